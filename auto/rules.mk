@@ -1,0 +1,68 @@
+# The build's rules. The Makefile that auto/configure writes includes them.
+#
+#   make                 objs/tightbeam
+#   make sanitize        objs/sanitize/tightbeam, under ASan and UBSan
+#   make unit            builds and runs t/unit; unit-sanitize does so under the sanitizers
+#   make clean
+
+MAKEFLAGS += --no-builtin-rules --no-print-directory
+.DELETE_ON_ERROR:
+.SECONDARY:
+.PHONY: all sanitize unit unit-sanitize generated cppflags clean
+
+OUT = objs
+GEN = objs/gen
+WERROR = -Werror
+TB_CPPFLAGS = -std=c11 -D_GNU_SOURCE -iquote src -isystem $(GEN) $(LIB_CFLAGS)
+# The initialisers that protobuf-c generates lack braces.
+TB_CFLAGS = -Wall -Wextra -Wshadow -Wformat=2 -Wstrict-prototypes -Wmissing-prototypes $(WERROR) \
+	-Wno-missing-braces -pthread -fstack-protector-strong $(CFLAGS) $(VARIANT)
+LINK = $(CC) $(TB_CFLAGS) $(LDFLAGS) -Wl,--as-needed
+SANITIZE = OUT=objs/sanitize VARIANT='-O1 -DTB_SANITIZE -fsanitize=address,undefined \
+	-fno-sanitize-recover=all -fno-omit-frame-pointer'
+
+all: $(OUT)/tightbeam
+
+include auto/proto.mk
+
+SOURCES = $(wildcard src/*/*.c) $(GENERATED_SOURCES)
+OBJECTS = $(SOURCES:%.c=$(OUT)/obj/%.o)
+UNIT_TESTS = $(patsubst t/unit/%.c,$(OUT)/unit/%,$(wildcard t/unit/test_*.c))
+UNIT_SUPPORT = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/unit/support/*.c))
+
+sanitize: generated
+	@$(MAKE) $(SANITIZE) all
+
+unit-sanitize: generated
+	@$(MAKE) $(SANITIZE) unit
+
+unit: $(UNIT_TESTS)
+	@failed=0; for test in $^; do $$test || failed=1; done; exit $$failed
+
+generated: $(GENERATED_SOURCES) $(GENERATED_HEADERS)
+
+cppflags:
+	@echo $(TB_CPPFLAGS)
+
+clean:
+	rm -rf objs
+
+$(OUT)/obj/%.o: %.c Makefile auto/rules.mk | $(GENERATED_HEADERS)
+	@mkdir -p $(@D)
+	@echo "  cc    $<"
+	@$(CC) $(TB_CPPFLAGS) $(TB_CFLAGS) -MD -MP -c $< -o $@
+
+$(OUT)/libtightbeam.a: $(OBJECTS)
+	@rm -f $@
+	@$(AR) rcsT $@ $^
+
+$(OUT)/tightbeam: $(OUT)/obj/src/main.o $(OUT)/libtightbeam.a
+	@echo "  link  $@"
+	@$(LINK) $^ $(LIBS) -o $@
+
+$(OUT)/unit/%: $(OUT)/obj/t/unit/%.o $(UNIT_SUPPORT) $(OUT)/libtightbeam.a
+	@mkdir -p $(@D)
+	@echo "  link  $@"
+	@$(LINK) $^ $(LIBS) -lcmocka -o $@
+
+-include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)

@@ -1,0 +1,46 @@
+#include "core/address.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/un.h>
+
+static bool take_prefix(tb_str_t *text, const char *prefix) {
+    if (!tb_str_starts(*text, prefix))
+        return false;
+    *text = tb_str_skip(*text, strlen(prefix));
+    return true;
+}
+
+static bool is_host_and_port(tb_str_t text) {
+    const char *colon = text.len ? memrchr(text.ptr, ':', text.len) : NULL;
+    if (!colon || colon == text.ptr || colon[1] < '1' || colon[1] > '9')
+        return false;
+    char *end;
+    if (strtol(colon + 1, &end, 10) > 65535 || end != text.ptr + text.len)
+        return false;
+    const tb_str_t host = {text.ptr, (size_t)(colon - text.ptr)};
+    if (host.ptr[0] == '[' && colon[-1] == ']')
+        return tb_str_is_word((tb_str_t){host.ptr + 1, host.len - 2}, ":.");
+    return tb_str_is_word(host, ".-_");
+}
+
+bool tb_address_parse(const char *text, tb_address_t *address, tb_err_t *err) {
+    tb_str_t rest = tb_str(text);
+    if (take_prefix(&rest, "unix://") || take_prefix(&rest, "unix:")) {
+        const size_t longest = sizeof((struct sockaddr_un){0}.sun_path) - 1;
+        *address = (tb_address_t){.is_unix = true, .place = rest};
+        if (rest.len == 0 || rest.len > longest)
+            return tb_fail(err, "a socket's path has 1 to %zu bytes, but \"%.*s\" has %zu", longest,
+                           TB_FMT(rest), rest.len);
+        return true;
+    }
+    const bool tls = take_prefix(&rest, "https://");
+    if (!tls)
+        take_prefix(&rest, "http://");
+    if (rest.len > 0 && rest.ptr[rest.len - 1] == '/')
+        rest.len--;
+    *address = (tb_address_t){.tls = tls, .place = rest};
+    if (!is_host_and_port(rest))
+        return tb_fail(err, "\"%s\" is not an address; write HOST:PORT or unix:PATH", text);
+    return true;
+}

@@ -1,0 +1,21 @@
+/* Owned bytes that grow. Starts as {0}. Whoever fills one from outside input bounds that input. */
+#pragma once
+
+#include "core/mem.h"
+#include "core/str.h"
+
+typedef struct {
+    char *data;
+    size_t len;
+    size_t capacity;
+} tb_buf_t;
+
+/* Makes room for `size` more bytes and returns it; the caller adds what it used to `len`. */
+TB_NOT_NULL char *tb_buf_reserve(tb_buf_t *buf, size_t size);
+void tb_buf_add(tb_buf_t *buf, tb_str_t bytes);
+void tb_buf_puts(tb_buf_t *buf, const char *text);
+TB_PRINTF(2) void tb_buf_printf(tb_buf_t *buf, const char *format, ...);
+/* Removes the first `count` bytes. A large buffer that this empties gives its memory back. */
+void tb_buf_consume(tb_buf_t *buf, size_t count);
+tb_str_t tb_buf_str(const tb_buf_t *buf); /* Valid until the buffer changes. */
+void tb_buf_free(tb_buf_t *buf);          /* Leaves it empty and usable. */

@@ -1,0 +1,17 @@
+#pragma once
+
+#include <stdint.h>
+
+/* Milliseconds: a duration, or a reading of the monotonic clock. */
+typedef int64_t tb_ms_t;
+
+#define TB_SECOND ((tb_ms_t)1000)
+/* For "%g s" in a message. */
+#define TB_SECONDS(ms) ((double)(ms) / 1000)
+
+typedef struct {
+    char text[32];
+} tb_stamp_t;
+
+tb_ms_t tb_clock_now(void);
+tb_stamp_t tb_clock_stamp(void); /* UTC, as 2026-01-02T03:04:05.678Z. */

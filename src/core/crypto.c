@@ -1,0 +1,59 @@
+#include "core/crypto.h"
+
+#include "core/log.h"
+
+#include <openssl/crypto.h>
+#include <openssl/evp.h>
+#include <openssl/sha.h>
+#include <sys/random.h>
+
+static void to_hex(char *out, const unsigned char *bytes, size_t len) {
+    static const char digits[] = "0123456789abcdef";
+    for (size_t i = 0; i < len; i++) {
+        *out++ = digits[bytes[i] >> 4];
+        *out++ = digits[bytes[i] & 15];
+    }
+    *out = '\0';
+}
+
+tb_id_t tb_random_id(void) {
+    unsigned char bytes[16];
+    if (getrandom(bytes, sizeof bytes, 0) != sizeof bytes)
+        tb_die("the kernel gives no random bytes; allow the getrandom system call");
+    tb_id_t id;
+    to_hex(id.hex, bytes, sizeof bytes);
+    return id;
+}
+
+tb_hash_t tb_sha256(tb_str_t bytes) {
+    unsigned char digest[SHA256_DIGEST_LENGTH];
+    if (!SHA256((const unsigned char *)bytes.ptr, bytes.len, digest))
+        tb_die("OpenSSL offers no SHA-256; check its configuration");
+    tb_hash_t hash;
+    to_hex(hash.hex, digest, sizeof digest);
+    return hash;
+}
+
+bool tb_secret_eq(tb_str_t a, tb_str_t b) {
+    return a.len == b.len && CRYPTO_memcmp(a.ptr, b.ptr, a.len) == 0;
+}
+
+void tb_base64_encode(tb_buf_t *out, tb_str_t bytes) {
+    unsigned char *room = (unsigned char *)tb_buf_reserve(out, (bytes.len + 2) / 3 * 4 + 1);
+    out->len += (size_t)EVP_EncodeBlock(room, (const unsigned char *)bytes.ptr, (int)bytes.len);
+}
+
+bool tb_base64_decode(tb_pool_t *pool, tb_str_t text, tb_str_t *bytes) {
+    *bytes = TB_STR("");
+    text = tb_str_trim(text);
+    if (text.len == 0)
+        return true;
+    unsigned char *room = tb_pool_raw(pool, text.len / 4 * 3 + 3);
+    int len = EVP_DecodeBlock(room, (const unsigned char *)text.ptr, (int)text.len);
+    if (len < 3)
+        return false;
+    /* OpenSSL counts the padding as zero bytes. */
+    len -= (text.ptr[text.len - 1] == '=') + (text.ptr[text.len - 2] == '=');
+    *bytes = (tb_str_t){(const char *)room, (size_t)len};
+    return true;
+}

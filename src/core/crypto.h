@@ -1,0 +1,20 @@
+/* Random ids, hashes and base64, from the kernel and OpenSSL. */
+#pragma once
+
+#include "core/buf.h"
+#include "core/pool.h"
+
+typedef struct {
+    char hex[33];
+} tb_id_t;
+
+typedef struct {
+    char hex[65];
+} tb_hash_t;
+
+tb_id_t tb_random_id(void); /* 128 bits. */
+tb_hash_t tb_sha256(tb_str_t bytes);
+/* Takes the same time wherever the two differ. */
+bool tb_secret_eq(tb_str_t a, tb_str_t b);
+void tb_base64_encode(tb_buf_t *out, tb_str_t bytes);
+bool tb_base64_decode(tb_pool_t *pool, tb_str_t text, tb_str_t *bytes);

@@ -1,0 +1,135 @@
+#include "core/file.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+bool tb_write_all(int fd, tb_str_t bytes) {
+    while (bytes.len > 0) {
+        const ssize_t written = write(fd, bytes.ptr, bytes.len);
+        if (written < 0 && errno != EINTR)
+            return false;
+        if (written > 0)
+            bytes = tb_str_skip(bytes, (size_t)written);
+    }
+    return true;
+}
+
+/* Stops short of `size` only at the end of the file. */
+static ssize_t read_full(int fd, char *out, size_t size) {
+    size_t len = 0;
+    while (len < size) {
+        const ssize_t got = read(fd, out + len, size - len);
+        if (got == 0)
+            break;
+        if (got < 0 && errno != EINTR)
+            return -1;
+        if (got > 0)
+            len += (size_t)got;
+    }
+    return (ssize_t)len;
+}
+
+static bool fail_too_large(const char *name, size_t max, tb_err_t *err) {
+    errno = EFBIG;
+    return tb_fail(err, "%s is larger than the limit of %zu bytes", name, max);
+}
+
+bool tb_read_all(int fd, const char *name, size_t max, tb_buf_t *out, tb_err_t *err) {
+    const size_t step = 64 * TB_KIB;
+    for (size_t total = 0;;) {
+        const ssize_t got = read_full(fd, tb_buf_reserve(out, step), step);
+        if (got < 0)
+            return tb_fail_errno(err, "cannot read %s", name);
+        out->len += (size_t)got;
+        total += (size_t)got;
+        if (total > max)
+            return fail_too_large(name, max, err);
+        if ((size_t)got < step)
+            return true;
+    }
+}
+
+static void close_keeping_errno(int fd) {
+    const int saved = errno;
+    close(fd);
+    errno = saved;
+}
+
+/* Opening a FIFO would otherwise wait for its writer without end. */
+static int open_for_reading(const char *path, tb_err_t *err) {
+    const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    if (fd < 0)
+        tb_err_set_errno(err, "cannot read %s", path);
+    else
+        fcntl(fd, F_SETFL, 0);
+    return fd;
+}
+
+bool tb_file_read(const char *path, size_t max, tb_buf_t *out, tb_err_t *err) {
+    const int fd = open_for_reading(path, err);
+    if (fd < 0)
+        return false;
+    const bool ok = tb_read_all(fd, path, max, out, err);
+    close_keeping_errno(fd);
+    return ok;
+}
+
+bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err) {
+    out[0] = '\0';
+    const int fd = open_for_reading(path, err);
+    if (fd < 0)
+        return false;
+    const ssize_t got = read_full(fd, out, size);
+    close_keeping_errno(fd);
+    if (got < 0)
+        return tb_fail_errno(err, "cannot read %s", path);
+    if ((size_t)got == size) {
+        explicit_bzero(out, size);
+        return fail_too_large(path, size - 1, err);
+    }
+    if (memchr(out, '\0', (size_t)got)) {
+        explicit_bzero(out, size);
+        errno = EILSEQ;
+        return tb_fail(err, "%s holds NUL bytes, as UTF-16 does; save it as UTF-8", path);
+    }
+    const tb_str_t value = tb_str_trim(tb_str_skip_bom((tb_str_t){out, (size_t)got}));
+    memmove(out, value.ptr, value.len);
+    memset(out + value.len, 0, (size_t)got + 1 - value.len);
+    return true;
+}
+
+void tb_path_parent(char *out, const char *path) {
+    const char *slash = strrchr(path, '/');
+    const size_t len = slash && slash > path ? (size_t)(slash - path) : 1;
+    tb_str_copy(out, PATH_MAX, (tb_str_t){slash ? path : ".", len});
+}
+
+bool tb_dir_sync_parent(const char *path) {
+    char parent[PATH_MAX];
+    tb_path_parent(parent, path);
+    const int fd = open(parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd < 0)
+        return false;
+    const bool ok = fsync(fd) == 0;
+    close_keeping_errno(fd);
+    return ok;
+}
+
+bool tb_dir_make(const char *path, tb_err_t *err) {
+    const size_t len = strlen(path);
+    for (size_t end = 1; end <= len; end++) {
+        if (end < len && path[end] != '/')
+            continue;
+        char part[PATH_MAX];
+        tb_str_copy(part, sizeof part, (tb_str_t){path, end});
+        if (access(part, F_OK) == 0)
+            continue;
+        if ((mkdir(part, 0700) != 0 && errno != EEXIST) || !tb_dir_sync_parent(part))
+            return tb_fail_errno(err, "cannot make the directory %s", part);
+    }
+    return true;
+}

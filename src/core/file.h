@@ -1,0 +1,19 @@
+/* Blocking file operations. Each that fails leaves errno set. */
+#pragma once
+
+#include "core/buf.h"
+#include "core/err.h"
+
+bool tb_write_all(int fd, tb_str_t bytes);
+/* Appends all that `fd` holds to `out`; more than `max` bytes is an error. `name` is for errors. */
+bool tb_read_all(int fd, const char *name, size_t max, tb_buf_t *out, tb_err_t *err);
+bool tb_file_read(const char *path, size_t max, tb_buf_t *out, tb_err_t *err);
+/* Reads a file that holds one value, less a BOM and the white space around it, as a C string. It
+ * makes no other copy, so the caller can wipe a secret. The value may be empty. */
+bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err);
+/* Makes the directory and its parents, mode 0700, so that they survive a power loss. */
+bool tb_dir_make(const char *path, tb_err_t *err);
+/* Makes the file's entry in its directory survive a power loss. */
+bool tb_dir_sync_parent(const char *path);
+/* Writes the directory part of `path` to `out`, which holds PATH_MAX bytes. */
+void tb_path_parent(char *out, const char *path);

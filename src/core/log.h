@@ -1,0 +1,15 @@
+/* The process log: one line on stderr for each event. */
+#pragma once
+
+#include "core/mem.h"
+
+typedef enum { TB_ERROR, TB_WARN, TB_INFO, TB_DEBUG } tb_level_t;
+
+extern const char *const tb_level_names[]; /* Ends with NULL. */
+
+void tb_log_set_name(const char *name); /* Keeps the pointer. */
+void tb_log_set_level(tb_level_t level);
+/* Control characters are escaped, so no argument can forge a line or drive a terminal. */
+TB_PRINTF(2) void tb_log(tb_level_t level, const char *format, ...);
+/* For a process that cannot go on. Bad input never leads here. */
+TB_PRINTF(1) _Noreturn void tb_die(const char *format, ...);

@@ -1,0 +1,27 @@
+/* The process's one event loop, on libevent. Everything runs on the main thread. */
+#pragma once
+
+#include "core/clock.h"
+#include "core/mem.h"
+
+#include <event2/event.h>
+
+typedef void tb_callback_t(void *ctx);
+
+TB_NOT_NULL struct event_base *tb_loop(void); /* Made on first use. */
+void tb_loop_run(void);                       /* Until tb_loop_stop. */
+void tb_loop_stop(void);
+/* Calls `callback` from the loop whenever the signal comes, for as long as the process lives. */
+void tb_loop_on_signal(int number, tb_callback_t *callback, void *ctx);
+/* event_new on this loop. */
+TB_NOT_NULL struct event *tb_loop_event(int fd, short what, event_callback_fn callback, void *ctx);
+
+typedef struct tb_timer tb_timer_t;
+
+TB_NOT_NULL tb_timer_t *tb_timer_new(tb_callback_t *callback, void *ctx);
+void tb_timer_set(tb_timer_t *timer, tb_ms_t delay); /* Fires once. Replaces an earlier time. */
+void tb_timer_clear(tb_timer_t *timer);
+void tb_timer_free(tb_timer_t *timer); /* Accepts NULL, and may be called from its own callback. */
+
+/* The wait after `delay`, for something that keeps failing: twice as long, within the bounds. */
+tb_ms_t tb_backoff(tb_ms_t delay, tb_ms_t first, tb_ms_t longest);

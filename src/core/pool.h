@@ -1,0 +1,18 @@
+/* Memory for one bounded lifetime, released all at once when its last holder lets go. */
+#pragma once
+
+#include "core/mem.h"
+#include "core/str.h"
+
+typedef struct tb_pool tb_pool_t;
+
+TB_NOT_NULL tb_pool_t *tb_pool_new(void);
+tb_pool_t *tb_pool_hold(tb_pool_t *pool); /* Adds a holder. Accepts NULL. Returns `pool`. */
+void tb_pool_free(tb_pool_t *pool);       /* Removes a holder. Accepts NULL. */
+
+TB_NOT_NULL void *tb_pool_raw(tb_pool_t *pool, size_t size); /* Not zeroed. */
+TB_NOT_NULL void *tb_pool_alloc(tb_pool_t *pool, size_t size);
+#define TB_NEW(pool, type, count) ((type *)tb_pool_alloc(pool, sizeof(type) * (count)))
+/* Both results are followed by a NUL, so `ptr` serves as a C string. */
+tb_str_t tb_pool_copy(tb_pool_t *pool, tb_str_t str);
+TB_PRINTF(2) tb_str_t tb_pool_printf(tb_pool_t *pool, const char *format, ...);

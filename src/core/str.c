@@ -1,0 +1,69 @@
+#include "core/str.h"
+
+#include <ctype.h>
+#include <string.h>
+
+tb_str_t tb_str(const char *text) {
+    return (tb_str_t){text, text ? strlen(text) : 0};
+}
+
+bool tb_str_eq(tb_str_t a, tb_str_t b) {
+    return a.len == b.len && (a.len == 0 || memcmp(a.ptr, b.ptr, a.len) == 0);
+}
+
+bool tb_str_is(tb_str_t str, const char *text) {
+    return tb_str_eq(str, tb_str(text));
+}
+
+bool tb_str_starts(tb_str_t str, const char *prefix) {
+    const tb_str_t start = tb_str(prefix);
+    return str.len >= start.len && tb_str_eq((tb_str_t){str.ptr, start.len}, start);
+}
+
+bool tb_str_has(tb_str_t str, const char *part) {
+    return str.len > 0 && memmem(str.ptr, str.len, part, strlen(part)) != NULL;
+}
+
+tb_str_t tb_str_skip(tb_str_t str, size_t count) {
+    return count ? (tb_str_t){str.ptr + count, str.len - count} : str;
+}
+
+tb_str_t tb_str_skip_bom(tb_str_t str) {
+    return tb_str_starts(str, "\xef\xbb\xbf") ? tb_str_skip(str, 3) : str;
+}
+
+static bool is_space(char c) {
+    return c == ' ' || (c >= '\t' && c <= '\r');
+}
+
+tb_str_t tb_str_trim(tb_str_t str) {
+    while (str.len > 0 && is_space(str.ptr[0]))
+        str = tb_str_skip(str, 1);
+    while (str.len > 0 && is_space(str.ptr[str.len - 1]))
+        str.len--;
+    return str;
+}
+
+bool tb_str_is_word(tb_str_t str, const char *also) {
+    if (!tb_str_is_visible(str))
+        return false;
+    for (size_t i = 0; i < str.len; i++)
+        if (!isalnum((unsigned char)str.ptr[i]) && !strchr(also, str.ptr[i]))
+            return false;
+    return true;
+}
+
+bool tb_str_is_visible(tb_str_t str) {
+    for (size_t i = 0; i < str.len; i++)
+        if (str.ptr[i] < '!' || str.ptr[i] > '~')
+            return false;
+    return true;
+}
+
+bool tb_str_copy(char *out, size_t size, tb_str_t str) {
+    const size_t len = str.len < size ? str.len : size - 1;
+    if (len > 0)
+        memcpy(out, str.ptr, len);
+    out[len] = '\0';
+    return len == str.len;
+}

@@ -1,0 +1,109 @@
+#include "core/utf8.h"
+
+#include "core/buf.h"
+
+#include <string.h>
+
+static bool is_continuation(char byte) {
+    return ((unsigned char)byte & 0xc0) == 0x80;
+}
+
+size_t tb_utf8_next(tb_str_t text, uint32_t *code) {
+    static const uint32_t smallest[] = {[2] = 0x80, [3] = 0x800, [4] = 0x10000};
+    const unsigned char first = (unsigned char)text.ptr[0];
+    *code = first;
+    if (first < 0x80)
+        return 1;
+    const size_t len = first >= 0xf0 ? 4 : first >= 0xe0 ? 3 : 2;
+    if (first < 0xc0 || first > 0xf4 || len > text.len)
+        return 0;
+    *code &= 0xffU >> (len + 1);
+    for (size_t i = 1; i < len; i++) {
+        if (!is_continuation(text.ptr[i]))
+            return 0;
+        *code = *code << 6 | ((unsigned char)text.ptr[i] & 0x3f);
+    }
+    const bool surrogate = *code >= 0xd800 && *code <= 0xdfff;
+    return *code < smallest[len] || *code > 0x10ffff || surrogate ? 0 : len;
+}
+
+static size_t valid_prefix(tb_str_t text) {
+    size_t at = 0;
+    while (at < text.len) {
+        uint32_t code;
+        const bool ascii = (unsigned char)text.ptr[at] < 0x80;
+        const size_t len = ascii ? 1 : tb_utf8_next(tb_str_skip(text, at), &code);
+        if (len == 0)
+            break;
+        at += len;
+    }
+    return at;
+}
+
+bool tb_utf8_valid(tb_str_t text) {
+    return valid_prefix(text) == text.len;
+}
+
+tb_str_t tb_utf8_mend(tb_pool_t *pool, tb_str_t text) {
+    if (tb_utf8_valid(text))
+        return text;
+    tb_buf_t mended = {0};
+    for (size_t good; (good = valid_prefix(text)) < text.len; text = tb_str_skip(text, good + 1)) {
+        tb_buf_add(&mended, (tb_str_t){text.ptr, good});
+        tb_buf_puts(&mended, TB_REPLACEMENT);
+    }
+    tb_buf_add(&mended, text);
+    text = tb_pool_copy(pool, tb_buf_str(&mended));
+    tb_buf_free(&mended);
+    return text;
+}
+
+tb_str_t tb_utf8_cut(tb_str_t text, size_t max) {
+    if (text.len <= max)
+        return text;
+    while (max > 0 && is_continuation(text.ptr[max]))
+        max--;
+    return (tb_str_t){text.ptr, max};
+}
+
+/* What either Python or JavaScript strips, since providers are written in both. */
+static bool is_space(uint32_t code) {
+    return (code >= '\t' && code <= '\r') || (code >= 0x1c && code <= ' ') || code == 0x85 ||
+           code == 0xa0 || code == 0x1680 || (code >= 0x2000 && code <= 0x200a) || code == 0x2028 ||
+           code == 0x2029 || code == 0x202f || code == 0x205f || code == 0x3000 || code == 0xfeff;
+}
+
+bool tb_utf8_blank(tb_str_t text) {
+    while (text.len > 0) {
+        uint32_t code;
+        const size_t len = tb_utf8_next(text, &code);
+        if (len == 0 || !is_space(code))
+            return false;
+        text = tb_str_skip(text, len);
+    }
+    return true;
+}
+
+bool tb_utf8_is_control(uint32_t code) {
+    return code < ' ' || (code >= 0x7f && code <= 0x9f);
+}
+
+size_t tb_utf8_escape(char *out, size_t size, tb_str_t text) {
+    static const char digits[] = "0123456789abcdef";
+    size_t used = 0;
+    while (text.len > 0 && size - used >= 4) {
+        uint32_t code;
+        size_t len = tb_utf8_next(text, &code);
+        if (len > 0 && !tb_utf8_is_control(code)) {
+            memcpy(out + used, text.ptr, len);
+            used += len;
+        } else {
+            const unsigned char byte = (unsigned char)text.ptr[0];
+            memcpy(out + used, (char[]){'\\', 'x', digits[byte >> 4], digits[byte & 15]}, 4);
+            used += 4;
+            len = 1;
+        }
+        text = tb_str_skip(text, len);
+    }
+    return used;
+}

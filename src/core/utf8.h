@@ -1,0 +1,23 @@
+#pragma once
+
+#include "core/pool.h"
+
+#include <stdint.h>
+
+#define TB_REPLACEMENT "\xef\xbf\xbd"
+
+/* Reads the character that `text`, which is not empty, starts with. Returns its length in bytes,
+ * or 0 if it is malformed or cut short. */
+size_t tb_utf8_next(tb_str_t text, uint32_t *code);
+bool tb_utf8_valid(tb_str_t text);
+/* Returns `text` itself if it is valid, else a copy with U+FFFD for each bad byte. */
+tb_str_t tb_utf8_mend(tb_pool_t *pool, tb_str_t text);
+/* At most `max` bytes from the start, not ending inside a character. */
+tb_str_t tb_utf8_cut(tb_str_t text, size_t max);
+/* True if there is nothing but white space, in Unicode's sense. */
+bool tb_utf8_blank(tb_str_t text);
+/* Whether a terminal could take this character as a command. Tab and newline count. */
+bool tb_utf8_is_control(uint32_t code);
+/* Copies as much as fits, with \xNN for control characters and bad bytes. Adds no NUL, and returns
+ * the length. */
+size_t tb_utf8_escape(char *out, size_t size, tb_str_t text);

@@ -1,0 +1,37 @@
+/* One gRPC call, on either side, driven from the event loop. No handler runs from inside a function
+ * of this file. */
+#pragma once
+
+#include "core/str.h"
+
+#include <grpc/status.h>
+#include <protobuf-c/protobuf-c.h>
+
+typedef struct tb_rpc tb_rpc_t;
+
+/* Only `closed` is required. What a handler is given dies when it returns. */
+typedef struct {
+    void (*message)(void *ctx, tb_str_t bytes);
+    /* The peer has sent its last message. */
+    void (*input_ended)(void *ctx);
+    /* The message before has left, so another may be sent. */
+    void (*writable)(void *ctx);
+    /* A client gets the call's status here, after the last message; a server, CANCELLED if the
+     * client went away. The call is gone, and must not be used again. */
+    void (*closed)(void *ctx, grpc_status_code status, tb_str_t detail);
+} tb_rpc_handlers_t;
+
+/* True from a send until `writable`. */
+bool tb_rpc_busy(const tb_rpc_t *rpc);
+/* Packs `message` at once. The call must not be busy. */
+void tb_rpc_send(tb_rpc_t *rpc, const ProtobufCMessage *message);
+/* For a client: sends its last message. The call must not be busy. */
+void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message);
+
+/* Each of the rest gives the call up: no handler runs afterwards. */
+
+/* For a server: sends `message`, unless it is NULL, and ends with OK. The call may be busy. */
+void tb_rpc_finish(tb_rpc_t *rpc, const ProtobufCMessage *message);
+/* For a server: ends with an error. The call may be busy. */
+void tb_rpc_refuse(tb_rpc_t *rpc, grpc_status_code status, const char *detail);
+void tb_rpc_cancel(tb_rpc_t *rpc); /* Accepts NULL. */

@@ -1,0 +1,26 @@
+/* Turns between the contract's messages and ours. Results lie in `pool` and borrow the strings of
+ * what they were made from. Nothing is checked here but the encoding. */
+#pragma once
+
+#include "turn/turn.h"
+
+#include <tightbeam.pb-c.h>
+
+#define TB_METHOD(name) "/tightbeam.v1.TightbeamController/" name
+#define TB_TURN_ID_HEADER "tightbeam-turn-id"
+
+/* The build declares every string field as bytes; see auto/proto.sed. */
+ProtobufCBinaryData tb_wire_bytes(tb_str_t str);
+tb_str_t tb_wire_str(ProtobufCBinaryData bytes);
+/* Copies all that it needs of `bytes` into `pool`. NULL if they are not such a message. */
+void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb_str_t bytes);
+
+const ProtobufCMessage *tb_wire_from_request(tb_pool_t *pool, const tb_request_t *request);
+const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool, const tb_assignment_t *assignment);
+/* TurnEvent and TurnResultChunk have one encoding, so this serves for both. */
+const ProtobufCMessage *tb_wire_from_event(tb_pool_t *pool, const tb_event_t *event);
+
+/* These unpack `bytes`, and borrow nothing. */
+bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request);
+bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *assignment);
+bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event);

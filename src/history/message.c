@@ -1,0 +1,57 @@
+#include "history/message.h"
+
+const char *const tb_role_names[TB_ROLE_UNKNOWN] = {
+    [TB_USER] = "user", [TB_ASSISTANT] = "assistant", [TB_TOOL] = "tool"};
+
+tb_role_t tb_role_parse(tb_str_t name) {
+    tb_role_t role = TB_USER;
+    while (role < TB_ROLE_UNKNOWN && !tb_str_is(name, tb_role_names[role]))
+        role++;
+    return role;
+}
+
+tb_msg_t tb_msg_copy(tb_pool_t *pool, const tb_msg_t *msg) {
+    tb_msg_t copy = *msg;
+    copy.blocks = TB_NEW(pool, tb_block_t, msg->block_count);
+    for (size_t i = 0; i < msg->block_count; i++)
+        copy.blocks[i] = (tb_block_t){.type = msg->blocks[i].type,
+                                      .data = tb_pool_copy(pool, msg->blocks[i].data),
+                                      .media_type = tb_pool_copy(pool, msg->blocks[i].media_type)};
+    copy.calls = TB_NEW(pool, tb_call_t, msg->call_count);
+    for (size_t i = 0; i < msg->call_count; i++)
+        copy.calls[i] = (tb_call_t){.id = tb_pool_copy(pool, msg->calls[i].id),
+                                    .name = tb_pool_copy(pool, msg->calls[i].name),
+                                    .input = tb_pool_copy(pool, msg->calls[i].input)};
+    copy.call_id = tb_pool_copy(pool, msg->call_id);
+    copy.agent = tb_pool_copy(pool, msg->agent);
+    copy.provider_state = tb_pool_copy(pool, msg->provider_state);
+    return copy;
+}
+
+static bool block_eq(const tb_block_t *a, const tb_block_t *b) {
+    return a->type == b->type && tb_str_eq(a->data, b->data);
+}
+
+static bool call_eq(const tb_call_t *a, const tb_call_t *b) {
+    return tb_str_eq(a->id, b->id) && tb_str_eq(a->name, b->name) && tb_str_eq(a->input, b->input);
+}
+
+bool tb_msg_eq(const tb_msg_t *a, const tb_msg_t *b) {
+    bool same = a->role == b->role && a->block_count == b->block_count &&
+                a->call_count == b->call_count && a->is_error == b->is_error &&
+                tb_str_eq(a->call_id, b->call_id) && tb_str_eq(a->agent, b->agent);
+    for (size_t i = 0; same && i < a->block_count; i++)
+        same = block_eq(&a->blocks[i], &b->blocks[i]);
+    for (size_t i = 0; same && i < a->call_count; i++)
+        same = call_eq(&a->calls[i], &b->calls[i]);
+    return same;
+}
+
+size_t tb_msg_size(const tb_msg_t *msg) {
+    size_t size = msg->call_id.len + msg->provider_state.len;
+    for (size_t i = 0; i < msg->block_count; i++)
+        size += msg->blocks[i].data.len;
+    for (size_t i = 0; i < msg->call_count; i++)
+        size += msg->calls[i].id.len + msg->calls[i].name.len + msg->calls[i].input.len;
+    return size;
+}

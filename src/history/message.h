@@ -1,0 +1,79 @@
+/* What conversations are made of, in a form that belongs to no provider and no protocol. These
+ * types own nothing: each use says who does. */
+#pragma once
+
+#include "core/pool.h"
+
+#include <stdint.h>
+
+typedef enum { TB_USER, TB_ASSISTANT, TB_TOOL, TB_ROLE_UNKNOWN } tb_role_t;
+typedef enum { TB_TEXT, TB_IMAGE, TB_BLOCK_UNKNOWN } tb_block_type_t;
+
+typedef struct {
+    tb_block_type_t type;
+    tb_str_t data; /* The text, or the image's raw bytes. */
+    tb_str_t media_type;
+} tb_block_t;
+
+typedef struct {
+    tb_str_t id;
+    tb_str_t name;
+    tb_str_t input; /* A JSON object. */
+} tb_call_t;
+
+typedef struct {
+    tb_str_t name;
+    tb_str_t description;
+    tb_str_t parameters; /* A JSON Schema. */
+} tb_tool_t;
+
+typedef struct {
+    tb_role_t role;
+    tb_block_t *blocks;
+    size_t block_count;
+    tb_call_t *calls;
+    size_t call_count;
+    tb_str_t call_id; /* The call that a tool's result answers. */
+    bool is_error;
+    tb_str_t agent;
+    tb_str_t provider_state; /* A JSON object that only the provider reads, or empty. */
+} tb_msg_t;
+
+/* The numbers of these two enums are those of the gRPC contract. */
+typedef enum { TB_STOP_NONE, TB_END_TURN, TB_TOOL_USE, TB_MAX_TOKENS } tb_stop_t;
+typedef enum {
+    TB_FAULT_OTHER,
+    TB_FAULT_CONFIG,
+    TB_FAULT_INPUT,
+    TB_FAULT_TOO_LONG,
+    TB_FAULT_THINKING
+} tb_fault_kind_t;
+
+typedef struct {
+    uint64_t input_tokens; /* The whole prompt, cached or not. */
+    uint64_t output_tokens;
+    uint64_t cached_input_tokens;
+} tb_usage_t;
+
+typedef struct {
+    tb_msg_t msg;
+    tb_stop_t stop;
+    tb_usage_t usage;
+} tb_answer_t;
+
+/* Why a turn failed. */
+typedef struct {
+    int32_t code; /* The provider's HTTP status, or the nearest one. */
+    tb_fault_kind_t kind;
+    uint32_t retry_after_ms;
+    tb_str_t message;
+} tb_fault_t;
+
+extern const char *const tb_role_names[TB_ROLE_UNKNOWN];
+
+tb_role_t tb_role_parse(tb_str_t name);
+/* A copy that lies wholly in `pool`. */
+tb_msg_t tb_msg_copy(tb_pool_t *pool, const tb_msg_t *msg);
+bool tb_msg_eq(const tb_msg_t *a, const tb_msg_t *b);
+/* The bytes of its text, images and calls. */
+size_t tb_msg_size(const tb_msg_t *msg);

@@ -1,0 +1,16 @@
+/* The fixed limits of a turn. tightbeam(8) lists them. */
+#pragma once
+
+#include "core/mem.h"
+
+#define TB_REQUEST_MAX (64 * TB_MIB)     /* One message from an agent or a Job. */
+#define TB_ASSIGNMENT_MAX (256 * TB_MIB) /* A rendered history. */
+#define TB_ANSWER_MAX (16 * TB_MIB)      /* Its text, calls and provider state together. */
+#define TB_IMAGE_MAX (20 * TB_MIB)
+#define TB_MESSAGES_MAX 10000 /* In one request. */
+#define TB_BLOCKS_MAX 10000   /* In one message. */
+#define TB_CALLS_MAX 1024     /* In one message. */
+#define TB_TOOLS_MAX 1024
+#define TB_LABEL_MAX 1024 /* An id, or the name of a tool or an agent. */
+#define TB_FAULT_TEXT_MAX 4096
+#define TB_REQUEST_IDS_KEPT 1000 /* For each conversation. */

@@ -1,0 +1,60 @@
+/* What passes between an agent, the engine and a Job. These types own nothing. */
+#pragma once
+
+#include "history/message.h"
+
+/* From an agent. An empty string is an absent one, except for `system`. */
+typedef struct {
+    tb_str_t conversation;
+    bool has_system;
+    tb_str_t system;
+    tb_tool_t *tools;
+    size_t tool_count;
+    tb_msg_t *messages;
+    size_t message_count;
+    tb_str_t agent;
+    tb_str_t model;
+    tb_str_t reply_to;
+    tb_str_t request_id;
+    bool finish;
+} tb_request_t;
+
+/* For a Job: all that the provider is to see. The engine has rendered the messages: text is never
+ * blank, calls have ids that are unique, and their results follow them at once, in order. The first
+ * message is a user's, and the last a user's or a result. Neighbours may share a role. */
+typedef struct {
+    tb_str_t turn_id;
+    tb_str_t system;
+    tb_tool_t *tools;
+    size_t tool_count;
+    tb_msg_t *messages;
+    size_t message_count;
+    /* From the model's settings; empty or 0 where they say nothing. */
+    tb_str_t provider;
+    tb_str_t model;
+    uint32_t max_tokens;
+} tb_assignment_t;
+
+typedef enum {
+    TB_EVENT_ALIVE, /* From a Job only: the provider is at work, with nothing to show yet. */
+    TB_EVENT_TEXT,
+    TB_EVENT_CALL_START,
+    TB_EVENT_CALL_INPUT, /* Belongs to the latest call. */
+    TB_EVENT_COMPLETE,
+    TB_EVENT_ERROR,
+} tb_event_type_t;
+
+/* A step of an answer, from the provider through the Job and the engine to the agent. */
+typedef struct {
+    tb_event_type_t type;
+    union {
+        tb_str_t text;  /* TEXT and CALL_INPUT. */
+        tb_call_t call; /* CALL_START, without its input. */
+        tb_answer_t answer;
+        tb_fault_t fault;
+    };
+} tb_event_t;
+
+static inline bool tb_event_is_last(const tb_event_t *event) {
+    return event->type == TB_EVENT_COMPLETE || event->type == TB_EVENT_ERROR;
+}
