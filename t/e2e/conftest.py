@@ -1,0 +1,58 @@
+"""Fixtures. `agent` talks to `controller`, whose model "main" is served by the fake `provider`.
+
+A test that needs other settings asks `sandbox` for a controller of its own. Either way the test
+fails at teardown on an unexpected error line or death, a sanitizer report, an unclean exit, a
+surviving child, a leaked descriptor, or a request that a fake refused.
+
+TB_TEST_BINARY names the binary (objs/tightbeam). TB_TEST_TINY_LLM and TB_TEST_GRPCURL name outside
+tools; without them, their tests are skipped.
+"""
+
+from typing import Any, Iterator
+
+import pytest
+
+from fakes.certificates import Authority
+from fakes.provider import FakeProvider
+from harness import BINARY
+from harness.agent import Agent
+from harness.controller import Controller
+from harness.sandbox import Sandbox
+
+
+@pytest.fixture
+def sandbox() -> Iterator[Sandbox]:
+    if not BINARY.exists():
+        pytest.fail(f"{BINARY} is missing; run ./auto/configure && make", pytrace=False)
+    box = Sandbox()
+    yield box
+    problems = box.close()
+    print(box.process_logs())  # pytest shows it only beside a failure.
+    if problems:
+        pytest.fail("\n".join(problems), pytrace=False)
+
+
+@pytest.fixture
+def provider(request: Any, sandbox: Sandbox) -> FakeProvider:
+    """Anthropic, unless the test is marked with harness.every_provider or openai_only."""
+    return sandbox.provider(getattr(request, "param", "anthropic"))
+
+
+@pytest.fixture
+def controller(sandbox: Sandbox, provider: FakeProvider) -> Controller:
+    return sandbox.controller(provider).start()
+
+
+@pytest.fixture
+def agent(controller: Controller) -> Agent:
+    return controller.agent()
+
+
+@pytest.fixture(scope="session")
+def authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
+    return Authority(tmp_path_factory.mktemp("authority"))
+
+
+@pytest.fixture(scope="session")
+def other_authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
+    return Authority(tmp_path_factory.mktemp("other"))

@@ -1,0 +1,20 @@
+"""Runs the real binary and talks to it. A test starts from the fixtures in conftest.py."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+pytest.register_assert_rewrite("harness")
+
+ROOT = Path(__file__).resolve().parents[3]
+BINARY = Path(os.environ.get("TB_TEST_BINARY") or ROOT / "objs/tightbeam").absolute()
+
+# Runs a test once for each fake provider.
+every_provider = pytest.mark.parametrize("provider", ["anthropic", "openai"], indirect=True)
+openai_only = pytest.mark.parametrize("provider", ["openai"], indirect=True)
+
+
+def outside_tool(variable: str) -> str:
+    """The path of a tool that Debian lacks; skips the test if `variable` does not give it."""
+    return os.environ.get(variable) or pytest.skip(f"{variable} is not set to the tool's path")

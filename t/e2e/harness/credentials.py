@@ -1,0 +1,25 @@
+"""A credential directory."""
+
+from pathlib import Path
+from typing import Optional, Union
+
+from fakes.provider import FakeProvider
+
+
+class Credentials:
+    def __init__(self, path: Path) -> None:
+        path.mkdir(parents=True, exist_ok=True)
+        self.path = path
+
+    def set(self, key: str, value: Optional[Union[str, bytes]]) -> None:
+        """None removes the key."""
+        if value is None:
+            (self.path / key).unlink()
+        else:
+            (self.path / key).write_bytes(value.encode() if isinstance(value, str) else value)
+
+    def point_at(self, provider: FakeProvider) -> None:
+        self.set("base-url", provider.base_url)
+        self.set("provider", provider.name)
+        self.set("model", provider.dialect.model)
+        self.set("api-key", provider.api_key)

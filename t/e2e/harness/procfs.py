@@ -1,0 +1,72 @@
+"""What /proc says of the processes that a test started."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+from typing import Iterator
+
+_PAGE = os.sysconf("SC_PAGE_SIZE")
+_GONE = (FileNotFoundError, ProcessLookupError)
+
+
+def session_members(leader: int) -> list[int]:
+    """The live processes in the session of `leader`, whether or not it is alive itself."""
+    members = []
+    for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
+        with contextlib.suppress(*_GONE, PermissionError):
+            if os.getsid(pid) == leader and is_alive(pid):
+                members.append(pid)
+    return members
+
+
+def is_alive(pid: int) -> bool:
+    try:
+        return read(pid, "stat").rpartition(b") ")[2][:1] not in b"ZX"
+    except _GONE:
+        return False
+
+
+def read(pid: int, name: str) -> bytes:
+    return Path(f"/proc/{pid}/{name}").read_bytes()
+
+
+def title(pid: int) -> str:
+    """What ps(1) shows."""
+    try:
+        return read(pid, "cmdline").replace(b"\0", b" ").decode().strip()
+    except _GONE:
+        return ""
+
+
+def descriptors(pid: int) -> list[str]:
+    """What each open descriptor refers to."""
+    targets = []
+    with contextlib.suppress(*_GONE):
+        for number in os.listdir(f"/proc/{pid}/fd"):
+            with contextlib.suppress(*_GONE):
+                targets.append(os.readlink(f"/proc/{pid}/fd/{number}"))
+    return targets
+
+
+def _resident_mappings(pid: int) -> Iterator[tuple[int, int]]:
+    pattern = r"^([0-9a-f]+)-([0-9a-f]+) (r[w-].[ps]).*?^Rss: +(\d+)"
+    for start, end, mode, rss in re.findall(pattern, read(pid, "smaps").decode(), re.M | re.S):
+        is_sanitizer_shadow = int(end, 16) - int(start, 16) > 1 << 34
+        if int(rss) and "x" not in mode and not is_sanitizer_shadow:
+            yield int(start, 16), int(end, 16)
+
+
+def memory_holds(pid: int, needle: bytes) -> bool:
+    """Searches the resident pages. Raises PermissionError where the kernel forbids that."""
+    with open(f"/proc/{pid}/mem", "rb", 0) as mem, open(f"/proc/{pid}/pagemap", "rb", 0) as pages:
+        for start, end in _resident_mappings(pid):
+            entries = os.pread(pages.fileno(), (end - start) // _PAGE * 8, start // _PAGE * 8)
+            # The top two bits of an entry say "present" and "swapped".
+            for run in re.finditer(rb"[\x40-\xff]+", entries[7::8]):
+                # Device pages and mappings that have just gone cannot be read.
+                with contextlib.suppress(OSError):
+                    offset = start + run.start() * _PAGE
+                    if needle in os.pread(mem.fileno(), len(run[0]) * _PAGE, offset):
+                        return True
+    return False

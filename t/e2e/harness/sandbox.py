@@ -1,0 +1,123 @@
+"""Owns all that one test starts, and judges it when the test ends."""
+
+import secrets
+import shutil
+import socket
+import tempfile
+from pathlib import Path
+from typing import Any, Optional
+
+from fakes.certificates import Authority
+from fakes.listener import Listener
+from fakes.provider import FakeProvider
+from fakes.proxy import FakeProxy
+
+from . import config
+from .controller import Controller
+from .process import Environment, Process
+
+
+class Sandbox:
+    def __init__(self) -> None:
+        # Not pytest's tmp_path, which can be too long for the address of a unix socket.
+        self.dir = Path(tempfile.mkdtemp(prefix="tb-"))
+        self._controllers: list[Controller] = []
+        self._jobs: list[Process] = []
+        self._fakes: list[Listener] = []
+        self._ports: list[socket.socket] = []
+
+    def free_address(self) -> str:
+        """A loopback HOST:PORT on which nothing listens, and which no other test can be given."""
+        holder = socket.socket()
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        self._ports.append(holder)
+        return "%s:%d" % holder.getsockname()
+
+    def provider(self, name: str = "anthropic", tls: Optional[Authority] = None) -> FakeProvider:
+        provider = FakeProvider(name, tls.server_context() if tls else None)
+        self._fakes.append(provider)
+        return provider
+
+    def proxy(self, target: FakeProvider) -> FakeProxy:
+        proxy = FakeProxy(target.port)
+        self._fakes.append(proxy)
+        return proxy
+
+    def controller(
+        self,
+        provider: Optional[FakeProvider] = None,
+        changes: Optional[config.Settings] = None,
+        env: Environment = None,
+    ) -> Controller:
+        """Not yet started. Its one model, "main", uses `provider`, or else `echo`."""
+        directory = self.dir / f"controller{len(self._controllers)}"
+        directory.mkdir()
+        settings = {
+            "launcher": "process",
+            "pid_file": "run/tightbeam.pid",
+            "log_level": "debug",
+            "grpc": {"listen": self.free_address()},
+            "history": {"dir": "log"},
+            "models": [model("main")],
+        }
+        controller = Controller(directory, config.changed(settings, changes or {}), env)
+        if provider:
+            controller.credentials().point_at(provider)
+        else:
+            controller.credentials().set("provider", "echo")
+        self._controllers.append(controller)
+        return controller
+
+    def external_controller(
+        self,
+        provider: Optional[FakeProvider] = None,
+        changes: Optional[config.Settings] = None,
+        models: tuple[str, ...] = ("main",),
+    ) -> Controller:
+        """Not yet started. It launches no Jobs, and each model has an id in NAME.id."""
+        entries = [{"name": name, "job_id_file": f"{name}.id"} for name in models]
+        external = {"launcher": "external", "models": entries}
+        controller = self.controller(provider, external | (changes or {}))
+        for name in models:
+            (controller.dir / f"{name}.id").write_text(secrets.token_hex(16) + "\n")
+        return controller
+
+    def job(
+        self,
+        controller: Controller,
+        changes: Optional[config.Settings] = None,
+        args: tuple[str, ...] = (),
+        env: Environment = None,
+    ) -> Process:
+        """Starts the real Job for "main" of an external controller."""
+        job = {
+            "type": "llm", "controller": controller.address, "name": "main",
+            "secret_dir": "secrets/main", "job_id_file": "main.id",
+        }
+        path = controller.dir / f"job{len(self._jobs)}.conf"
+        path.write_text(config.render(config.changed({"job": job}, changes or {})))
+        self._jobs.append(Process(path, *args, env=env))
+        return self._jobs[-1]
+
+    def close(self) -> list[str]:
+        """Returns everything that went wrong behind the test's back."""
+        problems = [problem for job in self._jobs for problem in job.close()]
+        problems += [problem for each in self._controllers for problem in each.close()]
+        for fake in self._fakes:
+            fake.close()
+            if isinstance(fake, FakeProvider):
+                problems += [f"{fake.name} refused a request: {r}" for r in fake.refusals]
+        for holder in self._ports:
+            holder.close()
+        shutil.rmtree(self.dir)
+        return problems
+
+    def process_logs(self) -> str:
+        processes = [run for each in self._controllers for run in each.runs] + self._jobs
+        return "\n\n".join(process.log.text for process in processes)
+
+
+def model(name: str, **fields: Any) -> config.Settings:
+    """An entry of `models`, with the directory that Controller.credentials(name) fills."""
+    return {"name": name, "secret_dir": f"secrets/{name}", **fields}

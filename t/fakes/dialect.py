@@ -1,0 +1,83 @@
+"""What a fake server needs to know of one provider."""
+
+import json
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Optional
+
+from .refusal import Headers, Json
+from .script import Thinking, ToolCall, Usage
+
+
+@dataclass
+class Prompt:
+    """A request in no provider's spelling, so that one test serves them all.
+
+    `dialogue` has one tuple for each block: ("user", text), ("assistant", text),
+    ("image", media type, bytes), ("thinking", text), ("call", id, name, input) and
+    ("result", id, text). `tools` has (name, description, schema).
+    """
+
+    model: str
+    max_tokens: Optional[int]
+    system: str
+    tools: list[tuple[str, str, Any]]
+    dialogue: list[tuple[Any, ...]]
+
+
+class Stream(ABC):
+    """Spells one answer as server-sent events."""
+
+    def __init__(self, body: Json, usage: Usage) -> None:
+        self.body = body
+        self.usage = usage
+
+    @abstractmethod
+    def start(self) -> bytes: ...
+
+    @abstractmethod
+    def ping(self) -> bytes: ...
+
+    @abstractmethod
+    def text(self, text: str) -> bytes: ...
+
+    @abstractmethod
+    def thinking(self, step: Thinking) -> bytes: ...
+
+    @abstractmethod
+    def tool_call(self, step: ToolCall) -> bytes: ...
+
+    @abstractmethod
+    def finish(self, stop: str) -> bytes: ...
+
+    @abstractmethod
+    def error(self, body: Json) -> bytes: ...
+
+
+class Dialect(ABC):
+    name: str  # As in a credential directory's `provider`.
+    model: str  # One that the checker knows.
+    base_path: str  # The part of the path that belongs to the base URL.
+    path: str
+    stream: type[Stream]
+
+    @abstractmethod
+    def check(self, headers: Headers, raw: bytes, api_key: str) -> Json: ...
+
+    @abstractmethod
+    def error_body(self, status: int, message: str, code: Optional[str]) -> Json: ...
+
+    @abstractmethod
+    def read_prompt(self, body: Json) -> Prompt: ...
+
+
+def data_event(value: Any) -> bytes:
+    return f"data: {json.dumps(value, ensure_ascii=False)}\n\n".encode()
+
+
+def argument_fragments(step: ToolCall) -> list[str]:
+    """A call's arguments as the services send them: nothing at first, then in pieces."""
+    if step.input is None:
+        return [""]
+    text = step.input if isinstance(step.input, str) else json.dumps(step.input)
+    return ["", text[: len(text) // 2], text[len(text) // 2:]]

@@ -1,0 +1,57 @@
+"""A loopback HTTP/1.1 listener with a thread for each connection, that stops at once."""
+
+import contextlib
+import socket
+import ssl
+import threading
+from http.server import BaseHTTPRequestHandler
+from typing import Any, Optional
+
+
+class Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """The fakes record requests instead of printing them."""
+
+
+class Listener:
+    """Each handler finds this object as its `server`."""
+
+    def __init__(self, handler: type[Handler], tls: Optional[ssl.SSLContext] = None) -> None:
+        self._handler: Any = handler
+        self._tls = tls
+        self._socket = socket.create_server(("127.0.0.1", 0), backlog=512)
+        self._peers: list[socket.socket] = []
+        self.port: int = self._socket.getsockname()[1]
+        self.connections = 0  # How many were ever accepted.
+        self._acceptor = threading.Thread(target=self._accept, daemon=True)
+        self._acceptor.start()
+
+    def _accept(self) -> None:
+        with contextlib.suppress(OSError):
+            while True:
+                peer, address = self._socket.accept()
+                self.connections += 1
+                if self._tls:
+                    peer = self._tls.wrap_socket(peer, True, do_handshake_on_connect=False)
+                self._peers.append(peer)
+                threading.Thread(target=self._serve, args=(peer, address), daemon=True).start()
+
+    def _serve(self, peer: socket.socket, address: Any) -> None:
+        # A client may hang up, or reject the certificate, at any point.
+        with contextlib.suppress(OSError), peer:
+            self._handler(peer, address, self)
+
+    def drop_connections(self) -> None:
+        """Closes every connection, as a service does with those that have been idle."""
+        for peer in list(self._peers):
+            with contextlib.suppress(OSError):
+                socket.socket.shutdown(peer, socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self._socket.shutdown(socket.SHUT_RDWR)
+        self._acceptor.join()
+        self._socket.close()
+        self.drop_connections()

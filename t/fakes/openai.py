@@ -1,0 +1,122 @@
+"""OpenAI's Chat Completions API on the wire."""
+
+import base64
+import json
+import secrets
+from typing import Any, Iterator, Optional
+
+from . import openai_rules
+from .dialect import Dialect, Prompt, Stream, argument_fragments, data_event
+from .refusal import Headers, Json
+from .script import Thinking, ToolCall, Usage
+
+DONE = b"data: [DONE]\n\n"
+_FINISH_REASONS = {"end_turn": "stop", "tool_use": "tool_calls", "max_tokens": "length"}
+_SYSTEM_ROLES = ("system", "developer")
+
+
+class OpenAIStream(Stream):
+    def __init__(self, body: Json, usage: Usage) -> None:
+        super().__init__(body, usage)
+        self._id = "chatcmpl-" + secrets.token_hex(12)
+        self._calls = 0
+
+    def _chunk(self, choices: list[Json], usage: Optional[Json] = None) -> bytes:
+        return data_event({
+            "id": self._id, "object": "chat.completion.chunk", "created": 1767323045,
+            "model": self.body["model"], "choices": choices, "usage": usage, "obfuscation": "x7",
+        })
+
+    def _delta(self, finish_reason: Optional[str] = None, **delta: Any) -> bytes:
+        return self._chunk([{"index": 0, "delta": delta, "finish_reason": finish_reason}])
+
+    def start(self) -> bytes:
+        return self._delta(role="assistant", content="", refusal=None)
+
+    def ping(self) -> bytes:
+        return b": keep-alive\n\n"
+
+    def text(self, text: str) -> bytes:
+        return self._delta(content=text)
+
+    def thinking(self, step: Thinking) -> bytes:
+        """As compatible servers send it; OpenAI's own shows none."""
+        return self._delta(reasoning=step.text)
+
+    def tool_call(self, step: ToolCall) -> bytes:
+        parts: list[Json] = [
+            {"index": self._calls, "function": {"arguments": piece}}
+            for piece in argument_fragments(step)
+        ]
+        self._calls += 1
+        call_id = "call_" + secrets.token_hex(12) if step.id is None else step.id
+        parts[0].update(id=call_id, type="function")
+        parts[0]["function"]["name"] = step.name
+        return b"".join(self._delta(tool_calls=[part]) for part in parts)
+
+    def finish(self, stop: str) -> bytes:
+        ending = self._delta(finish_reason=_FINISH_REASONS.get(stop, stop))
+        if self.body.get("stream_options", {}).get("include_usage"):
+            ending += self._chunk([], {
+                "prompt_tokens": self.usage.input,
+                "completion_tokens": self.usage.output,
+                "total_tokens": self.usage.input + self.usage.output,
+                "prompt_tokens_details": {"cached_tokens": self.usage.cached},
+            })
+        return ending + DONE
+
+    def error(self, body: Json) -> bytes:
+        return data_event(body)
+
+
+def _parts(message: Json) -> list[Json]:
+    content = message.get("content") or []
+    return [{"type": "text", "text": content}] if isinstance(content, str) else content
+
+
+def _text_of(message: Json) -> str:
+    return "".join(part["text"] for part in _parts(message))
+
+
+def _dialogue(message: Json) -> Iterator[tuple[Any, ...]]:
+    if message["role"] == "tool":
+        yield "result", message["tool_call_id"], _text_of(message)
+        return
+    for part in _parts(message):
+        if part["type"] == "text":
+            yield message["role"], part["text"]
+        else:
+            head, _, data = part["image_url"]["url"].partition(";base64,")
+            yield "image", head.removeprefix("data:"), base64.b64decode(data)
+    for call in message.get("tool_calls", []):
+        function = call["function"]
+        yield "call", call["id"], function["name"], json.loads(function["arguments"])
+
+
+class OpenAI(Dialect):
+    name = "openai"
+    model = "gpt-4o"
+    base_path = "/v1"
+    path = "/v1/chat/completions"
+    stream = OpenAIStream
+
+    def check(self, headers: Headers, raw: bytes, api_key: str) -> Json:
+        return openai_rules.check_request(headers, raw, api_key)
+
+    def error_body(self, status: int, message: str, code: Optional[str]) -> Json:
+        kind = "server_error" if status >= 500 else "invalid_request_error"
+        if status == 429:
+            code = code or "rate_limit_exceeded"
+            kind = "insufficient_quota" if code == "insufficient_quota" else "requests"
+        return {"error": {"message": message, "type": kind, "param": None, "code": code}}
+
+    def read_prompt(self, body: Json) -> Prompt:
+        functions = [tool["function"] for tool in body.get("tools", [])]
+        messages = body["messages"]
+        return Prompt(
+            model=body["model"],
+            max_tokens=body.get("max_completion_tokens", body.get("max_tokens")),
+            system="".join(_text_of(m) for m in messages if m["role"] in _SYSTEM_ROLES),
+            tools=[(f["name"], f.get("description", ""), f.get("parameters")) for f in functions],
+            dialogue=[i for m in messages if m["role"] not in _SYSTEM_ROLES for i in _dialogue(m)],
+        )

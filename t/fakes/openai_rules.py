@@ -1,0 +1,174 @@
+"""What OpenAI's Chat Completions API refuses. check_request is pure: it needs no server."""
+
+import re
+from typing import Any, NamedTuple
+
+from . import images
+from .refusal import Headers, Json, count_tokens, field, only_fields, parse_body, require
+
+
+class Model(NamedTuple):
+    window: int = 128_000
+    max_tokens: int = 16_384
+    reasoning: bool = False
+
+
+MODELS = {
+    "gpt-4o": Model(),
+    "gpt-4.1": Model(window=1_000_000, max_tokens=32_768),
+    "o3": Model(window=200_000, max_tokens=100_000, reasoning=True),
+}
+MAX_TOOLS = 128
+MAX_CALL_ID = 40
+
+_REQUEST_FIELDS = """model messages stream stream_options max_tokens max_completion_tokens tools
+    tool_choice parallel_tool_calls temperature top_p stop seed user metadata store n
+    reasoning_effort response_format prompt_cache_key frequency_penalty presence_penalty"""
+_MESSAGE_FIELDS = {
+    "system": "name",
+    "developer": "name",
+    "user": "name",
+    "assistant": "name tool_calls refusal",
+    "tool": "tool_call_id",
+}
+
+
+def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
+    """Returns the parsed body, or raises Refusal."""
+    require(
+        headers.get("authorization") == f"Bearer {api_key}",
+        "Incorrect API key provided.", 401, "invalid_api_key",
+    )
+    body = parse_body(headers, raw, "We could not parse the JSON body of your request")
+    only_fields(body, _REQUEST_FIELDS, "")
+    name = field(body, "model", str, "")
+    require(name in MODELS, f"The model `{name}` does not exist", 404, "model_not_found")
+    model = MODELS[name]
+
+    _check_settings(body, model)
+    if "tools" in body:
+        _check_tools(field(body, "tools", list, ""))
+    messages = field(body, "messages", list, "")
+    require(messages, "Invalid 'messages': empty array.", code="empty_array")
+    for i, message in enumerate(messages):
+        _check_message(message, f"messages[{i}]")
+    _check_tool_pairs(messages)
+
+    tokens = count_tokens(body)
+    require(
+        tokens <= model.window,
+        f"This model's maximum context length is {model.window} tokens. However, your messages "
+        f"resulted in {tokens} tokens.",
+        code="context_length_exceeded",
+    )
+    return body
+
+
+def _check_settings(body: Json, model: Model) -> None:
+    require(
+        body.get("stream") or "stream_options" not in body,
+        "The 'stream_options' parameter is only allowed when 'stream' is enabled.",
+    )
+    require(
+        not (model.reasoning and "max_tokens" in body),
+        "Unsupported parameter: 'max_tokens' is not supported with this model. Use "
+        "'max_completion_tokens' instead.",
+        code="unsupported_parameter",
+    )
+    limits = body.keys() & {"max_tokens", "max_completion_tokens"}
+    require(len(limits) < 2, "Setting 'max_tokens' and 'max_completion_tokens' is not supported.")
+    for name in limits:
+        require(
+            1 <= field(body, name, int, "") <= model.max_tokens,
+            f"{name} is out of range: this model supports at most {model.max_tokens} completion "
+            "tokens.",
+        )
+
+
+def _function_of(holder: Any, place: str) -> Json:
+    require(field(holder, "type", str, place) == "function", f"{place}.type: must be 'function'")
+    function = field(holder, "function", dict, place)
+    require(
+        re.fullmatch("[a-zA-Z0-9_-]{1,64}", field(function, "name", str, f"{place}.function")),
+        f"Invalid '{place}.function.name': string does not match pattern.",
+        code="invalid_value",
+    )
+    return function
+
+
+def _check_tools(tools: list[Json]) -> None:
+    require(tools, "Invalid 'tools': empty array.", code="empty_array")
+    require(len(tools) <= MAX_TOOLS, "Invalid 'tools': array too long.")
+    for i, tool in enumerate(tools):
+        function = _function_of(tool, f"tools[{i}]")
+        schema = function.get("parameters", {"type": "object"})
+        require(
+            isinstance(schema, dict) and schema.get("type") == "object",
+            f"Invalid schema for function '{function['name']}': schema must be a JSON Schema of "
+            "'type: \"object\"'.",
+            code="invalid_function_parameters",
+        )
+
+
+def _check_message(message: Json, place: str) -> None:
+    role = field(message, "role", str, place)
+    require(role in _MESSAGE_FIELDS, f"Invalid '{place}.role': '{role}'.", code="invalid_value")
+    only_fields(message, "role content " + _MESSAGE_FIELDS[role], place)
+    if role == "tool":
+        field(message, "tool_call_id", str, place)
+    if "tool_calls" in message:
+        _check_calls(field(message, "tool_calls", list, place), f"{place}.tool_calls")
+        if message.get("content") is None:
+            return
+    content = field(message, "content", (str, list), place)
+    if isinstance(content, list):
+        require(content, f"Invalid '{place}.content': empty array.", code="empty_array")
+        for i, part in enumerate(content):
+            _check_part(part, role, f"{place}.content[{i}]")
+
+
+def _check_calls(calls: list[Json], path: str) -> None:
+    require(calls, f"Invalid '{path}': empty array.", code="empty_array")
+    for i, call in enumerate(calls):
+        place = f"{path}[{i}]"
+        require(
+            1 <= len(field(call, "id", str, place)) <= MAX_CALL_ID,
+            f"Invalid '{place}.id': expected a string of 1 to {MAX_CALL_ID} characters.",
+        )
+        field(_function_of(call, place), "arguments", str, f"{place}.function")
+
+
+def _check_part(part: Json, role: str, place: str) -> None:
+    kind = field(part, "type", str, place)
+    if kind == "text":
+        field(part, "text", str, place)
+        return
+    require(kind == "image_url", f"Invalid '{place}.type': '{kind}'.", code="invalid_value")
+    require(role == "user", f"Invalid '{place}': Image URLs are only allowed for role 'user'.")
+    url = field(field(part, "image_url", dict, place), "url", str, f"{place}.image_url")
+    head, _, data = url.partition(";base64,")
+    require(
+        head.removeprefix("data:") in images.MEDIA_TYPES and images.identify(data),
+        "You uploaded an unsupported image.",
+        code="invalid_image_format",
+    )
+
+
+def _check_tool_pairs(messages: list[Json]) -> None:
+    open_ids: list[str] = []
+    for message in messages + [{"role": "end"}]:
+        if message["role"] == "tool":
+            require(
+                message["tool_call_id"] in open_ids,
+                "Invalid parameter: messages with role 'tool' must be a response to a preceeding "
+                "message with 'tool_calls'.",
+            )
+            open_ids.remove(message["tool_call_id"])
+            continue
+        require(
+            not open_ids,
+            "An assistant message with 'tool_calls' must be followed by tool messages responding "
+            "to each 'tool_call_id'. The following tool_call_ids did not have response messages: "
+            + ", ".join(open_ids),
+        )
+        open_ids = [call["id"] for call in message.get("tool_calls", [])]
