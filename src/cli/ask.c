@@ -1,0 +1,185 @@
+#include "cli/ask.h"
+
+#include "cli/interrupt.h"
+#include "cli/screen.h"
+#include "core/crypto.h"
+#include "core/loop.h"
+#include "core/utf8.h"
+#include "grpc/wire.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+#define RETRIES_MAX 8
+#define INPUT_SHOWN_MAX 200
+
+typedef struct {
+    const tb_controller_t *controller;
+    const ProtobufCMessage *request;
+    tb_rpc_t *rpc;
+    tb_screen_t screen;
+    int retries;
+    tb_ask_result_t result;
+} ask_t;
+
+static void start_call(ask_t *ask);
+
+static void end(ask_t *ask, tb_ask_result_t result) {
+    tb_rpc_cancel(ask->rpc);
+    ask->rpc = NULL;
+    ask->result = result;
+    tb_loop_stop();
+}
+
+static void on_interrupt(int fd, short what, void *ctx) {
+    (void)fd, (void)what;
+    ask_t *ask = ctx;
+    end(ask, TB_ASK_INTERRUPTED);
+    /* A terminal has just echoed ^C. */
+    ask->screen.in_line |= isatty(STDOUT_FILENO);
+    tb_screen_end_line(&ask->screen);
+    tb_interrupt_take();
+}
+
+static void on_write_failed(ask_t *ask) {
+    const int cause = errno;
+    /* A reader that has seen enough, as head(1) has, needs no complaint. */
+    if (cause != EINTR && cause != EPIPE)
+        tb_screen_note("cannot write the answer to stdout: %s", strerror(cause));
+    end(ask, tb_interrupt_take() ? TB_ASK_INTERRUPTED : TB_ASK_NO_OUTPUT);
+}
+
+/* An answer that is replayed from the log may come whole, with no delta before it. */
+static bool finish_text(tb_screen_t *screen, const tb_msg_t *msg) {
+    if (!screen->started) {
+        screen->blank_lines = 0;
+        for (size_t i = 0; i < msg->block_count; i++)
+            if (msg->blocks[i].type == TB_TEXT && !tb_screen_put(screen, msg->blocks[i].data))
+                return false;
+    }
+    return tb_screen_end_line(screen);
+}
+
+static void on_complete(ask_t *ask, const tb_answer_t *answer) {
+    if (!finish_text(&ask->screen, &answer->msg)) {
+        on_write_failed(ask);
+        return;
+    }
+    for (size_t i = 0; i < answer->msg.call_count; i++) {
+        const tb_call_t *call = &answer->msg.calls[i];
+        const tb_str_t input = tb_utf8_cut(call->input, INPUT_SHOWN_MAX);
+        tb_screen_note("the model called the tool %.*s with %.*s%s; chat runs no tools",
+                       TB_FMT(call->name), TB_FMT(input), input.len < call->input.len ? "..." : "");
+    }
+    if (answer->stop == TB_MAX_TOKENS)
+        tb_screen_note("the answer was cut at the model's max_tokens; ask it to go on, or raise "
+                       "that limit");
+    else if (!ask->screen.started && answer->msg.call_count == 0)
+        tb_screen_note("the model's answer was empty");
+    end(ask, TB_ASK_ANSWERED);
+}
+
+static void on_error(ask_t *ask, const tb_fault_t *fault) {
+    tb_screen_end_line(&ask->screen);
+    const bool mended = fault->kind == TB_FAULT_TOO_LONG || fault->kind == TB_FAULT_THINKING;
+    if (mended && ask->retries++ < RETRIES_MAX) {
+        tb_rpc_cancel(ask->rpc);
+        start_call(ask);
+        return;
+    }
+    char delay[64] = "";
+    if (fault->retry_after_ms)
+        snprintf(delay, sizeof delay, " (retry in %g s)", TB_SECONDS(fault->retry_after_ms));
+    tb_screen_note("error %d: %.*s%s", fault->code, TB_FMT(fault->message), delay);
+    end(ask, TB_ASK_FAILED);
+}
+
+static void on_message(void *ctx, tb_str_t bytes) {
+    ask_t *ask = ctx;
+    tb_pool_t *pool = tb_pool_new();
+    tb_event_t event;
+    if (!tb_wire_to_event(pool, bytes, &event)) {
+        tb_screen_end_line(&ask->screen);
+        tb_screen_note("%s sent something that is not a TurnEvent; check --controller",
+                       ask->controller->address);
+        end(ask, TB_ASK_FAILED);
+    } else if (event.type == TB_EVENT_COMPLETE) {
+        on_complete(ask, &event.answer);
+    } else if (event.type == TB_EVENT_ERROR) {
+        on_error(ask, &event.fault);
+    } else if (event.type == TB_EVENT_TEXT && !tb_screen_put(&ask->screen, event.text)) {
+        on_write_failed(ask);
+    }
+    tb_pool_free(pool);
+}
+
+static const char *status_name(grpc_status_code status) {
+#define NAMED(name) [GRPC_STATUS_##name] = #name
+    static const char *const names[] = {
+        NAMED(OK),
+        NAMED(CANCELLED),
+        NAMED(UNKNOWN),
+        NAMED(INVALID_ARGUMENT),
+        NAMED(DEADLINE_EXCEEDED),
+        NAMED(NOT_FOUND),
+        NAMED(ALREADY_EXISTS),
+        NAMED(PERMISSION_DENIED),
+        NAMED(RESOURCE_EXHAUSTED),
+        NAMED(FAILED_PRECONDITION),
+        NAMED(ABORTED),
+        NAMED(OUT_OF_RANGE),
+        NAMED(UNIMPLEMENTED),
+        NAMED(INTERNAL),
+        NAMED(UNAVAILABLE),
+        NAMED(DATA_LOSS),
+        NAMED(UNAUTHENTICATED),
+    };
+    return names[(size_t)status < TB_COUNT(names) ? status : GRPC_STATUS_UNKNOWN];
+}
+
+/* A turn's last event gives the call up, so this is a call that ended without one. */
+static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
+    ask_t *ask = ctx;
+    const char *address = ask->controller->address;
+    ask->rpc = NULL;
+    tb_screen_end_line(&ask->screen);
+    if (status == GRPC_STATUS_UNAVAILABLE)
+        tb_screen_note("the controller at %s is unavailable (%.*s); start it with \"tightbeam -c "
+                       "FILE\", or check --controller and --tls",
+                       address, TB_FMT(detail));
+    else if (status == GRPC_STATUS_OK)
+        tb_screen_note("%s ended the turn with no answer; check --controller", address);
+    else
+        tb_screen_note("%s: %.*s%s", status_name(status), TB_FMT(detail),
+                       status == GRPC_STATUS_UNAUTHENTICATED ? " (see --token-file)" : "");
+    end(ask, status == GRPC_STATUS_UNAVAILABLE ? TB_ASK_UNAVAILABLE : TB_ASK_FAILED);
+}
+
+static void start_call(ask_t *ask) {
+    static const tb_rpc_handlers_t handlers = {.message = on_message, .closed = on_closed};
+    const tb_controller_t *controller = ask->controller;
+    const tb_call_options_t options = {
+        .method = TB_METHOD("Turn"),
+        .header_name = controller->authorization ? "authorization" : NULL,
+        .header_value = controller->authorization,
+    };
+    ask->screen = (tb_screen_t){0};
+    ask->rpc = tb_client_call(controller->client, &options, &handlers, ask);
+    tb_rpc_send_last(ask->rpc, ask->request);
+}
+
+tb_ask_result_t tb_ask(const tb_controller_t *controller, tb_request_t request) {
+    const tb_id_t id = tb_random_id();
+    request.request_id = tb_str(id.hex);
+    tb_pool_t *pool = tb_pool_new();
+    ask_t ask = {.controller = controller, .request = tb_wire_from_request(pool, &request)};
+    struct event *interrupt = tb_loop_event(tb_interrupt_fd(), EV_READ, on_interrupt, &ask);
+    event_add(interrupt, NULL);
+    start_call(&ask);
+    tb_loop_run();
+    event_free(interrupt);
+    tb_pool_free(pool);
+    return ask.result;
+}

@@ -1,0 +1,246 @@
+#include "cli/chat.h"
+
+#include "cli/ask.h"
+#include "cli/draft.h"
+#include "cli/prompt.h"
+#include "cli/screen.h"
+#include "core/conf.h"
+#include "core/file.h"
+#include "core/utf8.h"
+#include "turn/limits.h"
+
+#include <getopt.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define DEFAULT_ADDRESS "127.0.0.1:9090"
+#define BEARER "Bearer "
+#define COMMANDS "/image FILE attaches an image, Ctrl-C cancels a turn, Ctrl-D or /quit leaves"
+
+enum { EXIT_USAGE = 2, EXIT_INTERRUPTED = 128 + SIGINT };
+
+static const char usage[] =
+    "usage: tightbeam chat [OPTION]... [--] [TEXT]...\n"
+    "Runs one turn with TEXT or piped input, or else opens a prompt.\n"
+    "\n"
+    "  --controller ADDR    HOST:PORT, https://HOST:PORT or unix:PATH\n"
+    "                       (default: $TIGHTBEAM_CONTROLLER_ADDR, else " DEFAULT_ADDRESS ")\n"
+    "  --model NAME         the model (default: the conversation's last one)\n"
+    "  --conversation NAME  the conversation (default: default)\n"
+    "  --system TEXT        the system prompt (default: the conversation's last one)\n"
+    "  --image FILE         attach a PNG, JPEG, GIF or WebP image; may be repeated\n"
+    "  --token-file FILE    send the bearer token in FILE\n"
+    "  --tls                use TLS, trusting the system's CAs\n"
+    "  --ca-file FILE       use TLS, trusting the CAs in FILE\n"
+    "  -h, --help           print this help\n"
+    "\n"
+    "At the prompt, " COMMANDS ".\n";
+
+typedef struct {
+    bool wants_help;
+    bool tls;
+    const char *ca_file;
+    const char *token_file;
+    char authorization[sizeof BEARER + TB_TOKEN_SIZE];
+    tb_controller_t controller;
+    tb_request_t request; /* What every turn has in common. */
+    tb_draft_t draft;
+} chat_t;
+
+static int report(const tb_err_t *err, int status) {
+    tb_screen_note("%s", err->text);
+    return status;
+}
+
+/* Leaves `optind` at the first word of the text. */
+static bool read_options(chat_t *chat, int argc, char **argv, tb_err_t *err) {
+    static const struct option options[] = {
+        {"controller", required_argument, NULL, 'a'},
+        {"model", required_argument, NULL, 'm'},
+        {"conversation", required_argument, NULL, 'c'},
+        {"system", required_argument, NULL, 's'},
+        {"image", required_argument, NULL, 'i'},
+        {"token-file", required_argument, NULL, 'k'},
+        {"tls", no_argument, NULL, 't'},
+        {"ca-file", required_argument, NULL, 'r'},
+        {"help", no_argument, NULL, 'h'},
+        {0},
+    };
+    const char *address = getenv("TIGHTBEAM_CONTROLLER_ADDR");
+    chat->controller.address = address && *address ? address : DEFAULT_ADDRESS;
+    argv[0] = "tightbeam"; /* getopt starts its complaints with this. */
+    optind = 0;
+    for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) != -1;) {
+        switch (option) {
+        case 'a':
+            chat->controller.address = optarg;
+            break;
+        case 'm':
+            chat->request.model = tb_str(optarg);
+            break;
+        case 'c':
+            chat->request.conversation = tb_str(optarg);
+            break;
+        case 's':
+            chat->request.has_system = true;
+            chat->request.system = tb_str(optarg);
+            break;
+        case 'i':
+            if (!tb_draft_attach(&chat->draft, optarg, err))
+                return false;
+            break;
+        case 'k':
+            chat->token_file = optarg;
+            break;
+        case 't':
+            chat->tls = true;
+            break;
+        case 'r':
+            chat->ca_file = optarg;
+            break;
+        case 'h':
+            chat->wants_help = true;
+            return true;
+        default:
+            return tb_fail(err, "see \"tightbeam chat -h\"; put -- before text that has a word "
+                                "starting with -");
+        }
+    }
+    return true;
+}
+
+static bool read_token(chat_t *chat, tb_err_t *err) {
+    char *token = stpcpy(chat->authorization, BEARER);
+    if (!tb_file_read_value(chat->token_file, token, TB_TOKEN_SIZE, err))
+        return false;
+    if (!*token || !tb_str_is_visible(tb_str(token)))
+        return tb_fail(err, "%s holds no token; write one word of visible ASCII to it",
+                       chat->token_file);
+    chat->controller.authorization = chat->authorization;
+    return true;
+}
+
+static bool read_ca(const char *path, tb_buf_t *pem, tb_err_t *err) {
+    if (!tb_file_read(path, TB_PEM_MAX, pem, err))
+        return false;
+    if (!tb_str_has(tb_buf_str(pem), "-----BEGIN "))
+        return tb_fail(err, "%s holds no certificate; give --ca-file a PEM file", path);
+    *tb_buf_reserve(pem, 1) = '\0';
+    return true;
+}
+
+static bool open_client(chat_t *chat, tb_err_t *err) {
+    if (chat->token_file && !read_token(chat, err))
+        return false;
+    tb_buf_t pem = {0};
+    if (!chat->ca_file || read_ca(chat->ca_file, &pem, err))
+        chat->controller.client =
+            tb_client_open(chat->controller.address, chat->tls, pem.data, err);
+    tb_buf_free(&pem);
+    return chat->controller.client != NULL;
+}
+
+static tb_ask_result_t send_message(chat_t *chat, tb_str_t text) {
+    tb_msg_t message = tb_draft_message(&chat->draft, text);
+    tb_request_t request = chat->request;
+    request.messages = &message;
+    request.message_count = 1;
+    const tb_ask_result_t result = tb_ask(&chat->controller, request);
+    /* The images wait for another try. */
+    if (result != TB_ASK_UNAVAILABLE)
+        tb_draft_clear(&chat->draft);
+    return result;
+}
+
+/* The words joined, or else all of stdin, less the newlines at its end. */
+static bool read_text(const chat_t *chat, char **words, tb_buf_t *text, tb_err_t *err) {
+    for (char **word = words; *word; word++)
+        tb_buf_printf(text, "%s%s", word == words ? "" : " ", *word);
+    if (!*words && !tb_read_all(STDIN_FILENO, "the standard input", TB_REQUEST_MAX, text, err))
+        return false;
+    while (!*words && text->len > 0 && text->data[text->len - 1] == '\n')
+        text->len--;
+    if (tb_utf8_blank(tb_buf_str(text)) && chat->draft.image_count == 0)
+        return tb_fail(err, "there is nothing to send; give TEXT, or pipe it in");
+    return true;
+}
+
+static int run_once(chat_t *chat, char **words) {
+    tb_err_t err;
+    tb_buf_t text = {0};
+    tb_ask_result_t result = TB_ASK_FAILED;
+    if (read_text(chat, words, &text, &err) && open_client(chat, &err))
+        result = send_message(chat, tb_buf_str(&text));
+    else
+        tb_screen_note("%s", err.text);
+    tb_buf_free(&text);
+    if (result == TB_ASK_INTERRUPTED)
+        return EXIT_INTERRUPTED;
+    return result == TB_ASK_ANSWERED ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+/* No shell has seen the name, so ~/ is expanded here. */
+static void attach(chat_t *chat, tb_str_t name) {
+    const char *home = tb_str_starts(name, "~/") ? getenv("HOME") : NULL;
+    tb_pool_t *pool = tb_pool_new();
+    const tb_str_t rest = tb_str_skip(name, home != NULL);
+    const char *path = tb_pool_printf(pool, "%s%.*s", home ? home : "", TB_FMT(rest)).ptr;
+    tb_err_t err;
+    if (tb_draft_attach(&chat->draft, path, &err))
+        tb_screen_note("%s goes with your next message", path);
+    else
+        tb_screen_note("%s", err.text);
+    tb_pool_free(pool);
+}
+
+/* Anything else that starts with a slash, such as a path or a sentence, is a message. */
+static bool looks_like_command(tb_str_t line) {
+    return tb_str_starts(line, "/") && tb_str_is_word(tb_str_skip(line, 1), "?");
+}
+
+/* Fails if the last turn did. */
+static int converse(chat_t *chat, tb_prompt_t *prompt) {
+    tb_screen_note(COMMANDS);
+    tb_ask_result_t last = TB_ASK_ANSWERED;
+    for (tb_str_t line; last != TB_ASK_NO_OUTPUT && tb_prompt_read(prompt, &line);) {
+        const tb_str_t command = tb_str_trim(line);
+        if (tb_str_is(command, "/quit"))
+            break;
+        if (tb_str_starts(command, "/image "))
+            attach(chat, tb_str_trim(tb_str_skip(command, strlen("/image "))));
+        else if (looks_like_command(command))
+            tb_screen_note(COMMANDS);
+        else if (!tb_utf8_blank(line) && (last = send_message(chat, line)) == TB_ASK_INTERRUPTED)
+            tb_screen_note("turn cancelled");
+    }
+    return last == TB_ASK_ANSWERED || last == TB_ASK_INTERRUPTED ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+static int run_prompt(chat_t *chat) {
+    tb_err_t err;
+    tb_prompt_t *prompt = tb_prompt_open(&err);
+    const int status =
+        prompt && open_client(chat, &err) ? converse(chat, prompt) : report(&err, EXIT_FAILURE);
+    tb_prompt_close(prompt);
+    return status;
+}
+
+int tb_chat_main(int argc, char **argv) {
+    chat_t chat = {0};
+    tb_err_t err;
+    int status = EXIT_SUCCESS;
+    if (!read_options(&chat, argc, argv, &err))
+        status = report(&err, EXIT_USAGE);
+    else if (chat.wants_help)
+        fputs(usage, stdout);
+    else if (optind == argc && isatty(STDIN_FILENO))
+        status = run_prompt(&chat);
+    else
+        status = run_once(&chat, argv + optind);
+    tb_client_close(chat.controller.client);
+    tb_draft_clear(&chat.draft);
+    return status;
+}

@@ -1,0 +1,89 @@
+#include "cli/screen.h"
+
+#include "cli/interrupt.h"
+#include "core/buf.h"
+#include "core/utf8.h"
+#include "turn/limits.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <poll.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <unistd.h>
+
+/* Writes no more at once than a pipe with room takes, so that Ctrl-C works while a reader stalls.
+ */
+static bool write_out(tb_str_t bytes) {
+    while (bytes.len > 0) {
+        struct pollfd fds[] = {{.fd = STDOUT_FILENO, .events = POLLOUT},
+                               {.fd = tb_interrupt_fd(), .events = POLLIN}};
+        if (poll(fds, TB_COUNT(fds), -1) < 0)
+            continue;
+        if (!fds[0].revents) {
+            errno = EINTR;
+            return false;
+        }
+        const ssize_t written =
+            write(STDOUT_FILENO, bytes.ptr, bytes.len < PIPE_BUF ? bytes.len : PIPE_BUF);
+        if (written < 0 && errno != EINTR && errno != EAGAIN)
+            return false;
+        if (written > 0)
+            bytes = tb_str_skip(bytes, (size_t)written);
+    }
+    return true;
+}
+
+static void add_escaped(tb_buf_t *out, tb_str_t text) {
+    const size_t size = 4 * text.len;
+    out->len += tb_utf8_escape(tb_buf_reserve(out, size), size, text);
+}
+
+static size_t plain_prefix(tb_str_t text) {
+    size_t len = 0;
+    while (len < text.len && text.ptr[len] != '\n' && text.ptr[len] != '\t')
+        len++;
+    return len;
+}
+
+bool tb_screen_put(tb_screen_t *screen, tb_str_t text) {
+    const bool terminal = isatty(STDOUT_FILENO);
+    tb_buf_t out = {0};
+    while (text.len > 0) {
+        const size_t plain = plain_prefix(text);
+        const tb_str_t piece = {text.ptr, plain ? plain : 1};
+        const bool is_newline = piece.ptr[0] == '\n';
+        text = tb_str_skip(text, piece.len);
+        if (is_newline && !screen->in_line) {
+            screen->blank_lines++;
+            continue;
+        }
+        for (; screen->blank_lines > 0; screen->blank_lines--)
+            tb_buf_puts(&out, "\n");
+        if (terminal && plain)
+            add_escaped(&out, piece);
+        else
+            tb_buf_add(&out, piece);
+        screen->started = true;
+        screen->in_line = !is_newline;
+    }
+    const bool ok = write_out(tb_buf_str(&out));
+    tb_buf_free(&out);
+    return ok;
+}
+
+bool tb_screen_end_line(tb_screen_t *screen) {
+    return !screen->in_line || tb_screen_put(screen, TB_STR("\n"));
+}
+
+void tb_screen_note(const char *format, ...) {
+    char text[2 * TB_FAULT_TEXT_MAX];
+    va_list args;
+    va_start(args, format);
+    vsnprintf(text, sizeof text, format, args);
+    va_end(args);
+    tb_buf_t line = {0};
+    add_escaped(&line, tb_str(text));
+    fprintf(stderr, "tightbeam: %.*s\n", TB_FMT(tb_buf_str(&line)));
+    tb_buf_free(&line);
+}
