@@ -5,8 +5,6 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("harness")
-
 ROOT = Path(__file__).resolve().parents[3]
 BINARY = Path(os.environ.get("TB_TEST_BINARY") or ROOT / "objs/tightbeam").absolute()
 

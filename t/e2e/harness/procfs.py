@@ -6,6 +6,8 @@ import re
 from pathlib import Path
 from typing import Iterator
 
+import pytest
+
 _PAGE = os.sysconf("SC_PAGE_SIZE")
 _GONE = (FileNotFoundError, ProcessLookupError)
 
@@ -49,6 +51,24 @@ def descriptors(pid: int) -> list[str]:
     return targets
 
 
+def require_access(pid: int) -> None:
+    """Skips the test where the kernel does not let this user look into the process."""
+    try:
+        open(f"/proc/{pid}/mem", "rb").close()
+    except PermissionError:
+        pytest.skip("only root may look into this process")
+
+
+def open_files_holding(pid: int, needle: bytes) -> list[str]:
+    """Searches the regular files that the process has open, whether or not they have a name."""
+    found = []
+    for link in Path(f"/proc/{pid}/fd").iterdir():
+        with contextlib.suppress(*_GONE):
+            if link.is_file() and needle in link.read_bytes():
+                found.append(os.readlink(link))
+    return found
+
+
 def _resident_mappings(pid: int) -> Iterator[tuple[int, int]]:
     pattern = r"^([0-9a-f]+)-([0-9a-f]+) (r[w-].[ps]).*?^Rss: +(\d+)"
     for start, end, mode, rss in re.findall(pattern, read(pid, "smaps").decode(), re.M | re.S):
@@ -58,7 +78,7 @@ def _resident_mappings(pid: int) -> Iterator[tuple[int, int]]:
 
 
 def memory_holds(pid: int, needle: bytes) -> bool:
-    """Searches the resident pages. Raises PermissionError where the kernel forbids that."""
+    """Searches the resident pages."""
     with open(f"/proc/{pid}/mem", "rb", 0) as mem, open(f"/proc/{pid}/pagemap", "rb", 0) as pages:
         for start, end in _resident_mappings(pid):
             entries = os.pread(pages.fileno(), (end - start) // _PAGE * 8, start // _PAGE * 8)
