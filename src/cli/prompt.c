@@ -49,6 +49,13 @@ static void set_editing(const tb_prompt_t *prompt, bool on) {
     fflush(prompt->out);
 }
 
+/* In the background, SIGTTOU stops the process here until it is brought back. After that it is held
+ * back: on Ctrl-Z, the shell may take the terminal before we have restored it. */
+static void start_editing(const tb_prompt_t *prompt) {
+    set_editing(prompt, true);
+    pthread_sigmask(SIG_BLOCK, &prompt->signals, NULL);
+}
+
 /* Whatever stops or ends the process finds the terminal as the shell left it. libedit can do that
  * itself, but only around its own reader, which misses a Ctrl-C that comes between two reads. */
 static void take_signal(tb_prompt_t *prompt) {
@@ -62,8 +69,7 @@ static void take_signal(tb_prompt_t *prompt) {
     set_editing(prompt, false);
     raise((int)info.ssi_signo);
     pthread_sigmask(SIG_UNBLOCK, &prompt->signals, NULL);
-    pthread_sigmask(SIG_BLOCK, &prompt->signals, NULL);
-    set_editing(prompt, true);
+    start_editing(prompt);
     el_set(prompt->editor, EL_REFRESH);
 }
 
@@ -170,7 +176,7 @@ tb_prompt_t *tb_prompt_open(tb_err_t *err) {
     const char *term = getenv("TERM");
     prompt->marks_pastes = isatty(fileno(prompt->out)) && term && strcmp(term, "dumb") != 0;
 
-    static const int signals[] = {SIGHUP, SIGQUIT, SIGTERM, SIGTSTP, SIGWINCH};
+    static const int signals[] = {SIGHUP, SIGQUIT, SIGTERM, SIGTSTP, SIGTTOU, SIGWINCH};
     sigemptyset(&prompt->signals);
     for (size_t i = 0; i < TB_COUNT(signals); i++)
         sigaddset(&prompt->signals, signals[i]);
@@ -190,8 +196,7 @@ bool tb_prompt_read(tb_prompt_t *prompt, tb_str_t *line) {
     /* A Ctrl-C from before now was meant for the last turn. */
     tb_interrupt_take();
     prompt->dropped = NULL;
-    pthread_sigmask(SIG_BLOCK, &prompt->signals, NULL);
-    set_editing(prompt, true);
+    start_editing(prompt);
     int count;
     const char *typed = el_gets(prompt->editor, &count);
     set_editing(prompt, false);
