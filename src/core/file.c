@@ -53,9 +53,10 @@ bool tb_read_all(int fd, const char *name, size_t max, tb_buf_t *out, tb_err_t *
     }
 }
 
-static void close_keeping_errno(int fd) {
+void tb_close(int fd) {
     const int saved = errno;
-    close(fd);
+    if (fd >= 0)
+        close(fd);
     errno = saved;
 }
 
@@ -74,7 +75,7 @@ bool tb_file_read(const char *path, size_t max, tb_buf_t *out, tb_err_t *err) {
     if (fd < 0)
         return false;
     const bool ok = tb_read_all(fd, path, max, out, err);
-    close_keeping_errno(fd);
+    tb_close(fd);
     return ok;
 }
 
@@ -84,7 +85,7 @@ bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err)
     if (fd < 0)
         return false;
     const ssize_t got = read_full(fd, out, size);
-    close_keeping_errno(fd);
+    tb_close(fd);
     if (got < 0)
         return tb_fail_errno(err, "cannot read %s", path);
     if ((size_t)got == size) {
@@ -115,7 +116,7 @@ bool tb_dir_sync_parent(const char *path) {
     if (fd < 0)
         return false;
     const bool ok = fsync(fd) == 0;
-    close_keeping_errno(fd);
+    tb_close(fd);
     return ok;
 }
 

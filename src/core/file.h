@@ -4,6 +4,7 @@
 #include "core/buf.h"
 #include "core/err.h"
 
+void tb_close(int fd); /* Accepts -1, and leaves errno as it is. */
 bool tb_write_all(int fd, tb_str_t bytes);
 /* Appends all that `fd` holds to `out`; more than `max` bytes is an error. `name` is for errors. */
 bool tb_read_all(int fd, const char *name, size_t max, tb_buf_t *out, tb_err_t *err);

@@ -8,6 +8,10 @@ tb_link_t *tb_list_first(const tb_list_t *list) {
     return tb_list_next(list, &list->ends);
 }
 
+tb_link_t *tb_list_last(const tb_list_t *list) {
+    return list->ends.prev == &list->ends ? NULL : list->ends.prev;
+}
+
 tb_link_t *tb_list_next(const tb_list_t *list, const tb_link_t *link) {
     return link->next == &list->ends ? NULL : link->next;
 }

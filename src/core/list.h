@@ -19,7 +19,8 @@ typedef struct {
          (link) && (link##_next = tb_list_next(list, link), true); (link) = link##_next)
 
 void tb_list_init(tb_list_t *list);
-tb_link_t *tb_list_first(const tb_list_t *list);                       /* NULL if it is empty. */
+tb_link_t *tb_list_first(const tb_list_t *list); /* NULL if it is empty. */
+tb_link_t *tb_list_last(const tb_list_t *list);
 tb_link_t *tb_list_next(const tb_list_t *list, const tb_link_t *link); /* NULL after the last. */
 void tb_list_append(tb_list_t *list, tb_link_t *link);
 void tb_list_prepend(tb_list_t *list, tb_link_t *link);

@@ -13,8 +13,8 @@ typedef struct {
 } tb_outbox_t;
 
 void tb_outbox_init(tb_outbox_t *outbox, tb_rpc_t *rpc, bool is_server);
-/* Sends the event, or a copy of it later. Both return true once the turn's last event has gone to
- * the call: a client has then half-closed it, and a server has finished it and given it up. */
-bool tb_outbox_put(tb_outbox_t *outbox, const tb_event_t *event);
-bool tb_outbox_flush(tb_outbox_t *outbox); /* Call it from `writable`. */
+/* Sends the event, or a copy of it later. With a turn's last event all that waits is handed to the
+ * call: a client half-closes it, and a server finishes it and gives it up. */
+void tb_outbox_put(tb_outbox_t *outbox, const tb_event_t *event);
+void tb_outbox_flush(tb_outbox_t *outbox); /* Call it from `writable`. */
 void tb_outbox_clear(tb_outbox_t *outbox);

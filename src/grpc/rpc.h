@@ -23,15 +23,16 @@ typedef struct {
 
 /* True from a send until `writable`. */
 bool tb_rpc_busy(const tb_rpc_t *rpc);
-/* Packs `message` at once. The call must not be busy. */
+/* Packs `message` at once. If the call is busy it waits in memory, so the caller bounds those. */
 void tb_rpc_send(tb_rpc_t *rpc, const ProtobufCMessage *message);
-/* For a client: sends its last message. The call must not be busy. */
+/* For a client: sends its last message. */
 void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message);
 
-/* Each of the rest gives the call up: no handler runs afterwards. */
+/* Each of the rest gives the call up: no handler runs afterwards. A client that has not taken
+ * what is left within a minute loses it. */
 
-/* For a server: sends `message`, unless it is NULL, and ends with OK. The call may be busy. */
+/* For a server: sends `message`, unless it is NULL, and ends with OK. */
 void tb_rpc_finish(tb_rpc_t *rpc, const ProtobufCMessage *message);
-/* For a server: ends with an error. The call may be busy. */
+/* For a server: ends with an error. */
 void tb_rpc_refuse(tb_rpc_t *rpc, grpc_status_code status, const char *detail);
 void tb_rpc_cancel(tb_rpc_t *rpc); /* Accepts NULL. */

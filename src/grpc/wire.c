@@ -1,0 +1,357 @@
+#include "grpc/wire.h"
+
+#include "core/utf8.h"
+
+ProtobufCBinaryData tb_wire_bytes(tb_str_t str) {
+    return (ProtobufCBinaryData){str.len, (uint8_t *)(str.len ? str.ptr : "")};
+}
+
+tb_str_t tb_wire_str(ProtobufCBinaryData bytes) {
+    return bytes.len ? (tb_str_t){(const char *)bytes.data, bytes.len} : TB_STR("");
+}
+
+/* Two bytes on the wire can unpack to a hundred, so memory is rationed by the message's size. */
+typedef struct {
+    tb_pool_t *pool;
+    size_t left;
+} ration_t;
+
+static void *take_ration(void *ctx, size_t size) {
+    ration_t *ration = ctx;
+    if (size > ration->left)
+        return NULL;
+    ration->left -= size;
+    return tb_pool_raw(ration->pool, size);
+}
+
+static void keep_in_pool(void *ctx, void *memory) {
+    (void)ctx, (void)memory;
+}
+
+void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb_str_t bytes) {
+    ration_t ration = {pool, 2 * bytes.len + 64 * TB_MIB};
+    ProtobufCAllocator allocator = {take_ration, keep_in_pool, &ration};
+    return protobuf_c_message_unpack(type, &allocator, bytes.len, tb_wire_bytes(bytes).data);
+}
+
+static void *new_message(tb_pool_t *pool, const ProtobufCMessageDescriptor *type) {
+    void *message = tb_pool_raw(pool, type->sizeof_message);
+    protobuf_c_message_init(type, message);
+    return message;
+}
+
+/* ---- Ours to theirs ---- */
+
+static Pb__ContentBlock **from_blocks(tb_pool_t *pool, const tb_msg_t *msg) {
+    Pb__ContentBlock **out = TB_NEW(pool, Pb__ContentBlock *, msg->block_count);
+    for (size_t i = 0; i < msg->block_count; i++) {
+        const tb_block_t *block = &msg->blocks[i];
+        out[i] = new_message(pool, &pb__content_block__descriptor);
+        if (block->type == TB_IMAGE) {
+            out[i]->block_case = PB__CONTENT_BLOCK__BLOCK_IMAGE;
+            out[i]->image = new_message(pool, &pb__image_block__descriptor);
+            out[i]->image->media_type = tb_wire_bytes(block->media_type);
+            out[i]->image->data = tb_wire_bytes(block->data);
+        } else {
+            out[i]->block_case = PB__CONTENT_BLOCK__BLOCK_TEXT;
+            out[i]->text = new_message(pool, &pb__text_block__descriptor);
+            out[i]->text->text = tb_wire_bytes(block->data);
+        }
+    }
+    return out;
+}
+
+static Pb__ToolCall **from_calls(tb_pool_t *pool, const tb_msg_t *msg) {
+    Pb__ToolCall **out = TB_NEW(pool, Pb__ToolCall *, msg->call_count);
+    for (size_t i = 0; i < msg->call_count; i++) {
+        out[i] = new_message(pool, &pb__tool_call__descriptor);
+        out[i]->id = tb_wire_bytes(msg->calls[i].id);
+        out[i]->name = tb_wire_bytes(msg->calls[i].name);
+        out[i]->input_json = tb_wire_bytes(msg->calls[i].input);
+    }
+    return out;
+}
+
+static Pb__Message *from_message(tb_pool_t *pool, const tb_msg_t *msg) {
+    Pb__Message *out = new_message(pool, &pb__message__descriptor);
+    out->role = tb_wire_bytes(tb_str(tb_role_names[msg->role]));
+    out->n_content = msg->block_count;
+    out->content = from_blocks(pool, msg);
+    out->n_tool_calls = msg->call_count;
+    out->tool_calls = from_calls(pool, msg);
+    out->provider_state_json = tb_wire_bytes(msg->provider_state);
+    out->tool_call_id = tb_wire_bytes(msg->call_id);
+    if (msg->call_id.len)
+        out->has_tool_call_id_case = PB__MESSAGE__HAS_TOOL_CALL_ID_TOOL_CALL_ID;
+    out->is_error = msg->is_error;
+    if (msg->is_error)
+        out->has_is_error_case = PB__MESSAGE__HAS_IS_ERROR_IS_ERROR;
+    out->agent = tb_wire_bytes(msg->agent);
+    if (msg->agent.len)
+        out->has_agent_case = PB__MESSAGE__HAS_AGENT_AGENT;
+    return out;
+}
+
+static Pb__Message **from_messages(tb_pool_t *pool, const tb_msg_t *messages, size_t count) {
+    Pb__Message **out = TB_NEW(pool, Pb__Message *, count);
+    for (size_t i = 0; i < count; i++)
+        out[i] = from_message(pool, &messages[i]);
+    return out;
+}
+
+static Pb__ToolDefinition **from_tools(tb_pool_t *pool, const tb_tool_t *tools, size_t count) {
+    Pb__ToolDefinition **out = TB_NEW(pool, Pb__ToolDefinition *, count);
+    for (size_t i = 0; i < count; i++) {
+        out[i] = new_message(pool, &pb__tool_definition__descriptor);
+        out[i]->name = tb_wire_bytes(tools[i].name);
+        out[i]->description = tb_wire_bytes(tools[i].description);
+        out[i]->parameters_json = tb_wire_bytes(tools[i].parameters);
+    }
+    return out;
+}
+
+const ProtobufCMessage *tb_wire_from_request(tb_pool_t *pool, const tb_request_t *request) {
+    Pb__TurnRequest *out = new_message(pool, &pb__turn_request__descriptor);
+    out->system = tb_wire_bytes(request->system);
+    if (request->has_system)
+        out->has_system_case = PB__TURN_REQUEST__HAS_SYSTEM_SYSTEM;
+    out->agent = tb_wire_bytes(request->agent);
+    if (request->agent.len)
+        out->has_agent_case = PB__TURN_REQUEST__HAS_AGENT_AGENT;
+    out->model = tb_wire_bytes(request->model);
+    if (request->model.len)
+        out->has_model_case = PB__TURN_REQUEST__HAS_MODEL_MODEL;
+    out->n_tools = request->tool_count;
+    out->tools = from_tools(pool, request->tools, request->tool_count);
+    out->n_messages = request->message_count;
+    out->messages = from_messages(pool, request->messages, request->message_count);
+    out->conversation = tb_wire_bytes(request->conversation);
+    out->reply_to = tb_wire_bytes(request->reply_to);
+    out->request_id = tb_wire_bytes(request->request_id);
+    out->finish = request->finish;
+    return &out->base;
+}
+
+const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool,
+                                                const tb_assignment_t *assignment) {
+    Pb__TurnAssignment *out = new_message(pool, &pb__turn_assignment__descriptor);
+    out->turn_id = tb_wire_bytes(assignment->turn_id);
+    out->system = tb_wire_bytes(assignment->system);
+    if (assignment->system.len)
+        out->has_system_case = PB__TURN_ASSIGNMENT__HAS_SYSTEM_SYSTEM;
+    out->n_tools = assignment->tool_count;
+    out->tools = from_tools(pool, assignment->tools, assignment->tool_count);
+    out->n_messages = assignment->message_count;
+    out->messages = from_messages(pool, assignment->messages, assignment->message_count);
+    out->model_config = new_message(pool, &pb__model_config__descriptor);
+    out->model_config->provider = tb_wire_bytes(assignment->provider);
+    out->model_config->model = tb_wire_bytes(assignment->model);
+    out->model_config->max_tokens = assignment->max_tokens;
+    return &out->base;
+}
+
+static Pb__TurnComplete *from_answer(tb_pool_t *pool, const tb_answer_t *answer) {
+    Pb__TurnComplete *out = new_message(pool, &pb__turn_complete__descriptor);
+    out->stop_reason = (Pb__StopReason)answer->stop;
+    out->n_content = answer->msg.block_count;
+    out->content = from_blocks(pool, &answer->msg);
+    out->n_tool_calls = answer->msg.call_count;
+    out->tool_calls = from_calls(pool, &answer->msg);
+    out->provider_state_json = tb_wire_bytes(answer->msg.provider_state);
+    out->usage = new_message(pool, &pb__usage__descriptor);
+    out->usage->input_tokens = answer->usage.input_tokens;
+    out->usage->output_tokens = answer->usage.output_tokens;
+    out->usage->cached_input_tokens = answer->usage.cached_input_tokens;
+    return out;
+}
+
+static Pb__TurnError *from_fault(tb_pool_t *pool, const tb_fault_t *fault) {
+    Pb__TurnError *out = new_message(pool, &pb__turn_error__descriptor);
+    out->code = fault->code;
+    out->kind = (Pb__TurnError__Kind)fault->kind;
+    out->retry_after_ms = fault->retry_after_ms;
+    /* Error texts quote paths and names, and most clients refuse a string that is not UTF-8. */
+    out->message = tb_wire_bytes(tb_utf8_mend(pool, fault->message));
+    return out;
+}
+
+const ProtobufCMessage *tb_wire_from_event(tb_pool_t *pool, const tb_event_t *event) {
+    Pb__TurnEvent *out = new_message(pool, &pb__turn_event__descriptor);
+    switch (event->type) {
+    case TB_EVENT_ALIVE:
+        break;
+    case TB_EVENT_TEXT:
+        out->event_case = PB__TURN_EVENT__EVENT_CONTENT_DELTA;
+        out->content_delta = new_message(pool, &pb__content_delta__descriptor);
+        out->content_delta->text = tb_wire_bytes(event->text);
+        break;
+    case TB_EVENT_CALL_START:
+        out->event_case = PB__TURN_EVENT__EVENT_TOOL_USE_START;
+        out->tool_use_start = new_message(pool, &pb__tool_use_start__descriptor);
+        out->tool_use_start->id = tb_wire_bytes(event->call.id);
+        out->tool_use_start->name = tb_wire_bytes(event->call.name);
+        break;
+    case TB_EVENT_CALL_INPUT:
+        out->event_case = PB__TURN_EVENT__EVENT_TOOL_USE_INPUT;
+        out->tool_use_input = new_message(pool, &pb__tool_use_input__descriptor);
+        out->tool_use_input->partial_json = tb_wire_bytes(event->text);
+        break;
+    case TB_EVENT_COMPLETE:
+        out->event_case = PB__TURN_EVENT__EVENT_COMPLETE;
+        out->complete = from_answer(pool, &event->answer);
+        break;
+    case TB_EVENT_ERROR:
+        out->event_case = PB__TURN_EVENT__EVENT_ERROR;
+        out->error = from_fault(pool, &event->fault);
+        break;
+    }
+    return &out->base;
+}
+
+/* ---- Theirs to ours ---- */
+
+static tb_block_t *to_blocks(tb_pool_t *pool, Pb__ContentBlock **in, size_t count) {
+    tb_block_t *blocks = TB_NEW(pool, tb_block_t, count);
+    for (size_t i = 0; i < count; i++) {
+        if (in[i]->block_case == PB__CONTENT_BLOCK__BLOCK_TEXT)
+            blocks[i] = (tb_block_t){.type = TB_TEXT, .data = tb_wire_str(in[i]->text->text)};
+        else if (in[i]->block_case == PB__CONTENT_BLOCK__BLOCK_IMAGE)
+            blocks[i] = (tb_block_t){.type = TB_IMAGE,
+                                     .data = tb_wire_str(in[i]->image->data),
+                                     .media_type = tb_wire_str(in[i]->image->media_type)};
+        else
+            blocks[i].type = TB_BLOCK_UNKNOWN;
+    }
+    return blocks;
+}
+
+static tb_call_t *to_calls(tb_pool_t *pool, Pb__ToolCall **in, size_t count) {
+    tb_call_t *calls = TB_NEW(pool, tb_call_t, count);
+    for (size_t i = 0; i < count; i++)
+        calls[i] = (tb_call_t){.id = tb_wire_str(in[i]->id),
+                               .name = tb_wire_str(in[i]->name),
+                               .input = tb_wire_str(in[i]->input_json)};
+    return calls;
+}
+
+static tb_msg_t *to_messages(tb_pool_t *pool, Pb__Message **in, size_t count) {
+    tb_msg_t *messages = TB_NEW(pool, tb_msg_t, count);
+    for (size_t i = 0; i < count; i++)
+        messages[i] = (tb_msg_t){
+            .role = tb_role_parse(tb_wire_str(in[i]->role)),
+            .blocks = to_blocks(pool, in[i]->content, in[i]->n_content),
+            .block_count = in[i]->n_content,
+            .calls = to_calls(pool, in[i]->tool_calls, in[i]->n_tool_calls),
+            .call_count = in[i]->n_tool_calls,
+            .call_id = tb_wire_str(in[i]->tool_call_id),
+            .is_error = in[i]->is_error,
+            .agent = tb_wire_str(in[i]->agent),
+            .provider_state = tb_wire_str(in[i]->provider_state_json),
+        };
+    return messages;
+}
+
+static tb_tool_t *to_tools(tb_pool_t *pool, Pb__ToolDefinition **in, size_t count) {
+    tb_tool_t *tools = TB_NEW(pool, tb_tool_t, count);
+    for (size_t i = 0; i < count; i++)
+        tools[i] = (tb_tool_t){.name = tb_wire_str(in[i]->name),
+                               .description = tb_wire_str(in[i]->description),
+                               .parameters = tb_wire_str(in[i]->parameters_json)};
+    return tools;
+}
+
+bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request) {
+    const Pb__TurnRequest *in = tb_wire_unpack(pool, &pb__turn_request__descriptor, bytes);
+    if (!in)
+        return false;
+    *request = (tb_request_t){
+        .conversation = tb_wire_str(in->conversation),
+        .has_system = in->has_system_case == PB__TURN_REQUEST__HAS_SYSTEM_SYSTEM,
+        .system = tb_wire_str(in->system),
+        .tools = to_tools(pool, in->tools, in->n_tools),
+        .tool_count = in->n_tools,
+        .messages = to_messages(pool, in->messages, in->n_messages),
+        .message_count = in->n_messages,
+        .agent = tb_wire_str(in->agent),
+        .model = tb_wire_str(in->model),
+        .reply_to = tb_wire_str(in->reply_to),
+        .request_id = tb_wire_str(in->request_id),
+        .finish = in->finish,
+    };
+    return true;
+}
+
+bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *assignment) {
+    const Pb__TurnAssignment *in = tb_wire_unpack(pool, &pb__turn_assignment__descriptor, bytes);
+    if (!in)
+        return false;
+    const Pb__ModelConfig *model =
+        in->model_config ? in->model_config : new_message(pool, &pb__model_config__descriptor);
+    *assignment = (tb_assignment_t){
+        .turn_id = tb_wire_str(in->turn_id),
+        .system = tb_wire_str(in->system),
+        .tools = to_tools(pool, in->tools, in->n_tools),
+        .tool_count = in->n_tools,
+        .messages = to_messages(pool, in->messages, in->n_messages),
+        .message_count = in->n_messages,
+        .provider = tb_wire_str(model->provider),
+        .model = tb_wire_str(model->model),
+        .max_tokens = model->max_tokens,
+    };
+    return true;
+}
+
+static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
+    tb_answer_t answer = {
+        .msg = {.role = TB_ASSISTANT,
+                .blocks = to_blocks(pool, in->content, in->n_content),
+                .block_count = in->n_content,
+                .calls = to_calls(pool, in->tool_calls, in->n_tool_calls),
+                .call_count = in->n_tool_calls,
+                .provider_state = tb_wire_str(in->provider_state_json)},
+        .stop =
+            (unsigned)in->stop_reason <= TB_MAX_TOKENS ? (tb_stop_t)in->stop_reason : TB_STOP_NONE,
+    };
+    if (in->usage)
+        answer.usage = (tb_usage_t){.input_tokens = in->usage->input_tokens,
+                                    .output_tokens = in->usage->output_tokens,
+                                    .cached_input_tokens = in->usage->cached_input_tokens};
+    return answer;
+}
+
+static tb_fault_t to_fault(const Pb__TurnError *in) {
+    const bool known = (unsigned)in->kind <= TB_FAULT_THINKING;
+    return (tb_fault_t){.code = in->code,
+                        .kind = known ? (tb_fault_kind_t)in->kind : TB_FAULT_OTHER,
+                        .retry_after_ms = in->retry_after_ms,
+                        .message = tb_wire_str(in->message)};
+}
+
+bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
+    const Pb__TurnEvent *in = tb_wire_unpack(pool, &pb__turn_event__descriptor, bytes);
+    if (!in)
+        return false;
+    switch (in->event_case) {
+    case PB__TURN_EVENT__EVENT_CONTENT_DELTA:
+        *event = (tb_event_t){TB_EVENT_TEXT, .text = tb_wire_str(in->content_delta->text)};
+        break;
+    case PB__TURN_EVENT__EVENT_TOOL_USE_START:
+        *event = (tb_event_t){TB_EVENT_CALL_START,
+                              .call = {.id = tb_wire_str(in->tool_use_start->id),
+                                       .name = tb_wire_str(in->tool_use_start->name)}};
+        break;
+    case PB__TURN_EVENT__EVENT_TOOL_USE_INPUT:
+        *event = (tb_event_t){TB_EVENT_CALL_INPUT,
+                              .text = tb_wire_str(in->tool_use_input->partial_json)};
+        break;
+    case PB__TURN_EVENT__EVENT_COMPLETE:
+        *event = (tb_event_t){TB_EVENT_COMPLETE, .answer = to_answer(pool, in->complete)};
+        break;
+    case PB__TURN_EVENT__EVENT_ERROR:
+        *event = (tb_event_t){TB_EVENT_ERROR, .fault = to_fault(in->error)};
+        break;
+    default:
+        *event = (tb_event_t){.type = TB_EVENT_ALIVE};
+    }
+    return true;
+}
