@@ -1,0 +1,382 @@
+#include "net/http.h"
+
+#include "core/list.h"
+#include "core/log.h"
+#include "core/loop.h"
+#include "core/version.h"
+#include "net/trust.h"
+
+#include <malloc.h>
+#include <stdlib.h>
+#include <string.h>
+#include <strings.h>
+#include <time.h>
+
+struct tb_http {
+    CURLM *multi;
+    tb_timer_t *timer;
+    tb_trust_t *trust;
+    /* curl may not be called from its own callbacks, so they only list the calls that have news. */
+    tb_list_t with_news;
+    tb_http_call_t *reporting;
+};
+
+struct tb_http_call {
+    tb_http_t *http;
+    tb_link_t link;
+    const tb_http_handlers_t *handlers; /* NULL once a handler has cancelled it. */
+    void *ctx;
+    CURL *easy;
+    struct curl_slist *headers;
+    tb_trust_t *trust;
+    tb_buf_t body;
+    tb_buf_t received;
+    size_t head_size;
+    tb_timer_t *stall_timer;
+    tb_ms_t stall_timeout;
+    tb_ms_t heard_at;
+    bool sent;
+    int status; /* 0 until the head is whole. */
+    bool head_reported;
+    bool finished;
+    CURLcode result;
+    char detail[CURL_ERROR_SIZE];
+};
+
+/* curl copies a request's headers, and with them its credential, into buffers of its own. */
+static void wiping_free(void *memory) {
+    if (memory)
+        explicit_bzero(memory, malloc_usable_size(memory));
+    free(memory);
+}
+
+static void *wiping_realloc(void *old, size_t size) {
+    void *memory = malloc(size);
+    if (memory && old) {
+        const size_t old_size = malloc_usable_size(old);
+        memcpy(memory, old, old_size < size ? old_size : size);
+        wiping_free(old);
+    }
+    return memory;
+}
+
+static void require(bool holds) {
+    if (!holds)
+        tb_die("libcurl has no room to work; raise the limits on memory and open files");
+}
+
+static void destroy(tb_http_call_t *call) {
+    curl_multi_remove_handle(call->http->multi, call->easy);
+    curl_easy_cleanup(call->easy);
+    curl_slist_free_all(call->headers);
+    tb_list_remove(&call->link);
+    tb_trust_free(call->trust);
+    tb_timer_free(call->stall_timer);
+    tb_buf_free(&call->body);
+    tb_buf_free(&call->received);
+    free(call);
+}
+
+static void end(tb_http_call_t *call, tb_http_outcome_t outcome, const char *detail) {
+    const tb_http_handlers_t *handlers = call->handlers;
+    void *ctx = call->ctx;
+    char copy[CURL_ERROR_SIZE];
+    tb_str_copy(copy, sizeof copy, tb_str(detail));
+    destroy(call);
+    handlers->ended(ctx, outcome, copy);
+}
+
+static tb_http_outcome_t outcome_of(const tb_http_call_t *call) {
+    if (call->result == CURLE_OK)
+        return TB_HTTP_DONE;
+    if (call->sent)
+        return TB_HTTP_BROKEN;
+    return call->result == CURLE_PEER_FAILED_VERIFICATION ? TB_HTTP_UNTRUSTED : TB_HTTP_UNREACHABLE;
+}
+
+static const char *detail_of(const tb_http_call_t *call) {
+    if (call->head_size > TB_HTTP_HEAD_MAX)
+        return "the response's headers are too large";
+    if (call->result == CURLE_ABORTED_BY_CALLBACK)
+        return "the connection closed before any response";
+    /* curl would quote the whole setting, password included. */
+    if (tb_str_starts(tb_str(call->detail), "Unsupported proxy"))
+        return "HTTPS_PROXY is not the URL of a proxy";
+    return call->detail[0] ? call->detail : curl_easy_strerror(call->result);
+}
+
+static void report(tb_http_call_t *call) {
+    call->http->reporting = call;
+    if (call->status && !call->head_reported) {
+        call->head_reported = true;
+        call->handlers->head(call->ctx, call->status);
+    }
+    if (call->handlers && call->received.len > 0)
+        call->handlers->body(call->ctx, tb_buf_str(&call->received));
+    tb_buf_consume(&call->received, call->received.len);
+    call->http->reporting = NULL;
+    if (!call->handlers)
+        destroy(call);
+    else if (call->finished)
+        end(call, outcome_of(call), detail_of(call));
+}
+
+static void note_news(tb_http_call_t *call) {
+    call->heard_at = tb_clock_now();
+    tb_list_remove(&call->link);
+    tb_list_append(&call->http->with_news, &call->link);
+}
+
+static void drive(tb_http_t *http, curl_socket_t fd, int events) {
+    int count;
+    curl_multi_socket_action(http->multi, fd, events, &count);
+    for (const CURLMsg *done; (done = curl_multi_info_read(http->multi, &count));) {
+        char *owner;
+        curl_easy_getinfo(done->easy_handle, CURLINFO_PRIVATE, &owner);
+        tb_http_call_t *call = (tb_http_call_t *)owner;
+        call->finished = true;
+        call->result = done->data.result;
+        note_news(call);
+    }
+    for (tb_link_t *link; (link = tb_list_first(&http->with_news));) {
+        tb_list_remove(link);
+        report(TB_OWNER(link, tb_http_call_t, link));
+    }
+}
+
+static void on_socket_ready(int fd, short what, void *http) {
+    drive(http, fd,
+          (what & EV_READ ? CURL_CSELECT_IN : 0) | (what & EV_WRITE ? CURL_CSELECT_OUT : 0));
+}
+
+static void on_timer(void *http) {
+    drive(http, CURL_SOCKET_TIMEOUT, 0);
+}
+
+static int watch_socket(CURL *easy, curl_socket_t fd, int what, void *arg, void *old_event) {
+    (void)easy;
+    tb_http_t *http = arg;
+    if (old_event)
+        event_free(old_event);
+    struct event *event = NULL;
+    if (what != CURL_POLL_REMOVE) {
+        const int kinds =
+            (what & CURL_POLL_IN ? EV_READ : 0) | (what & CURL_POLL_OUT ? EV_WRITE : 0);
+        event = tb_loop_event(fd, (short)(kinds | EV_PERSIST), on_socket_ready, http);
+        event_add(event, NULL);
+    }
+    curl_multi_assign(http->multi, fd, event);
+    return 0;
+}
+
+static int set_timer(CURLM *multi, long delay, void *arg) {
+    (void)multi;
+    tb_http_t *http = arg;
+    if (delay < 0)
+        tb_timer_clear(http->timer);
+    else
+        tb_timer_set(http->timer, delay);
+    return 0;
+}
+
+tb_http_t *tb_http_new(void) {
+    require(curl_global_init_mem(CURL_GLOBAL_DEFAULT, malloc, wiping_free, wiping_realloc, strdup,
+                                 calloc) == CURLE_OK);
+    tb_http_t *http = tb_alloc(sizeof *http);
+    tb_err_t err;
+    http->multi = curl_multi_init();
+    http->trust = tb_trust_new(TB_STR(""), &err);
+    require(http->multi && http->trust);
+    http->timer = tb_timer_new(on_timer, http);
+    tb_list_init(&http->with_news);
+    curl_multi_setopt(http->multi, CURLMOPT_SOCKETFUNCTION, watch_socket);
+    curl_multi_setopt(http->multi, CURLMOPT_SOCKETDATA, http);
+    curl_multi_setopt(http->multi, CURLMOPT_TIMERFUNCTION, set_timer);
+    curl_multi_setopt(http->multi, CURLMOPT_TIMERDATA, http);
+    curl_multi_setopt(http->multi, CURLMOPT_MAXCONNECTS, (long)TB_HTTP_IDLE_MAX);
+    return http;
+}
+
+bool tb_http_trust(tb_http_t *http, tb_str_t extra_pem, tb_err_t *err) {
+    if (tb_trust_is(http->trust, extra_pem))
+        return true;
+    tb_trust_t *trust = tb_trust_new(extra_pem, err);
+    if (!trust)
+        return false;
+    tb_trust_free(http->trust);
+    http->trust = trust;
+    return true;
+}
+
+void tb_http_free(tb_http_t *http) {
+    if (!http)
+        return;
+    curl_multi_cleanup(http->multi);
+    tb_timer_free(http->timer);
+    tb_trust_free(http->trust);
+    free(http);
+    curl_global_cleanup();
+}
+
+/* When a kept-alive connection closes with no response, curl sends the request again on a new one,
+ * although the server may have acted on it. */
+static int before_sending(void *arg, char *peer, char *local, int peer_port, int local_port) {
+    (void)peer, (void)local, (void)peer_port, (void)local_port;
+    tb_http_call_t *call = arg;
+    if (call->sent)
+        return CURL_PREREQFUNC_ABORT;
+    call->sent = true;
+    return CURL_PREREQFUNC_OK;
+}
+
+static size_t on_header(char *line, size_t one, size_t len, void *arg) {
+    (void)one;
+    tb_http_call_t *call = arg;
+    call->head_size += len;
+    if (call->head_size > TB_HTTP_HEAD_MAX)
+        return 0;
+    long status = 0;
+    curl_easy_getinfo(call->easy, CURLINFO_RESPONSE_CODE, &status);
+    if (status >= 200 && tb_str_trim((tb_str_t){line, len}).len == 0)
+        call->status = (int)status;
+    note_news(call);
+    return len;
+}
+
+static size_t on_body(char *bytes, size_t one, size_t len, void *arg) {
+    (void)one;
+    tb_http_call_t *call = arg;
+    if (!call->status)
+        return 0;
+    if (call->received.len == 0)
+        note_news(call);
+    tb_buf_add(&call->received, (tb_str_t){bytes, len});
+    return len;
+}
+
+/* The timer is moved when it fires, which is cheaper than at every read. */
+static void on_stall_timer(void *arg) {
+    tb_http_call_t *call = arg;
+    const tb_ms_t left = call->heard_at + call->stall_timeout - tb_clock_now();
+    if (left > 0)
+        tb_timer_set(call->stall_timer, left);
+    else if (call->sent)
+        end(call, TB_HTTP_STALLED, "the server has gone silent");
+    else
+        end(call, TB_HTTP_UNREACHABLE, "no connection was made in time");
+}
+
+/* Chosen here, because curl would also obey http_proxy and ALL_PROXY. It applies NO_PROXY. */
+static const char *proxy_for(const char *url) {
+    if (strncasecmp(url, "https:", strlen("https:")) != 0)
+        return "";
+    const char *proxy = getenv("https_proxy");
+    if (!proxy || !proxy[0])
+        proxy = getenv("HTTPS_PROXY");
+    return proxy ? proxy : "";
+}
+
+static void set_connection(tb_http_call_t *call, const tb_http_request_t *request) {
+    CURL *easy = call->easy;
+    curl_easy_setopt(easy, CURLOPT_PROTOCOLS_STR, "http,https");
+    /* With a connection to each stream, one that is slow or cancelled cannot hold up another. */
+    curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
+    curl_easy_setopt(easy, CURLOPT_PROXY, proxy_for(request->url));
+    curl_easy_setopt(easy, CURLOPT_SUPPRESS_CONNECT_HEADERS, 1L);
+    curl_easy_setopt(easy, CURLOPT_CONNECTTIMEOUT_MS, (long)request->connect_timeout);
+    curl_easy_setopt(easy, CURLOPT_TCP_KEEPALIVE, 1L);
+    curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);
+    /* Or else cancelling a call would block until its name lookup returns. */
+    curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L);
+    call->trust = tb_trust_apply(call->http->trust, easy);
+}
+
+static void add_header(tb_http_call_t *call, const char *line) {
+    call->headers = curl_slist_append(call->headers, line);
+    require(call->headers);
+}
+
+static void set_message(tb_http_call_t *call, const tb_http_request_t *request) {
+    CURL *easy = call->easy;
+    curl_easy_setopt(easy, CURLOPT_URL, request->url);
+    curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, request->method);
+    curl_easy_setopt(easy, CURLOPT_NOBODY, (long)(strcmp(request->method, "HEAD") == 0));
+    curl_easy_setopt(easy, CURLOPT_USERAGENT, "tightbeam/" TB_VERSION);
+    add_header(call, "Expect:");
+    for (const char *const *line = request->headers; line && *line; line++)
+        add_header(call, *line);
+    curl_easy_setopt(easy, CURLOPT_HTTPHEADER, call->headers);
+    if (!request->body)
+        return;
+    call->body = *request->body;
+    *request->body = (tb_buf_t){0};
+    curl_easy_setopt(easy, CURLOPT_POSTFIELDSIZE_LARGE, (curl_off_t)call->body.len);
+    curl_easy_setopt(easy, CURLOPT_POSTFIELDS, call->body.len ? call->body.data : "");
+}
+
+static void set_callbacks(tb_http_call_t *call) {
+    CURL *easy = call->easy;
+    curl_easy_setopt(easy, CURLOPT_PRIVATE, call);
+    curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, call->detail);
+    curl_easy_setopt(easy, CURLOPT_PREREQFUNCTION, before_sending);
+    curl_easy_setopt(easy, CURLOPT_PREREQDATA, call);
+    curl_easy_setopt(easy, CURLOPT_HEADERFUNCTION, on_header);
+    curl_easy_setopt(easy, CURLOPT_HEADERDATA, call);
+    curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_body);
+    curl_easy_setopt(easy, CURLOPT_WRITEDATA, call);
+}
+
+tb_http_call_t *tb_http_start(tb_http_t *http, const tb_http_request_t *request,
+                              const tb_http_handlers_t *handlers, void *ctx) {
+    tb_http_call_t *call = tb_alloc(sizeof *call);
+    *call = (tb_http_call_t){
+        .http = http,
+        .handlers = handlers,
+        .ctx = ctx,
+        .easy = curl_easy_init(),
+        .stall_timer = tb_timer_new(on_stall_timer, call),
+        .stall_timeout = request->stall_timeout,
+        .heard_at = tb_clock_now(),
+    };
+    require(call->easy);
+    set_connection(call, request);
+    set_message(call, request);
+    set_callbacks(call);
+    if (call->stall_timeout > 0)
+        tb_timer_set(call->stall_timer, call->stall_timeout);
+    require(curl_multi_add_handle(http->multi, call->easy) == CURLM_OK);
+    return call;
+}
+
+const char *tb_http_header(const tb_http_call_t *call, const char *name) {
+    struct curl_header *header;
+    const CURLHcode code = curl_easy_header(call->easy, name, 0, CURLH_HEADER, -1, &header);
+    return code == CURLHE_OK ? header->value : "";
+}
+
+void tb_http_cancel(tb_http_call_t *call) {
+    if (!call)
+        return;
+    if (call == call->http->reporting)
+        call->handlers = NULL;
+    else
+        destroy(call);
+}
+
+static bool parse_number(const char *text, double *number) {
+    char *rest;
+    *number = strtod(text, &rest);
+    return rest > text && strspn(text, "0123456789.") == strlen(text) && !*rest;
+}
+
+uint32_t tb_http_retry_after(const char *in_ms, const char *standard) {
+    double wait;
+    if (!parse_number(in_ms, &wait)) {
+        if (!parse_number(standard, &wait))
+            wait = difftime(curl_getdate(standard, NULL), time(NULL));
+        wait *= TB_SECOND;
+    }
+    if (wait <= 0)
+        return 0;
+    return wait < UINT32_MAX ? (uint32_t)(wait + 0.999) : UINT32_MAX;
+}

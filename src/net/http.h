@@ -1,0 +1,58 @@
+/* An HTTP/1.1 client on the event loop, with kept-alive connections. It speaks http and https only,
+ * follows no redirect and sends no request twice. https obeys HTTPS_PROXY and NO_PROXY; plain http
+ * never goes through a proxy, which could read it. No handler runs from inside a function of this
+ * file, and a handler may start or cancel any call. */
+#pragma once
+
+#include "core/buf.h"
+#include "core/clock.h"
+#include "core/err.h"
+
+#define TB_HTTP_HEAD_MAX (256 * TB_KIB) /* All the headers of a response. */
+#define TB_HTTP_IDLE_MAX 1024           /* Connections that are kept for later calls. */
+
+typedef struct tb_http tb_http_t;
+typedef struct tb_http_call tb_http_call_t;
+
+TB_NOT_NULL tb_http_t *tb_http_new(void);
+/* Calls that start from now on trust these authorities besides the system's, and no earlier ones.
+ * It costs little if they have not changed. On failure nothing changes. */
+bool tb_http_trust(tb_http_t *http, tb_str_t extra_pem, tb_err_t *err);
+void tb_http_free(tb_http_t *http); /* Every call must be over. Accepts NULL. */
+
+typedef struct {
+    const char *method;
+    const char *url;
+    const char *const *headers; /* Each as "Name: value"; ends with NULL. The copies are wiped. */
+    tb_buf_t *body;             /* Optional. The call takes its bytes, and leaves it empty. */
+    tb_ms_t connect_timeout;
+    tb_ms_t stall_timeout; /* The longest wait for the response's next byte. 0 means none. */
+} tb_http_request_t;
+
+typedef enum {
+    TB_HTTP_DONE,
+    TB_HTTP_UNREACHABLE, /* The request was not sent. */
+    TB_HTTP_UNTRUSTED,   /* Nor here: the server's certificate was refused. */
+    TB_HTTP_BROKEN,
+    TB_HTTP_STALLED,
+} tb_http_outcome_t;
+
+/* What a handler is given dies when it returns. */
+typedef struct {
+    void (*head)(void *ctx, int status); /* Once, before any of the body. */
+    void (*body)(void *ctx, tb_str_t bytes);
+    /* The call is gone, and must not be used again. */
+    void (*ended)(void *ctx, tb_http_outcome_t outcome, const char *detail);
+} tb_http_handlers_t;
+
+/* `handlers` must outlive the call. */
+TB_NOT_NULL tb_http_call_t *tb_http_start(tb_http_t *http, const tb_http_request_t *request,
+                                          const tb_http_handlers_t *handlers, void *ctx);
+/* A header of the response, or "". It lives until the next use of the call. */
+const char *tb_http_header(const tb_http_call_t *call, const char *name);
+/* Closes the call's connection. No handler runs afterwards. Accepts NULL. */
+void tb_http_cancel(tb_http_call_t *call);
+
+/* The wait that the values of retry-after-ms and Retry-After (seconds or a date) ask for, else 0.
+ */
+uint32_t tb_http_retry_after(const char *in_ms, const char *standard);

@@ -1,0 +1,29 @@
+/* Reads server-sent events from bytes that may be split anywhere. Starts as {0}. */
+#pragma once
+
+#include "core/buf.h"
+
+/* For one line, and for the data of one event. */
+#define TB_SSE_EVENT_MAX (32 * TB_MIB)
+
+typedef struct {
+    tb_str_t name; /* Empty if the event has none. */
+    tb_str_t data;
+} tb_sse_event_t;
+
+typedef struct {
+    tb_buf_t line; /* The start of a line whose end has not come. */
+    tb_buf_t name;
+    tb_buf_t data;
+    bool has_data;
+    bool past_first_line;
+    bool after_cr;
+} tb_sse_t;
+
+typedef enum { TB_SSE_EVENT, TB_SSE_NEEDS_MORE, TB_SSE_TOO_LARGE } tb_sse_result_t;
+
+/* Takes bytes from `input` until an event is whole, which then lives until the next call. A field
+ * named `error`, which older llama.cpp servers send, is read as the data of an event of that name.
+ * After TB_SSE_TOO_LARGE the stream cannot be read further. */
+tb_sse_result_t tb_sse_next(tb_sse_t *sse, tb_str_t *input, tb_sse_event_t *event);
+void tb_sse_free(tb_sse_t *sse);

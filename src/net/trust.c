@@ -1,0 +1,76 @@
+#include "net/trust.h"
+
+#include "core/buf.h"
+
+#include <openssl/err.h>
+#include <openssl/pem.h>
+#include <openssl/ssl.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+struct tb_trust {
+    size_t holders;
+    tb_buf_t extra_pem;
+    X509_STORE *store;
+    bool has_system_roots;
+    char label[48];
+};
+
+static bool add_certificates(X509_STORE *store, tb_str_t pem) {
+    BIO *input = BIO_new_mem_buf(pem.ptr, (int)pem.len);
+    size_t count = 0;
+    /* The empty password keeps OpenSSL from asking the terminal for one. */
+    for (X509 *cert; (cert = PEM_read_bio_X509_AUX(input, NULL, NULL, "")); X509_free(cert))
+        count += X509_STORE_add_cert(store, cert) == 1;
+    const bool read_all = ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE;
+    ERR_clear_error();
+    BIO_free(input);
+    return read_all && count > 0;
+}
+
+tb_trust_t *tb_trust_new(tb_str_t extra_pem, tb_err_t *err) {
+    static unsigned long made;
+    tb_trust_t *trust = tb_alloc(sizeof *trust);
+    *trust = (tb_trust_t){.holders = 1, .store = X509_STORE_new()};
+    snprintf(trust->label, sizeof trust->label, "/dev/null/%lu", ++made);
+    tb_buf_add(&trust->extra_pem, extra_pem);
+    if (!trust->store || (extra_pem.len > 0 && !add_certificates(trust->store, extra_pem))) {
+        tb_err_set(err, "not a list of certificates in PEM form");
+        tb_trust_free(trust);
+        return NULL;
+    }
+    /* As in curl's own store, an intermediate authority may be an anchor. */
+    X509_STORE_set_flags(trust->store, X509_V_FLAG_PARTIAL_CHAIN);
+    return trust;
+}
+
+bool tb_trust_is(const tb_trust_t *trust, tb_str_t extra_pem) {
+    return tb_str_eq(tb_buf_str(&trust->extra_pem), extra_pem);
+}
+
+static CURLcode on_tls_context(CURL *easy, void *context, void *arg) {
+    (void)easy;
+    tb_trust_t *trust = arg;
+    if (!trust->has_system_roots)
+        trust->has_system_roots = X509_STORE_set_default_paths(trust->store) == 1;
+    return SSL_CTX_set1_verify_cert_store(context, trust->store) ? CURLE_OK : CURLE_OUT_OF_MEMORY;
+}
+
+tb_trust_t *tb_trust_apply(tb_trust_t *trust, CURL *easy) {
+    /* curl reuses only what was made under the same CA path. This one names no directory, which
+     * leaves curl's own store empty. */
+    curl_easy_setopt(easy, CURLOPT_CAPATH, trust->label);
+    curl_easy_setopt(easy, CURLOPT_CAINFO, NULL);
+    curl_easy_setopt(easy, CURLOPT_SSL_CTX_FUNCTION, on_tls_context);
+    curl_easy_setopt(easy, CURLOPT_SSL_CTX_DATA, trust);
+    trust->holders++;
+    return trust;
+}
+
+void tb_trust_free(tb_trust_t *trust) {
+    if (!trust || --trust->holders > 0)
+        return;
+    X509_STORE_free(trust->store);
+    tb_buf_free(&trust->extra_pem);
+    free(trust);
+}

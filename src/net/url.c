@@ -1,0 +1,42 @@
+#include "net/url.h"
+
+#include <curl/curl.h>
+
+static tb_str_t get_part(tb_pool_t *pool, CURLU *parsed, CURLUPart which) {
+    char *part = NULL;
+    curl_url_get(parsed, which, &part, 0);
+    const tb_str_t copy = tb_pool_copy(pool, tb_str(part));
+    curl_free(part);
+    return copy;
+}
+
+static bool split(tb_pool_t *pool, CURLU *parsed, const char *text, tb_url_t *url, tb_err_t *err) {
+    const CURLUcode code = curl_url_set(parsed, CURLUPART_URL, text, CURLU_DISALLOW_USER);
+    if (code == CURLUE_USER_NOT_ALLOWED)
+        return tb_fail(err, "a URL with a user name or password");
+    const tb_str_t scheme = get_part(pool, parsed, CURLUPART_SCHEME);
+    if (code != CURLUE_OK || !(tb_str_is(scheme, "http") || tb_str_is(scheme, "https")))
+        return tb_fail(err, "not an http:// or https:// URL");
+    const tb_str_t port = get_part(pool, parsed, CURLUPART_PORT);
+    url->host = get_part(pool, parsed, CURLUPART_HOST);
+    url->origin = tb_pool_printf(pool, "%s://%s%s%s", scheme.ptr, url->host.ptr,
+                                 port.len ? ":" : "", port.ptr);
+    url->path = get_part(pool, parsed, CURLUPART_PATH);
+    while (url->path.len > 0 && url->path.ptr[url->path.len - 1] == '/')
+        url->path.len--;
+    url->query = get_part(pool, parsed, CURLUPART_QUERY);
+    return true;
+}
+
+bool tb_url_parse(tb_pool_t *pool, const char *text, tb_url_t *url, tb_err_t *err) {
+    CURLU *parsed = curl_url();
+    const bool ok = split(pool, parsed, text, url, err);
+    curl_url_cleanup(parsed);
+    return ok;
+}
+
+const char *tb_url_join(tb_pool_t *pool, const tb_url_t *base, const char *path) {
+    return tb_pool_printf(pool, "%.*s%.*s%s%s%.*s", TB_FMT(base->origin), TB_FMT(base->path), path,
+                          base->query.len ? "?" : "", TB_FMT(base->query))
+        .ptr;
+}

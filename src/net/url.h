@@ -1,0 +1,17 @@
+/* The base address of an HTTP API. */
+#pragma once
+
+#include "core/err.h"
+#include "core/pool.h"
+
+typedef struct {
+    tb_str_t origin; /* As https://example.com:8443; fit to be shown. */
+    tb_str_t host;
+    tb_str_t path;  /* With no slash at its end, so it may be empty. */
+    tb_str_t query; /* Without the question mark. */
+} tb_url_t;
+
+/* Takes http and https, with no user name. The parts lie in `pool`. `err` quotes nothing. */
+bool tb_url_parse(tb_pool_t *pool, const char *text, tb_url_t *url, tb_err_t *err);
+/* Puts `path`, which starts with a slash, between the base's path and its query. */
+const char *tb_url_join(tb_pool_t *pool, const tb_url_t *base, const char *path);
