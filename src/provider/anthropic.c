@@ -1,0 +1,218 @@
+/* Anthropic's Messages API: reads its stream. */
+#include "core/json.h"
+#include "core/utf8.h"
+#include "provider/anthropic_request.h"
+#include "provider/render.h"
+#include "turn/limits.h"
+
+typedef enum { TEXT, TOOL_USE, THINKING, REDACTED_THINKING, UNKNOWN } kind_t;
+
+static const char *const kind_names[UNKNOWN] = {"text", "tool_use", "thinking",
+                                                "redacted_thinking"};
+
+typedef struct block {
+    struct block *prev, *next;
+    uint64_t index;
+    kind_t kind;
+    size_t text_bytes;
+    tb_draft_t *call;
+    /* Thinking; or the input that came with a call's start, which counts if no fragment follows. */
+    tb_buf_t *content;
+    tb_buf_t *signature; /* Or a redacted block's data. */
+} block_t;
+
+typedef struct {
+    tb_hash_t prefix;
+    block_t *first, *last;
+    size_t block_count;
+    uint64_t uncached_tokens, cache_write_tokens;
+    bool has_stop_reason, cut_short;
+} stream_t;
+
+static void encode(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
+    stream_t *stream = tr->state;
+    stream->prefix = tb_anthropic_request(tr, assignment, post);
+}
+
+/* The counts are running totals, and each may be absent or null. */
+static void update_count(uint64_t *count, const json_t *usage, const char *key) {
+    if (json_is_number(json_object_get(usage, key)))
+        *count = tb_json_count(usage, key);
+}
+
+static void read_usage(tb_translation_t *tr, const json_t *holder) {
+    stream_t *stream = tr->state;
+    const json_t *given = json_object_get(holder, "usage");
+    tb_usage_t *usage = tb_builder_usage(tr->builder);
+    update_count(&stream->uncached_tokens, given, "input_tokens");
+    update_count(&stream->cache_write_tokens, given, "cache_creation_input_tokens");
+    update_count(&usage->cached_input_tokens, given, "cache_read_input_tokens");
+    update_count(&usage->output_tokens, given, "output_tokens");
+    usage->input_tokens =
+        stream->uncached_tokens + stream->cache_write_tokens + usage->cached_input_tokens;
+}
+
+/* A block's start and its deltas name their parts alike. */
+static void read_content(tb_translation_t *tr, block_t *block, const json_t *parts) {
+    if (block->kind == TEXT) {
+        const tb_str_t text = tb_json_text(parts, "text");
+        block->text_bytes += text.len;
+        tb_builder_text(tr->builder, text);
+    } else if (block->kind == TOOL_USE) {
+        const tb_str_t fragment = tb_json_text(parts, "partial_json");
+        if (fragment.len > 0)
+            block->content->len = 0;
+        tb_builder_input(tr->builder, block->call, fragment);
+    } else if (block->kind == THINKING) {
+        tb_builder_keep(tr->builder, block->content, tb_json_text(parts, "thinking"));
+        tb_builder_keep(tr->builder, block->signature, tb_json_text(parts, "signature"));
+    } else if (block->kind == REDACTED_THINKING) {
+        tb_builder_keep(tr->builder, block->signature, tb_json_text(parts, "data"));
+    }
+}
+
+static void start_block(tb_translation_t *tr, const json_t *event, tb_str_t text) {
+    stream_t *stream = tr->state;
+    if (++stream->block_count > TB_BLOCKS_MAX) {
+        tb_builder_fail(tr->builder, "the answer has more blocks than the limit of %d",
+                        TB_BLOCKS_MAX);
+        return;
+    }
+    const json_t *start = json_object_get(event, "content_block");
+    block_t *block = TB_NEW(tr->pool, block_t, 1);
+    block->index = tb_json_count(event, "index");
+    while (block->kind < UNKNOWN &&
+           !tb_str_is(tb_json_text(start, "type"), kind_names[block->kind]))
+        block->kind++;
+    block->content = tb_builder_buffer(tr->builder);
+    block->signature = tb_builder_buffer(tr->builder);
+    block->prev = stream->last;
+    *(stream->last ? &stream->last->next : &stream->first) = block;
+    stream->last = block;
+
+    if (block->kind == TOOL_USE) {
+        block->call = tb_builder_call(tr->builder, tb_json_text(start, "id"));
+        tb_builder_name(tr->builder, block->call, tb_json_text(start, "name"));
+        if (json_object_size(json_object_get(start, "input")) > 0)
+            tb_builder_keep(tr->builder, block->content,
+                            tb_json_member(tb_json_member(text, "content_block"), "input"));
+    }
+    read_content(tr, block, start);
+}
+
+static block_t *find_block(const tb_translation_t *tr, const json_t *event) {
+    const stream_t *stream = tr->state;
+    const uint64_t index = tb_json_count(event, "index");
+    block_t *block = stream->last;
+    while (block && block->index != index)
+        block = block->prev;
+    return block;
+}
+
+static void continue_block(tb_translation_t *tr, const json_t *event) {
+    block_t *block = find_block(tr, event);
+    if (block)
+        read_content(tr, block, json_object_get(event, "delta"));
+    else
+        tb_builder_fail(tr->builder,
+                        "the provider added to a block that it never began; try again");
+}
+
+static void stop_block(tb_translation_t *tr, block_t *block) {
+    if (!block || block->kind != TOOL_USE)
+        return;
+    tb_builder_input(tr->builder, block->call, tb_utf8_mend(tr->pool, tb_buf_str(block->content)));
+    block->content->len = 0;
+    tb_builder_close(tr->builder, block->call);
+}
+
+static void read_stop_reason(tb_translation_t *tr, const json_t *delta) {
+    stream_t *stream = tr->state;
+    const tb_str_t reason = tb_json_text(delta, "stop_reason");
+    if (reason.len == 0)
+        return;
+    stream->has_stop_reason = true;
+    stream->cut_short =
+        tb_str_is(reason, "max_tokens") || tb_str_is(reason, "model_context_window_exceeded");
+    if (tb_str_is(reason, "schema_enforcement_failed"))
+        tb_builder_fail(tr->builder, "the answer broke a tool's schema (%s); try again",
+                        reason.ptr);
+    if (!tb_str_is(reason, "refusal"))
+        return;
+    /* The classifier would stop every later turn too, while the content stayed. */
+    const tb_str_t why = tb_json_text(json_object_get(delta, "stop_details"), "explanation");
+    const tb_fault_t fault = {
+        .code = 400,
+        .kind = TB_FAULT_INPUT,
+        .message = tb_pool_printf(tr->pool, "the provider stopped the answer with a refusal%s%s",
+                                  why.len ? ": " : "", why.ptr),
+    };
+    tb_builder_fault(tr->builder, &fault);
+}
+
+/* Thinking that was cut off has no signature, and would be refused. */
+static bool is_signed(const block_t *block) {
+    return block->signature->len > 0;
+}
+
+static void put_block(tb_buf_t *out, const block_t *block) {
+    if (block->kind != TEXT && block->kind != TOOL_USE && !is_signed(block))
+        return;
+    tb_json_put_comma(out);
+    tb_buf_printf(out, "{\"type\":\"%s\"", kind_names[block->kind]);
+    if (block->kind == TEXT)
+        tb_buf_printf(out, ",\"bytes\":%zu", block->text_bytes);
+    if (block->kind == THINKING)
+        tb_json_put_field(out, "thinking", tb_buf_str(block->content));
+    if (is_signed(block))
+        tb_json_put_field(out, block->kind == THINKING ? "signature" : "data",
+                          tb_buf_str(block->signature));
+    tb_buf_puts(out, "}");
+}
+
+static void finish(tb_translation_t *tr) {
+    const stream_t *stream = tr->state;
+    if (!stream->has_stop_reason) {
+        tb_builder_fail(tr->builder, "the provider's stream ended with no stop reason; try again");
+        return;
+    }
+    bool has_thinking = false;
+    for (const block_t *block = stream->first; block; block = block->next)
+        has_thinking = has_thinking || is_signed(block);
+    tb_buf_t state = {0};
+    if (has_thinking) {
+        tb_render_state_tag(&state, tr->target);
+        tb_buf_printf(&state, ",\"prefix\":\"%s\",\"blocks\":[", stream->prefix.hex);
+        for (const block_t *block = stream->first; block; block = block->next)
+            put_block(&state, block);
+        tb_buf_puts(&state, "]}");
+    }
+    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(&state));
+    tb_buf_free(&state);
+}
+
+static void decode(tb_translation_t *tr, const json_t *event, tb_str_t text) {
+    const tb_str_t type = tb_json_text(event, "type");
+    if (tb_str_is(type, "content_block_delta")) {
+        continue_block(tr, event);
+    } else if (tb_str_is(type, "content_block_start")) {
+        start_block(tr, event, text);
+    } else if (tb_str_is(type, "content_block_stop")) {
+        stop_block(tr, find_block(tr, event));
+    } else if (tb_str_is(type, "message_start")) {
+        read_usage(tr, json_object_get(event, "message"));
+    } else if (tb_str_is(type, "message_delta")) {
+        read_usage(tr, event);
+        read_stop_reason(tr, json_object_get(event, "delta"));
+    } else if (tb_str_is(type, "message_stop")) {
+        finish(tr);
+    }
+}
+
+const tb_provider_t tb_provider_anthropic = {
+    .name = "anthropic",
+    .base_url = "https://api.anthropic.com",
+    .state_size = sizeof(stream_t),
+    .encode = encode,
+    .decode = decode,
+};

@@ -1,0 +1,13 @@
+/* Requests to Anthropic's Messages API.
+ *
+ * The provider state of an answer that holds thinking has "prefix", as returned below, and
+ * "blocks", in the order in which they came. A thinking block is there whole. The others stand for
+ * parts of the message: {"type":"text","bytes":N} and {"type":"tool_use"}. */
+#pragma once
+
+#include "core/crypto.h"
+#include "provider/provider.h"
+
+/* Returns a hash of all that the answer's thinking will be bound to. */
+tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assignment,
+                               tb_post_t *post);

@@ -1,0 +1,253 @@
+#include "provider/builder.h"
+
+#include "core/crypto.h"
+#include "core/json.h"
+#include "core/utf8.h"
+#include "turn/limits.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+struct tb_draft {
+    tb_draft_t *next;
+    tb_call_t call; /* Without its input. */
+    tb_buf_t *input;
+    bool announced;
+    size_t passed_on; /* How much of the input has gone to the sink. */
+    bool closed;
+    /* Where the input so far has got to. */
+    size_t depth;
+    bool in_string, after_backslash;
+};
+
+typedef struct buffer {
+    struct buffer *next;
+    tb_buf_t bytes;
+} buffer_t;
+
+typedef struct alias {
+    struct alias *next;
+    tb_str_t alias, name;
+} alias_t;
+
+struct tb_builder {
+    tb_pool_t *pool;
+    tb_sink_t *sink;
+    void *ctx;
+    alias_t *aliases;
+    buffer_t *buffers;
+    tb_buf_t text;
+    tb_draft_t *calls;
+    tb_draft_t
+        *live; /* The call whose input is being passed on. Later ones wait for it to close. */
+    size_t call_count;
+    size_t size;
+    tb_usage_t usage;
+    bool ended;
+    tb_event_t ending;
+};
+
+tb_builder_t *tb_builder_new(tb_pool_t *pool, tb_sink_t *sink, void *ctx) {
+    tb_builder_t *builder = TB_NEW(pool, tb_builder_t, 1);
+    *builder = (tb_builder_t){.pool = pool, .sink = sink, .ctx = ctx};
+    return builder;
+}
+
+void tb_builder_free(tb_builder_t *builder) {
+    for (buffer_t *buffer = builder->buffers; buffer; buffer = buffer->next)
+        tb_buf_free(&buffer->bytes);
+    tb_buf_free(&builder->text);
+}
+
+void tb_builder_alias(tb_builder_t *builder, tb_str_t alias, tb_str_t name) {
+    alias_t *row = TB_NEW(builder->pool, alias_t, 1);
+    row->next = builder->aliases;
+    row->alias = tb_pool_copy(builder->pool, alias);
+    row->name = tb_pool_copy(builder->pool, name);
+    builder->aliases = row;
+}
+
+void tb_builder_fault(tb_builder_t *builder, const tb_fault_t *fault) {
+    if (builder->ended)
+        return;
+    builder->ended = true;
+    builder->ending = (tb_event_t){.type = TB_EVENT_ERROR, .fault = *fault};
+    builder->ending.fault.message = tb_pool_copy(builder->pool, fault->message);
+}
+
+void tb_builder_fail(tb_builder_t *builder, const char *format, ...) {
+    char text[TB_FAULT_TEXT_MAX];
+    va_list args;
+    va_start(args, format);
+    vsnprintf(text, sizeof text, format, args);
+    va_end(args);
+    tb_builder_fault(builder, &(tb_fault_t){.code = 502, .message = tb_str(text)});
+}
+
+const tb_event_t *tb_builder_ending(const tb_builder_t *builder) {
+    return builder->ended ? &builder->ending : NULL;
+}
+
+tb_usage_t *tb_builder_usage(tb_builder_t *builder) {
+    return &builder->usage;
+}
+
+static bool fits(tb_builder_t *builder, size_t size) {
+    if (size > TB_ANSWER_MAX)
+        tb_builder_fail(builder, "the answer is larger than the limit of %zu MiB; lower max-tokens",
+                        TB_ANSWER_MAX / TB_MIB);
+    return !builder->ended;
+}
+
+static bool admit(tb_builder_t *builder, size_t more) {
+    builder->size += more;
+    return fits(builder, builder->size);
+}
+
+tb_buf_t *tb_builder_buffer(tb_builder_t *builder) {
+    buffer_t *buffer = TB_NEW(builder->pool, buffer_t, 1);
+    buffer->next = builder->buffers;
+    builder->buffers = buffer;
+    return &buffer->bytes;
+}
+
+void tb_builder_keep(tb_builder_t *builder, tb_buf_t *buffer, tb_str_t bytes) {
+    if (admit(builder, bytes.len))
+        tb_buf_add(buffer, bytes);
+}
+
+void tb_builder_text(tb_builder_t *builder, tb_str_t text) {
+    if (text.len == 0 || !admit(builder, text.len))
+        return;
+    tb_buf_add(&builder->text, text);
+    builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_TEXT, .text = text});
+}
+
+/* Input carries no id, so a call is announced only when the one before can get no more. */
+static void pass_calls_on(tb_builder_t *builder) {
+    for (tb_draft_t *call; !builder->ended && (call = builder->live) && call->call.name.len > 0;) {
+        if (!call->announced)
+            builder->sink(builder->ctx,
+                          &(tb_event_t){.type = TB_EVENT_CALL_START, .call = call->call});
+        call->announced = true;
+        const tb_str_t news = tb_str_skip(tb_buf_str(call->input), call->passed_on);
+        if (news.len > 0)
+            builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_CALL_INPUT, .text = news});
+        call->passed_on += news.len;
+        if (!call->closed || !call->next)
+            return;
+        builder->live = call->next;
+    }
+}
+
+tb_draft_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
+    tb_draft_t *call = TB_NEW(builder->pool, tb_draft_t, 1);
+    call->input = tb_builder_buffer(builder);
+    if (++builder->call_count > TB_CALLS_MAX)
+        tb_builder_fail(builder, "the answer has more tool calls than the limit of %d",
+                        TB_CALLS_MAX);
+    if (builder->ended)
+        return call;
+    bool usable = id.len > 0 && id.len <= TB_LABEL_MAX && tb_str_is_visible(id);
+    tb_draft_t **place = &builder->calls;
+    for (; *place; place = &(*place)->next)
+        usable = usable && !tb_str_eq((*place)->call.id, id);
+    *place = call;
+    call->call.id = usable ? tb_pool_copy(builder->pool, id)
+                           : tb_pool_printf(builder->pool, "call_%.24s", tb_random_id().hex);
+    if (!builder->live)
+        builder->live = call;
+    admit(builder, call->call.id.len);
+    return call;
+}
+
+void tb_builder_name(tb_builder_t *builder, tb_draft_t *call, tb_str_t name) {
+    if (call->call.name.len > 0)
+        return;
+    if (name.len > TB_LABEL_MAX)
+        tb_builder_fail(builder, "the model called a tool whose name is over the limit of %d bytes",
+                        TB_LABEL_MAX);
+    const alias_t *row = builder->aliases;
+    while (row && !tb_str_eq(row->alias, name))
+        row = row->next;
+    if (!admit(builder, row ? row->name.len : name.len))
+        return;
+    call->call.name = row ? row->name : tb_pool_copy(builder->pool, name);
+    pass_calls_on(builder);
+}
+
+/* Only finds where the object ends; the parser judges it later. */
+static void follow_input(tb_draft_t *call, tb_str_t fragment) {
+    for (size_t i = 0; i < fragment.len && !call->closed; i++) {
+        const char c = fragment.ptr[i];
+        if (call->after_backslash)
+            call->after_backslash = false;
+        else if (c == '"')
+            call->in_string = !call->in_string;
+        else if (call->in_string)
+            call->after_backslash = c == '\\';
+        else if (c == '{')
+            call->depth++;
+        else if (c == '}' && call->depth > 0)
+            call->closed = --call->depth == 0;
+    }
+}
+
+void tb_builder_input(tb_builder_t *builder, tb_draft_t *call, tb_str_t fragment) {
+    tb_builder_keep(builder, call->input, fragment);
+    follow_input(call, fragment);
+    pass_calls_on(builder);
+}
+
+void tb_builder_close(tb_builder_t *builder, tb_draft_t *call) {
+    call->closed = true;
+    pass_calls_on(builder);
+}
+
+bool tb_draft_is_closed(const tb_draft_t *call) {
+    return call->closed;
+}
+
+static void collect_calls(tb_builder_t *builder, bool cut_short, tb_msg_t *msg) {
+    msg->calls = TB_NEW(builder->pool, tb_call_t, builder->call_count);
+    for (tb_draft_t *draft = builder->calls; draft && !builder->ended; draft = draft->next) {
+        tb_call_t call = draft->call;
+        const tb_str_t input = tb_str_trim(tb_buf_str(draft->input));
+        tb_err_t err;
+        const bool valid = tb_json_object_text(builder->pool, input, &call.input, &err);
+        /* No input means {} only if the model is known to have gone on to something else. */
+        const bool maybe_unwritten = input.len == 0 && !(draft->closed && draft->next);
+        if (cut_short && (!valid || maybe_unwritten || call.name.len == 0))
+            return;
+        if (call.name.len == 0)
+            tb_builder_fail(builder, "the model made a tool call with no name; try again");
+        else if (!valid)
+            tb_builder_fail(builder,
+                            "the arguments of the model's call of \"%s\" are %s; try again",
+                            call.name.ptr, err.text);
+        msg->calls[msg->call_count++] = call;
+        tb_builder_close(builder, draft);
+    }
+}
+
+void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_state) {
+    if (builder->ended)
+        return;
+    tb_msg_t msg = {.role = TB_ASSISTANT};
+    if (!tb_utf8_blank(tb_buf_str(&builder->text))) {
+        msg.blocks = TB_NEW(builder->pool, tb_block_t, 1);
+        msg.blocks[msg.block_count++].data = tb_buf_str(&builder->text);
+    }
+    collect_calls(builder, cut_short, &msg);
+    tb_err_t err;
+    if (provider_state.len > 0 &&
+        !tb_json_object_text(builder->pool, provider_state, &msg.provider_state, &err))
+        tb_builder_fail(builder, "the model's reasoning is %s; try again", err.text);
+    if (!fits(builder, tb_msg_size(&msg) + msg.provider_state.len))
+        return;
+    /* The calls decide, since many servers give a plain stop with them. */
+    const tb_stop_t stop = cut_short ? TB_MAX_TOKENS : msg.call_count ? TB_TOOL_USE : TB_END_TURN;
+    builder->ended = true;
+    builder->ending =
+        (tb_event_t){.type = TB_EVENT_COMPLETE, .answer = {msg, stop, builder->usage}};
+}

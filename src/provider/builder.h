@@ -1,0 +1,45 @@
+/* Collects an answer from a provider's fragments, within the limits of a turn, and passes them on
+ * in an order that the contract allows. The first ending stands, and whatever follows it is
+ * ignored. */
+#pragma once
+
+#include "core/buf.h"
+#include "turn/turn.h"
+
+typedef struct tb_builder tb_builder_t;
+typedef struct tb_draft tb_draft_t; /* A tool call that is being written. */
+
+/* Gets text and calls, but not the ending. `event` dies on return. */
+typedef void tb_sink_t(void *ctx, const tb_event_t *event);
+
+/* `pool` must outlive the builder, and holds the ending. */
+TB_NOT_NULL tb_builder_t *tb_builder_new(tb_pool_t *pool, tb_sink_t *sink, void *ctx);
+void tb_builder_free(tb_builder_t *builder);
+
+/* Calls of `alias` are reported as calls of `name`. */
+void tb_builder_alias(tb_builder_t *builder, tb_str_t alias, tb_str_t name);
+
+void tb_builder_text(tb_builder_t *builder, tb_str_t text);
+/* Starts a call. An id that is missing, unusable or taken is replaced. */
+TB_NOT_NULL tb_draft_t *tb_builder_call(tb_builder_t *builder, tb_str_t id);
+/* Only the first name that is not empty counts. */
+void tb_builder_name(tb_builder_t *builder, tb_draft_t *call, tb_str_t name);
+void tb_builder_input(tb_builder_t *builder, tb_draft_t *call, tb_str_t fragment);
+/* No more input will come, so calls that wait behind this one may be passed on. */
+void tb_builder_close(tb_builder_t *builder, tb_draft_t *call);
+bool tb_draft_is_closed(const tb_draft_t *call); /* As it also is once its object has ended. */
+tb_usage_t *tb_builder_usage(tb_builder_t *builder);
+
+/* An empty buffer that the builder frees, for what the provider needs sent back. */
+TB_NOT_NULL tb_buf_t *tb_builder_buffer(tb_builder_t *builder);
+/* Adds to such a buffer, counting the bytes as part of the answer. */
+void tb_builder_keep(tb_builder_t *builder, tb_buf_t *buffer, tb_str_t bytes);
+
+/* Ends the answer. If it was `cut_short` by a token limit, a half-written call is left out.
+ * `provider_state` is a JSON object, or empty. */
+void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_state);
+void tb_builder_fault(tb_builder_t *builder, const tb_fault_t *fault);
+/* Ends with 502: the provider sent something that is no answer. */
+TB_PRINTF(2) void tb_builder_fail(tb_builder_t *builder, const char *format, ...);
+/* COMPLETE or ERROR, or NULL while the answer goes on. An error's text may hold the key. */
+const tb_event_t *tb_builder_ending(const tb_builder_t *builder);

@@ -1,0 +1,152 @@
+#include "provider/exchange.h"
+
+#include "core/json.h"
+#include "provider/refusal.h"
+
+#include <string.h>
+
+struct tb_exchange {
+    tb_translation_t tr;
+    const tb_provider_t *provider;
+    int status; /* 0 until the head has come. */
+    bool is_stream;
+    tb_sse_t sse;
+    tb_buf_t error_body;
+};
+
+tb_exchange_t *tb_exchange_new(tb_pool_t *pool, const tb_target_t *target, tb_sink_t *sink,
+                               void *ctx) {
+    tb_exchange_t *exchange = TB_NEW(pool, tb_exchange_t, 1);
+    exchange->provider = target->provider;
+    exchange->tr = (tb_translation_t){
+        .pool = pool,
+        .target = target,
+        .builder = tb_builder_new(pool, sink, ctx),
+        .state = tb_pool_alloc(pool, target->provider->state_size),
+    };
+    return exchange;
+}
+
+void tb_exchange_free(tb_exchange_t *exchange) {
+    if (!exchange)
+        return;
+    tb_builder_free(exchange->tr.builder);
+    tb_sse_free(&exchange->sse);
+    tb_buf_free(&exchange->error_body);
+}
+
+const tb_event_t *tb_exchange_ending(const tb_exchange_t *exchange) {
+    return tb_builder_ending(exchange->tr.builder);
+}
+
+bool tb_exchange_begin(tb_exchange_t *exchange, const tb_assignment_t *assignment,
+                       tb_post_t *post) {
+    *post = (tb_post_t){0};
+    if (exchange->provider->answer) {
+        exchange->provider->answer(exchange->tr.builder, assignment);
+        return false;
+    }
+    exchange->provider->encode(&exchange->tr, assignment, post);
+    return true;
+}
+
+bool tb_exchange_head(tb_exchange_t *exchange, int status, const char *content_type) {
+    exchange->status = status;
+    /* Some servers label a stream loosely, so only the labels of other things count against it. */
+    exchange->is_stream =
+        status == 200 && !strcasestr(content_type, "/json") && !strcasestr(content_type, "html");
+    return exchange->is_stream;
+}
+
+static void refuse(tb_exchange_t *exchange, tb_str_t body) {
+    const tb_translation_t *tr = &exchange->tr;
+    const int status = exchange->status < 300 ? 200 : exchange->status;
+    const tb_fault_t fault = tb_refusal_read(tr->pool, status, body, tr->target->max_tokens);
+    tb_builder_fault(tr->builder, &fault);
+}
+
+static void end_stream(tb_exchange_t *exchange, const tb_fault_t *cause) {
+    if (exchange->provider->end)
+        exchange->provider->end(&exchange->tr);
+    if (cause)
+        tb_builder_fault(exchange->tr.builder, cause);
+    tb_builder_fail(exchange->tr.builder,
+                    "the provider's stream ended before the answer did; try again");
+}
+
+static void read_event(tb_exchange_t *exchange, const tb_sse_event_t *event) {
+    const tb_str_t data = tb_str_trim(event->data);
+    if (tb_str_is(event->name, "error")) {
+        refuse(exchange, data);
+        return;
+    }
+    if (tb_str_is(data, "[DONE]")) {
+        end_stream(exchange, NULL);
+        return;
+    }
+    if (data.len == 0 || tb_str_is(event->name, "ping"))
+        return;
+    tb_err_t err;
+    json_t *value = tb_json_parse(data, &err);
+    if (!json_is_object(value))
+        tb_builder_fail(exchange->tr.builder, "the provider sent an event that is %s; try again",
+                        value ? "not a JSON object" : err.text);
+    else if (tb_refusal_is(value))
+        refuse(exchange, data);
+    else
+        exchange->provider->decode(&exchange->tr, value, data);
+    json_decref(value);
+}
+
+static void end_error_body(tb_exchange_t *exchange) {
+    const tb_translation_t *tr = &exchange->tr;
+    const tb_str_t body = tb_buf_str(&exchange->error_body);
+    tb_err_t err;
+    json_t *value = exchange->status < 300 ? tb_json_parse(body, &err) : NULL;
+    if (exchange->status >= 400 || tb_refusal_is(value)) {
+        refuse(exchange, body);
+    } else {
+        const bool redirect = exchange->status >= 300;
+        const tb_fault_t fault = {
+            .code = redirect ? exchange->status : 502,
+            .kind = redirect ? TB_FAULT_CONFIG : TB_FAULT_OTHER,
+            .message = tb_pool_printf(
+                tr->pool, "%.*s answered with status %d and %s; check base-url",
+                TB_FMT(tr->target->base_url.origin), exchange->status,
+                redirect ? "a redirect, which the key must not follow" : "no event stream"),
+        };
+        tb_builder_fault(tr->builder, &fault);
+    }
+    json_decref(value);
+}
+
+static void feed_error_body(tb_exchange_t *exchange, tb_str_t bytes) {
+    const size_t room = TB_ERROR_BODY_MAX - exchange->error_body.len;
+    tb_buf_add(&exchange->error_body, (tb_str_t){bytes.ptr, bytes.len < room ? bytes.len : room});
+    if (bytes.len >= room)
+        end_error_body(exchange);
+}
+
+void tb_exchange_feed(tb_exchange_t *exchange, tb_str_t bytes) {
+    if (!exchange->is_stream && !tb_exchange_ending(exchange))
+        feed_error_body(exchange, bytes);
+    while (exchange->is_stream && bytes.len > 0 && !tb_exchange_ending(exchange)) {
+        tb_sse_event_t event;
+        const tb_sse_result_t result = tb_sse_next(&exchange->sse, &bytes, &event);
+        if (result == TB_SSE_EVENT)
+            read_event(exchange, &event);
+        else if (result == TB_SSE_TOO_LARGE)
+            tb_builder_fail(exchange->tr.builder,
+                            "the provider sent an event that is larger than the limit of %zu MiB",
+                            TB_SSE_EVENT_MAX / TB_MIB);
+    }
+}
+
+void tb_exchange_end(tb_exchange_t *exchange, const tb_fault_t *cause) {
+    if (tb_exchange_ending(exchange))
+        return;
+    if (exchange->status && !exchange->is_stream)
+        end_error_body(exchange);
+    else
+        end_stream(exchange, cause);
+}

@@ -1,0 +1,224 @@
+#include "provider/openai_request.h"
+
+#include "core/crypto.h"
+#include "core/json.h"
+#include "core/utf8.h"
+#include "provider/render.h"
+
+#include <string.h>
+#include <strings.h>
+
+#define NAME_MAX_LEN 64
+#define ID_MAX_LEN 40
+#define UNSIGNED_CALL "{\"google\":{\"thought_signature\":\"skip_thought_signature_validator\"}}"
+
+static const tb_image_limits_t image_limits = {.bytes = 20 * TB_MIB, .side = UINT32_MAX};
+
+typedef struct {
+    tb_translation_t *tr;
+    tb_buf_t *out;
+    /* These refuse a call that comes back without its reasoning, which another model's has none of.
+     */
+    bool is_deepseek, is_gemini;
+} writer_t;
+
+static bool is_under(tb_str_t host, const char *domain) {
+    const size_t len = strlen(domain);
+    return host.len >= len && strncasecmp(host.ptr + host.len - len, domain, len) == 0 &&
+           (host.len == len || host.ptr[host.len - len - 1] == '.');
+}
+
+static bool is_azure(const tb_url_t *url) {
+    return is_under(url->host, "openai.azure.com") || is_under(url->host, "openai.azure.us") ||
+           is_under(url->host, "cognitiveservices.azure.com") ||
+           is_under(url->host, "services.ai.azure.com") || tb_str_has(url->query, "api-version=") ||
+           tb_str_has(url->path, "/openai/deployments/");
+}
+
+/* OpenAI's reasoning models refuse the old name, and Ollama silently ignores the new one. */
+static const char *limit_field(const tb_target_t *target) {
+    if (target->max_tokens_field)
+        return target->max_tokens_field;
+    const bool is_openai = is_under(target->base_url.host, "api.openai.com");
+    return is_openai || is_azure(&target->base_url) ? "max_completion_tokens" : "max_tokens";
+}
+
+static void put_id(tb_buf_t *out, tb_str_t id) {
+    tb_render_id(out, id, id.len <= ID_MAX_LEN && tb_str_is_visible(id));
+}
+
+static void open_message(tb_buf_t *out, const char *role) {
+    tb_json_put_comma(out);
+    tb_buf_printf(out, "{\"role\":\"%s\",\"content\":", role);
+}
+
+static void put_part(writer_t *w, const tb_block_t *block) {
+    if (block->type == TB_TEXT) {
+        tb_render_text(w->out, block->data);
+        return;
+    }
+    const char *type = tb_render_image_type(block, image_limits);
+    if (!type) {
+        tb_render_text(w->out, tb_render_image_note(w->tr->pool, block, image_limits));
+        return;
+    }
+    tb_json_put_comma(w->out);
+    tb_buf_printf(w->out, "{\"type\":\"image_url\",\"image_url\":{\"url\":\"data:%s;base64,", type);
+    tb_base64_encode(w->out, block->data);
+    tb_buf_puts(w->out, "\"}}");
+}
+
+/* A result has no flag for an error, and no room for an image. */
+static void put_result(writer_t *w, const tb_msg_t *msg) {
+    tb_str_t text = tb_render_plain(w->tr->pool, msg, "[An image, which the next message holds.]");
+    if (text.len == 0)
+        text = TB_STR(TB_NO_OUTPUT);
+    tb_buf_t marked = {0};
+    if (msg->is_error) {
+        tb_buf_puts(&marked, "Error: ");
+        tb_buf_add(&marked, text);
+        text = tb_buf_str(&marked);
+    }
+    open_message(w->out, "tool");
+    tb_json_put(w->out, text);
+    tb_buf_puts(w->out, ",\"tool_call_id\":");
+    put_id(w->out, msg->call_id);
+    tb_buf_puts(w->out, "}");
+    tb_buf_free(&marked);
+}
+
+static bool goes_to_user(const tb_msg_t *msg, const tb_block_t *block) {
+    return msg->role == TB_USER || block->type == TB_IMAGE;
+}
+
+static void put_user_parts(writer_t *w, const tb_msg_t *msg) {
+    for (const tb_block_t *block = msg->blocks; block < msg->blocks + msg->block_count; block++) {
+        if (!goes_to_user(msg, block))
+            continue;
+        if (msg->role == TB_TOOL)
+            tb_render_text(w->out, TB_STR("[An image from a tool's result:]"));
+        put_part(w, block);
+    }
+}
+
+/* Writes what lies between two answers: the results, then one message of the user's, since many
+ * chat templates insist that roles alternate. */
+static void put_user_side(writer_t *w, const tb_msg_t *msgs, size_t count) {
+    size_t parts = 0;
+    const tb_block_t *last = NULL;
+    for (const tb_msg_t *msg = msgs; msg < msgs + count; msg++) {
+        if (msg->role == TB_TOOL)
+            put_result(w, msg);
+        for (size_t i = 0; i < msg->block_count; i++) {
+            if (goes_to_user(msg, &msg->blocks[i])) {
+                last = &msg->blocks[i];
+                parts++;
+            }
+        }
+    }
+    if (!last)
+        return;
+    open_message(w->out, "user");
+    if (parts == 1 && last->type == TB_TEXT) {
+        tb_json_put(w->out, last->data);
+    } else {
+        tb_buf_puts(w->out, "[");
+        for (size_t i = 0; i < count; i++)
+            if (msgs[i].block_count > 0)
+                put_user_parts(w, &msgs[i]);
+        tb_buf_puts(w->out, "]");
+    }
+    tb_buf_puts(w->out, "}");
+}
+
+static void put_raw_member(tb_buf_t *out, const char *key, tb_str_t value) {
+    if (value.len > 0 && !tb_str_is(value, "null"))
+        tb_buf_printf(out, ",\"%s\":%.*s", key, TB_FMT(value));
+}
+
+static void put_calls(writer_t *w, const tb_msg_t *msg, tb_str_t extras) {
+    if (extras.len == 0 && w->is_gemini)
+        extras = TB_STR("[" UNSIGNED_CALL "]");
+    tb_buf_puts(w->out, ",\"tool_calls\":[");
+    for (const tb_call_t *call = msg->calls; call < msg->calls + msg->call_count; call++) {
+        tb_json_put_comma(w->out);
+        tb_buf_puts(w->out, "{\"type\":\"function\",\"id\":");
+        put_id(w->out, call->id);
+        tb_buf_puts(w->out, ",\"function\":{\"name\":");
+        tb_render_name(w->out, call->name, NAME_MAX_LEN);
+        tb_json_put_field(w->out, "arguments", call->input.len ? call->input : TB_STR("{}"));
+        tb_buf_puts(w->out, "}");
+        tb_str_t extra;
+        if (tb_json_next_item(&extras, &extra))
+            put_raw_member(w->out, "extra_content", extra);
+        tb_buf_puts(w->out, "}");
+    }
+    tb_buf_puts(w->out, "]");
+}
+
+/* Writes neighbouring answers as one. Only the last can have calls, as results follow them. */
+static void put_assistant_side(writer_t *w, const tb_msg_t *msgs, size_t count) {
+    tb_buf_t text = {0};
+    for (size_t i = 0; i < count; i++) {
+        tb_buf_puts(&text, text.len > 0 && msgs[i].block_count > 0 ? "\n\n" : "");
+        tb_buf_add(&text, tb_render_plain(w->tr->pool, &msgs[i], TB_ASSISTANT_IMAGE));
+    }
+    const tb_msg_t *last = &msgs[count - 1];
+    open_message(w->out, "assistant");
+    if (text.len == 0 && last->call_count > 0)
+        tb_buf_puts(w->out, "null");
+    else
+        tb_json_put(w->out, tb_buf_str(&text));
+    tb_buf_free(&text);
+
+    const tb_str_t state = tb_render_own_state(last, w->tr->target);
+    tb_str_t reasoning = tb_json_member(state, "reasoning_content");
+    if (reasoning.len == 0 && last->call_count > 0 && w->is_deepseek)
+        reasoning = TB_STR("\"\"");
+    put_raw_member(w->out, "reasoning_content", reasoning);
+    put_raw_member(w->out, "reasoning_details", tb_json_member(state, "reasoning_details"));
+    if (last->call_count > 0)
+        put_calls(w, last, tb_json_member(state, "extra_content"));
+    tb_buf_puts(w->out, "}");
+}
+
+static void put_messages(writer_t *w, const tb_assignment_t *assignment) {
+    tb_buf_puts(w->out, ",\"messages\":[");
+    if (!tb_utf8_blank(assignment->system)) {
+        open_message(w->out, "system");
+        tb_json_put(w->out, assignment->system);
+        tb_buf_puts(w->out, "}");
+    }
+    const tb_msg_t *msgs = assignment->messages;
+    for (size_t start = 0, end = 0; start < assignment->message_count; start = end) {
+        const bool is_answer = msgs[start].role == TB_ASSISTANT;
+        while (end < assignment->message_count && (msgs[end].role == TB_ASSISTANT) == is_answer)
+            end++;
+        (is_answer ? put_assistant_side : put_user_side)(w, msgs + start, end - start);
+    }
+    tb_buf_puts(w->out, "]");
+}
+
+void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
+    const tb_target_t *target = tr->target;
+    post->path = "/chat/completions";
+    post->key_prefix = is_azure(&target->base_url) ? "api-key: " : "Authorization: Bearer ";
+    writer_t w = {
+        .tr = tr,
+        .out = &post->body,
+        .is_deepseek = tb_str_starts(target->model, "deepseek-"),
+        .is_gemini = tb_str_starts(target->model, "gemini-") ||
+                     is_under(target->base_url.host, "generativelanguage.googleapis.com"),
+    };
+    tb_buf_printf(w.out, "{\"stream\":true,\"stream_options\":{\"include_usage\":true},\"%s\":%u",
+                  limit_field(target), target->max_tokens);
+    tb_json_put_field(w.out, "model", target->model);
+    for (size_t i = 0; i < assignment->tool_count; i++) {
+        tb_buf_puts(w.out, i == 0 ? ",\"tools\":[" : ",");
+        tb_buf_puts(w.out, "{\"type\":\"function\",\"function\":{");
+        tb_render_tool(tr, w.out, &assignment->tools[i], NAME_MAX_LEN, "parameters");
+        tb_buf_puts(w.out, i + 1 == assignment->tool_count ? "}}]" : "}}");
+    }
+    put_messages(&w, assignment);
+    tb_buf_puts(w.out, "}");
+}

@@ -1,0 +1,14 @@
+/* Reads a provider's error, in any of the shapes that servers give it, and says whose fault it is.
+ */
+#pragma once
+
+#include "history/message.h"
+
+#include <jansson.h>
+
+/* Whether an event or body that came under status 200 reports an error. */
+bool tb_refusal_is(const json_t *value);
+/* `status` is that of the response. If it is 200, the nearest one is taken from `body`, which need
+ * not be JSON. `max_tokens` is what the request asked for. The message lies in `pool`, and is
+ * neither cut nor cleared of the key. */
+tb_fault_t tb_refusal_read(tb_pool_t *pool, int status, tb_str_t body, uint32_t max_tokens);

@@ -1,0 +1,107 @@
+#include "provider/render.h"
+
+#include "core/crypto.h"
+#include "core/json.h"
+#include "history/image.h"
+#include "provider/schema.h"
+
+#define NAME_HASH_LEN 10
+
+void tb_render_name(tb_buf_t *out, tb_str_t name, size_t max) {
+    if (name.len > 0 && name.len <= max && tb_str_is_word(name, "_-")) {
+        tb_json_put(out, name);
+        return;
+    }
+    /* What can be kept tells the model what the tool is; the hash keeps two such names apart. */
+    tb_buf_puts(out, "\"");
+    for (size_t i = 0; i < name.len && i < max - NAME_HASH_LEN - 1; i++) {
+        const tb_str_t byte = {name.ptr + i, 1};
+        tb_buf_add(out, tb_str_is_word(byte, "-") ? byte : TB_STR("_"));
+    }
+    tb_buf_printf(out, "_%.*s\"", NAME_HASH_LEN, tb_sha256(name).hex);
+}
+
+void tb_render_id(tb_buf_t *out, tb_str_t id, bool is_legal) {
+    if (is_legal && id.len > 0)
+        tb_json_put(out, id);
+    else
+        tb_buf_printf(out, "\"call_%.24s\"", tb_sha256(id).hex);
+}
+
+void tb_render_tool(tb_translation_t *tr, tb_buf_t *out, const tb_tool_t *tool, size_t name_max,
+                    const char *schema_key) {
+    tb_buf_puts(out, "\"name\":");
+    const size_t start = out->len + 1;
+    tb_render_name(out, tool->name, name_max);
+    const tb_str_t sent_name = {out->data + start, out->len - start - 1};
+    if (!tb_str_eq(sent_name, tool->name))
+        tb_builder_alias(tr->builder, sent_name, tool->name);
+
+    tb_buf_t left_out = {0};
+    tb_buf_printf(out, ",\"%s\":", schema_key);
+    tb_schema_put(out, tool->parameters, &left_out);
+    tb_str_t description = tool->description;
+    if (left_out.len > 0)
+        description =
+            tb_pool_printf(tr->pool, "%.*s\nThe input must also match this schema: {%.*s}",
+                           TB_FMT(description), TB_FMT(tb_buf_str(&left_out)));
+    if (description.len > 0)
+        tb_json_put_field(out, "description", description);
+    tb_buf_free(&left_out);
+}
+
+const char *tb_render_image_type(const tb_block_t *image, tb_image_limits_t limits) {
+    tb_image_t found;
+    const bool fits = tb_image_inspect(image->data, &found) && image->data.len <= limits.bytes &&
+                      found.width <= limits.side && found.height <= limits.side;
+    return fits ? found.media_type : NULL;
+}
+
+tb_str_t tb_render_image_note(tb_pool_t *pool, const tb_block_t *image, tb_image_limits_t limits) {
+    tb_image_t found;
+    if (!tb_image_inspect(image->data, &found))
+        return TB_STR("[An image was left out: it is not a PNG, JPEG, GIF or WebP image.]");
+    if (image->data.len > limits.bytes)
+        return tb_pool_printf(pool, "[An image of %zu bytes was left out: the limit is %zu.]",
+                              image->data.len, limits.bytes);
+    return tb_pool_printf(pool, "[An image of %ux%u pixels was left out: the limit is %u a side.]",
+                          found.width, found.height, limits.side);
+}
+
+void tb_render_text(tb_buf_t *out, tb_str_t text) {
+    tb_json_put_comma(out);
+    tb_buf_puts(out, "{\"type\":\"text\"");
+    tb_json_put_field(out, "text", text);
+    tb_buf_puts(out, "}");
+}
+
+tb_str_t tb_render_plain(tb_pool_t *pool, const tb_msg_t *msg, const char *for_image) {
+    if (msg->block_count == 1 && msg->blocks[0].type == TB_TEXT)
+        return msg->blocks[0].data;
+    tb_buf_t lines = {0};
+    for (size_t i = 0; i < msg->block_count; i++) {
+        tb_buf_puts(&lines, i > 0 ? "\n" : "");
+        tb_buf_add(&lines,
+                   msg->blocks[i].type == TB_TEXT ? msg->blocks[i].data : tb_str(for_image));
+    }
+    const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&lines));
+    tb_buf_free(&lines);
+    return text;
+}
+
+void tb_render_state_tag(tb_buf_t *out, const tb_target_t *target) {
+    tb_buf_printf(out, "{\"provider\":\"%s\"", target->provider->name);
+    tb_json_put_field(out, "model", target->model);
+}
+
+tb_str_t tb_render_own_state(const tb_msg_t *msg, const tb_target_t *target) {
+    if (msg->provider_state.len == 0)
+        return TB_STR("");
+    tb_buf_t tag = {0};
+    tb_render_state_tag(&tag, target);
+    tb_buf_puts(&tag, ",");
+    const bool own = msg->provider_state.len > tag.len &&
+                     tb_str_eq((tb_str_t){msg->provider_state.ptr, tag.len}, tb_buf_str(&tag));
+    tb_buf_free(&tag);
+    return own ? msg->provider_state : TB_STR("");
+}
