@@ -1,0 +1,216 @@
+#include "job/credential.h"
+
+#include "core/conf.h"
+#include "core/file.h"
+#include "core/utf8.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#define READS_MAX 3
+
+typedef struct {
+    tb_pool_t *pool;
+    const char *dir;
+    const tb_assignment_t *assignment;
+    tb_credential_t *credential;
+    tb_buf_t overridden;
+    tb_err_t *err;
+} reader_t;
+
+static const char *path_of(const reader_t *r, const char *name) {
+    return tb_pool_printf(r->pool, "%s/%s", r->dir, name).ptr;
+}
+
+/* Called when a file could not be read. A link to nothing is no absent file: a lost base-url would
+ * send the key to the vendor. */
+static bool is_absent(const char *path, tb_err_t *err) {
+    struct stat status;
+    if (errno == ENOENT && lstat(path, &status) != 0)
+        return true;
+    return tb_fail(err, "%s; make it a plain file that the Job's user can read", err->text);
+}
+
+/* An absent file reads as an empty one. */
+static bool read_into(const reader_t *r, const char *name, char *out, size_t size) {
+    const char *path = path_of(r, name);
+    return tb_file_read_value(path, out, size, r->err) || is_absent(path, r->err);
+}
+
+static bool read_setting(const reader_t *r, const char *name, tb_str_t *value) {
+    char text[TB_SETTING_MAX + 1];
+    if (!read_into(r, name, text, sizeof text))
+        return false;
+    *value = tb_pool_copy(r->pool, tb_str(text));
+    return true;
+}
+
+static bool reject(const reader_t *r, const char *name, const char *cause, const char *wanted) {
+    return tb_fail(r->err, "%s/%s is %s; put %s in it (the key \"%s\" of the model's secret)",
+                   r->dir, name, cause, wanted, name);
+}
+
+static bool reject_absent(const reader_t *r, const char *name, const char *wanted) {
+    struct stat status;
+    if (stat(r->dir, &status) != 0)
+        return tb_fail(r->err,
+                       "%s/%s is missing, as is its directory; mount the model's secret there, or "
+                       "correct secret_dir",
+                       r->dir, name);
+    return reject(r, name, stat(path_of(r, name), &status) == 0 ? "empty" : "missing", wanted);
+}
+
+static void note_override(reader_t *r, const char *name, tb_str_t setting) {
+    tb_buf_printf(&r->overridden, "%s%s (not \"%.*s\")", r->overridden.len ? ", " : "", name,
+                  TB_FMT(setting));
+}
+
+static const char *provider_names(tb_pool_t *pool) {
+    tb_str_t names = tb_str(tb_providers[0]->name);
+    for (const tb_provider_t *const *row = tb_providers + 1; *row; row++)
+        names = tb_pool_printf(pool, "%s%s%s", names.ptr, row[1] ? ", " : " or ", (*row)->name);
+    return names.ptr;
+}
+
+static bool read_provider(reader_t *r) {
+    tb_str_t name;
+    if (!read_setting(r, "provider", &name))
+        return false;
+    if (name.len == 0)
+        return reject_absent(r, "provider", provider_names(r->pool));
+    const tb_provider_t *provider = tb_provider_find(name);
+    if (!provider)
+        return reject(r, "provider", "not the name of a provider", provider_names(r->pool));
+    if (r->assignment->provider.len > 0 && tb_provider_find(r->assignment->provider) != provider)
+        note_override(r, "provider", r->assignment->provider);
+    r->credential->target.provider = provider;
+    return true;
+}
+
+static bool read_model(reader_t *r) {
+    static const char wanted[] = "the provider's name for the model";
+    const tb_str_t assigned = r->assignment->model;
+    tb_str_t model;
+    if (!read_setting(r, "model", &model))
+        return false;
+    if (!tb_utf8_valid(model) || strpbrk(model.ptr, "\r\n"))
+        return reject(r, "model", "not one line of text", wanted);
+    if (model.len == 0)
+        model = tb_pool_copy(r->pool, assigned);
+    if (model.len == 0)
+        return reject_absent(r, "model", wanted);
+    if (assigned.len > 0 && !tb_str_eq(assigned, model))
+        note_override(r, "model", assigned);
+    r->credential->target.model = model;
+    return true;
+}
+
+static bool read_max_tokens(reader_t *r) {
+    const uint32_t assigned = r->assignment->max_tokens;
+    tb_str_t text;
+    if (!read_setting(r, "max-tokens", &text))
+        return false;
+    unsigned long limit = assigned ? assigned : TB_MAX_TOKENS_DEFAULT;
+    if (text.len > 0) {
+        limit = strspn(text.ptr, "0123456789") == text.len ? strtoul(text.ptr, NULL, 10) : 0;
+        if (limit == 0 || limit > TB_MAX_TOKENS_MAX)
+            return reject(r, "max-tokens", "not a token limit",
+                          tb_pool_printf(r->pool, "a number from 1 to %d", TB_MAX_TOKENS_MAX).ptr);
+    }
+    if (assigned && assigned != limit)
+        note_override(r, "max-tokens", tb_pool_printf(r->pool, "%u", assigned));
+    r->credential->target.max_tokens = (uint32_t)limit;
+    return true;
+}
+
+static bool read_max_tokens_field(const reader_t *r) {
+    tb_str_t field;
+    if (!read_setting(r, "max-tokens-field", &field))
+        return false;
+    if (field.len == 0)
+        return true;
+    if (!tb_str_is(field, "max_tokens") && !tb_str_is(field, "max_completion_tokens"))
+        return reject(r, "max-tokens-field", "not the name of a token limit",
+                      "max_tokens or max_completion_tokens");
+    r->credential->target.max_tokens_field = field.ptr;
+    return true;
+}
+
+static bool read_base_url(const reader_t *r) {
+    tb_target_t *target = &r->credential->target;
+    const char *vendors = target->provider->base_url;
+    tb_str_t text;
+    if (!read_setting(r, "base-url", &text))
+        return false;
+    tb_err_t cause;
+    return tb_url_parse(r->pool, text.len ? text.ptr : vendors, &target->base_url, &cause) ||
+           reject(r, "base-url", cause.text, tb_pool_printf(r->pool, "a URL like %s", vendors).ptr);
+}
+
+static bool read_extra_ca(const reader_t *r) {
+    const char *path = path_of(r, "ca.crt");
+    tb_buf_t pem = {0};
+    const bool ok = tb_file_read(path, TB_PEM_MAX, &pem, r->err) || is_absent(path, r->err);
+    r->credential->extra_ca = tb_pool_copy(r->pool, tb_str_trim(tb_str_skip_bom(tb_buf_str(&pem))));
+    tb_buf_free(&pem);
+    return ok;
+}
+
+static bool read_settings(reader_t *r) {
+    *r->credential = (tb_credential_t){0};
+    r->overridden.len = 0;
+    if (!read_provider(r))
+        return false;
+    return r->credential->target.provider->answer ||
+           (read_model(r) && read_max_tokens(r) && read_max_tokens_field(r) && read_base_url(r) &&
+            read_extra_ca(r));
+}
+
+static bool take_key(const reader_t *r, tb_str_t key) {
+    if (key.len == 0)
+        return reject_absent(r, "api-key", "the provider's API key");
+    if (!tb_str_is_visible(key))
+        return reject(r, "api-key", "not one word of visible ASCII", "the API key alone");
+    r->credential->key = tb_pool_copy(r->pool, key);
+    return true;
+}
+
+/* The key is read before and after the rest, so that a rotation in between cannot send one secret's
+ * key to the other's address. */
+static bool read_directory(reader_t *r, char keys[2][TB_KEY_MAX + 1]) {
+    for (int i = 0; i < READS_MAX; i++) {
+        read_into(r, "api-key", keys[0],
+                  sizeof keys[0]); /* A failure shows below, if it matters. */
+        if (!read_settings(r))
+            return false;
+        if (r->credential->target.provider->answer)
+            return true;
+        if (!read_into(r, "api-key", keys[1], sizeof keys[1]))
+            return false;
+        if (strcmp(keys[0], keys[1]) == 0)
+            return take_key(r, tb_str(keys[1]));
+    }
+    return tb_fail(r->err, "%s/api-key keeps changing; try again once it is written", r->dir);
+}
+
+bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
+                        tb_credential_t *credential, tb_err_t *err) {
+    reader_t r = {pool, dir, assignment, credential, .err = err};
+    char keys[2][TB_KEY_MAX + 1];
+    const bool ok = read_directory(&r, keys);
+    explicit_bzero(keys, sizeof keys);
+    if (ok && r.overridden.len > 0)
+        credential->disagreement = tb_pool_printf(
+            pool, "%s differs from the model's settings, and decides: %.*s; make the two agree",
+            dir, TB_FMT(tb_buf_str(&r.overridden)));
+    tb_buf_free(&r.overridden);
+    return ok;
+}
+
+void tb_credential_wipe(tb_credential_t *credential) {
+    if (credential->key.len > 0)
+        explicit_bzero((char *)credential->key.ptr, credential->key.len);
+    credential->key = TB_STR("");
+}

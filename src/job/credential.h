@@ -1,0 +1,25 @@
+/* An LLM Job's credential directory: one file for each setting. It alone decides where the key is
+ * sent. */
+#pragma once
+
+#include "provider/provider.h"
+
+#define TB_KEY_MAX 8192     /* The file api-key. */
+#define TB_SETTING_MAX 2048 /* Each other file, but ca.crt. */
+#define TB_MAX_TOKENS_DEFAULT 8192
+#define TB_MAX_TOKENS_MAX 100000000
+
+typedef struct {
+    tb_target_t target;
+    tb_str_t key; /* Visible ASCII; empty if the provider needs none. */
+    tb_str_t extra_ca;
+    /* Says what the directory overrides in the model's settings, or is empty. */
+    tb_str_t disagreement;
+} tb_credential_t;
+
+/* The model and the token limit of `assignment` serve where the directory has none. The result lies
+ * in `pool`, and must be wiped. On failure nothing needs wiping, and `err` quotes no file's
+ * content, which could be a key in the wrong place. */
+bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
+                        tb_credential_t *credential, tb_err_t *err);
+void tb_credential_wipe(tb_credential_t *credential);

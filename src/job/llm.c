@@ -1,0 +1,207 @@
+#include "job/llm.h"
+
+#include "core/file.h"
+#include "grpc/wire.h"
+#include "job/llm_turn.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#define FIRST_PAUSE 20
+#define LONGEST_PAUSE TB_SECOND
+
+typedef struct {
+    tb_llm_turns_t turns;
+    int adopted_fd; /* A copy of the socket to the controller, to see it close; or -1. */
+    tb_rpc_t *asking;
+    bool was_assigned; /* By the call that is open. */
+    bool was_ever_assigned;
+    tb_ms_t pause; /* Before the next GetTurn. 0 while they succeed. */
+    bool is_pausing;
+    tb_timer_t *pause_timer;
+    tb_timer_t *idle_timer;
+    bool is_stopping;
+    int exit_status;
+} job_t;
+
+static void on_assignment(void *ctx, tb_str_t bytes);
+static void on_asked(void *ctx, grpc_status_code status, tb_str_t detail);
+
+static void ask(job_t *job) {
+    static const tb_rpc_handlers_t handlers = {.message = on_assignment, .closed = on_asked};
+    const tb_job_conf_t *conf = job->turns.conf;
+    Pb__GetTurnRequest request = PB__GET_TURN_REQUEST__INIT;
+    request.job_id = tb_wire_bytes(tb_str(conf->job_id));
+    request.model_name = tb_wire_bytes(tb_str(conf->name));
+    request.capacity = conf->capacity;
+    /* The first try does not wait, so that the log can say why there is no connection. */
+    const tb_call_options_t options = {
+        .method = TB_METHOD("GetTurn"),
+        .wait_for_ready = job->adopted_fd < 0 && job->pause > 0,
+    };
+    job->was_assigned = false;
+    job->asking = tb_client_call(job->turns.client, &options, &handlers, job);
+    tb_rpc_send_last(job->asking, &request.base);
+}
+
+static void advance(job_t *job) {
+    if (job->is_stopping) {
+        if (job->turns.count == 0)
+            tb_loop_stop();
+    } else if (!job->asking && !job->is_pausing && job->turns.count < job->turns.conf->capacity) {
+        ask(job);
+    }
+}
+
+/* An assignment that is on its way is never claimed, so the controller gives it to the next Job. */
+static void stop(void *ctx) {
+    job_t *job = ctx;
+    job->is_stopping = true;
+    tb_rpc_cancel(job->asking);
+    job->asking = NULL;
+    advance(job);
+}
+
+static void on_idle(void *ctx) {
+    job_t *job = ctx;
+    tb_log(TB_INFO, "exiting: no turn for %g s", TB_SECONDS(job->turns.conf->idle_timeout));
+    stop(job);
+}
+
+static void on_turn_ended(void *ctx) {
+    job_t *job = ctx;
+    if (job->turns.count == 0 && job->turns.conf->idle_timeout > 0)
+        tb_timer_set(job->idle_timer, job->turns.conf->idle_timeout);
+    advance(job);
+}
+
+static void on_assignment(void *ctx, tb_str_t bytes) {
+    job_t *job = ctx;
+    tb_pool_t *pool = tb_pool_new();
+    tb_assignment_t assignment;
+    if (tb_wire_to_assignment(pool, bytes, &assignment) && assignment.message_count > 0 &&
+        tb_str_is_visible(assignment.turn_id)) {
+        job->was_assigned = job->was_ever_assigned = true;
+        tb_timer_clear(job->idle_timer);
+        tb_llm_turn_start(&job->turns, &assignment);
+    } else {
+        tb_log(TB_ERROR,
+               "the controller sent a malformed assignment; run one version on both sides");
+    }
+    tb_pool_free(pool);
+}
+
+static void on_pause_over(void *ctx) {
+    job_t *job = ctx;
+    job->is_pausing = false;
+    advance(job);
+}
+
+static void pause_asking(job_t *job, grpc_status_code status, tb_str_t detail) {
+    if (job->pause == 0)
+        tb_log(status == GRPC_STATUS_UNAVAILABLE ? TB_INFO : TB_WARN,
+               "the controller gives no turns (status %d: %.*s); asking again", status,
+               TB_FMT(detail));
+    job->pause = tb_backoff(job->pause, FIRST_PAUSE, LONGEST_PAUSE);
+    job->is_pausing = true;
+    tb_timer_set(job->pause_timer, job->pause);
+}
+
+/* A Job that the controller launched, or has used, is being retired. Any other is set up wrongly.
+ */
+static void on_denied(job_t *job, tb_str_t detail) {
+    if (job->was_ever_assigned || job->adopted_fd >= 0) {
+        tb_log(TB_INFO, "exiting: the controller has no more turns for this Job");
+    } else {
+        tb_log(TB_ERROR, "the controller refused this Job: %.*s; check job.name and the Job's id",
+               TB_FMT(detail));
+        job->exit_status = 1;
+    }
+    stop(job);
+}
+
+static bool has_hung_up(int fd) {
+    struct pollfd state = {.fd = fd, .events = POLLRDHUP};
+    return fd >= 0 && poll(&state, 1, 0) > 0;
+}
+
+static void on_asked(void *ctx, grpc_status_code status, tb_str_t detail) {
+    job_t *job = ctx;
+    job->asking = NULL;
+    if (job->was_assigned) {
+        job->pause = 0;
+        advance(job);
+    } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
+        on_denied(job, detail);
+    } else if (has_hung_up(job->adopted_fd)) {
+        tb_log(TB_INFO, "exiting: the controller has gone");
+        stop(job);
+    } else {
+        pause_asking(job, status, detail);
+    }
+}
+
+static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *err) {
+    const char *ca_pem = getenv("TIGHTBEAM_CONTROLLER_CA");
+    if (ca_pem && !ca_pem[0])
+        ca_pem = NULL;
+    tb_buf_t file = {0};
+    tb_client_t *client = NULL;
+    if (ca_pem || !conf->ca_file[0]) {
+        client = tb_client_open(conf->controller, false, ca_pem, err);
+    } else if (tb_file_read(conf->ca_file, TB_PEM_MAX, &file, err)) {
+        *tb_buf_reserve(&file, 1) = '\0';
+        client = tb_client_open(conf->controller, true, file.data, err);
+    } else {
+        tb_err_set(err, "%s; correct job.ca_file", err->text);
+    }
+    tb_buf_free(&file);
+    return client;
+}
+
+/* Each turn holds a socket, and the usual soft limit is 1024. */
+static void allow_many_files(void) {
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) != 0)
+        return;
+    limit.rlim_cur = limit.rlim_max;
+    setrlimit(RLIMIT_NOFILE, &limit);
+}
+
+static void serve(job_t *job) {
+    job->turns.http = tb_http_new();
+    job->pause_timer = tb_timer_new(on_pause_over, job);
+    job->idle_timer = tb_timer_new(on_idle, job);
+    tb_loop_on_signal(SIGTERM, stop, job);
+    tb_loop_on_signal(SIGINT, stop, job);
+    on_turn_ended(job);
+    tb_log(TB_INFO, "ready");
+    tb_loop_run();
+    tb_timer_free(job->idle_timer);
+    tb_timer_free(job->pause_timer);
+    tb_http_free(job->turns.http);
+}
+
+int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
+    allow_many_files();
+    job_t job = {
+        .turns = {.conf = conf, .on_ended = on_turn_ended, .ctx = &job},
+        .adopted_fd = controller_fd < 0 ? -1 : fcntl(controller_fd, F_DUPFD_CLOEXEC, 0),
+    };
+    tb_err_t err;
+    job.turns.client =
+        controller_fd < 0 ? connect_to_controller(conf, &err) : tb_client_adopt(controller_fd);
+    if (!job.turns.client) {
+        tb_log(TB_ERROR, "%s", err.text);
+        return 1;
+    }
+    serve(&job);
+    tb_client_close(job.turns.client);
+    if (job.adopted_fd >= 0)
+        close(job.adopted_fd);
+    return job.exit_status;
+}

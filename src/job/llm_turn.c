@@ -1,0 +1,247 @@
+#include "job/llm_turn.h"
+
+#include "grpc/outbox.h"
+#include "grpc/wire.h"
+#include "job/credential.h"
+#include "job/redact.h"
+#include "provider/exchange.h"
+#include "turn/limits.h"
+
+#include <stdio.h>
+#include <string.h>
+
+#define CONNECT_TIMEOUT (30 * TB_SECOND)
+#define ALIVE_INTERVAL TB_SECOND
+/* A connection can be used again only if its response is read to the end. */
+#define BODY_END_WAIT 250
+#define ERROR_BODY_WAIT (2 * TB_SECOND)
+#define ACK_WAIT (60 * TB_SECOND)
+
+typedef struct {
+    tb_llm_turns_t *turns;
+    tb_pool_t *pool; /* Holds the turn itself. */
+    tb_credential_t credential;
+    tb_exchange_t *exchange;
+    tb_http_call_t *call; /* NULL once the provider is done with. */
+    uint32_t retry_after_ms;
+    tb_rpc_t *rpc;
+    tb_outbox_t outbox;
+    bool has_news; /* The bytes that are being read have given an event. */
+    tb_ms_t sent_at;
+    tb_timer_t *timer; /* Bounds the wait for the body's end, and then that for the controller. */
+} turn_t;
+
+static void drop_provider(turn_t *turn) {
+    tb_http_cancel(turn->call);
+    turn->call = NULL;
+    tb_credential_wipe(&turn->credential);
+}
+
+static void destroy(turn_t *turn) {
+    tb_llm_turns_t *turns = turn->turns;
+    drop_provider(turn);
+    tb_outbox_clear(&turn->outbox);
+    tb_exchange_free(turn->exchange);
+    tb_timer_free(turn->timer);
+    tb_pool_free(turn->pool);
+    turns->count--;
+    turns->on_ended(turns->ctx);
+}
+
+static void send_ending(turn_t *turn, const tb_event_t *ending) {
+    drop_provider(turn);
+    tb_outbox_put(&turn->outbox, ending);
+    tb_timer_set(turn->timer, ACK_WAIT);
+}
+
+/* The one way out for what a provider or curl said went wrong. */
+static void conclude(turn_t *turn) {
+    tb_event_t ending = *tb_exchange_ending(turn->exchange);
+    if (ending.type == TB_EVENT_ERROR) {
+        tb_fault_t *fault = &ending.fault;
+        fault->retry_after_ms = turn->retry_after_ms;
+        fault->message =
+            tb_redact(turn->pool, fault->message, turn->credential.key, TB_FAULT_TEXT_MAX);
+        /* Other errors may quote the conversation, which the process log must not. */
+        if (fault->kind == TB_FAULT_CONFIG)
+            tb_log(TB_WARN, "a turn failed with %d: %s", fault->code, fault->message.ptr);
+        else
+            tb_log(TB_DEBUG, "a turn failed with %d", fault->code);
+    }
+    send_ending(turn, &ending);
+}
+
+static void on_event(void *ctx, const tb_event_t *event) {
+    turn_t *turn = ctx;
+    turn->has_news = true;
+    tb_outbox_put(&turn->outbox, event);
+}
+
+/* The controller gives up on a turn that is silent, but thinking and pings show nothing. */
+static void show_life(turn_t *turn) {
+    const tb_ms_t now = tb_clock_now();
+    if (!turn->has_news && now - turn->sent_at >= ALIVE_INTERVAL)
+        on_event(turn, &(tb_event_t){.type = TB_EVENT_ALIVE});
+    if (turn->has_news)
+        turn->sent_at = now;
+    turn->has_news = false;
+}
+
+static void on_head(void *ctx, int status) {
+    turn_t *turn = ctx;
+    char in_ms[32];
+    tb_str_copy(in_ms, sizeof in_ms, tb_str(tb_http_header(turn->call, "retry-after-ms")));
+    turn->retry_after_ms = tb_http_retry_after(in_ms, tb_http_header(turn->call, "retry-after"));
+    if (!tb_exchange_head(turn->exchange, status, tb_http_header(turn->call, "content-type")))
+        tb_timer_set(turn->timer, ERROR_BODY_WAIT);
+    show_life(turn);
+}
+
+static void on_body(void *ctx, tb_str_t bytes) {
+    turn_t *turn = ctx;
+    if (tb_exchange_ending(turn->exchange))
+        return;
+    tb_exchange_feed(turn->exchange, bytes);
+    const tb_event_t *ending = tb_exchange_ending(turn->exchange);
+    if (!ending)
+        show_life(turn);
+    else if (ending->type == TB_EVENT_COMPLETE)
+        tb_timer_set(turn->timer, BODY_END_WAIT);
+    else
+        conclude(turn);
+}
+
+static tb_fault_t describe(const turn_t *turn, tb_http_outcome_t outcome, const char *detail) {
+    const char *origin = turn->credential.target.base_url.origin.ptr;
+    tb_fault_t fault = {.code = 502};
+    if (outcome == TB_HTTP_STALLED) {
+        fault.code = 504;
+        fault.message = tb_pool_printf(
+            turn->pool,
+            "the provider at %s stalled: nothing came for %g s; try again, or raise stall_timeout",
+            origin, TB_SECONDS(turn->turns->conf->stall_timeout));
+    } else if (outcome == TB_HTTP_UNTRUSTED) {
+        fault.kind = TB_FAULT_CONFIG;
+        fault.message = tb_pool_printf(
+            turn->pool,
+            "cannot trust the provider at %s: %s; check base-url, or put its CA in ca.crt", origin,
+            detail);
+    } else if (outcome == TB_HTTP_UNREACHABLE) {
+        fault.message = tb_pool_printf(
+            turn->pool, "cannot reach the provider at %s: %s; check base-url and the network",
+            origin, detail);
+    } else {
+        fault.message =
+            tb_pool_printf(turn->pool, "the stream from the provider at %s was cut: %s; try again",
+                           origin, detail);
+    }
+    return fault;
+}
+
+static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
+    turn_t *turn = ctx;
+    turn->call = NULL;
+    if (outcome == TB_HTTP_DONE) {
+        tb_exchange_end(turn->exchange, NULL);
+    } else {
+        const tb_fault_t cause = describe(turn, outcome, detail);
+        tb_exchange_end(turn->exchange, &cause);
+    }
+    conclude(turn);
+}
+
+static void on_timer(void *ctx) {
+    turn_t *turn = ctx;
+    if (turn->call) {
+        tb_exchange_end(turn->exchange, NULL);
+        conclude(turn);
+        return;
+    }
+    tb_log(TB_WARN, "the controller did not acknowledge an answer in %g s; check its log",
+           TB_SECONDS(ACK_WAIT));
+    tb_rpc_cancel(turn->rpc);
+    destroy(turn);
+}
+
+static void call_provider(turn_t *turn, tb_post_t *post) {
+    static const tb_http_handlers_t handlers = {
+        .head = on_head, .body = on_body, .ended = on_ended};
+    char key_line[TB_KEY_MAX + 64];
+    snprintf(key_line, sizeof key_line, "%s%s", post->key_prefix, turn->credential.key.ptr);
+    const char *const headers[] = {key_line, "Content-Type: application/json",
+                                   "Accept: text/event-stream, application/json", post->header,
+                                   NULL};
+    const tb_http_request_t request = {
+        .method = "POST",
+        .url = tb_url_join(turn->pool, &turn->credential.target.base_url, post->path),
+        .headers = headers,
+        .body = &post->body,
+        .connect_timeout = CONNECT_TIMEOUT,
+        .stall_timeout = turn->turns->conf->stall_timeout,
+    };
+    turn->call = tb_http_start(turn->turns->http, &request, &handlers, turn);
+    explicit_bzero(key_line, sizeof key_line);
+}
+
+static void warn_once(tb_llm_turns_t *turns, tb_str_t disagreement) {
+    const tb_hash_t hash = disagreement.len ? tb_sha256(disagreement) : (tb_hash_t){0};
+    if (disagreement.len > 0 && strcmp(hash.hex, turns->warned_of.hex) != 0)
+        tb_log(TB_WARN, "%s", disagreement.ptr);
+    turns->warned_of = hash;
+}
+
+static bool load_credential(turn_t *turn, const tb_assignment_t *assignment, tb_err_t *err) {
+    const char *dir = turn->turns->conf->secret_dir;
+    if (!tb_credential_read(turn->pool, dir, assignment, &turn->credential, err))
+        return false;
+    warn_once(turn->turns, turn->credential.disagreement);
+    return tb_http_trust(turn->turns->http, turn->credential.extra_ca, err) ||
+           tb_fail(err, "%s/ca.crt is %s; put the CA's certificate in it, or remove it", dir,
+                   err->text);
+}
+
+static void on_writable(void *ctx) {
+    turn_t *turn = ctx;
+    tb_outbox_flush(&turn->outbox);
+}
+
+static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
+    if (status != GRPC_STATUS_OK)
+        tb_log(TB_DEBUG, "the controller ended a turn: %.*s", TB_FMT(detail));
+    destroy(ctx);
+}
+
+static void claim(turn_t *turn, tb_str_t turn_id) {
+    static const tb_rpc_handlers_t handlers = {.writable = on_writable, .closed = on_closed};
+    const tb_call_options_t options = {
+        .method = TB_METHOD("StreamTurnResult"),
+        .header_name = turn_id.len ? TB_TURN_ID_HEADER : NULL,
+        .header_value = tb_pool_copy(turn->pool, turn_id).ptr,
+    };
+    turn->rpc = tb_client_call(turn->turns->client, &options, &handlers, turn);
+    tb_outbox_init(&turn->outbox, turn->rpc, false);
+}
+
+void tb_llm_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment) {
+    tb_pool_t *pool = tb_pool_new();
+    turn_t *turn = TB_NEW(pool, turn_t, 1);
+    *turn = (turn_t){.turns = turns, .pool = pool, .sent_at = tb_clock_now()};
+    turn->timer = tb_timer_new(on_timer, turn);
+    turns->count++;
+    claim(turn, assignment->turn_id);
+
+    tb_err_t err;
+    if (!load_credential(turn, assignment, &err)) {
+        tb_log(TB_ERROR, "%s", err.text);
+        const tb_fault_t fault = {
+            .code = 500, .kind = TB_FAULT_CONFIG, .message = tb_str(err.text)};
+        send_ending(turn, &(tb_event_t){.type = TB_EVENT_ERROR, .fault = fault});
+        return;
+    }
+    turn->exchange = tb_exchange_new(pool, &turn->credential.target, on_event, turn);
+    tb_post_t post;
+    if (tb_exchange_begin(turn->exchange, assignment, &post))
+        call_provider(turn, &post);
+    else
+        conclude(turn);
+}

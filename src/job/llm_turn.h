@@ -1,0 +1,22 @@
+/* The turns that an LLM Job is running: each joins a call to the provider and one to the
+ * controller. */
+#pragma once
+
+#include "core/conf.h"
+#include "core/loop.h"
+#include "grpc/client.h"
+#include "net/http.h"
+#include "turn/turn.h"
+
+typedef struct {
+    const tb_job_conf_t *conf;
+    tb_client_t *client;
+    tb_http_t *http;
+    tb_callback_t *on_ended; /* Runs from the loop after each turn. */
+    void *ctx;
+    size_t count;
+    tb_hash_t warned_of; /* The last disagreement between the directory and the model's settings. */
+} tb_llm_turns_t;
+
+/* Claims the turn and runs it. Keeps nothing of `assignment`, which must have a message. */
+void tb_llm_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment);
