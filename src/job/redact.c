@@ -12,56 +12,66 @@
 /* A shorter secret is a placeholder for a server that wants none. It counts only as a whole word.
  */
 #define SHORT_LEN 8
-#define BACKSLASHES_MAX 7 /* What JSON inside JSON inside JSON makes of one. */
+#define BACKSLASHES_MAX 15 /* Enough for JSON inside JSON inside JSON. */
 
-static bool starts_with_code(tb_str_t text, const char *lead, unsigned char byte, size_t *len) {
-    char code[8];
-    *len = (size_t)snprintf(code, sizeof code, "%s%02x", lead, byte);
-    return text.len >= *len && strncasecmp(text.ptr, code, *len) == 0;
+/* Gives the length of the spelling of `byte` that `text` starts with, or 0. */
+typedef size_t spelling_t(tb_str_t text, char byte);
+
+static size_t as_plain(tb_str_t text, char byte) {
+    return text.len > 0 && text.ptr[0] == byte;
 }
 
-static size_t count_backslashes(tb_str_t text, size_t max) {
-    size_t count = 0;
-    while (count < text.len && count < max && text.ptr[count] == '\\')
-        count++;
-    return count;
-}
-
-/* The length of the spelling of `byte` that `text` starts with, or 0. A backslash of the secret is
- * matched alone, and its escapes go with the next byte. */
-static size_t match_byte(tb_str_t text, char byte) {
-    const size_t escapes = count_backslashes(text, 2 * BACKSLASHES_MAX);
-    const tb_str_t rest = tb_str_skip(text, escapes);
-    size_t len;
-    if (escapes > 0 && starts_with_code(rest, "u00", (unsigned char)byte, &len))
-        return escapes + len;
-    if (byte == '\\' && escapes > 0)
-        return 1;
-    if (rest.len == 0)
+static size_t as_code(tb_str_t text, const char *lead, char byte) {
+    if (!tb_str_starts(text, lead))
         return 0;
-    if (rest.ptr[0] == '%' && starts_with_code(rest, "%", (unsigned char)byte, &len))
-        return escapes + len;
-    return rest.ptr[0] == byte ? escapes + 1 : 0;
+    char code[8];
+    const size_t len = (size_t)snprintf(code, sizeof code, "%s%02x", lead, (unsigned char)byte);
+    return text.len >= len && strncasecmp(text.ptr, code, len) == 0 ? len : 0;
+}
+
+static size_t as_in_url(tb_str_t text, char byte) {
+    const size_t len = as_code(text, "%", byte);
+    return len ? len : as_plain(text, byte);
+}
+
+/* A backslash of the secret is matched alone, and its escapes go with the next byte. */
+static size_t as_in_json(tb_str_t text, char byte) {
+    size_t escapes = 0;
+    while (escapes < text.len && escapes < BACKSLASHES_MAX && text.ptr[escapes] == '\\')
+        escapes++;
+    const tb_str_t rest = tb_str_skip(text, escapes);
+    const size_t code_len = escapes > 0 ? as_code(rest, "u00", byte) : 0;
+    if (code_len > 0)
+        return escapes + code_len;
+    if (byte == '\\')
+        return escapes > 0;
+    return as_plain(rest, byte) ? escapes + 1 : 0;
 }
 
 static bool is_alnum_at(tb_str_t text, size_t at) {
     return at < text.len && isalnum((unsigned char)text.ptr[at]);
 }
 
-/* The length of the secret's spelling at `at`, or 0. */
-static size_t match_secret(tb_str_t text, size_t at, tb_str_t secret) {
+static size_t match(tb_str_t text, size_t at, tb_str_t secret, spelling_t *spelling) {
     size_t matched = 0, end = at;
     for (size_t len; matched < secret.len; matched++, end += len)
-        if ((len = match_byte(tb_str_skip(text, end), secret.ptr[matched])) == 0)
+        if ((len = spelling(tb_str_skip(text, end), secret.ptr[matched])) == 0)
             break;
-    /* The plain spelling may look like an escaped one, as a secret that holds "%25" does. */
-    if (text.len - at >= secret.len && matched < secret.len &&
-        tb_str_eq((tb_str_t){text.ptr + at, secret.len}, secret))
-        return secret.len;
     if (matched < secret.len && matched < TELLING_LEN)
         return 0;
     const bool in_word = (at > 0 && is_alnum_at(text, at - 1)) || is_alnum_at(text, end);
     return secret.len < SHORT_LEN && in_word ? 0 : end - at;
+}
+
+/* The length of the secret's longest spelling at `at`, or 0. */
+static size_t match_secret(tb_str_t text, size_t at, tb_str_t secret) {
+    static spelling_t *const spellings[] = {as_plain, as_in_json, as_in_url};
+    size_t longest = 0;
+    for (size_t i = 0; i < TB_COUNT(spellings); i++) {
+        const size_t len = match(text, at, secret, spellings[i]);
+        longest = len > longest ? len : longest;
+    }
+    return longest;
 }
 
 tb_str_t tb_redact(tb_pool_t *pool, tb_str_t text, tb_str_t secret, size_t max) {

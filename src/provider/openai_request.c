@@ -96,7 +96,7 @@ static void put_user_parts(writer_t *w, const tb_msg_t *msg) {
         if (!goes_to_user(msg, block))
             continue;
         if (msg->role == TB_TOOL)
-            tb_render_text(w->out, TB_STR("[An image from a tool's result:]"));
+            tb_render_text(w->out, TB_STR("[An image that a tool returned:]"));
         put_part(w, block);
     }
 }

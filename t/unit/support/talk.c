@@ -1,0 +1,150 @@
+#include "talk.h"
+
+#include "core/json.h"
+
+#include <string.h>
+
+#define ITEMS_MAX 64
+
+int tb_talk_setup(void **state) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_talk_t *talk = TB_NEW(pool, tb_talk_t, 1);
+    talk->pool = pool;
+    talk->target = (tb_target_t){.model = TB_STR("m"), .max_tokens = 8192};
+    talk->assignment.messages = TB_NEW(pool, tb_msg_t, ITEMS_MAX);
+    talk->assignment.tools = TB_NEW(pool, tb_tool_t, ITEMS_MAX);
+    *state = talk;
+    return tb_url_parse(pool, "http://127.0.0.1", &talk->target.base_url, &(tb_err_t){0}) ? 0 : -1;
+}
+
+static void forget_exchange(tb_talk_t *talk) {
+    tb_exchange_free(talk->exchange);
+    tb_buf_free(&talk->post.body);
+    tb_buf_free(&talk->events);
+}
+
+int tb_talk_teardown(void **state) {
+    tb_talk_t *talk = *state;
+    forget_exchange(talk);
+    tb_pool_free(talk->pool);
+    return 0;
+}
+
+tb_talk_t *tb_talk_with(void **state, const tb_provider_t *provider) {
+    tb_talk_t *talk = *state;
+    talk->target.provider = provider;
+    tb_talk_say(talk, TB_USER, "hi");
+    return talk;
+}
+
+static tb_str_t replace(tb_talk_t *talk, tb_str_t text, char from, char to) {
+    const tb_str_t copy = tb_pool_copy(talk->pool, text);
+    for (size_t i = 0; i < copy.len; i++)
+        if (copy.ptr[i] == from)
+            ((char *)copy.ptr)[i] = to;
+    return copy;
+}
+
+tb_str_t tb_talk_json(tb_talk_t *talk, const char *text) {
+    return replace(talk, tb_str(text), '\'', '"');
+}
+
+tb_msg_t *tb_talk_say(tb_talk_t *talk, tb_role_t role, const char *text) {
+    tb_msg_t *msg = &talk->assignment.messages[talk->assignment.message_count++];
+    *msg = (tb_msg_t){
+        .role = role,
+        .blocks = TB_NEW(talk->pool, tb_block_t, ITEMS_MAX),
+        .calls = TB_NEW(talk->pool, tb_call_t, ITEMS_MAX),
+    };
+    if (text)
+        msg->blocks[msg->block_count++].data = tb_str(text);
+    return msg;
+}
+
+tb_msg_t *tb_talk_result(tb_talk_t *talk, const char *id, const char *text) {
+    tb_msg_t *msg = tb_talk_say(talk, TB_TOOL, text);
+    msg->call_id = tb_str(id);
+    return msg;
+}
+
+void tb_talk_add_call(tb_talk_t *talk, tb_msg_t *msg, const char *id, const char *name) {
+    msg->calls[msg->call_count++] = (tb_call_t){tb_str(id), tb_str(name), tb_talk_json(talk, "{}")};
+}
+
+void tb_talk_add_image(tb_talk_t *talk, tb_msg_t *msg, uint16_t side, size_t size) {
+    static const char start[] = "\x89PNG\r\n\x1a\n\0\0\0\rIHDR";
+    unsigned char *bytes = tb_pool_alloc(talk->pool, size);
+    memcpy(bytes, start, sizeof start);
+    bytes[18] = bytes[22] = side >> 8;
+    bytes[19] = bytes[23] = side & 0xff;
+    msg->blocks[msg->block_count++] = (tb_block_t){TB_IMAGE, .data = {(const char *)bytes, size}};
+}
+
+void tb_talk_add_tool(tb_talk_t *talk, const char *name, const char *schema) {
+    talk->assignment.tools[talk->assignment.tool_count++] =
+        (tb_tool_t){.name = tb_str(name), .parameters = tb_talk_json(talk, schema)};
+}
+
+tb_msg_t *tb_talk_keep_answer(tb_talk_t *talk) {
+    tb_msg_t *msg = &talk->assignment.messages[talk->assignment.message_count++];
+    *msg = tb_msg_copy(talk->pool, &tb_talk_answer(talk)->msg);
+    return msg;
+}
+
+static void record(void *ctx, const tb_event_t *event) {
+    tb_talk_t *talk = ctx;
+    if (event->type == TB_EVENT_CALL_START)
+        tb_buf_printf(&talk->events, "<%.*s %.*s>", TB_FMT(event->call.id),
+                      TB_FMT(event->call.name));
+    else
+        tb_buf_add(&talk->events, event->text);
+}
+
+tb_str_t tb_talk_request(tb_talk_t *talk) {
+    forget_exchange(talk);
+    talk->exchange = tb_exchange_new(talk->pool, &talk->target, record, talk);
+    if (!tb_exchange_begin(talk->exchange, &talk->assignment, &talk->post))
+        return TB_STR("");
+    json_t *body = json_loadb(talk->post.body.data, talk->post.body.len,
+                              JSON_REJECT_DUPLICATES | JSON_DECODE_INT_AS_REAL, NULL);
+    assert_non_null(body);
+    json_decref(body);
+    return replace(talk, tb_buf_str(&talk->post.body), '"', '\'');
+}
+
+void tb_talk_feed(tb_talk_t *talk, const char *lines) {
+    assert_true(tb_exchange_head(talk->exchange, 200, "text/event-stream"));
+    for (const char *line = tb_talk_json(talk, lines).ptr; *line;) {
+        const size_t len = strcspn(line, "\n");
+        tb_exchange_feed(talk->exchange, TB_STR("data: "));
+        tb_exchange_feed(talk->exchange, (tb_str_t){line, len});
+        tb_exchange_feed(talk->exchange, TB_STR("\n\n"));
+        line += len + (line[len] == '\n');
+    }
+}
+
+static const tb_event_t *ending(tb_talk_t *talk, tb_event_type_t type) {
+    tb_exchange_end(talk->exchange, NULL);
+    const tb_event_t *event = tb_exchange_ending(talk->exchange);
+    assert_int_equal(event->type, type);
+    return event;
+}
+
+const tb_answer_t *tb_talk_answer(tb_talk_t *talk) {
+    return &ending(talk, TB_EVENT_COMPLETE)->answer;
+}
+
+const tb_fault_t *tb_talk_fault(tb_talk_t *talk) {
+    return &ending(talk, TB_EVENT_ERROR)->fault;
+}
+
+tb_str_t tb_talk_events(tb_talk_t *talk) {
+    return replace(talk, tb_buf_str(&talk->events), '"', '\'');
+}
+
+size_t tb_talk_count(tb_str_t text, const char *part) {
+    size_t count = 0;
+    for (; text.len > 0; text = tb_str_skip(text, 1))
+        count += tb_str_starts(text, part);
+    return count;
+}

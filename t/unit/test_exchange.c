@@ -1,0 +1,121 @@
+/* What all providers share: responses that are no answer. And echo, which needs no response. */
+#include "support/talk.h"
+
+#define ERROR(type, message) "{'type':'error','error':{'type':'" type "','message':'" message "'}}"
+#define INVALID(message) ERROR("invalid_request_error", message)
+
+static const tb_fault_t *respond(tb_talk_t *talk, int status, const char *type, const char *body) {
+    tb_talk_request(talk);
+    tb_exchange_head(talk->exchange, status, type);
+    tb_exchange_feed(talk->exchange, tb_talk_json(talk, body));
+    return tb_talk_fault(talk);
+}
+
+static void test_each_error_has_its_kind(void **state) {
+    static const struct {
+        int status;
+        tb_fault_kind_t kind;
+        const char *body;
+    } rows[] = {
+        {401, TB_FAULT_CONFIG, ERROR("authentication_error", "invalid x-api-key")},
+        {404, TB_FAULT_CONFIG, "<html>Not Found</html>"},
+        {400, TB_FAULT_CONFIG, INVALID("max_tokens: 99999 > 64000, which is the maximum")},
+        {400, TB_FAULT_CONFIG, INVALID("Your credit balance is too low to send a message")},
+        {400, TB_FAULT_CONFIG, INVALID("messages.0.content.0.cache_control: not permitted")},
+        {400, TB_FAULT_CONFIG, "[{'error':{'message':'API key not valid.'}}]"},
+        {400, TB_FAULT_CONFIG, "{'error':'llama2 does not support tools'}"},
+        {400, TB_FAULT_CONFIG,
+         "{'object':'error','message':'The maximum context length is 4096 tokens. However, you "
+         "requested 8200 tokens (8 in the messages, 8192 in the completion).'}"},
+        {429, TB_FAULT_CONFIG, "{'error':{'message':'no','code':'insufficient_quota'}}"},
+        {429, TB_FAULT_CONFIG,
+         "{'error':{'details':{'error_code':'enforced_spend_limit_reached'}}}"},
+        {400, TB_FAULT_TOO_LONG, INVALID("prompt is too long: 9 tokens > 8 maximum")},
+        {400, TB_FAULT_TOO_LONG, INVALID("input length and `max_tokens` exceed context limit")},
+        {400, TB_FAULT_TOO_LONG,
+         "{'object':'error','message':'The maximum context length is 32768 tokens. However, you "
+         "requested 38192 tokens (30000 in the messages, 8192 in the completion).'}"},
+        {400, TB_FAULT_TOO_LONG, ERROR("exceed_context_size_error", "no")},
+        {413, TB_FAULT_TOO_LONG, ""},
+        {400, TB_FAULT_THINKING,
+         INVALID("messages.1.content.0: Invalid `signature` in `thinking` block")},
+        {400, TB_FAULT_THINKING,
+         INVALID("messages.1: The block is bound to a different conversation.")},
+        {400, TB_FAULT_THINKING, INVALID("Function call is missing a thought_signature")},
+        {400, TB_FAULT_INPUT, INVALID("Could not process image")},
+        {400, TB_FAULT_INPUT, INVALID("tools.0.custom.input_schema.properties.quota: invalid")},
+        {400, TB_FAULT_INPUT, "{'error':{'message':'no','param':'messages[1].role'}}"},
+        {422, TB_FAULT_INPUT, "{'detail':'roles of messages must alternate'}"},
+        {400, TB_FAULT_OTHER, INVALID("something new")},
+        {400, TB_FAULT_OTHER, "<meta content=x>The image of a message</meta>"},
+        {429, TB_FAULT_OTHER, ERROR("rate_limit_error", "too many prompt tokens")},
+        {500, TB_FAULT_OTHER, ERROR("api_error", "messages: lost")},
+    };
+    tb_talk_t *talk = tb_talk_with(state, &tb_provider_anthropic);
+    for (size_t i = 0; i < TB_COUNT(rows); i++) {
+        const tb_fault_t *fault = respond(talk, rows[i].status, "application/json", rows[i].body);
+        if (fault->kind != rows[i].kind || fault->code != rows[i].status)
+            fail_msg("%s gave code %d and kind %d", rows[i].body, fault->code, fault->kind);
+    }
+}
+
+static void test_an_error_in_a_stream_gets_the_nearest_status(void **state) {
+    static const struct {
+        int code;
+        const char *stream;
+    } rows[] = {
+        {529, "event: error\ndata: " ERROR("overloaded_error", "why") "\n\n"},
+        {429, "data: " ERROR("rate_limit_error", "why") "\n\n"},
+        {400, "error: {'code':400,'message':'why'}\n\ndata: [DONE]\n\n"},
+        {503, "data: {'error':{'code':'503','message':'why'},'choices':[]}\n\n"},
+        {500, "data: {'error':{'type':'server_error','message':'why'}}\n\n"},
+        {502, "data: {'error':'why'}\n\n"},
+    };
+    tb_talk_t *talk = tb_talk_with(state, &tb_provider_openai);
+    for (size_t i = 0; i < TB_COUNT(rows); i++) {
+        const tb_fault_t *fault = respond(talk, 200, "text/event-stream", rows[i].stream);
+        assert_int_equal(fault->code, rows[i].code);
+        assert_str(fault->message, "why");
+    }
+}
+
+static void test_a_response_that_is_no_stream_says_so(void **state) {
+    tb_talk_t *talk = tb_talk_with(state, &tb_provider_openai);
+    assert_has(respond(talk, 200, "text/html", "<p>")->message, "no event stream; check base-url");
+    assert_int_equal(respond(talk, 200, "application/json", ERROR("billing_error", "x"))->code,
+                     402);
+    assert_int_equal(respond(talk, 307, "", "")->kind, TB_FAULT_CONFIG);
+    assert_has(respond(talk, 502, "text/html", " Bad Gateway\n")->message, "502: Bad Gateway");
+}
+
+static void test_an_endless_error_ends(void **state) {
+    tb_talk_t *talk = tb_talk_with(state, &tb_provider_openai);
+    tb_talk_request(talk);
+    assert_false(tb_exchange_head(talk->exchange, 500, "text/event-stream"));
+    for (size_t i = 0; i < TB_ERROR_BODY_MAX; i++) {
+        assert_null(tb_exchange_ending(talk->exchange));
+        tb_exchange_feed(talk->exchange, TB_STR("x"));
+    }
+    assert_non_null(tb_exchange_ending(talk->exchange));
+}
+
+static void test_echo_repeats_the_last_message(void **state) {
+    tb_talk_t *talk = tb_talk_with(state, &tb_provider_echo);
+    tb_msg_t *last = tb_talk_say(talk, TB_USER, "🟥é🟥 and more 🟥");
+    tb_talk_add_image(talk, last, 1, 40);
+    last->blocks[last->block_count++].data = TB_STR("too");
+    assert_str(tb_talk_request(talk), "");
+    assert_str(tb_talk_events(talk), "🟥é🟥 and more 🟥\ntoo");
+    assert_str(tb_talk_answer(talk)->msg.blocks[0].data, "🟥é🟥 and more 🟥\ntoo");
+}
+
+int main(void) {
+    const struct CMUnitTest tests[] = {
+        TB_TALK_TEST(test_each_error_has_its_kind),
+        TB_TALK_TEST(test_an_error_in_a_stream_gets_the_nearest_status),
+        TB_TALK_TEST(test_a_response_that_is_no_stream_says_so),
+        TB_TALK_TEST(test_an_endless_error_ends),
+        TB_TALK_TEST(test_echo_repeats_the_last_message),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
