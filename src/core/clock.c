@@ -3,6 +3,10 @@
 #include <stdio.h>
 #include <time.h>
 
+tb_ms_t tb_ms_from_seconds(double seconds) {
+    return (tb_ms_t)(seconds * 1000 + 0.999);
+}
+
 tb_ms_t tb_clock_now(void) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);

@@ -13,5 +13,7 @@ typedef struct {
     char text[32];
 } tb_stamp_t;
 
+/* Never rounds to 0, which often means "never". */
+tb_ms_t tb_ms_from_seconds(double seconds);
 tb_ms_t tb_clock_now(void);
 tb_stamp_t tb_clock_stamp(void); /* UTC, as 2026-01-02T03:04:05.678Z. */

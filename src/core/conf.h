@@ -13,6 +13,7 @@
 #define TB_TOKEN_SIZE 4096
 #define TB_PEM_MAX TB_MIB
 #define TB_MODELS_MAX 1024
+#define TB_IDLE_SECONDS_MAX 31536000
 
 typedef enum { TB_LAUNCHER_PROCESS, TB_LAUNCHER_EXTERNAL } tb_launcher_kind_t;
 typedef enum { TB_JOB_LLM } tb_job_type_t;

@@ -67,3 +67,12 @@ bool tb_str_copy(char *out, size_t size, tb_str_t str) {
     out[len] = '\0';
     return len == str.len;
 }
+
+bool tb_str_next_line(tb_str_t *text, tb_str_t *line) {
+    if (text->len == 0)
+        return false;
+    const char *newline = memchr(text->ptr, '\n', text->len);
+    *line = (tb_str_t){text->ptr, newline ? (size_t)(newline - text->ptr) : text->len};
+    *text = tb_str_skip(*text, line->len + (newline != NULL));
+    return true;
+}

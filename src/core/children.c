@@ -1,0 +1,172 @@
+#include "core/children.h"
+
+#include "core/file.h"
+#include "core/list.h"
+#include "core/loop.h"
+#include "core/process.h"
+#include "core/socket.h"
+
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* A Job is stopped only once it has no turns. */
+#define STOP_LIMIT (5 * TB_SECOND)
+
+typedef struct {
+    tb_link_t link;
+    tb_job_state_t state;
+    pid_t pid;           /* 0 once it has ended. */
+    tb_timer_t *stopped; /* Set once the launcher has no more use for it. */
+} child_t;
+
+static tb_list_t children;
+static size_t child_count;
+static void (*tell_changed)(void);
+
+void tb_children_init(void (*changed)(void)) {
+    tb_list_init(&children);
+    tell_changed = changed;
+}
+
+static child_t *find(const tb_job_ref_t *ref) {
+    TB_LIST_EACH (link, &children) {
+        child_t *child = TB_OWNER(link, child_t, link);
+        if (strncmp(child->state.ref.id, ref->id, sizeof ref->id - 1) == 0)
+            return child;
+    }
+    return NULL;
+}
+
+static void forget(child_t *child) {
+    tb_list_remove(&child->link);
+    child_count--;
+    tb_timer_free(child->stopped);
+    free(child);
+}
+
+static void send_setup(int link_fd, int server_fd, const child_t *child, const tb_conf_t *conf,
+                       const tb_model_t *model) {
+    static const tb_ipc_route_t no_routes[TB_MSG_COUNT];
+    tb_job_setup_t setup;
+    memset(&setup, 0, sizeof setup);
+    setup.log_level = conf->log_level;
+    setup.conf.idle_timeout = model->idle_timeout;
+    setup.conf.stall_timeout = model->stall_timeout;
+    setup.conf.capacity = model->concurrency;
+    memcpy(setup.conf.name, model->name, sizeof model->name);
+    memcpy(setup.conf.secret_dir, model->secret_dir, sizeof model->secret_dir);
+    memcpy(setup.conf.job_id, child->state.ref.id, sizeof child->state.ref.id);
+    /* A new socket takes this much at once. The master hears nothing from a holder of a key. */
+    tb_ipc_t *ipc = tb_ipc_open(link_fd, no_routes, NULL, NULL);
+    tb_ipc_send(ipc, &(tb_ipc_msg_t){TB_MSG_JOB_SETUP, .body = TB_BYTES_OF(setup), .has_fd = true,
+                                     .fd = server_fd});
+    tb_ipc_close(ipc);
+}
+
+static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
+    const tb_model_t *model = tb_conf_model(conf, tb_str(child->state.ref.model));
+    int ends[2], link_fd;
+    if (!model) {
+        tb_err_set(err, "its model has left the configuration");
+        return -1;
+    }
+    if (!tb_socket_pair(ends)) {
+        tb_err_set_errno(err, "cannot make a socket");
+        return -1;
+    }
+    char title[sizeof TB_JOB_TITLE + TB_NAME_SIZE];
+    snprintf(title, sizeof title, TB_JOB_TITLE "%s", model->name);
+    const pid_t pid = tb_process_start(title, -1, &link_fd, err);
+    if (pid < 0) {
+        tb_close(ends[0]);
+        tb_close(ends[1]);
+        return -1;
+    }
+    child->pid = pid;
+    send_setup(link_fd, ends[1], child, conf, model);
+    tb_log(TB_INFO, "started the Job of model \"%s\" (pid %d)", model->name, (int)pid);
+    return ends[0];
+}
+
+int tb_children_start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
+    if (find(ref) || child_count == TB_JOBS_MAX)
+        return -1;
+    child_t *child = tb_alloc(sizeof *child);
+    memcpy(child->state.ref.model, ref->model, sizeof ref->model - 1);
+    memcpy(child->state.ref.id, ref->id, sizeof ref->id - 1);
+    tb_list_append(&children, &child->link);
+    child_count++;
+    tb_err_t err;
+    const int fd = launch(conf, child, &err);
+    if (fd < 0) {
+        child->state.ended = child->state.failed = true;
+        snprintf(child->state.cause, sizeof child->state.cause, "could not start: %.200s",
+                 err.text);
+        tb_log(TB_ERROR, "the Job of model \"%s\" %s", child->state.ref.model, child->state.cause);
+    }
+    tell_changed();
+    return fd;
+}
+
+static void on_stop_overdue(void *ctx) {
+    kill(((child_t *)ctx)->pid, SIGKILL);
+}
+
+void tb_children_stop(const tb_job_ref_t *ref) {
+    child_t *child = find(ref);
+    if (!child || child->stopped)
+        return;
+    if (child->pid) {
+        kill(child->pid, SIGTERM);
+        child->stopped = tb_timer_new(on_stop_overdue, child);
+        tb_timer_set(child->stopped, STOP_LIMIT);
+    } else {
+        forget(child);
+    }
+    tell_changed();
+}
+
+void tb_children_signal_all(int signal) {
+    TB_LIST_EACH (link, &children) {
+        const child_t *child = TB_OWNER(link, child_t, link);
+        if (child->pid)
+            kill(child->pid, signal);
+    }
+}
+
+void tb_children_reap(pid_t pid, int status) {
+    TB_LIST_EACH (link, &children) {
+        child_t *child = TB_OWNER(link, child_t, link);
+        if (child->pid != pid)
+            continue;
+        const tb_ending_t ending = tb_process_ending(status);
+        tb_log(status ? TB_WARN : TB_INFO, "the Job of model \"%s\" (pid %d) %s",
+               child->state.ref.model, (int)pid, ending.text);
+        child->pid = 0;
+        child->state.ended = true;
+        child->state.failed = status != 0;
+        snprintf(child->state.cause, sizeof child->state.cause,
+                 "%s; see the controller's process log", ending.text);
+        if (child->stopped)
+            forget(child);
+        tell_changed();
+        return;
+    }
+}
+
+bool tb_children_running(void) {
+    TB_LIST_EACH (link, &children)
+        if (TB_OWNER(link, child_t, link)->pid)
+            return true;
+    return false;
+}
+
+void tb_children_list(tb_buf_t *states) {
+    TB_LIST_EACH (link, &children) {
+        const child_t *child = TB_OWNER(link, child_t, link);
+        if (!child->stopped)
+            tb_buf_add(states, TB_BYTES_OF(child->state));
+    }
+}

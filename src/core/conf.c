@@ -1,0 +1,248 @@
+#include "core/conf.h"
+
+#include "core/address.h"
+#include "core/conf_table.h"
+#include "core/file.h"
+
+#include <openssl/err.h>
+#include <openssl/ssl.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define JOB_ID_MIN 16
+
+static const config_setting_t *find(const tb_conf_file_t *file, const char *name) {
+    return tb_directive_find(config_root_setting(&file->parsed), name);
+}
+
+/* Fails with the file and the setting's line before the message. */
+#define refuse(file, setting, err, ...)                                                            \
+    (tb_err_set(err, __VA_ARGS__), tb_conf_file_blame(file, setting, err))
+
+static bool is_name(const char *name) {
+    return *name && tb_str_is_word(tb_str(name), "._-");
+}
+
+static bool check_job_id(const char *id, const char *source, tb_err_t *err) {
+    if (strlen(id) >= JOB_ID_MIN && tb_str_is_visible(tb_str(id)))
+        return true;
+    return tb_fail(err, "%s must hold %d to %d visible ASCII characters", source, JOB_ID_MIN,
+                   TB_JOB_ID_SIZE - 1);
+}
+
+static bool read_job_id(const char *path, char id[TB_JOB_ID_SIZE], tb_err_t *err) {
+    if (tb_file_read_value(path, id, TB_JOB_ID_SIZE, err) && check_job_id(id, path, err))
+        return true;
+    return tb_fail(err, "%s; write the output of \"openssl rand -hex 16\" to it", err->text);
+}
+
+/* ---- A controller's file ---- */
+
+static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err) {
+    if (!is_name(model->name))
+        return tb_fail(err, "a model needs a name of letters, digits and \"._-\"; write one such "
+                            "as name = \"main\";");
+    if (conf->launcher == TB_LAUNCHER_PROCESS && !model->secret_dir[0])
+        return tb_fail(err, "model \"%s\" has no secret_dir; set it to its credential directory",
+                       model->name);
+    if (conf->launcher == TB_LAUNCHER_EXTERNAL && !model->job_id_file[0])
+        return tb_fail(err,
+                       "model \"%s\" has no job_id_file, which the external launcher needs; set it "
+                       "to the file from which its Job reads its id",
+                       model->name);
+    if (conf->launcher == TB_LAUNCHER_EXTERNAL &&
+        !read_job_id(model->job_id_file, model->job_id, err))
+        return false;
+    for (const tb_model_t *other = conf->models; other < model; other++) {
+        if (strcmp(other->name, model->name) == 0)
+            return tb_fail(err, "two models are named \"%s\"; rename one", model->name);
+        if (model->job_id[0] && strcmp(other->job_id, model->job_id) == 0)
+            return tb_fail(err, "models \"%s\" and \"%s\" have one Job id; give each its own",
+                           other->name, model->name);
+    }
+    return true;
+}
+
+static int compare_models(const void *a, const void *b) {
+    return strcmp(((const tb_model_t *)a)->name, ((const tb_model_t *)b)->name);
+}
+
+static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
+    const config_setting_t *list = find(file, "models");
+    for (unsigned i = 0; i < conf->model_count; i++) {
+        const config_setting_t *group = config_setting_get_elem(list, i);
+        if (!config_setting_is_group(group))
+            return refuse(file, list, err, "each model must be a group; put { } around it");
+        if (!tb_directives_read(file, tb_model_directives, group, &conf->models[i], err))
+            return false;
+        if (!check_model(conf, &conf->models[i], err))
+            return tb_conf_file_blame(file, group, err);
+    }
+    qsort(conf->models, conf->model_count, sizeof conf->models[0], compare_models);
+    if (conf->default_model[0] && !tb_conf_model(conf, tb_str(conf->default_model)))
+        return refuse(file, find(file, "default_model"), err,
+                      "default_model is \"%s\", but no model has that name; name one in models",
+                      conf->default_model);
+    return true;
+}
+
+/* Only the token's hash is kept. */
+static bool read_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
+    const char *path = conf->grpc.token_file;
+    if (!*path)
+        return true;
+    char token[TB_TOKEN_SIZE];
+    bool ok = tb_file_read_value(path, token, sizeof token, err);
+    if (ok && (!*token || !tb_str_is_visible(tb_str(token))))
+        ok = tb_fail(err, "%s is empty, or holds more than visible ASCII", path);
+    conf->grpc.token_hash = tb_sha256(tb_str(token));
+    explicit_bzero(token, sizeof token);
+    return ok || refuse(file, find(file, "grpc.token_file"), err,
+                        "grpc.token_file: %s; put the agents' token there, on one line", err->text);
+}
+
+static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
+    const char *cert = conf->grpc.tls_cert, *key = conf->grpc.tls_key;
+    if (!*cert != !*key)
+        return refuse(file, find(file, *cert ? "grpc.tls_cert" : "grpc.tls_key"), err,
+                      "grpc.tls_cert and grpc.tls_key go together; set both, or neither");
+    tb_address_t listen;
+    if (!*cert && tb_address_parse(conf->grpc.listen, &listen, err) && listen.tls)
+        return refuse(file, find(file, "grpc.listen"), err,
+                      "grpc.listen asks for TLS; set grpc.tls_cert and grpc.tls_key");
+    if (!*cert)
+        return true;
+    SSL_CTX *tls = SSL_CTX_new(TLS_server_method());
+    /* An empty password, so that OpenSSL asks no terminal for one. */
+    SSL_CTX_set_default_passwd_cb_userdata(tls, "");
+    bool ok = true;
+    if (SSL_CTX_use_certificate_chain_file(tls, cert) != 1)
+        ok = refuse(file, find(file, "grpc.tls_cert"), err,
+                    "grpc.tls_cert: cannot read a certificate from %s; name a PEM file", cert);
+    else if (SSL_CTX_use_PrivateKey_file(tls, key, SSL_FILETYPE_PEM) != 1 ||
+             SSL_CTX_check_private_key(tls) != 1)
+        ok = refuse(file, find(file, "grpc.tls_key"), err,
+                    "grpc.tls_key: cannot read the certificate's key from %s; name the PEM file "
+                    "that holds it, with no password",
+                    key);
+    SSL_CTX_free(tls);
+    ERR_clear_error();
+    return ok;
+}
+
+static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
+                         const tb_conf_t *running, tb_err_t *err) {
+    const char *changed = NULL;
+    if (conf->is_job)
+        changed = "job";
+    if (!conf->grpc.tls_cert[0] != !running->grpc.tls_cert[0])
+        changed = "grpc.tls_cert";
+    for (const tb_directive_t *row = tb_main_directives; row->name; row++)
+        if (row->needs_restart && memcmp((const char *)conf + row->offset,
+                                         (const char *)running + row->offset, row->size) != 0)
+            changed = row->name;
+    return !changed || refuse(file, find(file, changed), err,
+                              "this change to %s needs a restart; undo it, or restart", changed);
+}
+
+/* ---- A Job's file ---- */
+
+static bool override(const char *variable, char *field, size_t size, tb_err_t *err) {
+    const char *value = getenv(variable);
+    if (value && *value && !tb_str_copy(field, size, tb_str(value)))
+        return tb_fail(err, "%s is longer than %zu bytes; shorten it", variable, size - 1);
+    return true;
+}
+
+static bool check_job(tb_job_conf_t *job, tb_err_t *err) {
+    if (!override("TIGHTBEAM_CONTROLLER_ADDR", job->controller, sizeof job->controller, err) ||
+        !override("TIGHTBEAM_MODEL_NAME", job->name, sizeof job->name, err) ||
+        !override("TIGHTBEAM_SECRETS_DIR", job->secret_dir, sizeof job->secret_dir, err) ||
+        !override("TIGHTBEAM_JOB_ID", job->job_id, sizeof job->job_id, err))
+        return false;
+    if (!tb_address_parse(job->controller, &(tb_address_t){0}, err))
+        return tb_fail(err, "TIGHTBEAM_CONTROLLER_ADDR: %s", err->text);
+    if (!is_name(job->name))
+        return tb_fail(err,
+                       "the Job has no model; set job.name or TIGHTBEAM_MODEL_NAME to one's name");
+    if (job->job_id[0])
+        return check_job_id(job->job_id, "TIGHTBEAM_JOB_ID", err);
+    if (!job->job_id_file[0])
+        return tb_fail(err, "the Job has no id; set job.job_id_file or TIGHTBEAM_JOB_ID");
+    return read_job_id(job->job_id_file, job->job_id, err);
+}
+
+/* ---- Either ---- */
+
+static bool count_items(const tb_conf_file_t *file, const char *name, size_t most, size_t *count,
+                        tb_err_t *err) {
+    const config_setting_t *list = find(file, name);
+    *count = list ? (size_t)config_setting_length(list) : 0;
+    if (list && !config_setting_is_list(list) && !config_setting_is_array(list))
+        return refuse(file, list, err, "%s must be a list; write %s = ( { ... }, { ... } );", name,
+                      name);
+    if (*count > most)
+        return refuse(file, list, err, "this version takes at most %zu %s; remove the others", most,
+                      name);
+    return true;
+}
+
+static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
+                          tb_err_t *err) {
+    if (!tb_directives_read(file, tb_main_directives, config_root_setting(&file->parsed), conf,
+                            err))
+        return false;
+    conf->is_job = find(file, "job") != NULL;
+    if (running && !check_reload(file, conf, running, err))
+        return false;
+    if (conf->is_job && conf->model_count > 0)
+        return refuse(file, find(file, "job"), err,
+                      "a file with a job block runs a Job, which has no models; give the Job a "
+                      "file of its own");
+    if (conf->is_job)
+        return check_job(&conf->job, err) || tb_conf_file_blame(file, find(file, "job"), err);
+    return read_models(file, conf, err) && read_token(file, conf, err) &&
+           check_tls(file, conf, err);
+}
+
+tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {
+    tb_conf_file_t file;
+    tb_conf_t *conf = NULL;
+    size_t models, channels;
+    if (tb_conf_file_open(&file, path, err) &&
+        count_items(&file, "models", TB_MODELS_MAX, &models, err) &&
+        count_items(&file, "channels", 0, &channels, err)) {
+        conf = tb_alloc(sizeof *conf + models * sizeof conf->models[0]);
+        conf->model_count = models;
+        if (!read_settings(&file, conf, running, err)) {
+            free(conf);
+            conf = NULL;
+        }
+    }
+    tb_conf_file_close(&file);
+    return conf;
+}
+
+bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err) {
+    const tb_directive_t *row = tb_main_directives;
+    while (row->offset != offsetof(tb_conf_t, pid_file))
+        row++;
+    tb_conf_file_t file;
+    tb_conf_t conf = {0};
+    const bool ok = tb_conf_file_open(&file, path, err) &&
+                    tb_directive_read(&file, row, config_root_setting(&file.parsed), &conf, err);
+    tb_conf_file_close(&file);
+    memcpy(pid_file, conf.pid_file, TB_PATH_SIZE);
+    return ok;
+}
+
+size_t tb_conf_size(const tb_conf_t *conf) {
+    return sizeof *conf + conf->model_count * sizeof conf->models[0];
+}
+
+const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name) {
+    for (size_t i = 0; i < conf->model_count; i++)
+        if (tb_str_is(name, conf->models[i].name))
+            return &conf->models[i];
+    return NULL;
+}

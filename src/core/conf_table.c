@@ -1,0 +1,72 @@
+#include "core/conf_table.h"
+
+#include "core/conf.h"
+
+#define DAY 86400
+
+#define FIELD(type, member)                                                                        \
+    .name = #member, .offset = offsetof(type, member), .size = sizeof(((type *)NULL)->member)
+#define MAIN(member) FIELD(tb_conf_t, member)
+#define MODEL(member) FIELD(tb_model_t, member)
+
+#define TEXT .parse = tb_directive_text
+#define PATH .parse = tb_directive_path
+#define ADDRESS .parse = tb_directive_address
+#define SECONDS(least, most) .parse = tb_directive_seconds, .min = (least), .max = (most)
+#define COUNT(least, most) .parse = tb_directive_count, .min = (least), .max = (most)
+#define CHOICE(names) .parse = tb_directive_choice, .choices = (names)
+#define DEFAULT(value) .initial = #value
+
+static const char *const launchers[] = {
+    [TB_LAUNCHER_PROCESS] = "process", [TB_LAUNCHER_EXTERNAL] = "external", NULL};
+static const char *const job_types[] = {[TB_JOB_LLM] = "llm", NULL};
+
+const tb_directive_t tb_main_directives[] = {
+    {MAIN(launcher), CHOICE(launchers), DEFAULT("process"), .needs_restart = true},
+    {MAIN(pid_file), PATH, DEFAULT("run/tightbeam.pid"), .needs_restart = true},
+    {MAIN(log_level), CHOICE(tb_level_names), DEFAULT("info")},
+    {MAIN(default_model), TEXT},
+
+    {MAIN(grpc.listen), ADDRESS, DEFAULT("127.0.0.1:9090"), .needs_restart = true},
+    {MAIN(grpc.token_file), PATH},
+    {MAIN(grpc.tls_cert), PATH},
+    {MAIN(grpc.tls_key), PATH},
+    {MAIN(grpc.drain_timeout), SECONDS(0, DAY), DEFAULT(120)},
+
+    {MAIN(history.dir), PATH, DEFAULT("log"), .needs_restart = true},
+    {MAIN(history.idle_timeout), SECONDS(0.001, DAY), DEFAULT(300)},
+
+    {MAIN(turns.start_timeout), SECONDS(0.001, DAY), DEFAULT(30)},
+    {MAIN(turns.claim_timeout), SECONDS(0.001, DAY), DEFAULT(5)},
+    {MAIN(turns.timeout), SECONDS(0.001, DAY), DEFAULT(3600)},
+    {MAIN(turns.max_queued), COUNT(0, 65536), DEFAULT(64)},
+    {MAIN(turns.max_open), COUNT(1, 65536), DEFAULT(4096)},
+
+    {.name = "models"},
+    {.name = "channels"},
+
+    {MAIN(job.type), CHOICE(job_types), DEFAULT("llm")},
+    {MAIN(job.controller), ADDRESS, DEFAULT("127.0.0.1:9090")},
+    {MAIN(job.name), TEXT},
+    {MAIN(job.secret_dir), PATH, DEFAULT("/run/secrets/llm")},
+    {MAIN(job.job_id_file), PATH},
+    {MAIN(job.ca_file), PATH},
+    {MAIN(job.idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
+    {MAIN(job.stall_timeout), SECONDS(0.001, DAY), DEFAULT(300)},
+    {MAIN(job.capacity), COUNT(1, 65536), DEFAULT(256)},
+    {0},
+};
+
+const tb_directive_t tb_model_directives[] = {
+    {MODEL(name), TEXT},
+    {MODEL(provider), TEXT},
+    {MODEL(model), TEXT},
+    {MODEL(description), TEXT},
+    {MODEL(max_tokens), COUNT(1, 100000000)},
+    {MODEL(concurrency), COUNT(1, 65536), DEFAULT(256)},
+    {MODEL(idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
+    {MODEL(stall_timeout), SECONDS(0.001, DAY), DEFAULT(300)},
+    {MODEL(secret_dir), PATH},
+    {MODEL(job_id_file), PATH},
+    {0},
+};

@@ -1,0 +1,53 @@
+/* Reads a libconfig file into structs, by tables in which each setting is one row. */
+#pragma once
+
+#include "core/err.h"
+
+#include <libconfig.h>
+#include <limits.h>
+
+typedef struct {
+    const char *path;
+    char dir[PATH_MAX]; /* Absolute; relative paths in the file start here. */
+    char *text;
+    config_t parsed;
+} tb_conf_file_t;
+
+typedef struct tb_directive tb_directive_t;
+
+/* Checks a setting and stores it in `field`. `err` gets the cause and remedy, without the place. */
+typedef bool tb_directive_parse_t(const tb_conf_file_t *file, const tb_directive_t *row,
+                                  const config_setting_t *setting, void *field, tb_err_t *err);
+
+struct tb_directive {
+    const char *name; /* With its group, as in "grpc.listen". NULL ends a table. */
+    /* NULL for a list, which the table's owner reads. */
+    tb_directive_parse_t *parse;
+    size_t offset, size;
+    const char *initial; /* In the file's own syntax. Absent: zero. */
+    double min, max;
+    const char *const *choices;
+    bool needs_restart;
+};
+
+tb_directive_parse_t tb_directive_text;    /* char[] */
+tb_directive_parse_t tb_directive_path;    /* char[], made absolute */
+tb_directive_parse_t tb_directive_address; /* char[] */
+tb_directive_parse_t tb_directive_seconds; /* tb_ms_t */
+tb_directive_parse_t tb_directive_count;   /* uint32_t or uint64_t */
+tb_directive_parse_t tb_directive_choice;  /* an enum */
+
+/* Keeps `path`. Close the file whether or not this succeeds. */
+bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err);
+void tb_conf_file_close(tb_conf_file_t *file);
+/* Puts "FILE:LINE: " before `err`, or "FILE: " if `setting` is NULL. Returns false. */
+bool tb_conf_file_blame(const tb_conf_file_t *file, const config_setting_t *setting, tb_err_t *err);
+
+/* The setting that a row's name stands for, or NULL. */
+const config_setting_t *tb_directive_find(const config_setting_t *group, const char *name);
+/* Fills one row's field of `target` from `group`, or with its default. */
+bool tb_directive_read(const tb_conf_file_t *file, const tb_directive_t *row,
+                       const config_setting_t *group, void *target, tb_err_t *err);
+/* Does so for every row, and refuses settings that have none. */
+bool tb_directives_read(const tb_conf_file_t *file, const tb_directive_t *table,
+                        const config_setting_t *group, void *target, tb_err_t *err);

@@ -1,0 +1,22 @@
+/* Starts this binary again as a child of the master. The child knows its role by its title. */
+#pragma once
+
+#include "core/err.h"
+
+#include <sys/types.h>
+
+#define TB_TITLE "tightbeam: "
+#define TB_JOB_TITLE TB_TITLE "llm job "
+#define TB_MASTER_FD 3 /* In the child, the socket to the master. */
+
+/* The child gets a clean environment, ignores the terminal's signals and dies with the master. It
+ * keeps `lock_fd` open, unless that is -1. Returns its pid and, in `link_fd`, our end of its
+ * socket. On failure returns -1 and fills `err`. */
+pid_t tb_process_start(const char *title, int lock_fd, int *link_fd, tb_err_t *err);
+
+typedef struct {
+    char text[48];
+} tb_ending_t;
+
+/* "exited with status 1" or "was killed by signal 9", from what waitpid gave. */
+tb_ending_t tb_process_ending(int status);

@@ -1,0 +1,67 @@
+/* The messages between our own processes. Both ends are one binary, except on the control socket,
+ * whose types therefore keep their numbers. */
+#pragma once
+
+#include "core/conf.h"
+
+typedef enum {
+    TB_WORKER_SERVER,
+    TB_WORKER_LOG,
+    TB_WORKER_LAUNCHER,
+    TB_WORKER_COUNT
+} tb_worker_id_t;
+
+typedef enum {
+    /* The control socket. Each command gets one RESULT: its id is the exit status, its body text.
+     */
+    TB_MSG_RESULT = 0,
+    TB_MSG_RELOAD = 1,
+    TB_MSG_QUIT = 2,
+    TB_MSG_STOP = 3,
+
+    /* Master to worker. */
+    TB_MSG_CONF,       /* The descriptor is a tb_conf_t in shared memory; the id counts them. */
+    TB_MSG_LINK,       /* The descriptor leads to the worker that the id names. */
+    TB_MSG_JOB_SOCKET, /* To the server: the descriptor leads to a child Job. */
+    TB_MSG_JOBS,       /* To the launcher: a tb_job_state_t for each child Job. */
+    /* Worker to master. */
+    TB_MSG_READY,     /* The configuration with this id is in use. */
+    TB_MSG_JOB_START, /* From the launcher: a tb_job_ref_t. A repeat does nothing. */
+    TB_MSG_JOB_STOP,  /* Likewise. */
+    /* Master to child Job: a tb_job_setup_t, and a descriptor that leads to the server. */
+    TB_MSG_JOB_SETUP,
+
+    /* Server to launcher: a tb_job_ref_t for each Job that should exist. */
+    TB_MSG_WANTED,
+    /* Launcher to server: the tb_job_state_t of a wanted Job that has ended. */
+    TB_MSG_JOB_ENDED,
+
+    /* Server and log worker: see history/protocol.h. */
+    TB_MSG_READ,
+    TB_MSG_APPEND,
+    TB_MSG_CLOSE,
+    TB_MSG_LOG_REPLY,
+
+    TB_MSG_COUNT
+} tb_msg_type_t;
+
+/* Each model may have a Job at work and others that are finishing. */
+#define TB_JOBS_MAX ((size_t)4 * TB_MODELS_MAX)
+
+/* These two hold only bytes, so they can be read in place from a message. */
+typedef struct {
+    char model[TB_NAME_SIZE];
+    char id[TB_JOB_ID_SIZE];
+} tb_job_ref_t;
+
+typedef struct {
+    tb_job_ref_t ref;
+    bool ended;
+    bool failed;
+    char cause[256]; /* How it ended and what to look at, to follow "the Job". */
+} tb_job_state_t;
+
+typedef struct {
+    tb_job_conf_t conf;
+    tb_level_t log_level;
+} tb_job_setup_t;

@@ -1,0 +1,12 @@
+/* Shared memory that is written once and then sealed, so that its readers need no lock. A change is
+ * a new region, whose descriptor is sent to them. */
+#pragma once
+
+#include "core/err.h"
+#include "core/str.h"
+
+/* Returns the region's descriptor. On failure returns -1 and fills `err`. */
+int tb_shm_publish(tb_str_t bytes, tb_err_t *err);
+/* Takes over `fd`. */
+bool tb_shm_map(int fd, tb_str_t *region, tb_err_t *err);
+void tb_shm_unmap(tb_str_t region); /* Accepts an empty one. */

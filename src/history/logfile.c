@@ -1,0 +1,220 @@
+#include "history/logfile.h"
+
+#include "core/file.h"
+#include "core/log.h"
+#include "history/chain.h"
+#include "history/reader.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define READ_STEP ((off_t)TB_MIB)
+
+/* The file is open only while it is being read, and from a write to its sync, so that idle
+ * conversations cost no descriptor. */
+struct tb_logfile {
+    int fd;
+    tb_reader_t reader;
+    tb_line_t torn; /* Found, and to be set aside by the next read. */
+    bool read_whole;
+    tb_chain_t chain;
+    uint64_t lines;
+    off_t size;
+    off_t written; /* Past `size`, and not synced yet. */
+    bool lacks_newline;
+    bool entry_synced;
+    char path[];
+};
+
+tb_logfile_t *tb_logfile_new(const char *path) {
+    const size_t size = strlen(path) + 1;
+    tb_logfile_t *log = tb_alloc(sizeof *log + size);
+    memcpy(log->path, path, size);
+    log->fd = -1;
+    log->chain = tb_chain_start();
+    return log;
+}
+
+static void close_file(tb_logfile_t *log) {
+    tb_reader_free(&log->reader);
+    tb_close(log->fd);
+    log->fd = -1;
+}
+
+void tb_logfile_free(tb_logfile_t *log) {
+    close_file(log);
+    free(log);
+}
+
+uint64_t tb_logfile_seq(const tb_logfile_t *log) {
+    return log->chain.seq;
+}
+
+static bool fail_io(const char *action, const char *path, tb_err_t *err) {
+    const bool full = errno == ENOSPC || errno == EDQUOT || errno == EFBIG;
+    tb_err_set_errno(err, "cannot %s %s", action, path);
+    return tb_fail(err, "%s; %s", err->text,
+                   full ? "make room on its volume" : "check its permissions and its volume");
+}
+
+/* ---- Reading ---- */
+
+static bool set_aside(const tb_logfile_t *log, const tb_line_t *line, tb_err_t *err) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s.torn", log->path);
+    const int fd = open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
+    const bool kept = fd >= 0 && tb_write_all(fd, line->raw) &&
+                      (line->has_newline || tb_write_all(fd, TB_STR("\n"))) && fdatasync(fd) == 0 &&
+                      tb_dir_sync_parent(path);
+    tb_close(fd);
+    if (!kept)
+        return fail_io("write", path, err);
+    if (truncate(log->path, line->offset) != 0)
+        return fail_io("shorten", log->path, err);
+    tb_log(TB_WARN, "%s:%" PRIu64 ": the last line was torn, and has been moved to %s", log->path,
+           line->number, path);
+    return true;
+}
+
+static tb_log_status_t finish_reading(tb_logfile_t *log, tb_err_t *err) {
+    if (log->torn.number && !set_aside(log, &log->torn, err))
+        return TB_LOG_FAILED;
+    /* A writer that was killed may have left lines that are not on disk, and we may replay one. */
+    if (log->fd >= 0 && fdatasync(log->fd) != 0) {
+        fail_io("sync", log->path, err);
+        return TB_LOG_FAILED;
+    }
+    close_file(log);
+    log->read_whole = true;
+    return TB_LOG_DONE;
+}
+
+static bool take_line(tb_logfile_t *log, const tb_line_t *line, tb_err_t *err) {
+    if (!line->is_blank && !tb_chain_follow(&log->chain, line->text))
+        return tb_fail(err,
+                       "%s:%" PRIu64
+                       ": the hash chain is broken, so this line or the one before it "
+                       "was changed, moved or removed",
+                       log->path, line->number);
+    log->lines = line->number;
+    log->size = log->reader.offset;
+    log->lacks_newline = !line->has_newline;
+    return true;
+}
+
+tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
+    if (log->read_whole)
+        return TB_LOG_DONE;
+    if (log->fd < 0) {
+        log->fd = open(log->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+        log->reader = (tb_reader_t){.fd = log->fd, .path = log->path};
+        if (log->fd < 0 && errno != ENOENT) {
+            fail_io("read", log->path, err);
+            return TB_LOG_FAILED;
+        }
+    }
+    const off_t start = log->size;
+    while (log->fd >= 0 && !log->torn.number) {
+        if (log->size - start >= READ_STEP)
+            return TB_LOG_MORE;
+        tb_line_t line;
+        if (!tb_reader_next(&log->reader, &line, err))
+            return TB_LOG_FAILED;
+        if (line.raw.len == 0)
+            break;
+        if (tb_line_is_torn(&line)) {
+            log->torn = line;
+            return TB_LOG_MORE;
+        }
+        if (!take_line(log, &line, err))
+            return TB_LOG_DAMAGED;
+        if (line.number > after) {
+            tb_buf_add(out, line.text);
+            tb_buf_puts(out, "\n");
+        }
+    }
+    return finish_reading(log, err);
+}
+
+/* ---- Writing ---- */
+
+static bool read_to_end(tb_logfile_t *log, tb_err_t *err) {
+    tb_log_status_t status;
+    while ((status = tb_logfile_read(log, UINT64_MAX, NULL, err)) == TB_LOG_MORE)
+        continue;
+    return status == TB_LOG_DONE;
+}
+
+static bool fail_changed(const tb_logfile_t *log, tb_err_t *err) {
+    return tb_fail(err, "%s was changed by another program; try again, and it will be read afresh",
+                   log->path);
+}
+
+static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
+    char parent[PATH_MAX];
+    tb_path_parent(parent, log->path);
+    if (log->size == 0 && !tb_dir_make(parent, err))
+        return false;
+    log->fd = open(log->path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NONBLOCK, 0600);
+    struct stat status;
+    if (log->fd < 0 || fstat(log->fd, &status) != 0)
+        return fail_io("open", log->path, err);
+    return status.st_size == log->size || fail_changed(log, err);
+}
+
+static bool seal(tb_logfile_t *log, uint64_t seq, tb_str_t records, tb_buf_t *out, tb_err_t *err) {
+    if (seq == 0 || seq > log->chain.seq + 1)
+        return fail_changed(log, err);
+    if (log->lacks_newline)
+        tb_buf_puts(out, "\n");
+    for (tb_str_t record; tb_str_next_line(&records, &record); seq++) {
+        if (!tb_str_starts(record, "{\"") || record.ptr[record.len - 1] != '}')
+            return tb_fail(err, "a record for %s is not a JSON object", log->path);
+        if (seq > log->chain.seq) {
+            tb_chain_extend(&log->chain, record, out);
+            log->lines++;
+        }
+    }
+    return true;
+}
+
+/* What was not acknowledged must not be read back as if it had been. If even this fails, the next
+ * read finds a torn line or a turn with no ending, and deals with either. */
+static bool take_back(const tb_logfile_t *log, const char *action, tb_err_t *err) {
+    fail_io(action, log->path, err);
+    if (ftruncate(log->fd, log->size) != 0)
+        return tb_fail_errno(err, "%s; nor can it be shortened", err->text);
+    return false;
+}
+
+bool tb_logfile_write(tb_logfile_t *log, uint64_t seq, tb_str_t records, tb_err_t *err) {
+    tb_buf_t lines = {0};
+    const bool ok = read_to_end(log, err) && seal(log, seq, records, &lines, err) &&
+                    open_for_append(log, err) &&
+                    (tb_write_all(log->fd, tb_buf_str(&lines)) || take_back(log, "write", err));
+    log->written = (off_t)lines.len;
+    tb_buf_free(&lines);
+    /* Starts the disk on it now, so that the syncs of many files share one wait. */
+    if (ok)
+        sync_file_range(log->fd, log->size, 0, SYNC_FILE_RANGE_WRITE);
+    return ok;
+}
+
+bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err) {
+    /* No retry: the kernel may have dropped the pages, and would then report success. */
+    if (fdatasync(log->fd) != 0 || (!log->entry_synced && !tb_dir_sync_parent(log->path)))
+        return take_back(log, "sync", err);
+    close_file(log);
+    log->entry_synced = true;
+    log->lacks_newline = false;
+    log->size += log->written;
+    tb_log(TB_INFO, "%s: line %" PRIu64 " has hash %s", log->path, log->lines, log->chain.hash.hex);
+    return true;
+}

@@ -1,0 +1,32 @@
+/* One conversation's log on disk. Only the log worker opens it, so appends never interleave. After
+ * any failure the caller closes it, and what is on disk decides at the next open. */
+#pragma once
+
+#include "core/buf.h"
+#include "core/err.h"
+
+#include <stdint.h>
+
+typedef struct tb_logfile tb_logfile_t;
+
+typedef enum {
+    TB_LOG_DONE,
+    TB_LOG_MORE,    /* Read again for the rest. */
+    TB_LOG_DAMAGED, /* The operator must act. */
+    TB_LOG_FAILED,
+} tb_log_status_t;
+
+/* Copies `path`, and touches no file yet. One that does not exist is empty. */
+tb_logfile_t *tb_logfile_new(const char *path);
+void tb_logfile_free(tb_logfile_t *log);
+
+/* Checks about a MiB of the file and appends its lines to `out`, each with one newline, leaving out
+ * those up to number `after`. A torn last line is moved to PATH.torn, but only by the call after
+ * the one that finds it, so a caller that finds damage first leaves the file as it was. */
+tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err);
+uint64_t tb_logfile_seq(const tb_logfile_t *log); /* Of the newest line. */
+
+/* Writes `records`, one JSON object a line, of which the first gets number `seq`. Those that the
+ * file has already are left out. They are not safe until tb_logfile_sync has succeeded. */
+bool tb_logfile_write(tb_logfile_t *log, uint64_t seq, tb_str_t records, tb_err_t *err);
+bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err);

@@ -1,0 +1,25 @@
+/* Between the server and the log worker. A conversation has one request under way at most. READ and
+ * APPEND each get a LOG_REPLY with their id, and may be sent again to a worker that has started
+ * anew. CLOSE lets the worker forget the conversation. */
+#pragma once
+
+#include "history/layout.h"
+#include "history/logfile.h"
+#include "history/reader.h"
+
+/* For APPEND, the records follow. */
+typedef struct {
+    char name[TB_CONVERSATION_SIZE + 7]; /* So that the struct has no padding. */
+    uint64_t number; /* READ: how many lines the server has. APPEND: the first record's seq. */
+} tb_log_request_t;
+
+/* The lines that were read follow, and then the text of an error. An earlier line may turn out to
+ * be the real damage, so they come with an error too. */
+typedef struct {
+    char name[TB_CONVERSATION_SIZE + 3];
+    tb_log_status_t status;
+    uint64_t seq; /* Of the newest line. */
+    size_t cause_len;
+} tb_log_reply_t;
+
+#define TB_LOG_MESSAGE_MAX (TB_LINE_MAX + 2 * TB_MIB)

@@ -1,0 +1,74 @@
+#include "history/reader.h"
+
+#include "core/json.h"
+
+#include <inttypes.h>
+#include <string.h>
+#include <unistd.h>
+
+#define READ_SIZE (64 * TB_KIB)
+
+static tb_str_t unread(const tb_reader_t *reader) {
+    return tb_str_skip(tb_buf_str(&reader->bytes), reader->at);
+}
+
+/* Sets `len` to the next line's length. Reads a byte past it, to learn whether it is the last. */
+static bool fill(tb_reader_t *reader, size_t *len, tb_err_t *err) {
+    for (size_t searched = 0;;) {
+        const tb_str_t rest = unread(reader);
+        if (rest.len > searched + 1) {
+            const char *newline = memchr(rest.ptr + searched, '\n', rest.len - searched - 1);
+            if (newline) {
+                *len = (size_t)(newline + 1 - rest.ptr);
+                return true;
+            }
+            searched = rest.len - 1;
+        }
+        if (rest.len > TB_LINE_MAX)
+            return tb_fail(err, "%s:%" PRIu64 ": the line is longer than the limit of %zu MiB",
+                           reader->path, reader->number + 1, TB_LINE_MAX / TB_MIB);
+        tb_buf_consume(&reader->bytes, reader->at);
+        reader->at = 0;
+        const ssize_t got = read(reader->fd, tb_buf_reserve(&reader->bytes, READ_SIZE), READ_SIZE);
+        if (got < 0)
+            return tb_fail_errno(err, "cannot read %s", reader->path);
+        *len = rest.len;
+        if (got == 0)
+            return true;
+        reader->bytes.len += (size_t)got;
+    }
+}
+
+bool tb_reader_next(tb_reader_t *reader, tb_line_t *line, tb_err_t *err) {
+    size_t len;
+    if (!fill(reader, &len, err))
+        return false;
+    const tb_str_t raw = {unread(reader).ptr, len};
+    tb_str_t text = reader->offset == 0 ? tb_str_skip_bom(raw) : raw;
+    const bool has_newline = text.len > 0 && text.ptr[text.len - 1] == '\n';
+    text.len -= has_newline;
+    text.len -= text.len > 0 && text.ptr[text.len - 1] == '\r';
+    *line = (tb_line_t){.text = text,
+                        .raw = raw,
+                        .offset = reader->offset,
+                        .number = reader->number + 1,
+                        .has_newline = has_newline,
+                        .is_blank = tb_str_trim(text).len == 0,
+                        .is_last = len == unread(reader).len};
+    reader->at += len;
+    reader->offset += (off_t)len;
+    reader->number += len > 0;
+    return true;
+}
+
+void tb_reader_free(tb_reader_t *reader) {
+    tb_buf_free(&reader->bytes);
+}
+
+bool tb_line_is_torn(const tb_line_t *line) {
+    if (!line->is_last || line->is_blank)
+        return false;
+    json_t *value = tb_json_parse(line->text, &(tb_err_t){0});
+    json_decref(value);
+    return value == NULL;
+}

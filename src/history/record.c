@@ -1,0 +1,352 @@
+#include "history/record.h"
+
+#include "core/crypto.h"
+#include "core/json.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+static const char *const stop_names[] = {[TB_STOP_NONE] = "",
+                                         [TB_END_TURN] = "end_turn",
+                                         [TB_TOOL_USE] = "tool_use",
+                                         [TB_MAX_TOKENS] = "max_tokens"};
+static const char *const fault_names[] = {[TB_FAULT_OTHER] = "other",
+                                          [TB_FAULT_CONFIG] = "config",
+                                          [TB_FAULT_INPUT] = "input",
+                                          [TB_FAULT_TOO_LONG] = "too_long",
+                                          [TB_FAULT_THINKING] = "thinking"};
+
+tb_record_t *tb_record_new(tb_record_type_t type, uint64_t turn) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_record_t *record = TB_NEW(pool, tb_record_t, 1);
+    record->pool = pool;
+    record->type = type;
+    record->turn = turn;
+    return record;
+}
+
+const tb_record_t *tb_record_hold(const tb_record_t *record) {
+    if (record)
+        tb_pool_hold(record->pool);
+    return record;
+}
+
+void tb_record_free(const tb_record_t *record) {
+    if (record)
+        tb_pool_free(record->pool);
+}
+
+void tb_records_add(tb_records_t *records, const tb_record_t *record) {
+    records->items =
+        tb_grow(records->items, records->count, &records->capacity, sizeof(tb_record_t *));
+    records->items[records->count++] = record;
+}
+
+void tb_records_free(tb_records_t *records) {
+    for (size_t i = 0; i < records->count; i++)
+        tb_record_free(records->items[i]);
+    free(records->items);
+    *records = (tb_records_t){0};
+}
+
+/* ---- Writing ---- */
+
+static void put_optional(tb_buf_t *out, const char *key, tb_str_t text) {
+    if (text.len > 0)
+        tb_json_put_field(out, key, text);
+}
+
+static void put_block(tb_buf_t *out, const tb_block_t *block) {
+    tb_json_put_comma(out);
+    if (block->type == TB_TEXT) {
+        tb_buf_puts(out, "{\"type\":\"text\"");
+        tb_json_put_field(out, "text", block->data);
+        tb_buf_puts(out, "}");
+        return;
+    }
+    tb_buf_puts(out, "{\"type\":\"image\"");
+    tb_json_put_field(out, "media_type", block->media_type);
+    tb_buf_puts(out, ",\"data\":\"");
+    tb_base64_encode(out, block->data);
+    tb_buf_puts(out, "\"}");
+}
+
+static void put_call(tb_buf_t *out, const tb_call_t *call) {
+    tb_json_put_comma(out);
+    tb_buf_puts(out, "{\"id\":");
+    tb_json_put(out, call->id);
+    tb_json_put_field(out, "name", call->name);
+    tb_buf_puts(out, ",\"input\":");
+    tb_buf_add(out, call->input);
+    tb_buf_puts(out, "}");
+}
+
+static void put_message(tb_buf_t *out, const tb_record_t *record) {
+    const tb_answer_t *answer = &record->message;
+    const tb_msg_t *msg = &answer->msg;
+    tb_json_put_field(out, "role", tb_str(tb_role_names[msg->role]));
+    if (msg->block_count > 0) {
+        tb_buf_puts(out, ",\"content\":[");
+        for (size_t i = 0; i < msg->block_count; i++)
+            put_block(out, &msg->blocks[i]);
+        tb_buf_puts(out, "]");
+    }
+    if (msg->call_count > 0) {
+        tb_buf_puts(out, ",\"tool_calls\":[");
+        for (size_t i = 0; i < msg->call_count; i++)
+            put_call(out, &msg->calls[i]);
+        tb_buf_puts(out, "]");
+    }
+    put_optional(out, "tool_call_id", msg->call_id);
+    if (msg->is_error)
+        tb_buf_puts(out, ",\"is_error\":true");
+    put_optional(out, "agent", msg->agent);
+    if (answer->stop != TB_STOP_NONE)
+        tb_buf_printf(out,
+                      ",\"stop_reason\":\"%s\",\"usage\":{\"input_tokens\":%" PRIu64
+                      ",\"output_tokens\":%" PRIu64 ",\"cached_input_tokens\":%" PRIu64 "}",
+                      stop_names[answer->stop], answer->usage.input_tokens,
+                      answer->usage.output_tokens, answer->usage.cached_input_tokens);
+    if (msg->provider_state.len > 0) {
+        tb_buf_puts(out, ",\"provider_state\":");
+        tb_buf_add(out, msg->provider_state);
+    }
+}
+
+static void put_turn(tb_buf_t *out, const tb_record_t *record) {
+    put_optional(out, "model", record->start.model);
+    put_optional(out, "request_id", record->start.request_id);
+    put_optional(out, "reply_to", record->start.reply_to);
+    put_optional(out, "agent", record->start.agent);
+    tb_buf_printf(out, ",\"messages\":%zu", record->start.messages);
+    if (record->start.finish)
+        tb_buf_puts(out, ",\"finish\":true");
+}
+
+static void put_system(tb_buf_t *out, const tb_record_t *record) {
+    tb_json_put_field(out, "text", record->system);
+}
+
+static void put_tools(tb_buf_t *out, const tb_record_t *record) {
+    tb_buf_puts(out, ",\"tools\":[");
+    for (size_t i = 0; i < record->tools.count; i++) {
+        const tb_tool_t *tool = &record->tools.items[i];
+        tb_json_put_comma(out);
+        tb_buf_puts(out, "{\"name\":");
+        tb_json_put(out, tool->name);
+        tb_json_put_field(out, "description", tool->description);
+        tb_buf_puts(out, ",\"parameters\":");
+        tb_buf_add(out, tool->parameters);
+        tb_buf_puts(out, "}");
+    }
+    tb_buf_puts(out, "]");
+}
+
+static void put_ending(tb_buf_t *out, const tb_record_t *record) {
+    const tb_fault_t *fault = &record->ending.fault;
+    if (record->type == TB_RECORD_FAILED) {
+        tb_buf_printf(out, ",\"code\":%" PRId32 ",\"kind\":\"%s\"", fault->code,
+                      fault_names[fault->kind]);
+        tb_json_put_field(out, "message", fault->message);
+    }
+    put_optional(out, "text", record->ending.text);
+}
+
+static void put_dropped(tb_buf_t *out, const tb_record_t *record) {
+    tb_buf_printf(out, ",\"since\":%" PRIu64, record->dropped_since);
+}
+
+/* ---- Reading ---- */
+
+typedef struct {
+    tb_record_t *record;
+    const json_t *root;
+    tb_str_t text;
+    tb_err_t *err;
+} line_t;
+
+static tb_str_t get_text(const line_t *line, const json_t *object, const char *key) {
+    return tb_pool_copy(line->record->pool, tb_json_text(object, key));
+}
+
+static size_t find_name(const char *const *names, size_t count, tb_str_t name, size_t otherwise) {
+    for (size_t i = 0; i < count; i++)
+        if (tb_str_is(name, names[i]))
+            return i;
+    return otherwise;
+}
+
+/* An absent or null member is an empty list. */
+static bool get_list(const line_t *line, const char *key, const json_t **list) {
+    *list = json_object_get(line->root, key);
+    if (*list && !json_is_null(*list) && !json_is_array(*list))
+        return tb_fail(line->err, "\"%s\" is not a list", key);
+    for (size_t i = 0; i < json_array_size(*list); i++)
+        if (!json_is_object(json_array_get(*list, i)))
+            return tb_fail(line->err, "an item of \"%s\" is not an object", key);
+    return true;
+}
+
+/* The text of a member of the next item. The original logged any JSON as a call's input. */
+static tb_str_t next_object(const line_t *line, tb_str_t *items, const char *key) {
+    tb_str_t item, object;
+    const bool ok =
+        tb_json_next_item(items, &item) &&
+        tb_json_object_text(line->record->pool, tb_json_member(item, key), &object, &(tb_err_t){0});
+    return ok ? object : TB_STR("{}");
+}
+
+static bool get_blocks(const line_t *line, tb_msg_t *msg) {
+    const json_t *list;
+    if (!get_list(line, "content", &list))
+        return false;
+    tb_pool_t *pool = line->record->pool;
+    msg->blocks = TB_NEW(pool, tb_block_t, json_array_size(list));
+    for (size_t i = 0; i < json_array_size(list); i++) {
+        const json_t *item = json_array_get(list, i);
+        const tb_str_t type = tb_json_text(item, "type");
+        tb_block_t block = {TB_TEXT};
+        if (tb_str_is(type, "text")) {
+            block.data = get_text(line, item, "text");
+        } else if (tb_str_is(type, "image")) {
+            block = (tb_block_t){TB_IMAGE, .media_type = get_text(line, item, "media_type")};
+            if (!tb_base64_decode(pool, tb_json_text(item, "data"), &block.data))
+                return tb_fail(line->err, "an image's data is not base64");
+        } else {
+            continue; /* The original's "thinking" has no signature, so no provider takes it. */
+        }
+        msg->blocks[msg->block_count++] = block;
+    }
+    return true;
+}
+
+static bool get_calls(const line_t *line, tb_msg_t *msg) {
+    const json_t *list;
+    if (!get_list(line, "tool_calls", &list))
+        return false;
+    msg->call_count = json_array_size(list);
+    msg->calls = TB_NEW(line->record->pool, tb_call_t, msg->call_count);
+    tb_str_t items = msg->call_count ? tb_json_member(line->text, "tool_calls") : TB_STR("");
+    for (size_t i = 0; i < msg->call_count; i++)
+        msg->calls[i] = (tb_call_t){.id = get_text(line, json_array_get(list, i), "id"),
+                                    .name = get_text(line, json_array_get(list, i), "name"),
+                                    .input = next_object(line, &items, "input")};
+    return true;
+}
+
+static bool get_message(const line_t *line) {
+    tb_answer_t *answer = &line->record->message;
+    tb_msg_t *msg = &answer->msg;
+    msg->role = tb_role_parse(tb_json_text(line->root, "role"));
+    if (msg->role == TB_ROLE_UNKNOWN)
+        return tb_fail(line->err, "neither an event nor a user, assistant or tool message");
+    msg->call_id = get_text(line, line->root, "tool_call_id");
+    msg->is_error = json_is_true(json_object_get(line->root, "is_error"));
+    msg->agent = get_text(line, line->root, "agent");
+    answer->stop = (tb_stop_t)find_name(stop_names, TB_COUNT(stop_names),
+                                        tb_json_text(line->root, "stop_reason"), TB_END_TURN);
+    const json_t *usage = json_object_get(line->root, "usage");
+    answer->usage =
+        (tb_usage_t){.input_tokens = tb_json_count(usage, "input_tokens"),
+                     .output_tokens = tb_json_count(usage, "output_tokens"),
+                     .cached_input_tokens = tb_json_count(usage, "cached_input_tokens")};
+    if (json_is_object(json_object_get(line->root, "provider_state")) &&
+        !tb_json_object_text(line->record->pool, tb_json_member(line->text, "provider_state"),
+                             &msg->provider_state, line->err))
+        return false;
+    return get_blocks(line, msg) && get_calls(line, msg);
+}
+
+static bool get_turn(const line_t *line) {
+    tb_record_t *record = line->record;
+    record->start.model = get_text(line, line->root, "model");
+    record->start.request_id = get_text(line, line->root, "request_id");
+    record->start.reply_to = get_text(line, line->root, "reply_to");
+    record->start.agent = get_text(line, line->root, "agent");
+    record->start.messages = tb_json_count(line->root, "messages");
+    record->start.finish = json_is_true(json_object_get(line->root, "finish"));
+    return true;
+}
+
+static bool get_system(const line_t *line) {
+    line->record->system = get_text(line, line->root, "text");
+    return true;
+}
+
+static bool get_tools(const line_t *line) {
+    const json_t *list;
+    if (!get_list(line, "tools", &list))
+        return false;
+    tb_record_t *record = line->record;
+    record->tools.count = json_array_size(list);
+    record->tools.items = TB_NEW(record->pool, tb_tool_t, record->tools.count);
+    tb_str_t items = tb_json_member(line->text, "tools");
+    for (size_t i = 0; i < record->tools.count; i++)
+        record->tools.items[i] =
+            (tb_tool_t){.name = get_text(line, json_array_get(list, i), "name"),
+                        .description = get_text(line, json_array_get(list, i), "description"),
+                        .parameters = next_object(line, &items, "parameters")};
+    return true;
+}
+
+static bool get_ending(const line_t *line) {
+    const uint64_t code = tb_json_count(line->root, "code");
+    line->record->ending.fault = (tb_fault_t){
+        .code = code <= INT32_MAX ? (int32_t)code : 0,
+        .kind = (tb_fault_kind_t)find_name(fault_names, TB_COUNT(fault_names),
+                                           tb_json_text(line->root, "kind"), TB_FAULT_OTHER),
+        .message = get_text(line, line->root, "message")};
+    line->record->ending.text = get_text(line, line->root, "text");
+    return true;
+}
+
+static bool get_dropped(const line_t *line) {
+    line->record->dropped_since = tb_json_count(line->root, "since");
+    return true;
+}
+
+/* ---- Either ---- */
+
+static const struct {
+    const char *event;
+    void (*put)(tb_buf_t *out, const tb_record_t *record);
+    bool (*get)(const line_t *line);
+} kinds[TB_RECORD_OTHER] = {
+    [TB_RECORD_MESSAGE] = {"", put_message, get_message},
+    [TB_RECORD_TURN] = {"turn", put_turn, get_turn},
+    [TB_RECORD_SYSTEM] = {"system", put_system, get_system},
+    [TB_RECORD_TOOLS] = {"tools", put_tools, get_tools},
+    [TB_RECORD_FAILED] = {"failed", put_ending, get_ending},
+    [TB_RECORD_CANCELLED] = {"cancelled", put_ending, get_ending},
+    [TB_RECORD_DROPPED] = {"dropped", put_dropped, get_dropped},
+};
+
+void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time) {
+    tb_buf_printf(out, "{\"ts\":\"%s\"", time);
+    put_optional(out, "event", tb_str(kinds[record->type].event));
+    kinds[record->type].put(out, record);
+    tb_buf_printf(out, ",\"v\":%d,\"turn\":%" PRIu64 "}\n", TB_LOG_VERSION, record->turn);
+}
+
+static const tb_record_t *decode(const json_t *root, tb_str_t text, tb_err_t *err) {
+    if (tb_json_count(root, "v") > TB_LOG_VERSION) {
+        tb_err_set(err, "written in format %" PRIu64 " by a later version of tightbeam",
+                   tb_json_count(root, "v"));
+        return NULL;
+    }
+    tb_record_type_t type = TB_RECORD_MESSAGE;
+    while (type < TB_RECORD_OTHER && !tb_str_is(tb_json_text(root, "event"), kinds[type].event))
+        type++;
+    tb_record_t *record = tb_record_new(type, tb_json_count(root, "turn"));
+    if (type == TB_RECORD_OTHER || kinds[type].get(&(line_t){record, root, text, err}))
+        return record;
+    tb_record_free(record);
+    return NULL;
+}
+
+const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
+    json_t *root = tb_json_parse(line, err);
+    const tb_record_t *record = root ? decode(root, line, err) : NULL;
+    json_decref(root);
+    return record;
+}

@@ -1,0 +1,63 @@
+/* The lines of a conversation's log. tightbeam-log(5) describes the format. */
+#pragma once
+
+#include "core/buf.h"
+#include "core/err.h"
+#include "history/message.h"
+
+#define TB_LOG_VERSION 1
+
+typedef enum {
+    TB_RECORD_MESSAGE,
+    TB_RECORD_TURN,
+    TB_RECORD_SYSTEM,
+    TB_RECORD_TOOLS,
+    TB_RECORD_FAILED,
+    TB_RECORD_CANCELLED,
+    TB_RECORD_DROPPED,
+    TB_RECORD_OTHER, /* An event that changes nothing that we keep. */
+} tb_record_type_t;
+
+/* A record lies, with all that it points to, in a pool of its own, and never changes once it has
+ * been filled in. So it is shared, not copied. */
+typedef struct {
+    tb_pool_t *pool;
+    tb_record_type_t type;
+    uint64_t turn; /* 0 on the original's lines. */
+    union {
+        tb_answer_t message; /* `stop` is TB_STOP_NONE unless this is a turn's answer. */
+        struct {
+            tb_str_t model, request_id, reply_to, agent;
+            size_t messages;
+            bool finish;
+        } start;
+        tb_str_t system;
+        struct {
+            tb_tool_t *items;
+            size_t count;
+        } tools;
+        struct {
+            tb_fault_t fault; /* Not for a cancelled turn. */
+            tb_str_t text;    /* What had streamed. */
+        } ending;
+        uint64_t dropped_since; /* The first turn whose unanswered messages leave the history. */
+    };
+} tb_record_t;
+
+TB_NOT_NULL tb_record_t *tb_record_new(tb_record_type_t type, uint64_t turn);
+const tb_record_t *tb_record_hold(const tb_record_t *record); /* Accepts NULL. */
+void tb_record_free(const tb_record_t *record);               /* Accepts NULL. */
+
+/* Records in order, each held once. Starts as {0}. */
+typedef struct {
+    const tb_record_t **items;
+    size_t count, capacity;
+} tb_records_t;
+
+void tb_records_add(tb_records_t *records, const tb_record_t *record); /* Takes over the hold. */
+void tb_records_free(tb_records_t *records);                           /* Leaves it empty. */
+
+/* Appends the record's line and a newline, without `seq` and `prev`, which its writer adds. */
+void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time);
+/* On failure returns NULL and fills `err`, which quotes nothing of the line. */
+const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err);

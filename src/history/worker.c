@@ -1,0 +1,159 @@
+#include "history/worker.h"
+
+#include "core/list.h"
+#include "core/loop.h"
+#include "core/map.h"
+#include "history/protocol.h"
+
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+
+typedef struct {
+    char name[TB_CONVERSATION_SIZE];
+    tb_logfile_t *file;
+    tb_link_t unsynced;
+    uint64_t request_id;
+} open_log_t;
+
+static struct {
+    char dir[TB_PATH_SIZE];
+    tb_ipc_t *server;
+    tb_map_t logs;
+    tb_list_t unsynced;
+    tb_timer_t *sync_timer;
+} state;
+
+static void forget(open_log_t *log) {
+    tb_map_remove(&state.logs, log);
+    tb_logfile_free(log->file);
+    free(log);
+}
+
+/* `message` starts with room for the reply's header, and is freed. */
+static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, const tb_err_t *err) {
+    tb_log_reply_t header = {.status = status, .seq = tb_logfile_seq(log->file)};
+    memcpy(header.name, log->name, sizeof log->name);
+    const bool failed = status == TB_LOG_DAMAGED || status == TB_LOG_FAILED;
+    if (failed) {
+        header.cause_len = strlen(err->text);
+        tb_buf_puts(message, err->text);
+    }
+    memcpy(message->data, &header, sizeof header);
+    tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_MSG_LOG_REPLY, .id = log->request_id,
+                                              .body = tb_buf_str(message)});
+    tb_buf_free(message);
+    if (failed)
+        forget(log);
+}
+
+static tb_buf_t new_reply(void) {
+    tb_buf_t message = {0};
+    tb_buf_reserve(&message, sizeof(tb_log_reply_t));
+    message.len = sizeof(tb_log_reply_t);
+    return message;
+}
+
+static void acknowledge(open_log_t *log, bool ok, const tb_err_t *err) {
+    tb_buf_t message = new_reply();
+    reply(log, ok ? TB_LOG_DONE : TB_LOG_FAILED, &message, err);
+}
+
+static void sync_all(void *unused) {
+    (void)unused;
+    TB_LIST_EACH (link, &state.unsynced) {
+        open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
+        tb_list_remove(link);
+        tb_err_t err;
+        acknowledge(log, tb_logfile_sync(log->file, &err), &err);
+    }
+}
+
+/* The server parses what agents send, so the names that it gives are checked again here. */
+static open_log_t *find_log(const tb_ipc_msg_t *msg, uint64_t *number) {
+    tb_log_request_t request;
+    memcpy(&request, msg->body.ptr, sizeof request);
+    *number = request.number;
+    if (!tb_conversation_name_valid(
+            (tb_str_t){request.name, strnlen(request.name, sizeof request.name)}))
+        tb_die("the server named a conversation that cannot exist");
+    open_log_t *log = tb_map_get(&state.logs, request.name);
+    if (log && log->unsynced.next) {
+        sync_all(NULL);
+        log = tb_map_get(&state.logs, request.name);
+    }
+    if (!log) {
+        char path[PATH_MAX];
+        tb_conversation_path(path, state.dir, request.name);
+        log = tb_alloc(sizeof *log);
+        memcpy(log->name, request.name, sizeof log->name);
+        log->file = tb_logfile_new(path);
+        tb_map_add(&state.logs, log);
+    }
+    log->request_id = msg->id;
+    return log;
+}
+
+static void on_read(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    uint64_t after;
+    open_log_t *log = find_log(msg, &after);
+    tb_buf_t message = new_reply();
+    tb_err_t err;
+    reply(log, tb_logfile_read(log->file, after, &message, &err), &message, &err);
+}
+
+static void on_append(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    uint64_t seq;
+    open_log_t *log = find_log(msg, &seq);
+    tb_err_t err;
+    if (!tb_logfile_write(log->file, seq, tb_str_skip(msg->body, sizeof(tb_log_request_t)), &err)) {
+        acknowledge(log, false, &err);
+        return;
+    }
+    /* The sync waits until the appends that have already arrived are written too. */
+    if (!tb_list_first(&state.unsynced))
+        tb_timer_set(state.sync_timer, 0);
+    tb_list_append(&state.unsynced, &log->unsynced);
+}
+
+static void on_close(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    forget(find_log(msg, &(uint64_t){0}));
+}
+
+static const tb_ipc_route_t server_routes[TB_MSG_COUNT] = {
+    [TB_MSG_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
+    [TB_MSG_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
+    [TB_MSG_CLOSE] = {on_close, TB_ROUTE_OF(tb_log_request_t)},
+};
+
+static void forget_all(void) {
+    sync_all(NULL);
+    for (open_log_t *log; (log = tb_map_any(&state.logs));)
+        forget(log);
+}
+
+static void link_server(tb_worker_id_t peer, int fd) {
+    (void)peer;
+    forget_all();
+    tb_worker_link(&state.server, fd, server_routes);
+}
+
+static bool start(const tb_conf_t *conf, tb_err_t *err) {
+    (void)err;
+    /* A limit on file sizes is then a failed write, as a full disk is. */
+    signal(SIGXFSZ, SIG_IGN);
+    memcpy(state.dir, conf->history.dir, sizeof state.dir);
+    tb_list_init(&state.unsynced);
+    state.sync_timer = tb_timer_new(sync_all, NULL);
+    return true;
+}
+
+const tb_worker_t tb_log_worker = {
+    .name = "log",
+    .start = start,
+    .link = link_server,
+    .finish = forget_all,
+};

@@ -1,0 +1,82 @@
+#include "job/launcher.h"
+
+#include "job/process.h"
+
+#include <string.h>
+
+/* "external" has no row: the operator starts its Jobs and the catalog has their ids, so this worker
+ * is not started. */
+static const tb_launcher_t *const launchers[] = {
+    [TB_LAUNCHER_PROCESS] = &tb_process_launcher,
+};
+
+static struct {
+    const tb_launcher_t *launcher;
+    tb_ipc_t *server;
+    tb_buf_t wanted, observed;
+    bool knows_wanted, knows_observed;
+} state;
+
+/* Each item of either list starts with its tb_job_ref_t. */
+static bool contains(const tb_buf_t *list, size_t item_size, const tb_job_ref_t *job) {
+    for (size_t at = 0; at + item_size <= list->len; at += item_size)
+        if (strncmp(((const tb_job_ref_t *)(list->data + at))->id, job->id, sizeof job->id) == 0)
+            return true;
+    return false;
+}
+
+static void reconcile(void) {
+    if (!state.knows_wanted || !state.knows_observed)
+        return;
+    const tb_job_state_t *observed = (const tb_job_state_t *)state.observed.data;
+    for (size_t i = 0; i < state.observed.len / sizeof *observed; i++) {
+        if (!contains(&state.wanted, sizeof(tb_job_ref_t), &observed[i].ref))
+            state.launcher->stop(&observed[i].ref);
+        else if (observed[i].ended)
+            tb_ipc_send(state.server,
+                        &(tb_ipc_msg_t){TB_MSG_JOB_ENDED, .body = TB_BYTES_OF(observed[i])});
+    }
+    const tb_job_ref_t *wanted = (const tb_job_ref_t *)state.wanted.data;
+    for (size_t i = 0; i < state.wanted.len / sizeof *wanted; i++)
+        if (!contains(&state.observed, sizeof *observed, &wanted[i]))
+            state.launcher->start(&wanted[i]);
+}
+
+static void replace(tb_buf_t *list, bool *known, tb_str_t items) {
+    list->len = 0;
+    tb_buf_add(list, items);
+    *known = true;
+    reconcile();
+}
+
+void tb_launcher_observed(tb_str_t states) {
+    replace(&state.observed, &state.knows_observed, states);
+}
+
+static void on_wanted(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    replace(&state.wanted, &state.knows_wanted, msg->body);
+}
+
+static void link_server(tb_worker_id_t peer, int fd) {
+    (void)peer;
+    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
+        [TB_MSG_WANTED] = {on_wanted, .max_len = TB_JOBS_MAX * sizeof(tb_job_ref_t)},
+    };
+    state.knows_wanted = false;
+    tb_worker_link(&state.server, fd, routes);
+}
+
+static bool start(const tb_conf_t *conf, tb_err_t *err) {
+    (void)err;
+    state.launcher = launchers[conf->launcher];
+    return true;
+}
+
+const tb_worker_t tb_launcher_worker = {
+    .name = "launcher",
+    .start = start,
+    .link = link_server,
+    .routes = {[TB_MSG_JOBS] = {tb_process_on_jobs,
+                                .max_len = TB_JOBS_MAX * sizeof(tb_job_state_t)}},
+};

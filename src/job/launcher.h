@@ -1,0 +1,17 @@
+/* The launcher worker makes the Jobs that exist match those that the server wants. It compares the
+ * two whole lists each time, so a missed message or a restart heals itself. */
+#pragma once
+
+#include "core/worker.h"
+
+/* A way to run Jobs. Both calls may be repeated for one Job, and then do nothing. */
+typedef struct {
+    void (*start)(const tb_job_ref_t *job);
+    void (*stop)(const tb_job_ref_t *job); /* Also forgets one that has ended. */
+} tb_launcher_t;
+
+/* A launcher reports here, at its start and after each change: a tb_job_state_t for each Job that
+ * it has not been told to stop. */
+void tb_launcher_observed(tb_str_t states);
+
+extern const tb_worker_t tb_launcher_worker;

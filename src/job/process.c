@@ -1,0 +1,52 @@
+#include "job/process.h"
+
+#include "core/loop.h"
+#include "core/process.h"
+#include "job/llm.h"
+
+#include <string.h>
+
+static void start(const tb_job_ref_t *job) {
+    tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_JOB_START, .body = TB_BYTES_OF(*job)});
+}
+
+static void stop(const tb_job_ref_t *job) {
+    tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_JOB_STOP, .body = TB_BYTES_OF(*job)});
+}
+
+const tb_launcher_t tb_process_launcher = {.start = start, .stop = stop};
+
+void tb_process_on_jobs(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_launcher_observed(msg->body);
+}
+
+typedef struct {
+    tb_job_setup_t setup;
+    int server_fd;
+} child_t;
+
+static void on_setup(void *ctx, const tb_ipc_msg_t *msg) {
+    child_t *child = ctx;
+    memcpy(&child->setup, msg->body.ptr, sizeof child->setup);
+    child->server_fd = msg->fd;
+    tb_loop_stop();
+}
+
+static void on_no_setup(void *ctx, const char *fault) {
+    (void)ctx, (void)fault;
+    tb_die("the master sent no settings");
+}
+
+int tb_process_job_main(void) {
+    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
+        [TB_MSG_JOB_SETUP] = {on_setup, TB_ROUTE_OF(tb_job_setup_t), .has_fd = true},
+    };
+    tb_log_set_name("llm-job");
+    child_t child = {0};
+    tb_ipc_t *master = tb_ipc_open(TB_MASTER_FD, routes, on_no_setup, &child);
+    tb_loop_run();
+    tb_ipc_close(master);
+    tb_log_set_level(child.setup.log_level);
+    return tb_llm_job_run(&child.setup.conf, child.server_fd);
+}
