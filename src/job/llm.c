@@ -115,7 +115,7 @@ static void pause_asking(job_t *job, grpc_status_code status, tb_str_t detail) {
  */
 static void on_denied(job_t *job, tb_str_t detail) {
     if (job->was_ever_assigned || job->adopted_fd >= 0) {
-        tb_log(TB_INFO, "exiting: the controller has no more turns for this Job");
+        tb_log(TB_INFO, "exiting: the controller has refused this Job further turns");
     } else {
         tb_log(TB_ERROR, "the controller refused this Job: %.*s; check job.name and the Job's id",
                TB_FMT(detail));
