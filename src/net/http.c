@@ -237,8 +237,13 @@ static size_t on_header(char *line, size_t one, size_t len, void *arg) {
         return 0;
     long status = 0;
     curl_easy_getinfo(call->easy, CURLINFO_RESPONSE_CODE, &status);
-    if (status >= 200 && tb_str_trim((tb_str_t){line, len}).len == 0)
+    const tb_str_t header = tb_str_trim((tb_str_t){line, len});
+    if (status >= 200 && header.len == 0)
         call->status = (int)status;
+    /* This server promises to keep the connection, and then closes it just after a stream's end,
+     * when the next request may be on its way. */
+    if (tb_str_is(header, "Server: llama.cpp"))
+        curl_easy_setopt(call->easy, CURLOPT_FORBID_REUSE, 1L);
     note_news(call);
     return len;
 }

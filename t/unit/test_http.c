@@ -142,6 +142,13 @@ static void test_a_request_is_not_sent_again(void **state) {
     assert_int_equal(tb_talk_count(tb_buf_str(&rig->heads), "GET /path"), 2);
 }
 
+static void test_a_connection_to_llama_cpp_is_used_once(void **state) {
+    rig_t *rig = *state;
+    run(rig, get, "HTTP/1.1 200 OK\r\nServer: llama.cpp\r\nContent-Length: 0\r\n\r\n");
+    run(rig, get, OK);
+    assert_int_equal(rig->connection_count, 2);
+}
+
 static void test_silence_ends_a_call(void **state) {
     rig_t *rig = *state;
     run(rig, get, OK);
@@ -202,6 +209,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         RIG_TEST(test_any_method_shares_one_connection),
         RIG_TEST(test_a_request_is_not_sent_again),
+        RIG_TEST(test_a_connection_to_llama_cpp_is_used_once),
         RIG_TEST(test_silence_ends_a_call),
         RIG_TEST(test_a_handler_may_cancel_which_closes_the_connection),
         RIG_TEST(test_headers_are_bounded),
