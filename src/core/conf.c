@@ -246,3 +246,8 @@ const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name) {
             return &conf->models[i];
     return NULL;
 }
+
+/* Models start as zeros and are only ever copied whole, so even their padding is alike. */
+bool tb_model_eq(const tb_model_t *a, const tb_model_t *b) {
+    return tb_str_eq(TB_BYTES_OF(*a), TB_BYTES_OF(*b));
+}

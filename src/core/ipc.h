@@ -21,7 +21,6 @@ typedef struct {
     bool has_fd;
 } tb_ipc_route_t;
 
-#define TB_BYTES_OF(value) ((tb_str_t){(const char *)&(value), sizeof(value)})
 #define TB_ROUTE_OF(type) .min_len = sizeof(type), .max_len = sizeof(type)
 
 /* Called once when the link ends, after which the owner closes it. `fault` is NULL if the peer went

@@ -10,6 +10,7 @@ typedef struct {
 } tb_str_t;
 
 #define TB_STR(literal) ((tb_str_t){"" literal, sizeof(literal) - 1})
+#define TB_BYTES_OF(value) ((tb_str_t){(const char *)&(value), sizeof(value)})
 /* The two arguments that "%.*s" takes. */
 #define TB_FMT(str) (int)(str).len, (str).len ? (str).ptr : ""
 

@@ -13,4 +13,7 @@
 #define TB_TOOLS_MAX 1024
 #define TB_LABEL_MAX 1024 /* An id, or the name of a tool or an agent. */
 #define TB_FAULT_TEXT_MAX 4096
-#define TB_REQUEST_IDS_KEPT 1000 /* For each conversation. */
+#define TB_REQUEST_IDS_KEPT 1000         /* For each conversation. */
+#define TB_OPEN_BYTES_MAX (512 * TB_MIB) /* The requests of all open turns together. */
+#define TB_IDLE_CONVERSATIONS_MAX 1024   /* In memory. */
+#define TB_ASSIGNMENTS_MAX 3             /* For one turn, if no Job claims it. */

@@ -1,0 +1,130 @@
+#include "cli/serve.h"
+
+#include "core/control.h"
+#include "core/master.h"
+#include "core/version.h"
+#include "job/llm.h"
+
+#include <getopt.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define HOUR (3600 * TB_SECOND)
+
+static const char usage[] =
+    "usage: tightbeam [-c FILE] [--idle-timeout SECONDS]  run a controller, or the Job in FILE\n"
+    "       tightbeam -t [-c FILE]                        check the file\n"
+    "       tightbeam -s reload|quit|stop [-c FILE]       reload; drain and exit; exit at once\n"
+    "       tightbeam chat [OPTIONS] [TEXT]               talk to a model (chat -h has more)\n"
+    "       tightbeam -v | -h                             the version; this help\n"
+    "FILE is " TB_CONF_DEFAULT " unless it is given. See tightbeam(8).\n";
+
+typedef struct {
+    const char *conf_path, *signal, *idle_timeout;
+    bool check;
+} options_t;
+
+static int fail(const tb_err_t *err) {
+    fprintf(stderr, "tightbeam: %s\n", err->text);
+    return 1;
+}
+
+static int fail_usage(const char *problem, const char *argument) {
+    fprintf(stderr, "tightbeam: %s \"%s\"\n%s", problem, argument, usage);
+    return 2;
+}
+
+static int send_signal(const options_t *options) {
+    static const struct {
+        const char *name;
+        tb_msg_type_t type;
+        tb_ms_t limit;
+    } signals[] = {
+        {"reload", TB_MSG_RELOAD, 60 * TB_SECOND},
+        {"quit", TB_MSG_QUIT, 25 * HOUR}, /* Past the longest grpc.drain_timeout. */
+        {"stop", TB_MSG_STOP, 60 * TB_SECOND},
+    };
+    for (size_t i = 0; i < TB_COUNT(signals); i++) {
+        if (strcmp(options->signal, signals[i].name) != 0)
+            continue;
+        char pid_file[TB_PATH_SIZE];
+        tb_err_t err;
+        const bool ok = tb_conf_pid_file(options->conf_path, pid_file, &err) &&
+                        tb_control_ask(pid_file, signals[i].type, signals[i].limit, &err);
+        return ok ? 0 : fail(&err);
+    }
+    return fail_usage("-s takes reload, quit or stop, not", options->signal);
+}
+
+static bool override_idle_timeout(tb_conf_t *conf, const char *text, tb_err_t *err) {
+    if (!conf->is_job)
+        return tb_fail(err, "--idle-timeout is for a Job; set the model's idle_timeout instead");
+    char *end;
+    const double seconds = strtod(text, &end);
+    if (end == text || *end || !(seconds >= 0 && seconds <= TB_IDLE_SECONDS_MAX))
+        return tb_fail(err, "--idle-timeout takes a number of seconds from 0 (never) to %d",
+                       TB_IDLE_SECONDS_MAX);
+    conf->job.idle_timeout = tb_ms_from_seconds(seconds);
+    return true;
+}
+
+static int run(const options_t *options) {
+    tb_err_t err;
+    tb_conf_t *conf = tb_conf_load(options->conf_path, NULL, &err);
+    int status = 0;
+    if (!conf ||
+        (options->idle_timeout && !override_idle_timeout(conf, options->idle_timeout, &err))) {
+        status = fail(&err);
+    } else if (options->check) {
+        printf("%s is ok\n", options->conf_path);
+    } else if (conf->is_job) {
+        tb_log_set_name("llm-job");
+        tb_log_set_level(conf->log_level);
+        status = tb_llm_job_run(&conf->job, -1);
+    } else {
+        return tb_master_run(options->conf_path, conf);
+    }
+    free(conf);
+    return status;
+}
+
+int tb_serve_main(int argc, char **argv) {
+    static const struct option long_options[] = {
+        {"idle-timeout", required_argument, NULL, 'i'},
+        {"help", no_argument, NULL, 'h'},
+        {"version", no_argument, NULL, 'v'},
+        {0},
+    };
+    options_t options = {.conf_path = TB_CONF_DEFAULT};
+    for (int option; (option = getopt_long(argc, argv, "+:c:s:tvh", long_options, NULL)) != -1;) {
+        switch (option) {
+        case 'c':
+            options.conf_path = optarg;
+            break;
+        case 's':
+            options.signal = optarg;
+            break;
+        case 'i':
+            options.idle_timeout = optarg;
+            break;
+        case 't':
+            options.check = true;
+            break;
+        case 'v':
+            puts("tightbeam " TB_VERSION);
+            return 0;
+        case 'h':
+            fputs(usage, stdout);
+            return 0;
+        default:
+            return fail_usage(option == ':' ? "a value must follow" : "unknown option",
+                              argv[optind - 1]);
+        }
+    }
+    if (optind < argc)
+        return fail_usage("unknown command", argv[optind]);
+    if (options.signal && options.check)
+        return fail_usage("-t cannot go with", "-s");
+    return options.signal ? send_signal(&options) : run(&options);
+}

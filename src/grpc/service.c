@@ -1,0 +1,232 @@
+#include "grpc/service.h"
+
+#include "core/utf8.h"
+#include "grpc/outbox.h"
+#include "grpc/wire.h"
+
+#include <stdlib.h>
+
+/* A call of any method. It is freed as soon as its RPC has been given up or has closed. */
+typedef struct {
+    tb_engine_t *engine;
+    tb_rpc_t *rpc;
+    bool has_request;
+    tb_agent_t agent;
+    tb_outbox_t outbox;
+    tb_waiter_t waiter;
+    tb_stream_t stream;
+} call_t;
+
+static call_t *new_call(tb_engine_t *engine, const tb_incoming_t *incoming) {
+    call_t *call = tb_alloc(sizeof *call);
+    call->engine = engine;
+    call->rpc = incoming->rpc;
+    tb_outbox_init(&call->outbox, call->rpc, true);
+    return call;
+}
+
+static void free_call(call_t *call) {
+    tb_outbox_clear(&call->outbox);
+    free(call);
+}
+
+static void finish(call_t *call, const ProtobufCMessage *reply) {
+    tb_rpc_finish(call->rpc, reply);
+    free_call(call);
+}
+
+static void refuse_with(call_t *call, grpc_status_code status, const char *cause) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_rpc_refuse(call->rpc, status, tb_utf8_mend(pool, tb_str(cause)).ptr);
+    tb_pool_free(pool);
+    free_call(call);
+}
+
+static void refuse(call_t *call, tb_verdict_t verdict, const char *cause) {
+    static const grpc_status_code statuses[] = {
+        [TB_INVALID] = GRPC_STATUS_INVALID_ARGUMENT,
+        [TB_UNKNOWN] = GRPC_STATUS_FAILED_PRECONDITION,
+        [TB_OVER_LIMIT] = GRPC_STATUS_RESOURCE_EXHAUSTED,
+        [TB_UNAVAILABLE] = GRPC_STATUS_UNAVAILABLE,
+        [TB_DAMAGED] = GRPC_STATUS_DATA_LOSS,
+        [TB_DENIED] = GRPC_STATUS_PERMISSION_DENIED,
+    };
+    refuse_with(call, statuses[verdict], cause);
+}
+
+static void refuse_malformed(call_t *call) {
+    refuse(call, TB_INVALID,
+           "the request is missing, is not of this method's type, or has far too many parts; build "
+           "the client from tightbeam.proto");
+}
+
+/* False for any message after the first, in a method that takes one. */
+static bool take_request(call_t *call) {
+    const bool first = !call->has_request;
+    call->has_request = true;
+    return first;
+}
+
+static void on_input_ended(void *ctx) {
+    call_t *call = ctx;
+    if (!call->has_request)
+        refuse_malformed(call);
+}
+
+static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
+    (void)status, (void)detail;
+    call_t *call = ctx;
+    tb_engine_hang_up(&call->agent);
+    tb_engine_stop_waiting(&call->waiter);
+    if (call->stream.turn)
+        tb_engine_stream_lost(&call->stream);
+    free_call(call);
+}
+
+/* ---- Turn ---- */
+
+static void refuse_agent(tb_agent_t *agent, tb_verdict_t verdict, const char *cause) {
+    refuse(TB_OWNER(agent, call_t, agent), verdict, cause);
+}
+
+static void tell_agent(tb_agent_t *agent, const tb_event_t *event) {
+    call_t *call = TB_OWNER(agent, call_t, agent);
+    tb_outbox_put(&call->outbox, event);
+    if (tb_event_is_last(event))
+        free_call(call);
+}
+
+static void on_turn_request(void *ctx, tb_str_t bytes) {
+    call_t *call = ctx;
+    if (!take_request(call))
+        return;
+    tb_pool_t *pool = tb_pool_new();
+    tb_request_t request;
+    call->agent = (tb_agent_t){.refuse = refuse_agent, .event = tell_agent};
+    if (tb_wire_to_request(pool, bytes, &request))
+        tb_engine_turn(call->engine, &request, &call->agent);
+    else
+        refuse_malformed(call);
+    tb_pool_free(pool);
+}
+
+static void on_agent_writable(void *ctx) {
+    tb_outbox_flush(&((call_t *)ctx)->outbox);
+}
+
+static void open_turn(void *engine, const tb_incoming_t *incoming) {
+    static const tb_rpc_handlers_t handlers = {.message = on_turn_request,
+                                               .input_ended = on_input_ended,
+                                               .writable = on_agent_writable,
+                                               .closed = on_closed};
+    tb_server_accept(incoming->rpc, &handlers, new_call(engine, incoming));
+}
+
+/* ---- ListModels ---- */
+
+static void open_list_models(void *engine, const tb_incoming_t *incoming) {
+    const tb_conf_t *conf = tb_engine_conf(engine);
+    tb_pool_t *pool = tb_pool_new();
+    Pb__ListModelsResponse reply = PB__LIST_MODELS_RESPONSE__INIT;
+    reply.models = TB_NEW(pool, Pb__ModelInfo *, reply.n_models = conf->model_count);
+    for (size_t i = 0; i < conf->model_count; i++) {
+        Pb__ModelInfo *info = reply.models[i] = TB_NEW(pool, Pb__ModelInfo, 1);
+        pb__model_info__init(info);
+        info->name = tb_wire_bytes(tb_str(conf->models[i].name));
+        info->provider = tb_wire_bytes(tb_str(conf->models[i].provider));
+        info->model = tb_wire_bytes(tb_str(conf->models[i].model));
+        info->description = tb_wire_bytes(tb_str(conf->models[i].description));
+    }
+    tb_rpc_finish(incoming->rpc, &reply.base);
+    tb_pool_free(pool);
+}
+
+/* ---- GetTurn ---- */
+
+static void refuse_waiter(tb_waiter_t *waiter, tb_verdict_t verdict, const char *cause) {
+    refuse(TB_OWNER(waiter, call_t, waiter), verdict, cause);
+}
+
+static void assign(tb_waiter_t *waiter, const tb_assignment_t *assignment) {
+    tb_pool_t *pool = tb_pool_new();
+    finish(TB_OWNER(waiter, call_t, waiter), tb_wire_from_assignment(pool, assignment));
+    tb_pool_free(pool);
+}
+
+static void on_get_turn_request(void *ctx, tb_str_t bytes) {
+    call_t *call = ctx;
+    if (!take_request(call))
+        return;
+    tb_pool_t *pool = tb_pool_new();
+    const Pb__GetTurnRequest *request =
+        tb_wire_unpack(pool, &pb__get_turn_request__descriptor, bytes);
+    if (request) {
+        call->waiter.capacity = request->capacity;
+        tb_engine_wait(call->engine, tb_wire_str(request->job_id), tb_wire_str(request->model_name),
+                       &call->waiter);
+    } else {
+        refuse_malformed(call);
+    }
+    tb_pool_free(pool);
+}
+
+static void open_get_turn(void *engine, const tb_incoming_t *incoming) {
+    static const tb_rpc_handlers_t handlers = {
+        .message = on_get_turn_request, .input_ended = on_input_ended, .closed = on_closed};
+    call_t *call = new_call(engine, incoming);
+    call->waiter = (tb_waiter_t){.assign = assign, .refuse = refuse_waiter};
+    tb_str_copy(call->waiter.peer, sizeof call->waiter.peer, incoming->peer);
+    tb_server_accept(incoming->rpc, &handlers, call);
+}
+
+/* ---- StreamTurnResult ---- */
+
+static void close_stream(tb_stream_t *stream, const char *cause) {
+    call_t *call = TB_OWNER(stream, call_t, stream);
+    Pb__TurnAck ack = PB__TURN_ACK__INIT;
+    if (cause)
+        refuse_with(call, GRPC_STATUS_CANCELLED, cause);
+    else
+        finish(call, &ack.base);
+}
+
+static void on_chunks_ended(void *ctx) {
+    call_t *call = ctx;
+    tb_engine_stream_lost(&call->stream);
+    refuse(call, TB_INVALID, "the stream must be of TurnResultChunk, and end in complete or error");
+}
+
+static void on_chunk(void *ctx, tb_str_t bytes) {
+    call_t *call = ctx;
+    tb_pool_t *pool = tb_pool_new();
+    tb_event_t event;
+    if (tb_wire_to_event(pool, bytes, &event))
+        tb_engine_chunk(&call->stream, &event);
+    else
+        on_chunks_ended(call);
+    tb_pool_free(pool);
+}
+
+static void open_result(void *engine, const tb_incoming_t *incoming) {
+    static const tb_rpc_handlers_t handlers = {
+        .message = on_chunk, .input_ended = on_chunks_ended, .closed = on_closed};
+    call_t *call = new_call(engine, incoming);
+    call->stream.close = close_stream;
+    if (tb_engine_claim(engine, incoming->turn_id, incoming->peer, &call->stream))
+        tb_server_accept(incoming->rpc, &handlers, call);
+    else
+        refuse(call, TB_UNKNOWN,
+               "no turn is waiting for this result; send the assignment's turn_id as the "
+               "header " TB_TURN_ID_HEADER ", at once");
+}
+
+void tb_service_add(tb_server_t *server, tb_engine_t *engine) {
+    static const tb_method_t methods[] = {
+        {.path = TB_METHOD("Turn"), .needs_token = true, .open = open_turn},
+        {.path = TB_METHOD("ListModels"), .needs_token = true, .open = open_list_models},
+        {.path = TB_METHOD("GetTurn"), .open = open_get_turn},
+        {.path = TB_METHOD("StreamTurnResult"), .may_start_silent = true, .open = open_result},
+        {0},
+    };
+    tb_server_add(server, methods, engine);
+}

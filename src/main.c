@@ -1,0 +1,58 @@
+/* Picks a role by the title that the master gave this process, or a command by its first argument.
+ */
+#include "cli/chat.h"
+#include "cli/serve.h"
+#include "core/process.h"
+#include "history/worker.h"
+#include "job/process.h"
+#include "server/worker.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+static const tb_worker_t *const workers[] = {&tb_server_worker, &tb_log_worker,
+                                             &tb_launcher_worker};
+
+static const struct {
+    const char *name;
+    int (*main)(int argc, char **argv);
+} commands[] = {
+    {"chat", tb_chat_main},
+};
+
+static void prepare_process(void) {
+    /* Were stderr closed, the next file to be opened would get the process log. */
+    int fd;
+    while ((fd = open("/dev/null", O_RDWR)) >= 0 && fd <= STDERR_FILENO)
+        continue;
+    close(fd);
+    signal(SIGPIPE, SIG_IGN);
+    /* Each stream takes a descriptor, and the usual soft limit is only 1,024. */
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0)
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){files.rlim_max, files.rlim_max});
+}
+
+static int run_role(tb_str_t title) {
+    prctl(PR_SET_NAME, "tightbeam"); /* Or it would be "exe". */
+    if (tb_str_starts(title, TB_JOB_TITLE))
+        return tb_process_job_main();
+    for (size_t i = 0; i < TB_COUNT(workers); i++)
+        if (tb_str_starts(tb_str_skip(title, strlen(TB_TITLE)), workers[i]->name))
+            return tb_worker_run(workers[i]);
+    tb_die("no role is called \"%.*s\"", TB_FMT(title));
+}
+
+int main(int argc, char **argv) {
+    prepare_process();
+    if (tb_str_starts(tb_str(argv[0]), TB_TITLE))
+        return run_role(tb_str(argv[0]));
+    for (size_t i = 0; argc > 1 && i < TB_COUNT(commands); i++)
+        if (strcmp(argv[1], commands[i].name) == 0)
+            return commands[i].main(argc - 1, argv + 1);
+    return tb_serve_main(argc, argv);
+}

@@ -1,0 +1,146 @@
+#include "server/worker.h"
+
+#include "core/loop.h"
+#include "grpc/service.h"
+#include "grpc/standard.h"
+#include "history/client.h"
+
+static struct {
+    tb_engine_t *engine;
+    tb_server_t *grpc;
+    tb_health_t *health;
+    tb_ipc_t *launcher;
+    tb_timer_t *tick, *jobs_changed;
+    bool drained;
+} state;
+
+/* ---- The log worker ---- */
+
+static void *open_log(const char *name, tb_lane_t *lane) {
+    return tb_history_open(name, lane);
+}
+
+static void append(void *log, const tb_records_t *records) {
+    tb_history_append(log, records);
+}
+
+static void close_log(void *log) {
+    tb_history_close(log);
+}
+
+static void on_record(void *lane, const tb_record_t *record) {
+    tb_engine_loaded(lane, record);
+}
+
+static void on_log_done(void *lane, tb_log_status_t status, const char *cause) {
+    static const tb_verdict_t verdicts[] = {[TB_LOG_DONE] = TB_ACCEPTED,
+                                            [TB_LOG_DAMAGED] = TB_DAMAGED,
+                                            [TB_LOG_FAILED] = TB_UNAVAILABLE};
+    tb_engine_log_done(lane, verdicts[status], cause);
+}
+
+/* ---- The launcher ---- */
+
+static void send_wanted(void *unused) {
+    (void)unused;
+    tb_buf_t refs = {0};
+    tb_engine_wanted(state.engine, &refs);
+    tb_ipc_send(state.launcher, &(tb_ipc_msg_t){TB_MSG_WANTED, .body = tb_buf_str(&refs)});
+    tb_buf_free(&refs);
+}
+
+static void on_jobs_changed(void) {
+    tb_timer_set(state.jobs_changed, 0);
+}
+
+static void on_job_ended(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_engine_job_ended(state.engine, (const tb_job_state_t *)msg->body.ptr);
+}
+
+static void on_job_socket(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_server_adopt(state.grpc, msg->fd);
+}
+
+static void link_peer(tb_worker_id_t peer, int fd) {
+    static const tb_ipc_route_t launcher_routes[TB_MSG_COUNT] = {
+        [TB_MSG_JOB_ENDED] = {on_job_ended, TB_ROUTE_OF(tb_job_state_t)},
+    };
+    if (peer == TB_WORKER_LOG) {
+        tb_history_link(fd);
+        return;
+    }
+    tb_worker_link(&state.launcher, fd, launcher_routes);
+    send_wanted(NULL);
+}
+
+/* ---- Life ---- */
+
+static void wake_at(tb_ms_t time) {
+    tb_timer_set(state.tick, time - tb_clock_now());
+}
+
+static void on_tick(void *unused) {
+    (void)unused;
+    tb_engine_tick(state.engine);
+}
+
+static void on_drained(void) {
+    state.drained = true;
+    tb_loop_stop();
+}
+
+static bool start(const tb_conf_t *conf, tb_err_t *err) {
+    static const tb_history_handlers_t log_handlers = {.record = on_record, .done = on_log_done};
+    static const tb_host_t host = {
+        .now = tb_clock_now,
+        .wake_at = wake_at,
+        .new_id = tb_random_id,
+        .open_log = open_log,
+        .append = append,
+        .close_log = close_log,
+        .jobs_changed = on_jobs_changed,
+        .drained = on_drained,
+    };
+    state.grpc = tb_server_open(conf, err);
+    if (!state.grpc)
+        return false;
+    state.tick = tb_timer_new(on_tick, NULL);
+    state.jobs_changed = tb_timer_new(send_wanted, NULL);
+    tb_history_init(conf->history.dir, &log_handlers);
+    state.engine = tb_engine_new(&host, conf);
+    tb_service_add(state.grpc, state.engine);
+    state.health = tb_health_new(state.grpc);
+    tb_reflection_add(state.grpc);
+    return true;
+}
+
+static void reload(const tb_conf_t *conf) {
+    tb_server_reload(state.grpc, conf);
+    tb_engine_configure(state.engine, conf);
+}
+
+static void drain(void) {
+    tb_health_drain(state.health);
+    tb_engine_drain(state.engine);
+    tb_log(TB_INFO, "draining");
+}
+
+static void finish(void) {
+    if (!state.drained)
+        return; /* The master has gone. */
+    tb_server_close(state.grpc);
+    tb_health_free(state.health);
+    tb_engine_free(state.engine);
+}
+
+const tb_worker_t tb_server_worker = {
+    .name = "server",
+    .start = start,
+    .reload = reload,
+    .link = link_peer,
+    .drain = drain,
+    .finish = finish,
+    .routes = {[TB_MSG_JOB_SOCKET] = {on_job_socket, .has_fd = true}},
+};

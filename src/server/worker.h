@@ -1,0 +1,7 @@
+/* The server worker: joins the turn engine to its fronts, the log worker and the launcher. It
+ * parses what agents send, so it holds no credential, writes no file and starts no process. */
+#pragma once
+
+#include "core/worker.h"
+
+extern const tb_worker_t tb_server_worker;

@@ -1,0 +1,391 @@
+#include "core/utf8.h"
+#include "turn/limits.h"
+#include "turn/render.h"
+#include "turn/state.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+/* The Job watches the provider, and knows more about a stall, so it gets to speak first. */
+#define STALL_MARGIN (5 * TB_SECOND)
+
+struct tb_job {
+    tb_link_t link;
+    tb_job_ref_t ref;
+    tb_model_t model;
+    bool has_called;
+    bool retired; /* It gets no more turns, and is let go once those it has are over. */
+    tb_list_t waiting, waiters;
+    size_t running;
+    tb_ms_t last_busy;
+};
+
+static bool is_external(const tb_job_t *job) {
+    return job->model.job_id[0] != '\0';
+}
+
+static tb_engine_t *engine_of(const tb_turn_t *turn) {
+    return turn->lane->engine;
+}
+
+static void set_step_deadline(tb_turn_t *turn, tb_ms_t wait) {
+    turn->step_deadline = engine_of(turn)->host->now() + wait;
+    tb_engine_wake_by(engine_of(turn), turn->step_deadline);
+}
+
+/* ---- Jobs ---- */
+
+static tb_job_t *current_job(const tb_engine_t *engine, const tb_model_t *model) {
+    TB_LIST_EACH (link, &engine->jobs) {
+        tb_job_t *job = TB_OWNER(link, tb_job_t, link);
+        if (!job->retired && strcmp(job->model.name, model->name) == 0)
+            return job;
+    }
+    return NULL;
+}
+
+static tb_job_t *need_job(tb_engine_t *engine, const tb_model_t *model) {
+    tb_job_t *job = current_job(engine, model);
+    if (job)
+        return job;
+    job = tb_alloc(sizeof *job);
+    memcpy(&job->model, model, sizeof *model);
+    memcpy(job->ref.model, model->name, sizeof model->name);
+    tb_str_copy(job->ref.id, sizeof job->ref.id,
+                tb_str(is_external(job) ? model->job_id : engine->host->new_id().hex));
+    tb_list_init(&job->waiting);
+    tb_list_init(&job->waiters);
+    tb_list_append(&engine->jobs, &job->link);
+    engine->host->jobs_changed();
+    return job;
+}
+
+static void retire(tb_job_t *job) {
+    job->retired = true;
+    TB_LIST_EACH (link, &job->waiters) {
+        tb_waiter_t *waiter = TB_OWNER(link, tb_waiter_t, link);
+        tb_list_remove(link);
+        waiter->refuse(waiter, TB_DENIED,
+                       "this Job is no longer wanted; finish its turns and exit");
+    }
+    TB_LIST_EACH (link, &job->waiting) {
+        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, place);
+        const tb_ms_t deadline = turn->step_deadline;
+        tb_list_remove(link);
+        tb_dispatch_add(turn);
+        /* Or Jobs that keep ending would keep it waiting. One that was busy is no such case. */
+        if (turn->state == TB_WAITING && !job->has_called)
+            turn->step_deadline = deadline;
+    }
+}
+
+void tb_dispatch_configure(tb_engine_t *engine) {
+    TB_LIST_EACH (link, &engine->jobs) {
+        tb_job_t *job = TB_OWNER(link, tb_job_t, link);
+        const tb_model_t *model = tb_conf_model(engine->conf, tb_str(job->model.name));
+        if (model && is_external(job) && strcmp(model->job_id, job->ref.id) == 0)
+            memcpy(&job->model, model, sizeof *model);
+        else if (!job->retired && (!model || !tb_model_eq(model, &job->model)))
+            retire(job);
+    }
+}
+
+void tb_engine_wanted(const tb_engine_t *engine, tb_buf_t *refs) {
+    TB_LIST_EACH (link, &engine->jobs)
+        tb_buf_add(refs, TB_BYTES_OF(TB_OWNER(link, tb_job_t, link)->ref));
+}
+
+void tb_dispatch_free(tb_engine_t *engine) {
+    TB_LIST_EACH (link, &engine->jobs)
+        free(TB_OWNER(link, tb_job_t, link));
+}
+
+/* ---- Waiting turns and waiting Jobs ---- */
+
+void tb_dispatch_add(tb_turn_t *turn) {
+    tb_engine_t *engine = engine_of(turn);
+    const tb_str_t name = turn->intake.start->start.model;
+    const tb_model_t *model = tb_conf_model(engine->conf, name);
+    turn->state = TB_WAITING;
+    turn->job = NULL;
+    if (!model) {
+        tb_lane_failf(turn, 503, TB_FAULT_CONFIG,
+                      "model \"%.*s\" was removed before this turn could run; name another",
+                      TB_FMT(name));
+        return;
+    }
+    turn->job = need_job(engine, model);
+    if (turn->lost > 0)
+        tb_list_prepend(&turn->job->waiting, &turn->place);
+    else
+        tb_list_append(&turn->job->waiting, &turn->place);
+    set_step_deadline(turn, engine->conf->turns.start_timeout);
+}
+
+void tb_dispatch_remove(tb_turn_t *turn) {
+    tb_list_remove(&turn->place);
+    if (turn->job && turn->state != TB_WAITING) {
+        turn->job->running--;
+        turn->job->last_busy = engine_of(turn)->host->now();
+    }
+    turn->job = NULL;
+    turn->step_deadline = TB_NEVER;
+    tb_stream_t *stream = turn->stream;
+    turn->stream = NULL;
+    if (stream) {
+        stream->turn = NULL;
+        stream->close(stream, "the turn has ended; drop the provider's call");
+    }
+}
+
+void tb_engine_wait(tb_engine_t *engine, tb_str_t job_id, tb_str_t model_name,
+                    tb_waiter_t *waiter) {
+    const tb_model_t *model = tb_conf_model(engine->conf, model_name);
+    tb_job_t *job = !model             ? NULL
+                    : model->job_id[0] ? need_job(engine, model)
+                                       : current_job(engine, model);
+    if (!job || !tb_secret_eq(job_id, tb_str(job->ref.id))) {
+        waiter->refuse(waiter, TB_DENIED, "no Job with this id is wanted for this model");
+        return;
+    }
+    job->has_called = true;
+    tb_list_append(&job->waiters, &waiter->link);
+    tb_dispatch_run(engine);
+}
+
+void tb_engine_stop_waiting(tb_waiter_t *waiter) {
+    tb_list_remove(&waiter->link);
+}
+
+/* ---- Assigning ---- */
+
+/* A Job that states no capacity takes one turn at a time. */
+static tb_waiter_t *free_waiter(const tb_job_t *job) {
+    if (job->running < job->model.concurrency)
+        TB_LIST_EACH (link, &job->waiters) {
+            tb_waiter_t *waiter = TB_OWNER(link, tb_waiter_t, link);
+            if (waiter->capacity > 0 || job->running == 0)
+                return waiter;
+        }
+    return NULL;
+}
+
+static size_t size_of(const tb_assignment_t *assignment) {
+    size_t size = assignment->system.len;
+    for (size_t i = 0; i < assignment->message_count; i++)
+        size += tb_msg_size(&assignment->messages[i]);
+    return size;
+}
+
+static void hand_over(tb_turn_t *turn, tb_waiter_t *waiter, tb_assignment_t *assignment) {
+    tb_engine_t *engine = engine_of(turn);
+    const tb_model_t *model = &turn->job->model;
+    turn->state = TB_ASSIGNED;
+    turn->id = engine->host->new_id();
+    turn->job->running++;
+    tb_list_remove(&turn->place);
+    tb_list_append(&engine->unclaimed, &turn->place);
+    /* The original's Job claims a turn only when it has the whole answer. */
+    tb_str_copy(turn->peer, sizeof turn->peer, tb_str(waiter->capacity ? "" : waiter->peer));
+    set_step_deadline(turn, turn->peer[0] ? model->stall_timeout + STALL_MARGIN
+                                          : engine->conf->turns.claim_timeout);
+    assignment->turn_id = tb_str(turn->id.hex);
+    assignment->provider = tb_str(model->provider);
+    assignment->model = tb_str(model->model);
+    assignment->max_tokens = model->max_tokens;
+    tb_list_remove(&waiter->link);
+    waiter->assign(waiter, assignment);
+}
+
+static void assign(tb_turn_t *turn, tb_waiter_t *waiter) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_assignment_t assignment = {0};
+    tb_render(pool, &turn->lane->conversation, &assignment);
+    if (size_of(&assignment) > TB_ASSIGNMENT_MAX / 2)
+        tb_lane_failf(turn, 413, TB_FAULT_TOO_LONG,
+                      "the history is larger than the limit of %zu MiB; start a new conversation",
+                      TB_ASSIGNMENT_MAX / 2 / TB_MIB);
+    else
+        hand_over(turn, waiter, &assignment);
+    tb_pool_free(pool);
+}
+
+void tb_dispatch_run(tb_engine_t *engine) {
+    TB_LIST_EACH (link, &engine->jobs) {
+        tb_job_t *job = TB_OWNER(link, tb_job_t, link);
+        tb_link_t *first;
+        for (tb_waiter_t *waiter;
+             (first = tb_list_first(&job->waiting)) && (waiter = free_waiter(job));)
+            assign(TB_OWNER(first, tb_turn_t, place), waiter);
+        if (job->retired && job->running == 0) {
+            tb_list_remove(link);
+            free(job);
+            engine->host->jobs_changed();
+        }
+    }
+}
+
+/* No provider has been called for a turn that was not claimed, so it can run elsewhere. */
+static void reassign(tb_turn_t *turn, bool counts) {
+    turn->lost += counts;
+    if (turn->lost >= TB_ASSIGNMENTS_MAX) {
+        tb_lane_failf(
+            turn, 502, TB_FAULT_OTHER,
+            "the Job of model \"%s\" was given this turn %d times and never began it; see "
+            "that Job's log",
+            turn->job->model.name, TB_ASSIGNMENTS_MAX);
+        return;
+    }
+    tb_dispatch_remove(turn);
+    tb_dispatch_add(turn);
+}
+
+/* ---- Streaming ---- */
+
+bool tb_engine_claim(tb_engine_t *engine, tb_str_t turn_id, tb_str_t peer, tb_stream_t *stream) {
+    TB_LIST_EACH (link, &engine->unclaimed) {
+        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, place);
+        if (turn_id.len > 0 ? !tb_secret_eq(turn_id, tb_str(turn->id.hex))
+                            : peer.len == 0 || !tb_str_is(peer, turn->peer))
+            continue;
+        tb_list_remove(link);
+        turn->state = TB_STREAMING;
+        turn->stream = stream;
+        stream->turn = turn;
+        set_step_deadline(turn, turn->job->model.stall_timeout + STALL_MARGIN);
+        return true;
+    }
+    return false;
+}
+
+static void forward(tb_turn_t *turn, tb_event_t event) {
+    tb_pool_t *pool = tb_pool_new();
+    if (event.type == TB_EVENT_CALL_START) {
+        event.call.id = tb_utf8_mend(pool, event.call.id);
+        event.call.name = tb_utf8_mend(pool, event.call.name);
+        turn->streamed += event.call.id.len + event.call.name.len;
+        turn->calls++;
+    } else {
+        event.text = tb_utf8_mend(pool, event.text);
+        turn->streamed += event.text.len;
+    }
+    if (turn->streamed > TB_ANSWER_MAX || turn->calls > TB_CALLS_MAX) {
+        tb_lane_failf(turn, 502, TB_FAULT_OTHER,
+                      "the answer passed the limit of %zu MiB or %d tool calls; lower max-tokens",
+                      TB_ANSWER_MAX / TB_MIB, TB_CALLS_MAX);
+    } else if (event.type == TB_EVENT_CALL_START || event.text.len > 0) {
+        if (event.type == TB_EVENT_TEXT)
+            tb_buf_add(&turn->text, event.text);
+        turn->agent->event(turn->agent, &event);
+    }
+    tb_pool_free(pool);
+}
+
+static void take_answer(tb_turn_t *turn, const tb_answer_t *answer) {
+    const tb_record_t *start = turn->intake.start;
+    tb_err_t err;
+    tb_record_t *record = tb_intake_answer(answer, start->turn, &err);
+    if (!record) {
+        tb_lane_failf(turn, 502, TB_FAULT_OTHER, "the Job's answer cannot be used: %s", err.text);
+        return;
+    }
+    record->message.msg.agent = tb_pool_copy(record->pool, start->start.agent);
+    tb_lane_end(turn, record);
+}
+
+static tb_turn_t *detach(tb_stream_t *stream) {
+    tb_turn_t *turn = stream->turn;
+    stream->turn = NULL;
+    turn->stream = NULL;
+    return turn;
+}
+
+void tb_engine_chunk(tb_stream_t *stream, const tb_event_t *event) {
+    tb_turn_t *turn = stream->turn;
+    if (!tb_event_is_last(event)) {
+        set_step_deadline(turn, turn->job->model.stall_timeout + STALL_MARGIN);
+        if (event->type != TB_EVENT_ALIVE)
+            forward(turn, *event);
+    } else {
+        detach(stream);
+        stream->close(stream, NULL);
+        if (event->type == TB_EVENT_COMPLETE)
+            take_answer(turn, &event->answer);
+        else
+            tb_lane_fail(turn, &event->fault);
+    }
+    if (turn->ending)
+        tb_dispatch_run(engine_of(turn));
+}
+
+/* ---- Jobs that fail ---- */
+
+void tb_engine_stream_lost(tb_stream_t *stream) {
+    tb_turn_t *turn = detach(stream);
+    tb_lane_failf(turn, 502, TB_FAULT_OTHER,
+                  "the Job of model \"%s\" broke off before the answer ended; see that Job's log, "
+                  "and retry the turn",
+                  turn->job->model.name);
+    tb_dispatch_run(engine_of(turn));
+}
+
+static void start_overdue(tb_turn_t *turn) {
+    tb_job_t *job = turn->job;
+    const tb_ms_t limit = engine_of(turn)->conf->turns.start_timeout;
+    const tb_ms_t idle = job->running ? 0 : engine_of(turn)->host->now() - job->last_busy;
+    if (job->running > 0 || (job->last_busy && idle < limit)) {
+        set_step_deadline(turn, limit - idle); /* The Job is only busy. */
+        return;
+    }
+    tb_lane_failf(turn, 503, TB_FAULT_OTHER,
+                  "no Job of model \"%s\" asked for work within %g s; %s", job->model.name,
+                  TB_SECONDS(limit),
+                  is_external(job) ? "start one, with the id in the model's job_id_file"
+                                   : "see the controller's process log");
+    if (!is_external(job))
+        retire(job);
+}
+
+void tb_dispatch_overdue(tb_turn_t *turn) {
+    if (turn->state == TB_WAITING)
+        start_overdue(turn);
+    else if (turn->state == TB_ASSIGNED && !turn->peer[0])
+        reassign(turn, true);
+    else
+        tb_lane_failf(turn, 504, TB_FAULT_OTHER,
+                      "the Job of model \"%s\" has stalled: it sent nothing for %g s; see its log",
+                      turn->job->model.name,
+                      TB_SECONDS(turn->job->model.stall_timeout + STALL_MARGIN));
+}
+
+static void job_ended(tb_engine_t *engine, tb_job_t *job, const tb_job_state_t *state) {
+    /* Another would fail in the same way, so the next turn tries, not this one. */
+    if (state->failed && !job->has_called)
+        TB_LIST_EACH (link, &job->waiting)
+            tb_lane_failf(TB_OWNER(link, tb_turn_t, place), 503, TB_FAULT_OTHER,
+                          "the Job of model \"%s\" did not start: it %s", job->model.name,
+                          state->cause);
+    retire(job);
+    TB_LIST_EACH (link, &engine->turns) {
+        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
+        if (turn->job != job)
+            continue;
+        if (turn->state == TB_ASSIGNED && !turn->peer[0])
+            reassign(turn, state->failed);
+        else
+            tb_lane_failf(turn, 502, TB_FAULT_OTHER,
+                          "the Job of model \"%s\" %s, and retry the turn", job->model.name,
+                          state->cause);
+    }
+}
+
+void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *state) {
+    TB_LIST_EACH (link, &engine->jobs) {
+        tb_job_t *job = TB_OWNER(link, tb_job_t, link);
+        if (strcmp(job->ref.id, state->ref.id) == 0) {
+            job_ended(engine, job, state);
+            break;
+        }
+    }
+    tb_dispatch_run(engine);
+}

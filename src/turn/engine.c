@@ -1,0 +1,184 @@
+#include "turn/limits.h"
+#include "turn/state.h"
+
+#include <stdlib.h>
+
+tb_engine_t *tb_engine_new(const tb_host_t *host, const tb_conf_t *conf) {
+    tb_engine_t *engine = tb_alloc(sizeof *engine);
+    engine->host = host;
+    engine->conf = conf;
+    engine->wake = engine->drain_deadline = TB_NEVER;
+    tb_list_init(&engine->turns);
+    tb_list_init(&engine->idle_lanes);
+    tb_list_init(&engine->jobs);
+    tb_list_init(&engine->unclaimed);
+    return engine;
+}
+
+void tb_engine_configure(tb_engine_t *engine, const tb_conf_t *conf) {
+    engine->conf = conf;
+    tb_dispatch_configure(engine);
+    tb_engine_tick(engine);
+}
+
+const tb_conf_t *tb_engine_conf(const tb_engine_t *engine) {
+    return engine->conf;
+}
+
+void tb_engine_free(tb_engine_t *engine) {
+    tb_lanes_expire(engine, TB_NEVER);
+    tb_dispatch_free(engine);
+    free(engine);
+}
+
+/* ---- Admission ---- */
+
+const tb_model_t *tb_engine_model(const tb_engine_t *engine, tb_str_t name, tb_err_t *err) {
+    const tb_conf_t *conf = engine->conf;
+    if (conf->model_count == 0) {
+        tb_err_set(err, "no model is configured; add one to the controller's models");
+        return NULL;
+    }
+    if (name.len == 0) {
+        const tb_model_t *model =
+            tb_conf_model(conf, tb_str(conf->default_model[0] ? conf->default_model : "default"));
+        return model ? model : &conf->models[0];
+    }
+    const tb_model_t *model = tb_conf_model(conf, name);
+    if (model)
+        return model;
+    tb_err_set(err, "no model is named \"%.*s\"; name one of", TB_FMT(name));
+    for (size_t i = 0; i < conf->model_count; i++)
+        tb_err_set(err, "%s%s %s", err->text, i ? "," : ":", conf->models[i].name);
+    return NULL;
+}
+
+static tb_verdict_t admit(const tb_engine_t *engine, const tb_intake_t *intake, tb_err_t *err) {
+    const tb_conf_t *conf = engine->conf;
+    const tb_lane_t *lane = tb_map_get(&engine->lanes, intake->conversation);
+    const tb_str_t model = intake->start->start.model;
+    if (engine->draining) {
+        tb_err_set(err, "the controller is stopping; try again once it is back");
+        return TB_UNAVAILABLE;
+    }
+    if (model.len > 0 && !tb_engine_model(engine, model, err))
+        return TB_UNKNOWN;
+    if (engine->turn_count >= conf->turns.max_open)
+        tb_err_set(err, "%zu turns are open, which is the limit; wait, or raise turns.max_open",
+                   engine->turn_count);
+    else if (lane && lane->turn_count > conf->turns.max_queued)
+        tb_err_set(err,
+                   "conversation \"%s\" has %zu turns waiting, which is the limit; wait, or raise "
+                   "turns.max_queued",
+                   lane->name, lane->turn_count - 1);
+    else if (engine->turn_bytes + intake->size > TB_OPEN_BYTES_MAX)
+        tb_err_set(err, "the open turns would hold more than the limit of %zu MiB; wait for some",
+                   TB_OPEN_BYTES_MAX / TB_MIB);
+    else
+        return TB_ACCEPTED;
+    return TB_OVER_LIMIT;
+}
+
+void tb_engine_turn(tb_engine_t *engine, const tb_request_t *request, tb_agent_t *agent) {
+    tb_intake_t intake;
+    tb_err_t err;
+    tb_verdict_t verdict = tb_intake_request(request, &intake, &err);
+    if (verdict == TB_ACCEPTED)
+        verdict = admit(engine, &intake, &err);
+    if (verdict != TB_ACCEPTED) {
+        tb_intake_free(&intake);
+        agent->refuse(agent, verdict, err.text);
+        return;
+    }
+    tb_turn_t *turn = tb_alloc(sizeof *turn);
+    turn->intake = intake;
+    turn->deadline = turn->step_deadline = TB_NEVER;
+    turn->agent = agent;
+    agent->turn = turn;
+    tb_list_append(&engine->turns, &turn->open);
+    engine->turn_count++;
+    engine->turn_bytes += intake.size;
+    tb_lane_add(engine, turn);
+}
+
+void tb_turn_free(tb_turn_t *turn) {
+    tb_engine_t *engine = turn->lane->engine;
+    tb_list_remove(&turn->open);
+    engine->turn_count--;
+    engine->turn_bytes -= turn->intake.size;
+    tb_intake_free(&turn->intake);
+    tb_record_free(turn->ending);
+    tb_buf_free(&turn->text);
+    free(turn);
+    if (engine->draining && engine->turn_count == 0)
+        engine->host->drained();
+}
+
+void tb_engine_hang_up(tb_agent_t *agent) {
+    tb_turn_t *turn = agent->turn;
+    if (!turn)
+        return;
+    agent->turn = NULL;
+    turn->agent = NULL;
+    if (turn->state == TB_QUEUED) {
+        tb_lane_refuse(turn, TB_UNAVAILABLE, "");
+        return;
+    }
+    tb_record_t *ending = tb_record_new(TB_RECORD_CANCELLED, turn->intake.start->turn);
+    ending->ending.text = tb_pool_copy(ending->pool, tb_buf_str(&turn->text));
+    tb_lane_end(turn, ending);
+    tb_dispatch_run(turn->lane->engine);
+}
+
+/* ---- Time ---- */
+
+void tb_engine_wake_by(tb_engine_t *engine, tb_ms_t time) {
+    if (time >= engine->wake)
+        return;
+    engine->wake = time;
+    engine->host->wake_at(time);
+}
+
+void tb_engine_drain(tb_engine_t *engine) {
+    if (engine->draining)
+        return;
+    engine->draining = true;
+    engine->drain_deadline = engine->host->now() + engine->conf->grpc.drain_timeout;
+    tb_engine_wake_by(engine, engine->drain_deadline);
+    if (engine->turn_count == 0)
+        engine->host->drained();
+}
+
+static void give_up_draining(tb_engine_t *engine) {
+    engine->drain_deadline = TB_NEVER;
+    TB_LIST_EACH (link, &engine->turns) {
+        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
+        if (turn->state == TB_QUEUED)
+            tb_lane_refuse(turn, TB_UNAVAILABLE, "the controller stopped before this turn began");
+        else
+            tb_lane_failf(turn, 503, TB_FAULT_OTHER,
+                          "the controller is stopping, and this turn outlasted grpc.drain_timeout; "
+                          "retry it once the controller is back");
+    }
+}
+
+void tb_engine_tick(tb_engine_t *engine) {
+    const tb_ms_t now = engine->host->now();
+    engine->wake = TB_NEVER;
+    if (now >= engine->drain_deadline)
+        give_up_draining(engine);
+    tb_engine_wake_by(engine, engine->drain_deadline);
+    TB_LIST_EACH (link, &engine->turns) {
+        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
+        if (now >= turn->deadline)
+            tb_lane_failf(turn, 504, TB_FAULT_OTHER,
+                          "the turn timed out after %g s; retry it, or raise turns.timeout",
+                          TB_SECONDS(engine->conf->turns.timeout));
+        else if (now >= turn->step_deadline)
+            tb_dispatch_overdue(turn);
+        tb_engine_wake_by(engine, turn->deadline);
+        tb_engine_wake_by(engine, turn->step_deadline);
+    }
+    tb_lanes_expire(engine, now - engine->conf->history.idle_timeout);
+    tb_dispatch_run(engine);
+}

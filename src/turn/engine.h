@@ -1,0 +1,89 @@
+/* The turn engine: a state machine that does no I/O. Events come in through these functions, and
+ * effects leave through the callbacks. No callback may call the engine; and any function may run a
+ * callback, also that of the object it was given, before it returns. */
+#pragma once
+
+#include "core/list.h"
+#include "core/protocol.h"
+#include "turn/intake.h"
+
+typedef struct tb_engine tb_engine_t;
+typedef struct tb_lane tb_lane_t; /* A conversation that is in memory. */
+typedef struct tb_turn tb_turn_t;
+
+typedef struct {
+    tb_ms_t (*now)(void);
+    void (*wake_at)(tb_ms_t time); /* For tb_engine_tick. Replaces an earlier request. */
+    tb_id_t (*new_id)(void);
+    /* Starts a load: tb_engine_loaded for each record, then tb_engine_log_done. */
+    void *(*open_log)(const char *name, tb_lane_t *lane);
+    /* Borrows `records`. tb_engine_log_done follows. */
+    void (*append)(void *log, const tb_records_t *records);
+    void (*close_log)(void *log);
+    void (*jobs_changed)(void); /* tb_engine_wanted has another answer. */
+    void (*drained)(void);
+} tb_host_t;
+
+/* Keeps `host`, and `conf` until the next tb_engine_configure has returned. */
+tb_engine_t *tb_engine_new(const tb_host_t *host, const tb_conf_t *conf);
+void tb_engine_configure(tb_engine_t *engine, const tb_conf_t *conf);
+const tb_conf_t *tb_engine_conf(const tb_engine_t *engine);
+void tb_engine_tick(tb_engine_t *engine);
+/* Refuses new turns, and fails those that outlast grpc.drain_timeout. */
+void tb_engine_drain(tb_engine_t *engine);
+void tb_engine_free(tb_engine_t *engine); /* Once it has drained, and no Job waits. */
+
+/* ---- Agents ---- */
+
+/* Part of a front's own object. The engine lets go of it before the callback that ends it: a
+ * refusal, or an event for which tb_event_is_last holds. */
+typedef struct tb_agent tb_agent_t;
+struct tb_agent {
+    void (*refuse)(tb_agent_t *agent, tb_verdict_t verdict,
+                   const char *cause); /* Nothing logged. */
+    void (*event)(tb_agent_t *agent, const tb_event_t *event);
+    tb_turn_t *turn; /* The engine's. */
+};
+
+void tb_engine_turn(tb_engine_t *engine, const tb_request_t *request, tb_agent_t *agent);
+void tb_engine_hang_up(tb_agent_t *agent); /* Runs none of that agent's callbacks. */
+
+/* ---- The log ---- */
+
+void tb_engine_loaded(tb_lane_t *lane, const tb_record_t *record);
+/* `verdict` is TB_ACCEPTED, or else TB_DAMAGED or TB_UNAVAILABLE with a `cause`. */
+void tb_engine_log_done(tb_lane_t *lane, tb_verdict_t verdict, const char *cause);
+
+/* ---- Jobs ---- */
+
+#define TB_PEER_SIZE 80
+
+/* A Job that waits for a turn. The engine lets go of it before either callback. */
+typedef struct tb_waiter tb_waiter_t;
+struct tb_waiter {
+    void (*assign)(tb_waiter_t *waiter, const tb_assignment_t *assignment);
+    void (*refuse)(tb_waiter_t *waiter, tb_verdict_t verdict, const char *cause);
+    uint32_t capacity;
+    char peer[TB_PEER_SIZE]; /* Names its TCP connection, or is empty. */
+    tb_link_t link;          /* The engine's. */
+};
+
+void tb_engine_wait(tb_engine_t *engine, tb_str_t job_id, tb_str_t model, tb_waiter_t *waiter);
+void tb_engine_stop_waiting(tb_waiter_t *waiter);
+
+/* A Job's stream of one answer. The engine lets go of it before `close`. */
+typedef struct tb_stream tb_stream_t;
+struct tb_stream {
+    /* `cause` is NULL if the stream itself ended the turn. */
+    void (*close)(tb_stream_t *stream, const char *cause);
+    tb_turn_t *turn; /* The engine's. */
+};
+
+/* False, with no callback, if no turn is waiting for that claim. */
+bool tb_engine_claim(tb_engine_t *engine, tb_str_t turn_id, tb_str_t peer, tb_stream_t *stream);
+void tb_engine_chunk(tb_stream_t *stream, const tb_event_t *event);
+/* The stream ended, or went wrong, before its last event. Runs none of its callbacks. */
+void tb_engine_stream_lost(tb_stream_t *stream);
+
+void tb_engine_wanted(const tb_engine_t *engine, tb_buf_t *refs); /* Appends tb_job_ref_t's. */
+void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *state);

@@ -1,0 +1,330 @@
+#include "core/utf8.h"
+#include "turn/limits.h"
+#include "turn/state.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* ---- Lanes in memory ---- */
+
+static void open_log(tb_lane_t *lane) {
+    lane->loaded = false;
+    lane->log = lane->engine->host->open_log(lane->name, lane);
+}
+
+static void close_log(tb_lane_t *lane) {
+    lane->engine->host->close_log(lane->log);
+    tb_conversation_free(&lane->conversation);
+    tb_records_free(&lane->appending);
+}
+
+static void end_idleness(tb_lane_t *lane) {
+    lane->engine->idle_count -= lane->idle.next != NULL;
+    tb_list_remove(&lane->idle);
+}
+
+static void unload(tb_lane_t *lane) {
+    tb_log(TB_DEBUG, "conversation \"%s\": left memory", lane->name);
+    end_idleness(lane);
+    close_log(lane);
+    tb_map_remove(&lane->engine->lanes, lane);
+    free(lane);
+}
+
+void tb_lanes_expire(tb_engine_t *engine, tb_ms_t time) {
+    TB_LIST_EACH (link, &engine->idle_lanes) {
+        tb_lane_t *lane = TB_OWNER(link, tb_lane_t, idle);
+        if (lane->idle_since > time && engine->idle_count <= TB_IDLE_CONVERSATIONS_MAX) {
+            tb_engine_wake_by(engine, lane->idle_since + engine->conf->history.idle_timeout);
+            return;
+        }
+        unload(lane);
+    }
+}
+
+/* May unload the lane. */
+static void rest_if_idle(tb_lane_t *lane) {
+    tb_engine_t *engine = lane->engine;
+    if (lane->turn_count > 0)
+        return;
+    if (!lane->loaded) {
+        unload(lane);
+        return;
+    }
+    lane->idle_since = engine->host->now();
+    tb_list_append(&engine->idle_lanes, &lane->idle);
+    engine->idle_count++;
+    tb_lanes_expire(engine, lane->idle_since - engine->conf->history.idle_timeout);
+}
+
+/* ---- Telling the agent ---- */
+
+/* Frees the turn, and returns its agent, if it has one, for the last word. */
+static tb_agent_t *retire(tb_turn_t *turn) {
+    tb_agent_t *agent = turn->agent;
+    if (agent)
+        agent->turn = NULL;
+    tb_list_remove(&turn->place);
+    turn->lane->turn_count--;
+    if (turn->lane->active == turn)
+        turn->lane->active = NULL;
+    tb_turn_free(turn);
+    return agent;
+}
+
+static void refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
+    tb_agent_t *agent = retire(turn);
+    if (agent)
+        agent->refuse(agent, verdict, cause);
+}
+
+void tb_lane_refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
+    tb_lane_t *lane = turn->lane;
+    refuse(turn, verdict, cause);
+    rest_if_idle(lane);
+}
+
+static void conclude(tb_turn_t *turn, const tb_event_t *event) {
+    tb_agent_t *agent = retire(turn);
+    if (agent)
+        agent->event(agent, event);
+}
+
+/* `ending` is NULL for a turn that called no model. */
+static void conclude_with(tb_turn_t *turn, const tb_record_t *ending) {
+    tb_event_t event = {TB_EVENT_COMPLETE,
+                        .answer = {.msg.role = TB_ASSISTANT, .stop = TB_END_TURN}};
+    if (ending && ending->type == TB_RECORD_MESSAGE) {
+        event.answer = ending->message;
+        event.answer.msg.provider_state = TB_STR("");
+    } else if (ending) {
+        event = (tb_event_t){TB_EVENT_ERROR, .fault = ending->ending.fault};
+    }
+    tb_record_hold(ending);
+    conclude(turn, &event);
+    tb_record_free(ending);
+}
+
+/* Streams a logged answer as if it were new, for agents that read only the deltas. */
+static void replay(tb_turn_t *turn, const tb_record_t *answer) {
+    tb_agent_t *agent = turn->agent;
+    const tb_msg_t *msg = answer ? &answer->message.msg : &(tb_msg_t){0};
+    for (size_t i = 0; i < msg->block_count; i++)
+        if (msg->blocks[i].type == TB_TEXT)
+            agent->event(agent, &(tb_event_t){TB_EVENT_TEXT, .text = msg->blocks[i].data});
+    for (size_t i = 0; i < msg->call_count; i++) {
+        agent->event(agent, &(tb_event_t){TB_EVENT_CALL_START, .call = msg->calls[i]});
+        agent->event(agent, &(tb_event_t){TB_EVENT_CALL_INPUT, .text = msg->calls[i].input});
+    }
+    conclude_with(turn, answer);
+}
+
+/* ---- Beginning a turn ---- */
+
+static bool same_system(const tb_record_t *record, const tb_record_t *current) {
+    return tb_str_eq(record->system, current ? current->system : TB_STR(""));
+}
+
+static bool same_tools(const tb_record_t *record, const tb_record_t *current) {
+    bool same = current && current->tools.count == record->tools.count;
+    for (size_t i = 0; same && i < record->tools.count; i++) {
+        const tb_tool_t *a = &record->tools.items[i], *b = &current->tools.items[i];
+        same = tb_str_eq(a->name, b->name) && tb_str_eq(a->description, b->description) &&
+               tb_str_eq(a->parameters, b->parameters);
+    }
+    return same;
+}
+
+/* The turn's records are its own until now, so they can still be numbered. */
+static void add_to_log(tb_lane_t *lane, const tb_record_t *record) {
+    ((tb_record_t *)record)->turn = lane->conversation.last_turn + 1;
+    tb_records_add(&lane->appending, tb_record_hold(record));
+}
+
+static void log_request(tb_turn_t *turn) {
+    tb_lane_t *lane = turn->lane;
+    const tb_conversation_t *conversation = &lane->conversation;
+    tb_intake_t *intake = &turn->intake;
+    if (tb_conversation_has(conversation, intake->start->start.request_id, &intake->messages))
+        tb_records_free(&intake->messages);
+    intake->start->start.messages = intake->messages.count;
+    add_to_log(lane, intake->start);
+    if (intake->system && !same_system(intake->system, conversation->setup.system))
+        add_to_log(lane, intake->system);
+    if (intake->tools && !same_tools(intake->tools, conversation->setup.tools))
+        add_to_log(lane, intake->tools);
+    for (size_t i = 0; i < intake->messages.count; i++)
+        add_to_log(lane, intake->messages.items[i]);
+    tb_list_remove(&turn->place);
+    turn->state = TB_LOGGING;
+    lane->active = turn;
+    lane->engine->host->append(lane->log, &lane->appending);
+}
+
+static tb_verdict_t choose_model(const tb_turn_t *turn, tb_err_t *err) {
+    const tb_conversation_t *conversation = &turn->lane->conversation;
+    tb_record_t *start = turn->intake.start;
+    const bool remembered = start->start.model.len == 0 && conversation->start;
+    const tb_model_t *model = tb_engine_model(
+        turn->lane->engine, (remembered ? conversation->start : start)->start.model, err);
+    if (!model && remembered)
+        tb_err_set(err, "this conversation's model has gone: %s", err->text);
+    if (!model)
+        return TB_UNKNOWN;
+    if (turn->intake.messages.count == 0 && conversation->count == 0) {
+        tb_err_set(err, "the conversation is empty and the turn has no messages; send one");
+        return TB_INVALID;
+    }
+    start->start.model = tb_pool_copy(start->pool, tb_str(model->name));
+    return TB_ACCEPTED;
+}
+
+static void begin(tb_turn_t *turn) {
+    const tb_record_t *start = turn->intake.start;
+    const tb_outcome_t *outcome =
+        tb_conversation_outcome(&turn->lane->conversation, start->start.request_id);
+    if (outcome && (outcome->answer || outcome->start->start.finish)) {
+        replay(turn, outcome->answer);
+        return;
+    }
+    tb_err_t err;
+    const tb_verdict_t verdict = start->start.finish ? TB_ACCEPTED : choose_model(turn, &err);
+    if (verdict == TB_ACCEPTED)
+        log_request(turn);
+    else
+        refuse(turn, verdict, err.text);
+}
+
+static tb_turn_t *next_turn(const tb_lane_t *lane) {
+    if (lane->turn_count > 1)
+        TB_LIST_EACH (link, &lane->queue) {
+            tb_turn_t *turn = TB_OWNER(link, tb_turn_t, place);
+            if (tb_conversation_awaits(&lane->conversation, &turn->intake.messages))
+                return turn;
+        }
+    return TB_OWNER(tb_list_first(&lane->queue), tb_turn_t, place);
+}
+
+/* May unload the lane. */
+static void advance(tb_lane_t *lane) {
+    while (lane->loaded && !lane->active && lane->turn_count > 0)
+        begin(next_turn(lane));
+    rest_if_idle(lane);
+}
+
+void tb_lane_add(tb_engine_t *engine, tb_turn_t *turn) {
+    tb_lane_t *lane = tb_map_get(&engine->lanes, turn->intake.conversation);
+    if (!lane) {
+        lane = tb_alloc(sizeof *lane);
+        memcpy(lane->name, turn->intake.conversation, sizeof lane->name);
+        lane->engine = engine;
+        tb_list_init(&lane->queue);
+        tb_map_add(&engine->lanes, lane);
+        open_log(lane);
+    }
+    end_idleness(lane);
+    turn->lane = lane;
+    tb_list_append(&lane->queue, &turn->place);
+    lane->turn_count++;
+    tb_log(TB_DEBUG, "conversation \"%s\": queued a turn", lane->name);
+    advance(lane);
+}
+
+/* ---- Ending a turn ---- */
+
+static void log_ending(tb_turn_t *turn) {
+    tb_lane_t *lane = turn->lane;
+    const tb_record_t *ending = turn->ending;
+    tb_records_add(&lane->appending, tb_record_hold(ending));
+    if (ending->type == TB_RECORD_FAILED && ending->ending.fault.kind == TB_FAULT_INPUT) {
+        tb_record_t *dropped = tb_record_new(TB_RECORD_DROPPED, ending->turn);
+        dropped->dropped_since = tb_conversation_suspects(&lane->conversation);
+        tb_records_add(&lane->appending, dropped);
+    }
+    turn->state = TB_ENDING;
+    lane->engine->host->append(lane->log, &lane->appending);
+}
+
+void tb_lane_end(tb_turn_t *turn, const tb_record_t *ending) {
+    if (turn->ending) {
+        tb_record_free(ending);
+        return;
+    }
+    turn->ending = ending;
+    turn->deadline = TB_NEVER;
+    tb_dispatch_remove(turn);
+    if (turn->state != TB_LOGGING)
+        log_ending(turn);
+}
+
+void tb_lane_fail(tb_turn_t *turn, const tb_fault_t *fault) {
+    tb_record_t *ending = tb_record_new(TB_RECORD_FAILED, turn->intake.start->turn);
+    ending->ending.fault = *fault;
+    ending->ending.fault.message =
+        tb_intake_text(ending->pool, tb_utf8_cut(fault->message, TB_FAULT_TEXT_MAX));
+    ending->ending.text = tb_pool_copy(ending->pool, tb_buf_str(&turn->text));
+    tb_lane_end(turn, ending);
+}
+
+void tb_lane_failf(tb_turn_t *turn, int32_t code, tb_fault_kind_t kind, const char *format, ...) {
+    if (turn->ending)
+        return;
+    tb_err_t cause;
+    va_list args;
+    va_start(args, format);
+    vsnprintf(cause.text, sizeof cause.text, format, args);
+    va_end(args);
+    tb_log(TB_WARN, "conversation \"%s\": %s", turn->lane->name, cause.text);
+    tb_lane_fail(turn, &(tb_fault_t){code, kind, .message = tb_str(cause.text)});
+}
+
+/* ---- What the log answers ---- */
+
+void tb_engine_loaded(tb_lane_t *lane, const tb_record_t *record) {
+    tb_conversation_apply(&lane->conversation, record);
+}
+
+static void appended(tb_turn_t *turn) {
+    tb_lane_t *lane = turn->lane;
+    for (size_t i = 0; i < lane->appending.count; i++)
+        tb_conversation_apply(&lane->conversation, lane->appending.items[i]);
+    tb_records_free(&lane->appending);
+    if (turn->state == TB_ENDING) {
+        conclude_with(turn, turn->ending);
+    } else if (turn->intake.start->start.finish) {
+        conclude_with(turn, NULL);
+    } else if (turn->ending) {
+        log_ending(turn);
+    } else {
+        turn->deadline = lane->engine->host->now() + lane->engine->conf->turns.timeout;
+        tb_engine_wake_by(lane->engine, turn->deadline);
+        tb_dispatch_add(turn);
+    }
+}
+
+/* Only the disk knows how much of the append it took, so the conversation is read again. */
+static void append_failed(tb_lane_t *lane, const char *cause) {
+    conclude(lane->active, &(tb_event_t){TB_EVENT_ERROR, .fault = {507, .message = tb_str(cause)}});
+    lane->loaded = false;
+    if (lane->turn_count > 0) {
+        close_log(lane);
+        open_log(lane);
+    }
+}
+
+void tb_engine_log_done(tb_lane_t *lane, tb_verdict_t verdict, const char *cause) {
+    tb_engine_t *engine = lane->engine;
+    if (lane->active && verdict == TB_ACCEPTED)
+        appended(lane->active);
+    else if (lane->active)
+        append_failed(lane, cause);
+    else if (verdict == TB_ACCEPTED)
+        lane->loaded = true;
+    else
+        TB_LIST_EACH (link, &lane->queue)
+            refuse(TB_OWNER(link, tb_turn_t, place), verdict, cause);
+    advance(lane);
+    tb_dispatch_run(engine);
+}

@@ -1,0 +1,96 @@
+/* The engine's state, shared by its three parts: engine.c admits turns and keeps time, lane.c takes
+ * each through its conversation's queue and log, and dispatch.c through its model's Job. */
+#pragma once
+
+#include "core/map.h"
+#include "turn/conversation.h"
+#include "turn/engine.h"
+
+#define TB_NEVER INT64_MAX
+
+typedef struct tb_job tb_job_t;
+
+typedef enum {
+    TB_QUEUED,   /* Behind its conversation's other turns. Not logged yet. */
+    TB_LOGGING,  /* Its messages are on their way to disk. */
+    TB_WAITING,  /* For its model's Job to ask. */
+    TB_ASSIGNED, /* For that Job to claim it. */
+    TB_STREAMING,
+    TB_ENDING, /* Its ending is on its way to disk. */
+} tb_turn_state_t;
+
+struct tb_turn {
+    tb_link_t open;  /* In the engine's list. */
+    tb_link_t place; /* In the list that its state has it wait in. */
+    tb_lane_t *lane;
+    tb_agent_t *agent; /* NULL once it has hung up. */
+    tb_turn_state_t state;
+    tb_intake_t intake;
+    const tb_record_t *ending;
+
+    tb_job_t *job;
+    tb_stream_t *stream;
+    tb_id_t id;              /* Of its latest assignment. */
+    char peer[TB_PEER_SIZE]; /* Where a claim with no id may come from. */
+    unsigned lost;           /* Assignments that came to nothing. */
+    tb_ms_t deadline, step_deadline;
+    tb_buf_t text; /* What has streamed. */
+    size_t streamed, calls;
+};
+
+struct tb_lane {
+    char name[TB_CONVERSATION_SIZE];
+    tb_engine_t *engine;
+    void *log;
+    bool loaded;
+    tb_conversation_t conversation;
+    tb_records_t appending;
+    tb_turn_t *active;
+    tb_list_t queue;
+    size_t turn_count; /* The active one too. */
+    tb_link_t idle;
+    tb_ms_t idle_since;
+};
+
+struct tb_engine {
+    const tb_host_t *host;
+    const tb_conf_t *conf;
+    tb_list_t turns;
+    size_t turn_count, turn_bytes;
+    tb_map_t lanes;
+    tb_list_t idle_lanes; /* The longest idle first. */
+    size_t idle_count;
+    tb_list_t jobs;
+    tb_list_t unclaimed;
+    tb_ms_t wake;
+    bool draining;
+    tb_ms_t drain_deadline;
+};
+
+/* engine.c */
+void tb_engine_wake_by(tb_engine_t *engine, tb_ms_t time);
+/* The model of that name, or the default one if `name` is empty. NULL, with `err`, if none. */
+const tb_model_t *tb_engine_model(const tb_engine_t *engine, tb_str_t name, tb_err_t *err);
+void tb_turn_free(tb_turn_t *turn);
+
+/* lane.c */
+void tb_lane_add(tb_engine_t *engine, tb_turn_t *turn);
+void tb_lane_refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause); /* A queued turn. */
+/* Takes over `ending`, logs it and then tells the agent. Only a turn's first ending counts. */
+void tb_lane_end(tb_turn_t *turn, const tb_record_t *ending);
+void tb_lane_fail(tb_turn_t *turn, const tb_fault_t *fault);
+/* For the engine's own errors, which go to the process log too. */
+TB_PRINTF(4)
+void tb_lane_failf(tb_turn_t *turn, int32_t code, tb_fault_kind_t kind, const char *format, ...);
+/* Unloads those that have been idle since `time` or earlier. */
+void tb_lanes_expire(tb_engine_t *engine, tb_ms_t time);
+
+/* dispatch.c */
+void tb_dispatch_add(tb_turn_t *turn);
+/* Takes a turn that is ending away from its Job. */
+void tb_dispatch_remove(tb_turn_t *turn);
+void tb_dispatch_overdue(tb_turn_t *turn); /* Its step's deadline has passed. */
+/* Makes the assignments that the latest event allows, and lets go of Jobs that are done. */
+void tb_dispatch_run(tb_engine_t *engine);
+void tb_dispatch_configure(tb_engine_t *engine);
+void tb_dispatch_free(tb_engine_t *engine);
