@@ -1,7 +1,7 @@
 #include "cli/ask.h"
 
-#include "cli/interrupt.h"
 #include "cli/screen.h"
+#include "cli/signals.h"
 #include "core/crypto.h"
 #include "core/loop.h"
 #include "core/utf8.h"

@@ -126,8 +126,6 @@ static bool read_token(chat_t *chat, tb_err_t *err) {
 static bool read_ca(const char *path, tb_buf_t *pem, tb_err_t *err) {
     if (!tb_file_read(path, TB_PEM_MAX, pem, err))
         return false;
-    if (!tb_str_has(tb_buf_str(pem), "-----BEGIN "))
-        return tb_fail(err, "%s holds no certificate; give --ca-file a PEM file", path);
     *tb_buf_reserve(pem, 1) = '\0';
     return true;
 }

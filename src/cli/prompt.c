@@ -1,7 +1,7 @@
 #include "cli/prompt.h"
 
-#include "cli/interrupt.h"
 #include "cli/screen.h"
+#include "cli/signals.h"
 #include "core/buf.h"
 #include "core/utf8.h"
 
@@ -9,10 +9,8 @@
 #include <histedit.h>
 #include <locale.h>
 #include <poll.h>
-#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/signalfd.h>
 #include <unistd.h>
 
 #define HISTORY_MAX 1000
@@ -24,13 +22,18 @@
 #define PASTE_START L"\033[200~"
 #define PASTE_END "\033[201~"
 
+/* These are diverted while a line is edited, so that whatever stops or ends the process finds the
+ * terminal as the shell left it. libedit can do that itself, but only around its own reader, which
+ * misses a Ctrl-C that comes between two reads. */
+static const int diverted[] = {SIGHUP, SIGQUIT, SIGTERM, SIGTSTP, SIGWINCH};
+
 struct tb_prompt {
     EditLine *editor;
     History *history;
     FILE *out;
     bool marks_pastes;
-    sigset_t signals; /* Held back while a line is edited, and read from `signal_fd`. */
-    int signal_fd;
+    tb_signals_t signals;
+    sighandler_t handlers[TB_COUNT(diverted)];
     char typed[4096];
     tb_str_t unread;     /* The rest of `typed`. */
     const char *dropped; /* Why the line that is being edited will not be sent, or NULL. */
@@ -49,26 +52,32 @@ static void set_editing(const tb_prompt_t *prompt, bool on) {
     fflush(prompt->out);
 }
 
-/* In the background, SIGTTOU stops the process here until it is brought back. After that it is held
- * back: on Ctrl-Z, the shell may take the terminal before we have restored it. */
-static void start_editing(const tb_prompt_t *prompt) {
+static void start_editing(tb_prompt_t *prompt) {
     set_editing(prompt, true);
-    pthread_sigmask(SIG_BLOCK, &prompt->signals, NULL);
+    for (size_t i = 0; i < TB_COUNT(diverted); i++)
+        prompt->handlers[i] = tb_signals_divert(&prompt->signals, diverted[i]);
 }
 
-/* Whatever stops or ends the process finds the terminal as the shell left it. libedit can do that
- * itself, but only around its own reader, which misses a Ctrl-C that comes between two reads. */
+/* Then lets the signals that wait take their course. */
+static void stop_editing(const tb_prompt_t *prompt) {
+    /* On Ctrl-Z under a script, the shell may have taken the terminal back already. */
+    const sighandler_t on_background_write = signal(SIGTTOU, SIG_IGN);
+    set_editing(prompt, false);
+    signal(SIGTTOU, on_background_write);
+    for (size_t i = 0; i < TB_COUNT(diverted); i++)
+        signal(diverted[i], prompt->handlers[i]);
+    for (int number; (number = tb_signals_take(&prompt->signals));)
+        raise(number);
+}
+
 static void take_signal(tb_prompt_t *prompt) {
-    struct signalfd_siginfo info;
-    if (read(prompt->signal_fd, &info, sizeof info) <= 0)
-        return;
-    if (info.ssi_signo == SIGWINCH) {
+    const int number = tb_signals_take(&prompt->signals);
+    if (number == SIGWINCH) {
         el_resize(prompt->editor);
         return;
     }
-    set_editing(prompt, false);
-    raise((int)info.ssi_signo);
-    pthread_sigmask(SIG_UNBLOCK, &prompt->signals, NULL);
+    stop_editing(prompt);
+    raise(number);
     start_editing(prompt);
     el_set(prompt->editor, EL_REFRESH);
 }
@@ -77,7 +86,7 @@ static void take_signal(tb_prompt_t *prompt) {
 static bool read_byte(tb_prompt_t *prompt, char *byte) {
     while (prompt->unread.len == 0 && !prompt->dropped) {
         struct pollfd fds[] = {{.fd = STDIN_FILENO, .events = POLLIN},
-                               {.fd = prompt->signal_fd, .events = POLLIN},
+                               {.fd = prompt->signals.fd, .events = POLLIN},
                                {.fd = tb_interrupt_fd(), .events = POLLIN}};
         fflush(prompt->out);
         poll(fds, TB_COUNT(fds), -1);
@@ -117,13 +126,14 @@ static int read_character(EditLine *editor, wchar_t *character) {
     return prompt->dropped != NULL;
 }
 
-/* Reads to the end mark even past the limit, so that the rest is not taken for typing. */
+/* Reads to the end mark even past the limit, so that the rest is not taken for typing. libedit has
+ * the terminal swap CR and LF, so a CRLF comes reversed. */
 static void read_paste(tb_prompt_t *prompt, tb_buf_t *text) {
     const tb_str_t mark = TB_STR(PASTE_END);
     size_t matched = 0;
     for (char byte, before = 0; matched < mark.len && read_byte(prompt, &byte); before = byte) {
         matched = byte == mark.ptr[matched] ? matched + 1 : byte == mark.ptr[0];
-        if (byte != '\0' && !(before == '\r' && byte == '\n') && text->len <= PASTE_MAX + mark.len)
+        if (byte != '\0' && !(before == '\n' && byte == '\r') && text->len <= PASTE_MAX + mark.len)
             tb_buf_add(text, byte == '\r' ? TB_STR("\n") : (tb_str_t){&byte, 1});
     }
     text->len = matched == mark.len ? text->len - mark.len : 0;
@@ -175,15 +185,10 @@ tb_prompt_t *tb_prompt_open(tb_err_t *err) {
     prompt->out = isatty(STDOUT_FILENO) ? stdout : stderr;
     const char *term = getenv("TERM");
     prompt->marks_pastes = isatty(fileno(prompt->out)) && term && strcmp(term, "dumb") != 0;
-
-    static const int signals[] = {SIGHUP, SIGQUIT, SIGTERM, SIGTSTP, SIGTTOU, SIGWINCH};
-    sigemptyset(&prompt->signals);
-    for (size_t i = 0; i < TB_COUNT(signals); i++)
-        sigaddset(&prompt->signals, signals[i]);
-    prompt->signal_fd = signalfd(-1, &prompt->signals, SFD_NONBLOCK | SFD_CLOEXEC);
+    prompt->signals = tb_signals_open();
     prompt->editor = el_init("tightbeam", stdin, prompt->out, stderr);
     prompt->history = history_init();
-    if (prompt->signal_fd < 0 || !prompt->editor || !prompt->history) {
+    if (!prompt->editor || !prompt->history) {
         tb_err_set_errno(err, "cannot set up line editing");
         tb_prompt_close(prompt);
         return NULL;
@@ -199,8 +204,7 @@ bool tb_prompt_read(tb_prompt_t *prompt, tb_str_t *line) {
     start_editing(prompt);
     int count;
     const char *typed = el_gets(prompt->editor, &count);
-    set_editing(prompt, false);
-    pthread_sigmask(SIG_UNBLOCK, &prompt->signals, NULL);
+    stop_editing(prompt);
 
     *line = (tb_str_t){0};
     if (prompt->dropped) {
@@ -227,7 +231,6 @@ void tb_prompt_close(tb_prompt_t *prompt) {
         el_end(prompt->editor);
     if (prompt->history)
         history_end(prompt->history);
-    if (prompt->signal_fd >= 0)
-        close(prompt->signal_fd);
+    tb_signals_close(&prompt->signals);
     free(prompt);
 }

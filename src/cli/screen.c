@@ -1,6 +1,6 @@
 #include "cli/screen.h"
 
-#include "cli/interrupt.h"
+#include "cli/signals.h"
 #include "core/buf.h"
 #include "core/utf8.h"
 #include "turn/limits.h"
