@@ -49,7 +49,7 @@ def test_a_mishap_is_reported(mishap, complaint):
 
 def test_an_extra_descriptor_is_noticed(controller):
     procfs.require_access(controller.worker_pid("server"))
-    at_start = leaks.census(controller.master)
+    assert becomes_true(lambda: not leaks.leaked(controller.master))
     host, port = controller.address.split(":")
     with socket.create_connection((host, int(port))):
-        assert becomes_true(lambda: leaks.leaked(controller.master, at_start))
+        assert becomes_true(lambda: leaks.leaked(controller.master))

@@ -25,7 +25,6 @@ class Controller:
         self.runs: list[Process] = []
         self._env = env
         self._clients: list[Client] = []
-        self._descriptors: dict[str, list[str]] = {}
         self.configure({})
 
     @property
@@ -56,12 +55,10 @@ class Controller:
     def launch(self) -> Process:
         """Starts the master without waiting for it."""
         self.runs.append(Process(self.config_path, env=self._env))
-        self._descriptors = {}
         return self.master
 
     def start(self) -> "Controller":
         self.launch().log.wait("info master: ready$")
-        self._descriptors = leaks.census(self.master)
         return self
 
     def command(self, *args: str) -> subprocess.CompletedProcess[str]:
@@ -132,6 +129,6 @@ class Controller:
             client.close()
         problems = []
         if self.runs and self.master.running:
-            if not becomes_true(lambda: not leaks.leaked(self.master, self._descriptors), 5):
-                problems += leaks.leaked(self.master, self._descriptors)
+            if not becomes_true(lambda: not leaks.leaked(self.master), 5):
+                problems += leaks.leaked(self.master)
         return problems + [problem for process in self.runs for problem in process.close()]

@@ -1,35 +1,38 @@
-"""Finds descriptors that the master and its workers hold for no reason."""
+"""Finds sockets and files that the master and its workers hold for no reason."""
 
 import contextlib
 
 from . import procfs
 from .process import Process
 
-_JOB = "tightbeam: llm job"
+# The event loops of the libraries make these, some only on first use; stderr is a pipe too.
+_NOT_OURS = ("anon_inode:", "pipe:", "/dev/null")
 
 
-def _counted(pid: int) -> list[str]:
-    # The log worker may keep each conversation's file open, but only once.
-    targets = procfs.descriptors(pid)
-    return [t for t in targets if not t.endswith(".ndjson") or targets.count(t) > 1]
+def _needed(titles: list[str]) -> dict[str, int]:
+    """How many descriptors each process needs while it has no client."""
+    workers = sum(title.endswith(" worker") for title in titles)
+    jobs = sum(title.startswith("tightbeam: llm job") for title in titles)
+    return {
+        # Links, the control socket, the pid file, the history's lock, the shared configuration.
+        "master": workers + 4,
+        # Links to the master, the other workers and the Jobs; the listener; the history's lock.
+        "tightbeam: server worker": workers + jobs + 2,
+        # Links to the master and the server; the history's lock.
+        "tightbeam: log worker": 3,
+        "tightbeam: launcher worker": 3,
+    }
 
 
-def census(master: Process) -> dict[str, list[str]]:
-    """The descriptors of the master and of each worker, by title."""
-    found = {}
-    for pid, title in master.family().items():
+def leaked(master: Process) -> list[str]:
+    """To be asked once all clients have gone."""
+    family = master.family() | {master.pid: "master"}
+    needed = _needed(list(family.values()))
+    found = []
+    for pid, title in family.items():
         # Only root may look into a process that has made itself undumpable.
         with contextlib.suppress(PermissionError):
-            if not title.startswith(_JOB):
-                found[title] = _counted(pid)
+            held = [name for name in procfs.descriptors(pid) if not name.startswith(_NOT_OURS)]
+            if title in needed and len(held) > needed[title]:
+                found.append(f"{title} needs {needed[title]} descriptors, and holds {held}")
     return found
-
-
-def leaked(master: Process, at_start: dict[str, list[str]]) -> list[str]:
-    """To be asked once all clients have gone. Each running Job accounts for one descriptor."""
-    jobs = sum(title.startswith(_JOB) for title in master.family().values())
-    return [
-        f"{title!r} started with {len(at_start[title])} descriptors and has {sorted(now)}"
-        for title, now in census(master).items()
-        if title in at_start and len(now) > len(at_start[title]) + jobs
-    ]
