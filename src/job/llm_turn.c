@@ -24,6 +24,7 @@ typedef struct {
     tb_exchange_t *exchange;
     tb_http_call_t *call; /* NULL once the provider is done with. */
     uint32_t retry_after_ms;
+    bool never_connected;
     tb_rpc_t *rpc;
     tb_outbox_t outbox;
     bool has_news; /* The bytes that are being read have given an event. */
@@ -63,7 +64,7 @@ static void conclude(turn_t *turn) {
         fault->message =
             tb_redact(turn->pool, fault->message, turn->credential.key, TB_FAULT_TEXT_MAX);
         /* Other errors may quote the conversation, which the process log must not. */
-        if (fault->kind == TB_FAULT_CONFIG)
+        if (fault->kind == TB_FAULT_CONFIG || turn->never_connected)
             tb_log(TB_WARN, "a turn failed with %d: %s", fault->code, fault->message.ptr);
         else
             tb_log(TB_DEBUG, "a turn failed with %d", fault->code);
@@ -141,6 +142,7 @@ static tb_fault_t describe(const turn_t *turn, tb_http_outcome_t outcome, const 
 static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     turn_t *turn = ctx;
     turn->call = NULL;
+    turn->never_connected = outcome == TB_HTTP_UNREACHABLE;
     if (outcome == TB_HTTP_DONE) {
         tb_exchange_end(turn->exchange, NULL);
     } else {
