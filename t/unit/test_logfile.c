@@ -1,0 +1,142 @@
+#include "core/log.h"
+#include "history/logfile.h"
+#include "support/unit.h"
+
+#include <signal.h>
+#include <string.h>
+#include <sys/resource.h>
+
+#define THREE "{\"n\":1}\n{\"n\":2}\n{\"n\":3}\n"
+
+static tb_err_t err;
+
+/* As a worker that has just started would. */
+static bool append(const tb_test_t *test, uint64_t seq, const char *records) {
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
+    const bool ok = tb_logfile_write(log, seq, tb_str(records), &err) && tb_logfile_sync(log, &err);
+    tb_logfile_free(log);
+    return ok;
+}
+
+static tb_log_status_t load(const tb_test_t *test, uint64_t after, tb_str_t *lines) {
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
+    tb_buf_t out = {0};
+    tb_log_status_t status;
+    while ((status = tb_logfile_read(log, after, &out, &err)) == TB_LOG_MORE)
+        continue;
+    *lines = tb_pool_copy(test->pool, tb_buf_str(&out));
+    tb_buf_free(&out);
+    tb_logfile_free(log);
+    return status;
+}
+
+static tb_str_t three_lines(const tb_test_t *test) {
+    assert_true(append(test, 1, THREE));
+    return tb_test_read(test, "log");
+}
+
+static void test_each_line_names_the_hash_of_the_one_before(void **state) {
+    tb_test_write(*state, "log", TB_STR("\"abc\""));
+    assert_true(append(*state, 2, "{\"n\":2}\n"));
+    assert_str(tb_test_read(*state, "log"),
+               "\"abc\"\n{\"n\":2,\"seq\":2,\"prev\":"
+               "\"6cc43f858fbb763301637b5af970e2a46b46f461f27e5a0f41e009c59b827b25\"}\n");
+}
+
+static void test_an_append_cut_at_any_byte_and_sent_again_is_stored_once(void **state) {
+    const tb_str_t whole = three_lines(*state);
+    for (size_t cut = 0; cut <= whole.len; cut++) {
+        tb_test_write(*state, "log", (tb_str_t){whole.ptr, cut});
+        assert_true(append(*state, 1, THREE));
+        assert_str(tb_test_read(*state, "log"), whole.ptr);
+    }
+}
+
+static void test_a_torn_line_is_kept_beside_the_log(void **state) {
+    tb_test_write(*state, "log", TB_STR("{\"n\":1}\n{\"n\"\0\0\0"));
+    tb_str_t lines;
+    assert_int_equal(load(*state, 0, &lines), TB_LOG_DONE);
+    assert_str(lines, "{\"n\":1}\n");
+    assert_str(tb_test_read(*state, "log"), "{\"n\":1}\n");
+    assert_true(tb_str_eq(tb_test_read(*state, "log.torn"), TB_STR("{\"n\"\0\0\0\n")));
+}
+
+static void test_an_edit_at_any_byte_before_the_last_line_is_damage(void **state) {
+    const tb_test_t *test = *state;
+    const tb_str_t whole = three_lines(test);
+    const size_t second_ends = (size_t)(strstr(whole.ptr, "\n{\"n\":3") - whole.ptr);
+    for (size_t at = 0; at < second_ends; at++) {
+        tb_str_t edited = tb_pool_copy(test->pool, whole), lines;
+        ((char *)edited.ptr)[at] ^= 1;
+        tb_test_write(test, "log", edited);
+        assert_int_equal(load(test, 0, &lines), TB_LOG_DAMAGED);
+        assert_true(tb_str_eq(tb_test_read(test, "log"), edited));
+    }
+}
+
+static void test_line_ends_blank_lines_and_a_bom_break_no_chain(void **state) {
+    const tb_test_t *test = *state;
+    tb_str_t rest = three_lines(test), saved = TB_STR("\xef\xbb\xbf"), lines;
+    for (tb_str_t line; tb_str_next_line(&rest, &line);)
+        saved = tb_pool_printf(test->pool, "%s%.*s\r\n \r\n", saved.ptr, TB_FMT(line));
+    tb_test_write(test, "log", saved);
+    assert_true(append(test, 4, "{\"n\":4}\n"));
+    assert_int_equal(load(test, 6, &lines), TB_LOG_DONE);
+    assert_true(tb_str_starts(lines, "{\"n\":4,\"seq\":4,"));
+}
+
+static void test_a_long_log_comes_whole_in_steps(void **state) {
+    const tb_test_t *test = *state;
+    tb_buf_t records = {0};
+    for (int i = 0; i < 40; i++)
+        tb_buf_printf(&records, "{\"n\":\"%0*d\"}\n", i * 4099, i);
+    tb_buf_add(&records, TB_STR("\0"));
+    assert_true(append(test, 1, records.data));
+    tb_buf_free(&records);
+    tb_str_t lines;
+    assert_int_equal(load(test, 0, &lines), TB_LOG_DONE);
+    assert_true(lines.len > 3 * TB_MIB && tb_str_eq(lines, tb_test_read(test, "log")));
+}
+
+static void test_a_disk_that_fills_at_any_byte_leaves_the_log_as_it_was(void **state) {
+    const tb_str_t before = three_lines(*state);
+    struct rlimit usual;
+    getrlimit(RLIMIT_FSIZE, &usual);
+    signal(SIGXFSZ, SIG_IGN);
+    for (size_t room = 0;; room++) {
+        setrlimit(RLIMIT_FSIZE, &(struct rlimit){before.len + room, usual.rlim_max});
+        const bool ok = append(*state, 4, THREE);
+        setrlimit(RLIMIT_FSIZE, &usual);
+        assert_int_equal(ok, room == before.len);
+        if (ok)
+            break;
+        assert_has(tb_str(err.text), "make room");
+        assert_str(tb_test_read(*state, "log"), before.ptr);
+    }
+}
+
+static void test_a_file_that_changed_meanwhile_is_not_appended_to(void **state) {
+    three_lines(*state);
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(*state, "log"));
+    assert_int_equal(tb_logfile_read(log, 3, NULL, &err), TB_LOG_DONE);
+    tb_test_write(*state, "log", TB_STR(""));
+    assert_false(tb_logfile_write(log, 4, TB_STR(THREE), &err));
+    tb_logfile_free(log);
+    assert_false(append(*state, 4, THREE));
+    assert_has(tb_str(err.text), "changed by another program");
+}
+
+int main(void) {
+    tb_log_set_level(TB_ERROR);
+    const struct CMUnitTest tests[] = {
+        TB_TEST(test_each_line_names_the_hash_of_the_one_before),
+        TB_TEST(test_an_append_cut_at_any_byte_and_sent_again_is_stored_once),
+        TB_TEST(test_a_torn_line_is_kept_beside_the_log),
+        TB_TEST(test_an_edit_at_any_byte_before_the_last_line_is_damage),
+        TB_TEST(test_line_ends_blank_lines_and_a_bom_break_no_chain),
+        TB_TEST(test_a_long_log_comes_whole_in_steps),
+        TB_TEST(test_a_disk_that_fills_at_any_byte_leaves_the_log_as_it_was),
+        TB_TEST(test_a_file_that_changed_meanwhile_is_not_appended_to),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

@@ -1,0 +1,74 @@
+#include "history/record.h"
+#include "support/unit.h"
+
+/* What `line` becomes when it is read and written again, or the error. */
+static tb_str_t rewritten(const tb_test_t *test, const char *line) {
+    tb_err_t err;
+    const tb_record_t *record = tb_record_decode(tb_str(line), &err);
+    if (!record)
+        return tb_pool_copy(test->pool, tb_str(err.text));
+    tb_buf_t out = {0};
+    tb_record_encode(&out, record, "T");
+    const tb_str_t text = tb_pool_copy(test->pool, (tb_str_t){out.data, out.len - 1});
+    tb_buf_free(&out);
+    tb_record_free(record);
+    return text;
+}
+
+static void test_every_kind_of_line_comes_back_as_it_was(void **state) {
+    static const char *const bodies[] = {
+        "'role':'user','content':[{'type':'text','text':'a\\u0000\\n\\\\é'},"
+        "{'type':'image','media_type':'image/png','data':'AAEC/w=='}]",
+        "'role':'assistant','tool_calls':[{'id':'a','name':'f','input':{'input':[{}],'big':"
+        "123456789012345678901234567890,'x':1.10}},{'id':'b','name':'g','input':{'s':']}'}}],"
+        "'agent':'coder','stop_reason':'tool_use','usage':{'input_tokens':3,'output_tokens':2,"
+        "'cached_input_tokens':1},'provider_state':{'z':1,'a':2}",
+        "'role':'tool','tool_call_id':'a','is_error':true",
+        "'event':'turn','model':'m','request_id':'r','reply_to':'i','agent':'a','messages':2,"
+        "'finish':true",
+        "'event':'system','text':''",
+        "'event':'tools','tools':[{'name':'f','description':'d','parameters':{'maximum':1e2}}]",
+        "'event':'failed','code':429,'kind':'too_long','message':'m','text':'par'",
+        "'event':'cancelled','text':'par'",
+        "'event':'dropped','since':2",
+    };
+    const tb_test_t *test = *state;
+    for (size_t i = 0; i < TB_COUNT(bodies); i++) {
+        char *line =
+            (char *)tb_pool_printf(test->pool, "{'ts':'T',%s,'v':1,'turn':3}", bodies[i]).ptr;
+        for (char *at = line; *at; at++)
+            if (*at == '\'')
+                *at = '"';
+        assert_str(rewritten(test, line), line);
+    }
+}
+
+static void test_the_originals_oddities_load(void **state) {
+    assert_has(
+        rewritten(*state, "{\"role\":\"assistant\",\"content\":null,\"more\":1,\"tool_calls\":"
+                          "[{\"id\":\"a\",\"name\":\"f\",\"input\":null}, "
+                          "{\"input\": \"\",\"id\":\"b\",\"name\":\"f\"}]}"),
+        "[{\"id\":\"a\",\"name\":\"f\",\"input\":{}},{\"id\":\"b\",\"name\":\"f\",\"input\":{}}]");
+    assert_str(rewritten(*state, "{\"role\":\"assistant\",\"content\":[{\"type\":\"thinking\"}]}"),
+               "{\"ts\":\"T\",\"role\":\"assistant\",\"v\":1,\"turn\":0}");
+}
+
+static void test_a_bad_line_says_why_and_quotes_nothing(void **state) {
+    assert_str(rewritten(*state, "{\"role\":secret}"), "not valid JSON (at byte 14)");
+    assert_has(rewritten(*state, "[]"), "neither an event nor");
+    assert_has(rewritten(*state, "{\"role\":\"user\",\"content\":\"x\"}"),
+               "\"content\" is not a list");
+    assert_has(
+        rewritten(*state, "{\"role\":\"user\",\"content\":[{\"type\":\"image\",\"data\":\"?\"}]}"),
+        "not base64");
+    assert_has(rewritten(*state, "{\"role\":\"user\",\"v\":2}"), "format 2 by a later version");
+}
+
+int main(void) {
+    const struct CMUnitTest tests[] = {
+        TB_TEST(test_every_kind_of_line_comes_back_as_it_was),
+        TB_TEST(test_the_originals_oddities_load),
+        TB_TEST(test_a_bad_line_says_why_and_quotes_nothing),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
