@@ -8,8 +8,6 @@
 #include <poll.h>
 #include <signal.h>
 #include <stdlib.h>
-#include <sys/resource.h>
-#include <unistd.h>
 
 #define FIRST_PAUSE 20
 #define LONGEST_PAUSE TB_SECOND
@@ -163,15 +161,6 @@ static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *e
     return client;
 }
 
-/* Each turn holds a socket, and the usual soft limit is 1024. */
-static void allow_many_files(void) {
-    struct rlimit limit;
-    if (getrlimit(RLIMIT_NOFILE, &limit) != 0)
-        return;
-    limit.rlim_cur = limit.rlim_max;
-    setrlimit(RLIMIT_NOFILE, &limit);
-}
-
 static void serve(job_t *job) {
     job->turns.http = tb_http_new();
     job->pause_timer = tb_timer_new(on_pause_over, job);
@@ -187,7 +176,6 @@ static void serve(job_t *job) {
 }
 
 int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
-    allow_many_files();
     job_t job = {
         .turns = {.conf = conf, .on_ended = on_turn_ended, .ctx = &job},
         .adopted_fd = controller_fd < 0 ? -1 : fcntl(controller_fd, F_DUPFD_CLOEXEC, 0),
@@ -201,7 +189,6 @@ int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
     }
     serve(&job);
     tb_client_close(job.turns.client);
-    if (job.adopted_fd >= 0)
-        close(job.adopted_fd);
+    tb_close(job.adopted_fd);
     return job.exit_status;
 }
