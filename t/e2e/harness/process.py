@@ -36,9 +36,11 @@ class Process:
     """`tightbeam -c FILE`, in a session of its own so that its descendants can be found."""
 
     def __init__(self, config: Path, *args: str, env: Environment = None) -> None:
+        # setpriv ends the instance if pytest itself is killed.
         self._child = subprocess.Popen(
-            [BINARY, "-c", config, *args], env=environment(env), cwd="/", start_new_session=True,
-            stdin=subprocess.DEVNULL, stderr=subprocess.PIPE,
+            ["setpriv", "--pdeathsig", "KILL", BINARY, "-c", config, *args],
+            env=environment(env), cwd="/", start_new_session=True,
+            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE,
         )
         assert self._child.stderr
         self.pid = self._child.pid
