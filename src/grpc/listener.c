@@ -28,8 +28,9 @@ bool tb_listener_read_certificate(const tb_conf_t *conf, tb_err_t *err) {
         tb_buf_add(&chain, TB_STR("\0"));
         tb_buf_add(&key, TB_STR("\0"));
         const grpc_ssl_pem_key_cert_pair pair = {.private_key = key.data, .cert_chain = chain.data};
+        /* gRPC aborts without roots for clients' certificates, though it asks for none. */
         grpc_ssl_server_certificate_config_destroy(atomic_exchange(
-            &next_certificate, grpc_ssl_server_certificate_config_create(NULL, &pair, 1)));
+            &next_certificate, grpc_ssl_server_certificate_config_create(chain.data, &pair, 1)));
     }
     tb_buf_free(&chain);
     tb_buf_free(&key);
