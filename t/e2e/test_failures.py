@@ -128,8 +128,8 @@ def test_a_failure_ends_only_its_own_turn(agent, provider):
 
 
 @every_provider
-def test_a_message_too_long_by_itself_leaves_the_history(agent, provider):
-    error = agent.start("word" * 250_000).error()
-    assert (error.code, error.kind) == (400, pb.TurnError.INPUT)
+def test_a_history_that_has_grown_too_long_is_reported_as_such(agent, provider):
+    agent.ask("word" * 110_000)
+    error = agent.start("more" * 110_000).error()
+    assert (error.code, error.kind) == (400, pb.TurnError.TOO_LONG)
     assert provider.refusals.pop().message in error.message
-    assert agent.ask("hi") == "OK"

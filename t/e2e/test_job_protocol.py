@@ -175,7 +175,11 @@ def test_no_other_connection_can_answer_for_the_originals_job(controller, agent)
     assert turn.text() == "Hello"
 
 
-def test_the_originals_job_is_refused_on_a_unix_socket(sandbox):
+def test_on_a_unix_socket_no_result_is_taken_without_an_id(sandbox):
     controller = sandbox.external_controller(changes={"grpc.listen": "unix:grpc.sock"}).start()
-    refused = controller.stand_in_job(capacity=0).ask_for_turn()
-    assert refused.code() != StatusCode.DEADLINE_EXCEEDED and "TCP" in refused.details()
+    job = controller.stand_in_job(capacity=0)
+    turn = controller.agent().start("hi")
+    turn_id = job.get_turn().turn_id
+    assert job.claim(None).complete("anybody's") == StatusCode.FAILED_PRECONDITION
+    job.claim(turn_id).complete("Hello")
+    assert turn.text() == "Hello"

@@ -71,7 +71,8 @@ def test_a_tool_loop_with_a_real_server(tiny):
 
 def test_a_real_servers_errors(tiny):
     agent = tiny.agent()
-    assert agent.start("x" * 20_000).error().kind == pb.TurnError.INPUT
+    agent.ask("x" * 4_000, conversation="long")
+    assert agent.start("y" * 14_000, conversation="long").error().kind == pb.TurnError.TOO_LONG
     tiny.credentials().set("api-key", "sk-wrong")
     assert agent.start("hi").error().code == 401
     tiny.credentials().set("api-key", KEY)

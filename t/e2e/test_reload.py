@@ -55,7 +55,7 @@ def test_a_bad_file_changes_nothing_and_says_why(controller, agent, provider):
 
 
 def test_a_file_that_cannot_be_parsed_changes_nothing(controller, agent):
-    controller.config_path.write_text("models = (")
+    controller.config_path.write_text("models = );\n")
     controller.master.signal(signal.SIGHUP)
     controller.log.expect(r"error master: .*tightbeam\.conf:1: ")
     assert agent.ask("hi") == "OK"
@@ -96,11 +96,12 @@ def test_a_changed_model_gets_a_new_job_once_its_turns_end(sandbox, controller, 
 
 
 def test_a_removed_model_finishes_its_running_turn_and_takes_no_more(controller, agent, provider):
+    controller.reload({"models.0.concurrency": 1})
     reply = provider.hold("Hel")
     turn = agent.start("one")
     turn.next_delta()
-    waiting = agent.start("two", model="main")
-    controller.wait_queued(2)
+    waiting = agent.start("two", conversation="other")
+    controller.log.wait(r"other\.ndjson: line 2 has hash")
 
     controller.reload({"models": [model("extra")]})
     assert agent.start("x", model="main").status().code() == grpc.StatusCode.FAILED_PRECONDITION

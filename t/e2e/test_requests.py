@@ -75,11 +75,18 @@ def test_requests_past_a_limit_are_refused(agent, assert_unharmed):
 def test_bytes_that_are_no_request_are_refused(agent, assert_unharmed):
     valid = pb.TurnRequest(messages=[user("four")]).SerializeToString()
     call = agent.channel.unary_stream(f"/{SERVICE}/Turn")
-    for raw in (b"\xff" * 20, valid[:-1], valid.replace(b"four", b"f\xff\xfer")):
+    for raw in (b"\xff" * 20, valid[:-1]):
         with pytest.raises(grpc.RpcError) as caught:
             list(call(raw, timeout=DEADLINE))
         assert caught.value.code() == grpc.StatusCode.INVALID_ARGUMENT, raw
     assert_unharmed()
+
+
+def test_text_that_is_not_utf8_is_mended(controller, agent, provider):
+    raw = pb.TurnRequest(messages=[user("a..z")]).SerializeToString().replace(b"..", b"\xff\xfe")
+    list(agent.channel.unary_stream(f"/{SERVICE}/Turn")(raw, timeout=DEADLINE))
+    assert provider.last.dialogue == [("user", "a\ufffd\ufffdz")]
+    assert controller.history().texts() == ["a\ufffd\ufffdz", "OK"]
 
 
 def test_an_unknown_method_is_unimplemented(agent):

@@ -73,3 +73,10 @@ def test_a_new_server_gets_the_configuration_in_use_not_the_file(controller):
     controller.configure({"models": []})
     controller.kill_worker("server")
     assert [info.name for info in controller.agent().models()] == ["extra", "main"]
+
+
+def test_a_worker_that_keeps_dying_is_started_ever_more_slowly(controller):
+    for _ in range(3):
+        controller.kill_worker("log")
+    delays = [float(match[1]) for match in controller.log.find(r"starting it again in (\S+) s")]
+    assert delays[0] < delays[1] < delays[2]
