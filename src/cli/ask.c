@@ -12,7 +12,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#define RETRIES_MAX 8
+#define RETRIES_MAX 16
 #define INPUT_SHOWN_MAX 200
 
 typedef struct {

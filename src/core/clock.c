@@ -7,19 +7,25 @@ tb_ms_t tb_ms_from_seconds(double seconds) {
     return (tb_ms_t)(seconds * 1000 + 0.999);
 }
 
-tb_ms_t tb_clock_now(void) {
+static tb_ms_t read_clock(clockid_t clock) {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(clock, &now);
     return now.tv_sec * TB_SECOND + now.tv_nsec / 1000000;
 }
 
-tb_stamp_t tb_clock_stamp(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_REALTIME, &now);
-    struct tm utc;
+tb_ms_t tb_clock_now(void) {
+    return read_clock(CLOCK_MONOTONIC);
+}
+
+tb_ms_t tb_clock_utc(void) {
+    return read_clock(CLOCK_REALTIME);
+}
+
+tb_stamp_t tb_clock_stamp(tb_ms_t utc) {
+    struct tm date;
+    gmtime_r(&(time_t){utc / TB_SECOND}, &date);
     tb_stamp_t stamp;
-    const size_t len =
-        strftime(stamp.text, sizeof stamp.text, "%Y-%m-%dT%H:%M:%S", gmtime_r(&now.tv_sec, &utc));
-    snprintf(stamp.text + len, sizeof stamp.text - len, ".%03dZ", (int)(now.tv_nsec / 1000000));
+    const size_t len = strftime(stamp.text, sizeof stamp.text, "%Y-%m-%dT%H:%M:%S", &date);
+    snprintf(stamp.text + len, sizeof stamp.text - len, ".%03dZ", (int)(utc % TB_SECOND));
     return stamp;
 }

@@ -16,4 +16,5 @@ typedef struct {
 /* Never rounds to 0, which often means "never". */
 tb_ms_t tb_ms_from_seconds(double seconds);
 tb_ms_t tb_clock_now(void);
-tb_stamp_t tb_clock_stamp(void); /* UTC, as 2026-01-02T03:04:05.678Z. */
+tb_ms_t tb_clock_utc(void);             /* Since 1970. It may jump. */
+tb_stamp_t tb_clock_stamp(tb_ms_t utc); /* As 2026-01-02T03:04:05.678Z. */

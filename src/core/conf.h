@@ -25,7 +25,9 @@ typedef struct {
     char description[1024];
     uint32_t max_tokens; /* 0 leaves it to the credential directory. */
     uint32_t concurrency;
-    tb_ms_t idle_timeout; /* 0 means never. */
+    uint64_t context_tokens; /* 0 if it is not stated. */
+    uint64_t daily_tokens;   /* Likewise. */
+    tb_ms_t idle_timeout;    /* 0 means never. */
     tb_ms_t stall_timeout;
     char secret_dir[TB_PATH_SIZE];
     char job_id_file[TB_PATH_SIZE];

@@ -29,8 +29,9 @@ __attribute__((format(printf, 2, 0))) static void write_line(tb_level_t level, c
     const int saved_errno = errno;
     char text[PIPE_BUF], line[PIPE_BUF];
     vsnprintf(text, sizeof text, format, args);
-    size_t len = (size_t)snprintf(line, sizeof line, "%s %s %s: ", tb_clock_stamp().text,
-                                  tb_level_names[level], process_name);
+    size_t len =
+        (size_t)snprintf(line, sizeof line, "%s %s %s: ", tb_clock_stamp(tb_clock_utc()).text,
+                         tb_level_names[level], process_name);
     len += tb_utf8_escape(line + len, sizeof line - len - 1, tb_str(text));
     line[len++] = '\n';
     tb_write_all(STDERR_FILENO, (tb_str_t){line, len});

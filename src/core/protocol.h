@@ -41,6 +41,7 @@ typedef enum {
     TB_MSG_APPEND,
     TB_MSG_CLOSE,
     TB_MSG_LOG_REPLY,
+    TB_MSG_SPENT,
 
     TB_MSG_COUNT
 } tb_msg_type_t;

@@ -28,6 +28,14 @@ tb_str_t tb_str_skip(tb_str_t str, size_t count) {
     return count ? (tb_str_t){str.ptr + count, str.len - count} : str;
 }
 
+bool tb_str_take_end(tb_str_t *str, const char *suffix) {
+    const size_t len = strlen(suffix);
+    if (str->len < len || !tb_str_is(tb_str_skip(*str, str->len - len), suffix))
+        return false;
+    str->len -= len;
+    return true;
+}
+
 tb_str_t tb_str_skip_bom(tb_str_t str) {
     return tb_str_starts(str, "\xef\xbb\xbf") ? tb_str_skip(str, 3) : str;
 }

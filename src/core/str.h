@@ -21,6 +21,8 @@ bool tb_str_starts(tb_str_t str, const char *prefix);
 bool tb_str_has(tb_str_t str, const char *part);
 /* All but the first `count` bytes, of which there must be that many. */
 tb_str_t tb_str_skip(tb_str_t str, size_t count);
+/* Removes `suffix` from the end of `str`, if it is there. */
+bool tb_str_take_end(tb_str_t *str, const char *suffix);
 tb_str_t tb_str_skip_bom(tb_str_t str);
 tb_str_t tb_str_trim(tb_str_t str); /* Of ASCII white space. */
 /* True if each byte is an ASCII letter, a digit or one of `also`. */

@@ -13,24 +13,17 @@ tb_chain_t tb_chain_start(void) {
     return chain;
 }
 
-static bool take_end(tb_str_t *text, tb_str_t end) {
-    if (text->len < end.len || !tb_str_eq(tb_str_skip(*text, text->len - end.len), end))
-        return false;
-    text->len -= end.len;
-    return true;
-}
-
 /* Finds the seal at the end of one of our lines. */
 static bool find_seal(tb_str_t line, uint64_t *seq, tb_str_t *prev) {
     line = tb_str_trim(line);
-    if (!take_end(&line, TB_STR("\"}")))
+    if (!tb_str_take_end(&line, "\"}"))
         return false;
     const char *quote = memrchr(line.ptr, '"', line.len);
     if (!quote)
         return false;
     *prev = tb_str_skip(line, (size_t)(quote + 1 - line.ptr));
     line.len -= prev->len;
-    if (!take_end(&line, TB_STR(",\"prev\":\"")))
+    if (!tb_str_take_end(&line, ",\"prev\":\""))
         return false;
     while (line.len > 0 && isdigit((unsigned char)line.ptr[line.len - 1]))
         line.len--;

@@ -13,7 +13,7 @@
 #define REPLY_LIMIT (60 * TB_SECOND)
 
 struct tb_history {
-    char name[TB_CONVERSATION_SIZE];
+    char name[TB_LOG_NAME_SIZE];
     void *ctx;
     uint64_t lines, seq;
     /* The request under way. */
@@ -94,7 +94,7 @@ static bool load_lines(tb_history_t *history, tb_str_t lines, tb_err_t *err) {
         const tb_record_t *record = tb_record_decode(line, err);
         if (!record) {
             char path[PATH_MAX];
-            tb_conversation_path(path, state.dir, history->name);
+            tb_log_path(path, state.dir, history->name);
             return tb_fail(err, "%s:%" PRIu64 ": %s", path, history->lines, err->text);
         }
         state.handlers->record(history->ctx, record);
@@ -126,9 +126,21 @@ static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
     }
 }
 
+static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_spent_t spent;
+    memcpy(&spent, msg->body.ptr, sizeof spent);
+    state.handlers->spent(&spent);
+}
+
+void tb_history_spend(const tb_spent_t *spent) {
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_MSG_SPENT, .body = TB_BYTES_OF(*spent)});
+}
+
 void tb_history_link(int fd) {
     static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
         [TB_MSG_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
+        [TB_MSG_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
     };
     tb_worker_link(&state.worker, fd, routes);
     TB_LIST_EACH (link, &state.waiting)
@@ -146,7 +158,7 @@ tb_history_t *tb_history_open(const char *name, void *ctx) {
 }
 
 void tb_history_append(tb_history_t *history, const tb_records_t *records) {
-    const tb_stamp_t now = tb_clock_stamp();
+    const tb_stamp_t now = tb_clock_stamp(tb_clock_utc());
     begin_request(history, TB_MSG_APPEND, history->seq + 1);
     for (size_t i = 0; i < records->count; i++)
         tb_record_encode(&history->body, records->items[i], now.text);

@@ -1,6 +1,7 @@
 /* The server's end of the link to the log worker. Requests outlast that worker's restart. */
 #pragma once
 
+#include "history/ledger.h"
 #include "history/logfile.h"
 #include "history/record.h"
 
@@ -13,12 +14,16 @@ typedef struct {
     /* The load, or an append, has ended: DONE, DAMAGED or FAILED, the last two with a cause that
      * has gone to the process log. After those two the history can only be closed. */
     void (*done)(void *ctx, tb_log_status_t status, const char *cause);
+    /* A total from the ledger. They all come before any load ends. */
+    void (*spent)(const tb_spent_t *spent);
 } tb_history_handlers_t;
 
 void tb_history_init(const char *dir, const tb_history_handlers_t *handlers);
 void tb_history_link(int fd);
+/* It is stored before any later append is. A worker that is down misses it. */
+void tb_history_spend(const tb_spent_t *spent);
 
-/* Starts to load a conversation that is not open. */
+/* Starts to load a log that is not open. */
 tb_history_t *tb_history_open(const char *name, void *ctx);
 /* Borrows `records` for this call. DONE means that they are on disk. One request at a time. */
 void tb_history_append(tb_history_t *history, const tb_records_t *records);

@@ -8,5 +8,10 @@
 #define TB_DEFAULT_CONVERSATION "default"
 #define TB_CONVERSATION_SIZE 129
 
+/* A log has its conversation's name, followed by this if it holds the router's answers. */
+#define TB_ROUTER_SUFFIX ".router"
+#define TB_LOG_NAME_SIZE (TB_CONVERSATION_SIZE + sizeof TB_ROUTER_SUFFIX - 1)
+
 bool tb_conversation_name_valid(tb_str_t name);
-void tb_conversation_path(char path[PATH_MAX], const char *dir, const char *name);
+bool tb_log_name_valid(tb_str_t name);
+void tb_log_path(char path[PATH_MAX], const char *dir, const char *name);

@@ -3,6 +3,16 @@
 const char *const tb_role_names[TB_ROLE_UNKNOWN] = {
     [TB_USER] = "user", [TB_ASSISTANT] = "assistant", [TB_TOOL] = "tool"};
 
+const char *const tb_stop_names[] = {[TB_STOP_NONE] = "",
+                                     [TB_END_TURN] = "end_turn",
+                                     [TB_TOOL_USE] = "tool_use",
+                                     [TB_MAX_TOKENS] = "max_tokens"};
+const char *const tb_fault_names[] = {[TB_FAULT_OTHER] = "other",
+                                      [TB_FAULT_CONFIG] = "config",
+                                      [TB_FAULT_INPUT] = "input",
+                                      [TB_FAULT_TOO_LONG] = "too_long",
+                                      [TB_FAULT_THINKING] = "thinking"};
+
 tb_role_t tb_role_parse(tb_str_t name) {
     tb_role_t role = TB_USER;
     while (role < TB_ROLE_UNKNOWN && !tb_str_is(name, tb_role_names[role]))

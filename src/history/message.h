@@ -48,6 +48,7 @@ typedef enum {
     TB_FAULT_TOO_LONG,
     TB_FAULT_THINKING
 } tb_fault_kind_t;
+#define TB_FAULT_KINDS (TB_FAULT_THINKING + 1)
 
 typedef struct {
     uint64_t input_tokens; /* The whole prompt, cached or not. */
@@ -70,6 +71,8 @@ typedef struct {
 } tb_fault_t;
 
 extern const char *const tb_role_names[TB_ROLE_UNKNOWN];
+extern const char *const tb_stop_names[TB_MAX_TOKENS + 1];
+extern const char *const tb_fault_names[TB_FAULT_KINDS];
 
 tb_role_t tb_role_parse(tb_str_t name);
 /* A copy that lies wholly in `pool`. */

@@ -1,6 +1,7 @@
 /* Between the server and the log worker. A conversation has one request under way at most. READ and
  * APPEND each get a LOG_REPLY with their id, and may be sent again to a worker that has started
- * anew. CLOSE lets the worker forget the conversation. */
+ * anew. CLOSE lets the worker forget the conversation. SPENT is a tb_spent_t: the server sends it
+ * before the ending that it counts, and the worker sends all that it has before any reply. */
 #pragma once
 
 #include "history/layout.h"
@@ -9,14 +10,14 @@
 
 /* For APPEND, the records follow. */
 typedef struct {
-    char name[TB_CONVERSATION_SIZE + 7]; /* So that the struct has no padding. */
+    char name[TB_LOG_NAME_SIZE];
     uint64_t number; /* READ: how many lines the server has. APPEND: the first record's seq. */
 } tb_log_request_t;
 
 /* The lines that were read follow, and then the text of an error. An earlier line may turn out to
  * be the real damage, so they come with an error too. */
 typedef struct {
-    char name[TB_CONVERSATION_SIZE + 3];
+    char name[TB_LOG_NAME_SIZE];
     tb_log_status_t status;
     uint64_t seq; /* Of the newest line. */
     size_t cause_len;

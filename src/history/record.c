@@ -6,16 +6,6 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-static const char *const stop_names[] = {[TB_STOP_NONE] = "",
-                                         [TB_END_TURN] = "end_turn",
-                                         [TB_TOOL_USE] = "tool_use",
-                                         [TB_MAX_TOKENS] = "max_tokens"};
-static const char *const fault_names[] = {[TB_FAULT_OTHER] = "other",
-                                          [TB_FAULT_CONFIG] = "config",
-                                          [TB_FAULT_INPUT] = "input",
-                                          [TB_FAULT_TOO_LONG] = "too_long",
-                                          [TB_FAULT_THINKING] = "thinking"};
-
 tb_record_t *tb_record_new(tb_record_type_t type, uint64_t turn) {
     tb_pool_t *pool = tb_pool_new();
     tb_record_t *record = TB_NEW(pool, tb_record_t, 1);
@@ -34,6 +24,16 @@ const tb_record_t *tb_record_hold(const tb_record_t *record) {
 void tb_record_free(const tb_record_t *record) {
     if (record)
         tb_pool_free(record->pool);
+}
+
+void tb_record_replace(const tb_record_t **place, const tb_record_t *record) {
+    tb_record_hold(record);
+    tb_record_free(*place);
+    *place = record;
+}
+
+bool tb_turn_routes(const tb_record_t *start) {
+    return start && tb_str_is(start->start.agent, "router");
 }
 
 void tb_records_add(tb_records_t *records, const tb_record_t *record) {
@@ -105,7 +105,7 @@ static void put_message(tb_buf_t *out, const tb_record_t *record) {
         tb_buf_printf(out,
                       ",\"stop_reason\":\"%s\",\"usage\":{\"input_tokens\":%" PRIu64
                       ",\"output_tokens\":%" PRIu64 ",\"cached_input_tokens\":%" PRIu64 "}",
-                      stop_names[answer->stop], answer->usage.input_tokens,
+                      tb_stop_names[answer->stop], answer->usage.input_tokens,
                       answer->usage.output_tokens, answer->usage.cached_input_tokens);
     if (msg->provider_state.len > 0) {
         tb_buf_puts(out, ",\"provider_state\":");
@@ -146,14 +146,24 @@ static void put_ending(tb_buf_t *out, const tb_record_t *record) {
     const tb_fault_t *fault = &record->ending.fault;
     if (record->type == TB_RECORD_FAILED) {
         tb_buf_printf(out, ",\"code\":%" PRId32 ",\"kind\":\"%s\"", fault->code,
-                      fault_names[fault->kind]);
+                      tb_fault_names[fault->kind]);
         tb_json_put_field(out, "message", fault->message);
     }
     put_optional(out, "text", record->ending.text);
+    if (record->ending.estimated_tokens > 0)
+        tb_buf_printf(out, ",\"estimated_tokens\":%" PRIu64, record->ending.estimated_tokens);
 }
 
 static void put_dropped(tb_buf_t *out, const tb_record_t *record) {
     tb_buf_printf(out, ",\"since\":%" PRIu64, record->dropped_since);
+}
+
+static void put_window(tb_buf_t *out, const tb_record_t *record) {
+    tb_buf_printf(out, ",\"keeps\":%zu", record->window_keeps);
+}
+
+static void put_repaired(tb_buf_t *out, const tb_record_t *record) {
+    tb_buf_printf(out, ",\"set_aside\":%zu", record->lines_set_aside);
 }
 
 /* ---- Reading ---- */
@@ -243,7 +253,7 @@ static bool get_message(const line_t *line) {
     msg->call_id = get_text(line, line->root, "tool_call_id");
     msg->is_error = json_is_true(json_object_get(line->root, "is_error"));
     msg->agent = get_text(line, line->root, "agent");
-    answer->stop = (tb_stop_t)find_name(stop_names, TB_COUNT(stop_names),
+    answer->stop = (tb_stop_t)find_name(tb_stop_names, TB_COUNT(tb_stop_names),
                                         tb_json_text(line->root, "stop_reason"), TB_END_TURN);
     const json_t *usage = json_object_get(line->root, "usage");
     answer->usage =
@@ -293,15 +303,26 @@ static bool get_ending(const line_t *line) {
     const uint64_t code = tb_json_count(line->root, "code");
     line->record->ending.fault = (tb_fault_t){
         .code = code <= INT32_MAX ? (int32_t)code : 0,
-        .kind = (tb_fault_kind_t)find_name(fault_names, TB_COUNT(fault_names),
+        .kind = (tb_fault_kind_t)find_name(tb_fault_names, TB_COUNT(tb_fault_names),
                                            tb_json_text(line->root, "kind"), TB_FAULT_OTHER),
         .message = get_text(line, line->root, "message")};
     line->record->ending.text = get_text(line, line->root, "text");
+    line->record->ending.estimated_tokens = tb_json_count(line->root, "estimated_tokens");
     return true;
 }
 
 static bool get_dropped(const line_t *line) {
     line->record->dropped_since = tb_json_count(line->root, "since");
+    return true;
+}
+
+static bool get_window(const line_t *line) {
+    line->record->window_keeps = tb_json_count(line->root, "keeps");
+    return true;
+}
+
+static bool get_repaired(const line_t *line) {
+    line->record->lines_set_aside = tb_json_count(line->root, "set_aside");
     return true;
 }
 
@@ -319,12 +340,16 @@ static const struct {
     [TB_RECORD_FAILED] = {"failed", put_ending, get_ending},
     [TB_RECORD_CANCELLED] = {"cancelled", put_ending, get_ending},
     [TB_RECORD_DROPPED] = {"dropped", put_dropped, get_dropped},
+    [TB_RECORD_WINDOW] = {"window", put_window, get_window},
+    [TB_RECORD_RESET] = {"reset", NULL, NULL},
+    [TB_RECORD_REPAIRED] = {"repaired", put_repaired, get_repaired},
 };
 
 void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time) {
     tb_buf_printf(out, "{\"ts\":\"%s\"", time);
     put_optional(out, "event", tb_str(kinds[record->type].event));
-    kinds[record->type].put(out, record);
+    if (kinds[record->type].put)
+        kinds[record->type].put(out, record);
     tb_buf_printf(out, ",\"v\":%d,\"turn\":%" PRIu64 "}\n", TB_LOG_VERSION, record->turn);
 }
 
@@ -338,7 +363,8 @@ static const tb_record_t *decode(const json_t *root, tb_str_t text, tb_err_t *er
     while (type < TB_RECORD_OTHER && !tb_str_is(tb_json_text(root, "event"), kinds[type].event))
         type++;
     tb_record_t *record = tb_record_new(type, tb_json_count(root, "turn"));
-    if (type == TB_RECORD_OTHER || kinds[type].get(&(line_t){record, root, text, err}))
+    if (type == TB_RECORD_OTHER || !kinds[type].get ||
+        kinds[type].get(&(line_t){record, root, text, err}))
         return record;
     tb_record_free(record);
     return NULL;

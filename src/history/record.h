@@ -15,7 +15,10 @@ typedef enum {
     TB_RECORD_FAILED,
     TB_RECORD_CANCELLED,
     TB_RECORD_DROPPED,
-    TB_RECORD_OTHER, /* An event that changes nothing that we keep. */
+    TB_RECORD_WINDOW,
+    TB_RECORD_RESET,
+    TB_RECORD_REPAIRED,
+    TB_RECORD_OTHER, /* An event of a later version. */
 } tb_record_type_t;
 
 /* A record lies, with all that it points to, in a pool of its own, and never changes once it has
@@ -39,14 +42,21 @@ typedef struct {
         struct {
             tb_fault_t fault; /* Not for a cancelled turn. */
             tb_str_t text;    /* What had streamed. */
+            uint64_t estimated_tokens;
         } ending;
         uint64_t dropped_since; /* The first turn whose unanswered messages leave the history. */
+        size_t window_keeps;    /* How many of the newest messages are still sent. */
+        size_t lines_set_aside;
     };
 } tb_record_t;
 
 TB_NOT_NULL tb_record_t *tb_record_new(tb_record_type_t type, uint64_t turn);
 const tb_record_t *tb_record_hold(const tb_record_t *record); /* Accepts NULL. */
 void tb_record_free(const tb_record_t *record);               /* Accepts NULL. */
+/* Has `place` hold `record` instead of what it held. Either may be NULL. */
+void tb_record_replace(const tb_record_t **place, const tb_record_t *record);
+/* Whether a `turn` record is the router's, which picks who speaks next. Accepts NULL. */
+bool tb_turn_routes(const tb_record_t *start);
 
 /* Records in order, each held once. Starts as {0}. */
 typedef struct {

@@ -3,6 +3,7 @@
 #include "core/list.h"
 #include "core/loop.h"
 #include "core/map.h"
+#include "history/ledger.h"
 #include "history/protocol.h"
 
 #include <signal.h>
@@ -10,7 +11,7 @@
 #include <string.h>
 
 typedef struct {
-    char name[TB_CONVERSATION_SIZE];
+    char name[TB_LOG_NAME_SIZE];
     tb_logfile_t *file;
     tb_link_t unsynced;
     uint64_t request_id;
@@ -19,6 +20,7 @@ typedef struct {
 static struct {
     char dir[TB_PATH_SIZE];
     tb_ipc_t *server;
+    tb_ledger_t *ledger;
     tb_map_t logs;
     tb_list_t unsynced;
     tb_timer_t *sync_timer;
@@ -61,6 +63,7 @@ static void acknowledge(open_log_t *log, bool ok, const tb_err_t *err) {
 
 static void sync_all(void *unused) {
     (void)unused;
+    tb_ledger_flush(state.ledger);
     TB_LIST_EACH (link, &state.unsynced) {
         open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
         tb_list_remove(link);
@@ -74,8 +77,7 @@ static open_log_t *find_log(const tb_ipc_msg_t *msg, uint64_t *number) {
     tb_log_request_t request;
     memcpy(&request, msg->body.ptr, sizeof request);
     *number = request.number;
-    if (!tb_conversation_name_valid(
-            (tb_str_t){request.name, strnlen(request.name, sizeof request.name)}))
+    if (!tb_log_name_valid((tb_str_t){request.name, strnlen(request.name, sizeof request.name)}))
         tb_die("the server named a conversation that cannot exist");
     open_log_t *log = tb_map_get(&state.logs, request.name);
     if (log && log->unsynced.next) {
@@ -84,7 +86,7 @@ static open_log_t *find_log(const tb_ipc_msg_t *msg, uint64_t *number) {
     }
     if (!log) {
         char path[PATH_MAX];
-        tb_conversation_path(path, state.dir, request.name);
+        tb_log_path(path, state.dir, request.name);
         log = tb_alloc(sizeof *log);
         memcpy(log->name, request.name, sizeof log->name);
         log->file = tb_logfile_new(path);
@@ -103,6 +105,12 @@ static void on_read(void *unused, const tb_ipc_msg_t *msg) {
     reply(log, tb_logfile_read(log->file, after, &message, &err), &message, &err);
 }
 
+/* The sync waits until the messages that have already arrived are written too. */
+static void sync_soon(void) {
+    if (!tb_list_first(&state.unsynced))
+        tb_timer_set(state.sync_timer, 0);
+}
+
 static void on_append(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     uint64_t seq;
@@ -112,9 +120,7 @@ static void on_append(void *unused, const tb_ipc_msg_t *msg) {
         acknowledge(log, false, &err);
         return;
     }
-    /* The sync waits until the appends that have already arrived are written too. */
-    if (!tb_list_first(&state.unsynced))
-        tb_timer_set(state.sync_timer, 0);
+    sync_soon();
     tb_list_append(&state.unsynced, &log->unsynced);
 }
 
@@ -123,7 +129,17 @@ static void on_close(void *unused, const tb_ipc_msg_t *msg) {
     forget(find_log(msg, &(uint64_t){0}));
 }
 
+static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_spent_t spent;
+    memcpy(&spent, msg->body.ptr, sizeof spent);
+    spent.model[TB_NAME_SIZE - 1] = '\0';
+    tb_ledger_put(state.ledger, &spent);
+    sync_soon();
+}
+
 static const tb_ipc_route_t server_routes[TB_MSG_COUNT] = {
+    [TB_MSG_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
     [TB_MSG_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
     [TB_MSG_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
     [TB_MSG_CLOSE] = {on_close, TB_ROUTE_OF(tb_log_request_t)},
@@ -139,6 +155,15 @@ static void link_server(tb_worker_id_t peer, int fd) {
     (void)peer;
     forget_all();
     tb_worker_link(&state.server, fd, server_routes);
+    size_t count;
+    const tb_spent_t *totals = tb_ledger_totals(state.ledger, &count);
+    for (size_t i = 0; i < count; i++)
+        tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_MSG_SPENT, .body = TB_BYTES_OF(totals[i])});
+}
+
+static void finish(void) {
+    forget_all();
+    tb_ledger_close(state.ledger);
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
@@ -146,6 +171,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
+    state.ledger = tb_ledger_open(state.dir);
     tb_list_init(&state.unsynced);
     state.sync_timer = tb_timer_new(sync_all, NULL);
     return true;
@@ -155,5 +181,5 @@ const tb_worker_t tb_log_worker = {
     .name = "log",
     .start = start,
     .link = link_server,
-    .finish = forget_all,
+    .finish = finish,
 };

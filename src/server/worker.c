@@ -39,6 +39,10 @@ static void on_log_done(void *lane, tb_log_status_t status, const char *cause) {
     tb_engine_log_done(lane, verdicts[status], cause);
 }
 
+static void on_spent(const tb_spent_t *spent) {
+    tb_engine_restore_spent(state.engine, spent);
+}
+
 /* ---- The launcher ---- */
 
 static void send_wanted(void *unused) {
@@ -69,6 +73,7 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     };
     if (peer == TB_WORKER_LOG) {
         tb_history_link(fd);
+        tb_engine_store_spent(state.engine);
         return;
     }
     tb_worker_link(&state.launcher, fd, launcher_routes);
@@ -92,14 +97,17 @@ static void on_drained(void) {
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
-    static const tb_history_handlers_t log_handlers = {.record = on_record, .done = on_log_done};
+    static const tb_history_handlers_t log_handlers = {
+        .record = on_record, .done = on_log_done, .spent = on_spent};
     static const tb_host_t host = {
         .now = tb_clock_now,
+        .utc = tb_clock_utc,
         .wake_at = wake_at,
         .new_id = tb_random_id,
         .open_log = open_log,
         .append = append,
         .close_log = close_log,
+        .spend = tb_history_spend,
         .jobs_changed = on_jobs_changed,
         .drained = on_drained,
     };

@@ -1,57 +1,40 @@
 #include "turn/conversation.h"
 
-#include "turn/limits.h"
+#include "turn/window.h"
 
 #include <stdlib.h>
-#include <string.h>
 
-static void replace(const tb_record_t **place, const tb_record_t *record) {
-    tb_record_hold(record);
-    tb_record_free(*place);
-    *place = record;
+/* After this many refusals in a row the fault must lie in what an earlier model took. */
+#define DROPS_TO_HALVE 3
+
+static void copy_setup(tb_setup_t *to, tb_setup_t from) {
+    tb_record_replace(&to->system, from.system);
+    tb_record_replace(&to->tools, from.tools);
 }
 
-static void copy_setup(tb_setup_t *to, const tb_setup_t *from) {
-    replace(&to->system, from->system);
-    replace(&to->tools, from->tools);
+/* ---- The window ---- */
+
+static void set_window(tb_conversation_t *conversation, size_t window) {
+    const size_t opener = tb_conversation_opener(conversation, window);
+    conversation->window = window;
+    conversation->weight = conversation->wanted_weight = 0;
+    for (size_t i = opener; i < conversation->count; i++)
+        if (i == opener || i >= window)
+            conversation->weight += tb_weigh_message(tb_entry_msg(&conversation->entries[i]));
 }
 
-/* ---- request_id ---- */
-
-static tb_outcome_t *find_outcome(const tb_conversation_t *conversation, tb_str_t id) {
-    for (size_t i = conversation->outcome_count; id.len > 0 && i-- > 0;)
-        if (tb_str_eq(conversation->outcomes[i].start->start.request_id, id))
-            return &conversation->outcomes[i];
-    return NULL;
-}
-
-static void forget_outcome(tb_conversation_t *conversation, tb_outcome_t *outcome) {
-    tb_record_free(outcome->start);
-    tb_record_free(outcome->answer);
-    const tb_outcome_t *end = &conversation->outcomes[--conversation->outcome_count];
-    memmove(outcome, outcome + 1, (size_t)(end - outcome) * sizeof *outcome);
-}
-
-static void note_request(tb_conversation_t *conversation, const tb_record_t *start) {
-    if (start->start.request_id.len == 0)
-        return;
-    tb_outcome_t *earlier = find_outcome(conversation, start->start.request_id);
-    const bool is_retry = earlier && start->start.messages == 0;
-    const tb_outcome_t outcome = {.start = tb_record_hold(start),
-                                  .messages_turn = is_retry ? earlier->messages_turn : start->turn};
-    if (earlier || conversation->outcome_count == TB_REQUEST_IDS_KEPT)
-        forget_outcome(conversation, earlier ? earlier : conversation->outcomes);
-    conversation->outcomes = tb_grow(conversation->outcomes, conversation->outcome_count,
-                                     &conversation->outcome_capacity, sizeof outcome);
-    conversation->outcomes[conversation->outcome_count++] = outcome;
-}
-
-/* An answer serves every request of its attempt. */
-static void note_answer(tb_conversation_t *conversation, const tb_record_t *answer) {
-    const uint64_t first = conversation->attempt ? conversation->attempt : answer->turn;
-    for (size_t i = conversation->outcome_count;
-         i-- > 0 && conversation->outcomes[i].start->turn >= first;)
-        replace(&conversation->outcomes[i].answer, answer);
+static void free_before_window(tb_conversation_t *conversation) {
+    const size_t opener = tb_conversation_opener(conversation, conversation->window);
+    size_t kept = 0;
+    for (size_t i = 0; i < conversation->count; i++) {
+        if (i == opener || i >= conversation->window)
+            conversation->entries[kept++] = conversation->entries[i];
+        else
+            tb_record_free(conversation->entries[i].record);
+    }
+    conversation->count = kept;
+    conversation->window = conversation->window_before = 0;
+    conversation->has_lost_entries = true;
 }
 
 /* ---- Applying ---- */
@@ -61,30 +44,83 @@ static bool is_answer(const tb_record_t *record) {
            (record->turn == 0 && record->message.msg.role == TB_ASSISTANT);
 }
 
+static void settle(tb_conversation_t *conversation) {
+    conversation->answered = conversation->count;
+    conversation->attempt = conversation->drops = 0;
+    conversation->wanted_weight = 0;
+    copy_setup(&conversation->setup_accepted, conversation->setup);
+}
+
+static void note_speaker(tb_conversation_t *conversation, const tb_record_t *record) {
+    const tb_msg_t *msg = &record->message.msg;
+    if (msg->role != TB_ASSISTANT || msg->agent.len == 0)
+        return;
+    if (!conversation->speaker)
+        conversation->speaker = tb_record_hold(record);
+    conversation->several_agents |=
+        !tb_str_eq(msg->agent, conversation->speaker->message.msg.agent);
+}
+
 static void add_message(tb_conversation_t *conversation, const tb_record_t *record) {
     conversation->entries = tb_grow(conversation->entries, conversation->count,
                                     &conversation->capacity, sizeof(tb_entry_t));
     conversation->entries[conversation->count++] = (tb_entry_t){.record = tb_record_hold(record)};
+    conversation->weight += tb_weigh_message(&record->message.msg);
+    note_speaker(conversation, record);
     if (!is_answer(record))
         return;
+    const tb_usage_t usage = record->message.usage;
+    if (usage.input_tokens > 0)
+        conversation->scale =
+            (tb_scale_t){conversation->weight + tb_weigh_setup(conversation->setup),
+                         usage.input_tokens + usage.output_tokens};
     if (record->turn != 0)
-        note_answer(conversation, record);
-    conversation->answered = conversation->count;
-    conversation->attempt = 0;
-    conversation->dropped_since_answer = false;
-    copy_setup(&conversation->accepted, &conversation->setup);
+        tb_outcomes_answer(&conversation->outcomes, record,
+                           conversation->attempt ? conversation->attempt : record->turn);
+    if (conversation->window > 0)
+        free_before_window(conversation);
+    settle(conversation);
 }
 
 static void begin_turn(tb_conversation_t *conversation, const tb_record_t *record) {
-    note_request(conversation, record);
-    if (record->start.model.len > 0)
-        replace(&conversation->start, record);
-    if (record->start.finish) {
-        conversation->attempt = 0;
-    } else if (record->start.messages > 0 || conversation->attempt == 0) {
+    const tb_record_t *previous = conversation->latest;
+    const bool is_retry = record->start.messages == 0 && conversation->attempt != 0;
+    /* What was too long for one model says nothing of another; and the router, whose model may be
+     * a small one, must not narrow what the agents see. */
+    if (previous && !tb_str_eq(previous->start.model, record->start.model))
+        conversation->wanted_weight = 0;
+    if (tb_turn_routes(previous) && !(tb_turn_routes(record) && is_retry))
+        set_window(conversation, conversation->window_before);
+    tb_outcomes_add(&conversation->outcomes, record);
+    tb_record_replace(&conversation->latest, record);
+    copy_setup(&conversation->routing, (tb_setup_t){0});
+    if (record->start.model.len > 0 && !tb_turn_routes(record))
+        tb_record_replace(&conversation->remembered, record);
+    if (!is_retry) {
         conversation->attempt = record->turn;
-        copy_setup(&conversation->before, &conversation->setup);
+        conversation->attempt_at = conversation->count;
+        conversation->window_before = conversation->window;
+        copy_setup(&conversation->setup_before, conversation->setup);
     }
+    if (record->start.finish)
+        conversation->attempt = 0;
+}
+
+static void note_failure(tb_conversation_t *conversation, tb_fault_kind_t kind) {
+    if (kind == TB_FAULT_TOO_LONG)
+        conversation->wanted_weight = conversation->weight / 2 + 1;
+    for (size_t i = 0; kind == TB_FAULT_THINKING && i < conversation->count; i++)
+        conversation->entries[i].state_refused = true;
+}
+
+/* The system prompt, tools and model stay, since an agent sends them only once. */
+static void reset(tb_conversation_t *conversation) {
+    while (conversation->count > 0)
+        tb_record_free(conversation->entries[--conversation->count].record);
+    tb_record_replace(&conversation->speaker, NULL);
+    conversation->several_agents = conversation->has_lost_entries = false;
+    conversation->window = conversation->window_before = conversation->weight = 0;
+    settle(conversation);
 }
 
 static const tb_record_t *refused_result(const tb_msg_t *result) {
@@ -97,7 +133,10 @@ static const tb_record_t *refused_result(const tb_msg_t *result) {
 }
 
 static void drop(tb_conversation_t *conversation, uint64_t since) {
-    size_t kept = conversation->answered;
+    /* If the newest messages were refused even alone, the earlier ones are cleared of blame. */
+    const bool was_alone =
+        conversation->window != conversation->window_before && !tb_window_can_move(conversation);
+    size_t kept = conversation->answered, window = conversation->window_before;
     for (size_t i = kept; i < conversation->count; i++) {
         const tb_entry_t entry = conversation->entries[i];
         if (entry.record->turn < since) {
@@ -111,12 +150,21 @@ static void drop(tb_conversation_t *conversation, uint64_t since) {
         tb_record_free(entry.record);
     }
     conversation->count = kept;
-    copy_setup(&conversation->setup, since ? &conversation->before : &conversation->accepted);
+    /* The window may have moved only to make room for what is leaving. */
+    conversation->window_before = since && window < kept ? window : 0;
+    set_window(conversation, conversation->window_before);
+    copy_setup(&conversation->setup,
+               since ? conversation->setup_before : conversation->setup_accepted);
     conversation->attempt = 0;
-    conversation->dropped_since_answer = true;
+    conversation->drops = was_alone ? 1 : conversation->drops + 1;
+    if (conversation->drops >= DROPS_TO_HALVE)
+        conversation->wanted_weight =
+            1 + (conversation->drops == DROPS_TO_HALVE ? conversation->weight / 2 : 0);
 }
 
 static void take_effect(tb_conversation_t *conversation, const tb_record_t *record) {
+    tb_setup_t *setup =
+        tb_turn_routes(conversation->latest) ? &conversation->routing : &conversation->setup;
     switch (record->type) {
     case TB_RECORD_MESSAGE:
         add_message(conversation, record);
@@ -125,16 +173,26 @@ static void take_effect(tb_conversation_t *conversation, const tb_record_t *reco
         begin_turn(conversation, record);
         break;
     case TB_RECORD_SYSTEM:
-        replace(&conversation->setup.system, record);
+        tb_record_replace(&setup->system, record);
         break;
     case TB_RECORD_TOOLS:
-        replace(&conversation->setup.tools, record);
+        tb_record_replace(&setup->tools, record);
+        break;
+    case TB_RECORD_FAILED:
+        note_failure(conversation, record->ending.fault.kind);
         break;
     case TB_RECORD_DROPPED:
         drop(conversation, record->dropped_since);
         break;
-    case TB_RECORD_FAILED:
+    case TB_RECORD_WINDOW:
+        if (record->window_keeps > 0 && record->window_keeps < conversation->count)
+            set_window(conversation, conversation->count - record->window_keeps);
+        break;
+    case TB_RECORD_RESET:
+        reset(conversation);
+        break;
     case TB_RECORD_CANCELLED:
+    case TB_RECORD_REPAIRED:
     case TB_RECORD_OTHER:
         break;
     }
@@ -149,22 +207,23 @@ static void commit_staged(tb_conversation_t *conversation) {
     tb_records_free(staged);
 }
 
-static bool ends_turn(const tb_record_t *record) {
+static bool follows_messages(const tb_record_t *record) {
     return record->type == TB_RECORD_FAILED || record->type == TB_RECORD_CANCELLED ||
+           record->type == TB_RECORD_WINDOW ||
            (record->type == TB_RECORD_MESSAGE && is_answer(record));
 }
 
 void tb_conversation_apply(tb_conversation_t *conversation, const tb_record_t *record) {
     tb_records_t *staged = &conversation->staged;
-    if (record->type == TB_RECORD_OTHER)
+    if (record->type == TB_RECORD_OTHER || record->type == TB_RECORD_REPAIRED)
         return;
     if (record->turn > conversation->last_turn)
         conversation->last_turn = record->turn;
-    /* A turn that was cut short was never acknowledged, unless it has an ending: then its missing
+    /* A turn that was cut short was never acknowledged, unless it went on: then its missing
      * messages were lost afterwards, and the others count. */
     if (staged->count > 0 && record->turn != staged->items[0]->turn)
         tb_records_free(staged);
-    else if (staged->count > 0 && ends_turn(record))
+    else if (staged->count > 0 && follows_messages(record))
         commit_staged(conversation);
 
     if (staged->count == 0 && record->type != TB_RECORD_TURN) {
@@ -180,31 +239,43 @@ void tb_conversation_apply(tb_conversation_t *conversation, const tb_record_t *r
         commit_staged(conversation);
 }
 
+void tb_conversation_apply_routed(tb_conversation_t *conversation, const tb_record_t *record) {
+    if (record->type == TB_RECORD_MESSAGE && record->turn != 0)
+        tb_outcomes_answer(&conversation->outcomes, record, record->turn);
+}
+
 void tb_conversation_free(tb_conversation_t *conversation) {
-    for (size_t i = 0; i < conversation->count; i++)
-        tb_record_free(conversation->entries[i].record);
-    while (conversation->outcome_count > 0)
-        forget_outcome(conversation, &conversation->outcomes[conversation->outcome_count - 1]);
-    const tb_setup_t none = {0};
-    copy_setup(&conversation->setup, &none);
-    copy_setup(&conversation->before, &none);
-    copy_setup(&conversation->accepted, &none);
-    tb_record_free(conversation->start);
+    copy_setup(&conversation->setup, (tb_setup_t){0});
+    reset(conversation);
+    copy_setup(&conversation->routing, (tb_setup_t){0});
+    copy_setup(&conversation->setup_before, (tb_setup_t){0});
+    tb_record_free(conversation->latest);
+    tb_record_free(conversation->remembered);
     tb_records_free(&conversation->staged);
+    tb_outcomes_free(&conversation->outcomes);
     free(conversation->entries);
-    free(conversation->outcomes);
     *conversation = (tb_conversation_t){0};
 }
 
 /* ---- Questions ---- */
 
-const tb_outcome_t *tb_conversation_outcome(const tb_conversation_t *conversation, tb_str_t id) {
-    return find_outcome(conversation, id);
+tb_setup_t tb_conversation_setup(const tb_conversation_t *conversation) {
+    if (!tb_turn_routes(conversation->latest))
+        return conversation->setup;
+    const tb_setup_t *brought = &conversation->routing;
+    return (tb_setup_t){brought->system ? brought->system : conversation->setup.system,
+                        brought->tools};
+}
+
+size_t tb_conversation_opener(const tb_conversation_t *conversation, size_t at) {
+    while (at > 0 && tb_entry_msg(&conversation->entries[at])->role != TB_USER)
+        at--;
+    return at;
 }
 
 bool tb_conversation_has(const tb_conversation_t *conversation, tb_str_t id,
                          const tb_records_t *messages) {
-    const tb_outcome_t *outcome = find_outcome(conversation, id);
+    const tb_outcome_t *outcome = tb_outcomes_find(&conversation->outcomes, id);
     const uint64_t turn = outcome ? outcome->messages_turn : id.len ? 0 : conversation->attempt;
     size_t found = 0;
     for (size_t i = conversation->answered; turn != 0 && i < conversation->count; i++) {
@@ -241,5 +312,5 @@ bool tb_conversation_awaits(const tb_conversation_t *conversation, const tb_reco
 
 /* If dropping one attempt did not help, the fault lies in what an earlier one left behind. */
 uint64_t tb_conversation_suspects(const tb_conversation_t *conversation) {
-    return conversation->dropped_since_answer ? 0 : conversation->attempt;
+    return conversation->drops ? 0 : conversation->attempt;
 }

@@ -2,53 +2,59 @@
  * they have just been synced, so a restart changes nothing. */
 #pragma once
 
-#include "history/record.h"
+#include "turn/outcomes.h"
+#include "turn/weight.h"
 
 /* A message of the history. */
 typedef struct {
     const tb_record_t *record;
-    bool was_sent; /* A request to a provider ended with it. */
+    bool was_sent;      /* A request to a provider ended with it. */
+    bool state_refused; /* Its provider state is no longer sent. */
 } tb_entry_t;
-
-/* Either may be NULL. */
-typedef struct {
-    const tb_record_t *system, *tools;
-} tb_setup_t;
-
-/* What became of a request_id. */
-typedef struct {
-    const tb_record_t *start;  /* The latest turn that had it. */
-    uint64_t messages_turn;    /* The turn that logged its messages. */
-    const tb_record_t *answer; /* NULL if it has none. */
-} tb_outcome_t;
 
 /* Starts as {0}. Only this module changes it. */
 typedef struct {
     tb_entry_t *entries;
     size_t count, capacity;
-    size_t answered;          /* How many entries reach up to the last answer. */
-    const tb_record_t *start; /* The latest turn that named a model. */
-    tb_setup_t setup;
+    size_t answered; /* How many entries reach up to the last answer. */
     uint64_t last_turn;
+    const tb_record_t *latest;     /* The latest turn. */
+    const tb_record_t *remembered; /* The turn whose model later ones get. */
+    tb_setup_t setup;
+    tb_setup_t routing;         /* What the latest turn brought, if it is the router's. */
+    const tb_record_t *speaker; /* The first message that has an agent. */
+    bool several_agents;
+    tb_outcomes_t outcomes;
+
+    /* Entries before the window are freed at the next answer; until then it may move back. */
+    size_t window;
+    bool has_lost_entries;
+    size_t weight;        /* Of the entries that are sent. */
+    size_t wanted_weight; /* Set when a provider's error asks for a smaller window. */
+    tb_scale_t scale;
 
     /* An attempt is a turn that brought messages, and the turns without any that retry it. */
-    uint64_t attempt;    /* Its first turn; 0 once it has had its answer, or was dropped. */
-    tb_setup_t before;   /* As the attempt found it. */
-    tb_setup_t accepted; /* As of the last answer. */
-    bool dropped_since_answer;
+    uint64_t attempt;  /* Its first turn; 0 once it has had its answer, or was dropped. */
+    size_t attempt_at; /* Its first entry. */
+    tb_setup_t setup_before;
+    size_t window_before;
+    tb_setup_t setup_accepted; /* As of the last answer. */
+    unsigned drops;            /* Since the last answer. */
 
     tb_records_t staged; /* A turn whose messages have not all come. */
     size_t owed;
-
-    tb_outcome_t *outcomes;
-    size_t outcome_count, outcome_capacity;
 } tb_conversation_t;
 
 void tb_conversation_apply(tb_conversation_t *conversation, const tb_record_t *record);
+/* For a record of the router's log. */
+void tb_conversation_apply_routed(tb_conversation_t *conversation, const tb_record_t *record);
 void tb_conversation_free(tb_conversation_t *conversation); /* Leaves it empty. */
 
-/* NULL if the id is empty or not among the latest TB_REQUEST_IDS_KEPT. */
-const tb_outcome_t *tb_conversation_outcome(const tb_conversation_t *conversation, tb_str_t id);
+/* The system prompt and tools of the latest turn. */
+tb_setup_t tb_conversation_setup(const tb_conversation_t *conversation);
+/* The user's entry that opens the exchange of entry `at`, or else the first entry. It is sent even
+ * if the window starts later in that exchange, since it holds the task. */
+size_t tb_conversation_opener(const tb_conversation_t *conversation, size_t at);
 /* True if a turn that has no answer left just these messages in the history: the turn with this
  * request_id, or the latest if `id` is empty. */
 bool tb_conversation_has(const tb_conversation_t *conversation, tb_str_t id,

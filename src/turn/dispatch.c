@@ -2,6 +2,7 @@
 #include "turn/limits.h"
 #include "turn/render.h"
 #include "turn/state.h"
+#include "turn/window.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -56,6 +57,7 @@ static tb_job_t *need_job(tb_engine_t *engine, const tb_model_t *model) {
     tb_list_init(&job->waiting);
     tb_list_init(&job->waiters);
     tb_list_append(&engine->jobs, &job->link);
+    tb_budget_account(engine, model->name)->jobs_started += !is_external(job);
     engine->host->jobs_changed();
     return job;
 }
@@ -95,6 +97,24 @@ void tb_engine_wanted(const tb_engine_t *engine, tb_buf_t *refs) {
         tb_buf_add(refs, TB_BYTES_OF(TB_OWNER(link, tb_job_t, link)->ref));
 }
 
+void tb_dispatch_count(const tb_engine_t *engine, const tb_model_t *model,
+                       tb_model_figures_t *figures) {
+    TB_LIST_EACH (link, &engine->jobs) {
+        const tb_job_t *job = TB_OWNER(link, tb_job_t, link);
+        if (strcmp(job->model.name, model->name) != 0)
+            continue;
+        /* Nothing tells us when the operator's Job exits, but that it has stopped asking. */
+        const bool is_there =
+            is_external(job) ? job->running > 0 || tb_list_first(&job->waiters) : job->has_called;
+        figures->jobs_retiring += job->retired;
+        figures->jobs_ready += !job->retired && is_there;
+        figures->jobs_starting += !is_there && tb_list_first(&job->waiting);
+        figures->running_turns += job->running;
+        TB_LIST_EACH (place, &job->waiting)
+            figures->waiting_turns++;
+    }
+}
+
 void tb_dispatch_free(tb_engine_t *engine) {
     TB_LIST_EACH (link, &engine->jobs)
         free(TB_OWNER(link, tb_job_t, link));
@@ -114,6 +134,8 @@ void tb_dispatch_add(tb_turn_t *turn) {
                       TB_FMT(name));
         return;
     }
+    if (!tb_budget_allows(turn, model))
+        return;
     turn->job = need_job(engine, model);
     if (turn->lost > 0)
         tb_list_prepend(&turn->job->waiting, &turn->place);
@@ -170,13 +192,6 @@ static tb_waiter_t *free_waiter(const tb_job_t *job) {
     return NULL;
 }
 
-static size_t size_of(const tb_assignment_t *assignment) {
-    size_t size = assignment->system.len;
-    for (size_t i = 0; i < assignment->message_count; i++)
-        size += tb_msg_size(&assignment->messages[i]);
-    return size;
-}
-
 static void hand_over(tb_turn_t *turn, tb_waiter_t *waiter, tb_assignment_t *assignment) {
     tb_engine_t *engine = engine_of(turn);
     const tb_model_t *model = &turn->job->model;
@@ -198,15 +213,12 @@ static void hand_over(tb_turn_t *turn, tb_waiter_t *waiter, tb_assignment_t *ass
 }
 
 static void assign(tb_turn_t *turn, tb_waiter_t *waiter) {
+    if (!tb_budget_allows(turn, &turn->job->model))
+        return;
     tb_pool_t *pool = tb_pool_new();
     tb_assignment_t assignment = {0};
     tb_render(pool, &turn->lane->conversation, &assignment);
-    if (size_of(&assignment) > TB_ASSIGNMENT_MAX / 2)
-        tb_lane_failf(turn, 413, TB_FAULT_TOO_LONG,
-                      "the history is larger than the limit of %zu MiB; start a new conversation",
-                      TB_ASSIGNMENT_MAX / 2 / TB_MIB);
-    else
-        hand_over(turn, waiter, &assignment);
+    hand_over(turn, waiter, &assignment);
     tb_pool_free(pool);
 }
 
@@ -259,6 +271,9 @@ bool tb_engine_claim(tb_engine_t *engine, tb_str_t turn_id, tb_str_t peer, tb_st
 }
 
 static void forward(tb_turn_t *turn, tb_event_t event) {
+    if (turn->streamed == 0)
+        tb_histogram_add(&tb_budget_account(engine_of(turn), turn->job->model.name)->first_delta,
+                         engine_of(turn)->host->now() - turn->arrived);
     tb_pool_t *pool = tb_pool_new();
     if (event.type == TB_EVENT_CALL_START) {
         event.call.id = tb_utf8_mend(pool, event.call.id);
@@ -293,6 +308,12 @@ static void take_answer(tb_turn_t *turn, const tb_answer_t *answer) {
     tb_lane_end(turn, record);
 }
 
+static void take_fault(tb_turn_t *turn, tb_fault_t fault) {
+    if (fault.kind == TB_FAULT_TOO_LONG && !tb_window_can_move(&turn->lane->conversation))
+        fault.kind = TB_FAULT_INPUT;
+    tb_lane_fail(turn, &fault);
+}
+
 static tb_turn_t *detach(tb_stream_t *stream) {
     tb_turn_t *turn = stream->turn;
     stream->turn = NULL;
@@ -312,7 +333,7 @@ void tb_engine_chunk(tb_stream_t *stream, const tb_event_t *event) {
         if (event->type == TB_EVENT_COMPLETE)
             take_answer(turn, &event->answer);
         else
-            tb_lane_fail(turn, &event->fault);
+            take_fault(turn, event->fault);
     }
     if (turn->ending)
         tb_dispatch_run(engine_of(turn));
@@ -359,6 +380,7 @@ void tb_dispatch_overdue(tb_turn_t *turn) {
 }
 
 static void job_ended(tb_engine_t *engine, tb_job_t *job, const tb_job_state_t *state) {
+    tb_budget_account(engine, job->model.name)->jobs_failed += state->failed;
     /* Another would fail in the same way, so the next turn tries, not this one. */
     if (state->failed && !job->has_called)
         TB_LIST_EACH (link, &job->waiting)

@@ -28,6 +28,8 @@ const tb_conf_t *tb_engine_conf(const tb_engine_t *engine) {
 void tb_engine_free(tb_engine_t *engine) {
     tb_lanes_expire(engine, TB_NEVER);
     tb_dispatch_free(engine);
+    for (tb_account_t *account; (account = tb_map_any(&engine->accounts)); free(account))
+        tb_map_remove(&engine->accounts, account);
     free(engine);
 }
 
@@ -79,7 +81,8 @@ static tb_verdict_t admit(const tb_engine_t *engine, const tb_intake_t *intake, 
     return TB_OVER_LIMIT;
 }
 
-void tb_engine_turn(tb_engine_t *engine, const tb_request_t *request, tb_agent_t *agent) {
+static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_reset,
+                      tb_agent_t *agent) {
     tb_intake_t intake;
     tb_err_t err;
     tb_verdict_t verdict = tb_intake_request(request, &intake, &err);
@@ -87,11 +90,14 @@ void tb_engine_turn(tb_engine_t *engine, const tb_request_t *request, tb_agent_t
         verdict = admit(engine, &intake, &err);
     if (verdict != TB_ACCEPTED) {
         tb_intake_free(&intake);
+        engine->figures.refused[verdict]++;
         agent->refuse(agent, verdict, err.text);
         return;
     }
     tb_turn_t *turn = tb_alloc(sizeof *turn);
     turn->intake = intake;
+    turn->is_reset = is_reset;
+    turn->arrived = engine->host->now();
     turn->deadline = turn->step_deadline = TB_NEVER;
     turn->agent = agent;
     agent->turn = turn;
@@ -99,6 +105,14 @@ void tb_engine_turn(tb_engine_t *engine, const tb_request_t *request, tb_agent_t
     engine->turn_count++;
     engine->turn_bytes += intake.size;
     tb_lane_add(engine, turn);
+}
+
+void tb_engine_turn(tb_engine_t *engine, const tb_request_t *request, tb_agent_t *agent) {
+    open_turn(engine, request, false, agent);
+}
+
+void tb_engine_reset(tb_engine_t *engine, tb_str_t conversation, tb_agent_t *agent) {
+    open_turn(engine, &(tb_request_t){.conversation = conversation, .finish = true}, true, agent);
 }
 
 void tb_turn_free(tb_turn_t *turn) {
@@ -128,6 +142,23 @@ void tb_engine_hang_up(tb_agent_t *agent) {
     ending->ending.text = tb_pool_copy(ending->pool, tb_buf_str(&turn->text));
     tb_lane_end(turn, ending);
     tb_dispatch_run(turn->lane->engine);
+}
+
+/* ---- Figures ---- */
+
+tb_engine_figures_t tb_engine_figures(const tb_engine_t *engine) {
+    tb_engine_figures_t figures = engine->figures;
+    figures.open_turns = engine->turn_count;
+    TB_LIST_EACH (link, &engine->turns)
+        figures.queued_turns += TB_OWNER(link, tb_turn_t, open)->state == TB_QUEUED;
+    return figures;
+}
+
+tb_model_figures_t tb_engine_model_figures(tb_engine_t *engine, const tb_model_t *model) {
+    tb_model_figures_t figures = {.account = tb_budget_account(engine, model->name)};
+    figures.tokens_today = tb_account_today(figures.account, engine->host->utc());
+    tb_dispatch_count(engine, model, &figures);
+    return figures;
 }
 
 /* ---- Time ---- */

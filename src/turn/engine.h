@@ -5,6 +5,7 @@
 
 #include "core/list.h"
 #include "core/protocol.h"
+#include "turn/account.h"
 #include "turn/intake.h"
 
 typedef struct tb_engine tb_engine_t;
@@ -13,14 +14,17 @@ typedef struct tb_turn tb_turn_t;
 
 typedef struct {
     tb_ms_t (*now)(void);
+    tb_ms_t (*utc)(void);
     void (*wake_at)(tb_ms_t time); /* For tb_engine_tick. Replaces an earlier request. */
     tb_id_t (*new_id)(void);
-    /* Starts a load: tb_engine_loaded for each record, then tb_engine_log_done. */
+    /* Starts to load the log of that name (history/layout.h): tb_engine_loaded for each record,
+     * then tb_engine_log_done. A lane has one load or append under way at most. */
     void *(*open_log)(const char *name, tb_lane_t *lane);
     /* Borrows `records`. tb_engine_log_done follows. */
     void (*append)(void *log, const tb_records_t *records);
     void (*close_log)(void *log);
-    void (*jobs_changed)(void); /* tb_engine_wanted has another answer. */
+    void (*spend)(const tb_spent_t *spent); /* Stores a model's total. */
+    void (*jobs_changed)(void);             /* tb_engine_wanted has another answer. */
     void (*drained)(void);
 } tb_host_t;
 
@@ -47,9 +51,36 @@ struct tb_agent {
 
 void tb_engine_turn(tb_engine_t *engine, const tb_request_t *request, tb_agent_t *agent);
 void tb_engine_hang_up(tb_agent_t *agent); /* Runs none of that agent's callbacks. */
+/* For the operator: empties a history once its running turn is over. Ends as a `finish` turn does.
+ */
+void tb_engine_reset(tb_engine_t *engine, tb_str_t conversation, tb_agent_t *agent);
+
+/* ---- Figures ---- */
+
+typedef struct {
+    size_t conversations; /* In memory. */
+    size_t open_turns;
+    size_t queued_turns; /* Behind another of their conversation. */
+    uint64_t refused[TB_VERDICTS];
+    uint64_t log_failures;
+} tb_engine_figures_t;
+
+typedef struct {
+    const tb_account_t *account;
+    uint64_t tokens_today;
+    size_t waiting_turns, running_turns;
+    size_t jobs_starting; /* Wanted, and not heard from yet. */
+    size_t jobs_ready;
+    size_t jobs_retiring;
+} tb_model_figures_t;
+
+tb_engine_figures_t tb_engine_figures(const tb_engine_t *engine);
+tb_model_figures_t tb_engine_model_figures(tb_engine_t *engine, const tb_model_t *model);
 
 /* ---- The log ---- */
 
+void tb_engine_restore_spent(tb_engine_t *engine, const tb_spent_t *spent);
+void tb_engine_store_spent(tb_engine_t *engine); /* Stores every model's total again. */
 void tb_engine_loaded(tb_lane_t *lane, const tb_record_t *record);
 /* `verdict` is TB_ACCEPTED, or else TB_DAMAGED or TB_UNAVAILABLE with a `cause`. */
 void tb_engine_log_done(tb_lane_t *lane, tb_verdict_t verdict, const char *cause);

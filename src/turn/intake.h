@@ -16,6 +16,7 @@ typedef enum {
     TB_DAMAGED,
     TB_DENIED,
 } tb_verdict_t;
+#define TB_VERDICTS (TB_DENIED + 1)
 
 /* A request that has been checked. Its records do not have their turn's number yet. */
 typedef struct {

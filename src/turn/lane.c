@@ -1,6 +1,7 @@
 #include "core/utf8.h"
 #include "turn/limits.h"
 #include "turn/state.h"
+#include "turn/window.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -14,7 +15,21 @@ static void open_log(tb_lane_t *lane) {
     lane->log = lane->engine->host->open_log(lane->name, lane);
 }
 
+static void open_router_log(tb_lane_t *lane) {
+    char name[TB_LOG_NAME_SIZE];
+    snprintf(name, sizeof name, "%s" TB_ROUTER_SUFFIX, lane->name);
+    lane->loaded = false;
+    lane->router_log = lane->engine->host->open_log(name, lane);
+}
+
+static void close_router_log(tb_lane_t *lane) {
+    if (lane->router_log)
+        lane->engine->host->close_log(lane->router_log);
+    lane->router_log = NULL;
+}
+
 static void close_log(tb_lane_t *lane) {
+    close_router_log(lane);
     lane->engine->host->close_log(lane->log);
     tb_conversation_free(&lane->conversation);
     tb_records_free(&lane->appending);
@@ -30,6 +45,7 @@ static void unload(tb_lane_t *lane) {
     end_idleness(lane);
     close_log(lane);
     tb_map_remove(&lane->engine->lanes, lane);
+    lane->engine->figures.conversations--;
     free(lane);
 }
 
@@ -75,6 +91,7 @@ static tb_agent_t *retire(tb_turn_t *turn) {
 }
 
 static void refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
+    turn->lane->engine->figures.refused[verdict] += turn->agent != NULL;
     tb_agent_t *agent = retire(turn);
     if (agent)
         agent->refuse(agent, verdict, cause);
@@ -143,6 +160,27 @@ static void add_to_log(tb_lane_t *lane, const tb_record_t *record) {
     tb_records_add(&lane->appending, tb_record_hold(record));
 }
 
+static void log_start(tb_turn_t *turn) {
+    tb_lane_t *lane = turn->lane;
+    tb_list_remove(&turn->place);
+    turn->state = TB_LOGGING;
+    lane->active = turn;
+    lane->engine->host->append(lane->log, &lane->appending);
+}
+
+static void log_reset(tb_turn_t *turn) {
+    tb_lane_t *lane = turn->lane;
+    const uint64_t last_turn = lane->conversation.last_turn;
+    if (last_turn == 0 && lane->conversation.count == 0) {
+        tb_err_t err;
+        tb_err_set(&err, "conversation \"%s\" has no history; check its name", lane->name);
+        refuse(turn, TB_UNKNOWN, err.text);
+        return;
+    }
+    tb_records_add(&lane->appending, tb_record_new(TB_RECORD_RESET, last_turn + 1));
+    log_start(turn);
+}
+
 static void log_request(tb_turn_t *turn) {
     tb_lane_t *lane = turn->lane;
     const tb_conversation_t *conversation = &lane->conversation;
@@ -153,22 +191,20 @@ static void log_request(tb_turn_t *turn) {
     add_to_log(lane, intake->start);
     if (intake->system && !same_system(intake->system, conversation->setup.system))
         add_to_log(lane, intake->system);
-    if (intake->tools && !same_tools(intake->tools, conversation->setup.tools))
+    if (intake->tools &&
+        (tb_turn_routes(intake->start) || !same_tools(intake->tools, conversation->setup.tools)))
         add_to_log(lane, intake->tools);
     for (size_t i = 0; i < intake->messages.count; i++)
         add_to_log(lane, intake->messages.items[i]);
-    tb_list_remove(&turn->place);
-    turn->state = TB_LOGGING;
-    lane->active = turn;
-    lane->engine->host->append(lane->log, &lane->appending);
+    log_start(turn);
 }
 
 static tb_verdict_t choose_model(const tb_turn_t *turn, tb_err_t *err) {
     const tb_conversation_t *conversation = &turn->lane->conversation;
     tb_record_t *start = turn->intake.start;
-    const bool remembered = start->start.model.len == 0 && conversation->start;
+    const bool remembered = start->start.model.len == 0 && conversation->remembered;
     const tb_model_t *model = tb_engine_model(
-        turn->lane->engine, (remembered ? conversation->start : start)->start.model, err);
+        turn->lane->engine, (remembered ? conversation->remembered : start)->start.model, err);
     if (!model && remembered)
         tb_err_set(err, "this conversation's model has gone: %s", err->text);
     if (!model)
@@ -183,8 +219,16 @@ static tb_verdict_t choose_model(const tb_turn_t *turn, tb_err_t *err) {
 
 static void begin(tb_turn_t *turn) {
     const tb_record_t *start = turn->intake.start;
+    if (turn->is_reset) {
+        log_reset(turn);
+        return;
+    }
+    if (tb_turn_routes(start) && !turn->lane->router_log) {
+        open_router_log(turn->lane);
+        return;
+    }
     const tb_outcome_t *outcome =
-        tb_conversation_outcome(&turn->lane->conversation, start->start.request_id);
+        tb_outcomes_find(&turn->lane->conversation.outcomes, start->start.request_id);
     if (outcome && (outcome->answer || outcome->start->start.finish)) {
         replay(turn, outcome->answer);
         return;
@@ -222,17 +266,23 @@ void tb_lane_add(tb_engine_t *engine, tb_turn_t *turn) {
         lane->engine = engine;
         tb_list_init(&lane->queue);
         tb_map_add(&engine->lanes, lane);
+        engine->figures.conversations++;
         open_log(lane);
     }
     end_idleness(lane);
     turn->lane = lane;
-    tb_list_append(&lane->queue, &turn->place);
+    (turn->is_reset ? tb_list_prepend : tb_list_append)(&lane->queue, &turn->place);
     lane->turn_count++;
     tb_log(TB_DEBUG, "conversation \"%s\": queued a turn", lane->name);
     advance(lane);
 }
 
 /* ---- Ending a turn ---- */
+
+static bool ends_in_router_log(const tb_turn_t *turn) {
+    return turn->state == TB_ENDING && turn->ending->type == TB_RECORD_MESSAGE &&
+           tb_turn_routes(turn->intake.start);
+}
 
 static void log_ending(tb_turn_t *turn) {
     tb_lane_t *lane = turn->lane;
@@ -244,14 +294,16 @@ static void log_ending(tb_turn_t *turn) {
         tb_records_add(&lane->appending, dropped);
     }
     turn->state = TB_ENDING;
-    lane->engine->host->append(lane->log, &lane->appending);
+    lane->engine->host->append(ends_in_router_log(turn) ? lane->router_log : lane->log,
+                               &lane->appending);
 }
 
-void tb_lane_end(tb_turn_t *turn, const tb_record_t *ending) {
+void tb_lane_end(tb_turn_t *turn, tb_record_t *ending) {
     if (turn->ending) {
         tb_record_free(ending);
         return;
     }
+    tb_budget_charge(turn, ending);
     turn->ending = ending;
     turn->deadline = TB_NEVER;
     tb_dispatch_remove(turn);
@@ -282,14 +334,36 @@ void tb_lane_failf(tb_turn_t *turn, int32_t code, tb_fault_kind_t kind, const ch
 
 /* ---- What the log answers ---- */
 
+static void apply(tb_lane_t *lane, const tb_record_t *record, bool is_routed) {
+    if (is_routed)
+        tb_conversation_apply_routed(&lane->conversation, record);
+    else
+        tb_conversation_apply(&lane->conversation, record);
+}
+
+/* The router's log is opened only once the other has been read. */
 void tb_engine_loaded(tb_lane_t *lane, const tb_record_t *record) {
-    tb_conversation_apply(&lane->conversation, record);
+    apply(lane, record, lane->router_log != NULL);
+}
+
+/* True if the window has to move, which is logged before the turn goes on. */
+static bool move_window(const tb_turn_t *turn) {
+    tb_lane_t *lane = turn->lane;
+    const tb_model_t *model = tb_conf_model(lane->engine->conf, turn->intake.start->start.model);
+    const size_t keeps = model ? tb_window_plan(&lane->conversation, model) : 0;
+    if (keeps == 0)
+        return false;
+    tb_record_t *record = tb_record_new(TB_RECORD_WINDOW, turn->intake.start->turn);
+    record->window_keeps = keeps;
+    tb_records_add(&lane->appending, record);
+    lane->engine->host->append(lane->log, &lane->appending);
+    return true;
 }
 
 static void appended(tb_turn_t *turn) {
     tb_lane_t *lane = turn->lane;
     for (size_t i = 0; i < lane->appending.count; i++)
-        tb_conversation_apply(&lane->conversation, lane->appending.items[i]);
+        apply(lane, lane->appending.items[i], ends_in_router_log(turn));
     tb_records_free(&lane->appending);
     if (turn->state == TB_ENDING) {
         conclude_with(turn, turn->ending);
@@ -297,10 +371,21 @@ static void appended(tb_turn_t *turn) {
         conclude_with(turn, NULL);
     } else if (turn->ending) {
         log_ending(turn);
-    } else {
+    } else if (!move_window(turn)) {
         turn->deadline = lane->engine->host->now() + lane->engine->conf->turns.timeout;
         tb_engine_wake_by(lane->engine, turn->deadline);
         tb_dispatch_add(turn);
+    }
+}
+
+/* A router's log that cannot be read stops only the router's turns. */
+static void load_failed(tb_lane_t *lane, tb_verdict_t verdict, const char *cause) {
+    lane->loaded = lane->router_log != NULL;
+    close_router_log(lane);
+    TB_LIST_EACH (link, &lane->queue) {
+        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, place);
+        if (!lane->loaded || tb_turn_routes(turn->intake.start))
+            refuse(turn, verdict, cause);
     }
 }
 
@@ -316,6 +401,7 @@ static void append_failed(tb_lane_t *lane, const char *cause) {
 
 void tb_engine_log_done(tb_lane_t *lane, tb_verdict_t verdict, const char *cause) {
     tb_engine_t *engine = lane->engine;
+    engine->figures.log_failures += verdict != TB_ACCEPTED;
     if (lane->active && verdict == TB_ACCEPTED)
         appended(lane->active);
     else if (lane->active)
@@ -323,8 +409,7 @@ void tb_engine_log_done(tb_lane_t *lane, tb_verdict_t verdict, const char *cause
     else if (verdict == TB_ACCEPTED)
         lane->loaded = true;
     else
-        TB_LIST_EACH (link, &lane->queue)
-            refuse(TB_OWNER(link, tb_turn_t, place), verdict, cause);
+        load_failed(lane, verdict, cause);
     advance(lane);
     tb_dispatch_run(engine);
 }

@@ -3,9 +3,9 @@
 
 #include "core/mem.h"
 
-#define TB_REQUEST_MAX (64 * TB_MIB)     /* One message from an agent or a Job. */
-#define TB_ASSIGNMENT_MAX (256 * TB_MIB) /* A rendered history. */
-#define TB_ANSWER_MAX (16 * TB_MIB)      /* Its text, calls and provider state together. */
+#define TB_REQUEST_MAX (64 * TB_MIB)      /* One message from an agent or a Job. */
+#define TB_ASSIGNMENT_MAX (1024 * TB_MIB) /* More than the window and three requests can make. */
+#define TB_ANSWER_MAX (16 * TB_MIB)       /* Its text, calls and provider state together. */
 #define TB_IMAGE_MAX (20 * TB_MIB)
 #define TB_MESSAGES_MAX 10000 /* In one request. */
 #define TB_BLOCKS_MAX 10000   /* In one message. */
@@ -17,3 +17,8 @@
 #define TB_OPEN_BYTES_MAX (512 * TB_MIB) /* The requests of all open turns together. */
 #define TB_IDLE_CONVERSATIONS_MAX 1024   /* In memory. */
 #define TB_ASSIGNMENTS_MAX 3             /* For one turn, if no Job claims it. */
+
+/* What every provider takes in one request. Past these the window moves. */
+#define TB_WINDOW_BYTES_MAX 28000000 /* 32 MB, less room for JSON's escapes. */
+#define TB_WINDOW_IMAGES_MAX 100
+#define TB_WINDOW_MESSAGES_MAX 50000

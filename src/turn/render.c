@@ -4,6 +4,8 @@
 #include "core/utf8.h"
 #include "history/image.h"
 
+#include <string.h>
+
 typedef struct {
     tb_pool_t *pool;
     const tb_conversation_t *conversation;
@@ -101,12 +103,23 @@ static void give_the_word(renderer_t *renderer) {
         add_user_line(renderer, "[Continue.]");
 }
 
+/* The text may hold NULs, so it is not formatted. */
+static tb_str_t after_name(const renderer_t *renderer, tb_str_t agent, tb_str_t text) {
+    const tb_str_t name = tb_pool_printf(renderer->pool, "[%.*s]: ", TB_FMT(agent));
+    char *joined = tb_pool_raw(renderer->pool, name.len + text.len);
+    memcpy(mempcpy(joined, name.ptr, name.len), text.ptr, text.len);
+    return (tb_str_t){joined, name.len + text.len};
+}
+
 static void add_assistant(renderer_t *renderer, size_t at) {
     const tb_msg_t *from = tb_entry_msg(&renderer->conversation->entries[at]);
     if (renderer->count == 0)
         give_the_word(renderer);
     tb_msg_t *msg = add_copy(renderer, from, from->call_count ? NULL : "[No answer.]");
-    msg->provider_state = from->provider_state;
+    if (!renderer->conversation->entries[at].state_refused)
+        msg->provider_state = from->provider_state;
+    if (renderer->conversation->several_agents && from->agent.len > 0 && msg->block_count > 0)
+        msg->blocks[0].data = after_name(renderer, from->agent, msg->blocks[0].data);
     msg->calls = TB_NEW(renderer->pool, tb_call_t, msg->call_count = from->call_count);
     for (size_t i = 0; i < from->call_count; i++) {
         msg->calls[i] = from->calls[i];
@@ -129,26 +142,30 @@ static void add_entry(renderer_t *renderer, size_t at) {
 }
 
 void tb_render(tb_pool_t *pool, const tb_conversation_t *conversation, tb_assignment_t *out) {
-    size_t most = 2;
+    size_t most = 3;
     for (size_t i = 0; i < conversation->count; i++)
         most += 2 + tb_entry_msg(&conversation->entries[i])->call_count;
     renderer_t renderer = {.pool = pool,
                            .conversation = conversation,
                            .placed = TB_NEW(pool, bool, conversation->count),
                            .messages = tb_pool_raw(pool, most * sizeof(tb_msg_t))};
-    for (size_t i = 0; i < conversation->count; i++)
-        add_entry(&renderer, i);
+    if (conversation->window > 0 || conversation->has_lost_entries)
+        add_user_line(&renderer, "[Earlier messages were left out, to fit the context window.]");
+    const size_t opener = tb_conversation_opener(conversation, conversation->window);
+    for (size_t i = opener; i < conversation->count; i++)
+        if (i == opener || i >= conversation->window)
+            add_entry(&renderer, i);
     give_the_word(&renderer);
     for (const void *id; (id = tb_map_any(&renderer.call_ids));)
         tb_map_remove(&renderer.call_ids, id);
 
-    const tb_setup_t *setup = &conversation->setup;
+    const tb_setup_t setup = tb_conversation_setup(conversation);
     out->messages = renderer.messages;
     out->message_count = renderer.count;
-    if (setup->system && !tb_utf8_blank(setup->system->system))
-        out->system = setup->system->system;
-    if (setup->tools) {
-        out->tools = setup->tools->tools.items;
-        out->tool_count = setup->tools->tools.count;
+    if (setup.system && !tb_utf8_blank(setup.system->system))
+        out->system = setup.system->system;
+    if (setup.tools) {
+        out->tools = setup.tools->tools.items;
+        out->tool_count = setup.tools->tools.count;
     }
 }

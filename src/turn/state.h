@@ -1,5 +1,6 @@
-/* The engine's state, shared by its three parts: engine.c admits turns and keeps time, lane.c takes
- * each through its conversation's queue and log, and dispatch.c through its model's Job. */
+/* The engine's state, shared by its parts: engine.c admits turns and keeps time, lane.c takes each
+ * through its conversation's queue and log, dispatch.c through its model's Job, and budget.c counts
+ * what it cost. */
 #pragma once
 
 #include "core/map.h"
@@ -26,6 +27,7 @@ struct tb_turn {
     tb_agent_t *agent; /* NULL once it has hung up. */
     tb_turn_state_t state;
     tb_intake_t intake;
+    bool is_reset;
     const tb_record_t *ending;
 
     tb_job_t *job;
@@ -33,7 +35,7 @@ struct tb_turn {
     tb_id_t id;              /* Of its latest assignment. */
     char peer[TB_PEER_SIZE]; /* Where a claim with no id may come from. */
     unsigned lost;           /* Assignments that came to nothing. */
-    tb_ms_t deadline, step_deadline;
+    tb_ms_t arrived, deadline, step_deadline;
     tb_buf_t text; /* What has streamed. */
     size_t streamed, calls;
 };
@@ -42,7 +44,8 @@ struct tb_lane {
     char name[TB_CONVERSATION_SIZE];
     tb_engine_t *engine;
     void *log;
-    bool loaded;
+    void *router_log; /* Opened by the router's first turn. */
+    bool loaded;      /* No load is under way. */
     tb_conversation_t conversation;
     tb_records_t appending;
     tb_turn_t *active;
@@ -57,6 +60,8 @@ struct tb_engine {
     const tb_conf_t *conf;
     tb_list_t turns;
     size_t turn_count, turn_bytes;
+    tb_engine_figures_t figures;
+    tb_map_t accounts;
     tb_map_t lanes;
     tb_list_t idle_lanes; /* The longest idle first. */
     size_t idle_count;
@@ -77,7 +82,7 @@ void tb_turn_free(tb_turn_t *turn);
 void tb_lane_add(tb_engine_t *engine, tb_turn_t *turn);
 void tb_lane_refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause); /* A queued turn. */
 /* Takes over `ending`, logs it and then tells the agent. Only a turn's first ending counts. */
-void tb_lane_end(tb_turn_t *turn, const tb_record_t *ending);
+void tb_lane_end(tb_turn_t *turn, tb_record_t *ending);
 void tb_lane_fail(tb_turn_t *turn, const tb_fault_t *fault);
 /* For the engine's own errors, which go to the process log too. */
 TB_PRINTF(4)
@@ -93,4 +98,13 @@ void tb_dispatch_overdue(tb_turn_t *turn); /* Its step's deadline has passed. */
 /* Makes the assignments that the latest event allows, and lets go of Jobs that are done. */
 void tb_dispatch_run(tb_engine_t *engine);
 void tb_dispatch_configure(tb_engine_t *engine);
+void tb_dispatch_count(const tb_engine_t *engine, const tb_model_t *model,
+                       tb_model_figures_t *figures);
 void tb_dispatch_free(tb_engine_t *engine);
+
+/* budget.c */
+tb_account_t *tb_budget_account(tb_engine_t *engine, const char *model);
+/* False, having failed the turn, if its model has spent its daily tokens. */
+bool tb_budget_allows(tb_turn_t *turn, const tb_model_t *model);
+/* Counts a turn that is still with its Job, and notes in `ending` what had to be estimated. */
+void tb_budget_charge(const tb_turn_t *turn, tb_record_t *ending);

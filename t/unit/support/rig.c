@@ -9,7 +9,7 @@
 #define MESSAGES_MAX 16
 
 typedef struct {
-    char name[TB_CONVERSATION_SIZE];
+    char name[TB_LOG_NAME_SIZE];
     tb_buf_t lines;
     tb_lane_t *lane;
     tb_link_t busy;
@@ -79,16 +79,29 @@ static void close_log(void *log) {
 
 static void ignore(void) {}
 
+static void spend(const tb_spent_t *spent) {
+    rig.spent = *spent;
+}
+
 static void drained(void) {
     rig.drained = true;
 }
 
 static void start_engine(void) {
-    static const tb_host_t host = {now,    wake_at,   new_id, open_log,
-                                   append, close_log, ignore, drained};
+    static const tb_host_t host = {.now = now,
+                                   .utc = now,
+                                   .wake_at = wake_at,
+                                   .new_id = new_id,
+                                   .open_log = open_log,
+                                   .append = append,
+                                   .close_log = close_log,
+                                   .spend = spend,
+                                   .jobs_changed = ignore,
+                                   .drained = drained};
     rig.drained = false;
     world.wake = INT64_MAX;
     rig.engine = tb_engine_new(&host, rig.conf);
+    tb_engine_restore_spent(rig.engine, &rig.spent);
 }
 
 /* ---- The disk ---- */
@@ -147,7 +160,8 @@ tb_str_t rig_log_kinds(const char *name) {
     static const char *const events[] = {
         [TB_RECORD_TURN] = "turn",           [TB_RECORD_SYSTEM] = "system",
         [TB_RECORD_TOOLS] = "tools",         [TB_RECORD_FAILED] = "failed",
-        [TB_RECORD_CANCELLED] = "cancelled", [TB_RECORD_DROPPED] = "dropped"};
+        [TB_RECORD_CANCELLED] = "cancelled", [TB_RECORD_DROPPED] = "dropped",
+        [TB_RECORD_WINDOW] = "window",       [TB_RECORD_RESET] = "reset"};
     tb_str_t kinds = TB_STR(""), lines = tb_buf_str(rig_log(name));
     for (const tb_record_t *record; (record = next_record(&lines)); tb_record_free(record))
         kinds = tb_pool_printf(rig.pool, "%s%s ", kinds.ptr,
@@ -226,6 +240,8 @@ static void agent_told(tb_agent_t *base, const tb_event_t *event) {
         describe_message(&agent->heard, &event->answer.msg);
         tb_buf_puts(&agent->heard, ") ");
     } else if (event->type == TB_EVENT_ERROR) {
+        agent->kind = event->fault.kind;
+        agent->retry_after_ms = event->fault.retry_after_ms;
         tb_buf_printf(&agent->heard, "error(%d) ", (int)event->fault.code);
         tb_err_set(&agent->cause, "%.*s", TB_FMT(event->fault.message));
     } else if (event->type == TB_EVENT_CALL_START) {
@@ -235,6 +251,19 @@ static void agent_told(tb_agent_t *base, const tb_event_t *event) {
     }
 }
 
+static rig_agent_t *new_agent(void) {
+    rig_agent_t *agent = TB_NEW(rig.pool, rig_agent_t, 1);
+    agent->agent = (tb_agent_t){.refuse = agent_refused, .event = agent_told};
+    world.agents = tb_grow(world.agents, world.agent_count, &world.agent_capacity, sizeof(void *));
+    return world.agents[world.agent_count++] = agent;
+}
+
+rig_agent_t *rig_reset(const char *conversation) {
+    rig_agent_t *agent = new_agent();
+    tb_engine_reset(rig.engine, tb_str(conversation), &agent->agent);
+    return agent;
+}
+
 rig_agent_t *rig_ask(const char *messages, tb_request_t request) {
     char *rest = *messages ? (char *)tb_pool_copy(rig.pool, tb_str(messages)).ptr : NULL;
     if (rest)
@@ -242,10 +271,7 @@ rig_agent_t *rig_ask(const char *messages, tb_request_t request) {
     while (rest)
         request.messages[request.message_count++] = rig_message(strsep(&rest, "|"));
     request.has_system |= request.system.len > 0;
-    rig_agent_t *agent = TB_NEW(rig.pool, rig_agent_t, 1);
-    agent->agent = (tb_agent_t){.refuse = agent_refused, .event = agent_told};
-    world.agents = tb_grow(world.agents, world.agent_count, &world.agent_capacity, sizeof(void *));
-    world.agents[world.agent_count++] = agent;
+    rig_agent_t *agent = new_agent();
     tb_engine_turn(rig.engine, &request, &agent->agent);
     return agent;
 }
@@ -261,6 +287,8 @@ static void job_assigned(tb_waiter_t *waiter, const tb_assignment_t *assignment)
     rig_job_t *job = TB_OWNER(waiter, rig_job_t, waiter);
     tb_str_copy(job->turn_id.hex, sizeof job->turn_id.hex, assignment->turn_id);
     rig_describe(&job->prompt, assignment);
+    for (size_t i = 0; i < assignment->message_count; i++)
+        job->states += assignment->messages[i].provider_state.len > 0;
 }
 
 static void job_refused(tb_waiter_t *waiter, tb_verdict_t verdict, const char *cause) {
@@ -315,7 +343,8 @@ void rig_stream(rig_job_t *job, const char *text) {
 }
 
 void rig_answer(rig_job_t *job, const char *spelling) {
-    tb_event_t event = {TB_EVENT_COMPLETE, .answer = {rig_message(spelling), TB_END_TURN}};
+    tb_event_t event = {TB_EVENT_COMPLETE,
+                        .answer = {rig_message(spelling), TB_END_TURN, rig.usage}};
     event.answer.msg.provider_state = TB_STR("{\"signed\":true}");
     tb_engine_chunk(&job->stream, &event);
 }

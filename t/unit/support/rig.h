@@ -10,6 +10,8 @@ typedef struct {
     /* What it has been told, as "text(Hi) complete(Hi) ", "error(502) " or "refused(2) ". */
     tb_buf_t heard;
     tb_err_t cause; /* Of the error or refusal. */
+    tb_fault_kind_t kind;
+    uint32_t retry_after_ms;
     bool ended;
 } rig_agent_t;
 
@@ -19,6 +21,7 @@ typedef struct {
     tb_verdict_t refusal;
     tb_id_t turn_id; /* Empty until it is assigned a turn. */
     tb_buf_t prompt; /* That turn, as rig_describe has it. */
+    size_t states;   /* How many of its messages have provider state. */
     bool dropped;    /* The engine ended its stream. */
 } rig_job_t;
 
@@ -28,6 +31,8 @@ typedef struct {
     tb_conf_t *conf; /* Models "alpha" and "beta", and the usual limits. */
     tb_ms_t now;
     bool drained;
+    tb_usage_t usage; /* What the next answers report. */
+    tb_spent_t spent; /* The latest total that was stored. */
 } rig_t;
 
 extern rig_t rig;
@@ -44,6 +49,7 @@ void rig_describe(tb_buf_t *out, const tb_assignment_t *assignment);
 /* Starts a turn. `messages` are spellings with "|" between them. */
 rig_agent_t *rig_ask(const char *messages, tb_request_t request);
 #define ASK(messages, ...) rig_ask(messages, (tb_request_t){.message_count = 0, __VA_ARGS__})
+rig_agent_t *rig_reset(const char *conversation);
 void rig_hang_up(rig_agent_t *agent);
 
 bool rig_disk_step(void);         /* Completes the oldest load or append; false if there is none. */

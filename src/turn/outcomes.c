@@ -1,0 +1,49 @@
+#include "turn/outcomes.h"
+
+#include "turn/limits.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+const tb_outcome_t *tb_outcomes_find(const tb_outcomes_t *outcomes, tb_str_t id) {
+    for (size_t i = outcomes->count; id.len > 0 && i-- > 0;)
+        if (tb_str_eq(outcomes->items[i].start->start.request_id, id))
+            return &outcomes->items[i];
+    return NULL;
+}
+
+static void forget(tb_outcomes_t *outcomes, size_t at) {
+    tb_outcome_t *outcome = &outcomes->items[at];
+    tb_record_free(outcome->start);
+    tb_record_free(outcome->answer);
+    memmove(outcome, outcome + 1, (--outcomes->count - at) * sizeof *outcome);
+}
+
+void tb_outcomes_add(tb_outcomes_t *outcomes, const tb_record_t *start) {
+    if (start->start.request_id.len == 0)
+        return;
+    const tb_outcome_t *earlier = tb_outcomes_find(outcomes, start->start.request_id);
+    const bool is_retry = earlier && start->start.messages == 0;
+    const tb_outcome_t outcome = {.start = tb_record_hold(start),
+                                  .messages_turn = is_retry ? earlier->messages_turn : start->turn};
+    if (earlier || outcomes->count == TB_REQUEST_IDS_KEPT)
+        forget(outcomes, earlier ? (size_t)(earlier - outcomes->items) : 0);
+    outcomes->items =
+        tb_grow(outcomes->items, outcomes->count, &outcomes->capacity, sizeof outcome);
+    outcomes->items[outcomes->count++] = outcome;
+}
+
+void tb_outcomes_answer(tb_outcomes_t *outcomes, const tb_record_t *answer, uint64_t since) {
+    for (size_t i = outcomes->count; i-- > 0 && outcomes->items[i].start->turn >= since;) {
+        tb_outcome_t *outcome = &outcomes->items[i];
+        const tb_record_t *start = outcome->start;
+        if (start->turn == answer->turn || (start->turn < answer->turn && !tb_turn_routes(start)))
+            tb_record_replace(&outcome->answer, answer);
+    }
+}
+
+void tb_outcomes_free(tb_outcomes_t *outcomes) {
+    while (outcomes->count > 0)
+        forget(outcomes, outcomes->count - 1);
+    free(outcomes->items);
+}

@@ -1,0 +1,90 @@
+#include "turn/window.h"
+
+#include "turn/limits.h"
+
+#define USUAL_MAX_TOKENS 8192
+
+/* What a stretch of messages amounts to. */
+typedef struct {
+    size_t weight, bytes, images, messages;
+} load_t;
+
+static void add_entry(load_t *load, const tb_entry_t *entry) {
+    const tb_msg_t *msg = tb_entry_msg(entry);
+    load->weight += tb_weigh_message(msg);
+    load->bytes += tb_msg_size(msg) + 64;
+    load->messages++;
+    for (size_t i = 0; i < msg->block_count; i++) {
+        if (msg->blocks[i].type == TB_IMAGE) {
+            load->bytes += msg->blocks[i].data.len / 3; /* As base64. */
+            load->images++;
+        }
+    }
+}
+
+/* The answer needs room too, and the estimate a margin. */
+static uint64_t prompt_tokens(const tb_model_t *model) {
+    const uint64_t context = model->context_tokens;
+    const uint64_t answer = model->max_tokens ? model->max_tokens : USUAL_MAX_TOKENS;
+    return context - (answer < context / 4 ? answer : context / 4) - context / 20;
+}
+
+/* Whether the messages take at most one in `parts` of the room that there is for them. */
+static bool fits(const tb_conversation_t *conversation, const tb_model_t *model, size_t setup,
+                 load_t load, size_t parts) {
+    if (load.bytes * parts + setup > TB_WINDOW_BYTES_MAX ||
+        load.images * parts > TB_WINDOW_IMAGES_MAX ||
+        load.messages * parts > TB_WINDOW_MESSAGES_MAX)
+        return false;
+    if (conversation->wanted_weight && load.weight > conversation->wanted_weight)
+        return false;
+    return model->context_tokens == 0 ||
+           tb_scale_tokens(conversation->scale, setup + load.weight * parts) <=
+               prompt_tokens(model);
+}
+
+/* The window may start at a user's message, up to the latest attempt's first. A tool loop can
+ * outgrow any context, so in the last exchange it may also start at one of the later answers. */
+typedef struct {
+    size_t last, last_user;
+} starts_t;
+
+static starts_t find_starts(const tb_conversation_t *conversation) {
+    starts_t starts = {.last = conversation->attempt_at};
+    if (starts.last >= conversation->count)
+        starts.last = conversation->count ? conversation->count - 1 : 0;
+    starts.last_user = tb_conversation_opener(conversation, starts.last);
+    return starts;
+}
+
+static bool can_start(const tb_conversation_t *conversation, starts_t starts, size_t at) {
+    if (at <= conversation->window || at > starts.last)
+        return false;
+    const tb_role_t role = tb_entry_msg(&conversation->entries[at])->role;
+    return role == TB_USER || (role == TB_ASSISTANT && at > starts.last_user + 1);
+}
+
+bool tb_window_can_move(const tb_conversation_t *conversation) {
+    const starts_t starts = find_starts(conversation);
+    for (size_t at = starts.last; at > conversation->window; at--)
+        if (can_start(conversation, starts, at))
+            return true;
+    return false;
+}
+
+size_t tb_window_plan(const tb_conversation_t *conversation, const tb_model_t *model) {
+    const starts_t starts = find_starts(conversation);
+    const size_t setup = tb_weigh_setup(tb_conversation_setup(conversation));
+    load_t load = {0}, sent = {0};
+    size_t keep = 0;
+    for (size_t at = conversation->count; at-- > conversation->window;) {
+        add_entry(&load, &conversation->entries[at]);
+        sent = load;
+        if (at > starts.last_user)
+            add_entry(&sent, &conversation->entries[starts.last_user]);
+        if (can_start(conversation, starts, at) &&
+            (keep == 0 || fits(conversation, model, setup, sent, 2)))
+            keep = conversation->count - at;
+    }
+    return fits(conversation, model, setup, sent, 1) ? 0 : keep;
+}

@@ -1,0 +1,11 @@
+/* Decides how much of a history is sent. The window moves seldom and far, since each move costs the
+ * provider's prompt cache. */
+#pragma once
+
+#include "core/conf.h"
+#include "turn/conversation.h"
+
+/* How many of the newest messages should remain for the latest turn, or 0 to leave it as it is. */
+size_t tb_window_plan(const tb_conversation_t *conversation, const tb_model_t *model);
+/* False once only the newest messages remain. */
+bool tb_window_can_move(const tb_conversation_t *conversation);

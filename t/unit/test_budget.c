@@ -1,0 +1,83 @@
+/* Daily budgets, and the ledger that keeps them. */
+#include "support/rig.h"
+
+static uint64_t spent_today(void) {
+    return tb_engine_model_figures(rig.engine, &rig.conf->models[0]).tokens_today;
+}
+
+static void test_a_spent_budget_holds_until_midnight_also_after_a_restart(void **state) {
+    (void)state;
+    rig.conf->models[0].daily_tokens = 100;
+    rig.usage = (tb_usage_t){.input_tokens = 40, .output_tokens = 10};
+    for (int i = 0; i < 2; i++) {
+        ASK("user:1");
+        rig_serve("assistant:2");
+    }
+    rig_crash();
+    const rig_agent_t *agent = ASK("user:3");
+    rig_disk();
+    assert_heard(agent, "error(429) ");
+    assert_has(tb_str(agent->cause.text), "wait until 1970-01-02T00:00:00Z");
+    assert_int_equal(agent->retry_after_ms, TB_DAY - rig.now);
+    assert_false(rig_wanted("alpha").id[0]);
+    rig_pass(agent->retry_after_ms);
+    ASK("");
+    assert_has(rig_serve("assistant:4"), "assistant:2 user:3 ");
+    assert_int_equal(spent_today(), 50);
+}
+
+static void test_a_turn_that_waited_is_checked_again(void **state) {
+    (void)state;
+    rig.conf->models[0].daily_tokens = 1;
+    ASK("user:1");
+    const rig_agent_t *second = ASK("user:2", .conversation = TB_STR("b"));
+    rig_serve("assistant:x");
+    assert_false(rig_poll("alpha")->turn_id.hex[0]);
+    rig_disk();
+    assert_heard(second, "error(429) ");
+}
+
+static void test_turns_without_an_answer_count_unless_they_were_refused(void **state) {
+    (void)state;
+    ASK(tb_pool_printf(rig.pool, "user:%0288d", 0).ptr);
+    rig_serve_error(429, TB_FAULT_OTHER);
+    assert_int_equal(spent_today(), 0);
+    ASK("");
+    rig_serve_error(502, TB_FAULT_OTHER);
+    assert_int_equal(spent_today(), 100);
+    rig_agent_t *agent = ASK("");
+    rig_stream(rig_take("alpha"), "123456");
+    rig_hang_up(agent);
+    rig_disk();
+    assert_int_equal(spent_today(), 202);
+    assert_has(tb_buf_str(rig_log("default")), "\"text\":\"123456\",\"estimated_tokens\":102");
+}
+
+static void test_the_ledger_keeps_each_models_latest_total(void **state) {
+    const tb_test_t *test = *state;
+    tb_test_write(test, "budgets.jsonl",
+                  TB_STR("{\"day\":\"1970-01-02\",\"model\":\"old\",\"tokens\":1}\n"
+                         "{\"day\":\"1970-01-03\",\"model\":\"a\",\"tokens\":5}\r\n"
+                         "{\"day\":\"1970-01-03\",\"model\":\"a\",\"tokens\":7}\n{\"day\":\"19"));
+    tb_ledger_t *ledger = tb_ledger_open(test->dir);
+    tb_ledger_put(ledger, &(tb_spent_t){"a", .day = 2, .tokens = 6});
+    tb_ledger_put(ledger, &(tb_spent_t){"b", .day = 2, .tokens = 1});
+    tb_ledger_flush(ledger);
+    tb_ledger_put(ledger, &(tb_spent_t){"b", .day = 2, .tokens = 2});
+    tb_ledger_flush(ledger);
+    tb_ledger_close(ledger);
+    assert_str(tb_test_read(test, "budgets.jsonl"),
+               "{\"day\":\"1970-01-03\",\"model\":\"a\",\"tokens\":7}\n"
+               "{\"day\":\"1970-01-03\",\"model\":\"b\",\"tokens\":1}\n"
+               "{\"day\":\"1970-01-03\",\"model\":\"b\",\"tokens\":2}\n");
+}
+
+int main(void) {
+    const struct CMUnitTest tests[] = {
+        RIG_TEST(test_a_spent_budget_holds_until_midnight_also_after_a_restart),
+        RIG_TEST(test_a_turn_that_waited_is_checked_again),
+        RIG_TEST(test_turns_without_an_answer_count_unless_they_were_refused),
+        TB_TEST(test_the_ledger_keeps_each_models_latest_total),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
