@@ -50,9 +50,12 @@ static int send_signal(const options_t *options) {
             continue;
         char pid_file[TB_PATH_SIZE];
         tb_err_t err;
-        const bool ok = tb_conf_pid_file(options->conf_path, pid_file, &err) &&
-                        tb_control_ask(pid_file, signals[i].type, signals[i].limit, &err);
-        return ok ? 0 : fail(&err);
+        if (tb_conf_pid_file(options->conf_path, pid_file, &err))
+            return tb_control_ask(pid_file, signals[i].type, signals[i].limit, &err) ? 0
+                                                                                     : fail(&err);
+        if (signals[i].type != TB_MSG_RELOAD)
+            tb_err_set(&err, "%s (or send the master SIGTERM)", err.text);
+        return fail(&err);
     }
     return fail_usage("-s takes reload, quit or stop, not", options->signal);
 }

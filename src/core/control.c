@@ -130,7 +130,9 @@ bool tb_control_ask(const char *pid_file, tb_msg_type_t type, tb_ms_t limit, tb_
     const int fd = tb_socket_connect(path.text);
     if (fd < 0) {
         tb_err_set_errno(err, "cannot reach a master at %s", path.text);
-        return tb_fail(err, "%s; check that one is running, as this user and with this pid_file",
+        return tb_fail(err,
+                       "%s; check that one is running as this user, and that pid_file has not "
+                       "changed, which needs a restart",
                        err->text);
     }
     outcome_t outcome = {.err = err};

@@ -124,6 +124,8 @@ void tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
 /* ---- Receiving ---- */
 
 static void keep_descriptors(tb_ipc_t *ipc, struct msghdr *message) {
+    if (message->msg_flags & MSG_CTRUNC)
+        ipc->fault = "a descriptor from it was lost; raise the limit on open files";
     const struct cmsghdr *control = CMSG_FIRSTHDR(message);
     if (!control || control->cmsg_type != SCM_RIGHTS)
         return;

@@ -86,7 +86,18 @@ static void put_escape(tb_buf_t *out, unsigned char byte) {
     else if (byte < TB_COUNT(short_forms) && short_forms[byte])
         tb_buf_puts(out, short_forms[byte]);
     else
-        tb_buf_printf(out, "\\u%04x", byte);
+        tb_buf_add(out, (tb_str_t){(char[]){'\\', 'u', '0', '0', "01"[byte >> 4],
+                                            "0123456789abcdef"[byte & 15]},
+                                   6});
+}
+
+size_t tb_json_size(tb_str_t text) {
+    size_t size = text.len;
+    for (size_t i = 0; i < text.len; i++) {
+        const unsigned char byte = (unsigned char)text.ptr[i];
+        size += byte == '\n' || byte == '"' || byte == '\\' ? 1 : byte < ' ' ? 5 : 0;
+    }
+    return size;
 }
 
 void tb_json_put(tb_buf_t *out, tb_str_t text) {

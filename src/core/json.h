@@ -19,6 +19,8 @@ uint64_t tb_json_count(const json_t *object, const char *key);
 
 /* Writes a quoted string, with U+FFFD for bad UTF-8. */
 void tb_json_put(tb_buf_t *out, tb_str_t text);
+/* At most how many bytes that takes between the quotes, for valid UTF-8. */
+size_t tb_json_size(tb_str_t text);
 /* Writes `,"key":` and the quoted string. */
 void tb_json_put_field(tb_buf_t *out, const char *key, tb_str_t text);
 /* Writes a comma, unless `out` ends where an array or object opens. */

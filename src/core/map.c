@@ -30,3 +30,8 @@ void tb_map_add(tb_map_t *map, void *item) {
 void tb_map_remove(tb_map_t *map, const void *item) {
     tdelete(item, &map->root, compare);
 }
+
+void tb_map_clear(tb_map_t *map) {
+    for (const void *item; (item = tb_map_any(map));)
+        tb_map_remove(map, item);
+}

@@ -10,3 +10,4 @@ void *tb_map_get(const tb_map_t *map, const char *name); /* NULL if there is non
 void *tb_map_any(const tb_map_t *map);                   /* NULL if it is empty. */
 void tb_map_add(tb_map_t *map, void *item);
 void tb_map_remove(tb_map_t *map, const void *item);
+void tb_map_clear(tb_map_t *map);

@@ -2,11 +2,13 @@
 
 #include "core/log.h"
 #include "core/loop.h"
+#include "core/str.h"
 
 #include <grpc/support/log.h>
 #include <poll.h>
 #include <pthread.h>
 #include <signal.h>
+#include <string.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
@@ -62,13 +64,18 @@ static void handle_completed(int fd, short what, void *unused) {
     }
 }
 
-/* What gRPC calls an error is mostly a peer's doing, such as a failed handshake. */
 static void log_from_grpc(gpr_log_func_args *args) {
-    tb_log(TB_DEBUG, "gRPC: %s", args->message);
+    const tb_str_t message = tb_str(args->message);
+    /* After this gRPC never accepts another connection, so only a new worker can. */
+    if (tb_str_starts(message, "Failed accept4"))
+        tb_die("cannot accept connections (%s); raise the limit on open files", args->message);
+    /* What else it calls an error is a peer's doing, such as a failed handshake. */
+    const bool is_fatal = strcasestr(args->message, "assertion failed") != NULL;
+    tb_log(is_fatal ? TB_ERROR : TB_DEBUG, "gRPC: %s", args->message);
 }
 
 void tb_queue_start(void) {
-    /* Threads inherit this mask, which leaves signals to the main thread. */
+    /* The threads that start here inherit this mask, so signals do not interrupt them. */
     sigset_t all, before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);

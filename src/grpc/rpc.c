@@ -8,7 +8,8 @@
 #include <grpc/byte_buffer_reader.h>
 #include <stdlib.h>
 
-#define FLUSH_LIMIT (60 * TB_SECOND)
+#define UNREAD_MAX (256 * TB_MIB)
+#define CONFIRMED_HEADER "tightbeam-confirmed"
 
 typedef struct {
     tb_link_t link;
@@ -32,7 +33,9 @@ struct tb_rpc {
 
     tb_op_t writing;
     grpc_byte_buffer *leaving;
+    size_t leaving_len; /* gRPC empties the buffer as soon as it is given it. */
     tb_list_t outgoing;
+    size_t unread; /* The bytes that were left to send when it was given up. */
     bool headers_sent;
     bool ending; /* The status or the half-close follows what is in `outgoing`. */
 
@@ -45,9 +48,17 @@ struct tb_rpc {
 };
 
 static tb_list_t all = {{&all.ends, &all.ends}};
+static size_t all_unread;
 
 tb_str_t tb_slice_str(const grpc_slice *slice) {
     return (tb_str_t){(const char *)GRPC_SLICE_START_PTR(*slice), GRPC_SLICE_LENGTH(*slice)};
+}
+
+tb_str_t tb_header_find(const grpc_metadata_array *headers, const char *name) {
+    for (size_t i = 0; i < headers->count; i++)
+        if (tb_str_is(tb_slice_str(&headers->metadata[i].key), name))
+            return tb_slice_str(&headers->metadata[i].value);
+    return TB_STR("");
 }
 
 void tb_put_target(tb_buf_t *out, const tb_address_t *address) {
@@ -85,6 +96,7 @@ static grpc_byte_buffer *take_outgoing(tb_rpc_t *rpc) {
 static void destroy(tb_rpc_t *rpc) {
     for (grpc_byte_buffer *bytes; (bytes = take_outgoing(rpc));)
         grpc_byte_buffer_destroy(bytes);
+    all_unread -= rpc->unread;
     tb_list_remove(&rpc->link);
     tb_timer_free(rpc->deadline);
     grpc_slice_unref(rpc->detail);
@@ -95,7 +107,7 @@ static void destroy(tb_rpc_t *rpc) {
     free(rpc);
 }
 
-static tb_op_done_t on_read, on_written;
+static tb_op_done_t on_headers, on_read, on_written;
 
 static void read_next(tb_rpc_t *rpc) {
     const bool held_back = rpc->is_server && (rpc->writing.done || !rpc->closing.done);
@@ -106,7 +118,10 @@ static void read_next(tb_rpc_t *rpc) {
         {.op = GRPC_OP_RECV_INITIAL_METADATA,
          .data.recv_initial_metadata.recv_initial_metadata = &rpc->peer_headers},
     };
-    start(rpc, ops, rpc->headers_read ? 1 : 2, &rpc->reading, on_read);
+    if (!rpc->headers_read && rpc->handlers->confirmed)
+        start(rpc, ops + 1, 1, &rpc->reading, on_headers);
+    else
+        start(rpc, ops, rpc->headers_read ? 1 : 2, &rpc->reading, on_read);
     rpc->headers_read = true;
 }
 
@@ -127,6 +142,7 @@ static void write_next(tb_rpc_t *rpc) {
         ops[count++] = (grpc_op){.op = GRPC_OP_SEND_INITIAL_METADATA};
     rpc->headers_sent = true;
     rpc->leaving = take_outgoing(rpc);
+    rpc->leaving_len = rpc->leaving ? grpc_byte_buffer_length(rpc->leaving) : 0;
     if (rpc->leaving)
         ops[count++] =
             (grpc_op){.op = GRPC_OP_SEND_MESSAGE, .data.send_message.send_message = rpc->leaving};
@@ -158,6 +174,13 @@ static void deliver(tb_rpc_t *rpc, grpc_byte_buffer *message) {
     grpc_byte_buffer_reader_destroy(&reader);
     rpc->handlers->message(rpc->ctx, tb_slice_str(&bytes));
     grpc_slice_unref(bytes);
+}
+
+static void on_headers(tb_op_t *op, bool ok) {
+    tb_rpc_t *rpc = TB_OWNER(op, tb_rpc_t, reading);
+    if (ok && !rpc->given_up && tb_header_find(&rpc->peer_headers, CONFIRMED_HEADER).len > 0)
+        rpc->handlers->confirmed(rpc->ctx);
+    advance(rpc);
 }
 
 static void on_read(tb_op_t *op, bool ok) {
@@ -265,15 +288,42 @@ void tb_rpc_send(tb_rpc_t *rpc, const ProtobufCMessage *message) {
     write_next(rpc);
 }
 
+void tb_rpc_confirm(tb_rpc_t *rpc) {
+    rpc->header.key = grpc_slice_from_static_string(CONFIRMED_HEADER);
+    rpc->header.value = grpc_slice_from_static_string("1");
+    rpc->headers_sent = true;
+    const grpc_op op = {.op = GRPC_OP_SEND_INITIAL_METADATA,
+                        .data.send_initial_metadata = {.count = 1, .metadata = &rpc->header}};
+    start(rpc, &op, 1, &rpc->writing, on_written);
+}
+
 void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message) {
     rpc->ending = true;
     tb_rpc_send(rpc, message);
 }
 
+/* Nothing else counts what a call holds once it has been given up. */
+static void count_unread(tb_rpc_t *rpc) {
+    rpc->unread = rpc->leaving ? rpc->leaving_len : 0;
+    TB_LIST_EACH (link, &rpc->outgoing)
+        rpc->unread += grpc_byte_buffer_length(TB_OWNER(link, outgoing_t, link)->bytes);
+    all_unread += rpc->unread;
+    for (tb_link_t *link = tb_list_first(&all); link && all_unread - rpc->unread > UNREAD_MAX;
+         link = tb_list_next(&all, link)) {
+        tb_rpc_t *oldest = TB_OWNER(link, tb_rpc_t, link);
+        if (oldest == rpc || oldest->unread == 0)
+            continue;
+        on_deadline(oldest);
+        all_unread -= oldest->unread;
+        oldest->unread = 0;
+    }
+}
+
 static void end(tb_rpc_t *rpc, grpc_status_code status) {
     rpc->status = status;
     rpc->ending = rpc->given_up = true;
-    tb_rpc_expect(rpc, FLUSH_LIMIT);
+    tb_rpc_expect(rpc, TB_FLUSH_LIMIT);
+    count_unread(rpc);
     write_next(rpc);
 }
 

@@ -11,6 +11,8 @@ typedef struct tb_rpc tb_rpc_t;
 
 /* Only `closed` is required. What a handler is given dies when it returns. */
 typedef struct {
+    /* For a client: the server has called tb_rpc_confirm. */
+    void (*confirmed)(void *ctx);
     void (*message)(void *ctx, tb_str_t bytes);
     /* The peer has sent its last message. */
     void (*input_ended)(void *ctx);
@@ -25,11 +27,13 @@ typedef struct {
 bool tb_rpc_busy(const tb_rpc_t *rpc);
 /* Packs `message` at once. If the call is busy it waits in memory, so the caller bounds those. */
 void tb_rpc_send(tb_rpc_t *rpc, const ProtobufCMessage *message);
+/* For a server that has sent nothing yet: says at once that it has taken the call. */
+void tb_rpc_confirm(tb_rpc_t *rpc);
 /* For a client: sends its last message. */
 void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message);
 
 /* Each of the rest gives the call up: no handler runs afterwards. A client that has not taken
- * what is left within a minute loses it. */
+ * what is left within a minute loses it, or sooner if much else is unread. */
 
 /* For a server: sends `message`, unless it is NULL, and ends with OK. */
 void tb_rpc_finish(tb_rpc_t *rpc, const ProtobufCMessage *message);

@@ -11,6 +11,8 @@
 #define TB_INT_ARG(name, number)                                                                   \
     { .type = GRPC_ARG_INTEGER, .key = (char *)(name), .value.integer = (int)(number) }
 
+#define TB_FLUSH_LIMIT (60 * TB_SECOND)
+
 /* Each takes over `call`. */
 tb_rpc_t *tb_rpc_new_server(grpc_call *call);
 /* `header` may be NULL; the call takes over its value. `flags` go with the initial metadata. */
@@ -24,5 +26,6 @@ bool tb_rpc_all_flushed(void);
 void tb_rpc_cancel_all(void);
 
 tb_str_t tb_slice_str(const grpc_slice *slice);
+tb_str_t tb_header_find(const grpc_metadata_array *headers, const char *name); /* Or empty. */
 /* Appends the address as gRPC spells it, and a NUL. */
 void tb_put_target(tb_buf_t *out, const tb_address_t *address);

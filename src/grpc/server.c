@@ -14,7 +14,7 @@
 #include <strings.h>
 
 #define FIRST_MESSAGE_LIMIT (60 * TB_SECOND)
-#define LAST_REPLIES_LIMIT (2 * TB_SECOND)
+#define LAST_REPLIES_LEAST (2 * TB_SECOND)
 
 typedef struct {
     const tb_method_t *methods;
@@ -47,17 +47,11 @@ static grpc_arg settings[] = {
     TB_INT_ARG(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS, TB_SECOND),
 };
 
-static tb_str_t find_header(const tb_server_t *server, const char *name) {
-    for (size_t i = 0; i < server->headers.count; i++)
-        if (tb_str_is(tb_slice_str(&server->headers.metadata[i].key), name))
-            return tb_slice_str(&server->headers.metadata[i].value);
-    return TB_STR("");
-}
-
 static bool shows_token(const tb_server_t *server) {
     if (!server->token_hash.hex[0])
         return true;
-    const tb_str_t scheme = TB_STR("Bearer "), value = find_header(server, "authorization");
+    const tb_str_t scheme = TB_STR("Bearer "),
+                   value = tb_header_find(&server->headers, "authorization");
     if (value.len <= scheme.len || strncasecmp(value.ptr, scheme.ptr, scheme.len) != 0)
         return false;
     const tb_hash_t shown = tb_sha256(tb_str_trim(tb_str_skip(value, scheme.len)));
@@ -76,7 +70,7 @@ static void open_call(tb_server_t *server, tb_rpc_t *rpc, const tb_method_t *met
     char *peer = grpc_call_get_peer(server->call);
     const tb_incoming_t incoming = {
         .rpc = rpc,
-        .turn_id = find_header(server, TB_TURN_ID_HEADER),
+        .turn_id = tb_header_find(&server->headers, TB_TURN_ID_HEADER),
         .peer = tb_str(tb_str_starts(tb_str(peer), "ipv") ? peer : ""),
     };
     method->open(ctx, &incoming);
@@ -166,9 +160,12 @@ static void on_shutdown(tb_op_t *op, bool ok) {
     grpc_server_destroy(TB_OWNER(op, tb_server_t, shutdown)->grpc);
 }
 
-void tb_server_close(tb_server_t *server) {
+void tb_server_close(tb_server_t *server, tb_ms_t deadline) {
     server->closing = true;
-    tb_queue_wait(tb_rpc_all_flushed, LAST_REPLIES_LIMIT);
+    const tb_ms_t left = deadline - tb_clock_now();
+    tb_queue_wait(tb_rpc_all_flushed, left < LAST_REPLIES_LEAST ? LAST_REPLIES_LEAST
+                                      : left < TB_FLUSH_LIMIT   ? left
+                                                                : TB_FLUSH_LIMIT);
     grpc_server_shutdown_and_notify(server->grpc, tb_queue(),
                                     tb_queue_tag(&server->shutdown, on_shutdown));
     grpc_server_cancel_all_calls(server->grpc);

@@ -30,9 +30,9 @@ void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx);
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf);
 /* Serves a connected socket too, without TLS, and closes it in the end. */
 void tb_server_adopt(tb_server_t *server, int fd);
-/* Lets the last replies leave, then ends every call, each with its `closed` handler. Call it
- * outside the loop. */
-void tb_server_close(tb_server_t *server);
+/* Lets the last replies leave, until about `deadline`, then ends every call, each with its `closed`
+ * handler. Call it outside the loop. */
+void tb_server_close(tb_server_t *server, tb_ms_t deadline);
 
 /* Starts to read the call's messages, one at a time, and none while it is busy. `handlers` must
  * outlive the call. */

@@ -212,12 +212,14 @@ static void open_result(void *engine, const tb_incoming_t *incoming) {
         .message = on_chunk, .input_ended = on_chunks_ended, .closed = on_closed};
     call_t *call = new_call(engine, incoming);
     call->stream.close = close_stream;
-    if (tb_engine_claim(engine, incoming->turn_id, incoming->peer, &call->stream))
+    if (tb_engine_claim(engine, incoming->turn_id, incoming->peer, &call->stream)) {
         tb_server_accept(incoming->rpc, &handlers, call);
-    else
+        tb_rpc_confirm(incoming->rpc);
+    } else {
         refuse(call, TB_UNKNOWN,
                "no turn is waiting for this result; send the assignment's turn_id as the "
                "header " TB_TURN_ID_HEADER ", at once");
+    }
 }
 
 void tb_service_add(tb_server_t *server, tb_engine_t *engine) {

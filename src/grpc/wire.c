@@ -28,10 +28,13 @@ static void keep_in_pool(void *ctx, void *memory) {
     (void)ctx, (void)memory;
 }
 
-void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb_str_t bytes) {
-    ration_t ration = {pool, 2 * bytes.len + 64 * TB_MIB};
+static void *unpack(ration_t ration, const ProtobufCMessageDescriptor *type, tb_str_t bytes) {
     ProtobufCAllocator allocator = {take_ration, keep_in_pool, &ration};
     return protobuf_c_message_unpack(type, &allocator, bytes.len, tb_wire_bytes(bytes).data);
+}
+
+void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb_str_t bytes) {
+    return unpack((ration_t){pool, 2 * bytes.len + 64 * TB_MIB}, type, bytes);
 }
 
 static void *new_message(tb_pool_t *pool, const ProtobufCMessageDescriptor *type) {
@@ -282,7 +285,9 @@ bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request) 
 }
 
 bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *assignment) {
-    const Pb__TurnAssignment *in = tb_wire_unpack(pool, &pb__turn_assignment__descriptor, bytes);
+    /* The controller has bounded it, and a history that was refused here would be so for good. */
+    const Pb__TurnAssignment *in =
+        unpack((ration_t){pool, SIZE_MAX}, &pb__turn_assignment__descriptor, bytes);
     if (!in)
         return false;
     const Pb__ModelConfig *model =

@@ -15,7 +15,8 @@
 struct tb_history {
     char name[TB_LOG_NAME_SIZE];
     void *ctx;
-    uint64_t lines, seq;
+    uint64_t lines;
+    tb_chain_t chain;
     /* The request under way. */
     tb_link_t waiting;
     tb_msg_type_t type;
@@ -39,8 +40,8 @@ void tb_history_init(const char *dir, const tb_history_handlers_t *handlers) {
     tb_list_init(&state.waiting);
 }
 
-static void begin_request(tb_history_t *history, tb_msg_type_t type, uint64_t number) {
-    tb_log_request_t request = {.number = number};
+static void begin_request(tb_history_t *history, tb_msg_type_t type) {
+    tb_log_request_t request = {.lines = history->lines, .chain = history->chain};
     memcpy(request.name, history->name, sizeof history->name);
     history->type = type;
     history->id = ++state.last_id;
@@ -66,7 +67,7 @@ static void end_request(tb_history_t *history) {
 }
 
 static void read_more(tb_history_t *history) {
-    begin_request(history, TB_MSG_READ, history->lines);
+    begin_request(history, TB_MSG_READ);
     await_reply(history);
 }
 
@@ -112,7 +113,7 @@ static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
     if (!history || history->id != msg->id)
         return;
     end_request(history);
-    history->seq = reply.seq;
+    history->chain = reply.chain;
     tb_err_t err;
     if (!load_lines(history, (tb_str_t){rest.ptr, rest.len - reply.cause_len}, &err)) {
         fail(history, TB_LOG_DAMAGED, &err);
@@ -159,7 +160,7 @@ tb_history_t *tb_history_open(const char *name, void *ctx) {
 
 void tb_history_append(tb_history_t *history, const tb_records_t *records) {
     const tb_stamp_t now = tb_clock_stamp(tb_clock_utc());
-    begin_request(history, TB_MSG_APPEND, history->seq + 1);
+    begin_request(history, TB_MSG_APPEND);
     for (size_t i = 0; i < records->count; i++)
         tb_record_encode(&history->body, records->items[i], now.text);
     await_reply(history);
@@ -167,7 +168,7 @@ void tb_history_append(tb_history_t *history, const tb_records_t *records) {
 
 void tb_history_close(tb_history_t *history) {
     end_request(history);
-    begin_request(history, TB_MSG_CLOSE, 0);
+    begin_request(history, TB_MSG_CLOSE);
     transmit(history);
     tb_buf_free(&history->body);
     tb_map_remove(&state.open, history);

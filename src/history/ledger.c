@@ -25,7 +25,7 @@ struct tb_ledger {
     size_t count, capacity;
     tb_buf_t unwritten;
     bool must_sync;
-    int fd; /* -1 if the file's end is in doubt, so that it must be written afresh. */
+    bool can_append; /* Not while the file's end is in doubt. */
     size_t appended;
 };
 
@@ -68,7 +68,6 @@ static bool take_line(tb_ledger_t *ledger, tb_str_t line) {
 tb_ledger_t *tb_ledger_open(const char *dir) {
     tb_ledger_t *ledger = tb_alloc(sizeof *ledger);
     snprintf(ledger->path, sizeof ledger->path, "%s/budgets.jsonl", dir);
-    ledger->fd = -1;
     tb_buf_t bytes = {0};
     tb_err_t err;
     if (!tb_file_read(ledger->path, FILE_MAX, &bytes, &err) && errno != ENOENT)
@@ -82,7 +81,6 @@ tb_ledger_t *tb_ledger_open(const char *dir) {
 }
 
 void tb_ledger_close(tb_ledger_t *ledger) {
-    tb_close(ledger->fd);
     tb_buf_free(&ledger->unwritten);
     free(ledger->totals);
     free(ledger);
@@ -110,34 +108,33 @@ void tb_ledger_put(tb_ledger_t *ledger, const tb_spent_t *spent) {
     ledger->must_sync |= spent->has_budget;
 }
 
+static bool write_to(const char *path, int flags, const tb_buf_t *bytes, bool sync) {
+    const int fd = open(path, O_WRONLY | O_CLOEXEC | flags, 0600);
+    const bool ok = fd >= 0 && tb_write_all(fd, tb_buf_str(bytes)) && (!sync || fdatasync(fd) == 0);
+    tb_close(fd);
+    return ok;
+}
+
 static bool rewrite(tb_ledger_t *ledger) {
     char next[PATH_MAX + sizeof ".new"];
     snprintf(next, sizeof next, "%s.new", ledger->path);
     ledger->unwritten.len = ledger->appended = 0;
     for (size_t i = 0; i < ledger->count; i++)
         put_line(&ledger->unwritten, &ledger->totals[i]);
-    tb_close(ledger->fd);
-    ledger->fd = open(next, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
-    return ledger->fd >= 0 && tb_write_all(ledger->fd, tb_buf_str(&ledger->unwritten)) &&
-           fdatasync(ledger->fd) == 0 && rename(next, ledger->path) == 0 &&
-           tb_dir_sync_parent(ledger->path);
-}
-
-static bool append(tb_ledger_t *ledger) {
-    ledger->appended += ledger->unwritten.len;
-    return tb_write_all(ledger->fd, tb_buf_str(&ledger->unwritten)) &&
-           (!ledger->must_sync || fdatasync(ledger->fd) == 0);
+    return write_to(next, O_CREAT | O_TRUNC, &ledger->unwritten, true) &&
+           rename(next, ledger->path) == 0 && tb_dir_sync_parent(ledger->path);
 }
 
 void tb_ledger_flush(tb_ledger_t *ledger) {
     if (ledger->unwritten.len == 0)
         return;
-    if (!(ledger->fd < 0 || ledger->appended > APPENDED_MAX ? rewrite(ledger) : append(ledger))) {
+    ledger->appended += ledger->unwritten.len;
+    const bool appended = ledger->can_append && ledger->appended <= APPENDED_MAX &&
+                          write_to(ledger->path, O_APPEND, &ledger->unwritten, ledger->must_sync);
+    ledger->can_append = appended || rewrite(ledger);
+    if (!ledger->can_append)
         tb_log(TB_WARN, "cannot write %s: %s; until it can be, a restart forgets the latest tokens",
                ledger->path, strerror(errno));
-        tb_close(ledger->fd);
-        ledger->fd = -1;
-    }
     ledger->unwritten.len = 0;
     ledger->must_sync = false;
 }

@@ -2,7 +2,6 @@
 
 #include "core/file.h"
 #include "core/log.h"
-#include "history/chain.h"
 #include "history/reader.h"
 
 #include <errno.h>
@@ -53,8 +52,8 @@ void tb_logfile_free(tb_logfile_t *log) {
     free(log);
 }
 
-uint64_t tb_logfile_seq(const tb_logfile_t *log) {
-    return log->chain.seq;
+tb_chain_t tb_logfile_chain(const tb_logfile_t *log) {
+    return log->chain;
 }
 
 static bool fail_io(const char *action, const char *path, tb_err_t *err) {
@@ -153,8 +152,7 @@ static bool read_to_end(tb_logfile_t *log, tb_err_t *err) {
 }
 
 static bool fail_changed(const tb_logfile_t *log, tb_err_t *err) {
-    return tb_fail(err, "%s was changed by another program; try again, and it will be read afresh",
-                   log->path);
+    return tb_fail(err, "%s was changed by another program; make sure that has stopped", log->path);
 }
 
 static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
@@ -169,18 +167,21 @@ static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
     return status.st_size == log->size || fail_changed(log, err);
 }
 
-static bool seal(tb_logfile_t *log, uint64_t seq, tb_str_t records, tb_buf_t *out, tb_err_t *err) {
-    if (seq == 0 || seq > log->chain.seq + 1)
-        return fail_changed(log, err);
+/* The file must end in the line that `chain` names, or in one of those that the records make. */
+static bool seal(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_buf_t *out,
+                 tb_err_t *err) {
+    tb_str_t record;
+    for (; strcmp(chain.hash.hex, log->chain.hash.hex) != 0; out->len = 0) {
+        if (!tb_str_next_line(&records, &record) || record.len == 0)
+            return fail_changed(log, err);
+        tb_chain_extend(&chain, record, out);
+    }
     if (log->lacks_newline)
         tb_buf_puts(out, "\n");
-    for (tb_str_t record; tb_str_next_line(&records, &record); seq++) {
+    for (; tb_str_next_line(&records, &record); log->lines++) {
         if (!tb_str_starts(record, "{\"") || record.ptr[record.len - 1] != '}')
             return tb_fail(err, "a record for %s is not a JSON object", log->path);
-        if (seq > log->chain.seq) {
-            tb_chain_extend(&log->chain, record, out);
-            log->lines++;
-        }
+        tb_chain_extend(&log->chain, record, out);
     }
     return true;
 }
@@ -194,9 +195,9 @@ static bool take_back(const tb_logfile_t *log, const char *action, tb_err_t *err
     return false;
 }
 
-bool tb_logfile_write(tb_logfile_t *log, uint64_t seq, tb_str_t records, tb_err_t *err) {
+bool tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_err_t *err) {
     tb_buf_t lines = {0};
-    const bool ok = read_to_end(log, err) && seal(log, seq, records, &lines, err) &&
+    const bool ok = read_to_end(log, err) && seal(log, chain, records, &lines, err) &&
                     open_for_append(log, err) &&
                     (tb_write_all(log->fd, tb_buf_str(&lines)) || take_back(log, "write", err));
     log->written = (off_t)lines.len;

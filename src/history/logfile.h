@@ -2,10 +2,8 @@
  * any failure the caller closes it, and what is on disk decides at the next open. */
 #pragma once
 
-#include "core/buf.h"
 #include "core/err.h"
-
-#include <stdint.h>
+#include "history/chain.h"
 
 typedef struct tb_logfile tb_logfile_t;
 
@@ -24,9 +22,9 @@ void tb_logfile_free(tb_logfile_t *log);
  * those up to number `after`. A torn last line is moved to PATH.torn, but only by the call after
  * the one that finds it, so a caller that finds damage first leaves the file as it was. */
 tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err);
-uint64_t tb_logfile_seq(const tb_logfile_t *log); /* Of the newest line. */
+tb_chain_t tb_logfile_chain(const tb_logfile_t *log);
 
-/* Writes `records`, one JSON object a line, of which the first gets number `seq`. Those that the
+/* Writes `records`, one JSON object a line, after the line that `chain` names. Those that the
  * file has already are left out. They are not safe until tb_logfile_sync has succeeded. */
-bool tb_logfile_write(tb_logfile_t *log, uint64_t seq, tb_str_t records, tb_err_t *err);
+bool tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_err_t *err);
 bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err);

@@ -1,5 +1,9 @@
 #include "history/message.h"
 
+#include "core/json.h"
+
+#define PART_JSON_SIZE 64 /* The names and signs around a message, a block or a call. */
+
 const char *const tb_role_names[TB_ROLE_UNKNOWN] = {
     [TB_USER] = "user", [TB_ASSISTANT] = "assistant", [TB_TOOL] = "tool"};
 
@@ -63,5 +67,14 @@ size_t tb_msg_size(const tb_msg_t *msg) {
         size += msg->blocks[i].data.len;
     for (size_t i = 0; i < msg->call_count; i++)
         size += msg->calls[i].id.len + msg->calls[i].name.len + msg->calls[i].input.len;
+    return size;
+}
+
+size_t tb_msg_json_size(const tb_msg_t *msg) {
+    size_t size = tb_msg_size(msg) + PART_JSON_SIZE * (1 + msg->block_count + msg->call_count);
+    for (size_t i = 0; i < msg->block_count; i++) {
+        const tb_str_t data = msg->blocks[i].data;
+        size += msg->blocks[i].type == TB_IMAGE ? data.len / 3 : tb_json_size(data) - data.len;
+    }
     return size;
 }

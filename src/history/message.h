@@ -80,3 +80,5 @@ tb_msg_t tb_msg_copy(tb_pool_t *pool, const tb_msg_t *msg);
 bool tb_msg_eq(const tb_msg_t *a, const tb_msg_t *b);
 /* The bytes of its text, images and calls. */
 size_t tb_msg_size(const tb_msg_t *msg);
+/* About how large it is in a log line or a request, which can be six times that. */
+size_t tb_msg_json_size(const tb_msg_t *msg);

@@ -11,7 +11,8 @@
 /* For APPEND, the records follow. */
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
-    uint64_t number; /* READ: how many lines the server has. APPEND: the first record's seq. */
+    uint64_t lines;   /* READ: how many the server has. */
+    tb_chain_t chain; /* APPEND: the line that the records follow. */
 } tb_log_request_t;
 
 /* The lines that were read follow, and then the text of an error. An earlier line may turn out to
@@ -19,7 +20,7 @@ typedef struct {
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_log_status_t status;
-    uint64_t seq; /* Of the newest line. */
+    tb_chain_t chain;
     size_t cause_len;
 } tb_log_reply_t;
 

@@ -34,7 +34,7 @@ static void forget(open_log_t *log) {
 
 /* `message` starts with room for the reply's header, and is freed. */
 static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, const tb_err_t *err) {
-    tb_log_reply_t header = {.status = status, .seq = tb_logfile_seq(log->file)};
+    tb_log_reply_t header = {.status = status, .chain = tb_logfile_chain(log->file)};
     memcpy(header.name, log->name, sizeof log->name);
     const bool failed = status == TB_LOG_DAMAGED || status == TB_LOG_FAILED;
     if (failed) {
@@ -73,22 +73,21 @@ static void sync_all(void *unused) {
 }
 
 /* The server parses what agents send, so the names that it gives are checked again here. */
-static open_log_t *find_log(const tb_ipc_msg_t *msg, uint64_t *number) {
-    tb_log_request_t request;
-    memcpy(&request, msg->body.ptr, sizeof request);
-    *number = request.number;
-    if (!tb_log_name_valid((tb_str_t){request.name, strnlen(request.name, sizeof request.name)}))
+static open_log_t *find_log(const tb_ipc_msg_t *msg, tb_log_request_t *request) {
+    memcpy(request, msg->body.ptr, sizeof *request);
+    request->chain.hash.hex[sizeof request->chain.hash.hex - 1] = '\0';
+    if (!tb_log_name_valid((tb_str_t){request->name, strnlen(request->name, sizeof request->name)}))
         tb_die("the server named a conversation that cannot exist");
-    open_log_t *log = tb_map_get(&state.logs, request.name);
+    open_log_t *log = tb_map_get(&state.logs, request->name);
     if (log && log->unsynced.next) {
         sync_all(NULL);
-        log = tb_map_get(&state.logs, request.name);
+        log = tb_map_get(&state.logs, request->name);
     }
     if (!log) {
         char path[PATH_MAX];
-        tb_log_path(path, state.dir, request.name);
+        tb_log_path(path, state.dir, request->name);
         log = tb_alloc(sizeof *log);
-        memcpy(log->name, request.name, sizeof log->name);
+        memcpy(log->name, request->name, sizeof log->name);
         log->file = tb_logfile_new(path);
         tb_map_add(&state.logs, log);
     }
@@ -98,11 +97,11 @@ static open_log_t *find_log(const tb_ipc_msg_t *msg, uint64_t *number) {
 
 static void on_read(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    uint64_t after;
-    open_log_t *log = find_log(msg, &after);
+    tb_log_request_t request;
+    open_log_t *log = find_log(msg, &request);
     tb_buf_t message = new_reply();
     tb_err_t err;
-    reply(log, tb_logfile_read(log->file, after, &message, &err), &message, &err);
+    reply(log, tb_logfile_read(log->file, request.lines, &message, &err), &message, &err);
 }
 
 /* The sync waits until the messages that have already arrived are written too. */
@@ -113,10 +112,11 @@ static void sync_soon(void) {
 
 static void on_append(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    uint64_t seq;
-    open_log_t *log = find_log(msg, &seq);
+    tb_log_request_t request;
+    open_log_t *log = find_log(msg, &request);
     tb_err_t err;
-    if (!tb_logfile_write(log->file, seq, tb_str_skip(msg->body, sizeof(tb_log_request_t)), &err)) {
+    if (!tb_logfile_write(log->file, request.chain,
+                          tb_str_skip(msg->body, sizeof(tb_log_request_t)), &err)) {
         acknowledge(log, false, &err);
         return;
     }
@@ -126,7 +126,7 @@ static void on_append(void *unused, const tb_ipc_msg_t *msg) {
 
 static void on_close(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    forget(find_log(msg, &(uint64_t){0}));
+    forget(find_log(msg, &(tb_log_request_t){0}));
 }
 
 static void on_spent(void *unused, const tb_ipc_msg_t *msg) {

@@ -15,6 +15,9 @@
 /* A connection can be used again only if its response is read to the end. */
 #define BODY_END_WAIT 250
 #define ERROR_BODY_WAIT (2 * TB_SECOND)
+/* The turn may have gone to another Job meanwhile, so the provider is called only once the claim is
+ * confirmed. The contract does not promise that sign, so the wait for it is short. */
+#define CONFIRM_WAIT 250
 #define ACK_WAIT (60 * TB_SECOND)
 
 typedef struct {
@@ -22,6 +25,7 @@ typedef struct {
     tb_pool_t *pool; /* Holds the turn itself. */
     tb_credential_t credential;
     tb_exchange_t *exchange;
+    tb_post_t post;       /* Has a path while it waits to be sent. */
     tb_http_call_t *call; /* NULL once the provider is done with. */
     uint32_t retry_after_ms;
     bool never_connected;
@@ -29,7 +33,7 @@ typedef struct {
     tb_outbox_t outbox;
     bool has_news; /* The bytes that are being read have given an event. */
     tb_ms_t sent_at;
-    tb_timer_t *timer; /* Bounds the wait for the body's end, and then that for the controller. */
+    tb_timer_t *timer; /* Bounds the waits for the claim, the body's end and the controller. */
 } turn_t;
 
 static void drop_provider(turn_t *turn) {
@@ -42,6 +46,7 @@ static void destroy(turn_t *turn) {
     tb_llm_turns_t *turns = turn->turns;
     drop_provider(turn);
     tb_outbox_clear(&turn->outbox);
+    tb_buf_free(&turn->post.body);
     tb_exchange_free(turn->exchange);
     tb_timer_free(turn->timer);
     tb_pool_free(turn->pool);
@@ -152,22 +157,14 @@ static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     conclude(turn);
 }
 
-static void on_timer(void *ctx) {
-    turn_t *turn = ctx;
-    if (turn->call) {
-        tb_exchange_end(turn->exchange, NULL);
-        conclude(turn);
-        return;
-    }
-    tb_log(TB_WARN, "the controller did not acknowledge an answer in %g s; check its log",
-           TB_SECONDS(ACK_WAIT));
-    tb_rpc_cancel(turn->rpc);
-    destroy(turn);
-}
-
-static void call_provider(turn_t *turn, tb_post_t *post) {
+static void call_provider(void *ctx) {
     static const tb_http_handlers_t handlers = {
         .head = on_head, .body = on_body, .ended = on_ended};
+    turn_t *turn = ctx;
+    tb_post_t *post = &turn->post;
+    if (!post->path)
+        return;
+    tb_timer_clear(turn->timer);
     char key_line[TB_KEY_MAX + 64];
     snprintf(key_line, sizeof key_line, "%s%s", post->key_prefix, turn->credential.key.ptr);
     const char *const headers[] = {key_line, "Content-Type: application/json",
@@ -183,6 +180,24 @@ static void call_provider(turn_t *turn, tb_post_t *post) {
     };
     turn->call = tb_http_start(turn->turns->http, &request, &handlers, turn);
     explicit_bzero(key_line, sizeof key_line);
+    post->path = NULL;
+}
+
+static void on_timer(void *ctx) {
+    turn_t *turn = ctx;
+    if (turn->post.path) {
+        call_provider(turn);
+        return;
+    }
+    if (turn->call) {
+        tb_exchange_end(turn->exchange, NULL);
+        conclude(turn);
+        return;
+    }
+    tb_log(TB_WARN, "the controller did not acknowledge an answer in %g s; check its log",
+           TB_SECONDS(ACK_WAIT));
+    tb_rpc_cancel(turn->rpc);
+    destroy(turn);
 }
 
 static void warn_once(tb_llm_turns_t *turns, tb_str_t disagreement) {
@@ -214,7 +229,8 @@ static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
 }
 
 static void claim(turn_t *turn, tb_str_t turn_id) {
-    static const tb_rpc_handlers_t handlers = {.writable = on_writable, .closed = on_closed};
+    static const tb_rpc_handlers_t handlers = {
+        .confirmed = call_provider, .writable = on_writable, .closed = on_closed};
     const tb_call_options_t options = {
         .method = TB_METHOD("StreamTurnResult"),
         .header_name = turn_id.len ? TB_TURN_ID_HEADER : NULL,
@@ -241,9 +257,8 @@ void tb_llm_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment)
         return;
     }
     turn->exchange = tb_exchange_new(pool, &turn->credential.target, on_event, turn);
-    tb_post_t post;
-    if (tb_exchange_begin(turn->exchange, assignment, &post))
-        call_provider(turn, &post);
+    if (tb_exchange_begin(turn->exchange, assignment, &turn->post))
+        tb_timer_set(turn->timer, CONFIRM_WAIT);
     else
         conclude(turn);
 }

@@ -12,6 +12,7 @@ static struct {
     tb_ipc_t *launcher;
     tb_timer_t *tick, *jobs_changed;
     bool drained;
+    tb_ms_t drain_deadline;
 } state;
 
 /* ---- The log worker ---- */
@@ -91,7 +92,8 @@ static void on_tick(void *unused) {
     tb_engine_tick(state.engine);
 }
 
-static void on_drained(void) {
+static void on_drained(tb_ms_t deadline) {
+    state.drain_deadline = deadline;
     state.drained = true;
     tb_loop_stop();
 }
@@ -138,7 +140,7 @@ static void drain(void) {
 static void finish(void) {
     if (!state.drained)
         return; /* The master has gone. */
-    tb_server_close(state.grpc);
+    tb_server_close(state.grpc, state.drain_deadline);
     tb_health_free(state.health);
     tb_engine_free(state.engine);
 }

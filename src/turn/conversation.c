@@ -44,6 +44,10 @@ static bool is_answer(const tb_record_t *record) {
            (record->turn == 0 && record->message.msg.role == TB_ASSISTANT);
 }
 
+static tb_entry_t new_entry(const tb_record_t *record) {
+    return (tb_entry_t){record, .json_size = tb_msg_json_size(&record->message.msg)};
+}
+
 static void settle(tb_conversation_t *conversation) {
     conversation->answered = conversation->count;
     conversation->attempt = conversation->drops = 0;
@@ -64,7 +68,7 @@ static void note_speaker(tb_conversation_t *conversation, const tb_record_t *rec
 static void add_message(tb_conversation_t *conversation, const tb_record_t *record) {
     conversation->entries = tb_grow(conversation->entries, conversation->count,
                                     &conversation->capacity, sizeof(tb_entry_t));
-    conversation->entries[conversation->count++] = (tb_entry_t){.record = tb_record_hold(record)};
+    conversation->entries[conversation->count++] = new_entry(tb_record_hold(record));
     conversation->weight += tb_weigh_message(&record->message.msg);
     note_speaker(conversation, record);
     if (!is_answer(record))
@@ -145,8 +149,7 @@ static void drop(tb_conversation_t *conversation, uint64_t since) {
         }
         /* Without a word the model would run the tool again. */
         if (tb_entry_msg(&entry)->role == TB_TOOL)
-            conversation->entries[kept++] =
-                (tb_entry_t){.record = refused_result(tb_entry_msg(&entry))};
+            conversation->entries[kept++] = new_entry(refused_result(tb_entry_msg(&entry)));
         tb_record_free(entry.record);
     }
     conversation->count = kept;
@@ -289,25 +292,14 @@ bool tb_conversation_has(const tb_conversation_t *conversation, tb_str_t id,
     return found == messages->count;
 }
 
-static bool is_open_call(const tb_conversation_t *conversation, tb_str_t id) {
-    for (size_t i = conversation->count; i-- > 0;) {
+void tb_conversation_open_calls(const tb_conversation_t *conversation, tb_map_t *ids) {
+    for (size_t i = 0; i < conversation->count; i++) {
         const tb_msg_t *msg = tb_entry_msg(&conversation->entries[i]);
-        if (msg->role == TB_TOOL && tb_str_eq(msg->call_id, id))
-            return false;
+        if (msg->role == TB_TOOL)
+            tb_map_remove(ids, msg->call_id.ptr);
         for (size_t j = 0; j < msg->call_count; j++)
-            if (tb_str_eq(msg->calls[j].id, id))
-                return true;
+            tb_map_add(ids, (char *)msg->calls[j].id.ptr);
     }
-    return false;
-}
-
-bool tb_conversation_awaits(const tb_conversation_t *conversation, const tb_records_t *messages) {
-    for (size_t i = 0; i < messages->count; i++) {
-        const tb_msg_t *msg = &messages->items[i]->message.msg;
-        if (msg->role == TB_TOOL && is_open_call(conversation, msg->call_id))
-            return true;
-    }
-    return false;
 }
 
 /* If dropping one attempt did not help, the fault lies in what an earlier one left behind. */

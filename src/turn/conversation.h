@@ -2,12 +2,14 @@
  * they have just been synced, so a restart changes nothing. */
 #pragma once
 
+#include "core/map.h"
 #include "turn/outcomes.h"
 #include "turn/weight.h"
 
 /* A message of the history. */
 typedef struct {
     const tb_record_t *record;
+    size_t json_size;
     bool was_sent;      /* A request to a provider ended with it. */
     bool state_refused; /* Its provider state is no longer sent. */
 } tb_entry_t;
@@ -59,8 +61,8 @@ size_t tb_conversation_opener(const tb_conversation_t *conversation, size_t at);
  * request_id, or the latest if `id` is empty. */
 bool tb_conversation_has(const tb_conversation_t *conversation, tb_str_t id,
                          const tb_records_t *messages);
-/* True if one of these is the first result for a call. */
-bool tb_conversation_awaits(const tb_conversation_t *conversation, const tb_records_t *messages);
+/* Adds the ids of the calls that have no result. They are borrowed from the conversation. */
+void tb_conversation_open_calls(const tb_conversation_t *conversation, tb_map_t *ids);
 /* For a `dropped` record, now that the provider has refused the latest turn's content. */
 uint64_t tb_conversation_suspects(const tb_conversation_t *conversation);
 

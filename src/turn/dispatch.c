@@ -17,8 +17,8 @@ struct tb_job {
     bool has_called;
     bool retired; /* It gets no more turns, and is let go once those it has are over. */
     tb_list_t waiting, waiters;
-    size_t running;
-    tb_ms_t last_busy;
+    size_t running, capacity;
+    tb_ms_t last_busy; /* When it last got or ended a turn. */
 };
 
 static bool is_external(const tb_job_t *job) {
@@ -171,6 +171,7 @@ void tb_engine_wait(tb_engine_t *engine, tb_str_t job_id, tb_str_t model_name,
         return;
     }
     job->has_called = true;
+    job->capacity = waiter->capacity ? waiter->capacity : 1;
     tb_list_append(&job->waiters, &waiter->link);
     tb_dispatch_run(engine);
 }
@@ -198,6 +199,7 @@ static void hand_over(tb_turn_t *turn, tb_waiter_t *waiter, tb_assignment_t *ass
     turn->state = TB_ASSIGNED;
     turn->id = engine->host->new_id();
     turn->job->running++;
+    turn->job->last_busy = engine->host->now();
     tb_list_remove(&turn->place);
     tb_list_append(&engine->unclaimed, &turn->place);
     /* The original's Job claims a turn only when it has the whole answer. */
@@ -240,6 +242,9 @@ void tb_dispatch_run(tb_engine_t *engine) {
 /* No provider has been called for a turn that was not claimed, so it can run elsewhere. */
 static void reassign(tb_turn_t *turn, bool counts) {
     turn->lost += counts;
+    if (counts)
+        tb_log(TB_INFO, "conversation \"%s\": the Job of model \"%s\" did not claim its turn",
+               turn->lane->name, turn->job->model.name);
     if (turn->lost >= TB_ASSIGNMENTS_MAX) {
         tb_lane_failf(
             turn, 502, TB_FAULT_OTHER,
@@ -353,9 +358,16 @@ void tb_engine_stream_lost(tb_stream_t *stream) {
 static void start_overdue(tb_turn_t *turn) {
     tb_job_t *job = turn->job;
     const tb_ms_t limit = engine_of(turn)->conf->turns.start_timeout;
-    const tb_ms_t idle = job->running ? 0 : engine_of(turn)->host->now() - job->last_busy;
-    if (job->running > 0 || (job->last_busy && idle < limit)) {
-        set_step_deadline(turn, limit - idle); /* The Job is only busy. */
+    const bool is_full = job->running > 0 && (is_external(job) || job->running >= job->capacity ||
+                                              job->running >= job->model.concurrency);
+    const tb_ms_t idle = is_full ? 0 : engine_of(turn)->host->now() - job->last_busy;
+    if (is_full || (job->last_busy && idle < limit)) {
+        set_step_deadline(turn, limit - idle);
+        return;
+    }
+    /* It has room but has stopped asking, as one does that was told to exit. */
+    if (job->running > 0) {
+        retire(job);
         return;
     }
     tb_lane_failf(turn, 503, TB_FAULT_OTHER,

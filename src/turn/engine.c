@@ -125,7 +125,7 @@ void tb_turn_free(tb_turn_t *turn) {
     tb_buf_free(&turn->text);
     free(turn);
     if (engine->draining && engine->turn_count == 0)
-        engine->host->drained();
+        engine->host->drained(engine->drain_deadline);
 }
 
 void tb_engine_hang_up(tb_agent_t *agent) {
@@ -177,11 +177,10 @@ void tb_engine_drain(tb_engine_t *engine) {
     engine->drain_deadline = engine->host->now() + engine->conf->grpc.drain_timeout;
     tb_engine_wake_by(engine, engine->drain_deadline);
     if (engine->turn_count == 0)
-        engine->host->drained();
+        engine->host->drained(engine->drain_deadline);
 }
 
 static void give_up_draining(tb_engine_t *engine) {
-    engine->drain_deadline = TB_NEVER;
     TB_LIST_EACH (link, &engine->turns) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
         if (turn->state == TB_QUEUED)
@@ -198,7 +197,8 @@ void tb_engine_tick(tb_engine_t *engine) {
     engine->wake = TB_NEVER;
     if (now >= engine->drain_deadline)
         give_up_draining(engine);
-    tb_engine_wake_by(engine, engine->drain_deadline);
+    else
+        tb_engine_wake_by(engine, engine->drain_deadline);
     TB_LIST_EACH (link, &engine->turns) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
         if (now >= turn->deadline)

@@ -25,7 +25,7 @@ typedef struct {
     void (*close_log)(void *log);
     void (*spend)(const tb_spent_t *spent); /* Stores a model's total. */
     void (*jobs_changed)(void);             /* tb_engine_wanted has another answer. */
-    void (*drained)(void);
+    void (*drained)(tb_ms_t deadline);      /* With the time by which it had to. */
 } tb_host_t;
 
 /* Keeps `host`, and `conf` until the next tb_engine_configure has returned. */

@@ -117,14 +117,15 @@ static tb_verdict_t take_tools(const tb_request_t *request, tb_intake_t *intake,
         const tb_verdict_t verdict = take_tool(intake->tools, &request->tools[i], err);
         if (verdict)
             return at_item(verdict, "tools", i, err);
-        intake->size += request->tools[i].description.len + request->tools[i].parameters.len;
+        const tb_tool_t *tool = &intake->tools->tools.items[i];
+        intake->size += tb_json_size(tool->description) + tool->parameters.len;
     }
     return TB_ACCEPTED;
 }
 
 tb_verdict_t tb_intake_request(const tb_request_t *request, tb_intake_t *intake, tb_err_t *err) {
     tb_record_t *start = tb_record_new(TB_RECORD_TURN, 0);
-    *intake = (tb_intake_t){TB_DEFAULT_CONVERSATION, .start = start, .size = request->system.len};
+    *intake = (tb_intake_t){TB_DEFAULT_CONVERSATION, .start = start};
     if (request->conversation.len > 0) {
         if (!tb_conversation_name_valid(request->conversation))
             return invalid(err, "conversation must be 1 to %d of A-Z, a-z, 0-9, _ and -",
@@ -142,6 +143,7 @@ tb_verdict_t tb_intake_request(const tb_request_t *request, tb_intake_t *intake,
     if (request->has_system) {
         intake->system = tb_record_new(TB_RECORD_SYSTEM, 0);
         intake->system->system = tb_intake_text(intake->system->pool, request->system);
+        intake->size += tb_json_size(intake->system->system);
     }
     for (size_t i = 0; i < request->message_count; i++) {
         tb_record_t *record = tb_record_new(TB_RECORD_MESSAGE, 0);
@@ -150,7 +152,7 @@ tb_verdict_t tb_intake_request(const tb_request_t *request, tb_intake_t *intake,
             take_message(record->pool, &request->messages[i], &record->message.msg, err);
         if (verdict)
             return at_item(verdict, "messages", i, err);
-        intake->size += sizeof *record + tb_msg_size(&record->message.msg);
+        intake->size += tb_msg_json_size(&record->message.msg);
     }
     return take_tools(request, intake, err);
 }

@@ -24,7 +24,7 @@ typedef struct {
     tb_record_t *start;
     tb_record_t *system, *tools; /* NULL if it brings none. */
     tb_records_t messages;
-    size_t size; /* Roughly, in bytes. */
+    size_t size; /* About how many bytes it adds to the log. */
 } tb_intake_t;
 
 /* Free `intake` whatever the verdict. */

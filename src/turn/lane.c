@@ -241,14 +241,24 @@ static void begin(tb_turn_t *turn) {
         refuse(turn, verdict, err.text);
 }
 
+static bool answers_one_of(const tb_turn_t *turn, const tb_map_t *calls) {
+    for (size_t i = 0; i < turn->intake.messages.count; i++) {
+        const tb_msg_t *msg = &turn->intake.messages.items[i]->message.msg;
+        if (msg->role == TB_TOOL && tb_map_get(calls, msg->call_id.ptr))
+            return true;
+    }
+    return false;
+}
+
 static tb_turn_t *next_turn(const tb_lane_t *lane) {
+    tb_map_t calls = {0};
     if (lane->turn_count > 1)
-        TB_LIST_EACH (link, &lane->queue) {
-            tb_turn_t *turn = TB_OWNER(link, tb_turn_t, place);
-            if (tb_conversation_awaits(&lane->conversation, &turn->intake.messages))
-                return turn;
-        }
-    return TB_OWNER(tb_list_first(&lane->queue), tb_turn_t, place);
+        tb_conversation_open_calls(&lane->conversation, &calls);
+    tb_link_t *link = tb_list_first(&lane->queue);
+    while (link && !answers_one_of(TB_OWNER(link, tb_turn_t, place), &calls))
+        link = tb_list_next(&lane->queue, link);
+    tb_map_clear(&calls);
+    return TB_OWNER(link ? link : tb_list_first(&lane->queue), tb_turn_t, place);
 }
 
 /* May unload the lane. */
@@ -391,7 +401,14 @@ static void load_failed(tb_lane_t *lane, tb_verdict_t verdict, const char *cause
 
 /* Only the disk knows how much of the append it took, so the conversation is read again. */
 static void append_failed(tb_lane_t *lane, const char *cause) {
-    conclude(lane->active, &(tb_event_t){TB_EVENT_ERROR, .fault = {507, .message = tb_str(cause)}});
+    const tb_turn_t *turn = lane->active;
+    tb_err_t err;
+    tb_err_set(&err, "%s, and then %s", cause,
+               lane->conversation.latest == turn->intake.start
+                   ? "retry the turn"
+                   : "send this request again, since it was not stored");
+    conclude(lane->active,
+             &(tb_event_t){TB_EVENT_ERROR, .fault = {507, .message = tb_str(err.text)}});
     lane->loaded = false;
     if (lane->turn_count > 0) {
         close_log(lane);

@@ -19,6 +19,6 @@
 #define TB_ASSIGNMENTS_MAX 3             /* For one turn, if no Job claims it. */
 
 /* What every provider takes in one request. Past these the window moves. */
-#define TB_WINDOW_BYTES_MAX 28000000 /* 32 MB, less room for JSON's escapes. */
+#define TB_WINDOW_BYTES_MAX 28000000 /* 32 MB, less a margin. */
 #define TB_WINDOW_IMAGES_MAX 100
 #define TB_WINDOW_MESSAGES_MAX 50000

@@ -156,8 +156,7 @@ void tb_render(tb_pool_t *pool, const tb_conversation_t *conversation, tb_assign
         if (i == opener || i >= conversation->window)
             add_entry(&renderer, i);
     give_the_word(&renderer);
-    for (const void *id; (id = tb_map_any(&renderer.call_ids));)
-        tb_map_remove(&renderer.call_ids, id);
+    tb_map_clear(&renderer.call_ids);
 
     const tb_setup_t setup = tb_conversation_setup(conversation);
     out->messages = renderer.messages;

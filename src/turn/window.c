@@ -12,14 +12,10 @@ typedef struct {
 static void add_entry(load_t *load, const tb_entry_t *entry) {
     const tb_msg_t *msg = tb_entry_msg(entry);
     load->weight += tb_weigh_message(msg);
-    load->bytes += tb_msg_size(msg) + 64;
+    load->bytes += entry->json_size;
     load->messages++;
-    for (size_t i = 0; i < msg->block_count; i++) {
-        if (msg->blocks[i].type == TB_IMAGE) {
-            load->bytes += msg->blocks[i].data.len / 3; /* As base64. */
-            load->images++;
-        }
-    }
+    for (size_t i = 0; i < msg->block_count; i++)
+        load->images += msg->blocks[i].type == TB_IMAGE;
 }
 
 /* The answer needs room too, and the estimate a margin. */

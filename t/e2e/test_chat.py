@@ -195,9 +195,11 @@ def test_token_and_tls(sandbox, authority, other_authority):
         assert done.returncode == 1 and "is unavailable" in done.stderr
 
 
-@pytest.mark.parametrize("kind", [pb.TurnError.TOO_LONG, pb.TurnError.THINKING])
-@pytest.mark.parametrize("failures", [8, 9])
-def test_mended_errors_are_retried_eight_times(sandbox, kind, failures):
+@pytest.mark.parametrize(
+    "kind, failures",
+    [(pb.TurnError.TOO_LONG, 2), (pb.TurnError.THINKING, 16), (pb.TurnError.THINKING, 17)],
+)
+def test_mended_errors_are_retried_sixteen_times(sandbox, kind, failures):
     controller = sandbox.external_controller().start()
     job = controller.stand_in_job()
     for _ in range(3):
@@ -210,14 +212,14 @@ def test_mended_errors_are_retried_eight_times(sandbox, kind, failures):
             result = job.claim(job.get_turn().turn_id)
             result.send(error={"code": 400, "message": "mended", "kind": kind})
             result.close()
-        if failures == 8:
+        if failures <= 16:
             job.answer("At last")
         output = process.communicate(timeout=DEADLINE)
     assert (process.returncode, *output) == (
-        (0, b"At last\n", b"") if failures == 8 else (1, b"", b"tightbeam: error 400: mended\n")
+        (0, b"At last\n", b"") if failures <= 16 else (1, b"", b"tightbeam: error 400: mended\n")
     )
     ids = [turn["request_id"] for turn in controller.history().events("turn")[3:]]
-    assert len(ids) == 9 and len(set(ids)) == 1
+    assert len(ids) == min(failures, 16) + 1 and len(set(ids)) == 1
 
 
 def test_ctrl_c_ends_a_single_turn_with_130(controller, provider):

@@ -98,6 +98,20 @@ static void test_a_busy_job_is_not_late(void **state) {
     assert_heard(second, "");
 }
 
+static void test_a_job_that_has_room_but_stops_asking_is_replaced(void **state) {
+    (void)state;
+    const rig_agent_t *first = ASK("user:1");
+    rig_job_t *leaving = rig_take("alpha");
+    const tb_job_ref_t old = rig_wanted("alpha");
+    ASK("user:2", .conversation = TB_STR("b"));
+    rig_disk();
+    rig_pass(rig.conf->turns.start_timeout);
+    assert_string_not_equal(rig_wanted("alpha").id, old.id);
+    rig_answer(leaving, "assistant:x");
+    assert_str(rig_serve("assistant:y"), "user:2 ");
+    assert_heard(first, "complete(assistant:x) ");
+}
+
 static void test_silence_and_endless_life_both_end_a_turn(void **state) {
     (void)state;
     const tb_ms_t stall = rig.conf->models[0].stall_timeout;
@@ -205,6 +219,7 @@ int main(void) {
         RIG_TEST(test_a_job_that_dies_fails_only_what_it_had_begun),
         RIG_TEST(test_a_job_that_cannot_start_fails_its_turns),
         RIG_TEST(test_a_busy_job_is_not_late),
+        RIG_TEST(test_a_job_that_has_room_but_stops_asking_is_replaced),
         RIG_TEST(test_silence_and_endless_life_both_end_a_turn),
         RIG_TEST(test_an_answer_without_an_end_is_an_error),
         RIG_TEST(test_an_answer_has_a_size_limit),

@@ -62,6 +62,7 @@ static void test_a_turn_cut_short_at_any_line_is_ignored(void **state) {
         rig_disk_step();
         rig_disk_fails(kept);
         assert_heard(agent, "error(507) ");
+        assert_has(tb_str(agent->cause.text), "send this request again");
         ASK("user:3", .conversation = name);
         assert_str(rig_serve("assistant:4"), "user:3 ");
         rig_crash();
@@ -76,6 +77,7 @@ static void test_an_answer_that_cannot_be_logged_is_an_error(void **state) {
     rig_answer(rig_take("alpha"), "assistant:lost");
     rig_disk_fails(0);
     assert_heard(first, "error(507) ");
+    assert_has(tb_str(first->cause.text), "retry the turn");
     assert_str(rig_serve("assistant:2"), "user:1 ");
     assert_heard(second, "complete(assistant:2) ");
 }
@@ -249,6 +251,16 @@ static void test_queues_have_limits(void **state) {
     assert_refused(ASK("user:5", .conversation = TB_STR("c")), TB_OVER_LIMIT, "turns.max_open");
 }
 
+static void test_open_turns_count_as_the_json_that_they_make(void **state) {
+    (void)state;
+    const size_t len = TB_OPEN_BYTES_MAX / 12;
+    tb_block_t nuls = {TB_TEXT, .data = {tb_pool_alloc(rig.pool, len), len}};
+    tb_msg_t msg = {TB_USER, .blocks = &nuls, .block_count = 1};
+    const tb_request_t request = {.messages = &msg, .message_count = 1};
+    assert_heard(rig_ask("", request), "");
+    assert_refused(rig_ask("", request), TB_OVER_LIMIT, "512 MiB");
+}
+
 static void test_an_idle_conversation_leaves_memory_and_comes_back(void **state) {
     (void)state;
     ASK("user:1");
@@ -294,6 +306,7 @@ int main(void) {
         RIG_TEST(test_finish_logs_and_calls_no_model),
         RIG_TEST(test_a_refused_request_logs_nothing),
         RIG_TEST(test_queues_have_limits),
+        RIG_TEST(test_open_turns_count_as_the_json_that_they_make),
         RIG_TEST(test_an_idle_conversation_leaves_memory_and_comes_back),
         RIG_TEST(test_a_drain_waits_and_then_ends_what_is_left),
     };

@@ -11,11 +11,24 @@
 static tb_err_t err;
 
 /* As a worker that has just started would. */
-static bool append(const tb_test_t *test, uint64_t seq, const char *records) {
+static bool append_after(const tb_test_t *test, tb_chain_t chain, const char *records) {
     tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
-    const bool ok = tb_logfile_write(log, seq, tb_str(records), &err) && tb_logfile_sync(log, &err);
+    const bool ok =
+        tb_logfile_write(log, chain, tb_str(records), &err) && tb_logfile_sync(log, &err);
     tb_logfile_free(log);
     return ok;
+}
+
+static tb_chain_t end_of(const tb_test_t *test) {
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
+    assert_int_equal(tb_logfile_read(log, UINT64_MAX, NULL, &err), TB_LOG_DONE);
+    const tb_chain_t chain = tb_logfile_chain(log);
+    tb_logfile_free(log);
+    return chain;
+}
+
+static bool append(const tb_test_t *test, const char *records) {
+    return append_after(test, end_of(test), records);
 }
 
 static tb_log_status_t load(const tb_test_t *test, uint64_t after, tb_str_t *lines) {
@@ -31,13 +44,13 @@ static tb_log_status_t load(const tb_test_t *test, uint64_t after, tb_str_t *lin
 }
 
 static tb_str_t three_lines(const tb_test_t *test) {
-    assert_true(append(test, 1, THREE));
+    assert_true(append(test, THREE));
     return tb_test_read(test, "log");
 }
 
 static void test_each_line_names_the_hash_of_the_one_before(void **state) {
     tb_test_write(*state, "log", TB_STR("\"abc\""));
-    assert_true(append(*state, 2, "{\"n\":2}\n"));
+    assert_true(append(*state, "{\"n\":2}\n"));
     assert_str(tb_test_read(*state, "log"),
                "\"abc\"\n{\"n\":2,\"seq\":2,\"prev\":"
                "\"6cc43f858fbb763301637b5af970e2a46b46f461f27e5a0f41e009c59b827b25\"}\n");
@@ -47,7 +60,7 @@ static void test_an_append_cut_at_any_byte_and_sent_again_is_stored_once(void **
     const tb_str_t whole = three_lines(*state);
     for (size_t cut = 0; cut <= whole.len; cut++) {
         tb_test_write(*state, "log", (tb_str_t){whole.ptr, cut});
-        assert_true(append(*state, 1, THREE));
+        assert_true(append_after(*state, tb_chain_start(), THREE));
         assert_str(tb_test_read(*state, "log"), whole.ptr);
     }
 }
@@ -80,7 +93,7 @@ static void test_line_ends_blank_lines_and_a_bom_break_no_chain(void **state) {
     for (tb_str_t line; tb_str_next_line(&rest, &line);)
         saved = tb_pool_printf(test->pool, "%s%.*s\r\n \r\n", saved.ptr, TB_FMT(line));
     tb_test_write(test, "log", saved);
-    assert_true(append(test, 4, "{\"n\":4}\n"));
+    assert_true(append(test, "{\"n\":4}\n"));
     assert_int_equal(load(test, 6, &lines), TB_LOG_DONE);
     assert_true(tb_str_starts(lines, "{\"n\":4,\"seq\":4,"));
 }
@@ -91,7 +104,7 @@ static void test_a_long_log_comes_whole_in_steps(void **state) {
     for (int i = 0; i < 40; i++)
         tb_buf_printf(&records, "{\"n\":\"%0*d\"}\n", i * 4099, i);
     tb_buf_add(&records, TB_STR("\0"));
-    assert_true(append(test, 1, records.data));
+    assert_true(append(test, records.data));
     tb_buf_free(&records);
     tb_str_t lines;
     assert_int_equal(load(test, 0, &lines), TB_LOG_DONE);
@@ -105,7 +118,7 @@ static void test_a_disk_that_fills_at_any_byte_leaves_the_log_as_it_was(void **s
     signal(SIGXFSZ, SIG_IGN);
     for (size_t room = 0;; room++) {
         setrlimit(RLIMIT_FSIZE, &(struct rlimit){before.len + room, usual.rlim_max});
-        const bool ok = append(*state, 4, THREE);
+        const bool ok = append(*state, THREE);
         setrlimit(RLIMIT_FSIZE, &usual);
         assert_int_equal(ok, room == before.len);
         if (ok)
@@ -119,10 +132,11 @@ static void test_a_file_that_changed_meanwhile_is_not_appended_to(void **state) 
     three_lines(*state);
     tb_logfile_t *log = tb_logfile_new(tb_test_path(*state, "log"));
     assert_int_equal(tb_logfile_read(log, 3, NULL, &err), TB_LOG_DONE);
-    tb_test_write(*state, "log", TB_STR(""));
-    assert_false(tb_logfile_write(log, 4, TB_STR(THREE), &err));
+    const tb_chain_t chain = tb_logfile_chain(log);
+    assert_true(append(*state, "{\"other\":4}\n"));
+    assert_false(tb_logfile_write(log, chain, TB_STR(THREE), &err));
     tb_logfile_free(log);
-    assert_false(append(*state, 4, THREE));
+    assert_false(append_after(*state, chain, THREE));
     assert_has(tb_str(err.text), "changed by another program");
 }
 

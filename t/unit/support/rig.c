@@ -83,7 +83,8 @@ static void spend(const tb_spent_t *spent) {
     rig.spent = *spent;
 }
 
-static void drained(void) {
+static void drained(tb_ms_t deadline) {
+    (void)deadline;
     rig.drained = true;
 }
 
