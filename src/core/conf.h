@@ -71,6 +71,9 @@ typedef struct {
         uint32_t max_queued;
         uint32_t max_open;
     } turns;
+    struct {
+        char listen[TB_PATH_SIZE]; /* Empty if there is no such listener. */
+    } metrics;
     bool is_job; /* The file has a `job` block. */
     tb_job_conf_t job;
     size_t model_count;

@@ -42,6 +42,8 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(turns.max_queued), COUNT(0, 65536), DEFAULT(64)},
     {MAIN(turns.max_open), COUNT(1, 65536), DEFAULT(4096)},
 
+    {MAIN(metrics.listen), ADDRESS, .needs_restart = true},
+
     {.name = "models"},
     {.name = "channels"},
 
