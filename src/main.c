@@ -1,7 +1,9 @@
 /* Picks a role by the title that the master gave this process, or a command by its first argument.
  */
 #include "cli/chat.h"
+#include "cli/logs.h"
 #include "cli/serve.h"
+#include "cli/verify.h"
 #include "core/process.h"
 #include "history/worker.h"
 #include "job/process.h"
@@ -22,6 +24,9 @@ static const struct {
     int (*main)(int argc, char **argv);
 } commands[] = {
     {"chat", tb_chat_main},
+    {"logs", tb_logs_main},
+    {"verify", tb_verify_main},
+    {"repair", tb_repair_main},
 };
 
 static void prepare_process(void) {

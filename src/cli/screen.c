@@ -1,7 +1,6 @@
 #include "cli/screen.h"
 
 #include "cli/signals.h"
-#include "core/buf.h"
 #include "core/utf8.h"
 #include "turn/limits.h"
 
@@ -34,7 +33,7 @@ static bool write_out(tb_str_t bytes) {
     return true;
 }
 
-static void add_escaped(tb_buf_t *out, tb_str_t text) {
+void tb_screen_escape(tb_buf_t *out, tb_str_t text) {
     const size_t size = 4 * text.len;
     out->len += tb_utf8_escape(tb_buf_reserve(out, size), size, text);
 }
@@ -61,7 +60,7 @@ bool tb_screen_put(tb_screen_t *screen, tb_str_t text) {
         for (; screen->blank_lines > 0; screen->blank_lines--)
             tb_buf_puts(&out, "\n");
         if (terminal && plain)
-            add_escaped(&out, piece);
+            tb_screen_escape(&out, piece);
         else
             tb_buf_add(&out, piece);
         screen->started = true;
@@ -76,14 +75,32 @@ bool tb_screen_end_line(tb_screen_t *screen) {
     return !screen->in_line || tb_screen_put(screen, TB_STR("\n"));
 }
 
-void tb_screen_note(const char *format, ...) {
+__attribute__((format(printf, 3, 0))) static void print_line(FILE *stream, const char *start,
+                                                             const char *format, va_list args) {
     char text[2 * TB_FAULT_TEXT_MAX];
+    vsnprintf(text, sizeof text, format, args);
+    tb_buf_t line = {0};
+    tb_screen_escape(&line, tb_str(text));
+    fprintf(stream, "%s%.*s\n", start, TB_FMT(tb_buf_str(&line)));
+    fflush(stream);
+    tb_buf_free(&line);
+}
+
+void tb_screen_note(const char *format, ...) {
     va_list args;
     va_start(args, format);
-    vsnprintf(text, sizeof text, format, args);
+    print_line(stderr, "tightbeam: ", format, args);
     va_end(args);
-    tb_buf_t line = {0};
-    add_escaped(&line, tb_str(text));
-    fprintf(stderr, "tightbeam: %.*s\n", TB_FMT(tb_buf_str(&line)));
-    tb_buf_free(&line);
+}
+
+void tb_screen_line(const char *format, ...) {
+    va_list args;
+    va_start(args, format);
+    print_line(stdout, "", format, args);
+    va_end(args);
+}
+
+int tb_screen_usage(const char *usage, bool was_asked_for) {
+    fputs(usage, was_asked_for ? stdout : stderr);
+    return was_asked_for ? 0 : 2;
 }

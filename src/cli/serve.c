@@ -17,6 +17,9 @@ static const char usage[] =
     "       tightbeam -t [-c FILE]                        check the file\n"
     "       tightbeam -s reload|quit|stop [-c FILE]       reload; drain and exit; exit at once\n"
     "       tightbeam chat [OPTIONS] [TEXT]               talk to a model (chat -h has more)\n"
+    "       tightbeam logs [-f] PATH                      show a conversation's log\n"
+    "       tightbeam verify PATH...                      check logs' hash chains\n"
+    "       tightbeam repair [--keep-edits] FILE          set a log's damaged lines aside\n"
     "       tightbeam -v | -h                             the version; this help\n"
     "FILE is " TB_CONF_DEFAULT " unless it is given. See tightbeam(8).\n";
 

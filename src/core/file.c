@@ -3,7 +3,9 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <poll.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -100,6 +102,16 @@ bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err)
     const tb_str_t value = tb_str_trim(tb_str_skip_bom((tb_str_t){out, (size_t)got}));
     memmove(out, value.ptr, value.len);
     memset(out + value.len, 0, (size_t)got + 1 - value.len);
+    return true;
+}
+
+bool tb_file_lock(int fd, tb_ms_t wait) {
+    const int step = 10;
+    for (; flock(fd, LOCK_EX | LOCK_NB) != 0; wait -= step) {
+        if (errno != EWOULDBLOCK || wait <= 0)
+            return false;
+        poll(NULL, 0, step);
+    }
     return true;
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/buf.h"
+#include "core/clock.h"
 #include "core/err.h"
 
 void tb_close(int fd); /* Accepts -1, and leaves errno as it is. */
@@ -12,6 +13,8 @@ bool tb_file_read(const char *path, size_t max, tb_buf_t *out, tb_err_t *err);
 /* Reads a file that holds one value, less a BOM and the white space around it, as a C string. It
  * makes no other copy, so the caller can wipe a secret. The value may be empty. */
 bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err);
+/* Takes the file's exclusive lock. errno is EWOULDBLOCK if another still has it after `wait`. */
+bool tb_file_lock(int fd, tb_ms_t wait);
 /* Makes the directory and its parents, mode 0700, so that they survive a power loss. */
 bool tb_dir_make(const char *path, tb_err_t *err);
 /* Makes the file's entry in its directory survive a power loss. */

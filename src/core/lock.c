@@ -5,29 +5,21 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
-#include <poll.h>
 #include <stdio.h>
-#include <sys/file.h>
 #include <unistd.h>
 
-#define RETRY_MS 10
 /* The workers of a master that was killed take a moment to follow it. */
-#define HISTORY_RETRIES 200
+#define HISTORY_WAIT (2 * TB_SECOND)
 
 /* Leaves errno as EWOULDBLOCK if another process holds the lock. */
-static int lock(const char *path, int retries, tb_err_t *err) {
+static int lock(const char *path, tb_ms_t wait, tb_err_t *err) {
     char parent[PATH_MAX];
     tb_path_parent(parent, path);
     if (!tb_dir_make(parent, err))
         return -1;
     const int fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0644);
-    while (fd >= 0) {
-        if (flock(fd, LOCK_EX | LOCK_NB) == 0)
-            return fd;
-        if (errno != EWOULDBLOCK || retries-- == 0)
-            break;
-        poll(NULL, 0, RETRY_MS);
-    }
+    if (fd >= 0 && tb_file_lock(fd, wait))
+        return fd;
     tb_err_set_errno(err, "cannot lock %s", path);
     tb_close(fd);
     return -1;
@@ -54,7 +46,7 @@ int tb_lock_pid_file(const char *path, tb_err_t *err) {
 int tb_lock_history(const char *dir, tb_err_t *err) {
     char path[PATH_MAX];
     snprintf(path, sizeof path, "%s/.lock", dir);
-    const int fd = lock(path, HISTORY_RETRIES, err);
+    const int fd = lock(path, HISTORY_WAIT, err);
     if (fd < 0 && errno == EWOULDBLOCK)
         tb_err_set(err, "another instance is writing to %s; stop it, or change history.dir", dir);
     else if (fd < 0)

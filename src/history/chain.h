@@ -1,5 +1,5 @@
-/* The hash chain. A line of ours ends in `,"seq":N,"prev":"HASH"}`, so the chain is followed
- * without parsing JSON. The original's lines have neither member, and are hashed all the same. */
+/* The hash chain. Each line of ours has a seal: its `seq`, and as `prev` the hash of the line
+ * before. The original's lines have none, and are hashed all the same. */
 #pragma once
 
 #include "core/crypto.h"
@@ -11,6 +11,15 @@ typedef struct {
     uint64_t seq;
     tb_hash_t hash;
 } tb_chain_t;
+
+typedef struct {
+    bool is_present;
+    uint64_t seq; /* 0 if it is not given. */
+    tb_hash_t prev;
+} tb_seal_t;
+
+tb_seal_t tb_seal_find(tb_str_t line);                /* The line need not be JSON. */
+void tb_seal_remove(tb_str_t line, tb_buf_t *record); /* Here it must be an object. */
 
 tb_chain_t tb_chain_start(void);
 /* Moves on to a line that was read. False if it names another line as the one before it. */

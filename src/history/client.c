@@ -71,11 +71,8 @@ static void read_more(tb_history_t *history) {
     await_reply(history);
 }
 
-static void fail(const tb_history_t *history, tb_log_status_t status, tb_err_t *err) {
-    if (status == TB_LOG_DAMAGED)
-        tb_err_set(err, "%s; restore the file from a backup, or move it away to start afresh",
-                   err->text);
-    tb_log(TB_ERROR, "%s", err->text);
+static void fail(const tb_history_t *history, tb_log_status_t status, const tb_err_t *err) {
+    tb_log(status == TB_LOG_CHANGED ? TB_WARN : TB_ERROR, "%s", err->text);
     state.handlers->done(history->ctx, status, err->text);
 }
 
@@ -96,7 +93,8 @@ static bool load_lines(tb_history_t *history, tb_str_t lines, tb_err_t *err) {
         if (!record) {
             char path[PATH_MAX];
             tb_log_path(path, state.dir, history->name);
-            return tb_fail(err, "%s:%" PRIu64 ": %s", path, history->lines, err->text);
+            return tb_fail(err, "%s:%" PRIu64 ": %s%s", path, history->lines, err->text,
+                           tb_record_is_later(line) ? "" : "; " TB_REPAIR_REMEDY);
         }
         state.handlers->record(history->ctx, record);
         tb_record_free(record);

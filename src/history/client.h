@@ -11,8 +11,8 @@ typedef struct tb_history tb_history_t;
 typedef struct {
     /* Borrows each record of the log, in order. */
     void (*record)(void *ctx, const tb_record_t *record);
-    /* The load, or an append, has ended: DONE, DAMAGED or FAILED, the last two with a cause that
-     * has gone to the process log. After those two the history can only be closed. */
+    /* The load, or an append, has ended. Unless it is DONE there is a cause, which has gone to the
+     * process log, and the history can only be closed. */
     void (*done)(void *ctx, tb_log_status_t status, const char *cause);
     /* A total from the ledger. They all come before any load ends. */
     void (*spent)(const tb_spent_t *spent);

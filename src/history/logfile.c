@@ -28,6 +28,7 @@ struct tb_logfile {
     off_t size;
     off_t written; /* Past `size`, and not synced yet. */
     bool lacks_newline;
+    bool was_changed;
     bool entry_synced;
     char path[];
 };
@@ -100,7 +101,7 @@ static bool take_line(tb_logfile_t *log, const tb_line_t *line, tb_err_t *err) {
         return tb_fail(err,
                        "%s:%" PRIu64
                        ": the hash chain is broken, so this line or the one before it "
-                       "was changed, moved or removed",
+                       "was changed, moved or removed; " TB_REPAIR_REMEDY,
                        log->path, line->number);
     log->lines = line->number;
     log->size = log->reader.offset;
@@ -125,7 +126,7 @@ tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out
             return TB_LOG_MORE;
         tb_line_t line;
         if (!tb_reader_next(&log->reader, &line, err))
-            return TB_LOG_FAILED;
+            return errno == EILSEQ ? TB_LOG_DAMAGED : TB_LOG_FAILED;
         if (line.raw.len == 0)
             break;
         if (tb_line_is_torn(&line)) {
@@ -151,7 +152,8 @@ static bool read_to_end(tb_logfile_t *log, tb_err_t *err) {
     return status == TB_LOG_DONE;
 }
 
-static bool fail_changed(const tb_logfile_t *log, tb_err_t *err) {
+static bool fail_changed(tb_logfile_t *log, tb_err_t *err) {
+    log->was_changed = true;
     return tb_fail(err, "%s was changed by another program; make sure that has stopped", log->path);
 }
 
@@ -162,9 +164,12 @@ static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
         return false;
     log->fd = open(log->path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NONBLOCK, 0600);
     struct stat status;
+    /* A repair holds the lock until it has replaced the file. */
+    if (log->fd >= 0 && !tb_file_lock(log->fd, 0) && errno == EWOULDBLOCK)
+        return tb_fail(err, "%s is being repaired; wait for that", log->path);
     if (log->fd < 0 || fstat(log->fd, &status) != 0)
         return fail_io("open", log->path, err);
-    return status.st_size == log->size || fail_changed(log, err);
+    return (status.st_size == log->size && status.st_nlink > 0) || fail_changed(log, err);
 }
 
 /* The file must end in the line that `chain` names, or in one of those that the records make. */
@@ -195,7 +200,8 @@ static bool take_back(const tb_logfile_t *log, const char *action, tb_err_t *err
     return false;
 }
 
-bool tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_err_t *err) {
+tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
+                                 tb_err_t *err) {
     tb_buf_t lines = {0};
     const bool ok = read_to_end(log, err) && seal(log, chain, records, &lines, err) &&
                     open_for_append(log, err) &&
@@ -205,7 +211,7 @@ bool tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_
     /* Starts the disk on it now, so that the syncs of many files share one wait. */
     if (ok)
         sync_file_range(log->fd, log->size, 0, SYNC_FILE_RANGE_WRITE);
-    return ok;
+    return ok ? TB_LOG_DONE : log->was_changed ? TB_LOG_CHANGED : TB_LOG_FAILED;
 }
 
 bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err) {

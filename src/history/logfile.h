@@ -5,12 +5,15 @@
 #include "core/err.h"
 #include "history/chain.h"
 
+#define TB_REPAIR_REMEDY "restore the file, or run \"tightbeam repair\" on it"
+
 typedef struct tb_logfile tb_logfile_t;
 
 typedef enum {
     TB_LOG_DONE,
     TB_LOG_MORE,    /* Read again for the rest. */
     TB_LOG_DAMAGED, /* The operator must act. */
+    TB_LOG_CHANGED, /* By another program, since it was read. Nothing was written. */
     TB_LOG_FAILED,
 } tb_log_status_t;
 
@@ -26,5 +29,6 @@ tb_chain_t tb_logfile_chain(const tb_logfile_t *log);
 
 /* Writes `records`, one JSON object a line, after the line that `chain` names. Those that the
  * file has already are left out. They are not safe until tb_logfile_sync has succeeded. */
-bool tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_err_t *err);
+tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
+                                 tb_err_t *err);
 bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err);

@@ -2,6 +2,7 @@
 
 #include "core/json.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <string.h>
 #include <unistd.h>
@@ -24,6 +25,7 @@ static bool fill(tb_reader_t *reader, size_t *len, tb_err_t *err) {
             }
             searched = rest.len - 1;
         }
+        errno = EFBIG;
         if (rest.len > TB_LINE_MAX)
             return tb_fail(err, "%s:%" PRIu64 ": the line is longer than the limit of %zu MiB",
                            reader->path, reader->number + 1, TB_LINE_MAX / TB_MIB);
@@ -39,11 +41,27 @@ static bool fill(tb_reader_t *reader, size_t *len, tb_err_t *err) {
     }
 }
 
+/* Such a file would pass for one damaged line, and be set aside whole. */
+static bool check_form(const tb_reader_t *reader, tb_str_t start, tb_err_t *err) {
+    const bool wide =
+        start.len > 1 && (memcmp(start.ptr, "{\0", 2) == 0 || memcmp(start.ptr, "\0{", 2) == 0);
+    errno = EILSEQ;
+    if (wide || tb_str_starts(start, "\xff\xfe") || tb_str_starts(start, "\xfe\xff"))
+        return tb_fail(err, "%s:1: the file is UTF-16; save it as UTF-8", reader->path);
+    if (tb_str_starts(start, "\x1f\x8b"))
+        return tb_fail(err, "%s:1: the file is compressed; unpack it with gunzip", reader->path);
+    if (tb_str_has(start, "}\r{"))
+        return tb_fail(err, "%s:1: its lines end in CR alone; save it with LF", reader->path);
+    return true;
+}
+
 bool tb_reader_next(tb_reader_t *reader, tb_line_t *line, tb_err_t *err) {
     size_t len;
     if (!fill(reader, &len, err))
         return false;
     const tb_str_t raw = {unread(reader).ptr, len};
+    if (reader->offset == 0 && !check_form(reader, raw, err))
+        return false;
     tb_str_t text = reader->offset == 0 ? tb_str_skip_bom(raw) : raw;
     const bool has_newline = text.len > 0 && text.ptr[text.len - 1] == '\n';
     text.len -= has_newline;
@@ -59,6 +77,13 @@ bool tb_reader_next(tb_reader_t *reader, tb_line_t *line, tb_err_t *err) {
     reader->offset += (off_t)len;
     reader->number += len > 0;
     return true;
+}
+
+void tb_reader_unread(tb_reader_t *reader, const tb_line_t *line) {
+    lseek(reader->fd, line->offset, SEEK_SET);
+    reader->bytes.len = reader->at = 0;
+    reader->offset = line->offset;
+    reader->number = line->number - 1;
 }
 
 void tb_reader_free(tb_reader_t *reader) {

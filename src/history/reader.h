@@ -30,7 +30,10 @@ typedef struct {
     bool is_last;
 } tb_line_t;
 
+/* A file that is no text of lines at all fails with errno set to EILSEQ. */
 bool tb_reader_next(tb_reader_t *reader, tb_line_t *line, tb_err_t *err);
+/* Has the next read take the line that was just read from the file again. */
+void tb_reader_unread(tb_reader_t *reader, const tb_line_t *line);
 void tb_reader_free(tb_reader_t *reader);
 /* True for a last line that is not JSON, which is what a write that was cut short leaves. */
 bool tb_line_is_torn(const tb_line_t *line);

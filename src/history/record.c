@@ -2,6 +2,7 @@
 
 #include "core/crypto.h"
 #include "core/json.h"
+#include "core/utf8.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -163,7 +164,8 @@ static void put_window(tb_buf_t *out, const tb_record_t *record) {
 }
 
 static void put_repaired(tb_buf_t *out, const tb_record_t *record) {
-    tb_buf_printf(out, ",\"set_aside\":%zu", record->lines_set_aside);
+    tb_buf_printf(out, ",\"set_aside\":%zu", record->repair.set_aside);
+    tb_json_put_field(out, "last_hash", record->repair.last_hash);
 }
 
 /* ---- Reading ---- */
@@ -322,7 +324,8 @@ static bool get_window(const line_t *line) {
 }
 
 static bool get_repaired(const line_t *line) {
-    line->record->lines_set_aside = tb_json_count(line->root, "set_aside");
+    line->record->repair.set_aside = tb_json_count(line->root, "set_aside");
+    line->record->repair.last_hash = get_text(line, line->root, "last_hash");
     return true;
 }
 
@@ -355,14 +358,16 @@ void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time
 
 static const tb_record_t *decode(const json_t *root, tb_str_t text, tb_err_t *err) {
     if (tb_json_count(root, "v") > TB_LOG_VERSION) {
-        tb_err_set(err, "written in format %" PRIu64 " by a later version of tightbeam",
-                   tb_json_count(root, "v"));
+        tb_err_set(
+            err, "written in format %" PRIu64 " by a later version of tightbeam; use that version",
+            tb_json_count(root, "v"));
         return NULL;
     }
     tb_record_type_t type = TB_RECORD_MESSAGE;
     while (type < TB_RECORD_OTHER && !tb_str_is(tb_json_text(root, "event"), kinds[type].event))
         type++;
     tb_record_t *record = tb_record_new(type, tb_json_count(root, "turn"));
+    record->time = tb_pool_copy(record->pool, tb_json_text(root, "ts"));
     if (type == TB_RECORD_OTHER || !kinds[type].get ||
         kinds[type].get(&(line_t){record, root, text, err}))
         return record;
@@ -371,8 +376,20 @@ static const tb_record_t *decode(const json_t *root, tb_str_t text, tb_err_t *er
 }
 
 const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
+    /* No writer leaves other bytes, so mending them would hide that the file was saved wrongly. */
+    if (!tb_utf8_valid(line)) {
+        tb_err_set(err, "not UTF-8, as a log must be");
+        return NULL;
+    }
     json_t *root = tb_json_parse(line, err);
     const tb_record_t *record = root ? decode(root, line, err) : NULL;
     json_decref(root);
     return record;
+}
+
+bool tb_record_is_later(tb_str_t line) {
+    json_t *root = tb_json_parse(line, &(tb_err_t){0});
+    const bool later = tb_json_count(root, "v") > TB_LOG_VERSION;
+    json_decref(root);
+    return later;
 }

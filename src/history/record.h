@@ -27,6 +27,7 @@ typedef struct {
     tb_pool_t *pool;
     tb_record_type_t type;
     uint64_t turn; /* 0 on the original's lines. */
+    tb_str_t time; /* Only in a record that was read. */
     union {
         tb_answer_t message; /* `stop` is TB_STOP_NONE unless this is a turn's answer. */
         struct {
@@ -46,7 +47,10 @@ typedef struct {
         } ending;
         uint64_t dropped_since; /* The first turn whose unanswered messages leave the history. */
         size_t window_keeps;    /* How many of the newest messages are still sent. */
-        size_t lines_set_aside;
+        struct {
+            size_t set_aside;
+            tb_str_t last_hash; /* Of the file as it was. */
+        } repair;
     };
 } tb_record_t;
 
@@ -71,3 +75,5 @@ void tb_records_free(tb_records_t *records);                           /* Leaves
 void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time);
 /* On failure returns NULL and fills `err`, which quotes nothing of the line. */
 const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err);
+/* True for a line that cannot be read because its format is a later one. */
+bool tb_record_is_later(tb_str_t line);

@@ -36,7 +36,7 @@ static void forget(open_log_t *log) {
 static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, const tb_err_t *err) {
     tb_log_reply_t header = {.status = status, .chain = tb_logfile_chain(log->file)};
     memcpy(header.name, log->name, sizeof log->name);
-    const bool failed = status == TB_LOG_DAMAGED || status == TB_LOG_FAILED;
+    const bool failed = status != TB_LOG_DONE && status != TB_LOG_MORE;
     if (failed) {
         header.cause_len = strlen(err->text);
         tb_buf_puts(message, err->text);
@@ -56,9 +56,9 @@ static tb_buf_t new_reply(void) {
     return message;
 }
 
-static void acknowledge(open_log_t *log, bool ok, const tb_err_t *err) {
+static void acknowledge(open_log_t *log, tb_log_status_t status, const tb_err_t *err) {
     tb_buf_t message = new_reply();
-    reply(log, ok ? TB_LOG_DONE : TB_LOG_FAILED, &message, err);
+    reply(log, status, &message, err);
 }
 
 static void sync_all(void *unused) {
@@ -68,7 +68,7 @@ static void sync_all(void *unused) {
         open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
         tb_list_remove(link);
         tb_err_t err;
-        acknowledge(log, tb_logfile_sync(log->file, &err), &err);
+        acknowledge(log, tb_logfile_sync(log->file, &err) ? TB_LOG_DONE : TB_LOG_FAILED, &err);
     }
 }
 
@@ -115,9 +115,10 @@ static void on_append(void *unused, const tb_ipc_msg_t *msg) {
     tb_log_request_t request;
     open_log_t *log = find_log(msg, &request);
     tb_err_t err;
-    if (!tb_logfile_write(log->file, request.chain,
-                          tb_str_skip(msg->body, sizeof(tb_log_request_t)), &err)) {
-        acknowledge(log, false, &err);
+    const tb_log_status_t status =
+        tb_logfile_write(log->file, request.chain, tb_str_skip(msg->body, sizeof request), &err);
+    if (status != TB_LOG_DONE) {
+        acknowledge(log, status, &err);
         return;
     }
     sync_soon();

@@ -34,10 +34,7 @@ static void on_record(void *lane, const tb_record_t *record) {
 }
 
 static void on_log_done(void *lane, tb_log_status_t status, const char *cause) {
-    static const tb_verdict_t verdicts[] = {[TB_LOG_DONE] = TB_ACCEPTED,
-                                            [TB_LOG_DAMAGED] = TB_DAMAGED,
-                                            [TB_LOG_FAILED] = TB_UNAVAILABLE};
-    tb_engine_log_done(lane, verdicts[status], cause);
+    tb_engine_log_done(lane, status, cause);
 }
 
 static void on_spent(const tb_spent_t *spent) {

@@ -166,8 +166,9 @@ static void drop(tb_conversation_t *conversation, uint64_t since) {
 }
 
 static void take_effect(tb_conversation_t *conversation, const tb_record_t *record) {
-    tb_setup_t *setup =
-        tb_turn_routes(conversation->latest) ? &conversation->routing : &conversation->setup;
+    const bool routes =
+        tb_turn_routes(conversation->latest) && conversation->latest->turn == record->turn;
+    tb_setup_t *setup = routes ? &conversation->routing : &conversation->setup;
     switch (record->type) {
     case TB_RECORD_MESSAGE:
         add_message(conversation, record);

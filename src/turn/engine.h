@@ -5,6 +5,7 @@
 
 #include "core/list.h"
 #include "core/protocol.h"
+#include "history/logfile.h"
 #include "turn/account.h"
 #include "turn/intake.h"
 
@@ -82,8 +83,8 @@ tb_model_figures_t tb_engine_model_figures(tb_engine_t *engine, const tb_model_t
 void tb_engine_restore_spent(tb_engine_t *engine, const tb_spent_t *spent);
 void tb_engine_store_spent(tb_engine_t *engine); /* Stores every model's total again. */
 void tb_engine_loaded(tb_lane_t *lane, const tb_record_t *record);
-/* `verdict` is TB_ACCEPTED, or else TB_DAMAGED or TB_UNAVAILABLE with a `cause`. */
-void tb_engine_log_done(tb_lane_t *lane, tb_verdict_t verdict, const char *cause);
+/* There is a `cause` unless it is TB_LOG_DONE. */
+void tb_engine_log_done(tb_lane_t *lane, tb_log_status_t status, const char *cause);
 
 /* ---- Jobs ---- */
 

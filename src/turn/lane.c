@@ -185,16 +185,16 @@ static void log_request(tb_turn_t *turn) {
     tb_lane_t *lane = turn->lane;
     const tb_conversation_t *conversation = &lane->conversation;
     tb_intake_t *intake = &turn->intake;
-    if (tb_conversation_has(conversation, intake->start->start.request_id, &intake->messages))
-        tb_records_free(&intake->messages);
-    intake->start->start.messages = intake->messages.count;
+    const bool is_repeat =
+        tb_conversation_has(conversation, intake->start->start.request_id, &intake->messages);
+    intake->start->start.messages = is_repeat ? 0 : intake->messages.count;
     add_to_log(lane, intake->start);
     if (intake->system && !same_system(intake->system, conversation->setup.system))
         add_to_log(lane, intake->system);
     if (intake->tools &&
         (tb_turn_routes(intake->start) || !same_tools(intake->tools, conversation->setup.tools)))
         add_to_log(lane, intake->tools);
-    for (size_t i = 0; i < intake->messages.count; i++)
+    for (size_t i = 0; i < intake->start->start.messages; i++)
         add_to_log(lane, intake->messages.items[i]);
     log_start(turn);
 }
@@ -400,15 +400,22 @@ static void load_failed(tb_lane_t *lane, tb_verdict_t verdict, const char *cause
 }
 
 /* Only the disk knows how much of the append it took, so the conversation is read again. */
-static void append_failed(tb_lane_t *lane, const char *cause) {
-    const tb_turn_t *turn = lane->active;
-    tb_err_t err;
-    tb_err_set(&err, "%s, and then %s", cause,
-               lane->conversation.latest == turn->intake.start
-                   ? "retry the turn"
-                   : "send this request again, since it was not stored");
-    conclude(lane->active,
-             &(tb_event_t){TB_EVENT_ERROR, .fault = {507, .message = tb_str(err.text)}});
+static void append_failed(tb_turn_t *turn, tb_log_status_t status, const char *cause) {
+    tb_lane_t *lane = turn->lane;
+    const bool was_stored = lane->conversation.latest == turn->intake.start;
+    if (status == TB_LOG_CHANGED && !was_stored && !turn->ending && !turn->was_put_back) {
+        /* The operator has repaired or restored the file, which the agent need not notice. */
+        turn->was_put_back = true;
+        turn->state = TB_QUEUED;
+        tb_list_prepend(&lane->queue, &turn->place);
+        lane->active = NULL;
+    } else {
+        tb_err_t err;
+        tb_err_set(&err, "%s, and then %s", cause,
+                   was_stored ? "retry the turn"
+                              : "send this request again, since it was not stored");
+        conclude(turn, &(tb_event_t){TB_EVENT_ERROR, .fault = {507, .message = tb_str(err.text)}});
+    }
     lane->loaded = false;
     if (lane->turn_count > 0) {
         close_log(lane);
@@ -416,17 +423,17 @@ static void append_failed(tb_lane_t *lane, const char *cause) {
     }
 }
 
-void tb_engine_log_done(tb_lane_t *lane, tb_verdict_t verdict, const char *cause) {
+void tb_engine_log_done(tb_lane_t *lane, tb_log_status_t status, const char *cause) {
     tb_engine_t *engine = lane->engine;
-    engine->figures.log_failures += verdict != TB_ACCEPTED;
-    if (lane->active && verdict == TB_ACCEPTED)
+    engine->figures.log_failures += status != TB_LOG_DONE;
+    if (lane->active && status == TB_LOG_DONE)
         appended(lane->active);
     else if (lane->active)
-        append_failed(lane, cause);
-    else if (verdict == TB_ACCEPTED)
+        append_failed(lane->active, status, cause);
+    else if (status == TB_LOG_DONE)
         lane->loaded = true;
     else
-        load_failed(lane, verdict, cause);
+        load_failed(lane, status == TB_LOG_DAMAGED ? TB_DAMAGED : TB_UNAVAILABLE, cause);
     advance(lane);
     tb_dispatch_run(engine);
 }

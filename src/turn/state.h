@@ -28,6 +28,7 @@ struct tb_turn {
     tb_turn_state_t state;
     tb_intake_t intake;
     bool is_reset;
+    bool was_put_back; /* In the queue, because its log had changed. */
     const tb_record_t *ending;
 
     tb_job_t *job;

@@ -13,8 +13,8 @@ static tb_err_t err;
 /* As a worker that has just started would. */
 static bool append_after(const tb_test_t *test, tb_chain_t chain, const char *records) {
     tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
-    const bool ok =
-        tb_logfile_write(log, chain, tb_str(records), &err) && tb_logfile_sync(log, &err);
+    const bool ok = tb_logfile_write(log, chain, tb_str(records), &err) == TB_LOG_DONE &&
+                    tb_logfile_sync(log, &err);
     tb_logfile_free(log);
     return ok;
 }
@@ -134,7 +134,7 @@ static void test_a_file_that_changed_meanwhile_is_not_appended_to(void **state) 
     assert_int_equal(tb_logfile_read(log, 3, NULL, &err), TB_LOG_DONE);
     const tb_chain_t chain = tb_logfile_chain(log);
     assert_true(append(*state, "{\"other\":4}\n"));
-    assert_false(tb_logfile_write(log, chain, TB_STR(THREE), &err));
+    assert_int_equal(tb_logfile_write(log, chain, TB_STR(THREE), &err), TB_LOG_CHANGED);
     tb_logfile_free(log);
     assert_false(append_after(*state, chain, THREE));
     assert_has(tb_str(err.text), "changed by another program");

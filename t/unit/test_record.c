@@ -31,6 +31,9 @@ static void test_every_kind_of_line_comes_back_as_it_was(void **state) {
         "'event':'failed','code':429,'kind':'too_long','message':'m','text':'par'",
         "'event':'cancelled','text':'par'",
         "'event':'dropped','since':2",
+        "'event':'window','keeps':2",
+        "'event':'reset'",
+        "'event':'repaired','set_aside':2,'last_hash':'h'",
     };
     const tb_test_t *test = *state;
     for (size_t i = 0; i < TB_COUNT(bodies); i++) {

@@ -133,7 +133,7 @@ bool rig_disk_step(void) {
         tb_engine_loaded(file->lane, record);
     tb_buf_add(&file->lines, tb_buf_str(&file->appending));
     tb_buf_free(&file->appending);
-    tb_engine_log_done(file->lane, TB_ACCEPTED, NULL);
+    tb_engine_log_done(file->lane, TB_LOG_DONE, NULL);
     return true;
 }
 
@@ -150,7 +150,7 @@ void rig_disk_fails(size_t kept) {
     for (tb_str_t line; kept > 0 && tb_str_next_line(&lines, &line); kept--)
         tb_buf_add(&file->lines, (tb_str_t){line.ptr, line.len + 1});
     tb_buf_free(&file->appending);
-    tb_engine_log_done(file->lane, TB_UNAVAILABLE, "the disk is full");
+    tb_engine_log_done(file->lane, TB_LOG_FAILED, "the disk is full");
 }
 
 tb_buf_t *rig_log(const char *name) {

@@ -1,0 +1,169 @@
+#include "cli/verify.h"
+
+#include "cli/screen.h"
+#include "core/file.h"
+#include "history/repair.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <getopt.h>
+#include <inttypes.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#define PROBLEMS_SHOWN 20
+
+static int fail(const tb_err_t *err) {
+    tb_screen_note("%s", err->text);
+    return 1;
+}
+
+/* Returns how many there are. */
+static size_t show_problems(const tb_audit_t *audit, const char *path) {
+    size_t count = 0;
+    for (size_t i = 0; i < audit->count; i++) {
+        const char *problem = tb_audit_problem(audit, i);
+        if (problem && ++count <= PROBLEMS_SHOWN)
+            tb_screen_note("%s:%" PRIu64 ": %s", path, audit->lines[i].number, problem);
+    }
+    if (count > PROBLEMS_SHOWN)
+        tb_screen_note("%s: and %zu more", path, count - PROBLEMS_SHOWN);
+    return count;
+}
+
+/* ---- verify ---- */
+
+static void show_sound(const tb_audit_t *audit, const char *path) {
+    if (audit->count == 0) {
+        tb_screen_line("%s: ok, and empty", path);
+        return;
+    }
+    size_t unchained = 0;
+    for (size_t i = 0; i < audit->count; i++)
+        unchained += !audit->lines[i].seal.is_present;
+    const tb_audited_t *last = &audit->lines[audit->count - 1];
+    tb_screen_line("%s: ok; line %" PRIu64 " has hash %s", path, last->number, last->hash.hex);
+    if (unchained > 0)
+        tb_screen_line("%s: %zu of %zu lines have no hash of the line before, as in the Rust "
+                       "program's logs, so a change to them may not show",
+                       path, unchained, audit->count);
+}
+
+static int verify_file(const char *path) {
+    tb_audit_t audit = {0};
+    tb_err_t err;
+    const int fd = open(path, O_RDONLY | O_CLOEXEC);
+    bool ok = fd >= 0 ? tb_audit_run(&audit, fd, path, &err)
+                      : tb_fail_errno(&err, "cannot read %s", path);
+    if (ok && show_problems(&audit, path) > 0)
+        ok = tb_fail(&err, "%s is damaged; restore it, or run \"tightbeam repair\" on it", path);
+    if (ok)
+        show_sound(&audit, path);
+    tb_audit_free(&audit);
+    tb_close(fd);
+    return ok ? 0 : fail(&err);
+}
+
+static int is_log(const struct dirent *entry) {
+    return tb_str_take_end(&(tb_str_t){entry->d_name, tb_str(entry->d_name).len}, ".ndjson");
+}
+
+/* Returns how many logs it holds, or -1. */
+static int verify_directory(const char *dir, int *status) {
+    struct dirent **entries;
+    const int count = scandir(dir, &entries, is_log, alphasort);
+    for (int i = 0; i < count; i++) {
+        char path[PATH_MAX + sizeof entries[i]->d_name];
+        snprintf(path, sizeof path, "%s/%s", dir, entries[i]->d_name);
+        *status |= verify_file(path);
+        free(entries[i]);
+    }
+    if (count >= 0)
+        free(entries);
+    return count;
+}
+
+static int verify_path(const char *path) {
+    int status = 0;
+    const int count = verify_directory(path, &status);
+    if (count < 0)
+        return verify_file(path);
+    char named[PATH_MAX];
+    snprintf(named, sizeof named, "%s/conversations", path);
+    const int more = verify_directory(named, &status);
+    tb_err_t err;
+    if (more < 0 && errno != ENOENT)
+        tb_err_set_errno(&err, "cannot read %s", named);
+    else if (count == 0 && more <= 0)
+        tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir", path);
+    else
+        return status;
+    return fail(&err);
+}
+
+int tb_verify_main(int argc, char **argv) {
+    static const char usage[] = "usage: tightbeam verify PATH...\n"
+                                "Checks a log, or all logs in a history directory.\n";
+    static const struct option options[] = {{"help", no_argument, NULL, 'h'}, {0}};
+    const int option = getopt_long(argc, argv, "h", options, NULL);
+    if (option != -1 || optind == argc)
+        return tb_screen_usage(usage, option == 'h');
+    int status = 0;
+    while (optind < argc)
+        status |= verify_path(argv[optind++]);
+    return status;
+}
+
+/* ---- repair ---- */
+
+static bool repair_audited(tb_audit_t *audit, int fd, const char *path, bool keep_edits,
+                           tb_err_t *err) {
+    if (show_problems(audit, path) == 0) {
+        tb_screen_line("%s: ok, so it is unchanged", path);
+        return true;
+    }
+    for (size_t i = 0; keep_edits && i < audit->count; i++)
+        if (audit->lines[i].flaw == TB_CHANGED)
+            audit->lines[i].flaw = TB_SOUND;
+    size_t set_aside;
+    if (!tb_repair(audit, fd, path, &set_aside, err))
+        return false;
+    if (set_aside == 0)
+        tb_screen_line("%s: repaired; no line was set aside", path);
+    else
+        tb_screen_line("%s: repaired; %zu of %zu lines set aside in %s" TB_DAMAGED_SUFFIX, path,
+                       set_aside, audit->count, path);
+    return true;
+}
+
+static int repair_file(const char *name, bool keep_edits) {
+    char path[PATH_MAX];
+    tb_audit_t audit = {0};
+    tb_err_t err;
+    int fd = -1;
+    const bool ok = (realpath(name, path) || tb_fail_errno(&err, "cannot open %s", name)) &&
+                    (fd = tb_repair_open(path, &err)) >= 0 &&
+                    tb_audit_run(&audit, fd, path, &err) &&
+                    repair_audited(&audit, fd, path, keep_edits, &err);
+    tb_audit_free(&audit);
+    tb_close(fd);
+    return ok ? 0 : fail(&err);
+}
+
+int tb_repair_main(int argc, char **argv) {
+    static const char usage[] =
+        "usage: tightbeam repair [--keep-edits] FILE\n"
+        "Moves a log's damaged lines to FILE" TB_DAMAGED_SUFFIX ", and chains the rest afresh.\n"
+        "  --keep-edits  keep the lines that were changed, if they can still be read\n";
+    static const struct option options[] = {
+        {"keep-edits", no_argument, NULL, 'k'}, {"help", no_argument, NULL, 'h'}, {0}};
+    bool keep_edits = false;
+    int option;
+    while ((option = getopt_long(argc, argv, "h", options, NULL)) == 'k')
+        keep_edits = true;
+    if (option != -1 || optind != argc - 1)
+        return tb_screen_usage(usage, option == 'h');
+    return repair_file(argv[optind], keep_edits);
+}
