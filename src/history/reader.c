@@ -43,8 +43,8 @@ static bool fill(tb_reader_t *reader, size_t *len, tb_err_t *err) {
 
 /* Such a file would pass for one damaged line, and be set aside whole. */
 static bool check_form(const tb_reader_t *reader, tb_str_t start, tb_err_t *err) {
-    const bool wide =
-        start.len > 1 && (memcmp(start.ptr, "{\0", 2) == 0 || memcmp(start.ptr, "\0{", 2) == 0);
+    const bool wide = start.len > 3 && (memcmp(start.ptr, "{\0\"\0", 4) == 0 ||
+                                        memcmp(start.ptr, "\0{\0\"", 4) == 0);
     errno = EILSEQ;
     if (wide || tb_str_starts(start, "\xff\xfe") || tb_str_starts(start, "\xfe\xff"))
         return tb_fail(err, "%s:1: the file is UTF-16; save it as UTF-8", reader->path);

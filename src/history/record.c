@@ -219,13 +219,17 @@ static bool get_blocks(const line_t *line, tb_msg_t *msg) {
         const tb_str_t type = tb_json_text(item, "type");
         tb_block_t block = {TB_TEXT};
         if (tb_str_is(type, "text")) {
+            if (!json_is_string(json_object_get(item, "text")))
+                return tb_fail(line->err, "a text block has no text");
             block.data = get_text(line, item, "text");
         } else if (tb_str_is(type, "image")) {
             block = (tb_block_t){TB_IMAGE, .media_type = get_text(line, item, "media_type")};
             if (!tb_base64_decode(pool, tb_json_text(item, "data"), &block.data))
                 return tb_fail(line->err, "an image's data is not base64");
+        } else if (tb_str_is(type, "thinking")) {
+            continue; /* The original's has no signature, so no provider takes it. */
         } else {
-            continue; /* The original's "thinking" has no signature, so no provider takes it. */
+            return tb_fail(line->err, "a block's type is not \"text\", \"image\" or \"thinking\"");
         }
         msg->blocks[msg->block_count++] = block;
     }
@@ -383,6 +387,13 @@ const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
     }
     json_t *root = tb_json_parse(line, err);
     const tb_record_t *record = root ? decode(root, line, err) : NULL;
+    line = tb_str_trim(line);
+    if (!root && tb_str_take_end(&line, "},"))
+        tb_err_set(err, "%s, since a comma follows the object", err->text);
+    else if (!root && (line.len < 2 || line.ptr[0] != '{'))
+        tb_err_set(
+            err, "%s: each line must be one whole object, with no list, fence or comment around it",
+            err->text);
     json_decref(root);
     return record;
 }

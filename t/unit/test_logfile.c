@@ -98,6 +98,17 @@ static void test_line_ends_blank_lines_and_a_bom_break_no_chain(void **state) {
     assert_true(tb_str_starts(lines, "{\"n\":4,\"seq\":4,"));
 }
 
+static void test_a_file_in_another_form_is_never_taken_for_a_torn_line(void **state) {
+    const tb_str_t files[] = {TB_STR("\xff\xfe{\0}\0"), TB_STR("{\0\"\0"), TB_STR("{}\r{}\r"),
+                              TB_STR("\x1f\x8b")};
+    for (size_t i = 0; i < TB_COUNT(files); i++) {
+        tb_test_write(*state, "log", files[i]);
+        tb_str_t lines;
+        assert_int_equal(load(*state, 0, &lines), TB_LOG_DAMAGED);
+        assert_true(tb_str_eq(tb_test_read(*state, "log"), files[i]));
+    }
+}
+
 static void test_a_long_log_comes_whole_in_steps(void **state) {
     const tb_test_t *test = *state;
     tb_buf_t records = {0};
@@ -148,6 +159,7 @@ int main(void) {
         TB_TEST(test_a_torn_line_is_kept_beside_the_log),
         TB_TEST(test_an_edit_at_any_byte_before_the_last_line_is_damage),
         TB_TEST(test_line_ends_blank_lines_and_a_bom_break_no_chain),
+        TB_TEST(test_a_file_in_another_form_is_never_taken_for_a_torn_line),
         TB_TEST(test_a_long_log_comes_whole_in_steps),
         TB_TEST(test_a_disk_that_fills_at_any_byte_leaves_the_log_as_it_was),
         TB_TEST(test_a_file_that_changed_meanwhile_is_not_appended_to),

@@ -58,6 +58,14 @@ static void test_the_originals_oddities_load(void **state) {
 
 static void test_a_bad_line_says_why_and_quotes_nothing(void **state) {
     assert_str(rewritten(*state, "{\"role\":secret}"), "not valid JSON (at byte 14)");
+    assert_has(rewritten(*state, "{\"role\":\"user\"},"), "a comma follows");
+    assert_has(rewritten(*state, "```json"), "one whole object");
+    assert_has(
+        rewritten(*state, "{\"role\":\"user\",\"content\":[{\"type\":\"Text\",\"text\":\"x\"}]}"),
+        "a block's type is not");
+    assert_has(rewritten(*state, "{\"role\":\"user\",\"content\":[{\"type\":\"text\"}]}"),
+               "has no text");
+    assert_has(rewritten(*state, "{\"role\":\"user\",\"agent\":\"caf\xe9\"}"), "not UTF-8");
     assert_has(rewritten(*state, "[]"), "neither an event nor");
     assert_has(rewritten(*state, "{\"role\":\"user\",\"content\":\"x\"}"),
                "\"content\" is not a list");
