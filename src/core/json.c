@@ -61,9 +61,13 @@ json_t *tb_json_parse(tb_str_t text, tb_err_t *err) {
         value = load(tb_buf_str(&mended), &error);
         tb_buf_free(&mended);
     }
-    if (!value)
-        tb_err_set(err, "not valid JSON (at byte %d)", error.position);
-    return value;
+    if (value)
+        return value;
+    const char *quote = strstr(error.text, " near ");
+    tb_err_set(err, "not valid JSON (%.*s at byte %d)",
+               quote ? (int)(quote - error.text) : (int)strlen(error.text), error.text,
+               error.position);
+    return NULL;
 }
 
 tb_str_t tb_json_text(const json_t *object, const char *key) {

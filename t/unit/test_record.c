@@ -57,7 +57,7 @@ static void test_the_originals_oddities_load(void **state) {
 }
 
 static void test_a_bad_line_says_why_and_quotes_nothing(void **state) {
-    assert_str(rewritten(*state, "{\"role\":secret}"), "not valid JSON (at byte 14)");
+    assert_str(rewritten(*state, "{\"role\":secret}"), "not valid JSON (invalid token at byte 14)");
     assert_has(rewritten(*state, "{\"role\":\"user\"},"), "a comma follows");
     assert_has(rewritten(*state, "```json"), "one whole object");
     assert_has(
