@@ -74,8 +74,8 @@ static void on_complete(ask_t *ask, const tb_answer_t *answer) {
                        TB_FMT(call->name), TB_FMT(input), input.len < call->input.len ? "..." : "");
     }
     if (answer->stop == TB_MAX_TOKENS)
-        tb_screen_note("the answer was cut at the model's max_tokens; ask it to go on, or raise "
-                       "that limit");
+        tb_screen_note("the answer was cut at the model's max_tokens or at the end of its context; "
+                       "ask it to go on, and raise max_tokens or set context_tokens");
     else if (!ask->screen.started && answer->msg.call_count == 0)
         tb_screen_note("the model's answer was empty");
     end(ask, TB_ASK_ANSWERED);
