@@ -1,53 +1,27 @@
 """Against programs that others wrote: llama.cpp's server, and grpcurl."""
 
-import contextlib
-import http.client
 import json
 import subprocess
 
 import pytest
 
 from fakes import DEADLINE
-from harness import outside_tool
+from harness import outside_tool, tiny_llm
 from harness.contract import SERVICE, pb, result, tool
 from harness.process import run
-from harness.sandbox import Sandbox
-from harness.waiting import becomes_true
-
-KEY = "sk-for-the-tiny-model"
-GREETING = "Hello from the tiny model ✓"
-
-
-def is_healthy(address):
-    with contextlib.suppress(OSError):
-        with contextlib.closing(http.client.HTTPConnection(address, timeout=DEADLINE)) as client:
-            client.request("GET", "/health")
-            return client.getresponse().status == 200
-    return False
+from harness.tiny_llm import GREETING, KEY
 
 
 @pytest.fixture(scope="module")
-def tiny_llm():
-    """The address of llama.cpp's server, with a model whose answers repeat."""
-    program = outside_tool("TB_TEST_TINY_LLM")
-    with contextlib.closing(Sandbox()) as box:
-        address = box.free_address()
-        with subprocess.Popen([program, "serve", address.split(":")[1], KEY]) as server:
-            try:
-                becomes_true(lambda: server.poll() is not None or is_healthy(address))
-                assert is_healthy(address), f"{program} did not start"
-                yield address
-            finally:
-                server.kill()
+def server():
+    with tiny_llm.serving(context_tokens=16384) as address:
+        yield address
 
 
-@pytest.fixture(params=[("openai", "/v1"), ("anthropic", "")], ids=lambda param: param[0])
-def tiny(request, sandbox, tiny_llm):
-    name, path = request.param
+@pytest.fixture(params=tiny_llm.BASE_PATHS)
+def tiny(request, sandbox, server):
     controller = sandbox.controller()
-    keys = {"base-url": f"http://{tiny_llm}{path}", "provider": name, "model": "tiny"}
-    for key, value in (keys | {"api-key": KEY}).items():
-        controller.credentials().set(key, value)
+    tiny_llm.point_at(controller.credentials(), server, request.param)
     return controller.start()
 
 

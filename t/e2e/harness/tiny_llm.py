@@ -1,0 +1,80 @@
+"""llama.cpp's server, with a model whose answers repeat and whose tokens are about a byte each."""
+
+import contextlib
+import http.client
+import os
+import subprocess
+from typing import Iterator
+
+from fakes import DEADLINE
+from fakes.listener import Handler, Listener
+
+from . import outside_tool
+from .credentials import Credentials
+from .sandbox import Sandbox
+from .waiting import becomes_true
+
+KEY = "sk-for-the-tiny-model"
+GREETING = "Hello from the tiny model ✓"
+BASE_PATHS = {"openai": "/v1", "anthropic": ""}  # For each provider that it can be.
+
+
+def _connect(address: str) -> contextlib.closing[http.client.HTTPConnection]:
+    return contextlib.closing(http.client.HTTPConnection(address, timeout=DEADLINE))
+
+
+def _is_healthy(address: str) -> bool:
+    with contextlib.suppress(OSError), _connect(address) as client:
+        client.request("GET", "/health")
+        return client.getresponse().status == 200
+    return False
+
+
+@contextlib.contextmanager
+def serving(context_tokens: int) -> Iterator[str]:
+    """Gives the address."""
+    program = outside_tool("TB_TEST_TINY_LLM")
+    env = os.environ | {"TINY_LLM_CTX": str(context_tokens)}
+    with contextlib.closing(Sandbox()) as box:
+        address = box.free_address()
+        with subprocess.Popen([program, "serve", address.split(":")[1], KEY], env=env) as server:
+            try:
+                becomes_true(lambda: server.poll() is not None or _is_healthy(address))
+                assert _is_healthy(address), f"{program} did not start"
+                yield address
+            finally:
+                server.kill()
+
+
+def point_at(credentials: Credentials, address: str, provider: str) -> None:
+    credentials.set("base-url", f"http://{address}{BASE_PATHS[provider]}")
+    credentials.set("provider", provider)
+    credentials.set("model", "tiny")
+    credentials.set("api-key", KEY)
+
+
+class Recorder(Listener):
+    """Passes requests on to the server at `target`, and keeps each body with its status."""
+
+    def __init__(self, target: str) -> None:
+        self.target = target
+        self.exchanges: list[tuple[bytes, int]] = []
+        super().__init__(_PassThrough)
+        self.address = f"127.0.0.1:{self.port}"
+
+
+class _PassThrough(Handler):
+    server: Recorder  # type: ignore[assignment]
+
+    def do_POST(self) -> None:
+        body = self.rfile.read(int(self.headers["content-length"]))
+        with _connect(self.server.target) as client:
+            client.request("POST", self.path, body, dict(self.headers))
+            response = client.getresponse()
+            answer = response.read()
+        self.server.exchanges.append((body, response.status))
+        self.send_response(response.status)
+        self.send_header("content-type", response.headers["content-type"])
+        self.send_header("content-length", str(len(answer)))
+        self.end_headers()
+        self.wfile.write(answer)
