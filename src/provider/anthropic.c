@@ -16,6 +16,7 @@ typedef struct block {
     kind_t kind;
     size_t text_bytes;
     tb_draft_t *call;
+    tb_str_t id, name; /* Of the call, as the model wrote them. */
     /* Thinking; or the input that came with a call's start, which counts if no fragment follows. */
     tb_buf_t *content;
     tb_buf_t *signature; /* Or a redacted block's data. */
@@ -91,6 +92,9 @@ static void start_block(tb_translation_t *tr, const json_t *event, tb_str_t text
     stream->last = block;
 
     if (block->kind == TOOL_USE) {
+        block->id = tb_pool_copy(tr->pool, tb_utf8_cut(tb_json_text(start, "id"), TB_LABEL_MAX));
+        block->name =
+            tb_pool_copy(tr->pool, tb_utf8_cut(tb_json_text(start, "name"), TB_LABEL_MAX));
         block->call = tb_builder_call(tr->builder, tb_json_text(start, "id"));
         tb_builder_name(tr->builder, block->call, tb_json_text(start, "name"));
         if (json_object_size(json_object_get(start, "input")) > 0)
@@ -162,6 +166,10 @@ static void put_block(tb_buf_t *out, const block_t *block) {
     tb_buf_printf(out, "{\"type\":\"%s\"", kind_names[block->kind]);
     if (block->kind == TEXT)
         tb_buf_printf(out, ",\"bytes\":%zu", block->text_bytes);
+    if (block->kind == TOOL_USE) {
+        tb_json_put_field(out, "id", block->id);
+        tb_json_put_field(out, "name", block->name);
+    }
     if (block->kind == THINKING)
         tb_json_put_field(out, "thinking", tb_buf_str(block->content));
     if (is_signed(block))

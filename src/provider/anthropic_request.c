@@ -107,6 +107,15 @@ static size_t all_text_bytes(tb_str_t blocks) {
     return sum;
 }
 
+/* Writes a call, and returns whether its id and name are still those that the model gave it. */
+static bool replay_call(tb_buf_t *out, const tb_call_t *call, tb_str_t made) {
+    const size_t start = out->len;
+    put_call(out, call);
+    const tb_str_t sent = tb_str_skip(tb_buf_str(out), start + (out->data[start] == ','));
+    return tb_str_eq(tb_json_member(sent, "id"), tb_json_member(made, "id")) &&
+           tb_str_eq(tb_json_member(sent, "name"), tb_json_member(made, "name"));
+}
+
 /* Writes the message as the model made it. Returns false, having written some, if it has changed in
  * a way that its signatures would not survive. */
 static bool replay(tb_buf_t *out, const tb_msg_t *msg, tb_str_t blocks) {
@@ -124,12 +133,12 @@ static bool replay(tb_buf_t *out, const tb_msg_t *msg, tb_str_t blocks) {
         if (tb_str_is(type, "\"tool_use\"")) {
             if (calls == msg->call_count)
                 break;
-            put_call(out, &msg->calls[calls++]);
+            changed |= !replay_call(out, &msg->calls[calls++], block);
             end = out->len;
         } else if (tb_str_is(type, "\"text\"")) {
             const tb_str_t part = tb_utf8_cut(text, added + text_bytes(block));
             text = tb_str_skip(text, part.len);
-            changed = changed || added > 0;
+            changed |= added > 0 || tb_utf8_blank(part);
             added = 0;
             if (tb_utf8_blank(part))
                 continue;

@@ -222,6 +222,17 @@ static void test_an_agents_name_costs_only_the_thinking_that_follows_it(void **s
     assert_has(body, "[{'type':'text','text':'[n]: b'},{'type':'tool_use'");
 }
 
+static void test_thinking_after_a_block_that_was_mended_is_left_out(void **state) {
+    tb_talk_t *talk = begin(state);
+    think_and_call(talk, "w", CALL(0, "a", "f") STOP(0) THINK(1, "") SIGN(1, "S0"));
+    think_and_call(talk, "x", TEXT(0, " ") THINK(1, "") SIGN(1, "S1"));
+    think_and_call(talk, "y", CALL(0, "b:0", "f") STOP(0) THINK(1, "") SIGN(1, "S2"));
+    think_and_call(talk, "z", CALL(0, "c", "f.g") STOP(0) THINK(1, "") SIGN(1, "S3"));
+    const tb_str_t body = tb_talk_request(talk);
+    assert_has(body, "'signature':'S0'");
+    assert_int_equal(tb_talk_count(body, "'signature'"), 1);
+}
+
 static void test_unsigned_and_final_thinking_is_not_replayed(void **state) {
     tb_talk_t *talk = begin(state);
     ask(talk,
@@ -245,6 +256,7 @@ int main(void) {
         TB_TALK_TEST(test_thinking_is_replayed_in_its_order),
         TB_TALK_TEST(test_thinking_is_left_out_once_its_prefix_changes),
         TB_TALK_TEST(test_an_agents_name_costs_only_the_thinking_that_follows_it),
+        TB_TALK_TEST(test_thinking_after_a_block_that_was_mended_is_left_out),
         TB_TALK_TEST(test_unsigned_and_final_thinking_is_not_replayed),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
