@@ -65,7 +65,8 @@ static void conclude(turn_t *turn) {
     tb_event_t ending = *tb_exchange_ending(turn->exchange);
     if (ending.type == TB_EVENT_ERROR) {
         tb_fault_t *fault = &ending.fault;
-        fault->retry_after_ms = turn->retry_after_ms;
+        if (turn->retry_after_ms > 0)
+            fault->retry_after_ms = turn->retry_after_ms;
         fault->message =
             tb_redact(turn->pool, fault->message, turn->credential.key, TB_FAULT_TEXT_MAX);
         /* Other errors may quote the conversation, which the process log must not. */

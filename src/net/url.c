@@ -1,6 +1,7 @@
 #include "net/url.h"
 
 #include <curl/curl.h>
+#include <string.h>
 
 static tb_str_t get_part(tb_pool_t *pool, CURLU *parsed, CURLUPart which) {
     char *part = NULL;
@@ -36,7 +37,8 @@ bool tb_url_parse(tb_pool_t *pool, const char *text, tb_url_t *url, tb_err_t *er
 }
 
 const char *tb_url_join(tb_pool_t *pool, const tb_url_t *base, const char *path) {
+    const char *joint = strchr(path, '?') ? "&" : "?";
     return tb_pool_printf(pool, "%.*s%.*s%s%s%.*s", TB_FMT(base->origin), TB_FMT(base->path), path,
-                          base->query.len ? "?" : "", TB_FMT(base->query))
+                          base->query.len ? joint : "", TB_FMT(base->query))
         .ptr;
 }

@@ -13,5 +13,6 @@ typedef struct {
 
 /* Takes http and https, with no user name. The parts lie in `pool`. `err` quotes nothing. */
 bool tb_url_parse(tb_pool_t *pool, const char *text, tb_url_t *url, tb_err_t *err);
-/* Puts `path`, which starts with a slash, between the base's path and its query. */
+/* Puts `path`, which starts with a slash and may have a query, between the base's path and its
+ * query. */
 const char *tb_url_join(tb_pool_t *pool, const tb_url_t *base, const char *path);
