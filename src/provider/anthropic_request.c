@@ -4,15 +4,16 @@
 #include "core/utf8.h"
 #include "provider/render.h"
 
-#include <stdlib.h>
 #include <string.h>
 
-#define NAME_MAX_LEN 128
+#define ID_MAX_LEN 128
 #define IMAGE_BYTES_MAX (10 * TB_MIB / 4 * 3) /* The limit is on the base64. */
 #define IMAGE_SIDE_MAX 8000
 #define MANY_IMAGES 20 /* With more in one request, a lower limit holds. */
 #define MANY_IMAGES_SIDE_MAX 2000
 #define CACHE_MARK ",\"cache_control\":{\"type\":\"ephemeral\"}"
+
+static const tb_name_rules_t name_rules = {.max = 128};
 
 typedef struct {
     tb_translation_t *tr;
@@ -25,7 +26,7 @@ typedef struct {
 } writer_t;
 
 static tb_image_limits_t image_limits_for(const tb_assignment_t *assignment) {
-    tb_image_limits_t limits = {IMAGE_BYTES_MAX, IMAGE_SIDE_MAX};
+    tb_image_limits_t limits = {.bytes = IMAGE_BYTES_MAX, .side = IMAGE_SIDE_MAX};
     size_t count = 0;
     for (size_t i = 0; i < assignment->message_count; i++) {
         const tb_msg_t *msg = &assignment->messages[i];
@@ -65,7 +66,7 @@ static void put_blocks(writer_t *w, const tb_msg_t *msg) {
 }
 
 static void put_id(tb_buf_t *out, tb_str_t id) {
-    tb_render_id(out, id, id.len <= NAME_MAX_LEN && tb_str_is_word(id, "_-"));
+    tb_render_id(out, id, id.len <= ID_MAX_LEN && tb_str_is_word(id, "_-"));
 }
 
 static void put_call(tb_buf_t *out, const tb_call_t *call) {
@@ -73,7 +74,7 @@ static void put_call(tb_buf_t *out, const tb_call_t *call) {
     tb_buf_puts(out, "{\"type\":\"tool_use\",\"id\":");
     put_id(out, call->id);
     tb_buf_puts(out, ",\"name\":");
-    tb_render_name(out, call->name, NAME_MAX_LEN);
+    tb_render_name(out, call->name, name_rules);
     tb_buf_puts(out, ",\"input\":");
     tb_buf_add(out, call->input.len ? call->input : TB_STR("{}"));
     tb_buf_puts(out, "}");
@@ -93,20 +94,6 @@ static void put_result(writer_t *w, const tb_msg_t *msg) {
     tb_buf_puts(w->out, msg->is_error ? ",\"is_error\":true}" : "}");
 }
 
-/* 0 unless the block stands for text. */
-static size_t text_bytes(tb_str_t block) {
-    char digits[16];
-    tb_str_copy(digits, sizeof digits, tb_json_member(block, "bytes"));
-    return strtoul(digits, NULL, 10);
-}
-
-static size_t all_text_bytes(tb_str_t blocks) {
-    size_t sum = 0;
-    for (tb_str_t block; tb_json_next_item(&blocks, &block);)
-        sum += text_bytes(block);
-    return sum;
-}
-
 /* Writes a call, and returns whether its id and name are still those that the model gave it. */
 static bool replay_call(tb_buf_t *out, const tb_call_t *call, tb_str_t made) {
     const size_t start = out->len;
@@ -122,7 +109,7 @@ static bool replay(tb_buf_t *out, const tb_msg_t *msg, tb_str_t blocks) {
     if (msg->block_count > 1 || (msg->block_count == 1 && msg->blocks[0].type != TB_TEXT))
         return false;
     tb_str_t text = msg->block_count ? msg->blocks[0].data : TB_STR("");
-    const size_t made = msg->block_count ? all_text_bytes(blocks) : 0;
+    const size_t made = msg->block_count ? tb_render_all_text_bytes(blocks) : 0;
     if (made > text.len)
         return false;
     size_t added = text.len - made; /* An agent's name, before the text. */
@@ -136,8 +123,7 @@ static bool replay(tb_buf_t *out, const tb_msg_t *msg, tb_str_t blocks) {
             changed |= !replay_call(out, &msg->calls[calls++], block);
             end = out->len;
         } else if (tb_str_is(type, "\"text\"")) {
-            const tb_str_t part = tb_utf8_cut(text, added + text_bytes(block));
-            text = tb_str_skip(text, part.len);
+            const tb_str_t part = tb_render_take(&text, added + tb_render_text_bytes(block));
             changed |= added > 0 || tb_utf8_blank(part);
             added = 0;
             if (tb_utf8_blank(part))
@@ -222,7 +208,7 @@ static void insert_marks(writer_t *w) {
 static void put_tools(writer_t *w, const tb_assignment_t *assignment) {
     for (size_t i = 0; i < assignment->tool_count; i++) {
         tb_buf_puts(w->out, i == 0 ? ",\"tools\":[{" : "},{");
-        tb_render_tool(w->tr, w->out, &assignment->tools[i], NAME_MAX_LEN, "input_schema");
+        tb_render_tool(w->tr, w->out, &assignment->tools[i], name_rules, "input_schema");
     }
     if (assignment->tool_count > 0)
         tb_buf_puts(w->out, CACHE_MARK "}]");

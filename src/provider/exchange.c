@@ -11,7 +11,7 @@ struct tb_exchange {
     int status; /* 0 until the head has come. */
     bool is_stream;
     tb_sse_t sse;
-    tb_buf_t error_body;
+    tb_buf_t error_body; /* Of a stream: what has come since its last event. */
 };
 
 tb_exchange_t *tb_exchange_new(tb_pool_t *pool, const tb_target_t *target, tb_sink_t *sink,
@@ -65,7 +65,17 @@ static void refuse(tb_exchange_t *exchange, tb_str_t body) {
     tb_builder_fault(tr->builder, &fault);
 }
 
+static bool holds_error(tb_str_t body) {
+    json_t *value = tb_json_parse(body, &(tb_err_t){0});
+    const bool found = tb_refusal_is(value);
+    json_decref(value);
+    return found;
+}
+
 static void end_stream(tb_exchange_t *exchange, const tb_fault_t *cause) {
+    /* Gemini may end a stream with an error that is bare JSON, and no event. */
+    if (holds_error(tb_buf_str(&exchange->error_body)))
+        refuse(exchange, tb_buf_str(&exchange->error_body));
     if (exchange->provider->end)
         exchange->provider->end(&exchange->tr);
     if (cause)
@@ -101,9 +111,7 @@ static void read_event(tb_exchange_t *exchange, const tb_sse_event_t *event) {
 static void end_error_body(tb_exchange_t *exchange) {
     const tb_translation_t *tr = &exchange->tr;
     const tb_str_t body = tb_buf_str(&exchange->error_body);
-    tb_err_t err;
-    json_t *value = exchange->status < 300 ? tb_json_parse(body, &err) : NULL;
-    if (exchange->status >= 400 || tb_refusal_is(value)) {
+    if (exchange->status >= 400 || (exchange->status < 300 && holds_error(body))) {
         refuse(exchange, body);
     } else {
         const bool redirect = exchange->status >= 300;
@@ -117,28 +125,33 @@ static void end_error_body(tb_exchange_t *exchange) {
         };
         tb_builder_fault(tr->builder, &fault);
     }
-    json_decref(value);
 }
 
-static void feed_error_body(tb_exchange_t *exchange, tb_str_t bytes) {
+/* Returns false once there is no room for more. */
+static bool add_to_error_body(tb_exchange_t *exchange, tb_str_t bytes) {
     const size_t room = TB_ERROR_BODY_MAX - exchange->error_body.len;
     tb_buf_add(&exchange->error_body, (tb_str_t){bytes.ptr, bytes.len < room ? bytes.len : room});
-    if (bytes.len >= room)
-        end_error_body(exchange);
+    return bytes.len < room;
 }
 
 void tb_exchange_feed(tb_exchange_t *exchange, tb_str_t bytes) {
-    if (!exchange->is_stream && !tb_exchange_ending(exchange))
-        feed_error_body(exchange, bytes);
+    if (!exchange->is_stream && !tb_exchange_ending(exchange) &&
+        !add_to_error_body(exchange, bytes))
+        end_error_body(exchange);
     while (exchange->is_stream && bytes.len > 0 && !tb_exchange_ending(exchange)) {
         tb_sse_event_t event;
+        const tb_str_t unread = bytes;
         const tb_sse_result_t result = tb_sse_next(&exchange->sse, &bytes, &event);
-        if (result == TB_SSE_EVENT)
+        if (result == TB_SSE_EVENT) {
+            exchange->error_body.len = 0;
             read_event(exchange, &event);
-        else if (result == TB_SSE_TOO_LARGE)
+        } else if (result == TB_SSE_NEEDS_MORE) {
+            add_to_error_body(exchange, unread);
+        } else {
             tb_builder_fail(exchange->tr.builder,
                             "the provider sent an event that is larger than the limit of %zu MiB",
                             TB_SSE_EVENT_MAX / TB_MIB);
+        }
     }
 }
 

@@ -8,10 +8,10 @@
 #include <string.h>
 #include <strings.h>
 
-#define NAME_MAX_LEN 64
 #define ID_MAX_LEN 40
-#define UNSIGNED_CALL "{\"google\":{\"thought_signature\":\"skip_thought_signature_validator\"}}"
+#define UNSIGNED_CALL "{\"google\":{\"thought_signature\":\"" TB_NO_SIGNATURE "\"}}"
 
+static const tb_name_rules_t name_rules = {.max = 64};
 static const tb_image_limits_t image_limits = {.bytes = 20 * TB_MIB, .side = UINT32_MAX};
 
 typedef struct {
@@ -70,7 +70,7 @@ static void put_part(writer_t *w, const tb_block_t *block) {
 
 /* A result has no flag for an error, and no room for an image. */
 static void put_result(writer_t *w, const tb_msg_t *msg) {
-    tb_str_t text = tb_render_plain(w->tr->pool, msg, "[An image, which the next message holds.]");
+    tb_str_t text = tb_render_plain(w->tr->pool, msg, TB_IMAGE_FOLLOWS);
     if (text.len == 0)
         text = TB_STR(TB_NO_OUTPUT);
     tb_buf_t marked = {0};
@@ -96,7 +96,7 @@ static void put_user_parts(writer_t *w, const tb_msg_t *msg) {
         if (!goes_to_user(msg, block))
             continue;
         if (msg->role == TB_TOOL)
-            tb_render_text(w->out, TB_STR("[An image that a tool returned:]"));
+            tb_render_text(w->out, TB_STR(TB_TOOL_IMAGE));
         put_part(w, block);
     }
 }
@@ -145,7 +145,7 @@ static void put_calls(writer_t *w, const tb_msg_t *msg, tb_str_t extras) {
         tb_buf_puts(w->out, "{\"type\":\"function\",\"id\":");
         put_id(w->out, call->id);
         tb_buf_puts(w->out, ",\"function\":{\"name\":");
-        tb_render_name(w->out, call->name, NAME_MAX_LEN);
+        tb_render_name(w->out, call->name, name_rules);
         tb_json_put_field(w->out, "arguments", call->input.len ? call->input : TB_STR("{}"));
         tb_buf_puts(w->out, "}");
         tb_str_t extra;
@@ -189,12 +189,9 @@ static void put_messages(writer_t *w, const tb_assignment_t *assignment) {
         tb_json_put(w->out, assignment->system);
         tb_buf_puts(w->out, "}");
     }
-    const tb_msg_t *msgs = assignment->messages;
-    for (size_t start = 0, end = 0; start < assignment->message_count; start = end) {
-        const bool is_answer = msgs[start].role == TB_ASSISTANT;
-        while (end < assignment->message_count && (msgs[end].role == TB_ASSISTANT) == is_answer)
-            end++;
-        (is_answer ? put_assistant_side : put_user_side)(w, msgs + start, end - start);
+    for (size_t at = 0, count; (count = tb_render_side(assignment, at)) > 0; at += count) {
+        const tb_msg_t *msgs = assignment->messages + at;
+        (msgs->role == TB_ASSISTANT ? put_assistant_side : put_user_side)(w, msgs, count);
     }
     tb_buf_puts(w->out, "]");
 }
@@ -216,7 +213,7 @@ void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
     for (size_t i = 0; i < assignment->tool_count; i++) {
         tb_buf_puts(w.out, i == 0 ? ",\"tools\":[" : ",");
         tb_buf_puts(w.out, "{\"type\":\"function\",\"function\":{");
-        tb_render_tool(tr, w.out, &assignment->tools[i], NAME_MAX_LEN, "parameters");
+        tb_render_tool(tr, w.out, &assignment->tools[i], name_rules, "parameters");
         tb_buf_puts(w.out, i + 1 == assignment->tool_count ? "}}]" : "}}");
     }
     put_messages(&w, assignment);

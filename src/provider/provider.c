@@ -4,10 +4,7 @@
 #include <strings.h>
 
 const tb_provider_t *const tb_providers[] = {
-    &tb_provider_anthropic,
-    &tb_provider_openai,
-    &tb_provider_echo,
-    NULL,
+    &tb_provider_anthropic, &tb_provider_openai, &tb_provider_gemini, &tb_provider_echo, NULL,
 };
 
 const tb_provider_t *tb_provider_find(tb_str_t name) {

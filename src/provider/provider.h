@@ -50,7 +50,8 @@ struct tb_provider {
     void (*end)(tb_translation_t *tr);
 };
 
-extern const tb_provider_t tb_provider_anthropic, tb_provider_echo, tb_provider_openai;
+extern const tb_provider_t tb_provider_anthropic, tb_provider_echo, tb_provider_gemini,
+    tb_provider_openai;
 extern const tb_provider_t *const tb_providers[]; /* Ends with NULL. */
 
 const tb_provider_t *tb_provider_find(tb_str_t name); /* In any letter case. NULL if unknown. */

@@ -1,6 +1,7 @@
 #include "provider/refusal.h"
 
 #include "core/json.h"
+#include "net/http.h"
 
 #include <ctype.h>
 #include <stdlib.h>
@@ -42,7 +43,8 @@ static const kind_rule_t kind_rules[] = {
     {400, TB_FAULT_TOO_LONG,
      "prompt is too long|input is too long|context_length_exceeded|exceed_context_size|"
      "context length|context window|context size|context limit|too many images|too much media|"
-     "too many messages|messages: at most|exceeds the maximum number of tokens"},
+     "too many messages|messages: at most|exceeds the maximum number of tokens|"
+     "payload size exceeds"},
     {400, TB_FAULT_THINKING,
      "bound to a different conversation|`thinking`|thinking block|redacted_thinking|"
      "thinking.signature|invalid signature|thought_signature|thought signature|reasoning_content|"
@@ -50,7 +52,9 @@ static const kind_rule_t kind_rules[] = {
     {400, TB_FAULT_CONFIG, "cache_control"},
     {400, TB_FAULT_INPUT,
      "\nmessages.|\nmessages[|\nmessages:|\ntools.|\ntools[|\ntools:|\nsystem.|\nsystem:|"
-     "content_filter|content_policy|invalid_prompt|invalid_image|invalid_function_parameters"},
+     "content_filter|content_policy|invalid_prompt|invalid_image|invalid_function_parameters|"
+     "request.contents|request.tools|request.system_instruction|at 'contents|at 'tools|"
+     "unsupported mime type|duplicate function declaration"},
     {400, TB_FAULT_CONFIG,
      "max_tokens|max_completion_tokens|max_output_tokens|stream_options|temperature|top_p|top_k|"
      "thinking.|reasoning_effort|unsupported_parameter|unsupported parameter|unknown parameter|"
@@ -58,7 +62,8 @@ static const kind_rule_t kind_rules[] = {
      "api-key|credit balance|billing|usage limit|spend limit|quota|organization|\nmodel:|\nmodel\n|"
      "model_not_found|invalid model|unknown model|valid model|model not|model does not exist|"
      "model is required|decommissioned|tool choice|tool_choice|not support tools|--jinja|"
-     "content-type|content-length"},
+     "content-type|content-length|generation_config|maxoutputtokens|unknown name|"
+     "failed_precondition|is not enabled for|generatecontent"},
     {400, TB_FAULT_INPUT, "message|content|prompt|image|tool|schema|policy|safety|flagged"},
     {403, TB_FAULT_INPUT, "input was flagged"},
     {413, TB_FAULT_TOO_LONG, NULL},
@@ -152,6 +157,18 @@ static tb_str_t message_of(const json_t *error) {
     return message;
 }
 
+/* Google states the wait in the body, as "1.5s". */
+static uint32_t retry_delay(const json_t *error) {
+    const json_t *details = json_object_get(error, "details");
+    for (size_t i = 0; i < json_array_size(details); i++) {
+        tb_str_t delay = tb_json_text(json_array_get(details, i), "retryDelay");
+        char seconds[32];
+        if (tb_str_take_end(&delay, "s") && tb_str_copy(seconds, sizeof seconds, delay))
+            return tb_http_retry_after("", seconds);
+    }
+    return 0;
+}
+
 tb_fault_t tb_refusal_read(tb_pool_t *pool, int status, tb_str_t body, uint32_t max_tokens) {
     tb_err_t err;
     json_t *value = tb_json_parse(body, &err);
@@ -164,6 +181,7 @@ tb_fault_t tb_refusal_read(tb_pool_t *pool, int status, tb_str_t body, uint32_t 
 
     tb_fault_t fault = {.code = status == 200 ? nearest_status(error, tb_buf_str(&clues)) : status};
     fault.kind = kind_of(fault.code, tb_buf_str(&clues), max_tokens);
+    fault.retry_after_ms = retry_delay(error);
     body = tb_str_trim(body);
     fault.message = message.len > 0
                         ? tb_pool_copy(pool, message)

@@ -2,19 +2,25 @@
 
 #include "core/crypto.h"
 #include "core/json.h"
+#include "core/utf8.h"
 #include "history/image.h"
 #include "provider/schema.h"
 
+#include <stdlib.h>
+#include <string.h>
+
 #define NAME_HASH_LEN 10
 
-void tb_render_name(tb_buf_t *out, tb_str_t name, size_t max) {
-    if (name.len > 0 && name.len <= max && tb_str_is_word(name, "_-")) {
+void tb_render_name(tb_buf_t *out, tb_str_t name, tb_name_rules_t rules) {
+    const bool bad_start =
+        rules.starts_with_letter && name.len > 0 && strchr("0123456789-", name.ptr[0]);
+    if (name.len > 0 && name.len <= rules.max && !bad_start && tb_str_is_word(name, "_-")) {
         tb_json_put(out, name);
         return;
     }
     /* What can be kept tells the model what the tool is; the hash keeps two such names apart. */
-    tb_buf_puts(out, "\"");
-    for (size_t i = 0; i < name.len && i < max - NAME_HASH_LEN - 1; i++) {
+    tb_buf_puts(out, bad_start ? "\"_" : "\"");
+    for (size_t i = 0; i < name.len && i < rules.max - bad_start - NAME_HASH_LEN - 1; i++) {
         const tb_str_t byte = {name.ptr + i, 1};
         tb_buf_add(out, tb_str_is_word(byte, "-") ? byte : TB_STR("_"));
     }
@@ -28,11 +34,11 @@ void tb_render_id(tb_buf_t *out, tb_str_t id, bool is_legal) {
         tb_buf_printf(out, "\"call_%.24s\"", tb_sha256(id).hex);
 }
 
-void tb_render_tool(tb_translation_t *tr, tb_buf_t *out, const tb_tool_t *tool, size_t name_max,
-                    const char *schema_key) {
+void tb_render_tool(tb_translation_t *tr, tb_buf_t *out, const tb_tool_t *tool,
+                    tb_name_rules_t rules, const char *schema_key) {
     tb_buf_puts(out, "\"name\":");
     const size_t start = out->len + 1;
-    tb_render_name(out, tool->name, name_max);
+    tb_render_name(out, tool->name, rules);
     const tb_str_t sent_name = {out->data + start, out->len - start - 1};
     if (!tb_str_eq(sent_name, tool->name))
         tb_builder_alias(tr->builder, sent_name, tool->name);
@@ -50,10 +56,15 @@ void tb_render_tool(tb_translation_t *tr, tb_buf_t *out, const tb_tool_t *tool, 
     tb_buf_free(&left_out);
 }
 
+static bool takes_type(tb_image_limits_t limits, const tb_image_t *image) {
+    return !limits.no_gif || strcmp(image->media_type, "image/gif") != 0;
+}
+
 const char *tb_render_image_type(const tb_block_t *image, tb_image_limits_t limits) {
     tb_image_t found;
     const bool fits = tb_image_inspect(image->data, &found) && image->data.len <= limits.bytes &&
-                      found.width <= limits.side && found.height <= limits.side;
+                      found.width <= limits.side && found.height <= limits.side &&
+                      takes_type(limits, &found);
     return fits ? found.media_type : NULL;
 }
 
@@ -61,6 +72,8 @@ tb_str_t tb_render_image_note(tb_pool_t *pool, const tb_block_t *image, tb_image
     tb_image_t found;
     if (!tb_image_inspect(image->data, &found))
         return TB_STR("[An image was left out: it is not a PNG, JPEG, GIF or WebP image.]");
+    if (!takes_type(limits, &found))
+        return TB_STR("[An image was left out: this model takes no GIF.]");
     if (image->data.len > limits.bytes)
         return tb_pool_printf(pool, "[An image of %zu bytes was left out: the limit is %zu.]",
                               image->data.len, limits.bytes);
@@ -89,6 +102,15 @@ tb_str_t tb_render_plain(tb_pool_t *pool, const tb_msg_t *msg, const char *for_i
     return text;
 }
 
+size_t tb_render_side(const tb_assignment_t *assignment, size_t at) {
+    const tb_msg_t *msgs = assignment->messages;
+    size_t end = at;
+    while (end < assignment->message_count &&
+           (msgs[end].role == TB_ASSISTANT) == (msgs[at].role == TB_ASSISTANT))
+        end++;
+    return end - at;
+}
+
 void tb_render_state_tag(tb_buf_t *out, const tb_target_t *target) {
     tb_buf_printf(out, "{\"provider\":\"%s\"", target->provider->name);
     tb_json_put_field(out, "model", target->model);
@@ -104,4 +126,23 @@ tb_str_t tb_render_own_state(const tb_msg_t *msg, const tb_target_t *target) {
                      tb_str_eq((tb_str_t){msg->provider_state.ptr, tag.len}, tb_buf_str(&tag));
     tb_buf_free(&tag);
     return own ? msg->provider_state : TB_STR("");
+}
+
+size_t tb_render_text_bytes(tb_str_t item) {
+    char digits[16];
+    tb_str_copy(digits, sizeof digits, tb_json_member(item, "bytes"));
+    return strtoul(digits, NULL, 10);
+}
+
+size_t tb_render_all_text_bytes(tb_str_t items) {
+    size_t sum = 0;
+    for (tb_str_t item; tb_json_next_item(&items, &item);)
+        sum += tb_render_text_bytes(item);
+    return sum;
+}
+
+tb_str_t tb_render_take(tb_str_t *text, size_t bytes) {
+    const tb_str_t start = tb_utf8_cut(*text, bytes);
+    *text = tb_str_skip(*text, start.len);
+    return start;
 }

@@ -52,7 +52,8 @@ def test_values_are_trimmed_of_whitespace_and_a_bom(controller, agent, provider)
 def test_a_rotated_key_is_used_by_the_next_turn(controller, agent, provider):
     agent.ask("one")
     provider.api_key = "sk-rotated"
-    assert agent.start("two").error().code == provider.refusals.pop().status == 401
+    error = agent.start("two").error()
+    assert (error.code, error.kind) == (provider.refusals.pop().status, pb.TurnError.CONFIG)
     controller.credentials().set("api-key", "sk-rotated")
     assert agent.ask() == "OK"
     assert len(controller.job_pids()) == 1

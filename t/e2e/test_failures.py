@@ -129,7 +129,8 @@ def test_a_failure_ends_only_its_own_turn(agent, provider):
 
 @every_provider
 def test_a_history_that_has_grown_too_long_is_reported_as_such(agent, provider):
-    agent.ask("word" * 110_000)
-    error = agent.start("more" * 110_000).error()
+    most = provider.dialect.window * 3 // 5
+    agent.ask("word" * most)
+    error = agent.start("more" * most).error()
     assert (error.code, error.kind) == (400, pb.TurnError.TOO_LONG)
     assert provider.refusals.pop().message in error.message

@@ -22,12 +22,13 @@ def images_sent(provider):
 @every_provider
 def test_each_type_reaches_the_provider_also_after_a_restart(controller, agent, provider):
     agent.ask(user("Look", *[image(data, kind) for kind, data in SAMPLES.items()]))
-    assert images_sent(provider) == list(SAMPLES.items())
+    taken = [s for s in SAMPLES.items() if (provider.name, s[0]) != ("gemini", "image/gif")]
+    assert images_sent(provider) == taken
     assert controller.history().records()[1]["content"][1] == {
         "type": "image", "media_type": "image/png", "data": base64.b64encode(images.png()).decode(),
     }
     controller.restart().ask("again")
-    assert images_sent(provider) == list(SAMPLES.items())
+    assert images_sent(provider) == taken
 
 
 def test_the_bytes_decide_the_type_not_the_label(agent, provider):

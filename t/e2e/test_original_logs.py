@@ -55,5 +55,6 @@ def test_the_originals_oddities(controller, provider):
         b'{"id":"b","name":"bash","input":""}]}\n'
     )
     old = continue_log(controller, provider, data)
-    assert old[:3] == [("user", "go"), ("call", "a", "bash", {}), ("call", "b", "bash", {})]
-    assert [item[:2] for item in old[3:]] == [("result", "a"), ("result", "b")]
+    a, b = (None, None) if provider.name == "gemini" else "ab"  # It pairs them by order.
+    assert old[:3] == [("user", "go"), ("call", a, "bash", {}), ("call", b, "bash", {})]
+    assert [item[:2] for item in old[3:]] == [("result", a), ("result", b)]

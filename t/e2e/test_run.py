@@ -38,7 +38,7 @@ class Checkout:
     def use(self, provider):
         prefix = provider.name.upper()
         self.env[f"{prefix}_API_KEY"] = provider.api_key
-        self.env[f"{prefix}_BASE_URL"] = provider.base_url
+        self.env[f"{prefix}_BASE_URL".replace("GEMINI", "GOOGLE_GEMINI")] = provider.base_url
 
     def stand_in(self, path, script):
         path.parent.mkdir(exist_ok=True)
@@ -115,7 +115,9 @@ def test_a_key_picks_its_provider_and_history_persists(checkout, provider):
     checkout.env["TIGHTBEAM_LOCAL_DIR"] = "kept here"
     done = checkout.run("one")
     assert (done.returncode, done.stdout) == (0, "OK\n"), done.stderr
-    defaults = {"anthropic": "claude-sonnet-4-6", "openai": "gpt-4.1"}
+    defaults = {
+        "anthropic": "claude-sonnet-4-6", "openai": "gpt-4.1", "gemini": "gemini-flash-latest",
+    }
     assert provider.last.model == defaults[provider.name]
 
     checkout.env["TIGHTBEAM_MODEL"] = provider.dialect.model
@@ -126,9 +128,9 @@ def test_a_key_picks_its_provider_and_history_persists(checkout, provider):
 
 
 def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, provider):
-    unused = sandbox.provider("openai")
-    checkout.use(provider)
-    checkout.use(unused)
+    fakes = provider, sandbox.provider("openai"), sandbox.provider("gemini")
+    for fake in fakes:
+        checkout.use(fake)
     checkout.env["key"] = "exported, under a name that the script uses too"
     # These note what the first child and the build are given.
     for tool in "dirname", "mktemp", "make":
@@ -145,8 +147,8 @@ def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, prov
             # Only root may look into a process that has made itself undumpable.
             with contextlib.suppress(PermissionError):
                 shown = procfs.read(pid, "cmdline") + procfs.read(pid, "environ")
-                for key in provider.api_key, unused.api_key:
-                    assert key.encode() not in shown, procfs.title(pid)
+                for fake in fakes:
+                    assert fake.api_key.encode() not in shown, procfs.title(pid)
         [key_file] = checkout.files_holding(provider.api_key)
         assert key_file.stat().st_mode & 0o777 == 0o600
         assert key_file.parents[1].stat().st_mode & 0o777 == 0o700
@@ -154,7 +156,7 @@ def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, prov
         assert process.wait(DEADLINE) == 0
         assert checkout.leftovers(pids) == []
     assert len(list(checkout.dir.glob("*.seen"))) == 3
-    assert checkout.files_holding(provider.api_key) == checkout.files_holding(unused.api_key) == []
+    assert not any(checkout.files_holding(fake.api_key) for fake in fakes)
 
 
 def test_an_error_fails_the_script(checkout, provider):

@@ -1,9 +1,11 @@
 """Tool calls and their results, in a form that each provider accepts."""
 
+import itertools
 import json
 
 import pytest
 
+from fakes.provider import DIALECTS
 from fakes.script import Finish, Thinking, ToolCall
 from harness import every_provider, openai_only
 from harness.contract import pb, result, tool
@@ -133,13 +135,13 @@ def test_signed_thinking_is_replayed_whole_and_in_order(controller, agent, provi
     assert [b["type"] for b in blocks] == ["thinking", "text", "redacted_thinking", "tool_use"]
 
 
-@pytest.mark.parametrize("first, second", [("anthropic", "openai"), ("openai", "anthropic")])
+@pytest.mark.parametrize("first, second", list(itertools.permutations(DIALECTS, 2)))
 def test_the_provider_may_change_inside_a_tool_loop(sandbox, first, second):
     before, after = sandbox.provider(first), sandbox.provider(second)
     controller = sandbox.controller(before, {"models": [model("main"), model("next")]})
     controller.credentials("next").point_at(after)
     agent = controller.start().agent()
-    foreign_id = {"anthropic": "toolu_" + "a" * 50, "openai": "functions.bash:0"}[first]
+    foreign_id = "toolu_" + "a" * 50 if first == "anthropic" else "functions.bash:0"
     (call,) = call_tools(agent, before, Thinking("plan"), ToolCall("bash", LS, id=foreign_id))
 
     assert agent.ask(result(call.id, "README"), model="next") == "OK"

@@ -7,8 +7,8 @@ from typing import Any, Iterator, Optional
 
 from . import anthropic_rules
 from .anthropic_thinking import as_blocks, sign
-from .dialect import Dialect, Prompt, Stream, argument_fragments, data_event
-from .refusal import Headers, Json
+from .dialect import Dialect, Prompt, Stream, argument_fragments, data_event, streaming
+from .refusal import Headers, Json, require
 from .script import Thinking, ToolCall, Usage
 
 _ERROR_TYPES = {
@@ -127,12 +127,14 @@ def _dialogue(role: str, content: Any) -> Iterator[tuple[Any, ...]]:
 class Anthropic(Dialect):
     name = "anthropic"
     model = "claude-sonnet-5-5"
+    window = anthropic_rules.MODELS[model].window
     base_path = ""
     path = "/v1/messages"
     stream = AnthropicStream
 
-    def check(self, headers: Headers, raw: bytes, api_key: str) -> Json:
-        return anthropic_rules.check_request(headers, raw, api_key)
+    def check(self, headers: Headers, raw: bytes, api_key: str, path: str) -> Json:
+        require(path == self.path, f"Not found: {path}", 404)
+        return streaming(anthropic_rules.check_request(headers, raw, api_key))
 
     def error_body(self, status: int, message: str, code: Optional[str]) -> Json:
         error: Json = {"type": _ERROR_TYPES.get(status, "api_error"), "message": message}

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Optional
 
-from .refusal import Headers, Json
+from .refusal import Headers, Json, require
 from .script import Thinking, ToolCall, Usage
 
 
@@ -57,18 +57,25 @@ class Stream(ABC):
 class Dialect(ABC):
     name: str  # As in a credential directory's `provider`.
     model: str  # One that the checker knows.
+    window: int  # That model's, in tokens.
     base_path: str  # The part of the path that belongs to the base URL.
     path: str
     stream: type[Stream]
 
     @abstractmethod
-    def check(self, headers: Headers, raw: bytes, api_key: str) -> Json: ...
+    def check(self, headers: Headers, raw: bytes, api_key: str, path: str) -> Json:
+        """Returns the parsed body, which names the model, or raises Refusal."""
 
     @abstractmethod
     def error_body(self, status: int, message: str, code: Optional[str]) -> Json: ...
 
     @abstractmethod
     def read_prompt(self, body: Json) -> Prompt: ...
+
+
+def streaming(body: Json) -> Json:
+    require(body.get("stream") is True, "this fake answers only with a stream")
+    return body
 
 
 def data_event(value: Any) -> bytes:

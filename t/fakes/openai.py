@@ -6,8 +6,8 @@ import secrets
 from typing import Any, Iterator, Optional
 
 from . import openai_rules
-from .dialect import Dialect, Prompt, Stream, argument_fragments, data_event
-from .refusal import Headers, Json
+from .dialect import Dialect, Prompt, Stream, argument_fragments, data_event, streaming
+from .refusal import Headers, Json, require
 from .script import Thinking, ToolCall, Usage
 
 DONE = b"data: [DONE]\n\n"
@@ -96,12 +96,14 @@ def _dialogue(message: Json) -> Iterator[tuple[Any, ...]]:
 class OpenAI(Dialect):
     name = "openai"
     model = "gpt-4o"
+    window = openai_rules.MODELS[model].window
     base_path = "/v1"
     path = "/v1/chat/completions"
     stream = OpenAIStream
 
-    def check(self, headers: Headers, raw: bytes, api_key: str) -> Json:
-        return openai_rules.check_request(headers, raw, api_key)
+    def check(self, headers: Headers, raw: bytes, api_key: str, path: str) -> Json:
+        require(path == self.path, f"Not found: {path}", 404)
+        return streaming(openai_rules.check_request(headers, raw, api_key))
 
     def error_body(self, status: int, message: str, code: Optional[str]) -> Json:
         kind = "server_error" if status >= 500 else "invalid_request_error"

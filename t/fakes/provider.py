@@ -9,15 +9,16 @@ from typing import Any, Optional
 
 from .anthropic import Anthropic
 from .dialect import Dialect, Stream
+from .gemini import Gemini
 from .listener import Handler, Listener
 from .openai import OpenAI
-from .refusal import Headers, Refusal, require
+from .refusal import Headers, Refusal
 from .reply import Reply, Request
 from .script import (
     ENDINGS, Cut, End, Finish, HttpError, Ping, Raw, Step, StreamError, Thinking, ToolCall, Usage,
 )
 
-DIALECTS: dict[str, Dialect] = {dialect.name: dialect for dialect in (Anthropic(), OpenAI())}
+DIALECTS: dict[str, Dialect] = {each.name: each for each in (Anthropic(), OpenAI(), Gemini())}
 DEFAULT_TEXT = "OK"  # The answer to a request for which nothing was scripted.
 
 
@@ -58,9 +59,7 @@ class FakeProvider(Listener):
     def admit(self, path: str, headers: Headers, raw: bytes) -> tuple[Request, Reply]:
         """For the handler. Raises Refusal."""
         try:
-            require(path == self.dialect.path, f"Not found: {path}", 404)
-            body = self.dialect.check(headers, raw, self.api_key)
-            require(body.get("stream") is True, "this fake answers only with a stream")
+            body = self.dialect.check(headers, raw, self.api_key, path)
         except Refusal as refusal:
             self.refusals.append(refusal)
             raise

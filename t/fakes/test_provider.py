@@ -29,8 +29,11 @@ def post(client, fake, key=None):
         "model": fake.dialect.model, "max_tokens": 5, "stream": True,
         "messages": [{"role": "user", "content": "hi"}],
     }
+    if fake.name == "gemini":
+        body = {"contents": [{"role": "user", "parts": [{"text": "hi"}]}]}
     client.request("POST", fake.dialect.path, json.dumps(body), {
         "authorization": f"Bearer {key or fake.api_key}",
+        "x-goog-api-key": key or fake.api_key,
         "anthropic-version": "2023-06-01",
         "content-type": "application/json",
     })
@@ -54,7 +57,7 @@ def test_a_held_reply_goes_on_when_released_and_the_connection_is_kept(fake, cli
 def test_a_refusal_is_answered_and_recorded(fake, client):
     post(client, fake, key="wrong")
     response = client.getresponse()
-    assert response.status == 401
+    assert response.status == (400 if fake.name == "gemini" else 401)
     assert json.load(response)["error"]["message"] == fake.refusals[0].message
 
 

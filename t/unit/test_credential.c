@@ -63,7 +63,7 @@ static void test_the_directory_wins_and_the_settings_fill_in(void **state) {
 
 static void test_a_bad_file_is_named_and_never_quoted(void **state) {
     static const char *const rows[][3] = {
-        {"provider", "SECRET", "put anthropic, openai or echo in it"},
+        {"provider", "SECRET", "put anthropic, openai, gemini or echo in it"},
         {"provider", "", "is empty"},
         {"model", "SECRET\nb", "not one line"},
         {"api-key", " \n", "is empty"},

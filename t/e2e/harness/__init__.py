@@ -5,11 +5,13 @@ from pathlib import Path
 
 import pytest
 
+from fakes.provider import DIALECTS
+
 ROOT = Path(__file__).resolve().parents[3]
 BINARY = Path(os.environ.get("TB_TEST_BINARY") or ROOT / "objs/tightbeam").absolute()
 
 # Runs a test once for each fake provider.
-every_provider = pytest.mark.parametrize("provider", ["anthropic", "openai"], indirect=True)
+every_provider = pytest.mark.parametrize("provider", list(DIALECTS), indirect=True)
 openai_only = pytest.mark.parametrize("provider", ["openai"], indirect=True)
 
 

@@ -1,0 +1,196 @@
+/* Google's Gemini API: reads its stream. */
+#include "core/json.h"
+#include "core/utf8.h"
+#include "provider/gemini_request.h"
+#include "provider/render.h"
+#include "turn/limits.h"
+
+typedef enum { TEXT, CALL, THOUGHT } kind_t;
+
+typedef struct part {
+    struct part *next;
+    kind_t kind;
+    size_t text_bytes;
+    bool has_id;
+    tb_buf_t *thought, *signature;
+} part_t;
+
+typedef struct {
+    part_t *first, *last;
+    size_t part_count;
+    bool has_text; /* Of more than white space, so that the answer keeps it. */
+    bool needs_state;
+    bool has_finish_reason, cut_short;
+} stream_t;
+
+/* The reasons that blame something; any other is the model's own failure. A filter would stop every
+ * later turn too, while the content stayed. */
+static const struct {
+    const char *reason;
+    int code;
+    tb_fault_kind_t kind;
+} refusals[] = {
+    {"SAFETY", 400, TB_FAULT_INPUT},
+    {"BLOCKLIST", 400, TB_FAULT_INPUT},
+    {"PROHIBITED_CONTENT", 400, TB_FAULT_INPUT},
+    {"SPII", 400, TB_FAULT_INPUT},
+    {"IMAGE_SAFETY", 400, TB_FAULT_INPUT},
+    {"IMAGE_PROHIBITED_CONTENT", 400, TB_FAULT_INPUT},
+    {"ESCALATION", 400, TB_FAULT_INPUT},
+    {"MISSING_THOUGHT_SIGNATURE", 400, TB_FAULT_THINKING},
+    {"PUP_LIMITED_DISABLED", 403, TB_FAULT_CONFIG},
+};
+
+static part_t *add_part(tb_translation_t *tr, kind_t kind, tb_str_t signature) {
+    stream_t *stream = tr->state;
+    part_t *part = stream->last;
+    if (kind == TEXT && part && part->kind == TEXT && part->signature->len + signature.len == 0)
+        return part;
+    if (++stream->part_count > TB_BLOCKS_MAX)
+        tb_builder_fail(tr->builder, "the answer has more parts than the limit of %d",
+                        TB_BLOCKS_MAX);
+    part = TB_NEW(tr->pool, part_t, 1);
+    part->kind = kind;
+    part->thought = tb_builder_buffer(tr->builder);
+    part->signature = tb_builder_buffer(tr->builder);
+    tb_builder_keep(tr->builder, part->signature, signature);
+    stream->needs_state = stream->needs_state || signature.len > 0;
+    *(stream->last ? &stream->last->next : &stream->first) = part;
+    stream->last = part;
+    return part;
+}
+
+/* A call arrives whole. */
+static void read_call(tb_translation_t *tr, const json_t *call, tb_str_t raw, part_t *part) {
+    stream_t *stream = tr->state;
+    const tb_str_t id = tb_json_text(call, "id"), args = tb_json_member(raw, "args");
+    part->has_id = id.len > 0;
+    stream->needs_state = stream->needs_state || part->has_id;
+    tb_draft_t *draft = tb_builder_call(tr->builder, id);
+    tb_builder_name(tr->builder, draft, tb_json_text(call, "name"));
+    const bool has_args = args.len > 0 && !tb_str_is(args, "null");
+    tb_builder_input(tr->builder, draft, has_args ? tb_utf8_mend(tr->pool, args) : TB_STR("{}"));
+    tb_builder_close(tr->builder, draft);
+}
+
+static void read_part(tb_translation_t *tr, const json_t *part, tb_str_t raw) {
+    stream_t *stream = tr->state;
+    const json_t *call = json_object_get(part, "functionCall");
+    const tb_str_t text = tb_json_text(part, "text");
+    const tb_str_t signature = tb_json_text(part, "thoughtSignature");
+    if (json_is_object(call)) {
+        read_call(tr, call, tb_json_member(raw, "functionCall"), add_part(tr, CALL, signature));
+    } else if (json_is_true(json_object_get(part, "thought"))) {
+        if (signature.len > 0)
+            tb_builder_keep(tr->builder, add_part(tr, THOUGHT, signature)->thought, text);
+    } else if (json_is_string(json_object_get(part, "text")) ||
+               (signature.len > 0 && json_object_size(part) == 1)) {
+        add_part(tr, TEXT, signature)->text_bytes += text.len;
+        stream->has_text = stream->has_text || !tb_utf8_blank(text);
+        tb_builder_text(tr->builder, text);
+    }
+}
+
+static void read_parts(tb_translation_t *tr, const json_t *candidate, tb_str_t response) {
+    const json_t *parts = json_object_get(json_object_get(candidate, "content"), "parts");
+    tb_str_t raw_candidates = tb_json_member(response, "candidates"), raw = {0};
+    tb_json_next_item(&raw_candidates, &raw);
+    tb_str_t raw_parts = tb_json_member(tb_json_member(raw, "content"), "parts");
+    for (size_t i = 0; i < json_array_size(parts) && !tb_builder_ending(tr->builder); i++) {
+        tb_json_next_item(&raw_parts, &raw);
+        read_part(tr, json_array_get(parts, i), raw);
+    }
+}
+
+static void read_finish_reason(tb_translation_t *tr, const json_t *candidate) {
+    stream_t *stream = tr->state;
+    const tb_str_t reason = tb_json_text(candidate, "finishReason");
+    if (reason.len == 0 || tb_str_is(reason, "FINISH_REASON_UNSPECIFIED"))
+        return;
+    stream->has_finish_reason = true;
+    stream->cut_short = tb_str_is(reason, "MAX_TOKENS") || tb_str_is(reason, "CONTINUATION");
+    if (stream->cut_short || tb_str_is(reason, "STOP"))
+        return;
+    for (size_t i = 0; i < TB_COUNT(refusals); i++) {
+        if (!tb_str_is(reason, refusals[i].reason))
+            continue;
+        const tb_fault_t fault = {
+            .code = refusals[i].code,
+            .kind = refusals[i].kind,
+            .message = tb_pool_printf(
+                tr->pool, "the provider stopped the answer with a refusal (%s)", reason.ptr),
+        };
+        tb_builder_fault(tr->builder, &fault);
+        return;
+    }
+    tb_builder_fail(tr->builder, "the provider gave the answer up (%s); try again", reason.ptr);
+}
+
+static void read_block_reason(tb_translation_t *tr, const json_t *feedback) {
+    const tb_str_t reason = tb_json_text(feedback, "blockReason");
+    if (reason.len == 0)
+        return;
+    const tb_fault_t fault = {
+        .code = 400,
+        .kind = TB_FAULT_INPUT,
+        .message = tb_pool_printf(tr->pool, "the provider blocked the prompt (%s)", reason.ptr),
+    };
+    tb_builder_fault(tr->builder, &fault);
+}
+
+static void decode(tb_translation_t *tr, const json_t *response, tb_str_t text) {
+    const json_t *usage = json_object_get(response, "usageMetadata");
+    if (json_object_get(usage, "promptTokenCount"))
+        *tb_builder_usage(tr->builder) = (tb_usage_t){
+            .input_tokens = tb_json_count(usage, "promptTokenCount"),
+            .output_tokens = tb_json_count(usage, "candidatesTokenCount") +
+                             tb_json_count(usage, "thoughtsTokenCount"),
+            .cached_input_tokens = tb_json_count(usage, "cachedContentTokenCount"),
+        };
+    read_block_reason(tr, json_object_get(response, "promptFeedback"));
+    const json_t *candidate = json_array_get(json_object_get(response, "candidates"), 0);
+    read_parts(tr, candidate, text);
+    read_finish_reason(tr, candidate);
+}
+
+static void put_part(tb_buf_t *out, const part_t *part) {
+    tb_json_put_comma(out);
+    if (part->kind == TEXT) {
+        tb_buf_printf(out, "{\"bytes\":%zu", part->text_bytes);
+    } else if (part->kind == CALL) {
+        tb_buf_printf(out, "{\"call_has_id\":%s", part->has_id ? "true" : "false");
+    } else {
+        tb_buf_puts(out, "{\"thought\":");
+        tb_json_put(out, tb_buf_str(part->thought));
+    }
+    if (part->signature->len > 0)
+        tb_json_put_field(out, "signature", tb_buf_str(part->signature));
+    tb_buf_puts(out, "}");
+}
+
+/* The stream has no mark for its end, and the usage may follow the finish reason. */
+static void end(tb_translation_t *tr) {
+    const stream_t *stream = tr->state;
+    if (!stream->has_finish_reason)
+        return;
+    tb_buf_t state = {0};
+    if (stream->needs_state) {
+        tb_render_state_tag(&state, tr->target);
+        tb_buf_puts(&state, ",\"parts\":[");
+        for (const part_t *part = stream->first; part; part = part->next)
+            if (stream->has_text || part->text_bytes == 0)
+                put_part(&state, part);
+        tb_buf_puts(&state, "]}");
+    }
+    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(&state));
+    tb_buf_free(&state);
+}
+
+const tb_provider_t tb_provider_gemini = {
+    .name = "gemini",
+    .base_url = "https://generativelanguage.googleapis.com",
+    .state_size = sizeof(stream_t),
+    .encode = tb_gemini_request,
+    .decode = decode,
+    .end = end,
+};
