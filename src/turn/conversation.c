@@ -244,8 +244,10 @@ void tb_conversation_apply(tb_conversation_t *conversation, const tb_record_t *r
 }
 
 void tb_conversation_apply_routed(tb_conversation_t *conversation, const tb_record_t *record) {
-    if (record->type == TB_RECORD_MESSAGE && record->turn != 0)
-        tb_outcomes_answer(&conversation->outcomes, record, record->turn);
+    if (record->type != TB_RECORD_MESSAGE || record->turn == 0)
+        return;
+    tb_outcomes_answer(&conversation->outcomes, record, record->turn);
+    conversation->routed_turn = record->turn;
 }
 
 void tb_conversation_free(tb_conversation_t *conversation) {
@@ -277,8 +279,13 @@ size_t tb_conversation_opener(const tb_conversation_t *conversation, size_t at) 
     return at;
 }
 
-bool tb_conversation_has(const tb_conversation_t *conversation, tb_str_t id,
+bool tb_conversation_has(const tb_conversation_t *conversation, const tb_record_t *start,
                          const tb_records_t *messages) {
+    const tb_str_t id = start->start.request_id;
+    /* The router's answer leaves the attempt open for an agent, but it was no failure. */
+    if (id.len == 0 && tb_turn_routes(start) &&
+        conversation->routed_turn == conversation->last_turn)
+        return false;
     const tb_outcome_t *outcome = tb_outcomes_find(&conversation->outcomes, id);
     const uint64_t turn = outcome ? outcome->messages_turn : id.len ? 0 : conversation->attempt;
     size_t found = 0;

@@ -20,6 +20,7 @@ typedef struct {
     size_t count, capacity;
     size_t answered; /* How many entries reach up to the last answer. */
     uint64_t last_turn;
+    uint64_t routed_turn;          /* The last that the router answered, once its log is read. */
     const tb_record_t *latest;     /* The latest turn. */
     const tb_record_t *remembered; /* The turn whose model later ones get. */
     tb_setup_t setup;
@@ -57,9 +58,9 @@ tb_setup_t tb_conversation_setup(const tb_conversation_t *conversation);
 /* The user's entry that opens the exchange of entry `at`, or else the first entry. It is sent even
  * if the window starts later in that exchange, since it holds the task. */
 size_t tb_conversation_opener(const tb_conversation_t *conversation, size_t at);
-/* True if a turn that has no answer left just these messages in the history: the turn with this
- * request_id, or the latest if `id` is empty. */
-bool tb_conversation_has(const tb_conversation_t *conversation, tb_str_t id,
+/* True if a turn that has no answer left just these messages in the history: the turn with the
+ * request_id of `start`, or the latest if that has none. */
+bool tb_conversation_has(const tb_conversation_t *conversation, const tb_record_t *start,
                          const tb_records_t *messages);
 /* Adds the ids of the calls that have no result. They are borrowed from the conversation. */
 void tb_conversation_open_calls(const tb_conversation_t *conversation, tb_map_t *ids);

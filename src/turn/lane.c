@@ -185,8 +185,7 @@ static void log_request(tb_turn_t *turn) {
     tb_lane_t *lane = turn->lane;
     const tb_conversation_t *conversation = &lane->conversation;
     tb_intake_t *intake = &turn->intake;
-    const bool is_repeat =
-        tb_conversation_has(conversation, intake->start->start.request_id, &intake->messages);
+    const bool is_repeat = tb_conversation_has(conversation, intake->start, &intake->messages);
     intake->start->start.messages = is_repeat ? 0 : intake->messages.count;
     add_to_log(lane, intake->start);
     if (intake->system && !same_system(intake->system, conversation->setup.system))
