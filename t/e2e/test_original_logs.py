@@ -1,9 +1,9 @@
 """Logs in the format of the Rust original load as they are."""
 
-import collections
-import re
+import json
 
 from harness import ROOT, every_provider
+from harness.dialogue import plain
 
 SAMPLES = ROOT / "t/samples/original"
 
@@ -24,25 +24,59 @@ def continue_log(controller, provider, data):
 @every_provider
 def test_a_sidecars_log(controller, provider):
     old = continue_log(controller, provider, (SAMPLES / "sidecar.ndjson").read_bytes())
-    kinds = collections.Counter(item[0] for item in old)
-    assert kinds == {"user": 1, "image": 1, "assistant": 2, "call": 4, "result": 4}
-    assert (old[1][1], len(old[1][2])) == ("image/png", 69)
-    assert old[-3][3] == {"content": 'colour: red — "café" 🟥\n', "path": "notes/colour.txt"}
-    assert old[-1] == ("assistant", "Saved: the image is one red pixel 🟥.")
+    assert old[1][:2] == ("image", "image/png") and len(old.pop(1)[2]) == 69
+    note = {"content": 'colour: red — "café" 🟥\n', "path": "notes/colour.txt"}
+    assert plain(old) == [
+        ("user", "Which colour is this? Put it in notes/colour.txt."),
+        ("assistant", "It is red. I will look for the folder first."),
+        ("call", "list_directory", {"path": "."}),
+        ("call", "bash", {"command": "ls notes"}),
+        ("result", ".profile\nREADME.md"),
+        ("result", "stderr:\nls: cannot access 'notes': No such file or directory\nexit code: 2"),
+        ("call", "bash", {"command": "mkdir notes"}),
+        ("result", "exit code: 0"),
+        ("call", "write_file", note),
+        ("result", "wrote 29 bytes to notes/colour.txt"),
+        ("assistant", "Saved: the image is one red pixel 🟥."),
+    ]
     assert controller.history().chain_breaks() == list(range(1, 10))
+
+
+def test_only_the_failed_call_of_a_sidecars_log_is_flagged(controller, provider):
+    continue_log(controller, provider, (SAMPLES / "sidecar.ndjson").read_bytes())
+    sent = [block for message in provider.last.body["messages"] for block in message["content"]]
+    assert [block["tool_use_id"] for block in sent if block.get("is_error")] == ["toolu_02"]
 
 
 @every_provider
 def test_a_controllers_log_with_several_agents(controller, provider):
     router_log = controller.history().path.with_name("router.ndjson")
-    router_log.write_bytes((SAMPLES / "router.ndjson").read_bytes())
+    picks = (SAMPLES / "router.ndjson").read_bytes()
+    router_log.write_bytes(picks)
     data = (SAMPLES / "controller-multi-agent.ndjson").read_bytes()
     old = continue_log(controller, provider, data)
+    assert plain(old[:7]) == [
+        ("user", "How many orders are open?"),
+        ("call", "bash", {"command": "grep -c open orders.csv"}),
+        ("result", "42\nexit code: 0"),
+        ("assistant", "[research]: There are 42 open orders."),
+        ("user", "Put that in one line for the team."),
+        ("assistant", "[writer]: Team: 42 orders still need us."),
+        ("user", "Shorter, please."),
+    ]
     # The last two answers are neighbours, which a provider may need merged.
-    said = "\n".join(item[1] for item in old if item[0] == "assistant")
-    expected = r"There are 42 open orders\.\n.*Team: 42 .*\nwriter\n+42 orders open\.$"
-    assert re.search(expected, said)
-    assert [item[0] for item in old[:4]] == ["user", "call", "result", "assistant"]
+    assert old[7:] in (
+        [("assistant", "writer"), ("assistant", "42 orders open.")],
+        [("assistant", "writer\n\n42 orders open.")],
+    )
+    assert router_log.read_bytes() == picks
+
+    before = provider.last.dialogue
+    provider.reply("research")
+    assert controller.agent().ask("who?", agent="router") == "research"
+    assert provider.last.dialogue == before + [("assistant", "OK"), ("user", "who?")]
+    old_picks, added, _ = router_log.read_bytes().rsplit(b"\n", 2)
+    assert old_picks + b"\n" == picks and json.loads(added)["content"][0]["text"] == "research"
 
 
 @every_provider
