@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/clock.h"
+#include "core/conf_extra.h"
 #include "core/crypto.h"
 #include "core/err.h"
 #include "core/log.h"
@@ -23,7 +24,8 @@ typedef struct {
     char provider[64];
     char model[256];
     char description[1024];
-    uint32_t max_tokens; /* 0 leaves it to the credential directory. */
+    char extra[TB_EXTRA_MAX + 1]; /* A JSON object, or empty. */
+    uint32_t max_tokens;          /* 0 leaves it to the credential directory. */
     uint32_t concurrency;
     uint64_t context_tokens; /* 0 if it is not stated. */
     uint64_t daily_tokens;   /* Likewise. */

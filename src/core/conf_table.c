@@ -67,6 +67,7 @@ const tb_directive_t tb_model_directives[] = {
     {MODEL(max_tokens), COUNT(1, 100000000)},
     {MODEL(context_tokens), COUNT(0, 1000000000)},
     {MODEL(daily_tokens), COUNT(0, 1e15)},
+    {MODEL(extra), .parse = tb_directive_extra},
     {MODEL(concurrency), COUNT(1, 65536), DEFAULT(256)},
     {MODEL(idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
     {MODEL(stall_timeout), SECONDS(0.001, DAY), DEFAULT(300)},

@@ -2,7 +2,9 @@
 
 #include "core/address.h"
 #include "core/clock.h"
+#include "core/conf_extra.h"
 #include "core/file.h"
+#include "core/json.h"
 #include "core/utf8.h"
 
 #include <ctype.h>
@@ -79,13 +81,17 @@ static const char *string_of(const tb_directive_t *row, const config_setting_t *
     return text;
 }
 
+/* True also of what is no string. */
+static bool is_utf8(const config_setting_t *setting, const char *name, tb_err_t *err) {
+    return tb_utf8_valid(tb_str(config_setting_get_string(setting))) ||
+           tb_fail(err, "%s is not UTF-8; save the file as UTF-8", name);
+}
+
 bool tb_directive_text(const tb_conf_file_t *file, const tb_directive_t *row,
                        const config_setting_t *setting, void *field, tb_err_t *err) {
     (void)file;
     const char *text = string_of(row, setting, err);
-    if (text && !tb_utf8_valid(tb_str(text)))
-        return tb_fail(err, "%s is not UTF-8; save the file as UTF-8", row->name);
-    return text && store_text(row, field, "", "", text, err);
+    return text && is_utf8(setting, row->name, err) && store_text(row, field, "", "", text, err);
 }
 
 bool tb_directive_path(const tb_conf_file_t *file, const tb_directive_t *row,
@@ -119,7 +125,8 @@ static bool was_cut(const tb_conf_file_t *file, const config_setting_t *setting)
             continue;
         char *end;
         const long long written = strtoll(at, &end, 10);
-        if (written > INT_MAX && *end != 'L' && (int)written == config_setting_get_int(setting))
+        const long long value = at > file->text && at[-1] == '-' ? -written : written;
+        if (value != (int)value && *end != 'L' && (int)value == config_setting_get_int(setting))
             return true;
         at = end - 1;
     }
@@ -179,6 +186,72 @@ bool tb_directive_choice(const tb_conf_file_t *file, const tb_directive_t *row,
         tb_err_set(err, "%s%s \"%s\"", err->text, i ? " or" : "", row->choices[i]);
     }
     return false;
+}
+
+/* In few digits where they say the same, so that 0.7 stays 0.7. */
+static void put_float(tb_buf_t *out, double number) {
+    char brief[32];
+    snprintf(brief, sizeof brief, "%.15g", number);
+    tb_buf_printf(out, "%.*g", strtod(brief, NULL) == number ? 15 : 17, number);
+}
+
+static bool put_scalar(const tb_conf_file_t *file, const config_setting_t *setting, tb_buf_t *out,
+                       tb_err_t *err) {
+    const int type = config_setting_type(setting);
+    if (was_cut(file, setting))
+        return tb_fail(err, "extra has a number beyond %d; write an L after it", INT_MAX);
+    if (!is_utf8(setting, "extra", err))
+        return false;
+    if (type == CONFIG_TYPE_STRING)
+        tb_json_put(out, tb_str(config_setting_get_string(setting)));
+    else if (type == CONFIG_TYPE_BOOL)
+        tb_buf_puts(out, config_setting_get_bool(setting) ? "true" : "false");
+    else if (type == CONFIG_TYPE_FLOAT)
+        put_float(out, config_setting_get_float(setting));
+    else
+        tb_buf_printf(out, "%lld", config_setting_get_int64(setting));
+    return true;
+}
+
+/* Stops once the text is too long to be taken, which bounds the depth too.
+ * NOLINTNEXTLINE(misc-no-recursion) */
+static bool put_json(const tb_conf_file_t *file, const config_setting_t *setting, tb_buf_t *out,
+                     tb_err_t *err) {
+    if (!config_setting_is_aggregate(setting))
+        return put_scalar(file, setting, out, err);
+    const bool is_group = config_setting_is_group(setting);
+    tb_buf_puts(out, is_group ? "{" : "[");
+    const config_setting_t *item;
+    for (unsigned i = 0; out->len <= TB_EXTRA_MAX && (item = config_setting_get_elem(setting, i));
+         i++) {
+        tb_json_put_comma(out);
+        if (is_group)
+            tb_buf_printf(out, "\"%s\":", item->name);
+        if (!put_json(file, item, out, err))
+            return false;
+    }
+    tb_buf_puts(out, is_group ? "}" : "]");
+    return true;
+}
+
+bool tb_directive_extra(const tb_conf_file_t *file, const tb_directive_t *row,
+                        const config_setting_t *setting, void *field, tb_err_t *err) {
+    tb_str_t text = tb_str(config_setting_get_string(setting)), extra;
+    if (!config_setting_is_group(setting) && config_setting_type(setting) != CONFIG_TYPE_STRING)
+        return tb_fail(err, "extra must be a group, or a string that holds a JSON object; write "
+                            "one such as extra = { temperature = 0.5; };");
+    tb_pool_t *pool = tb_pool_new();
+    tb_buf_t json = {0};
+    bool ok = is_utf8(setting, row->name, err);
+    if (config_setting_is_group(setting)) {
+        ok = put_json(file, setting, &json, err);
+        text = tb_buf_str(&json);
+    }
+    ok = ok && tb_extra_check(pool, text, &extra, err) &&
+         store_text(row, field, "", "", extra.ptr, err);
+    tb_buf_free(&json);
+    tb_pool_free(pool);
+    return ok;
 }
 
 /* ---- Tables ---- */

@@ -150,6 +150,7 @@ const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool,
     out->model_config->provider = tb_wire_bytes(assignment->provider);
     out->model_config->model = tb_wire_bytes(assignment->model);
     out->model_config->max_tokens = assignment->max_tokens;
+    out->model_config->extra_json = tb_wire_bytes(assignment->extra);
     return &out->base;
 }
 
@@ -302,6 +303,7 @@ bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *ass
         .provider = tb_wire_str(model->provider),
         .model = tb_wire_str(model->model),
         .max_tokens = model->max_tokens,
+        .extra = tb_wire_str(model->extra_json),
     };
     return true;
 }

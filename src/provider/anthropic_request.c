@@ -23,6 +23,11 @@ typedef struct {
     tb_hash_t prefix;      /* Of the first `hashed` bytes. */
     size_t hashed;
     size_t marks[2]; /* Places inside the last blocks of the last two user messages, or 0. */
+    bool has_marks;  /* Not where the model's extra settings ask for caching themselves. */
+    /* The type that those give to "thinking". */
+    bool is_budgeted, is_disabled;
+    bool in_tool_loop;      /* The last user message holds results. */
+    bool loop_has_thinking; /* The answer that began it starts with some. */
 } writer_t;
 
 static tb_image_limits_t image_limits_for(const tb_assignment_t *assignment) {
@@ -141,12 +146,24 @@ static bool replay(tb_buf_t *out, const tb_msg_t *msg, tb_str_t blocks) {
     return text.len == 0 && calls == msg->call_count;
 }
 
+/* With a budget, a tool loop is one turn that must start with thinking. Where there is none to
+ * replay, the loop goes on without the setting, and then may hold no thinking at all. */
+static bool must_not_think(const writer_t *w) {
+    return w->is_budgeted && w->in_tool_loop && !w->loop_has_thinking;
+}
+
+static bool starts_with_thinking(tb_str_t blocks) {
+    return tb_str_starts(blocks, "{\"type\":\"thinking\"") ||
+           tb_str_starts(blocks, "{\"type\":\"redacted_thinking\"");
+}
+
 /* Thinking is valid only after the very prompt that it followed. Where that has changed it is left
  * out, which changes the prefix of later thinking in turn. */
 static void put_answer(writer_t *w, const tb_msg_t *msg, bool follows_prefix) {
     const tb_str_t state = tb_render_own_state(msg, w->tr->target);
     const size_t start = w->out->len;
-    if (follows_prefix && tb_str_has(tb_json_member(state, "prefix"), w->prefix.hex) &&
+    const bool may_think = !w->is_disabled && !must_not_think(w);
+    if (follows_prefix && may_think && tb_str_has(tb_json_member(state, "prefix"), w->prefix.hex) &&
         replay(w->out, msg, tb_json_member(state, "blocks")))
         return;
     w->out->len = start;
@@ -184,12 +201,17 @@ static void put_message(writer_t *w, const tb_msg_t *msg) {
         tb_buf_printf(w->out, "{\"role\":\"%s\",\"content\":[", role);
         w->open_role = role;
     }
+    const size_t start = w->out->len;
     if (msg->role == TB_ASSISTANT)
         put_answer(w, msg, opens);
     else if (msg->role == TB_TOOL)
         put_result(w, msg);
     else
         put_blocks(w, msg);
+    if (opens && msg->role != TB_ASSISTANT)
+        w->in_tool_loop = msg->role == TB_TOOL;
+    else if (opens && !w->in_tool_loop)
+        w->loop_has_thinking = starts_with_thinking(tb_str_skip(tb_buf_str(w->out), start));
 }
 
 /* One mark stores this prompt. The other is where the last request had its own, which a mark at the
@@ -205,13 +227,17 @@ static void insert_marks(writer_t *w) {
     }
 }
 
+static void close_marked_list(writer_t *w) {
+    tb_buf_puts(w->out, w->has_marks ? CACHE_MARK "}]" : "}]");
+}
+
 static void put_tools(writer_t *w, const tb_assignment_t *assignment) {
     for (size_t i = 0; i < assignment->tool_count; i++) {
         tb_buf_puts(w->out, i == 0 ? ",\"tools\":[{" : "},{");
         tb_render_tool(w->tr, w->out, &assignment->tools[i], name_rules, "input_schema");
     }
     if (assignment->tool_count > 0)
-        tb_buf_puts(w->out, CACHE_MARK "}]");
+        close_marked_list(w);
 }
 
 tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assignment,
@@ -219,7 +245,15 @@ tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assi
     post->path = "/v1/messages";
     post->key_prefix = "x-api-key: ";
     post->header = "anthropic-version: 2023-06-01";
-    writer_t w = {.tr = tr, .out = &post->body, .image_limits = image_limits_for(assignment)};
+    const tb_str_t thinking = tb_json_member(tb_json_member(tr->extra, "thinking"), "type");
+    writer_t w = {
+        .tr = tr,
+        .out = &post->body,
+        .image_limits = image_limits_for(assignment),
+        .has_marks = tb_json_member(tr->extra, "cache_control").len == 0,
+        .is_budgeted = tb_str_is(thinking, "\"enabled\""),
+        .is_disabled = tb_str_is(thinking, "\"disabled\""),
+    };
     tb_buf_printf(w.out, "{\"stream\":true,\"max_tokens\":%u", tr->target->max_tokens);
     tb_json_put_field(w.out, "model", tr->target->model);
     w.hashed = w.out->len;
@@ -227,13 +261,16 @@ tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assi
     if (!tb_utf8_blank(assignment->system)) {
         tb_buf_puts(w.out, ",\"system\":[{\"type\":\"text\"");
         tb_json_put_field(w.out, "text", assignment->system);
-        tb_buf_puts(w.out, CACHE_MARK "}]");
+        close_marked_list(&w);
     }
     tb_buf_puts(w.out, ",\"messages\":[");
     for (size_t i = 0; i < assignment->message_count; i++)
         put_message(&w, &assignment->messages[i]);
     close_message(&w);
-    tb_buf_puts(w.out, "]}");
-    insert_marks(&w);
+    tb_buf_puts(w.out, "]");
+    tb_render_extra(w.out, tr->extra, must_not_think(&w) ? "thinking" : NULL);
+    tb_buf_puts(w.out, "}");
+    if (w.has_marks)
+        insert_marks(&w);
     return w.prefix;
 }

@@ -1,5 +1,6 @@
 #include "provider/exchange.h"
 
+#include "core/conf_extra.h"
 #include "core/json.h"
 #include "provider/refusal.h"
 
@@ -42,6 +43,13 @@ const tb_event_t *tb_exchange_ending(const tb_exchange_t *exchange) {
 bool tb_exchange_begin(tb_exchange_t *exchange, const tb_assignment_t *assignment,
                        tb_post_t *post) {
     *post = (tb_post_t){0};
+    tb_err_t err;
+    if (!tb_extra_check(exchange->tr.pool, assignment->extra, &exchange->tr.extra, &err)) {
+        const tb_fault_t fault = {
+            .code = 500, .kind = TB_FAULT_CONFIG, .message = tb_str(err.text)};
+        tb_builder_fault(exchange->tr.builder, &fault);
+        return false;
+    }
     if (exchange->provider->answer) {
         exchange->provider->answer(exchange->tr.builder, assignment);
         return false;
@@ -61,7 +69,7 @@ bool tb_exchange_head(tb_exchange_t *exchange, int status, const char *content_t
 static void refuse(tb_exchange_t *exchange, tb_str_t body) {
     const tb_translation_t *tr = &exchange->tr;
     const int status = exchange->status < 300 ? 200 : exchange->status;
-    const tb_fault_t fault = tb_refusal_read(tr->pool, status, body, tr->target->max_tokens);
+    const tb_fault_t fault = tb_refusal_read(tr, status, body);
     tb_builder_fault(tr->builder, &fault);
 }
 

@@ -12,7 +12,7 @@ TB_NOT_NULL tb_exchange_t *tb_exchange_new(tb_pool_t *pool, const tb_target_t *t
                                            tb_sink_t *sink, void *ctx);
 void tb_exchange_free(tb_exchange_t *exchange); /* Accepts NULL. */
 
-/* Fills `post`, whose body the caller frees, or returns false if the provider has answered without
+/* Fills `post`, whose body the caller frees, or returns false if there is an ending without
  * one. Keeps nothing of `assignment`. */
 bool tb_exchange_begin(tb_exchange_t *exchange, const tb_assignment_t *assignment, tb_post_t *post);
 /* Returns false if the body will be an error, and no answer. */

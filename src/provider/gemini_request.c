@@ -1,5 +1,6 @@
 #include "provider/gemini_request.h"
 
+#include "core/conf_extra.h"
 #include "core/crypto.h"
 #include "core/json.h"
 #include "core/utf8.h"
@@ -182,7 +183,10 @@ void tb_gemini_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
     post->path = path_for(tr->pool, tr->target->model);
     post->key_prefix = "x-goog-api-key: ";
     writer_t w = {.pool = tr->pool, .target = tr->target, .out = &post->body};
-    tb_buf_printf(w.out, "{\"generationConfig\":{\"maxOutputTokens\":%u}", tr->target->max_tokens);
+    tb_buf_printf(w.out, "{\"generationConfig\":{\"maxOutputTokens\":%u", tr->target->max_tokens);
+    tb_render_extra(w.out, tb_extra_member(tr->extra, "generationConfig"), NULL);
+    tb_buf_puts(w.out, "}");
+    tb_render_extra(w.out, tr->extra, "generationConfig");
     for (size_t i = 0; i < assignment->tool_count; i++) {
         tb_buf_puts(w.out, i == 0 ? ",\"tools\":[{\"functionDeclarations\":[{" : ",{");
         tb_render_tool(tr, w.out, &assignment->tools[i], name_rules, "parametersJsonSchema");

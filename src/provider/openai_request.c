@@ -217,5 +217,6 @@ void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
         tb_buf_puts(w.out, i + 1 == assignment->tool_count ? "}}]" : "}}");
     }
     put_messages(&w, assignment);
+    tb_render_extra(w.out, tr->extra, NULL);
     tb_buf_puts(w.out, "}");
 }

@@ -31,6 +31,7 @@ typedef struct {
 typedef struct {
     tb_pool_t *pool; /* Lasts as long as the turn; the assignment does not. */
     const tb_target_t *target;
+    tb_str_t extra; /* The model's further settings: a JSON object, which has been checked. */
     tb_builder_t *builder;
     void *state; /* `state_size` bytes of the provider's own, at first zeroed. */
 } tb_translation_t;

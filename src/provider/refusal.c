@@ -1,5 +1,6 @@
 #include "provider/refusal.h"
 
+#include "core/conf_extra.h"
 #include "core/json.h"
 #include "net/http.h"
 
@@ -46,7 +47,8 @@ static const kind_rule_t kind_rules[] = {
      "too many messages|messages: at most|exceeds the maximum number of tokens|"
      "payload size exceeds"},
     {400, TB_FAULT_THINKING,
-     "bound to a different conversation|`thinking`|thinking block|redacted_thinking|"
+     "bound to a different conversation|`thinking` block|contain `thinking`|thinking block|"
+     "redacted_thinking|"
      "thinking.signature|invalid signature|thought_signature|thought signature|reasoning_content|"
      "reasoning_details"},
     {400, TB_FAULT_CONFIG, "cache_control"},
@@ -64,7 +66,7 @@ static const kind_rule_t kind_rules[] = {
      "model is required|decommissioned|tool choice|tool_choice|not support tools|--jinja|"
      "content-type|content-length|generation_config|maxoutputtokens|unknown name|"
      "failed_precondition|is not enabled for|generatecontent"},
-    {400, TB_FAULT_INPUT, "message|content|prompt|image|tool|schema|policy|safety|flagged"},
+    {400, TB_FAULT_INPUT, "image|policy|safety|flagged"},
     {403, TB_FAULT_INPUT, "input was flagged"},
     {413, TB_FAULT_TOO_LONG, NULL},
     {429, TB_FAULT_CONFIG, "insufficient_quota|spend_limit_reached"},
@@ -75,6 +77,9 @@ static const kind_rule_t kind_rules[] = {
     {404, TB_FAULT_CONFIG, NULL},
     {405, TB_FAULT_CONFIG, NULL},
 };
+
+/* The last resort for a 400. A setting can be refused in these words too. */
+static const char vaguest_signs[] = "message|content|prompt|tool|schema";
 
 static bool mentions(tb_str_t clues, const char *phrases) {
     while (clues.len > 0 && *phrases) {
@@ -124,15 +129,62 @@ static bool limit_fills_window(const char *clues, uint32_t max_tokens) {
            mentions(tb_str(clues), "max_tokens|in the completion|output tokens");
 }
 
-static tb_fault_kind_t kind_of(int status, tb_str_t clues, uint32_t max_tokens) {
-    if (status == 422)
-        status = 400;
-    if (status == 400 && clues.len > 0 && limit_fills_window(clues.ptr, max_tokens))
-        return TB_FAULT_CONFIG;
+/* A key after "properties." is one of a tool's schema. */
+static bool names_key(tb_str_t clues, tb_str_t key) {
+    for (size_t at = 1; at < clues.len; at++) {
+        tb_str_t before = {clues.ptr, at};
+        if (!isalnum((unsigned char)clues.ptr[at - 1]) && clues.ptr[at - 1] != '_' &&
+            tb_extra_starts_with_key(tb_str_skip(clues, at), key) &&
+            !tb_str_take_end(&before, "properties."))
+            return true;
+    }
+    return false;
+}
+
+static bool is_compound(tb_str_t key) {
+    for (size_t i = 1; i < key.len; i++)
+        if (key.ptr[i] == '_' || isupper((unsigned char)key.ptr[i]))
+            return true;
+    return false;
+}
+
+/* An inner key counts only if it has several words: "type" is in any error.
+ * NOLINTNEXTLINE(misc-no-recursion) */
+static bool names_setting(tb_str_t clues, tb_str_t settings, bool are_inner) {
+    for (tb_str_t key, value; tb_json_next_member(&settings, &key, &value);)
+        if (((!are_inner || is_compound(key)) && names_key(clues, key)) ||
+            (tb_str_starts(value, "{") && names_setting(clues, value, true)))
+            return true;
+    return false;
+}
+
+static bool has_extra(const tb_translation_t *tr) {
+    return !tb_str_is(tr->extra, "{}");
+}
+
+static tb_fault_kind_t kind_by_rules(int status, tb_str_t clues) {
     for (const kind_rule_t *rule = kind_rules; rule < kind_rules + TB_COUNT(kind_rules); rule++)
         if (rule->status == status && (!rule->phrases || mentions(clues, rule->phrases)))
             return rule->kind;
     return TB_FAULT_OTHER;
+}
+
+static bool is_bad_request(int status) {
+    return status == 400 || status == 422;
+}
+
+static tb_fault_kind_t kind_of(const tb_translation_t *tr, int status, tb_str_t clues) {
+    if (!is_bad_request(status))
+        return kind_by_rules(status, clues);
+    if (clues.len > 0 && limit_fills_window(clues.ptr, tr->target->max_tokens))
+        return TB_FAULT_CONFIG;
+    const tb_fault_kind_t kind = kind_by_rules(400, clues);
+    if (kind != TB_FAULT_TOO_LONG && kind != TB_FAULT_THINKING &&
+        names_setting(clues, tr->extra, false))
+        return TB_FAULT_CONFIG;
+    return kind == TB_FAULT_OTHER && !has_extra(tr) && mentions(clues, vaguest_signs)
+               ? TB_FAULT_INPUT
+               : kind;
 }
 
 bool tb_refusal_is(const json_t *value) {
@@ -169,7 +221,8 @@ static uint32_t retry_delay(const json_t *error) {
     return 0;
 }
 
-tb_fault_t tb_refusal_read(tb_pool_t *pool, int status, tb_str_t body, uint32_t max_tokens) {
+tb_fault_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t body) {
+    tb_pool_t *pool = tr->pool;
     tb_err_t err;
     json_t *value = tb_json_parse(body, &err);
     const json_t *error = error_in(value);
@@ -180,13 +233,16 @@ tb_fault_t tb_refusal_read(tb_pool_t *pool, int status, tb_str_t body, uint32_t 
         gather_clues(&clues, error, message);
 
     tb_fault_t fault = {.code = status == 200 ? nearest_status(error, tb_buf_str(&clues)) : status};
-    fault.kind = kind_of(fault.code, tb_buf_str(&clues), max_tokens);
+    fault.kind = kind_of(tr, fault.code, tb_buf_str(&clues));
     fault.retry_after_ms = retry_delay(error);
     body = tb_str_trim(body);
     fault.message = message.len > 0
                         ? tb_pool_copy(pool, message)
                         : tb_pool_printf(pool, "the provider reported error %d%s%.*s", fault.code,
                                          body.len ? ": " : "", TB_FMT(body));
+    if (is_bad_request(fault.code) && fault.kind == TB_FAULT_OTHER && has_extra(tr))
+        fault.message = tb_pool_printf(pool, "%s (the model's extra settings may be the cause)",
+                                       fault.message.ptr);
     tb_buf_free(&clues);
     json_decref(value);
     return fault;

@@ -1,5 +1,6 @@
 #include "provider/render.h"
 
+#include "core/conf_extra.h"
 #include "core/crypto.h"
 #include "core/json.h"
 #include "core/utf8.h"
@@ -100,6 +101,12 @@ tb_str_t tb_render_plain(tb_pool_t *pool, const tb_msg_t *msg, const char *for_i
     const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&lines));
     tb_buf_free(&lines);
     return text;
+}
+
+void tb_render_extra(tb_buf_t *out, tb_str_t settings, const char *except) {
+    for (tb_str_t key, value; tb_json_next_member(&settings, &key, &value);)
+        if (!except || !tb_extra_same_key(key, tb_str(except)))
+            tb_buf_printf(out, ",\"%.*s\":%.*s", TB_FMT(key), TB_FMT(value));
 }
 
 size_t tb_render_side(const tb_assignment_t *assignment, size_t at) {

@@ -44,6 +44,10 @@ void tb_render_text(tb_buf_t *out, tb_str_t text);
 /* The message's text blocks, a line each, and `for_image` in place of each image. Lies in `pool` or
  * in the message. */
 tb_str_t tb_render_plain(tb_pool_t *pool, const tb_msg_t *msg, const char *for_image);
+/* Writes the members of `settings`, which come from the model's extra ones, each after a comma.
+ * `except` may name one to leave out. */
+void tb_render_extra(tb_buf_t *out, tb_str_t settings, const char *except);
+
 /* How many messages from `at` on are all answers, or all not. 0 at the end. */
 size_t tb_render_side(const tb_assignment_t *assignment, size_t at);
 

@@ -210,6 +210,7 @@ static void hand_over(tb_turn_t *turn, tb_waiter_t *waiter, tb_assignment_t *ass
     assignment->provider = tb_str(model->provider);
     assignment->model = tb_str(model->model);
     assignment->max_tokens = model->max_tokens;
+    assignment->extra = tb_str(model->extra);
     tb_list_remove(&waiter->link);
     waiter->assign(waiter, assignment);
 }

@@ -33,6 +33,7 @@ typedef struct {
     tb_str_t provider;
     tb_str_t model;
     uint32_t max_tokens;
+    tb_str_t extra; /* Further request settings, as JSON. The Job checks them. */
 } tb_assignment_t;
 
 typedef enum {

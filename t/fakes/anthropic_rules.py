@@ -265,22 +265,38 @@ def _check_tool_pairs(messages: list[tuple[str, list[Json]]]) -> None:
             seen.add(call_id)
 
 
+def _open_tool_loop(messages: list[Json]) -> list[str]:
+    """The types of the answers' blocks since the last user message that holds no result."""
+    kinds: list[str] = []
+    for role, blocks in merge_neighbours(messages):
+        if role == "assistant":
+            kinds += [block["type"] for block in blocks]
+        elif blocks[0]["type"] != "tool_result":
+            kinds = []
+    return kinds if "tool_use" in kinds else []
+
+
 def _check_thinking(headers: Headers, body: Json, model: Model) -> None:
     setting = body.get("thinking", {"type": "adaptive"})
     kind = field(setting, "type", str, "thinking")
     allowed = ("adaptive",) if model.adaptive_only else ("adaptive", "enabled", "disabled")
     require(kind in allowed, f'"thinking.type.{kind}" is not supported for this model')
+    loop = _open_tool_loop(body["messages"])
     if kind == "enabled":
         require(
             1024 <= field(setting, "budget_tokens", int, "thinking") < body["max_tokens"],
             "thinking.budget_tokens: must be at least 1024 and less than `max_tokens`",
         )
-        for _, blocks in merge_neighbours(body["messages"])[-2:-1]:
-            kinds = [block["type"] for block in blocks]
-            require(
-                "tool_use" not in kinds or kinds[0] in SIGNED_FIELD,
-                "a final `assistant` message must start with a thinking block",
-            )
+        require(
+            not loop or loop[0] in SIGNED_FIELD,
+            "messages: Expected `thinking` or `redacted_thinking`. When `thinking` is enabled, a "
+            "final `assistant` message must start with a thinking block",
+        )
+    require(
+        kind != "disabled" or not SIGNED_FIELD.keys() & loop,
+        "messages: When thinking is disabled, an `assistant` message in the final position cannot "
+        "contain `thinking`.",
+    )
     binding = setting.get("block_binding")
     require(
         binding is None or BINDING_BETA in headers.get("anthropic-beta", ""),

@@ -111,6 +111,10 @@ REFUSED = [
     ("not supported for this model", request(thinking={"type": "disabled"})),
     ("budget_tokens", request(model=OLD_MODEL, thinking=BUDGET, max_tokens=1024)),
     ("start with a thinking", request("a", [CALL], [RESULT], model=OLD_MODEL, thinking=BUDGET)),
+    ("When thinking is disabled", request(
+        "a", [{"type": "redacted_thinking", "data": ""}, CALL], [RESULT],
+        model=OLD_MODEL, thinking={"type": "disabled"},
+    )),
     ("block_binding", request(thinking={"type": "adaptive", "block_binding": {}})),
 ]
 

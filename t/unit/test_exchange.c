@@ -59,6 +59,66 @@ static void test_each_error_has_its_kind(void **state) {
     }
 }
 
+static void test_an_extra_setting_never_costs_a_message(void **state) {
+    static const struct {
+        tb_fault_kind_t kind;
+        const char *extra, *body;
+    } rows[] = {
+        {TB_FAULT_CONFIG, "{'response_format':{}}",
+         INVALID("messages: need json for response_format")},
+        {TB_FAULT_CONFIG, "{'safety_identifier':1}", INVALID("safety_identifier: must be text")},
+        {TB_FAULT_CONFIG, "{'thinking':{}}", INVALID("`thinking` is not supported")},
+        {TB_FAULT_CONFIG, "{'a':{'thinkingLevel':1}}", INVALID("Thinking level is not for tools")},
+        {TB_FAULT_OTHER, "{'seed':1}", INVALID("this prompt cannot be seeded")},
+        {TB_FAULT_INPUT, "{'seed':1,'a':{'type':1}}", INVALID("tools.0.properties.seed.type: no")},
+        {TB_FAULT_INPUT, "{'seed':1}", INVALID("Could not process image")},
+        {TB_FAULT_THINKING, "{'thinking':{}}", INVALID("Invalid `signature` in `thinking` block")},
+        {TB_FAULT_TOO_LONG, "{'thinking':{}}", INVALID("prompt is too long for thinking")},
+    };
+    tb_talk_t *talk = tb_talk_with(state, &tb_provider_anthropic);
+    for (size_t i = 0; i < TB_COUNT(rows); i++) {
+        talk->assignment.extra = tb_talk_json(talk, rows[i].extra);
+        const tb_fault_t *fault = respond(talk, 400, "application/json", rows[i].body);
+        if (fault->kind != rows[i].kind)
+            fail_msg("%s gave kind %d", rows[i].body, fault->kind);
+        assert_int_equal(tb_str_has(fault->message, "extra settings may be the cause"),
+                         fault->kind == TB_FAULT_OTHER);
+    }
+}
+
+/* Whatever the controller sends. */
+static void test_a_reserved_extra_setting_makes_no_request(void **state) {
+    static const char *const rows[][2] = {
+        {"{'messages':[]}", "'messages' in extra would replace the messages"},
+        {"{'System_Instruction':1}", "'System_Instruction' in extra would replace the system"},
+        {"{'seed':1,'tools':[]}", "'tools' in extra would replace the tools"},
+        {"{'models':['m']}", "'models' in extra would replace the model"},
+        {"{'maxCompletionTokens':9}", "'maxCompletionTokens' in extra would replace the token"},
+        {"{'generation_config':{'max_output_tokens':9}}", "'max_output_tokens' in extra would"},
+        {"{'generationConfig':{'candidateCount':2}}", "'candidateCount' in extra would replace"},
+        {"{'extra_body':{'google':{'cached_content':1}}}", "'cached_content' in extra would"},
+        {"{'N':2}", "'N' in extra would replace the number of answers"},
+        {"{'stream':false}", "'stream' in extra would replace streaming"},
+        {"{'api_base':''}", "'api_base' in extra would replace the address"},
+        {"{'m\\u006fdel':'m'}", "'m\\u006fdel' in extra is not a plain name"},
+        {"{'ſtream':false}", "'ſtream' in extra is not a plain name"},
+        {"{'generationConfig':{},'generation_config':{}}", "'generation_config' in extra is given"},
+        {"{'seed':1,'seed':1}", "'seed' in extra is given twice"},
+        {"{'generationConfig':[]}", "'generationConfig' in extra must hold an object"},
+        {"{'seed':1},'model':{}", "extra is not valid JSON"},
+        {"[]", "extra is not a JSON object"},
+    };
+    for (const tb_provider_t *const *provider = tb_providers; *provider; provider++) {
+        tb_talk_t *talk = tb_talk_with(state, *provider);
+        for (size_t i = 0; i < TB_COUNT(rows); i++) {
+            talk->assignment.extra = tb_talk_json(talk, rows[i][0]);
+            assert_str(tb_talk_request(talk), "");
+            assert_int_equal(tb_talk_fault(talk)->kind, TB_FAULT_CONFIG);
+            assert_has(tb_talk_fault(talk)->message, tb_talk_json(talk, rows[i][1]).ptr);
+        }
+    }
+}
+
 static void test_an_error_in_a_stream_gets_the_nearest_status(void **state) {
     static const struct {
         int code;
@@ -112,6 +172,8 @@ static void test_echo_repeats_the_last_message(void **state) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         TB_TALK_TEST(test_each_error_has_its_kind),
+        TB_TALK_TEST(test_an_extra_setting_never_costs_a_message),
+        TB_TALK_TEST(test_a_reserved_extra_setting_makes_no_request),
         TB_TALK_TEST(test_an_error_in_a_stream_gets_the_nearest_status),
         TB_TALK_TEST(test_a_response_that_is_no_stream_says_so),
         TB_TALK_TEST(test_an_endless_error_ends),
