@@ -5,6 +5,8 @@
 #include "provider/render.h"
 #include "turn/limits.h"
 
+static const char reasoning_content_key[] = "reasoning_content", reasoning_key[] = "reasoning";
+
 typedef struct call {
     struct call *prev, *next;
     tb_draft_t *draft;
@@ -25,6 +27,7 @@ typedef struct {
     call_t *first_call, *last_call;
     detail_t *first_detail, *last_detail;
     size_t detail_count;
+    const char *reasoning_key;
     tb_buf_t *reasoning;
     bool has_extra_content;
     bool has_finish_reason, cut_short;
@@ -140,14 +143,21 @@ static void read_list(tb_translation_t *tr, const json_t *delta, tb_str_t chunk,
     }
 }
 
-static void read_delta(tb_translation_t *tr, const json_t *delta, tb_str_t chunk) {
+/* Servers have two names for it, and some send both. The first to come is the one that is kept. */
+static void read_reasoning(tb_translation_t *tr, const json_t *delta, const char *key) {
     stream_t *stream = tr->state;
-    const tb_str_t reasoning = tb_json_text(delta, "reasoning_content");
-    if (reasoning.len > 0) {
-        if (!stream->reasoning)
-            stream->reasoning = tb_builder_buffer(tr->builder);
-        tb_builder_keep(tr->builder, stream->reasoning, reasoning);
+    const tb_str_t text = tb_json_text(delta, key);
+    if (text.len > 0 && !stream->reasoning) {
+        stream->reasoning_key = key;
+        stream->reasoning = tb_builder_buffer(tr->builder);
     }
+    if (stream->reasoning_key == key)
+        tb_builder_keep(tr->builder, stream->reasoning, text);
+}
+
+static void read_delta(tb_translation_t *tr, const json_t *delta, tb_str_t chunk) {
+    read_reasoning(tr, delta, reasoning_content_key);
+    read_reasoning(tr, delta, reasoning_key);
     read_list(tr, delta, chunk, "reasoning_details", read_detail);
     tb_builder_text(tr->builder, tb_json_text(delta, "content"));
     const json_t *parts = json_object_get(delta, "content"); /* Mistral's may be a list. */
@@ -177,6 +187,14 @@ static void read_finish_reason(tb_translation_t *tr, tb_str_t reason) {
     tb_builder_fault(tr->builder, &fault);
 }
 
+/* Gemini's thoughts show only in the total. */
+static uint64_t output_tokens(const json_t *usage) {
+    const uint64_t stated = tb_json_count(usage, "completion_tokens");
+    const uint64_t input = tb_json_count(usage, "prompt_tokens");
+    const uint64_t total = tb_json_count(usage, "total_tokens");
+    return input > 0 && total > input + stated ? total - input : stated;
+}
+
 static void decode(tb_translation_t *tr, const json_t *chunk, tb_str_t text) {
     const json_t *choice = json_array_get(json_object_get(chunk, "choices"), 0);
     read_delta(tr, json_object_get(choice, "delta"), text);
@@ -185,7 +203,7 @@ static void decode(tb_translation_t *tr, const json_t *chunk, tb_str_t text) {
     if (json_object_size(usage) > 0)
         *tb_builder_usage(tr->builder) = (tb_usage_t){
             .input_tokens = tb_json_count(usage, "prompt_tokens"),
-            .output_tokens = tb_json_count(usage, "completion_tokens"),
+            .output_tokens = output_tokens(usage),
             .cached_input_tokens =
                 tb_json_count(json_object_get(usage, "prompt_tokens_details"), "cached_tokens"),
         };
@@ -208,11 +226,18 @@ static void put_detail(tb_buf_t *out, const detail_t *detail) {
     tb_buf_puts(out, "}");
 }
 
+/* Those that call it "reasoning" read it back only beside calls, and OpenRouter's repeats its
+ * details. */
+static bool keeps_reasoning(const stream_t *stream) {
+    return stream->reasoning_key == reasoning_key ? stream->first_call && !stream->first_detail
+                                                  : stream->reasoning != NULL;
+}
+
 static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
     const stream_t *stream = tr->state;
     tb_render_state_tag(out, tr->target);
-    if (stream->reasoning)
-        tb_json_put_field(out, "reasoning_content", tb_buf_str(stream->reasoning));
+    if (keeps_reasoning(stream))
+        tb_json_put_field(out, stream->reasoning_key, tb_buf_str(stream->reasoning));
     if (stream->first_detail) {
         tb_buf_puts(out, ",\"reasoning_details\":[");
         for (const detail_t *detail = stream->first_detail; detail; detail = detail->next)
@@ -237,7 +262,7 @@ static void end(tb_translation_t *tr) {
     if (!stream->has_finish_reason)
         return;
     tb_buf_t state = {0};
-    if (stream->reasoning || stream->first_detail || stream->has_extra_content)
+    if (keeps_reasoning(stream) || stream->first_detail || stream->has_extra_content)
         put_state(&state, tr);
     tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(&state));
     tb_buf_free(&state);

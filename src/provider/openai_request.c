@@ -8,18 +8,18 @@
 #include <string.h>
 #include <strings.h>
 
+#define NAME_MAX_LEN 64
+#define IMAGE_BYTES_MAX (20 * TB_MIB)
 #define ID_MAX_LEN 40
 #define UNSIGNED_CALL "{\"google\":{\"thought_signature\":\"" TB_NO_SIGNATURE "\"}}"
-
-static const tb_name_rules_t name_rules = {.max = 64};
-static const tb_image_limits_t image_limits = {.bytes = 20 * TB_MIB, .side = UINT32_MAX};
 
 typedef struct {
     tb_translation_t *tr;
     tb_buf_t *out;
-    /* These refuse a call that comes back without its reasoning, which another model's has none of.
-     */
+    /* These refuse an answer that comes back without reasoning, as another model's does. */
     bool is_deepseek, is_gemini;
+    tb_name_rules_t name_rules;
+    tb_image_limits_t image_limits;
 } writer_t;
 
 static bool is_under(tb_str_t host, const char *domain) {
@@ -57,9 +57,9 @@ static void put_part(writer_t *w, const tb_block_t *block) {
         tb_render_text(w->out, block->data);
         return;
     }
-    const char *type = tb_render_image_type(block, image_limits);
+    const char *type = tb_render_image_type(block, w->image_limits);
     if (!type) {
-        tb_render_text(w->out, tb_render_image_note(w->tr->pool, block, image_limits));
+        tb_render_text(w->out, tb_render_image_note(w->tr->pool, block, w->image_limits));
         return;
     }
     tb_json_put_comma(w->out);
@@ -145,7 +145,7 @@ static void put_calls(writer_t *w, const tb_msg_t *msg, tb_str_t extras) {
         tb_buf_puts(w->out, "{\"type\":\"function\",\"id\":");
         put_id(w->out, call->id);
         tb_buf_puts(w->out, ",\"function\":{\"name\":");
-        tb_render_name(w->out, call->name, name_rules);
+        tb_render_name(w->out, call->name, w->name_rules);
         tb_json_put_field(w->out, "arguments", call->input.len ? call->input : TB_STR("{}"));
         tb_buf_puts(w->out, "}");
         tb_str_t extra;
@@ -173,9 +173,10 @@ static void put_assistant_side(writer_t *w, const tb_msg_t *msgs, size_t count) 
 
     const tb_str_t state = tb_render_own_state(last, w->tr->target);
     tb_str_t reasoning = tb_json_member(state, "reasoning_content");
-    if (reasoning.len == 0 && last->call_count > 0 && w->is_deepseek)
+    if (reasoning.len == 0 && w->is_deepseek)
         reasoning = TB_STR("\"\"");
     put_raw_member(w->out, "reasoning_content", reasoning);
+    put_raw_member(w->out, "reasoning", tb_json_member(state, "reasoning"));
     put_raw_member(w->out, "reasoning_details", tb_json_member(state, "reasoning_details"));
     if (last->call_count > 0)
         put_calls(w, last, tb_json_member(state, "extra_content"));
@@ -203,17 +204,20 @@ void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
     writer_t w = {
         .tr = tr,
         .out = &post->body,
-        .is_deepseek = tb_str_starts(target->model, "deepseek-"),
+        .is_deepseek = tb_str_starts(target->model, "deepseek-") ||
+                       is_under(target->base_url.host, "deepseek.com"),
         .is_gemini = tb_str_starts(target->model, "gemini-") ||
                      is_under(target->base_url.host, "generativelanguage.googleapis.com"),
     };
+    w.name_rules = (tb_name_rules_t){NAME_MAX_LEN, .starts_with_letter = w.is_gemini};
+    w.image_limits = (tb_image_limits_t){IMAGE_BYTES_MAX, UINT32_MAX, .no_gif = w.is_gemini};
     tb_buf_printf(w.out, "{\"stream\":true,\"stream_options\":{\"include_usage\":true},\"%s\":%u",
                   limit_field(target), target->max_tokens);
     tb_json_put_field(w.out, "model", target->model);
     for (size_t i = 0; i < assignment->tool_count; i++) {
         tb_buf_puts(w.out, i == 0 ? ",\"tools\":[" : ",");
         tb_buf_puts(w.out, "{\"type\":\"function\",\"function\":{");
-        tb_render_tool(tr, w.out, &assignment->tools[i], name_rules, "parameters");
+        tb_render_tool(tr, w.out, &assignment->tools[i], w.name_rules, "parameters");
         tb_buf_puts(w.out, i + 1 == assignment->tool_count ? "}}]" : "}}");
     }
     put_messages(&w, assignment);

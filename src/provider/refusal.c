@@ -50,7 +50,7 @@ static const kind_rule_t kind_rules[] = {
      "bound to a different conversation|`thinking` block|contain `thinking`|thinking block|"
      "redacted_thinking|"
      "thinking.signature|invalid signature|thought_signature|thought signature|reasoning_content|"
-     "reasoning_details"},
+     "reasoning_details|.reasoning:|.reasoning'|property 'reasoning'"},
     {400, TB_FAULT_CONFIG, "cache_control"},
     {400, TB_FAULT_INPUT,
      "\nmessages.|\nmessages[|\nmessages:|\ntools.|\ntools[|\ntools:|\nsystem.|\nsystem:|"
@@ -70,6 +70,7 @@ static const kind_rule_t kind_rules[] = {
     {403, TB_FAULT_INPUT, "input was flagged"},
     {413, TB_FAULT_TOO_LONG, NULL},
     {429, TB_FAULT_CONFIG, "insufficient_quota|spend_limit_reached"},
+    {500, TB_FAULT_CONFIG, "--jinja"},
     {500, TB_FAULT_INPUT, "image input is not supported"},
     {401, TB_FAULT_CONFIG, NULL},
     {402, TB_FAULT_CONFIG, NULL},

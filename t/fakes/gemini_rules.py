@@ -108,7 +108,7 @@ def _check_generation(config: Json, model: Model) -> None:
     )
 
 
-def _check_name(function: Json, place: str) -> None:
+def check_name(function: Json, place: str) -> None:
     require(
         re.fullmatch("[a-zA-Z_][a-zA-Z0-9_.:-]{0,63}", field(function, "name", str, place)),
         f"* GenerateContentRequest.{place}.name: Invalid function name.",
@@ -133,7 +133,7 @@ def _check_tools(tools: list[Json]) -> None:
         for j, function in enumerate(tool["functionDeclarations"]):
             place = f"tools[{i}].function_declarations[{j}]"
             _only_fields(function, "name description parameters parametersJsonSchema", place)
-            _check_name(function, place)
+            check_name(function, place)
             name = function["name"]
             require(name not in names, f"Duplicate function declaration found: {name}")
             names.append(name)
@@ -173,13 +173,13 @@ def _check_parts(content: Json, kinds: set[str], path: str) -> None:
         elif "functionCall" in part:
             place += ".function_call"
             _only_fields(part["functionCall"], "name args id", place)
-            _check_name(part["functionCall"], place)
+            check_name(part["functionCall"], place)
             args = part["functionCall"].get("args", {})
             require(isinstance(args, dict), f"Invalid value at '{place}.args'")
         else:
             place += ".function_response"
             _only_fields(part["functionResponse"], "name response id", place)
-            _check_name(part["functionResponse"], place)
+            check_name(part["functionResponse"], place)
             response = part["functionResponse"].get("response")
             require(isinstance(response, dict), f"Invalid value at '{place}.response'")
 

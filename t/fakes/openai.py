@@ -40,8 +40,8 @@ class OpenAIStream(Stream):
         return self._delta(content=text)
 
     def thinking(self, step: Thinking) -> bytes:
-        """As compatible servers send it; OpenAI's own shows none."""
-        return self._delta(reasoning=step.text)
+        """OpenAI shows none."""
+        return self._delta()
 
     def tool_call(self, step: ToolCall) -> bytes:
         parts: list[Json] = [
@@ -54,15 +54,18 @@ class OpenAIStream(Stream):
         parts[0]["function"]["name"] = step.name
         return b"".join(self._delta(tool_calls=[part]) for part in parts)
 
+    def _usage(self) -> Json:
+        return {
+            "prompt_tokens": self.usage.input,
+            "completion_tokens": self.usage.output,
+            "total_tokens": self.usage.input + self.usage.output,
+            "prompt_tokens_details": {"cached_tokens": self.usage.cached},
+        }
+
     def finish(self, stop: str) -> bytes:
         ending = self._delta(finish_reason=_FINISH_REASONS.get(stop, stop))
         if self.body.get("stream_options", {}).get("include_usage"):
-            ending += self._chunk([], {
-                "prompt_tokens": self.usage.input,
-                "completion_tokens": self.usage.output,
-                "total_tokens": self.usage.input + self.usage.output,
-                "prompt_tokens_details": {"cached_tokens": self.usage.cached},
-            })
+            ending += self._chunk([], self._usage())
         return ending + DONE
 
     def error(self, body: Json) -> bytes:

@@ -46,13 +46,7 @@ def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
     model = MODELS[name]
 
     _check_settings(body, model)
-    if "tools" in body:
-        _check_tools(field(body, "tools", list, ""))
-    messages = field(body, "messages", list, "")
-    require(messages, "Invalid 'messages': empty array.", code="empty_array")
-    for i, message in enumerate(messages):
-        _check_message(message, f"messages[{i}]")
-    _check_tool_pairs(messages)
+    check_conversation(body)
 
     tokens = count_tokens(body)
     require(
@@ -62,6 +56,17 @@ def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
         code="context_length_exceeded",
     )
     return body
+
+
+def check_conversation(body: Json, answer_fields: str = "") -> None:
+    """`answer_fields` names further members that an assistant's message may have."""
+    if "tools" in body:
+        _check_tools(field(body, "tools", list, ""))
+    messages = field(body, "messages", list, "")
+    require(messages, "Invalid 'messages': empty array.", code="empty_array")
+    for i, message in enumerate(messages):
+        _check_message(message, f"messages[{i}]", answer_fields)
+    _check_tool_pairs(messages)
 
 
 def _check_settings(body: Json, model: Model) -> None:
@@ -110,10 +115,11 @@ def _check_tools(tools: list[Json]) -> None:
         )
 
 
-def _check_message(message: Json, place: str) -> None:
+def _check_message(message: Json, place: str, answer_fields: str) -> None:
     role = field(message, "role", str, place)
     require(role in _MESSAGE_FIELDS, f"Invalid '{place}.role': '{role}'.", code="invalid_value")
-    only_fields(message, "role content " + _MESSAGE_FIELDS[role], place)
+    further = answer_fields if role == "assistant" else ""
+    only_fields(message, f"role content {_MESSAGE_FIELDS[role]} {further}", place)
     if role == "tool":
         field(message, "tool_call_id", str, place)
     if "tool_calls" in message:

@@ -8,6 +8,7 @@ import threading
 from typing import Any, Optional
 
 from .anthropic import Anthropic
+from .compatible import SERVERS
 from .dialect import Dialect, Stream
 from .gemini import Gemini
 from .listener import Handler, Listener
@@ -24,8 +25,9 @@ DEFAULT_TEXT = "OK"  # The answer to a request for which nothing was scripted.
 
 class FakeProvider(Listener):
     def __init__(self, name: str, tls: Optional[ssl.SSLContext] = None) -> None:
-        self.name = name
-        self.dialect = DIALECTS[name]
+        """`name` is that of a provider, or of a server that imitates OpenAI."""
+        self.dialect = (DIALECTS | SERVERS)[name]
+        self.name = self.dialect.name
         self.api_key = "sk-" + secrets.token_hex(24)
         self.requests: list[Request] = []
         self.refusals: list[Refusal] = []  # A test that expects one takes it out.

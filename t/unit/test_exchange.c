@@ -27,6 +27,7 @@ static void test_each_error_has_its_kind(void **state) {
         {400, TB_FAULT_CONFIG,
          "{'object':'error','message':'The maximum context length is 4096 tokens. However, you "
          "requested 8200 tokens (8 in the messages, 8192 in the completion).'}"},
+        {500, TB_FAULT_CONFIG, "{'error':{'message':'tools param requires --jinja flag'}}"},
         {429, TB_FAULT_CONFIG, "{'error':{'message':'no','code':'insufficient_quota'}}"},
         {429, TB_FAULT_CONFIG,
          "{'error':{'details':{'error_code':'enforced_spend_limit_reached'}}}"},
