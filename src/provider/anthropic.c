@@ -187,16 +187,15 @@ static void finish(tb_translation_t *tr) {
     bool has_thinking = false;
     for (const block_t *block = stream->first; block; block = block->next)
         has_thinking = has_thinking || is_signed(block);
-    tb_buf_t state = {0};
+    tb_buf_t *state = tb_builder_buffer(tr->builder);
     if (has_thinking) {
-        tb_render_state_tag(&state, tr->target);
-        tb_buf_printf(&state, ",\"prefix\":\"%s\",\"blocks\":[", stream->prefix.hex);
+        tb_render_state_tag(state, tr->target);
+        tb_buf_printf(state, ",\"prefix\":\"%s\",\"blocks\":[", stream->prefix.hex);
         for (const block_t *block = stream->first; block; block = block->next)
-            put_block(&state, block);
-        tb_buf_puts(&state, "]}");
+            put_block(state, block);
+        tb_buf_puts(state, "]}");
     }
-    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(&state));
-    tb_buf_free(&state);
+    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(state));
 }
 
 static void decode(tb_translation_t *tr, const json_t *event, tb_str_t text) {

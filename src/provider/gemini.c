@@ -173,17 +173,16 @@ static void end(tb_translation_t *tr) {
     const stream_t *stream = tr->state;
     if (!stream->has_finish_reason)
         return;
-    tb_buf_t state = {0};
+    tb_buf_t *state = tb_builder_buffer(tr->builder);
     if (stream->needs_state) {
-        tb_render_state_tag(&state, tr->target);
-        tb_buf_puts(&state, ",\"parts\":[");
+        tb_render_state_tag(state, tr->target);
+        tb_buf_puts(state, ",\"parts\":[");
         for (const part_t *part = stream->first; part; part = part->next)
             if (stream->has_text || part->text_bytes == 0)
-                put_part(&state, part);
-        tb_buf_puts(&state, "]}");
+                put_part(state, part);
+        tb_buf_puts(state, "]}");
     }
-    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(&state));
-    tb_buf_free(&state);
+    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(state));
 }
 
 const tb_provider_t tb_provider_gemini = {

@@ -261,11 +261,10 @@ static void end(tb_translation_t *tr) {
     const stream_t *stream = tr->state;
     if (!stream->has_finish_reason)
         return;
-    tb_buf_t state = {0};
+    tb_buf_t *state = tb_builder_buffer(tr->builder);
     if (keeps_reasoning(stream) || stream->first_detail || stream->has_extra_content)
-        put_state(&state, tr);
-    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(&state));
-    tb_buf_free(&state);
+        put_state(state, tr);
+    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(state));
 }
 
 const tb_provider_t tb_provider_openai = {
