@@ -51,7 +51,7 @@ static const kind_rule_t kind_rules[] = {
      "redacted_thinking|"
      "thinking.signature|invalid signature|thought_signature|thought signature|reasoning_content|"
      "reasoning_details|.reasoning:|.reasoning'|property 'reasoning'"},
-    {400, TB_FAULT_CONFIG, "cache_control"},
+    {400, TB_FAULT_CONFIG, "cache_control|'tools': array too long"},
     {400, TB_FAULT_INPUT,
      "\nmessages.|\nmessages[|\nmessages:|\ntools.|\ntools[|\ntools:|\nsystem.|\nsystem:|"
      "content_filter|content_policy|invalid_prompt|invalid_image|invalid_function_parameters|"

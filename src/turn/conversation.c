@@ -110,9 +110,28 @@ static void begin_turn(tb_conversation_t *conversation, const tb_record_t *recor
         conversation->attempt = 0;
 }
 
+/* Some servers take any prompt that fits, and cut the answer where the context ends. If a little
+ * more than such an answer is too long, it has shown the context's size, and no more need be cut.
+ */
+static void note_full_context(tb_conversation_t *conversation) {
+    if (conversation->answered == 0 || !conversation->latest ||
+        tb_turn_routes(conversation->latest))
+        return;
+    const tb_record_t *answer = conversation->entries[conversation->answered - 1].record;
+    const tb_scale_t scale = conversation->scale;
+    if (answer->message.stop != TB_MAX_TOKENS || answer->turn + 1 != conversation->latest->turn ||
+        conversation->weight + tb_weigh_setup(conversation->setup) >
+            scale.weight + scale.weight / 4)
+        return;
+    tb_record_replace(&conversation->full_turn, conversation->latest);
+    conversation->full_tokens = scale.tokens;
+}
+
 static void note_failure(tb_conversation_t *conversation, tb_fault_kind_t kind) {
-    if (kind == TB_FAULT_TOO_LONG)
+    if (kind == TB_FAULT_TOO_LONG) {
         conversation->wanted_weight = conversation->weight / 2 + 1;
+        note_full_context(conversation);
+    }
     for (size_t i = 0; kind == TB_FAULT_THINKING && i < conversation->count; i++)
         conversation->entries[i].state_refused = true;
 }
@@ -122,6 +141,7 @@ static void reset(tb_conversation_t *conversation) {
     while (conversation->count > 0)
         tb_record_free(conversation->entries[--conversation->count].record);
     tb_record_replace(&conversation->speaker, NULL);
+    tb_record_replace(&conversation->full_turn, NULL);
     conversation->several_agents = conversation->has_lost_entries = false;
     conversation->window = conversation->window_before = conversation->weight = 0;
     settle(conversation);

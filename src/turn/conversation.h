@@ -35,6 +35,9 @@ typedef struct {
     size_t weight;        /* Of the entries that are sent. */
     size_t wanted_weight; /* Set when a provider's error asks for a smaller window. */
     tb_scale_t scale;
+    /* A context whose size has shown: a turn of its model, and the tokens. */
+    const tb_record_t *full_turn;
+    uint64_t full_tokens;
 
     /* An attempt is a turn that brought messages, and the turns without any that retry it. */
     uint64_t attempt;  /* Its first turn; 0 once it has had its answer, or was dropped. */

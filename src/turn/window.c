@@ -18,9 +18,12 @@ static void add_entry(load_t *load, const tb_entry_t *entry) {
         load->images += msg->blocks[i].type == TB_IMAGE;
 }
 
-/* The answer needs room too, and the estimate a margin. */
-static uint64_t prompt_tokens(const tb_model_t *model) {
-    const uint64_t context = model->context_tokens;
+/* 0 if the context's size is not known. The answer needs room too, and the estimate a margin. */
+static uint64_t prompt_tokens(const tb_conversation_t *conversation, const tb_model_t *model) {
+    const tb_record_t *full = conversation->full_turn;
+    uint64_t context = model->context_tokens;
+    if (context == 0 && full && tb_str_is(full->start.model, model->name))
+        context = conversation->full_tokens;
     const uint64_t answer = model->max_tokens ? model->max_tokens : USUAL_MAX_TOKENS;
     return context - (answer < context / 4 ? answer : context / 4) - context / 20;
 }
@@ -34,9 +37,8 @@ static bool fits(const tb_conversation_t *conversation, const tb_model_t *model,
         return false;
     if (conversation->wanted_weight && load.weight > conversation->wanted_weight)
         return false;
-    return model->context_tokens == 0 ||
-           tb_scale_tokens(conversation->scale, setup + load.weight * parts) <=
-               prompt_tokens(model);
+    const uint64_t room = prompt_tokens(conversation, model);
+    return room == 0 || tb_scale_tokens(conversation->scale, setup + load.weight * parts) <= room;
 }
 
 /* The window may start at a user's message, up to the latest attempt's first. A tool loop can

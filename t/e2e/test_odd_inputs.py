@@ -504,3 +504,12 @@ def test_a_changed_setup_after_thinking(each):
         "no system prompt": [{"system": ""}],
         "other tools": [{"tools": [tool(), tool("other")]}],
     }, check)
+
+
+def test_more_tools_than_a_new_model_takes_cost_no_message(sandbox):
+    provider = sandbox.provider("openai")
+    agent = sandbox.controller(provider).start().agent()
+    error = agent.start("hi", tools=[tool(f"t{number}") for number in range(129)]).error()
+    assert error.kind == pb.TurnError.CONFIG and provider.refusals.pop().message in error.message
+    assert agent.ask(tools=[tool()]) == "OK"
+    assert provider.last.dialogue == [("user", "hi")]

@@ -100,11 +100,12 @@ def test_500_turns_of_chat_on_a_real_server_whose_context_is_not_stated(tiny, re
     answers = [record for record in tiny.history().records() if "usage" in record]
     cut = [record["usage"] for record in answers if record["stop_reason"] == "max_tokens"]
     assert all(usage["input_tokens"] + usage["output_tokens"] >= CONTEXT for usage in cut)
+    assert len(cut) <= 1, "the first such answer shows the context's size"
     assert terminal.shown.count(GREETING + "\n") == TURNS - len(cut)
     notes = re.findall("tightbeam: (.*)", terminal.shown)[1:]  # The first lists the commands.
     assert len(notes) == len(cut) and all("was cut" in n and "context" in n for n in notes)
     failures = [record["kind"] for record in tiny.history().events("failed")]
-    assert failures == ["too_long"] * len(tiny.history().events("window"))
+    assert set(failures) == {"too_long"}
     check_long_conversation(tiny.history(), recorder)
 
 
