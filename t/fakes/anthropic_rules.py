@@ -297,6 +297,11 @@ def _check_thinking(headers: Headers, body: Json, model: Model) -> None:
         "messages: When thinking is disabled, an `assistant` message in the final position cannot "
         "contain `thinking`.",
     )
+    for i, (_, blocks) in enumerate(merge_neighbours(body["messages"])):
+        require(
+            not blocks or blocks[-1]["type"] not in SIGNED_FIELD,
+            f"messages.{i}: The final block in an assistant message cannot be `thinking`.",
+        )
     binding = setting.get("block_binding")
     require(
         binding is None or BINDING_BETA in headers.get("anthropic-beta", ""),

@@ -115,6 +115,7 @@ REFUSED = [
         "a", [{"type": "redacted_thinking", "data": ""}, CALL], [RESULT],
         model=OLD_MODEL, thinking={"type": "disabled"},
     )),
+    ("final block", request("a", [text("b"), {"type": "redacted_thinking", "data": ""}], "c")),
     ("block_binding", request(thinking={"type": "adaptive", "block_binding": {}})),
 ]
 
@@ -174,7 +175,8 @@ def test_altered_thinking_is_refused(change):
 
 
 @pytest.mark.parametrize("body", [
-    replay("[main]: hi"), replay(system="t"), replay(tools=[]), replay(answer=[CALL, thought()]),
+    replay("[main]: hi"), replay(system="t"), replay(tools=[]),
+    replay(answer=[text("a"), thought(), CALL]),
 ])
 def test_thinking_is_bound_to_its_prefix(body):
     assert "bound to a different conversation" in refusal(body).message
