@@ -155,7 +155,6 @@ void tb_render(tb_pool_t *pool, const tb_conversation_t *conversation, tb_assign
     for (size_t i = opener; i < conversation->count; i++)
         if (i == opener || i >= conversation->window)
             add_entry(&renderer, i);
-    give_the_word(&renderer);
     tb_map_clear(&renderer.call_ids);
 
     const tb_setup_t setup = tb_conversation_setup(conversation);
