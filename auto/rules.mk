@@ -3,12 +3,13 @@
 #   make                 objs/tightbeam
 #   make sanitize        objs/sanitize/tightbeam, under ASan and UBSan
 #   make unit            builds and runs t/unit; unit-sanitize does so under the sanitizers
+#   make driver          what t/property runs; driver-sanitize is that under the sanitizers
 #   make clean
 
 MAKEFLAGS += --no-builtin-rules --no-print-directory
 .DELETE_ON_ERROR:
 .SECONDARY:
-.PHONY: all sanitize unit unit-sanitize generated cppflags clean
+.PHONY: all sanitize unit unit-sanitize driver driver-sanitize mutant generated cppflags clean
 
 OUT = objs
 GEN = objs/gen
@@ -29,15 +30,27 @@ SOURCES = $(wildcard src/*/*.c) $(GENERATED_SOURCES)
 OBJECTS = $(SOURCES:%.c=$(OUT)/obj/%.o)
 UNIT_TESTS = $(patsubst t/unit/%.c,$(OUT)/unit/%,$(wildcard t/unit/test_*.c))
 UNIT_SUPPORT = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/unit/support/*.c))
+DRIVER = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/property/*.c)) $(UNIT_SUPPORT) \
+	$(OUT)/libtightbeam.a
+# The driver has ids of its own, so that a history can be replayed to the byte.
+DRIVER_LIBS = -Wl,--wrap=tb_random_id $(LIBS) -lcmocka
 
 sanitize: generated
 	@$(MAKE) $(SANITIZE) all
 
-unit-sanitize: generated
-	@$(MAKE) $(SANITIZE) unit
+unit-sanitize driver-sanitize: generated
+	@$(MAKE) $(SANITIZE) $(@:-sanitize=)
 
 unit: $(UNIT_TESTS)
 	@failed=0; for test in $^; do $$test || failed=1; done; exit $$failed
+
+driver: $(OUT)/driver
+
+# For t/property: the driver, with $(MUTANT).c in place of one of the library's sources. It has no
+# prerequisites, since several run at once.
+mutant:
+	@$(CC) $(TB_CPPFLAGS) -c '$(MUTANT).c' -o '$(MUTANT).o'
+	@$(LINK) -s '$(MUTANT).o' $(DRIVER) $(DRIVER_LIBS) -o '$(MUTANT)'
 
 generated: $(GENERATED_SOURCES) $(GENERATED_HEADERS)
 
@@ -64,5 +77,9 @@ $(OUT)/unit/%: $(OUT)/obj/t/unit/%.o $(UNIT_SUPPORT) $(OUT)/libtightbeam.a
 	@mkdir -p $(@D)
 	@echo "  link  $@"
 	@$(LINK) $^ $(LIBS) -lcmocka -o $@
+
+$(OUT)/driver: $(DRIVER)
+	@echo "  link  $@"
+	@$(LINK) $^ $(DRIVER_LIBS) -o $@
 
 -include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)

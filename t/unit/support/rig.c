@@ -142,6 +142,12 @@ void rig_disk(void) {
         continue;
 }
 
+void rig_disk_loads(void) {
+    for (tb_link_t *link;
+         (link = tb_list_first(&world.busy)) && TB_OWNER(link, file_t, busy)->appending.len == 0;)
+        rig_disk_step();
+}
+
 void rig_disk_fails(size_t kept) {
     file_t *file = take_busy();
     if (!file)
@@ -290,6 +296,8 @@ static void job_assigned(tb_waiter_t *waiter, const tb_assignment_t *assignment)
     rig_describe(&job->prompt, assignment);
     for (size_t i = 0; i < assignment->message_count; i++)
         job->states += assignment->messages[i].provider_state.len > 0;
+    if (rig.assigned)
+        rig.assigned(assignment);
 }
 
 static void job_refused(tb_waiter_t *waiter, tb_verdict_t verdict, const char *cause) {

@@ -33,6 +33,8 @@ typedef struct {
     bool drained;
     tb_usage_t usage; /* What the next answers report. */
     tb_spent_t spent; /* The latest total that was stored. */
+    /* If set, it sees each assignment as a Job gets it. */
+    void (*assigned)(const tb_assignment_t *assignment);
 } rig_t;
 
 extern rig_t rig;
@@ -54,6 +56,7 @@ void rig_hang_up(rig_agent_t *agent);
 
 bool rig_disk_step(void);         /* Completes the oldest load or append; false if there is none. */
 void rig_disk(void);              /* Completes all of them, and those that follow. */
+void rig_disk_loads(void);        /* Completes loads until the oldest work is an append. */
 void rig_disk_fails(size_t kept); /* Fails the oldest append, of which `kept` lines stay. */
 tb_buf_t *rig_log(const char *name); /* The lines on disk. */
 /* What they are, as "turn system user assistant failed ". */

@@ -1,0 +1,1 @@
+"""Random histories, run through the real engine and the real providers' encoders and decoders."""

@@ -1,0 +1,130 @@
+"""The repair rules, each with a change to its source that takes it out."""
+
+from typing import NamedTuple
+
+from .history import HEAVY_SEED
+
+
+class Mutation(NamedTuple):
+    path: str  # Under src.
+    rule: str
+    old: str  # Must be in the file exactly once.
+    new: str
+    first_seed: int = 0
+
+    @property
+    def id(self) -> str:
+        return f"{self.path}:{self.rule}".replace(" ", "_")
+
+
+_RULES = {
+    "turn/render.c": [
+        ("no blank text", "!tb_utf8_blank(block->data)", "true"),
+        ("no image from the assistant", "msg->role != TB_ASSISTANT && ", ""),
+        ("no image that is none", "tb_image_inspect(block->data, &image)",
+         "(tb_image_inspect(block->data, &image) || true)"),
+        ("an image has the label of its bytes", "tb_str(image.media_type)", "block->media_type"),
+        ("no empty message", '"[Empty message.]"', "NULL"),
+        ("no empty answer", '"[No answer.]"', "NULL"),
+        ("no empty result", '"[No output.]"', "NULL"),
+        ("no result without its call", "add_stray_result(renderer, msg);",
+         "add_result(renderer, msg, msg->call_id);"),
+        ("a stray result is kept", "add_stray_result(renderer, msg);", ";"),
+        ("a result is sent once", "else if (!renderer->placed[at])", "else"),
+        ("a result serves one call", "!renderer->placed[i] && ", ""),
+        ("a result goes to its own call", " && tb_str_eq(msg->call_id, id)", ""),
+        ("a missing result is made up", "    static const tb_msg_t missing",
+         "if (!result) return; static const tb_msg_t missing"),
+        ("a made-up result is final", " && !entries[i - 1].was_sent", ""),
+        ("a result counts only until the next answer", "            break;", ";"),
+        ("no empty id", "!*unique.ptr || ", ""),
+        ("no id twice", " || tb_map_get(&renderer->call_ids, unique.ptr)", ""),
+        ("the user speaks first", "if (renderer->count == 0)\n", "if (false)"),
+        ("the user speaks last", "if (entry->was_sent)", "if (false)"),
+        ("refused thinking stays out", "!renderer->conversation->entries[at].state_refused",
+         "true"),
+        ("several agents are named", "renderer->conversation->several_agents", "false"),
+        ("no blank system prompt", " && !tb_utf8_blank(setup.system->system)", ""),
+    ],
+    "turn/intake.c": [
+        ("text is UTF-8", "tb_utf8_mend(pool, text)", "text"),
+        ("a block is text or an image", "in->type != TB_IMAGE", "false"),
+        ("no image from the assistant", "if (role == TB_ASSISTANT)", "if (false)"),
+        ("no image that is none", "!tb_image_inspect(in->data, &image)",
+         "!tb_image_inspect(in->data, &image) && false"),
+        ("an image has the label of its bytes", "tb_str(image.media_type)", "in->media_type"),
+        ("a call has an id", "in->id.len == 0 || ", ""),
+        ("a call has a name", " || in->name.len == 0", ""),
+        ("an input is an object", "!tb_json_object_text(pool, in->input, &out->input, err)",
+         "!tb_json_object_text(pool, in->input, &out->input, err) && "
+         "!(out->input = tb_pool_copy(pool, in->input)).ptr"),
+        ("a role is known", "in->role == TB_ROLE_UNKNOWN", "false"),
+        ("a result names its call", "in->call_id.len == 0", "false"),
+        ("only the assistant calls", "in->call_count > 0", "false"),
+        ("an agent sets no provider state", ".is_error = in->is_error",
+         ".is_error = in->is_error, .provider_state = tb_pool_copy(pool, in->provider_state)"),
+        ("a tool has a name", "if (in->name.len == 0)", "if (false)"),
+        ("no tool twice", "tb_str_eq(other->name, out->name)", "false"),
+        ("a schema is an object",
+         "!tb_json_object_text(record->pool, in->parameters, &out->parameters, err)",
+         "!tb_json_object_text(record->pool, in->parameters, &out->parameters, err) && "
+         "!(out->parameters = tb_pool_copy(record->pool, in->parameters)).ptr"),
+    ],
+    "provider/render.c": [
+        ("no empty name", "name.len > 0 && name.len <=", "name.len <="),
+        ("no long name", "name.len <= rules.max", "true"),
+        ("no odd name", 'tb_str_is_word(name, "_-")', "true"),
+        ("a made name is short", " && i < rules.max - bad_start - NAME_HASH_LEN - 1", ""),
+        ("a made name is plain", 'tb_str_is_word(byte, "-") ? byte : TB_STR("_")', "byte"),
+        ("made names differ", "tb_sha256(name).hex", '"0"'),
+        ("made ids differ", "tb_sha256(id).hex", '"0"'),
+        ("a made name is mapped back", "!tb_str_eq(sent_name, tool->name)", "false"),
+        ("thinking goes only to its model", 'own ? msg->provider_state : TB_STR("")',
+         "msg->provider_state"),
+    ],
+    "provider/schema.c": [
+        ("the root is an object", "return is_object;", "return true;"),
+        ("the root has no combinator", "if (is_combinator(key))", "if (false)"),
+    ],
+    "provider/anthropic_request.c": [
+        ("no long name", ".max = 128", ".max = 256"),
+        ("no odd id", 'tb_str_is_word(id, "_-")', "true"),
+        ("no heavy image", "(10 * TB_MIB / 4 * 3)", "SIZE_MAX", HEAVY_SEED),
+        ("no wide image", "IMAGE_SIDE_MAX 8000", "IMAGE_SIDE_MAX UINT32_MAX"),
+        ("many images are small", "count > MANY_IMAGES", "false"),
+        ("thinking is replayed", "if (follows_prefix && ", "if (false && "),
+        ("thinking needs its prefix",
+         'tb_str_has(tb_json_member(state, "prefix"), w->prefix.hex)', "state.len > 0"),
+        ("no thinking after a name", "added > 0 || ", ""),
+        ("no thinking after a blank text", " || tb_utf8_blank(part)", ""),
+        ("no thinking after a mended call", "changed |= !replay_call", "replay_call"),
+        ("no blank text among thinking", "if (tb_utf8_blank(part))", "if (false)"),
+        ("no message ends in thinking", "out->len = end;", ""),
+        ("a replay has all the text", "text.len == 0 && calls", "calls"),
+    ],
+    "provider/openai_request.c": [
+        ("no long name", ".max = 64", ".max = 128"),
+        ("no long id", "id.len <= ID_MAX_LEN", "true"),
+        ("a tool's image goes to the user", " || block->type == TB_IMAGE", ""),
+        ("neighbouring answers are all kept",
+         "for (size_t i = 0; i < count; i++) {\n        tb_buf_puts(&text",
+         "for (size_t i = count - 1; i < count; i++) { tb_buf_puts(&text"),
+        ("no empty message after results", "if (!last)", "if (false)"),
+    ],
+    "provider/gemini_request.c": [
+        ("a name starts with a letter", ".starts_with_letter = true", ""),
+        ("no long name", ".max = 64", ".max = 128"),
+        ("no GIF", ".no_gif = true", ""),
+        ("no empty text", "text.len == 0 && signature.len == 0", "false"),
+        ("an id goes only to the model that gave it", "if (w->call_has_id[index])", "if (true)"),
+        ("a first call is signed", "index == 0 && signature.len == 0", "false"),
+        ("signatures are replayed", 'tb_render_own_state(msg, w->target)', 'TB_STR("")'),
+        ("results have a turn to themselves", 'put_result(w, &msgs[i], i);',
+         "put_result(w, &msgs[i], i), put_user_parts(w, &msgs[i]);"),
+        ("no empty turn after results", "w->out->len == empty", "false"),
+        ("neighbouring answers are merged", "put_answer(w, &msgs[i]);",
+         '{ if (i) { tb_buf_puts(w->out, "]}"); open_content(w, "model"); } '
+         "put_answer(w, &msgs[i]); }"),
+    ],
+}
+MUTATIONS = [Mutation(path, *rule) for path, rules in _RULES.items() for rule in rules]

@@ -1,0 +1,46 @@
+#include "promise.h"
+
+#include "core/utf8.h"
+#include "history/image.h"
+
+static const char *const not_utf8 = "a string is not UTF-8, so protobuf cannot carry it";
+
+static const char *fault_of_block(const tb_block_t *block, tb_role_t role) {
+    tb_image_t image;
+    if (block->type == TB_TEXT && tb_utf8_blank(block->data))
+        return "a text is blank";
+    if (block->type == TB_TEXT)
+        return tb_utf8_valid(block->data) ? NULL : not_utf8;
+    if (role == TB_ASSISTANT)
+        return "the assistant has an image";
+    if (!tb_image_inspect(block->data, &image) || !tb_str_is(block->media_type, image.media_type))
+        return "an image is not what its label says";
+    return NULL;
+}
+
+static const char *fault_of_message(const tb_msg_t *msg) {
+    const char *fault = msg->block_count + msg->call_count ? NULL : "a message is empty";
+    for (size_t i = 0; !fault && i < msg->block_count; i++)
+        fault = fault_of_block(&msg->blocks[i], msg->role);
+    for (const tb_call_t *call = msg->calls; !fault && call < msg->calls + msg->call_count;
+         call++) {
+        if (call->id.len == 0 || !tb_str_starts(call->input, "{"))
+            fault = "a call lacks its id or its input";
+        else if (!tb_utf8_valid(call->id) || !tb_utf8_valid(call->name))
+            fault = not_utf8;
+    }
+    return fault;
+}
+
+const char *broken_promise(const tb_assignment_t *assignment) {
+    if (assignment->system.len > 0 && tb_utf8_blank(assignment->system))
+        return "the system prompt is blank";
+    bool valid = tb_utf8_valid(assignment->system);
+    for (size_t i = 0; i < assignment->tool_count; i++)
+        valid = valid && tb_utf8_valid(assignment->tools[i].name) &&
+                tb_utf8_valid(assignment->tools[i].description);
+    const char *fault = valid ? NULL : not_utf8;
+    for (size_t i = 0; !fault && i < assignment->message_count; i++)
+        fault = fault_of_message(&assignment->messages[i]);
+    return fault;
+}

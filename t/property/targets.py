@@ -1,0 +1,83 @@
+"""The models for which each history is rendered, and how they answer."""
+
+import json
+import random
+import re
+from typing import NamedTuple
+
+from fakes.dialect import Dialect, Prompt
+from fakes.provider import DIALECTS
+from fakes.refusal import Json
+from fakes.script import Thinking, ToolCall, Usage
+
+from .draw import Answer
+
+KEY = "key"
+ORIGIN = "http://127.0.0.1"  # Nothing is sent there.
+
+
+class Rendering(NamedTuple):
+    """A request that its provider's checker has accepted."""
+
+    raw: bytes
+    body: Json
+    prompt: Prompt
+
+
+class Target(NamedTuple):
+    dialect: Dialect
+    model: str
+
+    @property
+    def base_url(self) -> str:
+        return ORIGIN + self.dialect.base_path
+
+    def check(self, url: bytes, key_prefix: bytes, header: bytes, raw: bytes) -> Rendering:
+        """Raises Refusal."""
+        headers = {"content-type": "application/json"}
+        for line in filter(None, [key_prefix.decode() + KEY, header.decode()]):
+            name, _, value = line.partition(": ")
+            headers[name.lower()] = value
+        body = self.dialect.check(headers, raw, KEY, url.decode().removeprefix(ORIGIN))
+        return Rendering(raw, body, self.dialect.read_prompt(body))
+
+    def error(self, status: int, message: str) -> bytes:
+        return json.dumps(self.dialect.error_body(status, message, None)).encode()
+
+    def stream(self, request: Rendering, answer: Answer) -> bytes:
+        stream = self.dialect.stream(request.body, Usage(input=min(len(request.raw) // 4, 5000)))
+        spell = {str: stream.text, Thinking: stream.thinking, ToolCall: stream.tool_call}
+        events = [stream.start(), *(spell[type(step)](step) for step in answer.steps)]
+        return b"".join(events) + stream.finish(answer.stop)
+
+
+# Every history is rendered for all of these.
+VENDORS = [
+    Target(DIALECTS["anthropic"], "claude-sonnet-5-5"),
+    Target(DIALECTS["gemini"], "gemini-3.8-flash"),
+    Target(DIALECTS["openai"], "gpt-4o"),
+]
+# And some for one of these.
+OTHERS = [
+    Target(DIALECTS["anthropic"], "claude-opus-5-5"),
+    Target(DIALECTS["gemini"], "gemini-flash-latest"),
+]
+
+# Ways in which servers spell the same answer.
+_QUIRKS = [
+    (rb"(?<!\r)\n", b"\r\n"),
+    (rb"(?m)^data: ", b"data:"),
+    (rb'"delta": \{\}, ', b""),
+    ("\ufffd".encode(), rb"\\ud83d"),
+    ("\ufffd".encode(), b"\xe2"),
+]
+_ONE_INDEX = rb'"tool_calls": \[\{"index": \d+', b'"tool_calls": [{"index": 0'
+
+
+def with_quirks(stream: bytes, answer: Answer, draw: random.Random) -> bytes:
+    ids = [step.id for step in answer.steps if isinstance(step, ToolCall)]
+    ids_tell_apart = all(ids) and len(set(ids)) == len(ids)
+    quirks = _QUIRKS + [_ONE_INDEX] * ids_tell_apart
+    for pattern, replacement in draw.sample(quirks, draw.randrange(3)):
+        stream = re.sub(pattern, replacement, stream)
+    return stream
