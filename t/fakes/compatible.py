@@ -185,7 +185,7 @@ class OpenRouter(Compatible):
     def check_own_rules(self, body: Json) -> None:
         for answer in _answers(body):
             for detail in answer.get("reasoning_details", []):
-                require(detail.get("signature") == detail.get("text"), "Invalid signature")
+                require(detail.get("signature", "") == detail.get("text"), "Invalid signature")
         if body["messages"][-1]["role"] == "tool":
             answer = _answers(body)[-1]
             thought = answer["tool_calls"][0]["id"].startswith(OpenRouterStream.THOUGHT_OUT)

@@ -29,6 +29,7 @@ CALL_IDS = ["call_0", "call_0_2", "functions.get:0", "functions.get_0", "x" * 41
 TOOL_NAMES = ["bash", "get", "files.read", "files_read", "files/read", "n" * 67, "n" * 130,
               "n" * 131, "9lives", "é é"]
 INPUTS = ["{}", '{"path": "a\ufffd",\n "n": 12345678901234567890}', '{"a":[{"b":"\\u0000}"}]}']
+ANSWER_INPUTS = [None, *map(json.loads, INPUTS)]
 NO_INPUTS = ["", "null"]
 HALF_A_PAIR = '{"text":"\\ud83d"}'
 SCHEMAS = [
@@ -167,7 +168,7 @@ class Draw(random.Random):
         steps: list[Any] = [self.text() for _ in range(self.odd(1, [0, 1, 2]))]
         steps += [
             ToolCall(self.odd(self.choice(names), names + TOOL_NAMES[:3]),
-                     self.choice(INPUTS + [None]), self.odd(self.call_id(), [""] + CALL_IDS))
+                     self.choice(ANSWER_INPUTS), self.odd(self.call_id(), [""] + CALL_IDS))
             for _ in range(self.choice([0, 0, 1, 1, 2, 3]))
         ]
         if self.chance(self.oddness / 2):

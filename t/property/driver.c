@@ -12,10 +12,11 @@
 #define TARGETS_MAX 8
 #define WORDS_MAX 8
 #define ITEMS_MAX 128 /* Of any list in a request. */
-#define MAX_TOKENS 1000
+#define MAX_TOKENS 2000
 
 static struct {
     tb_target_t targets[TARGETS_MAX];
+    tb_str_t extras[TARGETS_MAX];
     tb_exchange_t *exchanges[TARGETS_MAX]; /* One for each target, for the latest assignment. */
     size_t target_count;
     tb_exchange_t *answering;
@@ -52,10 +53,10 @@ static size_t number(tb_str_t word) {
 
 static void add_target(const tb_str_t *args) {
     assert_true(run.target_count < TARGETS_MAX);
+    run.extras[run.target_count] = args[3];
     tb_target_t *target = &run.targets[run.target_count++];
-    *target = (tb_target_t){.provider = tb_provider_find(args[0]),
-                            .model = tb_pool_copy(rig.pool, args[1]),
-                            .max_tokens = MAX_TOKENS};
+    *target = (tb_target_t){
+        .provider = tb_provider_find(args[0]), .model = args[1], .max_tokens = MAX_TOKENS};
     assert_non_null(target->provider);
     assert_true(tb_url_parse(rig.pool, args[2].ptr, &target->base_url, &(tb_err_t){0}));
 }
@@ -70,8 +71,10 @@ static void encode_for_all(const tb_assignment_t *assignment) {
     for (size_t i = 0; i < run.target_count; i++) {
         tb_exchange_free(run.exchanges[i]);
         run.exchanges[i] = tb_exchange_new(rig.pool, &run.targets[i], relay, NULL);
+        tb_assignment_t own = *assignment;
+        own.extra = run.extras[i];
         tb_post_t post;
-        assert_true(tb_exchange_begin(run.exchanges[i], assignment, &post));
+        assert_true(tb_exchange_begin(run.exchanges[i], &own, &post));
         say(tb_str(tb_url_join(rig.pool, &run.targets[i].base_url, post.path)));
         say(tb_str(post.key_prefix));
         say(tb_str(post.header));
@@ -233,7 +236,7 @@ static const struct {
     void (*run)(const tb_str_t *args);
     bool replies;
 } commands[] = {
-    {"target", add_target, false},   /* PROVIDER MODEL BASE_URL */
+    {"target", add_target, false},   /* PROVIDER MODEL BASE_URL EXTRA */
     {"context", set_context, false}, /* MODEL_INDEX TOKENS */
     /* The parts of a request, and then the request. Blocks and calls go to the last message. */
     {"system", set_system, false},   /* TEXT */

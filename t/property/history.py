@@ -53,7 +53,7 @@ class History:
     def __init__(self, driver: Driver, seed: int, counts: Counter) -> None:
         self.driver, self.seed, self.counts = driver, seed, counts
         self.draw = draw = Draw(seed)
-        self.targets = VENDORS + draw.sample(OTHERS, draw.chance(0.4))
+        self.targets = VENDORS + draw.sample(OTHERS, draw.chance(0.5))
         self.judge = Judge(self.targets)
         self.answerer = draw.randrange(len(self.targets))
         self.agents = draw.choice([[""], [""], ["coder"], ["", "coder", "writer", "router"]])
@@ -67,7 +67,8 @@ class History:
         draw = self.draw
         self.driver.start_history()
         for target in self.targets:
-            self.driver.tell("target", target.dialect.name, target.model, target.base_url)
+            self.driver.tell("target", target.dialect.name, target.model, target.base_url,
+                             target.extra)
         if draw.chance(0.2):
             self.replace_log(draw.old_log())
         if self.seed % 1000 == HEAVY_SEED:
@@ -288,8 +289,9 @@ class History:
         self.open_calls = [call["id"] for call in calls]
         self.old_calls += self.open_calls
         thinks_once = not any(isinstance(step, Thinking) for step in answer.steps[1:])
-        if answer.is_whole and thinks_once and (texts or self.open_calls):
-            self.judge.must_replay(stream, self.targets[self.answerer])
+        target = self.targets[self.answerer]
+        if answer.is_whole and thinks_once and (texts or self.open_calls) and not target.extra:
+            self.judge.must_replay(stream, target)
 
     def invalid_turns(self) -> None:
         for parts in drawing.INVALID_PARTS:

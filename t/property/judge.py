@@ -12,7 +12,7 @@ from .targets import Rendering, Target
 
 _EVENT = re.compile(rb'"event":"(\w+)"')
 _IMAGE = re.compile(rb'"media_type":"([^"]*)","data":"([^"]*)"')
-_SIGNATURE = re.compile(rb'(?:ignature|"data)": "([^"]+)"')
+_SIGNATURE = re.compile(rb'(?:ignature|"data|"reasoning_content)": "([^"]+)"')
 _SIGNED = re.compile(rb'ignature":"(?!skip_)')
 _NAME = re.compile(rb"\[[a-z]+\]: ")  # An agent's.
 _LOWER_LIMIT = b"the limit is 2000 a side"  # Anthropic's, once a request has over 20 images.
@@ -71,7 +71,9 @@ class Judge:
             self._forget()
         self._events |= events
         for line in lines.split(b"\n"):
-            self._answers += b'"role":"assistant"' in line
+            if b'"role":"assistant"' in line:
+                self._answers += 1
+                self._due = {}  # Where neighbouring answers are joined, one's reasoning stays.
             marks = set(MARK.findall(line))
             self._repeated |= marks & self._places.keys()
             self._places.update(dict.fromkeys(marks, self._answers))
@@ -115,7 +117,7 @@ class Judge:
             marks = MARK.findall(rendering.raw)
             try:
                 self._check_marks(target, set(marks))
-                self._check_order([mark for mark in marks if mark not in self._repeated])
+                self._check_order(marks)
                 expect(_count_images(rendering) == _count_images(renderings[0]), "lacks an image")
                 self._check_names(rendering)
                 if self._previous and self._check_start(self._previous[i], rendering, routed):
@@ -138,6 +140,7 @@ class Judge:
             expect(self._thinkers.get(mark, target) == target, f"{mark!r} is another's thought")
 
     def _check_order(self, marks: list[bytes]) -> None:
+        marks = [m for m in marks if m not in self._repeated and m not in self._thinkers]
         expect(len(set(marks)) == len(marks), "has a text twice")
         places = [self._places[mark] for mark in marks if mark in self._places]
         expect(places == sorted(places), "has moved a text past an answer")

@@ -5,6 +5,7 @@ import random
 import re
 from typing import NamedTuple
 
+from fakes.compatible import SERVERS
 from fakes.dialect import Dialect, Prompt
 from fakes.provider import DIALECTS
 from fakes.refusal import Json
@@ -27,6 +28,7 @@ class Rendering(NamedTuple):
 class Target(NamedTuple):
     dialect: Dialect
     model: str
+    extra: str = ""  # Further request settings.
 
     @property
     def base_url(self) -> str:
@@ -57,10 +59,16 @@ VENDORS = [
     Target(DIALECTS["gemini"], "gemini-3.8-flash"),
     Target(DIALECTS["openai"], "gpt-4o"),
 ]
-# And some for one of these.
+# And some for one of these. Servers with small windows are left out: they refuse good requests.
 OTHERS = [
     Target(DIALECTS["anthropic"], "claude-opus-5-5"),
+    Target(DIALECTS["anthropic"], "claude-sonnet-4-5",
+           '{"thinking":{"type":"enabled","budget_tokens":1024}}'),
+    Target(DIALECTS["anthropic"], "claude-sonnet-4-6",
+           '{"thinking":{"type":"disabled"},"cache_control":{"type":"ephemeral"}}'),
     Target(DIALECTS["gemini"], "gemini-flash-latest"),
+    *(Target(SERVERS[name], SERVERS[name].model)
+      for name in ("azure", "deepseek", "google", "openrouter")),
 ]
 
 # Ways in which servers spell the same answer.
