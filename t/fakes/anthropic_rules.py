@@ -12,11 +12,12 @@ class Model(NamedTuple):
     window: int = 200_000
     max_tokens: int = 64_000
     prefill: bool = False
+    thinks_unasked: bool = True
     adaptive_only: bool = True  # No sampling values, no thinking budget; thinking is prefix-bound.
 
 
 MODELS = {
-    "claude-sonnet-4-5": Model(prefill=True, adaptive_only=False),
+    "claude-sonnet-4-5": Model(prefill=True, thinks_unasked=False, adaptive_only=False),
     "claude-sonnet-4-6": Model(adaptive_only=False),
     "claude-haiku-5-5": Model(),
     "claude-sonnet-5-5": Model(),
@@ -277,7 +278,7 @@ def _open_tool_loop(messages: list[Json]) -> list[str]:
 
 
 def _check_thinking(headers: Headers, body: Json, model: Model) -> None:
-    setting = body.get("thinking", {"type": "adaptive"})
+    setting = body.get("thinking", {"type": "adaptive" if model.thinks_unasked else "disabled"})
     kind = field(setting, "type", str, "thinking")
     allowed = ("adaptive",) if model.adaptive_only else ("adaptive", "enabled", "disabled")
     require(kind in allowed, f'"thinking.type.{kind}" is not supported for this model')

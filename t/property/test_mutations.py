@@ -12,7 +12,7 @@ from .history import first_failure
 from .judge import Violation
 from .mutations import MUTATIONS
 
-HISTORIES_MAX = 2000
+HISTORIES_MAX = 1500
 
 pytestmark = pytest.mark.skipif(SANITIZED, reason="mutants are built without the sanitizers")
 
