@@ -2,6 +2,7 @@
  */
 #include "cli/chat.h"
 #include "cli/logs.h"
+#include "cli/operate.h"
 #include "cli/serve.h"
 #include "cli/verify.h"
 #include "core/process.h"
@@ -23,10 +24,8 @@ static const struct {
     const char *name;
     int (*main)(int argc, char **argv);
 } commands[] = {
-    {"chat", tb_chat_main},
-    {"logs", tb_logs_main},
-    {"verify", tb_verify_main},
-    {"repair", tb_repair_main},
+    {"chat", tb_chat_main}, {"status", tb_status_main}, {"reset", tb_reset_main},
+    {"logs", tb_logs_main}, {"verify", tb_verify_main}, {"repair", tb_repair_main},
 };
 
 static void prepare_process(void) {

@@ -10,12 +10,12 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define HOUR (3600 * TB_SECOND)
-
 static const char usage[] =
     "usage: tightbeam [-c FILE] [--idle-timeout SECONDS]  run a controller, or the Job in FILE\n"
     "       tightbeam -t [-c FILE]                        check the file\n"
     "       tightbeam -s reload|quit|stop [-c FILE]       reload; drain and exit; exit at once\n"
+    "       tightbeam status [-c FILE] [--json]           show workers, Jobs, queues and tokens\n"
+    "       tightbeam reset [-c FILE] [--conversation C]  start a history afresh\n"
     "       tightbeam chat [OPTIONS] [TEXT]               talk to a model (chat -h has more)\n"
     "       tightbeam logs [-f] PATH                      show a conversation's log\n"
     "       tightbeam verify PATH...                      check logs' hash chains\n"
@@ -45,7 +45,7 @@ static int send_signal(const options_t *options) {
         tb_ms_t limit;
     } signals[] = {
         {"reload", TB_MSG_RELOAD, 60 * TB_SECOND},
-        {"quit", TB_MSG_QUIT, 25 * HOUR}, /* Past the longest grpc.drain_timeout. */
+        {"quit", TB_MSG_QUIT, TB_CONTROL_WAIT_MAX},
         {"stop", TB_MSG_STOP, 60 * TB_SECOND},
     };
     for (size_t i = 0; i < TB_COUNT(signals); i++) {
@@ -53,9 +53,10 @@ static int send_signal(const options_t *options) {
             continue;
         char pid_file[TB_PATH_SIZE];
         tb_err_t err;
+        const tb_ipc_msg_t command = {.type = signals[i].type};
         if (tb_conf_pid_file(options->conf_path, pid_file, &err))
-            return tb_control_ask(pid_file, signals[i].type, signals[i].limit, &err) ? 0
-                                                                                     : fail(&err);
+            return tb_control_ask(pid_file, &command, signals[i].limit, NULL, &err) ? 0
+                                                                                    : fail(&err);
         if (signals[i].type != TB_MSG_RELOAD)
             tb_err_set(&err, "%s (or send the master SIGTERM)", err.text);
         return fail(&err);

@@ -19,6 +19,8 @@ typedef struct {
     tb_job_state_t state;
     pid_t pid;           /* 0 once it has ended. */
     tb_timer_t *stopped; /* Set once the launcher has no more use for it. */
+    bool dismissed;      /* The master is ending, and has signalled it. */
+    tb_ms_t started;
 } child_t;
 
 static tb_list_t children;
@@ -85,6 +87,7 @@ static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
         return -1;
     }
     child->pid = pid;
+    child->started = tb_clock_now();
     send_setup(link_fd, ends[1], child, conf, model);
     tb_log(TB_INFO, "started the Job of model \"%s\" (pid %d)", model->name, (int)pid);
     return ends[0];
@@ -130,7 +133,8 @@ void tb_children_stop(const tb_job_ref_t *ref) {
 
 void tb_children_signal_all(int signal) {
     TB_LIST_EACH (link, &children) {
-        const child_t *child = TB_OWNER(link, child_t, link);
+        child_t *child = TB_OWNER(link, child_t, link);
+        child->dismissed = true;
         if (child->pid)
             kill(child->pid, signal);
     }
@@ -142,7 +146,8 @@ void tb_children_reap(pid_t pid, int status) {
         if (child->pid != pid)
             continue;
         const tb_ending_t ending = tb_process_ending(status);
-        tb_log(status ? TB_WARN : TB_INFO, "the Job of model \"%s\" (pid %d) %s",
+        const bool is_expected = child->dismissed ? tb_process_obeyed(status) : status == 0;
+        tb_log(is_expected ? TB_INFO : TB_WARN, "the Job of model \"%s\" (pid %d) %s",
                child->state.ref.model, (int)pid, ending.text);
         child->pid = 0;
         child->state.ended = true;
@@ -168,5 +173,16 @@ void tb_children_list(tb_buf_t *states) {
         const child_t *child = TB_OWNER(link, child_t, link);
         if (!child->stopped)
             tb_buf_add(states, TB_BYTES_OF(child->state));
+    }
+}
+
+void tb_children_visit(void (*visit)(void *ctx, const tb_child_view_t *job), void *ctx) {
+    TB_LIST_EACH (link, &children) {
+        const child_t *child = TB_OWNER(link, child_t, link);
+        if (child->pid)
+            visit(ctx, &(tb_child_view_t){.model = child->state.ref.model,
+                                          .pid = child->pid,
+                                          .started = child->started,
+                                          .stopping = child->stopped || child->dismissed});
     }
 }

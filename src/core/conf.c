@@ -130,6 +130,14 @@ static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_
     return ok;
 }
 
+static bool check_metrics(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
+    tb_address_t listen;
+    if (tb_address_parse(conf->metrics.listen, &listen, err) && listen.tls)
+        return refuse(file, find(file, "metrics.listen"), err,
+                      "metrics.listen asks for TLS, which it lacks; write HOST:PORT or unix:PATH");
+    return true;
+}
+
 static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
                          const tb_conf_t *running, tb_err_t *err) {
     const char *changed = NULL;
@@ -202,7 +210,7 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
     if (conf->is_job)
         return check_job(&conf->job, err) || tb_conf_file_blame(file, find(file, "job"), err);
     return read_models(file, conf, err) && read_token(file, conf, err) &&
-           check_tls(file, conf, err);
+           check_tls(file, conf, err) && check_metrics(file, conf, err);
 }
 
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {

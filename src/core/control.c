@@ -2,7 +2,6 @@
 
 #include "core/file.h"
 #include "core/list.h"
-#include "core/loop.h"
 #include "core/socket.h"
 
 #include <stdio.h>
@@ -11,6 +10,7 @@
 #include <unistd.h>
 
 #define CONNECTIONS_MAX 64
+#define ACCEPT_PAUSE (TB_SECOND / 4)
 
 typedef struct {
     char text[TB_PATH_SIZE + sizeof ".ctl"];
@@ -27,13 +27,18 @@ static socket_path_t socket_path(const char *pid_file) {
 typedef struct {
     tb_link_t link;
     tb_ipc_t *ipc;
-    tb_msg_type_t awaited; /* RESULT until it has asked for something. */
+    bool has_asked, is_waiting;
+    tb_msg_type_t held; /* RESULT unless it is held. */
+    tb_callback_t *ended;
+    void *ended_ctx;
 } connection_t;
 
 static struct {
     socket_path_t path;
     struct event *listener;
-    const tb_ipc_route_t *routes;
+    tb_timer_t *resume;
+    const tb_ipc_route_t *commands;
+    tb_ipc_route_t routes[TB_MSG_COUNT];
     tb_list_t connections;
     size_t connection_count;
 } control;
@@ -41,20 +46,57 @@ static struct {
 static void hang_up(void *ctx, const char *fault) {
     (void)fault;
     connection_t *connection = ctx;
+    if (connection->ended)
+        connection->ended(connection->ended_ctx);
     tb_list_remove(&connection->link);
     control.connection_count--;
     tb_ipc_close(connection->ipc);
     free(connection);
 }
 
+static void on_command(void *ctx, const tb_ipc_msg_t *msg) {
+    connection_t *connection = ctx;
+    if (connection->has_asked) {
+        hang_up(connection, NULL);
+        return;
+    }
+    connection->has_asked = connection->is_waiting = true;
+    control.commands[msg->type].handle(connection, msg);
+}
+
+/* So that stuck clients cannot shut the operator out, the oldest gives way: one that waits for
+ * nothing, if there is one. */
+static void make_room(void) {
+    TB_LIST_EACH (link, &control.connections) {
+        connection_t *connection = TB_OWNER(link, connection_t, link);
+        if (!connection->is_waiting) {
+            hang_up(connection, NULL);
+            return;
+        }
+    }
+    connection_t *oldest = TB_OWNER(tb_list_first(&control.connections), connection_t, link);
+    tb_control_reply(oldest, false,
+                     TB_STR("too many commands are waiting, so this one gave way and its outcome "
+                            "is not known; see the master's log"));
+    hang_up(oldest, NULL);
+}
+
+static void resume(void *unused) {
+    (void)unused;
+    event_add(control.listener, NULL);
+}
+
 static void on_connection(int listener, short what, void *unused) {
     (void)what, (void)unused;
     const int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
-    if (fd < 0)
+    if (fd < 0) {
+        /* With no descriptor to spare, trying again at once would spin. */
+        event_del(control.listener);
+        tb_timer_set(control.resume, ACCEPT_PAUSE);
         return;
-    /* The oldest gives way, so that stuck clients cannot shut the operator out. */
+    }
     if (control.connection_count == CONNECTIONS_MAX)
-        hang_up(TB_OWNER(tb_list_first(&control.connections), connection_t, link), NULL);
+        make_room();
     connection_t *connection = tb_alloc(sizeof *connection);
     connection->ipc = tb_ipc_open(fd, control.routes, hang_up, connection);
     tb_list_append(&control.connections, &connection->link);
@@ -63,34 +105,49 @@ static void on_connection(int listener, short what, void *unused) {
 
 bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, tb_err_t *err) {
     control.path = socket_path(pid_file);
-    control.routes = routes;
+    control.commands = routes;
+    for (size_t type = 0; type < TB_MSG_COUNT; type++) {
+        control.routes[type] = routes[type];
+        control.routes[type].handle = routes[type].handle ? on_command : NULL;
+    }
     tb_list_init(&control.connections);
     const int fd = tb_socket_listen(control.path.text);
     if (fd < 0)
         return tb_fail_errno(err, "cannot make the control socket %s", control.path.text);
     control.listener = tb_loop_event(fd, EV_READ | EV_PERSIST, on_connection, NULL);
-    event_add(control.listener, NULL);
+    control.resume = tb_timer_new(resume, NULL);
+    resume(NULL);
     return true;
 }
 
-void tb_control_hold(void *connection, tb_msg_type_t type) {
-    ((connection_t *)connection)->awaited = type;
+void tb_control_reply(void *connection, bool ok, tb_str_t text) {
+    connection_t *self = connection;
+    self->is_waiting = false;
+    tb_ipc_send(self->ipc, &(tb_ipc_msg_t){TB_MSG_RESULT, .id = !ok, .body = text});
 }
 
-void tb_control_answer(tb_msg_type_t type, const char *failure) {
+void tb_control_watch(void *connection, tb_callback_t *callback, void *ctx) {
+    connection_t *self = connection;
+    self->ended = callback;
+    self->ended_ctx = ctx;
+}
+
+void tb_control_hold(void *connection, tb_msg_type_t type) {
+    ((connection_t *)connection)->held = type;
+}
+
+void tb_control_release(tb_msg_type_t type) {
     TB_LIST_EACH (link, &control.connections) {
         connection_t *connection = TB_OWNER(link, connection_t, link);
-        if (connection->awaited != type)
-            continue;
-        connection->awaited = TB_MSG_RESULT;
-        tb_ipc_send(connection->ipc,
-                    &(tb_ipc_msg_t){TB_MSG_RESULT, .id = failure != NULL, .body = tb_str(failure)});
+        if (connection->is_waiting && connection->held == type)
+            tb_control_reply(connection, true, TB_STR(""));
     }
 }
 
 void tb_control_close(void) {
     const int fd = event_get_fd(control.listener);
     event_free(control.listener);
+    tb_timer_free(control.resume);
     tb_close(fd);
     unlink(control.path.text);
 }
@@ -98,33 +155,41 @@ void tb_control_close(void) {
 /* ---- In a command ---- */
 
 typedef struct {
-    bool ok;
+    bool ended, ok;
+    tb_buf_t *answer;
     tb_err_t *err;
 } outcome_t;
 
-static void on_result(void *ctx, const tb_ipc_msg_t *msg) {
-    outcome_t *outcome = ctx;
-    outcome->ok = msg->id == 0;
-    tb_err_set(outcome->err, "%.*s", TB_FMT(msg->body));
+/* Only the first ending counts. */
+static void conclude(outcome_t *outcome, bool ok, tb_str_t text) {
+    if (outcome->ended)
+        return;
+    outcome->ended = true;
+    outcome->ok = ok;
+    if (!ok)
+        tb_err_set(outcome->err, "%.*s", TB_FMT(text));
+    else if (outcome->answer)
+        tb_buf_add(outcome->answer, text);
     tb_loop_stop();
 }
 
-static void on_no_result(void *ctx, const char *fault) {
+static void on_result(void *outcome, const tb_ipc_msg_t *msg) {
+    conclude(outcome, msg->id == 0, msg->body);
+}
+
+static void on_no_result(void *outcome, const char *fault) {
     (void)fault;
-    const outcome_t *outcome = ctx;
-    tb_err_set(outcome->err, "the master ended without an answer; see its log");
-    tb_loop_stop();
+    conclude(outcome, false, TB_STR("the master ended without an answer; see its log"));
 }
 
-static void on_timeout(void *ctx) {
-    const outcome_t *outcome = ctx;
-    tb_err_set(outcome->err, "the master did not answer in time; see its log");
-    tb_loop_stop();
+static void on_timeout(void *outcome) {
+    conclude(outcome, false, TB_STR("the master did not answer in time; see its log"));
 }
 
-bool tb_control_ask(const char *pid_file, tb_msg_type_t type, tb_ms_t limit, tb_err_t *err) {
+bool tb_control_ask(const char *pid_file, const tb_ipc_msg_t *command, tb_ms_t limit,
+                    tb_buf_t *answer, tb_err_t *err) {
     static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_RESULT] = {on_result, .max_len = sizeof(tb_err_t)},
+        [TB_MSG_RESULT] = {on_result, .max_len = 2 * TB_STATUS_LINE_MAX},
     };
     const socket_path_t path = socket_path(pid_file);
     const int fd = tb_socket_connect(path.text);
@@ -135,11 +200,11 @@ bool tb_control_ask(const char *pid_file, tb_msg_type_t type, tb_ms_t limit, tb_
                        "changed, which needs a restart",
                        err->text);
     }
-    outcome_t outcome = {.err = err};
+    outcome_t outcome = {.answer = answer, .err = err};
     tb_ipc_t *ipc = tb_ipc_open(fd, routes, on_no_result, &outcome);
     tb_timer_t *timer = tb_timer_new(on_timeout, &outcome);
     tb_timer_set(timer, limit);
-    tb_ipc_send(ipc, &(tb_ipc_msg_t){.type = type});
+    tb_ipc_send(ipc, command);
     tb_loop_run();
     tb_timer_free(timer);
     tb_ipc_close(ipc);

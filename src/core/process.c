@@ -100,3 +100,8 @@ tb_ending_t tb_process_ending(int status) {
         snprintf(ending.text, sizeof ending.text, "exited with status %d", WEXITSTATUS(status));
     return ending;
 }
+
+bool tb_process_obeyed(int status) {
+    return status == 0 ||
+           (WIFSIGNALED(status) && (WTERMSIG(status) == SIGTERM || WTERMSIG(status) == SIGKILL));
+}

@@ -20,3 +20,5 @@ typedef struct {
 
 /* "exited with status 1" or "was killed by signal 9", from what waitpid gave. */
 tb_ending_t tb_process_ending(int status);
+/* True for an exit with 0, or a death by one of the signals with which we end our children. */
+bool tb_process_obeyed(int status);

@@ -4,12 +4,16 @@
 
 #include "core/conf.h"
 
+#include <sys/types.h>
+
 typedef enum {
     TB_WORKER_SERVER,
     TB_WORKER_LOG,
     TB_WORKER_LAUNCHER,
     TB_WORKER_COUNT
 } tb_worker_id_t;
+
+extern const char *const tb_worker_names[TB_WORKER_COUNT];
 
 typedef enum {
     /* The control socket. Each command gets one RESULT: its id is the exit status, its body text.
@@ -18,12 +22,21 @@ typedef enum {
     TB_MSG_RELOAD = 1,
     TB_MSG_QUIT = 2,
     TB_MSG_STOP = 3,
+    /* Its result is two lines of JSON: the master's, and the server's if that answered. */
+    TB_MSG_STATUS = 4,
+    TB_MSG_RESET = 5, /* The body is a conversation's name. */
+
+    /* The master passes those two on to the server, with an id that these three repeat. */
+    TB_MSG_DONE,    /* The body is the answer. */
+    TB_MSG_REFUSED, /* The body says why. */
+    TB_MSG_CANCEL,  /* To the server: nobody waits for it any more. */
 
     /* Master to worker. */
     TB_MSG_CONF,       /* The descriptor is a tb_conf_t in shared memory; the id counts them. */
     TB_MSG_LINK,       /* The descriptor leads to the worker that the id names. */
     TB_MSG_JOB_SOCKET, /* To the server: the descriptor leads to a child Job. */
     TB_MSG_JOBS,       /* To the launcher: a tb_job_state_t for each child Job. */
+    TB_MSG_WORKERS,    /* To the server: a tb_worker_state_t for each tb_worker_id_t. */
     /* Worker to master. */
     TB_MSG_READY,     /* The configuration with this id is in use. */
     TB_MSG_JOB_START, /* From the launcher: a tb_job_ref_t. A repeat does nothing. */
@@ -45,6 +58,17 @@ typedef enum {
 
     TB_MSG_COUNT
 } tb_msg_type_t;
+
+/* More than TB_MODELS_MAX models can make of either line of a status. */
+#define TB_STATUS_LINE_MAX (16 * TB_MIB)
+/* Room for any conversation's name, which the server checks. */
+#define TB_RESET_NAME_MAX TB_KIB
+
+typedef struct {
+    uint64_t starts; /* 0 if the configuration does not need it. */
+    pid_t pid;       /* 0 while it is down. */
+    bool ready;
+} tb_worker_state_t;
 
 /* Each model may have a Job at work and others that are finishing. */
 #define TB_JOBS_MAX ((size_t)4 * TB_MODELS_MAX)

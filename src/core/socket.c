@@ -78,17 +78,17 @@ static bool check_path(const char *path, tb_err_t *err) {
     return true;
 }
 
-/* Returns 0, or errno. */
-static int try_bind(const struct addrinfo *address) {
-    const int fd = socket(address->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    const bool ok = fd >= 0 &&
-                    setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int)) == 0 &&
-                    bind(fd, address->ai_addr, address->ai_addrlen) == 0;
+static int bind_to(const struct addrinfo *address) {
+    const int fd = socket(address->ai_family, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    if (fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int)) == 0 &&
+        bind(fd, address->ai_addr, address->ai_addrlen) == 0)
+        return fd;
     tb_close(fd);
-    return ok ? 0 : errno;
+    return -1;
 }
 
-static bool check_port(char *host, tb_err_t *err) {
+/* Returns a socket that is bound to the first usable address of HOST:PORT, or -1. */
+static int bind_port(char *host, tb_err_t *err) {
     char *port = strrchr(host, ':');
     if (*host == '[') {
         host++;
@@ -98,21 +98,48 @@ static bool check_port(char *host, tb_err_t *err) {
     struct addrinfo *found;
     const int error =
         getaddrinfo(host, port, &(struct addrinfo){.ai_socktype = SOCK_STREAM}, &found);
-    if (error)
-        return tb_fail(err, "%s", gai_strerror(error));
+    if (error) {
+        tb_err_set(err, "%s", gai_strerror(error));
+        return -1;
+    }
     /* One usable address is enough, since a machine may lack IPv6; but none may be taken. */
-    int cause = EADDRNOTAVAIL;
+    int first = -1, cause = EADDRNOTAVAIL;
     for (const struct addrinfo *each = found; each && cause != EADDRINUSE; each = each->ai_next) {
-        const int result = try_bind(each);
-        if (cause != 0 || result == EADDRINUSE)
-            cause = result;
+        const int fd = bind_to(each);
+        if (fd < 0)
+            cause = errno;
+        else if (first < 0)
+            first = fd;
+        else
+            tb_close(fd);
     }
     freeaddrinfo(found);
-    return cause == 0 || tb_fail(err, "%s", strerror(cause));
+    if (first >= 0 && cause != EADDRINUSE)
+        return first;
+    tb_close(first);
+    tb_err_set(err, "%s", strerror(cause));
+    return -1;
 }
 
 bool tb_socket_check_free(const tb_address_t *address, tb_err_t *err) {
     char place[PATH_MAX];
     tb_str_copy(place, sizeof place, address->place);
-    return address->is_unix ? check_path(place, err) : check_port(place, err);
+    if (address->is_unix)
+        return check_path(place, err);
+    const int fd = bind_port(place, err);
+    tb_close(fd);
+    return fd >= 0;
+}
+
+int tb_socket_serve(const tb_address_t *address, tb_err_t *err) {
+    char place[PATH_MAX];
+    tb_str_copy(place, sizeof place, address->place);
+    int fd = -1;
+    if (address->is_unix ? !check_path(place, err) : (fd = bind_port(place, err)) < 0)
+        return -1;
+    if (address->is_unix ? (fd = tb_socket_listen(place)) >= 0 : listen(fd, SOMAXCONN) == 0)
+        return fd;
+    tb_err_set(err, "%s", strerror(errno));
+    tb_close(fd);
+    return -1;
 }

@@ -10,3 +10,6 @@ int tb_socket_listen(const char *path);
 bool tb_socket_pair(int ends[2]);
 /* True if a listener could be bound at `address`, whose socket's directory it makes. */
 bool tb_socket_check_free(const tb_address_t *address, tb_err_t *err);
+/* Listens at `address`, if it is free; of a host's addresses it takes the first that it can. The
+ * socket does not block. On failure returns -1 and fills `err`. */
+int tb_socket_serve(const tb_address_t *address, tb_err_t *err);

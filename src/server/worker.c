@@ -4,9 +4,14 @@
 #include "grpc/service.h"
 #include "grpc/standard.h"
 #include "history/client.h"
+#include "server/commands.h"
+#include "server/metrics.h"
+
+#include <string.h>
 
 static struct {
-    tb_engine_t *engine;
+    tb_facts_t facts;
+    tb_metrics_t *metrics;
     tb_server_t *grpc;
     tb_health_t *health;
     tb_ipc_t *launcher;
@@ -38,7 +43,7 @@ static void on_log_done(void *lane, tb_log_status_t status, const char *cause) {
 }
 
 static void on_spent(const tb_spent_t *spent) {
-    tb_engine_restore_spent(state.engine, spent);
+    tb_engine_restore_spent(state.facts.engine, spent);
 }
 
 /* ---- The launcher ---- */
@@ -46,7 +51,7 @@ static void on_spent(const tb_spent_t *spent) {
 static void send_wanted(void *unused) {
     (void)unused;
     tb_buf_t refs = {0};
-    tb_engine_wanted(state.engine, &refs);
+    tb_engine_wanted(state.facts.engine, &refs);
     tb_ipc_send(state.launcher, &(tb_ipc_msg_t){TB_MSG_WANTED, .body = tb_buf_str(&refs)});
     tb_buf_free(&refs);
 }
@@ -57,7 +62,7 @@ static void on_jobs_changed(void) {
 
 static void on_job_ended(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    tb_engine_job_ended(state.engine, (const tb_job_state_t *)msg->body.ptr);
+    tb_engine_job_ended(state.facts.engine, (const tb_job_state_t *)msg->body.ptr);
 }
 
 static void on_job_socket(void *unused, const tb_ipc_msg_t *msg) {
@@ -71,11 +76,31 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     };
     if (peer == TB_WORKER_LOG) {
         tb_history_link(fd);
-        tb_engine_store_spent(state.engine);
+        tb_engine_store_spent(state.facts.engine);
         return;
     }
     tb_worker_link(&state.launcher, fd, launcher_routes);
     send_wanted(NULL);
+}
+
+/* ---- The master ---- */
+
+static void on_workers(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    memcpy(state.facts.workers, msg->body.ptr, sizeof state.facts.workers);
+    /* Only now have we read all that the master sends at a start. */
+    if (state.facts.workers[TB_WORKER_SERVER].ready)
+        tb_metrics_serve(state.metrics);
+}
+
+static void on_command(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    if (msg->type == TB_MSG_STATUS)
+        tb_command_status(&state.facts, msg->id);
+    else if (msg->type == TB_MSG_RESET)
+        tb_command_reset(state.facts.engine, msg->id, msg->body);
+    else
+        tb_command_cancel(msg->id);
 }
 
 /* ---- Life ---- */
@@ -86,7 +111,7 @@ static void wake_at(tb_ms_t time) {
 
 static void on_tick(void *unused) {
     (void)unused;
-    tb_engine_tick(state.engine);
+    tb_engine_tick(state.facts.engine);
 }
 
 static void on_drained(tb_ms_t deadline) {
@@ -116,30 +141,34 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
     tb_history_init(conf->history.dir, &log_handlers);
-    state.engine = tb_engine_new(&host, conf);
-    tb_service_add(state.grpc, state.engine);
+    state.facts.engine = tb_engine_new(&host, conf);
+    tb_service_add(state.grpc, state.facts.engine);
     state.health = tb_health_new(state.grpc);
     tb_reflection_add(state.grpc);
-    return true;
+    state.facts.start_time = (uint64_t)(tb_clock_utc() / TB_SECOND);
+    return !conf->metrics.listen[0] ||
+           (state.metrics = tb_metrics_open(conf->metrics.listen, &state.facts, err));
 }
 
 static void reload(const tb_conf_t *conf) {
     tb_server_reload(state.grpc, conf);
-    tb_engine_configure(state.engine, conf);
+    tb_engine_configure(state.facts.engine, conf);
 }
 
 static void drain(void) {
+    state.facts.draining = true;
     tb_health_drain(state.health);
-    tb_engine_drain(state.engine);
+    tb_engine_drain(state.facts.engine);
     tb_log(TB_INFO, "draining");
 }
 
 static void finish(void) {
     if (!state.drained)
         return; /* The master has gone. */
+    tb_metrics_close(state.metrics);
     tb_server_close(state.grpc, state.drain_deadline);
     tb_health_free(state.health);
-    tb_engine_free(state.engine);
+    tb_engine_free(state.facts.engine);
 }
 
 const tb_worker_t tb_server_worker = {
@@ -149,5 +178,12 @@ const tb_worker_t tb_server_worker = {
     .link = link_peer,
     .drain = drain,
     .finish = finish,
-    .routes = {[TB_MSG_JOB_SOCKET] = {on_job_socket, .has_fd = true}},
+    .routes =
+        {
+            [TB_MSG_JOB_SOCKET] = {on_job_socket, .has_fd = true},
+            [TB_MSG_WORKERS] = {on_workers, TB_ROUTE_OF(state.facts.workers)},
+            [TB_MSG_STATUS] = {on_command},
+            [TB_MSG_RESET] = {on_command, 1, TB_RESET_NAME_MAX},
+            [TB_MSG_CANCEL] = {on_command},
+        },
 };

@@ -58,7 +58,6 @@ def test_a_drain_that_runs_out_fails_the_turn(controller, reply, turn):
 
 
 def test_stop_does_not_wait_for_turns(controller, provider, reply, turn):
-    controller.log.allow("the Job .* was killed by signal 9")
     assert controller.command("-s", "stop").returncode == 0
     assert controller.master.wait() == 0
     reply.wait_hang_up()

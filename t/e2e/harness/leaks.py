@@ -9,15 +9,15 @@ from .process import Process
 _NOT_OURS = ("anon_inode:", "pipe:", "/dev/null")
 
 
-def _needed(titles: list[str]) -> dict[str, int]:
+def _needed(titles: list[str], listeners: int) -> dict[str, int]:
     """How many descriptors each process needs while it has no client."""
     workers = sum(title.endswith(" worker") for title in titles)
     jobs = sum(title.startswith("tightbeam: llm job") for title in titles)
     return {
         # Links, the control socket, the pid file, the history's lock, the shared configuration.
         "master": workers + 4,
-        # Links to the master, the other workers and the Jobs; the listener; the history's lock.
-        "tightbeam: server worker": workers + jobs + 2,
+        # Links to the master, the other workers and the Jobs; the listeners; the history's lock.
+        "tightbeam: server worker": workers + jobs + listeners + 1,
         # Links to the master and the server; the history's lock.
         "tightbeam: log worker": 3,
         "tightbeam: launcher worker": 3,
@@ -27,7 +27,8 @@ def _needed(titles: list[str]) -> dict[str, int]:
 def leaked(master: Process) -> list[str]:
     """To be asked once all clients have gone."""
     family = master.family() | {master.pid: "master"}
-    needed = _needed(list(family.values()))
+    listeners = 2 if master.log.find("server: serving metrics on") else 1
+    needed = _needed(list(family.values()), listeners)
     found = []
     for pid, title in family.items():
         # Only root may look into a process that has made itself undumpable.

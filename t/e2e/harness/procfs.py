@@ -3,10 +3,14 @@
 import contextlib
 import os
 import re
+import resource
+import signal
 from pathlib import Path
 from typing import Iterator
 
 import pytest
+
+from .waiting import becomes_true
 
 _PAGE = os.sysconf("SC_PAGE_SIZE")
 _GONE = (FileNotFoundError, ProcessLookupError)
@@ -27,6 +31,33 @@ def is_alive(pid: int) -> bool:
         return read(pid, "stat").rpartition(b") ")[2][:1] not in b"ZX"
     except _GONE:
         return False
+
+
+@contextlib.contextmanager
+def stopped(pid: int) -> Iterator[None]:
+    """Keeps a process stuck."""
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        assert becomes_true(lambda: read(pid, "stat").rpartition(b") ")[2][:1] == b"T")
+        yield
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGCONT)
+
+
+@contextlib.contextmanager
+def out_of_descriptors(pid: int) -> Iterator[None]:
+    before = resource.prlimit(pid, resource.RLIMIT_NOFILE)
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (3, before[1]))
+    try:
+        yield
+    finally:
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, before)
+
+
+def cpu_seconds(pid: int) -> float:
+    fields = read(pid, "stat").rpartition(b") ")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def read(pid: int, name: str) -> bytes:

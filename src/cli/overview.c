@@ -1,0 +1,136 @@
+#include "cli/overview.h"
+
+#include "core/json.h"
+#include "core/utf8.h"
+
+#include <stdio.h>
+#include <string.h>
+
+#define COLUMNS_MAX 7
+
+typedef struct {
+    char text[4 * TB_KIB]; /* The longest setting, with every byte spelled out. */
+} cell_t;
+
+typedef struct {
+    const char *heading;
+    const char *path[2]; /* A member of the row, and perhaps a member of that. */
+} column_t;
+
+typedef struct {
+    const char *title;
+    const char *list; /* The member whose items are its rows; NULL for the status as one row. */
+    column_t columns[COLUMNS_MAX + 1];
+} table_t;
+
+static const table_t tables[] = {
+    {"Workers",
+     "workers",
+     {{"NAME", {"name"}}, {"PID", {"pid"}}, {"READY", {"ready"}}, {"RESTARTS", {"restarts"}}}},
+    {"Models",
+     "models",
+     {{"NAME", {"name"}},
+      {"PROVIDER", {"provider"}},
+      {"MODEL", {"model"}},
+      {"DESCRIPTION", {"description"}}}},
+    {"Jobs",
+     "models",
+     {{"MODEL", {"name"}},
+      {"STARTING", {"jobs", "starting"}},
+      {"READY", {"jobs", "ready"}},
+      {"RETIRING", {"jobs", "retiring"}},
+      {"STARTS", {"jobs", "starts"}},
+      {"FAILURES", {"jobs", "failures"}}}},
+    {"Job processes",
+     "jobs",
+     {{"NAME", {"name"}}, {"TYPE", {"type"}}, {"PID", {"pid"}}, {"STOPPING", {"stopping"}}}},
+    {"Channels", "channels", {{"NAME", {"name"}}}},
+    {"Conversations",
+     NULL,
+     {{"IN MEMORY", {"conversations", "in_memory"}},
+      {"OPEN TURNS", {"turns", "open"}},
+      {"QUEUED TURNS", {"turns", "queued"}},
+      {"LOG FAILURES", {"log", "failures"}}}},
+    {"Turns",
+     "models",
+     {{"MODEL", {"name"}},
+      {"WAITING", {"turns", "waiting"}},
+      {"RUNNING", {"turns", "running"}},
+      {"COMPLETED", {"turns", "completed"}},
+      {"FAILED", {"turns", "failed"}},
+      {"CANCELLED", {"turns", "cancelled"}}}},
+    {"Tokens (reported since the server worker started; counted today)",
+     "models",
+     {{"MODEL", {"name"}},
+      {"INPUT", {"tokens", "input"}},
+      {"CACHED", {"tokens", "cached_input"}},
+      {"OUTPUT", {"tokens", "output"}},
+      {"TODAY", {"budget", "used_tokens"}},
+      {"BUDGET", {"budget", "limit_tokens"}}}},
+};
+
+static cell_t cell_of(const json_t *row, const char *member, const char *inner) {
+    const json_t *value = json_object_get(row, member);
+    if (inner)
+        value = json_object_get(value, inner);
+    cell_t cell = {"-"};
+    if (json_is_string(value))
+        cell.text[tb_utf8_escape(cell.text, sizeof cell.text - 1,
+                                 tb_str(json_string_value(value)))] = '\0';
+    else if (json_is_integer(value))
+        snprintf(cell.text, sizeof cell.text, "%" JSON_INTEGER_FORMAT, json_integer_value(value));
+    else if (json_is_boolean(value))
+        snprintf(cell.text, sizeof cell.text, "%s", json_is_true(value) ? "yes" : "no");
+    return cell;
+}
+
+/* `row` is NULL for the headings. */
+static cell_t cell_in(const json_t *row, const column_t *column) {
+    if (row)
+        return cell_of(row, column->path[0], column->path[1]);
+    cell_t cell;
+    tb_str_copy(cell.text, sizeof cell.text, tb_str(column->heading));
+    return cell;
+}
+
+static void print_row(const table_t *table, const json_t *row, const size_t *widths) {
+    for (size_t i = 0; table->columns[i].heading; i++) {
+        const bool is_last = !table->columns[i + 1].heading;
+        printf("  %-*s", is_last ? 0 : (int)widths[i], cell_in(row, &table->columns[i]).text);
+    }
+    putchar('\n');
+}
+
+static void widen(const table_t *table, const json_t *row, size_t *widths) {
+    for (size_t i = 0; table->columns[i].heading; i++) {
+        const size_t width = strlen(cell_in(row, &table->columns[i]).text);
+        widths[i] = width > widths[i] ? width : widths[i];
+    }
+}
+
+static void print_table(const table_t *table, const json_t *status) {
+    const json_t *list = table->list ? json_object_get(status, table->list) : NULL;
+    const size_t count = table->list ? json_array_size(list) : 1;
+    printf("\n%s%s\n", table->title, count ? "" : ": none");
+    if (count == 0)
+        return;
+    size_t widths[COLUMNS_MAX] = {0};
+    widen(table, NULL, widths);
+    for (size_t i = 0; i < count; i++)
+        widen(table, list ? json_array_get(list, i) : status, widths);
+    print_row(table, NULL, widths);
+    for (size_t i = 0; i < count; i++)
+        print_row(table, list ? json_array_get(list, i) : status, widths);
+}
+
+void tb_overview_print(const json_t *status) {
+    const unsigned long long seconds = tb_json_count(status, "uptime_seconds");
+    printf("tightbeam %s (pid %s), up %llud %02llu:%02llu:%02llu%s\n",
+           cell_of(status, "version", NULL).text, cell_of(status, "pid", NULL).text,
+           seconds / 86400, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60,
+           json_is_true(json_object_get(status, "draining")) ? ", draining" : "");
+    if (tb_json_text(status, "incomplete").len > 0)
+        printf("Some figures are missing: %s\n", cell_of(status, "incomplete", NULL).text);
+    for (size_t i = 0; i < TB_COUNT(tables); i++)
+        print_table(&tables[i], status);
+}

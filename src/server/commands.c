@@ -1,0 +1,71 @@
+#include "server/commands.h"
+
+#include "core/utf8.h"
+#include "core/worker.h"
+
+#include <stdlib.h>
+
+typedef struct {
+    tb_agent_t agent;
+    tb_link_t link;
+    uint64_t id;
+    char conversation[TB_CONVERSATION_SIZE];
+} reset_t;
+
+static tb_list_t resets = {{&resets.ends, &resets.ends}};
+
+void tb_command_status(const tb_facts_t *facts, uint64_t id) {
+    tb_buf_t json = {0};
+    tb_figures_put_json(&json, facts);
+    tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_DONE, .id = id, .body = tb_buf_str(&json)});
+    tb_buf_free(&json);
+}
+
+static void forget(reset_t *reset) {
+    tb_list_remove(&reset->link);
+    free(reset);
+}
+
+static void answer(reset_t *reset, tb_msg_type_t type, tb_str_t cause) {
+    tb_worker_tell_master(
+        &(tb_ipc_msg_t){type, .id = reset->id, .body = tb_utf8_cut(cause, sizeof(tb_err_t))});
+    forget(reset);
+}
+
+static void on_refused(tb_agent_t *agent, tb_verdict_t verdict, const char *cause) {
+    (void)verdict;
+    answer(TB_OWNER(agent, reset_t, agent), TB_MSG_REFUSED, tb_str(cause));
+}
+
+/* A reset streams nothing, so its only event is its last. */
+static void on_ended(tb_agent_t *agent, const tb_event_t *event) {
+    reset_t *reset = TB_OWNER(agent, reset_t, agent);
+    if (event->type == TB_EVENT_ERROR) {
+        answer(reset, TB_MSG_REFUSED, event->fault.message);
+        return;
+    }
+    tb_log(TB_INFO, "conversation \"%s\": reset by the operator", reset->conversation);
+    answer(reset, TB_MSG_DONE, TB_STR(""));
+}
+
+void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {
+    reset_t *reset = tb_alloc(sizeof *reset);
+    reset->agent = (tb_agent_t){.refuse = on_refused, .event = on_ended};
+    reset->id = id;
+    tb_str_copy(reset->conversation, sizeof reset->conversation, conversation);
+    tb_list_append(&resets, &reset->link);
+    tb_engine_reset(engine, conversation, &reset->agent);
+}
+
+void tb_command_cancel(uint64_t id) {
+    TB_LIST_EACH (link, &resets) {
+        reset_t *reset = TB_OWNER(link, reset_t, link);
+        if (reset->id != id)
+            continue;
+        tb_log(TB_INFO, "conversation \"%s\": nobody waits for its reset any more",
+               reset->conversation);
+        tb_engine_hang_up(&reset->agent);
+        forget(reset);
+        return;
+    }
+}

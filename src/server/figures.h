@@ -1,0 +1,16 @@
+/* The server's figures, for `tightbeam status` and for Prometheus. Both come from one table. */
+#pragma once
+
+#include "turn/engine.h"
+
+/* What the figures are taken from. */
+typedef struct {
+    tb_engine_t *engine;
+    tb_worker_state_t workers[TB_WORKER_COUNT]; /* As the master last told. */
+    uint64_t start_time;                        /* In seconds since 1970. */
+    bool draining;
+} tb_facts_t;
+
+/* One line. Its "models" is an object, with each model's figures under its name. */
+void tb_figures_put_json(tb_buf_t *out, const tb_facts_t *facts);
+void tb_figures_put_prometheus(tb_buf_t *out, const tb_facts_t *facts);

@@ -1,0 +1,90 @@
+#include "server/metrics.h"
+
+#include "core/file.h"
+#include "core/socket.h"
+#include "server/httpd.h"
+
+#include <stdlib.h>
+#include <unistd.h>
+
+struct tb_metrics {
+    int fd;
+    tb_httpd_t *httpd; /* Once it is there, it owns `fd`. */
+    const tb_facts_t *facts;
+    char socket_path[TB_PATH_SIZE]; /* Empty for TCP. */
+};
+
+static void serve_metrics(const tb_facts_t *facts, tb_page_t *page) {
+    page->content_type = "text/plain; version=0.0.4; charset=utf-8";
+    tb_figures_put_prometheus(&page->body, facts);
+}
+
+static void serve_health(const tb_facts_t *facts, tb_page_t *page) {
+    (void)facts;
+    tb_buf_puts(&page->body, "ok\n");
+}
+
+static void serve_readiness(const tb_facts_t *facts, tb_page_t *page) {
+    const char *obstacle = facts->draining                        ? "draining"
+                           : !facts->workers[TB_WORKER_LOG].ready ? "the log worker is down"
+                                                                  : NULL;
+    page->status = obstacle ? 503 : 200;
+    tb_buf_printf(&page->body, "%s\n", obstacle ? obstacle : "ok");
+}
+
+static const struct {
+    const char *path;
+    void (*serve)(const tb_facts_t *facts, tb_page_t *page);
+} pages[] = {
+    {"/metrics", serve_metrics},
+    {"/healthz", serve_health},
+    {"/readyz", serve_readiness},
+};
+
+static void on_request(void *ctx, tb_str_t path, tb_page_t *page) {
+    const tb_metrics_t *metrics = ctx;
+    for (size_t i = 0; i < TB_COUNT(pages); i++) {
+        if (tb_str_is(path, pages[i].path)) {
+            pages[i].serve(metrics->facts, page);
+            return;
+        }
+    }
+    page->status = 404;
+    tb_buf_puts(&page->body, "no such page; ask for one of:\n");
+    for (size_t i = 0; i < TB_COUNT(pages); i++)
+        tb_buf_printf(&page->body, "%s\n", pages[i].path);
+}
+
+tb_metrics_t *tb_metrics_open(const char *listen, const tb_facts_t *facts, tb_err_t *err) {
+    tb_address_t address;
+    const int fd = tb_address_parse(listen, &address, err) ? tb_socket_serve(&address, err) : -1;
+    if (fd < 0) {
+        tb_err_set(err, "cannot listen on %s: %s; change metrics.listen, or free that address",
+                   listen, err->text);
+        return NULL;
+    }
+    tb_metrics_t *metrics = tb_alloc(sizeof *metrics);
+    metrics->facts = facts;
+    metrics->fd = fd;
+    if (address.is_unix)
+        tb_str_copy(metrics->socket_path, sizeof metrics->socket_path, address.place);
+    tb_log(TB_INFO, "serving metrics on %s", listen);
+    return metrics;
+}
+
+void tb_metrics_serve(tb_metrics_t *metrics) {
+    if (metrics && !metrics->httpd)
+        metrics->httpd = tb_httpd_open(metrics->fd, on_request, metrics);
+}
+
+void tb_metrics_close(tb_metrics_t *metrics) {
+    if (!metrics)
+        return;
+    if (metrics->httpd)
+        tb_httpd_close(metrics->httpd);
+    else
+        tb_close(metrics->fd);
+    if (metrics->socket_path[0])
+        unlink(metrics->socket_path);
+    free(metrics);
+}
