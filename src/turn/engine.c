@@ -55,7 +55,8 @@ const tb_model_t *tb_engine_model(const tb_engine_t *engine, tb_str_t name, tb_e
     return NULL;
 }
 
-static tb_verdict_t admit(const tb_engine_t *engine, const tb_intake_t *intake, tb_err_t *err) {
+static tb_verdict_t admit(const tb_engine_t *engine, const tb_intake_t *intake, bool is_reset,
+                          tb_err_t *err) {
     const tb_conf_t *conf = engine->conf;
     const tb_lane_t *lane = tb_map_get(&engine->lanes, intake->conversation);
     const tb_str_t model = intake->start->start.model;
@@ -63,6 +64,8 @@ static tb_verdict_t admit(const tb_engine_t *engine, const tb_intake_t *intake, 
         tb_err_set(err, "the controller is stopping; try again once it is back");
         return TB_UNAVAILABLE;
     }
+    if (is_reset)
+        return TB_ACCEPTED; /* Agents must not be able to shut the operator out. */
     if (model.len > 0 && !tb_engine_model(engine, model, err))
         return TB_UNKNOWN;
     if (engine->turn_count >= conf->turns.max_open)
@@ -87,7 +90,7 @@ static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_
     tb_err_t err;
     tb_verdict_t verdict = tb_intake_request(request, &intake, &err);
     if (verdict == TB_ACCEPTED)
-        verdict = admit(engine, &intake, &err);
+        verdict = admit(engine, &intake, is_reset, &err);
     if (verdict != TB_ACCEPTED) {
         tb_intake_free(&intake);
         engine->figures.refused[verdict]++;

@@ -249,6 +249,7 @@ static void test_queues_have_limits(void **state) {
     assert_refused(ASK("user:3"), TB_OVER_LIMIT, "turns.max_queued");
     assert_heard(ASK("user:4", .conversation = TB_STR("b")), "");
     assert_refused(ASK("user:5", .conversation = TB_STR("c")), TB_OVER_LIMIT, "turns.max_open");
+    assert_heard(rig_reset("default"), "");
 }
 
 static void test_open_turns_count_as_the_json_that_they_make(void **state) {
