@@ -294,8 +294,9 @@ tb_setup_t tb_conversation_setup(const tb_conversation_t *conversation) {
 }
 
 size_t tb_conversation_opener(const tb_conversation_t *conversation, size_t at) {
-    while (at > 0 && tb_entry_msg(&conversation->entries[at])->role != TB_USER)
-        at--;
+    for (size_t i = at + 1; at > 0 && i-- > 0;)
+        if (tb_entry_msg(&conversation->entries[i])->role == TB_USER)
+            return i;
     return at;
 }
 

@@ -58,7 +58,7 @@ void tb_conversation_free(tb_conversation_t *conversation); /* Leaves it empty. 
 
 /* The system prompt and tools of the latest turn. */
 tb_setup_t tb_conversation_setup(const tb_conversation_t *conversation);
-/* The user's entry that opens the exchange of entry `at`, or else the first entry. It is sent even
+/* The user's entry that opens the exchange of entry `at`, or else `at` itself. It is sent even
  * if the window starts later in that exchange, since it holds the task. */
 size_t tb_conversation_opener(const tb_conversation_t *conversation, size_t at);
 /* True if a turn that has no answer left just these messages in the history: the turn with the

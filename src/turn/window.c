@@ -51,7 +51,9 @@ static starts_t find_starts(const tb_conversation_t *conversation) {
     starts_t starts = {.last = conversation->attempt_at};
     if (starts.last >= conversation->count)
         starts.last = conversation->count ? conversation->count - 1 : 0;
-    starts.last_user = tb_conversation_opener(conversation, starts.last);
+    const size_t opener = tb_conversation_opener(conversation, starts.last);
+    if (opener > 0 && tb_entry_msg(&conversation->entries[opener])->role == TB_USER)
+        starts.last_user = opener;
     return starts;
 }
 

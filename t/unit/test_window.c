@@ -63,6 +63,18 @@ static void test_a_tool_loop_that_outgrows_the_context_keeps_its_task(void **sta
     }
 }
 
+static void test_an_exchange_that_no_user_opened_leaves_whole(void **state) {
+    (void)state;
+    ASK("call:a|result:a:one");
+    rig_serve("call:b");
+    ASK("result:b:two");
+    rig_serve_error(400, TB_FAULT_TOO_LONG);
+    ASK("");
+    assert_str(rig_serve("assistant:done"), NOTE "call:b result:b:two ");
+    ASK("user:q");
+    assert_str(rig_serve("assistant:a"), NOTE "call:b result:b:two assistant:done user:q ");
+}
+
 static void test_too_long_halves_the_window_for_the_next_turn(void **state) {
     (void)state;
     converse(4);
@@ -158,6 +170,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         RIG_TEST(test_a_stated_context_is_kept_in_few_large_steps),
         RIG_TEST(test_a_tool_loop_that_outgrows_the_context_keeps_its_task),
+        RIG_TEST(test_an_exchange_that_no_user_opened_leaves_whole),
         RIG_TEST(test_too_long_halves_the_window_for_the_next_turn),
         RIG_TEST(test_another_model_gets_the_whole_history),
         RIG_TEST(test_a_message_that_is_too_long_alone_costs_no_history),
