@@ -157,6 +157,12 @@ static bool starts_with_thinking(tb_str_t blocks) {
            tb_str_starts(blocks, "{\"type\":\"redacted_thinking\"");
 }
 
+/* Whether the answer, written from `start` on, begins a loop that will go without the setting. */
+static bool begins_plain_loop(const writer_t *w, size_t start) {
+    return w->is_budgeted && !w->in_tool_loop &&
+           !starts_with_thinking(tb_str_skip(tb_buf_str(w->out), start));
+}
+
 /* Thinking is valid only after the very prompt that it followed. Where that has changed it is left
  * out, which changes the prefix of later thinking in turn. */
 static void put_answer(writer_t *w, const tb_msg_t *msg, bool follows_prefix) {
@@ -164,7 +170,7 @@ static void put_answer(writer_t *w, const tb_msg_t *msg, bool follows_prefix) {
     const size_t start = w->out->len;
     const bool may_think = !w->is_disabled && !must_not_think(w);
     if (follows_prefix && may_think && tb_str_has(tb_json_member(state, "prefix"), w->prefix.hex) &&
-        replay(w->out, msg, tb_json_member(state, "blocks")))
+        replay(w->out, msg, tb_json_member(state, "blocks")) && !begins_plain_loop(w, start))
         return;
     w->out->len = start;
     put_blocks(w, msg);

@@ -233,6 +233,13 @@ static void test_thinking_after_a_block_that_was_mended_is_left_out(void **state
     assert_int_equal(tb_talk_count(body, "'signature'"), 1);
 }
 
+static void test_a_loop_that_goes_without_its_budget_holds_no_thinking(void **state) {
+    tb_talk_t *talk = begin(state);
+    talk->assignment.extra = tb_talk_json(talk, "{'thinking':{'type':'enabled'}}");
+    think_and_call(talk, "x", TEXT(0, "a") THINK(1, "") SIGN(1, "S0"));
+    assert_int_equal(tb_talk_count(tb_talk_request(talk), "thinking"), 0);
+}
+
 static void test_unsigned_and_final_thinking_is_not_replayed(void **state) {
     tb_talk_t *talk = begin(state);
     ask(talk,
@@ -257,6 +264,7 @@ int main(void) {
         TB_TALK_TEST(test_thinking_is_left_out_once_its_prefix_changes),
         TB_TALK_TEST(test_an_agents_name_costs_only_the_thinking_that_follows_it),
         TB_TALK_TEST(test_thinking_after_a_block_that_was_mended_is_left_out),
+        TB_TALK_TEST(test_a_loop_that_goes_without_its_budget_holds_no_thinking),
         TB_TALK_TEST(test_unsigned_and_final_thinking_is_not_replayed),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
