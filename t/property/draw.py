@@ -44,7 +44,7 @@ FORGED_STATE = '{"provider":"openai","model":"gpt-4o","reasoning_content":"forge
 SAMPLES = ROOT / "t/samples/original"
 
 
-def message(role: str, call_id: Any = "", is_error: bool = False, agent: str = "",
+def message(role: str, call_id: bytes = b"", is_error: bool = False, agent: str = "",
             state: str = "") -> Command:
     return "message", role, call_id, is_error, agent, state
 
@@ -131,15 +131,15 @@ class Draw(random.Random):
         """Many images, of which the first is too wide for a request with many."""
         return [message("user"), *map(image_block, [images.png(2001, 1)] + [PNG] * (count - 1))]
 
-    def result(self, call_id: Any) -> list[Command]:
+    def result(self, call_id: bytes) -> list[Command]:
         return [message("tool", call_id, self.chance(0.2)), *self.blocks(0.15)]
 
     def assistant(self) -> list[Command]:
         """It may use one id twice, and may bring the results along."""
         shared_id = self.broken(self.call_id())
         calls = [
-            ("call", self.odd(self.call_id(), [shared_id]), self.broken(self.choice(TOOL_NAMES)),
-             self.choice(INPUTS + NO_INPUTS + [HALF_A_PAIR]))
+            ("call", self.odd(self.call_id().encode(), [shared_id]),
+             self.broken(self.choice(TOOL_NAMES)), self.choice(INPUTS + NO_INPUTS + [HALF_A_PAIR]))
             for _ in range(self.choice([0, 1, 2, 3]))
         ]
         head = message("assistant", agent=self.odd("", AGENTS), state=self.odd("", [FORGED_STATE]))

@@ -53,14 +53,15 @@ class History:
     def __init__(self, driver: Driver, seed: int, counts: Counter) -> None:
         self.driver, self.seed, self.counts = driver, seed, counts
         self.draw = draw = Draw(seed)
-        self.targets = VENDORS + draw.sample(OTHERS, draw.chance(0.5))
+        others = draw.sample(OTHERS, draw.chance(0.5))
+        self.targets = VENDORS + others
         self.judge = Judge(self.targets)
-        self.answerer = draw.randrange(len(self.targets))
+        self.answerer = len(self.targets) - 1 if others else draw.randrange(len(VENDORS))
         self.agents = draw.choice([[""], [""], ["coder"], ["", "coder", "writer", "router"]])
         self.mishap_share = draw.choice([0, 0.15, 0.4])
         self.log = b""
-        self.open_calls: list[str] = []  # Those of the turn just before, as far as the agent knows.
-        self.old_calls = ["call_0"]
+        self.open_calls: list[bytes] = []  # Those of the turn just before.
+        self.old_calls = [b"call_0"]
         self.last_request: Optional[Request] = None
 
     def play(self) -> None:
@@ -236,7 +237,7 @@ class History:
         self.driver.tell("end")
         self.note_answer(request, answer, stream, self.end_turn())
 
-    def check_results(self, request: Request, open_calls: list[str],
+    def check_results(self, request: Request, open_calls: list[bytes],
                       renderings: list[Rendering]) -> None:
         """A call's first result, if it comes in time, is sent as a result."""
         parts = request.parts + [("end",)]
@@ -286,7 +287,7 @@ class History:
         calls = json.loads(self.log.split(b"\n")[-2]).get("tool_calls", [])
         for name in (call["name"].rstrip("\ufffd") for call in calls):
             expect(name in drawing.TOOL_NAMES, f"the agent is to run {name}, which it lacks")
-        self.open_calls = [call["id"] for call in calls]
+        self.open_calls = [call["id"].encode() for call in calls]
         self.old_calls += self.open_calls
         thinks_once = not any(isinstance(step, Thinking) for step in answer.steps[1:])
         target = self.targets[self.answerer]

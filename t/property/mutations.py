@@ -103,6 +103,7 @@ _RULES = {
         ("no thinking where it is off", "!w->is_disabled && ", ""),
         ("no budget for a loop without thinking", 'must_not_think(&w) ? "thinking" : NULL', "NULL"),
         ("no thinking in such a loop", " && !must_not_think(w)", ""),
+        ("no thinking at its start either", " && !begins_plain_loop(w, start)", ""),
         ("no marks beside the model's own", 'tb_json_member(tr->extra, "cache_control").len == 0',
          "true"),
         ("a replay has all the text", "text.len == 0 && calls", "calls"),
