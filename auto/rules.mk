@@ -26,6 +26,11 @@ all: $(OUT)/tightbeam
 
 include auto/proto.mk
 
+# The libraries that it probes may have changed.
+Makefile: auto/configure
+	@CC='$(CC)' CFLAGS='$(CFLAGS)' LDFLAGS='$(LDFLAGS)' GRPC_PROTO_DIR='$(GRPC_PROTO_DIR)' $< >&2
+	@touch $@
+
 SOURCES = $(wildcard src/*/*.c) $(GENERATED_SOURCES)
 OBJECTS = $(SOURCES:%.c=$(OUT)/obj/%.o)
 UNIT_TESTS = $(patsubst t/unit/%.c,$(OUT)/unit/%,$(wildcard t/unit/test_*.c))

@@ -92,8 +92,10 @@ static void put_record(tb_buf_t *out, const tb_record_t *record) {
         break;
     case TB_RECORD_DROPPED:
         tb_buf_puts(out, "dropped from the history: all that has had no answer");
-        if (record->dropped_since > 0)
-            tb_buf_printf(out, ", since turn %" PRIu64, record->dropped_since);
+        if (record->dropped.since > 0)
+            tb_buf_printf(out, ", since turn %" PRIu64, record->dropped.since);
+        if (record->dropped.until > 0)
+            tb_buf_printf(out, ", before turn %" PRIu64, record->dropped.until);
         break;
     case TB_RECORD_WINDOW:
         tb_buf_printf(out, "window moved to the newest %zu messages", record->window_keeps);

@@ -154,6 +154,14 @@ const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool,
     return &out->base;
 }
 
+static Pb__Usage *from_usage(tb_pool_t *pool, tb_usage_t usage) {
+    Pb__Usage *out = new_message(pool, &pb__usage__descriptor);
+    out->input_tokens = usage.input_tokens;
+    out->output_tokens = usage.output_tokens;
+    out->cached_input_tokens = usage.cached_input_tokens;
+    return out;
+}
+
 static Pb__TurnComplete *from_answer(tb_pool_t *pool, const tb_answer_t *answer) {
     Pb__TurnComplete *out = new_message(pool, &pb__turn_complete__descriptor);
     out->stop_reason = (Pb__StopReason)answer->stop;
@@ -162,10 +170,7 @@ static Pb__TurnComplete *from_answer(tb_pool_t *pool, const tb_answer_t *answer)
     out->n_tool_calls = answer->msg.call_count;
     out->tool_calls = from_calls(pool, &answer->msg);
     out->provider_state_json = tb_wire_bytes(answer->msg.provider_state);
-    out->usage = new_message(pool, &pb__usage__descriptor);
-    out->usage->input_tokens = answer->usage.input_tokens;
-    out->usage->output_tokens = answer->usage.output_tokens;
-    out->usage->cached_input_tokens = answer->usage.cached_input_tokens;
+    out->usage = from_usage(pool, answer->usage);
     return out;
 }
 
@@ -174,6 +179,7 @@ static Pb__TurnError *from_fault(tb_pool_t *pool, const tb_fault_t *fault) {
     out->code = fault->code;
     out->kind = (Pb__TurnError__Kind)fault->kind;
     out->retry_after_ms = fault->retry_after_ms;
+    out->usage = fault->has_begun ? from_usage(pool, fault->usage) : NULL;
     /* Error texts quote paths and names, and most clients refuse a string that is not UTF-8. */
     out->message = tb_wire_bytes(tb_utf8_mend(pool, fault->message));
     return out;
@@ -308,8 +314,17 @@ bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *ass
     return true;
 }
 
+/* A count that is past belief is none, so that sums cannot wrap and the log holds each exactly. */
+static tb_usage_t to_usage(const Pb__Usage *in) {
+    if (!in || (in->input_tokens | in->output_tokens | in->cached_input_tokens) >> 48)
+        return (tb_usage_t){0};
+    return (tb_usage_t){.input_tokens = in->input_tokens,
+                        .output_tokens = in->output_tokens,
+                        .cached_input_tokens = in->cached_input_tokens};
+}
+
 static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
-    tb_answer_t answer = {
+    return (tb_answer_t){
         .msg = {.role = TB_ASSISTANT,
                 .blocks = to_blocks(pool, in->content, in->n_content),
                 .block_count = in->n_content,
@@ -318,12 +333,8 @@ static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
                 .provider_state = tb_wire_str(in->provider_state_json)},
         .stop =
             (unsigned)in->stop_reason <= TB_MAX_TOKENS ? (tb_stop_t)in->stop_reason : TB_STOP_NONE,
+        .usage = to_usage(in->usage),
     };
-    if (in->usage)
-        answer.usage = (tb_usage_t){.input_tokens = in->usage->input_tokens,
-                                    .output_tokens = in->usage->output_tokens,
-                                    .cached_input_tokens = in->usage->cached_input_tokens};
-    return answer;
 }
 
 static tb_fault_t to_fault(const Pb__TurnError *in) {
@@ -331,7 +342,9 @@ static tb_fault_t to_fault(const Pb__TurnError *in) {
     return (tb_fault_t){.code = in->code,
                         .kind = known ? (tb_fault_kind_t)in->kind : TB_FAULT_OTHER,
                         .retry_after_ms = in->retry_after_ms,
-                        .message = tb_wire_str(in->message)};
+                        .message = tb_wire_str(in->message),
+                        .has_begun = in->usage != NULL,
+                        .usage = to_usage(in->usage)};
 }
 
 bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {

@@ -83,19 +83,26 @@ static bool is_mistyped(const tb_hash_t *named, const tb_hash_t *hash) {
     return same >= 32 || strlen(named->hex) != strlen(hash->hex);
 }
 
+/* Looks upwards first. A line with no seal has its seq only from its place, so it must be next. */
+static tb_audited_t *find_suspect(const tb_audit_t *audit, size_t witness) {
+    for (size_t steps = 1; steps < audit->count; steps++) {
+        tb_audited_t *line = &audit->lines[(witness + audit->count - steps) % audit->count];
+        if (!line->after && line->flaw != TB_ADDED && line->seq + 1 == audit->lines[witness].seq &&
+            (line->seal.is_present || (steps == 1 && witness > 0)))
+            return line;
+    }
+    return NULL;
+}
+
 /* A line names a hash that no line has. If the line with the seq before it is there, that one was
  * changed; if not, it was removed. */
 static void find_changed(tb_audit_t *audit) {
-    for (size_t i = 1; i < audit->count; i++) {
+    for (size_t i = 0; i < audit->count; i++) {
         const tb_audited_t *witness = &audit->lines[i];
         if (!witness->seal.is_present || witness->before || witness->flaw == TB_ADDED)
             continue;
-        size_t at = i - 1;
-        while (at > 0 && audit->lines[at].flaw == TB_ADDED)
-            at--;
-        tb_audited_t *line = &audit->lines[at];
-        if (line->after || line->seq + 1 != witness->seq ||
-            is_mistyped(&witness->seal.prev, &line->hash))
+        tb_audited_t *line = find_suspect(audit, i);
+        if (!line || is_mistyped(&witness->seal.prev, &line->hash))
             continue;
         blame(line, TB_CHANGED,
               tb_pool_printf(audit->pool, "was changed: line %" PRIu64 " names another hash for it",

@@ -68,6 +68,8 @@ typedef struct {
     tb_fault_kind_t kind;
     uint32_t retry_after_ms;
     tb_str_t message;
+    bool has_begun;   /* The provider took the request, and so bills it. */
+    tb_usage_t usage; /* As far as it had reported any. */
 } tb_fault_t;
 
 extern const char *const tb_role_names[TB_ROLE_UNKNOWN];

@@ -82,6 +82,13 @@ static void put_call(tb_buf_t *out, const tb_call_t *call) {
     tb_buf_puts(out, "}");
 }
 
+static void put_usage(tb_buf_t *out, tb_usage_t usage) {
+    tb_buf_printf(out,
+                  ",\"usage\":{\"input_tokens\":%" PRIu64 ",\"output_tokens\":%" PRIu64
+                  ",\"cached_input_tokens\":%" PRIu64 "}",
+                  usage.input_tokens, usage.output_tokens, usage.cached_input_tokens);
+}
+
 static void put_message(tb_buf_t *out, const tb_record_t *record) {
     const tb_answer_t *answer = &record->message;
     const tb_msg_t *msg = &answer->msg;
@@ -102,12 +109,10 @@ static void put_message(tb_buf_t *out, const tb_record_t *record) {
     if (msg->is_error)
         tb_buf_puts(out, ",\"is_error\":true");
     put_optional(out, "agent", msg->agent);
-    if (answer->stop != TB_STOP_NONE)
-        tb_buf_printf(out,
-                      ",\"stop_reason\":\"%s\",\"usage\":{\"input_tokens\":%" PRIu64
-                      ",\"output_tokens\":%" PRIu64 ",\"cached_input_tokens\":%" PRIu64 "}",
-                      tb_stop_names[answer->stop], answer->usage.input_tokens,
-                      answer->usage.output_tokens, answer->usage.cached_input_tokens);
+    if (answer->stop != TB_STOP_NONE) {
+        tb_json_put_field(out, "stop_reason", tb_str(tb_stop_names[answer->stop]));
+        put_usage(out, answer->usage);
+    }
     if (msg->provider_state.len > 0) {
         tb_buf_puts(out, ",\"provider_state\":");
         tb_buf_add(out, msg->provider_state);
@@ -150,13 +155,19 @@ static void put_ending(tb_buf_t *out, const tb_record_t *record) {
                       tb_fault_names[fault->kind]);
         tb_json_put_field(out, "message", fault->message);
     }
+    if (fault->has_begun)
+        put_usage(out, fault->usage);
+    if (record->ending.is_unsent)
+        tb_buf_puts(out, ",\"unsent\":true");
     put_optional(out, "text", record->ending.text);
     if (record->ending.estimated_tokens > 0)
         tb_buf_printf(out, ",\"estimated_tokens\":%" PRIu64, record->ending.estimated_tokens);
 }
 
 static void put_dropped(tb_buf_t *out, const tb_record_t *record) {
-    tb_buf_printf(out, ",\"since\":%" PRIu64, record->dropped_since);
+    tb_buf_printf(out, ",\"since\":%" PRIu64, record->dropped.since);
+    if (record->dropped.until)
+        tb_buf_printf(out, ",\"until\":%" PRIu64, record->dropped.until);
 }
 
 static void put_window(tb_buf_t *out, const tb_record_t *record) {
@@ -250,6 +261,13 @@ static bool get_calls(const line_t *line, tb_msg_t *msg) {
     return true;
 }
 
+static tb_usage_t get_usage(const line_t *line) {
+    const json_t *usage = json_object_get(line->root, "usage");
+    return (tb_usage_t){.input_tokens = tb_json_count(usage, "input_tokens"),
+                        .output_tokens = tb_json_count(usage, "output_tokens"),
+                        .cached_input_tokens = tb_json_count(usage, "cached_input_tokens")};
+}
+
 static bool get_message(const line_t *line) {
     tb_answer_t *answer = &line->record->message;
     tb_msg_t *msg = &answer->msg;
@@ -261,11 +279,7 @@ static bool get_message(const line_t *line) {
     msg->agent = get_text(line, line->root, "agent");
     answer->stop = (tb_stop_t)find_name(tb_stop_names, TB_COUNT(tb_stop_names),
                                         tb_json_text(line->root, "stop_reason"), TB_END_TURN);
-    const json_t *usage = json_object_get(line->root, "usage");
-    answer->usage =
-        (tb_usage_t){.input_tokens = tb_json_count(usage, "input_tokens"),
-                     .output_tokens = tb_json_count(usage, "output_tokens"),
-                     .cached_input_tokens = tb_json_count(usage, "cached_input_tokens")};
+    answer->usage = get_usage(line);
     if (json_is_object(json_object_get(line->root, "provider_state")) &&
         !tb_json_object_text(line->record->pool, tb_json_member(line->text, "provider_state"),
                              &msg->provider_state, line->err))
@@ -311,14 +325,18 @@ static bool get_ending(const line_t *line) {
         .code = code <= INT32_MAX ? (int32_t)code : 0,
         .kind = (tb_fault_kind_t)find_name(tb_fault_names, TB_COUNT(tb_fault_names),
                                            tb_json_text(line->root, "kind"), TB_FAULT_OTHER),
-        .message = get_text(line, line->root, "message")};
+        .message = get_text(line, line->root, "message"),
+        .has_begun = json_object_get(line->root, "usage") != NULL,
+        .usage = get_usage(line)};
+    line->record->ending.is_unsent = json_is_true(json_object_get(line->root, "unsent"));
     line->record->ending.text = get_text(line, line->root, "text");
     line->record->ending.estimated_tokens = tb_json_count(line->root, "estimated_tokens");
     return true;
 }
 
 static bool get_dropped(const line_t *line) {
-    line->record->dropped_since = tb_json_count(line->root, "since");
+    line->record->dropped.since = tb_json_count(line->root, "since");
+    line->record->dropped.until = tb_json_count(line->root, "until");
     return true;
 }
 

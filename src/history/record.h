@@ -44,9 +44,14 @@ typedef struct {
             tb_fault_t fault; /* Not for a cancelled turn. */
             tb_str_t text;    /* What had streamed. */
             uint64_t estimated_tokens;
+            bool is_unsent; /* No request went to a provider. */
         } ending;
-        uint64_t dropped_since; /* The first turn whose unanswered messages leave the history. */
-        size_t window_keeps;    /* How many of the newest messages are still sent. */
+        struct {
+            /* The turns whose unanswered messages leave the history. `until` is the first that
+             * stays, or 0 if none does. */
+            uint64_t since, until;
+        } dropped;
+        size_t window_keeps; /* How many of the newest messages are still sent. */
         struct {
             size_t set_aside;
             tb_str_t last_hash; /* Of the file as it was. */

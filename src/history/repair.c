@@ -89,20 +89,44 @@ static bool write_event(repair_t *repair) {
     return write_sealed(repair, tb_str_trim(tb_buf_str(&repair->line)));
 }
 
-static const tb_audited_t *next_in_chain(const tb_audited_t *line) {
-    return line && line->seal.is_present ? line->after : NULL;
+/* A run of lines that the chain holds together. */
+typedef struct {
+    const tb_audited_t *first;
+    uint64_t seq;
+} stretch_t;
+
+static int compare_stretches(const void *left, const void *right) {
+    const stretch_t *a = left, *b = right;
+    if (a->seq != b->seq)
+        return a->seq < b->seq ? -1 : 1;
+    return (a->first > b->first) - (a->first < b->first);
 }
 
-/* Each stretch of the chain goes where its first line stands, which undoes a swap. */
-static bool write_sound(repair_t *repair) {
-    for (size_t i = 0; i < repair->audit->count; i++) {
-        const tb_audited_t *line = &repair->audit->lines[i];
-        if (next_in_chain(line->before) == line)
+/* In the order in which they were written. The original's lines, which have no seq, come first. */
+static size_t find_stretches(const tb_audit_t *audit, stretch_t *stretches) {
+    size_t count = 0;
+    bool past_original = false;
+    for (size_t i = 0; i < audit->count; i++) {
+        const tb_audited_t *line = &audit->lines[i];
+        past_original |= line->seal.is_present;
+        if (line->before && line->before->after == line)
             continue;
-        for (; line; line = next_in_chain(line))
+        const bool is_named = !line->seal.is_present && line->after;
+        stretches[count++] = (stretch_t){line, is_named        ? line->after->seq
+                                               : past_original ? line->seq
+                                                               : 0};
+    }
+    qsort(stretches, count, sizeof *stretches, compare_stretches);
+    return count;
+}
+
+static bool write_sound(repair_t *repair) {
+    stretch_t *stretches = TB_NEW(repair->audit->pool, stretch_t, repair->audit->count);
+    const size_t count = find_stretches(repair->audit, stretches);
+    for (size_t i = 0; i < count; i++)
+        for (const tb_audited_t *line = stretches[i].first; line; line = line->after)
             if (line->flaw == TB_SOUND && !write_sound_line(repair, line))
                 return false;
-    }
     return write_event(repair);
 }
 

@@ -43,7 +43,8 @@ struct tb_builder {
     size_t call_count;
     size_t size;
     tb_usage_t usage;
-    bool ended;
+    tb_fault_t refusal;
+    bool begun, ended;
     tb_event_t ending;
 };
 
@@ -73,6 +74,8 @@ void tb_builder_fault(tb_builder_t *builder, const tb_fault_t *fault) {
     builder->ended = true;
     builder->ending = (tb_event_t){.type = TB_EVENT_ERROR, .fault = *fault};
     builder->ending.fault.message = tb_pool_copy(builder->pool, fault->message);
+    builder->ending.fault.has_begun = builder->begun;
+    builder->ending.fault.usage = builder->usage;
 }
 
 void tb_builder_fail(tb_builder_t *builder, const char *format, ...) {
@@ -86,6 +89,18 @@ void tb_builder_fail(tb_builder_t *builder, const char *format, ...) {
 
 const tb_event_t *tb_builder_ending(const tb_builder_t *builder) {
     return builder->ended ? &builder->ending : NULL;
+}
+
+void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_fault_kind_t kind,
+                       const char *reason) {
+    builder->refusal = (tb_fault_t){
+        code, kind,
+        .message = tb_pool_printf(builder->pool,
+                                  "the provider stopped the answer with a refusal (%s)", reason)};
+}
+
+void tb_builder_begin(tb_builder_t *builder) {
+    builder->begun = true;
 }
 
 tb_usage_t *tb_builder_usage(tb_builder_t *builder) {
@@ -231,6 +246,8 @@ static void collect_calls(tb_builder_t *builder, bool cut_short, tb_msg_t *msg) 
 }
 
 void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_state) {
+    if (builder->refusal.code)
+        tb_builder_fault(builder, &builder->refusal);
     if (builder->ended)
         return;
     tb_msg_t msg = {.role = TB_ASSISTANT};

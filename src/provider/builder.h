@@ -28,6 +28,11 @@ void tb_builder_input(tb_builder_t *builder, tb_draft_t *call, tb_str_t fragment
 /* No more input will come, so calls that wait behind this one may be passed on. */
 void tb_builder_close(tb_builder_t *builder, tb_draft_t *call);
 bool tb_draft_is_closed(const tb_draft_t *call); /* As it also is once its object has ended. */
+/* Has tb_builder_finish end in a fault, so that the usage which follows a refusal is still read. */
+void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_fault_kind_t kind,
+                       const char *reason);
+/* The provider has taken the request, so a fault from now on carries the usage. */
+void tb_builder_begin(tb_builder_t *builder);
 tb_usage_t *tb_builder_usage(tb_builder_t *builder);
 
 /* An empty buffer that the builder frees, for what the provider needs sent back. */

@@ -111,8 +111,10 @@ static void read_event(tb_exchange_t *exchange, const tb_sse_event_t *event) {
                         value ? "not a JSON object" : err.text);
     else if (tb_refusal_is(value))
         refuse(exchange, data);
-    else
+    else {
+        tb_builder_begin(exchange->tr.builder);
         exchange->provider->decode(&exchange->tr, value, data);
+    }
     json_decref(value);
 }
 

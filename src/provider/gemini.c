@@ -114,13 +114,7 @@ static void read_finish_reason(tb_translation_t *tr, const json_t *candidate) {
     for (size_t i = 0; i < TB_COUNT(refusals); i++) {
         if (!tb_str_is(reason, refusals[i].reason))
             continue;
-        const tb_fault_t fault = {
-            .code = refusals[i].code,
-            .kind = refusals[i].kind,
-            .message = tb_pool_printf(
-                tr->pool, "the provider stopped the answer with a refusal (%s)", reason.ptr),
-        };
-        tb_builder_fault(tr->builder, &fault);
+        tb_builder_refuse(tr->builder, refusals[i].code, refusals[i].kind, reason.ptr);
         return;
     }
     tb_builder_fail(tr->builder, "the provider gave the answer up (%s); try again", reason.ptr);

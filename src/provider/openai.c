@@ -177,14 +177,8 @@ static void read_finish_reason(tb_translation_t *tr, tb_str_t reason) {
     if (tb_str_is(reason, "error") || tb_str_is(reason, "abort") ||
         tb_str_is(reason, "insufficient_system_resource"))
         tb_builder_fail(tr->builder, "the provider gave the answer up (%s); try again", reason.ptr);
-    if (!tb_str_is(reason, "content_filter"))
-        return;
-    const tb_fault_t fault = {
-        .code = 400,
-        .kind = TB_FAULT_INPUT,
-        .message = TB_STR("the provider stopped the answer with a refusal (content_filter)"),
-    };
-    tb_builder_fault(tr->builder, &fault);
+    if (tb_str_is(reason, "content_filter"))
+        tb_builder_refuse(tr->builder, 400, TB_FAULT_INPUT, reason.ptr);
 }
 
 /* Gemini's thoughts show only in the total. */

@@ -2,6 +2,8 @@
 
 #include <inttypes.h>
 
+#define WEIGHT_IN_A_TOKEN_MAX 8
+
 tb_account_t *tb_budget_account(tb_engine_t *engine, const char *model) {
     tb_account_t *account = tb_map_get(&engine->accounts, model);
     if (!account) {
@@ -45,36 +47,50 @@ bool tb_budget_allows(tb_turn_t *turn, const tb_model_t *model) {
     return false;
 }
 
-/* For a turn whose provider reported no usage. It bills an answer that broke off all the same, but
- * not a request that it refused outright. */
-static uint64_t estimate(const tb_turn_t *turn, const tb_fault_t *fault) {
-    const bool was_refused = fault->code / 100 == 4 || fault->kind == TB_FAULT_CONFIG;
-    if (turn->state != TB_STREAMING || (was_refused && turn->streamed == 0))
-        return 0;
-    const tb_conversation_t *conversation = &turn->lane->conversation;
-    return tb_scale_tokens(conversation->scale,
-                           tb_weigh_setup(tb_conversation_setup(conversation)) +
-                               conversation->weight + turn->streamed);
+/* An agent can make the last prompt weigh much and cost little, so the rate has a floor. */
+static uint64_t estimate(const tb_conversation_t *conversation, size_t weight) {
+    const uint64_t tokens = tb_scale_tokens(conversation->scale, weight);
+    return tokens > weight / WEIGHT_IN_A_TOKEN_MAX ? tokens : weight / WEIGHT_IN_A_TOKEN_MAX;
 }
 
-/* Each returns the tokens that count against the budget. */
+/* What the provider bills for a request that it took, beyond the usage that it has reported. */
+static uint64_t unreported(const tb_turn_t *turn, tb_usage_t usage) {
+    const tb_conversation_t *conversation = &turn->lane->conversation;
+    const size_t prompt =
+        tb_weigh_setup(tb_conversation_setup(conversation)) + conversation->weight;
+    if (usage.input_tokens == 0)
+        return estimate(conversation, prompt + turn->streamed);
+    const uint64_t output = estimate(conversation, turn->streamed);
+    return output > usage.output_tokens ? output - usage.output_tokens : 0;
+}
 
-static uint64_t count_answer(const tb_turn_t *turn, tb_account_t *account, tb_usage_t usage) {
-    account->completed++;
+/* These three return the tokens that count against the budget. */
+
+static uint64_t count_usage(tb_account_t *account, tb_usage_t usage) {
     account->usage.input_tokens += usage.input_tokens;
     account->usage.output_tokens += usage.output_tokens;
     account->usage.cached_input_tokens += usage.cached_input_tokens;
-    const uint64_t reported = usage.input_tokens + usage.output_tokens;
-    return reported ? reported : estimate(turn, &(tb_fault_t){0});
+    return usage.input_tokens + usage.output_tokens;
+}
+
+static uint64_t count_answer(const tb_turn_t *turn, tb_account_t *account, tb_usage_t usage) {
+    account->completed++;
+    const uint64_t reported = count_usage(account, usage);
+    return reported ? reported : unreported(turn, usage);
 }
 
 static uint64_t count_unanswered(const tb_turn_t *turn, tb_account_t *account,
                                  tb_record_t *ending) {
+    const tb_fault_t *fault = &ending->ending.fault;
     if (ending->type == TB_RECORD_FAILED)
-        account->failed[ending->ending.fault.kind]++;
+        account->failed[fault->kind]++;
     else
         account->cancelled++;
-    return ending->ending.estimated_tokens = estimate(turn, &ending->ending.fault);
+    const bool was_refused = !fault->has_begun && turn->streamed == 0 &&
+                             (fault->code / 100 == 4 || fault->kind == TB_FAULT_CONFIG);
+    if (!ending->ending.is_unsent && !was_refused)
+        ending->ending.estimated_tokens = unreported(turn, fault->usage);
+    return count_usage(account, fault->usage) + ending->ending.estimated_tokens;
 }
 
 void tb_budget_charge(const tb_turn_t *turn, tb_record_t *ending) {

@@ -52,7 +52,6 @@ static void settle(tb_conversation_t *conversation) {
     conversation->answered = conversation->count;
     conversation->attempt = conversation->drops = 0;
     conversation->wanted_weight = 0;
-    copy_setup(&conversation->setup_accepted, conversation->setup);
 }
 
 static void note_speaker(tb_conversation_t *conversation, const tb_record_t *record) {
@@ -65,7 +64,26 @@ static void note_speaker(tb_conversation_t *conversation, const tb_record_t *rec
         !tb_str_eq(msg->agent, conversation->speaker->message.msg.agent);
 }
 
+static void note_answer(tb_conversation_t *conversation, const tb_record_t *record) {
+    const tb_setup_t brought = conversation->routing;
+    /* A turn that has lost its first line was an agent's after all. */
+    if (brought.system && brought.system->turn == record->turn)
+        tb_record_replace(&conversation->setup.system, brought.system);
+    if (brought.tools && brought.tools->turn == record->turn)
+        tb_record_replace(&conversation->setup.tools, brought.tools);
+    copy_setup(&conversation->setup_accepted, conversation->setup);
+    if (record->message.usage.input_tokens > 0)
+        conversation->scale =
+            (tb_scale_t){conversation->weight + tb_weigh_setup(conversation->setup),
+                         record->message.usage.input_tokens};
+    if (record->turn != 0)
+        tb_outcomes_answer(&conversation->outcomes, record,
+                           conversation->attempt ? conversation->attempt : record->turn, false);
+}
+
 static void add_message(tb_conversation_t *conversation, const tb_record_t *record) {
+    if (is_answer(record))
+        note_answer(conversation, record);
     conversation->entries = tb_grow(conversation->entries, conversation->count,
                                     &conversation->capacity, sizeof(tb_entry_t));
     conversation->entries[conversation->count++] = new_entry(tb_record_hold(record));
@@ -73,14 +91,6 @@ static void add_message(tb_conversation_t *conversation, const tb_record_t *reco
     note_speaker(conversation, record);
     if (!is_answer(record))
         return;
-    const tb_usage_t usage = record->message.usage;
-    if (usage.input_tokens > 0)
-        conversation->scale =
-            (tb_scale_t){conversation->weight + tb_weigh_setup(conversation->setup),
-                         usage.input_tokens + usage.output_tokens};
-    if (record->turn != 0)
-        tb_outcomes_answer(&conversation->outcomes, record,
-                           conversation->attempt ? conversation->attempt : record->turn);
     if (conversation->window > 0)
         free_before_window(conversation);
     settle(conversation);
@@ -95,6 +105,9 @@ static void begin_turn(tb_conversation_t *conversation, const tb_record_t *recor
         conversation->wanted_weight = 0;
     if (tb_turn_routes(previous) && !(tb_turn_routes(record) && is_retry))
         set_window(conversation, conversation->window_before);
+    if (tb_turn_routes(record) && conversation->refused_router &&
+        tb_str_eq(conversation->refused_router->start.model, record->start.model))
+        conversation->wanted_weight = conversation->router_weight;
     tb_outcomes_add(&conversation->outcomes, record);
     tb_record_replace(&conversation->latest, record);
     copy_setup(&conversation->routing, (tb_setup_t){0});
@@ -114,25 +127,37 @@ static void begin_turn(tb_conversation_t *conversation, const tb_record_t *recor
  * more than such an answer is too long, it has shown the context's size, and no more need be cut.
  */
 static void note_full_context(tb_conversation_t *conversation) {
-    if (conversation->answered == 0 || !conversation->latest ||
-        tb_turn_routes(conversation->latest))
+    if (conversation->answered == 0 || !conversation->latest)
         return;
     const tb_record_t *answer = conversation->entries[conversation->answered - 1].record;
-    const tb_scale_t scale = conversation->scale;
+    const tb_usage_t usage = answer->message.usage;
+    size_t added = 0;
+    for (size_t i = conversation->answered; i < conversation->count; i++)
+        added += conversation->entries[i].json_size;
     if (answer->message.stop != TB_MAX_TOKENS || answer->turn + 1 != conversation->latest->turn ||
-        conversation->weight + tb_weigh_setup(conversation->setup) >
-            scale.weight + scale.weight / 4)
+        added > conversation->weight / 4)
         return;
     tb_record_replace(&conversation->full_turn, conversation->latest);
-    conversation->full_tokens = scale.tokens;
+    conversation->full_tokens = usage.input_tokens + usage.output_tokens;
 }
 
-static void note_failure(tb_conversation_t *conversation, tb_fault_kind_t kind) {
-    if (kind == TB_FAULT_TOO_LONG) {
-        conversation->wanted_weight = conversation->weight / 2 + 1;
+static void note_too_long(tb_conversation_t *conversation, int32_t code) {
+    conversation->wanted_weight = conversation->weight / 2 + 1;
+    if (tb_turn_routes(conversation->latest)) {
+        tb_record_replace(&conversation->refused_router, conversation->latest);
+        conversation->router_weight = conversation->wanted_weight;
+    } else if (code != 413) { /* That one is about bytes. */
         note_full_context(conversation);
     }
-    for (size_t i = 0; kind == TB_FAULT_THINKING && i < conversation->count; i++)
+}
+
+static void note_ending(tb_conversation_t *conversation, const tb_record_t *record) {
+    const tb_fault_t *fault = &record->ending.fault;
+    if (record->ending.is_unsent && conversation->marked_sent && conversation->count > 0)
+        conversation->entries[conversation->count - 1].was_sent = false;
+    if (fault->kind == TB_FAULT_TOO_LONG)
+        note_too_long(conversation, fault->code);
+    for (size_t i = 0; fault->kind == TB_FAULT_THINKING && i < conversation->count; i++)
         conversation->entries[i].state_refused = true;
 }
 
@@ -142,6 +167,8 @@ static void reset(tb_conversation_t *conversation) {
         tb_record_free(conversation->entries[--conversation->count].record);
     tb_record_replace(&conversation->speaker, NULL);
     tb_record_replace(&conversation->full_turn, NULL);
+    tb_record_replace(&conversation->refused_router, NULL);
+    tb_outcomes_free(&conversation->outcomes);
     conversation->several_agents = conversation->has_lost_entries = false;
     conversation->window = conversation->window_before = conversation->weight = 0;
     settle(conversation);
@@ -156,14 +183,12 @@ static const tb_record_t *refused_result(const tb_msg_t *result) {
     return record;
 }
 
-static void drop(tb_conversation_t *conversation, uint64_t since) {
-    /* If the newest messages were refused even alone, the earlier ones are cleared of blame. */
-    const bool was_alone =
-        conversation->window != conversation->window_before && !tb_window_can_move(conversation);
-    size_t kept = conversation->answered, window = conversation->window_before;
+/* Removes the unanswered messages of the turns from `since` to just before `until`. */
+static void remove_turns(tb_conversation_t *conversation, uint64_t since, uint64_t until) {
+    size_t kept = conversation->answered;
     for (size_t i = kept; i < conversation->count; i++) {
         const tb_entry_t entry = conversation->entries[i];
-        if (entry.record->turn < since) {
+        if (entry.record->turn < since || entry.record->turn >= until) {
             conversation->entries[kept++] = entry;
             continue;
         }
@@ -173,8 +198,28 @@ static void drop(tb_conversation_t *conversation, uint64_t since) {
         tb_record_free(entry.record);
     }
     conversation->count = kept;
+}
+
+/* The latest attempt stays, with the window as the last answer left it. */
+static void drop_earlier(tb_conversation_t *conversation, uint64_t since, uint64_t until) {
+    const size_t count = conversation->count;
+    remove_turns(conversation, since, until);
+    const size_t removed = count - conversation->count;
+    conversation->attempt_at -=
+        removed < conversation->attempt_at ? removed : conversation->attempt_at;
+    conversation->window_before = 0;
+    set_window(conversation, 0);
+}
+
+static void drop(tb_conversation_t *conversation, uint64_t since) {
+    /* If the newest messages were refused even alone, the earlier ones are cleared of blame. */
+    const bool was_alone =
+        conversation->window != conversation->window_before && !tb_window_can_move(conversation);
+    remove_turns(conversation, since, UINT64_MAX);
+    tb_record_replace(&conversation->refused_router, NULL);
     /* The window may have moved only to make room for what is leaving. */
-    conversation->window_before = since && window < kept ? window : 0;
+    if (since == 0 || conversation->window_before >= conversation->count)
+        conversation->window_before = 0;
     set_window(conversation, conversation->window_before);
     copy_setup(&conversation->setup,
                since ? conversation->setup_before : conversation->setup_accepted);
@@ -186,9 +231,10 @@ static void drop(tb_conversation_t *conversation, uint64_t since) {
 }
 
 static void take_effect(tb_conversation_t *conversation, const tb_record_t *record) {
-    const bool routes =
-        tb_turn_routes(conversation->latest) && conversation->latest->turn == record->turn;
-    tb_setup_t *setup = routes ? &conversation->routing : &conversation->setup;
+    const tb_record_t *latest = conversation->latest;
+    const bool is_agents =
+        record->turn == 0 || (latest && latest->turn == record->turn && !tb_turn_routes(latest));
+    tb_setup_t *setup = is_agents ? &conversation->setup : &conversation->routing;
     switch (record->type) {
     case TB_RECORD_MESSAGE:
         add_message(conversation, record);
@@ -203,10 +249,14 @@ static void take_effect(tb_conversation_t *conversation, const tb_record_t *reco
         tb_record_replace(&setup->tools, record);
         break;
     case TB_RECORD_FAILED:
-        note_failure(conversation, record->ending.fault.kind);
+    case TB_RECORD_CANCELLED:
+        note_ending(conversation, record);
         break;
     case TB_RECORD_DROPPED:
-        drop(conversation, record->dropped_since);
+        if (record->dropped.until)
+            drop_earlier(conversation, record->dropped.since, record->dropped.until);
+        else
+            drop(conversation, record->dropped.since);
         break;
     case TB_RECORD_WINDOW:
         if (record->window_keeps > 0 && record->window_keeps < conversation->count)
@@ -215,7 +265,6 @@ static void take_effect(tb_conversation_t *conversation, const tb_record_t *reco
     case TB_RECORD_RESET:
         reset(conversation);
         break;
-    case TB_RECORD_CANCELLED:
     case TB_RECORD_REPAIRED:
     case TB_RECORD_OTHER:
         break;
@@ -226,14 +275,16 @@ static void commit_staged(tb_conversation_t *conversation) {
     tb_records_t *staged = &conversation->staged;
     for (size_t i = 0; i < staged->count; i++)
         take_effect(conversation, staged->items[i]);
-    if (!staged->items[0]->start.finish && conversation->count > 0)
+    conversation->marked_sent = !staged->items[0]->start.finish && conversation->count > 0 &&
+                                !conversation->entries[conversation->count - 1].was_sent;
+    if (conversation->marked_sent)
         conversation->entries[conversation->count - 1].was_sent = true;
     tb_records_free(staged);
 }
 
 static bool follows_messages(const tb_record_t *record) {
     return record->type == TB_RECORD_FAILED || record->type == TB_RECORD_CANCELLED ||
-           record->type == TB_RECORD_WINDOW ||
+           record->type == TB_RECORD_WINDOW || record->type == TB_RECORD_DROPPED ||
            (record->type == TB_RECORD_MESSAGE && is_answer(record));
 }
 
@@ -266,19 +317,19 @@ void tb_conversation_apply(tb_conversation_t *conversation, const tb_record_t *r
 void tb_conversation_apply_routed(tb_conversation_t *conversation, const tb_record_t *record) {
     if (record->type != TB_RECORD_MESSAGE || record->turn == 0)
         return;
-    tb_outcomes_answer(&conversation->outcomes, record, record->turn);
+    tb_outcomes_answer(&conversation->outcomes, record, record->turn, true);
     conversation->routed_turn = record->turn;
 }
 
 void tb_conversation_free(tb_conversation_t *conversation) {
-    copy_setup(&conversation->setup, (tb_setup_t){0});
     reset(conversation);
+    copy_setup(&conversation->setup, (tb_setup_t){0});
+    copy_setup(&conversation->setup_accepted, (tb_setup_t){0});
     copy_setup(&conversation->routing, (tb_setup_t){0});
     copy_setup(&conversation->setup_before, (tb_setup_t){0});
     tb_record_free(conversation->latest);
     tb_record_free(conversation->remembered);
     tb_records_free(&conversation->staged);
-    tb_outcomes_free(&conversation->outcomes);
     free(conversation->entries);
     *conversation = (tb_conversation_t){0};
 }
@@ -310,7 +361,8 @@ bool tb_conversation_has(const tb_conversation_t *conversation, const tb_record_
     const tb_outcome_t *outcome = tb_outcomes_find(&conversation->outcomes, id);
     const uint64_t turn = outcome ? outcome->messages_turn : id.len ? 0 : conversation->attempt;
     size_t found = 0;
-    for (size_t i = conversation->answered; turn != 0 && i < conversation->count; i++) {
+    for (size_t i = outcome ? 0 : conversation->answered; turn != 0 && i < conversation->count;
+         i++) {
         const tb_entry_t *entry = &conversation->entries[i];
         if (entry->record->turn != turn)
             continue;

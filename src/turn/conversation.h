@@ -24,7 +24,7 @@ typedef struct {
     const tb_record_t *latest;     /* The latest turn. */
     const tb_record_t *remembered; /* The turn whose model later ones get. */
     tb_setup_t setup;
-    tb_setup_t routing;         /* What the latest turn brought, if it is the router's. */
+    tb_setup_t routing;         /* What the latest turn brought, if it is or may be the router's. */
     const tb_record_t *speaker; /* The first message that has an agent. */
     bool several_agents;
     tb_outcomes_t outcomes;
@@ -34,6 +34,9 @@ typedef struct {
     bool has_lost_entries;
     size_t weight;        /* Of the entries that are sent. */
     size_t wanted_weight; /* Set when a provider's error asks for a smaller window. */
+    /* The router's window is made afresh for each turn, so what its errors asked for is kept. */
+    const tb_record_t *refused_router;
+    size_t router_weight;
     tb_scale_t scale;
     /* A context whose size has shown: a turn of its model, and the tokens. */
     const tb_record_t *full_turn;
@@ -45,6 +48,7 @@ typedef struct {
     tb_setup_t setup_before;
     size_t window_before;
     tb_setup_t setup_accepted; /* As of the last answer. */
+    bool marked_sent;          /* The latest turn set the last entry's `was_sent`. */
     unsigned drops;            /* Since the last answer. */
 
     tb_records_t staged; /* A turn whose messages have not all come. */

@@ -175,9 +175,6 @@ static bool take_answer(tb_record_t *record, const tb_answer_t *in, tb_err_t *er
     if (in->msg.provider_state.len > 0 &&
         !tb_json_object_text(record->pool, in->msg.provider_state, &out->msg.provider_state, err))
         return tb_fail(err, "provider_state_json is %s", err->text);
-    /* What the log can hold exactly. */
-    if ((in->usage.input_tokens | in->usage.output_tokens | in->usage.cached_input_tokens) >> 48)
-        return tb_fail(err, "its token counts are impossible");
     out->usage = in->usage;
     /* Agents run the calls if and only if they see TOOL_USE. */
     out->stop = in->stop == TB_MAX_TOKENS ? TB_MAX_TOKENS

@@ -299,7 +299,7 @@ static void log_ending(tb_turn_t *turn) {
     tb_records_add(&lane->appending, tb_record_hold(ending));
     if (ending->type == TB_RECORD_FAILED && ending->ending.fault.kind == TB_FAULT_INPUT) {
         tb_record_t *dropped = tb_record_new(TB_RECORD_DROPPED, ending->turn);
-        dropped->dropped_since = tb_conversation_suspects(&lane->conversation);
+        dropped->dropped.since = tb_conversation_suspects(&lane->conversation);
         tb_records_add(&lane->appending, dropped);
     }
     turn->state = TB_ENDING;
@@ -312,6 +312,9 @@ void tb_lane_end(tb_turn_t *turn, tb_record_t *ending) {
         tb_record_free(ending);
         return;
     }
+    /* The original's Job calls the provider before it claims the turn. */
+    if (ending->type != TB_RECORD_MESSAGE)
+        ending->ending.is_unsent = turn->state != TB_STREAMING && !turn->peer[0];
     tb_budget_charge(turn, ending);
     turn->ending = ending;
     turn->deadline = TB_NEVER;
@@ -359,11 +362,9 @@ void tb_engine_loaded(tb_lane_t *lane, const tb_record_t *record) {
 static bool move_window(const tb_turn_t *turn) {
     tb_lane_t *lane = turn->lane;
     const tb_model_t *model = tb_conf_model(lane->engine->conf, turn->intake.start->start.model);
-    const size_t keeps = model ? tb_window_plan(&lane->conversation, model) : 0;
-    if (keeps == 0)
+    const tb_record_t *record = model ? tb_window_plan(&lane->conversation, model) : NULL;
+    if (!record)
         return false;
-    tb_record_t *record = tb_record_new(TB_RECORD_WINDOW, turn->intake.start->turn);
-    record->window_keeps = keeps;
     tb_records_add(&lane->appending, record);
     lane->engine->host->append(lane->log, &lane->appending);
     return true;

@@ -33,11 +33,12 @@ void tb_outcomes_add(tb_outcomes_t *outcomes, const tb_record_t *start) {
     outcomes->items[outcomes->count++] = outcome;
 }
 
-void tb_outcomes_answer(tb_outcomes_t *outcomes, const tb_record_t *answer, uint64_t since) {
+void tb_outcomes_answer(tb_outcomes_t *outcomes, const tb_record_t *answer, uint64_t since,
+                        bool is_routed) {
     for (size_t i = outcomes->count; i-- > 0 && outcomes->items[i].start->turn >= since;) {
         tb_outcome_t *outcome = &outcomes->items[i];
         const tb_record_t *start = outcome->start;
-        if (start->turn == answer->turn || (start->turn < answer->turn && !tb_turn_routes(start)))
+        if (tb_turn_routes(start) == is_routed && start->turn <= answer->turn)
             tb_record_replace(&outcome->answer, answer);
     }
 }
@@ -46,4 +47,5 @@ void tb_outcomes_free(tb_outcomes_t *outcomes) {
     while (outcomes->count > 0)
         forget(outcomes, outcomes->count - 1);
     free(outcomes->items);
+    *outcomes = (tb_outcomes_t){0};
 }

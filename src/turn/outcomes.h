@@ -16,7 +16,9 @@ typedef struct {
 } tb_outcomes_t;
 
 void tb_outcomes_add(tb_outcomes_t *outcomes, const tb_record_t *start);
-/* The answer serves its own turn, and those from turn `since` on, which it retried. */
-void tb_outcomes_answer(tb_outcomes_t *outcomes, const tb_record_t *answer, uint64_t since);
+/* The answer serves its own turn, and those from turn `since` on, which it retried: the router's
+ * if it is from the router's log, else the others. */
+void tb_outcomes_answer(tb_outcomes_t *outcomes, const tb_record_t *answer, uint64_t since,
+                        bool is_routed);
 const tb_outcome_t *tb_outcomes_find(const tb_outcomes_t *outcomes, tb_str_t id); /* Or NULL. */
-void tb_outcomes_free(tb_outcomes_t *outcomes);
+void tb_outcomes_free(tb_outcomes_t *outcomes); /* Leaves it empty. */

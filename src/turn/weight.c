@@ -1,5 +1,7 @@
 #include "turn/weight.h"
 
+#include "core/utf8.h"
+
 #define BYTES_IN_A_TOKEN 3.0 /* Until a provider has said otherwise. */
 #define MESSAGE_WEIGHT 12    /* What a chat template adds. */
 #define IMAGE_WEIGHT 4800    /* Providers scale an image down to about 1,600 tokens. */
@@ -8,9 +10,13 @@
 
 size_t tb_weigh_message(const tb_msg_t *msg) {
     size_t weight = tb_msg_size(msg) + MESSAGE_WEIGHT * (1 + msg->call_count);
-    for (size_t i = 0; i < msg->block_count; i++)
-        if (msg->blocks[i].type == TB_IMAGE)
-            weight = weight - msg->blocks[i].data.len + IMAGE_WEIGHT;
+    for (size_t i = 0; i < msg->block_count; i++) {
+        const tb_block_t *block = &msg->blocks[i];
+        if (block->type == TB_IMAGE)
+            weight = weight - block->data.len + IMAGE_WEIGHT;
+        else if (tb_utf8_blank(block->data))
+            weight -= block->data.len; /* It is not sent. */
+    }
     return weight;
 }
 

@@ -9,7 +9,7 @@ typedef struct {
     const tb_record_t *system, *tools;
 } tb_setup_t;
 
-/* A prompt and its answer whose tokens are known. Zero until there has been one. */
+/* A prompt whose tokens are known. Zero until there has been one. */
 typedef struct {
     size_t weight;
     uint64_t tokens;

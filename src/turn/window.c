@@ -72,7 +72,8 @@ bool tb_window_can_move(const tb_conversation_t *conversation) {
     return false;
 }
 
-size_t tb_window_plan(const tb_conversation_t *conversation, const tb_model_t *model) {
+/* How many of the newest messages should remain, or 0 to leave the window as it is. */
+static size_t count_kept(const tb_conversation_t *conversation, const tb_model_t *model) {
     const starts_t starts = find_starts(conversation);
     const size_t setup = tb_weigh_setup(tb_conversation_setup(conversation));
     load_t load = {0}, sent = {0};
@@ -87,4 +88,36 @@ size_t tb_window_plan(const tb_conversation_t *conversation, const tb_model_t *m
             keep = conversation->count - at;
     }
     return fits(conversation, model, setup, sent, 1) ? 0 : keep;
+}
+
+/* To pass an oversized message that an earlier turn left unanswered would cost all the history
+ * before it. Returns the first turn after such messages, or 0 if the move passes none. */
+static uint64_t turn_after_oversized(const tb_conversation_t *conversation, size_t start) {
+    size_t answered = 0, passed = 0;
+    uint64_t last = 0;
+    for (size_t i = 0; i < start; i++) {
+        const tb_entry_t *entry = &conversation->entries[i];
+        if (i < conversation->answered) {
+            answered += tb_weigh_message(tb_entry_msg(entry));
+        } else if (entry->record->turn > 0 && entry->record->turn < conversation->attempt) {
+            passed += tb_weigh_message(tb_entry_msg(entry));
+            last = entry->record->turn;
+        }
+    }
+    return answered > 0 && passed > answered && !tb_turn_routes(conversation->latest) ? last + 1
+                                                                                      : 0;
+}
+
+tb_record_t *tb_window_plan(const tb_conversation_t *conversation, const tb_model_t *model) {
+    const size_t keeps = count_kept(conversation, model);
+    if (keeps == 0)
+        return NULL;
+    const uint64_t until = turn_after_oversized(conversation, conversation->count - keeps);
+    tb_record_t *record =
+        tb_record_new(until ? TB_RECORD_DROPPED : TB_RECORD_WINDOW, conversation->latest->turn);
+    if (until)
+        record->dropped.until = until;
+    else
+        record->window_keeps = keeps;
+    return record;
 }

@@ -5,7 +5,8 @@
 #include "core/conf.h"
 #include "turn/conversation.h"
 
-/* How many of the newest messages should remain for the latest turn, or 0 to leave it as it is. */
-size_t tb_window_plan(const tb_conversation_t *conversation, const tb_model_t *model);
+/* A record that makes room for the latest turn, or NULL if there is enough or no more can be made.
+ */
+tb_record_t *tb_window_plan(const tb_conversation_t *conversation, const tb_model_t *model);
 /* False once only the newest messages remain. */
 bool tb_window_can_move(const tb_conversation_t *conversation);

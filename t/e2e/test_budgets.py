@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from fakes.script import Cut, HttpError, Usage
+from fakes.script import Cut, Finish, HttpError, Thinking, Usage
 from harness import procfs
 from harness.figures import model_status
 from harness.sandbox import model
@@ -59,11 +59,24 @@ def test_another_model_and_a_raised_budget_go_on(controller, agent, provider):
     assert used(controller) == BUDGET + Usage().input + Usage().output
 
 
+@pytest.mark.parametrize(
+    "provider, stop",
+    [("anthropic", "refusal"), ("openai", "content_filter"), ("gemini", "SAFETY")],
+    indirect=["provider"],
+)
+def test_an_answer_that_ends_in_a_refusal_counts_as_reported(controller, agent, provider, stop):
+    provider.reply(Thinking("hm"), Finish(stop), usage=Usage(5000, 800))
+    error = agent.start("hi").error()
+    assert (error.usage.input_tokens, error.usage.output_tokens) == (5000, 800)
+    assert controller.history().events("failed")[0]["usage"]["output_tokens"] == 800
+    assert used(controller) == 5800
+
+
 @pytest.mark.parametrize("ending", ["cancelled", "failed"])
 def test_a_turn_with_no_answer_counts_by_the_estimate_in_the_log(
     controller, agent, provider, ending
 ):
-    reply = provider.hold("Hel")
+    reply = provider.hold("Hel", usage=Usage(0, 0))
     turn = agent.start("word " * 10 * BUDGET)
     turn.next_delta()
     if ending == "cancelled":

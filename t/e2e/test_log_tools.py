@@ -117,6 +117,28 @@ def test_neighbouring_edits_are_each_set_aside(history):
     assert set_aside(history) == edited
 
 
+def test_moves_beside_other_damage_are_undone(history):
+    damaged = list(LINES)
+    damaged[4] = LINES[4][:30]
+    damaged[16] = LINES[16].replace(b'"ts":"2', b'"ts":"1')
+    for one, other in ((0, 12), (17, 24)):
+        damaged[one], damaged[other] = damaged[other], damaged[one]
+    write(history, damaged)
+    assert run("repair", history.path).returncode == 0
+    assert set_aside(history) == [damaged[4], damaged[16]]
+    assert unsealed(history.lines()[:-1]) == unsealed(LINES[:4] + LINES[5:16] + LINES[17:])
+
+
+def test_the_originals_last_line_is_put_back_before_ours(controller, agent):
+    history = controller.history()
+    write(history, ORIGINAL)
+    agent.ask("next")
+    lines, last = history.lines(), len(ORIGINAL) - 1
+    write(history, lines[:last] + [lines[last + 1], lines[last]] + lines[last + 2:])
+    assert run("repair", history.path).returncode == 0
+    assert history.lines()[:-1] == lines
+
+
 def test_the_originals_lines_stay_as_they_are(controller, agent, provider):
     history = controller.history()
     write(history, ORIGINAL[:3] + [b'{"ts":"torn'] + ORIGINAL[3:])

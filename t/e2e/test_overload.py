@@ -34,6 +34,7 @@ def slow_agent(echo):
 
 
 def test_a_server_that_ran_out_of_descriptors_listens_again(echo):
+    echo.agent().ask("Now it has the descriptors that it needs itself.")
     resource.prlimit(echo.worker_pid("server"), resource.RLIMIT_NOFILE, (32, 32))
     mark = echo.log.mark()
     host, port = echo.address.split(":")

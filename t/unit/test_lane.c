@@ -167,6 +167,16 @@ static void test_a_new_id_or_an_answer_makes_equal_messages_new(void **state) {
     assert_str(rig_serve("assistant:3"), "user:1 user:1 assistant:2 user:1 ");
 }
 
+static void test_an_id_that_another_turn_overtook_is_not_doubled(void **state) {
+    (void)state;
+    ASK("user:pay", .request_id = TB_STR("a"));
+    rig_serve_error(529, TB_FAULT_OTHER);
+    ASK("user:other", .request_id = TB_STR("b"));
+    rig_serve("assistant:1");
+    ASK("user:pay", .request_id = TB_STR("a"));
+    assert_str(rig_serve("assistant:2"), "user:pay user:other assistant:1 user:[Continue.] ");
+}
+
 static void test_only_the_latest_ids_are_kept(void **state) {
     (void)state;
     for (int i = 0; i <= TB_REQUEST_IDS_KEPT; i++) {
@@ -301,6 +311,7 @@ int main(void) {
         RIG_TEST(test_a_repeated_id_replays_also_after_a_restart),
         RIG_TEST(test_retries_do_not_double_the_messages),
         RIG_TEST(test_a_new_id_or_an_answer_makes_equal_messages_new),
+        RIG_TEST(test_an_id_that_another_turn_overtook_is_not_doubled),
         RIG_TEST(test_only_the_latest_ids_are_kept),
         RIG_TEST(test_refused_content_leaves_and_the_setup_comes_back),
         RIG_TEST(test_a_second_refusal_drops_all_that_was_never_answered),

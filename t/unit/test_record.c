@@ -29,6 +29,10 @@ static void test_every_kind_of_line_comes_back_as_it_was(void **state) {
         "'event':'system','text':''",
         "'event':'tools','tools':[{'name':'f','description':'d','parameters':{'maximum':1e2}}]",
         "'event':'failed','code':429,'kind':'too_long','message':'m','text':'par'",
+        "'event':'failed','code':400,'kind':'input','message':'m','usage':{'input_tokens':3,'"
+        "output_tokens':2,'cached_input_tokens':1},'estimated_tokens':4",
+        "'event':'cancelled','unsent':true",
+        "'event':'dropped','since':0,'until':2",
         "'event':'cancelled','text':'par'",
         "'event':'dropped','since':2",
         "'event':'window','keeps':2",

@@ -26,6 +26,17 @@ static void test_a_result_counts_if_no_request_went_without_it(void **state) {
     assert_str(rig_serve("assistant:x"), "user:1 call:a,b result:a:A result:b:B ");
 }
 
+static void test_a_turn_that_never_reached_a_provider_closes_no_call(void **state) {
+    (void)state;
+    rig_agent_t *agent = ASK("user:1|call:a|user:2");
+    rig_disk();
+    rig_hang_up(agent);
+    rig_disk();
+    rig_crash();
+    ASK("result:a:A");
+    assert_str(rig_serve("assistant:x"), "user:1 call:a result:a:A user:2 ");
+}
+
 static void test_stray_results_become_text(void **state) {
     (void)state;
     ASK("result:z:Z|call:a|result:a:A|result:a:again");
@@ -78,6 +89,7 @@ int main(void) {
         RIG_TEST(test_results_follow_their_calls_in_call_order),
         RIG_TEST(test_a_late_result_never_changes_what_was_sent),
         RIG_TEST(test_a_result_counts_if_no_request_went_without_it),
+        RIG_TEST(test_a_turn_that_never_reached_a_provider_closes_no_call),
         RIG_TEST(test_stray_results_become_text),
         RIG_TEST(test_call_ids_become_unique),
         RIG_TEST(test_nothing_is_blank),

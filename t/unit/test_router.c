@@ -71,6 +71,29 @@ static void test_a_small_router_does_not_narrow_the_agents_window(void **state) 
     assert_str(rig_serve("assistant:4"), "user:1 assistant:2 user:3 ");
 }
 
+static void test_too_long_is_mended_for_the_routers_next_message(void **state) {
+    (void)state;
+    ASK("user:1|assistant:2|user:3|assistant:4|user:5");
+    rig_serve("assistant:6");
+    ASK("user:7", ROUTER);
+    rig_serve_error(400, TB_FAULT_TOO_LONG);
+    ASK("user:8", ROUTER);
+    assert_false(tb_str_has(rig_serve("assistant:coder"), "user:3"));
+    ASK("");
+    assert_true(tb_str_starts(rig_serve("assistant:9"), "user:1 "));
+}
+
+static void
+test_a_turn_that_lost_its_first_line_counts_as_an_agents_only_by_its_answer(void **state) {
+    (void)state;
+    tb_buf_puts(rig_log("default"),
+                "{\"event\":\"system\",\"text\":\"S\",\"turn\":1}\n"
+                "{\"role\":\"assistant\",\"stop_reason\":\"end_turn\",\"turn\":1}\n"
+                "{\"event\":\"system\",\"text\":\"pick\",\"turn\":2}\n");
+    ASK("user:1");
+    assert_true(tb_str_starts(rig_serve("assistant:2"), "system:S "));
+}
+
 static void test_a_routers_log_that_cannot_be_read_stops_only_the_router(void **state) {
     (void)state;
     const rig_agent_t *router = ASK("user:1", ROUTER);
@@ -88,6 +111,8 @@ int main(void) {
         RIG_TEST(test_the_router_gets_the_tools_that_it_brings),
         RIG_TEST(test_a_routers_id_replays_its_own_answer),
         RIG_TEST(test_a_small_router_does_not_narrow_the_agents_window),
+        RIG_TEST(test_too_long_is_mended_for_the_routers_next_message),
+        RIG_TEST(test_a_turn_that_lost_its_first_line_counts_as_an_agents_only_by_its_answer),
         RIG_TEST(test_a_routers_log_that_cannot_be_read_stops_only_the_router),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

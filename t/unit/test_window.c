@@ -112,6 +112,47 @@ static void test_a_message_that_is_too_long_alone_costs_no_history(void **state)
     assert_str(rig_serve("assistant:a3"), "user:q1 assistant:a1 user:q2 assistant:a2 user:q3 ");
 }
 
+static void test_an_oversized_message_that_is_not_retried_costs_no_history(void **state) {
+    (void)state;
+    for (int stated = 0; stated < 2; stated++) {
+        rig.conf->models[0].context_tokens = stated ? 1000 : 0;
+        converse(2);
+        ASK(padded("user:huge", 10000));
+        rig_serve_error(stated ? 529 : 400, stated ? TB_FAULT_OTHER : TB_FAULT_TOO_LONG);
+        ASK("user:q3");
+        const char *whole = "user:q1 assistant:a1 user:q2 assistant:a2 user:q3 ";
+        assert_str(rig_serve_error(529, TB_FAULT_OTHER), whole);
+        rig_crash();
+        ASK("");
+        assert_str(rig_serve("assistant:a3"), whole);
+        rig_reset("default");
+    }
+}
+
+static void test_what_is_not_sent_takes_no_room(void **state) {
+    (void)state;
+    rig.conf->models[0].context_tokens = 1000;
+    rig.usage = (tb_usage_t){.input_tokens = 20, .output_tokens = 900}; /* Hidden reasoning. */
+    converse(2);
+    ASK(tb_pool_printf(rig.pool, "user:%50000s|user:q3", "").ptr);
+    assert_true(tb_str_starts(rig_serve("assistant:a3"), "user:q1 "));
+}
+
+static void test_a_reset_does_not_make_a_refused_prompt_permanent(void **state) {
+    (void)state;
+    ASK("user:q1", .system = TB_STR("S"));
+    rig_serve("assistant:a1");
+    ASK("user:q2", .system = TB_STR("huge"));
+    rig_serve_error(400, TB_FAULT_TOO_LONG);
+    rig_reset("default");
+    for (int i = 0; i < 2; i++) {
+        ASK("user:q3");
+        rig_serve_error(400, TB_FAULT_TOO_LONG);
+    }
+    ASK("user:q3");
+    assert_str(rig_serve("assistant:a3"), "system:S user:q3 ");
+}
+
 static void test_history_that_a_new_model_refuses_leaves_in_the_end(void **state) {
     (void)state;
     converse(6);
@@ -174,6 +215,9 @@ int main(void) {
         RIG_TEST(test_too_long_halves_the_window_for_the_next_turn),
         RIG_TEST(test_another_model_gets_the_whole_history),
         RIG_TEST(test_a_message_that_is_too_long_alone_costs_no_history),
+        RIG_TEST(test_an_oversized_message_that_is_not_retried_costs_no_history),
+        RIG_TEST(test_what_is_not_sent_takes_no_room),
+        RIG_TEST(test_a_reset_does_not_make_a_refused_prompt_permanent),
         RIG_TEST(test_history_that_a_new_model_refuses_leaves_in_the_end),
         RIG_TEST(test_no_request_has_more_images_than_providers_take),
         RIG_TEST(test_refused_thinking_is_left_out_from_then_on),
