@@ -88,9 +88,10 @@ def test_a_turn_with_no_answer_counts_by_the_estimate_in_the_log(
 
     assert agent.start("more").error().code == 429
     found = model_status(controller)
-    estimate = controller.history().events(ending)[0]["estimated_tokens"]
-    assert found["budget"]["used_tokens"] == estimate > BUDGET
-    assert found["tokens"] == {"input": 0, "cached_input": 0, "output": 0}
+    line = controller.history().events(ending)[0]
+    reported = sum(line.get("usage", {}).values())
+    assert found["budget"]["used_tokens"] == line["estimated_tokens"] + reported > BUDGET
+    assert found["tokens"] == {"input": 0, "cached_input": 0, "output": reported}
 
 
 def test_a_request_that_the_provider_refuses_outright_is_free(controller, agent, provider):
