@@ -47,10 +47,8 @@ class Checkout:
 
     @contextlib.contextmanager
     def start(self, *args):
-        # A shell cannot trap a signal that it inherits as ignored, as background jobs do.
         with subprocess.Popen(
-            ["env", "--default-signal", self.script, *args],
-            env=environment(self.env), cwd=self.dir, encoding="utf-8",
+            [self.script, *args], env=environment(self.env), cwd=self.dir, encoding="utf-8",
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
         ) as process:
             try:
