@@ -4,12 +4,13 @@
 #   make sanitize        objs/sanitize/tightbeam, under ASan and UBSan
 #   make unit            builds and runs t/unit; unit-sanitize does so under the sanitizers
 #   make driver          what t/property runs; driver-sanitize is that under the sanitizers
+#   make static          for auto/static, which builds its libcurl first
 #   make clean
 
 MAKEFLAGS += --no-builtin-rules --no-print-directory
 .DELETE_ON_ERROR:
 .SECONDARY:
-.PHONY: all sanitize unit unit-sanitize driver driver-sanitize mutant generated cppflags clean
+.PHONY: all static sanitize unit unit-sanitize driver driver-sanitize mutant generated cppflags clean
 
 OUT = objs
 GEN = objs/gen
@@ -88,3 +89,14 @@ $(OUT)/driver: $(DRIVER)
 	@$(LINK) $^ $(DRIVER_LIBS) -o $@
 
 -include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)
+
+# gRPC is C++, and its archives refer to each other. libedit needs libmd, and does not say so.
+STATIC_LIBS = objs/static/curl/libcurl.a \
+	$(shell pkg-config --static --libs $(filter-out libcurl,$(MODULES)))
+
+static: objs/static/tightbeam
+
+objs/static/tightbeam: $(OUT)/obj/src/main.o $(OUT)/libtightbeam.a
+	@echo "  link  $@"
+	@$(LINK) -static-pie -s -Wl,--gc-sections,--start-group $^ $(STATIC_LIBS) -lstdc++ -lmd -lm \
+		-Wl,--end-group -o $@
