@@ -6,6 +6,8 @@
 typedef int64_t tb_ms_t;
 
 #define TB_SECOND ((tb_ms_t)1000)
+#define TB_DAY_SECONDS 86400
+#define TB_DAY (TB_DAY_SECONDS * TB_SECOND)
 /* For "%g s" in a message. */
 #define TB_SECONDS(ms) ((double)(ms) / 1000)
 

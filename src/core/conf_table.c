@@ -2,8 +2,6 @@
 
 #include "core/conf.h"
 
-#define DAY 86400
-
 #define FIELD(type, member)                                                                        \
     .name = #member, .offset = offsetof(type, member), .size = sizeof(((type *)NULL)->member)
 #define MAIN(member) FIELD(tb_conf_t, member)
@@ -31,14 +29,14 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(grpc.token_file), PATH},
     {MAIN(grpc.tls_cert), PATH},
     {MAIN(grpc.tls_key), PATH},
-    {MAIN(grpc.drain_timeout), SECONDS(0, DAY), DEFAULT(120)},
+    {MAIN(grpc.drain_timeout), SECONDS(0, TB_DAY_SECONDS), DEFAULT(120)},
 
     {MAIN(history.dir), PATH, DEFAULT("log"), .needs_restart = true},
-    {MAIN(history.idle_timeout), SECONDS(0.001, DAY), DEFAULT(300)},
+    {MAIN(history.idle_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
 
-    {MAIN(turns.start_timeout), SECONDS(0.001, DAY), DEFAULT(30)},
-    {MAIN(turns.claim_timeout), SECONDS(0.001, DAY), DEFAULT(5)},
-    {MAIN(turns.timeout), SECONDS(0.001, DAY), DEFAULT(3600)},
+    {MAIN(turns.start_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(30)},
+    {MAIN(turns.claim_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(5)},
+    {MAIN(turns.timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(3600)},
     {MAIN(turns.max_queued), COUNT(0, 65536), DEFAULT(64)},
     {MAIN(turns.max_open), COUNT(1, 65536), DEFAULT(4096)},
 
@@ -54,7 +52,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(job.job_id_file), PATH},
     {MAIN(job.ca_file), PATH},
     {MAIN(job.idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
-    {MAIN(job.stall_timeout), SECONDS(0.001, DAY), DEFAULT(300)},
+    {MAIN(job.stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
     {MAIN(job.capacity), COUNT(1, 65536), DEFAULT(256)},
     {0},
 };
@@ -64,13 +62,13 @@ const tb_directive_t tb_model_directives[] = {
     {MODEL(provider), TEXT},
     {MODEL(model), TEXT},
     {MODEL(description), TEXT},
-    {MODEL(max_tokens), COUNT(1, 100000000)},
+    {MODEL(max_tokens), COUNT(1, TB_MAX_TOKENS_MAX)},
     {MODEL(context_tokens), COUNT(0, 1000000000)},
     {MODEL(daily_tokens), COUNT(0, 1e15)},
     {MODEL(extra), .parse = tb_directive_extra},
     {MODEL(concurrency), COUNT(1, 65536), DEFAULT(256)},
     {MODEL(idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
-    {MODEL(stall_timeout), SECONDS(0.001, DAY), DEFAULT(300)},
+    {MODEL(stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
     {MODEL(secret_dir), PATH},
     {MODEL(job_id_file), PATH},
     {0},

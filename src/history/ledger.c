@@ -13,7 +13,6 @@
 #include <time.h>
 #include <unistd.h>
 
-#define DAY_SECONDS 86400
 #define TOTALS_MAX ((size_t)8 * TB_MODELS_MAX)
 #define APPENDED_MAX TB_MIB /* Then it is written afresh. */
 #define FILE_MAX (16 * TB_MIB)
@@ -59,7 +58,7 @@ static bool take_line(tb_ledger_t *ledger, tb_str_t line) {
     const bool ok = tb_str_copy(spent.model, TB_NAME_SIZE, tb_json_text(root, "model")) &&
                     strptime(tb_json_text(root, "day").ptr, "%Y-%m-%d", &date);
     json_decref(root);
-    spent.day = timegm(&date) / DAY_SECONDS;
+    spent.day = timegm(&date) / TB_DAY_SECONDS;
     if (ok)
         take(ledger, &spent);
     return ok;
@@ -94,7 +93,7 @@ const tb_spent_t *tb_ledger_totals(const tb_ledger_t *ledger, size_t *count) {
 static void put_line(tb_buf_t *out, const tb_spent_t *spent) {
     char day[32] = "";
     struct tm date;
-    if (gmtime_r(&(time_t){spent->day * DAY_SECONDS}, &date))
+    if (gmtime_r(&(time_t){spent->day * TB_DAY_SECONDS}, &date))
         strftime(day, sizeof day, "%Y-%m-%d", &date);
     tb_buf_printf(out, "{\"day\":\"%s\"", day);
     tb_json_put_field(out, "model", tb_str(spent->model));

@@ -6,8 +6,6 @@
 
 #define TB_KEY_MAX 8192     /* The file api-key. */
 #define TB_SETTING_MAX 2048 /* Each other file, but ca.crt. */
-#define TB_MAX_TOKENS_DEFAULT 8192
-#define TB_MAX_TOKENS_MAX 100000000
 
 typedef struct {
     tb_target_t target;

@@ -5,7 +5,6 @@
 #include "history/message.h"
 
 #define TB_HISTOGRAM_BOUNDS 13
-#define TB_DAY (86400 * TB_SECOND)
 
 extern const tb_ms_t tb_histogram_bounds[TB_HISTOGRAM_BOUNDS];
 

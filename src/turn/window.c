@@ -2,8 +2,6 @@
 
 #include "turn/limits.h"
 
-#define USUAL_MAX_TOKENS 8192
-
 /* What a stretch of messages amounts to. */
 typedef struct {
     size_t weight, bytes, images, messages;
@@ -24,7 +22,7 @@ static uint64_t prompt_tokens(const tb_conversation_t *conversation, const tb_mo
     uint64_t context = model->context_tokens;
     if (context == 0 && full && tb_str_is(full->start.model, model->name))
         context = conversation->full_tokens;
-    const uint64_t answer = model->max_tokens ? model->max_tokens : USUAL_MAX_TOKENS;
+    const uint64_t answer = model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_DEFAULT;
     return context - (answer < context / 4 ? answer : context / 4) - context / 20;
 }
 
