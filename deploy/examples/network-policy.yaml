@@ -1,0 +1,37 @@
+# Leaves pods that have the label tightbeam.dev/agent=true no way out but the controller and the
+# cluster's DNS. It is for agents in the controller's namespace. Policies add up, so another one
+# that selects these pods can open more.
+#
+# DNS is still a way out: the cluster's resolver forwards other names, so an agent can spell data
+# into names under a domain that someone else serves, and read the answers. To close that, drop the
+# second rule and give the agent the Service's cluster IP, by hostAliases if it needs the name.
+# Kubernetes also lets a pod reach its own node, whatever the policy says.
+#
+# A network plugin that does not enforce policies accepts this one silently. The cluster in
+# Tightbeam's tests is such a one, so try a connection from an agent's pod on yours.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: tightbeam-agents
+spec:
+  podSelector:
+    matchLabels:
+      tightbeam.dev/agent: "true"
+  policyTypes: [Egress]
+  egress:
+    - to:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: tightbeam-controller
+      ports:
+        - {protocol: TCP, port: 9090}
+    - to:
+        - namespaceSelector:
+            matchLabels:
+              kubernetes.io/metadata.name: kube-system
+          podSelector:
+            matchLabels:
+              k8s-app: kube-dns
+      ports:
+        - {protocol: UDP, port: 53}
+        - {protocol: TCP, port: 53}

@@ -1,0 +1,86 @@
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: tightbeamchannels.tightbeam.dev
+spec:
+  group: tightbeam.dev
+  scope: Namespaced
+  names:
+    kind: TightbeamChannel
+    singular: tightbeamchannel
+    plural: tightbeamchannels
+    shortNames: [tbc]
+    categories: [tightbeam]
+  versions:
+    - name: v1
+      served: true
+      storage: true
+      additionalPrinterColumns:
+        - {name: Type, type: string, jsonPath: .spec.type}
+        - {name: Target Model, type: string, jsonPath: .spec.targetModel}
+        - {name: Secret, type: string, jsonPath: .spec.secretName}
+        - {name: Age, type: date, jsonPath: .metadata.creationTimestamp}
+      schema:
+        openAPIV3Schema:
+          description: A bot on a chat platform. It always has one Job.
+          type: object
+          required: [spec]
+          properties:
+            spec:
+              type: object
+              required: [type, secretName]
+              properties:
+                type:
+                  description: The chat platform.
+                  type: string
+                  enum: [discord, slack]
+                secretName:
+                  description: The Secret, in this namespace, that the Job mounts.
+                  type: string
+                  maxLength: 253
+                  pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                image:
+                  description: >-
+                    The Job's image, which the admission policy must allow. If empty, the
+                    controller's default.
+                  type: string
+                  maxLength: 511
+                  pattern: '^[!-~]*$'
+                targetModel:
+                  description: The TightbeamModel that its messages are meant for.
+                  type: string
+                  maxLength: 253
+                  pattern: '^[A-Za-z0-9._-]*$'
+                allowFrom:
+                  description: >-
+                    The platform's ids of the users who may write. Absent means anyone, and an empty
+                    list nobody.
+                  type: array
+                  maxItems: 256
+                  items: {type: string, pattern: '^[A-Za-z0-9_-]{1,64}$'}
+                resources:
+                  description: As in a container. By default it requests 10m of CPU and 32Mi.
+                  type: object
+                  properties:
+                    requests: &quantities
+                      type: object
+                      additionalProperties:
+                        x-kubernetes-int-or-string: true
+                        pattern: '^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$'
+                        minimum: 0
+                    limits: *quantities
+                nodeSelector:
+                  description: As in a pod.
+                  type: object
+                  additionalProperties: {type: string, maxLength: 63}
+                tolerations:
+                  description: As in a pod.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      key: {type: string}
+                      operator: {type: string, enum: [Equal, Exists]}
+                      value: {type: string}
+                      effect: {type: string, enum: ["", NoSchedule, PreferNoSchedule, NoExecute]}
+                      tolerationSeconds: {type: integer, format: int64}

@@ -1,0 +1,123 @@
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: tightbeammodels.tightbeam.dev
+spec:
+  group: tightbeam.dev
+  scope: Namespaced
+  names:
+    kind: TightbeamModel
+    singular: tightbeammodel
+    plural: tightbeammodels
+    shortNames: [tbm]
+    categories: [tightbeam]
+  versions:
+    - name: v1
+      served: true
+      storage: true
+      additionalPrinterColumns:
+        - {name: Provider, type: string, jsonPath: .spec.provider}
+        - {name: Model, type: string, jsonPath: .spec.model}
+        - {name: Image, type: string, jsonPath: .spec.image}
+        - {name: Secret, type: string, jsonPath: .spec.secretName}
+        - {name: Age, type: date, jsonPath: .metadata.creationTimestamp}
+      schema:
+        openAPIV3Schema:
+          description: A model that agents can name in a turn. Its Job starts on demand.
+          type: object
+          required: [spec]
+          properties:
+            spec:
+              type: object
+              required: [secretName]
+              properties:
+                secretName:
+                  description: The Secret, in this namespace, that the Job mounts.
+                  type: string
+                  maxLength: 253
+                  pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                image:
+                  description: >-
+                    The Job's image, which the admission policy must allow. If empty, the
+                    controller's default.
+                  type: string
+                  maxLength: 511
+                  pattern: '^[!-~]*$'
+                # maxLength counts characters, and the controller bytes.
+                provider:
+                  description: Shown by ListModels. The Secret's key "provider" decides.
+                  type: string
+                  maxLength: 63
+                  x-kubernetes-validations:
+                    - {rule: size(bytes(self)) <= 63, message: may be at most 63 bytes}
+                model:
+                  description: The provider's name for the model, where the Secret has none.
+                  type: string
+                  maxLength: 255
+                  x-kubernetes-validations:
+                    - {rule: size(bytes(self)) <= 255, message: may be at most 255 bytes}
+                description:
+                  description: Shown by ListModels.
+                  type: string
+                  maxLength: 1023
+                  x-kubernetes-validations:
+                    - {rule: size(bytes(self)) <= 1023, message: may be at most 1023 bytes}
+                maxTokens:
+                  description: The most tokens in an answer, where the Secret has none; else 8192.
+                  type: integer
+                  minimum: 1
+                  maximum: 100000000
+                idleTimeout:
+                  description: The Job exits after this many seconds without a turn; 0 means never.
+                  type: integer
+                  default: 300
+                  minimum: 0
+                  maximum: 31536000
+                contextTokens:
+                  description: The size of the model's context; 0 if it is not known.
+                  type: integer
+                  minimum: 0
+                  maximum: 1000000000
+                dailyTokens:
+                  description: The budget of input and output tokens for each UTC day; 0 for none.
+                  type: integer
+                  format: int64
+                  minimum: 0
+                  maximum: 1000000000000000
+                concurrency:
+                  description: How many of its turns run at once; 256 by default.
+                  type: integer
+                  minimum: 1
+                  maximum: 65536
+                extra:
+                  description: >-
+                    Further settings for each request, in the provider's own words; at most 8192
+                    bytes as JSON.
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                resources:
+                  description: As in a container. By default it requests 10m of CPU and 32Mi.
+                  type: object
+                  properties:
+                    requests: &quantities
+                      type: object
+                      additionalProperties:
+                        x-kubernetes-int-or-string: true
+                        pattern: '^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$'
+                        minimum: 0
+                    limits: *quantities
+                nodeSelector:
+                  description: As in a pod.
+                  type: object
+                  additionalProperties: {type: string, maxLength: 63}
+                tolerations:
+                  description: As in a pod.
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      key: {type: string}
+                      operator: {type: string, enum: [Equal, Exists]}
+                      value: {type: string}
+                      effect: {type: string, enum: ["", NoSchedule, PreferNoSchedule, NoExecute]}
+                      tolerationSeconds: {type: integer, format: int64}

@@ -1,0 +1,46 @@
+{{- /* The schema admits no string that Go and libconfig would quote differently. */ -}}
+{{- define "tightbeam.conf" -}}
+# See tightbeam.conf(5).
+launcher = "kubernetes";
+pid_file = "/run/tightbeam/tightbeam.pid";
+log_level = {{ quote .Values.logLevel }};
+{{- with .Values.defaultModel }}
+default_model = {{ quote . }};
+{{- end }}
+grpc = {
+    listen = "0.0.0.0:9090";
+    drain_timeout = {{ .Values.drainTimeout }};
+    {{- if .Values.token.secretName }}
+    token_file = "/run/secrets/token/token";
+    {{- end }}
+    {{- if .Values.tls.secretName }}
+    tls_cert = "/run/secrets/tls/tls.crt";
+    tls_key = "/run/secrets/tls/tls.key";
+    {{- end }}
+};
+history = {
+    dir = "/var/log/tightbeam";
+    idle_timeout = {{ .Values.historyIdleTimeout }};
+};
+turns = {
+    start_timeout = {{ .Values.startTimeout }};
+    claim_timeout = {{ .Values.claimTimeout }};
+    timeout = {{ .Values.turnTimeout }};
+    max_queued = {{ .Values.maxQueued }};
+    max_open = {{ .Values.maxOpen }};
+};
+metrics = { listen = "0.0.0.0:9091"; };
+kubernetes = {
+    llm_job_image = {{ quote .Values.images.llmJob }};
+    channel_job_image = {{ quote .Values.images.channelJob }};
+    {{- if .Values.tls.secretName }}
+    ca_file = "/run/secrets/tls/ca.crt";
+    {{- end }}
+    {{- with .Values.proxy.httpsProxy }}
+    https_proxy = {{ quote . }};
+    {{- end }}
+    {{- with .Values.proxy.noProxy }}
+    no_proxy = {{ quote . }};
+    {{- end }}
+};
+{{- end }}

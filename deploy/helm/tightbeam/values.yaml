@@ -1,0 +1,59 @@
+# Whole references. The two Job images serve the resources that name none.
+images:
+  controller: tightbeam-controller:1.0.0
+  llmJob: tightbeam-llm-job:1.0.0
+  channelJob: tightbeam-channel-job:1.0.0
+# For the controller alone. Jobs use the pull secrets of the namespace's default ServiceAccount.
+imagePullPolicy: IfNotPresent
+imagePullSecrets: [] # [{name: registry}]
+
+# The admission policy, under which the controller can create only Jobs of Tightbeam's shape.
+# Without it, the controller can run anything with any Secret of the namespace.
+policy:
+  enabled: true
+  # "cluster" covers the account tightbeam-controller of every namespace, as deploy/policy.yaml
+  # does. Only one release can have that.
+  scope: namespace
+# Further images that a resource may name. Each is trusted with every Secret of the namespace.
+allowedImages: []
+
+# The conversations' volume.
+storage:
+  existingClaim: "" # Used in place of a new claim, tightbeam-history.
+  className: "" # Empty for the cluster's default.
+  size: 1Gi
+  keep: true # Whether the new claim outlives `helm uninstall`.
+
+# The controller's pod.
+resources:
+  requests: {cpu: 50m, memory: 64Mi}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+podAnnotations: {}
+
+# Settings; see tightbeam.conf(5). Times are in seconds.
+logLevel: info # log_level
+defaultModel: "" # default_model
+drainTimeout: 120 # grpc.drain_timeout; the pod's grace period is 10 s longer.
+historyIdleTimeout: 300 # history.idle_timeout
+startTimeout: 60 # turns.start_timeout; it has to cover pulling a Job's image.
+claimTimeout: 5 # turns.claim_timeout
+turnTimeout: 3600 # turns.timeout
+maxQueued: 64 # turns.max_queued
+maxOpen: 4096 # turns.max_open
+
+# A Secret with the bearer token that agents must send.
+token:
+  secretName: ""
+  key: token
+
+# A Secret with tls.crt and tls.key, valid for tightbeam-controller.NAMESPACE.svc.
+tls:
+  secretName: ""
+  caKey: ca.crt # Its key with the CA that Jobs are to trust.
+
+# How Jobs reach their providers. The URL shows in each Job's spec, so it may hold no password.
+proxy:
+  httpsProxy: ""
+  noProxy: ""
