@@ -20,6 +20,12 @@ spec:
       expression: >-
         request.userInfo.username.matches(
           '^system:serviceaccount:[^:]+:tightbeam-controller$')
+    # A Helm release brings a policy with its own images, and marks its namespace with this right.
+    - name: without-a-policy-of-its-own
+      expression: >-
+        !authorizer.serviceAccount(request.namespace, 'tightbeam-own-policy')
+          .group('policy.tightbeam.dev').resource('markers').namespace(request.namespace)
+          .check('use').allowed()
   variables:
     - name: allowedImages
       expression: >-
@@ -190,8 +196,3 @@ metadata:
 spec:
   policyName: tightbeam-jobs
   validationActions: [Deny]
-  matchResources:
-    # For a namespace whose Helm release brings a policy with other images.
-    namespaceSelector:
-      matchExpressions:
-        - {key: tightbeam.dev/policy, operator: NotIn, values: [own]}

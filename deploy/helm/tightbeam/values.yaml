@@ -11,8 +11,8 @@ imagePullSecrets: [] # [{name: registry}]
 # Without it, the controller can run anything with any Secret of the namespace.
 policy:
   enabled: true
-  # "cluster" covers the account tightbeam-controller of every namespace, as deploy/policy.yaml
-  # does. Only one release can have that.
+  # "cluster" covers the account tightbeam-controller of every namespace that has no policy of its
+  # own, as deploy/policy.yaml does. Only one release can have that.
   scope: namespace
 # Further images that a resource may name. Each is trusted with every Secret of the namespace.
 allowedImages: []

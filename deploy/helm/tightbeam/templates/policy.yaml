@@ -21,6 +21,14 @@ spec:
       expression: >-
         request.userInfo.username.matches(
           '^system:serviceaccount:{{ ternary "[^:]+" .Release.Namespace $everywhere }}:tightbeam-controller$')
+    {{- if $everywhere }}
+    # A Helm release brings a policy with its own images, and marks its namespace with this right.
+    - name: without-a-policy-of-its-own
+      expression: >-
+        !authorizer.serviceAccount(request.namespace, 'tightbeam-own-policy')
+          .group('policy.tightbeam.dev').resource('markers').namespace(request.namespace)
+          .check('use').allowed()
+    {{- end }}
   variables:
     - name: allowedImages
       expression: >-
@@ -191,11 +199,24 @@ metadata:
 spec:
   policyName: {{ $name }}
   validationActions: [Deny]
-  {{- if $everywhere }}
-  matchResources:
-    # For a namespace whose Helm release brings a policy with other images.
-    namespaceSelector:
-      matchExpressions:
-        - {key: tightbeam.dev/policy, operator: NotIn, values: [own]}
-  {{- end }}
+{{- if not $everywhere }}
+---
+# A mark that makes deploy/policy.yaml, if the cluster has that too, leave this namespace to the
+# policy above. A right is the one thing in a namespace that a policy can look up without a
+# parameter. Neither this resource nor this account exists, so it grants nothing.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: tightbeam-own-policy
+rules:
+  - {apiGroups: [policy.tightbeam.dev], resources: [markers], verbs: [use]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: tightbeam-own-policy
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: tightbeam-own-policy}
+subjects:
+  - {kind: ServiceAccount, name: tightbeam-own-policy}
+{{- end }}
 {{- end }}
