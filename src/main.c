@@ -8,6 +8,8 @@
 #include "core/process.h"
 #include "history/worker.h"
 #include "job/process.h"
+#include "k8s/launcher.h"
+#include "k8s/watch.h"
 #include "server/worker.h"
 
 #include <fcntl.h>
@@ -17,8 +19,15 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-static const tb_worker_t *const workers[] = {&tb_server_worker, &tb_log_worker,
-                                             &tb_launcher_worker};
+static const tb_worker_t *const workers[] = {&tb_server_worker, &tb_log_worker, &tb_launcher_worker,
+                                             &tb_watch_worker};
+
+/* "external" has no row: the operator starts its Jobs and the catalog has their ids, so the
+ * launcher worker is not started. */
+const tb_launcher_t *const tb_launchers[] = {
+    [TB_LAUNCHER_PROCESS] = &tb_process_launcher,
+    [TB_LAUNCHER_KUBERNETES] = &tb_kubernetes_launcher,
+};
 
 static const struct {
     const char *name;

@@ -85,6 +85,8 @@ static int run(const options_t *options) {
         status = fail(&err);
     } else if (options->check) {
         printf("%s is ok\n", options->conf_path);
+    } else if (conf->is_job && conf->job.type == TB_JOB_CHANNEL) {
+        status = fail(&(tb_err_t){"this version speaks no chat platform; remove the channel"});
     } else if (conf->is_job) {
         tb_log_set_name("llm-job");
         tb_log_set_level(conf->log_level);

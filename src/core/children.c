@@ -58,7 +58,7 @@ static void send_setup(int link_fd, int server_fd, const child_t *child, const t
     setup.conf.stall_timeout = model->stall_timeout;
     setup.conf.capacity = model->concurrency;
     memcpy(setup.conf.name, model->name, sizeof model->name);
-    memcpy(setup.conf.secret_dir, model->secret_dir, sizeof model->secret_dir);
+    memcpy(setup.conf.secret_dir, model->launch.secret_dir, sizeof model->launch.secret_dir);
     memcpy(setup.conf.job_id, child->state.ref.id, sizeof child->state.ref.id);
     /* A new socket takes this much at once. The master hears nothing from a holder of a key. */
     tb_ipc_t *ipc = tb_ipc_open(link_fd, no_routes, NULL, NULL);
@@ -68,7 +68,7 @@ static void send_setup(int link_fd, int server_fd, const child_t *child, const t
 }
 
 static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
-    const tb_model_t *model = tb_conf_model(conf, tb_str(child->state.ref.model));
+    const tb_model_t *model = tb_conf_model(conf, tb_str(child->state.ref.name));
     int ends[2], link_fd;
     if (!model) {
         tb_err_set(err, "its model has left the configuration");
@@ -97,7 +97,7 @@ int tb_children_start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
     if (find(ref) || child_count == TB_JOBS_MAX)
         return -1;
     child_t *child = tb_alloc(sizeof *child);
-    memcpy(child->state.ref.model, ref->model, sizeof ref->model - 1);
+    memcpy(child->state.ref.name, ref->name, sizeof ref->name - 1);
     memcpy(child->state.ref.id, ref->id, sizeof ref->id - 1);
     tb_list_append(&children, &child->link);
     child_count++;
@@ -107,7 +107,7 @@ int tb_children_start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
         child->state.ended = child->state.failed = true;
         snprintf(child->state.cause, sizeof child->state.cause, "could not start: %.200s",
                  err.text);
-        tb_log(TB_ERROR, "the Job of model \"%s\" %s", child->state.ref.model, child->state.cause);
+        tb_log(TB_ERROR, "the Job of model \"%s\" %s", child->state.ref.name, child->state.cause);
     }
     tell_changed();
     return fd;
@@ -148,7 +148,7 @@ void tb_children_reap(pid_t pid, int status) {
         const tb_ending_t ending = tb_process_ending(status);
         const bool is_expected = child->dismissed ? tb_process_obeyed(status) : status == 0;
         tb_log(is_expected ? TB_INFO : TB_WARN, "the Job of model \"%s\" (pid %d) %s",
-               child->state.ref.model, (int)pid, ending.text);
+               child->state.ref.name, (int)pid, ending.text);
         child->pid = 0;
         child->state.ended = true;
         child->state.failed = status != 0;
@@ -180,7 +180,7 @@ void tb_children_visit(void (*visit)(void *ctx, const tb_child_view_t *job), voi
     TB_LIST_EACH (link, &children) {
         const child_t *child = TB_OWNER(link, child_t, link);
         if (child->pid)
-            visit(ctx, &(tb_child_view_t){.model = child->state.ref.model,
+            visit(ctx, &(tb_child_view_t){.model = child->state.ref.name,
                                           .pid = child->pid,
                                           .started = child->started,
                                           .stopping = child->stopped || child->dismissed});

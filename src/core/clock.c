@@ -29,3 +29,9 @@ tb_stamp_t tb_clock_stamp(tb_ms_t utc) {
     snprintf(stamp.text + len, sizeof stamp.text - len, ".%03dZ", (int)(utc % TB_SECOND));
     return stamp;
 }
+
+tb_ms_t tb_backoff(tb_ms_t delay, tb_ms_t first, tb_ms_t longest) {
+    if (delay < first)
+        return first;
+    return delay * 2 < longest ? delay * 2 : longest;
+}

@@ -1,6 +1,7 @@
 #include "core/conf.h"
 
 #include "core/address.h"
+#include "core/conf_env.h"
 #include "core/conf_table.h"
 #include "core/file.h"
 
@@ -8,8 +9,6 @@
 #include <openssl/ssl.h>
 #include <stdlib.h>
 #include <string.h>
-
-#define JOB_ID_MIN 16
 
 static const config_setting_t *find(const tb_conf_file_t *file, const char *name) {
     return tb_directive_find(config_root_setting(&file->parsed), name);
@@ -19,52 +18,31 @@ static const config_setting_t *find(const tb_conf_file_t *file, const char *name
 #define refuse(file, setting, err, ...)                                                            \
     (tb_err_set(err, __VA_ARGS__), tb_conf_file_blame(file, setting, err))
 
-static bool is_name(const char *name) {
-    return *name && tb_str_is_word(tb_str(name), "._-");
-}
-
-static bool check_job_id(const char *id, const char *source, tb_err_t *err) {
-    if (strlen(id) >= JOB_ID_MIN && tb_str_is_visible(tb_str(id)))
-        return true;
-    return tb_fail(err, "%s must hold %d to %d visible ASCII characters", source, JOB_ID_MIN,
-                   TB_JOB_ID_SIZE - 1);
-}
-
-static bool read_job_id(const char *path, char id[TB_JOB_ID_SIZE], tb_err_t *err) {
-    if (tb_file_read_value(path, id, TB_JOB_ID_SIZE, err) && check_job_id(id, path, err))
-        return true;
-    return tb_fail(err, "%s; write the output of \"openssl rand -hex 16\" to it", err->text);
-}
-
 /* ---- A controller's file ---- */
 
 static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err) {
-    if (!is_name(model->name))
+    if (!tb_is_name(model->name))
         return tb_fail(err, "a model needs a name of letters, digits and \"._-\"; write one such "
                             "as name = \"main\";");
-    if (conf->launcher == TB_LAUNCHER_PROCESS && !model->secret_dir[0])
+    if (conf->launcher == TB_LAUNCHER_PROCESS && !model->launch.secret_dir[0])
         return tb_fail(err, "model \"%s\" has no secret_dir; set it to its credential directory",
                        model->name);
-    if (conf->launcher == TB_LAUNCHER_EXTERNAL && !model->job_id_file[0])
+    if (conf->launcher == TB_LAUNCHER_EXTERNAL && !model->launch.job_id_file[0])
         return tb_fail(err,
                        "model \"%s\" has no job_id_file, which the external launcher needs; set it "
                        "to the file from which its Job reads its id",
                        model->name);
     if (conf->launcher == TB_LAUNCHER_EXTERNAL &&
-        !read_job_id(model->job_id_file, model->job_id, err))
+        !tb_conf_read_job_id(model->launch.job_id_file, model->launch.job_id, err))
         return false;
     for (const tb_model_t *other = conf->models; other < model; other++) {
         if (strcmp(other->name, model->name) == 0)
             return tb_fail(err, "two models are named \"%s\"; rename one", model->name);
-        if (model->job_id[0] && strcmp(other->job_id, model->job_id) == 0)
+        if (model->launch.job_id[0] && strcmp(other->launch.job_id, model->launch.job_id) == 0)
             return tb_fail(err, "models \"%s\" and \"%s\" have one Job id; give each its own",
                            other->name, model->name);
     }
     return true;
-}
-
-static int compare_models(const void *a, const void *b) {
-    return strcmp(((const tb_model_t *)a)->name, ((const tb_model_t *)b)->name);
 }
 
 static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
@@ -78,8 +56,9 @@ static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *e
         if (!check_model(conf, &conf->models[i], err))
             return tb_conf_file_blame(file, group, err);
     }
-    qsort(conf->models, conf->model_count, sizeof conf->models[0], compare_models);
-    if (conf->default_model[0] && !tb_conf_model(conf, tb_str(conf->default_model)))
+    qsort(conf->models, conf->model_count, sizeof conf->models[0], tb_compare_names);
+    if (conf->default_model[0] && !conf->awaits_catalog &&
+        !tb_conf_model(conf, tb_str(conf->default_model)))
         return refuse(file, find(file, "default_model"), err,
                       "default_model is \"%s\", but no model has that name; name one in models",
                       conf->default_model);
@@ -153,33 +132,6 @@ static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
                               "this change to %s needs a restart; undo it, or restart", changed);
 }
 
-/* ---- A Job's file ---- */
-
-static bool override(const char *variable, char *field, size_t size, tb_err_t *err) {
-    const char *value = getenv(variable);
-    if (value && *value && !tb_str_copy(field, size, tb_str(value)))
-        return tb_fail(err, "%s is longer than %zu bytes; shorten it", variable, size - 1);
-    return true;
-}
-
-static bool check_job(tb_job_conf_t *job, tb_err_t *err) {
-    if (!override("TIGHTBEAM_CONTROLLER_ADDR", job->controller, sizeof job->controller, err) ||
-        !override("TIGHTBEAM_MODEL_NAME", job->name, sizeof job->name, err) ||
-        !override("TIGHTBEAM_SECRETS_DIR", job->secret_dir, sizeof job->secret_dir, err) ||
-        !override("TIGHTBEAM_JOB_ID", job->job_id, sizeof job->job_id, err))
-        return false;
-    if (!tb_address_parse(job->controller, &(tb_address_t){0}, err))
-        return tb_fail(err, "TIGHTBEAM_CONTROLLER_ADDR: %s", err->text);
-    if (!is_name(job->name))
-        return tb_fail(err,
-                       "the Job has no model; set job.name or TIGHTBEAM_MODEL_NAME to one's name");
-    if (job->job_id[0])
-        return check_job_id(job->job_id, "TIGHTBEAM_JOB_ID", err);
-    if (!job->job_id_file[0])
-        return tb_fail(err, "the Job has no id; set job.job_id_file or TIGHTBEAM_JOB_ID");
-    return read_job_id(job->job_id_file, job->job_id, err);
-}
-
 /* ---- Either ---- */
 
 static bool count_items(const tb_conf_file_t *file, const char *name, size_t most, size_t *count,
@@ -201,6 +153,13 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
                             err))
         return false;
     conf->is_job = find(file, "job") != NULL;
+    conf->awaits_catalog = conf->launcher == TB_LAUNCHER_KUBERNETES && !conf->is_job;
+    if (conf->awaits_catalog && conf->model_count > 0)
+        return refuse(file, find(file, "models"), err,
+                      "the kubernetes launcher takes its models from TightbeamModel resources; "
+                      "remove models");
+    if (conf->awaits_catalog && !tb_conf_complete_kubernetes(conf, err))
+        return tb_conf_file_blame(file, find(file, "kubernetes"), err);
     if (running && !check_reload(file, conf, running, err))
         return false;
     if (conf->is_job && conf->model_count > 0)
@@ -208,7 +167,8 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
                       "a file with a job block runs a Job, which has no models; give the Job a "
                       "file of its own");
     if (conf->is_job)
-        return check_job(&conf->job, err) || tb_conf_file_blame(file, find(file, "job"), err);
+        return tb_conf_complete_job(&conf->job, err) ||
+               tb_conf_file_blame(file, find(file, "job"), err);
     return read_models(file, conf, err) && read_token(file, conf, err) &&
            check_tls(file, conf, err) && check_metrics(file, conf, err);
 }
@@ -244,8 +204,33 @@ bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *e
     return ok;
 }
 
+const tb_channel_t *tb_conf_channels(const tb_conf_t *conf) {
+    return (const tb_channel_t *)(conf->models + conf->model_count);
+}
+
+tb_str_t tb_conf_catalog(const tb_conf_t *conf) {
+    return (tb_str_t){(const char *)conf->models, conf->model_count * sizeof(tb_model_t) +
+                                                      conf->channel_count * sizeof(tb_channel_t)};
+}
+
 size_t tb_conf_size(const tb_conf_t *conf) {
-    return sizeof *conf + conf->model_count * sizeof conf->models[0];
+    return sizeof *conf + tb_conf_catalog(conf).len;
+}
+
+tb_conf_t *tb_conf_with_catalog(const tb_conf_t *conf, tb_str_t catalog, size_t model_count) {
+    if (model_count > catalog.len / sizeof(tb_model_t))
+        return NULL;
+    const size_t channel_bytes = catalog.len - model_count * sizeof(tb_model_t);
+    if (channel_bytes % sizeof(tb_channel_t) != 0)
+        return NULL;
+    tb_conf_t *copy = tb_alloc(sizeof *copy + catalog.len);
+    memcpy(copy, conf, sizeof *conf);
+    if (catalog.len > 0)
+        memcpy(copy->models, catalog.ptr, catalog.len);
+    copy->awaits_catalog = false;
+    copy->model_count = model_count;
+    copy->channel_count = channel_bytes / sizeof(tb_channel_t);
+    return copy;
 }
 
 const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name) {
@@ -255,7 +240,10 @@ const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name) {
     return NULL;
 }
 
-/* Models start as zeros and are only ever copied whole, so even their padding is alike. */
-bool tb_model_eq(const tb_model_t *a, const tb_model_t *b) {
-    return tb_str_eq(TB_BYTES_OF(*a), TB_BYTES_OF(*b));
+const tb_channel_t *tb_conf_channel(const tb_conf_t *conf, tb_str_t name) {
+    const tb_channel_t *channels = tb_conf_channels(conf);
+    for (size_t i = 0; i < conf->channel_count; i++)
+        if (tb_str_is(name, channels[i].name))
+            return &channels[i];
+    return NULL;
 }

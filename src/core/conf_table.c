@@ -6,6 +6,9 @@
     .name = #member, .offset = offsetof(type, member), .size = sizeof(((type *)NULL)->member)
 #define MAIN(member) FIELD(tb_conf_t, member)
 #define MODEL(member) FIELD(tb_model_t, member)
+#define LAUNCH(type, member)                                                                       \
+    .name = #member, .offset = offsetof(type, launch.member),                                      \
+    .size = sizeof(((type *)NULL)->launch.member)
 
 #define TEXT .parse = tb_directive_text
 #define PATH .parse = tb_directive_path
@@ -15,9 +18,10 @@
 #define CHOICE(names) .parse = tb_directive_choice, .choices = (names)
 #define DEFAULT(value) .initial = #value
 
-static const char *const launchers[] = {
-    [TB_LAUNCHER_PROCESS] = "process", [TB_LAUNCHER_EXTERNAL] = "external", NULL};
-static const char *const job_types[] = {[TB_JOB_LLM] = "llm", NULL};
+static const char *const launchers[] = {[TB_LAUNCHER_PROCESS] = "process",
+                                        [TB_LAUNCHER_EXTERNAL] = "external",
+                                        [TB_LAUNCHER_KUBERNETES] = "kubernetes",
+                                        NULL};
 
 const tb_directive_t tb_main_directives[] = {
     {MAIN(launcher), CHOICE(launchers), DEFAULT("process"), .needs_restart = true},
@@ -42,13 +46,23 @@ const tb_directive_t tb_main_directives[] = {
 
     {MAIN(metrics.listen), ADDRESS, .needs_restart = true},
 
+    {MAIN(kubernetes.namespace), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.controller), ADDRESS, .needs_restart = true},
+    {MAIN(kubernetes.llm_job_image), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.channel_job_image), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.ca_file), PATH, .needs_restart = true},
+    {MAIN(kubernetes.https_proxy), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.no_proxy), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.account_dir), PATH, DEFAULT("/var/run/secrets/kubernetes.io/serviceaccount"),
+     .needs_restart = true},
+
     {.name = "models"},
     {.name = "channels"},
 
-    {MAIN(job.type), CHOICE(job_types), DEFAULT("llm")},
+    {MAIN(job.type), CHOICE(tb_job_type_names), DEFAULT("llm")},
     {MAIN(job.controller), ADDRESS, DEFAULT("127.0.0.1:9090")},
     {MAIN(job.name), TEXT},
-    {MAIN(job.secret_dir), PATH, DEFAULT("/run/secrets/llm")},
+    {MAIN(job.secret_dir), PATH},
     {MAIN(job.job_id_file), PATH},
     {MAIN(job.ca_file), PATH},
     {MAIN(job.idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
@@ -69,7 +83,7 @@ const tb_directive_t tb_model_directives[] = {
     {MODEL(concurrency), COUNT(1, 65536), DEFAULT(256)},
     {MODEL(idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
     {MODEL(stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
-    {MODEL(secret_dir), PATH},
-    {MODEL(job_id_file), PATH},
+    {LAUNCH(tb_model_t, secret_dir), PATH},
+    {LAUNCH(tb_model_t, job_id_file), PATH},
     {0},
 };

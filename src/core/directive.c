@@ -107,6 +107,8 @@ bool tb_directive_address(const tb_conf_file_t *file, const tb_directive_t *row,
     const char *text = string_of(row, setting, err);
     if (!text)
         return false;
+    if (!*text && !row->initial)
+        return true; /* As if it were absent. */
     const char *scheme = "unix:", *path = text + strnlen(text, strlen(scheme));
     const bool relative = tb_str_starts(tb_str(text), scheme) && *path && *path != '/';
     if (!(relative ? store_text(row, field, scheme, file->dir, path, err)
@@ -330,7 +332,7 @@ static const config_setting_t *find_unknown(const tb_directive_t *table,
 
 static bool read_default(const tb_conf_file_t *file, const tb_directive_t *row, void *field,
                          tb_err_t *err) {
-    char text[NAME_SIZE];
+    char text[NAME_SIZE * 2];
     snprintf(text, sizeof text, "value = %s;", row->initial);
     tb_conf_file_t defaults = *file;
     defaults.text = text;

@@ -73,9 +73,3 @@ void tb_timer_free(tb_timer_t *timer) {
     event_free(timer->event);
     free(timer);
 }
-
-tb_ms_t tb_backoff(tb_ms_t delay, tb_ms_t first, tb_ms_t longest) {
-    if (delay < first)
-        return first;
-    return delay * 2 < longest ? delay * 2 : longest;
-}

@@ -22,6 +22,3 @@ TB_NOT_NULL tb_timer_t *tb_timer_new(tb_callback_t *callback, void *ctx);
 void tb_timer_set(tb_timer_t *timer, tb_ms_t delay); /* Fires once. Replaces an earlier time. */
 void tb_timer_clear(tb_timer_t *timer);
 void tb_timer_free(tb_timer_t *timer); /* Accepts NULL, and may be called from its own callback. */
-
-/* The wait after `delay`, for something that keeps failing: twice as long, within the bounds. */
-tb_ms_t tb_backoff(tb_ms_t delay, tb_ms_t first, tb_ms_t longest);

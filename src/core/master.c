@@ -24,7 +24,7 @@ typedef enum { STARTING, RUNNING, DRAINING, STOPPING } phase_t;
 static struct {
     const char *conf_path;
     tb_conf_t *conf;
-    uint64_t announced; /* The generation of the configuration. */
+    bool was_reloaded, has_new_catalog; /* Since the workers last settled. */
     phase_t phase;
     tb_ms_t started;
     tb_timer_t *overdue;
@@ -47,7 +47,7 @@ static void send_jobs(void) {
 
 static void on_job_start(void *ctx, const tb_ipc_msg_t *msg) {
     (void)ctx;
-    if (master.phase == STOPPING)
+    if (master.phase == STOPPING || master.conf->launcher != TB_LAUNCHER_PROCESS)
         return;
     const int fd = tb_children_start(master.conf, (const tb_job_ref_t *)msg->body.ptr);
     if (fd >= 0)
@@ -121,11 +121,13 @@ static void on_interrupt(void *unused) {
 static bool is_needed(tb_worker_id_t id) {
     if (id == TB_WORKER_LAUNCHER && master.conf->launcher == TB_LAUNCHER_EXTERNAL)
         return false;
+    if (id == TB_WORKER_WATCH && master.conf->launcher != TB_LAUNCHER_KUBERNETES)
+        return false;
     return master.phase < (id == TB_WORKER_SERVER ? DRAINING : STOPPING);
 }
 
 static void on_linked(tb_worker_id_t id) {
-    if (id == TB_WORKER_LAUNCHER)
+    if (id == TB_WORKER_LAUNCHER && master.conf->launcher == TB_LAUNCHER_PROCESS)
         send_jobs();
 }
 
@@ -143,18 +145,22 @@ static bool on_worker_failed(const char *cause) {
     return false;
 }
 
-/* Tells of a start or a reload. */
-static void announce(uint64_t generation) {
+static void announce(void) {
     if (master.phase == STARTING) {
         master.phase = RUNNING;
         tb_log(TB_INFO, "listening on %s", master.conf->grpc.listen);
         tb_log(TB_INFO, "ready");
-    } else if (master.announced != generation) {
+    } else if (master.was_reloaded) {
         tb_log(TB_INFO, "reloaded");
     }
-    master.announced = generation;
+    if (master.has_new_catalog)
+        tb_log(TB_INFO, "the catalog has %zu models and %zu channels", master.conf->model_count,
+               master.conf->channel_count);
+    master.was_reloaded = master.has_new_catalog = false;
     tb_control_release(TB_MSG_RELOAD);
 }
+
+static void on_catalog(void *unused, const tb_ipc_msg_t *msg);
 
 static const tb_supervisor_t supervisor = {
     .routes[TB_WORKER_SERVER] =
@@ -167,6 +173,7 @@ static const tb_supervisor_t supervisor = {
             [TB_MSG_JOB_START] = {on_job_start, TB_ROUTE_OF(tb_job_ref_t)},
             [TB_MSG_JOB_STOP] = {on_job_stop, TB_ROUTE_OF(tb_job_ref_t)},
         },
+    .routes[TB_WORKER_WATCH] = {[TB_MSG_CATALOG] = {on_catalog, .max_len = TB_CATALOG_MAX}},
     .is_needed = is_needed,
     .linked = on_linked,
     .unlinked = on_unlinked,
@@ -197,19 +204,46 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
     free(master.conf);
     master.conf = conf;
     tb_log_set_level(conf->log_level);
-    if (conf->model_count == 0)
+    if (conf->model_count == 0 && conf->launcher != TB_LAUNCHER_KUBERNETES)
         tb_log(TB_WARN, "%s has no models, so every turn will be refused", master.conf_path);
     tb_supervisor_configure(fd);
     return true;
 }
 
+static void on_catalog(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    if (!master.conf->awaits_catalog && tb_str_eq(msg->body, tb_conf_catalog(master.conf)))
+        return;
+    tb_err_t err = {"its size is wrong"};
+    tb_conf_t *conf = tb_conf_with_catalog(master.conf, msg->body, msg->id);
+    master.has_new_catalog = conf && adopt(conf, &err);
+    if (master.has_new_catalog)
+        return;
+    /* The next one sends it again. */
+    tb_log(TB_ERROR, "cannot take the catalog: %s; killing the watch worker", err.text);
+    tb_supervisor_signal(TB_WORKER_WATCH, SIGKILL);
+}
+
+/* Reads the file again. A catalog that came from Kubernetes is kept. */
+static tb_conf_t *load_again(tb_err_t *err) {
+    const tb_conf_t *running = master.conf;
+    tb_conf_t *conf = tb_conf_load(master.conf_path, running, err);
+    if (!conf || conf->awaits_catalog == running->awaits_catalog)
+        return conf;
+    tb_conf_t *whole = tb_conf_with_catalog(conf, tb_conf_catalog(running), running->model_count);
+    free(conf);
+    return whole;
+}
+
 /* `connection` is that of the command that asked for it, or NULL for a signal. */
 static void reload(void *connection) {
     tb_err_t err = {"the master is stopping"};
-    tb_conf_t *conf =
-        master.phase < DRAINING ? tb_conf_load(master.conf_path, master.conf, &err) : NULL;
+    tb_conf_t *conf = master.phase < DRAINING ? load_again(&err) : NULL;
+    const bool was_reloaded = master.was_reloaded;
+    master.was_reloaded = true; /* With no worker up, adopting settles at once. */
     if (conf && adopt(conf, &err))
         return;
+    master.was_reloaded = was_reloaded;
     tb_err_set(&err, "%s (the previous configuration is still in use)", err.text);
     tb_log(TB_ERROR, "%s", err.text);
     if (connection)

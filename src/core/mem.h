@@ -7,6 +7,8 @@
 #define TB_OWNER(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
 #define TB_PRINTF(format_at) __attribute__((format(printf, format_at, (format_at) + 1)))
 #define TB_NOT_NULL __attribute__((returns_nonnull))
+#define TB_TEXT_OF(macro) TB_QUOTED(macro) /* A number that a macro stands for, as a literal. */
+#define TB_QUOTED(text) #text
 #define TB_KIB ((size_t)1024)
 #define TB_MIB (1024 * TB_KIB)
 

@@ -10,6 +10,7 @@ typedef enum {
     TB_WORKER_SERVER,
     TB_WORKER_LOG,
     TB_WORKER_LAUNCHER,
+    TB_WORKER_WATCH,
     TB_WORKER_COUNT
 } tb_worker_id_t;
 
@@ -41,6 +42,7 @@ typedef enum {
     TB_MSG_READY,     /* The configuration with this id is in use. */
     TB_MSG_JOB_START, /* From the launcher: a tb_job_ref_t. A repeat does nothing. */
     TB_MSG_JOB_STOP,  /* Likewise. */
+    TB_MSG_CATALOG,   /* From the watch worker: as many models as the id says, then channels. */
     /* Master to child Job: a tb_job_setup_t, and a descriptor that leads to the server. */
     TB_MSG_JOB_SETUP,
 
@@ -48,6 +50,8 @@ typedef enum {
     TB_MSG_WANTED,
     /* Launcher to server: the tb_job_state_t of a wanted Job that has ended. */
     TB_MSG_JOB_ENDED,
+    /* Launcher to server, until that says what it wants: a tb_job_state_t for each Job. */
+    TB_MSG_FOUND,
 
     /* Server and log worker: see history/protocol.h. */
     TB_MSG_READ,
@@ -71,19 +75,23 @@ typedef struct {
 } tb_worker_state_t;
 
 /* Each model may have a Job at work and others that are finishing. */
-#define TB_JOBS_MAX ((size_t)4 * TB_MODELS_MAX)
+#define TB_JOBS_MAX ((size_t)8 * TB_MODELS_MAX)
 
 /* These two hold only bytes, so they can be read in place from a message. */
 typedef struct {
-    char model[TB_NAME_SIZE];
+    uint8_t type;            /* A tb_job_type_t. */
+    char name[TB_NAME_SIZE]; /* Of its model or channel. */
+    char revision[TB_REVISION_SIZE];
     char id[TB_JOB_ID_SIZE];
 } tb_job_ref_t;
+
+tb_job_ref_t tb_job_ref(tb_job_type_t type, const char *name, const char *revision, const char *id);
 
 typedef struct {
     tb_job_ref_t ref;
     bool ended;
     bool failed;
-    char cause[256]; /* How it ended and what to look at, to follow "the Job". */
+    char cause[720]; /* How it ended and what to look at, to follow "the Job". */
 } tb_job_state_t;
 
 typedef struct {

@@ -79,7 +79,7 @@ static void check_settled(void) {
     EACH_WORKER (worker)
         if (worker->pid && worker->generation != state.generation)
             return;
-    state.owner->settled(state.generation);
+    state.owner->settled();
 }
 
 void tb_supervisor_configure(int conf_fd) {
@@ -110,7 +110,7 @@ static void on_ready(void *ctx, const tb_ipc_msg_t *msg) {
 
 static void link_to_server(const worker_t *worker) {
     int ends[2];
-    if (worker == server || !worker->ipc || !server->ipc)
+    if (worker == server || worker->id == TB_WORKER_WATCH || !worker->ipc || !server->ipc)
         return;
     if (!tb_socket_pair(ends)) {
         tb_log(TB_ERROR, "cannot link the %s worker; check the limit on open files", worker->name);

@@ -14,8 +14,8 @@ typedef struct {
     void (*unlinked)(tb_worker_id_t id); /* It will answer nothing more. */
     /* One that is needed has died, or could not be started. True to try again. */
     bool (*failed)(const char *cause);
-    /* Every worker that is up has taken the configuration with this number. May be repeated. */
-    void (*settled)(uint64_t generation);
+    /* Every worker that is up has taken the latest configuration. May be repeated. */
+    void (*settled)(void);
 } tb_supervisor_t;
 
 /* Takes over `conf_fd`, a tb_conf_t in shared memory, for the workers that run and those to come.

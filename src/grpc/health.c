@@ -12,7 +12,7 @@
 #define STATUS(name) PB__HEALTH_CHECK_RESPONSE__SERVING_STATUS__##name
 
 struct tb_health {
-    bool draining;
+    bool is_serving;
     tb_list_t calls;
     size_t call_count;
 };
@@ -43,7 +43,7 @@ static Pb__HealthCheckResponse current_answer(const call_t *call) {
     if (!call->known)
         answer.status = STATUS(SERVICE_UNKNOWN);
     else
-        answer.status = call->health->draining ? STATUS(NOT_SERVING) : STATUS(SERVING);
+        answer.status = call->health->is_serving ? STATUS(SERVING) : STATUS(NOT_SERVING);
     return answer;
 }
 
@@ -138,8 +138,8 @@ tb_health_t *tb_health_new(tb_server_t *server) {
     return health;
 }
 
-void tb_health_drain(tb_health_t *health) {
-    health->draining = true;
+void tb_health_set(tb_health_t *health, bool is_serving) {
+    health->is_serving = is_serving;
     TB_LIST_EACH (link, &health->calls)
         tell_if_changed(TB_OWNER(link, call_t, link));
 }

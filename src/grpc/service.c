@@ -125,6 +125,10 @@ static void open_turn(void *engine, const tb_incoming_t *incoming) {
 /* ---- ListModels ---- */
 
 static void open_list_models(void *engine, const tb_incoming_t *incoming) {
+    if (tb_engine_is_starting(engine)) {
+        tb_rpc_refuse(incoming->rpc, GRPC_STATUS_UNAVAILABLE, TB_STARTING_TEXT);
+        return;
+    }
     const tb_conf_t *conf = tb_engine_conf(engine);
     tb_pool_t *pool = tb_pool_new();
     Pb__ListModelsResponse reply = PB__LIST_MODELS_RESPONSE__INIT;

@@ -5,11 +5,10 @@
 
 typedef struct tb_health tb_health_t;
 
-/* grpc.health.v1, for "" and for tightbeam.v1.TightbeamController. Starts as SERVING. */
+/* grpc.health.v1, for "" and for tightbeam.v1.TightbeamController. Starts as NOT_SERVING. */
 tb_health_t *tb_health_new(tb_server_t *server);
-/* Answers NOT_SERVING from now on, and tells those who watch. */
-void tb_health_drain(tb_health_t *health);
-void tb_health_free(tb_health_t *health); /* After the server has closed. */
+void tb_health_set(tb_health_t *health, bool is_serving); /* Tells those who watch. */
+void tb_health_free(tb_health_t *health);                 /* After the server has closed. */
 
 /* grpc.reflection.v1 and v1alpha. */
 void tb_reflection_add(tb_server_t *server);

@@ -4,14 +4,9 @@
 
 #include <string.h>
 
-/* "external" has no row: the operator starts its Jobs and the catalog has their ids, so this worker
- * is not started. */
-static const tb_launcher_t *const launchers[] = {
-    [TB_LAUNCHER_PROCESS] = &tb_process_launcher,
-};
-
 static struct {
     const tb_launcher_t *launcher;
+    const tb_conf_t *conf;
     tb_ipc_t *server;
     tb_buf_t wanted, observed;
     bool knows_wanted, knows_observed;
@@ -26,8 +21,13 @@ static bool contains(const tb_buf_t *list, size_t item_size, const tb_job_ref_t 
 }
 
 static void reconcile(void) {
-    if (!state.knows_wanted || !state.knows_observed)
+    if (!state.knows_observed)
         return;
+    if (!state.knows_wanted) {
+        tb_ipc_send(state.server,
+                    &(tb_ipc_msg_t){TB_MSG_FOUND, .body = tb_buf_str(&state.observed)});
+        return;
+    }
     const tb_job_state_t *observed = (const tb_job_state_t *)state.observed.data;
     for (size_t i = 0; i < state.observed.len / sizeof *observed; i++) {
         if (!contains(&state.wanted, sizeof(tb_job_ref_t), &observed[i].ref))
@@ -39,7 +39,7 @@ static void reconcile(void) {
     const tb_job_ref_t *wanted = (const tb_job_ref_t *)state.wanted.data;
     for (size_t i = 0; i < state.wanted.len / sizeof *wanted; i++)
         if (!contains(&state.observed, sizeof *observed, &wanted[i]))
-            state.launcher->start(&wanted[i]);
+            state.launcher->start(state.conf, &wanted[i]);
 }
 
 static void replace(tb_buf_t *list, bool *known, tb_str_t items) {
@@ -65,17 +65,25 @@ static void link_server(tb_worker_id_t peer, int fd) {
     };
     state.knows_wanted = false;
     tb_worker_link(&state.server, fd, routes);
+    reconcile();
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
-    (void)err;
-    state.launcher = launchers[conf->launcher];
-    return true;
+    state.conf = conf;
+    state.launcher = tb_launchers[conf->launcher];
+    return !state.launcher->open || state.launcher->open(conf, err);
+}
+
+/* The server may have had this catalog first, and have asked for a Job of it already. */
+static void reload(const tb_conf_t *conf) {
+    state.conf = conf;
+    reconcile();
 }
 
 const tb_worker_t tb_launcher_worker = {
     .name = "launcher",
     .start = start,
+    .reload = reload,
     .link = link_server,
     .routes = {[TB_MSG_JOBS] = {tb_process_on_jobs,
                                 .max_len = TB_JOBS_MAX * sizeof(tb_job_state_t)}},

@@ -4,11 +4,16 @@
 
 #include "core/worker.h"
 
-/* A way to run Jobs. Both calls may be repeated for one Job, and then do nothing. */
+/* A way to run Jobs. `start` and `stop` may be repeated for one Job, and then do nothing. Neither
+ * may report before it returns. */
 typedef struct {
-    void (*start)(const tb_job_ref_t *job);
+    bool (*open)(const tb_conf_t *conf, tb_err_t *err); /* Optional. */
+    void (*start)(const tb_conf_t *conf, const tb_job_ref_t *job);
     void (*stop)(const tb_job_ref_t *job); /* Also forgets one that has ended. */
 } tb_launcher_t;
+
+/* By tb_launcher_kind_t; main.c lists them. */
+extern const tb_launcher_t *const tb_launchers[];
 
 /* A launcher reports here, at its start and after each change: a tb_job_state_t for each Job that
  * it has not been told to stop. */

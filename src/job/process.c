@@ -6,7 +6,8 @@
 
 #include <string.h>
 
-static void start(const tb_job_ref_t *job) {
+static void start(const tb_conf_t *conf, const tb_job_ref_t *job) {
+    (void)conf;
     tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_JOB_START, .body = TB_BYTES_OF(*job)});
 }
 

@@ -42,3 +42,10 @@ const char *tb_url_join(tb_pool_t *pool, const tb_url_t *base, const char *path)
                           base->query.len ? joint : "", TB_FMT(base->query))
         .ptr;
 }
+
+const char *tb_url_escape(tb_pool_t *pool, tb_str_t text) {
+    char *escaped = text.len > 0 ? curl_easy_escape(NULL, text.ptr, (int)text.len) : NULL;
+    const char *copy = tb_pool_copy(pool, tb_str(escaped)).ptr;
+    curl_free(escaped);
+    return copy;
+}

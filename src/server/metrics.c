@@ -26,6 +26,7 @@ static void serve_health(const tb_facts_t *facts, tb_page_t *page) {
 
 static void serve_readiness(const tb_facts_t *facts, tb_page_t *page) {
     const char *obstacle = facts->draining                        ? "draining"
+                           : tb_engine_is_starting(facts->engine) ? "reading from Kubernetes"
                            : !facts->workers[TB_WORKER_LOG].ready ? "the log worker is down"
                                                                   : NULL;
     page->status = obstacle ? 503 : 200;

@@ -16,6 +16,8 @@ static struct {
     tb_health_t *health;
     tb_ipc_t *launcher;
     tb_timer_t *tick, *jobs_changed;
+    tb_buf_t found; /* The Jobs that were there before this worker, until the catalog is too. */
+    bool knows_found;
     bool drained;
     tb_ms_t drain_deadline;
 } state;
@@ -50,6 +52,8 @@ static void on_spent(const tb_spent_t *spent) {
 
 static void send_wanted(void *unused) {
     (void)unused;
+    if (tb_engine_is_starting(state.facts.engine))
+        return;
     tb_buf_t refs = {0};
     tb_engine_wanted(state.facts.engine, &refs);
     tb_ipc_send(state.launcher, &(tb_ipc_msg_t){TB_MSG_WANTED, .body = tb_buf_str(&refs)});
@@ -65,6 +69,34 @@ static void on_job_ended(void *unused, const tb_ipc_msg_t *msg) {
     tb_engine_job_ended(state.facts.engine, (const tb_job_state_t *)msg->body.ptr);
 }
 
+static void tell_health(void) {
+    tb_health_set(state.health,
+                  !state.facts.draining && !tb_engine_is_starting(state.facts.engine));
+}
+
+static void adopt_found(void) {
+    tb_engine_t *engine = state.facts.engine;
+    const tb_conf_t *conf = tb_engine_conf(engine);
+    if (!tb_engine_is_starting(engine) || !state.knows_found || conf->awaits_catalog)
+        return;
+    const size_t adopted = tb_engine_adopt(engine, (const tb_job_state_t *)state.found.data,
+                                           state.found.len / sizeof(tb_job_state_t));
+    tb_buf_free(&state.found);
+    tell_health();
+    tb_log(TB_INFO, "serving: %zu models, %zu channels, %zu adopted Jobs", conf->model_count,
+           conf->channel_count, adopted);
+}
+
+static void on_found(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    if (!tb_engine_is_starting(state.facts.engine))
+        return;
+    state.found.len = 0;
+    tb_buf_add(&state.found, msg->body);
+    state.knows_found = true;
+    adopt_found();
+}
+
 static void on_job_socket(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_server_adopt(state.grpc, msg->fd);
@@ -73,6 +105,7 @@ static void on_job_socket(void *unused, const tb_ipc_msg_t *msg) {
 static void link_peer(tb_worker_id_t peer, int fd) {
     static const tb_ipc_route_t launcher_routes[TB_MSG_COUNT] = {
         [TB_MSG_JOB_ENDED] = {on_job_ended, TB_ROUTE_OF(tb_job_state_t)},
+        [TB_MSG_FOUND] = {on_found, .max_len = 2 * TB_JOBS_MAX * sizeof(tb_job_state_t)},
     };
     if (peer == TB_WORKER_LOG) {
         tb_history_link(fd);
@@ -144,6 +177,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.facts.engine = tb_engine_new(&host, conf);
     tb_service_add(state.grpc, state.facts.engine);
     state.health = tb_health_new(state.grpc);
+    tell_health();
     tb_reflection_add(state.grpc);
     state.facts.start_time = (uint64_t)(tb_clock_utc() / TB_SECOND);
     return !conf->metrics.listen[0] ||
@@ -153,11 +187,12 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
 static void reload(const tb_conf_t *conf) {
     tb_server_reload(state.grpc, conf);
     tb_engine_configure(state.facts.engine, conf);
+    adopt_found();
 }
 
 static void drain(void) {
     state.facts.draining = true;
-    tb_health_drain(state.health);
+    tell_health();
     tb_engine_drain(state.facts.engine);
     tb_log(TB_INFO, "draining");
 }

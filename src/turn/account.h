@@ -21,6 +21,7 @@ typedef struct {
     /* Both count from the turn's arrival. */
     tb_histogram_t first_delta, duration;
     uint64_t jobs_started, jobs_failed;
+    tb_ms_t launch_delay, next_launch; /* Set when a Job fails. */
 } tb_account_t;
 
 void tb_histogram_add(tb_histogram_t *histogram, tb_ms_t time);

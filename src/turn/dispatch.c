@@ -9,21 +9,7 @@
 
 /* The Job watches the provider, and knows more about a stall, so it gets to speak first. */
 #define STALL_MARGIN (5 * TB_SECOND)
-
-struct tb_job {
-    tb_link_t link;
-    tb_job_ref_t ref;
-    tb_model_t model;
-    bool has_called;
-    bool retired; /* It gets no more turns, and is let go once those it has are over. */
-    tb_list_t waiting, waiters;
-    size_t running, capacity;
-    tb_ms_t last_busy; /* When it last got or ended a turn. */
-};
-
-static bool is_external(const tb_job_t *job) {
-    return job->model.job_id[0] != '\0';
-}
+#define POD_FAULT_MAX 400 /* Leaves room for the names that are added. */
 
 static tb_engine_t *engine_of(const tb_turn_t *turn) {
     return turn->lane->engine;
@@ -32,92 +18,6 @@ static tb_engine_t *engine_of(const tb_turn_t *turn) {
 static void set_step_deadline(tb_turn_t *turn, tb_ms_t wait) {
     turn->step_deadline = engine_of(turn)->host->now() + wait;
     tb_engine_wake_by(engine_of(turn), turn->step_deadline);
-}
-
-/* ---- Jobs ---- */
-
-static tb_job_t *current_job(const tb_engine_t *engine, const tb_model_t *model) {
-    TB_LIST_EACH (link, &engine->jobs) {
-        tb_job_t *job = TB_OWNER(link, tb_job_t, link);
-        if (!job->retired && strcmp(job->model.name, model->name) == 0)
-            return job;
-    }
-    return NULL;
-}
-
-static tb_job_t *need_job(tb_engine_t *engine, const tb_model_t *model) {
-    tb_job_t *job = current_job(engine, model);
-    if (job)
-        return job;
-    job = tb_alloc(sizeof *job);
-    memcpy(&job->model, model, sizeof *model);
-    memcpy(job->ref.model, model->name, sizeof model->name);
-    tb_str_copy(job->ref.id, sizeof job->ref.id,
-                tb_str(is_external(job) ? model->job_id : engine->host->new_id().hex));
-    tb_list_init(&job->waiting);
-    tb_list_init(&job->waiters);
-    tb_list_append(&engine->jobs, &job->link);
-    tb_budget_account(engine, model->name)->jobs_started += !is_external(job);
-    engine->host->jobs_changed();
-    return job;
-}
-
-static void retire(tb_job_t *job) {
-    job->retired = true;
-    TB_LIST_EACH (link, &job->waiters) {
-        tb_waiter_t *waiter = TB_OWNER(link, tb_waiter_t, link);
-        tb_list_remove(link);
-        waiter->refuse(waiter, TB_DENIED,
-                       "this Job is no longer wanted; finish its turns and exit");
-    }
-    TB_LIST_EACH (link, &job->waiting) {
-        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, place);
-        const tb_ms_t deadline = turn->step_deadline;
-        tb_list_remove(link);
-        tb_dispatch_add(turn);
-        /* Or Jobs that keep ending would keep it waiting. One that was busy is no such case. */
-        if (turn->state == TB_WAITING && !job->has_called)
-            turn->step_deadline = deadline;
-    }
-}
-
-void tb_dispatch_configure(tb_engine_t *engine) {
-    TB_LIST_EACH (link, &engine->jobs) {
-        tb_job_t *job = TB_OWNER(link, tb_job_t, link);
-        const tb_model_t *model = tb_conf_model(engine->conf, tb_str(job->model.name));
-        if (model && is_external(job) && strcmp(model->job_id, job->ref.id) == 0)
-            memcpy(&job->model, model, sizeof *model);
-        else if (!job->retired && (!model || !tb_model_eq(model, &job->model)))
-            retire(job);
-    }
-}
-
-void tb_engine_wanted(const tb_engine_t *engine, tb_buf_t *refs) {
-    TB_LIST_EACH (link, &engine->jobs)
-        tb_buf_add(refs, TB_BYTES_OF(TB_OWNER(link, tb_job_t, link)->ref));
-}
-
-void tb_dispatch_count(const tb_engine_t *engine, const tb_model_t *model,
-                       tb_model_figures_t *figures) {
-    TB_LIST_EACH (link, &engine->jobs) {
-        const tb_job_t *job = TB_OWNER(link, tb_job_t, link);
-        if (strcmp(job->model.name, model->name) != 0)
-            continue;
-        /* Nothing tells us when the operator's Job exits, but that it has stopped asking. */
-        const bool is_there =
-            is_external(job) ? job->running > 0 || tb_list_first(&job->waiters) : job->has_called;
-        figures->jobs_retiring += job->retired;
-        figures->jobs_ready += !job->retired && is_there;
-        figures->jobs_starting += !is_there && tb_list_first(&job->waiting);
-        figures->running_turns += job->running;
-        TB_LIST_EACH (place, &job->waiting)
-            figures->waiting_turns++;
-    }
-}
-
-void tb_dispatch_free(tb_engine_t *engine) {
-    TB_LIST_EACH (link, &engine->jobs)
-        free(TB_OWNER(link, tb_job_t, link));
 }
 
 /* ---- Waiting turns and waiting Jobs ---- */
@@ -134,9 +34,14 @@ void tb_dispatch_add(tb_turn_t *turn) {
                       TB_FMT(name));
         return;
     }
+    if (model->launch.flaw[0]) {
+        tb_lane_failf(turn, 500, TB_FAULT_CONFIG, "TightbeamModel \"%s\" cannot be used: %s",
+                      model->name, model->launch.flaw);
+        return;
+    }
     if (!tb_budget_allows(turn, model))
         return;
-    turn->job = need_job(engine, model);
+    turn->job = tb_job_need(engine, model);
     if (turn->lost > 0)
         tb_list_prepend(&turn->job->waiting, &turn->place);
     else
@@ -162,10 +67,14 @@ void tb_dispatch_remove(tb_turn_t *turn) {
 
 void tb_engine_wait(tb_engine_t *engine, tb_str_t job_id, tb_str_t model_name,
                     tb_waiter_t *waiter) {
+    if (engine->is_starting) {
+        waiter->refuse(waiter, TB_UNAVAILABLE, TB_STARTING_TEXT);
+        return;
+    }
     const tb_model_t *model = tb_conf_model(engine->conf, model_name);
-    tb_job_t *job = !model             ? NULL
-                    : model->job_id[0] ? need_job(engine, model)
-                                       : current_job(engine, model);
+    tb_job_t *job = !model                    ? NULL
+                    : model->launch.job_id[0] ? tb_job_need(engine, model)
+                                              : tb_job_current(engine, model);
     if (!job || !tb_secret_eq(job_id, tb_str(job->ref.id))) {
         waiter->refuse(waiter, TB_DENIED, "no Job with this id is wanted for this model");
         return;
@@ -314,7 +223,21 @@ static void take_answer(tb_turn_t *turn, const tb_answer_t *answer) {
     tb_lane_end(turn, record);
 }
 
+/* A new pod sees a corrected Secret at once, where this one would take a minute or two. */
+static void take_pod_fault(tb_turn_t *turn, const tb_fault_t *fault) {
+    tb_job_t *job = turn->job;
+    tb_lane_failf(turn, fault->code, fault->kind,
+                  "%.*s; model \"%s\" uses Secret \"%s\" in namespace %s",
+                  TB_FMT(tb_utf8_cut(fault->message, POD_FAULT_MAX)), job->model.name,
+                  job->model.launch.secret_name, engine_of(turn)->conf->kubernetes.namespace);
+    tb_job_give_up(engine_of(turn), job);
+}
+
 static void take_fault(tb_turn_t *turn, tb_fault_t fault) {
+    if (fault.code == 500 && fault.kind == TB_FAULT_CONFIG && tb_job_is_pod(turn->job)) {
+        take_pod_fault(turn, &fault);
+        return;
+    }
     if (fault.kind == TB_FAULT_TOO_LONG && !tb_window_can_move(&turn->lane->conversation))
         fault.kind = TB_FAULT_INPUT;
     tb_lane_fail(turn, &fault);
@@ -356,11 +279,27 @@ void tb_engine_stream_lost(tb_stream_t *stream) {
     tb_dispatch_run(engine_of(turn));
 }
 
+static tb_err_t start_remedy(const tb_engine_t *engine, const tb_job_t *job) {
+    const tb_kubernetes_conf_t *kubernetes = &engine->conf->kubernetes;
+    tb_err_t remedy = {"see the controller's process log"};
+    if (tb_job_is_external(job))
+        tb_err_set(&remedy, "start one, with the id in the model's job_id_file");
+    else if (tb_job_is_pod(job))
+        tb_err_set(&remedy,
+                   "check that its pod (image %s, Secret \"%s\") can start and reach %s: see "
+                   "\"kubectl -n %s get events\", \"kubectl -n %s describe pod -l "
+                   "tightbeam.dev/type=llm\" during a turn, and the controller's log",
+                   job->model.launch.image, job->model.launch.secret_name, kubernetes->controller,
+                   kubernetes->namespace, kubernetes->namespace);
+    return remedy;
+}
+
 static void start_overdue(tb_turn_t *turn) {
     tb_job_t *job = turn->job;
     const tb_ms_t limit = engine_of(turn)->conf->turns.start_timeout;
-    const bool is_full = job->running > 0 && (is_external(job) || job->running >= job->capacity ||
-                                              job->running >= job->model.concurrency);
+    const bool is_full =
+        job->running > 0 && (tb_job_is_external(job) || job->running >= job->capacity ||
+                             job->running >= job->model.concurrency);
     const tb_ms_t idle = is_full ? 0 : engine_of(turn)->host->now() - job->last_busy;
     if (is_full || (job->last_busy && idle < limit)) {
         set_step_deadline(turn, limit - idle);
@@ -368,16 +307,14 @@ static void start_overdue(tb_turn_t *turn) {
     }
     /* It has room but has stopped asking, as one does that was told to exit. */
     if (job->running > 0) {
-        retire(job);
+        tb_job_retire(job);
         return;
     }
     tb_lane_failf(turn, 503, TB_FAULT_OTHER,
                   "no Job of model \"%s\" asked for work within %g s; %s", job->model.name,
-                  TB_SECONDS(limit),
-                  is_external(job) ? "start one, with the id in the model's job_id_file"
-                                   : "see the controller's process log");
-    if (!is_external(job))
-        retire(job);
+                  TB_SECONDS(limit), start_remedy(engine_of(turn), job).text);
+    if (!tb_job_is_external(job))
+        tb_job_give_up(engine_of(turn), job);
 }
 
 void tb_dispatch_overdue(tb_turn_t *turn) {
@@ -400,7 +337,10 @@ static void job_ended(tb_engine_t *engine, tb_job_t *job, const tb_job_state_t *
             tb_lane_failf(TB_OWNER(link, tb_turn_t, place), 503, TB_FAULT_OTHER,
                           "the Job of model \"%s\" did not start: it %s", job->model.name,
                           state->cause);
-    retire(job);
+    if (state->failed)
+        tb_job_give_up(engine, job);
+    else
+        tb_job_retire(job);
     TB_LIST_EACH (link, &engine->turns) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
         if (turn->job != job)
@@ -415,6 +355,7 @@ static void job_ended(tb_engine_t *engine, tb_job_t *job, const tb_job_state_t *
 }
 
 void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *state) {
+    tb_channels_job_ended(engine, state);
     TB_LIST_EACH (link, &engine->jobs) {
         tb_job_t *job = TB_OWNER(link, tb_job_t, link);
         if (strcmp(job->ref.id, state->ref.id) == 0) {

@@ -11,13 +11,17 @@ tb_engine_t *tb_engine_new(const tb_host_t *host, const tb_conf_t *conf) {
     tb_list_init(&engine->turns);
     tb_list_init(&engine->idle_lanes);
     tb_list_init(&engine->jobs);
+    tb_list_init(&engine->channels);
     tb_list_init(&engine->unclaimed);
+    engine->is_starting = conf->launcher == TB_LAUNCHER_KUBERNETES;
+    tb_channels_configure(engine);
     return engine;
 }
 
 void tb_engine_configure(tb_engine_t *engine, const tb_conf_t *conf) {
     engine->conf = conf;
-    tb_dispatch_configure(engine);
+    tb_jobs_configure(engine);
+    tb_channels_configure(engine);
     tb_engine_tick(engine);
 }
 
@@ -27,10 +31,33 @@ const tb_conf_t *tb_engine_conf(const tb_engine_t *engine) {
 
 void tb_engine_free(tb_engine_t *engine) {
     tb_lanes_expire(engine, TB_NEVER);
-    tb_dispatch_free(engine);
+    tb_jobs_free(engine);
+    tb_channels_free(engine);
     for (tb_account_t *account; (account = tb_map_any(&engine->accounts)); free(account))
         tb_map_remove(&engine->accounts, account);
     free(engine);
+}
+
+/* ---- Jobs ---- */
+
+bool tb_engine_is_starting(const tb_engine_t *engine) {
+    return engine->is_starting;
+}
+
+size_t tb_engine_adopt(tb_engine_t *engine, const tb_job_state_t *found, size_t count) {
+    size_t adopted = 0;
+    for (const tb_job_state_t *job = found; job < found + count; job++)
+        if (!job->ended)
+            adopted += (job->ref.type == TB_JOB_LLM ? tb_jobs_adopt : tb_channels_adopt)(engine,
+                                                                                         &job->ref);
+    engine->is_starting = false;
+    engine->host->jobs_changed();
+    return adopted;
+}
+
+void tb_engine_wanted(const tb_engine_t *engine, tb_buf_t *refs) {
+    tb_jobs_wanted(engine, refs);
+    tb_channels_wanted(engine, refs);
 }
 
 /* ---- Admission ---- */
@@ -38,12 +65,16 @@ void tb_engine_free(tb_engine_t *engine) {
 const tb_model_t *tb_engine_model(const tb_engine_t *engine, tb_str_t name, tb_err_t *err) {
     const tb_conf_t *conf = engine->conf;
     if (conf->model_count == 0) {
-        tb_err_set(err, "no model is configured; add one to the controller's models");
+        tb_err_set(err, "no model is configured; %s",
+                   conf->launcher == TB_LAUNCHER_KUBERNETES
+                       ? "apply a TightbeamModel in the controller's namespace"
+                       : "add one to the controller's models");
         return NULL;
     }
+    if (name.len == 0)
+        name = tb_str(conf->default_model);
     if (name.len == 0) {
-        const tb_model_t *model =
-            tb_conf_model(conf, tb_str(conf->default_model[0] ? conf->default_model : "default"));
+        const tb_model_t *model = tb_conf_model(conf, TB_STR("default"));
         return model ? model : &conf->models[0];
     }
     const tb_model_t *model = tb_conf_model(conf, name);
@@ -66,6 +97,10 @@ static tb_verdict_t admit(const tb_engine_t *engine, const tb_intake_t *intake, 
     }
     if (is_reset)
         return TB_ACCEPTED; /* Agents must not be able to shut the operator out. */
+    if (engine->is_starting) {
+        tb_err_set(err, TB_STARTING_TEXT);
+        return TB_UNAVAILABLE;
+    }
     if (model.len > 0 && !tb_engine_model(engine, model, err))
         return TB_UNKNOWN;
     if (engine->turn_count >= conf->turns.max_open)
@@ -160,7 +195,7 @@ tb_engine_figures_t tb_engine_figures(const tb_engine_t *engine) {
 tb_model_figures_t tb_engine_model_figures(tb_engine_t *engine, const tb_model_t *model) {
     tb_model_figures_t figures = {.account = tb_budget_account(engine, model->name)};
     figures.tokens_today = tb_account_today(figures.account, engine->host->utc());
-    tb_dispatch_count(engine, model, &figures);
+    tb_jobs_count(engine, model, &figures);
     return figures;
 }
 
@@ -213,6 +248,8 @@ void tb_engine_tick(tb_engine_t *engine) {
         tb_engine_wake_by(engine, turn->deadline);
         tb_engine_wake_by(engine, turn->step_deadline);
     }
+    tb_jobs_tick(engine);
+    tb_channels_tick(engine);
     tb_lanes_expire(engine, now - engine->conf->history.idle_timeout);
     tb_dispatch_run(engine);
 }

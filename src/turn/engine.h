@@ -117,5 +117,13 @@ void tb_engine_chunk(tb_stream_t *stream, const tb_event_t *event);
 /* The stream ended, or went wrong, before its last event. Runs none of its callbacks. */
 void tb_engine_stream_lost(tb_stream_t *stream);
 
+#define TB_STARTING_TEXT                                                                           \
+    "the controller is still reading its models and Jobs from Kubernetes; try again, and see its " \
+    "log if this lasts"
+
+/* With the kubernetes launcher, this holds until tb_engine_adopt. Turns and Jobs are refused. */
+bool tb_engine_is_starting(const tb_engine_t *engine);
+/* Takes on those of the Jobs that are running and up to date, and returns how many. */
+size_t tb_engine_adopt(tb_engine_t *engine, const tb_job_state_t *found, size_t count);
 void tb_engine_wanted(const tb_engine_t *engine, tb_buf_t *refs); /* Appends tb_job_ref_t's. */
 void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *state);

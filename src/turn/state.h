@@ -1,6 +1,6 @@
 /* The engine's state, shared by its parts: engine.c admits turns and keeps time, lane.c takes each
  * through its conversation's queue and log, dispatch.c through its model's Job, and budget.c counts
- * what it cost. */
+ * what it cost. jobs.c and channels.c decide which Jobs should exist. */
 #pragma once
 
 #include "core/map.h"
@@ -9,7 +9,19 @@
 
 #define TB_NEVER INT64_MAX
 
-typedef struct tb_job tb_job_t;
+/* An LLM Job. */
+typedef struct {
+    tb_link_t link;
+    tb_job_ref_t ref;
+    tb_model_t model;
+    bool is_held; /* Back from the launcher, because the last one failed. */
+    tb_ms_t due;  /* When it is launched if it is held, else when it must have called. */
+    bool has_called;
+    bool retired; /* It gets no more turns, and is let go once those it has are over. */
+    tb_list_t waiting, waiters;
+    size_t running, capacity;
+    tb_ms_t last_busy; /* When it last got or ended a turn. */
+} tb_job_t;
 
 typedef enum {
     TB_QUEUED,   /* Behind its conversation's other turns. Not logged yet. */
@@ -66,7 +78,8 @@ struct tb_engine {
     tb_map_t lanes;
     tb_list_t idle_lanes; /* The longest idle first. */
     size_t idle_count;
-    tb_list_t jobs;
+    tb_list_t jobs, channels;
+    bool is_starting;
     tb_list_t unclaimed;
     tb_ms_t wake;
     bool draining;
@@ -98,10 +111,28 @@ void tb_dispatch_remove(tb_turn_t *turn);
 void tb_dispatch_overdue(tb_turn_t *turn); /* Its step's deadline has passed. */
 /* Makes the assignments that the latest event allows, and lets go of Jobs that are done. */
 void tb_dispatch_run(tb_engine_t *engine);
-void tb_dispatch_configure(tb_engine_t *engine);
-void tb_dispatch_count(const tb_engine_t *engine, const tb_model_t *model,
-                       tb_model_figures_t *figures);
-void tb_dispatch_free(tb_engine_t *engine);
+
+/* jobs.c */
+bool tb_job_is_external(const tb_job_t *job);
+bool tb_job_is_pod(const tb_job_t *job);
+tb_job_t *tb_job_current(const tb_engine_t *engine, const tb_model_t *model); /* Or NULL. */
+tb_job_t *tb_job_need(tb_engine_t *engine, const tb_model_t *model);
+void tb_job_retire(tb_job_t *job); /* The turns that wait for it go to a new one. */
+void tb_job_give_up(tb_engine_t *engine, tb_job_t *job); /* Retires one that has failed. */
+bool tb_jobs_adopt(tb_engine_t *engine, const tb_job_ref_t *ref);
+void tb_jobs_configure(tb_engine_t *engine);
+void tb_jobs_tick(tb_engine_t *engine);
+void tb_jobs_wanted(const tb_engine_t *engine, tb_buf_t *refs);
+void tb_jobs_count(const tb_engine_t *engine, const tb_model_t *model, tb_model_figures_t *figures);
+void tb_jobs_free(tb_engine_t *engine);
+
+/* channels.c */
+bool tb_channels_adopt(tb_engine_t *engine, const tb_job_ref_t *ref);
+void tb_channels_configure(tb_engine_t *engine);
+void tb_channels_tick(tb_engine_t *engine);
+void tb_channels_wanted(const tb_engine_t *engine, tb_buf_t *refs);
+void tb_channels_job_ended(tb_engine_t *engine, const tb_job_state_t *state);
+void tb_channels_free(tb_engine_t *engine);
 
 /* budget.c */
 tb_account_t *tb_budget_account(tb_engine_t *engine, const char *model);

@@ -13,7 +13,7 @@ static void assert_refused(const rig_agent_t *agent, tb_verdict_t verdict, const
 
 static void test_nothing_leaves_before_it_is_on_disk(void **state) {
     (void)state;
-    strcpy(rig.conf->models[0].job_id, "the operator's Job");
+    strcpy(rig.conf->models[0].launch.job_id, "the operator's Job");
     const rig_agent_t *agent = ASK("user:Hi");
     rig_job_t *job = rig_poll_as("alpha", "the operator's Job", 8, "");
     assert_true(rig_disk_step()); /* The load. */

@@ -314,7 +314,7 @@ tb_job_ref_t rig_wanted(const char *model) {
     tb_engine_wanted(rig.engine, &refs);
     tb_job_ref_t found = {0};
     for (size_t at = 0; at < refs.len; at += sizeof found)
-        if (strcmp(((tb_job_ref_t *)(refs.data + at))->model, model) == 0)
+        if (strcmp(((tb_job_ref_t *)(refs.data + at))->name, model) == 0)
             memcpy(&found, refs.data + at, sizeof found);
     tb_buf_free(&refs);
     return found;

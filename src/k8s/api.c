@@ -1,0 +1,181 @@
+#include "k8s/api.h"
+
+#include "core/file.h"
+#include "core/json.h"
+#include "core/loop.h"
+#include "core/utf8.h"
+#include "net/http.h"
+
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define CONNECT_LIMIT (10 * TB_SECOND)
+#define STALL_LIMIT (30 * TB_SECOND)
+#define BODY_MAX (64 * TB_MIB)
+#define LINE_MAX_BYTES (8 * TB_MIB) /* etcd stores 1.5 MiB for an object. */
+#define TOKEN_MAX (16 * TB_KIB)
+#define MESSAGE_MAX 450
+#define FIRST_PAUSE 200
+#define LONGEST_PAUSE (10 * TB_SECOND)
+#define RETRY_AFTER_MAX (60 * TB_SECOND)
+#define BEARER "Authorization: Bearer "
+
+static struct {
+    tb_http_t *http;
+    char origin[320];
+    char namespace[TB_NAME_SIZE];
+    char account_dir[TB_PATH_SIZE];
+} api;
+
+typedef struct {
+    tb_api_request_t request;
+    tb_http_call_t *http;
+    tb_timer_t *unsent; /* Reports a request that could not be made. */
+    tb_buf_t body;
+    tb_api_reply_t reply;
+} call_t;
+
+bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err) {
+    const char *host = getenv("KUBERNETES_SERVICE_HOST"), *port = getenv("KUBERNETES_SERVICE_PORT");
+    if (!host || !*host || !port || !*port)
+        return tb_fail(err, "KUBERNETES_SERVICE_HOST or KUBERNETES_SERVICE_PORT is not set; run in "
+                            "a pod, or choose another launcher");
+    const bool is_ipv6 = strchr(host, ':') != NULL;
+    snprintf(api.origin, sizeof api.origin, "https://%s%s%s:%s", is_ipv6 ? "[" : "", host,
+             is_ipv6 ? "]" : "", port);
+    tb_str_copy(api.namespace, sizeof api.namespace, tb_str(conf->namespace));
+    tb_str_copy(api.account_dir, sizeof api.account_dir, tb_str(conf->account_dir));
+    /* A proxy is for the way out of the cluster. */
+    unsetenv("HTTPS_PROXY");
+    unsetenv("https_proxy");
+    api.http = tb_http_new();
+    return true;
+}
+
+const char *tb_api_namespace(void) {
+    return api.namespace;
+}
+
+tb_ms_t tb_api_pause(tb_ms_t *backoff, tb_ms_t retry_after) {
+    *backoff = tb_backoff(*backoff, FIRST_PAUSE, LONGEST_PAUSE);
+    if (retry_after > RETRY_AFTER_MAX)
+        return RETRY_AFTER_MAX;
+    return retry_after > *backoff ? retry_after : *backoff;
+}
+
+/* ---- The response ---- */
+
+/* An error's body is a Status object, or else plain text. */
+static void explain(tb_api_reply_t *reply) {
+    tb_err_t ignored;
+    json_t *status = tb_json_parse(reply->body, &ignored);
+    const tb_str_t message = status ? tb_json_text(status, "message") : tb_str_trim(reply->body);
+    tb_err_set(&reply->cause, "the API server answered %d: %.*s", reply->status,
+               TB_FMT(tb_utf8_cut(message, MESSAGE_MAX)));
+    json_decref(status);
+}
+
+static void finish(void *ctx) {
+    call_t *call = ctx;
+    call->reply.body = tb_buf_str(&call->body);
+    if (call->reply.status && !tb_api_ok(&call->reply))
+        explain(&call->reply);
+    call->request.done(call->request.ctx, &call->reply);
+    tb_timer_free(call->unsent);
+    tb_buf_free(&call->body);
+    free(call);
+}
+
+static void on_head(void *ctx, int status) {
+    call_t *call = ctx;
+    call->reply.status = status;
+    call->reply.retry_after = tb_http_retry_after("", tb_http_header(call->http, "Retry-After"));
+}
+
+/* `fresh` is how many bytes at the body's end have not been searched. */
+static bool pass_lines(call_t *call, size_t fresh) {
+    const char *start = call->body.data, *stop = start + call->body.len, *from = stop - fresh;
+    for (const char *end; (end = memchr(from, '\n', (size_t)(stop - from))); start = from = end + 1)
+        if (!call->request.line(call->request.ctx, (tb_str_t){start, (size_t)(end - start)}))
+            return false;
+    tb_buf_consume(&call->body, (size_t)(start - call->body.data));
+    return true;
+}
+
+static void on_body(void *ctx, tb_str_t bytes) {
+    call_t *call = ctx;
+    const bool in_lines = call->request.line && call->reply.status == 200;
+    const size_t limit = in_lines ? LINE_MAX_BYTES : BODY_MAX;
+    tb_buf_add(&call->body, bytes);
+    if (!in_lines || pass_lines(call, bytes.len)) {
+        if (call->body.len <= limit)
+            return;
+        call->reply.status = 0;
+        tb_err_set(&call->reply.cause, "the API server's answer passed the limit of %zu MiB",
+                   limit / TB_MIB);
+    }
+    tb_http_cancel(call->http);
+    finish(call);
+}
+
+static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
+    call_t *call = ctx;
+    if (outcome != TB_HTTP_DONE) {
+        call->reply.status = 0;
+        tb_err_set(&call->reply.cause, "%s: %s", api.origin, detail);
+    }
+    finish(call);
+}
+
+/* ---- The request ---- */
+
+static bool read_account(char *token, size_t size, tb_err_t *err) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/ca.crt", api.account_dir);
+    tb_buf_t ca = {0};
+    bool ok =
+        tb_file_read(path, TB_PEM_MAX, &ca, err) &&
+        (tb_http_trust(api.http, tb_buf_str(&ca), err) || tb_fail(err, "%s: %s", path, err->text));
+    tb_buf_free(&ca);
+    snprintf(path, sizeof path, "%s/token", api.account_dir);
+    ok = ok && tb_file_read_value(path, token, size, err);
+    if (ok && (!*token || !tb_str_is_visible(tb_str(token))))
+        ok = tb_fail(err, "%s holds no token", path);
+    return ok || tb_fail(err, "%s; let the pod mount its service account's token", err->text);
+}
+
+static void start(call_t *call, const tb_api_request_t *request, const char *authorization) {
+    static const tb_http_handlers_t handlers = {on_head, on_body, on_ended};
+    tb_buf_t url = {0}, body = {0};
+    tb_buf_printf(&url, "%s/apis/%s/namespaces/%s/%s", api.origin, request->group, api.namespace,
+                  request->path);
+    tb_buf_add(&body, request->body);
+    const tb_http_request_t http = {
+        .method = request->method,
+        .url = url.data,
+        .headers = (const char *[]){authorization, "Accept: application/json",
+                                    body.len ? "Content-Type: application/json" : NULL, NULL},
+        .body = body.len ? &body : NULL,
+        .connect_timeout = CONNECT_LIMIT,
+        .stall_timeout = STALL_LIMIT + request->quiet_for,
+    };
+    call->http = tb_http_start(api.http, &http, &handlers, call);
+    tb_buf_free(&url);
+    tb_buf_free(&body);
+}
+
+void tb_api_send(const tb_api_request_t *request) {
+    call_t *call = tb_alloc(sizeof *call);
+    call->request =
+        (tb_api_request_t){.line = request->line, .done = request->done, .ctx = request->ctx};
+    char header[sizeof BEARER + TOKEN_MAX] = BEARER;
+    if (read_account(header + strlen(BEARER), TOKEN_MAX, &call->reply.cause)) {
+        start(call, request, header);
+    } else {
+        call->unsent = tb_timer_new(finish, call);
+        tb_timer_set(call->unsent, 0);
+    }
+    explicit_bzero(header, sizeof header);
+}

@@ -1,0 +1,271 @@
+/* Only what the mirror shows is ever deleted. So a Job whose creation had no clear outcome needs no
+ * care: if it exists it will show, and is then either wanted or not. */
+#include "k8s/launcher.h"
+
+#include "core/list.h"
+#include "core/loop.h"
+#include "core/map.h"
+#include "core/utf8.h"
+#include "k8s/api.h"
+#include "k8s/job_spec.h"
+#include "k8s/mirror.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+/* A pod on a node that has died is never seen to go. One that is alive has 30 s to exit. */
+#define PREDECESSOR_LIMIT (60 * TB_SECOND)
+
+typedef struct {
+    tb_job_name_t name;
+    tb_link_t link;
+    tb_job_state_t state;
+    tb_buf_t manifest; /* Until it is known to exist. */
+    tb_ms_t wanted_at, created_at;
+    bool is_listed, was_listed; /* In the mirror: now, and ever. */
+    tb_job_phase_t phase;
+    bool is_stopped, is_being_deleted;
+    bool is_busy; /* With a request, or the pause after one. */
+    tb_ms_t backoff;
+    tb_timer_t *pause;
+} job_t;
+
+#define JOB_OF(each) TB_OWNER(each, job_t, link)
+
+static struct {
+    tb_mirror_t *mirror;
+    tb_list_t jobs;
+    tb_map_t by_name;
+    tb_timer_t *review;
+} state;
+
+static void review_soon(void) {
+    tb_timer_set(state.review, 0);
+}
+
+static void on_rested(void *job) {
+    ((job_t *)job)->is_busy = false;
+    review_soon();
+}
+
+static job_t *add_job(const tb_job_name_t *name, const tb_job_ref_t *ref) {
+    job_t *job = tb_alloc(sizeof *job);
+    job->name = *name;
+    job->state.ref = *ref;
+    job->pause = tb_timer_new(on_rested, job);
+    tb_list_append(&state.jobs, &job->link);
+    tb_map_add(&state.by_name, job);
+    return job;
+}
+
+static void forget(job_t *job) {
+    tb_map_remove(&state.by_name, job);
+    tb_list_remove(&job->link);
+    tb_timer_free(job->pause);
+    tb_buf_free(&job->manifest);
+    free(job);
+}
+
+static void end(job_t *job, bool failed, const tb_err_t *cause) {
+    if (job->state.ended)
+        return;
+    job->state.ended = true;
+    job->state.failed = failed;
+    tb_str_copy(job->state.cause, sizeof job->state.cause,
+                tb_utf8_cut(tb_str(cause->text), sizeof job->state.cause - 1));
+    if (failed && !job->is_stopped)
+        tb_log(TB_WARN, "Job %s %s", job->name.text, cause->text);
+}
+
+/* ---- Requests ---- */
+
+static void retry(job_t *job, const char *verb, const tb_api_reply_t *reply) {
+    const tb_ms_t pause = tb_api_pause(&job->backoff, reply->retry_after);
+    tb_log(TB_WARN, "cannot %s Job %s: %s; trying again in %g s", verb, job->name.text,
+           reply->cause.text, TB_SECONDS(pause));
+    tb_timer_set(job->pause, pause);
+}
+
+/* An API server quotes the values that it refuses, and the Job's id is one. */
+static tb_api_reply_t without_id(const job_t *job, const tb_api_reply_t *reply) {
+    tb_api_reply_t copy = *reply;
+    for (char *at = copy.cause.text; (at = strstr(at, job->state.ref.id));)
+        memset(at, 'x', strlen(job->state.ref.id));
+    return copy;
+}
+
+static void on_created(void *ctx, const tb_api_reply_t *raw) {
+    job_t *job = ctx;
+    const tb_api_reply_t reply = without_id(job, raw);
+    if (tb_api_ok(&reply) || reply.status == 409) {
+        tb_log(TB_INFO, "created Job %s", job->name.text);
+        job->created_at = tb_clock_now();
+        job->backoff = 0;
+        tb_buf_free(&job->manifest);
+    } else if (reply.status / 100 == 4 && reply.status != 401 && reply.status != 429) {
+        tb_err_t cause;
+        tb_err_set(&cause,
+                   "could not be created: %s; check the resource, the admission policy's images, "
+                   "the namespace's quota and the controller's Role",
+                   reply.cause.text);
+        end(job, true, &cause);
+    } else {
+        retry(job, "create", &reply);
+        return;
+    }
+    on_rested(job);
+}
+
+static void create(job_t *job) {
+    tb_timer_clear(job->pause);
+    job->is_busy = true;
+    tb_api_send(&(tb_api_request_t){"POST", "batch/v1", "jobs", tb_buf_str(&job->manifest),
+                                    .done = on_created, .ctx = job});
+}
+
+static void on_deleted(void *ctx, const tb_api_reply_t *reply) {
+    job_t *job = ctx;
+    if (!tb_api_ok(reply) && reply->status != 404) {
+        retry(job, "delete", reply);
+        return;
+    }
+    tb_log(TB_INFO, "deleted Job %s", job->name.text);
+    job->is_being_deleted = true;
+    on_rested(job);
+}
+
+/* By default its pod would run on. This way the Job also stays in sight until the pod has gone. */
+static void remove_job(job_t *job) {
+    tb_buf_t path = {0};
+    tb_timer_clear(job->pause);
+    tb_buf_printf(&path, "jobs/%s?propagationPolicy=Foreground", job->name.text);
+    job->is_busy = true;
+    tb_api_send(
+        &(tb_api_request_t){"DELETE", "batch/v1", path.data, .done = on_deleted, .ctx = job});
+    tb_buf_free(&path);
+}
+
+/* ---- Comparing ---- */
+
+/* Two Jobs of one channel would take each other's messages. */
+static bool has_predecessor(const job_t *job) {
+    const tb_job_ref_t *ref = &job->state.ref;
+    TB_LIST_EACH (link, &state.jobs) {
+        const job_t *other = JOB_OF(link);
+        if (other != job && (other->is_listed || other->is_busy) && other->phase == TB_JOB_ACTIVE &&
+            other->state.ref.type == ref->type && strcmp(other->state.ref.name, ref->name) == 0)
+            return true;
+    }
+    return false;
+}
+
+static void advance(job_t *job) {
+    if (job->is_stopped && !job->is_listed) {
+        forget(job);
+    } else if (job->is_stopped) {
+        /* One that failed is left to its TTL, so that its log can be read. */
+        if (!job->is_being_deleted && job->phase != TB_JOB_FAILED)
+            remove_job(job);
+    } else if (job->manifest.len > 0 && !job->state.ended) {
+        const tb_ms_t wait = job->wanted_at + PREDECESSOR_LIMIT - tb_clock_now();
+        if (job->state.ref.type == TB_JOB_CHANNEL && wait > 0 && has_predecessor(job))
+            tb_timer_set(job->pause, wait);
+        else
+            create(job);
+    }
+}
+
+static void review(void *unused) {
+    (void)unused;
+    tb_buf_t states = {0};
+    TB_LIST_EACH (link, &state.jobs) {
+        if (!JOB_OF(link)->is_stopped)
+            tb_buf_add(&states, TB_BYTES_OF(JOB_OF(link)->state));
+        if (!JOB_OF(link)->is_busy)
+            advance(JOB_OF(link));
+    }
+    tb_launcher_observed(tb_buf_str(&states));
+    tb_buf_free(&states);
+}
+
+static void end_deleted(job_t *job) {
+    tb_err_t cause;
+    tb_err_set(&cause, "was deleted; see \"kubectl -n %s get events\"", tb_api_namespace());
+    end(job, true, &cause);
+}
+
+static void observe(void *unused, const void *digest) {
+    (void)unused;
+    const tb_job_seen_t *seen = digest;
+    job_t *job = tb_map_get(&state.by_name, seen->name.text);
+    if (!job)
+        job = add_job(&seen->name, &seen->ref);
+    tb_buf_free(&job->manifest);
+    job->is_listed = job->was_listed = true;
+    job->phase = seen->phase;
+    job->is_being_deleted = job->is_being_deleted || seen->is_being_deleted;
+    if (seen->phase != TB_JOB_ACTIVE) {
+        tb_err_t cause;
+        tb_err_set(&cause, "%s; see \"kubectl -n %s logs job/%s\" within 30 s, or else the events",
+                   seen->phase == TB_JOB_FAILED ? "failed" : "exited", tb_api_namespace(),
+                   job->name.text);
+        end(job, seen->phase == TB_JOB_FAILED, &cause);
+    } else if (seen->is_being_deleted) {
+        end_deleted(job);
+    }
+}
+
+static void on_mirror_changed(void) {
+    TB_LIST_EACH (link, &state.jobs)
+        JOB_OF(link)->is_listed = false;
+    tb_mirror_visit(state.mirror, observe, NULL);
+    TB_LIST_EACH (link, &state.jobs) {
+        job_t *job = JOB_OF(link);
+        const bool is_missed =
+            job->created_at && job->created_at < tb_mirror_listed_at(state.mirror);
+        if (!job->is_listed && (job->was_listed || is_missed))
+            end_deleted(job);
+    }
+    review_soon();
+}
+
+/* ---- The launcher ---- */
+
+static bool open_launcher(const tb_conf_t *conf, tb_err_t *err) {
+    static const tb_mirror_kind_t jobs = {"batch/v1",       "jobs",
+                                          TB_JOB_SELECTOR,  sizeof(tb_job_seen_t),
+                                          tb_job_spec_read, on_mirror_changed};
+    if (!tb_api_open(&conf->kubernetes, err))
+        return false;
+    tb_list_init(&state.jobs);
+    state.review = tb_timer_new(review, NULL);
+    state.mirror = tb_mirror_open(&jobs);
+    return true;
+}
+
+static void start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
+    tb_buf_t manifest = {0};
+    if (!tb_job_spec_put(&manifest, conf, ref))
+        return;
+    const tb_job_name_t name = tb_job_name(ref);
+    if (tb_map_get(&state.by_name, name.text)) {
+        tb_buf_free(&manifest);
+        return;
+    }
+    job_t *job = add_job(&name, ref);
+    job->manifest = manifest;
+    job->wanted_at = tb_clock_now();
+    review_soon();
+}
+
+static void stop(const tb_job_ref_t *ref) {
+    TB_LIST_EACH (link, &state.jobs) {
+        job_t *job = JOB_OF(link);
+        if (!job->is_stopped && strcmp(job->state.ref.id, ref->id) == 0) {
+            job->is_stopped = true;
+            review_soon();
+        }
+    }
+}
+
+const tb_launcher_t tb_kubernetes_launcher = {.open = open_launcher, .start = start, .stop = stop};

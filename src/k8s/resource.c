@@ -1,0 +1,192 @@
+#include "k8s/resource.h"
+
+#include "core/conf_table.h"
+#include "core/utf8.h"
+
+#include <ctype.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define KEY_SIZE 64
+
+typedef struct {
+    const json_t *json;
+    tb_str_t text;
+} spec_t;
+
+/* NULL if it is absent or null. */
+static const json_t *member(const spec_t *spec, const char *key) {
+    const json_t *value = json_object_get(spec->json, key);
+    return json_is_null(value) ? NULL : value;
+}
+
+static bool read_text(const spec_t *spec, const char *key, char *field, size_t size,
+                      tb_err_t *err) {
+    if (member(spec, key) && !json_is_string(member(spec, key)))
+        return tb_fail(err, "spec.%s must be a string; put it in quotes", key);
+    const tb_str_t text = tb_json_text(spec->json, key);
+    tb_str_copy(field, size, tb_utf8_cut(text, size - 1));
+    /* Only people read a description, so its start will do. */
+    return text.len < size || strcmp(key, "description") == 0 ||
+           tb_fail(err, "spec.%s is longer than %zu bytes; shorten it", key, size - 1);
+}
+
+static bool read_number(const spec_t *spec, const char *key, const tb_directive_t *row, void *field,
+                        tb_err_t *err) {
+    const json_t *value = member(spec, key);
+    const double number =
+        value ? json_number_value(value) : strtod(row->initial ? row->initial : "0", NULL);
+    if (value && (!json_is_number(value) || number < row->min || number > row->max))
+        return tb_fail(err, "spec.%s must be a number from %.15g to %.15g; correct it", key,
+                       row->min, row->max);
+    if (row->parse == tb_directive_seconds)
+        *(tb_ms_t *)field = tb_ms_from_seconds(number);
+    else if (row->size == sizeof(uint64_t))
+        *(uint64_t *)field = (uint64_t)number;
+    else
+        *(uint32_t *)field = (uint32_t)number;
+    return true;
+}
+
+static bool read_extra(const spec_t *spec, char *field, size_t size, tb_err_t *err) {
+    if (!member(spec, "extra"))
+        return true;
+    tb_pool_t *pool = tb_pool_new();
+    tb_str_t extra;
+    const bool ok = tb_extra_check(pool, tb_json_member(spec->text, "extra"), &extra, err) &&
+                    tb_str_copy(field, size, extra);
+    tb_pool_free(pool);
+    return ok;
+}
+
+static void to_camel_case(char key[KEY_SIZE], const char *name) {
+    for (; *name; name++)
+        *key++ = (char)(*name == '_' ? toupper((unsigned char)*++name) : *name);
+    *key = '\0';
+}
+
+/* A resource has the fields of the file's model, with their ranges and defaults, but no paths. */
+static bool read_row(const spec_t *spec, const tb_directive_t *row, tb_model_t *model,
+                     tb_err_t *err) {
+    char key[KEY_SIZE], *field = (char *)model + row->offset;
+    to_camel_case(key, row->name);
+    if (field == model->name || row->parse == tb_directive_path)
+        return true;
+    if (row->parse == tb_directive_text)
+        return read_text(spec, key, field, row->size, err);
+    if (row->parse == tb_directive_extra)
+        return read_extra(spec, field, row->size, err);
+    return read_number(spec, key, row, field, err);
+}
+
+static bool read_pod(const spec_t *spec, tb_launch_t *launch, tb_err_t *err) {
+    static const char *const keys[] = {"resources", "nodeSelector", "tolerations"};
+    tb_buf_t pod = {0};
+    size_t size = 0;
+    tb_buf_puts(&pod, "{");
+    for (size_t i = 0; i < TB_COUNT(keys); i++) {
+        if (!member(spec, keys[i]))
+            continue;
+        const tb_str_t value = tb_json_member(spec->text, keys[i]);
+        tb_json_put_comma(&pod);
+        tb_buf_printf(&pod, "\"%s\":%.*s", keys[i], TB_FMT(value));
+        size += value.len;
+    }
+    tb_buf_puts(&pod, "}");
+    tb_str_copy(launch->pod, sizeof launch->pod, tb_buf_str(&pod));
+    tb_buf_free(&pod);
+    return size <= TB_POD_SETTINGS_MAX ||
+           tb_fail(err, "resources, nodeSelector and tolerations pass %d bytes; shorten them",
+                   TB_POD_SETTINGS_MAX);
+}
+
+static bool read_launch(const spec_t *spec, tb_launch_t *launch, tb_err_t *err) {
+    if (!read_text(spec, "secretName", launch->secret_name, sizeof launch->secret_name, err))
+        return false;
+    if (!launch->secret_name[0])
+        return tb_fail(err, "spec.secretName is missing; name the Secret with its credential");
+    return read_text(spec, "image", launch->image, sizeof launch->image, err) &&
+           read_pod(spec, launch, err);
+}
+
+static void revise(tb_launch_t *launch, tb_buf_t *facts) {
+    tb_str_copy(launch->revision, sizeof launch->revision,
+                tb_str(tb_sha256(tb_buf_str(facts)).hex));
+    tb_buf_free(facts);
+}
+
+static void set_flaw(tb_launch_t *launch, const tb_err_t *err) {
+    tb_str_copy(launch->flaw, sizeof launch->flaw,
+                tb_utf8_cut(tb_str(err->text), sizeof launch->flaw - 1));
+}
+
+/* With the uid in it, a resource that is deleted and made again has a new revision. */
+static spec_t identify(const json_t *object, tb_str_t text, char *name, tb_launch_t *launch) {
+    const json_t *metadata = json_object_get(object, "metadata");
+    const spec_t spec = {json_object_get(object, "spec"), tb_json_member(text, "spec")};
+    tb_str_copy(name, TB_NAME_SIZE, tb_json_text(metadata, "name"));
+    tb_buf_t facts = {0};
+    tb_buf_add(&facts, tb_json_text(metadata, "uid"));
+    tb_buf_add(&facts, spec.text);
+    revise(launch, &facts);
+    return spec;
+}
+
+void tb_resource_model(const json_t *object, tb_str_t text, void *digest) {
+    tb_model_t *model = digest;
+    const spec_t spec = identify(object, text, model->name, &model->launch);
+    tb_err_t err;
+    bool ok = true;
+    for (const tb_directive_t *row = tb_model_directives; ok && row->name; row++)
+        ok = read_row(&spec, row, model, &err);
+    if (!ok || !read_launch(&spec, &model->launch, &err))
+        set_flaw(&model->launch, &err);
+}
+
+static bool read_platform(const spec_t *spec, tb_channel_t *channel, tb_err_t *err) {
+    for (channel->type = 0; tb_platform_names[channel->type]; channel->type++)
+        if (tb_str_is(tb_json_text(spec->json, "type"), tb_platform_names[channel->type]))
+            return true;
+    channel->type = 0;
+    return tb_fail(err, "spec.type is no known platform; write \"discord\" or \"slack\"");
+}
+
+static bool read_people(const spec_t *spec, tb_people_t *people, tb_err_t *err) {
+    const json_t *list = member(spec, "allowFrom");
+    people->is_limited = list != NULL;
+    if (list && !json_is_array(list))
+        return tb_fail(err, "spec.allowFrom must be a list; put [ ] around it");
+    for (size_t i = 0; i < json_array_size(list); i++)
+        if (!tb_people_add(people, tb_str(json_string_value(json_array_get(list, i))), err))
+            return tb_fail(err, "spec.allowFrom %s", err->text);
+    return true;
+}
+
+void tb_resource_channel(const json_t *object, tb_str_t text, void *digest) {
+    tb_channel_t *channel = digest;
+    const spec_t spec = identify(object, text, channel->name, &channel->launch);
+    tb_err_t err;
+    if (!read_platform(&spec, channel, &err) ||
+        !read_text(&spec, "targetModel", channel->target_model, TB_NAME_SIZE, &err) ||
+        !read_people(&spec, &channel->allow_from, &err) ||
+        !read_launch(&spec, &channel->launch, &err))
+        set_flaw(&channel->launch, &err);
+}
+
+void tb_resource_complete(tb_launch_t *launch, tb_job_type_t type,
+                          const tb_kubernetes_conf_t *conf) {
+    if (!launch->image[0])
+        memcpy(launch->image, type == TB_JOB_LLM ? conf->llm_job_image : conf->channel_job_image,
+               sizeof launch->image);
+    if (!launch->image[0] && !launch->flaw[0]) {
+        tb_err_t err;
+        tb_err_set(&err,
+                   "it has no image; set spec.image, or the controller's kubernetes.%s_job_image",
+                   tb_job_type_names[type]);
+        set_flaw(launch, &err);
+    }
+    tb_buf_t facts = {0};
+    tb_buf_printf(&facts, "%s\n%s\n%s\n%s\n%s\n%s", launch->revision, launch->image,
+                  conf->controller, conf->https_proxy, conf->no_proxy, conf->ca_pem);
+    revise(launch, &facts);
+}
