@@ -1,4 +1,4 @@
-"""A private certificate authority and its certificate for 127.0.0.1, made with openssl(1)."""
+"""A private certificate authority and its certificate for loopback, made with openssl(1)."""
 
 import ssl
 import subprocess
@@ -15,7 +15,8 @@ class Authority:
         _issue(self.ca, ca_key, f"/CN=Test CA {directory.name}")
         _issue(
             self.cert, self.key, "/CN=127.0.0.1", "-CA", str(self.ca), "-CAkey", str(ca_key),
-            "-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE",
+            "-addext", "subjectAltName=IP:127.0.0.1,IP:::1",
+            "-addext", "basicConstraints=CA:FALSE",
         )
 
     def server_context(self) -> ssl.SSLContext:

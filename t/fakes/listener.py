@@ -7,6 +7,8 @@ import threading
 from http.server import BaseHTTPRequestHandler
 from typing import Any, Optional
 
+from .refusal import Headers
+
 
 class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
@@ -15,14 +17,38 @@ class Handler(BaseHTTPRequestHandler):
     def log_message(self, format: str, *args: Any) -> None:
         """The fakes record requests instead of printing them."""
 
+    def read_request(self) -> tuple[dict[str, str], bytes]:
+        """The headers, with names in lower case, and the body."""
+        headers = {name.lower(): ", ".join(self.headers.get_all(name)) for name in self.headers}
+        length = int(headers.get("content-length", 0))
+        raw = self.rfile.read(length)
+        if len(raw) < length:
+            raise ConnectionResetError
+        return headers, raw
+
+    def send_head(self, status: int, headers: Headers) -> None:
+        self.send_response(status)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+
+    def send_whole(self, status: int, body: bytes, headers: Headers) -> None:
+        self.send_head(status, {
+            "content-type": "application/json", "content-length": str(len(body)), **headers,
+        })
+        self.wfile.write(body)
+
 
 class Listener:
     """Each handler finds this object as its `server`."""
 
-    def __init__(self, handler: type[Handler], tls: Optional[ssl.SSLContext] = None) -> None:
+    def __init__(
+        self, handler: type[Handler], tls: Optional[ssl.SSLContext] = None, host: str = "127.0.0.1"
+    ) -> None:
         self._handler: Any = handler
         self._tls = tls
-        self._socket = socket.create_server(("127.0.0.1", 0), backlog=512)
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self._socket = socket.create_server((host, 0), family=family, backlog=512)
         self._peers: list[socket.socket] = []
         self.port: int = self._socket.getsockname()[1]
         self.connections = 0  # How many were ever accepted.

@@ -81,11 +81,7 @@ class _ProviderHandler(Handler):
     server: Any  # The FakeProvider.
 
     def do_POST(self) -> None:
-        headers = {name.lower(): ", ".join(self.headers.get_all(name)) for name in self.headers}
-        length = int(headers.get("content-length", 0))
-        raw = self.rfile.read(length)
-        if len(raw) < length:
-            raise ConnectionResetError
+        headers, raw = self.read_request()
         try:
             request, reply = self.server.admit(self.path, headers, raw)
         except Refusal as refusal:
@@ -102,16 +98,7 @@ class _ProviderHandler(Handler):
         if body is None:
             shaped = self.server.dialect.error_body(error.status, error.message, error.code)
             body = json.dumps(shaped).encode()
-        self._send_head(error.status, {
-            "content-type": "application/json", "content-length": str(len(body)), **error.headers,
-        })
-        self.wfile.write(body)
-
-    def _send_head(self, status: int, headers: Headers) -> None:
-        self.send_response(status)
-        for name, value in headers.items():
-            self.send_header(name, value)
-        self.end_headers()
+        self.send_whole(error.status, body, error.headers)
 
     def _play(self, reply: Reply, stream: Stream) -> None:
         stop = "end_turn"
@@ -125,7 +112,7 @@ class _ProviderHandler(Handler):
                     return
                 data = b""
                 if count == 0:
-                    self._send_head(200, {
+                    self.send_head(200, {
                         "content-type": "text/event-stream; charset=utf-8",
                         "transfer-encoding": "chunked",
                     })
