@@ -57,11 +57,8 @@ spec:
                   x-kubernetes-validations:
                     - {rule: size(bytes(self)) <= 255, message: may be at most 255 bytes}
                 description:
-                  description: Shown by ListModels.
+                  description: Its first 1023 bytes are shown by ListModels.
                   type: string
-                  maxLength: 1023
-                  x-kubernetes-validations:
-                    - {rule: size(bytes(self)) <= 1023, message: may be at most 1023 bytes}
                 maxTokens:
                   description: The most tokens in an answer, where the Secret has none; else 8192.
                   type: integer
@@ -73,6 +70,12 @@ spec:
                   default: 300
                   minimum: 0
                   maximum: 31536000
+                stallTimeout:
+                  description: >-
+                    A turn fails if the provider sends nothing for this many seconds; 300 by default.
+                  type: number
+                  minimum: 0.001
+                  maximum: 86400
                 contextTokens:
                   description: The size of the model's context; 0 if it is not known.
                   type: integer
