@@ -51,6 +51,13 @@ static void put_model(tb_buf_t *out, const tb_model_t *model) {
     tb_buf_puts(out, "}");
 }
 
+static void put_channel(tb_buf_t *out, const tb_channel_t *channel) {
+    open_item(out, channel->name);
+    tb_json_put_field(out, "type", tb_str(tb_platform_names[channel->type]));
+    put_text_or_null(out, "target_model", tb_str(channel->target_model));
+    tb_buf_puts(out, "}");
+}
+
 static void put_job(void *out, const tb_child_view_t *job) {
     open_item(out, job->model);
     tb_json_put_field(out, "type", TB_STR("llm"));
@@ -72,5 +79,8 @@ void tb_report_put(tb_buf_t *out, const tb_report_t *report) {
         put_model(out, &report->conf->models[i]);
     tb_buf_puts(out, "],\"jobs\":[");
     tb_children_visit(put_job, out);
-    tb_buf_puts(out, "],\"channels\":[]}\n");
+    tb_buf_puts(out, "],\"channels\":[");
+    for (size_t i = 0; i < report->conf->channel_count; i++)
+        put_channel(out, &tb_conf_channels(report->conf)[i]);
+    tb_buf_puts(out, "]}\n");
 }

@@ -417,7 +417,8 @@ int rig_setup(void **state) {
     (void)state;
     tb_log_set_level(TB_ERROR);
     rig = (rig_t){.pool = tb_pool_new(), .now = TB_SECOND};
-    rig.conf = tb_pool_alloc(rig.pool, sizeof(tb_conf_t) + 2 * sizeof(tb_model_t));
+    rig.conf =
+        tb_pool_alloc(rig.pool, sizeof(tb_conf_t) + 2 * sizeof(tb_model_t) + sizeof(tb_channel_t));
     rig.conf->grpc.drain_timeout = 120 * TB_SECOND;
     rig.conf->history.idle_timeout = 300 * TB_SECOND;
     rig.conf->turns.start_timeout = 30 * TB_SECOND;

@@ -28,7 +28,7 @@ typedef struct {
 typedef struct {
     tb_pool_t *pool;
     tb_engine_t *engine;
-    tb_conf_t *conf; /* Models "alpha" and "beta", and the usual limits. */
+    tb_conf_t *conf; /* Models "alpha" and "beta", room for a channel, and the usual limits. */
     tb_ms_t now;
     bool drained;
     tb_usage_t usage; /* What the next answers report. */
