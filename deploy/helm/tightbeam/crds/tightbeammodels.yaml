@@ -73,8 +73,8 @@ spec:
                 stallTimeout:
                   description: >-
                     A turn fails if the provider sends nothing for this many seconds; 300 by default.
-                  type: number
-                  minimum: 0.001
+                  type: integer
+                  minimum: 1
                   maximum: 86400
                 contextTokens:
                   description: The size of the model's context; 0 if it is not known.
