@@ -17,6 +17,7 @@ from fakes.provider import FakeProvider
 from harness import BINARY
 from harness.agent import Agent
 from harness.controller import Controller
+from harness.kubernetes import FakeCluster
 from harness.sandbox import Sandbox
 
 
@@ -46,6 +47,12 @@ def controller(sandbox: Sandbox, provider: FakeProvider) -> Controller:
 @pytest.fixture
 def agent(controller: Controller) -> Agent:
     return controller.agent()
+
+
+@pytest.fixture
+def cluster(sandbox: Sandbox, authority: Authority, provider: FakeProvider) -> FakeCluster:
+    """A fake cluster with the model "main". `cluster.start()` starts its controller."""
+    return sandbox.cluster(authority, provider)
 
 
 @pytest.fixture(scope="session")

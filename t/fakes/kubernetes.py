@@ -62,6 +62,9 @@ def _status(code: int, message: str) -> Json:
     }
 
 
+_EXPIRED = encode({"type": "ERROR", "object": _status(410, "too old resource version")})
+
+
 class FakeApiServer(Listener):
     """Tests change objects through `store`, as an administrator would."""
 
@@ -75,6 +78,7 @@ class FakeApiServer(Listener):
         self._faults: dict[tuple[str, Optional[Kind]], list[Optional[Fault]]] = {}
         self._gates: list[Gate] = []
         self._watches: list[_Watch] = []
+        self._silent: set[Kind] = set()
         self._snapshots: dict[str, tuple[int, list[Json]]] = {}
         super().__init__(_ApiHandler, tls, host)
 
@@ -115,15 +119,16 @@ class FakeApiServer(Listener):
                 self.inject(kind, encode({"type": "BOOKMARK", "object": mark}))
 
     @contextlib.contextmanager
-    def unseen(self, kind: Kind, then: Optional[Fault] = None) -> Iterator[None]:
-        """No watch shows what happens to the kind meanwhile: the next one has expired."""
+    def unseen(self, kind: Kind) -> Iterator[None]:
+        """The kind's watch shows nothing of what happens meanwhile, and then expires."""
         with self.store.changed:
-            self.inject(kind, End())
-            gate = self.gate("watch", kind)
-        gate.wait_request()
+            self.inject(kind)
+            self._silent.add(kind)
         yield
-        self.store.compact()
-        gate.open(then)
+        with self.store.changed:
+            self.store.compact()
+            self.inject(kind, _EXPIRED, End())
+            self._silent.remove(kind)
 
     def close(self) -> None:
         super().close()
@@ -233,8 +238,7 @@ class FakeApiServer(Listener):
         with self.store.changed:
             watch.version = int(since) or self.store.version
             if watch.version < self.store.oldest:
-                gone = _status(410, f"too old resource version: {since} ({self.store.oldest})")
-                return iter([encode({"type": "ERROR", "object": gone})])
+                return iter([_EXPIRED])
             if since == "0":
                 present = filter(matches, self.store.all(request.kind))
                 watch.outbox.extend(encode({"type": "ADDED", "object": each}) for each in present)
@@ -243,6 +247,8 @@ class FakeApiServer(Listener):
         return self._stream(watch, time.monotonic() + int(query.get("timeoutSeconds", 1800)))
 
     def _catch_up(self, watch: _Watch) -> list[bytes]:
+        if watch.kind in self._silent:
+            return []
         since, watch.version = watch.version, max(watch.version, self.store.version)
         return [
             encode({"type": event.type, "object": event.object}) for event in self.store.events

@@ -23,7 +23,7 @@ class Controller:
         self.config_path = directory / "tightbeam.conf"
         self.settings = settings
         self.runs: list[Process] = []
-        self._env = env
+        self.env = dict(env or {})
         self._clients: list[Client] = []
         self.configure({})
 
@@ -54,7 +54,7 @@ class Controller:
 
     def launch(self) -> Process:
         """Starts the master without waiting for it."""
-        self.runs.append(Process(self.config_path, env=self._env))
+        self.runs.append(Process(self.config_path, env=self.env))
         return self.master
 
     def start(self) -> "Controller":
@@ -63,7 +63,7 @@ class Controller:
 
     def command(self, *args: str) -> subprocess.CompletedProcess[str]:
         """Runs `tightbeam ARGS -c FILE`."""
-        return run(*args, "-c", self.config_path)
+        return run(*args, "-c", self.config_path, env=self.env)
 
     def reload(self, changes: config.Settings) -> None:
         """Returns once the new configuration is live."""

@@ -7,12 +7,15 @@ from .process import Process
 
 # The event loops of the libraries make these, some only on first use; stderr is a pipe too.
 _NOT_OURS = ("anon_inode:", "pipe:", "/dev/null")
+_API_CLIENT = 3  # libcurl's own socketpair, and a watch's connection.
+_API_REQUESTS = 8  # The launcher's creates and deletes at one time; their connections are kept.
 
 
 def _needed(titles: list[str], listeners: int) -> dict[str, int]:
     """How many descriptors each process needs while it has no client."""
     workers = sum(title.endswith(" worker") for title in titles)
     jobs = sum(title.startswith("tightbeam: llm job") for title in titles)
+    api_client = _API_CLIENT if "tightbeam: watch worker" in titles else 0
     return {
         # Links, the control socket, the pid file, the history's lock, the shared configuration.
         "master": workers + 4,
@@ -20,7 +23,9 @@ def _needed(titles: list[str], listeners: int) -> dict[str, int]:
         "tightbeam: server worker": workers + jobs + listeners + 1,
         # Links to the master and the server; the history's lock.
         "tightbeam: log worker": 3,
-        "tightbeam: launcher worker": 3,
+        "tightbeam: launcher worker": 3 + api_client + (_API_REQUESTS if api_client else 0),
+        # The link to the master; the history's lock; a second watch.
+        "tightbeam: watch worker": 3 + api_client,
     }
 
 

@@ -65,6 +65,10 @@ class Process:
         assert ended, f"still running: {self.family()}\n{self.log.text}"
         return self._child.wait(DEADLINE)
 
+    def exit_status(self) -> int:
+        """For a supervisor, to which no exit is a surprise; waits without a deadline."""
+        return self._child.wait()
+
     def close(self) -> list[str]:
         """Ends the instance, and returns what is wrong with the way that it ran."""
         problems = []

@@ -14,6 +14,7 @@ from fakes.proxy import FakeProxy
 
 from . import config
 from .controller import Controller
+from .kubernetes import FakeCluster
 from .process import Environment, Process
 
 
@@ -23,6 +24,7 @@ class Sandbox:
         self.dir = Path(tempfile.mkdtemp(prefix="tb-"))
         self._controllers: list[Controller] = []
         self._jobs: list[Process] = []
+        self._clusters: list[FakeCluster] = []
         self._fakes: list[Listener] = []
         self._ports: list[socket.socket] = []
 
@@ -83,6 +85,13 @@ class Sandbox:
             (controller.dir / f"{name}.id").write_text(secrets.token_hex(16) + "\n")
         return controller
 
+    def cluster(
+        self, authority: Authority, provider: Optional[FakeProvider] = None, host: str = "127.0.0.1"
+    ) -> FakeCluster:
+        """Its controller is not yet started. The model "main" uses `provider`, or else `echo`."""
+        self._clusters.append(FakeCluster(self.controller(provider), authority, host))
+        return self._clusters[-1]
+
     def job(
         self,
         controller: Controller,
@@ -103,7 +112,9 @@ class Sandbox:
     def close(self) -> list[str]:
         """Returns everything that went wrong behind the test's back."""
         problems = [problem for job in self._jobs for problem in job.close()]
+        problems += [problem for each in self._clusters for problem in each.close_node()]
         problems += [problem for each in self._controllers for problem in each.close()]
+        problems += [problem for each in self._clusters for problem in each.close_api()]
         for fake in self._fakes:
             fake.close()
             if isinstance(fake, FakeProvider):
@@ -115,6 +126,7 @@ class Sandbox:
 
     def process_logs(self) -> str:
         processes = [run for each in self._controllers for run in each.runs] + self._jobs
+        processes += [process for each in self._clusters for process in each.containers]
         return "\n\n".join(process.log.text for process in processes)
 
 
