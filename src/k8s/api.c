@@ -50,6 +50,9 @@ bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err) {
     /* A proxy is for the way out of the cluster. */
     unsetenv("HTTPS_PROXY");
     unsetenv("https_proxy");
+    /* The token is for the cluster's own server, so no public authority can vouch for one. */
+    setenv("SSL_CERT_FILE", "/dev/null", 1);
+    setenv("SSL_CERT_DIR", "/dev/null/none", 1);
     api.http = tb_http_new();
     return true;
 }

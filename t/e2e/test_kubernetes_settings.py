@@ -5,6 +5,7 @@ import re
 import pytest
 
 from fakes.kubernetes_store import CHANNELS, JOBS, MODELS
+from harness import procfs
 from harness.kubernetes import ABSENT_IMAGE, NAMESPACE, container, variables
 from harness.sandbox import model
 
@@ -141,6 +142,16 @@ def test_an_untrusted_server_is_sent_nothing_until_the_ca_is_right(
     assert not any(cluster.api.requests(kind, "list") for kind in (JOBS, MODELS, CHANNELS))
     (cluster.account / "ca.crt").write_bytes(authority.ca.read_bytes())
     log.wait("info server: serving: 1 models")
+
+
+@pytest.mark.parametrize("role", ["watch", "launcher"])
+def test_no_public_authority_is_trusted(cluster, authority, role):
+    """No test can have a public authority's signature, so this looks at what has been loaded."""
+    cluster.start()
+    pid = cluster.controller.worker_pid(role)
+    procfs.require_access(pid)
+    assert procfs.memory_holds(pid, b"Test CA " + authority.ca.parent.name.encode())
+    assert not procfs.memory_holds(pid, b"ISRG Root X1")
 
 
 def test_a_rotated_token_is_used_by_the_next_request(cluster):
