@@ -1,5 +1,6 @@
 #include "k8s/api.h"
 
+#include "core/address.h"
 #include "core/file.h"
 #include "core/json.h"
 #include "core/loop.h"
@@ -45,6 +46,11 @@ bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err) {
     const bool is_ipv6 = strchr(host, ':') != NULL;
     snprintf(api.origin, sizeof api.origin, "https://%s%s%s:%s", is_ipv6 ? "[" : "", host,
              is_ipv6 ? "]" : "", port);
+    if (!tb_address_parse(api.origin, &(tb_address_t){0}, err))
+        return tb_fail(err,
+                       "%s is no address; correct KUBERNETES_SERVICE_HOST and "
+                       "KUBERNETES_SERVICE_PORT",
+                       api.origin);
     tb_str_copy(api.namespace, sizeof api.namespace, tb_str(conf->namespace));
     tb_str_copy(api.account_dir, sizeof api.account_dir, tb_str(conf->account_dir));
     /* A proxy is for the way out of the cluster. */

@@ -38,6 +38,7 @@ def test_a_bad_setting_is_refused_with_line_cause_and_remedy(cluster, change, wo
 
 @pytest.mark.parametrize("name, value", [
     ("KUBERNETES_SERVICE_HOST", ""),
+    ("KUBERNETES_SERVICE_PORT", "https"),
     ("TIGHTBEAM_NAMESPACE", "a/../b"),
     ("TIGHTBEAM_CONTROLLER_ADDR", "no where"),
 ])
