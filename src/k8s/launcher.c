@@ -15,6 +15,7 @@
 
 /* A pod on a node that has died is never seen to go. One that is alive has 30 s to exit. */
 #define PREDECESSOR_LIMIT (60 * TB_SECOND)
+#define REQUESTS_MAX 8 /* At one time. Each takes a connection. */
 
 typedef struct {
     tb_job_name_t name;
@@ -37,6 +38,7 @@ static struct {
     tb_list_t jobs;
     tb_map_t by_name;
     tb_timer_t *review;
+    size_t requests;
 } state;
 
 static void review_soon(void) {
@@ -79,6 +81,23 @@ static void end(job_t *job, bool failed, const tb_err_t *cause) {
 
 /* ---- Requests ---- */
 
+/* Does nothing while there is no room; the end of another request brings a review. */
+static void send_request(job_t *job, tb_api_request_t request) {
+    if (state.requests == REQUESTS_MAX)
+        return;
+    state.requests++;
+    tb_timer_clear(job->pause);
+    job->is_busy = true;
+    request.group = "batch/v1";
+    request.ctx = job;
+    tb_api_send(&request);
+}
+
+static void end_request(void) {
+    state.requests--;
+    review_soon();
+}
+
 static void retry(job_t *job, const char *verb, const tb_api_reply_t *reply) {
     const tb_ms_t pause = tb_api_pause(&job->backoff, reply->retry_after);
     tb_log(TB_WARN, "cannot %s Job %s: %s; trying again in %g s", verb, job->name.text,
@@ -96,6 +115,7 @@ static tb_api_reply_t without_id(const job_t *job, const tb_api_reply_t *reply) 
 
 static void on_created(void *ctx, const tb_api_reply_t *raw) {
     job_t *job = ctx;
+    end_request();
     const tb_api_reply_t reply = without_id(job, raw);
     if (tb_api_ok(&reply) || reply.status == 409) {
         tb_log(TB_INFO, "created Job %s", job->name.text);
@@ -117,14 +137,13 @@ static void on_created(void *ctx, const tb_api_reply_t *raw) {
 }
 
 static void create(job_t *job) {
-    tb_timer_clear(job->pause);
-    job->is_busy = true;
-    tb_api_send(&(tb_api_request_t){"POST", "batch/v1", "jobs", tb_buf_str(&job->manifest),
-                                    .done = on_created, .ctx = job});
+    send_request(job, (tb_api_request_t){"POST", .path = "jobs", .body = tb_buf_str(&job->manifest),
+                                         .done = on_created});
 }
 
 static void on_deleted(void *ctx, const tb_api_reply_t *reply) {
     job_t *job = ctx;
+    end_request();
     if (!tb_api_ok(reply) && reply->status != 404) {
         retry(job, "delete", reply);
         return;
@@ -137,11 +156,8 @@ static void on_deleted(void *ctx, const tb_api_reply_t *reply) {
 /* By default its pod would run on. This way the Job also stays in sight until the pod has gone. */
 static void remove_job(job_t *job) {
     tb_buf_t path = {0};
-    tb_timer_clear(job->pause);
     tb_buf_printf(&path, "jobs/%s?propagationPolicy=Foreground", job->name.text);
-    job->is_busy = true;
-    tb_api_send(
-        &(tb_api_request_t){"DELETE", "batch/v1", path.data, .done = on_deleted, .ctx = job});
+    send_request(job, (tb_api_request_t){"DELETE", .path = path.data, .done = on_deleted});
     tb_buf_free(&path);
 }
 

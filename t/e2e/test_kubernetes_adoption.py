@@ -153,6 +153,17 @@ def test_twins_and_strays_are_deleted_and_other_peoples_jobs_are_left(cluster, t
     assert cluster.jobs() in (["theirs", name_of(original)], ["theirs", twin])
 
 
+def test_a_crowd_of_strays_is_deleted_over_a_few_connections(cluster):
+    original = job_of_an_earlier_run(cluster)
+    for number in range(110):  # More than a page.
+        plant(cluster, original, "1" * 32, name=f"stray-{number}")
+    before = cluster.api.connections
+    cluster.start()
+    cluster.store.wait(lambda: cluster.jobs() == [name_of(original)])
+    assert len(cluster.api.requests(JOBS, "delete")) == 110
+    assert cluster.api.connections - before <= 8 + 3  # And one for each kind's watch.
+
+
 def test_a_failed_job_is_neither_adopted_nor_deleted(cluster):
     job = job_of_an_earlier_run(cluster)
     failed = {"conditions": [{"type": "Failed", "status": "True"}], "failed": 1}
