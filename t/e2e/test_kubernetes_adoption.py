@@ -153,6 +153,16 @@ def test_twins_and_strays_are_deleted_and_other_peoples_jobs_are_left(cluster, t
     assert cluster.jobs() in (["theirs", name_of(original)], ["theirs", twin])
 
 
+def test_a_job_with_an_id_that_could_be_guessed_is_not_adopted(cluster):
+    original = job_of_an_earlier_run(cluster, "llm")
+    for job_id in ("", "1"):
+        plant(cluster, original, job_id)
+    cluster.delete_job(original, "Background")
+    cluster.start()
+    cluster.controller.log.wait("info server: serving: .* 0 adopted Jobs")
+    cluster.store.wait(lambda: not cluster.jobs())
+
+
 def test_a_crowd_of_strays_is_deleted_over_a_few_connections(cluster):
     original = job_of_an_earlier_run(cluster)
     for number in range(110):  # More than a page.
