@@ -173,6 +173,30 @@ static bool put_compact(tb_buf_t *out, tb_str_t text, tb_err_t *err) {
     return true;
 }
 
+static bool is_key_with_nul(tb_str_t token, tb_str_t rest) {
+    return tb_str_starts(tb_str_trim(rest), ":") && tb_str_has(token, "\\u0000");
+}
+
+json_t *tb_json_parse_outline(tb_str_t text, tb_err_t *err) {
+    json_t *value = tb_json_parse(text, err);
+    if (value)
+        return value;
+    tb_buf_t outline = {0};
+    int depth = 0;
+    for (tb_str_t token; (token = take_token(&text)).len > 0;) {
+        depth -= nesting(token) < 0;
+        if (depth <= TB_JSON_DEPTH_MAX) {
+            tb_buf_add(&outline, is_key_with_nul(token, text) ? TB_STR("\"\"") : token);
+            tb_buf_puts(&outline, " ");
+        }
+        depth += nesting(token) > 0;
+    }
+    tb_err_t ignored; /* Its position would not be one in `text`. */
+    value = tb_json_parse(tb_buf_str(&outline), &ignored);
+    tb_buf_free(&outline);
+    return value;
+}
+
 bool tb_json_object_text(tb_pool_t *pool, tb_str_t text, tb_str_t *object, tb_err_t *err) {
     text = tb_str_trim(text);
     if (text.len == 0 || tb_str_is(text, "null") || tb_str_is(text, "\"\"")) {

@@ -28,12 +28,17 @@ void tb_json_put_comma(tb_buf_t *out);
 
 #define TB_JSON_DEPTH_MAX 100
 
+/* For a document with parts by many writers, none of whom may spoil it for the rest. If
+ * tb_json_parse refuses it, this leaves out what jansson cannot take of valid JSON: the contents of
+ * whatever is nested deeper than TB_JSON_DEPTH_MAX, and the spelling of keys that hold a NUL. */
+json_t *tb_json_parse_outline(tb_str_t text, tb_err_t *err);
+
 /* Checks that `text` is one object, at most TB_JSON_DEPTH_MAX deep, and gives a copy that can be
  * placed in a line of JSON: no white space between tokens, and valid Unicode. Blank text, `null`
  * and `""`, which are how others write "no arguments", give `{}`. */
 bool tb_json_object_text(tb_pool_t *pool, tb_str_t text, tb_str_t *object, tb_err_t *err);
 
-/* These find a value's own text inside text that tb_json_parse has accepted. */
+/* These find a value's own text inside text that a parse has accepted. */
 
 /* Empty if `object` is no object or lacks the member. `key` is matched as it is spelled. */
 tb_str_t tb_json_member(tb_str_t object, const char *key);

@@ -150,7 +150,7 @@ static bool on_event(void *ctx, tb_str_t line) {
     if (tb_str_trim(line).len == 0)
         return true;
     tb_err_t err;
-    json_t *event = tb_json_parse(line, &err);
+    json_t *event = tb_json_parse_outline(line, &err);
     const bool ok = event ? take_event(mirror, event, line, &err)
                           : tb_fail(&err, "the API server sent a malformed event: %s", err.text);
     json_decref(event);
@@ -239,7 +239,7 @@ static bool take_page(tb_mirror_t *mirror, const json_t *page, tb_str_t text, tb
 static void on_page(void *ctx, const tb_api_reply_t *reply) {
     tb_mirror_t *mirror = ctx;
     tb_err_t err = reply->cause;
-    json_t *page = tb_api_ok(reply) ? tb_json_parse(reply->body, &err) : NULL;
+    json_t *page = tb_api_ok(reply) ? tb_json_parse_outline(reply->body, &err) : NULL;
     const bool ok = page && take_page(mirror, page, reply->body, &err);
     json_decref(page);
     if (ok)

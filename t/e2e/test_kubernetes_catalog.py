@@ -5,6 +5,7 @@ import json
 import grpc
 import pytest
 
+from fakes.kubernetes import encode
 from fakes.kubernetes_store import CHANNELS, JOBS, MODELS
 from fakes.script import HttpError
 from harness import figures
@@ -144,6 +145,29 @@ def test_an_unusable_model_is_listed_and_its_turns_say_why(cluster):
     with cluster.changing():
         cluster.apply_model("bad0")
     assert agent.ask(conversation="c0") == "OK"
+
+
+@pytest.mark.parametrize("extra", [b'{"a\\u0000":1}', b'{"a":' + b"[" * 3000 + b"]" * 3000 + b"}"],
+                         ids=["NUL in a key", "deep"])
+def test_an_extra_that_the_parser_cannot_take_spoils_only_its_own_model(cluster, extra):
+    """A real API server stores and serves both."""
+    def with_extra(document):
+        return encode(document).replace(b'"HERE"', extra)
+
+    def model(name):
+        spec = {"secretName": "key", "extra": "HERE"}
+        return {"metadata": {"name": name, "uid": name, "resourceVersion": "1"}, "spec": spec}
+
+    items = [model("listed"), *cluster.store.all(MODELS)]
+    listing = {"items": items, "metadata": {"resourceVersion": str(cluster.store.version)}}
+    cluster.api.script("list", MODELS, HttpError(200, body=with_extra(listing)))
+    agent = cluster.start()
+    cluster.api.inject(MODELS, with_extra({"type": "ADDED", "object": model("watched")}))
+    cluster.wait_catalog(3)
+    for name in ("listed", "watched"):
+        cluster.controller.log.expect(f'error watch: .*"{name}".*extra')
+        assert "extra" in agent.start("hi", model=name, conversation=name).error().message
+    assert agent.ask("hi", model="main") == "OK"
 
 
 def test_a_model_with_no_image_at_all_says_so(cluster):
