@@ -72,12 +72,14 @@ def test_a_turn_that_died_with_the_controller_is_retried_on_the_same_job(cluster
 
 
 @pytest.mark.parametrize("what", ["launcher", "server", "crash"])
-def test_a_create_that_lands_after_its_sender_died_leaves_one_job(cluster, what):
+def test_a_create_that_lands_after_a_restart_leaves_one_job(cluster, what):
     cluster.apply_channel("chat")
     gate = cluster.api.gate("create", JOBS)
     cluster.start()
     gate.wait_request()
     start_again(cluster, what)
+    if what != "server":  # There the launcher lives on, and is still waiting for its answer.
+        cluster.wait_created()
     gate.open()
     late = name_of(cluster.api.requests(JOBS, "create")[0].body)
     cluster.store.wait(lambda: late in map(name_of, cluster.created()))
