@@ -25,4 +25,5 @@ typedef struct {
     bool is_being_deleted;
 } tb_job_seen_t;
 
-void tb_job_spec_read(const json_t *object, tb_str_t text, void *seen);
+/* Fills a tb_job_seen_t. */
+void tb_job_spec_read(const json_t *object, tb_str_t text, void *digest);

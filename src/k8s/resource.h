@@ -6,8 +6,8 @@
 #include "core/json.h"
 
 /* Each fills a zeroed tb_model_t or tb_channel_t. `text` is the object's JSON. */
-void tb_resource_model(const json_t *object, tb_str_t text, void *model);
-void tb_resource_channel(const json_t *object, tb_str_t text, void *channel);
+void tb_resource_model(const json_t *object, tb_str_t text, void *digest);
+void tb_resource_channel(const json_t *object, tb_str_t text, void *digest);
 /* Adds what the controller's settings decide: the default image, and their part of the revision. */
 void tb_resource_complete(tb_launch_t *launch, tb_job_type_t type,
                           const tb_kubernetes_conf_t *conf);
