@@ -1,5 +1,5 @@
-/* Only what the mirror shows is ever deleted. So a Job whose creation had no clear outcome needs no
- * care: if it exists it will show, and is then either wanted or not. */
+/* A Job whose creation had no clear outcome needs no care: if it exists the mirror will show it,
+ * and it is then either wanted or not. */
 #include "k8s/launcher.h"
 
 #include "core/list.h"
@@ -163,12 +163,17 @@ static void remove_job(job_t *job) {
 
 /* ---- Comparing ---- */
 
+/* The mirror may be far behind the answer to a create. */
+static bool exists(const job_t *job) {
+    return job->is_listed || (job->created_at && !job->was_listed && !job->state.ended);
+}
+
 /* Two Jobs of one channel would take each other's messages. */
 static bool has_predecessor(const job_t *job) {
     const tb_job_ref_t *ref = &job->state.ref;
     TB_LIST_EACH (link, &state.jobs) {
         const job_t *other = JOB_OF(link);
-        if (other != job && (other->is_listed || other->is_busy) && other->phase == TB_JOB_ACTIVE &&
+        if (other != job && (exists(other) || other->is_busy) && other->phase == TB_JOB_ACTIVE &&
             other->state.ref.type == ref->type && strcmp(other->state.ref.name, ref->name) == 0)
             return true;
     }
@@ -176,7 +181,7 @@ static bool has_predecessor(const job_t *job) {
 }
 
 static void advance(job_t *job) {
-    if (job->is_stopped && !job->is_listed) {
+    if (job->is_stopped && !exists(job)) {
         forget(job);
     } else if (job->is_stopped) {
         /* One that failed is left to its TTL, so that its log can be read. */

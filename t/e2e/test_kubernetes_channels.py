@@ -105,3 +105,18 @@ def test_an_unusable_channel_is_reported_and_gets_no_job(cluster):
     assert [name.rpartition("-")[0] for name in cluster.jobs()] == [
         "tightbeam-channel-good", "tightbeam-llm-main",
     ]
+
+
+def test_a_job_that_the_watch_has_not_shown_yet_is_not_doubled(cluster):
+    gate = cluster.api.gate("watch", JOBS)
+    cluster.apply_channel("chat")
+    agent = cluster.start()
+    cluster.controller.log.wait("info launcher: created Job")
+    with cluster.changing():
+        cluster.apply_channel("chat", secretName="other")
+    assert agent.ask("hi") == "OK"  # Its Job was asked for after the channel's second.
+    old, second = cluster.created()[:2]
+    assert name_of(second).startswith("tightbeam-llm-")
+    cluster.wait_deleted(old)
+    gate.open()
+    assert name_of(cluster.wait_created(3)).startswith("tightbeam-channel-chat-")
