@@ -113,16 +113,31 @@ static tb_api_reply_t without_id(const job_t *job, const tb_api_reply_t *reply) 
     return copy;
 }
 
+/* A 409 may also be a conflict over the namespace's quota, after which no Job exists. */
+static bool was_created(const tb_api_reply_t *reply) {
+    if (reply->status != 409)
+        return tb_api_ok(reply);
+    tb_err_t ignored;
+    json_t *status = tb_json_parse(reply->body, &ignored);
+    const bool is_there = tb_str_is(tb_json_text(status, "reason"), "AlreadyExists");
+    json_decref(status);
+    return is_there;
+}
+
+static bool is_refusal(int status) {
+    return status / 100 == 4 && status != 401 && status != 409 && status != 429;
+}
+
 static void on_created(void *ctx, const tb_api_reply_t *raw) {
     job_t *job = ctx;
     end_request();
     const tb_api_reply_t reply = without_id(job, raw);
-    if (tb_api_ok(&reply) || reply.status == 409) {
+    if (was_created(&reply)) {
         tb_log(TB_INFO, "created Job %s", job->name.text);
         job->created_at = tb_clock_now();
         job->backoff = 0;
         tb_buf_free(&job->manifest);
-    } else if (reply.status / 100 == 4 && reply.status != 401 && reply.status != 429) {
+    } else if (is_refusal(reply.status)) {
         tb_err_t cause;
         tb_err_set(&cause,
                    "could not be created: %s; check the resource, the admission policy's images, "

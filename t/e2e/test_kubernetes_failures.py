@@ -94,6 +94,14 @@ def test_a_409_counts_as_created(cluster):
     assert len(cluster.api.requests(JOBS, "create")) == 2 and len(cluster.created()) == 1
 
 
+def test_a_409_from_a_busy_quota_is_tried_again(cluster):
+    message = 'Operation cannot be fulfilled on resourcequotas "jobs": the object has been modified'
+    status = {"kind": "Status", "code": 409, "reason": "Conflict", "message": message}
+    cluster.api.script("create", JOBS, HttpError(409, body=encode(status)))
+    assert cluster.start({"turns.start_timeout": 5}).ask("hi") == "OK"
+    cluster.controller.log.wait("warn launcher: cannot create Job .*resourcequotas")
+
+
 def test_a_create_obeys_retry_after(cluster):
     cluster.api.script("create", JOBS, HttpError(429, "slow down", {"retry-after": "7"}))
     turn = cluster.start().start("hi")
