@@ -224,10 +224,15 @@ static void review(void *unused) {
     tb_buf_free(&states);
 }
 
-static void end_deleted(job_t *job) {
+/* For a Job whose log goes with it. */
+static void end_with_events(job_t *job, bool failed, const char *what) {
     tb_err_t cause;
-    tb_err_set(&cause, "was deleted; see \"kubectl -n %s get events\"", tb_api_namespace());
-    end(job, true, &cause);
+    tb_err_set(&cause, "%s; see \"kubectl -n %s get events\"", what, tb_api_namespace());
+    end(job, failed, &cause);
+}
+
+static void end_deleted(job_t *job) {
+    end_with_events(job, true, "was deleted");
 }
 
 static void observe(void *unused, const void *digest) {
@@ -240,12 +245,14 @@ static void observe(void *unused, const void *digest) {
     job->is_listed = job->was_listed = true;
     job->phase = seen->phase;
     job->is_being_deleted = job->is_being_deleted || seen->is_being_deleted;
-    if (seen->phase != TB_JOB_ACTIVE) {
+    if (seen->phase == TB_JOB_FAILED) {
         tb_err_t cause;
-        tb_err_set(&cause, "%s; see \"kubectl -n %s logs job/%s\" within 30 s, or else the events",
-                   seen->phase == TB_JOB_FAILED ? "failed" : "exited", tb_api_namespace(),
-                   job->name.text);
-        end(job, seen->phase == TB_JOB_FAILED, &cause);
+        tb_err_set(&cause,
+                   "failed; see \"kubectl -n %s logs job/%s\" within 30 s, or else the events",
+                   tb_api_namespace(), job->name.text);
+        end(job, true, &cause);
+    } else if (seen->phase == TB_JOB_COMPLETE) {
+        end_with_events(job, false, "exited");
     } else if (seen->is_being_deleted) {
         end_deleted(job);
     }

@@ -199,3 +199,14 @@ def test_a_job_that_fails_before_it_connects_fails_the_turn_at_once(cluster):
     cluster.pod(job).process.log.expect("the Job has no channel")
     assert error.code == 503 and "kubectl" in error.message
     assert cluster.jobs() == [name_of(job)] and not cluster.api.requests(JOBS, "delete")
+
+
+def test_a_job_that_completes_is_deleted_so_its_log_is_not_offered(cluster):
+    cluster.apply_channel("chat")
+    cluster.start()
+    job = cluster.wait_created()
+    cluster.pod(job)
+    complete = {"conditions": [{"type": "Complete", "status": "True"}], "succeeded": 1}
+    cluster.store.put(JOBS, job | {"status": complete})
+    cluster.wait_deleted(job)
+    cluster.controller.log.wait('channel "chat" exited; see "kubectl -n agents get events"')
