@@ -313,7 +313,10 @@ static void start_overdue(tb_turn_t *turn) {
     tb_lane_failf(turn, 503, TB_FAULT_OTHER,
                   "no Job of model \"%s\" asked for work within %g s; %s", job->model.name,
                   TB_SECONDS(limit), start_remedy(engine_of(turn), job).text);
-    if (!tb_job_is_external(job))
+    /* A pod that was launched after this turn came has time left, and other turns may need it. */
+    const bool is_young = tb_job_is_pod(job) && !job->has_called &&
+                          (job->is_held || engine_of(turn)->host->now() < job->due);
+    if (!tb_job_is_external(job) && !is_young)
         tb_job_give_up(engine_of(turn), job);
 }
 
@@ -337,7 +340,7 @@ static void job_ended(tb_engine_t *engine, tb_job_t *job, const tb_job_state_t *
             tb_lane_failf(TB_OWNER(link, tb_turn_t, place), 503, TB_FAULT_OTHER,
                           "the Job of model \"%s\" did not start: it %s", job->model.name,
                           state->cause);
-    if (state->failed)
+    if (state->failed || !job->has_called)
         tb_job_give_up(engine, job);
     else
         tb_job_retire(job);

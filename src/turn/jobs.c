@@ -108,8 +108,6 @@ static void on_due(tb_engine_t *engine, tb_job_t *job) {
     if (tb_list_first(&job->waiting)) {
         if (job->is_held)
             launch(engine, job);
-        else
-            await_call(engine, job);
         return;
     }
     if (!job->is_held)

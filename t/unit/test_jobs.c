@@ -80,6 +80,37 @@ static void test_the_start_deadline_names_what_to_look_at(void **state) {
     assert_false(rig_wanted("alpha").id[0]);
 }
 
+static void test_a_job_gets_its_whole_deadline_though_older_turns_run_out(void **state) {
+    (void)state;
+    const tb_ms_t limit = rig.conf->turns.start_timeout;
+    ASK("user:1");
+    rig_disk();
+    rig_pass(3 * TB_SECOND);
+    const rig_agent_t *second = ASK("user:2", .conversation = TB_STR("other"));
+    rig_disk();
+    rig_pass(limit - 3 * TB_SECOND);
+    rig_disk();
+    ASK("");
+    rig_disk();
+    rig_pass(TB_SECOND);
+    const tb_job_ref_t young = rig_wanted("alpha");
+    assert_true(young.id[0]);
+    rig_pass(2 * TB_SECOND);
+    rig_disk();
+    assert_heard(second, "error(503) ");
+    assert_string_equal(rig_wanted("alpha").id, young.id);
+}
+
+static void test_a_pod_that_exits_without_calling_delays_the_next(void **state) {
+    (void)state;
+    ASK("user:1");
+    rig_disk();
+    rig_job_ends(rig_wanted("alpha"), false);
+    assert_false(rig_wanted("alpha").id[0]);
+    rig_pass(TB_SECOND);
+    assert_true(rig_wanted("alpha").id[0]);
+}
+
 static void test_pods_with_a_bad_secret_are_started_ever_more_slowly(void **state) {
     (void)state;
     static const tb_ms_t delays[] = {0, 1000, 2000, 4000, 8000, 10000, 10000};
@@ -151,6 +182,9 @@ int main(void) {
         CLUSTER_TEST(test_a_job_that_never_calls_is_given_up_though_no_turn_waits,
                      serve_in_cluster),
         CLUSTER_TEST(test_the_start_deadline_names_what_to_look_at, serve_in_cluster),
+        CLUSTER_TEST(test_a_job_gets_its_whole_deadline_though_older_turns_run_out,
+                     serve_in_cluster),
+        CLUSTER_TEST(test_a_pod_that_exits_without_calling_delays_the_next, serve_in_cluster),
         CLUSTER_TEST(test_pods_with_a_bad_secret_are_started_ever_more_slowly, serve_in_cluster),
         CLUSTER_TEST(test_a_provider_that_refuses_the_key_keeps_its_pod, serve_in_cluster),
         CLUSTER_TEST(test_a_delayed_job_is_not_started_for_nobody, serve_in_cluster),
