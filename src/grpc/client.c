@@ -20,6 +20,9 @@ static grpc_arg settings[] = {
     TB_INT_ARG(GRPC_ARG_ENABLE_RETRIES, 0),
     TB_INT_ARG(GRPC_ARG_INITIAL_RECONNECT_BACKOFF_MS, 100),
     TB_INT_ARG(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 2 * TB_SECOND),
+    /* Despite its name, the limit on one attempt, 20 s by default. A Service may send an attempt to
+     * a pod that has just gone, and then nothing answers. */
+    TB_INT_ARG(GRPC_ARG_MIN_RECONNECT_BACKOFF_MS, 5 * TB_SECOND),
     TB_INT_ARG(GRPC_ARG_DNS_MIN_TIME_BETWEEN_RESOLUTIONS_MS, TB_SECOND),
     /* A call that waits on a controller whose machine has gone must end. */
     TB_INT_ARG(GRPC_ARG_KEEPALIVE_TIME_MS, 30 * TB_SECOND),
