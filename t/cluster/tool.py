@@ -2,24 +2,35 @@
 
 import contextlib
 import json
+import signal
 import subprocess
 import tempfile
+import time
 from pathlib import Path
-from typing import Any, Iterator, Optional, Union
+from typing import Any, Callable, Iterator, Optional, TypeVar, Union
+from urllib.parse import quote
 
 from harness import outside_tool
 
 from . import PATIENCE
 
+T = TypeVar("T")
 Object = dict[str, Any]
 Word = Union[str, Path]
 Result = subprocess.CompletedProcess[str]
 
 
-def run(*command: Word, stdin: Optional[str] = None, check: bool = True) -> Result:
-    done = subprocess.run(
-        command, input=stdin or "", capture_output=True, text=True, timeout=2 * PATIENCE
-    )
+def eventually(probe: Callable[[], Optional[T]], what: str) -> T:
+    """Returns the first true result. It asks seldom, since a probe may start kubectl."""
+    end = time.monotonic() + PATIENCE
+    while not (result := probe()):
+        assert time.monotonic() < end, f"after {PATIENCE} s it is still untrue that {what}"
+        time.sleep(0.2)
+    return result
+
+
+def run(*command: Word, stdin: str = "", check: bool = True, timeout: int = 2 * PATIENCE) -> Result:
+    done = subprocess.run(command, input=stdin, capture_output=True, text=True, timeout=timeout)
     assert done.returncode == 0 or not check, f"{' '.join(map(str, command))}:\n{done.stderr}"
     return done
 
@@ -43,6 +54,10 @@ class Cluster:
 
     def helm(self, *arguments: Word, **options: Any) -> Result:
         return self.exec("helm", *arguments, **options)
+
+    def raw(self, uri: str) -> list[Object]:
+        """The answer to a GET: one object, or a watch's events."""
+        return list(map(json.loads, self.kubectl("get", "--raw", uri).stdout.splitlines()))
 
     def namespace(self, name: str) -> "Namespace":
         """Creates one that enforces the `restricted` Pod Security Standard."""
@@ -91,6 +106,13 @@ class Namespace:
     def items(self, kind: str, selector: str = "") -> list[Object]:
         return json.loads(self.kubectl("get", kind, "-l", selector, "-o", "json").stdout)["items"]
 
+    def watch(self, kind: str, selector: str) -> Callable[[], list[Object]]:
+        """Gives a function that returns the events of "jobs" or "pods" from now until its call."""
+        group = {"jobs": "apis/batch", "pods": "api"}[kind]
+        uri = f"/{group}/v1/namespaces/{self.name}/{kind}?labelSelector={quote(selector)}"
+        version = self.cluster.raw(uri)[0]["metadata"]["resourceVersion"]
+        return lambda: self.cluster.raw(f"{uri}&watch=1&resourceVersion={version}&timeoutSeconds=1")
+
     def account(self, name: str = "tightbeam-controller") -> str:
         """A service account's user name, for `kubectl --as` and the audit log."""
         return f"system:serviceaccount:{self.name}:{name}"
@@ -99,6 +121,8 @@ class Namespace:
 @contextlib.contextmanager
 def running(*options: str) -> Iterator[Cluster]:
     program = outside_tool("TB_TEST_CLUSTER")
+    # A cluster outlives its starter, so a run that is told to end must still reach the `finally`.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="tb-cluster-") as directory:
         cluster = Cluster(program, Path(directory))
         try:

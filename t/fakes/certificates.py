@@ -1,4 +1,4 @@
-"""A private certificate authority and its certificate for loopback, made with openssl(1)."""
+"""A private certificate authority and a server's certificate, made with openssl(1)."""
 
 import ssl
 import subprocess
@@ -6,7 +6,8 @@ from pathlib import Path
 
 
 class Authority:
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, names: str = "IP:127.0.0.1,IP:::1") -> None:
+        """`names` is the certificate's subjectAltName."""
         directory.mkdir(exist_ok=True)
         self.ca = directory / "ca.crt"
         self.cert = directory / "server.crt"
@@ -15,7 +16,7 @@ class Authority:
         _issue(self.ca, ca_key, f"/CN=Test CA {directory.name}")
         _issue(
             self.cert, self.key, "/CN=127.0.0.1", "-CA", str(self.ca), "-CAkey", str(ca_key),
-            "-addext", "subjectAltName=IP:127.0.0.1,IP:::1",
+            "-addext", f"subjectAltName={names}",
             "-addext", "basicConstraints=CA:FALSE",
         )
 

@@ -4,8 +4,6 @@ from typing import Any
 
 import grpc
 
-from fakes import DEADLINE
-
 from .client import Client
 from .contract import pb, text_of, user
 
@@ -68,7 +66,7 @@ class Agent(Client):
         request = pb.TurnRequest(
             messages=[user(m) if isinstance(m, str) else m for m in messages], **fields
         )
-        return Turn(self.method("Turn")(request, timeout=DEADLINE, metadata=self.metadata))
+        return Turn(self.method("Turn")(request, timeout=self.deadline, metadata=self.metadata))
 
     def ask(self, *messages: Any, **fields: Any) -> str:
         """Runs a turn that must succeed, and returns the answer's text."""
@@ -76,9 +74,10 @@ class Agent(Client):
 
     def models(self) -> list[Any]:
         call = self.method("ListModels")
-        return list(call(pb.ListModelsRequest(), timeout=DEADLINE, metadata=self.metadata).models)
+        answer = call(pb.ListModelsRequest(), timeout=self.deadline, metadata=self.metadata)
+        return list(answer.models)
 
     def is_serving(self) -> bool:
         """Asks grpc.health.v1 about the whole server."""
-        answer = self.channel.unary_unary("/grpc.health.v1.Health/Check")(b"", timeout=DEADLINE)
-        return answer == b"\x08\x01"  # status: SERVING
+        check = self.channel.unary_unary("/grpc.health.v1.Health/Check")
+        return check(b"", timeout=self.deadline) == b"\x08\x01"  # status: SERVING

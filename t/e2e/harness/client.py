@@ -5,6 +5,8 @@ from typing import Any, Optional
 
 import grpc
 
+from fakes import DEADLINE
+
 from .contract import SERVICE, pb
 
 _OPTIONS = [
@@ -17,7 +19,11 @@ _OPTIONS = [
 
 
 class Client:
-    def __init__(self, address: str, token: Optional[str] = None, ca: Optional[Path] = None):
+    def __init__(
+        self, address: str, token: Optional[str] = None, ca: Optional[Path] = None,
+        deadline: float = DEADLINE,
+    ) -> None:
+        self.deadline = deadline
         self.metadata = [] if token is None else [("authorization", f"Bearer {token}")]
         if ca:
             credentials = grpc.ssl_channel_credentials(ca.read_bytes())

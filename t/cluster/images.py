@@ -1,0 +1,38 @@
+"""The images, built as a user builds them, but in a store of their own."""
+
+import json
+import tarfile
+from pathlib import Path
+
+from harness import ROOT
+
+from .tool import Word, run
+
+ROLES = ("controller", "llm-job", "channel-job")
+
+
+class Image:
+    def __init__(self, archive: Path) -> None:
+        self.archive = archive
+        with tarfile.open(archive) as tar:
+            def read(name: str) -> bytes:
+                member = tar.extractfile(name)
+                assert member, f"{archive} lacks {name}"
+                return member.read()
+
+            (manifest,) = json.loads(read("manifest.json"))
+            self.names: list[str] = manifest["RepoTags"]
+            self.config = json.loads(read(manifest["Config"]))["config"]
+            self.layers = [read(name) for name in manifest["Layers"]]
+
+
+def build(directory: Path, *options: Word) -> dict[str, Image]:
+    """By role."""
+    storage = directory / "storage.conf"
+    storage.write_text(
+        f'[storage]\ndriver = "vfs"\ngraphroot = "{directory}/root"\nrunroot = "{directory}/run"\n'
+    )
+    # These need no privilege that a container may lack.
+    settings = [f"CONTAINERS_STORAGE_CONF={storage}", "BUILDAH_ISOLATION=chroot"]
+    run("env", *settings, ROOT / "auto/images", "--archives", directory, *options, timeout=600)
+    return {role: Image(directory / f"tightbeam-{role}.tar") for role in ROLES}
