@@ -1,0 +1,563 @@
+"""What an API server makes of deploy/: the chart, the CRDs, the Role and the admission policy."""
+
+import copy
+import json
+import re
+
+import pytest
+
+from fakes.certificates import Authority
+from harness import ROOT, process
+
+from .installation import CONTROLLER, channel, model, name_of
+from .site import DEPLOY
+from .tool import eventually
+
+CHART = DEPLOY / "helm/tightbeam"
+MANUAL = ROOT / "docs/kubernetes.md"
+PLAIN_FILES = ["controller.yaml", "policy.yaml", "rbac.yaml"]
+VERSION = re.search(r'TB_VERSION "(.*)"', (ROOT / "src/core/version.h").read_text())[1]
+IMAGES = {kind: f"tightbeam-{kind}-job:{VERSION}" for kind in ("llm", "channel")}
+
+# Each differs from its default.
+VALUES = {
+    "images": {"controller": "own/controller:2", "llmJob": "own/llm:2", "channelJob": "own/chat:2"},
+    "allowedImages": ["own/further@sha256:" + "0" * 64],
+    "imagePullPolicy": "Never",
+    "imagePullSecrets": [{"name": "registry"}],
+    "storage": {"existingClaim": "mine"},
+    "resources": {"limits": {"memory": "1Gi"}},
+    "nodeSelector": {"disk": "fast"},
+    "tolerations": [{"key": "spot", "operator": "Exists"}],
+    "affinity": {"podAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [
+        {"topologyKey": "zone", "labelSelector": {"matchLabels": {"app": "agent"}}},
+    ]}},
+    "podAnnotations": {"team": "blue"},
+    "logLevel": "debug", "defaultModel": "main", "drainTimeout": 86400, "historyIdleTimeout": 7,
+    "startTimeout": 0.001, "claimTimeout": 2.5, "turnTimeout": 9, "maxQueued": 0, "maxOpen": 65536,
+    "token": {"secretName": "agents", "key": "bearer"},
+    "tls": {"secretName": "listener", "caKey": "root.pem"},
+    "proxy": {"httpsProxy": "http://proxy.test:3128", "noProxy": ".svc,10.0.0.0/8"},
+}
+
+
+@pytest.fixture(scope="module")
+def plain(api_cluster):
+    """A namespace with the plain files."""
+    namespace = api_cluster.namespace("plain")
+    namespace.kubectl("apply", "-f", DEPLOY / "crds")
+    namespace.kubectl("apply", *(f"--filename={DEPLOY / name}" for name in PLAIN_FILES))
+    namespace.kubectl("wait", "--for=condition=Established", "-f", DEPLOY / "crds")
+    wait_for_policy(namespace)
+    return namespace
+
+
+@pytest.fixture(scope="module")
+def charted(api_cluster, plain):
+    """Beside it, one with the chart and VALUES."""
+    namespace = api_cluster.namespace("charted")
+    install(namespace, VALUES)
+    wait_for_policy(namespace, "tightbeam-jobs.charted")
+    return namespace
+
+
+def install(namespace, values):
+    namespace.helm("upgrade", "--install", "tightbeam", CHART, "-f", "-", stdin=json.dumps(values))
+
+
+def verdicts(namespace, objects, user=None):
+    """Tries to create each object, and returns its refusal or None. They go to one kubectl, which
+    reports in order, so a suffix on each name tells whose refusal is whose."""
+    numbered = copy.deepcopy(objects)
+    for number, each in enumerate(numbered):
+        each["metadata"]["name"] += f"-n{number}n"
+    done = namespace.send(
+        "create", "--dry-run=server", "-o", "name", f"--as={user or ''}", objects=numbered,
+        check=False,
+    )
+    errors = re.split(r"^(?=Error from server|The )", done.stderr, flags=re.MULTILINE)
+    return [
+        None if f"/{name}\n" in done.stdout else next(e for e in errors if f'"{name}"' in e)
+        for name in map(name_of, numbered)
+    ]
+
+
+def assert_accepted(namespace, objects, user=None):
+    assert verdicts(namespace, objects, user) == [None] * len(objects)
+
+
+def assert_refused(namespace, cases, user=None):
+    """Each case is an object, and words that its refusal must have."""
+    found = verdicts(namespace, [each for each, _ in cases], user)
+    wrong = [(words, text) for (_, words), text in zip(cases, found) if words not in (text or "")]
+    assert wrong == []
+
+
+# ---- The chart and the plain files ----
+
+def test_chart_passes_lint(api_cluster):
+    api_cluster.helm("lint", "--strict", CHART)
+    api_cluster.helm("lint", "--strict", CHART, "-f", "-", stdin=json.dumps(VALUES))
+
+
+def test_plain_files_are_what_the_chart_gives(api_cluster, tmp_path):
+    api_cluster.exec(DEPLOY / "generate", tmp_path)
+    for name in PLAIN_FILES:
+        assert (DEPLOY / name).read_text() == (tmp_path / name).read_text(), "run deploy/generate"
+
+
+def test_versions_are_the_binarys():
+    for path in (CHART / "Chart.yaml", CHART / "values.yaml", MANUAL):
+        found = re.findall(r"(?:[vV]ersion: |(?:controller|job):)(\d+\.[\d.]*\d)", path.read_text())
+        assert set(found) == {VERSION}, path
+
+
+def test_schema_refuses_bad_values(api_cluster):
+    bad = {
+        "images.llmJob": 'x"; launcher = "process', "images.controller": "",
+        "allowedImages.0": "two words", "imagePullPolicy": "Sometimes",
+        "imagePullSecrets.0": "registry", "policy.enabled": "no", "policy.scope": "world",
+        "storage.size": "big", "storage.existingClaim": "My Claim", "nodeSelector.disk": 1,
+        "logLevel": "loud", "defaultModel": "a\nb", "drainTimeout": -1, "startTimeout": 0,
+        "turnTimeout": "1h", "maxOpen": 65537, "token.key": "../x", "tls.secretName": True,
+        "proxy.httpsProxy": "http://user:password@proxy.test", "proxy.noProxy": "a\\",
+    }
+    settings = [
+        f"--set-json={path.replace('.0', '[0]')}={json.dumps(value)}" for path, value in bad.items()
+    ]
+    done = api_cluster.helm("template", CHART, "--set=startTimout=5", *settings, check=False)
+
+    assert done.returncode != 0
+    assert "'startTimout' not allowed" in done.stderr
+    named = re.findall(r"at '/([^']+)'", done.stderr)
+    assert {path.replace("/", ".") for path in named} >= set(bad)
+
+
+def pod_template(namespace):
+    return namespace.get("deployment", CONTROLLER)["spec"]["template"]
+
+
+def configuration(namespace):
+    return namespace.get("configmap", CONTROLLER)["data"]["tightbeam.conf"]
+
+
+def test_values_reach_the_pod(charted):
+    template = pod_template(charted)
+    pod, container = template["spec"], template["spec"]["containers"][0]
+    volumes = {each["name"]: each for each in pod["volumes"]}
+
+    for name in ("imagePullSecrets", "nodeSelector", "tolerations", "affinity"):
+        assert pod[name] == VALUES[name]
+    assert template["metadata"]["annotations"]["team"] == "blue"
+    assert (container["image"], container["imagePullPolicy"]) == ("own/controller:2", "Never")
+    assert container["resources"]["limits"] == {"memory": "1Gi"}
+    assert pod["terminationGracePeriodSeconds"] > VALUES["drainTimeout"]
+    assert volumes["history"]["persistentVolumeClaim"]["claimName"] == "mine"
+    assert charted.items("pvc") == []
+
+
+@pytest.mark.parametrize("installed", ["plain", "charted"])
+def test_binary_takes_the_configuration_and_the_mounted_files(installed, request, tmp_path):
+    namespace = request.getfixturevalue(installed)
+    authority = Authority(tmp_path / "authority")
+    secrets = {
+        "agents": {"bearer": "a-token-for-agents"},
+        "listener": {
+            "tls.crt": authority.cert.read_text(), "tls.key": authority.key.read_text(),
+            "root.pem": authority.ca.read_text(),
+        },
+    }
+    pod = pod_template(namespace)["spec"]
+    volumes = {each["name"]: each for each in pod["volumes"]}
+    for mount in pod["containers"][0]["volumeMounts"]:
+        directory = tmp_path / mount["mountPath"].lstrip("/")
+        directory.mkdir(parents=True)
+        secret = volumes[mount["name"]].get("secret", {"items": []})
+        for item in secret["items"]:
+            (directory / item["path"]).write_text(secrets[secret["secretName"]][item["key"]])
+    file = tmp_path / "etc/tightbeam/tightbeam.conf"
+    file.write_text(configuration(namespace).replace('"/', f'"{tmp_path}/'))
+
+    done = process.run("-t", "-c", file, env={"TIGHTBEAM_NAMESPACE": namespace.name})
+
+    assert done.returncode == 0, done.stderr
+
+
+def test_settings_reach_the_configuration(charted):
+    found = dict(re.findall(r"(\w+) = ([^{;]+);", configuration(charted)))
+    assert found.items() >= {
+        "log_level": '"debug"', "default_model": '"main"', "drain_timeout": "86400",
+        "idle_timeout": "7", "start_timeout": "0.001", "claim_timeout": "2.5", "timeout": "9",
+        "max_queued": "0", "max_open": "65536", "llm_job_image": '"own/llm:2"',
+        "channel_job_image": '"own/chat:2"', "https_proxy": '"http://proxy.test:3128"',
+        "no_proxy": '".svc,10.0.0.0/8"',
+    }.items()
+    assert found.keys() >= {"token_file", "tls_cert", "tls_key", "ca_file"}
+
+
+def test_controllers_pod_is_restricted(plain, charted):
+    for namespace in (plain, charted):
+        pod = {"apiVersion": "v1", "kind": "Pod", **pod_template(namespace)}
+        pod["metadata"]["name"] = "controller"
+        assert_accepted(namespace, [pod])
+
+
+@pytest.mark.parametrize("keep", [True, False])
+def test_upgrade_replaces_the_pod_and_uninstall_keeps_the_claim_if_asked(api_cluster, plain, keep):
+    namespace = api_cluster.namespace(f"keep-{keep}".lower())
+    values = {"storage": {"keep": keep, "size": "5Gi", "className": "fast"}}
+    policy = f"tightbeam-jobs.{namespace.name}"
+
+    def policies():
+        return [name_of(each) for each in namespace.items("validatingadmissionpolicies")]
+
+    install(namespace, values)
+    before = pod_template(namespace)
+    assert policy in policies()
+    install(namespace, values | {"startTimeout": 5, "policy": {"enabled": False}})
+    assert pod_template(namespace) != before
+    assert policy not in policies()
+    namespace.helm("uninstall", "tightbeam")
+
+    claim = namespace.get("pvc", "tightbeam-history")  # No controller here lifts its finalizer.
+    assert ("deletionTimestamp" not in claim["metadata"]) == keep
+    assert claim["spec"]["resources"]["requests"]["storage"] == "5Gi"
+    assert claim["spec"]["storageClassName"] == "fast"
+
+
+def test_account_has_exactly_the_roles_rights(plain, charted):
+    def rights(namespace, user):
+        review = {
+            "apiVersion": "authorization.k8s.io/v1", "kind": "SelfSubjectRulesReview",
+            "spec": {"namespace": namespace.name},
+        }
+        done = namespace.send(
+            "create", "--validate=false", "-o", "json", f"--as={user}", objects=[review]
+        )
+        return {
+            (group, resource, verb)
+            for rule in json.loads(done.stdout)["status"]["resourceRules"]
+            for group in rule["apiGroups"] for resource in rule["resources"]
+            for verb in rule["verbs"]
+        }
+
+    wanted = {("batch", "jobs", verb) for verb in ("create", "get", "list", "watch", "delete")} | {
+        ("tightbeam.dev", kind, verb)
+        for kind in ("tightbeammodels", "tightbeamchannels") for verb in ("get", "list", "watch")
+    }
+    everyones = rights(plain, plain.account("nobody"))
+    assert rights(plain, plain.account()) - everyones == wanted
+    assert rights(charted, charted.account()) - everyones == wanted
+    assert rights(charted, plain.account()) == everyones
+
+
+# ---- The CRDs ----
+
+POD_FIELDS = {
+    "resources": {"requests": {"cpu": "0.5", "memory": "64Mi"}, "limits": {"cpu": 2}},
+    "nodeSelector": {"disk": "fast"},
+    "tolerations": [
+        {"key": "spot", "operator": "Equal", "value": "yes", "effect": "NoExecute",
+         "tolerationSeconds": 60},
+    ],
+}
+
+
+def test_examples_are_accepted_and_listed_by_short_name(plain):
+    plain.kubectl("apply", "-f", DEPLOY / "examples")
+
+    models = plain.kubectl("get", "tbm", "claude-sonnet").stdout.splitlines()
+    channels = plain.kubectl("get", "tbc").stdout.splitlines()
+    assert models[0].split()[:4] == ["NAME", "PROVIDER", "MODEL", "IMAGE"]
+    assert models[1].split()[:3] == ["claude-sonnet", "anthropic", "claude-sonnet-4-6"]
+    assert channels[1].split()[:3] == ["discord-bot", "discord", "claude-sonnet"]
+    assert plain.get("tbm", "echo")["spec"]["idleTimeout"] == 300
+    assert plain.get("tbm", "claude-sonnet")["spec"]["extra"] == {"temperature": 0.5}
+
+
+def test_crds_accept_the_originals_resources_and_each_limit(plain):
+    assert_accepted(plain, [
+        model("m", "s", provider="Any Name", model="m", image="registry.test:5000/a/b:latest",
+              maxTokens=8192, idleTimeout=300, description=""),
+        model("m", "s", provider="", model="", image=""),
+        model("a.b" * 80, "s.t", provider="p" * 63, model="m" * 255, description="d" * 5000,
+              maxTokens=10**8, idleTimeout=0, contextTokens=10**9, dailyTokens=10**15,
+              concurrency=65536, stallTimeout=1, extra={"thinking": {"type": "adaptive"}},
+              **POD_FIELDS),
+        channel("c", "s", type="discord", image="i", targetModel=""),
+        channel("c", "s", type="slack", allowFrom=[]),
+        channel("c", "s", type="slack", allowFrom=["U" * 64] * 256, **POD_FIELDS),
+    ])
+
+
+def test_crds_and_manual_have_every_field_that_the_controller_reads(plain):
+    fields = {
+        name_of(crd): set(
+            crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]
+            ["properties"]
+        )
+        for crd in plain.items("crds")
+    }
+    table = (ROOT / "src/core/conf_table.c").read_text()
+    settings = set(re.findall(r"\{MODEL\((\w+)\), (?!PATH)", table)) - {"name"}
+    in_camel_case = {re.sub("_(.)", lambda found: found[1].upper(), each) for each in settings}
+    rows = re.findall(r"^\| (.*) \| (?:both|model|channel) \|", MANUAL.read_text(), re.MULTILINE)
+
+    models = fields["tightbeammodels.tightbeam.dev"]
+    assert models == in_camel_case | {"secretName", "image", *POD_FIELDS}
+    assert set(re.findall(r"\w+", " ".join(rows))) == set.union(*fields.values())
+
+
+def test_crds_refuse_bad_resources(plain):
+    both = [
+        ("secretName", ""), ("secretName", "../other"), ("secretName", None),
+        ("image", "two words"), ("image", "i" * 512), ("command", ["sh"]),
+        ("resources", {"limits": {"cpu": "much"}}), ("resources", {"limits": {"cpu": -1}}),
+        ("nodeSelector", {"disk": 1}), ("tolerations", [{"effect": "Never"}]),
+    ]
+    of_models = [
+        ("provider", "é" * 32), ("model", "é" * 128), ("stallTimeout", 0),
+        ("maxTokens", -1), ("maxTokens", 10**8 + 1), ("maxTokens", "many"), ("idleTimeout", -1),
+        ("idleTimeout", 1.5), ("idleTimeout", 31536001), ("contextTokens", 10**9 + 1),
+        ("dailyTokens", -1), ("concurrency", 0), ("concurrency", 65537), ("extra", "{}"),
+    ]
+    of_channels = [
+        ("type", "irc"), ("type", None), ("targetModel", "a b"), ("allowFrom", [1]),
+        ("allowFrom", ["a,b"]), ("allowFrom", ["U" * 65]), ("allowFrom", ["U"] * 257),
+    ]
+    good = [(model("m", "s"), of_models), (channel("c", "s", type="slack"), of_channels)]
+    for resource, own in good:
+        for field, value in both + own:
+            bad = json.dumps(changed(resource, {f"spec/{field}": value}))
+            done = plain.kubectl("create", "--dry-run=server", "-f", "-", stdin=bad, check=False)
+            assert done.returncode != 0 and f"spec.{field}" in done.stderr, (field, value)
+
+
+# ---- The admission policy ----
+
+POD = "spec/template/spec"
+CONTAINER = f"{POD}/containers/0"
+MOUNT = f"{CONTAINER}/volumeMounts/0"
+SECRET = f"{POD}/volumes/0/secret"
+
+
+def job(kind="llm", image=None):
+    """As the controller creates it."""
+    noun = "model" if kind == "llm" else "channel"
+    labels = {
+        "app.kubernetes.io/part-of": "sycophant", "tightbeam.dev/type": kind,
+        f"tightbeam.dev/{noun}": "main",
+    }
+    names = ["TIGHTBEAM_CONTROLLER_ADDR", f"TIGHTBEAM_{noun.upper()}_NAME", "TIGHTBEAM_JOB_ID"]
+    container = {
+        "name": "job", "image": image or IMAGES[kind],
+        **({"args": ["--idle-timeout", "300"]} if kind == "llm" else {}),
+        "env": [{"name": name, "value": "x"} for name in names],
+        "resources": {"requests": {"cpu": "10m", "memory": "32Mi"}},
+        "securityContext": {
+            "allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        },
+        "volumeMounts": [
+            {"name": "credential", "mountPath": f"/run/secrets/{kind}", "readOnly": True},
+        ],
+    }
+    pod = {
+        "restartPolicy": "Never", "automountServiceAccountToken": False,
+        "enableServiceLinks": False,
+        "securityContext": {
+            "runAsNonRoot": True, "runAsUser": 65534, "runAsGroup": 65534,
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+        "volumes": [{"name": "credential", "secret": {"secretName": "key", "optional": True}}],
+        "containers": [container],
+    }
+    return {
+        "apiVersion": "batch/v1", "kind": "Job",
+        "metadata": {
+            "name": f"tightbeam-{kind}-main-0123456789", "labels": labels,
+            "annotations": {"tightbeam.dev/revision": "0123456789abcdef"},
+        },
+        "spec": {
+            "backoffLimit": 0, "podReplacementPolicy": "Failed", "ttlSecondsAfterFinished": 30,
+            "template": {"metadata": {"labels": dict(labels)}, "spec": pod},
+        },
+    }
+
+
+def changed(original, changes):
+    """A copy with a value at each path. None removes, + appends, and ~ stands for a key's slash."""
+    result = copy.deepcopy(original)
+    for path, value in changes.items():
+        *steps, last = (int(s) if s.isdigit() else s.replace("~", "/") for s in path.split("/"))
+        parent = result
+        for step in steps:
+            parent = parent[step]
+        if last == "+":
+            parent.append(value)
+        elif value is None:
+            del parent[last]
+        else:
+            parent[last] = value
+    return result
+
+
+def wait_for_policy(namespace, name="tightbeam-jobs"):
+    def is_in_force():
+        [refusal] = verdicts(namespace, [job(image="other")], namespace.account())
+        return f"ValidatingAdmissionPolicy '{name}'" in (refusal or "")
+
+    eventually(is_in_force, f"{name} is in force")
+
+
+def stray(place, owner, fields):
+    return [({f"{place}/{key}": value}, f"{owner}{key} may not") for key, value in fields.items()]
+
+
+RUN = {"exec": {"command": ["/usr/bin/tightbeam", "logs", "/run/secrets/llm/api-key"]}}
+OTHER = {"name": "other", "image": IMAGES["llm"]}
+LABELS = "spec/template/metadata/labels"
+
+# Changes that Kubernetes itself would take, each with words of the policy's refusal.
+VARIATIONS = [
+    *stray(CONTAINER, "the container's ", {
+        "command": ["/usr/bin/tightbeam", "chat"], "workingDir": "/run/secrets/llm",
+        "envFrom": [{"secretRef": {"name": "key"}}], "lifecycle": {"postStart": RUN},
+        "livenessProbe": RUN, "readinessProbe": RUN, "startupProbe": RUN,
+        "ports": [{"containerPort": 9090}], "stdin": True, "tty": True,
+    }),
+    *stray(POD, "the pod's ", {
+        "initContainers": [OTHER], "imagePullSecrets": [{"name": "key"}], "hostNetwork": True,
+        "hostPID": True, "hostIPC": True, "hostUsers": False, "shareProcessNamespace": True,
+        "hostAliases": [{"ip": "192.0.2.1", "hostnames": ["provider.test"]}],
+        "dnsConfig": {"nameservers": ["192.0.2.1"]}, "hostname": "a", "subdomain": CONTROLLER,
+        "nodeName": "node", "runtimeClassName": "other", "affinity": VALUES["affinity"],
+        "priorityClassName": "system-node-critical", "activeDeadlineSeconds": 5,
+    }),
+    *stray("spec/template/metadata", "the pod's metadata.", {
+        "annotations": {"sidecar.test/inject": "true"}, "finalizers": ["a.test/stay"],
+    }),
+    *stray("spec", "the Job's ", {"managedBy": "a.test/other", "activeDeadlineSeconds": 5}),
+    *stray("metadata", "the Job's metadata.", {
+        "finalizers": ["a.test/stay"],
+        "ownerReferences": [{"apiVersion": "v1", "kind": "Pod", "name": "a", "uid": "1"}],
+    }),
+    ({f"{POD}/serviceAccountName": CONTROLLER}, "the pod's serviceAccount"),
+    ({f"{POD}/containers/+": OTHER}, "one container"),
+    ({f"{CONTAINER}/name": "other"}, "called job"),
+    ({f"{CONTAINER}/image": "busybox"}, "the image busybox is not allowed"),
+    ({f"{CONTAINER}/image": IMAGES["llm"] + "-x"}, "is not allowed"),
+    ({f"{CONTAINER}/image": f"tightbeam-controller:{VERSION}"}, "is not allowed"),
+    ({f"{CONTAINER}/args": ["chat", "--token-file=/run/secrets/llm/api-key"]}, "args"),
+    ({f"{CONTAINER}/args": ["--idle-timeout", "1", "-c", "/run/secrets/llm/api-key"]}, "args"),
+    ({f"{CONTAINER}/args": ["--idle-timeout", "$(TIGHTBEAM_JOB_ID)"]}, "args"),
+    ({f"{CONTAINER}/args": ["--idle-timeout", "1\n"]}, "args"),
+    ({f"{CONTAINER}/args": ["logs", "1"]}, "args"),
+    *(
+        ({f"{CONTAINER}/env/+": {"name": name, "value": "/"}}, "env may set only")
+        for name in ("TIGHTBEAM_SECRETS_DIR", "SSL_CERT_FILE", "SSLKEYLOGFILE", "GRPC_TRACE")
+    ),
+    ({f"{CONTAINER}/env/+": {
+        "name": "HTTPS_PROXY", "valueFrom": {"secretKeyRef": {"name": "key", "key": "api-key"}},
+    }}, "no valueFrom"),
+    ({f"{POD}/volumes/+": {"name": "second", "secret": {"secretName": "other"}}}, "one volume"),
+    ({f"{POD}/volumes": None, f"{CONTAINER}/volumeMounts": None}, "one volume"),
+    *(
+        ({f"{POD}/volumes/0": {"name": "credential", **source}}, "that a Secret")
+        for source in (
+            {"hostPath": {"path": "/"}}, {"configMap": {"name": "a"}},
+            {"persistentVolumeClaim": {"claimName": "tightbeam-history"}},
+            {"projected": {"sources": [{"serviceAccountToken": {"path": "api-key"}}]}},
+        )
+    ),
+    ({f"{SECRET}/items": [{"key": "api-key", "path": "model"}]}, "no items"),
+    ({f"{SECRET}/defaultMode": 0o755}, "the default mode"),
+    ({f"{MOUNT}/mountPath": "/etc/tightbeam"}, "the only mount"),
+    ({f"{MOUNT}/subPath": "api-key"}, "the only mount"),
+    ({f"{MOUNT}/subPathExpr": "$(TIGHTBEAM_JOB_ID)"}, "the only mount"),
+    ({f"{MOUNT}/readOnly": None}, "the only mount"),
+    ({f"{CONTAINER}/volumeMounts/+": {"name": "credential", "mountPath": "/usr"}}, "only mount"),
+    ({f"{CONTAINER}/terminationMessagePath": "/run/secrets/llm/api-key"}, "terminationMessagePath"),
+    ({f"{CONTAINER}/terminationMessagePolicy": "FallbackToLogsOnError"}, "Policy must keep"),
+    ({f"{POD}/automountServiceAccountToken": True}, "automountServiceAccountToken must"),
+    ({f"{POD}/automountServiceAccountToken": None}, "automountServiceAccountToken must"),
+    ({f"{POD}/enableServiceLinks": None}, "enableServiceLinks must"),
+    ({f"{POD}/securityContext": None}, "the pod's securityContext"),
+    ({f"{POD}/securityContext/runAsUser": 0}, "the pod's securityContext"),
+    ({f"{POD}/securityContext/supplementalGroups": [0]}, "the pod's securityContext"),
+    ({f"{CONTAINER}/securityContext": None}, "the container's securityContext"),
+    ({f"{CONTAINER}/securityContext/runAsUser": 0}, "the container's securityContext"),
+    ({f"{CONTAINER}/securityContext/capabilities/add": ["NET_RAW"]}, "container's securityContext"),
+    ({f"{POD}/dnsPolicy": "Default"}, "dnsPolicy"),
+    ({f"{POD}/schedulerName": "other"}, "schedulerName"),
+    ({f"{POD}/terminationGracePeriodSeconds": 10**6}, "terminationGracePeriodSeconds"),
+    ({f"{LABELS}/app.kubernetes.io~name": CONTROLLER}, "the labels of"),
+    ({f"{LABELS}/app.kubernetes.io~part-of": "other"}, "the labels of"),
+    ({f"{LABELS}/tightbeam.dev~type": None}, "the labels of"),
+    ({"metadata/labels/other": "x"}, "the labels of"),
+    ({"metadata/labels/tightbeam.dev~type": None}, "must be llm or channel"),
+    ({"metadata/labels/tightbeam.dev~type": "other"}, "must be llm or channel"),
+    ({"metadata/annotations/other": "x"}, "only annotation"),
+    ({"metadata/name": "backup"}, "the name must"),
+    ({"spec/parallelism": 100}, "parallelism"),
+    ({"spec/parallelism": 1}, "completions"),
+    ({"spec/completions": 100}, "completions"),
+    ({"spec/completions": 1, "spec/completionMode": "Indexed"}, "completionMode"),
+    ({"spec/suspend": True}, "suspend"),
+    ({"spec/manualSelector": True,
+      "spec/selector": {"matchLabels": {"app.kubernetes.io/part-of": "sycophant"}}},
+     "manualSelector"),
+    ({"spec/backoffLimit": None}, "backoffLimit must"),
+    ({f"{POD}/restartPolicy": "OnFailure"}, "restartPolicy Never"),
+    ({"spec/podReplacementPolicy": None}, "podReplacementPolicy Failed"),
+    ({"spec/ttlSecondsAfterFinished": None}, "ttlSecondsAfterFinished 30"),
+]
+
+
+def test_policy_accepts_the_controllers_jobs(plain):
+    optional = {
+        f"{CONTAINER}/resources": POD_FIELDS["resources"],
+        f"{POD}/nodeSelector": POD_FIELDS["nodeSelector"],
+        f"{POD}/tolerations": POD_FIELDS["tolerations"],
+        f"{CONTAINER}/env": [
+            {"name": name, "value": "x"}
+            for name in ("TIGHTBEAM_CONTROLLER_CA", "HTTPS_PROXY", "NO_PROXY")
+        ],
+    }
+    jobs = [changed(job(kind), changes) for kind in IMAGES for changes in ({}, optional)]
+    jobs += [changed(job(), {f"{CONTAINER}/args/1": seconds}) for seconds in ("0", "31536000")]
+    assert_accepted(plain, jobs, plain.account())
+
+
+@pytest.mark.parametrize("kind", IMAGES)
+def test_policy_refuses_each_variation(plain, kind):
+    other = "channel" if kind == "llm" else "llm"
+    variations = VARIATIONS + [
+        ({f"{CONTAINER}/image": IMAGES[other]}, f"is not allowed for {kind} Jobs"),
+        ({f"{MOUNT}/mountPath": f"/run/secrets/{other}"}, f"at /run/secrets/{kind}"),
+    ]
+    cases = [(changed(job(kind), changes), words) for changes, words in variations]
+    assert_refused(plain, cases, plain.account())
+
+
+def test_policy_leaves_other_users_alone(plain):
+    jobs = [changed(job(), changes) for changes, _ in VARIATIONS]
+    assert_accepted(plain, jobs)
+
+    other = f"{CONTROLLER}-2"
+    plain.kubectl(
+        "create", "rolebinding", other, f"--role={CONTROLLER}", f"--user={plain.account(other)}"
+    )
+    eventually(
+        lambda: verdicts(plain, [job(image="busybox")], plain.account(other)) == [None],
+        "another account can run any image",
+    )
+
+
+def test_each_installation_has_its_own_images(plain, charted):
+    own = [job("llm", "own/llm:2"), job("channel", "own/chat:2")]
+    own += [job(kind, VALUES["allowedImages"][0]) for kind in IMAGES]
+    assert_accepted(charted, own, charted.account())
+    assert_refused(charted, [(job(), "is not allowed")], charted.account())
+    assert_refused(plain, [(each, "is not allowed") for each in own], plain.account())
+    assert_accepted(plain, [job()], plain.account())
