@@ -227,7 +227,7 @@ static void take_answer(tb_turn_t *turn, const tb_answer_t *answer) {
 static void take_pod_fault(tb_turn_t *turn, const tb_fault_t *fault) {
     tb_job_t *job = turn->job;
     tb_lane_failf(turn, fault->code, fault->kind,
-                  "%.*s; model \"%s\" uses Secret \"%s\" in namespace %s",
+                  "%.*s; model \"%s\" uses Secret \"%s\", which must exist in namespace %s",
                   TB_FMT(tb_utf8_cut(fault->message, POD_FAULT_MAX)), job->model.name,
                   job->model.launch.secret_name, engine_of(turn)->conf->kubernetes.namespace);
     tb_job_give_up(engine_of(turn), job);
