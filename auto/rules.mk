@@ -1,6 +1,6 @@
 # The build's rules. The Makefile that auto/configure writes includes them.
 #
-#   make                 objs/tightbeam
+#   make                 objs/tightbeam, and its link objs/tightbeam-daemon
 #   make sanitize        objs/sanitize/tightbeam, under ASan and UBSan
 #   make unit            builds and runs t/unit; unit-sanitize does so under the sanitizers
 #   make driver          what t/property runs; driver-sanitize is that under the sanitizers
@@ -23,7 +23,7 @@ LINK = $(CC) $(TB_CFLAGS) $(LDFLAGS) -Wl,--as-needed
 SANITIZE = OUT=objs/sanitize VARIANT='-O1 -DTB_SANITIZE -fsanitize=address,undefined \
 	-fno-sanitize-recover=all -fno-omit-frame-pointer'
 
-all: $(OUT)/tightbeam
+all: $(OUT)/tightbeam $(OUT)/tightbeam-daemon
 
 include auto/proto.mk
 
@@ -79,6 +79,9 @@ $(OUT)/tightbeam: $(OUT)/obj/src/main.o $(OUT)/libtightbeam.a
 	@echo "  link  $@"
 	@$(LINK) $^ $(LIBS) -o $@
 
+%/tightbeam-daemon: %/tightbeam
+	@ln -sf tightbeam $@
+
 $(OUT)/unit/%: $(OUT)/obj/t/unit/%.o $(UNIT_SUPPORT) $(OUT)/libtightbeam.a
 	@mkdir -p $(@D)
 	@echo "  link  $@"
@@ -94,7 +97,7 @@ $(OUT)/driver: $(DRIVER)
 STATIC_LIBS = objs/static/curl/libcurl.a \
 	$(shell pkg-config --static --libs $(filter-out libcurl,$(MODULES)))
 
-static: objs/static/tightbeam
+static: objs/static/tightbeam objs/static/tightbeam-daemon
 
 objs/static/tightbeam: $(OUT)/obj/src/main.o $(OUT)/libtightbeam.a
 	@echo "  link  $@"

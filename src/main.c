@@ -1,6 +1,7 @@
 /* Picks a role by the title that the master gave this process, or a command by its first argument.
  */
 #include "cli/chat.h"
+#include "cli/daemon.h"
 #include "cli/logs.h"
 #include "cli/operate.h"
 #include "cli/serve.h"
@@ -64,6 +65,8 @@ int main(int argc, char **argv) {
     prepare_process();
     if (tb_str_starts(tb_str(argv[0]), TB_TITLE))
         return run_role(tb_str(argv[0]));
+    if (strcmp(basename(argv[0]), TB_DAEMON_NAME) == 0)
+        return tb_daemon_main(argc, argv);
     for (size_t i = 0; argc > 1 && i < TB_COUNT(commands); i++)
         if (strcmp(argv[1], commands[i].name) == 0)
             return commands[i].main(argc - 1, argv + 1);

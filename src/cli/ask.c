@@ -6,13 +6,13 @@
 #include "core/loop.h"
 #include "core/utf8.h"
 #include "grpc/wire.h"
+#include "turn/limits.h"
 
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
 
-#define RETRIES_MAX 16
 #define INPUT_SHOWN_MAX 200
 
 typedef struct {
@@ -83,8 +83,7 @@ static void on_complete(ask_t *ask, const tb_answer_t *answer) {
 
 static void on_error(ask_t *ask, const tb_fault_t *fault) {
     tb_screen_end_line(&ask->screen);
-    const bool mended = fault->kind == TB_FAULT_TOO_LONG || fault->kind == TB_FAULT_THINKING;
-    if (mended && ask->retries++ < RETRIES_MAX) {
+    if (tb_fault_is_mended(fault) && ask->retries++ < TB_RETRIES_MAX) {
         tb_rpc_cancel(ask->rpc);
         start_call(ask);
         return;

@@ -15,6 +15,12 @@
 
 #define CONF_HELP "  -c FILE              the controller's file (default: " TB_CONF_DEFAULT ")\n"
 
+static const char *default_conf = TB_CONF_DEFAULT;
+
+void tb_operate_on(const char *conf_path) {
+    default_conf = conf_path;
+}
+
 /* ---- status ---- */
 
 /* The server's figures of a model join the master's entry, if a reload has left one. */
@@ -73,7 +79,7 @@ int tb_status_main(int argc, char **argv) {
         "  --json               for programs; see tightbeam-status(7)\n";
     static const struct option options[] = {
         {"json", no_argument, NULL, 'j'}, {"help", no_argument, NULL, 'h'}, {0}};
-    const char *conf_path = TB_CONF_DEFAULT;
+    const char *conf_path = default_conf;
     bool as_json = false;
     int option;
     while ((option = getopt_long(argc, argv, "c:h", options, NULL)) == 'c' || option == 'j') {
@@ -117,7 +123,7 @@ int tb_reset_main(int argc, char **argv) {
         "  --conversation NAME  the conversation (default: " TB_DEFAULT_CONVERSATION ")\n";
     static const struct option options[] = {
         {"conversation", required_argument, NULL, 'n'}, {"help", no_argument, NULL, 'h'}, {0}};
-    const char *conf_path = TB_CONF_DEFAULT, *name = TB_DEFAULT_CONVERSATION;
+    const char *conf_path = default_conf, *name = TB_DEFAULT_CONVERSATION;
     int option;
     while ((option = getopt_long(argc, argv, "c:h", options, NULL)) == 'c' || option == 'n')
         *(option == 'c' ? &conf_path : &name) = optarg;

@@ -57,6 +57,7 @@ static void send_setup(int link_fd, int server_fd, const child_t *child, const t
     setup.conf.idle_timeout = model->idle_timeout;
     setup.conf.stall_timeout = model->stall_timeout;
     setup.conf.capacity = model->concurrency;
+    setup.conf.is_discreet = conf->sidecar.socket[0] != '\0';
     memcpy(setup.conf.name, model->name, sizeof model->name);
     memcpy(setup.conf.secret_dir, model->launch.secret_dir, sizeof model->launch.secret_dir);
     memcpy(setup.conf.job_id, child->state.ref.id, sizeof child->state.ref.id);

@@ -4,11 +4,14 @@
 #include "core/conf_env.h"
 #include "core/conf_table.h"
 #include "core/file.h"
+#include "core/places.h"
 
+#include <errno.h>
 #include <openssl/err.h>
 #include <openssl/ssl.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 static const config_setting_t *find(const tb_conf_file_t *file, const char *name) {
     return tb_directive_find(config_root_setting(&file->parsed), name);
@@ -117,6 +120,24 @@ static bool check_metrics(const tb_conf_file_t *file, const tb_conf_t *conf, tb_
     return true;
 }
 
+static bool check_sidecar(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
+                          tb_err_t *err) {
+    if (!conf->sidecar.socket[0])
+        return !conf->sidecar.mcp_dir[0] ||
+               refuse(file, find(file, "sidecar.mcp_dir"), err,
+                      "only a sidecar uses MCP servers; set sidecar.socket too");
+    if (conf->launcher != TB_LAUNCHER_PROCESS || find(file, "grpc.listen"))
+        return refuse(
+            file, find(file, "sidecar.socket"), err,
+            "a sidecar has no gRPC listener, and its Job is its child; remove grpc.listen "
+            "and launcher");
+    conf->sidecar.has_mcp = running
+                                ? running->sidecar.has_mcp
+                                : conf->sidecar.mcp_dir[0] &&
+                                      (access(conf->sidecar.mcp_dir, F_OK) == 0 || errno != ENOENT);
+    return true;
+}
+
 static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
                          const tb_conf_t *running, tb_err_t *err) {
     const char *changed = NULL;
@@ -133,6 +154,13 @@ static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
 }
 
 /* ---- Either ---- */
+
+static bool open_file(tb_conf_file_t *file, const char *path, tb_err_t *err) {
+    if (strcmp(path, TB_CONF_BUILT_IN) != 0)
+        return tb_conf_file_open(file, path, err);
+    return tb_conf_file_take(file, path, tb_built_in_conf, tb_place("/").text, err) ||
+           tb_fail(err, "%s; correct TIGHTBEAM_PREFIX", err->text);
+}
 
 static bool count_items(const tb_conf_file_t *file, const char *name, size_t most, size_t *count,
                         tb_err_t *err) {
@@ -170,15 +198,15 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
         return tb_conf_complete_job(&conf->job, err) ||
                tb_conf_file_blame(file, find(file, "job"), err);
     return read_models(file, conf, err) && read_token(file, conf, err) &&
-           check_tls(file, conf, err) && check_metrics(file, conf, err);
+           check_tls(file, conf, err) && check_metrics(file, conf, err) &&
+           check_sidecar(file, conf, running, err);
 }
 
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {
     tb_conf_file_t file;
     tb_conf_t *conf = NULL;
     size_t models, channels;
-    if (tb_conf_file_open(&file, path, err) &&
-        count_items(&file, "models", TB_MODELS_MAX, &models, err) &&
+    if (open_file(&file, path, err) && count_items(&file, "models", TB_MODELS_MAX, &models, err) &&
         count_items(&file, "channels", 0, &channels, err)) {
         conf = tb_alloc(sizeof *conf + models * sizeof conf->models[0]);
         conf->model_count = models;
@@ -197,7 +225,7 @@ bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *e
         row++;
     tb_conf_file_t file;
     tb_conf_t conf = {0};
-    const bool ok = tb_conf_file_open(&file, path, err) &&
+    const bool ok = open_file(&file, path, err) &&
                     tb_directive_read(&file, row, config_root_setting(&file.parsed), &conf, err);
     tb_conf_file_close(&file);
     memcpy(pid_file, conf.pid_file, TB_PATH_SIZE);

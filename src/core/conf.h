@@ -6,6 +6,7 @@
 #include "core/log.h"
 
 #define TB_CONF_DEFAULT "/etc/tightbeam/tightbeam.conf"
+#define TB_CONF_BUILT_IN "(built in)" /* In place of a path: the sidecar's own. */
 #define TB_TOKEN_SIZE 4096
 #define TB_PEM_MAX TB_MIB
 
@@ -37,6 +38,7 @@ typedef struct {
     tb_ms_t idle_timeout; /* 0 means never. */
     tb_ms_t stall_timeout;
     uint32_t capacity;
+    bool is_discreet; /* Its errors must not name the model or the provider. */
     char job_id[TB_JOB_ID_SIZE];
 } tb_job_conf_t;
 
@@ -67,6 +69,16 @@ typedef struct {
     struct {
         char listen[TB_PATH_SIZE]; /* Empty if there is no such listener. */
     } metrics;
+    struct {
+        tb_ms_t timeout;
+    } inbox;
+    struct {
+        char socket[TB_PATH_SIZE]; /* Empty unless this is a sidecar, which has no gRPC listener. */
+        char mcp_dir[TB_PATH_SIZE];
+        tb_ms_t mcp_timeout;
+        uint32_t max_rounds;
+        bool has_mcp; /* That directory was there at the start. */
+    } sidecar;
     tb_kubernetes_conf_t kubernetes;
     bool is_job; /* The file has a `job` block. */
     tb_job_conf_t job;

@@ -23,6 +23,13 @@ static const char *const launchers[] = {[TB_LAUNCHER_PROCESS] = "process",
                                         [TB_LAUNCHER_KUBERNETES] = "kubernetes",
                                         NULL};
 
+/* The pid file lies with the history, because the agent shares the socket's directory. */
+const char tb_built_in_conf[] =
+    "pid_file = \"var/log/tightbeam/.pid\";\n"
+    "history = { dir = \"var/log/tightbeam\"; };\n"
+    "sidecar = { socket = \"run/tightbeam/tightbeam.sock\"; mcp_dir = \"run/secrets/mcp\"; };\n"
+    "models = ( { name = \"default\"; secret_dir = \"run/secrets/llm\"; } );\n";
+
 const tb_directive_t tb_main_directives[] = {
     {MAIN(launcher), CHOICE(launchers), DEFAULT("process"), .needs_restart = true},
     {MAIN(pid_file), PATH, DEFAULT("run/tightbeam.pid"), .needs_restart = true},
@@ -45,6 +52,13 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(turns.max_open), COUNT(1, 65536), DEFAULT(4096)},
 
     {MAIN(metrics.listen), ADDRESS, .needs_restart = true},
+
+    {MAIN(inbox.timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(3600)},
+
+    {MAIN(sidecar.socket), PATH, .needs_restart = true},
+    {MAIN(sidecar.mcp_dir), PATH, .needs_restart = true},
+    {MAIN(sidecar.mcp_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
+    {MAIN(sidecar.max_rounds), COUNT(1, 65536), DEFAULT(100)},
 
     {MAIN(kubernetes.namespace), TEXT, .needs_restart = true},
     {MAIN(kubernetes.controller), ADDRESS, .needs_restart = true},

@@ -2,8 +2,11 @@
 
 #include "core/file.h"
 #include "core/list.h"
+#include "core/lock.h"
 #include "core/socket.h"
 
+#include <errno.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
@@ -11,6 +14,10 @@
 
 #define CONNECTIONS_MAX 64
 #define ACCEPT_PAUSE (TB_SECOND / 4)
+#define BELL SIGURG /* Ignored by default, so it harms no process that has since got the pid. */
+#define OPEN_FOR TB_SECOND
+#define RINGS_MAX 500
+#define RING_PAUSE_US 10000
 
 typedef struct {
     char text[TB_PATH_SIZE + sizeof ".ctl"];
@@ -36,7 +43,7 @@ typedef struct {
 static struct {
     socket_path_t path;
     struct event *listener;
-    tb_timer_t *resume;
+    tb_timer_t *resume, *closing;
     const tb_ipc_route_t *commands;
     tb_ipc_route_t routes[TB_MSG_COUNT];
     tb_list_t connections;
@@ -103,7 +110,37 @@ static void on_connection(int listener, short what, void *unused) {
     control.connection_count++;
 }
 
-bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, tb_err_t *err) {
+static bool start_listening(tb_err_t *err) {
+    const int fd = tb_socket_listen(control.path.text);
+    if (fd < 0)
+        return tb_fail_errno(err, "cannot make the control socket %s", control.path.text);
+    control.listener = tb_loop_event(fd, EV_READ | EV_PERSIST, on_connection, NULL);
+    resume(NULL);
+    return true;
+}
+
+static void stop_listening(void *unused) {
+    (void)unused;
+    if (!control.listener)
+        return;
+    const int fd = event_get_fd(control.listener);
+    unlink(control.path.text);
+    event_free(control.listener);
+    control.listener = NULL;
+    tb_timer_clear(control.resume);
+    tb_close(fd);
+}
+
+static void on_bell(void *unused) {
+    (void)unused;
+    tb_err_t err;
+    if (!control.listener && !start_listening(&err))
+        tb_log(TB_ERROR, "%s", err.text);
+    tb_timer_set(control.closing, OPEN_FOR);
+}
+
+bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is_lasting,
+                     tb_err_t *err) {
     control.path = socket_path(pid_file);
     control.commands = routes;
     for (size_t type = 0; type < TB_MSG_COUNT; type++) {
@@ -111,12 +148,11 @@ bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, tb_err_
         control.routes[type].handle = routes[type].handle ? on_command : NULL;
     }
     tb_list_init(&control.connections);
-    const int fd = tb_socket_listen(control.path.text);
-    if (fd < 0)
-        return tb_fail_errno(err, "cannot make the control socket %s", control.path.text);
-    control.listener = tb_loop_event(fd, EV_READ | EV_PERSIST, on_connection, NULL);
     control.resume = tb_timer_new(resume, NULL);
-    resume(NULL);
+    if (is_lasting)
+        return start_listening(err);
+    control.closing = tb_timer_new(stop_listening, NULL);
+    tb_loop_on_signal(BELL, on_bell, NULL);
     return true;
 }
 
@@ -145,11 +181,7 @@ void tb_control_release(tb_msg_type_t type) {
 }
 
 void tb_control_close(void) {
-    const int fd = event_get_fd(control.listener);
-    event_free(control.listener);
-    tb_timer_free(control.resume);
-    tb_close(fd);
-    unlink(control.path.text);
+    stop_listening(NULL);
 }
 
 /* ---- In a command ---- */
@@ -186,13 +218,26 @@ static void on_timeout(void *outcome) {
     conclude(outcome, false, TB_STR("the master did not answer in time; see its log"));
 }
 
+static int connect_to_master(const char *pid_file, const socket_path_t *path) {
+    for (int rings = 0;; rings++) {
+        const int fd = tb_socket_connect(path->text), cause = errno;
+        const pid_t pid =
+            fd < 0 && cause != EACCES && rings < RINGS_MAX ? tb_lock_holder(pid_file) : 0;
+        if (pid == 0 || kill(pid, BELL) != 0) {
+            errno = cause;
+            return fd;
+        }
+        usleep(RING_PAUSE_US);
+    }
+}
+
 bool tb_control_ask(const char *pid_file, const tb_ipc_msg_t *command, tb_ms_t limit,
                     tb_buf_t *answer, tb_err_t *err) {
     static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
         [TB_MSG_RESULT] = {on_result, .max_len = 2 * TB_STATUS_LINE_MAX},
     };
     const socket_path_t path = socket_path(pid_file);
-    const int fd = tb_socket_connect(path.text);
+    const int fd = connect_to_master(pid_file, &path);
     if (fd < 0) {
         tb_err_set_errno(err, "cannot reach a master at %s", path.text);
         return tb_fail(err,

@@ -8,8 +8,11 @@
 
 /* ---- In the master ---- */
 
-/* A route's handler gets the connection as its context. */
-bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, tb_err_t *err);
+/* A route's handler gets the connection as its context. Unless `is_lasting`, the socket is there
+ * only for a moment after a command has rung for it: every container of a pod can list its
+ * listeners. */
+bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is_lasting,
+                     tb_err_t *err);
 /* `text` is the answer, or the reason for a failure. The connection lasts until the loop runs. */
 void tb_control_reply(void *connection, bool ok, tb_str_t text);
 /* `callback`, unless it is NULL, is called if the connection ends. */

@@ -26,28 +26,46 @@ static const char *syntax_remedy(const char *cause) {
            "and no comma after a list's last item";
 }
 
-bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err) {
+static void begin(tb_conf_file_t *file, const char *path) {
     *file = (tb_conf_file_t){.path = path};
     config_init(&file->parsed);
     /* Makes every @include fail: libconfig ends the process if one names a directory. */
     config_set_include_dir(&file->parsed, "/dev/null");
-    tb_buf_t bytes = {0};
-    const bool read = tb_file_read(path, FILE_MAX, &bytes, err);
-    tb_buf_add(&bytes, TB_STR("\n\0")); /* A last comment needs its newline. */
-    file->text = bytes.data;
-    if (!read)
-        return tb_fail(err, "%s; name the configuration file with -c", err->text);
-    if (strlen(file->text) != bytes.len - 1)
-        return tb_fail(err, "%s: holds NUL bytes, as UTF-16 does; save it as UTF-8", path);
-    char parent[PATH_MAX];
-    tb_path_parent(parent, path);
-    if (!realpath(parent, file->dir))
-        return tb_fail_errno(err, "cannot find the directory of %s", path);
+}
+
+/* Takes over `bytes`. */
+static bool parse(tb_conf_file_t *file, tb_buf_t *bytes, const char *dir, tb_err_t *err) {
+    tb_buf_add(bytes, TB_STR("\n\0")); /* A last comment needs its newline. */
+    file->text = bytes->data;
+    if (strlen(file->text) != bytes->len - 1)
+        return tb_fail(err, "%s: holds NUL bytes, as UTF-16 does; save it as UTF-8", file->path);
+    if (!realpath(dir, file->dir))
+        return tb_fail_errno(err, "cannot find the directory %s", dir);
     if (config_read_string(&file->parsed, tb_str_skip_bom(tb_str(file->text)).ptr))
         return true;
     const char *cause = config_error_text(&file->parsed);
-    return tb_fail(err, "%s:%d: %s; %s", path, config_error_line(&file->parsed), cause,
+    return tb_fail(err, "%s:%d: %s; %s", file->path, config_error_line(&file->parsed), cause,
                    syntax_remedy(cause));
+}
+
+bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err) {
+    begin(file, path);
+    tb_buf_t bytes = {0};
+    if (!tb_file_read(path, FILE_MAX, &bytes, err)) {
+        tb_buf_free(&bytes);
+        return tb_fail(err, "%s; name the configuration file with -c", err->text);
+    }
+    char parent[PATH_MAX];
+    tb_path_parent(parent, path);
+    return parse(file, &bytes, parent, err);
+}
+
+bool tb_conf_file_take(tb_conf_file_t *file, const char *name, const char *text, const char *dir,
+                       tb_err_t *err) {
+    begin(file, name);
+    tb_buf_t bytes = {0};
+    tb_buf_puts(&bytes, text);
+    return parse(file, &bytes, dir, err);
 }
 
 void tb_conf_file_close(tb_conf_file_t *file) {
@@ -67,7 +85,7 @@ bool tb_conf_file_blame(const tb_conf_file_t *file, const config_setting_t *sett
 static bool store_text(const tb_directive_t *row, char *field, const char *prefix, const char *dir,
                        const char *text, tb_err_t *err) {
     memset(field, 0, row->size);
-    if (snprintf(field, row->size, "%s%s%s%s", prefix, dir, *dir ? "/" : "", text) >=
+    if (snprintf(field, row->size, "%s%s%s%s", prefix, dir, *dir && dir[1] ? "/" : "", text) >=
         (int)row->size)
         return tb_fail(err, "%s is longer than %zu bytes; shorten it", row->name, row->size - 1);
     return true;

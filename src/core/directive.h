@@ -40,6 +40,9 @@ tb_directive_parse_t tb_directive_extra;   /* char[], of JSON; see core/conf_ext
 
 /* Keeps `path`. Close the file whether or not this succeeds. */
 bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err);
+/* Likewise for a text of our own, whose relative paths start at `dir`. */
+bool tb_conf_file_take(tb_conf_file_t *file, const char *name, const char *text, const char *dir,
+                       tb_err_t *err);
 void tb_conf_file_close(tb_conf_file_t *file);
 /* Puts "FILE:LINE: " before `err`, or "FILE: " if `setting` is NULL. Returns false. */
 bool tb_conf_file_blame(const tb_conf_file_t *file, const config_setting_t *setting, tb_err_t *err);

@@ -132,6 +132,11 @@ void tb_json_put_field(tb_buf_t *out, const char *key, tb_str_t text) {
     tb_json_put(out, text);
 }
 
+void tb_json_put_optional(tb_buf_t *out, const char *key, tb_str_t text) {
+    if (text.len > 0)
+        tb_json_put_field(out, key, text);
+}
+
 void tb_json_put_comma(tb_buf_t *out) {
     if (out->len > 0 && out->data[out->len - 1] != '[' && out->data[out->len - 1] != '{')
         tb_buf_puts(out, ",");

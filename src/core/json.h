@@ -23,6 +23,7 @@ void tb_json_put(tb_buf_t *out, tb_str_t text);
 size_t tb_json_size(tb_str_t text);
 /* Writes `,"key":` and the quoted string. */
 void tb_json_put_field(tb_buf_t *out, const char *key, tb_str_t text);
+void tb_json_put_optional(tb_buf_t *out, const char *key, tb_str_t text); /* Unless it is empty. */
 /* Writes a comma, unless `out` ends where an array or object opens. */
 void tb_json_put_comma(tb_buf_t *out);
 

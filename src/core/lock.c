@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 /* The workers of a master that was killed take a moment to follow it. */
@@ -41,6 +42,14 @@ int tb_lock_pid_file(const char *path, tb_err_t *err) {
     tb_err_set(err, "%s; set pid_file to a place that this user can write", err->text);
     tb_close(fd);
     return -1;
+}
+
+pid_t tb_lock_holder(const char *pid_file) {
+    char text[16];
+    const long pid = tb_file_read_value(pid_file, text, sizeof text, &(tb_err_t){0})
+                         ? strtol(text, NULL, 10)
+                         : 0;
+    return pid > 0 && pid <= INT_MAX ? (pid_t)pid : 0;
 }
 
 int tb_lock_history(const char *dir, tb_err_t *err) {

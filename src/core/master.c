@@ -31,6 +31,10 @@ static struct {
     int status;
 } master;
 
+static bool is_sidecar(void) {
+    return master.conf->sidecar.socket[0] != '\0';
+}
+
 static bool is_up(tb_worker_id_t id) {
     return tb_supervisor_state(id).pid != 0;
 }
@@ -123,6 +127,8 @@ static bool is_needed(tb_worker_id_t id) {
         return false;
     if (id == TB_WORKER_WATCH && master.conf->launcher != TB_LAUNCHER_KUBERNETES)
         return false;
+    if (id == TB_WORKER_MCP && !master.conf->sidecar.has_mcp)
+        return false;
     return master.phase < (id == TB_WORKER_SERVER ? DRAINING : STOPPING);
 }
 
@@ -148,7 +154,8 @@ static bool on_worker_failed(const char *cause) {
 static void announce(void) {
     if (master.phase == STARTING) {
         master.phase = RUNNING;
-        tb_log(TB_INFO, "listening on %s", master.conf->grpc.listen);
+        tb_log(TB_INFO, "listening on %s",
+               is_sidecar() ? master.conf->sidecar.socket : master.conf->grpc.listen);
         tb_log(TB_INFO, "ready");
     } else if (master.was_reloaded) {
         tb_log(TB_INFO, "reloaded");
@@ -322,10 +329,10 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     master.started = tb_clock_now();
     tb_err_t err;
     int pid_lock = -1, history_lock = -1;
-    const bool started = adopt(conf, &err) &&
-                         (pid_lock = tb_lock_pid_file(master.conf->pid_file, &err)) >= 0 &&
-                         (history_lock = tb_lock_history(master.conf->history.dir, &err)) >= 0 &&
-                         tb_control_open(master.conf->pid_file, control_routes, &err);
+    const bool started =
+        adopt(conf, &err) && (pid_lock = tb_lock_pid_file(master.conf->pid_file, &err)) >= 0 &&
+        (history_lock = tb_lock_history(master.conf->history.dir, &err)) >= 0 &&
+        tb_control_open(master.conf->pid_file, control_routes, !is_sidecar(), &err);
     if (started) {
         supervise(history_lock);
         tb_control_close();

@@ -3,7 +3,8 @@
 const char *const tb_worker_names[TB_WORKER_COUNT] = {[TB_WORKER_SERVER] = "server",
                                                       [TB_WORKER_LOG] = "log",
                                                       [TB_WORKER_LAUNCHER] = "launcher",
-                                                      [TB_WORKER_WATCH] = "watch"};
+                                                      [TB_WORKER_WATCH] = "watch",
+                                                      [TB_WORKER_MCP] = "mcp"};
 
 tb_job_ref_t tb_job_ref(tb_job_type_t type, const char *name, const char *revision,
                         const char *id) {

@@ -11,6 +11,7 @@ typedef enum {
     TB_WORKER_LOG,
     TB_WORKER_LAUNCHER,
     TB_WORKER_WATCH,
+    TB_WORKER_MCP,
     TB_WORKER_COUNT
 } tb_worker_id_t;
 
@@ -59,6 +60,12 @@ typedef enum {
     TB_MSG_CLOSE,
     TB_MSG_LOG_REPLY,
     TB_MSG_SPENT,
+
+    /* Server and mcp worker: see mcp/protocol.h. */
+    TB_MSG_MCP_LIST,
+    TB_MSG_MCP_TOOLS,
+    TB_MSG_MCP_CALL,
+    TB_MSG_MCP_RESULT,
 
     TB_MSG_COUNT
 } tb_msg_type_t;

@@ -46,6 +46,8 @@ static grpc_server_credentials *new_credentials(const tb_conf_t *conf) {
 }
 
 bool tb_listener_bind(grpc_server *server, const tb_conf_t *conf, tb_err_t *err) {
+    if (conf->sidecar.socket[0])
+        return true; /* The agent shares the pod's loopback. */
     tb_address_t address;
     if (!tb_address_parse(conf->grpc.listen, &address, err) ||
         !tb_listener_read_certificate(conf, err))

@@ -25,6 +25,7 @@ typedef struct {
     tb_str_t name;
     tb_str_t description;
     tb_str_t parameters; /* A JSON Schema. */
+    bool is_remote;      /* Tightbeam runs its calls, not the agent. */
 } tb_tool_t;
 
 typedef struct {
@@ -75,6 +76,11 @@ typedef struct {
 extern const char *const tb_role_names[TB_ROLE_UNKNOWN];
 extern const char *const tb_stop_names[TB_MAX_TOKENS + 1];
 extern const char *const tb_fault_names[TB_FAULT_KINDS];
+
+/* The engine has mended the cause, so the same request may now succeed. */
+static inline bool tb_fault_is_mended(const tb_fault_t *fault) {
+    return fault->kind == TB_FAULT_TOO_LONG || fault->kind == TB_FAULT_THINKING;
+}
 
 tb_role_t tb_role_parse(tb_str_t name);
 /* A copy that lies wholly in `pool`. */

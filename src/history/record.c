@@ -1,8 +1,7 @@
 #include "history/record.h"
 
-#include "core/crypto.h"
-#include "core/json.h"
 #include "core/utf8.h"
+#include "history/message_json.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -52,36 +51,6 @@ void tb_records_free(tb_records_t *records) {
 
 /* ---- Writing ---- */
 
-static void put_optional(tb_buf_t *out, const char *key, tb_str_t text) {
-    if (text.len > 0)
-        tb_json_put_field(out, key, text);
-}
-
-static void put_block(tb_buf_t *out, const tb_block_t *block) {
-    tb_json_put_comma(out);
-    if (block->type == TB_TEXT) {
-        tb_buf_puts(out, "{\"type\":\"text\"");
-        tb_json_put_field(out, "text", block->data);
-        tb_buf_puts(out, "}");
-        return;
-    }
-    tb_buf_puts(out, "{\"type\":\"image\"");
-    tb_json_put_field(out, "media_type", block->media_type);
-    tb_buf_puts(out, ",\"data\":\"");
-    tb_base64_encode(out, block->data);
-    tb_buf_puts(out, "\"}");
-}
-
-static void put_call(tb_buf_t *out, const tb_call_t *call) {
-    tb_json_put_comma(out);
-    tb_buf_puts(out, "{\"id\":");
-    tb_json_put(out, call->id);
-    tb_json_put_field(out, "name", call->name);
-    tb_buf_puts(out, ",\"input\":");
-    tb_buf_add(out, call->input);
-    tb_buf_puts(out, "}");
-}
-
 static void put_usage(tb_buf_t *out, tb_usage_t usage) {
     tb_buf_printf(out,
                   ",\"usage\":{\"input_tokens\":%" PRIu64 ",\"output_tokens\":%" PRIu64
@@ -92,23 +61,7 @@ static void put_usage(tb_buf_t *out, tb_usage_t usage) {
 static void put_message(tb_buf_t *out, const tb_record_t *record) {
     const tb_answer_t *answer = &record->message;
     const tb_msg_t *msg = &answer->msg;
-    tb_json_put_field(out, "role", tb_str(tb_role_names[msg->role]));
-    if (msg->block_count > 0) {
-        tb_buf_puts(out, ",\"content\":[");
-        for (size_t i = 0; i < msg->block_count; i++)
-            put_block(out, &msg->blocks[i]);
-        tb_buf_puts(out, "]");
-    }
-    if (msg->call_count > 0) {
-        tb_buf_puts(out, ",\"tool_calls\":[");
-        for (size_t i = 0; i < msg->call_count; i++)
-            put_call(out, &msg->calls[i]);
-        tb_buf_puts(out, "]");
-    }
-    put_optional(out, "tool_call_id", msg->call_id);
-    if (msg->is_error)
-        tb_buf_puts(out, ",\"is_error\":true");
-    put_optional(out, "agent", msg->agent);
+    tb_msg_put(out, msg);
     if (answer->stop != TB_STOP_NONE) {
         tb_json_put_field(out, "stop_reason", tb_str(tb_stop_names[answer->stop]));
         put_usage(out, answer->usage);
@@ -120,10 +73,10 @@ static void put_message(tb_buf_t *out, const tb_record_t *record) {
 }
 
 static void put_turn(tb_buf_t *out, const tb_record_t *record) {
-    put_optional(out, "model", record->start.model);
-    put_optional(out, "request_id", record->start.request_id);
-    put_optional(out, "reply_to", record->start.reply_to);
-    put_optional(out, "agent", record->start.agent);
+    tb_json_put_optional(out, "model", record->start.model);
+    tb_json_put_optional(out, "request_id", record->start.request_id);
+    tb_json_put_optional(out, "reply_to", record->start.reply_to);
+    tb_json_put_optional(out, "agent", record->start.agent);
     tb_buf_printf(out, ",\"messages\":%zu", record->start.messages);
     if (record->start.finish)
         tb_buf_puts(out, ",\"finish\":true");
@@ -134,18 +87,7 @@ static void put_system(tb_buf_t *out, const tb_record_t *record) {
 }
 
 static void put_tools(tb_buf_t *out, const tb_record_t *record) {
-    tb_buf_puts(out, ",\"tools\":[");
-    for (size_t i = 0; i < record->tools.count; i++) {
-        const tb_tool_t *tool = &record->tools.items[i];
-        tb_json_put_comma(out);
-        tb_buf_puts(out, "{\"name\":");
-        tb_json_put(out, tool->name);
-        tb_json_put_field(out, "description", tool->description);
-        tb_buf_puts(out, ",\"parameters\":");
-        tb_buf_add(out, tool->parameters);
-        tb_buf_puts(out, "}");
-    }
-    tb_buf_puts(out, "]");
+    tb_tools_put(out, record->tools.items, record->tools.count);
 }
 
 static void put_ending(tb_buf_t *out, const tb_record_t *record) {
@@ -159,7 +101,7 @@ static void put_ending(tb_buf_t *out, const tb_record_t *record) {
         put_usage(out, fault->usage);
     if (record->ending.is_unsent)
         tb_buf_puts(out, ",\"unsent\":true");
-    put_optional(out, "text", record->ending.text);
+    tb_json_put_optional(out, "text", record->ending.text);
     if (record->ending.estimated_tokens > 0)
         tb_buf_printf(out, ",\"estimated_tokens\":%" PRIu64, record->ending.estimated_tokens);
 }
@@ -182,15 +124,9 @@ static void put_repaired(tb_buf_t *out, const tb_record_t *record) {
 /* ---- Reading ---- */
 
 typedef struct {
+    tb_source_t source;
     tb_record_t *record;
-    const json_t *root;
-    tb_str_t text;
-    tb_err_t *err;
 } line_t;
-
-static tb_str_t get_text(const line_t *line, const json_t *object, const char *key) {
-    return tb_pool_copy(line->record->pool, tb_json_text(object, key));
-}
 
 static size_t find_name(const char *const *names, size_t count, tb_str_t name, size_t otherwise) {
     for (size_t i = 0; i < count; i++)
@@ -199,70 +135,14 @@ static size_t find_name(const char *const *names, size_t count, tb_str_t name, s
     return otherwise;
 }
 
-/* An absent or null member is an empty list. */
-static bool get_list(const line_t *line, const char *key, const json_t **list) {
-    *list = json_object_get(line->root, key);
-    if (*list && !json_is_null(*list) && !json_is_array(*list))
-        return tb_fail(line->err, "\"%s\" is not a list", key);
-    for (size_t i = 0; i < json_array_size(*list); i++)
-        if (!json_is_object(json_array_get(*list, i)))
-            return tb_fail(line->err, "an item of \"%s\" is not an object", key);
-    return true;
-}
-
-/* The text of a member of the next item. The original logged any JSON as a call's input. */
-static tb_str_t next_object(const line_t *line, tb_str_t *items, const char *key) {
-    tb_str_t item, object;
-    const bool ok =
-        tb_json_next_item(items, &item) &&
-        tb_json_object_text(line->record->pool, tb_json_member(item, key), &object, &(tb_err_t){0});
-    return ok ? object : TB_STR("{}");
-}
-
-static bool get_blocks(const line_t *line, tb_msg_t *msg) {
-    const json_t *list;
-    if (!get_list(line, "content", &list))
-        return false;
-    tb_pool_t *pool = line->record->pool;
-    msg->blocks = TB_NEW(pool, tb_block_t, json_array_size(list));
-    for (size_t i = 0; i < json_array_size(list); i++) {
-        const json_t *item = json_array_get(list, i);
-        const tb_str_t type = tb_json_text(item, "type");
-        tb_block_t block = {TB_TEXT};
-        if (tb_str_is(type, "text")) {
-            if (!json_is_string(json_object_get(item, "text")))
-                return tb_fail(line->err, "a text block has no text");
-            block.data = get_text(line, item, "text");
-        } else if (tb_str_is(type, "image")) {
-            block = (tb_block_t){TB_IMAGE, .media_type = get_text(line, item, "media_type")};
-            if (!tb_base64_decode(pool, tb_json_text(item, "data"), &block.data))
-                return tb_fail(line->err, "an image's data is not base64");
-        } else if (tb_str_is(type, "thinking")) {
-            continue; /* The original's has no signature, so no provider takes it. */
-        } else {
-            return tb_fail(line->err, "a block's type is not \"text\", \"image\" or \"thinking\"");
-        }
-        msg->blocks[msg->block_count++] = block;
-    }
-    return true;
-}
-
-static bool get_calls(const line_t *line, tb_msg_t *msg) {
-    const json_t *list;
-    if (!get_list(line, "tool_calls", &list))
-        return false;
-    msg->call_count = json_array_size(list);
-    msg->calls = TB_NEW(line->record->pool, tb_call_t, msg->call_count);
-    tb_str_t items = msg->call_count ? tb_json_member(line->text, "tool_calls") : TB_STR("");
-    for (size_t i = 0; i < msg->call_count; i++)
-        msg->calls[i] = (tb_call_t){.id = get_text(line, json_array_get(list, i), "id"),
-                                    .name = get_text(line, json_array_get(list, i), "name"),
-                                    .input = next_object(line, &items, "input")};
-    return true;
+/* The original logged any JSON as a call's input. */
+static void make_object(const line_t *line, tb_str_t *json) {
+    if (!tb_json_object_text(line->record->pool, *json, json, &(tb_err_t){0}))
+        *json = TB_STR("{}");
 }
 
 static tb_usage_t get_usage(const line_t *line) {
-    const json_t *usage = json_object_get(line->root, "usage");
+    const json_t *usage = json_object_get(line->source.json, "usage");
     return (tb_usage_t){.input_tokens = tb_json_count(usage, "input_tokens"),
                         .output_tokens = tb_json_count(usage, "output_tokens"),
                         .cached_input_tokens = tb_json_count(usage, "cached_input_tokens")};
@@ -271,83 +151,76 @@ static tb_usage_t get_usage(const line_t *line) {
 static bool get_message(const line_t *line) {
     tb_answer_t *answer = &line->record->message;
     tb_msg_t *msg = &answer->msg;
-    msg->role = tb_role_parse(tb_json_text(line->root, "role"));
-    if (msg->role == TB_ROLE_UNKNOWN)
-        return tb_fail(line->err, "neither an event nor a user, assistant or tool message");
-    msg->call_id = get_text(line, line->root, "tool_call_id");
-    msg->is_error = json_is_true(json_object_get(line->root, "is_error"));
-    msg->agent = get_text(line, line->root, "agent");
-    answer->stop = (tb_stop_t)find_name(tb_stop_names, TB_COUNT(tb_stop_names),
-                                        tb_json_text(line->root, "stop_reason"), TB_END_TURN);
-    answer->usage = get_usage(line);
-    if (json_is_object(json_object_get(line->root, "provider_state")) &&
-        !tb_json_object_text(line->record->pool, tb_json_member(line->text, "provider_state"),
-                             &msg->provider_state, line->err))
+    if (tb_role_parse(tb_json_text(line->source.json, "role")) == TB_ROLE_UNKNOWN)
+        return tb_fail(line->source.err, "neither an event nor a user, assistant or tool message");
+    if (!tb_msg_get(&line->source, msg))
         return false;
-    return get_blocks(line, msg) && get_calls(line, msg);
+    for (size_t i = 0; i < msg->call_count; i++)
+        make_object(line, &msg->calls[i].input);
+    answer->stop =
+        (tb_stop_t)find_name(tb_stop_names, TB_COUNT(tb_stop_names),
+                             tb_json_text(line->source.json, "stop_reason"), TB_END_TURN);
+    answer->usage = get_usage(line);
+    return !json_is_object(json_object_get(line->source.json, "provider_state")) ||
+           tb_json_object_text(line->record->pool,
+                               tb_json_member(line->source.text, "provider_state"),
+                               &msg->provider_state, line->source.err);
 }
 
 static bool get_turn(const line_t *line) {
     tb_record_t *record = line->record;
-    record->start.model = get_text(line, line->root, "model");
-    record->start.request_id = get_text(line, line->root, "request_id");
-    record->start.reply_to = get_text(line, line->root, "reply_to");
-    record->start.agent = get_text(line, line->root, "agent");
-    record->start.messages = tb_json_count(line->root, "messages");
-    record->start.finish = json_is_true(json_object_get(line->root, "finish"));
+    record->start.model = tb_source_text(&line->source, "model");
+    record->start.request_id = tb_source_text(&line->source, "request_id");
+    record->start.reply_to = tb_source_text(&line->source, "reply_to");
+    record->start.agent = tb_source_text(&line->source, "agent");
+    record->start.messages = tb_json_count(line->source.json, "messages");
+    record->start.finish = json_is_true(json_object_get(line->source.json, "finish"));
     return true;
 }
 
 static bool get_system(const line_t *line) {
-    line->record->system = get_text(line, line->root, "text");
+    line->record->system = tb_source_text(&line->source, "text");
     return true;
 }
 
 static bool get_tools(const line_t *line) {
-    const json_t *list;
-    if (!get_list(line, "tools", &list))
-        return false;
     tb_record_t *record = line->record;
-    record->tools.count = json_array_size(list);
-    record->tools.items = TB_NEW(record->pool, tb_tool_t, record->tools.count);
-    tb_str_t items = tb_json_member(line->text, "tools");
+    if (!tb_tools_get(&line->source, &record->tools.items, &record->tools.count))
+        return false;
     for (size_t i = 0; i < record->tools.count; i++)
-        record->tools.items[i] =
-            (tb_tool_t){.name = get_text(line, json_array_get(list, i), "name"),
-                        .description = get_text(line, json_array_get(list, i), "description"),
-                        .parameters = next_object(line, &items, "parameters")};
+        make_object(line, &record->tools.items[i].parameters);
     return true;
 }
 
 static bool get_ending(const line_t *line) {
-    const uint64_t code = tb_json_count(line->root, "code");
+    const uint64_t code = tb_json_count(line->source.json, "code");
     line->record->ending.fault = (tb_fault_t){
         .code = code <= INT32_MAX ? (int32_t)code : 0,
         .kind = (tb_fault_kind_t)find_name(tb_fault_names, TB_COUNT(tb_fault_names),
-                                           tb_json_text(line->root, "kind"), TB_FAULT_OTHER),
-        .message = get_text(line, line->root, "message"),
-        .has_begun = json_object_get(line->root, "usage") != NULL,
+                                           tb_json_text(line->source.json, "kind"), TB_FAULT_OTHER),
+        .message = tb_source_text(&line->source, "message"),
+        .has_begun = json_object_get(line->source.json, "usage") != NULL,
         .usage = get_usage(line)};
-    line->record->ending.is_unsent = json_is_true(json_object_get(line->root, "unsent"));
-    line->record->ending.text = get_text(line, line->root, "text");
-    line->record->ending.estimated_tokens = tb_json_count(line->root, "estimated_tokens");
+    line->record->ending.is_unsent = json_is_true(json_object_get(line->source.json, "unsent"));
+    line->record->ending.text = tb_source_text(&line->source, "text");
+    line->record->ending.estimated_tokens = tb_json_count(line->source.json, "estimated_tokens");
     return true;
 }
 
 static bool get_dropped(const line_t *line) {
-    line->record->dropped.since = tb_json_count(line->root, "since");
-    line->record->dropped.until = tb_json_count(line->root, "until");
+    line->record->dropped.since = tb_json_count(line->source.json, "since");
+    line->record->dropped.until = tb_json_count(line->source.json, "until");
     return true;
 }
 
 static bool get_window(const line_t *line) {
-    line->record->window_keeps = tb_json_count(line->root, "keeps");
+    line->record->window_keeps = tb_json_count(line->source.json, "keeps");
     return true;
 }
 
 static bool get_repaired(const line_t *line) {
-    line->record->repair.set_aside = tb_json_count(line->root, "set_aside");
-    line->record->repair.last_hash = get_text(line, line->root, "last_hash");
+    line->record->repair.set_aside = tb_json_count(line->source.json, "set_aside");
+    line->record->repair.last_hash = tb_source_text(&line->source, "last_hash");
     return true;
 }
 
@@ -372,7 +245,7 @@ static const struct {
 
 void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time) {
     tb_buf_printf(out, "{\"ts\":\"%s\"", time);
-    put_optional(out, "event", tb_str(kinds[record->type].event));
+    tb_json_put_optional(out, "event", tb_str(kinds[record->type].event));
     if (kinds[record->type].put)
         kinds[record->type].put(out, record);
     tb_buf_printf(out, ",\"v\":%d,\"turn\":%" PRIu64 "}\n", TB_LOG_VERSION, record->turn);
@@ -391,7 +264,7 @@ static const tb_record_t *decode(const json_t *root, tb_str_t text, tb_err_t *er
     tb_record_t *record = tb_record_new(type, tb_json_count(root, "turn"));
     record->time = tb_pool_copy(record->pool, tb_json_text(root, "ts"));
     if (type == TB_RECORD_OTHER || !kinds[type].get ||
-        kinds[type].get(&(line_t){record, root, text, err}))
+        kinds[type].get(&(line_t){{record->pool, root, text, err}, record}))
         return record;
     tb_record_free(record);
     return NULL;

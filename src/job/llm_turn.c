@@ -60,6 +60,14 @@ static void send_ending(turn_t *turn, const tb_event_t *ending) {
     tb_timer_set(turn->timer, ACK_WAIT);
 }
 
+static tb_str_t conceal_target(const turn_t *turn, tb_str_t text) {
+    const tb_target_t *target = &turn->credential.target;
+    text = tb_conceal(turn->pool, text, target->base_url.origin, "[address]");
+    text = tb_conceal(turn->pool, text, target->base_url.host, "[address]");
+    text = tb_conceal(turn->pool, text, target->model, "[model]");
+    return tb_conceal(turn->pool, text, tb_str(target->provider->name), "[provider]");
+}
+
 /* The one way out for what a provider or curl said went wrong. */
 static void conclude(turn_t *turn) {
     tb_event_t ending = *tb_exchange_ending(turn->exchange);
@@ -74,6 +82,8 @@ static void conclude(turn_t *turn) {
             tb_log(TB_WARN, "a turn failed with %d: %s", fault->code, fault->message.ptr);
         else
             tb_log(TB_DEBUG, "a turn failed with %d", fault->code);
+        if (turn->turns->conf->is_discreet)
+            fault->message = conceal_target(turn, fault->message);
     }
     send_ending(turn, &ending);
 }

@@ -86,3 +86,18 @@ tb_str_t tb_redact(tb_pool_t *pool, tb_str_t text, tb_str_t secret, size_t max) 
     tb_buf_free(&out);
     return result;
 }
+
+tb_str_t tb_conceal(tb_pool_t *pool, tb_str_t text, tb_str_t word, const char *stand_in) {
+    tb_buf_t out = {0};
+    for (size_t at = 0; at < text.len;) {
+        const bool is_word = word.len > 0 && text.len - at >= word.len &&
+                             strncasecmp(text.ptr + at, word.ptr, word.len) == 0 &&
+                             !(at > 0 && is_alnum_at(text, at - 1)) &&
+                             !is_alnum_at(text, at + word.len);
+        tb_buf_add(&out, is_word ? tb_str(stand_in) : (tb_str_t){text.ptr + at, 1});
+        at += is_word ? word.len : 1;
+    }
+    const tb_str_t result = tb_pool_copy(pool, tb_buf_str(&out));
+    tb_buf_free(&out);
+    return result;
+}

@@ -6,6 +6,8 @@
 #include "history/client.h"
 #include "server/commands.h"
 #include "server/metrics.h"
+#include "sidecar/front.h"
+#include "sidecar/remote.h"
 
 #include <string.h>
 
@@ -110,10 +112,12 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     if (peer == TB_WORKER_LOG) {
         tb_history_link(fd);
         tb_engine_store_spent(state.facts.engine);
-        return;
+    } else if (peer == TB_WORKER_MCP) {
+        tb_remote_link(fd);
+    } else {
+        tb_worker_link(&state.launcher, fd, launcher_routes);
+        send_wanted(NULL);
     }
-    tb_worker_link(&state.launcher, fd, launcher_routes);
-    send_wanted(NULL);
 }
 
 /* ---- The master ---- */
@@ -180,6 +184,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tell_health();
     tb_reflection_add(state.grpc);
     state.facts.start_time = (uint64_t)(tb_clock_utc() / TB_SECOND);
+    if (conf->sidecar.socket[0] && !tb_front_open(state.facts.engine, err))
+        return false;
     return !conf->metrics.listen[0] ||
            (state.metrics = tb_metrics_open(conf->metrics.listen, &state.facts, err));
 }
@@ -193,6 +199,7 @@ static void reload(const tb_conf_t *conf) {
 static void drain(void) {
     state.facts.draining = true;
     tell_health();
+    tb_front_drain();
     tb_engine_drain(state.facts.engine);
     tb_log(TB_INFO, "draining");
 }
@@ -200,6 +207,7 @@ static void drain(void) {
 static void finish(void) {
     if (!state.drained)
         return; /* The master has gone. */
+    tb_front_close();
     tb_metrics_close(state.metrics);
     tb_server_close(state.grpc, state.drain_deadline);
     tb_health_free(state.health);

@@ -366,8 +366,10 @@ bool tb_conversation_has(const tb_conversation_t *conversation, const tb_record_
         const tb_entry_t *entry = &conversation->entries[i];
         if (entry->record->turn != turn)
             continue;
-        if (found == messages->count ||
-            !tb_msg_eq(tb_entry_msg(entry), &messages->items[found++]->message.msg))
+        if (found < messages->count &&
+            tb_msg_eq(tb_entry_msg(entry), &messages->items[found]->message.msg))
+            found++;
+        else if (tb_entry_msg(entry)->role != TB_TOOL)
             return false;
     }
     return found == messages->count;

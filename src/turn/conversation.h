@@ -66,7 +66,8 @@ tb_setup_t tb_conversation_setup(const tb_conversation_t *conversation);
  * if the window starts later in that exchange, since it holds the task. */
 size_t tb_conversation_opener(const tb_conversation_t *conversation, size_t at);
 /* True if a turn that has no answer left just these messages in the history: the turn with the
- * request_id of `start`, or the latest if that has none. */
+ * request_id of `start`, or the latest if that has none. It may have left further tool results, as
+ * the sidecar adds those of remote tools. */
 bool tb_conversation_has(const tb_conversation_t *conversation, const tb_record_t *start,
                          const tb_records_t *messages);
 /* Adds the ids of the calls that have no result. They are borrowed from the conversation. */

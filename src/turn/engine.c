@@ -13,6 +13,7 @@ tb_engine_t *tb_engine_new(const tb_host_t *host, const tb_conf_t *conf) {
     tb_list_init(&engine->jobs);
     tb_list_init(&engine->channels);
     tb_list_init(&engine->unclaimed);
+    tb_list_init(&engine->inbox.letters);
     engine->is_starting = conf->launcher == TB_LAUNCHER_KUBERNETES;
     tb_channels_configure(engine);
     return engine;
@@ -129,6 +130,8 @@ static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_
     if (verdict != TB_ACCEPTED) {
         tb_intake_free(&intake);
         engine->figures.refused[verdict]++;
+        if (!is_reset)
+            tb_inbox_refused(engine, request, err.text);
         agent->refuse(agent, verdict, err.text);
         return;
     }
@@ -142,6 +145,8 @@ static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_
     tb_list_append(&engine->turns, &turn->open);
     engine->turn_count++;
     engine->turn_bytes += intake.size;
+    if (!is_reset)
+        tb_inbox_turn_opened(engine, turn, request);
     tb_lane_add(engine, turn);
 }
 
@@ -218,6 +223,10 @@ void tb_engine_drain(tb_engine_t *engine) {
         engine->host->drained(engine->drain_deadline);
 }
 
+bool tb_engine_is_draining(const tb_engine_t *engine) {
+    return engine->draining;
+}
+
 static void give_up_draining(tb_engine_t *engine) {
     TB_LIST_EACH (link, &engine->turns) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
@@ -251,5 +260,6 @@ void tb_engine_tick(tb_engine_t *engine) {
     tb_jobs_tick(engine);
     tb_channels_tick(engine);
     tb_lanes_expire(engine, now - engine->conf->history.idle_timeout);
+    tb_inbox_tick(engine);
     tb_dispatch_run(engine);
 }

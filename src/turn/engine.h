@@ -36,6 +36,7 @@ const tb_conf_t *tb_engine_conf(const tb_engine_t *engine);
 void tb_engine_tick(tb_engine_t *engine);
 /* Refuses new turns, and fails those that outlast grpc.drain_timeout. */
 void tb_engine_drain(tb_engine_t *engine);
+bool tb_engine_is_draining(const tb_engine_t *engine);
 void tb_engine_free(tb_engine_t *engine); /* Once it has drained, and no Job waits. */
 
 /* ---- Agents ---- */
@@ -46,6 +47,9 @@ typedef struct tb_agent tb_agent_t;
 struct tb_agent {
     void (*refuse)(tb_agent_t *agent, tb_verdict_t verdict,
                    const char *cause); /* Nothing logged. */
+    /* Optional, and may be repeated: the messages are in the log, or a logged answer follows.
+     * `tools` are those that agents, though not the router, now offer the model; or NULL. */
+    void (*began)(tb_agent_t *agent, const tb_record_t *tools, bool is_replay);
     void (*event)(tb_agent_t *agent, const tb_event_t *event);
     tb_turn_t *turn; /* The engine's. */
 };

@@ -108,16 +108,17 @@ static tb_verdict_t take_tool(tb_record_t *record, const tb_tool_t *in, tb_err_t
     return TB_ACCEPTED;
 }
 
-static tb_verdict_t take_tools(const tb_request_t *request, tb_intake_t *intake, tb_err_t *err) {
-    if (request->tool_count == 0)
-        return TB_ACCEPTED;
-    intake->tools = tb_record_new(TB_RECORD_TOOLS, 0);
-    intake->tools->tools.items = TB_NEW(intake->tools->pool, tb_tool_t, request->tool_count);
-    for (size_t i = 0; i < request->tool_count; i++) {
-        const tb_verdict_t verdict = take_tool(intake->tools, &request->tools[i], err);
+static tb_verdict_t take_tools(const tb_tool_t *tools, size_t count, bool are_remote,
+                               tb_intake_t *intake, tb_err_t *err) {
+    tb_record_t *record = tb_record_new(TB_RECORD_TOOLS, 0);
+    *(are_remote ? &intake->remote_tools : &intake->tools) = record;
+    record->tools.items = TB_NEW(record->pool, tb_tool_t, count);
+    for (size_t i = 0; i < count; i++) {
+        const tb_verdict_t verdict = take_tool(record, &tools[i], err);
         if (verdict)
             return at_item(verdict, "tools", i, err);
-        const tb_tool_t *tool = &intake->tools->tools.items[i];
+        tb_tool_t *tool = &record->tools.items[i];
+        tool->is_remote = are_remote;
         intake->size += tb_json_size(tool->description) + tool->parameters.len;
     }
     return TB_ACCEPTED;
@@ -154,13 +155,19 @@ tb_verdict_t tb_intake_request(const tb_request_t *request, tb_intake_t *intake,
             return at_item(verdict, "messages", i, err);
         intake->size += tb_msg_json_size(&record->message.msg);
     }
-    return take_tools(request, intake, err);
+    tb_verdict_t verdict = TB_ACCEPTED;
+    if (request->has_tools || request->tool_count > 0)
+        verdict = take_tools(request->tools, request->tool_count, false, intake, err);
+    if (!verdict && request->remote_tool_count > 0)
+        verdict = take_tools(request->remote_tools, request->remote_tool_count, true, intake, err);
+    return verdict;
 }
 
 void tb_intake_free(tb_intake_t *intake) {
     tb_record_free(intake->start);
     tb_record_free(intake->system);
     tb_record_free(intake->tools);
+    tb_record_free(intake->remote_tools);
     tb_records_free(&intake->messages);
 }
 

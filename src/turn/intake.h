@@ -22,7 +22,7 @@ typedef enum {
 typedef struct {
     char conversation[TB_CONVERSATION_SIZE];
     tb_record_t *start;
-    tb_record_t *system, *tools; /* NULL if it brings none. */
+    tb_record_t *system, *tools, *remote_tools; /* NULL if it brings none. */
     tb_records_t messages;
     size_t size; /* About how many bytes it adds to the log. */
 } tb_intake_t;

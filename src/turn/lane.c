@@ -1,6 +1,7 @@
 #include "core/utf8.h"
 #include "turn/limits.h"
 #include "turn/state.h"
+#include "turn/tools.h"
 #include "turn/window.h"
 
 #include <stdarg.h>
@@ -46,6 +47,7 @@ static void unload(tb_lane_t *lane) {
     close_log(lane);
     tb_map_remove(&lane->engine->lanes, lane);
     lane->engine->figures.conversations--;
+    tb_inbox_poke(lane->engine);
     free(lane);
 }
 
@@ -92,6 +94,7 @@ static tb_agent_t *retire(tb_turn_t *turn) {
 
 static void refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
     turn->lane->engine->figures.refused[verdict] += turn->agent != NULL;
+    tb_inbox_turn_refused(turn, cause);
     tb_agent_t *agent = retire(turn);
     if (agent)
         agent->refuse(agent, verdict, cause);
@@ -103,7 +106,8 @@ void tb_lane_refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
     rest_if_idle(lane);
 }
 
-static void conclude(tb_turn_t *turn, const tb_event_t *event) {
+static void conclude(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer) {
+    tb_inbox_turn_ended(turn, event, answer);
     tb_agent_t *agent = retire(turn);
     if (agent)
         agent->event(agent, event);
@@ -120,14 +124,20 @@ static void conclude_with(tb_turn_t *turn, const tb_record_t *ending) {
         event = (tb_event_t){TB_EVENT_ERROR, .fault = ending->ending.fault};
     }
     tb_record_hold(ending);
-    conclude(turn, &event);
+    conclude(turn, &event, event.type == TB_EVENT_COMPLETE ? ending : NULL);
     tb_record_free(ending);
+}
+
+static void tell_began(const tb_turn_t *turn, bool is_replay) {
+    if (turn->agent && turn->agent->began)
+        turn->agent->began(turn->agent, turn->lane->conversation.setup.tools, is_replay);
 }
 
 /* Streams a logged answer as if it were new, for agents that read only the deltas. */
 static void replay(tb_turn_t *turn, const tb_record_t *answer) {
     tb_agent_t *agent = turn->agent;
     const tb_msg_t *msg = answer ? &answer->message.msg : &(tb_msg_t){0};
+    tell_began(turn, true);
     for (size_t i = 0; i < msg->block_count; i++)
         if (msg->blocks[i].type == TB_TEXT)
             agent->event(agent, &(tb_event_t){TB_EVENT_TEXT, .text = msg->blocks[i].data});
@@ -142,16 +152,6 @@ static void replay(tb_turn_t *turn, const tb_record_t *answer) {
 
 static bool same_system(const tb_record_t *record, const tb_record_t *current) {
     return tb_str_eq(record->system, current ? current->system : TB_STR(""));
-}
-
-static bool same_tools(const tb_record_t *record, const tb_record_t *current) {
-    bool same = current && current->tools.count == record->tools.count;
-    for (size_t i = 0; same && i < record->tools.count; i++) {
-        const tb_tool_t *a = &record->tools.items[i], *b = &current->tools.items[i];
-        same = tb_str_eq(a->name, b->name) && tb_str_eq(a->description, b->description) &&
-               tb_str_eq(a->parameters, b->parameters);
-    }
-    return same;
 }
 
 /* The turn's records are its own until now, so they can still be numbered. */
@@ -185,14 +185,19 @@ static void log_request(tb_turn_t *turn) {
     tb_lane_t *lane = turn->lane;
     const tb_conversation_t *conversation = &lane->conversation;
     tb_intake_t *intake = &turn->intake;
-    const bool is_repeat = tb_conversation_has(conversation, intake->start, &intake->messages);
+    /* A person who says the same thing again means it. */
+    const bool is_new = turn->follows_delivery && intake->start->start.request_id.len == 0;
+    const bool is_repeat =
+        !is_new && tb_conversation_has(conversation, intake->start, &intake->messages);
     intake->start->start.messages = is_repeat ? 0 : intake->messages.count;
     add_to_log(lane, intake->start);
     if (intake->system && !same_system(intake->system, conversation->setup.system))
         add_to_log(lane, intake->system);
-    if (intake->tools &&
-        (tb_turn_routes(intake->start) || !same_tools(intake->tools, conversation->setup.tools)))
-        add_to_log(lane, intake->tools);
+    const tb_record_t *tools =
+        tb_tools_update(tb_turn_routes(intake->start) ? NULL : conversation->setup.tools, intake);
+    if (tools)
+        add_to_log(lane, tools);
+    tb_record_free(tools);
     for (size_t i = 0; i < intake->start->start.messages; i++)
         add_to_log(lane, intake->messages.items[i]);
     log_start(turn);
@@ -375,6 +380,8 @@ static void appended(tb_turn_t *turn) {
     for (size_t i = 0; i < lane->appending.count; i++)
         apply(lane, lane->appending.items[i], ends_in_router_log(turn));
     tb_records_free(&lane->appending);
+    if (turn->state == TB_LOGGING)
+        tell_began(turn, false);
     if (turn->state == TB_ENDING) {
         conclude_with(turn, turn->ending);
     } else if (turn->intake.start->start.finish) {
@@ -414,7 +421,8 @@ static void append_failed(tb_turn_t *turn, tb_log_status_t status, const char *c
         tb_err_set(&err, "%s, and then %s", cause,
                    was_stored ? "retry the turn"
                               : "send this request again, since it was not stored");
-        conclude(turn, &(tb_event_t){TB_EVENT_ERROR, .fault = {507, .message = tb_str(err.text)}});
+        conclude(turn, &(tb_event_t){TB_EVENT_ERROR, .fault = {507, .message = tb_str(err.text)}},
+                 NULL);
     }
     lane->loaded = false;
     if (lane->turn_count > 0) {

@@ -1,6 +1,7 @@
 /* The fixed limits of a turn. tightbeam(8) lists them. */
 #pragma once
 
+#include "core/clock.h"
 #include "core/mem.h"
 
 #define TB_REQUEST_MAX (64 * TB_MIB)      /* One message from an agent or a Job. */
@@ -17,6 +18,11 @@
 #define TB_OPEN_BYTES_MAX (512 * TB_MIB) /* The requests of all open turns together. */
 #define TB_IDLE_CONVERSATIONS_MAX 1024   /* In memory. */
 #define TB_ASSIGNMENTS_MAX 3             /* For one turn, if no Job claims it. */
+#define TB_RETRIES_MAX 16 /* By our own agents, of a turn whose fault has been mended. */
+
+#define TB_LETTERS_MAX 1024 /* In the inbox. */
+#define TB_LETTER_BYTES_MAX (256 * TB_MIB)
+#define TB_RETRY_GRACE (5 * TB_SECOND) /* For an agent to try a letter's turn again. */
 
 /* What every provider takes in one request. Past these the window moves. */
 #define TB_WINDOW_BYTES_MAX 28000000 /* 32 MB, less a margin. */

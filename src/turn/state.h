@@ -1,11 +1,12 @@
 /* The engine's state, shared by its parts: engine.c admits turns and keeps time, lane.c takes each
  * through its conversation's queue and log, dispatch.c through its model's Job, and budget.c counts
- * what it cost. jobs.c and channels.c decide which Jobs should exist. */
+ * what it cost. jobs.c and channels.c decide which Jobs should exist, and inbox.c follows people's
+ * messages through their turns. */
 #pragma once
 
 #include "core/map.h"
 #include "turn/conversation.h"
-#include "turn/engine.h"
+#include "turn/inbox.h"
 
 #define TB_NEVER INT64_MAX
 
@@ -40,7 +41,9 @@ struct tb_turn {
     tb_turn_state_t state;
     tb_intake_t intake;
     bool is_reset;
-    bool was_put_back; /* In the queue, because its log had changed. */
+    tb_letter_t *letter;   /* That it works on, or NULL. */
+    bool follows_delivery; /* It is that letter's first turn. */
+    bool was_put_back;     /* In the queue, because its log had changed. */
     const tb_record_t *ending;
 
     tb_job_t *job;
@@ -63,7 +66,8 @@ struct tb_lane {
     tb_records_t appending;
     tb_turn_t *active;
     tb_list_t queue;
-    size_t turn_count; /* The active one too. */
+    size_t turn_count;    /* The active one too. */
+    uint64_t looping_for; /* The subscription whose agent is expected to go on, or 0. */
     tb_link_t idle;
     tb_ms_t idle_since;
 };
@@ -81,6 +85,12 @@ struct tb_engine {
     tb_list_t jobs, channels;
     bool is_starting;
     tb_list_t unclaimed;
+    struct {
+        tb_list_t letters;
+        size_t count, size;
+        tb_subscriber_t *subscriber;
+        uint64_t subscription; /* Counts changes of subscriber. */
+    } inbox;
     tb_ms_t wake;
     bool draining;
     tb_ms_t drain_deadline;
@@ -133,6 +143,14 @@ void tb_channels_tick(tb_engine_t *engine);
 void tb_channels_wanted(const tb_engine_t *engine, tb_buf_t *refs);
 void tb_channels_job_ended(tb_engine_t *engine, const tb_job_state_t *state);
 void tb_channels_free(tb_engine_t *engine);
+
+/* inbox.c */
+void tb_inbox_poke(tb_engine_t *engine); /* The agent may have become free. */
+void tb_inbox_tick(tb_engine_t *engine);
+void tb_inbox_turn_opened(tb_engine_t *engine, tb_turn_t *turn, const tb_request_t *request);
+void tb_inbox_turn_refused(tb_turn_t *turn, const char *cause);
+/* `answer` is NULL unless a model gave one. */
+void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer);
 
 /* budget.c */
 tb_account_t *tb_budget_account(tb_engine_t *engine, const char *model);

@@ -10,6 +10,9 @@ typedef struct {
     tb_str_t system;
     tb_tool_t *tools;
     size_t tool_count;
+    bool has_tools;          /* They replace the remembered ones even if there are none. */
+    tb_tool_t *remote_tools; /* The front's own, which are not remembered. */
+    size_t remote_tool_count;
     tb_msg_t *messages;
     size_t message_count;
     tb_str_t agent;

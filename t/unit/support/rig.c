@@ -424,6 +424,7 @@ int rig_setup(void **state) {
     rig.conf->turns.start_timeout = 30 * TB_SECOND;
     rig.conf->turns.claim_timeout = 5 * TB_SECOND;
     rig.conf->turns.timeout = 3600 * TB_SECOND;
+    rig.conf->inbox.timeout = 3600 * TB_SECOND;
     rig.conf->turns.max_queued = 64;
     rig.conf->turns.max_open = 4096;
     rig.conf->model_count = 2;

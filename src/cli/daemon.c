@@ -1,0 +1,163 @@
+#include "cli/daemon.h"
+
+#include "cli/logs.h"
+#include "cli/operate.h"
+#include "cli/screen.h"
+#include "cli/send.h"
+#include "core/file.h"
+#include "core/master.h"
+#include "core/version.h"
+#include "history/layout.h"
+#include "job/credential.h"
+#include "net/trust.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+static const char usage[] =
+    "usage: tightbeam-daemon start                          serve the socket\n"
+    "       tightbeam-daemon send [--image FILE]... MESSAGE  write to the agent, and show its "
+    "reply\n"
+    "       tightbeam-daemon logs                           print the conversation's log\n"
+    "       tightbeam-daemon check                          check the credential directories\n"
+    "       tightbeam-daemon status [--json]                show workers, queues and tokens\n"
+    "       tightbeam-daemon reset                          start the history afresh\n"
+    "       tightbeam-daemon version\n"
+    "TIGHTBEAM_PREFIX goes before each of its paths. See tightbeam-daemon(8).\n";
+
+static int fail(const tb_err_t *err) {
+    tb_screen_note("%s", err->text);
+    return 1;
+}
+
+/* ---- check ---- */
+
+static bool check_credential(const tb_conf_t *conf, tb_err_t *err) {
+    const char *dir = conf->models[0].launch.secret_dir;
+    tb_pool_t *pool = tb_pool_new();
+    tb_credential_t credential;
+    bool ok = tb_credential_read(pool, dir, &(tb_assignment_t){0}, &credential, err);
+    if (ok) {
+        tb_credential_wipe(&credential);
+        tb_trust_t *trust = tb_trust_new(credential.extra_ca, err);
+        ok = trust || tb_fail(err, "%s/ca.crt: %s", dir, err->text);
+        tb_trust_free(trust);
+    }
+    tb_pool_free(pool);
+    return ok;
+}
+
+/* `fault` is NULL if that directory is sound. */
+static void report(void *failed, const char *dir, const char *fault) {
+    tb_screen_line("%s", dir);
+    if (!fault) {
+        tb_screen_line("  ok");
+        return;
+    }
+    tb_buf_t line = {0};
+    tb_screen_escape(&line, tb_str(fault));
+    fprintf(stderr, "  FAIL %.*s\n", TB_FMT(tb_buf_str(&line)));
+    tb_buf_free(&line);
+    *(bool *)failed = true;
+}
+
+static int check(tb_conf_t *conf) {
+    tb_err_t err;
+    bool failed = false;
+    report(&failed, conf->models[0].launch.secret_dir,
+           check_credential(conf, &err) ? NULL : err.text);
+    free(conf);
+    return failed ? fail(&(tb_err_t){"the check failed"}) : 0;
+}
+
+/* ---- start ---- */
+
+/* In a process of its own, so that the key never enters the master's memory. */
+static bool credential_passes(const tb_conf_t *conf) {
+    tb_err_t err;
+    const pid_t pid = fork();
+    if (pid == 0)
+        _exit(check_credential(conf, &err) ? 0 : fail(&err));
+    int status = 0;
+    if (pid < 0 || waitpid(pid, &status, 0) < 0) {
+        tb_screen_note("cannot check the credential directory: %s", strerror(errno));
+        return false;
+    }
+    return status == 0;
+}
+
+static int start(tb_conf_t *conf) {
+    if (credential_passes(conf))
+        return tb_master_run(TB_CONF_BUILT_IN, conf);
+    free(conf);
+    return 1;
+}
+
+/* ---- logs ---- */
+
+static bool copy_out(int fd, const char *path, tb_err_t *err) {
+    char bytes[64 * TB_KIB];
+    for (ssize_t count; (count = read(fd, bytes, sizeof bytes)) != 0;) {
+        if (count < 0)
+            return tb_fail_errno(err, "cannot read %s", path);
+        if (!tb_write_all(STDOUT_FILENO, (tb_str_t){bytes, (size_t)count}))
+            return errno == EPIPE || tb_fail_errno(err, "cannot write to stdout");
+    }
+    return true;
+}
+
+/* A program gets the file as it is. A person gets what no text can drive a terminal with. */
+static int logs(tb_conf_t *conf) {
+    char path[PATH_MAX];
+    tb_log_path(path, conf->history.dir, TB_DEFAULT_CONVERSATION);
+    free(conf);
+    if (isatty(STDOUT_FILENO))
+        return tb_logs_main(2, (char *[]){"logs", path, NULL});
+    tb_err_t err;
+    const int fd = open(path, O_RDONLY | O_CLOEXEC);
+    if (fd < 0) {
+        tb_err_set_errno(&err, "cannot read %s", path);
+        tb_err_set(&err, "%s; it is written from the first turn on", err.text);
+    }
+    const bool ok = fd >= 0 && copy_out(fd, path, &err);
+    tb_close(fd);
+    return ok ? 0 : fail(&err);
+}
+
+/* ---- Commands ---- */
+
+static int version(tb_conf_t *conf) {
+    free(conf);
+    puts(TB_DAEMON_NAME " " TB_VERSION);
+    return 0;
+}
+
+int tb_daemon_main(int argc, char **argv) {
+    static const struct {
+        const char *name;
+        int (*run)(tb_conf_t *conf); /* Takes it over, and takes no arguments. */
+        int (*main)(int argc, char **argv);
+    } commands[] = {
+        {"start", .run = start},          {"logs", .run = logs},
+        {"check", .run = check},          {"version", .run = version},
+        {"send", .main = tb_send_main},   {"status", .main = tb_status_main},
+        {"reset", .main = tb_reset_main},
+    };
+    const tb_str_t name = tb_str(argc > 1 ? argv[1] : "");
+    tb_operate_on(TB_CONF_BUILT_IN);
+    for (size_t i = 0; i < TB_COUNT(commands); i++) {
+        if (!tb_str_is(name, commands[i].name) || (commands[i].run && argc > 2))
+            continue;
+        if (commands[i].main)
+            return commands[i].main(argc - 1, argv + 1) != 0;
+        tb_err_t err;
+        tb_conf_t *conf = tb_conf_load(TB_CONF_BUILT_IN, NULL, &err);
+        return conf ? commands[i].run(conf) : fail(&err);
+    }
+    return tb_screen_usage(usage, tb_str_is(name, "-h") || tb_str_is(name, "--help")) != 0;
+}

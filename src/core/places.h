@@ -1,0 +1,13 @@
+/* The fixed paths of the sidecar and the runtime. */
+#pragma once
+
+#include <limits.h>
+
+#define TB_PLACE_SOCKET "/run/tightbeam/tightbeam.sock"
+
+typedef struct {
+    char text[PATH_MAX];
+} tb_path_t;
+
+/* `path`, which is absolute, after TIGHTBEAM_PREFIX. */
+tb_path_t tb_place(const char *path);

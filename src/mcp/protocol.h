@@ -1,0 +1,19 @@
+/* Between the server and the mcp worker. Each request gets one reply with its id, in any order.
+ * Bodies are JSON objects, spelled as history/message_json.h has them.
+ *
+ *   MCP_LIST   empty                  MCP_TOOLS   {"tools":[...]}, or empty if this link has been
+ *                                                 sent that list already
+ *   MCP_CALL   {"name":N,"input":{}}  MCP_RESULT  {"content":[...],"is_error":B}
+ *
+ * Tools have names that are unique, not empty and at most TB_LABEL_MAX bytes, and parameters that
+ * tb_json_object_text accepts. A result has at most TB_BLOCKS_MAX blocks, and only images that
+ * tb_image_inspect knows. A call that cannot be made gets a result that says so. */
+#pragma once
+
+#include "core/clock.h"
+#include "core/mem.h"
+
+#define TB_MCP_TOOLS_MAX 512
+#define TB_MCP_REPLY_MAX (16 * TB_MIB)
+/* A server that takes longer to list its tools is left out of that reply. */
+#define TB_MCP_LIST_LIMIT (10 * TB_SECOND)

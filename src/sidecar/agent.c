@@ -1,0 +1,242 @@
+#include "sidecar/agent.h"
+
+#include "sidecar/batch.h"
+#include "sidecar/params.h"
+#include "sidecar/remote.h"
+#include "sidecar/sender.h"
+#include "turn/tools.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+typedef struct {
+    tb_link_t link;
+    tb_peer_t *peer;
+} runtime_t;
+
+static tb_list_t runtimes = {{&runtimes.ends, &runtimes.ends}};
+
+static struct {
+    tb_peer_t *peer; /* The runtime that is served, or NULL. */
+    tb_subscriber_t subscriber;
+    tb_agent_t agent;
+
+    /* Its `turn` that is under way. */
+    tb_pool_t *pool;
+    tb_str_t id;
+    tb_request_t request;
+    tb_hash_t request_hash; /* Of its request_id, from which those of later rounds follow. */
+    uint32_t round;
+    const tb_record_t *tools;
+    bool is_replay, hides_call;
+    tb_timer_t *next_round;
+} served;
+
+static const tb_conf_t *conf(void) {
+    return tb_engine_conf(served.peer->engine);
+}
+
+static bool uses_remote_tools(void) {
+    return conf()->sidecar.has_mcp && !tb_str_is(served.request.agent, "router");
+}
+
+/* A call of a tool that nobody offered counts as remote: it may be one that the allowlist hides. */
+static bool is_remote(tb_str_t name) {
+    return uses_remote_tools() && !tb_tools_are_agents(served.tools, name);
+}
+
+static void end_request(void) {
+    tb_remote_refresh(NULL);
+    tb_batch_await(NULL);
+    tb_timer_clear(served.next_round);
+    tb_record_replace(&served.tools, NULL);
+    tb_pool_free(served.pool);
+    served.pool = NULL;
+    served.subscriber.is_busy = false;
+    tb_frames_pause(served.peer->frames, false);
+}
+
+/* ---- Rounds ---- */
+
+static void run_round(void *unused) {
+    (void)unused;
+    if (tb_batch_await(run_round))
+        return;
+    tb_pool_t *pool = tb_pool_new();
+    tb_request_t request = served.request;
+    if (uses_remote_tools())
+        request.remote_tools = tb_remote_tools(&request.remote_tool_count);
+    tb_batch_merge(pool, &request);
+    served.subscriber.is_busy = false;
+    tb_engine_turn(served.peer->engine, &request, &served.agent);
+    tb_pool_free(pool);
+}
+
+static void go_on(bool must_stop) {
+    const bool has_id = served.request.request_id.len > 0;
+    served.round++;
+    served.request = (tb_request_t){.agent = served.request.agent, .finish = must_stop};
+    if (has_id)
+        served.request.request_id =
+            tb_pool_printf(served.pool, "%s-%" PRIu32, served.request_hash.hex, served.round);
+    tb_timer_set(served.next_round, 0);
+}
+
+static void reply(const tb_answer_t *answer, const tb_call_t *calls, size_t call_count) {
+    tb_buf_t out = tb_jsonrpc_result(served.id);
+    tb_buf_printf(&out, "\"stop_reason\":\"%s\"", tb_stop_names[answer->stop]);
+    tb_blocks_put(&out, answer->msg.blocks, answer->msg.block_count);
+    tb_calls_put(&out, calls, call_count);
+    tb_jsonrpc_send(served.peer->frames, &out);
+    end_request();
+}
+
+static void take_answer(const tb_answer_t *answer) {
+    const tb_msg_t *msg = &answer->msg;
+    tb_call_t *own = TB_NEW(served.pool, tb_call_t, msg->call_count);
+    size_t own_count = 0;
+    for (size_t i = 0; i < msg->call_count; i++)
+        if (!is_remote(msg->calls[i].name))
+            own[own_count++] = msg->calls[i];
+    const bool calls_remote = answer->stop == TB_TOOL_USE && own_count < msg->call_count;
+    const bool must_stop = own_count == 0 && served.round == conf()->sidecar.max_rounds;
+    if (calls_remote && must_stop)
+        tb_log(TB_WARN,
+               "the model has called MCP tools for %" PRIu32
+               " rounds, and is stopped; raise sidecar.max_rounds",
+               served.round);
+    /* The calls of a replayed answer may have run already. */
+    if (calls_remote && !served.is_replay)
+        tb_batch_start(msg, served.tools, conf()->sidecar.mcp_timeout,
+                       must_stop ? "Not run: the limit on rounds of tool calls was reached."
+                                 : NULL);
+    if (calls_remote && own_count == 0)
+        go_on(must_stop);
+    else
+        reply(answer, own, own_count);
+}
+
+static void take_fault(const tb_fault_t *fault) {
+    tb_buf_t out = tb_jsonrpc_error(served.id, fault->code, fault->message);
+    tb_buf_printf(&out, ",\"data\":{\"kind\":\"%s\",\"retry_after_ms\":%" PRIu32 "}",
+                  tb_fault_names[fault->kind], fault->retry_after_ms);
+    tb_jsonrpc_send(served.peer->frames, &out);
+    end_request();
+}
+
+/* ---- What the engine tells ---- */
+
+static void on_began(tb_agent_t *agent, const tb_record_t *tools, bool is_replay) {
+    (void)agent;
+    tb_record_replace(&served.tools, tools);
+    served.is_replay = is_replay;
+    if (!is_replay)
+        tb_batch_forget();
+}
+
+static void on_event(tb_agent_t *agent, const tb_event_t *event) {
+    (void)agent;
+    if (event->type == TB_EVENT_CALL_START)
+        served.hides_call = is_remote(event->call.name);
+    if (event->type == TB_EVENT_COMPLETE)
+        take_answer(&event->answer);
+    else if (event->type == TB_EVENT_ERROR)
+        take_fault(&event->fault);
+    else if (event->type == TB_EVENT_TEXT || !served.hides_call)
+        tb_peer_output(served.peer, event);
+}
+
+static void on_refused(tb_agent_t *agent, tb_verdict_t verdict, const char *cause) {
+    (void)agent;
+    const int32_t code = verdict == TB_INVALID || verdict == TB_OVER_LIMIT ? TB_RPC_BAD_PARAMS
+                         : verdict == TB_UNAVAILABLE                       ? 503
+                                                                           : TB_RPC_INTERNAL;
+    tb_jsonrpc_refuse(served.peer->frames, served.id, code, cause);
+    end_request();
+}
+
+static void deliver(tb_subscriber_t *subscriber, const tb_letter_t *letter) {
+    (void)subscriber;
+    tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "human_message");
+    tb_blocks_put(&out, letter->msg.blocks, letter->msg.block_count);
+    tb_jsonrpc_send(served.peer->frames, &out);
+}
+
+/* ---- The runtime ---- */
+
+static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
+    if (!tb_str_is(message->method, "turn")) {
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_REQUEST,
+                          "a runtime that has registered can only call turn; send on another "
+                          "connection");
+        return;
+    }
+    tb_source_t source = *params;
+    source.pool = served.pool = tb_pool_new();
+    served.id = tb_pool_copy(served.pool, message->id);
+    served.round = 0;
+    if (!tb_params_get_turn(&source, &served.request)) {
+        on_refused(&served.agent, TB_INVALID, source.err->text);
+        tb_inbox_refused(peer->engine, &(tb_request_t){0}, source.err->text);
+        return;
+    }
+    served.request_hash = tb_sha256(served.request.request_id);
+    served.subscriber.is_busy = true;
+    tb_frames_pause(peer->frames, true);
+    if (uses_remote_tools())
+        tb_remote_refresh(run_round);
+    else
+        run_round(NULL);
+}
+
+static void serve(tb_peer_t *peer) {
+    served.peer = peer;
+    served.agent = (tb_agent_t){.refuse = on_refused, .began = on_began, .event = on_event};
+    served.subscriber.deliver = deliver;
+    served.next_round = tb_timer_new(run_round, NULL);
+    tb_frames_pause(peer->frames, false);
+    tb_inbox_subscribe(peer->engine, &served.subscriber);
+    tb_log(TB_INFO, "a runtime has connected");
+}
+
+static void on_left(tb_peer_t *peer) {
+    tb_list_remove(&((runtime_t *)peer->state)->link);
+    free(peer->state);
+    if (peer != served.peer)
+        return;
+    tb_log(TB_INFO, "the runtime has disconnected");
+    tb_inbox_subscribe(peer->engine, NULL);
+    tb_engine_hang_up(&served.agent);
+    end_request();
+    tb_timer_free(served.next_round);
+    served.peer = NULL;
+    tb_link_t *next = tb_list_first(&runtimes);
+    if (next)
+        serve(TB_OWNER(next, runtime_t, link)->peer);
+    else
+        tb_senders_fail(true, "agent disconnected");
+}
+
+void tb_agent_register(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
+    static const tb_peer_role_t role = {.request = on_request, .left = on_left};
+    if (!tb_str_is(tb_json_text(params->json, "role"), "runtime")) {
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_PARAMS,
+                          "unknown role; register as \"runtime\", or just call send");
+        return;
+    }
+    runtime_t *runtime = tb_alloc(sizeof *runtime);
+    runtime->peer = peer;
+    peer->role = &role;
+    peer->state = runtime;
+    tb_list_append(&runtimes, &runtime->link);
+    if (!served.peer) {
+        serve(peer);
+        return;
+    }
+    tb_log(TB_INFO, "another runtime has connected, and waits for the first to leave");
+    tb_frames_pause(peer->frames, true);
+}
+
+bool tb_agent_is_connected(void) {
+    return served.peer != NULL;
+}

@@ -1,0 +1,237 @@
+#include "sidecar/frames.h"
+
+#include "core/buf.h"
+#include "core/file.h"
+#include "core/loop.h"
+
+#include <arpa/inet.h>
+#include <errno.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+
+#define HEADER_SIZE sizeof(uint32_t)
+#define READ_SIZE (64 * TB_KIB)
+#define UNREAD_MAX (64 * TB_MIB)
+#define PATIENCE (60 * TB_SECOND)
+
+struct tb_frames {
+    int fd;
+    size_t frame_max;
+    const tb_frames_handlers_t *handlers; /* NULL once it is closed. */
+    void *ctx;
+    struct event *readable, *hung_up, *writable;
+    tb_timer_t *overdue;
+    tb_buf_t input, output;
+    size_t written; /* Of `output`. */
+    bool is_paused, is_timed, is_reading, is_blocked, has_ended, cannot_write;
+};
+
+static size_t open_count;
+
+size_t tb_frames_count(void) {
+    return open_count;
+}
+
+static void destroy(tb_frames_t *frames) {
+    event_free(frames->readable);
+    event_free(frames->hung_up);
+    event_free(frames->writable);
+    tb_timer_free(frames->overdue);
+    tb_close(frames->fd);
+    tb_buf_free(&frames->input);
+    tb_buf_free(&frames->output);
+    free(frames);
+    open_count--;
+}
+
+static void stop_reading(tb_frames_t *frames) {
+    frames->has_ended = true;
+    event_del(frames->readable);
+    event_del(frames->hung_up);
+    tb_timer_clear(frames->overdue);
+}
+
+/* May free it. */
+static void end(tb_frames_t *frames, tb_frames_end_t how) {
+    if (frames->has_ended)
+        return;
+    stop_reading(frames);
+    frames->handlers->ended(frames->ctx, how);
+}
+
+static void on_overdue(void *ctx) {
+    tb_frames_t *frames = ctx;
+    if (frames->handlers)
+        end(frames, TB_FRAMES_TOO_SLOW);
+    else
+        destroy(frames);
+}
+
+/* ---- Writing ---- */
+
+static size_t unread(const tb_frames_t *frames) {
+    return frames->output.len - frames->written;
+}
+
+static void give_up_writing(tb_frames_t *frames) {
+    frames->cannot_write = true;
+    frames->written = frames->output.len;
+}
+
+static void flush(tb_frames_t *frames) {
+    if (unread(frames) > 0) {
+        const ssize_t sent = send(frames->fd, frames->output.data + frames->written, unread(frames),
+                                  MSG_DONTWAIT | MSG_NOSIGNAL);
+        if (sent >= 0)
+            frames->written += (size_t)sent;
+        else if (errno != EAGAIN && errno != EINTR)
+            give_up_writing(frames);
+    }
+    if (frames->written >= unread(frames)) {
+        tb_buf_consume(&frames->output, frames->written);
+        frames->written = 0;
+    }
+    frames->is_blocked = unread(frames) > 0;
+    if (frames->is_blocked)
+        event_add(frames->writable, NULL);
+}
+
+static void on_writable(int fd, short what, void *ctx) {
+    (void)fd, (void)what;
+    tb_frames_t *frames = ctx;
+    flush(frames);
+    if (!frames->handlers && unread(frames) == 0) {
+        destroy(frames);
+    } else if (frames->handlers && unread(frames) > UNREAD_MAX) {
+        give_up_writing(frames);
+        end(frames, TB_FRAMES_UNREAD);
+    } else if (frames->handlers && frames->cannot_write && frames->is_paused) {
+        end(frames, TB_FRAMES_CLOSED);
+    }
+}
+
+void tb_frames_send(tb_frames_t *frames, tb_str_t bytes) {
+    if (!frames || frames->cannot_write)
+        return;
+    const uint32_t header = htonl((uint32_t)bytes.len);
+    tb_buf_add(&frames->output, TB_BYTES_OF(header));
+    tb_buf_add(&frames->output, bytes);
+    if (!frames->is_blocked || unread(frames) > UNREAD_MAX)
+        event_active(frames->writable, EV_WRITE, 0);
+}
+
+/* ---- Reading ---- */
+
+void tb_frames_expect(tb_frames_t *frames) {
+    if (!frames->is_timed && !frames->has_ended)
+        tb_timer_set(frames->overdue, PATIENCE);
+    frames->is_timed = true;
+}
+
+static void stop_timing(tb_frames_t *frames) {
+    if (frames->is_timed && frames->handlers)
+        tb_timer_clear(frames->overdue);
+    frames->is_timed = false;
+}
+
+/* Passes on the frames that are whole. */
+static void take_frames(tb_frames_t *frames) {
+    tb_str_t rest = tb_buf_str(&frames->input);
+    while (!frames->has_ended && !frames->is_paused && rest.len >= HEADER_SIZE) {
+        uint32_t len;
+        memcpy(&len, rest.ptr, HEADER_SIZE);
+        len = ntohl(len);
+        if (len > frames->frame_max)
+            end(frames, TB_FRAMES_TOO_LONG);
+        if (frames->has_ended || rest.len - HEADER_SIZE < len)
+            break;
+        stop_timing(frames);
+        frames->handlers->frame(frames->ctx, (tb_str_t){rest.ptr + HEADER_SIZE, len});
+        rest = tb_str_skip(rest, HEADER_SIZE + len);
+    }
+    tb_buf_consume(&frames->input, frames->input.len - rest.len);
+    if (rest.len > 0 && !frames->is_paused)
+        tb_frames_expect(frames);
+}
+
+static void read_some(tb_frames_t *frames) {
+    char bytes[READ_SIZE];
+    const ssize_t count = recv(frames->fd, bytes, sizeof bytes, MSG_DONTWAIT);
+    if (count > 0) {
+        tb_buf_add(&frames->input, (tb_str_t){bytes, (size_t)count});
+        take_frames(frames);
+    } else if (count == 0 || (errno != EAGAIN && errno != EINTR)) {
+        end(frames, TB_FRAMES_CLOSED);
+    }
+}
+
+static void on_readable(int fd, short what, void *ctx) {
+    (void)fd, (void)what;
+    tb_frames_t *frames = ctx;
+    frames->is_reading = true;
+    take_frames(frames); /* Those that a pause held back. */
+    if (!frames->has_ended && !frames->is_paused)
+        read_some(frames);
+    frames->is_reading = false;
+    if (!frames->handlers && unread(frames) == 0)
+        destroy(frames);
+}
+
+/* A peer that has only finished writing may still be waiting for its answer. */
+static void on_hung_up(int fd, short what, void *frames) {
+    (void)what;
+    struct pollfd state = {.fd = fd};
+    if (poll(&state, 1, 0) > 0)
+        end(frames, TB_FRAMES_CLOSED);
+}
+
+void tb_frames_pause(tb_frames_t *frames, bool is_paused) {
+    if (frames->has_ended || frames->is_paused == is_paused)
+        return;
+    frames->is_paused = is_paused;
+    event_del(is_paused ? frames->readable : frames->hung_up);
+    event_add(is_paused ? frames->hung_up : frames->readable, NULL);
+    if (is_paused)
+        stop_timing(frames);
+    else if (frames->input.len > 0)
+        event_active(frames->readable, EV_READ, 0);
+}
+
+/* ---- Life ---- */
+
+tb_frames_t *tb_frames_open(int fd, size_t frame_max, const tb_frames_handlers_t *handlers,
+                            void *ctx) {
+    tb_frames_t *frames = tb_alloc(sizeof *frames);
+    *frames = (tb_frames_t){
+        .fd = fd,
+        .frame_max = frame_max,
+        .handlers = handlers,
+        .ctx = ctx,
+        .readable = tb_loop_event(fd, EV_READ | EV_PERSIST, on_readable, frames),
+        .hung_up = tb_loop_event(fd, EV_CLOSED, on_hung_up, frames),
+        .writable = tb_loop_event(fd, EV_WRITE, on_writable, frames),
+        .overdue = tb_timer_new(on_overdue, frames),
+    };
+    event_add(frames->readable, NULL);
+    open_count++;
+    return frames;
+}
+
+void tb_frames_hand_over(tb_frames_t *frames, const tb_frames_handlers_t *handlers, void *ctx) {
+    frames->handlers = handlers;
+    frames->ctx = ctx;
+}
+
+void tb_frames_close(tb_frames_t *frames) {
+    if (!frames)
+        return;
+    stop_reading(frames);
+    frames->handlers = NULL;
+    flush(frames);
+    if (unread(frames) > 0)
+        tb_timer_set(frames->overdue, PATIENCE);
+    else if (!frames->is_reading)
+        destroy(frames);
+}

@@ -1,0 +1,176 @@
+#include "sidecar/front.h"
+
+#include "core/file.h"
+#include "core/loop.h"
+#include "core/socket.h"
+#include "sidecar/agent.h"
+#include "sidecar/batch.h"
+#include "sidecar/sender.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#define CONNECTIONS_MAX 512
+#define ACCEPT_PAUSE (TB_SECOND / 4)
+
+static struct {
+    tb_engine_t *engine;
+    char path[TB_PATH_SIZE];
+    struct event *listener;
+    tb_timer_t *resume;
+    tb_list_t peers;
+} front;
+
+/* ---- Peers ---- */
+
+void tb_peer_close(tb_peer_t *peer) {
+    if (peer->role)
+        peer->role->left(peer);
+    tb_frames_close(peer->frames);
+    tb_list_remove(&peer->link);
+    free(peer);
+}
+
+void tb_peer_output(tb_peer_t *peer, const tb_event_t *event) {
+    if (!peer)
+        return;
+    tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "output");
+    tb_buf_puts(&out, "\"stream\":\"content\",\"data\":{\"type\":");
+    if (event->type == TB_EVENT_CALL_START) {
+        tb_buf_puts(&out, "\"tool_use_start\"");
+        tb_json_put_field(&out, "id", event->call.id);
+        tb_json_put_field(&out, "name", event->call.name);
+    } else {
+        tb_buf_puts(&out, event->type == TB_EVENT_TEXT ? "\"text\"" : "\"tool_use_input\"");
+        tb_json_put_field(&out, "text", event->text);
+    }
+    tb_buf_puts(&out, "}");
+    tb_jsonrpc_send(peer->frames, &out);
+}
+
+static void route(tb_peer_t *peer, const tb_jsonrpc_t *message) {
+    tb_err_t err;
+    const tb_source_t params = tb_jsonrpc_part(message, "params", NULL, &err);
+    const bool is_register = tb_str_is(message->method, "register");
+    const bool is_send = tb_str_is(message->method, "send");
+    if (message->method.len == 0)
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_REQUEST,
+                          "the request has no method");
+    else if (!is_register && !is_send && !tb_str_is(message->method, "turn"))
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_NO_METHOD,
+                          "unknown method; call register, turn or send");
+    else if (!params.json)
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_REQUEST,
+                          "the request has no params; send them as an object");
+    else if (peer->role)
+        peer->role->request(peer, message, &params);
+    else if (is_register)
+        tb_agent_register(peer, message, &params);
+    else if (is_send)
+        tb_sender_begin(peer, message, &params);
+    else
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_REQUEST, "register first");
+}
+
+static void on_frame(void *ctx, tb_str_t frame) {
+    tb_peer_t *peer = ctx;
+    if (peer->role && peer->role->raw && peer->role->raw(peer, frame))
+        return;
+    tb_jsonrpc_t message;
+    tb_err_t err;
+    const int32_t code = tb_jsonrpc_parse(frame, &message, &err);
+    if (code)
+        tb_jsonrpc_refuse(peer->frames, message.id, code, err.text);
+    else
+        route(peer, &message);
+    if (!peer->role)
+        tb_frames_expect(peer->frames);
+    tb_jsonrpc_release(&message);
+}
+
+static void on_ended(void *ctx, tb_frames_end_t end) {
+    static const char *const causes[] = {
+        [TB_FRAMES_TOO_LONG] = "a frame is longer than the limit of 16 MiB; send less, after its "
+                               "length as a big-endian u32",
+        [TB_FRAMES_TOO_SLOW] = "no whole frame came within 60 s",
+        [TB_FRAMES_UNREAD] = "more than 64 MiB was left unread",
+    };
+    tb_peer_t *peer = ctx;
+    if (causes[end]) {
+        tb_log(TB_WARN, "closing a connection: %s", causes[end]);
+        tb_jsonrpc_refuse(peer->frames, TB_STR("0"), TB_RPC_BAD_REQUEST, causes[end]);
+    }
+    tb_peer_close(peer);
+}
+
+/* ---- The listener ---- */
+
+static void resume(void *unused) {
+    (void)unused;
+    event_add(front.listener, NULL);
+}
+
+static void on_connection(int listener, short what, void *unused) {
+    (void)what, (void)unused;
+    static const tb_frames_handlers_t handlers = {.frame = on_frame, .ended = on_ended};
+    const int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
+    if (fd < 0) {
+        /* With no descriptor to spare, trying again at once would spin. */
+        event_del(front.listener);
+        tb_timer_set(front.resume, ACCEPT_PAUSE);
+        return;
+    }
+    tb_peer_t *peer = tb_alloc(sizeof *peer);
+    peer->engine = front.engine;
+    peer->frames = tb_frames_open(fd, TB_FRAME_MAX, &handlers, peer);
+    tb_list_append(&front.peers, &peer->link);
+    tb_frames_expect(peer->frames);
+    if (tb_frames_count() <= CONNECTIONS_MAX)
+        return;
+    tb_jsonrpc_refuse(
+        peer->frames, TB_STR("0"), TB_RPC_FULL,
+        "the daemon is at its limit of " TB_TEXT_OF(CONNECTIONS_MAX) " connections; close some");
+    tb_peer_close(peer);
+}
+
+bool tb_front_open(tb_engine_t *engine, tb_err_t *err) {
+    const tb_conf_t *conf = tb_engine_conf(engine);
+    const tb_address_t address = {.is_unix = true, .place = tb_str(conf->sidecar.socket)};
+    const int fd = tb_socket_serve(&address, err);
+    if (fd < 0)
+        return tb_fail(
+            err,
+            "cannot listen on %s: %s; give the daemon a directory of its own that it can write",
+            conf->sidecar.socket, err->text);
+    front.engine = engine;
+    memcpy(front.path, conf->sidecar.socket, sizeof front.path);
+    front.listener = tb_loop_event(fd, EV_READ | EV_PERSIST, on_connection, NULL);
+    front.resume = tb_timer_new(resume, NULL);
+    tb_list_init(&front.peers);
+    resume(NULL);
+    return true;
+}
+
+void tb_front_drain(void) {
+    if (!front.listener)
+        return;
+    const int fd = event_get_fd(front.listener);
+    event_free(front.listener);
+    front.listener = NULL;
+    tb_timer_free(front.resume);
+    tb_close(fd);
+    unlink(front.path);
+    tb_senders_fail(false, TB_STOPPING_TEXT);
+}
+
+void tb_front_close(void) {
+    if (!front.engine)
+        return;
+    tb_senders_fail(true, TB_STOPPING_TEXT);
+    for (tb_link_t *link; (link = tb_list_last(&front.peers));)
+        tb_peer_close(TB_OWNER(link, tb_peer_t, link));
+    tb_batch_forget();
+}

@@ -1,0 +1,51 @@
+#include "turn/tools.h"
+
+#include <stdlib.h>
+
+static size_t count_of(const tb_record_t *tools) {
+    return tools ? tools->tools.count : 0;
+}
+
+bool tb_tools_are_agents(const tb_record_t *tools, tb_str_t name) {
+    for (size_t i = 0; i < count_of(tools); i++)
+        if (!tools->tools.items[i].is_remote && tb_str_eq(tools->tools.items[i].name, name))
+            return true;
+    return false;
+}
+
+static bool is_same(const tb_record_t *tools, const tb_tool_t *items, size_t count) {
+    bool same = count_of(tools) == count;
+    for (size_t i = 0; same && i < count; i++) {
+        const tb_tool_t *a = &tools->tools.items[i], *b = &items[i];
+        same = tb_str_eq(a->name, b->name) && tb_str_eq(a->description, b->description) &&
+               tb_str_eq(a->parameters, b->parameters) && a->is_remote == b->is_remote;
+    }
+    return same;
+}
+
+static const tb_record_t *record_of(const tb_tool_t *items, size_t count) {
+    tb_record_t *record = tb_record_new(TB_RECORD_TOOLS, 0);
+    record->tools.items = TB_NEW(record->pool, tb_tool_t, record->tools.count = count);
+    for (size_t i = 0; i < count; i++)
+        record->tools.items[i] =
+            (tb_tool_t){tb_pool_copy(record->pool, items[i].name),
+                        tb_pool_copy(record->pool, items[i].description),
+                        tb_pool_copy(record->pool, items[i].parameters), items[i].is_remote};
+    return record;
+}
+
+const tb_record_t *tb_tools_update(const tb_record_t *remembered, const tb_intake_t *intake) {
+    const tb_record_t *own = intake->tools ? intake->tools : remembered;
+    const tb_record_t *remote = intake->remote_tools;
+    tb_tool_t *items = tb_alloc((count_of(own) + count_of(remote) + 1) * sizeof *items);
+    size_t count = 0;
+    for (size_t i = 0; i < count_of(own); i++)
+        if (!own->tools.items[i].is_remote)
+            items[count++] = own->tools.items[i];
+    for (size_t i = 0; i < count_of(remote); i++)
+        if (!tb_tools_are_agents(own, remote->tools.items[i].name))
+            items[count++] = remote->tools.items[i];
+    const tb_record_t *update = is_same(remembered, items, count) ? NULL : record_of(items, count);
+    free(items);
+    return update;
+}

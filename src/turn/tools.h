@@ -1,0 +1,11 @@
+/* The tools that a turn offers the model: the agent's, which are remembered, and then the remote
+ * ones that its front brings each time. */
+#pragma once
+
+#include "turn/intake.h"
+
+/* The record to log if the list differs from `remembered`, which may be NULL; else NULL. The caller
+ * frees it. */
+const tb_record_t *tb_tools_update(const tb_record_t *remembered, const tb_intake_t *intake);
+/* Whether the agent runs calls of this name. `tools` may be NULL. */
+bool tb_tools_are_agents(const tb_record_t *tools, tb_str_t name);
