@@ -17,8 +17,10 @@ from fakes.provider import FakeProvider
 from harness import BINARY
 from harness.agent import Agent
 from harness.controller import Controller
+from harness.daemon import Daemon
 from harness.kubernetes import FakeCluster
 from harness.sandbox import Sandbox
+from harness.socket_client import Runtime
 
 
 @pytest.fixture
@@ -47,6 +49,17 @@ def controller(sandbox: Sandbox, provider: FakeProvider) -> Controller:
 @pytest.fixture
 def agent(controller: Controller) -> Agent:
     return controller.agent()
+
+
+@pytest.fixture
+def daemon(sandbox: Sandbox, provider: FakeProvider) -> Daemon:
+    """`tightbeam-daemon start`, with no MCP servers."""
+    return sandbox.daemon(provider).start()
+
+
+@pytest.fixture
+def runtime(daemon: Daemon) -> Runtime:
+    return daemon.runtime()
 
 
 @pytest.fixture

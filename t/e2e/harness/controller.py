@@ -1,109 +1,27 @@
-"""A controller: its configuration file, its directories, and each run of its master."""
+"""A controller: an instance that agents and Jobs reach over gRPC."""
 
-import os
-import signal
-import subprocess
-from pathlib import Path
 from typing import Any, Optional
 
-from . import config, leaks
 from .agent import Agent
-from .client import Client
 from .credentials import Credentials
-from .history import History
-from .process import Environment, Process, run
-from .process_log import ProcessLog
+from .instance import Instance
 from .stand_in_job import StandInJob
-from .waiting import becomes_true
 
 
-class Controller:
-    def __init__(self, directory: Path, settings: config.Settings, env: Environment) -> None:
-        self.dir = directory
-        self.config_path = directory / "tightbeam.conf"
-        self.settings = settings
-        self.runs: list[Process] = []
-        self.env = dict(env or {})
-        self._clients: list[Client] = []
-        self.configure({})
-
-    @property
-    def master(self) -> Process:
-        return self.runs[-1]
-
-    @property
-    def log(self) -> ProcessLog:
-        return self.master.log
-
+class Controller(Instance):
     @property
     def address(self) -> str:
         """For clients; a relative socket path is made absolute."""
         listen = self.settings["grpc"]["listen"]
         return f"unix:{self.dir / listen[5:]}" if listen.startswith("unix:") else listen
 
-    def configure(self, changes: config.Settings) -> None:
-        """Rewrites the file; see config.changed."""
-        self.settings = config.changed(self.settings, changes)
-        self.config_path.write_text(config.render(self.settings))
-
     def credentials(self, model: str = "main") -> Credentials:
         return Credentials(self.dir / "secrets" / model)
-
-    def history(self, conversation: str = "default") -> History:
-        return History(self.dir / self.settings["history"]["dir"], conversation)
-
-    def launch(self) -> Process:
-        """Starts the master without waiting for it."""
-        self.runs.append(Process(self.config_path, env=self.env))
-        return self.master
-
-    def start(self) -> "Controller":
-        self.launch().log.wait("info master: ready$")
-        return self
-
-    def command(self, *args: str) -> subprocess.CompletedProcess[str]:
-        """Runs `tightbeam ARGS -c FILE`."""
-        return run(*args, "-c", self.config_path, env=self.env)
-
-    def reload(self, changes: config.Settings) -> None:
-        """Returns once the new configuration is live."""
-        self.configure(changes)
-        done = self.command("-s", "reload")
-        assert done.returncode == 0, done.stderr
-
-    def quit(self) -> None:
-        self.master.signal(signal.SIGTERM)
-        assert self.master.wait() == 0
 
     def restart(self) -> Agent:
         """Returns an agent that is connected to the new run."""
         self.quit()
         return self.start().agent()
-
-    def worker_pid(self, role: str) -> int:
-        return int(self.log.find(rf"master: {role} worker is ready \(pid (\d+)\)")[-1][1])
-
-    def job_pids(self, model: str = "main") -> list[int]:
-        """Every Job that this run has started for the model; waits for the first."""
-        pattern = rf'master: started the Job of model "{model}" \(pid (\d+)\)'
-        self.log.wait(pattern)
-        return [int(match[1]) for match in self.log.find(pattern)]
-
-    def kill(self, pid: int) -> None:
-        """Kills a child of the master, and waits until the master has noticed."""
-        assert pid in self.master.family()
-        os.kill(pid, signal.SIGKILL)
-        self.log.expect(rf"warn master: .*\(pid {pid}\) was killed by signal 9")
-
-    def kill_worker(self, role: str) -> None:
-        """Returns once its successor is ready."""
-        mark = self.log.mark()
-        self.kill(self.worker_pid(role))
-        self.log.wait(f"master: {role} worker is ready", mark)
-
-    def wait_queued(self, count: int, conversation: str = "default", since: int = 0) -> None:
-        """Waits until `count` turns have entered the conversation's queue."""
-        self.log.wait(f'server: conversation "{conversation}": queued a turn', since, count)
 
     def agent(self, **options: Any) -> Agent:
         """A new connection; takes `token` and `ca`."""
@@ -122,13 +40,3 @@ class Controller:
         job = StandInJob(self.address, job_id, model, capacity)
         self._clients.append(job)
         return job
-
-    def close(self) -> list[str]:
-        """Ends the controller, and returns what is wrong with the way that it ran."""
-        for client in self._clients:
-            client.close()
-        problems = []
-        if self.runs and self.master.running:
-            if not becomes_true(lambda: not leaks.leaked(self.master), 5):
-                problems += leaks.leaked(self.master)
-        return problems + [problem for process in self.runs for problem in process.close()]

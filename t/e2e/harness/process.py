@@ -22,10 +22,12 @@ def environment(extra: Environment = None) -> dict[str, str]:
     return {name: os.environ[name] for name in kept if name in os.environ} | (extra or {})
 
 
-def run(*args: Any, env: Environment = None, stdin: str = "") -> subprocess.CompletedProcess[str]:
+def run(
+    *args: Any, env: Environment = None, stdin: str = "", binary: Path = BINARY
+) -> subprocess.CompletedProcess[str]:
     """Runs `tightbeam ARGS` to its end."""
     done = subprocess.run(
-        [BINARY, *args], input=stdin, env=environment(env), cwd="/", timeout=DEADLINE,
+        [binary, *args], input=stdin, env=environment(env), cwd="/", timeout=DEADLINE,
         capture_output=True, encoding="utf-8",
     )
     assert done.returncode >= 0 and not SANITIZER_REPORT.search(done.stderr), done.stderr
@@ -33,12 +35,15 @@ def run(*args: Any, env: Environment = None, stdin: str = "") -> subprocess.Comp
 
 
 class Process:
-    """`tightbeam -c FILE`, in a session of its own so that its descendants can be found."""
+    """`tightbeam [-c FILE] ARGS`, in a session of its own so that its descendants can be found."""
 
-    def __init__(self, config: Path, *args: str, env: Environment = None) -> None:
+    def __init__(
+        self, config: Optional[Path], *args: str, env: Environment = None, binary: Path = BINARY
+    ) -> None:
+        command = [binary, "-c", config, *args] if config else [binary, *args]
         # setpriv ends the instance if pytest itself is killed.
         self._child = subprocess.Popen(
-            ["setpriv", "--pdeathsig", "KILL", BINARY, "-c", config, *args],
+            ["setpriv", "--pdeathsig", "KILL", *command],
             env=environment(env), cwd="/", start_new_session=True,
             stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE,
         )

@@ -14,6 +14,8 @@ from fakes.proxy import FakeProxy
 
 from . import config
 from .controller import Controller
+from .daemon import Daemon
+from .instance import Instance
 from .kubernetes import FakeCluster
 from .process import Environment, Process
 
@@ -22,7 +24,7 @@ class Sandbox:
     def __init__(self) -> None:
         # Not pytest's tmp_path, which can be too long for the address of a unix socket.
         self.dir = Path(tempfile.mkdtemp(prefix="tb-"))
-        self._controllers: list[Controller] = []
+        self._instances: list[Instance] = []
         self._jobs: list[Process] = []
         self._clusters: list[FakeCluster] = []
         self._fakes: list[Listener] = []
@@ -53,7 +55,7 @@ class Sandbox:
         env: Environment = None,
     ) -> Controller:
         """Not yet started. Its one model, "main", uses `provider`, or else `echo`."""
-        directory = self.dir / f"controller{len(self._controllers)}"
+        directory = self.dir / f"controller{len(self._instances)}"
         directory.mkdir()
         settings = {
             "launcher": "process",
@@ -68,8 +70,23 @@ class Sandbox:
             controller.credentials().point_at(provider)
         else:
             controller.credentials().set("provider", "echo")
-        self._controllers.append(controller)
+        self._instances.append(controller)
         return controller
+
+    def daemon(
+        self,
+        provider: Optional[FakeProvider] = None,
+        changes: Optional[config.Settings] = None,
+        env: Environment = None,
+    ) -> Daemon:
+        """Not yet started; runs from a file if `changes` is given. `provider`, or else `echo`."""
+        daemon = Daemon(self.dir / f"d{len(self._instances)}", changes, env)
+        if provider:
+            daemon.credentials().point_at(provider)
+        else:
+            daemon.credentials().set("provider", "echo")
+        self._instances.append(daemon)
+        return daemon
 
     def external_controller(
         self,
@@ -113,7 +130,7 @@ class Sandbox:
         """Returns everything that went wrong behind the test's back."""
         problems = [problem for job in self._jobs for problem in job.close()]
         problems += [problem for each in self._clusters for problem in each.close_node()]
-        problems += [problem for each in self._controllers for problem in each.close()]
+        problems += [problem for each in self._instances for problem in each.close()]
         problems += [problem for each in self._clusters for problem in each.close_api()]
         for fake in self._fakes:
             fake.close()
@@ -125,7 +142,7 @@ class Sandbox:
         return problems
 
     def process_logs(self) -> str:
-        processes = [run for each in self._controllers for run in each.runs] + self._jobs
+        processes = [run for each in self._instances for run in each.runs] + self._jobs
         processes += [process for each in self._clusters for process in each.containers]
         return "\n\n".join(process.log.text for process in processes)
 
