@@ -8,7 +8,7 @@ from harness import ROOT
 
 from .tool import Word, run
 
-ROLES = ("controller", "llm-job", "channel-job")
+ROLES = ("controller", "llm-job", "channel-job", "daemon")
 
 
 class Image:
@@ -26,13 +26,18 @@ class Image:
             self.layers = [read(name) for name in manifest["Layers"]]
 
 
-def build(directory: Path, *options: Word) -> dict[str, Image]:
-    """By role."""
+def in_store(directory: Path, *command: Word) -> None:
+    """Runs a command whose buildah keeps its images in `directory`."""
     storage = directory / "storage.conf"
     storage.write_text(
         f'[storage]\ndriver = "vfs"\ngraphroot = "{directory}/root"\nrunroot = "{directory}/run"\n'
     )
     # These need no privilege that a container may lack.
     settings = [f"CONTAINERS_STORAGE_CONF={storage}", "BUILDAH_ISOLATION=chroot"]
-    run("env", *settings, ROOT / "auto/images", "--archives", directory, *options, timeout=600)
+    run("env", *settings, *command, timeout=600)
+
+
+def build(directory: Path, *options: Word) -> dict[str, Image]:
+    """By role."""
+    in_store(directory, ROOT / "auto/images", "--archives", directory, *options)
     return {role: Image(directory / f"tightbeam-{role}.tar") for role in ROLES}

@@ -23,11 +23,21 @@ def test_each_image_has_the_binary_its_settings_and_roots_and_nothing_else(image
     for role, image in images.items():
         held = files(image)
         assert held.pop("usr/bin/tightbeam") == (ROOT / "objs/static/tightbeam").read_bytes()
-        settings = ROOT / f"deploy/images/{role}.conf"
-        assert held.pop("etc/tightbeam/tightbeam.conf") == settings.read_bytes()
+        if role != "daemon":
+            settings = ROOT / f"deploy/images/{role}.conf"
+            assert held.pop("etc/tightbeam/tightbeam.conf") == settings.read_bytes()
         assert held.keys() == {"usr/lib/ssl/cert.pem", "etc/ssl/certs/ca-certificates.crt"}
         assert all(roots.count(b"BEGIN CERTIFICATE") > 100 for roots in held.values())
         assert image.config["User"] == "65534:65534"
+
+
+def test_the_daemons_image_adds_only_a_link_and_starts_by_it(images):
+    image = images["daemon"]
+    with tarfile.open(fileobj=io.BytesIO(image.layers[-1])) as tar:
+        added = [(each.name, each.issym(), each.linkname) for each in tar if not each.isdir()]
+    assert added == [("usr/bin/tightbeam-daemon", True, "tightbeam")]
+    assert image.config["Entrypoint"] == ["/usr/bin/tightbeam-daemon"]
+    assert image.config["Cmd"] == ["start"]
 
 
 def test_the_images_differ_only_in_their_last_layer(images):
