@@ -17,7 +17,6 @@
 #include <signal.h>
 #include <string.h>
 #include <sys/prctl.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 static const tb_worker_t *const workers[] = {&tb_server_worker, &tb_log_worker, &tb_launcher_worker,
@@ -45,10 +44,7 @@ static void prepare_process(void) {
         continue;
     close(fd);
     signal(SIGPIPE, SIG_IGN);
-    /* Each stream takes a descriptor, and the usual soft limit is only 1,024. */
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0)
-        setrlimit(RLIMIT_NOFILE, &(struct rlimit){files.rlim_max, files.rlim_max});
+    tb_process_raise_files();
 }
 
 static int run_role(tb_str_t title) {

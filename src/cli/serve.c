@@ -4,7 +4,9 @@
 #include "core/master.h"
 #include "core/version.h"
 #include "job/llm.h"
+#include "runtime/runtime.h"
 
+#include <ctype.h>
 #include <getopt.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -20,12 +22,16 @@ static const char usage[] =
     "       tightbeam logs [-f] PATH                      show a conversation's log\n"
     "       tightbeam verify PATH...                      check logs' hash chains\n"
     "       tightbeam repair [--keep-edits] FILE          set a log's damaged lines aside\n"
+    "       tightbeam --tools NAME,... [--max-iterations N] [--max-output-chars N]\n"
+    "                 [--bash-timeout SECONDS]            run the agent of tightbeam-runtime(1)\n"
     "       tightbeam -v | -h                             the version; this help\n"
     "FILE is " TB_CONF_DEFAULT " unless it is given. See tightbeam(8).\n";
 
 typedef struct {
     const char *conf_path, *signal, *idle_timeout;
     bool check;
+    tb_runtime_flags_t runtime;
+    bool is_runtime, is_server;
 } options_t;
 
 static int fail(const tb_err_t *err) {
@@ -99,15 +105,33 @@ static int run(const options_t *options) {
 }
 
 int tb_serve_main(int argc, char **argv) {
+    /* The runtime's have capitals. */
     static const struct option long_options[] = {
         {"idle-timeout", required_argument, NULL, 'i'},
+        {"tools", required_argument, NULL, 'T'},
+        {"max-iterations", required_argument, NULL, 'I'},
+        {"max-output-chars", required_argument, NULL, 'O'},
+        {"bash-timeout", required_argument, NULL, 'B'},
         {"help", no_argument, NULL, 'h'},
         {"version", no_argument, NULL, 'v'},
         {0},
     };
     options_t options = {.conf_path = TB_CONF_DEFAULT};
     for (int option; (option = getopt_long(argc, argv, "+:c:s:tvh", long_options, NULL)) != -1;) {
+        *(isupper(option) ? &options.is_runtime : &options.is_server) = true;
         switch (option) {
+        case 'T':
+            options.runtime.tools = optarg;
+            break;
+        case 'I':
+            options.runtime.max_iterations = optarg;
+            break;
+        case 'O':
+            options.runtime.max_output_chars = optarg;
+            break;
+        case 'B':
+            options.runtime.bash_timeout = optarg;
+            break;
         case 'c':
             options.conf_path = optarg;
             break;
@@ -133,6 +157,10 @@ int tb_serve_main(int argc, char **argv) {
     }
     if (optind < argc)
         return fail_usage("unknown command", argv[optind]);
+    if (options.is_runtime && options.is_server)
+        return fail_usage("-c, -s, -t and --idle-timeout cannot go with", "--tools");
+    if (options.is_runtime)
+        return tb_runtime_run(&options.runtime);
     if (options.signal && options.check)
         return fail_usage("-t cannot go with", "-s");
     return options.signal ? send_signal(&options) : run(&options);

@@ -11,6 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -104,4 +105,16 @@ tb_ending_t tb_process_ending(int status) {
 bool tb_process_obeyed(int status) {
     return status == 0 ||
            (WIFSIGNALED(status) && (WTERMSIG(status) == SIGTERM || WTERMSIG(status) == SIGKILL));
+}
+
+static struct rlimit given_files;
+
+void tb_process_raise_files(void) {
+    if (getrlimit(RLIMIT_NOFILE, &given_files) == 0)
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){given_files.rlim_max, given_files.rlim_max});
+}
+
+void tb_process_restore_files(void) {
+    if (given_files.rlim_max > 0)
+        setrlimit(RLIMIT_NOFILE, &given_files);
 }

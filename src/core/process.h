@@ -22,3 +22,8 @@ typedef struct {
 tb_ending_t tb_process_ending(int status);
 /* True for an exit with 0, or a death by one of the signals with which we end our children. */
 bool tb_process_obeyed(int status);
+
+/* Lifts the soft limit on open files: each stream takes one, and the usual limit is only 1,024. */
+void tb_process_raise_files(void);
+/* Puts it back, in a process that starts programs which are not ours. */
+void tb_process_restore_files(void);

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-static bool is_continuation(char byte) {
+bool tb_utf8_is_continuation(char byte) {
     return ((unsigned char)byte & 0xc0) == 0x80;
 }
 
@@ -19,7 +19,7 @@ size_t tb_utf8_next(tb_str_t text, uint32_t *code) {
         return 0;
     *code &= 0xffU >> (len + 1);
     for (size_t i = 1; i < len; i++) {
-        if (!is_continuation(text.ptr[i]))
+        if (!tb_utf8_is_continuation(text.ptr[i]))
             return 0;
         *code = *code << 6 | ((unsigned char)text.ptr[i] & 0x3f);
     }
@@ -61,7 +61,7 @@ tb_str_t tb_utf8_mend(tb_pool_t *pool, tb_str_t text) {
 tb_str_t tb_utf8_cut(tb_str_t text, size_t max) {
     if (text.len <= max)
         return text;
-    while (max > 0 && is_continuation(text.ptr[max]))
+    while (max > 0 && tb_utf8_is_continuation(text.ptr[max]))
         max--;
     return (tb_str_t){text.ptr, max};
 }

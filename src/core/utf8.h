@@ -10,6 +10,7 @@
  * or 0 if it is malformed or cut short. */
 size_t tb_utf8_next(tb_str_t text, uint32_t *code);
 bool tb_utf8_valid(tb_str_t text);
+bool tb_utf8_is_continuation(char byte); /* Whether it can only be inside a character. */
 /* Returns `text` itself if it is valid, else a copy with U+FFFD for each bad byte. */
 tb_str_t tb_utf8_mend(tb_pool_t *pool, tb_str_t text);
 /* At most `max` bytes from the start, not ending inside a character. */

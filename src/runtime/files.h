@@ -1,0 +1,18 @@
+/* The tools that work on files. None waits for a FIFO or a device. Each adds its result to `out`,
+ * or fills `err` with the cause alone. */
+#pragma once
+
+#include "core/err.h"
+#include "runtime/clip.h"
+
+bool tb_files_read(const char *path, tb_clip_t *out, tb_err_t *err);
+bool tb_files_write(const char *path, tb_str_t content, tb_clip_t *out, tb_err_t *err);
+bool tb_files_list(const char *path, tb_clip_t *out, tb_err_t *err);
+
+typedef struct {
+    char **items;
+    size_t count;
+} tb_names_t;
+
+/* A directory's entries, less "." and "..", sorted by their bytes. They lie in `pool`. */
+bool tb_files_names(tb_pool_t *pool, const char *path, tb_names_t *names, tb_err_t *err);

@@ -1,0 +1,141 @@
+/* The transport of tightbeam-socket(7). */
+#include "core/socket.h"
+
+#include "core/places.h"
+#include "runtime/transport.h"
+#include "sidecar/jsonrpc.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+static const tb_transport_handlers_t *handlers;
+static tb_frames_t *frames;
+
+static void hang_up(void) {
+    tb_frames_close(frames);
+    frames = NULL;
+}
+
+static void go_down(const char *cause) {
+    hang_up();
+    handlers->down(cause);
+}
+
+static size_t index_of(tb_str_t name, const char *const *names, size_t count, size_t otherwise) {
+    for (size_t i = 0; i < count; i++)
+        if (names[i] && tb_str_is(name, names[i]))
+            return i;
+    return otherwise;
+}
+
+static bool take_message(const tb_source_t *params) {
+    tb_msg_t message;
+    if (!tb_msg_get(params, &message))
+        return false;
+    handlers->message(&(tb_msg_t){TB_USER, message.blocks, .block_count = message.block_count});
+    return true;
+}
+
+static bool take_result(uint64_t number, const tb_source_t *result) {
+    tb_answer_t answer = {.stop = (tb_stop_t)index_of(tb_json_text(result->json, "stop_reason"),
+                                                      tb_stop_names, TB_COUNT(tb_stop_names),
+                                                      TB_END_TURN)};
+    if (!tb_msg_get(result, &answer.msg))
+        return false;
+    handlers->answered(number, &answer);
+    return true;
+}
+
+/* An error with no id is about the connection. One with no data is a refusal. */
+static bool take_error(uint64_t number, const tb_source_t *error) {
+    const json_t *data = json_object_get(error->json, "data");
+    const double code = json_number_value(json_object_get(error->json, "code"));
+    const tb_fault_t fault = {
+        .code = code > INT32_MIN && code < INT32_MAX ? (int32_t)code : 0,
+        .kind = (tb_fault_kind_t)index_of(tb_json_text(data, "kind"), tb_fault_names,
+                                          TB_FAULT_KINDS, TB_FAULT_OTHER),
+        .message = tb_json_text(error->json, "message"),
+    };
+    if (number == 0)
+        return tb_fail(error->err, "%.*s", TB_FMT(fault.message));
+    handlers->failed(number, &fault, fault.code == 503 && !data);
+    return true;
+}
+
+static bool take(const tb_jsonrpc_t *message, tb_pool_t *pool, tb_err_t *err) {
+    if (tb_str_is(message->method, "human_message")) {
+        const tb_source_t params = tb_jsonrpc_part(message, "params", pool, err);
+        return take_message(&params);
+    }
+    if (message->method.len > 0)
+        return true;
+    const uint64_t number = tb_json_count(message->json, "id");
+    const tb_source_t result = tb_jsonrpc_part(message, "result", pool, err);
+    const tb_source_t error = tb_jsonrpc_part(message, "error", pool, err);
+    return result.json ? take_result(number, &result) : take_error(number, &error);
+}
+
+static void on_frame(void *unused, tb_str_t frame) {
+    (void)unused;
+    tb_pool_t *pool = tb_pool_new();
+    tb_jsonrpc_t message;
+    tb_err_t err;
+    if (tb_jsonrpc_parse(frame, &message, &err) || !take(&message, pool, &err)) {
+        tb_err_set(&err, "hung up after a frame from the daemon: %s", err.text);
+        go_down(err.text);
+    }
+    tb_jsonrpc_release(&message);
+    tb_pool_free(pool);
+}
+
+static void on_ended(void *unused, tb_frames_end_t how) {
+    (void)unused;
+    go_down(how == TB_FRAMES_CLOSED ? "the daemon has closed the connection"
+                                    : "the daemon has stalled, or sent too long a frame");
+}
+
+static void connect_to_daemon(const tb_transport_handlers_t *new_handlers) {
+    static const tb_frames_handlers_t frame_handlers = {.frame = on_frame, .ended = on_ended};
+    handlers = new_handlers;
+    const tb_path_t path = tb_place(TB_PLACE_SOCKET);
+    const int fd = tb_socket_connect(path.text);
+    if (fd < 0) {
+        tb_err_t err;
+        tb_err_set_errno(&err, "cannot connect to %s", path.text);
+        handlers->down(err.text);
+        return;
+    }
+    frames = tb_frames_open(fd, TB_REPLY_FRAME_MAX, &frame_handlers, NULL);
+    tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "register");
+    tb_buf_puts(&out, "\"role\":\"runtime\"");
+    tb_jsonrpc_send(frames, &out);
+    handlers->up();
+}
+
+static void send_turn(uint64_t number, const tb_request_t *request) {
+    char id[24];
+    snprintf(id, sizeof id, "%" PRIu64, number);
+    tb_buf_t out = tb_jsonrpc_call(tb_str(id), "turn");
+    tb_buf_puts(&out, "\"messages\":[");
+    for (size_t i = 0; i < request->message_count; i++) {
+        tb_buf_puts(&out, i > 0 ? ",{" : "{");
+        tb_msg_put(&out, &request->messages[i]);
+        tb_buf_puts(&out, "}");
+    }
+    tb_buf_puts(&out, "]");
+    if (request->has_system)
+        tb_json_put_field(&out, "system", request->system);
+    if (request->has_tools)
+        tb_tools_put(&out, request->tools, request->tool_count);
+    tb_json_put_optional(&out, "agent", request->agent);
+    tb_json_put_optional(&out, "request_id", request->request_id);
+    if (request->finish)
+        tb_buf_puts(&out, ",\"finish\":true");
+    tb_jsonrpc_send(frames, &out);
+}
+
+const tb_transport_t tb_socket_transport = {
+    .connect = connect_to_daemon,
+    .turn = send_turn,
+    .close = hang_up,
+};

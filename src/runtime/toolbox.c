@@ -1,0 +1,260 @@
+#include "runtime/toolbox.h"
+
+#include "core/json.h"
+#include "core/log.h"
+#include "core/loop.h"
+#include "runtime/files.h"
+#include "runtime/shell.h"
+
+#include <string.h>
+
+#define PARALLEL_MAX 64
+#define RESULTS_JSON_MAX (15 * TB_MIB) /* The rest of a frame is for the prompt and the tools. */
+#define RESULT_JSON_OVERHEAD 256       /* Its keys, and a marker that passes a tiny limit. */
+#define JSON_GROWTH_MAX 6              /* A control character takes that many bytes. */
+
+typedef struct {
+    tb_round_t *round;
+    const tb_call_t *call;
+    tb_msg_t *result;
+    tb_clip_t output;
+    tb_shell_t *command;
+} run_t;
+
+struct tb_round {
+    const tb_toolbox_t *toolbox;
+    tb_pool_t *pool;
+    const char *refusal;
+    run_t *runs;
+    tb_msg_t *results;
+    size_t count, started, ended;
+    tb_timer_t *step;
+    tb_round_done_t *done;
+    void *ctx;
+};
+
+/* ---- Ending a call ---- */
+
+static void end_run(void *ctx, bool ok) {
+    run_t *run = ctx;
+    tb_round_t *round = run->round;
+    tb_block_t *text = TB_NEW(round->pool, tb_block_t, 1);
+    *text = (tb_block_t){TB_TEXT, .data = tb_clip_finish(&run->output, round->pool)};
+    *run->result = (tb_msg_t){TB_TOOL, text, 1, .call_id = run->call->id, .is_error = !ok};
+    run->command = NULL;
+    round->ended++;
+    tb_timer_set(round->step, 0);
+}
+
+static void fail_run(run_t *run, const char *cause, tb_str_t subject) {
+    tb_clip_add(&run->output, tb_str(cause));
+    tb_clip_add(&run->output, subject);
+    end_run(run, false);
+}
+
+/* `cause` is NULL after success. */
+static void end_file_run(run_t *run, const char *verb, tb_str_t path, const tb_err_t *cause) {
+    if (cause) {
+        tb_clip_free(&run->output);
+        const tb_str_t parts[] = {TB_STR("failed to "), tb_str(verb),       TB_STR(" "), path,
+                                  TB_STR(": "),         tb_str(cause->text)};
+        for (size_t i = 0; i < TB_COUNT(parts); i++)
+            tb_clip_add(&run->output, parts[i]);
+    }
+    end_run(run, !cause);
+}
+
+/* ---- The tools ---- */
+
+/* jansson's strings end in a NUL, and a call with one inside its first parameter is refused. */
+static void run_bash(run_t *run, tb_str_t command, const json_t *input) {
+    tb_ms_t limit = run->round->toolbox->bash_timeout;
+    const double asked = json_number_value(json_object_get(input, "timeout"));
+    if (asked > 0 && asked < TB_SECONDS(limit))
+        limit = tb_ms_from_seconds(asked);
+    tb_err_t err;
+    run->command = tb_shell_start(command.ptr, limit, &run->output, end_run, run, &err);
+    if (!run->command)
+        fail_run(run, err.text, TB_STR(""));
+}
+
+static void run_read(run_t *run, tb_str_t path, const json_t *input) {
+    (void)input;
+    tb_err_t err;
+    end_file_run(run, "read", path, tb_files_read(path.ptr, &run->output, &err) ? NULL : &err);
+}
+
+static void run_write(run_t *run, tb_str_t path, const json_t *input) {
+    tb_err_t err;
+    const bool ok = tb_files_write(path.ptr, tb_json_text(input, "content"), &run->output, &err);
+    end_file_run(run, "write", path, ok ? NULL : &err);
+}
+
+static void run_list(run_t *run, tb_str_t path, const json_t *input) {
+    (void)input;
+    tb_err_t err;
+    end_file_run(run, "list", path, tb_files_list(path.ptr, &run->output, &err) ? NULL : &err);
+}
+
+#define PROPERTY(key, type, text) "\"" key "\":{\"type\":\"" type "\",\"description\":\"" text "\"}"
+#define SCHEMA(properties, required)                                                               \
+    "{\"type\":\"object\",\"properties\":{" properties "},\"required\":[" required "]}"
+#define COMMAND PROPERTY("command", "string", "The command.")
+#define TIMEOUT PROPERTY("timeout", "number", "Seconds after which to kill it.")
+#define PATH PROPERTY("path", "string", "The path.")
+#define CONTENT PROPERTY("content", "string", "The text to write.")
+
+typedef struct {
+    const char *name, *description, *schema;
+    const char *required[2];
+    void (*run)(run_t *run, tb_str_t first, const json_t *input);
+} kind_t;
+
+static const kind_t kinds[TB_TOOLBOX_SIZE] = {
+    {
+        .name = "bash",
+        .description = "Run a shell command with sh -c, and get its output and exit code.",
+        .schema = SCHEMA(COMMAND "," TIMEOUT, "\"command\""),
+        .required = {"command"},
+        .run = run_bash,
+    },
+    {
+        .name = "read_file",
+        .description = "Read a text file.",
+        .schema = SCHEMA(PATH, "\"path\""),
+        .required = {"path"},
+        .run = run_read,
+    },
+    {
+        .name = "write_file",
+        .description = "Create or replace a file, in a directory that exists.",
+        .schema = SCHEMA(PATH "," CONTENT, "\"path\",\"content\""),
+        .required = {"path", "content"},
+        .run = run_write,
+    },
+    {
+        .name = "list_directory",
+        .description = "List the names in a directory.",
+        .schema = SCHEMA(PATH, "\"path\""),
+        .required = {"path"},
+        .run = run_list,
+    },
+};
+
+static const kind_t *find_kind(tb_str_t name) {
+    for (size_t i = 0; i < TB_COUNT(kinds); i++)
+        if (tb_str_is(name, kinds[i].name))
+            return &kinds[i];
+    return NULL;
+}
+
+static bool is_offered(const tb_toolbox_t *toolbox, tb_str_t name) {
+    for (size_t i = 0; i < toolbox->count; i++)
+        if (tb_str_eq(name, toolbox->tools[i].name))
+            return true;
+    return false;
+}
+
+void tb_toolbox_fill(tb_toolbox_t *toolbox, tb_str_t names) {
+    while (names.len > 0) {
+        const char *comma = memchr(names.ptr, ',', names.len);
+        const size_t len = comma ? (size_t)(comma - names.ptr) : names.len;
+        const tb_str_t name = tb_str_trim((tb_str_t){names.ptr, len});
+        names = tb_str_skip(names, len + (comma != NULL));
+        const kind_t *kind = find_kind(name);
+        if (kind && !is_offered(toolbox, name))
+            toolbox->tools[toolbox->count++] = (tb_tool_t){
+                tb_str(kind->name), tb_str(kind->description), .parameters = tb_str(kind->schema)};
+        else if (!kind && name.len > 0)
+            tb_log(TB_WARN,
+                   "--tools: ignoring the unknown tool \"%.*s\"; use bash, read_file, write_file "
+                   "or list_directory",
+                   TB_FMT(name));
+    }
+}
+
+/* ---- Rounds ---- */
+
+static void run_checked(run_t *run, const kind_t *kind, const json_t *input) {
+    for (size_t i = 0; i < TB_COUNT(kind->required) && kind->required[i]; i++) {
+        if (!json_is_string(json_object_get(input, kind->required[i]))) {
+            fail_run(run, "missing required parameter: ", tb_str(kind->required[i]));
+            return;
+        }
+    }
+    const tb_str_t first = tb_json_text(input, kind->required[0]);
+    if (strlen(first.ptr) < first.len)
+        fail_run(run, "parameter holds a NUL character: ", tb_str(kind->required[0]));
+    else
+        kind->run(run, first, input);
+}
+
+static void start_run(run_t *run) {
+    const tb_str_t name = run->call->name;
+    const kind_t *kind = find_kind(name);
+    if (run->round->refusal) {
+        fail_run(run, run->round->refusal, TB_STR(""));
+    } else if (!kind) {
+        fail_run(run, "unknown tool: ", name);
+    } else if (!is_offered(run->round->toolbox, name)) {
+        fail_run(run, "tool not enabled: ", name);
+    } else {
+        tb_err_t err;
+        json_t *input = tb_json_parse(run->call->input, &err);
+        run_checked(run, kind, input);
+        json_decref(input);
+    }
+}
+
+/* One call for each turn of the loop, so that signals and pipes are served in between. */
+static void step(void *ctx) {
+    tb_round_t *round = ctx;
+    if (round->ended == round->count) {
+        tb_timer_free(round->step);
+        round->done(round->ctx, round->results, round->count);
+    } else if (round->started < round->count && round->started - round->ended < PARALLEL_MAX) {
+        start_run(&round->runs[round->started++]);
+        tb_timer_set(round->step, 0);
+    }
+}
+
+static size_t output_limit(const tb_toolbox_t *toolbox, const tb_call_t *calls, size_t count) {
+    size_t taken = 0;
+    for (size_t i = 0; i < count; i++)
+        taken += RESULT_JSON_OVERHEAD + tb_json_size(calls[i].id);
+    const size_t room = taken < RESULTS_JSON_MAX ? RESULTS_JSON_MAX - taken : 0;
+    const size_t share = room / JSON_GROWTH_MAX / (count ? count : 1);
+    return share < toolbox->output_max ? share : toolbox->output_max;
+}
+
+tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const tb_msg_t *answer,
+                           const char *refusal, tb_round_done_t *done, void *ctx) {
+    const size_t count = answer->call_count;
+    const tb_call_t *calls =
+        tb_msg_copy(pool, &(tb_msg_t){.calls = answer->calls, .call_count = count}).calls;
+    tb_round_t *round = TB_NEW(pool, tb_round_t, 1);
+    *round = (tb_round_t){.toolbox = toolbox,
+                          .pool = pool,
+                          .refusal = refusal,
+                          .runs = TB_NEW(pool, run_t, count),
+                          .results = TB_NEW(pool, tb_msg_t, count),
+                          .count = count,
+                          .step = tb_timer_new(step, round),
+                          .done = done,
+                          .ctx = ctx};
+    const size_t limit = output_limit(toolbox, calls, count);
+    for (size_t i = 0; i < count; i++)
+        round->runs[i] = (run_t){round, &calls[i], &round->results[i], .output.limit = limit};
+    tb_timer_set(round->step, 0);
+    return round;
+}
+
+void tb_round_cancel(tb_round_t *round) {
+    if (!round)
+        return;
+    for (size_t i = 0; i < round->started; i++) {
+        tb_shell_cancel(round->runs[i].command);
+        tb_clip_free(&round->runs[i].output);
+    }
+    tb_timer_free(round->step);
+}

@@ -1,0 +1,26 @@
+/* A way to reach the daemon. A process has one. It neither waits nor tries again: the uplink does.
+ */
+#pragma once
+
+#include "turn/turn.h"
+
+/* What they are given is borrowed for the call. None runs from inside `turn` or `close`. */
+typedef struct {
+    void (*up)(void);
+    /* Also for an attempt that failed. Nothing more is told of the turns that were open. */
+    void (*down)(const char *cause);
+    void (*message)(const tb_msg_t *message);
+    void (*answered)(uint64_t number, const tb_answer_t *answer);
+    /* `is_passing`: the daemon took no turn just now, as when it is stopping. */
+    void (*failed)(uint64_t number, const tb_fault_t *fault, bool is_passing);
+} tb_transport_handlers_t;
+
+typedef struct {
+    /* One attempt to connect and subscribe, which ends in `up` or `down`. Keeps `handlers`. */
+    void (*connect)(const tb_transport_handlers_t *handlers);
+    /* Only while it is up. Borrows `request` for the call. `number` is never 0. */
+    void (*turn)(uint64_t number, const tb_request_t *request);
+    void (*close)(void); /* In any state. */
+} tb_transport_t;
+
+extern const tb_transport_t tb_socket_transport;
