@@ -2,6 +2,7 @@
 
 #include "core/buf.h"
 #include "core/file.h"
+#include "core/list.h"
 #include "core/loop.h"
 
 #include <arpa/inet.h>
@@ -15,19 +16,23 @@
 #define READ_SIZE (64 * TB_KIB)
 #define UNREAD_MAX (64 * TB_MIB)
 #define PATIENCE (60 * TB_SECOND)
+#define LAST_PATIENCE (2 * TB_SECOND)
+#define LOOK_AGAIN (TB_SECOND / 4)
 
 struct tb_frames {
+    tb_link_t link;
     int fd;
     size_t frame_max;
     const tb_frames_handlers_t *handlers; /* NULL once it is closed. */
     void *ctx;
-    struct event *readable, *hung_up, *writable;
-    tb_timer_t *overdue;
+    struct event *readable, *writable;
+    tb_timer_t *overdue, *look_again;
     tb_buf_t input, output;
     size_t written; /* Of `output`. */
     bool is_paused, is_timed, is_reading, is_blocked, has_ended, cannot_write;
 };
 
+static tb_list_t all = {{&all.ends, &all.ends}};
 static size_t open_count;
 
 size_t tb_frames_count(void) {
@@ -36,9 +41,10 @@ size_t tb_frames_count(void) {
 
 static void destroy(tb_frames_t *frames) {
     event_free(frames->readable);
-    event_free(frames->hung_up);
     event_free(frames->writable);
     tb_timer_free(frames->overdue);
+    tb_timer_free(frames->look_again);
+    tb_list_remove(&frames->link);
     tb_close(frames->fd);
     tb_buf_free(&frames->input);
     tb_buf_free(&frames->output);
@@ -49,7 +55,7 @@ static void destroy(tb_frames_t *frames) {
 static void stop_reading(tb_frames_t *frames) {
     frames->has_ended = true;
     event_del(frames->readable);
-    event_del(frames->hung_up);
+    tb_timer_clear(frames->look_again);
     tb_timer_clear(frames->overdue);
 }
 
@@ -167,9 +173,29 @@ static void read_some(tb_frames_t *frames) {
     }
 }
 
+static void watch_input(void *ctx) {
+    const tb_frames_t *frames = ctx;
+    event_add(frames->readable, NULL);
+}
+
+/* A peer that has sent more, or has only finished writing, may still be waiting for its answer.
+ * Its socket stays readable, so no event would tell of its going. */
+static void look_for_hang_up(tb_frames_t *frames) {
+    if (poll(&(struct pollfd){.fd = frames->fd}, 1, 0) > 0) {
+        end(frames, TB_FRAMES_CLOSED);
+        return;
+    }
+    event_del(frames->readable);
+    tb_timer_set(frames->look_again, LOOK_AGAIN);
+}
+
 static void on_readable(int fd, short what, void *ctx) {
     (void)fd, (void)what;
     tb_frames_t *frames = ctx;
+    if (frames->is_paused) {
+        look_for_hang_up(frames);
+        return;
+    }
     frames->is_reading = true;
     take_frames(frames); /* Those that a pause held back. */
     if (!frames->has_ended && !frames->is_paused)
@@ -179,20 +205,11 @@ static void on_readable(int fd, short what, void *ctx) {
         destroy(frames);
 }
 
-/* A peer that has only finished writing may still be waiting for its answer. */
-static void on_hung_up(int fd, short what, void *frames) {
-    (void)what;
-    struct pollfd state = {.fd = fd};
-    if (poll(&state, 1, 0) > 0)
-        end(frames, TB_FRAMES_CLOSED);
-}
-
 void tb_frames_pause(tb_frames_t *frames, bool is_paused) {
     if (frames->has_ended || frames->is_paused == is_paused)
         return;
     frames->is_paused = is_paused;
-    event_del(is_paused ? frames->readable : frames->hung_up);
-    event_add(is_paused ? frames->hung_up : frames->readable, NULL);
+    watch_input(frames);
     if (is_paused)
         stop_timing(frames);
     else if (frames->input.len > 0)
@@ -210,11 +227,12 @@ tb_frames_t *tb_frames_open(int fd, size_t frame_max, const tb_frames_handlers_t
         .handlers = handlers,
         .ctx = ctx,
         .readable = tb_loop_event(fd, EV_READ | EV_PERSIST, on_readable, frames),
-        .hung_up = tb_loop_event(fd, EV_CLOSED, on_hung_up, frames),
         .writable = tb_loop_event(fd, EV_WRITE, on_writable, frames),
         .overdue = tb_timer_new(on_overdue, frames),
+        .look_again = tb_timer_new(watch_input, frames),
     };
-    event_add(frames->readable, NULL);
+    watch_input(frames);
+    tb_list_append(&all, &frames->link);
     open_count++;
     return frames;
 }
@@ -234,4 +252,24 @@ void tb_frames_close(tb_frames_t *frames) {
         tb_timer_set(frames->overdue, PATIENCE);
     else if (!frames->is_reading)
         destroy(frames);
+}
+
+void tb_frames_finish(void) {
+    const tb_ms_t deadline = tb_clock_now() + LAST_PATIENCE;
+    while (open_count > 0) {
+        const tb_ms_t left = deadline - tb_clock_now();
+        struct pollfd *waits = tb_alloc(open_count * sizeof *waits);
+        nfds_t count = 0;
+        TB_LIST_EACH (link, &all) {
+            tb_frames_t *frames = TB_OWNER(link, tb_frames_t, link);
+            flush(frames);
+            if (unread(frames) > 0 && left > 0)
+                waits[count++] = (struct pollfd){.fd = frames->fd, .events = POLLOUT};
+            else
+                destroy(frames);
+        }
+        if (count > 0)
+            poll(waits, count, (int)left);
+        free(waits);
+    }
 }

@@ -35,4 +35,6 @@ void tb_frames_expect(tb_frames_t *frames); /* Starts the minute for the next fr
 void tb_frames_send(tb_frames_t *frames, tb_str_t bytes);
 /* What has been sent still has a minute to leave, if the loop runs. Accepts NULL. */
 void tb_frames_close(tb_frames_t *frames);
+/* Outside the loop, once all are closed: gives what has been sent 2 s to leave. */
+void tb_frames_finish(void);
 size_t tb_frames_count(void); /* Of the connections that hold a descriptor. */

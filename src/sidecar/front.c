@@ -172,5 +172,6 @@ void tb_front_close(void) {
     tb_senders_fail(true, TB_STOPPING_TEXT);
     for (tb_link_t *link; (link = tb_list_last(&front.peers));)
         tb_peer_close(TB_OWNER(link, tb_peer_t, link));
+    tb_frames_finish();
     tb_batch_forget();
 }
