@@ -60,10 +60,23 @@ static void send_ending(turn_t *turn, const tb_event_t *ending) {
     tb_timer_set(turn->timer, ACK_WAIT);
 }
 
+/* A port alone can tell which server it is, and curl names it apart from the host. */
+static tb_str_t conceal_address(tb_pool_t *pool, tb_str_t text, const tb_url_t *url) {
+    size_t colon = url->origin.len;
+    while (colon > 0 && url->origin.ptr[colon - 1] != ':')
+        colon--;
+    const tb_str_t port = tb_str_skip(url->origin, colon);
+    text = tb_conceal(pool, text, url->origin, "[address]");
+    text = tb_conceal(pool, text, url->host, "[address]");
+    text =
+        tb_conceal(pool, text, tb_pool_printf(pool, "[address]:%.*s", TB_FMT(port)), "[address]");
+    return tb_conceal(pool, text, tb_pool_printf(pool, "[address] port %.*s", TB_FMT(port)),
+                      "[address]");
+}
+
 static tb_str_t conceal_target(const turn_t *turn, tb_str_t text) {
     const tb_target_t *target = &turn->credential.target;
-    text = tb_conceal(turn->pool, text, target->base_url.origin, "[address]");
-    text = tb_conceal(turn->pool, text, target->base_url.host, "[address]");
+    text = conceal_address(turn->pool, text, &target->base_url);
     text = tb_conceal(turn->pool, text, target->model, "[model]");
     return tb_conceal(turn->pool, text, tb_str(target->provider->name), "[provider]");
 }
