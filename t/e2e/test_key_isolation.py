@@ -3,26 +3,9 @@
 import pytest
 
 from fakes.script import HttpError, StreamError
-from harness import every_provider, procfs
+from harness import every_provider
+from harness.key_search import holders
 from harness.sandbox import model
-
-
-def holders(controller, key):
-    """Every place in which `key` is found, other than a credential directory."""
-    needle = key.encode()
-    found = ["the process log"] if key in controller.log.text else []
-    for pid, title in controller.master.family().items():
-        procfs.require_access(pid)
-        if procfs.memory_holds(pid, needle):
-            found.append(f"memory of {title}")
-        places = [name for name in ("cmdline", "environ") if needle in procfs.read(pid, name)]
-        # Shared memory and deleted files have no name in the directory.
-        places += procfs.open_files_holding(pid, needle)
-        found += [f"{place} of {title}" for place in places]
-    for path in controller.dir.rglob("*"):
-        if path.is_file() and path.name != "api-key" and needle in path.read_bytes():
-            found.append(str(path))
-    return found
 
 
 @every_provider

@@ -8,7 +8,7 @@ from . import BINARY, config
 from .credentials import Credentials
 from .instance import Instance
 from .process import Environment, Process, environment, run
-from .socket_client import Connection, Runtime, Sender
+from .socket_client import Connection, Content, Runtime, Sender, text, user
 
 _SOCKET_PATH_MAX = 107
 _Kind = TypeVar("_Kind", bound=Connection)
@@ -82,3 +82,19 @@ class Daemon(Instance):
 
     def sender(self) -> Sender:
         return self.connect(Sender)
+
+    def sent(self, content: Content, status: str = "delivered") -> Sender:
+        """A new sender whose message has got `status`."""
+        sender = self.sender()
+        assert sender.send(content) == status
+        return sender
+
+    def exchange(self, runtime: Runtime, words: str = "Hello") -> str:
+        """What a new sender hears, once `runtime` has passed its words, and no others, on."""
+        sender = self.sender()
+        status = sender.send(words)
+        assert runtime.human_message() == [text(words)]
+        runtime.turn(user(words))
+        if status == "queued":
+            sender.wait_delivered()
+        return sender.answer()
