@@ -11,6 +11,7 @@
 #include "job/process.h"
 #include "k8s/launcher.h"
 #include "k8s/watch.h"
+#include "mcp/worker.h"
 #include "server/worker.h"
 
 #include <fcntl.h>
@@ -20,7 +21,7 @@
 #include <unistd.h>
 
 static const tb_worker_t *const workers[] = {&tb_server_worker, &tb_log_worker, &tb_launcher_worker,
-                                             &tb_watch_worker};
+                                             &tb_watch_worker, &tb_mcp_worker};
 
 /* "external" has no row: the operator starts its Jobs and the catalog has their ids, so the
  * launcher worker is not started. */

@@ -9,6 +9,7 @@
 #include "core/version.h"
 #include "history/layout.h"
 #include "job/credential.h"
+#include "mcp/directory.h"
 #include "net/trust.h"
 
 #include <errno.h>
@@ -71,6 +72,7 @@ static int check(tb_conf_t *conf) {
     bool failed = false;
     report(&failed, conf->models[0].launch.secret_dir,
            check_credential(conf, &err) ? NULL : err.text);
+    tb_mcp_check(conf->sidecar.mcp_dir, report, &failed);
     free(conf);
     return failed ? fail(&(tb_err_t){"the check failed"}) : 0;
 }

@@ -1,9 +1,9 @@
 #include "job/llm_turn.h"
 
+#include "core/redact.h"
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
 #include "job/credential.h"
-#include "job/redact.h"
 #include "provider/exchange.h"
 #include "turn/limits.h"
 

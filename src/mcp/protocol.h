@@ -14,6 +14,7 @@
 #include "core/mem.h"
 
 #define TB_MCP_TOOLS_MAX 512
+#define TB_MCP_CALL_MAX (128 * TB_MIB) /* More than any answer of a model. */
 #define TB_MCP_REPLY_MAX (16 * TB_MIB)
 /* A server that takes longer to list its tools is left out of that reply. */
 #define TB_MCP_LIST_LIMIT (10 * TB_SECOND)

@@ -293,7 +293,9 @@ static void set_connection(tb_http_call_t *call, const tb_http_request_t *reques
     curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);
     /* Or else cancelling a call would block until its name lookup returns. */
     curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L);
-    call->trust = tb_trust_apply(call->http->trust, easy);
+    curl_easy_setopt(easy, CURLOPT_FRESH_CONNECT, (long)request->is_alone);
+    curl_easy_setopt(easy, CURLOPT_FORBID_REUSE, (long)request->is_alone);
+    call->trust = tb_trust_apply(request->trust ? request->trust : call->http->trust, easy);
 }
 
 static void add_header(tb_http_call_t *call, const char *line) {

@@ -26,7 +26,11 @@ typedef struct {
     const char *const *headers; /* Each as "Name: value"; ends with NULL. The copies are wiped. */
     tb_buf_t *body;             /* Optional. The call takes its bytes, and leaves it empty. */
     tb_ms_t connect_timeout;
-    tb_ms_t stall_timeout; /* The longest wait for the response's next byte. 0 means none. */
+    tb_ms_t stall_timeout;  /* The longest wait for the response's next byte. 0 means none. */
+    struct tb_trust *trust; /* Optional: in place of the client's. */
+    /* It gets a connection of its own. A kept one may be dead, and then nobody can tell whether the
+     * server acted on the request. */
+    bool is_alone;
 } tb_http_request_t;
 
 typedef enum {

@@ -1,5 +1,6 @@
 #include "net/sse.h"
 
+#include <stdlib.h>
 #include <string.h>
 
 /* The length up to the first CR or LF, or the whole length. It looks in steps, so that a stream
@@ -17,9 +18,15 @@ static size_t line_length(tb_str_t text) {
     return text.len;
 }
 
-static void set_name(tb_sse_t *sse, tb_str_t name) {
-    sse->name.len = 0;
-    tb_buf_add(&sse->name, name);
+static void set_text(tb_buf_t *field, tb_str_t text) {
+    field->len = 0;
+    tb_buf_add(field, text);
+}
+
+static void set_retry(tb_sse_t *sse, tb_str_t value) {
+    char digits[16];
+    if (tb_str_copy(digits, sizeof digits, value) && strspn(digits, "0123456789") == value.len)
+        sse->retry = strtoll(digits, NULL, 10);
 }
 
 static bool add_data(tb_sse_t *sse, tb_str_t value) {
@@ -43,10 +50,14 @@ static bool read_field(tb_sse_t *sse, tb_str_t line) {
     if (tb_str_eq(field, TB_STR("data")))
         return add_data(sse, value);
     if (tb_str_eq(field, TB_STR("event")))
-        set_name(sse, value);
+        set_text(&sse->name, value);
+    if (tb_str_eq(field, TB_STR("id")))
+        set_text(&sse->id, value.len <= TB_SSE_ID_MAX ? value : TB_STR(""));
+    if (tb_str_eq(field, TB_STR("retry")))
+        set_retry(sse, value);
     if (!tb_str_eq(field, TB_STR("error")))
         return true;
-    set_name(sse, field);
+    set_text(&sse->name, field);
     return add_data(sse, value);
 }
 
@@ -56,6 +67,7 @@ static tb_sse_result_t read_line(tb_sse_t *sse, tb_str_t line, tb_sse_event_t *e
     sse->past_first_line = true;
     if (line.len > 0)
         return read_field(sse, line) ? TB_SSE_NEEDS_MORE : TB_SSE_TOO_LARGE;
+    set_text(&sse->last_id, tb_buf_str(&sse->id));
     const bool whole = sse->has_data;
     *event = (tb_sse_event_t){tb_buf_str(&sse->name), tb_buf_str(&sse->data)};
     sse->name.len = 0;
@@ -90,4 +102,6 @@ void tb_sse_free(tb_sse_t *sse) {
     tb_buf_free(&sse->line);
     tb_buf_free(&sse->name);
     tb_buf_free(&sse->data);
+    tb_buf_free(&sse->id);
+    tb_buf_free(&sse->last_id);
 }

@@ -2,9 +2,11 @@
 #pragma once
 
 #include "core/buf.h"
+#include "core/clock.h"
 
 /* For one line, and for the data of one event. */
 #define TB_SSE_EVENT_MAX (32 * TB_MIB)
+#define TB_SSE_ID_MAX 1024 /* A longer id counts as none. */
 
 typedef struct {
     tb_str_t name; /* Empty if the event has none. */
@@ -15,6 +17,9 @@ typedef struct {
     tb_buf_t line; /* The start of a line whose end has not come. */
     tb_buf_t name;
     tb_buf_t data;
+    tb_buf_t id;      /* It counts once its event is whole. */
+    tb_buf_t last_id; /* Where the stream can be resumed, or empty. */
+    tb_ms_t retry;    /* The wait that the server asks for before that, or 0. */
     bool has_data;
     bool past_first_line;
     bool after_cr;

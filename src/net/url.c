@@ -2,6 +2,7 @@
 
 #include <curl/curl.h>
 #include <string.h>
+#include <strings.h>
 
 static tb_str_t get_part(tb_pool_t *pool, CURLU *parsed, CURLUPart which) {
     char *part = NULL;
@@ -41,6 +42,27 @@ const char *tb_url_join(tb_pool_t *pool, const tb_url_t *base, const char *path)
     return tb_pool_printf(pool, "%.*s%.*s%s%s%.*s", TB_FMT(base->origin), TB_FMT(base->path), path,
                           base->query.len ? joint : "", TB_FMT(base->query))
         .ptr;
+}
+
+static const char *full_origin(tb_pool_t *pool, CURLU *parsed) {
+    char *port = NULL;
+    curl_url_get(parsed, CURLUPART_PORT, &port, CURLU_DEFAULT_PORT);
+    const tb_str_t origin =
+        tb_pool_printf(pool, "%s://%s:%s", get_part(pool, parsed, CURLUPART_SCHEME).ptr,
+                       get_part(pool, parsed, CURLUPART_HOST).ptr, port ? port : "");
+    curl_free(port);
+    return origin.ptr;
+}
+
+const char *tb_url_follow(tb_pool_t *pool, const char *base, const char *reference) {
+    CURLU *parsed = curl_url();
+    bool ok = curl_url_set(parsed, CURLUPART_URL, base, 0) == CURLUE_OK;
+    const char *origin = full_origin(pool, parsed);
+    ok = ok && curl_url_set(parsed, CURLUPART_URL, reference, CURLU_DISALLOW_USER) == CURLUE_OK &&
+         strcasecmp(origin, full_origin(pool, parsed)) == 0;
+    const char *url = ok ? get_part(pool, parsed, CURLUPART_URL).ptr : NULL;
+    curl_url_cleanup(parsed);
+    return url;
 }
 
 const char *tb_url_escape(tb_pool_t *pool, tb_str_t text) {

@@ -1,5 +1,5 @@
+#include "core/redact.h"
 #include "core/utf8.h"
-#include "job/redact.h"
 #include "support/unit.h"
 
 static tb_str_t redact(void **state, const char *text, const char *secret, size_t max) {

@@ -1,4 +1,4 @@
-#include "job/redact.h"
+#include "core/redact.h"
 
 #include "core/buf.h"
 #include "core/utf8.h"

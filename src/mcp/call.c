@@ -1,0 +1,159 @@
+#include "mcp/call.h"
+
+#include "core/log.h"
+#include "mcp/result.h"
+
+#define ROUNDS_MAX 16 /* Of "input_required". */
+
+typedef struct {
+    tb_pool_t *pool;
+    tb_mcp_server_t *server;
+    tb_tool_t tool;
+    tb_str_t input;
+    tb_ms_t limit;
+    tb_mcp_called_t *done;
+    void *ctx;
+    tb_timer_t *deadline;
+    tb_mcp_session_t *session;
+    tb_mcp_request_t *request;
+    bool may_try_again;
+    unsigned rounds;
+    tb_buf_t result;
+} call_t;
+
+static void finish(call_t *call) {
+    call->done(call->ctx, tb_buf_str(&call->result));
+    tb_buf_free(&call->result);
+    tb_timer_free(call->deadline);
+    tb_mcp_session_release(call->session);
+    tb_mcp_server_release(call->server);
+    tb_pool_free(call->pool);
+}
+
+static void on_deadline(void *ctx) {
+    call_t *call = ctx;
+    const bool may_have_run = tb_mcp_request_cancel(call->request);
+    tb_log(TB_WARN, "server \"%s\": \"%s\" timed out after %g s; see sidecar.mcp_timeout",
+           call->server->name, call->tool.name.ptr, TB_SECONDS(call->limit));
+    if (call->result.len == 0)
+        tb_mcp_error_put(&call->result, "The tool timed out after %g s. It %s.",
+                         TB_SECONDS(call->limit), may_have_run ? "may have run" : "did not run");
+    finish(call);
+}
+
+static tb_mcp_done_t on_reply;
+
+/* `state` is the JSON of a requestState, or empty. */
+static void ask(call_t *call, tb_str_t state) {
+    tb_buf_t params = {0};
+    tb_buf_puts(&params, "\"name\":");
+    tb_json_put(&params, call->tool.name);
+    tb_buf_puts(&params, ",\"arguments\":");
+    tb_buf_add(&params, call->input);
+    if (state.len > 0)
+        tb_buf_printf(&params, ",\"requestState\":%.*s", TB_FMT(state));
+    call->request = tb_mcp_request(
+        call->session, &(tb_mcp_ask_t){"tools/call", tb_buf_str(&params), .tool = &call->tool,
+                                       .input = call->input, .done = on_reply, .ctx = call});
+    tb_buf_free(&params);
+}
+
+static void begin(call_t *call) {
+    tb_mcp_session_t *session = tb_mcp_session_hold(tb_mcp_server_session(call->server));
+    call->may_try_again = !call->session && session->state == TB_MCP_OPEN;
+    tb_mcp_session_release(call->session);
+    call->session = session;
+    ask(call, TB_STR(""));
+}
+
+static void try_again(call_t *call, const char *cause) {
+    tb_mcp_requests_abandon(call->session, cause);
+    tb_buf_free(&call->result);
+    begin(call);
+}
+
+/* The call got a 400 that gave no reason. If a ping gets the same, the session was the reason. */
+static void on_ping(void *ctx, const tb_mcp_reply_t *reply) {
+    if (reply->status == 400 || reply->is_stale)
+        try_again(ctx, reply->cause);
+    else
+        finish(ctx);
+}
+
+static void take_answer(call_t *call, const tb_mcp_reply_t *reply) {
+    const tb_str_t type = tb_json_text(reply->json, "resultType");
+    if (type.len == 0 || tb_str_is(type, "complete")) {
+        tb_mcp_result_put(&call->result, reply->settings, reply->json, reply->text);
+    } else if (tb_str_is(type, "input_required") && ++call->rounds <= ROUNDS_MAX &&
+               json_object_size(json_object_get(reply->json, "inputRequests")) == 0) {
+        /* A part of it has run, so it cannot start over. */
+        call->may_try_again = false;
+        ask(call, tb_json_member(reply->text, "requestState"));
+        return;
+    } else {
+        tb_mcp_error_put(&call->result,
+                         "The tool did not finish: it asks for input that cannot be given.");
+    }
+    finish(call);
+}
+
+static void put_failure(tb_buf_t *out, const tb_mcp_reply_t *reply) {
+    if (reply->outcome == TB_MCP_DENIED)
+        tb_mcp_error_put(out, "The tool did not run: its server refused the token.");
+    else if (reply->outcome == TB_MCP_UNSENT)
+        tb_mcp_error_put(out, "The tool is unavailable, and did not run.");
+    else if (reply->outcome == TB_MCP_LOST || (!reply->json && reply->status >= 500))
+        tb_mcp_error_put(out, "The tool's result was lost (%s). It may have run.", reply->cause);
+    else
+        tb_mcp_error_put(out, "The tool failed with %s", reply->cause);
+}
+
+static void on_reply(void *ctx, const tb_mcp_reply_t *reply) {
+    call_t *call = ctx;
+    if (reply->outcome == TB_MCP_ANSWERED) {
+        take_answer(call, reply);
+        return;
+    }
+    if (call->may_try_again && (reply->is_stale || reply->outcome == TB_MCP_UNSENT)) {
+        try_again(call, reply->cause);
+        return;
+    }
+    put_failure(&call->result, reply);
+    if (call->may_try_again && reply->status == 400 && (!reply->json || reply->code > -32601) &&
+        (call->session->id || call->session->endpoint)) {
+        call->request =
+            tb_mcp_request(call->session, &(tb_mcp_ask_t){"ping", .done = on_ping, .ctx = call});
+        return;
+    }
+    /* A JSON-RPC error is the model's business, and may quote the conversation. */
+    if (!reply->json)
+        tb_mcp_server_fail(call->server, reply->cause);
+    else if (reply->code == TB_MCP_HEADER_MISMATCH)
+        call->session->list_is_current = false;
+    finish(call);
+}
+
+void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input, tb_ms_t limit,
+                 tb_mcp_called_t *done, void *ctx) {
+    tb_pool_t *pool = tb_pool_new();
+    call_t *call = TB_NEW(pool, call_t, 1);
+    *call = (call_t){.pool = pool,
+                     .server = tb_mcp_server_hold(server),
+                     .tool = {tb_pool_copy(pool, tool->name),
+                              .parameters = tb_pool_copy(pool, tool->parameters)},
+                     .input = tb_pool_copy(pool, input),
+                     .limit = limit,
+                     .done = done,
+                     .ctx = ctx,
+                     .deadline = tb_timer_new(on_deadline, call)};
+    if (!tb_mcp_server_read(server)) {
+        put_failure(&call->result, &(tb_mcp_reply_t){.outcome = TB_MCP_UNSENT});
+        finish(call);
+    } else if (!tb_mcp_allows(server->settings, call->tool.name)) {
+        tb_mcp_error_put(&call->result, "The tool is not allowed, and did not run.");
+        finish(call);
+    } else {
+        tb_timer_set(call->deadline, limit);
+        begin(call);
+    }
+}
