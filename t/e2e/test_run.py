@@ -4,70 +4,20 @@ import contextlib
 import os
 import shutil
 import signal
-import subprocess
 from pathlib import Path
 
 import pytest
 
 from fakes import DEADLINE
-from fakes.script import HttpError
-from harness import BINARY, ROOT, every_provider, procfs
+from fakes.script import HttpError, ToolCall
+from harness import every_provider, procfs
+from harness.checkout import Checkout, family, running_instance
 from harness.history import History
-from harness.process import environment
 from harness.process_log import SANITIZER_REPORT
 from harness.terminal import CTRL_C, Terminal
 from harness.waiting import becomes_true
 
-
-class Checkout:
-    """Its paths hold characters that a shell or a configuration file could take amiss."""
-
-    def __init__(self, directory):
-        self.dir = directory
-        self.root = directory / 'my "tight\\beam" $HOME'
-        self.temp = directory / "t m p"
-        self.local = self.root / "local"
-        self.script = self.root / "auto/run"
-        self.env = {"TMPDIR": str(self.temp)}
-        self.temp.mkdir()
-        shutil.copytree(ROOT / "auto", self.root / "auto")
-        (self.root / "objs").mkdir()
-        (self.root / "objs/tightbeam").symlink_to(BINARY)
-        (self.root / "Makefile").write_text("all:\n")
-
-    def use(self, provider):
-        prefix = provider.name.upper()
-        self.env[f"{prefix}_API_KEY"] = provider.api_key
-        self.env[f"{prefix}_BASE_URL".replace("GEMINI", "GOOGLE_GEMINI")] = provider.base_url
-
-    def stand_in(self, path, script):
-        path.parent.mkdir(exist_ok=True)
-        path.write_text(f"#!/bin/sh\n{script}\n")
-        path.chmod(0o755)
-
-    @contextlib.contextmanager
-    def start(self, *args):
-        with subprocess.Popen(
-            [self.script, *args], env=environment(self.env), cwd=self.dir, encoding="utf-8",
-            stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
-        ) as process:
-            try:
-                yield process
-            finally:
-                process.kill()
-
-    def run(self, *args, stdin=""):
-        with self.start(*args) as process:
-            stdout, stderr = process.communicate(stdin, DEADLINE)
-        assert not SANITIZER_REPORT.search(stderr), stderr
-        return subprocess.CompletedProcess(args, process.returncode, stdout, stderr)
-
-    def files_holding(self, text):
-        files = [path for path in self.dir.rglob("*") if path.is_file() and not path.is_symlink()]
-        return [path for path in files if text.encode() in path.read_bytes()]
-
-    def leftovers(self, pids=()):
-        return [procfs.title(pid) for pid in pids if procfs.is_alive(pid)] + os.listdir(self.temp)
+each_mode = pytest.mark.parametrize("mode", [[], ["--agent"]], ids=["chat", "agent"])
 
 
 @pytest.fixture
@@ -76,24 +26,6 @@ def checkout(sandbox):
     yield checkout
     for log in sandbox.dir.rglob("tightbeam.log"):
         assert not SANITIZER_REPORT.search(log.read_text()), log.read_text()
-
-
-def family(ancestor):
-    """The process and its descendants, in whatever session they are."""
-    parents = {}
-    for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
-        with contextlib.suppress(OSError):
-            parents[pid] = int(procfs.read(pid, "stat").rpartition(b") ")[2].split()[1])
-    found = [ancestor]
-    for pid in found:
-        found += [child for child, parent in parents.items() if parent == pid]
-    return found
-
-
-def running_instance(script_pid):
-    pids = family(script_pid)
-    assert "tightbeam: llm job main" in map(procfs.title, pids)
-    return pids
 
 
 def test_without_a_key_it_echoes_and_says_so(checkout):
@@ -125,7 +57,8 @@ def test_a_key_picks_its_provider_and_history_persists(checkout, provider):
     assert History(checkout.dir / "kept here/log").texts() == ["one", "OK", "two", "OK"]
 
 
-def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, provider):
+@each_mode
+def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, provider, mode):
     fakes = provider, sandbox.provider("openai"), sandbox.provider("gemini")
     for fake in fakes:
         checkout.use(fake)
@@ -138,7 +71,7 @@ def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, prov
         )
     checkout.env["PATH"] = f"{checkout.dir}/bin:{os.environ['PATH']}"
     reply = provider.hold("Hel")
-    with checkout.start("hi") as process:
+    with checkout.start(*mode, "hi") as process:
         reply.wait_request()
         pids = running_instance(process.pid)
         for pid in pids:
@@ -148,8 +81,9 @@ def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, prov
                 for fake in fakes:
                     assert fake.api_key.encode() not in shown, procfs.title(pid)
         [key_file] = checkout.files_holding(provider.api_key)
+        assert checkout.temp in key_file.parents
         assert key_file.stat().st_mode & 0o777 == 0o600
-        assert key_file.parents[1].stat().st_mode & 0o777 == 0o700
+        assert next(checkout.temp.iterdir()).stat().st_mode & 0o777 == 0o700
         reply.finish("lo")
         assert process.wait(DEADLINE) == 0
         assert checkout.leftovers(pids) == []
@@ -157,20 +91,22 @@ def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, prov
     assert not any(checkout.files_holding(fake.api_key) for fake in fakes)
 
 
-def test_an_error_fails_the_script(checkout, provider):
+@each_mode
+def test_an_error_fails_the_script(checkout, provider, mode):
     checkout.use(provider)
     provider.reply(HttpError(529, "Overloaded"))
-    done = checkout.run("hi")
+    done = checkout.run(*mode, "hi")
     assert (done.returncode, done.stdout) == (1, "")
     assert "error 529" in done.stderr
     assert checkout.leftovers() == []
 
 
 @pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_signal_leaves_nothing_behind(checkout, provider, number):
+@each_mode
+def test_a_signal_leaves_nothing_behind(checkout, provider, number, mode):
     checkout.use(provider)
     reply = provider.hold("Hel")
-    with checkout.start("hi") as process:
+    with checkout.start(*mode, "hi") as process:
         reply.wait_request()
         pids = running_instance(process.pid)
         process.send_signal(number)
@@ -197,16 +133,17 @@ def test_ctrl_c_in_the_chat_spares_the_instance(checkout, provider):
         assert checkout.leftovers(pids) == []
 
 
-def test_a_second_run_on_one_history_says_why_it_cannot_start(checkout, provider):
+@each_mode
+def test_a_second_run_on_one_history_says_why_it_cannot_start(checkout, provider, mode):
     checkout.use(provider)
     reply = provider.hold()
-    with checkout.start("first") as first:
+    with checkout.start(*mode, "first") as first:
         reply.wait_request()
-        second = checkout.run("second")
+        second = checkout.run(*mode, "second")
         assert (second.returncode, second.stdout) == (1, "")
         assert "TIGHTBEAM_LOCAL_DIR" in second.stderr
         reply.finish("Done")
-        assert first.communicate(timeout=DEADLINE)[0] == "Done\n"
+        assert first.communicate(timeout=DEADLINE)[0].rstrip() == "Done"
     assert checkout.leftovers() == []
 
 
@@ -245,3 +182,78 @@ def test_it_names_the_packages_that_it_cannot_install(checkout, tools, remedy):
     assert (done.returncode, done.stdout) == (1, "")
     assert "missing: libmissing-dev" in done.stderr and remedy in done.stderr
     assert checkout.leftovers() == []
+
+
+def call(provider, command):
+    provider.reply(ToolCall("bash", {"command": command}))
+
+
+def test_the_agent_echoes_without_a_key_and_warns_of_none(checkout):
+    done = checkout.run("--agent", "hello", "there")
+    assert done.returncode == 0, done.stderr
+    question, answer = History(checkout.local / "agent/log").texts()
+    assert question == "hello there" and done.stdout == answer + "\n\n"
+    assert "bash commands run unasked" in done.stderr and "API key in" not in done.stderr
+    assert checkout.leftovers() == []
+
+
+@every_provider
+def test_the_agents_bash_has_the_user_directory_and_key_of_the_warning(checkout, provider):
+    checkout.use(provider)
+    call(provider, 'id -un; pwd; wc -c <"$TIGHTBEAM_PREFIX/run/secrets/llm/api-key"')
+    done = checkout.run("--agent", "look")
+    assert (done.returncode, done.stdout) == (0, "OK\n\n"), done.stderr
+    user, directory, size, _ = provider.last.dialogue[-1][-1].splitlines()
+    assert (directory, int(size)) == (str(checkout.dir), len(provider.api_key) + 1)
+    assert f"as your user ({user}), in {directory}\n" in done.stderr
+    assert f"including the API key in {checkout.temp}/" in done.stderr
+    assert checkout.leftovers() == checkout.files_holding(provider.api_key) == []
+
+
+def test_the_agent_keeps_its_history_and_an_edited_prompt(checkout, provider):
+    checkout.use(provider)
+    checkout.env["TIGHTBEAM_LOCAL_DIR"] = "kept here"
+    prompt = checkout.dir / "kept here/agent/prompt/agent.md"
+    assert checkout.run("--agent", "one").stdout == "OK\n\n"
+    assert provider.last.system == prompt.read_text() != ""
+    assert len(provider.last.tools) == 4
+
+    prompt.write_text("Be odd")
+    assert checkout.run("--agent", stdin="--image $HOME\n*\n").stdout == "OK\n\n"
+    assert provider.last.system == "Be odd"
+    assert provider.last.dialogue == [
+        ("user", "one"), ("assistant", "OK"), ("user", "--image $HOME\n*"),
+    ]
+
+
+def test_the_agents_prompt_outlasts_an_error(checkout, provider):
+    checkout.use(provider)
+    provider.reply(HttpError(400, "Not today"))
+    with Terminal(checkout.script, "--agent", env=checkout.env) as terminal:
+        terminal.enter("one")
+        terminal.expect("error 400")
+        terminal.enter("")
+        terminal.enter(r"--image a\b")
+        terminal.expect("OK\n")
+        pids = running_instance(terminal.process.pid)
+        assert terminal.leave() == 0
+        assert checkout.leftovers(pids) == []
+    assert History(checkout.local / "agent/log").texts() == ["one", r"--image a\b", "OK"]
+
+
+@pytest.mark.parametrize("ending", [CTRL_C, signal.SIGKILL], ids=["Ctrl-C", "SIGKILL"])
+def test_ending_the_agent_ends_its_command(checkout, provider, ending):
+    checkout.use(provider)
+    call(provider, "sleep 600; :")
+    with Terminal(checkout.script, "--agent", env=checkout.env) as terminal:
+        terminal.enter("wait")
+        script = terminal.process
+        assert becomes_true(lambda: "sleep 600" in map(procfs.title, family(script.pid)))
+        pids = running_instance(script.pid)
+        if ending == CTRL_C:
+            terminal.type(CTRL_C)
+            assert terminal.wait() == 130
+        else:
+            script.send_signal(ending)
+        becomes_true(lambda: not checkout.leftovers(pids))
+        assert checkout.leftovers(pids) == []
