@@ -71,12 +71,26 @@ static void test_a_line_and_an_event_are_bounded(void **state) {
     assert_int_equal(bytes_until_refused(line), TB_SSE_EVENT_MAX / TB_MIB * line.len);
 }
 
+static void test_an_id_counts_once_its_event_is_whole(void **state) {
+    (void)state;
+    tb_sse_t sse = {0};
+    tb_buf_t out = {0};
+    read_into(&out, &sse, TB_STR("id: 1\nretry: 250\n\nretry: soon\nid: 2\ndata: a\n"));
+    assert_str(tb_buf_str(&sse.last_id), "1");
+    assert_int_equal(sse.retry, 250);
+    read_into(&out, &sse, TB_STR("\ndata: b\n\n"));
+    assert_str(tb_buf_str(&sse.last_id), "2");
+    tb_buf_free(&out);
+    tb_sse_free(&sse);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_lines_end_in_any_of_three_ways),
         cmocka_unit_test(test_only_the_first_bom_is_skipped),
         cmocka_unit_test(test_fields_follow_the_standard),
         cmocka_unit_test(test_an_error_field_is_an_event),
+        cmocka_unit_test(test_an_id_counts_once_its_event_is_whole),
         TB_TEST(test_a_line_and_an_event_are_bounded),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
