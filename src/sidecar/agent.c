@@ -67,7 +67,6 @@ static void run_round(void *unused) {
     if (uses_remote_tools())
         request.remote_tools = tb_remote_tools(&request.remote_tool_count);
     tb_batch_merge(pool, &request);
-    served.subscriber.is_busy = false;
     tb_engine_turn(served.peer->engine, &request, &served.agent);
     tb_pool_free(pool);
 }

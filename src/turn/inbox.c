@@ -187,7 +187,7 @@ static void on_overdue(tb_engine_t *engine, tb_letter_t *letter) {
 void tb_inbox_tick(tb_engine_t *engine) {
     TB_LIST_EACH (link, &engine->inbox.letters) {
         tb_letter_t *letter = LETTER_OF(link);
-        if (!letter->is_delivered || letter->open_turns > 0)
+        if (!letter->is_delivered || letter->open_turns > 0 || engine->inbox.subscriber->is_busy)
             continue;
         if (engine->host->now() >= letter->deadline)
             on_overdue(engine, letter);

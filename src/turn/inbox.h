@@ -44,7 +44,7 @@ struct tb_letter {
 typedef struct tb_subscriber tb_subscriber_t;
 struct tb_subscriber {
     void (*deliver)(tb_subscriber_t *subscriber, const tb_letter_t *letter);
-    bool is_busy; /* With a turn that the front has not yet given to the engine. */
+    bool is_busy; /* With a turn of the agent's, which the engine may not have just now. */
 };
 
 bool tb_inbox_has_room(const tb_engine_t *engine, size_t size, tb_err_t *err);
