@@ -205,7 +205,8 @@ static void on_left(tb_peer_t *peer) {
         return;
     tb_log(TB_INFO, "the runtime has disconnected");
     tb_inbox_subscribe(peer->engine, NULL);
-    tb_engine_hang_up(&served.agent);
+    if (tb_engine_hang_up(&served.agent))
+        tb_batch_forget();
     end_request();
     tb_timer_free(served.next_round);
     served.peer = NULL;

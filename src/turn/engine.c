@@ -171,20 +171,21 @@ void tb_turn_free(tb_turn_t *turn) {
         engine->host->drained(engine->drain_deadline);
 }
 
-void tb_engine_hang_up(tb_agent_t *agent) {
+bool tb_engine_hang_up(tb_agent_t *agent) {
     tb_turn_t *turn = agent->turn;
     if (!turn)
-        return;
+        return false;
     agent->turn = NULL;
     turn->agent = NULL;
     if (turn->state == TB_QUEUED) {
         tb_lane_refuse(turn, TB_UNAVAILABLE, "");
-        return;
+        return false;
     }
     tb_record_t *ending = tb_record_new(TB_RECORD_CANCELLED, turn->intake.start->turn);
     ending->ending.text = tb_pool_copy(ending->pool, tb_buf_str(&turn->text));
     tb_lane_end(turn, ending);
     tb_dispatch_run(turn->lane->engine);
+    return true;
 }
 
 /* ---- Figures ---- */

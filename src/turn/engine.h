@@ -55,7 +55,9 @@ struct tb_agent {
 };
 
 void tb_engine_turn(tb_engine_t *engine, const tb_request_t *request, tb_agent_t *agent);
-void tb_engine_hang_up(tb_agent_t *agent); /* Runs none of that agent's callbacks. */
+/* Runs none of that agent's callbacks. True if it had a turn whose messages are in the log, or on
+ * their way there. */
+bool tb_engine_hang_up(tb_agent_t *agent);
 /* For the operator: empties a history once its running turn is over. Ends as a `finish` turn does.
  */
 void tb_engine_reset(tb_engine_t *engine, tb_str_t conversation, tb_agent_t *agent);
