@@ -8,6 +8,7 @@
 
 #include <inttypes.h>
 #include <stdlib.h>
+#include <string.h>
 
 typedef struct {
     tb_link_t link;
@@ -30,6 +31,9 @@ static struct {
     const tb_record_t *tools;
     bool is_replay, hides_call;
     tb_timer_t *next_round;
+
+    tb_hash_t messages_hash; /* Of the latest messages that any runtime sent. */
+    bool were_answered;      /* In a round of the daemon's own, and no reply has followed. */
 } served;
 
 static const tb_conf_t *conf(void) {
@@ -74,6 +78,7 @@ static void run_round(void *unused) {
 static void go_on(bool must_stop) {
     const bool has_id = served.request.request_id.len > 0;
     served.round++;
+    served.were_answered = true;
     served.request = (tb_request_t){.agent = served.request.agent, .finish = must_stop};
     if (has_id)
         served.request.request_id =
@@ -82,6 +87,7 @@ static void go_on(bool must_stop) {
 }
 
 static void reply(const tb_answer_t *answer, const tb_call_t *calls, size_t call_count) {
+    served.were_answered = false;
     tb_buf_t out = tb_jsonrpc_result(served.id);
     tb_buf_printf(&out, "\"stop_reason\":\"%s\"", tb_stop_names[answer->stop]);
     tb_blocks_put(&out, answer->msg.blocks, answer->msg.block_count);
@@ -156,12 +162,29 @@ static void on_refused(tb_agent_t *agent, tb_verdict_t verdict, const char *caus
 
 static void deliver(tb_subscriber_t *subscriber, const tb_letter_t *letter) {
     (void)subscriber;
+    served.were_answered = false;
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "human_message");
     tb_blocks_put(&out, letter->msg.blocks, letter->msg.block_count);
     tb_jsonrpc_send(served.peer->frames, &out);
 }
 
 /* ---- The runtime ---- */
+
+/* The engine sees that a turn without an id repeats a failed one only if no answer lies between. */
+static void drop_repeated_messages(tb_request_t *request) {
+    if (request->message_count == 0)
+        return;
+    tb_buf_t text = {0};
+    for (size_t i = 0; i < request->message_count; i++)
+        tb_msg_put(&text, &request->messages[i]);
+    const tb_hash_t hash = tb_sha256(tb_buf_str(&text));
+    tb_buf_free(&text);
+    if (strcmp(hash.hex, served.messages_hash.hex) != 0)
+        served.were_answered = false;
+    served.messages_hash = hash;
+    if (served.were_answered && request->request_id.len == 0)
+        request->message_count = 0;
+}
 
 static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
     if (!tb_str_is(message->method, "turn")) {
@@ -179,6 +202,8 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
         tb_inbox_refused(peer->engine, &(tb_request_t){0}, source.err->text);
         return;
     }
+    if (conf()->sidecar.has_mcp)
+        drop_repeated_messages(&served.request);
     served.request_hash = tb_sha256(served.request.request_id);
     served.subscriber.is_busy = true;
     tb_frames_pause(peer->frames, true);
