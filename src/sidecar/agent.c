@@ -1,5 +1,7 @@
 #include "sidecar/agent.h"
 
+#include "core/redact.h"
+#include "provider/render.h"
 #include "sidecar/batch.h"
 #include "sidecar/params.h"
 #include "sidecar/remote.h"
@@ -44,9 +46,15 @@ static bool uses_remote_tools(void) {
     return conf()->sidecar.has_mcp && !tb_str_is(served.request.agent, "router");
 }
 
-/* A call of a tool that nobody offered counts as remote: it may be one that the allowlist hides. */
+/* A call of a tool that nobody offered counts as remote: it may be one that the allowlist hides, or
+ * that the router has seen in the history. */
 static bool is_remote(tb_str_t name) {
-    return uses_remote_tools() && !tb_tools_are_agents(served.tools, name);
+    if (uses_remote_tools())
+        return !tb_tools_are_agents(served.tools, name);
+    for (size_t i = 0; i < served.request.tool_count; i++)
+        if (tb_str_eq(served.request.tools[i].name, name))
+            return false;
+    return conf()->sidecar.has_mcp;
 }
 
 static void end_request(void) {
@@ -89,7 +97,9 @@ static void go_on(bool must_stop) {
 static void reply(const tb_answer_t *answer, const tb_call_t *calls, size_t call_count) {
     served.were_answered = false;
     tb_buf_t out = tb_jsonrpc_result(served.id);
-    tb_buf_printf(&out, "\"stop_reason\":\"%s\"", tb_stop_names[answer->stop]);
+    const bool has_lost_calls = answer->stop == TB_TOOL_USE && call_count == 0;
+    tb_buf_printf(&out, "\"stop_reason\":\"%s\"",
+                  tb_stop_names[has_lost_calls ? TB_END_TURN : answer->stop]);
     tb_blocks_put(&out, answer->msg.blocks, answer->msg.block_count);
     tb_calls_put(&out, calls, call_count);
     tb_jsonrpc_send(served.peer->frames, &out);
@@ -103,7 +113,8 @@ static void take_answer(const tb_answer_t *answer) {
     for (size_t i = 0; i < msg->call_count; i++)
         if (!is_remote(msg->calls[i].name))
             own[own_count++] = msg->calls[i];
-    const bool calls_remote = answer->stop == TB_TOOL_USE && own_count < msg->call_count;
+    const bool calls_remote =
+        uses_remote_tools() && answer->stop == TB_TOOL_USE && own_count < msg->call_count;
     const bool must_stop = own_count == 0 && served.round == conf()->sidecar.max_rounds;
     if (calls_remote && must_stop)
         tb_log(TB_WARN,
@@ -121,8 +132,24 @@ static void take_answer(const tb_answer_t *answer) {
         reply(answer, own, own_count);
 }
 
+/* A provider that refuses a tool names it, in the spelling that it was sent. */
+static tb_str_t conceal_remote_tools(tb_str_t text) {
+    static const tb_name_rules_t strictest = {.max = 64, .starts_with_letter = true};
+    for (size_t i = 0; served.tools && i < served.tools->tools.count; i++) {
+        const tb_tool_t *tool = &served.tools->tools.items[i];
+        if (!tool->is_remote)
+            continue;
+        tb_buf_t quoted = {0};
+        tb_render_name(&quoted, tool->name, strictest);
+        text = tb_conceal(served.pool, text, (tb_str_t){quoted.data + 1, quoted.len - 2}, "[tool]");
+        text = tb_conceal(served.pool, text, tool->name, "[tool]");
+        tb_buf_free(&quoted);
+    }
+    return text;
+}
+
 static void take_fault(const tb_fault_t *fault) {
-    tb_buf_t out = tb_jsonrpc_error(served.id, fault->code, fault->message);
+    tb_buf_t out = tb_jsonrpc_error(served.id, fault->code, conceal_remote_tools(fault->message));
     tb_buf_printf(&out, ",\"data\":{\"kind\":\"%s\",\"retry_after_ms\":%" PRIu32 "}",
                   tb_fault_names[fault->kind], fault->retry_after_ms);
     tb_jsonrpc_send(served.peer->frames, &out);
