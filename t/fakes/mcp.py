@@ -31,6 +31,13 @@ class RpcError:
     message: str
 
 
+@dataclass(frozen=True)
+class Polled:
+    """The stream ends after its first event, and a GET that names that event gets the result."""
+
+    result: Json
+
+
 class Held:
     """A call that runs until the test gives its outcome."""
 
@@ -59,12 +66,15 @@ class Session:
 class FakeMcp(Listener):
     def __init__(self, flavor: str, *tools: str, tls: Optional[ssl.SSLContext] = None) -> None:
         self.flavor = flavor
+        self.name = f"the {flavor} MCP server"
         self.token: Optional[str] = "mcp-" + secrets.token_hex(24)
         self.tools: dict[str, Json] = {name: SCHEMA for name in tools}
         self.page_size = 1000
         self.repeats_cursor = False
         self.stale_status = 404
         self.endpoint_origin = ""
+        self.ping: Any = {}  # The outcome of one.
+        self.parked: dict[str, Json] = {}  # Responses, by the id of the event before.
         self.is_down = False  # It hangs up on every request.
         self.version = {"json": mcp_rules.HANDSHAKES[1], "legacy": mcp_rules.LEGACY}.get(
             flavor, mcp_rules.HANDSHAKES[2])
@@ -72,14 +82,15 @@ class FakeMcp(Listener):
         self.messages: list[Json] = []  # All that passed the checks.
         self.calls: list[tuple[str, Json]] = []  # All that ran.
         self.refusals: list[Rejection] = []  # A test that expects one takes it out.
+        self._recorded = threading.Condition()
         self._outcomes: dict[str, list[Any]] = collections.defaultdict(list)
         super().__init__(_LegacyHandler if flavor == "legacy" else _StreamableHandler, tls)
         self.origin = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
         self.url = self.origin + ("/sse" if flavor == "legacy" else "/mcp")
 
     def script(self, tool: str, *outcomes: Any) -> None:
-        """For the next calls: a result, RpcError, HttpError, Cut, or End (of a stream, with no
-        response). A call with no script gets the text "TOOL ran"."""
+        """For the next calls: a result, RpcError, HttpError, Polled, Cut, or End (of a stream,
+        with no response). A call with no script gets the text "TOOL ran"."""
         self._outcomes[tool] += outcomes
 
     def hold(self, tool: str) -> Held:
@@ -90,8 +101,19 @@ class FakeMcp(Listener):
         self.sessions.clear()
         self.drop_connections()
 
-    def count(self, method: str) -> int:
-        return sum(message.get("method") == method for message in self.messages)
+    def sent(self, method: str) -> list[Json]:
+        return [message for message in self.messages if message.get("method") == method]
+
+    def wait_message(self, method: str) -> Json:
+        with self._recorded:
+            assert self._recorded.wait_for(lambda: self.sent(method), DEADLINE), f"no {method}"
+        return self.sent(method)[0]
+
+    def record(self, message: Json) -> None:
+        """For the handlers."""
+        with self._recorded:
+            self.messages.append(message)
+            self._recorded.notify_all()
 
     def _list(self, cursor: Optional[str]) -> Json:
         start = 0 if cursor is None else int(cursor or self.page_size)
@@ -126,6 +148,8 @@ class FakeMcp(Listener):
             case "initialize" if self.flavor != "bare":
                 outcome = {"protocolVersion": self.version, "capabilities": {"tools": {}},
                            "serverInfo": {"name": "fake", "version": "1"}}
+            case "ping" if self.flavor not in ("bare", "newest"):
+                outcome = self.ping
             case "server/discover" if self.flavor == "newest":
                 outcome = {"supportedVersions": [mcp_rules.NEWEST], "capabilities": {"tools": {}}}
         envelope = {"jsonrpc": "2.0", "id": request["id"]}
@@ -218,10 +242,16 @@ class _StreamableHandler(_McpHandler):
 
     def serve(self, headers: Headers, message: Any) -> None:
         demand(self.path == "/mcp", "no such path", status=404)
+        if self.command == "GET" and headers.get("last-event-id") in self.server.parked:
+            self.session(headers.get("mcp-session-id"))
+            self.open_stream({})
+            self.push(_event(self.server.parked.pop(headers["last-event-id"])))
+            self.push(b"")
+            return
         if message is None:
             raise Rejection(405, -32000, "Method not allowed", False)
         extra = self._admit(headers, message)
-        self.server.messages.append(message)
+        self.server.record(message)
         if "id" not in message or "method" not in message:
             self.send_whole(202, b"", {})
             return
@@ -234,6 +264,13 @@ class _StreamableHandler(_McpHandler):
             self.close_connection = True
         elif isinstance(answer, HttpError):
             self.send_whole(answer.status, answer.message.encode(), answer.headers)
+        elif isinstance(answer, Polled):
+            event = secrets.token_hex(8)
+            self.server.parked[event] = {
+                "jsonrpc": "2.0", "id": message["id"], "result": answer.result,
+            }
+            self.push(f"id: {event}\nretry: 10\ndata:\n\n".encode())
+            self.push(b"")
         elif isinstance(answer, End):
             if not streams:
                 self.open_stream(extra)
@@ -269,7 +306,7 @@ class _LegacyHandler(_McpHandler):
             return
         session = self.session(name)
         self.check_order(session, message)
-        self.server.messages.append(message)
+        self.server.record(message)
         self.send_whole(202, b"Accepted", {"content-type": "text/plain"})
         if "id" in message and "method" in message:
             threading.Thread(target=self._answer, args=(session, message), daemon=True).start()

@@ -9,6 +9,7 @@ from typing import Any, Optional
 
 from fakes.certificates import Authority
 from fakes.listener import Listener
+from fakes.mcp import FakeMcp
 from fakes.provider import FakeProvider
 from fakes.proxy import FakeProxy
 
@@ -42,6 +43,11 @@ class Sandbox:
         provider = FakeProvider(name, tls.server_context() if tls else None)
         self._fakes.append(provider)
         return provider
+
+    def mcp(self, flavor: str, *tools: str, tls: Optional[Authority] = None) -> FakeMcp:
+        server = FakeMcp(flavor, *tools, tls=tls.server_context() if tls else None)
+        self._fakes.append(server)
+        return server
 
     def proxy(self, target: FakeProvider) -> FakeProxy:
         proxy = FakeProxy(target.port)
@@ -134,7 +140,7 @@ class Sandbox:
         problems += [problem for each in self._clusters for problem in each.close_api()]
         for fake in self._fakes:
             fake.close()
-            if isinstance(fake, FakeProvider):
+            if isinstance(fake, (FakeProvider, FakeMcp)):
                 problems += [f"{fake.name} refused a request: {r}" for r in fake.refusals]
         for holder in self._ports:
             holder.close()
