@@ -74,7 +74,7 @@ static void try_again(call_t *call, const char *cause) {
 
 /* The call got a 400 that gave no reason. If a ping gets the same, the session was the reason. */
 static void on_ping(void *ctx, const tb_mcp_reply_t *reply) {
-    if (reply->status == 400 || reply->is_stale)
+    if ((reply->status == 400 && reply->code > -32601) || reply->is_stale)
         try_again(ctx, reply->cause);
     else
         finish(ctx);
@@ -108,13 +108,20 @@ static void put_failure(tb_buf_t *out, const tb_mcp_reply_t *reply) {
         tb_mcp_error_put(out, "The tool failed with %s", reply->cause);
 }
 
+/* A server that had no handshake has no session to lose, so such words may be the tool's own. */
+static bool surely_did_not_run(const call_t *call, const tb_mcp_reply_t *reply) {
+    return reply->outcome == TB_MCP_UNSENT ||
+           (reply->is_stale &&
+            (call->session->dialect == TB_MCP_HANDSHAKE || reply->code == TB_MCP_WRONG_VERSION));
+}
+
 static void on_reply(void *ctx, const tb_mcp_reply_t *reply) {
     call_t *call = ctx;
     if (reply->outcome == TB_MCP_ANSWERED) {
         take_answer(call, reply);
         return;
     }
-    if (call->may_try_again && (reply->is_stale || reply->outcome == TB_MCP_UNSENT)) {
+    if (call->may_try_again && surely_did_not_run(call, reply)) {
         try_again(call, reply->cause);
         return;
     }
