@@ -19,6 +19,7 @@ from .daemon import Daemon
 from .instance import Instance
 from .kubernetes import FakeCluster
 from .process import Environment, Process
+from .real_runtime import ALL_TOOLS, CONNECTED, PROMPT, Files, write_files
 
 
 class Sandbox:
@@ -130,6 +131,18 @@ class Sandbox:
         path = controller.dir / f"job{len(self._jobs)}.conf"
         path.write_text(config.render(config.changed({"job": job}, changes or {})))
         self._jobs.append(Process(path, *args, env=env))
+        return self._jobs[-1]
+
+    def real_runtime(
+        self, daemon: Daemon, *args: str, tools: str = ALL_TOOLS, prompts: Optional[Files] = None
+    ) -> Process:
+        """Starts `tightbeam --tools`, with `prompts` in etc/. Waits if the daemon is running."""
+        write_files(daemon.dir / "etc", {"agent/a.md": PROMPT} if prompts is None else prompts)
+        is_up = daemon.runs and daemon.master.running
+        mark = daemon.log.mark() if is_up else 0
+        self._jobs.append(Process(None, "--tools", tools, *args, env=daemon.env))
+        if is_up:
+            daemon.log.wait(CONNECTED, mark)
         return self._jobs[-1]
 
     def close(self) -> list[str]:
