@@ -169,6 +169,9 @@ void tb_inbox_turn_refused(tb_turn_t *turn, const char *cause) {
 }
 
 static void on_overdue(tb_engine_t *engine, tb_letter_t *letter) {
+    tb_lane_t *lane = tb_map_get(&engine->lanes, TB_DEFAULT_CONVERSATION);
+    if (lane)
+        lane->looping_for = 0;
     tb_err_t cause = letter->setback;
     if (letter->setback_code) {
         end(engine, letter, TB_EXCHANGE_FAILED,
@@ -178,9 +181,6 @@ static void on_overdue(tb_engine_t *engine, tb_letter_t *letter) {
     tb_err_set(&cause, "the agent sent no turn for %g s; check it, or raise inbox.timeout",
                TB_SECONDS(engine->conf->inbox.timeout));
     tb_log(TB_WARN, "%s", cause.text);
-    tb_lane_t *lane = tb_map_get(&engine->lanes, TB_DEFAULT_CONVERSATION);
-    if (lane)
-        lane->looping_for = 0;
     abandon(engine, letter, cause.text);
 }
 
