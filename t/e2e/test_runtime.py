@@ -1,5 +1,6 @@
 """The runtime's loop, against the real daemon."""
 
+import contextlib
 import json
 import os
 import signal
@@ -8,7 +9,7 @@ import pytest
 
 from fakes.images import png
 from fakes.script import Finish, HttpError, Thinking, ToolCall
-from harness import procfs, tiny_llm
+from harness import tiny_llm
 from harness.process import run
 from harness.real_runtime import CONNECTED, PROMPT, Gate, bash, logged_results, run_calls, say
 from harness.waiting import becomes_true
@@ -26,9 +27,8 @@ def crash(daemon, real):
     """Returns once the runtime has noticed."""
     mark = real.log.mark()
     for pid in [daemon.master.pid, *daemon.master.family()]:
-        if procfs.is_alive(pid):
+        with contextlib.suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
-    daemon.log.allow("")
     daemon.master.wait()
     real.log.wait("waiting for the daemon", mark)
 

@@ -113,13 +113,12 @@ def test_endless_output_keeps_its_head_and_tail(real, call):
 
 
 def test_the_results_fit_a_frame_whatever_the_limit(sandbox, daemon, provider):
-    sandbox.real_runtime(daemon, "--max-output-chars", "1000000000", "--max-iterations", "1")
+    sandbox.real_runtime(daemon, "--max-output-chars", "1000000000")
     provider.reply(*[bash("head -c 400000 /dev/zero")] * 70)
     sender = daemon.sender()
     sender.send("Go")
-    assert becomes_true(lambda: len(daemon.history().lines()) > 75)
-    sender.reply()
-    provider.refusals.clear()
+    assert sender.reply().error["code"] == 400
+    assert "prompt is too long" in provider.refusals.pop().message
     results = logged_results(daemon)
     assert len(results) == 70
     assert all(len(text) > 35_000 and text.endswith("\0exit code: 0") for text, _ in results)

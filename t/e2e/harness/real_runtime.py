@@ -30,7 +30,8 @@ def bash(command: str, **more: Any) -> ToolCall:
 def say(daemon: Daemon, message: str = "Go") -> str:
     """The agent's text for one message."""
     sender = daemon.sender()
-    sender.send(message)
+    if sender.send(message) == "queued":
+        sender.wait_delivered()
     return sender.answer()
 
 
