@@ -30,8 +30,8 @@ int tb_lock_pid_file(const char *path, tb_err_t *err) {
     const int fd = lock(path, 0, err);
     if (fd < 0 && errno == EWOULDBLOCK) {
         tb_err_set(err,
-                   "another instance is running with the pid file %s; stop it with -s quit, or "
-                   "change pid_file",
+                   "another instance is running with the pid file %s; stop it, or give this one "
+                   "another pid_file or TIGHTBEAM_PREFIX",
                    path);
         return -1;
     }

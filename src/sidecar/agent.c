@@ -226,7 +226,7 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     served.round = 0;
     if (!tb_params_get_turn(&source, &served.request)) {
         on_refused(&served.agent, TB_INVALID, source.err->text);
-        tb_inbox_refused(peer->engine, &(tb_request_t){0}, source.err->text);
+        tb_inbox_refused(peer->engine, &(tb_request_t){0}, TB_INVALID, source.err->text);
         return;
     }
     if (conf()->sidecar.has_mcp)

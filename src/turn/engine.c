@@ -131,7 +131,7 @@ static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_
         tb_intake_free(&intake);
         engine->figures.refused[verdict]++;
         if (!is_reset)
-            tb_inbox_refused(engine, request, err.text);
+            tb_inbox_refused(engine, request, verdict, err.text);
         agent->refuse(agent, verdict, err.text);
         return;
     }

@@ -17,12 +17,16 @@ static void await_turn(tb_engine_t *engine, tb_letter_t *letter, tb_ms_t wait) {
 
 /* ---- Delivering ---- */
 
-static bool is_agent_free(const tb_engine_t *engine) {
+static bool is_agent_free(tb_engine_t *engine) {
     const tb_subscriber_t *subscriber = engine->inbox.subscriber;
     const tb_lane_t *lane = tb_map_get(&engine->lanes, TB_DEFAULT_CONVERSATION);
     if (!subscriber || subscriber->is_busy || engine->draining)
         return false;
-    return !lane || (lane->turn_count == 0 && lane->looping_for != engine->inbox.subscription);
+    const bool loops = lane && lane->looping_for == engine->inbox.subscription &&
+                       engine->host->now() < lane->looping_until;
+    if (loops)
+        tb_engine_wake_by(engine, lane->looping_until);
+    return !lane || (lane->turn_count == 0 && !loops);
 }
 
 /* The letter that is with the agent, or could go to it now. */
@@ -118,10 +122,24 @@ static void set_back(tb_engine_t *engine, tb_letter_t *letter, int32_t code, tb_
     await_turn(engine, letter, TB_RETRY_GRACE);
 }
 
-void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, const char *cause) {
+static int32_t code_of(tb_verdict_t verdict) {
+    return verdict == TB_UNAVAILABLE ? 503 : verdict == TB_DAMAGED ? 500 : 400;
+}
+
+/* An agent whose turn was refused may well give its loop up. Accepts NULL. */
+static void expect_retry(tb_lane_t *lane) {
+    if (lane)
+        lane->looping_until = lane->engine->host->now() + TB_RETRY_GRACE;
+}
+
+void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_verdict_t verdict,
+                      const char *cause) {
     tb_letter_t *letter = letter_for(engine, request);
     if (letter)
-        set_back(engine, letter, 400, tb_str(cause));
+        set_back(engine, letter, code_of(verdict), tb_str(cause));
+    char name[TB_CONVERSATION_SIZE];
+    tb_str_copy(name, sizeof name, request->conversation);
+    expect_retry(tb_map_get(&engine->lanes, name[0] ? name : TB_DEFAULT_CONVERSATION));
     tb_inbox_poke(engine);
 }
 
@@ -152,7 +170,9 @@ void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_reco
     tb_engine_t *engine = turn->lane->engine;
     const bool goes_on = event->type == TB_EVENT_COMPLETE && turn->agent &&
                          (event->answer.stop == TB_TOOL_USE || routes(turn));
-    turn->lane->looping_for = goes_on ? engine->inbox.subscription : 0;
+    /* A letter has a deadline of its own. */
+    turn->lane->looping_for = goes_on && !turn->letter ? engine->inbox.subscription : 0;
+    turn->lane->looping_until = engine->host->now() + engine->conf->inbox.timeout;
     tb_inbox_poke(engine);
     if (!turn->letter)
         return;
@@ -160,18 +180,16 @@ void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_reco
     take_ending(turn, turn->letter, event, answer);
 }
 
-void tb_inbox_turn_refused(tb_turn_t *turn, const char *cause) {
+void tb_inbox_turn_refused(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
+    expect_retry(turn->lane);
     tb_inbox_poke(turn->lane->engine);
     if (!turn->letter)
         return;
     turn->letter->open_turns--;
-    set_back(turn->lane->engine, turn->letter, 400, tb_str(cause));
+    set_back(turn->lane->engine, turn->letter, code_of(verdict), tb_str(cause));
 }
 
 static void on_overdue(tb_engine_t *engine, tb_letter_t *letter) {
-    tb_lane_t *lane = tb_map_get(&engine->lanes, TB_DEFAULT_CONVERSATION);
-    if (lane)
-        lane->looping_for = 0;
     tb_err_t cause = letter->setback;
     if (letter->setback_code) {
         end(engine, letter, TB_EXCHANGE_FAILED,

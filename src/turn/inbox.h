@@ -57,4 +57,5 @@ void tb_inbox_withdraw(tb_engine_t *engine, tb_letter_t *letter);
 /* There is one subscriber at a time. NULL abandons the exchanges of the one before. */
 void tb_inbox_subscribe(tb_engine_t *engine, tb_subscriber_t *subscriber);
 /* For a request that the front itself has refused. */
-void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, const char *cause);
+void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_verdict_t verdict,
+                      const char *cause);

@@ -94,7 +94,7 @@ static tb_agent_t *retire(tb_turn_t *turn) {
 
 static void refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
     turn->lane->engine->figures.refused[verdict] += turn->agent != NULL;
-    tb_inbox_turn_refused(turn, cause);
+    tb_inbox_turn_refused(turn, verdict, cause);
     tb_agent_t *agent = retire(turn);
     if (agent)
         agent->refuse(agent, verdict, cause);

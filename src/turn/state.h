@@ -68,6 +68,7 @@ struct tb_lane {
     tb_list_t queue;
     size_t turn_count;    /* The active one too. */
     uint64_t looping_for; /* The subscription whose agent is expected to go on, or 0. */
+    tb_ms_t looping_until;
     tb_link_t idle;
     tb_ms_t idle_since;
 };
@@ -148,7 +149,7 @@ void tb_channels_free(tb_engine_t *engine);
 void tb_inbox_poke(tb_engine_t *engine); /* The agent may have become free. */
 void tb_inbox_tick(tb_engine_t *engine);
 void tb_inbox_turn_opened(tb_engine_t *engine, tb_turn_t *turn, const tb_request_t *request);
-void tb_inbox_turn_refused(tb_turn_t *turn, const char *cause);
+void tb_inbox_turn_refused(tb_turn_t *turn, tb_verdict_t verdict, const char *cause);
 /* `answer` is NULL unless a model gave one. */
 void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer);
 

@@ -99,6 +99,23 @@ static void test_an_agent_at_work_of_its_own_is_not_interrupted_or_overheard(voi
     assert_string_equal(letter->heard, "delivered ");
 }
 
+static void test_a_loop_of_its_own_that_the_agent_gives_up_holds_no_letter_for_good(void **state) {
+    (void)state;
+    rig.conf->inbox.timeout = 10 * TB_RETRY_GRACE;
+    for (int is_refused = 0; is_refused <= 1; is_refused++) {
+        ASK("user:its own");
+        serve("private", "call:c");
+        letter_t *letter = post();
+        if (is_refused)
+            ASK("result:c:r", .model = TB_STR("no such model"));
+        rig_pass((is_refused ? TB_RETRY_GRACE : rig.conf->inbox.timeout) - 1);
+        assert_string_equal(letter->heard, "");
+        rig_pass(1);
+        assert_string_equal(letter->heard, "delivered ");
+        tb_inbox_withdraw(rig.engine, &letter->letter);
+    }
+}
+
 static void test_a_new_agent_is_not_held_to_the_old_ones_loop(void **state) {
     (void)state;
     const letter_t *first = post(), *second = post();
@@ -186,6 +203,7 @@ int main(void) {
         INBOX_TEST(test_the_next_letter_waits_for_the_end_of_the_tool_loop),
         INBOX_TEST(test_the_router_is_not_heard_and_ends_nothing),
         INBOX_TEST(test_an_agent_at_work_of_its_own_is_not_interrupted_or_overheard),
+        INBOX_TEST(test_a_loop_of_its_own_that_the_agent_gives_up_holds_no_letter_for_good),
         INBOX_TEST(test_a_new_agent_is_not_held_to_the_old_ones_loop),
         INBOX_TEST(test_a_fault_that_was_mended_waits_for_a_retry),
         INBOX_TEST(test_the_same_words_in_a_new_letter_are_logged_again),
