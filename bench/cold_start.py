@@ -58,6 +58,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as directory:
         images = build(Path(directory))
         print_sizes(images)
+        del images["daemon"]  # No pod here runs it.
         with running() as cluster, prepared(cluster, images.values()) as site:
             with tiny_llm.serving(1024) as address:
                 tightbeam = site.install_chart("bench").wait_serving()

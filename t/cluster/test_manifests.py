@@ -264,6 +264,8 @@ POD_FIELDS = {
 
 
 def test_examples_are_accepted_and_listed_by_short_name(plain):
+    # A pod needs this account, and an API server alone does not make it.
+    plain.apply({"apiVersion": "v1", "kind": "ServiceAccount", "metadata": {"name": "default"}})
     plain.kubectl("apply", "-f", DEPLOY / "examples")
 
     models = plain.kubectl("get", "tbm", "claude-sonnet").stdout.splitlines()
