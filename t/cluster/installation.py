@@ -69,6 +69,17 @@ def is_unfinished(job: Object) -> bool:
     return not conditions & {"Complete", "Failed"}
 
 
+def process_in(pod: Object, title: str) -> int:
+    """The id, on this machine, of the pod's process whose title holds this text."""
+    uid = pod["metadata"]["uid"].encode()
+    for entry in Path("/proc").glob("[0-9]*"):
+        pid = int(entry.name)
+        with contextlib.suppress(OSError):
+            if uid in procfs.read(pid, "cgroup") and title in procfs.title(pid):
+                return pid
+    raise AssertionError(f"pod {name_of(pod)} has no {title}")
+
+
 def _was_refused(event: Object) -> bool:
     status = event["responseStatus"]
     # The server asks every client to come back while it fills its cache of a kind.
@@ -146,13 +157,7 @@ class Installation:
 
     def worker(self, role: str) -> int:
         """The id, on this machine, of a worker in the controller's pod."""
-        uid = self.controller_pod()["metadata"]["uid"].encode()
-        for entry in Path("/proc").glob("[0-9]*"):
-            pid = int(entry.name)
-            with contextlib.suppress(OSError):
-                if uid in procfs.read(pid, "cgroup") and f"{role} worker" in procfs.title(pid):
-                    return pid
-        raise AssertionError(f"the controller's pod has no {role} worker")
+        return process_in(self.controller_pod(), f"{role} worker")
 
     def report(self) -> str:
         """What to read after a failure."""
