@@ -72,12 +72,19 @@ static void try_again(call_t *call, const char *cause) {
     begin(call);
 }
 
-/* The call got a 400 that gave no reason. If a ping gets the same, the session was the reason. */
-static void on_ping(void *ctx, const tb_mcp_reply_t *reply) {
-    if ((reply->status == 400 && reply->code > -32601) || reply->is_stale)
-        try_again(ctx, reply->cause);
+/* The standard's answer to a stale session is 404, but many servers say 400. */
+static bool may_blame_session(const tb_mcp_reply_t *reply) {
+    const bool blames_request = reply->code <= -32601 && reply->code >= -32603;
+    return (reply->status == 400 || reply->status == 404) && !blames_request;
+}
+
+/* If a request that used to work is turned away like the call, the call was not looked at. */
+static void on_probe(void *ctx, const tb_mcp_reply_t *reply) {
+    call_t *call = ctx;
+    if (may_blame_session(reply) || call->session->state == TB_MCP_GONE)
+        try_again(call, "its session is gone");
     else
-        finish(ctx);
+        finish(call);
 }
 
 static void take_answer(call_t *call, const tb_mcp_reply_t *reply) {
@@ -108,35 +115,28 @@ static void put_failure(tb_buf_t *out, const tb_mcp_reply_t *reply) {
         tb_mcp_error_put(out, "The tool failed with %s", reply->cause);
 }
 
-/* A server that had no handshake has no session to lose, so such words may be the tool's own. */
-static bool surely_did_not_run(const call_t *call, const tb_mcp_reply_t *reply) {
-    return reply->outcome == TB_MCP_UNSENT ||
-           (reply->is_stale &&
-            (call->session->dialect == TB_MCP_HANDSHAKE || reply->code == TB_MCP_WRONG_VERSION));
-}
-
 static void on_reply(void *ctx, const tb_mcp_reply_t *reply) {
     call_t *call = ctx;
     if (reply->outcome == TB_MCP_ANSWERED) {
         take_answer(call, reply);
         return;
     }
-    if (call->may_try_again && surely_did_not_run(call, reply)) {
+    const bool is_stale = reply->status == 404 && may_blame_session(reply) && call->session->id;
+    if (call->may_try_again && (is_stale || reply->outcome == TB_MCP_UNSENT)) {
         try_again(call, reply->cause);
         return;
     }
     put_failure(&call->result, reply);
-    if (call->may_try_again && reply->status == 400 && (!reply->json || reply->code > -32601) &&
-        (call->session->id || call->session->endpoint)) {
-        call->request =
-            tb_mcp_request(call->session, &(tb_mcp_ask_t){"ping", .done = on_ping, .ctx = call});
+    if (reply->code == TB_MCP_HEADER_MISMATCH)
+        call->session->list_is_current = false;
+    if (call->may_try_again && may_blame_session(reply)) {
+        call->request = tb_mcp_request(
+            call->session, &(tb_mcp_ask_t){"tools/list", .done = on_probe, .ctx = call});
         return;
     }
     /* A JSON-RPC error is the model's business, and may quote the conversation. */
     if (!reply->json)
         tb_mcp_server_fail(call->server, reply->cause);
-    else if (reply->code == TB_MCP_HEADER_MISMATCH)
-        call->session->list_is_current = false;
     finish(call);
 }
 

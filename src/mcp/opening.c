@@ -112,7 +112,7 @@ static void on_bare_list(void *ctx, const tb_mcp_reply_t *reply) {
              (reply->status == 400 || reply->status == 404 || reply->status == 405))
         seek_endpoint(opening);
     else
-        fail(opening, reply->is_stale ? opening->refusal.text : reply->cause);
+        fail(opening, reply->cause);
 }
 
 /* A server that minds this notification will refuse the next request too. */

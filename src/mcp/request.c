@@ -76,28 +76,11 @@ tb_mcp_reply_t tb_mcp_failure(tb_pool_t *pool, const tb_mcp_settings_t *settings
     return reply;
 }
 
-static bool mentions(tb_str_t text, const char *word) {
-    char start[TB_KIB];
-    tb_str_copy(start, sizeof start, text);
-    return strcasestr(start, word) != NULL;
-}
-
-/* The standard says 404, but many servers say 400, which has other meanings too. */
-static bool is_stale(const tb_mcp_session_t *session, const tb_mcp_reply_t *reply, tb_str_t said) {
-    const bool blames_request = reply->code <= -32601 && reply->code >= -32603;
-    if (reply->status == 404)
-        return (session->id || session->endpoint) && !blames_request;
-    return reply->status == 400 &&
-           (reply->code == TB_MCP_WRONG_VERSION ||
-            (!blames_request && (mentions(said, "session") || mentions(said, "not initialized"))));
-}
-
 static void take_error(tb_mcp_request_t *request, json_t *error, int status) {
     const tb_str_t said =
         json_is_string(error) ? tb_str(json_string_value(error)) : tb_json_text(error, "message");
     tb_mcp_reply_t reply = {TB_MCP_REFUSED, status, .json = json_incref(error),
                             .code = json_number_value(json_object_get(error, "code"))};
-    reply.is_stale = is_stale(request->session, &reply, said);
     const tb_str_t shown =
         tb_mcp_scrub_error(request->pool, request->settings, said, ERROR_TEXT_MAX);
     reply.cause = tb_pool_printf(request->pool, "error %.10g: %s", reply.code, shown.ptr).ptr;
@@ -200,9 +183,7 @@ static void take_end(tb_mcp_request_t *request) {
     } else if (request->phase == RESUMING && !ended->is_too_large) {
         lose(request, "the answer ended before its response, and could not be resumed");
     } else {
-        tb_mcp_reply_t reply = tb_mcp_failure(request->pool, request->settings, ended);
-        reply.is_stale = is_stale(session, &reply, tb_buf_str(&ended->body));
-        conclude(request, reply);
+        conclude(request, tb_mcp_failure(request->pool, request->settings, ended));
     }
 }
 
@@ -290,8 +271,6 @@ static void on_timer(void *ctx) {
         resume(request);
         return;
     }
-    if (request->reply.is_stale && !request->ask.is_opening)
-        tb_mcp_requests_abandon(request->session, request->reply.cause);
     request->ask.done(request->ask.ctx, &request->reply);
     destroy(request);
 }

@@ -22,7 +22,6 @@ typedef enum {
 typedef struct {
     tb_mcp_outcome_t outcome;
     int status;        /* Of the POST, or 0. */
-    bool is_stale;     /* Refused unread, since the server does not know the session. */
     json_t *json;      /* The result or the error, or NULL. */
     tb_str_t text;     /* Of the result. */
     double code;       /* Of the error, or 0. */

@@ -56,7 +56,8 @@ void tb_mcp_stream_seek_endpoint(tb_mcp_session_t *session, tb_callback_t *done,
 /* A notice may be missed from now on, so the next turn lists the tools, and listens again. */
 static void on_notices_ended(void *ctx) {
     tb_mcp_session_t *session = ctx;
-    if (session->stream->status && !session->stream->is_stream)
+    const int status = session->stream->status;
+    if (status > 0 && status < 500 && !session->stream->is_stream)
         session->announces_changes = false;
     else
         session->list_is_current = false;
