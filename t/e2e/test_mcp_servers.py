@@ -9,6 +9,7 @@ from fakes.images import png
 from fakes.mcp import FLAVORS, Polled, RpcError, text_result
 from fakes.script import Cut, End, HttpError, ToolCall
 from harness.mcp_rig import Rig
+from harness.waiting import becomes_true
 
 every_flavor = pytest.mark.parametrize("flavor", FLAVORS)
 
@@ -221,3 +222,39 @@ def test_a_redirect_is_not_followed(sandbox, provider):
     server.script("work", HttpError(307, headers={"location": other.url}))
     assert Rig(sandbox, provider, a=server).start().call("work")[1] is True
     assert other.connections == 0
+
+
+@pytest.mark.parametrize("flavor", ["json", "newest", "legacy"])
+def test_a_list_is_kept_until_a_change_is_announced(sandbox, provider, flavor):
+    server = sandbox.mcp(flavor, "old")
+    server.announces_changes = True
+    rig = Rig(sandbox, provider, a=server).start()
+    assert rig.offered() == ["local", "old"]
+    server.tools = {"new": server.tools["old"]}
+    assert rig.offered() == ["local", "old"]
+    server.announce_change()
+    assert becomes_true(lambda: rig.offered() == ["local", "new"])
+
+
+@pytest.mark.parametrize("flavor", ["stream", "legacy"])
+def test_a_servers_ping_is_answered(sandbox, provider, flavor):
+    server = sandbox.mcp(flavor, "work")
+    assert Rig(sandbox, provider, a=server).start().call("work") == ("work ran", False)
+    pong = {"jsonrpc": "2.0", "id": server.sent("tools/call")[0]["id"], "result": {}}
+    assert becomes_true(lambda: pong in server.messages)
+
+
+@pytest.mark.parametrize("flavor, mib, said", [
+    ("json", 17, "The tool ran, but its result is larger than the limit of 16 MiB."),
+    ("json", 33, "larger than the limit of 32 MiB). It may have run."),
+    ("stream", 33, "larger than the limit of 32 MiB). It may have run."),
+    ("legacy", 33, "It may have run."),
+])
+def test_too_large_a_result_costs_only_its_call(sandbox, provider, flavor, mib, said):
+    server = sandbox.mcp(flavor, "work")
+    server.script("work", text_result("x" * mib * 2**20))
+    rig = Rig(sandbox, provider, a=server).start()
+    text, is_error = rig.call("work")
+    assert text.endswith(said) and is_error
+    assert rig.call("work") == ("work ran", False)
+    assert len(server.calls) == 2

@@ -73,7 +73,9 @@ class FakeMcp(Listener):
         self.repeats_cursor = False
         self.stale_status = 404
         self.endpoint_origin = ""
-        self.ping: Any = {}  # The outcome of one.
+        self.ttl_ms: Optional[int] = None
+        self.announces_changes = False
+        self.listeners: queue.Queue[Callable[[bytes], None]] = queue.Queue()  # Of notices.
         self.parked: dict[str, Json] = {}  # Responses, by the id of the event before.
         self.is_down = False  # It hangs up on every request.
         self.version = {"json": mcp_rules.HANDSHAKES[1], "legacy": mcp_rules.LEGACY}.get(
@@ -101,6 +103,10 @@ class FakeMcp(Listener):
         self.sessions.clear()
         self.drop_connections()
 
+    def announce_change(self) -> None:
+        push = self.listeners.get(timeout=DEADLINE)
+        push(_event({"jsonrpc": "2.0", "method": "notifications/tools/list_changed"}))
+
     def sent(self, method: str) -> list[Json]:
         return [message for message in self.messages if message.get("method") == method]
 
@@ -122,6 +128,8 @@ class FakeMcp(Listener):
             {"name": name, "description": f"{name} on {self.port}", "inputSchema": schema}
             for name, schema in list(self.tools.items())[start:end]
         ]}
+        if self.ttl_ms is not None:
+            page["ttlMs"] = self.ttl_ms
         if self.repeats_cursor:
             page["nextCursor"] = str(self.page_size)
         elif end < len(self.tools):
@@ -140,18 +148,17 @@ class FakeMcp(Listener):
         """For the handlers: a JSON-RPC response, or a fault for them to play."""
         params = request.get("params", {})
         outcome: Any = RpcError(-32601, "Method not found")
+        capabilities = {"tools": {"listChanged": self.announces_changes}}
         match request["method"]:
             case "tools/list":
                 outcome = self._list(params.get("cursor"))
             case "tools/call":
                 outcome = self._call(params["name"], params.get("arguments", {}))
             case "initialize" if self.flavor != "bare":
-                outcome = {"protocolVersion": self.version, "capabilities": {"tools": {}},
+                outcome = {"protocolVersion": self.version, "capabilities": capabilities,
                            "serverInfo": {"name": "fake", "version": "1"}}
-            case "ping" if self.flavor not in ("bare", "newest"):
-                outcome = self.ping
             case "server/discover" if self.flavor == "newest":
-                outcome = {"supportedVersions": [mcp_rules.NEWEST], "capabilities": {"tools": {}}}
+                outcome = {"supportedVersions": [mcp_rules.NEWEST], "capabilities": capabilities}
         envelope = {"jsonrpc": "2.0", "id": request["id"]}
         if isinstance(outcome, RpcError):
             return envelope | {"error": vars(outcome)}
@@ -240,6 +247,12 @@ class _StreamableHandler(_McpHandler):
         self.check_order(self.session(name), message)
         return {"MCP-Session-ID": name}
 
+    def _hold_notices(self) -> None:
+        self.open_stream({})
+        self.server.listeners.put(self.push)
+        self.close_connection = True
+        self.rfile.read()
+
     def serve(self, headers: Headers, message: Any) -> None:
         demand(self.path == "/mcp", "no such path", status=404)
         if self.command == "GET" and headers.get("last-event-id") in self.server.parked:
@@ -248,12 +261,20 @@ class _StreamableHandler(_McpHandler):
             self.push(_event(self.server.parked.pop(headers["last-event-id"])))
             self.push(b"")
             return
+        if self.command == "GET" and self.server.announces_changes:
+            self.session(headers.get("mcp-session-id"))
+            self._hold_notices()
+            return
         if message is None:
             raise Rejection(405, -32000, "Method not allowed", False)
         extra = self._admit(headers, message)
         self.server.record(message)
         if "id" not in message or "method" not in message:
             self.send_whole(202, b"", {})
+            return
+        if message["method"] == "subscriptions/listen":
+            demand(message["params"]["notifications"]["toolsListChanged"], "nothing to hear")
+            self._hold_notices()
             return
         streams = self.server.flavor == "stream"
         if streams:
@@ -290,6 +311,7 @@ class _LegacyHandler(_McpHandler):
         self.open_stream({})
         endpoint = f"{self.server.endpoint_origin}/message?session={name}"
         self.push(f"event: endpoint\ndata: {endpoint}\n\n".encode())
+        self.server.listeners.put(self.push)
         self.close_connection = True
         try:
             self.rfile.read()
