@@ -92,8 +92,9 @@ static void take_answer(call_t *call, const tb_mcp_reply_t *reply) {
     if (type.len == 0 || tb_str_is(type, "complete")) {
         tb_mcp_result_put(&call->result, reply->settings, reply->json, reply->text);
     } else if (tb_str_is(type, "input_required") && ++call->rounds <= ROUNDS_MAX &&
+               json_is_string(json_object_get(reply->json, "requestState")) &&
                json_object_size(json_object_get(reply->json, "inputRequests")) == 0) {
-        /* A part of it has run, so it cannot start over. */
+        /* A part of it has run, so it cannot start over, as it would with no state. */
         call->may_try_again = false;
         ask(call, tb_json_member(reply->text, "requestState"));
         return;

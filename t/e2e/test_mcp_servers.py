@@ -258,3 +258,30 @@ def test_too_large_a_result_costs_only_its_call(sandbox, provider, flavor, mib, 
     assert text.endswith(said) and is_error
     assert rig.call("work") == ("work ran", False)
     assert len(server.calls) == 2
+
+
+def unfinished(**fields):
+    return {"resultType": "input_required", **fields}
+
+
+def test_a_call_goes_on_with_the_state_that_it_is_given(sandbox, provider):
+    server = sandbox.mcp("newest", "work")
+    server.script("work", unfinished(requestState='é"1'), unfinished(requestState=""))
+    assert Rig(sandbox, provider, a=server).start().call("work", {"q": "x"}) == ("work ran", False)
+    sent = server.sent("tools/call")
+    assert [each["params"].get("requestState") for each in sent] == [None, 'é"1', ""]
+    assert len({each["id"] for each in sent}) == 3 and server.calls == [("work", {"q": "x"})] * 3
+
+
+@pytest.mark.parametrize("fields, sendings", [
+    ({"requestState": "s"}, 17),
+    ({"requestState": "s", "inputRequests": {"a": {"method": "roots/list"}}}, 1),
+    ({"requestState": None}, 1),
+    ({}, 1),
+])
+def test_a_call_that_cannot_go_on_is_given_up(sandbox, provider, fields, sendings):
+    server = sandbox.mcp("newest", "work")
+    server.script("work", *[unfinished(**fields)] * 20)
+    text, is_error = Rig(sandbox, provider, a=server).start().call("work")
+    assert text.startswith("The tool did not finish") and is_error
+    assert len(server.calls) == sendings
