@@ -32,7 +32,7 @@ static void finish(call_t *call) {
 
 static void on_deadline(void *ctx) {
     call_t *call = ctx;
-    const bool may_have_run = tb_mcp_request_cancel(call->request);
+    const bool may_have_run = tb_mcp_request_cancel(call->request) || call->rounds > 0;
     tb_log(TB_WARN, "server \"%s\": \"%s\" timed out after %g s; see sidecar.mcp_timeout",
            call->server->name, call->tool.name.ptr, TB_SECONDS(call->limit));
     if (call->result.len == 0)
@@ -105,8 +105,11 @@ static void take_answer(call_t *call, const tb_mcp_reply_t *reply) {
     finish(call);
 }
 
-static void put_failure(tb_buf_t *out, const tb_mcp_reply_t *reply) {
-    if (reply->outcome == TB_MCP_DENIED)
+static void put_failure(call_t *call, const tb_mcp_reply_t *reply) {
+    tb_buf_t *out = &call->result;
+    if (call->rounds > 0 && (reply->outcome == TB_MCP_DENIED || reply->outcome == TB_MCP_UNSENT))
+        tb_mcp_error_put(out, "The tool became unavailable before it finished. It may have run.");
+    else if (reply->outcome == TB_MCP_DENIED)
         tb_mcp_error_put(out, "The tool did not run: its server refused the token.");
     else if (reply->outcome == TB_MCP_UNSENT)
         tb_mcp_error_put(out, "The tool is unavailable, and did not run.");
@@ -127,7 +130,7 @@ static void on_reply(void *ctx, const tb_mcp_reply_t *reply) {
         try_again(call, reply->cause);
         return;
     }
-    put_failure(&call->result, reply);
+    put_failure(call, reply);
     if (reply->code == TB_MCP_HEADER_MISMATCH)
         call->session->list_is_current = false;
     if (call->may_try_again && may_blame_session(reply)) {
@@ -155,7 +158,7 @@ void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input,
                      .ctx = ctx,
                      .deadline = tb_timer_new(on_deadline, call)};
     if (!tb_mcp_server_read(server)) {
-        put_failure(&call->result, &(tb_mcp_reply_t){.outcome = TB_MCP_UNSENT});
+        put_failure(call, &(tb_mcp_reply_t){.outcome = TB_MCP_UNSENT});
         finish(call);
     } else if (!tb_mcp_allows(server->settings, call->tool.name)) {
         tb_mcp_error_put(&call->result, "The tool is not allowed, and did not run.");

@@ -285,3 +285,11 @@ def test_a_call_that_cannot_go_on_is_given_up(sandbox, provider, fields, sending
     text, is_error = Rig(sandbox, provider, a=server).start().call("work")
     assert text.startswith("The tool did not finish") and is_error
     assert len(server.calls) == sendings
+
+
+def test_a_call_that_is_stopped_between_rounds_may_have_run(sandbox, provider):
+    server = sandbox.mcp("newest", "work")
+    server.script("work", unfinished(requestState="s"), HttpError(401))
+    text, is_error = Rig(sandbox, provider, a=server).start().call("work")
+    assert text.endswith("It may have run.") and is_error
+    assert len(server.calls) == 2
