@@ -11,7 +11,7 @@
 #define DESCRIPTION_MAX (64 * TB_KIB)
 #define SCHEMA_MAX (256 * TB_KIB)
 #define CURSOR_MAX (64 * TB_KIB)
-#define LIFE_MIN (60 * TB_SECOND) /* Many servers say 0, for want of a better idea. */
+#define USUAL_LIFE (60 * TB_SECOND) /* For a ttlMs of 0, which many servers say by default. */
 
 struct tb_mcp_listing {
     tb_mcp_session_t *session; /* The request holds it. */
@@ -82,7 +82,7 @@ static void take_page(tb_mcp_listing_t *listing, const tb_mcp_reply_t *reply) {
     if (!json_is_number(json_object_get(reply->json, "ttlMs")))
         return;
     const tb_ms_t life = (tb_ms_t)tb_json_count(reply->json, "ttlMs");
-    const tb_ms_t expires = tb_clock_now() + (life > LIFE_MIN ? life : LIFE_MIN);
+    const tb_ms_t expires = tb_clock_now() + (life > 0 ? life : USUAL_LIFE);
     if (!tools->expires || expires < tools->expires)
         tools->expires = expires;
 }

@@ -293,3 +293,16 @@ def test_a_call_that_is_stopped_between_rounds_may_have_run(sandbox, provider):
     text, is_error = Rig(sandbox, provider, a=server).start().call("work")
     assert text.endswith("It may have run.") and is_error
     assert len(server.calls) == 2
+
+
+@pytest.mark.parametrize("ttl_ms, expires", [(1, True), (0, False), (2**63 - 1, False)])
+def test_a_list_lasts_for_its_ttl(sandbox, provider, ttl_ms, expires):
+    server = sandbox.mcp("newest", "old")
+    server.ttl_ms = ttl_ms
+    rig = Rig(sandbox, provider, a=server).start()
+    assert rig.offered() == ["local", "old"]
+    server.tools = {"new": server.tools["old"]}
+    if expires:
+        assert becomes_true(lambda: rig.offered() == ["local", "new"])
+    else:
+        assert rig.offered() == rig.offered() == ["local", "old"]
