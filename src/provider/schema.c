@@ -6,10 +6,20 @@ static bool is_combinator(tb_str_t key) {
     return tb_str_is(key, "oneOf") || tb_str_is(key, "anyOf") || tb_str_is(key, "allOf");
 }
 
+static bool is_refused_at_root(tb_str_t key) {
+    return is_combinator(key) || tb_str_is(key, "enum") || tb_str_is(key, "not");
+}
+
+/* Some languages write an empty map as [], and an empty list as null or {}. */
+static bool is_misshapen(tb_str_t key, tb_str_t value) {
+    return (tb_str_is(key, "properties") && !tb_str_starts(value, "{")) ||
+           (tb_str_is(key, "required") && !tb_str_starts(value, "["));
+}
+
 static bool has_plain_root(tb_str_t schema) {
     bool is_object = false;
     for (tb_str_t key, value; tb_json_next_member(&schema, &key, &value);) {
-        if (is_combinator(key))
+        if (is_refused_at_root(key) || is_misshapen(key, value))
             return false;
         if (tb_str_is(key, "type"))
             is_object = tb_str_is(value, "\"object\"");
@@ -56,7 +66,7 @@ void tb_schema_put(tb_buf_t *out, tb_str_t schema, tb_buf_t *left_out) {
     put_all_properties(out, schema);
     tb_buf_puts(out, "}");
     for (tb_str_t key, value; tb_json_next_member(&schema, &key, &value);)
-        if (!tb_str_is(key, "type") && !tb_str_is(key, "properties"))
-            put_member(is_combinator(key) ? left_out : out, key, value);
+        if (!tb_str_is(key, "type") && !tb_str_is(key, "properties") && !is_misshapen(key, value))
+            put_member(is_refused_at_root(key) ? left_out : out, key, value);
     tb_buf_puts(out, "}");
 }

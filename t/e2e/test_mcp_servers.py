@@ -306,3 +306,22 @@ def test_a_list_lasts_for_its_ttl(sandbox, provider, ttl_ms, expires):
         assert becomes_true(lambda: rig.offered() == ["local", "new"])
     else:
         assert rig.offered() == rig.offered() == ["local", "old"]
+
+
+def test_schemas_that_providers_refuse_are_mended(sandbox, provider):
+    some, empty = {"q": {"type": "string"}}, {"type": "object", "properties": {}}
+    cases = [
+        ({}, empty),
+        ({"type": "string"}, empty),
+        ({"properties": some}, empty | {"properties": some}),
+        ({"anyOf": [{"properties": some}]}, empty | {"properties": some}),
+        ({"type": "object", "oneOf": [{"properties": some}]}, empty | {"properties": some}),
+        ({"type": "object", "not": {"properties": some}}, empty),
+        ({"type": "object", "enum": [{"properties": some}]}, empty),
+        ({"type": "object", "properties": []}, empty),
+        ({"type": "object", "properties": some, "required": None}, empty | {"properties": some}),
+    ]
+    server = sandbox.mcp("json")
+    server.tools = {f"tool{i}": given for i, (given, _) in enumerate(cases)}
+    assert Rig(sandbox, provider, a=server).start().call("tool3") == ("tool3 ran", False)
+    assert [schema for _, _, schema in provider.last.tools[1:]] == [sent for _, sent in cases]
