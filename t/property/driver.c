@@ -129,7 +129,7 @@ static void set_system(const tb_str_t *args) {
 static void add_tool(const tb_str_t *args) {
     tb_request_t *request = &run.request;
     request->tools = with_room(request->tools, request->tool_count, sizeof(tb_tool_t));
-    request->tools[request->tool_count++] = (tb_tool_t){args[0], args[1], args[2]};
+    request->tools[request->tool_count++] = (tb_tool_t){args[0], args[1], .parameters = args[2]};
 }
 
 static void add_message(const tb_str_t *args) {
