@@ -84,7 +84,7 @@ _RULES = {
     ],
     "provider/schema.c": [
         ("the root is an object", "return is_object;", "return true;"),
-        ("the root has no combinator", "if (is_combinator(key))", "if (false)"),
+        ("the root has no combinator", "is_refused_at_root(key) ||", "false ||"),
     ],
     "provider/anthropic_request.c": [
         ("no long name", ".max = 128", ".max = 256"),
