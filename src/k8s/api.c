@@ -156,7 +156,8 @@ static bool read_account(char *token, size_t size, tb_err_t *err) {
 }
 
 static void start(call_t *call, const tb_api_request_t *request, const char *authorization) {
-    static const tb_http_handlers_t handlers = {on_head, on_body, on_ended};
+    static const tb_http_handlers_t handlers = {
+        .head = on_head, .body = on_body, .ended = on_ended};
     tb_buf_t url = {0}, body = {0};
     tb_buf_printf(&url, "%s/apis/%s/namespaces/%s/%s", api.origin, request->group, api.namespace,
                   request->path);

@@ -78,7 +78,8 @@ static void discard(tb_mcp_parcel_t *parcel) {
 
 tb_mcp_exchange_t *tb_mcp_exchange_open(tb_mcp_parcel_t *parcel, const tb_mcp_handlers_t *handlers,
                                         void *ctx) {
-    static const tb_http_handlers_t http_handlers = {on_head, on_body, on_ended};
+    static const tb_http_handlers_t http_handlers = {
+        .head = on_head, .body = on_body, .ended = on_ended};
     if (!client.http)
         client.http = tb_http_new();
     tb_mcp_headers_t *headers = &parcel->headers;

@@ -114,6 +114,12 @@ static void report(tb_http_call_t *call) {
     if (call->handlers && call->received.len > 0)
         call->handlers->body(call->ctx, tb_buf_str(&call->received));
     tb_buf_consume(&call->received, call->received.len);
+    if (call->handlers && call->handlers->linked && call->finished && call->result == CURLE_OK) {
+        curl_socket_t fd;
+        curl_easy_getinfo(call->easy, CURLINFO_ACTIVESOCKET, &fd);
+        call->finished = false;
+        call->handlers->linked(call->ctx, fd);
+    }
     call->http->reporting = NULL;
     if (!call->handlers)
         destroy(call);
@@ -349,6 +355,7 @@ tb_http_call_t *tb_http_start(tb_http_t *http, const tb_http_request_t *request,
     set_connection(call, request);
     set_message(call, request);
     set_callbacks(call);
+    curl_easy_setopt(call->easy, CURLOPT_CONNECT_ONLY, (long)(handlers->linked != NULL));
     if (call->stall_timeout > 0)
         tb_timer_set(call->stall_timer, call->stall_timeout);
     require(curl_multi_add_handle(http->multi, call->easy) == CURLM_OK);
@@ -368,6 +375,18 @@ void tb_http_cancel(tb_http_call_t *call) {
         call->handlers = NULL;
     else
         destroy(call);
+}
+
+ssize_t tb_http_link_read(tb_http_call_t *call, char *bytes, size_t size) {
+    size_t count = 0;
+    const CURLcode code = curl_easy_recv(call->easy, bytes, size, &count);
+    return code == CURLE_AGAIN ? 0 : code == CURLE_OK && count > 0 ? (ssize_t)count : -1;
+}
+
+ssize_t tb_http_link_write(tb_http_call_t *call, tb_str_t bytes) {
+    size_t count = 0;
+    const CURLcode code = curl_easy_send(call->easy, bytes.ptr, bytes.len, &count);
+    return code == CURLE_AGAIN || code == CURLE_OK ? (ssize_t)count : -1;
 }
 
 static bool parse_number(const char *text, double *number) {

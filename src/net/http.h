@@ -8,6 +8,8 @@
 #include "core/clock.h"
 #include "core/err.h"
 
+#include <sys/types.h>
+
 #define TB_HTTP_HEAD_MAX (256 * TB_KIB) /* All the headers of a response. */
 #define TB_HTTP_IDLE_MAX 1024           /* Connections that are kept for later calls. */
 
@@ -45,6 +47,9 @@ typedef enum {
 typedef struct {
     void (*head)(void *ctx, int status); /* Once, before any of the body. */
     void (*body)(void *ctx, tb_str_t bytes);
+    /* Makes the call a bare link to the URL's host: no request is sent, and once it is connected
+     * this gets the descriptor to watch, and the call lasts until it is cancelled. */
+    void (*linked)(void *ctx, int fd);
     /* The call is gone, and must not be used again. */
     void (*ended)(void *ctx, tb_http_outcome_t outcome, const char *detail);
 } tb_http_handlers_t;
@@ -56,6 +61,10 @@ TB_NOT_NULL tb_http_call_t *tb_http_start(tb_http_t *http, const tb_http_request
 const char *tb_http_header(const tb_http_call_t *call, const char *name);
 /* Closes the call's connection. No handler runs afterwards. Accepts NULL. */
 void tb_http_cancel(tb_http_call_t *call);
+
+/* For a link. Each returns a count of bytes, 0 if it would have to wait, or -1 at the end. */
+ssize_t tb_http_link_read(tb_http_call_t *call, char *bytes, size_t size);
+ssize_t tb_http_link_write(tb_http_call_t *call, tb_str_t bytes);
 
 /* The wait that the values of retry-after-ms and Retry-After (seconds or a date) ask for, else 0.
  */

@@ -54,15 +54,24 @@ static const char *full_origin(tb_pool_t *pool, CURLU *parsed) {
     return origin.ptr;
 }
 
-const char *tb_url_follow(tb_pool_t *pool, const char *base, const char *reference) {
+static const char *resolve(tb_pool_t *pool, const char *base, const char *reference,
+                           bool may_leave) {
     CURLU *parsed = curl_url();
     bool ok = curl_url_set(parsed, CURLUPART_URL, base, 0) == CURLUE_OK;
     const char *origin = full_origin(pool, parsed);
     ok = ok && curl_url_set(parsed, CURLUPART_URL, reference, CURLU_DISALLOW_USER) == CURLUE_OK &&
-         strcasecmp(origin, full_origin(pool, parsed)) == 0;
+         (may_leave || strcasecmp(origin, full_origin(pool, parsed)) == 0);
     const char *url = ok ? get_part(pool, parsed, CURLUPART_URL).ptr : NULL;
     curl_url_cleanup(parsed);
     return url;
+}
+
+const char *tb_url_resolve(tb_pool_t *pool, const char *base, const char *reference) {
+    return resolve(pool, base, reference, true);
+}
+
+const char *tb_url_follow(tb_pool_t *pool, const char *base, const char *reference) {
+    return resolve(pool, base, reference, false);
 }
 
 const char *tb_url_escape(tb_pool_t *pool, tb_str_t text) {

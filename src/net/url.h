@@ -16,7 +16,9 @@ bool tb_url_parse(tb_pool_t *pool, const char *text, tb_url_t *url, tb_err_t *er
 /* Puts `path`, which starts with a slash and may have a query, between the base's path and its
  * query. */
 const char *tb_url_join(tb_pool_t *pool, const tb_url_t *base, const char *path);
-/* Where `reference` leads from the URL `base`. NULL if that is nowhere, or on another origin. */
+/* Where `reference` leads from the URL `base`. NULL if that is nowhere. */
+const char *tb_url_resolve(tb_pool_t *pool, const char *base, const char *reference);
+/* Likewise, and NULL also if it is on another origin. */
 const char *tb_url_follow(tb_pool_t *pool, const char *base, const char *reference);
 /* `text` as the value of a query's parameter, or as a part of a path. */
 const char *tb_url_escape(tb_pool_t *pool, tb_str_t text);

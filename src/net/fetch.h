@@ -1,0 +1,30 @@
+/* An HTTP call whose response is wanted whole. It keeps the rules of net/http.h. */
+#pragma once
+
+#include "net/http.h"
+
+#define TB_FETCH_HEADERS_MAX 6
+
+typedef struct tb_fetch tb_fetch_t;
+
+/* It dies when the callback returns. */
+typedef struct {
+    int status; /* 0 if no whole response came; then `cause` says why. */
+    const char *cause;
+    bool is_too_large;
+    tb_str_t body;
+    const char *headers[TB_FETCH_HEADERS_MAX]; /* The wanted ones, in order; "" where absent. */
+} tb_fetched_t;
+
+typedef struct {
+    tb_http_request_t request;
+    const char *const *wanted; /* Names of headers, ending with NULL; optional. It is kept. */
+    size_t body_max;
+    tb_ms_t limit; /* For all of it. */
+    /* Once, from the loop, unless it is cancelled. The fetch is gone by then. */
+    void (*done)(void *ctx, const tb_fetched_t *fetched);
+    void *ctx;
+} tb_fetch_plan_t;
+
+TB_NOT_NULL tb_fetch_t *tb_fetch_start(tb_http_t *http, const tb_fetch_plan_t *plan);
+void tb_fetch_cancel(tb_fetch_t *fetch); /* Accepts NULL. */
