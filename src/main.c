@@ -1,5 +1,6 @@
 /* Picks a role by the title that the master gave this process, or a command by its first argument.
  */
+#include "channel/job.h"
 #include "cli/chat.h"
 #include "cli/daemon.h"
 #include "cli/logs.h"
@@ -8,6 +9,7 @@
 #include "cli/verify.h"
 #include "core/process.h"
 #include "history/worker.h"
+#include "job/llm.h"
 #include "job/process.h"
 #include "k8s/launcher.h"
 #include "k8s/watch.h"
@@ -30,6 +32,11 @@ const tb_launcher_t *const tb_launchers[] = {
     [TB_LAUNCHER_KUBERNETES] = &tb_kubernetes_launcher,
 };
 
+tb_job_run_t *const tb_job_runs[] = {
+    [TB_JOB_LLM] = tb_llm_job_run,
+    [TB_JOB_CHANNEL] = tb_channel_job_run,
+};
+
 static const struct {
     const char *name;
     int (*main)(int argc, char **argv);
@@ -50,7 +57,7 @@ static void prepare_process(void) {
 
 static int run_role(tb_str_t title) {
     prctl(PR_SET_NAME, "tightbeam"); /* Or it would be "exe". */
-    if (tb_str_starts(title, TB_JOB_TITLE))
+    if (tb_str_has(title, " job "))
         return tb_process_job_main();
     for (size_t i = 0; i < TB_COUNT(workers); i++)
         if (tb_str_starts(tb_str_skip(title, strlen(TB_TITLE)), workers[i]->name))

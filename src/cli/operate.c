@@ -23,14 +23,17 @@ void tb_operate_on(const char *conf_path) {
 
 /* ---- status ---- */
 
-/* The server's figures of a model join the master's entry, if a reload has left one. */
-static void merge(json_t *status, json_t *figures) {
-    const json_t *models = json_object_get(status, "models");
-    for (size_t i = 0; i < json_array_size(models); i++) {
-        json_t *model = json_array_get(models, i);
-        json_object_update_missing(model, json_object_get(json_object_get(figures, "models"),
-                                                          tb_json_text(model, "name").ptr));
+/* The server's figures of a model or channel join the master's entry, if a reload has left one. */
+static void merge_list(const json_t *list, const json_t *figures) {
+    for (size_t i = 0; i < json_array_size(list); i++) {
+        json_t *item = json_array_get(list, i);
+        json_object_update_missing(item, json_object_get(figures, tb_json_text(item, "name").ptr));
     }
+}
+
+static void merge(json_t *status, json_t *figures) {
+    merge_list(json_object_get(status, "models"), json_object_get(figures, "models"));
+    merge_list(json_object_get(status, "channels"), json_object_get(figures, "channels"));
     json_object_update_missing(status, figures);
 }
 

@@ -3,7 +3,7 @@
 #include "core/control.h"
 #include "core/master.h"
 #include "core/version.h"
-#include "job/llm.h"
+#include "job/process.h"
 #include "runtime/runtime.h"
 
 #include <ctype.h>
@@ -91,12 +91,8 @@ static int run(const options_t *options) {
         status = fail(&err);
     } else if (options->check) {
         printf("%s is ok\n", options->conf_path);
-    } else if (conf->is_job && conf->job.type == TB_JOB_CHANNEL) {
-        status = fail(&(tb_err_t){"this version speaks no chat platform; remove the channel"});
     } else if (conf->is_job) {
-        tb_log_set_name("llm-job");
-        tb_log_set_level(conf->log_level);
-        status = tb_llm_job_run(&conf->job, -1);
+        status = tb_job_run(&conf->job, conf->log_level, -1);
     } else {
         return tb_master_run(options->conf_path, conf);
     }

@@ -48,39 +48,52 @@ static void forget(child_t *child) {
     free(child);
 }
 
-static void send_setup(int link_fd, int server_fd, const child_t *child, const tb_conf_t *conf,
-                       const tb_model_t *model) {
+static bool fill_setup(tb_job_setup_t *setup, const tb_conf_t *conf, const tb_job_ref_t *ref) {
+    const tb_model_t *model =
+        ref->type == TB_JOB_LLM ? tb_conf_model(conf, tb_str(ref->name)) : NULL;
+    const tb_channel_t *channel =
+        ref->type == TB_JOB_CHANNEL ? tb_conf_channel(conf, tb_str(ref->name)) : NULL;
+    if (!model && !channel)
+        return false;
+    memset(setup, 0, sizeof *setup);
+    setup->log_level = conf->log_level;
+    tb_job_conf_t *job = &setup->conf;
+    job->type = ref->type;
+    memcpy(job->name, ref->name, sizeof ref->name);
+    memcpy(job->job_id, ref->id, sizeof ref->id);
+    memcpy(job->secret_dir, (model ? &model->launch : &channel->launch)->secret_dir, TB_PATH_SIZE);
+    if (model) {
+        job->idle_timeout = model->idle_timeout;
+        job->stall_timeout = model->stall_timeout;
+        job->capacity = model->concurrency;
+        job->is_discreet = conf->sidecar.socket[0] != '\0';
+    }
+    return true;
+}
+
+/* A new socket takes this much at once. The master hears nothing from a holder of a key. */
+static void send_setup(int link_fd, int server_fd, const tb_job_setup_t *setup) {
     static const tb_ipc_route_t no_routes[TB_MSG_COUNT];
-    tb_job_setup_t setup;
-    memset(&setup, 0, sizeof setup);
-    setup.log_level = conf->log_level;
-    setup.conf.idle_timeout = model->idle_timeout;
-    setup.conf.stall_timeout = model->stall_timeout;
-    setup.conf.capacity = model->concurrency;
-    setup.conf.is_discreet = conf->sidecar.socket[0] != '\0';
-    memcpy(setup.conf.name, model->name, sizeof model->name);
-    memcpy(setup.conf.secret_dir, model->launch.secret_dir, sizeof model->launch.secret_dir);
-    memcpy(setup.conf.job_id, child->state.ref.id, sizeof child->state.ref.id);
-    /* A new socket takes this much at once. The master hears nothing from a holder of a key. */
     tb_ipc_t *ipc = tb_ipc_open(link_fd, no_routes, NULL, NULL);
-    tb_ipc_send(ipc, &(tb_ipc_msg_t){TB_MSG_JOB_SETUP, .body = TB_BYTES_OF(setup), .has_fd = true,
+    tb_ipc_send(ipc, &(tb_ipc_msg_t){TB_MSG_JOB_SETUP, .body = TB_BYTES_OF(*setup), .has_fd = true,
                                      .fd = server_fd});
     tb_ipc_close(ipc);
 }
 
 static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
-    const tb_model_t *model = tb_conf_model(conf, tb_str(child->state.ref.name));
+    const tb_job_ref_t *ref = &child->state.ref;
+    tb_job_setup_t setup;
     int ends[2], link_fd;
-    if (!model) {
-        tb_err_set(err, "its model has left the configuration");
+    if (!fill_setup(&setup, conf, ref)) {
+        tb_err_set(err, "its %s has left the configuration", tb_job_subjects[ref->type]);
         return -1;
     }
     if (!tb_socket_pair(ends)) {
         tb_err_set_errno(err, "cannot make a socket");
         return -1;
     }
-    char title[sizeof TB_JOB_TITLE + TB_NAME_SIZE];
-    snprintf(title, sizeof title, TB_JOB_TITLE "%s", model->name);
+    char title[2 * TB_NAME_SIZE];
+    snprintf(title, sizeof title, TB_TITLE "%s job %s", tb_job_type_names[ref->type], ref->name);
     const pid_t pid = tb_process_start(title, -1, &link_fd, err);
     if (pid < 0) {
         tb_close(ends[0]);
@@ -89,8 +102,9 @@ static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
     }
     child->pid = pid;
     child->started = tb_clock_now();
-    send_setup(link_fd, ends[1], child, conf, model);
-    tb_log(TB_INFO, "started the Job of model \"%s\" (pid %d)", model->name, (int)pid);
+    send_setup(link_fd, ends[1], &setup);
+    tb_log(TB_INFO, "started the Job of %s \"%s\" (pid %d)", tb_job_subjects[ref->type], ref->name,
+           (int)pid);
     return ends[0];
 }
 
@@ -98,6 +112,7 @@ int tb_children_start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
     if (find(ref) || child_count == TB_JOBS_MAX)
         return -1;
     child_t *child = tb_alloc(sizeof *child);
+    child->state.ref.type = ref->type == TB_JOB_CHANNEL ? TB_JOB_CHANNEL : TB_JOB_LLM;
     memcpy(child->state.ref.name, ref->name, sizeof ref->name - 1);
     memcpy(child->state.ref.id, ref->id, sizeof ref->id - 1);
     tb_list_append(&children, &child->link);
@@ -108,7 +123,8 @@ int tb_children_start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
         child->state.ended = child->state.failed = true;
         snprintf(child->state.cause, sizeof child->state.cause, "could not start: %.200s",
                  err.text);
-        tb_log(TB_ERROR, "the Job of model \"%s\" %s", child->state.ref.name, child->state.cause);
+        tb_log(TB_ERROR, "the Job of %s \"%s\" %s", tb_job_subjects[child->state.ref.type],
+               child->state.ref.name, child->state.cause);
     }
     tell_changed();
     return fd;
@@ -148,8 +164,9 @@ void tb_children_reap(pid_t pid, int status) {
             continue;
         const tb_ending_t ending = tb_process_ending(status);
         const bool is_expected = child->dismissed ? tb_process_obeyed(status) : status == 0;
-        tb_log(is_expected ? TB_INFO : TB_WARN, "the Job of model \"%s\" (pid %d) %s",
-               child->state.ref.name, (int)pid, ending.text);
+        tb_log(is_expected ? TB_INFO : TB_WARN, "the Job of %s \"%s\" (pid %d) %s",
+               tb_job_subjects[child->state.ref.type], child->state.ref.name, (int)pid,
+               ending.text);
         child->pid = 0;
         child->state.ended = true;
         child->state.failed = status != 0;
@@ -181,7 +198,8 @@ void tb_children_visit(void (*visit)(void *ctx, const tb_child_view_t *job), voi
     TB_LIST_EACH (link, &children) {
         const child_t *child = TB_OWNER(link, child_t, link);
         if (child->pid)
-            visit(ctx, &(tb_child_view_t){.model = child->state.ref.name,
+            visit(ctx, &(tb_child_view_t){.type = child->state.ref.type,
+                                          .name = child->state.ref.name,
                                           .pid = child->pid,
                                           .started = child->started,
                                           .stopping = child->stopped || child->dismissed});

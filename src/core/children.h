@@ -8,7 +8,7 @@
 
 /* `changed` is called whenever tb_children_list would give another answer. */
 void tb_children_init(void (*changed)(void));
-/* The model's settings come from the catalog, never from the request. Returns a socket to the new
+/* Its settings come from the catalog, never from the request. Returns a socket to the new
  * Job, for the server, or -1. */
 int tb_children_start(const tb_conf_t *conf, const tb_job_ref_t *ref);
 void tb_children_stop(const tb_job_ref_t *ref);
@@ -21,7 +21,8 @@ void tb_children_list(tb_buf_t *states); /* Appends a tb_job_state_t for each. *
 
 /* What the operator may see of a Job, which leaves out its id. */
 typedef struct {
-    const char *model;
+    tb_job_type_t type;
+    const char *name;
     pid_t pid;
     tb_ms_t started;
     bool stopping;

@@ -23,41 +23,84 @@ static const config_setting_t *find(const tb_conf_file_t *file, const char *name
 
 /* ---- A controller's file ---- */
 
-static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err) {
-    if (!tb_is_name(model->name))
-        return tb_fail(err, "a model needs a name of letters, digits and \"._-\"; write one such "
-                            "as name = \"main\";");
-    if (conf->launcher == TB_LAUNCHER_PROCESS && !model->launch.secret_dir[0])
-        return tb_fail(err, "model \"%s\" has no secret_dir; set it to its credential directory",
-                       model->name);
-    if (conf->launcher == TB_LAUNCHER_EXTERNAL && !model->launch.job_id_file[0])
+static bool check_launch(const tb_conf_t *conf, const char *subject, const char *name,
+                         tb_launch_t *launch, tb_err_t *err) {
+    if (!tb_is_name(name))
+        return tb_fail(
+            err,
+            "a %s needs a name of letters, digits and \"._-\"; write one such as name = \"main\";",
+            subject);
+    if (conf->launcher == TB_LAUNCHER_PROCESS && !launch->secret_dir[0])
+        return tb_fail(err, "%s \"%s\" has no secret_dir; set it to its credential directory",
+                       subject, name);
+    if (conf->launcher != TB_LAUNCHER_EXTERNAL)
+        return true;
+    if (!launch->job_id_file[0])
         return tb_fail(err,
-                       "model \"%s\" has no job_id_file, which the external launcher needs; set it "
+                       "%s \"%s\" has no job_id_file, which the external launcher needs; set it "
                        "to the file from which its Job reads its id",
-                       model->name);
-    if (conf->launcher == TB_LAUNCHER_EXTERNAL &&
-        !tb_conf_read_job_id(model->launch.job_id_file, model->launch.job_id, err))
+                       subject, name);
+    return tb_conf_read_job_id(launch->job_id_file, launch->job_id, err);
+}
+
+static bool share_id(const tb_launch_t *a, const tb_launch_t *b) {
+    return a->job_id[0] && strcmp(a->job_id, b->job_id) == 0;
+}
+
+static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err) {
+    if (!check_launch(conf, "model", model->name, &model->launch, err))
         return false;
     for (const tb_model_t *other = conf->models; other < model; other++) {
         if (strcmp(other->name, model->name) == 0)
             return tb_fail(err, "two models are named \"%s\"; rename one", model->name);
-        if (model->launch.job_id[0] && strcmp(other->launch.job_id, model->launch.job_id) == 0)
+        if (share_id(&other->launch, &model->launch))
             return tb_fail(err, "models \"%s\" and \"%s\" have one Job id; give each its own",
                            other->name, model->name);
     }
     return true;
 }
 
+static bool check_channel(const tb_conf_t *conf, tb_channel_t *channel, tb_err_t *err) {
+    if (!check_launch(conf, "channel", channel->name, &channel->launch, err))
+        return false;
+    if (channel->target_model[0] && !tb_conf_model(conf, tb_str(channel->target_model)))
+        return tb_fail(err,
+                       "target_model is \"%s\", but no model has that name; name one in models",
+                       channel->target_model);
+    bool shares_id = false;
+    for (size_t i = 0; i < conf->model_count; i++)
+        shares_id = shares_id || share_id(&conf->models[i].launch, &channel->launch);
+    for (const tb_channel_t *other = tb_conf_channels(conf); other < channel; other++) {
+        if (strcmp(other->name, channel->name) == 0)
+            return tb_fail(err, "two channels are named \"%s\"; rename one", channel->name);
+        shares_id = shares_id || share_id(&other->launch, &channel->launch);
+    }
+    if (shares_id)
+        return tb_fail(err, "channel \"%s\" has another's Job id; give each its own",
+                       channel->name);
+    const tb_hash_t hash = tb_sha256(TB_BYTES_OF(*channel));
+    tb_str_copy(channel->launch.revision, TB_REVISION_SIZE, tb_str(hash.hex));
+    return true;
+}
+
+/* Returns the item's group, or NULL. */
+static const config_setting_t *read_item(const tb_conf_file_t *file, tb_job_type_t type,
+                                         unsigned index, void *item, tb_err_t *err) {
+    const config_setting_t *list = find(file, type == TB_JOB_LLM ? "models" : "channels");
+    const config_setting_t *group = config_setting_get_elem(list, index);
+    const tb_directive_t *table = type == TB_JOB_LLM ? tb_model_directives : tb_channel_directives;
+    const bool ok = config_setting_is_group(group)
+                        ? tb_directives_read(file, table, group, item, err)
+                        : refuse(file, list, err, "each %s must be a group; put { } around it",
+                                 tb_job_subjects[type]);
+    return ok ? group : NULL;
+}
+
 static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
-    const config_setting_t *list = find(file, "models");
     for (unsigned i = 0; i < conf->model_count; i++) {
-        const config_setting_t *group = config_setting_get_elem(list, i);
-        if (!config_setting_is_group(group))
-            return refuse(file, list, err, "each model must be a group; put { } around it");
-        if (!tb_directives_read(file, tb_model_directives, group, &conf->models[i], err))
-            return false;
-        if (!check_model(conf, &conf->models[i], err))
-            return tb_conf_file_blame(file, group, err);
+        const config_setting_t *group = read_item(file, TB_JOB_LLM, i, &conf->models[i], err);
+        if (!group || !check_model(conf, &conf->models[i], err))
+            return group && tb_conf_file_blame(file, group, err);
     }
     qsort(conf->models, conf->model_count, sizeof conf->models[0], tb_compare_names);
     if (conf->default_model[0] && !conf->awaits_catalog &&
@@ -65,6 +108,20 @@ static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *e
         return refuse(file, find(file, "default_model"), err,
                       "default_model is \"%s\", but no model has that name; name one in models",
                       conf->default_model);
+    return true;
+}
+
+static bool read_channels(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
+    tb_channel_t *channels = (tb_channel_t *)tb_conf_channels(conf);
+    for (unsigned i = 0; i < conf->channel_count; i++) {
+        const config_setting_t *group = read_item(file, TB_JOB_CHANNEL, i, &channels[i], err);
+        if (group && !tb_directive_find(group, "type"))
+            return refuse(file, group, err,
+                          "a channel needs a type; write \"discord\" or \"slack\"");
+        if (!group || !check_channel(conf, &channels[i], err))
+            return group && tb_conf_file_blame(file, group, err);
+    }
+    qsort(channels, conf->channel_count, sizeof *channels, tb_compare_names);
     return true;
 }
 
@@ -186,20 +243,25 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
         return refuse(file, find(file, "models"), err,
                       "the kubernetes launcher takes its models from TightbeamModel resources; "
                       "remove models");
+    if (conf->awaits_catalog && conf->channel_count > 0)
+        return refuse(file, find(file, "channels"), err,
+                      "the kubernetes launcher takes its channels from TightbeamChannel resources; "
+                      "remove channels");
     if (conf->awaits_catalog && !tb_conf_complete_kubernetes(conf, err))
         return tb_conf_file_blame(file, find(file, "kubernetes"), err);
     if (running && !check_reload(file, conf, running, err))
         return false;
-    if (conf->is_job && conf->model_count > 0)
-        return refuse(file, find(file, "job"), err,
-                      "a file with a job block runs a Job, which has no models; give the Job a "
-                      "file of its own");
+    if (conf->is_job && conf->model_count + conf->channel_count > 0)
+        return refuse(
+            file, find(file, "job"), err,
+            "a file with a job block runs a Job, which has no models or channels; give the Job a "
+            "file of its own");
     if (conf->is_job)
         return tb_conf_complete_job(&conf->job, err) ||
                tb_conf_file_blame(file, find(file, "job"), err);
-    return read_models(file, conf, err) && read_token(file, conf, err) &&
-           check_tls(file, conf, err) && check_metrics(file, conf, err) &&
-           check_sidecar(file, conf, running, err);
+    return read_models(file, conf, err) && read_channels(file, conf, err) &&
+           read_token(file, conf, err) && check_tls(file, conf, err) &&
+           check_metrics(file, conf, err) && check_sidecar(file, conf, running, err);
 }
 
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {
@@ -207,8 +269,10 @@ tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *er
     tb_conf_t *conf = NULL;
     size_t models, channels;
     if (open_file(&file, path, err) && count_items(&file, "models", TB_MODELS_MAX, &models, err) &&
-        count_items(&file, "channels", 0, &channels, err)) {
-        conf = tb_alloc(sizeof *conf + models * sizeof conf->models[0]);
+        count_items(&file, "channels", TB_CHANNELS_MAX, &channels, err)) {
+        conf =
+            tb_alloc(sizeof *conf + models * sizeof(tb_model_t) + channels * sizeof(tb_channel_t));
+        conf->channel_count = channels;
         conf->model_count = models;
         if (!read_settings(&file, conf, running, err)) {
             free(conf);

@@ -6,6 +6,7 @@
     .name = #member, .offset = offsetof(type, member), .size = sizeof(((type *)NULL)->member)
 #define MAIN(member) FIELD(tb_conf_t, member)
 #define MODEL(member) FIELD(tb_model_t, member)
+#define CHANNEL(member) FIELD(tb_channel_t, member)
 #define LAUNCH(type, member)                                                                       \
     .name = #member, .offset = offsetof(type, launch.member),                                      \
     .size = sizeof(((type *)NULL)->launch.member)
@@ -99,5 +100,15 @@ const tb_directive_t tb_model_directives[] = {
     {MODEL(stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
     {LAUNCH(tb_model_t, secret_dir), PATH},
     {LAUNCH(tb_model_t, job_id_file), PATH},
+    {0},
+};
+
+const tb_directive_t tb_channel_directives[] = {
+    {CHANNEL(name), TEXT},
+    {CHANNEL(type), CHOICE(tb_platform_names)},
+    {CHANNEL(target_model), TEXT},
+    {CHANNEL(allow_from), .parse = tb_directive_people},
+    {LAUNCH(tb_channel_t, secret_dir), PATH},
+    {LAUNCH(tb_channel_t, job_id_file), PATH},
     {0},
 };

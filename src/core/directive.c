@@ -1,8 +1,7 @@
 #include "core/directive.h"
 
 #include "core/address.h"
-#include "core/clock.h"
-#include "core/conf_extra.h"
+#include "core/catalog.h"
 #include "core/file.h"
 #include "core/json.h"
 #include "core/utf8.h"
@@ -206,6 +205,20 @@ bool tb_directive_choice(const tb_conf_file_t *file, const tb_directive_t *row,
         tb_err_set(err, "%s%s \"%s\"", err->text, i ? " or" : "", row->choices[i]);
     }
     return false;
+}
+
+bool tb_directive_people(const tb_conf_file_t *file, const tb_directive_t *row,
+                         const config_setting_t *setting, void *field, tb_err_t *err) {
+    (void)file;
+    tb_people_t *people = field;
+    if (!config_setting_is_array(setting) && !config_setting_is_list(setting))
+        return tb_fail(err, "%s must be a list; write %s = [ \"ID\", \"ID\" ];", row->name,
+                       row->name);
+    people->is_limited = true;
+    for (int i = 0; i < config_setting_length(setting); i++)
+        if (!tb_people_add(people, tb_str(config_setting_get_string_elem(setting, i)), err))
+            return tb_fail(err, "%s %s", row->name, err->text);
+    return true;
 }
 
 /* In few digits where they say the same, so that 0.7 stays 0.7. */

@@ -36,6 +36,7 @@ tb_directive_parse_t tb_directive_address; /* char[] */
 tb_directive_parse_t tb_directive_seconds; /* tb_ms_t */
 tb_directive_parse_t tb_directive_count;   /* uint32_t or uint64_t */
 tb_directive_parse_t tb_directive_choice;  /* an enum */
+tb_directive_parse_t tb_directive_people;  /* tb_people_t */
 tb_directive_parse_t tb_directive_extra;   /* char[], of JSON; see core/conf_extra.h */
 
 /* Keeps `path`. Close the file whether or not this succeeds. */

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <poll.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/stat.h>
@@ -103,6 +104,20 @@ bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err)
     memmove(out, value.ptr, value.len);
     memset(out + value.len, 0, (size_t)got + 1 - value.len);
     return true;
+}
+
+bool tb_file_write(const char *path, int flags, tb_str_t bytes, bool sync) {
+    const int fd = open(path, O_WRONLY | O_CLOEXEC | flags, 0600);
+    const bool ok = fd >= 0 && tb_write_all(fd, bytes) && (!sync || fdatasync(fd) == 0);
+    tb_close(fd);
+    return ok;
+}
+
+bool tb_file_replace(const char *path, tb_str_t bytes) {
+    char next[PATH_MAX + sizeof ".new"];
+    snprintf(next, sizeof next, "%s.new", path);
+    return tb_file_write(next, O_CREAT | O_TRUNC, bytes, true) && rename(next, path) == 0 &&
+           tb_dir_sync_parent(path);
 }
 
 bool tb_file_lock(int fd, tb_ms_t wait) {

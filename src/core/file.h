@@ -13,6 +13,10 @@ bool tb_file_read(const char *path, size_t max, tb_buf_t *out, tb_err_t *err);
 /* Reads a file that holds one value, less a BOM and the white space around it, as a C string. It
  * makes no other copy, so the caller can wipe a secret. The value may be empty. */
 bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err);
+/* Opens the file with O_WRONLY and `flags`, and mode 0600 if that makes it. */
+bool tb_file_write(const char *path, int flags, tb_str_t bytes, bool sync);
+/* Gives the file these bytes, all or none, so that they survive a power loss. */
+bool tb_file_replace(const char *path, tb_str_t bytes);
 /* Takes the file's exclusive lock. errno is EWOULDBLOCK if another still has it after `wait`. */
 bool tb_file_lock(int fd, tb_ms_t wait);
 /* Makes the directory and its parents, mode 0700, so that they survive a power loss. */

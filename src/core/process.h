@@ -6,7 +6,6 @@
 #include <sys/types.h>
 
 #define TB_TITLE "tightbeam: "
-#define TB_JOB_TITLE TB_TITLE "llm job "
 #define TB_MASTER_FD 3 /* In the child, the socket to the master. */
 
 /* The child gets a clean environment, ignores the terminal's signals and dies with the master. It

@@ -60,6 +60,8 @@ typedef enum {
     TB_MSG_CLOSE,
     TB_MSG_LOG_REPLY,
     TB_MSG_SPENT,
+    TB_MSG_JOURNAL_READ,
+    TB_MSG_JOURNAL_WRITE,
 
     /* Server and mcp worker: see mcp/protocol.h. */
     TB_MSG_MCP_LIST,
@@ -83,6 +85,10 @@ typedef struct {
 
 /* Each model may have a Job at work and others that are finishing. */
 #define TB_JOBS_MAX ((size_t)8 * TB_MODELS_MAX)
+
+/* How long a channel's new Job may wait for the old one to go. A pod on a node that has died is
+ * never seen to; one that is alive has 30 s to exit. */
+#define TB_PREDECESSOR_LIMIT (60 * TB_SECOND)
 
 /* These two hold only bytes, so they can be read in place from a message. */
 typedef struct {

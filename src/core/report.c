@@ -59,8 +59,8 @@ static void put_channel(tb_buf_t *out, const tb_channel_t *channel) {
 }
 
 static void put_job(void *out, const tb_child_view_t *job) {
-    open_item(out, job->model);
-    tb_json_put_field(out, "type", TB_STR("llm"));
+    open_item(out, job->name);
+    tb_json_put_field(out, "type", tb_str(tb_job_type_names[job->type]));
     put_process(out, job->pid, job->started);
     put_flag(out, "stopping", job->stopping);
     tb_buf_puts(out, "}");

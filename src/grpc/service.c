@@ -35,14 +35,7 @@ static void finish(call_t *call, const ProtobufCMessage *reply) {
     free_call(call);
 }
 
-static void refuse_with(call_t *call, grpc_status_code status, const char *cause) {
-    tb_pool_t *pool = tb_pool_new();
-    tb_rpc_refuse(call->rpc, status, tb_utf8_mend(pool, tb_str(cause)).ptr);
-    tb_pool_free(pool);
-    free_call(call);
-}
-
-static void refuse(call_t *call, tb_verdict_t verdict, const char *cause) {
+void tb_service_refuse(tb_rpc_t *rpc, tb_verdict_t verdict, const char *cause) {
     static const grpc_status_code statuses[] = {
         [TB_INVALID] = GRPC_STATUS_INVALID_ARGUMENT,
         [TB_UNKNOWN] = GRPC_STATUS_FAILED_PRECONDITION,
@@ -51,7 +44,14 @@ static void refuse(call_t *call, tb_verdict_t verdict, const char *cause) {
         [TB_DAMAGED] = GRPC_STATUS_DATA_LOSS,
         [TB_DENIED] = GRPC_STATUS_PERMISSION_DENIED,
     };
-    refuse_with(call, statuses[verdict], cause);
+    tb_pool_t *pool = tb_pool_new();
+    tb_rpc_refuse(rpc, statuses[verdict], tb_utf8_mend(pool, tb_str(cause)).ptr);
+    tb_pool_free(pool);
+}
+
+static void refuse(call_t *call, tb_verdict_t verdict, const char *cause) {
+    tb_service_refuse(call->rpc, verdict, cause);
+    free_call(call);
 }
 
 static void refuse_malformed(call_t *call) {
@@ -189,9 +189,10 @@ static void close_stream(tb_stream_t *stream, const char *cause) {
     call_t *call = TB_OWNER(stream, call_t, stream);
     Pb__TurnAck ack = PB__TURN_ACK__INIT;
     if (cause)
-        refuse_with(call, GRPC_STATUS_CANCELLED, cause);
+        tb_rpc_refuse(call->rpc, GRPC_STATUS_CANCELLED, cause);
     else
-        finish(call, &ack.base);
+        tb_rpc_finish(call->rpc, &ack.base);
+    free_call(call);
 }
 
 static void on_chunks_ended(void *ctx) {

@@ -45,7 +45,8 @@ static void *new_message(tb_pool_t *pool, const ProtobufCMessageDescriptor *type
 
 /* ---- Ours to theirs ---- */
 
-static Pb__ContentBlock **from_blocks(tb_pool_t *pool, const tb_msg_t *msg) {
+Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_msg_t *msg, size_t *count) {
+    *count = msg->block_count;
     Pb__ContentBlock **out = TB_NEW(pool, Pb__ContentBlock *, msg->block_count);
     for (size_t i = 0; i < msg->block_count; i++) {
         const tb_block_t *block = &msg->blocks[i];
@@ -78,8 +79,7 @@ static Pb__ToolCall **from_calls(tb_pool_t *pool, const tb_msg_t *msg) {
 static Pb__Message *from_message(tb_pool_t *pool, const tb_msg_t *msg) {
     Pb__Message *out = new_message(pool, &pb__message__descriptor);
     out->role = tb_wire_bytes(tb_str(tb_role_names[msg->role]));
-    out->n_content = msg->block_count;
-    out->content = from_blocks(pool, msg);
+    out->content = tb_wire_from_blocks(pool, msg, &out->n_content);
     out->n_tool_calls = msg->call_count;
     out->tool_calls = from_calls(pool, msg);
     out->provider_state_json = tb_wire_bytes(msg->provider_state);
@@ -165,8 +165,8 @@ static Pb__Usage *from_usage(tb_pool_t *pool, tb_usage_t usage) {
 static Pb__TurnComplete *from_answer(tb_pool_t *pool, const tb_answer_t *answer) {
     Pb__TurnComplete *out = new_message(pool, &pb__turn_complete__descriptor);
     out->stop_reason = (Pb__StopReason)answer->stop;
-    out->n_content = answer->msg.block_count;
-    out->content = from_blocks(pool, &answer->msg);
+    out->content = tb_wire_from_blocks(pool, &answer->msg, &out->n_content);
+    out->replayed = answer->is_replay;
     out->n_tool_calls = answer->msg.call_count;
     out->tool_calls = from_calls(pool, &answer->msg);
     out->provider_state_json = tb_wire_bytes(answer->msg.provider_state);
@@ -220,7 +220,7 @@ const ProtobufCMessage *tb_wire_from_event(tb_pool_t *pool, const tb_event_t *ev
 
 /* ---- Theirs to ours ---- */
 
-static tb_block_t *to_blocks(tb_pool_t *pool, Pb__ContentBlock **in, size_t count) {
+tb_block_t *tb_wire_to_blocks(tb_pool_t *pool, Pb__ContentBlock **in, size_t count) {
     tb_block_t *blocks = TB_NEW(pool, tb_block_t, count);
     for (size_t i = 0; i < count; i++) {
         if (in[i]->block_case == PB__CONTENT_BLOCK__BLOCK_TEXT)
@@ -249,7 +249,7 @@ static tb_msg_t *to_messages(tb_pool_t *pool, Pb__Message **in, size_t count) {
     for (size_t i = 0; i < count; i++)
         messages[i] = (tb_msg_t){
             .role = tb_role_parse(tb_wire_str(in[i]->role)),
-            .blocks = to_blocks(pool, in[i]->content, in[i]->n_content),
+            .blocks = tb_wire_to_blocks(pool, in[i]->content, in[i]->n_content),
             .block_count = in[i]->n_content,
             .calls = to_calls(pool, in[i]->tool_calls, in[i]->n_tool_calls),
             .call_count = in[i]->n_tool_calls,
@@ -326,7 +326,7 @@ static tb_usage_t to_usage(const Pb__Usage *in) {
 static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
     return (tb_answer_t){
         .msg = {.role = TB_ASSISTANT,
-                .blocks = to_blocks(pool, in->content, in->n_content),
+                .blocks = tb_wire_to_blocks(pool, in->content, in->n_content),
                 .block_count = in->n_content,
                 .calls = to_calls(pool, in->tool_calls, in->n_tool_calls),
                 .call_count = in->n_tool_calls,
@@ -334,6 +334,7 @@ static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
         .stop =
             (unsigned)in->stop_reason <= TB_MAX_TOKENS ? (tb_stop_t)in->stop_reason : TB_STOP_NONE,
         .usage = to_usage(in->usage),
+        .is_replay = in->replayed,
     };
 }
 

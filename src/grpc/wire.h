@@ -15,6 +15,9 @@ tb_str_t tb_wire_str(ProtobufCBinaryData bytes);
 /* Copies all that it needs of `bytes` into `pool`. NULL if they are not such a message. */
 void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb_str_t bytes);
 
+Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_msg_t *msg, size_t *count);
+tb_block_t *tb_wire_to_blocks(tb_pool_t *pool, Pb__ContentBlock **in, size_t count);
+
 const ProtobufCMessage *tb_wire_from_request(tb_pool_t *pool, const tb_request_t *request);
 const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool, const tb_assignment_t *assignment);
 /* TurnEvent and TurnResultChunk have one encoding, so this serves for both. */

@@ -4,6 +4,8 @@
 #include "core/loop.h"
 #include "core/map.h"
 #include "core/worker.h"
+#include "history/journal.h"
+#include "history/journal_client.h"
 #include "history/protocol.h"
 
 #include <inttypes.h>
@@ -140,8 +142,11 @@ void tb_history_link(int fd) {
     static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
         [TB_MSG_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
         [TB_MSG_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
+        [TB_MSG_DONE] = {tb_journal_on_reply, .max_len = TB_JOURNAL_MAX},
+        [TB_MSG_REFUSED] = {tb_journal_on_reply, .max_len = sizeof(tb_err_t)},
     };
     tb_worker_link(&state.worker, fd, routes);
+    tb_journal_client_link(&state.worker);
     TB_LIST_EACH (link, &state.waiting)
         transmit(TB_OWNER(link, tb_history_t, waiting));
 }

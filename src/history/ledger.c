@@ -11,7 +11,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
-#include <unistd.h>
 
 #define TOTALS_MAX ((size_t)8 * TB_MODELS_MAX)
 #define APPENDED_MAX TB_MIB /* Then it is written afresh. */
@@ -107,29 +106,20 @@ void tb_ledger_put(tb_ledger_t *ledger, const tb_spent_t *spent) {
     ledger->must_sync |= spent->has_budget;
 }
 
-static bool write_to(const char *path, int flags, const tb_buf_t *bytes, bool sync) {
-    const int fd = open(path, O_WRONLY | O_CLOEXEC | flags, 0600);
-    const bool ok = fd >= 0 && tb_write_all(fd, tb_buf_str(bytes)) && (!sync || fdatasync(fd) == 0);
-    tb_close(fd);
-    return ok;
-}
-
 static bool rewrite(tb_ledger_t *ledger) {
-    char next[PATH_MAX + sizeof ".new"];
-    snprintf(next, sizeof next, "%s.new", ledger->path);
     ledger->unwritten.len = ledger->appended = 0;
     for (size_t i = 0; i < ledger->count; i++)
         put_line(&ledger->unwritten, &ledger->totals[i]);
-    return write_to(next, O_CREAT | O_TRUNC, &ledger->unwritten, true) &&
-           rename(next, ledger->path) == 0 && tb_dir_sync_parent(ledger->path);
+    return tb_file_replace(ledger->path, tb_buf_str(&ledger->unwritten));
 }
 
 void tb_ledger_flush(tb_ledger_t *ledger) {
     if (ledger->unwritten.len == 0)
         return;
     ledger->appended += ledger->unwritten.len;
-    const bool appended = ledger->can_append && ledger->appended <= APPENDED_MAX &&
-                          write_to(ledger->path, O_APPEND, &ledger->unwritten, ledger->must_sync);
+    const bool appended =
+        ledger->can_append && ledger->appended <= APPENDED_MAX &&
+        tb_file_write(ledger->path, O_APPEND, tb_buf_str(&ledger->unwritten), ledger->must_sync);
     ledger->can_append = appended || rewrite(ledger);
     if (!ledger->can_append)
         tb_log(TB_WARN, "cannot write %s: %s; until it can be, a restart forgets the latest tokens",

@@ -61,6 +61,7 @@ typedef struct {
     tb_msg_t msg;
     tb_stop_t stop;
     tb_usage_t usage;
+    bool is_replay; /* Only in an event: it comes from the log. */
 } tb_answer_t;
 
 /* Why a turn failed. */

@@ -1,7 +1,10 @@
 /* Between the server and the log worker. A conversation has one request under way at most. READ and
  * APPEND each get a LOG_REPLY with their id, and may be sent again to a worker that has started
  * anew. CLOSE lets the worker forget the conversation. SPENT is a tb_spent_t: the server sends it
- * before the ending that it counts, and the worker sends all that it has before any reply. */
+ * before the ending that it counts, and the worker sends all that it has before any reply.
+ *
+ * JOURNAL_READ and JOURNAL_WRITE carry the changes of history/journal.h. Each gets DONE or REFUSED
+ * with its id, which is 0 for a read. */
 #pragma once
 
 #include "history/layout.h"

@@ -3,6 +3,7 @@
 #include "core/list.h"
 #include "core/loop.h"
 #include "core/map.h"
+#include "history/journal.h"
 #include "history/ledger.h"
 #include "history/protocol.h"
 
@@ -21,6 +22,7 @@ static struct {
     char dir[TB_PATH_SIZE];
     tb_ipc_t *server;
     tb_ledger_t *ledger;
+    tb_journal_t *journal;
     tb_map_t logs;
     tb_list_t unsynced;
     tb_timer_t *sync_timer;
@@ -139,7 +141,22 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     sync_soon();
 }
 
+static void on_journal(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_buf_t changes = {0};
+    tb_err_t err;
+    const bool ok = msg->type == TB_MSG_JOURNAL_READ
+                        ? tb_journal_read(state.journal, &changes, &err)
+                        : tb_journal_write(state.journal, msg->body, &err);
+    tb_ipc_send(state.server,
+                &(tb_ipc_msg_t){ok ? TB_MSG_DONE : TB_MSG_REFUSED, .id = msg->id,
+                                .body = ok ? tb_buf_str(&changes) : tb_str(err.text)});
+    tb_buf_free(&changes);
+}
+
 static const tb_ipc_route_t server_routes[TB_MSG_COUNT] = {
+    [TB_MSG_JOURNAL_READ] = {.handle = on_journal},
+    [TB_MSG_JOURNAL_WRITE] = {on_journal, 1, TB_JOURNAL_MAX},
     [TB_MSG_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
     [TB_MSG_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
     [TB_MSG_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
@@ -155,6 +172,9 @@ static void forget_all(void) {
 static void link_server(tb_worker_id_t peer, int fd) {
     (void)peer;
     forget_all();
+    /* What a server that has gone failed to store was never acknowledged. */
+    tb_journal_free(state.journal);
+    state.journal = tb_journal_new(state.dir);
     tb_worker_link(&state.server, fd, server_routes);
     size_t count;
     const tb_spent_t *totals = tb_ledger_totals(state.ledger, &count);
@@ -165,6 +185,7 @@ static void link_server(tb_worker_id_t peer, int fd) {
 static void finish(void) {
     forget_all();
     tb_ledger_close(state.ledger);
+    tb_journal_free(state.journal);
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
@@ -173,6 +194,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
     state.ledger = tb_ledger_open(state.dir);
+    state.journal = tb_journal_new(state.dir);
     tb_list_init(&state.unsynced);
     state.sync_timer = tb_timer_new(sync_all, NULL);
     return true;

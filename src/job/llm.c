@@ -1,20 +1,17 @@
 #include "job/llm.h"
 
-#include "core/file.h"
 #include "grpc/wire.h"
 #include "job/llm_turn.h"
+#include "job/uplink.h"
 
-#include <fcntl.h>
-#include <poll.h>
 #include <signal.h>
-#include <stdlib.h>
 
 #define FIRST_PAUSE 20
 #define LONGEST_PAUSE TB_SECOND
 
 typedef struct {
     tb_llm_turns_t turns;
-    int adopted_fd; /* A copy of the socket to the controller, to see it close; or -1. */
+    tb_job_uplink_t uplink;
     tb_rpc_t *asking;
     bool was_assigned; /* By the call that is open. */
     bool was_ever_assigned;
@@ -39,7 +36,7 @@ static void ask(job_t *job) {
     /* The first try does not wait, so that the log can say why there is no connection. */
     const tb_call_options_t options = {
         .method = TB_METHOD("GetTurn"),
-        .wait_for_ready = job->adopted_fd < 0 && job->pause > 0,
+        .wait_for_ready = job->uplink.adopted_fd < 0 && job->pause > 0,
     };
     job->was_assigned = false;
     job->asking = tb_client_call(job->turns.client, &options, &handlers, job);
@@ -109,24 +106,6 @@ static void pause_asking(job_t *job, grpc_status_code status, tb_str_t detail) {
     tb_timer_set(job->pause_timer, job->pause);
 }
 
-/* A Job that the controller launched, or has used, is being retired. Any other is set up wrongly.
- */
-static void on_denied(job_t *job, tb_str_t detail) {
-    if (job->was_ever_assigned || job->adopted_fd >= 0) {
-        tb_log(TB_INFO, "exiting: the controller has refused this Job further turns");
-    } else {
-        tb_log(TB_ERROR, "the controller refused this Job: %.*s; check job.name and the Job's id",
-               TB_FMT(detail));
-        job->exit_status = 1;
-    }
-    stop(job);
-}
-
-static bool has_hung_up(int fd) {
-    struct pollfd state = {.fd = fd, .events = POLLRDHUP};
-    return fd >= 0 && poll(&state, 1, 0) > 0;
-}
-
 static void on_asked(void *ctx, grpc_status_code status, tb_str_t detail) {
     job_t *job = ctx;
     job->asking = NULL;
@@ -134,31 +113,13 @@ static void on_asked(void *ctx, grpc_status_code status, tb_str_t detail) {
         job->pause = 0;
         advance(job);
     } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
-        on_denied(job, detail);
-    } else if (has_hung_up(job->adopted_fd)) {
-        tb_log(TB_INFO, "exiting: the controller has gone");
+        job->exit_status = tb_job_uplink_denied(&job->uplink, job->was_ever_assigned, detail);
+        stop(job);
+    } else if (tb_job_uplink_has_gone(&job->uplink)) {
         stop(job);
     } else {
         pause_asking(job, status, detail);
     }
-}
-
-static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *err) {
-    const char *ca_pem = getenv("TIGHTBEAM_CONTROLLER_CA");
-    if (ca_pem && !ca_pem[0])
-        ca_pem = NULL;
-    tb_buf_t file = {0};
-    tb_client_t *client = NULL;
-    if (ca_pem || !conf->ca_file[0]) {
-        client = tb_client_open(conf->controller, false, ca_pem, err);
-    } else if (tb_file_read(conf->ca_file, TB_PEM_MAX, &file, err)) {
-        *tb_buf_reserve(&file, 1) = '\0';
-        client = tb_client_open(conf->controller, true, file.data, err);
-    } else {
-        tb_err_set(err, "%s; correct job.ca_file", err->text);
-    }
-    tb_buf_free(&file);
-    return client;
 }
 
 static void serve(job_t *job) {
@@ -176,19 +137,11 @@ static void serve(job_t *job) {
 }
 
 int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
-    job_t job = {
-        .turns = {.conf = conf, .on_ended = on_turn_ended, .ctx = &job},
-        .adopted_fd = controller_fd < 0 ? -1 : fcntl(controller_fd, F_DUPFD_CLOEXEC, 0),
-    };
-    tb_err_t err;
-    job.turns.client =
-        controller_fd < 0 ? connect_to_controller(conf, &err) : tb_client_adopt(controller_fd);
-    if (!job.turns.client) {
-        tb_log(TB_ERROR, "%s", err.text);
+    job_t job = {.turns = {.conf = conf, .on_ended = on_turn_ended, .ctx = &job}};
+    if (!tb_job_uplink_open(&job.uplink, conf, controller_fd))
         return 1;
-    }
+    job.turns.client = job.uplink.client;
     serve(&job);
-    tb_client_close(job.turns.client);
-    tb_close(job.adopted_fd);
+    tb_job_uplink_close(&job.uplink);
     return job.exit_status;
 }

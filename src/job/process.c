@@ -2,7 +2,6 @@
 
 #include "core/loop.h"
 #include "core/process.h"
-#include "job/llm.h"
 
 #include <string.h>
 
@@ -20,6 +19,12 @@ const tb_launcher_t tb_process_launcher = {.start = start, .stop = stop};
 void tb_process_on_jobs(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_launcher_observed(msg->body);
+}
+
+int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_fd) {
+    tb_log_set_name(conf->type == TB_JOB_LLM ? "llm-job" : "channel-job");
+    tb_log_set_level(log_level);
+    return tb_job_runs[conf->type](conf, controller_fd);
 }
 
 typedef struct {
@@ -43,11 +48,9 @@ int tb_process_job_main(void) {
     static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
         [TB_MSG_JOB_SETUP] = {on_setup, TB_ROUTE_OF(tb_job_setup_t), .has_fd = true},
     };
-    tb_log_set_name("llm-job");
     child_t child = {0};
     tb_ipc_t *master = tb_ipc_open(TB_MASTER_FD, routes, on_no_setup, &child);
     tb_loop_run();
     tb_ipc_close(master);
-    tb_log_set_level(child.setup.log_level);
-    return tb_llm_job_run(&child.setup.conf, child.server_fd);
+    return tb_job_run(&child.setup.conf, child.setup.log_level, child.server_fd);
 }

@@ -13,8 +13,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* A pod on a node that has died is never seen to go. One that is alive has 30 s to exit. */
-#define PREDECESSOR_LIMIT (60 * TB_SECOND)
 #define REQUESTS_MAX 8 /* At one time. Each takes a connection. */
 
 typedef struct {
@@ -203,7 +201,7 @@ static void advance(job_t *job) {
         if (!job->is_being_deleted && job->phase != TB_JOB_FAILED)
             remove_job(job);
     } else if (job->manifest.len > 0 && !job->state.ended) {
-        const tb_ms_t wait = job->wanted_at + PREDECESSOR_LIMIT - tb_clock_now();
+        const tb_ms_t wait = job->wanted_at + TB_PREDECESSOR_LIMIT - tb_clock_now();
         if (job->state.ref.type == TB_JOB_CHANNEL && wait > 0 && has_predecessor(job))
             tb_timer_set(job->pause, wait);
         else

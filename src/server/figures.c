@@ -30,7 +30,8 @@ static tb_sample_t sample_model(tb_engine_t *engine, const tb_model_t *model) {
 /* The caller frees the result. */
 static tb_sample_t *take_samples(const tb_facts_t *facts, size_t *count) {
     const tb_conf_t *conf = tb_engine_conf(facts->engine);
-    tb_sample_t *samples = tb_alloc((2 + TB_WORKER_COUNT + conf->model_count) * sizeof *samples);
+    tb_sample_t *samples =
+        tb_alloc((2 + TB_WORKER_COUNT + conf->model_count + conf->channel_count) * sizeof *samples);
     tb_sample_t *next = samples;
     *next++ = (tb_sample_t){TB_OF_BUILD, TB_VERSION, .up = 1};
     *next++ = (tb_sample_t){TB_OF_SERVER, .engine = tb_engine_figures(facts->engine),
@@ -42,6 +43,11 @@ static tb_sample_t *take_samples(const tb_facts_t *facts, size_t *count) {
                               .restarts = facts->workers[id].starts - 1};
     for (size_t i = 0; i < conf->model_count; i++)
         *next++ = sample_model(facts->engine, &conf->models[i]);
+    for (size_t i = 0; i < conf->channel_count; i++) {
+        const tb_channel_t *channel = &tb_conf_channels(conf)[i];
+        *next++ = (tb_sample_t){TB_OF_CHANNEL, channel->name,
+                                .channel = tb_mail_figures(facts->engine, channel)};
+    }
     *count = (size_t)(next - samples);
     return samples;
 }
@@ -99,9 +105,12 @@ static int add_bytes(const char *bytes, size_t size, void *out) {
 void tb_figures_put_json(tb_buf_t *out, const tb_facts_t *facts) {
     size_t count;
     tb_sample_t *samples = take_samples(facts, &count);
-    json_t *root = json_object(), *models = group_in(root, TB_STR("models"));
+    json_t *root = json_object();
+    json_t *const lists[] = {[TB_OF_MODEL] = group_in(root, TB_STR("models")),
+                             [TB_OF_CHANNEL] = group_in(root, TB_STR("channels"))};
     for (const tb_sample_t *sample = samples; sample < samples + count; sample++)
-        add_members(sample->scope == TB_OF_MODEL ? group_in(models, tb_str(sample->name)) : root,
+        add_members(lists[sample->scope] ? group_in(lists[sample->scope], tb_str(sample->name))
+                                         : root,
                     sample);
     json_dump_callback(root, add_bytes, out, JSON_COMPACT);
     json_decref(root);
@@ -113,8 +122,10 @@ void tb_figures_put_json(tb_buf_t *out, const tb_facts_t *facts) {
 /* A line up to its value. A series has its subject's label, if any, and then `label`, if any. */
 static void put_series(tb_buf_t *out, const tb_metric_t *metric, const char *suffix,
                        const tb_sample_t *sample, const char *label, const char *value) {
-    static const char *const subjects[] = {
-        [TB_OF_BUILD] = "version", [TB_OF_WORKER] = "worker", [TB_OF_MODEL] = "model"};
+    static const char *const subjects[] = {[TB_OF_BUILD] = "version",
+                                           [TB_OF_WORKER] = "worker",
+                                           [TB_OF_MODEL] = "model",
+                                           [TB_OF_CHANNEL] = "channel"};
     const char *subject = subjects[sample->scope];
     tb_buf_printf(out, PREFIX "%s%s", metric->name, suffix);
     if (subject)

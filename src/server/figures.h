@@ -11,6 +11,6 @@ typedef struct {
     bool draining;
 } tb_facts_t;
 
-/* One line. Its "models" is an object, with each model's figures under its name. */
+/* One line. Its "models" and "channels" are objects, with each one's figures under its name. */
 void tb_figures_put_json(tb_buf_t *out, const tb_facts_t *facts);
 void tb_figures_put_prometheus(tb_buf_t *out, const tb_facts_t *facts);

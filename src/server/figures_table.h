@@ -2,11 +2,12 @@
 #pragma once
 
 #include "server/figures.h"
+#include "turn/mail.h"
 
 #define TB_SERIES_MAX 5
 
 /* What a figure is about. */
-typedef enum { TB_OF_SERVER, TB_OF_BUILD, TB_OF_WORKER, TB_OF_MODEL } tb_scope_t;
+typedef enum { TB_OF_SERVER, TB_OF_BUILD, TB_OF_WORKER, TB_OF_MODEL, TB_OF_CHANNEL } tb_scope_t;
 typedef enum { TB_COUNTER, TB_GAUGE, TB_HISTOGRAM } tb_metric_type_t;
 
 /* One subject's figures at one moment. Only the members of its scope are filled. */
@@ -22,6 +23,7 @@ typedef struct {
     tb_model_figures_t model;
     tb_account_t account;
     uint64_t failed, daily_tokens;
+    tb_channel_figures_t channel;
 } tb_sample_t;
 
 typedef struct {

@@ -1,13 +1,16 @@
 #include "server/worker.h"
 
 #include "core/loop.h"
+#include "grpc/mail.h"
 #include "grpc/service.h"
 #include "grpc/standard.h"
 #include "history/client.h"
+#include "history/journal_client.h"
 #include "server/commands.h"
 #include "server/metrics.h"
 #include "sidecar/front.h"
 #include "sidecar/remote.h"
+#include "turn/mail.h"
 
 #include <string.h>
 
@@ -48,6 +51,14 @@ static void on_log_done(void *lane, tb_log_status_t status, const char *cause) {
 
 static void on_spent(const tb_spent_t *spent) {
     tb_engine_restore_spent(state.facts.engine, spent);
+}
+
+static void on_mail_restored(tb_str_t changes) {
+    tb_mail_restore(state.facts.engine, changes);
+}
+
+static void on_mail_stored(uint64_t number) {
+    tb_mail_stored(state.facts.engine, number);
 }
 
 /* ---- The launcher ---- */
@@ -160,6 +171,8 @@ static void on_drained(tb_ms_t deadline) {
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_history_handlers_t log_handlers = {
         .record = on_record, .done = on_log_done, .spent = on_spent};
+    static const tb_journal_handlers_t journal_handlers = {.restored = on_mail_restored,
+                                                           .stored = on_mail_stored};
     static const tb_host_t host = {
         .now = tb_clock_now,
         .utc = tb_clock_utc,
@@ -169,6 +182,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .append = append,
         .close_log = close_log,
         .spend = tb_history_spend,
+        .store = tb_journal_store,
         .jobs_changed = on_jobs_changed,
         .drained = on_drained,
     };
@@ -178,8 +192,10 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
     tb_history_init(conf->history.dir, &log_handlers);
+    tb_journal_client_init(&journal_handlers);
     state.facts.engine = tb_engine_new(&host, conf);
     tb_service_add(state.grpc, state.facts.engine);
+    tb_mail_service_add(state.grpc, state.facts.engine);
     state.health = tb_health_new(state.grpc);
     tell_health();
     tb_reflection_add(state.grpc);

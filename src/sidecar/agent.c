@@ -87,7 +87,8 @@ static void go_on(bool must_stop) {
     const bool has_id = served.request.request_id.len > 0;
     served.round++;
     served.were_answered = true;
-    served.request = (tb_request_t){.agent = served.request.agent, .finish = must_stop};
+    served.request = (tb_request_t){
+        .agent = served.request.agent, .reply_to = served.request.reply_to, .finish = must_stop};
     if (has_id)
         served.request.request_id =
             tb_pool_printf(served.pool, "%s-%" PRIu32, served.request_hash.hex, served.round);
@@ -187,7 +188,7 @@ static void on_refused(tb_agent_t *agent, tb_verdict_t verdict, const char *caus
     end_request();
 }
 
-static void deliver(tb_subscriber_t *subscriber, const tb_letter_t *letter) {
+static void deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
     (void)subscriber;
     served.were_answered = false;
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "human_message");
@@ -256,7 +257,7 @@ static void on_left(tb_peer_t *peer) {
     if (peer != served.peer)
         return;
     tb_log(TB_INFO, "the runtime has disconnected");
-    tb_inbox_subscribe(peer->engine, NULL);
+    tb_inbox_unsubscribe(peer->engine, &served.subscriber);
     if (tb_engine_hang_up(&served.agent))
         tb_batch_forget();
     end_request();

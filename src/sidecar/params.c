@@ -39,6 +39,7 @@ bool tb_params_get_turn(const tb_source_t *params, tb_request_t *request) {
                               .finish = json_is_true(member(params, "finish"))};
     const bool ok = get_text(params, "system", &request->system) &&
                     get_text(params, "agent", &request->agent) &&
+                    get_text(params, "reply_to", &request->reply_to) &&
                     get_text(params, "request_id", &request->request_id) &&
                     (!member(params, "finish") || json_is_boolean(member(params, "finish")) ||
                      tb_fail(params->err, "\"finish\" is not true or false")) &&

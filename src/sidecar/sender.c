@@ -66,7 +66,7 @@ static void fail(send_t *send, const char *cause) {
 void tb_senders_fail(bool all, const char *cause) {
     TB_LIST_EACH (link, &sends) {
         send_t *send = TB_OWNER(link, send_t, link);
-        if (all || !send->letter.is_delivered)
+        if (all || !send->letter.recipient)
             fail(send, cause);
     }
 }
@@ -83,8 +83,8 @@ static void on_text(tb_letter_t *letter, tb_str_t text) {
     tb_peer_output(SEND_OF(letter)->peer, &(tb_event_t){TB_EVENT_TEXT, .text = text});
 }
 
-static void on_answered(tb_letter_t *letter, const tb_record_t *answer) {
-    (void)answer;
+static void on_answered(tb_letter_t *letter, const tb_record_t *answer, bool is_replay) {
+    (void)answer, (void)is_replay;
     if (SEND_OF(letter)->has_text)
         on_text(letter, TB_STR("\n"));
     SEND_OF(letter)->has_text = false;
@@ -92,6 +92,7 @@ static void on_answered(tb_letter_t *letter, const tb_record_t *answer) {
 
 static void on_ended(tb_letter_t *letter, tb_exchange_end_t end, const tb_fault_t *fault) {
     send_t *send = SEND_OF(letter);
+    tb_inbox_withdraw(send->engine, letter);
     if (end == TB_EXCHANGE_DONE)
         tb_jsonrpc_notify(frames_of(send), "end_turn");
     else
@@ -111,7 +112,7 @@ static bool read_announcement(const json_t *item, tb_block_t *block, tb_err_t *e
     if (i == TB_COUNT(types))
         return tb_fail(err, "unsupported file type; send a PNG, JPEG, GIF or WebP image, with its "
                             "mime_type");
-    if (size > (double)TB_SEND_MAX)
+    if (size > (double)TB_LETTER_MAX)
         return tb_fail(err, "the file is too large, past the limit of 11 MiB; send a smaller one");
     if (size < 1 || size != (double)(size_t)size)
         return tb_fail(err, "size must be the file's length in bytes, above 0");
@@ -147,11 +148,11 @@ static bool read_content(send_t *send, const tb_source_t *params) {
         if (!read_block(send->pool, json_array_get(list, i), &msg->blocks[i], params->err))
             return tb_fail(params->err, "content[%zu]: %s", i, params->err->text);
     send->letter.size = tb_msg_json_size(msg);
-    return send->letter.size <= TB_SEND_MAX ||
+    return send->letter.size <= TB_LETTER_MAX ||
            tb_fail(params->err,
                    "the message is too large, past the limit of %zu MiB as JSON, or 11 MiB of "
                    "images; send less",
-                   TB_SEND_MAX / TB_MIB);
+                   TB_LETTER_MAX / TB_MIB);
 }
 
 /* Reads on if a file is to come. Else the peer's next request waits for the end of this one. */

@@ -3,8 +3,6 @@
 
 #include "sidecar/peer.h"
 
-/* As JSON. A runtime has to send it on in one frame, with its system prompt and tools. */
-#define TB_SEND_MAX (15 * TB_MIB)
 #define TB_STOPPING_TEXT "the daemon is stopping"
 
 void tb_sender_begin(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params);

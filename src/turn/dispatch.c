@@ -206,7 +206,8 @@ static void forward(tb_turn_t *turn, tb_event_t event) {
     } else if (event.type == TB_EVENT_CALL_START || event.text.len > 0) {
         if (event.type == TB_EVENT_TEXT)
             tb_buf_add(&turn->text, event.text);
-        if (event.type == TB_EVENT_TEXT && turn->letter && !tb_turn_routes(turn->intake.start))
+        if (event.type == TB_EVENT_TEXT && turn->letter && turn->letter->handlers->text &&
+            !tb_turn_routes(turn->intake.start))
             turn->letter->handlers->text(turn->letter, event.text);
         turn->agent->event(turn->agent, &event);
     }

@@ -14,6 +14,8 @@ tb_engine_t *tb_engine_new(const tb_host_t *host, const tb_conf_t *conf) {
     tb_list_init(&engine->channels);
     tb_list_init(&engine->unclaimed);
     tb_list_init(&engine->inbox.letters);
+    tb_list_init(&engine->inbox.subscribers);
+    tb_mail_init(engine);
     engine->is_starting = conf->launcher == TB_LAUNCHER_KUBERNETES;
     tb_channels_configure(engine);
     return engine;
@@ -33,6 +35,7 @@ const tb_conf_t *tb_engine_conf(const tb_engine_t *engine) {
 void tb_engine_free(tb_engine_t *engine) {
     tb_lanes_expire(engine, TB_NEVER);
     tb_jobs_free(engine);
+    tb_mail_free(engine);
     tb_channels_free(engine);
     for (tb_account_t *account; (account = tb_map_any(&engine->accounts)); free(account))
         tb_map_remove(&engine->accounts, account);
@@ -52,6 +55,7 @@ size_t tb_engine_adopt(tb_engine_t *engine, const tb_job_state_t *found, size_t 
             adopted += (job->ref.type == TB_JOB_LLM ? tb_jobs_adopt : tb_channels_adopt)(engine,
                                                                                          &job->ref);
     engine->is_starting = false;
+    tb_inbox_poke(engine);
     engine->host->jobs_changed();
     return adopted;
 }
@@ -124,7 +128,11 @@ static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_
                       tb_agent_t *agent) {
     tb_intake_t intake;
     tb_err_t err;
-    tb_verdict_t verdict = tb_intake_request(request, &intake, &err);
+    tb_letter_t *letter = is_reset ? NULL : tb_inbox_letter_for(engine, request);
+    tb_request_t whole = *request;
+    if (letter && !letter->has_had_model && whole.model.len == 0 && !whole.finish)
+        whole.model = tb_str(letter->model);
+    tb_verdict_t verdict = tb_intake_request(&whole, &intake, &err);
     if (verdict == TB_ACCEPTED)
         verdict = admit(engine, &intake, is_reset, &err);
     if (verdict != TB_ACCEPTED) {
@@ -145,8 +153,8 @@ static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_
     tb_list_append(&engine->turns, &turn->open);
     engine->turn_count++;
     engine->turn_bytes += intake.size;
-    if (!is_reset)
-        tb_inbox_turn_opened(engine, turn, request);
+    if (letter)
+        tb_inbox_turn_opened(turn, letter);
     tb_lane_add(engine, turn);
 }
 
@@ -262,5 +270,6 @@ void tb_engine_tick(tb_engine_t *engine) {
     tb_channels_tick(engine);
     tb_lanes_expire(engine, now - engine->conf->history.idle_timeout);
     tb_inbox_tick(engine);
+    tb_mail_tick(engine);
     tb_dispatch_run(engine);
 }

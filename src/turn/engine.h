@@ -25,8 +25,10 @@ typedef struct {
     void (*append)(void *log, const tb_records_t *records);
     void (*close_log)(void *log);
     void (*spend)(const tb_spent_t *spent); /* Stores a model's total. */
-    void (*jobs_changed)(void);             /* tb_engine_wanted has another answer. */
-    void (*drained)(tb_ms_t deadline);      /* With the time by which it had to. */
+    /* Borrows changes for the journal. tb_mail_stored follows, in the end. */
+    void (*store)(uint64_t number, tb_str_t changes);
+    void (*jobs_changed)(void);        /* tb_engine_wanted has another answer. */
+    void (*drained)(tb_ms_t deadline); /* With the time by which it had to. */
 } tb_host_t;
 
 /* Keeps `host`, and `conf` until the next tb_engine_configure has returned. */

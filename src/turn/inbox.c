@@ -15,33 +15,72 @@ static void await_turn(tb_engine_t *engine, tb_letter_t *letter, tb_ms_t wait) {
     tb_engine_wake_by(engine, letter->deadline);
 }
 
+static tb_subscriber_t *subscriber_of(const tb_engine_t *engine) {
+    tb_link_t *first = tb_list_first(&engine->inbox.subscribers);
+    return first ? TB_OWNER(first, tb_subscriber_t, link) : NULL;
+}
+
+static const char *conversation_with(const tb_letter_t *letter, const tb_subscriber_t *recipient) {
+    return recipient->keeps_chats_apart && letter->own_conversation[0] ? letter->own_conversation
+                                                                       : TB_DEFAULT_CONVERSATION;
+}
+
+const char *tb_letter_conversation(const tb_letter_t *letter) {
+    return conversation_with(letter, letter->recipient);
+}
+
 /* ---- Delivering ---- */
 
-static bool is_agent_free(tb_engine_t *engine) {
-    const tb_subscriber_t *subscriber = engine->inbox.subscriber;
-    const tb_lane_t *lane = tb_map_get(&engine->lanes, TB_DEFAULT_CONVERSATION);
-    if (!subscriber || subscriber->is_busy || engine->draining)
-        return false;
-    const bool loops = lane && lane->looping_for == engine->inbox.subscription &&
+static bool is_free(tb_engine_t *engine, const tb_subscriber_t *recipient,
+                    const char *conversation) {
+    const tb_lane_t *lane = tb_map_get(&engine->lanes, conversation);
+    const bool loops = lane && lane->looping_for && lane->looping_for == recipient->number &&
                        engine->host->now() < lane->looping_until;
     if (loops)
         tb_engine_wake_by(engine, lane->looping_until);
-    return !lane || (lane->turn_count == 0 && !loops);
+    return !recipient->is_busy && !loops && (!lane || lane->turn_count == 0);
 }
 
-/* The letter that is with the agent, or could go to it now. */
-static tb_letter_t *deliver_next(tb_engine_t *engine) {
-    tb_link_t *first = tb_list_first(&engine->inbox.letters);
-    if (!first || (!LETTER_OF(first)->is_delivered && !is_agent_free(engine)))
-        return NULL;
-    tb_letter_t *letter = LETTER_OF(first);
-    if (letter->is_delivered || letter->is_incomplete)
-        return letter;
-    letter->is_delivered = true;
+static void deliver(tb_engine_t *engine, tb_letter_t *letter, tb_subscriber_t *recipient) {
+    letter->recipient = recipient;
+    letter->setback_code = 0;
     await_turn(engine, letter, engine->conf->inbox.timeout);
-    engine->inbox.subscriber->deliver(engine->inbox.subscriber, letter);
+    recipient->deliver(recipient, letter);
     letter->handlers->delivered(letter);
-    return letter;
+}
+
+/* True if `asked`, which may be NULL, is delivered or held up only by being incomplete. */
+static bool deliver_all(tb_engine_t *engine, const tb_letter_t *asked) {
+    if (engine->draining || engine->is_starting)
+        return false;
+    tb_map_t taken = {0}; /* The conversations in which an earlier letter has the word. */
+    size_t under_way = 0;
+    TB_LIST_EACH (link, &engine->inbox.letters) {
+        if (LETTER_OF(link)->recipient) {
+            tb_map_add(&taken, (char *)tb_letter_conversation(LETTER_OF(link)));
+            under_way++;
+        }
+    }
+    bool is_next = false;
+    TB_LIST_EACH (link, &engine->inbox.letters) {
+        tb_letter_t *letter = LETTER_OF(link);
+        tb_subscriber_t *recipient =
+            subscriber_of(engine) ? subscriber_of(engine) : letter->stand_in;
+        if (letter->recipient || letter->is_parked || !recipient || under_way == TB_EXCHANGES_MAX)
+            continue;
+        const char *conversation = conversation_with(letter, recipient);
+        if (tb_map_get(&taken, conversation))
+            continue;
+        tb_map_add(&taken, (char *)conversation);
+        if (!is_free(engine, recipient, conversation))
+            continue;
+        is_next = is_next || letter == asked;
+        under_way += !letter->is_incomplete;
+        if (!letter->is_incomplete)
+            deliver(engine, letter, recipient);
+    }
+    tb_map_clear(&taken);
+    return is_next;
 }
 
 bool tb_inbox_has_room(const tb_engine_t *engine, size_t size, tb_err_t *err) {
@@ -58,7 +97,19 @@ bool tb_inbox_post(tb_engine_t *engine, tb_letter_t *letter) {
         engine->inbox.count++;
         engine->inbox.size += letter->size;
     }
-    return deliver_next(engine) == letter;
+    return !letter->is_parked && deliver_all(engine, letter);
+}
+
+void tb_inbox_put_back(tb_engine_t *engine, tb_letter_t *letter) {
+    if (letter->open_turns > 0)
+        TB_LIST_EACH (link, &engine->turns)
+            if (TB_OWNER(link, tb_turn_t, open)->letter == letter)
+                TB_OWNER(link, tb_turn_t, open)->letter = NULL;
+    letter->open_turns = 0;
+    letter->recipient = NULL;
+    letter->has_had_turn = letter->has_had_model = false;
+    letter->setback_code = 0;
+    tb_inbox_poke(engine);
 }
 
 void tb_inbox_withdraw(tb_engine_t *engine, tb_letter_t *letter) {
@@ -67,51 +118,56 @@ void tb_inbox_withdraw(tb_engine_t *engine, tb_letter_t *letter) {
     tb_list_remove(&letter->link);
     engine->inbox.count--;
     engine->inbox.size -= letter->size;
-    if (letter->open_turns > 0)
-        TB_LIST_EACH (link, &engine->turns)
-            if (TB_OWNER(link, tb_turn_t, open)->letter == letter)
-                TB_OWNER(link, tb_turn_t, open)->letter = NULL;
-    letter->open_turns = 0;
-    letter->is_delivered = letter->has_had_turn = false;
-    letter->setback_code = 0;
+    tb_inbox_put_back(engine, letter);
+}
+
+/* ---- Subscribers ---- */
+
+static void abandon(tb_letter_t *letter, const char *cause) {
+    letter->handlers->ended(letter, TB_EXCHANGE_ABANDONED,
+                            &(tb_fault_t){503, .message = tb_str(cause)});
+}
+
+void tb_inbox_subscribe(tb_engine_t *engine, tb_subscriber_t *subscriber) {
+    subscriber->number = ++engine->inbox.subscriptions;
+    tb_list_append(&engine->inbox.subscribers, &subscriber->link);
+    tb_inbox_poke(engine);
+}
+
+void tb_inbox_unsubscribe(tb_engine_t *engine, tb_subscriber_t *subscriber) {
+    tb_list_remove(&subscriber->link);
+    TB_LIST_EACH (link, &engine->inbox.letters)
+        if (LETTER_OF(link)->recipient == subscriber)
+            abandon(LETTER_OF(link), "agent disconnected");
     tb_inbox_poke(engine);
 }
 
 /* ---- Exchanges ---- */
 
-static void end(tb_engine_t *engine, tb_letter_t *letter, tb_exchange_end_t how,
-                const tb_fault_t *fault) {
-    tb_inbox_withdraw(engine, letter);
-    letter->handlers->ended(letter, how, fault);
+/* A turn that names a message belongs to no other, even if that one is over. It need not have
+ * been delivered yet, since the agent may have had it before a restart. */
+tb_letter_t *tb_inbox_letter_for(const tb_engine_t *engine, const tb_request_t *request) {
+    const tb_str_t conversation =
+        request->conversation.len ? request->conversation : TB_STR(TB_DEFAULT_CONVERSATION);
+    TB_LIST_EACH (link, &engine->inbox.letters) {
+        tb_letter_t *letter = LETTER_OF(link);
+        if (request->reply_to.len
+                ? tb_str_is(request->reply_to, letter->id.hex)
+                : letter->recipient && tb_str_is(conversation, tb_letter_conversation(letter)))
+            return letter;
+    }
+    return NULL;
 }
 
-static void abandon(tb_engine_t *engine, tb_letter_t *letter, const char *cause) {
-    end(engine, letter, TB_EXCHANGE_ABANDONED, &(tb_fault_t){503, .message = tb_str(cause)});
+static bool routes(const tb_turn_t *turn) {
+    return tb_turn_routes(turn->intake.start) && !turn->intake.start->start.finish;
 }
 
-void tb_inbox_subscribe(tb_engine_t *engine, tb_subscriber_t *subscriber) {
-    engine->inbox.subscriber = subscriber;
-    engine->inbox.subscription++;
-    TB_LIST_EACH (link, &engine->inbox.letters)
-        if (LETTER_OF(link)->is_delivered)
-            abandon(engine, LETTER_OF(link), "agent disconnected");
-    tb_inbox_poke(engine);
-}
-
-static tb_letter_t *letter_for(const tb_engine_t *engine, const tb_request_t *request) {
-    tb_link_t *first = tb_list_first(&engine->inbox.letters);
-    const bool is_default =
-        request->conversation.len == 0 || tb_str_is(request->conversation, TB_DEFAULT_CONVERSATION);
-    return first && is_default && LETTER_OF(first)->is_delivered ? LETTER_OF(first) : NULL;
-}
-
-void tb_inbox_turn_opened(tb_engine_t *engine, tb_turn_t *turn, const tb_request_t *request) {
-    tb_letter_t *letter = letter_for(engine, request);
-    if (!letter)
-        return;
+void tb_inbox_turn_opened(tb_turn_t *turn, tb_letter_t *letter) {
     turn->letter = letter;
-    turn->follows_delivery = !letter->has_had_turn;
+    turn->follows_delivery = !letter->has_had_turn && !letter->is_repeat;
     letter->has_had_turn = true;
+    letter->has_had_model = letter->has_had_model || !routes(turn);
     letter->open_turns++;
     letter->setback_code = 0;
 }
@@ -134,7 +190,7 @@ static void expect_retry(tb_lane_t *lane) {
 
 void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_verdict_t verdict,
                       const char *cause) {
-    tb_letter_t *letter = letter_for(engine, request);
+    tb_letter_t *letter = tb_inbox_letter_for(engine, request);
     if (letter)
         set_back(engine, letter, code_of(verdict), tb_str(cause));
     char name[TB_CONVERSATION_SIZE];
@@ -143,41 +199,39 @@ void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_verdi
     tb_inbox_poke(engine);
 }
 
-static bool routes(const tb_turn_t *turn) {
-    return tb_turn_routes(turn->intake.start) && !turn->intake.start->start.finish;
-}
-
 static void take_ending(tb_turn_t *turn, tb_letter_t *letter, const tb_event_t *event,
                         const tb_record_t *answer) {
     tb_engine_t *engine = turn->lane->engine;
     if (event->type == TB_EVENT_COMPLETE) {
         if (answer && !routes(turn))
-            letter->handlers->answered(letter, answer);
+            letter->handlers->answered(letter, answer, event->answer.is_replay);
         if (routes(turn) || event->answer.stop == TB_TOOL_USE)
             await_turn(engine, letter, engine->conf->inbox.timeout);
         else
-            end(engine, letter, TB_EXCHANGE_DONE, NULL);
+            letter->handlers->ended(letter, TB_EXCHANGE_DONE, NULL);
     } else if (!turn->agent) {
         set_back(engine, letter, 499, TB_STR("the agent cancelled its turn"));
     } else if (tb_fault_is_mended(&event->fault)) {
         set_back(engine, letter, event->fault.code, event->fault.message);
     } else {
-        end(engine, letter, TB_EXCHANGE_FAILED, &event->fault);
+        letter->handlers->ended(letter, TB_EXCHANGE_FAILED, &event->fault);
     }
 }
 
 void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer) {
     tb_engine_t *engine = turn->lane->engine;
-    const bool goes_on = event->type == TB_EVENT_COMPLETE && turn->agent &&
+    const bool goes_on = event->type == TB_EVENT_COMPLETE && turn->agent && subscriber_of(engine) &&
                          (event->answer.stop == TB_TOOL_USE || routes(turn));
     /* A letter has a deadline of its own. */
-    turn->lane->looping_for = goes_on && !turn->letter ? engine->inbox.subscription : 0;
+    turn->lane->looping_for = goes_on && !turn->letter ? subscriber_of(engine)->number : 0;
     turn->lane->looping_until = engine->host->now() + engine->conf->inbox.timeout;
     tb_inbox_poke(engine);
-    if (!turn->letter)
+    tb_letter_t *letter = turn->letter;
+    if (!letter)
         return;
-    turn->letter->open_turns--;
-    take_ending(turn, turn->letter, event, answer);
+    turn->letter = NULL;
+    letter->open_turns--;
+    take_ending(turn, letter, event, answer);
 }
 
 void tb_inbox_turn_refused(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
@@ -186,31 +240,33 @@ void tb_inbox_turn_refused(tb_turn_t *turn, tb_verdict_t verdict, const char *ca
     if (!turn->letter)
         return;
     turn->letter->open_turns--;
+    turn->letter->has_had_model = false;
     set_back(turn->lane->engine, turn->letter, code_of(verdict), tb_str(cause));
 }
 
 static void on_overdue(tb_engine_t *engine, tb_letter_t *letter) {
     tb_err_t cause = letter->setback;
     if (letter->setback_code) {
-        end(engine, letter, TB_EXCHANGE_FAILED,
-            &(tb_fault_t){letter->setback_code, .message = tb_str(cause.text)});
+        letter->handlers->ended(letter, TB_EXCHANGE_FAILED,
+                                &(tb_fault_t){letter->setback_code, .message = tb_str(cause.text)});
         return;
     }
     tb_err_set(&cause, "the agent sent no turn for %g s; check it, or raise inbox.timeout",
                TB_SECONDS(engine->conf->inbox.timeout));
     tb_log(TB_WARN, "%s", cause.text);
-    abandon(engine, letter, cause.text);
+    abandon(letter, cause.text);
 }
 
 void tb_inbox_tick(tb_engine_t *engine) {
     TB_LIST_EACH (link, &engine->inbox.letters) {
         tb_letter_t *letter = LETTER_OF(link);
-        if (!letter->is_delivered || letter->open_turns > 0 || engine->inbox.subscriber->is_busy)
+        if (!letter->recipient || letter->open_turns > 0 || letter->recipient->is_busy)
             continue;
         if (engine->host->now() >= letter->deadline)
             on_overdue(engine, letter);
         else
             tb_engine_wake_by(engine, letter->deadline);
     }
-    deliver_next(engine);
+    tb_mail_review(engine);
+    deliver_all(engine, NULL);
 }

@@ -16,12 +16,24 @@ typedef enum {
 
 typedef struct {
     void (*delivered)(tb_letter_t *letter);
-    /* Neither tells of the router's turns. A replayed answer has no text before it. */
+    /* Neither tells of the router's turns. `text` is optional, and does not come for a replay. */
     void (*text)(tb_letter_t *letter, tb_str_t text);
-    void (*answered)(tb_letter_t *letter, const tb_record_t *answer);
-    /* The inbox has let go of the letter. There is a `fault` unless it is DONE. */
+    void (*answered)(tb_letter_t *letter, const tb_record_t *answer, bool is_replay);
+    /* Must withdraw the letter or put it back. There is a `fault` unless it is DONE. */
     void (*ended)(tb_letter_t *letter, tb_exchange_end_t end, const tb_fault_t *fault);
 } tb_letter_handlers_t;
+
+/* Part of a front's own object. */
+typedef struct tb_subscriber tb_subscriber_t;
+struct tb_subscriber {
+    void (*deliver)(tb_subscriber_t *subscriber, tb_letter_t *letter);
+    bool keeps_chats_apart; /* Else all letters share the default conversation. */
+    bool is_busy; /* With a turn of the agent's, which the engine may not have just now. */
+
+    /* The inbox's. */
+    tb_link_t link;
+    uint64_t number;
+};
 
 /* Part of its owner's object, with all that it points to. */
 struct tb_letter {
@@ -30,22 +42,25 @@ struct tb_letter {
     tb_msg_t msg;
     size_t size;        /* Of the memory that it holds, or will. */
     bool is_incomplete; /* It keeps its place, and holds up those behind it. */
+    bool is_parked;     /* It is passed over. */
+    bool is_repeat;     /* It has been delivered before. */
+    /* These may be empty. */
+    tb_str_t sender;
+    char own_conversation[TB_CONVERSATION_SIZE];
+    char model[TB_NAME_SIZE];  /* For its first turn, if that names none. */
+    tb_subscriber_t *stand_in; /* Gets it if nobody subscribes. */
 
     /* The inbox's. */
     tb_link_t link;
-    bool is_delivered, has_had_turn;
+    tb_subscriber_t *recipient; /* NULL until it is delivered. */
+    bool has_had_turn, has_had_model;
     size_t open_turns;
     tb_ms_t deadline;     /* For the agent's next turn. */
     int32_t setback_code; /* With `setback`, the failure that the agent may still retry; or 0. */
     tb_err_t setback;
 };
 
-/* Part of a front's own object. */
-typedef struct tb_subscriber tb_subscriber_t;
-struct tb_subscriber {
-    void (*deliver)(tb_subscriber_t *subscriber, const tb_letter_t *letter);
-    bool is_busy; /* With a turn of the agent's, which the engine may not have just now. */
-};
+const char *tb_letter_conversation(const tb_letter_t *letter); /* Once it is delivered. */
 
 bool tb_inbox_has_room(const tb_engine_t *engine, size_t size, tb_err_t *err);
 /* Adds a letter, or looks again at one that has been completed. True if nothing holds it up but,
@@ -53,9 +68,12 @@ bool tb_inbox_has_room(const tb_engine_t *engine, size_t size, tb_err_t *err);
 bool tb_inbox_post(tb_engine_t *engine, tb_letter_t *letter);
 /* Runs none of its callbacks. Accepts one that is not posted. */
 void tb_inbox_withdraw(tb_engine_t *engine, tb_letter_t *letter);
+/* It keeps its place, and will be delivered again. */
+void tb_inbox_put_back(tb_engine_t *engine, tb_letter_t *letter);
 
-/* There is one subscriber at a time. NULL abandons the exchanges of the one before. */
+/* The first subscriber gets the letters, and others wait for it to leave. */
 void tb_inbox_subscribe(tb_engine_t *engine, tb_subscriber_t *subscriber);
+void tb_inbox_unsubscribe(tb_engine_t *engine, tb_subscriber_t *subscriber);
 /* For a request that the front itself has refused. */
 void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_verdict_t verdict,
                       const char *cause);

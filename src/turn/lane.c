@@ -119,6 +119,7 @@ static void conclude_with(tb_turn_t *turn, const tb_record_t *ending) {
                         .answer = {.msg.role = TB_ASSISTANT, .stop = TB_END_TURN}};
     if (ending && ending->type == TB_RECORD_MESSAGE) {
         event.answer = ending->message;
+        event.answer.is_replay = ending != turn->ending;
         event.answer.msg.provider_state = TB_STR("");
     } else if (ending) {
         event = (tb_event_t){TB_EVENT_ERROR, .fault = ending->ending.fault};

@@ -22,6 +22,16 @@
 
 #define TB_LETTERS_MAX 1024 /* In the inbox. */
 #define TB_LETTER_BYTES_MAX (256 * TB_MIB)
+#define TB_LETTER_MAX (15 * TB_MIB) /* As JSON. A runtime sends it on in a frame of 16 MiB. */
+#define TB_CHAT_LETTERS_MAX 100     /* That wait in one chat. */
+#define TB_EXCHANGES_MAX 256        /* At one time. */
+#define TB_DELIVERIES_MAX 3
+#define TB_REPLIES_MAX 4096 /* Unsent, in one channel. Past these three, no message is taken. */
+#define TB_REPLY_BYTES_MAX (64 * TB_MIB)
+#define TB_UNSTORED_MAX 4096
+#define TB_SEEN_MAX 10000 /* Messages that are known when they come again. */
+#define TB_CHATS_MAX 1024 /* Chats that can be caught up on. */
+#define TB_ORPHANS_KEPT (7 * TB_DAY)
 #define TB_RETRY_GRACE (5 * TB_SECOND) /* For an agent to try a letter's turn again. */
 
 /* What every provider takes in one request. Past these the window moves. */

@@ -67,11 +67,17 @@ struct tb_lane {
     tb_turn_t *active;
     tb_list_t queue;
     size_t turn_count;    /* The active one too. */
-    uint64_t looping_for; /* The subscription whose agent is expected to go on, or 0. */
+    uint64_t looping_for; /* The number of the subscriber that is expected to go on, or 0. */
     tb_ms_t looping_until;
     tb_link_t idle;
     tb_ms_t idle_since;
 };
+
+typedef struct {
+    tb_list_t list; /* The oldest first. */
+    tb_map_t by_id;
+    size_t count;
+} tb_notes_t;
 
 struct tb_engine {
     const tb_host_t *host;
@@ -89,9 +95,17 @@ struct tb_engine {
     struct {
         tb_list_t letters;
         size_t count, size;
-        tb_subscriber_t *subscriber;
-        uint64_t subscription; /* Counts changes of subscriber. */
+        tb_list_t subscribers;
+        uint64_t subscriptions;
     } inbox;
+    struct {
+        bool is_restored, expects_agent;
+        tb_list_t messages, replies;
+        size_t reply_size;
+        tb_notes_t seen, chats;
+        tb_buf_t changes;      /* For the journal. */
+        uint64_t sent, stored; /* The numbers of the latest changes that are. */
+    } mail;
     tb_ms_t wake;
     bool draining;
     tb_ms_t drain_deadline;
@@ -148,10 +162,18 @@ void tb_channels_free(tb_engine_t *engine);
 /* inbox.c */
 void tb_inbox_poke(tb_engine_t *engine); /* The agent may have become free. */
 void tb_inbox_tick(tb_engine_t *engine);
-void tb_inbox_turn_opened(tb_engine_t *engine, tb_turn_t *turn, const tb_request_t *request);
+tb_letter_t *tb_inbox_letter_for(const tb_engine_t *engine,
+                                 const tb_request_t *request); /* Or NULL. */
+void tb_inbox_turn_opened(tb_turn_t *turn, tb_letter_t *letter);
 void tb_inbox_turn_refused(tb_turn_t *turn, tb_verdict_t verdict, const char *cause);
 /* `answer` is NULL unless a model gave one. */
 void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer);
+
+/* mail_store.c */
+void tb_mail_init(tb_engine_t *engine);
+void tb_mail_review(tb_engine_t *engine); /* Before letters are delivered. */
+void tb_mail_tick(tb_engine_t *engine);   /* After that. */
+void tb_mail_free(tb_engine_t *engine);
 
 /* budget.c */
 tb_account_t *tb_budget_account(tb_engine_t *engine, const char *model);

@@ -23,17 +23,18 @@ static void on_text(tb_letter_t *letter, tb_str_t text) {
     hear(letter, "text", text);
 }
 
-static void on_answered(tb_letter_t *letter, const tb_record_t *answer) {
-    (void)answer;
+static void on_answered(tb_letter_t *letter, const tb_record_t *answer, bool is_replay) {
+    (void)answer, (void)is_replay;
     hear(letter, "answered", TB_STR(""));
 }
 
 static void on_ended(tb_letter_t *letter, tb_exchange_end_t end, const tb_fault_t *fault) {
     static const char *const names[] = {"done", "failed", "abandoned"};
+    tb_inbox_withdraw(rig.engine, letter);
     hear(letter, names[end], fault ? tb_pool_printf(rig.pool, "%d", fault->code) : TB_STR(""));
 }
 
-static void deliver(tb_subscriber_t *subscriber, const tb_letter_t *letter) {
+static void deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
     (void)subscriber, (void)letter;
 }
 
@@ -121,7 +122,7 @@ static void test_a_new_agent_is_not_held_to_the_old_ones_loop(void **state) {
     const letter_t *first = post(), *second = post();
     ASK("user:1");
     serve("a", "call:c");
-    tb_inbox_subscribe(rig.engine, NULL);
+    tb_inbox_unsubscribe(rig.engine, &subscriber);
     tb_inbox_subscribe(rig.engine, &subscriber);
     rig_pass(0);
     assert_string_equal(first->heard, "delivered text(a) answered abandoned(503) ");

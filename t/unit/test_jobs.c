@@ -158,10 +158,20 @@ static void test_a_channel_whose_job_ends_gets_another_ever_more_slowly(void **s
         assert_true(rig_wanted("chat").id[0]);
         assert_string_not_equal(rig_wanted("chat").id, ended.id);
     }
-    rig_pass(10 * MINUTE);
+    rig.now += 10 * MINUTE;
     rig_job_ends(rig_wanted("chat"), true);
     rig_pass(TB_SECOND);
     assert_true(rig_wanted("chat").id[0]);
+}
+
+static void test_a_channels_job_that_never_calls_is_replaced(void **state) {
+    (void)state;
+    const tb_job_ref_t silent = rig_wanted("chat");
+    rig_pass(rig.conf->turns.start_timeout + TB_PREDECESSOR_LIMIT - 1);
+    assert_string_equal(rig_wanted("chat").id, silent.id);
+    rig_pass(1 + TB_SECOND);
+    assert_true(rig_wanted("chat").id[0]);
+    assert_string_not_equal(rig_wanted("chat").id, silent.id);
 }
 
 static void test_a_changed_channel_gets_a_new_job_at_once(void **state) {
@@ -189,6 +199,7 @@ int main(void) {
         CLUSTER_TEST(test_a_provider_that_refuses_the_key_keeps_its_pod, serve_in_cluster),
         CLUSTER_TEST(test_a_delayed_job_is_not_started_for_nobody, serve_in_cluster),
         CLUSTER_TEST(test_a_channel_whose_job_ends_gets_another_ever_more_slowly, serve_in_cluster),
+        CLUSTER_TEST(test_a_channels_job_that_never_calls_is_replaced, serve_in_cluster),
         CLUSTER_TEST(test_a_changed_channel_gets_a_new_job_at_once, serve_in_cluster),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -83,6 +83,11 @@ static void spend(const tb_spent_t *spent) {
     rig.spent = *spent;
 }
 
+static void store(uint64_t number, tb_str_t changes) {
+    if (rig.store)
+        rig.store(number, changes);
+}
+
 static void drained(tb_ms_t deadline) {
     (void)deadline;
     rig.drained = true;
@@ -97,6 +102,7 @@ static void start_engine(void) {
                                    .append = append,
                                    .close_log = close_log,
                                    .spend = spend,
+                                   .store = store,
                                    .jobs_changed = ignore,
                                    .drained = drained};
     rig.drained = false;
@@ -388,7 +394,7 @@ tb_str_t rig_serve_error(int32_t code, tb_fault_kind_t kind) {
 void rig_pass(tb_ms_t time) {
     const tb_ms_t end = rig.now + time;
     while (world.wake <= end) {
-        rig.now = world.wake;
+        rig.now = world.wake > rig.now ? world.wake : rig.now;
         world.wake = INT64_MAX;
         tb_engine_tick(rig.engine);
     }
@@ -401,9 +407,14 @@ static void stop_engine(void) {
         tb_engine_stop_waiting(&world.jobs[i]->waiter);
     for (size_t i = world.agent_count; i-- > 0;)
         rig_hang_up(world.agents[i]);
-    while (tb_list_first(&world.busy))
-        rig_disk_fails(0);
+    rig.store = NULL;
     tb_engine_drain(rig.engine);
+    /* The engine's own turns have nobody to hang up. */
+    for (int round = 0; round < 2 && !rig.drained; round++) {
+        rig_pass(round * rig.conf->grpc.drain_timeout);
+        while (tb_list_first(&world.busy))
+            rig_disk_fails(0);
+    }
     assert_true(rig.drained);
     tb_engine_free(rig.engine);
 }

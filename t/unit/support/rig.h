@@ -33,6 +33,8 @@ typedef struct {
     bool drained;
     tb_usage_t usage; /* What the next answers report. */
     tb_spent_t spent; /* The latest total that was stored. */
+    /* If set, it gets the changes for the journal. */
+    void (*store)(uint64_t number, tb_str_t changes);
     /* If set, it sees each assignment as a Job gets it. */
     void (*assigned)(const tb_assignment_t *assignment);
 } rig_t;

@@ -1,0 +1,346 @@
+#include "channel/job.h"
+
+#include "channel/state.h"
+#include "core/loop.h"
+#include "job/uplink.h"
+
+#include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+
+#define FIRST_PAUSE 20
+#define LONGEST_PAUSE (2 * TB_SECOND)
+#define CREDENTIAL_INTERVAL TB_SECOND
+/* For posts that are under way at an exit, and then for the controller to hear of them. */
+#define STOP_LIMIT (4 * TB_SECOND)
+
+tb_running_t tb_running;
+
+static struct {
+    const tb_job_conf_t *conf;
+    tb_job_uplink_t uplink;
+    tb_http_t *http;
+    tb_rpc_t *stream;
+    bool is_welcomed, was_ever_welcomed, is_online, is_stopping, has_said_goodbye;
+    bool is_bot_sound;
+    tb_err_t error; /* Why the platform is not started, or empty. */
+    tb_pool_t *welcome_pool;
+    const Pb__ChannelWelcome *welcome;
+    tb_spot_t *known;
+    tb_list_t work;
+    tb_ms_t pause;
+    tb_timer_t *reconnect, *credential, *give_up, *overdue;
+    int exit_status;
+} job;
+
+/* A message that the agent is working on. */
+typedef struct {
+    tb_link_t link;
+    tb_pool_t *pool;
+    tb_spot_t spot;
+} work_t;
+
+/* ---- For the other parts ---- */
+
+void tb_chat_tell(const Pb__ChannelInbound *message) {
+    if (job.is_welcomed && !job.has_said_goodbye)
+        tb_rpc_send(job.stream, &message->base);
+}
+
+bool tb_chat_hears(tb_str_t sender) {
+    for (size_t i = 0; i < job.welcome->n_allow_from; i++)
+        if (tb_str_eq(sender, tb_wire_str(job.welcome->allow_from[i])))
+            return true;
+    return !job.welcome->limited;
+}
+
+bool tb_chat_may_post(void) {
+    return tb_running.platform && !job.error.text[0] && !job.is_stopping;
+}
+
+const tb_spot_t *tb_chat_known_chats(size_t *count) {
+    *count = job.welcome->n_last;
+    return job.known;
+}
+
+bool tb_chat_has_controller(void) {
+    return job.is_welcomed;
+}
+
+static const Pb__ChannelInbound *status_message(tb_pool_t *pool) {
+    Pb__ChannelStatus *status = TB_NEW(pool, Pb__ChannelStatus, 1);
+    pb__channel_status__init(status);
+    status->online = job.is_online;
+    status->error = tb_wire_bytes(tb_str(job.error.text));
+    Pb__ChannelInbound *inbound = TB_NEW(pool, Pb__ChannelInbound, 1);
+    pb__channel_inbound__init(inbound);
+    inbound->event_case = PB__CHANNEL_INBOUND__EVENT_STATUS;
+    inbound->status = status;
+    return inbound;
+}
+
+static void tell_status(void) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_chat_tell(status_message(pool));
+    tb_pool_free(pool);
+}
+
+void tb_chat_set_online(bool is_online) {
+    if (job.is_online == is_online || job.error.text[0])
+        return;
+    job.is_online = is_online;
+    tell_status();
+}
+
+/* ---- The platform ---- */
+
+static void show_work(tb_spot_t spot, bool is_working) {
+    if (tb_running.platform)
+        tb_running.platform->working(spot, is_working);
+}
+
+/* With no `spot`, all of it. */
+static void end_work(const tb_spot_t *spot) {
+    TB_LIST_EACH (link, &job.work) {
+        work_t *work = TB_OWNER(link, work_t, link);
+        if (spot && !(tb_str_eq(spot->chat, work->spot.chat) &&
+                      tb_str_eq(spot->message_id, work->spot.message_id)))
+            continue;
+        show_work(work->spot, false);
+        tb_list_remove(link);
+        tb_pool_free(work->pool);
+    }
+}
+
+static void begin_work(tb_spot_t spot) {
+    tb_pool_t *pool = tb_pool_new();
+    work_t *work = TB_NEW(pool, work_t, 1);
+    *work = (work_t){.pool = pool,
+                     .spot = {tb_pool_copy(pool, spot.chat), tb_pool_copy(pool, spot.message_id)}};
+    tb_list_append(&job.work, &work->link);
+    show_work(work->spot, true);
+}
+
+static void stop_platform(void) {
+    tb_timer_clear(job.give_up);
+    job.is_online = false;
+    if (!tb_running.platform)
+        return;
+    tb_running.platform->stop();
+    tb_running.platform = NULL;
+    tb_incoming_abandon_downloads();
+    tb_outgoing_suspend();
+}
+
+/* Only once the controller has been reached: connecting may be rationed, as Discord's is. */
+static void start_platform(void) {
+    if (tb_running.platform || job.error.text[0] || job.is_stopping)
+        return;
+    tb_running.platform = tb_chat_platforms[tb_running.bot.type];
+    tb_running.platform->start(&tb_running.bot);
+    tb_outgoing_resume();
+}
+
+static void on_given_up(void *unused) {
+    (void)unused;
+    stop_platform();
+    tb_log(TB_WARN, "%s", job.error.text);
+    tell_status();
+    tb_chat_posts_changed();
+}
+
+void tb_chat_give_up(const char *format, ...) {
+    if (job.error.text[0])
+        return;
+    tb_err_t cause;
+    va_list args;
+    va_start(args, format);
+    vsnprintf(cause.text, sizeof cause.text, format, args);
+    va_end(args);
+    job.error = tb_bot_redact(&tb_running.bot, tb_str(cause.text));
+    tb_timer_set(job.give_up, 0);
+}
+
+/* ---- The stream ---- */
+
+static void take_welcome(const Pb__ChannelWelcome *welcome, tb_pool_t *pool) {
+    tb_pool_free(job.welcome_pool);
+    job.welcome_pool = tb_pool_hold(pool);
+    job.welcome = welcome;
+    job.known = TB_NEW(pool, tb_spot_t, welcome->n_last);
+    for (size_t i = 0; i < welcome->n_last; i++)
+        job.known[i] = (tb_spot_t){tb_wire_str(welcome->last[i]->chat),
+                                   tb_wire_str(welcome->last[i]->message_id)};
+    job.is_welcomed = job.was_ever_welcomed = true;
+    job.pause = 0;
+    tell_status();
+    tb_incoming_offer_all();
+    start_platform();
+}
+
+static void on_outbound(void *unused, tb_str_t bytes) {
+    (void)unused;
+    tb_pool_t *pool = tb_pool_new();
+    const Pb__ChannelOutbound *out = tb_wire_unpack(pool, &pb__channel_outbound__descriptor, bytes);
+    const int kind = out ? (int)out->command_case : 0;
+    if (kind == PB__CHANNEL_OUTBOUND__COMMAND_WELCOME) {
+        take_welcome(out->welcome, pool);
+    } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_ACK) {
+        tb_incoming_acked(
+            (tb_spot_t){tb_wire_str(out->ack->chat), tb_wire_str(out->ack->message_id)});
+    } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_SEND_MESSAGE) {
+        tb_outgoing_add(out->send_message);
+    } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_WORKING) {
+        const tb_spot_t spot = {tb_wire_str(out->working->chat),
+                                tb_wire_str(out->working->message_id)};
+        if (out->working->working)
+            begin_work(spot);
+        else
+            end_work(&spot);
+    }
+    tb_pool_free(pool);
+}
+
+static void stop(void *unused) {
+    (void)unused;
+    if (!job.is_stopping)
+        tb_timer_set(job.overdue, STOP_LIMIT);
+    job.is_stopping = true;
+    tb_timer_clear(job.reconnect);
+    tb_timer_clear(job.credential);
+    tb_chat_posts_changed();
+}
+
+/* A post whose `sent` is lost is made again, so an exit waits for both. */
+void tb_chat_posts_changed(void) {
+    if (!job.is_stopping || tb_outgoing_is_posting() || (job.has_said_goodbye && job.stream))
+        return;
+    if (!job.is_welcomed) {
+        tb_loop_stop();
+        return;
+    }
+    tb_pool_t *pool = tb_pool_new();
+    job.is_online = false;
+    job.has_said_goodbye = true;
+    tb_rpc_send_last(job.stream, &status_message(pool)->base);
+    tb_pool_free(pool);
+}
+
+static void on_overdue(void *unused) {
+    (void)unused;
+    tb_loop_stop();
+}
+
+static void drop_stream(void) {
+    tb_rpc_cancel(job.stream);
+    job.stream = NULL;
+    job.is_welcomed = false;
+    end_work(NULL);
+}
+
+static void on_closed(void *unused, grpc_status_code status, tb_str_t detail) {
+    job.stream = NULL;
+    drop_stream();
+    if (job.is_stopping) {
+        tb_chat_posts_changed();
+    } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
+        job.exit_status = tb_job_uplink_denied(&job.uplink, job.was_ever_welcomed, detail);
+        stop(unused);
+    } else if (tb_job_uplink_has_gone(&job.uplink)) {
+        stop(unused);
+    } else if (status == GRPC_STATUS_FAILED_PRECONDITION) {
+        tb_chat_give_up("%.*s", TB_FMT(detail));
+    } else {
+        if (job.pause == 0)
+            tb_log(TB_INFO, "no stream to the controller (status %d: %.*s); trying again", status,
+                   TB_FMT(detail));
+        job.pause = tb_backoff(job.pause, FIRST_PAUSE, LONGEST_PAUSE);
+        tb_timer_set(job.reconnect, job.pause);
+    }
+}
+
+static void open_stream(void *unused) {
+    static const tb_rpc_handlers_t handlers = {.message = on_outbound, .closed = on_closed};
+    Pb__ChannelRegister request = PB__CHANNEL_REGISTER__INIT;
+    if (job.is_bot_sound)
+        request.channel_type = tb_wire_bytes(tb_str(tb_platform_names[tb_running.bot.type]));
+    request.channel_name = tb_wire_bytes(tb_str(job.conf->name));
+    request.job_id = tb_wire_bytes(tb_str(job.conf->job_id));
+    Pb__ChannelInbound inbound = PB__CHANNEL_INBOUND__INIT;
+    inbound.event_case = PB__CHANNEL_INBOUND__EVENT_REGISTER;
+    inbound.register_ = &request;
+    const tb_call_options_t options = {.method = TB_METHOD("ChannelStream"),
+                                       .wait_for_ready =
+                                           job.uplink.adopted_fd < 0 && job.pause > 0};
+    job.stream = tb_client_call(job.uplink.client, &options, &handlers, unused);
+    tb_rpc_send(job.stream, &inbound.base);
+}
+
+/* ---- The credential directory ---- */
+
+static bool complete_bot(tb_bot_t *bot, tb_err_t *err) {
+    const tb_chat_platform_t *platform = tb_chat_platforms[bot->type];
+    bot->hosts = platform->hosts;
+    bot->http = job.http;
+    return (bot->has_base_url ||
+            tb_url_parse(bot->pool, platform->default_base_url, &bot->base_url, err)) &&
+           (tb_http_trust(job.http, bot->extra_ca, err) ||
+            tb_fail(err, "%s/ca.crt: %s", job.conf->secret_dir, err->text));
+}
+
+/* A new stream brings the chats' newest messages, for the platform's fresh start. */
+static void check_credential(void *unused) {
+    tb_bot_t bot;
+    tb_err_t err;
+    const bool was_read = tb_bot_read(&bot, job.conf->secret_dir, &err);
+    tb_timer_set(job.credential, CREDENTIAL_INTERVAL);
+    if (tb_running.bot.pool && strcmp(bot.hash.hex, tb_running.bot.hash.hex) == 0) {
+        tb_bot_clear(&bot);
+        return;
+    }
+    if (tb_running.bot.pool)
+        tb_log(TB_INFO, "the credential directory has changed");
+    drop_stream();
+    stop_platform();
+    tb_bot_clear(&tb_running.bot);
+    tb_running.bot = bot;
+    explicit_bzero(&bot, sizeof bot);
+    job.is_bot_sound = was_read && complete_bot(&tb_running.bot, &err);
+    job.error = job.is_bot_sound ? (tb_err_t){""} : err;
+    if (!job.is_bot_sound)
+        tb_log(TB_WARN, "%s", err.text);
+    tb_timer_clear(job.reconnect);
+    open_stream(unused);
+}
+
+/* ---- Life ---- */
+
+static void serve(void) {
+    job.http = tb_http_new();
+    job.reconnect = tb_timer_new(open_stream, NULL);
+    job.credential = tb_timer_new(check_credential, NULL);
+    job.give_up = tb_timer_new(on_given_up, NULL);
+    job.overdue = tb_timer_new(on_overdue, NULL);
+    tb_list_init(&job.work);
+    tb_loop_on_signal(SIGTERM, stop, NULL);
+    tb_loop_on_signal(SIGINT, stop, NULL);
+    check_credential(NULL);
+    tb_log(TB_INFO, "ready");
+    tb_loop_run();
+    drop_stream();
+    stop_platform();
+    tb_incoming_free();
+    tb_outgoing_free();
+    tb_bot_clear(&tb_running.bot);
+    tb_http_free(job.http);
+}
+
+int tb_channel_job_run(const tb_job_conf_t *conf, int controller_fd) {
+    job.conf = conf;
+    if (!tb_job_uplink_open(&job.uplink, conf, controller_fd))
+        return 1;
+    serve();
+    tb_job_uplink_close(&job.uplink);
+    return job.exit_status;
+}

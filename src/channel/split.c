@@ -1,0 +1,180 @@
+#include "channel/split.h"
+
+#include "core/buf.h"
+#include "core/utf8.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#define FENCE_MIN 3
+#define FENCE_LINE_MAX 40 /* A longer line is text, so that a fence always leaves room. */
+
+typedef struct {
+    tb_str_t line; /* That opened it, without white space around it. Empty outside a block. */
+    tb_str_t mark;
+} fence_t;
+
+typedef struct {
+    tb_pool_t *pool;
+    size_t most;
+    size_t (*weigh)(uint32_t code);
+    tb_str_t *parts;
+    size_t count, capacity;
+    tb_buf_t part;
+    size_t weight;
+    bool has_text; /* More than a fence that was opened again. */
+    fence_t fence;
+} splitter_t;
+
+/* How many bytes from the start weigh at most `room`. Adds their weight to `weight`. */
+static size_t fitting(const splitter_t *s, tb_str_t text, size_t room, size_t *weight) {
+    size_t len = 0, sum = 0;
+    for (uint32_t code; len < text.len;) {
+        const size_t size = tb_utf8_next(tb_str_skip(text, len), &code);
+        if (sum + s->weigh(code) > room)
+            break;
+        sum += s->weigh(code);
+        len += size;
+    }
+    *weight += sum;
+    return len;
+}
+
+static bool fits(const splitter_t *s, tb_str_t text, size_t room) {
+    return fitting(s, text, room, &(size_t){0}) == text.len;
+}
+
+static fence_t fence_of(tb_str_t line) {
+    line = tb_str_trim(line);
+    size_t len = 0;
+    while (len < line.len && line.ptr[len] == line.ptr[0] && (*line.ptr == '`' || *line.ptr == '~'))
+        len++;
+    const bool is_fence =
+        len >= FENCE_MIN && line.len <= FENCE_LINE_MAX && !tb_str_has(tb_str_skip(line, len), "`");
+    return is_fence ? (fence_t){line, {line.ptr, len}} : (fence_t){0};
+}
+
+static bool closes(fence_t open, tb_str_t line) {
+    const fence_t fence = fence_of(line);
+    return open.line.len > 0 && fence.mark.len >= open.mark.len &&
+           fence.line.len == fence.mark.len && *fence.mark.ptr == *open.mark.ptr;
+}
+
+static tb_str_t next_line(tb_str_t text) {
+    const char *end = memchr(text.ptr, '\n', text.len);
+    return (tb_str_t){text.ptr, end ? (size_t)(end + 1 - text.ptr) : text.len};
+}
+
+static void add(splitter_t *s, tb_str_t text) {
+    tb_buf_add(&s->part, text);
+    fitting(s, text, SIZE_MAX, &s->weight);
+}
+
+static void cut(splitter_t *s) {
+    tb_str_t text = tb_buf_str(&s->part);
+    tb_str_take_end(&text, "\n");
+    s->part.len = text.len;
+    if (s->fence.line.len > 0)
+        tb_buf_printf(&s->part, "\n%.*s", TB_FMT(s->fence.mark));
+    if (s->has_text && !tb_utf8_blank(text)) {
+        s->parts = tb_grow(s->parts, s->count, &s->capacity, sizeof *s->parts);
+        s->parts[s->count++] = tb_pool_copy(s->pool, tb_buf_str(&s->part));
+    }
+    s->part.len = s->weight = 0;
+    s->has_text = false;
+    if (s->fence.line.len > 0) {
+        add(s, s->fence.line);
+        add(s, TB_STR("\n"));
+    }
+}
+
+/* What is left for text, if a fence of `closing` characters must still follow it. */
+static size_t room(const splitter_t *s, size_t closing) {
+    const size_t used = s->weight + (closing ? closing + 1 : 0);
+    return used < s->most ? s->most - used : 0;
+}
+
+static void add_line(splitter_t *s, tb_str_t line) {
+    tb_str_t bare = line;
+    tb_str_take_end(&bare, "\n");
+    const size_t closing = s->fence.mark.len;
+    if (room(s, closing) == 0 ||
+        (!fits(s, bare, room(s, closing)) && s->has_text && fits(s, bare, s->most / 2)))
+        cut(s);
+    while (!fits(s, bare, room(s, closing))) {
+        size_t len = fitting(s, bare, room(s, closing), &(size_t){0});
+        const char *space = memrchr(bare.ptr, ' ', len);
+        if (space)
+            len = (size_t)(space + 1 - bare.ptr);
+        /* Code keeps its lines, and prose its words, wherever a part of their own holds them. */
+        if (s->has_text && (closing || !space))
+            len = 0;
+        add(s, (tb_str_t){bare.ptr, len});
+        s->has_text = s->has_text || len > 0;
+        cut(s);
+        bare = tb_str_skip(bare, len);
+        line = tb_str_skip(line, len);
+    }
+    add(s, line);
+    s->has_text = true;
+}
+
+/* From the line that opens it to the one that closes it, without the last newline. */
+static tb_str_t block_at(tb_str_t text, fence_t fence) {
+    size_t len = next_line(text).len;
+    for (bool is_closed = false; len < text.len && !is_closed;) {
+        const tb_str_t line = next_line(tb_str_skip(text, len));
+        is_closed = closes(fence, line);
+        len += line.len;
+    }
+    text.len = len;
+    tb_str_take_end(&text, "\n");
+    return text;
+}
+
+static void open_block(splitter_t *s, tb_str_t rest, fence_t fence) {
+    const tb_str_t block = block_at(rest, fence);
+    if (!fits(s, block, room(s, 0)) && (fits(s, block, s->most) || room(s, 0) < s->most / 2))
+        cut(s);
+    s->fence = fence;
+    const bool had_text = s->has_text;
+    const tb_str_t line = next_line(rest);
+    add(s, fits(s, line, 2 * FENCE_LINE_MAX)
+               ? line
+               : tb_pool_printf(s->pool, "%.*s\n", TB_FMT(fence.line)));
+    s->has_text = had_text;
+}
+
+/* Room has been kept for a fence as long as the one that opened the block. */
+static void close_block(splitter_t *s, tb_str_t line) {
+    const tb_str_t mark = s->fence.mark;
+    s->fence = (fence_t){0};
+    s->has_text = true;
+    if (fits(s, line, room(s, 0))) {
+        add(s, line);
+        return;
+    }
+    add(s, mark);
+    cut(s);
+}
+
+tb_str_t *tb_split(tb_pool_t *pool, tb_str_t text, size_t most, size_t (*weigh)(uint32_t code),
+                   size_t *count) {
+    splitter_t s = {.pool = pool, .most = most, .weigh = weigh};
+    for (tb_str_t line; text.len > 0; text = tb_str_skip(text, line.len)) {
+        line = next_line(text);
+        if (closes(s.fence, line))
+            close_block(&s, line);
+        else if (s.fence.line.len == 0 && fence_of(line).line.len > 0 && line.len < text.len)
+            open_block(&s, text, fence_of(line));
+        else
+            add_line(&s, line);
+    }
+    cut(&s);
+    tb_str_t *parts = TB_NEW(pool, tb_str_t, (*count = s.count) + 1);
+    for (size_t i = 0; i < s.count; i++)
+        parts[i] = s.parts[i];
+    free(s.parts);
+    tb_buf_free(&s.part);
+    return parts;
+}

@@ -1,0 +1,7 @@
+/* Subscribe and ChannelStream. */
+#pragma once
+
+#include "grpc/server.h"
+#include "turn/engine.h"
+
+void tb_mail_service_add(tb_server_t *server, tb_engine_t *engine);

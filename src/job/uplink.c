@@ -1,0 +1,60 @@
+#include "job/uplink.h"
+
+#include "core/file.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <stdlib.h>
+
+static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *err) {
+    const char *ca_pem = getenv("TIGHTBEAM_CONTROLLER_CA");
+    if (ca_pem && !ca_pem[0])
+        ca_pem = NULL;
+    tb_buf_t file = {0};
+    tb_client_t *client = NULL;
+    if (ca_pem || !conf->ca_file[0]) {
+        client = tb_client_open(conf->controller, false, ca_pem, err);
+    } else if (tb_file_read(conf->ca_file, TB_PEM_MAX, &file, err)) {
+        *tb_buf_reserve(&file, 1) = '\0';
+        client = tb_client_open(conf->controller, true, file.data, err);
+    } else {
+        tb_err_set(err, "%s; correct job.ca_file", err->text);
+    }
+    tb_buf_free(&file);
+    return client;
+}
+
+bool tb_job_uplink_open(tb_job_uplink_t *uplink, const tb_job_conf_t *conf, int controller_fd) {
+    tb_err_t err;
+    uplink->adopted_fd = controller_fd < 0 ? -1 : fcntl(controller_fd, F_DUPFD_CLOEXEC, 0);
+    uplink->client =
+        controller_fd < 0 ? connect_to_controller(conf, &err) : tb_client_adopt(controller_fd);
+    if (!uplink->client)
+        tb_log(TB_ERROR, "%s", err.text);
+    return uplink->client != NULL;
+}
+
+void tb_job_uplink_close(tb_job_uplink_t *uplink) {
+    tb_client_close(uplink->client);
+    tb_close(uplink->adopted_fd);
+}
+
+bool tb_job_uplink_has_gone(const tb_job_uplink_t *uplink) {
+    struct pollfd state = {.fd = uplink->adopted_fd, .events = POLLRDHUP};
+    const bool has_gone = state.fd >= 0 && poll(&state, 1, 0) > 0;
+    if (has_gone)
+        tb_log(TB_INFO, "exiting: the controller has gone");
+    return has_gone;
+}
+
+/* A Job that the controller launched, or has used, is being retired. Any other is set up wrongly.
+ */
+int tb_job_uplink_denied(const tb_job_uplink_t *uplink, bool was_ever_accepted, tb_str_t detail) {
+    if (was_ever_accepted || uplink->adopted_fd >= 0) {
+        tb_log(TB_INFO, "exiting: the controller has refused this Job further turns");
+        return 0;
+    }
+    tb_log(TB_ERROR, "the controller refused this Job: %.*s; check job.name and the Job's id",
+           TB_FMT(detail));
+    return 1;
+}
