@@ -34,7 +34,10 @@ class Client:
     def method(self, name: str) -> Any:
         """A stub for one RPC of the contract."""
         method = pb.DESCRIPTOR.services_by_name["TightbeamController"].methods_by_name[name]
-        shape = {"Turn": "unary_stream", "StreamTurnResult": "stream_unary"}
+        shape = {
+            "Turn": "unary_stream", "Subscribe": "unary_stream",
+            "StreamTurnResult": "stream_unary", "ChannelStream": "stream_stream",
+        }
         return getattr(self.channel, shape.get(name, "unary_unary"))(
             f"/{SERVICE}/{name}",
             request_serializer=getattr(pb, method.input_type.name).SerializeToString,

@@ -18,6 +18,11 @@ class Credentials:
         else:
             (self.path / key).write_bytes(value.encode() if isinstance(value, str) else value)
 
+    def fill(self, keys: dict[str, str]) -> None:
+        """base-url comes first, so that a running Job never has a token without it."""
+        for key in sorted(keys, key=lambda key: key != "base-url"):
+            self.set(key, keys[key])
+
     def point_at(self, provider: FakeProvider) -> None:
         self.set("base-url", provider.base_url)
         self.set("provider", provider.name)

@@ -69,7 +69,16 @@ class Instance:
 
     def job_pids(self, model: str = "main") -> list[int]:
         """Every Job that this run has started for the model; waits for the first."""
-        pattern = rf'master: started the Job of model "{model}" \(pid (\d+)\)'
+        return self._job_pids(f'model "{model}"')
+
+    def channel_job_pids(self, channel: str = "chat") -> list[int]:
+        return self._job_pids(f'channel "{channel}"')
+
+    def wait_online(self, channel: str = "chat", since: int = 0) -> None:
+        self.log.wait(f'info server: channel "{channel}" is online', since)
+
+    def _job_pids(self, subject: str) -> list[int]:
+        pattern = rf"master: started the Job of {subject} \(pid (\d+)\)"
         self.log.wait(pattern)
         return [int(match[1]) for match in self.log.find(pattern)]
 

@@ -1,13 +1,26 @@
 """Looks for a key in all that an instance has."""
 
+from pathlib import Path
+
 from . import procfs
 from .instance import Instance
+
+_KEY_FILES = ("api-key", "bot-token", "app-token")
+
+
+def traces(log: str, directory: Path, key: str) -> list[str]:
+    """The log and the files that hold `key`, other than a credential directory's."""
+    found = ["the process log"] if key in log else []
+    for path in directory.rglob("*"):
+        if path.is_file() and path.name not in _KEY_FILES and key.encode() in path.read_bytes():
+            found.append(str(path))
+    return found
 
 
 def holders(instance: Instance, key: str) -> list[str]:
     """Every place in which `key` is found, other than a credential directory."""
     needle = key.encode()
-    found = ["the process log"] if key in instance.log.text else []
+    found = []
     for pid, title in instance.master.family().items():
         procfs.require_access(pid)
         if procfs.memory_holds(pid, needle):
@@ -16,7 +29,4 @@ def holders(instance: Instance, key: str) -> list[str]:
         # Shared memory and deleted files have no name in the directory.
         places += procfs.open_files_holding(pid, needle)
         found += [f"{place} of {title}" for place in places]
-    for path in instance.dir.rglob("*"):
-        if path.is_file() and path.name != "api-key" and needle in path.read_bytes():
-            found.append(str(path))
-    return found
+    return found + traces(instance.log.text, instance.dir, key)

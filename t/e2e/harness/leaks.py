@@ -7,6 +7,7 @@ from .process import Process
 
 # The event loops of the libraries make these, some only on first use; stderr is a pipe too.
 _NOT_OURS = ("anon_inode:", "pipe:", "/dev/null")
+_JOBS = ("tightbeam: llm job", "tightbeam: channel job")
 _API_CLIENT = 3  # libcurl's own socketpair, and a watch's connection.
 _API_REQUESTS = 8  # The launcher's creates and deletes at one time; their connections are kept.
 
@@ -14,7 +15,7 @@ _API_REQUESTS = 8  # The launcher's creates and deletes at one time; their conne
 def _needed(titles: list[str], listeners: int) -> dict[str, int]:
     """How many descriptors each process needs while it has no client."""
     workers = sum(title.endswith(" worker") for title in titles)
-    jobs = sum(title.startswith("tightbeam: llm job") for title in titles)
+    jobs = sum(title.startswith(_JOBS) for title in titles)
     api_client = _API_CLIENT if "tightbeam: watch worker" in titles else 0
     return {
         # Links, the control socket, the pid file, the history's lock, the shared configuration.

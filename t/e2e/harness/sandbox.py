@@ -5,7 +5,7 @@ import shutil
 import socket
 import tempfile
 from pathlib import Path
-from typing import Any, Optional
+from typing import Any, Optional, TypeVar
 
 from fakes.certificates import Authority
 from fakes.listener import Listener
@@ -14,12 +14,16 @@ from fakes.provider import FakeProvider
 from fakes.proxy import FakeProxy
 
 from . import config
+from .channels import Platform, channel
 from .controller import Controller
 from .daemon import Daemon
 from .instance import Instance
+from .key_search import traces
 from .kubernetes import FakeCluster
 from .process import Environment, Process
 from .real_runtime import ALL_TOOLS, CONNECTED, PROMPT, Files, write_files
+
+_Platform = TypeVar("_Platform", bound=Platform)
 
 
 class Sandbox:
@@ -30,6 +34,7 @@ class Sandbox:
         self._jobs: list[Process] = []
         self._clusters: list[FakeCluster] = []
         self._fakes: list[Listener] = []
+        self._platforms: list[Platform] = []
         self._ports: list[socket.socket] = []
 
     def free_address(self) -> str:
@@ -55,6 +60,11 @@ class Sandbox:
         self._fakes.append(proxy)
         return proxy
 
+    def platform(self, fake: _Platform) -> _Platform:
+        """Takes over a fake chat platform: its refusals and its tokens are judged at the end."""
+        self._platforms.append(fake)
+        return fake
+
     def controller(
         self,
         provider: Optional[FakeProvider] = None,
@@ -78,6 +88,19 @@ class Sandbox:
         else:
             controller.credentials().set("provider", "echo")
         self._instances.append(controller)
+        return controller
+
+    def chat_controller(
+        self,
+        platform: Platform,
+        provider: Optional[FakeProvider] = None,
+        changes: Optional[config.Settings] = None,
+        **fields: Any,
+    ) -> Controller:
+        """Not yet started. Its one channel, "chat", has `fields` and uses `platform`."""
+        channels = {"channels": [channel(platform, **fields)]}
+        controller = self.controller(provider, channels | (changes or {}))
+        controller.credentials("chat").fill(platform.keys)
         return controller
 
     def daemon(
@@ -155,6 +178,12 @@ class Sandbox:
             fake.close()
             if isinstance(fake, (FakeProvider, FakeMcp)):
                 problems += [f"{fake.name} refused a request: {r}" for r in fake.refusals]
+        for platform in self._platforms:
+            platform.close()
+            problems += [f"{platform.name} refused a request: {r}" for r in platform.refusals]
+            for token in platform.tokens:
+                found = traces(self.process_logs(), self.dir, token)
+                problems += [f"a token of {platform.name} is in {place}" for place in found]
         for holder in self._ports:
             holder.close()
         shutil.rmtree(self.dir)
