@@ -36,7 +36,7 @@ typedef struct {
     void (*stop)(void);
     /* Optional: the message is on disk, or will be ignored. */
     void (*acked)(tb_spot_t spot);
-    /* May be repeated. A stream that breaks ends all work. */
+    /* A stream that breaks ends all work. */
     void (*working)(tb_spot_t spot, bool is_working);
     /* The parts of one chat come one at a time, and last until they are done. */
     void (*post)(tb_part_t *part);
@@ -64,6 +64,10 @@ typedef struct {
  */
 bool tb_incoming_offer(const tb_post_in_t *post);
 
+/* A message's text without the `mention` at its start. It is not empty unless there are
+ * attachments. */
+tb_str_t tb_chat_text(tb_str_t text, const char *mention, bool has_attachments);
+bool tb_chat_hears(tb_str_t sender); /* Else the controller will ignore that person. */
 /* The newest message of each known chat, as the controller told when it was last reached. The list
  * is valid until the loop runs. */
 const tb_spot_t *tb_chat_known_chats(size_t *count);

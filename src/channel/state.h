@@ -14,7 +14,6 @@ extern tb_running_t tb_running;
 
 /* job.c */
 void tb_chat_tell(const Pb__ChannelInbound *message); /* Dropped while there is no stream. */
-bool tb_chat_hears(tb_str_t sender);
 bool tb_chat_may_post(void);
 void tb_chat_posts_changed(void);
 

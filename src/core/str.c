@@ -15,6 +15,13 @@ bool tb_str_is(tb_str_t str, const char *text) {
     return tb_str_eq(str, tb_str(text));
 }
 
+bool tb_str_is_one_of(tb_str_t str, const char *const *texts) {
+    for (; *texts; texts++)
+        if (tb_str_is(str, *texts))
+            return true;
+    return false;
+}
+
 bool tb_str_starts(tb_str_t str, const char *prefix) {
     const tb_str_t start = tb_str(prefix);
     return str.len >= start.len && tb_str_eq((tb_str_t){str.ptr, start.len}, start);

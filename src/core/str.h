@@ -17,6 +17,7 @@ typedef struct {
 tb_str_t tb_str(const char *text); /* Accepts NULL. */
 bool tb_str_eq(tb_str_t a, tb_str_t b);
 bool tb_str_is(tb_str_t str, const char *text);
+bool tb_str_is_one_of(tb_str_t str, const char *const *texts); /* They end with NULL. */
 bool tb_str_starts(tb_str_t str, const char *prefix);
 bool tb_str_has(tb_str_t str, const char *part);
 /* All but the first `count` bytes, of which there must be that many. */

@@ -40,6 +40,10 @@ static size_t valid_prefix(tb_str_t text) {
     return at;
 }
 
+size_t tb_utf16_units(uint32_t code) {
+    return code > UINT16_MAX ? 2 : 1;
+}
+
 bool tb_utf8_valid(tb_str_t text) {
     return valid_prefix(text) == text.len;
 }

@@ -9,6 +9,7 @@
 /* Reads the character that `text`, which is not empty, starts with. Returns its length in bytes,
  * or 0 if it is malformed or cut short. */
 size_t tb_utf8_next(tb_str_t text, uint32_t *code);
+size_t tb_utf16_units(uint32_t code);
 bool tb_utf8_valid(tb_str_t text);
 bool tb_utf8_is_continuation(char byte); /* Whether it can only be inside a character. */
 /* Returns `text` itself if it is valid, else a copy with U+FFFD for each bad byte. */

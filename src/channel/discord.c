@@ -1,0 +1,224 @@
+#include "channel/discord.h"
+
+#include "core/loop.h"
+#include "core/utf8.h"
+#include "core/version.h"
+
+#include <stdlib.h>
+
+#define CONTENT_MAX 2000
+#define NONCE_MAX 25
+#define TYPING_INTERVAL (8 * TB_SECOND) /* The sign lasts for 10. */
+#define LIMITS_KEPT 64
+#define NEEDS_HISTORY_PERMISSION 160002
+
+/* What holds up the posts of a chat. */
+typedef struct {
+    char chat[TB_SNOWFLAKE_SIZE];
+    tb_ms_t until;
+    bool refuses_references;
+} limit_t;
+
+typedef struct {
+    tb_link_t link;
+    char chat[TB_SNOWFLAKE_SIZE];
+    size_t messages; /* That the agent is working on. */
+    tb_timer_t *timer;
+    bool is_busy; /* With a call. */
+} typing_t;
+
+static struct {
+    const tb_bot_t *bot;
+    const char *version; /* For a base-url that has none. */
+    tb_ms_t global_until;
+    limit_t limits[LIMITS_KEPT];
+    size_t next_limit;
+    tb_list_t typing;
+} state;
+
+/* ---- The API ---- */
+
+bool tb_discord_is_id(tb_str_t text) {
+    for (size_t i = 0; i < text.len; i++)
+        if (text.ptr[i] < '0' || text.ptr[i] > '9')
+            return false;
+    return text.len > 0 && text.len < TB_SNOWFLAKE_SIZE;
+}
+
+void tb_discord_call(tb_rest_call_t call) {
+    tb_buf_t path = {0};
+    tb_buf_printf(&path, "%s%s", state.version, call.path);
+    call.path = path.data;
+    call.scheme = "Bot ";
+    call.token = state.bot->token;
+    call.header = "User-Agent: DiscordBot (https://tightbeam.dev, " TB_VERSION ")";
+    tb_rest_send(state.bot, &call);
+    tb_buf_free(&path);
+}
+
+bool tb_discord_is_refused(const tb_rest_reply_t *reply) {
+    if (reply->status == 429 && json_is_true(json_object_get(reply->json, "global")))
+        state.global_until = tb_clock_now() + reply->retry_after;
+    if (reply->status == 401)
+        tb_chat_give_up("Discord refused the bot's token (401); put a new one in bot-token");
+    return reply->status == 401;
+}
+
+tb_ms_t tb_discord_global_wait(void) {
+    return state.global_until - tb_clock_now();
+}
+
+/* ---- Posting ---- */
+
+/* One that is not known takes the place of the oldest. */
+static limit_t *limit_of(tb_str_t chat) {
+    for (size_t i = 0; i < LIMITS_KEPT; i++)
+        if (tb_str_is(chat, state.limits[i].chat))
+            return &state.limits[i];
+    limit_t *limit = &state.limits[state.next_limit++ % LIMITS_KEPT];
+    *limit = (limit_t){0};
+    tb_str_copy(limit->chat, sizeof limit->chat, chat);
+    return limit;
+}
+
+static void post(tb_part_t *part);
+
+static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
+    tb_part_t *part = ctx;
+    limit_t *limit = limit_of(part->spot.chat);
+    const uint64_t code = tb_json_count(reply->json, "code");
+    const bool is_refused = tb_discord_is_refused(reply);
+    limit->until = tb_clock_now() + reply->spent_for;
+    tb_err_t cause = reply->cause;
+    if (tb_json_text(reply->json, "message").len > 0)
+        tb_err_set(&cause, "%s, code %llu: %.*s", cause.text, (unsigned long long)code,
+                   TB_FMT(tb_json_text(reply->json, "message")));
+    if (reply->status / 100 == 2) {
+        part->done(part, TB_POSTED, 0, "");
+    } else if (code == NEEDS_HISTORY_PERMISSION && !limit->refuses_references) {
+        limit->refuses_references = true;
+        post(part);
+    } else if (is_refused || tb_rest_is_passing(reply)) {
+        part->done(part, TB_POST_LATER, reply->retry_after, cause.text);
+    } else {
+        part->done(part, TB_POST_NEVER, 0, cause.text);
+    }
+}
+
+static void put_post(tb_buf_t *body, const tb_part_t *part, const limit_t *limit) {
+    tb_buf_printf(body,
+                  "{\"allowed_mentions\":{\"parse\":[]},\"enforce_nonce\":true,\"nonce\":\"%.*s\"",
+                  NONCE_MAX, part->id.hex);
+    tb_json_put_field(body, "content", part->text);
+    if (part->number == 0 && tb_discord_is_id(part->spot.message_id) &&
+        !limit->refuses_references && !tb_discord_is_direct(part->spot.chat))
+        tb_buf_printf(
+            body, ",\"message_reference\":{\"message_id\":\"%.*s\",\"fail_if_not_exists\":false}",
+            TB_FMT(part->spot.message_id));
+    tb_buf_puts(body, "}");
+}
+
+static void post(tb_part_t *part) {
+    if (!tb_discord_is_id(part->spot.chat)) {
+        part->done(part, TB_POST_NEVER, 0, "its chat is not one of Discord's");
+        return;
+    }
+    const limit_t *limit = limit_of(part->spot.chat);
+    const tb_ms_t wait =
+        (limit->until > state.global_until ? limit->until : state.global_until) - tb_clock_now();
+    if (wait > 0) {
+        part->done(part, TB_POST_LATER, wait, "Discord's rate limit");
+        return;
+    }
+    tb_buf_t body = {0}, path = {0};
+    put_post(&body, part, limit);
+    tb_buf_printf(&path, "/channels/%.*s/messages", TB_FMT(part->spot.chat));
+    tb_discord_call(
+        (tb_rest_call_t){"POST", path.data, .body = &body, .done = on_posted, .ctx = part});
+    tb_buf_free(&path);
+}
+
+/* ---- Typing ---- */
+
+static void forget_typing(typing_t *typing) {
+    tb_list_remove(&typing->link);
+    tb_timer_free(typing->timer);
+    free(typing);
+}
+
+/* A chat that refuses it is not asked again, since refusals count against the address. */
+static void on_typed(void *ctx, const tb_rest_reply_t *reply) {
+    typing_t *typing = ctx;
+    const bool is_refused = tb_discord_is_refused(reply);
+    typing->is_busy = false;
+    if (typing->messages == 0)
+        forget_typing(typing);
+    else if (!is_refused && (reply->status / 100 == 2 || tb_rest_is_passing(reply)))
+        tb_timer_set(typing->timer,
+                     reply->retry_after > TYPING_INTERVAL ? reply->retry_after : TYPING_INTERVAL);
+}
+
+static void type(void *ctx) {
+    typing_t *typing = ctx;
+    if (tb_discord_global_wait() > 0) {
+        tb_timer_set(typing->timer, tb_discord_global_wait());
+        return;
+    }
+    tb_buf_t path = {0};
+    tb_buf_printf(&path, "/channels/%s/typing", typing->chat);
+    typing->is_busy = true;
+    tb_discord_call((tb_rest_call_t){"POST", path.data, .done = on_typed, .ctx = typing});
+    tb_buf_free(&path);
+}
+
+static void show_work(tb_spot_t spot, bool is_working) {
+    TB_LIST_EACH (link, &state.typing) {
+        typing_t *typing = TB_OWNER(link, typing_t, link);
+        if (!tb_str_is(spot.chat, typing->chat))
+            continue;
+        typing->messages =
+            is_working ? typing->messages + 1 : typing->messages - (typing->messages > 0);
+        if (typing->messages == 0 && !typing->is_busy)
+            forget_typing(typing);
+        return;
+    }
+    if (!is_working || !tb_discord_is_id(spot.chat))
+        return;
+    typing_t *typing = tb_alloc(sizeof *typing);
+    tb_str_copy(typing->chat, sizeof typing->chat, spot.chat);
+    typing->messages = 1;
+    typing->timer = tb_timer_new(type, typing);
+    tb_list_append(&state.typing, &typing->link);
+    type(typing);
+}
+
+/* ---- The platform ---- */
+
+static void start(const tb_bot_t *bot) {
+    tb_str_t path = bot->base_url.path;
+    state.bot = bot;
+    state.version = tb_str_take_end(&path, "/api") ? "/v10" : "";
+    tb_list_init(&state.typing);
+    tb_discord_chats_start();
+    tb_discord_gateway_start(bot);
+}
+
+static void stop(void) {
+    tb_rest_cancel_all();
+    tb_discord_gateway_stop();
+    tb_discord_chats_stop();
+    TB_LIST_EACH (link, &state.typing)
+        forget_typing(TB_OWNER(link, typing_t, link));
+}
+
+const tb_chat_platform_t tb_discord = {
+    .default_base_url = "https://discord.com/api/v10",
+    .hosts = (const char *const[]){"discord.com", "discord.gg", "discordapp.com", "discordapp.net",
+                                   NULL},
+    .part_max = CONTENT_MAX,
+    .weigh = tb_utf16_units,
+    .start = start,
+    .stop = stop,
+    .working = show_work,
+    .post = post,
+};

@@ -1,0 +1,272 @@
+#include "channel/discord.h"
+#include "core/loop.h"
+#include "net/websocket.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* GUILD_MESSAGES and DIRECT_MESSAGES. Mentions and direct messages come whole with no more. */
+#define INTENTS (512 | 4096)
+#define FIRST_PAUSE 250
+#define LONGEST_PAUSE (60 * TB_SECOND)
+#define IDENTIFY_INTERVAL (5 * TB_SECOND)
+/* Past its daily limit of identifies Discord resets the token. */
+#define STARTS_SPARED 10
+#define RESUMES_MAX 4
+#define HELLO_LIMIT (45 * TB_SECOND)
+#define READY_LIMIT (60 * TB_SECOND)
+#define HEARTBEAT_LEAST 20
+#define HEARTBEAT_MOST (300 * TB_SECOND)
+/* After this many sessions in a row that were shorter, one that starts no longer resets the pause.
+ */
+#define SHORT_SESSIONS_MAX 5
+#define SHORT_SESSION (60 * TB_SECOND)
+#define CLOSE_TO_END 1000
+#define CLOSE_TO_RESUME 4000
+
+enum {
+    OP_DISPATCH = 0,
+    OP_HEARTBEAT = 1,
+    OP_IDENTIFY = 2,
+    OP_RESUME = 6,
+    OP_RECONNECT = 7,
+    OP_INVALID_SESSION = 9,
+    OP_HELLO = 10,
+    OP_HEARTBEAT_ACK = 11,
+};
+
+static struct gateway {
+    const tb_bot_t *bot;
+    tb_websocket_t *socket;
+    tb_timer_t *retry, *overdue, *heartbeat;
+    tb_ms_t pause, interval, ready_at;
+    bool awaits_ack;
+    unsigned failed_resumes, short_sessions;
+    char session[256]; /* Empty if there is none to resume. */
+    char resume_url[TB_PATH_SIZE];
+    uint64_t sequence;
+} state;
+
+static tb_ms_t next_identify; /* It outlasts a change of the credential. */
+
+/* ---- Connecting ---- */
+
+static void hang_up(int code) {
+    tb_websocket_close(state.socket, code);
+    state.socket = NULL;
+    tb_timer_clear(state.overdue);
+    tb_timer_clear(state.heartbeat);
+}
+
+static void reconnect(bool may_resume, tb_ms_t least, const char *cause) {
+    if (state.ready_at)
+        state.short_sessions =
+            tb_clock_now() - state.ready_at < SHORT_SESSION ? state.short_sessions + 1 : 0;
+    if (state.ready_at && state.short_sessions <= SHORT_SESSIONS_MAX)
+        state.pause = 0;
+    state.failed_resumes = state.ready_at || !state.session[0] ? 0 : state.failed_resumes + 1;
+    if (!may_resume || state.failed_resumes >= RESUMES_MAX)
+        state.session[0] = '\0';
+    state.ready_at = 0;
+    hang_up(state.session[0] ? CLOSE_TO_RESUME : CLOSE_TO_END);
+    tb_chat_set_online(false);
+    state.pause = tb_backoff(state.pause, FIRST_PAUSE, LONGEST_PAUSE);
+    const tb_ms_t wait = least > state.pause ? least : state.pause;
+    tb_log(TB_INFO, "%s; connecting again in %g s", tb_bot_redact(state.bot, tb_str(cause)).text,
+           TB_SECONDS(wait));
+    tb_timer_set(state.retry, wait);
+}
+
+static void on_frame(void *unused, tb_str_t text);
+
+static void on_closed(void *unused, int code, const char *detail) {
+    (void)unused;
+    state.socket = NULL;
+    if (code == 4004)
+        tb_chat_give_up(
+            "Discord refused the bot's token (close code 4004); put a new one in bot-token");
+    else if (code == 4010 || code == 4011)
+        tb_chat_give_up("Discord wants this bot sharded (close code %d), which is not supported; "
+                        "use a bot that is in fewer servers",
+                        code);
+    else if (code >= 4012 && code <= 4014)
+        tb_chat_give_up("Discord refused the API's version or the bot's intents (close code %d); "
+                        "check base-url and the bot's settings, and restart this Job",
+                        code);
+    else
+        reconnect(code != 4003 && code != 4007 && code != 4009, 0, detail);
+}
+
+/* The token goes there, so the place must be Discord's own. */
+static bool may_connect(tb_str_t url) {
+    return tb_str_starts(url, "ws") && tb_bot_trust(state.bot, url) != TB_URL_FOREIGN;
+}
+
+static void open_socket(tb_str_t url) {
+    static const tb_websocket_handlers_t handlers = {.message = on_frame, .closed = on_closed};
+    tb_buf_t whole = {0};
+    tb_buf_printf(&whole, "%.*s%cv=10&encoding=json", TB_FMT(url),
+                  tb_str_has(url, "?") ? '&' : '?');
+    state.socket = tb_websocket_open(state.bot->http, whole.data, 0, &handlers, NULL);
+    tb_buf_free(&whole);
+    tb_timer_set(state.overdue, HELLO_LIMIT);
+}
+
+static void on_gateway(void *unused, const tb_rest_reply_t *reply) {
+    (void)unused;
+    const json_t *starts = json_object_get(reply->json, "session_start_limit");
+    const tb_str_t url = tb_json_text(reply->json, "url");
+    const uint64_t reset_after = tb_json_count(starts, "reset_after");
+    tb_err_t cause;
+    tb_err_set(&cause, "Discord named no gateway (%s)", reply->cause.text);
+    if (tb_discord_is_refused(reply))
+        return;
+    if (reply->status == 404)
+        tb_chat_give_up("%s; set base-url to the API's root, as in https://discord.com/api/v10",
+                        cause.text);
+    else if (reply->status != 200 || url.len == 0)
+        reconnect(false, reply->retry_after, cause.text);
+    else if (!may_connect(url))
+        tb_chat_give_up("the gateway lies on a host that is not base-url's, so it gets no token; "
+                        "correct base-url");
+    else if (starts && tb_json_count(starts, "remaining") < STARTS_SPARED)
+        reconnect(false, reset_after < TB_DAY ? (tb_ms_t)reset_after : TB_DAY,
+                  "the bot has nearly spent its daily sessions");
+    else
+        open_socket(url);
+}
+
+/* A session is not spent while nobody could take its messages. */
+static void connect_now(void *unused) {
+    (void)unused;
+    const tb_ms_t wait = next_identify - tb_clock_now();
+    if (state.session[0])
+        open_socket(tb_str(state.resume_url));
+    else if (wait > 0 || tb_discord_global_wait() > 0 || !tb_chat_has_controller())
+        tb_timer_set(state.retry, wait > 0 ? wait : FIRST_PAUSE);
+    else
+        tb_discord_call((tb_rest_call_t){"GET", "/gateway/bot", .done = on_gateway});
+}
+
+static void on_overdue(void *unused) {
+    (void)unused;
+    reconnect(true, 0, "the gateway did not start the session in time");
+}
+
+/* ---- The session ---- */
+
+static void send_frame(tb_buf_t *frame) {
+    tb_websocket_send(state.socket, tb_buf_str(frame));
+    explicit_bzero(frame->data, frame->len);
+    tb_buf_free(frame);
+}
+
+static void send_heartbeat(void) {
+    tb_buf_t frame = {0};
+    tb_buf_printf(&frame, "{\"op\":%d,\"d\":", OP_HEARTBEAT);
+    if (state.sequence)
+        tb_buf_printf(&frame, "%" PRIu64 "}", state.sequence);
+    else
+        tb_buf_puts(&frame, "null}");
+    send_frame(&frame);
+}
+
+static void beat(void *unused) {
+    (void)unused;
+    if (state.awaits_ack) {
+        reconnect(true, 0, "the gateway did not answer a heartbeat");
+        return;
+    }
+    state.awaits_ack = true;
+    send_heartbeat();
+    tb_timer_set(state.heartbeat, state.interval);
+}
+
+static void on_hello(const json_t *data) {
+    const uint64_t interval = tb_json_count(data, "heartbeat_interval");
+    state.interval = interval < HEARTBEAT_LEAST  ? HEARTBEAT_LEAST
+                     : interval > HEARTBEAT_MOST ? HEARTBEAT_MOST
+                                                 : (tb_ms_t)interval;
+    state.awaits_ack = false;
+    tb_timer_set(state.heartbeat,
+                 (tb_ms_t)(strtoull(tb_random_id().hex + 24, NULL, 16) % (uint64_t)state.interval));
+    tb_timer_set(state.overdue, READY_LIMIT);
+    tb_buf_t frame = {0};
+    tb_buf_reserve(&frame, 4 * TB_KIB); /* So that no copy of the token is left behind. */
+    if (state.session[0]) {
+        tb_buf_printf(&frame, "{\"op\":%d,\"d\":{\"seq\":%" PRIu64, OP_RESUME, state.sequence);
+        tb_json_put_field(&frame, "session_id", tb_str(state.session));
+    } else {
+        state.sequence = 0;
+        next_identify = tb_clock_now() + IDENTIFY_INTERVAL;
+        tb_buf_printf(&frame,
+                      "{\"op\":%d,\"d\":{\"intents\":%d,\"properties\":{\"os\":\"linux\","
+                      "\"browser\":\"tightbeam\",\"device\":\"tightbeam\"}",
+                      OP_IDENTIFY, INTENTS);
+    }
+    tb_json_put_field(&frame, "token", tb_str(state.bot->token));
+    tb_buf_puts(&frame, "}}");
+    send_frame(&frame);
+}
+
+static void take_session(const json_t *data) {
+    const tb_str_t url = tb_json_text(data, "resume_gateway_url");
+    if (!may_connect(url) || !tb_str_copy(state.resume_url, sizeof state.resume_url, url) ||
+        !tb_str_copy(state.session, sizeof state.session, tb_json_text(data, "session_id")))
+        state.session[0] = '\0';
+    tb_discord_ready(tb_json_text(json_object_get(data, "user"), "id"));
+}
+
+static void on_dispatch(const json_t *frame, json_t *data) {
+    const tb_str_t type = tb_json_text(frame, "t");
+    if (tb_json_count(frame, "s") > 0)
+        state.sequence = tb_json_count(frame, "s");
+    if (tb_str_is(type, "MESSAGE_CREATE"))
+        tb_discord_message(data);
+    if (tb_str_is(type, "READY"))
+        take_session(data);
+    if (tb_str_is(type, "READY") || tb_str_is(type, "RESUMED")) {
+        state.ready_at = tb_clock_now();
+        tb_timer_clear(state.overdue);
+        tb_chat_set_online(true);
+    }
+}
+
+static void on_frame(void *unused, tb_str_t text) {
+    (void)unused;
+    json_t *frame = tb_json_parse_outline(text, &(tb_err_t){0});
+    json_t *data = json_object_get(frame, "d");
+    const int64_t op =
+        json_is_number(json_object_get(frame, "op")) ? (int64_t)tb_json_count(frame, "op") : -1;
+    if (op == OP_DISPATCH)
+        on_dispatch(frame, data);
+    else if (op == OP_HELLO)
+        on_hello(data);
+    else if (op == OP_HEARTBEAT)
+        send_heartbeat();
+    else if (op == OP_HEARTBEAT_ACK)
+        state.awaits_ack = false;
+    else if (op == OP_RECONNECT)
+        reconnect(true, 0, "the gateway asked for a new connection");
+    else if (op == OP_INVALID_SESSION)
+        reconnect(json_is_true(data), 0, "the gateway ended the session");
+    else if (op < 0)
+        tb_log(TB_WARN, "passing over a frame of the gateway's that cannot be read");
+    json_decref(frame);
+}
+
+void tb_discord_gateway_start(const tb_bot_t *bot) {
+    state = (struct gateway){.bot = bot,
+                             .retry = tb_timer_new(connect_now, NULL),
+                             .overdue = tb_timer_new(on_overdue, NULL),
+                             .heartbeat = tb_timer_new(beat, NULL)};
+    connect_now(NULL);
+}
+
+void tb_discord_gateway_stop(void) {
+    hang_up(CLOSE_TO_END);
+    tb_timer_free(state.retry);
+    tb_timer_free(state.overdue);
+    tb_timer_free(state.heartbeat);
+}
