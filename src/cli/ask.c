@@ -114,59 +114,20 @@ static void on_message(void *ctx, tb_str_t bytes) {
     tb_pool_free(pool);
 }
 
-static const char *status_name(grpc_status_code status) {
-#define NAMED(name) [GRPC_STATUS_##name] = #name
-    static const char *const names[] = {
-        NAMED(OK),
-        NAMED(CANCELLED),
-        NAMED(UNKNOWN),
-        NAMED(INVALID_ARGUMENT),
-        NAMED(DEADLINE_EXCEEDED),
-        NAMED(NOT_FOUND),
-        NAMED(ALREADY_EXISTS),
-        NAMED(PERMISSION_DENIED),
-        NAMED(RESOURCE_EXHAUSTED),
-        NAMED(FAILED_PRECONDITION),
-        NAMED(ABORTED),
-        NAMED(OUT_OF_RANGE),
-        NAMED(UNIMPLEMENTED),
-        NAMED(INTERNAL),
-        NAMED(UNAVAILABLE),
-        NAMED(DATA_LOSS),
-        NAMED(UNAUTHENTICATED),
-    };
-    return names[(size_t)status < TB_COUNT(names) ? status : GRPC_STATUS_UNKNOWN];
-}
-
 /* A turn's last event gives the call up, so this is a call that ended without one. */
 static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     ask_t *ask = ctx;
-    const char *address = ask->controller->address;
+    const tb_err_t why = tb_controller_explain(ask->controller, status, detail);
     ask->rpc = NULL;
     tb_screen_end_line(&ask->screen);
-    if (status == GRPC_STATUS_UNAVAILABLE)
-        tb_screen_note("the controller at %s is unavailable (%.*s); start it with \"tightbeam -c "
-                       "FILE\", or check --controller and --tls",
-                       address, TB_FMT(detail));
-    else if (status == GRPC_STATUS_OK)
-        tb_screen_note("%s ended the turn with no answer; check --controller", address);
-    else
-        tb_screen_note("%s: %.*s%s", status_name(status), TB_FMT(detail),
-                       status == GRPC_STATUS_UNAUTHENTICATED ? " (see --token-file)" : "");
+    tb_screen_note("%s", why.text);
     end(ask, status == GRPC_STATUS_UNAVAILABLE ? TB_ASK_UNAVAILABLE : TB_ASK_FAILED);
 }
 
 static void start_call(ask_t *ask) {
     static const tb_rpc_handlers_t handlers = {.message = on_message, .closed = on_closed};
-    const tb_controller_t *controller = ask->controller;
-    const tb_call_options_t options = {
-        .method = TB_METHOD("Turn"),
-        .header_name = controller->authorization ? "authorization" : NULL,
-        .header_value = controller->authorization,
-    };
     ask->screen = (tb_screen_t){0};
-    ask->rpc = tb_client_call(controller->client, &options, &handlers, ask);
-    tb_rpc_send_last(ask->rpc, ask->request);
+    ask->rpc = tb_controller_call(ask->controller, TB_METHOD("Turn"), ask->request, &handlers, ask);
 }
 
 tb_ask_result_t tb_ask(const tb_controller_t *controller, tb_request_t request) {

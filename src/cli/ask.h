@@ -1,14 +1,8 @@
 /* One message and its answer: runs the turn, shows what comes, and says why if it fails. */
 #pragma once
 
-#include "grpc/client.h"
+#include "grpc/controller.h"
 #include "turn/turn.h"
-
-typedef struct {
-    tb_client_t *client;
-    const char *address;       /* For errors. */
-    const char *authorization; /* The header's value, or NULL. */
-} tb_controller_t;
 
 typedef enum {
     TB_ASK_ANSWERED,

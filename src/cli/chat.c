@@ -4,7 +4,6 @@
 #include "cli/draft.h"
 #include "cli/prompt.h"
 #include "cli/screen.h"
-#include "core/conf.h"
 #include "core/file.h"
 #include "core/utf8.h"
 #include "turn/limits.h"
@@ -17,7 +16,6 @@
 #include <unistd.h>
 
 #define DEFAULT_ADDRESS "127.0.0.1:9090"
-#define BEARER "Bearer "
 #define COMMANDS "/image FILE attaches an image, Ctrl-C cancels a turn, Ctrl-D or /quit leaves"
 
 enum { EXIT_USAGE = 2, EXIT_INTERRUPTED = 128 + SIGINT };
@@ -41,10 +39,6 @@ static const char usage[] =
 
 typedef struct {
     bool wants_help;
-    bool tls;
-    const char *ca_file;
-    const char *token_file;
-    char authorization[sizeof BEARER + TB_TOKEN_SIZE];
     tb_controller_t controller;
     tb_request_t request; /* What every turn has in common. */
     tb_draft_t draft;
@@ -93,13 +87,13 @@ static bool read_options(chat_t *chat, int argc, char **argv, tb_err_t *err) {
                 return false;
             break;
         case 'k':
-            chat->token_file = optarg;
+            chat->controller.token_file = optarg;
             break;
         case 't':
-            chat->tls = true;
+            chat->controller.tls = true;
             break;
         case 'r':
-            chat->ca_file = optarg;
+            chat->controller.ca_file = optarg;
             break;
         case 'h':
             chat->wants_help = true;
@@ -110,35 +104,6 @@ static bool read_options(chat_t *chat, int argc, char **argv, tb_err_t *err) {
         }
     }
     return true;
-}
-
-static bool read_token(chat_t *chat, tb_err_t *err) {
-    char *token = stpcpy(chat->authorization, BEARER);
-    if (!tb_file_read_value(chat->token_file, token, TB_TOKEN_SIZE, err))
-        return false;
-    if (!*token || !tb_str_is_visible(tb_str(token)))
-        return tb_fail(err, "%s holds no token; write one word of visible ASCII to it",
-                       chat->token_file);
-    chat->controller.authorization = chat->authorization;
-    return true;
-}
-
-static bool read_ca(const char *path, tb_buf_t *pem, tb_err_t *err) {
-    if (!tb_file_read(path, TB_PEM_MAX, pem, err))
-        return false;
-    *tb_buf_reserve(pem, 1) = '\0';
-    return true;
-}
-
-static bool open_client(chat_t *chat, tb_err_t *err) {
-    if (chat->token_file && !read_token(chat, err))
-        return false;
-    tb_buf_t pem = {0};
-    if (!chat->ca_file || read_ca(chat->ca_file, &pem, err))
-        chat->controller.client =
-            tb_client_open(chat->controller.address, chat->tls, pem.data, err);
-    tb_buf_free(&pem);
-    return chat->controller.client != NULL;
 }
 
 static tb_ask_result_t send_message(chat_t *chat, tb_str_t text) {
@@ -170,7 +135,7 @@ static int run_once(chat_t *chat, char **words) {
     tb_err_t err;
     tb_buf_t text = {0};
     tb_ask_result_t result = TB_ASK_FAILED;
-    if (read_text(chat, words, &text, &err) && open_client(chat, &err))
+    if (read_text(chat, words, &text, &err) && tb_controller_open(&chat->controller, &err))
         result = send_message(chat, tb_buf_str(&text));
     else
         tb_screen_note("%s", err.text);
@@ -220,8 +185,9 @@ static int converse(chat_t *chat, tb_prompt_t *prompt) {
 static int run_prompt(chat_t *chat) {
     tb_err_t err;
     tb_prompt_t *prompt = tb_prompt_open(&err);
-    const int status =
-        prompt && open_client(chat, &err) ? converse(chat, prompt) : report(&err, EXIT_FAILURE);
+    const int status = prompt && tb_controller_open(&chat->controller, &err)
+                           ? converse(chat, prompt)
+                           : report(&err, EXIT_FAILURE);
     tb_prompt_close(prompt);
     return status;
 }

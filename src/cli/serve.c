@@ -23,6 +23,8 @@ static const char usage[] =
     "       tightbeam verify PATH...                      check logs' hash chains\n"
     "       tightbeam repair [--keep-edits] FILE          set a log's damaged lines aside\n"
     "       tightbeam --tools NAME,... [--max-iterations N] [--max-output-chars N]\n"
+    "                 [--controller ADDR [--token-file FILE] [--tls] [--ca-file FILE]\n"
+    "                 [--one-conversation]]\n"
     "                 [--bash-timeout SECONDS]            run the agent of tightbeam-runtime(1)\n"
     "       tightbeam -v | -h                             the version; this help\n"
     "FILE is " TB_CONF_DEFAULT " unless it is given. See tightbeam(8).\n";
@@ -108,6 +110,11 @@ int tb_serve_main(int argc, char **argv) {
         {"max-iterations", required_argument, NULL, 'I'},
         {"max-output-chars", required_argument, NULL, 'O'},
         {"bash-timeout", required_argument, NULL, 'B'},
+        {"controller", required_argument, NULL, 'A'},
+        {"token-file", required_argument, NULL, 'K'},
+        {"tls", no_argument, NULL, 'S'},
+        {"ca-file", required_argument, NULL, 'R'},
+        {"one-conversation", no_argument, NULL, 'C'},
         {"help", no_argument, NULL, 'h'},
         {"version", no_argument, NULL, 'v'},
         {0},
@@ -127,6 +134,21 @@ int tb_serve_main(int argc, char **argv) {
             break;
         case 'B':
             options.runtime.bash_timeout = optarg;
+            break;
+        case 'A':
+            options.runtime.controller.address = optarg;
+            break;
+        case 'K':
+            options.runtime.controller.token_file = optarg;
+            break;
+        case 'S':
+            options.runtime.controller.tls = true;
+            break;
+        case 'R':
+            options.runtime.controller.ca_file = optarg;
+            break;
+        case 'C':
+            options.runtime.one_conversation = true;
             break;
         case 'c':
             options.conf_path = optarg;

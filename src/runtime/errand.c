@@ -1,5 +1,6 @@
 #include "runtime/errand.h"
 
+#include "core/crypto.h"
 #include "core/log.h"
 
 #include <inttypes.h>
@@ -14,16 +15,24 @@ static void on_failed(tb_ask_t *ask, const tb_fault_t *fault) {
 }
 
 /* Every turn states its prompt and tools, so nothing depends on what the daemon remembers. It logs
- * them only when they change. */
+ * them only when they change. A step has the same request_id in any process. */
 static void take_turn(tb_errand_t *errand, const tb_persona_t *agent, tb_request_t request,
                       void (*answered)(tb_ask_t *ask, const tb_answer_t *answer)) {
     request.agent = agent->name;
     request.has_system = request.has_tools = true;
     request.system = agent->prompt;
-    if (agent != errand->conf->roster.router) {
+    request.conversation = errand->conversation;
+    request.reply_to = errand->reply_to;
+    errand->request_id.len = 0;
+    tb_buf_add(&errand->request_id, errand->id);
+    if (agent == errand->conf->roster.router) {
+        tb_buf_puts(&errand->request_id, "-router");
+    } else {
+        tb_buf_printf(&errand->request_id, "-%" PRIu32, errand->rounds);
         request.tools = (tb_tool_t *)errand->conf->toolbox.tools;
         request.tool_count = errand->conf->toolbox.count;
     }
+    request.request_id = tb_buf_str(&errand->request_id);
     errand->ask = (tb_ask_t){request, .answered = answered, .failed = on_failed};
     tb_uplink_ask(&errand->ask);
 }
@@ -34,17 +43,30 @@ static bool is_out_of_rounds(const tb_errand_t *errand) {
 
 static void on_results(void *ctx, tb_msg_t *results, size_t count);
 
+/* True if another process may have had this answer, and run its calls. A replay to a repeated
+ * sending is no proof of the contrary, since the earlier sending may never have arrived. */
+static bool is_inherited(tb_errand_t *errand) {
+    const tb_ask_t *ask = &errand->ask;
+    errand->has_led |= ask->was_answered_anew;
+    return !ask->was_answered_anew && (ask->sendings == 1 || !errand->has_led);
+}
+
 /* After max_tokens the exchange is over for the daemon, and a call's input may be cut short. */
 static void on_answer(tb_ask_t *ask, const tb_answer_t *answer) {
     tb_errand_t *errand = ERRAND_OF(ask);
     if (answer->stop == TB_MAX_TOKENS)
         tb_log(TB_WARN, "an answer was cut off%s; raise the model's max-tokens",
                answer->msg.call_count ? ", so its tool calls were not run" : "");
-    if (answer->stop != TB_TOOL_USE || ask->request.finish) {
+    const bool was_anothers = is_inherited(errand);
+    if (answer->stop != TB_TOOL_USE || (ask->request.finish && !was_anothers)) {
         errand->ended(errand);
         return;
     }
     errand->rounds++;
+    if (was_anothers) {
+        on_results(errand, NULL, 0);
+        return;
+    }
     const char *refusal = NULL;
     if (is_out_of_rounds(errand)) {
         refusal = "Not run: the limit on rounds of tool calls was reached.";
@@ -68,6 +90,7 @@ static void on_results(void *ctx, tb_msg_t *results, size_t count) {
 /* The router's turn has put the message in the conversation. */
 static void on_routed(tb_ask_t *ask, const tb_answer_t *answer) {
     tb_errand_t *errand = ERRAND_OF(ask);
+    errand->has_led = ask->was_answered_anew;
     tb_buf_t text = {0};
     for (size_t i = 0; i < answer->msg.block_count; i++)
         if (answer->msg.blocks[i].type == TB_TEXT)
@@ -85,10 +108,16 @@ static void on_routed(tb_ask_t *ask, const tb_answer_t *answer) {
 }
 
 tb_errand_t *tb_errand_new(const tb_errand_conf_t *conf, const tb_persona_t **speaker,
-                           const tb_msg_t *message) {
+                           const tb_delivery_t *delivery) {
     tb_errand_t *errand = tb_alloc(sizeof *errand);
     *errand = (tb_errand_t){.conf = conf, .speaker = speaker, .pool = tb_pool_new()};
-    errand->message = tb_msg_copy(errand->pool, message);
+    const tb_id_t random = tb_random_id();
+    errand->names = tb_pool_new();
+    errand->id = tb_pool_copy(errand->names, delivery->id.len ? delivery->id : tb_str(random.hex));
+    errand->conversation = tb_pool_copy(errand->names, delivery->conversation);
+    errand->message = tb_msg_copy(errand->pool, &delivery->msg);
+    if (delivery->id.len > 0)
+        tb_errand_address(errand);
     return errand;
 }
 
@@ -101,9 +130,15 @@ void tb_errand_start(tb_errand_t *errand, void (*ended)(tb_errand_t *errand)) {
         take_turn(errand, *errand->speaker, request, on_answer);
 }
 
+void tb_errand_address(tb_errand_t *errand) {
+    errand->ask.request.reply_to = errand->reply_to = errand->id;
+}
+
 void tb_errand_free(tb_errand_t *errand) {
     tb_round_cancel(errand->round);
     tb_uplink_forget(&errand->ask);
     tb_pool_free(errand->pool);
+    tb_pool_free(errand->names);
+    tb_buf_free(&errand->request_id);
     free(errand);
 }

@@ -2,56 +2,20 @@
 
 #include "core/log.h"
 #include "core/process.h"
-#include "runtime/errand.h"
+#include "runtime/desk.h"
 #include "runtime/shell.h"
 
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 
-#define ERRANDS_MAX 16
 #define COUNT_MAX 1000000000
-#define ERRAND_OF(each) TB_OWNER(each, tb_errand_t, link)
 
 static struct {
     tb_errand_conf_t conf;
-    const tb_persona_t *speaker;
-    /* The first is running. There are more only if the daemon has given up on it, as it does after
-     * inbox.timeout. */
-    tb_list_t errands;
-    size_t errand_count;
+    tb_controller_t controller;
+    tb_err_t failure; /* Empty until there is one. */
 } runtime;
-
-/* ---- Messages ---- */
-
-static void drop(tb_errand_t *errand) {
-    tb_list_remove(&errand->link);
-    runtime.errand_count--;
-    tb_errand_free(errand);
-}
-
-static void on_ended(tb_errand_t *errand) {
-    drop(errand);
-    tb_link_t *next = tb_list_first(&runtime.errands);
-    tb_uplink_set_busy(next != NULL);
-    if (next)
-        tb_errand_start(ERRAND_OF(next), on_ended);
-}
-
-static void on_message(const tb_msg_t *message) {
-    if (runtime.errand_count == ERRANDS_MAX) {
-        tb_log(TB_WARN, "dropping a message, as %d are unfinished; raise inbox.timeout",
-               ERRANDS_MAX);
-        return;
-    }
-    tb_errand_t *errand = tb_errand_new(&runtime.conf, &runtime.speaker, message);
-    tb_list_append(&runtime.errands, &errand->link);
-    tb_uplink_set_busy(true);
-    if (++runtime.errand_count == 1)
-        tb_errand_start(errand, on_ended);
-    else
-        tb_log(TB_INFO, "a message waits for the one before it");
-}
 
 /* ---- Flags ---- */
 
@@ -81,6 +45,11 @@ static bool read_timeout(const char *text, tb_ms_t *timeout, tb_err_t *err) {
 static bool read_flags(const tb_runtime_flags_t *flags, tb_errand_conf_t *conf, tb_err_t *err) {
     if (!flags->tools)
         return tb_fail(err, "--tools is required, as in: tightbeam --tools bash,read_file");
+    const tb_controller_t *remote = &flags->controller;
+    if (!remote->address &&
+        (remote->token_file || remote->tls || remote->ca_file || flags->one_conversation))
+        return tb_fail(err, "--token-file, --tls, --ca-file and --one-conversation need "
+                            "--controller ADDR");
     uint32_t output_max = 30000;
     conf->rounds_max = 100;
     conf->toolbox.bash_timeout = 600 * TB_SECOND;
@@ -107,16 +76,30 @@ static void take_signals(void) {
     signal(SIGXFSZ, SIG_IGN); /* So that only the write_file fails. */
 }
 
-static void serve(void) {
-    runtime.speaker = &runtime.conf.roster.agents[0];
-    tb_list_init(&runtime.errands);
+static void on_rejected(const char *cause) {
+    tb_err_set(&runtime.failure, "%s", cause);
+    tb_loop_stop();
+}
+
+static const tb_transport_t *open_transport(const tb_runtime_flags_t *flags, tb_err_t *err) {
+    runtime.controller = flags->controller;
+    if (!runtime.controller.address)
+        return &tb_socket_transport;
+    return tb_controller_open(&runtime.controller, err)
+               ? tb_grpc_transport(&runtime.controller, !flags->one_conversation)
+               : NULL;
+}
+
+static void serve(const tb_transport_t *transport) {
+    static const tb_uplink_handlers_t handlers = {
+        .message = tb_desk_take, .lost = tb_desk_address_all, .rejected = on_rejected};
     tb_process_restore_files();
     take_signals();
     tb_shells_open();
-    tb_uplink_open(&tb_socket_transport, on_message);
+    tb_desk_open(&runtime.conf);
+    tb_uplink_open(transport, &handlers);
     tb_loop_run();
-    TB_LIST_EACH (link, &runtime.errands)
-        drop(ERRAND_OF(link));
+    tb_desk_close();
     tb_uplink_close();
     tb_shells_close();
 }
@@ -125,12 +108,17 @@ int tb_runtime_run(const tb_runtime_flags_t *flags) {
     tb_log_set_name("runtime");
     tb_pool_t *pool = tb_pool_new();
     tb_err_t err;
-    const bool ok =
+    const bool is_ready =
         read_flags(flags, &runtime.conf, &err) && tb_roster_load(pool, &runtime.conf.roster, &err);
-    if (ok)
-        serve();
+    const tb_transport_t *transport = is_ready ? open_transport(flags, &err) : NULL;
+    if (transport)
+        serve(transport);
     else
-        fprintf(stderr, "tightbeam-runtime: %s\n", err.text);
+        runtime.failure = err;
+    const bool ok = runtime.failure.text[0] == '\0';
+    if (!ok)
+        fprintf(stderr, "tightbeam-runtime: %s\n", runtime.failure.text);
+    tb_client_close(runtime.controller.client);
     tb_pool_free(pool);
     return !ok;
 }

@@ -4,6 +4,7 @@
 #include "core/list.h"
 #include "core/loop.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
@@ -87,6 +88,21 @@ static void leave_pipes(tb_shell_t *command) {
 
 /* ---- Ending ---- */
 
+/* A child may have made a group of its own, as timeout(1) does. Only /proc lists a session. */
+static void kill_session(pid_t leader) {
+    kill(-leader, SIGKILL);
+    DIR *proc = opendir("/proc");
+    if (!proc)
+        return;
+    for (const struct dirent *entry; (entry = readdir(proc));) {
+        const pid_t pid = (pid_t)strtol(entry->d_name, NULL, 10);
+        const pid_t group = pid > 0 && getsid(pid) == leader ? getpgid(pid) : -1;
+        if (group > 1)
+            kill(-group, SIGKILL);
+    }
+    closedir(proc);
+}
+
 static void release(tb_shell_t *command) {
     tb_list_remove(&command->link);
     tb_timer_free(command->timer);
@@ -127,7 +143,7 @@ static void on_timer(void *ctx) {
         finish(command);
         return;
     }
-    kill(-command->pid, SIGKILL);
+    kill_session(command->pid);
     command->has_timed_out = true;
     tb_timer_set(command->timer, TB_SECOND);
 }
@@ -164,7 +180,7 @@ void tb_shell_cancel(tb_shell_t *command) {
     if (!command)
         return;
     if (!command->has_exited)
-        kill(-command->pid, SIGKILL);
+        kill_session(command->pid);
     leave_pipes(command);
     release(command);
 }

@@ -17,4 +17,4 @@ void tb_shells_close(void); /* Once every command is done or cancelled. */
  * failure returns NULL and fills `err`. */
 tb_shell_t *tb_shell_start(const char *text, tb_ms_t limit, tb_clip_t *out, tb_shell_done_t *done,
                            void *ctx, tb_err_t *err);
-void tb_shell_cancel(tb_shell_t *command); /* Kills its group. Accepts NULL. */
+void tb_shell_cancel(tb_shell_t *command); /* Kills its session. Accepts NULL. */

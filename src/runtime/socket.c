@@ -4,6 +4,7 @@
 #include "core/places.h"
 #include "runtime/transport.h"
 #include "sidecar/jsonrpc.h"
+#include "turn/limits.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -32,7 +33,8 @@ static bool take_message(const tb_source_t *params) {
     tb_msg_t message;
     if (!tb_msg_get(params, &message))
         return false;
-    handlers->message(&(tb_msg_t){TB_USER, message.blocks, .block_count = message.block_count});
+    handlers->message(
+        &(tb_delivery_t){.msg = {TB_USER, message.blocks, .block_count = message.block_count}});
     return true;
 }
 
@@ -129,12 +131,15 @@ static void send_turn(uint64_t number, const tb_request_t *request) {
         tb_tools_put(&out, request->tools, request->tool_count);
     tb_json_put_optional(&out, "agent", request->agent);
     tb_json_put_optional(&out, "request_id", request->request_id);
+    tb_json_put_optional(&out, "reply_to", request->reply_to);
     if (request->finish)
         tb_buf_puts(&out, ",\"finish\":true");
     tb_jsonrpc_send(frames, &out);
 }
 
 const tb_transport_t tb_socket_transport = {
+    .peer = "the daemon",
+    .refusals_max = TB_RETRIES_MAX,
     .connect = connect_to_daemon,
     .turn = send_turn,
     .close = hang_up,

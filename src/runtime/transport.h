@@ -1,21 +1,33 @@
-/* A way to reach the daemon. A process has one. It neither waits nor tries again: the uplink does.
- */
+/* A way to reach the daemon or a controller. A process has one. It neither waits nor tries again:
+ * the uplink does. */
 #pragma once
 
+#include "grpc/controller.h"
 #include "turn/turn.h"
+
+/* A person's message. On the socket it has neither an id nor a conversation. */
+typedef struct {
+    tb_msg_t msg;
+    tb_str_t id, conversation;
+} tb_delivery_t;
 
 /* What they are given is borrowed for the call. None runs from inside `turn` or `close`. */
 typedef struct {
     void (*up)(void);
     /* Also for an attempt that failed. Nothing more is told of the turns that were open. */
     void (*down)(const char *cause);
-    void (*message)(const tb_msg_t *message);
+    /* In place of `down`, if trying again would not help. */
+    void (*rejected)(const char *cause);
+    void (*message)(const tb_delivery_t *delivery);
     void (*answered)(uint64_t number, const tb_answer_t *answer);
     /* `is_passing`: the daemon took no turn just now, as when it is stopping. */
     void (*failed)(uint64_t number, const tb_fault_t *fault, bool is_passing);
 } tb_transport_handlers_t;
 
 typedef struct {
+    const char *peer;      /* For the log. */
+    bool names_messages;   /* Its deliveries have ids. */
+    unsigned refusals_max; /* Passing ones, of one turn. */
     /* One attempt to connect and subscribe, which ends in `up` or `down`. Keeps `handlers`. */
     void (*connect)(const tb_transport_handlers_t *handlers);
     /* Only while it is up. Borrows `request` for the call. `number` is never 0. */
@@ -24,3 +36,5 @@ typedef struct {
 } tb_transport_t;
 
 extern const tb_transport_t tb_socket_transport;
+/* Keeps `controller`, which is open. */
+const tb_transport_t *tb_grpc_transport(const tb_controller_t *controller, bool keeps_chats_apart);

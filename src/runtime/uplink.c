@@ -13,6 +13,7 @@
 static struct {
     const tb_transport_t *transport;
     tb_transport_handlers_t handlers;
+    void (*lost)(void);
     enum { DOWN, RESTING, CONNECTING, UP } state;
     bool is_busy;
     tb_timer_t *rest;
@@ -28,6 +29,7 @@ void tb_uplink_forget(tb_ask_t *ask) {
     tb_list_remove(&ask->link);
     tb_timer_free(ask->pause);
     ask->pause = NULL;
+    ask->number = 0;
 }
 
 static void fail(tb_ask_t *ask, const tb_fault_t *fault) {
@@ -40,6 +42,8 @@ static void send_ask(void *ctx) {
     if (uplink.state != UP || ask->number)
         return;
     ask->sendings++;
+    ask->has_met_connection = true;
+    ask->is_stale = false;
     ask->number = ++uplink.last_number;
     uplink.transport->turn(ask->number, &ask->request);
 }
@@ -51,11 +55,21 @@ static tb_ask_t *find_ask(uint64_t number) {
     return NULL;
 }
 
+static void send_again(tb_ask_t *ask, tb_ms_t delay) {
+    ask->number = 0;
+    tb_timer_set(ask->pause, delay);
+}
+
 static void on_answered(uint64_t number, const tb_answer_t *answer) {
     tb_ask_t *ask = find_ask(number);
     if (!ask)
         return;
     uplink.delay = 0;
+    ask->was_answered_anew |= !answer->is_replay;
+    if (ask->is_stale) {
+        send_again(ask, 0);
+        return;
+    }
     tb_uplink_forget(ask);
     ask->answered(ask, answer);
 }
@@ -64,9 +78,10 @@ static void on_failed(uint64_t number, const tb_fault_t *fault, bool is_passing)
     tb_ask_t *ask = find_ask(number);
     if (!ask)
         return;
-    ask->number = 0;
-    if (ask->sendings <= TB_RETRIES_MAX && (is_passing || tb_fault_is_mended(fault)))
-        tb_timer_set(ask->pause, is_passing ? LONGEST_DELAY : 0);
+    if (is_passing && ask->refusals++ < uplink.transport->refusals_max)
+        send_again(ask, LONGEST_DELAY);
+    else if ((ask->is_stale || tb_fault_is_mended(fault)) && ask->setbacks++ < TB_RETRIES_MAX)
+        send_again(ask, 0);
     else
         fail(ask, fault);
 }
@@ -75,7 +90,8 @@ static void on_failed(uint64_t number, const tb_fault_t *fault, bool is_passing)
 
 static void connect_if_wanted(void *unused) {
     (void)unused;
-    const bool is_wanted = !uplink.is_busy || tb_list_first(&uplink.asks);
+    const bool is_wanted =
+        uplink.transport->names_messages || !uplink.is_busy || tb_list_first(&uplink.asks);
     uplink.state = is_wanted ? CONNECTING : DOWN;
     if (is_wanted)
         uplink.transport->connect(&uplink.handlers);
@@ -88,7 +104,7 @@ static void rest(tb_ms_t delay) {
 
 static void on_up(void) {
     uplink.state = UP;
-    tb_log(TB_INFO, "connected to the daemon");
+    tb_log(TB_INFO, "connected to %s", uplink.transport->peer);
     uplink.last_cause.text[0] = '\0';
     TB_LIST_EACH (link, &uplink.asks)
         send_ask(ASK_OF(link));
@@ -96,27 +112,32 @@ static void on_up(void) {
 
 static void on_down(const char *cause) {
     if (strcmp(cause, uplink.last_cause.text) != 0)
-        tb_log(TB_INFO, "waiting for the daemon: %s", cause);
+        tb_log(TB_INFO, "waiting for %s: %s", uplink.transport->peer, cause);
     tb_err_set(&uplink.last_cause, "%s", cause);
     uplink.delay = tb_backoff(uplink.delay, FIRST_DELAY, LONGEST_DELAY);
     rest(uplink.delay);
+    uplink.lost();
     TB_LIST_EACH (link, &uplink.asks) {
-        ASK_OF(link)->number = 0;
+        tb_ask_t *ask = ASK_OF(link);
+        ask->setbacks += ask->has_met_connection;
+        ask->has_met_connection = false;
+        ask->number = 0;
         /* The turn may itself be what ends the connection, and each sending may be billed. */
-        if (ASK_OF(link)->sendings > TB_RETRIES_MAX)
-            fail(ASK_OF(link), &(tb_fault_t){503, .message = tb_str(cause)});
+        if (ask->setbacks > TB_RETRIES_MAX)
+            fail(ask, &(tb_fault_t){503, .message = tb_str(cause)});
     }
 }
 
 void tb_uplink_ask(tb_ask_t *ask) {
-    ask->request_id = tb_random_id();
-    ask->request.request_id = tb_str(ask->request_id.hex);
-    ask->number = ask->sendings = 0;
     ask->pause = tb_timer_new(send_ask, ask);
     tb_list_append(&uplink.asks, &ask->link);
     if (uplink.state == DOWN)
         rest(0);
     send_ask(ask);
+}
+
+void tb_uplink_repeat(tb_ask_t *ask) {
+    ask->is_stale = ask->number != 0;
 }
 
 void tb_uplink_set_busy(bool is_busy) {
@@ -125,11 +146,13 @@ void tb_uplink_set_busy(bool is_busy) {
         rest(0);
 }
 
-void tb_uplink_open(const tb_transport_t *transport, void (*message)(const tb_msg_t *message)) {
+void tb_uplink_open(const tb_transport_t *transport, const tb_uplink_handlers_t *handlers) {
+    uplink.lost = handlers->lost;
     uplink.transport = transport;
     uplink.handlers = (tb_transport_handlers_t){.up = on_up,
                                                 .down = on_down,
-                                                .message = message,
+                                                .rejected = handlers->rejected,
+                                                .message = handlers->message,
                                                 .answered = on_answered,
                                                 .failed = on_failed};
     uplink.rest = tb_timer_new(connect_if_wanted, NULL);

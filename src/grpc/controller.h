@@ -1,0 +1,26 @@
+/* A controller as our own agents reach it: --controller, --token-file, --tls and --ca-file. */
+#pragma once
+
+#include "core/conf.h"
+#include "grpc/client.h"
+
+#define TB_BEARER "Bearer "
+
+typedef struct {
+    /* As they were typed. The files may be NULL. */
+    const char *address, *token_file, *ca_file;
+    bool tls;
+
+    tb_client_t *client; /* The caller closes it. */
+    char authorization[sizeof TB_BEARER + TB_TOKEN_SIZE];
+} tb_controller_t;
+
+/* Reads the files and opens `client`. */
+bool tb_controller_open(tb_controller_t *controller, tb_err_t *err);
+/* Starts a call, with the token, and sends its one request. `method` is a static string. */
+tb_rpc_t *tb_controller_call(const tb_controller_t *controller, const char *method,
+                             const ProtobufCMessage *request, const tb_rpc_handlers_t *handlers,
+                             void *ctx);
+/* Why a call that should have gone on has closed, for a person. */
+tb_err_t tb_controller_explain(const tb_controller_t *controller, grpc_status_code status,
+                               tb_str_t detail);

@@ -1,0 +1,156 @@
+/* The transport to a controller: one Subscribe call, and a Turn call for each turn. */
+#include "core/list.h"
+#include "grpc/wire.h"
+#include "runtime/transport.h"
+
+#include <stdlib.h>
+
+typedef struct {
+    tb_link_t link;
+    uint64_t number;
+    tb_rpc_t *rpc; /* NULL once it has closed. */
+} call_t;
+
+static struct {
+    const tb_controller_t *controller;
+    bool keeps_chats_apart, is_up;
+    const tb_transport_handlers_t *handlers;
+    tb_rpc_t *subscription;
+    tb_list_t calls;
+} remote;
+
+static uint64_t end_call(call_t *call) {
+    const uint64_t number = call->number;
+    tb_rpc_cancel(call->rpc);
+    tb_list_remove(&call->link);
+    free(call);
+    return number;
+}
+
+static void hang_up(void) {
+    tb_rpc_cancel(remote.subscription);
+    remote.subscription = NULL;
+    remote.is_up = false;
+    TB_LIST_EACH (link, &remote.calls)
+        end_call(TB_OWNER(link, call_t, link));
+}
+
+static void give_up(const char *cause) {
+    hang_up();
+    remote.handlers->rejected(cause);
+}
+
+static void give_up_on(const char *type) {
+    tb_err_t err;
+    tb_err_set(&err, "%s sent something that is no %s; check --controller",
+               remote.controller->address, type);
+    give_up(err.text);
+}
+
+static bool is_hopeless(grpc_status_code status) {
+    return status == GRPC_STATUS_UNAUTHENTICATED || status == GRPC_STATUS_PERMISSION_DENIED ||
+           status == GRPC_STATUS_UNIMPLEMENTED;
+}
+
+/* ---- Turns ---- */
+
+static void on_event(void *call, tb_str_t bytes) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_event_t event;
+    if (!tb_wire_to_event(pool, bytes, &event))
+        give_up_on("TurnEvent");
+    else if (event.type == TB_EVENT_COMPLETE)
+        remote.handlers->answered(end_call(call), &event.answer);
+    else if (event.type == TB_EVENT_ERROR)
+        remote.handlers->failed(end_call(call), &event.fault, false);
+    tb_pool_free(pool);
+}
+
+/* A turn's last event ends its call, so this is one that had none. */
+static void on_turn_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
+    call_t *call = ctx;
+    call->rpc = NULL;
+    const uint64_t number = end_call(call);
+    const tb_err_t why = tb_controller_explain(remote.controller, status, detail);
+    const bool is_final = status == GRPC_STATUS_INVALID_ARGUMENT ||
+                          status == GRPC_STATUS_FAILED_PRECONDITION ||
+                          status == GRPC_STATUS_DATA_LOSS;
+    const int32_t code = status == GRPC_STATUS_DATA_LOSS ? 500 : is_final ? 400 : 503;
+    if (is_hopeless(status))
+        give_up(why.text);
+    else
+        remote.handlers->failed(number, &(tb_fault_t){code, .message = tb_str(why.text)},
+                                !is_final);
+}
+
+static void send_turn(uint64_t number, const tb_request_t *request) {
+    static const tb_rpc_handlers_t handlers = {.message = on_event, .closed = on_turn_closed};
+    tb_pool_t *pool = tb_pool_new();
+    call_t *call = tb_alloc(sizeof *call);
+    call->number = number;
+    call->rpc = tb_controller_call(remote.controller, TB_METHOD("Turn"),
+                                   tb_wire_from_request(pool, request), &handlers, call);
+    tb_list_append(&remote.calls, &call->link);
+    tb_pool_free(pool);
+}
+
+/* ---- The subscription ---- */
+
+static void on_confirmed(void *unused) {
+    (void)unused;
+    if (remote.is_up)
+        return;
+    remote.is_up = true;
+    remote.handlers->up();
+}
+
+static void on_inbound(void *unused, tb_str_t bytes) {
+    on_confirmed(unused); /* A proxy may have dropped the header that says so. */
+    tb_pool_t *pool = tb_pool_new();
+    const Pb__InboundMessage *in = tb_wire_unpack(pool, &pb__inbound_message__descriptor, bytes);
+    if (in)
+        remote.handlers->message(&(tb_delivery_t){
+            {TB_USER, tb_wire_to_blocks(pool, in->content, in->n_content),
+             .block_count = in->n_content},
+            .id = tb_wire_str(in->id),
+            .conversation = tb_wire_str(in->conversation),
+        });
+    else
+        give_up_on("InboundMessage");
+    tb_pool_free(pool);
+}
+
+/* The open turns go too: the inbox no longer ties them to their messages, but will their repeats.
+ */
+static void on_unsubscribed(void *unused, grpc_status_code status, tb_str_t detail) {
+    (void)unused;
+    remote.subscription = NULL;
+    const tb_err_t why = tb_controller_explain(remote.controller, status, detail);
+    hang_up();
+    (is_hopeless(status) ? remote.handlers->rejected : remote.handlers->down)(why.text);
+}
+
+static void subscribe(const tb_transport_handlers_t *handlers) {
+    static const tb_rpc_handlers_t rpc_handlers = {
+        .confirmed = on_confirmed, .message = on_inbound, .closed = on_unsubscribed};
+    Pb__SubscribeRequest request = PB__SUBSCRIBE_REQUEST__INIT;
+    request.conversations = remote.keeps_chats_apart;
+    remote.handlers = handlers;
+    remote.subscription = tb_controller_call(remote.controller, TB_METHOD("Subscribe"),
+                                             &request.base, &rpc_handlers, NULL);
+}
+
+const tb_transport_t *tb_grpc_transport(const tb_controller_t *controller, bool keeps_chats_apart) {
+    static const tb_transport_t transport = {
+        .peer = "the controller",
+        .names_messages = true,
+        .refusals_max = 600, /* To outlast a drain, during which every turn is refused. */
+        .connect = subscribe,
+        .turn = send_turn,
+        .close = hang_up,
+    };
+    remote.controller = controller;
+    remote.keeps_chats_apart = keeps_chats_apart;
+    tb_list_init(&remote.calls);
+    return &transport;
+}
