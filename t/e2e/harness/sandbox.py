@@ -14,7 +14,7 @@ from fakes.provider import FakeProvider
 from fakes.proxy import FakeProxy
 
 from . import config
-from .channels import Platform, channel
+from .channels import SUBSCRIBED, Platform, channel
 from .controller import Controller
 from .daemon import Daemon
 from .instance import Instance
@@ -160,12 +160,22 @@ class Sandbox:
         self, daemon: Daemon, *args: str, tools: str = ALL_TOOLS, prompts: Optional[Files] = None
     ) -> Process:
         """Starts `tightbeam --tools`, with `prompts` in etc/. Waits if the daemon is running."""
-        write_files(daemon.dir / "etc", {"agent/a.md": PROMPT} if prompts is None else prompts)
-        is_up = daemon.runs and daemon.master.running
-        mark = daemon.log.mark() if is_up else 0
-        self._jobs.append(Process(None, "--tools", tools, *args, env=daemon.env))
+        return self._runtime(daemon, CONNECTED, prompts, "--tools", tools, *args)
+
+    def grpc_runtime(
+        self, controller: Controller, *args: str, prompts: Optional[Files] = None
+    ) -> Process:
+        """Likewise for a controller, with every tool."""
+        args = ("--tools", ALL_TOOLS, "--controller", controller.address, *args)
+        return self._runtime(controller, SUBSCRIBED, prompts, *args)
+
+    def _runtime(self, peer: Instance, line: str, prompts: Optional[Files], *args: str) -> Process:
+        write_files(peer.dir / "etc", {"agent/a.md": PROMPT} if prompts is None else prompts)
+        is_up = peer.runs and peer.master.running
+        mark = peer.log.mark() if is_up else 0
+        self._jobs.append(Process(None, *args, env={"TIGHTBEAM_PREFIX": str(peer.dir)} | peer.env))
         if is_up:
-            daemon.log.wait(CONNECTED, mark)
+            peer.log.wait(line, mark)
         return self._jobs[-1]
 
     def close(self) -> list[str]:
