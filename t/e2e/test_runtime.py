@@ -150,11 +150,14 @@ def test_a_message_that_comes_during_a_tool_waits_for_it(sandbox, provider):
     first = daemon.sender()
     first.send("one")
     assert "inbox.timeout" in first.reply().error["message"]
-    daemon.sender().send("two")
+    daemon.reload({"inbox.timeout": 60})
+    second = daemon.sender()
+    second.send("two")
     real.log.wait("a message waits")
+    provider.reply("For one")
     gate.open()
-    expected = ["one", "", "exit code: 0", "OK", "two", "OK"]
-    assert becomes_true(lambda: daemon.history().texts() == expected)
+    assert second.answer() == "OK\n"
+    assert daemon.history().texts() == ["one", "", "exit code: 0", "For one", "two", "OK"]
 
 
 def test_both_senders_get_an_error_when_the_runtime_is_killed(sandbox, daemon, provider, real):
@@ -194,6 +197,7 @@ def test_the_daemon_is_killed_while_an_answer_streams(daemon, provider, real):
     assert daemon.history().texts() == ["one", "Hello", "two", "OK"]
     first, second, _ = daemon.history().events("turn")
     assert first["request_id"] == second["request_id"]
+    assert "reply_to" not in first and second["reply_to"]  # So it is no new sender's answer.
 
 
 @pytest.mark.parametrize("ends_while_down", [False, True])

@@ -94,6 +94,11 @@ def test_a_timeout_ends_the_whole_group(sandbox, daemon, call, flag, asked):
     wait_gone(child)
 
 
+def test_a_timeout_ends_a_child_in_a_group_of_its_own(real, call):
+    ((text, _),) = call(bash("timeout 600 sh -c 'echo $$; exec sleep 600'; true", timeout=0.3))
+    wait_gone(text.split()[0])
+
+
 def test_a_child_in_the_background_lives_on_and_may_print(sandbox, real, call):
     os.mkfifo(fifo := sandbox.dir / "fifo")
     child = f"timeout 60 cat {fifo} && seq 100000 && touch {sandbox.dir}/done"

@@ -12,6 +12,7 @@ from .client import Client
 from .contract import SERVICE, blocks, pb, text_of
 from .controller import Controller
 from .sandbox import Sandbox
+from .waiting import becomes_true
 
 JOB_ID = secrets.token_hex(16)
 
@@ -49,10 +50,15 @@ class StandInChannel:
         fields = {"channel_type": "slack", "channel_name": "chat", "job_id": JOB_ID}
         self.send(register=fields | changes)
 
-    def register(self) -> "StandInChannel":
+    def register(self) -> bool:
+        """False if the controller is still starting."""
         self.offer()
-        assert next(self.call).WhichOneof("command") == "welcome"
-        return self
+        try:
+            assert next(self.call).WhichOneof("command") == "welcome"
+        except grpc.RpcError:
+            assert self.call.code() == grpc.StatusCode.UNAVAILABLE, self.call.details()
+            return False
+        return True
 
     def _commands(self) -> Iterator[Any]:
         yield from list(self._unread)
@@ -90,3 +96,15 @@ class StandInChannel:
         with contextlib.suppress(grpc.RpcError):
             self._unread.extend(self.call)
         return self.call
+
+
+def connect(controller: Controller) -> StandInChannel:
+    """A stream that has been welcomed."""
+    client, streams = controller.agent(), []
+
+    def attempt() -> bool:
+        streams.append(StandInChannel(client))
+        return streams[-1].register()
+
+    assert becomes_true(attempt)
+    return streams[-1]
