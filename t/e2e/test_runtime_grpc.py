@@ -29,7 +29,7 @@ class Rig:
 
     def start(self):
         if not self.controller.start().runs[1:]:
-            self.sandbox.job(self.controller)
+            self.sandbox.job(self.controller).log.wait("llm-job: ready")
         self.chat = connect(self.controller)
         return self
 

@@ -13,7 +13,7 @@ from harness.stand_in_channel import JOB_ID, StandInChannel, connect, controller
 @pytest.fixture
 def controller(sandbox, provider):
     controller = controller_with_channel(sandbox, provider=provider).start()
-    sandbox.job(controller)
+    sandbox.job(controller).log.wait("llm-job: ready")
     return controller
 
 
