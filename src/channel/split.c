@@ -7,7 +7,7 @@
 #include <string.h>
 
 #define FENCE_MIN 3
-#define FENCE_LINE_MAX 40 /* A longer line is text, so that a fence always leaves room. */
+#define FENCE_MAX 40
 
 typedef struct {
     tb_str_t line; /* That opened it, without white space around it. Empty outside a block. */
@@ -44,18 +44,19 @@ static bool fits(const splitter_t *s, tb_str_t text, size_t room) {
     return fitting(s, text, room, &(size_t){0}) == text.len;
 }
 
-static fence_t fence_of(tb_str_t line) {
+/* A long line is text, so that a fence always leaves room. */
+static fence_t fence_of(const splitter_t *s, tb_str_t line) {
     line = tb_str_trim(line);
     size_t len = 0;
     while (len < line.len && line.ptr[len] == line.ptr[0] && (*line.ptr == '`' || *line.ptr == '~'))
         len++;
-    const bool is_fence =
-        len >= FENCE_MIN && line.len <= FENCE_LINE_MAX && !tb_str_has(tb_str_skip(line, len), "`");
+    const bool is_fence = len >= FENCE_MIN && len <= FENCE_MAX && fits(s, line, s->most / 4) &&
+                          !tb_str_has(tb_str_skip(line, len), "`");
     return is_fence ? (fence_t){line, {line.ptr, len}} : (fence_t){0};
 }
 
-static bool closes(fence_t open, tb_str_t line) {
-    const fence_t fence = fence_of(line);
+static bool closes(const splitter_t *s, fence_t open, tb_str_t line) {
+    const fence_t fence = fence_of(s, line);
     return open.line.len > 0 && fence.mark.len >= open.mark.len &&
            fence.line.len == fence.mark.len && *fence.mark.ptr == *open.mark.ptr;
 }
@@ -120,11 +121,11 @@ static void add_line(splitter_t *s, tb_str_t line) {
 }
 
 /* From the line that opens it to the one that closes it, without the last newline. */
-static tb_str_t block_at(tb_str_t text, fence_t fence) {
+static tb_str_t block_at(const splitter_t *s, tb_str_t text, fence_t fence) {
     size_t len = next_line(text).len;
     for (bool is_closed = false; len < text.len && !is_closed;) {
         const tb_str_t line = next_line(tb_str_skip(text, len));
-        is_closed = closes(fence, line);
+        is_closed = closes(s, fence, line);
         len += line.len;
     }
     text.len = len;
@@ -133,15 +134,17 @@ static tb_str_t block_at(tb_str_t text, fence_t fence) {
 }
 
 static void open_block(splitter_t *s, tb_str_t rest, fence_t fence) {
-    const tb_str_t block = block_at(rest, fence);
-    if (!fits(s, block, room(s, 0)) && (fits(s, block, s->most) || room(s, 0) < s->most / 2))
+    const tb_str_t block = block_at(s, rest, fence), line = next_line(rest);
+    /* Unless its first line fits here too, this part would end with an empty block. */
+    tb_str_t start = {rest.ptr, line.len + next_line(tb_str_skip(rest, line.len)).len};
+    tb_str_take_end(&start, "\n");
+    if (!fits(s, start, room(s, fence.mark.len)) ||
+        (!fits(s, block, room(s, 0)) && (fits(s, block, s->most) || room(s, 0) < s->most / 2)))
         cut(s);
     s->fence = fence;
     const bool had_text = s->has_text;
-    const tb_str_t line = next_line(rest);
-    add(s, fits(s, line, 2 * FENCE_LINE_MAX)
-               ? line
-               : tb_pool_printf(s->pool, "%.*s\n", TB_FMT(fence.line)));
+    add(s,
+        fits(s, line, s->most / 3) ? line : tb_pool_printf(s->pool, "%.*s\n", TB_FMT(fence.line)));
     s->has_text = had_text;
 }
 
@@ -163,10 +166,10 @@ tb_str_t *tb_split(tb_pool_t *pool, tb_str_t text, size_t most, size_t (*weigh)(
     splitter_t s = {.pool = pool, .most = most, .weigh = weigh};
     for (tb_str_t line; text.len > 0; text = tb_str_skip(text, line.len)) {
         line = next_line(text);
-        if (closes(s.fence, line))
+        if (closes(&s, s.fence, line))
             close_block(&s, line);
-        else if (s.fence.line.len == 0 && fence_of(line).line.len > 0 && line.len < text.len)
-            open_block(&s, text, fence_of(line));
+        else if (s.fence.line.len == 0 && fence_of(&s, line).line.len > 0 && line.len < text.len)
+            open_block(&s, text, fence_of(&s, line));
         else
             add_line(&s, line);
     }

@@ -52,6 +52,38 @@ static void test_a_block_that_fits_a_part_is_not_cut(void **state) {
     assert_str(parts[1], block.ptr);
 }
 
+static void test_no_part_ends_with_an_empty_block(void **state) {
+    tb_pool_t *pool = ((tb_test_t *)*state)->pool;
+    const tb_str_t text = tb_pool_printf(pool, "Here:\n```\n%s\n```", repeat(pool, "x", 600).ptr);
+    size_t count;
+    const tb_str_t *parts = tb_split(pool, text, MOST, weigh, &count);
+    assert_int_equal(count, 3);
+    assert_str(parts[0], "Here:");
+}
+
+static void test_a_block_that_is_never_closed_stays_within_the_limit(void **state) {
+    tb_pool_t *pool = ((tb_test_t *)*state)->pool;
+    for (size_t len = MOST - 12; len <= MOST; len++) {
+        const tb_str_t text = tb_pool_printf(pool, "%s\n```\n\n", repeat(pool, "x", len).ptr);
+        size_t count;
+        assert_in_range(tb_split(pool, text, MOST, weigh, &count)->len, len, MOST);
+    }
+}
+
+static void test_a_fence_may_have_a_title(void **state) {
+    tb_pool_t *pool = ((tb_test_t *)*state)->pool;
+    const char *fence = "```python title=\"src/a/rather/long/path/to/the/module.py\"\n";
+    const tb_str_t text =
+        tb_pool_printf(pool, "%s%s```\nDone.", fence, repeat(pool, "pass\n", 120).ptr);
+    size_t count;
+    const tb_str_t *parts = tb_split(pool, text, MOST, weigh, &count);
+    assert_int_equal(count, 2);
+    assert_str(parts[0],
+               tb_pool_printf(pool, "%s%s```", fence, repeat(pool, "pass\n", 87).ptr).ptr);
+    assert_str(parts[1],
+               tb_pool_printf(pool, "%s%s```\nDone.", fence, repeat(pool, "pass\n", 33).ptr).ptr);
+}
+
 /* Appends what is neither a fence nor white space, and returns the number of fences. */
 static size_t distil(tb_buf_t *out, tb_str_t text) {
     size_t fences = 0;
@@ -106,6 +138,9 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         TB_TEST(test_text_that_fits_is_left_as_it_is),
         TB_TEST(test_a_block_that_fits_a_part_is_not_cut),
+        TB_TEST(test_no_part_ends_with_an_empty_block),
+        TB_TEST(test_a_block_that_is_never_closed_stays_within_the_limit),
+        TB_TEST(test_a_fence_may_have_a_title),
         TB_TEST(test_any_text_keeps_its_words_and_fences_within_the_limit),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
