@@ -66,6 +66,17 @@ static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
         conclude(download, &(tb_block_t){TB_IMAGE, fetched->body, tb_str(image.media_type)}, NULL);
 }
 
+/* An address on the platform's own host could also be a call of its API. */
+static bool wants_token(const char *url) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_url_t parsed;
+    const bool is_file = tb_running.platform->file_authorization &&
+                         tb_url_parse(pool, url, &parsed, &(tb_err_t){0}) &&
+                         tb_str_starts(parsed.path, tb_running.platform->file_path);
+    tb_pool_free(pool);
+    return is_file;
+}
+
 static void fetch(void *ctx) {
     static const char *const wanted[] = {"Location", NULL};
     tb_download_t *download = ctx;
@@ -74,7 +85,9 @@ static void fetch(void *ctx) {
         conclude(download, NULL, "it lies outside the platform");
         return;
     }
-    const char *scheme = trust == TB_URL_OWN ? tb_running.platform->file_authorization : NULL;
+    const char *scheme = trust == TB_URL_OWN && wants_token(download->url.data)
+                             ? tb_running.platform->file_authorization
+                             : NULL;
     char header[TB_BOT_TOKEN_SIZE + 64] = "";
     if (scheme)
         snprintf(header, sizeof header, "Authorization: %s%s", scheme, tb_running.bot.token);

@@ -27,6 +27,7 @@ typedef struct {
     /* Its own hosts over TLS; each stands for its subdomains too. Ends with NULL. */
     const char *const *hosts;
     const char *file_authorization; /* Goes before the token to get an attachment; or NULL. */
+    const char *file_path;          /* How the paths start that get it. */
     size_t part_max;                /* In the units of `weigh`. */
     size_t (*weigh)(uint32_t code);
 

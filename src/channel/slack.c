@@ -1,11 +1,15 @@
 #include "channel/slack.h"
 
+#include "core/loop.h"
 #include "core/utf8.h"
 
 #include <string.h>
 
 #define TEXT_MAX 4000
 #define REACTION "eyes"
+#define REACTION_TRIES_MAX 4
+#define REACTION_PAUSE TB_SECOND
+#define REACTION_PAUSE_MAX (60 * TB_SECOND)
 
 /* The reaction that shows the agent at work. Its calls go one at a time, or they could cross. */
 typedef struct {
@@ -13,12 +17,14 @@ typedef struct {
     tb_pool_t *pool; /* Holds the sign itself. */
     tb_str_t channel, ts;
     bool is_wanted, is_shown, is_busy;
+    unsigned tries;
+    tb_timer_t *again;
 } sign_t;
 
 static struct {
     const tb_bot_t *bot;
     tb_list_t signs;
-    bool may_react;
+    bool may_react, lacks_post_scope;
 } state;
 
 /* ---- The API ---- */
@@ -31,9 +37,10 @@ void tb_slack_call(tb_rest_call_t call) {
 
 tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *key,
                                     tb_err_t *cause) {
-    static const char *const passing[] = {"ratelimited", "rate_limited",        "internal_error",
-                                          "fatal_error", "service_unavailable", "request_timeout",
-                                          NULL};
+    static const char *const passing[] = {
+        "ratelimited",        "rate_limited",        "internal_error",
+        "fatal_error",        "service_unavailable", "request_timeout",
+        "org_login_required", "team_added_to_org",   NULL};
     static const char *const refusals[] = {
         "not_authed",    "invalid_auth",           "account_inactive",
         "token_revoked", "token_expired",          "user_removed_from_team",
@@ -54,6 +61,10 @@ tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *ke
     const bool is_passing = tb_rest_is_passing(reply) || tb_str_is_one_of(error, passing) ||
                             (reply->status == 200 && !reply->json);
     return is_passing ? TB_SLACK_LATER : TB_SLACK_NEVER;
+}
+
+static bool is_missing_scope(const tb_rest_reply_t *reply) {
+    return tb_str_is(tb_json_text(reply->json, "error"), "missing_scope");
 }
 
 /* Leaves the thread's `ts`, or nothing, in `chat`. */
@@ -79,10 +90,16 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
     tb_part_t *part = ctx;
     tb_err_t cause;
     const tb_slack_outcome_t outcome = tb_slack_outcome(reply, "bot-token", &cause);
+    /* Granting a scope leaves the token as it is, so only trying again can find that out. */
+    const bool lacks_scope = is_missing_scope(reply);
+    if (lacks_scope && !state.lacks_post_scope)
+        tb_log(TB_WARN, "the app lacks the scope chat:write; add it and install the app again "
+                        "(replies wait until then)");
+    state.lacks_post_scope = lacks_scope;
     part->done(part,
-               outcome == TB_SLACK_OK      ? TB_POSTED
-               : outcome == TB_SLACK_NEVER ? TB_POST_NEVER
-                                           : TB_POST_LATER,
+               outcome == TB_SLACK_OK                      ? TB_POSTED
+               : outcome == TB_SLACK_NEVER && !lacks_scope ? TB_POST_NEVER
+                                                           : TB_POST_LATER,
                reply->retry_after, cause.text);
 }
 
@@ -110,23 +127,37 @@ static void post(tb_part_t *part) {
 
 static void forget(sign_t *sign) {
     tb_list_remove(&sign->link);
+    tb_timer_free(sign->again);
     tb_pool_free(sign->pool);
 }
 
 static void update(sign_t *sign);
 
+static void on_rested(void *ctx) {
+    sign_t *sign = ctx;
+    sign->is_busy = false;
+    update(sign);
+}
+
 static void on_reacted(void *ctx, const tb_rest_reply_t *reply) {
     sign_t *sign = ctx;
-    if (tb_slack_outcome(reply, "bot-token", &(tb_err_t){0}) == TB_SLACK_GAVE_UP)
+    const tb_slack_outcome_t outcome = tb_slack_outcome(reply, "bot-token", &(tb_err_t){0});
+    if (outcome == TB_SLACK_GAVE_UP)
         state.may_react = false;
-    if (state.may_react && tb_str_is(tb_json_text(reply->json, "error"), "missing_scope")) {
+    if (state.may_react && is_missing_scope(reply)) {
         tb_log(
             TB_INFO,
             "the app lacks the scope reactions:write, so nothing shows that the agent is working");
         state.may_react = false;
     }
-    sign->is_busy = false;
-    update(sign);
+    /* A removal that is lost would leave the sign for good. */
+    if (outcome == TB_SLACK_LATER && !sign->is_shown && ++sign->tries < REACTION_TRIES_MAX) {
+        const tb_ms_t wait = reply->retry_after > 0 ? reply->retry_after : REACTION_PAUSE;
+        sign->is_shown = true;
+        tb_timer_set(sign->again, wait < REACTION_PAUSE_MAX ? wait : REACTION_PAUSE_MAX);
+        return;
+    }
+    on_rested(sign);
 }
 
 static void update(sign_t *sign) {
@@ -164,7 +195,8 @@ static void show_work(tb_spot_t spot, bool is_working) {
         *sign = (sign_t){.pool = pool,
                          .channel = tb_pool_copy(pool, channel),
                          .ts = tb_pool_copy(pool, spot.message_id),
-                         .is_shown = !is_working};
+                         .is_shown = !is_working,
+                         .again = tb_timer_new(on_rested, sign)};
         tb_list_append(&state.signs, &sign->link);
     }
     sign->is_wanted = is_working;
@@ -176,6 +208,7 @@ static void show_work(tb_spot_t spot, bool is_working) {
 static void start(const tb_bot_t *bot) {
     state.bot = bot;
     state.may_react = true;
+    state.lacks_post_scope = false;
     tb_list_init(&state.signs);
     tb_slack_sockets_start(bot);
 }
@@ -191,6 +224,7 @@ const tb_chat_platform_t tb_slack = {
     .default_base_url = "https://slack.com/api",
     .hosts = (const char *const[]){"slack.com", NULL},
     .file_authorization = "Bearer ",
+    .file_path = "/files-",
     .part_max = TEXT_MAX,
     .weigh = weigh,
     .start = start,

@@ -30,14 +30,20 @@ static tb_str_t unescape(tb_pool_t *pool, tb_str_t text) {
     return (tb_str_t){out, len};
 }
 
+/* An external file's is its sender's choice, and could name a file that only the bot may read. */
+static tb_str_t address_of(const json_t *file) {
+    if (json_is_true(json_object_get(file, "is_external")))
+        return TB_STR("");
+    const tb_str_t url = tb_json_text(file, "url_private_download");
+    return url.len ? url : tb_json_text(file, "url_private");
+}
+
 static void read_files(tb_pool_t *pool, const json_t *files, tb_post_in_t *post) {
     tb_attachment_t *attachments =
         TB_NEW(pool, tb_attachment_t, post->attachment_count = json_array_size(files));
     for (size_t i = 0; i < post->attachment_count; i++) {
         const json_t *file = json_array_get(files, i);
-        const tb_str_t url = tb_json_text(file, "url_private_download");
-        attachments[i] = (tb_attachment_t){url.len ? url : tb_json_text(file, "url_private"),
-                                           tb_json_text(file, "name")};
+        attachments[i] = (tb_attachment_t){address_of(file), tb_json_text(file, "name")};
     }
     post->attachments = attachments;
 }

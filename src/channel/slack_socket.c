@@ -155,7 +155,9 @@ static void take_notice(socket_t *socket, tb_str_t reason) {
                         "and restart this Job");
     } else if (socket == state.current) {
         tb_timer_set(socket->overdue, LEAVING_LIMIT);
-        replace_current("Slack asked for a new socket");
+        tb_err_t cause;
+        tb_err_set(&cause, "Slack asked for a new socket (%.*s)", TB_FMT(reason));
+        replace_current(cause.text);
     }
 }
 
@@ -227,7 +229,7 @@ static void on_identity(void *unused, const tb_rest_reply_t *reply) {
     if (!has_worked(reply, "auth.test", "bot-token"))
         return;
     tb_str_copy(state.bot_id, sizeof state.bot_id, tb_json_text(reply->json, "user_id"));
-    if (state.bot_id[0])
+    if (state.bot_id[0] && tb_json_text(reply->json, "bot_id").len > 0)
         connect_now(unused);
     else
         tb_chat_give_up("bot-token is no bot's; put the Bot User OAuth Token, xoxb-..., in it");
