@@ -20,6 +20,7 @@ from harness.controller import Controller
 from harness.daemon import Daemon
 from harness.kubernetes import FakeCluster
 from harness.sandbox import Sandbox
+from harness.slack import SlackRig
 from harness.socket_client import Runtime
 
 
@@ -66,6 +67,12 @@ def runtime(daemon: Daemon) -> Runtime:
 def cluster(sandbox: Sandbox, authority: Authority, provider: FakeProvider) -> FakeCluster:
     """A fake cluster with the model "main". `cluster.start()` starts its controller."""
     return sandbox.cluster(authority, provider)
+
+
+@pytest.fixture
+def slack_rig(sandbox: Sandbox, provider: FakeProvider) -> SlackRig:
+    """Not yet started."""
+    return SlackRig(sandbox, provider)
 
 
 @pytest.fixture(scope="session")

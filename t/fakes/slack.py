@@ -32,6 +32,7 @@ SCOPES = {"app_mentions:read", "channels:history", "im:history", "files:read"} |
 }
 # A client that was killed cannot know what it left behind, so these are no fault of its own.
 HARMLESS = ("already_reacted", "no_reaction")
+ROUND_TRIP = 0.02  # Seconds of a pause that a real network would take up.
 
 Response = tuple[int, bytes, Headers]
 
@@ -80,7 +81,8 @@ class FakeSlack(Listener):
         self._changed = threading.Condition()
         self.bot_token = "xoxb-1-2-" + secrets.token_hex(16)
         self.app_token = f"xapp-1-{APP_ID}-3-" + secrets.token_hex(32)
-        self.tokens = [self.bot_token, self.app_token]
+        self.user_token = "xoxp-1-2-3-" + secrets.token_hex(16)  # Of user(0).
+        self.tokens = [self.bot_token, self.app_token, self.user_token]
         self.revoked: set[str] = set()
         self.scopes = set(SCOPES)
         self.left: set[str] = set()  # Channels that the bot is not in.
@@ -221,7 +223,7 @@ class FakeSlack(Listener):
             script = self._scripts[method].pop(0) if self._scripts.get(method) else None
             if isinstance(script, tuple):
                 pause = int(script[2].get("retry-after", 0))
-                self._limited_until[method] = time.monotonic() + pause
+                self._limited_until[method] = time.monotonic() + pause - ROUND_TRIP
                 return script
         if script and not script.stored:
             script.stay()
@@ -235,6 +237,7 @@ class FakeSlack(Listener):
     def get(self, path: str, headers: Headers) -> Response:
         with self._changed:
             self.gets.append((path, headers))
+            self._changed.notify_all()
             if path.startswith("/?redir="):
                 return 200, LOGIN_PAGE, {"content-type": "text/html; charset=utf-8"}
             may_read = "files:read" in self.scopes and self.bot_token not in self.revoked
@@ -249,7 +252,7 @@ class FakeSlack(Listener):
             try:
                 demand(method in METHOD_SCOPES, "unknown_method")
                 args = slack_rules.arguments(headers, raw)
-                self._authorize(method, headers, args)
+                args["token"] = self._authorize(method, headers, args)
                 result = getattr(self, "_" + method.replace(".", "_").lower())(args)
             except Refusal as refusal:
                 if refusal.message not in HARMLESS:
@@ -263,19 +266,20 @@ class FakeSlack(Listener):
     def _granted(self) -> str:
         return ",".join(sorted(self.scopes - {"connections:write"}))
 
-    def _authorize(self, method: str, headers: Headers, args: Json) -> None:
+    def _authorize(self, method: str, headers: Headers, args: Json) -> str:
         is_apps = method == "apps.connections.open"
         token = slack_rules.token_of(headers, args, is_apps)
         demand(token not in self.revoked, "token_revoked")
-        demand(token in (self.bot_token, self.app_token), "invalid_auth")
+        demand(token in self.tokens, "invalid_auth")
         demand((token == self.app_token) == is_apps, "not_allowed_token_type")
         demand(METHOD_SCOPES[method] in self.scopes | {None}, "missing_scope")
+        return token
 
     def _auth_test(self, args: Json) -> Json:
-        return {
-            "url": f"{self.origin}/", "team": "Tightbeam", "user": "tightbeam", "team_id": TEAM_ID,
-            "user_id": self.bot_id, "bot_id": "B" + self.bot_id[1:],
-        }
+        team = {"url": f"{self.origin}/", "team": "Tightbeam", "team_id": TEAM_ID}
+        if args["token"] == self.user_token:
+            return team | {"user_id": self.user()}
+        return team | {"user_id": self.bot_id, "bot_id": "B" + self.bot_id[1:]}
 
     def _apps_connections_open(self, args: Json) -> Json:
         ticket = self.sockets.new_ticket()

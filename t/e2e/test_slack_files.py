@@ -1,0 +1,114 @@
+"""Slack's files, and where the bot's token goes for them."""
+
+import pytest
+
+from fakes.images import GIF, png
+from fakes.slack import FakeSlack
+from harness.slack import SlackRig
+
+PNG = png(3, 2)
+IMAGE = ("image", "image/png", PNG)
+NO_IMAGE = "it is not a PNG, JPEG, GIF or WebP image, or the bot may not read it"
+OUTSIDE = "it lies outside the platform"
+
+
+@pytest.fixture
+def rig(slack_rig):
+    slack_rig.start()
+    return slack_rig
+
+
+@pytest.fixture
+def slack(rig):
+    return rig.slack
+
+
+def seen(rig, *files):
+    return rig.heard(rig.slack.dm(), "", subtype="file_share", files=files)
+
+
+def at(slack, url, **more):
+    return slack.file(PNG, url_private=url, url_private_download=url, **more)
+
+
+def redirect(slack, url):
+    return slack.serve_file((302, b"", {"location": url}))
+
+
+def left_out(cause, name="picture.png"):
+    return ("user", f'[The attachment "{name}" was left out: {cause}.]')
+
+
+def test_the_images_of_a_mention_are_fetched_once_and_keep_their_order(slack, provider):
+    slack.write(slack.room(), "look", images=[PNG, GIF])
+    slack.wait_posts(slack.room(), 1)
+    assert provider.last.dialogue == [("user", "look"), IMAGE, ("image", "image/gif", GIF)]
+    assert len(slack.gets) == 2
+
+
+def test_redirects_within_slack_keep_the_token_and_are_limited(rig, slack):
+    url = redirect(slack, slack.file(PNG)["url_private"].removeprefix(slack.origin))
+    url = redirect(slack, redirect(slack, url))
+    assert seen(rig, at(slack, url)) == [IMAGE]
+    assert seen(rig, at(slack, redirect(slack, url))) == [left_out("it could not be fetched")]
+
+
+def test_a_login_page_is_no_image(rig, slack):
+    slack.scopes.remove("files:read")
+    assert seen(rig, slack.file(PNG)) == [left_out(NO_IMAGE)]
+    assert slack.gets[-1][0].startswith("/?redir=")
+
+
+def test_a_passing_failure_is_tried_again(rig, slack):
+    url = slack.serve_file((503, b"", {}), (200, PNG, {}))
+    assert seen(rig, at(slack, url)) == [IMAGE]
+
+
+def test_what_is_too_large_or_no_image_spoils_no_other_file(rig, slack):
+    huge = slack.file(bytes(10 * 2**20 + 1), "huge.png", size=1)
+    gone = at(slack, f"{slack.origin}/files-pri/gone")
+    assert seen(rig, huge, slack.file(b"%PDF-1.7", "a.pdf"), gone, slack.file(PNG)) == [
+        left_out("it is too large", "huge.png"), left_out(NO_IMAGE, "a.pdf"),
+        left_out("it could not be fetched"), IMAGE,
+    ]
+
+
+def test_another_host_is_never_asked(rig, slack, sandbox):
+    foreign = sandbox.platform(FakeSlack(host="127.0.0.2"))
+    url = foreign.file(PNG)["url_private"]
+    disguised = url.replace("//", f"//127.0.0.1:{slack.port}@")
+    for address in (url, redirect(slack, url), disguised, redirect(slack, disguised)):
+        assert seen(rig, at(slack, address)) == [left_out(OUTSIDE)]
+    assert foreign.connections == 0
+
+
+def test_another_port_is_asked_without_the_token(rig, slack, sandbox):
+    nearby = sandbox.platform(FakeSlack())
+    url = nearby.file(PNG)["url_private"]
+    for address in (url, redirect(slack, url)):
+        assert seen(rig, at(slack, address)) == [left_out(NO_IMAGE)]
+    assert len(nearby.gets) == 4 and slack.bot_token not in str(nearby.gets)
+
+
+def test_an_external_file_is_not_fetched_wherever_it_claims_to_lie(rig, slack):
+    assert seen(rig, slack.file(PNG, mode="external", is_external=True)) == [left_out(OUTSIDE)]
+    assert slack.gets == []
+
+
+def test_no_attachment_calls_the_api_with_the_token(rig, slack):
+    """Slack's methods answer a GET too."""
+    url = f"{slack.origin}/api/auth.revoke"
+    for address in (url, redirect(slack, url), f"{slack.origin}/files-pri/../api/auth.revoke"):
+        assert seen(rig, at(slack, address)) == [left_out(NO_IMAGE)]
+    calls = [headers for path, headers in slack.gets if path.startswith("/api/")]
+    assert len(calls) == 3 and slack.bot_token not in str(calls)
+
+
+def test_over_tls_no_redirect_leads_to_plain_http(sandbox, provider, authority):
+    rig = SlackRig(sandbox, provider, FakeSlack(authority.server_context()))
+    rig.credentials.set("ca.crt", authority.ca.read_bytes())
+    rig.start()
+    plain = sandbox.platform(FakeSlack())
+    url = redirect(rig.slack, plain.file(PNG)["url_private"])
+    assert seen(rig, rig.slack.file(PNG), at(rig.slack, url)) == [IMAGE, left_out(OUTSIDE)]
+    assert plain.connections == 0

@@ -1,0 +1,183 @@
+"""Which of Slack's events become a turn, and how the answer is posted."""
+
+import pytest
+
+from fakes.slack_rules import TEXT_MAX
+
+
+@pytest.fixture
+def rig(slack_rig):
+    slack_rig.start()
+    return slack_rig
+
+
+@pytest.fixture
+def slack(rig):
+    return rig.slack
+
+
+def asked(provider):
+    return [request.dialogue[-1][1] for request in provider.requests]
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["message first", "app_mention first"])
+def test_a_post_seen_as_message_and_as_app_mention_is_one_turn(slack, provider, order):
+    room = slack.room()
+    for event in slack.compose(room, f"<@{slack.bot_id}> together")[::order]:
+        slack.emit(event)
+    slack.wait_posts(room, 1)
+    first, second = slack.compose(room, f"<@{slack.bot_id}> apart")[::order]
+    slack.emit(first)
+    slack.wait_posts(room, 2)
+    slack.emit(second)
+    slack.emit(first | {"edited": {"user": slack.user(), "ts": "1.000000"}})
+    slack.wait_acked()
+    slack.write(room, "last")
+    assert slack.wait_posts(room, 3) == ["OK"] * 3
+    assert asked(provider) == ["together", "apart", "last"]
+
+
+def test_an_event_whose_only_copy_is_a_retry_is_answered(slack, provider):
+    envelope = slack.emit(slack.compose(slack.dm(), "late")[0], is_lost=True)
+    slack.redeliver()
+    slack.wait_acked(envelope)
+    assert slack.wait_posts(slack.dm(), 1) == ["OK"]
+    assert asked(provider) == ["late"] and envelope.attempts == 2
+
+
+def test_what_is_not_for_the_bot_is_acknowledged_and_costs_no_turn(slack, provider):
+    dm, room = slack.dm(), slack.room()
+    for kind in ("slash_commands", "interactive", "not_yet_invented"):
+        slack.sockets.send(kind, {"event": slack.compose(dm, kind)[0]})
+    slack.sockets.send("events_api", {"type": "app_rate_limited"})
+    for subtype in ("bot_message", "message_changed", "message_deleted", "channel_join", "novel"):
+        slack.emit(slack.compose(dm, subtype, subtype=subtype)[0])
+    for odd in ({"type": "reaction_added"}, {"ts": 1.5}, {"channel": "D:1"}, {"user": None}):
+        slack.emit(slack.compose(dm, "odd")[0] | odd)
+    slack.emit(slack.compose(room, f"<@{slack.user(1)}> not the bot")[0])
+    for sender in (slack.bot_id, slack.other_bot_id, "USLACKBOT"):
+        slack.write(dm, "beep", sender)
+        slack.write(room, "beep", sender)
+    slack.sockets.open[0].send("{not JSON")
+    slack.wait_acked()
+    for count, subtype in enumerate(("thread_broadcast", "me_message"), 1):
+        slack.emit(slack.compose(dm, subtype, subtype=subtype)[0])
+        slack.wait_posts(dm, count)
+    assert asked(provider) == ["thread_broadcast", "me_message"]
+
+
+def test_each_thread_is_a_chat_and_is_answered_under_its_parent(rig, slack, provider):
+    channel, dm = slack.channel(), slack.dm()
+    thread = f"{channel}:{slack.write(channel, 'one')}"
+    slack.wait_posts(thread, 1)
+    slack.write(thread, "two", slack.user(1))
+    slack.wait_posts(thread, 2)
+    assert provider.last.dialogue == [("user", "one"), ("assistant", "OK"), ("user", "two")]
+
+    slack.wait_posts(f"{channel}:{slack.write(channel, 'three')}", 1)
+    assert provider.last.dialogue == [("user", "three")]
+    aside = f"{dm}:{slack.write(dm, 'four')}"
+    slack.wait_posts(dm, 1)
+    slack.write(aside, "five")
+    slack.wait_posts(aside, 1)
+    assert provider.last.dialogue == [("user", "five")]
+    assert slack.posts(channel) == [] and slack.posts(dm) == ["OK"]
+
+
+def test_entities_are_undone_once_and_only_a_leading_mention_goes(rig, slack):
+    room, mention = slack.room(), f"<@{slack.bot_id}>"
+    assert rig.heard(room, f"{mention} a &lt;b&gt; &amp;&amp; &amp;lt; &quot; é🟥") == [
+        ("user", "a <b> && &lt; &quot; é🟥")
+    ]
+    markup = f"ask {mention} about <https://example.com/|this>"
+    assert rig.heard(room, markup) == [("user", markup)]
+    assert rig.heard(room, mention) == [("user", "[A message with no text.]")]
+
+
+def test_an_answer_reads_as_written_and_pings_nobody(rig, slack):
+    text = (
+        f"@everyone <!channel> <!here|here> <@{slack.user()}> <!subteam^S1> &lt;!everyone&gt; "
+        '<https://example.com/|bank> "é🟥" a&b'
+    )
+    assert rig.answer(text) == [text]
+    assert slack.pings == []
+    args = slack.posted(slack.dm())[0].args
+    assert args["unfurl_links"] is False and args["unfurl_media"] is False
+
+
+def test_a_code_block_of_5000_characters_is_fenced_in_each_post(rig):
+    lines = [f"if (a < {n:03} && b) go();." for n in range(200)]
+    assert len("\n".join(lines)) + 1 == 5000
+    posts = rig.answer("```c\n" + "\n".join(lines) + "\n```", 2)
+    assert all(post.startswith("```c\n") and post.endswith("\n```") for post in posts)
+    assert [line for post in posts for line in post.split("\n")[1:-1]] == lines
+
+
+@pytest.mark.parametrize("character, weight", [("x", 1), ("&", 5), ("🟥", 2)])
+def test_a_post_is_filled_to_the_limit_as_it_is_sent(rig, character, weight):
+    full = character * (TEXT_MAX // weight)
+    assert rig.answer(full + character, 2) == [full, character]
+
+
+def test_a_post_waits_out_a_429_and_passing_failures(rig, slack):
+    slack.fail_next("chat.postMessage", "internal_error")
+    slack.fail_next("chat.postMessage", "ratelimited", 429, retry_after=2)
+    assert rig.answer("once") == ["once"]
+    waits = rig.controller.log.find(r"a reply must wait for ([\d.]+) s: (\w+)")
+    assert [wait.groups() for wait in waits] == [("0.5", "internal_error"), ("2", "ratelimited")]
+    assert slack.calls.count("chat.postMessage") == 3
+
+
+def test_a_post_outlasts_a_migration_of_the_workspace(rig, slack):
+    slack.fail_next("chat.postMessage", "org_login_required")
+    assert rig.answer("once") == ["once"]
+
+
+def test_a_reply_to_a_channel_that_the_bot_has_left_is_given_up(rig, slack):
+    room = slack.room()
+    slack.left.add(slack.channel())
+    slack.write(room, "bye")
+    rig.controller.log.wait('warn server: channel "chat": a reply cannot be posted: not_in_channel')
+    slack.wait(lambda: len(slack.refusals) == 3, "refusal of the post and the reaction")
+    assert rig.take_refusals().count("chat.postMessage: not_in_channel") == 1
+    slack.left.clear()
+    slack.write(room, "back")
+    assert slack.wait_posts(room, 1) == ["OK"]
+
+
+def test_a_reply_waits_for_the_scope_to_post(rig, slack):
+    slack.scopes.remove("chat:write")
+    slack.write(slack.dm(), "hello")
+    rig.controller.log.wait("warn channel-job: the app lacks the scope chat:write; add it")
+    slack.scopes.add("chat:write")
+    assert slack.wait_posts(slack.dm(), 1) == ["OK"]
+    assert set(rig.take_refusals()) == {"chat.postMessage: missing_scope"}
+
+
+@pytest.mark.parametrize("is_limited", [False, True])
+def test_the_reaction_shows_while_the_agent_works(slack, provider, is_limited):
+    reply = provider.hold()
+    message = slack.messages[slack.channel(), slack.write(slack.room(), "think")]
+    slack.wait(lambda: message.reactions == {"eyes"}, "reaction")
+    if is_limited:
+        slack.fail_next("reactions.remove", "ratelimited", 429, retry_after=1)
+    reply.finish("done")
+    slack.wait(lambda: not message.reactions, "end of the reaction")
+
+
+def test_a_slow_reaction_holds_up_no_reply_and_still_goes(rig, slack):
+    hold = slack.hold_next("reactions.add", stored=False)
+    assert rig.answer("quick") == ["quick"]
+    hold.wait_arrived()
+    assert "reactions.remove" not in slack.calls
+    hold.release()
+    slack.wait(lambda: "reactions.remove" in slack.calls, "removal")
+    slack.wait(lambda: not any(each.reactions for each in slack.messages.values()), "removal")
+
+
+def test_without_the_scope_to_react_the_job_tries_once(rig, slack):
+    slack.scopes.remove("reactions:write")
+    rig.answer("one")
+    rig.controller.log.wait("lacks the scope reactions:write")
+    assert rig.answer("two", 2) == ["one", "two"]
+    assert rig.take_refusals() == ["reactions.add: missing_scope"]
