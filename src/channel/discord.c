@@ -11,11 +11,12 @@
 #define TYPING_INTERVAL (8 * TB_SECOND) /* The sign lasts for 10. */
 #define LIMITS_KEPT 64
 #define NEEDS_HISTORY_PERMISSION 160002
+#define SUPPRESS_EMBEDS 4 /* Or Discord would fetch every link that the model writes. */
 
-/* What holds up the posts of a chat. */
+/* What holds up the calls for a chat. */
 typedef struct {
     char chat[TB_SNOWFLAKE_SIZE];
-    tb_ms_t until;
+    tb_ms_t post_at, type_at;
     bool refuses_references;
 } limit_t;
 
@@ -81,6 +82,10 @@ static limit_t *limit_of(tb_str_t chat) {
     return limit;
 }
 
+static tb_ms_t wait_until(tb_ms_t time) {
+    return (time > state.global_until ? time : state.global_until) - tb_clock_now();
+}
+
 static void post(tb_part_t *part);
 
 static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
@@ -88,7 +93,7 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
     limit_t *limit = limit_of(part->spot.chat);
     const uint64_t code = tb_json_count(reply->json, "code");
     const bool is_refused = tb_discord_is_refused(reply);
-    limit->until = tb_clock_now() + reply->spent_for;
+    limit->post_at = tb_clock_now() + reply->spent_for;
     tb_err_t cause = reply->cause;
     if (tb_json_text(reply->json, "message").len > 0)
         tb_err_set(&cause, "%s, code %llu: %.*s", cause.text, (unsigned long long)code,
@@ -96,6 +101,10 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
     if (reply->status / 100 == 2) {
         part->done(part, TB_POSTED, 0, "");
     } else if (code == NEEDS_HISTORY_PERMISSION && !limit->refuses_references) {
+        tb_log(TB_WARN,
+               "the bot lacks Read Message History in chat %s, so it can neither quote messages "
+               "there nor fetch missed ones; give it that permission",
+               limit->chat);
         limit->refuses_references = true;
         post(part);
     } else if (is_refused || tb_rest_is_passing(reply)) {
@@ -109,6 +118,7 @@ static void put_post(tb_buf_t *body, const tb_part_t *part, const limit_t *limit
     tb_buf_printf(body,
                   "{\"allowed_mentions\":{\"parse\":[]},\"enforce_nonce\":true,\"nonce\":\"%.*s\"",
                   NONCE_MAX, part->id.hex);
+    tb_buf_printf(body, ",\"flags\":%d", SUPPRESS_EMBEDS);
     tb_json_put_field(body, "content", part->text);
     if (part->number == 0 && tb_discord_is_id(part->spot.message_id) &&
         !limit->refuses_references && !tb_discord_is_direct(part->spot.chat))
@@ -124,8 +134,7 @@ static void post(tb_part_t *part) {
         return;
     }
     const limit_t *limit = limit_of(part->spot.chat);
-    const tb_ms_t wait =
-        (limit->until > state.global_until ? limit->until : state.global_until) - tb_clock_now();
+    const tb_ms_t wait = wait_until(limit->post_at);
     if (wait > 0) {
         part->done(part, TB_POST_LATER, wait, "Discord's rate limit");
         return;
@@ -150,18 +159,20 @@ static void forget_typing(typing_t *typing) {
 static void on_typed(void *ctx, const tb_rest_reply_t *reply) {
     typing_t *typing = ctx;
     const bool is_refused = tb_discord_is_refused(reply);
+    limit_of(tb_str(typing->chat))->type_at =
+        tb_clock_now() + reply->retry_after + reply->spent_for;
     typing->is_busy = false;
     if (typing->messages == 0)
         forget_typing(typing);
     else if (!is_refused && (reply->status / 100 == 2 || tb_rest_is_passing(reply)))
-        tb_timer_set(typing->timer,
-                     reply->retry_after > TYPING_INTERVAL ? reply->retry_after : TYPING_INTERVAL);
+        tb_timer_set(typing->timer, TYPING_INTERVAL);
 }
 
 static void type(void *ctx) {
     typing_t *typing = ctx;
-    if (tb_discord_global_wait() > 0) {
-        tb_timer_set(typing->timer, tb_discord_global_wait());
+    const tb_ms_t wait = wait_until(limit_of(tb_str(typing->chat))->type_at);
+    if (wait > 0) {
+        tb_timer_set(typing->timer, wait);
         return;
     }
     tb_buf_t path = {0};

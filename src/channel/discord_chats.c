@@ -204,10 +204,10 @@ static bool has_worked(const tb_rest_reply_t *reply) {
         fetch_after(reply->retry_after > 0 ? reply->retry_after : state.pause);
         return false;
     }
-    tb_log(TB_WARN,
-           "cannot fetch what was written in chat %s while no Job was connected (%s); give the bot "
-           "Read Message History there",
-           state.fetching->id, reply->cause.text);
+    tb_log(TB_WARN, "cannot fetch what was written in chat %s while no Job was connected (%s)%s",
+           state.fetching->id, reply->cause.text,
+           reply->status == 403 ? "; give the bot View Channel and Read Message History there"
+                                : "");
     state.is_outdated = false;
     finish_chat(0);
     return false;

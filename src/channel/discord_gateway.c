@@ -59,20 +59,26 @@ static void hang_up(int code) {
     tb_timer_clear(state.heartbeat);
 }
 
+static bool will_resume(void) {
+    return state.session[0] && state.failed_resumes < RESUMES_MAX;
+}
+
 static void reconnect(bool may_resume, tb_ms_t least, const char *cause) {
     if (state.ready_at)
         state.short_sessions =
             tb_clock_now() - state.ready_at < SHORT_SESSION ? state.short_sessions + 1 : 0;
     if (state.ready_at && state.short_sessions <= SHORT_SESSIONS_MAX)
         state.pause = 0;
-    state.failed_resumes = state.ready_at || !state.session[0] ? 0 : state.failed_resumes + 1;
-    if (!may_resume || state.failed_resumes >= RESUMES_MAX)
+    state.failed_resumes = state.ready_at || !will_resume() ? 0 : state.failed_resumes + 1;
+    if (!may_resume)
         state.session[0] = '\0';
     state.ready_at = 0;
     hang_up(state.session[0] ? CLOSE_TO_RESUME : CLOSE_TO_END);
     tb_chat_set_online(false);
     state.pause = tb_backoff(state.pause, FIRST_PAUSE, LONGEST_PAUSE);
-    const tb_ms_t wait = least > state.pause ? least : state.pause;
+    tb_ms_t wait = least > state.pause ? least : state.pause;
+    if (!will_resume() && wait < next_identify - tb_clock_now())
+        wait = next_identify - tb_clock_now();
     tb_log(TB_INFO, "%s; connecting again in %g s", tb_bot_redact(state.bot, tb_str(cause)).text,
            TB_SECONDS(wait));
     tb_timer_set(state.retry, wait);
@@ -83,6 +89,7 @@ static void on_frame(void *unused, tb_str_t text);
 static void on_closed(void *unused, int code, const char *detail) {
     (void)unused;
     state.socket = NULL;
+    hang_up(CLOSE_TO_END); /* For its timers, which may be due before the platform is stopped. */
     if (code == 4004)
         tb_chat_give_up(
             "Discord refused the bot's token (close code 4004); put a new one in bot-token");
@@ -113,26 +120,34 @@ static void open_socket(tb_str_t url) {
     tb_timer_set(state.overdue, HELLO_LIMIT);
 }
 
+static void await_starts(uint64_t reset_after) {
+    tb_log(TB_WARN, "the bot has nearly spent its daily sessions, and stays offline until Discord "
+                    "renews them; look for a program that keeps restarting with this token");
+    reconnect(false, reset_after < TB_DAY ? (tb_ms_t)reset_after : TB_DAY, "no session is left");
+}
+
+/* A session whose resumes failed is kept until the API answers. If that fails too, the fault lies
+ * with the network, and only a resume can bring the messages of chats that we do not know yet. */
 static void on_gateway(void *unused, const tb_rest_reply_t *reply) {
     (void)unused;
     const json_t *starts = json_object_get(reply->json, "session_start_limit");
     const tb_str_t url = tb_json_text(reply->json, "url");
-    const uint64_t reset_after = tb_json_count(starts, "reset_after");
     tb_err_t cause;
     tb_err_set(&cause, "Discord named no gateway (%s)", reply->cause.text);
     if (tb_discord_is_refused(reply))
         return;
+    if (reply->status == 200)
+        state.session[0] = '\0';
     if (reply->status == 404)
         tb_chat_give_up("%s; set base-url to the API's root, as in https://discord.com/api/v10",
                         cause.text);
     else if (reply->status != 200 || url.len == 0)
-        reconnect(false, reply->retry_after, cause.text);
+        reconnect(true, reply->retry_after, cause.text);
     else if (!may_connect(url))
         tb_chat_give_up("the gateway lies on a host that is not base-url's, so it gets no token; "
                         "correct base-url");
     else if (starts && tb_json_count(starts, "remaining") < STARTS_SPARED)
-        reconnect(false, reset_after < TB_DAY ? (tb_ms_t)reset_after : TB_DAY,
-                  "the bot has nearly spent its daily sessions");
+        await_starts(tb_json_count(starts, "reset_after"));
     else
         open_socket(url);
 }
@@ -141,7 +156,7 @@ static void on_gateway(void *unused, const tb_rest_reply_t *reply) {
 static void connect_now(void *unused) {
     (void)unused;
     const tb_ms_t wait = next_identify - tb_clock_now();
-    if (state.session[0])
+    if (will_resume())
         open_socket(tb_str(state.resume_url));
     else if (wait > 0 || tb_discord_global_wait() > 0 || !tb_chat_has_controller())
         tb_timer_set(state.retry, wait > 0 ? wait : FIRST_PAUSE);
@@ -211,6 +226,8 @@ static void on_hello(const json_t *data) {
 }
 
 static void take_session(const json_t *data) {
+    /* Discord counts from when the identify reached it. */
+    next_identify = tb_clock_now() + IDENTIFY_INTERVAL;
     const tb_str_t url = tb_json_text(data, "resume_gateway_url");
     if (!may_connect(url) || !tb_str_copy(state.resume_url, sizeof state.resume_url, url) ||
         !tb_str_copy(state.session, sizeof state.session, tb_json_text(data, "session_id")))
