@@ -34,6 +34,7 @@ class Link:
         self.beats: list[Optional[int]] = []
         self.acknowledges = True  # Whether a heartbeat gets its ACK.
         self.fragment_size: Optional[int] = None
+        self._is_closing = False
         self._times: list[float] = []
         self._last_beat = time.monotonic()
 
@@ -51,6 +52,7 @@ class Link:
     def close(self, code: int, reason: str = "") -> None:
         if code in (4003, 4004, 4007, 4009):
             self._end_session()
+        self._is_closing = True
         self.socket.close(code, reason)
 
     def invalidate(self, may_resume: bool = False) -> None:
@@ -64,7 +66,7 @@ class Link:
         for text in self.socket.messages(idle=interval + HEARTBEAT_GRACE):
             self._guarded(self._take, text, interval)
         with self.discord.changed:
-            if self.socket.client_code in (1000, 1001):
+            if self.socket.client_code in (1000, 1001) and not self._is_closing:
                 self._end_session()
             self.discord.changed.notify_all()
 
