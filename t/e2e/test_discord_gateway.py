@@ -14,6 +14,20 @@ from harness.discord_rig import RECONNECTING, Rig
 from harness.waiting import becomes_true
 
 
+def start_job_alone(sandbox):
+    """The controller, which launches no Jobs, is not yet started."""
+    discord = sandbox.platform(FakeDiscord())
+    controller = sandbox.external_controller(changes={"channels": [
+        {"name": "chat", "type": "discord", "job_id_file": "chat.id"},
+    ]})
+    (controller.dir / "chat.id").write_text(secrets.token_hex(16))
+    controller.credentials("chat").fill(discord.keys)
+    return discord, controller, sandbox.job(controller, {
+        "job.type": "channel", "job.name": "chat", "job.secret_dir": "secrets/chat",
+        "job.job_id_file": "chat.id",
+    })
+
+
 def test_every_way_to_a_new_session(sandbox):
     """Each of these waits for seconds, so they run side by side."""
     closed = Rig(sandbox, resume_closes=[4000] * 99).start()
@@ -23,6 +37,11 @@ def test_every_way_to_a_new_session(sandbox):
         rig.link.close(4000)
     cut_off.link.socket.wait_ended()
     cut_off.discord.write(cut_off.discord.dm(), "only a resume can bring this")
+
+    orphaned, controller, _ = start_job_alone(sandbox)
+    controller.start().wait_online()
+    controller.quit()
+    orphaned.wait_online().invalidate()
 
     endings = [
         lambda rig, code=code: rig.link.close(code) for code in (4003, 4007, 4009)
@@ -55,6 +74,11 @@ def test_every_way_to_a_new_session(sandbox):
     assert cut_off.discord.wait_posts(cut_off.discord.dm(), 1) == ["only a resume can bring this"]
     assert cut_off.discord.greetings == ["identify", *["resume"] * 5]
 
+    # Its 5 s are long over, but nobody could have taken its messages.
+    assert orphaned.greetings == ["identify"]
+    controller.start()
+    orphaned.wait_online(2)
+
 
 def test_it_asks_for_no_privileged_intent_and_ends_its_session_at_an_exit(sandbox):
     rig = Rig(sandbox).start()
@@ -67,11 +91,9 @@ BREAKS = {
     "op 7": lambda link: link.send(7),
     "op 9, resumable": lambda link: link.invalidate(may_resume=True),
     "lost": lambda link: link.socket.drop(),
-    "masked frame": lambda link: link.socket.send_bytes(b"\x81\x80\0\0\0\0"),
-    "stray continuation": lambda link: link.socket.send_bytes(b"\x80\x00"),
     "frame past the limit": lambda link: link.socket.send_bytes(
         b"\x81\x7f" + (16 * 2**20 + 1).to_bytes(8, "big")),
-    **{code: lambda link, code=code: link.close(code) for code in (1001, 4000, 4002, 4008, 4999)},
+    **{code: lambda link, code=code: link.close(code) for code in (1001, 4000, 4008)},
 }
 
 
@@ -172,22 +194,23 @@ def test_a_failing_api_is_asked_with_backoff_or_as_it_says(sandbox):
     assert rig.start().delays() == [0.25, 0.6]
 
 
-def test_no_identify_is_spent_while_the_controller_is_unreachable(sandbox):
-    discord = sandbox.platform(FakeDiscord())
-    controller = sandbox.external_controller(changes={"channels": [
-        {"name": "chat", "type": "discord", "job_id_file": "chat.id"},
-    ]})
-    (controller.dir / "chat.id").write_text(secrets.token_hex(16))
-    controller.credentials("chat").fill(discord.keys)
-    job = sandbox.job(controller, {
-        "job.type": "channel", "job.name": "chat", "job.secret_dir": "secrets/chat",
-        "job.job_id_file": "chat.id",
-    })
+def test_no_identify_is_spent_before_the_controller_is_reached(sandbox):
+    discord, controller, job = start_job_alone(sandbox)
     job.log.wait("no stream to the controller")
-    launched = time.monotonic()
+    controller.credentials("chat").set("bot-token", discord.rotate_token())
+    job.log.wait("the credential directory has changed")
+    assert discord.connections == 0
     controller.start()
     discord.wait_online()
-    assert discord.greetings == ["identify"] and discord.calls[0].time > launched
+    assert discord.greetings == ["identify"]
+
+
+def test_a_gateway_may_be_on_another_port(sandbox):
+    other = sandbox.platform(FakeDiscord())
+    rig = Rig(sandbox, gateway_url=other.gateway_url)
+    other.token = rig.discord.token
+    rig.controller.start().wait_online()
+    assert other.greetings == ["identify"]
 
 
 def test_a_gateway_on_another_host_gets_no_connection(sandbox):

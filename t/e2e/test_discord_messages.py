@@ -87,13 +87,12 @@ def test_a_code_block_of_5000_characters_is_fenced_in_each_part(sandbox, provide
     assert ["referenced_message" in each for each in discord.posted(room)] == [True, False, False]
 
 
-@pytest.mark.parametrize("parts", [
-    ["🟥" * 1000], ["🟥" * 1000, "🟥"], ["a" * 1999, "🟥"], ["é" * 2000],
-], ids=["full", "one more", "astride", "two bytes"])
-def test_emoji_at_the_length_limit(sandbox, parts):
+def test_emoji_at_the_length_limit(sandbox):
     discord = Rig(sandbox).start().discord
-    discord.write(discord.dm(), "".join(parts))
-    assert discord.wait_posts(discord.dm(), len(parts)) == parts
+    cases = [["🟥" * 1000], ["🟥" * 1000, "🟥"], ["a" * 1999, "🟥"], ["é" * 2000]]
+    for n, parts in enumerate(cases):
+        discord.write(discord.dm(n), "".join(parts))
+        assert discord.wait_posts(discord.dm(n), len(parts)) == parts
 
 
 def test_it_types_while_the_model_works(sandbox, provider):
