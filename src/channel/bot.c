@@ -126,7 +126,7 @@ tb_url_trust_t tb_bot_trust(const tb_bot_t *bot, tb_str_t url) {
 
 tb_err_t tb_bot_redact(const tb_bot_t *bot, tb_str_t text) {
     tb_pool_t *pool = tb_pool_new();
-    text = tb_redact(pool, text, tb_str(bot->token), 4 * SHOWN_MAX);
+    text = tb_redact(pool, text, tb_str(bot->token), (size_t)4 * SHOWN_MAX);
     tb_err_t safe;
     tb_err_set(&safe, "%s", tb_redact(pool, text, tb_str(bot->app_token), SHOWN_MAX).ptr);
     tb_pool_free(pool);

@@ -57,7 +57,7 @@ static fence_t fence_of(const splitter_t *s, tb_str_t line) {
 
 static bool closes(const splitter_t *s, fence_t open, tb_str_t line) {
     const fence_t fence = fence_of(s, line);
-    return open.line.len > 0 && fence.mark.len >= open.mark.len &&
+    return open.mark.len > 0 && fence.mark.len >= open.mark.len &&
            fence.line.len == fence.mark.len && *fence.mark.ptr == *open.mark.ptr;
 }
 
