@@ -14,6 +14,7 @@ import pytest
 
 from fakes.certificates import Authority
 from fakes.provider import FakeProvider
+from fakes.slack import FakeSlack
 from harness import BINARY
 from harness.agent import Agent
 from harness.controller import Controller
@@ -73,6 +74,11 @@ def cluster(sandbox: Sandbox, authority: Authority, provider: FakeProvider) -> F
 def slack_rig(sandbox: Sandbox, provider: FakeProvider) -> SlackRig:
     """Not yet started."""
     return SlackRig(sandbox, provider)
+
+
+@pytest.fixture
+def slack(slack_rig: SlackRig) -> FakeSlack:
+    return slack_rig.slack
 
 
 @pytest.fixture(scope="session")

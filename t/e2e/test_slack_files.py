@@ -18,11 +18,6 @@ def rig(slack_rig):
     return slack_rig
 
 
-@pytest.fixture
-def slack(rig):
-    return rig.slack
-
-
 def seen(rig, *files):
     return rig.heard(rig.slack.dm(), "", subtype="file_share", files=files)
 
@@ -39,7 +34,7 @@ def left_out(cause, name="picture.png"):
     return ("user", f'[The attachment "{name}" was left out: {cause}.]')
 
 
-def test_the_images_of_a_mention_are_fetched_once_and_keep_their_order(slack, provider):
+def test_the_images_of_a_mention_are_fetched_once_and_keep_their_order(rig, slack, provider):
     slack.write(slack.room(), "look", images=[PNG, GIF])
     slack.wait_posts(slack.room(), 1)
     assert provider.last.dialogue == [("user", "look"), IMAGE, ("image", "image/gif", GIF)]

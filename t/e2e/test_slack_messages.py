@@ -5,15 +5,10 @@ import pytest
 from fakes.slack_rules import TEXT_MAX
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def rig(slack_rig):
     slack_rig.start()
     return slack_rig
-
-
-@pytest.fixture
-def slack(rig):
-    return rig.slack
 
 
 def asked(provider):

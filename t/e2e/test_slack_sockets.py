@@ -18,11 +18,6 @@ def rig(slack_rig):
     return slack_rig
 
 
-@pytest.fixture
-def slack(rig):
-    return rig.slack
-
-
 @contextlib.contextmanager
 def stopped(pid):
     os.kill(pid, signal.SIGSTOP)
