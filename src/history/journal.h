@@ -16,7 +16,7 @@ tb_journal_t *tb_journal_new(const char *dir); /* Touches no file yet. */
 void tb_journal_free(tb_journal_t *journal);
 /* Appends the changes that would make all of it from nothing. */
 bool tb_journal_read(tb_journal_t *journal, tb_buf_t *changes, tb_err_t *err);
-/* True means that these, and any that failed before them, are on disk. */
+/* True means that these are on disk. Those that failed may be too, or may follow. */
 bool tb_journal_write(tb_journal_t *journal, tb_str_t changes, tb_err_t *err);
 
 /* Takes the next pair from `changes`, which tb_json_parse has accepted. `key` lacks its quotes. */

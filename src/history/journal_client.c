@@ -82,12 +82,12 @@ void tb_journal_on_reply(void *unused, const tb_ipc_msg_t *msg) {
     }
     state.pause = 0;
     if (msg->id > 0) {
-        TB_LIST_EACH (link, &state.unstored) {
-            if (TB_OWNER(link, unstored_t, link)->number > msg->id)
-                break;
-            tb_list_remove(link);
-            free(TB_OWNER(link, unstored_t, link));
-        }
+        /* Changes that were refused are not on disk just because later ones are. */
+        tb_link_t *first = tb_list_first(&state.unstored);
+        if (!first || TB_OWNER(first, unstored_t, link)->number != msg->id)
+            return;
+        tb_list_remove(first);
+        free(TB_OWNER(first, unstored_t, link));
         state.handlers->stored(msg->id);
     } else if (!state.is_restored) {
         state.is_restored = true;

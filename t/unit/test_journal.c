@@ -1,5 +1,6 @@
 /* The inbox's file. */
 #include "history/journal.h"
+#include "history/journal_client.h"
 #include "support/unit.h"
 
 #include <sys/stat.h>
@@ -83,6 +84,39 @@ static void test_the_file_does_not_grow_with_what_has_gone(void **state) {
     assert_true(tb_test_read(test, "inbox.jsonl").len < 2 * TB_MIB);
 }
 
+static uint64_t stored;
+
+static void on_restored(tb_str_t changes) {
+    (void)changes;
+}
+
+static void on_stored(uint64_t number) {
+    stored = number;
+}
+
+static void answer(bool is_done, uint64_t number) {
+    tb_journal_on_reply(NULL, &(tb_ipc_msg_t){is_done ? TB_MSG_DONE : TB_MSG_REFUSED, .id = number,
+                                              .body = TB_STR("[]")});
+}
+
+/* A log worker that could not load the file has kept nothing of the first. */
+static void test_a_later_success_does_not_vouch_for_what_was_refused(void **state) {
+    (void)state;
+    static const tb_journal_handlers_t handlers = {on_restored, on_stored};
+    static tb_ipc_t *worker;
+    tb_journal_client_init(&handlers);
+    tb_journal_client_link(&worker);
+    answer(true, 0);
+    tb_journal_store(1, TB_STR("[]"));
+    tb_journal_store(2, TB_STR("[]"));
+    answer(false, 1);
+    answer(true, 2);
+    assert_int_equal(stored, 0);
+    answer(true, 1);
+    answer(true, 2);
+    assert_int_equal(stored, 2);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         TB_TEST(test_keys_keep_their_order_and_repeats_do_no_harm),
@@ -90,6 +124,7 @@ int main(void) {
         TB_TEST(test_a_damaged_line_is_set_aside_and_a_later_format_is_left_alone),
         TB_TEST(test_what_failed_is_stored_with_the_next_that_works),
         TB_TEST(test_the_file_does_not_grow_with_what_has_gone),
+        TB_TEST(test_a_later_success_does_not_vouch_for_what_was_refused),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
