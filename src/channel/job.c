@@ -12,7 +12,7 @@
 #define FIRST_PAUSE 20
 #define LONGEST_PAUSE (2 * TB_SECOND)
 #define CREDENTIAL_INTERVAL TB_SECOND
-/* For posts that are under way at an exit, and then for the controller to hear of them. */
+/* For replies that are under way at an exit, and then for the controller to hear of them. */
 #define STOP_LIMIT (4 * TB_SECOND)
 
 tb_running_t tb_running;
@@ -55,8 +55,8 @@ bool tb_chat_hears(tb_str_t sender) {
     return !job.welcome->limited;
 }
 
-bool tb_chat_may_post(void) {
-    return tb_running.platform && !job.error.text[0] && !job.is_stopping;
+bool tb_chat_may_post(const tb_part_t *part) {
+    return tb_running.platform && !job.error.text[0] && (!job.is_stopping || part->number > 0);
 }
 
 const tb_spot_t *tb_chat_known_chats(size_t *count) {
@@ -250,7 +250,11 @@ static void on_closed(void *unused, grpc_status_code status, tb_str_t detail) {
     } else if (tb_job_uplink_has_gone(&job.uplink)) {
         stop(unused);
     } else if (status == GRPC_STATUS_FAILED_PRECONDITION) {
-        tb_chat_give_up("%.*s", TB_FMT(detail));
+        /* The operator may mend the channel's type, rather than the credential. */
+        if (job.pause < LONGEST_PAUSE)
+            tb_log(TB_WARN, "%.*s", TB_FMT(detail));
+        stop_platform();
+        tb_timer_set(job.reconnect, job.pause = LONGEST_PAUSE);
     } else {
         if (job.pause == 0)
             tb_log(TB_INFO, "no stream to the controller (status %d: %.*s); trying again", status,

@@ -132,7 +132,7 @@ static void review(void *unused) {
         if (tb_map_get(&taken, reply->part.spot.chat.ptr))
             continue;
         tb_map_add(&taken, (char *)reply->part.spot.chat.ptr);
-        if (reply->state == READY && state.posting < POSTS_MAX && tb_chat_may_post())
+        if (reply->state == READY && state.posting < POSTS_MAX && tb_chat_may_post(&reply->part))
             post(reply);
     }
     tb_map_clear(&taken);
@@ -174,6 +174,11 @@ void tb_outgoing_suspend(void) {
 }
 
 bool tb_outgoing_is_posting(void) {
+    TB_LIST_EACH (link, &state.open) {
+        const reply_t *reply = REPLY_OF(link);
+        if (reply->state != DONE && reply->part.number > 0 && tb_chat_may_post(&reply->part))
+            return true;
+    }
     return state.posting > 0;
 }
 
