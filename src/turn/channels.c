@@ -131,7 +131,7 @@ void tb_mail_connect(tb_engine_t *engine, tb_str_t type, tb_str_t name, tb_str_t
     tb_err_t err;
     const tb_verdict_t verdict = admit(engine, job, type, job_id, &err);
     if (verdict == TB_UNKNOWN) {
-        /* Another Job would do no better, and this one tries again when its credential changes. */
+        /* Another Job would do no better, and this one keeps trying. */
         if (!job->has_wrong_type)
             tb_log(TB_ERROR, "%s", err.text);
         job->due = TB_NEVER;
@@ -163,6 +163,14 @@ void tb_mail_status(tb_courier_t *courier, bool is_online, tb_str_t error) {
     else if (job->figures.online != is_online)
         tb_log(TB_INFO, "channel \"%s\" is %s", job->ref.name, is_online ? "online" : "offline");
     job->figures.online = is_online;
+}
+
+bool tb_mail_is_busy(const tb_engine_t *engine) {
+    TB_LIST_EACH (link, &engine->channels)
+        if (JOB_OF(link)->figures.online && (tb_store_mark(engine) > engine->mail.stored ||
+                                             tb_replies_count(engine, JOB_OF(link)->ref.name) > 0))
+            return true;
+    return false;
 }
 
 /* ---- Jobs ---- */

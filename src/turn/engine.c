@@ -7,7 +7,7 @@ tb_engine_t *tb_engine_new(const tb_host_t *host, const tb_conf_t *conf) {
     tb_engine_t *engine = tb_alloc(sizeof *engine);
     engine->host = host;
     engine->conf = conf;
-    engine->wake = engine->drain_deadline = TB_NEVER;
+    engine->wake = engine->drain_deadline = engine->replies_deadline = TB_NEVER;
     tb_list_init(&engine->turns);
     tb_list_init(&engine->idle_lanes);
     tb_list_init(&engine->jobs);
@@ -124,6 +124,14 @@ static tb_verdict_t admit(const tb_engine_t *engine, const tb_intake_t *intake, 
     return TB_OVER_LIMIT;
 }
 
+/* Its message may be on the disk still, and the answer would then reach no chat. */
+static tb_verdict_t admit_unknown_reply(const tb_engine_t *engine, tb_err_t *err) {
+    if (engine->mail.is_restored || engine->conf->channel_count == 0)
+        return TB_ACCEPTED;
+    tb_err_set(err, "the controller has not read its inbox yet; try again");
+    return TB_UNAVAILABLE;
+}
+
 static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_reset,
                       tb_agent_t *agent) {
     tb_intake_t intake;
@@ -135,6 +143,8 @@ static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_
     tb_verdict_t verdict = tb_intake_request(&whole, &intake, &err);
     if (verdict == TB_ACCEPTED)
         verdict = admit(engine, &intake, is_reset, &err);
+    if (verdict == TB_ACCEPTED && !letter && request->reply_to.len > 0)
+        verdict = admit_unknown_reply(engine, &err);
     if (verdict != TB_ACCEPTED) {
         tb_intake_free(&intake);
         engine->figures.refused[verdict]++;
@@ -166,6 +176,21 @@ void tb_engine_reset(tb_engine_t *engine, tb_str_t conversation, tb_agent_t *age
     open_turn(engine, &(tb_request_t){.conversation = conversation, .finish = true}, true, agent);
 }
 
+/* A reply that is being posted when the controller goes would be posted again. */
+static void check_drained(tb_engine_t *engine) {
+    if (!engine->draining || engine->is_drained || engine->turn_count > 0)
+        return;
+    const tb_ms_t now = engine->host->now();
+    if (engine->replies_deadline == TB_NEVER)
+        engine->replies_deadline = now + TB_REPLIES_GRACE;
+    if (now < engine->replies_deadline && now < engine->drain_deadline && tb_mail_is_busy(engine)) {
+        tb_engine_wake_by(engine, engine->replies_deadline);
+        return;
+    }
+    engine->is_drained = true;
+    engine->host->drained(engine->drain_deadline);
+}
+
 void tb_turn_free(tb_turn_t *turn) {
     tb_engine_t *engine = turn->lane->engine;
     tb_list_remove(&turn->open);
@@ -175,8 +200,7 @@ void tb_turn_free(tb_turn_t *turn) {
     tb_record_free(turn->ending);
     tb_buf_free(&turn->text);
     free(turn);
-    if (engine->draining && engine->turn_count == 0)
-        engine->host->drained(engine->drain_deadline);
+    check_drained(engine);
 }
 
 bool tb_engine_hang_up(tb_agent_t *agent) {
@@ -228,8 +252,7 @@ void tb_engine_drain(tb_engine_t *engine) {
     engine->draining = true;
     engine->drain_deadline = engine->host->now() + engine->conf->grpc.drain_timeout;
     tb_engine_wake_by(engine, engine->drain_deadline);
-    if (engine->turn_count == 0)
-        engine->host->drained(engine->drain_deadline);
+    check_drained(engine);
 }
 
 bool tb_engine_is_draining(const tb_engine_t *engine) {
@@ -272,4 +295,5 @@ void tb_engine_tick(tb_engine_t *engine) {
     tb_inbox_tick(engine);
     tb_mail_tick(engine);
     tb_dispatch_run(engine);
+    check_drained(engine);
 }

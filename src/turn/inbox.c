@@ -100,12 +100,21 @@ bool tb_inbox_post(tb_engine_t *engine, tb_letter_t *letter) {
     return !letter->is_parked && deliver_all(engine, letter);
 }
 
+/* A turn that names a letter is that letter's for as long as it is in the inbox. */
+static void release_turns(tb_engine_t *engine, tb_letter_t *letter) {
+    TB_LIST_EACH (link, &engine->turns) {
+        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
+        if (turn->letter == letter &&
+            !(letter->link.next && turn->intake.start->start.reply_to.len > 0)) {
+            turn->letter = NULL;
+            letter->open_turns--;
+        }
+    }
+}
+
 void tb_inbox_put_back(tb_engine_t *engine, tb_letter_t *letter) {
     if (letter->open_turns > 0)
-        TB_LIST_EACH (link, &engine->turns)
-            if (TB_OWNER(link, tb_turn_t, open)->letter == letter)
-                TB_OWNER(link, tb_turn_t, open)->letter = NULL;
-    letter->open_turns = 0;
+        release_turns(engine, letter);
     letter->recipient = NULL;
     letter->has_had_turn = letter->has_had_model = false;
     letter->setback_code = 0;
@@ -172,14 +181,18 @@ void tb_inbox_turn_opened(tb_turn_t *turn, tb_letter_t *letter) {
     letter->setback_code = 0;
 }
 
-static void set_back(tb_engine_t *engine, tb_letter_t *letter, int32_t code, tb_str_t cause) {
-    letter->setback_code = code;
-    tb_err_set(&letter->setback, "%.*s", TB_FMT(cause));
+static void set_back(tb_engine_t *engine, tb_letter_t *letter, tb_fault_t fault) {
+    letter->setback_code = fault.code;
+    letter->setback_kind = fault.kind;
+    tb_err_set(&letter->setback, "%.*s", TB_FMT(fault.message));
     await_turn(engine, letter, TB_RETRY_GRACE);
 }
 
-static int32_t code_of(tb_verdict_t verdict) {
-    return verdict == TB_UNAVAILABLE ? 503 : verdict == TB_DAMAGED ? 500 : 400;
+static tb_fault_t fault_of(tb_verdict_t verdict, const char *cause) {
+    const int32_t code = verdict == TB_UNAVAILABLE ? 503 : verdict == TB_DAMAGED ? 500 : 400;
+    const bool needs_operator = verdict == TB_UNKNOWN || verdict == TB_DAMAGED;
+    return (tb_fault_t){code, needs_operator ? TB_FAULT_CONFIG : TB_FAULT_OTHER,
+                        .message = tb_str(cause)};
 }
 
 /* An agent whose turn was refused may well give its loop up. Accepts NULL. */
@@ -192,7 +205,7 @@ void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_verdi
                       const char *cause) {
     tb_letter_t *letter = tb_inbox_letter_for(engine, request);
     if (letter)
-        set_back(engine, letter, code_of(verdict), tb_str(cause));
+        set_back(engine, letter, fault_of(verdict, cause));
     char name[TB_CONVERSATION_SIZE];
     tb_str_copy(name, sizeof name, request->conversation);
     expect_retry(tb_map_get(&engine->lanes, name[0] ? name : TB_DEFAULT_CONVERSATION));
@@ -210,9 +223,10 @@ static void take_ending(tb_turn_t *turn, tb_letter_t *letter, const tb_event_t *
         else
             letter->handlers->ended(letter, TB_EXCHANGE_DONE, NULL);
     } else if (!turn->agent) {
-        set_back(engine, letter, 499, TB_STR("the agent cancelled its turn"));
+        set_back(engine, letter,
+                 (tb_fault_t){499, .message = TB_STR("the agent cancelled its turn")});
     } else if (tb_fault_is_mended(&event->fault)) {
-        set_back(engine, letter, event->fault.code, event->fault.message);
+        set_back(engine, letter, event->fault);
     } else {
         letter->handlers->ended(letter, TB_EXCHANGE_FAILED, &event->fault);
     }
@@ -241,14 +255,15 @@ void tb_inbox_turn_refused(tb_turn_t *turn, tb_verdict_t verdict, const char *ca
         return;
     turn->letter->open_turns--;
     turn->letter->has_had_model = false;
-    set_back(turn->lane->engine, turn->letter, code_of(verdict), tb_str(cause));
+    set_back(turn->lane->engine, turn->letter, fault_of(verdict, cause));
 }
 
 static void on_overdue(tb_engine_t *engine, tb_letter_t *letter) {
     tb_err_t cause = letter->setback;
     if (letter->setback_code) {
         letter->handlers->ended(letter, TB_EXCHANGE_FAILED,
-                                &(tb_fault_t){letter->setback_code, .message = tb_str(cause.text)});
+                                &(tb_fault_t){letter->setback_code, letter->setback_kind,
+                                              .message = tb_str(cause.text)});
         return;
     }
     tb_err_set(&cause, "the agent sent no turn for %g s; check it, or raise inbox.timeout",

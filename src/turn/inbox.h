@@ -57,6 +57,7 @@ struct tb_letter {
     size_t open_turns;
     tb_ms_t deadline;     /* For the agent's next turn. */
     int32_t setback_code; /* With `setback`, the failure that the agent may still retry; or 0. */
+    tb_fault_kind_t setback_kind;
     tb_err_t setback;
 };
 

@@ -32,7 +32,8 @@
 #define TB_SEEN_MAX 10000 /* Messages that are known when they come again. */
 #define TB_CHATS_MAX 1024 /* Chats that can be caught up on. */
 #define TB_ORPHANS_KEPT (7 * TB_DAY)
-#define TB_RETRY_GRACE (5 * TB_SECOND) /* For an agent to try a letter's turn again. */
+#define TB_RETRY_GRACE (5 * TB_SECOND)   /* For an agent to try a letter's turn again. */
+#define TB_REPLIES_GRACE (4 * TB_SECOND) /* For replies, after the last turn of a drain. */
 
 /* What every provider takes in one request. Past these the window moves. */
 #define TB_WINDOW_BYTES_MAX 28000000 /* 32 MB, less a margin. */

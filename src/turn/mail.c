@@ -8,6 +8,8 @@
 #include <stdio.h>
 #include <string.h>
 
+#define LOG_FAILED 507
+
 #define MAIL_OF(each) TB_OWNER(each, tb_mail_t, letter)
 
 static void forget(tb_mail_t *mail) {
@@ -79,8 +81,16 @@ static void report_failure(const tb_mail_t *mail, const tb_fault_t *fault) {
 static void on_ended(tb_letter_t *letter, tb_exchange_end_t end, const tb_fault_t *fault) {
     tb_mail_t *mail = MAIL_OF(letter);
     show_work(mail, false);
+    /* A message that the log could not take waits until the disk takes something again. */
+    const bool is_unlogged = end == TB_EXCHANGE_FAILED && fault->code == LOG_FAILED;
+    if (is_unlogged) {
+        store_progress(mail);
+        mail->needs = tb_store_mark(mail->engine);
+        letter->is_incomplete = true;
+    }
     /* What the drain cut short is delivered again after the restart. */
-    if (end == TB_EXCHANGE_ABANDONED || (end == TB_EXCHANGE_FAILED && mail->engine->draining)) {
+    if (is_unlogged || end == TB_EXCHANGE_ABANDONED ||
+        (end == TB_EXCHANGE_FAILED && mail->engine->draining)) {
         tb_inbox_put_back(mail->engine, letter);
         letter->is_parked = mail->deliveries >= TB_DELIVERIES_MAX;
         return;

@@ -200,6 +200,7 @@ void tb_mail_restore(tb_engine_t *engine, tb_str_t changes) {
     for (tb_str_t key, value; tb_changes_next(&changes, &key, &value);)
         restore_entry(engine, key, value);
     engine->mail.is_restored = true;
+    tb_messages_review(engine); /* A turn may name one of them at once. */
     review_soon(engine);
 }
 

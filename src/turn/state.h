@@ -107,8 +107,8 @@ struct tb_engine {
         uint64_t sent, stored; /* The numbers of the latest changes that are. */
     } mail;
     tb_ms_t wake;
-    bool draining;
-    tb_ms_t drain_deadline;
+    bool draining, is_drained;
+    tb_ms_t drain_deadline, replies_deadline;
 };
 
 /* engine.c */
@@ -173,6 +173,8 @@ void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_reco
 void tb_mail_init(tb_engine_t *engine);
 void tb_mail_review(tb_engine_t *engine); /* Before letters are delivered. */
 void tb_mail_tick(tb_engine_t *engine);   /* After that. */
+/* While an online channel has replies to post, or changes that the disk has not taken. */
+bool tb_mail_is_busy(const tb_engine_t *engine);
 void tb_mail_free(tb_engine_t *engine);
 
 /* budget.c */

@@ -111,9 +111,12 @@ static void write_in(const char *chat, const char *id, const char *text) {
     write_as("ann", chat, id, text);
 }
 
-static void restart(void) {
+static void crash(void) {
     tb_mail_disconnect(&world.courier);
     rig_crash();
+}
+
+static void restore(void) {
     if (world.journal)
         tb_journal_free(world.journal);
     world.journal = tb_journal_new(((tb_test_t *)world.test)->dir);
@@ -124,6 +127,11 @@ static void restart(void) {
     tb_mail_restore(rig.engine, tb_buf_str(&changes));
     tb_buf_free(&changes);
     connect_as("discord", rig_wanted("bot").id);
+}
+
+static void restart(void) {
+    crash();
+    restore();
 }
 
 static int begin(void **state) {
@@ -330,6 +338,63 @@ static void test_only_the_channels_own_job_gets_a_stream(void **state) {
     assert_null(world.courier.job);
 }
 
+static void test_a_turn_that_names_a_message_waits_until_the_inbox_is_read(void **state) {
+    (void)state;
+    subscribe(false);
+    write_in("c", "1", "hi");
+    settle();
+    const tb_str_t id = tb_str(world.delivered_id.hex);
+    crash();
+    assert_has(tb_str(ASK("user:hi", .reply_to = id)->cause.text), "has not read its inbox");
+    restore();
+    ASK("user:hi", .reply_to = id);
+    serve("assistant:from the target model");
+    assert_buf(world.replies, "c:from the target model ");
+}
+
+static void test_a_turn_that_names_a_message_outlasts_the_subscription(void **state) {
+    (void)state;
+    subscribe(false);
+    write_in("c", "1", "hi");
+    settle();
+    ASK("user:hi", .reply_to = tb_str(world.delivered_id.hex));
+    tb_inbox_unsubscribe(rig.engine, &world.agent);
+    subscribe(false);
+    serve("assistant:hello");
+    assert_buf(world.replies, "c:hello ");
+    assert_buf(world.delivered, "defaul:hi ");
+}
+
+static void test_a_missing_model_is_the_operators_to_mend(void **state) {
+    (void)state;
+    tb_str_copy(channel()->target_model, TB_NAME_SIZE, TB_STR("absent"));
+    write_in("c", "1", "hi");
+    settle();
+    rig_pass(TB_RETRY_GRACE);
+    settle();
+    assert_has(tb_buf_str(&world.replies), "(error 400). Please tell the operator.");
+}
+
+static void test_a_drain_waits_for_replies_but_not_for_long(void **state) {
+    for (int is_posted = 0; is_posted <= 1; is_posted++) {
+        tb_mail_status(&world.courier, true, TB_STR(""));
+        write_in("c", "1", "hi");
+        settle();
+        tb_engine_drain(rig.engine);
+        serve("assistant:hello");
+        if (is_posted)
+            tb_mail_sent(&world.courier, tb_buf_str(&world.reply_ids), TB_STR(""));
+        rig_pass(TB_REPLIES_GRACE - 1);
+        assert_false(rig.drained);
+        settle();
+        assert_int_equal(rig.drained, is_posted);
+        rig_pass(1);
+        assert_true(rig.drained);
+        end(state);
+        begin(state);
+    }
+}
+
 #define MAIL_TEST(function) cmocka_unit_test_setup_teardown(function, begin, end)
 
 int main(void) {
@@ -344,6 +409,10 @@ int main(void) {
         MAIL_TEST(test_a_chat_that_floods_is_told_and_shuts_out_no_other),
         MAIL_TEST(test_messages_outlast_their_channels_absence_for_a_week),
         MAIL_TEST(test_only_the_channels_own_job_gets_a_stream),
+        MAIL_TEST(test_a_turn_that_names_a_message_waits_until_the_inbox_is_read),
+        MAIL_TEST(test_a_turn_that_names_a_message_outlasts_the_subscription),
+        MAIL_TEST(test_a_missing_model_is_the_operators_to_mend),
+        MAIL_TEST(test_a_drain_waits_for_replies_but_not_for_long),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
