@@ -1,8 +1,13 @@
 """Models, channels and Secrets that come, change and go under a running controller."""
 
+import contextlib
+
 import grpc
 
+from fakes.slack import FakeSlack
+
 from .installation import channel, is_unfinished, model, name_of, of_model, secret
+from .network import NODE
 from .tool import eventually
 
 
@@ -83,7 +88,7 @@ def test_a_channel_has_exactly_one_job(tightbeam):
     first = pod["metadata"]["labels"]["job-name"]
     assert first.startswith("tightbeam-channel-bot-")
     assert pod["spec"]["containers"][0]["image"].startswith("tightbeam-channel-job:")
-    tightbeam.wait_log("speaks no chat platform", name_of(pod))
+    tightbeam.wait_log('channel "bot": .*bot-token is missing')
 
     tightbeam.namespace.kubectl("delete", "job", first)
     eventually(lambda: set(tightbeam.names("jobs", selector)) - {first}, "the Job is replaced")
@@ -94,3 +99,24 @@ def test_a_channel_has_exactly_one_job(tightbeam):
         "the channel's Jobs have ended",
     )
     assert most_at_once(job_events()) == 1
+
+
+def test_a_message_on_a_channel_gets_the_models_answer(site, tightbeam, authority, provider, keys):
+    with contextlib.closing(FakeSlack(authority.server_context())) as slack:
+        slack.socket_origin = slack.socket_origin.replace("127.0.0.1", NODE)
+        bot = slack.keys | {"base-url": site.network.expose(slack.keys["base-url"])}
+        tightbeam.apply(
+            secret("chatty", keys), model("chatty", "chatty"), secret("slack", bot),
+            channel("chat", "slack", type="slack", targetModel="chatty", allowFrom=[slack.user()]),
+        )
+        tightbeam.wait_log('channel "chat" is online')
+        provider.reply("Hello, Ann")
+        slack.write(slack.dm(), "I am Ann")
+        assert eventually(lambda: slack.posts(slack.dm()), "there is a reply") == ["Hello, Ann"]
+        assert provider.last.dialogue == [("user", "I am Ann")]
+
+        pod = name_of(tightbeam.only("pods", "tightbeam.dev/channel=chat"))
+        logs = tightbeam.log() + tightbeam.log(pod)
+        assert not any(token in logs for token in slack.tokens)
+        tightbeam.namespace.kubectl("delete", "tbc", "chat")
+        assert slack.refusals == []

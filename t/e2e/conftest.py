@@ -13,6 +13,7 @@ from typing import Any, Iterator
 import pytest
 
 from fakes.certificates import Authority
+from fakes.discord import FakeDiscord
 from fakes.provider import FakeProvider
 from fakes.slack import FakeSlack
 from harness import BINARY
@@ -62,6 +63,24 @@ def daemon(sandbox: Sandbox, provider: FakeProvider) -> Daemon:
 @pytest.fixture
 def runtime(daemon: Daemon) -> Runtime:
     return daemon.runtime()
+
+
+@pytest.fixture(params=["discord", "slack"])
+def platform(request: Any, sandbox: Sandbox) -> Any:
+    """Each fake chat platform in turn."""
+    if request.param == "slack":
+        return sandbox.platform(FakeSlack())
+    discord = sandbox.platform(FakeDiscord())
+    discord.identify_gap = 0  # These tests replace Jobs quickly.
+    return discord
+
+
+@pytest.fixture
+def chatting(sandbox: Sandbox, platform: Any, provider: FakeProvider) -> Controller:
+    """A controller whose channel "chat" is online on `platform`."""
+    controller = sandbox.chat_controller(platform, provider).start()
+    controller.wait_online()
+    return controller
 
 
 @pytest.fixture

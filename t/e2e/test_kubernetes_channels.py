@@ -1,11 +1,15 @@
 """Each channel has exactly one Job."""
 
+import signal
+
 import grpc
 import pytest
 
 from fakes.kubernetes_store import CHANNELS, JOBS, name_of
 from fakes.script import HttpError
 from harness.kubernetes import ABSENT_IMAGE, expected_job, variables
+
+NO_TOKEN = 'error server: channel "chat": .*bot-token is missing'
 
 
 def test_a_channel_has_a_job_with_exactly_this_spec_until_it_is_deleted(cluster):
@@ -60,14 +64,29 @@ def test_a_job_that_keeps_failing_is_replaced_ever_more_slowly(cluster):
     cluster.apply_channel("chat", image=None)
     cluster.start()
     log = cluster.controller.log
+    log.allow(NO_TOKEN)
     pattern = r'channel "chat".* in ([\d.]+) s'
-    log.wait(pattern, count=2)
+    for count in (1, 2):
+        log.wait(NO_TOKEN, count=count)
+        cluster.pod(cluster.wait_created(count)).process.signal(signal.SIGKILL)
+        log.wait(pattern, count=count)
     assert [float(match[1]) for match in log.find(pattern)] == [1, 2]
     assert len(cluster.created()) == 2 and not cluster.api.requests(JOBS, "delete")
-    for job in cluster.created():
-        process = cluster.pod(job).process
-        assert process.wait() == 1
-        process.log.expect("no chat platform")
+
+
+def test_a_job_waits_for_its_secret_and_outlives_the_controller(cluster, platform):
+    cluster.apply_channel("chat", type=platform.name, image=None, targetModel="main")
+    cluster.start()
+    cluster.controller.log.expect(NO_TOKEN)
+    cluster.kubelet.set_secret("bot", platform.keys)
+    cluster.controller.wait_online()
+    platform.write(platform.dm(), "one")
+    platform.wait_posts(platform.dm(), 1)
+    cluster.controller.quit()
+    platform.write(platform.dm(), "two")
+    cluster.start()
+    assert platform.wait_posts(platform.dm(), 2) == ["OK", "OK"]
+    assert sum("-channel-" in name_of(job) for job in cluster.created()) == 1
 
 
 def test_a_refused_create_is_reported_and_tried_again(cluster):

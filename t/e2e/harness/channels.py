@@ -1,12 +1,16 @@
 """Helpers for tests of a controller with a channel, which Sandbox.chat_controller makes."""
 
+import contextlib
 import json
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Any, Iterator, Protocol
 
 from . import config
 from .instance import Instance
+from .waiting import becomes_true
 
 SUBSCRIBED = "info server: an agent has subscribed"
+REFUSING = r"error server: cannot write .*inbox\.jsonl.*; check the volume"
 
 
 class Platform(Protocol):
@@ -26,8 +30,39 @@ def channel(platform: Platform, name: str = "chat", **fields: Any) -> config.Set
     return config.changed(entry | {"target_model": "main"}, fields)
 
 
+def _inbox_path(instance: Instance) -> Path:
+    return instance.dir / instance.settings["history"]["dir"] / "inbox.jsonl"
+
+
 def inbox_entries(instance: Instance) -> list[dict[str, Any]]:
     """The whole lines of the inbox's journal."""
-    path = instance.dir / instance.settings["history"]["dir"] / "inbox.jsonl"
+    path = _inbox_path(instance)
     lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
     return [json.loads(line) for line in lines]
+
+
+def inbox(instance: Instance, kind: str = "") -> dict[str, Any]:
+    """What the journal holds now, under the keys that start with `kind`."""
+    values = dict(pair for line in inbox_entries(instance) for pair in line["changes"])
+    return {key: value for key, value in values.items() if value and key.startswith(kind)}
+
+
+def wait_settled(instance: Instance) -> None:
+    """Waits until the disk knows that every message is over, and every reply posted."""
+    def unsettled() -> dict[str, Any]:
+        return {k: v for k, v in inbox(instance).items() if k.startswith(("message", "reply"))}
+
+    assert becomes_true(lambda: not unsettled()), unsettled()
+
+
+@contextlib.contextmanager
+def inbox_refusing(instance: Instance) -> Iterator[None]:
+    """The journal can be neither added to nor replaced. Conversations' logs still work."""
+    path = _inbox_path(instance)
+    aside, obstacle = path.with_suffix(".aside"), path.with_suffix(".jsonl.new")
+    instance.log.allow(REFUSING)
+    obstacle.mkdir()
+    path.rename(aside)
+    yield
+    aside.rename(path)
+    obstacle.rmdir()

@@ -1,5 +1,6 @@
 """What a controller and a sidecar share: a configuration file, and each run of a master."""
 
+import contextlib
 import os
 import signal
 import subprocess
@@ -63,6 +64,15 @@ class Instance:
     def quit(self) -> None:
         self.master.signal(signal.SIGTERM)
         assert self.master.wait() == 0
+
+    def crash(self) -> None:
+        """Kills every process, and gives none the time to notice another's death."""
+        family = self.master.family()
+        for number in (signal.SIGSTOP, signal.SIGKILL):
+            for pid in family:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, number)
+        assert self.master.wait() == -signal.SIGKILL
 
     def worker_pid(self, role: str) -> int:
         return int(self.log.find(rf"master: {role} worker is ready \(pid (\d+)\)")[-1][1])

@@ -1,9 +1,11 @@
 """Looks for a key in all that an instance has."""
 
+from collections import ChainMap
 from pathlib import Path
 
 from . import procfs
 from .instance import Instance
+from .process import Process
 
 _KEY_FILES = ("api-key", "bot-token", "app-token")
 
@@ -17,11 +19,12 @@ def traces(log: str, directory: Path, key: str) -> list[str]:
     return found
 
 
-def holders(instance: Instance, key: str) -> list[str]:
+def holders(instance: Instance, key: str, *others: Process) -> list[str]:
     """Every place in which `key` is found, other than a credential directory."""
     needle = key.encode()
     found = []
-    for pid, title in instance.master.family().items():
+    families = [each.family() for each in (instance.master, *others)]
+    for pid, title in ChainMap(*families).items():
         procfs.require_access(pid)
         if procfs.memory_holds(pid, needle):
             found.append(f"memory of {title}")

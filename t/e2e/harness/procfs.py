@@ -6,7 +6,7 @@ import re
 import resource
 import signal
 from pathlib import Path
-from typing import Iterator
+from typing import ContextManager, Iterator
 
 import pytest
 
@@ -46,13 +46,22 @@ def stopped(pid: int) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def out_of_descriptors(pid: int) -> Iterator[None]:
-    before = resource.prlimit(pid, resource.RLIMIT_NOFILE)
-    resource.prlimit(pid, resource.RLIMIT_NOFILE, (3, before[1]))
+def _limited(pid: int, kind: int, most: int) -> Iterator[None]:
+    before = resource.prlimit(pid, kind)
+    resource.prlimit(pid, kind, (most, before[1]))
     try:
         yield
     finally:
-        resource.prlimit(pid, resource.RLIMIT_NOFILE, before)
+        resource.prlimit(pid, kind, before)
+
+
+def out_of_descriptors(pid: int) -> ContextManager[None]:
+    return _limited(pid, resource.RLIMIT_NOFILE, 3)
+
+
+def disk_full(pid: int) -> ContextManager[None]:
+    require_access(pid)
+    return _limited(pid, resource.RLIMIT_FSIZE, 0)
 
 
 def cpu_seconds(pid: int) -> float:
