@@ -104,6 +104,7 @@ typedef struct {
     tb_job_ref_t ref;
     bool ended;
     bool failed;
+    bool lingers;    /* It was told to exit, and may still finish its turns. */
     char cause[720]; /* How it ended and what to look at, to follow "the Job". */
 } tb_job_state_t;
 

@@ -230,6 +230,7 @@ static void end_with_events(job_t *job, bool failed, const char *what) {
 }
 
 static void end_deleted(job_t *job) {
+    job->state.lingers = job->state.lingers || !job->state.ended;
     end_with_events(job, true, "was deleted");
 }
 

@@ -336,6 +336,7 @@ void tb_dispatch_overdue(tb_turn_t *turn) {
 }
 
 static void job_ended(tb_engine_t *engine, tb_job_t *job, const tb_job_state_t *state) {
+    job->has_ended = true;
     tb_budget_account(engine, job->model.name)->jobs_failed += state->failed;
     /* Another would fail in the same way, so the next turn tries, not this one. */
     if (state->failed && !job->has_called)
@@ -349,7 +350,7 @@ static void job_ended(tb_engine_t *engine, tb_job_t *job, const tb_job_state_t *
         tb_job_retire(job);
     TB_LIST_EACH (link, &engine->turns) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
-        if (turn->job != job)
+        if (turn->job != job || (state->lingers && turn->state == TB_STREAMING))
             continue;
         if (turn->state == TB_ASSIGNED && !turn->peer[0])
             reassign(turn, state->failed);
@@ -364,7 +365,7 @@ void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *state) {
     tb_channels_job_ended(engine, state);
     TB_LIST_EACH (link, &engine->jobs) {
         tb_job_t *job = TB_OWNER(link, tb_job_t, link);
-        if (strcmp(job->ref.id, state->ref.id) == 0) {
+        if (!job->has_ended && strcmp(job->ref.id, state->ref.id) == 0) {
             job_ended(engine, job, state);
             break;
         }

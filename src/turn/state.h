@@ -17,7 +17,7 @@ typedef struct {
     tb_model_t model;
     bool is_held; /* Back from the launcher, because the last one failed. */
     tb_ms_t due;  /* When it is launched if it is held, else when it must have called. */
-    bool has_called;
+    bool has_called, has_ended;
     bool retired; /* It gets no more turns, and is let go once those it has are over. */
     tb_list_t waiting, waiters;
     size_t running, capacity;

@@ -155,18 +155,18 @@ def test_an_idle_job_deleted_by_someone_else_costs_no_turn(cluster):
     assert agent.ask("three") == "OK" and len(cluster.created()) == 2
 
 
-def test_a_job_deleted_during_a_turn_fails_it_and_the_retry_gets_another(cluster, provider):
+def test_a_job_deleted_during_a_turn_finishes_it_and_the_next_gets_another(cluster, provider):
     agent = cluster.start()
     reply = provider.hold("Hel")
     turn = agent.start("hi")
     turn.next_delta()
     job = cluster.wait_created()
     cluster.delete_job(job)
-    error = turn.error()
-    assert error.code == 502 and "was deleted" in error.message
-    reply.wait_hang_up()
+    cluster.controller.log.wait("warn launcher: Job .* was deleted")
+    assert agent.ask("meanwhile", conversation="other") == "OK"
+    reply.finish("lo")
+    assert turn.text() == "Hello"
     assert cluster.pod(job).process.wait() == 0
-    assert agent.ask() == "OK" and provider.last.dialogue == [("user", "hi")]
     assert len(cluster.created()) == 2
 
 

@@ -372,7 +372,7 @@ void rig_fail(rig_job_t *job, int32_t code, tb_fault_kind_t kind) {
 void rig_job_ends(tb_job_ref_t ref, bool failed) {
     for (size_t i = 0; i < world.job_count; i++)
         tb_engine_stop_waiting(&world.jobs[i]->waiter);
-    tb_engine_job_ended(rig.engine, &(tb_job_state_t){ref, true, failed, "exited"});
+    tb_engine_job_ended(rig.engine, &(tb_job_state_t){ref, true, failed, .cause = "exited"});
 }
 
 tb_str_t rig_serve(const char *answer) {
