@@ -10,7 +10,7 @@
 typedef struct {
     tb_engine_t *engine;
     tb_rpc_t *rpc;
-    bool has_request;
+    bool has_request, has_reply_to;
     tb_agent_t agent;
     tb_outbox_t outbox;
     tb_waiter_t waiter;
@@ -91,7 +91,11 @@ static void refuse_agent(tb_agent_t *agent, tb_verdict_t verdict, const char *ca
 
 static void tell_agent(tb_agent_t *agent, const tb_event_t *event) {
     call_t *call = TB_OWNER(agent, call_t, agent);
-    tb_outbox_put(&call->outbox, event);
+    tb_event_t told = *event;
+    /* To any other agent a replay is the first answer again, to the byte. */
+    if (told.type == TB_EVENT_COMPLETE && !call->has_reply_to)
+        told.answer.is_replay = false;
+    tb_outbox_put(&call->outbox, &told);
     if (tb_event_is_last(event))
         free_call(call);
 }
@@ -103,10 +107,12 @@ static void on_turn_request(void *ctx, tb_str_t bytes) {
     tb_pool_t *pool = tb_pool_new();
     tb_request_t request;
     call->agent = (tb_agent_t){.refuse = refuse_agent, .event = tell_agent};
-    if (tb_wire_to_request(pool, bytes, &request))
+    if (tb_wire_to_request(pool, bytes, &request)) {
+        call->has_reply_to = request.reply_to.len > 0;
         tb_engine_turn(call->engine, &request, &call->agent);
-    else
+    } else {
         refuse_malformed(call);
+    }
     tb_pool_free(pool);
 }
 
