@@ -1,4 +1,4 @@
-# This version's Channel Job speaks no chat platform: it says so in its log and exits.
+# The Secret has the key bot-token; see docs/discord.md.
 apiVersion: tightbeam.dev/v1
 kind: TightbeamChannel
 metadata:

@@ -8,6 +8,8 @@
 #define FIRST_PAUSE 500
 #define LONGEST_PAUSE (60 * TB_SECOND)
 #define WAIT_MAX (3600 * TB_SECOND)
+#define TIMER_SLACK 20 /* The loop's clock is coarse, and a platform counts a post that is early.  \
+                        */
 #define DONE_KEPT 4096
 
 typedef struct {
@@ -89,7 +91,7 @@ static void on_posted(tb_part_t *part, tb_post_outcome_t outcome, tb_ms_t wait, 
         wait = wait <= 0 ? reply->pause : wait < WAIT_MAX ? wait : WAIT_MAX;
         tb_log(TB_INFO, "a reply must wait for %g s: %s", TB_SECONDS(wait), safe.text);
         reply->state = PAUSING;
-        tb_timer_set(reply->timer, wait);
+        tb_timer_set(reply->timer, wait + TIMER_SLACK);
     } else if (outcome == TB_POST_NEVER) {
         conclude(reply, safe.text[0] ? safe.text : "the platform refused it");
     } else if (++part->number == reply->part_count) {

@@ -85,7 +85,7 @@ MISTAKES = [
     ({"models.0.concurrency": 0}, "concurrency", "concurrency"),
     ({"models.0.description": "long" * 1000}, "longlong", "description"),
     ({"default_model": "absent"}, "absent", "default_model"),
-    ({"channels": [{"name": "chat"}]}, "channels", "channels"),
+    ({"channels": [{"name": "chat"}]}, "channels", "needs a type"),
 ]
 
 

@@ -125,6 +125,9 @@ def members(value, path=""):
 
 
 def test_the_manual_lists_exactly_the_metrics_and_the_statuss_members(busy):
+    # With no token in its directory, its Job connects nowhere.
+    busy.reload({"channels": [{"name": "chat", "type": "slack", "secret_dir": "absent"}]})
+    busy.log.expect('error server: channel "chat": .*bot-token is missing')
     manual = (ROOT / "man/tightbeam-status.7").read_text()
     page = get(busy, "/metrics")[1]
     in_manual = set(re.findall(r"^\.It Li (tightbeam_\w+) Pq (\w+)", manual, re.M))
