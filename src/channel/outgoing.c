@@ -8,8 +8,8 @@
 #define FIRST_PAUSE 500
 #define LONGEST_PAUSE (60 * TB_SECOND)
 #define WAIT_MAX (3600 * TB_SECOND)
-#define TIMER_SLACK 20 /* The loop's clock is coarse, and a platform counts a post that is early.  \
-                        */
+/* The loop's clock is coarse, and a platform counts a post that is early. */
+#define TIMER_SLACK 20
 #define DONE_KEPT 4096
 
 typedef struct {

@@ -14,7 +14,7 @@ extern tb_running_t tb_running;
 
 /* job.c */
 void tb_chat_tell(const Pb__ChannelInbound *message); /* Dropped while there is no stream. */
-bool tb_chat_may_post(const tb_part_t *part); /* At an exit, only the rest of a reply. */
+bool tb_chat_may_post(const tb_part_t *part);         /* At an exit, only the rest of a reply. */
 void tb_chat_posts_changed(void);
 
 /* incoming.c */
