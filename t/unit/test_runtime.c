@@ -67,7 +67,7 @@ static void accept_link(const tb_transport_handlers_t *handlers) {
 }
 
 static void take_turn(uint64_t number, const tb_request_t *request) {
-    assert_int_equal(request->request_id.len, 32);
+    assert_str(request->request_id, "step");
     peer.number = number;
     peer.turns++;
     tb_timer_set(peer.reply, 0);
@@ -94,14 +94,18 @@ static void on_waited(void *ask) {
 }
 
 static unsigned count_turns(tb_fault_kind_t kind, unsigned passing_turns) {
-    static const tb_transport_t transport = {accept_link, take_turn, close_link};
+    static const tb_transport_t transport = {.peer = "the test",
+                                             .refusals_max = 1,
+                                             .connect = accept_link,
+                                             .turn = take_turn,
+                                             .close = close_link};
     memset(&peer, 0, sizeof peer);
     peer.fault.kind = kind;
     peer.passing_turns = passing_turns;
     peer.reply = tb_timer_new(reply, NULL);
-    tb_ask_t ask = {.failed = on_failed};
+    tb_ask_t ask = {.request.request_id = TB_STR("step"), .failed = on_failed};
     tb_timer_t *wait = tb_timer_new(on_waited, &ask);
-    tb_uplink_open(&transport, NULL);
+    tb_uplink_open(&transport, &(tb_uplink_handlers_t){0});
     tb_uplink_set_busy(true);
     tb_timer_set(wait, 10);
     tb_loop_run();
