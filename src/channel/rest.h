@@ -22,7 +22,7 @@ typedef struct {
     void *ctx;
 } tb_rest_call_t;
 
-void tb_rest_send(const tb_bot_t *bot, const tb_rest_call_t *call);
+void tb_rest_send(const tb_bot_t *bot, const tb_rest_call_t *what);
 void tb_rest_cancel_all(void); /* Runs no callback. */
 
 /* Whether the same call may work later. */

@@ -19,9 +19,9 @@
 
 typedef struct {
     tb_worker_id_t id;
+    pid_t pid; /* 0 while it is down. */
     const char *name;
     tb_ipc_route_t routes[TB_MSG_COUNT];
-    pid_t pid; /* 0 while it is down. */
     tb_ipc_t *ipc;
     uint64_t generation; /* Of the configuration that it has taken; 0 until it is ready. */
     uint64_t starts;

@@ -107,7 +107,8 @@ static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
 }
 
 static tb_str_t run(rig_t *rig, tb_http_request_t request, const char *reply) {
-    static const tb_http_handlers_t handlers = {on_head, on_body, .ended = on_ended};
+    static const tb_http_handlers_t handlers = {
+        .head = on_head, .body = on_body, .ended = on_ended};
     request.url = rig->url;
     if (!request.stall_timeout)
         request.stall_timeout = 30 * TB_SECOND;
