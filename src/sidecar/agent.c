@@ -116,14 +116,15 @@ static void take_answer(const tb_answer_t *answer) {
             own[own_count++] = msg->calls[i];
     const bool calls_remote =
         uses_remote_tools() && answer->stop == TB_TOOL_USE && own_count < msg->call_count;
-    const bool must_stop = own_count == 0 && served.round == conf()->sidecar.max_rounds;
+    const bool must_stop = own_count == 0 && served.round >= conf()->sidecar.max_rounds;
     if (calls_remote && must_stop)
         tb_log(TB_WARN,
                "the model has called MCP tools for %" PRIu32
                " rounds, and is stopped; raise sidecar.max_rounds",
                served.round);
-    /* The calls of a replayed answer may have run already. */
-    if (calls_remote && !served.is_replay)
+    /* The calls of a replayed answer may have run already; and in a drain, no turn could log their
+     * results. */
+    if (calls_remote && !served.is_replay && !tb_engine_is_draining(served.peer->engine))
         tb_batch_start(msg, served.tools, conf()->sidecar.mcp_timeout,
                        must_stop ? "Not run: the limit on rounds of tool calls was reached."
                                  : NULL);

@@ -90,6 +90,32 @@ def test_rounds_stop_at_the_limit(sandbox, provider, server):
     assert rig.results()[2] == "Not run: the limit on rounds of tool calls was reached."
 
 
+def test_a_limit_that_is_lowered_below_the_rounds_so_far_stops_them(sandbox, provider, server):
+    rig = Rig(sandbox, provider, {}, a=server).start()
+    for _ in range(2):
+        provider.reply(ToolCall("remote", {}))
+    third = provider.hold("More.")
+    rig.runtime.start_turn(user("go"))
+    assert rig.runtime.next_delta() == "More."
+    rig.daemon.reload({"sidecar.max_rounds": 1})
+    third.finish(REMOTE)
+    assert rig.runtime.reply().result == {"stop_reason": "end_turn"}
+    assert len(server.calls) == 2
+
+
+@pytest.mark.parametrize("steps", [(REMOTE,), MIXED], ids=["remote", "mixed"])
+def test_a_daemon_that_is_stopping_starts_no_call(rig, server, provider, steps):
+    answer = provider.hold("Looking.")
+    rig.runtime.start_turn(user("go"), tools=[LOCAL])
+    assert rig.runtime.next_delta() == "Looking."
+    rig.daemon.master.signal(signal.SIGTERM)
+    rig.daemon.log.wait("info server: draining")
+    answer.finish(*steps)
+    assert rig.daemon.master.wait() == 0
+    assert rig.start().runtime.turn().text == "OK"
+    assert "no result" in rig.results()[0].lower() and server.calls == []
+
+
 def test_a_call_in_an_answer_that_was_cut_does_not_run(rig, server):
     assert rig.ask("So", REMOTE, Finish("max_tokens")).result["stop_reason"] == "max_tokens"
     rig.offered()
