@@ -32,12 +32,19 @@ bool tb_mcp_names_read(tb_pool_t *pool, const char *dir, tb_mcp_names_t *names, 
     if (count < 0)
         return errno == ENOENT || tb_fail_errno(err, "cannot read %s", dir);
     size_t found = 0;
+    bool has_stray_url = false;
     for (int i = 0; i < count; i++) {
-        if (is_server(pool, dir, entries[i]->d_name) && ++found <= TB_MCP_SERVERS_MAX)
-            names->names[names->count++] = tb_pool_copy(pool, tb_str(entries[i]->d_name)).ptr;
+        const char *name = entries[i]->d_name;
+        if (!is_server(pool, dir, name))
+            has_stray_url |= strcmp(name, "url") == 0;
+        else if (++found <= TB_MCP_SERVERS_MAX)
+            names->names[names->count++] = tb_pool_copy(pool, tb_str(name)).ptr;
         free(entries[i]);
     }
     free(entries);
+    if (has_stray_url)
+        return tb_fail(err, "%s/url belongs to no server; put each one's files in %s/NAME/", dir,
+                       dir);
     return found == names->count ||
            tb_fail(err, "%s has %zu servers, and only the first %d by name are used; remove some",
                    dir, found, TB_MCP_SERVERS_MAX);

@@ -108,3 +108,14 @@ def test_check_reports_each_directory_and_connects_to_none(sandbox, provider):
     for fault, file in zip(faults, ["url", "url", "auth_token", "ca.crt"]):
         assert file in fault
     assert "X-Other" not in done.stderr and server.connections == 0
+
+
+def test_a_servers_files_with_no_directory_of_their_own_are_reported(sandbox, provider):
+    server = sandbox.mcp("json", "work")
+    rig = Rig(sandbox, provider, good=server)
+    (rig.daemon.mcp_dir / "url").write_text(server.url)
+    fault = f"{rig.daemon.mcp_dir}/url belongs to no server"
+    done = rig.daemon.run("check")
+    assert done.returncode == 1 and f"  FAIL {fault}" in done.stderr
+    assert rig.start().offered() == ["local", "work"]
+    rig.daemon.log.wait(f"warn mcp: {fault}")
