@@ -9,6 +9,7 @@
 #include <string.h>
 
 #define PARALLEL_MAX 64
+#define COMMAND_MAX (128 * TB_KIB)     /* With its NUL. Linux takes no longer argument. */
 #define RESULTS_JSON_MAX (15 * TB_MIB) /* The rest of a frame is for the prompt and the tools. */
 #define RESULT_JSON_OVERHEAD 256       /* Its keys, and a marker that passes a tiny limit. */
 #define JSON_GROWTH_MAX 6              /* A control character takes that many bytes. */
@@ -68,6 +69,10 @@ static void end_file_run(run_t *run, const char *verb, tb_str_t path, const tb_e
 
 /* jansson's strings end in a NUL, and a call with one inside its first parameter is refused. */
 static void run_bash(run_t *run, tb_str_t command, const json_t *input) {
+    if (command.len >= COMMAND_MAX) {
+        fail_run(run, "the command reaches the limit of 128 KiB; put it in a file", TB_STR(""));
+        return;
+    }
     tb_ms_t limit = run->round->toolbox->bash_timeout;
     const double asked = json_number_value(json_object_get(input, "timeout"));
     if (asked > 0 && asked < TB_SECONDS(limit))

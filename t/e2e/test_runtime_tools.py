@@ -52,7 +52,8 @@ def test_what_bash_returns(real, call, provider):
         r"printf 'a\0b\377\342\202'": ("a\0b\ufffd\ufffd\ufffdexit code: 0", False),
         "exec >&- 2>&-; exit 4": ("exit code: 4", True),
         "yes | head -1": ("y\nexit code: 0", False),
-        "echo " + "x" * 200_000: ("failed to run sh: Argument list too long", True),
+        "#" * 131_071: ("exit code: 0", False),
+        "#" * 131_072: ("the command reaches the limit of 128 KiB; put it in a file", True),
     }
     assert call(*map(bash, cases)) == list(cases.values())
     blocks = provider.last.body["messages"][-1]["content"]
