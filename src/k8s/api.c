@@ -4,7 +4,7 @@
 #include "core/file.h"
 #include "core/json.h"
 #include "core/loop.h"
-#include "core/utf8.h"
+#include "core/redact.h"
 #include "net/http.h"
 
 #include <limits.h>
@@ -77,12 +77,14 @@ tb_ms_t tb_api_pause(tb_ms_t *backoff, tb_ms_t retry_after) {
 /* ---- The response ---- */
 
 /* An error's body is a Status object, or else plain text. */
-static void explain(tb_api_reply_t *reply) {
+static void explain(tb_api_reply_t *reply, tb_str_t hidden) {
     tb_err_t ignored;
     json_t *status = tb_json_parse(reply->body, &ignored);
     const tb_str_t message = status ? tb_json_text(status, "message") : tb_str_trim(reply->body);
-    tb_err_set(&reply->cause, "the API server answered %d: %.*s", reply->status,
-               TB_FMT(tb_utf8_cut(message, MESSAGE_MAX)));
+    tb_pool_t *pool = tb_pool_new();
+    const tb_str_t shown = tb_redact(pool, message, hidden, MESSAGE_MAX);
+    tb_err_set(&reply->cause, "the API server answered %d: %.*s", reply->status, TB_FMT(shown));
+    tb_pool_free(pool);
     json_decref(status);
 }
 
@@ -90,7 +92,7 @@ static void finish(void *ctx) {
     call_t *call = ctx;
     call->reply.body = tb_buf_str(&call->body);
     if (call->reply.status && !tb_api_ok(&call->reply))
-        explain(&call->reply);
+        explain(&call->reply, call->request.hidden);
     call->request.done(call->request.ctx, &call->reply);
     tb_timer_free(call->unsent);
     tb_buf_free(&call->body);
@@ -178,8 +180,10 @@ static void start(call_t *call, const tb_api_request_t *request, const char *aut
 
 void tb_api_send(const tb_api_request_t *request) {
     call_t *call = tb_alloc(sizeof *call);
-    call->request =
-        (tb_api_request_t){.line = request->line, .done = request->done, .ctx = request->ctx};
+    call->request = (tb_api_request_t){.hidden = request->hidden,
+                                       .line = request->line,
+                                       .done = request->done,
+                                       .ctx = request->ctx};
     char header[sizeof BEARER + TOKEN_MAX] = BEARER;
     if (read_account(header + strlen(BEARER), TOKEN_MAX, &call->reply.cause)) {
         start(call, request, header);

@@ -16,6 +16,7 @@ typedef struct {
     const char *group; /* With its version, as in "batch/v1". */
     const char *path;  /* From the plural on, with any query. */
     tb_str_t body;
+    tb_str_t hidden;   /* Kept out of the reply's `cause`. It must last until `done`. */
     tb_ms_t quiet_for; /* How long the server may say nothing, beyond the usual limit. */
     /* If set, it gets a 200's body line by line, and can end the call by returning false. */
     bool (*line)(void *ctx, tb_str_t line);

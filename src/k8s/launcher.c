@@ -103,14 +103,6 @@ static void retry(job_t *job, const char *verb, const tb_api_reply_t *reply) {
     tb_timer_set(job->pause, pause);
 }
 
-/* An API server quotes the values that it refuses, and the Job's id is one. */
-static tb_api_reply_t without_id(const job_t *job, const tb_api_reply_t *reply) {
-    tb_api_reply_t copy = *reply;
-    for (char *at = copy.cause.text; (at = strstr(at, job->state.ref.id));)
-        memset(at, 'x', strlen(job->state.ref.id));
-    return copy;
-}
-
 /* A 409 may also be a conflict over the namespace's quota, after which no Job exists. */
 static bool was_created(const tb_api_reply_t *reply) {
     if (reply->status != 409)
@@ -126,32 +118,32 @@ static bool is_refusal(int status) {
     return status / 100 == 4 && status != 401 && status != 409 && status != 429;
 }
 
-static void on_created(void *ctx, const tb_api_reply_t *raw) {
+static void on_created(void *ctx, const tb_api_reply_t *reply) {
     job_t *job = ctx;
     end_request();
-    const tb_api_reply_t reply = without_id(job, raw);
-    if (was_created(&reply)) {
+    if (was_created(reply)) {
         tb_log(TB_INFO, "created Job %s", job->name.text);
         job->created_at = tb_clock_now();
         job->backoff = 0;
         tb_buf_free(&job->manifest);
-    } else if (is_refusal(reply.status)) {
+    } else if (is_refusal(reply->status)) {
         tb_err_t cause;
         tb_err_set(&cause,
                    "could not be created: %s; check the resource, the admission policy's images, "
                    "the namespace's quota and the controller's Role",
-                   reply.cause.text);
+                   reply->cause.text);
         end(job, true, &cause);
     } else {
-        retry(job, "create", &reply);
+        retry(job, "create", reply);
         return;
     }
     on_rested(job);
 }
 
+/* An API server quotes the values that it refuses, and the Job's id is one. */
 static void create(job_t *job) {
     send_request(job, (tb_api_request_t){"POST", .path = "jobs", .body = tb_buf_str(&job->manifest),
-                                         .done = on_created});
+                                         .hidden = tb_str(job->state.ref.id), .done = on_created});
 }
 
 static void on_deleted(void *ctx, const tb_api_reply_t *reply) {

@@ -9,7 +9,7 @@ from fakes.kubernetes_faults import LostAnswer
 from fakes.kubernetes_store import CHANNELS, JOBS, MODELS, name_of
 from fakes.script import Cut, HttpError
 from harness.contract import pb
-from harness.kubernetes import ABSENT_IMAGE, CHANNEL_IMAGE, NAMESPACE
+from harness.kubernetes import ABSENT_IMAGE, CHANNEL_IMAGE, NAMESPACE, variables
 
 
 def test_a_job_that_never_starts_fails_the_turn_and_is_deleted(cluster):
@@ -50,6 +50,16 @@ def test_a_refused_create_fails_the_turn_at_once_with_the_reason(cluster, status
     error = cluster.start().start("hi").error()
     assert 'policy "shape" denied <this>' in error.message
     assert len(cluster.api.requests(JOBS, "create")) == 1
+
+
+@pytest.mark.parametrize("before", [0, 420], ids=["whole", "where the text is cut"])
+def test_a_refusal_that_quotes_the_jobs_id_does_not_show_it(cluster, before):
+    gate = cluster.api.gate("create", JOBS)
+    turn = cluster.start().start("hi")
+    job_id = variables(cluster.api.wait_request("create", JOBS).body)["TIGHTBEAM_JOB_ID"]
+    gate.open(HttpError(422, f"{'.' * before}value: {job_id} is invalid"))
+    for text in (turn.error().message, cluster.controller.log.wait("warn launcher: Job .*")[0]):
+        assert job_id[:10] not in text and "value: [redacted] is invalid" in text
 
 
 def test_a_pod_field_that_only_the_api_server_can_judge_is_named(cluster):
