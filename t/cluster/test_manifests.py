@@ -276,6 +276,12 @@ def test_examples_are_accepted_and_listed_by_short_name(plain):
     assert plain.get("tbm", "echo")["spec"]["idleTimeout"] == 300
     assert plain.get("tbm", "claude-sonnet")["spec"]["extra"] == {"temperature": 0.5}
 
+    # No cluster here enforces it, so at least its one way out must be the controller's gRPC port.
+    way_out, _dns = plain.get("networkpolicy", "tightbeam-agents")["spec"]["egress"]
+    service = plain.get("service", CONTROLLER)["spec"]
+    assert way_out["to"] == [{"podSelector": {"matchLabels": service["selector"]}}]
+    assert [each["port"] for each in way_out["ports"]] == [service["ports"][0]["port"]]
+
 
 def test_crds_accept_the_originals_resources_and_each_limit(plain):
     assert_accepted(plain, [
