@@ -2,6 +2,9 @@
 # cluster's DNS. It is for agents in the controller's namespace. Policies add up, so another one
 # that selects these pods can open more.
 #
+# For agents in another namespace, apply it there, and give the first rule a namespaceSelector for
+# the controller's namespace, written like that of the second.
+#
 # DNS is still a way out: the cluster's resolver forwards other names, so an agent can spell data
 # into names under a domain that someone else serves, and read the answers. To close that, drop the
 # second rule and give the agent the Service's cluster IP, by hostAliases if it needs the name.
