@@ -4,6 +4,7 @@
 #include "core/loop.h"
 #include "turn/limits.h"
 
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -101,6 +102,23 @@ static void move_to(chat_t *chat, tb_str_t id, bool was_offered) {
     state.will_mark = state.will_mark || !was_offered;
 }
 
+static void fetch_after(tb_ms_t wait) {
+    state.is_busy = true;
+    tb_timer_set(state.next, wait);
+}
+
+/* Discord sends no event twice, so one that found no room is fetched, with all that follows it. */
+static void fall_behind(chat_t *chat, tb_str_t id) {
+    char before[TB_SNOWFLAKE_SIZE];
+    tb_str_copy(before, sizeof before, id);
+    const uint64_t number = strtoull(before, NULL, 10);
+    snprintf(before, sizeof before, "%" PRIu64, number - (number > 0));
+    move_to(chat, tb_str(before), false);
+    chat->is_behind = true;
+    if (!state.is_busy)
+        fetch_after(0);
+}
+
 /* ---- Messages ---- */
 
 static bool is_for_us(const json_t *message, bool is_direct) {
@@ -118,7 +136,7 @@ static bool is_for_us(const json_t *message, bool is_direct) {
            !tb_str_is(tb_json_text(author, "id"), state.bot_id);
 }
 
-static void offer(const json_t *message, tb_spot_t spot, tb_str_t sender) {
+static bool offer(const json_t *message, tb_spot_t spot, tb_str_t sender) {
     const json_t *list = json_object_get(message, "attachments");
     const size_t count = json_array_size(list);
     tb_attachment_t *attachments = tb_alloc((count + 1) * sizeof *attachments);
@@ -129,31 +147,35 @@ static void offer(const json_t *message, tb_spot_t spot, tb_str_t sender) {
     char mention[TB_SNOWFLAKE_SIZE + 4];
     snprintf(mention, sizeof mention, "<@%s%s>",
              tb_str_starts(tb_str_trim(content), "<@!") ? "!" : "", state.bot_id);
-    tb_incoming_offer(&(tb_post_in_t){spot, sender, tb_chat_text(content, mention, count > 0),
-                                      attachments, count});
+    const bool was_taken = tb_incoming_offer(&(tb_post_in_t){
+        spot, sender, tb_chat_text(content, mention, count > 0), attachments, count});
     free(attachments);
+    return was_taken;
 }
 
-/* `chat` is NULL for one that we do not follow yet. */
-static void take(chat_t *chat, tb_str_t chat_id, const json_t *message, bool is_direct) {
+/* `chat` is NULL for one that we do not follow yet. False if it has fallen behind. */
+static bool take(chat_t *chat, tb_str_t chat_id, const json_t *message, bool is_direct) {
     const tb_spot_t spot = {chat_id, tb_json_text(message, "id")};
     const tb_str_t sender = tb_json_text(json_object_get(message, "author"), "id");
     if (!tb_discord_is_id(spot.message_id))
-        return;
+        return true;
     const bool is_offered = is_for_us(message, is_direct),
                counts = is_offered && tb_chat_hears(sender);
-    if (is_offered)
-        offer(message, spot, sender);
+    const bool is_put_off = is_offered && !offer(message, spot, sender) && counts;
     if (counts && !chat)
         chat = add(chat_id);
     if (counts) {
         tb_list_remove(&chat->link);
         tb_list_append(&state.list, &chat->link);
     }
-    if (chat) {
-        chat->kind = is_direct ? DIRECT : IN_SERVER;
+    if (!chat)
+        return true;
+    chat->kind = is_direct ? DIRECT : IN_SERVER;
+    if (is_put_off)
+        fall_behind(chat, spot.message_id);
+    else
         move_to(chat, spot.message_id, counts);
-    }
+    return !is_put_off;
 }
 
 static bool is_live_direct(const json_t *message) {
@@ -163,20 +185,15 @@ static bool is_live_direct(const json_t *message) {
 void tb_discord_message(json_t *message) {
     const tb_str_t id = tb_json_text(message, "channel_id");
     chat_t *chat = find(id);
-    if (chat && chat->is_behind) {
-        if (is_for_us(message, is_live_direct(message)) && json_array_size(chat->held) < HELD_MAX)
-            json_array_append(chat->held, message);
-    } else if (tb_discord_is_id(id)) {
-        take(chat, id, message, is_live_direct(message));
-    }
+    const bool is_direct = is_live_direct(message);
+    if (!tb_discord_is_id(id) || (!(chat && chat->is_behind) && take(chat, id, message, is_direct)))
+        return;
+    json_t *held = find(id)->held;
+    if (is_for_us(message, is_direct) && json_array_size(held) < HELD_MAX)
+        json_array_append(held, message);
 }
 
 /* ---- Catching up ---- */
-
-static void fetch_after(tb_ms_t wait) {
-    state.is_busy = true;
-    tb_timer_set(state.next, wait);
-}
 
 static void finish_chat(tb_ms_t wait) {
     chat_t *chat = state.fetching;
@@ -187,8 +204,9 @@ static void finish_chat(tb_ms_t wait) {
     chat->is_behind = false;
     for (size_t i = 0; i < json_array_size(chat->held); i++) {
         const json_t *message = json_array_get(chat->held, i);
-        if (is_newer(tb_json_text(message, "id"), chat->last))
-            take(chat, tb_str(chat->id), message, is_live_direct(message));
+        if (is_newer(tb_json_text(message, "id"), chat->last) &&
+            !take(chat, tb_str(chat->id), message, is_live_direct(message)))
+            return;
     }
     json_array_clear(chat->held);
 }
@@ -229,8 +247,12 @@ static void on_page(void *unused, const tb_rest_reply_t *reply) {
     for (; count < PAGE_SIZE && count < json_array_size(reply->json); count++)
         page[count] = json_array_get(reply->json, count);
     qsort((void *)page, count, sizeof(const json_t *), compare_ids);
-    for (size_t i = 0; i < count; i++)
-        take(chat, tb_str(chat->id), page[i], chat->kind == DIRECT);
+    for (size_t i = 0; i < count; i++) {
+        if (!take(chat, tb_str(chat->id), page[i], chat->kind == DIRECT)) {
+            fetch_after(reply->spent_for);
+            return;
+        }
+    }
     if (count == PAGE_SIZE && ++state.pages < PAGES_MAX) {
         fetch_after(reply->spent_for);
         return;
@@ -272,8 +294,9 @@ static void fetch(void *unused) {
     state.is_outdated = false;
     if (!chat)
         return;
-    if (tb_discord_global_wait() > 0) {
-        fetch_after(tb_discord_global_wait());
+    const tb_ms_t wait = tb_incoming_has_room() ? tb_discord_global_wait() : FIRST_PAUSE;
+    if (wait > 0) {
+        fetch_after(wait);
         return;
     }
     tb_buf_t path = {0};

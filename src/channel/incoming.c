@@ -28,11 +28,13 @@ typedef struct {
 static struct {
     tb_list_t messages;
     size_t count, size, downloads;
+    bool was_full; /* Since it was last empty. */
     tb_timer_t *again;
 } state = {.messages = {{&state.messages.ends, &state.messages.ends}}};
 
 static void forget(message_t *message) {
     state.count--;
+    state.was_full = state.was_full && state.count > 0;
     state.size -= tb_msg_size(&message->msg);
     state.downloads -= message->download != NULL;
     tb_download_cancel(message->download);
@@ -69,6 +71,26 @@ static void offer(message_t *message) {
     message->is_offered = true;
 }
 
+bool tb_incoming_has_room(void) {
+    return state.count < WAITING_MAX && state.size <= WAITING_BYTES_MAX;
+}
+
+static void note_full(void) {
+    if (!state.was_full)
+        tb_log(TB_WARN, "too much waits for the controller, so further messages and images are put "
+                        "off; see whether it runs, and can write its volume");
+    state.was_full = true;
+}
+
+/* The oldest message always may, since all the others could be waiting for it. */
+static bool may_download(const message_t *message) {
+    if (state.size > WAITING_BYTES_MAX && &message->link != tb_list_first(&state.messages)) {
+        note_full();
+        return false;
+    }
+    return tb_running.platform && state.downloads < DOWNLOADS_MAX;
+}
+
 static void advance(void);
 
 /* The model is told of what it cannot see. */
@@ -101,8 +123,7 @@ static void advance(void) {
     tb_map_t held = {0};
     TB_LIST_EACH (link, &state.messages) {
         message_t *message = MESSAGE_OF(link);
-        if (message->attachment_count > 0 && !message->download && tb_running.platform &&
-            state.downloads < DOWNLOADS_MAX) {
+        if (message->attachment_count > 0 && !message->download && may_download(message)) {
             state.downloads++;
             message->download =
                 tb_download_start(message->attachments->url, IMAGE_BYTES_MAX - message->image_bytes,
@@ -148,8 +169,8 @@ static void copy_attachments(message_t *message, const tb_post_in_t *post) {
 bool tb_incoming_offer(const tb_post_in_t *post) {
     if (find(post->spot))
         return true;
-    if (state.count == WAITING_MAX || state.size > WAITING_BYTES_MAX) {
-        tb_log(TB_WARN, "too many messages wait for the controller, so one was not taken");
+    if (!tb_incoming_has_room()) {
+        note_full();
         return false;
     }
     tb_pool_t *pool = tb_pool_new();
@@ -175,6 +196,8 @@ void tb_incoming_acked(tb_spot_t spot) {
     message_t *message = find(spot);
     if (message && message->attachment_count == 0)
         forget(message);
+    if (state.was_full)
+        advance();
     if (tb_running.platform && tb_running.platform->acked)
         tb_running.platform->acked(spot);
 }

@@ -64,6 +64,7 @@ typedef struct {
  * only says that the chat has been read up to there. False if too many wait, and it was not taken.
  */
 bool tb_incoming_offer(const tb_post_in_t *post);
+bool tb_incoming_has_room(void);
 
 /* A message's text without the `mention` at its start. It is not empty unless there are
  * attachments. */

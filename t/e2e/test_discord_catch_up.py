@@ -2,8 +2,12 @@
 
 import pytest
 
-from fakes.discord import CHANNEL, HISTORY
+from fakes.discord import CHANNEL, HISTORY, FakeDiscord
+from fakes.images import GIF
+from harness import procfs
 from harness.discord_rig import Rig
+
+FULL = "warn channel-job: too much waits for the controller"
 
 
 @pytest.fixture
@@ -104,3 +108,33 @@ def test_a_message_that_is_written_after_the_job_was_killed_is_answered(sandbox)
     discord.write(dm, "missed")
     assert discord.wait_posts(dm, 2) == ["known", "missed"]
     assert discord.greetings == ["identify"] * 2
+
+
+def test_messages_that_find_the_job_full_are_fetched_once_it_has_room(sandbox):
+    discord = sandbox.platform(FakeDiscord())
+    controller = sandbox.chat_controller(discord, allow_from=[discord.user()]).start()
+    controller.wait_online()
+    with procfs.stopped(controller.worker_pid("server")):
+        for _ in range(1024):
+            discord.write(discord.dm(1), "from a stranger")
+        for text in ("one", "two"):
+            discord.write(discord.dm(), text)
+        controller.log.wait(FULL)
+    discord.wait_posts(discord.dm(), 2)
+    discord.write(discord.dm(), "three")
+    assert discord.wait_posts(discord.dm(), 3) == ["one", "two", "three"]
+    assert len(controller.log.find(FULL)) == 1
+
+
+def test_the_images_of_missed_messages_do_not_pile_up_in_the_job(rig):
+    discord, dm = rig.discord, rig.discord.dm()
+    large = discord.attachment(GIF.ljust(10 * 2**20, b"\0"))
+    for _ in range(30):
+        discord.write(dm, "look", images=[large])
+    hold = discord.hold_next(HISTORY)
+    rig.start()
+    with procfs.stopped(rig.controller.worker_pid("server")):
+        hold.release()
+        rig.controller.log.wait(FULL)
+        assert 13 <= len(discord.downloads) <= 16, "128 MiB, and what was under way"
+        rig.controller.crash()
