@@ -65,6 +65,10 @@ bool tb_discord_is_refused(const tb_rest_reply_t *reply) {
     return reply->status == 401;
 }
 
+bool tb_discord_is_own_error(const tb_rest_reply_t *reply) {
+    return json_is_number(json_object_get(reply->json, "code"));
+}
+
 tb_ms_t tb_discord_global_wait(void) {
     return state.global_until - tb_clock_now();
 }
@@ -110,7 +114,8 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
     } else if (is_refused || tb_rest_is_passing(reply)) {
         part->done(part, TB_POST_LATER, reply->retry_after, cause.text);
     } else {
-        part->done(part, TB_POST_NEVER, 0, cause.text);
+        part->done(part, tb_discord_is_own_error(reply) ? TB_POST_NEVER : TB_POST_UNSURE, 0,
+                   cause.text);
     }
 }
 

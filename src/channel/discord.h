@@ -15,6 +15,8 @@ extern const tb_chat_platform_t tb_discord;
 void tb_discord_call(tb_rest_call_t call);
 /* Notes a global rate limit. True, having given up, if the token was refused. */
 bool tb_discord_is_refused(const tb_rest_reply_t *reply);
+/* False for a failure that may be a proxy's or a CDN's, since it lacks Discord's error object. */
+bool tb_discord_is_own_error(const tb_rest_reply_t *reply);
 tb_ms_t tb_discord_global_wait(void);
 bool tb_discord_is_id(tb_str_t text); /* And so safe in a path. */
 

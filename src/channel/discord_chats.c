@@ -217,7 +217,8 @@ static bool has_worked(const tb_rest_reply_t *reply) {
         return false;
     if (reply->status == 200 && reply->json)
         return true;
-    if (tb_rest_is_passing(reply) && (reply->retry_after > 0 || ++state.tries < TRIES_MAX)) {
+    const bool may_pass = tb_rest_is_passing(reply) || !tb_discord_is_own_error(reply);
+    if (may_pass && (reply->retry_after > 0 || ++state.tries < TRIES_MAX)) {
         state.pause = tb_backoff(state.pause, FIRST_PAUSE, LONGEST_PAUSE);
         fetch_after(reply->retry_after > 0 ? reply->retry_after : state.pause);
         return false;

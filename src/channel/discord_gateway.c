@@ -41,7 +41,7 @@ static struct gateway {
     tb_websocket_t *socket;
     tb_timer_t *retry, *overdue, *heartbeat;
     tb_ms_t pause, interval, ready_at;
-    bool awaits_ack;
+    bool awaits_ack, has_found_api;
     unsigned failed_resumes, short_sessions;
     char session[256]; /* Empty if there is none to resume. */
     char resume_url[TB_PATH_SIZE];
@@ -138,7 +138,8 @@ static void on_gateway(void *unused, const tb_rest_reply_t *reply) {
         return;
     if (reply->status == 200)
         state.session[0] = '\0';
-    if (reply->status == 404)
+    state.has_found_api = state.has_found_api || url.len > 0;
+    if (reply->status == 404 && !state.has_found_api)
         tb_chat_give_up("%s; set base-url to the API's root, as in https://discord.com/api/v10",
                         cause.text);
     else if (reply->status != 200 || url.len == 0)

@@ -11,6 +11,7 @@
 /* The loop's clock is coarse, and a platform counts a post that is early. */
 #define TIMER_SLACK 20
 #define DONE_KEPT 4096
+#define UNSURE_TRIES_MAX 12 /* For one reply. Its chat waits meanwhile. */
 
 typedef struct {
     tb_link_t link;
@@ -21,6 +22,7 @@ typedef struct {
     tb_part_t part; /* The next. */
     enum { READY, POSTING, PAUSING, DONE } state;
     tb_ms_t pause;
+    unsigned unsure_tries;
     tb_timer_t *timer;
 } reply_t;
 
@@ -86,6 +88,8 @@ static void on_posted(tb_part_t *part, tb_post_outcome_t outcome, tb_ms_t wait, 
     const tb_err_t safe = tb_bot_redact(&tb_running.bot, tb_str(cause));
     state.posting--;
     reply->state = READY;
+    if (outcome == TB_POST_UNSURE)
+        outcome = ++reply->unsure_tries < UNSURE_TRIES_MAX ? TB_POST_LATER : TB_POST_NEVER;
     if (outcome == TB_POST_LATER) {
         reply->pause = tb_backoff(reply->pause, FIRST_PAUSE, LONGEST_PAUSE);
         wait = wait <= 0 ? reply->pause : wait < WAIT_MAX ? wait : WAIT_MAX;

@@ -7,7 +7,8 @@
 
 typedef enum {
     TB_POSTED,
-    TB_POST_LATER, /* It is tried again after the wait, or else with backoff. */
+    TB_POST_LATER,  /* It is tried again after the wait, or else with backoff. */
+    TB_POST_UNSURE, /* Refused, but not in the platform's words. A few more tries are made. */
     TB_POST_NEVER,
 } tb_post_outcome_t;
 

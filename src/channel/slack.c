@@ -60,7 +60,7 @@ tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *ke
     }
     const bool is_passing = tb_rest_is_passing(reply) || tb_str_is_one_of(error, passing) ||
                             (reply->status == 200 && !reply->json);
-    return is_passing ? TB_SLACK_LATER : TB_SLACK_NEVER;
+    return is_passing ? TB_SLACK_LATER : error.len > 0 ? TB_SLACK_NEVER : TB_SLACK_UNSURE;
 }
 
 static bool is_missing_scope(const tb_rest_reply_t *reply) {
@@ -98,6 +98,7 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
     state.lacks_post_scope = lacks_scope;
     part->done(part,
                outcome == TB_SLACK_OK                      ? TB_POSTED
+               : outcome == TB_SLACK_UNSURE                ? TB_POST_UNSURE
                : outcome == TB_SLACK_NEVER && !lacks_scope ? TB_POST_NEVER
                                                            : TB_POST_LATER,
                reply->retry_after, cause.text);
@@ -151,7 +152,8 @@ static void on_reacted(void *ctx, const tb_rest_reply_t *reply) {
         state.may_react = false;
     }
     /* A removal that is lost would leave the sign for good. */
-    if (outcome == TB_SLACK_LATER && !sign->is_shown && ++sign->tries < REACTION_TRIES_MAX) {
+    if ((outcome == TB_SLACK_LATER || outcome == TB_SLACK_UNSURE) && !sign->is_shown &&
+        ++sign->tries < REACTION_TRIES_MAX) {
         const tb_ms_t wait = reply->retry_after > 0 ? reply->retry_after : REACTION_PAUSE;
         sign->is_shown = true;
         tb_timer_set(sign->again, wait < REACTION_PAUSE_MAX ? wait : REACTION_PAUSE_MAX);

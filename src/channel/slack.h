@@ -15,7 +15,13 @@ extern const tb_chat_platform_t tb_slack;
 /* `call` has no method, and for a token either of the bot's two. */
 void tb_slack_call(tb_rest_call_t call);
 
-typedef enum { TB_SLACK_OK, TB_SLACK_LATER, TB_SLACK_NEVER, TB_SLACK_GAVE_UP } tb_slack_outcome_t;
+typedef enum {
+    TB_SLACK_OK,
+    TB_SLACK_LATER,
+    TB_SLACK_UNSURE, /* It names no error of Slack's, and so may be a proxy's or a CDN's. */
+    TB_SLACK_NEVER,
+    TB_SLACK_GAVE_UP,
+} tb_slack_outcome_t;
 
 /* Gives up if Slack refused the token that is in the file `key`. */
 tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *key, tb_err_t *cause);

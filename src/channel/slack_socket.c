@@ -198,11 +198,12 @@ static void open_socket(const char *url) {
 static bool has_worked(const tb_rest_reply_t *reply, const char *method, const char *key) {
     tb_err_t cause;
     const tb_slack_outcome_t outcome = tb_slack_outcome(reply, key, &cause);
-    if (outcome == TB_SLACK_NEVER)
+    const bool is_wrong_address = reply->status == 404 && !state.bot_id[0];
+    if (outcome == TB_SLACK_NEVER || (outcome == TB_SLACK_UNSURE && is_wrong_address)) {
         tb_chat_give_up(
             "Slack refused %s (%s); check %s, its scopes and base-url, and restart this Job",
             method, cause.text, key);
-    if (outcome == TB_SLACK_LATER) {
+    } else if (outcome == TB_SLACK_LATER || outcome == TB_SLACK_UNSURE) {
         tb_err_set(&cause, "%s failed (%s)", method, cause.text);
         retry(reply->retry_after, cause.text);
     }

@@ -93,6 +93,7 @@ def test_a_passing_failure_loses_nothing(rig):
     discord = rig.discord
     discord.fail_next(CHANNEL, 502, b"<html>Bad Gateway</html>")
     discord.limit_next(HISTORY, 0.2)
+    discord.fail_next(HISTORY, 403, b"<html>Blocked</html>")
     chats = (discord.dm(), discord.room())
     for chat in chats:
         discord.write(chat, "missed")

@@ -32,7 +32,7 @@ def test_every_way_to_a_new_session(sandbox):
     """Each of these waits for seconds, so they run side by side."""
     closed = Rig(sandbox, resume_closes=[4000] * 99).start()
     cut_off = Rig(sandbox, resume_closes=[4000] * 4).start()
-    cut_off.discord.fail_next(GATEWAY, 503)
+    cut_off.discord.fail_next(GATEWAY, 404, b"<html>A proxy's page</html>")
     for rig in (closed, cut_off):
         rig.link.close(4000)
     cut_off.link.socket.wait_ended()

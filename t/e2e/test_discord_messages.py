@@ -179,6 +179,12 @@ def test_a_forbidden_post_is_reported_and_not_tried_again(sandbox):
     assert [call.status for call in discord.answered(POST)] == [403, 200]
 
 
+def test_a_post_outlasts_a_proxys_refusal(sandbox):
+    rig = Rig(sandbox).start()
+    rig.discord.fail_next(POST, 403, b"<html>Blocked</html>")
+    assert rig.ask(rig.discord.dm(), "once") == "once"
+
+
 def test_a_reply_outlasts_a_token_that_is_rotated_under_it(sandbox, provider):
     rig = Rig(sandbox, provider).start()
     discord, reply = rig.discord, provider.hold()

@@ -123,6 +123,11 @@ def test_a_post_waits_out_a_429_and_passing_failures(rig, slack):
     assert slack.calls.count("chat.postMessage") == 3
 
 
+def test_a_post_outlasts_a_proxys_refusal(rig, slack):
+    slack.block_next("chat.postMessage", 403)
+    assert rig.answer("once") == ["once"]
+
+
 def test_a_post_outlasts_a_migration_of_the_workspace(rig, slack):
     slack.fail_next("chat.postMessage", "org_login_required")
     assert rig.answer("once") == ["once"]

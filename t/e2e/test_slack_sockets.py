@@ -137,6 +137,22 @@ def test_a_429_sets_the_pause(rig, slack):
     assert rig.pauses(1) == [40]
 
 
+@pytest.mark.parametrize("status", [403, 404])
+def test_a_proxys_refusal_does_not_end_the_connecting(rig, slack, status):
+    rig.start()
+    slack.block_next("apps.connections.open", status)
+    slack.sockets.open[0].drop()
+    slack.wait_online(2)
+    assert rig.pauses(2) == [0.25, 0.5]
+
+
+def test_an_api_that_is_not_found_at_first_is_blamed_on_base_url(rig, slack):
+    slack.block_next("auth.test", 404)
+    rig.controller.start()
+    rig.expect_error(r"\(HTTP status 404\); check .*base-url")
+    assert not rig.controller.log.find("connecting again")
+
+
 def test_link_disabled_ends_the_connecting(rig, slack):
     rig.start()
     slack.sockets.disconnect("link_disabled").wait_ended()

@@ -211,6 +211,10 @@ class FakeSlack(Listener):
         headers = {"retry-after": str(retry_after)} if retry_after else {}
         self._scripts.setdefault(method, []).append(_failure(error, status, headers))
 
+    def block_next(self, method: str, status: int) -> None:
+        """What a proxy or a CDN in front of Slack would answer."""
+        self._scripts.setdefault(method, []).append((status, b"<html>Blocked</html>", {}))
+
     # ---- For the handler ----
 
     def call(self, method: str, headers: Headers, raw: bytes, is_gone: Callable) -> Response:
