@@ -3,7 +3,9 @@
 import contextlib
 
 import grpc
+import pytest
 
+from fakes.discord import FakeDiscord
 from fakes.slack import FakeSlack
 
 from .installation import channel, is_unfinished, model, name_of, of_model, secret
@@ -101,22 +103,28 @@ def test_a_channel_has_exactly_one_job(tightbeam):
     assert most_at_once(job_events()) == 1
 
 
-def test_a_message_on_a_channel_gets_the_models_answer(site, tightbeam, authority, provider, keys):
-    with contextlib.closing(FakeSlack(authority.server_context())) as slack:
-        slack.socket_origin = slack.socket_origin.replace("127.0.0.1", NODE)
-        bot = slack.keys | {"base-url": site.network.expose(slack.keys["base-url"])}
+@pytest.mark.parametrize("fake, address", [
+    (FakeDiscord, "gateway_url"), (FakeSlack, "socket_origin"),
+], ids=["discord", "slack"])
+def test_a_message_on_a_channel_gets_the_models_answer(
+    site, tightbeam, authority, provider, keys, fake, address
+):
+    with contextlib.closing(fake(authority.server_context())) as chat:
+        name, secret_name = chat.name, f"{chat.name}-bot"
+        setattr(chat, address, getattr(chat, address).replace("127.0.0.1", NODE))
+        bot = chat.keys | {"base-url": site.network.expose(chat.keys["base-url"])}
         tightbeam.apply(
-            secret("chatty", keys), model("chatty", "chatty"), secret("slack", bot),
-            channel("chat", "slack", type="slack", targetModel="chatty", allowFrom=[slack.user()]),
+            secret(name, keys), model(name, name), secret(secret_name, bot),
+            channel(name, secret_name, type=name, targetModel=name, allowFrom=[chat.user()]),
         )
-        tightbeam.wait_log('channel "chat" is online')
+        tightbeam.wait_log(f'channel "{name}" is online')
         provider.reply("Hello, Ann")
-        slack.write(slack.dm(), "I am Ann")
-        assert eventually(lambda: slack.posts(slack.dm()), "there is a reply") == ["Hello, Ann"]
+        chat.write(chat.dm(), "I am Ann")
+        assert eventually(lambda: chat.posts(chat.dm()), "there is a reply") == ["Hello, Ann"]
         assert provider.last.dialogue == [("user", "I am Ann")]
 
-        pod = name_of(tightbeam.only("pods", "tightbeam.dev/channel=chat"))
+        pod = name_of(tightbeam.only("pods", f"tightbeam.dev/channel={name}"))
         logs = tightbeam.log() + tightbeam.log(pod)
-        assert not any(token in logs for token in slack.tokens)
-        tightbeam.namespace.kubectl("delete", "tbc", "chat")
-        assert slack.refusals == []
+        assert not any(token in logs for token in chat.tokens)
+        tightbeam.namespace.kubectl("delete", "tbc", name)
+        assert chat.refusals == []
