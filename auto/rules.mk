@@ -26,6 +26,7 @@ SANITIZE = OUT=objs/sanitize VARIANT='-O1 -DTB_SANITIZE -fsanitize=address,undef
 all: $(OUT)/tightbeam $(OUT)/tightbeam-daemon
 
 include auto/proto.mk
+include auto/bench.mk
 
 # The libraries that it probes may have changed.
 Makefile: auto/configure

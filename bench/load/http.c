@@ -1,0 +1,146 @@
+/* load http PORT [HEADER]...: OpenAI's protocol, on a kept-alive connection for each stream. */
+#include "load.h"
+
+#include "core/file.h"
+#include "core/log.h"
+#include "core/loop.h"
+#include "net/sse.h"
+
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#define READ_SIZE (64 * TB_KIB)
+
+typedef struct {
+    int fd;
+    struct event *readable;
+    tb_buf_t in;
+    tb_sse_t sse;
+    bool is_open; /* A turn is. */
+    bool has_head, has_stopped, is_done;
+} link_t;
+
+static uint16_t port;
+static tb_buf_t request;
+
+static void prepare(char **arguments, int count) {
+    port = (uint16_t)strtol(arguments[0], NULL, 10);
+    tb_buf_t body = {0};
+    tb_buf_printf(&body,
+                  "{\"model\":\"gpt-4o-mini\",\"stream\":true,\"messages\":[{\"role\":\"system\","
+                  "\"content\":\"%.*s\"},{\"role\":\"user\",\"content\":\"%.*s\"}]}",
+                  TB_FMT(work.system), TB_FMT(work.message));
+    tb_buf_printf(&request,
+                  "POST /v1/chat/completions HTTP/1.1\r\nHost: 127.0.0.1:%u\r\n"
+                  "Authorization: Bearer fake\r\nContent-Type: application/json\r\n"
+                  "Content-Length: %zu\r\n",
+                  port, body.len);
+    for (int i = 1; i < count; i++)
+        tb_buf_printf(&request, "%s\r\n", arguments[i]);
+    tb_buf_puts(&request, "\r\n");
+    tb_buf_add(&request, tb_buf_str(&body));
+    tb_buf_free(&body);
+}
+
+/* The string that follows `key`, which has its quotes and colon. No answer needs an escape. */
+static tb_str_t string_after(tb_str_t json, const char *key) {
+    const char *at = memmem(json.ptr, json.len, key, strlen(key));
+    if (!at)
+        return (tb_str_t){0};
+    const tb_str_t rest = tb_str_trim(tb_str_skip(json, (size_t)(at - json.ptr) + strlen(key)));
+    const char *end = tb_str_starts(rest, "\"") ? memchr(rest.ptr + 1, '"', rest.len - 1) : NULL;
+    return end ? (tb_str_t){rest.ptr + 1, (size_t)(end - rest.ptr) - 1} : (tb_str_t){0};
+}
+
+static void take_events(stream_t *stream, tb_str_t bytes) {
+    link_t *link = stream->link;
+    for (tb_sse_event_t event; tb_sse_next(&link->sse, &bytes, &event) == TB_SSE_EVENT;) {
+        const tb_str_t text = string_after(event.data, "\"content\":");
+        if (text.len > 0)
+            stream_take_text(stream, text);
+        else if (tb_str_is(event.data, "[DONE]"))
+            link->is_done = true;
+        else if (tb_str_is(string_after(event.data, "\"finish_reason\":"), "stop"))
+            link->has_stopped = true;
+    }
+}
+
+/* Takes the head and the whole chunks from `rest`. True after the last chunk. */
+static bool take_response(stream_t *stream, tb_str_t *rest) {
+    link_t *link = stream->link;
+    if (!link->has_head) {
+        const char *end = memmem(rest->ptr, rest->len, "\r\n\r\n", 4);
+        if (!end)
+            return false;
+        if (!tb_str_starts(*rest, "HTTP/1.1 200 "))
+            tb_die("broken answer: %.*s", TB_FMT(*rest));
+        link->has_head = true;
+        *rest = tb_str_skip(*rest, (size_t)(end - rest->ptr) + 4);
+    }
+    for (const char *end; (end = memchr(rest->ptr, '\n', rest->len));) {
+        char *digits_end;
+        const tb_str_t chunk = {end + 1, strtoul(rest->ptr, &digits_end, 16)};
+        if (digits_end == rest->ptr)
+            tb_die("broken answer: its body is not in chunks");
+        const size_t size = (size_t)(chunk.ptr - rest->ptr) + chunk.len + 2;
+        if (size > rest->len)
+            break;
+        *rest = tb_str_skip(*rest, size);
+        if (chunk.len == 0)
+            return true;
+        take_events(stream, chunk);
+    }
+    return false;
+}
+
+static void on_readable(int fd, short what, void *ctx) {
+    (void)what;
+    stream_t *stream = ctx;
+    link_t *link = stream->link;
+    const ssize_t count = read(fd, tb_buf_reserve(&link->in, READ_SIZE), READ_SIZE);
+    if (count <= 0) {
+        if (link->is_open)
+            tb_die("broken answer: the connection closed");
+        event_del(link->readable);
+        return;
+    }
+    link->in.len += (size_t)count;
+    tb_str_t rest = tb_buf_str(&link->in);
+    const bool has_ended = take_response(stream, &rest);
+    tb_buf_consume(&link->in, link->in.len - rest.len);
+    if (!has_ended)
+        return;
+    if (!link->has_stopped || !link->is_done)
+        tb_die("broken answer: it lacks its finish_reason or [DONE]");
+    link->is_open = link->has_head = link->has_stopped = link->is_done = false;
+    stream_end_turn(stream);
+}
+
+static void open_link(stream_t *stream) {
+    const struct sockaddr_in address = {
+        .sin_family = AF_INET, .sin_port = htons(port), .sin_addr = {htonl(INADDR_LOOPBACK)}};
+    const int fd = socket(AF_INET, SOCK_STREAM, 0);
+    if (fd < 0 || connect(fd, (const struct sockaddr *)&address, sizeof address) != 0)
+        tb_die("cannot connect to port %u: %s", port, strerror(errno));
+    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+    link_t *link = stream->link = tb_alloc(sizeof *link);
+    link->fd = fd;
+    link->readable = tb_loop_event(fd, EV_READ | EV_PERSIST, on_readable, stream);
+    event_add(link->readable, NULL);
+}
+
+static void begin_turn(stream_t *stream) {
+    if (!stream->link)
+        open_link(stream);
+    link_t *link = stream->link;
+    link->is_open = true;
+    if (!tb_write_all(link->fd, tb_buf_str(&request)))
+        tb_die("cannot send a request: %s", strerror(errno));
+}
+
+const protocol_t http_protocol = {.name = "http", .prepare = prepare, .begin_turn = begin_turn};

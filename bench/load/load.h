@@ -1,0 +1,46 @@
+/* The load client. Each stream takes turns one after another, over one of the protocols. A fault of
+ * any kind ends the process, since the measurement is then worthless. */
+#pragma once
+
+#include "../script.h"
+
+#include "core/str.h"
+
+typedef struct {
+    plan_t plan; /* With no deltas, a turn only stores an exchange; that needs gRPC. */
+    long streams;
+    long turns;            /* The most for each stream. */
+    long duration;         /* Microseconds after which a stream takes no further turn, or 0. */
+    long spread;           /* Microseconds over which the streams start. */
+    long system_size;      /* Bytes. */
+    long message_size;     /* Bytes. */
+    long image_size;       /* Bytes of an image in each message, or 0; gRPC only. */
+    long per_conversation; /* Turns before a stream moves to a new one, or 0; gRPC only. */
+    long name;             /* Conversations are called cNAME-0, cNAME-1 and so on. */
+    tb_str_t system, message;
+} work_t;
+
+extern work_t work;
+
+typedef struct {
+    long index;
+    long turns; /* That have ended. */
+    int64_t began;
+    long tokens; /* Of this answer. */
+    char token[TOKEN_SIZE];
+    size_t token_len;
+    void *link; /* The protocol's. */
+} stream_t;
+
+typedef struct {
+    const char *name;
+    /* Once, before the clock starts and perhaps before the proxy does. */
+    void (*prepare)(char **arguments, int count);
+    void (*begin_turn)(stream_t *stream);
+} protocol_t;
+
+extern const protocol_t http_protocol, grpc_protocol, socket_protocol;
+
+void stream_take_text(stream_t *stream, tb_str_t text);
+/* For a turn that the protocol has seen end well. May begin the next. */
+void stream_end_turn(stream_t *stream);

@@ -1,0 +1,76 @@
+"""What the rows need of a way to the provider."""
+
+import time
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import TypeVar
+
+from .load import Load, Outcome, Work
+from .process import Server
+from .usage import CpuMeter
+
+_Peer = TypeVar("_Peer", bound="Peer")
+
+
+class Peer(ABC):
+    """For a `with` statement, which ends its processes. `home` is an empty directory."""
+
+    paced_streams = 100
+    open_streams = 500
+
+    def __init__(self, home: Path) -> None:
+        self.home = home
+        self.servers: list[Server] = []
+
+    def __enter__(self: _Peer) -> _Peer:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    @abstractmethod
+    def launch(self) -> None:
+        """Adds to `servers`, and returns once they listen."""
+
+    @abstractmethod
+    def target(self, streams: int) -> list[str]:
+        """The load client's protocol and its arguments."""
+
+    def make_room(self, streams: int) -> None:
+        """Starts what else it needs for that many streams."""
+
+    def short_turns(self, work: Work) -> Work:
+        """Adapts `work`, so that requests stay near 2 KB however many turns a stream takes."""
+        return work
+
+    @property
+    def pids(self) -> list[int]:
+        return [server.pid for server in self.servers]
+
+    def start(self) -> float:
+        """Returns the milliseconds from the start to the end of a first answer."""
+        with self.load(Work()) as load:
+            began = time.monotonic()
+            self.launch()
+            load.begin()
+            return load.outcome()["ended"] / 1000 - began * 1000
+
+    def stop(self) -> None:
+        while self.servers:
+            self.servers.pop().stop()
+
+    def load(self, work: Work) -> Load:
+        return Load(work, self.target(work.streams))
+
+    def run(self, work: Work) -> tuple[Outcome, float]:
+        """Also returns the microseconds of CPU that the peer took for each turn."""
+        with self.load(work) as load:
+            meter = CpuMeter(self.pids)
+            load.begin()
+            outcome = load.outcome()
+            return outcome, meter.microseconds() / outcome["turns"]
+
+    def warm(self, streams: int, duration: int = 1) -> None:
+        """Has it make its connections to the provider, and compile what it compiles."""
+        self.make_room(streams)
+        self.run(self.short_turns(Work(streams=streams, turns=200, duration=duration)))
