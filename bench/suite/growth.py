@@ -127,7 +127,8 @@ class Growth:
         for is_tenfold, size in _SIZES.items():
             turns = 10_000 * size // self._shrink
             # Already at the usual size, more conversations than stay in memory.
-            peer.run(Work(streams=50, turns=(turns - done) // 50, per_conversation=5))
+            small = Work(deltas=2, streams=50, system_size=100, per_conversation=8)
+            peer.run(replace(small, turns=(turns - done) // small.streams))
             done = turns
             time.sleep(1 / self._shrink)
             yield "endurance_pss", is_tenfold, pss_mib(peer.pids)

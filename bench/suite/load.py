@@ -49,7 +49,7 @@ class Load:
         settings = [f"{name}={int(value)}" for name, value in asdict(work).items()]
         self._process = subprocess.Popen(
             [str(TOOLS / "load"), *settings, *target],
-            env={},
+            env={"PATH": os.defpath},
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,

@@ -56,8 +56,10 @@ class Peer(ABC):
             return load.outcome()["ended"] / 1000 - began * 1000
 
     def stop(self) -> None:
+        for server in self.servers:
+            server.ask_to_stop()
         while self.servers:
-            self.servers.pop().stop()
+            self.servers.pop().wait_stopped()
 
     def load(self, work: Work) -> Load:
         return Load(work, self.target(work.streams))

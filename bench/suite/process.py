@@ -54,8 +54,10 @@ class Server:
                 raise Failure(f"{self._name} does not listen on {address}; it said:\n{said}")
             time.sleep(max(0.0002, waited / 100))
 
-    def stop(self) -> None:
+    def ask_to_stop(self) -> None:
         self._process.terminate()
+
+    def wait_stopped(self) -> None:
         try:
             self._process.wait(10)
         except subprocess.TimeoutExpired:

@@ -18,7 +18,8 @@ def serving(home: Path, *arguments: int) -> Iterator[None]:
         server.wait_listening(PORT)
         yield
     finally:
-        server.stop()
+        server.ask_to_stop()
+        server.wait_stopped()
 
 
 def _get(path: str) -> list[int]:

@@ -65,7 +65,7 @@ def _unpaced(peer: Peer, shrink: int) -> Figures:
 
 def _paced(peer: Peer, shrink: int) -> Figures:
     streams = max(peer.paced_streams // shrink, 2)
-    work = Work(deltas=250 // shrink, interval=PACE, streams=streams, spread=SECOND // 2 // shrink)
+    work = Work(deltas=200 // shrink, interval=PACE, streams=streams, spread=SECOND // 2 // shrink)
     peer.warm(streams)
     outcome, cpu = peer.run(work)
     return {

@@ -64,10 +64,12 @@ class Sidecars(_Tightbeam):
         self.make_room(1)
 
     def make_room(self, streams: int) -> None:
-        for number in range(len(self.servers), streams):
+        numbers = range(len(self.servers), streams)
+        for number in numbers:
             # It has only one conversation, so a small context keeps its requests small.
             front = f'sidecar = {{ socket = "{self._socket(number)}"; }};'
             self.add_instance(front, "context_tokens = 900; max_tokens = 64;")
+        for number in numbers:
             self.servers[number].wait_listening(self._socket(number))
 
     def target(self, streams: int) -> list[str]:

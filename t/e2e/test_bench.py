@@ -1,0 +1,71 @@
+"""bench/run in miniature. No figure is judged here."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from harness import BINARY, ROOT
+
+# Prints how a turn of five deltas ends at each peer, when the provider drops one of them.
+DROPPING = """
+import sys, tempfile
+from pathlib import Path
+from suite import isolation, others, process, provider, tightbeam
+
+isolation.isolate()
+home = Path(sys.argv[1])
+with provider.serving(home, int(sys.argv[2])):
+    for kind in others.Direct, tightbeam.Controller, tightbeam.Sidecars:
+        with kind(Path(tempfile.mkdtemp(dir=home))) as peer:
+            try:
+                peer.start()
+            except process.Failure as failure:
+                print(failure)
+"""
+
+
+@pytest.fixture
+def bench(tmp_path):
+    """Runs a command that uses the benchmark, and returns its output."""
+    # Another of pytest's workers may be building it too.
+    subprocess.run(["flock", "auto/bench.mk", "make", "-s", "bench"], cwd=ROOT, check=True)
+    env = os.environ | {
+        "XDG_CACHE_HOME": str(tmp_path),
+        "TB_BENCH_BINARY": str(BINARY),
+        "PYTHONPATH": str(ROOT / "bench"),
+    }
+
+    def run(*command):
+        done = subprocess.run(command, env=env, capture_output=True, encoding="utf-8", timeout=120)
+        if "cannot make a network namespace" in done.stderr:
+            pytest.skip("this user may not make a network namespace")
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+def test_it_measures_both_fronts_with_requests_of_one_size(bench, tmp_path):
+    output = bench(
+        ROOT / "bench/run", "--quick", "--peers", "direct,grpc,socket",
+        "--rows", "start,memory,turns,paced", "--json", tmp_path / "results.json",
+    )
+
+    assert "| No proxy | Tightbeam, gRPC | Tightbeam, socket |" in output
+    samples = json.loads((tmp_path / "results.json").read_text())["samples"]
+    for front in "grpc", "socket":
+        for figure in "start", "idle_pss", "open_pss", "turn_cpu", "paced_cpu":
+            assert samples[front][figure][0] > 0
+        assert samples[front]["turn_bytes"][0] < 1.5 * samples["direct"]["turn_bytes"][0]
+
+
+@pytest.mark.parametrize(
+    "dropped, complaint", [(2, "token 3 came in place of 2"), (4, "it ended after 4 of 5 tokens")]
+)
+def test_a_dropped_delta_fails_the_run(bench, tmp_path, dropped, complaint):
+    output = bench(sys.executable, "-c", DROPPING, tmp_path, str(dropped))
+
+    assert output.count(f"broken answer: {complaint}") == 3
