@@ -103,7 +103,8 @@ def _measure(args: argparse.Namespace) -> Results:
     install.CACHE.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="run-", dir=install.CACHE) as directory:
         scratch = Path(directory)
-        setting = f"{machine.describe(peers, scratch)}\nRuns: {args.runs}, as median (least–most)."
+        runs = "1 run" if args.runs == 1 else f"{args.runs} runs"
+        setting = f"{machine.describe(peers, scratch)}\nMedian (range) of {runs}."
         if args.quick:
             setting += " Sizes are a tenth of those named."
         results = Results(setting, skipped)

@@ -16,7 +16,7 @@ def _cell(results: Results, column: str, figure: str) -> str:
     if middle is None:
         return ""
     low, high = number(min(values)), number(max(values))
-    text = number(middle) if low == high else f"{number(middle)} ({low}–{high})"
+    text = number(middle) if low == high else f"{number(middle)} ({low} to {high})"
     return f"{text} in all" if column == "direct" and figure in ADDED else text
 
 
