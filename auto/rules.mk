@@ -94,7 +94,7 @@ $(OUT)/driver: $(DRIVER)
 
 -include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)
 
-# gRPC is C++, and its archives refer to each other. libedit needs libmd, and does not say so.
+# libedit needs libmd, and does not say so.
 STATIC_LIBS = objs/static/curl/libcurl.a \
 	$(shell pkg-config --static --libs $(filter-out libcurl,$(MODULES)))
 
@@ -102,5 +102,5 @@ static: objs/static/tightbeam objs/static/tightbeam-daemon
 
 objs/static/tightbeam: $(OUT)/obj/src/main.o $(OUT)/libtightbeam.a
 	@echo "  link  $@"
-	@$(LINK) -static-pie -s -Wl,--gc-sections,--start-group $^ $(STATIC_LIBS) -lstdc++ -lmd -lm \
+	@$(LINK) -static-pie -s -Wl,--gc-sections,--start-group $^ $(STATIC_LIBS) -lmd -lm \
 		-Wl,--end-group -o $@

@@ -1,4 +1,4 @@
-/* load grpc ADDRESS: Turn calls, all on one connection. */
+/* load grpc ADDRESS: Turn calls, each stream on a connection of its own. */
 #include "load.h"
 
 #include "core/log.h"
@@ -9,11 +9,12 @@
 #include <string.h>
 
 typedef struct {
+    tb_client_t *client;
     char conversation[64];
     bool is_complete;
 } link_t;
 
-static tb_client_t *client;
+static const char *address;
 static tb_block_t blocks[2];
 static tb_msg_t messages[] = {
     {.role = TB_USER, .blocks = &blocks[1], .block_count = 1},
@@ -30,9 +31,7 @@ static tb_block_t image(size_t size) {
 
 static void prepare(char **arguments, int count) {
     (void)count;
-    tb_err_t err;
-    if (!(client = tb_client_open(arguments[0], false, NULL, &err)))
-        tb_die("%s", err.text);
+    address = arguments[0];
     blocks[1] = (tb_block_t){.type = TB_TEXT, .data = work.message};
     if (work.image_size) {
         blocks[0] = image((size_t)work.image_size);
@@ -63,9 +62,9 @@ static void on_message(void *ctx, tb_str_t bytes) {
     tb_pool_free(pool);
 }
 
-static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
+static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
     stream_t *stream = ctx;
-    if (status != GRPC_STATUS_OK || !((link_t *)stream->link)->is_complete)
+    if (status != TB_STATUS_OK || !((link_t *)stream->link)->is_complete)
         tb_die("broken answer: status %d: %.*s", (int)status, TB_FMT(detail));
     stream_end_turn(stream);
 }
@@ -76,6 +75,9 @@ static void begin_turn(stream_t *stream) {
     if (!stream->link)
         stream->link = tb_alloc(sizeof(link_t));
     link_t *link = stream->link;
+    tb_err_t err;
+    if (!link->client && !(link->client = tb_client_open(address, false, NULL, &err)))
+        tb_die("%s", err.text);
     link->is_complete = false;
     const bool is_new =
         (work.per_conversation ? stream->turns % work.per_conversation : stream->turns) == 0;
@@ -90,7 +92,7 @@ static void begin_turn(stream_t *stream) {
         .message_count = work.plan.deltas ? 1 : 2,
         .finish = !work.plan.deltas,
     };
-    tb_rpc_t *rpc = tb_client_call(client, &(tb_call_options_t){.method = TB_METHOD("Turn")},
+    tb_rpc_t *rpc = tb_client_call(link->client, &(tb_call_options_t){.method = TB_METHOD("Turn")},
                                    &handlers, stream);
     tb_pool_t *pool = tb_pool_new();
     tb_rpc_send_last(rpc, tb_wire_from_request(pool, &request));

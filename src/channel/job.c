@@ -239,17 +239,17 @@ static void drop_stream(void) {
     end_work(NULL);
 }
 
-static void on_closed(void *unused, grpc_status_code status, tb_str_t detail) {
+static void on_closed(void *unused, tb_status_t status, tb_str_t detail) {
     job.stream = NULL;
     drop_stream();
     if (job.is_stopping) {
         tb_chat_posts_changed();
-    } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
+    } else if (status == TB_STATUS_PERMISSION_DENIED) {
         job.exit_status = tb_job_uplink_denied(&job.uplink, job.was_ever_welcomed, detail);
         stop(unused);
     } else if (tb_job_uplink_has_gone(&job.uplink)) {
         stop(unused);
-    } else if (status == GRPC_STATUS_FAILED_PRECONDITION) {
+    } else if (status == TB_STATUS_FAILED_PRECONDITION) {
         /* The operator may mend the channel's type, rather than the credential. */
         if (job.pause < LONGEST_PAUSE)
             tb_log(TB_WARN, "%.*s", TB_FMT(detail));
@@ -274,9 +274,7 @@ static void open_stream(void *unused) {
     Pb__ChannelInbound inbound = PB__CHANNEL_INBOUND__INIT;
     inbound.event_case = PB__CHANNEL_INBOUND__EVENT_REGISTER;
     inbound.register_ = &request;
-    const tb_call_options_t options = {.method = TB_METHOD("ChannelStream"),
-                                       .wait_for_ready =
-                                           job.uplink.adopted_fd < 0 && job.pause > 0};
+    const tb_call_options_t options = {.method = TB_METHOD("ChannelStream")};
     job.stream = tb_client_call(job.uplink.client, &options, &handlers, unused);
     tb_rpc_send(job.stream, &inbound.base);
 }

@@ -115,13 +115,13 @@ static void on_message(void *ctx, tb_str_t bytes) {
 }
 
 /* A turn's last event gives the call up, so this is a call that ended without one. */
-static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
+static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
     ask_t *ask = ctx;
     const tb_err_t why = tb_controller_explain(ask->controller, status, detail);
     ask->rpc = NULL;
     tb_screen_end_line(&ask->screen);
     tb_screen_note("%s", why.text);
-    end(ask, status == GRPC_STATUS_UNAVAILABLE ? TB_ASK_UNAVAILABLE : TB_ASK_FAILED);
+    end(ask, status == TB_STATUS_UNAVAILABLE ? TB_ASK_UNAVAILABLE : TB_ASK_FAILED);
 }
 
 static void start_call(ask_t *ask) {
@@ -139,6 +139,7 @@ tb_ask_result_t tb_ask(const tb_controller_t *controller, tb_request_t request) 
     event_add(interrupt, NULL);
     start_call(&ask);
     tb_loop_run();
+    tb_client_hang_up(controller->client);
     event_free(interrupt);
     tb_pool_free(pool);
     return ask.result;

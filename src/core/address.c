@@ -19,6 +19,8 @@ static bool is_host_and_port(tb_str_t text) {
     if (strtol(colon + 1, &end, 10) > 65535 || end != text.ptr + text.len)
         return false;
     const tb_str_t host = {text.ptr, (size_t)(colon - text.ptr)};
+    if (host.len >= sizeof((tb_host_port_t){0}.host))
+        return false;
     if (host.ptr[0] == '[' && colon[-1] == ']')
         return tb_str_is_word((tb_str_t){host.ptr + 1, host.len - 2}, ":.");
     return tb_str_is_word(host, ".-_");
@@ -43,4 +45,14 @@ bool tb_address_parse(const char *text, tb_address_t *address, tb_err_t *err) {
     if (!is_host_and_port(rest))
         return tb_fail(err, "\"%s\" is not an address; write HOST:PORT or unix:PATH", text);
     return true;
+}
+
+tb_host_port_t tb_address_split(const tb_address_t *address) {
+    const tb_str_t place = address->place;
+    const size_t colon = (size_t)((const char *)memrchr(place.ptr, ':', place.len) - place.ptr);
+    const size_t bracket = place.ptr[0] == '[';
+    tb_host_port_t name;
+    tb_str_copy(name.host, sizeof name.host, (tb_str_t){place.ptr + bracket, colon - 2 * bracket});
+    tb_str_copy(name.port, sizeof name.port, tb_str_skip(place, colon + 1));
+    return name;
 }

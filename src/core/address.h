@@ -12,3 +12,10 @@ typedef struct {
 
 /* Takes HOST:PORT, the same after http:// or https://, or unix:PATH. */
 bool tb_address_parse(const char *text, tb_address_t *address, tb_err_t *err);
+
+typedef struct {
+    char host[256]; /* Without brackets. */
+    char port[6];
+} tb_host_port_t;
+
+tb_host_port_t tb_address_split(const tb_address_t *address); /* Of one that is not a socket's. */

@@ -53,6 +53,7 @@ typedef struct {
         char tls_cert[TB_PATH_SIZE];
         char tls_key[TB_PATH_SIZE];
         tb_ms_t drain_timeout;
+        uint32_t max_connections;
         tb_hash_t token_hash; /* Empty if agents need no token. */
     } grpc;
     struct {

@@ -11,9 +11,20 @@ struct tb_timer {
     void *ctx;
 };
 
+/* By default libevent reads a coarse clock, once a round, and so its timers fire early. */
+static struct event_base *new_base(void) {
+    struct event_config *config = event_config_new();
+    if (!config)
+        return NULL;
+    event_config_set_flag(config, EVENT_BASE_FLAG_PRECISE_TIMER | EVENT_BASE_FLAG_NO_CACHE_TIME);
+    struct event_base *base = event_base_new_with_config(config);
+    event_config_free(config);
+    return base;
+}
+
 struct event_base *tb_loop(void) {
     static struct event_base *base;
-    if (!base && !(base = event_base_new()))
+    if (!base && !(base = new_base()))
         tb_die("cannot make an event loop; check the limit on open files");
     return base;
 }
@@ -25,6 +36,18 @@ void tb_loop_run(void) {
 
 void tb_loop_stop(void) {
     event_base_loopbreak(tb_loop());
+}
+
+static void do_nothing(void *unused) {
+    (void)unused;
+}
+
+void tb_loop_run_until(bool (*is_done)(void), tb_ms_t limit) {
+    tb_timer_t *timer = tb_timer_new(do_nothing, NULL);
+    tb_timer_set(timer, limit);
+    while (!is_done() && tb_timer_is_set(timer))
+        event_base_loop(tb_loop(), EVLOOP_ONCE);
+    tb_timer_free(timer);
 }
 
 struct event *tb_loop_event(int fd, short what, event_callback_fn callback, void *ctx) {
@@ -61,6 +84,10 @@ void tb_timer_set(tb_timer_t *timer, tb_ms_t delay) {
         delay = 0;
     const struct timeval wait = {.tv_sec = delay / TB_SECOND, .tv_usec = delay % TB_SECOND * 1000};
     event_add(timer->event, &wait);
+}
+
+bool tb_timer_is_set(const tb_timer_t *timer) {
+    return evtimer_pending(timer->event, NULL);
 }
 
 void tb_timer_clear(tb_timer_t *timer) {

@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <netdb.h>
+#include <netinet/in.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -78,68 +79,69 @@ static bool check_path(const char *path, tb_err_t *err) {
     return true;
 }
 
-static int bind_to(const struct addrinfo *address) {
-    const int fd = socket(address->ai_family, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+static int listen_on(const struct sockaddr *address, socklen_t len) {
+    const int fd = socket(address->sa_family, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    if (fd >= 0 && address->sa_family == AF_INET6)
+        setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &(int){0}, sizeof(int));
     if (fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int)) == 0 &&
-        bind(fd, address->ai_addr, address->ai_addrlen) == 0)
+        bind(fd, address, len) == 0 && listen(fd, SOMAXCONN) == 0)
         return fd;
     tb_close(fd);
     return -1;
 }
 
-/* Returns a socket that is bound to the first usable address of HOST:PORT, or -1. */
-static int bind_port(char *host, tb_err_t *err) {
-    char *port = strrchr(host, ':');
-    if (*host == '[') {
-        host++;
-        port[-1] = '\0';
-    }
-    *port++ = '\0';
+static bool is_repeated(const struct addrinfo *first, const struct addrinfo *address) {
+    for (; first != address; first = first->ai_next)
+        if (first->ai_addrlen == address->ai_addrlen &&
+            memcmp(first->ai_addr, address->ai_addr, address->ai_addrlen) == 0)
+            return true;
+    return false;
+}
+
+/* One usable address is enough, since a machine may lack IPv6; but none may be taken. */
+static size_t serve_host(const char *host, const char *port, int *fds, size_t max, tb_err_t *err) {
     struct addrinfo *found;
     const int error =
         getaddrinfo(host, port, &(struct addrinfo){.ai_socktype = SOCK_STREAM}, &found);
     if (error) {
         tb_err_set(err, "%s", gai_strerror(error));
-        return -1;
+        return 0;
     }
-    /* One usable address is enough, since a machine may lack IPv6; but none may be taken. */
-    int first = -1, cause = EADDRNOTAVAIL;
-    for (const struct addrinfo *each = found; each && cause != EADDRINUSE; each = each->ai_next) {
-        const int fd = bind_to(each);
-        if (fd < 0)
-            cause = errno;
-        else if (first < 0)
-            first = fd;
+    size_t count = 0;
+    int cause = EADDRNOTAVAIL;
+    for (const struct addrinfo *each = found; each && count < max && cause != EADDRINUSE;
+         each = each->ai_next) {
+        if (is_repeated(found, each))
+            continue;
+        if ((fds[count] = listen_on(each->ai_addr, each->ai_addrlen)) >= 0)
+            count++;
         else
-            tb_close(fd);
+            cause = errno;
     }
     freeaddrinfo(found);
-    if (first >= 0 && cause != EADDRINUSE)
-        return first;
-    tb_close(first);
-    tb_err_set(err, "%s", strerror(cause));
-    return -1;
+    while (cause == EADDRINUSE && count > 0)
+        close(fds[--count]);
+    if (count == 0)
+        tb_err_set(err, "%s", strerror(cause));
+    errno = cause;
+    return count;
 }
 
-bool tb_socket_check_free(const tb_address_t *address, tb_err_t *err) {
-    char place[PATH_MAX];
-    tb_str_copy(place, sizeof place, address->place);
-    if (address->is_unix)
-        return check_path(place, err);
-    const int fd = bind_port(place, err);
-    tb_close(fd);
-    return fd >= 0;
+size_t tb_socket_serve_all(const tb_address_t *address, int *fds, size_t max, tb_err_t *err) {
+    if (address->is_unix) {
+        char path[PATH_MAX];
+        tb_str_copy(path, sizeof path, address->place);
+        return check_path(path, err) &&
+               ((*fds = tb_socket_listen(path)) >= 0 || tb_fail(err, "%s", strerror(errno)));
+    }
+    const tb_host_port_t name = tb_address_split(address);
+    if (strcmp(name.host, "0.0.0.0") != 0 && strcmp(name.host, "::") != 0)
+        return serve_host(name.host, name.port, fds, max, err);
+    return serve_host("::", name.port, fds, 1, err) ||
+           (errno != EADDRINUSE && serve_host("0.0.0.0", name.port, fds, 1, err));
 }
 
 int tb_socket_serve(const tb_address_t *address, tb_err_t *err) {
-    char place[PATH_MAX];
-    tb_str_copy(place, sizeof place, address->place);
-    int fd = -1;
-    if (address->is_unix ? !check_path(place, err) : (fd = bind_port(place, err)) < 0)
-        return -1;
-    if (address->is_unix ? (fd = tb_socket_listen(place)) >= 0 : listen(fd, SOMAXCONN) == 0)
-        return fd;
-    tb_err_set(err, "%s", strerror(errno));
-    tb_close(fd);
-    return -1;
+    int fd;
+    return tb_socket_serve_all(address, &fd, 1, err) ? fd : -1;
 }

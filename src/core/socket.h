@@ -8,8 +8,8 @@ int tb_socket_connect(const char *path);
 /* Replaces a file that is in the way. The socket has mode 0600 and does not block. */
 int tb_socket_listen(const char *path);
 bool tb_socket_pair(int ends[2]);
-/* True if a listener could be bound at `address`, whose socket's directory it makes. */
-bool tb_socket_check_free(const tb_address_t *address, tb_err_t *err);
-/* Listens at `address`, if it is free; of a host's addresses it takes the first that it can. The
- * socket does not block. On failure returns -1 and fills `err`. */
-int tb_socket_serve(const tb_address_t *address, tb_err_t *err);
+/* Listens at `address`, if it is free: at up to `max` of a host's addresses, or at a socket, whose
+ * directory it makes. Either wildcard stands for both IPv4 and IPv6. The sockets do not block.
+ * Returns their count; on failure that is 0, and it fills `err`. */
+size_t tb_socket_serve_all(const tb_address_t *address, int *fds, size_t max, tb_err_t *err);
+int tb_socket_serve(const tb_address_t *address, tb_err_t *err); /* At the first only; or -1. */

@@ -3,6 +3,7 @@
 #include "grpc/service.h"
 #include "grpc/wire.h"
 #include "turn/inbox.h"
+#include "turn/limits.h"
 #include "turn/mail.h"
 
 #include <stdlib.h>
@@ -30,7 +31,7 @@ static void refuse(call_t *call, tb_verdict_t verdict, const char *cause) {
     release(call);
 }
 
-static void on_closed(void *call, grpc_status_code status, tb_str_t detail) {
+static void on_closed(void *call, tb_status_t status, tb_str_t detail) {
     (void)status, (void)detail;
     release(call);
 }
@@ -163,6 +164,8 @@ static void take_register(call_t *call, const Pb__ChannelRegister *request) {
                                    .working = tell_working,
                                    .send = tell_send,
                                    .close = close_courier};
+    /* A Job that is refused is read no further. */
+    tb_rpc_limit(call->rpc, TB_REQUEST_MAX);
     tb_mail_connect(call->engine, tb_wire_str(request->channel_type),
                     tb_wire_str(request->channel_name), tb_wire_str(request->job_id),
                     &call->courier);

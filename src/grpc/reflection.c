@@ -4,9 +4,6 @@
 
 #include <reflection.pb-c.h>
 
-/* These calls need no token, and each answer repeats its request. */
-#define REQUEST_MAX (4 * TB_KIB)
-
 #define ASKS(name) PB__SERVER_REFLECTION_REQUEST__MESSAGE_REQUEST_##name
 #define GIVES(name) PB__SERVER_REFLECTION_RESPONSE__MESSAGE_RESPONSE_##name
 
@@ -18,7 +15,7 @@ static void *new_message(tb_pool_t *pool, const ProtobufCMessageDescriptor *type
     return message;
 }
 
-static void give_error(tb_pool_t *pool, response_t *response, grpc_status_code status,
+static void give_error(tb_pool_t *pool, response_t *response, tb_status_t status,
                        const char *text) {
     Pb__ErrorResponse *error = new_message(pool, &pb__error_response__descriptor);
     error->error_code = status;
@@ -29,7 +26,7 @@ static void give_error(tb_pool_t *pool, response_t *response, grpc_status_code s
 
 static void give_file(tb_pool_t *pool, response_t *response, tb_str_t file, const char *missing) {
     if (file.len == 0) {
-        give_error(pool, response, GRPC_STATUS_NOT_FOUND, missing);
+        give_error(pool, response, TB_STATUS_NOT_FOUND, missing);
         return;
     }
     Pb__FileDescriptorResponse *files =
@@ -57,7 +54,7 @@ static void give_services(tb_pool_t *pool, response_t *response) {
 /* proto3 has no extensions, so a type that exists has an empty list. */
 static void give_extensions(tb_pool_t *pool, response_t *response, ProtobufCBinaryData type) {
     if (tb_schema_file_with(pool, tb_wire_str(type)).len == 0) {
-        give_error(pool, response, GRPC_STATUS_NOT_FOUND, "no such type");
+        give_error(pool, response, TB_STATUS_NOT_FOUND, "no such type");
         return;
     }
     Pb__ExtensionNumberResponse *numbers =
@@ -86,30 +83,25 @@ static void answer(tb_pool_t *pool, tb_rpc_t *rpc, Pb__ServerReflectionRequest *
                   "no such symbol; give its full name, with the package");
         break;
     case ASKS(FILE_CONTAINING_EXTENSION):
-        give_error(pool, &response, GRPC_STATUS_NOT_FOUND, "no such extension");
+        give_error(pool, &response, TB_STATUS_NOT_FOUND, "no such extension");
         break;
     case ASKS(ALL_EXTENSION_NUMBERS_OF_TYPE):
         give_extensions(pool, &response, request->all_extension_numbers_of_type);
         break;
     default:
-        give_error(pool, &response, GRPC_STATUS_INVALID_ARGUMENT, "set message_request");
+        give_error(pool, &response, TB_STATUS_INVALID_ARGUMENT, "set message_request");
     }
     tb_rpc_send(rpc, &response.base);
 }
 
 static void on_message(void *rpc, tb_str_t bytes) {
-    if (bytes.len > REQUEST_MAX) {
-        tb_rpc_refuse(rpc, GRPC_STATUS_RESOURCE_EXHAUSTED,
-                      "a reflection request has at most 4 KiB");
-        return;
-    }
     tb_pool_t *pool = tb_pool_new();
     Pb__ServerReflectionRequest *request =
         tb_wire_unpack(pool, &pb__server_reflection_request__descriptor, bytes);
     if (request)
         answer(pool, rpc, request);
     else
-        tb_rpc_refuse(rpc, GRPC_STATUS_INVALID_ARGUMENT, "send a ServerReflectionRequest");
+        tb_rpc_refuse(rpc, TB_STATUS_INVALID_ARGUMENT, "send a ServerReflectionRequest");
     tb_pool_free(pool);
 }
 
@@ -118,7 +110,7 @@ static void on_input_ended(void *rpc) {
 }
 
 /* A call has no state of its own to release. */
-static void on_closed(void *rpc, grpc_status_code status, tb_str_t detail) {
+static void on_closed(void *rpc, tb_status_t status, tb_str_t detail) {
     (void)rpc, (void)status, (void)detail;
 }
 

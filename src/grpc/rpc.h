@@ -2,10 +2,14 @@
  * of this file. */
 #pragma once
 
+#include "core/mem.h"
 #include "core/str.h"
+#include "grpc/status.h"
 
-#include <grpc/status.h>
 #include <protobuf-c/protobuf-c.h>
+
+#define TB_TURN_ID_HEADER "tightbeam-turn-id"
+#define TB_SMALL_MESSAGE_MAX (4 * TB_KIB)
 
 typedef struct tb_rpc tb_rpc_t;
 
@@ -20,13 +24,18 @@ typedef struct {
     void (*writable)(void *ctx);
     /* A client gets the call's status here, after the last message; a server, CANCELLED if the
      * client went away. The call is gone, and must not be used again. */
-    void (*closed)(void *ctx, grpc_status_code status, tb_str_t detail);
+    void (*closed)(void *ctx, tb_status_t status, tb_str_t detail);
 } tb_rpc_handlers_t;
 
+/* A longer message ends the call as soon as its length is known. A server's calls start at
+ * TB_SMALL_MESSAGE_MAX, since anybody can open one. */
+void tb_rpc_limit(tb_rpc_t *rpc, size_t message_max);
 /* True from a send until `writable`. */
 bool tb_rpc_busy(const tb_rpc_t *rpc);
 /* Packs `message` at once. If the call is busy it waits in memory, so the caller bounds those. */
 void tb_rpc_send(tb_rpc_t *rpc, const ProtobufCMessage *message);
+/* The same, but on a busy connection it may wait a tick for others (tb_client_set_tick). */
+void tb_rpc_send_soon(tb_rpc_t *rpc, const ProtobufCMessage *message);
 /* For a server that has sent nothing yet: says at once that it has taken the call. */
 void tb_rpc_confirm(tb_rpc_t *rpc);
 /* For a client: sends its last message. */
@@ -38,5 +47,5 @@ void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message);
 /* For a server: sends `message`, unless it is NULL, and ends with OK. */
 void tb_rpc_finish(tb_rpc_t *rpc, const ProtobufCMessage *message);
 /* For a server: ends with an error. */
-void tb_rpc_refuse(tb_rpc_t *rpc, grpc_status_code status, const char *detail);
+void tb_rpc_refuse(tb_rpc_t *rpc, tb_status_t status, const char *detail);
 void tb_rpc_cancel(tb_rpc_t *rpc); /* Accepts NULL. */

@@ -1,20 +1,23 @@
 #include "grpc/server.h"
 
-#include "grpc/listener.h"
-#include "grpc/queue.h"
-#include "grpc/rpc_setup.h"
-#include "grpc/wire.h"
-#include "turn/limits.h"
+#include "core/acceptor.h"
+#include "grpc/call.h"
 
 #include <fcntl.h>
-#include <grpc/grpc_posix.h>
-#include <grpc/grpc_security.h>
-#include <grpc/support/alloc.h>
+#include <inttypes.h>
+#include <openssl/ssl.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <strings.h>
+#include <sys/stat.h>
+#include <unistd.h>
 
-#define FIRST_MESSAGE_LIMIT (60 * TB_SECOND)
+/* An agent whose machine has gone must not hold its conversation. */
+#define KEEPALIVE_INTERVAL (40 * TB_SECOND)
 #define LAST_REPLIES_LEAST (2 * TB_SECOND)
+/* Past the limit, this many connections are still taken for a moment, to be told why not. */
+#define SURPLUS_MAX 64
+#define SURPLUS_LIFE TB_SECOND
 
 typedef struct {
     const tb_method_t *methods;
@@ -22,113 +25,197 @@ typedef struct {
 } service_t;
 
 struct tb_server {
-    grpc_server *grpc;
+    tb_acceptor_t *acceptor; /* NULL in a sidecar. */
+    bool is_tcp;
+    SSL_CTX *tls;
     service_t *services;
     size_t service_count, service_capacity;
     tb_hash_t token_hash;
     bool closing;
-    tb_op_t shutdown;
 
-    tb_op_t accepting;
-    grpc_call *call;
-    grpc_call_details details;
-    grpc_metadata_array headers;
+    uint32_t max_connections;
+    size_t connection_count;
+    uint64_t last_number;
+    tb_connection_t *surplus[SURPLUS_MAX];
+    tb_timer_t *surplus_timer;
 };
 
-static grpc_arg settings[] = {
-    TB_INT_ARG(GRPC_ARG_MAX_RECEIVE_MESSAGE_LENGTH, TB_REQUEST_MAX),
-    /* A second instance must fail, not share the port. */
-    TB_INT_ARG(GRPC_ARG_ALLOW_REUSEPORT, 0),
-    /* An agent whose machine has gone must not hold its conversation. */
-    TB_INT_ARG(GRPC_ARG_KEEPALIVE_TIME_MS, 60 * TB_SECOND),
-    TB_INT_ARG(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, 60 * TB_SECOND),
-    TB_INT_ARG(GRPC_ARG_KEEPALIVE_PERMIT_WITHOUT_CALLS, 1),
-    TB_INT_ARG(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0),
-    TB_INT_ARG(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS, TB_SECOND),
-};
+/* ---- Calls ---- */
 
-static bool shows_token(const tb_server_t *server) {
+static bool shows_token(const tb_server_t *server, const tb_metadata_t *headers) {
     if (!server->token_hash.hex[0])
         return true;
     const tb_str_t scheme = TB_STR("Bearer "),
-                   value = tb_header_find(&server->headers, "authorization");
+                   value = tb_metadata_get(headers, TB_META_AUTHORIZATION);
     if (value.len <= scheme.len || strncasecmp(value.ptr, scheme.ptr, scheme.len) != 0)
         return false;
     const tb_hash_t shown = tb_sha256(tb_str_trim(tb_str_skip(value, scheme.len)));
     return tb_secret_eq(tb_str(shown.hex), tb_str(server->token_hash.hex));
 }
 
-static void open_call(tb_server_t *server, tb_rpc_t *rpc, const tb_method_t *method, void *ctx) {
-    if (method->needs_token && !shows_token(server)) {
-        tb_rpc_refuse(rpc, GRPC_STATUS_UNAUTHENTICATED,
+static const tb_method_t *find_method(const tb_server_t *server, tb_str_t path, void **ctx) {
+    for (size_t i = 0; i < server->service_count; i++) {
+        *ctx = server->services[i].ctx;
+        for (const tb_method_t *method = server->services[i].methods; method->path; method++)
+            if (tb_str_is(path, method->path))
+                return method;
+    }
+    return NULL;
+}
+
+static void route(tb_connection_t *connection, tb_rpc_t *rpc, const tb_metadata_t *headers) {
+    const tb_server_t *server = connection->owner;
+    void *ctx = NULL;
+    const tb_method_t *method = find_method(server, tb_metadata_get(headers, TB_META_PATH), &ctx);
+    if (server->closing) {
+        tb_rpc_refuse(rpc, TB_STATUS_UNAVAILABLE, "the controller is stopping; try again");
+    } else if (tb_calls_count() > TB_OPEN_CALLS_MAX) {
+        tb_rpc_refuse(rpc, TB_STATUS_RESOURCE_EXHAUSTED,
+                      "the limit of " TB_TEXT_OF(TB_OPEN_CALLS_MAX) " calls is reached; end some");
+    } else if (!tb_str_starts(tb_metadata_get(headers, TB_META_CONTENT_TYPE), TB_GRPC_TYPE)) {
+        /* A web page can have a browser post any other type. */
+        tb_rpc_refuse(rpc, TB_STATUS_INVALID_ARGUMENT, "send content-type: " TB_GRPC_TYPE);
+    } else if (!method) {
+        tb_rpc_refuse(rpc, TB_STATUS_UNIMPLEMENTED, "this controller does not serve that method");
+    } else if (method->needs_token && !shows_token(server, headers)) {
+        tb_rpc_refuse(rpc, TB_STATUS_UNAUTHENTICATED,
                       "the bearer token is missing or wrong; send \"authorization: Bearer TOKEN\" "
                       "with the token in the controller's grpc.token_file");
+    } else {
+        char peer[24] = "";
+        if (connection->number)
+            snprintf(peer, sizeof peer, "%" PRIu64, connection->number);
+        if (!method->may_start_silent)
+            tb_call_await_client(rpc);
+        const tb_str_t turn_id = tb_metadata_get(headers, TB_META_TURN_ID);
+        method->open(ctx, &(tb_incoming_t){.rpc = rpc, .turn_id = turn_id, .peer = tb_str(peer)});
+    }
+}
+
+void tb_server_accept(tb_rpc_t *rpc, const tb_rpc_handlers_t *handlers, void *ctx) {
+    rpc->handlers = handlers;
+    rpc->ctx = ctx;
+}
+
+/* ---- Connections past the limit ---- */
+
+static void refuse_surplus(tb_connection_t *connection, tb_rpc_t *rpc,
+                           const tb_metadata_t *headers) {
+    (void)headers;
+    const tb_server_t *server = connection->owner;
+    tb_err_t cause;
+    tb_err_set(&cause,
+               "the controller is at its limit of %" PRIu32
+               " connections; close some, or raise grpc.max_connections",
+               server->max_connections);
+    tb_rpc_refuse(rpc, TB_STATUS_RESOURCE_EXHAUSTED, cause.text);
+}
+
+static tb_connection_t **find_surplus(tb_server_t *server, const tb_connection_t *connection) {
+    for (size_t i = 0; i < SURPLUS_MAX; i++)
+        if (server->surplus[i] == connection)
+            return &server->surplus[i];
+    return NULL;
+}
+
+static void forget_surplus(tb_connection_t *connection) {
+    *find_surplus(connection->owner, connection) = NULL;
+}
+
+static void close_surplus(void *ctx) {
+    tb_server_t *server = ctx;
+    for (size_t i = 0; i < SURPLUS_MAX; i++)
+        if (server->surplus[i])
+            tb_connection_close(server->surplus[i], "there are too many");
+}
+
+static tb_connection_t *new_surplus(tb_server_t *server) {
+    static const tb_connection_handlers_t handlers = {refuse_surplus, forget_surplus};
+    tb_connection_t **place = find_surplus(server, NULL);
+    if (!place)
+        return NULL;
+    if (!tb_timer_is_set(server->surplus_timer))
+        tb_log(TB_WARN, "refusing connections past %" PRIu32 "; raise grpc.max_connections",
+               server->max_connections);
+    tb_timer_set(server->surplus_timer, SURPLUS_LIFE);
+    return *place = tb_connection_new(&handlers, server);
+}
+
+/* ---- Connections ---- */
+
+static void on_closed(tb_connection_t *connection) {
+    ((tb_server_t *)connection->owner)->connection_count--;
+}
+
+static tb_connection_t *new_connection(tb_server_t *server) {
+    static const tb_connection_handlers_t handlers = {route, on_closed};
+    server->connection_count++;
+    return tb_connection_new(&handlers, server);
+}
+
+static void on_accepted(void *ctx, int fd) {
+    tb_server_t *server = ctx;
+    tb_connection_t *connection = server->connection_count < server->max_connections
+                                      ? new_connection(server)
+                                      : new_surplus(server);
+    if (!connection) {
+        close(fd);
         return;
     }
-    if (!method->may_start_silent)
-        tb_rpc_expect(rpc, FIRST_MESSAGE_LIMIT);
-    char *peer = grpc_call_get_peer(server->call);
-    const tb_incoming_t incoming = {
-        .rpc = rpc,
-        .turn_id = tb_header_find(&server->headers, TB_TURN_ID_HEADER),
-        .peer = tb_str(tb_str_starts(tb_str(peer), "ipv") ? peer : ""),
-    };
-    method->open(ctx, &incoming);
-    gpr_free(peer);
+    if (server->is_tcp)
+        connection->number = ++server->last_number;
+    tb_connection_attach(connection, tb_duct_open(fd, server->tls, NULL), KEEPALIVE_INTERVAL);
 }
 
-static void route(tb_server_t *server, tb_rpc_t *rpc) {
-    if (server->closing) {
-        tb_rpc_refuse(rpc, GRPC_STATUS_UNAVAILABLE, "the controller is stopping; try again");
-        return;
+void tb_server_adopt(tb_server_t *server, int fd) {
+    fcntl(fd, F_SETFL, O_NONBLOCK);
+    tb_connection_attach(new_connection(server), tb_duct_open(fd, NULL, NULL), 0);
+}
+
+/* ---- Life ---- */
+
+static bool configure(tb_server_t *server, const tb_conf_t *conf, tb_err_t *err) {
+    server->token_hash = conf->grpc.token_hash;
+    server->max_connections = conf->grpc.max_connections;
+    if (!conf->grpc.tls_cert[0])
+        return true;
+    SSL_CTX *tls = tb_tls_for_server(conf->grpc.tls_cert, conf->grpc.tls_key, err);
+    if (!tls)
+        return false;
+    SSL_CTX_free(server->tls);
+    server->tls = tls;
+    return true;
+}
+
+static bool start_listening(tb_server_t *server, const char *listen, tb_err_t *err) {
+    const mode_t mask = umask(0);
+    umask(mask);
+    tb_address_t address;
+    if (tb_address_parse(listen, &address, err)) {
+        server->is_tcp = !address.is_unix;
+        server->acceptor = tb_acceptor_open(&address, 0777 & ~mask, on_accepted, server, err);
     }
-    const tb_str_t path = tb_slice_str(&server->details.method);
-    for (size_t i = 0; i < server->service_count; i++)
-        for (const tb_method_t *method = server->services[i].methods; method->path; method++)
-            if (tb_str_is(path, method->path)) {
-                open_call(server, rpc, method, server->services[i].ctx);
-                return;
-            }
-    tb_rpc_refuse(rpc, GRPC_STATUS_UNIMPLEMENTED, "this controller does not serve that method");
+    return server->acceptor ||
+           tb_fail(err, "cannot listen on %s: %s; change grpc.listen, or free that address", listen,
+                   err->text);
 }
 
-static tb_op_done_t on_call;
-
-static void accept_next(tb_server_t *server) {
-    grpc_call_details_init(&server->details);
-    grpc_metadata_array_init(&server->headers);
-    if (grpc_server_request_call(server->grpc, &server->call, &server->details, &server->headers,
-                                 tb_queue(), tb_queue(),
-                                 tb_queue_tag(&server->accepting, on_call)) != GRPC_CALL_OK)
-        tb_die("gRPC refuses to accept calls");
-}
-
-static void on_call(tb_op_t *op, bool ok) {
-    tb_server_t *server = TB_OWNER(op, tb_server_t, accepting);
-    if (ok)
-        route(server, tb_rpc_new_server(server->call));
-    grpc_call_details_destroy(&server->details);
-    grpc_metadata_array_destroy(&server->headers);
-    if (!server->closing)
-        accept_next(server);
+static void destroy(tb_server_t *server) {
+    tb_timer_free(server->surplus_timer);
+    SSL_CTX_free(server->tls);
+    free(server->services);
+    free(server);
 }
 
 tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err) {
-    tb_queue_start();
-    grpc_server *grpc =
-        grpc_server_create(&(grpc_channel_args){TB_COUNT(settings), settings}, NULL);
-    grpc_server_register_completion_queue(grpc, tb_queue(), NULL);
-    if (!tb_listener_bind(grpc, conf, err)) {
-        grpc_server_destroy(grpc);
-        tb_queue_stop();
-        return NULL;
-    }
-    grpc_server_start(grpc);
     tb_server_t *server = tb_alloc(sizeof *server);
-    server->grpc = grpc;
-    server->token_hash = conf->grpc.token_hash;
-    accept_next(server);
-    return server;
+    server->surplus_timer = tb_timer_new(close_surplus, server);
+    /* A sidecar has no listener, since the agent shares the pod's loopback. */
+    if (configure(server, conf, err) &&
+        (conf->sidecar.socket[0] || start_listening(server, conf->grpc.listen, err)))
+        return server;
+    destroy(server);
+    return NULL;
 }
 
 void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx) {
@@ -138,38 +225,18 @@ void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx) {
 }
 
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
-    server->token_hash = conf->grpc.token_hash;
     tb_err_t err;
-    if (!tb_listener_read_certificate(conf, &err))
+    if (!configure(server, conf, &err))
         tb_log(TB_ERROR, "%s; the previous certificate is still in use", err.text);
-}
-
-void tb_server_adopt(tb_server_t *server, int fd) {
-    fcntl(fd, F_SETFL, O_NONBLOCK);
-    grpc_server_credentials *credentials = grpc_insecure_server_credentials_create();
-    grpc_server_add_channel_from_fd(server->grpc, fd, credentials);
-    grpc_server_credentials_release(credentials);
-}
-
-void tb_server_accept(tb_rpc_t *rpc, const tb_rpc_handlers_t *handlers, void *ctx) {
-    tb_rpc_read(rpc, handlers, ctx);
-}
-
-static void on_shutdown(tb_op_t *op, bool ok) {
-    (void)ok;
-    grpc_server_destroy(TB_OWNER(op, tb_server_t, shutdown)->grpc);
 }
 
 void tb_server_close(tb_server_t *server, tb_ms_t deadline) {
     server->closing = true;
+    tb_acceptor_close(server->acceptor);
     const tb_ms_t left = deadline - tb_clock_now();
-    tb_queue_wait(tb_rpc_all_flushed, left < LAST_REPLIES_LEAST ? LAST_REPLIES_LEAST
-                                      : left < TB_FLUSH_LIMIT   ? left
-                                                                : TB_FLUSH_LIMIT);
-    grpc_server_shutdown_and_notify(server->grpc, tb_queue(),
-                                    tb_queue_tag(&server->shutdown, on_shutdown));
-    grpc_server_cancel_all_calls(server->grpc);
-    tb_queue_stop();
-    free(server->services);
-    free(server);
+    tb_loop_run_until(tb_connections_are_flushed, left < LAST_REPLIES_LEAST ? LAST_REPLIES_LEAST
+                                                  : left < TB_CLIENT_WAIT   ? left
+                                                                            : TB_CLIENT_WAIT);
+    tb_connections_close(server, true);
+    destroy(server);
 }

@@ -1,4 +1,4 @@
-/* The gRPC listener. A process has one at most, and must not fork afterwards. */
+/* The gRPC listener. A process has one at most. */
 #pragma once
 
 #include "core/conf.h"
@@ -26,7 +26,7 @@ typedef struct {
 tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err);
 /* Serves `methods`, which end with a NULL path and outlive the server, passing `ctx` to each. */
 void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx);
-/* Takes the token's hash, and reads the certificate again. */
+/* Takes the token's hash and the limit on connections, and reads the certificate again. */
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf);
 /* Serves a connected socket too, without TLS, and closes it in the end. */
 void tb_server_adopt(tb_server_t *server, int fd);

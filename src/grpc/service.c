@@ -3,6 +3,7 @@
 #include "core/utf8.h"
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
+#include "turn/limits.h"
 
 #include <stdlib.h>
 
@@ -36,13 +37,13 @@ static void finish(call_t *call, const ProtobufCMessage *reply) {
 }
 
 void tb_service_refuse(tb_rpc_t *rpc, tb_verdict_t verdict, const char *cause) {
-    static const grpc_status_code statuses[] = {
-        [TB_INVALID] = GRPC_STATUS_INVALID_ARGUMENT,
-        [TB_UNKNOWN] = GRPC_STATUS_FAILED_PRECONDITION,
-        [TB_OVER_LIMIT] = GRPC_STATUS_RESOURCE_EXHAUSTED,
-        [TB_UNAVAILABLE] = GRPC_STATUS_UNAVAILABLE,
-        [TB_DAMAGED] = GRPC_STATUS_DATA_LOSS,
-        [TB_DENIED] = GRPC_STATUS_PERMISSION_DENIED,
+    static const tb_status_t statuses[] = {
+        [TB_INVALID] = TB_STATUS_INVALID_ARGUMENT,
+        [TB_UNKNOWN] = TB_STATUS_FAILED_PRECONDITION,
+        [TB_OVER_LIMIT] = TB_STATUS_RESOURCE_EXHAUSTED,
+        [TB_UNAVAILABLE] = TB_STATUS_UNAVAILABLE,
+        [TB_DAMAGED] = TB_STATUS_DATA_LOSS,
+        [TB_DENIED] = TB_STATUS_PERMISSION_DENIED,
     };
     tb_pool_t *pool = tb_pool_new();
     tb_rpc_refuse(rpc, statuses[verdict], tb_utf8_mend(pool, tb_str(cause)).ptr);
@@ -73,7 +74,7 @@ static void on_input_ended(void *ctx) {
         refuse_malformed(call);
 }
 
-static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
+static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
     (void)status, (void)detail;
     call_t *call = ctx;
     tb_engine_hang_up(&call->agent);
@@ -125,6 +126,7 @@ static void open_turn(void *engine, const tb_incoming_t *incoming) {
                                                .input_ended = on_input_ended,
                                                .writable = on_agent_writable,
                                                .closed = on_closed};
+    tb_rpc_limit(incoming->rpc, TB_REQUEST_MAX);
     tb_server_accept(incoming->rpc, &handlers, new_call(engine, incoming));
 }
 
@@ -132,7 +134,7 @@ static void open_turn(void *engine, const tb_incoming_t *incoming) {
 
 static void open_list_models(void *engine, const tb_incoming_t *incoming) {
     if (tb_engine_is_starting(engine)) {
-        tb_rpc_refuse(incoming->rpc, GRPC_STATUS_UNAVAILABLE, TB_STARTING_TEXT);
+        tb_rpc_refuse(incoming->rpc, TB_STATUS_UNAVAILABLE, TB_STARTING_TEXT);
         return;
     }
     const tb_conf_t *conf = tb_engine_conf(engine);
@@ -195,7 +197,7 @@ static void close_stream(tb_stream_t *stream, const char *cause) {
     call_t *call = TB_OWNER(stream, call_t, stream);
     Pb__TurnAck ack = PB__TURN_ACK__INIT;
     if (cause)
-        tb_rpc_refuse(call->rpc, GRPC_STATUS_CANCELLED, cause);
+        tb_rpc_refuse(call->rpc, TB_STATUS_CANCELLED, cause);
     else
         tb_rpc_finish(call->rpc, &ack.base);
     free_call(call);
@@ -224,6 +226,7 @@ static void open_result(void *engine, const tb_incoming_t *incoming) {
     call_t *call = new_call(engine, incoming);
     call->stream.close = close_stream;
     if (tb_engine_claim(engine, incoming->turn_id, incoming->peer, &call->stream)) {
+        tb_rpc_limit(incoming->rpc, TB_REQUEST_MAX);
         tb_server_accept(incoming->rpc, &handlers, call);
         tb_rpc_confirm(incoming->rpc);
     } else {

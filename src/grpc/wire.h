@@ -7,7 +7,6 @@
 #include <tightbeam.pb-c.h>
 
 #define TB_METHOD(name) "/tightbeam.v1.TightbeamController/" name
-#define TB_TURN_ID_HEADER "tightbeam-turn-id"
 
 /* The build declares every string field as bytes; see auto/proto.sed. */
 ProtobufCBinaryData tb_wire_bytes(tb_str_t str);

@@ -246,8 +246,8 @@ static void on_writable(void *ctx) {
     tb_outbox_flush(&turn->outbox);
 }
 
-static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
-    if (status != GRPC_STATUS_OK)
+static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
+    if (status != TB_STATUS_OK)
         tb_log(TB_DEBUG, "the controller ended a turn: %.*s", TB_FMT(detail));
     destroy(ctx);
 }

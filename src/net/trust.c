@@ -1,6 +1,7 @@
 #include "net/trust.h"
 
 #include "core/buf.h"
+#include "core/log.h"
 
 #include <openssl/err.h>
 #include <openssl/pem.h>
@@ -16,8 +17,8 @@ struct tb_trust {
     char label[48];
 };
 
-static bool add_certificates(X509_STORE *store, tb_str_t pem) {
-    BIO *input = BIO_new_mem_buf(pem.ptr, (int)pem.len);
+bool tb_trust_add(X509_STORE *store, tb_str_t pem, tb_err_t *err) {
+    BIO *input = BIO_new_mem_buf(pem.len ? pem.ptr : "", (int)pem.len);
     size_t count = 0;
     /* The empty password keeps OpenSSL from asking the terminal for one. */
     for (X509 *cert; (cert = PEM_read_bio_X509_AUX(input, NULL, NULL, "")); X509_free(cert))
@@ -25,7 +26,10 @@ static bool add_certificates(X509_STORE *store, tb_str_t pem) {
     const bool read_all = ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE;
     ERR_clear_error();
     BIO_free(input);
-    return read_all && count > 0;
+    /* As in curl's own store, an intermediate authority may be an anchor. */
+    X509_STORE_set_flags(store, X509_V_FLAG_PARTIAL_CHAIN);
+    return (read_all && (count > 0 || pem.len == 0)) ||
+           tb_fail(err, "not a list of certificates in PEM form");
 }
 
 tb_trust_t *tb_trust_new(tb_str_t extra_pem, tb_err_t *err) {
@@ -34,13 +38,12 @@ tb_trust_t *tb_trust_new(tb_str_t extra_pem, tb_err_t *err) {
     *trust = (tb_trust_t){.holders = 1, .store = X509_STORE_new()};
     snprintf(trust->label, sizeof trust->label, "/dev/null/%lu", ++made);
     tb_buf_add(&trust->extra_pem, extra_pem);
-    if (!trust->store || (extra_pem.len > 0 && !add_certificates(trust->store, extra_pem))) {
-        tb_err_set(err, "not a list of certificates in PEM form");
+    if (!trust->store)
+        tb_die("OpenSSL has no room to work; raise the process's memory limit");
+    if (!tb_trust_add(trust->store, extra_pem, err)) {
         tb_trust_free(trust);
         return NULL;
     }
-    /* As in curl's own store, an intermediate authority may be an anchor. */
-    X509_STORE_set_flags(trust->store, X509_V_FLAG_PARTIAL_CHAIN);
     return trust;
 }
 

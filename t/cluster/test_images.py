@@ -26,7 +26,7 @@ def test_each_image_has_the_binary_its_settings_and_roots_and_nothing_else(image
         if role != "daemon":
             settings = ROOT / f"deploy/images/{role}.conf"
             assert held.pop("etc/tightbeam/tightbeam.conf") == settings.read_bytes()
-        assert held.keys() == {"usr/lib/ssl/cert.pem", "etc/ssl/certs/ca-certificates.crt"}
+        assert held.keys() == {"usr/lib/ssl/cert.pem"}
         assert all(roots.count(b"BEGIN CERTIFICATE") > 100 for roots in held.values())
         assert image.config["User"] == "65534:65534"
 

@@ -303,6 +303,15 @@ def test_ctrl_c_cancels_the_turn_and_not_the_chat(controller, provider):
     assert len(controller.history().events("cancelled")) == 2
 
 
+def test_the_prompt_outlives_a_restart_of_the_controller(controller):
+    with at_terminal(controller) as terminal:
+        for _ in range(2):
+            terminal.enter("hi")
+            terminal.expect("OK\n")
+            controller.restart()
+        assert terminal.leave() == 0
+
+
 def test_ctrl_c_at_the_prompt_clears_the_line(controller, provider):
     with at_terminal(controller) as terminal:
         terminal.expect("> ")

@@ -42,9 +42,22 @@ def test_a_server_that_ran_out_of_descriptors_listens_again(echo):
         for _ in range(32):
             crowd.enter_context(socket.create_connection((host, int(port))))
         echo.log.wait("cannot accept connections", mark)
-    echo.log.expect("error server: cannot accept connections .* raise the limit on open files")
-    echo.log.expect("warn master: server worker .* exited with status 1")
-    echo.log.wait("server worker is ready", mark)
+    echo.log.expect("warn server: cannot accept connections .* raise the limit on open files")
+    assert echo.agent().ask("hi") == "hi"
+
+
+def test_a_connection_past_the_limit_is_told_so(echo):
+    first = echo.agent()
+    first.ask("Now the Job is connected too.")
+    echo.reload({"grpc.max_connections": 2})
+    refusal = echo.agent().start("hi").status()
+    assert refusal.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+    assert "limit of 2 connections" in refusal.details()
+    echo.log.expect("warn server: refusing connections past 2; raise grpc.max_connections")
+    assert first.ask("hi") == "hi"
+    mark = echo.log.mark()
+    first.close()
+    echo.log.wait("a gRPC connection has ended: (?!there are too many)", mark)
     assert echo.agent().ask("hi") == "hi"
 
 
