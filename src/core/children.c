@@ -65,6 +65,7 @@ static bool fill_setup(tb_job_setup_t *setup, const tb_conf_t *conf, const tb_jo
     if (model) {
         job->idle_timeout = model->idle_timeout;
         job->stall_timeout = model->stall_timeout;
+        job->tick = conf->turns.tick;
         job->capacity = model->concurrency;
         job->is_discreet = conf->sidecar.socket[0] != '\0';
     }

@@ -37,6 +37,7 @@ typedef struct {
     char ca_file[TB_PATH_SIZE];
     tb_ms_t idle_timeout; /* 0 means never. */
     tb_ms_t stall_timeout;
+    tb_ms_t tick;
     uint32_t capacity;
     bool is_discreet; /* Its errors must not name the model or the provider. */
     char job_id[TB_JOB_ID_SIZE];
@@ -64,6 +65,7 @@ typedef struct {
         tb_ms_t start_timeout;
         tb_ms_t claim_timeout;
         tb_ms_t timeout;
+        tb_ms_t tick;
         uint32_t max_queued;
         uint32_t max_open;
     } turns;

@@ -137,6 +137,7 @@ int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
     if (!tb_job_uplink_open(&job.uplink, conf, controller_fd))
         return 1;
     job.turns.client = job.uplink.client;
+    tb_client_set_tick(job.turns.client, conf->tick);
     serve(&job);
     tb_job_uplink_close(&job.uplink);
     return job.exit_status;

@@ -1,7 +1,7 @@
 #include "provider/exchange.h"
 
 #include "core/conf_extra.h"
-#include "core/json.h"
+#include "core/json_series.h"
 #include "provider/refusal.h"
 
 #include <string.h>
@@ -12,6 +12,7 @@ struct tb_exchange {
     int status; /* 0 until the head has come. */
     bool is_stream;
     tb_sse_t sse;
+    tb_json_series_t events;
     tb_buf_t error_body; /* Of a stream: what has come since its last event. */
 };
 
@@ -33,6 +34,7 @@ void tb_exchange_free(tb_exchange_t *exchange) {
         return;
     tb_builder_free(exchange->tr.builder);
     tb_sse_free(&exchange->sse);
+    tb_json_series_free(&exchange->events);
     tb_buf_free(&exchange->error_body);
 }
 
@@ -105,7 +107,7 @@ static void read_event(tb_exchange_t *exchange, const tb_sse_event_t *event) {
     if (data.len == 0 || tb_str_is(event->name, "ping"))
         return;
     tb_err_t err;
-    json_t *value = tb_json_parse(data, &err);
+    const json_t *value = tb_json_series_next(&exchange->events, data, &err);
     if (!json_is_object(value))
         tb_builder_fail(exchange->tr.builder, "the provider sent an event that is %s; try again",
                         value ? "not a JSON object" : err.text);
@@ -115,7 +117,6 @@ static void read_event(tb_exchange_t *exchange, const tb_sse_event_t *event) {
         tb_builder_begin(exchange->tr.builder);
         exchange->provider->decode(&exchange->tr, value, data);
     }
-    json_decref(value);
 }
 
 static void end_error_body(tb_exchange_t *exchange) {
