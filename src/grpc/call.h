@@ -12,6 +12,7 @@ struct tb_rpc {
     tb_link_t link, news_link;
     tb_connection_t *connection; /* NULL once its stream has closed. */
     int32_t id;
+    size_t rank; /* How many calls the process had with it, when it came. */
     bool is_server;
     const tb_rpc_handlers_t *handlers;
     void *ctx;

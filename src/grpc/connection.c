@@ -11,8 +11,10 @@
 #define WRITE_SIZE (128 * TB_KIB)
 /* What a call may be sent while it is not being read. */
 #define STREAM_WINDOW TB_MIB
-/* Frames that wait for a peer which provokes them but does not read. */
-#define QUEUED_FRAMES_MAX (2 * TB_OPEN_CALLS_MAX)
+/* Beside two for each call: frames that wait for a peer which provokes them but does not read. */
+#define QUEUED_FRAMES_MAX 4096
+/* The server's own limit on calls is lower, and has words for its refusal. */
+#define STREAMS_MAX 1000000
 
 static tb_list_t all = {{&all.ends, &all.ends}}, due = {{&due.ends, &due.ends}};
 static struct event *end_of_round;
@@ -43,6 +45,10 @@ bool tb_connection_has_enough(const tb_connection_t *connection) {
     return connection->out.len >= WRITE_SIZE;
 }
 
+bool tb_connection_is_stuck(const tb_connection_t *connection) {
+    return connection->out.len > 0 && connection->duct.is_full;
+}
+
 static bool gather(tb_connection_t *connection, tb_err_t *err) {
     ssize_t len = 0;
     for (const uint8_t *bytes; !tb_connection_has_enough(connection) &&
@@ -64,8 +70,8 @@ static bool write_out(tb_connection_t *connection, tb_err_t *err) {
     if (connection->tick > 0)
         connection->written_at = tb_clock_now();
     /* More than one write's worth waits for the next round, so that others get theirs. */
-    if (connection->out.len > 0 ? connection->duct.is_full
-                                : has_more || !nghttp2_session_want_read(connection->session))
+    if (tb_connection_is_stuck(connection) ||
+        (connection->out.len == 0 && (has_more || !nghttp2_session_want_read(connection->session))))
         event_add(connection->writable, NULL);
     return true;
 }
@@ -129,7 +135,8 @@ static bool read_in(tb_connection_t *connection, tb_err_t *err) {
     count = nghttp2_session_mem_recv(connection->session, (const uint8_t *)bytes, (size_t)count);
     if (count < 0)
         return tb_fail(err, "HTTP/2: %s", nghttp2_strerror((int)count));
-    return nghttp2_session_get_outbound_queue_size(connection->session) <= QUEUED_FRAMES_MAX ||
+    return nghttp2_session_get_outbound_queue_size(connection->session) <=
+               QUEUED_FRAMES_MAX + 2 * tb_calls_count() ||
            tb_fail(err, "the peer does not read");
 }
 
@@ -169,6 +176,8 @@ static void start_session(tb_connection_t *connection) {
     tb_call_set_output_callbacks(callbacks);
     nghttp2_option_set_no_auto_window_update(options, 1);
     nghttp2_option_set_no_closed_streams(options, 1);
+    /* By default a thousand cancelled turns would end their Job's connection. */
+    nghttp2_option_set_stream_reset_rate_limit(options, STREAMS_MAX, STREAMS_MAX);
     const bool is_server = connection->handlers->opened != NULL;
     tb_call_require((is_server ? nghttp2_session_server_new2 : nghttp2_session_client_new2)(
         &connection->session, callbacks, connection, options));
@@ -177,9 +186,8 @@ static void start_session(tb_connection_t *connection) {
 
     const nghttp2_settings_entry settings[] = {
         {NGHTTP2_SETTINGS_INITIAL_WINDOW_SIZE, STREAM_WINDOW},
-        is_server
-            ? (nghttp2_settings_entry){NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, TB_OPEN_CALLS_MAX}
-            : (nghttp2_settings_entry){NGHTTP2_SETTINGS_ENABLE_PUSH, 0},
+        is_server ? (nghttp2_settings_entry){NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, STREAMS_MAX}
+                  : (nghttp2_settings_entry){NGHTTP2_SETTINGS_ENABLE_PUSH, 0},
     };
     tb_call_require(nghttp2_submit_settings(connection->session, NGHTTP2_FLAG_NONE, settings,
                                             TB_COUNT(settings)));
@@ -217,7 +225,7 @@ void tb_connection_attach(tb_connection_t *connection, tb_duct_t duct, tb_ms_t k
 bool tb_connections_are_flushed(void) {
     TB_LIST_EACH (link, &all) {
         const tb_connection_t *connection = TB_OWNER(link, tb_connection_t, link);
-        if (connection->out.len > 0 || connection->due_link.next)
+        if (tb_connection_is_stuck(connection) || connection->due_link.next)
             return false;
         TB_LIST_EACH (call, &connection->calls)
             if (tb_rpc_busy(TB_OWNER(call, tb_rpc_t, link)))

@@ -9,9 +9,6 @@
 #include "grpc/rpc.h"
 #include "net/duct.h"
 
-/* Open at once, on all of a server's connections together. */
-#define TB_OPEN_CALLS_MAX 200000
-
 typedef struct tb_connection tb_connection_t;
 
 typedef struct {
@@ -52,6 +49,7 @@ void tb_connection_flush(tb_connection_t *connection);
 void tb_connection_flush_soon(tb_connection_t *connection);
 /* For the session's callbacks: true once enough is waiting for one write. */
 bool tb_connection_has_enough(const tb_connection_t *connection);
+bool tb_connection_is_stuck(const tb_connection_t *connection); /* Its peer has to read first. */
 /* Its calls end with UNAVAILABLE and `cause`; their handlers run from the loop. */
 void tb_connection_close(tb_connection_t *connection, const char *cause);
 

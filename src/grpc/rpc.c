@@ -26,7 +26,7 @@ tb_rpc_t *tb_call_new(tb_connection_t *connection, int32_t id) {
     rpc->is_server = connection->handlers->opened != NULL;
     rpc->message_max = TB_SMALL_MESSAGE_MAX;
     tb_list_append(&connection->calls, &rpc->link);
-    call_count++;
+    rpc->rank = ++call_count;
     return rpc;
 }
 

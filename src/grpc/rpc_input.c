@@ -131,6 +131,12 @@ static void end_input(tb_rpc_t *rpc) {
         rpc->handlers->input_ended(rpc->ctx);
 }
 
+/* Only a Job may send a large message that is not its first, and its turns must go on. */
+static bool may_give_way(const tb_rpc_t *rpc) {
+    return rpc->is_server && !rpc->given_up && rpc->in.len > TB_SMALL_MESSAGE_MAX &&
+           (rpc->waiting_link.next || !is_read(rpc));
+}
+
 void tb_call_deliver(tb_rpc_t *rpc) {
     tb_str_t rest = tb_buf_str(&rpc->in);
     for (tb_str_t message; is_read(rpc) && take_message(rpc, &rest, &message);) {
@@ -141,7 +147,7 @@ void tb_call_deliver(tb_rpc_t *rpc) {
     all_input -= rpc->in.len - rest.len;
     tb_buf_consume(&rpc->in, rpc->in.len - rest.len);
 
-    if (rpc->is_server && !rpc->given_up && rpc->in.len > 0 && all_input > ALL_INPUT_MAX) {
+    if (all_input > ALL_INPUT_MAX && may_give_way(rpc)) {
         tb_call_abort(rpc, TB_STATUS_RESOURCE_EXHAUSTED,
                       "the messages that are arriving pass the limit of 512 MiB; try again");
     } else if (is_read(rpc) && rpc->peer_has_ended) {

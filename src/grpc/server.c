@@ -15,6 +15,7 @@
 /* An agent whose machine has gone must not hold its conversation. */
 #define KEEPALIVE_INTERVAL (40 * TB_SECOND)
 #define LAST_REPLIES_LEAST (2 * TB_SECOND)
+#define OTHER_CALLS_MAX 8192 /* Beside the two of each turn. */
 /* Past the limit, this many connections are still taken for a moment, to be told why not. */
 #define SURPLUS_MAX 64
 #define SURPLUS_LIFE TB_SECOND
@@ -34,7 +35,7 @@ struct tb_server {
     bool closing;
 
     uint32_t max_connections;
-    size_t connection_count;
+    size_t connection_count, max_calls;
     uint64_t last_number;
     tb_connection_t *surplus[SURPLUS_MAX];
     tb_timer_t *surplus_timer;
@@ -63,15 +64,28 @@ static const tb_method_t *find_method(const tb_server_t *server, tb_str_t path, 
     return NULL;
 }
 
+static void refuse_call_past_limit(tb_connection_t *connection, tb_rpc_t *rpc) {
+    tb_err_t cause;
+    tb_err_set(
+        &cause,
+        "the controller is at its limit of %zu open calls; end some, or raise turns.max_open",
+        ((const tb_server_t *)connection->owner)->max_calls);
+    tb_rpc_refuse(rpc, TB_STATUS_RESOURCE_EXHAUSTED, cause.text);
+    /* Refusals that are not read would pile up. */
+    if (tb_connection_is_stuck(connection))
+        tb_connection_close(connection, cause.text);
+}
+
 static void route(tb_connection_t *connection, tb_rpc_t *rpc, const tb_metadata_t *headers) {
     const tb_server_t *server = connection->owner;
     void *ctx = NULL;
     const tb_method_t *method = find_method(server, tb_metadata_get(headers, TB_META_PATH), &ctx);
+    /* Only the Job that has a turn can keep such a call open, and that turn must go on. */
+    const bool is_job = method && method->is_claim && !tb_connection_is_stuck(connection);
     if (server->closing) {
         tb_rpc_refuse(rpc, TB_STATUS_UNAVAILABLE, "the controller is stopping; try again");
-    } else if (tb_calls_count() > TB_OPEN_CALLS_MAX) {
-        tb_rpc_refuse(rpc, TB_STATUS_RESOURCE_EXHAUSTED,
-                      "the limit of " TB_TEXT_OF(TB_OPEN_CALLS_MAX) " calls is reached; end some");
+    } else if (rpc->rank > server->max_calls && !is_job) {
+        refuse_call_past_limit(connection, rpc);
     } else if (!tb_str_starts(tb_metadata_get(headers, TB_META_CONTENT_TYPE), TB_GRPC_TYPE)) {
         /* A web page can have a browser post any other type. */
         tb_rpc_refuse(rpc, TB_STATUS_INVALID_ARGUMENT, "send content-type: " TB_GRPC_TYPE);
@@ -85,7 +99,7 @@ static void route(tb_connection_t *connection, tb_rpc_t *rpc, const tb_metadata_
         char peer[24] = "";
         if (connection->number)
             snprintf(peer, sizeof peer, "%" PRIu64, connection->number);
-        if (!method->may_start_silent)
+        if (!method->is_claim)
             tb_call_await_client(rpc);
         const tb_str_t turn_id = tb_metadata_get(headers, TB_META_TURN_ID);
         method->open(ctx, &(tb_incoming_t){.rpc = rpc, .turn_id = turn_id, .peer = tb_str(peer)});
@@ -177,6 +191,7 @@ void tb_server_adopt(tb_server_t *server, int fd) {
 static bool configure(tb_server_t *server, const tb_conf_t *conf, tb_err_t *err) {
     server->token_hash = conf->grpc.token_hash;
     server->max_connections = conf->grpc.max_connections;
+    server->max_calls = 2 * (size_t)conf->turns.max_open + OTHER_CALLS_MAX;
     if (!conf->grpc.tls_cert[0])
         return true;
     SSL_CTX *tls = tb_tls_for_server(conf->grpc.tls_cert, conf->grpc.tls_key, err);

@@ -17,7 +17,7 @@ typedef struct {
 typedef struct {
     const char *path;
     bool needs_token;
-    bool may_start_silent; /* Otherwise the first message must come within a minute. */
+    bool is_claim; /* Of a turn. Any other must send its first message within a minute. */
     /* Must either accept the call or give it up (rpc.h). */
     void (*open)(void *ctx, const tb_incoming_t *call);
 } tb_method_t;

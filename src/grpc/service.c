@@ -65,6 +65,7 @@ static void refuse_malformed(call_t *call) {
 static bool take_request(call_t *call) {
     const bool first = !call->has_request;
     call->has_request = true;
+    tb_rpc_limit(call->rpc, TB_SMALL_MESSAGE_MAX);
     return first;
 }
 
@@ -241,7 +242,7 @@ void tb_service_add(tb_server_t *server, tb_engine_t *engine) {
         {.path = TB_METHOD("Turn"), .needs_token = true, .open = open_turn},
         {.path = TB_METHOD("ListModels"), .needs_token = true, .open = open_list_models},
         {.path = TB_METHOD("GetTurn"), .open = open_get_turn},
-        {.path = TB_METHOD("StreamTurnResult"), .may_start_silent = true, .open = open_result},
+        {.path = TB_METHOD("StreamTurnResult"), .is_claim = true, .open = open_result},
         {0},
     };
     tb_server_add(server, methods, engine);

@@ -1,26 +1,17 @@
 #include "sidecar/front.h"
 
-#include "core/file.h"
-#include "core/loop.h"
-#include "core/socket.h"
+#include "core/acceptor.h"
 #include "sidecar/agent.h"
 #include "sidecar/batch.h"
 #include "sidecar/sender.h"
 
-#include <errno.h>
 #include <stdlib.h>
-#include <string.h>
-#include <sys/socket.h>
-#include <unistd.h>
 
 #define CONNECTIONS_MAX 512
-#define ACCEPT_PAUSE (TB_SECOND / 4)
 
 static struct {
     tb_engine_t *engine;
-    char path[TB_PATH_SIZE];
-    struct event *listener;
-    tb_timer_t *resume;
+    tb_acceptor_t *acceptor;
     tb_list_t peers;
 } front;
 
@@ -108,21 +99,9 @@ static void on_ended(void *ctx, tb_frames_end_t end) {
 
 /* ---- The listener ---- */
 
-static void resume(void *unused) {
+static void on_connection(void *unused, int fd) {
     (void)unused;
-    event_add(front.listener, NULL);
-}
-
-static void on_connection(int listener, short what, void *unused) {
-    (void)what, (void)unused;
     static const tb_frames_handlers_t handlers = {.frame = on_frame, .ended = on_ended};
-    const int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
-    if (fd < 0) {
-        /* With no descriptor to spare, trying again at once would spin. */
-        event_del(front.listener);
-        tb_timer_set(front.resume, ACCEPT_PAUSE);
-        return;
-    }
     tb_peer_t *peer = tb_alloc(sizeof *peer);
     peer->engine = front.engine;
     peer->frames = tb_frames_open(fd, TB_FRAME_MAX, &handlers, peer);
@@ -139,30 +118,22 @@ static void on_connection(int listener, short what, void *unused) {
 bool tb_front_open(tb_engine_t *engine, tb_err_t *err) {
     const tb_conf_t *conf = tb_engine_conf(engine);
     const tb_address_t address = {.is_unix = true, .place = tb_str(conf->sidecar.socket)};
-    const int fd = tb_socket_serve(&address, err);
-    if (fd < 0)
+    front.acceptor = tb_acceptor_open(&address, 0600, on_connection, NULL, err);
+    if (!front.acceptor)
         return tb_fail(
             err,
             "cannot listen on %s: %s; give the daemon a directory of its own that it can write",
             conf->sidecar.socket, err->text);
     front.engine = engine;
-    memcpy(front.path, conf->sidecar.socket, sizeof front.path);
-    front.listener = tb_loop_event(fd, EV_READ | EV_PERSIST, on_connection, NULL);
-    front.resume = tb_timer_new(resume, NULL);
     tb_list_init(&front.peers);
-    resume(NULL);
     return true;
 }
 
 void tb_front_drain(void) {
-    if (!front.listener)
+    if (!front.acceptor)
         return;
-    const int fd = event_get_fd(front.listener);
-    event_free(front.listener);
-    front.listener = NULL;
-    tb_timer_free(front.resume);
-    tb_close(fd);
-    unlink(front.path);
+    tb_acceptor_close(front.acceptor);
+    front.acceptor = NULL;
     tb_senders_fail(false, TB_STOPPING_TEXT);
 }
 

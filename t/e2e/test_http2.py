@@ -7,6 +7,7 @@ from urllib.parse import unquote
 import grpc
 import h2.connection
 import h2.events
+import hpack
 import pytest
 
 from fakes import DEADLINE
@@ -22,6 +23,13 @@ def framed(message, length=None, compressed=0):
     return struct.pack(">BI", compressed, len(message) if length is None else length) + message
 
 
+def request_head(method, content_type="application/grpc"):
+    return [
+        (":method", "POST"), (":scheme", "http"), (":authority", "test"),
+        (":path", f"/{SERVICE}/{method}"), ("content-type", content_type), ("te", "trailers"),
+    ]
+
+
 class Raw:
     def __init__(self, address):
         host, port = address.split(":")
@@ -29,13 +37,14 @@ class Raw:
         self.http = h2.connection.H2Connection()
         self.http.initiate_connection()
 
-    def call(self, method, *pieces, end=True, content_type="application/grpc"):
-        """Sends each piece in a frame of its own, and returns the status and its text."""
+    def open(self, method, **headers):
         stream = self.http.get_next_available_stream_id()
-        self.http.send_headers(stream, [
-            (":method", "POST"), (":scheme", "http"), (":authority", "test"),
-            (":path", f"/{SERVICE}/{method}"), ("content-type", content_type), ("te", "trailers"),
-        ])
+        self.http.send_headers(stream, request_head(method, **headers))
+        return stream
+
+    def call(self, method, *pieces, end=True, **headers):
+        """Sends each piece in a frame of its own, and returns the status and its text."""
+        stream = self.open(method, **headers)
         for piece in pieces:
             self.http.send_data(stream, piece)
         if end:
@@ -88,6 +97,31 @@ def test_what_is_no_plain_whole_message_is_refused_and_not_logged(raw, echo):
     assert raw.call("Turn")[0] == "INVALID_ARGUMENT"
     assert raw.call("Nothing", framed(b""))[0] == "UNIMPLEMENTED"
     assert echo.history().lines() == []
+
+
+def test_many_cancelled_calls_do_not_end_their_connection(raw):
+    for _ in range(1500):
+        raw.http.reset_stream(raw.open("Turn"))
+    assert raw.call("Turn", framed(REQUEST)) == ("OK", "")
+
+
+def test_a_call_past_the_limit_is_told_so(echo):
+    echo.reload({"turns.max_open": 1})
+    crowd = Raw(echo.address)
+    assert crowd.call("Turn", framed(b"?"))[0] == "INVALID_ARGUMENT"
+    # The library counts the open streams for each new one, so these frames are written by hand.
+    block = hpack.Encoder().encode(hpack.NeverIndexedHeaderTuple(*h) for h in request_head("Turn"))
+    head = struct.pack(">I", len(block))[1:] + b"\1\4"
+    crowd.socket.sendall(b"".join(head + struct.pack(">I", 3 + 2 * n) + block for n in range(8195)))
+    while b"\0\0\4\3\0" + struct.pack(">I", 3 + 2 * 8194) not in crowd.socket.recv(65536):
+        pass  # Until the last of them is reset.
+    refusal = echo.agent().start("hi").status()
+    assert refusal.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+    assert "limit of 8194 open calls" in refusal.details()
+    mark = echo.log.mark()
+    crowd.socket.close()
+    echo.log.wait("a gRPC connection has ended", mark)
+    assert echo.agent().ask("hi") == "hi"
 
 
 def test_a_status_keeps_its_text_for_any_client(echo):
