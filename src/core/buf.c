@@ -1,5 +1,6 @@
 #include "core/buf.h"
 
+#include <malloc.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -7,10 +8,25 @@
 
 #define KEPT_WHEN_EMPTY (256 * TB_KIB)
 
+/* A long history fills large buffers at each turn. By default glibc hands them back to the kernel
+ * at once, and to fault them in again costs more than to fill them. */
+static void keep_freed_memory(void) {
+#ifdef M_TRIM_THRESHOLD
+    static bool is_set;
+    if (is_set)
+        return;
+    is_set = true;
+    mallopt(M_MMAP_THRESHOLD, 4 * TB_MIB);
+    mallopt(M_TRIM_THRESHOLD, 16 * TB_MIB);
+#endif
+}
+
 char *tb_buf_reserve(tb_buf_t *buf, size_t size) {
     if (!buf->data || size > buf->capacity - buf->len) {
         const size_t doubled = buf->capacity ? buf->capacity * 2 : 64;
         buf->capacity = doubled > buf->len + size ? doubled : buf->len + size;
+        if (buf->capacity > KEPT_WHEN_EMPTY)
+            keep_freed_memory();
         buf->data = tb_realloc(buf->data, buf->capacity);
     }
     return buf->data + buf->len;
@@ -23,12 +39,8 @@ void tb_buf_add(tb_buf_t *buf, tb_str_t bytes) {
     buf->len += bytes.len;
 }
 
-void tb_buf_puts(tb_buf_t *buf, const char *text) {
-    tb_buf_add(buf, tb_str(text));
-}
-
 void tb_buf_printf(tb_buf_t *buf, const char *format, ...) {
-    for (size_t room = 64;;) {
+    for (size_t room = 128;;) {
         va_list args;
         va_start(args, format);
         const int len = vsnprintf(tb_buf_reserve(buf, room), room, format, args);

@@ -13,7 +13,9 @@ typedef struct {
 /* Makes room for `size` more bytes and returns it; the caller adds what it used to `len`. */
 TB_NOT_NULL char *tb_buf_reserve(tb_buf_t *buf, size_t size);
 void tb_buf_add(tb_buf_t *buf, tb_str_t bytes);
-void tb_buf_puts(tb_buf_t *buf, const char *text);
+static inline void tb_buf_puts(tb_buf_t *buf, const char *text) {
+    tb_buf_add(buf, tb_str(text));
+}
 TB_PRINTF(2) void tb_buf_printf(tb_buf_t *buf, const char *format, ...);
 /* Removes the first `count` bytes. A large buffer that this empties gives its memory back. */
 void tb_buf_consume(tb_buf_t *buf, size_t count);

@@ -1,5 +1,7 @@
 #include "core/json.h"
 
+#include "core/json_lift.h"
+#include "core/scan.h"
 #include "core/utf8.h"
 
 #include <stdlib.h>
@@ -34,7 +36,7 @@ static size_t next_character(tb_str_t text, bool *valid) {
 
 static void put_mended(tb_buf_t *out, tb_str_t text) {
     size_t start = 0;
-    for (size_t at = 0; at < text.len;) {
+    for (size_t at = 0; (at += tb_scan_unescaped(tb_str_skip(text, at))) < text.len;) {
         bool valid;
         const size_t len = next_character(tb_str_skip(text, at), &valid);
         if (!valid) {
@@ -49,7 +51,8 @@ static void put_mended(tb_buf_t *out, tb_str_t text) {
 
 static json_t *load(tb_str_t text, json_error_t *error) {
     const size_t flags = JSON_DECODE_ANY | JSON_DECODE_INT_AS_REAL | JSON_ALLOW_NUL;
-    return json_loadb(text.len ? text.ptr : "", text.len, flags, error);
+    json_t *value = tb_json_load_lifted(text, flags);
+    return value ? value : json_loadb(text.len ? text.ptr : "", text.len, flags, error);
 }
 
 json_t *tb_json_parse(tb_str_t text, tb_err_t *err) {
@@ -97,9 +100,11 @@ static void put_escape(tb_buf_t *out, unsigned char byte) {
 
 size_t tb_json_size(tb_str_t text) {
     size_t size = text.len;
-    for (size_t i = 0; i < text.len; i++) {
-        const unsigned char byte = (unsigned char)text.ptr[i];
+    for (size_t at = 0; at < text.len;) {
+        const unsigned char byte = (unsigned char)text.ptr[at++];
         size += byte == '\n' || byte == '"' || byte == '\\' ? 1 : byte < ' ' ? 5 : 0;
+        if (byte < 0x80)
+            at += tb_scan_unescaped(tb_str_skip(text, at));
     }
     return size;
 }
@@ -107,21 +112,14 @@ size_t tb_json_size(tb_str_t text) {
 void tb_json_put(tb_buf_t *out, tb_str_t text) {
     tb_buf_reserve(out, text.len + 2);
     tb_buf_puts(out, "\"");
-    size_t start = 0;
-    for (size_t at = 0; at < text.len;) {
-        const unsigned char byte = (unsigned char)text.ptr[at];
-        uint32_t code;
-        const size_t plain = byte >= 0x80 ? tb_utf8_next(tb_str_skip(text, at), &code)
-                                          : byte >= ' ' && byte != '"' && byte != '\\';
-        if (plain > 0) {
-            at += plain;
-            continue;
-        }
-        tb_buf_add(out, (tb_str_t){text.ptr + start, at - start});
-        put_escape(out, byte);
-        start = ++at;
+    for (;;) {
+        const size_t len = tb_utf8_unescaped_prefix(text);
+        tb_buf_add(out, (tb_str_t){text.ptr, len});
+        if (len == text.len)
+            break;
+        put_escape(out, (unsigned char)text.ptr[len]);
+        text = tb_str_skip(text, len + 1);
     }
-    tb_buf_add(out, tb_str_skip(text, start));
     tb_buf_puts(out, "\"");
 }
 
@@ -148,8 +146,10 @@ static tb_str_t take_token(tb_str_t *text) {
     *text = tb_str_trim(*text);
     size_t len = text->len > 0;
     if (len && text->ptr[0] == '"') {
-        while (len < text->len && text->ptr[len] != '"')
-            len += text->ptr[len] == '\\' ? 2 : 1;
+        while (len < text->len && text->ptr[len] != '"') {
+            const size_t plain = tb_scan_unescaped(tb_str_skip(*text, len));
+            len += plain > 0 ? plain : text->ptr[len] == '\\' ? 2 : 1;
+        }
         len = len < text->len ? len + 1 : text->len;
     } else if (len && !strchr(signs, text->ptr[0])) {
         while (len < text->len && !strchr(signs, text->ptr[len]))

@@ -3,10 +3,6 @@
 #include <ctype.h>
 #include <string.h>
 
-tb_str_t tb_str(const char *text) {
-    return (tb_str_t){text, text ? strlen(text) : 0};
-}
-
 bool tb_str_eq(tb_str_t a, tb_str_t b) {
     return a.len == b.len && (a.len == 0 || memcmp(a.ptr, b.ptr, a.len) == 0);
 }
@@ -29,10 +25,6 @@ bool tb_str_starts(tb_str_t str, const char *prefix) {
 
 bool tb_str_has(tb_str_t str, const char *part) {
     return str.len > 0 && memmem(str.ptr, str.len, part, strlen(part)) != NULL;
-}
-
-tb_str_t tb_str_skip(tb_str_t str, size_t count) {
-    return count ? (tb_str_t){str.ptr + count, str.len - count} : str;
 }
 
 bool tb_str_take_end(tb_str_t *str, const char *suffix) {

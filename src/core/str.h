@@ -3,6 +3,7 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <string.h>
 
 typedef struct {
     const char *ptr;
@@ -14,14 +15,21 @@ typedef struct {
 /* The two arguments that "%.*s" takes. */
 #define TB_FMT(str) (int)(str).len, (str).len ? (str).ptr : ""
 
-tb_str_t tb_str(const char *text); /* Accepts NULL. */
+/* Accepts NULL. Inline, so that the compiler measures a literal. */
+static inline tb_str_t tb_str(const char *text) {
+    return (tb_str_t){text, text ? strlen(text) : 0};
+}
+
+/* All but the first `count` bytes, of which there must be that many. */
+static inline tb_str_t tb_str_skip(tb_str_t str, size_t count) {
+    return count ? (tb_str_t){str.ptr + count, str.len - count} : str;
+}
+
 bool tb_str_eq(tb_str_t a, tb_str_t b);
 bool tb_str_is(tb_str_t str, const char *text);
 bool tb_str_is_one_of(tb_str_t str, const char *const *texts); /* They end with NULL. */
 bool tb_str_starts(tb_str_t str, const char *prefix);
 bool tb_str_has(tb_str_t str, const char *part);
-/* All but the first `count` bytes, of which there must be that many. */
-tb_str_t tb_str_skip(tb_str_t str, size_t count);
 /* Removes `suffix` from the end of `str`, if it is there. */
 bool tb_str_take_end(tb_str_t *str, const char *suffix);
 tb_str_t tb_str_skip_bom(tb_str_t str);

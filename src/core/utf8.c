@@ -1,6 +1,7 @@
 #include "core/utf8.h"
 
 #include "core/buf.h"
+#include "core/scan.h"
 
 #include <string.h>
 
@@ -27,17 +28,27 @@ size_t tb_utf8_next(tb_str_t text, uint32_t *code) {
     return *code < smallest[len] || *code > 0x10ffff || surrogate ? 0 : len;
 }
 
-static size_t valid_prefix(tb_str_t text) {
+/* Passes over valid characters, but of the ASCII ones only those that `scan` does. */
+static size_t prefix(tb_str_t text, size_t (*scan)(tb_str_t)) {
     size_t at = 0;
     while (at < text.len) {
         uint32_t code;
-        const bool ascii = (unsigned char)text.ptr[at] < 0x80;
-        const size_t len = ascii ? 1 : tb_utf8_next(tb_str_skip(text, at), &code);
+        const tb_str_t rest = {text.ptr + at, text.len - at};
+        const size_t len =
+            (unsigned char)rest.ptr[0] < 0x80 ? scan(rest) : tb_utf8_next(rest, &code);
         if (len == 0)
             break;
         at += len;
     }
     return at;
+}
+
+static size_t valid_prefix(tb_str_t text) {
+    return prefix(text, tb_scan_ascii);
+}
+
+size_t tb_utf8_unescaped_prefix(tb_str_t text) {
+    return prefix(text, tb_scan_unescaped);
 }
 
 size_t tb_utf16_units(uint32_t code) {

@@ -10,6 +10,8 @@
  * or 0 if it is malformed or cut short. */
 size_t tb_utf8_next(tb_str_t text, uint32_t *code);
 size_t tb_utf16_units(uint32_t code);
+/* How many bytes at the start are valid, and stand for themselves in a JSON string. */
+size_t tb_utf8_unescaped_prefix(tb_str_t text);
 bool tb_utf8_valid(tb_str_t text);
 bool tb_utf8_is_continuation(char byte); /* Whether it can only be inside a character. */
 /* Returns `text` itself if it is valid, else a copy with U+FFFD for each bad byte. */

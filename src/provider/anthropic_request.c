@@ -204,7 +204,9 @@ static void put_message(writer_t *w, const tb_msg_t *msg) {
     if (opens) {
         close_message(w);
         tb_json_put_comma(w->out);
-        tb_buf_printf(w->out, "{\"role\":\"%s\",\"content\":[", role);
+        tb_buf_puts(w->out, "{\"role\":\"");
+        tb_buf_puts(w->out, role);
+        tb_buf_puts(w->out, "\",\"content\":[");
         w->open_role = role;
     }
     const size_t start = w->out->len;

@@ -49,7 +49,9 @@ static void put_id(tb_buf_t *out, tb_str_t id) {
 
 static void open_message(tb_buf_t *out, const char *role) {
     tb_json_put_comma(out);
-    tb_buf_printf(out, "{\"role\":\"%s\",\"content\":", role);
+    tb_buf_puts(out, "{\"role\":\"");
+    tb_buf_puts(out, role);
+    tb_buf_puts(out, "\",\"content\":");
 }
 
 static void put_part(writer_t *w, const tb_block_t *block) {
@@ -156,20 +158,28 @@ static void put_calls(writer_t *w, const tb_msg_t *msg, tb_str_t extras) {
     tb_buf_puts(w->out, "]");
 }
 
+static tb_str_t joined_text(tb_pool_t *pool, const tb_msg_t *msgs, size_t count) {
+    if (count == 1)
+        return tb_render_plain(pool, msgs, TB_ASSISTANT_IMAGE);
+    tb_buf_t joined = {0};
+    for (size_t i = 0; i < count; i++) {
+        tb_buf_puts(&joined, joined.len > 0 && msgs[i].block_count > 0 ? "\n\n" : "");
+        tb_buf_add(&joined, tb_render_plain(pool, &msgs[i], TB_ASSISTANT_IMAGE));
+    }
+    const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&joined));
+    tb_buf_free(&joined);
+    return text;
+}
+
 /* Writes neighbouring answers as one. Only the last can have calls, as results follow them. */
 static void put_assistant_side(writer_t *w, const tb_msg_t *msgs, size_t count) {
-    tb_buf_t text = {0};
-    for (size_t i = 0; i < count; i++) {
-        tb_buf_puts(&text, text.len > 0 && msgs[i].block_count > 0 ? "\n\n" : "");
-        tb_buf_add(&text, tb_render_plain(w->tr->pool, &msgs[i], TB_ASSISTANT_IMAGE));
-    }
+    const tb_str_t text = joined_text(w->tr->pool, msgs, count);
     const tb_msg_t *last = &msgs[count - 1];
     open_message(w->out, "assistant");
     if (text.len == 0 && last->call_count > 0)
         tb_buf_puts(w->out, "null");
     else
-        tb_json_put(w->out, tb_buf_str(&text));
-    tb_buf_free(&text);
+        tb_json_put(w->out, text);
 
     const tb_str_t state = tb_render_own_state(last, w->tr->target);
     tb_str_t reasoning = tb_json_member(state, "reasoning_content");

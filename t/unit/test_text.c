@@ -1,9 +1,13 @@
 /* UTF-8, JSON text, addresses and image headers. */
 #include "core/address.h"
 #include "core/json.h"
+#include "core/json_lift.h"
+#include "core/scan.h"
 #include "core/utf8.h"
 #include "history/image.h"
 #include "support/unit.h"
+
+#include <string.h>
 
 static tb_str_t object_text(const tb_test_t *test, const char *text) {
     tb_str_t object;
@@ -21,6 +25,55 @@ static void test_utf8_refuses_what_unicode_does(void **state) {
     for (size_t i = 0; i < TB_COUNT(bad); i++)
         assert_false(tb_utf8_valid(tb_str(bad[i])));
     assert_str(tb_utf8_cut(TB_STR("a\xe2\x9c\x93"), 3), "a");
+}
+
+static void test_a_scan_stops_at_any_byte_in_any_place(void **state) {
+    (void)state;
+    char text[40];
+    for (size_t at = 0; at < sizeof text; at++) {
+        for (int byte = 0; byte < 256; byte++) {
+            memset(text, 'a', sizeof text);
+            text[at] = (char)byte;
+            const bool is_plain = byte >= ' ' && byte < 0x80 && byte != '"' && byte != '\\';
+            assert_int_equal(tb_scan_ascii(TB_BYTES_OF(text)), byte < 0x80 ? sizeof text : at);
+            assert_int_equal(tb_scan_unescaped(TB_BYTES_OF(text)), is_plain ? sizeof text : at);
+        }
+    }
+}
+
+/* Returns whether anything was lifted. */
+static bool lifts_as_jansson_reads(tb_str_t text) {
+    const size_t flags = JSON_DECODE_ANY | JSON_ALLOW_NUL;
+    json_t *lifted = tb_json_load_lifted(text, flags);
+    if (!lifted)
+        return false;
+    json_t *wanted = json_loadb(text.ptr, text.len, flags, NULL);
+    assert_true(json_equal(lifted, wanted));
+    json_decref(lifted);
+    json_decref(wanted);
+    return true;
+}
+
+static void test_lifting_long_strings_changes_no_value_and_hides_no_fault(void **state) {
+    const tb_test_t *test = *state;
+    const tb_str_t text = tb_pool_printf(test->pool,
+                                         "{\"a\":\"%070d\",\"b\":[\"é\\n\\\"\\\\\\/"
+                                         "\\b\\f\\r\\t%0230d\",{\"c\":\"\\u00e9%070d\"},\"\"],"
+                                         "\"d\":\"\\u00010\",\"a\":\"%070d\"}",
+                                         1, 2, 3, 4);
+    assert_true(lifts_as_jansson_reads(text));
+    static const char others[] = "\"\\\n\xc3\xff:,u0";
+    char *changed = (char *)tb_pool_copy(test->pool, text).ptr;
+    for (size_t at = 0; at < text.len; at++) {
+        assert_false(lifts_as_jansson_reads((tb_str_t){text.ptr, at}));
+        for (size_t i = 0; i < sizeof others; i++) {
+            changed[at] = others[i];
+            lifts_as_jansson_reads((tb_str_t){changed, text.len});
+        }
+        changed[at] = text.ptr[at];
+    }
+    assert_true(lifts_as_jansson_reads(tb_pool_printf(test->pool, "\"%0600d\"", 1)));
+    assert_false(lifts_as_jansson_reads(tb_pool_printf(test->pool, "{\"%0600d\":1}", 1)));
 }
 
 static void test_escaping_leaves_no_control_character(void **state) {
@@ -110,6 +163,8 @@ static void test_an_image_is_known_only_once_its_size_is(void **state) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         TB_TEST(test_utf8_refuses_what_unicode_does),
+        TB_TEST(test_a_scan_stops_at_any_byte_in_any_place),
+        TB_TEST(test_lifting_long_strings_changes_no_value_and_hides_no_fault),
         TB_TEST(test_escaping_leaves_no_control_character),
         TB_TEST(test_any_two_bytes_are_written_as_json_that_reads_back_mended),
         TB_TEST(test_an_object_is_compacted_and_keeps_its_numbers),
