@@ -20,7 +20,7 @@ static void set_window(tb_conversation_t *conversation, size_t window) {
     conversation->weight = conversation->wanted_weight = 0;
     for (size_t i = opener; i < conversation->count; i++)
         if (i == opener || i >= window)
-            conversation->weight += tb_weigh_message(tb_entry_msg(&conversation->entries[i]));
+            conversation->weight += conversation->entries[i].weight;
 }
 
 static void free_before_window(tb_conversation_t *conversation) {
@@ -45,7 +45,12 @@ static bool is_answer(const tb_record_t *record) {
 }
 
 static tb_entry_t new_entry(const tb_record_t *record) {
-    return (tb_entry_t){record, .json_size = tb_msg_json_size(&record->message.msg)};
+    const tb_msg_t *msg = &record->message.msg;
+    tb_entry_t entry = {record, .json_size = tb_msg_json_size(msg),
+                        .weight = tb_weigh_message(msg)};
+    for (size_t i = 0; i < msg->block_count; i++)
+        entry.images += msg->blocks[i].type == TB_IMAGE;
+    return entry;
 }
 
 static void settle(tb_conversation_t *conversation) {
@@ -86,8 +91,9 @@ static void add_message(tb_conversation_t *conversation, const tb_record_t *reco
         note_answer(conversation, record);
     conversation->entries = tb_grow(conversation->entries, conversation->count,
                                     &conversation->capacity, sizeof(tb_entry_t));
-    conversation->entries[conversation->count++] = new_entry(tb_record_hold(record));
-    conversation->weight += tb_weigh_message(&record->message.msg);
+    const tb_entry_t entry = new_entry(tb_record_hold(record));
+    conversation->entries[conversation->count++] = entry;
+    conversation->weight += entry.weight;
     note_speaker(conversation, record);
     if (!is_answer(record))
         return;

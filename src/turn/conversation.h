@@ -9,9 +9,9 @@
 /* A message of the history. */
 typedef struct {
     const tb_record_t *record;
-    size_t json_size;
-    bool was_sent;      /* A request to a provider ended with it. */
-    bool state_refused; /* Its provider state is no longer sent. */
+    size_t json_size, weight, images; /* Kept here, since each turn adds them all up. */
+    bool was_sent;                    /* A request to a provider ended with it. */
+    bool state_refused;               /* Its provider state is no longer sent. */
 } tb_entry_t;
 
 /* Starts as {0}. Only this module changes it. */

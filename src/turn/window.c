@@ -8,12 +8,10 @@ typedef struct {
 } load_t;
 
 static void add_entry(load_t *load, const tb_entry_t *entry) {
-    const tb_msg_t *msg = tb_entry_msg(entry);
-    load->weight += tb_weigh_message(msg);
+    load->weight += entry->weight;
     load->bytes += entry->json_size;
+    load->images += entry->images;
     load->messages++;
-    for (size_t i = 0; i < msg->block_count; i++)
-        load->images += msg->blocks[i].type == TB_IMAGE;
 }
 
 /* 0 if the context's size is not known. The answer needs room too, and the estimate a margin. */
@@ -70,22 +68,35 @@ bool tb_window_can_move(const tb_conversation_t *conversation) {
     return false;
 }
 
+/* A window that starts inside the last exchange is sent with the message that opened that. */
+static load_t with_opener(const tb_conversation_t *conversation, starts_t starts, size_t at,
+                          load_t load) {
+    if (at > starts.last_user)
+        add_entry(&load, &conversation->entries[starts.last_user]);
+    return load;
+}
+
 /* How many of the newest messages should remain, or 0 to leave the window as it is. */
 static size_t count_kept(const tb_conversation_t *conversation, const tb_model_t *model) {
     const starts_t starts = find_starts(conversation);
     const size_t setup = tb_weigh_setup(tb_conversation_setup(conversation));
-    load_t load = {0}, sent = {0};
+    load_t load = {0};
+    for (size_t at = conversation->window; at < conversation->count; at++)
+        add_entry(&load, &conversation->entries[at]);
+    if (conversation->count == 0 ||
+        fits(conversation, model, setup,
+             with_opener(conversation, starts, conversation->window, load), 1))
+        return 0;
+    load = (load_t){0};
     size_t keep = 0;
     for (size_t at = conversation->count; at-- > conversation->window;) {
         add_entry(&load, &conversation->entries[at]);
-        sent = load;
-        if (at > starts.last_user)
-            add_entry(&sent, &conversation->entries[starts.last_user]);
         if (can_start(conversation, starts, at) &&
-            (keep == 0 || fits(conversation, model, setup, sent, 2)))
+            (keep == 0 ||
+             fits(conversation, model, setup, with_opener(conversation, starts, at, load), 2)))
             keep = conversation->count - at;
     }
-    return fits(conversation, model, setup, sent, 1) ? 0 : keep;
+    return keep;
 }
 
 /* To pass an oversized message that an earlier turn left unanswered would cost all the history
@@ -96,9 +107,9 @@ static uint64_t turn_after_oversized(const tb_conversation_t *conversation, size
     for (size_t i = 0; i < start; i++) {
         const tb_entry_t *entry = &conversation->entries[i];
         if (i < conversation->answered) {
-            answered += tb_weigh_message(tb_entry_msg(entry));
+            answered += entry->weight;
         } else if (entry->record->turn > 0 && entry->record->turn < conversation->attempt) {
-            passed += tb_weigh_message(tb_entry_msg(entry));
+            passed += entry->weight;
             last = entry->record->turn;
         }
     }
