@@ -1,3 +1,7 @@
+/* For SHA256_Init. SHA256() and EVP would load OpenSSL's providers into each process that hashes,
+ * and look the algorithm up at each call. */
+#define OPENSSL_API_COMPAT 10101
+
 #include "core/crypto.h"
 
 #include "core/log.h"
@@ -27,8 +31,10 @@ tb_id_t tb_random_id(void) {
 
 tb_hash_t tb_sha256(tb_str_t bytes) {
     unsigned char digest[SHA256_DIGEST_LENGTH];
-    if (!SHA256((const unsigned char *)bytes.ptr, bytes.len, digest))
-        tb_die("OpenSSL offers no SHA-256; check its configuration");
+    SHA256_CTX context;
+    SHA256_Init(&context);
+    SHA256_Update(&context, bytes.ptr, bytes.len);
+    SHA256_Final(digest, &context);
     tb_hash_t hash;
     to_hex(hash.hex, digest, sizeof digest);
     return hash;

@@ -28,7 +28,10 @@ static ssize_t read_full(int fd, char *out, size_t size) {
         const ssize_t got = read(fd, out + len, size - len);
         if (got == 0)
             break;
-        if (got < 0 && errno != EINTR)
+        /* See open_for_reading: a pipe that has a writer is waited for. */
+        if (got < 0 && errno == EAGAIN)
+            poll(&(struct pollfd){fd, .events = POLLIN}, 1, -1);
+        else if (got < 0 && errno != EINTR)
             return -1;
         if (got > 0)
             len += (size_t)got;
@@ -68,8 +71,6 @@ static int open_for_reading(const char *path, tb_err_t *err) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
     if (fd < 0)
         tb_err_set_errno(err, "cannot read %s", path);
-    else
-        fcntl(fd, F_SETFL, 0);
     return fd;
 }
 
