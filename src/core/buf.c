@@ -21,14 +21,18 @@ static void keep_freed_memory(void) {
 #endif
 }
 
+/* Not inlined, so that adding to a buffer that has room takes a few instructions. */
+__attribute__((noinline)) static void grow(tb_buf_t *buf, size_t size) {
+    const size_t doubled = buf->capacity ? buf->capacity * 2 : 64;
+    buf->capacity = doubled > buf->len + size ? doubled : buf->len + size;
+    if (buf->capacity > KEPT_WHEN_EMPTY)
+        keep_freed_memory();
+    buf->data = tb_realloc(buf->data, buf->capacity);
+}
+
 char *tb_buf_reserve(tb_buf_t *buf, size_t size) {
-    if (!buf->data || size > buf->capacity - buf->len) {
-        const size_t doubled = buf->capacity ? buf->capacity * 2 : 64;
-        buf->capacity = doubled > buf->len + size ? doubled : buf->len + size;
-        if (buf->capacity > KEPT_WHEN_EMPTY)
-            keep_freed_memory();
-        buf->data = tb_realloc(buf->data, buf->capacity);
-    }
+    if (!buf->data || size > buf->capacity - buf->len)
+        grow(buf, size);
     return buf->data + buf->len;
 }
 
@@ -40,7 +44,7 @@ void tb_buf_add(tb_buf_t *buf, tb_str_t bytes) {
 }
 
 void tb_buf_printf(tb_buf_t *buf, const char *format, ...) {
-    for (size_t room = 128;;) {
+    for (size_t room = 64;;) {
         va_list args;
         va_start(args, format);
         const int len = vsnprintf(tb_buf_reserve(buf, room), room, format, args);
