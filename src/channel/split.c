@@ -75,9 +75,10 @@ static void cut(splitter_t *s) {
     tb_str_t text = tb_buf_str(&s->part);
     tb_str_take_end(&text, "\n");
     s->part.len = text.len;
+    const bool is_kept = s->has_text && !tb_utf8_blank(text);
     if (s->fence.line.len > 0)
         tb_buf_printf(&s->part, "\n%.*s", TB_FMT(s->fence.mark));
-    if (s->has_text && !tb_utf8_blank(text)) {
+    if (is_kept) {
         s->parts = tb_grow(s->parts, s->count, &s->capacity, sizeof *s->parts);
         s->parts[s->count++] = tb_pool_copy(s->pool, tb_buf_str(&s->part));
     }
@@ -142,10 +143,12 @@ static void open_block(splitter_t *s, tb_str_t rest, fence_t fence) {
         (!fits(s, block, room(s, 0)) && (fits(s, block, s->most) || room(s, 0) < s->most / 2)))
         cut(s);
     s->fence = fence;
-    const bool had_text = s->has_text;
-    add(s,
-        fits(s, line, s->most / 3) ? line : tb_pool_printf(s->pool, "%.*s\n", TB_FMT(fence.line)));
-    s->has_text = had_text;
+    if (fits(s, line, s->most / 3)) {
+        add(s, line);
+    } else {
+        add(s, fence.line);
+        add(s, TB_STR("\n"));
+    }
 }
 
 /* Room has been kept for a fence as long as the one that opened the block. */
