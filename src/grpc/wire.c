@@ -78,7 +78,8 @@ static Pb__ToolCall **from_calls(tb_pool_t *pool, const tb_msg_t *msg) {
 
 static Pb__Message *from_message(tb_pool_t *pool, const tb_msg_t *msg) {
     Pb__Message *out = new_message(pool, &pb__message__descriptor);
-    out->role = tb_wire_bytes(tb_str(tb_role_names[msg->role]));
+    if (msg->role != TB_ROLE_UNKNOWN)
+        out->role = tb_wire_bytes(tb_str(tb_role_names[msg->role]));
     out->content = tb_wire_from_blocks(pool, msg, &out->n_content);
     out->n_tool_calls = msg->call_count;
     out->tool_calls = from_calls(pool, msg);

@@ -15,6 +15,7 @@
 #define TOTALS_MAX ((size_t)8 * TB_MODELS_MAX)
 #define APPENDED_MAX TB_MIB /* Then it is written afresh. */
 #define FILE_MAX (16 * TB_MIB)
+#define LAST_DAY 2932896 /* 9999-12-31 */
 
 /* Totals are appended, and a model's last one counts. */
 struct tb_ledger {
@@ -100,7 +101,7 @@ static void put_line(tb_buf_t *out, const tb_spent_t *spent) {
 }
 
 void tb_ledger_put(tb_ledger_t *ledger, const tb_spent_t *spent) {
-    if (!take(ledger, spent))
+    if (spent->day < 0 || spent->day > LAST_DAY || !take(ledger, spent))
         return;
     put_line(&ledger->unwritten, spent);
     ledger->must_sync |= spent->has_budget;

@@ -18,6 +18,6 @@ typedef struct tb_ledger tb_ledger_t;
 tb_ledger_t *tb_ledger_open(const char *dir);
 void tb_ledger_close(tb_ledger_t *ledger);
 const tb_spent_t *tb_ledger_totals(const tb_ledger_t *ledger, size_t *count);
-/* Takes a total, unless the one that it has for that day is higher. */
+/* Takes a total, unless its day is no date, or the one that it has for that day is higher. */
 void tb_ledger_put(tb_ledger_t *ledger, const tb_spent_t *spent);
 void tb_ledger_flush(tb_ledger_t *ledger); /* Writes what has been put. */

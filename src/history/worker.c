@@ -137,6 +137,7 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     tb_spent_t spent;
     memcpy(&spent, msg->body.ptr, sizeof spent);
     spent.model[TB_NAME_SIZE - 1] = '\0';
+    spent.has_budget = msg->body.ptr[offsetof(tb_spent_t, has_budget)] != 0;
     tb_ledger_put(state.ledger, &spent);
     sync_soon();
 }
@@ -186,6 +187,7 @@ static void finish(void) {
     forget_all();
     tb_ledger_close(state.ledger);
     tb_journal_free(state.journal);
+    tb_timer_free(state.sync_timer);
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
