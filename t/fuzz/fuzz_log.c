@@ -1,0 +1,151 @@
+/* 0: records, applied to a conversation and rendered. 1: a log's file. 2: the inbox's journal.
+ * 3: the budgets' ledger. */
+#include "core/file.h"
+#include "history/audit.h"
+#include "history/journal.h"
+#include "history/ledger.h"
+#include "history/logfile.h"
+#include "support.h"
+#include "turn/render.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+static void require_round_trip(const tb_record_t *record) {
+    tb_buf_t once = {0}, twice = {0};
+    tb_record_encode(&once, record, "2026-01-01T00:00:00Z");
+    const tb_record_t *again = tb_record_decode(tb_buf_str(&once), &(tb_err_t){0});
+    REQUIRE(again && again->type == record->type);
+    tb_record_encode(&twice, again, "2026-01-01T00:00:00Z");
+    REQUIRE(tb_str_eq(tb_buf_str(&once), tb_buf_str(&twice)));
+    tb_record_free(again);
+    tb_buf_free(&once);
+    tb_buf_free(&twice);
+}
+
+/* What turn.h promises of an assignment. */
+static void require_sendable(const tb_assignment_t *assignment, bool was_sent) {
+    const tb_msg_t *messages = assignment->messages;
+    const size_t count = assignment->message_count;
+    REQUIRE(count == 0 || messages[0].role == TB_USER);
+    REQUIRE(!was_sent || (count > 0 && messages[count - 1].role != TB_ASSISTANT));
+    size_t owed = 0;
+    const tb_call_t *next = NULL;
+    for (const tb_msg_t *msg = messages; count > 0 && msg < messages + count; msg++) {
+        REQUIRE((msg->role == TB_TOOL) == (owed > 0));
+        if (owed > 0) {
+            REQUIRE(tb_str_eq(msg->call_id, next++->id));
+            owed--;
+        } else if (msg->role == TB_ASSISTANT) {
+            next = msg->calls;
+            owed = msg->call_count;
+        }
+        for (size_t i = 0; i < msg->block_count; i++)
+            REQUIRE(msg->blocks[i].type == TB_IMAGE ||
+                    (tb_utf8_valid(msg->blocks[i].data) && !tb_utf8_blank(msg->blocks[i].data)));
+    }
+    REQUIRE(owed == 0);
+}
+
+static void read_records(tb_pool_t *pool, tb_str_t input) {
+    tb_conversation_t conversation = {0};
+    for (tb_str_t line; tb_str_next_line(&input, &line);) {
+        const tb_record_t *record = tb_record_decode(line, &(tb_err_t){0});
+        if (!record)
+            continue;
+        if (record->type != TB_RECORD_OTHER)
+            require_round_trip(record);
+        tb_conversation_apply(&conversation, record);
+        tb_record_free(record);
+    }
+    tb_assignment_t assignment = {0};
+    tb_render(pool, &conversation, &assignment);
+    require_sendable(&assignment, conversation.count > 0 &&
+                                      conversation.entries[conversation.count - 1].was_sent);
+    tb_conversation_free(&conversation);
+}
+
+static tb_log_status_t read_whole(tb_logfile_t *log, tb_buf_t *lines) {
+    tb_log_status_t status;
+    while ((status = tb_logfile_read(log, 0, lines, &(tb_err_t){0})) == TB_LOG_MORE)
+        continue;
+    return status;
+}
+
+static void read_log(const char *path) {
+    const int fd = open(path, O_RDONLY);
+    tb_audit_t audit = {0};
+    tb_err_t err;
+    if (tb_audit_run(&audit, fd, path, &err))
+        for (size_t i = 0; i < audit.count; i++)
+            tb_audit_problem(&audit, i);
+    tb_audit_free(&audit);
+    close(fd);
+
+    /* A log that loads takes another line, and then loads with it. */
+    tb_buf_t before = {0}, after = {0};
+    tb_logfile_t *log = tb_logfile_new(path);
+    if (read_whole(log, &before) == TB_LOG_DONE) {
+        REQUIRE(tb_logfile_write(log, tb_logfile_chain(log), TB_STR("{\"event\":\"reset\"}\n"),
+                                 &err) == TB_LOG_DONE);
+        REQUIRE(tb_logfile_sync(log, &err));
+        const tb_chain_t chain = tb_logfile_chain(log);
+        tb_logfile_free(log);
+        log = tb_logfile_new(path);
+        REQUIRE(read_whole(log, &after) == TB_LOG_DONE && after.len > before.len);
+        REQUIRE(tb_str_eq(tb_buf_str(&before), (tb_str_t){after.data, before.len}));
+        REQUIRE(tb_str_is(tb_str(chain.hash.hex), tb_logfile_chain(log).hash.hex));
+    }
+    tb_logfile_free(log);
+    tb_buf_free(&before);
+    tb_buf_free(&after);
+}
+
+/* One that loads takes a change, and then a new start finds what this one holds. */
+static void read_journal(const char *dir) {
+    tb_journal_t *journal = tb_journal_new(dir), *again = tb_journal_new(dir);
+    tb_buf_t held = {0}, found = {0};
+    tb_err_t err;
+    if (tb_journal_read(journal, &held, &err)) {
+        held.len = 0;
+        REQUIRE(tb_journal_write(journal, TB_STR("[[\"new\",1]]"), &err));
+        REQUIRE(tb_journal_read(journal, &held, &err) && tb_journal_read(again, &found, &err));
+        REQUIRE(tb_str_eq(tb_buf_str(&held), tb_buf_str(&found)));
+    }
+    tb_journal_free(journal);
+    tb_journal_free(again);
+    tb_buf_free(&held);
+    tb_buf_free(&found);
+}
+
+static void read_ledger(const char *dir) {
+    tb_ledger_t *ledger = tb_ledger_open(dir);
+    tb_ledger_put(ledger, &(tb_spent_t){"new", .day = 20000, .tokens = 7});
+    tb_ledger_flush(ledger);
+    tb_ledger_close(ledger);
+    ledger = tb_ledger_open(dir);
+    size_t count, found = 0;
+    const tb_spent_t *totals = tb_ledger_totals(ledger, &count);
+    for (size_t i = 0; i < count; i++)
+        found += strcmp(totals[i].model, "new") == 0;
+    REQUIRE(found == 1);
+    tb_ledger_close(ledger);
+}
+
+void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
+    static const char *const names[] = {NULL, "conversation.ndjson", "inbox.jsonl",
+                                        "budgets.jsonl"};
+    mode %= TB_COUNT(names);
+    if (mode == 0) {
+        read_records(pool, input);
+        return;
+    }
+    const char *dir = empty_dir(), *path = tb_pool_printf(pool, "%s/%s", dir, names[mode]).ptr;
+    REQUIRE(tb_file_write(path, O_CREAT, input, false));
+    if (mode == 1)
+        read_log(path);
+    else if (mode == 2)
+        read_journal(dir);
+    else
+        read_ledger(dir);
+}
