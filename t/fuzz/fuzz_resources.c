@@ -46,7 +46,10 @@ static void require_launch(void *unused, const void *digest) {
     REQUIRE(tb_is_name(digest));
     if (launch->flaw[0])
         return;
-    REQUIRE(!launch->pod[0] || is_json(tb_str(launch->pod)));
+    /* It goes back to the API server as it came, so its bytes need not be valid UTF-8. */
+    json_t *pod = tb_json_parse_outline(tb_str(launch->pod), &(tb_err_t){0});
+    REQUIRE(json_is_object(pod));
+    json_decref(pod);
     REQUIRE(kind || !model->extra[0] || is_json(tb_str(model->extra)));
     REQUIRE(kind || (model->max_tokens <= TB_MAX_TOKENS_MAX && model->concurrency > 0));
 }
