@@ -70,7 +70,7 @@ void tb_call_set_output_callbacks(nghttp2_session_callbacks *callbacks);
 TB_NOT_NULL tb_rpc_t *tb_call_request(tb_connection_t *connection, const nghttp2_nv *headers,
                                       size_t count);
 void tb_call_add(tb_rpc_t *rpc, const ProtobufCMessage *message);
-/* Has what it holds sent, and then its end if it `is_ending`. The caller flushes. */
+/* Has what it holds sent, and then its end if it `is_ending`. */
 void tb_call_resume(tb_rpc_t *rpc);
 /* Drops what has not left, and ends the stream: a server's with its status. */
 void tb_call_cut(tb_rpc_t *rpc);

@@ -16,7 +16,6 @@ struct tb_client {
     tb_buf_t place; /* Empty if its socket was adopted. */
     tb_address_t address;
     SSL_CTX *tls;
-    tb_ms_t tick;
     tb_connection_t *connection; /* For new calls, or NULL. */
     tb_dial_t *dial;             /* While that has no socket. */
 };
@@ -30,7 +29,6 @@ static void on_closed(tb_connection_t *connection) {
 static void add_connection(tb_client_t *client) {
     static const tb_connection_handlers_t handlers = {.closed = on_closed};
     client->connection = tb_connection_new(&handlers, client);
-    client->connection->tick = client->tick;
 }
 
 static void on_dialled(void *ctx, int fd, const char *cause) {
@@ -71,12 +69,6 @@ tb_client_t *tb_client_adopt(int fd) {
     add_connection(client);
     tb_connection_attach(client->connection, tb_duct_open(fd, NULL, NULL), 0);
     return client;
-}
-
-void tb_client_set_tick(tb_client_t *client, tb_ms_t tick) {
-    client->tick = tick;
-    if (client->connection)
-        client->connection->tick = tick;
 }
 
 void tb_client_hang_up(tb_client_t *client) {

@@ -13,8 +13,6 @@ typedef struct tb_client tb_client_t;
 tb_client_t *tb_client_open(const char *address, bool tls, const char *ca_pem, tb_err_t *err);
 /* Takes over a connected socket. Once that drops, every call ends with UNAVAILABLE. */
 tb_client_t *tb_client_adopt(int fd);
-/* For tb_rpc_send_soon: the least time between two writes. It starts as 0. */
-void tb_client_set_tick(tb_client_t *client, tb_ms_t tick);
 /* Outside the loop: ends the calls that are open, runs no handler, and disconnects. For one that
  * leaves the loop for a while, and so answers no ping. */
 void tb_client_hang_up(tb_client_t *client);

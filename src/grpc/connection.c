@@ -31,7 +31,6 @@ void tb_connection_close(tb_connection_t *connection, const char *cause) {
         tb_duct_close(&connection->duct);
     }
     tb_timer_free(connection->keepalive);
-    tb_timer_free(connection->tick_timer);
     nghttp2_session_del(connection->session);
     tb_buf_free(&connection->out);
     tb_list_remove(&connection->link);
@@ -67,8 +66,6 @@ static bool write_out(tb_connection_t *connection, tb_err_t *err) {
     if (count < 0)
         return false;
     tb_buf_consume(&connection->out, (size_t)count);
-    if (connection->tick > 0)
-        connection->written_at = tb_clock_now();
     /* More than one write's worth waits for the next round, so that others get theirs. */
     if (tb_connection_is_stuck(connection) ||
         (connection->out.len == 0 && (has_more || !nghttp2_session_want_read(connection->session))))
@@ -99,24 +96,6 @@ void tb_connection_flush(tb_connection_t *connection) {
     if (connection->readable)
         tb_list_append(&due, &connection->due_link);
     event_active(end_of_round, 0, 0);
-}
-
-static void on_tick(void *ctx) {
-    tb_connection_t *connection = ctx;
-    connection->awaits_tick = false;
-    tb_connection_flush(connection);
-}
-
-void tb_connection_flush_soon(tb_connection_t *connection) {
-    if (connection->awaits_tick || connection->due_link.next)
-        return;
-    const tb_ms_t left =
-        connection->tick > 0 ? connection->written_at + connection->tick - tb_clock_now() : 0;
-    connection->awaits_tick = left > 0;
-    if (connection->awaits_tick)
-        tb_timer_set(connection->tick_timer, left);
-    else
-        tb_connection_flush(connection);
 }
 
 static void on_writable(int fd, short what, void *connection) {
@@ -203,7 +182,6 @@ tb_connection_t *tb_connection_new(const tb_connection_handlers_t *handlers, voi
     connection->owner = owner;
     connection->handlers = handlers;
     connection->keepalive = tb_timer_new(on_keepalive, connection);
-    connection->tick_timer = tb_timer_new(on_tick, connection);
     tb_list_init(&connection->calls);
     tb_list_append(&all, &connection->link);
     start_session(connection);

@@ -21,7 +21,6 @@ struct tb_connection {
     /* The owner's. */
     void *owner;
     uint64_t number;
-    tb_ms_t tick; /* See tb_connection_flush_soon. */
 
     nghttp2_session *session;
     const tb_connection_handlers_t *handlers;
@@ -32,9 +31,9 @@ struct tb_connection {
     tb_link_t link, due_link;
     tb_duct_t duct;
     struct event *readable, *writable;
-    tb_timer_t *keepalive, *tick_timer;
-    tb_ms_t keepalive_interval, written_at;
-    bool was_heard, was_pinged, awaits_tick;
+    tb_timer_t *keepalive;
+    tb_ms_t keepalive_interval;
+    bool was_heard, was_pinged;
 };
 
 /* Calls may start on it at once; they leave when it has a socket. */
@@ -45,8 +44,6 @@ TB_NOT_NULL tb_connection_t *tb_connection_new(const tb_connection_handlers_t *h
 void tb_connection_attach(tb_connection_t *connection, tb_duct_t duct, tb_ms_t keepalive_interval);
 /* Has what the session holds written at the end of this round of the loop. */
 void tb_connection_flush(tb_connection_t *connection);
-/* The same, but no sooner than one tick after the last write. */
-void tb_connection_flush_soon(tb_connection_t *connection);
 /* For the session's callbacks: true once enough is waiting for one write. */
 bool tb_connection_has_enough(const tb_connection_t *connection);
 bool tb_connection_is_stuck(const tb_connection_t *connection); /* Its peer has to read first. */

@@ -20,16 +20,15 @@ void tb_outbox_init(tb_outbox_t *outbox, tb_rpc_t *rpc, bool is_server) {
     tb_list_init(&outbox->waiting);
 }
 
-static void send_event(tb_outbox_t *outbox, const tb_event_t *event) {
+static void send_event(const tb_outbox_t *outbox, const tb_event_t *event) {
     tb_pool_t *pool = tb_pool_new();
     const ProtobufCMessage *message = tb_wire_from_event(pool, event);
     if (!tb_event_is_last(event))
-        (outbox->has_begun ? tb_rpc_send_soon : tb_rpc_send)(outbox->rpc, message);
+        tb_rpc_send(outbox->rpc, message);
     else if (outbox->is_server)
         tb_rpc_finish(outbox->rpc, message);
     else
         tb_rpc_send_last(outbox->rpc, message);
-    outbox->has_begun = outbox->has_begun || event->type != TB_EVENT_ALIVE;
     tb_pool_free(pool);
 }
 
@@ -40,7 +39,7 @@ static void forget(tb_link_t *link) {
     free(waiting);
 }
 
-static void send_waiting(tb_outbox_t *outbox, tb_link_t *link) {
+static void send_waiting(const tb_outbox_t *outbox, tb_link_t *link) {
     const waiting_t *waiting = TB_OWNER(link, waiting_t, link);
     const tb_str_t bytes = tb_buf_str(&waiting->bytes);
     tb_event_t event = {waiting->type, .text = bytes};

@@ -9,7 +9,6 @@
 typedef struct {
     tb_rpc_t *rpc;
     bool is_server;
-    bool has_begun; /* Only the deltas after the first may wait for a tick. */
     tb_list_t waiting;
 } tb_outbox_t;
 

@@ -177,29 +177,21 @@ static bool is_open(const tb_rpc_t *rpc) {
     return rpc->connection && rpc->status == TB_STATUS_OK && !rpc->is_ending;
 }
 
-static bool hand_over(tb_rpc_t *rpc, const ProtobufCMessage *message, bool is_last) {
+static void hand_over(tb_rpc_t *rpc, const ProtobufCMessage *message, bool is_last) {
     if (!is_open(rpc))
-        return false;
+        return;
     if (message)
         tb_call_add(rpc, message);
     rpc->is_ending = is_last;
     tb_call_resume(rpc);
-    return true;
 }
 
 void tb_rpc_send(tb_rpc_t *rpc, const ProtobufCMessage *message) {
-    if (hand_over(rpc, message, false))
-        tb_connection_flush(rpc->connection);
-}
-
-void tb_rpc_send_soon(tb_rpc_t *rpc, const ProtobufCMessage *message) {
-    if (hand_over(rpc, message, false))
-        tb_connection_flush_soon(rpc->connection);
+    hand_over(rpc, message, false);
 }
 
 void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message) {
-    if (hand_over(rpc, message, true))
-        tb_connection_flush(rpc->connection);
+    hand_over(rpc, message, true);
 }
 
 void tb_rpc_confirm(tb_rpc_t *rpc) {
@@ -218,7 +210,6 @@ static void end(tb_rpc_t *rpc, const ProtobufCMessage *message, tb_status_t stat
     tb_call_await_client(rpc);
     count_unread(rpc);
     tb_call_resume(rpc);
-    tb_connection_flush(rpc->connection);
 }
 
 void tb_rpc_finish(tb_rpc_t *rpc, const ProtobufCMessage *message) {

@@ -34,8 +34,6 @@ void tb_rpc_limit(tb_rpc_t *rpc, size_t message_max);
 bool tb_rpc_busy(const tb_rpc_t *rpc);
 /* Packs `message` at once. If the call is busy it waits in memory, so the caller bounds those. */
 void tb_rpc_send(tb_rpc_t *rpc, const ProtobufCMessage *message);
-/* The same, but on a busy connection it may wait a tick for others (tb_client_set_tick). */
-void tb_rpc_send_soon(tb_rpc_t *rpc, const ProtobufCMessage *message);
 /* For a server that has sent nothing yet: says at once that it has taken the call. */
 void tb_rpc_confirm(tb_rpc_t *rpc);
 /* For a client: sends its last message. */

@@ -121,6 +121,7 @@ void tb_call_resume(tb_rpc_t *rpc) {
         tb_call_require(nghttp2_submit_response(session, rpc->id, headers, count, &provider));
         rpc->headers_sent = true;
     }
+    tb_connection_flush(rpc->connection);
 }
 
 void tb_call_cut(tb_rpc_t *rpc) {

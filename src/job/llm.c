@@ -120,6 +120,7 @@ static void on_asked(void *ctx, tb_status_t status, tb_str_t detail) {
 
 static void serve(job_t *job) {
     job->turns.http = tb_http_new();
+    tb_http_set_tick(job->turns.http, job->turns.conf->tick);
     job->pause_timer = tb_timer_new(on_pause_over, job);
     job->idle_timer = tb_timer_new(on_idle, job);
     tb_loop_on_signal(SIGTERM, stop, job);
@@ -137,7 +138,6 @@ int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
     if (!tb_job_uplink_open(&job.uplink, conf, controller_fd))
         return 1;
     job.turns.client = job.uplink.client;
-    tb_client_set_tick(job.turns.client, conf->tick);
     serve(&job);
     tb_job_uplink_close(&job.uplink);
     return job.exit_status;

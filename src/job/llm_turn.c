@@ -104,6 +104,8 @@ static void conclude(turn_t *turn) {
 static void on_event(void *ctx, const tb_event_t *event) {
     turn_t *turn = ctx;
     turn->has_news = true;
+    if (turn->call && event->type != TB_EVENT_ALIVE)
+        tb_http_relax(turn->call);
     tb_outbox_put(&turn->outbox, event);
 }
 

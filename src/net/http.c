@@ -4,6 +4,7 @@
 #include "core/log.h"
 #include "core/loop.h"
 #include "core/version.h"
+#include "net/ticker.h"
 #include "net/trust.h"
 
 #include <malloc.h>
@@ -12,6 +13,16 @@
 #include <strings.h>
 #include <time.h>
 
+/* Fewer calls seldom have news in the same tick, so they would wait for nothing. */
+#define RELAXED_FROM 8
+
+/* One of curl's sockets. */
+typedef struct {
+    struct event *event;
+    tb_http_call_t *reader; /* The call that only reads it, or NULL. */
+    bool is_relaxed;        /* The ticker watches it, in place of `event`. */
+} watch_t;
+
 struct tb_http {
     CURLM *multi;
     tb_timer_t *timer;
@@ -19,6 +30,9 @@ struct tb_http {
     /* curl may not be called from its own callbacks, so they only list the calls that have news. */
     tb_list_t with_news;
     tb_http_call_t *reporting;
+    size_t call_count;
+    tb_ticker_t *ticker; /* NULL if there is no tick. */
+    size_t bytes_read;
 };
 
 struct tb_http_call {
@@ -27,6 +41,7 @@ struct tb_http_call {
     const tb_http_handlers_t *handlers; /* NULL once a handler has cancelled it. */
     void *ctx;
     CURL *easy;
+    watch_t *watch;
     struct curl_slist *headers;
     tb_trust_t *trust;
     tb_buf_t body;
@@ -68,6 +83,9 @@ static void require(bool holds) {
 static void destroy(tb_http_call_t *call) {
     curl_multi_remove_handle(call->http->multi, call->easy);
     curl_easy_cleanup(call->easy);
+    if (call->watch)
+        call->watch->reader = NULL;
+    call->http->call_count--;
     curl_slist_free_all(call->headers);
     tb_list_remove(&call->link);
     tb_trust_free(call->trust);
@@ -133,13 +151,17 @@ static void note_news(tb_http_call_t *call) {
     tb_list_append(&call->http->with_news, &call->link);
 }
 
+static tb_http_call_t *call_of(CURL *easy) {
+    char *owner = NULL;
+    curl_easy_getinfo(easy, CURLINFO_PRIVATE, &owner);
+    return (tb_http_call_t *)owner;
+}
+
 static void drive(tb_http_t *http, curl_socket_t fd, int events) {
     int count;
     curl_multi_socket_action(http->multi, fd, events, &count);
     for (const CURLMsg *done; (done = curl_multi_info_read(http->multi, &count));) {
-        char *owner;
-        curl_easy_getinfo(done->easy_handle, CURLINFO_PRIVATE, &owner);
-        tb_http_call_t *call = (tb_http_call_t *)owner;
+        tb_http_call_t *call = call_of(done->easy_handle);
         call->finished = true;
         call->result = done->data.result;
         note_news(call);
@@ -159,20 +181,57 @@ static void on_timer(void *http) {
     drive(http, CURL_SOCKET_TIMEOUT, 0);
 }
 
-static int watch_socket(CURL *easy, curl_socket_t fd, int what, void *arg, void *old_event) {
-    (void)easy;
-    tb_http_t *http = arg;
-    if (old_event)
-        event_free(old_event);
-    struct event *event = NULL;
-    if (what != CURL_POLL_REMOVE) {
-        const int kinds =
-            (what & CURL_POLL_IN ? EV_READ : 0) | (what & CURL_POLL_OUT ? EV_WRITE : 0);
-        event = tb_loop_event(fd, (short)(kinds | EV_PERSIST), on_socket_ready, http);
-        event_add(event, NULL);
+static bool on_tick(void *ctx, int fd) {
+    tb_http_t *http = ctx;
+    http->bytes_read = 0;
+    drive(http, fd, CURL_CSELECT_IN);
+    return http->bytes_read > CURL_MAX_WRITE_SIZE / 2;
+}
+
+static void stop_watching(tb_http_t *http, watch_t *watch, curl_socket_t fd) {
+    if (watch->is_relaxed)
+        tb_ticker_remove(http->ticker, fd);
+    if (watch->reader)
+        watch->reader->watch = NULL;
+    event_free(watch->event);
+    free(watch);
+}
+
+static watch_t *start_watching(tb_http_t *http, CURL *easy, curl_socket_t fd, int what) {
+    const int kinds = (what & CURL_POLL_IN ? EV_READ : 0) | (what & CURL_POLL_OUT ? EV_WRITE : 0);
+    watch_t *watch = tb_alloc(sizeof *watch);
+    watch->event = tb_loop_event(fd, (short)(kinds | EV_PERSIST), on_socket_ready, http);
+    event_add(watch->event, NULL);
+    tb_http_call_t *call = call_of(easy);
+    if (what == CURL_POLL_IN && call && call->sent && !call->watch) {
+        watch->reader = call;
+        call->watch = watch;
     }
-    curl_multi_assign(http->multi, fd, event);
+    return watch;
+}
+
+static int watch_socket(CURL *easy, curl_socket_t fd, int what, void *arg, void *old_watch) {
+    tb_http_t *http = arg;
+    if (old_watch)
+        stop_watching(http, old_watch, fd);
+    curl_multi_assign(http->multi, fd,
+                      what == CURL_POLL_REMOVE ? NULL : start_watching(http, easy, fd, what));
     return 0;
+}
+
+void tb_http_set_tick(tb_http_t *http, tb_ms_t tick) {
+    if (tick > 0)
+        http->ticker = tb_ticker_new(tick, on_tick, http);
+}
+
+void tb_http_relax(tb_http_call_t *call) {
+    tb_http_t *http = call->http;
+    watch_t *watch = call->watch;
+    if (!watch || watch->is_relaxed || !http->ticker || http->call_count < RELAXED_FROM)
+        return;
+    watch->is_relaxed = tb_ticker_add(http->ticker, event_get_fd(watch->event));
+    if (watch->is_relaxed)
+        event_del(watch->event);
 }
 
 static int set_timer(CURLM *multi, long delay, void *arg) {
@@ -218,6 +277,7 @@ void tb_http_free(tb_http_t *http) {
     if (!http)
         return;
     curl_multi_cleanup(http->multi);
+    tb_ticker_free(http->ticker);
     tb_timer_free(http->timer);
     tb_trust_free(http->trust);
     free(http);
@@ -262,6 +322,7 @@ static size_t on_body(char *bytes, size_t one, size_t len, void *arg) {
     if (call->received.len == 0)
         note_news(call);
     tb_buf_add(&call->received, (tb_str_t){bytes, len});
+    call->http->bytes_read += len;
     return len;
 }
 
@@ -352,6 +413,7 @@ tb_http_call_t *tb_http_start(tb_http_t *http, const tb_http_request_t *request,
         .heard_at = tb_clock_now(),
     };
     require(call->easy);
+    http->call_count++;
     set_connection(call, request);
     set_message(call, request);
     set_callbacks(call);

@@ -20,7 +20,8 @@ TB_NOT_NULL tb_http_t *tb_http_new(void);
 /* Calls that start from now on trust these authorities besides the system's, and no earlier ones.
  * It costs little if they have not changed. On failure nothing changes. */
 bool tb_http_trust(tb_http_t *http, tb_str_t extra_pem, tb_err_t *err);
-void tb_http_free(tb_http_t *http); /* Every call must be over. Accepts NULL. */
+void tb_http_set_tick(tb_http_t *http, tb_ms_t tick); /* Once at most; see tb_http_relax. */
+void tb_http_free(tb_http_t *http);                   /* Every call must be over. Accepts NULL. */
 
 typedef struct {
     const char *method;
@@ -59,6 +60,8 @@ TB_NOT_NULL tb_http_call_t *tb_http_start(tb_http_t *http, const tb_http_request
                                           const tb_http_handlers_t *handlers, void *ctx);
 /* A header of the response, or "". It lives until the next use of the call. */
 const char *tb_http_header(const tb_http_call_t *call, const char *name);
+/* The rest of the response may wait for a tick, while many calls are busy (net/ticker.h). */
+void tb_http_relax(tb_http_call_t *call);
 /* Closes the call's connection. No handler runs afterwards. Accepts NULL. */
 void tb_http_cancel(tb_http_call_t *call);
 
