@@ -18,6 +18,7 @@ class Figure(NamedTuple):
 
 _PACED = {"nginx": 2, "portkey": 1 / 3, "litellm": 1 / 15}
 _MEMORY = {"portkey": 1 / 4, "litellm": 1 / 10}
+_AHEAD = {"portkey": 1.0, "litellm": 1.0}
 _FIRST = {"portkey": 1 / 10, "litellm": 1 / 10}
 
 FIGURES = [
@@ -36,6 +37,8 @@ FIGURES = [
     Figure("open_pss", "Memory with open streams, MiB", _MEMORY, "open_streams"),
     Figure("open_streams", "Open streams"),
     Figure("start", "Start to first answer, ms", {"portkey": 1 / 5}),
+    Figure("alone_paced_cpu", "One agent: CPU per delta, paced, µs", _AHEAD),
+    Figure("alone_turn_cpu", "One agent: CPU per short turn, ms", _AHEAD),
 ]
 
 NOISE = 1.25  # Up to this multiple, two figures count as the same.

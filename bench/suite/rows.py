@@ -28,14 +28,20 @@ def _memory(peer: Peer, shrink: int) -> Figures:
 
 
 def _first(peer: Peer, shrink: int) -> Figures:
-    outcome, _ = peer.run(
+    outcome, cpu = peer.run(
         peer.short_turns(Work(turns=1000 // shrink, duration=4 * SECOND // shrink))
     )
     return {
         "first_p50": outcome["first_p50"] / 1000,
         "first_p99": outcome["first_p99"] / 1000,
         "first_samples": outcome["turns"],
+        "alone_turn_cpu": cpu / 1000,
     }
+
+
+def _alone(peer: Peer, shrink: int) -> Figures:
+    work = Work(deltas=200 // shrink, interval=PACE)
+    return {"alone_paced_cpu": peer.run(work)[1] / work.deltas}
 
 
 def _turns(peer: Peer, shrink: int) -> Figures:
@@ -77,6 +83,7 @@ def _paced(peer: Peer, shrink: int) -> Figures:
 
 _TIMED: dict[str, Callable[[Peer, int], Figures]] = {
     "first": _first,
+    "alone": _alone,
     "turns": _turns,
     "unpaced": _unpaced,
     "paced": _paced,

@@ -10,7 +10,7 @@ from .load import Work
 from .peer import Peer
 from .process import ROOT, Server
 
-BINARY = Path(os.environ.get("TB_BENCH_BINARY") or ROOT / "objs/tightbeam").absolute()
+BINARY = Path(os.environ.get("TB_BENCH_BINARY") or ROOT / "objs/static/tightbeam").absolute()
 
 _PORT = 9002
 
