@@ -3,6 +3,7 @@
 #include "core/conf.h"
 #include "core/file.h"
 #include "core/redact.h"
+#include "core/saved.h"
 
 #include <errno.h>
 #include <string.h>
@@ -16,7 +17,8 @@
 static bool is_absent(const char *path, tb_err_t *err) {
     struct stat status;
     return (errno == ENOENT && lstat(path, &status) != 0) ||
-           tb_fail(err, "%s; make it a plain file that the Job's user can read", err->text);
+           (errno != EILSEQ &&
+            tb_fail(err, "%s; make it a plain file that the Job's user can read", err->text));
 }
 
 static const char *path_of(const tb_bot_t *bot, const char *dir, const char *name) {
@@ -37,18 +39,20 @@ static bool check_token(const char *path, const char *token, const char *what, t
 
 static bool read_once(tb_bot_t *bot, const char *dir, tb_buf_t *ca, char url[TB_PATH_SIZE],
                       tb_err_t *err) {
+    static const char *const names[] = {"bot-token", "app-token", "base-url", "ca.crt", NULL};
     const char *token = path_of(bot, dir, "bot-token"), *app = path_of(bot, dir, "app-token");
     const char *ca_path = path_of(bot, dir, "ca.crt"), *url_path = path_of(bot, dir, "base-url");
-    if (!read_value(token, bot->token, sizeof bot->token, err) ||
+    if (!tb_saved_check_names(dir, names, err) ||
+        !read_value(token, bot->token, sizeof bot->token, err) ||
         !read_value(app, bot->app_token, sizeof bot->app_token, err) ||
         !read_value(url_path, url, TB_PATH_SIZE, err) ||
-        !(tb_file_read(ca_path, TB_PEM_MAX, ca, err) || is_absent(ca_path, err)))
+        !(tb_saved_read_text(ca_path, TB_PEM_MAX, ca, err) || is_absent(ca_path, err)))
         return false;
     const bool is_slack = bot->app_token[0] || tb_str_starts(tb_str(bot->token), "xox") ||
                           tb_str_starts(tb_str(bot->token), "xapp-");
     bot->type = is_slack ? TB_SLACK : TB_DISCORD;
     bot->has_base_url = url[0] != '\0';
-    bot->extra_ca = tb_pool_copy(bot->pool, tb_str_trim(tb_str_skip_bom(tb_buf_str(ca))));
+    bot->extra_ca = tb_pool_copy(bot->pool, tb_str_trim(tb_buf_str(ca)));
     if (bot->has_base_url && !tb_url_parse(bot->pool, url, &bot->base_url, err))
         return tb_fail(err, "%s is %s; put the API's address in it, or remove it", url_path,
                        err->text);

@@ -1,6 +1,7 @@
 #include "grpc/controller.h"
 
 #include "core/file.h"
+#include "core/saved.h"
 
 #include <string.h>
 
@@ -13,18 +14,11 @@ static bool read_token(tb_controller_t *controller, tb_err_t *err) {
                    controller->token_file);
 }
 
-static bool read_ca(const char *path, tb_buf_t *pem, tb_err_t *err) {
-    if (!tb_file_read(path, TB_PEM_MAX, pem, err))
-        return false;
-    *tb_buf_reserve(pem, 1) = '\0';
-    return true;
-}
-
 bool tb_controller_open(tb_controller_t *controller, tb_err_t *err) {
     if (controller->token_file && !read_token(controller, err))
         return false;
     tb_buf_t pem = {0};
-    if (!controller->ca_file || read_ca(controller->ca_file, &pem, err))
+    if (!controller->ca_file || tb_saved_read_text(controller->ca_file, TB_PEM_MAX, &pem, err))
         controller->client = tb_client_open(controller->address, controller->tls, pem.data, err);
     tb_buf_free(&pem);
     return controller->client != NULL;

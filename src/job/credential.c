@@ -2,6 +2,7 @@
 
 #include "core/conf.h"
 #include "core/file.h"
+#include "core/saved.h"
 #include "core/utf8.h"
 
 #include <errno.h>
@@ -30,7 +31,8 @@ static bool is_absent(const char *path, tb_err_t *err) {
     struct stat status;
     if (errno == ENOENT && lstat(path, &status) != 0)
         return true;
-    return tb_fail(err, "%s; make it a plain file that the Job's user can read", err->text);
+    return errno != EILSEQ &&
+           tb_fail(err, "%s; make it a plain file that the Job's user can read", err->text);
 }
 
 /* An absent file reads as an empty one. */
@@ -152,8 +154,8 @@ static bool read_base_url(const reader_t *r) {
 static bool read_extra_ca(const reader_t *r) {
     const char *path = path_of(r, "ca.crt");
     tb_buf_t pem = {0};
-    const bool ok = tb_file_read(path, TB_PEM_MAX, &pem, r->err) || is_absent(path, r->err);
-    r->credential->extra_ca = tb_pool_copy(r->pool, tb_str_trim(tb_str_skip_bom(tb_buf_str(&pem))));
+    const bool ok = tb_saved_read_text(path, TB_PEM_MAX, &pem, r->err) || is_absent(path, r->err);
+    r->credential->extra_ca = tb_pool_copy(r->pool, tb_str_trim(tb_buf_str(&pem)));
     tb_buf_free(&pem);
     return ok;
 }
@@ -197,9 +199,12 @@ static bool read_directory(reader_t *r, char keys[2][TB_KEY_MAX + 1]) {
 
 bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
                         tb_credential_t *credential, tb_err_t *err) {
+    static const char *const names[] = {"provider",         "model",    "api-key", "max-tokens",
+                                        "max-tokens-field", "base-url", "ca.crt",  NULL};
     reader_t r = {pool, dir, assignment, credential, .err = err};
+    *credential = (tb_credential_t){0};
     char keys[2][TB_KEY_MAX + 1];
-    const bool ok = read_directory(&r, keys);
+    const bool ok = tb_saved_check_names(dir, names, err) && read_directory(&r, keys);
     explicit_bzero(keys, sizeof keys);
     if (ok && r.overridden.len > 0)
         credential->disagreement = tb_pool_printf(

@@ -1,6 +1,7 @@
 #include "job/uplink.h"
 
 #include "core/file.h"
+#include "core/saved.h"
 
 #include <fcntl.h>
 #include <poll.h>
@@ -14,8 +15,7 @@ static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *e
     tb_client_t *client = NULL;
     if (ca_pem || !conf->ca_file[0]) {
         client = tb_client_open(conf->controller, false, ca_pem, err);
-    } else if (tb_file_read(conf->ca_file, TB_PEM_MAX, &file, err)) {
-        *tb_buf_reserve(&file, 1) = '\0';
+    } else if (tb_saved_read_text(conf->ca_file, TB_PEM_MAX, &file, err)) {
         client = tb_client_open(conf->controller, true, file.data, err);
     } else {
         tb_err_set(err, "%s; correct job.ca_file", err->text);

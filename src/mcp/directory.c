@@ -2,6 +2,7 @@
 
 #include "core/conf.h"
 #include "core/file.h"
+#include "core/saved.h"
 
 #include <dirent.h>
 #include <errno.h>
@@ -55,7 +56,8 @@ bool tb_mcp_names_read(tb_pool_t *pool, const char *dir, tb_mcp_names_t *names, 
 static bool is_absent(const char *path, tb_err_t *err) {
     struct stat status;
     return (errno == ENOENT && lstat(path, &status) != 0) ||
-           tb_fail(err, "%s; make it a plain file that the daemon's user can read", err->text);
+           (errno != EILSEQ &&
+            tb_fail(err, "%s; make it a plain file that the daemon's user can read", err->text));
 }
 
 static bool read_value(const char *path, char out[VALUE_MAX + 1], tb_err_t *err) {
@@ -68,10 +70,9 @@ static bool read_text(tb_pool_t *pool, const char *path, size_t max, tb_str_t *t
                       tb_err_t *err) {
     tb_buf_t bytes = {0};
     errno = 0;
-    const bool is_read = tb_file_read(path, max, &bytes, err);
+    const bool is_read = tb_saved_read_text(path, max, &bytes, err);
     const bool ok = is_read || is_absent(path, err);
-    *text = is_read ? tb_pool_copy(pool, tb_str_trim(tb_str_skip_bom(tb_buf_str(&bytes))))
-                    : (tb_str_t){0};
+    *text = is_read ? tb_pool_copy(pool, tb_str_trim(tb_buf_str(&bytes))) : (tb_str_t){0};
     tb_buf_free(&bytes);
     return ok;
 }
@@ -118,11 +119,12 @@ static bool are_same(const tb_mcp_settings_t *a, const tb_mcp_settings_t *b) {
 
 tb_mcp_settings_t *tb_mcp_settings_read(const char *dir, tb_mcp_settings_t *previous,
                                         tb_err_t *err) {
+    static const char *const names[] = {"url", "auth_token", "tools", "ca.crt", NULL};
     tb_pool_t *pool = tb_pool_new();
     tb_mcp_settings_t *settings = TB_NEW(pool, tb_mcp_settings_t, 1);
     *settings = (tb_mcp_settings_t){.holders = 1, .pool = pool};
     char tokens[2][VALUE_MAX + 1];
-    bool ok = read_files(settings, dir, tokens, err);
+    bool ok = tb_saved_check_names(dir, names, err) && read_files(settings, dir, tokens, err);
     explicit_bzero(tokens, sizeof tokens);
     if (ok && previous && are_same(settings, previous)) {
         tb_mcp_settings_release(settings);

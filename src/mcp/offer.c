@@ -59,6 +59,28 @@ static void add_tool(maker_t *maker, const tb_mcp_server_t *server, const tb_too
     }
 }
 
+static bool has_tool(const tb_mcp_server_t *server, tb_str_t name) {
+    for (size_t i = 0; i < server->tools.count; i++)
+        if (tb_str_eq(server->tools.items[i].tool.name, name))
+            return true;
+    return false;
+}
+
+/* A server that is down lists nothing, and has a warning of its own. */
+static void check_allowlist(maker_t *maker, const tb_mcp_server_t *server) {
+    if (server->tools.count == 0)
+        return;
+    tb_str_t rest = server->settings->allowlist;
+    for (tb_str_t name; maker->warning_count < WARNINGS_MAX && tb_str_next_line(&rest, &name);) {
+        name = tb_str_trim(name);
+        if (name.len > 0 && !has_tool(server, name))
+            warn(maker, server,
+                 tb_pool_printf(maker->offer->pool, "it has no tool \"%.*s\"", TB_FMT(name)),
+                 "in its file tools, write one name a line, in the server's spelling and letter "
+                 "case");
+    }
+}
+
 static void add_server(maker_t *maker, const tb_mcp_server_t *server) {
     maker->warning_count = 0;
     if (server->tools.cut)
@@ -72,6 +94,7 @@ static void add_server(maker_t *maker, const tb_mcp_server_t *server) {
         else
             add_tool(maker, server, &item->tool);
     }
+    check_allowlist(maker, server);
 }
 
 void tb_mcp_offer_make(tb_mcp_offer_t *offer, tb_mcp_server_t *const *servers, size_t count) {

@@ -1,9 +1,9 @@
 #include "runtime/roster.h"
 
-#include "core/file.h"
 #include "core/json.h"
 #include "core/log.h"
 #include "core/places.h"
+#include "core/saved.h"
 #include "core/utf8.h"
 #include "runtime/files.h"
 
@@ -53,7 +53,7 @@ static bool add_text(walk_t *walk, const char *path, tb_str_t text) {
     const bool has_last_newline = text.ptr[text.len - 1] == '\n';
     tb_str_t line;
     for (size_t number = 1; tb_str_next_line(&text, &line); number++) {
-        if (!tb_utf8_valid(line) || (line.len > 0 && memchr(line.ptr, '\0', line.len)))
+        if (!tb_utf8_valid(line))
             return tb_fail(walk->err, "%s:%zu: this is not UTF-8 text; save the file as UTF-8",
                            path, number);
         tb_str_take_end(&line, "\r");
@@ -68,8 +68,8 @@ static bool add_text(walk_t *walk, const char *path, tb_str_t text) {
 
 static bool add_file(walk_t *walk, const char *path) {
     tb_buf_t text = {0};
-    const bool ok = tb_file_read(path, PROMPT_MAX, &text, walk->err) &&
-                    add_text(walk, path, tb_str_skip_bom(tb_buf_str(&text)));
+    const bool ok = tb_saved_read_text(path, PROMPT_MAX, &text, walk->err) &&
+                    add_text(walk, path, tb_buf_str(&text));
     tb_buf_free(&text);
     return ok;
 }

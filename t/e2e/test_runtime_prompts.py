@@ -16,7 +16,7 @@ def speakers(daemon):
 
 def test_files_are_joined_in_the_order_of_their_components(sandbox, daemon, provider):
     write_files(daemon.dir / "etc", {
-        "agent/a.md": " 3\n", "agent/a/z.md": "2", "agent/B.MD": "\ufeff1\r\n1\r\n",
+        "agent/a.md": " 3\n", "agent/a/z.md": "2", "agent/B.MD": "\ufeff1\r1\r\n",
         "agent/a-b.txt": "no", "agent/blank.md": "\ufeff \r\n", "agent/c.md/d.md": "4",
         "agent/._a.md": b"\0\5\26\7", "elsewhere/e.md": "5", "agents/notes.md": "no",
     })
@@ -80,7 +80,7 @@ def refusal(sandbox):
     ({"agents/a/a.md": "x", "agents/b/a.md": "x"}, "several agents but none named router"),
     ({"agents/router/a.md": "x"}, "has only a router"),
     ({"agent/a.md": "x\ncafé".encode("cp1252")}, "a.md:2: this is not UTF-8 text"),
-    ({"agent/a.md": "x".encode("utf-16-le")}, "a.md:1: this is not UTF-8 text"),
+    ({"agent/a.md": "x".encode("utf-16-le")}, "a.md holds NUL bytes, as UTF-16 does"),
     ({"agent/a.md": "x" * 500_000, "agent/b.md": '"' * 250_000}, "b.md takes the prompt past"),
     ({"agent/" + "d/" * 32 + "a.md": "x"}, "more than 32 directories deep"),
     ({f"agents/{n}/a.md": "x" for n in range(257)}, "more than 256 agents"),

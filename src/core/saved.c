@@ -1,0 +1,53 @@
+#include "core/saved.h"
+
+#include "core/file.h"
+
+#include <ctype.h>
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <string.h>
+#include <strings.h>
+#include <sys/stat.h>
+
+bool tb_saved_read_text(const char *path, size_t max, tb_buf_t *out, tb_err_t *err) {
+    if (!tb_file_read(path, max, out, err))
+        return false;
+    tb_buf_consume(out, out->len - tb_str_skip_bom(tb_buf_str(out)).len);
+    *tb_buf_reserve(out, 1) = '\0';
+    if (strlen(out->data) != out->len) {
+        errno = EILSEQ;
+        return tb_fail(err, "%s holds NUL bytes, as UTF-16 does; save it as UTF-8", path);
+    }
+    for (char *cr = out->data; (cr = strchr(cr, '\r')); cr++)
+        if (cr[1] != '\n')
+            *cr = '\n';
+    return true;
+}
+
+static int fold(char c) {
+    return c == '_' ? '-' : tolower((unsigned char)c);
+}
+
+static bool resembles(const char *found, const char *name) {
+    for (; *name; found++, name++)
+        if (fold(*found) != fold(*name))
+            return false;
+    return !*found || strcasecmp(found, ".txt") == 0;
+}
+
+bool tb_saved_check_names(const char *dir, const char *const *names, tb_err_t *err) {
+    DIR *listing = opendir(dir);
+    if (!listing)
+        return true;
+    bool ok = true;
+    struct stat status;
+    for (const struct dirent *entry; ok && (entry = readdir(listing));)
+        for (const char *const *name = names; ok && *name; name++)
+            if (strcmp(entry->d_name, *name) != 0 && resembles(entry->d_name, *name) &&
+                fstatat(dirfd(listing), *name, &status, AT_SYMLINK_NOFOLLOW) != 0)
+                ok = tb_fail(err, "%s/%s would not be read; rename it to %s", dir, entry->d_name,
+                             *name);
+    closedir(listing);
+    return ok;
+}

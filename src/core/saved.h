@@ -1,0 +1,14 @@
+/* Files as people save and name them. */
+#pragma once
+
+#include "core/buf.h"
+#include "core/err.h"
+
+/* As tb_file_read, into an empty `out`, but it drops a BOM and refuses UTF-16. Lines that end in CR
+ * alone get LF in its place. A NUL follows the text. */
+bool tb_saved_read_text(const char *path, size_t max, tb_buf_t *out, tb_err_t *err);
+
+/* Fails if `dir` lacks one of `names`, which ends in NULL, but has a file that differs from it only
+ * in letter case, in - for _, or by an added .txt. To take such a file for absent would lose an
+ * allowlist, or send a key to the vendor's address. A directory that cannot be listed passes. */
+bool tb_saved_check_names(const char *dir, const char *const *names, tb_err_t *err);
