@@ -60,6 +60,7 @@ typedef struct {
     struct {
         char dir[TB_PATH_SIZE];
         tb_ms_t idle_timeout;
+        uint32_t max_mib, max_idle_mib, max_unanswered_mib; /* 0 means no limit. */
     } history;
     struct {
         tb_ms_t start_timeout;

@@ -46,6 +46,9 @@ const tb_directive_t tb_main_directives[] = {
 
     {MAIN(history.dir), PATH, DEFAULT("log"), .needs_restart = true},
     {MAIN(history.idle_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
+    {MAIN(history.max_mib), COUNT(0, 1000000000), DEFAULT(102400)},
+    {MAIN(history.max_idle_mib), COUNT(0, 1000000000), DEFAULT(512)},
+    {MAIN(history.max_unanswered_mib), COUNT(0, 1000000000), DEFAULT(256)},
 
     {MAIN(turns.start_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(30)},
     {MAIN(turns.claim_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(5)},

@@ -55,7 +55,42 @@ static json_t *load(tb_str_t text, json_error_t *error) {
     return value ? value : json_loadb(text.len ? text.ptr : "", text.len, flags, error);
 }
 
+/* The length of the string that `text` starts with, with its quotes. */
+static size_t string_length(tb_str_t text) {
+    size_t len = 1;
+    while (len < text.len && text.ptr[len] != '"') {
+        const size_t plain = tb_scan_unescaped(tb_str_skip(text, len));
+        len += plain > 0 ? plain : text.ptr[len] == '\\' ? 2 : 1;
+    }
+    return len < text.len ? len + 1 : text.len;
+}
+
+size_t tb_json_count_values(tb_str_t text) {
+    size_t count = 0;
+    bool is_due = true;
+    for (size_t at = 0; at < text.len;) {
+        const char c = text.ptr[at];
+        at += c == '"' ? string_length(tb_str_skip(text, at)) : 1;
+        if ((unsigned char)c <= ' ')
+            continue;
+        count += is_due && c != ']' && c != '}';
+        is_due = c == '[' || c == '{' || c == ',' || c == ':';
+    }
+    return count;
+}
+
 json_t *tb_json_parse(tb_str_t text, tb_err_t *err) {
+    if (text.len <= TB_JSON_VALUES_MAX || tb_json_count_values(text) <= TB_JSON_VALUES_MAX)
+        return tb_json_parse_stored(text, err);
+    tb_err_set(err, "past the limit of %d JSON keys and values", TB_JSON_VALUES_MAX);
+    return NULL;
+}
+
+static bool fail_too_deep(tb_err_t *err) {
+    return tb_fail(err, "nested deeper than the limit of %d", TB_JSON_DEPTH_MAX);
+}
+
+json_t *tb_json_parse_stored(tb_str_t text, tb_err_t *err) {
     json_error_t error;
     json_t *value = load(text, &error);
     if (!value) {
@@ -66,6 +101,10 @@ json_t *tb_json_parse(tb_str_t text, tb_err_t *err) {
     }
     if (value)
         return value;
+    if (json_error_code(&error) == json_error_stack_overflow) {
+        fail_too_deep(err);
+        return NULL;
+    }
     const char *quote = strstr(error.text, " near ");
     tb_err_set(err, "not valid JSON (%.*s at byte %d)",
                quote ? (int)(quote - error.text) : (int)strlen(error.text), error.text,
@@ -146,11 +185,7 @@ static tb_str_t take_token(tb_str_t *text) {
     *text = tb_str_trim(*text);
     size_t len = text->len > 0;
     if (len && text->ptr[0] == '"') {
-        while (len < text->len && text->ptr[len] != '"') {
-            const size_t plain = tb_scan_unescaped(tb_str_skip(*text, len));
-            len += plain > 0 ? plain : text->ptr[len] == '\\' ? 2 : 1;
-        }
-        len = len < text->len ? len + 1 : text->len;
+        len = string_length(*text);
     } else if (len && !strchr(signs, text->ptr[0])) {
         while (len < text->len && !strchr(signs, text->ptr[len]))
             len++;
@@ -172,7 +207,7 @@ static bool put_compact(tb_buf_t *out, tb_str_t text, tb_err_t *err) {
     for (tb_str_t token; (token = take_token(&text)).len > 0;) {
         depth += nesting(token);
         if (depth > TB_JSON_DEPTH_MAX)
-            return tb_fail(err, "nested deeper than the limit of %d", TB_JSON_DEPTH_MAX);
+            return fail_too_deep(err);
         put_mended(out, token);
     }
     return true;

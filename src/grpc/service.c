@@ -5,6 +5,7 @@
 #include "grpc/wire.h"
 #include "turn/limits.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 /* A call of any method. It is freed as soon as its RPC has been given up or has closed. */
@@ -57,8 +58,17 @@ static void refuse(call_t *call, tb_verdict_t verdict, const char *cause) {
 
 static void refuse_malformed(call_t *call) {
     refuse(call, TB_INVALID,
-           "the request is missing, is not of this method's type, or has far too many parts; build "
-           "the client from tightbeam.proto");
+           "the request is missing, or is not of this method's type; build the client from "
+           "tightbeam.proto");
+}
+
+static void refuse_too_many_parts(call_t *call) {
+    tb_err_t err;
+    tb_err_set(
+        &err,
+        "unpacked, the request's parts pass the limit of twice its size and %zu MiB; send fewer",
+        TB_UNPACKED_MARGIN / TB_MIB);
+    refuse(call, TB_OVER_LIMIT, err.text);
 }
 
 /* False for any message after the first, in a method that takes one. */
@@ -112,6 +122,8 @@ static void on_turn_request(void *ctx, tb_str_t bytes) {
     if (tb_wire_to_request(pool, bytes, &request)) {
         call->has_reply_to = request.reply_to.len > 0;
         tb_engine_turn(call->engine, &request, &call->agent);
+    } else if (errno == E2BIG) {
+        refuse_too_many_parts(call);
     } else {
         refuse_malformed(call);
     }

@@ -2,6 +2,8 @@
 
 #include "core/utf8.h"
 
+#include <errno.h>
+
 ProtobufCBinaryData tb_wire_bytes(tb_str_t str) {
     return (ProtobufCBinaryData){str.len, (uint8_t *)(str.len ? str.ptr : "")};
 }
@@ -14,11 +16,13 @@ tb_str_t tb_wire_str(ProtobufCBinaryData bytes) {
 typedef struct {
     tb_pool_t *pool;
     size_t left;
+    bool is_spent;
 } ration_t;
 
 static void *take_ration(void *ctx, size_t size) {
     ration_t *ration = ctx;
-    if (size > ration->left)
+    ration->is_spent |= size > ration->left;
+    if (ration->is_spent)
         return NULL;
     ration->left -= size;
     return tb_pool_raw(ration->pool, size);
@@ -30,11 +34,14 @@ static void keep_in_pool(void *ctx, void *memory) {
 
 static void *unpack(ration_t ration, const ProtobufCMessageDescriptor *type, tb_str_t bytes) {
     ProtobufCAllocator allocator = {take_ration, keep_in_pool, &ration};
-    return protobuf_c_message_unpack(type, &allocator, bytes.len, tb_wire_bytes(bytes).data);
+    void *message =
+        protobuf_c_message_unpack(type, &allocator, bytes.len, tb_wire_bytes(bytes).data);
+    errno = ration.is_spent ? E2BIG : 0;
+    return message;
 }
 
 void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb_str_t bytes) {
-    return unpack((ration_t){pool, 2 * bytes.len + 64 * TB_MIB}, type, bytes);
+    return unpack((ration_t){pool, .left = 2 * bytes.len + TB_UNPACKED_MARGIN}, type, bytes);
 }
 
 static void *new_message(tb_pool_t *pool, const ProtobufCMessageDescriptor *type) {
@@ -295,7 +302,7 @@ bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request) 
 bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *assignment) {
     /* The controller has bounded it, and a history that was refused here would be so for good. */
     const Pb__TurnAssignment *in =
-        unpack((ration_t){pool, SIZE_MAX}, &pb__turn_assignment__descriptor, bytes);
+        unpack((ration_t){pool, .left = SIZE_MAX}, &pb__turn_assignment__descriptor, bytes);
     if (!in)
         return false;
     const Pb__ModelConfig *model =

@@ -11,7 +11,9 @@
 /* The build declares every string field as bytes; see auto/proto.sed. */
 ProtobufCBinaryData tb_wire_bytes(tb_str_t str);
 tb_str_t tb_wire_str(ProtobufCBinaryData bytes);
-/* Copies all that it needs of `bytes` into `pool`. NULL if they are not such a message. */
+/* Copies all that it needs of `bytes` into `pool`. NULL if they are not such a message; or,
+ * with errno set to E2BIG, if they would take more than twice their size and this margin. */
+#define TB_UNPACKED_MARGIN (64 * TB_MIB)
 void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb_str_t bytes);
 
 Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_msg_t *msg, size_t *count);

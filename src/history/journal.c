@@ -126,7 +126,7 @@ static bool set_aside(const tb_journal_t *journal, tb_str_t line, size_t number,
 
 static bool take_line(tb_journal_t *journal, tb_str_t line, size_t number, bool is_last,
                       bool *was_mended, tb_err_t *err) {
-    json_t *root = tb_json_parse(line, err);
+    json_t *root = tb_json_parse_stored(line, err);
     const bool is_later = tb_json_count(root, "v") > VERSION;
     const bool is_sound = are_changes(json_object_get(root, "changes"));
     json_decref(root);
@@ -206,7 +206,7 @@ static bool append(tb_journal_t *journal, tb_str_t changes) {
 
 /* After a failed sync the kernel may have dropped the pages, so only a new file will do. */
 bool tb_journal_write(tb_journal_t *journal, tb_str_t changes, tb_err_t *err) {
-    json_t *json = tb_json_parse(changes, err);
+    json_t *json = tb_json_parse_stored(changes, err);
     const bool is_sound = are_changes(json) && !memchr(changes.ptr, '\n', changes.len);
     json_decref(json);
     if (!is_sound)

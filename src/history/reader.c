@@ -93,7 +93,7 @@ void tb_reader_free(tb_reader_t *reader) {
 bool tb_line_is_torn(const tb_line_t *line) {
     if (!line->is_last || line->is_blank)
         return false;
-    json_t *value = tb_json_parse(line->text, &(tb_err_t){0});
+    json_t *value = tb_json_parse_stored(line->text, &(tb_err_t){0});
     json_decref(value);
     return value == NULL;
 }

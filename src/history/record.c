@@ -276,7 +276,7 @@ const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
         tb_err_set(err, "not UTF-8, as a log must be");
         return NULL;
     }
-    json_t *root = tb_json_parse(line, err);
+    json_t *root = tb_json_parse_stored(line, err);
     const tb_record_t *record = root ? decode(root, line, err) : NULL;
     line = tb_str_trim(line);
     if (!root && tb_str_take_end(&line, "},"))
@@ -290,7 +290,7 @@ const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
 }
 
 bool tb_record_is_later(tb_str_t line) {
-    json_t *root = tb_json_parse(line, &(tb_err_t){0});
+    json_t *root = tb_json_parse_stored(line, &(tb_err_t){0});
     const bool later = tb_json_count(root, "v") > TB_LOG_VERSION;
     json_decref(root);
     return later;

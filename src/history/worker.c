@@ -6,6 +6,7 @@
 #include "history/journal.h"
 #include "history/ledger.h"
 #include "history/protocol.h"
+#include "history/quota.h"
 
 #include <signal.h>
 #include <stdlib.h>
@@ -23,6 +24,7 @@ static struct {
     tb_ipc_t *server;
     tb_ledger_t *ledger;
     tb_journal_t *journal;
+    tb_quota_t quota;
     tb_map_t logs;
     tb_list_t unsynced;
     tb_timer_t *sync_timer;
@@ -117,8 +119,10 @@ static void on_append(void *unused, const tb_ipc_msg_t *msg) {
     tb_log_request_t request;
     open_log_t *log = find_log(msg, &request);
     tb_err_t err;
-    const tb_log_status_t status =
-        tb_logfile_write(log->file, request.chain, tb_str_skip(msg->body, sizeof request), &err);
+    const tb_str_t records = tb_str_skip(msg->body, sizeof request);
+    const tb_log_status_t status = tb_quota_take(&state.quota, state.dir, records, &err)
+                                       ? tb_logfile_write(log->file, request.chain, records, &err)
+                                       : TB_LOG_FAILED;
     if (status != TB_LOG_DONE) {
         acknowledge(log, status, &err);
         return;
@@ -190,11 +194,16 @@ static void finish(void) {
     tb_timer_free(state.sync_timer);
 }
 
+static void configure(const tb_conf_t *conf) {
+    state.quota = (tb_quota_t){.max_mib = conf->history.max_mib};
+}
+
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     (void)err;
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
+    configure(conf);
     state.ledger = tb_ledger_open(state.dir);
     state.journal = tb_journal_new(state.dir);
     tb_list_init(&state.unsynced);
@@ -205,6 +214,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
 const tb_worker_t tb_log_worker = {
     .name = "log",
     .start = start,
+    .reload = configure,
     .link = link_server,
     .finish = finish,
 };

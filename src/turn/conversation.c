@@ -6,6 +6,7 @@
 
 /* After this many refusals in a row the fault must lie in what an earlier model took. */
 #define DROPS_TO_HALVE 3
+#define RECORD_OVERHEAD 512 /* A record and its pool. */
 
 static void copy_setup(tb_setup_t *to, tb_setup_t from) {
     tb_record_replace(&to->system, from.system);
@@ -394,4 +395,27 @@ void tb_conversation_open_calls(const tb_conversation_t *conversation, tb_map_t 
 /* If dropping one attempt did not help, the fault lies in what an earlier one left behind. */
 uint64_t tb_conversation_suspects(const tb_conversation_t *conversation) {
     return conversation->drops ? 0 : conversation->attempt;
+}
+
+/* ---- Memory ---- */
+
+static size_t size_from(const tb_conversation_t *conversation, size_t first) {
+    size_t size = 0;
+    for (size_t i = first; i < conversation->count; i++)
+        size += conversation->entries[i].json_size + RECORD_OVERHEAD;
+    return size;
+}
+
+size_t tb_conversation_unanswered_size(const tb_conversation_t *conversation) {
+    return size_from(conversation, conversation->answered);
+}
+
+size_t tb_conversation_size(const tb_conversation_t *conversation) {
+    const tb_setup_t setups[] = {conversation->setup, conversation->setup_accepted,
+                                 conversation->setup_before, conversation->routing};
+    size_t size = size_from(conversation, 0) + conversation->outcomes.size;
+    for (size_t i = 0; i < TB_COUNT(setups); i++)
+        if (i == 0 || setups[i].system != setups[0].system || setups[i].tools != setups[0].tools)
+            size += tb_weigh_setup(setups[i]);
+    return size;
 }

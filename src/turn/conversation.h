@@ -60,6 +60,9 @@ void tb_conversation_apply(tb_conversation_t *conversation, const tb_record_t *r
 void tb_conversation_apply_routed(tb_conversation_t *conversation, const tb_record_t *record);
 void tb_conversation_free(tb_conversation_t *conversation); /* Leaves it empty. */
 
+/* About how many bytes of memory it takes: in all, and for the messages after the last answer. */
+size_t tb_conversation_size(const tb_conversation_t *conversation);
+size_t tb_conversation_unanswered_size(const tb_conversation_t *conversation);
 /* The system prompt and tools of the latest turn. */
 tb_setup_t tb_conversation_setup(const tb_conversation_t *conversation);
 /* The user's entry that opens the exchange of entry `at`, or else `at` itself. It is sent even

@@ -124,6 +124,17 @@ static tb_verdict_t take_tools(const tb_tool_t *tools, size_t count, bool are_re
     return TB_ACCEPTED;
 }
 
+/* Summed, since a list of tools or a message is parsed whole whenever the log is read. */
+static size_t count_json_values(const tb_request_t *request) {
+    size_t count = 0;
+    for (size_t i = 0; i < request->tool_count; i++)
+        count += tb_json_count_values(request->tools[i].parameters);
+    for (size_t i = 0; i < request->message_count; i++)
+        for (size_t call = 0; call < request->messages[i].call_count; call++)
+            count += tb_json_count_values(request->messages[i].calls[call].input);
+    return count;
+}
+
 tb_verdict_t tb_intake_request(const tb_request_t *request, tb_intake_t *intake, tb_err_t *err) {
     tb_record_t *start = tb_record_new(TB_RECORD_TURN, 0);
     *intake = (tb_intake_t){TB_DEFAULT_CONVERSATION, .start = start};
@@ -136,6 +147,8 @@ tb_verdict_t tb_intake_request(const tb_request_t *request, tb_intake_t *intake,
     start->start.finish = request->finish;
     if (!within(request->message_count, TB_MESSAGES_MAX, "messages", err) ||
         !within(request->tool_count, TB_TOOLS_MAX, "tools", err) ||
+        !within(count_json_values(request), TB_JSON_VALUES_MAX,
+                "JSON keys and values in schemas and calls' inputs", err) ||
         !take_label(start->pool, request->model, "model", &start->start.model, err) ||
         !take_label(start->pool, request->agent, "agent", &start->start.agent, err) ||
         !take_label(start->pool, request->reply_to, "reply_to", &start->start.reply_to, err) ||

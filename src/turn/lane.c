@@ -38,6 +38,8 @@ static void close_log(tb_lane_t *lane) {
 
 static void end_idleness(tb_lane_t *lane) {
     lane->engine->idle_count -= lane->idle.next != NULL;
+    lane->engine->idle_size -= lane->idle_size;
+    lane->idle_size = 0;
     tb_list_remove(&lane->idle);
 }
 
@@ -51,10 +53,17 @@ static void unload(tb_lane_t *lane) {
     free(lane);
 }
 
+/* One always may stay, or a large conversation would be read again for each of its turns. */
+static bool are_too_many_idle(const tb_engine_t *engine) {
+    const size_t max = engine->conf->history.max_idle_mib * TB_MIB;
+    return engine->idle_count > TB_IDLE_CONVERSATIONS_MAX ||
+           (engine->idle_count > 1 && max > 0 && engine->idle_size > max);
+}
+
 void tb_lanes_expire(tb_engine_t *engine, tb_ms_t time) {
     TB_LIST_EACH (link, &engine->idle_lanes) {
         tb_lane_t *lane = TB_OWNER(link, tb_lane_t, idle);
-        if (lane->idle_since > time && engine->idle_count <= TB_IDLE_CONVERSATIONS_MAX) {
+        if (lane->idle_since > time && !are_too_many_idle(engine)) {
             tb_engine_wake_by(engine, lane->idle_since + engine->conf->history.idle_timeout);
             return;
         }
@@ -74,6 +83,8 @@ static void rest_if_idle(tb_lane_t *lane) {
     lane->idle_since = engine->host->now();
     tb_list_append(&engine->idle_lanes, &lane->idle);
     engine->idle_count++;
+    lane->idle_size = tb_conversation_size(&lane->conversation);
+    engine->idle_size += lane->idle_size;
     tb_lanes_expire(engine, lane->idle_since - engine->conf->history.idle_timeout);
 }
 
@@ -222,6 +233,21 @@ static tb_verdict_t choose_model(const tb_turn_t *turn, tb_err_t *err) {
     return TB_ACCEPTED;
 }
 
+/* Only an answer frees messages, so turns that finish, fail or are cancelled could pile them up. */
+static tb_verdict_t check_unanswered(const tb_turn_t *turn, tb_err_t *err) {
+    const tb_lane_t *lane = turn->lane;
+    const uint32_t max = lane->engine->conf->history.max_unanswered_mib;
+    if (max == 0 || turn->intake.messages.count == 0 ||
+        tb_conversation_unanswered_size(&lane->conversation) <= max * TB_MIB ||
+        tb_conversation_has(&lane->conversation, turn->intake.start, &turn->intake.messages))
+        return TB_ACCEPTED;
+    tb_err_set(err,
+               "the conversation's unanswered messages are past the limit of %u MiB; send a turn "
+               "with no messages to have them answered, or raise history.max_unanswered_mib",
+               max);
+    return TB_OVER_LIMIT;
+}
+
 static void begin(tb_turn_t *turn) {
     const tb_record_t *start = turn->intake.start;
     if (turn->is_reset) {
@@ -239,7 +265,9 @@ static void begin(tb_turn_t *turn) {
         return;
     }
     tb_err_t err;
-    const tb_verdict_t verdict = start->start.finish ? TB_ACCEPTED : choose_model(turn, &err);
+    tb_verdict_t verdict = check_unanswered(turn, &err);
+    if (verdict == TB_ACCEPTED && !start->start.finish)
+        verdict = choose_model(turn, &err);
     if (verdict == TB_ACCEPTED)
         log_request(turn);
     else

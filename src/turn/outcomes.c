@@ -12,10 +12,19 @@ const tb_outcome_t *tb_outcomes_find(const tb_outcomes_t *outcomes, tb_str_t id)
     return NULL;
 }
 
+static size_t size_of(const tb_record_t *answer) {
+    return answer ? tb_msg_size(&answer->message.msg) : 0;
+}
+
+static void set_answer(tb_outcomes_t *outcomes, tb_outcome_t *outcome, const tb_record_t *answer) {
+    outcomes->size += size_of(answer) - size_of(outcome->answer);
+    tb_record_replace(&outcome->answer, answer);
+}
+
 static void forget(tb_outcomes_t *outcomes, size_t at) {
     tb_outcome_t *outcome = &outcomes->items[at];
     tb_record_free(outcome->start);
-    tb_record_free(outcome->answer);
+    set_answer(outcomes, outcome, NULL);
     memmove(outcome, outcome + 1, (--outcomes->count - at) * sizeof *outcome);
 }
 
@@ -39,7 +48,7 @@ void tb_outcomes_answer(tb_outcomes_t *outcomes, const tb_record_t *answer, uint
         tb_outcome_t *outcome = &outcomes->items[i];
         const tb_record_t *start = outcome->start;
         if (tb_turn_routes(start) == is_routed && start->turn <= answer->turn)
-            tb_record_replace(&outcome->answer, answer);
+            set_answer(outcomes, outcome, answer);
     }
 }
 

@@ -13,6 +13,7 @@ typedef struct {
 typedef struct {
     tb_outcome_t *items; /* By turn. */
     size_t count, capacity;
+    size_t size; /* Of the answers, which may outlive the window. */
 } tb_outcomes_t;
 
 void tb_outcomes_add(tb_outcomes_t *outcomes, const tb_record_t *start);

@@ -71,6 +71,7 @@ struct tb_lane {
     tb_ms_t looping_until;
     tb_link_t idle;
     tb_ms_t idle_since;
+    size_t idle_size; /* Its part of the engine's. */
 };
 
 typedef struct {
@@ -88,7 +89,7 @@ struct tb_engine {
     tb_map_t accounts;
     tb_map_t lanes;
     tb_list_t idle_lanes; /* The longest idle first. */
-    size_t idle_count;
+    size_t idle_count, idle_size;
     tb_list_t jobs, channels;
     bool is_starting;
     tb_list_t unclaimed;
