@@ -9,12 +9,14 @@
 #include <string.h>
 
 #define LOG_FAILED 507
+#define REPLIED_MAX (16 * TB_KIB) /* The marks of about a thousand answers. */
 
 #define MAIL_OF(each) TB_OWNER(each, tb_mail_t, letter)
 
 static void forget(tb_mail_t *mail) {
     tb_inbox_withdraw(mail->engine, &mail->letter);
     tb_list_remove(&mail->link);
+    tb_buf_free(&mail->replied);
     tb_pool_free(mail->pool);
 }
 
@@ -28,9 +30,10 @@ static void erase(tb_mail_t *mail) {
 }
 
 static void store_progress(const tb_mail_t *mail) {
-    tb_buf_printf(tb_store_open(mail->engine, "progress", &mail->letter.id, NULL),
-                  ",\"deliveries\":%" PRIu64 ",\"replied_turn\":%" PRIu64, mail->deliveries,
+    tb_buf_t *out = tb_store_open(mail->engine, "progress", &mail->letter.id, NULL);
+    tb_buf_printf(out, ",\"deliveries\":%" PRIu64 ",\"replied_turn\":%" PRIu64, mail->deliveries,
                   mail->replied_turn);
+    tb_json_put_optional(out, "replied", tb_buf_str(&mail->replied));
     tb_store_close(mail->engine);
 }
 
@@ -49,16 +52,30 @@ static void on_delivered(tb_letter_t *letter) {
     show_work(mail, true);
 }
 
+/* False if that answer has been made a reply already. A turn's number would not tell: a crash may
+ * lose an earlier turn's reply, and a message may be delivered again in another conversation. */
+static bool note_reply(tb_mail_t *mail, uint64_t turn, tb_str_t text) {
+    char mark[32];
+    snprintf(mark, sizeof mark, " %" PRIu64 ":%.8s", turn, tb_sha256(text).hex);
+    if (tb_str_has(tb_buf_str(&mail->replied), mark))
+        return false;
+    if (mail->replied.len > REPLIED_MAX)
+        tb_buf_consume(&mail->replied, mail->replied.len - REPLIED_MAX);
+    tb_buf_puts(&mail->replied, mark);
+    return true;
+}
+
 static void on_answered(tb_letter_t *letter, const tb_record_t *answer, bool is_replay) {
     tb_mail_t *mail = MAIL_OF(letter);
     const tb_msg_t *msg = &answer->message.msg;
-    if (is_replay && answer->turn <= mail->replied_turn)
+    if (is_replay && mail->replied.len == 0 && answer->turn <= mail->replied_turn)
         return;
     tb_buf_t text = {0};
     for (size_t i = 0; i < msg->block_count; i++)
         if (msg->blocks[i].type == TB_TEXT)
             tb_buf_add(&text, msg->blocks[i].data);
-    if (!tb_utf8_blank(tb_buf_str(&text))) {
+    if (!tb_utf8_blank(tb_buf_str(&text)) &&
+        (note_reply(mail, answer->turn, tb_buf_str(&text)) || !is_replay)) {
         tb_replies_add(mail->engine, &mail->origin, tb_buf_str(&text));
         mail->replied_turn = answer->turn;
         store_progress(mail);
@@ -248,6 +265,7 @@ bool tb_messages_restore_progress(tb_engine_t *engine, const tb_id_t *id,
         return tb_fail(entry->err, "its message is missing");
     mail->deliveries = tb_json_count(entry->json, "deliveries");
     mail->replied_turn = tb_json_count(entry->json, "replied_turn");
+    tb_buf_add(&mail->replied, tb_json_text(entry->json, "replied"));
     return true;
 }
 

@@ -36,7 +36,8 @@ typedef struct {
     uint64_t needs; /* The changes that must be on disk before it is delivered. */
     bool is_over;
     uint64_t deliveries;
-    uint64_t replied_turn; /* The latest whose answer has been made a reply. */
+    tb_buf_t replied;      /* A mark of each answer that has been made a reply. */
+    uint64_t replied_turn; /* The latest one's, which is all that an older file tells. */
 
     /* The responder's. */
     tb_agent_t agent;

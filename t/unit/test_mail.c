@@ -395,6 +395,50 @@ static void test_a_drain_waits_for_replies_but_not_for_long(void **state) {
     }
 }
 
+static void serve_text_and_call(const char *text) {
+    tb_event_t event = {TB_EVENT_COMPLETE, .answer = {rig_message("call:x"), TB_TOOL_USE}};
+    event.answer.msg.blocks = &(tb_block_t){TB_TEXT, .data = tb_str(text)};
+    event.answer.msg.block_count = 1;
+    tb_engine_chunk(&rig_take("beta")->stream, &event);
+    settle();
+}
+
+static void test_a_message_that_changes_conversation_has_each_answer_posted_once(void **state) {
+    (void)state;
+    subscribe(false);
+    ASK("user:earlier", .finish = true);
+    write_in("c", "1", "hi");
+    settle();
+    const tb_str_t id = tb_str(world.delivered_id.hex);
+    ASK("user:hi", .request_id = id, .reply_to = id);
+    serve_text_and_call("one");
+    ASK("user:hi", .conversation = TB_STR("own"), .model = TB_STR("beta"), .reply_to = id);
+    serve_text_and_call("two");
+    restart();
+    ASK("user:hi", .request_id = id, .reply_to = id);
+    settle();
+    assert_buf(world.replies, "c:one c:two ");
+}
+
+static void test_a_replayed_last_answer_reaches_the_chat_after_a_later_turns_text(void **state) {
+    (void)state;
+    subscribe(false);
+    write_in("c", "1", "hi");
+    settle();
+    const tb_str_t id = tb_str(world.delivered_id.hex);
+    ASK("user:hi", .request_id = TB_STR("first"), .reply_to = id);
+    rig_answer(rig_take("beta"), "assistant:hello");
+    rig_disk();
+    restart(); /* The log has the answer, and the journal lacks its reply. */
+
+    ASK("user:hi", .request_id = TB_STR("second"), .reply_to = id);
+    serve_text_and_call("wait");
+    ASK("user:hi", .request_id = TB_STR("second"), .reply_to = id);
+    ASK("user:hi", .request_id = TB_STR("first"), .reply_to = id);
+    settle();
+    assert_buf(world.replies, "c:wait c:hello ");
+}
+
 #define MAIL_TEST(function) cmocka_unit_test_setup_teardown(function, begin, end)
 
 int main(void) {
@@ -413,6 +457,8 @@ int main(void) {
         MAIL_TEST(test_a_turn_that_names_a_message_outlasts_the_subscription),
         MAIL_TEST(test_a_missing_model_is_the_operators_to_mend),
         MAIL_TEST(test_a_drain_waits_for_replies_but_not_for_long),
+        MAIL_TEST(test_a_replayed_last_answer_reaches_the_chat_after_a_later_turns_text),
+        MAIL_TEST(test_a_message_that_changes_conversation_has_each_answer_posted_once),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
