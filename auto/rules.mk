@@ -28,6 +28,7 @@ all: $(OUT)/tightbeam $(OUT)/tightbeam-daemon
 include auto/proto.mk
 include auto/bench.mk
 include auto/fuzz.mk
+include auto/sim.mk
 
 # The libraries that it probes may have changed.
 Makefile: auto/configure

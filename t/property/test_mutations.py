@@ -1,15 +1,13 @@
 """With any one repair rule taken out of the product, some history fails."""
 
-import subprocess
 from collections import Counter
 
 import pytest
 
-from harness import ROOT
-
 from .driver import SANITIZED, Driver
 from .history import first_failure
 from .judge import Violation
+from .mutant import build_mutant
 from .mutations import MUTATIONS
 
 HISTORIES_MAX = 1500
@@ -19,12 +17,7 @@ pytestmark = pytest.mark.skipif(SANITIZED, reason="mutants are built without the
 
 @pytest.mark.parametrize("mutation", MUTATIONS, ids=lambda mutation: mutation.id)
 def test_a_history_fails_without_the_rule(mutation, tmp_path):
-    source = (ROOT / "src" / mutation.path).read_text()
-    assert source.count(mutation.old) == 1, "the rule has changed; change its mutation to match"
-    mutant = tmp_path / "mutant"
-    mutant.with_suffix(".c").write_text(source.replace(mutation.old, mutation.new))
-    subprocess.run(["make", "-s", "mutant", f"MUTANT={mutant}"], cwd=ROOT, check=True)
-
+    mutant = build_mutant("mutant", mutation.path, mutation.old, mutation.new, tmp_path)
     with Driver(mutant) as driver:
         seeds = range(mutation.first_seed, mutation.first_seed + HISTORIES_MAX)
         failure = first_failure(driver, seeds, Counter())

@@ -1,0 +1,187 @@
+/* Agents. Some talk unasked; the others work on what is delivered to a subscriber. */
+#include "agents.h"
+
+#include "turn/inbox.h"
+
+#define TALKERS 5
+#define AGENTS 11
+#define SUBSCRIBERS 2
+
+const char *const sim_conversations[SIM_CONVERSATIONS] = {"default", "one", "two"};
+
+static agent_t agents[AGENTS];
+static tb_subscriber_t subscribers[SUBSCRIBERS];
+static bool is_subscribed[SUBSCRIBERS];
+
+/* ---- Requests ---- */
+
+static void add_message(tb_request_t *request, tb_str_t text, tb_str_t call_id) {
+    tb_block_t *block = TB_NEW(sim.pool, tb_block_t, 1);
+    block->data = text.len ? text : provider_content(request->request_id.len ? 'k' : 'u');
+    request->messages[request->message_count++] = (tb_msg_t){
+        call_id.len ? TB_TOOL : TB_USER, .blocks = block, .block_count = 1, .call_id = call_id};
+}
+
+static tb_request_t new_request(const agent_t *agent) {
+    return (tb_request_t){.conversation = tb_str(agent->history->name),
+                          .messages = TB_NEW(sim.pool, tb_msg_t, 3),
+                          .request_id =
+                              sim_chance(50) ? SIM_TEXT("id%u", sim_serial()) : TB_STR(""),
+                          .reply_to = agent->letter};
+}
+
+static void draw_options(tb_request_t *request) {
+    static const char *const names[] = {"", "", "", "x", "x", "y", "router"};
+    request->agent = tb_str(names[sim_below(TB_COUNT(names))]);
+    request->finish = !tb_str_is(request->agent, "router") && sim_chance(7);
+    if (sim_chance(25))
+        request->model = tb_str(sim_fault(5) ? "unknown" : sim_models[sim_below(SIM_MODELS)]);
+    if ((request->has_system = sim_chance(15)))
+        request->system = provider_content('s');
+    if (sim_chance(10)) {
+        request->tools = TB_NEW(sim.pool, tb_tool_t, request->tool_count = 1);
+        request->tools->name = provider_content('s');
+    }
+}
+
+static tb_request_t draw_request(agent_t *agent) {
+    tb_request_t request = new_request(agent);
+    if (agent->text.len > 0 && sim_chance(70)) {
+        request.request_id = agent->letter;
+    } else if (!sim.is_calm) {
+        draw_options(&request);
+    }
+    if (agent->text.len > 0) {
+        add_message(&request, agent->text, TB_STR(""));
+    } else if (agent->calls && !sim_fault(10)) {
+        SIM_EACH (i, agent->calls->call_count)
+            if (!sim_fault(10))
+                add_message(&request, TB_STR(""), agent->calls->calls[i].id);
+        if (sim_chance(10))
+            add_message(&request, TB_STR(""), TB_STR(""));
+    } else {
+        for (size_t count = sim_chance(15) ? 0 : 1 + sim_chance(20); count > 0; count--)
+            add_message(&request, TB_STR(""), TB_STR(""));
+    }
+    agent->text = TB_STR("");
+    agent->calls = NULL;
+    return request;
+}
+
+static void send_request(agent_t *agent) {
+    const tb_request_t *request = &agent->request;
+    sim_trace("agent %zu asks in %s: %zu messages (%.*s), id \"%.*s\", as \"%.*s\", for \"%.*s\"%s",
+              agent->number, agent->history->name, request->message_count,
+              TB_FMT(text_of(request->messages)), TB_FMT(request->request_id),
+              TB_FMT(request->agent), TB_FMT(request->reply_to), request->finish ? ", finish" : "");
+    hearing_prepare(agent);
+    tb_engine_turn(sim.engine, request, &agent->agent);
+}
+
+static bool has_work(const agent_t *agent, size_t number) {
+    if (sim.is_calm)
+        return agent->text.len > 0;
+    return number < TALKERS || agent->letter.len > 0;
+}
+
+bool agents_ask(void) {
+    SIM_EACH (i, AGENTS) {
+        agent_t *agent = &agents[i];
+        if (agent->is_waiting || !has_work(agent, i))
+            continue;
+        agent->number = i;
+        const bool repeats = agent->history && agent->text.len == 0 && sim_chance(25);
+        if (!repeats && i < TALKERS && !agent->calls)
+            agent->history = history_of(sim_conversations[sim_below(SIM_CONVERSATIONS)]);
+        if (!repeats)
+            agent->request = draw_request(agent);
+        send_request(agent);
+        if (sim_chance(15))
+            agent->letter = TB_STR("");
+        return true;
+    }
+    return false;
+}
+
+void agents_probe(const char *conversation, tb_fault_t *ending) {
+    agent_t *agent = &agents[0];
+    *agent = (agent_t){.history = history_of(conversation), .probe = ending};
+    agent->request = new_request(agent);
+    add_message(&agent->request, TB_STR(""), TB_STR(""));
+    send_request(agent);
+}
+
+static void hang_up(agent_t *agent) {
+    agent->is_waiting = false;
+    tb_engine_hang_up(&agent->agent);
+}
+
+bool agents_hang_up(void) {
+    agent_t *agent = &agents[sim_below(AGENTS)];
+    if (!agent->is_waiting || !sim_fault(100))
+        return false;
+    sim_trace("agent %zu hangs up", agent->number);
+    hang_up(agent);
+    return true;
+}
+
+bool agents_are_waiting(void) {
+    for (size_t i = 0; i < AGENTS; i++)
+        if (agents[i].is_waiting)
+            return true;
+    return false;
+}
+
+/* ---- Subscribers ---- */
+
+/* If no agent is free the message is forgotten, as by one that has hung. */
+static void on_deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
+    SIM_CHECK(is_subscribed[subscriber - subscribers], "a subscriber that has left gets a message");
+    const tb_str_t text = tb_pool_copy(sim.pool, text_of(&letter->msg));
+    sim_trace("  %s is delivered in %s", text.ptr, tb_letter_conversation(letter));
+    post_delivered(text, tb_letter_conversation(letter));
+    for (agent_t *agent = agents + TALKERS; agent < agents + AGENTS; agent++) {
+        if (agent->is_waiting || has_work(agent, TALKERS))
+            continue;
+        *agent = (agent_t){.history = history_of(tb_letter_conversation(letter)),
+                           .letter = SIM_TEXT("%s", letter->id.hex),
+                           .text = text};
+        return;
+    }
+}
+
+static void leave(size_t index) {
+    if (!is_subscribed[index])
+        return;
+    sim_trace("subscriber %zu leaves", index);
+    is_subscribed[index] = false;
+    tb_inbox_unsubscribe(sim.engine, &subscribers[index]);
+}
+
+/* Once one has come, messages wait for an agent; so when faults stop, one comes back. */
+bool agents_subscribe(void) {
+    static bool has_come;
+    const size_t index = sim.is_calm ? 0 : sim_below(SUBSCRIBERS);
+    if (is_subscribed[index]) {
+        if (!sim_fault(40))
+            return false;
+        leave(index);
+        return true;
+    }
+    if (sim.is_calm && !has_come)
+        return false;
+    subscribers[index] =
+        (tb_subscriber_t){.deliver = on_deliver, .keeps_chats_apart = sim_chance(60)};
+    sim_trace("subscriber %zu comes", index);
+    has_come = is_subscribed[index] = true;
+    tb_mail_expect_agent(sim.engine);
+    tb_inbox_subscribe(sim.engine, &subscribers[index]);
+    return true;
+}
+
+void agents_cut_off(void) {
+    for (size_t i = 0; i < AGENTS; i++)
+        hang_up(&agents[i]);
+    for (size_t i = 0; i < SUBSCRIBERS; i++)
+        leave(i);
+}

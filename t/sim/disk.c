@@ -1,0 +1,127 @@
+/* The log worker: it takes its time, and of an append that fails any first lines may stay. */
+#include "parties.h"
+
+#define FILES_MAX 32
+
+typedef struct {
+    const char *name;
+    history_t *history;
+    tb_records_t stored, unsynced;
+    tb_lane_t *lane; /* While it is open. */
+    enum { IDLE, LOADING, APPENDING } state;
+    bool is_routers;
+} file_t;
+
+static file_t files[FILES_MAX];
+static size_t file_count;
+
+static file_t *find_file(const char *name) {
+    for (size_t i = 0; i < file_count; i++)
+        if (strcmp(files[i].name, name) == 0)
+            return &files[i];
+    file_t *file = &files[file_count++];
+    tb_str_t conversation = tb_str(name);
+    file->name = SIM_TEXT("%s", name).ptr;
+    file->is_routers = tb_str_take_end(&conversation, TB_ROUTER_SUFFIX);
+    file->history = history_of(tb_pool_copy(sim.pool, conversation).ptr);
+    return file;
+}
+
+void *disk_open(const char *name, tb_lane_t *lane) {
+    file_t *file = find_file(name);
+    SIM_CHECK(!file->lane, "log %s is opened twice", name);
+    file->lane = lane;
+    file->state = LOADING;
+    return file;
+}
+
+void disk_append(void *log, const tb_records_t *records) {
+    file_t *file = log;
+    SIM_CHECK(file->lane && file->state == IDLE, "log %s is closed or busy", file->name);
+    file->state = APPENDING;
+    for (size_t i = 0; !sim.is_dead && i < records->count; i++) {
+        tb_buf_t line = {0};
+        tb_err_t err;
+        tb_record_encode(&line, records->items[i], "now");
+        line.len--;
+        sim_trace("  append to %s: %.*s", file->name, TB_FMT(tb_buf_str(&line)));
+        const tb_record_t *record = tb_record_decode(tb_buf_str(&line), &err);
+        SIM_CHECK(record, "a line cannot be read back: %s", err.text);
+        tb_records_add(&file->unsynced, record);
+        tb_buf_free(&line);
+    }
+}
+
+void disk_close(void *log) {
+    file_t *file = log;
+    SIM_CHECK(file->lane && file->state != APPENDING, "log %s is closed too soon", file->name);
+    file->lane = NULL;
+    file->state = IDLE;
+}
+
+static void keep(file_t *file, size_t count) {
+    sim_trace("log %s keeps %zu of %zu lines", file->name, count, file->unsynced.count);
+    for (size_t i = 0; i < count; i++) {
+        tb_records_add(&file->stored, tb_record_hold(file->unsynced.items[i]));
+        history_store(file->history, file->unsynced.items[i], file->is_routers);
+    }
+    tb_records_free(&file->unsynced);
+}
+
+static tb_log_status_t finish_append(file_t *file) {
+    const size_t count = file->unsynced.count;
+    const tb_log_status_t status = !sim_fault(5)    ? TB_LOG_DONE
+                                   : sim_chance(25) ? TB_LOG_CHANGED
+                                                    : TB_LOG_FAILED;
+    keep(file, status == TB_LOG_DONE ? count : status == TB_LOG_FAILED ? sim_below(count + 1) : 0);
+    return status;
+}
+
+/* The engine gets copies, so that one it never frees shows as a leak. */
+static void load_record(const file_t *file, const tb_record_t *record) {
+    tb_record_t *copy = tb_record_new(record->type, record->turn);
+    tb_pool_t *pool = copy->pool;
+    *copy = *record;
+    copy->pool = pool;
+    tb_engine_loaded(file->lane, copy);
+    tb_record_free(copy);
+}
+
+static tb_log_status_t finish_load(const file_t *file) {
+    const bool fails = sim_fault(8);
+    const size_t count = fails ? sim_below(file->stored.count + 1) : file->stored.count;
+    sim_trace("log %s loads %zu of %zu lines", file->name, count, file->stored.count);
+    for (size_t i = 0; i < count; i++)
+        load_record(file, file->stored.items[i]);
+    return !fails ? TB_LOG_DONE : sim_chance(50) ? TB_LOG_FAILED : TB_LOG_DAMAGED;
+}
+
+bool disk_work(void) {
+    SIM_EACH (i, file_count) {
+        file_t *file = &files[i];
+        if (file->state == IDLE)
+            continue;
+        const tb_log_status_t status = sim.is_dead              ? TB_LOG_FAILED
+                                       : file->state == LOADING ? finish_load(file)
+                                                                : finish_append(file);
+        if (status != TB_LOG_DONE && !sim.is_dead) {
+            sim_trace("log %s fails with status %d", file->name, (int)status);
+            sim.tallies[SIM_LOG_FAULTS]++;
+        }
+        file->state = IDLE;
+        tb_engine_log_done(file->lane, status, status == TB_LOG_DONE ? NULL : "the disk failed");
+        return true;
+    }
+    return false;
+}
+
+void disk_crash(void) {
+    for (file_t *file = files; file < files + file_count; file++)
+        if (file->state == APPENDING)
+            keep(file, sim_below(file->unsynced.count + 1));
+}
+
+void disk_check_closed(void) {
+    for (size_t i = 0; i < file_count; i++)
+        SIM_CHECK(!files[i].lane, "log %s is left open", files[i].name);
+}

@@ -1,0 +1,200 @@
+/* What each conversation's stored records add up to. */
+#include "model.h"
+
+#include <inttypes.h>
+
+#define HISTORIES_MAX 16
+
+static history_t histories[HISTORIES_MAX];
+
+history_t *history_at(size_t index) {
+    return index < HISTORIES_MAX && histories[index].name ? &histories[index] : NULL;
+}
+
+history_t *history_of(const char *conversation) {
+    for (history_t *history = histories; history < histories + HISTORIES_MAX; history++) {
+        if (!history->name)
+            history->name = SIM_TEXT("%s", conversation).ptr;
+        if (strcmp(history->name, conversation) == 0)
+            return history;
+    }
+    sim_fail("there are more conversations than agents and chats account for");
+}
+
+tb_str_t text_of(const tb_msg_t *msg) {
+    return msg->block_count ? msg->blocks[msg->block_count - 1].data : TB_STR("");
+}
+
+bool turn_is_answered(const turn_t *turn) {
+    return turn->ending && turn->ending->type == TB_RECORD_MESSAGE;
+}
+
+bool turn_is_routers(const turn_t *turn) {
+    return tb_str_is(turn->start->start.agent, "router");
+}
+
+setup_t history_setup(const history_t *history) {
+    const setup_t *routing = &history->routing;
+    if (!turn_is_routers(&history->turns[history->last_turn]))
+        return history->setup;
+    return (setup_t){routing->system.len ? routing->system : history->setup.system, routing->tool};
+}
+
+bool history_has(const history_t *history, tb_str_t text) {
+    for (size_t i = history->count; i-- > 0;)
+        if (tb_str_eq(history->items[i].text, text))
+            return true;
+    return false;
+}
+
+const turn_t *history_find(const history_t *history, tb_str_t id, bool (*test)(const turn_t *)) {
+    for (uint64_t i = history->reset_turn + 1; id.len > 0 && i <= history->last_turn; i++) {
+        const turn_t *turn = &history->turns[i];
+        if (turn->is_whole && tb_str_eq(turn->start->start.request_id, id) && (!test || test(turn)))
+            return turn;
+    }
+    return NULL;
+}
+
+static void add_item(history_t *history, const tb_record_t *record) {
+    history->items = tb_grow(history->items, history->count, &history->capacity, sizeof(item_t));
+    history->items[history->count++] =
+        (item_t){record->message.msg.role, text_of(&record->message.msg), record->turn};
+}
+
+static void add_turn(history_t *history, const tb_record_t *record) {
+    SIM_CHECK(record->turn == history->last_turn + 1, "turn %" PRIu64 " is logged after %" PRIu64,
+              record->turn, history->last_turn);
+    history->turns =
+        tb_grow(history->turns, ++history->last_turn, &history->turn_capacity, sizeof(turn_t));
+    history->turns[record->turn] =
+        (turn_t){record, .upsets = sim.stops + sim.tallies[SIM_LOG_FAULTS]};
+    history->staged.count = 0;
+}
+
+static void take_setup(history_t *history, const tb_record_t *record) {
+    setup_t *setup =
+        turn_is_routers(&history->turns[record->turn]) ? &history->routing : &history->setup;
+    if (record->type == TB_RECORD_SYSTEM)
+        setup->system = record->system;
+    else
+        setup->tool = record->tools.count ? record->tools.items[0].name : TB_STR("");
+}
+
+/* An agent's own message, sent again at once, must not be doubled. */
+static void check_not_doubled(const history_t *history, const turn_t *turn, tb_str_t text) {
+    if (history->count == history->answered || turn_is_routers(turn) || !tb_str_starts(text, "u") ||
+        strcmp(history->name, "default") == 0 || turn->start->start.reply_to.len > 0)
+        return;
+    const item_t *last = &history->items[history->count - 1];
+    SIM_CHECK(last->turn != history->attempt || !tb_str_eq(last->text, text),
+              "%s of a failed turn is doubled", text.ptr);
+}
+
+static void commit(history_t *history, turn_t *turn) {
+    const tb_records_t *staged = &history->staged;
+    const tb_record_t *start = turn->start;
+    if (start->start.messages > 0)
+        check_not_doubled(history, turn, text_of(&staged->items[staged->count - 1]->message.msg));
+    turn->is_whole = true;
+    history->routing = (setup_t){0};
+    if (start->start.messages > 0 || history->attempt == 0) {
+        history->attempt = start->turn;
+        history->before_attempt = history->setup;
+    }
+    for (size_t i = 0; i < staged->count; i++)
+        (staged->items[i]->type == TB_RECORD_MESSAGE ? add_item : take_setup)(history,
+                                                                              staged->items[i]);
+    if (start->start.finish) {
+        history->attempt = 0;
+        post_closed(history->name, start->start.reply_to);
+    }
+}
+
+static void take_request(history_t *history, turn_t *turn, const tb_record_t *record) {
+    if (turn->is_whole) {
+        SIM_CHECK(record->type != TB_RECORD_MESSAGE, "a turn has more messages than it states");
+        take_setup(history, record);
+        return;
+    }
+    if (record != turn->start)
+        tb_records_add(&history->staged, record);
+    size_t messages = 0;
+    for (size_t i = 0; i < history->staged.count; i++)
+        messages += history->staged.items[i]->type == TB_RECORD_MESSAGE;
+    if (messages == turn->start->start.messages)
+        commit(history, turn);
+}
+
+static bool is_as_reported(const tb_record_t *ending, const tb_event_t *reported) {
+    if (reported->type == TB_EVENT_ERROR)
+        return ending->type == TB_RECORD_FAILED &&
+               ending->ending.fault.code == reported->fault.code &&
+               tb_str_starts(ending->ending.fault.message, reported->fault.message.ptr);
+    if (reported->answer.stop == TB_STOP_NONE)
+        return ending->type == TB_RECORD_FAILED;
+    return ending->type == TB_RECORD_MESSAGE &&
+           tb_str_eq(text_of(&ending->message.msg), text_of(&reported->answer.msg));
+}
+
+static void take_ending(history_t *history, turn_t *turn, const tb_record_t *record) {
+    SIM_CHECK(turn->is_whole, "a turn ends before its messages are logged");
+    SIM_CHECK(!turn->ending, "turn %" PRIu64 " has two endings in the log", record->turn);
+    turn->ending = record;
+    SIM_CHECK(turn->reported ? is_as_reported(record, turn->reported) : !turn_is_answered(turn),
+              "the ending of turn %" PRIu64 " is not the one that its Job gave", record->turn);
+    if (!turn_is_answered(turn) || turn_is_routers(turn))
+        return;
+    add_item(history, record);
+    history->answered = history->count;
+    history->attempt = 0;
+    history->accepted = history->setup;
+    post_answer_stored(record);
+}
+
+static void drop(history_t *history, const turn_t *turn, uint64_t since, uint64_t until) {
+    SIM_CHECK(until || (turn->ending && turn->ending->type == TB_RECORD_FAILED &&
+                        turn->ending->ending.fault.kind == TB_FAULT_INPUT),
+              "messages leave the history though no provider refused them");
+    size_t kept = history->answered;
+    for (size_t i = kept; i < history->count; i++) {
+        const item_t item = history->items[i];
+        if (item.turn < since || (until && item.turn >= until))
+            history->items[kept++] = item;
+        else if (item.role == TB_TOOL)
+            history->items[kept++] =
+                (item_t){TB_TOOL, .text = TB_STR("The tool ran, but its output was refused.")};
+    }
+    history->count = kept;
+    if (until)
+        return;
+    history->setup = since ? history->before_attempt : history->accepted;
+    history->attempt = 0;
+}
+
+void history_store(history_t *history, const tb_record_t *record, bool is_routers_log) {
+    if (record->type == TB_RECORD_TURN || record->type == TB_RECORD_RESET)
+        add_turn(history, record);
+    SIM_CHECK(record->turn > 0 && record->turn == history->last_turn,
+              "a record of turn %" PRIu64 " is logged during %" PRIu64, record->turn,
+              history->last_turn);
+    turn_t *turn = &history->turns[record->turn];
+    const bool is_answer = record->type == TB_RECORD_MESSAGE && record->message.stop;
+    SIM_CHECK(is_routers_log == (is_answer && turn_is_routers(turn)),
+              "a record is in the wrong log");
+    if (!is_routers_log)
+        history->last = record;
+    if (is_answer || record->type == TB_RECORD_FAILED || record->type == TB_RECORD_CANCELLED) {
+        take_ending(history, turn, record);
+    } else if (record->type == TB_RECORD_DROPPED) {
+        drop(history, turn, record->dropped.since, record->dropped.until);
+    } else if (record->type == TB_RECORD_WINDOW) {
+        history->has_window = true;
+    } else if (record->type == TB_RECORD_RESET) {
+        history->count = history->answered = history->attempt = 0;
+        history->reset_turn = record->turn;
+        history->has_window = false;
+    } else {
+        take_request(history, turn, record);
+    }
+}

@@ -1,0 +1,105 @@
+/* What the parties do. A function that returns bool, and takes nothing, is a step: it makes one
+ * event, or returns false if it has none to make. */
+#pragma once
+
+#include "model.h"
+
+/* ---- server.c: the engine's host, and its clock ---- */
+
+void server_start(void);
+void server_stop(void); /* Whether it has drained or not. */
+bool server_has_drained(void);
+bool server_tick(void);
+bool server_wait(void);
+bool server_sleep(void); /* Until the engine's next deadline. */
+bool server_crash(void);
+/* The only look inside the engine: an assignment does not say whose it is. */
+const char *server_conversation_of(tb_str_t turn_id);
+void server_check_empty(void);
+
+/* ---- operator.c ---- */
+
+#define SIM_MODELS 3
+#define SIM_CHANNELS 2
+extern const char *const sim_models[SIM_MODELS], *const sim_channels[SIM_CHANNELS];
+
+void operator_install(void);
+void operator_mend(void); /* Brings back every model and channel, with no flaw and no budget. */
+bool operator_reload(void);
+bool operator_reset(void);
+bool operator_drain(void);
+void operator_cut_off(void);
+
+/* ---- disk.c: the conversations' logs ---- */
+
+void *disk_open(const char *name, tb_lane_t *lane);
+void disk_append(void *log, const tb_records_t *records);
+void disk_close(void *log);
+bool disk_work(void);
+void disk_crash(void);
+void disk_check_closed(void);
+
+/* ---- journal.c ---- */
+
+void journal_store(uint64_t number, tb_str_t changes);
+bool journal_work(void);
+void journal_crash(void);
+
+/* ---- agents.c ---- */
+
+/* Each of the conversations that agents use unasked. */
+#define SIM_CONVERSATIONS 3
+extern const char *const sim_conversations[SIM_CONVERSATIONS];
+
+bool agents_ask(void);
+bool agents_hang_up(void);
+bool agents_subscribe(void); /* Or leave. */
+void agents_cut_off(void);
+bool agents_are_waiting(void);
+/* Sends a new message, while no agent is waiting. `ending` is filled in; code 0 is success. */
+void agents_probe(const char *conversation, tb_fault_t *ending);
+
+/* ---- launcher.c: the processes of both kinds of Job ---- */
+
+#define SIM_PROCESSES 24
+
+typedef struct {
+    tb_job_ref_t ref;
+    enum { SIM_UNUSED, SIM_RUNNING, SIM_EXITED, SIM_REPORTED } state;
+    bool has_failed;
+    bool is_denied; /* It will finish its work and exit. */
+    tb_ms_t hangs_until;
+} process_t;
+
+extern process_t sim_processes[SIM_PROCESSES];
+
+void launcher_notify(void);
+bool launcher_work(void);
+bool launcher_disturb(void);
+void launcher_cut_off(void);
+bool launcher_wants(const tb_job_ref_t *ref);
+bool process_can_act(size_t index, tb_job_type_t type);
+void process_exit(size_t index, bool has_failed);
+
+/* ---- jobs.c: LLM Jobs ---- */
+
+bool jobs_ask(void);
+bool jobs_work(void);
+bool jobs_idle_out(void);
+bool jobs_pretend(void);
+void jobs_cut_off(size_t process);
+
+/* ---- provider.c ---- */
+
+/* What a provider makes of a prompt, each time that it is sent: TB_FAULT_OTHER if it takes it. */
+tb_fault_kind_t provider_judge(const tb_assignment_t *assignment);
+tb_event_t provider_delta(void);
+tb_event_t provider_ending(tb_fault_kind_t judgement, size_t messages);
+tb_str_t provider_content(char kind); /* A new text, which it may be one to refuse. */
+
+/* ---- couriers.c: Channel Jobs, and the people who write ---- */
+
+bool couriers_write(void);
+bool couriers_work(void);
+bool couriers_repeat(void);
+void couriers_cut_off(size_t process);

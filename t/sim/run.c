@@ -1,0 +1,112 @@
+/* One run: events in random order, then a calm in which everything must come right. */
+#include "parties.h"
+
+#define STORM_STEPS_MAX 4000
+#define CALM_STEPS_MAX 20000
+#define PROBES_MAX 8 /* Each but the last must fail in a way that the engine mends. */
+
+typedef struct {
+    bool (*step)(void);
+    unsigned weight;
+    bool is_optional; /* A run may go without it. */
+    bool goes_on;     /* In the calm. */
+} kind_t;
+
+static const kind_t kinds[] = {
+    {disk_work, 60, .goes_on = true},          {journal_work, 20, .goes_on = true},
+    {server_tick, 40, .goes_on = true},        {launcher_work, 20, .goes_on = true},
+    {jobs_ask, 30, .goes_on = true},           {jobs_work, 60, .goes_on = true},
+    {couriers_work, 20, .goes_on = true},      {agents_ask, 15, .goes_on = true},
+    {agents_subscribe, 1, true, true},         {server_wait, .weight = 10},
+    {agents_hang_up, 3, .is_optional = true},  {couriers_write, 3, .is_optional = true},
+    {couriers_repeat, 1, .is_optional = true}, {jobs_idle_out, 2, .is_optional = true},
+    {jobs_pretend, 1, .is_optional = true},    {launcher_disturb, 2, .is_optional = true},
+    {operator_reload, 1, .is_optional = true}, {operator_reset, 1, .is_optional = true},
+    {operator_drain, 1, .is_optional = true},  {server_crash, 1, .is_optional = true},
+};
+
+static bool take(bool (*step)(void)) {
+    if (!step())
+        return false;
+    sim.tallies[SIM_STEPS]++;
+    if (server_has_drained()) {
+        sim.tallies[SIM_DRAINS]++;
+        server_stop();
+        server_start();
+    }
+    return true;
+}
+
+/* Each run has weights of its own, so that in some the disk is slow, and in others the Jobs. */
+static void storm(void) {
+    size_t bounds[TB_COUNT(kinds)], total = 0;
+    for (size_t i = 0; i < TB_COUNT(kinds); i++) {
+        const bool is_left_out = kinds[i].is_optional && sim_chance(25);
+        bounds[i] = total += is_left_out ? 0 : (size_t)kinds[i].weight << sim_below(4);
+    }
+    for (size_t left = 1 + sim_below(STORM_STEPS_MAX); left > 0;) {
+        const size_t drawn = sim_below(total);
+        size_t i = 0;
+        while (drawn >= bounds[i])
+            i++;
+        left -= take(kinds[i].step);
+    }
+}
+
+static bool take_any(void) {
+    SIM_EACH (i, TB_COUNT(kinds))
+        if (kinds[i].goes_on && take(kinds[i].step))
+            return true;
+    return false;
+}
+
+static const char *unfinished(void) {
+    if (agents_are_waiting() || tb_engine_figures(sim.engine).open_turns > 0)
+        return "a turn";
+    return tb_engine_is_draining(sim.engine) ? "a drain" : post_unfinished();
+}
+
+/* Time passes only when nothing else can happen, and with `to_the_end` until no deadline is left.
+ */
+static void settle(bool to_the_end) {
+    for (size_t i = 0; i < CALM_STEPS_MAX; i++) {
+        if (take_any() || ((to_the_end || unfinished()) && take(server_sleep)))
+            continue;
+        SIM_CHECK(!unfinished(), "%s waits for ever", unfinished());
+        return;
+    }
+    sim_fail("the engine does not come to rest");
+}
+
+static void probe(const char *conversation) {
+    for (size_t i = 0; i < PROBES_MAX; i++) {
+        tb_fault_t ending;
+        agents_probe(conversation, &ending);
+        settle(false);
+        if (ending.code == 0)
+            return;
+        SIM_CHECK(ending.kind == TB_FAULT_INPUT || ending.kind == TB_FAULT_TOO_LONG,
+                  "%s fails with %d though faults have stopped", conversation, (int)ending.code);
+    }
+    sim_fail("%s never takes a turn again", conversation);
+}
+
+void sim_run(void) {
+    sim.pool = tb_pool_new();
+    sim.now = TB_SECOND;
+    sim.fault_rate = 12U << sim_below(5);
+    operator_install();
+    server_start();
+    storm();
+
+    sim_trace("faults stop");
+    sim.is_calm = true;
+    sim.fault_rate = 0;
+    operator_mend();
+    settle(false);
+    for (size_t i = 0; history_at(i); i++)
+        probe(history_at(i)->name);
+    settle(true);
+    server_check_empty();
+    server_stop();
+}

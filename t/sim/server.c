@@ -1,0 +1,136 @@
+/* The engine's host: its clock, its start and its end. */
+#include "parties.h"
+#include "turn/state.h"
+
+#include <stdio.h>
+
+static struct {
+    tb_ms_t wake;
+    bool has_drained;
+} server;
+
+static tb_ms_t now(void) {
+    return sim.now;
+}
+
+static void wake_at(tb_ms_t time) {
+    server.wake = time;
+}
+
+static tb_id_t new_id(void) {
+    tb_id_t id;
+    snprintf(id.hex, sizeof id.hex, "%032x", sim_serial());
+    return id;
+}
+
+static void spend(const tb_spent_t *spent) {
+    sim_trace("  model %s has spent %zu tokens", spent->model, (size_t)spent->tokens);
+}
+
+static void drained(tb_ms_t deadline) {
+    (void)deadline;
+    SIM_CHECK(!server.has_drained, "the engine has drained twice");
+    server.has_drained = true;
+}
+
+void server_start(void) {
+    static const tb_host_t host = {.now = now,
+                                   .utc = now,
+                                   .wake_at = wake_at,
+                                   .new_id = new_id,
+                                   .open_log = disk_open,
+                                   .append = disk_append,
+                                   .close_log = disk_close,
+                                   .spend = spend,
+                                   .store = journal_store,
+                                   .jobs_changed = launcher_notify,
+                                   .drained = drained};
+    sim_trace("the server starts");
+    server.wake = SIM_NEVER;
+    server.has_drained = false;
+    sim.engine = tb_engine_new(&host, sim.conf);
+    launcher_notify();
+}
+
+/* A dead engine is still taken apart in good order, so that what it leaks shows. */
+void server_stop(void) {
+    SIM_CHECK(!server.has_drained || !agents_are_waiting(), "a drain leaves a turn with no ending");
+    disk_crash();
+    journal_crash();
+    sim.stops++;
+    sim.is_dead = true;
+    agents_cut_off();
+    operator_cut_off();
+    launcher_cut_off();
+    const tb_ms_t time = sim.now;
+    tb_engine_drain(sim.engine);
+    while (!server.has_drained)
+        SIM_CHECK(disk_work() || server_tick() || server_sleep(), "a drain never ends");
+    tb_engine_free(sim.engine);
+    disk_check_closed();
+    sim.engine = NULL;
+    sim.now = time;
+    sim.is_dead = false;
+}
+
+bool server_has_drained(void) {
+    return server.has_drained;
+}
+
+bool server_crash(void) {
+    if (!sim_fault(25))
+        return false;
+    sim_trace("the server crashes");
+    sim.tallies[SIM_CRASHES]++;
+    server_stop();
+    server_start();
+    return true;
+}
+
+bool server_tick(void) {
+    if (server.wake > sim.now)
+        return false;
+    sim_trace("tick");
+    server.wake = SIM_NEVER;
+    tb_engine_tick(sim.engine);
+    return true;
+}
+
+bool server_sleep(void) {
+    if (server.wake == SIM_NEVER || server.wake <= sim.now)
+        return false;
+    sim.now = server.wake;
+    return true;
+}
+
+bool server_wait(void) {
+    if (sim_fault(4))
+        return server_sleep();
+    sim.now += (tb_ms_t)sim_below(sim_fault(2) ? 60 * TB_SECOND : 300);
+    return true;
+}
+
+const char *server_conversation_of(tb_str_t turn_id) {
+    TB_LIST_EACH (link, &sim.engine->turns)
+        if (tb_str_is(turn_id, TB_OWNER(link, tb_turn_t, open)->id.hex))
+            return TB_OWNER(link, tb_turn_t, open)->lane->name;
+    sim_fail("an assignment belongs to no turn");
+}
+
+void server_check_empty(void) {
+    const tb_engine_figures_t figures = tb_engine_figures(sim.engine);
+    SIM_CHECK(figures.open_turns + figures.conversations == 0,
+              "a turn or a conversation stays in memory");
+    for (size_t i = 0; i < sim.conf->model_count; i++) {
+        const tb_model_figures_t model = tb_engine_model_figures(sim.engine, &sim.conf->models[i]);
+        SIM_CHECK(model.waiting_turns + model.running_turns + model.jobs_retiring == 0,
+                  "model %s keeps a turn or an old Job", sim.conf->models[i].name);
+    }
+    for (size_t i = 0; i < sim.conf->channel_count; i++) {
+        const tb_channel_figures_t channel =
+            tb_mail_figures(sim.engine, &tb_conf_channels(sim.conf)[i]);
+        SIM_CHECK(channel.waiting_messages + channel.unsent_replies == 0,
+                  "a channel keeps a message or a reply");
+    }
+    disk_check_closed();
+}
