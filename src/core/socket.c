@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <linux/tcp.h>
 #include <netdb.h>
 #include <netinet/in.h>
 #include <stdio.h>
@@ -62,6 +63,12 @@ int tb_socket_listen(const char *path) {
 
 bool tb_socket_pair(int ends[2]) {
     return socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) == 0;
+}
+
+bool tb_socket_is_sending(int fd) {
+    struct tcp_info state = {0};
+    return getsockopt(fd, IPPROTO_TCP, TCP_INFO, &state, &(socklen_t){sizeof state}) == 0 &&
+           (state.tcpi_unacked > 0 || state.tcpi_notsent_bytes > 0);
 }
 
 static bool check_path(const char *path, tb_err_t *err) {

@@ -8,6 +8,9 @@ int tb_socket_connect(const char *path);
 /* Replaces a file that is in the way. The socket has mode 0600 and does not block. */
 int tb_socket_listen(const char *path);
 bool tb_socket_pair(int ends[2]);
+/* True while TCP holds bytes that the peer's machine has not acknowledged. They are lost if the
+ * socket is closed and the peer then sends anything. */
+bool tb_socket_is_sending(int fd);
 /* Listens at `address`, if it is free: at up to `max` of a host's addresses, or at a socket, whose
  * directory it makes. Either wildcard stands for both IPv4 and IPv6. The sockets do not block.
  * Returns their count; on failure that is 0, and it fills `err`. */

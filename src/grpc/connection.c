@@ -1,11 +1,13 @@
 #include "grpc/connection.h"
 
 #include "core/log.h"
+#include "core/socket.h"
 #include "grpc/call.h"
 
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define READ_SIZE (64 * TB_KIB)
 #define WRITE_SIZE (128 * TB_KIB)
@@ -15,6 +17,8 @@
 #define QUEUED_FRAMES_MAX 4096
 /* The server's own limit on calls is lower, and has words for its refusal. */
 #define STREAMS_MAX 1000000
+/* No event tells that TCP has delivered everything. */
+#define DELIVERY_POLL 10
 
 static tb_list_t all = {{&all.ends, &all.ends}}, due = {{&due.ends, &due.ends}};
 static struct event *end_of_round;
@@ -33,6 +37,7 @@ void tb_connection_close(tb_connection_t *connection, const char *cause) {
     tb_timer_free(connection->keepalive);
     nghttp2_session_del(connection->session);
     tb_buf_free(&connection->out);
+    tb_buf_free(&connection->write_fault);
     tb_list_remove(&connection->link);
     tb_list_remove(&connection->due_link);
     free(connection);
@@ -56,16 +61,27 @@ static bool gather(tb_connection_t *connection, tb_err_t *err) {
     return len >= 0 || tb_fail(err, "HTTP/2: %s", nghttp2_strerror((int)len));
 }
 
+/* A peer's last words may still be unread when a write to it fails. So from then on output counts
+ * as written, and the connection ends when reading does. */
+static size_t write_some(tb_connection_t *connection) {
+    if (connection->write_fault.len > 0)
+        return connection->out.len;
+    tb_err_t err;
+    const ssize_t count = tb_duct_write(&connection->duct, tb_buf_str(&connection->out), &err);
+    if (count >= 0)
+        return (size_t)count;
+    tb_buf_add(&connection->write_fault, (tb_str_t){err.text, strlen(err.text) + 1});
+    shutdown(connection->duct.fd, SHUT_RD);
+    return connection->out.len;
+}
+
 static bool write_out(tb_connection_t *connection, tb_err_t *err) {
     if (connection->out.len == 0)
         return nghttp2_session_want_read(connection->session) ||
                nghttp2_session_want_write(connection->session) ||
                tb_fail(err, "the HTTP/2 session has ended");
     const bool has_more = tb_connection_has_enough(connection);
-    const ssize_t count = tb_duct_write(&connection->duct, tb_buf_str(&connection->out), err);
-    if (count < 0)
-        return false;
-    tb_buf_consume(&connection->out, (size_t)count);
+    tb_buf_consume(&connection->out, write_some(connection));
     /* More than one write's worth waits for the next round, so that others get theirs. */
     if (tb_connection_is_stuck(connection) ||
         (connection->out.len == 0 && (has_more || !nghttp2_session_want_read(connection->session))))
@@ -126,7 +142,8 @@ static void on_readable(int fd, short what, void *arg) {
     if (read_in(connection, &err))
         tb_connection_flush(connection);
     else
-        tb_connection_close(connection, err.text);
+        tb_connection_close(connection,
+                            connection->write_fault.len ? connection->write_fault.data : err.text);
 }
 
 static void on_keepalive(void *ctx) {
@@ -200,16 +217,23 @@ void tb_connection_attach(tb_connection_t *connection, tb_duct_t duct, tb_ms_t k
     tb_connection_flush(connection);
 }
 
-bool tb_connections_are_flushed(void) {
+static bool all_is_delivered(void) {
     TB_LIST_EACH (link, &all) {
         const tb_connection_t *connection = TB_OWNER(link, tb_connection_t, link);
-        if (tb_connection_is_stuck(connection) || connection->due_link.next)
+        if (tb_connection_is_stuck(connection) || connection->due_link.next ||
+            (connection->readable && tb_socket_is_sending(connection->duct.fd)))
             return false;
         TB_LIST_EACH (call, &connection->calls)
             if (tb_rpc_busy(TB_OWNER(call, tb_rpc_t, link)))
                 return false;
     }
     return true;
+}
+
+void tb_connections_await_delivery(tb_ms_t limit) {
+    const tb_ms_t deadline = tb_clock_now() + limit;
+    while (!all_is_delivered() && tb_clock_now() < deadline)
+        tb_loop_run_until(all_is_delivered, DELIVERY_POLL);
 }
 
 void tb_connections_close(const void *owner, bool runs_handlers) {

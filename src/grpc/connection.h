@@ -30,6 +30,7 @@ struct tb_connection {
     /* Private. */
     tb_link_t link, due_link;
     tb_duct_t duct;
+    tb_buf_t write_fault; /* Why nothing more can be written, ending in a NUL; or empty. */
     struct event *readable, *writable;
     tb_timer_t *keepalive;
     tb_ms_t keepalive_interval;
@@ -50,7 +51,7 @@ bool tb_connection_is_stuck(const tb_connection_t *connection); /* Its peer has 
 /* Its calls end with UNAVAILABLE and `cause`; their handlers run from the loop. */
 void tb_connection_close(tb_connection_t *connection, const char *cause);
 
-/* True if no connection has something left to send. */
-bool tb_connections_are_flushed(void);
+/* Outside the loop: runs it until all that was sent has reached its peer, or for `limit`. */
+void tb_connections_await_delivery(tb_ms_t limit);
 /* Outside the loop: writes what it can for each connection of `owner`, and closes it. */
 void tb_connections_close(const void *owner, bool runs_handlers);

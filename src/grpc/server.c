@@ -249,9 +249,9 @@ void tb_server_close(tb_server_t *server, tb_ms_t deadline) {
     server->closing = true;
     tb_acceptor_close(server->acceptor);
     const tb_ms_t left = deadline - tb_clock_now();
-    tb_loop_run_until(tb_connections_are_flushed, left < LAST_REPLIES_LEAST ? LAST_REPLIES_LEAST
-                                                  : left < TB_CLIENT_WAIT   ? left
-                                                                            : TB_CLIENT_WAIT);
+    tb_connections_await_delivery(left < LAST_REPLIES_LEAST ? LAST_REPLIES_LEAST
+                                  : left < TB_CLIENT_WAIT   ? left
+                                                            : TB_CLIENT_WAIT);
     tb_connections_close(server, true);
     destroy(server);
 }

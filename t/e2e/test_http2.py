@@ -1,12 +1,16 @@
 """gRPC's framing, as a client that no gRPC library keeps in order can send it."""
 
+import signal
 import socket
 import struct
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import unquote
 
 import grpc
+import h2.config
 import h2.connection
 import h2.events
+import h2.settings
 import hpack
 import pytest
 
@@ -15,6 +19,7 @@ from fakes.certificates import Authority
 from harness.agent import Agent
 from harness.contract import SERVICE, pb, user
 from harness.process import run
+from harness.waiting import becomes_true
 
 REQUEST = pb.TurnRequest(messages=[user("hi")]).SerializeToString()
 
@@ -49,11 +54,19 @@ class Raw:
             self.http.send_data(stream, piece)
         if end:
             self.http.end_stream(stream)
+        return self.status(stream)
+
+    def exchange(self):
+        """Sends what waits, and returns the events of one read."""
+        if waiting := self.http.data_to_send():
+            self.socket.sendall(waiting)
+        received = self.socket.recv(65536)
+        assert received, "the connection was closed"
+        return self.http.receive_data(received)
+
+    def status(self, stream):
         while True:
-            self.socket.sendall(self.http.data_to_send())
-            received = self.socket.recv(65536)
-            assert received, "the connection was closed"
-            for event in self.http.receive_data(received):
+            for event in self.exchange():
                 headers = dict(getattr(event, "headers", ()))
                 if b"grpc-status" in headers and event.stream_id == stream:
                     number = int(headers[b"grpc-status"])
@@ -122,6 +135,53 @@ def test_a_call_past_the_limit_is_told_so(echo):
     crowd.socket.close()
     echo.log.wait("a gRPC connection has ended", mark)
     assert echo.agent().ask("hi") == "hi"
+
+
+def is_listening(address):
+    host, port = address.split(":")
+    with socket.socket() as probe:
+        return probe.connect_ex((host, int(port))) == 0
+
+
+def test_a_drain_waits_for_an_answer_that_is_still_in_the_kernel(controller, provider):
+    reply = provider.hold("Hel")
+    slow = Raw(controller.address)
+    slow.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 << 10)
+    slow.http.update_settings({h2.settings.SettingCodes.INITIAL_WINDOW_SIZE: 1 << 30})
+    slow.http.increment_flow_control_window(1 << 30)
+    slow.http.send_data(slow.open("Turn"), framed(REQUEST), end_stream=True)
+    while not any(isinstance(event, h2.events.DataReceived) for event in slow.exchange()):
+        pass
+    controller.master.signal(signal.SIGTERM)
+    reply.finish("lo" * 100_000)
+    assert becomes_true(lambda: not is_listening(controller.address))
+
+    # gRPC's libraries ping as data comes, and a socket that has been closed answers with a reset.
+    slow.http.ping(b"12345678")
+    assert slow.status(1) == ("OK", "")
+    assert controller.master.wait() == 0
+
+
+def test_what_has_come_is_read_though_a_write_fails(sandbox):
+    text = "word " * 20_000  # More than one read takes.
+    event = pb.TurnEvent(complete={"content": [{"text": {"text": text}}]})
+    answer = framed(event.SerializeToString())
+    path = str(sandbox.dir / "grpc.sock")
+    listener = socket.create_server(path, family=socket.AF_UNIX)
+    with listener, ThreadPoolExecutor() as pool:
+        listener.settimeout(DEADLINE)
+        chat = pool.submit(run, "chat", "--controller", f"unix:{path}", "hi")
+        with listener.accept()[0] as peer:
+            peer.settimeout(DEADLINE)
+            http = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False))
+            http.initiate_connection()
+            http.receive_data(peer.recv(65536))
+            peer.shutdown(socket.SHUT_RD)  # So the client cannot acknowledge the settings.
+            http.send_headers(1, [(":status", "200"), ("content-type", "application/grpc")])
+            for at in range(0, len(answer), 16384):
+                http.send_data(1, answer[at:at + 16384])
+            peer.sendall(http.data_to_send())
+        assert (chat.result().stderr, chat.result().stdout) == ("", text + "\n")
 
 
 def test_a_status_keeps_its_text_for_any_client(echo):
