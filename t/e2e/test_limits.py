@@ -16,13 +16,14 @@ from harness.contract import SERVICE, image, pb, tool, user
 
 MIB = 1 << 20
 MEMORY, CPU_SECONDS = 400 * MIB, 5
+IS_SANITIZED = "sanitize" in BINARY.parts
 HI = user("hi")
 
 
 def capped(instance):
     """Starts it. The sanitizers' own memory and time cannot be capped."""
     instance.start()
-    for pid in instance.master.family() if "sanitize" not in BINARY.parts else []:
+    for pid in [] if IS_SANITIZED else instance.master.family():
         resource.prlimit(pid, resource.RLIMIT_DATA, (MEMORY, MEMORY))
         resource.prlimit(pid, resource.RLIMIT_CPU, (CPU_SECONDS, CPU_SECONDS))
     return instance
@@ -99,6 +100,7 @@ def test_a_request_past_a_limit(controller, agent, provider):
     assert controller.history().texts() == ["first", "OK"] and len(provider.requests) == 1
 
 
+@pytest.mark.skipif(IS_SANITIZED, reason="it is about the caps, and slow there")
 def test_the_widest_and_deepest_schemas_are_taken_and_load_again(sandbox):
     controller = capped(sandbox.controller())
     tools = schemas(deep(100), wide(1_000_000 - 201)).tools
