@@ -16,10 +16,14 @@ OUT = objs
 GEN = objs/gen
 WERROR = -Werror
 TB_CPPFLAGS = -std=c11 -D_GNU_SOURCE -iquote src -isystem $(GEN) $(LIB_CFLAGS)
+# The checked string functions need an optimiser, and would hide their calls from the sanitizers.
+FORTIFY = $(if $(filter -DTB_SANITIZE,$(VARIANT)),,\
+	$(if $(filter-out -O0,$(filter -O%,$(CFLAGS))),-D_FORTIFY_SOURCE=2))
+HARDEN = -fPIE -fstack-protector-strong -fstack-clash-protection -U_FORTIFY_SOURCE $(FORTIFY)
 # The initialisers that protobuf-c generates lack braces.
 TB_CFLAGS = -Wall -Wextra -Wshadow -Wformat=2 -Wstrict-prototypes -Wmissing-prototypes $(WERROR) \
-	-Wno-missing-braces -pthread -fstack-protector-strong $(CFLAGS) $(VARIANT)
-LINK = $(CC) $(TB_CFLAGS) $(LDFLAGS) -Wl,--as-needed
+	-Wno-missing-braces -pthread $(HARDEN) $(CFLAGS) $(VARIANT)
+LINK = $(CC) $(TB_CFLAGS) -pie $(LDFLAGS) -Wl,--as-needed,-z,relro,-z,now,-z,noexecstack
 SANITIZE = OUT=objs/sanitize VARIANT='-O1 -DTB_SANITIZE -fsanitize=address,undefined \
 	-fno-sanitize-recover=all -fno-omit-frame-pointer'
 
@@ -104,5 +108,5 @@ static: objs/static/tightbeam objs/static/tightbeam-daemon
 
 objs/static/tightbeam: $(OUT)/obj/src/main.o $(OUT)/libtightbeam.a
 	@echo "  link  $@"
-	@$(LINK) -static-pie -s -Wl,--gc-sections,--start-group $^ $(STATIC_LIBS) -lmd -lm \
+	@$(filter-out -pie,$(LINK)) -static-pie -s -Wl,--gc-sections,--start-group $^ $(STATIC_LIBS) -lmd -lm \
 		-Wl,--end-group -o $@

@@ -47,4 +47,5 @@ def pss_mib(roots: list[int]) -> float:
 
 
 def descriptors(roots: list[int]) -> int:
-    return sum(len(os.listdir(f"/proc/{pid}/fd")) for pid in _family(roots))
+    # Unlike fd, this is not root's alone when a process has made itself undumpable.
+    return sum(len(os.listdir(f"/proc/{pid}/fdinfo")) for pid in _family(roots))

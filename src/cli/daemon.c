@@ -6,6 +6,7 @@
 #include "cli/send.h"
 #include "core/file.h"
 #include "core/master.h"
+#include "core/process.h"
 #include "core/version.h"
 #include "history/layout.h"
 #include "job/credential.h"
@@ -40,6 +41,7 @@ static int fail(const tb_err_t *err) {
 
 static bool check_credential(const tb_conf_t *conf, tb_err_t *err) {
     const char *dir = conf->models[0].launch.secret_dir;
+    tb_process_guard();
     tb_pool_t *pool = tb_pool_new();
     tb_credential_t credential;
     bool ok = tb_credential_read(pool, dir, &(tb_assignment_t){0}, &credential, err);

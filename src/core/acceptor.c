@@ -22,7 +22,6 @@ struct tb_acceptor {
     size_t count;
     tb_timer_t *pause;
     bool has_warned;
-    char path[TB_PATH_SIZE]; /* Empty for TCP. */
 };
 
 static void resume(void *ctx) {
@@ -59,8 +58,9 @@ tb_acceptor_t *tb_acceptor_open(const tb_address_t *address, mode_t mode, tb_acc
     tb_acceptor_t *acceptor = tb_alloc(sizeof *acceptor);
     *acceptor = (tb_acceptor_t){.accepted = accepted, .ctx = ctx, .count = count};
     if (address->is_unix) {
-        tb_str_copy(acceptor->path, sizeof acceptor->path, address->place);
-        chmod(acceptor->path, mode);
+        char path[TB_PATH_SIZE];
+        tb_str_copy(path, sizeof path, address->place);
+        chmod(path, mode);
     }
     for (size_t i = 0; i < count; i++)
         acceptor->events[i] = tb_loop_event(fds[i], EV_READ | EV_PERSIST, on_ready, acceptor);
@@ -77,8 +77,6 @@ void tb_acceptor_close(tb_acceptor_t *acceptor) {
         event_free(acceptor->events[i]);
         close(fd);
     }
-    if (acceptor->path[0])
-        unlink(acceptor->path);
     tb_timer_free(acceptor->pause);
     free(acceptor);
 }

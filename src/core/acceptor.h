@@ -13,4 +13,4 @@ typedef void tb_accepted_t(void *ctx, int fd);
 /* `mode` is for a socket's file. On failure returns NULL and fills `err`. */
 tb_acceptor_t *tb_acceptor_open(const tb_address_t *address, mode_t mode, tb_accepted_t *accepted,
                                 void *ctx, tb_err_t *err);
-void tb_acceptor_close(tb_acceptor_t *acceptor); /* Removes a socket's file. Accepts NULL. */
+void tb_acceptor_close(tb_acceptor_t *acceptor); /* Leaves a socket's file. Accepts NULL. */

@@ -81,12 +81,26 @@ static void send_setup(int link_fd, int server_fd, const tb_job_setup_t *setup) 
     tb_ipc_close(ipc);
 }
 
+static size_t count_running(const tb_job_ref_t *like) {
+    size_t count = 0;
+    TB_LIST_EACH (link, &children) {
+        const child_t *child = TB_OWNER(link, child_t, link);
+        count += child->pid && tb_job_ref_same_subject(&child->state.ref, like);
+    }
+    return count;
+}
+
 static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
     const tb_job_ref_t *ref = &child->state.ref;
     tb_job_setup_t setup;
     int ends[2], link_fd;
     if (!fill_setup(&setup, conf, ref)) {
         tb_err_set(err, "its %s has left the configuration", tb_job_subjects[ref->type]);
+        return -1;
+    }
+    if (count_running(ref) >= TB_JOBS_EACH_MAX) {
+        tb_err_set(err, "its %s is at the limit of %d Jobs; wait for some to finish",
+                   tb_job_subjects[ref->type], TB_JOBS_EACH_MAX);
         return -1;
     }
     if (!tb_socket_pair(ends)) {
@@ -110,10 +124,10 @@ static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
 }
 
 int tb_children_start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
-    if (find(ref) || child_count == TB_JOBS_MAX)
+    if (!tb_job_ref_valid(ref) || find(ref) || child_count == TB_JOBS_MAX)
         return -1;
     child_t *child = tb_alloc(sizeof *child);
-    child->state.ref.type = ref->type == TB_JOB_CHANNEL ? TB_JOB_CHANNEL : TB_JOB_LLM;
+    child->state.ref.type = ref->type;
     memcpy(child->state.ref.name, ref->name, sizeof ref->name - 1);
     memcpy(child->state.ref.id, ref->id, sizeof ref->id - 1);
     tb_list_append(&children, &child->link);

@@ -4,11 +4,11 @@
 #include "core/conf_env.h"
 #include "core/conf_table.h"
 #include "core/file.h"
+#include "core/identity.h"
 #include "core/places.h"
+#include "core/process.h"
 
 #include <errno.h>
-#include <openssl/err.h>
-#include <openssl/ssl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -130,6 +130,7 @@ static bool read_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *er
     const char *path = conf->grpc.token_file;
     if (!*path)
         return true;
+    tb_process_guard();
     char token[TB_TOKEN_SIZE];
     bool ok = tb_file_read_value(path, token, sizeof token, err);
     if (ok && (!*token || !tb_str_is_visible(tb_str(token))))
@@ -151,22 +152,10 @@ static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_
                       "grpc.listen asks for TLS; set grpc.tls_cert and grpc.tls_key");
     if (!*cert)
         return true;
-    SSL_CTX *tls = SSL_CTX_new(TLS_server_method());
-    /* An empty password, so that OpenSSL asks no terminal for one. */
-    SSL_CTX_set_default_passwd_cb_userdata(tls, "");
-    bool ok = true;
-    if (SSL_CTX_use_certificate_chain_file(tls, cert) != 1)
-        ok = refuse(file, find(file, "grpc.tls_cert"), err,
-                    "grpc.tls_cert: cannot read a certificate from %s; name a PEM file", cert);
-    else if (SSL_CTX_use_PrivateKey_file(tls, key, SSL_FILETYPE_PEM) != 1 ||
-             SSL_CTX_check_private_key(tls) != 1)
-        ok = refuse(file, find(file, "grpc.tls_key"), err,
-                    "grpc.tls_key: cannot read the certificate's key from %s; name the PEM file "
-                    "that holds it, with no password",
-                    key);
-    SSL_CTX_free(tls);
-    ERR_clear_error();
-    return ok;
+    const char *setting;
+    const int fd = tb_identity_publish(conf, &setting, err);
+    tb_close(fd);
+    return fd >= 0 || refuse(file, find(file, setting), err, "%s", err->text);
 }
 
 static bool check_metrics(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {

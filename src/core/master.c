@@ -3,10 +3,14 @@
 #include "core/children.h"
 #include "core/control.h"
 #include "core/file.h"
+#include "core/identity.h"
 #include "core/lock.h"
+#include "core/process.h"
 #include "core/relay.h"
 #include "core/report.h"
+#include "core/sandbox.h"
 #include "core/shm.h"
+#include "core/socket.h"
 #include "core/supervisor.h"
 
 #include <signal.h>
@@ -101,6 +105,9 @@ static void quit(void *unused) {
     if (master.phase >= DRAINING)
         return;
     master.phase = DRAINING;
+    /* A sidecar takes no new client while it drains. */
+    if (is_sidecar() && tb_supervisor_state(TB_WORKER_SERVER).ready)
+        unlink(master.conf->sidecar.socket);
     tb_supervisor_signal(TB_WORKER_SERVER, SIGTERM);
     tb_timer_set(master.overdue, master.conf->grpc.drain_timeout + EXIT_LIMIT);
     continue_ending();
@@ -203,7 +210,8 @@ static void on_child_ended(void *unused) {
 
 /* Takes over `conf`. */
 static bool adopt(tb_conf_t *conf, tb_err_t *err) {
-    const int fd = tb_shm_publish((tb_str_t){(const char *)conf, tb_conf_size(conf)}, err);
+    const int fd =
+        tb_shm_publish("configuration", (tb_str_t){(const char *)conf, tb_conf_size(conf)}, err);
     if (fd < 0) {
         free(conf);
         return false;
@@ -215,6 +223,20 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
         tb_log(TB_WARN, "%s has no models, so every turn will be refused", master.conf_path);
     tb_supervisor_configure(fd);
     return true;
+}
+
+/* Likewise, for one that was read from the file. */
+static bool adopt_with_identity(tb_conf_t *conf, tb_err_t *err) {
+    const char *setting;
+    if (conf->grpc.tls_cert[0]) {
+        const int fd = tb_identity_publish(conf, &setting, err);
+        if (fd < 0) {
+            free(conf);
+            return false;
+        }
+        tb_supervisor_identify(fd);
+    }
+    return adopt(conf, err);
 }
 
 static void on_catalog(void *unused, const tb_ipc_msg_t *msg) {
@@ -248,7 +270,7 @@ static void reload(void *connection) {
     tb_conf_t *conf = master.phase < DRAINING ? load_again(&err) : NULL;
     const bool was_reloaded = master.was_reloaded;
     master.was_reloaded = true; /* With no worker up, adopting settles at once. */
-    if (conf && adopt(conf, &err))
+    if (conf && adopt_with_identity(conf, &err))
         return;
     master.was_reloaded = was_reloaded;
     tb_err_set(&err, "%s (the previous configuration is still in use)", err.text);
@@ -311,16 +333,31 @@ static const tb_ipc_route_t control_routes[TB_MSG_COUNT] = {
 
 /* ---- Life ---- */
 
+/* The server cannot remove a file. */
+static void remove_sockets(void) {
+    const char *const listeners[] = {master.conf->grpc.listen, master.conf->metrics.listen};
+    for (size_t i = 0; i < TB_COUNT(listeners); i++) {
+        tb_address_t address;
+        if (tb_address_parse(listeners[i], &address, &(tb_err_t){0}) && address.is_unix)
+            tb_socket_remove_dead(address.place);
+    }
+    if (is_sidecar())
+        tb_socket_remove_dead(tb_str(master.conf->sidecar.socket));
+}
+
 static void supervise(int history_lock) {
     master.overdue = tb_timer_new(on_overdue, NULL);
+    tb_sandbox_warn();
     tb_children_init(send_jobs);
     tb_supervisor_start(&supervisor, history_lock);
     if (is_up(TB_WORKER_SERVER))
         tb_loop_run();
+    remove_sockets();
 }
 
 int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_log_set_name("master");
+    tb_process_guard(); /* Whoever traces it could follow it into a Job. */
     tb_loop_on_signal(SIGCHLD, on_child_ended, NULL);
     tb_loop_on_signal(SIGHUP, reload, NULL);
     tb_loop_on_signal(SIGTERM, quit, NULL);
@@ -330,7 +367,8 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_err_t err;
     int pid_lock = -1, history_lock = -1;
     const bool started =
-        adopt(conf, &err) && (pid_lock = tb_lock_pid_file(master.conf->pid_file, &err)) >= 0 &&
+        adopt_with_identity(conf, &err) &&
+        (pid_lock = tb_lock_pid_file(master.conf->pid_file, &err)) >= 0 &&
         (history_lock = tb_lock_history(master.conf->history.dir, &err)) >= 0 &&
         tb_control_open(master.conf->pid_file, control_routes, !is_sidecar(), &err);
     if (started) {

@@ -118,3 +118,10 @@ void tb_process_restore_files(void) {
     if (given_files.rlim_max > 0)
         setrlimit(RLIMIT_NOFILE, &given_files);
 }
+
+void tb_process_guard(void) {
+    /* With fs.suid_dumpable set, the flag alone would still leave a dump, for root. */
+    if (prctl(PR_SET_DUMPABLE, 0L, 0L, 0L, 0L) != 0 ||
+        setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) != 0)
+        tb_die("cannot forbid core dumps: %s; allow prctl and setrlimit", strerror(errno));
+}

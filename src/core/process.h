@@ -26,3 +26,7 @@ bool tb_process_obeyed(int status);
 void tb_process_raise_files(void);
 /* Puts it back, in a process that starts programs which are not ours. */
 void tb_process_restore_files(void);
+
+/* For a process that is about to hold a credential: it leaves no core dump, and only root may trace
+ * it or read its memory. */
+void tb_process_guard(void);

@@ -14,3 +14,18 @@ tb_job_ref_t tb_job_ref(tb_job_type_t type, const char *name, const char *revisi
     tb_str_copy(ref.id, sizeof ref.id, tb_str(id));
     return ref;
 }
+
+static bool is_word(const char *text, size_t size) {
+    const size_t len = strnlen(text, size);
+    return len < size && tb_str_is_word((tb_str_t){text, len}, "._-");
+}
+
+bool tb_job_ref_valid(const tb_job_ref_t *ref) {
+    return (ref->type == TB_JOB_LLM || ref->type == TB_JOB_CHANNEL) &&
+           is_word(ref->name, sizeof ref->name) && is_word(ref->revision, sizeof ref->revision) &&
+           is_word(ref->id, sizeof ref->id) && ref->name[0] && ref->id[0];
+}
+
+bool tb_job_ref_same_subject(const tb_job_ref_t *a, const tb_job_ref_t *b) {
+    return a->type == b->type && strcmp(a->name, b->name) == 0;
+}

@@ -35,6 +35,7 @@ typedef enum {
 
     /* Master to worker. */
     TB_MSG_CONF,       /* The descriptor is a tb_conf_t in shared memory; the id counts them. */
+    TB_MSG_IDENTITY,   /* To the server, before a CONF: the descriptor is of core/identity.h. */
     TB_MSG_LINK,       /* The descriptor leads to the worker that the id names. */
     TB_MSG_JOB_SOCKET, /* To the server: the descriptor leads to a child Job. */
     TB_MSG_JOBS,       /* To the launcher: a tb_job_state_t for each child Job. */
@@ -85,6 +86,8 @@ typedef struct {
 
 /* Each model may have a Job at work and others that are finishing. */
 #define TB_JOBS_MAX ((size_t)8 * TB_MODELS_MAX)
+/* Of one model or channel. */
+#define TB_JOBS_EACH_MAX 64
 
 /* How long a channel's new Job may wait for the old one to go. A pod on a node that has died is
  * never seen to; one that is alive has 30 s to exit. */
@@ -99,6 +102,9 @@ typedef struct {
 } tb_job_ref_t;
 
 tb_job_ref_t tb_job_ref(tb_job_type_t type, const char *name, const char *revision, const char *id);
+/* For one that another process has sent: its type is known, and its texts are ended words. */
+bool tb_job_ref_valid(const tb_job_ref_t *ref);
+bool tb_job_ref_same_subject(const tb_job_ref_t *a, const tb_job_ref_t *b);
 
 typedef struct {
     tb_job_ref_t ref;

@@ -6,8 +6,8 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 
-int tb_shm_publish(tb_str_t bytes, tb_err_t *err) {
-    const int fd = memfd_create("tightbeam", MFD_CLOEXEC | MFD_ALLOW_SEALING);
+int tb_shm_publish(const char *name, tb_str_t bytes, tb_err_t *err) {
+    const int fd = memfd_create(name, MFD_CLOEXEC | MFD_ALLOW_SEALING);
     if (fd >= 0 && tb_write_all(fd, bytes) &&
         fcntl(fd, F_ADD_SEALS, F_SEAL_WRITE | F_SEAL_GROW | F_SEAL_SHRINK | F_SEAL_SEAL) == 0)
         return fd;

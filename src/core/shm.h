@@ -5,8 +5,8 @@
 #include "core/err.h"
 #include "core/str.h"
 
-/* Returns the region's descriptor. On failure returns -1 and fills `err`. */
-int tb_shm_publish(tb_str_t bytes, tb_err_t *err);
+/* Returns the region's descriptor; /proc shows `name`. On failure returns -1 and fills `err`. */
+int tb_shm_publish(const char *name, tb_str_t bytes, tb_err_t *err);
 /* Takes over `fd`. */
 bool tb_shm_map(int fd, tb_str_t *region, tb_err_t *err);
 void tb_shm_unmap(tb_str_t region); /* Accepts an empty one. */

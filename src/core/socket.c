@@ -71,6 +71,18 @@ bool tb_socket_is_sending(int fd) {
            (state.tcpi_unacked > 0 || state.tcpi_notsent_bytes > 0);
 }
 
+void tb_socket_remove_dead(tb_str_t path) {
+    char text[PATH_MAX];
+    tb_str_copy(text, sizeof text, path);
+    struct stat status;
+    if (lstat(text, &status) != 0 || !S_ISSOCK(status.st_mode))
+        return;
+    const int fd = tb_socket_connect(text);
+    if (fd < 0 && errno == ECONNREFUSED)
+        unlink(text);
+    tb_close(fd);
+}
+
 static bool check_path(const char *path, tb_err_t *err) {
     char parent[PATH_MAX];
     tb_path_parent(parent, path);

@@ -16,3 +16,5 @@ bool tb_socket_is_sending(int fd);
  * Returns their count; on failure that is 0, and it fills `err`. */
 size_t tb_socket_serve_all(const tb_address_t *address, int *fds, size_t max, tb_err_t *err);
 int tb_socket_serve(const tb_address_t *address, tb_err_t *err); /* At the first only; or -1. */
+/* Removes a socket's file, unless something listens on it. */
+void tb_socket_remove_dead(tb_str_t path);

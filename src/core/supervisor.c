@@ -31,9 +31,9 @@ typedef struct {
 
 static struct {
     const tb_supervisor_t *owner;
-    int conf_fd, lock_fd;
+    int conf_fd, identity_fd, lock_fd;
     uint64_t generation;
-} state = {.conf_fd = -1};
+} state = {.conf_fd = -1, .identity_fd = -1};
 
 static worker_t workers[TB_WORKER_COUNT];
 static worker_t *const server = &workers[TB_WORKER_SERVER];
@@ -68,10 +68,15 @@ static void send_states(void) {
 
 /* ---- The configuration ---- */
 
+static void send_region(const worker_t *worker, tb_msg_type_t type, int fd) {
+    tb_ipc_send(worker->ipc, &(tb_ipc_msg_t){type, .id = state.generation, .has_fd = true,
+                                             .fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)});
+}
+
 static void send_conf(worker_t *worker) {
-    const int fd = fcntl(state.conf_fd, F_DUPFD_CLOEXEC, 0);
-    tb_ipc_send(worker->ipc,
-                &(tb_ipc_msg_t){TB_MSG_CONF, .id = state.generation, .has_fd = true, .fd = fd});
+    if (worker == server && state.identity_fd >= 0)
+        send_region(worker, TB_MSG_IDENTITY, state.identity_fd);
+    send_region(worker, TB_MSG_CONF, state.conf_fd);
     tb_timer_set(worker->timer, READY_LIMIT);
 }
 
@@ -93,8 +98,19 @@ void tb_supervisor_configure(int conf_fd) {
         check_settled();
 }
 
+void tb_supervisor_identify(int fd) {
+    tb_close(state.identity_fd);
+    state.identity_fd = fd;
+}
+
+static void on_link_ended(void *ctx, const char *fault);
+
 static void on_ready(void *ctx, const tb_ipc_msg_t *msg) {
     worker_t *worker = ctx;
+    if (msg->id <= worker->generation || msg->id > state.generation) {
+        on_link_ended(worker, "it confirmed a configuration out of turn");
+        return;
+    }
     const bool is_first = worker->generation == 0;
     worker->generation = msg->id;
     if (is_first) {
@@ -129,9 +145,9 @@ static void on_link_ended(void *ctx, const char *fault) {
     worker->ipc = NULL;
     send_states();
     state.owner->unlinked(worker->id);
-    if (!fault)
-        return;
-    tb_log(TB_ERROR, "killing the %s worker: %s", worker->name, fault);
+    if (fault)
+        tb_log(TB_ERROR, "killing the %s worker: %s", worker->name, fault);
+    /* One that only hung up would go on serving, where no reload reaches it. */
     tb_supervisor_signal(worker->id, SIGKILL);
 }
 

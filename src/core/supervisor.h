@@ -21,6 +21,8 @@ typedef struct {
 /* Takes over `conf_fd`, a tb_conf_t in shared memory, for the workers that run and those to come.
  */
 void tb_supervisor_configure(int conf_fd);
+/* Takes over `fd`, a region of core/identity.h. The server gets it with each configuration. */
+void tb_supervisor_identify(int fd);
 /* Keeps `owner`. Each worker holds `lock_fd` open. */
 void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd);
 /* Takes note of a process that has ended, if it was a worker. False if one that was not needed any

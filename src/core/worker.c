@@ -52,6 +52,8 @@ static void on_conf(void *unused, const tb_ipc_msg_t *msg) {
         if (!self.worker->start(conf, &err))
             tb_die("%s", err.text);
         tb_loop_on_signal(SIGTERM, on_terminate, NULL);
+        if (self.worker->confine && !self.worker->confine(&err))
+            tb_die("%s", err.text);
     } else if (self.worker->reload) {
         self.worker->reload(conf);
     }

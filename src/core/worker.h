@@ -7,6 +7,8 @@ typedef struct {
     const char *name;
     /* The configuration stays mapped until `reload` has returned with the next. */
     bool (*start)(const tb_conf_t *conf, tb_err_t *err);
+    /* Enters its sandbox: after `start`, and before it reads from any peer but the master. */
+    bool (*confine)(tb_err_t *err);
     void (*reload)(const tb_conf_t *conf);
     /* A socket to a peer that has started, or started again. Takes over `fd`. */
     void (*link)(tb_worker_id_t peer, int fd);

@@ -188,13 +188,14 @@ void tb_server_adopt(tb_server_t *server, int fd) {
 
 /* ---- Life ---- */
 
-static bool configure(tb_server_t *server, const tb_conf_t *conf, tb_err_t *err) {
+void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
     server->token_hash = conf->grpc.token_hash;
     server->max_connections = conf->grpc.max_connections;
     server->max_calls = 2 * (size_t)conf->turns.max_open + OTHER_CALLS_MAX;
-    if (!conf->grpc.tls_cert[0])
-        return true;
-    SSL_CTX *tls = tb_tls_for_server(conf->grpc.tls_cert, conf->grpc.tls_key, err);
+}
+
+bool tb_server_identify(tb_server_t *server, int identity_fd, tb_err_t *err) {
+    SSL_CTX *tls = tb_tls_for_server(identity_fd, err);
     if (!tls)
         return false;
     SSL_CTX_free(server->tls);
@@ -225,9 +226,9 @@ static void destroy(tb_server_t *server) {
 tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err) {
     tb_server_t *server = tb_alloc(sizeof *server);
     server->surplus_timer = tb_timer_new(close_surplus, server);
+    tb_server_reload(server, conf);
     /* A sidecar has no listener, since the agent shares the pod's loopback. */
-    if (configure(server, conf, err) &&
-        (conf->sidecar.socket[0] || start_listening(server, conf->grpc.listen, err)))
+    if (conf->sidecar.socket[0] || start_listening(server, conf->grpc.listen, err))
         return server;
     destroy(server);
     return NULL;
@@ -237,12 +238,6 @@ void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx) {
     server->services = tb_grow(server->services, server->service_count, &server->service_capacity,
                                sizeof *server->services);
     server->services[server->service_count++] = (service_t){methods, ctx};
-}
-
-void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
-    tb_err_t err;
-    if (!configure(server, conf, &err))
-        tb_log(TB_ERROR, "%s; the previous certificate is still in use", err.text);
 }
 
 void tb_server_close(tb_server_t *server, tb_ms_t deadline) {

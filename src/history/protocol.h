@@ -28,3 +28,4 @@ typedef struct {
 } tb_log_reply_t;
 
 #define TB_LOG_MESSAGE_MAX (TB_LINE_MAX + 2 * TB_MIB)
+#define TB_LOGS_KEPT_MAX 16384 /* Conversations whose ends the worker remembers. */

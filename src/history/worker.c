@@ -3,12 +3,14 @@
 #include "core/list.h"
 #include "core/loop.h"
 #include "core/map.h"
+#include "core/sandbox.h"
 #include "history/journal.h"
 #include "history/ledger.h"
 #include "history/protocol.h"
 #include "history/quota.h"
 
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -26,12 +28,14 @@ static struct {
     tb_journal_t *journal;
     tb_quota_t quota;
     tb_map_t logs;
+    size_t log_count;
     tb_list_t unsynced;
     tb_timer_t *sync_timer;
 } state;
 
 static void forget(open_log_t *log) {
     tb_map_remove(&state.logs, log);
+    state.log_count--;
     tb_logfile_free(log->file);
     free(log);
 }
@@ -76,6 +80,14 @@ static void sync_all(void *unused) {
     }
 }
 
+/* One that is forgotten is read again when it is next named, as after a restart. */
+static void make_room(void) {
+    if (state.log_count == TB_LOGS_KEPT_MAX)
+        sync_all(NULL);
+    if (state.log_count == TB_LOGS_KEPT_MAX)
+        forget(tb_map_any(&state.logs));
+}
+
 /* The server parses what agents send, so the names that it gives are checked again here. */
 static open_log_t *find_log(const tb_ipc_msg_t *msg, tb_log_request_t *request) {
     memcpy(request, msg->body.ptr, sizeof *request);
@@ -88,12 +100,14 @@ static open_log_t *find_log(const tb_ipc_msg_t *msg, tb_log_request_t *request) 
         log = tb_map_get(&state.logs, request->name);
     }
     if (!log) {
+        make_room();
         char path[PATH_MAX];
         tb_log_path(path, state.dir, request->name);
         log = tb_alloc(sizeof *log);
         memcpy(log->name, request->name, sizeof log->name);
         log->file = tb_logfile_new(path);
         tb_map_add(&state.logs, log);
+        state.log_count++;
     }
     log->request_id = msg->id;
     return log;
@@ -142,7 +156,8 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     memcpy(&spent, msg->body.ptr, sizeof spent);
     spent.model[TB_NAME_SIZE - 1] = '\0';
     spent.has_budget = msg->body.ptr[offsetof(tb_spent_t, has_budget)] != 0;
-    tb_ledger_put(state.ledger, &spent);
+    if (tb_is_name(spent.model))
+        tb_ledger_put(state.ledger, &spent);
     sync_soon();
 }
 
@@ -211,10 +226,17 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     return true;
 }
 
+static bool confine(tb_err_t *err) {
+    char named[PATH_MAX]; /* It may be a link to another volume. */
+    snprintf(named, sizeof named, "%s/conversations", state.dir);
+    return tb_sandbox_enter_with_files((const char *[]){state.dir, named, NULL}, err);
+}
+
 const tb_worker_t tb_log_worker = {
     .name = "log",
     .start = start,
     .reload = configure,
+    .confine = confine,
     .link = link_server,
     .finish = finish,
 };

@@ -1,8 +1,12 @@
 #include "job/launcher.h"
 
+#include "core/loop.h"
 #include "job/process.h"
 
 #include <string.h>
+
+/* The server's lists are taken no more often, so it cannot have Jobs started at any rate. */
+#define LIST_PAUSE 20
 
 static struct {
     const tb_launcher_t *launcher;
@@ -10,6 +14,9 @@ static struct {
     tb_ipc_t *server;
     tb_buf_t wanted, observed;
     bool knows_wanted, knows_observed;
+    tb_buf_t next_wanted; /* The latest list, until the pause is over. */
+    bool has_next;
+    tb_timer_t *pause;
 } state;
 
 /* Each item of either list starts with its tb_job_ref_t. */
@@ -18,6 +25,19 @@ static bool contains(const tb_buf_t *list, size_t item_size, const tb_job_ref_t 
         if (strncmp(((const tb_job_ref_t *)(list->data + at))->id, job->id, sizeof job->id) == 0)
             return true;
     return false;
+}
+
+static bool may_start(const tb_job_ref_t *job) {
+    const tb_str_t name = tb_str(job->name);
+    if (job->type == TB_JOB_LLM ? !tb_conf_model(state.conf, name)
+                                : !tb_conf_channel(state.conf, name))
+        return false;
+    const tb_job_ref_t *wanted = (const tb_job_ref_t *)state.wanted.data;
+    size_t count = 0;
+    for (size_t i = 0; i < state.wanted.len / sizeof *wanted; i++)
+        if (tb_job_ref_same_subject(&wanted[i], job) && ++count > TB_JOBS_EACH_MAX)
+            return false;
+    return true;
 }
 
 static void reconcile(void) {
@@ -38,7 +58,7 @@ static void reconcile(void) {
     }
     const tb_job_ref_t *wanted = (const tb_job_ref_t *)state.wanted.data;
     for (size_t i = 0; i < state.wanted.len / sizeof *wanted; i++)
-        if (!contains(&state.observed, sizeof *observed, &wanted[i]))
+        if (!contains(&state.observed, sizeof *observed, &wanted[i]) && may_start(&wanted[i]))
             state.launcher->start(state.conf, &wanted[i]);
 }
 
@@ -53,9 +73,31 @@ void tb_launcher_observed(tb_str_t states) {
     replace(&state.observed, &state.knows_observed, states);
 }
 
+static void take_wanted(void *unused) {
+    (void)unused;
+    if (!state.has_next)
+        return;
+    state.has_next = false;
+    replace(&state.wanted, &state.knows_wanted, tb_buf_str(&state.next_wanted));
+    tb_timer_set(state.pause, LIST_PAUSE);
+}
+
+static bool are_valid(tb_str_t refs) {
+    for (; refs.len >= sizeof(tb_job_ref_t); refs = tb_str_skip(refs, sizeof(tb_job_ref_t)))
+        if (!tb_job_ref_valid((const tb_job_ref_t *)refs.ptr))
+            return false;
+    return refs.len == 0;
+}
+
 static void on_wanted(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    replace(&state.wanted, &state.knows_wanted, msg->body);
+    if (!are_valid(msg->body))
+        tb_die("the server asked for a Job that cannot exist");
+    state.next_wanted.len = 0;
+    tb_buf_add(&state.next_wanted, msg->body);
+    state.has_next = true;
+    if (!tb_timer_is_set(state.pause))
+        take_wanted(NULL);
 }
 
 static void link_server(tb_worker_id_t peer, int fd) {
@@ -63,13 +105,14 @@ static void link_server(tb_worker_id_t peer, int fd) {
     static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
         [TB_MSG_WANTED] = {on_wanted, .max_len = TB_JOBS_MAX * sizeof(tb_job_ref_t)},
     };
-    state.knows_wanted = false;
+    state.knows_wanted = state.has_next = false;
     tb_worker_link(&state.server, fd, routes);
     reconcile();
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.conf = conf;
+    state.pause = tb_timer_new(take_wanted, NULL);
     state.launcher = tb_launchers[conf->launcher];
     return !state.launcher->open || state.launcher->open(conf, err);
 }

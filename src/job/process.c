@@ -24,6 +24,7 @@ void tb_process_on_jobs(void *unused, const tb_ipc_msg_t *msg) {
 int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_fd) {
     tb_log_set_name(conf->type == TB_JOB_LLM ? "llm-job" : "channel-job");
     tb_log_set_level(log_level);
+    tb_process_guard();
     return tb_job_runs[conf->type](conf, controller_fd);
 }
 

@@ -4,6 +4,7 @@
 #include "core/file.h"
 #include "core/json.h"
 #include "core/loop.h"
+#include "core/process.h"
 #include "core/redact.h"
 #include "net/http.h"
 
@@ -39,6 +40,7 @@ typedef struct {
 } call_t;
 
 bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err) {
+    tb_process_guard();
     const char *host = getenv("KUBERNETES_SERVICE_HOST"), *port = getenv("KUBERNETES_SERVICE_PORT");
     if (!host || !*host || !port || !*port)
         return tb_fail(err, "KUBERNETES_SERVICE_HOST or KUBERNETES_SERVICE_PORT is not set; run in "

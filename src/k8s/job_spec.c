@@ -173,7 +173,7 @@ void tb_job_spec_read(const json_t *object, tb_str_t text, void *digest) {
     seen->ref = tb_job_ref(type, variable_of(object, tb_job_name_variable(type)),
                            text_of(json_object_get(metadata, "annotations"), PREFIX "revision"),
                            variable_of(object, "TIGHTBEAM_JOB_ID"));
-    if (strlen(seen->ref.id) < sizeof(tb_id_t) - 1 ||
+    if (strlen(seen->ref.id) < sizeof(tb_id_t) - 1 || !tb_is_name(seen->ref.id) ||
         strcmp(tb_job_name(&seen->ref).text, seen->name.text) != 0)
         seen->ref = tb_job_ref(type, seen->ref.name, "", tb_sha256(tb_str(seen->name.text)).hex);
     seen->phase = has_condition(object, "Failed")     ? TB_JOB_FAILED

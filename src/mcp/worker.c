@@ -1,5 +1,6 @@
 #include "mcp/worker.h"
 
+#include "core/process.h"
 #include "history/message_json.h"
 #include "mcp/call.h"
 #include "mcp/offer.h"
@@ -180,6 +181,7 @@ static void drain(void) {
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     (void)err;
+    tb_process_guard();
     state.conf = conf;
     tb_list_init(&state.waiting);
     state.timer = tb_timer_new(serve_waiting, NULL);

@@ -1,5 +1,6 @@
 #include "net/duct.h"
 
+#include "core/identity.h"
 #include "core/log.h"
 #include "net/trust.h"
 
@@ -39,19 +40,13 @@ static int choose_h2(SSL *tls, const unsigned char **chosen, unsigned char *chos
                : SSL_TLSEXT_ERR_ALERT_FATAL;
 }
 
-SSL_CTX *tb_tls_for_server(const char *cert_file, const char *key_file, tb_err_t *err) {
+SSL_CTX *tb_tls_for_server(int identity_fd, tb_err_t *err) {
     SSL_CTX *context = new_context(TLS_server_method());
     SSL_CTX_set_alpn_select_cb(context, choose_h2, NULL);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
-    /* The empty password keeps OpenSSL from asking the terminal for one. */
-    SSL_CTX_set_default_passwd_cb_userdata(context, "");
-    if (SSL_CTX_use_certificate_chain_file(context, cert_file) == 1 &&
-        SSL_CTX_use_PrivateKey_file(context, key_file, SSL_FILETYPE_PEM) == 1 &&
-        SSL_CTX_check_private_key(context) == 1)
+    if (tb_identity_use(context, identity_fd, err))
         return context;
     SSL_CTX_free(context);
-    tb_err_set(err, "cannot read a certificate from %s and its key from %s; name their PEM files",
-               cert_file, key_file);
     return NULL;
 }
 

@@ -13,8 +13,9 @@ typedef struct {
     bool is_full; /* The last write has to wait for room, rather than for the peer's handshake. */
 } tb_duct_t;
 
-/* On failure each of these two returns NULL and fills `err`. */
-SSL_CTX *tb_tls_for_server(const char *cert_file, const char *key_file, tb_err_t *err);
+/* On failure each of these two returns NULL and fills `err`. The first takes over a region
+ * of core/identity.h. */
+SSL_CTX *tb_tls_for_server(int identity_fd, tb_err_t *err);
 /* `ca_pem` replaces the system's roots, unless it is NULL. */
 SSL_CTX *tb_tls_for_client(const char *ca_pem, tb_err_t *err);
 

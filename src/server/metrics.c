@@ -5,13 +5,11 @@
 #include "server/httpd.h"
 
 #include <stdlib.h>
-#include <unistd.h>
 
 struct tb_metrics {
     int fd;
     tb_httpd_t *httpd; /* Once it is there, it owns `fd`. */
     const tb_facts_t *facts;
-    char socket_path[TB_PATH_SIZE]; /* Empty for TCP. */
 };
 
 static void serve_metrics(const tb_facts_t *facts, tb_page_t *page) {
@@ -67,8 +65,6 @@ tb_metrics_t *tb_metrics_open(const char *listen, const tb_facts_t *facts, tb_er
     tb_metrics_t *metrics = tb_alloc(sizeof *metrics);
     metrics->facts = facts;
     metrics->fd = fd;
-    if (address.is_unix)
-        tb_str_copy(metrics->socket_path, sizeof metrics->socket_path, address.place);
     tb_log(TB_INFO, "serving metrics on %s", listen);
     return metrics;
 }
@@ -85,7 +81,5 @@ void tb_metrics_close(tb_metrics_t *metrics) {
         tb_httpd_close(metrics->httpd);
     else
         tb_close(metrics->fd);
-    if (metrics->socket_path[0])
-        unlink(metrics->socket_path);
     free(metrics);
 }

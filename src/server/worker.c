@@ -1,6 +1,8 @@
 #include "server/worker.h"
 
 #include "core/loop.h"
+#include "core/process.h"
+#include "core/sandbox.h"
 #include "grpc/mail.h"
 #include "grpc/service.h"
 #include "grpc/standard.h"
@@ -25,7 +27,8 @@ static struct {
     bool knows_found;
     bool drained;
     tb_ms_t drain_deadline;
-} state;
+    int identity_fd; /* For the next configuration. */
+} state = {.identity_fd = -1};
 
 /* ---- The log worker ---- */
 
@@ -141,6 +144,11 @@ static void on_workers(void *unused, const tb_ipc_msg_t *msg) {
         tb_metrics_serve(state.metrics);
 }
 
+static void on_identity(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    state.identity_fd = msg->fd;
+}
+
 static void on_command(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     if (msg->type == TB_MSG_STATUS)
@@ -168,6 +176,12 @@ static void on_drained(tb_ms_t deadline) {
     tb_loop_stop();
 }
 
+static bool take_identity(const tb_conf_t *conf, tb_err_t *err) {
+    const int fd = state.identity_fd;
+    state.identity_fd = -1;
+    return !conf->grpc.tls_cert[0] || tb_server_identify(state.grpc, fd, err);
+}
+
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_history_handlers_t log_handlers = {
         .record = on_record, .done = on_log_done, .spent = on_spent};
@@ -186,8 +200,10 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .jobs_changed = on_jobs_changed,
         .drained = on_drained,
     };
+    /* It sees the agents' token and the Jobs' ids, and may have a TLS key. */
+    tb_process_guard();
     state.grpc = tb_server_open(conf, err);
-    if (!state.grpc)
+    if (!state.grpc || !take_identity(conf, err))
         return false;
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
@@ -207,6 +223,9 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
 }
 
 static void reload(const tb_conf_t *conf) {
+    tb_err_t err;
+    if (!take_identity(conf, &err))
+        tb_log(TB_ERROR, "%s; the previous certificate is still in use", err.text);
     tb_server_reload(state.grpc, conf);
     tb_engine_configure(state.facts.engine, conf);
     adopt_found();
@@ -233,12 +252,14 @@ static void finish(void) {
 const tb_worker_t tb_server_worker = {
     .name = "server",
     .start = start,
+    .confine = tb_sandbox_enter,
     .reload = reload,
     .link = link_peer,
     .drain = drain,
     .finish = finish,
     .routes =
         {
+            [TB_MSG_IDENTITY] = {on_identity, .has_fd = true},
             [TB_MSG_JOB_SOCKET] = {on_job_socket, .has_fd = true},
             [TB_MSG_WORKERS] = {on_workers, TB_ROUTE_OF(state.facts.workers)},
             [TB_MSG_STATUS] = {on_command},

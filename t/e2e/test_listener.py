@@ -1,6 +1,7 @@
 """Who may call: the bearer token, TLS, and the unix socket."""
 
 import shutil
+import subprocess
 import socket
 
 import grpc
@@ -73,6 +74,15 @@ def test_a_reload_rotates_the_certificate(sandbox, authority, other_authority):
     install(other_authority, controller).reload({})
     assert "new" in controller.agent(ca=other_authority.ca).ask("new")
     assert "after" in connected.ask("after")
+
+
+def test_the_whole_chain_is_served(sandbox, authority, other_authority):
+    controller = install(authority, sandbox.controller())
+    chain = authority.cert.read_text() + other_authority.ca.read_text()
+    (controller.dir / "tls.crt").write_text(chain)
+    command = ["openssl", "s_client", "-showcerts", "-connect", controller.start().address]
+    shown = subprocess.run(command, input=b"", capture_output=True).stdout
+    assert other_authority.ca.read_bytes() in shown
 
 
 def test_a_key_of_another_certificate_is_refused(sandbox, authority, other_authority):

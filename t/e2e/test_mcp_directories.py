@@ -47,7 +47,7 @@ def test_a_mounted_secret_is_one_server(sandbox, provider):
     (rig.daemon.mcp_dir / "..data").symlink_to("..2026_01_02")
     (rig.daemon.mcp_dir / "a").symlink_to("..data/a")
     assert rig.start().call("work") == ("work ran", False)
-    assert rig.daemon.log.find("warn ") == []
+    assert rig.daemon.log.find("warn (?!master: .* not available)") == []
 
 
 @pytest.mark.parametrize("flavor", ["json", "legacy"])

@@ -33,7 +33,7 @@ def test_a_tool_on_a_later_page_gives_two_text_items(sandbox, provider, flavor):
     assert rig.call("third") == ("third ran", False)
     assert server.calls == [("second", {"q": "é\n"}), ("third", {})]
     assert len(server.sessions) == (0 if flavor in ("bare", "newest") else 1)
-    assert rig.daemon.log.find("warn ") == []
+    assert rig.daemon.log.find("warn (?!master: .* not available)") == []
 
 
 def test_a_repeated_cursor_ends_the_list(sandbox, provider):

@@ -69,7 +69,8 @@ static void test_messages_and_descriptors_keep_their_order_through_a_full_socket
     for (uint64_t id = 1; id <= 2; id++) {
         tb_ipc_send(pair.sender, &(tb_ipc_msg_t){TB_MSG_APPEND, id, .body = large});
         for (int i = 0; i < 3; i++) {
-            const int fd = tb_shm_publish(tb_pool_printf(test->pool, "fd%d ", i), &(tb_err_t){0});
+            const int fd =
+                tb_shm_publish("test", tb_pool_printf(test->pool, "fd%d ", i), &(tb_err_t){0});
             assert_false(tb_write_all(fd, TB_STR("sealed")));
             tb_ipc_send(pair.sender, &(tb_ipc_msg_t){TB_MSG_CONF, .has_fd = true, .fd = fd});
         }
