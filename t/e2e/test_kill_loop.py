@@ -1,0 +1,18 @@
+"""SIGKILL for any process, under load. TB_TEST_KILLS sets how many, and TB_TEST_SEED which."""
+
+import os
+
+from harness.kill_loop import KillLoop, number_the_answers
+
+KILLS = int(os.environ.get("TB_TEST_KILLS", 25))
+SEED = int(os.environ.get("TB_TEST_SEED", 0))
+
+
+def test_every_answer_that_was_seen_is_in_the_log_once(sandbox, provider):
+    number_the_answers(provider)
+    loop = KillLoop(sandbox.controller(provider, {"log_level": "info"}), SEED)
+    with loop.load():
+        for _ in range(KILLS):
+            loop.kill()
+    loop.judge()
+    print(f"seed {SEED}: {loop.turns} turns, {loop.retries} retries, kills {dict(loop.kills)}")
