@@ -17,6 +17,10 @@ bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err)
 bool tb_file_write(const char *path, int flags, tb_str_t bytes, bool sync);
 /* Gives the file these bytes, all or none, so that they survive a power loss. */
 bool tb_file_replace(const char *path, tb_str_t bytes);
+/* Syncs the file and its entry, and has later reads come from the disk, so that they give only what
+ * survives a power loss. A sync alone does not: after one has failed, in any process, Linux keeps
+ * the unwritten pages as clean, and the next succeeds. */
+bool tb_file_settle(const char *path);
 /* Takes the file's exclusive lock. errno is EWOULDBLOCK if another still has it after `wait`. */
 bool tb_file_lock(int fd, tb_ms_t wait);
 /* Makes the directory and its parents, mode 0700, so that they survive a power loss. */

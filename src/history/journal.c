@@ -145,17 +145,16 @@ static bool load(tb_journal_t *journal, tb_err_t *err) {
     if (journal->is_loaded)
         return true;
     tb_buf_t bytes = {0};
-    bool ok = tb_file_read(journal->path, 3 * TB_JOURNAL_MAX, &bytes, err) || errno == ENOENT;
+    /* A writer that was killed may have left lines that are not on disk, and we act on them. */
+    bool ok = tb_file_settle(journal->path)
+                  ? tb_file_read(journal->path, 3 * TB_JOURNAL_MAX, &bytes, err)
+                  : errno == ENOENT || tb_fail_errno(err, "cannot read %s", journal->path);
     bool was_mended = false;
     tb_str_t rest = tb_str_skip_bom(tb_buf_str(&bytes)), line;
     for (size_t number = 1; ok && tb_str_next_line(&rest, &line); number++)
         ok = tb_str_trim(line).len == 0 ||
              take_line(journal, line, number, rest.len == 0, &was_mended, err);
-    /* A writer that was killed may have left lines that are not on disk, and we act on them. */
-    ok =
-        ok && (!was_mended || rewrite(journal, err)) &&
-        (was_mended || bytes.len == 0 || tb_file_write(journal->path, O_APPEND, TB_STR(""), true) ||
-         tb_fail_errno(err, "cannot sync %s", journal->path));
+    ok = ok && (!was_mended || rewrite(journal, err));
     tb_buf_free(&bytes);
     if (!ok)
         drop_all(journal);

@@ -2,7 +2,7 @@
 
 #include "core/file.h"
 #include "core/log.h"
-#include "history/reader.h"
+#include "history/torn.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -21,7 +21,8 @@
 struct tb_logfile {
     int fd;
     tb_reader_t reader;
-    tb_line_t torn; /* Found, and to be set aside by the next read. */
+    tb_buf_t torn;   /* Found, and to be set aside by the next read. */
+    bool is_damaged; /* A line is not JSON, and no crash did that. Whoever decodes it says so. */
     bool read_whole;
     tb_chain_t chain;
     uint64_t lines;
@@ -44,6 +45,7 @@ tb_logfile_t *tb_logfile_new(const char *path) {
 
 static void close_file(tb_logfile_t *log) {
     tb_reader_free(&log->reader);
+    tb_buf_free(&log->torn);
     tb_close(log->fd);
     log->fd = -1;
 }
@@ -66,37 +68,32 @@ static bool fail_io(const char *action, const char *path, tb_err_t *err) {
 
 /* ---- Reading ---- */
 
-static bool set_aside(const tb_logfile_t *log, const tb_line_t *line, tb_err_t *err) {
+/* The sync comes before any append, lest a power loss mix that with what was cut off. */
+static bool set_aside(const tb_logfile_t *log, tb_err_t *err) {
     char path[PATH_MAX];
     snprintf(path, sizeof path, "%s.torn", log->path);
-    const int fd = open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0600);
-    const bool kept = fd >= 0 && tb_write_all(fd, line->raw) &&
-                      (line->has_newline || tb_write_all(fd, TB_STR("\n"))) && fdatasync(fd) == 0 &&
-                      tb_dir_sync_parent(path);
-    tb_close(fd);
-    if (!kept)
+    if (!tb_file_write(path, O_CREAT | O_APPEND, tb_buf_str(&log->torn), true) ||
+        !tb_dir_sync_parent(path))
         return fail_io("write", path, err);
-    if (truncate(log->path, line->offset) != 0)
+    if (truncate(log->path, log->size) != 0 || fdatasync(log->fd) != 0)
         return fail_io("shorten", log->path, err);
-    tb_log(TB_WARN, "%s:%" PRIu64 ": the last line was torn, and has been moved to %s", log->path,
-           line->number, path);
+    tb_log(TB_WARN, "%s:%" PRIu64 ": the last append was torn here; the rest has been moved to %s",
+           log->path, log->lines + !log->lacks_newline, path);
     return true;
 }
 
-static tb_log_status_t finish_reading(tb_logfile_t *log, tb_err_t *err) {
-    if (log->torn.number && !set_aside(log, &log->torn, err))
-        return TB_LOG_FAILED;
-    /* A writer that was killed may have left lines that are not on disk, and we may replay one. */
-    if (log->fd >= 0 && fdatasync(log->fd) != 0) {
-        fail_io("sync", log->path, err);
-        return TB_LOG_FAILED;
-    }
-    close_file(log);
-    log->read_whole = true;
-    return TB_LOG_DONE;
+static bool open_for_reading(tb_logfile_t *log, tb_err_t *err) {
+    log->fd = open(log->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    log->reader = (tb_reader_t){.fd = log->fd, .path = log->path};
+    if (log->fd < 0)
+        return errno == ENOENT || fail_io("read", log->path, err);
+    /* Any line may be replayed, or taken for an append that is sent again. */
+    log->entry_synced = tb_file_settle(log->path);
+    return log->entry_synced || fail_io("sync", log->path, err);
 }
 
-static bool take_line(tb_logfile_t *log, const tb_line_t *line, tb_err_t *err) {
+static bool take_line(tb_logfile_t *log, const tb_line_t *line, uint64_t after, tb_buf_t *out,
+                      tb_err_t *err) {
     if (!line->is_blank && !tb_chain_follow(&log->chain, line->text))
         return tb_fail(err,
                        "%s:%" PRIu64
@@ -104,24 +101,34 @@ static bool take_line(tb_logfile_t *log, const tb_line_t *line, tb_err_t *err) {
                        "was changed, moved or removed; " TB_REPAIR_REMEDY,
                        log->path, line->number);
     log->lines = line->number;
-    log->size = log->reader.offset;
+    log->size += (off_t)line->raw.len;
     log->lacks_newline = !line->has_newline;
+    if (line->number > after) {
+        tb_buf_add(out, line->text);
+        tb_buf_puts(out, "\n");
+    }
+    return true;
+}
+
+/* A line that lacked its newline may have been acknowledged before the torn append added one. */
+static bool take_torn(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
+    const tb_str_t whole = tb_torn_whole_line(tb_buf_str(&log->torn), &log->chain);
+    const tb_line_t line = {.text = whole, .raw = whole, .number = log->lines + 1};
+    if (whole.len > 0 && !take_line(log, &line, after, out, err))
+        return false;
+    if (log->torn.data[log->torn.len - 1] != '\n')
+        tb_buf_puts(&log->torn, "\n");
+    tb_buf_consume(&log->torn, whole.len);
     return true;
 }
 
 tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
     if (log->read_whole)
         return TB_LOG_DONE;
-    if (log->fd < 0) {
-        log->fd = open(log->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
-        log->reader = (tb_reader_t){.fd = log->fd, .path = log->path};
-        if (log->fd < 0 && errno != ENOENT) {
-            fail_io("read", log->path, err);
-            return TB_LOG_FAILED;
-        }
-    }
+    if (log->fd < 0 && !open_for_reading(log, err))
+        return TB_LOG_FAILED;
     const off_t start = log->size;
-    while (log->fd >= 0 && !log->torn.number) {
+    while (log->fd >= 0 && log->torn.len == 0) {
         if (log->size - start >= READ_STEP)
             return TB_LOG_MORE;
         tb_line_t line;
@@ -129,18 +136,21 @@ tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out
             return errno == EILSEQ ? TB_LOG_DAMAGED : TB_LOG_FAILED;
         if (line.raw.len == 0)
             break;
-        if (tb_line_is_torn(&line)) {
-            log->torn = line;
-            return TB_LOG_MORE;
-        }
-        if (!take_line(log, &line, err))
+        if (!log->is_damaged && tb_torn_may_start(&line)) {
+            if (!tb_torn_read(&log->reader, &line, &log->torn, err))
+                return TB_LOG_FAILED;
+            if (log->torn.len > 0)
+                return take_torn(log, after, out, err) ? TB_LOG_MORE : TB_LOG_DAMAGED;
+            log->is_damaged = true;
+        } else if (!take_line(log, &line, after, out, err)) {
             return TB_LOG_DAMAGED;
-        if (line.number > after) {
-            tb_buf_add(out, line.text);
-            tb_buf_puts(out, "\n");
         }
     }
-    return finish_reading(log, err);
+    if (log->torn.len > 0 && !set_aside(log, err))
+        return TB_LOG_FAILED;
+    close_file(log);
+    log->read_whole = true;
+    return TB_LOG_DONE;
 }
 
 /* ---- Writing ---- */
@@ -157,10 +167,18 @@ static bool fail_changed(tb_logfile_t *log, tb_err_t *err) {
     return tb_fail(err, "%s was changed by another program; make sure that has stopped", log->path);
 }
 
-static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
+/* Whoever made the directory may have died or failed before its entry was synced. If it is the
+ * operator's, the one above may be closed to us, or of a kind that takes no sync. */
+static bool make_directory(const tb_logfile_t *log, tb_err_t *err) {
     char parent[PATH_MAX];
     tb_path_parent(parent, log->path);
-    if (log->size == 0 && !tb_dir_make(parent, err))
+    return tb_dir_make(parent, err) &&
+           (tb_dir_sync_parent(parent) || errno == EACCES || errno == EINVAL || errno == EROFS ||
+            fail_io("sync", parent, err));
+}
+
+static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
+    if (log->size == 0 && !make_directory(log, err))
         return false;
     log->fd = open(log->path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NONBLOCK, 0600);
     struct stat status;
@@ -192,7 +210,7 @@ static bool seal(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_buf_t
 }
 
 /* What was not acknowledged must not be read back as if it had been. If even this fails, the next
- * read finds a torn line or a turn with no ending, and deals with either. */
+ * read takes only what has reached the disk. */
 static bool take_back(const tb_logfile_t *log, const char *action, tb_err_t *err) {
     fail_io(action, log->path, err);
     if (ftruncate(log->fd, log->size) != 0)

@@ -22,7 +22,7 @@ tb_logfile_t *tb_logfile_new(const char *path);
 void tb_logfile_free(tb_logfile_t *log);
 
 /* Checks about a MiB of the file and appends its lines to `out`, each with one newline, leaving out
- * those up to number `after`. A torn last line is moved to PATH.torn, but only by the call after
+ * those up to number `after`. A torn last append is moved to PATH.torn, but only by the call after
  * the one that finds it, so a caller that finds damage first leaves the file as it was. */
 tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err);
 tb_chain_t tb_logfile_chain(const tb_logfile_t *log);

@@ -36,6 +36,17 @@ def test_a_torn_last_line_is_set_aside(controller, provider, history, torn):
     controller.log.wait(r"warn .*\.torn")
 
 
+def test_an_append_that_lost_its_first_block_is_set_aside_whole(controller, provider, history):
+    turn, *messages = history.lines()[3:6]
+    torn = bytes(40) + b"".join(line + b"\n" for line in (turn[40:], *messages))
+    keep_lines(history, 3, torn)
+    assert controller.start().agent().ask("next") == "OK"
+    assert texts_sent(provider) == ["one", "OK", "next"]
+    assert history.path.with_suffix(".ndjson.torn").read_bytes() == torn
+    assert history.chain_breaks() == []
+    controller.log.wait(r"warn .*ndjson:4: .*\.torn")
+
+
 def test_a_turn_with_fewer_messages_than_it_states_is_ignored(controller, provider, history):
     keep_lines(history, 5)
     controller.start().agent().ask("next")

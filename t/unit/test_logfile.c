@@ -74,6 +74,41 @@ static void test_a_torn_line_is_kept_beside_the_log(void **state) {
     assert_true(tb_str_eq(tb_test_read(*state, "log.torn"), TB_STR("{\"n\"\0\0\0\n")));
 }
 
+#define TURN "{\"event\":\"turn\"}\n"
+#define QUESTION "{\"role\":\"user\",\"prev\":\"\"}\n"
+#define ANSWER "{\"role\":\"assistant\",\"stop_reason\":\"end_turn\",\"prev\":\"\"}\n"
+
+static void test_only_what_a_crash_leaves_of_the_last_append_is_torn(void **state) {
+    const struct {
+        tb_str_t tail;
+        bool is_torn;
+    } cases[] = {
+        {TB_STR("\0\0\n" QUESTION), true},
+        {TB_STR("{\"a\":\"\0\"}\n" QUESTION QUESTION), true},
+        {TB_STR("text\n\n\1\n7\n" QUESTION "{\"ro"), true},
+        {TB_STR("\0\0\n" QUESTION ANSWER), false},
+        {TB_STR("\0\0\n" TURN), false},
+        {TB_STR("\0\0\n{\"role\":\"user\"}\n"), false}, /* The original's. */
+        {TB_STR("text\n" QUESTION), false},
+        {TB_STR("{\n  \"role\": \"user\"\n}\n"), false},
+    };
+    const tb_test_t *test = *state;
+    for (size_t i = 0; i < TB_COUNT(cases); i++) {
+        tb_buf_t file = {0};
+        tb_buf_puts(&file, TURN);
+        tb_buf_add(&file, cases[i].tail);
+        tb_test_write(test, "log", tb_buf_str(&file));
+        tb_test_write(test, "log.torn", TB_STR(""));
+        tb_str_t lines;
+        const tb_log_status_t status = load(test, 0, &lines);
+        assert_int_equal(status == TB_LOG_DONE && tb_str_is(lines, TURN), cases[i].is_torn);
+        assert_true(tb_str_eq(tb_test_read(test, "log"),
+                              cases[i].is_torn ? TB_STR(TURN) : tb_buf_str(&file)));
+        assert_int_equal(tb_test_read(test, "log.torn").len >= cases[i].tail.len, cases[i].is_torn);
+        tb_buf_free(&file);
+    }
+}
+
 static void test_an_edit_at_any_byte_before_the_last_line_is_damage(void **state) {
     const tb_test_t *test = *state;
     const tb_str_t whole = three_lines(test);
@@ -157,6 +192,7 @@ int main(void) {
         TB_TEST(test_each_line_names_the_hash_of_the_one_before),
         TB_TEST(test_an_append_cut_at_any_byte_and_sent_again_is_stored_once),
         TB_TEST(test_a_torn_line_is_kept_beside_the_log),
+        TB_TEST(test_only_what_a_crash_leaves_of_the_last_append_is_torn),
         TB_TEST(test_an_edit_at_any_byte_before_the_last_line_is_damage),
         TB_TEST(test_line_ends_blank_lines_and_a_bom_break_no_chain),
         TB_TEST(test_a_file_in_another_form_is_never_taken_for_a_torn_line),
