@@ -33,6 +33,7 @@ include auto/proto.mk
 include auto/bench.mk
 include auto/fuzz.mk
 include auto/sim.mk
+include auto/disk.mk
 
 # The libraries that it probes may have changed.
 Makefile: auto/configure

@@ -79,10 +79,21 @@ class KillLoop:
             self._await_turns(1)
         self.kills[victim] += 1
 
+    def differing(self) -> dict[str, list[str]]:
+        """The logs whose messages are not those seen. Under load, later ones may follow."""
+        with self._progress:
+            seen = {name: list(texts) for name, texts in self._seen.items()}
+        logs = {name: self.controller.history(name).texts() for name in seen}
+        return {
+            name: texts for name, texts in logs.items()
+            if (texts if self._abandoned.is_set() else texts[:len(seen[name])]) != seen[name]
+        }
+
     def judge(self) -> None:
+        """Once the load has ended."""
+        assert not self.differing(), f"these logs differ from what was seen: {self.differing()}"
         agent = self.controller.agent()
-        for name, seen in self._seen.items():
-            assert self.controller.history(name).texts() == seen, f"the log of {name} differs"
+        for name in self._seen:
             assert agent.ask("Still there?", conversation=name)
         verified = run("verify", self.controller.history().path.parent)
         assert verified.returncode == 0, verified.stderr

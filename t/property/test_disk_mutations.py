@@ -1,0 +1,78 @@
+"""With a known bug put back, t/disk or the kill loop fails."""
+
+import contextlib
+import functools
+import subprocess
+
+import pytest
+
+from harness import ROOT
+from harness.kill_loop import KillLoop, number_the_answers
+from harness.process import Process
+from harness.sandbox import Sandbox
+
+from .driver import SANITIZED
+
+pytestmark = pytest.mark.skipif(SANITIZED, reason="mutants are built without the sanitizers")
+
+KILLS_MAX = 1000
+NOT_ON_DISK = "was acknowledged, but is not on disk"
+RESEND = ("history/logfile.c", "strcmp(chain.hash.hex, log->chain.hash.hex) != 0", "false")
+
+# Each has a source under src, a text that it holds once, what replaces that, and the complaint.
+BUGS = {
+    "an ack before the sync": (
+        "history/worker.c", "    tb_list_append(&state.unsynced, &log->unsynced);",
+        "acknowledge(log, status, &err); tb_list_append(&state.unsynced, &log->unsynced);",
+        NOT_ON_DISK),
+    "a sync is retried": (
+        "history/logfile.c", "if (fdatasync(log->fd) != 0 ||",
+        "if ((fdatasync(log->fd) != 0 && fdatasync(log->fd) != 0) ||", NOT_ON_DISK),
+    "a read trusts the cache": (
+        "core/file.c", "POSIX_FADV_DONTNEED", "POSIX_FADV_NORMAL", NOT_ON_DISK),
+    "a read trusts the entry": (
+        "core/file.c", "return ok && tb_dir_sync_parent(path);", "return ok;", NOT_ON_DISK),
+    "a directory is trusted": (
+        "history/logfile.c", "tb_dir_sync_parent(parent)", "true", NOT_ON_DISK),
+    "the inbox is trusted": (
+        "history/journal.c", "tb_file_settle(journal->path)",
+        "tb_file_write(journal->path, O_APPEND, TB_STR(\"\"), true)", NOT_ON_DISK),
+    "a resend is doubled": (*RESEND, "is doubled"),
+    "only a last line is torn": (
+        "history/torn.c", "is_crash || has_binary(next.text)", "is_crash", "needs a repair"),
+    "a line goes with its torn newline": (
+        "history/torn.c", "is_json(line) ? line", "false ? line", "was acknowledged, but is not"),
+}
+
+
+def build(target, directory, path, old, new):
+    source = (ROOT / "src" / path).read_text()
+    assert source.count(old) == 1, "the code has changed; change its mutation to match"
+    mutant = directory / "tightbeam"
+    mutant.with_suffix(".c").write_text(source.replace(old, new))
+    subprocess.run(["make", "-s", target, f"MUTANT={mutant}"], cwd=ROOT, check=True)
+    return mutant
+
+
+@pytest.mark.parametrize("bug", BUGS.values(), ids=BUGS)
+def test_a_disk_fault_shows_the_bug(bug, tmp_path):
+    *change, complaint = bug
+    done = subprocess.run([build("disk-mutant", tmp_path, *change)], capture_output=True, text=True)
+    print(done.stderr)
+    assert done.returncode == 1 and complaint in done.stderr
+
+
+def test_the_kill_loop_shows_a_doubled_resend(tmp_path, monkeypatch):
+    mutant = build("server-mutant", tmp_path, *RESEND)
+    monkeypatch.setattr("harness.instance.Process", functools.partial(Process, binary=mutant))
+    with contextlib.closing(Sandbox()) as sandbox:
+        provider = sandbox.provider()
+        number_the_answers(provider)
+        loop = KillLoop(sandbox.controller(provider), seed=0)
+        with loop.load():
+            # The kill must fall between a write and its acknowledgement.
+            while not loop.differing() and loop.kills.total() < KILLS_MAX:
+                loop.kill(victims=("log worker",))
+        print(dict(loop.kills))
+        with pytest.raises(AssertionError, match="differ from what was seen"):
+            loop.judge()
