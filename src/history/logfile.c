@@ -22,7 +22,7 @@ struct tb_logfile {
     int fd;
     tb_reader_t reader;
     tb_buf_t torn;   /* Found, and to be set aside by the next read. */
-    bool is_damaged; /* A line is not JSON, and no crash did that. Whoever decodes it says so. */
+    bool is_damaged; /* A line is no record, and no crash did that. Whoever decodes it says so. */
     bool read_whole;
     tb_chain_t chain;
     uint64_t lines;

@@ -29,10 +29,12 @@ static bool is_json(tb_str_t text) {
 
 bool tb_torn_may_start(const tb_line_t *line) {
     const tb_str_t text = line->text;
-    return !line->is_blank &&
-           (line->is_last || text.ptr[0] != '{' || text.ptr[text.len - 1] != '}' ||
-            has_binary(text)) &&
-           !is_json(text);
+    if (line->is_blank || line->is_last)
+        return !line->is_blank && !is_json(text);
+    const bool looks_whole = text.ptr[0] == '{' && text.ptr[text.len - 1] == '}';
+    /* Junk may well start with a line such as "7". */
+    return (!looks_whole || has_binary(text)) &&
+           !(tb_str_starts(tb_str_trim(text), "{") && is_json(text));
 }
 
 /* An append waits for the sync of the one before, so such a line shows that the damage above it is

@@ -5,7 +5,7 @@
 #include "history/chain.h"
 #include "history/reader.h"
 
-/* True for a line that is not JSON, if a crash could have made it. Quick for a sound line. */
+/* True for a line that is no record, if a crash could have made it. Quick for a sound line. */
 bool tb_torn_may_start(const tb_line_t *line);
 /* `line` is such a one, and was just read. If the file is torn from there on, puts all those bytes
  * in `torn`; if not, leaves that empty and has the reader give the line again. */

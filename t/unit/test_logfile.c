@@ -84,6 +84,7 @@ static void test_only_what_a_crash_leaves_of_the_last_append_is_torn(void **stat
         bool is_torn;
     } cases[] = {
         {TB_STR("\0\0\n" QUESTION), true},
+        {TB_STR("7\n\1\n" QUESTION), true},
         {TB_STR("{\"a\":\"\0\"}\n" QUESTION QUESTION), true},
         {TB_STR("text\n\n\1\n7\n" QUESTION "{\"ro"), true},
         {TB_STR("\0\0\n" QUESTION ANSWER), false},
