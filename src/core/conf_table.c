@@ -10,6 +10,7 @@
 #define LAUNCH(type, member)                                                                       \
     .name = #member, .offset = offsetof(type, launch.member),                                      \
     .size = sizeof(((type *)NULL)->launch.member)
+#define POD(member) .name = #member, .parse = tb_directive_pod
 
 #define TEXT .parse = tb_directive_text
 #define PATH .parse = tb_directive_path
@@ -106,6 +107,11 @@ const tb_directive_t tb_model_directives[] = {
     {MODEL(stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
     {LAUNCH(tb_model_t, secret_dir), PATH},
     {LAUNCH(tb_model_t, job_id_file), PATH},
+    {POD(secret_name)},
+    {POD(image)},
+    {POD(resources)},
+    {POD(node_selector)},
+    {POD(tolerations)},
     {0},
 };
 
@@ -116,5 +122,10 @@ const tb_directive_t tb_channel_directives[] = {
     {CHANNEL(allow_from), .parse = tb_directive_people},
     {LAUNCH(tb_channel_t, secret_dir), PATH},
     {LAUNCH(tb_channel_t, job_id_file), PATH},
+    {POD(secret_name)},
+    {POD(image)},
+    {POD(resources)},
+    {POD(node_selector)},
+    {POD(tolerations)},
     {0},
 };

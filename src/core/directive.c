@@ -4,6 +4,7 @@
 #include "core/catalog.h"
 #include "core/file.h"
 #include "core/json.h"
+#include "core/log.h"
 #include "core/saved.h"
 #include "core/utf8.h"
 
@@ -230,6 +231,14 @@ bool tb_directive_people(const tb_conf_file_t *file, const tb_directive_t *row,
     for (int i = 0; i < config_setting_length(setting); i++)
         if (!tb_people_add(people, tb_str(config_setting_get_string_elem(setting, i)), err))
             return tb_fail(err, "%s %s", row->name, err->text);
+    return true;
+}
+
+bool tb_directive_pod(const tb_conf_file_t *file, const tb_directive_t *row,
+                      const config_setting_t *setting, void *field, tb_err_t *err) {
+    (void)field, (void)err;
+    tb_log(TB_WARN, "%s:%u: %s has no effect, since this launcher makes no pods; remove it",
+           file->path, config_setting_source_line(setting), row->name);
     return true;
 }
 

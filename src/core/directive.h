@@ -38,6 +38,7 @@ tb_directive_parse_t tb_directive_count;   /* uint32_t or uint64_t */
 tb_directive_parse_t tb_directive_choice;  /* an enum */
 tb_directive_parse_t tb_directive_people;  /* tb_people_t */
 tb_directive_parse_t tb_directive_extra;   /* char[], of JSON; see core/conf_extra.h */
+tb_directive_parse_t tb_directive_pod;     /* nothing: it warns that only a pod has this */
 
 /* Keeps `path`. Close the file whether or not this succeeds. */
 bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err);

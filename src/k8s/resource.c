@@ -70,7 +70,7 @@ static bool read_row(const spec_t *spec, const tb_directive_t *row, tb_model_t *
                      tb_err_t *err) {
     char key[KEY_SIZE], *field = (char *)model + row->offset;
     to_camel_case(key, row->name);
-    if (field == model->name || row->parse == tb_directive_path)
+    if (field == model->name || row->parse == tb_directive_path || row->parse == tb_directive_pod)
         return true;
     if (row->parse == tb_directive_text)
         return read_text(spec, key, field, row->size, err);

@@ -113,6 +113,20 @@ def test_settings_that_do_not_fit_together_are_refused(sandbox, change, word):
     assert re.search(r"tightbeam\.conf:\d+: .+; .+", done.stderr) and word in done.stderr
 
 
+def test_a_resources_fields_for_its_pod_are_taken_with_a_warning(sandbox):
+    pod = """secret_name = "key"; image = "job:1"; resources = { limits = { cpu = "1"; }; };
+        node_selector = { disk = "ssd"; }; tolerations = ( { operator = "Exists"; } );"""
+    path = sandbox.dir / "pod.conf"
+    path.write_text(f"""models = ( {{ name = "main"; secret_dir = "llm"; {pod} }} );
+        channels = ( {{ name = "bot"; type = "slack"; secret_dir = "bot"; {pod} }} );""")
+    done = run("-t", "-c", path)
+    assert done.returncode == 0, done.stderr
+    assert re.findall(r"pod\.conf:(\d: \w+) has no effect", done.stderr) == [
+        "1: secret_name", "1: image", "1: resources", "2: node_selector", "2: tolerations",
+        "3: secret_name", "3: image", "3: resources", "4: node_selector", "4: tolerations",
+    ]
+
+
 @pytest.mark.parametrize("job_id", ["", "too-short", "x" * 129, "holds a space, and is long"])
 def test_a_weak_job_id_is_refused(sandbox, job_id):
     controller = sandbox.external_controller()
