@@ -34,6 +34,7 @@ include auto/bench.mk
 include auto/fuzz.mk
 include auto/sim.mk
 include auto/disk.mk
+include auto/install.mk
 
 # The libraries that it probes may have changed.
 Makefile: auto/configure

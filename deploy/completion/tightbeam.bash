@@ -1,0 +1,65 @@
+# shellcheck shell=bash
+# Completes tightbeam and tightbeam-daemon.
+
+_tightbeam_offer() {
+    mapfile -t COMPREPLY < <(compgen -W "$2" -- "$1")
+}
+
+# An empty answer leaves file names to the shell.
+_tightbeam() {
+    local word=$2 before=$3 words
+    COMPREPLY=()
+    case $before in
+    -c | --image | --token-file | --ca-file) return ;;
+    -s)
+        _tightbeam_offer "$word" 'reload quit stop'
+        return
+        ;;
+    --tools)
+        local tools='bash read_file write_file list_directory'
+        mapfile -t COMPREPLY < <(compgen -P "${word%"${word##*,}"}" -W "$tools" -- "${word##*,}")
+        return
+        ;;
+    --controller | --model | --conversation | --system | --*-timeout | --max-*)
+        compopt +o default 2>/dev/null
+        return
+        ;;
+    esac
+
+    local command=${COMP_WORDS[1]}
+    ((COMP_CWORD > 1)) || command=
+    case $command in
+    chat)
+        words='--controller --model --conversation --system --image --token-file --tls --ca-file'
+        ;;
+    status) words='-c --json' ;;
+    reset) words='-c --conversation' ;;
+    logs) words='--follow' ;;
+    verify) words= ;;
+    repair) words='--keep-edits' ;;
+    *)
+        words='-c -s -t --version --idle-timeout --tools --max-iterations --max-output-chars
+            --bash-timeout --controller --token-file --tls --ca-file --one-conversation'
+        ;;
+    esac
+    if [[ $word == -* ]]; then
+        _tightbeam_offer "$word" "$words --help"
+    elif [[ -z $command ]]; then
+        _tightbeam_offer "$word" 'chat status reset logs verify repair'
+    fi
+}
+
+_tightbeam_daemon() {
+    COMPREPLY=()
+    if ((COMP_CWORD == 1)); then
+        _tightbeam_offer "$2" 'start send logs check status reset version'
+    elif [[ $2 == -* ]]; then
+        case ${COMP_WORDS[1]} in
+        send) _tightbeam_offer "$2" --image ;;
+        status) _tightbeam_offer "$2" --json ;;
+        esac
+    fi
+}
+
+complete -o default -F _tightbeam tightbeam
+complete -o default -F _tightbeam_daemon tightbeam-daemon
