@@ -1,0 +1,28 @@
+"""Takes commands, transcripts and links out of the documentation."""
+
+import re
+
+_FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
+
+
+def commands(page: str) -> list[str]:
+    """The lines of its `sh` blocks, without their comments."""
+    blocks = [body for language, body in _FENCED.findall(page) if language == "sh"]
+    return [re.sub(r" +# .*", "", line) for line in "".join(blocks).splitlines()]
+
+
+def transcript(page: str) -> list[tuple[str, str]]:
+    """Each command of its `console` blocks, with what it prints."""
+    blocks = [body for language, body in _FENCED.findall(page) if language == "console"]
+    return re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", "".join(blocks), re.M)
+
+
+def relative_links(page: str) -> list[str]:
+    prose = re.sub(r"`[^`\n]*`", "", _FENCED.sub("", page))
+    return re.findall(r"\]\((?!\w+:)([^)\s]+)", prose)
+
+
+def anchors(page: str) -> set[str]:
+    """Those that GitHub gives its headings."""
+    headings = re.findall(r"^#+ (.*)", _FENCED.sub("", page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
