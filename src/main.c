@@ -11,6 +11,7 @@
 #include "history/worker.h"
 #include "job/llm.h"
 #include "job/process.h"
+#include "job/run.h"
 #include "k8s/launcher.h"
 #include "k8s/watch.h"
 #include "mcp/worker.h"
@@ -58,7 +59,7 @@ static void prepare_process(void) {
 static int run_role(tb_str_t title) {
     prctl(PR_SET_NAME, "tightbeam"); /* Or it would be "exe". */
     if (tb_str_has(title, " job "))
-        return tb_process_job_main();
+        return tb_job_child_main();
     for (size_t i = 0; i < TB_COUNT(workers); i++)
         if (tb_str_starts(tb_str_skip(title, strlen(TB_TITLE)), workers[i]->name))
             return tb_worker_run(workers[i]);

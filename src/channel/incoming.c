@@ -44,8 +44,7 @@ static void forget(message_t *message) {
 
 static message_t *find(tb_spot_t spot) {
     TB_LIST_EACH (link, &state.messages)
-        if (tb_str_eq(MESSAGE_OF(link)->spot.message_id, spot.message_id) &&
-            tb_str_eq(MESSAGE_OF(link)->spot.chat, spot.chat))
+        if (tb_spot_eq(MESSAGE_OF(link)->spot, spot))
             return MESSAGE_OF(link);
     return NULL;
 }
@@ -175,11 +174,11 @@ bool tb_incoming_offer(const tb_post_in_t *post) {
     }
     tb_pool_t *pool = tb_pool_new();
     message_t *message = TB_NEW(pool, message_t, 1);
-    *message = (message_t){
-        .pool = pool,
-        .spot = {tb_pool_copy(pool, post->spot.chat), tb_pool_copy(pool, post->spot.message_id)},
-        .sender = tb_pool_copy(pool, post->sender),
-        .msg = {TB_USER, .blocks = TB_NEW(pool, tb_block_t, ATTACHMENTS_MAX + 2)}};
+    *message =
+        (message_t){.pool = pool,
+                    .spot = tb_spot_copy(pool, post->spot),
+                    .sender = tb_pool_copy(pool, post->sender),
+                    .msg = {TB_USER, .blocks = TB_NEW(pool, tb_block_t, ATTACHMENTS_MAX + 2)}};
     if (post->text.len > 0)
         add_block(message, (tb_block_t){TB_TEXT, .data = post->text});
     copy_attachments(message, post);

@@ -104,8 +104,7 @@ static void show_work(tb_spot_t spot, bool is_working) {
 static void end_work(const tb_spot_t *spot) {
     TB_LIST_EACH (link, &job.work) {
         work_t *work = TB_OWNER(link, work_t, link);
-        if (spot && !(tb_str_eq(spot->chat, work->spot.chat) &&
-                      tb_str_eq(spot->message_id, work->spot.message_id)))
+        if (spot && !tb_spot_eq(*spot, work->spot))
             continue;
         show_work(work->spot, false);
         tb_list_remove(link);
@@ -116,8 +115,7 @@ static void end_work(const tb_spot_t *spot) {
 static void begin_work(tb_spot_t spot) {
     tb_pool_t *pool = tb_pool_new();
     work_t *work = TB_NEW(pool, work_t, 1);
-    *work = (work_t){.pool = pool,
-                     .spot = {tb_pool_copy(pool, spot.chat), tb_pool_copy(pool, spot.message_id)}};
+    *work = (work_t){.pool = pool, .spot = tb_spot_copy(pool, spot)};
     tb_list_append(&job.work, &work->link);
     show_work(work->spot, true);
 }

@@ -2,6 +2,6 @@
  * platform to the controller, and the replies back. */
 #pragma once
 
-#include "job/process.h"
+#include "job/run.h"
 
 tb_job_run_t tb_channel_job_run;

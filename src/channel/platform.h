@@ -3,7 +3,9 @@
 #pragma once
 
 #include "channel/bot.h"
-#include "turn/mail.h"
+#include "core/list.h"
+#include "core/log.h"
+#include "turn/spot.h"
 
 typedef enum {
     TB_POSTED,

@@ -2,6 +2,7 @@
 
 #include "core/list.h"
 #include "net/fetch.h"
+#include "net/retry_after.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -35,9 +36,9 @@ static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
     if (fetched->status == 429)
         reply.retry_after = seconds > 0 && seconds < WAIT_SECONDS_MAX
                                 ? tb_ms_from_seconds(seconds)
-                                : tb_http_retry_after("", fetched->headers[RETRY_AFTER]);
+                                : tb_retry_after("", fetched->headers[RETRY_AFTER]);
     else if (strcmp(fetched->headers[REMAINING], "0") == 0)
-        reply.spent_for = tb_http_retry_after("", fetched->headers[RESET_AFTER]);
+        reply.spent_for = tb_retry_after("", fetched->headers[RESET_AFTER]);
     call->what.done(call->what.ctx, &reply);
     json_decref(json);
     free(call);

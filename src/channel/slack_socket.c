@@ -68,8 +68,7 @@ void tb_slack_acked(tb_spot_t spot) {
     TB_LIST_EACH (each, &state.all) {
         TB_LIST_EACH (link, &SOCKET_OF(each)->envelopes) {
             const envelope_t *envelope = TB_OWNER(link, envelope_t, link);
-            if (tb_str_eq(envelope->spot.message_id, spot.message_id) &&
-                tb_str_eq(envelope->spot.chat, spot.chat)) {
+            if (tb_spot_eq(envelope->spot, spot)) {
                 acknowledge(SOCKET_OF(each), envelope->id);
                 drop_envelope(SOCKET_OF(each), link);
             }
@@ -88,10 +87,9 @@ static void take_envelope(socket_t *socket, const json_t *frame, tb_str_t id) {
         if (socket->envelope_count++ == ENVELOPES_MAX)
             drop_envelope(socket, tb_list_first(&socket->envelopes));
         envelope_t *envelope = TB_NEW(pool, envelope_t, 1);
-        *envelope = (envelope_t){
-            .pool = tb_pool_hold(pool),
-            .id = tb_pool_copy(pool, id),
-            .spot = {tb_pool_copy(pool, post.spot.chat), tb_pool_copy(pool, post.spot.message_id)}};
+        *envelope = (envelope_t){.pool = tb_pool_hold(pool),
+                                 .id = tb_pool_copy(pool, id),
+                                 .spot = tb_spot_copy(pool, post.spot)};
         tb_list_append(&socket->envelopes, &envelope->link);
     }
     tb_pool_free(pool);

@@ -3,7 +3,7 @@
 #include "core/control.h"
 #include "core/master.h"
 #include "core/version.h"
-#include "job/process.h"
+#include "job/run.h"
 #include "runtime/runtime.h"
 
 #include <ctype.h>

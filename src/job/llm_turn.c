@@ -4,6 +4,7 @@
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
 #include "job/credential.h"
+#include "net/retry_after.h"
 #include "provider/exchange.h"
 #include "turn/limits.h"
 
@@ -123,7 +124,7 @@ static void on_head(void *ctx, int status) {
     turn_t *turn = ctx;
     char in_ms[32];
     tb_str_copy(in_ms, sizeof in_ms, tb_str(tb_http_header(turn->call, "retry-after-ms")));
-    turn->retry_after_ms = tb_http_retry_after(in_ms, tb_http_header(turn->call, "retry-after"));
+    turn->retry_after_ms = tb_retry_after(in_ms, tb_http_header(turn->call, "retry-after"));
     if (!tb_exchange_head(turn->exchange, status, tb_http_header(turn->call, "content-type")))
         tb_timer_set(turn->timer, ERROR_BODY_WAIT);
     show_life(turn);

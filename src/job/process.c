@@ -1,10 +1,5 @@
 #include "job/process.h"
 
-#include "core/loop.h"
-#include "core/process.h"
-
-#include <string.h>
-
 static void start(const tb_conf_t *conf, const tb_job_ref_t *job) {
     (void)conf;
     tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_JOB_START, .body = TB_BYTES_OF(*job)});
@@ -19,39 +14,4 @@ const tb_launcher_t tb_process_launcher = {.start = start, .stop = stop};
 void tb_process_on_jobs(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_launcher_observed(msg->body);
-}
-
-int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_fd) {
-    tb_log_set_name(conf->type == TB_JOB_LLM ? "llm-job" : "channel-job");
-    tb_log_set_level(log_level);
-    tb_process_guard();
-    return tb_job_runs[conf->type](conf, controller_fd);
-}
-
-typedef struct {
-    tb_job_setup_t setup;
-    int server_fd;
-} child_t;
-
-static void on_setup(void *ctx, const tb_ipc_msg_t *msg) {
-    child_t *child = ctx;
-    memcpy(&child->setup, msg->body.ptr, sizeof child->setup);
-    child->server_fd = msg->fd;
-    tb_loop_stop();
-}
-
-static void on_no_setup(void *ctx, const char *fault) {
-    (void)ctx, (void)fault;
-    tb_die("the master sent no settings");
-}
-
-int tb_process_job_main(void) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_JOB_SETUP] = {on_setup, TB_ROUTE_OF(tb_job_setup_t), .has_fd = true},
-    };
-    child_t child = {0};
-    tb_ipc_t *master = tb_ipc_open(TB_MASTER_FD, routes, on_no_setup, &child);
-    tb_loop_run();
-    tb_ipc_close(master);
-    return tb_job_run(&child.setup.conf, child.setup.log_level, child.server_fd);
 }

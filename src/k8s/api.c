@@ -7,6 +7,7 @@
 #include "core/process.h"
 #include "core/redact.h"
 #include "net/http.h"
+#include "net/retry_after.h"
 
 #include <limits.h>
 #include <stdio.h>
@@ -104,7 +105,7 @@ static void finish(void *ctx) {
 static void on_head(void *ctx, int status) {
     call_t *call = ctx;
     call->reply.status = status;
-    call->reply.retry_after = tb_http_retry_after("", tb_http_header(call->http, "Retry-After"));
+    call->reply.retry_after = tb_retry_after("", tb_http_header(call->http, "Retry-After"));
 }
 
 /* `fresh` is how many bytes at the body's end have not been searched. */

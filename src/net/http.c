@@ -11,7 +11,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
-#include <time.h>
 
 /* Fewer calls seldom have news in the same tick, so they would wait for nothing. */
 #define RELAXED_FROM 8
@@ -449,22 +448,4 @@ ssize_t tb_http_link_write(tb_http_call_t *call, tb_str_t bytes) {
     size_t count = 0;
     const CURLcode code = curl_easy_send(call->easy, bytes.ptr, bytes.len, &count);
     return code == CURLE_AGAIN || code == CURLE_OK ? (ssize_t)count : -1;
-}
-
-static bool parse_number(const char *text, double *number) {
-    char *rest;
-    *number = strtod(text, &rest);
-    return rest > text && strspn(text, "0123456789.") == strlen(text) && !*rest;
-}
-
-uint32_t tb_http_retry_after(const char *in_ms, const char *standard) {
-    double wait;
-    if (!parse_number(in_ms, &wait)) {
-        if (!parse_number(standard, &wait))
-            wait = difftime(curl_getdate(standard, NULL), time(NULL));
-        wait *= TB_SECOND;
-    }
-    if (wait <= 0)
-        return 0;
-    return wait < UINT32_MAX ? (uint32_t)(wait + 0.999) : UINT32_MAX;
 }

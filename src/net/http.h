@@ -68,7 +68,3 @@ void tb_http_cancel(tb_http_call_t *call);
 /* For a link. Each returns a count of bytes, 0 if it would have to wait, or -1 at the end. */
 ssize_t tb_http_link_read(tb_http_call_t *call, char *bytes, size_t size);
 ssize_t tb_http_link_write(tb_http_call_t *call, tb_str_t bytes);
-
-/* The wait that the values of retry-after-ms and Retry-After (seconds or a date) ask for, else 0.
- */
-uint32_t tb_http_retry_after(const char *in_ms, const char *standard);

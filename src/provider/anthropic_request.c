@@ -79,7 +79,7 @@ static void put_call(tb_buf_t *out, const tb_call_t *call) {
     tb_buf_puts(out, "{\"type\":\"tool_use\",\"id\":");
     put_id(out, call->id);
     tb_buf_puts(out, ",\"name\":");
-    tb_render_name(out, call->name, name_rules);
+    tb_tool_name_put(out, call->name, name_rules);
     tb_buf_puts(out, ",\"input\":");
     tb_buf_add(out, call->input.len ? call->input : TB_STR("{}"));
     tb_buf_puts(out, "}");

@@ -43,7 +43,7 @@ static void put_text(tb_buf_t *out, tb_str_t text, tb_str_t signature) {
 static void put_call_name(writer_t *w, size_t index) {
     const tb_call_t *call = &w->answer->calls[index];
     tb_buf_puts(w->out, "\"name\":");
-    tb_render_name(w->out, call->name, name_rules);
+    tb_tool_name_put(w->out, call->name, name_rules);
     if (w->call_has_id[index])
         tb_json_put_field(w->out, "id", call->id);
 }

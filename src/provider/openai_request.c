@@ -147,7 +147,7 @@ static void put_calls(writer_t *w, const tb_msg_t *msg, tb_str_t extras) {
         tb_buf_puts(w->out, "{\"type\":\"function\",\"id\":");
         put_id(w->out, call->id);
         tb_buf_puts(w->out, ",\"function\":{\"name\":");
-        tb_render_name(w->out, call->name, w->name_rules);
+        tb_tool_name_put(w->out, call->name, w->name_rules);
         tb_json_put_field(w->out, "arguments", call->input.len ? call->input : TB_STR("{}"));
         tb_buf_puts(w->out, "}");
         tb_str_t extra;

@@ -2,7 +2,7 @@
 
 #include "core/conf_extra.h"
 #include "core/json.h"
-#include "net/http.h"
+#include "net/retry_after.h"
 
 #include <ctype.h>
 #include <stdlib.h>
@@ -217,7 +217,7 @@ static uint32_t retry_delay(const json_t *error) {
         tb_str_t delay = tb_json_text(json_array_get(details, i), "retryDelay");
         char seconds[32];
         if (tb_str_take_end(&delay, "s") && tb_str_copy(seconds, sizeof seconds, delay))
-            return tb_http_retry_after("", seconds);
+            return tb_retry_after("", seconds);
     }
     return 0;
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "provider/provider.h"
+#include "turn/tool_name.h"
 
 /* Stands for a tool's empty result, where one is refused. */
 #define TB_NO_OUTPUT "(no output)"
@@ -14,14 +15,7 @@
 /* What Gemini takes in place of the signature of a call that it did not make. */
 #define TB_NO_SIGNATURE "skip_thought_signature_validator"
 
-/* A legal name is 1 to `max` of A-Z, a-z, 0-9, `_` and `-`. */
-typedef struct {
-    size_t max;
-    bool starts_with_letter; /* Or with `_`. */
-} tb_name_rules_t;
-
-/* These write a quoted string: the name or id if it is legal, else one that is made from it. */
-void tb_render_name(tb_buf_t *out, tb_str_t name, tb_name_rules_t rules);
+/* Writes a quoted string: the id if it is legal, else one that is made from it. */
 void tb_render_id(tb_buf_t *out, tb_str_t id, bool is_legal);
 
 /* Writes the members "name", "description" and `schema_key`, and has the builder map the name back.

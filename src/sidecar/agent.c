@@ -1,11 +1,11 @@
 #include "sidecar/agent.h"
 
 #include "core/redact.h"
-#include "provider/render.h"
 #include "sidecar/batch.h"
 #include "sidecar/params.h"
 #include "sidecar/remote.h"
 #include "sidecar/sender.h"
+#include "turn/tool_name.h"
 #include "turn/tools.h"
 
 #include <inttypes.h>
@@ -142,7 +142,7 @@ static tb_str_t conceal_remote_tools(tb_str_t text) {
         if (!tool->is_remote)
             continue;
         tb_buf_t quoted = {0};
-        tb_render_name(&quoted, tool->name, strictest);
+        tb_tool_name_put(&quoted, tool->name, strictest);
         text = tb_conceal(served.pool, text, (tb_str_t){quoted.data + 1, quoted.len - 2}, "[tool]");
         text = tb_conceal(served.pool, text, tool->name, "[tool]");
         tb_buf_free(&quoted);

@@ -61,16 +61,13 @@ static void send_acks(const tb_channel_job_t *job) {
 
 void tb_channel_ack(tb_channel_job_t *job, tb_spot_t spot) {
     TB_LIST_EACH (link, &job->acks) {
-        const tb_spot_t *waiting = &TB_OWNER(link, ack_t, link)->spot;
-        if (spot.message_id.len > 0 && tb_str_eq(waiting->message_id, spot.message_id) &&
-            tb_str_eq(waiting->chat, spot.chat))
+        if (spot.message_id.len > 0 && tb_spot_eq(TB_OWNER(link, ack_t, link)->spot, spot))
             return;
     }
     tb_pool_t *pool = tb_pool_new();
     ack_t *ack = TB_NEW(pool, ack_t, 1);
-    *ack = (ack_t){.pool = pool,
-                   .spot = {tb_pool_copy(pool, spot.chat), tb_pool_copy(pool, spot.message_id)},
-                   .needs = tb_store_mark(job->engine)};
+    *ack = (ack_t){
+        .pool = pool, .spot = tb_spot_copy(pool, spot), .needs = tb_store_mark(job->engine)};
     tb_list_append(&job->acks, &ack->link);
     send_acks(job);
 }

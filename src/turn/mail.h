@@ -3,11 +3,7 @@
 #pragma once
 
 #include "turn/engine.h"
-
-/* A message on a platform. */
-typedef struct {
-    tb_str_t chat, message_id;
-} tb_spot_t;
+#include "turn/spot.h"
 
 /* A Channel Job's stream, and part of a front's own object. What a callback is given dies when it
  * returns. */

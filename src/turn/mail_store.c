@@ -73,10 +73,8 @@ tb_id_t tb_origin_id(const tb_origin_t *origin) {
 }
 
 tb_origin_t tb_origin_copy(tb_pool_t *pool, const tb_origin_t *origin) {
-    return (tb_origin_t){
-        tb_pool_copy(pool, origin->channel),
-        {tb_pool_copy(pool, origin->spot.chat), tb_pool_copy(pool, origin->spot.message_id)},
-        origin->time};
+    return (tb_origin_t){tb_pool_copy(pool, origin->channel), tb_spot_copy(pool, origin->spot),
+                         origin->time};
 }
 
 tb_origin_t tb_origin_get(const tb_source_t *entry) {

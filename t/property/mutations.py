@@ -70,13 +70,15 @@ _RULES = {
          "!tb_json_object_text(record->pool, in->parameters, &out->parameters, err) && "
          "!(out->parameters = tb_pool_copy(record->pool, in->parameters)).ptr"),
     ],
-    "provider/render.c": [
+    "turn/tool_name.c": [
         ("no empty name", "name.len > 0 && name.len <=", "name.len <="),
         ("no long name", "name.len <= rules.max", "true"),
         ("no odd name", 'tb_str_is_word(name, "_-")', "true"),
         ("a made name is short", " && i < rules.max - bad_start - NAME_HASH_LEN - 1", ""),
         ("a made name is plain", 'tb_str_is_word(byte, "-") ? byte : TB_STR("_")', "byte"),
         ("made names differ", "tb_sha256(name).hex", '"0"'),
+    ],
+    "provider/render.c": [
         ("made ids differ", "tb_sha256(id).hex", '"0"'),
         ("a made name is mapped back", "!tb_str_eq(sent_name, tool->name)", "false"),
         ("thinking goes only to its model", 'own ? msg->provider_state : TB_STR("")',

@@ -1,6 +1,7 @@
 /* The HTTP client, against a loopback server on the same event loop. */
 #include "core/loop.h"
 #include "net/http.h"
+#include "net/retry_after.h"
 #include "support/talk.h"
 
 #include <arpa/inet.h>
@@ -195,14 +196,14 @@ static void test_an_extra_ca_must_be_pem(void **state) {
 
 static void test_retry_after_is_read_in_every_form(void **state) {
     (void)state;
-    assert_int_equal(tb_http_retry_after("250", "7"), 250);
-    assert_int_equal(tb_http_retry_after("soon", "1.5"), 1500);
-    assert_int_equal(tb_http_retry_after("", "99999999999"), UINT32_MAX);
-    assert_int_equal(tb_http_retry_after("nan", "-3"), 0);
-    assert_int_equal(tb_http_retry_after("", "Wed, 21 Oct 2015 07:28:00 GMT"), 0);
+    assert_int_equal(tb_retry_after("250", "7"), 250);
+    assert_int_equal(tb_retry_after("soon", "1.5"), 1500);
+    assert_int_equal(tb_retry_after("", "99999999999"), UINT32_MAX);
+    assert_int_equal(tb_retry_after("nan", "-3"), 0);
+    assert_int_equal(tb_retry_after("", "Wed, 21 Oct 2015 07:28:00 GMT"), 0);
     char date[64];
     strftime(date, sizeof date, "%a, %d %b %Y %T GMT", gmtime(&(time_t){time(NULL) + 600}));
-    assert_in_range(tb_http_retry_after("", date), 540000, 600000);
+    assert_in_range(tb_retry_after("", date), 540000, 600000);
 }
 
 int main(void) {

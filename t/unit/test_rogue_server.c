@@ -20,7 +20,6 @@
 #define DEADLINE (20 * TB_SECOND)
 
 const tb_launcher_t *const tb_launchers[] = {[TB_LAUNCHER_PROCESS] = &tb_process_launcher};
-tb_job_run_t *const tb_job_runs[] = {NULL, NULL};
 
 /* ---- In the server ---- */
 
