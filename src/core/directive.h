@@ -1,17 +1,7 @@
 /* Reads a libconfig file into structs, by tables in which each setting is one row. */
 #pragma once
 
-#include "core/err.h"
-
-#include <libconfig.h>
-#include <limits.h>
-
-typedef struct {
-    const char *path;
-    char dir[PATH_MAX]; /* Absolute; relative paths in the file start here. */
-    char *text;
-    config_t parsed;
-} tb_conf_file_t;
+#include "core/conf_file.h"
 
 typedef struct tb_directive tb_directive_t;
 
@@ -39,15 +29,6 @@ tb_directive_parse_t tb_directive_choice;  /* an enum */
 tb_directive_parse_t tb_directive_people;  /* tb_people_t */
 tb_directive_parse_t tb_directive_extra;   /* char[], of JSON; see core/conf_extra.h */
 tb_directive_parse_t tb_directive_pod;     /* nothing: it warns that only a pod has this */
-
-/* Keeps `path`. Close the file whether or not this succeeds. */
-bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err);
-/* Likewise for a text of our own, whose relative paths start at `dir`. */
-bool tb_conf_file_take(tb_conf_file_t *file, const char *name, const char *text, const char *dir,
-                       tb_err_t *err);
-void tb_conf_file_close(tb_conf_file_t *file);
-/* Puts "FILE:LINE: " before `err`, or "FILE: " if `setting` is NULL. Returns false. */
-bool tb_conf_file_blame(const tb_conf_file_t *file, const config_setting_t *setting, tb_err_t *err);
 
 /* The setting that a row's name stands for, or NULL. */
 const config_setting_t *tb_directive_find(const config_setting_t *group, const char *name);

@@ -9,15 +9,9 @@
 
 typedef Pb__ServerReflectionResponse response_t;
 
-static void *new_message(tb_pool_t *pool, const ProtobufCMessageDescriptor *type) {
-    void *message = tb_pool_alloc(pool, type->sizeof_message);
-    protobuf_c_message_init(type, message);
-    return message;
-}
-
 static void give_error(tb_pool_t *pool, response_t *response, tb_status_t status,
                        const char *text) {
-    Pb__ErrorResponse *error = new_message(pool, &pb__error_response__descriptor);
+    Pb__ErrorResponse *error = tb_wire_new(pool, &pb__error_response__descriptor);
     error->error_code = status;
     error->error_message = tb_wire_bytes(tb_str(text));
     response->message_response_case = GIVES(ERROR_RESPONSE);
@@ -30,7 +24,7 @@ static void give_file(tb_pool_t *pool, response_t *response, tb_str_t file, cons
         return;
     }
     Pb__FileDescriptorResponse *files =
-        new_message(pool, &pb__file_descriptor_response__descriptor);
+        tb_wire_new(pool, &pb__file_descriptor_response__descriptor);
     files->n_file_descriptor_proto = 1;
     files->file_descriptor_proto = TB_NEW(pool, ProtobufCBinaryData, 1);
     files->file_descriptor_proto[0] = tb_wire_bytes(file);
@@ -40,11 +34,11 @@ static void give_file(tb_pool_t *pool, response_t *response, tb_str_t file, cons
 
 static void give_services(tb_pool_t *pool, response_t *response) {
     tb_str_t *names;
-    Pb__ListServiceResponse *list = new_message(pool, &pb__list_service_response__descriptor);
+    Pb__ListServiceResponse *list = tb_wire_new(pool, &pb__list_service_response__descriptor);
     list->n_service = tb_schema_services(pool, &names);
     list->service = TB_NEW(pool, Pb__ServiceResponse *, list->n_service);
     for (size_t i = 0; i < list->n_service; i++) {
-        list->service[i] = new_message(pool, &pb__service_response__descriptor);
+        list->service[i] = tb_wire_new(pool, &pb__service_response__descriptor);
         list->service[i]->name = tb_wire_bytes(names[i]);
     }
     response->message_response_case = GIVES(LIST_SERVICES_RESPONSE);
@@ -58,7 +52,7 @@ static void give_extensions(tb_pool_t *pool, response_t *response, ProtobufCBina
         return;
     }
     Pb__ExtensionNumberResponse *numbers =
-        new_message(pool, &pb__extension_number_response__descriptor);
+        tb_wire_new(pool, &pb__extension_number_response__descriptor);
     numbers->base_type_name = type;
     response->message_response_case = GIVES(ALL_EXTENSION_NUMBERS_RESPONSE);
     response->all_extension_numbers_response = numbers;

@@ -9,8 +9,21 @@
 #define TB_METHOD(name) "/tightbeam.v1.TightbeamController/" name
 
 /* The build declares every string field as bytes; see auto/proto.sed. */
-ProtobufCBinaryData tb_wire_bytes(tb_str_t str);
-tb_str_t tb_wire_str(ProtobufCBinaryData bytes);
+static inline ProtobufCBinaryData tb_wire_bytes(tb_str_t str) {
+    return (ProtobufCBinaryData){str.len, (uint8_t *)(str.len ? str.ptr : "")};
+}
+
+static inline tb_str_t tb_wire_str(ProtobufCBinaryData bytes) {
+    return bytes.len ? (tb_str_t){(const char *)bytes.data, bytes.len} : TB_STR("");
+}
+
+/* A message with no field set. */
+static inline void *tb_wire_new(tb_pool_t *pool, const ProtobufCMessageDescriptor *type) {
+    void *message = tb_pool_raw(pool, type->sizeof_message);
+    protobuf_c_message_init(type, message);
+    return message;
+}
+
 /* Copies all that it needs of `bytes` into `pool`. NULL if they are not such a message; or,
  * with errno set to E2BIG, if they would take more than twice their size and this margin. */
 #define TB_UNPACKED_MARGIN (64 * TB_MIB)

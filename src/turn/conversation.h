@@ -14,7 +14,7 @@ typedef struct {
     bool state_refused;               /* Its provider state is no longer sent. */
 } tb_entry_t;
 
-/* Starts as {0}. Only this module changes it. */
+/* Starts as {0}. Only conversation.c changes it. */
 typedef struct {
     tb_entry_t *entries;
     size_t count, capacity;

@@ -6,87 +6,6 @@
 
 #include <stdarg.h>
 #include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-
-/* ---- Lanes in memory ---- */
-
-static void open_log(tb_lane_t *lane) {
-    lane->loaded = false;
-    lane->log = lane->engine->host->open_log(lane->name, lane);
-}
-
-static void open_router_log(tb_lane_t *lane) {
-    char name[TB_LOG_NAME_SIZE];
-    snprintf(name, sizeof name, "%s" TB_ROUTER_SUFFIX, lane->name);
-    lane->loaded = false;
-    lane->router_log = lane->engine->host->open_log(name, lane);
-}
-
-static void close_router_log(tb_lane_t *lane) {
-    if (lane->router_log)
-        lane->engine->host->close_log(lane->router_log);
-    lane->router_log = NULL;
-}
-
-static void close_log(tb_lane_t *lane) {
-    close_router_log(lane);
-    lane->engine->host->close_log(lane->log);
-    tb_conversation_free(&lane->conversation);
-    tb_records_free(&lane->appending);
-}
-
-static void end_idleness(tb_lane_t *lane) {
-    lane->engine->idle_count -= lane->idle.next != NULL;
-    lane->engine->idle_size -= lane->idle_size;
-    lane->idle_size = 0;
-    tb_list_remove(&lane->idle);
-}
-
-static void unload(tb_lane_t *lane) {
-    tb_log(TB_DEBUG, "conversation \"%s\": left memory", lane->name);
-    end_idleness(lane);
-    close_log(lane);
-    tb_map_remove(&lane->engine->lanes, lane);
-    lane->engine->figures.conversations--;
-    tb_inbox_poke(lane->engine);
-    free(lane);
-}
-
-/* One always may stay, or a large conversation would be read again for each of its turns. */
-static bool are_too_many_idle(const tb_engine_t *engine) {
-    const size_t max = engine->conf->history.max_idle_mib * TB_MIB;
-    return engine->idle_count > TB_IDLE_CONVERSATIONS_MAX ||
-           (engine->idle_count > 1 && max > 0 && engine->idle_size > max);
-}
-
-void tb_lanes_expire(tb_engine_t *engine, tb_ms_t time) {
-    TB_LIST_EACH (link, &engine->idle_lanes) {
-        tb_lane_t *lane = TB_OWNER(link, tb_lane_t, idle);
-        if (lane->idle_since > time && !are_too_many_idle(engine)) {
-            tb_engine_wake_by(engine, lane->idle_since + engine->conf->history.idle_timeout);
-            return;
-        }
-        unload(lane);
-    }
-}
-
-/* May unload the lane. */
-static void rest_if_idle(tb_lane_t *lane) {
-    tb_engine_t *engine = lane->engine;
-    if (lane->turn_count > 0)
-        return;
-    if (!lane->loaded) {
-        unload(lane);
-        return;
-    }
-    lane->idle_since = engine->host->now();
-    tb_list_append(&engine->idle_lanes, &lane->idle);
-    engine->idle_count++;
-    lane->idle_size = tb_conversation_size(&lane->conversation);
-    engine->idle_size += lane->idle_size;
-    tb_lanes_expire(engine, lane->idle_since - engine->conf->history.idle_timeout);
-}
 
 /* ---- Telling the agent ---- */
 
@@ -114,7 +33,7 @@ static void refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
 void tb_lane_refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
     tb_lane_t *lane = turn->lane;
     refuse(turn, verdict, cause);
-    rest_if_idle(lane);
+    tb_lane_rest_if_idle(lane);
 }
 
 static void conclude(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer) {
@@ -255,7 +174,7 @@ static void begin(tb_turn_t *turn) {
         return;
     }
     if (tb_turn_routes(start) && !turn->lane->router_log) {
-        open_router_log(turn->lane);
+        tb_lane_open_router_log(turn->lane);
         return;
     }
     const tb_outcome_t *outcome =
@@ -298,21 +217,11 @@ static tb_turn_t *next_turn(const tb_lane_t *lane) {
 static void advance(tb_lane_t *lane) {
     while (lane->loaded && !lane->active && lane->turn_count > 0)
         begin(next_turn(lane));
-    rest_if_idle(lane);
+    tb_lane_rest_if_idle(lane);
 }
 
 void tb_lane_add(tb_engine_t *engine, tb_turn_t *turn) {
-    tb_lane_t *lane = tb_map_get(&engine->lanes, turn->intake.conversation);
-    if (!lane) {
-        lane = tb_alloc(sizeof *lane);
-        memcpy(lane->name, turn->intake.conversation, sizeof lane->name);
-        lane->engine = engine;
-        tb_list_init(&lane->queue);
-        tb_map_add(&engine->lanes, lane);
-        engine->figures.conversations++;
-        open_log(lane);
-    }
-    end_idleness(lane);
+    tb_lane_t *lane = tb_lane_need(engine, turn->intake.conversation);
     turn->lane = lane;
     (turn->is_reset ? tb_list_prepend : tb_list_append)(&lane->queue, &turn->place);
     lane->turn_count++;
@@ -427,7 +336,7 @@ static void appended(tb_turn_t *turn) {
 /* A router's log that cannot be read stops only the router's turns. */
 static void load_failed(tb_lane_t *lane, tb_verdict_t verdict, const char *cause) {
     lane->loaded = lane->router_log != NULL;
-    close_router_log(lane);
+    tb_lane_close_router_log(lane);
     TB_LIST_EACH (link, &lane->queue) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, place);
         if (!lane->loaded || tb_turn_routes(turn->intake.start))
@@ -454,10 +363,8 @@ static void append_failed(tb_turn_t *turn, tb_log_status_t status, const char *c
                  NULL);
     }
     lane->loaded = false;
-    if (lane->turn_count > 0) {
-        close_log(lane);
-        open_log(lane);
-    }
+    if (lane->turn_count > 0)
+        tb_lane_read_again(lane);
 }
 
 void tb_engine_log_done(tb_lane_t *lane, tb_log_status_t status, const char *cause) {

@@ -1,7 +1,7 @@
 /* The engine's state, shared by its parts: engine.c admits turns and keeps time, lane.c takes each
  * through its conversation's queue and log, dispatch.c through its model's Job, and budget.c counts
- * what it cost. jobs.c and channels.c decide which Jobs should exist, and inbox.c follows people's
- * messages through their turns. */
+ * what it cost. lane_cache.c keeps conversations in memory, jobs.c and channels.c decide which Jobs
+ * should exist, and inbox.c follows people's messages through their turns. */
 #pragma once
 
 #include "core/map.h"
@@ -127,6 +127,14 @@ void tb_lane_fail(tb_turn_t *turn, const tb_fault_t *fault);
 /* For the engine's own errors, which go to the process log too. */
 TB_PRINTF(4)
 void tb_lane_failf(tb_turn_t *turn, int32_t code, tb_fault_kind_t kind, const char *format, ...);
+
+/* lane_cache.c */
+/* One that is not in memory starts to load. Either way it stays until tb_lane_rest_if_idle. */
+tb_lane_t *tb_lane_need(tb_engine_t *engine, const char name[TB_CONVERSATION_SIZE]);
+void tb_lane_open_router_log(tb_lane_t *lane);
+void tb_lane_close_router_log(tb_lane_t *lane);
+void tb_lane_read_again(tb_lane_t *lane);
+void tb_lane_rest_if_idle(tb_lane_t *lane); /* May unload it. */
 /* Unloads those that have been idle since `time` or earlier. */
 void tb_lanes_expire(tb_engine_t *engine, tb_ms_t time);
 

@@ -24,8 +24,8 @@ BUGS = {
     ),
     "a doubled append": ("turn/lane.c", LOG_ENDING, LOG_ENDING * 2, "has two endings in the log"),
     "no load after a failed append": (
-        "turn/lane.c", "    lane->loaded = false;\n    if (lane->turn_count > 0) {",
-        "    tb_records_free(&lane->appending);\n    if (false) {", "is logged after",
+        "turn/lane.c", "    lane->loaded = false;\n    if (lane->turn_count > 0)",
+        "    tb_records_free(&lane->appending);\n    if (false)", "is logged after",
     ),
     "a stalled turn is run again": (
         "turn/dispatch.c", "else if (turn->state == TB_ASSIGNED && !turn->peer[0])",

@@ -1,0 +1,193 @@
+/* From bytes and the contract's messages to ours. */
+#include "grpc/wire.h"
+
+#include <errno.h>
+
+/* Two bytes on the wire can unpack to a hundred, so memory is rationed by the message's size. */
+typedef struct {
+    tb_pool_t *pool;
+    size_t left;
+    bool is_spent;
+} ration_t;
+
+static void *take_ration(void *ctx, size_t size) {
+    ration_t *ration = ctx;
+    ration->is_spent |= size > ration->left;
+    if (ration->is_spent)
+        return NULL;
+    ration->left -= size;
+    return tb_pool_raw(ration->pool, size);
+}
+
+static void keep_in_pool(void *ctx, void *memory) {
+    (void)ctx, (void)memory;
+}
+
+static void *unpack(ration_t ration, const ProtobufCMessageDescriptor *type, tb_str_t bytes) {
+    ProtobufCAllocator allocator = {take_ration, keep_in_pool, &ration};
+    void *message =
+        protobuf_c_message_unpack(type, &allocator, bytes.len, tb_wire_bytes(bytes).data);
+    errno = ration.is_spent ? E2BIG : 0;
+    return message;
+}
+
+void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb_str_t bytes) {
+    return unpack((ration_t){pool, .left = 2 * bytes.len + TB_UNPACKED_MARGIN}, type, bytes);
+}
+
+tb_block_t *tb_wire_to_blocks(tb_pool_t *pool, Pb__ContentBlock **in, size_t count) {
+    tb_block_t *blocks = TB_NEW(pool, tb_block_t, count);
+    for (size_t i = 0; i < count; i++) {
+        if (in[i]->block_case == PB__CONTENT_BLOCK__BLOCK_TEXT)
+            blocks[i] = (tb_block_t){.type = TB_TEXT, .data = tb_wire_str(in[i]->text->text)};
+        else if (in[i]->block_case == PB__CONTENT_BLOCK__BLOCK_IMAGE)
+            blocks[i] = (tb_block_t){.type = TB_IMAGE,
+                                     .data = tb_wire_str(in[i]->image->data),
+                                     .media_type = tb_wire_str(in[i]->image->media_type)};
+        else
+            blocks[i].type = TB_BLOCK_UNKNOWN;
+    }
+    return blocks;
+}
+
+static tb_call_t *to_calls(tb_pool_t *pool, Pb__ToolCall **in, size_t count) {
+    tb_call_t *calls = TB_NEW(pool, tb_call_t, count);
+    for (size_t i = 0; i < count; i++)
+        calls[i] = (tb_call_t){.id = tb_wire_str(in[i]->id),
+                               .name = tb_wire_str(in[i]->name),
+                               .input = tb_wire_str(in[i]->input_json)};
+    return calls;
+}
+
+static tb_msg_t *to_messages(tb_pool_t *pool, Pb__Message **in, size_t count) {
+    tb_msg_t *messages = TB_NEW(pool, tb_msg_t, count);
+    for (size_t i = 0; i < count; i++)
+        messages[i] = (tb_msg_t){
+            .role = tb_role_parse(tb_wire_str(in[i]->role)),
+            .blocks = tb_wire_to_blocks(pool, in[i]->content, in[i]->n_content),
+            .block_count = in[i]->n_content,
+            .calls = to_calls(pool, in[i]->tool_calls, in[i]->n_tool_calls),
+            .call_count = in[i]->n_tool_calls,
+            .call_id = tb_wire_str(in[i]->tool_call_id),
+            .is_error = in[i]->is_error,
+            .agent = tb_wire_str(in[i]->agent),
+            .provider_state = tb_wire_str(in[i]->provider_state_json),
+        };
+    return messages;
+}
+
+static tb_tool_t *to_tools(tb_pool_t *pool, Pb__ToolDefinition **in, size_t count) {
+    tb_tool_t *tools = TB_NEW(pool, tb_tool_t, count);
+    for (size_t i = 0; i < count; i++)
+        tools[i] = (tb_tool_t){.name = tb_wire_str(in[i]->name),
+                               .description = tb_wire_str(in[i]->description),
+                               .parameters = tb_wire_str(in[i]->parameters_json)};
+    return tools;
+}
+
+bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request) {
+    const Pb__TurnRequest *in = tb_wire_unpack(pool, &pb__turn_request__descriptor, bytes);
+    if (!in)
+        return false;
+    *request = (tb_request_t){
+        .conversation = tb_wire_str(in->conversation),
+        .has_system = in->has_system_case == PB__TURN_REQUEST__HAS_SYSTEM_SYSTEM,
+        .system = tb_wire_str(in->system),
+        .tools = to_tools(pool, in->tools, in->n_tools),
+        .tool_count = in->n_tools,
+        .messages = to_messages(pool, in->messages, in->n_messages),
+        .message_count = in->n_messages,
+        .agent = tb_wire_str(in->agent),
+        .model = tb_wire_str(in->model),
+        .reply_to = tb_wire_str(in->reply_to),
+        .request_id = tb_wire_str(in->request_id),
+        .finish = in->finish,
+    };
+    return true;
+}
+
+bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *assignment) {
+    /* The controller has bounded it, and a history that was refused here would be so for good. */
+    const Pb__TurnAssignment *in =
+        unpack((ration_t){pool, .left = SIZE_MAX}, &pb__turn_assignment__descriptor, bytes);
+    if (!in)
+        return false;
+    const Pb__ModelConfig *model =
+        in->model_config ? in->model_config : tb_wire_new(pool, &pb__model_config__descriptor);
+    *assignment = (tb_assignment_t){
+        .turn_id = tb_wire_str(in->turn_id),
+        .system = tb_wire_str(in->system),
+        .tools = to_tools(pool, in->tools, in->n_tools),
+        .tool_count = in->n_tools,
+        .messages = to_messages(pool, in->messages, in->n_messages),
+        .message_count = in->n_messages,
+        .provider = tb_wire_str(model->provider),
+        .model = tb_wire_str(model->model),
+        .max_tokens = model->max_tokens,
+        .extra = tb_wire_str(model->extra_json),
+    };
+    return true;
+}
+
+/* A count that is past belief is none, so that sums cannot wrap and the log holds each exactly. */
+static tb_usage_t to_usage(const Pb__Usage *in) {
+    if (!in || (in->input_tokens | in->output_tokens | in->cached_input_tokens) >> 48)
+        return (tb_usage_t){0};
+    return (tb_usage_t){.input_tokens = in->input_tokens,
+                        .output_tokens = in->output_tokens,
+                        .cached_input_tokens = in->cached_input_tokens};
+}
+
+static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
+    return (tb_answer_t){
+        .msg = {.role = TB_ASSISTANT,
+                .blocks = tb_wire_to_blocks(pool, in->content, in->n_content),
+                .block_count = in->n_content,
+                .calls = to_calls(pool, in->tool_calls, in->n_tool_calls),
+                .call_count = in->n_tool_calls,
+                .provider_state = tb_wire_str(in->provider_state_json)},
+        .stop =
+            (unsigned)in->stop_reason <= TB_MAX_TOKENS ? (tb_stop_t)in->stop_reason : TB_STOP_NONE,
+        .usage = to_usage(in->usage),
+        .is_replay = in->replayed,
+    };
+}
+
+static tb_fault_t to_fault(const Pb__TurnError *in) {
+    const bool known = (unsigned)in->kind <= TB_FAULT_THINKING;
+    return (tb_fault_t){.code = in->code,
+                        .kind = known ? (tb_fault_kind_t)in->kind : TB_FAULT_OTHER,
+                        .retry_after_ms = in->retry_after_ms,
+                        .message = tb_wire_str(in->message),
+                        .has_begun = in->usage != NULL,
+                        .usage = to_usage(in->usage)};
+}
+
+bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
+    const Pb__TurnEvent *in = tb_wire_unpack(pool, &pb__turn_event__descriptor, bytes);
+    if (!in)
+        return false;
+    switch (in->event_case) {
+    case PB__TURN_EVENT__EVENT_CONTENT_DELTA:
+        *event = (tb_event_t){TB_EVENT_TEXT, .text = tb_wire_str(in->content_delta->text)};
+        break;
+    case PB__TURN_EVENT__EVENT_TOOL_USE_START:
+        *event = (tb_event_t){TB_EVENT_CALL_START,
+                              .call = {.id = tb_wire_str(in->tool_use_start->id),
+                                       .name = tb_wire_str(in->tool_use_start->name)}};
+        break;
+    case PB__TURN_EVENT__EVENT_TOOL_USE_INPUT:
+        *event = (tb_event_t){TB_EVENT_CALL_INPUT,
+                              .text = tb_wire_str(in->tool_use_input->partial_json)};
+        break;
+    case PB__TURN_EVENT__EVENT_COMPLETE:
+        *event = (tb_event_t){TB_EVENT_COMPLETE, .answer = to_answer(pool, in->complete)};
+        break;
+    case PB__TURN_EVENT__EVENT_ERROR:
+        *event = (tb_event_t){TB_EVENT_ERROR, .fault = to_fault(in->error)};
+        break;
+    default:
+        *event = (tb_event_t){.type = TB_EVENT_ALIVE};
+    }
+    return true;
+}
