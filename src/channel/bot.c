@@ -5,28 +5,17 @@
 #include "core/redact.h"
 #include "core/saved.h"
 
-#include <errno.h>
 #include <string.h>
-#include <strings.h>
-#include <sys/stat.h>
 
 #define READS_MAX 3
 #define SHOWN_MAX 600
-
-/* A link to nothing is no absent file: a lost base-url would send the token to the platform. */
-static bool is_absent(const char *path, tb_err_t *err) {
-    struct stat status;
-    return (errno == ENOENT && lstat(path, &status) != 0) ||
-           (errno != EILSEQ &&
-            tb_fail(err, "%s; make it a plain file that the Job's user can read", err->text));
-}
 
 static const char *path_of(const tb_bot_t *bot, const char *dir, const char *name) {
     return tb_pool_printf(bot->pool, "%s/%s", dir, name).ptr;
 }
 
 static bool read_value(const char *path, char *out, size_t size, tb_err_t *err) {
-    return tb_file_read_value(path, out, size, err) || is_absent(path, err);
+    return tb_file_read_value(path, out, size, err) || tb_saved_is_absent(path, "Job", err);
 }
 
 static bool check_token(const char *path, const char *token, const char *what, tb_err_t *err) {
@@ -46,7 +35,8 @@ static bool read_once(tb_bot_t *bot, const char *dir, tb_buf_t *ca, char url[TB_
         !read_value(token, bot->token, sizeof bot->token, err) ||
         !read_value(app, bot->app_token, sizeof bot->app_token, err) ||
         !read_value(url_path, url, TB_PATH_SIZE, err) ||
-        !(tb_saved_read_text(ca_path, TB_PEM_MAX, ca, err) || is_absent(ca_path, err)))
+        !(tb_saved_read_text(ca_path, TB_PEM_MAX, ca, err) ||
+          tb_saved_is_absent(ca_path, "Job", err)))
         return false;
     const bool is_slack = bot->app_token[0] || tb_str_starts(tb_str(bot->token), "xox") ||
                           tb_str_starts(tb_str(bot->token), "xapp-");
@@ -92,12 +82,6 @@ void tb_bot_clear(tb_bot_t *bot) {
     explicit_bzero(bot, sizeof *bot);
 }
 
-static bool is_within(tb_str_t host, const char *domain) {
-    const size_t len = strlen(domain);
-    return host.len >= len && strncasecmp(host.ptr + host.len - len, domain, len) == 0 &&
-           (host.len == len || host.ptr[host.len - len - 1] == '.');
-}
-
 static tb_url_trust_t trust_of(const tb_bot_t *bot, const tb_url_t *url) {
     const bool is_tls = tb_str_starts(url->origin, "https:");
     const tb_url_t *base = &bot->base_url;
@@ -105,8 +89,8 @@ static tb_url_trust_t trust_of(const tb_bot_t *bot, const tb_url_t *url) {
         return TB_URL_OWN;
     bool is_platforms = false, base_is_platforms = false;
     for (const char *const *domain = bot->hosts; *domain; domain++) {
-        is_platforms = is_platforms || is_within(url->host, *domain);
-        base_is_platforms = base_is_platforms || is_within(base->host, *domain);
+        is_platforms = is_platforms || tb_url_is_within(url, *domain);
+        base_is_platforms = base_is_platforms || tb_url_is_within(base, *domain);
     }
     if (is_tls && is_platforms && base_is_platforms)
         return TB_URL_OWN;

@@ -32,11 +32,6 @@ static const char usage[] =
     "       tightbeam-daemon version\n"
     "TIGHTBEAM_PREFIX goes before each of its paths. See tightbeam-daemon(8).\n";
 
-static int fail(const tb_err_t *err) {
-    tb_screen_note("%s", err->text);
-    return 1;
-}
-
 /* ---- check ---- */
 
 static bool check_credential(const tb_conf_t *conf, tb_err_t *err) {
@@ -76,7 +71,7 @@ static int check(tb_conf_t *conf) {
            check_credential(conf, &err) ? NULL : err.text);
     tb_mcp_check(conf->sidecar.mcp_dir, report, &failed);
     free(conf);
-    return failed ? fail(&(tb_err_t){"the check failed"}) : 0;
+    return failed ? tb_screen_fail(&(tb_err_t){"the check failed"}) : 0;
 }
 
 /* ---- start ---- */
@@ -86,7 +81,7 @@ static bool credential_passes(const tb_conf_t *conf) {
     tb_err_t err;
     const pid_t pid = fork();
     if (pid == 0)
-        _exit(check_credential(conf, &err) ? 0 : fail(&err));
+        _exit(check_credential(conf, &err) ? 0 : tb_screen_fail(&err));
     int status = 0;
     if (pid < 0 || waitpid(pid, &status, 0) < 0) {
         tb_screen_note("cannot check the credential directory: %s", strerror(errno));
@@ -130,7 +125,7 @@ static int logs(tb_conf_t *conf) {
     }
     const bool ok = fd >= 0 && copy_out(fd, path, &err);
     tb_close(fd);
-    return ok ? 0 : fail(&err);
+    return ok ? 0 : tb_screen_fail(&err);
 }
 
 /* ---- Commands ---- */
@@ -161,7 +156,7 @@ int tb_daemon_main(int argc, char **argv) {
             return commands[i].main(argc - 1, argv + 1) != 0;
         tb_err_t err;
         tb_conf_t *conf = tb_conf_load(TB_CONF_BUILT_IN, NULL, &err);
-        return conf ? commands[i].run(conf) : fail(&err);
+        return conf ? commands[i].run(conf) : tb_screen_fail(&err);
     }
     return tb_screen_usage(usage, tb_str_is(name, "-h") || tb_str_is(name, "--help")) != 0;
 }

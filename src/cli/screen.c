@@ -93,6 +93,11 @@ void tb_screen_note(const char *format, ...) {
     va_end(args);
 }
 
+int tb_screen_fail(const tb_err_t *err) {
+    tb_screen_note("%s", err->text);
+    return 1;
+}
+
 void tb_screen_line(const char *format, ...) {
     va_list args;
     va_start(args, format);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/buf.h"
+#include "core/err.h"
 
 /* One answer on its way to stdout. Starts as {0}. */
 typedef struct {
@@ -19,5 +20,6 @@ bool tb_screen_end_line(tb_screen_t *screen); /* Does nothing at the start of a 
 /* Writes one line to stderr, after "tightbeam: ", with control characters spelled out. */
 TB_PRINTF(1) void tb_screen_note(const char *format, ...);
 TB_PRINTF(1) void tb_screen_line(const char *format, ...); /* Likewise to stdout, with no prefix. */
+int tb_screen_fail(const tb_err_t *err); /* Notes it, and returns the exit status. */
 int tb_screen_usage(const char *usage, bool was_asked_for); /* Returns the exit status. */
 void tb_screen_escape(tb_buf_t *out, tb_str_t text); /* Spells out every control character. */

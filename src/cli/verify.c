@@ -15,11 +15,6 @@
 
 #define PROBLEMS_SHOWN 20
 
-static int fail(const tb_err_t *err) {
-    tb_screen_note("%s", err->text);
-    return 1;
-}
-
 /* Returns how many there are. */
 static size_t show_problems(const tb_audit_t *audit, const char *path) {
     size_t count = 0;
@@ -63,7 +58,7 @@ static int verify_file(const char *path) {
         show_sound(&audit, path);
     tb_audit_free(&audit);
     tb_close(fd);
-    return ok ? 0 : fail(&err);
+    return ok ? 0 : tb_screen_fail(&err);
 }
 
 static int is_log(const struct dirent *entry) {
@@ -100,7 +95,7 @@ static int verify_path(const char *path) {
         tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir", path);
     else
         return status;
-    return fail(&err);
+    return tb_screen_fail(&err);
 }
 
 int tb_verify_main(int argc, char **argv) {
@@ -149,7 +144,7 @@ static int repair_file(const char *name, bool keep_edits) {
                     repair_audited(&audit, fd, path, keep_edits, &err);
     tb_audit_free(&audit);
     tb_close(fd);
-    return ok ? 0 : fail(&err);
+    return ok ? 0 : tb_screen_fail(&err);
 }
 
 int tb_repair_main(int argc, char **argv) {

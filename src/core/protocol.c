@@ -29,3 +29,12 @@ bool tb_job_ref_valid(const tb_job_ref_t *ref) {
 bool tb_job_ref_same_subject(const tb_job_ref_t *a, const tb_job_ref_t *b) {
     return a->type == b->type && strcmp(a->name, b->name) == 0;
 }
+
+const tb_launch_t *tb_job_ref_launch(const tb_job_ref_t *ref, const tb_conf_t *conf) {
+    if (ref->type == TB_JOB_LLM) {
+        const tb_model_t *model = tb_conf_model(conf, tb_str(ref->name));
+        return model ? &model->launch : NULL;
+    }
+    const tb_channel_t *channel = tb_conf_channel(conf, tb_str(ref->name));
+    return channel && ref->type == TB_JOB_CHANNEL ? &channel->launch : NULL;
+}

@@ -105,6 +105,8 @@ tb_job_ref_t tb_job_ref(tb_job_type_t type, const char *name, const char *revisi
 /* For one that another process has sent: its type is known, and its texts are ended words. */
 bool tb_job_ref_valid(const tb_job_ref_t *ref);
 bool tb_job_ref_same_subject(const tb_job_ref_t *a, const tb_job_ref_t *b);
+/* Of its model or channel; NULL if the catalog has none of that name. */
+const tb_launch_t *tb_job_ref_launch(const tb_job_ref_t *ref, const tb_conf_t *conf);
 
 typedef struct {
     tb_job_ref_t ref;

@@ -25,6 +25,14 @@ bool tb_saved_read_text(const char *path, size_t max, tb_buf_t *out, tb_err_t *e
     return true;
 }
 
+bool tb_saved_is_absent(const char *path, const char *reader, tb_err_t *err) {
+    struct stat status;
+    if (errno == ENOENT && lstat(path, &status) != 0)
+        return true;
+    return errno != EILSEQ &&
+           tb_fail(err, "%s; make it a plain file that the %s's user can read", err->text, reader);
+}
+
 static int fold(char c) {
     return c == '_' ? '-' : tolower((unsigned char)c);
 }

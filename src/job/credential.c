@@ -5,7 +5,6 @@
 #include "core/saved.h"
 #include "core/utf8.h"
 
-#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -25,20 +24,10 @@ static const char *path_of(const reader_t *r, const char *name) {
     return tb_pool_printf(r->pool, "%s/%s", r->dir, name).ptr;
 }
 
-/* Called when a file could not be read. A link to nothing is no absent file: a lost base-url would
- * send the key to the vendor. */
-static bool is_absent(const char *path, tb_err_t *err) {
-    struct stat status;
-    if (errno == ENOENT && lstat(path, &status) != 0)
-        return true;
-    return errno != EILSEQ &&
-           tb_fail(err, "%s; make it a plain file that the Job's user can read", err->text);
-}
-
 /* An absent file reads as an empty one. */
 static bool read_into(const reader_t *r, const char *name, char *out, size_t size) {
     const char *path = path_of(r, name);
-    return tb_file_read_value(path, out, size, r->err) || is_absent(path, r->err);
+    return tb_file_read_value(path, out, size, r->err) || tb_saved_is_absent(path, "Job", r->err);
 }
 
 static bool read_setting(const reader_t *r, const char *name, tb_str_t *value) {
@@ -154,7 +143,8 @@ static bool read_base_url(const reader_t *r) {
 static bool read_extra_ca(const reader_t *r) {
     const char *path = path_of(r, "ca.crt");
     tb_buf_t pem = {0};
-    const bool ok = tb_saved_read_text(path, TB_PEM_MAX, &pem, r->err) || is_absent(path, r->err);
+    const bool ok = tb_saved_read_text(path, TB_PEM_MAX, &pem, r->err) ||
+                    tb_saved_is_absent(path, "Job", r->err);
     r->credential->extra_ca = tb_pool_copy(r->pool, tb_str_trim(tb_buf_str(&pem)));
     tb_buf_free(&pem);
     return ok;

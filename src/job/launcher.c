@@ -28,9 +28,7 @@ static bool contains(const tb_buf_t *list, size_t item_size, const tb_job_ref_t 
 }
 
 static bool may_start(const tb_job_ref_t *job) {
-    const tb_str_t name = tb_str(job->name);
-    if (job->type == TB_JOB_LLM ? !tb_conf_model(state.conf, name)
-                                : !tb_conf_channel(state.conf, name))
+    if (!tb_job_ref_launch(job, state.conf))
         return false;
     const tb_job_ref_t *wanted = (const tb_job_ref_t *)state.wanted.data;
     size_t count = 0;

@@ -107,17 +107,8 @@ static void put_pod(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *re
     tb_buf_puts(out, "]}");
 }
 
-static const tb_launch_t *launch_of(const tb_conf_t *conf, const tb_job_ref_t *ref) {
-    if (ref->type == TB_JOB_LLM) {
-        const tb_model_t *model = tb_conf_model(conf, tb_str(ref->name));
-        return model ? &model->launch : NULL;
-    }
-    const tb_channel_t *channel = tb_conf_channel(conf, tb_str(ref->name));
-    return channel && ref->type == TB_JOB_CHANNEL ? &channel->launch : NULL;
-}
-
 bool tb_job_spec_put(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *ref) {
-    const tb_launch_t *launch = launch_of(conf, ref);
+    const tb_launch_t *launch = tb_job_ref_launch(ref, conf);
     if (!launch || launch->flaw[0] || strcmp(launch->revision, ref->revision) != 0)
         return false;
     tb_buf_puts(out, "{\"apiVersion\":\"batch/v1\",\"kind\":\"Job\",\"metadata\":{");

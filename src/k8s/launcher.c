@@ -179,7 +179,7 @@ static bool has_predecessor(const job_t *job) {
     TB_LIST_EACH (link, &state.jobs) {
         const job_t *other = JOB_OF(link);
         if (other != job && (exists(other) || other->is_busy) && other->phase == TB_JOB_ACTIVE &&
-            other->state.ref.type == ref->type && strcmp(other->state.ref.name, ref->name) == 0)
+            tb_job_ref_same_subject(&other->state.ref, ref))
             return true;
     }
     return false;

@@ -51,18 +51,10 @@ bool tb_mcp_names_read(tb_pool_t *pool, const char *dir, tb_mcp_names_t *names, 
                    dir, found, TB_MCP_SERVERS_MAX);
 }
 
-/* Called when a file could not be read. A link to nothing is no absent file: a lost allowlist would
- * allow everything. */
-static bool is_absent(const char *path, tb_err_t *err) {
-    struct stat status;
-    return (errno == ENOENT && lstat(path, &status) != 0) ||
-           (errno != EILSEQ &&
-            tb_fail(err, "%s; make it a plain file that the daemon's user can read", err->text));
-}
-
 static bool read_value(const char *path, char out[VALUE_MAX + 1], tb_err_t *err) {
     errno = 0;
-    return tb_file_read_value(path, out, VALUE_MAX + 1, err) || is_absent(path, err);
+    return tb_file_read_value(path, out, VALUE_MAX + 1, err) ||
+           tb_saved_is_absent(path, "daemon", err);
 }
 
 /* `text->ptr` is NULL if the file is absent. */
@@ -71,7 +63,7 @@ static bool read_text(tb_pool_t *pool, const char *path, size_t max, tb_str_t *t
     tb_buf_t bytes = {0};
     errno = 0;
     const bool is_read = tb_saved_read_text(path, max, &bytes, err);
-    const bool ok = is_read || is_absent(path, err);
+    const bool ok = is_read || tb_saved_is_absent(path, "daemon", err);
     *text = is_read ? tb_pool_copy(pool, tb_str_trim(tb_buf_str(&bytes))) : (tb_str_t){0};
     tb_buf_free(&bytes);
     return ok;

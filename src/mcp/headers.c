@@ -56,12 +56,6 @@ static void push(walk_t *walk, node_t node) {
     walk->nodes[walk->count++] = node;
 }
 
-static bool is_one_of(const char *word, const char *const *words) {
-    while (word && *words && strcmp(*words, word) != 0)
-        words++;
-    return word && *words;
-}
-
 static void push_named(walk_t *walk, const node_t *node, json_t *schemas, bool is_direct) {
     const char *name;
     json_t *schema;
@@ -81,9 +75,9 @@ static void push_parts(walk_t *walk, const node_t *node) {
     const char *key;
     json_t *part;
     json_object_foreach(node->schema, key, part) {
-        if (is_one_of(key, maps))
+        if (tb_str_is_one_of(tb_str(key), maps))
             push_named(walk, node, part, node->is_direct && strcmp(key, "properties") == 0);
-        else if (!is_one_of(key, data))
+        else if (!tb_str_is_one_of(tb_str(key), data))
             push(walk, (node_t){.schema = part});
     }
 }
@@ -91,9 +85,10 @@ static void push_parts(walk_t *walk, const node_t *node) {
 static bool fits_a_header(const json_t *type) {
     static const char *const types[] = {"null", "string", "integer", "boolean", NULL};
     for (size_t i = 0; i < json_array_size(type); i++)
-        if (!is_one_of(json_string_value(json_array_get(type, i)), types))
+        if (!tb_str_is_one_of(tb_str(json_string_value(json_array_get(type, i))), types))
             return false;
-    return json_array_size(type) > 0 || is_one_of(json_string_value(type), types + 1);
+    return json_array_size(type) > 0 ||
+           tb_str_is_one_of(tb_str(json_string_value(type)), types + 1);
 }
 
 static void add_param(tb_mcp_headers_t *headers, const char *mark, const node_t *node) {

@@ -80,3 +80,10 @@ const char *tb_url_escape(tb_pool_t *pool, tb_str_t text) {
     curl_free(escaped);
     return copy;
 }
+
+bool tb_url_is_within(const tb_url_t *url, const char *domain) {
+    const tb_str_t host = url->host;
+    const size_t len = strlen(domain);
+    return host.len >= len && strncasecmp(host.ptr + host.len - len, domain, len) == 0 &&
+           (host.len == len || host.ptr[host.len - len - 1] == '.');
+}

@@ -22,3 +22,5 @@ const char *tb_url_resolve(tb_pool_t *pool, const char *base, const char *refere
 const char *tb_url_follow(tb_pool_t *pool, const char *base, const char *reference);
 /* `text` as the value of a query's parameter, or as a part of a path. */
 const char *tb_url_escape(tb_pool_t *pool, tb_str_t text);
+/* Whether its host is `domain`, or lies under that. */
+bool tb_url_is_within(const tb_url_t *url, const char *domain);

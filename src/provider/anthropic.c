@@ -27,7 +27,6 @@ typedef struct {
     block_t *first, *last;
     size_t block_count;
     uint64_t uncached_tokens, cache_write_tokens;
-    bool has_stop_reason, cut_short;
 } stream_t;
 
 static void encode(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
@@ -131,12 +130,11 @@ static void stop_block(tb_translation_t *tr, block_t *block) {
 }
 
 static void read_stop_reason(tb_translation_t *tr, const json_t *delta) {
-    stream_t *stream = tr->state;
     const tb_str_t reason = tb_json_text(delta, "stop_reason");
     if (reason.len == 0)
         return;
-    stream->has_stop_reason = true;
-    stream->cut_short =
+    tr->has_stop_reason = true;
+    tr->cut_short =
         tb_str_is(reason, "max_tokens") || tb_str_is(reason, "model_context_window_exceeded");
     if (tb_str_is(reason, "schema_enforcement_failed"))
         tb_builder_fail(tr->builder, "the answer broke a tool's schema (%s); try again",
@@ -180,7 +178,7 @@ static void put_block(tb_buf_t *out, const block_t *block) {
 
 static void finish(tb_translation_t *tr) {
     const stream_t *stream = tr->state;
-    if (!stream->has_stop_reason) {
+    if (!tr->has_stop_reason) {
         tb_builder_fail(tr->builder, "the provider's stream ended with no stop reason; try again");
         return;
     }
@@ -195,7 +193,7 @@ static void finish(tb_translation_t *tr) {
             put_block(state, block);
         tb_buf_puts(state, "]}");
     }
-    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(state));
+    tb_builder_finish(tr->builder, tr->cut_short, tb_buf_str(state));
 }
 
 static void decode(tb_translation_t *tr, const json_t *event, tb_str_t text) {

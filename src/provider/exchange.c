@@ -82,12 +82,19 @@ static bool holds_error(tb_str_t body) {
     return found;
 }
 
+static void finish_answer(const tb_exchange_t *exchange) {
+    const tb_translation_t *tr = &exchange->tr;
+    tb_buf_t *state = tb_builder_buffer(tr->builder);
+    exchange->provider->put_state(state, tr);
+    tb_builder_finish(tr->builder, tr->cut_short, tb_buf_str(state));
+}
+
 static void end_stream(tb_exchange_t *exchange, const tb_fault_t *cause) {
     /* Gemini may end a stream with an error that is bare JSON, and no event. */
     if (holds_error(tb_buf_str(&exchange->error_body)))
         refuse(exchange, tb_buf_str(&exchange->error_body));
-    if (exchange->provider->end)
-        exchange->provider->end(&exchange->tr);
+    if (exchange->provider->put_state && exchange->tr.has_stop_reason)
+        finish_answer(exchange);
     if (cause)
         tb_builder_fault(exchange->tr.builder, cause);
     tb_builder_fail(exchange->tr.builder,

@@ -20,7 +20,6 @@ typedef struct {
     size_t part_count;
     bool has_text; /* Of more than white space, so that the answer keeps it. */
     bool needs_state;
-    bool has_finish_reason, cut_short;
 } stream_t;
 
 /* The reasons that blame something; any other is the model's own failure. A filter would stop every
@@ -103,13 +102,12 @@ static void read_parts(tb_translation_t *tr, const json_t *candidate, tb_str_t r
 }
 
 static void read_finish_reason(tb_translation_t *tr, const json_t *candidate) {
-    stream_t *stream = tr->state;
     const tb_str_t reason = tb_json_text(candidate, "finishReason");
     if (reason.len == 0 || tb_str_is(reason, "FINISH_REASON_UNSPECIFIED"))
         return;
-    stream->has_finish_reason = true;
-    stream->cut_short = tb_str_is(reason, "MAX_TOKENS") || tb_str_is(reason, "CONTINUATION");
-    if (stream->cut_short || tb_str_is(reason, "STOP"))
+    tr->has_stop_reason = true;
+    tr->cut_short = tb_str_is(reason, "MAX_TOKENS") || tb_str_is(reason, "CONTINUATION");
+    if (tr->cut_short || tb_str_is(reason, "STOP"))
         return;
     for (size_t i = 0; i < TB_COUNT(refusals); i++) {
         if (!tb_str_is(reason, refusals[i].reason))
@@ -162,21 +160,16 @@ static void put_part(tb_buf_t *out, const part_t *part) {
     tb_buf_puts(out, "}");
 }
 
-/* The stream has no mark for its end, and the usage may follow the finish reason. */
-static void end(tb_translation_t *tr) {
+static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
     const stream_t *stream = tr->state;
-    if (!stream->has_finish_reason)
+    if (!stream->needs_state)
         return;
-    tb_buf_t *state = tb_builder_buffer(tr->builder);
-    if (stream->needs_state) {
-        tb_render_state_tag(state, tr->target);
-        tb_buf_puts(state, ",\"parts\":[");
-        for (const part_t *part = stream->first; part; part = part->next)
-            if (stream->has_text || part->text_bytes == 0)
-                put_part(state, part);
-        tb_buf_puts(state, "]}");
-    }
-    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(state));
+    tb_render_state_tag(out, tr->target);
+    tb_buf_puts(out, ",\"parts\":[");
+    for (const part_t *part = stream->first; part; part = part->next)
+        if (stream->has_text || part->text_bytes == 0)
+            put_part(out, part);
+    tb_buf_puts(out, "]}");
 }
 
 const tb_provider_t tb_provider_gemini = {
@@ -185,5 +178,5 @@ const tb_provider_t tb_provider_gemini = {
     .state_size = sizeof(stream_t),
     .encode = tb_gemini_request,
     .decode = decode,
-    .end = end,
+    .put_state = put_state, /* The usage may follow the finish reason. */
 };

@@ -30,7 +30,6 @@ typedef struct {
     const char *reasoning_key;
     tb_buf_t *reasoning;
     bool has_extra_content;
-    bool has_finish_reason, cut_short;
 } stream_t;
 
 /* The text of a list in the chunk's delta, for what must keep its numbers as they are. */
@@ -168,12 +167,11 @@ static void read_delta(tb_translation_t *tr, const json_t *delta, tb_str_t chunk
 }
 
 static void read_finish_reason(tb_translation_t *tr, tb_str_t reason) {
-    stream_t *stream = tr->state;
     if (reason.len == 0)
         return;
-    stream->has_finish_reason = true;
+    tr->has_stop_reason = true;
     if (tb_str_is(reason, "length") || tb_str_is(reason, "model_length"))
-        stream->cut_short = true;
+        tr->cut_short = true;
     if (tb_str_is(reason, "error") || tb_str_is(reason, "abort") ||
         tb_str_is(reason, "insufficient_system_resource"))
         tb_builder_fail(tr->builder, "the provider gave the answer up (%s); try again", reason.ptr);
@@ -229,6 +227,8 @@ static bool keeps_reasoning(const stream_t *stream) {
 
 static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
     const stream_t *stream = tr->state;
+    if (!keeps_reasoning(stream) && !stream->first_detail && !stream->has_extra_content)
+        return;
     tb_render_state_tag(out, tr->target);
     if (keeps_reasoning(stream))
         tb_json_put_field(out, stream->reasoning_key, tb_buf_str(stream->reasoning));
@@ -250,22 +250,11 @@ static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
     tb_buf_puts(out, "}");
 }
 
-/* The usage follows the finish reason, so the answer ends only with the stream. */
-static void end(tb_translation_t *tr) {
-    const stream_t *stream = tr->state;
-    if (!stream->has_finish_reason)
-        return;
-    tb_buf_t *state = tb_builder_buffer(tr->builder);
-    if (keeps_reasoning(stream) || stream->first_detail || stream->has_extra_content)
-        put_state(state, tr);
-    tb_builder_finish(tr->builder, stream->cut_short, tb_buf_str(state));
-}
-
 const tb_provider_t tb_provider_openai = {
     .name = "openai",
     .base_url = "https://api.openai.com/v1",
     .state_size = sizeof(stream_t),
     .encode = tb_openai_request,
     .decode = decode,
-    .end = end,
+    .put_state = put_state, /* The usage may follow the finish reason. */
 };

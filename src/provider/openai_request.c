@@ -5,9 +5,6 @@
 #include "core/utf8.h"
 #include "provider/render.h"
 
-#include <string.h>
-#include <strings.h>
-
 #define NAME_MAX_LEN 64
 #define IMAGE_BYTES_MAX (20 * TB_MIB)
 #define ID_MAX_LEN 40
@@ -22,24 +19,18 @@ typedef struct {
     tb_image_limits_t image_limits;
 } writer_t;
 
-static bool is_under(tb_str_t host, const char *domain) {
-    const size_t len = strlen(domain);
-    return host.len >= len && strncasecmp(host.ptr + host.len - len, domain, len) == 0 &&
-           (host.len == len || host.ptr[host.len - len - 1] == '.');
-}
-
 static bool is_azure(const tb_url_t *url) {
-    return is_under(url->host, "openai.azure.com") || is_under(url->host, "openai.azure.us") ||
-           is_under(url->host, "cognitiveservices.azure.com") ||
-           is_under(url->host, "services.ai.azure.com") || tb_str_has(url->query, "api-version=") ||
-           tb_str_has(url->path, "/openai/deployments/");
+    return tb_url_is_within(url, "openai.azure.com") || tb_url_is_within(url, "openai.azure.us") ||
+           tb_url_is_within(url, "cognitiveservices.azure.com") ||
+           tb_url_is_within(url, "services.ai.azure.com") ||
+           tb_str_has(url->query, "api-version=") || tb_str_has(url->path, "/openai/deployments/");
 }
 
 /* OpenAI's reasoning models refuse the old name, and Ollama silently ignores the new one. */
 static const char *limit_field(const tb_target_t *target) {
     if (target->max_tokens_field)
         return target->max_tokens_field;
-    const bool is_openai = is_under(target->base_url.host, "api.openai.com");
+    const bool is_openai = tb_url_is_within(&target->base_url, "api.openai.com");
     return is_openai || is_azure(&target->base_url) ? "max_completion_tokens" : "max_tokens";
 }
 
@@ -215,9 +206,9 @@ void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
         .tr = tr,
         .out = &post->body,
         .is_deepseek = tb_str_starts(target->model, "deepseek-") ||
-                       is_under(target->base_url.host, "deepseek.com"),
+                       tb_url_is_within(&target->base_url, "deepseek.com"),
         .is_gemini = tb_str_starts(target->model, "gemini-") ||
-                     is_under(target->base_url.host, "generativelanguage.googleapis.com"),
+                     tb_url_is_within(&target->base_url, "generativelanguage.googleapis.com"),
     };
     w.name_rules = (tb_name_rules_t){NAME_MAX_LEN, .starts_with_letter = w.is_gemini};
     w.image_limits = (tb_image_limits_t){IMAGE_BYTES_MAX, UINT32_MAX, .no_gif = w.is_gemini};

@@ -33,6 +33,7 @@ typedef struct {
     const tb_target_t *target;
     tb_str_t extra; /* The model's further settings: a JSON object, which has been checked. */
     tb_builder_t *builder;
+    bool has_stop_reason, cut_short; /* The provider sets these, once its stream has said so. */
     void *state; /* `state_size` bytes of the provider's own, at first zeroed. */
 } tb_translation_t;
 
@@ -47,8 +48,9 @@ struct tb_provider {
     /* Takes each event that reports no error, both parsed and as text, until the answer has ended.
      */
     void (*decode)(tb_translation_t *tr, const json_t *event, tb_str_t text);
-    /* Optional: the body has ended, or said [DONE]. Ends the answer if it is whole. */
-    void (*end)(tb_translation_t *tr);
+    /* Set if no event marks the answer's end. The end of the body, or [DONE], then ends one that
+     * has a stop reason, and this writes its provider state, if it needs any. */
+    void (*put_state)(tb_buf_t *out, const tb_translation_t *tr);
 };
 
 extern const tb_provider_t tb_provider_anthropic, tb_provider_echo, tb_provider_gemini,
