@@ -8,7 +8,7 @@
 #define FIRST_PAUSE 500
 #define LONGEST_PAUSE (60 * TB_SECOND)
 #define WAIT_MAX (3600 * TB_SECOND)
-/* The loop's clock is coarse, and a platform counts a post that is early. */
+/* A platform counts a post that is early by its own clock. */
 #define TIMER_SLACK 20
 #define DONE_KEPT 4096
 #define UNSURE_TRIES_MAX 12 /* For one reply. Its chat waits meanwhile. */

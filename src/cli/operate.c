@@ -9,7 +9,6 @@
 #include <errno.h>
 #include <getopt.h>
 #include <stdio.h>
-#include <string.h>
 
 #define STATUS_LIMIT (10 * TB_SECOND)
 

@@ -1,5 +1,5 @@
 /* Signals as events, so that none can come between a check and a wait. A signalfd would not do: it
- * needs the signal blocked in every thread, and gRPC starts threads whenever it likes. */
+ * needs the signal blocked in every thread, also in those that libraries start. */
 #pragma once
 
 #include <signal.h>

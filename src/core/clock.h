@@ -1,3 +1,4 @@
+/* Clocks, durations and backoff. */
 #pragma once
 
 #include <stdint.h>

@@ -15,10 +15,9 @@
 /* How many keys and values a parse would find. It takes any text, and no memory. */
 size_t tb_json_count_values(tb_str_t text);
 
-/* Any value of at most TB_JSON_VALUES_MAX parts.
- * Bad UTF-8 and lone surrogates become U+FFFD, and every number is a real. The caller
- * releases the result with json_decref. On failure returns NULL and fills `err`, which quotes
- * nothing of the text. */
+/* Any value of at most TB_JSON_VALUES_MAX parts. Bad UTF-8 and lone surrogates become U+FFFD, and
+ * every number is a real. The caller releases the result with json_decref. On failure returns NULL
+ * and fills `err`, which quotes nothing of the text. */
 json_t *tb_json_parse(tb_str_t text, tb_err_t *err);
 /* With no limit on the parts, for our own files: whatever was stored must load. */
 json_t *tb_json_parse_stored(tb_str_t text, tb_err_t *err);

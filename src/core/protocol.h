@@ -28,7 +28,8 @@ typedef enum {
     TB_MSG_STATUS = 4,
     TB_MSG_RESET = 5, /* The body is a conversation's name. */
 
-    /* The master passes those two on to the server, with an id that these three repeat. */
+    /* The master passes those two on to the server, with an id that these three repeat. The log
+     * worker answers with the first two as well. */
     TB_MSG_DONE,    /* The body is the answer. */
     TB_MSG_REFUSED, /* The body says why. */
     TB_MSG_CANCEL,  /* To the server: nobody waits for it any more. */

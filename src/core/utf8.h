@@ -1,3 +1,4 @@
+/* Reading, checking, mending and cutting UTF-8. */
 #pragma once
 
 #include "core/pool.h"

@@ -2,7 +2,7 @@
  *
  * The provider state of an answer that holds thinking has "prefix", as returned below, and
  * "blocks", in the order in which they came. A thinking block is there whole. The others stand for
- * parts of the message: {"type":"text","bytes":N} and {"type":"tool_use"}. */
+ * parts of the message: {"type":"text","bytes":N} and {"type":"tool_use","id":ID,"name":NAME}. */
 #pragma once
 
 #include "core/crypto.h"

@@ -1,10 +1,10 @@
 #include "server/figures.h"
 
-#include "core/json.h"
 #include "core/version.h"
 #include "server/figures_table.h"
 
 #include <inttypes.h>
+#include <jansson.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>

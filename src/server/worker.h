@@ -1,5 +1,5 @@
 /* The server worker: joins the turn engine to its fronts, the log worker and the launcher. It
- * parses what agents send, so it holds no credential, writes no file and starts no process. */
+ * parses what agents send, so it holds no API key, writes no file and starts no process. */
 #pragma once
 
 #include "core/worker.h"

@@ -237,11 +237,6 @@ tb_frames_t *tb_frames_open(int fd, size_t frame_max, const tb_frames_handlers_t
     return frames;
 }
 
-void tb_frames_hand_over(tb_frames_t *frames, const tb_frames_handlers_t *handlers, void *ctx) {
-    frames->handlers = handlers;
-    frames->ctx = ctx;
-}
-
 void tb_frames_close(tb_frames_t *frames) {
     if (!frames)
         return;

@@ -24,10 +24,9 @@ typedef struct {
     void (*ended)(void *ctx, tb_frames_end_t end);
 } tb_frames_handlers_t;
 
-/* Takes over `fd`. `handlers` must outlive their use. */
+/* Takes over `fd`. `handlers` must outlive the connection. */
 tb_frames_t *tb_frames_open(int fd, size_t frame_max, const tb_frames_handlers_t *handlers,
                             void *ctx);
-void tb_frames_hand_over(tb_frames_t *frames, const tb_frames_handlers_t *handlers, void *ctx);
 /* While it is paused, frames wait; a peer that has gone altogether is still noticed. */
 void tb_frames_pause(tb_frames_t *frames, bool is_paused);
 void tb_frames_expect(tb_frames_t *frames); /* Starts the minute for the next frame now. */

@@ -1,6 +1,5 @@
 /* Each channel has one Job at all times, and that has one stream. */
 #include "core/utf8.h"
-#include "turn/limits.h"
 #include "turn/mail_state.h"
 
 #include <stdlib.h>

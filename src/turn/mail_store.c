@@ -3,7 +3,6 @@
 #include "turn/mail_state.h"
 
 #include <inttypes.h>
-#include <stdlib.h>
 
 /* A message that has been taken, or the newest one of a chat. */
 typedef struct {
