@@ -2,34 +2,21 @@
 
 #include "core/file.h"
 #include "core/list.h"
-#include "core/lock.h"
 #include "core/socket.h"
 
-#include <errno.h>
-#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
-#include <unistd.h>
 
 #define CONNECTIONS_MAX 64
 #define ACCEPT_PAUSE (TB_SECOND / 4)
-#define BELL SIGURG /* Ignored by default, so it harms no process that has since got the pid. */
 #define OPEN_FOR TB_SECOND
-#define RINGS_MAX 500
-#define RING_PAUSE_US 10000
 
-typedef struct {
-    char text[TB_PATH_SIZE + sizeof ".ctl"];
-} socket_path_t;
-
-static socket_path_t socket_path(const char *pid_file) {
-    socket_path_t path;
+tb_control_path_t tb_control_path(const char *pid_file) {
+    tb_control_path_t path;
     snprintf(path.text, sizeof path.text, "%s.ctl", pid_file);
     return path;
 }
-
-/* ---- In the master ---- */
 
 typedef struct {
     tb_link_t link;
@@ -41,7 +28,7 @@ typedef struct {
 } connection_t;
 
 static struct {
-    socket_path_t path;
+    tb_control_path_t path;
     struct event *listener;
     tb_timer_t *resume, *closing;
     const tb_ipc_route_t *commands;
@@ -141,7 +128,7 @@ static void on_bell(void *unused) {
 
 bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is_lasting,
                      tb_err_t *err) {
-    control.path = socket_path(pid_file);
+    control.path = tb_control_path(pid_file);
     control.commands = routes;
     for (size_t type = 0; type < TB_MSG_COUNT; type++) {
         control.routes[type] = routes[type];
@@ -152,7 +139,7 @@ bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is
     if (is_lasting)
         return start_listening(err);
     control.closing = tb_timer_new(stop_listening, NULL);
-    tb_loop_on_signal(BELL, on_bell, NULL);
+    tb_loop_on_signal(TB_CONTROL_BELL, on_bell, NULL);
     return true;
 }
 
@@ -182,76 +169,4 @@ void tb_control_release(tb_msg_type_t type) {
 
 void tb_control_close(void) {
     stop_listening(NULL);
-}
-
-/* ---- In a command ---- */
-
-typedef struct {
-    bool ended, ok;
-    tb_buf_t *answer;
-    tb_err_t *err;
-} outcome_t;
-
-/* Only the first ending counts. */
-static void conclude(outcome_t *outcome, bool ok, tb_str_t text) {
-    if (outcome->ended)
-        return;
-    outcome->ended = true;
-    outcome->ok = ok;
-    if (!ok)
-        tb_err_set(outcome->err, "%.*s", TB_FMT(text));
-    else if (outcome->answer)
-        tb_buf_add(outcome->answer, text);
-    tb_loop_stop();
-}
-
-static void on_result(void *outcome, const tb_ipc_msg_t *msg) {
-    conclude(outcome, msg->id == 0, msg->body);
-}
-
-static void on_no_result(void *outcome, const char *fault) {
-    (void)fault;
-    conclude(outcome, false, TB_STR("the master ended without an answer; see its log"));
-}
-
-static void on_timeout(void *outcome) {
-    conclude(outcome, false, TB_STR("the master did not answer in time; see its log"));
-}
-
-static int connect_to_master(const char *pid_file, const socket_path_t *path) {
-    for (int rings = 0;; rings++) {
-        const int fd = tb_socket_connect(path->text), cause = errno;
-        const pid_t pid =
-            fd < 0 && cause != EACCES && rings < RINGS_MAX ? tb_lock_holder(pid_file) : 0;
-        if (pid == 0 || kill(pid, BELL) != 0) {
-            errno = cause;
-            return fd;
-        }
-        usleep(RING_PAUSE_US);
-    }
-}
-
-bool tb_control_ask(const char *pid_file, const tb_ipc_msg_t *command, tb_ms_t limit,
-                    tb_buf_t *answer, tb_err_t *err) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_RESULT] = {on_result, .max_len = 2 * TB_STATUS_LINE_MAX},
-    };
-    const socket_path_t path = socket_path(pid_file);
-    const int fd = connect_to_master(pid_file, &path);
-    if (fd < 0) {
-        tb_err_set_errno(err, "cannot reach a master at %s", path.text);
-        return tb_fail(err,
-                       "%s; check that one is running as this user, and that pid_file has not "
-                       "changed, which needs a restart",
-                       err->text);
-    }
-    outcome_t outcome = {.answer = answer, .err = err};
-    tb_ipc_t *ipc = tb_ipc_open(fd, routes, on_no_result, &outcome);
-    tb_timer_t *timer = tb_timer_new(on_timeout, &outcome);
-    tb_timer_set(timer, limit);
-    tb_ipc_send(ipc, command);
-    tb_loop_run();
-    tb_timer_free(timer);
-    tb_ipc_close(ipc);
-    return outcome.ok;
 }

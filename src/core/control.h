@@ -6,6 +6,17 @@
 #include "core/ipc.h"
 #include "core/loop.h"
 
+#include <signal.h>
+
+/* Asks for the socket. Ignored by default, so it harms no process that has since got the pid. */
+#define TB_CONTROL_BELL SIGURG
+
+typedef struct {
+    char text[TB_PATH_SIZE + sizeof ".ctl"];
+} tb_control_path_t;
+
+tb_control_path_t tb_control_path(const char *pid_file);
+
 /* ---- In the master ---- */
 
 /* A route's handler gets the connection as its context. Unless `is_lasting`, the socket is there
