@@ -207,7 +207,7 @@ void tb_channels_configure(tb_engine_t *engine) {
 
 bool tb_channels_adopt(tb_engine_t *engine, const tb_job_ref_t *ref) {
     tb_channel_job_t *job = tb_channel_job(engine, tb_str(ref->name));
-    if (!job || job->was_adopted || strcmp(job->ref.revision, ref->revision) != 0)
+    if (!job || job->was_adopted || !tb_str_is(tb_str(job->ref.revision), ref->revision))
         return false;
     job->ref = *ref;
     return job->was_adopted = true;
@@ -230,7 +230,7 @@ static void replace(tb_channel_job_t *job, const char *cause) {
 
 void tb_channels_job_ended(tb_engine_t *engine, const tb_job_state_t *state) {
     tb_channel_job_t *job = tb_channel_job(engine, tb_str(state->ref.name));
-    if (job && strcmp(job->ref.id, state->ref.id) == 0)
+    if (job && tb_str_is(tb_str(job->ref.id), state->ref.id))
         replace(job, state->cause);
 }
 
