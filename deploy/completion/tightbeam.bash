@@ -1,8 +1,10 @@
 # shellcheck shell=bash
-# Completes tightbeam and tightbeam-daemon.
+# Completes tightbeam and tightbeam-daemon, in bash, and in zsh after bashcompinit.
 
+# _tightbeam_offer START WORDS [PREFIX]
 _tightbeam_offer() {
-    mapfile -t COMPREPLY < <(compgen -W "$2" -- "$1")
+    # shellcheck disable=SC2207 # zsh has no mapfile.
+    COMPREPLY=($(compgen -P "${3:-}" -W "$2" -- "$1"))
 }
 
 # An empty answer leaves file names to the shell.
@@ -17,7 +19,7 @@ _tightbeam() {
         ;;
     --tools)
         local tools='bash read_file write_file list_directory'
-        mapfile -t COMPREPLY < <(compgen -P "${word%"${word##*,}"}" -W "$tools" -- "${word##*,}")
+        _tightbeam_offer "${word##*,}" "$tools" "${word%"${word##*,}"}"
         return
         ;;
     --controller | --model | --conversation | --system | --*-timeout | --max-*)
