@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define PAGE_SIZE 100
+#define PER_PAGE 100
 #define PAGES_MAX 10
 #define HELD_MAX 1000
 #define TRIES_MAX 6
@@ -243,9 +243,9 @@ static void on_page(void *unused, const tb_rest_reply_t *reply) {
     if (!has_worked(reply))
         return;
     chat_t *chat = state.fetching;
-    const json_t *page[PAGE_SIZE];
+    const json_t *page[PER_PAGE];
     size_t count = 0;
-    for (; count < PAGE_SIZE && count < json_array_size(reply->json); count++)
+    for (; count < PER_PAGE && count < json_array_size(reply->json); count++)
         page[count] = json_array_get(reply->json, count);
     qsort((void *)page, count, sizeof(const json_t *), compare_ids);
     for (size_t i = 0; i < count; i++) {
@@ -254,14 +254,14 @@ static void on_page(void *unused, const tb_rest_reply_t *reply) {
             return;
         }
     }
-    if (count == PAGE_SIZE && ++state.pages < PAGES_MAX) {
+    if (count == PER_PAGE && ++state.pages < PAGES_MAX) {
         fetch_after(reply->spent_for);
         return;
     }
-    if (count == PAGE_SIZE)
+    if (count == PER_PAGE)
         tb_log(TB_WARN,
                "more than %d messages were missed in chat %s, and the rest are not fetched",
-               PAGE_SIZE * PAGES_MAX, chat->id);
+               PER_PAGE * PAGES_MAX, chat->id);
     finish_chat(0);
 }
 
@@ -303,7 +303,7 @@ static void fetch(void *unused) {
     tb_buf_t path = {0};
     tb_buf_printf(&path, "/channels/%s", chat->id);
     if (chat->kind != UNKNOWN)
-        tb_buf_printf(&path, "/messages?after=%s&limit=%d", chat->last, PAGE_SIZE);
+        tb_buf_printf(&path, "/messages?after=%s&limit=%d", chat->last, PER_PAGE);
     tb_discord_call(
         (tb_rest_call_t){"GET", path.data, .done = chat->kind == UNKNOWN ? on_chat : on_page});
     tb_buf_free(&path);

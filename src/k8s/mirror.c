@@ -10,7 +10,7 @@
 #include <stdalign.h>
 #include <stdlib.h>
 
-#define PAGE_SIZE 100
+#define PER_PAGE 100
 #define PAGES_MAX 1000
 #define OBJECTS_MAX TB_JOBS_MAX
 #define VERSION_SIZE 256
@@ -201,7 +201,7 @@ static void on_page(void *ctx, const tb_api_reply_t *reply);
 
 static void list(tb_mirror_t *mirror, tb_str_t from) {
     get(mirror, (tb_api_request_t){.done = on_page},
-        from.len ? "limit=" TB_TEXT_OF(PAGE_SIZE) "&continue=" : "limit=" TB_TEXT_OF(PAGE_SIZE),
+        from.len ? "limit=" TB_TEXT_OF(PER_PAGE) "&continue=" : "limit=" TB_TEXT_OF(PER_PAGE),
         from);
 }
 

@@ -7,11 +7,13 @@
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/close_range.h>
 #include <signal.h>
 #include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -187,6 +189,16 @@ void tb_shell_cancel(tb_shell_t *command) {
 
 /* ---- Starting ---- */
 
+/* For the descriptors that we inherited; musl's posix_spawn cannot close a range. */
+static void close_others_on_exec(void) {
+    if (syscall(SYS_close_range, STDERR_FILENO + 1, ~0U, CLOSE_RANGE_CLOEXEC) == 0)
+        return;
+    /* Before Linux 5.11. */
+    const long limit = sysconf(_SC_OPEN_MAX);
+    for (int fd = STDERR_FILENO + 1; fd < limit && fd <= UINT16_MAX; fd++)
+        fcntl(fd, F_SETFD, FD_CLOEXEC);
+}
+
 /* Returns 0 or an errno. fork would not do in a process with threads. With no controlling terminal,
  * a prompt for a password fails rather than waits. */
 static int spawn(const char *text, int out_fd, int error_fd, pid_t *pid) {
@@ -202,11 +214,11 @@ static int spawn(const char *text, int out_fd, int error_fd, pid_t *pid) {
     posix_spawnattr_setflags(&attributes,
                              POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGDEF | POSIX_SPAWN_SETSIGMASK);
     char *const argv[] = {(char *)"sh", (char *)"-c", (char *)text, NULL};
+    close_others_on_exec();
     int error = ENOMEM;
     if (!posix_spawn_file_actions_addopen(&actions, STDIN_FILENO, "/dev/null", O_RDONLY, 0) &&
         !posix_spawn_file_actions_adddup2(&actions, out_fd, STDOUT_FILENO) &&
-        !posix_spawn_file_actions_adddup2(&actions, error_fd, STDERR_FILENO) &&
-        !posix_spawn_file_actions_addclosefrom_np(&actions, STDERR_FILENO + 1))
+        !posix_spawn_file_actions_adddup2(&actions, error_fd, STDERR_FILENO))
         error = posix_spawnp(pid, argv[0], &actions, &attributes, argv, environ);
     posix_spawn_file_actions_destroy(&actions);
     posix_spawnattr_destroy(&attributes);

@@ -155,7 +155,7 @@ def test_an_unreachable_controller_is_named_with_the_remedy(sandbox):
 
 
 @pytest.mark.parametrize("args, status, complaint", [
-    (["--modle", "m"], 2, "--modle"),
+    (["--modle", "m"], 2, "modle"),
     (["--model"], 2, "requires an argument"),
     (["--image", "/nonexistent.png", "hi"], 2, "cannot read /nonexistent.png"),
     (["--image", __file__, "hi"], 2, "is not a PNG, JPEG, GIF or WebP image"),

@@ -231,7 +231,7 @@ def test_an_address_that_is_taken_stops_the_start(sandbox, obstacle):
     address = controller.address if obstacle == "grpc" else "unix:tightbeam.conf"
     controller.configure({"metrics.listen": address})
     assert controller.launch().wait() == 1
-    cause = "Address already in use" if obstacle == "grpc" else "in the way"
+    cause = "Address (already )?in use" if obstacle == "grpc" else "in the way"
     controller.log.expect(f"error server: cannot listen on .*{cause}; change metrics.listen")
     controller.log.expect("error master: .*cannot start")
     assert controller.config_path.is_file()

@@ -1,5 +1,6 @@
 """The runtime's four tools."""
 
+import functools
 import os
 import re
 import resource
@@ -60,11 +61,14 @@ def test_what_bash_returns(real, call, provider):
     assert [block.get("is_error", False) for block in blocks] == [bad for _, bad in cases.values()]
 
 
-def test_a_command_inherits_nothing_of_the_runtime(sandbox, daemon, call):
+def test_a_command_inherits_nothing_of_the_runtime(sandbox, daemon, call, monkeypatch):
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (777, limits[1]))
     try:
-        sandbox.real_runtime(daemon)
+        with open("/dev/zero") as inherited, monkeypatch.context() as patch:
+            popen = functools.partial(subprocess.Popen, pass_fds=[inherited.fileno()])
+            patch.setattr(subprocess, "Popen", popen)
+            sandbox.real_runtime(daemon)
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     results = call(

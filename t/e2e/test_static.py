@@ -11,7 +11,9 @@ from harness import BINARY
 from harness.process import environment
 
 pytestmark = [
-    pytest.mark.skipif(BINARY.parent.name != "static", reason="TB_TEST_BINARY is not static"),
+    pytest.mark.skipif(
+        BINARY.parent.name not in ("static", "musl"), reason="TB_TEST_BINARY is not static"
+    ),
     pytest.mark.skipif(os.geteuid() != 0, reason="chroot needs root"),
 ]
 
