@@ -60,6 +60,11 @@ def test_a_prefix_names_the_images_and_an_added_ca_brings_no_key(images, authori
     (["--prefix"], "--prefix needs a value"),
     (["--archives", "a:b"], "use a path with no colon"),
     (["--add-ca", "/dev/null"], "/dev/null holds no certificate"),
+    (["--binary", "absent"], "absent is not a file"),
+    (["--arch", "arm64"], "--arch needs --binary"),
+    (["--binary", "/bin/sh"], "needs shared libraries"),
+    (["--binary", "/bin/sh", "--arch", "vax"], "unknown architecture vax"),
+    (["--binary", "/etc/passwd", "--arch", "arm64"], "is not for arm64"),
 ])
 def test_bad_arguments_are_refused(arguments, message):
     done = run(ROOT / "auto/images", *arguments, check=False)
