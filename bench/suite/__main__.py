@@ -48,7 +48,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--runs", type=int, help="default: 3, or 1 with --quick")
     parser.add_argument("--quick", action="store_true", help="a tenth of each size and time")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write every sample")
-    parser.add_argument("--publish", action="store_true", help="rewrite docs/performance.{md,svg}")
+    parser.add_argument("--publish", action="store_true", help="rewrite the figures in the docs")
     args = parser.parse_args()
     args.shrink = 10 if args.quick else 1
     if args.runs is None:
