@@ -17,11 +17,23 @@ const char *const tb_fault_names[] = {[TB_FAULT_OTHER] = "other",
                                       [TB_FAULT_TOO_LONG] = "too_long",
                                       [TB_FAULT_THINKING] = "thinking"};
 
+static size_t index_of(tb_str_t name, const char *const *names, size_t count, size_t otherwise) {
+    for (size_t i = 0; i < count; i++)
+        if (tb_str_is(name, names[i]))
+            return i;
+    return otherwise;
+}
+
 tb_role_t tb_role_parse(tb_str_t name) {
-    tb_role_t role = TB_USER;
-    while (role < TB_ROLE_UNKNOWN && !tb_str_is(name, tb_role_names[role]))
-        role++;
-    return role;
+    return (tb_role_t)index_of(name, tb_role_names, TB_COUNT(tb_role_names), TB_ROLE_UNKNOWN);
+}
+
+tb_stop_t tb_stop_parse(tb_str_t name) {
+    return (tb_stop_t)index_of(name, tb_stop_names, TB_COUNT(tb_stop_names), TB_END_TURN);
+}
+
+tb_fault_kind_t tb_fault_kind_parse(tb_str_t name) {
+    return (tb_fault_kind_t)index_of(name, tb_fault_names, TB_FAULT_KINDS, TB_FAULT_OTHER);
 }
 
 tb_msg_t tb_msg_copy(tb_pool_t *pool, const tb_msg_t *msg) {

@@ -83,7 +83,10 @@ static inline bool tb_fault_is_mended(const tb_fault_t *fault) {
     return fault->kind == TB_FAULT_TOO_LONG || fault->kind == TB_FAULT_THINKING;
 }
 
+/* A name that is not known gives TB_ROLE_UNKNOWN, TB_END_TURN or TB_FAULT_OTHER. */
 tb_role_t tb_role_parse(tb_str_t name);
+tb_stop_t tb_stop_parse(tb_str_t name);
+tb_fault_kind_t tb_fault_kind_parse(tb_str_t name);
 /* A copy that lies wholly in `pool`. */
 tb_msg_t tb_msg_copy(tb_pool_t *pool, const tb_msg_t *msg);
 bool tb_msg_eq(const tb_msg_t *a, const tb_msg_t *b);

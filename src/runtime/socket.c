@@ -22,13 +22,6 @@ static void go_down(const char *cause) {
     handlers->down(cause);
 }
 
-static size_t index_of(tb_str_t name, const char *const *names, size_t count, size_t otherwise) {
-    for (size_t i = 0; i < count; i++)
-        if (names[i] && tb_str_is(name, names[i]))
-            return i;
-    return otherwise;
-}
-
 static bool take_message(const tb_source_t *params) {
     tb_msg_t message;
     if (!tb_msg_get(params, &message))
@@ -39,9 +32,7 @@ static bool take_message(const tb_source_t *params) {
 }
 
 static bool take_result(uint64_t number, const tb_source_t *result) {
-    tb_answer_t answer = {.stop = (tb_stop_t)index_of(tb_json_text(result->json, "stop_reason"),
-                                                      tb_stop_names, TB_COUNT(tb_stop_names),
-                                                      TB_END_TURN)};
+    tb_answer_t answer = {.stop = tb_stop_parse(tb_json_text(result->json, "stop_reason"))};
     if (!tb_msg_get(result, &answer.msg))
         return false;
     handlers->answered(number, &answer);
@@ -54,8 +45,7 @@ static bool take_error(uint64_t number, const tb_source_t *error) {
     const double code = json_number_value(json_object_get(error->json, "code"));
     const tb_fault_t fault = {
         .code = code > INT32_MIN && code < INT32_MAX ? (int32_t)code : 0,
-        .kind = (tb_fault_kind_t)index_of(tb_json_text(data, "kind"), tb_fault_names,
-                                          TB_FAULT_KINDS, TB_FAULT_OTHER),
+        .kind = tb_fault_kind_parse(tb_json_text(data, "kind")),
         .message = tb_json_text(error->json, "message"),
     };
     if (number == 0)

@@ -1,0 +1,243 @@
+/* A record as a line of the log. */
+#include "core/utf8.h"
+#include "history/message_json.h"
+#include "history/record.h"
+
+#include <inttypes.h>
+
+/* ---- Writing ---- */
+
+static void put_usage(tb_buf_t *out, tb_usage_t usage) {
+    tb_buf_printf(out,
+                  ",\"usage\":{\"input_tokens\":%" PRIu64 ",\"output_tokens\":%" PRIu64
+                  ",\"cached_input_tokens\":%" PRIu64 "}",
+                  usage.input_tokens, usage.output_tokens, usage.cached_input_tokens);
+}
+
+static void put_message(tb_buf_t *out, const tb_record_t *record) {
+    const tb_answer_t *answer = &record->message;
+    const tb_msg_t *msg = &answer->msg;
+    tb_msg_put(out, msg);
+    if (answer->stop != TB_STOP_NONE) {
+        tb_json_put_field(out, "stop_reason", tb_str(tb_stop_names[answer->stop]));
+        put_usage(out, answer->usage);
+    }
+    if (msg->provider_state.len > 0) {
+        tb_buf_puts(out, ",\"provider_state\":");
+        tb_buf_add(out, msg->provider_state);
+    }
+}
+
+static void put_turn(tb_buf_t *out, const tb_record_t *record) {
+    tb_json_put_optional(out, "model", record->start.model);
+    tb_json_put_optional(out, "request_id", record->start.request_id);
+    tb_json_put_optional(out, "reply_to", record->start.reply_to);
+    tb_json_put_optional(out, "agent", record->start.agent);
+    tb_buf_printf(out, ",\"messages\":%zu", record->start.messages);
+    if (record->start.finish)
+        tb_buf_puts(out, ",\"finish\":true");
+}
+
+static void put_system(tb_buf_t *out, const tb_record_t *record) {
+    tb_json_put_field(out, "text", record->system);
+}
+
+static void put_tools(tb_buf_t *out, const tb_record_t *record) {
+    tb_tools_put(out, record->tools.items, record->tools.count);
+}
+
+static void put_ending(tb_buf_t *out, const tb_record_t *record) {
+    const tb_fault_t *fault = &record->ending.fault;
+    if (record->type == TB_RECORD_FAILED) {
+        tb_buf_printf(out, ",\"code\":%" PRId32 ",\"kind\":\"%s\"", fault->code,
+                      tb_fault_names[fault->kind]);
+        tb_json_put_field(out, "message", fault->message);
+    }
+    if (fault->has_begun)
+        put_usage(out, fault->usage);
+    if (record->ending.is_unsent)
+        tb_buf_puts(out, ",\"unsent\":true");
+    tb_json_put_optional(out, "text", record->ending.text);
+    if (record->ending.estimated_tokens > 0)
+        tb_buf_printf(out, ",\"estimated_tokens\":%" PRIu64, record->ending.estimated_tokens);
+}
+
+static void put_dropped(tb_buf_t *out, const tb_record_t *record) {
+    tb_buf_printf(out, ",\"since\":%" PRIu64, record->dropped.since);
+    if (record->dropped.until)
+        tb_buf_printf(out, ",\"until\":%" PRIu64, record->dropped.until);
+}
+
+static void put_window(tb_buf_t *out, const tb_record_t *record) {
+    tb_buf_printf(out, ",\"keeps\":%zu", record->window_keeps);
+}
+
+static void put_repaired(tb_buf_t *out, const tb_record_t *record) {
+    tb_buf_printf(out, ",\"set_aside\":%zu", record->repair.set_aside);
+    tb_json_put_field(out, "last_hash", record->repair.last_hash);
+}
+
+/* ---- Reading ---- */
+
+typedef struct {
+    tb_source_t source;
+    tb_record_t *record;
+} line_t;
+
+/* The original logged any JSON as a call's input. */
+static void make_object(const line_t *line, tb_str_t *json) {
+    if (!tb_json_object_text(line->record->pool, *json, json, &(tb_err_t){0}))
+        *json = TB_STR("{}");
+}
+
+static tb_usage_t get_usage(const line_t *line) {
+    const json_t *usage = json_object_get(line->source.json, "usage");
+    return (tb_usage_t){.input_tokens = tb_json_count(usage, "input_tokens"),
+                        .output_tokens = tb_json_count(usage, "output_tokens"),
+                        .cached_input_tokens = tb_json_count(usage, "cached_input_tokens")};
+}
+
+static bool get_message(const line_t *line) {
+    tb_answer_t *answer = &line->record->message;
+    tb_msg_t *msg = &answer->msg;
+    if (tb_role_parse(tb_json_text(line->source.json, "role")) == TB_ROLE_UNKNOWN)
+        return tb_fail(line->source.err, "neither an event nor a user, assistant or tool message");
+    if (!tb_msg_get(&line->source, msg))
+        return false;
+    for (size_t i = 0; i < msg->call_count; i++)
+        make_object(line, &msg->calls[i].input);
+    answer->stop = tb_stop_parse(tb_json_text(line->source.json, "stop_reason"));
+    answer->usage = get_usage(line);
+    return !json_is_object(json_object_get(line->source.json, "provider_state")) ||
+           tb_json_object_text(line->record->pool,
+                               tb_json_member(line->source.text, "provider_state"),
+                               &msg->provider_state, line->source.err);
+}
+
+static bool get_turn(const line_t *line) {
+    tb_record_t *record = line->record;
+    record->start.model = tb_source_text(&line->source, "model");
+    record->start.request_id = tb_source_text(&line->source, "request_id");
+    record->start.reply_to = tb_source_text(&line->source, "reply_to");
+    record->start.agent = tb_source_text(&line->source, "agent");
+    record->start.messages = tb_json_count(line->source.json, "messages");
+    record->start.finish = json_is_true(json_object_get(line->source.json, "finish"));
+    return true;
+}
+
+static bool get_system(const line_t *line) {
+    line->record->system = tb_source_text(&line->source, "text");
+    return true;
+}
+
+static bool get_tools(const line_t *line) {
+    tb_record_t *record = line->record;
+    if (!tb_tools_get(&line->source, &record->tools.items, &record->tools.count))
+        return false;
+    for (size_t i = 0; i < record->tools.count; i++)
+        make_object(line, &record->tools.items[i].parameters);
+    return true;
+}
+
+static bool get_ending(const line_t *line) {
+    const uint64_t code = tb_json_count(line->source.json, "code");
+    line->record->ending.fault =
+        (tb_fault_t){.code = code <= INT32_MAX ? (int32_t)code : 0,
+                     .kind = tb_fault_kind_parse(tb_json_text(line->source.json, "kind")),
+                     .message = tb_source_text(&line->source, "message"),
+                     .has_begun = json_object_get(line->source.json, "usage") != NULL,
+                     .usage = get_usage(line)};
+    line->record->ending.is_unsent = json_is_true(json_object_get(line->source.json, "unsent"));
+    line->record->ending.text = tb_source_text(&line->source, "text");
+    line->record->ending.estimated_tokens = tb_json_count(line->source.json, "estimated_tokens");
+    return true;
+}
+
+static bool get_dropped(const line_t *line) {
+    line->record->dropped.since = tb_json_count(line->source.json, "since");
+    line->record->dropped.until = tb_json_count(line->source.json, "until");
+    return true;
+}
+
+static bool get_window(const line_t *line) {
+    line->record->window_keeps = tb_json_count(line->source.json, "keeps");
+    return true;
+}
+
+static bool get_repaired(const line_t *line) {
+    line->record->repair.set_aside = tb_json_count(line->source.json, "set_aside");
+    line->record->repair.last_hash = tb_source_text(&line->source, "last_hash");
+    return true;
+}
+
+/* ---- Either ---- */
+
+static const struct {
+    const char *event;
+    void (*put)(tb_buf_t *out, const tb_record_t *record);
+    bool (*get)(const line_t *line);
+} kinds[TB_RECORD_OTHER] = {
+    [TB_RECORD_MESSAGE] = {"", put_message, get_message},
+    [TB_RECORD_TURN] = {"turn", put_turn, get_turn},
+    [TB_RECORD_SYSTEM] = {"system", put_system, get_system},
+    [TB_RECORD_TOOLS] = {"tools", put_tools, get_tools},
+    [TB_RECORD_FAILED] = {"failed", put_ending, get_ending},
+    [TB_RECORD_CANCELLED] = {"cancelled", put_ending, get_ending},
+    [TB_RECORD_DROPPED] = {"dropped", put_dropped, get_dropped},
+    [TB_RECORD_WINDOW] = {"window", put_window, get_window},
+    [TB_RECORD_RESET] = {"reset", NULL, NULL},
+    [TB_RECORD_REPAIRED] = {"repaired", put_repaired, get_repaired},
+};
+
+void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time) {
+    tb_buf_printf(out, "{\"ts\":\"%s\"", time);
+    tb_json_put_optional(out, "event", tb_str(kinds[record->type].event));
+    if (kinds[record->type].put)
+        kinds[record->type].put(out, record);
+    tb_buf_printf(out, ",\"v\":%d,\"turn\":%" PRIu64 "}\n", TB_LOG_VERSION, record->turn);
+}
+
+static const tb_record_t *decode(const json_t *root, tb_str_t text, tb_err_t *err) {
+    if (tb_json_count(root, "v") > TB_LOG_VERSION) {
+        tb_err_set(
+            err, "written in format %" PRIu64 " by a later version of tightbeam; use that version",
+            tb_json_count(root, "v"));
+        return NULL;
+    }
+    tb_record_type_t type = TB_RECORD_MESSAGE;
+    while (type < TB_RECORD_OTHER && !tb_str_is(tb_json_text(root, "event"), kinds[type].event))
+        type++;
+    tb_record_t *record = tb_record_new(type, tb_json_count(root, "turn"));
+    record->time = tb_pool_copy(record->pool, tb_json_text(root, "ts"));
+    if (type == TB_RECORD_OTHER || !kinds[type].get ||
+        kinds[type].get(&(line_t){{record->pool, root, text, err}, record}))
+        return record;
+    tb_record_free(record);
+    return NULL;
+}
+
+const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
+    /* No writer leaves other bytes, so mending them would hide that the file was saved wrongly. */
+    if (!tb_utf8_valid(line)) {
+        tb_err_set(err, "not UTF-8, as a log must be");
+        return NULL;
+    }
+    json_t *root = tb_json_parse_stored(line, err);
+    const tb_record_t *record = root ? decode(root, line, err) : NULL;
+    line = tb_str_trim(line);
+    if (!root && tb_str_take_end(&line, "},"))
+        tb_err_set(err, "%s, since a comma follows the object", err->text);
+    else if (!root && (line.len < 2 || line.ptr[0] != '{'))
+        tb_err_set(
+            err, "%s: each line must be one whole object, with no list, fence or comment around it",
+            err->text);
+    json_decref(root);
+    return record;
+}
+
+bool tb_record_is_later(tb_str_t line) {
+    json_t *root = tb_json_parse_stored(line, &(tb_err_t){0});
+    const bool later = tb_json_count(root, "v") > TB_LOG_VERSION;
+    json_decref(root);
+    return later;
+}
