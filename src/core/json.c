@@ -91,6 +91,12 @@ static bool fail_too_deep(tb_err_t *err) {
 }
 
 json_t *tb_json_parse_stored(tb_str_t text, tb_err_t *err) {
+    /* jansson passes over one that follows a number or a word. */
+    const char *nul = text.len > 0 ? memchr(text.ptr, '\0', text.len) : NULL;
+    if (nul) {
+        tb_err_set(err, "not valid JSON (a NUL at byte %td)", nul - text.ptr + 1);
+        return NULL;
+    }
     json_error_t error;
     json_t *value = load(text, &error);
     if (!value) {

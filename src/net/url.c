@@ -13,7 +13,12 @@ static tb_str_t get_part(tb_pool_t *pool, CURLU *parsed, CURLUPart which) {
 }
 
 static bool split(tb_pool_t *pool, CURLU *parsed, const char *text, tb_url_t *url, tb_err_t *err) {
-    const CURLUcode code = curl_url_set(parsed, CURLUPART_URL, text, CURLU_DISALLOW_USER);
+    CURLUcode code = curl_url_set(parsed, CURLUPART_URL, text, CURLU_DISALLOW_USER);
+    /* A host whose escapes hide a number becomes an address only when it is parsed again, as it
+     * is for a request. */
+    if (code == CURLUE_OK)
+        code = curl_url_set(parsed, CURLUPART_URL, get_part(pool, parsed, CURLUPART_URL).ptr,
+                            CURLU_DISALLOW_USER);
     if (code == CURLUE_USER_NOT_ALLOWED)
         return tb_fail(err, "a URL with a user name or password");
     const tb_str_t scheme = get_part(pool, parsed, CURLUPART_SCHEME);
