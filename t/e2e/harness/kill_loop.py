@@ -101,8 +101,6 @@ class KillLoop:
     def _start(self) -> None:
         self._deaths.clear()
         self.controller.start().log.allow(r"warn master: .* was killed by signal 9")
-        # The leak checker says so of a process that is killed while it exits.
-        self.controller.log.allow(r"^==\d+==Unable to get registers from thread")
 
     def _kill(self, victim: str) -> bool:
         master = self.controller.master

@@ -8,6 +8,8 @@ from fakes import DEADLINE
 
 _LINE = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z (error|warn|info|debug) [a-z-]+: ")
 _DEATH = re.compile(r"warn master: .*(killed by signal|exited with status)")
+# The leak checker's words when the process that it checks is killed, as all are with the master.
+_CHECK_CUT_SHORT = r"^==\d+==(Unable to get registers from thread|Can't .* /proc/\d+/task)"
 SANITIZER_REPORT = re.compile(r"Sanitizer|runtime error:")
 
 
@@ -16,7 +18,7 @@ class ProcessLog:
 
     def __init__(self, stream: IO[bytes]) -> None:
         self.lines: list[str] = []
-        self._allowed: list[str] = []
+        self._allowed = [_CHECK_CUT_SHORT]
         self._ended = False
         self._changed = threading.Condition()
         threading.Thread(target=self._read, args=(stream,), daemon=True).start()
