@@ -39,8 +39,7 @@ bool tb_address_parse(const char *text, tb_address_t *address, tb_err_t *err) {
     const bool tls = take_prefix(&rest, "https://");
     if (!tls)
         take_prefix(&rest, "http://");
-    if (rest.len > 0 && rest.ptr[rest.len - 1] == '/')
-        rest.len--;
+    tb_str_take_end(&rest, "/");
     *address = (tb_address_t){.tls = tls, .place = rest};
     if (!is_host_and_port(rest))
         return tb_fail(err, "\"%s\" is not an address; write HOST:PORT or unix:PATH", text);

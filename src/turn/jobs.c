@@ -64,7 +64,7 @@ tb_job_t *tb_job_need(tb_engine_t *engine, const tb_model_t *model) {
 
 bool tb_jobs_adopt(tb_engine_t *engine, const tb_job_ref_t *ref) {
     const tb_model_t *model = tb_conf_model(engine->conf, tb_str(ref->name));
-    if (!model || strcmp(model->launch.revision, ref->revision) != 0 ||
+    if (!model || !tb_str_is(tb_str(model->launch.revision), ref->revision) ||
         tb_job_current(engine, model))
         return false;
     await_call(engine, add_job(engine, model, ref->id));
