@@ -13,10 +13,14 @@ data:
     grpc = {
         listen = "0.0.0.0:9090";
         drain_timeout = 120;
+        max_connections = 8192;
     };
     history = {
         dir = "/var/log/tightbeam";
         idle_timeout = 300;
+        max_mib = 102400;
+        max_idle_mib = 512;
+        max_unanswered_mib = 256;
     };
     turns = {
         start_timeout = 60;
@@ -25,6 +29,7 @@ data:
         max_queued = 64;
         max_open = 4096;
     };
+    inbox = { timeout = 3600; };
     metrics = { listen = "0.0.0.0:9091"; };
     kubernetes = {
         llm_job_image = "tightbeam-llm-job:1.0.0";
@@ -75,7 +80,7 @@ spec:
         app.kubernetes.io/name: tightbeam-controller
       annotations:
         # A new value restarts the pod.
-        tightbeam.dev/configuration: "4e4ff55f1df6bbbb"
+        tightbeam.dev/configuration: "185d73cdaa3d679a"
     spec:
       serviceAccountName: tightbeam-controller
       enableServiceLinks: false

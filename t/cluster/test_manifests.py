@@ -35,6 +35,8 @@ VALUES = {
     "podAnnotations": {"team": "blue"},
     "logLevel": "debug", "defaultModel": "main", "drainTimeout": 86400, "historyIdleTimeout": 7,
     "startTimeout": 0.001, "claimTimeout": 2.5, "turnTimeout": 9, "maxQueued": 0, "maxOpen": 65536,
+    "maxConnections": 1000000, "historyMaxMib": 1000000000, "historyMaxIdleMib": 0,
+    "historyMaxUnansweredMib": 2000000, "inboxTimeout": 0.5,
     "token": {"secretName": "agents", "key": "bearer"},
     "tls": {"secretName": "listener", "caKey": "root.pem"},
     "proxy": {"httpsProxy": "http://proxy.test:3128", "noProxy": ".svc,10.0.0.0/8"},
@@ -112,6 +114,13 @@ def test_versions_are_the_binarys():
         assert set(found) == {VERSION}, path
 
 
+def test_every_limit_of_the_controller_has_a_value():
+    table = (DEPLOY.parent / "src/core/conf_table.c").read_text()
+    limits = re.findall(r"MAIN\(((?:grpc|history|turns|inbox)\.\w+)\), (?:COUNT|SECONDS)", table)
+    valued = re.findall(r"^\w+: \d+ # (\w+\.\w+)", (CHART / "values.yaml").read_text(), re.M)
+    assert set(limits) - set(valued) == {"turns.tick"}  # Only child Jobs have that one.
+
+
 def test_schema_refuses_bad_values(api_cluster):
     bad = {
         "images.llmJob": 'x"; launcher = "process', "images.controller": "",
@@ -184,15 +193,17 @@ def test_binary_takes_the_configuration_and_the_mounted_files(installed, request
 
 
 def test_settings_reach_the_configuration(charted):
-    found = dict(re.findall(r"(\w+) = ([^{;]+);", configuration(charted)))
-    assert found.items() >= {
+    found = set(re.findall(r"(\w+) = ([^{;]+);", configuration(charted)))
+    assert found >= {
         "log_level": '"debug"', "default_model": '"main"', "drain_timeout": "86400",
         "idle_timeout": "7", "start_timeout": "0.001", "claim_timeout": "2.5", "timeout": "9",
         "max_queued": "0", "max_open": "65536", "llm_job_image": '"own/llm:2"',
         "channel_job_image": '"own/chat:2"', "https_proxy": '"http://proxy.test:3128"',
-        "no_proxy": '".svc,10.0.0.0/8"',
+        "no_proxy": '".svc,10.0.0.0/8"', "max_connections": "1000000", "max_mib": "1000000000",
+        "max_idle_mib": "0", "max_unanswered_mib": "2000000",
     }.items()
-    assert found.keys() >= {"token_file", "tls_cert", "tls_key", "ca_file"}
+    assert "inbox = { timeout = 0.5; };" in configuration(charted)
+    assert dict(found).keys() >= {"token_file", "tls_cert", "tls_key", "ca_file"}
 
 
 def test_controllers_pod_is_restricted(plain, charted):

@@ -36,12 +36,17 @@ podAnnotations: {}
 logLevel: info # log_level
 defaultModel: "" # default_model
 drainTimeout: 120 # grpc.drain_timeout; the pod's grace period is 10 s longer.
+maxConnections: 8192 # grpc.max_connections
 historyIdleTimeout: 300 # history.idle_timeout
+historyMaxMib: 102400 # history.max_mib
+historyMaxIdleMib: 512 # history.max_idle_mib
+historyMaxUnansweredMib: 256 # history.max_unanswered_mib
 startTimeout: 60 # turns.start_timeout; it has to cover pulling a Job's image.
 claimTimeout: 5 # turns.claim_timeout
 turnTimeout: 3600 # turns.timeout
 maxQueued: 64 # turns.max_queued
 maxOpen: 4096 # turns.max_open
+inboxTimeout: 3600 # inbox.timeout
 
 # A Secret with the bearer token that agents must send.
 token:

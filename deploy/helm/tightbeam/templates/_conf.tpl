@@ -10,6 +10,7 @@ default_model = {{ quote . }};
 grpc = {
     listen = "0.0.0.0:9090";
     drain_timeout = {{ .Values.drainTimeout }};
+    max_connections = {{ int64 .Values.maxConnections }};
     {{- if .Values.token.secretName }}
     token_file = "/run/secrets/token/token";
     {{- end }}
@@ -21,6 +22,9 @@ grpc = {
 history = {
     dir = "/var/log/tightbeam";
     idle_timeout = {{ .Values.historyIdleTimeout }};
+    max_mib = {{ int64 .Values.historyMaxMib }};
+    max_idle_mib = {{ int64 .Values.historyMaxIdleMib }};
+    max_unanswered_mib = {{ int64 .Values.historyMaxUnansweredMib }};
 };
 turns = {
     start_timeout = {{ .Values.startTimeout }};
@@ -29,6 +33,7 @@ turns = {
     max_queued = {{ .Values.maxQueued }};
     max_open = {{ .Values.maxOpen }};
 };
+inbox = { timeout = {{ .Values.inboxTimeout }}; };
 metrics = { listen = "0.0.0.0:9091"; };
 kubernetes = {
     llm_job_image = {{ quote .Values.images.llmJob }};
