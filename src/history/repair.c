@@ -27,7 +27,10 @@ int tb_repair_open(const char *path, tb_err_t *err) {
     struct stat status;
     if (fd >= 0 && tb_file_lock(fd, LOCK_WAIT) && fstat(fd, &status) == 0 && status.st_nlink > 0)
         return fd;
-    if (fd < 0)
+    if (fd < 0 && errno == EISDIR)
+        tb_err_set(err, "%s is a directory; name a log that \"tightbeam verify\" finds damaged",
+                   path);
+    else if (fd < 0)
         tb_err_set_errno(err, "cannot open %s", path);
     else
         tb_err_set(err, "another process is writing %s; try again", path);

@@ -175,6 +175,7 @@ def test_repair_leaves_alone_what_it_does_not_understand(history, data, cause):
 
 @pytest.mark.parametrize("command", ["verify", "repair", "logs"])
 def test_wrong_paths_and_usage(tmp_path, command):
+    assert "name a log" in run(command, tmp_path).stderr
     for path in (tmp_path, tmp_path / "absent"):
         done = run(command, path)
         assert done.returncode == 1 and str(path) in done.stderr
