@@ -23,9 +23,9 @@ static const char usage[] =
     "       tightbeam verify PATH...                      check logs' hash chains\n"
     "       tightbeam repair [--keep-edits] FILE          set a log's damaged lines aside\n"
     "       tightbeam --tools NAME,... [--max-iterations N] [--max-output-chars N]\n"
+    "                 [--bash-timeout SECONDS]\n"
     "                 [--controller ADDR [--token-file FILE] [--tls] [--ca-file FILE]\n"
-    "                 [--one-conversation]]\n"
-    "                 [--bash-timeout SECONDS]            run the agent of tightbeam-runtime(1)\n"
+    "                  [--one-conversation]]              run the agent of tightbeam-runtime(1)\n"
     "       tightbeam -v | -h                             the version; this help\n"
     "FILE is " TB_CONF_DEFAULT " unless it is given. See tightbeam(8).\n";
 
