@@ -1,9 +1,10 @@
 #include "core/identity.h"
 
-#include "core/file.h"
 #include "core/process.h"
+#include "core/saved.h"
 #include "core/shm.h"
 
+#include <errno.h>
 #include <openssl/err.h>
 #include <openssl/pem.h>
 #include <openssl/ssl.h>
@@ -13,51 +14,65 @@
 /* It keeps OpenSSL from asking the terminal for one. */
 #define NO_PASSWORD ""
 
-static bool use_chain(SSL_CTX *context, tb_str_t pem) {
+static bool use_chain(SSL_CTX *context, tb_str_t pem, tb_err_t *err) {
     ERR_clear_error();
     BIO *input = BIO_new_mem_buf(pem.ptr, (int)pem.len);
     X509 *cert = input ? PEM_read_bio_X509_AUX(input, NULL, NULL, NO_PASSWORD) : NULL;
+    const bool is_pem = cert != NULL;
     bool ok = cert && SSL_CTX_use_certificate(context, cert) == 1;
     X509_free(cert);
     for (; ok && (cert = PEM_read_bio_X509(input, NULL, NULL, NO_PASSWORD)); X509_free(cert))
         ok = SSL_CTX_add1_chain_cert(context, cert) == 1;
     ok = ok && ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE;
+    const char *reason = ERR_reason_error_string(ERR_peek_last_error());
+    if (!is_pem)
+        tb_err_set(err, "holds no certificate; name a PEM file");
+    else if (!ok)
+        tb_err_set(err, "holds a certificate that OpenSSL refuses (%s); replace it",
+                   reason ? reason : "no reason given");
     BIO_free(input);
     ERR_clear_error();
     return ok;
 }
 
-static bool use_key(SSL_CTX *context, tb_str_t pem) {
+static bool use_key(SSL_CTX *context, tb_str_t pem, tb_err_t *err) {
     BIO *input = BIO_new_mem_buf(pem.ptr, (int)pem.len);
     EVP_PKEY *key = input ? PEM_read_bio_PrivateKey(input, NULL, NULL, NO_PASSWORD) : NULL;
     const bool ok =
         key && SSL_CTX_use_PrivateKey(context, key) == 1 && SSL_CTX_check_private_key(context) == 1;
+    if (!ok)
+        tb_err_set(err, "holds %s; name the PEM file with the certificate's key and no password",
+                   key ? "the key of another certificate" : "no key, or one with a password");
     EVP_PKEY_free(key);
     BIO_free(input);
     ERR_clear_error();
     return ok;
 }
 
-static bool read_pair(SSL_CTX *context, const tb_conf_t *conf, tb_buf_t *region,
-                      const char **setting, tb_err_t *err) {
-    size_t chain_len = 0;
-    tb_buf_add(region, TB_BYTES_OF(chain_len));
-    *setting = "grpc.tls_cert";
-    if (!tb_file_read(conf->grpc.tls_cert, TB_PEM_MAX, region, err) ||
-        !use_chain(context, tb_str_skip(tb_buf_str(region), sizeof chain_len)))
-        return tb_fail(err, "%s: cannot read a certificate from %s; name a PEM file", *setting,
-                       conf->grpc.tls_cert);
-    chain_len = region->len - sizeof chain_len;
-    memcpy(region->data, &chain_len, sizeof chain_len);
-    *setting = "grpc.tls_key";
-    tb_buf_reserve(region, 2 * TB_PEM_MAX); /* So that it does not move, and leave a copy. */
-    if (!tb_file_read(conf->grpc.tls_key, TB_PEM_MAX, region, err) ||
-        !use_key(context, tb_str_skip(tb_buf_str(region), sizeof chain_len + chain_len)))
-        return tb_fail(err,
-                       "%s: cannot read the certificate's key from %s; name the PEM file that "
-                       "holds it, with no password",
-                       *setting, conf->grpc.tls_key);
-    return true;
+typedef bool use_t(SSL_CTX *context, tb_str_t pem, tb_err_t *err);
+
+static bool read_pem(SSL_CTX *context, const char *setting, const char *path, use_t *use,
+                     tb_buf_t *pem, tb_err_t *err) {
+    if (tb_saved_read_text(path, TB_PEM_MAX, pem, err))
+        return use(context, tb_buf_str(pem), err) ||
+               tb_fail(err, "%s: %s %s", setting, path, err->text);
+    return tb_fail(err, "%s: %s%s", setting, err->text,
+                   errno == EILSEQ ? "" : "; name a PEM file that this user can read");
+}
+
+static void wipe(tb_buf_t *secret) {
+    explicit_bzero(secret->data, secret->len);
+    tb_buf_free(secret);
+}
+
+static int publish(tb_str_t chain, tb_str_t key, tb_err_t *err) {
+    tb_buf_t region = {0};
+    tb_buf_add(&region, TB_BYTES_OF(chain.len));
+    tb_buf_add(&region, chain);
+    tb_buf_add(&region, key); /* Last, so that no growth leaves a copy. */
+    const int fd = tb_shm_publish("identity", tb_buf_str(&region), err);
+    wipe(&region);
+    return fd;
 }
 
 int tb_identity_publish(const tb_conf_t *conf, const char **setting, tb_err_t *err) {
@@ -65,12 +80,17 @@ int tb_identity_publish(const tb_conf_t *conf, const char **setting, tb_err_t *e
     SSL_CTX *context = SSL_CTX_new(TLS_server_method());
     if (!context)
         tb_die("OpenSSL has no room to work; raise the process's memory limit");
-    tb_buf_t region = {0};
-    const int fd = read_pair(context, conf, &region, setting, err)
-                       ? tb_shm_publish("identity", tb_buf_str(&region), err)
-                       : -1;
-    explicit_bzero(region.data, region.len);
-    tb_buf_free(&region);
+    tb_buf_t chain = {0}, key = {0};
+    tb_buf_reserve(&key, 2 * TB_PEM_MAX); /* So that it does not move, and leave a copy. */
+    *setting = "grpc.tls_cert";
+    bool ok = read_pem(context, *setting, conf->grpc.tls_cert, use_chain, &chain, err);
+    if (ok) {
+        *setting = "grpc.tls_key";
+        ok = read_pem(context, *setting, conf->grpc.tls_key, use_key, &key, err);
+    }
+    const int fd = ok ? publish(tb_buf_str(&chain), tb_buf_str(&key), err) : -1;
+    wipe(&key);
+    tb_buf_free(&chain);
     SSL_CTX_free(context);
     return fd;
 }
@@ -82,8 +102,8 @@ bool tb_identity_use(SSL_CTX *context, int fd, tb_err_t *err) {
     size_t chain_len;
     memcpy(&chain_len, region.ptr, sizeof chain_len);
     const tb_str_t texts = tb_str_skip(region, sizeof chain_len);
-    const bool ok = use_chain(context, (tb_str_t){texts.ptr, chain_len}) &&
-                    use_key(context, tb_str_skip(texts, chain_len));
+    const bool ok = use_chain(context, (tb_str_t){texts.ptr, chain_len}, err) &&
+                    use_key(context, tb_str_skip(texts, chain_len), err);
     tb_shm_unmap(region);
     return ok || tb_fail(err, "OpenSSL refuses the certificate that the master has read");
 }

@@ -89,7 +89,29 @@ def test_a_key_of_another_certificate_is_refused(sandbox, authority, other_autho
     controller = install(authority, sandbox.controller())
     shutil.copy(other_authority.key, controller.dir / "tls.key")
     done = controller.command("-t")
-    assert done.returncode != 0 and "tls.key" in done.stderr
+    assert done.returncode != 0 and "tls.key holds the key of another certificate" in done.stderr
+
+
+@pytest.mark.parametrize("name, absent", [("tls.crt", "no certificate"), ("tls.key", "no key")])
+def test_the_check_names_why_a_tls_file_cannot_be_used(sandbox, authority, name, absent):
+    controller = install(authority, sandbox.controller())
+    path = controller.dir / name
+    text = path.read_text()
+    for content, cause in (text.encode("utf-16"), "NUL bytes, as UTF-16"), (b"", absent):
+        path.write_bytes(content)
+        assert f"{path} holds {cause}" in controller.command("-t").stderr
+    path.unlink()
+    assert f"cannot read {path}: No such file" in controller.command("-t").stderr
+
+
+def test_the_check_names_a_certificate_that_is_too_weak(sandbox, authority):
+    controller = install(authority, sandbox.controller())
+    subprocess.run(
+        ["openssl", "req", "-x509", "-newkey", "rsa:512", "-nodes", "-subj", "/CN=weak",
+         "-keyout", "tls.key", "-out", "tls.crt"],
+        cwd=controller.dir, check=True, capture_output=True,
+    )
+    assert "OpenSSL refuses (ee key too small)" in controller.command("-t").stderr
 
 
 def test_turning_tls_on_needs_a_restart(controller, authority):

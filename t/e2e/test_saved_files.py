@@ -31,6 +31,14 @@ def test_the_configuration_its_token_and_a_job_id(sandbox, form):
     assert turn.text() == "Hello"
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_the_listeners_certificate_and_key(sandbox, authority, form):
+    controller = sandbox.controller(changes={"grpc.tls_cert": "tls.crt", "grpc.tls_key": "tls.key"})
+    for name, source in ("tls.crt", authority.cert), ("tls.key", authority.key):
+        (controller.dir / name).write_bytes(FORMS[form](source.read_text()))
+    assert "hi" in controller.start().agent(ca=authority.ca).ask("hi")
+
+
 def test_utf16_and_a_settings_letter_case_are_named_by_the_check(sandbox):
     controller = sandbox.external_controller(changes={"grpc.token_file": "token"})
     (controller.dir / "token").write_text(TOKEN)
