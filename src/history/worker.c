@@ -9,10 +9,12 @@
 #include "history/protocol.h"
 #include "history/quota.h"
 
+#include <errno.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
@@ -21,8 +23,15 @@ typedef struct {
     uint64_t request_id;
 } open_log_t;
 
+/* A directory that the sandbox lets us use. The right stays with it, not with its path. */
+typedef struct {
+    char path[PATH_MAX];
+    struct stat granted; /* All 0 if there was none. */
+} place_t;
+
 static struct {
     char dir[TB_PATH_SIZE];
+    place_t history, named; /* Empty until we are confined. */
     tb_ipc_t *server;
     tb_ledger_t *ledger;
     tb_journal_t *journal;
@@ -32,6 +41,24 @@ static struct {
     tb_list_t unsynced;
     tb_timer_t *sync_timer;
 } state;
+
+static bool has_moved(const place_t *place) {
+    struct stat now = {0};
+    if (stat(place->path, &now) != 0 && errno != ENOENT)
+        return false;
+    return now.st_dev != place->granted.st_dev || now.st_ino != place->granted.st_ino;
+}
+
+/* Landlock's refusal reads as a matter of permissions, but no chmod would help. */
+static void explain(tb_err_t *err) {
+    struct stat named;
+    const bool is_link = lstat(state.named.path, &named) == 0 && S_ISLNK(named.st_mode);
+    const place_t *moved = has_moved(&state.history)            ? &state.history
+                           : is_link && has_moved(&state.named) ? &state.named
+                                                                : NULL;
+    if (moved)
+        tb_err_set(err, "%s was removed or replaced while in use; restart tightbeam", moved->path);
+}
 
 static void forget(open_log_t *log) {
     tb_map_remove(&state.logs, log);
@@ -46,8 +73,11 @@ static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, co
     memcpy(header.name, log->name, sizeof log->name);
     const bool failed = status != TB_LOG_DONE && status != TB_LOG_MORE;
     if (failed) {
-        header.cause_len = strlen(err->text);
-        tb_buf_puts(message, err->text);
+        tb_err_t cause = *err;
+        if (status == TB_LOG_FAILED)
+            explain(&cause);
+        header.cause_len = strlen(cause.text);
+        tb_buf_puts(message, cause.text);
     }
     memcpy(message->data, &header, sizeof header);
     tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_MSG_LOG_REPLY, .id = log->request_id,
@@ -168,6 +198,8 @@ static void on_journal(void *unused, const tb_ipc_msg_t *msg) {
     const bool ok = msg->type == TB_MSG_JOURNAL_READ
                         ? tb_journal_read(state.journal, &changes, &err)
                         : tb_journal_write(state.journal, msg->body, &err);
+    if (!ok)
+        explain(&err);
     tb_ipc_send(state.server,
                 &(tb_ipc_msg_t){ok ? TB_MSG_DONE : TB_MSG_REFUSED, .id = msg->id,
                                 .body = ok ? tb_buf_str(&changes) : tb_str(err.text)});
@@ -226,10 +258,17 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     return true;
 }
 
+static const char *note_place(place_t *place, const char *suffix) {
+    snprintf(place->path, sizeof place->path, "%s%s", state.dir, suffix);
+    stat(place->path, &place->granted);
+    return place->path;
+}
+
 static bool confine(tb_err_t *err) {
-    char named[PATH_MAX]; /* It may be a link to another volume. */
-    snprintf(named, sizeof named, "%s/conversations", state.dir);
-    return tb_sandbox_enter_with_files((const char *[]){state.dir, named, NULL}, err);
+    /* The second may be a link to another volume. */
+    const char *const dirs[] = {note_place(&state.history, ""),
+                                note_place(&state.named, "/conversations"), NULL};
+    return tb_sandbox_enter_with_files(dirs, err);
 }
 
 const tb_worker_t tb_log_worker = {

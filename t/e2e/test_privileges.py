@@ -106,6 +106,43 @@ def test_conversations_may_be_a_link_to_another_volume(sandbox):
     assert (controller.dir / "volume/named.ndjson").exists()
 
 
+@pytest.fixture
+def confined(sandbox):
+    controller = sandbox.controller().start()
+    if "Landlock is not available" in controller.log.text:
+        pytest.skip("this kernel has no Landlock")
+    return controller
+
+
+def test_a_link_out_of_the_history_is_named(confined):
+    (confined.dir / "elsewhere").touch()
+    confined.history().path.symlink_to(confined.dir / "elsewhere")
+    turn = confined.agent().start("hi")
+    confined.log.wait("error server: .*no link may lead out of history.dir")
+    confined.log.expect("no link may lead out")
+    turn.hang_up()
+
+
+@pytest.mark.parametrize("change", ["removed", "made anew", "conversations linked"])
+def test_a_replaced_history_directory_is_named_with_its_remedy(confined, change):
+    controller = confined
+    place = controller.history().path.parent
+    if change == "conversations linked":
+        place /= "conversations"
+        (controller.dir / "volume").mkdir()
+        place.symlink_to(controller.dir / "volume")
+    else:
+        shutil.rmtree(place)
+    if change == "made anew":
+        place.mkdir()
+    error = controller.agent().start("hi", conversation="named").error()
+    assert error.code == 507
+    assert f"{place} was removed or replaced while in use; restart tightbeam" in error.message
+    controller.log.expect("error server: .*removed or replaced")
+    controller.quit()
+    assert "hi" in controller.start().agent().ask("hi", conversation="named")
+
+
 def test_the_binary_is_hardened():
     def read(*flags):
         return subprocess.check_output(["readelf", "-W", *flags, BINARY], text=True)
