@@ -1,5 +1,6 @@
 #include "cli/serve.h"
 
+#include "cli/screen.h"
 #include "core/control.h"
 #include "core/master.h"
 #include "core/version.h"
@@ -36,14 +37,9 @@ typedef struct {
     bool is_runtime, is_server;
 } options_t;
 
-static int fail(const tb_err_t *err) {
-    fprintf(stderr, "tightbeam: %s\n", err->text);
-    return 1;
-}
-
 static int fail_usage(const char *problem, const char *argument) {
-    fprintf(stderr, "tightbeam: %s \"%s\"\n%s", problem, argument, usage);
-    return 2;
+    tb_screen_note("%s \"%s\"", problem, argument);
+    return tb_screen_usage(usage, false);
 }
 
 static int send_signal(const options_t *options) {
@@ -63,11 +59,12 @@ static int send_signal(const options_t *options) {
         tb_err_t err;
         const tb_ipc_msg_t command = {.type = signals[i].type};
         if (tb_conf_pid_file(options->conf_path, pid_file, &err))
-            return tb_control_ask(pid_file, &command, signals[i].limit, NULL, &err) ? 0
-                                                                                    : fail(&err);
+            return tb_control_ask(pid_file, &command, signals[i].limit, NULL, &err)
+                       ? 0
+                       : tb_screen_fail(&err);
         if (signals[i].type != TB_MSG_RELOAD)
             tb_err_set(&err, "%s (or send the master SIGTERM)", err.text);
-        return fail(&err);
+        return tb_screen_fail(&err);
     }
     return fail_usage("-s takes reload, quit or stop, not", options->signal);
 }
@@ -90,7 +87,7 @@ static int run(const options_t *options) {
     int status = 0;
     if (!conf ||
         (options->idle_timeout && !override_idle_timeout(conf, options->idle_timeout, &err))) {
-        status = fail(&err);
+        status = tb_screen_fail(&err);
     } else if (options->check) {
         printf("%s is ok\n", options->conf_path);
     } else if (conf->is_job) {

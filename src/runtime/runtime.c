@@ -2,6 +2,7 @@
 
 #include "core/log.h"
 #include "core/process.h"
+#include "core/utf8.h"
 #include "runtime/desk.h"
 #include "runtime/shell.h"
 
@@ -104,6 +105,12 @@ static void serve(const tb_transport_t *transport) {
     tb_shells_close();
 }
 
+static void print_failure(void) {
+    char line[4 * sizeof runtime.failure.text];
+    const size_t len = tb_utf8_escape(line, sizeof line, tb_str(runtime.failure.text));
+    fprintf(stderr, "tightbeam-runtime: %.*s\n", (int)len, line);
+}
+
 int tb_runtime_run(const tb_runtime_flags_t *flags) {
     tb_log_set_name("runtime");
     tb_pool_t *pool = tb_pool_new();
@@ -117,7 +124,7 @@ int tb_runtime_run(const tb_runtime_flags_t *flags) {
         runtime.failure = err;
     const bool ok = runtime.failure.text[0] == '\0';
     if (!ok)
-        fprintf(stderr, "tightbeam-runtime: %s\n", runtime.failure.text);
+        print_failure();
     tb_client_close(runtime.controller.client);
     tb_pool_free(pool);
     return !ok;

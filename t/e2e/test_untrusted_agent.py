@@ -109,3 +109,15 @@ def test_a_providers_error_stays_text_in_send(daemon, runtime, provider):
         shown = send.communicate()[1]
     assert "title" in shown
     assert_text(shown + daemon.log.text)
+
+
+def test_a_failure_to_start_stays_text(tmp_path):
+    prompts = tmp_path / "etc/agent"
+    prompts.mkdir(parents=True)
+    (prompts / f"{MARKED}.md").write_bytes(b"\xff")
+    for done in (
+        run("--tools", "bash", env={"TIGHTBEAM_PREFIX": str(tmp_path)}),
+        run("-c", tmp_path / MARKED), run("-s", "reload", "-c", tmp_path / MARKED), run(MARKED),
+    ):
+        assert done.returncode != 0 and "title" in done.stderr
+        assert_text(done.stderr)
