@@ -5,6 +5,7 @@
 #include "cli/prompt.h"
 #include "cli/screen.h"
 #include "core/file.h"
+#include "core/saved.h"
 #include "core/utf8.h"
 #include "turn/limits.h"
 
@@ -118,14 +119,23 @@ static tb_ask_result_t send_message(chat_t *chat, tb_str_t text) {
     return result;
 }
 
-/* The words joined, or else all of stdin, less the newlines at its end. */
+/* All of stdin, less the newlines at its end. */
+static bool read_input(tb_buf_t *text, tb_err_t *err) {
+    static const char name[] = "the standard input";
+    if (!tb_read_all(STDIN_FILENO, name, TB_REQUEST_MAX, text, err) ||
+        !tb_saved_mend_text(name, text, err))
+        return false;
+    while (text->len > 0 && strchr("\r\n", text->data[text->len - 1]))
+        text->len--;
+    return true;
+}
+
+/* The words joined, or else the input. */
 static bool read_text(const chat_t *chat, char **words, tb_buf_t *text, tb_err_t *err) {
     for (char **word = words; *word; word++)
         tb_buf_printf(text, "%s%s", word == words ? "" : " ", *word);
-    if (!*words && !tb_read_all(STDIN_FILENO, "the standard input", TB_REQUEST_MAX, text, err))
+    if (!*words && !read_input(text, err))
         return false;
-    while (!*words && text->len > 0 && text->data[text->len - 1] == '\n')
-        text->len--;
     if (tb_utf8_blank(tb_buf_str(text)) && chat->draft.image_count == 0)
         return tb_fail(err, "there is nothing to send; give TEXT, or pipe it in");
     return true;

@@ -69,6 +69,14 @@ def test_piped_input_is_one_message(controller, provider):
     assert sent(provider) == ["one\n\ntwo"]
 
 
+def test_piped_input_may_be_a_file_from_windows(controller, provider):
+    command = ("chat", "--controller", controller.address)
+    done = run(*command, stdin="hi\r\n".encode("utf-16-le").decode())
+    assert done.returncode == 1 and "input holds NUL bytes, as UTF-16" in done.stderr
+    assert run(*command, stdin="\ufeffone\r\ntwo\r\n").returncode == 0
+    assert sent(provider) == ["one\r\ntwo"]
+
+
 @pytest.mark.parametrize("deltas, shown", [
     (["a\n"], "a\n"),
     (["a\n", "\n", "\n"], "a\n"),
