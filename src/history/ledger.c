@@ -28,27 +28,28 @@ struct tb_ledger {
     size_t appended;
 };
 
-static bool take(tb_ledger_t *ledger, const tb_spent_t *spent) {
-    tb_spent_t *place = NULL;
+/* A later day does not show that another model's is over, since the clock may have been wrong. So a
+ * total gives up its place only when there is no other. */
+static tb_spent_t *place_for(tb_ledger_t *ledger, const tb_spent_t *spent) {
+    tb_spent_t *oldest = NULL;
     for (size_t i = 0; i < ledger->count; i++) {
         tb_spent_t *total = &ledger->totals[i];
-        if (strcmp(total->model, spent->model) == 0) {
-            if (total->day == spent->day && total->tokens >= spent->tokens)
-                return false;
-            place = total;
-            break;
-        }
-        if (total->day < spent->day)
-            place = total;
+        if (strcmp(total->model, spent->model) == 0)
+            return total->day == spent->day && total->tokens >= spent->tokens ? NULL : total;
+        if (total->day < (oldest ? oldest : spent)->day)
+            oldest = total;
     }
-    if (!place && ledger->count == TOTALS_MAX)
-        return false;
-    if (!place) {
-        ledger->totals = tb_grow(ledger->totals, ledger->count, &ledger->capacity, sizeof *spent);
-        place = &ledger->totals[ledger->count++];
-    }
-    *place = *spent;
-    return true;
+    if (ledger->count == TOTALS_MAX)
+        return oldest;
+    ledger->totals = tb_grow(ledger->totals, ledger->count, &ledger->capacity, sizeof *spent);
+    return &ledger->totals[ledger->count++];
+}
+
+static bool take(tb_ledger_t *ledger, const tb_spent_t *spent) {
+    tb_spent_t *place = place_for(ledger, spent);
+    if (place)
+        *place = *spent;
+    return place != NULL;
 }
 
 static bool take_line(tb_ledger_t *ledger, tb_str_t line) {

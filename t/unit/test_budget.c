@@ -1,6 +1,8 @@
 /* Daily budgets, and the ledger that keeps them. */
 #include "support/rig.h"
 
+#include <stdio.h>
+
 static uint64_t spent_today(void) {
     return tb_engine_model_figures(rig.engine, &rig.conf->models[0]).tokens_today;
 }
@@ -67,9 +69,29 @@ static void test_the_ledger_keeps_each_models_latest_total(void **state) {
     tb_ledger_flush(ledger);
     tb_ledger_close(ledger);
     assert_str(tb_test_read(test, "budgets.jsonl"),
+               "{\"day\":\"1970-01-02\",\"model\":\"old\",\"tokens\":1}\n"
                "{\"day\":\"1970-01-03\",\"model\":\"a\",\"tokens\":7}\n"
                "{\"day\":\"1970-01-03\",\"model\":\"b\",\"tokens\":1}\n"
                "{\"day\":\"1970-01-03\",\"model\":\"b\",\"tokens\":2}\n");
+}
+
+static void test_a_later_day_displaces_no_total_until_the_ledger_is_full(void **state) {
+    const tb_test_t *test = *state;
+    tb_ledger_t *ledger = tb_ledger_open(test->dir);
+    tb_ledger_put(ledger, &(tb_spent_t){"today", .day = 2, .tokens = 5});
+    tb_ledger_put(ledger, &(tb_spent_t){"oldest", .day = 1, .tokens = 5});
+    size_t count = 2, before;
+    const tb_spent_t *totals;
+    do {
+        tb_spent_t ahead = {.day = 3, .tokens = 1};
+        snprintf(ahead.model, sizeof ahead.model, "ahead%zu", before = count);
+        tb_ledger_put(ledger, &ahead);
+        totals = tb_ledger_totals(ledger, &count);
+    } while (count > before);
+    assert_true(count > TB_MODELS_MAX);
+    assert_string_equal(totals[0].model, "today");
+    assert_int_equal(totals[1].day, 3);
+    tb_ledger_close(ledger);
 }
 
 int main(void) {
@@ -78,6 +100,7 @@ int main(void) {
         RIG_TEST(test_a_turn_that_waited_is_checked_again),
         RIG_TEST(test_turns_without_an_answer_count_unless_they_were_refused),
         TB_TEST(test_the_ledger_keeps_each_models_latest_total),
+        TB_TEST(test_a_later_day_displaces_no_total_until_the_ledger_is_full),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
