@@ -50,7 +50,8 @@ static void read_document(tb_pool_t *pool, tb_str_t input) {
     const size_t flags = JSON_DECODE_ANY | JSON_ALLOW_NUL | JSON_DECODE_INT_AS_REAL;
     json_t *plain = json_loadb(input.ptr, input.len, flags, NULL);
     json_t *lifted = tb_json_load_lifted(input, flags);
-    REQUIRE(!plain || json_equal(plain, value));
+    /* jansson overlooks a NUL after a number or a word. */
+    REQUIRE(memchr(input.ptr, 0, input.len) ? !value : !plain || json_equal(plain, value));
     REQUIRE(!lifted || json_equal(plain, lifted));
     tb_str_t object;
     if (tb_json_object_text(pool, input, &object, &err)) {
