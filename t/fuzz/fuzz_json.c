@@ -56,7 +56,9 @@ static void read_document(tb_pool_t *pool, tb_str_t input) {
     tb_str_t object;
     if (tb_json_object_text(pool, input, &object, &err)) {
         REQUIRE(is_json(object) && !tb_str_has(object, "\n"));
-        REQUIRE(json_is_object(value) ? spells(object, value) : tb_str_is(object, "{}"));
+        json_t *trimmed = tb_json_parse(tb_str_trim(input), &err); /* Of form feeds too. */
+        REQUIRE(json_is_object(trimmed) ? spells(object, trimmed) : tb_str_is(object, "{}"));
+        json_decref(trimmed);
     }
     json_decref(lifted);
     json_decref(plain);
