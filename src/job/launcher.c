@@ -76,8 +76,10 @@ static void take_wanted(void *unused) {
     if (!state.has_next)
         return;
     state.has_next = false;
+    /* A server sends a list as it starts, which must not delay the Job of its first turn. */
+    if (state.knows_wanted)
+        tb_timer_set(state.pause, LIST_PAUSE);
     replace(&state.wanted, &state.knows_wanted, tb_buf_str(&state.next_wanted));
-    tb_timer_set(state.pause, LIST_PAUSE);
 }
 
 static bool are_valid(tb_str_t refs) {

@@ -75,6 +75,8 @@ static void misbehave(tb_str_t deed) {
         want(tb_buf_str(&refs));
         tb_buf_free(&refs);
     } else if (tb_str_is(deed, "many lists")) {
+        want(TB_STR(""));
+        want_one("second");
         for (int i = 0; i < 200; i++)
             want_one("main");
         want_one("last");
@@ -141,6 +143,7 @@ static tb_str_t run_until(const tb_test_t *test, const char *deed, const char *a
         TB_STR("launcher = \"process\"; pid_file = \"pid\"; history = { dir = \"history\"; };"
                "grpc = { listen = \"unix:grpc\"; };"
                "models = ({ name = \"main\"; secret_dir = \"none\"; },"
+               "          { name = \"second\"; secret_dir = \"none\"; },"
                "          { name = \"last\"; secret_dir = \"none\"; });"));
     int ends[2];
     assert_int_equal(pipe2(ends, O_CLOEXEC), 0);
@@ -206,10 +209,11 @@ static void test_no_job_starts_for_an_unknown_model_or_past_the_limit(void **sta
     assert_int_equal(count_in(log, "the Job of"), 1);
 }
 
-static void test_a_burst_of_lists_starts_few_jobs(void **state) {
+static void test_a_burst_of_lists_starts_the_first_job_at_once_and_few_others(void **state) {
     const tb_ms_t began = tb_clock_now();
     const tb_str_t log = run_until(*state, "many lists", "started the Job of model \"last\"");
-    assert_in_range(count_in(log, "started the Job of model \"main\""), 1,
+    assert_int_equal(count_in(log, "started the Job of model \"second\""), 1);
+    assert_in_range(count_in(log, "started the Job of model \"main\""), 0,
                     1 + (tb_clock_now() - began) / 20);
 }
 
@@ -228,7 +232,7 @@ int main(int argc, char **argv) {
         TB_TEST(test_the_log_worker_answers_past_the_logs_that_it_keeps),
         TB_TEST(test_the_launcher_takes_no_malformed_job),
         TB_TEST(test_no_job_starts_for_an_unknown_model_or_past_the_limit),
-        TB_TEST(test_a_burst_of_lists_starts_few_jobs),
+        TB_TEST(test_a_burst_of_lists_starts_the_first_job_at_once_and_few_others),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
