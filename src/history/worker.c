@@ -238,11 +238,12 @@ static void finish(void) {
     forget_all();
     tb_ledger_close(state.ledger);
     tb_journal_free(state.journal);
+    tb_quota_set(&state.quota, 0);
     tb_timer_free(state.sync_timer);
 }
 
 static void configure(const tb_conf_t *conf) {
-    state.quota = (tb_quota_t){.max_mib = conf->history.max_mib};
+    tb_quota_set(&state.quota, conf->history.max_mib);
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {

@@ -1,6 +1,7 @@
 """Finds sockets and files that the master and its workers hold for no reason."""
 
 import contextlib
+import os
 
 from . import procfs
 from .process import Process
@@ -43,6 +44,8 @@ def leaked(master: Process) -> list[str]:
             held = [name for name in procfs.descriptors(pid) if not name.startswith(_NOT_OURS)]
             if title == "master" and _IDENTITY in held:
                 held.remove(_IDENTITY)
+            if title == "tightbeam: log worker" and any(map(os.path.isdir, held)):
+                held.remove(next(filter(os.path.isdir, held)))  # The one that it is measuring.
             if title in needed and len(held) > needed[title]:
                 found.append(f"{title} needs {needed[title]} descriptors, and holds {held}")
     return found
