@@ -123,11 +123,17 @@ class Growth:
                     agent.outcome()
 
     def _endurance(self, peer: Peer) -> Samples:
-        done = 0
+        done, streams = 0, 50
+        # The Job keeps as many connections as it has had turns at once.
+        with peer.load(Work(deltas=2, streams=streams, hold=True)) as load:
+            load.begin()
+            load.wait_open()
+            provider.release()
+            load.outcome()
         for is_tenfold, size in _SIZES.items():
             turns = 10_000 * size // self._shrink
             # Already at the usual size, more conversations than stay in memory.
-            small = Work(deltas=2, streams=50, system_size=100, per_conversation=8)
+            small = Work(deltas=2, streams=streams, system_size=100, per_conversation=8)
             peer.run(replace(small, turns=(turns - done) // small.streams))
             done = turns
             time.sleep(1 / self._shrink)
