@@ -106,7 +106,8 @@ class Growth:
         # 9 MB, which is more than the buffers on the way hold.
         long_answer = Work(deltas=75 // self._shrink, tokens=6000, interval=PACE)
         peer.warm(others.streams + size)
-        for name in ("beside_reading", "beside_stalled") * self._runs:
+        # One pause of the machine's decides a round's p99, so a run has five.
+        for name in ("beside_reading", "beside_stalled") * 5 * self._runs:
             with ExitStack() as stack:
                 work = [replace(long_answer, name=new_name()) for _ in range(size)]
                 agents = [stack.enter_context(peer.load(each)) for each in work]
