@@ -4,7 +4,6 @@
 
 #include <inttypes.h>
 #include <stdlib.h>
-#include <string.h>
 
 /* GUILD_MESSAGES and DIRECT_MESSAGES. Mentions and direct messages come whole with no more. */
 #define INTENTS (512 | 4096)
@@ -174,8 +173,7 @@ static void on_overdue(void *unused) {
 
 static void send_frame(tb_buf_t *frame) {
     tb_websocket_send(state.socket, tb_buf_str(frame));
-    explicit_bzero(frame->data, frame->len);
-    tb_buf_free(frame);
+    tb_buf_wipe(frame);
 }
 
 static void send_heartbeat(void) {

@@ -75,3 +75,9 @@ void tb_buf_free(tb_buf_t *buf) {
     free(buf->data);
     *buf = (tb_buf_t){0};
 }
+
+void tb_buf_wipe(tb_buf_t *buf) {
+    if (buf->data)
+        explicit_bzero(buf->data, buf->len);
+    tb_buf_free(buf);
+}

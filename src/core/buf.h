@@ -21,3 +21,5 @@ TB_PRINTF(2) void tb_buf_printf(tb_buf_t *buf, const char *format, ...);
 void tb_buf_consume(tb_buf_t *buf, size_t count);
 tb_str_t tb_buf_str(const tb_buf_t *buf); /* Valid until the buffer changes. */
 void tb_buf_free(tb_buf_t *buf);          /* Leaves it empty and usable. */
+/* The same for a secret, which is zeroed first. Copies that its growth left behind are not. */
+void tb_buf_wipe(tb_buf_t *buf);

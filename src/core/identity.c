@@ -60,18 +60,13 @@ static bool read_pem(SSL_CTX *context, const char *setting, const char *path, us
                    errno == EILSEQ ? "" : "; name a PEM file that this user can read");
 }
 
-static void wipe(tb_buf_t *secret) {
-    explicit_bzero(secret->data, secret->len);
-    tb_buf_free(secret);
-}
-
 static int publish(tb_str_t chain, tb_str_t key, tb_err_t *err) {
     tb_buf_t region = {0};
     tb_buf_add(&region, TB_BYTES_OF(chain.len));
     tb_buf_add(&region, chain);
     tb_buf_add(&region, key); /* Last, so that no growth leaves a copy. */
     const int fd = tb_shm_publish("identity", tb_buf_str(&region), err);
-    wipe(&region);
+    tb_buf_wipe(&region);
     return fd;
 }
 
@@ -89,7 +84,7 @@ int tb_identity_publish(const tb_conf_t *conf, const char **setting, tb_err_t *e
         ok = read_pem(context, *setting, conf->grpc.tls_key, use_key, &key, err);
     }
     const int fd = ok ? publish(tb_buf_str(&chain), tb_buf_str(&key), err) : -1;
-    wipe(&key);
+    tb_buf_wipe(&key);
     tb_buf_free(&chain);
     SSL_CTX_free(context);
     return fd;
