@@ -7,7 +7,7 @@ import re
 import pytest
 
 from fakes.certificates import Authority
-from harness import ROOT, process
+from harness import ROOT, VERSION, process
 
 from .installation import CONTROLLER, channel, model, name_of
 from .site import DEPLOY
@@ -16,7 +16,6 @@ from .tool import eventually
 CHART = DEPLOY / "helm/tightbeam"
 MANUAL = ROOT / "docs/kubernetes.md"
 PLAIN_FILES = ["controller.yaml", "policy.yaml", "rbac.yaml"]
-VERSION = re.search(r'TB_VERSION "(.*)"', (ROOT / "src/core/version.h").read_text())[1]
 IMAGES = {kind: f"tightbeam-{kind}-job:{VERSION}" for kind in ("llm", "channel")}
 
 # Each differs from its default.
@@ -115,7 +114,7 @@ def test_versions_are_the_binarys():
 
 
 def test_every_limit_of_the_controller_has_a_value():
-    table = (DEPLOY.parent / "src/core/conf_table.c").read_text()
+    table = (ROOT / "src/core/conf_table.c").read_text()
     limits = re.findall(r"MAIN\(((?:grpc|history|turns|inbox)\.\w+)\), (?:COUNT|SECONDS)", table)
     valued = re.findall(r"^\w+: \d+ # (\w+\.\w+)", (CHART / "values.yaml").read_text(), re.M)
     assert set(limits) - set(valued) == {"turns.tick"}  # Only child Jobs have that one.

@@ -9,13 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from harness import BINARY, ROOT
+from harness import BINARY, ROOT, VERSION
 from harness.process import Process, environment, run
 
 UNIT = "lib/systemd/system/tightbeam.service"
 CONF = "etc/tightbeam/tightbeam.conf"
 PROVIDER = "etc/tightbeam/secrets/main/provider"
-VERSION = re.findall(r'"(.*)"', (ROOT / "src/core/version.h").read_text())[0]
 
 
 def needs(tool):

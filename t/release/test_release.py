@@ -9,9 +9,8 @@ import subprocess
 
 import pytest
 
-from harness import BINARY, ROOT, outside_tool
+from harness import BINARY, ROOT, VERSION, outside_tool
 
-VERSION = re.search(r'TB_VERSION "(.*)"', (ROOT / "src/core/version.h").read_text())[1]
 NAME = f"tightbeam-{VERSION}-linux-amd64"
 STEPS = ROOT / "auto/release"
 

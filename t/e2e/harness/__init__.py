@@ -1,6 +1,7 @@
 """Runs the real binary and talks to it. A test starts from the fixtures in conftest.py."""
 
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from fakes.provider import DIALECTS
 
 ROOT = Path(__file__).resolve().parents[3]
 BINARY = Path(os.environ.get("TB_TEST_BINARY") or ROOT / "objs/tightbeam").absolute()
+VERSION = re.search(r'TB_VERSION "(.*)"', (ROOT / "src/core/version.h").read_text())[1]
 
 # Runs a test once for each fake provider.
 every_provider = pytest.mark.parametrize("provider", list(DIALECTS), indirect=True)
