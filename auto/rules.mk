@@ -15,7 +15,7 @@ MAKEFLAGS += --no-builtin-rules --no-print-directory
 OUT = objs
 GEN = objs/gen
 WERROR = -Werror
-TB_CPPFLAGS = -std=c11 -D_GNU_SOURCE -iquote src -isystem $(GEN) $(LIB_CFLAGS)
+TB_CPPFLAGS = -std=c11 -D_GNU_SOURCE -iquote src -iquote t/unit -isystem $(GEN) $(LIB_CFLAGS)
 # The checked string functions need an optimiser, and would hide their calls from the sanitizers.
 FORTIFY = $(if $(filter -DTB_SANITIZE,$(VARIANT)),,\
 	$(if $(filter-out -O0,$(filter -O%,$(CFLAGS))),-D_FORTIFY_SOURCE=2))
@@ -43,7 +43,7 @@ Makefile: auto/configure
 
 SOURCES = $(wildcard src/*/*.c) $(GENERATED_SOURCES)
 OBJECTS = $(SOURCES:%.c=$(OUT)/obj/%.o)
-UNIT_TESTS = $(patsubst t/unit/%.c,$(OUT)/unit/%,$(wildcard t/unit/test_*.c))
+UNIT_TESTS = $(patsubst t/unit/%.c,$(OUT)/unit/%,$(wildcard t/unit/*/test_*.c))
 UNIT_SUPPORT = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/unit/support/*.c))
 DRIVER = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/property/*.c)) $(UNIT_SUPPORT) \
 	$(OUT)/libtightbeam.a

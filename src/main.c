@@ -7,15 +7,15 @@
 #include "cli/operate.h"
 #include "cli/serve.h"
 #include "cli/verify.h"
-#include "core/process.h"
-#include "history/worker.h"
 #include "job/llm.h"
 #include "job/process.h"
 #include "job/run.h"
 #include "k8s/launcher.h"
 #include "k8s/watch.h"
 #include "mcp/worker.h"
+#include "process/process.h"
 #include "server/worker.h"
+#include "store/worker.h"
 
 #include <fcntl.h>
 #include <signal.h>

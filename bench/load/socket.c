@@ -1,10 +1,10 @@
 /* load socket PATH...: each stream is the runtime of one sidecar. */
 #include "load.h"
 
-#include "core/json.h"
 #include "core/log.h"
 #include "core/socket.h"
 #include "sidecar/frames.h"
+#include "json/json.h"
 
 #include <errno.h>
 #include <string.h>

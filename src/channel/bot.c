@@ -1,6 +1,6 @@
 #include "channel/bot.h"
 
-#include "core/conf.h"
+#include "conf/conf.h"
 #include "core/file.h"
 #include "core/redact.h"
 #include "core/saved.h"

@@ -1,7 +1,7 @@
 /* A Channel Job's credential directory. It alone decides the platform, and where the tokens go. */
 #pragma once
 
-#include "core/catalog.h"
+#include "conf/catalog.h"
 #include "core/crypto.h"
 #include "net/http.h"
 #include "net/url.h"

@@ -2,7 +2,7 @@
  * that. So a chat's messages must be handed over in order: live ones wait while it is behind. */
 #include "channel/discord.h"
 #include "core/loop.h"
-#include "turn/limits.h"
+#include "history/limits.h"
 
 #include <inttypes.h>
 #include <stdio.h>

@@ -5,7 +5,7 @@
 #include "channel/bot.h"
 #include "core/list.h"
 #include "core/log.h"
-#include "turn/spot.h"
+#include "inbox/message_ref.h"
 
 typedef enum {
     TB_POSTED,

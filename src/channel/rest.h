@@ -2,7 +2,7 @@
 #pragma once
 
 #include "channel/bot.h"
-#include "core/json.h"
+#include "json/json.h"
 
 /* It dies when the callback returns. */
 typedef struct {

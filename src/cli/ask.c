@@ -6,7 +6,7 @@
 #include "core/loop.h"
 #include "core/utf8.h"
 #include "grpc/wire.h"
-#include "turn/limits.h"
+#include "history/limits.h"
 
 #include <errno.h>
 #include <stdio.h>

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "grpc/controller.h"
-#include "turn/turn.h"
+#include "history/turn.h"
 
 typedef enum {
     TB_ASK_ANSWERED,

@@ -7,7 +7,7 @@
 #include "core/file.h"
 #include "core/saved.h"
 #include "core/utf8.h"
-#include "turn/limits.h"
+#include "history/limits.h"
 
 #include <getopt.h>
 #include <signal.h>

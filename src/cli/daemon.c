@@ -5,13 +5,14 @@
 #include "cli/screen.h"
 #include "cli/send.h"
 #include "core/file.h"
-#include "core/master.h"
-#include "core/process.h"
+#include "core/guard.h"
 #include "core/version.h"
 #include "history/layout.h"
 #include "job/credential.h"
 #include "mcp/directory.h"
 #include "net/trust.h"
+#include "process/master.h"
+#include "process/process.h"
 
 #include <errno.h>
 #include <fcntl.h>

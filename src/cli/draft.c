@@ -3,7 +3,7 @@
 #include "core/file.h"
 #include "core/utf8.h"
 #include "history/image.h"
-#include "turn/limits.h"
+#include "history/limits.h"
 
 #include <stdlib.h>
 

@@ -2,9 +2,9 @@
 
 #include "cli/overview.h"
 #include "cli/screen.h"
-#include "core/control.h"
-#include "core/json.h"
 #include "history/layout.h"
+#include "process/control.h"
+#include "json/json.h"
 
 #include <errno.h>
 #include <getopt.h>

@@ -1,7 +1,7 @@
 #include "cli/overview.h"
 
-#include "core/json.h"
 #include "core/utf8.h"
+#include "json/json.h"
 
 #include <stdio.h>
 #include <string.h>

@@ -2,7 +2,7 @@
 
 #include "cli/signals.h"
 #include "core/utf8.h"
-#include "turn/limits.h"
+#include "history/limits.h"
 
 #include <errno.h>
 #include <limits.h>

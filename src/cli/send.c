@@ -2,9 +2,9 @@
 
 #include "cli/draft.h"
 #include "cli/screen.h"
+#include "conf/fixed_paths.h"
 #include "core/file.h"
 #include "core/loop.h"
-#include "core/places.h"
 #include "core/socket.h"
 #include "sidecar/jsonrpc.h"
 

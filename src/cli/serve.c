@@ -1,10 +1,10 @@
 #include "cli/serve.h"
 
 #include "cli/screen.h"
-#include "core/control.h"
-#include "core/master.h"
 #include "core/version.h"
 #include "job/run.h"
+#include "process/control.h"
+#include "process/master.h"
 #include "runtime/runtime.h"
 
 #include <ctype.h>

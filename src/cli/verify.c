@@ -2,7 +2,7 @@
 
 #include "cli/screen.h"
 #include "core/file.h"
-#include "history/repair.h"
+#include "store/repair.h"
 
 #include <dirent.h>
 #include <errno.h>

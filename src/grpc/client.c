@@ -2,8 +2,8 @@
 
 #include "core/version.h"
 #include "grpc/call.h"
+#include "history/limits.h"
 #include "net/dial.h"
-#include "turn/limits.h"
 
 #include <fcntl.h>
 #include <openssl/ssl.h>

@@ -1,7 +1,7 @@
 /* A controller as our own agents reach it: --controller, --token-file, --tls and --ca-file. */
 #pragma once
 
-#include "core/conf.h"
+#include "conf/conf.h"
 #include "grpc/client.h"
 
 #define TB_BEARER "Bearer "

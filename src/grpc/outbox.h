@@ -4,7 +4,7 @@
 
 #include "core/list.h"
 #include "grpc/rpc.h"
-#include "turn/turn.h"
+#include "history/turn.h"
 
 typedef struct {
     tb_rpc_t *rpc;

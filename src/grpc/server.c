@@ -1,7 +1,8 @@
 #include "grpc/server.h"
 
-#include "core/acceptor.h"
 #include "grpc/call.h"
+#include "net/acceptor.h"
+#include "process/shm.h"
 
 #include <fcntl.h>
 #include <inttypes.h>
@@ -195,7 +196,11 @@ void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
 }
 
 bool tb_server_identify(tb_server_t *server, int identity_fd, tb_err_t *err) {
-    SSL_CTX *tls = tb_tls_for_server(identity_fd, err);
+    tb_str_t pair;
+    if (!tb_shm_map(identity_fd, &pair, err))
+        return false;
+    SSL_CTX *tls = tb_tls_for_server(pair, err);
+    tb_shm_unmap(pair);
     if (!tls)
         return false;
     SSL_CTX_free(server->tls);

@@ -1,7 +1,7 @@
 /* The gRPC listener. A process has one at most. */
 #pragma once
 
-#include "core/conf.h"
+#include "conf/conf.h"
 #include "core/loop.h"
 #include "grpc/rpc.h"
 
@@ -28,7 +28,7 @@ tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err);
 void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx);
 /* Takes the token's hash and the limits. */
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf);
-/* Serves new connections over TLS. Takes over `identity_fd`, a region of core/identity.h. */
+/* Serves new connections over TLS. Takes over `identity_fd`, a region of conf/tls_key_pair.h. */
 bool tb_server_identify(tb_server_t *server, int identity_fd, tb_err_t *err);
 /* Serves a connected socket too, without TLS, and closes it in the end. */
 void tb_server_adopt(tb_server_t *server, int fd);

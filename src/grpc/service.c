@@ -3,7 +3,7 @@
 #include "core/utf8.h"
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
-#include "turn/limits.h"
+#include "history/limits.h"
 
 #include <errno.h>
 #include <stdlib.h>

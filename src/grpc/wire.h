@@ -2,7 +2,7 @@
  * what they were made from. Nothing is checked here but the encoding. */
 #pragma once
 
-#include "turn/turn.h"
+#include "history/turn.h"
 
 #include <tightbeam.pb-c.h>
 

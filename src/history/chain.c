@@ -1,6 +1,6 @@
 #include "history/chain.h"
 
-#include "core/json.h"
+#include "json/json.h"
 
 #include <ctype.h>
 #include <inttypes.h>

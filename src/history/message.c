@@ -1,6 +1,6 @@
 #include "history/message.h"
 
-#include "core/json.h"
+#include "json/json.h"
 
 #define PART_JSON_SIZE 64 /* The names and signs around a message, a block or a call. */
 

@@ -1,8 +1,8 @@
 /* Messages and tools as JSON, which the log and the sidecar's socket spell alike. */
 #pragma once
 
-#include "core/json.h"
 #include "history/message.h"
+#include "json/json.h"
 
 /* Each writes members of an object that is open, with a comma first where one is needed. An empty
  * "content" or "tool_calls" is left out. */

@@ -1,6 +1,6 @@
 #include "history/reader.h"
 
-#include "core/json.h"
+#include "json/json.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -1,6 +1,6 @@
 #include "job/credential.h"
 
-#include "core/conf.h"
+#include "conf/conf.h"
 #include "core/file.h"
 #include "core/saved.h"
 #include "core/utf8.h"

@@ -2,7 +2,7 @@
  * two whole lists each time, so a missed message or a restart heals itself. */
 #pragma once
 
-#include "core/worker.h"
+#include "process/worker.h"
 
 /* A way to run Jobs. `start` and `stop` may be repeated for one Job, and then do nothing. Neither
  * may report before it returns. */

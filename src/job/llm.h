@@ -1,7 +1,7 @@
 /* The LLM Job: takes turns from the controller and runs them against the provider. */
 #pragma once
 
-#include "core/conf.h"
+#include "conf/conf.h"
 
 /* Runs the event loop until the Job is idle, refused or told to stop (SIGTERM and SIGINT let its
  * turns end first). `controller_fd` is a socket to the controller, or -1 to connect to

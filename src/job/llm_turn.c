@@ -3,10 +3,10 @@
 #include "core/redact.h"
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
+#include "history/limits.h"
 #include "job/credential.h"
 #include "net/retry_after.h"
 #include "provider/exchange.h"
-#include "turn/limits.h"
 
 #include <stdio.h>
 #include <string.h>

@@ -2,11 +2,11 @@
  * controller. */
 #pragma once
 
-#include "core/conf.h"
+#include "conf/conf.h"
 #include "core/loop.h"
 #include "grpc/client.h"
+#include "history/turn.h"
 #include "net/http.h"
-#include "turn/turn.h"
 
 typedef struct {
     const tb_job_conf_t *conf;

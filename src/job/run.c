@@ -1,8 +1,9 @@
 #include "job/run.h"
 
-#include "core/ipc.h"
+#include "core/guard.h"
 #include "core/loop.h"
-#include "core/process.h"
+#include "process/ipc.h"
+#include "process/process.h"
 
 #include <string.h>
 

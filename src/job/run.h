@@ -1,7 +1,7 @@
 /* The start of a Job's own process, of either type. */
 #pragma once
 
-#include "core/conf.h"
+#include "conf/conf.h"
 
 /* Runs a Job to its end, and returns the exit status. `controller_fd` is a connected socket, which
  * it takes over, or -1 to use the configured address. */

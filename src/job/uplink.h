@@ -1,7 +1,7 @@
 /* A Job's connection to the controller. These functions log what they find. */
 #pragma once
 
-#include "core/conf.h"
+#include "conf/conf.h"
 #include "grpc/client.h"
 
 typedef struct {

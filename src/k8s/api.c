@@ -2,12 +2,13 @@
 
 #include "core/address.h"
 #include "core/file.h"
-#include "core/json.h"
+#include "core/guard.h"
 #include "core/loop.h"
-#include "core/process.h"
 #include "core/redact.h"
 #include "net/http.h"
 #include "net/retry_after.h"
+#include "process/process.h"
+#include "json/json.h"
 
 #include <limits.h>
 #include <stdio.h>

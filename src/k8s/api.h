@@ -2,7 +2,7 @@
  * since both rotate. */
 #pragma once
 
-#include "core/conf.h"
+#include "conf/conf.h"
 
 typedef struct {
     int status;          /* 0 if no whole response came. */

@@ -2,8 +2,8 @@
  * in deploy/ accepts this shape and no other, so the two change together. */
 #pragma once
 
-#include "core/json.h"
-#include "core/protocol.h"
+#include "process/protocol.h"
+#include "json/json.h"
 
 #define TB_JOB_SELECTOR "tightbeam.dev%2Ftype"
 

@@ -3,9 +3,9 @@
 #include "core/list.h"
 #include "core/loop.h"
 #include "core/map.h"
-#include "core/protocol.h"
 #include "k8s/api.h"
 #include "net/url.h"
+#include "process/protocol.h"
 
 #include <stdalign.h>
 #include <stdlib.h>

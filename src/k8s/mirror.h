@@ -4,7 +4,7 @@
 #pragma once
 
 #include "core/clock.h"
-#include "core/json.h"
+#include "json/json.h"
 
 typedef struct tb_mirror tb_mirror_t;
 

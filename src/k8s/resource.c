@@ -1,6 +1,6 @@
 #include "k8s/resource.h"
 
-#include "core/conf_table.h"
+#include "conf/table.h"
 #include "core/utf8.h"
 
 #include <ctype.h>

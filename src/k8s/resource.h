@@ -2,8 +2,8 @@
  * and its `launch.flaw` says why. */
 #pragma once
 
-#include "core/conf.h"
-#include "core/json.h"
+#include "conf/conf.h"
+#include "json/json.h"
 
 /* Each fills a zeroed tb_model_t or tb_channel_t. `text` is the object's JSON. */
 void tb_resource_model(const json_t *object, tb_str_t text, void *digest);

@@ -1,6 +1,6 @@
 #include "mcp/directory.h"
 
-#include "core/conf.h"
+#include "conf/conf.h"
 #include "core/file.h"
 #include "core/saved.h"
 

@@ -1,7 +1,7 @@
 /* A request's headers, and those in which revision 2026-07-28 repeats parts of the body. */
 #pragma once
 
-#include "core/json.h"
+#include "json/json.h"
 
 #define TB_MCP_MARKS_MAX 64 /* Properties of one tool that are marked with x-mcp-header. */
 

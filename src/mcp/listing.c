@@ -1,8 +1,8 @@
 #include "mcp/listing.h"
 
+#include "history/limits.h"
 #include "mcp/protocol.h"
 #include "mcp/scrub.h"
-#include "turn/limits.h"
 
 #include <stdlib.h>
 

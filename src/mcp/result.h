@@ -1,8 +1,8 @@
 /* Writes the body of an MCP_RESULT. */
 #pragma once
 
-#include "core/json.h"
 #include "mcp/directory.h"
+#include "json/json.h"
 
 /* From the result of tools/call, which `json` and `text` both are. */
 void tb_mcp_result_put(tb_buf_t *out, const tb_mcp_settings_t *settings, const json_t *json,

@@ -1,10 +1,11 @@
 #include "mcp/worker.h"
 
-#include "core/process.h"
+#include "core/guard.h"
 #include "history/message_json.h"
 #include "mcp/call.h"
 #include "mcp/offer.h"
 #include "mcp/result.h"
+#include "process/process.h"
 
 #include <stdlib.h>
 #include <string.h>

@@ -1,6 +1,6 @@
 /* The mcp worker. It alone reads the MCP servers' directories, and so holds their tokens. */
 #pragma once
 
-#include "core/worker.h"
+#include "process/worker.h"
 
 extern const tb_worker_t tb_mcp_worker;

@@ -1,6 +1,6 @@
 #include "net/duct.h"
 
-#include "core/identity.h"
+#include "conf/tls_key_pair.h"
 #include "core/log.h"
 #include "net/trust.h"
 
@@ -40,11 +40,11 @@ static int choose_h2(SSL *tls, const unsigned char **chosen, unsigned char *chos
                : SSL_TLSEXT_ERR_ALERT_FATAL;
 }
 
-SSL_CTX *tb_tls_for_server(int identity_fd, tb_err_t *err) {
+SSL_CTX *tb_tls_for_server(tb_str_t key_pair, tb_err_t *err) {
     SSL_CTX *context = new_context(TLS_server_method());
     SSL_CTX_set_alpn_select_cb(context, choose_h2, NULL);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
-    if (tb_identity_use(context, identity_fd, err))
+    if (tb_tls_key_pair_use(context, key_pair, err))
         return context;
     SSL_CTX_free(context);
     return NULL;

@@ -14,8 +14,8 @@ typedef struct {
 } tb_duct_t;
 
 /* On failure each of these two returns NULL and fills `err`. The first takes over a region
- * of core/identity.h. */
-SSL_CTX *tb_tls_for_server(int identity_fd, tb_err_t *err);
+ * of conf/tls_key_pair.h. */
+SSL_CTX *tb_tls_for_server(tb_str_t key_pair, tb_err_t *err);
 /* `ca_pem` replaces the system's roots, unless it is NULL. */
 SSL_CTX *tb_tls_for_client(const char *ca_pem, tb_err_t *err);
 

@@ -1,9 +1,9 @@
 /* Anthropic's Messages API: reads its stream. */
-#include "core/json.h"
 #include "core/utf8.h"
+#include "history/limits.h"
 #include "provider/anthropic_request.h"
 #include "provider/render.h"
-#include "turn/limits.h"
+#include "json/json.h"
 
 typedef enum { TEXT, TOOL_USE, THINKING, REDACTED_THINKING, UNKNOWN } kind_t;
 

@@ -1,8 +1,8 @@
 #include "provider/anthropic_request.h"
 
-#include "core/json.h"
 #include "core/utf8.h"
 #include "provider/render.h"
+#include "json/json.h"
 
 #include <string.h>
 

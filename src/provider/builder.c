@@ -1,9 +1,9 @@
 #include "provider/builder.h"
 
 #include "core/crypto.h"
-#include "core/json.h"
 #include "core/utf8.h"
-#include "turn/limits.h"
+#include "history/limits.h"
+#include "json/json.h"
 
 #include <stdarg.h>
 #include <stdio.h>

@@ -4,7 +4,7 @@
 #pragma once
 
 #include "core/buf.h"
-#include "turn/turn.h"
+#include "history/turn.h"
 
 typedef struct tb_builder tb_builder_t;
 typedef struct tb_draft tb_draft_t; /* A tool call that is being written. */

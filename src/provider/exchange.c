@@ -1,8 +1,8 @@
 #include "provider/exchange.h"
 
-#include "core/conf_extra.h"
-#include "core/json_series.h"
+#include "conf/extra.h"
 #include "provider/refusal.h"
+#include "json/json_series.h"
 
 #include <string.h>
 

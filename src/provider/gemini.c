@@ -1,9 +1,9 @@
 /* Google's Gemini API: reads its stream. */
-#include "core/json.h"
 #include "core/utf8.h"
+#include "history/limits.h"
 #include "provider/gemini_request.h"
 #include "provider/render.h"
-#include "turn/limits.h"
+#include "json/json.h"
 
 typedef enum { TEXT, CALL, THOUGHT } kind_t;
 

@@ -1,10 +1,10 @@
 #include "provider/gemini_request.h"
 
-#include "core/conf_extra.h"
+#include "conf/extra.h"
 #include "core/crypto.h"
-#include "core/json.h"
 #include "core/utf8.h"
 #include "provider/render.h"
+#include "json/json.h"
 
 static const tb_name_rules_t name_rules = {.max = 64, .starts_with_letter = true};
 static const tb_image_limits_t image_limits = {

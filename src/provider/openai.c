@@ -1,9 +1,9 @@
 /* OpenAI's Chat Completions API, and the servers that imitate it: reads their streams. */
-#include "core/json.h"
 #include "core/utf8.h"
+#include "history/limits.h"
 #include "provider/openai_request.h"
 #include "provider/render.h"
-#include "turn/limits.h"
+#include "json/json.h"
 
 static const char reasoning_content_key[] = "reasoning_content", reasoning_key[] = "reasoning";
 

@@ -1,9 +1,9 @@
 #include "provider/openai_request.h"
 
 #include "core/crypto.h"
-#include "core/json.h"
 #include "core/utf8.h"
 #include "provider/render.h"
+#include "json/json.h"
 
 #define NAME_MAX_LEN 64
 #define IMAGE_BYTES_MAX (20 * TB_MIB)

@@ -1,8 +1,8 @@
 #include "provider/refusal.h"
 
-#include "core/conf_extra.h"
-#include "core/json.h"
+#include "conf/extra.h"
 #include "net/retry_after.h"
+#include "json/json.h"
 
 #include <ctype.h>
 #include <stdlib.h>

@@ -1,11 +1,11 @@
 #include "provider/render.h"
 
-#include "core/conf_extra.h"
+#include "conf/extra.h"
 #include "core/crypto.h"
-#include "core/json.h"
 #include "core/utf8.h"
 #include "history/image.h"
 #include "provider/schema.h"
+#include "json/json.h"
 
 #include <stdlib.h>
 #include <string.h>

@@ -2,8 +2,8 @@
  * a conversation's requests start alike, and caches and signatures hold. */
 #pragma once
 
+#include "history/tool_name.h"
 #include "provider/provider.h"
-#include "turn/tool_name.h"
 
 /* Stands for a tool's empty result, where one is refused. */
 #define TB_NO_OUTPUT "(no output)"

@@ -1,6 +1,6 @@
 #include "provider/schema.h"
 
-#include "core/json.h"
+#include "json/json.h"
 
 static bool is_combinator(tb_str_t key) {
     return tb_str_is(key, "oneOf") || tb_str_is(key, "anyOf") || tb_str_is(key, "allOf");

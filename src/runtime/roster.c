@@ -1,11 +1,11 @@
 #include "runtime/roster.h"
 
-#include "core/json.h"
+#include "conf/fixed_paths.h"
 #include "core/log.h"
-#include "core/places.h"
 #include "core/saved.h"
 #include "core/utf8.h"
 #include "runtime/files.h"
+#include "json/json.h"
 
 #include <errno.h>
 #include <string.h>

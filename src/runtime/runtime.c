@@ -1,8 +1,8 @@
 #include "runtime/runtime.h"
 
 #include "core/log.h"
-#include "core/process.h"
 #include "core/utf8.h"
+#include "process/process.h"
 #include "runtime/desk.h"
 #include "runtime/shell.h"
 

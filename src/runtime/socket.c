@@ -1,10 +1,10 @@
 /* The transport of tightbeam-socket(7). */
 #include "core/socket.h"
 
-#include "core/places.h"
+#include "conf/fixed_paths.h"
+#include "history/limits.h"
 #include "runtime/transport.h"
 #include "sidecar/jsonrpc.h"
-#include "turn/limits.h"
 
 #include <inttypes.h>
 #include <stdio.h>

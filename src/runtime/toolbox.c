@@ -1,10 +1,10 @@
 #include "runtime/toolbox.h"
 
-#include "core/json.h"
 #include "core/log.h"
 #include "core/loop.h"
 #include "runtime/files.h"
 #include "runtime/shell.h"
+#include "json/json.h"
 
 #include <string.h>
 

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "grpc/controller.h"
-#include "turn/turn.h"
+#include "history/turn.h"
 
 /* A person's message. On the socket it has neither an id nor a conversation. */
 typedef struct {

@@ -2,7 +2,7 @@
 
 #include "core/err.h"
 #include "core/log.h"
-#include "turn/limits.h"
+#include "history/limits.h"
 
 #include <string.h>
 

@@ -1,7 +1,7 @@
 #include "server/commands.h"
 
 #include "core/utf8.h"
-#include "core/worker.h"
+#include "process/worker.h"
 
 #include <stdlib.h>
 

@@ -2,7 +2,7 @@
  * it is cancelled first. */
 #pragma once
 
-#include "server/figures.h"
+#include "server/stats.h"
 
 void tb_command_status(const tb_facts_t *facts, uint64_t id);
 void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation);

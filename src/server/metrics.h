@@ -1,7 +1,7 @@
 /* The metrics listener: /metrics, /healthz and /readyz. */
 #pragma once
 
-#include "server/figures.h"
+#include "server/stats.h"
 
 typedef struct tb_metrics tb_metrics_t;
 

@@ -1,18 +1,19 @@
 #include "server/worker.h"
 
+#include "core/guard.h"
 #include "core/loop.h"
-#include "core/process.h"
-#include "core/sandbox.h"
-#include "grpc/mail.h"
+#include "grpc/inbox_service.h"
 #include "grpc/service.h"
 #include "grpc/standard.h"
-#include "history/client.h"
-#include "history/journal_client.h"
+#include "inbox/channel_messages.h"
+#include "process/process.h"
+#include "process/sandbox.h"
 #include "server/commands.h"
 #include "server/metrics.h"
 #include "sidecar/front.h"
 #include "sidecar/remote.h"
-#include "turn/mail.h"
+#include "store/client.h"
+#include "store/journal_client.h"
 
 #include <string.h>
 

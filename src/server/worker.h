@@ -2,6 +2,6 @@
  * parses what agents send, so it holds no API key, writes no file and starts no process. */
 #pragma once
 
-#include "core/worker.h"
+#include "process/worker.h"
 
 extern const tb_worker_t tb_server_worker;

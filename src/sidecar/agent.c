@@ -1,11 +1,11 @@
 #include "sidecar/agent.h"
 
 #include "core/redact.h"
+#include "history/tool_name.h"
 #include "sidecar/batch.h"
 #include "sidecar/params.h"
 #include "sidecar/remote.h"
 #include "sidecar/sender.h"
-#include "turn/tool_name.h"
 #include "turn/tools.h"
 
 #include <inttypes.h>

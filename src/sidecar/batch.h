@@ -4,7 +4,7 @@
 
 #include "core/loop.h"
 #include "history/record.h"
-#include "turn/turn.h"
+#include "history/turn.h"
 
 /* Starts those of the calls that are not the agent's by `tools`. With a `refusal`, that is the
  * result of each instead. No earlier batch may still be running. */

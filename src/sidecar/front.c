@@ -1,6 +1,6 @@
 #include "sidecar/front.h"
 
-#include "core/acceptor.h"
+#include "net/acceptor.h"
 #include "sidecar/agent.h"
 #include "sidecar/batch.h"
 #include "sidecar/sender.h"

@@ -1,6 +1,6 @@
 #include "sidecar/params.h"
 
-#include "turn/limits.h"
+#include "history/limits.h"
 
 static const json_t *member(const tb_source_t *params, const char *key) {
     const json_t *value = json_object_get(params->json, key);

@@ -2,6 +2,6 @@
 #pragma once
 
 #include "history/message_json.h"
-#include "turn/turn.h"
+#include "history/turn.h"
 
 bool tb_params_get_turn(const tb_source_t *params, tb_request_t *request);

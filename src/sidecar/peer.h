@@ -1,8 +1,8 @@
 /* A connection to the daemon's socket. Its first good request makes it a runtime or a sender. */
 #pragma once
 
+#include "inbox/inbox.h"
 #include "sidecar/jsonrpc.h"
-#include "turn/inbox.h"
 
 typedef struct tb_peer tb_peer_t;
 

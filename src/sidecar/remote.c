@@ -1,9 +1,9 @@
 #include "sidecar/remote.h"
 
 #include "core/list.h"
-#include "core/worker.h"
 #include "history/message_json.h"
 #include "mcp/protocol.h"
+#include "process/worker.h"
 
 #include <stdlib.h>
 

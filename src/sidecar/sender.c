@@ -2,8 +2,8 @@
 
 #include "core/loop.h"
 #include "history/image.h"
+#include "history/limits.h"
 #include "sidecar/agent.h"
-#include "turn/limits.h"
 
 #include <strings.h>
 

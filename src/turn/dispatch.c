@@ -1,8 +1,8 @@
+#include "conversation/render.h"
+#include "conversation/window.h"
 #include "core/utf8.h"
-#include "turn/limits.h"
-#include "turn/render.h"
+#include "history/limits.h"
 #include "turn/state.h"
-#include "turn/window.h"
 
 #include <stdlib.h>
 #include <string.h>

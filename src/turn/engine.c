@@ -1,4 +1,4 @@
-#include "turn/limits.h"
+#include "history/limits.h"
 #include "turn/state.h"
 
 #include <stdlib.h>

@@ -4,10 +4,10 @@
 #pragma once
 
 #include "core/list.h"
-#include "core/protocol.h"
-#include "history/logfile.h"
-#include "turn/account.h"
-#include "turn/intake.h"
+#include "policy/account.h"
+#include "process/protocol.h"
+#include "store/logfile.h"
+#include "turn/validate.h"
 
 typedef struct tb_engine tb_engine_t;
 typedef struct tb_lane tb_lane_t; /* A conversation that is in memory. */

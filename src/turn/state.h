@@ -4,9 +4,9 @@
  * should exist, and inbox.c follows people's messages through their turns. */
 #pragma once
 
+#include "conversation/history.h"
 #include "core/map.h"
-#include "turn/conversation.h"
-#include "turn/inbox.h"
+#include "inbox/inbox.h"
 
 #define TB_NEVER INT64_MAX
 

@@ -2,7 +2,7 @@
  * ones that its front brings each time. */
 #pragma once
 
-#include "turn/intake.h"
+#include "turn/validate.h"
 
 /* The record to log if the list differs from `remembered`, which may be NULL; else NULL. The caller
  * frees it. */

@@ -114,7 +114,7 @@ def test_versions_are_the_binarys():
 
 
 def test_every_limit_of_the_controller_has_a_value():
-    table = (ROOT / "src/core/conf_table.c").read_text()
+    table = (ROOT / "src/conf/table.c").read_text()
     limits = re.findall(r"MAIN\(((?:grpc|history|turns|inbox)\.\w+)\), (?:COUNT|SECONDS)", table)
     valued = re.findall(r"^\w+: \d+ # (\w+\.\w+)", (CHART / "values.yaml").read_text(), re.M)
     assert set(limits) - set(valued) == {"turns.tick"}  # Only child Jobs have that one.
@@ -316,7 +316,7 @@ def test_crds_and_manual_have_every_field_that_the_controller_reads(plain):
         )
         for crd in plain.items("crds")
     }
-    table = (ROOT / "src/core/conf_table.c").read_text()
+    table = (ROOT / "src/conf/table.c").read_text()
     settings = set(re.findall(r"\{MODEL\((\w+)\), (?!PATH)", table)) - {"name"}
     in_camel_case = {re.sub("_(.)", lambda found: found[1].upper(), each) for each in settings}
     rows = re.findall(r"^\| (.*) \| (?:both|model|channel) \|", MANUAL.read_text(), re.MULTILINE)

@@ -2,7 +2,7 @@
  * falls in the recovery from the first. With TB_TEST_DISK_PAIRS=all, no pair is left out. */
 #include "core/file.h"
 #include "core/log.h"
-#include "history/audit.h"
+#include "store/audit.h"
 #include "workload.h"
 
 #include <fcntl.h>

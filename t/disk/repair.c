@@ -1,7 +1,7 @@
 /* The operator repairs a log, again and again until that succeeds. */
-#include "history/repair.h"
+#include "store/repair.h"
 #include "core/file.h"
-#include "history/logfile.h"
+#include "store/logfile.h"
 #include "workload.h"
 
 #include <fcntl.h>

@@ -1,12 +1,12 @@
 /* Plays the server to the real log worker: two conversations, the inbox and a budget. Each line has
  * a mark. What the worker acknowledges or reads back must be on the disk at that moment,
  * and in every later read, once. */
-#include "history/worker.h"
+#include "store/worker.h"
 #include "core/file.h"
 #include "core/loop.h"
-#include "history/ledger.h"
-#include "history/protocol.h"
 #include "history/record.h"
+#include "store/ledger.h"
+#include "store/protocol.h"
 #include "workload.h"
 
 #include <stdio.h>

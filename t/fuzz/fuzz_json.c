@@ -1,8 +1,8 @@
 /* 0: server-sent events. 1: one JSON document. 2: a series of them, one a line. */
-#include "core/json_lift.h"
-#include "core/json_series.h"
 #include "net/sse.h"
 #include "support.h"
+#include "json/json_lift.h"
+#include "json/json_series.h"
 
 static void read_events(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
     tb_sse_t sse = {0};

@@ -1,12 +1,12 @@
 /* 0: records, applied to a conversation and rendered. 1: a log's file. 2: the inbox's journal.
  * 3: the budgets' ledger. */
+#include "conversation/render.h"
 #include "core/file.h"
-#include "history/audit.h"
-#include "history/journal.h"
-#include "history/ledger.h"
-#include "history/logfile.h"
+#include "store/audit.h"
+#include "store/journal.h"
+#include "store/ledger.h"
+#include "store/logfile.h"
 #include "support.h"
-#include "turn/render.h"
 
 #include <fcntl.h>
 #include <unistd.h>

@@ -1,7 +1,8 @@
 /* 0 and 1: what an API server says of models or channels, a line for each page or event. 2 to 7: an
  * MCP server's answer to tools/list, as JSON or a stream, in each dialect. 8: a tool's result. */
-#include "core/catalog.h"
+#include "conf/catalog.h"
 #include "history/image.h"
+#include "history/limits.h"
 #include "history/message_json.h"
 #include "k8s/api.h"
 #include "k8s/mirror.h"
@@ -10,7 +11,6 @@
 #include "mcp/protocol.h"
 #include "mcp/result.h"
 #include "support.h"
-#include "turn/limits.h"
 
 #include <stdlib.h>
 

@@ -1,9 +1,9 @@
 /* 0: bytes on a link with the routes that the master gives the server. 1: requests to the log
  * worker, one a line: a letter for the type, a conversation, a space, and the body, in which a tab
  * stands for a newline. */
-#include "history/ledger.h"
-#include "history/protocol.h"
-#include "history/worker.h"
+#include "store/ledger.h"
+#include "store/protocol.h"
+#include "store/worker.h"
 #include "support.h"
 
 #include <unistd.h>

@@ -2,9 +2,9 @@
 #pragma once
 
 #include "core/buf.h"
-#include "core/json.h"
 #include "core/pool.h"
 #include "core/utf8.h"
+#include "json/json.h"
 
 #define REQUIRE(condition) ((condition) ? (void)0 : broken(__FILE__, __LINE__, #condition))
 _Noreturn void broken(const char *file, int line, const char *condition);

@@ -1,9 +1,9 @@
 /* The engine on its rig and the providers without their network, steered by driver.py. A command
  * and a reply are each a count of words, then each word's length and bytes; counts and lengths are
  * native 32-bit numbers. The table at the end lists the commands. */
-#include "../unit/support/rig.h"
 #include "promise.h"
 #include "provider/exchange.h"
+#include "support/rig.h"
 
 #include <stdio.h>
 #include <stdlib.h>

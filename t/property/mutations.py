@@ -18,7 +18,7 @@ class Mutation(NamedTuple):
 
 
 _RULES = {
-    "turn/render.c": [
+    "conversation/render.c": [
         ("no blank text", "!tb_utf8_blank(block->data)", "true"),
         ("no image from the assistant", "msg->role != TB_ASSISTANT && ", ""),
         ("no image that is none", "tb_image_inspect(block->data, &image)",
@@ -46,7 +46,7 @@ _RULES = {
         ("several agents are named", "renderer->conversation->several_agents", "false"),
         ("no blank system prompt", " && !tb_utf8_blank(setup.system->system)", ""),
     ],
-    "turn/intake.c": [
+    "turn/validate.c": [
         ("text is UTF-8", "tb_utf8_mend(pool, text)", "text"),
         ("a block is text or an image", "in->type != TB_IMAGE", "false"),
         ("no image from the assistant", "if (role == TB_ASSISTANT)", "if (false)"),
@@ -70,7 +70,7 @@ _RULES = {
          "!tb_json_object_text(record->pool, in->parameters, &out->parameters, err) && "
          "!(out->parameters = tb_pool_copy(record->pool, in->parameters)).ptr"),
     ],
-    "turn/tool_name.c": [
+    "history/tool_name.c": [
         ("no empty name", "name.len > 0 && name.len <=", "name.len <="),
         ("no long name", "name.len <= rules.max", "true"),
         ("no odd name", 'tb_str_is_word(name, "_-")', "true"),

@@ -2,7 +2,7 @@
  * on all of it. The order of calls and results is left to the providers' checkers. */
 #pragma once
 
-#include "turn/turn.h"
+#include "history/turn.h"
 
 /* Says what is wrong with the assignment, or returns NULL. */
 const char *broken_promise(const tb_assignment_t *assignment);

@@ -17,31 +17,31 @@ pytestmark = pytest.mark.skipif(SANITIZED, reason="mutants are built without the
 
 KILLS_MAX = 1000
 NOT_ON_DISK = "was acknowledged, but is not on disk"
-RESEND = ("history/logfile.c", "strcmp(chain.hash.hex, log->chain.hash.hex) != 0", "false")
+RESEND = ("store/logfile.c", "strcmp(chain.hash.hex, log->chain.hash.hex) != 0", "false")
 
 # Each has a source under src, a text that it holds once, what replaces that, and the complaint.
 BUGS = {
     "an ack before the sync": (
-        "history/worker.c", "    tb_list_append(&state.unsynced, &log->unsynced);",
+        "store/worker.c", "    tb_list_append(&state.unsynced, &log->unsynced);",
         "acknowledge(log, status, &err); tb_list_append(&state.unsynced, &log->unsynced);",
         NOT_ON_DISK),
     "a sync is retried": (
-        "history/logfile.c", "if (fdatasync(log->fd) != 0 ||",
+        "store/logfile.c", "if (fdatasync(log->fd) != 0 ||",
         "if ((fdatasync(log->fd) != 0 && fdatasync(log->fd) != 0) ||", NOT_ON_DISK),
     "a read trusts the cache": (
         "core/file.c", "POSIX_FADV_DONTNEED", "POSIX_FADV_NORMAL", NOT_ON_DISK),
     "a read trusts the entry": (
         "core/file.c", "return ok && tb_dir_sync_parent(path);", "return ok;", NOT_ON_DISK),
     "a directory is trusted": (
-        "history/logfile.c", "tb_dir_sync_parent(parent)", "true", NOT_ON_DISK),
+        "store/logfile.c", "tb_dir_sync_parent(parent)", "true", NOT_ON_DISK),
     "the inbox is trusted": (
-        "history/journal.c", "tb_file_settle(journal->path)",
+        "store/journal.c", "tb_file_settle(journal->path)",
         "tb_file_write(journal->path, O_APPEND, TB_STR(\"\"), true)", NOT_ON_DISK),
     "a resend is doubled": (*RESEND, "is doubled"),
     "only a last line is torn": (
-        "history/torn.c", "is_crash || has_binary(next.text)", "is_crash", "needs a repair"),
+        "store/torn.c", "is_crash || has_binary(next.text)", "is_crash", "needs a repair"),
     "a line goes with its torn newline": (
-        "history/torn.c", "is_json(line) ? line", "false ? line", "was acknowledged, but is not"),
+        "store/torn.c", "is_json(line) ? line", "false ? line", "was acknowledged, but is not"),
 }
 
 

@@ -19,12 +19,12 @@ TELL_AT_ONCE = """
 
 BUGS = {
     "a complete before the sync": (
-        "turn/lane.c", LOG_ENDING, LOG_ENDING + TELL_AT_ONCE,
+        "turn/queue.c", LOG_ENDING, LOG_ENDING + TELL_AT_ONCE,
         "a complete comes before its answer is synced",
     ),
-    "a doubled append": ("turn/lane.c", LOG_ENDING, LOG_ENDING * 2, "has two endings in the log"),
+    "a doubled append": ("turn/queue.c", LOG_ENDING, LOG_ENDING * 2, "has two endings in the log"),
     "no load after a failed append": (
-        "turn/lane.c", "    lane->loaded = false;\n    if (lane->turn_count > 0)",
+        "turn/queue.c", "    lane->loaded = false;\n    if (lane->turn_count > 0)",
         "    tb_records_free(&lane->appending);\n    if (false)", "is logged after",
     ),
     "a stalled turn is run again": (
@@ -36,7 +36,7 @@ BUGS = {
         "a Job that",
     ),
     "an ack before the sync": (
-        "turn/channels.c", "ack->needs > job->engine->mail.stored", "false",
+        "scheduler/channel_jobs.c", "ack->needs > job->engine->mail.stored", "false",
         "is acknowledged before it is synced",
     ),
 }

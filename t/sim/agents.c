@@ -1,7 +1,7 @@
 /* Agents. Some talk unasked; the others work on what is delivered to a subscriber. */
 #include "agents.h"
 
-#include "turn/inbox.h"
+#include "inbox/inbox.h"
 
 #define TALKERS 5
 #define AGENTS 11

@@ -1,6 +1,6 @@
 /* The inbox's file. Its client repeats a write until it works, so to the engine a failing journal
  * is a slow one. */
-#include "history/journal.h"
+#include "store/journal.h"
 
 #include "parties.h"
 

@@ -4,8 +4,8 @@
  * without, `p` is a person's, `a` an answer and `s` a system prompt or a tool. */
 #pragma once
 
+#include "inbox/channel_messages.h"
 #include "sim.h"
-#include "turn/mail.h"
 
 /* ---- history.c ---- */
 

@@ -1,6 +1,6 @@
 /* What has become of each person's message, and of each reply. */
-#include "core/json.h"
 #include "model.h"
+#include "json/json.h"
 
 #define DELIVERIES_MAX 3
 

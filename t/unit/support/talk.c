@@ -1,6 +1,6 @@
 #include "talk.h"
 
-#include "core/json.h"
+#include "json/json.h"
 
 #include <string.h>
 

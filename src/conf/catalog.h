@@ -1,0 +1,80 @@
+/* Models and channels, from the configuration file or from Kubernetes. They hold no pointers, start
+ * as zeros and are only ever copied whole, so equal ones have equal bytes. */
+#pragma once
+
+#include "conf/extra.h"
+#include "core/clock.h"
+
+#define TB_SECRETS_ROOT "/run/secrets" /* A Job's credential is in the folder of its type. */
+#define TB_PATH_SIZE 1024
+#define TB_NAME_SIZE 254 /* The longest name of a Kubernetes resource, and a NUL. */
+#define TB_IMAGE_NAME_SIZE 512
+#define TB_JOB_ID_SIZE 129
+#define TB_REVISION_SIZE 17
+#define TB_POD_SETTINGS_MAX 4096
+#define TB_MODELS_MAX 1024
+#define TB_CHANNELS_MAX 256
+#define TB_ALLOW_FROM_MAX 256
+#define TB_PERSON_ID_SIZE 65
+#define TB_MAX_TOKENS_DEFAULT 8192
+#define TB_MAX_TOKENS_MAX 100000000
+#define TB_IDLE_SECONDS_MAX 31536000
+
+typedef enum { TB_JOB_LLM, TB_JOB_CHANNEL } tb_job_type_t;
+typedef enum { TB_DISCORD, TB_SLACK } tb_platform_t;
+
+/* Each ends with NULL. */
+extern const char *const tb_job_type_names[];
+extern const char *const tb_job_subjects[]; /* What such a Job serves: "model" or "channel". */
+extern const char *const tb_platform_names[];
+
+/* What a launcher needs to start a Job. */
+typedef struct {
+    char secret_dir[TB_PATH_SIZE];
+    char job_id_file[TB_PATH_SIZE];
+    char job_id[TB_JOB_ID_SIZE]; /* Set only where the operator starts the Job. */
+
+    /* The rest comes from a resource. */
+    char secret_name[TB_NAME_SIZE];
+    char image[TB_IMAGE_NAME_SIZE];
+    char pod[TB_POD_SETTINGS_MAX + 64]; /* A JSON object: resources, nodeSelector, tolerations. */
+    char revision[TB_REVISION_SIZE];    /* A Job that was started for another is out of date. */
+    char flaw[512];                     /* Why no Job can be started, or empty. */
+} tb_launch_t;
+
+typedef struct {
+    char name[TB_NAME_SIZE];
+    char provider[64];
+    char model[256];
+    char description[1024];
+    char extra[TB_EXTRA_MAX + 1]; /* A JSON object, or empty. */
+    uint32_t max_tokens;          /* 0 leaves it to the credential directory. */
+    uint32_t concurrency;
+    uint64_t context_tokens; /* 0 if it is not stated. */
+    uint64_t daily_tokens;   /* Likewise. */
+    tb_ms_t idle_timeout;    /* 0 means never. */
+    tb_ms_t stall_timeout;
+    tb_launch_t launch;
+} tb_model_t;
+
+/* Who may write to a channel. */
+typedef struct {
+    bool is_limited; /* Else anyone may. */
+    uint32_t count;
+    char ids[TB_ALLOW_FROM_MAX][TB_PERSON_ID_SIZE];
+} tb_people_t;
+
+typedef struct {
+    char name[TB_NAME_SIZE];
+    tb_platform_t type;
+    char target_model[TB_NAME_SIZE];
+    tb_people_t allow_from;
+    tb_launch_t launch;
+} tb_channel_t;
+
+const char *tb_job_name_variable(tb_job_type_t type); /* Tells a Job what it serves. */
+bool tb_is_name(const char *name);                    /* Of a model or a channel. */
+bool tb_model_eq(const tb_model_t *a, const tb_model_t *b);
+bool tb_people_add(tb_people_t *people, tb_str_t id, tb_err_t *err);
+/* For qsort: models and channels both start with their name. */
+int tb_compare_names(const void *a, const void *b);

@@ -1,0 +1,110 @@
+/* The configuration. It holds no pointers, so the master shares it with its workers as it is. */
+#pragma once
+
+#include "conf/catalog.h"
+#include "core/crypto.h"
+#include "core/log.h"
+
+#define TB_CONF_DEFAULT "/etc/tightbeam/tightbeam.conf"
+#define TB_CONF_BUILT_IN "(built in)" /* In place of a path: the sidecar's own. */
+#define TB_TOKEN_SIZE 4096
+#define TB_PEM_MAX TB_MIB
+
+typedef enum {
+    TB_LAUNCHER_PROCESS,
+    TB_LAUNCHER_EXTERNAL,
+    TB_LAUNCHER_KUBERNETES
+} tb_launcher_kind_t;
+
+typedef struct {
+    char namespace[64];
+    char controller[TB_PATH_SIZE]; /* As Jobs reach it. */
+    char llm_job_image[TB_IMAGE_NAME_SIZE];
+    char channel_job_image[TB_IMAGE_NAME_SIZE];
+    char ca_file[TB_PATH_SIZE];
+    char ca_pem[16 * TB_KIB];
+    char https_proxy[TB_PATH_SIZE];
+    char no_proxy[TB_PATH_SIZE];
+    char account_dir[TB_PATH_SIZE];
+} tb_kubernetes_conf_t;
+
+typedef struct {
+    tb_job_type_t type;
+    char controller[TB_PATH_SIZE];
+    char name[TB_NAME_SIZE];
+    char secret_dir[TB_PATH_SIZE];
+    char job_id_file[TB_PATH_SIZE];
+    char ca_file[TB_PATH_SIZE];
+    tb_ms_t idle_timeout; /* 0 means never. */
+    tb_ms_t stall_timeout;
+    tb_ms_t tick;
+    uint32_t capacity;
+    bool is_discreet; /* Its errors must not name the model or the provider. */
+    char job_id[TB_JOB_ID_SIZE];
+} tb_job_conf_t;
+
+typedef struct {
+    tb_launcher_kind_t launcher;
+    char pid_file[TB_PATH_SIZE];
+    tb_level_t log_level;
+    char default_model[TB_NAME_SIZE];
+    struct {
+        char listen[TB_PATH_SIZE];
+        char token_file[TB_PATH_SIZE];
+        char tls_cert[TB_PATH_SIZE];
+        char tls_key[TB_PATH_SIZE];
+        tb_ms_t drain_timeout;
+        uint32_t max_connections;
+        tb_hash_t token_hash; /* Empty if agents need no token. */
+    } grpc;
+    struct {
+        char dir[TB_PATH_SIZE];
+        tb_ms_t idle_timeout;
+        uint32_t max_mib, max_idle_mib, max_unanswered_mib; /* 0 means no limit. */
+    } history;
+    struct {
+        tb_ms_t start_timeout;
+        tb_ms_t claim_timeout;
+        tb_ms_t timeout;
+        tb_ms_t tick;
+        uint32_t max_queued;
+        uint32_t max_open;
+    } turns;
+    struct {
+        char listen[TB_PATH_SIZE]; /* Empty if there is no such listener. */
+    } metrics;
+    struct {
+        tb_ms_t timeout;
+    } inbox;
+    struct {
+        char socket[TB_PATH_SIZE]; /* Empty unless this is a sidecar, which has no gRPC listener. */
+        char mcp_dir[TB_PATH_SIZE];
+        tb_ms_t mcp_timeout;
+        uint32_t max_rounds;
+        bool has_mcp; /* That directory was there at the start. */
+    } sidecar;
+    tb_kubernetes_conf_t kubernetes;
+    bool is_job; /* The file has a `job` block. */
+    tb_job_conf_t job;
+    bool awaits_catalog; /* It comes from Kubernetes, and has not been read yet. */
+    size_t model_count, channel_count;
+    tb_model_t models[]; /* The catalog: these, then the channels, each sorted by name. */
+} tb_conf_t;
+
+/* Reads and checks the file, and the files that it names, except credential directories. A Job's
+ * settings are overridden from the environment. `running` is the configuration in use if this is a
+ * reload, else NULL. The caller frees the result. On failure returns NULL and fills `err`. */
+tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err);
+/* Reads only `pid_file`, so that a master can be reached while the rest of its file is wrong. */
+bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err);
+size_t tb_conf_size(const tb_conf_t *conf);
+const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name); /* NULL if there is none. */
+const tb_channel_t *tb_conf_channels(const tb_conf_t *conf);
+const tb_channel_t *tb_conf_channel(const tb_conf_t *conf, tb_str_t name); /* Likewise. */
+
+#define TB_CATALOG_MAX (TB_MODELS_MAX * sizeof(tb_model_t) + TB_CHANNELS_MAX * sizeof(tb_channel_t))
+
+tb_str_t tb_conf_catalog(const tb_conf_t *conf);
+/* A copy of `conf` with another catalog, which starts with that many models. The caller frees it.
+ * NULL if the sizes do not fit. */
+tb_conf_t *tb_conf_with_catalog(const tb_conf_t *conf, tb_str_t catalog, size_t model_count);

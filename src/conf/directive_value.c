@@ -1,0 +1,226 @@
+/* The kinds of value that a setting can have. */
+#include "conf/catalog.h"
+#include "conf/directive.h"
+#include "core/address.h"
+#include "core/log.h"
+#include "core/utf8.h"
+#include "json/json.h"
+
+#include <ctype.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+static bool store_text(const tb_directive_t *row, char *field, const char *prefix, const char *dir,
+                       const char *text, tb_err_t *err) {
+    memset(field, 0, row->size);
+    if (snprintf(field, row->size, "%s%s%s%s", prefix, dir, *dir && dir[1] ? "/" : "", text) >=
+        (int)row->size)
+        return tb_fail(err, "%s is longer than %zu bytes; shorten it", row->name, row->size - 1);
+    return true;
+}
+
+static const char *string_of(const tb_directive_t *row, const config_setting_t *setting,
+                             tb_err_t *err) {
+    const char *text = config_setting_get_string(setting);
+    if (!text)
+        tb_err_set(err, "%s must be a string; put it in double quotes", row->name);
+    return text;
+}
+
+/* True also of what is no string. */
+static bool is_utf8(const config_setting_t *setting, const char *name, tb_err_t *err) {
+    return tb_utf8_valid(tb_str(config_setting_get_string(setting))) ||
+           tb_fail(err, "%s is not UTF-8; save the file as UTF-8", name);
+}
+
+bool tb_directive_text(const tb_conf_file_t *file, const tb_directive_t *row,
+                       const config_setting_t *setting, void *field, tb_err_t *err) {
+    (void)file;
+    const char *text = string_of(row, setting, err);
+    return text && is_utf8(setting, row->name, err) && store_text(row, field, "", "", text, err);
+}
+
+bool tb_directive_path(const tb_conf_file_t *file, const tb_directive_t *row,
+                       const config_setting_t *setting, void *field, tb_err_t *err) {
+    const char *text = string_of(row, setting, err);
+    if (text && !*text && row->initial)
+        return tb_fail(err, "%s is empty; give a path, or leave the setting out", row->name);
+    return text && store_text(row, field, "", *text && *text != '/' ? file->dir : "", text, err);
+}
+
+bool tb_directive_address(const tb_conf_file_t *file, const tb_directive_t *row,
+                          const config_setting_t *setting, void *field, tb_err_t *err) {
+    const char *text = string_of(row, setting, err);
+    if (!text)
+        return false;
+    if (!*text && !row->initial)
+        return true; /* As if it were absent. */
+    const char *scheme = "unix:", *path = text + strnlen(text, strlen(scheme));
+    const bool relative = tb_str_starts(tb_str(text), scheme) && *path && *path != '/';
+    if (!(relative ? store_text(row, field, scheme, file->dir, path, err)
+                   : store_text(row, field, "", "", text, err)))
+        return false;
+    return tb_address_parse(field, &(tb_address_t){0}, err) ||
+           tb_fail(err, "%s: %s", row->name, err->text);
+}
+
+/* libconfig cuts a whole number to 32 bits, silently, unless an L follows it. */
+static bool was_cut(const tb_conf_file_t *file, const config_setting_t *setting) {
+    if (config_setting_type(setting) != CONFIG_TYPE_INT)
+        return false;
+    for (const char *at = file->text; *at; at++) {
+        if (!isdigit((unsigned char)*at))
+            continue;
+        char *end;
+        const long long written = strtoll(at, &end, 10);
+        const long long value = at > file->text && at[-1] == '-' ? -written : written;
+        if (value != (int)value && *end != 'L' && (int)value == config_setting_get_int(setting))
+            return true;
+        at = end - 1;
+    }
+    return false;
+}
+
+static bool number_of(const tb_conf_file_t *file, const tb_directive_t *row,
+                      const config_setting_t *setting, const char *unit, double *number,
+                      tb_err_t *err) {
+    if (was_cut(file, setting) && row->max > INT_MAX)
+        return tb_fail(err, "%s is above %d; write an L after it", row->name, INT_MAX);
+    *number = config_setting_type(setting) == CONFIG_TYPE_FLOAT
+                  ? config_setting_get_float(setting)
+                  : (double)config_setting_get_int64(setting);
+    if (!config_setting_is_number(setting) || was_cut(file, setting) || *number < row->min ||
+        *number > row->max)
+        return tb_fail(err, "%s must be a %s from %.15g to %.15g; write one, without quotes",
+                       row->name, unit, row->min, row->max);
+    return true;
+}
+
+bool tb_directive_seconds(const tb_conf_file_t *file, const tb_directive_t *row,
+                          const config_setting_t *setting, void *field, tb_err_t *err) {
+    double seconds;
+    if (!number_of(file, row, setting, "number of seconds", &seconds, err))
+        return false;
+    *(tb_ms_t *)field = tb_ms_from_seconds(seconds);
+    return true;
+}
+
+bool tb_directive_count(const tb_conf_file_t *file, const tb_directive_t *row,
+                        const config_setting_t *setting, void *field, tb_err_t *err) {
+    double count;
+    if (!number_of(file, row, setting, "whole number", &count, err))
+        return false;
+    if (count != (double)(uint64_t)count)
+        return tb_fail(err, "%s must be a whole number; leave out the fraction", row->name);
+    if (row->size == sizeof(uint64_t))
+        *(uint64_t *)field = (uint64_t)count;
+    else
+        *(uint32_t *)field = (uint32_t)count;
+    return true;
+}
+
+bool tb_directive_choice(const tb_conf_file_t *file, const tb_directive_t *row,
+                         const config_setting_t *setting, void *field, tb_err_t *err) {
+    (void)file;
+    const char *text = string_of(row, setting, err);
+    if (!text)
+        return false;
+    tb_err_set(err, "%s cannot be \"%s\"; write", row->name, text);
+    for (unsigned i = 0; row->choices[i]; i++) {
+        if (strcasecmp(text, row->choices[i]) == 0) {
+            *(unsigned *)field = i;
+            return true;
+        }
+        tb_err_set(err, "%s%s \"%s\"", err->text, i ? " or" : "", row->choices[i]);
+    }
+    return false;
+}
+
+bool tb_directive_people(const tb_conf_file_t *file, const tb_directive_t *row,
+                         const config_setting_t *setting, void *field, tb_err_t *err) {
+    (void)file;
+    tb_people_t *people = field;
+    if (!config_setting_is_array(setting) && !config_setting_is_list(setting))
+        return tb_fail(err, "%s must be a list; write %s = [ \"ID\", \"ID\" ];", row->name,
+                       row->name);
+    people->is_limited = true;
+    for (int i = 0; i < config_setting_length(setting); i++)
+        if (!tb_people_add(people, tb_str(config_setting_get_string_elem(setting, i)), err))
+            return tb_fail(err, "%s %s", row->name, err->text);
+    return true;
+}
+
+bool tb_directive_pod(const tb_conf_file_t *file, const tb_directive_t *row,
+                      const config_setting_t *setting, void *field, tb_err_t *err) {
+    (void)field, (void)err;
+    tb_log(TB_WARN, "%s:%u: %s has no effect, since this launcher makes no pods; remove it",
+           file->path, config_setting_source_line(setting), row->name);
+    return true;
+}
+
+/* In few digits where they say the same, so that 0.7 stays 0.7. */
+static void put_float(tb_buf_t *out, double number) {
+    char brief[32];
+    snprintf(brief, sizeof brief, "%.15g", number);
+    tb_buf_printf(out, "%.*g", strtod(brief, NULL) == number ? 15 : 17, number);
+}
+
+static bool put_scalar(const tb_conf_file_t *file, const config_setting_t *setting, tb_buf_t *out,
+                       tb_err_t *err) {
+    const int type = config_setting_type(setting);
+    if (was_cut(file, setting))
+        return tb_fail(err, "extra has a number beyond %d; write an L after it", INT_MAX);
+    if (!is_utf8(setting, "extra", err))
+        return false;
+    if (type == CONFIG_TYPE_STRING)
+        tb_json_put(out, tb_str(config_setting_get_string(setting)));
+    else if (type == CONFIG_TYPE_BOOL)
+        tb_buf_puts(out, config_setting_get_bool(setting) ? "true" : "false");
+    else if (type == CONFIG_TYPE_FLOAT)
+        put_float(out, config_setting_get_float(setting));
+    else
+        tb_buf_printf(out, "%lld", config_setting_get_int64(setting));
+    return true;
+}
+
+/* Stops once the text is too long to be taken, which bounds the depth too.
+ * NOLINTNEXTLINE(misc-no-recursion) */
+static bool put_json(const tb_conf_file_t *file, const config_setting_t *setting, tb_buf_t *out,
+                     tb_err_t *err) {
+    if (!config_setting_is_aggregate(setting))
+        return put_scalar(file, setting, out, err);
+    const bool is_group = config_setting_is_group(setting);
+    tb_buf_puts(out, is_group ? "{" : "[");
+    const config_setting_t *item;
+    for (unsigned i = 0; out->len <= TB_EXTRA_MAX && (item = config_setting_get_elem(setting, i));
+         i++) {
+        tb_json_put_comma(out);
+        if (is_group)
+            tb_buf_printf(out, "\"%s\":", item->name);
+        if (!put_json(file, item, out, err))
+            return false;
+    }
+    tb_buf_puts(out, is_group ? "}" : "]");
+    return true;
+}
+
+bool tb_directive_extra(const tb_conf_file_t *file, const tb_directive_t *row,
+                        const config_setting_t *setting, void *field, tb_err_t *err) {
+    tb_str_t text = tb_str(config_setting_get_string(setting)), extra;
+    if (!config_setting_is_group(setting) && config_setting_type(setting) != CONFIG_TYPE_STRING)
+        return tb_fail(err, "extra must be a group, or a string that holds a JSON object; write "
+                            "one such as extra = { temperature = 0.5; };");
+    tb_pool_t *pool = tb_pool_new();
+    tb_buf_t json = {0};
+    bool ok = is_utf8(setting, row->name, err);
+    if (config_setting_is_group(setting)) {
+        ok = put_json(file, setting, &json, err);
+        text = tb_buf_str(&json);
+    }
+    ok = ok && tb_extra_check(pool, text, &extra, err) &&
+         store_text(row, field, "", "", extra.ptr, err);
+    tb_buf_free(&json);
+    tb_pool_free(pool);
+    return ok;
+}

@@ -1,0 +1,117 @@
+#include "conf/env.h"
+
+#include "core/address.h"
+#include "core/file.h"
+
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define JOB_ID_MIN 16
+
+static bool take_variable(const char *variable, char *field, size_t size, tb_err_t *err) {
+    const char *value = getenv(variable);
+    if (!value || !*value)
+        return true;
+    memset(field, 0, size); /* A reload compares whole fields. */
+    return tb_str_copy(field, size, tb_str(value)) ||
+           tb_fail(err, "%s is longer than %zu bytes; shorten it", variable, size - 1);
+}
+
+#define OVERRIDE(variable, field, err) take_variable(variable, field, sizeof(field), err)
+
+static bool check_controller(const char *address, tb_err_t *err) {
+    return tb_address_parse(address, &(tb_address_t){0}, err) ||
+           tb_fail(err, "TIGHTBEAM_CONTROLLER_ADDR: %s", err->text);
+}
+
+/* ---- A Job ---- */
+
+static bool check_job_id(const char *id, const char *source, tb_err_t *err) {
+    if (strlen(id) >= JOB_ID_MIN && tb_str_is_visible(tb_str(id)))
+        return true;
+    return tb_fail(err, "%s must hold %d to %d visible ASCII characters", source, JOB_ID_MIN,
+                   TB_JOB_ID_SIZE - 1);
+}
+
+bool tb_conf_read_job_id(const char *path, char id[TB_JOB_ID_SIZE], tb_err_t *err) {
+    if (tb_file_read_value(path, id, TB_JOB_ID_SIZE, err) && check_job_id(id, path, err))
+        return true;
+    return tb_fail(err, "%s; write the output of \"openssl rand -hex 16\" to it", err->text);
+}
+
+bool tb_conf_complete_job(tb_job_conf_t *job, tb_err_t *err) {
+    const char *name_variable = tb_job_name_variable(job->type);
+    if (!job->secret_dir[0])
+        snprintf(job->secret_dir, sizeof job->secret_dir, TB_SECRETS_ROOT "/%s",
+                 tb_job_type_names[job->type]);
+    if (!OVERRIDE("TIGHTBEAM_CONTROLLER_ADDR", job->controller, err) ||
+        !OVERRIDE(name_variable, job->name, err) ||
+        !OVERRIDE("TIGHTBEAM_SECRETS_DIR", job->secret_dir, err) ||
+        !OVERRIDE("TIGHTBEAM_JOB_ID", job->job_id, err) || !check_controller(job->controller, err))
+        return false;
+    if (!tb_is_name(job->name))
+        return tb_fail(err, "the Job has no %s; set job.name or %s to one's name",
+                       tb_job_subjects[job->type], name_variable);
+    if (job->job_id[0])
+        return check_job_id(job->job_id, "TIGHTBEAM_JOB_ID", err);
+    if (!job->job_id_file[0])
+        return tb_fail(err, "the Job has no id; set job.job_id_file or TIGHTBEAM_JOB_ID");
+    return tb_conf_read_job_id(job->job_id_file, job->job_id, err);
+}
+
+/* ---- A controller in Kubernetes ---- */
+
+static bool find_namespace(tb_kubernetes_conf_t *kubernetes, tb_err_t *err) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/namespace", kubernetes->account_dir);
+    if (!kubernetes->namespace[0] &&
+        !tb_file_read_value(path, kubernetes->namespace, sizeof kubernetes->namespace, err))
+        return tb_fail(err, "%s; run in a pod that has its token, or set kubernetes.namespace",
+                       err->text);
+    if (!kubernetes->namespace[0] || !tb_str_is_word(tb_str(kubernetes->namespace), "-"))
+        return tb_fail(err,
+                       "\"%s\" is no namespace's name; correct kubernetes.namespace or "
+                       "TIGHTBEAM_NAMESPACE",
+                       kubernetes->namespace);
+    return true;
+}
+
+static bool find_controller(tb_conf_t *conf, tb_err_t *err) {
+    tb_kubernetes_conf_t *kubernetes = &conf->kubernetes;
+    if (tb_str_starts(
+            tb_str(kubernetes->controller[0] ? kubernetes->controller : conf->grpc.listen),
+            "unix:"))
+        return tb_fail(err, "Jobs in pods cannot reach a unix socket; set grpc.listen and "
+                            "kubernetes.controller to HOST:PORT");
+    if (!kubernetes->controller[0])
+        snprintf(kubernetes->controller, sizeof kubernetes->controller,
+                 "http%s://tightbeam-controller.%s.svc%s", conf->grpc.tls_cert[0] ? "s" : "",
+                 kubernetes->namespace, strrchr(conf->grpc.listen, ':'));
+    return check_controller(kubernetes->controller, err);
+}
+
+/* It will stand in each Job's spec, for all who may read Jobs. */
+static bool read_ca(tb_kubernetes_conf_t *kubernetes, tb_err_t *err) {
+    if (!kubernetes->ca_file[0])
+        return true;
+    if (!tb_file_read_value(kubernetes->ca_file, kubernetes->ca_pem, sizeof kubernetes->ca_pem,
+                            err))
+        return tb_fail(err, "%s; correct kubernetes.ca_file", err->text);
+    if (!strstr(kubernetes->ca_pem, "-----BEGIN CERTIFICATE-----") ||
+        strstr(kubernetes->ca_pem, "PRIVATE KEY-----"))
+        return tb_fail(err, "kubernetes.ca_file: %s must hold PEM certificates, and no key",
+                       kubernetes->ca_file);
+    return true;
+}
+
+bool tb_conf_complete_kubernetes(tb_conf_t *conf, tb_err_t *err) {
+    tb_kubernetes_conf_t *kubernetes = &conf->kubernetes;
+    return OVERRIDE("TIGHTBEAM_NAMESPACE", kubernetes->namespace, err) &&
+           OVERRIDE("TIGHTBEAM_CONTROLLER_ADDR", kubernetes->controller, err) &&
+           OVERRIDE("TIGHTBEAM_LLM_JOB_IMAGE", kubernetes->llm_job_image, err) &&
+           OVERRIDE("TIGHTBEAM_CHANNEL_JOB_IMAGE", kubernetes->channel_job_image, err) &&
+           find_namespace(kubernetes, err) && find_controller(conf, err) &&
+           read_ca(kubernetes, err);
+}

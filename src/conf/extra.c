@@ -1,0 +1,108 @@
+#include "conf/extra.h"
+
+#include "core/utf8.h"
+#include "json/json.h"
+
+#include <ctype.h>
+#include <string.h>
+
+#define SHOWN_KEY_MAX 64
+
+/* Keys are parted by spaces. They are those of every provider, and of the gateways and servers that
+ * imitate one, since only the Job knows which it has. */
+static const struct {
+    const char *what, *keys;
+} reserved[] = {
+    {"the messages", "messages contents prompt input cached_content chat_template"},
+    {"the system prompt", "system system_instruction system_prompt instructions"},
+    {"the tools", "tools functions mcp_servers"},
+    {"the model", "model models fallbacks route preset deployment_id"},
+    {"the token limit", "max_tokens max_completion_tokens max_output_tokens max_new_tokens "
+                        "max_tokens_to_sample n_predict num_predict"},
+    {"streaming", "stream stream_options"},
+    {"the number of answers", "n n_cmpl best_of candidate_count"},
+    {"the address", "url base_url api_base endpoint api_key api_version headers extra_headers "
+                    "custom_llm_provider"},
+};
+
+/* Objects whose members some server reads as if they were the request's own. */
+static const char containers[] = "generation_config extra_body google options chat_template_kwargs";
+
+static tb_str_t skip_joints(tb_str_t text, const char *joints) {
+    while (text.len > 0 && *text.ptr && strchr(joints, *text.ptr))
+        text = tb_str_skip(text, 1);
+    return text;
+}
+
+/* Removes `key` from the start of `text`, if it is there. */
+static bool take_key(tb_str_t *text, tb_str_t key) {
+    for (; (key = skip_joints(key, "_-")).len > 0; key = tb_str_skip(key, 1)) {
+        *text = skip_joints(*text, "_- ");
+        if (text->len == 0 ||
+            tolower((unsigned char)*text->ptr) != tolower((unsigned char)*key.ptr))
+            return false;
+        *text = tb_str_skip(*text, 1);
+    }
+    return true;
+}
+
+bool tb_extra_starts_with_key(tb_str_t text, tb_str_t key) {
+    return take_key(&text, key) && (text.len == 0 || !tb_str_is_word((tb_str_t){text.ptr, 1}, "_"));
+}
+
+bool tb_extra_same_key(tb_str_t a, tb_str_t b) {
+    return take_key(&a, b) && skip_joints(a, "_-").len == 0;
+}
+
+static tb_str_t first_member(tb_str_t object, tb_str_t wanted) {
+    for (tb_str_t key, value; tb_json_next_member(&object, &key, &value);)
+        if (tb_extra_same_key(key, wanted))
+            return value;
+    return TB_STR("");
+}
+
+tb_str_t tb_extra_member(tb_str_t extra, const char *key) {
+    return first_member(extra, tb_str(key));
+}
+
+static bool is_among(tb_str_t key, const char *keys) {
+    for (size_t len; (len = strcspn(keys, " ")) > 0; keys += len + (keys[len] == ' '))
+        if (tb_extra_same_key(key, (tb_str_t){keys, len}))
+            return true;
+    return false;
+}
+
+/* Servers undo escapes, fold letters beyond ASCII and choose among duplicates, each in its own way,
+ * so none of those is passed on. */
+static bool check_key(tb_str_t object, tb_str_t key, tb_str_t value, tb_err_t *err) {
+    if (skip_joints(key, "_-").len == 0 || !tb_str_is_word(key, "_-"))
+        return tb_fail(err, "is not a plain name; write it in letters, digits, _ and -");
+    for (size_t i = 0; i < TB_COUNT(reserved); i++)
+        if (is_among(key, reserved[i].keys))
+            return tb_fail(err, "would replace %s; remove it", reserved[i].what);
+    if (first_member(object, key).ptr != value.ptr)
+        return tb_fail(err, "is given twice; remove one");
+    if (is_among(key, containers) && !tb_str_starts(value, "{"))
+        return tb_fail(err, "must hold an object; put { } around its settings");
+    return true;
+}
+
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than TB_JSON_DEPTH_MAX. */
+static bool check_members(tb_str_t object, tb_err_t *err) {
+    for (tb_str_t rest = object, key, value; tb_json_next_member(&rest, &key, &value);) {
+        const tb_str_t shown = tb_utf8_cut(key, SHOWN_KEY_MAX);
+        if (!check_key(object, key, value, err))
+            return tb_fail(err, "\"%.*s\" in extra %s", TB_FMT(shown), err->text);
+        if (is_among(key, containers) && !check_members(value, err))
+            return false;
+    }
+    return true;
+}
+
+bool tb_extra_check(tb_pool_t *pool, tb_str_t text, tb_str_t *extra, tb_err_t *err) {
+    if (!tb_json_object_text(pool, text, extra, err))
+        return tb_fail(err, "extra is %s; write one JSON object", err->text);
+    if (extra->len > TB_EXTRA_MAX)
+        return tb_fail(err, "extra is longer than %d bytes of JSON; shorten it", TB_EXTRA_MAX);
+    return check_members(*extra, err);
+}

@@ -1,0 +1,83 @@
+#include "conf/file.h"
+
+#include "core/file.h"
+#include "core/saved.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define FILE_MAX (4 * TB_MIB)
+
+/* What a web page or a word processor puts in the place of a space or a quote. */
+static bool has_lookalike(tb_str_t text, int number) {
+    tb_str_t line = TB_STR("");
+    while (number-- > 0 && tb_str_next_line(&text, &line))
+        continue;
+    return tb_str_has(line, "\xc2\xa0") || tb_str_has(line, "\xe2\x80\x9c") ||
+           tb_str_has(line, "\xe2\x80\x9d");
+}
+
+static const char *syntax_remedy(const tb_conf_file_t *file, const char *cause) {
+    if (strstr(cause, "include"))
+        return "@include is not supported, so put those settings here";
+    if (strstr(cause, "duplicate"))
+        return "remove one of the two";
+    if (has_lookalike(tb_str(file->text), config_error_line(&file->parsed)))
+        return "the line has a no-break space or a curly quote, so type a plain one in its place";
+    return "write name = \"text\"; or name = 1; with { } around a group and ( ) around a list, "
+           "and no comma after a list's last item";
+}
+
+static void begin(tb_conf_file_t *file, const char *path) {
+    *file = (tb_conf_file_t){.path = path};
+    config_init(&file->parsed);
+    /* Makes every @include fail: libconfig ends the process if one names a directory. */
+    config_set_include_dir(&file->parsed, "/dev/null");
+}
+
+/* Takes over `bytes`. */
+static bool parse(tb_conf_file_t *file, tb_buf_t *bytes, const char *dir, tb_err_t *err) {
+    tb_buf_add(bytes, TB_STR("\n\0")); /* A last comment needs its newline. */
+    file->text = bytes->data;
+    if (!realpath(dir, file->dir))
+        return tb_fail_errno(err, "cannot find the directory %s", dir);
+    if (config_read_string(&file->parsed, file->text))
+        return true;
+    const char *cause = config_error_text(&file->parsed);
+    return tb_fail(err, "%s:%d: %s; %s", file->path, config_error_line(&file->parsed), cause,
+                   syntax_remedy(file, cause));
+}
+
+bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err) {
+    begin(file, path);
+    tb_buf_t bytes = {0};
+    if (!tb_saved_read_text(path, FILE_MAX, &bytes, err)) {
+        const bool is_no_text = errno == EILSEQ;
+        tb_buf_free(&bytes);
+        return !is_no_text && tb_fail(err, "%s; name the configuration file with -c", err->text);
+    }
+    char parent[PATH_MAX];
+    tb_path_parent(parent, path);
+    return parse(file, &bytes, parent, err);
+}
+
+bool tb_conf_file_take(tb_conf_file_t *file, const char *name, const char *text, const char *dir,
+                       tb_err_t *err) {
+    begin(file, name);
+    tb_buf_t bytes = {0};
+    tb_buf_puts(&bytes, text);
+    return parse(file, &bytes, dir, err);
+}
+
+void tb_conf_file_close(tb_conf_file_t *file) {
+    config_destroy(&file->parsed);
+    free(file->text);
+}
+
+bool tb_conf_file_blame(const tb_conf_file_t *file, const config_setting_t *setting,
+                        tb_err_t *err) {
+    if (!setting)
+        return tb_fail(err, "%s: %s", file->path, err->text);
+    return tb_fail(err, "%s:%u: %s", file->path, config_setting_source_line(setting), err->text);
+}

@@ -1,0 +1,15 @@
+#include "conf/fixed_paths.h"
+
+#include "core/str.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+tb_path_t tb_place(const char *path) {
+    tb_str_t prefix = tb_str(getenv("TIGHTBEAM_PREFIX"));
+    while (tb_str_take_end(&prefix, "/"))
+        continue;
+    tb_path_t place;
+    snprintf(place.text, sizeof place.text, "%.*s%s", TB_FMT(prefix), path);
+    return place;
+}

@@ -1,0 +1,287 @@
+/* Makes a configuration of a file, with the checks that span several settings. */
+#include "conf/conf.h"
+#include "conf/env.h"
+#include "conf/fixed_paths.h"
+#include "conf/table.h"
+#include "conf/tls_key_pair.h"
+#include "core/address.h"
+#include "core/file.h"
+
+#include "core/guard.h"
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+static const config_setting_t *find(const tb_conf_file_t *file, const char *name) {
+    return tb_directive_find(config_root_setting(&file->parsed), name);
+}
+
+/* Fails with the file and the setting's line before the message. */
+#define refuse(file, setting, err, ...)                                                            \
+    (tb_err_set(err, __VA_ARGS__), tb_conf_file_blame(file, setting, err))
+
+/* ---- A controller's file ---- */
+
+static bool check_launch(const tb_conf_t *conf, const char *subject, const char *name,
+                         tb_launch_t *launch, tb_err_t *err) {
+    if (!tb_is_name(name))
+        return tb_fail(
+            err,
+            "a %s needs a name of letters, digits and \"._-\"; write one such as name = \"main\";",
+            subject);
+    if (conf->launcher == TB_LAUNCHER_PROCESS && !launch->secret_dir[0])
+        return tb_fail(err, "%s \"%s\" has no secret_dir; set it to its credential directory",
+                       subject, name);
+    if (conf->launcher != TB_LAUNCHER_EXTERNAL)
+        return true;
+    if (!launch->job_id_file[0])
+        return tb_fail(err,
+                       "%s \"%s\" has no job_id_file, which the external launcher needs; set it "
+                       "to the file from which its Job reads its id",
+                       subject, name);
+    return tb_conf_read_job_id(launch->job_id_file, launch->job_id, err);
+}
+
+static bool share_id(const tb_launch_t *a, const tb_launch_t *b) {
+    return a->job_id[0] && strcmp(a->job_id, b->job_id) == 0;
+}
+
+static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err) {
+    if (!check_launch(conf, "model", model->name, &model->launch, err))
+        return false;
+    for (const tb_model_t *other = conf->models; other < model; other++) {
+        if (strcmp(other->name, model->name) == 0)
+            return tb_fail(err, "two models are named \"%s\"; rename one", model->name);
+        if (share_id(&other->launch, &model->launch))
+            return tb_fail(err, "models \"%s\" and \"%s\" have one Job id; give each its own",
+                           other->name, model->name);
+    }
+    return true;
+}
+
+static bool check_channel(const tb_conf_t *conf, tb_channel_t *channel, tb_err_t *err) {
+    if (!check_launch(conf, "channel", channel->name, &channel->launch, err))
+        return false;
+    if (channel->target_model[0] && !tb_conf_model(conf, tb_str(channel->target_model)))
+        return tb_fail(err,
+                       "target_model is \"%s\", but no model has that name; name one in models",
+                       channel->target_model);
+    bool shares_id = false;
+    for (size_t i = 0; i < conf->model_count; i++)
+        shares_id = shares_id || share_id(&conf->models[i].launch, &channel->launch);
+    for (const tb_channel_t *other = tb_conf_channels(conf); other < channel; other++) {
+        if (strcmp(other->name, channel->name) == 0)
+            return tb_fail(err, "two channels are named \"%s\"; rename one", channel->name);
+        shares_id = shares_id || share_id(&other->launch, &channel->launch);
+    }
+    if (shares_id)
+        return tb_fail(err, "channel \"%s\" has another's Job id; give each its own",
+                       channel->name);
+    const tb_hash_t hash = tb_sha256(TB_BYTES_OF(*channel));
+    tb_str_copy(channel->launch.revision, TB_REVISION_SIZE, tb_str(hash.hex));
+    return true;
+}
+
+/* Returns the item's group, or NULL. */
+static const config_setting_t *read_item(const tb_conf_file_t *file, tb_job_type_t type,
+                                         unsigned index, void *item, tb_err_t *err) {
+    const config_setting_t *list = find(file, type == TB_JOB_LLM ? "models" : "channels");
+    const config_setting_t *group = config_setting_get_elem(list, index);
+    const tb_directive_t *table = type == TB_JOB_LLM ? tb_model_directives : tb_channel_directives;
+    const bool ok = config_setting_is_group(group)
+                        ? tb_directives_read(file, table, group, item, err)
+                        : refuse(file, list, err, "each %s must be a group; put { } around it",
+                                 tb_job_subjects[type]);
+    return ok ? group : NULL;
+}
+
+static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
+    for (unsigned i = 0; i < conf->model_count; i++) {
+        const config_setting_t *group = read_item(file, TB_JOB_LLM, i, &conf->models[i], err);
+        if (!group || !check_model(conf, &conf->models[i], err))
+            return group && tb_conf_file_blame(file, group, err);
+    }
+    qsort(conf->models, conf->model_count, sizeof conf->models[0], tb_compare_names);
+    if (conf->default_model[0] && !conf->awaits_catalog &&
+        !tb_conf_model(conf, tb_str(conf->default_model)))
+        return refuse(file, find(file, "default_model"), err,
+                      "default_model is \"%s\", but no model has that name; name one in models",
+                      conf->default_model);
+    return true;
+}
+
+static bool read_channels(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
+    tb_channel_t *channels = (tb_channel_t *)tb_conf_channels(conf);
+    for (unsigned i = 0; i < conf->channel_count; i++) {
+        const config_setting_t *group = read_item(file, TB_JOB_CHANNEL, i, &channels[i], err);
+        if (group && !tb_directive_find(group, "type"))
+            return refuse(file, group, err,
+                          "a channel needs a type; write \"discord\" or \"slack\"");
+        if (!group || !check_channel(conf, &channels[i], err))
+            return group && tb_conf_file_blame(file, group, err);
+    }
+    qsort(channels, conf->channel_count, sizeof *channels, tb_compare_names);
+    return true;
+}
+
+/* Only the token's hash is kept. */
+static bool read_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
+    const char *path = conf->grpc.token_file;
+    if (!*path)
+        return true;
+    tb_process_guard();
+    char token[TB_TOKEN_SIZE];
+    bool ok = tb_file_read_value(path, token, sizeof token, err);
+    if (ok && (!*token || !tb_str_is_visible(tb_str(token))))
+        ok = tb_fail(err, "%s is empty, or holds more than visible ASCII", path);
+    conf->grpc.token_hash = tb_sha256(tb_str(token));
+    explicit_bzero(token, sizeof token);
+    return ok || refuse(file, find(file, "grpc.token_file"), err,
+                        "grpc.token_file: %s; put the agents' token there, on one line", err->text);
+}
+
+static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
+    const char *cert = conf->grpc.tls_cert, *key = conf->grpc.tls_key;
+    if (!*cert != !*key)
+        return refuse(file, find(file, *cert ? "grpc.tls_cert" : "grpc.tls_key"), err,
+                      "grpc.tls_cert and grpc.tls_key go together; set both, or neither");
+    tb_address_t listen;
+    if (!*cert && tb_address_parse(conf->grpc.listen, &listen, err) && listen.tls)
+        return refuse(file, find(file, "grpc.listen"), err,
+                      "grpc.listen asks for TLS; set grpc.tls_cert and grpc.tls_key");
+    if (!*cert)
+        return true;
+    const char *setting;
+    tb_buf_t pair = {0};
+    const bool ok = tb_tls_key_pair_read(conf, &pair, &setting, err);
+    tb_buf_wipe(&pair);
+    return ok || refuse(file, find(file, setting), err, "%s", err->text);
+}
+
+static bool check_metrics(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
+    tb_address_t listen;
+    if (tb_address_parse(conf->metrics.listen, &listen, err) && listen.tls)
+        return refuse(file, find(file, "metrics.listen"), err,
+                      "metrics.listen asks for TLS, which it lacks; write HOST:PORT or unix:PATH");
+    return true;
+}
+
+static bool check_sidecar(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
+                          tb_err_t *err) {
+    if (!conf->sidecar.socket[0])
+        return !conf->sidecar.mcp_dir[0] ||
+               refuse(file, find(file, "sidecar.mcp_dir"), err,
+                      "only a sidecar uses MCP servers; set sidecar.socket too");
+    if (conf->launcher != TB_LAUNCHER_PROCESS || find(file, "grpc.listen"))
+        return refuse(
+            file, find(file, "sidecar.socket"), err,
+            "a sidecar has no gRPC listener, and its Job is its child; remove grpc.listen "
+            "and launcher");
+    conf->sidecar.has_mcp = running
+                                ? running->sidecar.has_mcp
+                                : conf->sidecar.mcp_dir[0] &&
+                                      (access(conf->sidecar.mcp_dir, F_OK) == 0 || errno != ENOENT);
+    return true;
+}
+
+static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
+                         const tb_conf_t *running, tb_err_t *err) {
+    const char *changed = NULL;
+    if (conf->is_job)
+        changed = "job";
+    if (!conf->grpc.tls_cert[0] != !running->grpc.tls_cert[0])
+        changed = "grpc.tls_cert";
+    for (const tb_directive_t *row = tb_main_directives; row->name; row++)
+        if (row->needs_restart && memcmp((const char *)conf + row->offset,
+                                         (const char *)running + row->offset, row->size) != 0)
+            changed = row->name;
+    return !changed || refuse(file, find(file, changed), err,
+                              "this change to %s needs a restart; undo it, or restart", changed);
+}
+
+/* ---- Either ---- */
+
+static bool open_file(tb_conf_file_t *file, const char *path, tb_err_t *err) {
+    if (strcmp(path, TB_CONF_BUILT_IN) != 0)
+        return tb_conf_file_open(file, path, err);
+    return tb_conf_file_take(file, path, tb_built_in_conf, tb_place("/").text, err) ||
+           tb_fail(err, "%s; correct TIGHTBEAM_PREFIX", err->text);
+}
+
+static bool count_items(const tb_conf_file_t *file, const char *name, size_t most, size_t *count,
+                        tb_err_t *err) {
+    const config_setting_t *list = find(file, name);
+    *count = list ? (size_t)config_setting_length(list) : 0;
+    if (list && !config_setting_is_list(list) && !config_setting_is_array(list))
+        return refuse(file, list, err, "%s must be a list; write %s = ( { ... }, { ... } );", name,
+                      name);
+    if (*count > most)
+        return refuse(file, list, err, "this version takes at most %zu %s; remove the others", most,
+                      name);
+    return true;
+}
+
+static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
+                          tb_err_t *err) {
+    if (!tb_directives_read(file, tb_main_directives, config_root_setting(&file->parsed), conf,
+                            err))
+        return false;
+    conf->is_job = find(file, "job") != NULL;
+    conf->awaits_catalog = conf->launcher == TB_LAUNCHER_KUBERNETES && !conf->is_job;
+    if (conf->awaits_catalog && conf->model_count > 0)
+        return refuse(file, find(file, "models"), err,
+                      "the kubernetes launcher takes its models from TightbeamModel resources; "
+                      "remove models");
+    if (conf->awaits_catalog && conf->channel_count > 0)
+        return refuse(file, find(file, "channels"), err,
+                      "the kubernetes launcher takes its channels from TightbeamChannel resources; "
+                      "remove channels");
+    if (conf->awaits_catalog && !tb_conf_complete_kubernetes(conf, err))
+        return tb_conf_file_blame(file, find(file, "kubernetes"), err);
+    if (running && !check_reload(file, conf, running, err))
+        return false;
+    if (conf->is_job && conf->model_count + conf->channel_count > 0)
+        return refuse(
+            file, find(file, "job"), err,
+            "a file with a job block runs a Job, which has no models or channels; give the Job a "
+            "file of its own");
+    if (conf->is_job)
+        return tb_conf_complete_job(&conf->job, err) ||
+               tb_conf_file_blame(file, find(file, "job"), err);
+    return read_models(file, conf, err) && read_channels(file, conf, err) &&
+           read_token(file, conf, err) && check_tls(file, conf, err) &&
+           check_metrics(file, conf, err) && check_sidecar(file, conf, running, err);
+}
+
+tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {
+    tb_conf_file_t file;
+    tb_conf_t *conf = NULL;
+    size_t models, channels;
+    if (open_file(&file, path, err) && count_items(&file, "models", TB_MODELS_MAX, &models, err) &&
+        count_items(&file, "channels", TB_CHANNELS_MAX, &channels, err)) {
+        conf =
+            tb_alloc(sizeof *conf + models * sizeof(tb_model_t) + channels * sizeof(tb_channel_t));
+        conf->channel_count = channels;
+        conf->model_count = models;
+        if (!read_settings(&file, conf, running, err)) {
+            free(conf);
+            conf = NULL;
+        }
+    }
+    tb_conf_file_close(&file);
+    return conf;
+}
+
+bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err) {
+    const tb_directive_t *row = tb_main_directives;
+    while (row->offset != offsetof(tb_conf_t, pid_file))
+        row++;
+    tb_conf_file_t file;
+    tb_conf_t conf = {0};
+    const bool ok = open_file(&file, path, err) &&
+                    tb_directive_read(&file, row, config_root_setting(&file.parsed), &conf, err);
+    tb_conf_file_close(&file);
+    memcpy(pid_file, conf.pid_file, TB_PATH_SIZE);
+    return ok;
+}

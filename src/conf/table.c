@@ -1,0 +1,131 @@
+#include "conf/table.h"
+
+#include "conf/conf.h"
+
+#define FIELD(type, member)                                                                        \
+    .name = #member, .offset = offsetof(type, member), .size = sizeof(((type *)NULL)->member)
+#define MAIN(member) FIELD(tb_conf_t, member)
+#define MODEL(member) FIELD(tb_model_t, member)
+#define CHANNEL(member) FIELD(tb_channel_t, member)
+#define LAUNCH(type, member)                                                                       \
+    .name = #member, .offset = offsetof(type, launch.member),                                      \
+    .size = sizeof(((type *)NULL)->launch.member)
+#define POD(member) .name = #member, .parse = tb_directive_pod
+
+#define TEXT .parse = tb_directive_text
+#define PATH .parse = tb_directive_path
+#define ADDRESS .parse = tb_directive_address
+#define SECONDS(least, most) .parse = tb_directive_seconds, .min = (least), .max = (most)
+#define COUNT(least, most) .parse = tb_directive_count, .min = (least), .max = (most)
+#define CHOICE(names) .parse = tb_directive_choice, .choices = (names)
+#define DEFAULT(value) .initial = #value
+
+static const char *const launchers[] = {[TB_LAUNCHER_PROCESS] = "process",
+                                        [TB_LAUNCHER_EXTERNAL] = "external",
+                                        [TB_LAUNCHER_KUBERNETES] = "kubernetes",
+                                        NULL};
+
+/* The pid file lies with the history, because the agent shares the socket's directory. */
+const char tb_built_in_conf[] =
+    "pid_file = \"var/log/tightbeam/.pid\";\n"
+    "history = { dir = \"var/log/tightbeam\"; };\n"
+    "sidecar = { socket = \"run/tightbeam/tightbeam.sock\"; mcp_dir = \"run/secrets/mcp\"; };\n"
+    "models = ( { name = \"default\"; secret_dir = \"run/secrets/llm\"; } );\n";
+
+const tb_directive_t tb_main_directives[] = {
+    {MAIN(launcher), CHOICE(launchers), DEFAULT("process"), .needs_restart = true},
+    {MAIN(pid_file), PATH, DEFAULT("run/tightbeam.pid"), .needs_restart = true},
+    {MAIN(log_level), CHOICE(tb_level_names), DEFAULT("info")},
+    {MAIN(default_model), TEXT},
+
+    {MAIN(grpc.listen), ADDRESS, DEFAULT("127.0.0.1:9090"), .needs_restart = true},
+    {MAIN(grpc.token_file), PATH},
+    {MAIN(grpc.tls_cert), PATH},
+    {MAIN(grpc.tls_key), PATH},
+    {MAIN(grpc.drain_timeout), SECONDS(0, TB_DAY_SECONDS), DEFAULT(120)},
+    {MAIN(grpc.max_connections), COUNT(1, 1000000), DEFAULT(8192)},
+
+    {MAIN(history.dir), PATH, DEFAULT("log"), .needs_restart = true},
+    {MAIN(history.idle_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
+    {MAIN(history.max_mib), COUNT(0, 1000000000), DEFAULT(102400)},
+    {MAIN(history.max_idle_mib), COUNT(0, 1000000000), DEFAULT(512)},
+    {MAIN(history.max_unanswered_mib), COUNT(0, 1000000000), DEFAULT(256)},
+
+    {MAIN(turns.start_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(30)},
+    {MAIN(turns.claim_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(5)},
+    {MAIN(turns.timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(3600)},
+    {MAIN(turns.tick), SECONDS(0, 0.005), DEFAULT(0.002)},
+    {MAIN(turns.max_queued), COUNT(0, 65536), DEFAULT(64)},
+    {MAIN(turns.max_open), COUNT(1, 65536), DEFAULT(4096)},
+
+    {MAIN(metrics.listen), ADDRESS, .needs_restart = true},
+
+    {MAIN(inbox.timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(3600)},
+
+    {MAIN(sidecar.socket), PATH, .needs_restart = true},
+    {MAIN(sidecar.mcp_dir), PATH, .needs_restart = true},
+    {MAIN(sidecar.mcp_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
+    {MAIN(sidecar.max_rounds), COUNT(1, 65536), DEFAULT(100)},
+
+    {MAIN(kubernetes.namespace), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.controller), ADDRESS, .needs_restart = true},
+    {MAIN(kubernetes.llm_job_image), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.channel_job_image), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.ca_file), PATH, .needs_restart = true},
+    {MAIN(kubernetes.https_proxy), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.no_proxy), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.account_dir), PATH, DEFAULT("/var/run/secrets/kubernetes.io/serviceaccount"),
+     .needs_restart = true},
+
+    {.name = "models"},
+    {.name = "channels"},
+
+    {MAIN(job.type), CHOICE(tb_job_type_names), DEFAULT("llm")},
+    {MAIN(job.controller), ADDRESS, DEFAULT("127.0.0.1:9090")},
+    {MAIN(job.name), TEXT},
+    {MAIN(job.secret_dir), PATH},
+    {MAIN(job.job_id_file), PATH},
+    {MAIN(job.ca_file), PATH},
+    {MAIN(job.idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
+    {MAIN(job.stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
+    {MAIN(job.tick), SECONDS(0, 0.005), DEFAULT(0.002)},
+    {MAIN(job.capacity), COUNT(1, 65536), DEFAULT(256)},
+    {0},
+};
+
+const tb_directive_t tb_model_directives[] = {
+    {MODEL(name), TEXT},
+    {MODEL(provider), TEXT},
+    {MODEL(model), TEXT},
+    {MODEL(description), TEXT},
+    {MODEL(max_tokens), COUNT(1, TB_MAX_TOKENS_MAX)},
+    {MODEL(context_tokens), COUNT(0, 1000000000)},
+    {MODEL(daily_tokens), COUNT(0, 1e15)},
+    {MODEL(extra), .parse = tb_directive_extra},
+    {MODEL(concurrency), COUNT(1, 65536), DEFAULT(256)},
+    {MODEL(idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
+    {MODEL(stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
+    {LAUNCH(tb_model_t, secret_dir), PATH},
+    {LAUNCH(tb_model_t, job_id_file), PATH},
+    {POD(secret_name)},
+    {POD(image)},
+    {POD(resources)},
+    {POD(node_selector)},
+    {POD(tolerations)},
+    {0},
+};
+
+const tb_directive_t tb_channel_directives[] = {
+    {CHANNEL(name), TEXT},
+    {CHANNEL(type), CHOICE(tb_platform_names)},
+    {CHANNEL(target_model), TEXT},
+    {CHANNEL(allow_from), .parse = tb_directive_people},
+    {LAUNCH(tb_channel_t, secret_dir), PATH},
+    {LAUNCH(tb_channel_t, job_id_file), PATH},
+    {POD(secret_name)},
+    {POD(image)},
+    {POD(resources)},
+    {POD(node_selector)},
+    {POD(tolerations)},
+    {0},
+};

@@ -1,0 +1,169 @@
+#include "conversation/render.h"
+
+#include "core/map.h"
+#include "core/utf8.h"
+#include "history/image.h"
+
+#include <string.h>
+
+typedef struct {
+    tb_pool_t *pool;
+    const tb_conversation_t *conversation;
+    bool *placed; /* For each entry: it is a result that has been put after its call. */
+    tb_map_t call_ids;
+    tb_msg_t *messages;
+    size_t count;
+} renderer_t;
+
+static void add_text(tb_msg_t *msg, tb_str_t text) {
+    msg->blocks[msg->block_count++] = (tb_block_t){TB_TEXT, .data = text};
+}
+
+/* Appends a message with room for `blocks` of them. */
+static tb_msg_t *add_message(renderer_t *renderer, tb_role_t role, size_t blocks) {
+    tb_msg_t *msg = &renderer->messages[renderer->count++];
+    *msg = (tb_msg_t){role, .blocks = TB_NEW(renderer->pool, tb_block_t, blocks)};
+    return msg;
+}
+
+static void add_user_line(renderer_t *renderer, const char *text) {
+    add_text(add_message(renderer, TB_USER, 1), tb_str(text));
+}
+
+/* Adds a block for each of `from` at most. Logs that the original wrote may hold any image. */
+static void add_content(tb_msg_t *msg, const tb_msg_t *from) {
+    for (size_t i = 0; i < from->block_count; i++) {
+        const tb_block_t *block = &from->blocks[i];
+        tb_image_t image;
+        if (block->type == TB_TEXT) {
+            if (!tb_utf8_blank(block->data))
+                add_text(msg, block->data);
+        } else if (msg->role != TB_ASSISTANT && tb_image_inspect(block->data, &image)) {
+            msg->blocks[msg->block_count++] =
+                (tb_block_t){TB_IMAGE, block->data, tb_str(image.media_type)};
+        } else {
+            add_text(msg, TB_STR("[An image that cannot be shown was left out.]"));
+        }
+    }
+}
+
+static tb_msg_t *add_copy(renderer_t *renderer, const tb_msg_t *from, const char *if_empty) {
+    tb_msg_t *msg = add_message(renderer, from->role, from->block_count + 1);
+    add_content(msg, from);
+    if (msg->block_count == 0 && if_empty)
+        add_text(msg, tb_str(if_empty));
+    return msg;
+}
+
+/* A result that came late, twice or for no call. */
+static void add_stray_result(renderer_t *renderer, const tb_msg_t *result) {
+    tb_msg_t *msg = add_message(renderer, TB_USER, result->block_count + 1);
+    add_text(msg, tb_pool_printf(renderer->pool, "[%s of tool call %.*s]",
+                                 result->is_error ? "Error" : "Result", TB_FMT(result->call_id)));
+    add_content(msg, result);
+}
+
+/* Servers that number their calls use the same ids in every answer. */
+static tb_str_t unique_id(renderer_t *renderer, tb_str_t id) {
+    tb_str_t unique = id;
+    for (size_t n = renderer->count; !*unique.ptr || tb_map_get(&renderer->call_ids, unique.ptr);
+         n++)
+        unique = tb_pool_printf(renderer->pool, "%s_%zu", id.ptr, n);
+    tb_map_add(&renderer->call_ids, (char *)unique.ptr);
+    return unique;
+}
+
+/* A call's result counts until the model speaks again, or is told that there is none. */
+static const tb_msg_t *take_result(renderer_t *renderer, size_t call_at, tb_str_t id) {
+    const tb_entry_t *entries = renderer->conversation->entries;
+    for (size_t i = call_at + 1; i < renderer->conversation->count && !entries[i - 1].was_sent;
+         i++) {
+        const tb_msg_t *msg = tb_entry_msg(&entries[i]);
+        if (msg->role == TB_ASSISTANT)
+            break;
+        if (msg->role == TB_TOOL && !renderer->placed[i] && tb_str_eq(msg->call_id, id)) {
+            renderer->placed[i] = true;
+            return msg;
+        }
+    }
+    return NULL;
+}
+
+static void add_result(renderer_t *renderer, const tb_msg_t *result, tb_str_t id) {
+    static const tb_msg_t missing = {TB_TOOL, .is_error = true};
+    tb_msg_t *msg = result ? add_copy(renderer, result, "[No output.]")
+                           : add_copy(renderer, &missing, "[No result came for this call.]");
+    msg->call_id = id;
+    msg->is_error = !result || result->is_error;
+}
+
+/* A model answers only after a user's message or a result. */
+static void give_the_word(renderer_t *renderer) {
+    if (renderer->count == 0 || renderer->messages[renderer->count - 1].role == TB_ASSISTANT)
+        add_user_line(renderer, "[Continue.]");
+}
+
+/* The text may hold NULs, so it is not formatted. */
+static tb_str_t after_name(const renderer_t *renderer, tb_str_t agent, tb_str_t text) {
+    const tb_str_t name = tb_pool_printf(renderer->pool, "[%.*s]: ", TB_FMT(agent));
+    char *joined = tb_pool_raw(renderer->pool, name.len + text.len);
+    memcpy(mempcpy(joined, name.ptr, name.len), text.ptr, text.len);
+    return (tb_str_t){joined, name.len + text.len};
+}
+
+static void add_assistant(renderer_t *renderer, size_t at) {
+    const tb_msg_t *from = tb_entry_msg(&renderer->conversation->entries[at]);
+    if (renderer->count == 0)
+        give_the_word(renderer);
+    tb_msg_t *msg = add_copy(renderer, from, from->call_count ? NULL : "[No answer.]");
+    if (!renderer->conversation->entries[at].state_refused)
+        msg->provider_state = from->provider_state;
+    if (renderer->conversation->several_agents && from->agent.len > 0 && msg->block_count > 0)
+        msg->blocks[0].data = after_name(renderer, from->agent, msg->blocks[0].data);
+    msg->calls = TB_NEW(renderer->pool, tb_call_t, msg->call_count = from->call_count);
+    for (size_t i = 0; i < from->call_count; i++) {
+        msg->calls[i] = from->calls[i];
+        msg->calls[i].id = unique_id(renderer, from->calls[i].id);
+        add_result(renderer, take_result(renderer, at, from->calls[i].id), msg->calls[i].id);
+    }
+}
+
+static void add_entry(renderer_t *renderer, size_t at) {
+    const tb_entry_t *entry = &renderer->conversation->entries[at];
+    const tb_msg_t *msg = tb_entry_msg(entry);
+    if (msg->role == TB_ASSISTANT)
+        add_assistant(renderer, at);
+    else if (msg->role == TB_USER)
+        add_copy(renderer, msg, "[Empty message.]");
+    else if (!renderer->placed[at])
+        add_stray_result(renderer, msg);
+    if (entry->was_sent)
+        give_the_word(renderer);
+}
+
+void tb_render(tb_pool_t *pool, const tb_conversation_t *conversation, tb_assignment_t *out) {
+    size_t most = 3;
+    for (size_t i = 0; i < conversation->count; i++)
+        most += 2 + tb_entry_msg(&conversation->entries[i])->call_count;
+    renderer_t renderer = {.pool = pool,
+                           .conversation = conversation,
+                           .placed = TB_NEW(pool, bool, conversation->count),
+                           .messages = tb_pool_raw(pool, most * sizeof(tb_msg_t))};
+    if (conversation->window > 0 || conversation->has_lost_entries)
+        add_user_line(&renderer, "[Earlier messages were left out, to fit the context window.]");
+    const size_t opener = tb_conversation_opener(conversation, conversation->window);
+    for (size_t i = opener; i < conversation->count; i++)
+        if (i == opener || i >= conversation->window)
+            add_entry(&renderer, i);
+    tb_map_clear(&renderer.call_ids);
+
+    const tb_setup_t setup = tb_conversation_setup(conversation);
+    out->messages = renderer.messages;
+    out->message_count = renderer.count;
+    if (setup.system && !tb_utf8_blank(setup.system->system))
+        out->system = setup.system->system;
+    if (setup.tools) {
+        out->tools = setup.tools->tools.items;
+        out->tool_count = setup.tools->tools.count;
+    }
+}

@@ -1,0 +1,15 @@
+#include "core/guard.h"
+
+#include "core/log.h"
+
+#include <errno.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+
+void tb_process_guard(void) {
+    /* With fs.suid_dumpable set, the flag alone would still leave a dump, for root. */
+    if (prctl(PR_SET_DUMPABLE, 0L, 0L, 0L, 0L) != 0 ||
+        setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) != 0)
+        tb_die("cannot forbid core dumps: %s; allow prctl and setrlimit", strerror(errno));
+}

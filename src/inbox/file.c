@@ -1,0 +1,250 @@
+#include "history/limits.h"
+#include "inbox/state.h"
+#include "store/journal.h"
+
+#include <inttypes.h>
+
+/* A message that has been taken, or the newest one of a chat. */
+typedef struct {
+    tb_id_t id;
+    tb_link_t link;
+    tb_pool_t *pool; /* Holds the note itself. */
+    tb_origin_t origin;
+} note_t;
+
+static void review_soon(tb_engine_t *engine) {
+    tb_engine_wake_by(engine, engine->host->now());
+}
+
+/* ---- Changes ---- */
+
+static tb_buf_t *open_pair(tb_engine_t *engine, const char *kind, const tb_id_t *id) {
+    tb_buf_t *out = &engine->mail.changes;
+    tb_buf_printf(out, "%c[\"%s/%s\",", out->len ? ',' : '[', kind, id->hex);
+    review_soon(engine);
+    return out;
+}
+
+tb_buf_t *tb_store_open(tb_engine_t *engine, const char *kind, const tb_id_t *id,
+                        const tb_origin_t *origin) {
+    tb_buf_t *out = open_pair(engine, kind, id);
+    tb_buf_printf(out, "{\"time\":%" PRId64, origin ? origin->time : engine->host->utc());
+    if (origin) {
+        tb_json_put_field(out, "channel", origin->channel);
+        tb_json_put_field(out, "chat", origin->spot.chat);
+        tb_json_put_field(out, "message_id", origin->spot.message_id);
+    }
+    return out;
+}
+
+void tb_store_close(tb_engine_t *engine) {
+    tb_buf_puts(&engine->mail.changes, "}]");
+}
+
+void tb_store_erase(tb_engine_t *engine, const char *kind, const tb_id_t *id) {
+    tb_buf_puts(open_pair(engine, kind, id), "null]");
+}
+
+uint64_t tb_store_mark(const tb_engine_t *engine) {
+    return engine->mail.sent + (engine->mail.changes.len > 0);
+}
+
+/* What one event changed goes together, so the disk never has half of it. */
+static void flush(tb_engine_t *engine) {
+    if (engine->mail.changes.len == 0)
+        return;
+    tb_buf_puts(&engine->mail.changes, "]");
+    engine->host->store(++engine->mail.sent, tb_buf_str(&engine->mail.changes));
+    tb_buf_free(&engine->mail.changes);
+}
+
+/* ---- Origins ---- */
+
+tb_id_t tb_origin_id(const tb_origin_t *origin) {
+    tb_buf_t parts = {0};
+    tb_json_put(&parts, origin->channel);
+    tb_json_put(&parts, origin->spot.chat);
+    tb_json_put(&parts, origin->spot.message_id);
+    tb_id_t id;
+    tb_str_copy(id.hex, sizeof id.hex, tb_str(tb_sha256(tb_buf_str(&parts)).hex));
+    tb_buf_free(&parts);
+    return id;
+}
+
+tb_origin_t tb_origin_copy(tb_pool_t *pool, const tb_origin_t *origin) {
+    return (tb_origin_t){tb_pool_copy(pool, origin->channel), tb_spot_copy(pool, origin->spot),
+                         origin->time};
+}
+
+tb_origin_t tb_origin_get(const tb_source_t *entry) {
+    const uint64_t time = tb_json_count(entry->json, "time");
+    return (tb_origin_t){tb_source_text(entry, "channel"),
+                         {tb_source_text(entry, "chat"), tb_source_text(entry, "message_id")},
+                         time < INT64_MAX ? (tb_ms_t)time : 0};
+}
+
+/* A channel may be missing only for a moment, as while its resource is made again. */
+bool tb_origin_is_expired(const tb_engine_t *engine, const tb_origin_t *origin) {
+    return !engine->is_starting && !tb_conf_channel(engine->conf, origin->channel) &&
+           engine->host->utc() - origin->time > TB_ORPHANS_KEPT;
+}
+
+/* ---- Notes ---- */
+
+static void drop_note(tb_notes_t *notes, note_t *note) {
+    tb_map_remove(&notes->by_id, note);
+    tb_list_remove(&note->link);
+    notes->count--;
+    tb_pool_free(note->pool);
+}
+
+static void add_note(tb_notes_t *notes, const tb_id_t *id, const tb_origin_t *origin) {
+    tb_pool_t *pool = tb_pool_new();
+    note_t *note = TB_NEW(pool, note_t, 1);
+    *note = (note_t){*id, .pool = pool};
+    if (origin)
+        note->origin = tb_origin_copy(pool, origin);
+    tb_map_add(&notes->by_id, note);
+    tb_list_append(&notes->list, &note->link);
+    notes->count++;
+}
+
+/* The one that it replaces, or else the oldest, makes room. */
+static void store_note(tb_engine_t *engine, tb_notes_t *notes, const char *kind, size_t most,
+                       const tb_id_t *id, const tb_origin_t *origin) {
+    note_t *old = tb_map_get(&notes->by_id, id->hex);
+    if (!old && notes->count >= most)
+        old = TB_OWNER(tb_list_first(&notes->list), note_t, link);
+    if (old) {
+        tb_store_erase(engine, kind, &old->id);
+        drop_note(notes, old);
+    }
+    add_note(notes, id, origin);
+    tb_store_open(engine, kind, id, origin);
+    tb_store_close(engine);
+}
+
+bool tb_store_has_seen(const tb_engine_t *engine, const tb_id_t *id) {
+    return tb_map_get(&engine->mail.seen.by_id, id->hex) != NULL;
+}
+
+void tb_store_note_seen(tb_engine_t *engine, const tb_id_t *id) {
+    store_note(engine, &engine->mail.seen, "seen", TB_SEEN_MAX, id, NULL);
+}
+
+void tb_store_note_chat(tb_engine_t *engine, const tb_origin_t *origin) {
+    const tb_id_t id =
+        tb_origin_id(&(tb_origin_t){origin->channel, .spot.chat = origin->spot.chat});
+    store_note(engine, &engine->mail.chats, "chat", TB_CHATS_MAX, &id, origin);
+}
+
+tb_spot_t *tb_store_chats(const tb_engine_t *engine, const char *channel, tb_pool_t *pool,
+                          size_t *count) {
+    tb_spot_t *spots = TB_NEW(pool, tb_spot_t, engine->mail.chats.count);
+    *count = 0;
+    TB_LIST_EACH (link, &engine->mail.chats.list)
+        if (tb_str_is(TB_OWNER(link, note_t, link)->origin.channel, channel))
+            spots[(*count)++] = TB_OWNER(link, note_t, link)->origin.spot;
+    return spots;
+}
+
+/* ---- Restoring ---- */
+
+static bool restore_agent(tb_engine_t *engine, const tb_id_t *id, const tb_source_t *entry) {
+    (void)id, (void)entry;
+    return engine->mail.expects_agent = true;
+}
+
+static bool restore_seen(tb_engine_t *engine, const tb_id_t *id, const tb_source_t *entry) {
+    (void)entry;
+    add_note(&engine->mail.seen, id, NULL);
+    return true;
+}
+
+static bool restore_chat(tb_engine_t *engine, const tb_id_t *id, const tb_source_t *entry) {
+    const tb_origin_t origin = tb_origin_get(entry);
+    add_note(&engine->mail.chats, id, &origin);
+    return true;
+}
+
+/* A kind that a later version wrote stays in the file. */
+static void restore_entry(tb_engine_t *engine, tb_str_t key, tb_str_t value) {
+    static const struct {
+        const char *prefix;
+        bool (*restore)(tb_engine_t *engine, const tb_id_t *id, const tb_source_t *entry);
+    } kinds[] = {
+        {"agent/", restore_agent},         {"seen/", restore_seen},
+        {"chat/", restore_chat},           {"reply/", tb_replies_restore},
+        {"message/", tb_messages_restore}, {"progress/", tb_messages_restore_progress},
+    };
+    for (size_t i = 0; i < TB_COUNT(kinds); i++) {
+        if (!tb_str_starts(key, kinds[i].prefix))
+            continue;
+        tb_id_t id;
+        tb_err_t err = {"its id is too long"};
+        json_t *json = tb_json_parse(value, &err);
+        const tb_source_t entry = {tb_pool_new(), json, value, &err};
+        if (!tb_str_copy(id.hex, sizeof id.hex, tb_str_skip(key, tb_str(kinds[i].prefix).len)) ||
+            !kinds[i].restore(engine, &id, &entry))
+            tb_log(TB_ERROR, "inbox.jsonl: %.*s cannot be used: %s; correct or remove that entry",
+                   TB_FMT(key), err.text);
+        tb_pool_free(entry.pool);
+        json_decref(json);
+    }
+}
+
+void tb_mail_restore(tb_engine_t *engine, tb_str_t changes) {
+    for (tb_str_t key, value; tb_changes_next(&changes, &key, &value);)
+        restore_entry(engine, key, value);
+    engine->mail.is_restored = true;
+    tb_messages_review(engine); /* A turn may name one of them at once. */
+    review_soon(engine);
+}
+
+/* ---- The engine's ---- */
+
+void tb_mail_init(tb_engine_t *engine) {
+    tb_list_init(&engine->mail.messages);
+    tb_list_init(&engine->mail.replies);
+    tb_list_init(&engine->mail.seen.list);
+    tb_list_init(&engine->mail.chats.list);
+    engine->mail.expects_agent = engine->conf->sidecar.socket[0] != '\0';
+}
+
+void tb_mail_review(tb_engine_t *engine) {
+    if (!engine->mail.is_restored)
+        return;
+    tb_messages_review(engine);
+    tb_replies_review(engine);
+}
+
+void tb_mail_expect_agent(tb_engine_t *engine) {
+    if (engine->mail.expects_agent)
+        return;
+    engine->mail.expects_agent = true;
+    tb_store_open(engine, "agent", &(tb_id_t){"subscribed"}, NULL);
+    tb_store_close(engine);
+}
+
+void tb_mail_stored(tb_engine_t *engine, uint64_t number) {
+    if (number > engine->mail.stored)
+        engine->mail.stored = number;
+    tb_channels_stored(engine);
+    review_soon(engine);
+}
+
+void tb_mail_tick(tb_engine_t *engine) {
+    TB_LIST_EACH (link, &engine->mail.messages)
+        tb_responder_act(TB_MAIL_OF(link));
+    flush(engine);
+}
+
+void tb_mail_free(tb_engine_t *engine) {
+    flush(engine);
+    tb_messages_free(engine);
+    tb_replies_free(engine);
+    tb_notes_t *const sets[] = {&engine->mail.seen, &engine->mail.chats};
+    for (size_t i = 0; i < TB_COUNT(sets); i++)
+        TB_LIST_EACH (link, &sets[i]->list)
+            drop_note(sets[i], TB_OWNER(link, note_t, link));
+}

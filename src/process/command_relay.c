@@ -1,0 +1,83 @@
+#include "process/command_relay.h"
+
+#include "core/list.h"
+#include "process/control.h"
+#include "process/supervisor.h"
+
+#include <stdlib.h>
+
+/* There is one for each control connection at most. */
+typedef struct {
+    tb_link_t link;
+    uint64_t id;
+    void *connection;
+    tb_relay_done_t *done;
+    tb_ms_t limit;
+    tb_timer_t *overdue;
+} request_t;
+
+static tb_list_t requests = {{&requests.ends, &requests.ends}};
+static uint64_t last_id;
+
+static void forget(request_t *request) {
+    tb_control_watch(request->connection, NULL, NULL);
+    tb_list_remove(&request->link);
+    tb_timer_free(request->overdue);
+    free(request);
+}
+
+static void conclude(request_t *request, tb_relay_end_t end, tb_str_t text) {
+    request->done(request->connection, end, text);
+    forget(request);
+}
+
+static void cancel(const request_t *request) {
+    tb_supervisor_send(TB_WORKER_SERVER, &(tb_ipc_msg_t){TB_MSG_CANCEL, .id = request->id});
+}
+
+static void on_hang_up(void *request) {
+    cancel(request);
+    forget(request);
+}
+
+static void on_overdue(void *ctx) {
+    request_t *request = ctx;
+    tb_err_t cause;
+    tb_err_set(&cause, "the server worker did not answer within %g s", TB_SECONDS(request->limit));
+    cancel(request);
+    conclude(request, TB_RELAY_UNANSWERED, tb_str(cause.text));
+}
+
+void tb_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
+                   tb_relay_done_t *done) {
+    if (!tb_supervisor_send(TB_WORKER_SERVER, &(tb_ipc_msg_t){command->type, .id = ++last_id,
+                                                              .body = command->body})) {
+        done(connection, TB_RELAY_REFUSED, TB_STR("the server worker is down"));
+        return;
+    }
+    request_t *request = tb_alloc(sizeof *request);
+    *request = (request_t){.id = last_id,
+                           .connection = connection,
+                           .done = done,
+                           .limit = limit,
+                           .overdue = tb_timer_new(on_overdue, request)};
+    tb_timer_set(request->overdue, limit);
+    tb_list_append(&requests, &request->link);
+    tb_control_watch(connection, on_hang_up, request);
+}
+
+void tb_relay_on_answer(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    TB_LIST_EACH (link, &requests) {
+        request_t *request = TB_OWNER(link, request_t, link);
+        if (request->id == msg->id)
+            conclude(request, msg->type == TB_MSG_DONE ? TB_RELAY_DONE : TB_RELAY_REFUSED,
+                     msg->body);
+    }
+}
+
+void tb_relay_server_lost(void) {
+    TB_LIST_EACH (link, &requests)
+        conclude(TB_OWNER(link, request_t, link), TB_RELAY_UNANSWERED,
+                 TB_STR("the server worker ended before it answered"));
+}

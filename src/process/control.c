@@ -1,0 +1,173 @@
+#include "process/control.h"
+
+#include "core/file.h"
+#include "core/list.h"
+#include "core/socket.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#define CONNECTIONS_MAX 64
+#define ACCEPT_PAUSE (TB_SECOND / 4)
+#define OPEN_FOR TB_SECOND
+
+tb_control_path_t tb_control_path(const char *pid_file) {
+    tb_control_path_t path;
+    snprintf(path.text, sizeof path.text, "%s.ctl", pid_file);
+    return path;
+}
+
+typedef struct {
+    tb_link_t link;
+    tb_ipc_t *ipc;
+    bool has_asked, is_waiting;
+    tb_msg_type_t held; /* RESULT unless it is held. */
+    tb_callback_t *ended;
+    void *ended_ctx;
+} connection_t;
+
+static struct {
+    tb_control_path_t path;
+    struct event *listener;
+    tb_timer_t *resume, *closing;
+    const tb_ipc_route_t *commands;
+    tb_ipc_route_t routes[TB_MSG_COUNT];
+    tb_list_t connections;
+    size_t connection_count;
+} control;
+
+static void hang_up(void *ctx, const char *fault) {
+    (void)fault;
+    connection_t *connection = ctx;
+    if (connection->ended)
+        connection->ended(connection->ended_ctx);
+    tb_list_remove(&connection->link);
+    control.connection_count--;
+    tb_ipc_close(connection->ipc);
+    free(connection);
+}
+
+static void on_command(void *ctx, const tb_ipc_msg_t *msg) {
+    connection_t *connection = ctx;
+    if (connection->has_asked) {
+        hang_up(connection, NULL);
+        return;
+    }
+    connection->has_asked = connection->is_waiting = true;
+    control.commands[msg->type].handle(connection, msg);
+}
+
+/* So that stuck clients cannot shut the operator out, the oldest gives way: one that waits for
+ * nothing, if there is one. */
+static void make_room(void) {
+    TB_LIST_EACH (link, &control.connections) {
+        connection_t *connection = TB_OWNER(link, connection_t, link);
+        if (!connection->is_waiting) {
+            hang_up(connection, NULL);
+            return;
+        }
+    }
+    connection_t *oldest = TB_OWNER(tb_list_first(&control.connections), connection_t, link);
+    tb_control_reply(oldest, false,
+                     TB_STR("too many commands are waiting, so this one gave way and its outcome "
+                            "is not known; see the master's log"));
+    hang_up(oldest, NULL);
+}
+
+static void resume(void *unused) {
+    (void)unused;
+    event_add(control.listener, NULL);
+}
+
+static void on_connection(int listener, short what, void *unused) {
+    (void)what, (void)unused;
+    const int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
+    if (fd < 0) {
+        /* With no descriptor to spare, trying again at once would spin. */
+        event_del(control.listener);
+        tb_timer_set(control.resume, ACCEPT_PAUSE);
+        return;
+    }
+    if (control.connection_count == CONNECTIONS_MAX)
+        make_room();
+    connection_t *connection = tb_alloc(sizeof *connection);
+    connection->ipc = tb_ipc_open(fd, control.routes, hang_up, connection);
+    tb_list_append(&control.connections, &connection->link);
+    control.connection_count++;
+}
+
+static bool start_listening(tb_err_t *err) {
+    const int fd = tb_socket_listen(control.path.text);
+    if (fd < 0)
+        return tb_fail_errno(err, "cannot make the control socket %s", control.path.text);
+    control.listener = tb_loop_event(fd, EV_READ | EV_PERSIST, on_connection, NULL);
+    resume(NULL);
+    return true;
+}
+
+static void stop_listening(void *unused) {
+    (void)unused;
+    if (!control.listener)
+        return;
+    const int fd = event_get_fd(control.listener);
+    unlink(control.path.text);
+    event_free(control.listener);
+    control.listener = NULL;
+    tb_timer_clear(control.resume);
+    tb_close(fd);
+}
+
+static void on_bell(void *unused) {
+    (void)unused;
+    tb_err_t err;
+    if (!control.listener && !start_listening(&err))
+        tb_log(TB_ERROR, "%s", err.text);
+    tb_timer_set(control.closing, OPEN_FOR);
+}
+
+bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is_lasting,
+                     tb_err_t *err) {
+    control.path = tb_control_path(pid_file);
+    control.commands = routes;
+    for (size_t type = 0; type < TB_MSG_COUNT; type++) {
+        control.routes[type] = routes[type];
+        control.routes[type].handle = routes[type].handle ? on_command : NULL;
+    }
+    tb_list_init(&control.connections);
+    control.resume = tb_timer_new(resume, NULL);
+    if (is_lasting)
+        return start_listening(err);
+    control.closing = tb_timer_new(stop_listening, NULL);
+    tb_loop_on_signal(TB_CONTROL_BELL, on_bell, NULL);
+    return true;
+}
+
+void tb_control_reply(void *connection, bool ok, tb_str_t text) {
+    connection_t *self = connection;
+    self->is_waiting = false;
+    tb_ipc_send(self->ipc, &(tb_ipc_msg_t){TB_MSG_RESULT, .id = !ok, .body = text});
+}
+
+void tb_control_watch(void *connection, tb_callback_t *callback, void *ctx) {
+    connection_t *self = connection;
+    self->ended = callback;
+    self->ended_ctx = ctx;
+}
+
+void tb_control_hold(void *connection, tb_msg_type_t type) {
+    ((connection_t *)connection)->held = type;
+}
+
+void tb_control_release(tb_msg_type_t type) {
+    TB_LIST_EACH (link, &control.connections) {
+        connection_t *connection = TB_OWNER(link, connection_t, link);
+        if (connection->is_waiting && connection->held == type)
+            tb_control_reply(connection, true, TB_STR(""));
+    }
+}
+
+void tb_control_close(void) {
+    stop_listening(NULL);
+}

@@ -1,0 +1,235 @@
+#include "process/ipc.h"
+
+#include "core/file.h"
+#include "core/list.h"
+#include "core/loop.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+
+#define READ_SIZE (128 * TB_KIB)
+#define QUEUE_MAX (1024 * TB_MIB)
+
+typedef struct {
+    uint32_t len;
+    uint16_t type;
+    uint16_t has_fd;
+    uint64_t id;
+} header_t;
+
+typedef union {
+    struct cmsghdr aligned;
+    char bytes[CMSG_SPACE(sizeof(int))];
+} fd_space_t;
+
+/* What is left of a message that the socket did not take whole. */
+typedef struct {
+    tb_link_t link;
+    int fd;
+    tb_str_t rest;
+    char bytes[];
+} queued_t;
+
+struct tb_ipc {
+    int fd;
+    const tb_ipc_route_t *routes;
+    tb_ipc_ended_t *ended;
+    void *ctx;
+    struct event *readable, *writable;
+    tb_buf_t input;
+    /* A read stops at each descriptor, so only the next message's can be waiting, and one more if
+     * that message was incomplete. */
+    int fds[2];
+    size_t fd_count;
+    tb_list_t queue;
+    size_t queued;
+    const char *fault;
+    bool in_callback, closed;
+};
+
+/* ---- Sending ---- */
+
+/* Returns how many bytes are done with. If the peer has gone that is all: the reader will see it.
+ */
+static size_t transmit(const tb_ipc_t *ipc, tb_str_t first, tb_str_t second, int *fd) {
+    struct iovec parts[] = {{(void *)first.ptr, first.len}, {(void *)second.ptr, second.len}};
+    struct msghdr message = {.msg_iov = parts, .msg_iovlen = TB_COUNT(parts)};
+    fd_space_t space = {.bytes = {0}};
+    if (*fd >= 0) {
+        message.msg_control = &space;
+        message.msg_controllen = sizeof space;
+        space.aligned = (struct cmsghdr){
+            .cmsg_level = SOL_SOCKET, .cmsg_type = SCM_RIGHTS, .cmsg_len = CMSG_LEN(sizeof *fd)};
+        memcpy(CMSG_DATA(&space.aligned), fd, sizeof *fd);
+    }
+    const ssize_t sent = sendmsg(ipc->fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
+    if (sent < 0 && (errno == EAGAIN || errno == EINTR))
+        return 0;
+    if (sent < 0 && errno != EPIPE && errno != ECONNRESET)
+        tb_die("cannot write to another process: %s", strerror(errno));
+    tb_close(*fd);
+    *fd = -1;
+    return sent < 0 ? first.len + second.len : (size_t)sent;
+}
+
+static void dequeue(tb_link_t *link) {
+    queued_t *queued = TB_OWNER(link, queued_t, link);
+    tb_list_remove(link);
+    tb_close(queued->fd);
+    free(queued);
+}
+
+static void on_writable(int fd, short what, void *arg) {
+    (void)fd, (void)what;
+    tb_ipc_t *ipc = arg;
+    TB_LIST_EACH (link, &ipc->queue) {
+        queued_t *queued = TB_OWNER(link, queued_t, link);
+        const size_t sent = transmit(ipc, queued->rest, TB_STR(""), &queued->fd);
+        ipc->queued -= sent;
+        queued->rest = tb_str_skip(queued->rest, sent);
+        if (queued->rest.len > 0)
+            return;
+        dequeue(link);
+    }
+    event_del(ipc->writable);
+}
+
+void tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
+    const header_t header = {(uint32_t)msg->body.len, msg->type, msg->has_fd, msg->id};
+    const size_t size = sizeof header + msg->body.len;
+    int fd = msg->has_fd ? msg->fd : -1;
+    if (ipc && ipc->queued + size > QUEUE_MAX) {
+        ipc->fault = "it has stopped reading";
+        event_active(ipc->readable, EV_READ, 0);
+    }
+    if (!ipc || ipc->fault) {
+        tb_close(fd);
+        return;
+    }
+    const size_t sent = ipc->queued ? 0 : transmit(ipc, TB_BYTES_OF(header), msg->body, &fd);
+    if (sent == size)
+        return;
+    queued_t *queued = tb_realloc(NULL, sizeof *queued + size);
+    *queued = (queued_t){.fd = fd, .rest = {queued->bytes + sent, size - sent}};
+    memcpy(queued->bytes, &header, sizeof header);
+    if (msg->body.len > 0)
+        memcpy(queued->bytes + sizeof header, msg->body.ptr, msg->body.len);
+    tb_list_append(&ipc->queue, &queued->link);
+    ipc->queued += size - sent;
+    event_add(ipc->writable, NULL);
+}
+
+/* ---- Receiving ---- */
+
+static void keep_descriptors(tb_ipc_t *ipc, struct msghdr *message) {
+    if (message->msg_flags & MSG_CTRUNC)
+        ipc->fault = "a descriptor from it was lost; raise the limit on open files";
+    const struct cmsghdr *control = CMSG_FIRSTHDR(message);
+    if (!control || control->cmsg_type != SCM_RIGHTS)
+        return;
+    for (size_t at = 0; CMSG_LEN(at) < control->cmsg_len; at += sizeof(int)) {
+        int fd;
+        memcpy(&fd, CMSG_DATA(control) + at, sizeof fd);
+        if (ipc->fd_count < TB_COUNT(ipc->fds)) {
+            ipc->fds[ipc->fd_count++] = fd;
+        } else {
+            tb_close(fd);
+            ipc->fault = "it sent a descriptor that no message names";
+        }
+    }
+}
+
+/* False once the peer has gone. */
+static bool receive(tb_ipc_t *ipc) {
+    struct iovec room = {tb_buf_reserve(&ipc->input, READ_SIZE), READ_SIZE};
+    fd_space_t space;
+    struct msghdr message = {
+        .msg_iov = &room, .msg_iovlen = 1, .msg_control = &space, .msg_controllen = sizeof space};
+    const ssize_t got = recvmsg(ipc->fd, &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
+    if (got <= 0)
+        return got < 0 && (errno == EAGAIN || errno == EINTR);
+    ipc->input.len += (size_t)got;
+    keep_descriptors(ipc, &message);
+    return true;
+}
+
+static const char *check(const tb_ipc_t *ipc, const header_t *header) {
+    if (header->type >= TB_MSG_COUNT || !ipc->routes[header->type].handle)
+        return "it sent a message that it may not send";
+    const tb_ipc_route_t *route = &ipc->routes[header->type];
+    if (header->len < route->min_len || header->len > route->max_len)
+        return "it sent a message of the wrong size";
+    if (header->has_fd != route->has_fd || (route->has_fd && ipc->fd_count == 0))
+        return "a message's descriptor is missing or not wanted";
+    return NULL;
+}
+
+static void dispatch(tb_ipc_t *ipc) {
+    size_t at = 0;
+    header_t header;
+    while (!ipc->closed && !ipc->fault && ipc->input.len - at >= sizeof header) {
+        memcpy(&header, ipc->input.data + at, sizeof header);
+        ipc->fault = check(ipc, &header);
+        if (ipc->fault || ipc->input.len - at - sizeof header < header.len)
+            break;
+        const tb_ipc_msg_t msg = {.type = header.type,
+                                  .id = header.id,
+                                  .body = {ipc->input.data + at + sizeof header, header.len},
+                                  .has_fd = header.has_fd,
+                                  .fd = header.has_fd ? ipc->fds[0] : -1};
+        if (header.has_fd) {
+            ipc->fds[0] = ipc->fds[1];
+            ipc->fd_count--;
+        }
+        at += sizeof header + header.len;
+        ipc->routes[header.type].handle(ipc->ctx, &msg);
+    }
+    tb_buf_consume(&ipc->input, at);
+}
+
+static void on_readable(int fd, short what, void *arg) {
+    (void)fd, (void)what;
+    tb_ipc_t *ipc = arg;
+    const bool open = receive(ipc);
+    ipc->in_callback = true;
+    dispatch(ipc);
+    if (!ipc->closed && (!open || ipc->fault)) {
+        event_del(ipc->readable);
+        ipc->ended(ipc->ctx, ipc->fault);
+    }
+    ipc->in_callback = false;
+    if (ipc->closed)
+        tb_ipc_close(ipc);
+}
+
+tb_ipc_t *tb_ipc_open(int fd, const tb_ipc_route_t *routes, tb_ipc_ended_t *ended, void *ctx) {
+    tb_ipc_t *ipc = tb_alloc(sizeof *ipc);
+    *ipc = (tb_ipc_t){.fd = fd,
+                      .routes = routes,
+                      .ended = ended,
+                      .ctx = ctx,
+                      .readable = tb_loop_event(fd, EV_READ | EV_PERSIST, on_readable, ipc),
+                      .writable = tb_loop_event(fd, EV_WRITE | EV_PERSIST, on_writable, ipc)};
+    tb_list_init(&ipc->queue);
+    event_add(ipc->readable, NULL);
+    return ipc;
+}
+
+void tb_ipc_close(tb_ipc_t *ipc) {
+    if (!ipc)
+        return;
+    ipc->closed = true;
+    if (ipc->in_callback)
+        return;
+    event_free(ipc->readable);
+    event_free(ipc->writable);
+    TB_LIST_EACH (link, &ipc->queue)
+        dequeue(link);
+    for (size_t i = 0; i < ipc->fd_count; i++)
+        tb_close(ipc->fds[i]);
+    tb_close(ipc->fd);
+    tb_buf_free(&ipc->input);
+    free(ipc);
+}

@@ -1,0 +1,35 @@
+/* Messages over a unix stream socket: a fixed header, a body, and at most one descriptor. A link
+ * has its own route table, so what a peer may ask follows from the socket, not from the message. */
+#pragma once
+
+#include "core/str.h"
+#include "process/protocol.h"
+
+typedef struct tb_ipc tb_ipc_t;
+
+typedef struct {
+    tb_msg_type_t type;
+    uint64_t id;
+    tb_str_t body; /* Not aligned. A handler borrows it for the call. */
+    bool has_fd;
+    int fd; /* A handler takes it over. */
+} tb_ipc_msg_t;
+
+typedef struct {
+    void (*handle)(void *ctx, const tb_ipc_msg_t *msg); /* NULL: this peer may not send it. */
+    size_t min_len, max_len;
+    bool has_fd;
+} tb_ipc_route_t;
+
+#define TB_ROUTE_OF(type) .min_len = sizeof(type), .max_len = sizeof(type)
+
+/* Called once when the link ends, after which the owner closes it. `fault` is NULL if the peer went
+ * away, else it says which rule the peer broke. */
+typedef void tb_ipc_ended_t(void *ctx, const char *fault);
+
+/* Takes over `fd`. `routes` has TB_MSG_COUNT rows and outlives the link. */
+tb_ipc_t *tb_ipc_open(int fd, const tb_ipc_route_t *routes, tb_ipc_ended_t *ended, void *ctx);
+/* Never blocks and runs no callback. Takes over the message's descriptor. Accepts NULL for a peer
+ * that is down, and then drops the message. */
+void tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg);
+void tb_ipc_close(tb_ipc_t *ipc); /* Accepts NULL, and may be called from a callback. */

@@ -1,0 +1,64 @@
+#include "process/lock.h"
+
+#include "core/file.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+/* The workers of a master that was killed take a moment to follow it. */
+#define HISTORY_WAIT (2 * TB_SECOND)
+
+/* Leaves errno as EWOULDBLOCK if another process holds the lock. */
+static int lock(const char *path, tb_ms_t wait, tb_err_t *err) {
+    char parent[PATH_MAX];
+    tb_path_parent(parent, path);
+    if (!tb_dir_make(parent, err))
+        return -1;
+    const int fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0644);
+    if (fd >= 0 && tb_file_lock(fd, wait))
+        return fd;
+    tb_err_set_errno(err, "cannot lock %s", path);
+    tb_close(fd);
+    return -1;
+}
+
+int tb_lock_pid_file(const char *path, tb_err_t *err) {
+    const int fd = lock(path, 0, err);
+    if (fd < 0 && errno == EWOULDBLOCK) {
+        tb_err_set(err,
+                   "another instance is running with the pid file %s; stop it, or give this one "
+                   "another pid_file or TIGHTBEAM_PREFIX",
+                   path);
+        return -1;
+    }
+    if (fd >= 0 && ftruncate(fd, 0) == 0 && dprintf(fd, "%d\n", (int)getpid()) > 0)
+        return fd;
+    if (fd >= 0)
+        tb_err_set_errno(err, "cannot write %s", path);
+    tb_err_set(err, "%s; set pid_file to a place that this user can write", err->text);
+    tb_close(fd);
+    return -1;
+}
+
+pid_t tb_lock_holder(const char *pid_file) {
+    char text[16];
+    const long pid = tb_file_read_value(pid_file, text, sizeof text, &(tb_err_t){0})
+                         ? strtol(text, NULL, 10)
+                         : 0;
+    return pid > 0 && pid <= INT_MAX ? (pid_t)pid : 0;
+}
+
+int tb_lock_history(const char *dir, tb_err_t *err) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/.lock", dir);
+    const int fd = lock(path, HISTORY_WAIT, err);
+    if (fd < 0 && errno == EWOULDBLOCK)
+        tb_err_set(err, "another instance is writing to %s; stop it, or change history.dir", dir);
+    else if (fd < 0)
+        tb_err_set(err, "%s; set history.dir to a place that this user can write", err->text);
+    return fd;
+}

@@ -1,0 +1,395 @@
+#include "process/master.h"
+
+#include "conf/tls_key_pair.h"
+#include "core/file.h"
+#include "core/guard.h"
+#include "core/socket.h"
+#include "process/children.h"
+#include "process/command_relay.h"
+#include "process/control.h"
+#include "process/lock.h"
+#include "process/master_status.h"
+#include "process/process.h"
+#include "process/sandbox.h"
+#include "process/shm.h"
+#include "process/supervisor.h"
+
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define EXIT_LIMIT (10 * TB_SECOND)
+#define STATUS_LIMIT (2 * TB_SECOND)
+/* A reset waits for one turn, and for the reads and syncs of that turn and of its own. */
+#define RESET_MARGIN (300 * TB_SECOND)
+
+typedef enum { STARTING, RUNNING, DRAINING, STOPPING } phase_t;
+
+static struct {
+    const char *conf_path;
+    tb_conf_t *conf;
+    bool was_reloaded, has_new_catalog; /* Since the workers last settled. */
+    phase_t phase;
+    tb_ms_t started;
+    tb_timer_t *overdue;
+    int status;
+} master;
+
+static bool is_sidecar(void) {
+    return master.conf->sidecar.socket[0] != '\0';
+}
+
+static bool is_up(tb_worker_id_t id) {
+    return tb_supervisor_state(id).pid != 0;
+}
+
+/* ---- Child Jobs ---- */
+
+static void send_jobs(void) {
+    tb_buf_t states = {0};
+    tb_children_list(&states);
+    tb_supervisor_send(TB_WORKER_LAUNCHER,
+                       &(tb_ipc_msg_t){TB_MSG_JOBS, .body = tb_buf_str(&states)});
+    tb_buf_free(&states);
+}
+
+static void on_job_start(void *ctx, const tb_ipc_msg_t *msg) {
+    (void)ctx;
+    if (master.phase == STOPPING || master.conf->launcher != TB_LAUNCHER_PROCESS)
+        return;
+    const int fd = tb_children_start(master.conf, (const tb_job_ref_t *)msg->body.ptr);
+    if (fd >= 0)
+        tb_supervisor_send(TB_WORKER_SERVER,
+                           &(tb_ipc_msg_t){TB_MSG_JOB_SOCKET, .has_fd = true, .fd = fd});
+}
+
+static void on_job_stop(void *ctx, const tb_ipc_msg_t *msg) {
+    (void)ctx;
+    tb_children_stop((const tb_job_ref_t *)msg->body.ptr);
+}
+
+/* ---- Ending ---- */
+
+static void signal_all(int signal) {
+    for (tb_worker_id_t id = 0; id < TB_WORKER_COUNT; id++)
+        tb_supervisor_signal(id, signal);
+    tb_children_signal_all(signal);
+}
+
+static void on_overdue(void *unused) {
+    (void)unused;
+    tb_log(TB_ERROR, "a process did not exit in time, and is being killed");
+    if (master.phase == DRAINING)
+        tb_supervisor_signal(TB_WORKER_SERVER, SIGKILL);
+    else
+        signal_all(SIGKILL);
+}
+
+/* The other processes outlast the server, which needs them for its last turns. */
+static void continue_ending(void) {
+    if (master.phase == DRAINING && !is_up(TB_WORKER_SERVER)) {
+        master.phase = STOPPING;
+        signal_all(SIGTERM);
+        tb_timer_set(master.overdue, EXIT_LIMIT);
+    }
+    if (master.phase != STOPPING || tb_children_running())
+        return;
+    for (tb_worker_id_t id = 0; id < TB_WORKER_COUNT; id++)
+        if (is_up(id))
+            return;
+    tb_loop_stop();
+}
+
+static void quit(void *unused) {
+    (void)unused;
+    if (master.phase >= DRAINING)
+        return;
+    master.phase = DRAINING;
+    /* A sidecar takes no new client while it drains. */
+    if (is_sidecar() && tb_supervisor_state(TB_WORKER_SERVER).ready)
+        unlink(master.conf->sidecar.socket);
+    tb_supervisor_signal(TB_WORKER_SERVER, SIGTERM);
+    tb_timer_set(master.overdue, master.conf->grpc.drain_timeout + EXIT_LIMIT);
+    continue_ending();
+}
+
+static void stop(void) {
+    quit(NULL);
+    tb_supervisor_signal(TB_WORKER_SERVER, SIGKILL);
+    tb_children_signal_all(SIGKILL);
+}
+
+/* A person who presses Ctrl-C twice does not want to wait. */
+static void on_interrupt(void *unused) {
+    if (master.phase >= DRAINING)
+        stop();
+    else
+        quit(unused);
+}
+
+/* ---- Workers ---- */
+
+static bool is_needed(tb_worker_id_t id) {
+    if (id == TB_WORKER_LAUNCHER && master.conf->launcher == TB_LAUNCHER_EXTERNAL)
+        return false;
+    if (id == TB_WORKER_WATCH && master.conf->launcher != TB_LAUNCHER_KUBERNETES)
+        return false;
+    if (id == TB_WORKER_MCP && !master.conf->sidecar.has_mcp)
+        return false;
+    return master.phase < (id == TB_WORKER_SERVER ? DRAINING : STOPPING);
+}
+
+static void on_linked(tb_worker_id_t id) {
+    if (id == TB_WORKER_LAUNCHER && master.conf->launcher == TB_LAUNCHER_PROCESS)
+        send_jobs();
+}
+
+static void on_unlinked(tb_worker_id_t id) {
+    if (id == TB_WORKER_SERVER)
+        tb_relay_server_lost();
+}
+
+static bool on_worker_failed(const char *cause) {
+    if (master.phase != STARTING)
+        return true;
+    tb_log(TB_ERROR, "%s; cannot start", cause);
+    master.status = 1;
+    quit(NULL);
+    return false;
+}
+
+static void announce(void) {
+    if (master.phase == STARTING) {
+        master.phase = RUNNING;
+        tb_log(TB_INFO, "listening on %s",
+               is_sidecar() ? master.conf->sidecar.socket : master.conf->grpc.listen);
+        tb_log(TB_INFO, "ready");
+    } else if (master.was_reloaded) {
+        tb_log(TB_INFO, "reloaded");
+    }
+    if (master.has_new_catalog)
+        tb_log(TB_INFO, "the catalog has %zu models and %zu channels", master.conf->model_count,
+               master.conf->channel_count);
+    master.was_reloaded = master.has_new_catalog = false;
+    tb_control_release(TB_MSG_RELOAD);
+}
+
+static void on_catalog(void *unused, const tb_ipc_msg_t *msg);
+
+static const tb_supervisor_t supervisor = {
+    .routes[TB_WORKER_SERVER] =
+        {
+            [TB_MSG_DONE] = {tb_relay_on_answer, .max_len = TB_STATUS_LINE_MAX},
+            [TB_MSG_REFUSED] = {tb_relay_on_answer, .max_len = sizeof(tb_err_t)},
+        },
+    .routes[TB_WORKER_LAUNCHER] =
+        {
+            [TB_MSG_JOB_START] = {on_job_start, TB_ROUTE_OF(tb_job_ref_t)},
+            [TB_MSG_JOB_STOP] = {on_job_stop, TB_ROUTE_OF(tb_job_ref_t)},
+        },
+    .routes[TB_WORKER_WATCH] = {[TB_MSG_CATALOG] = {on_catalog, .max_len = TB_CATALOG_MAX}},
+    .is_needed = is_needed,
+    .linked = on_linked,
+    .unlinked = on_unlinked,
+    .failed = on_worker_failed,
+    .settled = announce,
+};
+
+static void on_child_ended(void *unused) {
+    (void)unused;
+    int status;
+    for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
+        if (!tb_supervisor_reap(pid, status))
+            master.status = 1;
+        tb_children_reap(pid, status);
+    }
+    continue_ending();
+}
+
+/* ---- The configuration ---- */
+
+/* Takes over `conf`. */
+static bool adopt(tb_conf_t *conf, tb_err_t *err) {
+    const int fd =
+        tb_shm_publish("configuration", (tb_str_t){(const char *)conf, tb_conf_size(conf)}, err);
+    if (fd < 0) {
+        free(conf);
+        return false;
+    }
+    free(master.conf);
+    master.conf = conf;
+    tb_log_set_level(conf->log_level);
+    if (conf->model_count == 0 && conf->launcher != TB_LAUNCHER_KUBERNETES)
+        tb_log(TB_WARN, "%s has no models, so every turn will be refused", master.conf_path);
+    tb_supervisor_configure(fd);
+    return true;
+}
+
+/* Likewise, for one that was read from the file. */
+static bool adopt_with_identity(tb_conf_t *conf, tb_err_t *err) {
+    const char *setting;
+    if (conf->grpc.tls_cert[0]) {
+        tb_buf_t pair = {0};
+        const int fd = tb_tls_key_pair_read(conf, &pair, &setting, err)
+                           ? tb_shm_publish("identity", tb_buf_str(&pair), err)
+                           : -1;
+        tb_buf_wipe(&pair);
+        if (fd < 0) {
+            free(conf);
+            return false;
+        }
+        tb_supervisor_identify(fd);
+    }
+    return adopt(conf, err);
+}
+
+static void on_catalog(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    if (!master.conf->awaits_catalog && tb_str_eq(msg->body, tb_conf_catalog(master.conf)))
+        return;
+    tb_err_t err = {"its size is wrong"};
+    tb_conf_t *conf = tb_conf_with_catalog(master.conf, msg->body, msg->id);
+    master.has_new_catalog = conf && adopt(conf, &err);
+    if (master.has_new_catalog)
+        return;
+    /* The next one sends it again. */
+    tb_log(TB_ERROR, "cannot take the catalog: %s; killing the watch worker", err.text);
+    tb_supervisor_signal(TB_WORKER_WATCH, SIGKILL);
+}
+
+/* Reads the file again. A catalog that came from Kubernetes is kept. */
+static tb_conf_t *load_again(tb_err_t *err) {
+    const tb_conf_t *running = master.conf;
+    tb_conf_t *conf = tb_conf_load(master.conf_path, running, err);
+    if (!conf || conf->awaits_catalog == running->awaits_catalog)
+        return conf;
+    tb_conf_t *whole = tb_conf_with_catalog(conf, tb_conf_catalog(running), running->model_count);
+    free(conf);
+    return whole;
+}
+
+/* `connection` is that of the command that asked for it, or NULL for a signal. */
+static void reload(void *connection) {
+    tb_err_t err = {"the master is stopping"};
+    tb_conf_t *conf = master.phase < DRAINING ? load_again(&err) : NULL;
+    const bool was_reloaded = master.was_reloaded;
+    master.was_reloaded = true; /* With no worker up, adopting settles at once. */
+    if (conf && adopt_with_identity(conf, &err))
+        return;
+    master.was_reloaded = was_reloaded;
+    tb_err_set(&err, "%s (the previous configuration is still in use)", err.text);
+    tb_log(TB_ERROR, "%s", err.text);
+    if (connection)
+        tb_control_reply(connection, false, tb_str(err.text));
+}
+
+/* ---- Commands ---- */
+
+static void on_reload(void *connection, const tb_ipc_msg_t *msg) {
+    tb_control_hold(connection, msg->type);
+    reload(connection);
+}
+
+static void on_quit(void *connection, const tb_ipc_msg_t *msg) {
+    tb_control_hold(connection, TB_MSG_QUIT);
+    if (msg->type == TB_MSG_QUIT)
+        quit(NULL);
+    else
+        stop();
+}
+
+/* The server parses what agents send, so the master passes its line on unread. */
+static void answer_status(void *connection, tb_relay_end_t end, tb_str_t text) {
+    tb_buf_t lines = {0};
+    tb_report_put(&lines, &(tb_report_t){.conf = master.conf,
+                                         .started = master.started,
+                                         .draining = master.phase >= DRAINING,
+                                         .incomplete = end == TB_RELAY_DONE ? TB_STR("") : text});
+    if (end == TB_RELAY_DONE)
+        tb_buf_add(&lines, text);
+    tb_control_reply(connection, true, tb_buf_str(&lines));
+    tb_buf_free(&lines);
+}
+
+static void on_status(void *connection, const tb_ipc_msg_t *msg) {
+    tb_relay_send(connection, msg, STATUS_LIMIT, answer_status);
+}
+
+static void answer_reset(void *connection, tb_relay_end_t end, tb_str_t text) {
+    tb_err_t cause;
+    tb_err_set(&cause, "%.*s%s", TB_FMT(text),
+               end == TB_RELAY_UNANSWERED ? ", so the reset may or may not be logged; run it again"
+                                          : "");
+    tb_control_reply(connection, end == TB_RELAY_DONE, tb_str(cause.text));
+}
+
+static void on_reset(void *connection, const tb_ipc_msg_t *msg) {
+    tb_relay_send(connection, msg, master.conf->turns.timeout + RESET_MARGIN, answer_reset);
+}
+
+static const tb_ipc_route_t control_routes[TB_MSG_COUNT] = {
+    [TB_MSG_RELOAD] = {on_reload},
+    [TB_MSG_QUIT] = {on_quit},
+    [TB_MSG_STOP] = {on_quit},
+    [TB_MSG_STATUS] = {on_status},
+    [TB_MSG_RESET] = {on_reset, 1, TB_RESET_NAME_MAX},
+};
+
+/* ---- Life ---- */
+
+/* The server cannot remove a file. */
+static void remove_sockets(void) {
+    const char *const listeners[] = {master.conf->grpc.listen, master.conf->metrics.listen};
+    for (size_t i = 0; i < TB_COUNT(listeners); i++) {
+        tb_address_t address;
+        if (tb_address_parse(listeners[i], &address, &(tb_err_t){0}) && address.is_unix)
+            tb_socket_remove_dead(address.place);
+    }
+    if (is_sidecar())
+        tb_socket_remove_dead(tb_str(master.conf->sidecar.socket));
+}
+
+static void supervise(int history_lock) {
+    master.overdue = tb_timer_new(on_overdue, NULL);
+    tb_sandbox_warn();
+    tb_children_init(send_jobs);
+    tb_supervisor_start(&supervisor, history_lock);
+    if (is_up(TB_WORKER_SERVER))
+        tb_loop_run();
+    remove_sockets();
+}
+
+int tb_master_run(const char *conf_path, tb_conf_t *conf) {
+    tb_log_set_name("master");
+    tb_process_guard(); /* Whoever traces it could follow it into a Job. */
+    tb_loop_on_signal(SIGCHLD, on_child_ended, NULL);
+    tb_loop_on_signal(SIGHUP, reload, NULL);
+    tb_loop_on_signal(SIGTERM, quit, NULL);
+    tb_loop_on_signal(SIGINT, on_interrupt, NULL);
+    master.conf_path = conf_path;
+    master.started = tb_clock_now();
+    tb_err_t err;
+    int pid_lock = -1, history_lock = -1;
+    const bool started =
+        adopt_with_identity(conf, &err) &&
+        (pid_lock = tb_lock_pid_file(master.conf->pid_file, &err)) >= 0 &&
+        (history_lock = tb_lock_history(master.conf->history.dir, &err)) >= 0 &&
+        tb_control_open(master.conf->pid_file, control_routes, !is_sidecar(), &err);
+    if (started) {
+        supervise(history_lock);
+        tb_control_close();
+    } else {
+        tb_log(TB_ERROR, "%s", err.text);
+    }
+    if (pid_lock >= 0)
+        unlink(master.conf->pid_file);
+    tb_close(pid_lock);
+    tb_close(history_lock);
+    if (!started)
+        return 1;
+    /* Only now could another instance start in our place. */
+    tb_log(TB_INFO, "stopped");
+    tb_control_release(TB_MSG_QUIT);
+    return master.status;
+}

@@ -1,0 +1,14 @@
+/* What the master itself knows for `tightbeam status`. tightbeam-status(7) lists the members. */
+#pragma once
+
+#include "conf/conf.h"
+#include "core/buf.h"
+
+typedef struct {
+    const tb_conf_t *conf;
+    tb_ms_t started;
+    bool draining;
+    tb_str_t incomplete; /* Why the server's figures are missing, or empty. */
+} tb_report_t;
+
+void tb_report_put(tb_buf_t *out, const tb_report_t *report); /* One line of JSON. */

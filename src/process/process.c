@@ -1,0 +1,120 @@
+#include "process/process.h"
+
+#include "core/file.h"
+#include "core/log.h"
+#include "core/socket.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define LOCK_FD (TB_MASTER_FD + 1)
+
+static bool is_passed_on(const char *variable) {
+    static const char *const starts[] = {
+        "HTTPS_PROXY=",  "https_proxy=",   "NO_PROXY=",
+        "no_proxy=",     "KUBERNETES_",    "TIGHTBEAM_",
+#ifdef TB_SANITIZE
+        "ASAN_OPTIONS=", "UBSAN_OPTIONS=", "LSAN_OPTIONS=",
+#endif
+    };
+    for (size_t i = 0; i < TB_COUNT(starts); i++)
+        if (tb_str_starts(tb_str(variable), starts[i]))
+            return true;
+    return false;
+}
+
+static char **clean_environment(void) {
+    char **kept = environ;
+    for (char **each = environ; *each; each++)
+        if (is_passed_on(*each))
+            *kept++ = *each;
+    *kept = NULL;
+    return environ;
+}
+
+static bool arrange_descriptors(int link_fd, int lock_fd) {
+    /* First out of the way of the numbers that they will have. */
+    const int link = fcntl(link_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
+    const int lock = lock_fd < 0 ? -1 : fcntl(lock_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
+    const int null = open("/dev/null", O_RDWR | O_CLOEXEC);
+    if (dup2(null, STDIN_FILENO) < 0 || dup2(null, STDOUT_FILENO) < 0 ||
+        dup2(link, TB_MASTER_FD) < 0 || (lock_fd >= 0 && dup2(lock, LOCK_FD) < 0))
+        return false;
+    /* Ours close on exec; this is for those that the master inherited. */
+    syscall(SYS_close_range, lock_fd < 0 ? LOCK_FD : LOCK_FD + 1, ~0U, 0);
+    return true;
+}
+
+static _Noreturn void become(const char *title, pid_t master, int link_fd, int lock_fd) {
+    if (prctl(PR_SET_PDEATHSIG, SIGKILL) != 0 || getppid() != master)
+        _exit(1);
+    signal(SIGINT, SIG_IGN);
+    signal(SIGHUP, SIG_IGN);
+    signal(SIGTERM, SIG_DFL);
+    signal(SIGCHLD, SIG_DFL);
+    sigset_t none;
+    sigemptyset(&none);
+    sigprocmask(SIG_SETMASK, &none, NULL);
+    /* This path is the master's own binary, even after an upgrade has replaced the file. */
+    if (arrange_descriptors(link_fd, lock_fd))
+        execve("/proc/self/exe", (char *[]){(char *)title, NULL}, clean_environment());
+    tb_die("cannot start \"%s\": %s; check that /proc is mounted", title, strerror(errno));
+}
+
+pid_t tb_process_start(const char *title, int lock_fd, int *link_fd, tb_err_t *err) {
+    int ends[2];
+    if (!tb_socket_pair(ends)) {
+        tb_err_set_errno(err, "cannot make a socket");
+        return -1;
+    }
+    /* Until the exec, a signal to the child would reach the master's handlers. */
+    sigset_t all, before;
+    sigfillset(&all);
+    sigprocmask(SIG_SETMASK, &all, &before);
+    const pid_t master = getpid(), pid = fork();
+    if (pid == 0)
+        become(title, master, ends[1], lock_fd);
+    if (pid < 0) {
+        tb_err_set_errno(err, "cannot start a process");
+        tb_close(ends[0]);
+    }
+    sigprocmask(SIG_SETMASK, &before, NULL);
+    tb_close(ends[1]);
+    *link_fd = ends[0];
+    return pid;
+}
+
+tb_ending_t tb_process_ending(int status) {
+    tb_ending_t ending;
+    if (WIFSIGNALED(status))
+        snprintf(ending.text, sizeof ending.text, "was killed by signal %d", WTERMSIG(status));
+    else
+        snprintf(ending.text, sizeof ending.text, "exited with status %d", WEXITSTATUS(status));
+    return ending;
+}
+
+bool tb_process_obeyed(int status) {
+    return status == 0 ||
+           (WIFSIGNALED(status) && (WTERMSIG(status) == SIGTERM || WTERMSIG(status) == SIGKILL));
+}
+
+static struct rlimit given_files;
+
+void tb_process_raise_files(void) {
+    if (getrlimit(RLIMIT_NOFILE, &given_files) == 0)
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){given_files.rlim_max, given_files.rlim_max});
+}
+
+void tb_process_restore_files(void) {
+    if (given_files.rlim_max > 0)
+        setrlimit(RLIMIT_NOFILE, &given_files);
+}

@@ -1,0 +1,184 @@
+#include "process/sandbox.h"
+
+#include "core/file.h"
+#include "core/log.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <jansson.h>
+#include <linux/landlock.h>
+#include <linux/seccomp.h>
+#include <sched.h>
+#include <seccomp.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+/* ---- System calls ---- */
+
+/* The lists have what glibc or musl may use on any architecture, with a space after each name. */
+static const char common_calls[] =
+    "read readv write writev close recvmsg recvfrom recv fstat fstat64 newfstatat fstatat64 statx "
+    "brk munmap mremap madvise futex futex_time64 sched_yield sysinfo getrandom getpid gettid "
+    "epoll_ctl epoll_wait epoll_pwait epoll_pwait2 poll ppoll ppoll_time64 timerfd_settime "
+    "timerfd_settime64 clock_gettime clock_gettime64 gettimeofday time nanosleep clock_nanosleep "
+    "rt_sigaction rt_sigprocmask rt_sigreturn sigreturn sigaltstack restart_syscall exit "
+    "exit_group ";
+
+static const char serving_calls[] =
+    "accept accept4 shutdown getsockname getpeername getsockopt setsockopt ";
+
+static const char file_calls[] =
+    "open openat lseek _llseek pread64 preadv pwrite64 pwritev fsync fdatasync sync_file_range "
+    "sync_file_range2 fallocate fadvise64 truncate truncate64 ftruncate ftruncate64 flock fchmod "
+    "stat stat64 lstat lstat64 fstatfs access faccessat faccessat2 readlink readlinkat getdents64 "
+    "mkdir mkdirat rename renameat renameat2 link linkat unlink unlinkat rmdir ";
+
+/* A call is allowed if those bits of that argument have that value. */
+typedef struct {
+    const char *names;
+    unsigned argument;
+    uint64_t mask, value;
+} condition_t;
+
+#define IS(value) UINT32_MAX, (uint32_t)(value)
+#define LACKS(bits) (bits), 0
+
+static bool allow(scmp_filter_ctx filter, const char *names, unsigned count,
+                  const struct scmp_arg_cmp *tests) {
+    for (const char *end; (end = strchr(names, ' ')); names = end + 1) {
+        char name[32];
+        tb_str_copy(name, sizeof name, (tb_str_t){names, (size_t)(end - names)});
+        const int call = seccomp_syscall_resolve_name(name);
+        if (call != __NR_SCMP_ERROR &&
+            (errno = -seccomp_rule_add_array(filter, SCMP_ACT_ALLOW, call, count, tests)) != 0)
+            return false;
+    }
+    return true;
+}
+
+static struct scmp_arg_cmp test_of(condition_t when) {
+    return (struct scmp_arg_cmp){when.argument, SCMP_CMP_MASKED_EQ, when.mask, when.value};
+}
+
+static bool allow_in_part(scmp_filter_ctx filter) {
+    const condition_t conditions[] = {
+        {"mmap mmap2 mprotect ", 2, LACKS(PROT_EXEC)},
+        /* That flag connects. */
+        {"sendto send ", 3, LACKS(MSG_FASTOPEN)},
+        {"sendmsg ", 2, LACKS(MSG_FASTOPEN)},
+        {"kill tkill tgkill ", 0, IS(getpid())},
+        {"ioctl ", 1, IS(FIONREAD)},
+        {"fcntl fcntl64 ", 1, IS(F_GETFD)},
+        {"fcntl fcntl64 ", 1, IS(F_SETFD)},
+        {"fcntl fcntl64 ", 1, IS(F_GETFL)},
+#ifdef TB_SANITIZE
+        /* The leak check traces its own process from a task, and reports read the symbols. */
+        {"clone ", 0, CLONE_UNTRACED, CLONE_UNTRACED},
+        {"open ", 1, LACKS(O_ACCMODE | O_CREAT | O_TRUNC)},
+        {"openat ", 2, LACKS(O_ACCMODE | O_CREAT | O_TRUNC)},
+        {"ptrace prctl wait4 getppid getdents getdents64 lseek readlink readlinkat pipe pipe2 ", 0,
+         LACKS(UINT64_C(1) << 62)},
+#endif
+    };
+    for (size_t i = 0; i < TB_COUNT(conditions); i++)
+        if (!allow(filter, conditions[i].names, 1, (struct scmp_arg_cmp[]){test_of(conditions[i])}))
+            return false;
+    /* With O_ASYNC, a terminal would signal its foreground processes. */
+    const struct scmp_arg_cmp sets_flags[] = {test_of((condition_t){NULL, 1, IS(F_SETFL)}),
+                                              test_of((condition_t){NULL, 2, LACKS(O_ASYNC)})};
+    return allow(filter, "fcntl fcntl64 ", TB_COUNT(sets_flags), sets_flags);
+}
+
+static bool has_seccomp(void) {
+    return prctl(PR_SET_SECCOMP, (long)SECCOMP_MODE_FILTER, NULL, 0L, 0L) != 0 && errno == EFAULT;
+}
+
+static bool filter_calls(const char *own_calls, tb_err_t *err) {
+    if (!has_seccomp())
+        return true;
+    scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ERRNO(ENOSYS));
+    const bool ok =
+        (filter && allow(filter, common_calls, 0, NULL) && allow(filter, own_calls, 0, NULL) &&
+         allow_in_part(filter) && (errno = -seccomp_load(filter)) == 0) ||
+        tb_fail_errno(err, "cannot load a seccomp filter");
+    seccomp_release(filter);
+    return ok;
+}
+
+/* ---- Files ---- */
+
+/* Debian 12's headers are older than this right. */
+#define TRUNCATE (UINT64_C(1) << 14)
+#define READING (LANDLOCK_ACCESS_FS_READ_FILE | LANDLOCK_ACCESS_FS_READ_DIR)
+#define KEEPING                                                                                    \
+    (READING | LANDLOCK_ACCESS_FS_WRITE_FILE | LANDLOCK_ACCESS_FS_MAKE_REG |                       \
+     LANDLOCK_ACCESS_FS_MAKE_DIR | LANDLOCK_ACCESS_FS_REMOVE_FILE |                                \
+     LANDLOCK_ACCESS_FS_REMOVE_DIR | LANDLOCK_ACCESS_FS_REFER | TRUNCATE)
+
+/* Those that this kernel can withhold; 0 without Landlock. */
+static uint64_t known_rights(void) {
+    const long version =
+        syscall(SYS_landlock_create_ruleset, NULL, 0L, (long)LANDLOCK_CREATE_RULESET_VERSION);
+    if (version < 1)
+        return 0;
+    return (version == 1 ? LANDLOCK_ACCESS_FS_REFER : version == 2 ? TRUNCATE : 2 * TRUNCATE) - 1;
+}
+
+static bool grant(int rules, const char *dir, uint64_t rights) {
+    const struct landlock_path_beneath_attr rule = {
+        .allowed_access = rights, .parent_fd = open(dir, O_PATH | O_DIRECTORY | O_CLOEXEC)};
+    if (rule.parent_fd < 0)
+        return errno == ENOENT || errno == ENOTDIR;
+    const bool ok =
+        syscall(SYS_landlock_add_rule, rules, LANDLOCK_RULE_PATH_BENEATH, &rule, 0) == 0;
+    tb_close(rule.parent_fd);
+    return ok;
+}
+
+static bool keep_to(const char *const *dirs, tb_err_t *err) {
+    const struct landlock_ruleset_attr known = {.handled_access_fs = known_rights()};
+    if (!known.handled_access_fs)
+        return true;
+    const int rules = (int)syscall(SYS_landlock_create_ruleset, &known, sizeof known, 0);
+    bool ok = rules >= 0;
+    for (const char *const *dir = dirs; ok && *dir; dir++)
+        ok = grant(rules, *dir, KEEPING & known.handled_access_fs);
+#ifdef TB_SANITIZE
+    ok = ok && grant(rules, "/", READING);
+#endif
+    ok = (ok && syscall(SYS_landlock_restrict_self, rules, 0) == 0) ||
+         tb_fail_errno(err, "cannot have Landlock keep this process to %s", dirs[0]);
+    tb_close(rules);
+    return ok;
+}
+
+/* ---- Entering ---- */
+
+void tb_sandbox_warn(void) {
+    if (!has_seccomp())
+        tb_log(TB_WARN, "seccomp filters are not available, so the server and log workers can "
+                        "make any system call; use a kernel that has them");
+    if (!known_rights())
+        tb_log(TB_WARN, "Landlock is not available, so the log worker is not kept to history.dir; "
+                        "use Linux 5.13 or later, with Landlock enabled");
+}
+
+static bool prepare(tb_err_t *err) {
+    /* jansson would open /dev/urandom at its first object, and else settle for the time. */
+    json_object_seed(0);
+    return prctl(PR_SET_NO_NEW_PRIVS, 1L, 0L, 0L, 0L) == 0 ||
+           tb_fail_errno(err, "cannot give up new privileges");
+}
+
+bool tb_sandbox_enter(tb_err_t *err) {
+    return prepare(err) && filter_calls(serving_calls, err);
+}
+
+bool tb_sandbox_enter_with_files(const char *const *dirs, tb_err_t *err) {
+    return prepare(err) && keep_to(dirs, err) && filter_calls(file_calls, err);
+}

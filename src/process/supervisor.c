@@ -1,0 +1,236 @@
+#include "process/supervisor.h"
+
+#include "core/file.h"
+#include "core/loop.h"
+#include "core/socket.h"
+#include "process/process.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+
+#define RESPAWN_FIRST 50
+#define RESPAWN_LONGEST (5 * TB_SECOND)
+/* A worker that lived this long starts its backoff afresh. */
+#define STABLE_AFTER (10 * TB_SECOND)
+/* For a worker to start, or to take a new configuration. */
+#define READY_LIMIT (20 * TB_SECOND)
+
+typedef struct {
+    tb_worker_id_t id;
+    pid_t pid; /* 0 while it is down. */
+    const char *name;
+    tb_ipc_route_t routes[TB_MSG_COUNT];
+    tb_ipc_t *ipc;
+    uint64_t generation; /* Of the configuration that it has taken; 0 until it is ready. */
+    uint64_t starts;
+    tb_ms_t started, backoff;
+    tb_timer_t *timer; /* While it is down, its next start; else the end of its time to answer. */
+} worker_t;
+
+static struct {
+    const tb_supervisor_t *owner;
+    int conf_fd, identity_fd, lock_fd;
+    uint64_t generation;
+} state = {.conf_fd = -1, .identity_fd = -1};
+
+static worker_t workers[TB_WORKER_COUNT];
+static worker_t *const server = &workers[TB_WORKER_SERVER];
+
+#define EACH_WORKER(worker)                                                                        \
+    for (worker_t * (worker) = workers; (worker) < workers + TB_WORKER_COUNT; (worker)++)
+
+bool tb_supervisor_send(tb_worker_id_t id, const tb_ipc_msg_t *msg) {
+    tb_ipc_send(workers[id].ipc, msg);
+    return workers[id].ipc != NULL;
+}
+
+void tb_supervisor_signal(tb_worker_id_t id, int signal) {
+    if (workers[id].pid)
+        kill(workers[id].pid, signal);
+}
+
+tb_worker_state_t tb_supervisor_state(tb_worker_id_t id) {
+    const worker_t *worker = &workers[id];
+    return (tb_worker_state_t){.starts = worker->starts,
+                               .pid = worker->pid,
+                               .ready = worker->ipc && worker->generation > 0};
+}
+
+/* The server needs them for its metrics, and to say whether it is ready. */
+static void send_states(void) {
+    tb_worker_state_t states[TB_WORKER_COUNT];
+    EACH_WORKER (worker)
+        states[worker->id] = tb_supervisor_state(worker->id);
+    tb_ipc_send(server->ipc, &(tb_ipc_msg_t){TB_MSG_WORKERS, .body = TB_BYTES_OF(states)});
+}
+
+/* ---- The configuration ---- */
+
+static void send_region(const worker_t *worker, tb_msg_type_t type, int fd) {
+    tb_ipc_send(worker->ipc, &(tb_ipc_msg_t){type, .id = state.generation, .has_fd = true,
+                                             .fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)});
+}
+
+static void send_conf(worker_t *worker) {
+    if (worker == server && state.identity_fd >= 0)
+        send_region(worker, TB_MSG_IDENTITY, state.identity_fd);
+    send_region(worker, TB_MSG_CONF, state.conf_fd);
+    tb_timer_set(worker->timer, READY_LIMIT);
+}
+
+static void check_settled(void) {
+    EACH_WORKER (worker)
+        if (worker->pid && worker->generation != state.generation)
+            return;
+    state.owner->settled();
+}
+
+void tb_supervisor_configure(int conf_fd) {
+    tb_close(state.conf_fd);
+    state.conf_fd = conf_fd;
+    state.generation++;
+    EACH_WORKER (worker)
+        if (worker->ipc)
+            send_conf(worker);
+    if (state.owner)
+        check_settled();
+}
+
+void tb_supervisor_identify(int fd) {
+    tb_close(state.identity_fd);
+    state.identity_fd = fd;
+}
+
+static void on_link_ended(void *ctx, const char *fault);
+
+static void on_ready(void *ctx, const tb_ipc_msg_t *msg) {
+    worker_t *worker = ctx;
+    if (msg->id <= worker->generation || msg->id > state.generation) {
+        on_link_ended(worker, "it confirmed a configuration out of turn");
+        return;
+    }
+    const bool is_first = worker->generation == 0;
+    worker->generation = msg->id;
+    if (is_first) {
+        send_states();
+        tb_log(TB_INFO, "%s worker is ready (pid %d)", worker->name, (int)worker->pid);
+    }
+    if (worker->generation == state.generation)
+        tb_timer_clear(worker->timer);
+    check_settled();
+}
+
+/* ---- Links ---- */
+
+static void link_to_server(const worker_t *worker) {
+    int ends[2];
+    if (worker == server || worker->id == TB_WORKER_WATCH || !worker->ipc || !server->ipc)
+        return;
+    if (!tb_socket_pair(ends)) {
+        tb_log(TB_ERROR, "cannot link the %s worker; check the limit on open files", worker->name);
+        tb_supervisor_signal(worker->id, SIGKILL);
+        return;
+    }
+    tb_ipc_send(worker->ipc, &(tb_ipc_msg_t){TB_MSG_LINK, .id = TB_WORKER_SERVER, .has_fd = true,
+                                             .fd = ends[0]});
+    tb_ipc_send(server->ipc,
+                &(tb_ipc_msg_t){TB_MSG_LINK, .id = worker->id, .has_fd = true, .fd = ends[1]});
+}
+
+static void on_link_ended(void *ctx, const char *fault) {
+    worker_t *worker = ctx;
+    tb_ipc_close(worker->ipc);
+    worker->ipc = NULL;
+    send_states();
+    state.owner->unlinked(worker->id);
+    if (fault)
+        tb_log(TB_ERROR, "killing the %s worker: %s", worker->name, fault);
+    /* One that only hung up would go on serving, where no reload reaches it. */
+    tb_supervisor_signal(worker->id, SIGKILL);
+}
+
+/* ---- Starting and dying ---- */
+
+static void worker_failed(worker_t *worker, const char *cause) {
+    if (!state.owner->failed(cause))
+        return;
+    if (tb_clock_now() - worker->started > STABLE_AFTER)
+        worker->backoff = 0;
+    worker->backoff = tb_backoff(worker->backoff, RESPAWN_FIRST, RESPAWN_LONGEST);
+    tb_log(TB_WARN, "%s; starting it again in %g s", cause, TB_SECONDS(worker->backoff));
+    tb_timer_set(worker->timer, worker->backoff);
+    check_settled();
+}
+
+static void start_worker(worker_t *worker) {
+    if (!state.owner->is_needed(worker->id))
+        return;
+    char title[64];
+    snprintf(title, sizeof title, TB_TITLE "%s worker", worker->name);
+    tb_err_t err;
+    int fd;
+    worker->started = tb_clock_now();
+    worker->starts++;
+    const pid_t pid = tb_process_start(title, state.lock_fd, &fd, &err);
+    if (pid < 0) {
+        tb_err_set(&err, "%s worker: %s", worker->name, err.text);
+        worker_failed(worker, err.text);
+        return;
+    }
+    worker->pid = pid;
+    worker->ipc = tb_ipc_open(fd, worker->routes, on_link_ended, worker);
+    send_conf(worker);
+    EACH_WORKER (peer)
+        if (peer == worker || worker == server)
+            link_to_server(peer);
+    send_states();
+    state.owner->linked(worker->id);
+}
+
+static void on_worker_timer(void *ctx) {
+    worker_t *worker = ctx;
+    if (worker->pid)
+        on_link_ended(worker, "it did not take its configuration in time");
+    else
+        start_worker(worker);
+}
+
+void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd) {
+    state.owner = owner;
+    state.lock_fd = lock_fd;
+    EACH_WORKER (worker) {
+        worker->id = (tb_worker_id_t)(worker - workers);
+        worker->name = tb_worker_names[worker->id];
+        memcpy(worker->routes, owner->routes[worker->id], sizeof worker->routes);
+        worker->routes[TB_MSG_READY] = (tb_ipc_route_t){.handle = on_ready};
+        worker->timer = tb_timer_new(on_worker_timer, worker);
+    }
+    EACH_WORKER (worker)
+        start_worker(worker);
+}
+
+static bool reap_worker(worker_t *worker, int status) {
+    tb_err_t cause;
+    tb_err_set(&cause, "%s worker (pid %d) %s", worker->name, (int)worker->pid,
+               tb_process_ending(status).text);
+    worker->pid = 0;
+    worker->generation = 0;
+    tb_timer_clear(worker->timer);
+    on_link_ended(worker, NULL);
+    if (state.owner->is_needed(worker->id)) {
+        worker_failed(worker, cause.text);
+    } else if (!tb_process_obeyed(status)) {
+        tb_log(TB_ERROR, "%s", cause.text);
+        return false;
+    }
+    return true;
+}
+
+bool tb_supervisor_reap(pid_t pid, int status) {
+    EACH_WORKER (worker)
+        if (worker->pid == pid)
+            return reap_worker(worker, status);
+    return true;
+}

@@ -1,0 +1,34 @@
+/* The master's workers: starts and links them, hands them the configuration, and starts them again
+ * when they die. */
+#pragma once
+
+#include "process/ipc.h"
+
+#include <sys/types.h>
+
+typedef struct {
+    /* What each worker may send, besides READY. */
+    tb_ipc_route_t routes[TB_WORKER_COUNT][TB_MSG_COUNT];
+    bool (*is_needed)(tb_worker_id_t id);
+    void (*linked)(tb_worker_id_t id);   /* It has started, and can be sent messages. */
+    void (*unlinked)(tb_worker_id_t id); /* It will answer nothing more. */
+    /* One that is needed has died, or could not be started. True to try again. */
+    bool (*failed)(const char *cause);
+    /* Every worker that is up has taken the latest configuration. May be repeated. */
+    void (*settled)(void);
+} tb_supervisor_t;
+
+/* Takes over `conf_fd`, a tb_conf_t in shared memory, for the workers that run and those to come.
+ */
+void tb_supervisor_configure(int conf_fd);
+/* Takes over `fd`, a region of conf/tls_key_pair.h. The server gets it with each configuration. */
+void tb_supervisor_identify(int fd);
+/* Keeps `owner`. Each worker holds `lock_fd` open. */
+void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd);
+/* Takes note of a process that has ended, if it was a worker. False if one that was not needed any
+ * more ended badly. */
+bool tb_supervisor_reap(pid_t pid, int status);
+
+bool tb_supervisor_send(tb_worker_id_t id, const tb_ipc_msg_t *msg); /* False if it is down. */
+void tb_supervisor_signal(tb_worker_id_t id, int signal);
+tb_worker_state_t tb_supervisor_state(tb_worker_id_t id);

@@ -1,0 +1,81 @@
+#include "process/worker.h"
+
+#include "core/loop.h"
+#include "process/process.h"
+#include "process/shm.h"
+
+#include <signal.h>
+#include <string.h>
+
+static struct {
+    const tb_worker_t *worker;
+    tb_ipc_t *master;
+    tb_str_t conf;
+} self;
+
+static void on_link_ended(void *ctx, const char *fault) {
+    if (fault)
+        tb_die("the link to another process broke: %s", fault);
+    tb_ipc_t **link = ctx;
+    tb_ipc_close(*link);
+    *link = NULL;
+    if (link == &self.master)
+        tb_loop_stop();
+}
+
+void tb_worker_link(tb_ipc_t **link, int fd, const tb_ipc_route_t *routes) {
+    tb_ipc_close(*link);
+    *link = tb_ipc_open(fd, routes, on_link_ended, link);
+}
+
+void tb_worker_tell_master(const tb_ipc_msg_t *msg) {
+    tb_ipc_send(self.master, msg);
+}
+
+static void on_terminate(void *unused) {
+    (void)unused;
+    if (self.worker->drain)
+        self.worker->drain();
+    else
+        tb_loop_stop();
+}
+
+static void on_conf(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    const tb_str_t previous = self.conf;
+    tb_err_t err;
+    if (!tb_shm_map(msg->fd, &self.conf, &err))
+        tb_die("%s", err.text);
+    const tb_conf_t *conf = (const tb_conf_t *)self.conf.ptr;
+    tb_log_set_level(conf->log_level);
+    if (previous.len == 0) {
+        if (!self.worker->start(conf, &err))
+            tb_die("%s", err.text);
+        tb_loop_on_signal(SIGTERM, on_terminate, NULL);
+        if (self.worker->confine && !self.worker->confine(&err))
+            tb_die("%s", err.text);
+    } else if (self.worker->reload) {
+        self.worker->reload(conf);
+    }
+    tb_shm_unmap(previous);
+    tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_READY, .id = msg->id});
+}
+
+static void on_link(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    self.worker->link((tb_worker_id_t)msg->id, msg->fd);
+}
+
+int tb_worker_run(const tb_worker_t *worker) {
+    static tb_ipc_route_t routes[TB_MSG_COUNT];
+    memcpy(routes, worker->routes, sizeof routes);
+    routes[TB_MSG_CONF] = (tb_ipc_route_t){on_conf, .has_fd = true};
+    routes[TB_MSG_LINK] = (tb_ipc_route_t){on_link, .has_fd = true};
+    self.worker = worker;
+    tb_log_set_name(worker->name);
+    tb_worker_link(&self.master, TB_MASTER_FD, routes);
+    tb_loop_run();
+    if (self.conf.len > 0 && worker->finish)
+        worker->finish();
+    return 0;
+}

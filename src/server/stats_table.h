@@ -1,0 +1,46 @@
+/* Each figure's names and source. The names are a public contract; see tightbeam-status(7). */
+#pragma once
+
+#include "inbox/channel_messages.h"
+#include "server/stats.h"
+
+#define TB_SERIES_MAX 5
+
+/* What a figure is about. */
+typedef enum { TB_OF_SERVER, TB_OF_BUILD, TB_OF_WORKER, TB_OF_MODEL, TB_OF_CHANNEL } tb_scope_t;
+typedef enum { TB_COUNTER, TB_GAUGE, TB_HISTOGRAM } tb_metric_type_t;
+
+/* One subject's figures at one moment. Only the members of its scope are filled. */
+typedef struct {
+    tb_scope_t scope;
+    const char *name; /* Safe as a label's value: a word. */
+    /* The server. */
+    tb_engine_figures_t engine;
+    uint64_t start_time, draining;
+    /* The build, or a worker. */
+    uint64_t up, restarts;
+    /* A model. */
+    tb_model_figures_t model;
+    tb_account_t account;
+    uint64_t failed, daily_tokens;
+    tb_channel_figures_t channel;
+} tb_sample_t;
+
+typedef struct {
+    const char *label_value; /* NULL if its metric has no label. */
+    /* Its place in the status, as "group.member" or "member"; NULL if the master reports it. */
+    const char *member;
+    size_t offset, size; /* In a sample: an unsigned number, or a tb_histogram_t. */
+} tb_series_t;
+
+typedef struct {
+    const char *name; /* Without the prefix that all have. NULL ends the table. */
+    tb_metric_type_t type;
+    tb_scope_t scope;
+    const char *help;
+    const char *label;
+    bool zero_is_unset;
+    tb_series_t series[TB_SERIES_MAX + 1]; /* A size of 0 ends them. */
+} tb_metric_t;
+
+extern const tb_metric_t tb_metric_table[];

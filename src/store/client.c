@@ -1,0 +1,180 @@
+#include "store/client.h"
+
+#include "core/list.h"
+#include "core/loop.h"
+#include "core/map.h"
+#include "process/worker.h"
+#include "store/journal.h"
+#include "store/journal_client.h"
+#include "store/protocol.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define REPLY_LIMIT (60 * TB_SECOND)
+
+struct tb_history {
+    char name[TB_LOG_NAME_SIZE];
+    void *ctx;
+    uint64_t lines;
+    tb_chain_t chain;
+    /* The request under way. */
+    tb_link_t waiting;
+    tb_msg_type_t type;
+    uint64_t id;
+    tb_buf_t body;
+    tb_timer_t *overdue;
+};
+
+static struct {
+    char dir[TB_PATH_SIZE];
+    const tb_history_handlers_t *handlers;
+    tb_ipc_t *worker;
+    tb_map_t open;
+    tb_list_t waiting;
+    uint64_t last_id;
+} state;
+
+void tb_history_init(const char *dir, const tb_history_handlers_t *handlers) {
+    tb_str_copy(state.dir, sizeof state.dir, tb_str(dir));
+    state.handlers = handlers;
+    tb_list_init(&state.waiting);
+}
+
+static void begin_request(tb_history_t *history, tb_msg_type_t type) {
+    tb_log_request_t request = {.lines = history->lines, .chain = history->chain};
+    memcpy(request.name, history->name, sizeof history->name);
+    history->type = type;
+    history->id = ++state.last_id;
+    tb_buf_add(&history->body, TB_BYTES_OF(request));
+}
+
+static void transmit(const tb_history_t *history) {
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){history->type, .id = history->id,
+                                              .body = tb_buf_str(&history->body)});
+}
+
+static void await_reply(tb_history_t *history) {
+    transmit(history);
+    tb_list_append(&state.waiting, &history->waiting);
+    tb_timer_set(history->overdue, REPLY_LIMIT);
+}
+
+static void end_request(tb_history_t *history) {
+    tb_list_remove(&history->waiting);
+    tb_timer_clear(history->overdue);
+    tb_buf_free(&history->body);
+    history->id = 0;
+}
+
+static void read_more(tb_history_t *history) {
+    begin_request(history, TB_MSG_READ);
+    await_reply(history);
+}
+
+static void fail(const tb_history_t *history, tb_log_status_t status, const tb_err_t *err) {
+    tb_log(status == TB_LOG_CHANGED ? TB_WARN : TB_ERROR, "%s", err->text);
+    state.handlers->done(history->ctx, status, err->text);
+}
+
+static void on_overdue(void *ctx) {
+    end_request(ctx);
+    tb_err_t err;
+    tb_err_set(&err, "the log worker did not answer within %g s; check the volume of %s",
+               TB_SECONDS(REPLY_LIMIT), state.dir);
+    fail(ctx, TB_LOG_FAILED, &err);
+}
+
+static bool load_lines(tb_history_t *history, tb_str_t lines, tb_err_t *err) {
+    for (tb_str_t line; tb_str_next_line(&lines, &line);) {
+        history->lines++;
+        if (tb_str_trim(line).len == 0)
+            continue;
+        const tb_record_t *record = tb_record_decode(line, err);
+        if (!record) {
+            char path[PATH_MAX];
+            tb_log_path(path, state.dir, history->name);
+            return tb_fail(err, "%s:%" PRIu64 ": %s%s", path, history->lines, err->text,
+                           tb_record_is_later(line) ? "" : "; " TB_REPAIR_REMEDY);
+        }
+        state.handlers->record(history->ctx, record);
+        tb_record_free(record);
+    }
+    return true;
+}
+
+static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_log_reply_t reply;
+    memcpy(&reply, msg->body.ptr, sizeof reply);
+    const tb_str_t rest = tb_str_skip(msg->body, sizeof reply);
+    tb_history_t *history = tb_map_get(&state.open, reply.name);
+    if (!history || history->id != msg->id)
+        return;
+    end_request(history);
+    history->chain = reply.chain;
+    tb_err_t err;
+    if (!load_lines(history, (tb_str_t){rest.ptr, rest.len - reply.cause_len}, &err)) {
+        fail(history, TB_LOG_DAMAGED, &err);
+    } else if (reply.status == TB_LOG_MORE) {
+        read_more(history);
+    } else if (reply.status == TB_LOG_DONE) {
+        state.handlers->done(history->ctx, TB_LOG_DONE, NULL);
+    } else {
+        tb_str_copy(err.text, sizeof err.text, tb_str_skip(rest, rest.len - reply.cause_len));
+        fail(history, reply.status, &err);
+    }
+}
+
+static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_spent_t spent;
+    memcpy(&spent, msg->body.ptr, sizeof spent);
+    state.handlers->spent(&spent);
+}
+
+void tb_history_spend(const tb_spent_t *spent) {
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_MSG_SPENT, .body = TB_BYTES_OF(*spent)});
+}
+
+void tb_history_link(int fd) {
+    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
+        [TB_MSG_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
+        [TB_MSG_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
+        [TB_MSG_DONE] = {tb_journal_on_reply, .max_len = TB_JOURNAL_MAX},
+        [TB_MSG_REFUSED] = {tb_journal_on_reply, .max_len = sizeof(tb_err_t)},
+    };
+    tb_worker_link(&state.worker, fd, routes);
+    tb_journal_client_link(&state.worker);
+    TB_LIST_EACH (link, &state.waiting)
+        transmit(TB_OWNER(link, tb_history_t, waiting));
+}
+
+tb_history_t *tb_history_open(const char *name, void *ctx) {
+    tb_history_t *history = tb_alloc(sizeof *history);
+    tb_str_copy(history->name, sizeof history->name, tb_str(name));
+    history->ctx = ctx;
+    history->overdue = tb_timer_new(on_overdue, history);
+    tb_map_add(&state.open, history);
+    read_more(history);
+    return history;
+}
+
+void tb_history_append(tb_history_t *history, const tb_records_t *records) {
+    const tb_stamp_t now = tb_clock_stamp(tb_clock_utc());
+    begin_request(history, TB_MSG_APPEND);
+    for (size_t i = 0; i < records->count; i++)
+        tb_record_encode(&history->body, records->items[i], now.text);
+    await_reply(history);
+}
+
+void tb_history_close(tb_history_t *history) {
+    end_request(history);
+    begin_request(history, TB_MSG_CLOSE);
+    transmit(history);
+    tb_buf_free(&history->body);
+    tb_map_remove(&state.open, history);
+    tb_timer_free(history->overdue);
+    free(history);
+}

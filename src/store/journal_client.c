@@ -1,0 +1,97 @@
+#include "store/journal_client.h"
+
+#include "core/list.h"
+#include "core/loop.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#define FIRST_PAUSE 100
+#define LONGEST_PAUSE (10 * TB_SECOND)
+
+typedef struct {
+    tb_link_t link;
+    uint64_t number;
+    size_t len;
+    char changes[];
+} unstored_t;
+
+static struct {
+    const tb_journal_handlers_t *handlers;
+    tb_ipc_t **worker;
+    bool is_restored, is_pausing;
+    tb_list_t unstored;
+    tb_timer_t *retry;
+    tb_ms_t pause;
+} state;
+
+static void transmit(const unstored_t *each) {
+    tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_MSG_JOURNAL_WRITE, .id = each->number,
+                                               .body = {each->changes, each->len}});
+}
+
+/* Nothing is written before the file has been read, or its reader would find its own changes. */
+static void transmit_all(void *unused) {
+    (void)unused;
+    state.is_pausing = false;
+    if (!state.is_restored) {
+        tb_ipc_send(*state.worker, &(tb_ipc_msg_t){.type = TB_MSG_JOURNAL_READ});
+        return;
+    }
+    TB_LIST_EACH (link, &state.unstored)
+        transmit(TB_OWNER(link, unstored_t, link));
+}
+
+void tb_journal_client_init(const tb_journal_handlers_t *handlers) {
+    state.handlers = handlers;
+    state.retry = tb_timer_new(transmit_all, NULL);
+    tb_list_init(&state.unstored);
+}
+
+void tb_journal_client_link(tb_ipc_t **worker) {
+    state.worker = worker;
+    tb_timer_clear(state.retry);
+    transmit_all(NULL);
+}
+
+void tb_journal_store(uint64_t number, tb_str_t changes) {
+    unstored_t *each = tb_alloc(sizeof *each + changes.len);
+    each->number = number;
+    each->len = changes.len;
+    memcpy(each->changes, changes.ptr, changes.len);
+    tb_list_append(&state.unstored, &each->link);
+    if (state.is_restored && !state.is_pausing)
+        transmit(each);
+}
+
+static void on_failed(tb_str_t cause) {
+    if (state.is_pausing)
+        return;
+    if (state.pause == 0)
+        tb_log(TB_ERROR, "%.*s; check the volume, since chat messages wait until this works",
+               TB_FMT(cause));
+    state.is_pausing = true;
+    state.pause = tb_backoff(state.pause, FIRST_PAUSE, LONGEST_PAUSE);
+    tb_timer_set(state.retry, state.pause);
+}
+
+void tb_journal_on_reply(void *unused, const tb_ipc_msg_t *msg) {
+    if (msg->type == TB_MSG_REFUSED) {
+        on_failed(msg->body);
+        return;
+    }
+    state.pause = 0;
+    if (msg->id > 0) {
+        /* Changes that were refused are not on disk just because later ones are. */
+        tb_link_t *first = tb_list_first(&state.unstored);
+        if (!first || TB_OWNER(first, unstored_t, link)->number != msg->id)
+            return;
+        tb_list_remove(first);
+        free(TB_OWNER(first, unstored_t, link));
+        state.handlers->stored(msg->id);
+    } else if (!state.is_restored) {
+        state.is_restored = true;
+        transmit_all(unused);
+        state.handlers->restored(msg->body);
+    }
+}

@@ -1,0 +1,249 @@
+#include "store/logfile.h"
+
+#include "core/file.h"
+#include "core/log.h"
+#include "store/torn.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define READ_STEP ((off_t)TB_MIB)
+
+/* The file is open only while it is being read, and from a write to its sync, so that idle
+ * conversations cost no descriptor. */
+struct tb_logfile {
+    int fd;
+    tb_reader_t reader;
+    tb_buf_t torn;   /* Found, and to be set aside by the next read. */
+    bool is_damaged; /* A line is no record, and no crash did that. Whoever decodes it says so. */
+    bool read_whole;
+    tb_chain_t chain;
+    uint64_t lines;
+    off_t size;
+    off_t written; /* Past `size`, and not synced yet. */
+    bool lacks_newline;
+    bool was_changed;
+    bool entry_synced;
+    char path[];
+};
+
+tb_logfile_t *tb_logfile_new(const char *path) {
+    const size_t size = strlen(path) + 1;
+    tb_logfile_t *log = tb_alloc(sizeof *log + size);
+    memcpy(log->path, path, size);
+    log->fd = -1;
+    log->chain = tb_chain_start();
+    return log;
+}
+
+static void close_file(tb_logfile_t *log) {
+    tb_reader_free(&log->reader);
+    tb_buf_free(&log->torn);
+    tb_close(log->fd);
+    log->fd = -1;
+}
+
+void tb_logfile_free(tb_logfile_t *log) {
+    close_file(log);
+    free(log);
+}
+
+tb_chain_t tb_logfile_chain(const tb_logfile_t *log) {
+    return log->chain;
+}
+
+static bool fail_io(const char *action, const char *path, tb_err_t *err) {
+    const bool full = errno == ENOSPC || errno == EDQUOT || errno == EFBIG;
+    tb_err_set_errno(err, "cannot %s %s", action, path);
+    struct stat status;
+    if (errno == EACCES && lstat(path, &status) == 0 && S_ISLNK(status.st_mode))
+        return tb_fail(err, "%s; no link may lead out of history.dir, so put the file itself there",
+                       err->text);
+    return tb_fail(err, "%s; %s", err->text,
+                   full ? "make room on its volume" : "check its permissions and its volume");
+}
+
+/* ---- Reading ---- */
+
+/* The sync comes before any append, lest a power loss mix that with what was cut off. */
+static bool set_aside(const tb_logfile_t *log, tb_err_t *err) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s.torn", log->path);
+    if (!tb_file_write(path, O_CREAT | O_APPEND, tb_buf_str(&log->torn), true) ||
+        !tb_dir_sync_parent(path))
+        return fail_io("write", path, err);
+    if (truncate(log->path, log->size) != 0 || fdatasync(log->fd) != 0)
+        return fail_io("shorten", log->path, err);
+    tb_log(TB_WARN, "%s:%" PRIu64 ": the last append was torn here; the rest has been moved to %s",
+           log->path, log->lines + !log->lacks_newline, path);
+    return true;
+}
+
+static bool open_for_reading(tb_logfile_t *log, tb_err_t *err) {
+    log->fd = open(log->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    log->reader = (tb_reader_t){.fd = log->fd, .path = log->path};
+    if (log->fd < 0)
+        return errno == ENOENT || fail_io("read", log->path, err);
+    /* Any line may be replayed, or taken for an append that is sent again. */
+    log->entry_synced = tb_file_settle(log->path);
+    return log->entry_synced || fail_io("sync", log->path, err);
+}
+
+static bool take_line(tb_logfile_t *log, const tb_line_t *line, uint64_t after, tb_buf_t *out,
+                      tb_err_t *err) {
+    if (!line->is_blank && !tb_chain_follow(&log->chain, line->text))
+        return tb_fail(err,
+                       "%s:%" PRIu64
+                       ": the hash chain is broken, so this line or the one before it "
+                       "was changed, moved or removed; " TB_REPAIR_REMEDY,
+                       log->path, line->number);
+    log->lines = line->number;
+    log->size += (off_t)line->raw.len;
+    log->lacks_newline = !line->has_newline;
+    if (line->number > after) {
+        tb_buf_add(out, line->text);
+        tb_buf_puts(out, "\n");
+    }
+    return true;
+}
+
+/* A line that lacked its newline may have been acknowledged before the torn append added one. */
+static bool take_torn(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
+    const tb_str_t whole = tb_torn_whole_line(tb_buf_str(&log->torn), &log->chain);
+    const tb_line_t line = {.text = whole, .raw = whole, .number = log->lines + 1};
+    if (whole.len > 0 && !take_line(log, &line, after, out, err))
+        return false;
+    if (log->torn.data[log->torn.len - 1] != '\n')
+        tb_buf_puts(&log->torn, "\n");
+    tb_buf_consume(&log->torn, whole.len);
+    return true;
+}
+
+tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
+    if (log->read_whole)
+        return TB_LOG_DONE;
+    if (log->fd < 0 && !open_for_reading(log, err))
+        return TB_LOG_FAILED;
+    const off_t start = log->size;
+    while (log->fd >= 0 && log->torn.len == 0) {
+        if (log->size - start >= READ_STEP)
+            return TB_LOG_MORE;
+        tb_line_t line;
+        if (!tb_reader_next(&log->reader, &line, err))
+            return errno == EILSEQ ? TB_LOG_DAMAGED : TB_LOG_FAILED;
+        if (line.raw.len == 0)
+            break;
+        if (!log->is_damaged && tb_torn_may_start(&line)) {
+            if (!tb_torn_read(&log->reader, &line, &log->torn, err))
+                return TB_LOG_FAILED;
+            if (log->torn.len > 0)
+                return take_torn(log, after, out, err) ? TB_LOG_MORE : TB_LOG_DAMAGED;
+            log->is_damaged = true;
+        } else if (!take_line(log, &line, after, out, err)) {
+            return TB_LOG_DAMAGED;
+        }
+    }
+    if (log->torn.len > 0 && !set_aside(log, err))
+        return TB_LOG_FAILED;
+    close_file(log);
+    log->read_whole = true;
+    return TB_LOG_DONE;
+}
+
+/* ---- Writing ---- */
+
+static bool read_to_end(tb_logfile_t *log, tb_err_t *err) {
+    tb_log_status_t status;
+    while ((status = tb_logfile_read(log, UINT64_MAX, NULL, err)) == TB_LOG_MORE)
+        continue;
+    return status == TB_LOG_DONE;
+}
+
+static bool fail_changed(tb_logfile_t *log, tb_err_t *err) {
+    log->was_changed = true;
+    return tb_fail(err, "%s was changed by another program; make sure that has stopped", log->path);
+}
+
+/* Whoever made the directory may have died or failed before its entry was synced. If it is the
+ * operator's, the one above may be closed to us, or of a kind that takes no sync. */
+static bool make_directory(const tb_logfile_t *log, tb_err_t *err) {
+    char parent[PATH_MAX];
+    tb_path_parent(parent, log->path);
+    return tb_dir_make(parent, err) &&
+           (tb_dir_sync_parent(parent) || errno == EACCES || errno == EINVAL || errno == EROFS ||
+            fail_io("sync", parent, err));
+}
+
+static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
+    if (log->size == 0 && !make_directory(log, err))
+        return false;
+    log->fd = open(log->path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NONBLOCK, 0600);
+    struct stat status;
+    /* A repair holds the lock until it has replaced the file. */
+    if (log->fd >= 0 && !tb_file_lock(log->fd, 0) && errno == EWOULDBLOCK)
+        return tb_fail(err, "%s is being repaired; wait for that", log->path);
+    if (log->fd < 0 || fstat(log->fd, &status) != 0)
+        return fail_io("open", log->path, err);
+    return (status.st_size == log->size && status.st_nlink > 0) || fail_changed(log, err);
+}
+
+/* The file must end in the line that `chain` names, or in one of those that the records make. */
+static bool seal(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_buf_t *out,
+                 tb_err_t *err) {
+    tb_str_t record;
+    for (; strcmp(chain.hash.hex, log->chain.hash.hex) != 0; out->len = 0) {
+        if (!tb_str_next_line(&records, &record) || record.len == 0)
+            return fail_changed(log, err);
+        tb_chain_extend(&chain, record, out);
+    }
+    if (log->lacks_newline)
+        tb_buf_puts(out, "\n");
+    for (; tb_str_next_line(&records, &record); log->lines++) {
+        if (!tb_str_starts(record, "{\"") || record.ptr[record.len - 1] != '}')
+            return tb_fail(err, "a record for %s is not a JSON object", log->path);
+        tb_chain_extend(&log->chain, record, out);
+    }
+    return true;
+}
+
+/* What was not acknowledged must not be read back as if it had been. If even this fails, the next
+ * read takes only what has reached the disk. */
+static bool take_back(const tb_logfile_t *log, const char *action, tb_err_t *err) {
+    fail_io(action, log->path, err);
+    if (ftruncate(log->fd, log->size) != 0)
+        return tb_fail_errno(err, "%s; nor can it be shortened", err->text);
+    return false;
+}
+
+tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
+                                 tb_err_t *err) {
+    tb_buf_t lines = {0};
+    const bool ok = read_to_end(log, err) && seal(log, chain, records, &lines, err) &&
+                    open_for_append(log, err) &&
+                    (tb_write_all(log->fd, tb_buf_str(&lines)) || take_back(log, "write", err));
+    log->written = (off_t)lines.len;
+    tb_buf_free(&lines);
+    /* Starts the disk on it now, so that the syncs of many files share one wait. */
+    if (ok)
+        sync_file_range(log->fd, log->size, 0, SYNC_FILE_RANGE_WRITE);
+    return ok ? TB_LOG_DONE : log->was_changed ? TB_LOG_CHANGED : TB_LOG_FAILED;
+}
+
+bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err) {
+    /* No retry: the kernel may have dropped the pages, and would then report success. */
+    if (fdatasync(log->fd) != 0 || (!log->entry_synced && !tb_dir_sync_parent(log->path)))
+        return take_back(log, "sync", err);
+    close_file(log);
+    log->entry_synced = true;
+    log->lacks_newline = false;
+    log->size += log->written;
+    tb_log(TB_INFO, "%s: line %" PRIu64 " has hash %s", log->path, log->lines, log->chain.hash.hex);
+    return true;
+}

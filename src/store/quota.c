@@ -1,0 +1,85 @@
+#include "store/quota.h"
+
+#include "core/mem.h"
+
+#include <limits.h>
+#include <stdio.h>
+#include <sys/stat.h>
+
+#define FILE_COST (4 * TB_KIB) /* So that the number of files is bounded too. */
+#define SEAL_COST 128          /* More than the chain adds to a line. */
+#define FILES_AT_A_TIME 32
+
+static const char *const places[] = {"conversations", "."};
+
+static void close_listing(tb_quota_t *quota) {
+    if (quota->measuring.listing)
+        closedir(quota->measuring.listing);
+    quota->measuring.listing = NULL;
+}
+
+static void begin_measuring(tb_quota_t *quota) {
+    close_listing(quota);
+    quota->measuring.places_left = TB_COUNT(places);
+    quota->measuring.used = 0;
+}
+
+/* False at the end of the present place. */
+static bool measure_next(tb_quota_t *quota, const char *dir) {
+    if (!quota->measuring.listing) {
+        char path[PATH_MAX];
+        snprintf(path, sizeof path, "%s/%s", dir, places[quota->measuring.places_left - 1]);
+        quota->measuring.listing = opendir(path);
+    }
+    DIR *listing = quota->measuring.listing;
+    const struct dirent *entry = listing ? readdir(listing) : NULL;
+    struct stat status;
+    if (entry && fstatat(dirfd(listing), entry->d_name, &status, 0) == 0 && S_ISREG(status.st_mode))
+        quota->measuring.used += (uint64_t)status.st_size + FILE_COST;
+    return entry != NULL;
+}
+
+static void measure(tb_quota_t *quota, const char *dir, size_t files) {
+    const uint64_t max = (uint64_t)quota->max_mib * TB_MIB;
+    for (; files > 0 && quota->measuring.places_left > 0; files--) {
+        if (measure_next(quota, dir))
+            continue;
+        close_listing(quota);
+        if (--quota->measuring.places_left == 0)
+            quota->room = quota->measuring.used < max ? max - quota->measuring.used : 0;
+    }
+}
+
+void tb_quota_set(tb_quota_t *quota, uint32_t max_mib) {
+    if (max_mib == quota->max_mib)
+        return;
+    begin_measuring(quota);
+    quota->max_mib = max_mib;
+    quota->room = (uint64_t)max_mib * TB_MIB / 1000;
+    quota->measure_after = 0;
+}
+
+bool tb_quota_take(tb_quota_t *quota, const char *dir, tb_str_t records, tb_err_t *err) {
+    if (quota->max_mib == 0)
+        return true;
+    uint64_t cost = records.len + FILE_COST;
+    for (tb_str_t line; tb_str_next_line(&records, &line);)
+        cost += SEAL_COST;
+    measure(quota, dir, FILES_AT_A_TIME);
+    if (cost > quota->room && tb_clock_now() >= quota->measure_after) {
+        const tb_ms_t began = tb_clock_now();
+        begin_measuring(quota);
+        measure(quota, dir, SIZE_MAX);
+        /* At most a tenth of the time goes to looking for room that is not there. */
+        if (cost > quota->room)
+            quota->measure_after = began + 10 * (tb_clock_now() - began);
+    }
+    if (cost > quota->room)
+        return tb_fail(err,
+                       "%s would pass the limit of %u MiB; move old conversations out of it, or "
+                       "raise history.max_mib",
+                       dir, quota->max_mib);
+    quota->room -= cost;
+    quota->measuring.used += cost;
+    return true;
+}

@@ -1,0 +1,282 @@
+#include "store/worker.h"
+
+#include "core/list.h"
+#include "core/loop.h"
+#include "core/map.h"
+#include "process/sandbox.h"
+#include "store/journal.h"
+#include "store/ledger.h"
+#include "store/protocol.h"
+#include "store/quota.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+typedef struct {
+    char name[TB_LOG_NAME_SIZE];
+    tb_logfile_t *file;
+    tb_link_t unsynced;
+    uint64_t request_id;
+} open_log_t;
+
+/* A directory that the sandbox lets us use. The right stays with it, not with its path. */
+typedef struct {
+    char path[PATH_MAX];
+    struct stat granted; /* All 0 if there was none. */
+} place_t;
+
+static struct {
+    char dir[TB_PATH_SIZE];
+    place_t history, named; /* Empty until we are confined. */
+    tb_ipc_t *server;
+    tb_ledger_t *ledger;
+    tb_journal_t *journal;
+    tb_quota_t quota;
+    tb_map_t logs;
+    size_t log_count;
+    tb_list_t unsynced;
+    tb_timer_t *sync_timer;
+} state;
+
+static bool has_moved(const place_t *place) {
+    struct stat now = {0};
+    if (stat(place->path, &now) != 0 && errno != ENOENT)
+        return false;
+    return now.st_dev != place->granted.st_dev || now.st_ino != place->granted.st_ino;
+}
+
+/* Landlock's refusal reads as a matter of permissions, but no chmod would help. */
+static void explain(tb_err_t *err) {
+    struct stat named;
+    const bool is_link = lstat(state.named.path, &named) == 0 && S_ISLNK(named.st_mode);
+    const place_t *moved = has_moved(&state.history)            ? &state.history
+                           : is_link && has_moved(&state.named) ? &state.named
+                                                                : NULL;
+    if (moved)
+        tb_err_set(err, "%s was removed or replaced while in use; restart tightbeam", moved->path);
+}
+
+static void forget(open_log_t *log) {
+    tb_map_remove(&state.logs, log);
+    state.log_count--;
+    tb_logfile_free(log->file);
+    free(log);
+}
+
+/* `message` starts with room for the reply's header, and is freed. */
+static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, const tb_err_t *err) {
+    tb_log_reply_t header = {.status = status, .chain = tb_logfile_chain(log->file)};
+    memcpy(header.name, log->name, sizeof log->name);
+    const bool failed = status != TB_LOG_DONE && status != TB_LOG_MORE;
+    if (failed) {
+        tb_err_t cause = *err;
+        if (status == TB_LOG_FAILED)
+            explain(&cause);
+        header.cause_len = strlen(cause.text);
+        tb_buf_puts(message, cause.text);
+    }
+    memcpy(message->data, &header, sizeof header);
+    tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_MSG_LOG_REPLY, .id = log->request_id,
+                                              .body = tb_buf_str(message)});
+    tb_buf_free(message);
+    if (failed)
+        forget(log);
+}
+
+static tb_buf_t new_reply(void) {
+    tb_buf_t message = {0};
+    tb_buf_reserve(&message, sizeof(tb_log_reply_t));
+    message.len = sizeof(tb_log_reply_t);
+    return message;
+}
+
+static void acknowledge(open_log_t *log, tb_log_status_t status, const tb_err_t *err) {
+    tb_buf_t message = new_reply();
+    reply(log, status, &message, err);
+}
+
+static void sync_all(void *unused) {
+    (void)unused;
+    tb_ledger_flush(state.ledger);
+    TB_LIST_EACH (link, &state.unsynced) {
+        open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
+        tb_list_remove(link);
+        tb_err_t err;
+        acknowledge(log, tb_logfile_sync(log->file, &err) ? TB_LOG_DONE : TB_LOG_FAILED, &err);
+    }
+}
+
+/* One that is forgotten is read again when it is next named, as after a restart. */
+static void make_room(void) {
+    if (state.log_count == TB_LOGS_KEPT_MAX)
+        sync_all(NULL);
+    if (state.log_count == TB_LOGS_KEPT_MAX)
+        forget(tb_map_any(&state.logs));
+}
+
+/* The server parses what agents send, so the names that it gives are checked again here. */
+static open_log_t *find_log(const tb_ipc_msg_t *msg, tb_log_request_t *request) {
+    memcpy(request, msg->body.ptr, sizeof *request);
+    request->chain.hash.hex[sizeof request->chain.hash.hex - 1] = '\0';
+    if (!tb_log_name_valid((tb_str_t){request->name, strnlen(request->name, sizeof request->name)}))
+        tb_die("the server named a conversation that cannot exist");
+    open_log_t *log = tb_map_get(&state.logs, request->name);
+    if (log && log->unsynced.next) {
+        sync_all(NULL);
+        log = tb_map_get(&state.logs, request->name);
+    }
+    if (!log) {
+        make_room();
+        char path[PATH_MAX];
+        tb_log_path(path, state.dir, request->name);
+        log = tb_alloc(sizeof *log);
+        memcpy(log->name, request->name, sizeof log->name);
+        log->file = tb_logfile_new(path);
+        tb_map_add(&state.logs, log);
+        state.log_count++;
+    }
+    log->request_id = msg->id;
+    return log;
+}
+
+static void on_read(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_log_request_t request;
+    open_log_t *log = find_log(msg, &request);
+    tb_buf_t message = new_reply();
+    tb_err_t err;
+    reply(log, tb_logfile_read(log->file, request.lines, &message, &err), &message, &err);
+}
+
+/* The sync waits until the messages that have already arrived are written too. */
+static void sync_soon(void) {
+    if (!tb_list_first(&state.unsynced))
+        tb_timer_set(state.sync_timer, 0);
+}
+
+static void on_append(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_log_request_t request;
+    open_log_t *log = find_log(msg, &request);
+    tb_err_t err;
+    const tb_str_t records = tb_str_skip(msg->body, sizeof request);
+    const tb_log_status_t status = tb_quota_take(&state.quota, state.dir, records, &err)
+                                       ? tb_logfile_write(log->file, request.chain, records, &err)
+                                       : TB_LOG_FAILED;
+    if (status != TB_LOG_DONE) {
+        acknowledge(log, status, &err);
+        return;
+    }
+    sync_soon();
+    tb_list_append(&state.unsynced, &log->unsynced);
+}
+
+static void on_close(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    forget(find_log(msg, &(tb_log_request_t){0}));
+}
+
+static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_spent_t spent;
+    memcpy(&spent, msg->body.ptr, sizeof spent);
+    spent.model[TB_NAME_SIZE - 1] = '\0';
+    spent.has_budget = msg->body.ptr[offsetof(tb_spent_t, has_budget)] != 0;
+    if (tb_is_name(spent.model))
+        tb_ledger_put(state.ledger, &spent);
+    sync_soon();
+}
+
+static void on_journal(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_buf_t changes = {0};
+    tb_err_t err;
+    const bool ok = msg->type == TB_MSG_JOURNAL_READ
+                        ? tb_journal_read(state.journal, &changes, &err)
+                        : tb_journal_write(state.journal, msg->body, &err);
+    if (!ok)
+        explain(&err);
+    tb_ipc_send(state.server,
+                &(tb_ipc_msg_t){ok ? TB_MSG_DONE : TB_MSG_REFUSED, .id = msg->id,
+                                .body = ok ? tb_buf_str(&changes) : tb_str(err.text)});
+    tb_buf_free(&changes);
+}
+
+static const tb_ipc_route_t server_routes[TB_MSG_COUNT] = {
+    [TB_MSG_JOURNAL_READ] = {.handle = on_journal},
+    [TB_MSG_JOURNAL_WRITE] = {on_journal, 1, TB_JOURNAL_MAX},
+    [TB_MSG_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
+    [TB_MSG_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
+    [TB_MSG_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
+    [TB_MSG_CLOSE] = {on_close, TB_ROUTE_OF(tb_log_request_t)},
+};
+
+static void forget_all(void) {
+    sync_all(NULL);
+    for (open_log_t *log; (log = tb_map_any(&state.logs));)
+        forget(log);
+}
+
+static void link_server(tb_worker_id_t peer, int fd) {
+    (void)peer;
+    forget_all();
+    /* What a server that has gone failed to store was never acknowledged. */
+    tb_journal_free(state.journal);
+    state.journal = tb_journal_new(state.dir);
+    tb_worker_link(&state.server, fd, server_routes);
+    size_t count;
+    const tb_spent_t *totals = tb_ledger_totals(state.ledger, &count);
+    for (size_t i = 0; i < count; i++)
+        tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_MSG_SPENT, .body = TB_BYTES_OF(totals[i])});
+}
+
+static void finish(void) {
+    forget_all();
+    tb_ledger_close(state.ledger);
+    tb_journal_free(state.journal);
+    tb_quota_set(&state.quota, 0);
+    tb_timer_free(state.sync_timer);
+}
+
+static void configure(const tb_conf_t *conf) {
+    tb_quota_set(&state.quota, conf->history.max_mib);
+}
+
+static bool start(const tb_conf_t *conf, tb_err_t *err) {
+    (void)err;
+    /* A limit on file sizes is then a failed write, as a full disk is. */
+    signal(SIGXFSZ, SIG_IGN);
+    memcpy(state.dir, conf->history.dir, sizeof state.dir);
+    configure(conf);
+    state.ledger = tb_ledger_open(state.dir);
+    state.journal = tb_journal_new(state.dir);
+    tb_list_init(&state.unsynced);
+    state.sync_timer = tb_timer_new(sync_all, NULL);
+    return true;
+}
+
+static const char *note_place(place_t *place, const char *suffix) {
+    snprintf(place->path, sizeof place->path, "%s%s", state.dir, suffix);
+    stat(place->path, &place->granted);
+    return place->path;
+}
+
+static bool confine(tb_err_t *err) {
+    /* The second may be a link to another volume. */
+    const char *const dirs[] = {note_place(&state.history, ""),
+                                note_place(&state.named, "/conversations"), NULL};
+    return tb_sandbox_enter_with_files(dirs, err);
+}
+
+const tb_worker_t tb_log_worker = {
+    .name = "log",
+    .start = start,
+    .reload = configure,
+    .confine = confine,
+    .link = link_server,
+    .finish = finish,
+};

@@ -1,0 +1,216 @@
+/* A person's message, from the inbox through the agent's turns. */
+#include "history/limits.h"
+#include "inbox/inbox.h"
+#include "support/rig.h"
+
+typedef struct {
+    tb_letter_t letter;
+    char heard[256]; /* As "delivered text(Hi) answered done ". */
+} letter_t;
+
+static void hear(tb_letter_t *letter, const char *what, tb_str_t detail) {
+    char *heard = TB_OWNER(letter, letter_t, letter)->heard;
+    tb_str_copy(heard, 256,
+                tb_pool_printf(rig.pool, detail.len ? "%s%s(%.*s) " : "%s%s%.*s ", heard, what,
+                               TB_FMT(detail)));
+}
+
+static void on_delivered(tb_letter_t *letter) {
+    hear(letter, "delivered", TB_STR(""));
+}
+
+static void on_text(tb_letter_t *letter, tb_str_t text) {
+    hear(letter, "text", text);
+}
+
+static void on_answered(tb_letter_t *letter, const tb_record_t *answer, bool is_replay) {
+    (void)answer, (void)is_replay;
+    hear(letter, "answered", TB_STR(""));
+}
+
+static void on_ended(tb_letter_t *letter, tb_exchange_end_t end, const tb_fault_t *fault) {
+    static const char *const names[] = {"done", "failed", "abandoned"};
+    tb_inbox_withdraw(rig.engine, letter);
+    hear(letter, names[end], fault ? tb_pool_printf(rig.pool, "%d", fault->code) : TB_STR(""));
+}
+
+static void deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
+    (void)subscriber, (void)letter;
+}
+
+static tb_subscriber_t subscriber = {.deliver = deliver};
+
+static letter_t *post_as(bool is_incomplete) {
+    static const tb_letter_handlers_t handlers = {on_delivered, on_text, on_answered, on_ended};
+    letter_t *letter = TB_NEW(rig.pool, letter_t, 1);
+    letter->letter = (tb_letter_t){&handlers, .is_incomplete = is_incomplete};
+    tb_inbox_post(rig.engine, &letter->letter);
+    return letter;
+}
+
+static letter_t *post(void) {
+    return post_as(false);
+}
+
+static int subscribed(void **state) {
+    rig_setup(state);
+    tb_inbox_subscribe(rig.engine, &subscriber);
+    return 0;
+}
+
+static void serve(const char *text, const char *answer) {
+    rig_job_t *job = rig_take("alpha");
+    rig_stream(job, text);
+    rig_answer(job, answer);
+    rig_disk();
+    rig_pass(0);
+}
+
+static void test_the_next_letter_waits_for_the_end_of_the_tool_loop(void **state) {
+    (void)state;
+    const letter_t *first = post(), *second = post();
+    ASK("user:1");
+    serve("a", "call:c");
+    assert_string_equal(second->heard, "");
+    ASK("result:c:r");
+    serve("b", "assistant:b");
+    assert_string_equal(first->heard, "delivered text(a) answered text(b) answered done ");
+    assert_string_equal(second->heard, "delivered ");
+}
+
+static void test_the_router_is_not_heard_and_ends_nothing(void **state) {
+    (void)state;
+    const letter_t *letter = post();
+    ASK("user:1", .agent = TB_STR("router"));
+    serve("coder", "assistant:coder");
+    assert_string_equal(letter->heard, "delivered ");
+    ASK("", .agent = TB_STR("coder"), .finish = true);
+    rig_disk();
+    assert_string_equal(letter->heard, "delivered done ");
+}
+
+static void test_an_agent_at_work_of_its_own_is_not_interrupted_or_overheard(void **state) {
+    (void)state;
+    ASK("user:its own");
+    const letter_t *letter = post();
+    serve("private", "call:c");
+    ASK("result:c:r");
+    assert_string_equal(letter->heard, "");
+    serve("private", "assistant:x");
+    assert_string_equal(letter->heard, "delivered ");
+}
+
+static void test_a_loop_of_its_own_that_the_agent_gives_up_holds_no_letter_for_good(void **state) {
+    (void)state;
+    rig.conf->inbox.timeout = 10 * TB_RETRY_GRACE;
+    for (int is_refused = 0; is_refused <= 1; is_refused++) {
+        ASK("user:its own");
+        serve("private", "call:c");
+        letter_t *letter = post();
+        if (is_refused)
+            ASK("result:c:r", .model = TB_STR("no such model"));
+        rig_pass((is_refused ? TB_RETRY_GRACE : rig.conf->inbox.timeout) - 1);
+        assert_string_equal(letter->heard, "");
+        rig_pass(1);
+        assert_string_equal(letter->heard, "delivered ");
+        tb_inbox_withdraw(rig.engine, &letter->letter);
+    }
+}
+
+static void test_a_new_agent_is_not_held_to_the_old_ones_loop(void **state) {
+    (void)state;
+    const letter_t *first = post(), *second = post();
+    ASK("user:1");
+    serve("a", "call:c");
+    tb_inbox_unsubscribe(rig.engine, &subscriber);
+    tb_inbox_subscribe(rig.engine, &subscriber);
+    rig_pass(0);
+    assert_string_equal(first->heard, "delivered text(a) answered abandoned(503) ");
+    assert_string_equal(second->heard, "delivered ");
+}
+
+static void test_a_fault_that_was_mended_waits_for_a_retry(void **state) {
+    (void)state;
+    const letter_t *retried = post(), *dropped = post(), *failed = post();
+    ASK("user:1");
+    rig_serve_error(400, TB_FAULT_THINKING);
+    rig_pass(TB_RETRY_GRACE - 1);
+    ASK("");
+    rig_pass(TB_RETRY_GRACE);
+    serve("a", "assistant:a");
+    assert_string_equal(retried->heard, "delivered text(a) answered done ");
+    ASK("user:2");
+    rig_serve_error(400, TB_FAULT_THINKING);
+    rig_pass(TB_RETRY_GRACE);
+    assert_string_equal(dropped->heard, "delivered failed(400) ");
+    ASK("user:3");
+    rig_serve_error(429, TB_FAULT_OTHER);
+    assert_string_equal(failed->heard, "delivered failed(429) ");
+}
+
+static void test_the_same_words_in_a_new_letter_are_logged_again(void **state) {
+    (void)state;
+    post(), post();
+    ASK("user:hi");
+    rig_serve_error(500, TB_FAULT_OTHER);
+    rig_pass(0);
+    ASK("user:hi");
+    assert_str(rig_serve("assistant:x"), "user:hi user:hi ");
+}
+
+static void test_a_silent_agent_loses_its_letter_but_a_slow_turn_does_not(void **state) {
+    (void)state;
+    rig.conf->inbox.timeout = 10 * TB_SECOND;
+    const letter_t *first = post(), *second = post();
+    ASK("user:1");
+    rig_job_t *job = rig_take("alpha");
+    rig_pass(2 * rig.conf->inbox.timeout);
+    rig_answer(job, "call:c");
+    rig_disk();
+    rig_pass(rig.conf->inbox.timeout - 1);
+    assert_string_equal(first->heard, "delivered answered ");
+    rig_pass(1);
+    assert_string_equal(first->heard, "delivered answered abandoned(503) ");
+    assert_string_equal(second->heard, "delivered ");
+}
+
+static void test_an_incomplete_letter_keeps_its_place_until_it_is_withdrawn(void **state) {
+    (void)state;
+    letter_t *incomplete = post_as(true);
+    const letter_t *next = post();
+    assert_string_equal(next->heard, "");
+    tb_inbox_withdraw(rig.engine, &incomplete->letter);
+    rig_pass(0);
+    assert_string_equal(incomplete->heard, "");
+    assert_string_equal(next->heard, "delivered ");
+}
+
+static void test_the_inbox_has_limits(void **state) {
+    (void)state;
+    tb_err_t err;
+    assert_false(tb_inbox_has_room(rig.engine, TB_LETTER_BYTES_MAX + 1, &err));
+    for (int i = 0; i < TB_LETTERS_MAX; i++) {
+        assert_true(tb_inbox_has_room(rig.engine, 1, &err));
+        post();
+    }
+    assert_false(tb_inbox_has_room(rig.engine, 1, &err));
+    assert_has(tb_str(err.text), "1024 messages");
+}
+
+#define INBOX_TEST(function) cmocka_unit_test_setup_teardown(function, subscribed, rig_teardown)
+
+int main(void) {
+    const struct CMUnitTest tests[] = {
+        INBOX_TEST(test_the_next_letter_waits_for_the_end_of_the_tool_loop),
+        INBOX_TEST(test_the_router_is_not_heard_and_ends_nothing),
+        INBOX_TEST(test_an_agent_at_work_of_its_own_is_not_interrupted_or_overheard),
+        INBOX_TEST(test_a_loop_of_its_own_that_the_agent_gives_up_holds_no_letter_for_good),
+        INBOX_TEST(test_a_new_agent_is_not_held_to_the_old_ones_loop),
+        INBOX_TEST(test_a_fault_that_was_mended_waits_for_a_retry),
+        INBOX_TEST(test_the_same_words_in_a_new_letter_are_logged_again),
+        INBOX_TEST(test_a_silent_agent_loses_its_letter_but_a_slow_turn_does_not),
+        INBOX_TEST(test_an_incomplete_letter_keeps_its_place_until_it_is_withdrawn),
+        INBOX_TEST(test_the_inbox_has_limits),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

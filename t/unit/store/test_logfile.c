@@ -1,0 +1,205 @@
+#include "core/log.h"
+#include "store/logfile.h"
+#include "support/unit.h"
+
+#include <signal.h>
+#include <string.h>
+#include <sys/resource.h>
+
+#define THREE "{\"n\":1}\n{\"n\":2}\n{\"n\":3}\n"
+
+static tb_err_t err;
+
+/* As a worker that has just started would. */
+static bool append_after(const tb_test_t *test, tb_chain_t chain, const char *records) {
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
+    const bool ok = tb_logfile_write(log, chain, tb_str(records), &err) == TB_LOG_DONE &&
+                    tb_logfile_sync(log, &err);
+    tb_logfile_free(log);
+    return ok;
+}
+
+static tb_chain_t end_of(const tb_test_t *test) {
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
+    assert_int_equal(tb_logfile_read(log, UINT64_MAX, NULL, &err), TB_LOG_DONE);
+    const tb_chain_t chain = tb_logfile_chain(log);
+    tb_logfile_free(log);
+    return chain;
+}
+
+static bool append(const tb_test_t *test, const char *records) {
+    return append_after(test, end_of(test), records);
+}
+
+static tb_log_status_t load(const tb_test_t *test, uint64_t after, tb_str_t *lines) {
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
+    tb_buf_t out = {0};
+    tb_log_status_t status;
+    while ((status = tb_logfile_read(log, after, &out, &err)) == TB_LOG_MORE)
+        continue;
+    *lines = tb_pool_copy(test->pool, tb_buf_str(&out));
+    tb_buf_free(&out);
+    tb_logfile_free(log);
+    return status;
+}
+
+static tb_str_t three_lines(const tb_test_t *test) {
+    assert_true(append(test, THREE));
+    return tb_test_read(test, "log");
+}
+
+static void test_each_line_names_the_hash_of_the_one_before(void **state) {
+    tb_test_write(*state, "log", TB_STR("\"abc\""));
+    assert_true(append(*state, "{\"n\":2}\n"));
+    assert_str(tb_test_read(*state, "log"),
+               "\"abc\"\n{\"n\":2,\"seq\":2,\"prev\":"
+               "\"6cc43f858fbb763301637b5af970e2a46b46f461f27e5a0f41e009c59b827b25\"}\n");
+}
+
+static void test_an_append_cut_at_any_byte_and_sent_again_is_stored_once(void **state) {
+    const tb_str_t whole = three_lines(*state);
+    for (size_t cut = 0; cut <= whole.len; cut++) {
+        tb_test_write(*state, "log", (tb_str_t){whole.ptr, cut});
+        assert_true(append_after(*state, tb_chain_start(), THREE));
+        assert_str(tb_test_read(*state, "log"), whole.ptr);
+    }
+}
+
+static void test_a_torn_line_is_kept_beside_the_log(void **state) {
+    tb_test_write(*state, "log", TB_STR("{\"n\":1}\n{\"n\"\0\0\0"));
+    tb_str_t lines;
+    assert_int_equal(load(*state, 0, &lines), TB_LOG_DONE);
+    assert_str(lines, "{\"n\":1}\n");
+    assert_str(tb_test_read(*state, "log"), "{\"n\":1}\n");
+    assert_true(tb_str_eq(tb_test_read(*state, "log.torn"), TB_STR("{\"n\"\0\0\0\n")));
+}
+
+#define TURN "{\"event\":\"turn\"}\n"
+#define QUESTION "{\"role\":\"user\",\"prev\":\"\"}\n"
+#define ANSWER "{\"role\":\"assistant\",\"stop_reason\":\"end_turn\",\"prev\":\"\"}\n"
+
+static void test_only_what_a_crash_leaves_of_the_last_append_is_torn(void **state) {
+    const struct {
+        tb_str_t tail;
+        bool is_torn;
+    } cases[] = {
+        {TB_STR("\0\0\n" QUESTION), true},
+        {TB_STR("7\n\1\n" QUESTION), true},
+        {TB_STR("{\"a\":\"\0\"}\n" QUESTION QUESTION), true},
+        {TB_STR("text\n\n\1\n7\n" QUESTION "{\"ro"), true},
+        {TB_STR("\0\0\n" QUESTION ANSWER), false},
+        {TB_STR("\0\0\n" TURN), false},
+        {TB_STR("\0\0\n{\"role\":\"user\"}\n"), false}, /* The original's. */
+        {TB_STR("text\n" QUESTION), false},
+        {TB_STR("{\n  \"role\": \"user\"\n}\n"), false},
+    };
+    const tb_test_t *test = *state;
+    for (size_t i = 0; i < TB_COUNT(cases); i++) {
+        tb_buf_t file = {0};
+        tb_buf_puts(&file, TURN);
+        tb_buf_add(&file, cases[i].tail);
+        tb_test_write(test, "log", tb_buf_str(&file));
+        tb_test_write(test, "log.torn", TB_STR(""));
+        tb_str_t lines;
+        const tb_log_status_t status = load(test, 0, &lines);
+        assert_int_equal(status == TB_LOG_DONE && tb_str_is(lines, TURN), cases[i].is_torn);
+        assert_true(tb_str_eq(tb_test_read(test, "log"),
+                              cases[i].is_torn ? TB_STR(TURN) : tb_buf_str(&file)));
+        assert_int_equal(tb_test_read(test, "log.torn").len >= cases[i].tail.len, cases[i].is_torn);
+        tb_buf_free(&file);
+    }
+}
+
+static void test_an_edit_at_any_byte_before_the_last_line_is_damage(void **state) {
+    const tb_test_t *test = *state;
+    const tb_str_t whole = three_lines(test);
+    const size_t second_ends = (size_t)(strstr(whole.ptr, "\n{\"n\":3") - whole.ptr);
+    for (size_t at = 0; at < second_ends; at++) {
+        tb_str_t edited = tb_pool_copy(test->pool, whole), lines;
+        ((char *)edited.ptr)[at] ^= 1;
+        tb_test_write(test, "log", edited);
+        assert_int_equal(load(test, 0, &lines), TB_LOG_DAMAGED);
+        assert_true(tb_str_eq(tb_test_read(test, "log"), edited));
+    }
+}
+
+static void test_line_ends_blank_lines_and_a_bom_break_no_chain(void **state) {
+    const tb_test_t *test = *state;
+    tb_str_t rest = three_lines(test), saved = TB_STR("\xef\xbb\xbf"), lines;
+    for (tb_str_t line; tb_str_next_line(&rest, &line);)
+        saved = tb_pool_printf(test->pool, "%s%.*s\r\n \r\n", saved.ptr, TB_FMT(line));
+    tb_test_write(test, "log", saved);
+    assert_true(append(test, "{\"n\":4}\n"));
+    assert_int_equal(load(test, 6, &lines), TB_LOG_DONE);
+    assert_true(tb_str_starts(lines, "{\"n\":4,\"seq\":4,"));
+}
+
+static void test_a_file_in_another_form_is_never_taken_for_a_torn_line(void **state) {
+    const tb_str_t files[] = {TB_STR("\xff\xfe{\0}\0"), TB_STR("{\0\"\0"), TB_STR("{}\r{}\r"),
+                              TB_STR("\x1f\x8b")};
+    for (size_t i = 0; i < TB_COUNT(files); i++) {
+        tb_test_write(*state, "log", files[i]);
+        tb_str_t lines;
+        assert_int_equal(load(*state, 0, &lines), TB_LOG_DAMAGED);
+        assert_true(tb_str_eq(tb_test_read(*state, "log"), files[i]));
+    }
+}
+
+static void test_a_long_log_comes_whole_in_steps(void **state) {
+    const tb_test_t *test = *state;
+    tb_buf_t records = {0};
+    for (int i = 0; i < 40; i++)
+        tb_buf_printf(&records, "{\"n\":\"%0*d\"}\n", i * 4099, i);
+    tb_buf_add(&records, TB_STR("\0"));
+    assert_true(append(test, records.data));
+    tb_buf_free(&records);
+    tb_str_t lines;
+    assert_int_equal(load(test, 0, &lines), TB_LOG_DONE);
+    assert_true(lines.len > 3 * TB_MIB && tb_str_eq(lines, tb_test_read(test, "log")));
+}
+
+static void test_a_disk_that_fills_at_any_byte_leaves_the_log_as_it_was(void **state) {
+    const tb_str_t before = three_lines(*state);
+    struct rlimit usual;
+    getrlimit(RLIMIT_FSIZE, &usual);
+    signal(SIGXFSZ, SIG_IGN);
+    for (size_t room = 0;; room++) {
+        setrlimit(RLIMIT_FSIZE, &(struct rlimit){before.len + room, usual.rlim_max});
+        const bool ok = append(*state, THREE);
+        setrlimit(RLIMIT_FSIZE, &usual);
+        assert_int_equal(ok, room == before.len);
+        if (ok)
+            break;
+        assert_has(tb_str(err.text), "make room");
+        assert_str(tb_test_read(*state, "log"), before.ptr);
+    }
+}
+
+static void test_a_file_that_changed_meanwhile_is_not_appended_to(void **state) {
+    three_lines(*state);
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(*state, "log"));
+    assert_int_equal(tb_logfile_read(log, 3, NULL, &err), TB_LOG_DONE);
+    const tb_chain_t chain = tb_logfile_chain(log);
+    assert_true(append(*state, "{\"other\":4}\n"));
+    assert_int_equal(tb_logfile_write(log, chain, TB_STR(THREE), &err), TB_LOG_CHANGED);
+    tb_logfile_free(log);
+    assert_false(append_after(*state, chain, THREE));
+    assert_has(tb_str(err.text), "changed by another program");
+}
+
+int main(void) {
+    tb_log_set_level(TB_ERROR);
+    const struct CMUnitTest tests[] = {
+        TB_TEST(test_each_line_names_the_hash_of_the_one_before),
+        TB_TEST(test_an_append_cut_at_any_byte_and_sent_again_is_stored_once),
+        TB_TEST(test_a_torn_line_is_kept_beside_the_log),
+        TB_TEST(test_only_what_a_crash_leaves_of_the_last_append_is_torn),
+        TB_TEST(test_an_edit_at_any_byte_before_the_last_line_is_damage),
+        TB_TEST(test_line_ends_blank_lines_and_a_bom_break_no_chain),
+        TB_TEST(test_a_file_in_another_form_is_never_taken_for_a_torn_line),
+        TB_TEST(test_a_long_log_comes_whole_in_steps),
+        TB_TEST(test_a_disk_that_fills_at_any_byte_leaves_the_log_as_it_was),
+        TB_TEST(test_a_file_that_changed_meanwhile_is_not_appended_to),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
