@@ -16,7 +16,7 @@ typedef struct {
 
 static const char *address;
 static tb_block_t blocks[2];
-static tb_msg_t messages[] = {
+static tb_message_t messages[] = {
     {.role = TB_USER, .blocks = &blocks[1], .block_count = 1},
     {.role = TB_ASSISTANT, .blocks = &blocks[1], .block_count = 1},
 };
@@ -41,7 +41,7 @@ static void prepare(char **arguments, int count) {
 }
 
 static void take_answer(stream_t *stream, const tb_answer_t *answer) {
-    const size_t size = tb_msg_size(&answer->msg);
+    const size_t size = tb_message_size(&answer->msg);
     if (work.plan.deltas &&
         (answer->stop != TB_END_TURN || size != (size_t)stream->tokens * TOKEN_SIZE))
         tb_die("broken answer: its last event differs from its deltas");
@@ -62,9 +62,9 @@ static void on_message(void *ctx, tb_str_t bytes) {
     tb_pool_free(pool);
 }
 
-static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
+static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     stream_t *stream = ctx;
-    if (status != TB_STATUS_OK || !((link_t *)stream->link)->is_complete)
+    if (status != GRPC_STATUS_OK || !((link_t *)stream->link)->is_complete)
         tb_die("broken answer: status %d: %.*s", (int)status, TB_FMT(detail));
     stream_end_turn(stream);
 }

@@ -51,14 +51,14 @@ static bool read_once(tb_bot_t *bot, const char *dir, tb_buf_t *ca, char url[TB_
 }
 
 static bool read_hashed(tb_bot_t *bot, const char *dir, tb_err_t *err) {
-    tb_buf_t ca = {0}, facts = {0};
+    tb_buf_t ca = {0}, server_state = {0};
     char url[TB_PATH_SIZE] = "";
     const bool ok = read_once(bot, dir, &ca, url, err);
-    tb_buf_printf(&facts, "%s %s %s %s ", tb_sha256(tb_str(bot->token)).hex,
+    tb_buf_printf(&server_state, "%s %s %s %s ", tb_sha256(tb_str(bot->token)).hex,
                   tb_sha256(tb_str(bot->app_token)).hex, url, ok ? "" : err->text);
-    tb_buf_add(&facts, tb_buf_str(&ca));
-    bot->hash = tb_sha256(tb_buf_str(&facts));
-    tb_buf_free(&facts);
+    tb_buf_add(&server_state, tb_buf_str(&ca));
+    bot->hash = tb_sha256(tb_buf_str(&server_state));
+    tb_buf_free(&server_state);
     tb_buf_free(&ca);
     return ok;
 }

@@ -94,7 +94,7 @@ static void post(tb_part_t *part);
 
 static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
     tb_part_t *part = ctx;
-    limit_t *limit = limit_of(part->spot.chat);
+    limit_t *limit = limit_of(part->ref.chat);
     const uint64_t code = tb_json_count(reply->json, "code");
     const bool is_refused = tb_discord_is_refused(reply);
     limit->post_at = tb_clock_now() + reply->spent_for;
@@ -125,20 +125,20 @@ static void put_post(tb_buf_t *body, const tb_part_t *part, const limit_t *limit
                   NONCE_MAX, part->id.hex);
     tb_buf_printf(body, ",\"flags\":%d", SUPPRESS_EMBEDS);
     tb_json_put_field(body, "content", part->text);
-    if (part->number == 0 && tb_discord_is_id(part->spot.message_id) &&
-        !limit->refuses_references && !tb_discord_is_direct(part->spot.chat))
+    if (part->number == 0 && tb_discord_is_id(part->ref.message_id) && !limit->refuses_references &&
+        !tb_discord_is_direct(part->ref.chat))
         tb_buf_printf(
             body, ",\"message_reference\":{\"message_id\":\"%.*s\",\"fail_if_not_exists\":false}",
-            TB_FMT(part->spot.message_id));
+            TB_FMT(part->ref.message_id));
     tb_buf_puts(body, "}");
 }
 
 static void post(tb_part_t *part) {
-    if (!tb_discord_is_id(part->spot.chat)) {
+    if (!tb_discord_is_id(part->ref.chat)) {
         part->done(part, TB_POST_NEVER, 0, "its chat is not one of Discord's");
         return;
     }
-    const limit_t *limit = limit_of(part->spot.chat);
+    const limit_t *limit = limit_of(part->ref.chat);
     const tb_ms_t wait = wait_until(limit->post_at);
     if (wait > 0) {
         part->done(part, TB_POST_LATER, wait, "Discord's rate limit");
@@ -146,7 +146,7 @@ static void post(tb_part_t *part) {
     }
     tb_buf_t body = {0}, path = {0};
     put_post(&body, part, limit);
-    tb_buf_printf(&path, "/channels/%.*s/messages", TB_FMT(part->spot.chat));
+    tb_buf_printf(&path, "/channels/%.*s/messages", TB_FMT(part->ref.chat));
     tb_discord_call(
         (tb_rest_call_t){"POST", path.data, .body = &body, .done = on_posted, .ctx = part});
     tb_buf_free(&path);
@@ -187,10 +187,10 @@ static void type(void *ctx) {
     tb_buf_free(&path);
 }
 
-static void show_work(tb_spot_t spot, bool is_working) {
+static void show_work(tb_message_ref_t ref, bool is_working) {
     TB_LIST_EACH (link, &state.typing) {
         typing_t *typing = TB_OWNER(link, typing_t, link);
-        if (!tb_str_is(spot.chat, typing->chat))
+        if (!tb_str_is(ref.chat, typing->chat))
             continue;
         typing->messages =
             is_working ? typing->messages + 1 : typing->messages - (typing->messages > 0);
@@ -198,10 +198,10 @@ static void show_work(tb_spot_t spot, bool is_working) {
             forget_typing(typing);
         return;
     }
-    if (!is_working || !tb_discord_is_id(spot.chat))
+    if (!is_working || !tb_discord_is_id(ref.chat))
         return;
     typing_t *typing = tb_alloc(sizeof *typing);
-    tb_str_copy(typing->chat, sizeof typing->chat, spot.chat);
+    tb_str_copy(typing->chat, sizeof typing->chat, ref.chat);
     typing->messages = 1;
     typing->timer = tb_timer_new(type, typing);
     tb_list_append(&state.typing, &typing->link);

@@ -88,7 +88,7 @@ static void mark_all(void *unused) {
         chat_t *chat = CHAT_OF(link);
         if (chat->is_unmarked && tb_chat_has_controller())
             chat->is_unmarked =
-                !tb_incoming_offer(&(tb_post_in_t){.spot = {tb_str(chat->id), tb_str(chat->last)}});
+                !tb_incoming_offer(&(tb_post_in_t){.ref = {tb_str(chat->id), tb_str(chat->last)}});
     }
 }
 
@@ -136,7 +136,7 @@ static bool is_for_us(const json_t *message, bool is_direct) {
            !tb_str_is(tb_json_text(author, "id"), state.bot_id);
 }
 
-static bool offer(const json_t *message, tb_spot_t spot, tb_str_t sender) {
+static bool offer(const json_t *message, tb_message_ref_t ref, tb_str_t sender) {
     const json_t *list = json_object_get(message, "attachments");
     const size_t count = json_array_size(list);
     tb_attachment_t *attachments = tb_alloc((count + 1) * sizeof *attachments);
@@ -148,20 +148,20 @@ static bool offer(const json_t *message, tb_spot_t spot, tb_str_t sender) {
     snprintf(mention, sizeof mention, "<@%s%s>",
              tb_str_starts(tb_str_trim(content), "<@!") ? "!" : "", state.bot_id);
     const bool was_taken = tb_incoming_offer(&(tb_post_in_t){
-        spot, sender, tb_chat_text(content, mention, count > 0), attachments, count});
+        ref, sender, tb_chat_text(content, mention, count > 0), attachments, count});
     free(attachments);
     return was_taken;
 }
 
 /* `chat` is NULL for one that we do not follow yet. False if it has fallen behind. */
 static bool take(chat_t *chat, tb_str_t chat_id, const json_t *message, bool is_direct) {
-    const tb_spot_t spot = {chat_id, tb_json_text(message, "id")};
+    const tb_message_ref_t ref = {chat_id, tb_json_text(message, "id")};
     const tb_str_t sender = tb_json_text(json_object_get(message, "author"), "id");
-    if (!tb_discord_is_id(spot.message_id))
+    if (!tb_discord_is_id(ref.message_id))
         return true;
     const bool is_offered = is_for_us(message, is_direct),
                counts = is_offered && tb_chat_hears(sender);
-    const bool is_put_off = is_offered && !offer(message, spot, sender) && counts;
+    const bool is_put_off = is_offered && !offer(message, ref, sender) && counts;
     if (counts && !chat)
         chat = add(chat_id);
     if (counts) {
@@ -172,9 +172,9 @@ static bool take(chat_t *chat, tb_str_t chat_id, const json_t *message, bool is_
         return true;
     chat->kind = is_direct ? DIRECT : IN_SERVER;
     if (is_put_off)
-        fall_behind(chat, spot.message_id);
+        fall_behind(chat, ref.message_id);
     else
-        move_to(chat, spot.message_id, counts);
+        move_to(chat, ref.message_id, counts);
     return !is_put_off;
 }
 
@@ -312,7 +312,7 @@ static void fetch(void *unused) {
 void tb_discord_ready(tb_str_t bot_id) {
     tb_str_copy(state.bot_id, sizeof state.bot_id, bot_id);
     size_t count;
-    const tb_spot_t *known = tb_chat_known_chats(&count);
+    const tb_message_ref_t *known = tb_chat_known_chats(&count);
     for (size_t i = 0; i < count; i++)
         if (tb_discord_is_id(known[i].chat) && tb_discord_is_id(known[i].message_id) &&
             !find(known[i].chat))

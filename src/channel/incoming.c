@@ -14,9 +14,9 @@
 typedef struct {
     tb_link_t link;
     tb_pool_t *pool; /* Holds the message itself. */
-    tb_spot_t spot;
+    tb_message_ref_t ref;
     tb_str_t sender;
-    tb_msg_t msg;
+    tb_message_t msg;
     tb_attachment_t *attachments; /* Those that are still to be fetched. */
     size_t attachment_count, image_bytes;
     tb_download_t *download;
@@ -35,16 +35,16 @@ static struct {
 static void forget(message_t *message) {
     state.count--;
     state.was_full = state.was_full && state.count > 0;
-    state.size -= tb_msg_size(&message->msg);
+    state.size -= tb_message_size(&message->msg);
     state.downloads -= message->download != NULL;
     tb_download_cancel(message->download);
     tb_list_remove(&message->link);
     tb_pool_free(message->pool);
 }
 
-static message_t *find(tb_spot_t spot) {
+static message_t *find(tb_message_ref_t ref) {
     TB_LIST_EACH (link, &state.messages)
-        if (tb_spot_eq(MESSAGE_OF(link)->spot, spot))
+        if (tb_message_ref_eq(MESSAGE_OF(link)->ref, ref))
             return MESSAGE_OF(link);
     return NULL;
 }
@@ -60,8 +60,8 @@ static void offer(message_t *message) {
     Pb__ChannelMessage out = PB__CHANNEL_MESSAGE__INIT;
     out.content = tb_wire_from_blocks(pool, &message->msg, &out.n_content);
     out.sender = tb_wire_bytes(message->sender);
-    out.chat = tb_wire_bytes(message->spot.chat);
-    out.message_id = tb_wire_bytes(message->spot.message_id);
+    out.chat = tb_wire_bytes(message->ref.chat);
+    out.message_id = tb_wire_bytes(message->ref.message_id);
     Pb__ChannelInbound inbound = PB__CHANNEL_INBOUND__INIT;
     inbound.event_case = PB__CHANNEL_INBOUND__EVENT_USER_MESSAGE;
     inbound.user_message = &out;
@@ -129,8 +129,8 @@ static void advance(void) {
                                   on_downloaded, message);
         }
         if (message->attachment_count > 0)
-            tb_map_add(&held, (char *)message->spot.chat.ptr);
-        else if (!message->is_offered && !tb_map_get(&held, message->spot.chat.ptr))
+            tb_map_add(&held, (char *)message->ref.chat.ptr);
+        else if (!message->is_offered && !tb_map_get(&held, message->ref.chat.ptr))
             offer(message);
     }
     tb_map_clear(&held);
@@ -166,7 +166,7 @@ static void copy_attachments(message_t *message, const tb_post_in_t *post) {
 }
 
 bool tb_incoming_offer(const tb_post_in_t *post) {
-    if (find(post->spot))
+    if (find(post->ref))
         return true;
     if (!tb_incoming_has_room()) {
         note_full();
@@ -176,7 +176,7 @@ bool tb_incoming_offer(const tb_post_in_t *post) {
     message_t *message = TB_NEW(pool, message_t, 1);
     *message =
         (message_t){.pool = pool,
-                    .spot = tb_spot_copy(pool, post->spot),
+                    .ref = tb_message_ref_copy(pool, post->ref),
                     .sender = tb_pool_copy(pool, post->sender),
                     .msg = {TB_USER, .blocks = TB_NEW(pool, tb_block_t, ATTACHMENTS_MAX + 2)}};
     if (post->text.len > 0)
@@ -191,14 +191,14 @@ bool tb_incoming_offer(const tb_post_in_t *post) {
     return true;
 }
 
-void tb_incoming_acked(tb_spot_t spot) {
-    message_t *message = find(spot);
+void tb_incoming_acked(tb_message_ref_t ref) {
+    message_t *message = find(ref);
     if (message && message->attachment_count == 0)
         forget(message);
     if (state.was_full)
         advance();
     if (tb_running.platform && tb_running.platform->acked)
-        tb_running.platform->acked(spot);
+        tb_running.platform->acked(ref);
 }
 
 void tb_incoming_abandon_downloads(void) {

@@ -27,7 +27,7 @@ static struct {
     tb_err_t error; /* Why the platform is not started, or empty. */
     tb_pool_t *welcome_pool;
     const Pb__ChannelWelcome *welcome;
-    tb_spot_t *known;
+    tb_message_ref_t *known;
     tb_list_t work;
     tb_ms_t pause;
     tb_timer_t *reconnect, *credential, *give_up, *overdue;
@@ -38,7 +38,7 @@ static struct {
 typedef struct {
     tb_link_t link;
     tb_pool_t *pool;
-    tb_spot_t spot;
+    tb_message_ref_t ref;
 } work_t;
 
 /* ---- For the other parts ---- */
@@ -59,7 +59,7 @@ bool tb_chat_may_post(const tb_part_t *part) {
     return tb_running.platform && !job.error.text[0] && (!job.is_stopping || part->number > 0);
 }
 
-const tb_spot_t *tb_chat_known_chats(size_t *count) {
+const tb_message_ref_t *tb_chat_known_chats(size_t *count) {
     *count = job.welcome->n_last;
     return job.known;
 }
@@ -95,29 +95,29 @@ void tb_chat_set_online(bool is_online) {
 
 /* ---- The platform ---- */
 
-static void show_work(tb_spot_t spot, bool is_working) {
+static void show_work(tb_message_ref_t ref, bool is_working) {
     if (tb_running.platform)
-        tb_running.platform->working(spot, is_working);
+        tb_running.platform->working(ref, is_working);
 }
 
 /* With no `spot`, all of it. */
-static void end_work(const tb_spot_t *spot) {
+static void end_work(const tb_message_ref_t *ref) {
     TB_LIST_EACH (link, &job.work) {
         work_t *work = TB_OWNER(link, work_t, link);
-        if (spot && !tb_spot_eq(*spot, work->spot))
+        if (ref && !tb_message_ref_eq(*ref, work->ref))
             continue;
-        show_work(work->spot, false);
+        show_work(work->ref, false);
         tb_list_remove(link);
         tb_pool_free(work->pool);
     }
 }
 
-static void begin_work(tb_spot_t spot) {
+static void begin_work(tb_message_ref_t ref) {
     tb_pool_t *pool = tb_pool_new();
     work_t *work = TB_NEW(pool, work_t, 1);
-    *work = (work_t){.pool = pool, .spot = tb_spot_copy(pool, spot)};
+    *work = (work_t){.pool = pool, .ref = tb_message_ref_copy(pool, ref)};
     tb_list_append(&job.work, &work->link);
-    show_work(work->spot, true);
+    show_work(work->ref, true);
 }
 
 static void stop_platform(void) {
@@ -166,10 +166,10 @@ static void take_welcome(const Pb__ChannelWelcome *welcome, tb_pool_t *pool) {
     tb_pool_free(job.welcome_pool);
     job.welcome_pool = tb_pool_hold(pool);
     job.welcome = welcome;
-    job.known = TB_NEW(pool, tb_spot_t, welcome->n_last);
+    job.known = TB_NEW(pool, tb_message_ref_t, welcome->n_last);
     for (size_t i = 0; i < welcome->n_last; i++)
-        job.known[i] = (tb_spot_t){tb_wire_str(welcome->last[i]->chat),
-                                   tb_wire_str(welcome->last[i]->message_id)};
+        job.known[i] = (tb_message_ref_t){tb_wire_str(welcome->last[i]->chat),
+                                          tb_wire_str(welcome->last[i]->message_id)};
     job.is_welcomed = job.was_ever_welcomed = true;
     job.pause = 0;
     tell_status();
@@ -186,16 +186,16 @@ static void on_outbound(void *unused, tb_str_t bytes) {
         take_welcome(out->welcome, pool);
     } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_ACK) {
         tb_incoming_acked(
-            (tb_spot_t){tb_wire_str(out->ack->chat), tb_wire_str(out->ack->message_id)});
+            (tb_message_ref_t){tb_wire_str(out->ack->chat), tb_wire_str(out->ack->message_id)});
     } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_SEND_MESSAGE) {
         tb_outgoing_add(out->send_message);
     } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_WORKING) {
-        const tb_spot_t spot = {tb_wire_str(out->working->chat),
-                                tb_wire_str(out->working->message_id)};
+        const tb_message_ref_t ref = {tb_wire_str(out->working->chat),
+                                      tb_wire_str(out->working->message_id)};
         if (out->working->working)
-            begin_work(spot);
+            begin_work(ref);
         else
-            end_work(&spot);
+            end_work(&ref);
     }
     tb_pool_free(pool);
 }
@@ -237,17 +237,17 @@ static void drop_stream(void) {
     end_work(NULL);
 }
 
-static void on_closed(void *unused, tb_status_t status, tb_str_t detail) {
+static void on_closed(void *unused, grpc_status_code status, tb_str_t detail) {
     job.stream = NULL;
     drop_stream();
     if (job.is_stopping) {
         tb_chat_posts_changed();
-    } else if (status == TB_STATUS_PERMISSION_DENIED) {
+    } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
         job.exit_status = tb_job_uplink_denied(&job.uplink, job.was_ever_welcomed, detail);
         stop(unused);
     } else if (tb_job_uplink_has_gone(&job.uplink)) {
         stop(unused);
-    } else if (status == TB_STATUS_FAILED_PRECONDITION) {
+    } else if (status == GRPC_STATUS_FAILED_PRECONDITION) {
         /* The operator may mend the channel's type, rather than the credential. */
         if (job.pause < LONGEST_PAUSE)
             tb_log(TB_WARN, "%.*s", TB_FMT(detail));

@@ -135,9 +135,9 @@ static void review(void *unused) {
     tb_map_t taken = {0}; /* The chats in which an earlier reply has the word. */
     TB_LIST_EACH (link, &state.open) {
         reply_t *reply = REPLY_OF(link);
-        if (tb_map_get(&taken, reply->part.spot.chat.ptr))
+        if (tb_map_get(&taken, reply->part.ref.chat.ptr))
             continue;
-        tb_map_add(&taken, (char *)reply->part.spot.chat.ptr);
+        tb_map_add(&taken, (char *)reply->part.ref.chat.ptr);
         if (reply->state == READY && state.posting < POSTS_MAX && tb_chat_may_post(&reply->part))
             post(reply);
     }
@@ -164,7 +164,7 @@ void tb_outgoing_add(const Pb__ChannelSend *send) {
             tb_buf_add(&text, tb_wire_str(send->content[i]->text->text));
     reply_t *reply = new_reply(&state.open, id, tb_buf_str(&text));
     tb_buf_free(&text);
-    reply->text = tb_utf8_mend(reply->pool, reply->text);
+    reply->text = tb_utf8_repair(reply->pool, reply->text);
     reply->part = (tb_part_t){{tb_pool_copy(reply->pool, tb_wire_str(send->chat)),
                                tb_pool_copy(reply->pool, tb_wire_str(send->message_id))},
                               .done = on_posted};

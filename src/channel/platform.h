@@ -17,7 +17,7 @@ typedef enum {
 /* One message of a reply. */
 typedef struct tb_part tb_part_t;
 struct tb_part {
-    tb_spot_t spot; /* The message that the reply answers. */
+    tb_message_ref_t ref; /* The message that the reply answers. */
     tb_str_t text;
     size_t number; /* From 0. */
     tb_id_t id;    /* The same whenever this part is posted, also by another Job. */
@@ -39,9 +39,9 @@ typedef struct {
     void (*start)(const tb_bot_t *bot);
     void (*stop)(void);
     /* Optional: the message is on disk, or will be ignored. */
-    void (*acked)(tb_spot_t spot);
+    void (*acked)(tb_message_ref_t ref);
     /* A stream that breaks ends all work. */
-    void (*working)(tb_spot_t spot, bool is_working);
+    void (*working)(tb_message_ref_t ref, bool is_working);
     /* The parts of one chat come one at a time, and last until they are done. */
     void (*post)(tb_part_t *part);
 } tb_chat_platform_t;
@@ -55,7 +55,7 @@ typedef struct {
 } tb_attachment_t;
 
 typedef struct {
-    tb_spot_t spot;
+    tb_message_ref_t ref;
     tb_str_t sender;
     tb_str_t text;
     const tb_attachment_t *attachments;
@@ -75,7 +75,7 @@ tb_str_t tb_chat_text(tb_str_t text, const char *mention, bool has_attachments);
 bool tb_chat_hears(tb_str_t sender); /* Else the controller will ignore that person. */
 /* The newest message of each known chat, as the controller told when it was last reached. The list
  * is valid until the loop runs. */
-const tb_spot_t *tb_chat_known_chats(size_t *count);
+const tb_message_ref_t *tb_chat_known_chats(size_t *count);
 /* While it is false, nothing can be acknowledged. */
 bool tb_chat_has_controller(void);
 void tb_chat_set_online(bool is_online);

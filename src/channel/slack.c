@@ -109,7 +109,7 @@ static void post(tb_part_t *part) {
     for (const char *at = part->text.ptr; at < part->text.ptr + part->text.len; at++)
         tb_buf_add(&text,
                    escape_of((uint8_t)*at) ? tb_str(escape_of((uint8_t)*at)) : (tb_str_t){at, 1});
-    tb_str_t thread = part->spot.chat;
+    tb_str_t thread = part->ref.chat;
     /* Slack would fetch a link that the model wrote, and with it whatever the link spells out. */
     tb_buf_puts(&body, "{\"unfurl_links\":false,\"unfurl_media\":false");
     tb_json_put_field(&body, "channel", take_channel(&thread));
@@ -184,11 +184,11 @@ static void update(sign_t *sign) {
                                    .ctx = sign});
 }
 
-static void show_work(tb_spot_t spot, bool is_working) {
-    const tb_str_t channel = take_channel(&spot.chat);
+static void show_work(tb_message_ref_t ref, bool is_working) {
+    const tb_str_t channel = take_channel(&ref.chat);
     sign_t *sign = NULL;
     TB_LIST_EACH (link, &state.signs)
-        if (tb_str_eq(TB_OWNER(link, sign_t, link)->ts, spot.message_id) &&
+        if (tb_str_eq(TB_OWNER(link, sign_t, link)->ts, ref.message_id) &&
             tb_str_eq(TB_OWNER(link, sign_t, link)->channel, channel))
             sign = TB_OWNER(link, sign_t, link);
     if (!sign) {
@@ -196,7 +196,7 @@ static void show_work(tb_spot_t spot, bool is_working) {
         sign = TB_NEW(pool, sign_t, 1);
         *sign = (sign_t){.pool = pool,
                          .channel = tb_pool_copy(pool, channel),
-                         .ts = tb_pool_copy(pool, spot.message_id),
+                         .ts = tb_pool_copy(pool, ref.message_id),
                          .is_shown = !is_working,
                          .again = tb_timer_new(on_rested, sign)};
         tb_list_append(&state.signs, &sign->link);

@@ -29,7 +29,7 @@ tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *ke
 /* slack_socket.c */
 void tb_slack_sockets_start(const tb_bot_t *bot);
 void tb_slack_sockets_stop(void);
-void tb_slack_acked(tb_spot_t spot);
+void tb_slack_acked(tb_message_ref_t ref);
 
 /* slack_event.c */
 /* True if it is a person's message for the bot. `post` borrows from `event` and `pool`. */

@@ -61,9 +61,9 @@ bool tb_slack_read_event(tb_pool_t *pool, const json_t *event, const char *bot_i
         channel.len + ts.len + thread.len > TB_KIB / 2 || !tb_str_is_word(channel, "") ||
         !tb_str_is_word(ts, ".") || !tb_str_is_word(thread, "."))
         return false;
-    *post = (tb_post_in_t){.spot = {channel, ts}, .sender = tb_json_text(event, "user")};
+    *post = (tb_post_in_t){.ref = {channel, ts}, .sender = tb_json_text(event, "user")};
     if (!is_direct || thread.len > 0)
-        post->spot.chat =
+        post->ref.chat =
             tb_pool_printf(pool, "%.*s:%.*s", TB_FMT(channel), TB_FMT(thread.len ? thread : ts));
     read_files(pool, json_object_get(event, "files"), post);
     post->text = unescape(pool, tb_chat_text(text, mention, post->attachment_count > 0));

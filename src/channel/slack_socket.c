@@ -30,7 +30,7 @@ typedef struct {
     tb_link_t link;
     tb_pool_t *pool; /* Holds the envelope itself. */
     tb_str_t id;
-    tb_spot_t spot;
+    tb_message_ref_t ref;
 } envelope_t;
 
 #define SOCKET_OF(each) TB_OWNER(each, socket_t, link)
@@ -64,11 +64,11 @@ static void drop_envelope(socket_t *socket, tb_link_t *link) {
 }
 
 /* One whose socket has gone is sent again by Slack, and then acknowledged. */
-void tb_slack_acked(tb_spot_t spot) {
+void tb_slack_acked(tb_message_ref_t ref) {
     TB_LIST_EACH (each, &state.all) {
         TB_LIST_EACH (link, &SOCKET_OF(each)->envelopes) {
             const envelope_t *envelope = TB_OWNER(link, envelope_t, link);
-            if (tb_spot_eq(envelope->spot, spot)) {
+            if (tb_message_ref_eq(envelope->ref, ref)) {
                 acknowledge(SOCKET_OF(each), envelope->id);
                 drop_envelope(SOCKET_OF(each), link);
             }
@@ -89,7 +89,7 @@ static void take_envelope(socket_t *socket, const json_t *frame, tb_str_t id) {
         envelope_t *envelope = TB_NEW(pool, envelope_t, 1);
         *envelope = (envelope_t){.pool = tb_pool_hold(pool),
                                  .id = tb_pool_copy(pool, id),
-                                 .spot = tb_spot_copy(pool, post.spot)};
+                                 .ref = tb_message_ref_copy(pool, post.ref)};
         tb_list_append(&socket->envelopes, &envelope->link);
     }
     tb_pool_free(pool);
@@ -224,7 +224,7 @@ static void on_ticket(void *unused, const tb_rest_reply_t *reply) {
 
 static void connect_now(void *unused);
 
-static void on_identity(void *unused, const tb_rest_reply_t *reply) {
+static void on_key_pair(void *unused, const tb_rest_reply_t *reply) {
     if (!has_worked(reply, "auth.test", "bot-token"))
         return;
     tb_str_copy(state.bot_id, sizeof state.bot_id, tb_json_text(reply->json, "user_id"));
@@ -241,7 +241,7 @@ static void connect_now(void *unused) {
             .path = "/apps.connections.open", .token = state.bot->app_token, .done = on_ticket});
     else
         tb_slack_call(
-            (tb_rest_call_t){.path = "/auth.test", .token = state.bot->token, .done = on_identity});
+            (tb_rest_call_t){.path = "/auth.test", .token = state.bot->token, .done = on_key_pair});
 }
 
 void tb_slack_sockets_start(const tb_bot_t *bot) {

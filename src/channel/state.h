@@ -19,7 +19,7 @@ void tb_chat_posts_changed(void);
 
 /* incoming.c */
 void tb_incoming_offer_all(void); /* To a new stream. */
-void tb_incoming_acked(tb_spot_t spot);
+void tb_incoming_acked(tb_message_ref_t ref);
 void tb_incoming_abandon_downloads(void); /* The platform has been stopped. */
 void tb_incoming_free(void);
 

@@ -52,7 +52,7 @@ static void on_write_failed(ask_t *ask) {
 }
 
 /* An answer that is replayed from the log may come whole, with no delta before it. */
-static bool finish_text(tb_screen_t *screen, const tb_msg_t *msg) {
+static bool finish_text(tb_screen_t *screen, const tb_message_t *msg) {
     if (!screen->started) {
         screen->blank_lines = 0;
         for (size_t i = 0; i < msg->block_count; i++)
@@ -68,7 +68,7 @@ static void on_complete(ask_t *ask, const tb_answer_t *answer) {
         return;
     }
     for (size_t i = 0; i < answer->msg.call_count; i++) {
-        const tb_call_t *call = &answer->msg.calls[i];
+        const tb_tool_call_t *call = &answer->msg.calls[i];
         const tb_str_t input = tb_utf8_cut(call->input, INPUT_SHOWN_MAX);
         tb_screen_note("the model called the tool %.*s with %.*s%s; chat runs no tools",
                        TB_FMT(call->name), TB_FMT(input), input.len < call->input.len ? "..." : "");
@@ -81,9 +81,9 @@ static void on_complete(ask_t *ask, const tb_answer_t *answer) {
     end(ask, TB_ASK_ANSWERED);
 }
 
-static void on_error(ask_t *ask, const tb_fault_t *fault) {
+static void on_error(ask_t *ask, const tb_turn_error_t *fault) {
     tb_screen_end_line(&ask->screen);
-    if (tb_fault_is_mended(fault) && ask->retries++ < TB_RETRIES_MAX) {
+    if (tb_turn_error_is_repaired(fault) && ask->retries++ < TB_RETRIES_MAX) {
         tb_rpc_cancel(ask->rpc);
         start_call(ask);
         return;
@@ -115,13 +115,13 @@ static void on_message(void *ctx, tb_str_t bytes) {
 }
 
 /* A turn's last event gives the call up, so this is a call that ended without one. */
-static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
+static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     ask_t *ask = ctx;
     const tb_err_t why = tb_controller_explain(ask->controller, status, detail);
     ask->rpc = NULL;
     tb_screen_end_line(&ask->screen);
     tb_screen_note("%s", why.text);
-    end(ask, status == TB_STATUS_UNAVAILABLE ? TB_ASK_UNAVAILABLE : TB_ASK_FAILED);
+    end(ask, status == GRPC_STATUS_UNAVAILABLE ? TB_ASK_UNAVAILABLE : TB_ASK_FAILED);
 }
 
 static void start_call(ask_t *ask) {

@@ -2,7 +2,7 @@
 
 #include "cli/ask.h"
 #include "cli/draft.h"
-#include "cli/prompt.h"
+#include "cli/line_editor.h"
 #include "cli/screen.h"
 #include "core/file.h"
 #include "core/saved.h"
@@ -108,7 +108,7 @@ static bool read_options(chat_t *chat, int argc, char **argv, tb_err_t *err) {
 }
 
 static tb_ask_result_t send_message(chat_t *chat, tb_str_t text) {
-    tb_msg_t message = tb_draft_message(&chat->draft, text);
+    tb_message_t message = tb_draft_message(&chat->draft, text);
     tb_request_t request = chat->request;
     request.messages = &message;
     request.message_count = 1;
@@ -175,10 +175,10 @@ static bool looks_like_command(tb_str_t line) {
 }
 
 /* Fails if the last turn did. */
-static int converse(chat_t *chat, tb_prompt_t *prompt) {
+static int converse(chat_t *chat, tb_line_editor_t *prompt) {
     tb_screen_note(COMMANDS);
     tb_ask_result_t last = TB_ASK_ANSWERED;
-    for (tb_str_t line; last != TB_ASK_NO_OUTPUT && tb_prompt_read(prompt, &line);) {
+    for (tb_str_t line; last != TB_ASK_NO_OUTPUT && tb_line_editor_read(prompt, &line);) {
         const tb_str_t command = tb_str_trim(line);
         if (tb_str_is(command, "/quit"))
             break;
@@ -194,11 +194,11 @@ static int converse(chat_t *chat, tb_prompt_t *prompt) {
 
 static int run_prompt(chat_t *chat) {
     tb_err_t err;
-    tb_prompt_t *prompt = tb_prompt_open(&err);
+    tb_line_editor_t *prompt = tb_line_editor_open(&err);
     const int status = prompt && tb_controller_open(&chat->controller, &err)
                            ? converse(chat, prompt)
                            : report(&err, EXIT_FAILURE);
-    tb_prompt_close(prompt);
+    tb_line_editor_close(prompt);
     return status;
 }
 

@@ -37,7 +37,7 @@ static const char usage[] =
 
 static bool check_credential(const tb_conf_t *conf, tb_err_t *err) {
     const char *dir = conf->models[0].launch.secret_dir;
-    tb_process_guard();
+    tb_guard_memory();
     tb_pool_t *pool = tb_pool_new();
     tb_credential_t credential;
     bool ok = tb_credential_read(pool, dir, &(tb_assignment_t){0}, &credential, err);

@@ -40,9 +40,9 @@ bool tb_draft_attach(tb_draft_t *draft, const char *path, tb_err_t *err) {
     return ok;
 }
 
-tb_msg_t tb_draft_message(tb_draft_t *draft, tb_str_t text) {
+tb_message_t tb_draft_message(tb_draft_t *draft, tb_str_t text) {
     *next_block(draft) = (tb_block_t){.type = TB_TEXT, .data = text};
-    return (tb_msg_t){
+    return (tb_message_t){
         .role = TB_USER,
         .blocks = draft->images,
         .block_count = draft->image_count + !tb_utf8_blank(text),

@@ -15,5 +15,5 @@ typedef struct {
 /* Reads the file now, so that a wrong one is refused before anything is sent. */
 bool tb_draft_attach(tb_draft_t *draft, const char *path, tb_err_t *err);
 /* The images, then `text` unless it is blank. Borrows `text`; valid until the draft changes. */
-tb_msg_t tb_draft_message(tb_draft_t *draft, tb_str_t text);
+tb_message_t tb_draft_message(tb_draft_t *draft, tb_str_t text);
 void tb_draft_clear(tb_draft_t *draft); /* Leaves it empty and usable. */

@@ -23,17 +23,17 @@ void tb_operate_on(const char *conf_path) {
 /* ---- status ---- */
 
 /* The server's figures of a model or channel join the master's entry, if a reload has left one. */
-static void merge_list(const json_t *list, const json_t *figures) {
+static void merge_list(const json_t *list, const json_t *stats) {
     for (size_t i = 0; i < json_array_size(list); i++) {
         json_t *item = json_array_get(list, i);
-        json_object_update_missing(item, json_object_get(figures, tb_json_text(item, "name").ptr));
+        json_object_update_missing(item, json_object_get(stats, tb_json_text(item, "name").ptr));
     }
 }
 
-static void merge(json_t *status, json_t *figures) {
-    merge_list(json_object_get(status, "models"), json_object_get(figures, "models"));
-    merge_list(json_object_get(status, "channels"), json_object_get(figures, "channels"));
-    json_object_update_missing(status, figures);
+static void merge(json_t *status, json_t *stats) {
+    merge_list(json_object_get(status, "models"), json_object_get(stats, "models"));
+    merge_list(json_object_get(status, "channels"), json_object_get(stats, "channels"));
+    json_object_update_missing(status, stats);
 }
 
 /* Not tb_json_parse, which makes reals of counts. */
@@ -44,20 +44,20 @@ static json_t *parse_line(tb_str_t line) {
 /* The caller releases the result. On failure returns NULL and fills `err`. */
 static json_t *fetch_status(const char *pid_file, tb_err_t *err) {
     tb_buf_t answer = {0};
-    if (!tb_control_ask(pid_file, &(tb_ipc_msg_t){.type = TB_MSG_STATUS}, STATUS_LIMIT, &answer,
+    if (!tb_control_ask(pid_file, &(tb_ipc_msg_t){.type = TB_IPC_STATUS}, STATUS_LIMIT, &answer,
                         err))
         return NULL;
     tb_str_t rest = tb_buf_str(&answer), first;
     json_t *status = tb_str_next_line(&rest, &first) ? parse_line(first) : NULL;
-    json_t *figures = rest.len > 0 ? parse_line(rest) : json_object();
-    if (status && figures) {
-        merge(status, figures);
+    json_t *stats = rest.len > 0 ? parse_line(rest) : json_object();
+    if (status && stats) {
+        merge(status, stats);
     } else {
         tb_err_set(err, "the master's answer cannot be read; use the version that it runs");
         json_decref(status);
         status = NULL;
     }
-    json_decref(figures);
+    json_decref(stats);
     tb_buf_free(&answer);
     return status;
 }
@@ -139,7 +139,7 @@ int tb_reset_main(int argc, char **argv) {
     char pid_file[TB_PATH_SIZE];
     tb_err_t err;
     if (!tb_conf_pid_file(conf_path, pid_file, &err) || !check_answers(pid_file, &err) ||
-        !tb_control_ask(pid_file, &(tb_ipc_msg_t){TB_MSG_RESET, .body = tb_str(name)},
+        !tb_control_ask(pid_file, &(tb_ipc_msg_t){TB_IPC_RESET, .body = tb_str(name)},
                         TB_CONTROL_WAIT_MAX, NULL, &err)) {
         tb_screen_note("cannot reset conversation \"%s\": %s", name, err.text);
         return 1;

@@ -77,7 +77,7 @@ bool tb_screen_end_line(tb_screen_t *screen) {
 
 __attribute__((format(printf, 3, 0))) static void print_line(FILE *stream, const char *start,
                                                              const char *format, va_list args) {
-    char text[2 * TB_FAULT_TEXT_MAX];
+    char text[2 * TB_ERROR_TEXT_MAX];
     vsnprintf(text, sizeof text, format, args);
     tb_buf_t line = {0};
     tb_screen_escape(&line, tb_str(text));

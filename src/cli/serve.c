@@ -45,12 +45,12 @@ static int fail_usage(const char *problem, const char *argument) {
 static int send_signal(const options_t *options) {
     static const struct {
         const char *name;
-        tb_msg_type_t type;
+        tb_ipc_type_t type;
         tb_ms_t limit;
     } signals[] = {
-        {"reload", TB_MSG_RELOAD, 60 * TB_SECOND},
-        {"quit", TB_MSG_QUIT, TB_CONTROL_WAIT_MAX},
-        {"stop", TB_MSG_STOP, 60 * TB_SECOND},
+        {"reload", TB_IPC_RELOAD, 60 * TB_SECOND},
+        {"quit", TB_IPC_QUIT, TB_CONTROL_WAIT_MAX},
+        {"stop", TB_IPC_STOP, 60 * TB_SECOND},
     };
     for (size_t i = 0; i < TB_COUNT(signals); i++) {
         if (strcmp(options->signal, signals[i].name) != 0)
@@ -62,7 +62,7 @@ static int send_signal(const options_t *options) {
             return tb_control_ask(pid_file, &command, signals[i].limit, NULL, &err)
                        ? 0
                        : tb_screen_fail(&err);
-        if (signals[i].type != TB_MSG_RELOAD)
+        if (signals[i].type != TB_IPC_RELOAD)
             tb_err_set(&err, "%s (or send the master SIGTERM)", err.text);
         return tb_screen_fail(&err);
     }

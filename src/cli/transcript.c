@@ -29,7 +29,7 @@ static void put_text(tb_buf_t *out, tb_str_t text) {
 }
 
 static void put_message(tb_buf_t *out, const tb_answer_t *answer) {
-    const tb_msg_t *msg = &answer->msg;
+    const tb_message_t *msg = &answer->msg;
     tb_buf_puts(out, tb_role_names[msg->role]);
     put_field(out, " ", msg->agent);
     put_field(out, msg->is_error ? ", error of " : ", result of ", msg->call_id);
@@ -82,7 +82,7 @@ static void put_record(tb_buf_t *out, const tb_record_t *record) {
         break;
     case TB_RECORD_FAILED:
         tb_buf_printf(out, "failed with %" PRId32 " (%s)", record->ending.fault.code,
-                      tb_fault_names[record->ending.fault.kind]);
+                      tb_error_kind_names[record->ending.fault.kind]);
         put_field(out, ": ", record->ending.fault.message);
         put_text(out, record->ending.text);
         break;

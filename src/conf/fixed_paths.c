@@ -5,7 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-tb_path_t tb_place(const char *path) {
+tb_path_t tb_fixed_path(const char *path) {
     tb_str_t prefix = tb_str(getenv("TIGHTBEAM_PREFIX"));
     while (tb_str_take_end(&prefix, "/"))
         continue;

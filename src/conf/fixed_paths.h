@@ -3,11 +3,11 @@
 
 #include <limits.h>
 
-#define TB_PLACE_SOCKET "/run/tightbeam/tightbeam.sock"
+#define TB_SIDECAR_SOCKET "/run/tightbeam/tightbeam.sock"
 
 typedef struct {
     char text[PATH_MAX];
 } tb_path_t;
 
 /* `path`, which is absolute, after TIGHTBEAM_PREFIX. */
-tb_path_t tb_place(const char *path);
+tb_path_t tb_fixed_path(const char *path);

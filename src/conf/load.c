@@ -130,7 +130,7 @@ static bool read_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *er
     const char *path = conf->grpc.token_file;
     if (!*path)
         return true;
-    tb_process_guard();
+    tb_guard_memory();
     char token[TB_TOKEN_SIZE];
     bool ok = tb_file_read_value(path, token, sizeof token, err);
     if (ok && (!*token || !tb_str_is_visible(tb_str(token))))
@@ -205,7 +205,7 @@ static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
 static bool open_file(tb_conf_file_t *file, const char *path, tb_err_t *err) {
     if (strcmp(path, TB_CONF_BUILT_IN) != 0)
         return tb_conf_file_open(file, path, err);
-    return tb_conf_file_take(file, path, tb_built_in_conf, tb_place("/").text, err) ||
+    return tb_conf_file_take(file, path, tb_built_in_conf, tb_fixed_path("/").text, err) ||
            tb_fail(err, "%s; correct TIGHTBEAM_PREFIX", err->text);
 }
 

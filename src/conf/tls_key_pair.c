@@ -61,7 +61,7 @@ static bool read_pem(SSL_CTX *context, const char *setting, const char *path, us
 
 bool tb_tls_key_pair_read(const tb_conf_t *conf, tb_buf_t *pair, const char **setting,
                           tb_err_t *err) {
-    tb_process_guard();
+    tb_guard_memory();
     SSL_CTX *context = SSL_CTX_new(TLS_server_method());
     if (!context)
         tb_die("OpenSSL has no room to work; raise the process's memory limit");

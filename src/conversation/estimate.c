@@ -8,8 +8,8 @@
 /* A short prompt is mostly template, so it moves the estimate only a little. */
 #define TRUSTED_WEIGHT 300.0
 
-size_t tb_weigh_message(const tb_msg_t *msg) {
-    size_t weight = tb_msg_size(msg) + MESSAGE_WEIGHT * (1 + msg->call_count);
+size_t tb_weigh_message(const tb_message_t *msg) {
+    size_t weight = tb_message_size(msg) + MESSAGE_WEIGHT * (1 + msg->call_count);
     for (size_t i = 0; i < msg->block_count; i++) {
         const tb_block_t *block = &msg->blocks[i];
         if (block->type == TB_IMAGE)
@@ -20,7 +20,7 @@ size_t tb_weigh_message(const tb_msg_t *msg) {
     return weight;
 }
 
-size_t tb_weigh_setup(tb_setup_t setup) {
+size_t tb_weigh_setup(tb_prompt_records_t setup) {
     size_t weight = setup.system ? setup.system->system.len : 0;
     for (size_t i = 0; setup.tools && i < setup.tools->tools.count; i++) {
         const tb_tool_t *tool = &setup.tools->tools.items[i];

@@ -7,7 +7,7 @@
 /* Either may be NULL. */
 typedef struct {
     const tb_record_t *system, *tools;
-} tb_setup_t;
+} tb_prompt_records_t;
 
 /* A prompt whose tokens are known. Zero until there has been one. */
 typedef struct {
@@ -15,6 +15,6 @@ typedef struct {
     uint64_t tokens;
 } tb_scale_t;
 
-size_t tb_weigh_message(const tb_msg_t *msg);
-size_t tb_weigh_setup(tb_setup_t setup);
+size_t tb_weigh_message(const tb_message_t *msg);
+size_t tb_weigh_setup(tb_prompt_records_t setup);
 uint64_t tb_scale_tokens(tb_scale_t scale, size_t weight);

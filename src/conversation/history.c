@@ -7,15 +7,15 @@
 /* After this many refusals in a row the fault must lie in what an earlier model took. */
 #define DROPS_TO_HALVE 3
 
-static void copy_setup(tb_setup_t *to, tb_setup_t from) {
+static void copy_setup(tb_prompt_records_t *to, tb_prompt_records_t from) {
     tb_record_replace(&to->system, from.system);
     tb_record_replace(&to->tools, from.tools);
 }
 
 /* ---- The window ---- */
 
-static void set_window(tb_conversation_t *conversation, size_t window) {
-    const size_t opener = tb_conversation_opener(conversation, window);
+static void set_window(tb_history_t *conversation, size_t window) {
+    const size_t opener = tb_history_first_user_message(conversation, window);
     conversation->window = window;
     conversation->weight = conversation->wanted_weight = 0;
     for (size_t i = opener; i < conversation->count; i++)
@@ -23,8 +23,8 @@ static void set_window(tb_conversation_t *conversation, size_t window) {
             conversation->weight += conversation->entries[i].weight;
 }
 
-static void free_before_window(tb_conversation_t *conversation) {
-    const size_t opener = tb_conversation_opener(conversation, conversation->window);
+static void free_before_window(tb_history_t *conversation) {
+    const size_t opener = tb_history_first_user_message(conversation, conversation->window);
     size_t kept = 0;
     for (size_t i = 0; i < conversation->count; i++) {
         if (i == opener || i >= conversation->window)
@@ -45,22 +45,22 @@ static bool is_answer(const tb_record_t *record) {
 }
 
 static tb_entry_t new_entry(const tb_record_t *record) {
-    const tb_msg_t *msg = &record->message.msg;
-    tb_entry_t entry = {record, .json_size = tb_msg_json_size(msg),
+    const tb_message_t *msg = &record->message.msg;
+    tb_entry_t entry = {record, .json_size = tb_message_json_size(msg),
                         .weight = tb_weigh_message(msg)};
     for (size_t i = 0; i < msg->block_count; i++)
         entry.images += msg->blocks[i].type == TB_IMAGE;
     return entry;
 }
 
-static void settle(tb_conversation_t *conversation) {
+static void settle(tb_history_t *conversation) {
     conversation->answered = conversation->count;
     conversation->attempt = conversation->drops = 0;
     conversation->wanted_weight = 0;
 }
 
-static void note_speaker(tb_conversation_t *conversation, const tb_record_t *record) {
-    const tb_msg_t *msg = &record->message.msg;
+static void note_speaker(tb_history_t *conversation, const tb_record_t *record) {
+    const tb_message_t *msg = &record->message.msg;
     if (msg->role != TB_ASSISTANT || msg->agent.len == 0)
         return;
     if (!conversation->speaker)
@@ -69,8 +69,8 @@ static void note_speaker(tb_conversation_t *conversation, const tb_record_t *rec
         !tb_str_eq(msg->agent, conversation->speaker->message.msg.agent);
 }
 
-static void note_answer(tb_conversation_t *conversation, const tb_record_t *record) {
-    const tb_setup_t brought = conversation->routing;
+static void note_answer(tb_history_t *conversation, const tb_record_t *record) {
+    const tb_prompt_records_t brought = conversation->routing;
     /* A turn that has lost its first line was an agent's after all. */
     if (brought.system && brought.system->turn == record->turn)
         tb_record_replace(&conversation->setup.system, brought.system);
@@ -86,7 +86,7 @@ static void note_answer(tb_conversation_t *conversation, const tb_record_t *reco
                            conversation->attempt ? conversation->attempt : record->turn, false);
 }
 
-static void add_message(tb_conversation_t *conversation, const tb_record_t *record) {
+static void add_message(tb_history_t *conversation, const tb_record_t *record) {
     if (is_answer(record))
         note_answer(conversation, record);
     conversation->entries = tb_grow(conversation->entries, conversation->count,
@@ -102,7 +102,7 @@ static void add_message(tb_conversation_t *conversation, const tb_record_t *reco
     settle(conversation);
 }
 
-static void begin_turn(tb_conversation_t *conversation, const tb_record_t *record) {
+static void begin_turn(tb_history_t *conversation, const tb_record_t *record) {
     const tb_record_t *previous = conversation->latest;
     const bool is_retry = record->start.messages == 0 && conversation->attempt != 0;
     /* What was too long for one model says nothing of another; and the router, whose model may be
@@ -116,7 +116,7 @@ static void begin_turn(tb_conversation_t *conversation, const tb_record_t *recor
         conversation->wanted_weight = conversation->router_weight;
     tb_outcomes_add(&conversation->outcomes, record);
     tb_record_replace(&conversation->latest, record);
-    copy_setup(&conversation->routing, (tb_setup_t){0});
+    copy_setup(&conversation->routing, (tb_prompt_records_t){0});
     if (record->start.model.len > 0 && !tb_turn_routes(record))
         tb_record_replace(&conversation->remembered, record);
     if (!is_retry) {
@@ -132,7 +132,7 @@ static void begin_turn(tb_conversation_t *conversation, const tb_record_t *recor
 /* Some servers take any prompt that fits, and cut the answer where the context ends. If a little
  * more than such an answer is too long, it has shown the context's size, and no more need be cut.
  */
-static void note_full_context(tb_conversation_t *conversation) {
+static void note_full_context(tb_history_t *conversation) {
     if (conversation->answered == 0 || !conversation->latest)
         return;
     const tb_record_t *answer = conversation->entries[conversation->answered - 1].record;
@@ -147,7 +147,7 @@ static void note_full_context(tb_conversation_t *conversation) {
     conversation->full_tokens = usage.input_tokens + usage.output_tokens;
 }
 
-static void note_too_long(tb_conversation_t *conversation, int32_t code) {
+static void note_too_long(tb_history_t *conversation, int32_t code) {
     conversation->wanted_weight = conversation->weight / 2 + 1;
     if (tb_turn_routes(conversation->latest)) {
         tb_record_replace(&conversation->refused_router, conversation->latest);
@@ -157,18 +157,18 @@ static void note_too_long(tb_conversation_t *conversation, int32_t code) {
     }
 }
 
-static void note_ending(tb_conversation_t *conversation, const tb_record_t *record) {
-    const tb_fault_t *fault = &record->ending.fault;
+static void note_ending(tb_history_t *conversation, const tb_record_t *record) {
+    const tb_turn_error_t *fault = &record->ending.fault;
     if (record->ending.is_unsent && conversation->marked_sent && conversation->count > 0)
         conversation->entries[conversation->count - 1].was_sent = false;
-    if (fault->kind == TB_FAULT_TOO_LONG)
+    if (fault->kind == TB_ERROR_TOO_LONG)
         note_too_long(conversation, fault->code);
-    for (size_t i = 0; fault->kind == TB_FAULT_THINKING && i < conversation->count; i++)
+    for (size_t i = 0; fault->kind == TB_ERROR_THINKING && i < conversation->count; i++)
         conversation->entries[i].state_refused = true;
 }
 
 /* The system prompt, tools and model stay, since an agent sends them only once. */
-static void reset(tb_conversation_t *conversation) {
+static void reset(tb_history_t *conversation) {
     while (conversation->count > 0)
         tb_record_free(conversation->entries[--conversation->count].record);
     tb_record_replace(&conversation->speaker, NULL);
@@ -180,17 +180,17 @@ static void reset(tb_conversation_t *conversation) {
     settle(conversation);
 }
 
-static const tb_record_t *refused_result(const tb_msg_t *result) {
+static const tb_record_t *refused_result(const tb_message_t *result) {
     tb_record_t *record = tb_record_new(TB_RECORD_MESSAGE, 0);
     tb_block_t text = {TB_TEXT, .data = TB_STR("The tool ran, but its output was refused.")};
-    const tb_msg_t msg = {TB_TOOL, .blocks = &text, .block_count = 1, .call_id = result->call_id,
-                          .is_error = true};
-    record->message.msg = tb_msg_copy(record->pool, &msg);
+    const tb_message_t msg = {TB_TOOL, .blocks = &text, .block_count = 1,
+                              .call_id = result->call_id, .is_error = true};
+    record->message.msg = tb_message_copy(record->pool, &msg);
     return record;
 }
 
 /* Removes the unanswered messages of the turns from `since` to just before `until`. */
-static void remove_turns(tb_conversation_t *conversation, uint64_t since, uint64_t until) {
+static void remove_turns(tb_history_t *conversation, uint64_t since, uint64_t until) {
     size_t kept = conversation->answered;
     for (size_t i = kept; i < conversation->count; i++) {
         const tb_entry_t entry = conversation->entries[i];
@@ -199,15 +199,15 @@ static void remove_turns(tb_conversation_t *conversation, uint64_t since, uint64
             continue;
         }
         /* Without a word the model would run the tool again. */
-        if (tb_entry_msg(&entry)->role == TB_TOOL)
-            conversation->entries[kept++] = new_entry(refused_result(tb_entry_msg(&entry)));
+        if (tb_entry_message(&entry)->role == TB_TOOL)
+            conversation->entries[kept++] = new_entry(refused_result(tb_entry_message(&entry)));
         tb_record_free(entry.record);
     }
     conversation->count = kept;
 }
 
 /* The latest attempt stays, with the window as the last answer left it. */
-static void drop_earlier(tb_conversation_t *conversation, uint64_t since, uint64_t until) {
+static void drop_earlier(tb_history_t *conversation, uint64_t since, uint64_t until) {
     const size_t count = conversation->count;
     remove_turns(conversation, since, until);
     const size_t removed = count - conversation->count;
@@ -217,7 +217,7 @@ static void drop_earlier(tb_conversation_t *conversation, uint64_t since, uint64
     set_window(conversation, 0);
 }
 
-static void drop(tb_conversation_t *conversation, uint64_t since) {
+static void drop(tb_history_t *conversation, uint64_t since) {
     /* If the newest messages were refused even alone, the earlier ones are cleared of blame. */
     const bool was_alone =
         conversation->window != conversation->window_before && !tb_window_can_move(conversation);
@@ -236,11 +236,11 @@ static void drop(tb_conversation_t *conversation, uint64_t since) {
             1 + (conversation->drops == DROPS_TO_HALVE ? conversation->weight / 2 : 0);
 }
 
-static void take_effect(tb_conversation_t *conversation, const tb_record_t *record) {
+static void take_effect(tb_history_t *conversation, const tb_record_t *record) {
     const tb_record_t *latest = conversation->latest;
     const bool is_agents =
         record->turn == 0 || (latest && latest->turn == record->turn && !tb_turn_routes(latest));
-    tb_setup_t *setup = is_agents ? &conversation->setup : &conversation->routing;
+    tb_prompt_records_t *setup = is_agents ? &conversation->setup : &conversation->routing;
     switch (record->type) {
     case TB_RECORD_MESSAGE:
         add_message(conversation, record);
@@ -277,7 +277,7 @@ static void take_effect(tb_conversation_t *conversation, const tb_record_t *reco
     }
 }
 
-static void commit_staged(tb_conversation_t *conversation) {
+static void commit_staged(tb_history_t *conversation) {
     tb_records_t *staged = &conversation->staged;
     for (size_t i = 0; i < staged->count; i++)
         take_effect(conversation, staged->items[i]);
@@ -294,7 +294,7 @@ static bool follows_messages(const tb_record_t *record) {
            (record->type == TB_RECORD_MESSAGE && is_answer(record));
 }
 
-void tb_conversation_apply(tb_conversation_t *conversation, const tb_record_t *record) {
+void tb_history_apply(tb_history_t *conversation, const tb_record_t *record) {
     tb_records_t *staged = &conversation->staged;
     if (record->type == TB_RECORD_OTHER || record->type == TB_RECORD_REPAIRED)
         return;
@@ -320,22 +320,22 @@ void tb_conversation_apply(tb_conversation_t *conversation, const tb_record_t *r
         commit_staged(conversation);
 }
 
-void tb_conversation_apply_routed(tb_conversation_t *conversation, const tb_record_t *record) {
+void tb_history_apply_routed(tb_history_t *conversation, const tb_record_t *record) {
     if (record->type != TB_RECORD_MESSAGE || record->turn == 0)
         return;
     tb_outcomes_answer(&conversation->outcomes, record, record->turn, true);
     conversation->routed_turn = record->turn;
 }
 
-void tb_conversation_free(tb_conversation_t *conversation) {
+void tb_history_free(tb_history_t *conversation) {
     reset(conversation);
-    copy_setup(&conversation->setup, (tb_setup_t){0});
-    copy_setup(&conversation->setup_accepted, (tb_setup_t){0});
-    copy_setup(&conversation->routing, (tb_setup_t){0});
-    copy_setup(&conversation->setup_before, (tb_setup_t){0});
+    copy_setup(&conversation->setup, (tb_prompt_records_t){0});
+    copy_setup(&conversation->setup_accepted, (tb_prompt_records_t){0});
+    copy_setup(&conversation->routing, (tb_prompt_records_t){0});
+    copy_setup(&conversation->setup_before, (tb_prompt_records_t){0});
     tb_record_free(conversation->latest);
     tb_record_free(conversation->remembered);
     tb_records_free(&conversation->staged);
     free(conversation->entries);
-    *conversation = (tb_conversation_t){0};
+    *conversation = (tb_history_t){0};
 }

@@ -3,23 +3,23 @@
 
 #define RECORD_OVERHEAD 512 /* A record and its pool. */
 
-tb_setup_t tb_conversation_setup(const tb_conversation_t *conversation) {
+tb_prompt_records_t tb_history_prompt(const tb_history_t *conversation) {
     if (!tb_turn_routes(conversation->latest))
         return conversation->setup;
-    const tb_setup_t *brought = &conversation->routing;
-    return (tb_setup_t){brought->system ? brought->system : conversation->setup.system,
-                        brought->tools};
+    const tb_prompt_records_t *brought = &conversation->routing;
+    return (tb_prompt_records_t){brought->system ? brought->system : conversation->setup.system,
+                                 brought->tools};
 }
 
-size_t tb_conversation_opener(const tb_conversation_t *conversation, size_t at) {
+size_t tb_history_first_user_message(const tb_history_t *conversation, size_t at) {
     for (size_t i = at + 1; at > 0 && i-- > 0;)
-        if (tb_entry_msg(&conversation->entries[i])->role == TB_USER)
+        if (tb_entry_message(&conversation->entries[i])->role == TB_USER)
             return i;
     return at;
 }
 
-bool tb_conversation_has(const tb_conversation_t *conversation, const tb_record_t *start,
-                         const tb_records_t *messages) {
+bool tb_history_has(const tb_history_t *conversation, const tb_record_t *start,
+                    const tb_records_t *messages) {
     const tb_str_t id = start->start.request_id;
     /* The router's answer leaves the attempt open for an agent, but it was no failure. */
     if (id.len == 0 && tb_turn_routes(start) &&
@@ -34,17 +34,17 @@ bool tb_conversation_has(const tb_conversation_t *conversation, const tb_record_
         if (entry->record->turn != turn)
             continue;
         if (found < messages->count &&
-            tb_msg_eq(tb_entry_msg(entry), &messages->items[found]->message.msg))
+            tb_message_eq(tb_entry_message(entry), &messages->items[found]->message.msg))
             found++;
-        else if (tb_entry_msg(entry)->role != TB_TOOL)
+        else if (tb_entry_message(entry)->role != TB_TOOL)
             return false;
     }
     return found == messages->count;
 }
 
-void tb_conversation_open_calls(const tb_conversation_t *conversation, tb_map_t *ids) {
+void tb_history_open_calls(const tb_history_t *conversation, tb_map_t *ids) {
     for (size_t i = 0; i < conversation->count; i++) {
-        const tb_msg_t *msg = tb_entry_msg(&conversation->entries[i]);
+        const tb_message_t *msg = tb_entry_message(&conversation->entries[i]);
         if (msg->role == TB_TOOL)
             tb_map_remove(ids, msg->call_id.ptr);
         for (size_t j = 0; j < msg->call_count; j++)
@@ -53,26 +53,26 @@ void tb_conversation_open_calls(const tb_conversation_t *conversation, tb_map_t 
 }
 
 /* If dropping one attempt did not help, the fault lies in what an earlier one left behind. */
-uint64_t tb_conversation_suspects(const tb_conversation_t *conversation) {
+uint64_t tb_history_suspects(const tb_history_t *conversation) {
     return conversation->drops ? 0 : conversation->attempt;
 }
 
 /* ---- Memory ---- */
 
-static size_t size_from(const tb_conversation_t *conversation, size_t first) {
+static size_t size_from(const tb_history_t *conversation, size_t first) {
     size_t size = 0;
     for (size_t i = first; i < conversation->count; i++)
         size += conversation->entries[i].json_size + RECORD_OVERHEAD;
     return size;
 }
 
-size_t tb_conversation_unanswered_size(const tb_conversation_t *conversation) {
+size_t tb_history_unanswered_size(const tb_history_t *conversation) {
     return size_from(conversation, conversation->answered);
 }
 
-size_t tb_conversation_size(const tb_conversation_t *conversation) {
-    const tb_setup_t setups[] = {conversation->setup, conversation->setup_accepted,
-                                 conversation->setup_before, conversation->routing};
+size_t tb_history_size(const tb_history_t *conversation) {
+    const tb_prompt_records_t setups[] = {conversation->setup, conversation->setup_accepted,
+                                          conversation->setup_before, conversation->routing};
     size_t size = size_from(conversation, 0) + conversation->outcomes.size;
     for (size_t i = 0; i < TB_COUNT(setups); i++)
         if (i == 0 || setups[i].system != setups[0].system || setups[i].tools != setups[0].tools)

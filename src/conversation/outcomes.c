@@ -13,7 +13,7 @@ const tb_outcome_t *tb_outcomes_find(const tb_outcomes_t *outcomes, tb_str_t id)
 }
 
 static size_t size_of(const tb_record_t *answer) {
-    return answer ? tb_msg_size(&answer->message.msg) : 0;
+    return answer ? tb_message_size(&answer->message.msg) : 0;
 }
 
 static void set_answer(tb_outcomes_t *outcomes, tb_outcome_t *outcome, const tb_record_t *answer) {

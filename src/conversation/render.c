@@ -8,21 +8,21 @@
 
 typedef struct {
     tb_pool_t *pool;
-    const tb_conversation_t *conversation;
+    const tb_history_t *conversation;
     bool *placed; /* For each entry: it is a result that has been put after its call. */
     tb_map_t call_ids;
-    tb_msg_t *messages;
+    tb_message_t *messages;
     size_t count;
 } renderer_t;
 
-static void add_text(tb_msg_t *msg, tb_str_t text) {
+static void add_text(tb_message_t *msg, tb_str_t text) {
     msg->blocks[msg->block_count++] = (tb_block_t){TB_TEXT, .data = text};
 }
 
 /* Appends a message with room for `blocks` of them. */
-static tb_msg_t *add_message(renderer_t *renderer, tb_role_t role, size_t blocks) {
-    tb_msg_t *msg = &renderer->messages[renderer->count++];
-    *msg = (tb_msg_t){role, .blocks = TB_NEW(renderer->pool, tb_block_t, blocks)};
+static tb_message_t *add_message(renderer_t *renderer, tb_role_t role, size_t blocks) {
+    tb_message_t *msg = &renderer->messages[renderer->count++];
+    *msg = (tb_message_t){role, .blocks = TB_NEW(renderer->pool, tb_block_t, blocks)};
     return msg;
 }
 
@@ -31,7 +31,7 @@ static void add_user_line(renderer_t *renderer, const char *text) {
 }
 
 /* Adds a block for each of `from` at most. Logs that the original wrote may hold any image. */
-static void add_content(tb_msg_t *msg, const tb_msg_t *from) {
+static void add_content(tb_message_t *msg, const tb_message_t *from) {
     for (size_t i = 0; i < from->block_count; i++) {
         const tb_block_t *block = &from->blocks[i];
         tb_image_t image;
@@ -47,8 +47,9 @@ static void add_content(tb_msg_t *msg, const tb_msg_t *from) {
     }
 }
 
-static tb_msg_t *add_copy(renderer_t *renderer, const tb_msg_t *from, const char *if_empty) {
-    tb_msg_t *msg = add_message(renderer, from->role, from->block_count + 1);
+static tb_message_t *add_copy(renderer_t *renderer, const tb_message_t *from,
+                              const char *if_empty) {
+    tb_message_t *msg = add_message(renderer, from->role, from->block_count + 1);
     add_content(msg, from);
     if (msg->block_count == 0 && if_empty)
         add_text(msg, tb_str(if_empty));
@@ -56,8 +57,8 @@ static tb_msg_t *add_copy(renderer_t *renderer, const tb_msg_t *from, const char
 }
 
 /* A result that came late, twice or for no call. */
-static void add_stray_result(renderer_t *renderer, const tb_msg_t *result) {
-    tb_msg_t *msg = add_message(renderer, TB_USER, result->block_count + 1);
+static void add_stray_result(renderer_t *renderer, const tb_message_t *result) {
+    tb_message_t *msg = add_message(renderer, TB_USER, result->block_count + 1);
     add_text(msg, tb_pool_printf(renderer->pool, "[%s of tool call %.*s]",
                                  result->is_error ? "Error" : "Result", TB_FMT(result->call_id)));
     add_content(msg, result);
@@ -74,11 +75,11 @@ static tb_str_t unique_id(renderer_t *renderer, tb_str_t id) {
 }
 
 /* A call's result counts until the model speaks again, or is told that there is none. */
-static const tb_msg_t *take_result(renderer_t *renderer, size_t call_at, tb_str_t id) {
+static const tb_message_t *take_result(renderer_t *renderer, size_t call_at, tb_str_t id) {
     const tb_entry_t *entries = renderer->conversation->entries;
     for (size_t i = call_at + 1; i < renderer->conversation->count && !entries[i - 1].was_sent;
          i++) {
-        const tb_msg_t *msg = tb_entry_msg(&entries[i]);
+        const tb_message_t *msg = tb_entry_message(&entries[i]);
         if (msg->role == TB_ASSISTANT)
             break;
         if (msg->role == TB_TOOL && !renderer->placed[i] && tb_str_eq(msg->call_id, id)) {
@@ -89,10 +90,10 @@ static const tb_msg_t *take_result(renderer_t *renderer, size_t call_at, tb_str_
     return NULL;
 }
 
-static void add_result(renderer_t *renderer, const tb_msg_t *result, tb_str_t id) {
-    static const tb_msg_t missing = {TB_TOOL, .is_error = true};
-    tb_msg_t *msg = result ? add_copy(renderer, result, "[No output.]")
-                           : add_copy(renderer, &missing, "[No result came for this call.]");
+static void add_result(renderer_t *renderer, const tb_message_t *result, tb_str_t id) {
+    static const tb_message_t missing = {TB_TOOL, .is_error = true};
+    tb_message_t *msg = result ? add_copy(renderer, result, "[No output.]")
+                               : add_copy(renderer, &missing, "[No result came for this call.]");
     msg->call_id = id;
     msg->is_error = !result || result->is_error;
 }
@@ -112,15 +113,15 @@ static tb_str_t after_name(const renderer_t *renderer, tb_str_t agent, tb_str_t 
 }
 
 static void add_assistant(renderer_t *renderer, size_t at) {
-    const tb_msg_t *from = tb_entry_msg(&renderer->conversation->entries[at]);
+    const tb_message_t *from = tb_entry_message(&renderer->conversation->entries[at]);
     if (renderer->count == 0)
         give_the_word(renderer);
-    tb_msg_t *msg = add_copy(renderer, from, from->call_count ? NULL : "[No answer.]");
+    tb_message_t *msg = add_copy(renderer, from, from->call_count ? NULL : "[No answer.]");
     if (!renderer->conversation->entries[at].state_refused)
         msg->provider_state = from->provider_state;
     if (renderer->conversation->several_agents && from->agent.len > 0 && msg->block_count > 0)
         msg->blocks[0].data = after_name(renderer, from->agent, msg->blocks[0].data);
-    msg->calls = TB_NEW(renderer->pool, tb_call_t, msg->call_count = from->call_count);
+    msg->calls = TB_NEW(renderer->pool, tb_tool_call_t, msg->call_count = from->call_count);
     for (size_t i = 0; i < from->call_count; i++) {
         msg->calls[i] = from->calls[i];
         msg->calls[i].id = unique_id(renderer, from->calls[i].id);
@@ -130,7 +131,7 @@ static void add_assistant(renderer_t *renderer, size_t at) {
 
 static void add_entry(renderer_t *renderer, size_t at) {
     const tb_entry_t *entry = &renderer->conversation->entries[at];
-    const tb_msg_t *msg = tb_entry_msg(entry);
+    const tb_message_t *msg = tb_entry_message(entry);
     if (msg->role == TB_ASSISTANT)
         add_assistant(renderer, at);
     else if (msg->role == TB_USER)
@@ -141,23 +142,23 @@ static void add_entry(renderer_t *renderer, size_t at) {
         give_the_word(renderer);
 }
 
-void tb_render(tb_pool_t *pool, const tb_conversation_t *conversation, tb_assignment_t *out) {
+void tb_render(tb_pool_t *pool, const tb_history_t *conversation, tb_assignment_t *out) {
     size_t most = 3;
     for (size_t i = 0; i < conversation->count; i++)
-        most += 2 + tb_entry_msg(&conversation->entries[i])->call_count;
+        most += 2 + tb_entry_message(&conversation->entries[i])->call_count;
     renderer_t renderer = {.pool = pool,
                            .conversation = conversation,
                            .placed = TB_NEW(pool, bool, conversation->count),
-                           .messages = tb_pool_raw(pool, most * sizeof(tb_msg_t))};
+                           .messages = tb_pool_raw(pool, most * sizeof(tb_message_t))};
     if (conversation->window > 0 || conversation->has_lost_entries)
         add_user_line(&renderer, "[Earlier messages were left out, to fit the context window.]");
-    const size_t opener = tb_conversation_opener(conversation, conversation->window);
+    const size_t opener = tb_history_first_user_message(conversation, conversation->window);
     for (size_t i = opener; i < conversation->count; i++)
         if (i == opener || i >= conversation->window)
             add_entry(&renderer, i);
     tb_map_clear(&renderer.call_ids);
 
-    const tb_setup_t setup = tb_conversation_setup(conversation);
+    const tb_prompt_records_t setup = tb_history_prompt(conversation);
     out->messages = renderer.messages;
     out->message_count = renderer.count;
     if (setup.system && !tb_utf8_blank(setup.system->system))

@@ -8,4 +8,4 @@
 
 /* Fills in the system prompt, the tools and the messages. They lie in `pool`, and borrow from the
  * conversation. */
-void tb_render(tb_pool_t *pool, const tb_conversation_t *conversation, tb_assignment_t *out);
+void tb_render(tb_pool_t *pool, const tb_history_t *conversation, tb_assignment_t *out);

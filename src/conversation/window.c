@@ -15,7 +15,7 @@ static void add_entry(load_t *load, const tb_entry_t *entry) {
 }
 
 /* 0 if the context's size is not known. The answer needs room too, and the estimate a margin. */
-static uint64_t prompt_tokens(const tb_conversation_t *conversation, const tb_model_t *model) {
+static uint64_t prompt_tokens(const tb_history_t *conversation, const tb_model_t *model) {
     const tb_record_t *full = conversation->full_turn;
     uint64_t context = model->context_tokens;
     if (context == 0 && full && tb_str_is(full->start.model, model->name))
@@ -25,7 +25,7 @@ static uint64_t prompt_tokens(const tb_conversation_t *conversation, const tb_mo
 }
 
 /* Whether the messages take at most one in `parts` of the room that there is for them. */
-static bool fits(const tb_conversation_t *conversation, const tb_model_t *model, size_t setup,
+static bool fits(const tb_history_t *conversation, const tb_model_t *model, size_t setup,
                  load_t load, size_t parts) {
     if (load.bytes * parts + setup > TB_WINDOW_BYTES_MAX ||
         load.images * parts > TB_WINDOW_IMAGES_MAX ||
@@ -43,24 +43,24 @@ typedef struct {
     size_t last, last_user;
 } starts_t;
 
-static starts_t find_starts(const tb_conversation_t *conversation) {
+static starts_t find_starts(const tb_history_t *conversation) {
     starts_t starts = {.last = conversation->attempt_at};
     if (starts.last >= conversation->count)
         starts.last = conversation->count ? conversation->count - 1 : 0;
-    const size_t opener = tb_conversation_opener(conversation, starts.last);
-    if (opener > 0 && tb_entry_msg(&conversation->entries[opener])->role == TB_USER)
+    const size_t opener = tb_history_first_user_message(conversation, starts.last);
+    if (opener > 0 && tb_entry_message(&conversation->entries[opener])->role == TB_USER)
         starts.last_user = opener;
     return starts;
 }
 
-static bool can_start(const tb_conversation_t *conversation, starts_t starts, size_t at) {
+static bool can_start(const tb_history_t *conversation, starts_t starts, size_t at) {
     if (at <= conversation->window || at > starts.last)
         return false;
-    const tb_role_t role = tb_entry_msg(&conversation->entries[at])->role;
+    const tb_role_t role = tb_entry_message(&conversation->entries[at])->role;
     return role == TB_USER || (role == TB_ASSISTANT && at > starts.last_user + 1);
 }
 
-bool tb_window_can_move(const tb_conversation_t *conversation) {
+bool tb_window_can_move(const tb_history_t *conversation) {
     const starts_t starts = find_starts(conversation);
     for (size_t at = starts.last; at > conversation->window; at--)
         if (can_start(conversation, starts, at))
@@ -69,7 +69,7 @@ bool tb_window_can_move(const tb_conversation_t *conversation) {
 }
 
 /* A window that starts inside the last exchange is sent with the message that opened that. */
-static load_t with_opener(const tb_conversation_t *conversation, starts_t starts, size_t at,
+static load_t with_opener(const tb_history_t *conversation, starts_t starts, size_t at,
                           load_t load) {
     if (at > starts.last_user)
         add_entry(&load, &conversation->entries[starts.last_user]);
@@ -77,9 +77,9 @@ static load_t with_opener(const tb_conversation_t *conversation, starts_t starts
 }
 
 /* How many of the newest messages should remain, or 0 to leave the window as it is. */
-static size_t count_kept(const tb_conversation_t *conversation, const tb_model_t *model) {
+static size_t count_kept(const tb_history_t *conversation, const tb_model_t *model) {
     const starts_t starts = find_starts(conversation);
-    const size_t setup = tb_weigh_setup(tb_conversation_setup(conversation));
+    const size_t setup = tb_weigh_setup(tb_history_prompt(conversation));
     load_t load = {0};
     for (size_t at = conversation->window; at < conversation->count; at++)
         add_entry(&load, &conversation->entries[at]);
@@ -101,7 +101,7 @@ static size_t count_kept(const tb_conversation_t *conversation, const tb_model_t
 
 /* To pass an oversized message that an earlier turn left unanswered would cost all the history
  * before it. Returns the first turn after such messages, or 0 if the move passes none. */
-static uint64_t turn_after_oversized(const tb_conversation_t *conversation, size_t start) {
+static uint64_t turn_after_oversized(const tb_history_t *conversation, size_t start) {
     size_t answered = 0, passed = 0;
     uint64_t last = 0;
     for (size_t i = 0; i < start; i++) {
@@ -117,7 +117,7 @@ static uint64_t turn_after_oversized(const tb_conversation_t *conversation, size
                                                                                       : 0;
 }
 
-tb_record_t *tb_window_plan(const tb_conversation_t *conversation, const tb_model_t *model) {
+tb_record_t *tb_window_plan(const tb_history_t *conversation, const tb_model_t *model) {
     const size_t keeps = count_kept(conversation, model);
     if (keeps == 0)
         return NULL;

@@ -7,7 +7,7 @@
 #include <sys/prctl.h>
 #include <sys/resource.h>
 
-void tb_process_guard(void) {
+void tb_guard_memory(void) {
     /* With fs.suid_dumpable set, the flag alone would still leave a dump, for root. */
     if (prctl(PR_SET_DUMPABLE, 0L, 0L, 0L, 0L) != 0 ||
         setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) != 0)

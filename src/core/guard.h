@@ -3,4 +3,4 @@
 
 /* For a process that is about to hold a credential: it leaves no core dump, and only root may trace
  * it or read its memory. */
-void tb_process_guard(void);
+void tb_guard_memory(void);

@@ -81,7 +81,7 @@ tb_str_t tb_redact(tb_pool_t *pool, tb_str_t text, tb_str_t secret, size_t max) 
         tb_buf_add(&out, len ? TB_STR(TB_REDACTED) : (tb_str_t){text.ptr + at, 1});
         at += len ? len : 1;
     }
-    const tb_str_t kept = tb_utf8_mend(pool, tb_utf8_cut(tb_buf_str(&out), max));
+    const tb_str_t kept = tb_utf8_repair(pool, tb_utf8_cut(tb_buf_str(&out), max));
     const tb_str_t result = tb_pool_copy(pool, tb_utf8_cut(kept, max));
     tb_buf_free(&out);
     return result;

@@ -59,7 +59,7 @@ bool tb_utf8_valid(tb_str_t text) {
     return valid_prefix(text) == text.len;
 }
 
-tb_str_t tb_utf8_mend(tb_pool_t *pool, tb_str_t text) {
+tb_str_t tb_utf8_repair(tb_pool_t *pool, tb_str_t text) {
     if (tb_utf8_valid(text))
         return text;
     tb_buf_t mended = {0};

@@ -16,7 +16,7 @@ size_t tb_utf8_unescaped_prefix(tb_str_t text);
 bool tb_utf8_valid(tb_str_t text);
 bool tb_utf8_is_continuation(char byte); /* Whether it can only be inside a character. */
 /* Returns `text` itself if it is valid, else a copy with U+FFFD for each bad byte. */
-tb_str_t tb_utf8_mend(tb_pool_t *pool, tb_str_t text);
+tb_str_t tb_utf8_repair(tb_pool_t *pool, tb_str_t text);
 /* At most `max` bytes from the start, not ending inside a character. */
 tb_str_t tb_utf8_cut(tb_str_t text, size_t max);
 /* True if there is nothing but white space, in Unicode's sense. */

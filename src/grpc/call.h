@@ -17,7 +17,7 @@ struct tb_rpc {
     const tb_rpc_handlers_t *handlers;
     void *ctx;
     bool given_up;
-    tb_status_t status;
+    grpc_status_code status;
     tb_buf_t detail;
 
     tb_metadata_t metadata;
@@ -45,9 +45,9 @@ void tb_call_require(int result);
 
 TB_NOT_NULL tb_rpc_t *tb_call_new(tb_connection_t *connection, int32_t id);
 /* Its stream is gone. `status` and `cause` serve unless the peer has given its own. */
-void tb_call_detach(tb_rpc_t *rpc, tb_status_t status, const char *cause);
+void tb_call_detach(tb_rpc_t *rpc, grpc_status_code status, const char *cause);
 /* Ends it from this side at once. Its `closed` handler still runs. */
-void tb_call_abort(tb_rpc_t *rpc, tb_status_t status, const char *cause);
+void tb_call_abort(tb_rpc_t *rpc, grpc_status_code status, const char *cause);
 void tb_call_note(tb_rpc_t *rpc); /* It has news. */
 bool tb_calls_have_news(void);
 void tb_calls_report(void);

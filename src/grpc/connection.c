@@ -26,7 +26,7 @@ static struct event *end_of_round;
 void tb_connection_close(tb_connection_t *connection, const char *cause) {
     tb_log(TB_DEBUG, "a gRPC connection has ended: %s", cause);
     TB_LIST_EACH (link, &connection->calls)
-        tb_call_detach(TB_OWNER(link, tb_rpc_t, link), TB_STATUS_UNAVAILABLE, cause);
+        tb_call_detach(TB_OWNER(link, tb_rpc_t, link), GRPC_STATUS_UNAVAILABLE, cause);
     event_active(end_of_round, 0, 0);
     connection->handlers->closed(connection);
     if (connection->readable) {

@@ -37,8 +37,8 @@ tb_rpc_t *tb_controller_call(const tb_controller_t *controller, const char *meth
     return rpc;
 }
 
-static const char *status_name(tb_status_t status) {
-#define NAMED(name) [TB_STATUS_##name] = #name
+static const char *status_name(grpc_status_code status) {
+#define NAMED(name) [GRPC_STATUS_##name] = #name
     static const char *const names[] = {
         NAMED(OK),
         NAMED(CANCELLED),
@@ -58,22 +58,22 @@ static const char *status_name(tb_status_t status) {
         NAMED(DATA_LOSS),
         NAMED(UNAUTHENTICATED),
     };
-    return names[(size_t)status < TB_COUNT(names) ? status : TB_STATUS_UNKNOWN];
+    return names[(size_t)status < TB_COUNT(names) ? status : GRPC_STATUS_UNKNOWN];
 }
 
-tb_err_t tb_controller_explain(const tb_controller_t *controller, tb_status_t status,
+tb_err_t tb_controller_explain(const tb_controller_t *controller, grpc_status_code status,
                                tb_str_t detail) {
     tb_err_t err;
-    if (status == TB_STATUS_UNAVAILABLE)
+    if (status == GRPC_STATUS_UNAVAILABLE)
         tb_err_set(&err,
                    "the controller at %s is unavailable (%.*s); start it with \"tightbeam -c "
                    "FILE\", or check --controller and --tls",
                    controller->address, TB_FMT(detail));
-    else if (status == TB_STATUS_OK)
+    else if (status == GRPC_STATUS_OK)
         tb_err_set(&err, "%s ended the call with no answer; check --controller",
                    controller->address);
     else
         tb_err_set(&err, "%s: %.*s%s", status_name(status), TB_FMT(detail),
-                   status == TB_STATUS_UNAUTHENTICATED ? " (see --token-file)" : "");
+                   status == GRPC_STATUS_UNAUTHENTICATED ? " (see --token-file)" : "");
     return err;
 }

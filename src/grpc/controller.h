@@ -22,5 +22,5 @@ tb_rpc_t *tb_controller_call(const tb_controller_t *controller, const char *meth
                              const ProtobufCMessage *request, const tb_rpc_handlers_t *handlers,
                              void *ctx);
 /* Why a call that should have gone on has closed, for a person. */
-tb_err_t tb_controller_explain(const tb_controller_t *controller, tb_status_t status,
+tb_err_t tb_controller_explain(const tb_controller_t *controller, grpc_status_code status,
                                tb_str_t detail);

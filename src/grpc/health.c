@@ -32,7 +32,7 @@ static void call_free(call_t *call) {
     free(call);
 }
 
-static void refuse(call_t *call, tb_status_t status, const char *detail) {
+static void refuse(call_t *call, grpc_status_code status, const char *detail) {
     tb_rpc_refuse(call->rpc, status, detail);
     call_free(call);
 }
@@ -71,11 +71,11 @@ static bool read_request(call_t *call, tb_str_t bytes) {
 static void on_message(void *ctx, tb_str_t bytes) {
     call_t *call = ctx;
     if (call->asked || !read_request(call, bytes)) {
-        refuse(call, TB_STATUS_INVALID_ARGUMENT, "send one HealthCheckRequest");
+        refuse(call, GRPC_STATUS_INVALID_ARGUMENT, "send one HealthCheckRequest");
     } else if (call->is_watch) {
         tell_if_changed(call);
     } else if (!call->known) {
-        refuse(call, TB_STATUS_NOT_FOUND,
+        refuse(call, GRPC_STATUS_NOT_FOUND,
                "unknown service; ask for \"\" or \"tightbeam.v1.TightbeamController\"");
     } else {
         const Pb__HealthCheckResponse answer = current_answer(call);
@@ -87,10 +87,10 @@ static void on_message(void *ctx, tb_str_t bytes) {
 static void on_input_ended(void *ctx) {
     call_t *call = ctx;
     if (!call->asked)
-        refuse(call, TB_STATUS_INVALID_ARGUMENT, "send one HealthCheckRequest");
+        refuse(call, GRPC_STATUS_INVALID_ARGUMENT, "send one HealthCheckRequest");
 }
 
-static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
+static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     (void)status, (void)detail;
     call_free(ctx);
 }
@@ -104,7 +104,7 @@ static void open_call(tb_health_t *health, tb_rpc_t *rpc, bool is_watch) {
     };
     /* Watchers get half, so that they cannot crowd out a probe's Check. */
     if (health->call_count >= (is_watch ? CALLS_MAX / 2 : CALLS_MAX)) {
-        tb_rpc_refuse(rpc, TB_STATUS_RESOURCE_EXHAUSTED,
+        tb_rpc_refuse(rpc, GRPC_STATUS_RESOURCE_EXHAUSTED,
                       "too many health calls are open; close some");
         return;
     }

@@ -14,7 +14,7 @@ typedef struct {
     tb_rpc_t *rpc;
     bool has_request;
     tb_subscriber_t subscriber;
-    tb_courier_t courier;
+    tb_channel_stream_t stream;
 } call_t;
 
 static void release(call_t *call) {
@@ -22,16 +22,16 @@ static void release(call_t *call) {
         tb_log(TB_INFO, "an agent's subscription has ended");
         tb_inbox_unsubscribe(call->engine, &call->subscriber);
     }
-    tb_mail_disconnect(&call->courier);
+    tb_channel_stream_disconnect(&call->stream);
     free(call);
 }
 
-static void refuse(call_t *call, tb_verdict_t verdict, const char *cause) {
-    tb_service_refuse(call->rpc, verdict, cause);
+static void refuse(call_t *call, tb_status_t status, const char *cause) {
+    tb_service_refuse(call->rpc, status, cause);
     release(call);
 }
 
-static void on_closed(void *call, tb_status_t status, tb_str_t detail) {
+static void on_closed(void *call, grpc_status_code status, tb_str_t detail) {
     (void)status, (void)detail;
     release(call);
 }
@@ -46,14 +46,14 @@ static void accept_call(tb_engine_t *engine, const tb_incoming_t *incoming,
 
 /* ---- Subscribe ---- */
 
-static void deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
+static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
     call_t *call = TB_OWNER(subscriber, call_t, subscriber);
     tb_pool_t *pool = tb_pool_new();
     Pb__InboundMessage message = PB__INBOUND_MESSAGE__INIT;
     message.content = tb_wire_from_blocks(pool, &letter->msg, &message.n_content);
     message.sender = tb_wire_bytes(letter->sender);
     message.id = tb_wire_bytes(tb_str(letter->id.hex));
-    message.conversation = tb_wire_bytes(tb_str(tb_letter_conversation(letter)));
+    message.conversation = tb_wire_bytes(tb_str(tb_inbox_message_conversation(letter)));
     tb_rpc_send(call->rpc, &message.base);
     tb_pool_free(pool);
 }
@@ -66,15 +66,16 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
     const Pb__SubscribeRequest *request =
         tb_wire_unpack(pool, &pb__subscribe_request__descriptor, bytes);
     if (!request) {
-        refuse(call, TB_INVALID, "send one SubscribeRequest");
+        refuse(call, TB_STATUS_INVALID, "send one SubscribeRequest");
     } else if (tb_engine_is_draining(call->engine)) {
-        refuse(call, TB_UNAVAILABLE, "the controller is stopping; try again once it is back");
+        refuse(call, TB_STATUS_UNAVAILABLE,
+               "the controller is stopping; try again once it is back");
     } else {
         call->has_request = true;
         call->subscriber =
             (tb_subscriber_t){.deliver = deliver, .keeps_chats_apart = request->conversations};
         tb_rpc_confirm(call->rpc);
-        tb_mail_expect_agent(call->engine);
+        tb_inbox_expect_agent(call->engine);
         tb_inbox_subscribe(call->engine, &call->subscriber);
         tb_log(TB_INFO, "an agent has subscribed");
     }
@@ -83,7 +84,7 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
 
 static void on_subscribe_ended(void *call) {
     if (!((call_t *)call)->has_request)
-        refuse(call, TB_INVALID, "send one SubscribeRequest");
+        refuse(call, TB_STATUS_INVALID, "send one SubscribeRequest");
 }
 
 static void open_subscribe(void *engine, const tb_incoming_t *incoming) {
@@ -94,24 +95,24 @@ static void open_subscribe(void *engine, const tb_incoming_t *incoming) {
 
 /* ---- ChannelStream: to the Job ---- */
 
-#define TELL(courier, kind, member, part)                                                          \
-    tell(courier,                                                                                  \
+#define TELL(stream, kind, member, part)                                                           \
+    tell(stream,                                                                                   \
          &(Pb__ChannelOutbound){PROTOBUF_C_MESSAGE_INIT(&pb__channel_outbound__descriptor),        \
                                 PB__CHANNEL_OUTBOUND__COMMAND_##kind,                              \
                                 {.member = (part)}})
 
-static void tell(tb_courier_t *courier, const Pb__ChannelOutbound *message) {
-    tb_rpc_send(TB_OWNER(courier, call_t, courier)->rpc, &message->base);
+static void tell(tb_channel_stream_t *stream, const Pb__ChannelOutbound *message) {
+    tb_rpc_send(TB_OWNER(stream, call_t, stream)->rpc, &message->base);
 }
 
-static Pb__ChannelAck ack_of(tb_spot_t spot) {
+static Pb__ChannelAck ack_of(tb_message_ref_t ref) {
     Pb__ChannelAck ack = PB__CHANNEL_ACK__INIT;
-    ack.chat = tb_wire_bytes(spot.chat);
-    ack.message_id = tb_wire_bytes(spot.message_id);
+    ack.chat = tb_wire_bytes(ref.chat);
+    ack.message_id = tb_wire_bytes(ref.message_id);
     return ack;
 }
 
-static void tell_welcome(tb_courier_t *courier, const tb_spot_t *last, size_t count,
+static void tell_welcome(tb_channel_stream_t *stream, const tb_message_ref_t *last, size_t count,
                          const tb_people_t *people) {
     tb_pool_t *pool = tb_pool_new();
     Pb__ChannelWelcome welcome = PB__CHANNEL_WELCOME__INIT;
@@ -122,62 +123,64 @@ static void tell_welcome(tb_courier_t *courier, const tb_spot_t *last, size_t co
     welcome.allow_from = TB_NEW(pool, ProtobufCBinaryData, welcome.n_allow_from = people->count);
     for (size_t i = 0; i < people->count; i++)
         welcome.allow_from[i] = tb_wire_bytes(tb_str(people->ids[i]));
-    TELL(courier, WELCOME, welcome, &welcome);
+    TELL(stream, WELCOME, welcome, &welcome);
     tb_pool_free(pool);
 }
 
-static void tell_ack(tb_courier_t *courier, tb_spot_t spot) {
-    Pb__ChannelAck ack = ack_of(spot);
-    TELL(courier, ACK, ack, &ack);
+static void tell_ack(tb_channel_stream_t *stream, tb_message_ref_t ref) {
+    Pb__ChannelAck ack = ack_of(ref);
+    TELL(stream, ACK, ack, &ack);
 }
 
-static void tell_working(tb_courier_t *courier, tb_spot_t spot, bool is_working) {
+static void tell_working(tb_channel_stream_t *stream, tb_message_ref_t ref, bool is_working) {
     Pb__ChannelWorking working = PB__CHANNEL_WORKING__INIT;
-    working.chat = tb_wire_bytes(spot.chat);
-    working.message_id = tb_wire_bytes(spot.message_id);
+    working.chat = tb_wire_bytes(ref.chat);
+    working.message_id = tb_wire_bytes(ref.message_id);
     working.working = is_working;
-    TELL(courier, WORKING, working, &working);
+    TELL(stream, WORKING, working, &working);
 }
 
-static void tell_send(tb_courier_t *courier, tb_spot_t spot, tb_str_t id, tb_str_t text) {
+static void tell_send(tb_channel_stream_t *stream, tb_message_ref_t ref, tb_str_t id,
+                      tb_str_t text) {
     tb_pool_t *pool = tb_pool_new();
     Pb__ChannelSend send = PB__CHANNEL_SEND__INIT;
     tb_block_t block = {TB_TEXT, .data = text};
-    send.content =
-        tb_wire_from_blocks(pool, &(tb_msg_t){.blocks = &block, .block_count = 1}, &send.n_content);
-    send.chat = tb_wire_bytes(spot.chat);
-    send.message_id = tb_wire_bytes(spot.message_id);
+    send.content = tb_wire_from_blocks(pool, &(tb_message_t){.blocks = &block, .block_count = 1},
+                                       &send.n_content);
+    send.chat = tb_wire_bytes(ref.chat);
+    send.message_id = tb_wire_bytes(ref.message_id);
     send.id = tb_wire_bytes(id);
-    TELL(courier, SEND_MESSAGE, send_message, &send);
+    TELL(stream, SEND_MESSAGE, send_message, &send);
     tb_pool_free(pool);
 }
 
-static void close_courier(tb_courier_t *courier, tb_verdict_t verdict, const char *cause) {
-    refuse(TB_OWNER(courier, call_t, courier), verdict, cause);
+static void close_courier(tb_channel_stream_t *stream, tb_status_t status, const char *cause) {
+    refuse(TB_OWNER(stream, call_t, stream), status, cause);
 }
 
 /* ---- ChannelStream: from the Job ---- */
 
 static void take_register(call_t *call, const Pb__ChannelRegister *request) {
-    call->courier = (tb_courier_t){.welcome = tell_welcome,
-                                   .ack = tell_ack,
-                                   .working = tell_working,
-                                   .send = tell_send,
-                                   .close = close_courier};
+    call->stream = (tb_channel_stream_t){.welcome = tell_welcome,
+                                         .ack = tell_ack,
+                                         .working = tell_working,
+                                         .send = tell_send,
+                                         .close = close_courier};
     /* A Job that is refused is read no further. */
     tb_rpc_limit(call->rpc, TB_REQUEST_MAX);
-    tb_mail_connect(call->engine, tb_wire_str(request->channel_type),
-                    tb_wire_str(request->channel_name), tb_wire_str(request->job_id),
-                    &call->courier);
+    tb_channel_stream_connect(call->engine, tb_wire_str(request->channel_type),
+                              tb_wire_str(request->channel_name), tb_wire_str(request->job_id),
+                              &call->stream);
 }
 
 static void take_message(call_t *call, const Pb__ChannelMessage *message, tb_pool_t *pool) {
-    const tb_msg_t msg = {TB_USER,
-                          .blocks = tb_wire_to_blocks(pool, message->content, message->n_content),
-                          .block_count = message->n_content};
-    tb_mail_receive(&call->courier,
-                    (tb_spot_t){tb_wire_str(message->chat), tb_wire_str(message->message_id)},
-                    tb_wire_str(message->sender), &msg);
+    const tb_message_t msg = {
+        TB_USER, .blocks = tb_wire_to_blocks(pool, message->content, message->n_content),
+        .block_count = message->n_content};
+    tb_channel_stream_receive(
+        &call->stream,
+        (tb_message_ref_t){tb_wire_str(message->chat), tb_wire_str(message->message_id)},
+        tb_wire_str(message->sender), &msg);
 }
 
 /* An event of a later version is passed over. */
@@ -186,17 +189,18 @@ static void on_inbound(void *ctx, tb_str_t bytes) {
     tb_pool_t *pool = tb_pool_new();
     const Pb__ChannelInbound *in = tb_wire_unpack(pool, &pb__channel_inbound__descriptor, bytes);
     const bool is_register = in && in->event_case == PB__CHANNEL_INBOUND__EVENT_REGISTER;
-    if (!in || is_register == (call->courier.job != NULL))
-        refuse(call, TB_INVALID,
+    if (!in || is_register == (call->stream.job != NULL))
+        refuse(call, TB_STATUS_INVALID,
                "send ChannelInbound messages, of which only the first is register");
     else if (is_register)
         take_register(call, in->register_);
     else if (in->event_case == PB__CHANNEL_INBOUND__EVENT_USER_MESSAGE)
         take_message(call, in->user_message, pool);
     else if (in->event_case == PB__CHANNEL_INBOUND__EVENT_SENT)
-        tb_mail_sent(&call->courier, tb_wire_str(in->sent->id), tb_wire_str(in->sent->error));
+        tb_channel_stream_sent(&call->stream, tb_wire_str(in->sent->id),
+                               tb_wire_str(in->sent->error));
     else if (in->event_case == PB__CHANNEL_INBOUND__EVENT_STATUS)
-        tb_mail_status(&call->courier, in->status->online, tb_wire_str(in->status->error));
+        tb_channel_stream_status(&call->stream, in->status->online, tb_wire_str(in->status->error));
     tb_pool_free(pool);
 }
 
@@ -212,7 +216,7 @@ static void open_channel_stream(void *engine, const tb_incoming_t *incoming) {
     accept_call(engine, incoming, &handlers);
 }
 
-void tb_mail_service_add(tb_server_t *server, tb_engine_t *engine) {
+void tb_inbox_service_add(tb_server_t *server, tb_engine_t *engine) {
     static const tb_method_t methods[] = {
         {.path = TB_METHOD("Subscribe"), .needs_token = true, .open = open_subscribe},
         {.path = TB_METHOD("ChannelStream"), .open = open_channel_stream},

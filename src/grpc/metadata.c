@@ -55,18 +55,19 @@ static void put_decoded(tb_buf_t *out, tb_str_t text) {
     }
 }
 
-tb_status_t tb_metadata_status(const tb_metadata_t *metadata, tb_buf_t *detail) {
+grpc_status_code tb_metadata_status(const tb_metadata_t *metadata, tb_buf_t *detail) {
     const tb_str_t status = tb_metadata_get(metadata, TB_META_STATUS);
     if (status.len > 0) {
         put_decoded(detail, tb_metadata_get(metadata, TB_META_MESSAGE));
         char *end;
         const unsigned long number = strtoul(status.ptr, &end, 10);
-        return *end || number > TB_STATUS_UNAUTHENTICATED ? TB_STATUS_UNKNOWN : (tb_status_t)number;
+        return *end || number > GRPC_STATUS_UNAUTHENTICATED ? GRPC_STATUS_UNKNOWN
+                                                            : (grpc_status_code)number;
     }
     static const char *const passing[] = {"429", "502", "503", "504", NULL};
     const tb_str_t http = tb_metadata_get(metadata, TB_META_HTTP_STATUS);
     tb_buf_printf(detail, "the answer, HTTP %.*s, has no gRPC status", TB_FMT(http));
-    return tb_str_is_one_of(http, passing) ? TB_STATUS_UNAVAILABLE : TB_STATUS_UNKNOWN;
+    return tb_str_is_one_of(http, passing) ? GRPC_STATUS_UNAVAILABLE : GRPC_STATUS_UNKNOWN;
 }
 
 nghttp2_nv tb_metadata_pair(const char *name, tb_str_t value) {
@@ -89,7 +90,7 @@ static void put_encoded(tb_buf_t *out, tb_str_t text) {
     }
 }
 
-size_t tb_metadata_put_status(nghttp2_nv out[2], tb_status_t status, tb_str_t detail,
+size_t tb_metadata_put_status(nghttp2_nv out[2], grpc_status_code status, tb_str_t detail,
                               tb_buf_t *text) {
     tb_buf_printf(text, "%d", (int)status);
     const size_t digits = text->len;

@@ -31,9 +31,9 @@ void tb_metadata_take(tb_metadata_t *metadata, nghttp2_rcbuf *name, nghttp2_rcbu
 tb_str_t tb_metadata_get(const tb_metadata_t *metadata, tb_meta_t which); /* Or empty. */
 void tb_metadata_clear(tb_metadata_t *metadata);
 /* How the server says that the call has ended. Appends its words to `detail`. */
-tb_status_t tb_metadata_status(const tb_metadata_t *metadata, tb_buf_t *detail);
+grpc_status_code tb_metadata_status(const tb_metadata_t *metadata, tb_buf_t *detail);
 
 nghttp2_nv tb_metadata_pair(const char *name, tb_str_t value); /* Borrows both. */
 /* Writes the trailers, which borrow `text`, and returns their count. */
-size_t tb_metadata_put_status(nghttp2_nv out[2], tb_status_t status, tb_str_t detail,
+size_t tb_metadata_put_status(nghttp2_nv out[2], grpc_status_code status, tb_str_t detail,
                               tb_buf_t *text);

@@ -44,8 +44,8 @@ static void send_waiting(const tb_outbox_t *outbox, tb_link_t *link) {
     const tb_str_t bytes = tb_buf_str(&waiting->bytes);
     tb_event_t event = {waiting->type, .text = bytes};
     if (waiting->type == TB_EVENT_CALL_START)
-        event.call = (tb_call_t){.id = {bytes.ptr, waiting->id_len},
-                                 .name = tb_str_skip(bytes, waiting->id_len)};
+        event.call = (tb_tool_call_t){.id = {bytes.ptr, waiting->id_len},
+                                      .name = tb_str_skip(bytes, waiting->id_len)};
     send_event(outbox, &event);
     forget(link);
 }

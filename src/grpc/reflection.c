@@ -9,7 +9,7 @@
 
 typedef Pb__ServerReflectionResponse response_t;
 
-static void give_error(tb_pool_t *pool, response_t *response, tb_status_t status,
+static void give_error(tb_pool_t *pool, response_t *response, grpc_status_code status,
                        const char *text) {
     Pb__ErrorResponse *error = tb_wire_new(pool, &pb__error_response__descriptor);
     error->error_code = status;
@@ -20,7 +20,7 @@ static void give_error(tb_pool_t *pool, response_t *response, tb_status_t status
 
 static void give_file(tb_pool_t *pool, response_t *response, tb_str_t file, const char *missing) {
     if (file.len == 0) {
-        give_error(pool, response, TB_STATUS_NOT_FOUND, missing);
+        give_error(pool, response, GRPC_STATUS_NOT_FOUND, missing);
         return;
     }
     Pb__FileDescriptorResponse *files =
@@ -48,7 +48,7 @@ static void give_services(tb_pool_t *pool, response_t *response) {
 /* proto3 has no extensions, so a type that exists has an empty list. */
 static void give_extensions(tb_pool_t *pool, response_t *response, ProtobufCBinaryData type) {
     if (tb_schema_file_with(pool, tb_wire_str(type)).len == 0) {
-        give_error(pool, response, TB_STATUS_NOT_FOUND, "no such type");
+        give_error(pool, response, GRPC_STATUS_NOT_FOUND, "no such type");
         return;
     }
     Pb__ExtensionNumberResponse *numbers =
@@ -77,13 +77,13 @@ static void answer(tb_pool_t *pool, tb_rpc_t *rpc, Pb__ServerReflectionRequest *
                   "no such symbol; give its full name, with the package");
         break;
     case ASKS(FILE_CONTAINING_EXTENSION):
-        give_error(pool, &response, TB_STATUS_NOT_FOUND, "no such extension");
+        give_error(pool, &response, GRPC_STATUS_NOT_FOUND, "no such extension");
         break;
     case ASKS(ALL_EXTENSION_NUMBERS_OF_TYPE):
         give_extensions(pool, &response, request->all_extension_numbers_of_type);
         break;
     default:
-        give_error(pool, &response, TB_STATUS_INVALID_ARGUMENT, "set message_request");
+        give_error(pool, &response, GRPC_STATUS_INVALID_ARGUMENT, "set message_request");
     }
     tb_rpc_send(rpc, &response.base);
 }
@@ -95,7 +95,7 @@ static void on_message(void *rpc, tb_str_t bytes) {
     if (request)
         answer(pool, rpc, request);
     else
-        tb_rpc_refuse(rpc, TB_STATUS_INVALID_ARGUMENT, "send a ServerReflectionRequest");
+        tb_rpc_refuse(rpc, GRPC_STATUS_INVALID_ARGUMENT, "send a ServerReflectionRequest");
     tb_pool_free(pool);
 }
 
@@ -104,7 +104,7 @@ static void on_input_ended(void *rpc) {
 }
 
 /* A call has no state of its own to release. */
-static void on_closed(void *rpc, tb_status_t status, tb_str_t detail) {
+static void on_closed(void *rpc, grpc_status_code status, tb_str_t detail) {
     (void)rpc, (void)status, (void)detail;
 }
 

@@ -44,7 +44,7 @@ static void destroy(tb_rpc_t *rpc) {
     call_count--;
 }
 
-static void set_status(tb_rpc_t *rpc, tb_status_t status, const char *detail) {
+static void set_status(tb_rpc_t *rpc, grpc_status_code status, const char *detail) {
     rpc->status = status;
     rpc->detail.len = 0;
     tb_buf_puts(&rpc->detail, detail);
@@ -79,7 +79,7 @@ static void report(tb_rpc_t *rpc) {
         rpc->handlers->writable(rpc->ctx);
     rpc->has_drained = false;
     tb_call_deliver(rpc);
-    if (rpc->connection && rpc->status == TB_STATUS_OK)
+    if (rpc->connection && rpc->status == GRPC_STATUS_OK)
         return;
     if (!rpc->given_up && rpc->handlers) {
         rpc->given_up = true;
@@ -103,9 +103,9 @@ void tb_calls_silence(void) {
 
 /* ---- Ends that the owner did not ask for ---- */
 
-void tb_call_detach(tb_rpc_t *rpc, tb_status_t status, const char *cause) {
-    if (rpc->status == TB_STATUS_OK && (rpc->is_server || !rpc->peer_has_ended))
-        set_status(rpc, rpc->is_server ? TB_STATUS_CANCELLED : status, cause);
+void tb_call_detach(tb_rpc_t *rpc, grpc_status_code status, const char *cause) {
+    if (rpc->status == GRPC_STATUS_OK && (rpc->is_server || !rpc->peer_has_ended))
+        set_status(rpc, rpc->is_server ? GRPC_STATUS_CANCELLED : status, cause);
     tb_metadata_clear(&rpc->metadata);
     tb_list_remove(&rpc->link);
     rpc->connection = NULL;
@@ -113,7 +113,7 @@ void tb_call_detach(tb_rpc_t *rpc, tb_status_t status, const char *cause) {
     tb_call_note(rpc);
 }
 
-void tb_call_abort(tb_rpc_t *rpc, tb_status_t status, const char *cause) {
+void tb_call_abort(tb_rpc_t *rpc, grpc_status_code status, const char *cause) {
     set_status(rpc, status, cause);
     rpc->input_has_ended = true;
     tb_call_stop_waiting(rpc);
@@ -130,7 +130,7 @@ static void on_deadline(void *unused) {
             tb_timer_set(deadline_timer, left);
             return;
         }
-        tb_call_abort(rpc, TB_STATUS_DEADLINE_EXCEEDED, TOO_SLOW);
+        tb_call_abort(rpc, GRPC_STATUS_DEADLINE_EXCEEDED, TOO_SLOW);
     }
 }
 
@@ -158,7 +158,7 @@ static void count_unread(tb_rpc_t *rpc) {
         if (all_unread - rpc->unread <= UNREAD_MAX)
             break;
         if (oldest->unread > 0)
-            tb_call_abort(oldest, TB_STATUS_DEADLINE_EXCEEDED, TOO_SLOW);
+            tb_call_abort(oldest, GRPC_STATUS_DEADLINE_EXCEEDED, TOO_SLOW);
     }
 }
 
@@ -174,7 +174,7 @@ void tb_rpc_limit(tb_rpc_t *rpc, size_t message_max) {
 
 /* Its owner may not have heard yet that it has ended. */
 static bool is_open(const tb_rpc_t *rpc) {
-    return rpc->connection && rpc->status == TB_STATUS_OK && !rpc->is_ending;
+    return rpc->connection && rpc->status == GRPC_STATUS_OK && !rpc->is_ending;
 }
 
 static void hand_over(tb_rpc_t *rpc, const ProtobufCMessage *message, bool is_last) {
@@ -198,7 +198,7 @@ void tb_rpc_confirm(tb_rpc_t *rpc) {
     tb_rpc_send(rpc, NULL);
 }
 
-static void end(tb_rpc_t *rpc, const ProtobufCMessage *message, tb_status_t status,
+static void end(tb_rpc_t *rpc, const ProtobufCMessage *message, grpc_status_code status,
                 const char *detail) {
     rpc->given_up = true;
     if (!is_open(rpc))
@@ -213,10 +213,10 @@ static void end(tb_rpc_t *rpc, const ProtobufCMessage *message, tb_status_t stat
 }
 
 void tb_rpc_finish(tb_rpc_t *rpc, const ProtobufCMessage *message) {
-    end(rpc, message, TB_STATUS_OK, "");
+    end(rpc, message, GRPC_STATUS_OK, "");
 }
 
-void tb_rpc_refuse(tb_rpc_t *rpc, tb_status_t status, const char *detail) {
+void tb_rpc_refuse(tb_rpc_t *rpc, grpc_status_code status, const char *detail) {
     end(rpc, NULL, status, detail);
 }
 
@@ -224,6 +224,6 @@ void tb_rpc_cancel(tb_rpc_t *rpc) {
     if (!rpc)
         return;
     rpc->given_up = true;
-    if (rpc->connection && rpc->status == TB_STATUS_OK)
-        tb_call_abort(rpc, TB_STATUS_CANCELLED, "");
+    if (rpc->connection && rpc->status == GRPC_STATUS_OK)
+        tb_call_abort(rpc, GRPC_STATUS_CANCELLED, "");
 }

@@ -4,7 +4,8 @@
 
 #include "core/mem.h"
 #include "core/str.h"
-#include "grpc/status.h"
+
+#include <grpc/status.h>
 
 #include <protobuf-c/protobuf-c.h>
 
@@ -24,7 +25,7 @@ typedef struct {
     void (*writable)(void *ctx);
     /* A client gets the call's status here, after the last message; a server, CANCELLED if the
      * client went away. The call is gone, and must not be used again. */
-    void (*closed)(void *ctx, tb_status_t status, tb_str_t detail);
+    void (*closed)(void *ctx, grpc_status_code status, tb_str_t detail);
 } tb_rpc_handlers_t;
 
 /* A longer message ends the call as soon as its length is known. A server's calls start at
@@ -45,5 +46,5 @@ void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message);
 /* For a server: sends `message`, unless it is NULL, and ends with OK. */
 void tb_rpc_finish(tb_rpc_t *rpc, const ProtobufCMessage *message);
 /* For a server: ends with an error. */
-void tb_rpc_refuse(tb_rpc_t *rpc, tb_status_t status, const char *detail);
+void tb_rpc_refuse(tb_rpc_t *rpc, grpc_status_code status, const char *detail);
 void tb_rpc_cancel(tb_rpc_t *rpc); /* Accepts NULL. */

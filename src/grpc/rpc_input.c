@@ -44,12 +44,12 @@ static int on_data(nghttp2_session *session, uint8_t flags, int32_t id, const ui
 
 /* A server's last word ends the call, whatever the client has left to send. */
 static void take_status(tb_rpc_t *rpc) {
-    if (rpc->status == TB_STATUS_OK)
+    if (rpc->status == GRPC_STATUS_OK)
         rpc->status = tb_metadata_status(&rpc->metadata, &rpc->detail);
     nghttp2_session_set_stream_user_data(rpc->connection->session, rpc->id, NULL);
     if (!nghttp2_session_get_stream_local_close(rpc->connection->session, rpc->id))
         tb_call_cut(rpc);
-    tb_call_detach(rpc, TB_STATUS_OK, "");
+    tb_call_detach(rpc, GRPC_STATUS_OK, "");
 }
 
 static int on_frame(nghttp2_session *session, const nghttp2_frame *frame, void *unused) {
@@ -73,9 +73,9 @@ static int on_stream_closed(nghttp2_session *session, int32_t id, uint32_t code,
     tb_rpc_t *rpc = call_of(session, id);
     if (rpc)
         tb_call_detach(rpc,
-                       code == NGHTTP2_REFUSED_STREAM ? TB_STATUS_UNAVAILABLE
-                       : code == NGHTTP2_CANCEL       ? TB_STATUS_CANCELLED
-                                                      : TB_STATUS_INTERNAL,
+                       code == NGHTTP2_REFUSED_STREAM ? GRPC_STATUS_UNAVAILABLE
+                       : code == NGHTTP2_CANCEL       ? GRPC_STATUS_CANCELLED
+                                                      : GRPC_STATUS_INTERNAL,
                        nghttp2_http2_strerror(code));
     return 0;
 }
@@ -108,13 +108,13 @@ static bool take_message(tb_rpc_t *rpc, tb_str_t *rest, tb_str_t *message) {
     const size_t len =
         (size_t)prefix[1] << 24 | (size_t)prefix[2] << 16 | (size_t)prefix[3] << 8 | prefix[4];
     if (prefix[0] != 0) {
-        tb_call_abort(rpc, TB_STATUS_UNIMPLEMENTED,
+        tb_call_abort(rpc, GRPC_STATUS_UNIMPLEMENTED,
                       "a message is compressed; turn gRPC's compression off");
     } else if (len > rpc->message_max) {
         tb_err_t cause;
         tb_err_set(&cause, "a message has %zu bytes, past this call's limit of %zu; send less", len,
                    rpc->message_max);
-        tb_call_abort(rpc, TB_STATUS_RESOURCE_EXHAUSTED, cause.text);
+        tb_call_abort(rpc, GRPC_STATUS_RESOURCE_EXHAUSTED, cause.text);
     } else if (len <= rest->len - TB_PREFIX_SIZE) {
         *message = (tb_str_t){rest->ptr + TB_PREFIX_SIZE, len};
         *rest = tb_str_skip(*rest, TB_PREFIX_SIZE + len);
@@ -125,8 +125,8 @@ static bool take_message(tb_rpc_t *rpc, tb_str_t *rest, tb_str_t *message) {
 
 static void end_input(tb_rpc_t *rpc) {
     rpc->input_has_ended = true;
-    if (rpc->in.len > 0 && rpc->status == TB_STATUS_OK)
-        tb_call_abort(rpc, TB_STATUS_INTERNAL, "the stream ends in the middle of a message");
+    if (rpc->in.len > 0 && rpc->status == GRPC_STATUS_OK)
+        tb_call_abort(rpc, GRPC_STATUS_INTERNAL, "the stream ends in the middle of a message");
     else if (rpc->handlers->input_ended)
         rpc->handlers->input_ended(rpc->ctx);
 }
@@ -148,7 +148,7 @@ void tb_call_deliver(tb_rpc_t *rpc) {
     tb_buf_consume(&rpc->in, rpc->in.len - rest.len);
 
     if (all_input > ALL_INPUT_MAX && may_give_way(rpc)) {
-        tb_call_abort(rpc, TB_STATUS_RESOURCE_EXHAUSTED,
+        tb_call_abort(rpc, GRPC_STATUS_RESOURCE_EXHAUSTED,
                       "the messages that are arriving pass the limit of 512 MiB; try again");
     } else if (is_read(rpc) && rpc->peer_has_ended) {
         end_input(rpc);

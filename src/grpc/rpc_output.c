@@ -102,7 +102,7 @@ tb_rpc_t *tb_call_request(tb_connection_t *connection, const nghttp2_nv *headers
     rpc->headers_sent = true;
     rpc->id = nghttp2_submit_request(connection->session, NULL, headers, count, &provider, rpc);
     if (rpc->id < 0)
-        tb_call_detach(rpc, TB_STATUS_UNAVAILABLE, nghttp2_strerror(rpc->id));
+        tb_call_detach(rpc, GRPC_STATUS_UNAVAILABLE, nghttp2_strerror(rpc->id));
     tb_connection_flush(connection);
     return rpc;
 }

@@ -71,7 +71,7 @@ static void refuse_call_past_limit(tb_connection_t *connection, tb_rpc_t *rpc) {
         &cause,
         "the controller is at its limit of %zu open calls; end some, or raise turns.max_open",
         ((const tb_server_t *)connection->owner)->max_calls);
-    tb_rpc_refuse(rpc, TB_STATUS_RESOURCE_EXHAUSTED, cause.text);
+    tb_rpc_refuse(rpc, GRPC_STATUS_RESOURCE_EXHAUSTED, cause.text);
     /* Refusals that are not read would pile up. */
     if (tb_connection_is_stuck(connection))
         tb_connection_close(connection, cause.text);
@@ -84,16 +84,16 @@ static void route(tb_connection_t *connection, tb_rpc_t *rpc, const tb_metadata_
     /* Only the Job that has a turn can keep such a call open, and that turn must go on. */
     const bool is_job = method && method->is_claim && !tb_connection_is_stuck(connection);
     if (server->closing) {
-        tb_rpc_refuse(rpc, TB_STATUS_UNAVAILABLE, "the controller is stopping; try again");
+        tb_rpc_refuse(rpc, GRPC_STATUS_UNAVAILABLE, "the controller is stopping; try again");
     } else if (rpc->rank > server->max_calls && !is_job) {
         refuse_call_past_limit(connection, rpc);
     } else if (!tb_str_starts(tb_metadata_get(headers, TB_META_CONTENT_TYPE), TB_GRPC_TYPE)) {
         /* A web page can have a browser post any other type. */
-        tb_rpc_refuse(rpc, TB_STATUS_INVALID_ARGUMENT, "send content-type: " TB_GRPC_TYPE);
+        tb_rpc_refuse(rpc, GRPC_STATUS_INVALID_ARGUMENT, "send content-type: " TB_GRPC_TYPE);
     } else if (!method) {
-        tb_rpc_refuse(rpc, TB_STATUS_UNIMPLEMENTED, "this controller does not serve that method");
+        tb_rpc_refuse(rpc, GRPC_STATUS_UNIMPLEMENTED, "this controller does not serve that method");
     } else if (method->needs_token && !shows_token(server, headers)) {
-        tb_rpc_refuse(rpc, TB_STATUS_UNAUTHENTICATED,
+        tb_rpc_refuse(rpc, GRPC_STATUS_UNAUTHENTICATED,
                       "the bearer token is missing or wrong; send \"authorization: Bearer TOKEN\" "
                       "with the token in the controller's grpc.token_file");
     } else {
@@ -123,7 +123,7 @@ static void refuse_surplus(tb_connection_t *connection, tb_rpc_t *rpc,
                "the controller is at its limit of %" PRIu32
                " connections; close some, or raise grpc.max_connections",
                server->max_connections);
-    tb_rpc_refuse(rpc, TB_STATUS_RESOURCE_EXHAUSTED, cause.text);
+    tb_rpc_refuse(rpc, GRPC_STATUS_RESOURCE_EXHAUSTED, cause.text);
 }
 
 static tb_connection_t **find_surplus(tb_server_t *server, const tb_connection_t *connection) {
@@ -195,9 +195,9 @@ void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
     server->max_calls = 2 * (size_t)conf->turns.max_open + OTHER_CALLS_MAX;
 }
 
-bool tb_server_identify(tb_server_t *server, int identity_fd, tb_err_t *err) {
+bool tb_server_set_key_pair(tb_server_t *server, int key_pair_fd, tb_err_t *err) {
     tb_str_t pair;
-    if (!tb_shm_map(identity_fd, &pair, err))
+    if (!tb_shm_map(key_pair_fd, &pair, err))
         return false;
     SSL_CTX *tls = tb_tls_for_server(pair, err);
     tb_shm_unmap(pair);

@@ -28,8 +28,8 @@ tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err);
 void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx);
 /* Takes the token's hash and the limits. */
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf);
-/* Serves new connections over TLS. Takes over `identity_fd`, a region of conf/tls_key_pair.h. */
-bool tb_server_identify(tb_server_t *server, int identity_fd, tb_err_t *err);
+/* Serves new connections over TLS. Takes over `key_pair_fd`, a region of conf/tls_key_pair.h. */
+bool tb_server_set_key_pair(tb_server_t *server, int key_pair_fd, tb_err_t *err);
 /* Serves a connected socket too, without TLS, and closes it in the end. */
 void tb_server_adopt(tb_server_t *server, int fd);
 /* Lets the last replies leave, until about `deadline`, then ends every call, each with its `closed`

@@ -15,8 +15,8 @@ typedef struct {
     bool has_request, has_reply_to;
     tb_agent_t agent;
     tb_outbox_t outbox;
-    tb_waiter_t waiter;
-    tb_stream_t stream;
+    tb_turn_poll_t waiter;
+    tb_result_stream_t stream;
 } call_t;
 
 static call_t *new_call(tb_engine_t *engine, const tb_incoming_t *incoming) {
@@ -37,27 +37,27 @@ static void finish(call_t *call, const ProtobufCMessage *reply) {
     free_call(call);
 }
 
-void tb_service_refuse(tb_rpc_t *rpc, tb_verdict_t verdict, const char *cause) {
-    static const tb_status_t statuses[] = {
-        [TB_INVALID] = TB_STATUS_INVALID_ARGUMENT,
-        [TB_UNKNOWN] = TB_STATUS_FAILED_PRECONDITION,
-        [TB_OVER_LIMIT] = TB_STATUS_RESOURCE_EXHAUSTED,
-        [TB_UNAVAILABLE] = TB_STATUS_UNAVAILABLE,
-        [TB_DAMAGED] = TB_STATUS_DATA_LOSS,
-        [TB_DENIED] = TB_STATUS_PERMISSION_DENIED,
+void tb_service_refuse(tb_rpc_t *rpc, tb_status_t status, const char *cause) {
+    static const grpc_status_code statuses[] = {
+        [TB_STATUS_INVALID] = GRPC_STATUS_INVALID_ARGUMENT,
+        [TB_STATUS_UNKNOWN] = GRPC_STATUS_FAILED_PRECONDITION,
+        [TB_STATUS_OVER_LIMIT] = GRPC_STATUS_RESOURCE_EXHAUSTED,
+        [TB_STATUS_UNAVAILABLE] = GRPC_STATUS_UNAVAILABLE,
+        [TB_STATUS_DAMAGED] = GRPC_STATUS_DATA_LOSS,
+        [TB_STATUS_DENIED] = GRPC_STATUS_PERMISSION_DENIED,
     };
     tb_pool_t *pool = tb_pool_new();
-    tb_rpc_refuse(rpc, statuses[verdict], tb_utf8_mend(pool, tb_str(cause)).ptr);
+    tb_rpc_refuse(rpc, statuses[status], tb_utf8_repair(pool, tb_str(cause)).ptr);
     tb_pool_free(pool);
 }
 
-static void refuse(call_t *call, tb_verdict_t verdict, const char *cause) {
-    tb_service_refuse(call->rpc, verdict, cause);
+static void refuse(call_t *call, tb_status_t status, const char *cause) {
+    tb_service_refuse(call->rpc, status, cause);
     free_call(call);
 }
 
 static void refuse_malformed(call_t *call) {
-    refuse(call, TB_INVALID,
+    refuse(call, TB_STATUS_INVALID,
            "the request is missing, or is not of this method's type; build the client from "
            "tightbeam.proto");
 }
@@ -68,7 +68,7 @@ static void refuse_too_many_parts(call_t *call) {
         &err,
         "unpacked, the request's parts pass the limit of twice its size and %zu MiB; send fewer",
         TB_UNPACKED_MARGIN / TB_MIB);
-    refuse(call, TB_OVER_LIMIT, err.text);
+    refuse(call, TB_STATUS_OVER_LIMIT, err.text);
 }
 
 /* False for any message after the first, in a method that takes one. */
@@ -85,7 +85,7 @@ static void on_input_ended(void *ctx) {
         refuse_malformed(call);
 }
 
-static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
+static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     (void)status, (void)detail;
     call_t *call = ctx;
     tb_engine_hang_up(&call->agent);
@@ -97,8 +97,8 @@ static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
 
 /* ---- Turn ---- */
 
-static void refuse_agent(tb_agent_t *agent, tb_verdict_t verdict, const char *cause) {
-    refuse(TB_OWNER(agent, call_t, agent), verdict, cause);
+static void refuse_agent(tb_agent_t *agent, tb_status_t status, const char *cause) {
+    refuse(TB_OWNER(agent, call_t, agent), status, cause);
 }
 
 static void tell_agent(tb_agent_t *agent, const tb_event_t *event) {
@@ -147,7 +147,7 @@ static void open_turn(void *engine, const tb_incoming_t *incoming) {
 
 static void open_list_models(void *engine, const tb_incoming_t *incoming) {
     if (tb_engine_is_starting(engine)) {
-        tb_rpc_refuse(incoming->rpc, TB_STATUS_UNAVAILABLE, TB_STARTING_TEXT);
+        tb_rpc_refuse(incoming->rpc, GRPC_STATUS_UNAVAILABLE, TB_STARTING_TEXT);
         return;
     }
     const tb_conf_t *conf = tb_engine_conf(engine);
@@ -168,11 +168,11 @@ static void open_list_models(void *engine, const tb_incoming_t *incoming) {
 
 /* ---- GetTurn ---- */
 
-static void refuse_waiter(tb_waiter_t *waiter, tb_verdict_t verdict, const char *cause) {
-    refuse(TB_OWNER(waiter, call_t, waiter), verdict, cause);
+static void refuse_waiter(tb_turn_poll_t *waiter, tb_status_t status, const char *cause) {
+    refuse(TB_OWNER(waiter, call_t, waiter), status, cause);
 }
 
-static void assign(tb_waiter_t *waiter, const tb_assignment_t *assignment) {
+static void assign(tb_turn_poll_t *waiter, const tb_assignment_t *assignment) {
     tb_pool_t *pool = tb_pool_new();
     finish(TB_OWNER(waiter, call_t, waiter), tb_wire_from_assignment(pool, assignment));
     tb_pool_free(pool);
@@ -199,18 +199,18 @@ static void open_get_turn(void *engine, const tb_incoming_t *incoming) {
     static const tb_rpc_handlers_t handlers = {
         .message = on_get_turn_request, .input_ended = on_input_ended, .closed = on_closed};
     call_t *call = new_call(engine, incoming);
-    call->waiter = (tb_waiter_t){.assign = assign, .refuse = refuse_waiter};
+    call->waiter = (tb_turn_poll_t){.assign = assign, .refuse = refuse_waiter};
     tb_str_copy(call->waiter.peer, sizeof call->waiter.peer, incoming->peer);
     tb_server_accept(incoming->rpc, &handlers, call);
 }
 
 /* ---- StreamTurnResult ---- */
 
-static void close_stream(tb_stream_t *stream, const char *cause) {
+static void close_stream(tb_result_stream_t *stream, const char *cause) {
     call_t *call = TB_OWNER(stream, call_t, stream);
     Pb__TurnAck ack = PB__TURN_ACK__INIT;
     if (cause)
-        tb_rpc_refuse(call->rpc, TB_STATUS_CANCELLED, cause);
+        tb_rpc_refuse(call->rpc, GRPC_STATUS_CANCELLED, cause);
     else
         tb_rpc_finish(call->rpc, &ack.base);
     free_call(call);
@@ -219,7 +219,8 @@ static void close_stream(tb_stream_t *stream, const char *cause) {
 static void on_chunks_ended(void *ctx) {
     call_t *call = ctx;
     tb_engine_stream_lost(&call->stream);
-    refuse(call, TB_INVALID, "the stream must be of TurnResultChunk, and end in complete or error");
+    refuse(call, TB_STATUS_INVALID,
+           "the stream must be of TurnResultChunk, and end in complete or error");
 }
 
 static void on_chunk(void *ctx, tb_str_t bytes) {
@@ -243,7 +244,7 @@ static void open_result(void *engine, const tb_incoming_t *incoming) {
         tb_server_accept(incoming->rpc, &handlers, call);
         tb_rpc_confirm(incoming->rpc);
     } else {
-        refuse(call, TB_UNKNOWN,
+        refuse(call, TB_STATUS_UNKNOWN,
                "no turn is waiting for this result; send the assignment's turn_id as the "
                "header " TB_TURN_ID_HEADER ", at once");
     }

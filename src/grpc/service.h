@@ -5,4 +5,4 @@
 #include "turn/engine.h"
 
 void tb_service_add(tb_server_t *server, tb_engine_t *engine);
-void tb_service_refuse(tb_rpc_t *rpc, tb_verdict_t verdict, const char *cause);
+void tb_service_refuse(tb_rpc_t *rpc, tb_status_t status, const char *cause);

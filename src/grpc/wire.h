@@ -29,7 +29,7 @@ static inline void *tb_wire_new(tb_pool_t *pool, const ProtobufCMessageDescripto
 #define TB_UNPACKED_MARGIN (64 * TB_MIB)
 void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb_str_t bytes);
 
-Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_msg_t *msg, size_t *count);
+Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_message_t *msg, size_t *count);
 tb_block_t *tb_wire_to_blocks(tb_pool_t *pool, Pb__ContentBlock **in, size_t count);
 
 const ProtobufCMessage *tb_wire_from_request(tb_pool_t *pool, const tb_request_t *request);

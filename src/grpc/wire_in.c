@@ -50,19 +50,19 @@ tb_block_t *tb_wire_to_blocks(tb_pool_t *pool, Pb__ContentBlock **in, size_t cou
     return blocks;
 }
 
-static tb_call_t *to_calls(tb_pool_t *pool, Pb__ToolCall **in, size_t count) {
-    tb_call_t *calls = TB_NEW(pool, tb_call_t, count);
+static tb_tool_call_t *to_calls(tb_pool_t *pool, Pb__ToolCall **in, size_t count) {
+    tb_tool_call_t *calls = TB_NEW(pool, tb_tool_call_t, count);
     for (size_t i = 0; i < count; i++)
-        calls[i] = (tb_call_t){.id = tb_wire_str(in[i]->id),
-                               .name = tb_wire_str(in[i]->name),
-                               .input = tb_wire_str(in[i]->input_json)};
+        calls[i] = (tb_tool_call_t){.id = tb_wire_str(in[i]->id),
+                                    .name = tb_wire_str(in[i]->name),
+                                    .input = tb_wire_str(in[i]->input_json)};
     return calls;
 }
 
-static tb_msg_t *to_messages(tb_pool_t *pool, Pb__Message **in, size_t count) {
-    tb_msg_t *messages = TB_NEW(pool, tb_msg_t, count);
+static tb_message_t *to_messages(tb_pool_t *pool, Pb__Message **in, size_t count) {
+    tb_message_t *messages = TB_NEW(pool, tb_message_t, count);
     for (size_t i = 0; i < count; i++)
-        messages[i] = (tb_msg_t){
+        messages[i] = (tb_message_t){
             .role = tb_role_parse(tb_wire_str(in[i]->role)),
             .blocks = tb_wire_to_blocks(pool, in[i]->content, in[i]->n_content),
             .block_count = in[i]->n_content,
@@ -153,14 +153,14 @@ static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
     };
 }
 
-static tb_fault_t to_fault(const Pb__TurnError *in) {
-    const bool known = (unsigned)in->kind <= TB_FAULT_THINKING;
-    return (tb_fault_t){.code = in->code,
-                        .kind = known ? (tb_fault_kind_t)in->kind : TB_FAULT_OTHER,
-                        .retry_after_ms = in->retry_after_ms,
-                        .message = tb_wire_str(in->message),
-                        .has_begun = in->usage != NULL,
-                        .usage = to_usage(in->usage)};
+static tb_turn_error_t to_fault(const Pb__TurnError *in) {
+    const bool known = (unsigned)in->kind <= TB_ERROR_THINKING;
+    return (tb_turn_error_t){.code = in->code,
+                             .kind = known ? (tb_error_kind_t)in->kind : TB_ERROR_OTHER,
+                             .retry_after_ms = in->retry_after_ms,
+                             .message = tb_wire_str(in->message),
+                             .has_begun = in->usage != NULL,
+                             .usage = to_usage(in->usage)};
 }
 
 bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {

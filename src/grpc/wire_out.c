@@ -2,7 +2,7 @@
 #include "core/utf8.h"
 #include "grpc/wire.h"
 
-Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_msg_t *msg, size_t *count) {
+Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_message_t *msg, size_t *count) {
     *count = msg->block_count;
     Pb__ContentBlock **out = TB_NEW(pool, Pb__ContentBlock *, msg->block_count);
     for (size_t i = 0; i < msg->block_count; i++) {
@@ -22,7 +22,7 @@ Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_msg_t *msg, siz
     return out;
 }
 
-static Pb__ToolCall **from_calls(tb_pool_t *pool, const tb_msg_t *msg) {
+static Pb__ToolCall **from_calls(tb_pool_t *pool, const tb_message_t *msg) {
     Pb__ToolCall **out = TB_NEW(pool, Pb__ToolCall *, msg->call_count);
     for (size_t i = 0; i < msg->call_count; i++) {
         out[i] = tb_wire_new(pool, &pb__tool_call__descriptor);
@@ -33,7 +33,7 @@ static Pb__ToolCall **from_calls(tb_pool_t *pool, const tb_msg_t *msg) {
     return out;
 }
 
-static Pb__Message *from_message(tb_pool_t *pool, const tb_msg_t *msg) {
+static Pb__Message *from_message(tb_pool_t *pool, const tb_message_t *msg) {
     Pb__Message *out = tb_wire_new(pool, &pb__message__descriptor);
     if (msg->role != TB_ROLE_UNKNOWN)
         out->role = tb_wire_bytes(tb_str(tb_role_names[msg->role]));
@@ -53,7 +53,7 @@ static Pb__Message *from_message(tb_pool_t *pool, const tb_msg_t *msg) {
     return out;
 }
 
-static Pb__Message **from_messages(tb_pool_t *pool, const tb_msg_t *messages, size_t count) {
+static Pb__Message **from_messages(tb_pool_t *pool, const tb_message_t *messages, size_t count) {
     Pb__Message **out = TB_NEW(pool, Pb__Message *, count);
     for (size_t i = 0; i < count; i++)
         out[i] = from_message(pool, &messages[i]);
@@ -132,14 +132,14 @@ static Pb__TurnComplete *from_answer(tb_pool_t *pool, const tb_answer_t *answer)
     return out;
 }
 
-static Pb__TurnError *from_fault(tb_pool_t *pool, const tb_fault_t *fault) {
+static Pb__TurnError *from_fault(tb_pool_t *pool, const tb_turn_error_t *fault) {
     Pb__TurnError *out = tb_wire_new(pool, &pb__turn_error__descriptor);
     out->code = fault->code;
     out->kind = (Pb__TurnError__Kind)fault->kind;
     out->retry_after_ms = fault->retry_after_ms;
     out->usage = fault->has_begun ? from_usage(pool, fault->usage) : NULL;
     /* Error texts quote paths and names, and most clients refuse a string that is not UTF-8. */
-    out->message = tb_wire_bytes(tb_utf8_mend(pool, fault->message));
+    out->message = tb_wire_bytes(tb_utf8_repair(pool, fault->message));
     return out;
 }
 

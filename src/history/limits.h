@@ -13,18 +13,19 @@
 #define TB_CALLS_MAX 1024     /* In one message. */
 #define TB_TOOLS_MAX 1024
 #define TB_LABEL_MAX 1024 /* An id, or the name of a tool or an agent. */
-#define TB_FAULT_TEXT_MAX 4096
+#define TB_ERROR_TEXT_MAX 4096
 #define TB_REQUEST_IDS_KEPT 1000         /* For each conversation. */
 #define TB_OPEN_BYTES_MAX (512 * TB_MIB) /* The requests of all open turns together. */
 #define TB_IDLE_CONVERSATIONS_MAX 1024   /* In memory. */
 #define TB_ASSIGNMENTS_MAX 3             /* For one turn, if no Job claims it. */
 #define TB_RETRIES_MAX 16 /* By our own agents, of a turn whose fault has been mended. */
 
-#define TB_LETTERS_MAX 1024 /* In the inbox. */
-#define TB_LETTER_BYTES_MAX (256 * TB_MIB)
-#define TB_LETTER_MAX (15 * TB_MIB) /* As JSON. A runtime sends it on in a frame of 16 MiB. */
-#define TB_CHAT_LETTERS_MAX 100     /* That wait in one chat. */
-#define TB_EXCHANGES_MAX 256        /* At one time. */
+#define TB_INBOX_MESSAGES_MAX 1024 /* In the inbox. */
+#define TB_INBOX_BYTES_MAX (256 * TB_MIB)
+#define TB_INBOX_MESSAGE_MAX                                                                       \
+    (15 * TB_MIB)               /* As JSON. A runtime sends it on in a frame of 16 MiB. */
+#define TB_CHAT_WAITING_MAX 100 /* That wait in one chat. */
+#define TB_TASKS_MAX 256        /* At one time. */
 #define TB_DELIVERIES_MAX 3
 #define TB_REPLIES_MAX 4096 /* Unsent, in one channel. Past these three, no message is taken. */
 #define TB_REPLY_BYTES_MAX (64 * TB_MIB)

@@ -11,11 +11,11 @@ const char *const tb_stop_names[] = {[TB_STOP_NONE] = "",
                                      [TB_END_TURN] = "end_turn",
                                      [TB_TOOL_USE] = "tool_use",
                                      [TB_MAX_TOKENS] = "max_tokens"};
-const char *const tb_fault_names[] = {[TB_FAULT_OTHER] = "other",
-                                      [TB_FAULT_CONFIG] = "config",
-                                      [TB_FAULT_INPUT] = "input",
-                                      [TB_FAULT_TOO_LONG] = "too_long",
-                                      [TB_FAULT_THINKING] = "thinking"};
+const char *const tb_error_kind_names[] = {[TB_ERROR_OTHER] = "other",
+                                           [TB_ERROR_CONFIG] = "config",
+                                           [TB_ERROR_INPUT] = "input",
+                                           [TB_ERROR_TOO_LONG] = "too_long",
+                                           [TB_ERROR_THINKING] = "thinking"};
 
 static size_t index_of(tb_str_t name, const char *const *names, size_t count, size_t otherwise) {
     for (size_t i = 0; i < count; i++)
@@ -32,22 +32,22 @@ tb_stop_t tb_stop_parse(tb_str_t name) {
     return (tb_stop_t)index_of(name, tb_stop_names, TB_COUNT(tb_stop_names), TB_END_TURN);
 }
 
-tb_fault_kind_t tb_fault_kind_parse(tb_str_t name) {
-    return (tb_fault_kind_t)index_of(name, tb_fault_names, TB_FAULT_KINDS, TB_FAULT_OTHER);
+tb_error_kind_t tb_error_kind_parse(tb_str_t name) {
+    return (tb_error_kind_t)index_of(name, tb_error_kind_names, TB_ERROR_KINDS, TB_ERROR_OTHER);
 }
 
-tb_msg_t tb_msg_copy(tb_pool_t *pool, const tb_msg_t *msg) {
-    tb_msg_t copy = *msg;
+tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg) {
+    tb_message_t copy = *msg;
     copy.blocks = TB_NEW(pool, tb_block_t, msg->block_count);
     for (size_t i = 0; i < msg->block_count; i++)
         copy.blocks[i] = (tb_block_t){.type = msg->blocks[i].type,
                                       .data = tb_pool_copy(pool, msg->blocks[i].data),
                                       .media_type = tb_pool_copy(pool, msg->blocks[i].media_type)};
-    copy.calls = TB_NEW(pool, tb_call_t, msg->call_count);
+    copy.calls = TB_NEW(pool, tb_tool_call_t, msg->call_count);
     for (size_t i = 0; i < msg->call_count; i++)
-        copy.calls[i] = (tb_call_t){.id = tb_pool_copy(pool, msg->calls[i].id),
-                                    .name = tb_pool_copy(pool, msg->calls[i].name),
-                                    .input = tb_pool_copy(pool, msg->calls[i].input)};
+        copy.calls[i] = (tb_tool_call_t){.id = tb_pool_copy(pool, msg->calls[i].id),
+                                         .name = tb_pool_copy(pool, msg->calls[i].name),
+                                         .input = tb_pool_copy(pool, msg->calls[i].input)};
     copy.call_id = tb_pool_copy(pool, msg->call_id);
     copy.agent = tb_pool_copy(pool, msg->agent);
     copy.provider_state = tb_pool_copy(pool, msg->provider_state);
@@ -58,11 +58,11 @@ static bool block_eq(const tb_block_t *a, const tb_block_t *b) {
     return a->type == b->type && tb_str_eq(a->data, b->data);
 }
 
-static bool call_eq(const tb_call_t *a, const tb_call_t *b) {
+static bool call_eq(const tb_tool_call_t *a, const tb_tool_call_t *b) {
     return tb_str_eq(a->id, b->id) && tb_str_eq(a->name, b->name) && tb_str_eq(a->input, b->input);
 }
 
-bool tb_msg_eq(const tb_msg_t *a, const tb_msg_t *b) {
+bool tb_message_eq(const tb_message_t *a, const tb_message_t *b) {
     bool same = a->role == b->role && a->block_count == b->block_count &&
                 a->call_count == b->call_count && a->is_error == b->is_error &&
                 tb_str_eq(a->call_id, b->call_id) && tb_str_eq(a->agent, b->agent);
@@ -73,7 +73,7 @@ bool tb_msg_eq(const tb_msg_t *a, const tb_msg_t *b) {
     return same;
 }
 
-size_t tb_msg_size(const tb_msg_t *msg) {
+size_t tb_message_size(const tb_message_t *msg) {
     size_t size = msg->call_id.len + msg->provider_state.len;
     for (size_t i = 0; i < msg->block_count; i++)
         size += msg->blocks[i].data.len;
@@ -82,8 +82,8 @@ size_t tb_msg_size(const tb_msg_t *msg) {
     return size;
 }
 
-size_t tb_msg_json_size(const tb_msg_t *msg) {
-    size_t size = tb_msg_size(msg) + PART_JSON_SIZE * (1 + msg->block_count + msg->call_count);
+size_t tb_message_json_size(const tb_message_t *msg) {
+    size_t size = tb_message_size(msg) + PART_JSON_SIZE * (1 + msg->block_count + msg->call_count);
     for (size_t i = 0; i < msg->block_count; i++) {
         const tb_str_t data = msg->blocks[i].data;
         size += msg->blocks[i].type == TB_IMAGE ? data.len / 3 : tb_json_size(data) - data.len;

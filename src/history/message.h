@@ -19,7 +19,7 @@ typedef struct {
     tb_str_t id;
     tb_str_t name;
     tb_str_t input; /* A JSON object. */
-} tb_call_t;
+} tb_tool_call_t;
 
 typedef struct {
     tb_str_t name;
@@ -32,24 +32,24 @@ typedef struct {
     tb_role_t role;
     tb_block_t *blocks;
     size_t block_count;
-    tb_call_t *calls;
+    tb_tool_call_t *calls;
     size_t call_count;
     tb_str_t call_id; /* The call that a tool's result answers. */
     bool is_error;
     tb_str_t agent;
     tb_str_t provider_state; /* A JSON object that only the provider reads, or empty. */
-} tb_msg_t;
+} tb_message_t;
 
 /* The numbers of these two enums are those of the gRPC contract. */
 typedef enum { TB_STOP_NONE, TB_END_TURN, TB_TOOL_USE, TB_MAX_TOKENS } tb_stop_t;
 typedef enum {
-    TB_FAULT_OTHER,
-    TB_FAULT_CONFIG,
-    TB_FAULT_INPUT,
-    TB_FAULT_TOO_LONG,
-    TB_FAULT_THINKING
-} tb_fault_kind_t;
-#define TB_FAULT_KINDS (TB_FAULT_THINKING + 1)
+    TB_ERROR_OTHER,
+    TB_ERROR_CONFIG,
+    TB_ERROR_INPUT,
+    TB_ERROR_TOO_LONG,
+    TB_ERROR_THINKING
+} tb_error_kind_t;
+#define TB_ERROR_KINDS (TB_ERROR_THINKING + 1)
 
 typedef struct {
     uint64_t input_tokens; /* The whole prompt, cached or not. */
@@ -58,7 +58,7 @@ typedef struct {
 } tb_usage_t;
 
 typedef struct {
-    tb_msg_t msg;
+    tb_message_t msg;
     tb_stop_t stop;
     tb_usage_t usage;
     bool is_replay; /* Only in an event: it comes from the log. */
@@ -67,30 +67,30 @@ typedef struct {
 /* Why a turn failed. */
 typedef struct {
     int32_t code; /* The provider's HTTP status, or the nearest one. */
-    tb_fault_kind_t kind;
+    tb_error_kind_t kind;
     uint32_t retry_after_ms;
     tb_str_t message;
     bool has_begun;   /* The provider took the request, and so bills it. */
     tb_usage_t usage; /* As far as it had reported any. */
-} tb_fault_t;
+} tb_turn_error_t;
 
 extern const char *const tb_role_names[TB_ROLE_UNKNOWN];
 extern const char *const tb_stop_names[TB_MAX_TOKENS + 1];
-extern const char *const tb_fault_names[TB_FAULT_KINDS];
+extern const char *const tb_error_kind_names[TB_ERROR_KINDS];
 
 /* The engine has mended the cause, so the same request may now succeed. */
-static inline bool tb_fault_is_mended(const tb_fault_t *fault) {
-    return fault->kind == TB_FAULT_TOO_LONG || fault->kind == TB_FAULT_THINKING;
+static inline bool tb_turn_error_is_repaired(const tb_turn_error_t *fault) {
+    return fault->kind == TB_ERROR_TOO_LONG || fault->kind == TB_ERROR_THINKING;
 }
 
-/* A name that is not known gives TB_ROLE_UNKNOWN, TB_END_TURN or TB_FAULT_OTHER. */
+/* A name that is not known gives TB_ROLE_UNKNOWN, TB_END_TURN or TB_ERROR_OTHER. */
 tb_role_t tb_role_parse(tb_str_t name);
 tb_stop_t tb_stop_parse(tb_str_t name);
-tb_fault_kind_t tb_fault_kind_parse(tb_str_t name);
+tb_error_kind_t tb_error_kind_parse(tb_str_t name);
 /* A copy that lies wholly in `pool`. */
-tb_msg_t tb_msg_copy(tb_pool_t *pool, const tb_msg_t *msg);
-bool tb_msg_eq(const tb_msg_t *a, const tb_msg_t *b);
+tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg);
+bool tb_message_eq(const tb_message_t *a, const tb_message_t *b);
 /* The bytes of its text, images and calls. */
-size_t tb_msg_size(const tb_msg_t *msg);
+size_t tb_message_size(const tb_message_t *msg);
 /* About how large it is in a log line or a request, which can be six times that. */
-size_t tb_msg_json_size(const tb_msg_t *msg);
+size_t tb_message_json_size(const tb_message_t *msg);

@@ -33,11 +33,11 @@ void tb_blocks_put(tb_buf_t *out, const tb_block_t *blocks, size_t count) {
     tb_buf_puts(out, "]");
 }
 
-void tb_calls_put(tb_buf_t *out, const tb_call_t *calls, size_t count) {
+void tb_calls_put(tb_buf_t *out, const tb_tool_call_t *calls, size_t count) {
     if (count == 0)
         return;
     open_list(out, "tool_calls");
-    for (const tb_call_t *call = calls; call < calls + count; call++) {
+    for (const tb_tool_call_t *call = calls; call < calls + count; call++) {
         tb_json_put_comma(out);
         tb_buf_puts(out, "{\"id\":");
         tb_json_put(out, call->id);
@@ -63,7 +63,7 @@ void tb_tools_put(tb_buf_t *out, const tb_tool_t *tools, size_t count) {
     tb_buf_puts(out, "]");
 }
 
-void tb_msg_put(tb_buf_t *out, const tb_msg_t *msg) {
+void tb_message_put(tb_buf_t *out, const tb_message_t *msg) {
     tb_json_put_comma(out);
     tb_buf_printf(out, "\"role\":\"%s\"", tb_role_names[msg->role]);
     tb_blocks_put(out, msg->blocks, msg->block_count);
@@ -117,7 +117,7 @@ bool tb_block_get(tb_pool_t *pool, const json_t *json, tb_block_t *block, tb_err
            tb_fail(err, "an image's data is not base64");
 }
 
-static bool get_blocks(const tb_source_t *source, tb_msg_t *msg) {
+static bool get_blocks(const tb_source_t *source, tb_message_t *msg) {
     const json_t *list;
     if (!tb_source_list(source, "content", &list))
         return false;
@@ -132,25 +132,25 @@ static bool get_blocks(const tb_source_t *source, tb_msg_t *msg) {
     return true;
 }
 
-static bool get_calls(const tb_source_t *source, tb_msg_t *msg) {
+static bool get_calls(const tb_source_t *source, tb_message_t *msg) {
     const json_t *list;
     if (!tb_source_list(source, "tool_calls", &list))
         return false;
     msg->call_count = json_array_size(list);
-    msg->calls = TB_NEW(source->pool, tb_call_t, msg->call_count);
+    msg->calls = TB_NEW(source->pool, tb_tool_call_t, msg->call_count);
     tb_str_t items = msg->call_count ? tb_json_member(source->text, "tool_calls") : TB_STR("");
     for (size_t i = 0; i < msg->call_count; i++)
-        msg->calls[i] = (tb_call_t){.id = item_text(source, list, i, "id"),
-                                    .name = item_text(source, list, i, "name"),
-                                    .input = next_json(source, &items, "input")};
+        msg->calls[i] = (tb_tool_call_t){.id = item_text(source, list, i, "id"),
+                                         .name = item_text(source, list, i, "name"),
+                                         .input = next_json(source, &items, "input")};
     return true;
 }
 
-bool tb_msg_get(const tb_source_t *source, tb_msg_t *msg) {
-    *msg = (tb_msg_t){tb_role_parse(tb_json_text(source->json, "role")),
-                      .call_id = tb_source_text(source, "tool_call_id"),
-                      .is_error = json_is_true(json_object_get(source->json, "is_error")),
-                      .agent = tb_source_text(source, "agent")};
+bool tb_message_get(const tb_source_t *source, tb_message_t *msg) {
+    *msg = (tb_message_t){tb_role_parse(tb_json_text(source->json, "role")),
+                          .call_id = tb_source_text(source, "tool_call_id"),
+                          .is_error = json_is_true(json_object_get(source->json, "is_error")),
+                          .agent = tb_source_text(source, "agent")};
     return get_blocks(source, msg) && get_calls(source, msg);
 }
 

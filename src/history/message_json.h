@@ -7,9 +7,9 @@
 /* Each writes members of an object that is open, with a comma first where one is needed. An empty
  * "content" or "tool_calls" is left out. */
 void tb_blocks_put(tb_buf_t *out, const tb_block_t *blocks, size_t count);
-void tb_calls_put(tb_buf_t *out, const tb_call_t *calls, size_t count);
+void tb_calls_put(tb_buf_t *out, const tb_tool_call_t *calls, size_t count);
 void tb_tools_put(tb_buf_t *out, const tb_tool_t *tools, size_t count);
-void tb_msg_put(tb_buf_t *out, const tb_msg_t *msg); /* All but the provider's state. */
+void tb_message_put(tb_buf_t *out, const tb_message_t *msg); /* All but the provider's state. */
 
 /* An object that is being read. What is read from it is copied into `pool`. */
 typedef struct {
@@ -25,5 +25,5 @@ bool tb_source_list(const tb_source_t *source, const char *key, const json_t **l
 
 /* These check the shape only. A call's input and a tool's parameters are any JSON, or empty. */
 bool tb_block_get(tb_pool_t *pool, const json_t *json, tb_block_t *block, tb_err_t *err);
-bool tb_msg_get(const tb_source_t *source, tb_msg_t *msg); /* The role may be unknown. */
+bool tb_message_get(const tb_source_t *source, tb_message_t *msg); /* The role may be unknown. */
 bool tb_tools_get(const tb_source_t *source, tb_tool_t **tools, size_t *count);

@@ -41,8 +41,8 @@ typedef struct {
             size_t count;
         } tools;
         struct {
-            tb_fault_t fault; /* Not for a cancelled turn. */
-            tb_str_t text;    /* What had streamed. */
+            tb_turn_error_t fault; /* Not for a cancelled turn. */
+            tb_str_t text;         /* What had streamed. */
             uint64_t estimated_tokens;
             bool is_unsent; /* No request went to a provider. */
         } ending;

@@ -16,8 +16,8 @@ static void put_usage(tb_buf_t *out, tb_usage_t usage) {
 
 static void put_message(tb_buf_t *out, const tb_record_t *record) {
     const tb_answer_t *answer = &record->message;
-    const tb_msg_t *msg = &answer->msg;
-    tb_msg_put(out, msg);
+    const tb_message_t *msg = &answer->msg;
+    tb_message_put(out, msg);
     if (answer->stop != TB_STOP_NONE) {
         tb_json_put_field(out, "stop_reason", tb_str(tb_stop_names[answer->stop]));
         put_usage(out, answer->usage);
@@ -47,10 +47,10 @@ static void put_tools(tb_buf_t *out, const tb_record_t *record) {
 }
 
 static void put_ending(tb_buf_t *out, const tb_record_t *record) {
-    const tb_fault_t *fault = &record->ending.fault;
+    const tb_turn_error_t *fault = &record->ending.fault;
     if (record->type == TB_RECORD_FAILED) {
         tb_buf_printf(out, ",\"code\":%" PRId32 ",\"kind\":\"%s\"", fault->code,
-                      tb_fault_names[fault->kind]);
+                      tb_error_kind_names[fault->kind]);
         tb_json_put_field(out, "message", fault->message);
     }
     if (fault->has_begun)
@@ -99,10 +99,10 @@ static tb_usage_t get_usage(const line_t *line) {
 
 static bool get_message(const line_t *line) {
     tb_answer_t *answer = &line->record->message;
-    tb_msg_t *msg = &answer->msg;
+    tb_message_t *msg = &answer->msg;
     if (tb_role_parse(tb_json_text(line->source.json, "role")) == TB_ROLE_UNKNOWN)
         return tb_fail(line->source.err, "neither an event nor a user, assistant or tool message");
-    if (!tb_msg_get(&line->source, msg))
+    if (!tb_message_get(&line->source, msg))
         return false;
     for (size_t i = 0; i < msg->call_count; i++)
         make_object(line, &msg->calls[i].input);
@@ -142,11 +142,11 @@ static bool get_tools(const line_t *line) {
 static bool get_ending(const line_t *line) {
     const uint64_t code = tb_json_count(line->source.json, "code");
     line->record->ending.fault =
-        (tb_fault_t){.code = code <= INT32_MAX ? (int32_t)code : 0,
-                     .kind = tb_fault_kind_parse(tb_json_text(line->source.json, "kind")),
-                     .message = tb_source_text(&line->source, "message"),
-                     .has_begun = json_object_get(line->source.json, "usage") != NULL,
-                     .usage = get_usage(line)};
+        (tb_turn_error_t){.code = code <= INT32_MAX ? (int32_t)code : 0,
+                          .kind = tb_error_kind_parse(tb_json_text(line->source.json, "kind")),
+                          .message = tb_source_text(&line->source, "message"),
+                          .has_begun = json_object_get(line->source.json, "usage") != NULL,
+                          .usage = get_usage(line)};
     line->record->ending.is_unsent = json_is_true(json_object_get(line->source.json, "unsent"));
     line->record->ending.text = tb_source_text(&line->source, "text");
     line->record->ending.estimated_tokens = tb_json_count(line->source.json, "estimated_tokens");

@@ -13,7 +13,7 @@ typedef struct {
     bool has_tools;          /* They replace the remembered ones even if there are none. */
     tb_tool_t *remote_tools; /* The front's own, which are not remembered. */
     size_t remote_tool_count;
-    tb_msg_t *messages;
+    tb_message_t *messages;
     size_t message_count;
     tb_str_t agent;
     tb_str_t model;
@@ -30,7 +30,7 @@ typedef struct {
     tb_str_t system;
     tb_tool_t *tools;
     size_t tool_count;
-    tb_msg_t *messages;
+    tb_message_t *messages;
     size_t message_count;
     /* From the model's settings; empty or 0 where they say nothing. */
     tb_str_t provider;
@@ -52,10 +52,10 @@ typedef enum {
 typedef struct {
     tb_event_type_t type;
     union {
-        tb_str_t text;  /* TEXT and CALL_INPUT. */
-        tb_call_t call; /* CALL_START, without its input. */
+        tb_str_t text;       /* TEXT and CALL_INPUT. */
+        tb_tool_call_t call; /* CALL_START, without its input. */
         tb_answer_t answer;
-        tb_fault_t fault;
+        tb_turn_error_t fault;
     };
 } tb_event_t;
 

@@ -25,27 +25,27 @@ static tb_buf_t *open_pair(tb_engine_t *engine, const char *kind, const tb_id_t 
     return out;
 }
 
-tb_buf_t *tb_store_open(tb_engine_t *engine, const char *kind, const tb_id_t *id,
-                        const tb_origin_t *origin) {
+tb_buf_t *tb_inbox_file_open(tb_engine_t *engine, const char *kind, const tb_id_t *id,
+                             const tb_origin_t *origin) {
     tb_buf_t *out = open_pair(engine, kind, id);
     tb_buf_printf(out, "{\"time\":%" PRId64, origin ? origin->time : engine->host->utc());
     if (origin) {
         tb_json_put_field(out, "channel", origin->channel);
-        tb_json_put_field(out, "chat", origin->spot.chat);
-        tb_json_put_field(out, "message_id", origin->spot.message_id);
+        tb_json_put_field(out, "chat", origin->ref.chat);
+        tb_json_put_field(out, "message_id", origin->ref.message_id);
     }
     return out;
 }
 
-void tb_store_close(tb_engine_t *engine) {
+void tb_inbox_file_close(tb_engine_t *engine) {
     tb_buf_puts(&engine->mail.changes, "}]");
 }
 
-void tb_store_erase(tb_engine_t *engine, const char *kind, const tb_id_t *id) {
+void tb_inbox_file_erase(tb_engine_t *engine, const char *kind, const tb_id_t *id) {
     tb_buf_puts(open_pair(engine, kind, id), "null]");
 }
 
-uint64_t tb_store_mark(const tb_engine_t *engine) {
+uint64_t tb_inbox_file_mark(const tb_engine_t *engine) {
     return engine->mail.sent + (engine->mail.changes.len > 0);
 }
 
@@ -63,8 +63,8 @@ static void flush(tb_engine_t *engine) {
 tb_id_t tb_origin_id(const tb_origin_t *origin) {
     tb_buf_t parts = {0};
     tb_json_put(&parts, origin->channel);
-    tb_json_put(&parts, origin->spot.chat);
-    tb_json_put(&parts, origin->spot.message_id);
+    tb_json_put(&parts, origin->ref.chat);
+    tb_json_put(&parts, origin->ref.message_id);
     tb_id_t id;
     tb_str_copy(id.hex, sizeof id.hex, tb_str(tb_sha256(tb_buf_str(&parts)).hex));
     tb_buf_free(&parts);
@@ -72,8 +72,8 @@ tb_id_t tb_origin_id(const tb_origin_t *origin) {
 }
 
 tb_origin_t tb_origin_copy(tb_pool_t *pool, const tb_origin_t *origin) {
-    return (tb_origin_t){tb_pool_copy(pool, origin->channel), tb_spot_copy(pool, origin->spot),
-                         origin->time};
+    return (tb_origin_t){tb_pool_copy(pool, origin->channel),
+                         tb_message_ref_copy(pool, origin->ref), origin->time};
 }
 
 tb_origin_t tb_origin_get(const tb_source_t *entry) {
@@ -116,35 +116,34 @@ static void store_note(tb_engine_t *engine, tb_notes_t *notes, const char *kind,
     if (!old && notes->count >= most)
         old = TB_OWNER(tb_list_first(&notes->list), note_t, link);
     if (old) {
-        tb_store_erase(engine, kind, &old->id);
+        tb_inbox_file_erase(engine, kind, &old->id);
         drop_note(notes, old);
     }
     add_note(notes, id, origin);
-    tb_store_open(engine, kind, id, origin);
-    tb_store_close(engine);
+    tb_inbox_file_open(engine, kind, id, origin);
+    tb_inbox_file_close(engine);
 }
 
-bool tb_store_has_seen(const tb_engine_t *engine, const tb_id_t *id) {
+bool tb_inbox_file_has_seen(const tb_engine_t *engine, const tb_id_t *id) {
     return tb_map_get(&engine->mail.seen.by_id, id->hex) != NULL;
 }
 
-void tb_store_note_seen(tb_engine_t *engine, const tb_id_t *id) {
+void tb_inbox_file_note_seen(tb_engine_t *engine, const tb_id_t *id) {
     store_note(engine, &engine->mail.seen, "seen", TB_SEEN_MAX, id, NULL);
 }
 
-void tb_store_note_chat(tb_engine_t *engine, const tb_origin_t *origin) {
-    const tb_id_t id =
-        tb_origin_id(&(tb_origin_t){origin->channel, .spot.chat = origin->spot.chat});
+void tb_inbox_file_note_chat(tb_engine_t *engine, const tb_origin_t *origin) {
+    const tb_id_t id = tb_origin_id(&(tb_origin_t){origin->channel, .ref.chat = origin->ref.chat});
     store_note(engine, &engine->mail.chats, "chat", TB_CHATS_MAX, &id, origin);
 }
 
-tb_spot_t *tb_store_chats(const tb_engine_t *engine, const char *channel, tb_pool_t *pool,
-                          size_t *count) {
-    tb_spot_t *spots = TB_NEW(pool, tb_spot_t, engine->mail.chats.count);
+tb_message_ref_t *tb_inbox_file_chats(const tb_engine_t *engine, const char *channel,
+                                      tb_pool_t *pool, size_t *count) {
+    tb_message_ref_t *spots = TB_NEW(pool, tb_message_ref_t, engine->mail.chats.count);
     *count = 0;
     TB_LIST_EACH (link, &engine->mail.chats.list)
         if (tb_str_is(TB_OWNER(link, note_t, link)->origin.channel, channel))
-            spots[(*count)++] = TB_OWNER(link, note_t, link)->origin.spot;
+            spots[(*count)++] = TB_OWNER(link, note_t, link)->origin.ref;
     return spots;
 }
 
@@ -193,7 +192,7 @@ static void restore_entry(tb_engine_t *engine, tb_str_t key, tb_str_t value) {
     }
 }
 
-void tb_mail_restore(tb_engine_t *engine, tb_str_t changes) {
+void tb_inbox_restore(tb_engine_t *engine, tb_str_t changes) {
     for (tb_str_t key, value; tb_changes_next(&changes, &key, &value);)
         restore_entry(engine, key, value);
     engine->mail.is_restored = true;
@@ -218,15 +217,15 @@ void tb_mail_review(tb_engine_t *engine) {
     tb_replies_review(engine);
 }
 
-void tb_mail_expect_agent(tb_engine_t *engine) {
+void tb_inbox_expect_agent(tb_engine_t *engine) {
     if (engine->mail.expects_agent)
         return;
     engine->mail.expects_agent = true;
-    tb_store_open(engine, "agent", &(tb_id_t){"subscribed"}, NULL);
-    tb_store_close(engine);
+    tb_inbox_file_open(engine, "agent", &(tb_id_t){"subscribed"}, NULL);
+    tb_inbox_file_close(engine);
 }
 
-void tb_mail_stored(tb_engine_t *engine, uint64_t number) {
+void tb_inbox_stored(tb_engine_t *engine, uint64_t number) {
     if (number > engine->mail.stored)
         engine->mail.stored = number;
     tb_channels_stored(engine);

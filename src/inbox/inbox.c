@@ -3,14 +3,14 @@
 #include "history/limits.h"
 #include "turn/state.h"
 
-#define LETTER_OF(each) TB_OWNER(each, tb_letter_t, link)
+#define LETTER_OF(each) TB_OWNER(each, tb_inbox_message_t, link)
 
 void tb_inbox_poke(tb_engine_t *engine) {
     if (tb_list_first(&engine->inbox.letters))
         tb_engine_wake_by(engine, engine->host->now());
 }
 
-static void await_turn(tb_engine_t *engine, tb_letter_t *letter, tb_ms_t wait) {
+static void await_turn(tb_engine_t *engine, tb_inbox_message_t *letter, tb_ms_t wait) {
     letter->deadline = engine->host->now() + wait;
     tb_engine_wake_by(engine, letter->deadline);
 }
@@ -20,12 +20,13 @@ static tb_subscriber_t *subscriber_of(const tb_engine_t *engine) {
     return first ? TB_OWNER(first, tb_subscriber_t, link) : NULL;
 }
 
-static const char *conversation_with(const tb_letter_t *letter, const tb_subscriber_t *recipient) {
+static const char *conversation_with(const tb_inbox_message_t *letter,
+                                     const tb_subscriber_t *recipient) {
     return recipient->keeps_chats_apart && letter->own_conversation[0] ? letter->own_conversation
                                                                        : TB_DEFAULT_CONVERSATION;
 }
 
-const char *tb_letter_conversation(const tb_letter_t *letter) {
+const char *tb_inbox_message_conversation(const tb_inbox_message_t *letter) {
     return conversation_with(letter, letter->recipient);
 }
 
@@ -33,7 +34,7 @@ const char *tb_letter_conversation(const tb_letter_t *letter) {
 
 static bool is_free(tb_engine_t *engine, const tb_subscriber_t *recipient,
                     const char *conversation) {
-    const tb_lane_t *lane = tb_map_get(&engine->lanes, conversation);
+    const tb_conversation_t *lane = tb_map_get(&engine->lanes, conversation);
     const bool loops = lane && lane->looping_for && lane->looping_for == recipient->number &&
                        engine->host->now() < lane->looping_until;
     if (loops)
@@ -41,7 +42,7 @@ static bool is_free(tb_engine_t *engine, const tb_subscriber_t *recipient,
     return !recipient->is_busy && !loops && (!lane || lane->turn_count == 0);
 }
 
-static void deliver(tb_engine_t *engine, tb_letter_t *letter, tb_subscriber_t *recipient) {
+static void deliver(tb_engine_t *engine, tb_inbox_message_t *letter, tb_subscriber_t *recipient) {
     letter->recipient = recipient;
     letter->setback_code = 0;
     await_turn(engine, letter, engine->conf->inbox.timeout);
@@ -50,23 +51,23 @@ static void deliver(tb_engine_t *engine, tb_letter_t *letter, tb_subscriber_t *r
 }
 
 /* True if `asked`, which may be NULL, is delivered or held up only by being incomplete. */
-static bool deliver_all(tb_engine_t *engine, const tb_letter_t *asked) {
+static bool deliver_all(tb_engine_t *engine, const tb_inbox_message_t *asked) {
     if (engine->draining || engine->is_starting)
         return false;
     tb_map_t taken = {0}; /* The conversations in which an earlier letter has the word. */
     size_t under_way = 0;
     TB_LIST_EACH (link, &engine->inbox.letters) {
         if (LETTER_OF(link)->recipient) {
-            tb_map_add(&taken, (char *)tb_letter_conversation(LETTER_OF(link)));
+            tb_map_add(&taken, (char *)tb_inbox_message_conversation(LETTER_OF(link)));
             under_way++;
         }
     }
     bool is_next = false;
     TB_LIST_EACH (link, &engine->inbox.letters) {
-        tb_letter_t *letter = LETTER_OF(link);
+        tb_inbox_message_t *letter = LETTER_OF(link);
         tb_subscriber_t *recipient =
             subscriber_of(engine) ? subscriber_of(engine) : letter->stand_in;
-        if (letter->recipient || letter->is_parked || !recipient || under_way == TB_EXCHANGES_MAX)
+        if (letter->recipient || letter->is_parked || !recipient || under_way == TB_TASKS_MAX)
             continue;
         const char *conversation = conversation_with(letter, recipient);
         if (tb_map_get(&taken, conversation))
@@ -84,14 +85,14 @@ static bool deliver_all(tb_engine_t *engine, const tb_letter_t *asked) {
 }
 
 bool tb_inbox_has_room(const tb_engine_t *engine, size_t size, tb_err_t *err) {
-    return (engine->inbox.count < TB_LETTERS_MAX &&
-            engine->inbox.size + size <= TB_LETTER_BYTES_MAX) ||
+    return (engine->inbox.count < TB_INBOX_MESSAGES_MAX &&
+            engine->inbox.size + size <= TB_INBOX_BYTES_MAX) ||
            tb_fail(err,
                    "the inbox is full, at its limit of %d messages or %zu MiB; try again later",
-                   TB_LETTERS_MAX, TB_LETTER_BYTES_MAX / TB_MIB);
+                   TB_INBOX_MESSAGES_MAX, TB_INBOX_BYTES_MAX / TB_MIB);
 }
 
-bool tb_inbox_post(tb_engine_t *engine, tb_letter_t *letter) {
+bool tb_inbox_post(tb_engine_t *engine, tb_inbox_message_t *letter) {
     if (!letter->link.next) {
         tb_list_append(&engine->inbox.letters, &letter->link);
         engine->inbox.count++;
@@ -101,7 +102,7 @@ bool tb_inbox_post(tb_engine_t *engine, tb_letter_t *letter) {
 }
 
 /* A turn that names a letter is that letter's for as long as it is in the inbox. */
-static void release_turns(tb_engine_t *engine, tb_letter_t *letter) {
+static void release_turns(tb_engine_t *engine, tb_inbox_message_t *letter) {
     TB_LIST_EACH (link, &engine->turns) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
         if (turn->letter == letter &&
@@ -112,7 +113,7 @@ static void release_turns(tb_engine_t *engine, tb_letter_t *letter) {
     }
 }
 
-void tb_inbox_put_back(tb_engine_t *engine, tb_letter_t *letter) {
+void tb_inbox_put_back(tb_engine_t *engine, tb_inbox_message_t *letter) {
     if (letter->open_turns > 0)
         release_turns(engine, letter);
     letter->recipient = NULL;
@@ -121,7 +122,7 @@ void tb_inbox_put_back(tb_engine_t *engine, tb_letter_t *letter) {
     tb_inbox_poke(engine);
 }
 
-void tb_inbox_withdraw(tb_engine_t *engine, tb_letter_t *letter) {
+void tb_inbox_withdraw(tb_engine_t *engine, tb_inbox_message_t *letter) {
     if (!letter->link.next)
         return;
     tb_list_remove(&letter->link);
@@ -132,9 +133,9 @@ void tb_inbox_withdraw(tb_engine_t *engine, tb_letter_t *letter) {
 
 /* ---- Subscribers ---- */
 
-static void abandon(tb_letter_t *letter, const char *cause) {
-    letter->handlers->ended(letter, TB_EXCHANGE_ABANDONED,
-                            &(tb_fault_t){503, .message = tb_str(cause)});
+static void abandon(tb_inbox_message_t *letter, const char *cause) {
+    letter->handlers->ended(letter, TB_TASK_ABANDONED,
+                            &(tb_turn_error_t){503, .message = tb_str(cause)});
 }
 
 void tb_inbox_subscribe(tb_engine_t *engine, tb_subscriber_t *subscriber) {
@@ -155,14 +156,15 @@ void tb_inbox_unsubscribe(tb_engine_t *engine, tb_subscriber_t *subscriber) {
 
 /* A turn that names a message belongs to no other, even if that one is over. It need not have
  * been delivered yet, since the agent may have had it before a restart. */
-tb_letter_t *tb_inbox_letter_for(const tb_engine_t *engine, const tb_request_t *request) {
+tb_inbox_message_t *tb_inbox_letter_for(const tb_engine_t *engine, const tb_request_t *request) {
     const tb_str_t conversation =
         request->conversation.len ? request->conversation : TB_STR(TB_DEFAULT_CONVERSATION);
     TB_LIST_EACH (link, &engine->inbox.letters) {
-        tb_letter_t *letter = LETTER_OF(link);
+        tb_inbox_message_t *letter = LETTER_OF(link);
         if (request->reply_to.len
                 ? tb_str_is(request->reply_to, letter->id.hex)
-                : letter->recipient && tb_str_is(conversation, tb_letter_conversation(letter)))
+                : letter->recipient &&
+                      tb_str_is(conversation, tb_inbox_message_conversation(letter)))
             return letter;
     }
     return NULL;
@@ -172,7 +174,7 @@ static bool routes(const tb_turn_t *turn) {
     return tb_turn_routes(turn->intake.start) && !turn->intake.start->start.finish;
 }
 
-void tb_inbox_turn_opened(tb_turn_t *turn, tb_letter_t *letter) {
+void tb_inbox_turn_opened(tb_turn_t *turn, tb_inbox_message_t *letter) {
     turn->letter = letter;
     turn->follows_delivery = !letter->has_had_turn && !letter->is_repeat;
     letter->has_had_turn = true;
@@ -181,38 +183,40 @@ void tb_inbox_turn_opened(tb_turn_t *turn, tb_letter_t *letter) {
     letter->setback_code = 0;
 }
 
-static void set_back(tb_engine_t *engine, tb_letter_t *letter, tb_fault_t fault) {
+static void set_back(tb_engine_t *engine, tb_inbox_message_t *letter, tb_turn_error_t fault) {
     letter->setback_code = fault.code;
     letter->setback_kind = fault.kind;
     tb_err_set(&letter->setback, "%.*s", TB_FMT(fault.message));
     await_turn(engine, letter, TB_RETRY_GRACE);
 }
 
-static tb_fault_t fault_of(tb_verdict_t verdict, const char *cause) {
-    const int32_t code = verdict == TB_UNAVAILABLE ? 503 : verdict == TB_DAMAGED ? 500 : 400;
-    const bool needs_operator = verdict == TB_UNKNOWN || verdict == TB_DAMAGED;
-    return (tb_fault_t){code, needs_operator ? TB_FAULT_CONFIG : TB_FAULT_OTHER,
-                        .message = tb_str(cause)};
+static tb_turn_error_t fault_of(tb_status_t status, const char *cause) {
+    const int32_t code = status == TB_STATUS_UNAVAILABLE ? 503
+                         : status == TB_STATUS_DAMAGED   ? 500
+                                                         : 400;
+    const bool needs_operator = status == TB_STATUS_UNKNOWN || status == TB_STATUS_DAMAGED;
+    return (tb_turn_error_t){code, needs_operator ? TB_ERROR_CONFIG : TB_ERROR_OTHER,
+                             .message = tb_str(cause)};
 }
 
 /* An agent whose turn was refused may well give its loop up. Accepts NULL. */
-static void expect_retry(tb_lane_t *lane) {
+static void expect_retry(tb_conversation_t *lane) {
     if (lane)
         lane->looping_until = lane->engine->host->now() + TB_RETRY_GRACE;
 }
 
-void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_verdict_t verdict,
+void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_status_t status,
                       const char *cause) {
-    tb_letter_t *letter = tb_inbox_letter_for(engine, request);
+    tb_inbox_message_t *letter = tb_inbox_letter_for(engine, request);
     if (letter)
-        set_back(engine, letter, fault_of(verdict, cause));
+        set_back(engine, letter, fault_of(status, cause));
     char name[TB_CONVERSATION_SIZE];
     tb_str_copy(name, sizeof name, request->conversation);
     expect_retry(tb_map_get(&engine->lanes, name[0] ? name : TB_DEFAULT_CONVERSATION));
     tb_inbox_poke(engine);
 }
 
-static void take_ending(tb_turn_t *turn, tb_letter_t *letter, const tb_event_t *event,
+static void take_ending(tb_turn_t *turn, tb_inbox_message_t *letter, const tb_event_t *event,
                         const tb_record_t *answer) {
     tb_engine_t *engine = turn->lane->engine;
     if (event->type == TB_EVENT_COMPLETE) {
@@ -221,14 +225,14 @@ static void take_ending(tb_turn_t *turn, tb_letter_t *letter, const tb_event_t *
         if (routes(turn) || event->answer.stop == TB_TOOL_USE)
             await_turn(engine, letter, engine->conf->inbox.timeout);
         else
-            letter->handlers->ended(letter, TB_EXCHANGE_DONE, NULL);
+            letter->handlers->ended(letter, TB_TASK_DONE, NULL);
     } else if (!turn->agent) {
         set_back(engine, letter,
-                 (tb_fault_t){499, .message = TB_STR("the agent cancelled its turn")});
-    } else if (tb_fault_is_mended(&event->fault)) {
+                 (tb_turn_error_t){499, .message = TB_STR("the agent cancelled its turn")});
+    } else if (tb_turn_error_is_repaired(&event->fault)) {
         set_back(engine, letter, event->fault);
     } else {
-        letter->handlers->ended(letter, TB_EXCHANGE_FAILED, &event->fault);
+        letter->handlers->ended(letter, TB_TASK_FAILED, &event->fault);
     }
 }
 
@@ -240,7 +244,7 @@ void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_reco
     turn->lane->looping_for = goes_on && !turn->letter ? subscriber_of(engine)->number : 0;
     turn->lane->looping_until = engine->host->now() + engine->conf->inbox.timeout;
     tb_inbox_poke(engine);
-    tb_letter_t *letter = turn->letter;
+    tb_inbox_message_t *letter = turn->letter;
     if (!letter)
         return;
     turn->letter = NULL;
@@ -248,22 +252,22 @@ void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_reco
     take_ending(turn, letter, event, answer);
 }
 
-void tb_inbox_turn_refused(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
+void tb_inbox_turn_refused(tb_turn_t *turn, tb_status_t status, const char *cause) {
     expect_retry(turn->lane);
     tb_inbox_poke(turn->lane->engine);
     if (!turn->letter)
         return;
     turn->letter->open_turns--;
     turn->letter->has_had_model = false;
-    set_back(turn->lane->engine, turn->letter, fault_of(verdict, cause));
+    set_back(turn->lane->engine, turn->letter, fault_of(status, cause));
 }
 
-static void on_overdue(tb_engine_t *engine, tb_letter_t *letter) {
+static void on_overdue(tb_engine_t *engine, tb_inbox_message_t *letter) {
     tb_err_t cause = letter->setback;
     if (letter->setback_code) {
-        letter->handlers->ended(letter, TB_EXCHANGE_FAILED,
-                                &(tb_fault_t){letter->setback_code, letter->setback_kind,
-                                              .message = tb_str(cause.text)});
+        letter->handlers->ended(letter, TB_TASK_FAILED,
+                                &(tb_turn_error_t){letter->setback_code, letter->setback_kind,
+                                                   .message = tb_str(cause.text)});
         return;
     }
     tb_err_set(&cause, "the agent sent no turn for %g s; check it, or raise inbox.timeout",
@@ -274,7 +278,7 @@ static void on_overdue(tb_engine_t *engine, tb_letter_t *letter) {
 
 void tb_inbox_tick(tb_engine_t *engine) {
     TB_LIST_EACH (link, &engine->inbox.letters) {
-        tb_letter_t *letter = LETTER_OF(link);
+        tb_inbox_message_t *letter = LETTER_OF(link);
         if (!letter->recipient || letter->open_turns > 0 || letter->recipient->is_busy)
             continue;
         if (engine->host->now() >= letter->deadline)

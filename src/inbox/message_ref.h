@@ -5,12 +5,12 @@
 
 typedef struct {
     tb_str_t chat, message_id;
-} tb_spot_t;
+} tb_message_ref_t;
 
-static inline bool tb_spot_eq(tb_spot_t a, tb_spot_t b) {
+static inline bool tb_message_ref_eq(tb_message_ref_t a, tb_message_ref_t b) {
     return tb_str_eq(a.message_id, b.message_id) && tb_str_eq(a.chat, b.chat);
 }
 
-static inline tb_spot_t tb_spot_copy(tb_pool_t *pool, tb_spot_t spot) {
-    return (tb_spot_t){tb_pool_copy(pool, spot.chat), tb_pool_copy(pool, spot.message_id)};
+static inline tb_message_ref_t tb_message_ref_copy(tb_pool_t *pool, tb_message_ref_t ref) {
+    return (tb_message_ref_t){tb_pool_copy(pool, ref.chat), tb_pool_copy(pool, ref.message_id)};
 }

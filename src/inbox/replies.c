@@ -37,15 +37,15 @@ static void forget(tb_engine_t *engine, reply_t *reply) {
 }
 
 static void erase(tb_engine_t *engine, reply_t *reply) {
-    tb_store_erase(engine, "reply", &reply->id);
+    tb_inbox_file_erase(engine, "reply", &reply->id);
     forget(engine, reply);
 }
 
 void tb_replies_add(tb_engine_t *engine, const tb_origin_t *origin, tb_str_t text) {
     const tb_id_t id = engine->host->new_id();
-    tb_json_put_field(tb_store_open(engine, "reply", &id, origin), "text", text);
-    tb_store_close(engine);
-    add(engine, &id, origin, text)->needs = tb_store_mark(engine);
+    tb_json_put_field(tb_inbox_file_open(engine, "reply", &id, origin), "text", text);
+    tb_inbox_file_close(engine);
+    add(engine, &id, origin, text)->needs = tb_inbox_file_mark(engine);
 }
 
 bool tb_replies_restore(tb_engine_t *engine, const tb_id_t *id, const tb_source_t *entry) {
@@ -59,10 +59,10 @@ void tb_replies_review(tb_engine_t *engine) {
         reply_t *reply = REPLY_OF(link);
         if (reply->is_sent || reply->needs > engine->mail.stored)
             continue;
-        tb_courier_t *courier = tb_channel_courier(engine, reply->origin.channel);
-        if (courier) {
+        tb_channel_stream_t *stream = tb_channel_courier(engine, reply->origin.channel);
+        if (stream) {
             reply->is_sent = true;
-            courier->send(courier, reply->origin.spot, tb_str(reply->id.hex), reply->text);
+            stream->send(stream, reply->origin.ref, tb_str(reply->id.hex), reply->text);
         } else if (tb_origin_is_expired(engine, &reply->origin)) {
             tb_log(TB_WARN, "dropping an old reply, since channel \"%s\" has gone",
                    reply->origin.channel.ptr);
@@ -77,8 +77,8 @@ void tb_replies_unsend(tb_engine_t *engine, const char *channel) {
             REPLY_OF(link)->is_sent = false;
 }
 
-void tb_mail_sent(tb_courier_t *courier, tb_str_t id, tb_str_t error) {
-    tb_channel_job_t *job = courier->job;
+void tb_channel_stream_sent(tb_channel_stream_t *stream, tb_str_t id, tb_str_t error) {
+    tb_channel_job_t *job = stream->job;
     TB_LIST_EACH (link, &job->engine->mail.replies) {
         reply_t *reply = REPLY_OF(link);
         if (!tb_str_is(id, reply->id.hex) || !tb_str_is(reply->origin.channel, job->ref.name))
@@ -86,7 +86,7 @@ void tb_mail_sent(tb_courier_t *courier, tb_str_t id, tb_str_t error) {
         if (error.len > 0)
             tb_log(TB_WARN, "channel \"%s\": a reply cannot be posted: %.*s", job->ref.name,
                    TB_FMT(tb_utf8_cut(error, ERROR_SHOWN_MAX)));
-        ++*(error.len > 0 ? &job->figures.unpostable : &job->figures.posted);
+        ++*(error.len > 0 ? &job->stats.unpostable : &job->stats.posted);
         erase(job->engine, reply);
         return;
     }

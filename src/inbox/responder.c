@@ -3,30 +3,30 @@
 #include "history/limits.h"
 #include "inbox/state.h"
 
-static void oblige(tb_mail_t *mail, bool must_finish) {
+static void oblige(tb_channel_message_t *mail, bool must_finish) {
     mail->duty = must_finish ? TB_MUST_FINISH : TB_MUST_ASK;
     tb_inbox_poke(mail->engine);
 }
 
 static void on_event(tb_agent_t *agent, const tb_event_t *event) {
-    tb_mail_t *mail = TB_OWNER(agent, tb_mail_t, agent);
+    tb_channel_message_t *mail = TB_OWNER(agent, tb_channel_message_t, agent);
     if (event->type == TB_EVENT_COMPLETE && event->answer.stop == TB_TOOL_USE)
         oblige(mail, true);
-    else if (event->type == TB_EVENT_ERROR && tb_fault_is_mended(&event->fault) &&
+    else if (event->type == TB_EVENT_ERROR && tb_turn_error_is_repaired(&event->fault) &&
              mail->retries++ < TB_RETRIES_MAX)
         oblige(mail, false);
 }
 
 /* The inbox reports it to the chat. */
-static void on_refused(tb_agent_t *agent, tb_verdict_t verdict, const char *cause) {
-    (void)verdict;
+static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
+    (void)status;
     tb_log(TB_WARN, "channel \"%s\": a message cannot be answered: %s",
-           TB_OWNER(agent, tb_mail_t, agent)->origin.channel.ptr, cause);
+           TB_OWNER(agent, tb_channel_message_t, agent)->origin.channel.ptr, cause);
 }
 
-static void deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
+static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
     (void)subscriber;
-    tb_mail_t *mail = TB_OWNER(letter, tb_mail_t, letter);
+    tb_channel_message_t *mail = TB_OWNER(letter, tb_channel_message_t, letter);
     mail->agent = (tb_agent_t){.refuse = on_refused, .event = on_event};
     mail->retries = 0;
     oblige(mail, false);
@@ -34,10 +34,10 @@ static void deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
 
 tb_subscriber_t tb_responder = {.deliver = deliver, .keeps_chats_apart = true};
 
-void tb_responder_act(tb_mail_t *mail) {
+void tb_responder_act(tb_channel_message_t *mail) {
     if (mail->duty == TB_RESTING)
         return;
-    tb_letter_t *letter = &mail->letter;
+    tb_inbox_message_t *letter = &mail->letter;
     tb_request_t request = {.conversation = tb_str(letter->own_conversation),
                             .reply_to = tb_str(letter->id.hex),
                             .finish = mail->duty == TB_MUST_FINISH};

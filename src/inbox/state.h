@@ -15,20 +15,20 @@ typedef struct tb_channel_job {
     bool is_held; /* Until `start`. */
     tb_ms_t start, delay;
     tb_ms_t due; /* While it has no courier: when it must have one. */
-    tb_courier_t *courier;
+    tb_channel_stream_t *stream;
     tb_list_t acks;
-    tb_channel_figures_t figures;
+    tb_channel_stats_t stats;
 } tb_channel_job_t;
 
 /* Where a message came from, and so where its replies go. */
 typedef struct {
     tb_str_t channel;
-    tb_spot_t spot;
+    tb_message_ref_t ref;
     tb_ms_t time; /* UTC. */
 } tb_origin_t;
 
 typedef struct {
-    tb_letter_t letter;
+    tb_inbox_message_t letter;
     tb_link_t link;
     tb_pool_t *pool; /* Holds the message itself. */
     tb_engine_t *engine;
@@ -43,15 +43,15 @@ typedef struct {
     tb_agent_t agent;
     enum { TB_RESTING, TB_MUST_ASK, TB_MUST_FINISH } duty;
     unsigned retries;
-} tb_mail_t;
+} tb_channel_message_t;
 
-#define TB_MAIL_OF(each) TB_OWNER(each, tb_mail_t, link)
+#define TB_MAIL_OF(each) TB_OWNER(each, tb_channel_message_t, link)
 
 /* channels.c */
-tb_channel_job_t *tb_channel_job(const tb_engine_t *engine, tb_str_t name); /* Or NULL. */
-tb_courier_t *tb_channel_courier(const tb_engine_t *engine, tb_str_t name); /* Or NULL. */
+tb_channel_job_t *tb_channel_job(const tb_engine_t *engine, tb_str_t name);        /* Or NULL. */
+tb_channel_stream_t *tb_channel_courier(const tb_engine_t *engine, tb_str_t name); /* Or NULL. */
 /* Once all that has changed so far is on disk. */
-void tb_channel_ack(tb_channel_job_t *job, tb_spot_t spot);
+void tb_channel_ack(tb_channel_job_t *job, tb_message_ref_t ref);
 void tb_channels_stored(tb_engine_t *engine);
 
 /* mail.c */
@@ -71,22 +71,22 @@ void tb_replies_free(tb_engine_t *engine);
 
 /* responder.c */
 extern tb_subscriber_t tb_responder;
-void tb_responder_act(tb_mail_t *mail);
+void tb_responder_act(tb_channel_message_t *mail);
 
 /* mail_store.c */
 /* Opens the object of an entry. The caller adds members, each after a comma, and closes it. */
-tb_buf_t *tb_store_open(tb_engine_t *engine, const char *kind, const tb_id_t *id,
-                        const tb_origin_t *origin);
-void tb_store_close(tb_engine_t *engine);
-void tb_store_erase(tb_engine_t *engine, const char *kind, const tb_id_t *id);
-uint64_t tb_store_mark(const tb_engine_t *engine); /* The number of all the changes so far. */
+tb_buf_t *tb_inbox_file_open(tb_engine_t *engine, const char *kind, const tb_id_t *id,
+                             const tb_origin_t *origin);
+void tb_inbox_file_close(tb_engine_t *engine);
+void tb_inbox_file_erase(tb_engine_t *engine, const char *kind, const tb_id_t *id);
+uint64_t tb_inbox_file_mark(const tb_engine_t *engine); /* The number of all the changes so far. */
 tb_id_t tb_origin_id(const tb_origin_t *origin);
 tb_origin_t tb_origin_copy(tb_pool_t *pool, const tb_origin_t *origin);
 tb_origin_t tb_origin_get(const tb_source_t *entry);
 bool tb_origin_is_expired(const tb_engine_t *engine, const tb_origin_t *origin);
-bool tb_store_has_seen(const tb_engine_t *engine, const tb_id_t *id);
-void tb_store_note_seen(tb_engine_t *engine, const tb_id_t *id);
-void tb_store_note_chat(tb_engine_t *engine, const tb_origin_t *origin);
+bool tb_inbox_file_has_seen(const tb_engine_t *engine, const tb_id_t *id);
+void tb_inbox_file_note_seen(tb_engine_t *engine, const tb_id_t *id);
+void tb_inbox_file_note_chat(tb_engine_t *engine, const tb_origin_t *origin);
 /* The newest message of each chat of that channel. They are borrowed; the list lies in `pool`. */
-tb_spot_t *tb_store_chats(const tb_engine_t *engine, const char *channel, tb_pool_t *pool,
-                          size_t *count);
+tb_message_ref_t *tb_inbox_file_chats(const tb_engine_t *engine, const char *channel,
+                                      tb_pool_t *pool, size_t *count);

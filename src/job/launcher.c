@@ -43,7 +43,7 @@ static void reconcile(void) {
         return;
     if (!state.knows_wanted) {
         tb_ipc_send(state.server,
-                    &(tb_ipc_msg_t){TB_MSG_FOUND, .body = tb_buf_str(&state.observed)});
+                    &(tb_ipc_msg_t){TB_IPC_FOUND, .body = tb_buf_str(&state.observed)});
         return;
     }
     const tb_job_state_t *observed = (const tb_job_state_t *)state.observed.data;
@@ -52,7 +52,7 @@ static void reconcile(void) {
             state.launcher->stop(&observed[i].ref);
         else if (observed[i].ended)
             tb_ipc_send(state.server,
-                        &(tb_ipc_msg_t){TB_MSG_JOB_ENDED, .body = TB_BYTES_OF(observed[i])});
+                        &(tb_ipc_msg_t){TB_IPC_JOB_ENDED, .body = TB_BYTES_OF(observed[i])});
     }
     const tb_job_ref_t *wanted = (const tb_job_ref_t *)state.wanted.data;
     for (size_t i = 0; i < state.wanted.len / sizeof *wanted; i++)
@@ -102,8 +102,8 @@ static void on_wanted(void *unused, const tb_ipc_msg_t *msg) {
 
 static void link_server(tb_worker_id_t peer, int fd) {
     (void)peer;
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_WANTED] = {on_wanted, .max_len = TB_JOBS_MAX * sizeof(tb_job_ref_t)},
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_WANTED] = {on_wanted, .max_len = TB_JOBS_MAX * sizeof(tb_job_ref_t)},
     };
     state.knows_wanted = state.has_next = false;
     tb_worker_link(&state.server, fd, routes);
@@ -128,6 +128,6 @@ const tb_worker_t tb_launcher_worker = {
     .start = start,
     .reload = reload,
     .link = link_server,
-    .routes = {[TB_MSG_JOBS] = {tb_process_on_jobs,
+    .routes = {[TB_IPC_JOBS] = {tb_process_on_jobs,
                                 .max_len = TB_JOBS_MAX * sizeof(tb_job_state_t)}},
 };

@@ -24,7 +24,7 @@ typedef struct {
 } job_t;
 
 static void on_assignment(void *ctx, tb_str_t bytes);
-static void on_asked(void *ctx, tb_status_t status, tb_str_t detail);
+static void on_asked(void *ctx, grpc_status_code status, tb_str_t detail);
 
 static void ask(job_t *job) {
     static const tb_rpc_handlers_t handlers = {.message = on_assignment, .closed = on_asked};
@@ -92,9 +92,9 @@ static void on_pause_over(void *ctx) {
     advance(job);
 }
 
-static void pause_asking(job_t *job, tb_status_t status, tb_str_t detail) {
+static void pause_asking(job_t *job, grpc_status_code status, tb_str_t detail) {
     if (job->pause == 0)
-        tb_log(status == TB_STATUS_UNAVAILABLE ? TB_INFO : TB_WARN,
+        tb_log(status == GRPC_STATUS_UNAVAILABLE ? TB_INFO : TB_WARN,
                "the controller gives no turns (status %d: %.*s); asking again", status,
                TB_FMT(detail));
     job->pause = tb_backoff(job->pause, FIRST_PAUSE, LONGEST_PAUSE);
@@ -102,13 +102,13 @@ static void pause_asking(job_t *job, tb_status_t status, tb_str_t detail) {
     tb_timer_set(job->pause_timer, job->pause);
 }
 
-static void on_asked(void *ctx, tb_status_t status, tb_str_t detail) {
+static void on_asked(void *ctx, grpc_status_code status, tb_str_t detail) {
     job_t *job = ctx;
     job->asking = NULL;
     if (job->was_assigned) {
         job->pause = 0;
         advance(job);
-    } else if (status == TB_STATUS_PERMISSION_DENIED) {
+    } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
         job->exit_status = tb_job_uplink_denied(&job->uplink, job->was_ever_assigned, detail);
         stop(job);
     } else if (tb_job_uplink_has_gone(&job->uplink)) {

@@ -86,13 +86,13 @@ static tb_str_t conceal_target(const turn_t *turn, tb_str_t text) {
 static void conclude(turn_t *turn) {
     tb_event_t ending = *tb_exchange_ending(turn->exchange);
     if (ending.type == TB_EVENT_ERROR) {
-        tb_fault_t *fault = &ending.fault;
+        tb_turn_error_t *fault = &ending.fault;
         if (turn->retry_after_ms > 0)
             fault->retry_after_ms = turn->retry_after_ms;
         fault->message =
-            tb_redact(turn->pool, fault->message, turn->credential.key, TB_FAULT_TEXT_MAX);
+            tb_redact(turn->pool, fault->message, turn->credential.key, TB_ERROR_TEXT_MAX);
         /* Other errors may quote the conversation, which the process log must not. */
-        if (fault->kind == TB_FAULT_CONFIG || turn->never_connected)
+        if (fault->kind == TB_ERROR_CONFIG || turn->never_connected)
             tb_log(TB_WARN, "a turn failed with %d: %s", fault->code, fault->message.ptr);
         else
             tb_log(TB_DEBUG, "a turn failed with %d", fault->code);
@@ -144,9 +144,9 @@ static void on_body(void *ctx, tb_str_t bytes) {
         conclude(turn);
 }
 
-static tb_fault_t describe(const turn_t *turn, tb_http_outcome_t outcome, const char *detail) {
+static tb_turn_error_t describe(const turn_t *turn, tb_http_outcome_t outcome, const char *detail) {
     const char *origin = turn->credential.target.base_url.origin.ptr;
-    tb_fault_t fault = {.code = 502};
+    tb_turn_error_t fault = {.code = 502};
     if (outcome == TB_HTTP_STALLED) {
         fault.code = 504;
         fault.message = tb_pool_printf(
@@ -154,7 +154,7 @@ static tb_fault_t describe(const turn_t *turn, tb_http_outcome_t outcome, const 
             "the provider at %s stalled: nothing came for %g s; try again, or raise stall_timeout",
             origin, TB_SECONDS(turn->turns->conf->stall_timeout));
     } else if (outcome == TB_HTTP_UNTRUSTED) {
-        fault.kind = TB_FAULT_CONFIG;
+        fault.kind = TB_ERROR_CONFIG;
         fault.message = tb_pool_printf(
             turn->pool,
             "cannot trust the provider at %s: %s; check base-url, or put its CA in ca.crt", origin,
@@ -178,7 +178,7 @@ static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     if (outcome == TB_HTTP_DONE) {
         tb_exchange_end(turn->exchange, NULL);
     } else {
-        const tb_fault_t cause = describe(turn, outcome, detail);
+        const tb_turn_error_t cause = describe(turn, outcome, detail);
         tb_exchange_end(turn->exchange, &cause);
     }
     conclude(turn);
@@ -249,8 +249,8 @@ static void on_writable(void *ctx) {
     tb_outbox_flush(&turn->outbox);
 }
 
-static void on_closed(void *ctx, tb_status_t status, tb_str_t detail) {
-    if (status != TB_STATUS_OK)
+static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
+    if (status != GRPC_STATUS_OK)
         tb_log(TB_DEBUG, "the controller ended a turn: %.*s", TB_FMT(detail));
     destroy(ctx);
 }
@@ -278,8 +278,8 @@ void tb_llm_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment)
     tb_err_t err;
     if (!load_credential(turn, assignment, &err)) {
         tb_log(TB_ERROR, "%s", err.text);
-        const tb_fault_t fault = {
-            .code = 500, .kind = TB_FAULT_CONFIG, .message = tb_str(err.text)};
+        const tb_turn_error_t fault = {
+            .code = 500, .kind = TB_ERROR_CONFIG, .message = tb_str(err.text)};
         send_ending(turn, &(tb_event_t){.type = TB_EVENT_ERROR, .fault = fault});
         return;
     }

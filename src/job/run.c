@@ -10,7 +10,7 @@
 int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_fd) {
     tb_log_set_name(conf->type == TB_JOB_LLM ? "llm-job" : "channel-job");
     tb_log_set_level(log_level);
-    tb_process_guard();
+    tb_guard_memory();
     return tb_job_runs[conf->type](conf, controller_fd);
 }
 
@@ -32,8 +32,8 @@ static void on_no_setup(void *ctx, const char *fault) {
 }
 
 int tb_job_child_main(void) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_JOB_SETUP] = {on_setup, TB_ROUTE_OF(tb_job_setup_t), .has_fd = true},
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_JOB_SETUP] = {on_setup, TB_ROUTE_OF(tb_job_setup_t), .has_fd = true},
     };
     child_t child = {0};
     tb_ipc_t *master = tb_ipc_open(TB_MASTER_FD, routes, on_no_setup, &child);

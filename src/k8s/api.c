@@ -42,7 +42,7 @@ typedef struct {
 } call_t;
 
 bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err) {
-    tb_process_guard();
+    tb_guard_memory();
     const char *host = getenv("KUBERNETES_SERVICE_HOST"), *port = getenv("KUBERNETES_SERVICE_PORT");
     if (!host || !*host || !port || !*port)
         return tb_fail(err, "KUBERNETES_SERVICE_HOST or KUBERNETES_SERVICE_PORT is not set; run in "

@@ -109,10 +109,10 @@ static bool read_launch(const spec_t *spec, tb_launch_t *launch, tb_err_t *err) 
            read_pod(spec, launch, err);
 }
 
-static void revise(tb_launch_t *launch, tb_buf_t *facts) {
+static void revise(tb_launch_t *launch, tb_buf_t *server_state) {
     tb_str_copy(launch->revision, sizeof launch->revision,
-                tb_str(tb_sha256(tb_buf_str(facts)).hex));
-    tb_buf_free(facts);
+                tb_str(tb_sha256(tb_buf_str(server_state)).hex));
+    tb_buf_free(server_state);
 }
 
 static void set_flaw(tb_launch_t *launch, const tb_err_t *err) {
@@ -125,10 +125,10 @@ static spec_t identify(const json_t *object, tb_str_t text, char *name, tb_launc
     const json_t *metadata = json_object_get(object, "metadata");
     const spec_t spec = {json_object_get(object, "spec"), tb_json_member(text, "spec")};
     tb_str_copy(name, TB_NAME_SIZE, tb_json_text(metadata, "name"));
-    tb_buf_t facts = {0};
-    tb_buf_add(&facts, tb_json_text(metadata, "uid"));
-    tb_buf_add(&facts, spec.text);
-    revise(launch, &facts);
+    tb_buf_t server_state = {0};
+    tb_buf_add(&server_state, tb_json_text(metadata, "uid"));
+    tb_buf_add(&server_state, spec.text);
+    revise(launch, &server_state);
     return spec;
 }
 
@@ -185,8 +185,8 @@ void tb_resource_complete(tb_launch_t *launch, tb_job_type_t type,
                    tb_job_type_names[type]);
         set_flaw(launch, &err);
     }
-    tb_buf_t facts = {0};
-    tb_buf_printf(&facts, "%s\n%s\n%s\n%s\n%s\n%s", launch->revision, launch->image,
+    tb_buf_t server_state = {0};
+    tb_buf_printf(&server_state, "%s\n%s\n%s\n%s\n%s\n%s", launch->revision, launch->image,
                   conf->controller, conf->https_proxy, conf->no_proxy, conf->ca_pem);
-    revise(launch, &facts);
+    revise(launch, &server_state);
 }

@@ -87,7 +87,7 @@ static void publish(void *unused) {
     add_kind(&catalog, TB_JOB_CHANNEL);
     /* The master ignores one that it has. */
     tb_worker_tell_master(
-        &(tb_ipc_msg_t){TB_MSG_CATALOG, .id = model_count, .body = tb_buf_str(&catalog.entries)});
+        &(tb_ipc_msg_t){TB_IPC_CATALOG, .id = model_count, .body = tb_buf_str(&catalog.entries)});
     tb_buf_free(&catalog.entries);
     tb_buf_free(&state.flawed);
     state.flawed = catalog.flawed;

@@ -14,7 +14,7 @@ static tb_str_t without_tokens(tb_pool_t *pool, const tb_mcp_settings_t *setting
     for (size_t i = 0; i < TB_COUNT(tokens); i++)
         if (tokens[i].len > 0)
             text = tb_redact(pool, text, tokens[i], UNCUT);
-    return tb_utf8_mend(pool, text);
+    return tb_utf8_repair(pool, text);
 }
 
 tb_str_t tb_mcp_scrub(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_str_t text,

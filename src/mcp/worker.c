@@ -33,7 +33,7 @@ static struct {
     tb_timer_t *timer, *farewell;
 } state;
 
-static void answer(asker_t *asker, tb_msg_type_t type, tb_str_t body) {
+static void answer(asker_t *asker, tb_ipc_type_t type, tb_str_t body) {
     if (asker->link_number == state.link_number)
         tb_ipc_send(state.peer, &(tb_ipc_msg_t){type, .id = asker->id, .body = body});
     tb_buf_free(&asker->call);
@@ -85,7 +85,7 @@ static void refresh_servers(void) {
 /* ---- Requests ---- */
 
 static void on_called(void *asker, tb_str_t result) {
-    answer(asker, TB_MSG_MCP_RESULT, result);
+    answer(asker, TB_IPC_MCP_RESULT, result);
 }
 
 static void start_call(asker_t *asker) {
@@ -113,7 +113,7 @@ static void send_list(asker_t *asker) {
     tb_tools_put(&list, state.offer.tools, state.offer.count);
     tb_buf_puts(&list, "}");
     const bool is_known = tb_str_eq(tb_buf_str(&list), tb_buf_str(&state.sent));
-    answer(asker, TB_MSG_MCP_TOOLS, is_known ? TB_STR("") : tb_buf_str(&list));
+    answer(asker, TB_IPC_MCP_TOOLS, is_known ? TB_STR("") : tb_buf_str(&list));
     tb_buf_free(&state.sent);
     state.sent = list;
 }
@@ -139,7 +139,7 @@ static void on_request(void *unused, const tb_ipc_msg_t *msg) {
     asker_t *asker = tb_alloc(sizeof *asker);
     *asker = (asker_t){.id = msg->id, .link_number = state.link_number};
     tb_buf_add(&asker->call, msg->body);
-    if (msg->type == TB_MSG_MCP_CALL && state.offer.pool) {
+    if (msg->type == TB_IPC_MCP_CALL && state.offer.pool) {
         start_call(asker);
         return;
     }
@@ -153,14 +153,14 @@ static void drop_waiting(void) {
     state.link_number++;
     TB_LIST_EACH (link, &state.waiting) {
         tb_list_remove(link);
-        answer(TB_OWNER(link, asker_t, link), TB_MSG_MCP_TOOLS, TB_STR(""));
+        answer(TB_OWNER(link, asker_t, link), TB_IPC_MCP_TOOLS, TB_STR(""));
     }
 }
 
 static void link_peer(tb_worker_id_t peer, int fd) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_MCP_LIST] = {.handle = on_request},
-        [TB_MSG_MCP_CALL] = {on_request, .min_len = 2, .max_len = TB_MCP_CALL_MAX},
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_MCP_LIST] = {.handle = on_request},
+        [TB_IPC_MCP_CALL] = {on_request, .min_len = 2, .max_len = TB_MCP_CALL_MAX},
     };
     (void)peer;
     drop_waiting();
@@ -182,7 +182,7 @@ static void drain(void) {
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     (void)err;
-    tb_process_guard();
+    tb_guard_memory();
     state.conf = conf;
     tb_list_init(&state.waiting);
     state.timer = tb_timer_new(serve_waiting, NULL);

@@ -104,9 +104,9 @@ static ssize_t tls_outcome(const SSL *tls, int count, tb_err_t *err) {
         return count;
     if (error == SSL_ERROR_WANT_READ || error == SSL_ERROR_WANT_WRITE)
         return 0;
-    const long verdict = SSL_get_verify_result(tls);
-    const char *reason = verdict != X509_V_OK ? X509_verify_cert_error_string(verdict)
-                                              : ERR_reason_error_string(ERR_peek_last_error());
+    const long status = SSL_get_verify_result(tls);
+    const char *reason = status != X509_V_OK ? X509_verify_cert_error_string(status)
+                                             : ERR_reason_error_string(ERR_peek_last_error());
     tb_err_set(err, "TLS: %s", reason ? reason : CLOSED_TEXT);
     ERR_clear_error();
     return -1;

@@ -16,7 +16,7 @@ typedef struct {
 
 typedef struct {
     tb_spent_t spent; /* With estimates for the turns that had no answer. */
-    uint64_t completed, cancelled, failed[TB_FAULT_KINDS];
+    uint64_t completed, cancelled, failed[TB_ERROR_KINDS];
     tb_usage_t usage; /* As providers reported it. */
     /* Both count from the turn's arrival. */
     tb_histogram_t first_delta, duration;

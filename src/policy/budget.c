@@ -41,23 +41,22 @@ bool tb_budget_allows(tb_turn_t *turn, const tb_model_t *model) {
                "model \"%s\" has used %" PRIu64 " tokens today, and its daily budget is %" PRIu64
                "; wait until %.19sZ, or raise daily_tokens",
                model->name, spent, model->daily_tokens, tb_clock_stamp(midnight).text);
-    tb_lane_fail(turn, &(tb_fault_t){.code = 429,
-                                     .retry_after_ms = (uint32_t)(midnight - now),
-                                     .message = tb_str(cause.text)});
+    tb_lane_fail(turn, &(tb_turn_error_t){.code = 429,
+                                          .retry_after_ms = (uint32_t)(midnight - now),
+                                          .message = tb_str(cause.text)});
     return false;
 }
 
 /* An agent can make the last prompt weigh much and cost little, so the rate has a floor. */
-static uint64_t estimate(const tb_conversation_t *conversation, size_t weight) {
+static uint64_t estimate(const tb_history_t *conversation, size_t weight) {
     const uint64_t tokens = tb_scale_tokens(conversation->scale, weight);
     return tokens > weight / WEIGHT_IN_A_TOKEN_MAX ? tokens : weight / WEIGHT_IN_A_TOKEN_MAX;
 }
 
 /* What the provider bills for a request that it took, beyond the usage that it has reported. */
 static uint64_t unreported(const tb_turn_t *turn, tb_usage_t usage) {
-    const tb_conversation_t *conversation = &turn->lane->conversation;
-    const size_t prompt =
-        tb_weigh_setup(tb_conversation_setup(conversation)) + conversation->weight;
+    const tb_history_t *conversation = &turn->lane->conversation;
+    const size_t prompt = tb_weigh_setup(tb_history_prompt(conversation)) + conversation->weight;
     if (usage.input_tokens == 0)
         return estimate(conversation, prompt + turn->streamed);
     const uint64_t output = estimate(conversation, turn->streamed);
@@ -81,13 +80,13 @@ static uint64_t count_answer(const tb_turn_t *turn, tb_account_t *account, tb_us
 
 static uint64_t count_unanswered(const tb_turn_t *turn, tb_account_t *account,
                                  tb_record_t *ending) {
-    const tb_fault_t *fault = &ending->ending.fault;
+    const tb_turn_error_t *fault = &ending->ending.fault;
     if (ending->type == TB_RECORD_FAILED)
         account->failed[fault->kind]++;
     else
         account->cancelled++;
     const bool was_refused = !fault->has_begun && turn->streamed == 0 &&
-                             (fault->code / 100 == 4 || fault->kind == TB_FAULT_CONFIG);
+                             (fault->code / 100 == 4 || fault->kind == TB_ERROR_CONFIG);
     if (!ending->ending.is_unsent && !was_refused)
         ending->ending.estimated_tokens = unreported(turn, fault->usage);
     return count_usage(account, fault->usage) + ending->ending.estimated_tokens;

@@ -74,9 +74,9 @@ static bool fill_setup(tb_job_setup_t *setup, const tb_conf_t *conf, const tb_jo
 
 /* A new socket takes this much at once. The master hears nothing from a holder of a key. */
 static void send_setup(int link_fd, int server_fd, const tb_job_setup_t *setup) {
-    static const tb_ipc_route_t no_routes[TB_MSG_COUNT];
+    static const tb_ipc_route_t no_routes[TB_IPC_COUNT];
     tb_ipc_t *ipc = tb_ipc_open(link_fd, no_routes, NULL, NULL);
-    tb_ipc_send(ipc, &(tb_ipc_msg_t){TB_MSG_JOB_SETUP, .body = TB_BYTES_OF(*setup), .has_fd = true,
+    tb_ipc_send(ipc, &(tb_ipc_msg_t){TB_IPC_JOB_SETUP, .body = TB_BYTES_OF(*setup), .has_fd = true,
                                      .fd = server_fd});
     tb_ipc_close(ipc);
 }

@@ -11,7 +11,7 @@ typedef struct {
     tb_link_t link;
     uint64_t id;
     void *connection;
-    tb_relay_done_t *done;
+    tb_command_relay_done_t *done;
     tb_ms_t limit;
     tb_timer_t *overdue;
 } request_t;
@@ -26,13 +26,13 @@ static void forget(request_t *request) {
     free(request);
 }
 
-static void conclude(request_t *request, tb_relay_end_t end, tb_str_t text) {
+static void conclude(request_t *request, tb_command_relay_end_t end, tb_str_t text) {
     request->done(request->connection, end, text);
     forget(request);
 }
 
 static void cancel(const request_t *request) {
-    tb_supervisor_send(TB_WORKER_SERVER, &(tb_ipc_msg_t){TB_MSG_CANCEL, .id = request->id});
+    tb_supervisor_send(TB_WORKER_SERVER, &(tb_ipc_msg_t){TB_IPC_CANCEL, .id = request->id});
 }
 
 static void on_hang_up(void *request) {
@@ -45,14 +45,14 @@ static void on_overdue(void *ctx) {
     tb_err_t cause;
     tb_err_set(&cause, "the server worker did not answer within %g s", TB_SECONDS(request->limit));
     cancel(request);
-    conclude(request, TB_RELAY_UNANSWERED, tb_str(cause.text));
+    conclude(request, TB_COMMAND_UNANSWERED, tb_str(cause.text));
 }
 
-void tb_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
-                   tb_relay_done_t *done) {
+void tb_command_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
+                           tb_command_relay_done_t *done) {
     if (!tb_supervisor_send(TB_WORKER_SERVER, &(tb_ipc_msg_t){command->type, .id = ++last_id,
                                                               .body = command->body})) {
-        done(connection, TB_RELAY_REFUSED, TB_STR("the server worker is down"));
+        done(connection, TB_COMMAND_REFUSED, TB_STR("the server worker is down"));
         return;
     }
     request_t *request = tb_alloc(sizeof *request);
@@ -66,18 +66,18 @@ void tb_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
     tb_control_watch(connection, on_hang_up, request);
 }
 
-void tb_relay_on_answer(void *unused, const tb_ipc_msg_t *msg) {
+void tb_command_relay_on_answer(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     TB_LIST_EACH (link, &requests) {
         request_t *request = TB_OWNER(link, request_t, link);
         if (request->id == msg->id)
-            conclude(request, msg->type == TB_MSG_DONE ? TB_RELAY_DONE : TB_RELAY_REFUSED,
+            conclude(request, msg->type == TB_IPC_DONE ? TB_COMMAND_DONE : TB_COMMAND_REFUSED,
                      msg->body);
     }
 }
 
-void tb_relay_server_lost(void) {
+void tb_command_relay_server_lost(void) {
     TB_LIST_EACH (link, &requests)
-        conclude(TB_OWNER(link, request_t, link), TB_RELAY_UNANSWERED,
+        conclude(TB_OWNER(link, request_t, link), TB_COMMAND_UNANSWERED,
                  TB_STR("the server worker ended before it answered"));
 }

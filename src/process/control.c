@@ -23,7 +23,7 @@ typedef struct {
     tb_link_t link;
     tb_ipc_t *ipc;
     bool has_asked, is_waiting;
-    tb_msg_type_t held; /* RESULT unless it is held. */
+    tb_ipc_type_t held; /* RESULT unless it is held. */
     tb_callback_t *ended;
     void *ended_ctx;
 } connection_t;
@@ -33,7 +33,7 @@ static struct {
     struct event *listener;
     tb_timer_t *resume, *closing;
     const tb_ipc_route_t *commands;
-    tb_ipc_route_t routes[TB_MSG_COUNT];
+    tb_ipc_route_t routes[TB_IPC_COUNT];
     tb_list_t connections;
     size_t connection_count;
 } control;
@@ -131,7 +131,7 @@ bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is
                      tb_err_t *err) {
     control.path = tb_control_path(pid_file);
     control.commands = routes;
-    for (size_t type = 0; type < TB_MSG_COUNT; type++) {
+    for (size_t type = 0; type < TB_IPC_COUNT; type++) {
         control.routes[type] = routes[type];
         control.routes[type].handle = routes[type].handle ? on_command : NULL;
     }
@@ -147,7 +147,7 @@ bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is
 void tb_control_reply(void *connection, bool ok, tb_str_t text) {
     connection_t *self = connection;
     self->is_waiting = false;
-    tb_ipc_send(self->ipc, &(tb_ipc_msg_t){TB_MSG_RESULT, .id = !ok, .body = text});
+    tb_ipc_send(self->ipc, &(tb_ipc_msg_t){TB_IPC_RESULT, .id = !ok, .body = text});
 }
 
 void tb_control_watch(void *connection, tb_callback_t *callback, void *ctx) {
@@ -156,11 +156,11 @@ void tb_control_watch(void *connection, tb_callback_t *callback, void *ctx) {
     self->ended_ctx = ctx;
 }
 
-void tb_control_hold(void *connection, tb_msg_type_t type) {
+void tb_control_hold(void *connection, tb_ipc_type_t type) {
     ((connection_t *)connection)->held = type;
 }
 
-void tb_control_release(tb_msg_type_t type) {
+void tb_control_release(tb_ipc_type_t type) {
     TB_LIST_EACH (link, &control.connections) {
         connection_t *connection = TB_OWNER(link, connection_t, link);
         if (connection->is_waiting && connection->held == type)

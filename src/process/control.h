@@ -29,8 +29,8 @@ void tb_control_reply(void *connection, bool ok, tb_str_t text);
 /* `callback`, unless it is NULL, is called if the connection ends. */
 void tb_control_watch(void *connection, tb_callback_t *callback, void *ctx);
 /* Has the connection wait for something that many may wait for. */
-void tb_control_hold(void *connection, tb_msg_type_t type);
-void tb_control_release(tb_msg_type_t type); /* Tells those that it has happened. */
+void tb_control_hold(void *connection, tb_ipc_type_t type);
+void tb_control_release(tb_ipc_type_t type); /* Tells those that it has happened. */
 /* Removes the socket. Those that still wait can be answered afterwards. */
 void tb_control_close(void);
 

@@ -56,8 +56,8 @@ static int connect_to_master(const char *pid_file, const tb_control_path_t *path
 
 bool tb_control_ask(const char *pid_file, const tb_ipc_msg_t *command, tb_ms_t limit,
                     tb_buf_t *answer, tb_err_t *err) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_RESULT] = {on_result, .max_len = 2 * TB_STATUS_LINE_MAX},
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_RESULT] = {on_result, .max_len = 2 * TB_STATUS_LINE_MAX},
     };
     const tb_control_path_t path = tb_control_path(pid_file);
     const int fd = connect_to_master(pid_file, &path);

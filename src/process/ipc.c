@@ -156,7 +156,7 @@ static bool receive(tb_ipc_t *ipc) {
 }
 
 static const char *check(const tb_ipc_t *ipc, const header_t *header) {
-    if (header->type >= TB_MSG_COUNT || !ipc->routes[header->type].handle)
+    if (header->type >= TB_IPC_COUNT || !ipc->routes[header->type].handle)
         return "it sent a message that it may not send";
     const tb_ipc_route_t *route = &ipc->routes[header->type];
     if (header->len < route->min_len || header->len > route->max_len)

@@ -8,7 +8,7 @@
 typedef struct tb_ipc tb_ipc_t;
 
 typedef struct {
-    tb_msg_type_t type;
+    tb_ipc_type_t type;
     uint64_t id;
     tb_str_t body; /* Not aligned. A handler borrows it for the call. */
     bool has_fd;
@@ -27,7 +27,7 @@ typedef struct {
  * away, else it says which rule the peer broke. */
 typedef void tb_ipc_ended_t(void *ctx, const char *fault);
 
-/* Takes over `fd`. `routes` has TB_MSG_COUNT rows and outlives the link. */
+/* Takes over `fd`. `routes` has TB_IPC_COUNT rows and outlives the link. */
 tb_ipc_t *tb_ipc_open(int fd, const tb_ipc_route_t *routes, tb_ipc_ended_t *ended, void *ctx);
 /* Never blocks and runs no callback. Takes over the message's descriptor. Accepts NULL for a peer
  * that is down, and then drops the message. */

@@ -50,7 +50,7 @@ static void send_jobs(void) {
     tb_buf_t states = {0};
     tb_children_list(&states);
     tb_supervisor_send(TB_WORKER_LAUNCHER,
-                       &(tb_ipc_msg_t){TB_MSG_JOBS, .body = tb_buf_str(&states)});
+                       &(tb_ipc_msg_t){TB_IPC_JOBS, .body = tb_buf_str(&states)});
     tb_buf_free(&states);
 }
 
@@ -61,7 +61,7 @@ static void on_job_start(void *ctx, const tb_ipc_msg_t *msg) {
     const int fd = tb_children_start(master.conf, (const tb_job_ref_t *)msg->body.ptr);
     if (fd >= 0)
         tb_supervisor_send(TB_WORKER_SERVER,
-                           &(tb_ipc_msg_t){TB_MSG_JOB_SOCKET, .has_fd = true, .fd = fd});
+                           &(tb_ipc_msg_t){TB_IPC_JOB_SOCKET, .has_fd = true, .fd = fd});
 }
 
 static void on_job_stop(void *ctx, const tb_ipc_msg_t *msg) {
@@ -147,7 +147,7 @@ static void on_linked(tb_worker_id_t id) {
 
 static void on_unlinked(tb_worker_id_t id) {
     if (id == TB_WORKER_SERVER)
-        tb_relay_server_lost();
+        tb_command_relay_server_lost();
 }
 
 static bool on_worker_failed(const char *cause) {
@@ -172,7 +172,7 @@ static void announce(void) {
         tb_log(TB_INFO, "the catalog has %zu models and %zu channels", master.conf->model_count,
                master.conf->channel_count);
     master.was_reloaded = master.has_new_catalog = false;
-    tb_control_release(TB_MSG_RELOAD);
+    tb_control_release(TB_IPC_RELOAD);
 }
 
 static void on_catalog(void *unused, const tb_ipc_msg_t *msg);
@@ -180,15 +180,15 @@ static void on_catalog(void *unused, const tb_ipc_msg_t *msg);
 static const tb_supervisor_t supervisor = {
     .routes[TB_WORKER_SERVER] =
         {
-            [TB_MSG_DONE] = {tb_relay_on_answer, .max_len = TB_STATUS_LINE_MAX},
-            [TB_MSG_REFUSED] = {tb_relay_on_answer, .max_len = sizeof(tb_err_t)},
+            [TB_IPC_DONE] = {tb_command_relay_on_answer, .max_len = TB_STATUS_LINE_MAX},
+            [TB_IPC_REFUSED] = {tb_command_relay_on_answer, .max_len = sizeof(tb_err_t)},
         },
     .routes[TB_WORKER_LAUNCHER] =
         {
-            [TB_MSG_JOB_START] = {on_job_start, TB_ROUTE_OF(tb_job_ref_t)},
-            [TB_MSG_JOB_STOP] = {on_job_stop, TB_ROUTE_OF(tb_job_ref_t)},
+            [TB_IPC_JOB_START] = {on_job_start, TB_ROUTE_OF(tb_job_ref_t)},
+            [TB_IPC_JOB_STOP] = {on_job_stop, TB_ROUTE_OF(tb_job_ref_t)},
         },
-    .routes[TB_WORKER_WATCH] = {[TB_MSG_CATALOG] = {on_catalog, .max_len = TB_CATALOG_MAX}},
+    .routes[TB_WORKER_WATCH] = {[TB_IPC_CATALOG] = {on_catalog, .max_len = TB_CATALOG_MAX}},
     .is_needed = is_needed,
     .linked = on_linked,
     .unlinked = on_unlinked,
@@ -227,7 +227,7 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
 }
 
 /* Likewise, for one that was read from the file. */
-static bool adopt_with_identity(tb_conf_t *conf, tb_err_t *err) {
+static bool adopt_with_key_pair(tb_conf_t *conf, tb_err_t *err) {
     const char *setting;
     if (conf->grpc.tls_cert[0]) {
         tb_buf_t pair = {0};
@@ -239,7 +239,7 @@ static bool adopt_with_identity(tb_conf_t *conf, tb_err_t *err) {
             free(conf);
             return false;
         }
-        tb_supervisor_identify(fd);
+        tb_supervisor_set_key_pair(fd);
     }
     return adopt(conf, err);
 }
@@ -275,7 +275,7 @@ static void reload(void *connection) {
     tb_conf_t *conf = master.phase < DRAINING ? load_again(&err) : NULL;
     const bool was_reloaded = master.was_reloaded;
     master.was_reloaded = true; /* With no worker up, adopting settles at once. */
-    if (conf && adopt_with_identity(conf, &err))
+    if (conf && adopt_with_key_pair(conf, &err))
         return;
     master.was_reloaded = was_reloaded;
     tb_err_set(&err, "%s (the previous configuration is still in use)", err.text);
@@ -292,48 +292,50 @@ static void on_reload(void *connection, const tb_ipc_msg_t *msg) {
 }
 
 static void on_quit(void *connection, const tb_ipc_msg_t *msg) {
-    tb_control_hold(connection, TB_MSG_QUIT);
-    if (msg->type == TB_MSG_QUIT)
+    tb_control_hold(connection, TB_IPC_QUIT);
+    if (msg->type == TB_IPC_QUIT)
         quit(NULL);
     else
         stop();
 }
 
 /* The server parses what agents send, so the master passes its line on unread. */
-static void answer_status(void *connection, tb_relay_end_t end, tb_str_t text) {
+static void answer_status(void *connection, tb_command_relay_end_t end, tb_str_t text) {
     tb_buf_t lines = {0};
-    tb_report_put(&lines, &(tb_report_t){.conf = master.conf,
-                                         .started = master.started,
-                                         .draining = master.phase >= DRAINING,
-                                         .incomplete = end == TB_RELAY_DONE ? TB_STR("") : text});
-    if (end == TB_RELAY_DONE)
+    tb_master_status_put(
+        &lines, &(tb_master_status_t){.conf = master.conf,
+                                      .started = master.started,
+                                      .draining = master.phase >= DRAINING,
+                                      .incomplete = end == TB_COMMAND_DONE ? TB_STR("") : text});
+    if (end == TB_COMMAND_DONE)
         tb_buf_add(&lines, text);
     tb_control_reply(connection, true, tb_buf_str(&lines));
     tb_buf_free(&lines);
 }
 
 static void on_status(void *connection, const tb_ipc_msg_t *msg) {
-    tb_relay_send(connection, msg, STATUS_LIMIT, answer_status);
+    tb_command_relay_send(connection, msg, STATUS_LIMIT, answer_status);
 }
 
-static void answer_reset(void *connection, tb_relay_end_t end, tb_str_t text) {
+static void answer_reset(void *connection, tb_command_relay_end_t end, tb_str_t text) {
     tb_err_t cause;
     tb_err_set(&cause, "%.*s%s", TB_FMT(text),
-               end == TB_RELAY_UNANSWERED ? ", so the reset may or may not be logged; run it again"
-                                          : "");
-    tb_control_reply(connection, end == TB_RELAY_DONE, tb_str(cause.text));
+               end == TB_COMMAND_UNANSWERED
+                   ? ", so the reset may or may not be logged; run it again"
+                   : "");
+    tb_control_reply(connection, end == TB_COMMAND_DONE, tb_str(cause.text));
 }
 
 static void on_reset(void *connection, const tb_ipc_msg_t *msg) {
-    tb_relay_send(connection, msg, master.conf->turns.timeout + RESET_MARGIN, answer_reset);
+    tb_command_relay_send(connection, msg, master.conf->turns.timeout + RESET_MARGIN, answer_reset);
 }
 
-static const tb_ipc_route_t control_routes[TB_MSG_COUNT] = {
-    [TB_MSG_RELOAD] = {on_reload},
-    [TB_MSG_QUIT] = {on_quit},
-    [TB_MSG_STOP] = {on_quit},
-    [TB_MSG_STATUS] = {on_status},
-    [TB_MSG_RESET] = {on_reset, 1, TB_RESET_NAME_MAX},
+static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
+    [TB_IPC_RELOAD] = {on_reload},
+    [TB_IPC_QUIT] = {on_quit},
+    [TB_IPC_STOP] = {on_quit},
+    [TB_IPC_STATUS] = {on_status},
+    [TB_IPC_RESET] = {on_reset, 1, TB_RESET_NAME_MAX},
 };
 
 /* ---- Life ---- */
@@ -362,7 +364,7 @@ static void supervise(int history_lock) {
 
 int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_log_set_name("master");
-    tb_process_guard(); /* Whoever traces it could follow it into a Job. */
+    tb_guard_memory(); /* Whoever traces it could follow it into a Job. */
     tb_loop_on_signal(SIGCHLD, on_child_ended, NULL);
     tb_loop_on_signal(SIGHUP, reload, NULL);
     tb_loop_on_signal(SIGTERM, quit, NULL);
@@ -372,7 +374,7 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_err_t err;
     int pid_lock = -1, history_lock = -1;
     const bool started =
-        adopt_with_identity(conf, &err) &&
+        adopt_with_key_pair(conf, &err) &&
         (pid_lock = tb_lock_pid_file(master.conf->pid_file, &err)) >= 0 &&
         (history_lock = tb_lock_history(master.conf->history.dir, &err)) >= 0 &&
         tb_control_open(master.conf->pid_file, control_routes, !is_sidecar(), &err);
@@ -390,6 +392,6 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
         return 1;
     /* Only now could another instance start in our place. */
     tb_log(TB_INFO, "stopped");
-    tb_control_release(TB_MSG_QUIT);
+    tb_control_release(TB_IPC_QUIT);
     return master.status;
 }

@@ -66,7 +66,7 @@ static void put_job(void *out, const tb_child_view_t *job) {
     tb_buf_puts(out, "}");
 }
 
-void tb_report_put(tb_buf_t *out, const tb_report_t *report) {
+void tb_master_status_put(tb_buf_t *out, const tb_master_status_t *report) {
     tb_buf_puts(out, "{\"version\":\"" TB_VERSION "\"");
     put_process(out, getpid(), report->started);
     put_flag(out, "draining", report->draining);

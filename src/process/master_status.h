@@ -9,6 +9,6 @@ typedef struct {
     tb_ms_t started;
     bool draining;
     tb_str_t incomplete; /* Why the server's figures are missing, or empty. */
-} tb_report_t;
+} tb_master_status_t;
 
-void tb_report_put(tb_buf_t *out, const tb_report_t *report); /* One line of JSON. */
+void tb_master_status_put(tb_buf_t *out, const tb_master_status_t *report); /* One line of JSON. */

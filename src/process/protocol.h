@@ -20,59 +20,60 @@ extern const char *const tb_worker_names[TB_WORKER_COUNT];
 typedef enum {
     /* The control socket. Each command gets one RESULT: its id is the exit status, its body text.
      */
-    TB_MSG_RESULT = 0,
-    TB_MSG_RELOAD = 1,
-    TB_MSG_QUIT = 2,
-    TB_MSG_STOP = 3,
+    TB_IPC_RESULT = 0,
+    TB_IPC_RELOAD = 1,
+    TB_IPC_QUIT = 2,
+    TB_IPC_STOP = 3,
     /* Its result is two lines of JSON: the master's, and the server's if that answered. */
-    TB_MSG_STATUS = 4,
-    TB_MSG_RESET = 5, /* The body is a conversation's name. */
+    TB_IPC_STATUS = 4,
+    TB_IPC_RESET = 5, /* The body is a conversation's name. */
 
     /* The master passes those two on to the server, with an id that these three repeat. The log
      * worker answers with the first two as well. */
-    TB_MSG_DONE,    /* The body is the answer. */
-    TB_MSG_REFUSED, /* The body says why. */
-    TB_MSG_CANCEL,  /* To the server: nobody waits for it any more. */
+    TB_IPC_DONE,    /* The body is the answer. */
+    TB_IPC_REFUSED, /* The body says why. */
+    TB_IPC_CANCEL,  /* To the server: nobody waits for it any more. */
 
     /* Master to worker. */
-    TB_MSG_CONF,       /* The descriptor is a tb_conf_t in shared memory; the id counts them. */
-    TB_MSG_IDENTITY,   /* To the server, before a CONF: the descriptor is of conf/tls_key_pair.h. */
-    TB_MSG_LINK,       /* The descriptor leads to the worker that the id names. */
-    TB_MSG_JOB_SOCKET, /* To the server: the descriptor leads to a child Job. */
-    TB_MSG_JOBS,       /* To the launcher: a tb_job_state_t for each child Job. */
-    TB_MSG_WORKERS,    /* To the server: a tb_worker_state_t for each tb_worker_id_t. */
+    TB_IPC_CONF,         /* The descriptor is a tb_conf_t in shared memory; the id counts them. */
+    TB_IPC_TLS_KEY_PAIR, /* To the server, before a CONF: the descriptor is of conf/tls_key_pair.h.
+                          */
+    TB_IPC_LINK,         /* The descriptor leads to the worker that the id names. */
+    TB_IPC_JOB_SOCKET,   /* To the server: the descriptor leads to a child Job. */
+    TB_IPC_JOBS,         /* To the launcher: a tb_job_state_t for each child Job. */
+    TB_IPC_WORKERS,      /* To the server: a tb_worker_state_t for each tb_worker_id_t. */
     /* Worker to master. */
-    TB_MSG_READY,     /* The configuration with this id is in use. */
-    TB_MSG_JOB_START, /* From the launcher: a tb_job_ref_t. A repeat does nothing. */
-    TB_MSG_JOB_STOP,  /* Likewise. */
-    TB_MSG_CATALOG,   /* From the watch worker: as many models as the id says, then channels. */
+    TB_IPC_READY,     /* The configuration with this id is in use. */
+    TB_IPC_JOB_START, /* From the launcher: a tb_job_ref_t. A repeat does nothing. */
+    TB_IPC_JOB_STOP,  /* Likewise. */
+    TB_IPC_CATALOG,   /* From the watch worker: as many models as the id says, then channels. */
     /* Master to child Job: a tb_job_setup_t, and a descriptor that leads to the server. */
-    TB_MSG_JOB_SETUP,
+    TB_IPC_JOB_SETUP,
 
     /* Server to launcher: a tb_job_ref_t for each Job that should exist. */
-    TB_MSG_WANTED,
+    TB_IPC_WANTED,
     /* Launcher to server: the tb_job_state_t of a wanted Job that has ended. */
-    TB_MSG_JOB_ENDED,
+    TB_IPC_JOB_ENDED,
     /* Launcher to server, until that says what it wants: a tb_job_state_t for each Job. */
-    TB_MSG_FOUND,
+    TB_IPC_FOUND,
 
     /* Server and log worker: see store/protocol.h. */
-    TB_MSG_READ,
-    TB_MSG_APPEND,
-    TB_MSG_CLOSE,
-    TB_MSG_LOG_REPLY,
-    TB_MSG_SPENT,
-    TB_MSG_JOURNAL_READ,
-    TB_MSG_JOURNAL_WRITE,
+    TB_IPC_READ,
+    TB_IPC_APPEND,
+    TB_IPC_CLOSE,
+    TB_IPC_LOG_REPLY,
+    TB_IPC_SPENT,
+    TB_IPC_JOURNAL_READ,
+    TB_IPC_JOURNAL_WRITE,
 
     /* Server and mcp worker: see mcp/protocol.h. */
-    TB_MSG_MCP_LIST,
-    TB_MSG_MCP_TOOLS,
-    TB_MSG_MCP_CALL,
-    TB_MSG_MCP_RESULT,
+    TB_IPC_MCP_LIST,
+    TB_IPC_MCP_TOOLS,
+    TB_IPC_MCP_CALL,
+    TB_IPC_MCP_RESULT,
 
-    TB_MSG_COUNT
-} tb_msg_type_t;
+    TB_IPC_COUNT
+} tb_ipc_type_t;
 
 /* More than TB_MODELS_MAX models can make of either line of a status. */
 #define TB_STATUS_LINE_MAX (16 * TB_MIB)

@@ -21,7 +21,7 @@ typedef struct {
     tb_worker_id_t id;
     pid_t pid; /* 0 while it is down. */
     const char *name;
-    tb_ipc_route_t routes[TB_MSG_COUNT];
+    tb_ipc_route_t routes[TB_IPC_COUNT];
     tb_ipc_t *ipc;
     uint64_t generation; /* Of the configuration that it has taken; 0 until it is ready. */
     uint64_t starts;
@@ -31,9 +31,9 @@ typedef struct {
 
 static struct {
     const tb_supervisor_t *owner;
-    int conf_fd, identity_fd, lock_fd;
+    int conf_fd, key_pair_fd, lock_fd;
     uint64_t generation;
-} state = {.conf_fd = -1, .identity_fd = -1};
+} state = {.conf_fd = -1, .key_pair_fd = -1};
 
 static worker_t workers[TB_WORKER_COUNT];
 static worker_t *const server = &workers[TB_WORKER_SERVER];
@@ -63,20 +63,20 @@ static void send_states(void) {
     tb_worker_state_t states[TB_WORKER_COUNT];
     EACH_WORKER (worker)
         states[worker->id] = tb_supervisor_state(worker->id);
-    tb_ipc_send(server->ipc, &(tb_ipc_msg_t){TB_MSG_WORKERS, .body = TB_BYTES_OF(states)});
+    tb_ipc_send(server->ipc, &(tb_ipc_msg_t){TB_IPC_WORKERS, .body = TB_BYTES_OF(states)});
 }
 
 /* ---- The configuration ---- */
 
-static void send_region(const worker_t *worker, tb_msg_type_t type, int fd) {
+static void send_region(const worker_t *worker, tb_ipc_type_t type, int fd) {
     tb_ipc_send(worker->ipc, &(tb_ipc_msg_t){type, .id = state.generation, .has_fd = true,
                                              .fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)});
 }
 
 static void send_conf(worker_t *worker) {
-    if (worker == server && state.identity_fd >= 0)
-        send_region(worker, TB_MSG_IDENTITY, state.identity_fd);
-    send_region(worker, TB_MSG_CONF, state.conf_fd);
+    if (worker == server && state.key_pair_fd >= 0)
+        send_region(worker, TB_IPC_TLS_KEY_PAIR, state.key_pair_fd);
+    send_region(worker, TB_IPC_CONF, state.conf_fd);
     tb_timer_set(worker->timer, READY_LIMIT);
 }
 
@@ -98,9 +98,9 @@ void tb_supervisor_configure(int conf_fd) {
         check_settled();
 }
 
-void tb_supervisor_identify(int fd) {
-    tb_close(state.identity_fd);
-    state.identity_fd = fd;
+void tb_supervisor_set_key_pair(int fd) {
+    tb_close(state.key_pair_fd);
+    state.key_pair_fd = fd;
 }
 
 static void on_link_ended(void *ctx, const char *fault);
@@ -133,10 +133,10 @@ static void link_to_server(const worker_t *worker) {
         tb_supervisor_signal(worker->id, SIGKILL);
         return;
     }
-    tb_ipc_send(worker->ipc, &(tb_ipc_msg_t){TB_MSG_LINK, .id = TB_WORKER_SERVER, .has_fd = true,
+    tb_ipc_send(worker->ipc, &(tb_ipc_msg_t){TB_IPC_LINK, .id = TB_WORKER_SERVER, .has_fd = true,
                                              .fd = ends[0]});
     tb_ipc_send(server->ipc,
-                &(tb_ipc_msg_t){TB_MSG_LINK, .id = worker->id, .has_fd = true, .fd = ends[1]});
+                &(tb_ipc_msg_t){TB_IPC_LINK, .id = worker->id, .has_fd = true, .fd = ends[1]});
 }
 
 static void on_link_ended(void *ctx, const char *fault) {
@@ -204,7 +204,7 @@ void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd) {
         worker->id = (tb_worker_id_t)(worker - workers);
         worker->name = tb_worker_names[worker->id];
         memcpy(worker->routes, owner->routes[worker->id], sizeof worker->routes);
-        worker->routes[TB_MSG_READY] = (tb_ipc_route_t){.handle = on_ready};
+        worker->routes[TB_IPC_READY] = (tb_ipc_route_t){.handle = on_ready};
         worker->timer = tb_timer_new(on_worker_timer, worker);
     }
     EACH_WORKER (worker)

@@ -8,7 +8,7 @@
 
 typedef struct {
     /* What each worker may send, besides READY. */
-    tb_ipc_route_t routes[TB_WORKER_COUNT][TB_MSG_COUNT];
+    tb_ipc_route_t routes[TB_WORKER_COUNT][TB_IPC_COUNT];
     bool (*is_needed)(tb_worker_id_t id);
     void (*linked)(tb_worker_id_t id);   /* It has started, and can be sent messages. */
     void (*unlinked)(tb_worker_id_t id); /* It will answer nothing more. */
@@ -22,7 +22,7 @@ typedef struct {
  */
 void tb_supervisor_configure(int conf_fd);
 /* Takes over `fd`, a region of conf/tls_key_pair.h. The server gets it with each configuration. */
-void tb_supervisor_identify(int fd);
+void tb_supervisor_set_key_pair(int fd);
 /* Keeps `owner`. Each worker holds `lock_fd` open. */
 void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd);
 /* Takes note of a process that has ended, if it was a worker. False if one that was not needed any

@@ -58,7 +58,7 @@ static void on_conf(void *unused, const tb_ipc_msg_t *msg) {
         self.worker->reload(conf);
     }
     tb_shm_unmap(previous);
-    tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_READY, .id = msg->id});
+    tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_READY, .id = msg->id});
 }
 
 static void on_link(void *unused, const tb_ipc_msg_t *msg) {
@@ -67,10 +67,10 @@ static void on_link(void *unused, const tb_ipc_msg_t *msg) {
 }
 
 int tb_worker_run(const tb_worker_t *worker) {
-    static tb_ipc_route_t routes[TB_MSG_COUNT];
+    static tb_ipc_route_t routes[TB_IPC_COUNT];
     memcpy(routes, worker->routes, sizeof routes);
-    routes[TB_MSG_CONF] = (tb_ipc_route_t){on_conf, .has_fd = true};
-    routes[TB_MSG_LINK] = (tb_ipc_route_t){on_link, .has_fd = true};
+    routes[TB_IPC_CONF] = (tb_ipc_route_t){on_conf, .has_fd = true};
+    routes[TB_IPC_LINK] = (tb_ipc_route_t){on_link, .has_fd = true};
     self.worker = worker;
     tb_log_set_name(worker->name);
     tb_worker_link(&self.master, TB_MASTER_FD, routes);

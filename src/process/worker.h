@@ -16,7 +16,7 @@ typedef struct {
     void (*drain)(void);
     void (*finish)(void); /* After the loop. */
     /* What else the master may send. */
-    tb_ipc_route_t routes[TB_MSG_COUNT];
+    tb_ipc_route_t routes[TB_IPC_COUNT];
 } tb_worker_t;
 
 int tb_worker_run(const tb_worker_t *worker); /* Returns the exit status. */

@@ -124,7 +124,8 @@ static void continue_block(tb_translation_t *tr, const json_t *event) {
 static void stop_block(tb_translation_t *tr, block_t *block) {
     if (!block || block->kind != TOOL_USE)
         return;
-    tb_builder_input(tr->builder, block->call, tb_utf8_mend(tr->pool, tb_buf_str(block->content)));
+    tb_builder_input(tr->builder, block->call,
+                     tb_utf8_repair(tr->pool, tb_buf_str(block->content)));
     block->content->len = 0;
     tb_builder_close(tr->builder, block->call);
 }
@@ -143,9 +144,9 @@ static void read_stop_reason(tb_translation_t *tr, const json_t *delta) {
         return;
     /* The classifier would stop every later turn too, while the content stayed. */
     const tb_str_t why = tb_json_text(json_object_get(delta, "stop_details"), "explanation");
-    const tb_fault_t fault = {
+    const tb_turn_error_t fault = {
         .code = 400,
-        .kind = TB_FAULT_INPUT,
+        .kind = TB_ERROR_INPUT,
         .message = tb_pool_printf(tr->pool, "the provider stopped the answer with a refusal%s%s",
                                   why.len ? ": " : "", why.ptr),
     };

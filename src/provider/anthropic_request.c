@@ -34,7 +34,7 @@ static tb_image_limits_t image_limits_for(const tb_assignment_t *assignment) {
     tb_image_limits_t limits = {.bytes = IMAGE_BYTES_MAX, .side = IMAGE_SIDE_MAX};
     size_t count = 0;
     for (size_t i = 0; i < assignment->message_count; i++) {
-        const tb_msg_t *msg = &assignment->messages[i];
+        const tb_message_t *msg = &assignment->messages[i];
         for (size_t j = 0; j < msg->block_count; j++)
             count +=
                 msg->blocks[j].type == TB_IMAGE && tb_render_image_type(&msg->blocks[j], limits);
@@ -59,7 +59,7 @@ static void put_image(writer_t *w, const tb_block_t *image) {
     tb_buf_puts(w->out, "\"}}");
 }
 
-static void put_blocks(writer_t *w, const tb_msg_t *msg) {
+static void put_blocks(writer_t *w, const tb_message_t *msg) {
     for (size_t i = 0; i < msg->block_count; i++) {
         if (msg->blocks[i].type == TB_TEXT)
             tb_render_text(w->out, msg->blocks[i].data);
@@ -74,7 +74,7 @@ static void put_id(tb_buf_t *out, tb_str_t id) {
     tb_render_id(out, id, id.len <= ID_MAX_LEN && tb_str_is_word(id, "_-"));
 }
 
-static void put_call(tb_buf_t *out, const tb_call_t *call) {
+static void put_call(tb_buf_t *out, const tb_tool_call_t *call) {
     tb_json_put_comma(out);
     tb_buf_puts(out, "{\"type\":\"tool_use\",\"id\":");
     put_id(out, call->id);
@@ -85,7 +85,7 @@ static void put_call(tb_buf_t *out, const tb_call_t *call) {
     tb_buf_puts(out, "}");
 }
 
-static void put_result(writer_t *w, const tb_msg_t *msg) {
+static void put_result(writer_t *w, const tb_message_t *msg) {
     tb_json_put_comma(w->out);
     tb_buf_puts(w->out, "{\"type\":\"tool_result\",\"tool_use_id\":");
     put_id(w->out, msg->call_id);
@@ -100,7 +100,7 @@ static void put_result(writer_t *w, const tb_msg_t *msg) {
 }
 
 /* Writes a call, and returns whether its id and name are still those that the model gave it. */
-static bool replay_call(tb_buf_t *out, const tb_call_t *call, tb_str_t made) {
+static bool replay_call(tb_buf_t *out, const tb_tool_call_t *call, tb_str_t made) {
     const size_t start = out->len;
     put_call(out, call);
     const tb_str_t sent = tb_str_skip(tb_buf_str(out), start + (out->data[start] == ','));
@@ -110,7 +110,7 @@ static bool replay_call(tb_buf_t *out, const tb_call_t *call, tb_str_t made) {
 
 /* Writes the message as the model made it. Returns false, having written some, if it has changed in
  * a way that its signatures would not survive. */
-static bool replay(tb_buf_t *out, const tb_msg_t *msg, tb_str_t blocks) {
+static bool replay(tb_buf_t *out, const tb_message_t *msg, tb_str_t blocks) {
     if (msg->block_count > 1 || (msg->block_count == 1 && msg->blocks[0].type != TB_TEXT))
         return false;
     tb_str_t text = msg->block_count ? msg->blocks[0].data : TB_STR("");
@@ -165,7 +165,7 @@ static bool begins_plain_loop(const writer_t *w, size_t start) {
 
 /* Thinking is valid only after the very prompt that it followed. Where that has changed it is left
  * out, which changes the prefix of later thinking in turn. */
-static void put_answer(writer_t *w, const tb_msg_t *msg, bool follows_prefix) {
+static void put_answer(writer_t *w, const tb_message_t *msg, bool follows_prefix) {
     const tb_str_t state = tb_render_own_state(msg, w->tr->target);
     const size_t start = w->out->len;
     const bool may_think = !w->is_disabled && !must_not_think(w);
@@ -196,7 +196,7 @@ static void close_message(writer_t *w) {
 }
 
 /* Neighbours of one role become one message, and results are the user's. */
-static void put_message(writer_t *w, const tb_msg_t *msg) {
+static void put_message(writer_t *w, const tb_message_t *msg) {
     if (msg->role != TB_TOOL && msg->block_count == 0 && msg->call_count == 0)
         return;
     const char *role = msg->role == TB_ASSISTANT ? "assistant" : "user";

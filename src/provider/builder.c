@@ -10,7 +10,7 @@
 
 struct tb_draft {
     tb_draft_t *next;
-    tb_call_t call; /* Without its input. */
+    tb_tool_call_t call; /* Without its input. */
     tb_buf_t *input;
     bool announced;
     size_t passed_on; /* How much of the input has gone to the sink. */
@@ -43,7 +43,7 @@ struct tb_builder {
     size_t call_count;
     size_t size;
     tb_usage_t usage;
-    tb_fault_t refusal;
+    tb_turn_error_t refusal;
     bool begun, ended;
     tb_event_t ending;
 };
@@ -68,7 +68,7 @@ void tb_builder_alias(tb_builder_t *builder, tb_str_t alias, tb_str_t name) {
     builder->aliases = row;
 }
 
-void tb_builder_fault(tb_builder_t *builder, const tb_fault_t *fault) {
+void tb_builder_fault(tb_builder_t *builder, const tb_turn_error_t *fault) {
     if (builder->ended)
         return;
     builder->ended = true;
@@ -79,21 +79,21 @@ void tb_builder_fault(tb_builder_t *builder, const tb_fault_t *fault) {
 }
 
 void tb_builder_fail(tb_builder_t *builder, const char *format, ...) {
-    char text[TB_FAULT_TEXT_MAX];
+    char text[TB_ERROR_TEXT_MAX];
     va_list args;
     va_start(args, format);
     vsnprintf(text, sizeof text, format, args);
     va_end(args);
-    tb_builder_fault(builder, &(tb_fault_t){.code = 502, .message = tb_str(text)});
+    tb_builder_fault(builder, &(tb_turn_error_t){.code = 502, .message = tb_str(text)});
 }
 
 const tb_event_t *tb_builder_ending(const tb_builder_t *builder) {
     return builder->ended ? &builder->ending : NULL;
 }
 
-void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_fault_kind_t kind,
+void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_error_kind_t kind,
                        const char *reason) {
-    builder->refusal = (tb_fault_t){
+    builder->refusal = (tb_turn_error_t){
         code, kind,
         .message = tb_pool_printf(builder->pool,
                                   "the provider stopped the answer with a refusal (%s)", reason)};
@@ -223,10 +223,10 @@ bool tb_draft_is_closed(const tb_draft_t *call) {
     return call->closed;
 }
 
-static void collect_calls(tb_builder_t *builder, bool cut_short, tb_msg_t *msg) {
-    msg->calls = TB_NEW(builder->pool, tb_call_t, builder->call_count);
+static void collect_calls(tb_builder_t *builder, bool cut_short, tb_message_t *msg) {
+    msg->calls = TB_NEW(builder->pool, tb_tool_call_t, builder->call_count);
     for (tb_draft_t *draft = builder->calls; draft && !builder->ended; draft = draft->next) {
-        tb_call_t call = draft->call;
+        tb_tool_call_t call = draft->call;
         const tb_str_t input = tb_str_trim(tb_buf_str(draft->input));
         tb_err_t err;
         const bool valid = tb_json_object_text(builder->pool, input, &call.input, &err);
@@ -250,7 +250,7 @@ void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_
         tb_builder_fault(builder, &builder->refusal);
     if (builder->ended)
         return;
-    tb_msg_t msg = {.role = TB_ASSISTANT};
+    tb_message_t msg = {.role = TB_ASSISTANT};
     if (!tb_utf8_blank(tb_buf_str(&builder->text))) {
         msg.blocks = TB_NEW(builder->pool, tb_block_t, 1);
         msg.blocks[msg.block_count++].data = tb_buf_str(&builder->text);
@@ -260,7 +260,7 @@ void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_
     if (provider_state.len > 0 &&
         !tb_json_object_text(builder->pool, provider_state, &msg.provider_state, &err))
         tb_builder_fail(builder, "the model's reasoning is %s; try again", err.text);
-    if (!fits(builder, tb_msg_size(&msg) + msg.provider_state.len))
+    if (!fits(builder, tb_message_size(&msg) + msg.provider_state.len))
         return;
     /* The calls decide, since many servers give a plain stop with them. */
     const tb_stop_t stop = cut_short ? TB_MAX_TOKENS : msg.call_count ? TB_TOOL_USE : TB_END_TURN;

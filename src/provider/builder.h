@@ -29,7 +29,7 @@ void tb_builder_input(tb_builder_t *builder, tb_draft_t *call, tb_str_t fragment
 void tb_builder_close(tb_builder_t *builder, tb_draft_t *call);
 bool tb_draft_is_closed(const tb_draft_t *call); /* As it also is once its object has ended. */
 /* Has tb_builder_finish end in a fault, so that the usage which follows a refusal is still read. */
-void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_fault_kind_t kind,
+void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_error_kind_t kind,
                        const char *reason);
 /* The provider has taken the request, so a fault from now on carries the usage. */
 void tb_builder_begin(tb_builder_t *builder);
@@ -43,7 +43,7 @@ void tb_builder_keep(tb_builder_t *builder, tb_buf_t *buffer, tb_str_t bytes);
 /* Ends the answer. If it was `cut_short` by a token limit, a half-written call is left out.
  * `provider_state` is a JSON object, or empty. */
 void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_state);
-void tb_builder_fault(tb_builder_t *builder, const tb_fault_t *fault);
+void tb_builder_fault(tb_builder_t *builder, const tb_turn_error_t *fault);
 /* Ends with 502: the provider sent something that is no answer. */
 TB_PRINTF(2) void tb_builder_fail(tb_builder_t *builder, const char *format, ...);
 /* COMPLETE or ERROR, or NULL while the answer goes on. An error's text may hold the key. */

@@ -17,7 +17,7 @@ static void stream(tb_builder_t *builder, tb_str_t text) {
 }
 
 static void answer(tb_builder_t *builder, const tb_assignment_t *assignment) {
-    const tb_msg_t *last = &assignment->messages[assignment->message_count - 1];
+    const tb_message_t *last = &assignment->messages[assignment->message_count - 1];
     tb_str_t separator = TB_STR("");
     for (size_t i = 0; i < last->block_count; i++) {
         if (last->blocks[i].type != TB_TEXT)

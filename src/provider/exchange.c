@@ -47,8 +47,8 @@ bool tb_exchange_begin(tb_exchange_t *exchange, const tb_assignment_t *assignmen
     *post = (tb_post_t){0};
     tb_err_t err;
     if (!tb_extra_check(exchange->tr.pool, assignment->extra, &exchange->tr.extra, &err)) {
-        const tb_fault_t fault = {
-            .code = 500, .kind = TB_FAULT_CONFIG, .message = tb_str(err.text)};
+        const tb_turn_error_t fault = {
+            .code = 500, .kind = TB_ERROR_CONFIG, .message = tb_str(err.text)};
         tb_builder_fault(exchange->tr.builder, &fault);
         return false;
     }
@@ -71,7 +71,7 @@ bool tb_exchange_head(tb_exchange_t *exchange, int status, const char *content_t
 static void refuse(tb_exchange_t *exchange, tb_str_t body) {
     const tb_translation_t *tr = &exchange->tr;
     const int status = exchange->status < 300 ? 200 : exchange->status;
-    const tb_fault_t fault = tb_refusal_read(tr, status, body);
+    const tb_turn_error_t fault = tb_refusal_read(tr, status, body);
     tb_builder_fault(tr->builder, &fault);
 }
 
@@ -89,7 +89,7 @@ static void finish_answer(const tb_exchange_t *exchange) {
     tb_builder_finish(tr->builder, tr->cut_short, tb_buf_str(state));
 }
 
-static void end_stream(tb_exchange_t *exchange, const tb_fault_t *cause) {
+static void end_stream(tb_exchange_t *exchange, const tb_turn_error_t *cause) {
     /* Gemini may end a stream with an error that is bare JSON, and no event. */
     if (holds_error(tb_buf_str(&exchange->error_body)))
         refuse(exchange, tb_buf_str(&exchange->error_body));
@@ -133,9 +133,9 @@ static void end_error_body(tb_exchange_t *exchange) {
         refuse(exchange, body);
     } else {
         const bool redirect = exchange->status >= 300;
-        const tb_fault_t fault = {
+        const tb_turn_error_t fault = {
             .code = redirect ? exchange->status : 502,
-            .kind = redirect ? TB_FAULT_CONFIG : TB_FAULT_OTHER,
+            .kind = redirect ? TB_ERROR_CONFIG : TB_ERROR_OTHER,
             .message = tb_pool_printf(
                 tr->pool, "%.*s answered with status %d and %s; check base-url",
                 TB_FMT(tr->target->base_url.origin), exchange->status,
@@ -173,7 +173,7 @@ void tb_exchange_feed(tb_exchange_t *exchange, tb_str_t bytes) {
     }
 }
 
-void tb_exchange_end(tb_exchange_t *exchange, const tb_fault_t *cause) {
+void tb_exchange_end(tb_exchange_t *exchange, const tb_turn_error_t *cause) {
     if (tb_exchange_ending(exchange))
         return;
     if (exchange->status && !exchange->is_stream)

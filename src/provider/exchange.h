@@ -20,6 +20,6 @@ bool tb_exchange_head(tb_exchange_t *exchange, int status, const char *content_t
 void tb_exchange_feed(tb_exchange_t *exchange, tb_str_t bytes);
 /* No more will come, so there is an ending afterwards. `cause` is the fault to report if what came
  * was neither a whole answer nor an error, or NULL if the body ended in good order. */
-void tb_exchange_end(tb_exchange_t *exchange, const tb_fault_t *cause);
+void tb_exchange_end(tb_exchange_t *exchange, const tb_turn_error_t *cause);
 /* As tb_builder_ending. It lives as long as the exchange. */
 const tb_event_t *tb_exchange_ending(const tb_exchange_t *exchange);

@@ -27,17 +27,17 @@ typedef struct {
 static const struct {
     const char *reason;
     int code;
-    tb_fault_kind_t kind;
+    tb_error_kind_t kind;
 } refusals[] = {
-    {"SAFETY", 400, TB_FAULT_INPUT},
-    {"BLOCKLIST", 400, TB_FAULT_INPUT},
-    {"PROHIBITED_CONTENT", 400, TB_FAULT_INPUT},
-    {"SPII", 400, TB_FAULT_INPUT},
-    {"IMAGE_SAFETY", 400, TB_FAULT_INPUT},
-    {"IMAGE_PROHIBITED_CONTENT", 400, TB_FAULT_INPUT},
-    {"ESCALATION", 400, TB_FAULT_INPUT},
-    {"MISSING_THOUGHT_SIGNATURE", 400, TB_FAULT_THINKING},
-    {"PUP_LIMITED_DISABLED", 403, TB_FAULT_CONFIG},
+    {"SAFETY", 400, TB_ERROR_INPUT},
+    {"BLOCKLIST", 400, TB_ERROR_INPUT},
+    {"PROHIBITED_CONTENT", 400, TB_ERROR_INPUT},
+    {"SPII", 400, TB_ERROR_INPUT},
+    {"IMAGE_SAFETY", 400, TB_ERROR_INPUT},
+    {"IMAGE_PROHIBITED_CONTENT", 400, TB_ERROR_INPUT},
+    {"ESCALATION", 400, TB_ERROR_INPUT},
+    {"MISSING_THOUGHT_SIGNATURE", 400, TB_ERROR_THINKING},
+    {"PUP_LIMITED_DISABLED", 403, TB_ERROR_CONFIG},
 };
 
 static part_t *add_part(tb_translation_t *tr, kind_t kind, tb_str_t signature) {
@@ -68,7 +68,7 @@ static void read_call(tb_translation_t *tr, const json_t *call, tb_str_t raw, pa
     tb_draft_t *draft = tb_builder_call(tr->builder, id);
     tb_builder_name(tr->builder, draft, tb_json_text(call, "name"));
     const bool has_args = args.len > 0 && !tb_str_is(args, "null");
-    tb_builder_input(tr->builder, draft, has_args ? tb_utf8_mend(tr->pool, args) : TB_STR("{}"));
+    tb_builder_input(tr->builder, draft, has_args ? tb_utf8_repair(tr->pool, args) : TB_STR("{}"));
     tb_builder_close(tr->builder, draft);
 }
 
@@ -122,9 +122,9 @@ static void read_block_reason(tb_translation_t *tr, const json_t *feedback) {
     const tb_str_t reason = tb_json_text(feedback, "blockReason");
     if (reason.len == 0)
         return;
-    const tb_fault_t fault = {
+    const tb_turn_error_t fault = {
         .code = 400,
-        .kind = TB_FAULT_INPUT,
+        .kind = TB_ERROR_INPUT,
         .message = tb_pool_printf(tr->pool, "the provider blocked the prompt (%s)", reason.ptr),
     };
     tb_builder_fault(tr->builder, &fault);

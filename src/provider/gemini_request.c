@@ -15,7 +15,7 @@ typedef struct {
     const tb_target_t *target;
     tb_buf_t *out;
     /* The last answer, whose calls the results that follow it belong to. */
-    const tb_msg_t *answer;
+    const tb_message_t *answer;
     bool *call_has_id;
 } writer_t;
 
@@ -41,7 +41,7 @@ static void put_text(tb_buf_t *out, tb_str_t text, tb_str_t signature) {
 
 /* Gemini pairs calls and results by order, so an id goes only to the model that gave it. */
 static void put_call_name(writer_t *w, size_t index) {
-    const tb_call_t *call = &w->answer->calls[index];
+    const tb_tool_call_t *call = &w->answer->calls[index];
     tb_buf_puts(w->out, "\"name\":");
     tb_tool_name_put(w->out, call->name, name_rules);
     if (w->call_has_id[index])
@@ -61,7 +61,7 @@ static void put_call(writer_t *w, size_t index, tb_str_t signature) {
 }
 
 /* Each signature goes back on the part that it came on, and on no more text than it came with. */
-static void put_answer(writer_t *w, const tb_msg_t *msg) {
+static void put_answer(writer_t *w, const tb_message_t *msg) {
     w->answer = msg;
     w->call_has_id = TB_NEW(w->pool, bool, msg->call_count);
     tb_str_t text = tb_render_plain(w->pool, msg, TB_ASSISTANT_IMAGE);
@@ -98,7 +98,7 @@ static void put_answer(writer_t *w, const tb_msg_t *msg) {
         put_call(w, calls++, TB_STR(""));
 }
 
-static void put_result(writer_t *w, const tb_msg_t *msg, size_t index) {
+static void put_result(writer_t *w, const tb_message_t *msg, size_t index) {
     tb_json_put_comma(w->out);
     tb_buf_puts(w->out, "{\"functionResponse\":{");
     put_call_name(w, index);
@@ -119,7 +119,7 @@ static void put_image(writer_t *w, const tb_block_t *image) {
     tb_buf_puts(w->out, "\"}}");
 }
 
-static void put_user_parts(writer_t *w, const tb_msg_t *msg) {
+static void put_user_parts(writer_t *w, const tb_message_t *msg) {
     for (size_t i = 0; i < msg->block_count; i++) {
         const tb_block_t *block = &msg->blocks[i];
         if (msg->role == TB_TOOL && block->type == TB_IMAGE)
@@ -133,7 +133,7 @@ static void put_user_parts(writer_t *w, const tb_msg_t *msg) {
 
 /* Results have a turn to themselves, since it must have as many parts as there were calls. Their
  * images follow with the user's own words: not every model takes one inside a result. */
-static void put_user_side(writer_t *w, const tb_msg_t *msgs, size_t count) {
+static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     const size_t calls = w->answer ? w->answer->call_count : 0;
     if (calls > 0) {
         open_content(w, "user");
@@ -153,7 +153,7 @@ static void put_user_side(writer_t *w, const tb_msg_t *msgs, size_t count) {
 }
 
 /* A turn with calls must follow one of the user's, so neighbouring answers become one. */
-static void put_model_side(writer_t *w, const tb_msg_t *msgs, size_t count) {
+static void put_model_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     open_content(w, "model");
     for (size_t i = 0; i < count; i++)
         put_answer(w, &msgs[i]);
@@ -199,7 +199,7 @@ void tb_gemini_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
     }
     tb_buf_puts(w.out, ",\"contents\":[");
     for (size_t at = 0, count; (count = tb_render_side(assignment, at)) > 0; at += count) {
-        const tb_msg_t *msgs = assignment->messages + at;
+        const tb_message_t *msgs = assignment->messages + at;
         (msgs->role == TB_ASSISTANT ? put_model_side : put_user_side)(&w, msgs, count);
     }
     tb_buf_puts(w.out, "]}");

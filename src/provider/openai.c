@@ -79,7 +79,7 @@ static void read_call(tb_translation_t *tr, const json_t *part, tb_str_t raw) {
     tb_str_t input = tb_json_text(function, "arguments");
     if (arguments && !json_is_string(arguments) && !json_is_null(arguments))
         input =
-            tb_utf8_mend(tr->pool, tb_json_member(tb_json_member(raw, "function"), "arguments"));
+            tb_utf8_repair(tr->pool, tb_json_member(tb_json_member(raw, "function"), "arguments"));
 
     call_t *call = find_call(stream, part, tb_str_trim(input).len > 0);
     if (!call)
@@ -176,7 +176,7 @@ static void read_finish_reason(tb_translation_t *tr, tb_str_t reason) {
         tb_str_is(reason, "insufficient_system_resource"))
         tb_builder_fail(tr->builder, "the provider gave the answer up (%s); try again", reason.ptr);
     if (tb_str_is(reason, "content_filter"))
-        tb_builder_refuse(tr->builder, 400, TB_FAULT_INPUT, reason.ptr);
+        tb_builder_refuse(tr->builder, 400, TB_ERROR_INPUT, reason.ptr);
 }
 
 /* Gemini's thoughts show only in the total. */

@@ -62,7 +62,7 @@ static void put_part(writer_t *w, const tb_block_t *block) {
 }
 
 /* A result has no flag for an error, and no room for an image. */
-static void put_result(writer_t *w, const tb_msg_t *msg) {
+static void put_result(writer_t *w, const tb_message_t *msg) {
     tb_str_t text = tb_render_plain(w->tr->pool, msg, TB_IMAGE_FOLLOWS);
     if (text.len == 0)
         text = TB_STR(TB_NO_OUTPUT);
@@ -80,11 +80,11 @@ static void put_result(writer_t *w, const tb_msg_t *msg) {
     tb_buf_free(&marked);
 }
 
-static bool goes_to_user(const tb_msg_t *msg, const tb_block_t *block) {
+static bool goes_to_user(const tb_message_t *msg, const tb_block_t *block) {
     return msg->role == TB_USER || block->type == TB_IMAGE;
 }
 
-static void put_user_parts(writer_t *w, const tb_msg_t *msg) {
+static void put_user_parts(writer_t *w, const tb_message_t *msg) {
     for (const tb_block_t *block = msg->blocks; block < msg->blocks + msg->block_count; block++) {
         if (!goes_to_user(msg, block))
             continue;
@@ -96,10 +96,10 @@ static void put_user_parts(writer_t *w, const tb_msg_t *msg) {
 
 /* Writes what lies between two answers: the results, then one message of the user's, since many
  * chat templates insist that roles alternate. */
-static void put_user_side(writer_t *w, const tb_msg_t *msgs, size_t count) {
+static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     size_t parts = 0;
     const tb_block_t *last = NULL;
-    for (const tb_msg_t *msg = msgs; msg < msgs + count; msg++) {
+    for (const tb_message_t *msg = msgs; msg < msgs + count; msg++) {
         if (msg->role == TB_TOOL)
             put_result(w, msg);
         for (size_t i = 0; i < msg->block_count; i++) {
@@ -129,11 +129,11 @@ static void put_raw_member(tb_buf_t *out, const char *key, tb_str_t value) {
         tb_buf_printf(out, ",\"%s\":%.*s", key, TB_FMT(value));
 }
 
-static void put_calls(writer_t *w, const tb_msg_t *msg, tb_str_t extras) {
+static void put_calls(writer_t *w, const tb_message_t *msg, tb_str_t extras) {
     if (extras.len == 0 && w->is_gemini)
         extras = TB_STR("[" UNSIGNED_CALL "]");
     tb_buf_puts(w->out, ",\"tool_calls\":[");
-    for (const tb_call_t *call = msg->calls; call < msg->calls + msg->call_count; call++) {
+    for (const tb_tool_call_t *call = msg->calls; call < msg->calls + msg->call_count; call++) {
         tb_json_put_comma(w->out);
         tb_buf_puts(w->out, "{\"type\":\"function\",\"id\":");
         put_id(w->out, call->id);
@@ -149,7 +149,7 @@ static void put_calls(writer_t *w, const tb_msg_t *msg, tb_str_t extras) {
     tb_buf_puts(w->out, "]");
 }
 
-static tb_str_t joined_text(tb_pool_t *pool, const tb_msg_t *msgs, size_t count) {
+static tb_str_t joined_text(tb_pool_t *pool, const tb_message_t *msgs, size_t count) {
     if (count == 1)
         return tb_render_plain(pool, msgs, TB_ASSISTANT_IMAGE);
     tb_buf_t joined = {0};
@@ -163,9 +163,9 @@ static tb_str_t joined_text(tb_pool_t *pool, const tb_msg_t *msgs, size_t count)
 }
 
 /* Writes neighbouring answers as one. Only the last can have calls, as results follow them. */
-static void put_assistant_side(writer_t *w, const tb_msg_t *msgs, size_t count) {
+static void put_assistant_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     const tb_str_t text = joined_text(w->tr->pool, msgs, count);
-    const tb_msg_t *last = &msgs[count - 1];
+    const tb_message_t *last = &msgs[count - 1];
     open_message(w->out, "assistant");
     if (text.len == 0 && last->call_count > 0)
         tb_buf_puts(w->out, "null");
@@ -192,7 +192,7 @@ static void put_messages(writer_t *w, const tb_assignment_t *assignment) {
         tb_buf_puts(w->out, "}");
     }
     for (size_t at = 0, count; (count = tb_render_side(assignment, at)) > 0; at += count) {
-        const tb_msg_t *msgs = assignment->messages + at;
+        const tb_message_t *msgs = assignment->messages + at;
         (msgs->role == TB_ASSISTANT ? put_assistant_side : put_user_side)(w, msgs, count);
     }
     tb_buf_puts(w->out, "]");

@@ -34,30 +34,30 @@ static const status_rule_t status_rules[] = {
 
 typedef struct {
     int status; /* 400 stands for 422 too. */
-    tb_fault_kind_t kind;
+    tb_error_kind_t kind;
     const char *phrases; /* NULL matches any error. */
 } kind_rule_t;
 
 /* The first match counts. INPUT takes messages out of the history, so it needs a sign that the
  * content is meant: first the sure ones, and the vague ones only if no setting is named. */
 static const kind_rule_t kind_rules[] = {
-    {400, TB_FAULT_TOO_LONG,
+    {400, TB_ERROR_TOO_LONG,
      "prompt is too long|input is too long|context_length_exceeded|exceed_context_size|"
      "context length|context window|context size|context limit|too many images|too much media|"
      "too many messages|messages: at most|exceeds the maximum number of tokens|"
      "payload size exceeds"},
-    {400, TB_FAULT_THINKING,
+    {400, TB_ERROR_THINKING,
      "bound to a different conversation|`thinking` block|contain `thinking`|thinking block|"
      "redacted_thinking|"
      "thinking.signature|invalid signature|thought_signature|thought signature|reasoning_content|"
      "reasoning_details|.reasoning:|.reasoning'|property 'reasoning'"},
-    {400, TB_FAULT_CONFIG, "cache_control|'tools': array too long"},
-    {400, TB_FAULT_INPUT,
+    {400, TB_ERROR_CONFIG, "cache_control|'tools': array too long"},
+    {400, TB_ERROR_INPUT,
      "\nmessages.|\nmessages[|\nmessages:|\ntools.|\ntools[|\ntools:|\nsystem.|\nsystem:|"
      "content_filter|content_policy|invalid_prompt|invalid_image|invalid_function_parameters|"
      "request.contents|request.tools|request.system_instruction|at 'contents|at 'tools|"
      "unsupported mime type|duplicate function declaration"},
-    {400, TB_FAULT_CONFIG,
+    {400, TB_ERROR_CONFIG,
      "max_tokens|max_completion_tokens|max_output_tokens|stream_options|temperature|top_p|top_k|"
      "thinking.|reasoning_effort|unsupported_parameter|unsupported parameter|unknown parameter|"
      "unrecognized request argument|anthropic-version|anthropic-beta|api-version|api key|api_key|"
@@ -66,17 +66,17 @@ static const kind_rule_t kind_rules[] = {
      "model is required|decommissioned|tool choice|tool_choice|not support tools|--jinja|"
      "content-type|content-length|generation_config|maxoutputtokens|unknown name|"
      "failed_precondition|is not enabled for|generatecontent"},
-    {400, TB_FAULT_INPUT, "image|policy|safety|flagged"},
-    {403, TB_FAULT_INPUT, "input was flagged"},
-    {413, TB_FAULT_TOO_LONG, NULL},
-    {429, TB_FAULT_CONFIG, "insufficient_quota|spend_limit_reached"},
-    {500, TB_FAULT_CONFIG, "--jinja"},
-    {500, TB_FAULT_INPUT, "image input is not supported"},
-    {401, TB_FAULT_CONFIG, NULL},
-    {402, TB_FAULT_CONFIG, NULL},
-    {403, TB_FAULT_CONFIG, NULL},
-    {404, TB_FAULT_CONFIG, NULL},
-    {405, TB_FAULT_CONFIG, NULL},
+    {400, TB_ERROR_INPUT, "image|policy|safety|flagged"},
+    {403, TB_ERROR_INPUT, "input was flagged"},
+    {413, TB_ERROR_TOO_LONG, NULL},
+    {429, TB_ERROR_CONFIG, "insufficient_quota|spend_limit_reached"},
+    {500, TB_ERROR_CONFIG, "--jinja"},
+    {500, TB_ERROR_INPUT, "image input is not supported"},
+    {401, TB_ERROR_CONFIG, NULL},
+    {402, TB_ERROR_CONFIG, NULL},
+    {403, TB_ERROR_CONFIG, NULL},
+    {404, TB_ERROR_CONFIG, NULL},
+    {405, TB_ERROR_CONFIG, NULL},
 };
 
 /* The last resort for a 400. A setting can be refused in these words too. */
@@ -163,28 +163,28 @@ static bool has_extra(const tb_translation_t *tr) {
     return !tb_str_is(tr->extra, "{}");
 }
 
-static tb_fault_kind_t kind_by_rules(int status, tb_str_t clues) {
+static tb_error_kind_t kind_by_rules(int status, tb_str_t clues) {
     for (const kind_rule_t *rule = kind_rules; rule < kind_rules + TB_COUNT(kind_rules); rule++)
         if (rule->status == status && (!rule->phrases || mentions(clues, rule->phrases)))
             return rule->kind;
-    return TB_FAULT_OTHER;
+    return TB_ERROR_OTHER;
 }
 
 static bool is_bad_request(int status) {
     return status == 400 || status == 422;
 }
 
-static tb_fault_kind_t kind_of(const tb_translation_t *tr, int status, tb_str_t clues) {
+static tb_error_kind_t kind_of(const tb_translation_t *tr, int status, tb_str_t clues) {
     if (!is_bad_request(status))
         return kind_by_rules(status, clues);
     if (clues.len > 0 && limit_fills_window(clues.ptr, tr->target->max_tokens))
-        return TB_FAULT_CONFIG;
-    const tb_fault_kind_t kind = kind_by_rules(400, clues);
-    if (kind != TB_FAULT_TOO_LONG && kind != TB_FAULT_THINKING &&
+        return TB_ERROR_CONFIG;
+    const tb_error_kind_t kind = kind_by_rules(400, clues);
+    if (kind != TB_ERROR_TOO_LONG && kind != TB_ERROR_THINKING &&
         names_setting(clues, tr->extra, false))
-        return TB_FAULT_CONFIG;
-    return kind == TB_FAULT_OTHER && !has_extra(tr) && mentions(clues, vaguest_signs)
-               ? TB_FAULT_INPUT
+        return TB_ERROR_CONFIG;
+    return kind == TB_ERROR_OTHER && !has_extra(tr) && mentions(clues, vaguest_signs)
+               ? TB_ERROR_INPUT
                : kind;
 }
 
@@ -222,7 +222,7 @@ static uint32_t retry_delay(const json_t *error) {
     return 0;
 }
 
-tb_fault_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t body) {
+tb_turn_error_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t body) {
     tb_pool_t *pool = tr->pool;
     tb_err_t err;
     json_t *value = tb_json_parse(body, &err);
@@ -233,7 +233,8 @@ tb_fault_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t body
     if (json_is_object(error))
         gather_clues(&clues, error, message);
 
-    tb_fault_t fault = {.code = status == 200 ? nearest_status(error, tb_buf_str(&clues)) : status};
+    tb_turn_error_t fault = {.code = status == 200 ? nearest_status(error, tb_buf_str(&clues))
+                                                   : status};
     fault.kind = kind_of(tr, fault.code, tb_buf_str(&clues));
     fault.retry_after_ms = retry_delay(error);
     body = tb_str_trim(body);
@@ -241,7 +242,7 @@ tb_fault_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t body
                         ? tb_pool_copy(pool, message)
                         : tb_pool_printf(pool, "the provider reported error %d%s%.*s", fault.code,
                                          body.len ? ": " : "", TB_FMT(body));
-    if (is_bad_request(fault.code) && fault.kind == TB_FAULT_OTHER && has_extra(tr))
+    if (is_bad_request(fault.code) && fault.kind == TB_ERROR_OTHER && has_extra(tr))
         fault.message = tb_pool_printf(pool, "%s (the model's extra settings may be the cause)",
                                        fault.message.ptr);
     tb_buf_free(&clues);

@@ -8,4 +8,4 @@
 bool tb_refusal_is(const json_t *value);
 /* `status` is that of the response. If it is 200, the nearest one is taken from `body`, which need
  * not be JSON. The message lies in the turn's pool, and is neither cut nor cleared of the key. */
-tb_fault_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t body);
+tb_turn_error_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t body);

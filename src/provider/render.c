@@ -71,7 +71,7 @@ void tb_render_text(tb_buf_t *out, tb_str_t text) {
     tb_buf_puts(out, "}");
 }
 
-tb_str_t tb_render_plain(tb_pool_t *pool, const tb_msg_t *msg, const char *for_image) {
+tb_str_t tb_render_plain(tb_pool_t *pool, const tb_message_t *msg, const char *for_image) {
     if (msg->block_count == 1 && msg->blocks[0].type == TB_TEXT)
         return msg->blocks[0].data;
     tb_buf_t lines = {0};
@@ -92,7 +92,7 @@ void tb_render_extra(tb_buf_t *out, tb_str_t settings, const char *except) {
 }
 
 size_t tb_render_side(const tb_assignment_t *assignment, size_t at) {
-    const tb_msg_t *msgs = assignment->messages;
+    const tb_message_t *msgs = assignment->messages;
     size_t end = at;
     while (end < assignment->message_count &&
            (msgs[end].role == TB_ASSISTANT) == (msgs[at].role == TB_ASSISTANT))
@@ -105,7 +105,7 @@ void tb_render_state_tag(tb_buf_t *out, const tb_target_t *target) {
     tb_json_put_field(out, "model", target->model);
 }
 
-tb_str_t tb_render_own_state(const tb_msg_t *msg, const tb_target_t *target) {
+tb_str_t tb_render_own_state(const tb_message_t *msg, const tb_target_t *target) {
     if (msg->provider_state.len == 0)
         return TB_STR("");
     tb_buf_t tag = {0};

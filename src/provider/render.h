@@ -37,7 +37,7 @@ tb_str_t tb_render_image_note(tb_pool_t *pool, const tb_block_t *image, tb_image
 void tb_render_text(tb_buf_t *out, tb_str_t text);
 /* The message's text blocks, a line each, and `for_image` in place of each image. Lies in `pool` or
  * in the message. */
-tb_str_t tb_render_plain(tb_pool_t *pool, const tb_msg_t *msg, const char *for_image);
+tb_str_t tb_render_plain(tb_pool_t *pool, const tb_message_t *msg, const char *for_image);
 /* Writes the members of `settings`, which come from the model's extra ones, each after a comma.
  * `except` may name one to leave out. */
 void tb_render_extra(tb_buf_t *out, tb_str_t settings, const char *except);
@@ -48,7 +48,7 @@ size_t tb_render_side(const tb_assignment_t *assignment, size_t at);
 /* Writes the start of a provider state: an open object that names the provider and the model. */
 void tb_render_state_tag(tb_buf_t *out, const tb_target_t *target);
 /* The message's provider state if this model made it, else empty. */
-tb_str_t tb_render_own_state(const tb_msg_t *msg, const tb_target_t *target);
+tb_str_t tb_render_own_state(const tb_message_t *msg, const tb_target_t *target);
 /* A state's item with "bytes" stands for that much of the message's text; any other for none. */
 size_t tb_render_text_bytes(tb_str_t item);
 size_t tb_render_all_text_bytes(tb_str_t items);

@@ -31,7 +31,7 @@ static void put(tb_clip_t *clip, tb_str_t text) {
 
 static void put_mended(tb_clip_t *clip, tb_str_t bytes) {
     tb_pool_t *pool = tb_pool_new();
-    const tb_str_t text = tb_utf8_mend(pool, bytes);
+    const tb_str_t text = tb_utf8_repair(pool, bytes);
     clip->has_bad_bytes |= text.len != bytes.len;
     put(clip, text);
     tb_pool_free(pool);

@@ -8,7 +8,7 @@
 
 #define ERRAND_OF(each) TB_OWNER(each, tb_errand_t, ask)
 
-static void on_failed(tb_ask_t *ask, const tb_fault_t *fault) {
+static void on_failed(tb_ask_t *ask, const tb_turn_error_t *fault) {
     tb_log(TB_WARN, "a turn failed with error %" PRId32 ": %.*s", fault->code,
            TB_FMT(fault->message));
     ERRAND_OF(ask)->ended(ERRAND_OF(ask));
@@ -41,7 +41,7 @@ static bool is_out_of_rounds(const tb_errand_t *errand) {
     return errand->rounds > errand->conf->rounds_max;
 }
 
-static void on_results(void *ctx, tb_msg_t *results, size_t count);
+static void on_results(void *ctx, tb_message_t *results, size_t count);
 
 /* True if another process may have had this answer, and run its calls. A replay to a repeated
  * sending is no proof of the contrary, since the earlier sending may never have arrived. */
@@ -79,7 +79,7 @@ static void on_answer(tb_ask_t *ask, const tb_answer_t *answer) {
                                    on_results, errand);
 }
 
-static void on_results(void *ctx, tb_msg_t *results, size_t count) {
+static void on_results(void *ctx, tb_message_t *results, size_t count) {
     tb_errand_t *errand = ctx;
     errand->round = NULL;
     const tb_request_t request = {
@@ -115,7 +115,7 @@ tb_errand_t *tb_errand_new(const tb_errand_conf_t *conf, const tb_persona_t **sp
     errand->names = tb_pool_new();
     errand->id = tb_pool_copy(errand->names, delivery->id.len ? delivery->id : tb_str(random.hex));
     errand->conversation = tb_pool_copy(errand->names, delivery->conversation);
-    errand->message = tb_msg_copy(errand->pool, &delivery->msg);
+    errand->message = tb_message_copy(errand->pool, &delivery->msg);
     if (delivery->id.len > 0)
         tb_errand_address(errand);
     return errand;

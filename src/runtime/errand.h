@@ -23,7 +23,7 @@ struct tb_errand {
     tb_str_t id;      /* The message's, or else a random one. */
     tb_str_t conversation, reply_to;
     tb_pool_t *pool; /* What the next turn sends. */
-    tb_msg_t message;
+    tb_message_t message;
     tb_buf_t request_id;
     tb_ask_t ask;
     tb_round_t *round;

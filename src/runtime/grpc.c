@@ -47,9 +47,9 @@ static void give_up_on(const char *type) {
     give_up(err.text);
 }
 
-static bool is_hopeless(tb_status_t status) {
-    return status == TB_STATUS_UNAUTHENTICATED || status == TB_STATUS_PERMISSION_DENIED ||
-           status == TB_STATUS_UNIMPLEMENTED;
+static bool is_hopeless(grpc_status_code status) {
+    return status == GRPC_STATUS_UNAUTHENTICATED || status == GRPC_STATUS_PERMISSION_DENIED ||
+           status == GRPC_STATUS_UNIMPLEMENTED;
 }
 
 /* ---- Turns ---- */
@@ -67,18 +67,19 @@ static void on_event(void *call, tb_str_t bytes) {
 }
 
 /* A turn's last event ends its call, so this is one that had none. */
-static void on_turn_closed(void *ctx, tb_status_t status, tb_str_t detail) {
+static void on_turn_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     call_t *call = ctx;
     call->rpc = NULL;
     const uint64_t number = end_call(call);
     const tb_err_t why = tb_controller_explain(remote.controller, status, detail);
-    const bool is_final = status == TB_STATUS_INVALID_ARGUMENT ||
-                          status == TB_STATUS_FAILED_PRECONDITION || status == TB_STATUS_DATA_LOSS;
-    const int32_t code = status == TB_STATUS_DATA_LOSS ? 500 : is_final ? 400 : 503;
+    const bool is_final = status == GRPC_STATUS_INVALID_ARGUMENT ||
+                          status == GRPC_STATUS_FAILED_PRECONDITION ||
+                          status == GRPC_STATUS_DATA_LOSS;
+    const int32_t code = status == GRPC_STATUS_DATA_LOSS ? 500 : is_final ? 400 : 503;
     if (is_hopeless(status))
         give_up(why.text);
     else
-        remote.handlers->failed(number, &(tb_fault_t){code, .message = tb_str(why.text)},
+        remote.handlers->failed(number, &(tb_turn_error_t){code, .message = tb_str(why.text)},
                                 !is_final);
 }
 
@@ -121,7 +122,7 @@ static void on_inbound(void *unused, tb_str_t bytes) {
 
 /* The open turns go too: the inbox no longer ties them to their messages, but will their repeats.
  */
-static void on_unsubscribed(void *unused, tb_status_t status, tb_str_t detail) {
+static void on_unsubscribed(void *unused, grpc_status_code status, tb_str_t detail) {
     (void)unused;
     remote.subscription = NULL;
     const tb_err_t why = tb_controller_explain(remote.controller, status, detail);

@@ -167,7 +167,7 @@ static bool load_named(tb_pool_t *pool, const char *dir, tb_roster_t *roster, tb
 
 bool tb_roster_load(tb_pool_t *pool, tb_roster_t *roster, tb_err_t *err) {
     *roster = (tb_roster_t){.agents = TB_NEW(pool, tb_persona_t, AGENTS_MAX)};
-    const tb_path_t several = tb_place("/etc/agents"), one = tb_place("/etc/agent");
+    const tb_path_t several = tb_fixed_path("/etc/agents"), one = tb_fixed_path("/etc/agent");
     if (!load_named(pool, several.text, roster, err))
         return false;
     if (roster->count > 0)

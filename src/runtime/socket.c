@@ -23,8 +23,8 @@ static void go_down(const char *cause) {
 }
 
 static bool take_message(const tb_source_t *params) {
-    tb_msg_t message;
-    if (!tb_msg_get(params, &message))
+    tb_message_t message;
+    if (!tb_message_get(params, &message))
         return false;
     handlers->message(
         &(tb_delivery_t){.msg = {TB_USER, message.blocks, .block_count = message.block_count}});
@@ -33,7 +33,7 @@ static bool take_message(const tb_source_t *params) {
 
 static bool take_result(uint64_t number, const tb_source_t *result) {
     tb_answer_t answer = {.stop = tb_stop_parse(tb_json_text(result->json, "stop_reason"))};
-    if (!tb_msg_get(result, &answer.msg))
+    if (!tb_message_get(result, &answer.msg))
         return false;
     handlers->answered(number, &answer);
     return true;
@@ -43,9 +43,9 @@ static bool take_result(uint64_t number, const tb_source_t *result) {
 static bool take_error(uint64_t number, const tb_source_t *error) {
     const json_t *data = json_object_get(error->json, "data");
     const double code = json_number_value(json_object_get(error->json, "code"));
-    const tb_fault_t fault = {
+    const tb_turn_error_t fault = {
         .code = code > INT32_MIN && code < INT32_MAX ? (int32_t)code : 0,
-        .kind = tb_fault_kind_parse(tb_json_text(data, "kind")),
+        .kind = tb_error_kind_parse(tb_json_text(data, "kind")),
         .message = tb_json_text(error->json, "message"),
     };
     if (number == 0)
@@ -89,7 +89,7 @@ static void on_ended(void *unused, tb_frames_end_t how) {
 static void connect_to_daemon(const tb_transport_handlers_t *new_handlers) {
     static const tb_frames_handlers_t frame_handlers = {.frame = on_frame, .ended = on_ended};
     handlers = new_handlers;
-    const tb_path_t path = tb_place(TB_PLACE_SOCKET);
+    const tb_path_t path = tb_fixed_path(TB_SIDECAR_SOCKET);
     const int fd = tb_socket_connect(path.text);
     if (fd < 0) {
         tb_err_t err;
@@ -111,7 +111,7 @@ static void send_turn(uint64_t number, const tb_request_t *request) {
     tb_buf_puts(&out, "\"messages\":[");
     for (size_t i = 0; i < request->message_count; i++) {
         tb_buf_puts(&out, i > 0 ? ",{" : "{");
-        tb_msg_put(&out, &request->messages[i]);
+        tb_message_put(&out, &request->messages[i]);
         tb_buf_puts(&out, "}");
     }
     tb_buf_puts(&out, "]");

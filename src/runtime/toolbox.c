@@ -16,8 +16,8 @@
 
 typedef struct {
     tb_round_t *round;
-    const tb_call_t *call;
-    tb_msg_t *result;
+    const tb_tool_call_t *call;
+    tb_message_t *result;
     tb_clip_t output;
     tb_shell_t *command;
 } run_t;
@@ -27,7 +27,7 @@ struct tb_round {
     tb_pool_t *pool;
     const char *refusal;
     run_t *runs;
-    tb_msg_t *results;
+    tb_message_t *results;
     size_t count, started, ended;
     tb_timer_t *step;
     tb_round_done_t *done;
@@ -41,7 +41,7 @@ static void end_run(void *ctx, bool ok) {
     tb_round_t *round = run->round;
     tb_block_t *text = TB_NEW(round->pool, tb_block_t, 1);
     *text = (tb_block_t){TB_TEXT, .data = tb_clip_finish(&run->output, round->pool)};
-    *run->result = (tb_msg_t){TB_TOOL, text, 1, .call_id = run->call->id, .is_error = !ok};
+    *run->result = (tb_message_t){TB_TOOL, text, 1, .call_id = run->call->id, .is_error = !ok};
     run->command = NULL;
     round->ended++;
     tb_timer_set(round->step, 0);
@@ -223,7 +223,7 @@ static void step(void *ctx) {
     }
 }
 
-static size_t output_limit(const tb_toolbox_t *toolbox, const tb_call_t *calls, size_t count) {
+static size_t output_limit(const tb_toolbox_t *toolbox, const tb_tool_call_t *calls, size_t count) {
     size_t taken = 0;
     for (size_t i = 0; i < count; i++)
         taken += RESULT_JSON_OVERHEAD + tb_json_size(calls[i].id);
@@ -232,17 +232,17 @@ static size_t output_limit(const tb_toolbox_t *toolbox, const tb_call_t *calls, 
     return share < toolbox->output_max ? share : toolbox->output_max;
 }
 
-tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const tb_msg_t *answer,
+tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const tb_message_t *answer,
                            const char *refusal, tb_round_done_t *done, void *ctx) {
     const size_t count = answer->call_count;
-    const tb_call_t *calls =
-        tb_msg_copy(pool, &(tb_msg_t){.calls = answer->calls, .call_count = count}).calls;
+    const tb_tool_call_t *calls =
+        tb_message_copy(pool, &(tb_message_t){.calls = answer->calls, .call_count = count}).calls;
     tb_round_t *round = TB_NEW(pool, tb_round_t, 1);
     *round = (tb_round_t){.toolbox = toolbox,
                           .pool = pool,
                           .refusal = refusal,
                           .runs = TB_NEW(pool, run_t, count),
-                          .results = TB_NEW(pool, tb_msg_t, count),
+                          .results = TB_NEW(pool, tb_message_t, count),
                           .count = count,
                           .step = tb_timer_new(step, round),
                           .done = done,

@@ -7,7 +7,7 @@
 
 /* A person's message. On the socket it has neither an id nor a conversation. */
 typedef struct {
-    tb_msg_t msg;
+    tb_message_t msg;
     tb_str_t id, conversation;
 } tb_delivery_t;
 
@@ -21,7 +21,7 @@ typedef struct {
     void (*message)(const tb_delivery_t *delivery);
     void (*answered)(uint64_t number, const tb_answer_t *answer);
     /* `is_passing`: the daemon took no turn just now, as when it is stopping. */
-    void (*failed)(uint64_t number, const tb_fault_t *fault, bool is_passing);
+    void (*failed)(uint64_t number, const tb_turn_error_t *fault, bool is_passing);
 } tb_transport_handlers_t;
 
 typedef struct {

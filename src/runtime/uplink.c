@@ -32,7 +32,7 @@ void tb_uplink_forget(tb_ask_t *ask) {
     ask->number = 0;
 }
 
-static void fail(tb_ask_t *ask, const tb_fault_t *fault) {
+static void fail(tb_ask_t *ask, const tb_turn_error_t *fault) {
     tb_uplink_forget(ask);
     ask->failed(ask, fault);
 }
@@ -74,13 +74,14 @@ static void on_answered(uint64_t number, const tb_answer_t *answer) {
     ask->answered(ask, answer);
 }
 
-static void on_failed(uint64_t number, const tb_fault_t *fault, bool is_passing) {
+static void on_failed(uint64_t number, const tb_turn_error_t *fault, bool is_passing) {
     tb_ask_t *ask = find_ask(number);
     if (!ask)
         return;
     if (is_passing && ask->refusals++ < uplink.transport->refusals_max)
         send_again(ask, LONGEST_DELAY);
-    else if ((ask->is_stale || tb_fault_is_mended(fault)) && ask->setbacks++ < TB_RETRIES_MAX)
+    else if ((ask->is_stale || tb_turn_error_is_repaired(fault)) &&
+             ask->setbacks++ < TB_RETRIES_MAX)
         send_again(ask, 0);
     else
         fail(ask, fault);
@@ -124,7 +125,7 @@ static void on_down(const char *cause) {
         ask->number = 0;
         /* The turn may itself be what ends the connection, and each sending may be billed. */
         if (ask->setbacks > TB_RETRIES_MAX)
-            fail(ask, &(tb_fault_t){503, .message = tb_str(cause)});
+            fail(ask, &(tb_turn_error_t){503, .message = tb_str(cause)});
     }
 }
 

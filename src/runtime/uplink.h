@@ -13,7 +13,7 @@ struct tb_ask {
     tb_request_t request;
     /* One of these runs, from the loop, when the uplink has let go of it. */
     void (*answered)(tb_ask_t *ask, const tb_answer_t *answer);
-    void (*failed)(tb_ask_t *ask, const tb_fault_t *fault);
+    void (*failed)(tb_ask_t *ask, const tb_turn_error_t *fault);
 
     /* The uplink's. */
     tb_link_t link;

@@ -15,7 +15,7 @@
 typedef struct {
     tb_link_t link;
     tb_pool_t *pool; /* Holds the ack itself. */
-    tb_spot_t spot;
+    tb_message_ref_t ref;
     uint64_t needs;
 } ack_t;
 
@@ -28,9 +28,9 @@ tb_channel_job_t *tb_channel_job(const tb_engine_t *engine, tb_str_t name) {
     return NULL;
 }
 
-tb_courier_t *tb_channel_courier(const tb_engine_t *engine, tb_str_t name) {
+tb_channel_stream_t *tb_channel_courier(const tb_engine_t *engine, tb_str_t name) {
     const tb_channel_job_t *job = tb_channel_job(engine, name);
-    return job ? job->courier : NULL;
+    return job ? job->stream : NULL;
 }
 
 static void await_courier(tb_channel_job_t *job) {
@@ -53,20 +53,21 @@ static void send_acks(const tb_channel_job_t *job) {
         const ack_t *ack = TB_OWNER(link, ack_t, link);
         if (ack->needs > job->engine->mail.stored)
             return;
-        job->courier->ack(job->courier, ack->spot);
+        job->stream->ack(job->stream, ack->ref);
         drop_ack(link);
     }
 }
 
-void tb_channel_ack(tb_channel_job_t *job, tb_spot_t spot) {
+void tb_channel_ack(tb_channel_job_t *job, tb_message_ref_t ref) {
     TB_LIST_EACH (link, &job->acks) {
-        if (spot.message_id.len > 0 && tb_spot_eq(TB_OWNER(link, ack_t, link)->spot, spot))
+        if (ref.message_id.len > 0 && tb_message_ref_eq(TB_OWNER(link, ack_t, link)->ref, ref))
             return;
     }
     tb_pool_t *pool = tb_pool_new();
     ack_t *ack = TB_NEW(pool, ack_t, 1);
-    *ack = (ack_t){
-        .pool = pool, .spot = tb_spot_copy(pool, spot), .needs = tb_store_mark(job->engine)};
+    *ack = (ack_t){.pool = pool,
+                   .ref = tb_message_ref_copy(pool, ref),
+                   .needs = tb_inbox_file_mark(job->engine)};
     tb_list_append(&job->acks, &ack->link);
     send_acks(job);
 }
@@ -78,13 +79,13 @@ void tb_channels_stored(tb_engine_t *engine) {
 
 /* ---- Streams ---- */
 
-void tb_mail_disconnect(tb_courier_t *courier) {
-    tb_channel_job_t *job = courier->job;
+void tb_channel_stream_disconnect(tb_channel_stream_t *stream) {
+    tb_channel_job_t *job = stream->job;
     if (!job)
         return;
-    courier->job = NULL;
-    job->courier = NULL;
-    job->figures.online = 0;
+    stream->job = NULL;
+    job->stream = NULL;
+    job->stats.online = 0;
     TB_LIST_EACH (link, &job->acks)
         drop_ack(link);
     tb_replies_unsend(job->engine, job->ref.name);
@@ -93,78 +94,78 @@ void tb_mail_disconnect(tb_courier_t *courier) {
 
 /* If the Job is no longer wanted it learns that when it calls again. */
 static void hang_up(tb_channel_job_t *job, const char *cause) {
-    tb_courier_t *courier = job->courier;
-    if (!courier)
+    tb_channel_stream_t *stream = job->stream;
+    if (!stream)
         return;
-    tb_mail_disconnect(courier);
-    courier->close(courier, TB_UNAVAILABLE, cause);
+    tb_channel_stream_disconnect(stream);
+    stream->close(stream, TB_STATUS_UNAVAILABLE, cause);
 }
 
-static tb_verdict_t admit(const tb_engine_t *engine, const tb_channel_job_t *job, tb_str_t type,
-                          tb_str_t job_id, tb_err_t *err) {
+static tb_status_t admit(const tb_engine_t *engine, const tb_channel_job_t *job, tb_str_t type,
+                         tb_str_t job_id, tb_err_t *err) {
     if (engine->is_starting || !engine->mail.is_restored) {
         tb_err_set(err, "the controller is still starting; try again");
-        return TB_UNAVAILABLE;
+        return TB_STATUS_UNAVAILABLE;
     }
     if (!job || job->is_held || !tb_secret_eq(job_id, tb_str(job->ref.id))) {
         tb_err_set(err, "no Job with this id is wanted for this channel");
-        return TB_DENIED;
+        return TB_STATUS_DENIED;
     }
     const char *wanted =
         tb_platform_names[tb_conf_channel(engine->conf, tb_str(job->ref.name))->type];
     if (type.len == 0 || tb_str_is(type, wanted))
-        return TB_ACCEPTED;
+        return TB_STATUS_ACCEPTED;
     tb_err_set(err,
                "channel \"%s\" has the type %s, but its credential is for another platform; "
                "Discord needs the key bot-token, and Slack needs bot-token and app-token",
                job->ref.name, wanted);
-    return TB_UNKNOWN;
+    return TB_STATUS_UNKNOWN;
 }
 
-void tb_mail_connect(tb_engine_t *engine, tb_str_t type, tb_str_t name, tb_str_t job_id,
-                     tb_courier_t *courier) {
+void tb_channel_stream_connect(tb_engine_t *engine, tb_str_t type, tb_str_t name, tb_str_t job_id,
+                               tb_channel_stream_t *stream) {
     tb_channel_job_t *job = tb_channel_job(engine, name);
     tb_err_t err;
-    const tb_verdict_t verdict = admit(engine, job, type, job_id, &err);
-    if (verdict == TB_UNKNOWN) {
+    const tb_status_t status = admit(engine, job, type, job_id, &err);
+    if (status == TB_STATUS_UNKNOWN) {
         /* Another Job would do no better, and this one keeps trying. */
         if (!job->has_wrong_type)
             tb_log(TB_ERROR, "%s", err.text);
         job->due = TB_NEVER;
         job->has_wrong_type = true;
     }
-    if (verdict != TB_ACCEPTED) {
-        courier->close(courier, verdict, err.text);
+    if (status != TB_STATUS_ACCEPTED) {
+        stream->close(stream, status, err.text);
         return;
     }
     hang_up(job, "another stream with this Job's id has taken its place");
     job->has_wrong_type = false;
-    job->courier = courier;
-    courier->job = job;
+    job->stream = stream;
+    stream->job = job;
     tb_log(TB_INFO, "channel \"%s\": its Job has connected", job->ref.name);
     tb_pool_t *pool = tb_pool_new();
     size_t count;
-    const tb_spot_t *last = tb_store_chats(engine, job->ref.name, pool, &count);
-    courier->welcome(courier, last, count, &tb_conf_channel(engine->conf, name)->allow_from);
+    const tb_message_ref_t *last = tb_inbox_file_chats(engine, job->ref.name, pool, &count);
+    stream->welcome(stream, last, count, &tb_conf_channel(engine->conf, name)->allow_from);
     tb_pool_free(pool);
     tb_replies_review(engine);
     tb_messages_show_work(job);
 }
 
-void tb_mail_status(tb_courier_t *courier, bool is_online, tb_str_t error) {
-    tb_channel_job_t *job = courier->job;
+void tb_channel_stream_status(tb_channel_stream_t *stream, bool is_online, tb_str_t error) {
+    tb_channel_job_t *job = stream->job;
     if (error.len > 0)
         tb_log(TB_ERROR, "channel \"%s\": %.*s", job->ref.name,
                TB_FMT(tb_utf8_cut(error, ERROR_SHOWN_MAX)));
-    else if (job->figures.online != is_online)
+    else if (job->stats.online != is_online)
         tb_log(TB_INFO, "channel \"%s\" is %s", job->ref.name, is_online ? "online" : "offline");
-    job->figures.online = is_online;
+    job->stats.online = is_online;
 }
 
 bool tb_mail_is_busy(const tb_engine_t *engine) {
     TB_LIST_EACH (link, &engine->channels)
-        if (JOB_OF(link)->figures.online && (tb_store_mark(engine) > engine->mail.stored ||
-                                             tb_replies_count(engine, JOB_OF(link)->ref.name) > 0))
+        if (JOB_OF(link)->stats.online && (tb_inbox_file_mark(engine) > engine->mail.stored ||
+                                           tb_replies_count(engine, JOB_OF(link)->ref.name) > 0))
             return true;
     return false;
 }
@@ -251,9 +252,9 @@ void tb_channels_tick(tb_engine_t *engine) {
         tb_channel_job_t *job = JOB_OF(link);
         if (engine->is_starting)
             await_courier(job);
-        else if (!job->courier && engine->host->now() >= (job->is_held ? job->start : job->due))
+        else if (!job->stream && engine->host->now() >= (job->is_held ? job->start : job->due))
             on_due(job);
-        if (!job->courier)
+        if (!job->stream)
             tb_engine_wake_by(engine, job->is_held ? job->start : job->due);
     }
 }

@@ -74,9 +74,9 @@ bool tb_jobs_adopt(tb_engine_t *engine, const tb_job_ref_t *ref) {
 void tb_job_retire(tb_job_t *job) {
     job->retired = true;
     TB_LIST_EACH (link, &job->waiters) {
-        tb_waiter_t *waiter = TB_OWNER(link, tb_waiter_t, link);
+        tb_turn_poll_t *waiter = TB_OWNER(link, tb_turn_poll_t, link);
         tb_list_remove(link);
-        waiter->refuse(waiter, TB_DENIED,
+        waiter->refuse(waiter, TB_STATUS_DENIED,
                        "this Job is no longer wanted; finish its turns and exit");
     }
     TB_LIST_EACH (link, &job->waiting) {
@@ -147,8 +147,7 @@ void tb_jobs_wanted(const tb_engine_t *engine, tb_buf_t *refs) {
     }
 }
 
-void tb_jobs_count(const tb_engine_t *engine, const tb_model_t *model,
-                   tb_model_figures_t *figures) {
+void tb_jobs_count(const tb_engine_t *engine, const tb_model_t *model, tb_model_stats_t *stats) {
     TB_LIST_EACH (link, &engine->jobs) {
         const tb_job_t *job = TB_OWNER(link, tb_job_t, link);
         if (strcmp(job->model.name, model->name) != 0)
@@ -157,12 +156,12 @@ void tb_jobs_count(const tb_engine_t *engine, const tb_model_t *model,
         const bool is_there = tb_job_is_external(job)
                                   ? job->running > 0 || tb_list_first(&job->waiters)
                                   : job->has_called;
-        figures->jobs_retiring += job->retired;
-        figures->jobs_ready += !job->retired && is_there;
-        figures->jobs_starting += !is_there && tb_list_first(&job->waiting);
-        figures->running_turns += job->running;
+        stats->jobs_retiring += job->retired;
+        stats->jobs_ready += !job->retired && is_there;
+        stats->jobs_starting += !is_there && tb_list_first(&job->waiting);
+        stats->running_turns += job->running;
         TB_LIST_EACH (place, &job->waiting)
-            figures->waiting_turns++;
+            stats->waiting_turns++;
     }
 }
 

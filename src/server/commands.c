@@ -14,10 +14,10 @@ typedef struct {
 
 static tb_list_t resets = {{&resets.ends, &resets.ends}};
 
-void tb_command_status(const tb_facts_t *facts, uint64_t id) {
+void tb_command_status(const tb_server_state_t *server_state, uint64_t id) {
     tb_buf_t json = {0};
-    tb_figures_put_json(&json, facts);
-    tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_DONE, .id = id, .body = tb_buf_str(&json)});
+    tb_stats_put_json(&json, server_state);
+    tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_DONE, .id = id, .body = tb_buf_str(&json)});
     tb_buf_free(&json);
 }
 
@@ -26,26 +26,26 @@ static void forget(reset_t *reset) {
     free(reset);
 }
 
-static void answer(reset_t *reset, tb_msg_type_t type, tb_str_t cause) {
+static void answer(reset_t *reset, tb_ipc_type_t type, tb_str_t cause) {
     tb_worker_tell_master(
         &(tb_ipc_msg_t){type, .id = reset->id, .body = tb_utf8_cut(cause, sizeof(tb_err_t))});
     forget(reset);
 }
 
-static void on_refused(tb_agent_t *agent, tb_verdict_t verdict, const char *cause) {
-    (void)verdict;
-    answer(TB_OWNER(agent, reset_t, agent), TB_MSG_REFUSED, tb_str(cause));
+static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
+    (void)status;
+    answer(TB_OWNER(agent, reset_t, agent), TB_IPC_REFUSED, tb_str(cause));
 }
 
 /* A reset streams nothing, so its only event is its last. */
 static void on_ended(tb_agent_t *agent, const tb_event_t *event) {
     reset_t *reset = TB_OWNER(agent, reset_t, agent);
     if (event->type == TB_EVENT_ERROR) {
-        answer(reset, TB_MSG_REFUSED, event->fault.message);
+        answer(reset, TB_IPC_REFUSED, event->fault.message);
         return;
     }
     tb_log(TB_INFO, "conversation \"%s\": reset by the operator", reset->conversation);
-    answer(reset, TB_MSG_DONE, TB_STR(""));
+    answer(reset, TB_IPC_DONE, TB_STR(""));
 }
 
 void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {

@@ -9,31 +9,31 @@
 struct tb_metrics {
     int fd;
     tb_httpd_t *httpd; /* Once it is there, it owns `fd`. */
-    const tb_facts_t *facts;
+    const tb_server_state_t *server_state;
 };
 
-static void serve_metrics(const tb_facts_t *facts, tb_page_t *page) {
+static void serve_metrics(const tb_server_state_t *server_state, tb_page_t *page) {
     page->content_type = "text/plain; version=0.0.4; charset=utf-8";
-    tb_figures_put_prometheus(&page->body, facts);
+    tb_stats_put_prometheus(&page->body, server_state);
 }
 
-static void serve_health(const tb_facts_t *facts, tb_page_t *page) {
-    (void)facts;
+static void serve_health(const tb_server_state_t *server_state, tb_page_t *page) {
+    (void)server_state;
     tb_buf_puts(&page->body, "ok\n");
 }
 
-static void serve_readiness(const tb_facts_t *facts, tb_page_t *page) {
-    const char *obstacle = facts->draining                        ? "draining"
-                           : tb_engine_is_starting(facts->engine) ? "reading from Kubernetes"
-                           : !facts->workers[TB_WORKER_LOG].ready ? "the log worker is down"
-                                                                  : NULL;
+static void serve_readiness(const tb_server_state_t *server_state, tb_page_t *page) {
+    const char *obstacle = server_state->draining                        ? "draining"
+                           : tb_engine_is_starting(server_state->engine) ? "reading from Kubernetes"
+                           : !server_state->workers[TB_WORKER_LOG].ready ? "the log worker is down"
+                                                                         : NULL;
     page->status = obstacle ? 503 : 200;
     tb_buf_printf(&page->body, "%s\n", obstacle ? obstacle : "ok");
 }
 
 static const struct {
     const char *path;
-    void (*serve)(const tb_facts_t *facts, tb_page_t *page);
+    void (*serve)(const tb_server_state_t *server_state, tb_page_t *page);
 } pages[] = {
     {"/metrics", serve_metrics},
     {"/healthz", serve_health},
@@ -44,7 +44,7 @@ static void on_request(void *ctx, tb_str_t path, tb_page_t *page) {
     const tb_metrics_t *metrics = ctx;
     for (size_t i = 0; i < TB_COUNT(pages); i++) {
         if (tb_str_is(path, pages[i].path)) {
-            pages[i].serve(metrics->facts, page);
+            pages[i].serve(metrics->server_state, page);
             return;
         }
     }
@@ -54,7 +54,8 @@ static void on_request(void *ctx, tb_str_t path, tb_page_t *page) {
         tb_buf_printf(&page->body, "%s\n", pages[i].path);
 }
 
-tb_metrics_t *tb_metrics_open(const char *listen, const tb_facts_t *facts, tb_err_t *err) {
+tb_metrics_t *tb_metrics_open(const char *listen, const tb_server_state_t *server_state,
+                              tb_err_t *err) {
     tb_address_t address;
     const int fd = tb_address_parse(listen, &address, err) ? tb_socket_serve(&address, err) : -1;
     if (fd < 0) {
@@ -63,7 +64,7 @@ tb_metrics_t *tb_metrics_open(const char *listen, const tb_facts_t *facts, tb_er
         return NULL;
     }
     tb_metrics_t *metrics = tb_alloc(sizeof *metrics);
-    metrics->facts = facts;
+    metrics->server_state = server_state;
     metrics->fd = fd;
     tb_log(TB_INFO, "serving metrics on %s", listen);
     return metrics;

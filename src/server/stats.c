@@ -19,34 +19,35 @@
 /* ---- Samples ---- */
 
 static tb_sample_t sample_model(tb_engine_t *engine, const tb_model_t *model) {
-    tb_sample_t sample = {TB_OF_MODEL, model->name, .model = tb_engine_model_figures(engine, model),
+    tb_sample_t sample = {TB_OF_MODEL, model->name, .model = tb_engine_model_stats(engine, model),
                           .daily_tokens = model->daily_tokens};
     sample.account = *sample.model.account;
-    for (size_t kind = 0; kind < TB_FAULT_KINDS; kind++)
+    for (size_t kind = 0; kind < TB_ERROR_KINDS; kind++)
         sample.failed += sample.account.failed[kind];
     return sample;
 }
 
 /* The caller frees the result. */
-static tb_sample_t *take_samples(const tb_facts_t *facts, size_t *count) {
-    const tb_conf_t *conf = tb_engine_conf(facts->engine);
+static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *count) {
+    const tb_conf_t *conf = tb_engine_conf(server_state->engine);
     tb_sample_t *samples =
         tb_alloc((2 + TB_WORKER_COUNT + conf->model_count + conf->channel_count) * sizeof *samples);
     tb_sample_t *next = samples;
     *next++ = (tb_sample_t){TB_OF_BUILD, TB_VERSION, .up = 1};
-    *next++ = (tb_sample_t){TB_OF_SERVER, .engine = tb_engine_figures(facts->engine),
-                            .start_time = facts->start_time, .draining = facts->draining};
+    *next++ =
+        (tb_sample_t){TB_OF_SERVER, .engine = tb_engine_stats(server_state->engine),
+                      .start_time = server_state->start_time, .draining = server_state->draining};
     for (size_t id = 0; id < TB_WORKER_COUNT; id++)
-        if (facts->workers[id].starts > 0)
-            *next++ =
-                (tb_sample_t){TB_OF_WORKER, tb_worker_names[id], .up = facts->workers[id].ready,
-                              .restarts = facts->workers[id].starts - 1};
+        if (server_state->workers[id].starts > 0)
+            *next++ = (tb_sample_t){TB_OF_WORKER, tb_worker_names[id],
+                                    .up = server_state->workers[id].ready,
+                                    .restarts = server_state->workers[id].starts - 1};
     for (size_t i = 0; i < conf->model_count; i++)
-        *next++ = sample_model(facts->engine, &conf->models[i]);
+        *next++ = sample_model(server_state->engine, &conf->models[i]);
     for (size_t i = 0; i < conf->channel_count; i++) {
         const tb_channel_t *channel = &tb_conf_channels(conf)[i];
         *next++ = (tb_sample_t){TB_OF_CHANNEL, channel->name,
-                                .channel = tb_mail_figures(facts->engine, channel)};
+                                .channel = tb_mail_stats(server_state->engine, channel)};
     }
     *count = (size_t)(next - samples);
     return samples;
@@ -102,9 +103,9 @@ static int add_bytes(const char *bytes, size_t size, void *out) {
     return 0;
 }
 
-void tb_figures_put_json(tb_buf_t *out, const tb_facts_t *facts) {
+void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state) {
     size_t count;
-    tb_sample_t *samples = take_samples(facts, &count);
+    tb_sample_t *samples = take_samples(server_state, &count);
     json_t *root = json_object();
     json_t *const lists[] = {[TB_OF_MODEL] = group_in(root, TB_STR("models")),
                              [TB_OF_CHANNEL] = group_in(root, TB_STR("channels"))};
@@ -161,11 +162,11 @@ static void put_numbers(tb_buf_t *out, const tb_metric_t *metric, const tb_sampl
     }
 }
 
-void tb_figures_put_prometheus(tb_buf_t *out, const tb_facts_t *facts) {
+void tb_stats_put_prometheus(tb_buf_t *out, const tb_server_state_t *server_state) {
     static const char *const types[] = {
         [TB_COUNTER] = "counter", [TB_GAUGE] = "gauge", [TB_HISTOGRAM] = "histogram"};
     size_t count;
-    tb_sample_t *samples = take_samples(facts, &count);
+    tb_sample_t *samples = take_samples(server_state, &count);
     EACH_METRIC (metric) {
         tb_buf_printf(out, "# HELP " PREFIX "%s %s\n# TYPE " PREFIX "%s %s\n", metric->name,
                       metric->help, metric->name, types[metric->type]);

@@ -9,8 +9,8 @@ typedef struct {
     tb_worker_state_t workers[TB_WORKER_COUNT]; /* As the master last told. */
     uint64_t start_time;                        /* In seconds since 1970. */
     bool draining;
-} tb_facts_t;
+} tb_server_state_t;
 
 /* One line. Its "models" and "channels" are objects, with each one's figures under its name. */
-void tb_figures_put_json(tb_buf_t *out, const tb_facts_t *facts);
-void tb_figures_put_prometheus(tb_buf_t *out, const tb_facts_t *facts);
+void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state);
+void tb_stats_put_prometheus(tb_buf_t *out, const tb_server_state_t *server_state);

@@ -7,7 +7,7 @@
 #define EACH(group, value, field)                                                                  \
     { .label_value = (value), .member = group "." value, AT(field) }
 
-_Static_assert(TB_FAULT_KINDS == 5, "turn_errors_total needs a series for each kind");
+_Static_assert(TB_ERROR_KINDS == 5, "turn_errors_total needs a series for each kind");
 
 const tb_metric_t tb_metric_table[] = {
     {"build_info", TB_GAUGE, TB_OF_BUILD, "Always 1; the label gives the version.", ONLY(NULL, up)},
@@ -29,11 +29,11 @@ const tb_metric_t tb_metric_table[] = {
      ONLY("turns.queued", engine.queued_turns)},
     {"refusals_total", TB_COUNTER, TB_OF_SERVER, "Requests that were refused, and not logged.",
      .label = "reason",
-     .series = {EACH("refusals", "invalid", engine.refused[TB_INVALID]),
-                EACH("refusals", "not_found", engine.refused[TB_UNKNOWN]),
-                EACH("refusals", "over_limit", engine.refused[TB_OVER_LIMIT]),
-                EACH("refusals", "unavailable", engine.refused[TB_UNAVAILABLE]),
-                EACH("refusals", "damaged_log", engine.refused[TB_DAMAGED])}},
+     .series = {EACH("refusals", "invalid", engine.refused[TB_STATUS_INVALID]),
+                EACH("refusals", "not_found", engine.refused[TB_STATUS_UNKNOWN]),
+                EACH("refusals", "over_limit", engine.refused[TB_STATUS_OVER_LIMIT]),
+                EACH("refusals", "unavailable", engine.refused[TB_STATUS_UNAVAILABLE]),
+                EACH("refusals", "damaged_log", engine.refused[TB_STATUS_DAMAGED])}},
     {"log_failures_total", TB_COUNTER, TB_OF_SERVER,
      "Reads and appends of a conversation's log that failed.",
      ONLY("log.failures", engine.log_failures)},
@@ -47,11 +47,11 @@ const tb_metric_t tb_metric_table[] = {
                 EACH("turns", "cancelled", account.cancelled)}},
     {"turn_errors_total", TB_COUNTER, TB_OF_MODEL, "Failed turns, by the kind of their error.",
      .label = "kind",
-     .series = {EACH("errors", "other", account.failed[TB_FAULT_OTHER]),
-                EACH("errors", "config", account.failed[TB_FAULT_CONFIG]),
-                EACH("errors", "input", account.failed[TB_FAULT_INPUT]),
-                EACH("errors", "too_long", account.failed[TB_FAULT_TOO_LONG]),
-                EACH("errors", "thinking", account.failed[TB_FAULT_THINKING])}},
+     .series = {EACH("errors", "other", account.failed[TB_ERROR_OTHER]),
+                EACH("errors", "config", account.failed[TB_ERROR_CONFIG]),
+                EACH("errors", "input", account.failed[TB_ERROR_INPUT]),
+                EACH("errors", "too_long", account.failed[TB_ERROR_TOO_LONG]),
+                EACH("errors", "thinking", account.failed[TB_ERROR_THINKING])}},
     {"first_delta_seconds", TB_HISTOGRAM, TB_OF_MODEL,
      "From a turn's arrival to the first piece of its answer.",
      ONLY("first_delta_seconds", account.first_delta)},

@@ -15,15 +15,15 @@ typedef struct {
     tb_scope_t scope;
     const char *name; /* Safe as a label's value: a word. */
     /* The server. */
-    tb_engine_figures_t engine;
+    tb_engine_stats_t engine;
     uint64_t start_time, draining;
     /* The build, or a worker. */
     uint64_t up, restarts;
     /* A model. */
-    tb_model_figures_t model;
+    tb_model_stats_t model;
     tb_account_t account;
     uint64_t failed, daily_tokens;
-    tb_channel_figures_t channel;
+    tb_channel_stats_t channel;
 } tb_sample_t;
 
 typedef struct {

@@ -18,7 +18,7 @@
 #include <string.h>
 
 static struct {
-    tb_facts_t facts;
+    tb_server_state_t server_state;
     tb_metrics_t *metrics;
     tb_server_t *grpc;
     tb_health_t *health;
@@ -28,21 +28,21 @@ static struct {
     bool knows_found;
     bool drained;
     tb_ms_t drain_deadline;
-    int identity_fd; /* For the next configuration. */
-} state = {.identity_fd = -1};
+    int key_pair_fd; /* For the next configuration. */
+} state = {.key_pair_fd = -1};
 
 /* ---- The log worker ---- */
 
-static void *open_log(const char *name, tb_lane_t *lane) {
-    return tb_history_open(name, lane);
+static void *open_log(const char *name, tb_conversation_t *lane) {
+    return tb_store_open(name, lane);
 }
 
 static void append(void *log, const tb_records_t *records) {
-    tb_history_append(log, records);
+    tb_store_append(log, records);
 }
 
 static void close_log(void *log) {
-    tb_history_close(log);
+    tb_store_close(log);
 }
 
 static void on_record(void *lane, const tb_record_t *record) {
@@ -54,26 +54,26 @@ static void on_log_done(void *lane, tb_log_status_t status, const char *cause) {
 }
 
 static void on_spent(const tb_spent_t *spent) {
-    tb_engine_restore_spent(state.facts.engine, spent);
+    tb_engine_restore_spent(state.server_state.engine, spent);
 }
 
 static void on_mail_restored(tb_str_t changes) {
-    tb_mail_restore(state.facts.engine, changes);
+    tb_inbox_restore(state.server_state.engine, changes);
 }
 
 static void on_mail_stored(uint64_t number) {
-    tb_mail_stored(state.facts.engine, number);
+    tb_inbox_stored(state.server_state.engine, number);
 }
 
 /* ---- The launcher ---- */
 
 static void send_wanted(void *unused) {
     (void)unused;
-    if (tb_engine_is_starting(state.facts.engine))
+    if (tb_engine_is_starting(state.server_state.engine))
         return;
     tb_buf_t refs = {0};
-    tb_engine_wanted(state.facts.engine, &refs);
-    tb_ipc_send(state.launcher, &(tb_ipc_msg_t){TB_MSG_WANTED, .body = tb_buf_str(&refs)});
+    tb_engine_wanted(state.server_state.engine, &refs);
+    tb_ipc_send(state.launcher, &(tb_ipc_msg_t){TB_IPC_WANTED, .body = tb_buf_str(&refs)});
     tb_buf_free(&refs);
 }
 
@@ -83,16 +83,16 @@ static void on_jobs_changed(void) {
 
 static void on_job_ended(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    tb_engine_job_ended(state.facts.engine, (const tb_job_state_t *)msg->body.ptr);
+    tb_engine_job_ended(state.server_state.engine, (const tb_job_state_t *)msg->body.ptr);
 }
 
 static void tell_health(void) {
-    tb_health_set(state.health,
-                  !state.facts.draining && !tb_engine_is_starting(state.facts.engine));
+    tb_health_set(state.health, !state.server_state.draining &&
+                                    !tb_engine_is_starting(state.server_state.engine));
 }
 
 static void adopt_found(void) {
-    tb_engine_t *engine = state.facts.engine;
+    tb_engine_t *engine = state.server_state.engine;
     const tb_conf_t *conf = tb_engine_conf(engine);
     if (!tb_engine_is_starting(engine) || !state.knows_found || conf->awaits_catalog)
         return;
@@ -106,7 +106,7 @@ static void adopt_found(void) {
 
 static void on_found(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    if (!tb_engine_is_starting(state.facts.engine))
+    if (!tb_engine_is_starting(state.server_state.engine))
         return;
     state.found.len = 0;
     tb_buf_add(&state.found, msg->body);
@@ -120,13 +120,13 @@ static void on_job_socket(void *unused, const tb_ipc_msg_t *msg) {
 }
 
 static void link_peer(tb_worker_id_t peer, int fd) {
-    static const tb_ipc_route_t launcher_routes[TB_MSG_COUNT] = {
-        [TB_MSG_JOB_ENDED] = {on_job_ended, TB_ROUTE_OF(tb_job_state_t)},
-        [TB_MSG_FOUND] = {on_found, .max_len = 2 * TB_JOBS_MAX * sizeof(tb_job_state_t)},
+    static const tb_ipc_route_t launcher_routes[TB_IPC_COUNT] = {
+        [TB_IPC_JOB_ENDED] = {on_job_ended, TB_ROUTE_OF(tb_job_state_t)},
+        [TB_IPC_FOUND] = {on_found, .max_len = 2 * TB_JOBS_MAX * sizeof(tb_job_state_t)},
     };
     if (peer == TB_WORKER_LOG) {
-        tb_history_link(fd);
-        tb_engine_store_spent(state.facts.engine);
+        tb_store_link(fd);
+        tb_engine_store_spent(state.server_state.engine);
     } else if (peer == TB_WORKER_MCP) {
         tb_remote_link(fd);
     } else {
@@ -139,23 +139,23 @@ static void link_peer(tb_worker_id_t peer, int fd) {
 
 static void on_workers(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    memcpy(state.facts.workers, msg->body.ptr, sizeof state.facts.workers);
+    memcpy(state.server_state.workers, msg->body.ptr, sizeof state.server_state.workers);
     /* Only now have we read all that the master sends at a start. */
-    if (state.facts.workers[TB_WORKER_SERVER].ready)
+    if (state.server_state.workers[TB_WORKER_SERVER].ready)
         tb_metrics_serve(state.metrics);
 }
 
-static void on_identity(void *unused, const tb_ipc_msg_t *msg) {
+static void on_key_pair(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    state.identity_fd = msg->fd;
+    state.key_pair_fd = msg->fd;
 }
 
 static void on_command(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    if (msg->type == TB_MSG_STATUS)
-        tb_command_status(&state.facts, msg->id);
-    else if (msg->type == TB_MSG_RESET)
-        tb_command_reset(state.facts.engine, msg->id, msg->body);
+    if (msg->type == TB_IPC_STATUS)
+        tb_command_status(&state.server_state, msg->id);
+    else if (msg->type == TB_IPC_RESET)
+        tb_command_reset(state.server_state.engine, msg->id, msg->body);
     else
         tb_command_cancel(msg->id);
 }
@@ -168,7 +168,7 @@ static void wake_at(tb_ms_t time) {
 
 static void on_tick(void *unused) {
     (void)unused;
-    tb_engine_tick(state.facts.engine);
+    tb_engine_tick(state.server_state.engine);
 }
 
 static void on_drained(tb_ms_t deadline) {
@@ -177,14 +177,14 @@ static void on_drained(tb_ms_t deadline) {
     tb_loop_stop();
 }
 
-static bool take_identity(const tb_conf_t *conf, tb_err_t *err) {
-    const int fd = state.identity_fd;
-    state.identity_fd = -1;
-    return !conf->grpc.tls_cert[0] || tb_server_identify(state.grpc, fd, err);
+static bool take_key_pair(const tb_conf_t *conf, tb_err_t *err) {
+    const int fd = state.key_pair_fd;
+    state.key_pair_fd = -1;
+    return !conf->grpc.tls_cert[0] || tb_server_set_key_pair(state.grpc, fd, err);
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
-    static const tb_history_handlers_t log_handlers = {
+    static const tb_store_handlers_t log_handlers = {
         .record = on_record, .done = on_log_done, .spent = on_spent};
     static const tb_journal_handlers_t journal_handlers = {.restored = on_mail_restored,
                                                            .stored = on_mail_stored};
@@ -196,47 +196,47 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .open_log = open_log,
         .append = append,
         .close_log = close_log,
-        .spend = tb_history_spend,
+        .spend = tb_store_spend,
         .store = tb_journal_store,
         .jobs_changed = on_jobs_changed,
         .drained = on_drained,
     };
     /* It sees the agents' token and the Jobs' ids, and may have a TLS key. */
-    tb_process_guard();
+    tb_guard_memory();
     state.grpc = tb_server_open(conf, err);
-    if (!state.grpc || !take_identity(conf, err))
+    if (!state.grpc || !take_key_pair(conf, err))
         return false;
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
-    tb_history_init(conf->history.dir, &log_handlers);
+    tb_store_init(conf->history.dir, &log_handlers);
     tb_journal_client_init(&journal_handlers);
-    state.facts.engine = tb_engine_new(&host, conf);
-    tb_service_add(state.grpc, state.facts.engine);
-    tb_mail_service_add(state.grpc, state.facts.engine);
+    state.server_state.engine = tb_engine_new(&host, conf);
+    tb_service_add(state.grpc, state.server_state.engine);
+    tb_inbox_service_add(state.grpc, state.server_state.engine);
     state.health = tb_health_new(state.grpc);
     tell_health();
     tb_reflection_add(state.grpc);
-    state.facts.start_time = (uint64_t)(tb_clock_utc() / TB_SECOND);
-    if (conf->sidecar.socket[0] && !tb_front_open(state.facts.engine, err))
+    state.server_state.start_time = (uint64_t)(tb_clock_utc() / TB_SECOND);
+    if (conf->sidecar.socket[0] && !tb_front_open(state.server_state.engine, err))
         return false;
     return !conf->metrics.listen[0] ||
-           (state.metrics = tb_metrics_open(conf->metrics.listen, &state.facts, err));
+           (state.metrics = tb_metrics_open(conf->metrics.listen, &state.server_state, err));
 }
 
 static void reload(const tb_conf_t *conf) {
     tb_err_t err;
-    if (!take_identity(conf, &err))
+    if (!take_key_pair(conf, &err))
         tb_log(TB_ERROR, "%s; the previous certificate is still in use", err.text);
     tb_server_reload(state.grpc, conf);
-    tb_engine_configure(state.facts.engine, conf);
+    tb_engine_configure(state.server_state.engine, conf);
     adopt_found();
 }
 
 static void drain(void) {
-    state.facts.draining = true;
+    state.server_state.draining = true;
     tell_health();
     tb_front_drain();
-    tb_engine_drain(state.facts.engine);
+    tb_engine_drain(state.server_state.engine);
     tb_log(TB_INFO, "draining");
 }
 
@@ -247,7 +247,7 @@ static void finish(void) {
     tb_metrics_close(state.metrics);
     tb_server_close(state.grpc, state.drain_deadline);
     tb_health_free(state.health);
-    tb_engine_free(state.facts.engine);
+    tb_engine_free(state.server_state.engine);
 }
 
 const tb_worker_t tb_server_worker = {
@@ -260,11 +260,11 @@ const tb_worker_t tb_server_worker = {
     .finish = finish,
     .routes =
         {
-            [TB_MSG_IDENTITY] = {on_identity, .has_fd = true},
-            [TB_MSG_JOB_SOCKET] = {on_job_socket, .has_fd = true},
-            [TB_MSG_WORKERS] = {on_workers, TB_ROUTE_OF(state.facts.workers)},
-            [TB_MSG_STATUS] = {on_command},
-            [TB_MSG_RESET] = {on_command, 1, TB_RESET_NAME_MAX},
-            [TB_MSG_CANCEL] = {on_command},
+            [TB_IPC_TLS_KEY_PAIR] = {on_key_pair, .has_fd = true},
+            [TB_IPC_JOB_SOCKET] = {on_job_socket, .has_fd = true},
+            [TB_IPC_WORKERS] = {on_workers, TB_ROUTE_OF(state.server_state.workers)},
+            [TB_IPC_STATUS] = {on_command},
+            [TB_IPC_RESET] = {on_command, 1, TB_RESET_NAME_MAX},
+            [TB_IPC_CANCEL] = {on_command},
         },
 };

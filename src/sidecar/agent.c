@@ -95,7 +95,7 @@ static void go_on(bool must_stop) {
     tb_timer_set(served.next_round, 0);
 }
 
-static void reply(const tb_answer_t *answer, const tb_call_t *calls, size_t call_count) {
+static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t call_count) {
     served.were_answered = false;
     tb_buf_t out = tb_jsonrpc_result(served.id);
     const bool has_lost_calls = answer->stop == TB_TOOL_USE && call_count == 0;
@@ -108,8 +108,8 @@ static void reply(const tb_answer_t *answer, const tb_call_t *calls, size_t call
 }
 
 static void take_answer(const tb_answer_t *answer) {
-    const tb_msg_t *msg = &answer->msg;
-    tb_call_t *own = TB_NEW(served.pool, tb_call_t, msg->call_count);
+    const tb_message_t *msg = &answer->msg;
+    tb_tool_call_t *own = TB_NEW(served.pool, tb_tool_call_t, msg->call_count);
     size_t own_count = 0;
     for (size_t i = 0; i < msg->call_count; i++)
         if (!is_remote(msg->calls[i].name))
@@ -150,10 +150,10 @@ static tb_str_t conceal_remote_tools(tb_str_t text) {
     return text;
 }
 
-static void take_fault(const tb_fault_t *fault) {
+static void take_fault(const tb_turn_error_t *fault) {
     tb_buf_t out = tb_jsonrpc_error(served.id, fault->code, conceal_remote_tools(fault->message));
     tb_buf_printf(&out, ",\"data\":{\"kind\":\"%s\",\"retry_after_ms\":%" PRIu32 "}",
-                  tb_fault_names[fault->kind], fault->retry_after_ms);
+                  tb_error_kind_names[fault->kind], fault->retry_after_ms);
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
 }
@@ -180,16 +180,17 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
         tb_peer_output(served.peer, event);
 }
 
-static void on_refused(tb_agent_t *agent, tb_verdict_t verdict, const char *cause) {
+static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
     (void)agent;
-    const int32_t code = verdict == TB_INVALID || verdict == TB_OVER_LIMIT ? TB_RPC_BAD_PARAMS
-                         : verdict == TB_UNAVAILABLE                       ? 503
-                                                                           : TB_RPC_INTERNAL;
+    const int32_t code = status == TB_STATUS_INVALID || status == TB_STATUS_OVER_LIMIT
+                             ? TB_JSONRPC_BAD_PARAMS
+                         : status == TB_STATUS_UNAVAILABLE ? 503
+                                                           : TB_JSONRPC_INTERNAL;
     tb_jsonrpc_refuse(served.peer->frames, served.id, code, cause);
     end_request();
 }
 
-static void deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
+static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
     (void)subscriber;
     served.were_answered = false;
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "human_message");
@@ -205,7 +206,7 @@ static void drop_repeated_messages(tb_request_t *request) {
         return;
     tb_buf_t text = {0};
     for (size_t i = 0; i < request->message_count; i++)
-        tb_msg_put(&text, &request->messages[i]);
+        tb_message_put(&text, &request->messages[i]);
     const tb_hash_t hash = tb_sha256(tb_buf_str(&text));
     tb_buf_free(&text);
     if (strcmp(hash.hex, served.messages_hash.hex) != 0)
@@ -217,7 +218,7 @@ static void drop_repeated_messages(tb_request_t *request) {
 
 static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
     if (!tb_str_is(message->method, "turn")) {
-        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_REQUEST,
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST,
                           "a runtime that has registered can only call turn; send on another "
                           "connection");
         return;
@@ -227,8 +228,8 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     served.id = tb_pool_copy(served.pool, message->id);
     served.round = 0;
     if (!tb_params_get_turn(&source, &served.request)) {
-        on_refused(&served.agent, TB_INVALID, source.err->text);
-        tb_inbox_refused(peer->engine, &(tb_request_t){0}, TB_INVALID, source.err->text);
+        on_refused(&served.agent, TB_STATUS_INVALID, source.err->text);
+        tb_inbox_refused(peer->engine, &(tb_request_t){0}, TB_STATUS_INVALID, source.err->text);
         return;
     }
     if (conf()->sidecar.has_mcp)
@@ -274,7 +275,7 @@ static void on_left(tb_peer_t *peer) {
 void tb_agent_register(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
     static const tb_peer_role_t role = {.request = on_request, .left = on_left};
     if (!tb_str_is(tb_json_text(params->json, "role"), "runtime")) {
-        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_PARAMS,
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_PARAMS,
                           "unknown role; register as \"runtime\", or just call send");
         return;
     }

@@ -7,7 +7,7 @@
 #define RESULTS_MAX (48 * TB_MIB)
 
 typedef struct {
-    tb_msg_t result; /* Only its call_id, unless it is remote. */
+    tb_message_t result; /* Only its call_id, unless it is remote. */
     bool is_remote;
 } slot_t;
 
@@ -24,20 +24,20 @@ void tb_batch_forget(void) {
     batch.count = batch.size = 0;
 }
 
-static void fill(slot_t *slot, tb_msg_t result) {
+static void fill(slot_t *slot, tb_message_t result) {
     result.role = TB_TOOL;
     result.call_id = slot->result.call_id;
-    slot->result = tb_msg_copy(batch.pool, &result);
+    slot->result = tb_message_copy(batch.pool, &result);
 }
 
 static void fill_error(slot_t *slot, const char *cause) {
     tb_block_t text = {TB_TEXT, .data = tb_str(cause)};
-    fill(slot, (tb_msg_t){.blocks = &text, .block_count = 1, .is_error = true});
+    fill(slot, (tb_message_t){.blocks = &text, .block_count = 1, .is_error = true});
 }
 
-static void on_result(void *slot, const tb_msg_t *result) {
-    if (batch.size + tb_msg_size(result) <= RESULTS_MAX) {
-        batch.size += tb_msg_size(result);
+static void on_result(void *slot, const tb_message_t *result) {
+    if (batch.size + tb_message_size(result) <= RESULTS_MAX) {
+        batch.size += tb_message_size(result);
         fill(slot, *result);
     } else {
         fill_error(slot, "The tool ran, but the results of this round are too large together.");
@@ -49,7 +49,7 @@ static void on_result(void *slot, const tb_msg_t *result) {
     done(NULL);
 }
 
-void tb_batch_start(const tb_msg_t *answer, const tb_record_t *tools, tb_ms_t limit,
+void tb_batch_start(const tb_message_t *answer, const tb_record_t *tools, tb_ms_t limit,
                     const char *refusal) {
     tb_batch_forget();
     batch.pool = tb_pool_new();
@@ -73,9 +73,9 @@ bool tb_batch_await(tb_callback_t *done) {
 }
 
 /* The runtime's first result for that call that has not been taken yet. */
-static const tb_msg_t *take_own(const tb_request_t *request, const slot_t *slot, bool *taken) {
+static const tb_message_t *take_own(const tb_request_t *request, const slot_t *slot, bool *taken) {
     for (size_t i = 0; i < request->message_count; i++) {
-        const tb_msg_t *msg = &request->messages[i];
+        const tb_message_t *msg = &request->messages[i];
         if (!taken[i] && msg->role == TB_TOOL && tb_str_eq(msg->call_id, slot->result.call_id)) {
             taken[i] = true;
             return msg;
@@ -87,11 +87,12 @@ static const tb_msg_t *take_own(const tb_request_t *request, const slot_t *slot,
 void tb_batch_merge(tb_pool_t *pool, tb_request_t *request) {
     if (batch.count == 0)
         return;
-    tb_msg_t *messages = TB_NEW(pool, tb_msg_t, batch.count + request->message_count);
+    tb_message_t *messages = TB_NEW(pool, tb_message_t, batch.count + request->message_count);
     bool *taken = TB_NEW(pool, bool, request->message_count);
     size_t count = 0;
     for (const slot_t *slot = batch.slots; slot < batch.slots + batch.count; slot++) {
-        const tb_msg_t *result = slot->is_remote ? &slot->result : take_own(request, slot, taken);
+        const tb_message_t *result =
+            slot->is_remote ? &slot->result : take_own(request, slot, taken);
         if (result)
             messages[count++] = *result;
     }

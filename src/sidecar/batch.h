@@ -8,7 +8,7 @@
 
 /* Starts those of the calls that are not the agent's by `tools`. With a `refusal`, that is the
  * result of each instead. No earlier batch may still be running. */
-void tb_batch_start(const tb_msg_t *answer, const tb_record_t *tools, tb_ms_t limit,
+void tb_batch_start(const tb_message_t *answer, const tb_record_t *tools, tb_ms_t limit,
                     const char *refusal);
 /* True if calls are running; `done` is then called once they have ended, unless it is NULL.
  * Replaces an earlier request. */

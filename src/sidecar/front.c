@@ -48,13 +48,13 @@ static void route(tb_peer_t *peer, const tb_jsonrpc_t *message) {
     const bool is_register = tb_str_is(message->method, "register");
     const bool is_send = tb_str_is(message->method, "send");
     if (message->method.len == 0)
-        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_REQUEST,
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST,
                           "the request has no method");
     else if (!is_register && !is_send && !tb_str_is(message->method, "turn"))
-        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_NO_METHOD,
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_NO_METHOD,
                           "unknown method; call register, turn or send");
     else if (!params.json)
-        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_REQUEST,
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST,
                           "the request has no params; send them as an object");
     else if (peer->role)
         peer->role->request(peer, message, &params);
@@ -63,7 +63,7 @@ static void route(tb_peer_t *peer, const tb_jsonrpc_t *message) {
     else if (is_send)
         tb_sender_begin(peer, message, &params);
     else
-        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_REQUEST, "register first");
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST, "register first");
 }
 
 static void on_frame(void *ctx, tb_str_t frame) {
@@ -92,7 +92,7 @@ static void on_ended(void *ctx, tb_frames_end_t end) {
     tb_peer_t *peer = ctx;
     if (causes[end]) {
         tb_log(TB_WARN, "closing a connection: %s", causes[end]);
-        tb_jsonrpc_refuse(peer->frames, TB_STR("0"), TB_RPC_BAD_REQUEST, causes[end]);
+        tb_jsonrpc_refuse(peer->frames, TB_STR("0"), TB_JSONRPC_BAD_REQUEST, causes[end]);
     }
     tb_peer_close(peer);
 }
@@ -110,7 +110,7 @@ static void on_connection(void *unused, int fd) {
     if (tb_frames_count() <= CONNECTIONS_MAX)
         return;
     tb_jsonrpc_refuse(
-        peer->frames, TB_STR("0"), TB_RPC_FULL,
+        peer->frames, TB_STR("0"), TB_JSONRPC_FULL,
         "the daemon is at its limit of " TB_TEXT_OF(CONNECTIONS_MAX) " connections; close some");
     tb_peer_close(peer);
 }

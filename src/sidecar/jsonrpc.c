@@ -11,7 +11,7 @@ int32_t tb_jsonrpc_parse(tb_str_t frame, tb_jsonrpc_t *message, tb_err_t *err) {
     *message = (tb_jsonrpc_t){tb_json_parse(frame, err), frame, .id = TB_STR("0")};
     if (!message->json) {
         tb_err_set(err, "the frame is %s; send one JSON-RPC 2.0 object in each", err->text);
-        return TB_RPC_BAD_JSON;
+        return TB_JSONRPC_BAD_JSON;
     }
     const json_t *id = json_object_get(message->json, "id");
     const tb_str_t id_text = id ? tb_json_member(frame, "id") : TB_STR("");
@@ -22,7 +22,7 @@ int32_t tb_jsonrpc_parse(tb_str_t frame, tb_jsonrpc_t *message, tb_err_t *err) {
     if (tb_str_is(tb_json_text(message->json, "jsonrpc"), "2.0"))
         return 0;
     tb_err_set(err, "the frame is not JSON-RPC 2.0; send an object with \"jsonrpc\":\"2.0\"");
-    return TB_RPC_BAD_REQUEST;
+    return TB_JSONRPC_BAD_REQUEST;
 }
 
 void tb_jsonrpc_release(tb_jsonrpc_t *message) {

@@ -22,12 +22,12 @@ static bool get_messages(const tb_source_t *params, tb_request_t *request) {
     if (json_array_size(list) > TB_MESSAGES_MAX)
         return tb_fail(params->err, "\"messages\" has more than the limit of %d", TB_MESSAGES_MAX);
     request->messages =
-        TB_NEW(params->pool, tb_msg_t, request->message_count = json_array_size(list));
+        TB_NEW(params->pool, tb_message_t, request->message_count = json_array_size(list));
     tb_str_t items = tb_json_member(params->text, "messages");
     for (size_t i = 0; i < request->message_count; i++) {
         tb_source_t item = {params->pool, json_array_get(list, i), .err = params->err};
         tb_json_next_item(&items, &item.text);
-        if (!tb_msg_get(&item, &request->messages[i]))
+        if (!tb_message_get(&item, &request->messages[i]))
             return tb_fail(params->err, "messages[%zu]: %s", i, params->err->text);
     }
     return true;

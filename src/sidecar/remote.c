@@ -42,7 +42,7 @@ static void end_refresh(void *unused) {
 
 static void ask_for_list(void) {
     remote.list_id = ++remote.last_id;
-    tb_ipc_send(remote.worker, &(tb_ipc_msg_t){TB_MSG_MCP_LIST, .id = remote.list_id});
+    tb_ipc_send(remote.worker, &(tb_ipc_msg_t){TB_IPC_MCP_LIST, .id = remote.list_id});
 }
 
 void tb_remote_refresh(tb_callback_t *done) {
@@ -80,7 +80,7 @@ static void on_tools(void *unused, const tb_ipc_msg_t *msg) {
 
 /* ---- Calls ---- */
 
-static void conclude(call_t *call, const tb_msg_t *result) {
+static void conclude(call_t *call, const tb_message_t *result) {
     tb_list_remove(&call->link);
     call->done(call->ctx, result);
     tb_timer_free(call->overdue);
@@ -92,10 +92,10 @@ static void on_lost(void *ctx) {
     tb_block_t text = {TB_TEXT, .data = tb_str(call->was_sent
                                                    ? "The tool's result was lost. It may have run."
                                                    : "The tool is unavailable, and did not run.")};
-    conclude(call, &(tb_msg_t){TB_TOOL, .blocks = &text, .block_count = 1, .is_error = true});
+    conclude(call, &(tb_message_t){TB_TOOL, .blocks = &text, .block_count = 1, .is_error = true});
 }
 
-void tb_remote_call(const tb_call_t *what, tb_ms_t limit, tb_remote_done_t *done, void *ctx) {
+void tb_remote_call(const tb_tool_call_t *what, tb_ms_t limit, tb_remote_done_t *done, void *ctx) {
     call_t *call = tb_alloc(sizeof *call);
     *call = (call_t){.id = ++remote.last_id,
                      .done = done,
@@ -110,16 +110,16 @@ void tb_remote_call(const tb_call_t *what, tb_ms_t limit, tb_remote_done_t *done
     tb_json_put_field(&body, "name", what->name);
     tb_buf_puts(&body, "}");
     tb_ipc_send(remote.worker,
-                &(tb_ipc_msg_t){TB_MSG_MCP_CALL, .id = call->id, .body = tb_buf_str(&body)});
+                &(tb_ipc_msg_t){TB_IPC_MCP_CALL, .id = call->id, .body = tb_buf_str(&body)});
     tb_buf_free(&body);
 }
 
 static void take_result(call_t *call, tb_str_t body) {
     tb_pool_t *pool = tb_pool_new();
     tb_err_t err;
-    tb_msg_t result;
+    tb_message_t result;
     json_t *json = tb_json_parse(body, &err);
-    if (json && tb_msg_get(&(tb_source_t){pool, json, body, &err}, &result))
+    if (json && tb_message_get(&(tb_source_t){pool, json, body, &err}, &result))
         conclude(call, &result);
     else
         on_lost(call);
@@ -138,9 +138,9 @@ static void on_result(void *unused, const tb_ipc_msg_t *msg) {
 }
 
 void tb_remote_link(int fd) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_MCP_TOOLS] = {on_tools, .max_len = TB_MCP_REPLY_MAX},
-        [TB_MSG_MCP_RESULT] = {on_result, .max_len = TB_MCP_REPLY_MAX},
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_MCP_TOOLS] = {on_tools, .max_len = TB_MCP_REPLY_MAX},
+        [TB_IPC_MCP_RESULT] = {on_result, .max_len = TB_MCP_REPLY_MAX},
     };
     tb_worker_link(&remote.worker, fd, routes);
     TB_LIST_EACH (link, &remote.calls)

@@ -13,5 +13,5 @@ tb_tool_t *tb_remote_tools(size_t *count); /* Valid until the loop runs. */
 
 /* `done` gets the blocks and error flag of the result, once, and borrows them. It is never sent
  * again, even if the worker dies. */
-typedef void tb_remote_done_t(void *ctx, const tb_msg_t *result);
-void tb_remote_call(const tb_call_t *what, tb_ms_t limit, tb_remote_done_t *done, void *ctx);
+typedef void tb_remote_done_t(void *ctx, const tb_message_t *result);
+void tb_remote_call(const tb_tool_call_t *what, tb_ms_t limit, tb_remote_done_t *done, void *ctx);

@@ -12,7 +12,7 @@
 
 /* It outlives its connection, so a sender need not wait for the answer. */
 typedef struct {
-    tb_letter_t letter;
+    tb_inbox_message_t letter;
     tb_link_t link;
     tb_pool_t *pool; /* Holds the message itself. */
     tb_engine_t *engine;
@@ -73,30 +73,30 @@ void tb_senders_fail(bool all, const char *cause) {
 
 /* ---- What the inbox tells ---- */
 
-static void on_delivered(tb_letter_t *letter) {
+static void on_delivered(tb_inbox_message_t *letter) {
     if (SEND_OF(letter)->was_queued)
         tb_jsonrpc_notify(frames_of(SEND_OF(letter)), "delivered");
 }
 
-static void on_text(tb_letter_t *letter, tb_str_t text) {
+static void on_text(tb_inbox_message_t *letter, tb_str_t text) {
     SEND_OF(letter)->has_text = true;
     tb_peer_output(SEND_OF(letter)->peer, &(tb_event_t){TB_EVENT_TEXT, .text = text});
 }
 
-static void on_answered(tb_letter_t *letter, const tb_record_t *answer, bool is_replay) {
+static void on_answered(tb_inbox_message_t *letter, const tb_record_t *answer, bool is_replay) {
     (void)answer, (void)is_replay;
     if (SEND_OF(letter)->has_text)
         on_text(letter, TB_STR("\n"));
     SEND_OF(letter)->has_text = false;
 }
 
-static void on_ended(tb_letter_t *letter, tb_exchange_end_t end, const tb_fault_t *fault) {
+static void on_ended(tb_inbox_message_t *letter, tb_task_end_t end, const tb_turn_error_t *fault) {
     send_t *send = SEND_OF(letter);
     tb_inbox_withdraw(send->engine, letter);
-    if (end == TB_EXCHANGE_DONE)
+    if (end == TB_TASK_DONE)
         tb_jsonrpc_notify(frames_of(send), "end_turn");
     else
-        tell_error(send, fault->message, end == TB_EXCHANGE_FAILED ? fault->code : 0);
+        tell_error(send, fault->message, end == TB_TASK_FAILED ? fault->code : 0);
     release(send);
 }
 
@@ -112,7 +112,7 @@ static bool read_announcement(const json_t *item, tb_block_t *block, tb_err_t *e
     if (i == TB_COUNT(types))
         return tb_fail(err, "unsupported file type; send a PNG, JPEG, GIF or WebP image, with its "
                             "mime_type");
-    if (size > (double)TB_LETTER_MAX)
+    if (size > (double)TB_INBOX_MESSAGE_MAX)
         return tb_fail(err, "the file is too large, past the limit of 11 MiB; send a smaller one");
     if (size < 1 || size != (double)(size_t)size)
         return tb_fail(err, "size must be the file's length in bytes, above 0");
@@ -136,7 +136,7 @@ static bool read_block(tb_pool_t *pool, const json_t *item, tb_block_t *block, t
 }
 
 static bool read_content(send_t *send, const tb_source_t *params) {
-    tb_msg_t *msg = &send->letter.msg;
+    tb_message_t *msg = &send->letter.msg;
     const json_t *list;
     if (!tb_source_list(params, "content", &list))
         return tb_fail(params->err, "%s; send a list of blocks", params->err->text);
@@ -147,17 +147,17 @@ static bool read_content(send_t *send, const tb_source_t *params) {
     for (size_t i = 0; i < msg->block_count; i++)
         if (!read_block(send->pool, json_array_get(list, i), &msg->blocks[i], params->err))
             return tb_fail(params->err, "content[%zu]: %s", i, params->err->text);
-    send->letter.size = tb_msg_json_size(msg);
-    return send->letter.size <= TB_LETTER_MAX ||
+    send->letter.size = tb_message_json_size(msg);
+    return send->letter.size <= TB_INBOX_MESSAGE_MAX ||
            tb_fail(params->err,
                    "the message is too large, past the limit of %zu MiB as JSON, or 11 MiB of "
                    "images; send less",
-                   TB_LETTER_MAX / TB_MIB);
+                   TB_INBOX_MESSAGE_MAX / TB_MIB);
 }
 
 /* Reads on if a file is to come. Else the peer's next request waits for the end of this one. */
 static void await_file(send_t *send) {
-    const tb_msg_t *msg = &send->letter.msg;
+    const tb_message_t *msg = &send->letter.msg;
     while (send->next_file < msg->block_count &&
            (msg->blocks[send->next_file].data.ptr || msg->blocks[send->next_file].type == TB_TEXT))
         send->next_file++;
@@ -176,21 +176,22 @@ static void on_lapse(void *ctx) {
 
 static int32_t check(send_t *send, const tb_source_t *params) {
     if (!read_content(send, params))
-        return TB_RPC_BAD_PARAMS;
+        return TB_JSONRPC_BAD_PARAMS;
     const char *obstacle = tb_engine_is_draining(send->engine) ? TB_STOPPING_TEXT
                            : !tb_agent_is_connected()          ? "runtime not connected"
                                                                : NULL;
     if (obstacle) {
         tb_err_set(params->err, "%s", obstacle);
-        return TB_RPC_NO_RUNTIME;
+        return TB_JSONRPC_NO_RUNTIME;
     }
-    return tb_inbox_has_room(send->engine, send->letter.size, params->err) ? 0 : TB_RPC_FULL;
+    return tb_inbox_has_room(send->engine, send->letter.size, params->err) ? 0 : TB_JSONRPC_FULL;
 }
 
 static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
-    static const tb_letter_handlers_t handlers = {on_delivered, on_text, on_answered, on_ended};
+    static const tb_inbox_message_handlers_t handlers = {on_delivered, on_text, on_answered,
+                                                         on_ended};
     if (!tb_str_is(message->method, "send")) {
-        tb_jsonrpc_refuse(peer->frames, message->id, TB_RPC_BAD_REQUEST,
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST,
                           "this connection is a sender's; register first, on another");
         return;
     }
@@ -229,7 +230,7 @@ static bool on_raw(tb_peer_t *peer, tb_str_t frame) {
         tb_err_set(&err,
                    "content[%zu]: the file's frame has %zu bytes, but its size was given as %zu",
                    at, frame.len, block->data.len);
-        tell_error(send, tb_str(err.text), TB_RPC_BAD_PARAMS);
+        tell_error(send, tb_str(err.text), TB_JSONRPC_BAD_PARAMS);
         tb_peer_close(peer);
         return true;
     }

@@ -14,14 +14,14 @@
 
 #define REPLY_LIMIT (60 * TB_SECOND)
 
-struct tb_history {
+struct tb_store_log {
     char name[TB_LOG_NAME_SIZE];
     void *ctx;
     uint64_t lines;
     tb_chain_t chain;
     /* The request under way. */
     tb_link_t waiting;
-    tb_msg_type_t type;
+    tb_ipc_type_t type;
     uint64_t id;
     tb_buf_t body;
     tb_timer_t *overdue;
@@ -29,20 +29,20 @@ struct tb_history {
 
 static struct {
     char dir[TB_PATH_SIZE];
-    const tb_history_handlers_t *handlers;
+    const tb_store_handlers_t *handlers;
     tb_ipc_t *worker;
     tb_map_t open;
     tb_list_t waiting;
     uint64_t last_id;
 } state;
 
-void tb_history_init(const char *dir, const tb_history_handlers_t *handlers) {
+void tb_store_init(const char *dir, const tb_store_handlers_t *handlers) {
     tb_str_copy(state.dir, sizeof state.dir, tb_str(dir));
     state.handlers = handlers;
     tb_list_init(&state.waiting);
 }
 
-static void begin_request(tb_history_t *history, tb_msg_type_t type) {
+static void begin_request(tb_store_log_t *history, tb_ipc_type_t type) {
     tb_log_request_t request = {.lines = history->lines, .chain = history->chain};
     memcpy(request.name, history->name, sizeof history->name);
     history->type = type;
@@ -50,30 +50,30 @@ static void begin_request(tb_history_t *history, tb_msg_type_t type) {
     tb_buf_add(&history->body, TB_BYTES_OF(request));
 }
 
-static void transmit(const tb_history_t *history) {
+static void transmit(const tb_store_log_t *history) {
     tb_ipc_send(state.worker, &(tb_ipc_msg_t){history->type, .id = history->id,
                                               .body = tb_buf_str(&history->body)});
 }
 
-static void await_reply(tb_history_t *history) {
+static void await_reply(tb_store_log_t *history) {
     transmit(history);
     tb_list_append(&state.waiting, &history->waiting);
     tb_timer_set(history->overdue, REPLY_LIMIT);
 }
 
-static void end_request(tb_history_t *history) {
+static void end_request(tb_store_log_t *history) {
     tb_list_remove(&history->waiting);
     tb_timer_clear(history->overdue);
     tb_buf_free(&history->body);
     history->id = 0;
 }
 
-static void read_more(tb_history_t *history) {
-    begin_request(history, TB_MSG_READ);
+static void read_more(tb_store_log_t *history) {
+    begin_request(history, TB_IPC_READ);
     await_reply(history);
 }
 
-static void fail(const tb_history_t *history, tb_log_status_t status, const tb_err_t *err) {
+static void fail(const tb_store_log_t *history, tb_log_status_t status, const tb_err_t *err) {
     tb_log(status == TB_LOG_CHANGED ? TB_WARN : TB_ERROR, "%s", err->text);
     state.handlers->done(history->ctx, status, err->text);
 }
@@ -86,7 +86,7 @@ static void on_overdue(void *ctx) {
     fail(ctx, TB_LOG_FAILED, &err);
 }
 
-static bool load_lines(tb_history_t *history, tb_str_t lines, tb_err_t *err) {
+static bool load_lines(tb_store_log_t *history, tb_str_t lines, tb_err_t *err) {
     for (tb_str_t line; tb_str_next_line(&lines, &line);) {
         history->lines++;
         if (tb_str_trim(line).len == 0)
@@ -109,7 +109,7 @@ static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
     tb_log_reply_t reply;
     memcpy(&reply, msg->body.ptr, sizeof reply);
     const tb_str_t rest = tb_str_skip(msg->body, sizeof reply);
-    tb_history_t *history = tb_map_get(&state.open, reply.name);
+    tb_store_log_t *history = tb_map_get(&state.open, reply.name);
     if (!history || history->id != msg->id)
         return;
     end_request(history);
@@ -134,25 +134,25 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     state.handlers->spent(&spent);
 }
 
-void tb_history_spend(const tb_spent_t *spent) {
-    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_MSG_SPENT, .body = TB_BYTES_OF(*spent)});
+void tb_store_spend(const tb_spent_t *spent) {
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_IPC_SPENT, .body = TB_BYTES_OF(*spent)});
 }
 
-void tb_history_link(int fd) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
-        [TB_MSG_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
-        [TB_MSG_DONE] = {tb_journal_on_reply, .max_len = TB_JOURNAL_MAX},
-        [TB_MSG_REFUSED] = {tb_journal_on_reply, .max_len = sizeof(tb_err_t)},
+void tb_store_link(int fd) {
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
+        [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
+        [TB_IPC_DONE] = {tb_journal_on_reply, .max_len = TB_JOURNAL_MAX},
+        [TB_IPC_REFUSED] = {tb_journal_on_reply, .max_len = sizeof(tb_err_t)},
     };
     tb_worker_link(&state.worker, fd, routes);
     tb_journal_client_link(&state.worker);
     TB_LIST_EACH (link, &state.waiting)
-        transmit(TB_OWNER(link, tb_history_t, waiting));
+        transmit(TB_OWNER(link, tb_store_log_t, waiting));
 }
 
-tb_history_t *tb_history_open(const char *name, void *ctx) {
-    tb_history_t *history = tb_alloc(sizeof *history);
+tb_store_log_t *tb_store_open(const char *name, void *ctx) {
+    tb_store_log_t *history = tb_alloc(sizeof *history);
     tb_str_copy(history->name, sizeof history->name, tb_str(name));
     history->ctx = ctx;
     history->overdue = tb_timer_new(on_overdue, history);
@@ -161,17 +161,17 @@ tb_history_t *tb_history_open(const char *name, void *ctx) {
     return history;
 }
 
-void tb_history_append(tb_history_t *history, const tb_records_t *records) {
+void tb_store_append(tb_store_log_t *history, const tb_records_t *records) {
     const tb_stamp_t now = tb_clock_stamp(tb_clock_utc());
-    begin_request(history, TB_MSG_APPEND);
+    begin_request(history, TB_IPC_APPEND);
     for (size_t i = 0; i < records->count; i++)
         tb_record_encode(&history->body, records->items[i], now.text);
     await_reply(history);
 }
 
-void tb_history_close(tb_history_t *history) {
+void tb_store_close(tb_store_log_t *history) {
     end_request(history);
-    begin_request(history, TB_MSG_CLOSE);
+    begin_request(history, TB_IPC_CLOSE);
     transmit(history);
     tb_buf_free(&history->body);
     tb_map_remove(&state.open, history);

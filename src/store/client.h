@@ -5,7 +5,7 @@
 #include "store/ledger.h"
 #include "store/logfile.h"
 
-typedef struct tb_history tb_history_t;
+typedef struct tb_store_log tb_store_log_t;
 
 /* Never called from inside a function of this file. `done` may close the history. */
 typedef struct {
@@ -16,15 +16,15 @@ typedef struct {
     void (*done)(void *ctx, tb_log_status_t status, const char *cause);
     /* A total from the ledger. They all come before any load ends. */
     void (*spent)(const tb_spent_t *spent);
-} tb_history_handlers_t;
+} tb_store_handlers_t;
 
-void tb_history_init(const char *dir, const tb_history_handlers_t *handlers);
-void tb_history_link(int fd);
+void tb_store_init(const char *dir, const tb_store_handlers_t *handlers);
+void tb_store_link(int fd);
 /* It is stored before any later append is. A worker that is down misses it. */
-void tb_history_spend(const tb_spent_t *spent);
+void tb_store_spend(const tb_spent_t *spent);
 
 /* Starts to load a log that is not open. */
-tb_history_t *tb_history_open(const char *name, void *ctx);
+tb_store_log_t *tb_store_open(const char *name, void *ctx);
 /* Borrows `records` for this call. DONE means that they are on disk. One request at a time. */
-void tb_history_append(tb_history_t *history, const tb_records_t *records);
-void tb_history_close(tb_history_t *history);
+void tb_store_append(tb_store_log_t *history, const tb_records_t *records);
+void tb_store_close(tb_store_log_t *history);

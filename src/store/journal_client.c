@@ -26,7 +26,7 @@ static struct {
 } state;
 
 static void transmit(const unstored_t *each) {
-    tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_MSG_JOURNAL_WRITE, .id = each->number,
+    tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_IPC_JOURNAL_WRITE, .id = each->number,
                                                .body = {each->changes, each->len}});
 }
 
@@ -35,7 +35,7 @@ static void transmit_all(void *unused) {
     (void)unused;
     state.is_pausing = false;
     if (!state.is_restored) {
-        tb_ipc_send(*state.worker, &(tb_ipc_msg_t){.type = TB_MSG_JOURNAL_READ});
+        tb_ipc_send(*state.worker, &(tb_ipc_msg_t){.type = TB_IPC_JOURNAL_READ});
         return;
     }
     TB_LIST_EACH (link, &state.unstored)
@@ -76,7 +76,7 @@ static void on_failed(tb_str_t cause) {
 }
 
 void tb_journal_on_reply(void *unused, const tb_ipc_msg_t *msg) {
-    if (msg->type == TB_MSG_REFUSED) {
+    if (msg->type == TB_IPC_REFUSED) {
         on_failed(msg->body);
         return;
     }

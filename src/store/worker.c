@@ -80,7 +80,7 @@ static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, co
         tb_buf_puts(message, cause.text);
     }
     memcpy(message->data, &header, sizeof header);
-    tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_MSG_LOG_REPLY, .id = log->request_id,
+    tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_LOG_REPLY, .id = log->request_id,
                                               .body = tb_buf_str(message)});
     tb_buf_free(message);
     if (failed)
@@ -195,24 +195,24 @@ static void on_journal(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_buf_t changes = {0};
     tb_err_t err;
-    const bool ok = msg->type == TB_MSG_JOURNAL_READ
+    const bool ok = msg->type == TB_IPC_JOURNAL_READ
                         ? tb_journal_read(state.journal, &changes, &err)
                         : tb_journal_write(state.journal, msg->body, &err);
     if (!ok)
         explain(&err);
     tb_ipc_send(state.server,
-                &(tb_ipc_msg_t){ok ? TB_MSG_DONE : TB_MSG_REFUSED, .id = msg->id,
+                &(tb_ipc_msg_t){ok ? TB_IPC_DONE : TB_IPC_REFUSED, .id = msg->id,
                                 .body = ok ? tb_buf_str(&changes) : tb_str(err.text)});
     tb_buf_free(&changes);
 }
 
-static const tb_ipc_route_t server_routes[TB_MSG_COUNT] = {
-    [TB_MSG_JOURNAL_READ] = {.handle = on_journal},
-    [TB_MSG_JOURNAL_WRITE] = {on_journal, 1, TB_JOURNAL_MAX},
-    [TB_MSG_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
-    [TB_MSG_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
-    [TB_MSG_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
-    [TB_MSG_CLOSE] = {on_close, TB_ROUTE_OF(tb_log_request_t)},
+static const tb_ipc_route_t server_routes[TB_IPC_COUNT] = {
+    [TB_IPC_JOURNAL_READ] = {.handle = on_journal},
+    [TB_IPC_JOURNAL_WRITE] = {on_journal, 1, TB_JOURNAL_MAX},
+    [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
+    [TB_IPC_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
+    [TB_IPC_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
+    [TB_IPC_CLOSE] = {on_close, TB_ROUTE_OF(tb_log_request_t)},
 };
 
 static void forget_all(void) {
@@ -231,7 +231,7 @@ static void link_server(tb_worker_id_t peer, int fd) {
     size_t count;
     const tb_spent_t *totals = tb_ledger_totals(state.ledger, &count);
     for (size_t i = 0; i < count; i++)
-        tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_MSG_SPENT, .body = TB_BYTES_OF(totals[i])});
+        tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_SPENT, .body = TB_BYTES_OF(totals[i])});
 }
 
 static void finish(void) {

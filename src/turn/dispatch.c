@@ -29,13 +29,13 @@ void tb_dispatch_add(tb_turn_t *turn) {
     turn->state = TB_WAITING;
     turn->job = NULL;
     if (!model) {
-        tb_lane_failf(turn, 503, TB_FAULT_CONFIG,
+        tb_lane_failf(turn, 503, TB_ERROR_CONFIG,
                       "model \"%.*s\" was removed before this turn could run; name another",
                       TB_FMT(name));
         return;
     }
     if (model->launch.flaw[0]) {
-        tb_lane_failf(turn, 500, TB_FAULT_CONFIG, "TightbeamModel \"%s\" cannot be used: %s",
+        tb_lane_failf(turn, 500, TB_ERROR_CONFIG, "TightbeamModel \"%s\" cannot be used: %s",
                       model->name, model->launch.flaw);
         return;
     }
@@ -57,7 +57,7 @@ void tb_dispatch_remove(tb_turn_t *turn) {
     }
     turn->job = NULL;
     turn->step_deadline = TB_NEVER;
-    tb_stream_t *stream = turn->stream;
+    tb_result_stream_t *stream = turn->stream;
     turn->stream = NULL;
     if (stream) {
         stream->turn = NULL;
@@ -66,9 +66,9 @@ void tb_dispatch_remove(tb_turn_t *turn) {
 }
 
 void tb_engine_wait(tb_engine_t *engine, tb_str_t job_id, tb_str_t model_name,
-                    tb_waiter_t *waiter) {
+                    tb_turn_poll_t *waiter) {
     if (engine->is_starting) {
-        waiter->refuse(waiter, TB_UNAVAILABLE, TB_STARTING_TEXT);
+        waiter->refuse(waiter, TB_STATUS_UNAVAILABLE, TB_STARTING_TEXT);
         return;
     }
     const tb_model_t *model = tb_conf_model(engine->conf, model_name);
@@ -76,7 +76,7 @@ void tb_engine_wait(tb_engine_t *engine, tb_str_t job_id, tb_str_t model_name,
                     : model->launch.job_id[0] ? tb_job_need(engine, model)
                                               : tb_job_current(engine, model);
     if (!job || !tb_secret_eq(job_id, tb_str(job->ref.id))) {
-        waiter->refuse(waiter, TB_DENIED, "no Job with this id is wanted for this model");
+        waiter->refuse(waiter, TB_STATUS_DENIED, "no Job with this id is wanted for this model");
         return;
     }
     job->has_called = true;
@@ -85,24 +85,24 @@ void tb_engine_wait(tb_engine_t *engine, tb_str_t job_id, tb_str_t model_name,
     tb_dispatch_run(engine);
 }
 
-void tb_engine_stop_waiting(tb_waiter_t *waiter) {
+void tb_engine_stop_waiting(tb_turn_poll_t *waiter) {
     tb_list_remove(&waiter->link);
 }
 
 /* ---- Assigning ---- */
 
 /* A Job that states no capacity takes one turn at a time. */
-static tb_waiter_t *free_waiter(const tb_job_t *job) {
+static tb_turn_poll_t *free_waiter(const tb_job_t *job) {
     if (job->running < job->model.concurrency)
         TB_LIST_EACH (link, &job->waiters) {
-            tb_waiter_t *waiter = TB_OWNER(link, tb_waiter_t, link);
+            tb_turn_poll_t *waiter = TB_OWNER(link, tb_turn_poll_t, link);
             if (waiter->capacity > 0 || job->running == 0)
                 return waiter;
         }
     return NULL;
 }
 
-static void hand_over(tb_turn_t *turn, tb_waiter_t *waiter, tb_assignment_t *assignment) {
+static void hand_over(tb_turn_t *turn, tb_turn_poll_t *waiter, tb_assignment_t *assignment) {
     tb_engine_t *engine = engine_of(turn);
     const tb_model_t *model = &turn->job->model;
     turn->state = TB_ASSIGNED;
@@ -124,7 +124,7 @@ static void hand_over(tb_turn_t *turn, tb_waiter_t *waiter, tb_assignment_t *ass
     waiter->assign(waiter, assignment);
 }
 
-static void assign(tb_turn_t *turn, tb_waiter_t *waiter) {
+static void assign(tb_turn_t *turn, tb_turn_poll_t *waiter) {
     if (!tb_budget_allows(turn, &turn->job->model))
         return;
     tb_pool_t *pool = tb_pool_new();
@@ -138,7 +138,7 @@ void tb_dispatch_run(tb_engine_t *engine) {
     TB_LIST_EACH (link, &engine->jobs) {
         tb_job_t *job = TB_OWNER(link, tb_job_t, link);
         tb_link_t *first;
-        for (tb_waiter_t *waiter;
+        for (tb_turn_poll_t *waiter;
              (first = tb_list_first(&job->waiting)) && (waiter = free_waiter(job));)
             assign(TB_OWNER(first, tb_turn_t, place), waiter);
         if (job->retired && job->running == 0) {
@@ -157,7 +157,7 @@ static void reassign(tb_turn_t *turn, bool counts) {
                turn->lane->name, turn->job->model.name);
     if (turn->lost >= TB_ASSIGNMENTS_MAX) {
         tb_lane_failf(
-            turn, 502, TB_FAULT_OTHER,
+            turn, 502, TB_ERROR_OTHER,
             "the Job of model \"%s\" was given this turn %d times and never began it; see "
             "that Job's log",
             turn->job->model.name, TB_ASSIGNMENTS_MAX);
@@ -169,7 +169,8 @@ static void reassign(tb_turn_t *turn, bool counts) {
 
 /* ---- Streaming ---- */
 
-bool tb_engine_claim(tb_engine_t *engine, tb_str_t turn_id, tb_str_t peer, tb_stream_t *stream) {
+bool tb_engine_claim(tb_engine_t *engine, tb_str_t turn_id, tb_str_t peer,
+                     tb_result_stream_t *stream) {
     TB_LIST_EACH (link, &engine->unclaimed) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, place);
         if (turn_id.len > 0 ? !tb_secret_eq(turn_id, tb_str(turn->id.hex))
@@ -191,16 +192,16 @@ static void forward(tb_turn_t *turn, tb_event_t event) {
                          engine_of(turn)->host->now() - turn->arrived);
     tb_pool_t *pool = tb_pool_new();
     if (event.type == TB_EVENT_CALL_START) {
-        event.call.id = tb_utf8_mend(pool, event.call.id);
-        event.call.name = tb_utf8_mend(pool, event.call.name);
+        event.call.id = tb_utf8_repair(pool, event.call.id);
+        event.call.name = tb_utf8_repair(pool, event.call.name);
         turn->streamed += event.call.id.len + event.call.name.len;
         turn->calls++;
     } else {
-        event.text = tb_utf8_mend(pool, event.text);
+        event.text = tb_utf8_repair(pool, event.text);
         turn->streamed += event.text.len;
     }
     if (turn->streamed > TB_ANSWER_MAX || turn->calls > TB_CALLS_MAX) {
-        tb_lane_failf(turn, 502, TB_FAULT_OTHER,
+        tb_lane_failf(turn, 502, TB_ERROR_OTHER,
                       "the answer passed the limit of %zu MiB or %d tool calls; lower max-tokens",
                       TB_ANSWER_MAX / TB_MIB, TB_CALLS_MAX);
     } else if (event.type == TB_EVENT_CALL_START || event.text.len > 0) {
@@ -217,9 +218,9 @@ static void forward(tb_turn_t *turn, tb_event_t event) {
 static void take_answer(tb_turn_t *turn, const tb_answer_t *answer) {
     const tb_record_t *start = turn->intake.start;
     tb_err_t err;
-    tb_record_t *record = tb_intake_answer(answer, start->turn, &err);
+    tb_record_t *record = tb_validate_answer(answer, start->turn, &err);
     if (!record) {
-        tb_lane_failf(turn, 502, TB_FAULT_OTHER, "the Job's answer cannot be used: %s", err.text);
+        tb_lane_failf(turn, 502, TB_ERROR_OTHER, "the Job's answer cannot be used: %s", err.text);
         return;
     }
     record->message.msg.agent = tb_pool_copy(record->pool, start->start.agent);
@@ -227,7 +228,7 @@ static void take_answer(tb_turn_t *turn, const tb_answer_t *answer) {
 }
 
 /* A new pod sees a corrected Secret at once, where this one would take a minute or two. */
-static void take_pod_fault(tb_turn_t *turn, const tb_fault_t *fault) {
+static void take_pod_fault(tb_turn_t *turn, const tb_turn_error_t *fault) {
     tb_job_t *job = turn->job;
     tb_lane_failf(turn, fault->code, fault->kind,
                   "%.*s; model \"%s\" uses Secret \"%s\", which must exist in namespace %s",
@@ -236,24 +237,24 @@ static void take_pod_fault(tb_turn_t *turn, const tb_fault_t *fault) {
     tb_job_give_up(engine_of(turn), job);
 }
 
-static void take_fault(tb_turn_t *turn, tb_fault_t fault) {
-    if (fault.code == 500 && fault.kind == TB_FAULT_CONFIG && tb_job_is_pod(turn->job)) {
+static void take_fault(tb_turn_t *turn, tb_turn_error_t fault) {
+    if (fault.code == 500 && fault.kind == TB_ERROR_CONFIG && tb_job_is_pod(turn->job)) {
         take_pod_fault(turn, &fault);
         return;
     }
-    if (fault.kind == TB_FAULT_TOO_LONG && !tb_window_can_move(&turn->lane->conversation))
-        fault.kind = TB_FAULT_INPUT;
+    if (fault.kind == TB_ERROR_TOO_LONG && !tb_window_can_move(&turn->lane->conversation))
+        fault.kind = TB_ERROR_INPUT;
     tb_lane_fail(turn, &fault);
 }
 
-static tb_turn_t *detach(tb_stream_t *stream) {
+static tb_turn_t *detach(tb_result_stream_t *stream) {
     tb_turn_t *turn = stream->turn;
     stream->turn = NULL;
     turn->stream = NULL;
     return turn;
 }
 
-void tb_engine_chunk(tb_stream_t *stream, const tb_event_t *event) {
+void tb_engine_chunk(tb_result_stream_t *stream, const tb_event_t *event) {
     tb_turn_t *turn = stream->turn;
     if (!tb_event_is_last(event)) {
         set_step_deadline(turn, turn->job->model.stall_timeout + STALL_MARGIN);
@@ -273,9 +274,9 @@ void tb_engine_chunk(tb_stream_t *stream, const tb_event_t *event) {
 
 /* ---- Jobs that fail ---- */
 
-void tb_engine_stream_lost(tb_stream_t *stream) {
+void tb_engine_stream_lost(tb_result_stream_t *stream) {
     tb_turn_t *turn = detach(stream);
-    tb_lane_failf(turn, 502, TB_FAULT_OTHER,
+    tb_lane_failf(turn, 502, TB_ERROR_OTHER,
                   "the Job of model \"%s\" broke off before the answer ended; see that Job's log, "
                   "and retry the turn",
                   turn->job->model.name);
@@ -313,7 +314,7 @@ static void start_overdue(tb_turn_t *turn) {
         tb_job_retire(job);
         return;
     }
-    tb_lane_failf(turn, 503, TB_FAULT_OTHER,
+    tb_lane_failf(turn, 503, TB_ERROR_OTHER,
                   "no Job of model \"%s\" asked for work within %g s; %s", job->model.name,
                   TB_SECONDS(limit), start_remedy(engine_of(turn), job).text);
     /* A pod that was launched after this turn came has time left, and other turns may need it. */
@@ -329,7 +330,7 @@ void tb_dispatch_overdue(tb_turn_t *turn) {
     else if (turn->state == TB_ASSIGNED && !turn->peer[0])
         reassign(turn, true);
     else
-        tb_lane_failf(turn, 504, TB_FAULT_OTHER,
+        tb_lane_failf(turn, 504, TB_ERROR_OTHER,
                       "the Job of model \"%s\" has stalled: it sent nothing for %g s; see its log",
                       turn->job->model.name,
                       TB_SECONDS(turn->job->model.stall_timeout + STALL_MARGIN));
@@ -341,7 +342,7 @@ static void job_ended(tb_engine_t *engine, tb_job_t *job, const tb_job_state_t *
     /* Another would fail in the same way, so the next turn tries, not this one. */
     if (state->failed && !job->has_called)
         TB_LIST_EACH (link, &job->waiting)
-            tb_lane_failf(TB_OWNER(link, tb_turn_t, place), 503, TB_FAULT_OTHER,
+            tb_lane_failf(TB_OWNER(link, tb_turn_t, place), 503, TB_ERROR_OTHER,
                           "the Job of model \"%s\" did not start: it %s", job->model.name,
                           state->cause);
     if (state->failed || !job->has_called)
@@ -355,7 +356,7 @@ static void job_ended(tb_engine_t *engine, tb_job_t *job, const tb_job_state_t *
         if (turn->state == TB_ASSIGNED && !turn->peer[0])
             reassign(turn, state->failed);
         else
-            tb_lane_failf(turn, 502, TB_FAULT_OTHER,
+            tb_lane_failf(turn, 502, TB_ERROR_OTHER,
                           "the Job of model \"%s\" %s, and retry the turn", job->model.name,
                           state->cause);
     }

@@ -91,23 +91,23 @@ const tb_model_t *tb_engine_model(const tb_engine_t *engine, tb_str_t name, tb_e
     return NULL;
 }
 
-static tb_verdict_t admit(const tb_engine_t *engine, const tb_intake_t *intake, bool is_reset,
-                          tb_err_t *err) {
+static tb_status_t admit(const tb_engine_t *engine, const tb_valid_request_t *intake, bool is_reset,
+                         tb_err_t *err) {
     const tb_conf_t *conf = engine->conf;
-    const tb_lane_t *lane = tb_map_get(&engine->lanes, intake->conversation);
+    const tb_conversation_t *lane = tb_map_get(&engine->lanes, intake->conversation);
     const tb_str_t model = intake->start->start.model;
     if (engine->draining) {
         tb_err_set(err, "the controller is stopping; try again once it is back");
-        return TB_UNAVAILABLE;
+        return TB_STATUS_UNAVAILABLE;
     }
     if (is_reset)
-        return TB_ACCEPTED; /* Agents must not be able to shut the operator out. */
+        return TB_STATUS_ACCEPTED; /* Agents must not be able to shut the operator out. */
     if (engine->is_starting) {
         tb_err_set(err, TB_STARTING_TEXT);
-        return TB_UNAVAILABLE;
+        return TB_STATUS_UNAVAILABLE;
     }
     if (model.len > 0 && !tb_engine_model(engine, model, err))
-        return TB_UNKNOWN;
+        return TB_STATUS_UNKNOWN;
     if (engine->turn_count >= conf->turns.max_open)
         tb_err_set(err, "%zu turns are open, which is the limit; wait, or raise turns.max_open",
                    engine->turn_count);
@@ -120,37 +120,37 @@ static tb_verdict_t admit(const tb_engine_t *engine, const tb_intake_t *intake, 
         tb_err_set(err, "the open turns would hold more than the limit of %zu MiB; wait for some",
                    TB_OPEN_BYTES_MAX / TB_MIB);
     else
-        return TB_ACCEPTED;
-    return TB_OVER_LIMIT;
+        return TB_STATUS_ACCEPTED;
+    return TB_STATUS_OVER_LIMIT;
 }
 
 /* Its message may be on the disk still, and the answer would then reach no chat. */
-static tb_verdict_t admit_unknown_reply(const tb_engine_t *engine, tb_err_t *err) {
+static tb_status_t admit_unknown_reply(const tb_engine_t *engine, tb_err_t *err) {
     if (engine->mail.is_restored || engine->conf->channel_count == 0)
-        return TB_ACCEPTED;
+        return TB_STATUS_ACCEPTED;
     tb_err_set(err, "the controller has not read its inbox yet; try again");
-    return TB_UNAVAILABLE;
+    return TB_STATUS_UNAVAILABLE;
 }
 
 static void open_turn(tb_engine_t *engine, const tb_request_t *request, bool is_reset,
                       tb_agent_t *agent) {
-    tb_intake_t intake;
+    tb_valid_request_t intake;
     tb_err_t err;
-    tb_letter_t *letter = is_reset ? NULL : tb_inbox_letter_for(engine, request);
+    tb_inbox_message_t *letter = is_reset ? NULL : tb_inbox_letter_for(engine, request);
     tb_request_t whole = *request;
     if (letter && !letter->has_had_model && whole.model.len == 0 && !whole.finish)
         whole.model = tb_str(letter->model);
-    tb_verdict_t verdict = tb_intake_request(&whole, &intake, &err);
-    if (verdict == TB_ACCEPTED)
-        verdict = admit(engine, &intake, is_reset, &err);
-    if (verdict == TB_ACCEPTED && !letter && request->reply_to.len > 0)
-        verdict = admit_unknown_reply(engine, &err);
-    if (verdict != TB_ACCEPTED) {
-        tb_intake_free(&intake);
-        engine->figures.refused[verdict]++;
+    tb_status_t status = tb_validate_request(&whole, &intake, &err);
+    if (status == TB_STATUS_ACCEPTED)
+        status = admit(engine, &intake, is_reset, &err);
+    if (status == TB_STATUS_ACCEPTED && !letter && request->reply_to.len > 0)
+        status = admit_unknown_reply(engine, &err);
+    if (status != TB_STATUS_ACCEPTED) {
+        tb_valid_request_free(&intake);
+        engine->stats.refused[status]++;
         if (!is_reset)
-            tb_inbox_refused(engine, request, verdict, err.text);
-        agent->refuse(agent, verdict, err.text);
+            tb_inbox_refused(engine, request, status, err.text);
+        agent->refuse(agent, status, err.text);
         return;
     }
     tb_turn_t *turn = tb_alloc(sizeof *turn);
@@ -196,7 +196,7 @@ void tb_turn_free(tb_turn_t *turn) {
     tb_list_remove(&turn->open);
     engine->turn_count--;
     engine->turn_bytes -= turn->intake.size;
-    tb_intake_free(&turn->intake);
+    tb_valid_request_free(&turn->intake);
     tb_record_free(turn->ending);
     tb_buf_free(&turn->text);
     free(turn);
@@ -210,7 +210,7 @@ bool tb_engine_hang_up(tb_agent_t *agent) {
     agent->turn = NULL;
     turn->agent = NULL;
     if (turn->state == TB_QUEUED) {
-        tb_lane_refuse(turn, TB_UNAVAILABLE, "");
+        tb_lane_refuse(turn, TB_STATUS_UNAVAILABLE, "");
         return false;
     }
     tb_record_t *ending = tb_record_new(TB_RECORD_CANCELLED, turn->intake.start->turn);
@@ -222,19 +222,19 @@ bool tb_engine_hang_up(tb_agent_t *agent) {
 
 /* ---- Figures ---- */
 
-tb_engine_figures_t tb_engine_figures(const tb_engine_t *engine) {
-    tb_engine_figures_t figures = engine->figures;
-    figures.open_turns = engine->turn_count;
+tb_engine_stats_t tb_engine_stats(const tb_engine_t *engine) {
+    tb_engine_stats_t stats = engine->stats;
+    stats.open_turns = engine->turn_count;
     TB_LIST_EACH (link, &engine->turns)
-        figures.queued_turns += TB_OWNER(link, tb_turn_t, open)->state == TB_QUEUED;
-    return figures;
+        stats.queued_turns += TB_OWNER(link, tb_turn_t, open)->state == TB_QUEUED;
+    return stats;
 }
 
-tb_model_figures_t tb_engine_model_figures(tb_engine_t *engine, const tb_model_t *model) {
-    tb_model_figures_t figures = {.account = tb_budget_account(engine, model->name)};
-    figures.tokens_today = tb_account_today(figures.account, engine->host->utc());
-    tb_jobs_count(engine, model, &figures);
-    return figures;
+tb_model_stats_t tb_engine_model_stats(tb_engine_t *engine, const tb_model_t *model) {
+    tb_model_stats_t stats = {.account = tb_budget_account(engine, model->name)};
+    stats.tokens_today = tb_account_today(stats.account, engine->host->utc());
+    tb_jobs_count(engine, model, &stats);
+    return stats;
 }
 
 /* ---- Time ---- */
@@ -263,9 +263,10 @@ static void give_up_draining(tb_engine_t *engine) {
     TB_LIST_EACH (link, &engine->turns) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
         if (turn->state == TB_QUEUED)
-            tb_lane_refuse(turn, TB_UNAVAILABLE, "the controller stopped before this turn began");
+            tb_lane_refuse(turn, TB_STATUS_UNAVAILABLE,
+                           "the controller stopped before this turn began");
         else
-            tb_lane_failf(turn, 503, TB_FAULT_OTHER,
+            tb_lane_failf(turn, 503, TB_ERROR_OTHER,
                           "the controller is stopping, and this turn outlasted grpc.drain_timeout; "
                           "retry it once the controller is back");
     }
@@ -281,7 +282,7 @@ void tb_engine_tick(tb_engine_t *engine) {
     TB_LIST_EACH (link, &engine->turns) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
         if (now >= turn->deadline)
-            tb_lane_failf(turn, 504, TB_FAULT_OTHER,
+            tb_lane_failf(turn, 504, TB_ERROR_OTHER,
                           "the turn timed out after %g s; retry it, or raise turns.timeout",
                           TB_SECONDS(engine->conf->turns.timeout));
         else if (now >= turn->step_deadline)

@@ -22,17 +22,17 @@ static tb_agent_t *retire(tb_turn_t *turn) {
     return agent;
 }
 
-static void refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
-    turn->lane->engine->figures.refused[verdict] += turn->agent != NULL;
-    tb_inbox_turn_refused(turn, verdict, cause);
+static void refuse(tb_turn_t *turn, tb_status_t status, const char *cause) {
+    turn->lane->engine->stats.refused[status] += turn->agent != NULL;
+    tb_inbox_turn_refused(turn, status, cause);
     tb_agent_t *agent = retire(turn);
     if (agent)
-        agent->refuse(agent, verdict, cause);
+        agent->refuse(agent, status, cause);
 }
 
-void tb_lane_refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause) {
-    tb_lane_t *lane = turn->lane;
-    refuse(turn, verdict, cause);
+void tb_lane_refuse(tb_turn_t *turn, tb_status_t status, const char *cause) {
+    tb_conversation_t *lane = turn->lane;
+    refuse(turn, status, cause);
     tb_lane_rest_if_idle(lane);
 }
 
@@ -67,7 +67,7 @@ static void tell_began(const tb_turn_t *turn, bool is_replay) {
 /* Streams a logged answer as if it were new, for agents that read only the deltas. */
 static void replay(tb_turn_t *turn, const tb_record_t *answer) {
     tb_agent_t *agent = turn->agent;
-    const tb_msg_t *msg = answer ? &answer->message.msg : &(tb_msg_t){0};
+    const tb_message_t *msg = answer ? &answer->message.msg : &(tb_message_t){0};
     tell_began(turn, true);
     for (size_t i = 0; i < msg->block_count; i++)
         if (msg->blocks[i].type == TB_TEXT)
@@ -86,13 +86,13 @@ static bool same_system(const tb_record_t *record, const tb_record_t *current) {
 }
 
 /* The turn's records are its own until now, so they can still be numbered. */
-static void add_to_log(tb_lane_t *lane, const tb_record_t *record) {
+static void add_to_log(tb_conversation_t *lane, const tb_record_t *record) {
     ((tb_record_t *)record)->turn = lane->conversation.last_turn + 1;
     tb_records_add(&lane->appending, tb_record_hold(record));
 }
 
 static void log_start(tb_turn_t *turn) {
-    tb_lane_t *lane = turn->lane;
+    tb_conversation_t *lane = turn->lane;
     tb_list_remove(&turn->place);
     turn->state = TB_LOGGING;
     lane->active = turn;
@@ -100,12 +100,12 @@ static void log_start(tb_turn_t *turn) {
 }
 
 static void log_reset(tb_turn_t *turn) {
-    tb_lane_t *lane = turn->lane;
+    tb_conversation_t *lane = turn->lane;
     const uint64_t last_turn = lane->conversation.last_turn;
     if (last_turn == 0 && lane->conversation.count == 0) {
         tb_err_t err;
         tb_err_set(&err, "conversation \"%s\" has no history; check its name", lane->name);
-        refuse(turn, TB_UNKNOWN, err.text);
+        refuse(turn, TB_STATUS_UNKNOWN, err.text);
         return;
     }
     tb_records_add(&lane->appending, tb_record_new(TB_RECORD_RESET, last_turn + 1));
@@ -113,13 +113,13 @@ static void log_reset(tb_turn_t *turn) {
 }
 
 static void log_request(tb_turn_t *turn) {
-    tb_lane_t *lane = turn->lane;
-    const tb_conversation_t *conversation = &lane->conversation;
-    tb_intake_t *intake = &turn->intake;
+    tb_conversation_t *lane = turn->lane;
+    const tb_history_t *conversation = &lane->conversation;
+    tb_valid_request_t *intake = &turn->intake;
     /* A person who says the same thing again means it. */
     const bool is_new = turn->follows_delivery && intake->start->start.request_id.len == 0;
     const bool is_repeat =
-        !is_new && tb_conversation_has(conversation, intake->start, &intake->messages);
+        !is_new && tb_history_has(conversation, intake->start, &intake->messages);
     intake->start->start.messages = is_repeat ? 0 : intake->messages.count;
     add_to_log(lane, intake->start);
     if (intake->system && !same_system(intake->system, conversation->setup.system))
@@ -134,8 +134,8 @@ static void log_request(tb_turn_t *turn) {
     log_start(turn);
 }
 
-static tb_verdict_t choose_model(const tb_turn_t *turn, tb_err_t *err) {
-    const tb_conversation_t *conversation = &turn->lane->conversation;
+static tb_status_t choose_model(const tb_turn_t *turn, tb_err_t *err) {
+    const tb_history_t *conversation = &turn->lane->conversation;
     tb_record_t *start = turn->intake.start;
     const bool remembered = start->start.model.len == 0 && conversation->remembered;
     const tb_model_t *model = tb_engine_model(
@@ -143,28 +143,28 @@ static tb_verdict_t choose_model(const tb_turn_t *turn, tb_err_t *err) {
     if (!model && remembered)
         tb_err_set(err, "this conversation's model has gone: %s", err->text);
     if (!model)
-        return TB_UNKNOWN;
+        return TB_STATUS_UNKNOWN;
     if (turn->intake.messages.count == 0 && conversation->count == 0) {
         tb_err_set(err, "the conversation is empty and the turn has no messages; send one");
-        return TB_INVALID;
+        return TB_STATUS_INVALID;
     }
     start->start.model = tb_pool_copy(start->pool, tb_str(model->name));
-    return TB_ACCEPTED;
+    return TB_STATUS_ACCEPTED;
 }
 
 /* Only an answer frees messages, so turns that finish, fail or are cancelled could pile them up. */
-static tb_verdict_t check_unanswered(const tb_turn_t *turn, tb_err_t *err) {
-    const tb_lane_t *lane = turn->lane;
+static tb_status_t check_unanswered(const tb_turn_t *turn, tb_err_t *err) {
+    const tb_conversation_t *lane = turn->lane;
     const uint32_t max = lane->engine->conf->history.max_unanswered_mib;
     if (max == 0 || turn->intake.messages.count == 0 ||
-        tb_conversation_unanswered_size(&lane->conversation) <= max * TB_MIB ||
-        tb_conversation_has(&lane->conversation, turn->intake.start, &turn->intake.messages))
-        return TB_ACCEPTED;
+        tb_history_unanswered_size(&lane->conversation) <= max * TB_MIB ||
+        tb_history_has(&lane->conversation, turn->intake.start, &turn->intake.messages))
+        return TB_STATUS_ACCEPTED;
     tb_err_set(err,
                "the conversation's unanswered messages are past the limit of %u MiB; send a turn "
                "with no messages to have them answered, or raise history.max_unanswered_mib",
                max);
-    return TB_OVER_LIMIT;
+    return TB_STATUS_OVER_LIMIT;
 }
 
 static void begin(tb_turn_t *turn) {
@@ -184,28 +184,28 @@ static void begin(tb_turn_t *turn) {
         return;
     }
     tb_err_t err;
-    tb_verdict_t verdict = check_unanswered(turn, &err);
-    if (verdict == TB_ACCEPTED && !start->start.finish)
-        verdict = choose_model(turn, &err);
-    if (verdict == TB_ACCEPTED)
+    tb_status_t status = check_unanswered(turn, &err);
+    if (status == TB_STATUS_ACCEPTED && !start->start.finish)
+        status = choose_model(turn, &err);
+    if (status == TB_STATUS_ACCEPTED)
         log_request(turn);
     else
-        refuse(turn, verdict, err.text);
+        refuse(turn, status, err.text);
 }
 
 static bool answers_one_of(const tb_turn_t *turn, const tb_map_t *calls) {
     for (size_t i = 0; i < turn->intake.messages.count; i++) {
-        const tb_msg_t *msg = &turn->intake.messages.items[i]->message.msg;
+        const tb_message_t *msg = &turn->intake.messages.items[i]->message.msg;
         if (msg->role == TB_TOOL && tb_map_get(calls, msg->call_id.ptr))
             return true;
     }
     return false;
 }
 
-static tb_turn_t *next_turn(const tb_lane_t *lane) {
+static tb_turn_t *next_turn(const tb_conversation_t *lane) {
     tb_map_t calls = {0};
     if (lane->turn_count > 1)
-        tb_conversation_open_calls(&lane->conversation, &calls);
+        tb_history_open_calls(&lane->conversation, &calls);
     tb_link_t *link = tb_list_first(&lane->queue);
     while (link && !answers_one_of(TB_OWNER(link, tb_turn_t, place), &calls))
         link = tb_list_next(&lane->queue, link);
@@ -214,14 +214,14 @@ static tb_turn_t *next_turn(const tb_lane_t *lane) {
 }
 
 /* May unload the lane. */
-static void advance(tb_lane_t *lane) {
+static void advance(tb_conversation_t *lane) {
     while (lane->loaded && !lane->active && lane->turn_count > 0)
         begin(next_turn(lane));
     tb_lane_rest_if_idle(lane);
 }
 
 void tb_lane_add(tb_engine_t *engine, tb_turn_t *turn) {
-    tb_lane_t *lane = tb_lane_need(engine, turn->intake.conversation);
+    tb_conversation_t *lane = tb_lane_need(engine, turn->intake.conversation);
     turn->lane = lane;
     (turn->is_reset ? tb_list_prepend : tb_list_append)(&lane->queue, &turn->place);
     lane->turn_count++;
@@ -237,12 +237,12 @@ static bool ends_in_router_log(const tb_turn_t *turn) {
 }
 
 static void log_ending(tb_turn_t *turn) {
-    tb_lane_t *lane = turn->lane;
+    tb_conversation_t *lane = turn->lane;
     const tb_record_t *ending = turn->ending;
     tb_records_add(&lane->appending, tb_record_hold(ending));
-    if (ending->type == TB_RECORD_FAILED && ending->ending.fault.kind == TB_FAULT_INPUT) {
+    if (ending->type == TB_RECORD_FAILED && ending->ending.fault.kind == TB_ERROR_INPUT) {
         tb_record_t *dropped = tb_record_new(TB_RECORD_DROPPED, ending->turn);
-        dropped->dropped.since = tb_conversation_suspects(&lane->conversation);
+        dropped->dropped.since = tb_history_suspects(&lane->conversation);
         tb_records_add(&lane->appending, dropped);
     }
     turn->state = TB_ENDING;
@@ -266,16 +266,16 @@ void tb_lane_end(tb_turn_t *turn, tb_record_t *ending) {
         log_ending(turn);
 }
 
-void tb_lane_fail(tb_turn_t *turn, const tb_fault_t *fault) {
+void tb_lane_fail(tb_turn_t *turn, const tb_turn_error_t *fault) {
     tb_record_t *ending = tb_record_new(TB_RECORD_FAILED, turn->intake.start->turn);
     ending->ending.fault = *fault;
     ending->ending.fault.message =
-        tb_intake_text(ending->pool, tb_utf8_cut(fault->message, TB_FAULT_TEXT_MAX));
+        tb_validate_text(ending->pool, tb_utf8_cut(fault->message, TB_ERROR_TEXT_MAX));
     ending->ending.text = tb_pool_copy(ending->pool, tb_buf_str(&turn->text));
     tb_lane_end(turn, ending);
 }
 
-void tb_lane_failf(tb_turn_t *turn, int32_t code, tb_fault_kind_t kind, const char *format, ...) {
+void tb_lane_failf(tb_turn_t *turn, int32_t code, tb_error_kind_t kind, const char *format, ...) {
     if (turn->ending)
         return;
     tb_err_t cause;
@@ -284,26 +284,26 @@ void tb_lane_failf(tb_turn_t *turn, int32_t code, tb_fault_kind_t kind, const ch
     vsnprintf(cause.text, sizeof cause.text, format, args);
     va_end(args);
     tb_log(TB_WARN, "conversation \"%s\": %s", turn->lane->name, cause.text);
-    tb_lane_fail(turn, &(tb_fault_t){code, kind, .message = tb_str(cause.text)});
+    tb_lane_fail(turn, &(tb_turn_error_t){code, kind, .message = tb_str(cause.text)});
 }
 
 /* ---- What the log answers ---- */
 
-static void apply(tb_lane_t *lane, const tb_record_t *record, bool is_routed) {
+static void apply(tb_conversation_t *lane, const tb_record_t *record, bool is_routed) {
     if (is_routed)
-        tb_conversation_apply_routed(&lane->conversation, record);
+        tb_history_apply_routed(&lane->conversation, record);
     else
-        tb_conversation_apply(&lane->conversation, record);
+        tb_history_apply(&lane->conversation, record);
 }
 
 /* The router's log is opened only once the other has been read. */
-void tb_engine_loaded(tb_lane_t *lane, const tb_record_t *record) {
+void tb_engine_loaded(tb_conversation_t *lane, const tb_record_t *record) {
     apply(lane, record, lane->router_log != NULL);
 }
 
 /* True if the window has to move, which is logged before the turn goes on. */
 static bool move_window(const tb_turn_t *turn) {
-    tb_lane_t *lane = turn->lane;
+    tb_conversation_t *lane = turn->lane;
     const tb_model_t *model = tb_conf_model(lane->engine->conf, turn->intake.start->start.model);
     const tb_record_t *record = model ? tb_window_plan(&lane->conversation, model) : NULL;
     if (!record)
@@ -314,7 +314,7 @@ static bool move_window(const tb_turn_t *turn) {
 }
 
 static void appended(tb_turn_t *turn) {
-    tb_lane_t *lane = turn->lane;
+    tb_conversation_t *lane = turn->lane;
     for (size_t i = 0; i < lane->appending.count; i++)
         apply(lane, lane->appending.items[i], ends_in_router_log(turn));
     tb_records_free(&lane->appending);
@@ -334,19 +334,19 @@ static void appended(tb_turn_t *turn) {
 }
 
 /* A router's log that cannot be read stops only the router's turns. */
-static void load_failed(tb_lane_t *lane, tb_verdict_t verdict, const char *cause) {
+static void load_failed(tb_conversation_t *lane, tb_status_t status, const char *cause) {
     lane->loaded = lane->router_log != NULL;
     tb_lane_close_router_log(lane);
     TB_LIST_EACH (link, &lane->queue) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, place);
         if (!lane->loaded || tb_turn_routes(turn->intake.start))
-            refuse(turn, verdict, cause);
+            refuse(turn, status, cause);
     }
 }
 
 /* Only the disk knows how much of the append it took, so the conversation is read again. */
 static void append_failed(tb_turn_t *turn, tb_log_status_t status, const char *cause) {
-    tb_lane_t *lane = turn->lane;
+    tb_conversation_t *lane = turn->lane;
     const bool was_stored = lane->conversation.latest == turn->intake.start;
     if (status == TB_LOG_CHANGED && !was_stored && !turn->ending && !turn->was_put_back) {
         /* The operator has repaired or restored the file, which the agent need not notice. */
@@ -367,9 +367,9 @@ static void append_failed(tb_turn_t *turn, tb_log_status_t status, const char *c
         tb_lane_read_again(lane);
 }
 
-void tb_engine_log_done(tb_lane_t *lane, tb_log_status_t status, const char *cause) {
+void tb_engine_log_done(tb_conversation_t *lane, tb_log_status_t status, const char *cause) {
     tb_engine_t *engine = lane->engine;
-    engine->figures.log_failures += status != TB_LOG_DONE;
+    engine->stats.log_failures += status != TB_LOG_DONE;
     if (lane->active && status == TB_LOG_DONE)
         appended(lane->active);
     else if (lane->active)
@@ -377,7 +377,8 @@ void tb_engine_log_done(tb_lane_t *lane, tb_log_status_t status, const char *cau
     else if (status == TB_LOG_DONE)
         lane->loaded = true;
     else
-        load_failed(lane, status == TB_LOG_DAMAGED ? TB_DAMAGED : TB_UNAVAILABLE, cause);
+        load_failed(lane, status == TB_LOG_DAMAGED ? TB_STATUS_DAMAGED : TB_STATUS_UNAVAILABLE,
+                    cause);
     advance(lane);
     tb_dispatch_run(engine);
 }

@@ -36,18 +36,18 @@ typedef enum {
 struct tb_turn {
     tb_link_t open;  /* In the engine's list. */
     tb_link_t place; /* In the list that its state has it wait in. */
-    tb_lane_t *lane;
+    tb_conversation_t *lane;
     tb_agent_t *agent; /* NULL once it has hung up. */
     tb_turn_state_t state;
-    tb_intake_t intake;
+    tb_valid_request_t intake;
     bool is_reset;
-    tb_letter_t *letter;   /* That it works on, or NULL. */
-    bool follows_delivery; /* It is that letter's first turn. */
-    bool was_put_back;     /* In the queue, because its log had changed. */
+    tb_inbox_message_t *letter; /* That it works on, or NULL. */
+    bool follows_delivery;      /* It is that letter's first turn. */
+    bool was_put_back;          /* In the queue, because its log had changed. */
     const tb_record_t *ending;
 
     tb_job_t *job;
-    tb_stream_t *stream;
+    tb_result_stream_t *stream;
     tb_id_t id;              /* Of its latest assignment. */
     char peer[TB_PEER_SIZE]; /* Where a claim with no id may come from. */
     unsigned lost;           /* Assignments that came to nothing. */
@@ -56,13 +56,13 @@ struct tb_turn {
     size_t streamed, calls;
 };
 
-struct tb_lane {
+struct tb_conversation {
     char name[TB_CONVERSATION_SIZE];
     tb_engine_t *engine;
     void *log;
     void *router_log; /* Opened by the router's first turn. */
     bool loaded;      /* No load is under way. */
-    tb_conversation_t conversation;
+    tb_history_t conversation;
     tb_records_t appending;
     tb_turn_t *active;
     tb_list_t queue;
@@ -85,7 +85,7 @@ struct tb_engine {
     const tb_conf_t *conf;
     tb_list_t turns;
     size_t turn_count, turn_bytes;
-    tb_engine_figures_t figures;
+    tb_engine_stats_t stats;
     tb_map_t accounts;
     tb_map_t lanes;
     tb_list_t idle_lanes; /* The longest idle first. */
@@ -120,21 +120,21 @@ void tb_turn_free(tb_turn_t *turn);
 
 /* lane.c */
 void tb_lane_add(tb_engine_t *engine, tb_turn_t *turn);
-void tb_lane_refuse(tb_turn_t *turn, tb_verdict_t verdict, const char *cause); /* A queued turn. */
+void tb_lane_refuse(tb_turn_t *turn, tb_status_t status, const char *cause); /* A queued turn. */
 /* Takes over `ending`, logs it and then tells the agent. Only a turn's first ending counts. */
 void tb_lane_end(tb_turn_t *turn, tb_record_t *ending);
-void tb_lane_fail(tb_turn_t *turn, const tb_fault_t *fault);
+void tb_lane_fail(tb_turn_t *turn, const tb_turn_error_t *fault);
 /* For the engine's own errors, which go to the process log too. */
 TB_PRINTF(4)
-void tb_lane_failf(tb_turn_t *turn, int32_t code, tb_fault_kind_t kind, const char *format, ...);
+void tb_lane_failf(tb_turn_t *turn, int32_t code, tb_error_kind_t kind, const char *format, ...);
 
 /* lane_cache.c */
 /* One that is not in memory starts to load. Either way it stays until tb_lane_rest_if_idle. */
-tb_lane_t *tb_lane_need(tb_engine_t *engine, const char name[TB_CONVERSATION_SIZE]);
-void tb_lane_open_router_log(tb_lane_t *lane);
-void tb_lane_close_router_log(tb_lane_t *lane);
-void tb_lane_read_again(tb_lane_t *lane);
-void tb_lane_rest_if_idle(tb_lane_t *lane); /* May unload it. */
+tb_conversation_t *tb_lane_need(tb_engine_t *engine, const char name[TB_CONVERSATION_SIZE]);
+void tb_lane_open_router_log(tb_conversation_t *lane);
+void tb_lane_close_router_log(tb_conversation_t *lane);
+void tb_lane_read_again(tb_conversation_t *lane);
+void tb_lane_rest_if_idle(tb_conversation_t *lane); /* May unload it. */
 /* Unloads those that have been idle since `time` or earlier. */
 void tb_lanes_expire(tb_engine_t *engine, tb_ms_t time);
 
@@ -157,7 +157,7 @@ bool tb_jobs_adopt(tb_engine_t *engine, const tb_job_ref_t *ref);
 void tb_jobs_configure(tb_engine_t *engine);
 void tb_jobs_tick(tb_engine_t *engine);
 void tb_jobs_wanted(const tb_engine_t *engine, tb_buf_t *refs);
-void tb_jobs_count(const tb_engine_t *engine, const tb_model_t *model, tb_model_figures_t *figures);
+void tb_jobs_count(const tb_engine_t *engine, const tb_model_t *model, tb_model_stats_t *stats);
 void tb_jobs_free(tb_engine_t *engine);
 
 /* channels.c */
@@ -171,10 +171,10 @@ void tb_channels_free(tb_engine_t *engine);
 /* inbox.c */
 void tb_inbox_poke(tb_engine_t *engine); /* The agent may have become free. */
 void tb_inbox_tick(tb_engine_t *engine);
-tb_letter_t *tb_inbox_letter_for(const tb_engine_t *engine,
-                                 const tb_request_t *request); /* Or NULL. */
-void tb_inbox_turn_opened(tb_turn_t *turn, tb_letter_t *letter);
-void tb_inbox_turn_refused(tb_turn_t *turn, tb_verdict_t verdict, const char *cause);
+tb_inbox_message_t *tb_inbox_letter_for(const tb_engine_t *engine,
+                                        const tb_request_t *request); /* Or NULL. */
+void tb_inbox_turn_opened(tb_turn_t *turn, tb_inbox_message_t *letter);
+void tb_inbox_turn_refused(tb_turn_t *turn, tb_status_t status, const char *cause);
 /* `answer` is NULL unless a model gave one. */
 void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer);
 

@@ -34,7 +34,8 @@ static const tb_record_t *record_of(const tb_tool_t *items, size_t count) {
     return record;
 }
 
-const tb_record_t *tb_tools_update(const tb_record_t *remembered, const tb_intake_t *intake) {
+const tb_record_t *tb_tools_update(const tb_record_t *remembered,
+                                   const tb_valid_request_t *intake) {
     const tb_record_t *own = intake->tools ? intake->tools : remembered;
     const tb_record_t *remote = intake->remote_tools;
     tb_tool_t *items = tb_alloc((count_of(own) + count_of(remote) + 1) * sizeof *items);

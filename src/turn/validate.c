@@ -5,10 +5,10 @@
 #include "history/limits.h"
 #include "json/json.h"
 
-#define invalid(...) (tb_err_set(__VA_ARGS__), TB_INVALID)
+#define invalid(...) (tb_err_set(__VA_ARGS__), TB_STATUS_INVALID)
 
-tb_str_t tb_intake_text(tb_pool_t *pool, tb_str_t text) {
-    const tb_str_t mended = tb_utf8_mend(pool, text);
+tb_str_t tb_validate_text(tb_pool_t *pool, tb_str_t text) {
+    const tb_str_t mended = tb_utf8_repair(pool, text);
     return mended.ptr == text.ptr ? tb_pool_copy(pool, text) : mended;
 }
 
@@ -22,50 +22,51 @@ static bool take_label(tb_pool_t *pool, tb_str_t label, const char *field, tb_st
     if (label.len > TB_LABEL_MAX)
         return tb_fail(err, "%s has %zu bytes, but the limit is %d; shorten it", field, label.len,
                        TB_LABEL_MAX);
-    *out = tb_intake_text(pool, label);
+    *out = tb_validate_text(pool, label);
     return true;
 }
 
 /* Puts the place of a list's item before the cause. */
-static tb_verdict_t at_item(tb_verdict_t verdict, const char *list, size_t index, tb_err_t *err) {
+static tb_status_t at_item(tb_status_t status, const char *list, size_t index, tb_err_t *err) {
     tb_err_set(err, "%s[%zu]: %s", list, index, err->text);
-    return verdict;
+    return status;
 }
 
-static tb_verdict_t take_block(tb_pool_t *pool, const tb_block_t *in, tb_role_t role,
-                               tb_block_t *out, tb_err_t *err) {
+static tb_status_t take_block(tb_pool_t *pool, const tb_block_t *in, tb_role_t role,
+                              tb_block_t *out, tb_err_t *err) {
     if (in->type == TB_TEXT) {
-        *out = (tb_block_t){TB_TEXT, .data = tb_intake_text(pool, in->data)};
-        return TB_ACCEPTED;
+        *out = (tb_block_t){TB_TEXT, .data = tb_validate_text(pool, in->data)};
+        return TB_STATUS_ACCEPTED;
     }
     if (in->type != TB_IMAGE)
         return invalid(err, "the block is neither text nor an image; set one of the two");
     if (role == TB_ASSISTANT)
         return invalid(err, "no provider takes an image from the assistant; send it as the user");
     if (!within(in->data.len, TB_IMAGE_MAX, "bytes in an image", err))
-        return TB_OVER_LIMIT;
+        return TB_STATUS_OVER_LIMIT;
     tb_image_t image;
     if (!tb_image_inspect(in->data, &image))
         return invalid(err, "the bytes are not a PNG, JPEG, GIF or WebP image; send one of those, "
                             "raw and not as base64");
     *out = (tb_block_t){TB_IMAGE, tb_pool_copy(pool, in->data), tb_str(image.media_type)};
-    return TB_ACCEPTED;
+    return TB_STATUS_ACCEPTED;
 }
 
-static tb_verdict_t take_call(tb_pool_t *pool, const tb_call_t *in, tb_call_t *out, tb_err_t *err) {
+static tb_status_t take_call(tb_pool_t *pool, const tb_tool_call_t *in, tb_tool_call_t *out,
+                             tb_err_t *err) {
     if (in->id.len == 0 || in->name.len == 0)
         return invalid(err, "a call needs an id and a name");
     if (!take_label(pool, in->id, "id", &out->id, err) ||
         !take_label(pool, in->name, "name", &out->name, err))
-        return TB_OVER_LIMIT;
+        return TB_STATUS_OVER_LIMIT;
     if (!tb_json_object_text(pool, in->input, &out->input, err))
         return invalid(err, "input_json is %s; send an object, or {} for no arguments", err->text);
-    return TB_ACCEPTED;
+    return TB_STATUS_ACCEPTED;
 }
 
 /* Leaves out the provider's state, which only a Job may set. */
-static tb_verdict_t take_message(tb_pool_t *pool, const tb_msg_t *in, tb_msg_t *out,
-                                 tb_err_t *err) {
+static tb_status_t take_message(tb_pool_t *pool, const tb_message_t *in, tb_message_t *out,
+                                tb_err_t *err) {
     if (in->role == TB_ROLE_UNKNOWN)
         return invalid(err,
                        "unknown role; use \"user\", \"assistant\" or \"tool\" (a system prompt "
@@ -74,54 +75,54 @@ static tb_verdict_t take_message(tb_pool_t *pool, const tb_msg_t *in, tb_msg_t *
         return invalid(err, "a tool's result needs tool_call_id; set it to its call's id");
     if (in->role != TB_ASSISTANT && in->call_count > 0)
         return invalid(err, "only an assistant's message can have tool_calls");
-    *out = (tb_msg_t){.role = in->role, .is_error = in->is_error};
+    *out = (tb_message_t){.role = in->role, .is_error = in->is_error};
     if (!within(in->block_count, TB_BLOCKS_MAX, "blocks", err) ||
         !within(in->call_count, TB_CALLS_MAX, "tool calls", err) ||
         !take_label(pool, in->call_id, "tool_call_id", &out->call_id, err) ||
         !take_label(pool, in->agent, "agent", &out->agent, err))
-        return TB_OVER_LIMIT;
-    tb_verdict_t verdict;
+        return TB_STATUS_OVER_LIMIT;
+    tb_status_t status;
     out->blocks = TB_NEW(pool, tb_block_t, out->block_count = in->block_count);
     for (size_t i = 0; i < in->block_count; i++)
-        if ((verdict = take_block(pool, &in->blocks[i], in->role, &out->blocks[i], err)))
-            return at_item(verdict, "content", i, err);
-    out->calls = TB_NEW(pool, tb_call_t, out->call_count = in->call_count);
+        if ((status = take_block(pool, &in->blocks[i], in->role, &out->blocks[i], err)))
+            return at_item(status, "content", i, err);
+    out->calls = TB_NEW(pool, tb_tool_call_t, out->call_count = in->call_count);
     for (size_t i = 0; i < in->call_count; i++)
-        if ((verdict = take_call(pool, &in->calls[i], &out->calls[i], err)))
-            return at_item(verdict, "tool_calls", i, err);
-    return TB_ACCEPTED;
+        if ((status = take_call(pool, &in->calls[i], &out->calls[i], err)))
+            return at_item(status, "tool_calls", i, err);
+    return TB_STATUS_ACCEPTED;
 }
 
-static tb_verdict_t take_tool(tb_record_t *record, const tb_tool_t *in, tb_err_t *err) {
+static tb_status_t take_tool(tb_record_t *record, const tb_tool_t *in, tb_err_t *err) {
     tb_tool_t *out = &record->tools.items[record->tools.count++];
     if (in->name.len == 0)
         return invalid(err, "a tool needs a name");
     if (!take_label(record->pool, in->name, "name", &out->name, err))
-        return TB_OVER_LIMIT;
+        return TB_STATUS_OVER_LIMIT;
     for (const tb_tool_t *other = record->tools.items; other < out; other++)
         if (tb_str_eq(other->name, out->name))
             return invalid(err, "tools[%td] has the same name; rename one",
                            other - record->tools.items);
-    out->description = tb_intake_text(record->pool, in->description);
+    out->description = tb_validate_text(record->pool, in->description);
     if (!tb_json_object_text(record->pool, in->parameters, &out->parameters, err))
         return invalid(err, "parameters_json is %s; send a JSON Schema", err->text);
-    return TB_ACCEPTED;
+    return TB_STATUS_ACCEPTED;
 }
 
-static tb_verdict_t take_tools(const tb_tool_t *tools, size_t count, bool are_remote,
-                               tb_intake_t *intake, tb_err_t *err) {
+static tb_status_t take_tools(const tb_tool_t *tools, size_t count, bool are_remote,
+                              tb_valid_request_t *intake, tb_err_t *err) {
     tb_record_t *record = tb_record_new(TB_RECORD_TOOLS, 0);
     *(are_remote ? &intake->remote_tools : &intake->tools) = record;
     record->tools.items = TB_NEW(record->pool, tb_tool_t, count);
     for (size_t i = 0; i < count; i++) {
-        const tb_verdict_t verdict = take_tool(record, &tools[i], err);
-        if (verdict)
-            return at_item(verdict, "tools", i, err);
+        const tb_status_t status = take_tool(record, &tools[i], err);
+        if (status)
+            return at_item(status, "tools", i, err);
         tb_tool_t *tool = &record->tools.items[i];
         tool->is_remote = are_remote;
         intake->size += tb_json_size(tool->description) + tool->parameters.len;
     }
-    return TB_ACCEPTED;
+    return TB_STATUS_ACCEPTED;
 }
 
 /* Summed, since a list of tools or a message is parsed whole whenever the log is read. */
@@ -135,9 +136,10 @@ static size_t count_json_values(const tb_request_t *request) {
     return count;
 }
 
-tb_verdict_t tb_intake_request(const tb_request_t *request, tb_intake_t *intake, tb_err_t *err) {
+tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t *intake,
+                                tb_err_t *err) {
     tb_record_t *start = tb_record_new(TB_RECORD_TURN, 0);
-    *intake = (tb_intake_t){TB_DEFAULT_CONVERSATION, .start = start};
+    *intake = (tb_valid_request_t){TB_DEFAULT_CONVERSATION, .start = start};
     if (request->conversation.len > 0) {
         if (!tb_conversation_name_valid(request->conversation))
             return invalid(err, "conversation must be 1 to %d of A-Z, a-z, 0-9, _ and -",
@@ -153,30 +155,30 @@ tb_verdict_t tb_intake_request(const tb_request_t *request, tb_intake_t *intake,
         !take_label(start->pool, request->agent, "agent", &start->start.agent, err) ||
         !take_label(start->pool, request->reply_to, "reply_to", &start->start.reply_to, err) ||
         !take_label(start->pool, request->request_id, "request_id", &start->start.request_id, err))
-        return TB_OVER_LIMIT;
+        return TB_STATUS_OVER_LIMIT;
     if (request->has_system) {
         intake->system = tb_record_new(TB_RECORD_SYSTEM, 0);
-        intake->system->system = tb_intake_text(intake->system->pool, request->system);
+        intake->system->system = tb_validate_text(intake->system->pool, request->system);
         intake->size += tb_json_size(intake->system->system);
     }
     for (size_t i = 0; i < request->message_count; i++) {
         tb_record_t *record = tb_record_new(TB_RECORD_MESSAGE, 0);
         tb_records_add(&intake->messages, record);
-        const tb_verdict_t verdict =
+        const tb_status_t status =
             take_message(record->pool, &request->messages[i], &record->message.msg, err);
-        if (verdict)
-            return at_item(verdict, "messages", i, err);
-        intake->size += tb_msg_json_size(&record->message.msg);
+        if (status)
+            return at_item(status, "messages", i, err);
+        intake->size += tb_message_json_size(&record->message.msg);
     }
-    tb_verdict_t verdict = TB_ACCEPTED;
+    tb_status_t status = TB_STATUS_ACCEPTED;
     if (request->has_tools || request->tool_count > 0)
-        verdict = take_tools(request->tools, request->tool_count, false, intake, err);
-    if (!verdict && request->remote_tool_count > 0)
-        verdict = take_tools(request->remote_tools, request->remote_tool_count, true, intake, err);
-    return verdict;
+        status = take_tools(request->tools, request->tool_count, false, intake, err);
+    if (!status && request->remote_tool_count > 0)
+        status = take_tools(request->remote_tools, request->remote_tool_count, true, intake, err);
+    return status;
 }
 
-void tb_intake_free(tb_intake_t *intake) {
+void tb_valid_request_free(tb_valid_request_t *intake) {
     tb_record_free(intake->start);
     tb_record_free(intake->system);
     tb_record_free(intake->tools);
@@ -188,9 +190,9 @@ static bool take_answer(tb_record_t *record, const tb_answer_t *in, tb_err_t *er
     tb_answer_t *out = &record->message;
     if (in->stop == TB_STOP_NONE)
         return tb_fail(err, "it has no stop reason");
-    if (tb_msg_size(&in->msg) > TB_ANSWER_MAX)
+    if (tb_message_size(&in->msg) > TB_ANSWER_MAX)
         return tb_fail(err, "it is larger than the limit of %zu MiB", TB_ANSWER_MAX / TB_MIB);
-    if (take_message(record->pool, &in->msg, &out->msg, err) != TB_ACCEPTED)
+    if (take_message(record->pool, &in->msg, &out->msg, err) != TB_STATUS_ACCEPTED)
         return false;
     if (in->msg.provider_state.len > 0 &&
         !tb_json_object_text(record->pool, in->msg.provider_state, &out->msg.provider_state, err))
@@ -203,7 +205,7 @@ static bool take_answer(tb_record_t *record, const tb_answer_t *in, tb_err_t *er
     return true;
 }
 
-tb_record_t *tb_intake_answer(const tb_answer_t *answer, uint64_t turn, tb_err_t *err) {
+tb_record_t *tb_validate_answer(const tb_answer_t *answer, uint64_t turn, tb_err_t *err) {
     tb_record_t *record = tb_record_new(TB_RECORD_MESSAGE, turn);
     if (take_answer(record, answer, err))
         return record;

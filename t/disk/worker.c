@@ -24,7 +24,7 @@ typedef struct {
     tb_chain_t chain;
     uint64_t lines;
     tb_buf_t read;      /* The lines of the load so far. */
-    tb_msg_type_t type; /* Of the request under way, if `request_id` is set. */
+    tb_ipc_type_t type; /* Of the request under way, if `request_id` is set. */
     uint64_t request_id;
     tb_buf_t body;
     bool promised[MARKS_MAX];
@@ -112,7 +112,7 @@ static void on_log_reply(store_t *store, tb_str_t body) {
     store->chain = reply.chain;
     if (reply.status == TB_LOG_FAILED) {
         on_failed(store, cause);
-    } else if (store->type == TB_MSG_APPEND) {
+    } else if (store->type == TB_IPC_APPEND) {
         on_stored(store);
     } else if (reply.status == TB_LOG_DONE) {
         on_loaded(store, tb_buf_str(&store->read));
@@ -134,7 +134,7 @@ void __wrap_tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
     (void)ipc;
     if (disk_death())
         return;
-    if (msg->type == TB_MSG_SPENT) {
+    if (msg->type == TB_IPC_SPENT) {
         memcpy(&state.tokens_told, msg->body.ptr + offsetof(tb_spent_t, tokens), sizeof(uint64_t));
         return;
     }
@@ -145,16 +145,16 @@ void __wrap_tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
     store->request_id = 0;
     if (store != inbox)
         on_log_reply(store, msg->body);
-    else if (msg->type == TB_MSG_REFUSED)
+    else if (msg->type == TB_IPC_REFUSED)
         on_failed(store, msg->body);
-    else if (store->type == TB_MSG_JOURNAL_READ)
+    else if (store->type == TB_IPC_JOURNAL_READ)
         on_loaded(store, msg->body);
     else
         on_stored(store);
 }
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 
-static void deliver(tb_msg_type_t type, uint64_t id, tb_str_t body) {
+static void deliver(tb_ipc_type_t type, uint64_t id, tb_str_t body) {
     state.routes[type].handle(NULL, &(tb_ipc_msg_t){type, .id = id, .body = body});
 }
 
@@ -210,7 +210,7 @@ static void prepare(store_t *store, step_t step) {
     store->request_id = ++state.last_id;
     store->body.len = 0;
     if (store == inbox) {
-        store->type = store->is_loaded ? TB_MSG_JOURNAL_WRITE : TB_MSG_JOURNAL_READ;
+        store->type = store->is_loaded ? TB_IPC_JOURNAL_WRITE : TB_IPC_JOURNAL_READ;
         if (store->is_loaded) {
             tb_buf_printf(&store->body, "[[\"key%u\",", state.marks);
             put_marked(&store->body, "", "]]");
@@ -220,7 +220,7 @@ static void prepare(store_t *store, step_t step) {
     tb_log_request_t request = {.lines = store->lines, .chain = store->chain};
     tb_str_copy(request.name, sizeof request.name, tb_str(store->name));
     tb_buf_add(&store->body, TB_BYTES_OF(request));
-    store->type = store->is_loaded ? TB_MSG_APPEND : TB_MSG_READ;
+    store->type = store->is_loaded ? TB_IPC_APPEND : TB_IPC_READ;
     if (store->is_loaded)
         put_records(&store->body, step);
 }
@@ -231,7 +231,7 @@ static void exchange(step_t step) {
     state.tokens_due = step == ANSWER;
     if (state.tokens_due) {
         const tb_spent_t spent = {"main", true, .day = 20000, .tokens = ++state.tokens};
-        deliver(TB_MSG_SPENT, 0, TB_BYTES_OF(spent));
+        deliver(TB_IPC_SPENT, 0, TB_BYTES_OF(spent));
     }
     for (store_t *store = state.stores; store <= inbox; store++) {
         if (store->is_owed && !store->request_id)

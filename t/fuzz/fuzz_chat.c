@@ -10,8 +10,8 @@
 static tb_rest_call_t asked;
 
 static void require_post(const tb_post_in_t *post) {
-    REQUIRE(post->spot.chat.len > 0 && tb_str_is_word(post->spot.chat, ":."));
-    REQUIRE(post->spot.message_id.len > 0 && tb_str_is_word(post->spot.message_id, "."));
+    REQUIRE(post->ref.chat.len > 0 && tb_str_is_word(post->ref.chat, ":."));
+    REQUIRE(post->ref.message_id.len > 0 && tb_str_is_word(post->ref.message_id, "."));
     REQUIRE(tb_utf8_valid(post->text) && tb_utf8_valid(post->sender));
     for (size_t i = 0; i < post->attachment_count; i++)
         REQUIRE(tb_utf8_valid(post->attachments[i].url) &&
@@ -32,7 +32,7 @@ WRAP(bool, tb_chat_hears, tb_str_t sender) {
     return !tb_str_is(sender, "9");
 }
 
-WRAP(const tb_spot_t *, tb_chat_known_chats, size_t *count) {
+WRAP(const tb_message_ref_t *, tb_chat_known_chats, size_t *count) {
     *count = 0;
     return NULL;
 }
@@ -93,7 +93,7 @@ static void cross_off(tb_str_t *text, tb_str_t part) {
 }
 
 static void split(tb_pool_t *pool, tb_str_t input) {
-    tb_str_t text = tb_utf8_mend(pool, input);
+    tb_str_t text = tb_utf8_repair(pool, input);
     size_t count;
     const tb_str_t *parts = tb_split(pool, text, PART_MAX, tb_utf16_units, &count);
     cross_off(&text, TB_STR(""));

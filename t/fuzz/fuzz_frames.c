@@ -36,15 +36,15 @@ static void read_frames(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
     REQUIRE(tb_frames_count() == 0);
 }
 
-static void require_round_trip(tb_pool_t *pool, const tb_msg_t *msg) {
+static void require_round_trip(tb_pool_t *pool, const tb_message_t *msg) {
     tb_buf_t out = {0};
     tb_buf_puts(&out, "{");
-    tb_msg_put(&out, msg);
+    tb_message_put(&out, msg);
     tb_buf_puts(&out, "}");
     tb_err_t err;
     json_t *json = tb_json_parse(tb_buf_str(&out), &err);
-    tb_msg_t again;
-    REQUIRE(json && tb_msg_get(&(tb_source_t){pool, json, tb_buf_str(&out), &err}, &again));
+    tb_message_t again;
+    REQUIRE(json && tb_message_get(&(tb_source_t){pool, json, tb_buf_str(&out), &err}, &again));
     REQUIRE(again.role == msg->role && again.block_count == msg->block_count);
     for (size_t i = 0; i < msg->block_count; i++)
         REQUIRE(tb_str_eq(again.blocks[i].data, msg->blocks[i].data));
@@ -69,7 +69,7 @@ static void read_call(tb_pool_t *pool, tb_str_t input) {
                 require_round_trip(pool, &request.messages[i]);
     /* The params of `send` are a message with no role. */
     if (code == 0 && params.json)
-        tb_msg_get(&params, &(tb_msg_t){0});
+        tb_message_get(&params, &(tb_message_t){0});
     tb_jsonrpc_release(&call);
 }
 

@@ -57,9 +57,9 @@ static void on_input_ended(void *rpc) {
     tb_rpc_finish(rpc, NULL);
 }
 
-static void on_closed(void *rpc, tb_status_t status, tb_str_t detail) {
+static void on_closed(void *rpc, grpc_status_code status, tb_str_t detail) {
     (void)rpc, (void)detail;
-    REQUIRE(status != TB_STATUS_OK);
+    REQUIRE(status != GRPC_STATUS_OK);
 }
 
 static void open_call(void *unused, const tb_incoming_t *call) {

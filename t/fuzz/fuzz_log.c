@@ -25,13 +25,13 @@ static void require_round_trip(const tb_record_t *record) {
 
 /* What turn.h promises of an assignment. */
 static void require_sendable(const tb_assignment_t *assignment, bool was_sent) {
-    const tb_msg_t *messages = assignment->messages;
+    const tb_message_t *messages = assignment->messages;
     const size_t count = assignment->message_count;
     REQUIRE(count == 0 || messages[0].role == TB_USER);
     REQUIRE(!was_sent || (count > 0 && messages[count - 1].role != TB_ASSISTANT));
     size_t owed = 0;
-    const tb_call_t *next = NULL;
-    for (const tb_msg_t *msg = messages; count > 0 && msg < messages + count; msg++) {
+    const tb_tool_call_t *next = NULL;
+    for (const tb_message_t *msg = messages; count > 0 && msg < messages + count; msg++) {
         REQUIRE((msg->role == TB_TOOL) == (owed > 0));
         if (owed > 0) {
             REQUIRE(tb_str_eq(msg->call_id, next++->id));
@@ -48,21 +48,21 @@ static void require_sendable(const tb_assignment_t *assignment, bool was_sent) {
 }
 
 static void read_records(tb_pool_t *pool, tb_str_t input) {
-    tb_conversation_t conversation = {0};
+    tb_history_t conversation = {0};
     for (tb_str_t line; tb_str_next_line(&input, &line);) {
         const tb_record_t *record = tb_record_decode(line, &(tb_err_t){0});
         if (!record)
             continue;
         if (record->type != TB_RECORD_OTHER)
             require_round_trip(record);
-        tb_conversation_apply(&conversation, record);
+        tb_history_apply(&conversation, record);
         tb_record_free(record);
     }
     tb_assignment_t assignment = {0};
     tb_render(pool, &conversation, &assignment);
     require_sendable(&assignment, conversation.count > 0 &&
                                       conversation.entries[conversation.count - 1].was_sent);
-    tb_conversation_free(&conversation);
+    tb_history_free(&conversation);
 }
 
 static tb_log_status_t read_whole(tb_logfile_t *log, tb_buf_t *lines) {

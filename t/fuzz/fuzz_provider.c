@@ -18,7 +18,7 @@ static void on_event(void *seen, const tb_event_t *event) {
 }
 
 static void note_answer(tb_buf_t *seen, const tb_answer_t *answer) {
-    const tb_msg_t *msg = &answer->msg;
+    const tb_message_t *msg = &answer->msg;
     REQUIRE(answer->stop != TB_STOP_NONE && (answer->stop != TB_TOOL_USE || msg->call_count > 0));
     REQUIRE(msg->provider_state.len == 0 || is_json(msg->provider_state));
     note(seen, (int)answer->stop, TB_BYTES_OF(answer->usage));
@@ -33,11 +33,11 @@ static void note_answer(tb_buf_t *seen, const tb_answer_t *answer) {
 }
 
 /* Asks, and then goes on from `answer` unless that is NULL. */
-static tb_exchange_t *begin(tb_pool_t *pool, const tb_target_t *target, const tb_msg_t *answer,
+static tb_exchange_t *begin(tb_pool_t *pool, const tb_target_t *target, const tb_message_t *answer,
                             tb_buf_t *seen) {
     tb_block_t text = {TB_TEXT, .data = TB_STR("Hello")};
-    const tb_msg_t question = {TB_USER, .blocks = &text, .block_count = 1};
-    tb_msg_t messages[] = {question, answer ? *answer : question, question};
+    const tb_message_t question = {TB_USER, .blocks = &text, .block_count = 1};
+    tb_message_t messages[] = {question, answer ? *answer : question, question};
     tb_exchange_t *exchange = tb_exchange_new(pool, target, on_event, seen);
     tb_post_t post;
     REQUIRE(tb_exchange_begin(
@@ -63,7 +63,7 @@ static void read_response(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
     const tb_event_t *ending = tb_exchange_ending(exchange);
     REQUIRE(ending && tb_event_is_last(ending));
     if (ending->type == TB_EVENT_ERROR) {
-        REQUIRE(ending->fault.message.len > 0 && ending->fault.kind < TB_FAULT_KINDS);
+        REQUIRE(ending->fault.message.len > 0 && ending->fault.kind < TB_ERROR_KINDS);
         note(seen, ending->fault.code, ending->fault.message);
     } else {
         note_answer(seen, &ending->answer);

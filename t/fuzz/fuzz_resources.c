@@ -155,8 +155,8 @@ static void read_result(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_s
         tb_buf_t out = {0};
         tb_mcp_result_put(&out, settings, result, input);
         json_t *json = tb_json_parse(tb_buf_str(&out), &err);
-        tb_msg_t msg;
-        REQUIRE(json && tb_msg_get(&(tb_source_t){pool, json, tb_buf_str(&out), &err}, &msg));
+        tb_message_t msg;
+        REQUIRE(json && tb_message_get(&(tb_source_t){pool, json, tb_buf_str(&out), &err}, &msg));
         REQUIRE(msg.block_count <= TB_BLOCKS_MAX);
         for (size_t i = 0; i < msg.block_count; i++)
             REQUIRE(msg.blocks[i].type == TB_IMAGE

@@ -46,7 +46,7 @@ static void read_text(tb_pool_t *pool, tb_str_t input) {
     json_t *reference = json_stringn(input.ptr, input.len);
     REQUIRE(tb_utf8_valid(input) == (reference != NULL));
     json_decref(reference);
-    const tb_str_t text = tb_utf8_mend(pool, input);
+    const tb_str_t text = tb_utf8_repair(pool, input);
     REQUIRE(tb_utf8_valid(text) && tb_utf8_valid(input) == tb_str_eq(text, input));
     const tb_str_t cut = tb_utf8_cut(text, input.len / 2);
     REQUIRE(tb_utf8_valid(cut) && cut.len <= input.len / 2 && cut.len + 3 >= input.len / 2);

@@ -19,7 +19,7 @@ static struct {
 
 static void on_answer(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    REQUIRE(msg->type == TB_MSG_DONE || msg->type == TB_MSG_REFUSED);
+    REQUIRE(msg->type == TB_IPC_DONE || msg->type == TB_IPC_REFUSED);
     REQUIRE(msg->body.len <= ANSWER_MAX && !msg->has_fd);
     note(state.seen, (int)msg->type, msg->body);
 }
@@ -32,10 +32,10 @@ static void on_ended(void *unused, const char *fault) {
 }
 
 static void read_link(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_DONE] = {on_answer, .max_len = ANSWER_MAX},
-        [TB_MSG_REFUSED] = {on_answer, 1, ANSWER_MAX},
-        [TB_MSG_LINK] = {on_answer, .has_fd = true},
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_DONE] = {on_answer, .max_len = ANSWER_MAX},
+        [TB_IPC_REFUSED] = {on_answer, 1, ANSWER_MAX},
+        [TB_IPC_LINK] = {on_answer, .has_fd = true},
     };
     int fds[2];
     open_pair(fds);
@@ -49,11 +49,11 @@ static void read_link(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
 
 static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    if (msg->type == TB_MSG_SPENT)
+    if (msg->type == TB_IPC_SPENT)
         return;
     REQUIRE(msg->id > state.answered);
     state.answered = msg->id;
-    if (msg->type != TB_MSG_LOG_REPLY)
+    if (msg->type != TB_IPC_LOG_REPLY)
         return;
     tb_log_reply_t reply;
     memcpy(&reply, msg->body.ptr, sizeof reply);
@@ -100,33 +100,33 @@ static void ask(tb_str_t line, uint64_t id) {
     const tb_str_t name = take(&line, space ? (size_t)(space - line.ptr) : line.len);
     take(&line, 1);
     tb_buf_t body = {0};
-    tb_msg_type_t type = TB_MSG_JOURNAL_READ;
+    tb_ipc_type_t type = TB_IPC_JOURNAL_READ;
     if (letter == 'r' && put_request(&body, name, line.len)) {
-        type = TB_MSG_READ;
+        type = TB_IPC_READ;
     } else if (letter == 'c' && put_request(&body, name, 0)) {
-        type = TB_MSG_CLOSE;
+        type = TB_IPC_CLOSE;
     } else if (letter == 'a' && put_request(&body, name, 0)) {
-        type = TB_MSG_APPEND;
+        type = TB_IPC_APPEND;
         put_lines(&body, line);
     } else if (letter == 'w' && line.len > 0) {
-        type = TB_MSG_JOURNAL_WRITE;
+        type = TB_IPC_JOURNAL_WRITE;
         put_lines(&body, line);
     } else if (letter == 's') {
-        type = TB_MSG_SPENT;
+        type = TB_IPC_SPENT;
         put_spent(&body, name, line);
     }
     tb_ipc_send(state.link, &(tb_ipc_msg_t){type, .id = id, .body = tb_buf_str(&body)});
     tb_buf_free(&body);
-    while (run_loop(), type != TB_MSG_CLOSE && type != TB_MSG_SPENT && state.answered != id)
+    while (run_loop(), type != TB_IPC_CLOSE && type != TB_IPC_SPENT && state.answered != id)
         continue;
 }
 
 static void serve(tb_str_t input) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
-        [TB_MSG_DONE] = {on_reply, .max_len = TB_MIB},
-        [TB_MSG_REFUSED] = {on_reply, 1, sizeof(tb_err_t)},
-        [TB_MSG_SPENT] = {on_reply, TB_ROUTE_OF(tb_spent_t)},
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
+        [TB_IPC_DONE] = {on_reply, .max_len = TB_MIB},
+        [TB_IPC_REFUSED] = {on_reply, 1, sizeof(tb_err_t)},
+        [TB_IPC_SPENT] = {on_reply, TB_ROUTE_OF(tb_spent_t)},
     };
     static tb_conf_t conf;
     REQUIRE(tb_str_copy(conf.history.dir, sizeof conf.history.dir, tb_str(empty_dir())));

@@ -87,7 +87,7 @@ static void take(const tb_str_t *args) {
     (void)args;
     rig_disk();
     for (size_t i = 0; i < rig.conf->model_count; i++)
-        if (tb_engine_model_figures(rig.engine, &rig.conf->models[i]).waiting_turns > 0)
+        if (tb_engine_model_stats(rig.engine, &rig.conf->models[i]).waiting_turns > 0)
             run.job = rig_take(rig.conf->models[i].name);
 }
 
@@ -116,7 +116,7 @@ static void *with_room(void *items, size_t count, size_t item_size) {
     return count > 0 ? items : tb_pool_raw(rig.pool, ITEMS_MAX * item_size);
 }
 
-static tb_msg_t *last_message(void) {
+static tb_message_t *last_message(void) {
     assert_true(run.request.message_count > 0);
     return &run.request.messages[run.request.message_count - 1];
 }
@@ -134,14 +134,14 @@ static void add_tool(const tb_str_t *args) {
 
 static void add_message(const tb_str_t *args) {
     tb_request_t *request = &run.request;
-    request->messages = with_room(request->messages, request->message_count, sizeof(tb_msg_t));
+    request->messages = with_room(request->messages, request->message_count, sizeof(tb_message_t));
     request->messages[request->message_count++] =
-        (tb_msg_t){tb_role_parse(args[0]), .call_id = args[1], .is_error = number(args[2]),
-                   .agent = args[3], .provider_state = args[4]};
+        (tb_message_t){tb_role_parse(args[0]), .call_id = args[1], .is_error = number(args[2]),
+                       .agent = args[3], .provider_state = args[4]};
 }
 
 static void add_block(const tb_str_t *args) {
-    tb_msg_t *msg = last_message();
+    tb_message_t *msg = last_message();
     const tb_block_type_t type = tb_str_is(args[0], "text")    ? TB_TEXT
                                  : tb_str_is(args[0], "image") ? TB_IMAGE
                                                                : TB_BLOCK_UNKNOWN;
@@ -150,9 +150,9 @@ static void add_block(const tb_str_t *args) {
 }
 
 static void add_call(const tb_str_t *args) {
-    tb_msg_t *msg = last_message();
-    msg->calls = with_room(msg->calls, msg->call_count, sizeof(tb_call_t));
-    msg->calls[msg->call_count++] = (tb_call_t){args[0], args[1], args[2]};
+    tb_message_t *msg = last_message();
+    msg->calls = with_room(msg->calls, msg->call_count, sizeof(tb_tool_call_t));
+    msg->calls[msg->call_count++] = (tb_tool_call_t){args[0], args[1], args[2]};
 }
 
 static void ask(const tb_str_t *args) {

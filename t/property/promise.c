@@ -18,11 +18,11 @@ static const char *fault_of_block(const tb_block_t *block, tb_role_t role) {
     return NULL;
 }
 
-static const char *fault_of_message(const tb_msg_t *msg) {
+static const char *fault_of_message(const tb_message_t *msg) {
     const char *fault = msg->block_count + msg->call_count ? NULL : "a message is empty";
     for (size_t i = 0; !fault && i < msg->block_count; i++)
         fault = fault_of_block(&msg->blocks[i], msg->role);
-    for (const tb_call_t *call = msg->calls; !fault && call < msg->calls + msg->call_count;
+    for (const tb_tool_call_t *call = msg->calls; !fault && call < msg->calls + msg->call_count;
          call++) {
         if (call->id.len == 0 || !tb_str_starts(call->input, "{"))
             fault = "a call lacks its id or its input";

@@ -18,13 +18,13 @@ static bool is_subscribed[SUBSCRIBERS];
 static void add_message(tb_request_t *request, tb_str_t text, tb_str_t call_id) {
     tb_block_t *block = TB_NEW(sim.pool, tb_block_t, 1);
     block->data = text.len ? text : provider_content(request->request_id.len ? 'k' : 'u');
-    request->messages[request->message_count++] = (tb_msg_t){
+    request->messages[request->message_count++] = (tb_message_t){
         call_id.len ? TB_TOOL : TB_USER, .blocks = block, .block_count = 1, .call_id = call_id};
 }
 
 static tb_request_t new_request(const agent_t *agent) {
     return (tb_request_t){.conversation = tb_str(agent->history->name),
-                          .messages = TB_NEW(sim.pool, tb_msg_t, 3),
+                          .messages = TB_NEW(sim.pool, tb_message_t, 3),
                           .request_id =
                               sim_chance(50) ? SIM_TEXT("id%u", sim_serial()) : TB_STR(""),
                           .reply_to = agent->letter};
@@ -103,7 +103,7 @@ bool agents_ask(void) {
     return false;
 }
 
-void agents_probe(const char *conversation, tb_fault_t *ending) {
+void agents_probe(const char *conversation, tb_turn_error_t *ending) {
     agent_t *agent = &agents[0];
     *agent = (agent_t){.history = history_of(conversation), .probe = ending};
     agent->request = new_request(agent);
@@ -135,15 +135,15 @@ bool agents_are_waiting(void) {
 /* ---- Subscribers ---- */
 
 /* If no agent is free the message is forgotten, as by one that has hung. */
-static void on_deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
+static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
     SIM_CHECK(is_subscribed[subscriber - subscribers], "a subscriber that has left gets a message");
     const tb_str_t text = tb_pool_copy(sim.pool, text_of(&letter->msg));
-    sim_trace("  %s is delivered in %s", text.ptr, tb_letter_conversation(letter));
-    post_delivered(text, tb_letter_conversation(letter));
+    sim_trace("  %s is delivered in %s", text.ptr, tb_inbox_message_conversation(letter));
+    post_delivered(text, tb_inbox_message_conversation(letter));
     for (agent_t *agent = agents + TALKERS; agent < agents + AGENTS; agent++) {
         if (agent->is_waiting || has_work(agent, TALKERS))
             continue;
-        *agent = (agent_t){.history = history_of(tb_letter_conversation(letter)),
+        *agent = (agent_t){.history = history_of(tb_inbox_message_conversation(letter)),
                            .letter = SIM_TEXT("%s", letter->id.hex),
                            .text = text};
         return;
@@ -174,7 +174,7 @@ bool agents_subscribe(void) {
         (tb_subscriber_t){.deliver = on_deliver, .keeps_chats_apart = sim_chance(60)};
     sim_trace("subscriber %zu comes", index);
     has_come = is_subscribed[index] = true;
-    tb_mail_expect_agent(sim.engine);
+    tb_inbox_expect_agent(sim.engine);
     tb_inbox_subscribe(sim.engine, &subscribers[index]);
     return true;
 }

@@ -10,9 +10,9 @@ typedef struct {
     tb_request_t request; /* The latest. */
     bool is_waiting, is_replay;
     uint64_t last_turn, turn; /* Of the log as the request found it; and the request's own, or 0. */
-    const tb_msg_t *calls;    /* The answer that it owes results, or NULL. */
-    tb_str_t letter, text;    /* The message that it works on; and its text, until that is sent. */
-    tb_fault_t *probe;
+    const tb_message_t *calls; /* The answer that it owes results, or NULL. */
+    tb_str_t letter, text;     /* The message that it works on; and its text, until that is sent. */
+    tb_turn_error_t *probe;
 } agent_t;
 
 void hearing_prepare(agent_t *agent); /* For the request that it is about to send. */

@@ -2,7 +2,7 @@
 #include "parties.h"
 
 typedef struct {
-    tb_courier_t courier;
+    tb_channel_stream_t stream;
     bool is_connected;
     size_t offered;    /* How many of all messages this connection has gone through. */
     tb_str_t *replies; /* The ids of those that it has yet to post. */
@@ -11,105 +11,104 @@ typedef struct {
 
 static courier_t couriers[SIM_PROCESSES];
 
-static courier_t *connected(tb_courier_t *base) {
-    courier_t *courier = TB_OWNER(base, courier_t, courier);
-    SIM_CHECK(courier->is_connected, "a Channel Job is called after its stream has ended");
-    return courier;
+static courier_t *connected(tb_channel_stream_t *base) {
+    courier_t *stream = TB_OWNER(base, courier_t, stream);
+    SIM_CHECK(stream->is_connected, "a Channel Job is called after its stream has ended");
+    return stream;
 }
 
-static process_t *process_of(const courier_t *courier) {
-    return &sim_processes[courier - couriers];
+static process_t *process_of(const courier_t *stream) {
+    return &sim_processes[stream - couriers];
 }
 
-static void on_welcome(tb_courier_t *base, const tb_spot_t *last, size_t count,
+static void on_welcome(tb_channel_stream_t *base, const tb_message_ref_t *last, size_t count,
                        const tb_people_t *people) {
     (void)last, (void)count, (void)people;
     SIM_CHECK(launcher_wants(&process_of(connected(base))->ref),
               "a Channel Job that is not wanted is let in");
 }
 
-static void on_ack(tb_courier_t *base, tb_spot_t spot) {
-    sim_trace("  job %td gets the ack of %.*s", connected(base) - couriers,
-              TB_FMT(spot.message_id));
-    post_acked(spot);
+static void on_ack(tb_channel_stream_t *base, tb_message_ref_t ref) {
+    sim_trace("  job %td gets the ack of %.*s", connected(base) - couriers, TB_FMT(ref.message_id));
+    post_acked(ref);
 }
 
-static void on_working(tb_courier_t *base, tb_spot_t spot, bool is_working) {
-    (void)spot, (void)is_working;
+static void on_working(tb_channel_stream_t *base, tb_message_ref_t ref, bool is_working) {
+    (void)ref, (void)is_working;
     connected(base);
 }
 
-static void on_send(tb_courier_t *base, tb_spot_t spot, tb_str_t id, tb_str_t text) {
-    courier_t *courier = connected(base);
-    sim_trace("  job %td gets reply %.*s", courier - couriers, TB_FMT(text));
-    post_sending(process_of(courier)->ref.name, spot, id, text);
-    courier->replies =
-        tb_grow(courier->replies, courier->reply_count, &courier->reply_capacity, sizeof id);
-    courier->replies[courier->reply_count++] = tb_pool_copy(sim.pool, id);
+static void on_send(tb_channel_stream_t *base, tb_message_ref_t ref, tb_str_t id, tb_str_t text) {
+    courier_t *stream = connected(base);
+    sim_trace("  job %td gets reply %.*s", stream - couriers, TB_FMT(text));
+    post_sending(process_of(stream)->ref.name, ref, id, text);
+    stream->replies =
+        tb_grow(stream->replies, stream->reply_count, &stream->reply_capacity, sizeof id);
+    stream->replies[stream->reply_count++] = tb_pool_copy(sim.pool, id);
 }
 
-static void on_close(tb_courier_t *base, tb_verdict_t verdict, const char *cause) {
-    courier_t *courier = connected(base);
-    sim_trace("  job %td is closed: %s", courier - couriers, cause);
-    courier->is_connected = false;
-    process_of(courier)->is_denied |= verdict == TB_DENIED;
+static void on_close(tb_channel_stream_t *base, tb_status_t status, const char *cause) {
+    courier_t *stream = connected(base);
+    sim_trace("  job %td is closed: %s", stream - couriers, cause);
+    stream->is_connected = false;
+    process_of(stream)->is_denied |= status == TB_STATUS_DENIED;
 }
 
-static void connect_courier(courier_t *courier) {
-    const tb_job_ref_t *ref = &process_of(courier)->ref;
-    sim_trace("job %td connects", courier - couriers);
-    courier->courier =
-        (tb_courier_t){on_welcome, on_ack, on_working, on_send, on_close, .job = NULL};
-    courier->is_connected = true;
-    courier->offered = courier->reply_count = 0;
-    tb_mail_connect(sim.engine, tb_str(ref->name), tb_str(ref->name), tb_str(ref->id),
-                    &courier->courier);
-    if (courier->is_connected)
-        tb_mail_status(&courier->courier, true, TB_STR(""));
+static void connect_courier(courier_t *stream) {
+    const tb_job_ref_t *ref = &process_of(stream)->ref;
+    sim_trace("job %td connects", stream - couriers);
+    stream->stream =
+        (tb_channel_stream_t){on_welcome, on_ack, on_working, on_send, on_close, .job = NULL};
+    stream->is_connected = true;
+    stream->offered = stream->reply_count = 0;
+    tb_channel_stream_connect(sim.engine, tb_str(ref->name), tb_str(ref->name), tb_str(ref->id),
+                              &stream->stream);
+    if (stream->is_connected)
+        tb_channel_stream_status(&stream->stream, true, TB_STR(""));
 }
 
-static bool offer(courier_t *courier, const message_t *message) {
-    if (strcmp(message->channel, process_of(courier)->ref.name) != 0)
+static bool offer(courier_t *stream, const message_t *message) {
+    if (strcmp(message->channel, process_of(stream)->ref.name) != 0)
         return false;
-    sim_trace("job %td offers %s", courier - couriers, message->spot.message_id.ptr);
-    tb_block_t text = {TB_TEXT, .data = message->spot.message_id};
-    tb_mail_receive(&courier->courier, message->spot,
-                    tb_str(message->is_allowed ? "friend" : "stranger"),
-                    &(tb_msg_t){TB_USER, .blocks = &text, .block_count = 1});
+    sim_trace("job %td offers %s", stream - couriers, message->ref.message_id.ptr);
+    tb_block_t text = {TB_TEXT, .data = message->ref.message_id};
+    tb_channel_stream_receive(&stream->stream, message->ref,
+                              tb_str(message->is_allowed ? "friend" : "stranger"),
+                              &(tb_message_t){TB_USER, .blocks = &text, .block_count = 1});
     return true;
 }
 
-static bool offer_next(courier_t *courier) {
-    for (const message_t *message; (message = post_message(courier->offered));) {
-        courier->offered++;
-        if (!message->is_acked && offer(courier, message))
+static bool offer_next(courier_t *stream) {
+    for (const message_t *message; (message = post_message(stream->offered));) {
+        stream->offered++;
+        if (!message->is_acked && offer(stream, message))
             return true;
     }
     return false;
 }
 
-static bool confirm(courier_t *courier) {
-    if (courier->reply_count == 0)
+static bool confirm(courier_t *stream) {
+    if (stream->reply_count == 0)
         return false;
-    const size_t at = sim_below(courier->reply_count);
-    const tb_str_t id = courier->replies[at];
-    courier->replies[at] = courier->replies[--courier->reply_count];
-    sim_trace("job %td has posted %s", courier - couriers, id.ptr);
+    const size_t at = sim_below(stream->reply_count);
+    const tb_str_t id = stream->replies[at];
+    stream->replies[at] = stream->replies[--stream->reply_count];
+    sim_trace("job %td has posted %s", stream - couriers, id.ptr);
     post_confirmed(id);
-    tb_mail_sent(&courier->courier, id, tb_str(sim_fault(5) ? "the chat has gone" : ""));
+    tb_channel_stream_sent(&stream->stream, id, tb_str(sim_fault(5) ? "the chat has gone" : ""));
     return true;
 }
 
 bool couriers_work(void) {
     SIM_EACH (i, SIM_PROCESSES) {
-        courier_t *courier = &couriers[i];
+        courier_t *stream = &couriers[i];
         if (!process_can_act(i, TB_JOB_CHANNEL))
             continue;
         if (sim_processes[i].is_denied)
             process_exit(i, false);
-        else if (!courier->is_connected)
-            connect_courier(courier);
-        else if (!offer_next(courier) && !confirm(courier))
+        else if (!stream->is_connected)
+            connect_courier(stream);
+        else if (!offer_next(stream) && !confirm(stream))
             continue;
         return true;
     }
@@ -130,6 +129,6 @@ bool couriers_repeat(void) {
 }
 
 void couriers_cut_off(size_t process) {
-    tb_mail_disconnect(&couriers[process].courier);
+    tb_channel_stream_disconnect(&couriers[process].stream);
     couriers[process].is_connected = false;
 }

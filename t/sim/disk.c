@@ -7,7 +7,7 @@ typedef struct {
     const char *name;
     history_t *history;
     tb_records_t stored, unsynced;
-    tb_lane_t *lane; /* While it is open. */
+    tb_conversation_t *lane; /* While it is open. */
     enum { IDLE, LOADING, APPENDING } state;
     bool is_routers;
 } file_t;
@@ -27,7 +27,7 @@ static file_t *find_file(const char *name) {
     return file;
 }
 
-void *disk_open(const char *name, tb_lane_t *lane) {
+void *disk_open(const char *name, tb_conversation_t *lane) {
     file_t *file = find_file(name);
     SIM_CHECK(!file->lane, "log %s is opened twice", name);
     file->lane = lane;

@@ -7,19 +7,19 @@ static agent_t *waiting(tb_agent_t *base) {
     return agent;
 }
 
-static void end(agent_t *agent, tb_fault_t fault) {
+static void end(agent_t *agent, tb_turn_error_t fault) {
     agent->is_waiting = false;
     if (agent->probe)
         *agent->probe = fault;
     agent->probe = NULL;
 }
 
-static void on_refused(tb_agent_t *base, tb_verdict_t verdict, const char *cause) {
-    (void)verdict;
+static void on_refused(tb_agent_t *base, tb_status_t status, const char *cause) {
+    (void)status;
     agent_t *agent = waiting(base);
     sim_trace("  agent %zu is refused: %s", agent->number, cause);
     SIM_CHECK(agent->turn == 0, "a request is refused after it was logged");
-    end(agent, (tb_fault_t){.code = -1});
+    end(agent, (tb_turn_error_t){.code = -1});
 }
 
 static void on_began(tb_agent_t *base, const tb_record_t *tools, bool is_replay) {
@@ -72,7 +72,7 @@ static void on_complete(agent_t *agent, const tb_answer_t *answer) {
         post_closed(agent->history->name, request->reply_to);
     if (!request->finish) {
         const turn_t *turn = find_answer(agent->history, answer);
-        const tb_msg_t *logged = &turn->ending->message.msg;
+        const tb_message_t *logged = &turn->ending->message.msg;
         SIM_CHECK((agent->is_replay ? turn >= own : turn == own) &&
                       turn_is_routers(turn) == turn_is_routers(own) &&
                       tb_str_eq(text_of(logged), text_of(&answer->msg)) &&
@@ -82,10 +82,10 @@ static void on_complete(agent_t *agent, const tb_answer_t *answer) {
     }
     if (!agent->calls && !turn_is_routers(own) && !sim_fault(10))
         agent->letter = TB_STR("");
-    end(agent, (tb_fault_t){0});
+    end(agent, (tb_turn_error_t){0});
 }
 
-static void on_error(agent_t *agent, const tb_fault_t *fault) {
+static void on_error(agent_t *agent, const tb_turn_error_t *fault) {
     sim_trace("  agent %zu hears error %d: %.*s", agent->number, (int)fault->code,
               TB_FMT(fault->message));
     sim.tallies[SIM_ERRORS]++;
@@ -95,7 +95,7 @@ static void on_error(agent_t *agent, const tb_fault_t *fault) {
                    logged->ending.fault.code == fault->code &&
                    tb_str_eq(logged->ending.fault.message, fault->message)),
               "an error is neither the disk's nor the logged one");
-    end(agent, (tb_fault_t){fault->code, .kind = fault->kind});
+    end(agent, (tb_turn_error_t){fault->code, .kind = fault->kind});
 }
 
 static void on_event(tb_agent_t *base, const tb_event_t *event) {

@@ -21,7 +21,7 @@ history_t *history_of(const char *conversation) {
     sim_fail("there are more conversations than agents and chats account for");
 }
 
-tb_str_t text_of(const tb_msg_t *msg) {
+tb_str_t text_of(const tb_message_t *msg) {
     return msg->block_count ? msg->blocks[msg->block_count - 1].data : TB_STR("");
 }
 
@@ -154,7 +154,7 @@ static void take_ending(history_t *history, turn_t *turn, const tb_record_t *rec
 
 static void drop(history_t *history, const turn_t *turn, uint64_t since, uint64_t until) {
     SIM_CHECK(until || (turn->ending && turn->ending->type == TB_RECORD_FAILED &&
-                        turn->ending->ending.fault.kind == TB_FAULT_INPUT),
+                        turn->ending->ending.fault.kind == TB_ERROR_INPUT),
               "messages leave the history though no provider refused them");
     size_t kept = history->answered;
     for (size_t i = kept; i < history->count; i++) {

@@ -8,17 +8,17 @@
 #define TASKS_MAX 3
 
 typedef struct {
-    tb_stream_t stream;
+    tb_result_stream_t stream;
     enum { FREE, ASSIGNED, STREAMING } state;
     tb_id_t id;
     history_t *history;
     uint64_t turn;
-    tb_fault_kind_t judgement;
+    tb_error_kind_t judgement;
     size_t messages;
 } task_t;
 
 typedef struct {
-    tb_waiter_t waiter;
+    tb_turn_poll_t waiter;
     bool is_waiting;
     task_t tasks[TASKS_MAX];
 } job_t;
@@ -58,8 +58,8 @@ static void check_own_retry(const history_t *history) {
         before->upsets != turn->upsets || !before->ending ||
         !tb_str_eq(before->start->start.reply_to, letter))
         return;
-    const tb_fault_kind_t kind = before->ending->ending.fault.kind;
-    SIM_CHECK(kind == TB_FAULT_TOO_LONG || kind == TB_FAULT_THINKING,
+    const tb_error_kind_t kind = before->ending->ending.fault.kind;
+    SIM_CHECK(kind == TB_ERROR_TOO_LONG || kind == TB_ERROR_THINKING,
               "the controller retries an error that it should pass on");
 }
 
@@ -78,7 +78,7 @@ static void check_assignment(const tb_job_ref_t *ref, const history_t *history,
     rendering_check(history, assignment);
 }
 
-static void on_assigned(tb_waiter_t *waiter, const tb_assignment_t *assignment) {
+static void on_assigned(tb_turn_poll_t *waiter, const tb_assignment_t *assignment) {
     job_t *job = TB_OWNER(waiter, job_t, waiter);
     SIM_CHECK(job->is_waiting, "a Job that is not waiting gets a turn");
     job->is_waiting = false;
@@ -103,15 +103,15 @@ static void on_assigned(tb_waiter_t *waiter, const tb_assignment_t *assignment) 
         call_provider(task);
 }
 
-static void on_refused(tb_waiter_t *waiter, tb_verdict_t verdict, const char *cause) {
+static void on_refused(tb_turn_poll_t *waiter, tb_status_t status, const char *cause) {
     job_t *job = TB_OWNER(waiter, job_t, waiter);
     sim_trace("  job %td is refused: %s", job - jobs, cause);
     SIM_CHECK(job->is_waiting, "a Job that is not waiting is refused");
     job->is_waiting = false;
-    sim_processes[job - jobs].is_denied |= verdict == TB_DENIED;
+    sim_processes[job - jobs].is_denied |= status == TB_STATUS_DENIED;
 }
 
-static void on_closed(tb_stream_t *stream, const char *cause) {
+static void on_closed(tb_result_stream_t *stream, const char *cause) {
     (void)cause;
     task_t *task = TB_OWNER(stream, task_t, stream);
     SIM_CHECK(task->state == STREAMING, "a stream is closed twice");
@@ -132,7 +132,7 @@ bool jobs_ask(void) {
         sim_trace("job %zu asks", i);
         job->is_waiting = true;
         job->waiter =
-            (tb_waiter_t){on_assigned, on_refused, .capacity = is_original(i) ? 0 : TASKS_MAX};
+            (tb_turn_poll_t){on_assigned, on_refused, .capacity = is_original(i) ? 0 : TASKS_MAX};
         snprintf(job->waiter.peer, sizeof job->waiter.peer, "peer%u", sim_serial());
         tb_engine_wait(sim.engine, tb_str(process->ref.id), tb_str(process->ref.name),
                        &job->waiter);
@@ -202,13 +202,13 @@ bool jobs_idle_out(void) {
     return true;
 }
 
-static void pretender_assigned(tb_waiter_t *waiter, const tb_assignment_t *assignment) {
+static void pretender_assigned(tb_turn_poll_t *waiter, const tb_assignment_t *assignment) {
     (void)waiter, (void)assignment;
     sim_fail("a Job that was not launched for a model is let in");
 }
 
-static void pretender_refused(tb_waiter_t *waiter, tb_verdict_t verdict, const char *cause) {
-    (void)verdict, (void)cause;
+static void pretender_refused(tb_turn_poll_t *waiter, tb_status_t status, const char *cause) {
+    (void)status, (void)cause;
     waiter->capacity = 0;
 }
 
@@ -217,12 +217,12 @@ bool jobs_pretend(void) {
     const tb_job_ref_t *ref = &sim_processes[sim_below(SIM_PROCESSES / 4)].ref;
     const char *model = sim_models[sim_below(SIM_MODELS)];
     sim_trace("a stranger asks for a turn of %s", model);
-    tb_waiter_t waiter = {pretender_assigned, pretender_refused, .capacity = 1};
+    tb_turn_poll_t waiter = {pretender_assigned, pretender_refused, .capacity = 1};
     tb_engine_wait(sim.engine, tb_str(strcmp(ref->name, model) != 0 ? ref->id : ""), tb_str(model),
                    &waiter);
     SIM_CHECK(waiter.capacity == 0, "a Job that was not launched for a model is let in");
     SIM_CHECK(!tb_engine_claim(sim.engine, tb_str(sim_chance(50) ? claimed.hex : ""),
-                               tb_str(sim_chance(50) ? "stranger" : ""), &(tb_stream_t){0}),
+                               tb_str(sim_chance(50) ? "stranger" : ""), &(tb_result_stream_t){0}),
               "a stranger claims a turn");
     return true;
 }

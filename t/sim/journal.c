@@ -58,7 +58,7 @@ static void restore(void) {
     tb_buf_puts(&changes, "]");
     sim_trace("the journal is read");
     journal.is_read = true;
-    tb_mail_restore(sim.engine, tb_buf_str(&changes));
+    tb_inbox_restore(sim.engine, tb_buf_str(&changes));
     tb_buf_free(&changes);
 }
 
@@ -73,7 +73,7 @@ bool journal_work(void) {
         restore();
     } else {
         sync_next();
-        tb_mail_stored(sim.engine, journal.synced);
+        tb_inbox_stored(sim.engine, journal.synced);
     }
     return true;
 }

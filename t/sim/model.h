@@ -49,7 +49,7 @@ bool history_has(const history_t *history, tb_str_t text);
 const turn_t *history_find(const history_t *history, tb_str_t id, bool (*test)(const turn_t *));
 bool turn_is_answered(const turn_t *turn);
 bool turn_is_routers(const turn_t *turn);
-tb_str_t text_of(const tb_msg_t *msg); /* Of its last block. */
+tb_str_t text_of(const tb_message_t *msg); /* Of its last block. */
 
 /* ---- rendering.c ---- */
 
@@ -61,7 +61,7 @@ void rendering_check(const history_t *history, const tb_assignment_t *assignment
 
 typedef struct {
     const char *channel;
-    tb_spot_t spot; /* Its id is its text too. */
+    tb_message_ref_t ref; /* Its id is its text too. */
     bool is_allowed, is_acked;
     tb_id_t letter; /* Once it is stored. */
     bool is_erased, is_closed;
@@ -78,8 +78,8 @@ void post_answer_stored(const tb_record_t *answer);
 /* An agent has ended its work without words. `letter` is empty if it named none. */
 void post_closed(const char *conversation, tb_str_t letter);
 bool post_was_delivered(tb_str_t letter); /* To an agent. */
-void post_acked(tb_spot_t spot);
+void post_acked(tb_message_ref_t ref);
 void post_delivered(tb_str_t text, const char *conversation);
-void post_sending(const char *channel, tb_spot_t spot, tb_str_t id, tb_str_t text);
+void post_sending(const char *channel, tb_message_ref_t ref, tb_str_t id, tb_str_t text);
 void post_confirmed(tb_str_t id);
 const char *post_unfinished(void); /* What is still owed to people, or NULL. */

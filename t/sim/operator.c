@@ -116,8 +116,8 @@ bool operator_reload(void) {
     return true;
 }
 
-static void reset_refused(tb_agent_t *agent, tb_verdict_t verdict, const char *cause) {
-    (void)agent, (void)verdict;
+static void reset_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
+    (void)agent, (void)status;
     sim_trace("  the reset is refused: %s", cause);
     SIM_CHECK(state.resetting, "a reset has two endings");
     state.resetting = NULL;

@@ -32,7 +32,7 @@ void operator_cut_off(void);
 
 /* ---- disk.c: the conversations' logs ---- */
 
-void *disk_open(const char *name, tb_lane_t *lane);
+void *disk_open(const char *name, tb_conversation_t *lane);
 void disk_append(void *log, const tb_records_t *records);
 void disk_close(void *log);
 bool disk_work(void);
@@ -57,7 +57,7 @@ bool agents_subscribe(void); /* Or leave. */
 void agents_cut_off(void);
 bool agents_are_waiting(void);
 /* Sends a new message, while no agent is waiting. `ending` is filled in; code 0 is success. */
-void agents_probe(const char *conversation, tb_fault_t *ending);
+void agents_probe(const char *conversation, tb_turn_error_t *ending);
 
 /* ---- launcher.c: the processes of both kinds of Job ---- */
 
@@ -91,10 +91,10 @@ void jobs_cut_off(size_t process);
 
 /* ---- provider.c ---- */
 
-/* What a provider makes of a prompt, each time that it is sent: TB_FAULT_OTHER if it takes it. */
-tb_fault_kind_t provider_judge(const tb_assignment_t *assignment);
+/* What a provider makes of a prompt, each time that it is sent: TB_ERROR_OTHER if it takes it. */
+tb_error_kind_t provider_judge(const tb_assignment_t *assignment);
 tb_event_t provider_delta(void);
-tb_event_t provider_ending(tb_fault_kind_t judgement, size_t messages);
+tb_event_t provider_ending(tb_error_kind_t judgement, size_t messages);
 tb_str_t provider_content(char kind); /* A new text, which it may be one to refuse. */
 
 /* ---- couriers.c: Channel Jobs, and the people who write ---- */

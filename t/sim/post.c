@@ -36,7 +36,7 @@ size_t post_count(void) {
 
 static message_t *find_message(tb_str_t id) {
     for (message_t *message = post.messages; message < post.messages + post.count; message++)
-        if (tb_str_eq(message->spot.message_id, id) || tb_str_is(id, message->letter.hex))
+        if (tb_str_eq(message->ref.message_id, id) || tb_str_is(id, message->letter.hex))
             return message;
     sim_fail("nobody wrote message %.*s", TB_FMT(id));
 }
@@ -81,7 +81,7 @@ static void store_reply(tb_str_t id, tb_str_t value) {
 static void store_message(tb_str_t id, tb_str_t value) {
     message_t *message = find_message(field(value, "message_id"));
     SIM_CHECK(message->is_allowed, "a stranger's message is taken");
-    SIM_CHECK(!message->letter.hex[0], "%s is taken twice", message->spot.message_id.ptr);
+    SIM_CHECK(!message->letter.hex[0], "%s is taken twice", message->ref.message_id.ptr);
     tb_str_copy(message->letter.hex, sizeof message->letter.hex, id);
     message->place = post.expects_agent ? sim_serial() : 0;
 }
@@ -106,7 +106,7 @@ void post_stored(tb_str_t key, tb_str_t value) {
         }
         message_t *message = find_message(id);
         SIM_CHECK(message->is_closed, "%s is given up with no answer and no apology",
-                  message->spot.message_id.ptr);
+                  message->ref.message_id.ptr);
         message->is_erased = true;
     }
 }
@@ -124,24 +124,24 @@ bool post_was_delivered(tb_str_t letter) {
     return find_message(letter)->deliveries > 0;
 }
 
-void post_acked(tb_spot_t spot) {
-    message_t *message = find_message(spot.message_id);
+void post_acked(tb_message_ref_t ref) {
+    message_t *message = find_message(ref.message_id);
     SIM_CHECK(!message->is_allowed || message->letter.hex[0],
-              "%s is acknowledged before it is synced", message->spot.message_id.ptr);
+              "%s is acknowledged before it is synced", message->ref.message_id.ptr);
     sim.tallies[SIM_ACKS] += !message->is_acked;
     message->is_acked = true;
 }
 
 void post_delivered(tb_str_t text, const char *conversation) {
     message_t *message = find_message(text);
-    const char *name = message->spot.message_id.ptr;
+    const char *name = message->ref.message_id.ptr;
     SIM_CHECK(message->letter.hex[0], "%s is delivered before it is synced", name);
     SIM_CHECK(!message->is_erased, "%s is delivered after it is over", name);
     for (const message_t *other = post.messages; other < post.messages + post.count; other++)
         SIM_CHECK(!other->place || other->place >= message->place || other->deliveries > 0 ||
                       other->channel != message->channel ||
-                      !tb_str_eq(other->spot.chat, message->spot.chat),
-                  "%s overtakes %s", name, other->spot.message_id.ptr);
+                      !tb_str_eq(other->ref.chat, message->ref.chat),
+                  "%s overtakes %s", name, other->ref.message_id.ptr);
     /* A stop may lose the count. */
     if (message->stops != sim.stops)
         message->deliveries = 0;
@@ -150,11 +150,11 @@ void post_delivered(tb_str_t text, const char *conversation) {
     message->is_in_default |= strcmp(conversation, "default") == 0;
 }
 
-void post_sending(const char *channel, tb_spot_t spot, tb_str_t id, tb_str_t text) {
+void post_sending(const char *channel, tb_message_ref_t ref, tb_str_t id, tb_str_t text) {
     const reply_t *reply = find_reply(id);
     SIM_CHECK(!reply->is_erased, "reply %s is sent after it is over", reply->text.ptr);
     SIM_CHECK(tb_str_eq(text, reply->text) && strcmp(channel, reply->message->channel) == 0 &&
-                  tb_str_eq(spot.chat, reply->message->spot.chat),
+                  tb_str_eq(ref.chat, reply->message->ref.chat),
               "reply %s has changed, or goes to another chat", reply->text.ptr);
 }
 
@@ -167,7 +167,7 @@ void post_confirmed(tb_str_t id) {
 const char *post_unfinished(void) {
     for (const message_t *message = post.messages; message < post.messages + post.count; message++)
         if (!message->is_acked || (message->is_allowed && !message->is_erased))
-            return message->spot.message_id.ptr;
+            return message->ref.message_id.ptr;
     for (size_t i = 0; i < post.reply_count; i++)
         if (!post.replies[i].is_erased)
             return post.replies[i].text.ptr;

@@ -9,14 +9,14 @@ tb_str_t provider_content(char kind) {
     return SIM_TEXT("%c%u%s", kind, sim_serial(), is_refused ? "!" : "");
 }
 
-tb_fault_kind_t provider_judge(const tb_assignment_t *assignment) {
+tb_error_kind_t provider_judge(const tb_assignment_t *assignment) {
     bool refuses = tb_str_has(assignment->system, "!") ||
                    (assignment->tool_count > 0 && tb_str_has(assignment->tools->name, "!"));
     for (size_t i = 0; i < assignment->message_count; i++)
         refuses |= tb_str_has(text_of(&assignment->messages[i]), "!");
     if (assignment->message_count > MESSAGES_MAX)
-        return TB_FAULT_TOO_LONG;
-    return refuses ? TB_FAULT_INPUT : TB_FAULT_OTHER;
+        return TB_ERROR_TOO_LONG;
+    return refuses ? TB_ERROR_INPUT : TB_ERROR_OTHER;
 }
 
 tb_event_t provider_delta(void) {
@@ -30,7 +30,7 @@ tb_event_t provider_delta(void) {
 static tb_answer_t new_answer(size_t messages) {
     const unsigned serial = sim_serial();
     tb_answer_t answer = {{TB_ASSISTANT, .blocks = TB_NEW(sim.pool, tb_block_t, 1),
-                           .calls = TB_NEW(sim.pool, tb_call_t, 2),
+                           .calls = TB_NEW(sim.pool, tb_tool_call_t, 2),
                            .provider_state = TB_STR("{\"signed\":true}")},
                           .usage = {10 * messages, 5, serial}};
     answer.msg.blocks->data = SIM_TEXT("a%u", serial);
@@ -38,7 +38,8 @@ static tb_answer_t new_answer(size_t messages) {
     answer.msg.block_count = answer.msg.call_count == 0 || sim_chance(70);
     const unsigned batch = sim_chance(30) ? 0 : serial;
     for (size_t i = 0; i < answer.msg.call_count; i++)
-        answer.msg.calls[i] = (tb_call_t){SIM_TEXT("c%u-%zu", batch, i), TB_STR("f"), TB_STR("{}")};
+        answer.msg.calls[i] =
+            (tb_tool_call_t){SIM_TEXT("c%u-%zu", batch, i), TB_STR("f"), TB_STR("{}")};
     answer.stop = sim_fault(2)            ? TB_STOP_NONE
                   : answer.msg.call_count ? TB_TOOL_USE
                   : sim_fault(5)          ? TB_MAX_TOKENS
@@ -46,14 +47,14 @@ static tb_answer_t new_answer(size_t messages) {
     return answer;
 }
 
-tb_event_t provider_ending(tb_fault_kind_t judgement, size_t messages) {
+tb_event_t provider_ending(tb_error_kind_t judgement, size_t messages) {
     static const int32_t codes[] = {400, 413, 429, 500, 529};
-    if (judgement == TB_FAULT_OTHER && !sim_fault(20))
+    if (judgement == TB_ERROR_OTHER && !sim_fault(20))
         return (tb_event_t){TB_EVENT_COMPLETE, .answer = new_answer(messages)};
-    tb_fault_t fault = {400, judgement, .message = SIM_TEXT("e%u", sim_serial())};
-    if (judgement == TB_FAULT_OTHER) {
+    tb_turn_error_t fault = {400, judgement, .message = SIM_TEXT("e%u", sim_serial())};
+    if (judgement == TB_ERROR_OTHER) {
         fault.code = codes[sim_below(TB_COUNT(codes))];
-        fault.kind = (tb_fault_kind_t)sim_below(TB_FAULT_KINDS);
+        fault.kind = (tb_error_kind_t)sim_below(TB_ERROR_KINDS);
     }
     return (tb_event_t){TB_EVENT_ERROR, .fault = fault};
 }

@@ -2,11 +2,11 @@
 #include "model.h"
 
 static void check_shape(const tb_assignment_t *assignment) {
-    const tb_msg_t *msg = assignment->messages, *end = msg + assignment->message_count;
+    const tb_message_t *msg = assignment->messages, *end = msg + assignment->message_count;
     SIM_CHECK(msg < end && msg->role == TB_USER && end[-1].role != TB_ASSISTANT,
               "a prompt must start with the user, and must not end with the assistant");
     while (msg < end) {
-        const tb_msg_t *caller = msg++;
+        const tb_message_t *caller = msg++;
         SIM_CHECK(caller->role != TB_TOOL, "a result has no call");
         for (size_t i = 0; i < caller->call_count; i++, msg++)
             SIM_CHECK(msg < end && tb_str_eq(msg->call_id, caller->calls[i].id),
@@ -18,7 +18,7 @@ static void check_shape(const tb_assignment_t *assignment) {
 static size_t read_items(const tb_assignment_t *assignment, item_t *items) {
     size_t count = 0;
     for (size_t i = 0; i < assignment->message_count; i++) {
-        const tb_msg_t *msg = &assignment->messages[i];
+        const tb_message_t *msg = &assignment->messages[i];
         tb_str_t text = text_of(msg);
         if (msg->role == TB_ASSISTANT && tb_str_starts(text, "["))
             text = tb_str_skip(text, sizeof "[x]: " - 1);

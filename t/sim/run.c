@@ -61,7 +61,7 @@ static bool take_any(void) {
 }
 
 static const char *unfinished(void) {
-    if (agents_are_waiting() || tb_engine_figures(sim.engine).open_turns > 0)
+    if (agents_are_waiting() || tb_engine_stats(sim.engine).open_turns > 0)
         return "a turn";
     return tb_engine_is_draining(sim.engine) ? "a drain" : post_unfinished();
 }
@@ -80,12 +80,12 @@ static void settle(bool to_the_end) {
 
 static void probe(const char *conversation) {
     for (size_t i = 0; i < PROBES_MAX; i++) {
-        tb_fault_t ending;
+        tb_turn_error_t ending;
         agents_probe(conversation, &ending);
         settle(false);
         if (ending.code == 0)
             return;
-        SIM_CHECK(ending.kind == TB_FAULT_INPUT || ending.kind == TB_FAULT_TOO_LONG,
+        SIM_CHECK(ending.kind == TB_ERROR_INPUT || ending.kind == TB_ERROR_TOO_LONG,
                   "%s fails with %d though faults have stopped", conversation, (int)ending.code);
     }
     sim_fail("%s never takes a turn again", conversation);

@@ -118,17 +118,17 @@ const char *server_conversation_of(tb_str_t turn_id) {
 }
 
 void server_check_empty(void) {
-    const tb_engine_figures_t figures = tb_engine_figures(sim.engine);
-    SIM_CHECK(figures.open_turns + figures.conversations == 0,
+    const tb_engine_stats_t stats = tb_engine_stats(sim.engine);
+    SIM_CHECK(stats.open_turns + stats.conversations == 0,
               "a turn or a conversation stays in memory");
     for (size_t i = 0; i < sim.conf->model_count; i++) {
-        const tb_model_figures_t model = tb_engine_model_figures(sim.engine, &sim.conf->models[i]);
+        const tb_model_stats_t model = tb_engine_model_stats(sim.engine, &sim.conf->models[i]);
         SIM_CHECK(model.waiting_turns + model.running_turns + model.jobs_retiring == 0,
                   "model %s keeps a turn or an old Job", sim.conf->models[i].name);
     }
     for (size_t i = 0; i < sim.conf->channel_count; i++) {
-        const tb_channel_figures_t channel =
-            tb_mail_figures(sim.engine, &tb_conf_channels(sim.conf)[i]);
+        const tb_channel_stats_t channel =
+            tb_mail_stats(sim.engine, &tb_conf_channels(sim.conf)[i]);
         SIM_CHECK(channel.waiting_messages + channel.unsent_replies == 0,
                   "a channel keeps a message or a reply");
     }

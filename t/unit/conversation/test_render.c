@@ -12,7 +12,7 @@ static void test_results_follow_their_calls_in_call_order(void **state) {
 static void test_a_late_result_never_changes_what_was_sent(void **state) {
     (void)state;
     ASK("user:1|call:a|user:2");
-    const tb_str_t sent = rig_serve_error(529, TB_FAULT_OTHER);
+    const tb_str_t sent = rig_serve_error(529, TB_ERROR_OTHER);
     rig_crash();
     ASK("result:a:A");
     assert_str(rig_serve("assistant:x"),

@@ -68,7 +68,7 @@ static void test_an_exchange_that_no_user_opened_leaves_whole(void **state) {
     ASK("call:a|result:a:one");
     rig_serve("call:b");
     ASK("result:b:two");
-    rig_serve_error(400, TB_FAULT_TOO_LONG);
+    rig_serve_error(400, TB_ERROR_TOO_LONG);
     ASK("");
     assert_str(rig_serve("assistant:done"), NOTE "call:b result:b:two ");
     ASK("user:q");
@@ -79,8 +79,8 @@ static void test_too_long_halves_the_window_for_the_next_turn(void **state) {
     (void)state;
     converse(4);
     const rig_agent_t *agent = ASK("user:q5");
-    rig_serve_error(400, TB_FAULT_TOO_LONG);
-    assert_int_equal(agent->kind, TB_FAULT_TOO_LONG);
+    rig_serve_error(400, TB_ERROR_TOO_LONG);
+    assert_int_equal(agent->kind, TB_ERROR_TOO_LONG);
     rig_crash();
     ASK("");
     assert_str(rig_serve("assistant:a5"), NOTE "user:q4 assistant:a4 user:q5 ");
@@ -93,7 +93,7 @@ static void test_another_model_gets_the_whole_history(void **state) {
     (void)state;
     converse(1);
     ASK("user:q2");
-    rig_serve_error(400, TB_FAULT_TOO_LONG);
+    rig_serve_error(400, TB_ERROR_TOO_LONG);
     ASK("", .model = TB_STR("beta"));
     assert_str(tb_buf_str(&rig_take("beta")->prompt), "user:q1 assistant:a1 user:q2 ");
 }
@@ -103,10 +103,10 @@ static void test_a_message_that_is_too_long_alone_costs_no_history(void **state)
     converse(2);
     for (int i = 0; i < 5; i++) {
         ASK(padded("user:huge", 1000));
-        rig_serve_error(400, TB_FAULT_TOO_LONG);
+        rig_serve_error(400, TB_ERROR_TOO_LONG);
         const rig_agent_t *retry = ASK("");
-        assert_true(tb_str_starts(rig_serve_error(400, TB_FAULT_TOO_LONG), NOTE "user:huge"));
-        assert_int_equal(retry->kind, TB_FAULT_INPUT);
+        assert_true(tb_str_starts(rig_serve_error(400, TB_ERROR_TOO_LONG), NOTE "user:huge"));
+        assert_int_equal(retry->kind, TB_ERROR_INPUT);
     }
     ASK("user:q3");
     assert_str(rig_serve("assistant:a3"), "user:q1 assistant:a1 user:q2 assistant:a2 user:q3 ");
@@ -118,10 +118,10 @@ static void test_an_oversized_message_that_is_not_retried_costs_no_history(void 
         rig.conf->models[0].context_tokens = stated ? 1000 : 0;
         converse(2);
         ASK(padded("user:huge", 10000));
-        rig_serve_error(stated ? 529 : 400, stated ? TB_FAULT_OTHER : TB_FAULT_TOO_LONG);
+        rig_serve_error(stated ? 529 : 400, stated ? TB_ERROR_OTHER : TB_ERROR_TOO_LONG);
         ASK("user:q3");
         const char *whole = "user:q1 assistant:a1 user:q2 assistant:a2 user:q3 ";
-        assert_str(rig_serve_error(529, TB_FAULT_OTHER), whole);
+        assert_str(rig_serve_error(529, TB_ERROR_OTHER), whole);
         rig_crash();
         ASK("");
         assert_str(rig_serve("assistant:a3"), whole);
@@ -143,11 +143,11 @@ static void test_a_reset_does_not_make_a_refused_prompt_permanent(void **state) 
     ASK("user:q1", .system = TB_STR("S"));
     rig_serve("assistant:a1");
     ASK("user:q2", .system = TB_STR("huge"));
-    rig_serve_error(400, TB_FAULT_TOO_LONG);
+    rig_serve_error(400, TB_ERROR_TOO_LONG);
     rig_reset("default");
     for (int i = 0; i < 2; i++) {
         ASK("user:q3");
-        rig_serve_error(400, TB_FAULT_TOO_LONG);
+        rig_serve_error(400, TB_ERROR_TOO_LONG);
     }
     ASK("user:q3");
     assert_str(rig_serve("assistant:a3"), "system:S user:q3 ");
@@ -158,7 +158,7 @@ static void test_history_that_a_new_model_refuses_leaves_in_the_end(void **state
     converse(6);
     for (int i = 0; i < 4; i++) {
         ASK("user:fine");
-        assert_has(rig_serve_error(400, TB_FAULT_INPUT), i < 3 ? "user:q1 " : "user:q6 ");
+        assert_has(rig_serve_error(400, TB_ERROR_INPUT), i < 3 ? "user:q1 " : "user:q6 ");
     }
     ASK("user:fine");
     assert_str(rig_serve("assistant:x"), NOTE "user:fine ");
@@ -167,7 +167,7 @@ static void test_history_that_a_new_model_refuses_leaves_in_the_end(void **state
 static void test_no_request_has_more_images_than_providers_take(void **state) {
     (void)state;
     tb_block_t image = {TB_IMAGE, .data = TB_STR("GIF89a\1\0\1\0")};
-    tb_msg_t msg = {TB_USER, .blocks = &image, .block_count = 1};
+    tb_message_t msg = {TB_USER, .blocks = &image, .block_count = 1};
     for (int i = 0; i <= TB_WINDOW_IMAGES_MAX; i++) {
         rig_ask("", (tb_request_t){.messages = &msg, .message_count = 1});
         const tb_str_t prompt = rig_serve("assistant:x");
@@ -184,7 +184,7 @@ static void test_refused_thinking_is_left_out_from_then_on(void **state) {
     ASK("user:q3");
     rig_job_t *job = rig_take("alpha");
     assert_int_equal(job->states, 2);
-    rig_fail(job, 400, TB_FAULT_THINKING);
+    rig_fail(job, 400, TB_ERROR_THINKING);
     ASK("");
     rig_serve("assistant:a3");
     rig_crash();

@@ -91,7 +91,7 @@ static void test_any_two_bytes_are_written_as_json_that_reads_back_mended(void *
         tb_json_put(&out, text);
         json_t *value = json_loadb(out.data, out.len, JSON_DECODE_ANY | JSON_ALLOW_NUL, NULL);
         assert_true(tb_str_eq((tb_str_t){json_string_value(value), json_string_length(value)},
-                              tb_utf8_mend(test->pool, text)));
+                              tb_utf8_repair(test->pool, text)));
         json_decref(value);
     }
     tb_buf_free(&out);

@@ -15,7 +15,7 @@ static struct {
     tb_journal_t *journal;
     tb_str_t unstored[UNSTORED_MAX];
     uint64_t sent, stored;
-    tb_courier_t courier;
+    tb_channel_stream_t stream;
     tb_buf_t acks,
         replies; /* As "chat/id " and "chat:text ". A reply that comes again is left out. */
     tb_buf_t reply_ids;
@@ -40,7 +40,7 @@ static bool store_next(void) {
         return false;
     assert_true(tb_journal_write(world.journal, world.unstored[++world.stored % UNSTORED_MAX],
                                  &(tb_err_t){0}));
-    tb_mail_stored(rig.engine, world.stored);
+    tb_inbox_stored(rig.engine, world.stored);
     return true;
 }
 
@@ -52,59 +52,60 @@ static void settle(void) {
 
 /* ---- The Job and the agent ---- */
 
-static void on_welcome(tb_courier_t *courier, const tb_spot_t *last, size_t count,
+static void on_welcome(tb_channel_stream_t *stream, const tb_message_ref_t *last, size_t count,
                        const tb_people_t *people) {
-    (void)courier, (void)people;
+    (void)stream, (void)people;
     world.last = TB_STR("");
     for (size_t i = 0; i < count; i++)
         world.last = tb_pool_printf(rig.pool, "%s%s/%s ", world.last.ptr, last[i].chat.ptr,
                                     last[i].message_id.ptr);
 }
 
-static void on_ack(tb_courier_t *courier, tb_spot_t spot) {
-    (void)courier;
-    tb_buf_printf(&world.acks, "%s/%s ", spot.chat.ptr, spot.message_id.ptr);
+static void on_ack(tb_channel_stream_t *stream, tb_message_ref_t ref) {
+    (void)stream;
+    tb_buf_printf(&world.acks, "%s/%s ", ref.chat.ptr, ref.message_id.ptr);
 }
 
-static void on_working(tb_courier_t *courier, tb_spot_t spot, bool is_working) {
-    (void)courier, (void)spot, (void)is_working;
+static void on_working(tb_channel_stream_t *stream, tb_message_ref_t ref, bool is_working) {
+    (void)stream, (void)ref, (void)is_working;
 }
 
-static void on_send(tb_courier_t *courier, tb_spot_t spot, tb_str_t id, tb_str_t text) {
-    (void)courier;
+static void on_send(tb_channel_stream_t *stream, tb_message_ref_t ref, tb_str_t id, tb_str_t text) {
+    (void)stream;
     if (tb_str_has(tb_buf_str(&world.reply_ids), id.ptr))
         return;
     tb_buf_add(&world.reply_ids, id);
-    tb_buf_printf(&world.replies, "%s:%s ", spot.chat.ptr, text.ptr);
+    tb_buf_printf(&world.replies, "%s:%s ", ref.chat.ptr, text.ptr);
 }
 
-static void on_close(tb_courier_t *courier, tb_verdict_t verdict, const char *cause) {
-    (void)courier, (void)cause;
-    tb_buf_printf(&world.acks, "closed(%d) ", verdict);
+static void on_close(tb_channel_stream_t *stream, tb_status_t status, const char *cause) {
+    (void)stream, (void)cause;
+    tb_buf_printf(&world.acks, "closed(%d) ", status);
 }
 
-static void on_deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
+static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
     (void)subscriber;
     world.delivered_id = letter->id;
-    tb_buf_printf(&world.delivered, "%.6s:%s ", tb_letter_conversation(letter),
+    tb_buf_printf(&world.delivered, "%.6s:%s ", tb_inbox_message_conversation(letter),
                   letter->msg.blocks[0].data.ptr);
 }
 
 static void connect_as(const char *type, const char *id) {
-    world.courier = (tb_courier_t){on_welcome, on_ack, on_working, on_send, on_close, NULL};
-    tb_mail_connect(rig.engine, tb_str(type), TB_STR("bot"), tb_str(id), &world.courier);
+    world.stream = (tb_channel_stream_t){on_welcome, on_ack, on_working, on_send, on_close, NULL};
+    tb_channel_stream_connect(rig.engine, tb_str(type), TB_STR("bot"), tb_str(id), &world.stream);
 }
 
 static void subscribe(bool keeps_chats_apart) {
     world.agent = (tb_subscriber_t){.deliver = on_deliver, .keeps_chats_apart = keeps_chats_apart};
-    tb_mail_expect_agent(rig.engine);
+    tb_inbox_expect_agent(rig.engine);
     tb_inbox_subscribe(rig.engine, &world.agent);
 }
 
 static void write_as(const char *sender, const char *chat, const char *id, const char *text) {
     tb_block_t block = {TB_TEXT, .data = tb_str(text)};
-    tb_mail_receive(&world.courier, (tb_spot_t){tb_str(chat), tb_str(id)}, tb_str(sender),
-                    &(tb_msg_t){.blocks = &block, .block_count = text != NULL});
+    tb_channel_stream_receive(&world.stream, (tb_message_ref_t){tb_str(chat), tb_str(id)},
+                              tb_str(sender),
+                              &(tb_message_t){.blocks = &block, .block_count = text != NULL});
 }
 
 static void write_in(const char *chat, const char *id, const char *text) {
@@ -112,7 +113,7 @@ static void write_in(const char *chat, const char *id, const char *text) {
 }
 
 static void crash(void) {
-    tb_mail_disconnect(&world.courier);
+    tb_channel_stream_disconnect(&world.stream);
     rig_crash();
 }
 
@@ -124,7 +125,7 @@ static void restore(void) {
     rig.store = on_store;
     tb_buf_t changes = {0};
     assert_true(tb_journal_read(world.journal, &changes, &(tb_err_t){0}));
-    tb_mail_restore(rig.engine, tb_buf_str(&changes));
+    tb_inbox_restore(rig.engine, tb_buf_str(&changes));
     tb_buf_free(&changes);
     connect_as("discord", rig_wanted("bot").id);
 }
@@ -145,7 +146,7 @@ static int begin(void **state) {
 }
 
 static int end(void **state) {
-    tb_mail_disconnect(&world.courier);
+    tb_channel_stream_disconnect(&world.stream);
     rig_teardown(state);
     tb_journal_free(world.journal);
     tb_buf_t *const buffers[] = {&world.acks, &world.replies, &world.reply_ids, &world.delivered};
@@ -208,7 +209,7 @@ static void test_a_crash_at_any_step_loses_and_doubles_nothing(void **state) {
             continue;
         assert_buf(world.replies, "c:hello ");
         assert_in_range(answers, 1, 2);
-        assert_int_equal(tb_mail_figures(rig.engine, channel()).waiting_messages, 0);
+        assert_int_equal(tb_mail_stats(rig.engine, channel()).waiting_messages, 0);
         end(state);
         begin(state);
     }
@@ -223,7 +224,7 @@ static void test_a_reply_is_sent_again_until_it_is_posted(void **state) {
     world.reply_ids.len = 0;
     restart();
     assert_buf(world.reply_ids, id.ptr);
-    tb_mail_sent(&world.courier, id, TB_STR(""));
+    tb_channel_stream_sent(&world.stream, id, TB_STR(""));
     settle();
     world.reply_ids.len = 0;
     restart();
@@ -305,7 +306,7 @@ static void test_strangers_cost_no_turn_and_marks_move_a_chat(void **state) {
 static void test_a_chat_that_floods_is_told_and_shuts_out_no_other(void **state) {
     (void)state;
     subscribe(true);
-    for (int i = 0; i <= TB_CHAT_LETTERS_MAX; i++)
+    for (int i = 0; i <= TB_CHAT_WAITING_MAX; i++)
         write_in("a", tb_pool_printf(rig.pool, "%d", i).ptr, "A");
     write_in("b", "1", "B");
     settle();
@@ -324,18 +325,19 @@ static void test_messages_outlast_their_channels_absence_for_a_week(void **state
         rig.conf->channel_count = 0;
         tb_engine_configure(rig.engine, rig.conf);
         rig.conf->channel_count = 1;
-        assert_int_equal(tb_mail_figures(rig.engine, channel()).waiting_messages, days < 7);
+        assert_int_equal(tb_mail_stats(rig.engine, channel()).waiting_messages, days < 7);
     }
 }
 
 static void test_only_the_channels_own_job_gets_a_stream(void **state) {
     (void)state;
-    tb_mail_disconnect(&world.courier);
+    tb_channel_stream_disconnect(&world.stream);
     connect_as("discord", "");
     connect_as("slack", rig_wanted("bot").id);
-    assert_buf(world.acks,
-               tb_pool_printf(rig.pool, "closed(%d) closed(%d) ", TB_DENIED, TB_UNKNOWN).ptr);
-    assert_null(world.courier.job);
+    assert_buf(world.acks, tb_pool_printf(rig.pool, "closed(%d) closed(%d) ", TB_STATUS_DENIED,
+                                          TB_STATUS_UNKNOWN)
+                               .ptr);
+    assert_null(world.stream.job);
 }
 
 static void test_a_turn_that_names_a_message_waits_until_the_inbox_is_read(void **state) {
@@ -377,13 +379,13 @@ static void test_a_missing_model_is_the_operators_to_mend(void **state) {
 
 static void test_a_drain_waits_for_replies_but_not_for_long(void **state) {
     for (int is_posted = 0; is_posted <= 1; is_posted++) {
-        tb_mail_status(&world.courier, true, TB_STR(""));
+        tb_channel_stream_status(&world.stream, true, TB_STR(""));
         write_in("c", "1", "hi");
         settle();
         tb_engine_drain(rig.engine);
         serve("assistant:hello");
         if (is_posted)
-            tb_mail_sent(&world.courier, tb_buf_str(&world.reply_ids), TB_STR(""));
+            tb_channel_stream_sent(&world.stream, tb_buf_str(&world.reply_ids), TB_STR(""));
         rig_pass(TB_REPLIES_GRACE - 1);
         assert_false(rig.drained);
         settle();

@@ -4,46 +4,47 @@
 #include "support/rig.h"
 
 typedef struct {
-    tb_letter_t letter;
+    tb_inbox_message_t letter;
     char heard[256]; /* As "delivered text(Hi) answered done ". */
 } letter_t;
 
-static void hear(tb_letter_t *letter, const char *what, tb_str_t detail) {
+static void hear(tb_inbox_message_t *letter, const char *what, tb_str_t detail) {
     char *heard = TB_OWNER(letter, letter_t, letter)->heard;
     tb_str_copy(heard, 256,
                 tb_pool_printf(rig.pool, detail.len ? "%s%s(%.*s) " : "%s%s%.*s ", heard, what,
                                TB_FMT(detail)));
 }
 
-static void on_delivered(tb_letter_t *letter) {
+static void on_delivered(tb_inbox_message_t *letter) {
     hear(letter, "delivered", TB_STR(""));
 }
 
-static void on_text(tb_letter_t *letter, tb_str_t text) {
+static void on_text(tb_inbox_message_t *letter, tb_str_t text) {
     hear(letter, "text", text);
 }
 
-static void on_answered(tb_letter_t *letter, const tb_record_t *answer, bool is_replay) {
+static void on_answered(tb_inbox_message_t *letter, const tb_record_t *answer, bool is_replay) {
     (void)answer, (void)is_replay;
     hear(letter, "answered", TB_STR(""));
 }
 
-static void on_ended(tb_letter_t *letter, tb_exchange_end_t end, const tb_fault_t *fault) {
+static void on_ended(tb_inbox_message_t *letter, tb_task_end_t end, const tb_turn_error_t *fault) {
     static const char *const names[] = {"done", "failed", "abandoned"};
     tb_inbox_withdraw(rig.engine, letter);
     hear(letter, names[end], fault ? tb_pool_printf(rig.pool, "%d", fault->code) : TB_STR(""));
 }
 
-static void deliver(tb_subscriber_t *subscriber, tb_letter_t *letter) {
+static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
     (void)subscriber, (void)letter;
 }
 
 static tb_subscriber_t subscriber = {.deliver = deliver};
 
 static letter_t *post_as(bool is_incomplete) {
-    static const tb_letter_handlers_t handlers = {on_delivered, on_text, on_answered, on_ended};
+    static const tb_inbox_message_handlers_t handlers = {on_delivered, on_text, on_answered,
+                                                         on_ended};
     letter_t *letter = TB_NEW(rig.pool, letter_t, 1);
-    letter->letter = (tb_letter_t){&handlers, .is_incomplete = is_incomplete};
+    letter->letter = (tb_inbox_message_t){&handlers, .is_incomplete = is_incomplete};
     tb_inbox_post(rig.engine, &letter->letter);
     return letter;
 }
@@ -133,18 +134,18 @@ static void test_a_fault_that_was_mended_waits_for_a_retry(void **state) {
     (void)state;
     const letter_t *retried = post(), *dropped = post(), *failed = post();
     ASK("user:1");
-    rig_serve_error(400, TB_FAULT_THINKING);
+    rig_serve_error(400, TB_ERROR_THINKING);
     rig_pass(TB_RETRY_GRACE - 1);
     ASK("");
     rig_pass(TB_RETRY_GRACE);
     serve("a", "assistant:a");
     assert_string_equal(retried->heard, "delivered text(a) answered done ");
     ASK("user:2");
-    rig_serve_error(400, TB_FAULT_THINKING);
+    rig_serve_error(400, TB_ERROR_THINKING);
     rig_pass(TB_RETRY_GRACE);
     assert_string_equal(dropped->heard, "delivered failed(400) ");
     ASK("user:3");
-    rig_serve_error(429, TB_FAULT_OTHER);
+    rig_serve_error(429, TB_ERROR_OTHER);
     assert_string_equal(failed->heard, "delivered failed(429) ");
 }
 
@@ -152,7 +153,7 @@ static void test_the_same_words_in_a_new_letter_are_logged_again(void **state) {
     (void)state;
     post(), post();
     ASK("user:hi");
-    rig_serve_error(500, TB_FAULT_OTHER);
+    rig_serve_error(500, TB_ERROR_OTHER);
     rig_pass(0);
     ASK("user:hi");
     assert_str(rig_serve("assistant:x"), "user:hi user:hi ");
@@ -188,8 +189,8 @@ static void test_an_incomplete_letter_keeps_its_place_until_it_is_withdrawn(void
 static void test_the_inbox_has_limits(void **state) {
     (void)state;
     tb_err_t err;
-    assert_false(tb_inbox_has_room(rig.engine, TB_LETTER_BYTES_MAX + 1, &err));
-    for (int i = 0; i < TB_LETTERS_MAX; i++) {
+    assert_false(tb_inbox_has_room(rig.engine, TB_INBOX_BYTES_MAX + 1, &err));
+    for (int i = 0; i < TB_INBOX_MESSAGES_MAX; i++) {
         assert_true(tb_inbox_has_room(rig.engine, 1, &err));
         post();
     }

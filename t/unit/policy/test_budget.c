@@ -4,7 +4,7 @@
 #include <stdio.h>
 
 static uint64_t spent_today(void) {
-    return tb_engine_model_figures(rig.engine, &rig.conf->models[0]).tokens_today;
+    return tb_engine_model_stats(rig.engine, &rig.conf->models[0]).tokens_today;
 }
 
 static void test_a_spent_budget_holds_until_midnight_also_after_a_restart(void **state) {
@@ -42,10 +42,10 @@ static void test_a_turn_that_waited_is_checked_again(void **state) {
 static void test_turns_without_an_answer_count_unless_they_were_refused(void **state) {
     (void)state;
     ASK(tb_pool_printf(rig.pool, "user:%0288d", 0).ptr);
-    rig_serve_error(429, TB_FAULT_OTHER);
+    rig_serve_error(429, TB_ERROR_OTHER);
     assert_int_equal(spent_today(), 0);
     ASK("");
-    rig_serve_error(502, TB_FAULT_OTHER);
+    rig_serve_error(502, TB_ERROR_OTHER);
     assert_int_equal(spent_today(), 100);
     rig_agent_t *agent = ASK("");
     rig_stream(rig_take("alpha"), "123456");

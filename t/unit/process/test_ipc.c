@@ -40,10 +40,10 @@ static void on_quit(void *ctx, const tb_ipc_msg_t *msg) {
 }
 
 static void open_pair(pair_t *pair) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_APPEND] = {on_bytes, 1, 4 * TB_MIB},
-        [TB_MSG_CONF] = {on_region, .has_fd = true},
-        [TB_MSG_QUIT] = {on_quit},
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_APPEND] = {on_bytes, 1, 4 * TB_MIB},
+        [TB_IPC_CONF] = {on_region, .has_fd = true},
+        [TB_IPC_QUIT] = {on_quit},
     };
     int ends[2];
     assert_true(tb_socket_pair(ends));
@@ -52,7 +52,7 @@ static void open_pair(pair_t *pair) {
 }
 
 static void assert_received(pair_t *pair, const char *expected) {
-    tb_ipc_send(pair->sender, &(tb_ipc_msg_t){.type = TB_MSG_QUIT});
+    tb_ipc_send(pair->sender, &(tb_ipc_msg_t){.type = TB_IPC_QUIT});
     tb_loop_run();
     assert_str(tb_buf_str(&pair->received), expected);
     tb_ipc_close(pair->sender);
@@ -67,12 +67,12 @@ static void test_messages_and_descriptors_keep_their_order_through_a_full_socket
     pair_t pair;
     open_pair(&pair);
     for (uint64_t id = 1; id <= 2; id++) {
-        tb_ipc_send(pair.sender, &(tb_ipc_msg_t){TB_MSG_APPEND, id, .body = large});
+        tb_ipc_send(pair.sender, &(tb_ipc_msg_t){TB_IPC_APPEND, id, .body = large});
         for (int i = 0; i < 3; i++) {
             const int fd =
                 tb_shm_publish("test", tb_pool_printf(test->pool, "fd%d ", i), &(tb_err_t){0});
             assert_false(tb_write_all(fd, TB_STR("sealed")));
-            tb_ipc_send(pair.sender, &(tb_ipc_msg_t){TB_MSG_CONF, .has_fd = true, .fd = fd});
+            tb_ipc_send(pair.sender, &(tb_ipc_msg_t){TB_IPC_CONF, .has_fd = true, .fd = fd});
         }
     }
     assert_received(&pair, "1:4194304:x fd0 fd1 fd2 2:4194304:x fd0 fd1 fd2 gone");
@@ -81,13 +81,13 @@ static void test_messages_and_descriptors_keep_their_order_through_a_full_socket
 static void test_a_message_outside_the_routes_ends_the_link(void **state) {
     (void)state;
     static const struct {
-        tb_msg_type_t type;
+        tb_ipc_type_t type;
         const char *fault;
     } cases[] = {
-        {TB_MSG_JOB_START, "it sent a message that it may not send"},
-        {TB_MSG_COUNT, "it sent a message that it may not send"},
-        {TB_MSG_APPEND, "it sent a message of the wrong size"},
-        {TB_MSG_CONF, "a message's descriptor is missing or not wanted"},
+        {TB_IPC_JOB_START, "it sent a message that it may not send"},
+        {TB_IPC_COUNT, "it sent a message that it may not send"},
+        {TB_IPC_APPEND, "it sent a message of the wrong size"},
+        {TB_IPC_CONF, "a message's descriptor is missing or not wanted"},
     };
     for (size_t i = 0; i < TB_COUNT(cases); i++) {
         pair_t pair;

@@ -36,7 +36,7 @@ static void test_a_request_merges_roles_and_marks_the_cache(void **state) {
     tb_talk_say(talk, TB_ASSISTANT, "one");
     tb_talk_say(talk, TB_USER, "go");
     tb_talk_say(talk, TB_ASSISTANT, "two");
-    tb_msg_t *calls = tb_talk_say(talk, TB_ASSISTANT, NULL);
+    tb_message_t *calls = tb_talk_say(talk, TB_ASSISTANT, NULL);
     tb_talk_add_call(talk, calls, "a", "ls");
     tb_talk_add_call(talk, calls, "b", "ls");
     tb_talk_result(talk, "a", NULL);
@@ -87,7 +87,7 @@ static void test_a_schema_gets_a_plain_root(void **state) {
 static void test_an_image_past_a_limit_becomes_a_line(void **state) {
     tb_talk_t *talk = begin(state);
     const size_t most = 10 * TB_MIB / 4 * 3;
-    tb_msg_t *msg = tb_talk_say(talk, TB_USER, NULL);
+    tb_message_t *msg = tb_talk_say(talk, TB_USER, NULL);
     tb_talk_add_image(talk, msg, 8000, 40);
     tb_talk_add_image(talk, msg, 8001, 40);
     tb_talk_add_image(talk, msg, 1, most + 1);
@@ -152,7 +152,7 @@ static void test_a_half_written_call_is_not_stored(void **state) {
 static void test_answers_that_must_be_discarded_are_errors(void **state) {
     tb_talk_t *talk = begin(state);
     ask(talk, TEXT(0, "a") END("refusal"));
-    assert_int_equal(tb_talk_fault(talk)->kind, TB_FAULT_INPUT);
+    assert_int_equal(tb_talk_fault(talk)->kind, TB_ERROR_INPUT);
     ask(talk, CALL(0, "x", "f") STOP(0) END("schema_enforcement_failed"));
     assert_int_equal(tb_talk_fault(talk)->code, 502);
     ask(talk, INPUT(0, "{}") END("end_turn"));
@@ -169,11 +169,11 @@ static void test_the_number_of_blocks_is_bounded(void **state) {
     assert_has(tb_talk_fault(talk)->message, "more blocks");
 }
 
-static tb_msg_t *think_and_call(tb_talk_t *talk, const char *id, const char *events) {
+static tb_message_t *think_and_call(tb_talk_t *talk, const char *id, const char *events) {
     ask(talk, events);
     tb_talk_feed(talk,
                  tb_pool_printf(talk->pool, CALL(9, "%s", "f") STOP(9) END("tool_use"), id).ptr);
-    tb_msg_t *answer = tb_talk_keep_answer(talk);
+    tb_message_t *answer = tb_talk_keep_answer(talk);
     tb_talk_result(talk, id, "done");
     return answer;
 }

@@ -4,7 +4,8 @@
 #define ERROR(type, message) "{'type':'error','error':{'type':'" type "','message':'" message "'}}"
 #define INVALID(message) ERROR("invalid_request_error", message)
 
-static const tb_fault_t *respond(tb_talk_t *talk, int status, const char *type, const char *body) {
+static const tb_turn_error_t *respond(tb_talk_t *talk, int status, const char *type,
+                                      const char *body) {
     tb_talk_request(talk);
     tb_exchange_head(talk->exchange, status, type);
     tb_exchange_feed(talk->exchange, tb_talk_json(talk, body));
@@ -14,47 +15,48 @@ static const tb_fault_t *respond(tb_talk_t *talk, int status, const char *type, 
 static void test_each_error_has_its_kind(void **state) {
     static const struct {
         int status;
-        tb_fault_kind_t kind;
+        tb_error_kind_t kind;
         const char *body;
     } rows[] = {
-        {401, TB_FAULT_CONFIG, ERROR("authentication_error", "invalid x-api-key")},
-        {404, TB_FAULT_CONFIG, "<html>Not Found</html>"},
-        {400, TB_FAULT_CONFIG, INVALID("max_tokens: 99999 > 64000, which is the maximum")},
-        {400, TB_FAULT_CONFIG, INVALID("Your credit balance is too low to send a message")},
-        {400, TB_FAULT_CONFIG, INVALID("messages.0.content.0.cache_control: not permitted")},
-        {400, TB_FAULT_CONFIG, "[{'error':{'message':'API key not valid.'}}]"},
-        {400, TB_FAULT_CONFIG, "{'error':'llama2 does not support tools'}"},
-        {400, TB_FAULT_CONFIG,
+        {401, TB_ERROR_CONFIG, ERROR("authentication_error", "invalid x-api-key")},
+        {404, TB_ERROR_CONFIG, "<html>Not Found</html>"},
+        {400, TB_ERROR_CONFIG, INVALID("max_tokens: 99999 > 64000, which is the maximum")},
+        {400, TB_ERROR_CONFIG, INVALID("Your credit balance is too low to send a message")},
+        {400, TB_ERROR_CONFIG, INVALID("messages.0.content.0.cache_control: not permitted")},
+        {400, TB_ERROR_CONFIG, "[{'error':{'message':'API key not valid.'}}]"},
+        {400, TB_ERROR_CONFIG, "{'error':'llama2 does not support tools'}"},
+        {400, TB_ERROR_CONFIG,
          "{'object':'error','message':'The maximum context length is 4096 tokens. However, you "
          "requested 8200 tokens (8 in the messages, 8192 in the completion).'}"},
-        {500, TB_FAULT_CONFIG, "{'error':{'message':'tools param requires --jinja flag'}}"},
-        {429, TB_FAULT_CONFIG, "{'error':{'message':'no','code':'insufficient_quota'}}"},
-        {429, TB_FAULT_CONFIG,
+        {500, TB_ERROR_CONFIG, "{'error':{'message':'tools param requires --jinja flag'}}"},
+        {429, TB_ERROR_CONFIG, "{'error':{'message':'no','code':'insufficient_quota'}}"},
+        {429, TB_ERROR_CONFIG,
          "{'error':{'details':{'error_code':'enforced_spend_limit_reached'}}}"},
-        {400, TB_FAULT_TOO_LONG, INVALID("prompt is too long: 9 tokens > 8 maximum")},
-        {400, TB_FAULT_TOO_LONG, INVALID("input length and `max_tokens` exceed context limit")},
-        {400, TB_FAULT_TOO_LONG,
+        {400, TB_ERROR_TOO_LONG, INVALID("prompt is too long: 9 tokens > 8 maximum")},
+        {400, TB_ERROR_TOO_LONG, INVALID("input length and `max_tokens` exceed context limit")},
+        {400, TB_ERROR_TOO_LONG,
          "{'object':'error','message':'The maximum context length is 32768 tokens. However, you "
          "requested 38192 tokens (30000 in the messages, 8192 in the completion).'}"},
-        {400, TB_FAULT_TOO_LONG, ERROR("exceed_context_size_error", "no")},
-        {413, TB_FAULT_TOO_LONG, ""},
-        {400, TB_FAULT_THINKING,
+        {400, TB_ERROR_TOO_LONG, ERROR("exceed_context_size_error", "no")},
+        {413, TB_ERROR_TOO_LONG, ""},
+        {400, TB_ERROR_THINKING,
          INVALID("messages.1.content.0: Invalid `signature` in `thinking` block")},
-        {400, TB_FAULT_THINKING,
+        {400, TB_ERROR_THINKING,
          INVALID("messages.1: The block is bound to a different conversation.")},
-        {400, TB_FAULT_THINKING, INVALID("Function call is missing a thought_signature")},
-        {400, TB_FAULT_INPUT, INVALID("Could not process image")},
-        {400, TB_FAULT_INPUT, INVALID("tools.0.custom.input_schema.properties.quota: invalid")},
-        {400, TB_FAULT_INPUT, "{'error':{'message':'no','param':'messages[1].role'}}"},
-        {422, TB_FAULT_INPUT, "{'detail':'roles of messages must alternate'}"},
-        {400, TB_FAULT_OTHER, INVALID("something new")},
-        {400, TB_FAULT_OTHER, "<meta content=x>The image of a message</meta>"},
-        {429, TB_FAULT_OTHER, ERROR("rate_limit_error", "too many prompt tokens")},
-        {500, TB_FAULT_OTHER, ERROR("api_error", "messages: lost")},
+        {400, TB_ERROR_THINKING, INVALID("Function call is missing a thought_signature")},
+        {400, TB_ERROR_INPUT, INVALID("Could not process image")},
+        {400, TB_ERROR_INPUT, INVALID("tools.0.custom.input_schema.properties.quota: invalid")},
+        {400, TB_ERROR_INPUT, "{'error':{'message':'no','param':'messages[1].role'}}"},
+        {422, TB_ERROR_INPUT, "{'detail':'roles of messages must alternate'}"},
+        {400, TB_ERROR_OTHER, INVALID("something new")},
+        {400, TB_ERROR_OTHER, "<meta content=x>The image of a message</meta>"},
+        {429, TB_ERROR_OTHER, ERROR("rate_limit_error", "too many prompt tokens")},
+        {500, TB_ERROR_OTHER, ERROR("api_error", "messages: lost")},
     };
     tb_talk_t *talk = tb_talk_with(state, &tb_provider_anthropic);
     for (size_t i = 0; i < TB_COUNT(rows); i++) {
-        const tb_fault_t *fault = respond(talk, rows[i].status, "application/json", rows[i].body);
+        const tb_turn_error_t *fault =
+            respond(talk, rows[i].status, "application/json", rows[i].body);
         if (fault->kind != rows[i].kind || fault->code != rows[i].status)
             fail_msg("%s gave code %d and kind %d", rows[i].body, fault->code, fault->kind);
     }
@@ -62,28 +64,28 @@ static void test_each_error_has_its_kind(void **state) {
 
 static void test_an_extra_setting_never_costs_a_message(void **state) {
     static const struct {
-        tb_fault_kind_t kind;
+        tb_error_kind_t kind;
         const char *extra, *body;
     } rows[] = {
-        {TB_FAULT_CONFIG, "{'response_format':{}}",
+        {TB_ERROR_CONFIG, "{'response_format':{}}",
          INVALID("messages: need json for response_format")},
-        {TB_FAULT_CONFIG, "{'safety_identifier':1}", INVALID("safety_identifier: must be text")},
-        {TB_FAULT_CONFIG, "{'thinking':{}}", INVALID("`thinking` is not supported")},
-        {TB_FAULT_CONFIG, "{'a':{'thinkingLevel':1}}", INVALID("Thinking level is not for tools")},
-        {TB_FAULT_OTHER, "{'seed':1}", INVALID("this prompt cannot be seeded")},
-        {TB_FAULT_INPUT, "{'seed':1,'a':{'type':1}}", INVALID("tools.0.properties.seed.type: no")},
-        {TB_FAULT_INPUT, "{'seed':1}", INVALID("Could not process image")},
-        {TB_FAULT_THINKING, "{'thinking':{}}", INVALID("Invalid `signature` in `thinking` block")},
-        {TB_FAULT_TOO_LONG, "{'thinking':{}}", INVALID("prompt is too long for thinking")},
+        {TB_ERROR_CONFIG, "{'safety_identifier':1}", INVALID("safety_identifier: must be text")},
+        {TB_ERROR_CONFIG, "{'thinking':{}}", INVALID("`thinking` is not supported")},
+        {TB_ERROR_CONFIG, "{'a':{'thinkingLevel':1}}", INVALID("Thinking level is not for tools")},
+        {TB_ERROR_OTHER, "{'seed':1}", INVALID("this prompt cannot be seeded")},
+        {TB_ERROR_INPUT, "{'seed':1,'a':{'type':1}}", INVALID("tools.0.properties.seed.type: no")},
+        {TB_ERROR_INPUT, "{'seed':1}", INVALID("Could not process image")},
+        {TB_ERROR_THINKING, "{'thinking':{}}", INVALID("Invalid `signature` in `thinking` block")},
+        {TB_ERROR_TOO_LONG, "{'thinking':{}}", INVALID("prompt is too long for thinking")},
     };
     tb_talk_t *talk = tb_talk_with(state, &tb_provider_anthropic);
     for (size_t i = 0; i < TB_COUNT(rows); i++) {
         talk->assignment.extra = tb_talk_json(talk, rows[i].extra);
-        const tb_fault_t *fault = respond(talk, 400, "application/json", rows[i].body);
+        const tb_turn_error_t *fault = respond(talk, 400, "application/json", rows[i].body);
         if (fault->kind != rows[i].kind)
             fail_msg("%s gave kind %d", rows[i].body, fault->kind);
         assert_int_equal(tb_str_has(fault->message, "extra settings may be the cause"),
-                         fault->kind == TB_FAULT_OTHER);
+                         fault->kind == TB_ERROR_OTHER);
     }
 }
 
@@ -114,7 +116,7 @@ static void test_a_reserved_extra_setting_makes_no_request(void **state) {
         for (size_t i = 0; i < TB_COUNT(rows); i++) {
             talk->assignment.extra = tb_talk_json(talk, rows[i][0]);
             assert_str(tb_talk_request(talk), "");
-            assert_int_equal(tb_talk_fault(talk)->kind, TB_FAULT_CONFIG);
+            assert_int_equal(tb_talk_fault(talk)->kind, TB_ERROR_CONFIG);
             assert_has(tb_talk_fault(talk)->message, tb_talk_json(talk, rows[i][1]).ptr);
         }
     }
@@ -134,7 +136,7 @@ static void test_an_error_in_a_stream_gets_the_nearest_status(void **state) {
     };
     tb_talk_t *talk = tb_talk_with(state, &tb_provider_openai);
     for (size_t i = 0; i < TB_COUNT(rows); i++) {
-        const tb_fault_t *fault = respond(talk, 200, "text/event-stream", rows[i].stream);
+        const tb_turn_error_t *fault = respond(talk, 200, "text/event-stream", rows[i].stream);
         assert_int_equal(fault->code, rows[i].code);
         assert_str(fault->message, "why");
     }
@@ -145,7 +147,7 @@ static void test_a_response_that_is_no_stream_says_so(void **state) {
     assert_has(respond(talk, 200, "text/html", "<p>")->message, "no event stream; check base-url");
     assert_int_equal(respond(talk, 200, "application/json", ERROR("billing_error", "x"))->code,
                      402);
-    assert_int_equal(respond(talk, 307, "", "")->kind, TB_FAULT_CONFIG);
+    assert_int_equal(respond(talk, 307, "", "")->kind, TB_ERROR_CONFIG);
     assert_has(respond(talk, 502, "text/html", " Bad Gateway\n")->message, "502: Bad Gateway");
 }
 
@@ -162,7 +164,7 @@ static void test_an_endless_error_ends(void **state) {
 
 static void test_echo_repeats_the_last_message(void **state) {
     tb_talk_t *talk = tb_talk_with(state, &tb_provider_echo);
-    tb_msg_t *last = tb_talk_say(talk, TB_USER, "🟥é🟥 and more 🟥");
+    tb_message_t *last = tb_talk_say(talk, TB_USER, "🟥é🟥 and more 🟥");
     tb_talk_add_image(talk, last, 1, 40);
     last->blocks[last->block_count++].data = TB_STR("too");
     assert_str(tb_talk_request(talk), "");

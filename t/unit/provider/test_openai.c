@@ -16,7 +16,7 @@ static void test_a_request_puts_results_first_and_their_images_after(void **stat
     tb_talk_t *talk = tb_talk_with(state, &tb_provider_openai);
     talk->assignment.system = TB_STR("be brief");
     tb_talk_add_tool(talk, "ls", "{'type':'object'}");
-    tb_msg_t *calls = tb_talk_say(talk, TB_ASSISTANT, NULL);
+    tb_message_t *calls = tb_talk_say(talk, TB_ASSISTANT, NULL);
     tb_talk_add_call(talk, calls, "f.ls:0", "ls");
     tb_talk_add_call(talk, calls, "b", "ls");
     tb_talk_add_image(talk, tb_talk_result(talk, "f.ls:0", "see"), 1, 33);
@@ -98,7 +98,7 @@ static void test_only_a_good_finish_reason_makes_an_answer(void **state) {
     assert_int_equal(tb_talk_fault(ask(state, DELTA("'content':'a'")))->code, 502);
     assert_int_equal(tb_talk_fault(ask(state, DELTA("'content':'a'") "[DONE]"))->code, 502);
     assert_int_equal(tb_talk_fault(ask(state, FINISH("error")))->code, 502);
-    assert_int_equal(tb_talk_fault(ask(state, FINISH("content_filter")))->kind, TB_FAULT_INPUT);
+    assert_int_equal(tb_talk_fault(ask(state, FINISH("content_filter")))->kind, TB_ERROR_INPUT);
     assert_int_equal(tb_talk_fault(ask(state, "{'cho\n" FINISH("stop")))->code, 502);
 }
 
@@ -120,7 +120,7 @@ static void test_calls_are_told_apart_without_index_or_id(void **state) {
     tb_talk_feed(talk, PART("'index':0,'id':'y',", "'name':'f','arguments':'{}'"));
     tb_talk_feed(talk, PART("'id':'',", "'name':'f','arguments':'{}'") PART("", "'name':'g'"));
     tb_talk_feed(talk, FINISH("stop"));
-    const tb_msg_t *msg = &tb_talk_answer(talk)->msg;
+    const tb_message_t *msg = &tb_talk_answer(talk)->msg;
     assert_int_equal(msg->call_count, 5);
     assert_str(msg->calls[1].input, "{\"n\":1}");
     assert_has(tb_talk_events(talk), "<x f><y f>{'n':1}<call_");
@@ -129,7 +129,7 @@ static void test_calls_are_told_apart_without_index_or_id(void **state) {
 }
 
 static void test_a_bad_call_fails_the_turn(void **state) {
-    const tb_fault_t *fault =
+    const tb_turn_error_t *fault =
         tb_talk_fault(ask(state, PART("", "'name':'f','arguments':'[1]'") FINISH("tool_calls")));
     assert_int_equal(fault->code, 502);
     assert_has(fault->message, "not a JSON object");

@@ -55,7 +55,7 @@ static void test_no_limit_splits_a_character_and_no_chunking_changes_the_result(
 static struct {
     const tb_transport_handlers_t *handlers;
     tb_timer_t *reply;
-    tb_fault_t fault;
+    tb_turn_error_t fault;
     uint64_t number;
     unsigned turns, connects, passing_turns;
 } peer;
@@ -82,7 +82,7 @@ static void close_link(void) {
     tb_timer_free(peer.reply);
 }
 
-static void on_failed(tb_ask_t *ask, const tb_fault_t *fault) {
+static void on_failed(tb_ask_t *ask, const tb_turn_error_t *fault) {
     (void)ask;
     assert_int_equal(fault->kind, peer.fault.kind);
     tb_loop_stop();
@@ -93,7 +93,7 @@ static void on_waited(void *ask) {
     tb_uplink_ask(ask);
 }
 
-static unsigned count_turns(tb_fault_kind_t kind, unsigned passing_turns) {
+static unsigned count_turns(tb_error_kind_t kind, unsigned passing_turns) {
     static const tb_transport_t transport = {.peer = "the test",
                                              .refusals_max = 1,
                                              .connect = accept_link,
@@ -116,10 +116,10 @@ static unsigned count_turns(tb_fault_kind_t kind, unsigned passing_turns) {
 
 static void test_only_some_faults_are_retried_and_not_without_end(void **state) {
     (void)state;
-    assert_int_equal(count_turns(TB_FAULT_TOO_LONG, 0), 1 + TB_RETRIES_MAX);
-    assert_int_equal(count_turns(TB_FAULT_THINKING, 0), 1 + TB_RETRIES_MAX);
-    assert_int_equal(count_turns(TB_FAULT_INPUT, 0), 1);
-    assert_int_equal(count_turns(TB_FAULT_OTHER, 1), 2);
+    assert_int_equal(count_turns(TB_ERROR_TOO_LONG, 0), 1 + TB_RETRIES_MAX);
+    assert_int_equal(count_turns(TB_ERROR_THINKING, 0), 1 + TB_RETRIES_MAX);
+    assert_int_equal(count_turns(TB_ERROR_INPUT, 0), 1);
+    assert_int_equal(count_turns(TB_ERROR_OTHER, 1), 2);
 }
 
 int main(void) {

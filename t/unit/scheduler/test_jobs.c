@@ -31,7 +31,7 @@ static int serve_in_cluster(void **state) {
 
 static void test_nothing_is_decided_before_the_running_jobs_are_known(void **state) {
     (void)state;
-    assert_int_equal(rig_poll_as("alpha", "survivor", 8, "")->refusal, TB_UNAVAILABLE);
+    assert_int_equal(rig_poll_as("alpha", "survivor", 8, "")->refusal, TB_STATUS_UNAVAILABLE);
     const rig_agent_t *agent = ASK("user:1");
     assert_has(tb_str(agent->cause.text), "still reading");
     assert_int_equal(rig_log("default")->len, 0);
@@ -122,7 +122,7 @@ static void test_pods_with_a_bad_secret_are_started_ever_more_slowly(void **stat
             assert_false(rig_wanted("alpha").id[0]);
             rig_pass(1);
         }
-        rig_serve_error(500, TB_FAULT_CONFIG);
+        rig_serve_error(500, TB_ERROR_CONFIG);
         assert_has(tb_str(agent->cause.text), "uses Secret \"the-secret\"");
         assert_false(rig_wanted("alpha").id[0]);
     }
@@ -131,14 +131,14 @@ static void test_pods_with_a_bad_secret_are_started_ever_more_slowly(void **stat
 static void test_a_provider_that_refuses_the_key_keeps_its_pod(void **state) {
     (void)state;
     ASK("user:1");
-    rig_serve_error(401, TB_FAULT_CONFIG);
+    rig_serve_error(401, TB_ERROR_CONFIG);
     assert_true(rig_wanted("alpha").id[0]);
 }
 
 static void test_a_delayed_job_is_not_started_for_nobody(void **state) {
     (void)state;
     ASK("user:1");
-    rig_serve_error(500, TB_FAULT_CONFIG);
+    rig_serve_error(500, TB_ERROR_CONFIG);
     rig_agent_t *agent = ASK("");
     rig_disk();
     rig_hang_up(agent);

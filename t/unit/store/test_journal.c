@@ -95,7 +95,7 @@ static void on_stored(uint64_t number) {
 }
 
 static void answer(bool is_done, uint64_t number) {
-    tb_journal_on_reply(NULL, &(tb_ipc_msg_t){is_done ? TB_MSG_DONE : TB_MSG_REFUSED, .id = number,
+    tb_journal_on_reply(NULL, &(tb_ipc_msg_t){is_done ? TB_IPC_DONE : TB_IPC_REFUSED, .id = number,
                                               .body = TB_STR("[]")});
 }
 

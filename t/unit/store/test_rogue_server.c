@@ -26,7 +26,7 @@ const tb_launcher_t *const tb_launchers[] = {[TB_LAUNCHER_PROCESS] = &tb_process
 static tb_ipc_t *links[TB_WORKER_COUNT];
 
 static void want(tb_str_t refs) {
-    tb_ipc_send(links[TB_WORKER_LAUNCHER], &(tb_ipc_msg_t){TB_MSG_WANTED, .body = refs});
+    tb_ipc_send(links[TB_WORKER_LAUNCHER], &(tb_ipc_msg_t){TB_IPC_WANTED, .body = refs});
 }
 
 static void add_job(tb_buf_t *refs, const char *model) {
@@ -45,19 +45,19 @@ static void read_log(const char *name, uint64_t id) {
     tb_log_request_t request = {0};
     tb_str_copy(request.name, sizeof request.name, tb_str(name));
     tb_ipc_send(links[TB_WORKER_LOG],
-                &(tb_ipc_msg_t){TB_MSG_READ, .id = id, .body = TB_BYTES_OF(request)});
+                &(tb_ipc_msg_t){TB_IPC_READ, .id = id, .body = TB_BYTES_OF(request)});
 }
 
 static void misbehave(tb_str_t deed) {
     tb_job_ref_t ref = tb_job_ref(TB_JOB_LLM, "main", "", "id");
     if (tb_str_is(deed, "ready again")) {
-        tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_READY, .id = 1});
+        tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_READY, .id = 1});
     } else if (tb_str_is(deed, "ready early")) {
-        tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_READY, .id = 2});
+        tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_READY, .id = 2});
     } else if (tb_str_is(deed, "start a Job")) {
-        tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_JOB_START, .body = TB_BYTES_OF(ref)});
+        tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_JOB_START, .body = TB_BYTES_OF(ref)});
     } else if (tb_str_is(deed, "send a descriptor")) {
-        tb_worker_tell_master(&(tb_ipc_msg_t){TB_MSG_DONE, .has_fd = true, .fd = STDIN_FILENO});
+        tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_DONE, .has_fd = true, .fd = STDIN_FILENO});
     } else if (tb_str_is(deed, "hang up")) {
         close(TB_MASTER_FD);
         pause();
@@ -96,14 +96,14 @@ static void misbehave(tb_str_t deed) {
 static void on_news(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     static bool is_found, is_settled, is_done;
-    is_found |= msg->type == TB_MSG_FOUND;
-    if (msg->type == TB_MSG_WORKERS) {
+    is_found |= msg->type == TB_IPC_FOUND;
+    if (msg->type == TB_IPC_WORKERS) {
         tb_worker_state_t workers[TB_WORKER_COUNT];
         memcpy(workers, msg->body.ptr, sizeof workers);
         is_settled = workers[TB_WORKER_SERVER].ready && workers[TB_WORKER_LOG].ready &&
                      workers[TB_WORKER_LAUNCHER].ready;
     }
-    if (msg->type == TB_MSG_LOG_REPLY && msg->id == TB_LOGS_KEPT_MAX + 1)
+    if (msg->type == TB_IPC_LOG_REPLY && msg->id == TB_LOGS_KEPT_MAX + 1)
         tb_log(TB_INFO, "the last read was answered");
     tb_close(msg->fd);
     if (is_found && is_settled && !is_done) {
@@ -113,10 +113,10 @@ static void on_news(void *unused, const tb_ipc_msg_t *msg) {
 }
 
 static void link_peer(tb_worker_id_t peer, int fd) {
-    static const tb_ipc_route_t routes[TB_MSG_COUNT] = {
-        [TB_MSG_FOUND] = {on_news, .max_len = TB_MIB},
-        [TB_MSG_JOB_ENDED] = {on_news, .max_len = TB_MIB},
-        [TB_MSG_LOG_REPLY] = {on_news, .max_len = TB_MIB},
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_FOUND] = {on_news, .max_len = TB_MIB},
+        [TB_IPC_JOB_ENDED] = {on_news, .max_len = TB_MIB},
+        [TB_IPC_LOG_REPLY] = {on_news, .max_len = TB_MIB},
     };
     tb_worker_link(&links[peer], fd, routes);
 }
@@ -130,8 +130,8 @@ static const tb_worker_t rogue = {
     .name = "server",
     .start = start,
     .link = link_peer,
-    .routes = {[TB_MSG_WORKERS] = {on_news, .max_len = TB_MIB},
-               [TB_MSG_JOB_SOCKET] = {on_news, .has_fd = true}},
+    .routes = {[TB_IPC_WORKERS] = {on_news, .max_len = TB_MIB},
+               [TB_IPC_JOB_SOCKET] = {on_news, .has_fd = true}},
 };
 
 /* ---- In the test ---- */

@@ -11,7 +11,7 @@
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_buf_t lines;
-    tb_lane_t *lane;
+    tb_conversation_t *lane;
     tb_link_t busy;
     tb_buf_t appending; /* Empty while it loads. */
 } file_t;
@@ -54,7 +54,7 @@ static file_t *find_file(const char *name) {
     return file;
 }
 
-static void *open_log(const char *name, tb_lane_t *lane) {
+static void *open_log(const char *name, tb_conversation_t *lane) {
     file_t *file = find_file(name);
     assert_null(file->lane);
     file->lane = lane;
@@ -186,27 +186,27 @@ tb_str_t rig_log_kinds(const char *name) {
 
 /* ---- Messages ---- */
 
-tb_msg_t rig_message(const char *spelling) {
+tb_message_t rig_message(const char *spelling) {
     char *kind = (char *)tb_pool_copy(rig.pool, tb_str(spelling)).ptr, *rest = kind;
     strsep(&rest, ":");
     if (strcmp(kind, "call") == 0) {
-        tb_call_t *call = TB_NEW(rig.pool, tb_call_t, MESSAGES_MAX);
-        tb_msg_t msg = {TB_ASSISTANT, .calls = call};
+        tb_tool_call_t *call = TB_NEW(rig.pool, tb_tool_call_t, MESSAGES_MAX);
+        tb_message_t msg = {TB_ASSISTANT, .calls = call};
         while (rest)
             call[msg.call_count++] =
-                (tb_call_t){tb_str(strsep(&rest, ",")), TB_STR("f"), TB_STR("{}")};
+                (tb_tool_call_t){tb_str(strsep(&rest, ",")), TB_STR("f"), TB_STR("{}")};
         return msg;
     }
     const bool is_result = strcmp(kind, "result") == 0;
-    tb_msg_t msg = {is_result ? TB_TOOL : tb_role_parse(tb_str(kind)),
-                    .blocks = TB_NEW(rig.pool, tb_block_t, 1), .block_count = 1};
+    tb_message_t msg = {is_result ? TB_TOOL : tb_role_parse(tb_str(kind)),
+                        .blocks = TB_NEW(rig.pool, tb_block_t, 1), .block_count = 1};
     if (is_result)
         msg.call_id = tb_str(strsep(&rest, ":"));
     msg.blocks->data = tb_str(rest);
     return msg;
 }
 
-static void describe_message(tb_buf_t *out, const tb_msg_t *msg) {
+static void describe_message(tb_buf_t *out, const tb_message_t *msg) {
     if (msg->role == TB_TOOL)
         tb_buf_printf(out, "%s:%.*s:", msg->is_error ? "error" : "result", TB_FMT(msg->call_id));
     else if (msg->block_count > 0)
@@ -235,11 +235,11 @@ void rig_describe(tb_buf_t *out, const tb_assignment_t *assignment) {
 
 /* ---- Agents ---- */
 
-static void agent_refused(tb_agent_t *base, tb_verdict_t verdict, const char *cause) {
+static void agent_refused(tb_agent_t *base, tb_status_t status, const char *cause) {
     rig_agent_t *agent = TB_OWNER(base, rig_agent_t, agent);
     assert_false(agent->ended);
     agent->ended = true;
-    tb_buf_printf(&agent->heard, "refused(%d) ", (int)verdict);
+    tb_buf_printf(&agent->heard, "refused(%d) ", (int)status);
     tb_err_set(&agent->cause, "%s", cause);
 }
 
@@ -280,7 +280,7 @@ rig_agent_t *rig_reset(const char *conversation) {
 rig_agent_t *rig_ask(const char *messages, tb_request_t request) {
     char *rest = *messages ? (char *)tb_pool_copy(rig.pool, tb_str(messages)).ptr : NULL;
     if (rest)
-        request.messages = TB_NEW(rig.pool, tb_msg_t, MESSAGES_MAX);
+        request.messages = TB_NEW(rig.pool, tb_message_t, MESSAGES_MAX);
     while (rest)
         request.messages[request.message_count++] = rig_message(strsep(&rest, "|"));
     request.has_system |= request.system.len > 0;
@@ -296,7 +296,7 @@ void rig_hang_up(rig_agent_t *agent) {
 
 /* ---- Jobs ---- */
 
-static void job_assigned(tb_waiter_t *waiter, const tb_assignment_t *assignment) {
+static void job_assigned(tb_turn_poll_t *waiter, const tb_assignment_t *assignment) {
     rig_job_t *job = TB_OWNER(waiter, rig_job_t, waiter);
     tb_str_copy(job->turn_id.hex, sizeof job->turn_id.hex, assignment->turn_id);
     rig_describe(&job->prompt, assignment);
@@ -306,12 +306,12 @@ static void job_assigned(tb_waiter_t *waiter, const tb_assignment_t *assignment)
         rig.assigned(assignment);
 }
 
-static void job_refused(tb_waiter_t *waiter, tb_verdict_t verdict, const char *cause) {
+static void job_refused(tb_turn_poll_t *waiter, tb_status_t status, const char *cause) {
     (void)cause;
-    TB_OWNER(waiter, rig_job_t, waiter)->refusal = verdict;
+    TB_OWNER(waiter, rig_job_t, waiter)->refusal = status;
 }
 
-static void stream_closed(tb_stream_t *stream, const char *cause) {
+static void stream_closed(tb_result_stream_t *stream, const char *cause) {
     TB_OWNER(stream, rig_job_t, stream)->dropped = cause != NULL;
 }
 
@@ -329,7 +329,7 @@ tb_job_ref_t rig_wanted(const char *model) {
 rig_job_t *rig_poll_as(const char *model, const char *id, uint32_t capacity, const char *peer) {
     rig_job_t *job = TB_NEW(rig.pool, rig_job_t, 1);
     job->waiter =
-        (tb_waiter_t){.assign = job_assigned, .refuse = job_refused, .capacity = capacity};
+        (tb_turn_poll_t){.assign = job_assigned, .refuse = job_refused, .capacity = capacity};
     tb_str_copy(job->waiter.peer, sizeof job->waiter.peer, tb_str(peer));
     job->stream.close = stream_closed;
     world.jobs = tb_grow(world.jobs, world.job_count, &world.job_capacity, sizeof(void *));
@@ -364,7 +364,7 @@ void rig_answer(rig_job_t *job, const char *spelling) {
     tb_engine_chunk(&job->stream, &event);
 }
 
-void rig_fail(rig_job_t *job, int32_t code, tb_fault_kind_t kind) {
+void rig_fail(rig_job_t *job, int32_t code, tb_error_kind_t kind) {
     tb_engine_chunk(&job->stream,
                     &(tb_event_t){TB_EVENT_ERROR, .fault = {code, kind, .message = TB_STR("no")}});
 }
@@ -382,7 +382,7 @@ tb_str_t rig_serve(const char *answer) {
     return tb_buf_str(&job->prompt);
 }
 
-tb_str_t rig_serve_error(int32_t code, tb_fault_kind_t kind) {
+tb_str_t rig_serve_error(int32_t code, tb_error_kind_t kind) {
     rig_job_t *job = rig_take("alpha");
     rig_fail(job, code, kind);
     rig_disk();

@@ -10,15 +10,15 @@ typedef struct {
     /* What it has been told, as "text(Hi) complete(Hi) ", "error(502) " or "refused(2) ". */
     tb_buf_t heard;
     tb_err_t cause; /* Of the error or refusal. */
-    tb_fault_kind_t kind;
+    tb_error_kind_t kind;
     uint32_t retry_after_ms;
     bool ended;
 } rig_agent_t;
 
 typedef struct {
-    tb_waiter_t waiter;
-    tb_stream_t stream;
-    tb_verdict_t refusal;
+    tb_turn_poll_t waiter;
+    tb_result_stream_t stream;
+    tb_status_t refusal;
     tb_id_t turn_id; /* Empty until it is assigned a turn. */
     tb_buf_t prompt; /* That turn, as rig_describe has it. */
     size_t states;   /* How many of its messages have provider state. */
@@ -46,7 +46,7 @@ int rig_teardown(void **state);
 #define RIG_TEST(function) cmocka_unit_test_setup_teardown(function, rig_setup, rig_teardown)
 
 /* A message from "user:TEXT", "assistant:TEXT", "call:ID" or "result:ID:TEXT". */
-tb_msg_t rig_message(const char *spelling);
+tb_message_t rig_message(const char *spelling);
 /* Spells an assignment as "system:S tools:T user:TEXT assistant:TEXT+call:ID result:ID:TEXT ". */
 void rig_describe(tb_buf_t *out, const tb_assignment_t *assignment);
 
@@ -76,11 +76,11 @@ rig_job_t *rig_take(const char *model);
 void rig_stream(rig_job_t *job, const char *text);
 /* These two leave the ending on its way to the disk. */
 void rig_answer(rig_job_t *job, const char *spelling);
-void rig_fail(rig_job_t *job, int32_t code, tb_fault_kind_t kind);
+void rig_fail(rig_job_t *job, int32_t code, tb_error_kind_t kind);
 void rig_job_ends(tb_job_ref_t ref, bool failed);
 
 /* Runs the next turn of "alpha" to its end. Each returns the prompt that the Job was given. */
 tb_str_t rig_serve(const char *answer);
-tb_str_t rig_serve_error(int32_t code, tb_fault_kind_t kind);
+tb_str_t rig_serve_error(int32_t code, tb_error_kind_t kind);
 
 #define assert_heard(agent, text) assert_str(tb_buf_str(&(agent)->heard), text)

@@ -11,7 +11,7 @@ int tb_talk_setup(void **state) {
     tb_talk_t *talk = TB_NEW(pool, tb_talk_t, 1);
     talk->pool = pool;
     talk->target = (tb_target_t){.model = TB_STR("m"), .max_tokens = 8192};
-    talk->assignment.messages = TB_NEW(pool, tb_msg_t, ITEMS_MAX);
+    talk->assignment.messages = TB_NEW(pool, tb_message_t, ITEMS_MAX);
     talk->assignment.tools = TB_NEW(pool, tb_tool_t, ITEMS_MAX);
     *state = talk;
     return tb_url_parse(pool, "http://127.0.0.1", &talk->target.base_url, &(tb_err_t){0}) ? 0 : -1;
@@ -49,29 +49,30 @@ tb_str_t tb_talk_json(tb_talk_t *talk, const char *text) {
     return replace(talk, tb_str(text), '\'', '"');
 }
 
-tb_msg_t *tb_talk_say(tb_talk_t *talk, tb_role_t role, const char *text) {
-    tb_msg_t *msg = &talk->assignment.messages[talk->assignment.message_count++];
-    *msg = (tb_msg_t){
+tb_message_t *tb_talk_say(tb_talk_t *talk, tb_role_t role, const char *text) {
+    tb_message_t *msg = &talk->assignment.messages[talk->assignment.message_count++];
+    *msg = (tb_message_t){
         .role = role,
         .blocks = TB_NEW(talk->pool, tb_block_t, ITEMS_MAX),
-        .calls = TB_NEW(talk->pool, tb_call_t, ITEMS_MAX),
+        .calls = TB_NEW(talk->pool, tb_tool_call_t, ITEMS_MAX),
     };
     if (text)
         msg->blocks[msg->block_count++].data = tb_str(text);
     return msg;
 }
 
-tb_msg_t *tb_talk_result(tb_talk_t *talk, const char *id, const char *text) {
-    tb_msg_t *msg = tb_talk_say(talk, TB_TOOL, text);
+tb_message_t *tb_talk_result(tb_talk_t *talk, const char *id, const char *text) {
+    tb_message_t *msg = tb_talk_say(talk, TB_TOOL, text);
     msg->call_id = tb_str(id);
     return msg;
 }
 
-void tb_talk_add_call(tb_talk_t *talk, tb_msg_t *msg, const char *id, const char *name) {
-    msg->calls[msg->call_count++] = (tb_call_t){tb_str(id), tb_str(name), tb_talk_json(talk, "{}")};
+void tb_talk_add_call(tb_talk_t *talk, tb_message_t *msg, const char *id, const char *name) {
+    msg->calls[msg->call_count++] =
+        (tb_tool_call_t){tb_str(id), tb_str(name), tb_talk_json(talk, "{}")};
 }
 
-void tb_talk_add_image(tb_talk_t *talk, tb_msg_t *msg, uint16_t side, size_t size) {
+void tb_talk_add_image(tb_talk_t *talk, tb_message_t *msg, uint16_t side, size_t size) {
     static const char start[] = "\x89PNG\r\n\x1a\n\0\0\0\rIHDR";
     unsigned char *bytes = tb_pool_alloc(talk->pool, size);
     memcpy(bytes, start, sizeof start);
@@ -85,9 +86,9 @@ void tb_talk_add_tool(tb_talk_t *talk, const char *name, const char *schema) {
         (tb_tool_t){.name = tb_str(name), .parameters = tb_talk_json(talk, schema)};
 }
 
-tb_msg_t *tb_talk_keep_answer(tb_talk_t *talk) {
-    tb_msg_t *msg = &talk->assignment.messages[talk->assignment.message_count++];
-    *msg = tb_msg_copy(talk->pool, &tb_talk_answer(talk)->msg);
+tb_message_t *tb_talk_keep_answer(tb_talk_t *talk) {
+    tb_message_t *msg = &talk->assignment.messages[talk->assignment.message_count++];
+    *msg = tb_message_copy(talk->pool, &tb_talk_answer(talk)->msg);
     return msg;
 }
 
@@ -134,7 +135,7 @@ const tb_answer_t *tb_talk_answer(tb_talk_t *talk) {
     return &ending(talk, TB_EVENT_COMPLETE)->answer;
 }
 
-const tb_fault_t *tb_talk_fault(tb_talk_t *talk) {
+const tb_turn_error_t *tb_talk_fault(tb_talk_t *talk) {
     return &ending(talk, TB_EVENT_ERROR)->fault;
 }
 

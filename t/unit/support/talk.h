@@ -24,13 +24,13 @@ tb_talk_t *tb_talk_with(void **state, const tb_provider_t *provider);
 tb_str_t tb_talk_json(tb_talk_t *talk, const char *text);
 
 /* These add to the conversation. `text` may be NULL. */
-tb_msg_t *tb_talk_say(tb_talk_t *talk, tb_role_t role, const char *text);
-tb_msg_t *tb_talk_result(tb_talk_t *talk, const char *id, const char *text);
-void tb_talk_add_call(tb_talk_t *talk, tb_msg_t *msg, const char *id, const char *name);
+tb_message_t *tb_talk_say(tb_talk_t *talk, tb_role_t role, const char *text);
+tb_message_t *tb_talk_result(tb_talk_t *talk, const char *id, const char *text);
+void tb_talk_add_call(tb_talk_t *talk, tb_message_t *msg, const char *id, const char *name);
 /* A PNG's header, padded to `size` bytes. */
-void tb_talk_add_image(tb_talk_t *talk, tb_msg_t *msg, uint16_t side, size_t size);
+void tb_talk_add_image(tb_talk_t *talk, tb_message_t *msg, uint16_t side, size_t size);
 void tb_talk_add_tool(tb_talk_t *talk, const char *name, const char *schema);
-tb_msg_t *tb_talk_keep_answer(tb_talk_t *talk);
+tb_message_t *tb_talk_keep_answer(tb_talk_t *talk);
 
 /* Starts a new exchange. Returns its request's body, which must be JSON, with ' for ". */
 tb_str_t tb_talk_request(tb_talk_t *talk);
@@ -38,6 +38,6 @@ tb_str_t tb_talk_request(tb_talk_t *talk);
 void tb_talk_feed(tb_talk_t *talk, const char *lines);
 /* These end the body, and check the type of the ending. */
 const tb_answer_t *tb_talk_answer(tb_talk_t *talk);
-const tb_fault_t *tb_talk_fault(tb_talk_t *talk);
+const tb_turn_error_t *tb_talk_fault(tb_talk_t *talk);
 tb_str_t tb_talk_events(tb_talk_t *talk); /* With ' for ". */
 size_t tb_talk_count(tb_str_t text, const char *part);

@@ -6,12 +6,12 @@
 
 static void test_a_job_is_wanted_on_demand_and_known_by_its_id(void **state) {
     (void)state;
-    assert_int_equal(rig_poll("alpha")->refusal, TB_DENIED);
+    assert_int_equal(rig_poll("alpha")->refusal, TB_STATUS_DENIED);
     ASK("user:1");
     ASK("user:2", .conversation = TB_STR("b"), .model = TB_STR("beta"));
     rig_disk();
-    assert_int_equal(rig_poll_as("alpha", "", 8, "")->refusal, TB_DENIED);
-    assert_int_equal(rig_poll_as("alpha", rig_wanted("beta").id, 8, "")->refusal, TB_DENIED);
+    assert_int_equal(rig_poll_as("alpha", "", 8, "")->refusal, TB_STATUS_DENIED);
+    assert_int_equal(rig_poll_as("alpha", rig_wanted("beta").id, 8, "")->refusal, TB_STATUS_DENIED);
     assert_str(tb_buf_str(&rig_poll("alpha")->prompt), "user:1 ");
 }
 
@@ -186,10 +186,10 @@ static void test_a_changed_model_keeps_its_job_until_its_turns_end(void **state)
     rig_job_t *old = rig_take("alpha");
     const rig_job_t *idle = rig_poll("alpha");
     tb_engine_configure(rig.engine, rig.conf);
-    assert_int_equal(idle->refusal, TB_ACCEPTED);
+    assert_int_equal(idle->refusal, TB_STATUS_ACCEPTED);
     rig.conf->models[0].max_tokens = 7;
     tb_engine_configure(rig.engine, rig.conf);
-    assert_int_equal(idle->refusal, TB_DENIED);
+    assert_int_equal(idle->refusal, TB_STATUS_DENIED);
     assert_true(rig_wanted("alpha").id[0]);
     rig_answer(old, "assistant:2");
     rig_disk();

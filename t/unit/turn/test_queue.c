@@ -6,8 +6,8 @@
 
 static tb_tool_t hammer = {.name = {"hammer", 6}}, saw = {.name = {"saw", 3}};
 
-static void assert_refused(const rig_agent_t *agent, tb_verdict_t verdict, const char *part) {
-    assert_heard(agent, tb_pool_printf(rig.pool, "refused(%d) ", (int)verdict).ptr);
+static void assert_refused(const rig_agent_t *agent, tb_status_t status, const char *part) {
+    assert_heard(agent, tb_pool_printf(rig.pool, "refused(%d) ", (int)status).ptr);
     assert_has(tb_str(agent->cause.text), part);
 }
 
@@ -145,9 +145,9 @@ static void test_a_repeated_id_replays_also_after_a_restart(void **state) {
 static void test_retries_do_not_double_the_messages(void **state) {
     (void)state;
     ASK("user:1", .request_id = TB_STR("r"));
-    rig_serve_error(529, TB_FAULT_OTHER);
+    rig_serve_error(529, TB_ERROR_OTHER);
     ASK("user:1", .request_id = TB_STR("r"));
-    assert_str(rig_serve_error(529, TB_FAULT_OTHER), "user:1 ");
+    assert_str(rig_serve_error(529, TB_ERROR_OTHER), "user:1 ");
     ASK("user:1");
     assert_str(tb_buf_str(&rig_take("alpha")->prompt), "user:1 ");
     rig_crash();
@@ -160,7 +160,7 @@ static void test_retries_do_not_double_the_messages(void **state) {
 static void test_a_new_id_or_an_answer_makes_equal_messages_new(void **state) {
     (void)state;
     ASK("user:1");
-    rig_serve_error(529, TB_FAULT_OTHER);
+    rig_serve_error(529, TB_ERROR_OTHER);
     ASK("user:1", .request_id = TB_STR("new"));
     assert_str(rig_serve("assistant:2"), "user:1 user:1 ");
     ASK("user:1");
@@ -170,7 +170,7 @@ static void test_a_new_id_or_an_answer_makes_equal_messages_new(void **state) {
 static void test_an_id_that_another_turn_overtook_is_not_doubled(void **state) {
     (void)state;
     ASK("user:pay", .request_id = TB_STR("a"));
-    rig_serve_error(529, TB_FAULT_OTHER);
+    rig_serve_error(529, TB_ERROR_OTHER);
     ASK("user:other", .request_id = TB_STR("b"));
     rig_serve("assistant:1");
     ASK("user:pay", .request_id = TB_STR("a"));
@@ -197,13 +197,13 @@ static void test_refused_content_leaves_and_the_setup_comes_back(void **state) {
     ASK("user:1", .system = TB_STR("S"), .tools = &hammer, .tool_count = 1);
     rig_serve("call:t1");
     ASK("result:t1:bad|user:bad", .system = TB_STR("bad"), .tools = &saw, .tool_count = 1);
-    rig_serve_error(529, TB_FAULT_OTHER);
+    rig_serve_error(529, TB_ERROR_OTHER);
     ASK("");
-    rig_serve_error(400, TB_FAULT_INPUT);
+    rig_serve_error(400, TB_ERROR_INPUT);
     const char *mended = "system:S tools:hammer user:1 call:t1 "
                          "error:t1:The tool ran, but its output was refused. ";
     ASK("");
-    assert_str(rig_serve_error(529, TB_FAULT_OTHER), mended);
+    assert_str(rig_serve_error(529, TB_ERROR_OTHER), mended);
     rig_crash();
     ASK("");
     assert_str(rig_serve("assistant:2"), mended);
@@ -214,11 +214,11 @@ static void test_a_second_refusal_drops_all_that_was_never_answered(void **state
     ASK("user:1");
     rig_serve("assistant:2");
     ASK("user:bad", .system = TB_STR("bad"));
-    rig_serve_error(529, TB_FAULT_OTHER);
+    rig_serve_error(529, TB_ERROR_OTHER);
     ASK("user:3");
-    rig_serve_error(400, TB_FAULT_INPUT);
+    rig_serve_error(400, TB_ERROR_INPUT);
     ASK("user:4");
-    assert_str(rig_serve_error(400, TB_FAULT_INPUT),
+    assert_str(rig_serve_error(400, TB_ERROR_INPUT),
                "system:bad user:1 assistant:2 user:bad user:4 ");
     ASK("user:5");
     assert_str(rig_serve("assistant:6"), "user:1 assistant:2 user:5 ");
@@ -237,16 +237,19 @@ static void test_finish_logs_and_calls_no_model(void **state) {
 
 static void test_a_refused_request_logs_nothing(void **state) {
     (void)state;
-    assert_refused(ASK("system:x"), TB_INVALID, "messages[0]: unknown role");
-    assert_refused(ASK("user:1|result::x"), TB_INVALID, "messages[1]: a tool's result needs");
-    assert_refused(ASK("user:1", .conversation = TB_STR("../x")), TB_INVALID, "conversation must");
-    assert_refused(ASK("user:1", .model = TB_STR("gamma")), TB_UNKNOWN, "one of: alpha, beta");
+    assert_refused(ASK("system:x"), TB_STATUS_INVALID, "messages[0]: unknown role");
+    assert_refused(ASK("user:1|result::x"), TB_STATUS_INVALID,
+                   "messages[1]: a tool's result needs");
+    assert_refused(ASK("user:1", .conversation = TB_STR("../x")), TB_STATUS_INVALID,
+                   "conversation must");
+    assert_refused(ASK("user:1", .model = TB_STR("gamma")), TB_STATUS_UNKNOWN,
+                   "one of: alpha, beta");
     tb_tool_t twins[] = {hammer, hammer};
-    assert_refused(ASK("user:1", .tools = twins, .tool_count = 2), TB_INVALID,
+    assert_refused(ASK("user:1", .tools = twins, .tool_count = 2), TB_STATUS_INVALID,
                    "tools[1]: tools[0]");
     const rig_agent_t *empty = ASK("");
     rig_disk();
-    assert_refused(empty, TB_INVALID, "the conversation is empty");
+    assert_refused(empty, TB_STATUS_INVALID, "the conversation is empty");
     assert_int_equal(rig_log("default")->len, 0);
 }
 
@@ -256,9 +259,10 @@ static void test_queues_have_limits(void **state) {
     rig.conf->turns.max_open = 3;
     ASK("user:1");
     ASK("user:2");
-    assert_refused(ASK("user:3"), TB_OVER_LIMIT, "turns.max_queued");
+    assert_refused(ASK("user:3"), TB_STATUS_OVER_LIMIT, "turns.max_queued");
     assert_heard(ASK("user:4", .conversation = TB_STR("b")), "");
-    assert_refused(ASK("user:5", .conversation = TB_STR("c")), TB_OVER_LIMIT, "turns.max_open");
+    assert_refused(ASK("user:5", .conversation = TB_STR("c")), TB_STATUS_OVER_LIMIT,
+                   "turns.max_open");
     assert_heard(rig_reset("default"), "");
 }
 
@@ -266,10 +270,10 @@ static void test_open_turns_count_as_the_json_that_they_make(void **state) {
     (void)state;
     const size_t len = TB_OPEN_BYTES_MAX / 12;
     tb_block_t nuls = {TB_TEXT, .data = {tb_pool_alloc(rig.pool, len), len}};
-    tb_msg_t msg = {TB_USER, .blocks = &nuls, .block_count = 1};
+    tb_message_t msg = {TB_USER, .blocks = &nuls, .block_count = 1};
     const tb_request_t request = {.messages = &msg, .message_count = 1};
     assert_heard(rig_ask("", request), "");
-    assert_refused(rig_ask("", request), TB_OVER_LIMIT, "512 MiB");
+    assert_refused(rig_ask("", request), TB_STATUS_OVER_LIMIT, "512 MiB");
 }
 
 static void test_an_idle_conversation_leaves_memory_and_comes_back(void **state) {
@@ -290,13 +294,13 @@ static void test_a_drain_waits_and_then_ends_what_is_left(void **state) {
     const rig_agent_t *active = ASK("user:1"), *queued = ASK("user:2");
     const rig_job_t *job = rig_take("alpha");
     tb_engine_drain(rig.engine);
-    assert_refused(ASK("user:3"), TB_UNAVAILABLE, "stopping");
+    assert_refused(ASK("user:3"), TB_STATUS_UNAVAILABLE, "stopping");
     rig_pass(rig.conf->grpc.drain_timeout);
     assert_false(rig.drained);
     rig_disk();
     assert_true(rig.drained && job->dropped);
     assert_heard(active, "error(503) ");
-    assert_refused(queued, TB_UNAVAILABLE, "before this turn began");
+    assert_refused(queued, TB_STATUS_UNAVAILABLE, "before this turn began");
 }
 
 int main(void) {

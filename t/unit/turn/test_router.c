@@ -76,7 +76,7 @@ static void test_too_long_is_mended_for_the_routers_next_message(void **state) {
     ASK("user:1|assistant:2|user:3|assistant:4|user:5");
     rig_serve("assistant:6");
     ASK("user:7", ROUTER);
-    rig_serve_error(400, TB_FAULT_TOO_LONG);
+    rig_serve_error(400, TB_ERROR_TOO_LONG);
     ASK("user:8", ROUTER);
     assert_false(tb_str_has(rig_serve("assistant:coder"), "user:3"));
     ASK("");

@@ -1,4 +1,4 @@
-#include "cli/prompt.h"
+#include "cli/line_editor.h"
 
 #include "cli/screen.h"
 #include "cli/signals.h"
@@ -27,7 +27,7 @@
  * misses a Ctrl-C that comes between two reads. */
 static const int diverted[] = {SIGHUP, SIGQUIT, SIGTERM, SIGTSTP, SIGWINCH};
 
-struct tb_prompt {
+struct tb_line_editor {
     EditLine *editor;
     History *history;
     FILE *out;
@@ -39,27 +39,27 @@ struct tb_prompt {
     const char *dropped; /* Why the line that is being edited will not be sent, or NULL. */
 };
 
-static tb_prompt_t *prompt_of(EditLine *editor) {
+static tb_line_editor_t *prompt_of(EditLine *editor) {
     void *prompt;
     el_get(editor, EL_CLIENTDATA, &prompt);
     return prompt;
 }
 
-static void set_editing(const tb_prompt_t *prompt, bool on) {
+static void set_editing(const tb_line_editor_t *prompt, bool on) {
     el_set(prompt->editor, EL_PREP_TERM, on);
     if (prompt->marks_pastes)
         fputs(on ? PASTE_ON : PASTE_OFF, prompt->out);
     fflush(prompt->out);
 }
 
-static void start_editing(tb_prompt_t *prompt) {
+static void start_editing(tb_line_editor_t *prompt) {
     set_editing(prompt, true);
     for (size_t i = 0; i < TB_COUNT(diverted); i++)
         prompt->handlers[i] = tb_signals_divert(&prompt->signals, diverted[i]);
 }
 
 /* Then lets the signals that wait take their course. */
-static void stop_editing(const tb_prompt_t *prompt) {
+static void stop_editing(const tb_line_editor_t *prompt) {
     /* On Ctrl-Z under a script, the shell may have taken the terminal back already. */
     const sighandler_t on_background_write = signal(SIGTTOU, SIG_IGN);
     set_editing(prompt, false);
@@ -70,7 +70,7 @@ static void stop_editing(const tb_prompt_t *prompt) {
         raise(number);
 }
 
-static void take_signal(tb_prompt_t *prompt) {
+static void take_signal(tb_line_editor_t *prompt) {
     const int number = tb_signals_take(&prompt->signals);
     if (number == SIGWINCH) {
         el_resize(prompt->editor);
@@ -83,7 +83,7 @@ static void take_signal(tb_prompt_t *prompt) {
 }
 
 /* False at the end of the input, and once the line is dropped. */
-static bool read_byte(tb_prompt_t *prompt, char *byte) {
+static bool read_byte(tb_line_editor_t *prompt, char *byte) {
     while (prompt->unread.len == 0 && !prompt->dropped) {
         struct pollfd fds[] = {{.fd = STDIN_FILENO, .events = POLLIN},
                                {.fd = prompt->signals.fd, .events = POLLIN},
@@ -111,7 +111,7 @@ static bool read_byte(tb_prompt_t *prompt, char *byte) {
 
 /* libedit's reader. A line that is dropped ends as if by Enter, which leaves the screen tidy. */
 static int read_character(EditLine *editor, wchar_t *character) {
-    tb_prompt_t *prompt = prompt_of(editor);
+    tb_line_editor_t *prompt = prompt_of(editor);
     mbstate_t state = {0};
     for (char byte; read_byte(prompt, &byte);) {
         const size_t len = mbrtowc(character, &byte, 1, &state);
@@ -128,7 +128,7 @@ static int read_character(EditLine *editor, wchar_t *character) {
 
 /* Reads to the end mark even past the limit, so that the rest is not taken for typing. libedit has
  * the terminal swap CR and LF, so a CRLF comes reversed. */
-static void read_paste(tb_prompt_t *prompt, tb_buf_t *text) {
+static void read_paste(tb_line_editor_t *prompt, tb_buf_t *text) {
     const tb_str_t mark = TB_STR(PASTE_END);
     size_t matched = 0;
     for (char byte, before = 0; matched < mark.len && read_byte(prompt, &byte); before = byte) {
@@ -141,14 +141,14 @@ static void read_paste(tb_prompt_t *prompt, tb_buf_t *text) {
 
 static unsigned char insert_paste(EditLine *editor, wint_t key) {
     (void)key;
-    tb_prompt_t *prompt = prompt_of(editor);
+    tb_line_editor_t *prompt = prompt_of(editor);
     tb_pool_t *pool = tb_pool_new();
     tb_buf_t text = {0};
     read_paste(prompt, &text);
     if (text.len > PASTE_MAX)
         prompt->dropped = "a paste has at most 1 MiB; pipe a longer text to \"tightbeam chat\"";
     else
-        el_insertstr(editor, tb_pool_copy(pool, tb_utf8_mend(pool, tb_buf_str(&text))).ptr);
+        el_insertstr(editor, tb_pool_copy(pool, tb_utf8_repair(pool, tb_buf_str(&text))).ptr);
     tb_buf_free(&text);
     tb_pool_free(pool);
     return CC_REFRESH;
@@ -159,7 +159,7 @@ static char *prompt_text(EditLine *editor) {
     return "> ";
 }
 
-static void set_up_editor(tb_prompt_t *prompt) {
+static void set_up_editor(tb_line_editor_t *prompt) {
     EditLine *editor = prompt->editor;
     HistEvent event;
     history(prompt->history, &event, H_SETSIZE, HISTORY_MAX);
@@ -177,11 +177,11 @@ static void set_up_editor(tb_prompt_t *prompt) {
     el_wset(editor, EL_BIND, L"^I", L"ed-insert", NULL);
 }
 
-tb_prompt_t *tb_prompt_open(tb_err_t *err) {
+tb_line_editor_t *tb_line_editor_open(tb_err_t *err) {
     /* Messages are UTF-8 whatever the locale says, and in "C" libedit would drop all but ASCII. */
     if (!setlocale(LC_CTYPE, "C.UTF-8"))
         setlocale(LC_CTYPE, "");
-    tb_prompt_t *prompt = tb_alloc(sizeof *prompt);
+    tb_line_editor_t *prompt = tb_alloc(sizeof *prompt);
     prompt->out = isatty(STDOUT_FILENO) ? stdout : stderr;
     const char *term = getenv("TERM");
     prompt->marks_pastes = isatty(fileno(prompt->out)) && term && strcmp(term, "dumb") != 0;
@@ -190,14 +190,14 @@ tb_prompt_t *tb_prompt_open(tb_err_t *err) {
     prompt->history = history_init();
     if (!prompt->editor || !prompt->history) {
         tb_err_set_errno(err, "cannot set up line editing");
-        tb_prompt_close(prompt);
+        tb_line_editor_close(prompt);
         return NULL;
     }
     set_up_editor(prompt);
     return prompt;
 }
 
-bool tb_prompt_read(tb_prompt_t *prompt, tb_str_t *line) {
+bool tb_line_editor_read(tb_line_editor_t *prompt, tb_str_t *line) {
     /* A Ctrl-C from before now was meant for the last turn. */
     tb_interrupt_take();
     prompt->dropped = NULL;
@@ -224,7 +224,7 @@ bool tb_prompt_read(tb_prompt_t *prompt, tb_str_t *line) {
     return true;
 }
 
-void tb_prompt_close(tb_prompt_t *prompt) {
+void tb_line_editor_close(tb_line_editor_t *prompt) {
     if (!prompt)
         return;
     if (prompt->editor)

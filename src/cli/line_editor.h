@@ -4,11 +4,11 @@
 #include "core/err.h"
 #include "core/str.h"
 
-typedef struct tb_prompt tb_prompt_t;
+typedef struct tb_line_editor tb_line_editor_t;
 
 /* Sets the locale, so call it before any thread starts. On failure returns NULL and fills `err`. */
-tb_prompt_t *tb_prompt_open(tb_err_t *err);
+tb_line_editor_t *tb_line_editor_open(tb_err_t *err);
 /* Gives the next line, less its newline, valid until the next call. Pasted text may put newlines
  * inside it, and Ctrl-C leaves it empty. False at the end of the input. */
-bool tb_prompt_read(tb_prompt_t *prompt, tb_str_t *line);
-void tb_prompt_close(tb_prompt_t *prompt); /* Accepts NULL. */
+bool tb_line_editor_read(tb_line_editor_t *prompt, tb_str_t *line);
+void tb_line_editor_close(tb_line_editor_t *prompt); /* Accepts NULL. */
