@@ -58,7 +58,7 @@ static void on_message(void *ctx, tb_str_t bytes) {
     else if (event.type == TB_EVENT_COMPLETE)
         take_answer(ctx, &event.answer);
     else if (event.type == TB_EVENT_ERROR)
-        tb_die("broken answer: error %d: %.*s", event.fault.code, TB_FMT(event.fault.message));
+        tb_die("broken answer: error %d: %.*s", event.error.code, TB_FMT(event.error.message));
     tb_pool_free(pool);
 }
 

@@ -81,17 +81,17 @@ static void on_complete(ask_t *ask, const tb_answer_t *answer) {
     end(ask, TB_ASK_ANSWERED);
 }
 
-static void on_error(ask_t *ask, const tb_turn_error_t *fault) {
+static void on_error(ask_t *ask, const tb_turn_error_t *error) {
     tb_screen_end_line(&ask->screen);
-    if (tb_turn_error_is_repaired(fault) && ask->retries++ < TB_RETRIES_MAX) {
+    if (tb_turn_error_is_repaired(error) && ask->retries++ < TB_RETRIES_MAX) {
         tb_rpc_cancel(ask->rpc);
         start_call(ask);
         return;
     }
     char delay[64] = "";
-    if (fault->retry_after_ms)
-        snprintf(delay, sizeof delay, " (retry in %g s)", TB_SECONDS(fault->retry_after_ms));
-    tb_screen_note("error %d: %.*s%s", fault->code, TB_FMT(fault->message), delay);
+    if (error->retry_after_ms)
+        snprintf(delay, sizeof delay, " (retry in %g s)", TB_SECONDS(error->retry_after_ms));
+    tb_screen_note("error %d: %.*s%s", error->code, TB_FMT(error->message), delay);
     end(ask, TB_ASK_FAILED);
 }
 
@@ -107,7 +107,7 @@ static void on_message(void *ctx, tb_str_t bytes) {
     } else if (event.type == TB_EVENT_COMPLETE) {
         on_complete(ask, &event.answer);
     } else if (event.type == TB_EVENT_ERROR) {
-        on_error(ask, &event.fault);
+        on_error(ask, &event.error);
     } else if (event.type == TB_EVENT_TEXT && !tb_screen_put(&ask->screen, event.text)) {
         on_write_failed(ask);
     }

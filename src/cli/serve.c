@@ -70,7 +70,7 @@ static int send_signal(const options_t *options) {
 }
 
 static bool override_idle_timeout(tb_conf_t *conf, const char *text, tb_err_t *err) {
-    if (!conf->is_job)
+    if (conf->mode != TB_MODE_JOB)
         return tb_fail(err, "--idle-timeout is for a Job; set the model's idle_timeout instead");
     char *end;
     const double seconds = strtod(text, &end);
@@ -90,7 +90,7 @@ static int run(const options_t *options) {
         status = tb_screen_fail(&err);
     } else if (options->check) {
         printf("%s is ok\n", options->conf_path);
-    } else if (conf->is_job) {
+    } else if (conf->mode == TB_MODE_JOB) {
         status = tb_job_run(&conf->job, conf->log_level, -1);
     } else {
         return tb_master_run(options->conf_path, conf);

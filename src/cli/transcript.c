@@ -81,9 +81,9 @@ static void put_record(tb_buf_t *out, const tb_record_t *record) {
             put_field(out, i ? ", " : ": ", record->tools.items[i].name);
         break;
     case TB_RECORD_FAILED:
-        tb_buf_printf(out, "failed with %" PRId32 " (%s)", record->ending.fault.code,
-                      tb_error_kind_names[record->ending.fault.kind]);
-        put_field(out, ": ", record->ending.fault.message);
+        tb_buf_printf(out, "failed with %" PRId32 " (%s)", record->ending.error.code,
+                      tb_error_kind_names[record->ending.error.kind]);
+        put_field(out, ": ", record->ending.error.message);
         put_text(out, record->ending.text);
         break;
     case TB_RECORD_CANCELLED:

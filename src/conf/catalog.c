@@ -6,12 +6,23 @@ const char *const tb_job_type_names[] = {[TB_JOB_LLM] = "llm", [TB_JOB_CHANNEL] 
 const char *const tb_job_subjects[] = {[TB_JOB_LLM] = "model", [TB_JOB_CHANNEL] = "channel", NULL};
 const char *const tb_platform_names[] = {[TB_DISCORD] = "discord", [TB_SLACK] = "slack", NULL};
 
+const tb_platform_abilities_t tb_platform_abilities[] = {
+    [TB_DISCORD] = {.job_fetches_missed_messages = true},
+    [TB_SLACK] = {.job_fetches_missed_messages = false},
+};
+const char tb_platform_keys_hint[] =
+    "Discord needs the key bot-token, and Slack needs bot-token and app-token";
+
 const char *tb_job_name_variable(tb_job_type_t type) {
     return type == TB_JOB_LLM ? "TIGHTBEAM_MODEL_NAME" : "TIGHTBEAM_CHANNEL_NAME";
 }
 
 bool tb_is_name(const char *name) {
     return *name && tb_str_is_word(tb_str(name), "._-");
+}
+
+bool tb_launch_is_usable(const tb_launch_t *launch) {
+    return launch->flaw[0] == '\0';
 }
 
 bool tb_model_eq(const tb_model_t *a, const tb_model_t *b) {

@@ -28,6 +28,17 @@ extern const char *const tb_job_type_names[];
 extern const char *const tb_job_subjects[]; /* What such a Job serves: "model" or "channel". */
 extern const char *const tb_platform_names[];
 
+/* What the controller has to know about a chat platform. */
+typedef struct {
+    /* The platform does not offer a missed message again, so a Job fetches what it missed. For
+     * that, the controller remembers the newest message of each chat. */
+    bool job_fetches_missed_messages;
+} tb_platform_abilities_t;
+
+extern const tb_platform_abilities_t tb_platform_abilities[];
+/* For an error message: the keys that each platform needs in a credential directory. */
+extern const char tb_platform_keys_hint[];
+
 /* What a launcher needs to start a Job. */
 typedef struct {
     char secret_dir[TB_PATH_SIZE];
@@ -74,6 +85,7 @@ typedef struct {
 
 const char *tb_job_name_variable(tb_job_type_t type); /* Tells a Job what it serves. */
 bool tb_is_name(const char *name);                    /* Of a model or a channel. */
+bool tb_launch_is_usable(const tb_launch_t *launch);  /* If not, `flaw` says why. */
 bool tb_model_eq(const tb_model_t *a, const tb_model_t *b);
 bool tb_people_add(tb_people_t *people, tb_str_t id, tb_err_t *err);
 /* For qsort: models and channels both start with their name. */

@@ -10,10 +10,18 @@
 #define TB_TOKEN_SIZE 4096
 #define TB_PEM_MAX TB_MIB
 
+/* What a configuration file runs. */
 typedef enum {
-    TB_LAUNCHER_PROCESS,
-    TB_LAUNCHER_EXTERNAL,
-    TB_LAUNCHER_KUBERNETES
+    TB_MODE_CONTROLLER, /* A server that agents reach over gRPC. */
+    TB_MODE_SIDECAR,    /* A server that one agent reaches over `sidecar.socket`. */
+    TB_MODE_JOB,        /* An LLM Job or a Channel Job: the file has a `job` block. */
+} tb_mode_t;
+
+/* Who starts the Jobs, and so what each Job is. */
+typedef enum {
+    TB_LAUNCHER_PROCESS,    /* The master does; a Job is its child. */
+    TB_LAUNCHER_EXTERNAL,   /* The operator does, with an id from the configuration. */
+    TB_LAUNCHER_KUBERNETES, /* The launcher worker does; a Job is a pod. */
 } tb_launcher_kind_t;
 
 typedef struct {
@@ -44,6 +52,7 @@ typedef struct {
 } tb_job_conf_t;
 
 typedef struct {
+    tb_mode_t mode;
     tb_launcher_kind_t launcher;
     char pid_file[TB_PATH_SIZE];
     tb_level_t log_level;
@@ -77,14 +86,13 @@ typedef struct {
         tb_ms_t timeout;
     } inbox;
     struct {
-        char socket[TB_PATH_SIZE]; /* Empty unless this is a sidecar, which has no gRPC listener. */
+        char socket[TB_PATH_SIZE];
         char mcp_dir[TB_PATH_SIZE];
         tb_ms_t mcp_timeout;
         uint32_t max_rounds;
         bool has_mcp; /* That directory was there at the start. */
     } sidecar;
     tb_kubernetes_conf_t kubernetes;
-    bool is_job; /* The file has a `job` block. */
     tb_job_conf_t job;
     bool awaits_catalog; /* It comes from Kubernetes, and has not been read yet. */
     size_t model_count, channel_count;

@@ -169,7 +169,7 @@ static bool check_metrics(const tb_conf_file_t *file, const tb_conf_t *conf, tb_
 
 static bool check_sidecar(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
                           tb_err_t *err) {
-    if (!conf->sidecar.socket[0])
+    if (conf->mode != TB_MODE_SIDECAR)
         return !conf->sidecar.mcp_dir[0] ||
                refuse(file, find(file, "sidecar.mcp_dir"), err,
                       "only a sidecar uses MCP servers; set sidecar.socket too");
@@ -188,7 +188,7 @@ static bool check_sidecar(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
 static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
                          const tb_conf_t *running, tb_err_t *err) {
     const char *changed = NULL;
-    if (conf->is_job)
+    if (conf->mode == TB_MODE_JOB)
         changed = "job";
     if (!conf->grpc.tls_cert[0] != !running->grpc.tls_cert[0])
         changed = "grpc.tls_cert";
@@ -222,13 +222,19 @@ static bool count_items(const tb_conf_file_t *file, const char *name, size_t mos
     return true;
 }
 
+static tb_mode_t mode_of(const tb_conf_file_t *file, const tb_conf_t *conf) {
+    if (find(file, "job"))
+        return TB_MODE_JOB;
+    return conf->sidecar.socket[0] ? TB_MODE_SIDECAR : TB_MODE_CONTROLLER;
+}
+
 static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
                           tb_err_t *err) {
     if (!tb_directives_read(file, tb_main_directives, config_root_setting(&file->parsed), conf,
                             err))
         return false;
-    conf->is_job = find(file, "job") != NULL;
-    conf->awaits_catalog = conf->launcher == TB_LAUNCHER_KUBERNETES && !conf->is_job;
+    conf->mode = mode_of(file, conf);
+    conf->awaits_catalog = conf->launcher == TB_LAUNCHER_KUBERNETES && conf->mode != TB_MODE_JOB;
     if (conf->awaits_catalog && conf->model_count > 0)
         return refuse(file, find(file, "models"), err,
                       "the kubernetes launcher takes its models from TightbeamModel resources; "
@@ -241,12 +247,12 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
         return tb_conf_file_blame(file, find(file, "kubernetes"), err);
     if (running && !check_reload(file, conf, running, err))
         return false;
-    if (conf->is_job && conf->model_count + conf->channel_count > 0)
+    if (conf->mode == TB_MODE_JOB && conf->model_count + conf->channel_count > 0)
         return refuse(
             file, find(file, "job"), err,
             "a file with a job block runs a Job, which has no models or channels; give the Job a "
             "file of its own");
-    if (conf->is_job)
+    if (conf->mode == TB_MODE_JOB)
         return tb_conf_complete_job(&conf->job, err) ||
                tb_conf_file_blame(file, find(file, "job"), err);
     return read_models(file, conf, err) && read_channels(file, conf, err) &&

@@ -158,7 +158,7 @@ static void note_too_long(tb_history_t *conversation, int32_t code) {
 }
 
 static void note_ending(tb_history_t *conversation, const tb_record_t *record) {
-    const tb_turn_error_t *fault = &record->ending.fault;
+    const tb_turn_error_t *fault = &record->ending.error;
     if (record->ending.is_unsent && conversation->marked_sent && conversation->count > 0)
         conversation->entries[conversation->count - 1].was_sent = false;
     if (fault->kind == TB_ERROR_TOO_LONG)

@@ -233,7 +233,7 @@ tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err) {
     server->surplus_timer = tb_timer_new(close_surplus, server);
     tb_server_reload(server, conf);
     /* A sidecar has no listener, since the agent shares the pod's loopback. */
-    if (conf->sidecar.socket[0] || start_listening(server, conf->grpc.listen, err))
+    if (conf->mode == TB_MODE_SIDECAR || start_listening(server, conf->grpc.listen, err))
         return server;
     destroy(server);
     return NULL;

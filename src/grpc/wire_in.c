@@ -153,10 +153,13 @@ static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
     };
 }
 
-static tb_turn_error_t to_fault(const Pb__TurnError *in) {
-    const bool known = (unsigned)in->kind <= TB_ERROR_THINKING;
+static tb_turn_error_t to_error(const Pb__TurnError *in) {
+    const bool knows_kind = (unsigned)in->kind <= TB_ERROR_THINKING;
+    const bool knows_origin = (unsigned)in->origin <= TB_FROM_PROVIDER;
     return (tb_turn_error_t){.code = in->code,
-                             .kind = known ? (tb_error_kind_t)in->kind : TB_ERROR_OTHER,
+                             .kind = knows_kind ? (tb_error_kind_t)in->kind : TB_ERROR_OTHER,
+                             .origin =
+                                 knows_origin ? (tb_error_origin_t)in->origin : TB_FROM_UNKNOWN,
                              .retry_after_ms = in->retry_after_ms,
                              .message = tb_wire_str(in->message),
                              .has_begun = in->usage != NULL,
@@ -184,7 +187,7 @@ bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
         *event = (tb_event_t){TB_EVENT_COMPLETE, .answer = to_answer(pool, in->complete)};
         break;
     case PB__TURN_EVENT__EVENT_ERROR:
-        *event = (tb_event_t){TB_EVENT_ERROR, .fault = to_fault(in->error)};
+        *event = (tb_event_t){TB_EVENT_ERROR, .error = to_error(in->error)};
         break;
     default:
         *event = (tb_event_t){.type = TB_EVENT_ALIVE};

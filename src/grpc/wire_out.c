@@ -132,14 +132,15 @@ static Pb__TurnComplete *from_answer(tb_pool_t *pool, const tb_answer_t *answer)
     return out;
 }
 
-static Pb__TurnError *from_fault(tb_pool_t *pool, const tb_turn_error_t *fault) {
+static Pb__TurnError *from_error(tb_pool_t *pool, const tb_turn_error_t *error) {
     Pb__TurnError *out = tb_wire_new(pool, &pb__turn_error__descriptor);
-    out->code = fault->code;
-    out->kind = (Pb__TurnError__Kind)fault->kind;
-    out->retry_after_ms = fault->retry_after_ms;
-    out->usage = fault->has_begun ? from_usage(pool, fault->usage) : NULL;
+    out->code = error->code;
+    out->kind = (Pb__TurnError__Kind)error->kind;
+    out->origin = (Pb__TurnError__Origin)error->origin;
+    out->retry_after_ms = error->retry_after_ms;
+    out->usage = error->has_begun ? from_usage(pool, error->usage) : NULL;
     /* Error texts quote paths and names, and most clients refuse a string that is not UTF-8. */
-    out->message = tb_wire_bytes(tb_utf8_repair(pool, fault->message));
+    out->message = tb_wire_bytes(tb_utf8_repair(pool, error->message));
     return out;
 }
 
@@ -170,7 +171,7 @@ const ProtobufCMessage *tb_wire_from_event(tb_pool_t *pool, const tb_event_t *ev
         break;
     case TB_EVENT_ERROR:
         out->event_case = PB__TURN_EVENT__EVENT_ERROR;
-        out->error = from_fault(pool, &event->fault);
+        out->error = from_error(pool, &event->error);
         break;
     }
     return &out->base;

@@ -40,7 +40,7 @@ typedef struct {
     tb_str_t provider_state; /* A JSON object that only the provider reads, or empty. */
 } tb_message_t;
 
-/* The numbers of these two enums are those of the gRPC contract. */
+/* The numbers of these three enums are those of the gRPC contract. */
 typedef enum { TB_STOP_NONE, TB_END_TURN, TB_TOOL_USE, TB_MAX_TOKENS } tb_stop_t;
 typedef enum {
     TB_ERROR_OTHER,
@@ -50,6 +50,13 @@ typedef enum {
     TB_ERROR_THINKING
 } tb_error_kind_t;
 #define TB_ERROR_KINDS (TB_ERROR_THINKING + 1)
+
+/* Whose error it is. A status alone cannot tell: both we and a provider may say 500 or 507. */
+typedef enum {
+    TB_FROM_UNKNOWN,   /* An older Job does not say, and the log does not keep the origin. */
+    TB_FROM_TIGHTBEAM, /* Our limits, our disk, our Jobs and their credential directories. */
+    TB_FROM_PROVIDER,  /* The provider refused, gave a bad answer, or could not be reached. */
+} tb_error_origin_t;
 
 typedef struct {
     uint64_t input_tokens; /* The whole prompt, cached or not. */
@@ -68,6 +75,7 @@ typedef struct {
 typedef struct {
     int32_t code; /* The provider's HTTP status, or the nearest one. */
     tb_error_kind_t kind;
+    tb_error_origin_t origin;
     uint32_t retry_after_ms;
     tb_str_t message;
     bool has_begun;   /* The provider took the request, and so bills it. */
@@ -79,8 +87,8 @@ extern const char *const tb_stop_names[TB_MAX_TOKENS + 1];
 extern const char *const tb_error_kind_names[TB_ERROR_KINDS];
 
 /* The engine has mended the cause, so the same request may now succeed. */
-static inline bool tb_turn_error_is_repaired(const tb_turn_error_t *fault) {
-    return fault->kind == TB_ERROR_TOO_LONG || fault->kind == TB_ERROR_THINKING;
+static inline bool tb_turn_error_is_repaired(const tb_turn_error_t *error) {
+    return error->kind == TB_ERROR_TOO_LONG || error->kind == TB_ERROR_THINKING;
 }
 
 /* A name that is not known gives TB_ROLE_UNKNOWN, TB_END_TURN or TB_ERROR_OTHER. */

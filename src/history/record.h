@@ -41,7 +41,7 @@ typedef struct {
             size_t count;
         } tools;
         struct {
-            tb_turn_error_t fault; /* Not for a cancelled turn. */
+            tb_turn_error_t error; /* Not for a cancelled turn. */
             tb_str_t text;         /* What had streamed. */
             uint64_t estimated_tokens;
             bool is_unsent; /* No request went to a provider. */

@@ -47,14 +47,14 @@ static void put_tools(tb_buf_t *out, const tb_record_t *record) {
 }
 
 static void put_ending(tb_buf_t *out, const tb_record_t *record) {
-    const tb_turn_error_t *fault = &record->ending.fault;
+    const tb_turn_error_t *error = &record->ending.error;
     if (record->type == TB_RECORD_FAILED) {
-        tb_buf_printf(out, ",\"code\":%" PRId32 ",\"kind\":\"%s\"", fault->code,
-                      tb_error_kind_names[fault->kind]);
-        tb_json_put_field(out, "message", fault->message);
+        tb_buf_printf(out, ",\"code\":%" PRId32 ",\"kind\":\"%s\"", error->code,
+                      tb_error_kind_names[error->kind]);
+        tb_json_put_field(out, "message", error->message);
     }
-    if (fault->has_begun)
-        put_usage(out, fault->usage);
+    if (error->has_begun)
+        put_usage(out, error->usage);
     if (record->ending.is_unsent)
         tb_buf_puts(out, ",\"unsent\":true");
     tb_json_put_optional(out, "text", record->ending.text);
@@ -141,7 +141,7 @@ static bool get_tools(const line_t *line) {
 
 static bool get_ending(const line_t *line) {
     const uint64_t code = tb_json_count(line->source.json, "code");
-    line->record->ending.fault =
+    line->record->ending.error =
         (tb_turn_error_t){.code = code <= INT32_MAX ? (int32_t)code : 0,
                           .kind = tb_error_kind_parse(tb_json_text(line->source.json, "kind")),
                           .message = tb_source_text(&line->source, "message"),

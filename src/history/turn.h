@@ -55,7 +55,7 @@ typedef struct {
         tb_str_t text;       /* TEXT and CALL_INPUT. */
         tb_tool_call_t call; /* CALL_START, without its input. */
         tb_answer_t answer;
-        tb_turn_error_t fault;
+        tb_turn_error_t error;
     };
 } tb_event_t;
 

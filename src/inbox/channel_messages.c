@@ -244,8 +244,8 @@ void tb_channel_stream_receive(tb_channel_stream_t *stream, tb_message_ref_t ref
             take(job, &id, &origin, sender, msg);
         job->stats.ignored += msg->block_count > 0 && !counts;
         /* Slack offers a missed message again by itself. */
-        if (channel->type == TB_DISCORD && ref.message_id.len > 0 &&
-            (counts || msg->block_count == 0))
+        if (tb_platform_abilities[channel->type].job_fetches_missed_messages &&
+            ref.message_id.len > 0 && (counts || msg->block_count == 0))
             tb_inbox_file_note_chat(engine, &origin);
     }
     tb_channel_ack(job, ref);

@@ -207,7 +207,7 @@ void tb_mail_init(tb_engine_t *engine) {
     tb_list_init(&engine->mail.replies);
     tb_list_init(&engine->mail.seen.list);
     tb_list_init(&engine->mail.chats.list);
-    engine->mail.expects_agent = engine->conf->sidecar.socket[0] != '\0';
+    engine->mail.expects_agent = engine->conf->mode == TB_MODE_SIDECAR;
 }
 
 void tb_mail_review(tb_engine_t *engine) {

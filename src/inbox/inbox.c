@@ -229,10 +229,10 @@ static void take_ending(tb_turn_t *turn, tb_inbox_message_t *letter, const tb_ev
     } else if (!turn->agent) {
         set_back(engine, letter,
                  (tb_turn_error_t){499, .message = TB_STR("the agent cancelled its turn")});
-    } else if (tb_turn_error_is_repaired(&event->fault)) {
-        set_back(engine, letter, event->fault);
+    } else if (tb_turn_error_is_repaired(&event->error)) {
+        set_back(engine, letter, event->error);
     } else {
-        letter->handlers->ended(letter, TB_TASK_FAILED, &event->fault);
+        letter->handlers->ended(letter, TB_TASK_FAILED, &event->error);
     }
 }
 

@@ -12,7 +12,7 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
     tb_channel_message_t *mail = TB_OWNER(agent, tb_channel_message_t, agent);
     if (event->type == TB_EVENT_COMPLETE && event->answer.stop == TB_TOOL_USE)
         oblige(mail, true);
-    else if (event->type == TB_EVENT_ERROR && tb_turn_error_is_repaired(&event->fault) &&
+    else if (event->type == TB_EVENT_ERROR && tb_turn_error_is_repaired(&event->error) &&
              mail->retries++ < TB_RETRIES_MAX)
         oblige(mail, false);
 }

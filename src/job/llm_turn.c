@@ -86,18 +86,18 @@ static tb_str_t conceal_target(const turn_t *turn, tb_str_t text) {
 static void conclude(turn_t *turn) {
     tb_event_t ending = *tb_exchange_ending(turn->exchange);
     if (ending.type == TB_EVENT_ERROR) {
-        tb_turn_error_t *fault = &ending.fault;
+        tb_turn_error_t *error = &ending.error;
         if (turn->retry_after_ms > 0)
-            fault->retry_after_ms = turn->retry_after_ms;
-        fault->message =
-            tb_redact(turn->pool, fault->message, turn->credential.key, TB_ERROR_TEXT_MAX);
+            error->retry_after_ms = turn->retry_after_ms;
+        error->message =
+            tb_redact(turn->pool, error->message, turn->credential.key, TB_ERROR_TEXT_MAX);
         /* Other errors may quote the conversation, which the process log must not. */
-        if (fault->kind == TB_ERROR_CONFIG || turn->never_connected)
-            tb_log(TB_WARN, "a turn failed with %d: %s", fault->code, fault->message.ptr);
+        if (error->kind == TB_ERROR_CONFIG || turn->never_connected)
+            tb_log(TB_WARN, "a turn failed with %d: %s", error->code, error->message.ptr);
         else
-            tb_log(TB_DEBUG, "a turn failed with %d", fault->code);
+            tb_log(TB_DEBUG, "a turn failed with %d", error->code);
         if (turn->turns->conf->is_discreet)
-            fault->message = conceal_target(turn, fault->message);
+            error->message = conceal_target(turn, error->message);
     }
     send_ending(turn, &ending);
 }
@@ -146,29 +146,29 @@ static void on_body(void *ctx, tb_str_t bytes) {
 
 static tb_turn_error_t describe(const turn_t *turn, tb_http_outcome_t outcome, const char *detail) {
     const char *origin = turn->credential.target.base_url.origin.ptr;
-    tb_turn_error_t fault = {.code = 502};
+    tb_turn_error_t error = {.code = 502, .origin = TB_FROM_PROVIDER};
     if (outcome == TB_HTTP_STALLED) {
-        fault.code = 504;
-        fault.message = tb_pool_printf(
+        error.code = 504;
+        error.message = tb_pool_printf(
             turn->pool,
             "the provider at %s stalled: nothing came for %g s; try again, or raise stall_timeout",
             origin, TB_SECONDS(turn->turns->conf->stall_timeout));
     } else if (outcome == TB_HTTP_UNTRUSTED) {
-        fault.kind = TB_ERROR_CONFIG;
-        fault.message = tb_pool_printf(
+        error.kind = TB_ERROR_CONFIG;
+        error.message = tb_pool_printf(
             turn->pool,
             "cannot trust the provider at %s: %s; check base-url, or put its CA in ca.crt", origin,
             detail);
     } else if (outcome == TB_HTTP_UNREACHABLE) {
-        fault.message = tb_pool_printf(
+        error.message = tb_pool_printf(
             turn->pool, "cannot reach the provider at %s: %s; check base-url and the network",
             origin, detail);
     } else {
-        fault.message =
+        error.message =
             tb_pool_printf(turn->pool, "the stream from the provider at %s was cut: %s; try again",
                            origin, detail);
     }
-    return fault;
+    return error;
 }
 
 static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
@@ -278,9 +278,11 @@ void tb_llm_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment)
     tb_err_t err;
     if (!load_credential(turn, assignment, &err)) {
         tb_log(TB_ERROR, "%s", err.text);
-        const tb_turn_error_t fault = {
-            .code = 500, .kind = TB_ERROR_CONFIG, .message = tb_str(err.text)};
-        send_ending(turn, &(tb_event_t){.type = TB_EVENT_ERROR, .fault = fault});
+        const tb_turn_error_t error = {.code = 500,
+                                       .kind = TB_ERROR_CONFIG,
+                                       .origin = TB_FROM_TIGHTBEAM,
+                                       .message = tb_str(err.text)};
+        send_ending(turn, &(tb_event_t){.type = TB_EVENT_ERROR, .error = error});
         return;
     }
     turn->exchange = tb_exchange_new(pool, &turn->credential.target, on_event, turn);

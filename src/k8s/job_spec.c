@@ -109,7 +109,7 @@ static void put_pod(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *re
 
 bool tb_job_spec_put(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *ref) {
     const tb_launch_t *launch = tb_job_ref_launch(ref, conf);
-    if (!launch || launch->flaw[0] || strcmp(launch->revision, ref->revision) != 0)
+    if (!launch || !tb_launch_is_usable(launch) || strcmp(launch->revision, ref->revision) != 0)
         return false;
     tb_buf_puts(out, "{\"apiVersion\":\"batch/v1\",\"kind\":\"Job\",\"metadata\":{");
     put_labels(out, ref);

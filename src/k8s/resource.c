@@ -178,7 +178,7 @@ void tb_resource_complete(tb_launch_t *launch, tb_job_type_t type,
     if (!launch->image[0])
         memcpy(launch->image, type == TB_JOB_LLM ? conf->llm_job_image : conf->channel_job_image,
                sizeof launch->image);
-    if (!launch->image[0] && !launch->flaw[0]) {
+    if (!launch->image[0] && tb_launch_is_usable(launch)) {
         tb_err_t err;
         tb_err_set(&err,
                    "it has no image; set spec.image, or the controller's kubernetes.%s_job_image",

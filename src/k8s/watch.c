@@ -50,7 +50,7 @@ static void add_entry(void *ctx, const void *digest) {
 static void complete(catalog_t *catalog, tb_job_type_t type, char *entry) {
     tb_launch_t *launch = (tb_launch_t *)(entry + kinds[type].launch_at);
     tb_resource_complete(launch, type, &state.conf->kubernetes);
-    if (!launch->flaw[0])
+    if (tb_launch_is_usable(launch))
         return;
     tb_buf_printf(&catalog->flawed, "%s ", launch->revision);
     if (!tb_str_has(tb_buf_str(&state.flawed), launch->revision))

@@ -80,7 +80,7 @@ static uint64_t count_answer(const tb_turn_t *turn, tb_account_t *account, tb_us
 
 static uint64_t count_unanswered(const tb_turn_t *turn, tb_account_t *account,
                                  tb_record_t *ending) {
-    const tb_turn_error_t *fault = &ending->ending.fault;
+    const tb_turn_error_t *fault = &ending->ending.error;
     if (ending->type == TB_RECORD_FAILED)
         account->failed[fault->kind]++;
     else

@@ -67,7 +67,7 @@ static bool fill_setup(tb_job_setup_t *setup, const tb_conf_t *conf, const tb_jo
         job->stall_timeout = model->stall_timeout;
         job->tick = conf->turns.tick;
         job->capacity = model->concurrency;
-        job->is_discreet = conf->sidecar.socket[0] != '\0';
+        job->is_discreet = conf->mode == TB_MODE_SIDECAR;
     }
     return true;
 }

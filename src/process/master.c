@@ -37,7 +37,7 @@ static struct {
 } master;
 
 static bool is_sidecar(void) {
-    return master.conf->sidecar.socket[0] != '\0';
+    return master.conf->mode == TB_MODE_SIDECAR;
 }
 
 static bool is_up(tb_worker_id_t id) {

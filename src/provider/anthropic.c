@@ -74,8 +74,8 @@ static void read_content(tb_translation_t *tr, block_t *block, const json_t *par
 static void start_block(tb_translation_t *tr, const json_t *event, tb_str_t text) {
     stream_t *stream = tr->state;
     if (++stream->block_count > TB_BLOCKS_MAX) {
-        tb_builder_fail(tr->builder, "the answer has more blocks than the limit of %d",
-                        TB_BLOCKS_MAX);
+        tb_builder_over_limit(tr->builder, "the answer has more blocks than the limit of %d",
+                              TB_BLOCKS_MAX);
         return;
     }
     const json_t *start = json_object_get(event, "content_block");
@@ -147,10 +147,11 @@ static void read_stop_reason(tb_translation_t *tr, const json_t *delta) {
     const tb_turn_error_t fault = {
         .code = 400,
         .kind = TB_ERROR_INPUT,
+        .origin = TB_FROM_PROVIDER,
         .message = tb_pool_printf(tr->pool, "the provider stopped the answer with a refusal%s%s",
                                   why.len ? ": " : "", why.ptr),
     };
-    tb_builder_fault(tr->builder, &fault);
+    tb_builder_end_with_error(tr->builder, &fault);
 }
 
 /* Thinking that was cut off has no signature, and would be refused. */

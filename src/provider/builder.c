@@ -68,23 +68,36 @@ void tb_builder_alias(tb_builder_t *builder, tb_str_t alias, tb_str_t name) {
     builder->aliases = row;
 }
 
-void tb_builder_fault(tb_builder_t *builder, const tb_turn_error_t *fault) {
+void tb_builder_end_with_error(tb_builder_t *builder, const tb_turn_error_t *error) {
     if (builder->ended)
         return;
     builder->ended = true;
-    builder->ending = (tb_event_t){.type = TB_EVENT_ERROR, .fault = *fault};
-    builder->ending.fault.message = tb_pool_copy(builder->pool, fault->message);
-    builder->ending.fault.has_begun = builder->begun;
-    builder->ending.fault.usage = builder->usage;
+    builder->ending = (tb_event_t){.type = TB_EVENT_ERROR, .error = *error};
+    builder->ending.error.message = tb_pool_copy(builder->pool, error->message);
+    builder->ending.error.has_begun = builder->begun;
+    builder->ending.error.usage = builder->usage;
+}
+
+__attribute__((format(printf, 3, 0))) static void
+fail(tb_builder_t *builder, tb_error_origin_t origin, const char *format, va_list args) {
+    char text[TB_ERROR_TEXT_MAX];
+    vsnprintf(text, sizeof text, format, args);
+    tb_builder_end_with_error(builder,
+                              &(tb_turn_error_t){502, .origin = origin, .message = tb_str(text)});
 }
 
 void tb_builder_fail(tb_builder_t *builder, const char *format, ...) {
-    char text[TB_ERROR_TEXT_MAX];
     va_list args;
     va_start(args, format);
-    vsnprintf(text, sizeof text, format, args);
+    fail(builder, TB_FROM_PROVIDER, format, args);
     va_end(args);
-    tb_builder_fault(builder, &(tb_turn_error_t){.code = 502, .message = tb_str(text)});
+}
+
+void tb_builder_over_limit(tb_builder_t *builder, const char *format, ...) {
+    va_list args;
+    va_start(args, format);
+    fail(builder, TB_FROM_TIGHTBEAM, format, args);
+    va_end(args);
 }
 
 const tb_event_t *tb_builder_ending(const tb_builder_t *builder) {
@@ -94,7 +107,7 @@ const tb_event_t *tb_builder_ending(const tb_builder_t *builder) {
 void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_error_kind_t kind,
                        const char *reason) {
     builder->refusal = (tb_turn_error_t){
-        code, kind,
+        code, kind, .origin = TB_FROM_PROVIDER,
         .message = tb_pool_printf(builder->pool,
                                   "the provider stopped the answer with a refusal (%s)", reason)};
 }
@@ -109,8 +122,9 @@ tb_usage_t *tb_builder_usage(tb_builder_t *builder) {
 
 static bool fits(tb_builder_t *builder, size_t size) {
     if (size > TB_ANSWER_MAX)
-        tb_builder_fail(builder, "the answer is larger than the limit of %zu MiB; lower max-tokens",
-                        TB_ANSWER_MAX / TB_MIB);
+        tb_builder_over_limit(builder,
+                              "the answer is larger than the limit of %zu MiB; lower max-tokens",
+                              TB_ANSWER_MAX / TB_MIB);
     return !builder->ended;
 }
 
@@ -159,8 +173,8 @@ tb_draft_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
     tb_draft_t *call = TB_NEW(builder->pool, tb_draft_t, 1);
     call->input = tb_builder_buffer(builder);
     if (++builder->call_count > TB_CALLS_MAX)
-        tb_builder_fail(builder, "the answer has more tool calls than the limit of %d",
-                        TB_CALLS_MAX);
+        tb_builder_over_limit(builder, "the answer has more tool calls than the limit of %d",
+                              TB_CALLS_MAX);
     if (builder->ended)
         return call;
     bool usable = id.len > 0 && id.len <= TB_LABEL_MAX && tb_str_is_visible(id);
@@ -180,8 +194,9 @@ void tb_builder_name(tb_builder_t *builder, tb_draft_t *call, tb_str_t name) {
     if (call->call.name.len > 0)
         return;
     if (name.len > TB_LABEL_MAX)
-        tb_builder_fail(builder, "the model called a tool whose name is over the limit of %d bytes",
-                        TB_LABEL_MAX);
+        tb_builder_over_limit(builder,
+                              "the model called a tool whose name is over the limit of %d bytes",
+                              TB_LABEL_MAX);
     const alias_t *row = builder->aliases;
     while (row && !tb_str_eq(row->alias, name))
         row = row->next;
@@ -247,7 +262,7 @@ static void collect_calls(tb_builder_t *builder, bool cut_short, tb_message_t *m
 
 void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_state) {
     if (builder->refusal.code)
-        tb_builder_fault(builder, &builder->refusal);
+        tb_builder_end_with_error(builder, &builder->refusal);
     if (builder->ended)
         return;
     tb_message_t msg = {.role = TB_ASSISTANT};

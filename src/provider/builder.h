@@ -43,8 +43,10 @@ void tb_builder_keep(tb_builder_t *builder, tb_buf_t *buffer, tb_str_t bytes);
 /* Ends the answer. If it was `cut_short` by a token limit, a half-written call is left out.
  * `provider_state` is a JSON object, or empty. */
 void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_state);
-void tb_builder_fault(tb_builder_t *builder, const tb_turn_error_t *fault);
+void tb_builder_end_with_error(tb_builder_t *builder, const tb_turn_error_t *error);
 /* Ends with 502: the provider sent something that is no answer. */
 TB_PRINTF(2) void tb_builder_fail(tb_builder_t *builder, const char *format, ...);
+/* The same for an answer that passed one of our own limits, so the error is ours. */
+TB_PRINTF(2) void tb_builder_over_limit(tb_builder_t *builder, const char *format, ...);
 /* COMPLETE or ERROR, or NULL while the answer goes on. An error's text may hold the key. */
 const tb_event_t *tb_builder_ending(const tb_builder_t *builder);

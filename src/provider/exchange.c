@@ -47,9 +47,11 @@ bool tb_exchange_begin(tb_exchange_t *exchange, const tb_assignment_t *assignmen
     *post = (tb_post_t){0};
     tb_err_t err;
     if (!tb_extra_check(exchange->tr.pool, assignment->extra, &exchange->tr.extra, &err)) {
-        const tb_turn_error_t fault = {
-            .code = 500, .kind = TB_ERROR_CONFIG, .message = tb_str(err.text)};
-        tb_builder_fault(exchange->tr.builder, &fault);
+        const tb_turn_error_t fault = {.code = 500,
+                                       .kind = TB_ERROR_CONFIG,
+                                       .origin = TB_FROM_TIGHTBEAM,
+                                       .message = tb_str(err.text)};
+        tb_builder_end_with_error(exchange->tr.builder, &fault);
         return false;
     }
     if (exchange->provider->answer) {
@@ -72,7 +74,7 @@ static void refuse(tb_exchange_t *exchange, tb_str_t body) {
     const tb_translation_t *tr = &exchange->tr;
     const int status = exchange->status < 300 ? 200 : exchange->status;
     const tb_turn_error_t fault = tb_refusal_read(tr, status, body);
-    tb_builder_fault(tr->builder, &fault);
+    tb_builder_end_with_error(tr->builder, &fault);
 }
 
 static bool holds_error(tb_str_t body) {
@@ -96,7 +98,7 @@ static void end_stream(tb_exchange_t *exchange, const tb_turn_error_t *cause) {
     if (exchange->provider->put_state && exchange->tr.has_stop_reason)
         finish_answer(exchange);
     if (cause)
-        tb_builder_fault(exchange->tr.builder, cause);
+        tb_builder_end_with_error(exchange->tr.builder, cause);
     tb_builder_fail(exchange->tr.builder,
                     "the provider's stream ended before the answer did; try again");
 }
@@ -136,12 +138,13 @@ static void end_error_body(tb_exchange_t *exchange) {
         const tb_turn_error_t fault = {
             .code = redirect ? exchange->status : 502,
             .kind = redirect ? TB_ERROR_CONFIG : TB_ERROR_OTHER,
+            .origin = TB_FROM_PROVIDER,
             .message = tb_pool_printf(
                 tr->pool, "%.*s answered with status %d and %s; check base-url",
                 TB_FMT(tr->target->base_url.origin), exchange->status,
                 redirect ? "a redirect, which the key must not follow" : "no event stream"),
         };
-        tb_builder_fault(tr->builder, &fault);
+        tb_builder_end_with_error(tr->builder, &fault);
     }
 }
 
@@ -166,9 +169,10 @@ void tb_exchange_feed(tb_exchange_t *exchange, tb_str_t bytes) {
         } else if (result == TB_SSE_NEEDS_MORE) {
             add_to_error_body(exchange, unread);
         } else {
-            tb_builder_fail(exchange->tr.builder,
-                            "the provider sent an event that is larger than the limit of %zu MiB",
-                            TB_SSE_EVENT_MAX / TB_MIB);
+            tb_builder_over_limit(
+                exchange->tr.builder,
+                "the provider sent an event that is larger than the limit of %zu MiB",
+                TB_SSE_EVENT_MAX / TB_MIB);
         }
     }
 }

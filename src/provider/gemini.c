@@ -46,8 +46,8 @@ static part_t *add_part(tb_translation_t *tr, kind_t kind, tb_str_t signature) {
     if (kind == TEXT && part && part->kind == TEXT && part->signature->len + signature.len == 0)
         return part;
     if (++stream->part_count > TB_BLOCKS_MAX)
-        tb_builder_fail(tr->builder, "the answer has more parts than the limit of %d",
-                        TB_BLOCKS_MAX);
+        tb_builder_over_limit(tr->builder, "the answer has more parts than the limit of %d",
+                              TB_BLOCKS_MAX);
     part = TB_NEW(tr->pool, part_t, 1);
     part->kind = kind;
     part->thought = tb_builder_buffer(tr->builder);
@@ -125,9 +125,10 @@ static void read_block_reason(tb_translation_t *tr, const json_t *feedback) {
     const tb_turn_error_t fault = {
         .code = 400,
         .kind = TB_ERROR_INPUT,
+        .origin = TB_FROM_PROVIDER,
         .message = tb_pool_printf(tr->pool, "the provider blocked the prompt (%s)", reason.ptr),
     };
-    tb_builder_fault(tr->builder, &fault);
+    tb_builder_end_with_error(tr->builder, &fault);
 }
 
 static void decode(tb_translation_t *tr, const json_t *response, tb_str_t text) {

@@ -105,9 +105,9 @@ static void read_detail(tb_translation_t *tr, const json_t *part, tb_str_t raw) 
     if (!detail || !text_key || !tb_str_is(tb_str(detail->text_key), text_key) ||
         detail->index != index || detail->signature->len > 0) {
         if (++stream->detail_count > TB_BLOCKS_MAX)
-            tb_builder_fail(tr->builder,
-                            "the model's reasoning has more parts than the limit of %d",
-                            TB_BLOCKS_MAX);
+            tb_builder_over_limit(tr->builder,
+                                  "the model's reasoning has more parts than the limit of %d",
+                                  TB_BLOCKS_MAX);
         detail = TB_NEW(tr->pool, detail_t, 1);
         *detail = (detail_t){
             .text_key = text_key,

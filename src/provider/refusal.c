@@ -233,8 +233,9 @@ tb_turn_error_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t
     if (json_is_object(error))
         gather_clues(&clues, error, message);
 
-    tb_turn_error_t fault = {.code = status == 200 ? nearest_status(error, tb_buf_str(&clues))
-                                                   : status};
+    tb_turn_error_t fault = {.code =
+                                 status == 200 ? nearest_status(error, tb_buf_str(&clues)) : status,
+                             .origin = TB_FROM_PROVIDER};
     fault.kind = kind_of(tr, fault.code, tb_buf_str(&clues));
     fault.retry_after_ms = retry_delay(error);
     body = tb_str_trim(body);

@@ -62,7 +62,7 @@ static void on_event(void *call, tb_str_t bytes) {
     else if (event.type == TB_EVENT_COMPLETE)
         remote.handlers->answered(end_call(call), &event.answer);
     else if (event.type == TB_EVENT_ERROR)
-        remote.handlers->failed(end_call(call), &event.fault, false);
+        remote.handlers->failed(end_call(call), &event.error, false);
     tb_pool_free(pool);
 }
 
@@ -79,8 +79,10 @@ static void on_turn_closed(void *ctx, grpc_status_code status, tb_str_t detail) 
     if (is_hopeless(status))
         give_up(why.text);
     else
-        remote.handlers->failed(number, &(tb_turn_error_t){code, .message = tb_str(why.text)},
-                                !is_final);
+        remote.handlers->failed(
+            number,
+            &(tb_turn_error_t){code, .origin = TB_FROM_TIGHTBEAM, .message = tb_str(why.text)},
+            !is_final);
 }
 
 static void send_turn(uint64_t number, const tb_request_t *request) {

@@ -125,7 +125,8 @@ static void on_down(const char *cause) {
         ask->number = 0;
         /* The turn may itself be what ends the connection, and each sending may be billed. */
         if (ask->setbacks > TB_RETRIES_MAX)
-            fail(ask, &(tb_turn_error_t){503, .message = tb_str(cause)});
+            fail(ask,
+                 &(tb_turn_error_t){503, .origin = TB_FROM_TIGHTBEAM, .message = tb_str(cause)});
     }
 }
 

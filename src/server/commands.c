@@ -41,7 +41,7 @@ static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause)
 static void on_ended(tb_agent_t *agent, const tb_event_t *event) {
     reset_t *reset = TB_OWNER(agent, reset_t, agent);
     if (event->type == TB_EVENT_ERROR) {
-        answer(reset, TB_IPC_REFUSED, event->fault.message);
+        answer(reset, TB_IPC_REFUSED, event->error.message);
         return;
     }
     tb_log(TB_INFO, "conversation \"%s\": reset by the operator", reset->conversation);

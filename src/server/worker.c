@@ -217,7 +217,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tell_health();
     tb_reflection_add(state.grpc);
     state.server_state.start_time = (uint64_t)(tb_clock_utc() / TB_SECOND);
-    if (conf->sidecar.socket[0] && !tb_front_open(state.server_state.engine, err))
+    if (conf->mode == TB_MODE_SIDECAR && !tb_front_open(state.server_state.engine, err))
         return false;
     return !conf->metrics.listen[0] ||
            (state.metrics = tb_metrics_open(conf->metrics.listen, &state.server_state, err));

@@ -175,7 +175,7 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
     if (event->type == TB_EVENT_COMPLETE)
         take_answer(&event->answer);
     else if (event->type == TB_EVENT_ERROR)
-        take_fault(&event->fault);
+        take_fault(&event->error);
     else if (event->type == TB_EVENT_TEXT || !served.hides_call)
         tb_peer_output(served.peer, event);
 }

@@ -266,7 +266,7 @@ void tb_engine_chunk(tb_result_stream_t *stream, const tb_event_t *event) {
         if (event->type == TB_EVENT_COMPLETE)
             take_answer(turn, &event->answer);
         else
-            take_fault(turn, event->fault);
+            take_fault(turn, event->error);
     }
     if (turn->ending)
         tb_dispatch_run(engine_of(turn));

@@ -52,7 +52,7 @@ static void conclude_with(tb_turn_t *turn, const tb_record_t *ending) {
         event.answer.is_replay = ending != turn->ending;
         event.answer.msg.provider_state = TB_STR("");
     } else if (ending) {
-        event = (tb_event_t){TB_EVENT_ERROR, .fault = ending->ending.fault};
+        event = (tb_event_t){TB_EVENT_ERROR, .error = ending->ending.error};
     }
     tb_record_hold(ending);
     conclude(turn, &event, event.type == TB_EVENT_COMPLETE ? ending : NULL);
@@ -240,7 +240,7 @@ static void log_ending(tb_turn_t *turn) {
     tb_conversation_t *lane = turn->lane;
     const tb_record_t *ending = turn->ending;
     tb_records_add(&lane->appending, tb_record_hold(ending));
-    if (ending->type == TB_RECORD_FAILED && ending->ending.fault.kind == TB_ERROR_INPUT) {
+    if (ending->type == TB_RECORD_FAILED && ending->ending.error.kind == TB_ERROR_INPUT) {
         tb_record_t *dropped = tb_record_new(TB_RECORD_DROPPED, ending->turn);
         dropped->dropped.since = tb_history_suspects(&lane->conversation);
         tb_records_add(&lane->appending, dropped);
@@ -268,8 +268,8 @@ void tb_lane_end(tb_turn_t *turn, tb_record_t *ending) {
 
 void tb_lane_fail(tb_turn_t *turn, const tb_turn_error_t *fault) {
     tb_record_t *ending = tb_record_new(TB_RECORD_FAILED, turn->intake.start->turn);
-    ending->ending.fault = *fault;
-    ending->ending.fault.message =
+    ending->ending.error = *fault;
+    ending->ending.error.message =
         tb_validate_text(ending->pool, tb_utf8_cut(fault->message, TB_ERROR_TEXT_MAX));
     ending->ending.text = tb_pool_copy(ending->pool, tb_buf_str(&turn->text));
     tb_lane_end(turn, ending);
@@ -359,7 +359,7 @@ static void append_failed(tb_turn_t *turn, tb_log_status_t status, const char *c
         tb_err_set(&err, "%s, and then %s", cause,
                    was_stored ? "retry the turn"
                               : "send this request again, since it was not stored");
-        conclude(turn, &(tb_event_t){TB_EVENT_ERROR, .fault = {507, .message = tb_str(err.text)}},
+        conclude(turn, &(tb_event_t){TB_EVENT_ERROR, .error = {507, .message = tb_str(err.text)}},
                  NULL);
     }
     lane->loaded = false;

@@ -77,7 +77,7 @@ static tb_server_t *open_server(void) {
         {0},
     };
     static tb_conf_t conf;
-    conf.sidecar.socket[0] = '-'; /* A sidecar's has no listener. */
+    conf.mode = TB_MODE_SIDECAR; /* A sidecar's has no listener. */
     conf.grpc.token_hash = tb_sha256(TB_STR("token"));
     tb_server_t *server = tb_server_open(&conf, &(tb_err_t){0});
     tb_server_add(server, methods, NULL);

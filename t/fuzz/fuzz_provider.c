@@ -63,8 +63,8 @@ static void read_response(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
     const tb_event_t *ending = tb_exchange_ending(exchange);
     REQUIRE(ending && tb_event_is_last(ending));
     if (ending->type == TB_EVENT_ERROR) {
-        REQUIRE(ending->fault.message.len > 0 && ending->fault.kind < TB_ERROR_KINDS);
-        note(seen, ending->fault.code, ending->fault.message);
+        REQUIRE(ending->error.message.len > 0 && ending->error.kind < TB_ERROR_KINDS);
+        note(seen, ending->error.code, ending->error.message);
     } else {
         note_answer(seen, &ending->answer);
         if (cut == take_all)

@@ -92,8 +92,8 @@ static void on_error(agent_t *agent, const tb_turn_error_t *fault) {
     const tb_record_t *logged = agent->turn ? agent->history->turns[agent->turn].ending : NULL;
     SIM_CHECK(tb_str_starts(fault->message, "the disk failed") ||
                   (logged && logged->type == TB_RECORD_FAILED &&
-                   logged->ending.fault.code == fault->code &&
-                   tb_str_eq(logged->ending.fault.message, fault->message)),
+                   logged->ending.error.code == fault->code &&
+                   tb_str_eq(logged->ending.error.message, fault->message)),
               "an error is neither the disk's nor the logged one");
     end(agent, (tb_turn_error_t){fault->code, .kind = fault->kind});
 }
@@ -105,7 +105,7 @@ static void on_event(tb_agent_t *base, const tb_event_t *event) {
     else if (event->type == TB_EVENT_COMPLETE)
         on_complete(agent, &event->answer);
     else if (event->type == TB_EVENT_ERROR)
-        on_error(agent, &event->fault);
+        on_error(agent, &event->error);
 }
 
 void hearing_prepare(agent_t *agent) {

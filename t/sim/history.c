@@ -129,8 +129,8 @@ static void take_request(history_t *history, turn_t *turn, const tb_record_t *re
 static bool is_as_reported(const tb_record_t *ending, const tb_event_t *reported) {
     if (reported->type == TB_EVENT_ERROR)
         return ending->type == TB_RECORD_FAILED &&
-               ending->ending.fault.code == reported->fault.code &&
-               tb_str_starts(ending->ending.fault.message, reported->fault.message.ptr);
+               ending->ending.error.code == reported->error.code &&
+               tb_str_starts(ending->ending.error.message, reported->error.message.ptr);
     if (reported->answer.stop == TB_STOP_NONE)
         return ending->type == TB_RECORD_FAILED;
     return ending->type == TB_RECORD_MESSAGE &&
@@ -154,7 +154,7 @@ static void take_ending(history_t *history, turn_t *turn, const tb_record_t *rec
 
 static void drop(history_t *history, const turn_t *turn, uint64_t since, uint64_t until) {
     SIM_CHECK(until || (turn->ending && turn->ending->type == TB_RECORD_FAILED &&
-                        turn->ending->ending.fault.kind == TB_ERROR_INPUT),
+                        turn->ending->ending.error.kind == TB_ERROR_INPUT),
               "messages leave the history though no provider refused them");
     size_t kept = history->answered;
     for (size_t i = kept; i < history->count; i++) {

@@ -58,7 +58,7 @@ static void check_own_retry(const history_t *history) {
         before->upsets != turn->upsets || !before->ending ||
         !tb_str_eq(before->start->start.reply_to, letter))
         return;
-    const tb_error_kind_t kind = before->ending->ending.fault.kind;
+    const tb_error_kind_t kind = before->ending->ending.error.kind;
     SIM_CHECK(kind == TB_ERROR_TOO_LONG || kind == TB_ERROR_THINKING,
               "the controller retries an error that it should pass on");
 }

@@ -56,5 +56,5 @@ tb_event_t provider_ending(tb_error_kind_t judgement, size_t messages) {
         fault.code = codes[sim_below(TB_COUNT(codes))];
         fault.kind = (tb_error_kind_t)sim_below(TB_ERROR_KINDS);
     }
-    return (tb_event_t){TB_EVENT_ERROR, .fault = fault};
+    return (tb_event_t){TB_EVENT_ERROR, .error = fault};
 }

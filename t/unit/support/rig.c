@@ -253,10 +253,10 @@ static void agent_told(tb_agent_t *base, const tb_event_t *event) {
         describe_message(&agent->heard, &event->answer.msg);
         tb_buf_puts(&agent->heard, ") ");
     } else if (event->type == TB_EVENT_ERROR) {
-        agent->kind = event->fault.kind;
-        agent->retry_after_ms = event->fault.retry_after_ms;
-        tb_buf_printf(&agent->heard, "error(%d) ", (int)event->fault.code);
-        tb_err_set(&agent->cause, "%.*s", TB_FMT(event->fault.message));
+        agent->kind = event->error.kind;
+        agent->retry_after_ms = event->error.retry_after_ms;
+        tb_buf_printf(&agent->heard, "error(%d) ", (int)event->error.code);
+        tb_err_set(&agent->cause, "%.*s", TB_FMT(event->error.message));
     } else if (event->type == TB_EVENT_CALL_START) {
         tb_buf_printf(&agent->heard, "call(%.*s) ", TB_FMT(event->call.id));
     } else {
@@ -366,7 +366,7 @@ void rig_answer(rig_job_t *job, const char *spelling) {
 
 void rig_fail(rig_job_t *job, int32_t code, tb_error_kind_t kind) {
     tb_engine_chunk(&job->stream,
-                    &(tb_event_t){TB_EVENT_ERROR, .fault = {code, kind, .message = TB_STR("no")}});
+                    &(tb_event_t){TB_EVENT_ERROR, .error = {code, kind, .message = TB_STR("no")}});
 }
 
 void rig_job_ends(tb_job_ref_t ref, bool failed) {
