@@ -1,4 +1,4 @@
-# make bench: the provider and the load client of bench/run.
+# make bench: the provider and the load client of bench/run, which installs nghttp2 for the client.
 
 .PHONY: bench
 bench: $(OUT)/bench/provider $(OUT)/bench/load
@@ -9,4 +9,4 @@ $(OUT)/bench/load: $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard bench/load/*.c)) $(O
 $(OUT)/bench/provider $(OUT)/bench/load:
 	@mkdir -p $(@D)
 	@echo "  link  $@"
-	@$(LINK) $^ $(LIBS) -o $@
+	@$(LINK) $^ $(LIBS) -lnghttp2 -o $@

@@ -7,11 +7,8 @@
 #include "net/sse.h"
 
 #include <errno.h>
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
 #define READ_SIZE (64 * TB_KIB)
@@ -122,12 +119,7 @@ static void on_readable(int fd, short what, void *ctx) {
 }
 
 static void open_link(stream_t *stream) {
-    const struct sockaddr_in address = {
-        .sin_family = AF_INET, .sin_port = htons(port), .sin_addr = {htonl(INADDR_LOOPBACK)}};
-    const int fd = socket(AF_INET, SOCK_STREAM, 0);
-    if (fd < 0 || connect(fd, (const struct sockaddr *)&address, sizeof address) != 0)
-        tb_die("cannot connect to port %u: %s", port, strerror(errno));
-    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+    const int fd = connect_to_port(port);
     link_t *link = stream->link = tb_alloc(sizeof *link);
     link->fd = fd;
     link->readable = tb_loop_event(fd, EV_READ | EV_PERSIST, on_readable, stream);

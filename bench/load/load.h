@@ -41,6 +41,8 @@ typedef struct {
 
 extern const protocol_t http_protocol, grpc_protocol, socket_protocol;
 
+int connect_to_port(uint16_t port); /* Of 127.0.0.1. The socket blocks. */
+
 void stream_take_text(stream_t *stream, tb_str_t text);
 /* For a turn that the protocol has seen end well. May begin the next. */
 void stream_end_turn(stream_t *stream);

@@ -8,10 +8,14 @@
 #include "core/log.h"
 #include "core/loop.h"
 
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/socket.h>
 
 work_t work = {.plan = {.tokens = 1}, .streams = 1, .turns = 1};
 
@@ -39,6 +43,16 @@ static const protocol_t *protocol;
 static int64_t started;
 static long opened, finished;
 static samples_t first_delays, later_delays, turn_times;
+
+int connect_to_port(uint16_t port) {
+    const struct sockaddr_in address = {
+        .sin_family = AF_INET, .sin_port = htons(port), .sin_addr = {htonl(INADDR_LOOPBACK)}};
+    const int fd = socket(AF_INET, SOCK_STREAM, 0);
+    if (fd < 0 || connect(fd, (const struct sockaddr *)&address, sizeof address) != 0)
+        tb_die("cannot connect to port %u: %s", port, strerror(errno));
+    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+    return fd;
+}
 
 static void begin_turn(void *ctx) {
     stream_t *stream = ctx;

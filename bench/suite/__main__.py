@@ -20,7 +20,7 @@ from .peer import Peer
 from .process import Failure
 from .publish import publish
 from .results import TENFOLD, USUAL, Results
-from .tightbeam import Controller, Sidecars
+from .tightbeam import Controller, Pod, Sidecars
 
 _PEERS: dict[str, Callable[[Path], Peer]] = {
     "direct": Direct,
@@ -29,6 +29,7 @@ _PEERS: dict[str, Callable[[Path], Peer]] = {
     "litellm": LiteLlm,
     "grpc": Controller,
     "socket": Sidecars,
+    "pod": Pod,
 }
 
 

@@ -11,8 +11,9 @@ PEER_TITLES = {
     "litellm": "LiteLLM",
     "grpc": "Tightbeam, gRPC",
     "socket": "Tightbeam, socket",
+    "pod": "Tightbeam, pod",
 }
-OURS = ("grpc", "socket")
+OURS = ("grpc", "socket", "pod")
 USUAL, TENFOLD = "usual", "tenfold"
 
 

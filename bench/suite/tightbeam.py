@@ -1,6 +1,9 @@
-"""Tightbeam as a peer: one controller, or a sidecar for each stream."""
+"""Tightbeam as a peer: one controller with a child Job or an external Job, or a sidecar for each
+stream."""
 
 import os
+import secrets
+import subprocess
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +16,7 @@ from .process import ROOT, Server
 BINARY = Path(os.environ.get("TB_BENCH_BINARY") or ROOT / "objs/static/tightbeam").absolute()
 
 _PORT = 9002
+_SECRET_DIR = 'secret_dir = "../secrets";'
 
 
 class _Tightbeam(Peer):
@@ -37,21 +41,49 @@ class _Tightbeam(Peer):
         (home / "tightbeam.conf").write_text(
             f'pid_file = "{self.sockets}/{number}.pid";\n'
             f"{front}\n"
-            f'models = ( {{ name = "default"; secret_dir = "../secrets"; {model} }} );\n'
+            f'models = ( {{ name = "default"; {model} }} );\n'
         )
         self.servers.append(Server([BINARY, "-c", "tightbeam.conf"], home))
 
 
 class Controller(_Tightbeam):
     def launch(self) -> None:
-        self.add_instance(f'grpc = {{ listen = "127.0.0.1:{_PORT}"; }};', "concurrency = 1024;")
+        front = f'grpc = {{ listen = "127.0.0.1:{_PORT}"; }};'
+        self.add_instance(front, f"{_SECRET_DIR} concurrency = 1024;")
         self.servers[0].wait_listening(_PORT)
 
     def target(self, streams: int) -> list[str]:
-        return ["grpc", f"127.0.0.1:{_PORT}"]
+        return ["grpc", str(_PORT)]
 
     def short_turns(self, work: Work) -> Work:
         return replace(work, system_size=300, per_conversation=12)
+
+
+class Pod(Controller):
+    """The path of a turn in a cluster: the Job is a process of its own, which calls the controller
+    over TLS. The controller has one listener, so the agents use TLS too."""
+
+    def __init__(self, home: Path) -> None:
+        super().__init__(home)
+        (home / "job.id").write_text(secrets.token_hex(16))
+        # The certificate is its own CA.
+        request = """openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2
+            -subj /CN=127.0.0.1 -addext subjectAltName=IP:127.0.0.1 -keyout tls.key -out tls.crt"""
+        subprocess.run(request.split(), cwd=home, check=True, capture_output=True)
+        (home / "job.conf").write_text(
+            f'job = {{ controller = "127.0.0.1:{_PORT}"; ca_file = "tls.crt"; name = "default";\n'
+            '    secret_dir = "secrets"; job_id_file = "job.id"; capacity = 1024; };\n'
+        )
+
+    def launch(self) -> None:
+        tls = 'tls_cert = "../tls.crt"; tls_key = "../tls.key";'
+        front = f'launcher = "external"; grpc = {{ listen = "127.0.0.1:{_PORT}"; {tls} }};'
+        self.add_instance(front, 'job_id_file = "../job.id"; concurrency = 1024;')
+        self.servers[0].wait_listening(_PORT)
+        self.servers.append(Server([BINARY, "-c", "job.conf"], self.home))
+
+    def target(self, streams: int) -> list[str]:
+        return [*super().target(streams), str(self.home / "tls.crt")]
 
 
 class Sidecars(_Tightbeam):
@@ -68,7 +100,7 @@ class Sidecars(_Tightbeam):
         for number in numbers:
             # It has only one conversation, so a small context keeps its requests small.
             front = f'sidecar = {{ socket = "{self._socket(number)}"; }};'
-            self.add_instance(front, "context_tokens = 900; max_tokens = 64;")
+            self.add_instance(front, f"{_SECRET_DIR} context_tokens = 900; max_tokens = 64;")
         for number in numbers:
             self.servers[number].wait_listening(self._socket(number))
 

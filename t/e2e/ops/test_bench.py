@@ -48,15 +48,15 @@ def bench(tmp_path):
     return run
 
 
-def test_it_measures_both_fronts_with_requests_of_one_size(bench, tmp_path):
+def test_it_measures_each_front_with_requests_of_one_size(bench, tmp_path):
     output = bench(
-        ROOT / "bench/run", "--quick", "--peers", "direct,grpc,socket",
+        ROOT / "bench/run", "--quick", "--peers", "direct,grpc,socket,pod",
         "--rows", "start,memory,turns,paced", "--json", tmp_path / "results.json",
     )
 
     assert "| No proxy | Tightbeam, gRPC | Tightbeam, socket |" in output
     samples = json.loads((tmp_path / "results.json").read_text())["samples"]
-    for front in "grpc", "socket":
+    for front in "grpc", "socket", "pod":
         for figure in "start", "idle_pss", "open_pss", "turn_cpu", "paced_cpu":
             assert samples[front][figure][0] > 0
         assert samples[front]["turn_bytes"][0] < 1.5 * samples["direct"]["turn_bytes"][0]
