@@ -11,9 +11,7 @@ from harness.kill_loop import KillLoop, number_the_answers
 from harness.process import Process
 from harness.sandbox import Sandbox
 
-from .driver import SANITIZED
-
-pytestmark = pytest.mark.skipif(SANITIZED, reason="mutants are built without the sanitizers")
+pytestmark = pytest.mark.mutation
 
 KILLS_MAX = 1000
 NOT_ON_DISK = "was acknowledged, but is not on disk"

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from .driver import SANITIZED, Driver
+from .driver import Driver
 from .history import first_failure
 from .judge import Violation
 from .mutant import build_mutant
@@ -12,7 +12,7 @@ from .mutations import MUTATIONS
 
 HISTORIES_MAX = 1500
 
-pytestmark = pytest.mark.skipif(SANITIZED, reason="mutants are built without the sanitizers")
+pytestmark = pytest.mark.mutation
 
 
 @pytest.mark.parametrize("mutation", MUTATIONS, ids=lambda mutation: mutation.id)

@@ -5,10 +5,9 @@ import subprocess
 
 import pytest
 
-from .driver import SANITIZED
 from .mutant import build_mutant
 
-pytestmark = pytest.mark.skipif(SANITIZED, reason="mutants are built without the sanitizers")
+pytestmark = pytest.mark.mutation
 
 LOG_ENDING = "    tb_records_add(&lane->appending, tb_record_hold(ending));\n"
 TELL_AT_ONCE = """
