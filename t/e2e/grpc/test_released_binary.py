@@ -1,0 +1,125 @@
+"""Each gRPC client of the last release works with this controller, and each of ours with that one.
+
+During an upgrade, pods of both versions run side by side. TB_TEST_RELEASED_BINARY names the binary
+of the release; .ci/run builds it.
+"""
+
+import functools
+import secrets
+from pathlib import Path
+
+import pytest
+
+from fakes.images import png
+from fakes.script import HttpError, Thinking, ToolCall
+from harness import BINARY, outside_tool
+from harness.channels import channel, wait_settled
+from harness.contract import image, result, tool, user
+from harness.process import Process, run
+from harness.real_runtime import bash
+
+LONG = "x" * 5_000_000  # Above gRPC's default limit on a message.
+
+
+@pytest.fixture(params=["released clients", "released controller"])
+def client_binary(request, monkeypatch):
+    """Has the sandbox start one side from the released binary."""
+    released = Path(outside_tool("TB_TEST_RELEASED_BINARY")).absolute()
+    is_client = request.param == "released clients"
+    starter = "harness.sandbox.Process" if is_client else "harness.instance.Process"
+    monkeypatch.setattr(starter, functools.partial(Process, binary=released))
+    return released if is_client else BINARY
+
+
+class Rig:
+    """A controller with the "external" launcher, and the Job of its model."""
+
+    def __init__(self, sandbox, provider, authority):
+        self.sandbox = sandbox
+        self.ca = authority and authority.ca
+        tls = {"grpc.tls_cert": authority.cert, "grpc.tls_key": authority.key} if authority else {}
+        self.trust_flags = ["--ca-file", str(self.ca)] if authority else []
+        self.controller = sandbox.external_controller(provider, tls)
+
+    def start(self):
+        self.controller.start()
+        self.start_job({})
+        return self.controller.agent(ca=self.ca)
+
+    def start_job(self, settings):
+        self.sandbox.job(self.controller, settings | {"job.ca_file": self.ca})
+
+    def start_with_channel(self, platform):
+        entry = channel(platform, secret_dir=None, job_id_file="chat.id")
+        self.controller.configure({"channels": [entry]})
+        self.controller.credentials("chat").fill(platform.keys)
+        (self.controller.dir / "chat.id").write_text(secrets.token_hex(16))
+        self.start()
+        self.start_job({
+            "job.type": "channel", "job.name": "chat",
+            "job.secret_dir": "secrets/chat", "job.job_id_file": "chat.id",
+        })
+        self.controller.wait_online()
+
+
+@pytest.fixture(params=["plain", "tls"])
+def rig(request, client_binary, sandbox, provider, authority):
+    return Rig(sandbox, provider, authority if request.param == "tls" else None)
+
+
+def test_an_llm_job_streams_a_tool_loop_and_reports_errors(rig, provider):
+    agent = rig.start()
+    reply = provider.hold(Thinking("Use ls."), "Hel")
+    turn = agent.start(user("hi", image(png())), tools=[tool()])
+    assert turn.next_delta() == "Hel"
+    reply.finish("lo", ToolCall("bash", {"command": "ls"}, id="t1"))
+    assert turn.text() == turn.streamed == "Hello"
+
+    provider.reply(HttpError(529, "Overloaded"))
+    error = agent.start(result("t1", "README")).error()
+    assert error.code == 529 and "Overloaded" in error.message
+    assert agent.ask() == "OK"
+    assert [item[0] for item in provider.last.dialogue] == [
+        "user", "image", "thinking", "assistant", "call", "result",
+    ]
+
+
+def test_an_llm_job_carries_large_messages_both_ways(rig, provider):
+    agent = rig.start()
+    large = png() + bytes(3_000_000)
+    provider.reply(*[LONG[:100_000]] * 50)
+    assert agent.ask(user("hi", image(large), image(large))) == LONG
+    assert provider.last.dialogue[1:] == [("image", "image/png", large)] * 2
+
+
+def test_an_llm_job_drops_a_cancelled_turn_and_outlives_a_restart(rig, provider):
+    agent = rig.start()
+    reply = provider.hold("Hel")
+    turn = agent.start("hi")
+    turn.next_delta()
+    turn.hang_up()
+    reply.wait_hang_up()
+    rig.controller.quit()
+    assert rig.controller.start().agent(ca=rig.ca).ask() == "OK"
+
+
+def test_a_channel_job_and_the_runtime_answer_a_person(sandbox, rig, platform, provider):
+    rig.start_with_channel(platform)
+    sandbox.grpc_runtime(rig.controller, *rig.trust_flags)
+    provider.reply(bash("echo $((6 * 7))"))
+    provider.reply("It is 42")
+    platform.write(platform.dm(), "Look", images=[png()])
+    assert platform.wait_posts(platform.dm(), 1) == ["It is 42"]
+    wait_settled(rig.controller)
+    _, picture, _, output = provider.last.dialogue
+    assert picture == ("image", "image/png", png()) and output[2].startswith("42")
+
+
+def test_chat_gets_an_answer_and_the_reason_for_a_refusal(rig, client_binary, provider):
+    rig.start()
+    chat = "chat", "--controller", rig.controller.address, *rig.trust_flags
+    provider.reply("Hel", "lo ✓")
+    done = run(*chat, "hi", binary=client_binary)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "Hello ✓\n", "")
+    done = run(*chat, "--model", "absent", "hi", binary=client_binary)
+    assert done.returncode == 1 and '"absent"' in done.stderr

@@ -1,0 +1,85 @@
+"""A history directory that a release wrote opens, and goes on as it did in that release.
+
+t/samples/record.py made the sample, with the binary of version 1.0.0 (commit 9d1152f).
+"""
+
+import json
+import time
+
+import pytest
+
+from fakes.images import png
+from harness import ROOT, every_provider
+from harness.contract import pb, text_of
+from harness.figures import model_status
+from harness.history import History
+from harness.process import run
+from harness.stand_in_channel import connect
+from harness.stored_sample import conversations, next_requests, open_copy
+
+SAMPLE = ROOT / "t/samples/1.0.0"
+HISTORY = SAMPLE / "history"
+LOGS = sorted(HISTORY.rglob("*.ndjson"))
+DAY = 86400
+
+
+@pytest.fixture
+def controller(sandbox, provider):
+    """Not yet started."""
+    return open_copy(sandbox, HISTORY, provider)
+
+
+def test_the_sample_has_each_kind_of_record_that_a_turn_writes():
+    kinds = {kind for name in conversations(HISTORY) for kind in History(HISTORY, name).outline()}
+    assert kinds == {
+        "turn", "system", "tools", "user", "assistant", "tool", "failed", "cancelled", "dropped",
+        "window", "reset",
+    }
+
+
+def test_each_log_verifies():
+    done = run("verify", HISTORY)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count(": ok; ") == len(LOGS) == 9
+
+
+@every_provider
+def test_each_conversation_goes_on_with_the_request_that_the_release_sent(
+    sandbox, controller, provider
+):
+    sent = next_requests(sandbox, controller, provider)
+
+    # Compared as text, since the order of keys is part of a prompt.
+    assert json.dumps(sent, indent=1) + "\n" == (SAMPLE / f"next-{provider.name}.json").read_text()
+    for log in LOGS:
+        copy = controller.dir / "log" / log.relative_to(HISTORY)
+        assert copy.read_bytes().startswith(log.read_bytes())
+    assert run("verify", controller.dir / "log").returncode == 0
+
+
+def test_stored_answers_are_replayed(controller, provider):
+    agent = controller.start().agent()
+    assert agent.ask(agent="router", request_id="pick") == "writer"
+    cut = agent.start(request_id="again", conversation="failures").complete()
+    assert (text_of(cut), cut.stop_reason) == ("Cut sh", pb.MAX_TOKENS)
+    assert provider.requests == []
+
+
+def test_the_inbox_keeps_its_reply_and_its_message(controller):
+    agent = controller.start().agent()
+    assert connect(controller).post("D1") == "Not yet posted."
+    subscribe = agent.method("Subscribe")
+    message = next(subscribe(pb.SubscribeRequest(conversations=True), timeout=agent.deadline))
+    assert text_of(message).endswith("NUL \0, DEL \x7f, \u2028, é and 😀\n")
+    assert message.content[1].image.data == png() and message.conversation.startswith("chat-D2-")
+
+
+def test_the_days_spending_is_kept(controller):
+    if -time.time() % DAY < 60:
+        pytest.skip("the count would start afresh in the middle of the test")
+    budgets = controller.dir / "log/budgets.jsonl"
+    last = json.loads(budgets.read_text().splitlines()[-1])
+    today = time.strftime("%Y-%m-%d", time.gmtime())
+    budgets.write_text(budgets.read_text().replace(last["day"], today))
+    controller.start().agent().ask("Wait for the budget to load.", finish=True)
+    assert model_status(controller)["budget"]["used_tokens"] == last["tokens"] > 0
