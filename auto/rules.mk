@@ -43,7 +43,7 @@ Makefile: auto/configure
 
 SOURCES = $(wildcard src/*/*.c) $(GENERATED_SOURCES)
 OBJECTS = $(SOURCES:%.c=$(OUT)/obj/%.o)
-UNIT_TESTS = $(patsubst t/unit/%.c,$(OUT)/unit/%,$(wildcard t/unit/*/test_*.c))
+UNIT_TESTS = $(patsubst t/unit/%.c,$(OUT)/unit/%,$(shell find t/unit -name 'test_*.c' | sort))
 UNIT_SUPPORT = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/unit/support/*.c))
 DRIVER = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/property/*.c)) $(UNIT_SUPPORT) \
 	$(OUT)/libtightbeam.a

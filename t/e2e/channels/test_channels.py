@@ -187,7 +187,9 @@ def test_the_tokens_are_in_the_channels_job_only(sandbox, chatting, platform, pr
     platform.write(platform.dm(), "a planted message", images=[png()])
     platform.wait_posts(platform.dm(), 1)
     wait_settled(chatting)
-    for token in (value for key, value in platform.keys.items() if key.endswith("token")):
+    tokens = [value for key, value in platform.keys.items() if key.endswith("token")]
+    assert tokens
+    for token in tokens:
         assert holders(chatting, token, runtime) == ["memory of tightbeam: channel job chat"]
         assert token not in str(provider.last.body)
     assert "memory of tightbeam: server worker" in holders(chatting, "a planted message")

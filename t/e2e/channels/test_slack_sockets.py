@@ -239,5 +239,6 @@ def test_only_the_job_holds_a_token_and_no_log_a_ticket(rig, slack, sandbox):
     slack.wait_posts(slack.dm(), 1)
     for token in (slack.bot_token, slack.app_token):
         assert holders(rig.controller, token) == ["memory of tightbeam: channel job chat"]
+    assert slack.sockets.tickets
     for ticket in slack.sockets.tickets:
         assert traces(rig.controller.log.text, rig.controller.dir, ticket) == []

@@ -1,4 +1,4 @@
-"""What the real processes have given up. t/unit/process/test_sandbox.c tries the filters themselves."""
+"""What the real processes have given up. The unit test test_sandbox.c tries the filters."""
 
 import os
 import re
@@ -156,4 +156,5 @@ def test_the_binary_is_hardened():
     assert "__stack_chk_fail" in symbols
     assert "__vsnprintf_chk" in symbols or "__asan_init" in symbols
     compilers = re.findall(r"GNU C11 .*", read("--string-dump=.debug_str"))
+    assert compilers, "the binary names no compiler; build it with gcc and -g"
     assert all("-fstack-clash-protection" in line for line in compilers)
