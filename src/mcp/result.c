@@ -55,12 +55,10 @@ static void add_note(renderer_t *r, const char *what, const json_t *item, const 
 }
 
 static bool add_image(renderer_t *r, tb_str_t base64) {
-    const tb_str_t token = r->settings->token;
     tb_str_t bytes;
     tb_image_t image;
     if (r->image_count == IMAGES_MAX || !tb_base64_decode(r->pool, base64, &bytes) ||
-        !tb_image_inspect(bytes, &image) ||
-        (token.len >= 8 && memmem(bytes.ptr, bytes.len, token.ptr, token.len)))
+        !tb_image_inspect(bytes, &image) || tb_mcp_contains_token(r->settings, bytes))
         return false;
     end_text(r);
     r->blocks[r->block_count++] = (tb_block_t){TB_IMAGE, bytes, tb_str(image.media_type)};
