@@ -4,6 +4,7 @@
 #include "history/tool_name.h"
 #include "sidecar/batch.h"
 #include "sidecar/params.h"
+#include "sidecar/progress.h"
 #include "sidecar/remote.h"
 #include "sidecar/sender.h"
 #include "turn/tools.h"
@@ -35,7 +36,11 @@ static struct {
     tb_timer_t *next_round;
 
     tb_hash_t messages_hash; /* Of the latest messages that any runtime sent. */
-    bool were_answered;      /* In a round of the daemon's own, and no reply has followed. */
+    /* Of those messages, once the model has answered them with only remote calls. The reply to the
+     * runtime clears it. */
+    tb_progress_t request_progress;
+    tb_id_t delivered_id; /* Of the latest message from a person. */
+    tb_progress_t delivered_progress;
 } served;
 
 static const tb_conf_t *conf(void) {
@@ -86,7 +91,7 @@ static void run_round(void *unused) {
 static void go_on(bool must_stop) {
     const bool has_id = served.request.request_id.len > 0;
     served.round++;
-    served.were_answered = true;
+    served.request_progress.is_stored = true;
     served.request = (tb_request_t){
         .agent = served.request.agent, .reply_to = served.request.reply_to, .finish = must_stop};
     if (has_id)
@@ -96,7 +101,7 @@ static void go_on(bool must_stop) {
 }
 
 static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t call_count) {
-    served.were_answered = false;
+    served.request_progress = (tb_progress_t){0};
     tb_buf_t out = tb_jsonrpc_result(served.id);
     const bool has_lost_calls = answer->stop == TB_TOOL_USE && call_count == 0;
     tb_buf_printf(&out, "\"stop_reason\":\"%s\"",
@@ -105,6 +110,12 @@ static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t
     tb_calls_put(&out, calls, call_count);
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
+}
+
+static void count_calls(tb_progress_t *progress, size_t count) {
+    progress->tool_calls += count;
+    if (count > 0)
+        progress->results_are_stored = false;
 }
 
 static void take_answer(const tb_answer_t *answer) {
@@ -124,7 +135,13 @@ static void take_answer(const tb_answer_t *answer) {
                served.round);
     /* The calls of a replayed answer may have run already; and in a drain, no turn could log their
      * results. */
-    if (calls_remote && !served.is_replay && !tb_engine_is_draining(served.peer->engine))
+    const bool starts_batch =
+        calls_remote && !served.is_replay && !tb_engine_is_draining(served.peer->engine);
+    const size_t remote_count = starts_batch && !must_stop ? msg->call_count - own_count : 0;
+    count_calls(&served.request_progress, remote_count);
+    if (answer->stop == TB_TOOL_USE && !served.is_replay)
+        count_calls(&served.delivered_progress, remote_count + own_count);
+    if (starts_batch)
         tb_batch_start(msg, served.tools, conf()->sidecar.mcp_timeout,
                        must_stop ? "Not run: the limit on rounds of tool calls was reached."
                                  : NULL);
@@ -135,7 +152,7 @@ static void take_answer(const tb_answer_t *answer) {
 }
 
 /* A provider that refuses a tool names it, in the spelling that it was sent. */
-static tb_str_t conceal_remote_tools(tb_str_t text) {
+static tb_str_t conceal_remote_tools(tb_pool_t *pool, tb_str_t text) {
     static const tb_name_rules_t strictest = {.max = 64, .starts_with_letter = true};
     for (size_t i = 0; served.tools && i < served.tools->tools.count; i++) {
         const tb_tool_t *tool = &served.tools->tools.items[i];
@@ -143,15 +160,32 @@ static tb_str_t conceal_remote_tools(tb_str_t text) {
             continue;
         tb_buf_t quoted = {0};
         tb_tool_name_put(&quoted, tool->name, strictest);
-        text = tb_conceal(served.pool, text, (tb_str_t){quoted.data + 1, quoted.len - 2}, "[tool]");
-        text = tb_conceal(served.pool, text, tool->name, "[tool]");
+        text = tb_conceal(pool, text, (tb_str_t){quoted.data + 1, quoted.len - 2}, "[tool]");
+        text = tb_conceal(pool, text, tool->name, "[tool]");
         tb_buf_free(&quoted);
     }
     return text;
 }
 
+static tb_turn_error_t without_tool_names(tb_pool_t *pool, const tb_turn_error_t *error) {
+    tb_turn_error_t shown = *error;
+    shown.message = conceal_remote_tools(pool, error->message);
+    return shown;
+}
+
+tb_str_t tb_agent_error_for_sender(tb_pool_t *pool, const tb_inbox_message_t *message,
+                                   const tb_turn_error_t *error) {
+    if (strcmp(message->id.hex, served.delivered_id.hex) != 0)
+        return error->message;
+    const tb_turn_error_t shown = without_tool_names(pool, error);
+    return tb_progress_for_sender(pool, &served.delivered_progress, &shown);
+}
+
 static void take_fault(const tb_turn_error_t *fault) {
-    tb_buf_t out = tb_jsonrpc_error(served.id, fault->code, conceal_remote_tools(fault->message));
+    const tb_turn_error_t shown = without_tool_names(served.pool, fault);
+    tb_buf_t out =
+        tb_jsonrpc_error(served.id, fault->code,
+                         tb_progress_for_runtime(served.pool, &served.request_progress, &shown));
     tb_buf_printf(&out, ",\"data\":{\"kind\":\"%s\",\"retry_after_ms\":%" PRIu32 "}",
                   tb_error_kind_names[fault->kind], fault->retry_after_ms);
     tb_jsonrpc_send(served.peer->frames, &out);
@@ -164,8 +198,12 @@ static void on_began(tb_agent_t *agent, const tb_record_t *tools, bool is_replay
     (void)agent;
     tb_record_replace(&served.tools, tools);
     served.is_replay = is_replay;
-    if (!is_replay)
-        tb_batch_forget();
+    served.delivered_progress.is_stored = true;
+    if (is_replay)
+        return;
+    served.request_progress.results_are_stored = true;
+    served.delivered_progress.results_are_stored = true;
+    tb_batch_forget();
 }
 
 static void on_event(tb_agent_t *agent, const tb_event_t *event) {
@@ -180,8 +218,7 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
         tb_peer_output(served.peer, event);
 }
 
-static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
-    (void)agent;
+static void refuse(tb_status_t status, const char *cause) {
     const int32_t code = status == TB_STATUS_INVALID || status == TB_STATUS_OVER_LIMIT
                              ? TB_JSONRPC_BAD_PARAMS
                          : status == TB_STATUS_UNAVAILABLE ? 503
@@ -190,9 +227,15 @@ static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause)
     end_request();
 }
 
+static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
+    (void)agent;
+    refuse(status, tb_progress_for_refusal(served.pool, &served.request_progress, cause).ptr);
+}
+
 static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
     (void)subscriber;
-    served.were_answered = false;
+    served.request_progress = served.delivered_progress = (tb_progress_t){0};
+    served.delivered_id = letter->id;
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "human_message");
     tb_blocks_put(&out, letter->msg.blocks, letter->msg.block_count);
     tb_jsonrpc_send(served.peer->frames, &out);
@@ -210,9 +253,9 @@ static void drop_repeated_messages(tb_request_t *request) {
     const tb_hash_t hash = tb_sha256(tb_buf_str(&text));
     tb_buf_free(&text);
     if (strcmp(hash.hex, served.messages_hash.hex) != 0)
-        served.were_answered = false;
+        served.request_progress = (tb_progress_t){0};
     served.messages_hash = hash;
-    if (served.were_answered && request->request_id.len == 0)
+    if (served.request_progress.is_stored && request->request_id.len == 0)
         request->message_count = 0;
 }
 
@@ -228,7 +271,7 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     served.id = tb_pool_copy(served.pool, message->id);
     served.round = 0;
     if (!tb_params_get_turn(&source, &served.request)) {
-        on_refused(&served.agent, TB_STATUS_INVALID, source.err->text);
+        refuse(TB_STATUS_INVALID, source.err->text);
         tb_inbox_refused(peer->engine, &(tb_request_t){0}, TB_STATUS_INVALID, source.err->text);
         return;
     }

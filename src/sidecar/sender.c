@@ -96,7 +96,8 @@ static void on_ended(tb_inbox_message_t *letter, tb_task_end_t end, const tb_tur
     if (end == TB_TASK_DONE)
         tb_jsonrpc_notify(frames_of(send), "end_turn");
     else
-        tell_error(send, fault->message, end == TB_TASK_FAILED ? fault->code : 0);
+        tell_error(send, tb_agent_error_for_sender(send->pool, letter, fault),
+                   end == TB_TASK_FAILED ? fault->code : 0);
     release(send);
 }
 

@@ -1,0 +1,23 @@
+/* Tells a client what was stored and what ran before a turn failed.
+ *
+ * The engine knows only the turn that failed. But a runtime's request, or a person's message, takes
+ * several turns when the model calls tools. The engine's advice to send the request again is then
+ * wrong: the earlier turns are in the log, and the model would call the tools a second time. */
+#pragma once
+
+#include "history/record.h"
+
+/* How far a request or a person's message has got. */
+typedef struct {
+    bool is_stored;    /* Its own messages are in the log. */
+    size_t tool_calls; /* How many have been started for it. */
+    bool results_are_stored;
+} tb_progress_t;
+
+/* Each returns the error's message, corrected if need be. The result may lie in `pool`. */
+tb_str_t tb_progress_for_runtime(tb_pool_t *pool, const tb_progress_t *progress,
+                                 const tb_turn_error_t *error);
+tb_str_t tb_progress_for_sender(tb_pool_t *pool, const tb_progress_t *progress,
+                                const tb_turn_error_t *error);
+/* The same for a turn that the engine refused. */
+tb_str_t tb_progress_for_refusal(tb_pool_t *pool, const tb_progress_t *progress, const char *cause);
