@@ -1,80 +1,85 @@
 #include "channel/bot.h"
 
 #include "conf/conf.h"
-#include "core/file.h"
+#include "conf/secret_dir.h"
 #include "core/redact.h"
-#include "core/saved.h"
 
 #include <string.h>
 
 #define READS_MAX 3
 #define SHOWN_MAX 600
 
-static const char *path_of(const tb_bot_t *bot, const char *dir, const char *name) {
-    return tb_pool_printf(bot->pool, "%s/%s", dir, name).ptr;
-}
-
-static bool read_value(const char *path, char *out, size_t size, tb_err_t *err) {
-    return tb_file_read_value(path, out, size, err) || tb_saved_is_absent(path, "Job", err);
-}
-
-static bool check_token(const char *path, const char *token, const char *what, tb_err_t *err) {
+static bool check_token(const tb_secret_dir_t *dir, const char *name, const char *token,
+                        const char *what) {
     if (*token && tb_str_is_visible(tb_str(token)))
         return true;
-    return tb_fail(err, "%s is %s; put %s in it, alone (the key \"%s\" of the channel's secret)",
-                   path, *token ? "not one word of visible ASCII" : "missing or empty", what,
-                   basename(path));
+    return tb_fail(
+        dir->err, "%s/%s is %s; put %s in it, alone (the key \"%s\" of the channel's secret)",
+        dir->path, name, *token ? "not one word of visible ASCII" : "missing or empty", what, name);
 }
 
-static bool read_once(tb_bot_t *bot, const char *dir, tb_buf_t *ca, char url[TB_PATH_SIZE],
-                      tb_err_t *err) {
+/* An empty file is an error: whoever made it did not mean the tokens to go to the platform. */
+static bool parse_base_url(tb_bot_t *bot, const tb_secret_dir_t *dir, const char *url) {
+    bot->has_base_url = url[0] != '\0';
+    if (bot->has_base_url ? tb_url_parse(bot->pool, url, &bot->base_url, dir->err)
+                          : !tb_secret_dir_has(dir, "base-url"))
+        return true;
+    return tb_fail(dir->err, "%s/base-url is %s; put the API's address in it, or remove it",
+                   dir->path, bot->has_base_url ? dir->err->text : "empty");
+}
+
+static bool read_files(tb_bot_t *bot, const tb_secret_dir_t *dir, char url[TB_PATH_SIZE]) {
     static const char *const names[] = {"bot-token", "app-token", "base-url", "ca.crt", NULL};
-    const char *token = path_of(bot, dir, "bot-token"), *app = path_of(bot, dir, "app-token");
-    const char *ca_path = path_of(bot, dir, "ca.crt"), *url_path = path_of(bot, dir, "base-url");
-    if (!tb_saved_check_names(dir, names, err) ||
-        !read_value(token, bot->token, sizeof bot->token, err) ||
-        !read_value(app, bot->app_token, sizeof bot->app_token, err) ||
-        !read_value(url_path, url, TB_PATH_SIZE, err) ||
-        !(tb_saved_read_text(ca_path, TB_PEM_MAX, ca, err) ||
-          tb_saved_is_absent(ca_path, "Job", err)))
+    if (!tb_secret_dir_check_names(dir, names) ||
+        !tb_secret_dir_read_value(dir, "bot-token", bot->token, sizeof bot->token) ||
+        !tb_secret_dir_read_value(dir, "app-token", bot->app_token, sizeof bot->app_token) ||
+        !tb_secret_dir_read_value(dir, "base-url", url, TB_PATH_SIZE) ||
+        !tb_secret_dir_read_ca(dir, &bot->extra_ca))
         return false;
     const bool is_slack = bot->app_token[0] || tb_str_starts(tb_str(bot->token), "xox") ||
                           tb_str_starts(tb_str(bot->token), "xapp-");
     bot->type = is_slack ? TB_SLACK : TB_DISCORD;
-    bot->has_base_url = url[0] != '\0';
-    bot->extra_ca = tb_pool_copy(bot->pool, tb_str_trim(tb_buf_str(ca)));
-    if (bot->has_base_url && !tb_url_parse(bot->pool, url, &bot->base_url, err))
-        return tb_fail(err, "%s is %s; put the API's address in it, or remove it", url_path,
-                       err->text);
-    return check_token(token, bot->token, "the bot's token", err) &&
-           (!is_slack || check_token(app, bot->app_token, "the app-level token, xapp-...", err));
+    if (!is_slack)
+        tb_secret_dir_warn_empty(dir, "app-token", "the bot is taken for a Discord bot");
+    return parse_base_url(bot, dir, url) &&
+           check_token(dir, "bot-token", bot->token, "the bot's token") &&
+           (!is_slack ||
+            check_token(dir, "app-token", bot->app_token, "the app-level token, xapp-..."));
 }
 
-static bool read_hashed(tb_bot_t *bot, const char *dir, tb_err_t *err) {
-    tb_buf_t ca = {0}, server_state = {0};
+static bool read_and_hash(tb_bot_t *bot, const tb_secret_dir_t *dir) {
     char url[TB_PATH_SIZE] = "";
-    const bool ok = read_once(bot, dir, &ca, url, err);
-    tb_buf_printf(&server_state, "%s %s %s %s ", tb_sha256(tb_str(bot->token)).hex,
-                  tb_sha256(tb_str(bot->app_token)).hex, url, ok ? "" : err->text);
-    tb_buf_add(&server_state, tb_buf_str(&ca));
-    bot->hash = tb_sha256(tb_buf_str(&server_state));
-    tb_buf_free(&server_state);
-    tb_buf_free(&ca);
+    const bool ok = read_files(bot, dir, url);
+    tb_buf_t contents = {0};
+    tb_buf_printf(&contents, "%s %s %s %s ", tb_sha256(tb_str(bot->token)).hex,
+                  tb_sha256(tb_str(bot->app_token)).hex, url, ok ? "" : dir->err->text);
+    tb_buf_add(&contents, bot->extra_ca);
+    bot->hash = tb_sha256(tb_buf_str(&contents));
+    tb_buf_free(&contents);
     return ok;
 }
 
-/* It is read until two readings agree, so that a rotation cannot send one secret's token to the
- * other's address. */
-bool tb_bot_read(tb_bot_t *bot, const char *dir, tb_err_t *err) {
-    *bot = (tb_bot_t){.pool = tb_pool_new()};
+/* The directory is read until two readings agree. Otherwise, if the Secret were replaced during a
+ * reading, the old token could be sent to the new address. */
+static bool read_until_stable(tb_bot_t *bot, const tb_secret_dir_t *dir) {
     for (int i = 0; i <= READS_MAX; i++) {
         const tb_hash_t before = bot->hash;
-        const bool ok = read_hashed(bot, dir, err);
+        const bool ok = read_and_hash(bot, dir);
         if (strcmp(before.hex, bot->hash.hex) == 0)
             return ok;
     }
     bot->hash = (tb_hash_t){""};
-    return tb_fail(err, "%s keeps changing; wait until it is written", dir);
+    return tb_fail(dir->err, "%s keeps changing; wait until it is written", dir->path);
+}
+
+bool tb_bot_read(tb_bot_t *bot, const char *dir, tb_err_t *err) {
+    static tb_hash_t logged_warnings; /* A Job has only one bot. */
+    *bot = (tb_bot_t){.pool = tb_pool_new()};
+    tb_warnings_t warnings = {0};
+    const bool ok =
+        read_until_stable(bot, &(tb_secret_dir_t){bot->pool, dir, "Job", &warnings, err});
+    tb_warnings_log(&warnings, &logged_warnings);
+    return ok;
 }
 
 void tb_bot_clear(tb_bot_t *bot) {
@@ -113,10 +118,14 @@ tb_url_trust_t tb_bot_trust(const tb_bot_t *bot, tb_str_t url) {
 }
 
 tb_err_t tb_bot_redact(const tb_bot_t *bot, tb_str_t text) {
+    const tb_redaction_t redaction = {
+        .secrets = {tb_str(bot->token), tb_str(bot->app_token)},
+        .is_error_message = true,
+        .max = SHOWN_MAX,
+    };
     tb_pool_t *pool = tb_pool_new();
-    text = tb_redact(pool, text, tb_str(bot->token), (size_t)4 * SHOWN_MAX);
     tb_err_t safe;
-    tb_err_set(&safe, "%s", tb_redact(pool, text, tb_str(bot->app_token), SHOWN_MAX).ptr);
+    tb_err_set(&safe, "%s", tb_redact_with(pool, text, &redaction).ptr);
     tb_pool_free(pool);
     return safe;
 }

@@ -21,7 +21,7 @@ typedef struct {
 } tb_bot_t;
 
 /* Leaves `hosts`, `http` and a default `base_url` to the caller. Clear it whether or not this
- * succeeds. `err` quotes no file's content. */
+ * succeeds. `err` quotes no file's content. Logs the directory's warnings when they change. */
 bool tb_bot_read(tb_bot_t *bot, const char *dir, tb_err_t *err);
 void tb_bot_clear(tb_bot_t *bot); /* Wipes it. */
 

@@ -35,12 +35,12 @@ static const char usage[] =
 
 /* ---- check ---- */
 
-static bool check_credential(const tb_conf_t *conf, tb_err_t *err) {
+static bool check_credential(const tb_conf_t *conf, tb_warnings_t *warnings, tb_err_t *err) {
     const char *dir = conf->models[0].launch.secret_dir;
     tb_guard_memory();
     tb_pool_t *pool = tb_pool_new();
     tb_credential_t credential;
-    bool ok = tb_credential_read(pool, dir, &(tb_assignment_t){0}, &credential, err);
+    bool ok = tb_credential_read(pool, dir, &(tb_assignment_t){0}, &credential, warnings, err);
     if (ok) {
         tb_credential_wipe(&credential);
         tb_trust_t *trust = tb_trust_new(credential.extra_ca, err);
@@ -51,25 +51,30 @@ static bool check_credential(const tb_conf_t *conf, tb_err_t *err) {
     return ok;
 }
 
-/* `fault` is NULL if that directory is sound. */
-static void report(void *failed, const char *dir, const char *fault) {
+static void report(void *failed, const char *dir, const tb_warnings_t *warnings,
+                   const char *error) {
     tb_screen_line("%s", dir);
-    if (!fault) {
-        tb_screen_line("  ok");
+    tb_str_t rest = tb_buf_str(&warnings->lines);
+    for (tb_str_t warning; tb_str_next_line(&rest, &warning);)
+        fprintf(stderr, "  WARN %.*s\n", TB_FMT(warning));
+    if (!error) {
+        tb_screen_line(warnings->lines.len > 0 ? "  usable, with warnings" : "  ok");
         return;
     }
     tb_buf_t line = {0};
-    tb_screen_escape(&line, tb_str(fault));
+    tb_screen_escape(&line, tb_str(error));
     fprintf(stderr, "  FAIL %.*s\n", TB_FMT(tb_buf_str(&line)));
     tb_buf_free(&line);
     *(bool *)failed = true;
 }
 
 static int check(tb_conf_t *conf) {
+    tb_warnings_t warnings = {0};
     tb_err_t err;
     bool failed = false;
-    report(&failed, conf->models[0].launch.secret_dir,
-           check_credential(conf, &err) ? NULL : err.text);
+    const bool ok = check_credential(conf, &warnings, &err);
+    report(&failed, conf->models[0].launch.secret_dir, &warnings, ok ? NULL : err.text);
+    tb_buf_free(&warnings.lines);
     tb_mcp_check(conf->sidecar.mcp_dir, report, &failed);
     free(conf);
     return failed ? tb_screen_fail(&(tb_err_t){"the check failed"}) : 0;
@@ -79,10 +84,15 @@ static int check(tb_conf_t *conf) {
 
 /* In a process of its own, so that the key never enters the master's memory. */
 static bool credential_passes(const tb_conf_t *conf) {
-    tb_err_t err;
     const pid_t pid = fork();
-    if (pid == 0)
-        _exit(check_credential(conf, &err) ? 0 : tb_screen_fail(&err));
+    if (pid == 0) {
+        tb_warnings_t warnings = {0};
+        tb_err_t err;
+        const bool ok = check_credential(conf, &warnings, &err);
+        tb_log_set_name("master");
+        tb_warnings_log(&warnings, &(tb_hash_t){0});
+        _exit(ok ? 0 : tb_screen_fail(&err));
+    }
     int status = 0;
     if (pid < 0 || waitpid(pid, &status, 0) < 0) {
         tb_screen_note("cannot check the credential directory: %s", strerror(errno));

@@ -1,8 +1,6 @@
 #include "job/credential.h"
 
 #include "conf/conf.h"
-#include "core/file.h"
-#include "core/saved.h"
 #include "core/utf8.h"
 
 #include <stdlib.h>
@@ -12,45 +10,33 @@
 #define READS_MAX 3
 
 typedef struct {
-    tb_pool_t *pool;
-    const char *dir;
+    tb_secret_dir_t dir;
     const tb_assignment_t *assignment;
     tb_credential_t *credential;
     tb_buf_t overridden;
-    tb_err_t *err;
 } reader_t;
-
-static const char *path_of(const reader_t *r, const char *name) {
-    return tb_pool_printf(r->pool, "%s/%s", r->dir, name).ptr;
-}
-
-/* An absent file reads as an empty one. */
-static bool read_into(const reader_t *r, const char *name, char *out, size_t size) {
-    const char *path = path_of(r, name);
-    return tb_file_read_value(path, out, size, r->err) || tb_saved_is_absent(path, "Job", r->err);
-}
 
 static bool read_setting(const reader_t *r, const char *name, tb_str_t *value) {
     char text[TB_SETTING_MAX + 1];
-    if (!read_into(r, name, text, sizeof text))
+    if (!tb_secret_dir_read_value(&r->dir, name, text, sizeof text))
         return false;
-    *value = tb_pool_copy(r->pool, tb_str(text));
+    *value = tb_pool_copy(r->dir.pool, tb_str(text));
     return true;
 }
 
 static bool reject(const reader_t *r, const char *name, const char *cause, const char *wanted) {
-    return tb_fail(r->err, "%s/%s is %s; put %s in it (the key \"%s\" of the model's secret)",
-                   r->dir, name, cause, wanted, name);
+    return tb_fail(r->dir.err, "%s/%s is %s; put %s in it (the key \"%s\" of the model's secret)",
+                   r->dir.path, name, cause, wanted, name);
 }
 
 static bool reject_absent(const reader_t *r, const char *name, const char *wanted) {
     struct stat status;
-    if (stat(r->dir, &status) != 0)
-        return tb_fail(r->err,
+    if (stat(r->dir.path, &status) != 0)
+        return tb_fail(r->dir.err,
                        "%s/%s is missing, as is its directory; mount the model's secret there, or "
                        "correct secret_dir",
-                       r->dir, name);
-    return reject(r, name, stat(path_of(r, name), &status) == 0 ? "empty" : "missing", wanted);
+                       r->dir.path, name);
+    return reject(r, name, tb_secret_dir_has(&r->dir, name) ? "empty" : "missing", wanted);
 }
 
 static void note_override(reader_t *r, const char *name, tb_str_t setting) {
@@ -70,10 +56,10 @@ static bool read_provider(reader_t *r) {
     if (!read_setting(r, "provider", &name))
         return false;
     if (name.len == 0)
-        return reject_absent(r, "provider", provider_names(r->pool));
+        return reject_absent(r, "provider", provider_names(r->dir.pool));
     const tb_provider_t *provider = tb_provider_find(name);
     if (!provider)
-        return reject(r, "provider", "not the name of a provider", provider_names(r->pool));
+        return reject(r, "provider", "not the name of a provider", provider_names(r->dir.pool));
     if (r->assignment->provider.len > 0 && tb_provider_find(r->assignment->provider) != provider)
         note_override(r, "provider", r->assignment->provider);
     r->credential->target.provider = provider;
@@ -88,8 +74,10 @@ static bool read_model(reader_t *r) {
         return false;
     if (!tb_utf8_valid(model) || strpbrk(model.ptr, "\r\n"))
         return reject(r, "model", "not one line of text", wanted);
-    if (model.len == 0)
-        model = tb_pool_copy(r->pool, assigned);
+    if (model.len == 0 && assigned.len > 0) {
+        tb_secret_dir_warn_empty(&r->dir, "model", "the model's settings decide");
+        model = tb_pool_copy(r->dir.pool, assigned);
+    }
     if (model.len == 0)
         return reject_absent(r, "model", wanted);
     if (assigned.len > 0 && !tb_str_eq(assigned, model))
@@ -104,14 +92,18 @@ static bool read_max_tokens(reader_t *r) {
     if (!read_setting(r, "max-tokens", &text))
         return false;
     unsigned long limit = assigned ? assigned : TB_MAX_TOKENS_DEFAULT;
-    if (text.len > 0) {
+    if (text.len == 0) {
+        tb_secret_dir_warn_empty(&r->dir, "max-tokens",
+                                 "the model's settings, or the default, decide");
+    } else {
         limit = strspn(text.ptr, "0123456789") == text.len ? strtoul(text.ptr, NULL, 10) : 0;
         if (limit == 0 || limit > TB_MAX_TOKENS_MAX)
-            return reject(r, "max-tokens", "not a token limit",
-                          tb_pool_printf(r->pool, "a number from 1 to %d", TB_MAX_TOKENS_MAX).ptr);
+            return reject(
+                r, "max-tokens", "not a token limit",
+                tb_pool_printf(r->dir.pool, "a number from 1 to %d", TB_MAX_TOKENS_MAX).ptr);
     }
     if (assigned && assigned != limit)
-        note_override(r, "max-tokens", tb_pool_printf(r->pool, "%u", assigned));
+        note_override(r, "max-tokens", tb_pool_printf(r->dir.pool, "%u", assigned));
     r->credential->target.max_tokens = (uint32_t)limit;
     return true;
 }
@@ -120,8 +112,10 @@ static bool read_max_tokens_field(const reader_t *r) {
     tb_str_t field;
     if (!read_setting(r, "max-tokens-field", &field))
         return false;
-    if (field.len == 0)
+    if (field.len == 0) {
+        tb_secret_dir_warn_empty(&r->dir, "max-tokens-field", "the default is used");
         return true;
+    }
     if (!tb_str_is(field, "max_tokens") && !tb_str_is(field, "max_completion_tokens"))
         return reject(r, "max-tokens-field", "not the name of a token limit",
                       "max_tokens or max_completion_tokens");
@@ -129,25 +123,23 @@ static bool read_max_tokens_field(const reader_t *r) {
     return true;
 }
 
+/* An empty file is an error: whoever made it did not mean the key to go to the vendor. */
 static bool read_base_url(const reader_t *r) {
     tb_target_t *target = &r->credential->target;
-    const char *vendors = target->provider->base_url;
+    const char *default_url = target->provider->base_url;
     tb_str_t text;
     if (!read_setting(r, "base-url", &text))
         return false;
+    if (text.len == 0 && tb_secret_dir_has(&r->dir, "base-url"))
+        return tb_fail(r->dir.err,
+                       "%s/base-url is empty; put the server's URL in it, or remove it to send the "
+                       "key to %s",
+                       r->dir.path, default_url);
     tb_err_t cause;
-    return tb_url_parse(r->pool, text.len ? text.ptr : vendors, &target->base_url, &cause) ||
-           reject(r, "base-url", cause.text, tb_pool_printf(r->pool, "a URL like %s", vendors).ptr);
-}
-
-static bool read_extra_ca(const reader_t *r) {
-    const char *path = path_of(r, "ca.crt");
-    tb_buf_t pem = {0};
-    const bool ok = tb_saved_read_text(path, TB_PEM_MAX, &pem, r->err) ||
-                    tb_saved_is_absent(path, "Job", r->err);
-    r->credential->extra_ca = tb_pool_copy(r->pool, tb_str_trim(tb_buf_str(&pem)));
-    tb_buf_free(&pem);
-    return ok;
+    return tb_url_parse(r->dir.pool, text.len ? text.ptr : default_url, &target->base_url,
+                        &cause) ||
+           reject(r, "base-url", cause.text,
+                  tb_pool_printf(r->dir.pool, "a URL like %s", default_url).ptr);
 }
 
 static bool read_settings(reader_t *r) {
@@ -157,7 +149,7 @@ static bool read_settings(reader_t *r) {
         return false;
     return r->credential->target.provider->answer ||
            (read_model(r) && read_max_tokens(r) && read_max_tokens_field(r) && read_base_url(r) &&
-            read_extra_ca(r));
+            tb_secret_dir_read_ca(&r->dir, &r->credential->extra_ca));
 }
 
 static bool take_key(const reader_t *r, tb_str_t key) {
@@ -165,36 +157,39 @@ static bool take_key(const reader_t *r, tb_str_t key) {
         return reject_absent(r, "api-key", "the provider's API key");
     if (!tb_str_is_visible(key))
         return reject(r, "api-key", "not one word of visible ASCII", "the API key alone");
-    r->credential->key = tb_pool_copy(r->pool, key);
+    r->credential->key = tb_pool_copy(r->dir.pool, key);
     return true;
 }
 
-/* The key is read before and after the rest, so that a rotation in between cannot send one secret's
- * key to the other's address. */
+/* The key is read before and after the other files. Otherwise, if the Secret were replaced in
+ * between, the old key could be sent to the new address. */
 static bool read_directory(reader_t *r, char keys[2][TB_KEY_MAX + 1]) {
     for (int i = 0; i < READS_MAX; i++) {
-        read_into(r, "api-key", keys[0],
-                  sizeof keys[0]); /* A failure shows below, if it matters. */
+        /* If this fails and the provider needs a key, the second read reports the error. */
+        tb_secret_dir_read_value(&r->dir, "api-key", keys[0], sizeof keys[0]);
         if (!read_settings(r))
             return false;
         if (r->credential->target.provider->answer)
             return true;
-        if (!read_into(r, "api-key", keys[1], sizeof keys[1]))
+        if (!tb_secret_dir_read_value(&r->dir, "api-key", keys[1], sizeof keys[1]))
             return false;
         if (strcmp(keys[0], keys[1]) == 0)
             return take_key(r, tb_str(keys[1]));
     }
-    return tb_fail(r->err, "%s/api-key keeps changing; try again once it is written", r->dir);
+    return tb_fail(r->dir.err, "%s/api-key keeps changing; try again once it is written",
+                   r->dir.path);
 }
 
 bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
-                        tb_credential_t *credential, tb_err_t *err) {
+                        tb_credential_t *credential, tb_warnings_t *warnings, tb_err_t *err) {
     static const char *const names[] = {"provider",         "model",    "api-key", "max-tokens",
                                         "max-tokens-field", "base-url", "ca.crt",  NULL};
-    reader_t r = {pool, dir, assignment, credential, .err = err};
+    reader_t r = {.dir = {pool, dir, "Job", warnings, err},
+                  .assignment = assignment,
+                  .credential = credential};
     *credential = (tb_credential_t){0};
     char keys[2][TB_KEY_MAX + 1];
-    const bool ok = tb_saved_check_names(dir, names, err) && read_directory(&r, keys);
+    const bool ok = tb_secret_dir_check_names(&r.dir, names) && read_directory(&r, keys);
     explicit_bzero(keys, sizeof keys);
     if (ok && r.overridden.len > 0)
         credential->disagreement = tb_pool_printf(

@@ -2,6 +2,7 @@
  * sent. */
 #pragma once
 
+#include "conf/secret_dir.h"
 #include "provider/provider.h"
 
 #define TB_KEY_MAX 8192     /* The file api-key. */
@@ -19,5 +20,5 @@ typedef struct {
  * in `pool`, and must be wiped. On failure nothing needs wiping, and `err` quotes no file's
  * content, which could be a key in the wrong place. */
 bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
-                        tb_credential_t *credential, tb_err_t *err);
+                        tb_credential_t *credential, tb_warnings_t *warnings, tb_err_t *err);
 void tb_credential_wipe(tb_credential_t *credential);

@@ -1,6 +1,7 @@
 #include "job/llm_turn.h"
 
 #include "core/redact.h"
+#include "core/utf8.h"
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
@@ -61,25 +62,33 @@ static void send_ending(turn_t *turn, const tb_event_t *ending) {
     tb_timer_set(turn->timer, ACK_WAIT);
 }
 
-/* A port alone can tell which server it is, and curl names it apart from the host. */
+/* The port goes too, since it alone can tell which server this is. curl writes "HOST port N". */
 static tb_str_t conceal_address(tb_pool_t *pool, tb_str_t text, const tb_url_t *url) {
     size_t colon = url->origin.len;
     while (colon > 0 && url->origin.ptr[colon - 1] != ':')
         colon--;
     const tb_str_t port = tb_str_skip(url->origin, colon);
-    text = tb_conceal(pool, text, url->origin, "[address]");
-    text = tb_conceal(pool, text, url->host, "[address]");
-    text =
-        tb_conceal(pool, text, tb_pool_printf(pool, "[address]:%.*s", TB_FMT(port)), "[address]");
-    return tb_conceal(pool, text, tb_pool_printf(pool, "[address] port %.*s", TB_FMT(port)),
-                      "[address]");
+    const tb_str_t spellings[] = {
+        url->origin,
+        tb_pool_printf(pool, "%.*s:%.*s", TB_FMT(url->host), TB_FMT(port)),
+        tb_pool_printf(pool, "%.*s port %.*s", TB_FMT(url->host), TB_FMT(port)),
+        url->host,
+    };
+    for (size_t i = 0; i < TB_COUNT(spellings); i++)
+        text = tb_conceal(pool, text, spellings[i], "[address]");
+    return text;
 }
 
+/* Every vendor's name is replaced. Otherwise an agent could have all three names quoted back, and
+ * see which of them goes missing. */
 static tb_str_t conceal_target(const turn_t *turn, tb_str_t text) {
     const tb_target_t *target = &turn->credential.target;
     text = conceal_address(turn->pool, text, &target->base_url);
     text = tb_conceal(turn->pool, text, target->model, "[model]");
-    return tb_conceal(turn->pool, text, tb_str(target->provider->name), "[provider]");
+    for (const tb_provider_t *const *provider = tb_providers; *provider; provider++)
+        if (!(*provider)->answer)
+            text = tb_conceal(turn->pool, text, tb_str((*provider)->name), "[provider]");
+    return text;
 }
 
 /* The one way out for what a provider or curl said went wrong. */
@@ -89,8 +98,9 @@ static void conclude(turn_t *turn) {
         tb_turn_error_t *error = &ending.error;
         if (turn->retry_after_ms > 0)
             error->retry_after_ms = turn->retry_after_ms;
-        error->message =
-            tb_redact(turn->pool, error->message, turn->credential.key, TB_ERROR_TEXT_MAX);
+        /* The margin keeps a name at the limit whole, so that conceal_target recognizes it. */
+        error->message = tb_redact(turn->pool, error->message, turn->credential.key,
+                                   TB_ERROR_TEXT_MAX + TB_SETTING_MAX);
         /* Other errors may quote the conversation, which the process log must not. */
         if (error->kind == TB_ERROR_CONFIG || turn->never_connected)
             tb_log(TB_WARN, "a turn failed with %d: %s", error->code, error->message.ptr);
@@ -98,6 +108,7 @@ static void conclude(turn_t *turn) {
             tb_log(TB_DEBUG, "a turn failed with %d", error->code);
         if (turn->turns->conf->is_discreet)
             error->message = conceal_target(turn, error->message);
+        error->message = tb_pool_copy(turn->pool, tb_utf8_cut(error->message, TB_ERROR_TEXT_MAX));
     }
     send_ending(turn, &ending);
 }
@@ -227,18 +238,16 @@ static void on_timer(void *ctx) {
     destroy(turn);
 }
 
-static void warn_once(tb_llm_turns_t *turns, tb_str_t disagreement) {
-    const tb_hash_t hash = disagreement.len ? tb_sha256(disagreement) : (tb_hash_t){0};
-    if (disagreement.len > 0 && strcmp(hash.hex, turns->warned_of.hex) != 0)
-        tb_log(TB_WARN, "%s", disagreement.ptr);
-    turns->warned_of = hash;
-}
-
 static bool load_credential(turn_t *turn, const tb_assignment_t *assignment, tb_err_t *err) {
     const char *dir = turn->turns->conf->secret_dir;
-    if (!tb_credential_read(turn->pool, dir, assignment, &turn->credential, err))
+    tb_warnings_t warnings = {0};
+    const bool ok =
+        tb_credential_read(turn->pool, dir, assignment, &turn->credential, &warnings, err);
+    if (ok && turn->credential.disagreement.len > 0)
+        tb_warnings_add(&warnings, "%s", turn->credential.disagreement.ptr);
+    tb_warnings_log(&warnings, &turn->turns->warned_of);
+    if (!ok)
         return false;
-    warn_once(turn->turns, turn->credential.disagreement);
     return tb_http_trust(turn->turns->http, turn->credential.extra_ca, err) ||
            tb_fail(err, "%s/ca.crt is %s; put the CA's certificate in it, or remove it", dir,
                    err->text);

@@ -15,7 +15,7 @@ typedef struct {
     tb_callback_t *on_ended; /* Runs from the loop after each turn. */
     void *ctx;
     size_t count;
-    tb_hash_t warned_of; /* The last disagreement between the directory and the model's settings. */
+    tb_hash_t warned_of; /* The last warnings about the credential directory. */
 } tb_llm_turns_t;
 
 /* Claims the turn and runs it. Keeps nothing of `assignment`, which must have a message. */

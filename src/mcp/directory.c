@@ -1,9 +1,5 @@
 #include "mcp/directory.h"
 
-#include "conf/conf.h"
-#include "core/file.h"
-#include "core/saved.h"
-
 #include <dirent.h>
 #include <errno.h>
 #include <stdlib.h>
@@ -14,93 +10,97 @@
 #define ALLOWLIST_MAX (64 * TB_KIB)
 #define READS_MAX 3
 
-static const char *path_of(tb_pool_t *pool, const char *dir, const char *name) {
-    return tb_pool_printf(pool, "%s/%s", dir, name).ptr;
-}
-
-/* Kubernetes keeps a volume's own entries under "..". A link to nothing counts, so that it is
- * reported. */
-static bool is_server(tb_pool_t *pool, const char *dir, const char *name) {
+/* A link to nothing counts as a server, so that it is reported. */
+static bool is_server(const tb_secret_dir_t *dir, const char *name) {
     struct stat status;
-    return strcmp(name, ".") != 0 && !tb_str_starts(tb_str(name), "..") &&
-           (stat(path_of(pool, dir, name), &status) != 0 || S_ISDIR(status.st_mode));
+    return !tb_str_starts(tb_str(name), "..") &&
+           (stat(tb_secret_dir_path(dir, name), &status) != 0 || S_ISDIR(status.st_mode));
 }
 
-bool tb_mcp_names_read(tb_pool_t *pool, const char *dir, tb_mcp_names_t *names, tb_err_t *err) {
+bool tb_mcp_names_read(tb_pool_t *pool, const char *path, tb_mcp_names_t *names,
+                       tb_warnings_t *warnings, tb_err_t *err) {
+    const tb_secret_dir_t dir = {.pool = pool, .path = path};
     names->count = 0;
     struct dirent **entries;
-    const int count = scandir(dir, &entries, NULL, alphasort);
+    const int count = scandir(path, &entries, NULL, alphasort);
     if (count < 0)
-        return errno == ENOENT || tb_fail_errno(err, "cannot read %s", dir);
-    size_t found = 0;
+        return errno == ENOENT || tb_fail_errno(err, "cannot read %s", path);
+    size_t servers = 0, unread = 0;
     bool has_stray_url = false;
-    for (int i = 0; i < count; i++) {
+    for (int i = 0; i < count; free(entries[i++])) {
         const char *name = entries[i]->d_name;
-        if (!is_server(pool, dir, name))
-            has_stray_url |= strcmp(name, "url") == 0;
-        else if (++found <= TB_MCP_SERVERS_MAX)
-            names->names[names->count++] = tb_pool_copy(pool, tb_str(name)).ptr;
-        free(entries[i]);
+        if (tb_is_system_entry(name))
+            continue;
+        if (is_server(&dir, name)) {
+            if (++servers <= TB_MCP_SERVERS_MAX)
+                names->names[names->count++] = tb_pool_copy(pool, tb_str(name)).ptr;
+        } else if (strcmp(name, "url") == 0) {
+            has_stray_url = true;
+        } else if (++unread <= TB_UNREAD_FILES_MAX) {
+            tb_warnings_add(warnings,
+                            "%s/%s is not read; remove it, or move it into a server's directory",
+                            path, name);
+        }
     }
     free(entries);
+    if (unread > TB_UNREAD_FILES_MAX)
+        tb_warnings_add(warnings, "%s has %zu more files that are not read; remove them", path,
+                        unread - TB_UNREAD_FILES_MAX);
     if (has_stray_url)
-        return tb_fail(err, "%s/url belongs to no server; put each one's files in %s/NAME/", dir,
-                       dir);
-    return found == names->count ||
+        return tb_fail(err, "%s/url belongs to no server; put each one's files in %s/NAME/", path,
+                       path);
+    return servers == names->count ||
            tb_fail(err, "%s has %zu servers, and only the first %d by name are used; remove some",
-                   dir, found, TB_MCP_SERVERS_MAX);
+                   path, servers, TB_MCP_SERVERS_MAX);
 }
 
-static bool read_value(const char *path, char out[VALUE_MAX + 1], tb_err_t *err) {
-    errno = 0;
-    return tb_file_read_value(path, out, VALUE_MAX + 1, err) ||
-           tb_saved_is_absent(path, "daemon", err);
-}
-
-/* `text->ptr` is NULL if the file is absent. */
-static bool read_text(tb_pool_t *pool, const char *path, size_t max, tb_str_t *text,
-                      tb_err_t *err) {
-    tb_buf_t bytes = {0};
-    errno = 0;
-    const bool is_read = tb_saved_read_text(path, max, &bytes, err);
-    const bool ok = is_read || tb_saved_is_absent(path, "daemon", err);
-    *text = is_read ? tb_pool_copy(pool, tb_str_trim(tb_buf_str(&bytes))) : (tb_str_t){0};
-    tb_buf_free(&bytes);
-    return ok;
-}
-
-static bool read_url(tb_mcp_settings_t *settings, const char *path, tb_err_t *err) {
+static bool read_url(tb_mcp_settings_t *settings, const tb_secret_dir_t *dir) {
     char url[VALUE_MAX + 1];
-    if (!read_value(path, url, err))
+    if (!tb_secret_dir_read_value(dir, "url", url, sizeof url))
         return false;
     settings->url = tb_pool_copy(settings->pool, tb_str(url)).ptr;
-    return tb_url_parse(settings->pool, url, &settings->parts, err) ||
-           tb_fail(err, "%s is %s; put the server's address in it, as https://example.com/mcp",
-                   path, url[0] ? err->text : "missing or empty");
+    return tb_url_parse(settings->pool, url, &settings->parts, dir->err) ||
+           tb_fail(dir->err,
+                   "%s/url is %s; put the server's address in it, as https://example.com/mcp",
+                   dir->path, url[0] ? dir->err->text : "missing or empty");
 }
 
-/* The token is read before and after the rest, so that a rotation in between cannot send one
- * secret's token to the other's address. */
-static bool read_files(tb_mcp_settings_t *settings, const char *dir, char tokens[2][VALUE_MAX + 1],
-                       tb_err_t *err) {
-    tb_pool_t *pool = settings->pool;
-    const char *path = path_of(pool, dir, "auth_token");
+static bool read_allowlist(tb_mcp_settings_t *settings, const tb_secret_dir_t *dir) {
+    if (!tb_secret_dir_read_text(dir, "tools", ALLOWLIST_MAX, &settings->allowlist))
+        return false;
+    settings->has_allowlist = settings->allowlist.ptr != NULL;
+    if (settings->has_allowlist && settings->allowlist.len == 0)
+        tb_warnings_add(dir->warnings,
+                        "%s/tools is empty, so no tool is allowed; write one tool's name a line",
+                        dir->path);
+    return true;
+}
+
+static bool take_token(tb_mcp_settings_t *settings, const tb_secret_dir_t *dir, const char *token) {
+    if (!token[0])
+        tb_secret_dir_warn_empty(dir, "auth_token", "no token is sent");
+    settings->token = tb_pool_copy(settings->pool, tb_str(token));
+    return tb_str_is_visible(settings->token) ||
+           tb_fail(dir->err,
+                   "%s/auth_token is not one word of visible ASCII; put the token alone in it",
+                   dir->path);
+}
+
+/* The token is read before and after the other files. Otherwise, if the Secret were replaced in
+ * between, the old token could be sent to the new address. */
+static bool read_files(tb_mcp_settings_t *settings, const tb_secret_dir_t *dir,
+                       char tokens[2][VALUE_MAX + 1]) {
     for (int i = 0; i < READS_MAX; i++) {
-        if (!read_value(path, tokens[0], err) ||
-            !read_url(settings, path_of(pool, dir, "url"), err) ||
-            !read_text(pool, path_of(pool, dir, "tools"), ALLOWLIST_MAX, &settings->allowlist,
-                       err) ||
-            !read_text(pool, path_of(pool, dir, "ca.crt"), TB_PEM_MAX, &settings->extra_ca, err) ||
-            !read_value(path, tokens[1], err))
+        if (!tb_secret_dir_read_value(dir, "auth_token", tokens[0], sizeof tokens[0]) ||
+            !read_url(settings, dir) || !read_allowlist(settings, dir) ||
+            !tb_secret_dir_read_ca(dir, &settings->extra_ca) ||
+            !tb_secret_dir_read_value(dir, "auth_token", tokens[1], sizeof tokens[1]))
             return false;
-        if (strcmp(tokens[0], tokens[1]) != 0)
-            continue;
-        settings->has_allowlist = settings->allowlist.ptr != NULL;
-        settings->token = tb_pool_copy(pool, tb_str(tokens[1]));
-        return tb_str_is_visible(settings->token) ||
-               tb_fail(err, "%s is not one word of visible ASCII; put the token alone in it", path);
+        if (strcmp(tokens[0], tokens[1]) == 0)
+            return take_token(settings, dir, tokens[1]);
     }
-    return tb_fail(err, "%s keeps changing; try again once it is written", path);
+    return tb_fail(dir->err, "%s/auth_token keeps changing; try again once it is written",
+                   dir->path);
 }
 
 static bool are_same(const tb_mcp_settings_t *a, const tb_mcp_settings_t *b) {
@@ -109,14 +109,15 @@ static bool are_same(const tb_mcp_settings_t *a, const tb_mcp_settings_t *b) {
            tb_str_eq(a->allowlist, b->allowlist);
 }
 
-tb_mcp_settings_t *tb_mcp_settings_read(const char *dir, tb_mcp_settings_t *previous,
-                                        tb_err_t *err) {
+tb_mcp_settings_t *tb_mcp_settings_read(const char *path, tb_mcp_settings_t *previous,
+                                        tb_warnings_t *warnings, tb_err_t *err) {
     static const char *const names[] = {"url", "auth_token", "tools", "ca.crt", NULL};
     tb_pool_t *pool = tb_pool_new();
     tb_mcp_settings_t *settings = TB_NEW(pool, tb_mcp_settings_t, 1);
     *settings = (tb_mcp_settings_t){.holders = 1, .pool = pool};
     char tokens[2][VALUE_MAX + 1];
-    bool ok = tb_saved_check_names(dir, names, err) && read_files(settings, dir, tokens, err);
+    const tb_secret_dir_t dir = {pool, path, "daemon", warnings, err};
+    bool ok = tb_secret_dir_check_names(&dir, names) && read_files(settings, &dir, tokens);
     explicit_bzero(tokens, sizeof tokens);
     if (ok && previous && are_same(settings, previous)) {
         tb_mcp_settings_release(settings);
@@ -124,7 +125,7 @@ tb_mcp_settings_t *tb_mcp_settings_read(const char *dir, tb_mcp_settings_t *prev
     }
     if (ok && settings->extra_ca.len > 0) {
         settings->trust = tb_trust_new(settings->extra_ca, err);
-        ok = settings->trust || tb_fail(err, "%s/ca.crt: %s", dir, err->text);
+        ok = settings->trust || tb_fail(err, "%s/ca.crt: %s", path, err->text);
     }
     if (!ok) {
         tb_mcp_settings_release(settings);
@@ -165,18 +166,21 @@ bool tb_mcp_allows(const tb_mcp_settings_t *settings, tb_str_t tool) {
     return !settings->has_allowlist;
 }
 
-void tb_mcp_check(const char *dir, void (*report)(void *ctx, const char *dir, const char *fault),
-                  void *ctx) {
+void tb_mcp_check(const char *dir, tb_mcp_report_t *report, void *ctx) {
     tb_pool_t *pool = tb_pool_new();
     tb_mcp_names_t names;
+    tb_warnings_t warnings = {0};
     tb_err_t err;
-    if (!tb_mcp_names_read(pool, dir, &names, &err))
-        report(ctx, dir, err.text);
+    const bool ok = tb_mcp_names_read(pool, dir, &names, &warnings, &err);
+    if (!ok || warnings.lines.len > 0)
+        report(ctx, dir, &warnings, ok ? NULL : err.text);
     for (size_t i = 0; i < names.count; i++) {
-        const char *path = path_of(pool, dir, names.names[i]);
-        tb_mcp_settings_t *settings = tb_mcp_settings_read(path, NULL, &err);
-        report(ctx, path, settings ? NULL : err.text);
+        const char *path = tb_pool_printf(pool, "%s/%s", dir, names.names[i]).ptr;
+        warnings.lines.len = 0;
+        tb_mcp_settings_t *settings = tb_mcp_settings_read(path, NULL, &warnings, &err);
+        report(ctx, path, &warnings, settings ? NULL : err.text);
         tb_mcp_settings_release(settings);
     }
+    tb_buf_free(&warnings.lines);
     tb_pool_free(pool);
 }

@@ -1,6 +1,7 @@
 /* The MCP directory, which has a directory for each server. No error quotes a file's content. */
 #pragma once
 
+#include "conf/secret_dir.h"
 #include "net/trust.h"
 #include "net/url.h"
 
@@ -12,7 +13,8 @@ typedef struct {
 } tb_mcp_names_t;
 
 /* The names lie in `pool`. An absent directory has none. On failure there may still be some. */
-bool tb_mcp_names_read(tb_pool_t *pool, const char *dir, tb_mcp_names_t *names, tb_err_t *err);
+bool tb_mcp_names_read(tb_pool_t *pool, const char *path, tb_mcp_names_t *names,
+                       tb_warnings_t *warnings, tb_err_t *err);
 
 /* One reading of a server's directory. It never changes, and is wiped with its last holder. */
 typedef struct {
@@ -30,12 +32,14 @@ typedef struct {
 
 /* `previous` may be NULL, and is the result if nothing has changed. The caller holds the result. On
  * failure returns NULL and fills `err`. */
-tb_mcp_settings_t *tb_mcp_settings_read(const char *dir, tb_mcp_settings_t *previous,
-                                        tb_err_t *err);
+tb_mcp_settings_t *tb_mcp_settings_read(const char *path, tb_mcp_settings_t *previous,
+                                        tb_warnings_t *warnings, tb_err_t *err);
 tb_mcp_settings_t *tb_mcp_settings_hold(tb_mcp_settings_t *settings);
 void tb_mcp_settings_release(tb_mcp_settings_t *settings); /* Accepts NULL. */
 bool tb_mcp_allows(const tb_mcp_settings_t *settings, tb_str_t tool);
 
-/* Reads each server's directory and reports on it. `fault` is NULL for a sound one. */
-void tb_mcp_check(const char *dir, void (*report)(void *ctx, const char *dir, const char *fault),
-                  void *ctx);
+/* `error` is NULL if the directory can be used. */
+typedef void tb_mcp_report_t(void *ctx, const char *dir, const tb_warnings_t *warnings,
+                             const char *error);
+/* Reads each server's directory and reports on it. */
+void tb_mcp_check(const char *dir, tb_mcp_report_t *report, void *ctx);

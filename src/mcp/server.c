@@ -88,7 +88,10 @@ static void replace_settings(tb_mcp_settings_t **held, tb_mcp_settings_t *settin
 
 bool tb_mcp_server_read(tb_mcp_server_t *server) {
     tb_err_t err;
-    tb_mcp_settings_t *settings = tb_mcp_settings_read(server->dir, server->settings, &err);
+    tb_warnings_t warnings = {0};
+    tb_mcp_settings_t *settings =
+        tb_mcp_settings_read(server->dir, server->settings, &warnings, &err);
+    tb_warnings_log(&warnings, &server->logged_warnings);
     if (!settings) {
         give_up(server, err.text);
         return false;

@@ -12,8 +12,9 @@ typedef struct {
     tb_mcp_tools_t tools;
     tb_mcp_listing_t *listing;
     bool may_list_again;
-    bool is_awaited; /* A turn should wait for the listing. */
-    bool is_down;    /* A warning has said so. */
+    bool is_awaited;           /* A turn should wait for the listing. */
+    bool is_down;              /* A warning has said so. */
+    tb_hash_t logged_warnings; /* Those about its directory. */
     tb_timer_t *deadline, *patience;
     tb_callback_t *settled;
 } tb_mcp_server_t;

@@ -27,6 +27,7 @@ static struct {
     tb_mcp_server_t *servers[TB_MCP_SERVERS_MAX];
     size_t server_count;
     bool directory_is_wrong;
+    tb_hash_t logged_warnings;
     tb_mcp_offer_t offer;
     tb_buf_t sent;     /* The list that the peer has. */
     tb_list_t waiting; /* For the offer. */
@@ -64,7 +65,9 @@ static void refresh_servers(void) {
     tb_pool_t *pool = tb_pool_new();
     tb_mcp_names_t found;
     tb_err_t err;
-    const bool ok = tb_mcp_names_read(pool, dir, &found, &err);
+    tb_warnings_t warnings = {0};
+    const bool ok = tb_mcp_names_read(pool, dir, &found, &warnings, &err);
+    tb_warnings_log(&warnings, &state.logged_warnings);
     if (!ok && !state.directory_is_wrong)
         tb_log(TB_WARN, "%s", err.text);
     state.directory_is_wrong = !ok;

@@ -13,15 +13,17 @@ static void write_good(const tb_test_t *test) {
 static tb_credential_t read_good(const tb_test_t *test, const tb_assignment_t *assignment) {
     tb_credential_t credential;
     tb_err_t err;
-    if (!tb_credential_read(test->pool, test->dir, assignment, &credential, &err))
+    tb_warnings_t warnings = {0};
+    if (!tb_credential_read(test->pool, test->dir, assignment, &credential, &warnings, &err))
         fail_msg("%s", err.text);
+    assert_str(tb_buf_str(&warnings.lines), "");
     return credential;
 }
 
 static tb_str_t read_bad(const tb_test_t *test) {
     tb_err_t err;
     assert_false(tb_credential_read(test->pool, test->dir, &(tb_assignment_t){0},
-                                    &(tb_credential_t){0}, &err));
+                                    &(tb_credential_t){0}, &(tb_warnings_t){0}, &err));
     return tb_pool_copy(test->pool, tb_str(err.text));
 }
 
@@ -72,6 +74,7 @@ static void test_a_bad_file_is_named_and_never_quoted(void **state) {
         {"max-tokens", "-1", "a number from 1"},
         {"max-tokens", "4294967297", "a number from 1"},
         {"max-tokens-field", "SECRET", "max_completion_tokens"},
+        {"base-url", "\xef\xbb\xbf\n", "is empty"},
         {"base-url", "SECRET.test/v1", "not an http:// or https:// URL"},
         {"base-url", "ftp://SECRET.test", "not an http:// or https:// URL"},
         {"base-url", "http://a.test/SECRET\nb", "not an http:// or https:// URL"},

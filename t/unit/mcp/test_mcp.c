@@ -70,7 +70,9 @@ static void test_invalid_marks_are_found(void **state) {
 static tb_mcp_settings_t *read_settings(const tb_test_t *test, tb_mcp_settings_t *previous) {
     tb_err_t err;
     tb_test_write(test, "url", TB_STR("https://tools.example:8443/mcp?key=k3y\n"));
-    tb_mcp_settings_t *settings = tb_mcp_settings_read(test->dir, previous, &err);
+    tb_warnings_t warnings = {0};
+    tb_mcp_settings_t *settings = tb_mcp_settings_read(test->dir, previous, &warnings, &err);
+    tb_buf_free(&warnings.lines);
     assert_non_null(settings);
     tb_mcp_settings_release(previous);
     return settings;
@@ -91,7 +93,7 @@ static void test_the_allowlist(void **state) {
     const char *path = tb_test_path(test, "tools");
     assert_int_equal(unlink(path) | symlink("nowhere", path), 0);
     tb_err_t err;
-    assert_null(tb_mcp_settings_read(test->dir, settings, &err));
+    assert_null(tb_mcp_settings_read(test->dir, settings, &(tb_warnings_t){0}, &err));
     assert_has(tb_str(err.text), path);
     tb_mcp_settings_release(settings);
 }
