@@ -22,7 +22,7 @@ static bool has_binary(tb_str_t text) {
 }
 
 static bool is_json(tb_str_t text) {
-    json_t *value = tb_json_parse(text, &(tb_err_t){0});
+    json_t *value = tb_json_parse_stored(text, &(tb_err_t){0});
     json_decref(value);
     return value != NULL;
 }
@@ -40,7 +40,7 @@ bool tb_torn_may_start(const tb_line_t *line) {
 /* An append waits for the sync of the one before, so such a line shows that the damage above it is
  * in bytes that were acknowledged. Only the kinds that never come first are known not to. */
 static bool may_begin_append(tb_str_t line) {
-    json_t *root = tb_json_parse(line, &(tb_err_t){0});
+    json_t *root = tb_json_parse_stored(line, &(tb_err_t){0});
     const tb_str_t event = tb_json_text(root, "event");
     const bool follows = tb_str_is(event, "system") || tb_str_is(event, "tools") ||
                          (tb_str_is(event, "dropped") && !json_object_get(root, "until")) ||
