@@ -102,6 +102,7 @@ static bool credential_passes(const tb_conf_t *conf) {
 }
 
 static int start(tb_conf_t *conf) {
+    tb_process_ignore_unused_signals();
     if (credential_passes(conf))
         return tb_master_run(TB_CONF_BUILT_IN, conf);
     free(conf);

@@ -368,6 +368,7 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_loop_on_signal(SIGCHLD, on_child_ended, NULL);
     tb_loop_on_signal(SIGHUP, reload, NULL);
     tb_loop_on_signal(SIGTERM, quit, NULL);
+    tb_loop_on_signal(SIGQUIT, quit, NULL);
     tb_loop_on_signal(SIGINT, on_interrupt, NULL);
     master.conf_path = conf_path;
     master.started = tb_clock_now();

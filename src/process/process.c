@@ -57,7 +57,9 @@ static bool arrange_descriptors(int link_fd, int lock_fd) {
 static _Noreturn void become(const char *title, pid_t master, int link_fd, int lock_fd) {
     if (prctl(PR_SET_PDEATHSIG, SIGKILL) != 0 || getppid() != master)
         _exit(1);
+    /* A terminal sends these to the whole process group, and only the master should act on them. */
     signal(SIGINT, SIG_IGN);
+    signal(SIGQUIT, SIG_IGN);
     signal(SIGHUP, SIG_IGN);
     signal(SIGTERM, SIG_DFL);
     signal(SIGCHLD, SIG_DFL);
@@ -105,6 +107,11 @@ tb_ending_t tb_process_ending(int status) {
 bool tb_process_obeyed(int status) {
     return status == 0 ||
            (WIFSIGNALED(status) && (WTERMSIG(status) == SIGTERM || WTERMSIG(status) == SIGKILL));
+}
+
+void tb_process_ignore_unused_signals(void) {
+    signal(SIGUSR1, SIG_IGN);
+    signal(SIGUSR2, SIG_IGN);
 }
 
 static struct rlimit given_files;

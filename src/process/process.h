@@ -22,6 +22,10 @@ tb_ending_t tb_process_ending(int status);
 /* True for an exit with 0, or a death by one of the signals with which we end our children. */
 bool tb_process_obeyed(int status);
 
+/* Operators and log rotators send SIGUSR1 and SIGUSR2 to servers out of habit, and by default both
+ * end a process. Children inherit the change. SIGWINCH is ignored by default. */
+void tb_process_ignore_unused_signals(void);
+
 /* Lifts the soft limit on open files: each stream takes one, and the usual limit is only 1,024. */
 void tb_process_raise_files(void);
 /* Puts it back, in a process that starts programs which are not ours. */
