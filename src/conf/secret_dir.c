@@ -143,6 +143,10 @@ bool tb_secret_dir_read_text(const tb_secret_dir_t *dir, const char *name, size_
     tb_buf_t bytes = {0};
     const bool was_read = tb_saved_read_text(tb_secret_dir_path(dir, name), max, &bytes, dir->err);
     const bool ok = was_read || is_absent(dir, name);
+    const size_t invalid_line = was_read ? tb_utf8_first_invalid_line(tb_buf_str(&bytes)) : 0;
+    if (invalid_line)
+        tb_warnings_add(dir->warnings, "%s/%s:%zu: this line is not UTF-8; save the file as UTF-8",
+                        dir->path, name, invalid_line);
     *text = was_read ? tb_pool_copy(dir->pool, tb_str_trim(tb_buf_str(&bytes))) : (tb_str_t){0};
     tb_buf_free(&bytes);
     return ok;

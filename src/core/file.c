@@ -1,5 +1,7 @@
 #include "core/file.h"
 
+#include "core/utf8.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -92,19 +94,13 @@ bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err)
     tb_close(fd);
     if (got < 0)
         return tb_fail_errno(err, "cannot read %s", path);
-    if ((size_t)got == size) {
-        explicit_bzero(out, size);
-        return fail_too_large(path, size - 1, err);
-    }
-    if (memchr(out, '\0', (size_t)got)) {
-        explicit_bzero(out, size);
-        errno = EILSEQ;
-        return tb_fail(err, "%s holds NUL bytes, as UTF-16 does; save it as UTF-8", path);
-    }
-    const tb_str_t value = tb_str_trim(tb_str_skip_bom((tb_str_t){out, (size_t)got}));
+    size_t len = (size_t)got;
+    const bool ok =
+        len < size ? tb_utf8_from_file(path, out, &len, err) : fail_too_large(path, size - 1, err);
+    const tb_str_t value = tb_str_trim((tb_str_t){out, ok ? len : 0});
     memmove(out, value.ptr, value.len);
-    memset(out + value.len, 0, (size_t)got + 1 - value.len);
-    return true;
+    explicit_bzero(out + value.len, size - value.len);
+    return ok;
 }
 
 bool tb_file_write(const char *path, int flags, tb_str_t bytes, bool sync) {

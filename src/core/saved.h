@@ -1,11 +1,11 @@
-/* Files as people save and name them. */
+/* Reads text files that people write: the configuration, credentials, prompts, certificates.
+ * tb_utf8_from_file says what counts as text. */
 #pragma once
 
 #include "core/buf.h"
 #include "core/err.h"
 
-/* As tb_file_read, into an empty `out`, but it drops a BOM and refuses UTF-16. Lines that end in CR
- * alone get LF in its place. A NUL follows the text. */
+/* Reads at most `max` bytes into `out`, which must be empty. A NUL follows the text. */
 bool tb_saved_read_text(const char *path, size_t max, tb_buf_t *out, tb_err_t *err);
-/* The same for what `out` holds already. `name` is for errors. */
+/* The same for bytes that `out` already holds. `name` is for errors. */
 bool tb_saved_mend_text(const char *name, tb_buf_t *out, tb_err_t *err);

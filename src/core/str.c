@@ -75,6 +75,13 @@ bool tb_str_copy(char *out, size_t size, tb_str_t str) {
     return len == str.len;
 }
 
+size_t tb_str_line_number(tb_str_t text, size_t offset) {
+    size_t number = 1;
+    for (size_t i = 0; i < offset; i++)
+        number += text.ptr[i] == '\n';
+    return number;
+}
+
 bool tb_str_next_line(tb_str_t *text, tb_str_t *line) {
     if (text->len == 0)
         return false;

@@ -40,5 +40,7 @@ bool tb_str_is_word(tb_str_t str, const char *also);
 bool tb_str_is_visible(tb_str_t str);
 /* Copies as much as fits, with a NUL. False if it was cut. */
 bool tb_str_copy(char *out, size_t size, tb_str_t str);
+/* The number of the line that has the byte at `offset`. The first line is 1. */
+size_t tb_str_line_number(tb_str_t text, size_t offset);
 /* Takes the next line, without its LF, from `text`. False once nothing is left. */
 bool tb_str_next_line(tb_str_t *text, tb_str_t *line);

@@ -3,6 +3,7 @@
 #include "core/buf.h"
 #include "core/scan.h"
 
+#include <errno.h>
 #include <string.h>
 
 bool tb_utf8_is_continuation(char byte) {
@@ -57,6 +58,30 @@ size_t tb_utf16_units(uint32_t code) {
 
 bool tb_utf8_valid(tb_str_t text) {
     return valid_prefix(text) == text.len;
+}
+
+size_t tb_utf8_first_invalid_line(tb_str_t text) {
+    const size_t valid = valid_prefix(text);
+    return valid < text.len ? tb_str_line_number(text, valid) : 0;
+}
+
+bool tb_utf8_from_file(const char *name, char *bytes, size_t *len, tb_err_t *err) {
+    const tb_str_t text = tb_str_skip_bom((tb_str_t){bytes, *len});
+    *len = text.len;
+    memmove(bytes, text.ptr, text.len);
+    for (size_t i = 0; i < *len; i++) {
+        if (bytes[i] == '\r' && (i + 1 == *len || bytes[i + 1] != '\n'))
+            bytes[i] = '\n';
+        if (bytes[i] == '\0') {
+            tb_err_set(
+                err,
+                "%s holds NUL bytes, as UTF-16 does (the first is on line %zu); save it as UTF-8",
+                name, tb_str_line_number((tb_str_t){bytes, *len}, i));
+            errno = EILSEQ;
+            return false;
+        }
+    }
+    return true;
 }
 
 tb_str_t tb_utf8_repair(tb_pool_t *pool, tb_str_t text) {

@@ -1,6 +1,7 @@
 /* Reading, checking, mending and cutting UTF-8. */
 #pragma once
 
+#include "core/err.h"
 #include "core/pool.h"
 
 #include <stdint.h>
@@ -14,6 +15,14 @@ size_t tb_utf16_units(uint32_t code);
 /* How many bytes at the start are valid, and stand for themselves in a JSON string. */
 size_t tb_utf8_unescaped_prefix(tb_str_t text);
 bool tb_utf8_valid(tb_str_t text);
+/* The number of the first line that is not valid UTF-8, or 0. */
+size_t tb_utf8_first_invalid_line(tb_str_t text);
+/* Turns the bytes of a file that a person wrote into text, in place. Every such file goes through
+ * this one step. The encoding is UTF-8, and no other is guessed. A byte order mark is removed, and
+ * a CR with no LF after it becomes LF. A NUL byte is an error that names the file, with errno
+ * EILSEQ. Other invalid bytes stay, since they do no harm in a comment; the caller checks the
+ * values that it uses. */
+bool tb_utf8_from_file(const char *name, char *bytes, size_t *len, tb_err_t *err);
 bool tb_utf8_is_continuation(char byte); /* Whether it can only be inside a character. */
 /* Returns `text` itself if it is valid, else a copy with U+FFFD for each bad byte. */
 tb_str_t tb_utf8_repair(tb_pool_t *pool, tb_str_t text);

@@ -133,3 +133,10 @@ def test_a_secret_as_kubernetes_mounts_it_gets_no_warning(sandbox, provider):
     assert rig.daemon.run("check").stderr == ""
     assert rig.start().call("work") == ("work ran", False)
     assert rig.daemon.log.find(NO_WARNING) == []
+
+
+def test_an_allowlist_that_is_not_utf8_is_named_and_still_loads(sandbox, provider):
+    rig = Rig(sandbox, provider, a=sandbox.mcp("json", "read", "delete"))
+    rig.dirs["a"].set("tools", "read\ncaf\xe9\n".encode("latin-1"))
+    assert "a/tools:2: this line is not UTF-8" in rig.daemon.run("check").stderr
+    assert rig.start().offered() == ["local", "read"]
