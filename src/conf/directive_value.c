@@ -46,6 +46,10 @@ bool tb_directive_path(const tb_conf_file_t *file, const tb_directive_t *row,
     const char *text = string_of(row, setting, err);
     if (text && !*text && row->initial)
         return tb_fail(err, "%s is empty; give a path, or leave the setting out", row->name);
+    /* A template with a missing value would otherwise turn off a token or TLS in silence. */
+    if (text && !*text)
+        tb_log(TB_WARN, "%s:%u: %s is empty, so it counts as not set; give a path, or remove it",
+               file->path, config_setting_source_line(setting), row->name);
     return text && store_text(row, field, "", *text && *text != '/' ? file->dir : "", text, err);
 }
 

@@ -1,5 +1,6 @@
 #include "conf/file.h"
 
+#include "conf/syntax.h"
 #include "core/file.h"
 #include "core/saved.h"
 
@@ -9,39 +10,49 @@
 
 #define FILE_MAX (4 * TB_MIB)
 
-/* What a web page or a word processor puts in the place of a space or a quote. */
-static bool has_lookalike(tb_str_t text, int number) {
-    tb_str_t line = TB_STR("");
-    while (number-- > 0 && tb_str_next_line(&text, &line))
+#define LOOKALIKE_REMEDY                                                                           \
+    "the line has a no-break space or a curly quote, so type a plain one in its place"
+
+/* Web pages and word processors put these characters in the place of a space or a quote. */
+static bool has_lookalike(const tb_conf_file_t *file, size_t line_number) {
+    tb_str_t text = tb_str(file->text), line = TB_STR("");
+    while (line_number-- > 0 && tb_str_next_line(&text, &line))
         continue;
     return tb_str_has(line, "\xc2\xa0") || tb_str_has(line, "\xe2\x80\x9c") ||
            tb_str_has(line, "\xe2\x80\x9d");
 }
 
+static bool check_syntax(const tb_conf_file_t *file, tb_err_t *err) {
+    const char *mistake;
+    if (tb_conf_check_syntax(file->text, &mistake, err))
+        return true;
+    const size_t line = tb_str_line_number(tb_str(file->text), (size_t)(mistake - file->text));
+    return tb_fail(err, "%s:%zu: %s%s", file->path, line, err->text,
+                   has_lookalike(file, line) ? "; " LOOKALIKE_REMEDY : "");
+}
+
 static const char *syntax_remedy(const tb_conf_file_t *file, const char *cause) {
-    if (strstr(cause, "include"))
-        return "@include is not supported, so put those settings here";
     if (strstr(cause, "duplicate"))
         return "remove one of the two";
-    if (has_lookalike(tb_str(file->text), config_error_line(&file->parsed)))
-        return "the line has a no-break space or a curly quote, so type a plain one in its place";
+    if (has_lookalike(file, (size_t)config_error_line(&file->parsed)))
+        return LOOKALIKE_REMEDY;
     return "write name = \"text\"; or name = 1; with { } around a group and ( ) around a list, "
            "and no comma after a list's last item";
 }
 
-static void begin(tb_conf_file_t *file, const char *path) {
+static void init_file(tb_conf_file_t *file, const char *path) {
     *file = (tb_conf_file_t){.path = path};
     config_init(&file->parsed);
-    /* Makes every @include fail: libconfig ends the process if one names a directory. */
-    config_set_include_dir(&file->parsed, "/dev/null");
 }
 
-/* Takes over `bytes`. */
+/* Takes ownership of `bytes`. */
 static bool parse(tb_conf_file_t *file, tb_buf_t *bytes, const char *dir, tb_err_t *err) {
-    tb_buf_add(bytes, TB_STR("\n\0")); /* A last comment needs its newline. */
+    tb_buf_add(bytes, TB_STR("\n\0")); /* libconfig needs a newline after a comment at the end. */
     file->text = bytes->data;
     if (!realpath(dir, file->dir))
         return tb_fail_errno(err, "cannot find the directory %s", dir);
+    if (!check_syntax(file, err))
+        return false;
     if (config_read_string(&file->parsed, file->text))
         return true;
     const char *cause = config_error_text(&file->parsed);
@@ -50,12 +61,12 @@ static bool parse(tb_conf_file_t *file, tb_buf_t *bytes, const char *dir, tb_err
 }
 
 bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err) {
-    begin(file, path);
+    init_file(file, path);
     tb_buf_t bytes = {0};
     if (!tb_saved_read_text(path, FILE_MAX, &bytes, err)) {
-        const bool is_no_text = errno == EILSEQ;
+        const bool has_remedy = errno == EILSEQ;
         tb_buf_free(&bytes);
-        return !is_no_text && tb_fail(err, "%s; name the configuration file with -c", err->text);
+        return !has_remedy && tb_fail(err, "%s; name the configuration file with -c", err->text);
     }
     char parent[PATH_MAX];
     tb_path_parent(parent, path);
@@ -64,7 +75,7 @@ bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err) {
 
 bool tb_conf_file_take(tb_conf_file_t *file, const char *name, const char *text, const char *dir,
                        tb_err_t *err) {
-    begin(file, name);
+    init_file(file, name);
     tb_buf_t bytes = {0};
     tb_buf_puts(&bytes, text);
     return parse(file, &bytes, dir, err);

@@ -6,6 +6,7 @@
 #include "conf/tls_key_pair.h"
 #include "core/address.h"
 #include "core/file.h"
+#include "core/utf8.h"
 
 #include "core/guard.h"
 #include <errno.h>
@@ -275,6 +276,10 @@ tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *er
             conf = NULL;
         }
     }
+    const size_t invalid_line = conf ? tb_utf8_first_invalid_line(tb_str(file.text)) : 0;
+    if (invalid_line)
+        tb_log(TB_WARN, "%s:%zu: this line is not UTF-8; save the file as UTF-8", path,
+               invalid_line);
     tb_conf_file_close(&file);
     return conf;
 }
