@@ -1,4 +1,5 @@
-/* A Channel Job's credential directory. It alone decides the platform, and where the tokens go. */
+/* A Channel Job's credential directory. Only this directory decides the platform, and where the
+ * tokens are sent. */
 #pragma once
 
 #include "conf/catalog.h"
@@ -14,25 +15,25 @@ typedef struct {
     char token[TB_BOT_TOKEN_SIZE], app_token[TB_BOT_TOKEN_SIZE]; /* Visible ASCII. */
     tb_str_t extra_ca;
     bool has_base_url;
-    tb_url_t base_url;        /* Else the platform's own. */
-    const char *const *hosts; /* The platform's. */
-    tb_hash_t hash;           /* Of all that was read, or of why it could not be. */
+    tb_url_t base_url;        /* Without the file, the platform's own API. */
+    const char *const *hosts; /* The platform's domains. */
+    tb_hash_t hash;           /* Of the files' content and any error, to notice a change. */
     tb_http_t *http;
 } tb_bot_t;
 
-/* Leaves `hosts`, `http` and a default `base_url` to the caller. Clear it whether or not this
- * succeeds. `err` quotes no file's content. Logs the directory's warnings when they change. */
+/* The caller sets `hosts`, `http` and the default `base_url`, and calls tb_bot_clear even after a
+ * failure. `err` quotes no file's content. Logs the directory's warnings when they change. */
 bool tb_bot_read(tb_bot_t *bot, const char *dir, tb_err_t *err);
-void tb_bot_clear(tb_bot_t *bot); /* Wipes it. */
+void tb_bot_clear(tb_bot_t *bot); /* Also wipes the tokens. */
 
 typedef enum {
     TB_URL_FOREIGN,
     TB_URL_NEARBY, /* Another port of base-url's host. */
-    TB_URL_OWN,    /* It may be sent a token. */
+    TB_URL_OWN,    /* A token may be sent to this URL. */
 } tb_url_trust_t;
 
-/* For an http, https, ws or wss URL that the platform has named. The platform's hosts count only
- * if base-url is one of them. */
+/* Judges an http, https, ws or wss URL that came from the platform. The platform's domains are
+ * trusted only if base-url is in one of them. */
 tb_url_trust_t tb_bot_trust(const tb_bot_t *bot, tb_str_t url);
-/* What a platform said, made safe for a log or for the controller. */
+/* Removes the tokens from a platform's error, and shortens it, for a log or for the controller. */
 tb_err_t tb_bot_redact(const tb_bot_t *bot, tb_str_t text);

@@ -82,7 +82,7 @@ static int check(tb_conf_t *conf) {
 
 /* ---- start ---- */
 
-/* In a process of its own, so that the key never enters the master's memory. */
+/* Checks in a child process, so that the key never enters the master's memory. */
 static bool credential_passes(const tb_conf_t *conf) {
     const pid_t pid = fork();
     if (pid == 0) {
@@ -122,7 +122,8 @@ static bool copy_out(int fd, const char *path, tb_err_t *err) {
     return true;
 }
 
-/* A program gets the file as it is. A person gets what no text can drive a terminal with. */
+/* A pipe or a file gets the log unchanged. A terminal gets it formatted, with control characters
+ * escaped. */
 static int logs(tb_conf_t *conf) {
     char path[PATH_MAX];
     tb_log_path(path, conf->history.dir, TB_DEFAULT_CONVERSATION);
@@ -151,7 +152,7 @@ static int version(tb_conf_t *conf) {
 int tb_daemon_main(int argc, char **argv) {
     static const struct {
         const char *name;
-        int (*run)(tb_conf_t *conf); /* Takes it over, and takes no arguments. */
+        int (*run)(tb_conf_t *conf); /* For a command with no arguments. Frees `conf`. */
         int (*main)(int argc, char **argv);
     } commands[] = {
         {"start", .run = start},          {"logs", .run = logs},

@@ -115,7 +115,7 @@ static int run(const options_t *options) {
 }
 
 int tb_serve_main(int argc, char **argv) {
-    /* The runtime's have capitals. */
+    /* The runtime's options have capital letters as their codes. */
     static const struct option long_options[] = {
         {"idle-timeout", required_argument, NULL, 'i'},
         {"tools", required_argument, NULL, 'T'},

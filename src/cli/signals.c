@@ -11,7 +11,7 @@ static volatile sig_atomic_t write_fds[NSIG];
 static void queue_signal(int number) {
     const int saved = errno;
     const unsigned char byte = (unsigned char)number;
-    /* A pipe that is full has enough to say already. */
+    /* If the pipe is full, the reader will wake up anyway. */
     (void)!write(write_fds[number], &byte, 1);
     errno = saved;
 }

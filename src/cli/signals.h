@@ -1,5 +1,6 @@
-/* Signals as events, so that none can come between a check and a wait. A signalfd would not do: it
- * needs the signal blocked in every thread, also in those that libraries start. */
+/* Turns signals into bytes on a pipe, so that a command can wait for them with poll and cannot miss
+ * one. signalfd does not fit: it needs the signal to be blocked in every thread, including those
+ * that libraries start. */
 #pragma once
 
 #include <signal.h>
@@ -16,6 +17,6 @@ sighandler_t tb_signals_divert(const tb_signals_t *signals, int number);
 int tb_signals_take(const tb_signals_t *signals); /* 0 if none waits. */
 void tb_signals_close(const tb_signals_t *signals);
 
-/* Ctrl-C has a queue of its own, from the first call of either until the process ends. */
+/* SIGINT has a queue of its own, from the first call of either function until the process ends. */
 int tb_interrupt_fd(void);
-bool tb_interrupt_take(void); /* Takes all that wait; true if there was one. */
+bool tb_interrupt_take(void); /* Empties the queue. True if it was not empty. */

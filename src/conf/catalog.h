@@ -1,11 +1,13 @@
-/* Models and channels, from the configuration file or from Kubernetes. They hold no pointers, start
- * as zeros and are only ever copied whole, so equal ones have equal bytes. */
+/* The catalog: the models and channels, from the configuration file or from Kubernetes. These
+ * structs contain no pointers, start zeroed, and are always copied whole. So two of them can be
+ * compared, or hashed, as bytes. */
 #pragma once
 
 #include "conf/extra.h"
 #include "core/clock.h"
 
-#define TB_SECRETS_ROOT "/run/secrets" /* A Job's credential is in the folder of its type. */
+/* A Job's default credential directory is llm or channel under this path. */
+#define TB_SECRETS_ROOT "/run/secrets"
 #define TB_PATH_SIZE 1024
 #define TB_NAME_SIZE 254 /* The longest name of a Kubernetes resource, and a NUL. */
 #define TB_IMAGE_NAME_SIZE 512
@@ -23,9 +25,10 @@
 typedef enum { TB_JOB_LLM, TB_JOB_CHANNEL } tb_job_type_t;
 typedef enum { TB_DISCORD, TB_SLACK } tb_platform_t;
 
-/* Each ends with NULL. */
+/* Each of these arrays ends with NULL. */
 extern const char *const tb_job_type_names[];
-extern const char *const tb_job_subjects[]; /* What such a Job serves: "model" or "channel". */
+/* What a Job of each type serves: "model" or "channel". */
+extern const char *const tb_job_subjects[];
 extern const char *const tb_platform_names[];
 
 /* What the controller has to know about a chat platform. */
@@ -43,14 +46,15 @@ extern const char tb_platform_keys_hint[];
 typedef struct {
     char secret_dir[TB_PATH_SIZE];
     char job_id_file[TB_PATH_SIZE];
-    char job_id[TB_JOB_ID_SIZE]; /* Set only where the operator starts the Job. */
+    char job_id[TB_JOB_ID_SIZE]; /* Set only for the external launcher. */
 
-    /* The rest comes from a resource. */
+    /* The fields below come from a Kubernetes resource. */
     char secret_name[TB_NAME_SIZE];
     char image[TB_IMAGE_NAME_SIZE];
     char pod[TB_POD_SETTINGS_MAX + 64]; /* A JSON object: resources, nodeSelector, tolerations. */
-    char revision[TB_REVISION_SIZE];    /* A Job that was started for another is out of date. */
-    char flaw[512];                     /* Why no Job can be started, or empty. */
+    /* A hash of the settings. A Job that started with another revision is out of date. */
+    char revision[TB_REVISION_SIZE];
+    char flaw[512]; /* Why no Job can be started, or empty. */
 } tb_launch_t;
 
 typedef struct {
@@ -59,10 +63,10 @@ typedef struct {
     char model[256];
     char description[1024];
     char extra[TB_EXTRA_MAX + 1]; /* A JSON object, or empty. */
-    uint32_t max_tokens;          /* 0 leaves it to the credential directory. */
+    uint32_t max_tokens;          /* 0 means that the credential directory decides. */
     uint32_t concurrency;
-    uint64_t context_tokens; /* 0 if it is not stated. */
-    uint64_t daily_tokens;   /* Likewise. */
+    uint64_t context_tokens; /* 0 if it is not set. */
+    uint64_t daily_tokens;   /* 0 means no budget. */
     tb_ms_t idle_timeout;    /* 0 means never. */
     tb_ms_t stall_timeout;
     tb_launch_t launch;
@@ -70,7 +74,7 @@ typedef struct {
 
 /* Who may write to a channel. */
 typedef struct {
-    bool is_limited; /* Else anyone may. */
+    bool is_limited; /* If false, anyone may write. */
     uint32_t count;
     char ids[TB_ALLOW_FROM_MAX][TB_PERSON_ID_SIZE];
 } tb_people_t;
@@ -83,9 +87,10 @@ typedef struct {
     tb_launch_t launch;
 } tb_channel_t;
 
-const char *tb_job_name_variable(tb_job_type_t type); /* Tells a Job what it serves. */
-bool tb_is_name(const char *name);                    /* Of a model or a channel. */
-bool tb_launch_is_usable(const tb_launch_t *launch);  /* If not, `flaw` says why. */
+/* The environment variable that names a Job's model or channel. */
+const char *tb_job_name_variable(tb_job_type_t type);
+bool tb_is_name(const char *name); /* True if it is a valid name for a model or a channel. */
+bool tb_launch_is_usable(const tb_launch_t *launch); /* If not, `flaw` says why. */
 bool tb_model_eq(const tb_model_t *a, const tb_model_t *b);
 bool tb_people_add(tb_people_t *people, tb_str_t id, tb_err_t *err);
 /* For qsort: models and channels both start with their name. */

@@ -1,4 +1,15 @@
-/* The configuration. It holds no pointers, so the master shares it with its workers as it is. */
+/* src/conf turns a configuration file into a tb_conf_t.
+ *
+ * tb_conf_load works in four steps. libconfig parses the file (file.c), after a check for mistakes
+ * that libconfig would miss (syntax.c). The tables in table.c, with one row for each setting, give
+ * the types, limits and defaults (directive.c). The environment fills in what a pod is told at its
+ * start (env.c). Last, load.c checks the settings that depend on each other. To add a setting, add
+ * a field here, a row in table.c and an entry in man/tightbeam.conf.5.
+ *
+ * A tb_conf_t contains no pointers, so the master passes it to the workers as plain bytes in shared
+ * memory. A reload builds a whole new one, which is used only if all of it is valid. The models and
+ * channels at its end are called the catalog (catalog.h). Credentials are not part of the
+ * configuration; see secret_dir.h. */
 #pragma once
 
 #include "conf/catalog.h"
@@ -6,7 +17,8 @@
 #include "core/log.h"
 
 #define TB_CONF_DEFAULT "/etc/tightbeam/tightbeam.conf"
-#define TB_CONF_BUILT_IN "(built in)" /* In place of a path: the sidecar's own. */
+/* Stands for the path of the sidecar's built-in configuration. */
+#define TB_CONF_BUILT_IN "(built in)"
 #define TB_TOKEN_SIZE 4096
 #define TB_PEM_MAX TB_MIB
 
@@ -26,7 +38,7 @@ typedef enum {
 
 typedef struct {
     char namespace[64];
-    char controller[TB_PATH_SIZE]; /* As Jobs reach it. */
+    char controller[TB_PATH_SIZE]; /* The controller's address, as Jobs reach it. */
     char llm_job_image[TB_IMAGE_NAME_SIZE];
     char channel_job_image[TB_IMAGE_NAME_SIZE];
     char ca_file[TB_PATH_SIZE];
@@ -47,7 +59,7 @@ typedef struct {
     tb_ms_t stall_timeout;
     tb_ms_t tick;
     uint32_t capacity;
-    bool is_discreet; /* Its errors must not name the model or the provider. */
+    bool is_discreet; /* In a sidecar: errors must not name the model or the provider. */
     char job_id[TB_JOB_ID_SIZE];
 } tb_job_conf_t;
 
@@ -90,29 +102,32 @@ typedef struct {
         char mcp_dir[TB_PATH_SIZE];
         tb_ms_t mcp_timeout;
         uint32_t max_rounds;
-        bool has_mcp; /* That directory was there at the start. */
+        bool has_mcp; /* `mcp_dir` existed when the master started. */
     } sidecar;
     tb_kubernetes_conf_t kubernetes;
     tb_job_conf_t job;
-    bool awaits_catalog; /* It comes from Kubernetes, and has not been read yet. */
+    bool awaits_catalog; /* The catalog comes from Kubernetes, and has not arrived yet. */
     size_t model_count, channel_count;
-    tb_model_t models[]; /* The catalog: these, then the channels, each sorted by name. */
+    /* The catalog: the models, then the channels. Each part is sorted by name. */
+    tb_model_t models[];
 } tb_conf_t;
 
 /* Reads and checks the file, and the files that it names, except credential directories. A Job's
  * settings are overridden from the environment. `running` is the configuration in use if this is a
  * reload, else NULL. The caller frees the result. On failure returns NULL and fills `err`. */
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err);
-/* Reads only `pid_file`, so that a master can be reached while the rest of its file is wrong. */
+/* Reads only `pid_file`, so that commands can reach the master even if other settings are wrong. */
 bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err);
 size_t tb_conf_size(const tb_conf_t *conf);
 const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name); /* NULL if there is none. */
 const tb_channel_t *tb_conf_channels(const tb_conf_t *conf);
-const tb_channel_t *tb_conf_channel(const tb_conf_t *conf, tb_str_t name); /* Likewise. */
+/* NULL if there is none. */
+const tb_channel_t *tb_conf_channel(const tb_conf_t *conf, tb_str_t name);
 
 #define TB_CATALOG_MAX (TB_MODELS_MAX * sizeof(tb_model_t) + TB_CHANNELS_MAX * sizeof(tb_channel_t))
 
 tb_str_t tb_conf_catalog(const tb_conf_t *conf);
-/* A copy of `conf` with another catalog, which starts with that many models. The caller frees it.
- * NULL if the sizes do not fit. */
+/* Returns a copy of `conf` with another catalog, which has `model_count` models and then the
+ * channels. The caller frees the copy. Returns NULL if the catalog's size does not fit that
+ * count. */
 tb_conf_t *tb_conf_with_catalog(const tb_conf_t *conf, tb_str_t catalog, size_t model_count);

@@ -8,8 +8,9 @@
 
 #define NAME_SIZE 128
 
-/* How many letters must be added, removed or changed to turn one name into the other. */
-static size_t distance(const char *a, const char *b) {
+/* The Levenshtein distance: how many letters must be added, removed or changed to turn `a` into
+ * `b`. */
+static size_t edit_distance(const char *a, const char *b) {
     size_t row[NAME_SIZE + 1];
     const size_t len = strnlen(b, NAME_SIZE);
     for (size_t j = 0; j <= len; j++)
@@ -28,12 +29,12 @@ static size_t distance(const char *a, const char *b) {
 
 static void describe_unknown(const tb_directive_t *table, const char *name, tb_err_t *err) {
     const char *nearest = NULL;
-    size_t least = 4;
+    size_t least_distance = 4;
     for (const tb_directive_t *row = table; row->name; row++) {
         const char *dot = strchr(row->name, '.');
-        const size_t found = dot && strcmp(dot + 1, name) == 0 ? 0 : distance(name, row->name);
-        if (found < least) {
-            least = found;
+        const size_t found = dot && strcmp(dot + 1, name) == 0 ? 0 : edit_distance(name, row->name);
+        if (found < least_distance) {
+            least_distance = found;
             nearest = row->name;
         }
     }
@@ -43,7 +44,8 @@ static void describe_unknown(const tb_directive_t *table, const char *name, tb_e
         tb_err_set(err, "unknown setting \"%s\"; remove it, or see tightbeam.conf(5)", name);
 }
 
-/* Whether a row has this name, followed by `next`: NUL for a setting, a dot for a group. */
+/* True if some row's name is `name` followed by `next`. Pass NUL to find a setting, or a dot to
+ * find a group. */
 static bool has_row(const tb_directive_t *table, const char *name, char next) {
     for (const tb_directive_t *row = table; row->name; row++)
         if (tb_str_starts(tb_str(row->name), name) && row->name[strlen(name)] == next)
@@ -51,7 +53,7 @@ static bool has_row(const tb_directive_t *table, const char *name, char next) {
     return false;
 }
 
-/* Returns the first member of `group` that no row has, or NULL. */
+/* Returns the first setting in `group` that has no row in the table, or NULL. */
 static const config_setting_t *find_unknown(const tb_directive_t *table,
                                             const config_setting_t *group, tb_err_t *err) {
     const config_setting_t *outer, *inner;

@@ -1,20 +1,22 @@
-/* Reads a libconfig file into structs, by tables in which each setting is one row. */
+/* Reads a parsed configuration file into structs. A table describes the settings, and each row of a
+ * table is called a directive. */
 #pragma once
 
 #include "conf/file.h"
 
 typedef struct tb_directive tb_directive_t;
 
-/* Checks a setting and stores it in `field`. `err` gets the cause and remedy, without the place. */
+/* Checks a setting and stores its value in `field`. An error has the cause and the remedy; the
+ * caller adds the file and the line. */
 typedef bool tb_directive_parse_t(const tb_conf_file_t *file, const tb_directive_t *row,
                                   const config_setting_t *setting, void *field, tb_err_t *err);
 
 struct tb_directive {
-    const char *name; /* With its group, as in "grpc.listen". NULL ends a table. */
-    /* NULL for a list, which the table's owner reads. */
+    const char *name; /* Includes the group, as in "grpc.listen". NULL ends a table. */
+    /* NULL for the lists of models and channels, which load.c reads. */
     tb_directive_parse_t *parse;
     size_t offset, size;
-    const char *initial; /* In the file's own syntax. Absent: zero. */
+    const char *initial; /* The default value, in the file's syntax. NULL leaves the field zero. */
     double min, max;
     const char *const *choices;
     bool needs_restart;
@@ -27,14 +29,14 @@ tb_directive_parse_t tb_directive_seconds; /* tb_ms_t */
 tb_directive_parse_t tb_directive_count;   /* uint32_t or uint64_t */
 tb_directive_parse_t tb_directive_choice;  /* an enum */
 tb_directive_parse_t tb_directive_people;  /* tb_people_t */
-tb_directive_parse_t tb_directive_extra;   /* char[], of JSON; see conf/extra.h */
-tb_directive_parse_t tb_directive_pod;     /* nothing: it warns that only a pod has this */
+tb_directive_parse_t tb_directive_extra;   /* char[], as JSON; see conf/extra.h */
+tb_directive_parse_t tb_directive_pod;     /* no field: warns that the setting is only for pods */
 
-/* The setting that a row's name stands for, or NULL. */
+/* Finds a setting in `group` by a name such as "grpc.listen". Returns NULL if it is absent. */
 const config_setting_t *tb_directive_find(const config_setting_t *group, const char *name);
 /* Fills one row's field of `target` from `group`, or with its default. */
 bool tb_directive_read(const tb_conf_file_t *file, const tb_directive_t *row,
                        const config_setting_t *group, void *target, tb_err_t *err);
-/* Does so for every row, and refuses settings that have none. */
+/* Reads every row of `table`. A setting that has no row is an error. */
 bool tb_directives_read(const tb_conf_file_t *file, const tb_directive_t *table,
                         const config_setting_t *group, void *target, tb_err_t *err);

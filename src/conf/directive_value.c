@@ -1,4 +1,4 @@
-/* The kinds of value that a setting can have. */
+/* The parsers for each type of setting. */
 #include "conf/catalog.h"
 #include "conf/directive.h"
 #include "core/address.h"
@@ -20,15 +20,15 @@ static bool store_text(const tb_directive_t *row, char *field, const char *prefi
     return true;
 }
 
-static const char *string_of(const tb_directive_t *row, const config_setting_t *setting,
-                             tb_err_t *err) {
+static const char *read_string(const tb_directive_t *row, const config_setting_t *setting,
+                               tb_err_t *err) {
     const char *text = config_setting_get_string(setting);
     if (!text)
         tb_err_set(err, "%s must be a string; put it in double quotes", row->name);
     return text;
 }
 
-/* True also of what is no string. */
+/* Also true for a setting that is not a string. */
 static bool is_utf8(const config_setting_t *setting, const char *name, tb_err_t *err) {
     return tb_utf8_valid(tb_str(config_setting_get_string(setting))) ||
            tb_fail(err, "%s is not UTF-8; save the file as UTF-8", name);
@@ -37,13 +37,13 @@ static bool is_utf8(const config_setting_t *setting, const char *name, tb_err_t 
 bool tb_directive_text(const tb_conf_file_t *file, const tb_directive_t *row,
                        const config_setting_t *setting, void *field, tb_err_t *err) {
     (void)file;
-    const char *text = string_of(row, setting, err);
+    const char *text = read_string(row, setting, err);
     return text && is_utf8(setting, row->name, err) && store_text(row, field, "", "", text, err);
 }
 
 bool tb_directive_path(const tb_conf_file_t *file, const tb_directive_t *row,
                        const config_setting_t *setting, void *field, tb_err_t *err) {
-    const char *text = string_of(row, setting, err);
+    const char *text = read_string(row, setting, err);
     if (text && !*text && row->initial)
         return tb_fail(err, "%s is empty; give a path, or leave the setting out", row->name);
     /* A template with a missing value would otherwise turn off a token or TLS in silence. */
@@ -55,7 +55,7 @@ bool tb_directive_path(const tb_conf_file_t *file, const tb_directive_t *row,
 
 bool tb_directive_address(const tb_conf_file_t *file, const tb_directive_t *row,
                           const config_setting_t *setting, void *field, tb_err_t *err) {
-    const char *text = string_of(row, setting, err);
+    const char *text = read_string(row, setting, err);
     if (!text)
         return false;
     if (!*text && !row->initial)
@@ -69,8 +69,9 @@ bool tb_directive_address(const tb_conf_file_t *file, const tb_directive_t *row,
            tb_fail(err, "%s: %s", row->name, err->text);
 }
 
-/* libconfig cuts a whole number to 32 bits, silently, unless an L follows it. */
-static bool was_cut(const tb_conf_file_t *file, const config_setting_t *setting) {
+/* libconfig silently truncates an integer to 32 bits unless an L follows it. To detect that, this
+ * searches the file's text for a larger number that truncates to the setting's value. */
+static bool was_truncated(const tb_conf_file_t *file, const config_setting_t *setting) {
     if (config_setting_type(setting) != CONFIG_TYPE_INT)
         return false;
     for (const char *at = file->text; *at; at++) {
@@ -86,15 +87,15 @@ static bool was_cut(const tb_conf_file_t *file, const config_setting_t *setting)
     return false;
 }
 
-static bool number_of(const tb_conf_file_t *file, const tb_directive_t *row,
-                      const config_setting_t *setting, const char *unit, double *number,
-                      tb_err_t *err) {
-    if (was_cut(file, setting) && row->max > INT_MAX)
+static bool read_number(const tb_conf_file_t *file, const tb_directive_t *row,
+                        const config_setting_t *setting, const char *unit, double *number,
+                        tb_err_t *err) {
+    if (was_truncated(file, setting) && row->max > INT_MAX)
         return tb_fail(err, "%s is above %d; write an L after it", row->name, INT_MAX);
     *number = config_setting_type(setting) == CONFIG_TYPE_FLOAT
                   ? config_setting_get_float(setting)
                   : (double)config_setting_get_int64(setting);
-    if (!config_setting_is_number(setting) || was_cut(file, setting) || *number < row->min ||
+    if (!config_setting_is_number(setting) || was_truncated(file, setting) || *number < row->min ||
         *number > row->max)
         return tb_fail(err, "%s must be a %s from %.15g to %.15g; write one, without quotes",
                        row->name, unit, row->min, row->max);
@@ -104,7 +105,7 @@ static bool number_of(const tb_conf_file_t *file, const tb_directive_t *row,
 bool tb_directive_seconds(const tb_conf_file_t *file, const tb_directive_t *row,
                           const config_setting_t *setting, void *field, tb_err_t *err) {
     double seconds;
-    if (!number_of(file, row, setting, "number of seconds", &seconds, err))
+    if (!read_number(file, row, setting, "number of seconds", &seconds, err))
         return false;
     *(tb_ms_t *)field = tb_ms_from_seconds(seconds);
     return true;
@@ -113,7 +114,7 @@ bool tb_directive_seconds(const tb_conf_file_t *file, const tb_directive_t *row,
 bool tb_directive_count(const tb_conf_file_t *file, const tb_directive_t *row,
                         const config_setting_t *setting, void *field, tb_err_t *err) {
     double count;
-    if (!number_of(file, row, setting, "whole number", &count, err))
+    if (!read_number(file, row, setting, "whole number", &count, err))
         return false;
     if (count != (double)(uint64_t)count)
         return tb_fail(err, "%s must be a whole number; leave out the fraction", row->name);
@@ -127,7 +128,7 @@ bool tb_directive_count(const tb_conf_file_t *file, const tb_directive_t *row,
 bool tb_directive_choice(const tb_conf_file_t *file, const tb_directive_t *row,
                          const config_setting_t *setting, void *field, tb_err_t *err) {
     (void)file;
-    const char *text = string_of(row, setting, err);
+    const char *text = read_string(row, setting, err);
     if (!text)
         return false;
     tb_err_set(err, "%s cannot be \"%s\"; write", row->name, text);
@@ -163,17 +164,18 @@ bool tb_directive_pod(const tb_conf_file_t *file, const tb_directive_t *row,
     return true;
 }
 
-/* In few digits where they say the same, so that 0.7 stays 0.7. */
+/* Uses 15 digits if they give the same number, so that 0.7 is not written as
+ * 0.69999999999999996. */
 static void put_float(tb_buf_t *out, double number) {
-    char brief[32];
-    snprintf(brief, sizeof brief, "%.15g", number);
-    tb_buf_printf(out, "%.*g", strtod(brief, NULL) == number ? 15 : 17, number);
+    char short_form[32];
+    snprintf(short_form, sizeof short_form, "%.15g", number);
+    tb_buf_printf(out, "%.*g", strtod(short_form, NULL) == number ? 15 : 17, number);
 }
 
 static bool put_scalar(const tb_conf_file_t *file, const config_setting_t *setting, tb_buf_t *out,
                        tb_err_t *err) {
     const int type = config_setting_type(setting);
-    if (was_cut(file, setting))
+    if (was_truncated(file, setting))
         return tb_fail(err, "extra has a number beyond %d; write an L after it", INT_MAX);
     if (!is_utf8(setting, "extra", err))
         return false;
@@ -188,7 +190,7 @@ static bool put_scalar(const tb_conf_file_t *file, const config_setting_t *setti
     return true;
 }
 
-/* Stops once the text is too long to be taken, which bounds the depth too.
+/* Stops when the JSON passes TB_EXTRA_MAX, which also limits the depth of the recursion.
  * NOLINTNEXTLINE(misc-no-recursion) */
 static bool put_json(const tb_conf_file_t *file, const config_setting_t *setting, tb_buf_t *out,
                      tb_err_t *err) {

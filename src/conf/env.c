@@ -10,16 +10,16 @@
 
 #define JOB_ID_MIN 16
 
-static bool take_variable(const char *variable, char *field, size_t size, tb_err_t *err) {
+static bool override_from_variable(const char *variable, char *field, size_t size, tb_err_t *err) {
     const char *value = getenv(variable);
     if (!value || !*value)
         return true;
-    memset(field, 0, size); /* A reload compares whole fields. */
+    memset(field, 0, size); /* A reload compares all of a field's bytes. */
     return tb_str_copy(field, size, tb_str(value)) ||
            tb_fail(err, "%s is longer than %zu bytes; shorten it", variable, size - 1);
 }
 
-#define OVERRIDE(variable, field, err) take_variable(variable, field, sizeof(field), err)
+#define OVERRIDE(variable, field, err) override_from_variable(variable, field, sizeof(field), err)
 
 static bool check_controller(const char *address, tb_err_t *err) {
     return tb_address_parse(address, &(tb_address_t){0}, err) ||
@@ -92,7 +92,8 @@ static bool find_controller(tb_conf_t *conf, tb_err_t *err) {
     return check_controller(kubernetes->controller, err);
 }
 
-/* It will stand in each Job's spec, for all who may read Jobs. */
+/* The file's content is copied into each Job's spec, where anyone who may read Jobs can see it. So
+ * it must not contain a private key. */
 static bool read_ca(tb_kubernetes_conf_t *kubernetes, tb_err_t *err) {
     if (!kubernetes->ca_file[0])
         return true;

@@ -1,5 +1,6 @@
-/* What the environment, and the files that a setting names, add to the configuration of a Job or of
- * a controller in Kubernetes. Errors give the cause and remedy, without the place. */
+/* Completes the configuration of a Job, or of a controller in Kubernetes, from environment
+ * variables and from the files that settings name. An error has the cause and the remedy; the
+ * caller adds the configuration file and the line. */
 #pragma once
 
 #include "conf/conf.h"

@@ -8,8 +8,8 @@
 
 #define SHOWN_KEY_MAX 64
 
-/* Keys are parted by spaces. They are those of every provider, and of the gateways and servers that
- * imitate one, since only the Job knows which it has. */
+/* The keys that `extra` must not set, separated by spaces. The table covers all providers and the
+ * servers that imitate them, because only the Job knows which of them a model uses. */
 static const struct {
     const char *what, *keys;
 } reserved[] = {
@@ -25,19 +25,20 @@ static const struct {
                     "custom_llm_provider"},
 };
 
-/* Objects whose members some server reads as if they were the request's own. */
+/* Some servers read the members of these objects as if they were at the top of the request, so
+ * those members are checked too. */
 static const char containers[] = "generation_config extra_body google options chat_template_kwargs";
 
-static tb_str_t skip_joints(tb_str_t text, const char *joints) {
-    while (text.len > 0 && *text.ptr && strchr(joints, *text.ptr))
+static tb_str_t skip_separators(tb_str_t text, const char *separators) {
+    while (text.len > 0 && *text.ptr && strchr(separators, *text.ptr))
         text = tb_str_skip(text, 1);
     return text;
 }
 
 /* Removes `key` from the start of `text`, if it is there. */
 static bool take_key(tb_str_t *text, tb_str_t key) {
-    for (; (key = skip_joints(key, "_-")).len > 0; key = tb_str_skip(key, 1)) {
-        *text = skip_joints(*text, "_- ");
+    for (; (key = skip_separators(key, "_-")).len > 0; key = tb_str_skip(key, 1)) {
+        *text = skip_separators(*text, "_- ");
         if (text->len == 0 ||
             tolower((unsigned char)*text->ptr) != tolower((unsigned char)*key.ptr))
             return false;
@@ -51,7 +52,7 @@ bool tb_extra_starts_with_key(tb_str_t text, tb_str_t key) {
 }
 
 bool tb_extra_same_key(tb_str_t a, tb_str_t b) {
-    return take_key(&a, b) && skip_joints(a, "_-").len == 0;
+    return take_key(&a, b) && skip_separators(a, "_-").len == 0;
 }
 
 static tb_str_t first_member(tb_str_t object, tb_str_t wanted) {
@@ -65,24 +66,24 @@ tb_str_t tb_extra_member(tb_str_t extra, const char *key) {
     return first_member(extra, tb_str(key));
 }
 
-static bool is_among(tb_str_t key, const char *keys) {
+static bool is_in_list(tb_str_t key, const char *keys) {
     for (size_t len; (len = strcspn(keys, " ")) > 0; keys += len + (keys[len] == ' '))
         if (tb_extra_same_key(key, (tb_str_t){keys, len}))
             return true;
     return false;
 }
 
-/* Servers undo escapes, fold letters beyond ASCII and choose among duplicates, each in its own way,
- * so none of those is passed on. */
+/* Servers differ in how they treat escapes in a key, the case of non-ASCII letters, and duplicate
+ * keys. Any of these could hide a reserved key, so all are refused. */
 static bool check_key(tb_str_t object, tb_str_t key, tb_str_t value, tb_err_t *err) {
-    if (skip_joints(key, "_-").len == 0 || !tb_str_is_word(key, "_-"))
+    if (skip_separators(key, "_-").len == 0 || !tb_str_is_word(key, "_-"))
         return tb_fail(err, "is not a plain name; write it in letters, digits, _ and -");
     for (size_t i = 0; i < TB_COUNT(reserved); i++)
-        if (is_among(key, reserved[i].keys))
+        if (is_in_list(key, reserved[i].keys))
             return tb_fail(err, "would replace %s; remove it", reserved[i].what);
     if (first_member(object, key).ptr != value.ptr)
         return tb_fail(err, "is given twice; remove one");
-    if (is_among(key, containers) && !tb_str_starts(value, "{"))
+    if (is_in_list(key, containers) && !tb_str_starts(value, "{"))
         return tb_fail(err, "must hold an object; put { } around its settings");
     return true;
 }
@@ -93,7 +94,7 @@ static bool check_members(tb_str_t object, tb_err_t *err) {
         const tb_str_t shown = tb_utf8_cut(key, SHOWN_KEY_MAX);
         if (!check_key(object, key, value, err))
             return tb_fail(err, "\"%.*s\" in extra %s", TB_FMT(shown), err->text);
-        if (is_among(key, containers) && !check_members(value, err))
+        if (is_in_list(key, containers) && !check_members(value, err))
             return false;
     }
     return true;

@@ -1,4 +1,4 @@
-/* A file in libconfig's syntax, parsed, and the places of its settings for errors. */
+/* A parsed configuration file. It knows the line of each setting, for error messages. */
 #pragma once
 
 #include "core/err.h"
@@ -13,11 +13,13 @@ typedef struct {
     config_t parsed;
 } tb_conf_file_t;
 
-/* Keeps `path`. Close the file whether or not this succeeds. */
+/* Keeps the pointer `path`. Close the file whether or not this succeeds. */
 bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err);
-/* Likewise for a text of our own, whose relative paths start at `dir`. */
+/* The same for a configuration that is built into the program. Its relative paths start at
+ * `dir`. */
 bool tb_conf_file_take(tb_conf_file_t *file, const char *name, const char *text, const char *dir,
                        tb_err_t *err);
 void tb_conf_file_close(tb_conf_file_t *file);
-/* Puts "FILE:LINE: " before `err`, or "FILE: " if `setting` is NULL. Returns false. */
+/* Puts "FILE:LINE: " before the message in `err`, or "FILE: " if `setting` is NULL. Always returns
+ * false. */
 bool tb_conf_file_blame(const tb_conf_file_t *file, const config_setting_t *setting, tb_err_t *err);

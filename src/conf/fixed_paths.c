@@ -9,7 +9,7 @@ tb_path_t tb_fixed_path(const char *path) {
     tb_str_t prefix = tb_str(getenv("TIGHTBEAM_PREFIX"));
     while (tb_str_take_end(&prefix, "/"))
         continue;
-    tb_path_t place;
-    snprintf(place.text, sizeof place.text, "%.*s%s", TB_FMT(prefix), path);
-    return place;
+    tb_path_t prefixed;
+    snprintf(prefixed.text, sizeof prefixed.text, "%.*s%s", TB_FMT(prefix), path);
+    return prefixed;
 }

@@ -9,5 +9,5 @@ typedef struct {
     char text[PATH_MAX];
 } tb_path_t;
 
-/* `path`, which is absolute, after TIGHTBEAM_PREFIX. */
+/* Returns the absolute `path` with TIGHTBEAM_PREFIX before it, if that variable is set. */
 tb_path_t tb_fixed_path(const char *path);

@@ -1,4 +1,4 @@
-/* Makes a configuration of a file, with the checks that span several settings. */
+/* Loads a configuration, and checks the settings that depend on each other. */
 #include "conf/conf.h"
 #include "conf/env.h"
 #include "conf/fixed_paths.h"
@@ -14,7 +14,7 @@
 #include <string.h>
 #include <unistd.h>
 
-static const config_setting_t *find(const tb_conf_file_t *file, const char *name) {
+static const config_setting_t *find_setting(const tb_conf_file_t *file, const char *name) {
     return tb_directive_find(config_root_setting(&file->parsed), name);
 }
 
@@ -84,10 +84,10 @@ static bool check_channel(const tb_conf_t *conf, tb_channel_t *channel, tb_err_t
     return true;
 }
 
-/* Returns the item's group, or NULL. */
+/* Reads one model or channel into `item`. Returns its group in the file, or NULL on failure. */
 static const config_setting_t *read_item(const tb_conf_file_t *file, tb_job_type_t type,
                                          unsigned index, void *item, tb_err_t *err) {
-    const config_setting_t *list = find(file, type == TB_JOB_LLM ? "models" : "channels");
+    const config_setting_t *list = find_setting(file, type == TB_JOB_LLM ? "models" : "channels");
     const config_setting_t *group = config_setting_get_elem(list, index);
     const tb_directive_t *table = type == TB_JOB_LLM ? tb_model_directives : tb_channel_directives;
     const bool ok = config_setting_is_group(group)
@@ -106,7 +106,7 @@ static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *e
     qsort(conf->models, conf->model_count, sizeof conf->models[0], tb_compare_names);
     if (conf->default_model[0] && !conf->awaits_catalog &&
         !tb_conf_model(conf, tb_str(conf->default_model)))
-        return refuse(file, find(file, "default_model"), err,
+        return refuse(file, find_setting(file, "default_model"), err,
                       "default_model is \"%s\", but no model has that name; name one in models",
                       conf->default_model);
     return true;
@@ -138,18 +138,18 @@ static bool read_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *er
         ok = tb_fail(err, "%s is empty, or holds more than visible ASCII", path);
     conf->grpc.token_hash = tb_sha256(tb_str(token));
     explicit_bzero(token, sizeof token);
-    return ok || refuse(file, find(file, "grpc.token_file"), err,
+    return ok || refuse(file, find_setting(file, "grpc.token_file"), err,
                         "grpc.token_file: %s; put the agents' token there, on one line", err->text);
 }
 
 static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
     const char *cert = conf->grpc.tls_cert, *key = conf->grpc.tls_key;
     if (!*cert != !*key)
-        return refuse(file, find(file, *cert ? "grpc.tls_cert" : "grpc.tls_key"), err,
+        return refuse(file, find_setting(file, *cert ? "grpc.tls_cert" : "grpc.tls_key"), err,
                       "grpc.tls_cert and grpc.tls_key go together; set both, or neither");
     tb_address_t listen;
     if (!*cert && tb_address_parse(conf->grpc.listen, &listen, err) && listen.tls)
-        return refuse(file, find(file, "grpc.listen"), err,
+        return refuse(file, find_setting(file, "grpc.listen"), err,
                       "grpc.listen asks for TLS; set grpc.tls_cert and grpc.tls_key");
     if (!*cert)
         return true;
@@ -157,13 +157,13 @@ static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_
     tb_buf_t pair = {0};
     const bool ok = tb_tls_key_pair_read(conf, &pair, &setting, err);
     tb_buf_wipe(&pair);
-    return ok || refuse(file, find(file, setting), err, "%s", err->text);
+    return ok || refuse(file, find_setting(file, setting), err, "%s", err->text);
 }
 
 static bool check_metrics(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
     tb_address_t listen;
     if (tb_address_parse(conf->metrics.listen, &listen, err) && listen.tls)
-        return refuse(file, find(file, "metrics.listen"), err,
+        return refuse(file, find_setting(file, "metrics.listen"), err,
                       "metrics.listen asks for TLS, which it lacks; write HOST:PORT or unix:PATH");
     return true;
 }
@@ -172,11 +172,11 @@ static bool check_sidecar(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
                           tb_err_t *err) {
     if (conf->mode != TB_MODE_SIDECAR)
         return !conf->sidecar.mcp_dir[0] ||
-               refuse(file, find(file, "sidecar.mcp_dir"), err,
+               refuse(file, find_setting(file, "sidecar.mcp_dir"), err,
                       "only a sidecar uses MCP servers; set sidecar.socket too");
-    if (conf->launcher != TB_LAUNCHER_PROCESS || find(file, "grpc.listen"))
+    if (conf->launcher != TB_LAUNCHER_PROCESS || find_setting(file, "grpc.listen"))
         return refuse(
-            file, find(file, "sidecar.socket"), err,
+            file, find_setting(file, "sidecar.socket"), err,
             "a sidecar has no gRPC listener, and its Job is its child; remove grpc.listen "
             "and launcher");
     conf->sidecar.has_mcp = running
@@ -197,11 +197,11 @@ static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
         if (row->needs_restart && memcmp((const char *)conf + row->offset,
                                          (const char *)running + row->offset, row->size) != 0)
             changed = row->name;
-    return !changed || refuse(file, find(file, changed), err,
+    return !changed || refuse(file, find_setting(file, changed), err,
                               "this change to %s needs a restart; undo it, or restart", changed);
 }
 
-/* ---- Either ---- */
+/* ---- Loading ---- */
 
 static bool open_file(tb_conf_file_t *file, const char *path, tb_err_t *err) {
     if (strcmp(path, TB_CONF_BUILT_IN) != 0)
@@ -212,7 +212,7 @@ static bool open_file(tb_conf_file_t *file, const char *path, tb_err_t *err) {
 
 static bool count_items(const tb_conf_file_t *file, const char *name, size_t most, size_t *count,
                         tb_err_t *err) {
-    const config_setting_t *list = find(file, name);
+    const config_setting_t *list = find_setting(file, name);
     *count = list ? (size_t)config_setting_length(list) : 0;
     if (list && !config_setting_is_list(list) && !config_setting_is_array(list))
         return refuse(file, list, err, "%s must be a list; write %s = ( { ... }, { ... } );", name,
@@ -224,7 +224,7 @@ static bool count_items(const tb_conf_file_t *file, const char *name, size_t mos
 }
 
 static tb_mode_t mode_of(const tb_conf_file_t *file, const tb_conf_t *conf) {
-    if (find(file, "job"))
+    if (find_setting(file, "job"))
         return TB_MODE_JOB;
     return conf->sidecar.socket[0] ? TB_MODE_SIDECAR : TB_MODE_CONTROLLER;
 }
@@ -237,25 +237,25 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
     conf->mode = mode_of(file, conf);
     conf->awaits_catalog = conf->launcher == TB_LAUNCHER_KUBERNETES && conf->mode != TB_MODE_JOB;
     if (conf->awaits_catalog && conf->model_count > 0)
-        return refuse(file, find(file, "models"), err,
+        return refuse(file, find_setting(file, "models"), err,
                       "the kubernetes launcher takes its models from TightbeamModel resources; "
                       "remove models");
     if (conf->awaits_catalog && conf->channel_count > 0)
-        return refuse(file, find(file, "channels"), err,
+        return refuse(file, find_setting(file, "channels"), err,
                       "the kubernetes launcher takes its channels from TightbeamChannel resources; "
                       "remove channels");
     if (conf->awaits_catalog && !tb_conf_complete_kubernetes(conf, err))
-        return tb_conf_file_blame(file, find(file, "kubernetes"), err);
+        return tb_conf_file_blame(file, find_setting(file, "kubernetes"), err);
     if (running && !check_reload(file, conf, running, err))
         return false;
     if (conf->mode == TB_MODE_JOB && conf->model_count + conf->channel_count > 0)
         return refuse(
-            file, find(file, "job"), err,
+            file, find_setting(file, "job"), err,
             "a file with a job block runs a Job, which has no models or channels; give the Job a "
             "file of its own");
     if (conf->mode == TB_MODE_JOB)
         return tb_conf_complete_job(&conf->job, err) ||
-               tb_conf_file_blame(file, find(file, "job"), err);
+               tb_conf_file_blame(file, find_setting(file, "job"), err);
     return read_models(file, conf, err) && read_channels(file, conf, err) &&
            read_token(file, conf, err) && check_tls(file, conf, err) &&
            check_metrics(file, conf, err) && check_sidecar(file, conf, running, err);

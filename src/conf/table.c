@@ -25,7 +25,7 @@ static const char *const launchers[] = {[TB_LAUNCHER_PROCESS] = "process",
                                         [TB_LAUNCHER_KUBERNETES] = "kubernetes",
                                         NULL};
 
-/* The pid file lies with the history, because the agent shares the socket's directory. */
+/* The pid file is in the history directory, because the agent can reach the socket's directory. */
 const char tb_built_in_conf[] =
     "pid_file = \"var/log/tightbeam/.pid\";\n"
     "history = { dir = \"var/log/tightbeam\"; };\n"

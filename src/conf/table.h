@@ -1,4 +1,4 @@
-/* Every setting. Each has an entry in tightbeam.conf(5). */
+/* The tables of all settings. Each setting has an entry in tightbeam.conf(5). */
 #pragma once
 
 #include "conf/directive.h"
@@ -6,4 +6,5 @@
 extern const tb_directive_t tb_main_directives[];  /* For tb_conf_t. */
 extern const tb_directive_t tb_model_directives[]; /* For tb_model_t. */
 extern const tb_directive_t tb_channel_directives[];
-extern const char tb_built_in_conf[]; /* The sidecar's. Its paths start at TIGHTBEAM_PREFIX. */
+/* The sidecar's configuration. Its paths start at TIGHTBEAM_PREFIX. */
+extern const char tb_built_in_conf[];

@@ -1,4 +1,4 @@
-/* Addresses of the gRPC service, as people write them. */
+/* Network addresses, as people write them in settings and flags. */
 #pragma once
 
 #include "core/err.h"
@@ -6,11 +6,11 @@
 
 typedef struct {
     bool is_unix;
-    bool tls;       /* It was written with https://. */
+    bool tls;       /* The address starts with https://. */
     tb_str_t place; /* HOST:PORT, or the socket's path. Borrowed from the text. */
 } tb_address_t;
 
-/* Takes HOST:PORT, the same after http:// or https://, or unix:PATH. */
+/* Accepts HOST:PORT, http://HOST:PORT, https://HOST:PORT and unix:PATH. */
 bool tb_address_parse(const char *text, tb_address_t *address, tb_err_t *err);
 
 typedef struct {
@@ -18,4 +18,5 @@ typedef struct {
     char port[6];
 } tb_host_port_t;
 
-tb_host_port_t tb_address_split(const tb_address_t *address); /* Of one that is not a socket's. */
+/* `address` must not be a unix socket. */
+tb_host_port_t tb_address_split(const tb_address_t *address);

@@ -8,8 +8,9 @@
 
 #define KEPT_WHEN_EMPTY (256 * TB_KIB)
 
-/* A long history fills large buffers at each turn. By default glibc hands them back to the kernel
- * at once, and to fault them in again costs more than to fill them. */
+/* A long history fills large buffers in each turn. By default glibc returns such memory to the
+ * kernel when it is freed, and the page faults of the next turn then cost more than filling the
+ * buffers does. */
 static void keep_freed_memory(void) {
 #ifdef M_TRIM_THRESHOLD
     static bool is_set;

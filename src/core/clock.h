@@ -16,11 +16,12 @@ typedef struct {
     char text[32];
 } tb_stamp_t;
 
-/* Never rounds to 0, which often means "never". */
+/* Rounds up, so that a short time does not become 0, which often means "never". */
 tb_ms_t tb_ms_from_seconds(double seconds);
 tb_ms_t tb_clock_now(void);
-tb_ms_t tb_clock_utc(void);             /* Since 1970. It may jump. */
+tb_ms_t tb_clock_utc(void);             /* Since 1970. This clock may jump. */
 tb_stamp_t tb_clock_stamp(tb_ms_t utc); /* As 2026-01-02T03:04:05.678Z. */
 
-/* The wait after `delay`, for something that keeps failing: twice as long, within the bounds. */
+/* Exponential backoff: returns twice the previous `delay`, but at least `first` and at most
+ * `longest`. */
 tb_ms_t tb_backoff(tb_ms_t delay, tb_ms_t first, tb_ms_t longest);

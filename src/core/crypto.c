@@ -1,5 +1,5 @@
-/* For SHA256_Init. SHA256() and EVP would load OpenSSL's providers into each process that hashes,
- * and look the algorithm up at each call. */
+/* Allows the deprecated SHA256_Init. The newer SHA256() and EVP functions would load OpenSSL's
+ * providers into each process that hashes, and look the algorithm up on each call. */
 #define OPENSSL_API_COMPAT 10101
 
 #include "core/crypto.h"

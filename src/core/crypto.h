@@ -14,7 +14,7 @@ typedef struct {
 
 tb_id_t tb_random_id(void); /* 128 bits. */
 tb_hash_t tb_sha256(tb_str_t bytes);
-/* Takes the same time wherever the two differ. */
+/* Compares in constant time, so that the time does not show where the two differ. */
 bool tb_secret_eq(tb_str_t a, tb_str_t b);
 void tb_base64_encode(tb_buf_t *out, tb_str_t bytes);
 bool tb_base64_decode(tb_pool_t *pool, tb_str_t text, tb_str_t *bytes);

@@ -23,14 +23,15 @@ bool tb_write_all(int fd, tb_str_t bytes) {
     return true;
 }
 
-/* Stops short of `size` only at the end of the file. */
+/* Reads fewer than `size` bytes only at the end of the file. */
 static ssize_t read_full(int fd, char *out, size_t size) {
     size_t len = 0;
     while (len < size) {
         const ssize_t got = read(fd, out + len, size - len);
         if (got == 0)
             break;
-        /* See open_for_reading: a pipe that has a writer is waited for. */
+        /* The descriptor is non-blocking (see open_for_reading), so wait here for a pipe's
+         * writer. */
         if (got < 0 && errno == EAGAIN)
             poll(&(struct pollfd){fd, .events = POLLIN}, 1, -1);
         else if (got < 0 && errno != EINTR)
@@ -68,7 +69,7 @@ void tb_close(int fd) {
     errno = saved;
 }
 
-/* Opening a FIFO would otherwise wait for its writer without end. */
+/* Without O_NONBLOCK, opening a FIFO that has no writer would block forever. */
 static int open_for_reading(const char *path, tb_err_t *err) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
     if (fd < 0)

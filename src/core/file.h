@@ -1,4 +1,4 @@
-/* Blocking file operations. Each that fails leaves errno set. */
+/* Blocking file operations. After a failure, errno has the cause. */
 #pragma once
 
 #include "core/buf.h"
@@ -7,21 +7,23 @@
 
 void tb_close(int fd); /* Accepts -1, and leaves errno as it is. */
 bool tb_write_all(int fd, tb_str_t bytes);
-/* Appends all that `fd` holds to `out`; more than `max` bytes is an error. `name` is for errors. */
+/* Reads `fd` to its end and appends the bytes to `out`. More than `max` bytes is an error. `name`
+ * is for error messages. */
 bool tb_read_all(int fd, const char *name, size_t max, tb_buf_t *out, tb_err_t *err);
 bool tb_file_read(const char *path, size_t max, tb_buf_t *out, tb_err_t *err);
-/* Reads a file that holds one value, less a BOM and the white space around it, as a C string. It
- * makes no other copy, so the caller can wipe a secret. The value may be empty. */
+/* Reads a text file with one value, such as a key, as a C string. White space around the value is
+ * removed, and the value may be empty. No other copy is made, so the caller can wipe a secret. */
 bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err);
-/* Opens the file with O_WRONLY and `flags`, and mode 0600 if that makes it. */
+/* Opens the file with O_WRONLY and `flags`, and writes. A new file gets mode 0600. */
 bool tb_file_write(const char *path, int flags, tb_str_t bytes, bool sync);
-/* Gives the file these bytes, all or none, so that they survive a power loss. */
+/* Replaces the file's content atomically. After success, the content survives a power loss. */
 bool tb_file_replace(const char *path, tb_str_t bytes);
-/* Syncs the file and its entry, and has later reads come from the disk, so that they give only what
- * survives a power loss. A sync alone does not: after one has failed, in any process, Linux keeps
- * the unwritten pages as clean, and the next succeeds. */
+/* Syncs the file and its directory entry, and drops the file from the page cache. Later reads then
+ * return only what is really on the disk. A sync alone is not enough: after a sync has failed, in
+ * any process, Linux marks the unwritten pages as clean, and the next sync succeeds. */
 bool tb_file_settle(const char *path);
-/* Takes the file's exclusive lock. errno is EWOULDBLOCK if another still has it after `wait`. */
+/* Takes an exclusive lock on the file. errno is EWOULDBLOCK if another process still holds the lock
+ * after `wait`. */
 bool tb_file_lock(int fd, tb_ms_t wait);
 /* Makes the directory and its parents, mode 0700, so that they survive a power loss. */
 bool tb_dir_make(const char *path, tb_err_t *err);

@@ -8,7 +8,7 @@
 #include <sys/resource.h>
 
 void tb_guard_memory(void) {
-    /* With fs.suid_dumpable set, the flag alone would still leave a dump, for root. */
+    /* If fs.suid_dumpable is set, PR_SET_DUMPABLE alone still allows a dump that root can read. */
     if (prctl(PR_SET_DUMPABLE, 0L, 0L, 0L, 0L) != 0 ||
         setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) != 0)
         tb_die("cannot forbid core dumps: %s; allow prctl and setrlimit", strerror(errno));

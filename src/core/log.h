@@ -11,5 +11,5 @@ void tb_log_set_name(const char *name); /* Keeps the pointer. */
 void tb_log_set_level(tb_level_t level);
 /* Control characters are escaped, so no argument can forge a line or drive a terminal. */
 TB_PRINTF(2) void tb_log(tb_level_t level, const char *format, ...);
-/* For a process that cannot go on. Bad input never leads here. */
+/* Logs an error and exits, when the process cannot continue. Never call it for bad input. */
 TB_PRINTF(1) _Noreturn void tb_die(const char *format, ...);

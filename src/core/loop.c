@@ -11,7 +11,8 @@ struct tb_timer {
     void *ctx;
 };
 
-/* By default libevent reads a coarse clock, once a round, and so its timers fire early. */
+/* By default libevent reads a coarse clock, and only once per iteration, so its timers can fire
+ * early. */
 static struct event_base *new_base(void) {
     struct event_config *config = event_config_new();
     if (!config)
@@ -57,7 +58,7 @@ struct event *tb_loop_event(int fd, short what, event_callback_fn callback, void
     return event;
 }
 
-static void fire(int fd, short what, void *arg) {
+static void run_callback(int fd, short what, void *arg) {
     (void)fd, (void)what;
     const tb_timer_t *timer = arg;
     timer->callback(timer->ctx);
@@ -69,13 +70,13 @@ void tb_loop_on_signal(int number, tb_callback_t *callback, void *ctx) {
     handler->callback = callback;
     handler->ctx = ctx;
     if (!handler->event)
-        handler->event = tb_loop_event(number, EV_SIGNAL | EV_PERSIST, fire, handler);
+        handler->event = tb_loop_event(number, EV_SIGNAL | EV_PERSIST, run_callback, handler);
     event_add(handler->event, NULL);
 }
 
 tb_timer_t *tb_timer_new(tb_callback_t *callback, void *ctx) {
     tb_timer_t *timer = tb_alloc(sizeof *timer);
-    *timer = (tb_timer_t){tb_loop_event(-1, 0, fire, timer), callback, ctx};
+    *timer = (tb_timer_t){tb_loop_event(-1, 0, run_callback, timer), callback, ctx};
     return timer;
 }
 

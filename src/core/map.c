@@ -9,7 +9,7 @@ static int compare(const void *a, const void *b) {
     return strcmp(a, b);
 }
 
-/* POSIX has a node start with the pointer to its item. */
+/* POSIX guarantees that a node starts with the pointer to its item. */
 static void *item_of(void *node) {
     return node ? *(void **)node : NULL;
 }

@@ -1,5 +1,5 @@
-/* Items by name, in the C library's balanced tree. Starts as {0}. An item's first member is its
- * name, as an array of char. The map owns no item. */
+/* A map from names to items, on the C library's balanced tree. Starts as {0}. The first member of
+ * an item must be its name, as an array of char. The map does not own the items. */
 #pragma once
 
 typedef struct {
@@ -7,7 +7,7 @@ typedef struct {
 } tb_map_t;
 
 void *tb_map_get(const tb_map_t *map, const char *name); /* NULL if there is none. */
-void *tb_map_any(const tb_map_t *map);                   /* NULL if it is empty. */
+void *tb_map_any(const tb_map_t *map);                   /* NULL if the map is empty. */
 void tb_map_add(tb_map_t *map, void *item);
 void tb_map_remove(tb_map_t *map, const void *item);
 void tb_map_clear(tb_map_t *map);

@@ -16,7 +16,7 @@ typedef struct block {
 } block_t;
 
 struct tb_pool {
-    size_t holders;
+    size_t references;
     block_t *blocks;
     char *free_at;
     size_t free_len;
@@ -25,18 +25,18 @@ struct tb_pool {
 
 tb_pool_t *tb_pool_new(void) {
     tb_pool_t *pool = tb_realloc(NULL, sizeof *pool);
-    *pool = (tb_pool_t){.holders = 1, .block_size = FIRST_BLOCK};
+    *pool = (tb_pool_t){.references = 1, .block_size = FIRST_BLOCK};
     return pool;
 }
 
 tb_pool_t *tb_pool_hold(tb_pool_t *pool) {
     if (pool)
-        pool->holders++;
+        pool->references++;
     return pool;
 }
 
 void tb_pool_free(tb_pool_t *pool) {
-    if (!pool || --pool->holders > 0)
+    if (!pool || --pool->references > 0)
         return;
     for (block_t *block = pool->blocks, *next; block; block = next) {
         next = block->next;

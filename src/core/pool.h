@@ -1,4 +1,5 @@
-/* Memory for one bounded lifetime, released all at once when its last holder lets go. */
+/* A memory pool (an arena) for one lifetime, such as a turn. The pool is reference-counted, and all
+ * of its memory is freed with the last reference. */
 #pragma once
 
 #include "core/mem.h"
@@ -7,8 +8,8 @@
 typedef struct tb_pool tb_pool_t;
 
 TB_NOT_NULL tb_pool_t *tb_pool_new(void);
-tb_pool_t *tb_pool_hold(tb_pool_t *pool); /* Adds a holder. Accepts NULL. Returns `pool`. */
-void tb_pool_free(tb_pool_t *pool);       /* Removes a holder. Accepts NULL. */
+tb_pool_t *tb_pool_hold(tb_pool_t *pool); /* Adds a reference, and returns `pool`. Accepts NULL. */
+void tb_pool_free(tb_pool_t *pool);       /* Drops a reference. Accepts NULL. */
 
 TB_NOT_NULL void *tb_pool_raw(tb_pool_t *pool, size_t size); /* Not zeroed. */
 TB_NOT_NULL void *tb_pool_alloc(tb_pool_t *pool, size_t size);

@@ -1,9 +1,9 @@
-/* Passes over ordinary text many bytes at a time. */
+/* Scans plain ASCII text quickly, 16 bytes at a time. */
 #pragma once
 
 #include "core/str.h"
 
 /* How many bytes at the start of `text` are ASCII. */
 size_t tb_scan_ascii(tb_str_t text);
-/* How many are ASCII that stands for itself in a JSON string. */
+/* How many bytes at the start of `text` are ASCII that needs no escape in a JSON string. */
 size_t tb_scan_unescaped(tb_str_t text);

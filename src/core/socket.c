@@ -31,7 +31,7 @@ static int open_unix(const char *path, bool (*attach)(int, const struct sockaddr
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     int dir = -1, fd = -1;
     if (!tb_str_copy(address.sun_path, sizeof address.sun_path, tb_str(path))) {
-        /* A descriptor gives the directory a short name. */
+        /* The path is too long for a socket address. Reach its directory through /proc/self/fd. */
         char parent[PATH_MAX];
         tb_path_parent(parent, path);
         dir = open(parent, O_PATH | O_DIRECTORY | O_CLOEXEC);
@@ -83,7 +83,7 @@ void tb_socket_remove_dead(tb_str_t path) {
     tb_close(fd);
 }
 
-static bool check_path(const char *path, tb_err_t *err) {
+static bool prepare_socket_path(const char *path, tb_err_t *err) {
     char parent[PATH_MAX];
     tb_path_parent(parent, path);
     if (!tb_dir_make(parent, err))
@@ -117,8 +117,10 @@ static bool is_repeated(const struct addrinfo *first, const struct addrinfo *add
     return false;
 }
 
-/* One usable address is enough, since a machine may lack IPv6; but none may be taken. */
-static size_t serve_host(const char *host, const char *port, int *fds, size_t max, tb_err_t *err) {
+/* One usable address is enough, since the machine may lack IPv6. But if any address of the host is
+ * in use, that is an error. */
+static size_t listen_on_host(const char *host, const char *port, int *fds, size_t max,
+                             tb_err_t *err) {
     struct addrinfo *found;
     const int error =
         getaddrinfo(host, port, &(struct addrinfo){.ai_socktype = SOCK_STREAM}, &found);
@@ -150,14 +152,14 @@ size_t tb_socket_serve_all(const tb_address_t *address, int *fds, size_t max, tb
     if (address->is_unix) {
         char path[PATH_MAX];
         tb_str_copy(path, sizeof path, address->place);
-        return check_path(path, err) &&
+        return prepare_socket_path(path, err) &&
                ((*fds = tb_socket_listen(path)) >= 0 || tb_fail(err, "%s", strerror(errno)));
     }
     const tb_host_port_t name = tb_address_split(address);
     if (strcmp(name.host, "0.0.0.0") != 0 && strcmp(name.host, "::") != 0)
-        return serve_host(name.host, name.port, fds, max, err);
-    return serve_host("::", name.port, fds, 1, err) ||
-           (errno != EADDRINUSE && serve_host("0.0.0.0", name.port, fds, 1, err));
+        return listen_on_host(name.host, name.port, fds, max, err);
+    return listen_on_host("::", name.port, fds, 1, err) ||
+           (errno != EADDRINUSE && listen_on_host("0.0.0.0", name.port, fds, 1, err));
 }
 
 int tb_socket_serve(const tb_address_t *address, tb_err_t *err) {

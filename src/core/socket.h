@@ -3,18 +3,21 @@
 
 #include "core/address.h"
 
-/* `path` may be longer than a socket address holds, if its last part is short. */
+/* Connects to a unix socket. `path` may be longer than a socket address allows, if its last part is
+ * short. */
 int tb_socket_connect(const char *path);
-/* Replaces a file that is in the way. The socket has mode 0600 and does not block. */
+/* Listens on a unix socket, and replaces any file at `path`. The socket has mode 0600 and is
+ * non-blocking. */
 int tb_socket_listen(const char *path);
 bool tb_socket_pair(int ends[2]);
-/* True while TCP holds bytes that the peer's machine has not acknowledged. They are lost if the
- * socket is closed and the peer then sends anything. */
+/* True while TCP has sent or queued bytes that the peer has not acknowledged. Those bytes are lost
+ * if we close the socket and the peer then sends anything. */
 bool tb_socket_is_sending(int fd);
-/* Listens at `address`, if it is free: at up to `max` of a host's addresses, or at a socket, whose
- * directory it makes. Either wildcard stands for both IPv4 and IPv6. The sockets do not block.
- * Returns their count; on failure that is 0, and it fills `err`. */
+/* Listens at `address`, unless it is in use. A host name may give up to `max` sockets. For a unix
+ * socket, the directory is created. 0.0.0.0 and [::] each stand for both IPv4 and IPv6. The sockets
+ * are non-blocking. Returns how many there are; on failure returns 0 and fills `err`. */
 size_t tb_socket_serve_all(const tb_address_t *address, int *fds, size_t max, tb_err_t *err);
-int tb_socket_serve(const tb_address_t *address, tb_err_t *err); /* At the first only; or -1. */
+/* The same, with one socket. Returns its descriptor, or -1. */
+int tb_socket_serve(const tb_address_t *address, tb_err_t *err);
 /* Removes a socket's file, unless something listens on it. */
 void tb_socket_remove_dead(tb_str_t path);

@@ -29,8 +29,9 @@ size_t tb_utf8_next(tb_str_t text, uint32_t *code) {
     return *code < smallest[len] || *code > 0x10ffff || surrogate ? 0 : len;
 }
 
-/* Passes over valid characters, but of the ASCII ones only those that `scan` does. */
-static size_t prefix(tb_str_t text, size_t (*scan)(tb_str_t)) {
+/* The length of the valid UTF-8 at the start of `text`. `scan` decides which ASCII characters are
+ * accepted. */
+static size_t accepted_prefix(tb_str_t text, size_t (*scan)(tb_str_t)) {
     size_t at = 0;
     while (at < text.len) {
         uint32_t code;
@@ -45,11 +46,11 @@ static size_t prefix(tb_str_t text, size_t (*scan)(tb_str_t)) {
 }
 
 static size_t valid_prefix(tb_str_t text) {
-    return prefix(text, tb_scan_ascii);
+    return accepted_prefix(text, tb_scan_ascii);
 }
 
 size_t tb_utf8_unescaped_prefix(tb_str_t text) {
-    return prefix(text, tb_scan_unescaped);
+    return accepted_prefix(text, tb_scan_unescaped);
 }
 
 size_t tb_utf16_units(uint32_t code) {
@@ -106,7 +107,8 @@ tb_str_t tb_utf8_cut(tb_str_t text, size_t max) {
     return (tb_str_t){text.ptr, max};
 }
 
-/* What either Python or JavaScript strips, since providers are written in both. */
+/* The characters that Python or JavaScript treats as white space. Providers' servers are written in
+ * both languages. */
 static bool is_space(uint32_t code) {
     return (code >= '\t' && code <= '\r') || (code >= 0x1c && code <= ' ') || code == 0x85 ||
            code == 0xa0 || code == 0x1680 || (code >= 0x2000 && code <= 0x200a) || code == 0x2028 ||

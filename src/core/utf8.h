@@ -1,4 +1,4 @@
-/* Reading, checking, mending and cutting UTF-8. */
+/* Decoding, validating, repairing and truncating UTF-8. */
 #pragma once
 
 #include "core/err.h"
@@ -8,11 +8,11 @@
 
 #define TB_REPLACEMENT "\xef\xbf\xbd"
 
-/* Reads the character that `text`, which is not empty, starts with. Returns its length in bytes,
- * or 0 if it is malformed or cut short. */
+/* Decodes the first character of `text`, which must not be empty. Returns its length in bytes, or 0
+ * if it is malformed or incomplete. */
 size_t tb_utf8_next(tb_str_t text, uint32_t *code);
 size_t tb_utf16_units(uint32_t code);
-/* How many bytes at the start are valid, and stand for themselves in a JSON string. */
+/* How many bytes at the start are valid UTF-8 that needs no escape in a JSON string. */
 size_t tb_utf8_unescaped_prefix(tb_str_t text);
 bool tb_utf8_valid(tb_str_t text);
 /* The number of the first line that is not valid UTF-8, or 0. */
@@ -23,14 +23,14 @@ size_t tb_utf8_first_invalid_line(tb_str_t text);
  * EILSEQ. Other invalid bytes stay, since they do no harm in a comment; the caller checks the
  * values that it uses. */
 bool tb_utf8_from_file(const char *name, char *bytes, size_t *len, tb_err_t *err);
-bool tb_utf8_is_continuation(char byte); /* Whether it can only be inside a character. */
+bool tb_utf8_is_continuation(char byte); /* True for any byte of a character but its first. */
 /* Returns `text` itself if it is valid, else a copy with U+FFFD for each bad byte. */
 tb_str_t tb_utf8_repair(tb_pool_t *pool, tb_str_t text);
-/* At most `max` bytes from the start, not ending inside a character. */
+/* Truncates to at most `max` bytes, and never in the middle of a character. */
 tb_str_t tb_utf8_cut(tb_str_t text, size_t max);
 /* True if there is nothing but white space, in Unicode's sense. */
 bool tb_utf8_blank(tb_str_t text);
-/* Whether a terminal could take this character as a command. Tab and newline count. */
+/* True for a control character, which a terminal could take as a command. Tab and newline count. */
 bool tb_utf8_is_control(uint32_t code);
 /* Copies as much as fits, with \xNN for control characters and bad bytes. Adds no NUL, and returns
  * the length. */

@@ -1,12 +1,12 @@
-/* An LLM Job's credential directory: one file for each setting. It alone decides where the key is
- * sent. */
+/* An LLM Job's credential directory, with one file for each setting. Only this directory decides
+ * where the key is sent. */
 #pragma once
 
 #include "conf/secret_dir.h"
 #include "provider/provider.h"
 
 #define TB_KEY_MAX 8192     /* The file api-key. */
-#define TB_SETTING_MAX 2048 /* Each other file, but ca.crt. */
+#define TB_SETTING_MAX 2048 /* Each other file, except ca.crt. */
 
 typedef struct {
     tb_target_t target;
@@ -16,9 +16,9 @@ typedef struct {
     tb_str_t disagreement;
 } tb_credential_t;
 
-/* The model and the token limit of `assignment` serve where the directory has none. The result lies
- * in `pool`, and must be wiped. On failure nothing needs wiping, and `err` quotes no file's
- * content, which could be a key in the wrong place. */
+/* Where the directory has no model or token limit, those of `assignment` are used. The result is in
+ * `pool`, and the caller must wipe it. After a failure nothing needs wiping. Neither `err` nor
+ * `warnings` quotes a file's content, which could be a key in the wrong file. */
 bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
                         tb_credential_t *credential, tb_warnings_t *warnings, tb_err_t *err);
 void tb_credential_wipe(tb_credential_t *credential);

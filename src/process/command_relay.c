@@ -6,29 +6,29 @@
 
 #include <stdlib.h>
 
-/* There is one for each control connection at most. */
+/* A command that waits for its answer. A control connection has at most one. */
 typedef struct {
     tb_link_t link;
     uint64_t id;
     void *connection;
     tb_command_relay_done_t *done;
     tb_ms_t limit;
-    tb_timer_t *overdue;
+    tb_timer_t *deadline;
 } request_t;
 
 static tb_list_t requests = {{&requests.ends, &requests.ends}};
 static uint64_t last_id;
 
-static void forget(request_t *request) {
+static void free_request(request_t *request) {
     tb_control_watch(request->connection, NULL, NULL);
     tb_list_remove(&request->link);
-    tb_timer_free(request->overdue);
+    tb_timer_free(request->deadline);
     free(request);
 }
 
-static void conclude(request_t *request, tb_command_relay_end_t end, tb_str_t text) {
+static void finish_request(request_t *request, tb_command_relay_end_t end, tb_str_t text) {
     request->done(request->connection, end, text);
-    forget(request);
+    free_request(request);
 }
 
 static void cancel(const request_t *request) {
@@ -37,15 +37,15 @@ static void cancel(const request_t *request) {
 
 static void on_hang_up(void *request) {
     cancel(request);
-    forget(request);
+    free_request(request);
 }
 
-static void on_overdue(void *ctx) {
+static void on_deadline(void *ctx) {
     request_t *request = ctx;
     tb_err_t cause;
     tb_err_set(&cause, "the server worker did not answer within %g s", TB_SECONDS(request->limit));
     cancel(request);
-    conclude(request, TB_COMMAND_UNANSWERED, tb_str(cause.text));
+    finish_request(request, TB_COMMAND_UNANSWERED, tb_str(cause.text));
 }
 
 void tb_command_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
@@ -60,8 +60,8 @@ void tb_command_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_
                            .connection = connection,
                            .done = done,
                            .limit = limit,
-                           .overdue = tb_timer_new(on_overdue, request)};
-    tb_timer_set(request->overdue, limit);
+                           .deadline = tb_timer_new(on_deadline, request)};
+    tb_timer_set(request->deadline, limit);
     tb_list_append(&requests, &request->link);
     tb_control_watch(connection, on_hang_up, request);
 }
@@ -71,13 +71,13 @@ void tb_command_relay_on_answer(void *unused, const tb_ipc_msg_t *msg) {
     TB_LIST_EACH (link, &requests) {
         request_t *request = TB_OWNER(link, request_t, link);
         if (request->id == msg->id)
-            conclude(request, msg->type == TB_IPC_DONE ? TB_COMMAND_DONE : TB_COMMAND_REFUSED,
-                     msg->body);
+            finish_request(request, msg->type == TB_IPC_DONE ? TB_COMMAND_DONE : TB_COMMAND_REFUSED,
+                           msg->body);
     }
 }
 
 void tb_command_relay_server_lost(void) {
     TB_LIST_EACH (link, &requests)
-        conclude(TB_OWNER(link, request_t, link), TB_COMMAND_UNANSWERED,
-                 TB_STR("the server worker ended before it answered"));
+        finish_request(TB_OWNER(link, request_t, link), TB_COMMAND_UNANSWERED,
+                       TB_STR("the server worker ended before it answered"));
 }

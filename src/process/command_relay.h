@@ -1,15 +1,17 @@
-/* The operator's commands that the master passes on to the server worker. */
+/* Passes an operator's command, such as `status` or `reset`, from the master to the server worker,
+ * and waits for the answer. */
 #pragma once
 
 #include "process/ipc.h"
 
 typedef enum { TB_COMMAND_DONE, TB_COMMAND_REFUSED, TB_COMMAND_UNANSWERED } tb_command_relay_end_t;
 
-/* Gets the server's answer, its reason for refusing, or why there is neither. It must reply. */
+/* `text` is the server worker's answer, its reason for refusing, or the reason why no answer came.
+ * This callback must call tb_control_reply. */
 typedef void tb_command_relay_done_t(void *connection, tb_command_relay_end_t end, tb_str_t text);
 
-/* Calls `done` once, perhaps before it returns; unless the control connection ends first. The
- * server is told to drop a command that nobody waits for any more. */
+/* Calls `done` once, possibly before returning. If the control connection closes first, `done` is
+ * not called. After that, or after `limit`, the server worker is told to cancel the command. */
 void tb_command_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
                            tb_command_relay_done_t *done);
 /* The route handler for the server's DONE and REFUSED. */

@@ -11,7 +11,7 @@
 
 #define CONNECTIONS_MAX 64
 #define ACCEPT_PAUSE (TB_SECOND / 4)
-#define OPEN_FOR TB_SECOND
+#define LISTEN_AFTER_SIGNAL TB_SECOND
 
 tb_control_path_t tb_control_path(const char *pid_file) {
     tb_control_path_t path;
@@ -22,8 +22,9 @@ tb_control_path_t tb_control_path(const char *pid_file) {
 typedef struct {
     tb_link_t link;
     tb_ipc_t *ipc;
-    bool has_asked, is_waiting;
-    tb_ipc_type_t held; /* RESULT unless it is held. */
+    bool has_sent_command, is_waiting;
+    tb_ipc_type_t
+        awaited_event; /* The event that the connection waits for, or TB_IPC_RESULT for none. */
     tb_callback_t *ended;
     void *ended_ctx;
 } connection_t;
@@ -31,14 +32,14 @@ typedef struct {
 static struct {
     tb_control_path_t path;
     struct event *listener;
-    tb_timer_t *resume, *closing;
+    tb_timer_t *resume_timer, *close_timer;
     const tb_ipc_route_t *commands;
     tb_ipc_route_t routes[TB_IPC_COUNT];
     tb_list_t connections;
     size_t connection_count;
 } control;
 
-static void hang_up(void *ctx, const char *fault) {
+static void close_connection(void *ctx, const char *fault) {
     (void)fault;
     connection_t *connection = ctx;
     if (connection->ended)
@@ -51,21 +52,21 @@ static void hang_up(void *ctx, const char *fault) {
 
 static void on_command(void *ctx, const tb_ipc_msg_t *msg) {
     connection_t *connection = ctx;
-    if (connection->has_asked) {
-        hang_up(connection, NULL);
+    if (connection->has_sent_command) {
+        close_connection(connection, NULL);
         return;
     }
-    connection->has_asked = connection->is_waiting = true;
+    connection->has_sent_command = connection->is_waiting = true;
     control.commands[msg->type].handle(connection, msg);
 }
 
-/* So that stuck clients cannot shut the operator out, the oldest gives way: one that waits for
- * nothing, if there is one. */
+/* Closes one connection, so that stuck clients cannot lock the operator out. It picks the oldest
+ * that is not waiting for a result, or else the oldest of all. */
 static void make_room(void) {
     TB_LIST_EACH (link, &control.connections) {
         connection_t *connection = TB_OWNER(link, connection_t, link);
         if (!connection->is_waiting) {
-            hang_up(connection, NULL);
+            close_connection(connection, NULL);
             return;
         }
     }
@@ -73,10 +74,10 @@ static void make_room(void) {
     tb_control_reply(oldest, false,
                      TB_STR("too many commands are waiting, so this one gave way and its outcome "
                             "is not known; see the master's log"));
-    hang_up(oldest, NULL);
+    close_connection(oldest, NULL);
 }
 
-static void resume(void *unused) {
+static void resume_accepting(void *unused) {
     (void)unused;
     event_add(control.listener, NULL);
 }
@@ -85,15 +86,15 @@ static void on_connection(int listener, short what, void *unused) {
     (void)what, (void)unused;
     const int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
     if (fd < 0) {
-        /* With no descriptor to spare, trying again at once would spin. */
+        /* If descriptors have run out, trying again at once would be a busy loop. */
         event_del(control.listener);
-        tb_timer_set(control.resume, ACCEPT_PAUSE);
+        tb_timer_set(control.resume_timer, ACCEPT_PAUSE);
         return;
     }
     if (control.connection_count == CONNECTIONS_MAX)
         make_room();
     connection_t *connection = tb_alloc(sizeof *connection);
-    connection->ipc = tb_ipc_open(fd, control.routes, hang_up, connection);
+    connection->ipc = tb_ipc_open(fd, control.routes, close_connection, connection);
     tb_list_append(&control.connections, &connection->link);
     control.connection_count++;
 }
@@ -103,7 +104,7 @@ static bool start_listening(tb_err_t *err) {
     if (fd < 0)
         return tb_fail_errno(err, "cannot make the control socket %s", control.path.text);
     control.listener = tb_loop_event(fd, EV_READ | EV_PERSIST, on_connection, NULL);
-    resume(NULL);
+    resume_accepting(NULL);
     return true;
 }
 
@@ -115,19 +116,19 @@ static void stop_listening(void *unused) {
     unlink(control.path.text);
     event_free(control.listener);
     control.listener = NULL;
-    tb_timer_clear(control.resume);
+    tb_timer_clear(control.resume_timer);
     tb_close(fd);
 }
 
-static void on_bell(void *unused) {
+static void on_open_signal(void *unused) {
     (void)unused;
     tb_err_t err;
     if (!control.listener && !start_listening(&err))
         tb_log(TB_ERROR, "%s", err.text);
-    tb_timer_set(control.closing, OPEN_FOR);
+    tb_timer_set(control.close_timer, LISTEN_AFTER_SIGNAL);
 }
 
-bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is_lasting,
+bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool always_listens,
                      tb_err_t *err) {
     control.path = tb_control_path(pid_file);
     control.commands = routes;
@@ -136,11 +137,11 @@ bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is
         control.routes[type].handle = routes[type].handle ? on_command : NULL;
     }
     tb_list_init(&control.connections);
-    control.resume = tb_timer_new(resume, NULL);
-    if (is_lasting)
+    control.resume_timer = tb_timer_new(resume_accepting, NULL);
+    if (always_listens)
         return start_listening(err);
-    control.closing = tb_timer_new(stop_listening, NULL);
-    tb_loop_on_signal(TB_CONTROL_BELL, on_bell, NULL);
+    control.close_timer = tb_timer_new(stop_listening, NULL);
+    tb_loop_on_signal(TB_CONTROL_BELL, on_open_signal, NULL);
     return true;
 }
 
@@ -157,13 +158,13 @@ void tb_control_watch(void *connection, tb_callback_t *callback, void *ctx) {
 }
 
 void tb_control_hold(void *connection, tb_ipc_type_t type) {
-    ((connection_t *)connection)->held = type;
+    ((connection_t *)connection)->awaited_event = type;
 }
 
 void tb_control_release(tb_ipc_type_t type) {
     TB_LIST_EACH (link, &control.connections) {
         connection_t *connection = TB_OWNER(link, connection_t, link);
-        if (connection->is_waiting && connection->held == type)
+        if (connection->is_waiting && connection->awaited_event == type)
             tb_control_reply(connection, true, TB_STR(""));
     }
 }

@@ -8,7 +8,8 @@
 
 #include <signal.h>
 
-/* Asks for the socket. Ignored by default, so it harms no process that has since got the pid. */
+/* A command sends this signal to make a sidecar's master open the control socket. The signal is
+ * ignored by default, so it does no harm if the pid now belongs to another process. */
 #define TB_CONTROL_BELL SIGURG
 
 typedef struct {
@@ -19,27 +20,31 @@ tb_control_path_t tb_control_path(const char *pid_file);
 
 /* ---- In the master ---- */
 
-/* A route's handler gets the connection as its context. Unless `is_lasting`, the socket is there
- * only for a moment after a command has rung for it: every container of a pod can list its
- * listeners. */
-bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool is_lasting,
+/* A route's handler gets the connection as its context. If `always_listens` is false, the socket
+ * exists only for a second after TB_CONTROL_BELL arrives. A sidecar needs that, because every
+ * container in a pod can list the pod's listening sockets. */
+bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool always_listens,
                      tb_err_t *err);
-/* `text` is the answer, or the reason for a failure. The connection lasts until the loop runs. */
+/* `text` is the answer, or the reason for a failure. `connection` stays valid until control returns
+ * to the event loop. */
 void tb_control_reply(void *connection, bool ok, tb_str_t text);
-/* `callback`, unless it is NULL, is called if the connection ends. */
+/* Sets a callback for when the connection closes. NULL removes it. */
 void tb_control_watch(void *connection, tb_callback_t *callback, void *ctx);
-/* Has the connection wait for something that many may wait for. */
+/* Makes the connection wait for an event, such as a finished reload. Several connections may wait
+ * for the same event. */
 void tb_control_hold(void *connection, tb_ipc_type_t type);
-void tb_control_release(tb_ipc_type_t type); /* Tells those that it has happened. */
-/* Removes the socket. Those that still wait can be answered afterwards. */
+/* Replies with success to each connection that waits for `type`. */
+void tb_control_release(tb_ipc_type_t type);
+/* Removes the socket. Connections that are still waiting can be answered afterwards. */
 void tb_control_close(void);
 
 /* ---- In a command ---- */
 
-/* Past the longest grpc.drain_timeout and turns.timeout, after which the master itself gives up. */
+/* Longer than the largest grpc.drain_timeout and turns.timeout, so the master always gives up
+ * first. */
 #define TB_CONTROL_WAIT_MAX (TB_SECOND * 3600 * 25)
 
-/* Sends a command and waits for its outcome, for `limit` at most. Appends what it gave to `answer`,
- * unless that is NULL. */
+/* Sends a command to the master, and waits at most `limit` for the result. Appends the master's
+ * answer to `answer`, unless that is NULL. */
 bool tb_control_ask(const char *pid_file, const tb_ipc_msg_t *command, tb_ms_t limit,
                     tb_buf_t *answer, tb_err_t *err);

@@ -1,4 +1,4 @@
-/* A command's end of the control socket. */
+/* The client side of the control socket, for commands such as `tightbeam -s reload`. */
 #include "core/socket.h"
 #include "process/control.h"
 #include "process/lock.h"
@@ -6,8 +6,8 @@
 #include <errno.h>
 #include <unistd.h>
 
-#define RINGS_MAX 500
-#define RING_PAUSE_US 10000
+#define SIGNALS_MAX 500
+#define SIGNAL_PAUSE_US 10000
 
 typedef struct {
     bool ended, ok;
@@ -15,8 +15,8 @@ typedef struct {
     tb_err_t *err;
 } outcome_t;
 
-/* Only the first ending counts. */
-static void conclude(outcome_t *outcome, bool ok, tb_str_t text) {
+/* Only the first call has an effect. */
+static void finish(outcome_t *outcome, bool ok, tb_str_t text) {
     if (outcome->ended)
         return;
     outcome->ended = true;
@@ -29,28 +29,28 @@ static void conclude(outcome_t *outcome, bool ok, tb_str_t text) {
 }
 
 static void on_result(void *outcome, const tb_ipc_msg_t *msg) {
-    conclude(outcome, msg->id == 0, msg->body);
+    finish(outcome, msg->id == 0, msg->body);
 }
 
 static void on_no_result(void *outcome, const char *fault) {
     (void)fault;
-    conclude(outcome, false, TB_STR("the master ended without an answer; see its log"));
+    finish(outcome, false, TB_STR("the master ended without an answer; see its log"));
 }
 
 static void on_timeout(void *outcome) {
-    conclude(outcome, false, TB_STR("the master did not answer in time; see its log"));
+    finish(outcome, false, TB_STR("the master did not answer in time; see its log"));
 }
 
 static int connect_to_master(const char *pid_file, const tb_control_path_t *path) {
-    for (int rings = 0;; rings++) {
+    for (int signals_sent = 0;; signals_sent++) {
         const int fd = tb_socket_connect(path->text), cause = errno;
         const pid_t pid =
-            fd < 0 && cause != EACCES && rings < RINGS_MAX ? tb_lock_holder(pid_file) : 0;
+            fd < 0 && cause != EACCES && signals_sent < SIGNALS_MAX ? tb_lock_holder(pid_file) : 0;
         if (pid == 0 || kill(pid, TB_CONTROL_BELL) != 0) {
             errno = cause;
             return fd;
         }
-        usleep(RING_PAUSE_US);
+        usleep(SIGNAL_PAUSE_US);
     }
 }
 

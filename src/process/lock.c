@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-/* The workers of a master that was killed take a moment to follow it. */
+/* The workers share this lock, and take a moment to die after their master was killed. */
 #define HISTORY_WAIT (2 * TB_SECOND)
 
 /* Leaves errno as EWOULDBLOCK if another process holds the lock. */

@@ -21,7 +21,8 @@
 
 #define EXIT_LIMIT (10 * TB_SECOND)
 #define STATUS_LIMIT (2 * TB_SECOND)
-/* A reset waits for one turn, and for the reads and syncs of that turn and of its own. */
+/* A reset waits for the running turn, which turns.timeout limits. This extra time is for the log
+ * reads and syncs of that turn and of the reset. */
 #define RESET_MARGIN (300 * TB_SECOND)
 
 typedef enum { STARTING, RUNNING, DRAINING, STOPPING } phase_t;
@@ -29,10 +30,11 @@ typedef enum { STARTING, RUNNING, DRAINING, STOPPING } phase_t;
 static struct {
     const char *conf_path;
     tb_conf_t *conf;
-    bool was_reloaded, has_new_catalog; /* Since the workers last settled. */
+    /* Not logged yet, since some worker has not confirmed the change. */
+    bool was_reloaded, has_new_catalog;
     phase_t phase;
     tb_ms_t started;
-    tb_timer_t *overdue;
+    tb_timer_t *exit_deadline;
     int status;
 } master;
 
@@ -69,7 +71,7 @@ static void on_job_stop(void *ctx, const tb_ipc_msg_t *msg) {
     tb_children_stop((const tb_job_ref_t *)msg->body.ptr);
 }
 
-/* ---- Ending ---- */
+/* ---- Shutdown ---- */
 
 static void signal_all(int signal) {
     for (tb_worker_id_t id = 0; id < TB_WORKER_COUNT; id++)
@@ -77,7 +79,7 @@ static void signal_all(int signal) {
     tb_children_signal_all(signal);
 }
 
-static void on_overdue(void *unused) {
+static void on_exit_deadline(void *unused) {
     (void)unused;
     tb_log(TB_ERROR, "a process did not exit in time, and is being killed");
     if (master.phase == DRAINING)
@@ -86,12 +88,12 @@ static void on_overdue(void *unused) {
         signal_all(SIGKILL);
 }
 
-/* The other processes outlast the server, which needs them for its last turns. */
-static void continue_ending(void) {
+/* The server stops first, because it needs the other processes to finish its last turns. */
+static void continue_shutdown(void) {
     if (master.phase == DRAINING && !is_up(TB_WORKER_SERVER)) {
         master.phase = STOPPING;
         signal_all(SIGTERM);
-        tb_timer_set(master.overdue, EXIT_LIMIT);
+        tb_timer_set(master.exit_deadline, EXIT_LIMIT);
     }
     if (master.phase != STOPPING || tb_children_running())
         return;
@@ -110,8 +112,8 @@ static void quit(void *unused) {
     if (is_sidecar() && tb_supervisor_state(TB_WORKER_SERVER).ready)
         unlink(master.conf->sidecar.socket);
     tb_supervisor_signal(TB_WORKER_SERVER, SIGTERM);
-    tb_timer_set(master.overdue, master.conf->grpc.drain_timeout + EXIT_LIMIT);
-    continue_ending();
+    tb_timer_set(master.exit_deadline, master.conf->grpc.drain_timeout + EXIT_LIMIT);
+    continue_shutdown();
 }
 
 static void stop(void) {
@@ -159,7 +161,7 @@ static bool on_worker_failed(const char *cause) {
     return false;
 }
 
-static void announce(void) {
+static void on_workers_configured(void) {
     if (master.phase == STARTING) {
         master.phase = RUNNING;
         tb_log(TB_INFO, "listening on %s",
@@ -193,7 +195,7 @@ static const tb_supervisor_t supervisor = {
     .linked = on_linked,
     .unlinked = on_unlinked,
     .failed = on_worker_failed,
-    .settled = announce,
+    .settled = on_workers_configured,
 };
 
 static void on_child_ended(void *unused) {
@@ -204,12 +206,12 @@ static void on_child_ended(void *unused) {
             master.status = 1;
         tb_children_reap(pid, status);
     }
-    continue_ending();
+    continue_shutdown();
 }
 
 /* ---- The configuration ---- */
 
-/* Takes over `conf`. */
+/* Makes `conf` the configuration in use, and sends it to the workers. Takes ownership of `conf`. */
 static bool adopt(tb_conf_t *conf, tb_err_t *err) {
     const int fd =
         tb_shm_publish("configuration", (tb_str_t){(const char *)conf, tb_conf_size(conf)}, err);
@@ -226,7 +228,7 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
     return true;
 }
 
-/* Likewise, for one that was read from the file. */
+/* The same, for a configuration that was read from the file. Also loads the TLS key pair. */
 static bool adopt_with_key_pair(tb_conf_t *conf, tb_err_t *err) {
     const char *setting;
     if (conf->grpc.tls_cert[0]) {
@@ -253,7 +255,7 @@ static void on_catalog(void *unused, const tb_ipc_msg_t *msg) {
     master.has_new_catalog = conf && adopt(conf, &err);
     if (master.has_new_catalog)
         return;
-    /* The next one sends it again. */
+    /* The next watch worker sends the catalog again. */
     tb_log(TB_ERROR, "cannot take the catalog: %s; killing the watch worker", err.text);
     tb_supervisor_signal(TB_WORKER_WATCH, SIGKILL);
 }
@@ -269,12 +271,13 @@ static tb_conf_t *load_again(tb_err_t *err) {
     return whole;
 }
 
-/* `connection` is that of the command that asked for it, or NULL for a signal. */
+/* `connection` is the control connection that asked for the reload, or NULL after SIGHUP. */
 static void reload(void *connection) {
     tb_err_t err = {"the master is stopping"};
     tb_conf_t *conf = master.phase < DRAINING ? load_again(&err) : NULL;
     const bool was_reloaded = master.was_reloaded;
-    master.was_reloaded = true; /* With no worker up, adopting settles at once. */
+    /* Set first: if no worker is running, the change is announced at once. */
+    master.was_reloaded = true;
     if (conf && adopt_with_key_pair(conf, &err))
         return;
     master.was_reloaded = was_reloaded;
@@ -299,7 +302,8 @@ static void on_quit(void *connection, const tb_ipc_msg_t *msg) {
         stop();
 }
 
-/* The server parses what agents send, so the master passes its line on unread. */
+/* The server worker handles untrusted input, so the master passes its part of the status on without
+ * parsing it. */
 static void answer_status(void *connection, tb_command_relay_end_t end, tb_str_t text) {
     tb_buf_t lines = {0};
     tb_master_status_put(
@@ -338,9 +342,9 @@ static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
     [TB_IPC_RESET] = {on_reset, 1, TB_RESET_NAME_MAX},
 };
 
-/* ---- Life ---- */
+/* ---- Startup ---- */
 
-/* The server cannot remove a file. */
+/* The master does this, because the server worker's sandbox forbids removing files. */
 static void remove_sockets(void) {
     const char *const listeners[] = {master.conf->grpc.listen, master.conf->metrics.listen};
     for (size_t i = 0; i < TB_COUNT(listeners); i++) {
@@ -353,7 +357,7 @@ static void remove_sockets(void) {
 }
 
 static void supervise(int history_lock) {
-    master.overdue = tb_timer_new(on_overdue, NULL);
+    master.exit_deadline = tb_timer_new(on_exit_deadline, NULL);
     tb_sandbox_warn();
     tb_children_init(send_jobs);
     tb_supervisor_start(&supervisor, history_lock);
@@ -364,7 +368,8 @@ static void supervise(int history_lock) {
 
 int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_log_set_name("master");
-    tb_guard_memory(); /* Whoever traces it could follow it into a Job. */
+    /* A tracer of the master could follow it into a Job, and read a key there. */
+    tb_guard_memory();
     tb_loop_on_signal(SIGCHLD, on_child_ended, NULL);
     tb_loop_on_signal(SIGHUP, reload, NULL);
     tb_loop_on_signal(SIGTERM, quit, NULL);
@@ -391,7 +396,7 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_close(history_lock);
     if (!started)
         return 1;
-    /* Only now could another instance start in our place. */
+    /* Report the stop only now that the locks are free, and a new instance could start. */
     tb_log(TB_INFO, "stopped");
     tb_control_release(TB_IPC_QUIT);
     return master.status;

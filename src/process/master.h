@@ -3,5 +3,5 @@
 
 #include "conf/conf.h"
 
-/* Takes over `conf`, which was read from `conf_path`. Returns the exit status. */
+/* Takes ownership of `conf`, which was read from `conf_path`. Returns the exit status. */
 int tb_master_run(const char *conf_path, tb_conf_t *conf);

@@ -18,16 +18,16 @@
 
 #define LOCK_FD (TB_MASTER_FD + 1)
 
-static bool is_passed_on(const char *variable) {
-    static const char *const starts[] = {
+static bool is_inherited_variable(const char *variable) {
+    static const char *const prefixes[] = {
         "HTTPS_PROXY=",  "https_proxy=",   "NO_PROXY=",
         "no_proxy=",     "KUBERNETES_",    "TIGHTBEAM_",
 #ifdef TB_SANITIZE
         "ASAN_OPTIONS=", "UBSAN_OPTIONS=", "LSAN_OPTIONS=",
 #endif
     };
-    for (size_t i = 0; i < TB_COUNT(starts); i++)
-        if (tb_str_starts(tb_str(variable), starts[i]))
+    for (size_t i = 0; i < TB_COUNT(prefixes); i++)
+        if (tb_str_starts(tb_str(variable), prefixes[i]))
             return true;
     return false;
 }
@@ -35,26 +35,26 @@ static bool is_passed_on(const char *variable) {
 static char **clean_environment(void) {
     char **kept = environ;
     for (char **each = environ; *each; each++)
-        if (is_passed_on(*each))
+        if (is_inherited_variable(*each))
             *kept++ = *each;
     *kept = NULL;
     return environ;
 }
 
 static bool arrange_descriptors(int link_fd, int lock_fd) {
-    /* First out of the way of the numbers that they will have. */
+    /* First copy both descriptors above their final numbers, so that dup2 overwrites neither. */
     const int link = fcntl(link_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
     const int lock = lock_fd < 0 ? -1 : fcntl(lock_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
     const int null = open("/dev/null", O_RDWR | O_CLOEXEC);
     if (dup2(null, STDIN_FILENO) < 0 || dup2(null, STDOUT_FILENO) < 0 ||
         dup2(link, TB_MASTER_FD) < 0 || (lock_fd >= 0 && dup2(lock, LOCK_FD) < 0))
         return false;
-    /* Ours close on exec; this is for those that the master inherited. */
+    /* Our own descriptors close on exec. This closes any that the master inherited. */
     syscall(SYS_close_range, lock_fd < 0 ? LOCK_FD : LOCK_FD + 1, ~0U, 0);
     return true;
 }
 
-static _Noreturn void become(const char *title, pid_t master, int link_fd, int lock_fd) {
+static _Noreturn void exec_child(const char *title, pid_t master, int link_fd, int lock_fd) {
     if (prctl(PR_SET_PDEATHSIG, SIGKILL) != 0 || getppid() != master)
         _exit(1);
     /* A terminal sends these to the whole process group, and only the master should act on them. */
@@ -84,7 +84,7 @@ pid_t tb_process_start(const char *title, int lock_fd, int *link_fd, tb_err_t *e
     sigprocmask(SIG_SETMASK, &all, &before);
     const pid_t master = getpid(), pid = fork();
     if (pid == 0)
-        become(title, master, ends[1], lock_fd);
+        exec_child(title, master, ends[1], lock_fd);
     if (pid < 0) {
         tb_err_set_errno(err, "cannot start a process");
         tb_close(ends[0]);
@@ -114,14 +114,15 @@ void tb_process_ignore_unused_signals(void) {
     signal(SIGUSR2, SIG_IGN);
 }
 
-static struct rlimit given_files;
+static struct rlimit original_file_limit;
 
 void tb_process_raise_files(void) {
-    if (getrlimit(RLIMIT_NOFILE, &given_files) == 0)
-        setrlimit(RLIMIT_NOFILE, &(struct rlimit){given_files.rlim_max, given_files.rlim_max});
+    if (getrlimit(RLIMIT_NOFILE, &original_file_limit) == 0)
+        setrlimit(RLIMIT_NOFILE,
+                  &(struct rlimit){original_file_limit.rlim_max, original_file_limit.rlim_max});
 }
 
 void tb_process_restore_files(void) {
-    if (given_files.rlim_max > 0)
-        setrlimit(RLIMIT_NOFILE, &given_files);
+    if (original_file_limit.rlim_max > 0)
+        setrlimit(RLIMIT_NOFILE, &original_file_limit);
 }

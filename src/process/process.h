@@ -1,4 +1,14 @@
-/* Starts this binary again as a child of the master. The child knows its role by its title. */
+/* src/process runs Tightbeam as a master process with children, as nginx does.
+ *
+ * The master (master.c) reads the configuration, handles signals and the operator's commands
+ * (control.c), and never reads what an agent sends. It starts each worker, and starts it again if
+ * it dies (supervisor.c). With the process launcher, it also starts the Jobs (children.c).
+ * Processes send each other typed messages over socket pairs (ipc.c; protocol.h lists the
+ * messages). A worker gets the configuration in sealed shared memory (shm.c), runs the common main
+ * loop (worker.c), and may enter a sandbox (sandbox.c).
+ *
+ * This header starts a child. The master executes its own binary again, so the child inherits none
+ * of the master's memory. The child learns its role from its process title. */
 #pragma once
 
 #include "core/err.h"
@@ -8,25 +18,28 @@
 #define TB_TITLE "tightbeam: "
 #define TB_MASTER_FD 3 /* In the child, the socket to the master. */
 
-/* The child gets a clean environment, ignores the terminal's signals and dies with the master. It
- * keeps `lock_fd` open, unless that is -1. Returns its pid and, in `link_fd`, our end of its
- * socket. On failure returns -1 and fills `err`. */
+/* Starts a child with a minimal environment. The child ignores the terminal's signals, and is
+ * killed when the master dies. It inherits `lock_fd`, unless that is -1. Returns the child's pid,
+ * and puts the master's end of the socket pair in `link_fd`. On failure returns -1 and fills
+ * `err`. */
 pid_t tb_process_start(const char *title, int lock_fd, int *link_fd, tb_err_t *err);
 
 typedef struct {
     char text[48];
 } tb_ending_t;
 
-/* "exited with status 1" or "was killed by signal 9", from what waitpid gave. */
+/* Describes a status from waitpid, as "exited with status 1" or "was killed by signal 9". */
 tb_ending_t tb_process_ending(int status);
-/* True for an exit with 0, or a death by one of the signals with which we end our children. */
+/* True if a child exited with status 0, or died of a signal that the master uses to stop
+ * children. */
 bool tb_process_obeyed(int status);
 
 /* Operators and log rotators send SIGUSR1 and SIGUSR2 to servers out of habit, and by default both
  * end a process. Children inherit the change. SIGWINCH is ignored by default. */
 void tb_process_ignore_unused_signals(void);
 
-/* Lifts the soft limit on open files: each stream takes one, and the usual limit is only 1,024. */
+/* Raises the soft limit on open files to the hard limit. Each stream needs a descriptor, and the
+ * usual limit is only 1,024. */
 void tb_process_raise_files(void);
-/* Puts it back, in a process that starts programs which are not ours. */
+/* Restores the original limit, in a process that starts other people's programs. */
 void tb_process_restore_files(void);

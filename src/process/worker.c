@@ -13,9 +13,9 @@ static struct {
     tb_str_t conf;
 } self;
 
-static void on_link_ended(void *ctx, const char *fault) {
-    if (fault)
-        tb_die("the link to another process broke: %s", fault);
+static void on_link_ended(void *ctx, const char *error) {
+    if (error)
+        tb_die("the link to another process broke: %s", error);
     tb_ipc_t **link = ctx;
     tb_ipc_close(*link);
     *link = NULL;

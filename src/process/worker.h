@@ -1,28 +1,32 @@
-/* What all workers share: the link to the master, the configuration, and the way they end. */
+/* The main loop of every worker: its connection to the master, its configuration, and its shutdown.
+ * A worker supplies its own behaviour as a tb_worker_t. */
 #pragma once
 
 #include "process/ipc.h"
 
 typedef struct {
     const char *name;
-    /* The configuration stays mapped until `reload` has returned with the next. */
+    /* `conf` stays valid until `reload` has returned with the next configuration. */
     bool (*start)(const tb_conf_t *conf, tb_err_t *err);
-    /* Enters its sandbox: after `start`, and before it reads from any peer but the master. */
+    /* Enters the sandbox. Runs after `start`, and before the worker reads from any process but the
+     * master. */
     bool (*confine)(tb_err_t *err);
     void (*reload)(const tb_conf_t *conf);
-    /* A socket to a peer that has started, or started again. Takes over `fd`. */
+    /* Receives a socket to another worker that has started or restarted. Takes ownership of
+     * `fd`. */
     void (*link)(tb_worker_id_t peer, int fd);
-    /* On SIGTERM: it must stop the loop in the end. NULL stops it at once. */
+    /* Runs on SIGTERM, and must stop the loop sooner or later. If it is NULL, the loop stops at
+     * once. */
     void (*drain)(void);
-    void (*finish)(void); /* After the loop. */
-    /* What else the master may send. */
+    void (*finish)(void); /* Runs after the loop has stopped. */
+    /* Handlers for any further messages from the master. */
     tb_ipc_route_t routes[TB_IPC_COUNT];
 } tb_worker_t;
 
 int tb_worker_run(const tb_worker_t *worker); /* Returns the exit status. */
 void tb_worker_tell_master(const tb_ipc_msg_t *msg);
 
-/* Replaces `*link` with one over `fd`, and sets it to NULL when the peer goes. If the peer breaks
- * the rules this process ends, so that the master links the two afresh. Handlers get `link` as
- * their context. */
+/* Closes `*link`, and replaces it with a connection over `fd`. `*link` becomes NULL when the peer
+ * disconnects. If the peer violates the protocol, this process exits, so that the master restarts
+ * it and connects the two again. The handlers get `link` as their context. */
 void tb_worker_link(tb_ipc_t **link, int fd, const tb_ipc_route_t *routes);
