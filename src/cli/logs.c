@@ -4,7 +4,7 @@
 #include "cli/transcript.h"
 #include "core/file.h"
 #include "history/layout.h"
-#include "history/reader.h"
+#include "history/line_reader.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -20,7 +20,7 @@
 typedef struct {
     char path[PATH_MAX];
     bool follows;
-    tb_reader_t reader;
+    tb_line_reader_t reader;
     int status;
 } viewer_t;
 
@@ -51,7 +51,7 @@ static bool show_new_lines(viewer_t *viewer) {
     for (;;) {
         tb_line_t line;
         tb_err_t err;
-        if (!tb_reader_next(&viewer->reader, &line, &err)) {
+        if (!tb_line_reader_next(&viewer->reader, &line, &err)) {
             tb_screen_note("%s", err.text);
             viewer->status = 1;
             return false;
@@ -59,7 +59,7 @@ static bool show_new_lines(viewer_t *viewer) {
         if (line.raw.len == 0)
             return true;
         if (viewer->follows && !line.has_newline && tb_line_is_torn(&line)) {
-            tb_reader_unread(&viewer->reader, &line); /* It is still being written. */
+            tb_line_reader_unread(&viewer->reader, &line); /* It is still being written. */
             return true;
         }
         if (!line.is_blank && !show_line(viewer, &line))
@@ -68,9 +68,10 @@ static bool show_new_lines(viewer_t *viewer) {
 }
 
 static void open_log(viewer_t *viewer) {
-    tb_reader_free(&viewer->reader);
+    tb_line_reader_free(&viewer->reader);
     tb_close(viewer->reader.fd);
-    viewer->reader = (tb_reader_t){open(viewer->path, O_RDONLY | O_CLOEXEC), .path = viewer->path};
+    viewer->reader =
+        (tb_line_reader_t){open(viewer->path, O_RDONLY | O_CLOEXEC), .path = viewer->path};
 }
 
 static bool was_replaced(const viewer_t *viewer) {
@@ -122,7 +123,7 @@ int tb_logs_main(int argc, char **argv) {
     }
     if ((viewer.reader.fd < 0 || show_new_lines(&viewer)) && viewer.follows)
         follow(&viewer);
-    tb_reader_free(&viewer.reader);
+    tb_line_reader_free(&viewer.reader);
     tb_close(viewer.reader.fd);
     return viewer.status;
 }

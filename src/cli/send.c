@@ -9,6 +9,7 @@
 #include "sidecar/jsonrpc.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -41,17 +42,17 @@ static void show(send_t *send, tb_str_t text) {
     end(send, tb_str(err.text));
 }
 
-static void on_accepted(send_t *send, const json_t *result) {
-    if (tb_str_is(tb_json_text(result, "status"), "queued") && isatty(STDERR_FILENO))
+static void on_accepted(send_t *send, const tb_json_t *result) {
+    if (tb_str_is(tb_json_get_string(result, "status"), "queued") && isatty(STDERR_FILENO))
         tb_screen_note("the agent is busy, so the message waits its turn");
     for (size_t i = 0; i < send->draft.image_count; i++)
         tb_frames_send(send->frames, send->draft.images[i].data);
     tb_draft_clear(&send->draft);
 }
 
-static void on_error(send_t *send, const json_t *error) {
-    const tb_str_t message = tb_json_text(error, "message");
-    const uint64_t code = tb_json_count(error, "code"); /* 0 for those of JSON-RPC. */
+static void on_error(send_t *send, const tb_json_t *error) {
+    const tb_str_t message = tb_json_get_string(error, "message");
+    const uint64_t code = tb_json_get_count(error, "code"); /* 0 for those of JSON-RPC. */
     tb_buf_t cause = {0};
     if (code)
         tb_buf_printf(&cause, "error %d: ", (int)code);
@@ -61,15 +62,15 @@ static void on_error(send_t *send, const json_t *error) {
 }
 
 static void take(send_t *send, const tb_jsonrpc_t *message) {
-    const json_t *params = json_object_get(message->json, "params");
-    if (json_object_get(message->json, "result")) {
-        on_accepted(send, json_object_get(message->json, "result"));
+    const tb_json_t *params = tb_json_get(message->json, "params");
+    if (tb_json_get(message->json, "result")) {
+        on_accepted(send, tb_json_get(message->json, "result"));
     } else if (message->method.len == 0) {
-        on_error(send, json_object_get(message->json, "error"));
+        on_error(send, tb_json_get(message->json, "error"));
     } else if (tb_str_is(message->method, "error")) {
         on_error(send, params);
     } else if (tb_str_is(message->method, "output")) {
-        show(send, tb_json_text(json_object_get(params, "data"), "text"));
+        show(send, tb_json_get_string(tb_json_get(params, "data"), "text"));
     } else if (tb_str_is(message->method, "end_turn")) {
         show(send, TB_STR("\n"));
         end(send, TB_STR(""));
@@ -92,23 +93,29 @@ static void on_closed(void *send, tb_frames_end_t how) {
     end(send, TB_STR("the daemon went away before the reply ended; see its log"));
 }
 
+static void announce_image(tb_buf_t *out, const tb_block_t *image, size_t number) {
+    char filename[32];
+    snprintf(filename, sizeof filename, "image-%zu", number);
+    TB_JSON_IN_OBJECT (out, NULL) {
+        tb_json_add_cstring(out, "type", "file_incoming");
+        tb_json_add_cstring(out, "filename", filename);
+        tb_json_add_uint(out, "size", image->data.len);
+        tb_json_add_string(out, "mime_type", image->media_type);
+    }
+}
+
 static void ask(send_t *send, tb_str_t text) {
     tb_buf_t out = tb_jsonrpc_call(TB_STR("1"), "send");
-    tb_buf_puts(&out, "\"content\":[");
-    if (text.len > 0) {
-        tb_buf_puts(&out, "{\"type\":\"text\"");
-        tb_json_put_field(&out, "text", text);
-        tb_buf_puts(&out, "}");
+    TB_JSON_IN_ARRAY (&out, "content") {
+        if (text.len > 0) {
+            TB_JSON_IN_OBJECT (&out, NULL) {
+                tb_json_add_cstring(&out, "type", "text");
+                tb_json_add_string(&out, "text", text);
+            }
+        }
+        for (size_t i = 0; i < send->draft.image_count; i++)
+            announce_image(&out, &send->draft.images[i], i + 1);
     }
-    for (size_t i = 0; i < send->draft.image_count; i++) {
-        const tb_block_t *image = &send->draft.images[i];
-        tb_json_put_comma(&out);
-        tb_buf_printf(&out, "{\"type\":\"file_incoming\",\"filename\":\"image-%zu\",\"size\":%zu",
-                      i + 1, image->data.len);
-        tb_json_put_field(&out, "mime_type", image->media_type);
-        tb_buf_puts(&out, "}");
-    }
-    tb_buf_puts(&out, "]");
     tb_jsonrpc_send(send->frames, &out);
 }
 

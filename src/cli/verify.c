@@ -16,10 +16,10 @@
 #define PROBLEMS_SHOWN 20
 
 /* Returns how many there are. */
-static size_t show_problems(const tb_audit_t *audit, const char *path) {
+static size_t show_problems(const tb_log_check_t *audit, const char *path) {
     size_t count = 0;
     for (size_t i = 0; i < audit->count; i++) {
-        const char *problem = tb_audit_problem(audit, i);
+        const char *problem = tb_log_check_problem(audit, i);
         if (problem && ++count <= PROBLEMS_SHOWN)
             tb_screen_note("%s:%" PRIu64 ": %s", path, audit->lines[i].number, problem);
     }
@@ -30,7 +30,7 @@ static size_t show_problems(const tb_audit_t *audit, const char *path) {
 
 /* ---- verify ---- */
 
-static void show_sound(const tb_audit_t *audit, const char *path) {
+static void show_sound(const tb_log_check_t *audit, const char *path) {
     if (audit->count == 0) {
         tb_screen_line("%s: ok, and empty", path);
         return;
@@ -38,7 +38,7 @@ static void show_sound(const tb_audit_t *audit, const char *path) {
     size_t unchained = 0;
     for (size_t i = 0; i < audit->count; i++)
         unchained += !audit->lines[i].seal.is_present;
-    const tb_audited_t *last = &audit->lines[audit->count - 1];
+    const tb_checked_line_t *last = &audit->lines[audit->count - 1];
     tb_screen_line("%s: ok; line %" PRIu64 " has hash %s", path, last->number, last->hash.hex);
     if (unchained > 0)
         tb_screen_line("%s: %zu of %zu lines have no hash of the line before, as in the Rust "
@@ -47,16 +47,16 @@ static void show_sound(const tb_audit_t *audit, const char *path) {
 }
 
 static int verify_file(const char *path) {
-    tb_audit_t audit = {0};
+    tb_log_check_t audit = {0};
     tb_err_t err;
     const int fd = open(path, O_RDONLY | O_CLOEXEC);
-    bool ok = fd >= 0 ? tb_audit_run(&audit, fd, path, &err)
+    bool ok = fd >= 0 ? tb_log_check_run(&audit, fd, path, &err)
                       : tb_fail_errno(&err, "cannot read %s", path);
     if (ok && show_problems(&audit, path) > 0)
         ok = tb_fail(&err, "%s is damaged; restore it, or run \"tightbeam repair\" on it", path);
     if (ok)
         show_sound(&audit, path);
-    tb_audit_free(&audit);
+    tb_log_check_free(&audit);
     tb_close(fd);
     return ok ? 0 : tb_screen_fail(&err);
 }
@@ -113,15 +113,15 @@ int tb_verify_main(int argc, char **argv) {
 
 /* ---- repair ---- */
 
-static bool repair_audited(tb_audit_t *audit, int fd, const char *path, bool keep_edits,
+static bool repair_audited(tb_log_check_t *audit, int fd, const char *path, bool keep_edits,
                            tb_err_t *err) {
     if (show_problems(audit, path) == 0) {
         tb_screen_line("%s: ok, so it is unchanged", path);
         return true;
     }
     for (size_t i = 0; keep_edits && i < audit->count; i++)
-        if (audit->lines[i].flaw == TB_CHANGED)
-            audit->lines[i].flaw = TB_SOUND;
+        if (audit->lines[i].flaw == TB_LINE_CHANGED)
+            audit->lines[i].flaw = TB_LINE_INTACT;
     size_t set_aside;
     if (!tb_repair(audit, fd, path, &set_aside, err))
         return false;
@@ -135,14 +135,14 @@ static bool repair_audited(tb_audit_t *audit, int fd, const char *path, bool kee
 
 static int repair_file(const char *name, bool keep_edits) {
     char path[PATH_MAX];
-    tb_audit_t audit = {0};
+    tb_log_check_t audit = {0};
     tb_err_t err;
     int fd = -1;
     const bool ok = (realpath(name, path) || tb_fail_errno(&err, "cannot open %s", name)) &&
                     (fd = tb_repair_open(path, &err)) >= 0 &&
-                    tb_audit_run(&audit, fd, path, &err) &&
+                    tb_log_check_run(&audit, fd, path, &err) &&
                     repair_audited(&audit, fd, path, keep_edits, &err);
-    tb_audit_free(&audit);
+    tb_log_check_free(&audit);
     tb_close(fd);
     return ok ? 0 : tb_screen_fail(&err);
 }

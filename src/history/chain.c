@@ -3,7 +3,6 @@
 #include "json/json.h"
 
 #include <ctype.h>
-#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -30,37 +29,42 @@ static bool find_at_end(tb_str_t line, tb_str_t *seq, tb_str_t *prev) {
     return tb_str_take_end(&line, ",\"seq\":");
 }
 
-tb_seal_t tb_seal_find(tb_str_t line) {
-    tb_str_t seq, prev;
-    if (!find_at_end(line, &seq, &prev)) {
-        prev = tb_json_member(line, "prev");
-        if (prev.len < 2)
-            return (tb_seal_t){0};
-        prev = (tb_str_t){prev.ptr + 1, prev.len - 2};
-        seq = tb_json_member(line, "seq");
-    }
+/* `seq` and `prev` are the members' digits and letters, without quotes. */
+static tb_chain_link_t make_link(tb_str_t seq, tb_str_t prev) {
     char digits[16];
     tb_str_copy(digits, sizeof digits, seq);
-    tb_seal_t seal = {.is_present = true, .seq = strtoull(digits, NULL, 10)};
-    if (!tb_str_copy(seal.prev.hex, sizeof seal.prev.hex, prev))
-        seal.prev.hex[0] = '\0';
-    return seal;
+    tb_chain_link_t link = {.is_present = true, .seq = strtoull(digits, NULL, 10)};
+    if (!tb_str_copy(link.prev.hex, sizeof link.prev.hex, prev))
+        link.prev.hex[0] = '\0';
+    return link;
 }
 
-void tb_seal_remove(tb_str_t line, tb_buf_t *record) {
-    tb_buf_puts(record, "{");
-    for (tb_str_t key, value; tb_json_next_member(&line, &key, &value);) {
-        if (tb_str_is(key, "seq") || tb_str_is(key, "prev"))
-            continue;
-        tb_json_put_comma(record);
-        tb_buf_printf(record, "\"%.*s\":", TB_FMT(key));
-        tb_buf_add(record, value);
-    }
-    tb_buf_puts(record, "}");
+tb_chain_link_t tb_chain_link_find(tb_str_t line) {
+    tb_str_t seq, prev;
+    if (find_at_end(line, &seq, &prev))
+        return make_link(seq, prev);
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
+    prev = tb_json_get_span(root, "prev");
+    tb_chain_link_t link = {0};
+    if (prev.len >= 2)
+        link = make_link(tb_json_get_span(root, "seq"), (tb_str_t){prev.ptr + 1, prev.len - 2});
+    tb_pool_free(pool);
+    return link;
+}
+
+void tb_chain_link_remove(tb_str_t line, tb_buf_t *record) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
+    TB_JSON_DOCUMENT (record)
+        TB_JSON_EACH_MEMBER (member, root)
+            if (!tb_str_is(member->key, "seq") && !tb_str_is(member->key, "prev"))
+                tb_json_add_member(record, member);
+    tb_pool_free(pool);
 }
 
 bool tb_chain_follow(tb_chain_t *chain, tb_str_t line) {
-    const tb_seal_t seal = tb_seal_find(line);
+    const tb_chain_link_t seal = tb_chain_link_find(line);
     const bool linked = !seal.is_present || strcmp(seal.prev.hex, chain->hash.hex) == 0;
     *chain = (tb_chain_t){seal.seq ? seal.seq : chain->seq + 1, tb_sha256(line)};
     return linked;
@@ -69,7 +73,9 @@ bool tb_chain_follow(tb_chain_t *chain, tb_str_t line) {
 void tb_chain_extend(tb_chain_t *chain, tb_str_t record, tb_buf_t *out) {
     const size_t start = out->len;
     tb_buf_add(out, (tb_str_t){record.ptr, record.len - 1});
-    tb_buf_printf(out, ",\"seq\":%" PRIu64 ",\"prev\":\"%s\"}", ++chain->seq, chain->hash.hex);
+    tb_json_add_uint(out, "seq", ++chain->seq);
+    tb_json_add_cstring(out, "prev", chain->hash.hex);
+    tb_json_close_object(out);
     chain->hash = tb_sha256(tb_str_skip(tb_buf_str(out), start));
     tb_buf_puts(out, "\n");
 }

@@ -16,10 +16,10 @@ typedef struct {
     bool is_present;
     uint64_t seq; /* 0 if it is not given. */
     tb_hash_t prev;
-} tb_seal_t;
+} tb_chain_link_t;
 
-tb_seal_t tb_seal_find(tb_str_t line);                /* The line need not be JSON. */
-void tb_seal_remove(tb_str_t line, tb_buf_t *record); /* Here it must be an object. */
+tb_chain_link_t tb_chain_link_find(tb_str_t line);          /* The line need not be JSON. */
+void tb_chain_link_remove(tb_str_t line, tb_buf_t *record); /* Here it must be an object. */
 
 tb_chain_t tb_chain_start(void);
 /* Moves on to a line that was read. False if it names another line as the one before it. */

@@ -8,10 +8,11 @@
 /* ---- Writing ---- */
 
 static void put_usage(tb_buf_t *out, tb_usage_t usage) {
-    tb_buf_printf(out,
-                  ",\"usage\":{\"input_tokens\":%" PRIu64 ",\"output_tokens\":%" PRIu64
-                  ",\"cached_input_tokens\":%" PRIu64 "}",
-                  usage.input_tokens, usage.output_tokens, usage.cached_input_tokens);
+    TB_JSON_IN_OBJECT (out, "usage") {
+        tb_json_add_uint(out, "input_tokens", usage.input_tokens);
+        tb_json_add_uint(out, "output_tokens", usage.output_tokens);
+        tb_json_add_uint(out, "cached_input_tokens", usage.cached_input_tokens);
+    }
 }
 
 static void put_message(tb_buf_t *out, const tb_record_t *record) {
@@ -19,27 +20,24 @@ static void put_message(tb_buf_t *out, const tb_record_t *record) {
     const tb_message_t *msg = &answer->msg;
     tb_message_put(out, msg);
     if (answer->stop != TB_STOP_NONE) {
-        tb_json_put_field(out, "stop_reason", tb_str(tb_stop_names[answer->stop]));
+        tb_json_add_cstring(out, "stop_reason", tb_stop_names[answer->stop]);
         put_usage(out, answer->usage);
     }
-    if (msg->provider_state.len > 0) {
-        tb_buf_puts(out, ",\"provider_state\":");
-        tb_buf_add(out, msg->provider_state);
-    }
+    if (msg->provider_state.len > 0)
+        tb_json_add_raw(out, "provider_state", msg->provider_state);
 }
 
 static void put_turn(tb_buf_t *out, const tb_record_t *record) {
-    tb_json_put_optional(out, "model", record->start.model);
-    tb_json_put_optional(out, "request_id", record->start.request_id);
-    tb_json_put_optional(out, "reply_to", record->start.reply_to);
-    tb_json_put_optional(out, "agent", record->start.agent);
-    tb_buf_printf(out, ",\"messages\":%zu", record->start.messages);
-    if (record->start.finish)
-        tb_buf_puts(out, ",\"finish\":true");
+    tb_json_add_optional(out, "model", record->start.model);
+    tb_json_add_optional(out, "request_id", record->start.request_id);
+    tb_json_add_optional(out, "reply_to", record->start.reply_to);
+    tb_json_add_optional(out, "agent", record->start.agent);
+    tb_json_add_uint(out, "messages", record->start.messages);
+    tb_json_add_flag(out, "finish", record->start.finish);
 }
 
 static void put_system(tb_buf_t *out, const tb_record_t *record) {
-    tb_json_put_field(out, "text", record->system);
+    tb_json_add_string(out, "text", record->system);
 }
 
 static void put_tools(tb_buf_t *out, const tb_record_t *record) {
@@ -49,35 +47,38 @@ static void put_tools(tb_buf_t *out, const tb_record_t *record) {
 static void put_ending(tb_buf_t *out, const tb_record_t *record) {
     const tb_turn_error_t *error = &record->ending.error;
     if (record->type == TB_RECORD_FAILED) {
-        tb_buf_printf(out, ",\"code\":%" PRId32 ",\"kind\":\"%s\"", error->code,
-                      tb_error_kind_names[error->kind]);
-        tb_json_put_field(out, "message", error->message);
+        tb_json_add_int(out, "code", error->code);
+        tb_json_add_cstring(out, "kind", tb_error_kind_names[error->kind]);
+        tb_json_add_string(out, "message", error->message);
     }
     if (error->has_begun)
         put_usage(out, error->usage);
-    if (record->ending.is_unsent)
-        tb_buf_puts(out, ",\"unsent\":true");
-    tb_json_put_optional(out, "text", record->ending.text);
+    tb_json_add_flag(out, "unsent", record->ending.is_unsent);
+    tb_json_add_optional(out, "text", record->ending.text);
     if (record->ending.estimated_tokens > 0)
-        tb_buf_printf(out, ",\"estimated_tokens\":%" PRIu64, record->ending.estimated_tokens);
+        tb_json_add_uint(out, "estimated_tokens", record->ending.estimated_tokens);
 }
 
 static void put_dropped(tb_buf_t *out, const tb_record_t *record) {
-    tb_buf_printf(out, ",\"since\":%" PRIu64, record->dropped.since);
+    tb_json_add_uint(out, "since", record->dropped.since);
     if (record->dropped.until)
-        tb_buf_printf(out, ",\"until\":%" PRIu64, record->dropped.until);
+        tb_json_add_uint(out, "until", record->dropped.until);
 }
 
 static void put_window(tb_buf_t *out, const tb_record_t *record) {
-    tb_buf_printf(out, ",\"keeps\":%zu", record->window_keeps);
+    tb_json_add_uint(out, "keeps", record->window_keeps);
 }
 
 static void put_repaired(tb_buf_t *out, const tb_record_t *record) {
-    tb_buf_printf(out, ",\"set_aside\":%zu", record->repair.set_aside);
-    tb_json_put_field(out, "last_hash", record->repair.last_hash);
+    tb_json_add_uint(out, "set_aside", record->repair.set_aside);
+    tb_json_add_string(out, "last_hash", record->repair.last_hash);
 }
 
 /* ---- Reading ---- */
+
+/* The line, its list of blocks or calls, and each of those. A call's input is needed only as text.
+ */
+#define LINE_DEPTH 3
 
 typedef struct {
     tb_source_t source;
@@ -91,27 +92,27 @@ static void make_object(const line_t *line, tb_str_t *json) {
 }
 
 static tb_usage_t get_usage(const line_t *line) {
-    const json_t *usage = json_object_get(line->source.json, "usage");
-    return (tb_usage_t){.input_tokens = tb_json_count(usage, "input_tokens"),
-                        .output_tokens = tb_json_count(usage, "output_tokens"),
-                        .cached_input_tokens = tb_json_count(usage, "cached_input_tokens")};
+    const tb_json_t *usage = tb_json_get(line->source.json, "usage");
+    return (tb_usage_t){.input_tokens = tb_json_get_count(usage, "input_tokens"),
+                        .output_tokens = tb_json_get_count(usage, "output_tokens"),
+                        .cached_input_tokens = tb_json_get_count(usage, "cached_input_tokens")};
 }
 
 static bool get_message(const line_t *line) {
     tb_answer_t *answer = &line->record->message;
     tb_message_t *msg = &answer->msg;
-    if (tb_role_parse(tb_json_text(line->source.json, "role")) == TB_ROLE_UNKNOWN)
+    if (tb_role_parse(tb_json_get_string(line->source.json, "role")) == TB_ROLE_UNKNOWN)
         return tb_fail(line->source.err, "neither an event nor a user, assistant or tool message");
     if (!tb_message_get(&line->source, msg))
         return false;
     for (size_t i = 0; i < msg->call_count; i++)
         make_object(line, &msg->calls[i].input);
-    answer->stop = tb_stop_parse(tb_json_text(line->source.json, "stop_reason"));
+    answer->stop = tb_stop_parse(tb_json_get_string(line->source.json, "stop_reason"));
     answer->usage = get_usage(line);
-    return !json_is_object(json_object_get(line->source.json, "provider_state")) ||
-           tb_json_object_text(line->record->pool,
-                               tb_json_member(line->source.text, "provider_state"),
-                               &msg->provider_state, line->source.err);
+    const tb_json_t *state = tb_json_get(line->source.json, "provider_state");
+    return !tb_json_is(state, TB_JSON_OBJECT) ||
+           tb_json_object_text(line->record->pool, state->span, &msg->provider_state,
+                               line->source.err);
 }
 
 static bool get_turn(const line_t *line) {
@@ -120,8 +121,8 @@ static bool get_turn(const line_t *line) {
     record->start.request_id = tb_source_text(&line->source, "request_id");
     record->start.reply_to = tb_source_text(&line->source, "reply_to");
     record->start.agent = tb_source_text(&line->source, "agent");
-    record->start.messages = tb_json_count(line->source.json, "messages");
-    record->start.finish = json_is_true(json_object_get(line->source.json, "finish"));
+    record->start.messages = tb_json_get_count(line->source.json, "messages");
+    record->start.finish = tb_json_get_bool(line->source.json, "finish");
     return true;
 }
 
@@ -140,32 +141,33 @@ static bool get_tools(const line_t *line) {
 }
 
 static bool get_ending(const line_t *line) {
-    const uint64_t code = tb_json_count(line->source.json, "code");
-    line->record->ending.error =
-        (tb_turn_error_t){.code = code <= INT32_MAX ? (int32_t)code : 0,
-                          .kind = tb_error_kind_parse(tb_json_text(line->source.json, "kind")),
-                          .message = tb_source_text(&line->source, "message"),
-                          .has_begun = json_object_get(line->source.json, "usage") != NULL,
-                          .usage = get_usage(line)};
-    line->record->ending.is_unsent = json_is_true(json_object_get(line->source.json, "unsent"));
+
+    line->record->ending.error = (tb_turn_error_t){
+        .code = tb_json_get_int32(line->source.json, "code"),
+        .kind = tb_error_kind_parse(tb_json_get_string(line->source.json, "kind")),
+        .message = tb_source_text(&line->source, "message"),
+        .has_begun = tb_json_get(line->source.json, "usage") != NULL,
+        .usage = get_usage(line)};
+    line->record->ending.is_unsent = tb_json_get_bool(line->source.json, "unsent");
     line->record->ending.text = tb_source_text(&line->source, "text");
-    line->record->ending.estimated_tokens = tb_json_count(line->source.json, "estimated_tokens");
+    line->record->ending.estimated_tokens =
+        tb_json_get_count(line->source.json, "estimated_tokens");
     return true;
 }
 
 static bool get_dropped(const line_t *line) {
-    line->record->dropped.since = tb_json_count(line->source.json, "since");
-    line->record->dropped.until = tb_json_count(line->source.json, "until");
+    line->record->dropped.since = tb_json_get_count(line->source.json, "since");
+    line->record->dropped.until = tb_json_get_count(line->source.json, "until");
     return true;
 }
 
 static bool get_window(const line_t *line) {
-    line->record->window_keeps = tb_json_count(line->source.json, "keeps");
+    line->record->window_keeps = tb_json_get_count(line->source.json, "keeps");
     return true;
 }
 
 static bool get_repaired(const line_t *line) {
-    line->record->repair.set_aside = tb_json_count(line->source.json, "set_aside");
+    line->record->repair.set_aside = tb_json_get_count(line->source.json, "set_aside");
     line->record->repair.last_hash = tb_source_text(&line->source, "last_hash");
     return true;
 }
@@ -190,27 +192,32 @@ static const struct {
 };
 
 void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time) {
-    tb_buf_printf(out, "{\"ts\":\"%s\"", time);
-    tb_json_put_optional(out, "event", tb_str(kinds[record->type].event));
-    if (kinds[record->type].put)
-        kinds[record->type].put(out, record);
-    tb_buf_printf(out, ",\"v\":%d,\"turn\":%" PRIu64 "}\n", TB_LOG_VERSION, record->turn);
+    TB_JSON_DOCUMENT (out) {
+        tb_json_add_cstring(out, "ts", time);
+        tb_json_add_optional(out, "event", tb_str(kinds[record->type].event));
+        if (kinds[record->type].put)
+            kinds[record->type].put(out, record);
+        tb_json_add_uint(out, "v", TB_LOG_VERSION);
+        tb_json_add_uint(out, "turn", record->turn);
+    }
+    tb_buf_puts(out, "\n");
 }
 
-static const tb_record_t *decode(const json_t *root, tb_str_t text, tb_err_t *err) {
-    if (tb_json_count(root, "v") > TB_LOG_VERSION) {
+static const tb_record_t *decode(const tb_json_t *root, tb_err_t *err) {
+    if (tb_json_get_count(root, "v") > TB_LOG_VERSION) {
         tb_err_set(
             err, "written in format %" PRIu64 " by a later version of tightbeam; use that version",
-            tb_json_count(root, "v"));
+            tb_json_get_count(root, "v"));
         return NULL;
     }
     tb_record_type_t type = TB_RECORD_MESSAGE;
-    while (type < TB_RECORD_OTHER && !tb_str_is(tb_json_text(root, "event"), kinds[type].event))
+    while (type < TB_RECORD_OTHER &&
+           !tb_str_is(tb_json_get_string(root, "event"), kinds[type].event))
         type++;
-    tb_record_t *record = tb_record_new(type, tb_json_count(root, "turn"));
-    record->time = tb_pool_copy(record->pool, tb_json_text(root, "ts"));
+    tb_record_t *record = tb_record_new(type, tb_json_get_count(root, "turn"));
+    record->time = tb_pool_copy(record->pool, tb_json_get_string(root, "ts"));
     if (type == TB_RECORD_OTHER || !kinds[type].get ||
-        kinds[type].get(&(line_t){{record->pool, root, text, err}, record}))
+        kinds[type].get(&(line_t){{record->pool, root, err}, record}))
         return record;
     tb_record_free(record);
     return NULL;
@@ -222,8 +229,9 @@ const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
         tb_err_set(err, "not UTF-8, as a log must be");
         return NULL;
     }
-    json_t *root = tb_json_parse_stored(line, err);
-    const tb_record_t *record = root ? decode(root, line, err) : NULL;
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read_stored(pool, line, LINE_DEPTH, err);
+    const tb_record_t *record = root ? decode(root, err) : NULL;
     line = tb_str_trim(line);
     if (!root && tb_str_take_end(&line, "},"))
         tb_err_set(err, "%s, since a comma follows the object", err->text);
@@ -231,13 +239,14 @@ const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
         tb_err_set(
             err, "%s: each line must be one whole object, with no list, fence or comment around it",
             err->text);
-    json_decref(root);
+    tb_pool_free(pool);
     return record;
 }
 
 bool tb_record_is_later(tb_str_t line) {
-    json_t *root = tb_json_parse_stored(line, &(tb_err_t){0});
-    const bool later = tb_json_count(root, "v") > TB_LOG_VERSION;
-    json_decref(root);
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
+    const bool later = tb_json_get_count(root, "v") > TB_LOG_VERSION;
+    tb_pool_free(pool);
     return later;
 }

@@ -31,9 +31,9 @@ static void erase(tb_channel_message_t *mail) {
 
 static void store_progress(const tb_channel_message_t *mail) {
     tb_buf_t *out = tb_inbox_file_open(mail->engine, "progress", &mail->letter.id, NULL);
-    tb_buf_printf(out, ",\"deliveries\":%" PRIu64 ",\"replied_turn\":%" PRIu64, mail->deliveries,
-                  mail->replied_turn);
-    tb_json_put_optional(out, "replied", tb_buf_str(&mail->replied));
+    tb_json_add_uint(out, "deliveries", mail->deliveries);
+    tb_json_add_uint(out, "replied_turn", mail->replied_turn);
+    tb_json_add_optional(out, "replied", tb_buf_str(&mail->replied));
     tb_inbox_file_close(mail->engine);
 }
 
@@ -202,7 +202,7 @@ static void take(tb_channel_job_t *job, const tb_id_t *id, const tb_origin_t *or
     job->stats.accepted++;
     tb_channel_message_t *mail = new_mail(engine, id, origin, sender, msg);
     tb_buf_t *out = tb_inbox_file_open(engine, "message", id, origin);
-    tb_json_put_field(out, "sender", sender);
+    tb_json_add_string(out, "sender", sender);
     tb_blocks_put(out, mail->letter.msg.blocks, mail->letter.msg.block_count);
     tb_inbox_file_close(engine);
     mail->needs = tb_inbox_file_mark(engine);
@@ -258,7 +258,7 @@ bool tb_messages_restore(tb_engine_t *engine, const tb_id_t *id, const tb_source
     tb_message_t msg;
     if (!tb_message_get(entry, &msg))
         return false;
-    new_mail(engine, id, &origin, tb_json_text(entry->json, "sender"), &msg);
+    new_mail(engine, id, &origin, tb_json_get_string(entry->json, "sender"), &msg);
     return true;
 }
 
@@ -267,9 +267,9 @@ bool tb_messages_restore_progress(tb_engine_t *engine, const tb_id_t *id,
     tb_channel_message_t *mail = find(engine, id);
     if (!mail)
         return tb_fail(entry->err, "its message is missing");
-    mail->deliveries = tb_json_count(entry->json, "deliveries");
-    mail->replied_turn = tb_json_count(entry->json, "replied_turn");
-    tb_buf_add(&mail->replied, tb_json_text(entry->json, "replied"));
+    mail->deliveries = tb_json_get_count(entry->json, "deliveries");
+    mail->replied_turn = tb_json_get_count(entry->json, "replied_turn");
+    tb_buf_add(&mail->replied, tb_json_get_string(entry->json, "replied"));
     return true;
 }
 

@@ -34,7 +34,7 @@ void tb_channel_stream_status(tb_channel_stream_t *stream, bool is_online, tb_st
 /* From now on, for good, messages wait for an agent instead of being answered by the controller. */
 void tb_inbox_expect_agent(tb_engine_t *engine);
 
-/* What the journal (store/journal.h) answers. */
+/* What the journal (store/inbox_db.h) answers. */
 void tb_inbox_restore(tb_engine_t *engine, tb_str_t changes);
 void tb_inbox_stored(tb_engine_t *engine, uint64_t number);
 

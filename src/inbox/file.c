@@ -1,8 +1,7 @@
 #include "history/limits.h"
 #include "inbox/state.h"
-#include "store/journal.h"
 
-#include <inttypes.h>
+#include <stdio.h>
 
 /* A message that has been taken, or the newest one of a chat. */
 typedef struct {
@@ -20,7 +19,12 @@ static void review_soon(tb_engine_t *engine) {
 
 static tb_buf_t *open_pair(tb_engine_t *engine, const char *kind, const tb_id_t *id) {
     tb_buf_t *out = &engine->mail.changes;
-    tb_buf_printf(out, "%c[\"%s/%s\",", out->len ? ',' : '[', kind, id->hex);
+    char key[2 * sizeof *id];
+    snprintf(key, sizeof key, "%s/%s", kind, id->hex);
+    if (out->len == 0)
+        tb_json_open_array(out, NULL);
+    tb_json_open_array(out, NULL);
+    tb_json_add_cstring(out, NULL, key);
     review_soon(engine);
     return out;
 }
@@ -28,21 +32,25 @@ static tb_buf_t *open_pair(tb_engine_t *engine, const char *kind, const tb_id_t 
 tb_buf_t *tb_inbox_file_open(tb_engine_t *engine, const char *kind, const tb_id_t *id,
                              const tb_origin_t *origin) {
     tb_buf_t *out = open_pair(engine, kind, id);
-    tb_buf_printf(out, "{\"time\":%" PRId64, origin ? origin->time : engine->host->utc());
+    tb_json_open_object(out, NULL);
+    tb_json_add_int(out, "time", origin ? origin->time : engine->host->utc());
     if (origin) {
-        tb_json_put_field(out, "channel", origin->channel);
-        tb_json_put_field(out, "chat", origin->ref.chat);
-        tb_json_put_field(out, "message_id", origin->ref.message_id);
+        tb_json_add_string(out, "channel", origin->channel);
+        tb_json_add_string(out, "chat", origin->ref.chat);
+        tb_json_add_string(out, "message_id", origin->ref.message_id);
     }
     return out;
 }
 
 void tb_inbox_file_close(tb_engine_t *engine) {
-    tb_buf_puts(&engine->mail.changes, "}]");
+    tb_json_close_object(&engine->mail.changes);
+    tb_json_close_array(&engine->mail.changes);
 }
 
 void tb_inbox_file_erase(tb_engine_t *engine, const char *kind, const tb_id_t *id) {
-    tb_buf_puts(open_pair(engine, kind, id), "null]");
+    tb_buf_t *out = open_pair(engine, kind, id);
+    tb_json_add_null(out, NULL);
+    tb_json_close_array(out);
 }
 
 uint64_t tb_inbox_file_mark(const tb_engine_t *engine) {
@@ -53,7 +61,7 @@ uint64_t tb_inbox_file_mark(const tb_engine_t *engine) {
 static void flush(tb_engine_t *engine) {
     if (engine->mail.changes.len == 0)
         return;
-    tb_buf_puts(&engine->mail.changes, "]");
+    tb_json_close_array(&engine->mail.changes);
     engine->host->store(++engine->mail.sent, tb_buf_str(&engine->mail.changes));
     tb_buf_free(&engine->mail.changes);
 }
@@ -62,9 +70,9 @@ static void flush(tb_engine_t *engine) {
 
 tb_id_t tb_origin_id(const tb_origin_t *origin) {
     tb_buf_t parts = {0};
-    tb_json_put(&parts, origin->channel);
-    tb_json_put(&parts, origin->ref.chat);
-    tb_json_put(&parts, origin->ref.message_id);
+    tb_json_quote(&parts, origin->channel);
+    tb_json_quote(&parts, origin->ref.chat);
+    tb_json_quote(&parts, origin->ref.message_id);
     tb_id_t id;
     tb_str_copy(id.hex, sizeof id.hex, tb_str(tb_sha256(tb_buf_str(&parts)).hex));
     tb_buf_free(&parts);
@@ -77,7 +85,7 @@ tb_origin_t tb_origin_copy(tb_pool_t *pool, const tb_origin_t *origin) {
 }
 
 tb_origin_t tb_origin_get(const tb_source_t *entry) {
-    const uint64_t time = tb_json_count(entry->json, "time");
+    const uint64_t time = tb_json_get_count(entry->json, "time");
     return (tb_origin_t){tb_source_text(entry, "channel"),
                          {tb_source_text(entry, "chat"), tb_source_text(entry, "message_id")},
                          time < INT64_MAX ? (tb_ms_t)time : 0};
@@ -167,7 +175,7 @@ static bool restore_chat(tb_engine_t *engine, const tb_id_t *id, const tb_source
 }
 
 /* A kind that a later version wrote stays in the file. */
-static void restore_entry(tb_engine_t *engine, tb_str_t key, tb_str_t value) {
+static void restore_entry(tb_engine_t *engine, tb_str_t key, const tb_json_t *value) {
     static const struct {
         const char *prefix;
         bool (*restore)(tb_engine_t *engine, const tb_id_t *id, const tb_source_t *entry);
@@ -181,20 +189,21 @@ static void restore_entry(tb_engine_t *engine, tb_str_t key, tb_str_t value) {
             continue;
         tb_id_t id;
         tb_err_t err = {"its id is too long"};
-        json_t *json = tb_json_parse(value, &err);
-        const tb_source_t entry = {tb_pool_new(), json, value, &err};
+        const tb_source_t entry = {tb_pool_new(), value, &err};
         if (!tb_str_copy(id.hex, sizeof id.hex, tb_str_skip(key, tb_str(kinds[i].prefix).len)) ||
             !kinds[i].restore(engine, &id, &entry))
             tb_log(TB_ERROR, "inbox.jsonl: %.*s cannot be used: %s; correct or remove that entry",
                    TB_FMT(key), err.text);
         tb_pool_free(entry.pool);
-        json_decref(json);
     }
 }
 
 void tb_inbox_restore(tb_engine_t *engine, tb_str_t changes) {
-    for (tb_str_t key, value; tb_changes_next(&changes, &key, &value);)
-        restore_entry(engine, key, value);
+    const size_t depth = 5; /* The list, a pair, its message, the message's content, and a block. */
+    tb_pool_t *pool = tb_pool_new();
+    TB_JSON_EACH_ITEM (pair, tb_json_read_stored(pool, changes, depth, &(tb_err_t){0}))
+        restore_entry(engine, pair->first->string, pair->first->next);
+    tb_pool_free(pool);
     engine->mail.is_restored = true;
     tb_messages_review(engine); /* A turn may name one of them at once. */
     review_soon(engine);

@@ -43,14 +43,14 @@ static void erase(tb_engine_t *engine, reply_t *reply) {
 
 void tb_replies_add(tb_engine_t *engine, const tb_origin_t *origin, tb_str_t text) {
     const tb_id_t id = engine->host->new_id();
-    tb_json_put_field(tb_inbox_file_open(engine, "reply", &id, origin), "text", text);
+    tb_json_add_string(tb_inbox_file_open(engine, "reply", &id, origin), "text", text);
     tb_inbox_file_close(engine);
     add(engine, &id, origin, text)->needs = tb_inbox_file_mark(engine);
 }
 
 bool tb_replies_restore(tb_engine_t *engine, const tb_id_t *id, const tb_source_t *entry) {
     const tb_origin_t origin = tb_origin_get(entry);
-    add(engine, id, &origin, tb_json_text(entry->json, "text"));
+    add(engine, id, &origin, tb_json_get_string(entry->json, "text"));
     return true;
 }
 

@@ -74,7 +74,7 @@ extern tb_subscriber_t tb_responder;
 void tb_responder_act(tb_channel_message_t *mail);
 
 /* mail_store.c */
-/* Opens the object of an entry. The caller adds members, each after a comma, and closes it. */
+/* Opens the object of an entry. The caller adds members, and closes it. */
 tb_buf_t *tb_inbox_file_open(tb_engine_t *engine, const char *kind, const tb_id_t *id,
                              const tb_origin_t *origin);
 void tb_inbox_file_close(tb_engine_t *engine);

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "history/message.h"
-#include "store/ledger.h"
+#include "store/budget_file.h"
 
 #define TB_HISTOGRAM_BOUNDS 13
 

@@ -63,8 +63,8 @@ typedef enum {
     TB_IPC_CLOSE,
     TB_IPC_LOG_REPLY,
     TB_IPC_SPENT,
-    TB_IPC_JOURNAL_READ,
-    TB_IPC_JOURNAL_WRITE,
+    TB_IPC_INBOX_READ,
+    TB_IPC_INBOX_WRITE,
 
     /* Server and mcp worker: see mcp/protocol.h. */
     TB_IPC_MCP_LIST,

@@ -32,7 +32,7 @@ static bool take_message(const tb_source_t *params) {
 }
 
 static bool take_result(uint64_t number, const tb_source_t *result) {
-    tb_answer_t answer = {.stop = tb_stop_parse(tb_json_text(result->json, "stop_reason"))};
+    tb_answer_t answer = {.stop = tb_stop_parse(tb_json_get_string(result->json, "stop_reason"))};
     if (!tb_message_get(result, &answer.msg))
         return false;
     handlers->answered(number, &answer);
@@ -41,12 +41,11 @@ static bool take_result(uint64_t number, const tb_source_t *result) {
 
 /* An error with no id is about the connection. One with no data is a refusal. */
 static bool take_error(uint64_t number, const tb_source_t *error) {
-    const json_t *data = json_object_get(error->json, "data");
-    const double code = json_number_value(json_object_get(error->json, "code"));
+    const tb_json_t *data = tb_json_get(error->json, "data");
     const tb_turn_error_t fault = {
-        .code = code > INT32_MIN && code < INT32_MAX ? (int32_t)code : 0,
-        .kind = tb_error_kind_parse(tb_json_text(data, "kind")),
-        .message = tb_json_text(error->json, "message"),
+        .code = tb_json_get_int32(error->json, "code"),
+        .kind = tb_error_kind_parse(tb_json_get_string(data, "kind")),
+        .message = tb_source_text(error, "message"),
     };
     if (number == 0)
         return tb_fail(error->err, "%.*s", TB_FMT(fault.message));
@@ -61,7 +60,7 @@ static bool take(const tb_jsonrpc_t *message, tb_pool_t *pool, tb_err_t *err) {
     }
     if (message->method.len > 0)
         return true;
-    const uint64_t number = tb_json_count(message->json, "id");
+    const uint64_t number = tb_json_get_count(message->json, "id");
     const tb_source_t result = tb_jsonrpc_part(message, "result", pool, err);
     const tb_source_t error = tb_jsonrpc_part(message, "error", pool, err);
     return result.json ? take_result(number, &result) : take_error(number, &error);
@@ -99,7 +98,7 @@ static void connect_to_daemon(const tb_transport_handlers_t *new_handlers) {
     }
     frames = tb_frames_open(fd, TB_REPLY_FRAME_MAX, &frame_handlers, NULL);
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "register");
-    tb_buf_puts(&out, "\"role\":\"runtime\"");
+    tb_json_add_cstring(&out, "role", "runtime");
     tb_jsonrpc_send(frames, &out);
     handlers->up();
 }
@@ -108,22 +107,18 @@ static void send_turn(uint64_t number, const tb_request_t *request) {
     char id[24];
     snprintf(id, sizeof id, "%" PRIu64, number);
     tb_buf_t out = tb_jsonrpc_call(tb_str(id), "turn");
-    tb_buf_puts(&out, "\"messages\":[");
-    for (size_t i = 0; i < request->message_count; i++) {
-        tb_buf_puts(&out, i > 0 ? ",{" : "{");
-        tb_message_put(&out, &request->messages[i]);
-        tb_buf_puts(&out, "}");
-    }
-    tb_buf_puts(&out, "]");
+    TB_JSON_IN_ARRAY (&out, "messages")
+        for (size_t i = 0; i < request->message_count; i++)
+            TB_JSON_IN_OBJECT (&out, NULL)
+                tb_message_put(&out, &request->messages[i]);
     if (request->has_system)
-        tb_json_put_field(&out, "system", request->system);
+        tb_json_add_string(&out, "system", request->system);
     if (request->has_tools)
         tb_tools_put(&out, request->tools, request->tool_count);
-    tb_json_put_optional(&out, "agent", request->agent);
-    tb_json_put_optional(&out, "request_id", request->request_id);
-    tb_json_put_optional(&out, "reply_to", request->reply_to);
-    if (request->finish)
-        tb_buf_puts(&out, ",\"finish\":true");
+    tb_json_add_optional(&out, "agent", request->agent);
+    tb_json_add_optional(&out, "request_id", request->request_id);
+    tb_json_add_optional(&out, "reply_to", request->reply_to);
+    tb_json_add_flag(&out, "finish", request->finish);
     tb_jsonrpc_send(frames, &out);
 }
 

@@ -2,9 +2,9 @@
 
 #include "core/version.h"
 #include "server/stats_table.h"
+#include "json/writer.h"
 
 #include <inttypes.h>
-#include <jansson.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -64,57 +64,67 @@ static uint64_t number_of(const tb_sample_t *sample, const tb_series_t *series) 
 
 /* ---- JSON ---- */
 
-/* Makes it if it is not there. */
-static json_t *group_in(json_t *object, tb_str_t name) {
-    if (!json_object_getn(object, name.ptr, name.len))
-        json_object_setn_new(object, name.ptr, name.len, json_object());
-    return json_object_getn(object, name.ptr, name.len);
-}
-
-static json_t *json_of(const tb_metric_t *metric, const tb_series_t *series,
-                       const tb_sample_t *sample) {
+static void add_value(tb_buf_t *out, const char *key, const tb_metric_t *metric,
+                      const tb_series_t *series, const tb_sample_t *sample) {
     if (metric->type == TB_HISTOGRAM) {
         const tb_histogram_t *histogram = field_of(sample, series);
-        return json_pack("{sIsf}", "count", (json_int_t)histogram->count, "sum",
-                         TB_SECONDS(histogram->sum));
+        TB_JSON_IN_OBJECT (out, key) {
+            tb_json_add_uint(out, "count", histogram->count);
+            tb_json_add_double(out, "sum", TB_SECONDS(histogram->sum));
+        }
+        return;
     }
     const uint64_t number = number_of(sample, series);
     if (number == 0 && metric->zero_is_unset)
-        return json_null();
-    return json_integer(number < INT64_MAX ? (json_int_t)number : INT64_MAX);
+        tb_json_add_null(out, key);
+    else
+        tb_json_add_uint(out, key, number < INT64_MAX ? number : INT64_MAX);
 }
 
-static void add_members(json_t *object, const tb_sample_t *sample) {
+/* The member "turns.open" is "open" in the group "turns". In the table, the members of a group
+ * follow each other. */
+static void add_members(tb_buf_t *out, const tb_sample_t *sample) {
+    tb_str_t open_group = {0};
     EACH_METRIC (metric) {
         EACH_SERIES (series, metric) {
             const char *member = series->member;
             if (!member || metric->scope != sample->scope)
                 continue;
             const char *dot = strchr(member, '.');
-            json_t *group =
-                dot ? group_in(object, (tb_str_t){member, (size_t)(dot - member)}) : object;
-            json_object_set_new(group, dot ? dot + 1 : member, json_of(metric, series, sample));
+            const tb_str_t group = {member, dot ? (size_t)(dot - member) : 0};
+            if (open_group.len > 0 && !tb_str_eq(group, open_group))
+                tb_json_close_object(out);
+            if (group.len > 0 && !tb_str_eq(group, open_group)) {
+                tb_json_add_key(out, group);
+                tb_json_open_object(out, NULL);
+            }
+            open_group = group;
+            add_value(out, dot ? dot + 1 : member, metric, series, sample);
         }
     }
+    if (open_group.len > 0)
+        tb_json_close_object(out);
 }
 
-static int add_bytes(const char *bytes, size_t size, void *out) {
-    tb_buf_add(out, (tb_str_t){bytes, size});
-    return 0;
+static void add_by_name(tb_buf_t *out, const tb_sample_t *samples, size_t count, tb_scope_t scope) {
+    for (size_t i = 0; i < count; i++)
+        if (samples[i].scope == scope)
+            TB_JSON_IN_OBJECT (out, samples[i].name)
+                add_members(out, &samples[i]);
 }
 
 void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state) {
     size_t count;
     tb_sample_t *samples = take_samples(server_state, &count);
-    json_t *root = json_object();
-    json_t *const lists[] = {[TB_OF_MODEL] = group_in(root, TB_STR("models")),
-                             [TB_OF_CHANNEL] = group_in(root, TB_STR("channels"))};
-    for (const tb_sample_t *sample = samples; sample < samples + count; sample++)
-        add_members(lists[sample->scope] ? group_in(lists[sample->scope], tb_str(sample->name))
-                                         : root,
-                    sample);
-    json_dump_callback(root, add_bytes, out, JSON_COMPACT);
-    json_decref(root);
+    TB_JSON_DOCUMENT (out) {
+        TB_JSON_IN_OBJECT (out, "models")
+            add_by_name(out, samples, count, TB_OF_MODEL);
+        TB_JSON_IN_OBJECT (out, "channels")
+            add_by_name(out, samples, count, TB_OF_CHANNEL);
+        for (size_t i = 0; i < count; i++)
+            if (samples[i].scope == TB_OF_SERVER)
+                add_members(out, &samples[i]);
+    }
     free(samples);
 }
 

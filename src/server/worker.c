@@ -13,7 +13,7 @@
 #include "sidecar/front.h"
 #include "sidecar/remote.h"
 #include "store/client.h"
-#include "store/journal_client.h"
+#include "store/inbox_client.h"
 
 #include <string.h>
 
@@ -186,8 +186,8 @@ static bool take_key_pair(const tb_conf_t *conf, tb_err_t *err) {
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_store_handlers_t log_handlers = {
         .record = on_record, .done = on_log_done, .spent = on_spent};
-    static const tb_journal_handlers_t journal_handlers = {.restored = on_mail_restored,
-                                                           .stored = on_mail_stored};
+    static const tb_inbox_client_handlers_t journal_handlers = {.restored = on_mail_restored,
+                                                                .stored = on_mail_stored};
     static const tb_host_t host = {
         .now = tb_clock_now,
         .utc = tb_clock_utc,
@@ -197,7 +197,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .append = append,
         .close_log = close_log,
         .spend = tb_store_spend,
-        .store = tb_journal_store,
+        .store = tb_inbox_client_write,
         .jobs_changed = on_jobs_changed,
         .drained = on_drained,
     };
@@ -209,7 +209,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
     tb_store_init(conf->history.dir, &log_handlers);
-    tb_journal_client_init(&journal_handlers);
+    tb_inbox_client_init(&journal_handlers);
     state.server_state.engine = tb_engine_new(&host, conf);
     tb_service_add(state.grpc, state.server_state.engine);
     tb_inbox_service_add(state.grpc, state.server_state.engine);

@@ -104,8 +104,8 @@ static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t
     served.request_progress = (tb_progress_t){0};
     tb_buf_t out = tb_jsonrpc_result(served.id);
     const bool has_lost_calls = answer->stop == TB_TOOL_USE && call_count == 0;
-    tb_buf_printf(&out, "\"stop_reason\":\"%s\"",
-                  tb_stop_names[has_lost_calls ? TB_END_TURN : answer->stop]);
+    tb_json_add_cstring(&out, "stop_reason",
+                        tb_stop_names[has_lost_calls ? TB_END_TURN : answer->stop]);
     tb_blocks_put(&out, answer->msg.blocks, answer->msg.block_count);
     tb_calls_put(&out, calls, call_count);
     tb_jsonrpc_send(served.peer->frames, &out);
@@ -186,8 +186,10 @@ static void take_fault(const tb_turn_error_t *fault) {
     tb_buf_t out =
         tb_jsonrpc_error(served.id, fault->code,
                          tb_progress_for_runtime(served.pool, &served.request_progress, &shown));
-    tb_buf_printf(&out, ",\"data\":{\"kind\":\"%s\",\"retry_after_ms\":%" PRIu32 "}",
-                  tb_error_kind_names[fault->kind], fault->retry_after_ms);
+    TB_JSON_IN_OBJECT (&out, "data") {
+        tb_json_add_cstring(&out, "kind", tb_error_kind_names[fault->kind]);
+        tb_json_add_uint(&out, "retry_after_ms", fault->retry_after_ms);
+    }
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
 }
@@ -317,7 +319,7 @@ static void on_left(tb_peer_t *peer) {
 
 void tb_agent_register(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
     static const tb_peer_role_t role = {.request = on_request, .left = on_left};
-    if (!tb_str_is(tb_json_text(params->json, "role"), "runtime")) {
+    if (!tb_str_is(tb_json_get_string(params->json, "role"), "runtime")) {
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_PARAMS,
                           "unknown role; register as \"runtime\", or just call send");
         return;

@@ -29,16 +29,18 @@ void tb_peer_output(tb_peer_t *peer, const tb_event_t *event) {
     if (!peer)
         return;
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "output");
-    tb_buf_puts(&out, "\"stream\":\"content\",\"data\":{\"type\":");
-    if (event->type == TB_EVENT_CALL_START) {
-        tb_buf_puts(&out, "\"tool_use_start\"");
-        tb_json_put_field(&out, "id", event->call.id);
-        tb_json_put_field(&out, "name", event->call.name);
-    } else {
-        tb_buf_puts(&out, event->type == TB_EVENT_TEXT ? "\"text\"" : "\"tool_use_input\"");
-        tb_json_put_field(&out, "text", event->text);
+    tb_json_add_cstring(&out, "stream", "content");
+    TB_JSON_IN_OBJECT (&out, "data") {
+        if (event->type == TB_EVENT_CALL_START) {
+            tb_json_add_cstring(&out, "type", "tool_use_start");
+            tb_json_add_string(&out, "id", event->call.id);
+            tb_json_add_string(&out, "name", event->call.name);
+        } else {
+            tb_json_add_cstring(&out, "type",
+                                event->type == TB_EVENT_TEXT ? "text" : "tool_use_input");
+            tb_json_add_string(&out, "text", event->text);
+        }
     }
-    tb_buf_puts(&out, "}");
     tb_jsonrpc_send(peer->frames, &out);
 }
 

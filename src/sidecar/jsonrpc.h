@@ -16,8 +16,8 @@ enum {
 
 /* It borrows from its frame. */
 typedef struct {
-    json_t *json;
-    tb_str_t text;
+    tb_pool_t *pool; /* Holds `json`. */
+    const tb_json_t *json;
     tb_str_t id;     /* As JSON. "0" if it has none. */
     tb_str_t method; /* Empty in a response. */
 } tb_jsonrpc_t;

@@ -62,13 +62,14 @@ tb_tool_t *tb_remote_tools(size_t *count) {
 
 static void take_tools(tb_str_t body) {
     tb_err_t err;
-    json_t *json = tb_json_parse(body, &err);
+    tb_pool_t *tree_pool = tb_pool_new();
+    const tb_json_t *json = tb_json_read_stored(tree_pool, body, 3, &err);
     tb_pool_free(remote.pool);
     remote.pool = tb_pool_new();
-    if (!json || !tb_tools_get(&(tb_source_t){remote.pool, json, body, &err}, &remote.tools,
-                               &remote.tool_count))
+    if (!json ||
+        !tb_tools_get(&(tb_source_t){remote.pool, json, &err}, &remote.tools, &remote.tool_count))
         tb_die("the mcp worker's list of tools cannot be read: %s", err.text);
-    json_decref(json);
+    tb_pool_free(tree_pool);
 }
 
 static void on_tools(void *unused, const tb_ipc_msg_t *msg) {
@@ -105,10 +106,10 @@ void tb_remote_call(const tb_tool_call_t *what, tb_ms_t limit, tb_remote_done_t 
     tb_list_append(&remote.calls, &call->link);
     tb_timer_set(call->overdue, call->was_sent ? limit + MARGIN : 0);
     tb_buf_t body = {0};
-    tb_buf_puts(&body, "{\"input\":");
-    tb_buf_add(&body, what->input);
-    tb_json_put_field(&body, "name", what->name);
-    tb_buf_puts(&body, "}");
+    TB_JSON_DOCUMENT (&body) {
+        tb_json_add_raw(&body, "input", what->input);
+        tb_json_add_string(&body, "name", what->name);
+    }
     tb_ipc_send(remote.worker,
                 &(tb_ipc_msg_t){TB_IPC_MCP_CALL, .id = call->id, .body = tb_buf_str(&body)});
     tb_buf_free(&body);
@@ -118,12 +119,11 @@ static void take_result(call_t *call, tb_str_t body) {
     tb_pool_t *pool = tb_pool_new();
     tb_err_t err;
     tb_message_t result;
-    json_t *json = tb_json_parse(body, &err);
-    if (json && tb_message_get(&(tb_source_t){pool, json, body, &err}, &result))
+    const tb_json_t *json = tb_json_read(pool, body, &err);
+    if (json && tb_message_get(&(tb_source_t){pool, json, &err}, &result))
         conclude(call, &result);
     else
         on_lost(call);
-    json_decref(json);
     tb_pool_free(pool);
 }
 

@@ -46,10 +46,9 @@ static void release(send_t *send) {
 
 static void tell_error(const send_t *send, tb_str_t cause, int32_t code) {
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "error");
-    tb_buf_puts(&out, "\"message\":");
-    tb_json_put(&out, cause);
+    tb_json_add_string(&out, "message", cause);
     if (code)
-        tb_buf_printf(&out, ",\"code\":%d", (int)code);
+        tb_json_add_int(&out, "code", code);
     tb_jsonrpc_send(frames_of(send), &out);
 }
 
@@ -103,12 +102,13 @@ static void on_ended(tb_inbox_message_t *letter, tb_task_end_t end, const tb_tur
 
 /* ---- The request ---- */
 
-static bool read_announcement(const json_t *item, tb_block_t *block, tb_err_t *err) {
+static bool read_announcement(const tb_json_t *item, tb_block_t *block, tb_err_t *err) {
     static const char *const types[] = {"image/png", "image/jpeg", "image/gif", "image/webp"};
-    const char *type = json_string_value(json_object_get(item, "mime_type"));
-    const double size = json_number_value(json_object_get(item, "size"));
+    char type[16];
+    tb_str_copy(type, sizeof type, tb_json_get_string(item, "mime_type"));
+    const double size = tb_json_number(tb_json_get(item, "size"));
     size_t i = 0;
-    while (i < TB_COUNT(types) && (!type || strcasecmp(type, types[i]) != 0))
+    while (i < TB_COUNT(types) && strcasecmp(type, types[i]) != 0)
         i++;
     if (i == TB_COUNT(types))
         return tb_fail(err, "unsupported file type; send a PNG, JPEG, GIF or WebP image, with its "
@@ -129,8 +129,8 @@ static bool label_image(tb_block_t *block, tb_err_t *err) {
     return true;
 }
 
-static bool read_block(tb_pool_t *pool, const json_t *item, tb_block_t *block, tb_err_t *err) {
-    if (tb_str_is(tb_json_text(item, "type"), "file_incoming"))
+static bool read_block(tb_pool_t *pool, const tb_json_t *item, tb_block_t *block, tb_err_t *err) {
+    if (tb_str_is(tb_json_get_string(item, "type"), "file_incoming"))
         return read_announcement(item, block, err);
     return tb_block_get(pool, item, block, err) &&
            (block->type == TB_TEXT || label_image(block, err));
@@ -138,15 +138,16 @@ static bool read_block(tb_pool_t *pool, const json_t *item, tb_block_t *block, t
 
 static bool read_content(send_t *send, const tb_source_t *params) {
     tb_message_t *msg = &send->letter.msg;
-    const json_t *list;
+    const tb_json_t *list;
     if (!tb_source_list(params, "content", &list))
         return tb_fail(params->err, "%s; send a list of blocks", params->err->text);
-    msg->block_count = json_array_size(list);
+    msg->block_count = tb_json_item_count(list);
     if (msg->block_count == 0 || msg->block_count > TB_BLOCKS_MAX)
         return tb_fail(params->err, "content must have 1 to %d blocks", TB_BLOCKS_MAX);
     msg->blocks = TB_NEW(send->pool, tb_block_t, msg->block_count);
-    for (size_t i = 0; i < msg->block_count; i++)
-        if (!read_block(send->pool, json_array_get(list, i), &msg->blocks[i], params->err))
+    const tb_json_t *item = tb_json_first_item(list);
+    for (size_t i = 0; item; i++, item = item->next)
+        if (!read_block(send->pool, item, &msg->blocks[i], params->err))
             return tb_fail(params->err, "content[%zu]: %s", i, params->err->text);
     send->letter.size = tb_message_json_size(msg);
     return send->letter.size <= TB_INBOX_MESSAGE_MAX ||
@@ -213,7 +214,7 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
         tb_timer_set(send->lapse = tb_timer_new(on_lapse, send), PLACE_KEPT);
     send->was_queued = !tb_inbox_post(send->engine, &send->letter);
     tb_buf_t out = tb_jsonrpc_result(message->id);
-    tb_buf_printf(&out, "\"status\":\"%s\"", send->was_queued ? "queued" : "delivered");
+    tb_json_add_cstring(&out, "status", send->was_queued ? "queued" : "delivered");
     tb_jsonrpc_send(peer->frames, &out);
 }
 

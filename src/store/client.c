@@ -4,8 +4,7 @@
 #include "core/loop.h"
 #include "core/map.h"
 #include "process/worker.h"
-#include "store/journal.h"
-#include "store/journal_client.h"
+#include "store/inbox_client.h"
 #include "store/protocol.h"
 
 #include <inttypes.h>
@@ -142,11 +141,11 @@ void tb_store_link(int fd) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
         [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
-        [TB_IPC_DONE] = {tb_journal_on_reply, .max_len = TB_JOURNAL_MAX},
-        [TB_IPC_REFUSED] = {tb_journal_on_reply, .max_len = sizeof(tb_err_t)},
+        [TB_IPC_DONE] = {tb_inbox_client_on_reply, .max_len = TB_INBOX_PART_SIZE},
+        [TB_IPC_REFUSED] = {tb_inbox_client_on_reply, .max_len = sizeof(tb_err_t)},
     };
     tb_worker_link(&state.worker, fd, routes);
-    tb_journal_client_link(&state.worker);
+    tb_inbox_client_link(&state.worker);
     TB_LIST_EACH (link, &state.waiting)
         transmit(TB_OWNER(link, tb_store_log_t, waiting));
 }

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "history/record.h"
-#include "store/ledger.h"
+#include "store/budget_file.h"
 #include "store/logfile.h"
 
 typedef struct tb_store_log tb_store_log_t;

@@ -20,7 +20,7 @@
  * conversations cost no descriptor. */
 struct tb_logfile {
     int fd;
-    tb_reader_t reader;
+    tb_line_reader_t reader;
     tb_buf_t torn;   /* Found, and to be set aside by the next read. */
     bool is_damaged; /* A line is no record, and no crash did that. Whoever decodes it says so. */
     bool read_whole;
@@ -44,7 +44,7 @@ tb_logfile_t *tb_logfile_new(const char *path) {
 }
 
 static void close_file(tb_logfile_t *log) {
-    tb_reader_free(&log->reader);
+    tb_line_reader_free(&log->reader);
     tb_buf_free(&log->torn);
     tb_close(log->fd);
     log->fd = -1;
@@ -88,7 +88,7 @@ static bool set_aside(const tb_logfile_t *log, tb_err_t *err) {
 
 static bool open_for_reading(tb_logfile_t *log, tb_err_t *err) {
     log->fd = open(log->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
-    log->reader = (tb_reader_t){.fd = log->fd, .path = log->path};
+    log->reader = (tb_line_reader_t){.fd = log->fd, .path = log->path};
     if (log->fd < 0)
         return errno == ENOENT || fail_io("read", log->path, err);
     /* Any line may be replayed, or taken for an append that is sent again. */
@@ -136,7 +136,7 @@ tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out
         if (log->size - start >= READ_STEP)
             return TB_LOG_MORE;
         tb_line_t line;
-        if (!tb_reader_next(&log->reader, &line, err))
+        if (!tb_line_reader_next(&log->reader, &line, err))
             return errno == EILSEQ ? TB_LOG_DAMAGED : TB_LOG_FAILED;
         if (line.raw.len == 0)
             break;

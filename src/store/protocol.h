@@ -3,12 +3,14 @@
  * anew. CLOSE lets the worker forget the conversation. SPENT is a tb_spent_t: the server sends it
  * before the ending that it counts, and the worker sends all that it has before any reply.
  *
- * JOURNAL_READ and JOURNAL_WRITE carry the changes of store/journal.h. Each gets DONE or REFUSED
- * with its id, which is 0 for a read. */
+ * JOURNAL_READ and JOURNAL_WRITE carry the changes of store/inbox_db.h. Each gets DONE or REFUSED
+ * with its id, which is 0 for a read. The inbox may be larger than any one message, so it is read
+ * in parts: a read's body is the offset of the part that it asks for, as a uint64_t, or is empty
+ * for the first part. A part of less than TB_INBOX_PART_SIZE is the last. */
 #pragma once
 
 #include "history/layout.h"
-#include "history/reader.h"
+#include "history/line_reader.h"
 #include "store/logfile.h"
 
 /* For APPEND, the records follow. */
@@ -28,4 +30,5 @@ typedef struct {
 } tb_log_reply_t;
 
 #define TB_LOG_MESSAGE_MAX (TB_LINE_MAX + 2 * TB_MIB)
+#define TB_INBOX_PART_SIZE (4 * TB_MIB)
 #define TB_LOGS_KEPT_MAX 16384 /* Conversations whose ends the worker remembers. */

@@ -15,7 +15,7 @@
 #define LOCK_WAIT (10 * TB_SECOND)
 
 typedef struct {
-    const tb_audit_t *audit;
+    const tb_log_check_t *audit;
     int log, out;
     tb_buf_t line, sealed;
     tb_chain_t chain;
@@ -38,7 +38,7 @@ int tb_repair_open(const char *path, tb_err_t *err) {
     return -1;
 }
 
-static bool fetch(repair_t *repair, const tb_audited_t *line) {
+static bool fetch(repair_t *repair, const tb_checked_line_t *line) {
     repair->line.len = 0;
     char *room = tb_buf_reserve(&repair->line, line->len);
     repair->line.len = line->len;
@@ -59,15 +59,15 @@ static bool write_sealed(repair_t *repair, tb_str_t record) {
 
 static bool write_flawed(repair_t *repair) {
     for (size_t i = 0; i < repair->audit->count; i++) {
-        const tb_audited_t *line = &repair->audit->lines[i];
-        if (line->flaw != TB_SOUND && !(fetch(repair, line) && write_fetched(repair)))
+        const tb_checked_line_t *line = &repair->audit->lines[i];
+        if (line->flaw != TB_LINE_INTACT && !(fetch(repair, line) && write_fetched(repair)))
             return false;
     }
     return true;
 }
 
 /* The original's lines stay as they are. */
-static bool write_sound_line(repair_t *repair, const tb_audited_t *line) {
+static bool write_sound_line(repair_t *repair, const tb_checked_line_t *line) {
     if (!fetch(repair, line))
         return false;
     if (!line->seal.is_present) {
@@ -75,14 +75,14 @@ static bool write_sound_line(repair_t *repair, const tb_audited_t *line) {
         return write_fetched(repair);
     }
     tb_buf_t record = {0};
-    tb_seal_remove(tb_buf_str(&repair->line), &record);
+    tb_chain_link_remove(tb_buf_str(&repair->line), &record);
     const bool ok = write_sealed(repair, tb_buf_str(&record));
     tb_buf_free(&record);
     return ok;
 }
 
 static bool write_event(repair_t *repair) {
-    const tb_audit_t *audit = repair->audit;
+    const tb_log_check_t *audit = repair->audit;
     tb_record_t *record = tb_record_new(TB_RECORD_REPAIRED, 0);
     record->repair.set_aside = repair->set_aside;
     record->repair.last_hash = tb_str(audit->lines[audit->count - 1].hash.hex);
@@ -94,7 +94,7 @@ static bool write_event(repair_t *repair) {
 
 /* A run of lines that the chain holds together. */
 typedef struct {
-    const tb_audited_t *first;
+    const tb_checked_line_t *first;
     uint64_t seq;
 } stretch_t;
 
@@ -106,11 +106,11 @@ static int compare_stretches(const void *left, const void *right) {
 }
 
 /* In the order in which they were written. The original's lines, which have no seq, come first. */
-static size_t find_stretches(const tb_audit_t *audit, stretch_t *stretches) {
+static size_t find_stretches(const tb_log_check_t *audit, stretch_t *stretches) {
     size_t count = 0;
     bool past_original = false;
     for (size_t i = 0; i < audit->count; i++) {
-        const tb_audited_t *line = &audit->lines[i];
+        const tb_checked_line_t *line = &audit->lines[i];
         past_original |= line->seal.is_present;
         if (line->before && line->before->after == line)
             continue;
@@ -127,8 +127,8 @@ static bool write_sound(repair_t *repair) {
     stretch_t *stretches = TB_NEW(repair->audit->pool, stretch_t, repair->audit->count);
     const size_t count = find_stretches(repair->audit, stretches);
     for (size_t i = 0; i < count; i++)
-        for (const tb_audited_t *line = stretches[i].first; line; line = line->after)
-            if (line->flaw == TB_SOUND && !write_sound_line(repair, line))
+        for (const tb_checked_line_t *line = stretches[i].first; line; line = line->after)
+            if (line->flaw == TB_LINE_INTACT && !write_sound_line(repair, line))
                 return false;
     return write_event(repair);
 }
@@ -146,11 +146,11 @@ static bool write_file(repair_t *repair, const char *path, int flags, bool (*fil
     return ok || tb_fail_errno(err, "the log is unchanged, because %s cannot be written", path);
 }
 
-bool tb_repair(const tb_audit_t *audit, int fd, const char *path, size_t *set_aside,
+bool tb_repair(const tb_log_check_t *audit, int fd, const char *path, size_t *set_aside,
                tb_err_t *err) {
     repair_t repair = {.audit = audit, .log = fd, .chain = tb_chain_start()};
     for (size_t i = 0; i < audit->count; i++)
-        repair.set_aside += audit->lines[i].flaw != TB_SOUND;
+        repair.set_aside += audit->lines[i].flaw != TB_LINE_INTACT;
     *set_aside = repair.set_aside;
     if (repair.set_aside == audit->count)
         return tb_fail(err, "no line of %s is sound, so it may not be a log; it is unchanged",

@@ -1,7 +1,7 @@
 /* Makes a damaged log whole again, also while a controller is running. */
 #pragma once
 
-#include "store/audit.h"
+#include "store/check.h"
 
 #define TB_DAMAGED_SUFFIX ".damaged"
 
@@ -10,4 +10,5 @@
 int tb_repair_open(const char *path, tb_err_t *err);
 /* Appends the flawed lines to PATH.damaged, and replaces the log by the others: in their first
  * order, chained afresh, and followed by a `repaired` event. `path` must not be a link. */
-bool tb_repair(const tb_audit_t *audit, int fd, const char *path, size_t *set_aside, tb_err_t *err);
+bool tb_repair(const tb_log_check_t *audit, int fd, const char *path, size_t *set_aside,
+               tb_err_t *err);

@@ -21,48 +21,43 @@ static bool has_binary(tb_str_t text) {
     return found;
 }
 
-static bool is_json(tb_str_t text) {
-    json_t *value = tb_json_parse_stored(text, &(tb_err_t){0});
-    json_decref(value);
-    return value != NULL;
-}
-
 bool tb_torn_may_start(const tb_line_t *line) {
     const tb_str_t text = line->text;
     if (line->is_blank || line->is_last)
-        return !line->is_blank && !is_json(text);
+        return !line->is_blank && !tb_json_is_valid(text);
     const bool looks_whole = text.ptr[0] == '{' && text.ptr[text.len - 1] == '}';
     /* Junk may well start with a line such as "7". */
     return (!looks_whole || has_binary(text)) &&
-           !(tb_str_starts(tb_str_trim(text), "{") && is_json(text));
+           !(tb_str_starts(tb_str_trim(text), "{") && tb_json_is_valid(text));
 }
 
 /* An append waits for the sync of the one before, so such a line shows that the damage above it is
  * in bytes that were acknowledged. Only the kinds that never come first are known not to. */
 static bool may_begin_append(tb_str_t line) {
-    json_t *root = tb_json_parse_stored(line, &(tb_err_t){0});
-    const tb_str_t event = tb_json_text(root, "event");
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
+    const tb_str_t event = tb_json_get_string(root, "event");
     const bool follows = tb_str_is(event, "system") || tb_str_is(event, "tools") ||
-                         (tb_str_is(event, "dropped") && !json_object_get(root, "until")) ||
-                         (json_object_get(root, "role") && !json_object_get(root, "stop_reason"));
-    const bool begins = json_is_object(root) && !(follows && json_object_get(root, "prev"));
-    json_decref(root);
+                         (tb_str_is(event, "dropped") && !tb_json_get(root, "until")) ||
+                         (tb_json_get(root, "role") && !tb_json_get(root, "stop_reason"));
+    const bool begins = tb_json_is(root, TB_JSON_OBJECT) && !(follows && tb_json_get(root, "prev"));
+    tb_pool_free(pool);
     return begins;
 }
 
-bool tb_torn_read(tb_reader_t *reader, const tb_line_t *line, tb_buf_t *torn, tb_err_t *err) {
+bool tb_torn_read(tb_line_reader_t *reader, const tb_line_t *line, tb_buf_t *torn, tb_err_t *err) {
     /* Several lines of mere text are more likely the work of an editor. */
     bool is_crash = line->is_last;
     tb_line_t next = *line;
     while (next.raw.len > 0 && torn->len <= TB_LINE_MAX && !may_begin_append(next.text)) {
         is_crash = is_crash || has_binary(next.text);
         tb_buf_add(torn, next.raw);
-        if (!tb_reader_next(reader, &next, err))
+        if (!tb_line_reader_next(reader, &next, err))
             return false;
     }
     if (next.raw.len > 0 || !is_crash) {
         tb_buf_free(torn);
-        tb_reader_unread(reader, line);
+        tb_line_reader_unread(reader, line);
     }
     return true;
 }
@@ -74,5 +69,5 @@ tb_str_t tb_torn_whole_line(tb_str_t torn, const tb_chain_t *chain) {
     tb_str_next_line(&torn, &line);
     const char *found = memmem(line.ptr, line.len, end, len);
     line.len = found ? (size_t)(found - line.ptr) + len : 0;
-    return is_json(line) ? line : TB_STR("");
+    return tb_json_is_valid(line) ? line : TB_STR("");
 }

@@ -4,8 +4,8 @@
 #include "core/loop.h"
 #include "core/map.h"
 #include "process/sandbox.h"
-#include "store/journal.h"
-#include "store/ledger.h"
+#include "store/budget_file.h"
+#include "store/inbox_db.h"
 #include "store/protocol.h"
 #include "store/quota.h"
 
@@ -33,8 +33,9 @@ static struct {
     char dir[TB_PATH_SIZE];
     place_t history, named; /* Empty until we are confined. */
     tb_ipc_t *server;
-    tb_ledger_t *ledger;
-    tb_journal_t *journal;
+    tb_budget_file_t *ledger;
+    tb_inbox_db_t *journal;
+    tb_buf_t inbox_contents; /* While the server reads them in parts. */
     tb_quota_t quota;
     tb_map_t logs;
     size_t log_count;
@@ -101,7 +102,7 @@ static void acknowledge(open_log_t *log, tb_log_status_t status, const tb_err_t 
 
 static void sync_all(void *unused) {
     (void)unused;
-    tb_ledger_flush(state.ledger);
+    tb_budget_file_flush(state.ledger);
     TB_LIST_EACH (link, &state.unsynced) {
         open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
         tb_list_remove(link);
@@ -187,28 +188,50 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     spent.model[TB_NAME_SIZE - 1] = '\0';
     spent.has_budget = msg->body.ptr[offsetof(tb_spent_t, has_budget)] != 0;
     if (tb_is_name(spent.model))
-        tb_ledger_put(state.ledger, &spent);
+        tb_budget_file_put(state.ledger, &spent);
     sync_soon();
 }
 
-static void on_journal(void *unused, const tb_ipc_msg_t *msg) {
-    (void)unused;
-    tb_buf_t changes = {0};
-    tb_err_t err;
-    const bool ok = msg->type == TB_IPC_JOURNAL_READ
-                        ? tb_journal_read(state.journal, &changes, &err)
-                        : tb_journal_write(state.journal, msg->body, &err);
-    if (!ok)
-        explain(&err);
+static void refuse_inbox_request(const tb_ipc_msg_t *msg, tb_err_t *err) {
+    explain(err);
     tb_ipc_send(state.server,
-                &(tb_ipc_msg_t){ok ? TB_IPC_DONE : TB_IPC_REFUSED, .id = msg->id,
-                                .body = ok ? tb_buf_str(&changes) : tb_str(err.text)});
-    tb_buf_free(&changes);
+                &(tb_ipc_msg_t){TB_IPC_REFUSED, .id = msg->id, .body = tb_str(err->text)});
+}
+
+static void on_inbox_read(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    uint64_t offset = 0;
+    tb_err_t err;
+    if (msg->body.len == sizeof offset)
+        memcpy(&offset, msg->body.ptr, sizeof offset);
+    if (offset == 0) {
+        state.inbox_contents.len = 0;
+        if (!tb_inbox_db_read(state.journal, &state.inbox_contents, &err)) {
+            refuse_inbox_request(msg, &err);
+            return;
+        }
+    }
+    const tb_str_t contents = tb_buf_str(&state.inbox_contents);
+    tb_str_t part = tb_str_skip(contents, offset < contents.len ? offset : contents.len);
+    if (part.len > TB_INBOX_PART_SIZE)
+        part.len = TB_INBOX_PART_SIZE;
+    tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_DONE, .id = msg->id, .body = part});
+    if (part.len < TB_INBOX_PART_SIZE)
+        tb_buf_free(&state.inbox_contents);
+}
+
+static void on_inbox_write(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_err_t err;
+    if (tb_inbox_db_write(state.journal, msg->body, &err))
+        tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_DONE, .id = msg->id});
+    else
+        refuse_inbox_request(msg, &err);
 }
 
 static const tb_ipc_route_t server_routes[TB_IPC_COUNT] = {
-    [TB_IPC_JOURNAL_READ] = {.handle = on_journal},
-    [TB_IPC_JOURNAL_WRITE] = {on_journal, 1, TB_JOURNAL_MAX},
+    [TB_IPC_INBOX_READ] = {on_inbox_read, 0, sizeof(uint64_t)},
+    [TB_IPC_INBOX_WRITE] = {on_inbox_write, 1, TB_INBOX_CHANGES_MAX},
     [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
     [TB_IPC_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
     [TB_IPC_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
@@ -225,19 +248,20 @@ static void link_server(tb_worker_id_t peer, int fd) {
     (void)peer;
     forget_all();
     /* What a server that has gone failed to store was never acknowledged. */
-    tb_journal_free(state.journal);
-    state.journal = tb_journal_new(state.dir);
+    tb_inbox_db_free(state.journal);
+    state.journal = tb_inbox_db_new(state.dir);
     tb_worker_link(&state.server, fd, server_routes);
     size_t count;
-    const tb_spent_t *totals = tb_ledger_totals(state.ledger, &count);
+    const tb_spent_t *totals = tb_budget_file_totals(state.ledger, &count);
     for (size_t i = 0; i < count; i++)
         tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_SPENT, .body = TB_BYTES_OF(totals[i])});
 }
 
 static void finish(void) {
     forget_all();
-    tb_ledger_close(state.ledger);
-    tb_journal_free(state.journal);
+    tb_budget_file_close(state.ledger);
+    tb_inbox_db_free(state.journal);
+    tb_buf_free(&state.inbox_contents);
     tb_quota_set(&state.quota, 0);
     tb_timer_free(state.sync_timer);
 }
@@ -252,8 +276,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
     configure(conf);
-    state.ledger = tb_ledger_open(state.dir);
-    state.journal = tb_journal_new(state.dir);
+    state.ledger = tb_budget_file_open(state.dir);
+    state.journal = tb_inbox_db_new(state.dir);
     tb_list_init(&state.unsynced);
     state.sync_timer = tb_timer_new(sync_all, NULL);
     return true;

@@ -2,7 +2,7 @@
  * falls in the recovery from the first. With TB_TEST_DISK_PAIRS=all, no pair is left out. */
 #include "core/file.h"
 #include "core/log.h"
-#include "store/audit.h"
+#include "store/check.h"
 #include "workload.h"
 
 #include <fcntl.h>
@@ -35,11 +35,11 @@ marks_t marks_in(tb_str_t text) {
 
 bool verifies(const char *path) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC);
-    tb_audit_t audit = {0};
-    bool ok = tb_audit_run(&audit, fd, path, &(tb_err_t){0});
+    tb_log_check_t audit = {0};
+    bool ok = tb_log_check_run(&audit, fd, path, &(tb_err_t){0});
     for (size_t i = 0; ok && i < audit.count; i++)
-        ok = !tb_audit_problem(&audit, i);
-    tb_audit_free(&audit);
+        ok = !tb_log_check_problem(&audit, i);
+    tb_log_check_free(&audit);
     tb_close(fd);
     return ok;
 }

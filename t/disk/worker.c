@@ -5,7 +5,7 @@
 #include "core/file.h"
 #include "core/loop.h"
 #include "history/record.h"
-#include "store/ledger.h"
+#include "store/budget_file.h"
 #include "store/protocol.h"
 #include "workload.h"
 
@@ -147,7 +147,7 @@ void __wrap_tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
         on_log_reply(store, msg->body);
     else if (msg->type == TB_IPC_REFUSED)
         on_failed(store, msg->body);
-    else if (store->type == TB_IPC_JOURNAL_READ)
+    else if (store->type == TB_IPC_INBOX_READ)
         on_loaded(store, msg->body);
     else
         on_stored(store);
@@ -210,7 +210,7 @@ static void prepare(store_t *store, step_t step) {
     store->request_id = ++state.last_id;
     store->body.len = 0;
     if (store == inbox) {
-        store->type = store->is_loaded ? TB_IPC_JOURNAL_WRITE : TB_IPC_JOURNAL_READ;
+        store->type = store->is_loaded ? TB_IPC_INBOX_WRITE : TB_IPC_INBOX_READ;
         if (store->is_loaded) {
             tb_buf_printf(&store->body, "[[\"key%u\",", state.marks);
             put_marked(&store->body, "", "]]");

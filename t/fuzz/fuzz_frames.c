@@ -42,13 +42,12 @@ static void require_round_trip(tb_pool_t *pool, const tb_message_t *msg) {
     tb_message_put(&out, msg);
     tb_buf_puts(&out, "}");
     tb_err_t err;
-    json_t *json = tb_json_parse(tb_buf_str(&out), &err);
+    const tb_json_t *json = tb_json_read(pool, tb_buf_str(&out), &err);
     tb_message_t again;
-    REQUIRE(json && tb_message_get(&(tb_source_t){pool, json, tb_buf_str(&out), &err}, &again));
+    REQUIRE(json && tb_message_get(&(tb_source_t){pool, json, &err}, &again));
     REQUIRE(again.role == msg->role && again.block_count == msg->block_count);
     for (size_t i = 0; i < msg->block_count; i++)
         REQUIRE(tb_str_eq(again.blocks[i].data, msg->blocks[i].data));
-    json_decref(json);
     tb_buf_free(&out);
 }
 

@@ -2,9 +2,9 @@
  * 3: the budgets' ledger. */
 #include "conversation/render.h"
 #include "core/file.h"
-#include "store/audit.h"
-#include "store/journal.h"
-#include "store/ledger.h"
+#include "store/budget_file.h"
+#include "store/check.h"
+#include "store/inbox_db.h"
 #include "store/logfile.h"
 #include "support.h"
 
@@ -74,12 +74,12 @@ static tb_log_status_t read_whole(tb_logfile_t *log, tb_buf_t *lines) {
 
 static void read_log(const char *path) {
     const int fd = open(path, O_RDONLY);
-    tb_audit_t audit = {0};
+    tb_log_check_t audit = {0};
     tb_err_t err;
-    if (tb_audit_run(&audit, fd, path, &err))
+    if (tb_log_check_run(&audit, fd, path, &err))
         for (size_t i = 0; i < audit.count; i++)
-            tb_audit_problem(&audit, i);
-    tb_audit_free(&audit);
+            tb_log_check_problem(&audit, i);
+    tb_log_check_free(&audit);
     close(fd);
 
     /* A log that loads takes another line, and then loads with it. */
@@ -103,33 +103,33 @@ static void read_log(const char *path) {
 
 /* One that loads takes a change, and then a new start finds what this one holds. */
 static void read_journal(const char *dir) {
-    tb_journal_t *journal = tb_journal_new(dir), *again = tb_journal_new(dir);
+    tb_inbox_db_t *journal = tb_inbox_db_new(dir), *again = tb_inbox_db_new(dir);
     tb_buf_t held = {0}, found = {0};
     tb_err_t err;
-    if (tb_journal_read(journal, &held, &err)) {
+    if (tb_inbox_db_read(journal, &held, &err)) {
         held.len = 0;
-        REQUIRE(tb_journal_write(journal, TB_STR("[[\"new\",1]]"), &err));
-        REQUIRE(tb_journal_read(journal, &held, &err) && tb_journal_read(again, &found, &err));
+        REQUIRE(tb_inbox_db_write(journal, TB_STR("[[\"new\",1]]"), &err));
+        REQUIRE(tb_inbox_db_read(journal, &held, &err) && tb_inbox_db_read(again, &found, &err));
         REQUIRE(tb_str_eq(tb_buf_str(&held), tb_buf_str(&found)));
     }
-    tb_journal_free(journal);
-    tb_journal_free(again);
+    tb_inbox_db_free(journal);
+    tb_inbox_db_free(again);
     tb_buf_free(&held);
     tb_buf_free(&found);
 }
 
 static void read_ledger(const char *dir) {
-    tb_ledger_t *ledger = tb_ledger_open(dir);
-    tb_ledger_put(ledger, &(tb_spent_t){"new", .day = 20000, .tokens = 7});
-    tb_ledger_flush(ledger);
-    tb_ledger_close(ledger);
-    ledger = tb_ledger_open(dir);
+    tb_budget_file_t *ledger = tb_budget_file_open(dir);
+    tb_budget_file_put(ledger, &(tb_spent_t){"new", .day = 20000, .tokens = 7});
+    tb_budget_file_flush(ledger);
+    tb_budget_file_close(ledger);
+    ledger = tb_budget_file_open(dir);
     size_t count, found = 0;
-    const tb_spent_t *totals = tb_ledger_totals(ledger, &count);
+    const tb_spent_t *totals = tb_budget_file_totals(ledger, &count);
     for (size_t i = 0; i < count; i++)
         found += strcmp(totals[i].model, "new") == 0;
     REQUIRE(found == 1);
-    tb_ledger_close(ledger);
+    tb_budget_file_close(ledger);
 }
 
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {

@@ -154,15 +154,14 @@ static void read_result(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_s
     if (json_is_object(result)) {
         tb_buf_t out = {0};
         tb_mcp_result_put(&out, settings, result, input);
-        json_t *json = tb_json_parse(tb_buf_str(&out), &err);
+        const tb_json_t *json = tb_json_read(pool, tb_buf_str(&out), &err);
         tb_message_t msg;
-        REQUIRE(json && tb_message_get(&(tb_source_t){pool, json, tb_buf_str(&out), &err}, &msg));
+        REQUIRE(json && tb_message_get(&(tb_source_t){pool, json, &err}, &msg));
         REQUIRE(msg.block_count <= TB_BLOCKS_MAX);
         for (size_t i = 0; i < msg.block_count; i++)
             REQUIRE(msg.blocks[i].type == TB_IMAGE
                         ? tb_image_inspect(msg.blocks[i].data, &(tb_image_t){0})
                         : !tb_str_has(msg.blocks[i].data, TOKEN));
-        json_decref(json);
         tb_buf_free(&out);
     }
     json_decref(result);

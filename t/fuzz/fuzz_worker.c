@@ -1,7 +1,7 @@
 /* 0: bytes on a link with the routes that the master gives the server. 1: requests to the log
  * worker, one a line: a letter for the type, a conversation, a space, and the body, in which a tab
  * stands for a newline. */
-#include "store/ledger.h"
+#include "store/budget_file.h"
 #include "store/protocol.h"
 #include "store/worker.h"
 #include "support.h"
@@ -100,7 +100,7 @@ static void ask(tb_str_t line, uint64_t id) {
     const tb_str_t name = take(&line, space ? (size_t)(space - line.ptr) : line.len);
     take(&line, 1);
     tb_buf_t body = {0};
-    tb_ipc_type_t type = TB_IPC_JOURNAL_READ;
+    tb_ipc_type_t type = TB_IPC_INBOX_READ;
     if (letter == 'r' && put_request(&body, name, line.len)) {
         type = TB_IPC_READ;
     } else if (letter == 'c' && put_request(&body, name, 0)) {
@@ -109,7 +109,7 @@ static void ask(tb_str_t line, uint64_t id) {
         type = TB_IPC_APPEND;
         put_lines(&body, line);
     } else if (letter == 'w' && line.len > 0) {
-        type = TB_IPC_JOURNAL_WRITE;
+        type = TB_IPC_INBOX_WRITE;
         put_lines(&body, line);
     } else if (letter == 's') {
         type = TB_IPC_SPENT;

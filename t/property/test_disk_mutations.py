@@ -33,7 +33,7 @@ BUGS = {
     "a directory is trusted": (
         "store/logfile.c", "tb_dir_sync_parent(parent)", "true", NOT_ON_DISK),
     "the inbox is trusted": (
-        "store/journal.c", "tb_file_settle(journal->path)",
+        "store/inbox_db.c", "tb_file_settle(journal->path)",
         "tb_file_write(journal->path, O_APPEND, TB_STR(\"\"), true)", NOT_ON_DISK),
     "a resend is doubled": (*RESEND, "is doubled"),
     "only a last line is torn": (

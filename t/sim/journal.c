@@ -1,6 +1,6 @@
 /* The inbox's file. Its client repeats a write until it works, so to the engine a failing journal
  * is a slow one. */
-#include "store/journal.h"
+#include "json/reader.h"
 
 #include "parties.h"
 
@@ -43,7 +43,10 @@ static void put(pair_t pair) {
 static void sync_next(void) {
     tb_str_t changes = journal.writes[journal.synced++];
     sim_trace("the journal syncs write %zu", journal.synced);
-    for (pair_t pair; tb_changes_next(&changes, &pair.key, &pair.value);) {
+    const tb_json_t *list = tb_json_read_stored(sim.pool, changes, 2, &(tb_err_t){0});
+    SIM_CHECK(list, "the changes are not JSON");
+    TB_JSON_EACH_ITEM(item, list) {
+        const pair_t pair = {item->first->string, item->first->next->span};
         put(pair);
         post_stored(pair.key, pair.value);
     }

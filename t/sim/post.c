@@ -49,8 +49,8 @@ static reply_t *find_reply(tb_str_t id) {
 }
 
 static tb_str_t field(tb_str_t object, const char *key) {
-    const tb_str_t quoted = tb_json_member(object, key);
-    return tb_pool_copy(sim.pool, (tb_str_t){quoted.ptr + 1, quoted.len - 2});
+    const tb_json_t *json = tb_json_read(sim.pool, object, &(tb_err_t){0});
+    return tb_pool_copy(sim.pool, tb_json_get_string(json, key));
 }
 
 void post_answer_stored(const tb_record_t *answer) {

@@ -2,7 +2,7 @@
 #include "history/limits.h"
 #include "inbox/channel_messages.h"
 #include "inbox/inbox.h"
-#include "store/journal.h"
+#include "store/inbox_db.h"
 #include "support/rig.h"
 
 #include <stdlib.h>
@@ -12,7 +12,7 @@
 
 static struct {
     void *test;
-    tb_journal_t *journal;
+    tb_inbox_db_t *journal;
     tb_str_t unstored[UNSTORED_MAX];
     uint64_t sent, stored;
     tb_channel_stream_t stream;
@@ -38,8 +38,8 @@ static void on_store(uint64_t number, tb_str_t changes) {
 static bool store_next(void) {
     if (world.stored == world.sent)
         return false;
-    assert_true(tb_journal_write(world.journal, world.unstored[++world.stored % UNSTORED_MAX],
-                                 &(tb_err_t){0}));
+    assert_true(tb_inbox_db_write(world.journal, world.unstored[++world.stored % UNSTORED_MAX],
+                                  &(tb_err_t){0}));
     tb_inbox_stored(rig.engine, world.stored);
     return true;
 }
@@ -119,12 +119,12 @@ static void crash(void) {
 
 static void restore(void) {
     if (world.journal)
-        tb_journal_free(world.journal);
-    world.journal = tb_journal_new(((tb_test_t *)world.test)->dir);
+        tb_inbox_db_free(world.journal);
+    world.journal = tb_inbox_db_new(((tb_test_t *)world.test)->dir);
     world.sent = world.stored = 0;
     rig.store = on_store;
     tb_buf_t changes = {0};
-    assert_true(tb_journal_read(world.journal, &changes, &(tb_err_t){0}));
+    assert_true(tb_inbox_db_read(world.journal, &changes, &(tb_err_t){0}));
     tb_inbox_restore(rig.engine, tb_buf_str(&changes));
     tb_buf_free(&changes);
     connect_as("discord", rig_wanted("bot").id);
@@ -148,7 +148,7 @@ static int begin(void **state) {
 static int end(void **state) {
     tb_channel_stream_disconnect(&world.stream);
     rig_teardown(state);
-    tb_journal_free(world.journal);
+    tb_inbox_db_free(world.journal);
     tb_buf_t *const buffers[] = {&world.acks, &world.replies, &world.reply_ids, &world.delivered};
     for (size_t i = 0; i < TB_COUNT(buffers); i++)
         tb_buf_free(buffers[i]);

@@ -61,13 +61,13 @@ static void test_the_ledger_keeps_each_models_latest_total(void **state) {
                   TB_STR("{\"day\":\"1970-01-02\",\"model\":\"old\",\"tokens\":1}\n"
                          "{\"day\":\"1970-01-03\",\"model\":\"a\",\"tokens\":5}\r\n"
                          "{\"day\":\"1970-01-03\",\"model\":\"a\",\"tokens\":7}\n{\"day\":\"19"));
-    tb_ledger_t *ledger = tb_ledger_open(test->dir);
-    tb_ledger_put(ledger, &(tb_spent_t){"a", .day = 2, .tokens = 6});
-    tb_ledger_put(ledger, &(tb_spent_t){"b", .day = 2, .tokens = 1});
-    tb_ledger_flush(ledger);
-    tb_ledger_put(ledger, &(tb_spent_t){"b", .day = 2, .tokens = 2});
-    tb_ledger_flush(ledger);
-    tb_ledger_close(ledger);
+    tb_budget_file_t *ledger = tb_budget_file_open(test->dir);
+    tb_budget_file_put(ledger, &(tb_spent_t){"a", .day = 2, .tokens = 6});
+    tb_budget_file_put(ledger, &(tb_spent_t){"b", .day = 2, .tokens = 1});
+    tb_budget_file_flush(ledger);
+    tb_budget_file_put(ledger, &(tb_spent_t){"b", .day = 2, .tokens = 2});
+    tb_budget_file_flush(ledger);
+    tb_budget_file_close(ledger);
     assert_str(tb_test_read(test, "budgets.jsonl"),
                "{\"day\":\"1970-01-02\",\"model\":\"old\",\"tokens\":1}\n"
                "{\"day\":\"1970-01-03\",\"model\":\"a\",\"tokens\":7}\n"
@@ -77,21 +77,21 @@ static void test_the_ledger_keeps_each_models_latest_total(void **state) {
 
 static void test_a_later_day_displaces_no_total_until_the_ledger_is_full(void **state) {
     const tb_test_t *test = *state;
-    tb_ledger_t *ledger = tb_ledger_open(test->dir);
-    tb_ledger_put(ledger, &(tb_spent_t){"today", .day = 2, .tokens = 5});
-    tb_ledger_put(ledger, &(tb_spent_t){"oldest", .day = 1, .tokens = 5});
+    tb_budget_file_t *ledger = tb_budget_file_open(test->dir);
+    tb_budget_file_put(ledger, &(tb_spent_t){"today", .day = 2, .tokens = 5});
+    tb_budget_file_put(ledger, &(tb_spent_t){"oldest", .day = 1, .tokens = 5});
     size_t count = 2, before;
     const tb_spent_t *totals;
     do {
         tb_spent_t ahead = {.day = 3, .tokens = 1};
         snprintf(ahead.model, sizeof ahead.model, "ahead%zu", before = count);
-        tb_ledger_put(ledger, &ahead);
-        totals = tb_ledger_totals(ledger, &count);
+        tb_budget_file_put(ledger, &ahead);
+        totals = tb_budget_file_totals(ledger, &count);
     } while (count > before);
     assert_true(count > TB_MODELS_MAX);
     assert_string_equal(totals[0].model, "today");
     assert_int_equal(totals[1].day, 3);
-    tb_ledger_close(ledger);
+    tb_budget_file_close(ledger);
 }
 
 int main(void) {

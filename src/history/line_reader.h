@@ -18,7 +18,7 @@ typedef struct {
     size_t at;       /* Where the next line starts in `bytes`. */
     off_t offset;    /* And in the file. */
     uint64_t number; /* Of the line before. */
-} tb_reader_t;
+} tb_line_reader_t;
 
 typedef struct {
     tb_str_t text; /* Without its line end. Valid until the next read. */
@@ -31,9 +31,9 @@ typedef struct {
 } tb_line_t;
 
 /* A file that is no text of lines at all fails with errno set to EILSEQ. */
-bool tb_reader_next(tb_reader_t *reader, tb_line_t *line, tb_err_t *err);
+bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *err);
 /* Has the next read take the line that was just read from the file again. */
-void tb_reader_unread(tb_reader_t *reader, const tb_line_t *line);
-void tb_reader_free(tb_reader_t *reader);
+void tb_line_reader_unread(tb_line_reader_t *reader, const tb_line_t *line);
+void tb_line_reader_free(tb_line_reader_t *reader);
 /* True for a last line that is not JSON, which is what a write that was cut short leaves. */
 bool tb_line_is_torn(const tb_line_t *line);

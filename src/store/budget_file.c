@@ -1,11 +1,10 @@
-#include "store/ledger.h"
+#include "store/budget_file.h"
 
 #include "core/file.h"
 #include "json/json.h"
 
 #include <errno.h>
 #include <fcntl.h>
-#include <inttypes.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -18,7 +17,7 @@
 #define LAST_DAY 2932896 /* 9999-12-31 */
 
 /* Totals are appended, and a model's last one counts. */
-struct tb_ledger {
+struct tb_budget_file {
     char path[PATH_MAX];
     tb_spent_t *totals;
     size_t count, capacity;
@@ -30,7 +29,7 @@ struct tb_ledger {
 
 /* A later day does not show that another model's is over, since the clock may have been wrong. So a
  * total gives up its place only when there is no other. */
-static tb_spent_t *place_for(tb_ledger_t *ledger, const tb_spent_t *spent) {
+static tb_spent_t *place_for(tb_budget_file_t *ledger, const tb_spent_t *spent) {
     tb_spent_t *oldest = NULL;
     for (size_t i = 0; i < ledger->count; i++) {
         tb_spent_t *total = &ledger->totals[i];
@@ -45,28 +44,30 @@ static tb_spent_t *place_for(tb_ledger_t *ledger, const tb_spent_t *spent) {
     return &ledger->totals[ledger->count++];
 }
 
-static bool take(tb_ledger_t *ledger, const tb_spent_t *spent) {
+static bool take(tb_budget_file_t *ledger, const tb_spent_t *spent) {
     tb_spent_t *place = place_for(ledger, spent);
     if (place)
         *place = *spent;
     return place != NULL;
 }
 
-static bool take_line(tb_ledger_t *ledger, tb_str_t line) {
-    json_t *root = tb_json_parse(line, &(tb_err_t){0});
-    tb_spent_t spent = {.tokens = tb_json_count(root, "tokens")};
+static bool take_line(tb_budget_file_t *ledger, tb_str_t line) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
+    tb_spent_t spent = {.tokens = tb_json_get_uint64(root, "tokens")};
     struct tm date = {0};
-    const bool ok = tb_str_copy(spent.model, TB_NAME_SIZE, tb_json_text(root, "model")) &&
-                    strptime(tb_json_text(root, "day").ptr, "%Y-%m-%d", &date);
-    json_decref(root);
+    const bool ok =
+        tb_str_copy(spent.model, TB_NAME_SIZE, tb_json_get_string(root, "model")) &&
+        strptime(tb_pool_copy(pool, tb_json_get_string(root, "day")).ptr, "%Y-%m-%d", &date);
+    tb_pool_free(pool);
     spent.day = timegm(&date) / TB_DAY_SECONDS;
     if (ok)
         take(ledger, &spent);
     return ok;
 }
 
-tb_ledger_t *tb_ledger_open(const char *dir) {
-    tb_ledger_t *ledger = tb_alloc(sizeof *ledger);
+tb_budget_file_t *tb_budget_file_open(const char *dir) {
+    tb_budget_file_t *ledger = tb_alloc(sizeof *ledger);
     snprintf(ledger->path, sizeof ledger->path, "%s/budgets.jsonl", dir);
     tb_buf_t bytes = {0};
     tb_err_t err;
@@ -80,13 +81,13 @@ tb_ledger_t *tb_ledger_open(const char *dir) {
     return ledger;
 }
 
-void tb_ledger_close(tb_ledger_t *ledger) {
+void tb_budget_file_close(tb_budget_file_t *ledger) {
     tb_buf_free(&ledger->unwritten);
     free(ledger->totals);
     free(ledger);
 }
 
-const tb_spent_t *tb_ledger_totals(const tb_ledger_t *ledger, size_t *count) {
+const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *ledger, size_t *count) {
     *count = ledger->count;
     return ledger->totals;
 }
@@ -96,26 +97,29 @@ static void put_line(tb_buf_t *out, const tb_spent_t *spent) {
     struct tm date;
     if (gmtime_r(&(time_t){spent->day * TB_DAY_SECONDS}, &date))
         strftime(day, sizeof day, "%Y-%m-%d", &date);
-    tb_buf_printf(out, "{\"day\":\"%s\"", day);
-    tb_json_put_field(out, "model", tb_str(spent->model));
-    tb_buf_printf(out, ",\"tokens\":%" PRIu64 "}\n", spent->tokens);
+    TB_JSON_DOCUMENT (out) {
+        tb_json_add_cstring(out, "day", day);
+        tb_json_add_cstring(out, "model", spent->model);
+        tb_json_add_uint(out, "tokens", spent->tokens);
+    }
+    tb_buf_puts(out, "\n");
 }
 
-void tb_ledger_put(tb_ledger_t *ledger, const tb_spent_t *spent) {
+void tb_budget_file_put(tb_budget_file_t *ledger, const tb_spent_t *spent) {
     if (spent->day < 0 || spent->day > LAST_DAY || !take(ledger, spent))
         return;
     put_line(&ledger->unwritten, spent);
     ledger->must_sync |= spent->has_budget;
 }
 
-static bool rewrite(tb_ledger_t *ledger) {
+static bool rewrite(tb_budget_file_t *ledger) {
     ledger->unwritten.len = ledger->appended = 0;
     for (size_t i = 0; i < ledger->count; i++)
         put_line(&ledger->unwritten, &ledger->totals[i]);
     return tb_file_replace(ledger->path, tb_buf_str(&ledger->unwritten));
 }
 
-void tb_ledger_flush(tb_ledger_t *ledger) {
+void tb_budget_file_flush(tb_budget_file_t *ledger) {
     if (ledger->unwritten.len == 0)
         return;
     ledger->appended += ledger->unwritten.len;

@@ -1,4 +1,4 @@
-#include "history/reader.h"
+#include "history/line_reader.h"
 
 #include "json/json.h"
 
@@ -9,12 +9,12 @@
 
 #define READ_SIZE (64 * TB_KIB)
 
-static tb_str_t unread(const tb_reader_t *reader) {
+static tb_str_t unread(const tb_line_reader_t *reader) {
     return tb_str_skip(tb_buf_str(&reader->bytes), reader->at);
 }
 
 /* Sets `len` to the next line's length. Reads a byte past it, to learn whether it is the last. */
-static bool fill(tb_reader_t *reader, size_t *len, tb_err_t *err) {
+static bool fill(tb_line_reader_t *reader, size_t *len, tb_err_t *err) {
     for (size_t searched = 0;;) {
         const tb_str_t rest = unread(reader);
         if (rest.len > searched + 1) {
@@ -42,7 +42,7 @@ static bool fill(tb_reader_t *reader, size_t *len, tb_err_t *err) {
 }
 
 /* Such a file would pass for one damaged line, and be set aside whole. */
-static bool check_form(const tb_reader_t *reader, tb_str_t start, tb_err_t *err) {
+static bool check_form(const tb_line_reader_t *reader, tb_str_t start, tb_err_t *err) {
     const bool wide = start.len > 3 && (memcmp(start.ptr, "{\0\"\0", 4) == 0 ||
                                         memcmp(start.ptr, "\0{\0\"", 4) == 0);
     errno = EILSEQ;
@@ -55,7 +55,7 @@ static bool check_form(const tb_reader_t *reader, tb_str_t start, tb_err_t *err)
     return true;
 }
 
-bool tb_reader_next(tb_reader_t *reader, tb_line_t *line, tb_err_t *err) {
+bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *err) {
     size_t len;
     if (!fill(reader, &len, err))
         return false;
@@ -79,21 +79,17 @@ bool tb_reader_next(tb_reader_t *reader, tb_line_t *line, tb_err_t *err) {
     return true;
 }
 
-void tb_reader_unread(tb_reader_t *reader, const tb_line_t *line) {
+void tb_line_reader_unread(tb_line_reader_t *reader, const tb_line_t *line) {
     lseek(reader->fd, line->offset, SEEK_SET);
     reader->bytes.len = reader->at = 0;
     reader->offset = line->offset;
     reader->number = line->number - 1;
 }
 
-void tb_reader_free(tb_reader_t *reader) {
+void tb_line_reader_free(tb_line_reader_t *reader) {
     tb_buf_free(&reader->bytes);
 }
 
 bool tb_line_is_torn(const tb_line_t *line) {
-    if (!line->is_last || line->is_blank)
-        return false;
-    json_t *value = tb_json_parse_stored(line->text, &(tb_err_t){0});
-    json_decref(value);
-    return value == NULL;
+    return line->is_last && !line->is_blank && !tb_json_is_valid(line->text);
 }

@@ -8,16 +8,13 @@
 #include "core/buf.h"
 #include "core/err.h"
 
-#define TB_JOURNAL_MAX (512 * TB_MIB)
+#define TB_INBOX_CHANGES_MAX (512 * TB_MIB) /* In one write. */
 
-typedef struct tb_journal tb_journal_t;
+typedef struct tb_inbox_db tb_inbox_db_t;
 
-tb_journal_t *tb_journal_new(const char *dir); /* Touches no file yet. */
-void tb_journal_free(tb_journal_t *journal);
+tb_inbox_db_t *tb_inbox_db_new(const char *dir); /* Touches no file yet. */
+void tb_inbox_db_free(tb_inbox_db_t *journal);
 /* Appends the changes that would make all of it from nothing. */
-bool tb_journal_read(tb_journal_t *journal, tb_buf_t *changes, tb_err_t *err);
+bool tb_inbox_db_read(tb_inbox_db_t *journal, tb_buf_t *changes, tb_err_t *err);
 /* True means that these are on disk. Those that failed may be too, or may follow. */
-bool tb_journal_write(tb_journal_t *journal, tb_str_t changes, tb_err_t *err);
-
-/* Takes the next pair from `changes`, which tb_json_parse has accepted. `key` lacks its quotes. */
-bool tb_changes_next(tb_str_t *changes, tb_str_t *key, tb_str_t *value);
+bool tb_inbox_db_write(tb_inbox_db_t *journal, tb_str_t changes, tb_err_t *err);

@@ -7,34 +7,39 @@
 
 #include <sys/types.h>
 
-typedef enum { TB_SOUND, TB_UNREADABLE, TB_CHANGED, TB_ADDED } tb_flaw_t;
+typedef enum {
+    TB_LINE_INTACT,
+    TB_LINE_UNREADABLE,
+    TB_LINE_CHANGED,
+    TB_LINE_ADDED
+} tb_line_damage_t;
 
-typedef struct tb_audited tb_audited_t;
+typedef struct tb_checked_line tb_checked_line_t;
 
 /* A line that is not blank. */
-struct tb_audited {
+struct tb_checked_line {
     tb_hash_t hash;
     uint64_t number;
     off_t offset;
     size_t len;
-    tb_seal_t seal;
+    tb_chain_link_t seal;
     uint64_t seq; /* The one that it must have had. */
     bool follows; /* The chain holds between the line above and this. */
     /* Its neighbours by the chain, wherever they stand in the file. Either may be NULL. */
-    tb_audited_t *before, *after;
-    tb_flaw_t flaw;
+    tb_checked_line_t *before, *after;
+    tb_line_damage_t flaw;
     const char *cause; /* Of the flaw. */
 };
 
 /* Starts as {0}. */
 typedef struct {
     tb_pool_t *pool;
-    tb_audited_t *lines;
+    tb_checked_line_t *lines;
     size_t count, capacity;
-} tb_audit_t;
+} tb_log_check_t;
 
 /* False if the file cannot be judged at all. Free `audit` either way. */
-bool tb_audit_run(tb_audit_t *audit, int fd, const char *path, tb_err_t *err);
+bool tb_log_check_run(tb_log_check_t *audit, int fd, const char *path, tb_err_t *err);
 /* What is wrong at line `index`, to follow "FILE:LINE: ", or NULL. A break is told once. */
-const char *tb_audit_problem(const tb_audit_t *audit, size_t index);
-void tb_audit_free(tb_audit_t *audit);
+const char *tb_log_check_problem(const tb_log_check_t *audit, size_t index);
+void tb_log_check_free(tb_log_check_t *audit);

@@ -13,11 +13,11 @@ typedef struct {
     uint64_t tokens;
 } tb_spent_t;
 
-typedef struct tb_ledger tb_ledger_t;
+typedef struct tb_budget_file tb_budget_file_t;
 
-tb_ledger_t *tb_ledger_open(const char *dir);
-void tb_ledger_close(tb_ledger_t *ledger);
-const tb_spent_t *tb_ledger_totals(const tb_ledger_t *ledger, size_t *count);
+tb_budget_file_t *tb_budget_file_open(const char *dir);
+void tb_budget_file_close(tb_budget_file_t *ledger);
+const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *ledger, size_t *count);
 /* Takes a total, unless its day is no date, or the one that it has for that day is higher. */
-void tb_ledger_put(tb_ledger_t *ledger, const tb_spent_t *spent);
-void tb_ledger_flush(tb_ledger_t *ledger); /* Writes what has been put. */
+void tb_budget_file_put(tb_budget_file_t *ledger, const tb_spent_t *spent);
+void tb_budget_file_flush(tb_budget_file_t *ledger); /* Writes what has been put. */

@@ -1,4 +1,4 @@
-#include "store/journal.h"
+#include "store/inbox_db.h"
 
 #include "core/file.h"
 #include "core/list.h"
@@ -24,7 +24,7 @@ typedef struct {
     tb_buf_t value;
 } entry_t;
 
-struct tb_journal {
+struct tb_inbox_db {
     char path[PATH_MAX];
     bool is_loaded;
     bool can_append; /* Not while the file's end is in doubt. */
@@ -33,14 +33,14 @@ struct tb_journal {
     size_t worth, file_size;
 };
 
-tb_journal_t *tb_journal_new(const char *dir) {
-    tb_journal_t *journal = tb_alloc(sizeof *journal);
+tb_inbox_db_t *tb_inbox_db_new(const char *dir) {
+    tb_inbox_db_t *journal = tb_alloc(sizeof *journal);
     snprintf(journal->path, sizeof journal->path, "%s/inbox.jsonl", dir);
     tb_list_init(&journal->entries);
     return journal;
 }
 
-static void drop(tb_journal_t *journal, entry_t *entry) {
+static void drop(tb_inbox_db_t *journal, entry_t *entry) {
     journal->worth -= KEY_SIZE + entry->value.len;
     tb_map_remove(&journal->by_key, entry);
     tb_list_remove(&entry->link);
@@ -48,40 +48,33 @@ static void drop(tb_journal_t *journal, entry_t *entry) {
     free(entry);
 }
 
-static void drop_all(tb_journal_t *journal) {
+static void drop_all(tb_inbox_db_t *journal) {
     TB_LIST_EACH (link, &journal->entries)
         drop(journal, TB_OWNER(link, entry_t, link));
 }
 
-void tb_journal_free(tb_journal_t *journal) {
+void tb_inbox_db_free(tb_inbox_db_t *journal) {
     drop_all(journal);
     free(journal);
 }
 
 /* ---- Changes ---- */
 
-bool tb_changes_next(tb_str_t *changes, tb_str_t *key, tb_str_t *value) {
-    tb_str_t pair;
-    if (!tb_json_next_item(changes, &pair) || !tb_json_next_item(&pair, key) || key->len < 2 ||
-        !tb_json_next_item(&pair, value))
-        return false;
-    *key = (tb_str_t){key->ptr + 1, key->len - 2};
-    return true;
-}
+#define CHANGES_DEPTH 2 /* The list and each pair. Values are needed only as text. */
 
-static bool are_changes(const json_t *changes) {
-    for (size_t i = 0; i < json_array_size(changes); i++) {
-        const json_t *pair = json_array_get(changes, i);
-        const tb_str_t key = tb_str(json_string_value(json_array_get(pair, 0)));
-        if (json_array_size(pair) != 2 || key.len == 0 || key.len >= KEY_SIZE ||
+static bool are_changes(const tb_json_t *changes) {
+    TB_JSON_EACH_ITEM (pair, changes) {
+        const tb_str_t key = tb_json_string(tb_json_first_item(pair));
+        if (tb_json_item_count(pair) != 2 || key.len == 0 || key.len >= KEY_SIZE ||
             !tb_str_is_word(key, "/"))
             return false;
     }
-    return json_is_array(changes);
+    return tb_json_is(changes, TB_JSON_ARRAY);
 }
 
-static void apply(tb_journal_t *journal, tb_str_t changes) {
-    for (tb_str_t key, value; tb_changes_next(&changes, &key, &value);) {
+static void apply(tb_inbox_db_t *journal, const tb_json_t *changes) {
+    TB_JSON_EACH_ITEM (pair, changes) {
+        const tb_str_t key = pair->first->string, value = pair->first->next->span;
         char name[KEY_SIZE];
         tb_str_copy(name, sizeof name, key);
         entry_t *entry = tb_map_get(&journal->by_key, name);
@@ -101,14 +94,15 @@ static void apply(tb_journal_t *journal, tb_str_t changes) {
 }
 
 static void put_pair(tb_buf_t *out, const entry_t *entry) {
-    tb_buf_printf(out, "[\"%s\",", entry->key);
-    tb_buf_add(out, tb_buf_str(&entry->value));
-    tb_buf_puts(out, "]");
+    TB_JSON_IN_ARRAY (out, NULL) {
+        tb_json_add_cstring(out, NULL, entry->key);
+        tb_json_add_raw(out, NULL, tb_buf_str(&entry->value));
+    }
 }
 
 /* ---- Reading ---- */
 
-static bool set_aside(const tb_journal_t *journal, tb_str_t line, size_t number, bool is_torn,
+static bool set_aside(const tb_inbox_db_t *journal, tb_str_t line, size_t number, bool is_torn,
                       tb_err_t *err) {
     char path[PATH_MAX + sizeof ".damaged"];
     snprintf(path, sizeof path, "%s.%s", journal->path, is_torn ? "torn" : "damaged");
@@ -124,30 +118,31 @@ static bool set_aside(const tb_journal_t *journal, tb_str_t line, size_t number,
     return true;
 }
 
-static bool take_line(tb_journal_t *journal, tb_str_t line, size_t number, bool is_last,
+static bool take_line(tb_inbox_db_t *journal, tb_str_t line, size_t number, bool is_last,
                       bool *was_mended, tb_err_t *err) {
-    json_t *root = tb_json_parse_stored(line, err);
-    const bool is_later = tb_json_count(root, "v") > VERSION;
-    const bool is_sound = are_changes(json_object_get(root, "changes"));
-    json_decref(root);
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read_stored(pool, line, 1 + CHANGES_DEPTH, err);
+    const bool is_later = tb_json_get_count(root, "v") > VERSION;
+    const bool is_valid = are_changes(tb_json_get(root, "changes"));
+    if (is_valid && !is_later)
+        apply(journal, tb_json_get(root, "changes"));
+    tb_pool_free(pool);
     if (is_later)
         return tb_fail(err, "%s:%zu: written by a later version of tightbeam; use that version",
                        journal->path, number);
-    if (is_sound)
-        apply(journal, tb_json_member(line, "changes"));
-    *was_mended = *was_mended || !is_sound;
-    return is_sound || set_aside(journal, line, number, is_last, err);
+    *was_mended = *was_mended || !is_valid;
+    return is_valid || set_aside(journal, line, number, is_last, err);
 }
 
-static bool rewrite(tb_journal_t *journal, tb_err_t *err);
+static bool rewrite(tb_inbox_db_t *journal, tb_err_t *err);
 
-static bool load(tb_journal_t *journal, tb_err_t *err) {
+static bool load(tb_inbox_db_t *journal, tb_err_t *err) {
     if (journal->is_loaded)
         return true;
     tb_buf_t bytes = {0};
     /* A writer that was killed may have left lines that are not on disk, and we act on them. */
     bool ok = tb_file_settle(journal->path)
-                  ? tb_file_read(journal->path, 3 * TB_JOURNAL_MAX, &bytes, err)
+                  ? tb_file_read(journal->path, SIZE_MAX, &bytes, err)
                   : errno == ENOENT || tb_fail_errno(err, "cannot read %s", journal->path);
     bool was_mended = false;
     tb_str_t rest = tb_str_skip_bom(tb_buf_str(&bytes)), line;
@@ -161,28 +156,26 @@ static bool load(tb_journal_t *journal, tb_err_t *err) {
     return journal->is_loaded = ok;
 }
 
-bool tb_journal_read(tb_journal_t *journal, tb_buf_t *changes, tb_err_t *err) {
+bool tb_inbox_db_read(tb_inbox_db_t *journal, tb_buf_t *changes, tb_err_t *err) {
     if (!load(journal, err))
         return false;
-    tb_buf_puts(changes, "[");
-    TB_LIST_EACH (link, &journal->entries) {
-        tb_json_put_comma(changes);
-        put_pair(changes, TB_OWNER(link, entry_t, link));
-    }
-    tb_buf_puts(changes, "]");
+    TB_JSON_IN_ARRAY (changes, NULL)
+        TB_LIST_EACH (link, &journal->entries)
+            put_pair(changes, TB_OWNER(link, entry_t, link));
     return true;
 }
 
 /* ---- Writing ---- */
 
-#define LINE_START "{\"v\":" TB_TEXT_OF(VERSION) ",\"changes\":"
-
-static bool rewrite(tb_journal_t *journal, tb_err_t *err) {
+static bool rewrite(tb_inbox_db_t *journal, tb_err_t *err) {
     tb_buf_t lines = {0};
     TB_LIST_EACH (link, &journal->entries) {
-        tb_buf_puts(&lines, LINE_START "[");
-        put_pair(&lines, TB_OWNER(link, entry_t, link));
-        tb_buf_puts(&lines, "]}\n");
+        TB_JSON_DOCUMENT (&lines) {
+            tb_json_add_uint(&lines, "v", VERSION);
+            TB_JSON_IN_ARRAY (&lines, "changes")
+                put_pair(&lines, TB_OWNER(link, entry_t, link));
+        }
+        tb_buf_puts(&lines, "\n");
     }
     journal->can_append = tb_file_replace(journal->path, tb_buf_str(&lines));
     if (!journal->can_append)
@@ -192,11 +185,13 @@ static bool rewrite(tb_journal_t *journal, tb_err_t *err) {
     return journal->can_append;
 }
 
-static bool append(tb_journal_t *journal, tb_str_t changes) {
+static bool append(tb_inbox_db_t *journal, tb_str_t changes) {
     tb_buf_t line = {0};
-    tb_buf_puts(&line, LINE_START);
-    tb_buf_add(&line, changes);
-    tb_buf_puts(&line, "}\n");
+    TB_JSON_DOCUMENT (&line) {
+        tb_json_add_uint(&line, "v", VERSION);
+        tb_json_add_raw(&line, "changes", changes);
+    }
+    tb_buf_puts(&line, "\n");
     journal->file_size += line.len;
     const bool ok = tb_file_write(journal->path, O_APPEND, tb_buf_str(&line), true);
     tb_buf_free(&line);
@@ -204,15 +199,18 @@ static bool append(tb_journal_t *journal, tb_str_t changes) {
 }
 
 /* After a failed sync the kernel may have dropped the pages, so only a new file will do. */
-bool tb_journal_write(tb_journal_t *journal, tb_str_t changes, tb_err_t *err) {
-    json_t *json = tb_json_parse_stored(changes, err);
-    const bool is_sound = are_changes(json) && !memchr(changes.ptr, '\n', changes.len);
-    json_decref(json);
-    if (!is_sound)
-        return tb_fail(err, "what was to be stored in %s is malformed", journal->path);
-    if (!load(journal, err))
+bool tb_inbox_db_write(tb_inbox_db_t *journal, tb_str_t changes, tb_err_t *err) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *pairs = tb_json_read_stored(pool, changes, CHANGES_DEPTH, err);
+    const bool is_valid = are_changes(pairs) && !memchr(changes.ptr, '\n', changes.len);
+    const bool ok = is_valid
+                        ? load(journal, err)
+                        : tb_fail(err, "what was to be stored in %s is malformed", journal->path);
+    if (ok)
+        apply(journal, pairs);
+    tb_pool_free(pool);
+    if (!ok)
         return false;
-    apply(journal, changes);
     return (journal->can_append && journal->file_size <= 2 * journal->worth + SLACK &&
             append(journal, changes)) ||
            rewrite(journal, err);

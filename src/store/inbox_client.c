@@ -1,7 +1,8 @@
-#include "store/journal_client.h"
+#include "store/inbox_client.h"
 
 #include "core/list.h"
 #include "core/loop.h"
+#include "store/protocol.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -17,16 +18,17 @@ typedef struct {
 } unstored_t;
 
 static struct {
-    const tb_journal_handlers_t *handlers;
+    const tb_inbox_client_handlers_t *handlers;
     tb_ipc_t **worker;
     bool is_restored, is_pausing;
+    tb_buf_t contents; /* The parts of the file that have been read so far. */
     tb_list_t unstored;
     tb_timer_t *retry;
     tb_ms_t pause;
 } state;
 
 static void transmit(const unstored_t *each) {
-    tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_IPC_JOURNAL_WRITE, .id = each->number,
+    tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_IPC_INBOX_WRITE, .id = each->number,
                                                .body = {each->changes, each->len}});
 }
 
@@ -35,26 +37,27 @@ static void transmit_all(void *unused) {
     (void)unused;
     state.is_pausing = false;
     if (!state.is_restored) {
-        tb_ipc_send(*state.worker, &(tb_ipc_msg_t){.type = TB_IPC_JOURNAL_READ});
+        state.contents.len = 0;
+        tb_ipc_send(*state.worker, &(tb_ipc_msg_t){.type = TB_IPC_INBOX_READ});
         return;
     }
     TB_LIST_EACH (link, &state.unstored)
         transmit(TB_OWNER(link, unstored_t, link));
 }
 
-void tb_journal_client_init(const tb_journal_handlers_t *handlers) {
+void tb_inbox_client_init(const tb_inbox_client_handlers_t *handlers) {
     state.handlers = handlers;
     state.retry = tb_timer_new(transmit_all, NULL);
     tb_list_init(&state.unstored);
 }
 
-void tb_journal_client_link(tb_ipc_t **worker) {
+void tb_inbox_client_link(tb_ipc_t **worker) {
     state.worker = worker;
     tb_timer_clear(state.retry);
     transmit_all(NULL);
 }
 
-void tb_journal_store(uint64_t number, tb_str_t changes) {
+void tb_inbox_client_write(uint64_t number, tb_str_t changes) {
     unstored_t *each = tb_alloc(sizeof *each + changes.len);
     each->number = number;
     each->len = changes.len;
@@ -75,7 +78,21 @@ static void on_failed(tb_str_t cause) {
     tb_timer_set(state.retry, state.pause);
 }
 
-void tb_journal_on_reply(void *unused, const tb_ipc_msg_t *msg) {
+static void on_part_read(tb_str_t part) {
+    tb_buf_add(&state.contents, part);
+    if (part.len == TB_INBOX_PART_SIZE) {
+        const uint64_t offset = state.contents.len;
+        tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_IPC_INBOX_READ, .body = TB_BYTES_OF(offset)});
+        return;
+    }
+    state.is_restored = true;
+    transmit_all(NULL);
+    state.handlers->restored(tb_buf_str(&state.contents));
+    tb_buf_free(&state.contents);
+}
+
+void tb_inbox_client_on_reply(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
     if (msg->type == TB_IPC_REFUSED) {
         on_failed(msg->body);
         return;
@@ -90,8 +107,6 @@ void tb_journal_on_reply(void *unused, const tb_ipc_msg_t *msg) {
         free(TB_OWNER(first, unstored_t, link));
         state.handlers->stored(msg->id);
     } else if (!state.is_restored) {
-        state.is_restored = true;
-        transmit_all(unused);
-        state.handlers->restored(msg->body);
+        on_part_read(msg->body);
     }
 }

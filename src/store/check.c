@@ -1,69 +1,70 @@
-#include "store/audit.h"
+#include "store/check.h"
 
 #include "core/map.h"
-#include "history/reader.h"
+#include "history/line_reader.h"
 #include "history/record.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
-static void blame(tb_audited_t *line, tb_flaw_t flaw, const char *cause) {
-    if (line->flaw != TB_SOUND)
+static void blame(tb_checked_line_t *line, tb_line_damage_t flaw, const char *cause) {
+    if (line->flaw != TB_LINE_INTACT)
         return;
     line->flaw = flaw;
     line->cause = cause;
 }
 
-static bool add_line(tb_audit_t *audit, const tb_line_t *line, tb_chain_t *chain, tb_err_t *err) {
+static bool add_line(tb_log_check_t *audit, const tb_line_t *line, tb_chain_t *chain,
+                     tb_err_t *err) {
     audit->lines = tb_grow(audit->lines, audit->count, &audit->capacity, sizeof *audit->lines);
-    tb_audited_t *audited = &audit->lines[audit->count++];
-    *audited = (tb_audited_t){.number = line->number,
-                              .offset = line->offset + (line->text.ptr - line->raw.ptr),
-                              .len = line->text.len,
-                              .seal = tb_seal_find(line->text),
-                              .follows = tb_chain_follow(chain, line->text)};
+    tb_checked_line_t *audited = &audit->lines[audit->count++];
+    *audited = (tb_checked_line_t){.number = line->number,
+                                   .offset = line->offset + (line->text.ptr - line->raw.ptr),
+                                   .len = line->text.len,
+                                   .seal = tb_chain_link_find(line->text),
+                                   .follows = tb_chain_follow(chain, line->text)};
     audited->hash = chain->hash;
     audited->seq = chain->seq;
     const tb_record_t *record = tb_record_decode(line->text, err);
     if (!record && tb_record_is_later(line->text))
         return false;
     if (!record)
-        blame(audited, TB_UNREADABLE, tb_pool_copy(audit->pool, tb_str(err->text)).ptr);
+        blame(audited, TB_LINE_UNREADABLE, tb_pool_copy(audit->pool, tb_str(err->text)).ptr);
     tb_record_free(record);
     return true;
 }
 
-static bool read_lines(tb_audit_t *audit, int fd, const char *path, tb_err_t *err) {
-    tb_reader_t reader = {.fd = fd, .path = path};
+static bool read_lines(tb_log_check_t *audit, int fd, const char *path, tb_err_t *err) {
+    tb_line_reader_t reader = {.fd = fd, .path = path};
     tb_chain_t chain = tb_chain_start();
     tb_line_t line;
     bool ok;
-    while ((ok = tb_reader_next(&reader, &line, err)) && line.raw.len > 0) {
+    while ((ok = tb_line_reader_next(&reader, &line, err)) && line.raw.len > 0) {
         if (!line.is_blank && !add_line(audit, &line, &chain, err)) {
             ok = tb_fail(err, "%s:%" PRIu64 ": %s", path, line.number, err->text);
             break;
         }
     }
-    tb_reader_free(&reader);
+    tb_line_reader_free(&reader);
     return ok;
 }
 
-static void link_lines(tb_audit_t *audit) {
+static void link_lines(tb_log_check_t *audit) {
     tb_map_t by_hash = {0};
-    tb_audited_t *const end = audit->lines + audit->count;
-    for (tb_audited_t *line = audit->lines; line < end; line++) {
-        const tb_audited_t *twin = tb_map_get(&by_hash, line->hash.hex);
+    tb_checked_line_t *const end = audit->lines + audit->count;
+    for (tb_checked_line_t *line = audit->lines; line < end; line++) {
+        const tb_checked_line_t *twin = tb_map_get(&by_hash, line->hash.hex);
         if (twin && line->seal.is_present)
-            blame(line, TB_ADDED,
+            blame(line, TB_LINE_ADDED,
                   tb_pool_printf(audit->pool, "a repeat of line %" PRIu64, twin->number).ptr);
         tb_map_add(&by_hash, line);
     }
     /* Backwards, so that of two lines that follow one, it is known which the chain goes on from. */
-    for (tb_audited_t *line = end; line-- > audit->lines;) {
-        if (!line->seal.is_present || line->flaw == TB_ADDED)
+    for (tb_checked_line_t *line = end; line-- > audit->lines;) {
+        if (!line->seal.is_present || line->flaw == TB_LINE_ADDED)
             continue;
-        const bool above = line->follows && line > audit->lines && line[-1].flaw != TB_ADDED;
+        const bool above = line->follows && line > audit->lines && line[-1].flaw != TB_LINE_ADDED;
         line->before = above ? line - 1 : tb_map_get(&by_hash, line->seal.prev.hex);
         if (line->before && (!line->before->after || line->after))
             line->before->after = line;
@@ -84,10 +85,11 @@ static bool is_mistyped(const tb_hash_t *named, const tb_hash_t *hash) {
 }
 
 /* Looks upwards first. A line with no seal has its seq only from its place, so it must be next. */
-static tb_audited_t *find_suspect(const tb_audit_t *audit, size_t witness) {
+static tb_checked_line_t *find_suspect(const tb_log_check_t *audit, size_t witness) {
     for (size_t steps = 1; steps < audit->count; steps++) {
-        tb_audited_t *line = &audit->lines[(witness + audit->count - steps) % audit->count];
-        if (!line->after && line->flaw != TB_ADDED && line->seq + 1 == audit->lines[witness].seq &&
+        tb_checked_line_t *line = &audit->lines[(witness + audit->count - steps) % audit->count];
+        if (!line->after && line->flaw != TB_LINE_ADDED &&
+            line->seq + 1 == audit->lines[witness].seq &&
             (line->seal.is_present || (steps == 1 && witness > 0)))
             return line;
     }
@@ -96,15 +98,15 @@ static tb_audited_t *find_suspect(const tb_audit_t *audit, size_t witness) {
 
 /* A line names a hash that no line has. If the line with the seq before it is there, that one was
  * changed; if not, it was removed. */
-static void find_changed(tb_audit_t *audit) {
+static void find_changed(tb_log_check_t *audit) {
     for (size_t i = 0; i < audit->count; i++) {
-        const tb_audited_t *witness = &audit->lines[i];
-        if (!witness->seal.is_present || witness->before || witness->flaw == TB_ADDED)
+        const tb_checked_line_t *witness = &audit->lines[i];
+        if (!witness->seal.is_present || witness->before || witness->flaw == TB_LINE_ADDED)
             continue;
-        tb_audited_t *line = find_suspect(audit, i);
+        tb_checked_line_t *line = find_suspect(audit, i);
         if (!line || is_mistyped(&witness->seal.prev, &line->hash))
             continue;
-        blame(line, TB_CHANGED,
+        blame(line, TB_LINE_CHANGED,
               tb_pool_printf(audit->pool, "was changed: line %" PRIu64 " names another hash for it",
                              witness->number)
                   .ptr);
@@ -112,19 +114,19 @@ static void find_changed(tb_audit_t *audit) {
 }
 
 /* The chain passes over such a line. */
-static void find_added(tb_audit_t *audit) {
-    const tb_audited_t *last = NULL;
+static void find_added(tb_log_check_t *audit) {
+    const tb_checked_line_t *last = NULL;
     for (size_t i = 0; i < audit->count; i++) {
-        tb_audited_t *line = &audit->lines[i];
+        tb_checked_line_t *line = &audit->lines[i];
         const bool in_chain = line->after || (line->before && line->before->after == line);
         if (in_chain && line->seal.is_present)
             last = line;
         else if (!in_chain && last && last->after && last->after > line)
-            blame(line, TB_ADDED, "was added later: the hash chain passes over it");
+            blame(line, TB_LINE_ADDED, "was added later: the hash chain passes over it");
     }
 }
 
-bool tb_audit_run(tb_audit_t *audit, int fd, const char *path, tb_err_t *err) {
+bool tb_log_check_run(tb_log_check_t *audit, int fd, const char *path, tb_err_t *err) {
     audit->pool = tb_pool_new();
     if (!read_lines(audit, fd, path, err))
         return false;
@@ -136,11 +138,11 @@ bool tb_audit_run(tb_audit_t *audit, int fd, const char *path, tb_err_t *err) {
     return true;
 }
 
-const char *tb_audit_problem(const tb_audit_t *audit, size_t index) {
-    const tb_audited_t *line = &audit->lines[index];
-    if (line->flaw != TB_SOUND)
+const char *tb_log_check_problem(const tb_log_check_t *audit, size_t index) {
+    const tb_checked_line_t *line = &audit->lines[index];
+    if (line->flaw != TB_LINE_INTACT)
         return line->cause;
-    if (line->follows || (index > 0 && line[-1].flaw != TB_SOUND))
+    if (line->follows || (index > 0 && line[-1].flaw != TB_LINE_INTACT))
         return NULL;
     if (index == 0)
         return "does not start the hash chain: lines before it were removed or moved";
@@ -150,7 +152,7 @@ const char *tb_audit_problem(const tb_audit_t *audit, size_t index) {
         .ptr;
 }
 
-void tb_audit_free(tb_audit_t *audit) {
+void tb_log_check_free(tb_log_check_t *audit) {
     tb_pool_free(audit->pool);
     free(audit->lines);
 }

@@ -7,11 +7,11 @@
 typedef struct {
     void (*restored)(tb_str_t changes); /* Once: what the file held. */
     void (*stored)(uint64_t number);    /* These changes, and all earlier ones, are on disk. */
-} tb_journal_handlers_t;
+} tb_inbox_client_handlers_t;
 
-void tb_journal_client_init(const tb_journal_handlers_t *handlers);
-void tb_journal_store(uint64_t number, tb_str_t changes); /* Numbers rise from 1. */
+void tb_inbox_client_init(const tb_inbox_client_handlers_t *handlers);
+void tb_inbox_client_write(uint64_t number, tb_str_t changes); /* Numbers rise from 1. */
 
 /* For store/client.c, which has the link. */
-void tb_journal_client_link(tb_ipc_t **worker);
-void tb_journal_on_reply(void *unused, const tb_ipc_msg_t *msg);
+void tb_inbox_client_link(tb_ipc_t **worker);
+void tb_inbox_client_on_reply(void *unused, const tb_ipc_msg_t *msg);
