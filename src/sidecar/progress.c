@@ -5,8 +5,10 @@
 #define BEFORE_ADVICE ", and then "
 
 /* If the log could not be written, removes the advice from `message` and returns true. */
-static bool remove_advice(int32_t code, tb_str_t *message) {
-    for (tb_str_t cause = *message; code == LOG_FAILED && cause.len > 0; cause.len--) {
+static bool remove_advice(const tb_turn_error_t *error, tb_str_t *message) {
+    if (error->code != LOG_FAILED || error->origin == TB_FROM_PROVIDER)
+        return false;
+    for (tb_str_t cause = *message; cause.len > 0; cause.len--) {
         if (tb_str_take_end(&cause, BEFORE_ADVICE)) {
             *message = cause;
             return true;
@@ -33,7 +35,7 @@ static const char *describe_loss(const tb_progress_t *progress) {
 tb_str_t tb_progress_for_runtime(tb_pool_t *pool, const tb_progress_t *progress,
                                  const tb_turn_error_t *error) {
     tb_str_t cause = error->message;
-    if (!progress->is_stored || !remove_advice(error->code, &cause))
+    if (!progress->is_stored || !remove_advice(error, &cause))
         return cause;
     return tb_pool_printf(pool,
                           "%.*s. The request was stored%s. %s. Once the log works, send a turn "
@@ -44,7 +46,7 @@ tb_str_t tb_progress_for_runtime(tb_pool_t *pool, const tb_progress_t *progress,
 tb_str_t tb_progress_for_sender(tb_pool_t *pool, const tb_progress_t *progress,
                                 const tb_turn_error_t *error) {
     tb_str_t cause = error->message;
-    if (progress->is_stored && remove_advice(error->code, &cause))
+    if (progress->is_stored && remove_advice(error, &cause))
         return tb_pool_printf(pool,
                               "%.*s. Your message was stored%s. %s. Do not repeat the message; "
                               "once the log works, ask the agent to continue",

@@ -119,3 +119,9 @@ def test_a_refusal_of_a_later_round_says_that_the_request_was_stored(rig, server
     error = rig.runtime.reply().error
     assert error["code"] == -32603
     assert "(the request was stored, and 1 tool call ran for it;" in error["message"]
+
+
+def test_a_providers_507_is_not_taken_for_our_disk(rig, provider):
+    provider.reply(PAY)
+    message = "wait, and then retry"
+    assert rig.ask(HttpError(507, message)).error["message"] == message
