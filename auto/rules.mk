@@ -4,7 +4,7 @@
 #   make sanitize        objs/sanitize/tightbeam, under ASan and UBSan
 #   make unit            builds and runs t/unit; unit-sanitize does so under the sanitizers
 #   make driver          what t/property runs; driver-sanitize is that under the sanitizers
-#   make static          for auto/static, which builds its libcurl first
+#   make static          for auto/static and auto/musl, which build their libraries first
 #   make clean
 
 MAKEFLAGS += --no-builtin-rules --no-print-directory
@@ -102,13 +102,20 @@ $(OUT)/driver: $(DRIVER)
 
 -include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)
 
-# libedit needs libmd, and does not say so.
-STATIC_LIBS = objs/static/curl/libcurl.a \
-	$(shell pkg-config --static --libs $(filter-out libcurl,$(MODULES)))
+# auto/musl sets these three variables to its own values.
+STATIC_BINARY = objs/static/tightbeam
+# pkg-config does not name every library: libedit needs libmd, and gRPC needs the rest.
+STATIC_LIBS = objs/static/curl/libcurl.a -lyajl_s \
+	-lmd -lupb -laddress_sorting -lcares -lre2 -lz -lstdc++ -lm \
+	$(shell pkg-config --static --libs-only-l $(filter-out libcurl yajl,$(MODULES)))
+# Each process reads the whole table of relocations when it starts, so the table is packed.
+STATIC_FLAGS = -static-pie -Wl,-z,pack-relative-relocs
 
-static: objs/static/tightbeam objs/static/tightbeam-daemon
+static: $(STATIC_BINARY) $(STATIC_BINARY)-daemon
 
-objs/static/tightbeam: $(OUT)/obj/src/main.o $(OUT)/libtightbeam.a
+$(STATIC_BINARY): $(OUT)/obj/src/main.o $(OUT)/obj/auto/late_init.o \
+		$(OUT)/libtightbeam.a auto/late_init.ld
 	@echo "  link  $@"
-	@$(filter-out -pie,$(LINK)) -static-pie -s -Wl,--gc-sections,--start-group $^ $(STATIC_LIBS) -lmd -lm \
-		-Wl,--end-group -o $@
+	@$(filter-out -pie,$(LINK)) $(STATIC_FLAGS) -s \
+		-Wl,--gc-sections,--wrap=grpc_init,-T,auto/late_init.ld \
+		-Wl,--start-group $(filter-out %.ld,$^) $(STATIC_LIBS) -Wl,--end-group -o $@

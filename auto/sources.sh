@@ -20,10 +20,10 @@ update_sources() {
     source_apt update
 }
 
-# The package, or its PACKAGE=VERSION word in TB_SOURCE_VERSIONS.
+# The package, or its PACKAGE=VERSION or PACKAGE/RELEASE word in TB_SOURCE_VERSIONS.
 pinned() {
     for pin in ${TB_SOURCE_VERSIONS:-}; do
-        case $pin in "$1="*) echo "$pin" && return ;; esac
+        case $pin in "$1"[=/]*) echo "$pin" && return ;; esac
     done
     echo "$1"
 }

@@ -16,7 +16,7 @@ jobs:
           - {arch: amd64, runner: ubuntu-24.04, packages: dist deb}
           - {arch: arm64, runner: ubuntu-24.04-arm, packages: deb}
     runs-on: ${{ matrix.runner }}
-    timeout-minutes: 90
+    timeout-minutes: 120
     container:
       image: debian:12
       options: --init
@@ -32,6 +32,11 @@ jobs:
       - run: auto/release/check "$GITHUB_REF_NAME"
       - run: auto/test
       - run: auto/build ${{ matrix.packages }}
+      - name: Install micromamba, with which auto/musl installs zig
+        uses: mamba-org/setup-micromamba@v2
+        with:
+          micromamba-binary-path: /usr/local/bin/micromamba
+          init-shell: none
       - run: auto/release/binary
       - uses: actions/upload-artifact@v4
         with:

@@ -12,10 +12,11 @@ from urllib.parse import quote
 def libraries(sources: Path) -> list[dict[str, str]]:
     found = []
     for number, line in enumerate(sources.read_text().splitlines(), 1):
-        if len(line.split()) != 2:
+        if len(line.split()) not in (2, 3):
             sys.exit(f"{sources}:{number}: want a package and its version; run auto/musl again")
-        name, version = line.split()
-        purl = f"pkg:deb/debian/{quote(name)}@{quote(version)}?arch=source&distro=debian-12"
+        name, version, *given_purl = line.split()
+        debian_purl = f"pkg:deb/debian/{quote(name)}@{quote(version)}?arch=source&distro=debian-12"
+        purl = given_purl[0] if given_purl else debian_purl
         found.append(
             {"type": "library", "bom-ref": name, "name": name, "version": version, "purl": purl}
         )
@@ -49,7 +50,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
     parser.add_argument("version")
-    parser.add_argument("sources", type=Path, help='a "PACKAGE VERSION" line for each one linked')
+    parser.add_argument(
+        "sources",
+        type=Path,
+        help='a line "PACKAGE VERSION" for each linked package, and its purl if it is not Debian\'s',
+    )
     given = parser.parse_args()
     try:
         print(json.dumps(sbom(given.binary, given.version, given.sources), indent=2))

@@ -113,6 +113,12 @@ def test_the_sbom_has_the_binarys_hash_and_each_source_package(tmp_path):
     ]
 
 
+def test_the_sbom_does_not_call_a_package_from_elsewhere_debians(tmp_path):
+    (tmp_path / "sources").write_text("zig 0.15.2 pkg:generic/zig@0.15.2\n")
+    sbom = json.loads(output(run(STEPS / "sbom.py", BINARY, VERSION, tmp_path / "sources")))
+    assert [each["purl"] for each in sbom["components"]] == ["pkg:generic/zig@0.15.2"]
+
+
 @pytest.mark.parametrize("text, message", [("", "lists no package"), ("curl\n", "sources:1: want")])
 def test_a_damaged_list_of_sources_gives_no_sbom(tmp_path, text, message):
     (tmp_path / "sources").write_text(text)
