@@ -3,7 +3,8 @@
  * There are over 200 constructors, and running them touches about 1 MiB of the binary. Most of our
  * processes never start gRPC, and none of a sidecar's do. auto/late_init.ld collects the
  * constructors, and the linker's --wrap=grpc_init sends each call of grpc_init here. So in src/,
- * grpc_init must come before any other call into gRPC. */
+ * no call into gRPC may come before grpc_init, except gpr_set_log_function, which needs no
+ * constructor. */
 #include <stdbool.h>
 
 typedef void constructor_t(void);

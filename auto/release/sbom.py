@@ -53,7 +53,7 @@ def main() -> None:
     parser.add_argument(
         "sources",
         type=Path,
-        help='a line "PACKAGE VERSION" for each linked package, and its purl if it is not Debian\'s',
+        help='a line "PACKAGE VERSION" for each linked package; a purl follows if not from Debian',
     )
     given = parser.parse_args()
     try:
