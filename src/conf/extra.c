@@ -55,14 +55,14 @@ bool tb_extra_same_key(tb_str_t a, tb_str_t b) {
     return take_key(&a, b) && skip_separators(a, "_-").len == 0;
 }
 
-static tb_str_t first_member(tb_str_t object, tb_str_t wanted) {
-    for (tb_str_t key, value; tb_json_next_member(&object, &key, &value);)
-        if (tb_extra_same_key(key, wanted))
-            return value;
-    return TB_STR("");
+static const tb_json_t *first_member(const tb_json_t *object, tb_str_t wanted) {
+    TB_JSON_EACH_MEMBER (member, object)
+        if (tb_extra_same_key(member->key, wanted))
+            return member;
+    return NULL;
 }
 
-tb_str_t tb_extra_member(tb_str_t extra, const char *key) {
+const tb_json_t *tb_extra_member(const tb_json_t *extra, const char *key) {
     return first_member(extra, tb_str(key));
 }
 
@@ -75,22 +75,25 @@ static bool is_in_list(tb_str_t key, const char *keys) {
 
 /* Servers differ in how they treat escapes in a key, the case of non-ASCII letters, and duplicate
  * keys. Any of these could hide a reserved key, so all are refused. */
-static bool check_key(tb_str_t object, tb_str_t key, tb_str_t value, tb_err_t *err) {
+static bool check_key(const tb_json_t *object, tb_str_t key, const tb_json_t *value,
+                      tb_err_t *err) {
     if (skip_separators(key, "_-").len == 0 || !tb_str_is_word(key, "_-"))
         return tb_fail(err, "is not a plain name; write it in letters, digits, _ and -");
     for (size_t i = 0; i < TB_COUNT(reserved); i++)
         if (is_in_list(key, reserved[i].keys))
             return tb_fail(err, "would replace %s; remove it", reserved[i].what);
-    if (first_member(object, key).ptr != value.ptr)
+    if (first_member(object, key) != value)
         return tb_fail(err, "is given twice; remove one");
-    if (is_in_list(key, containers) && !tb_str_starts(value, "{"))
+    if (is_in_list(key, containers) && value->type != TB_JSON_OBJECT)
         return tb_fail(err, "must hold an object; put { } around its settings");
     return true;
 }
 
 /* NOLINTNEXTLINE(misc-no-recursion): no deeper than TB_JSON_DEPTH_MAX. */
-static bool check_members(tb_str_t object, tb_err_t *err) {
-    for (tb_str_t rest = object, key, value; tb_json_next_member(&rest, &key, &value);) {
+static bool check_members(const tb_json_t *object, tb_err_t *err) {
+    TB_JSON_EACH_MEMBER (value, object) {
+        /* As it was spelled, so that a key with an escape is refused. */
+        const tb_str_t key = {value->key_span.ptr + 1, value->key_span.len - 2};
         const tb_str_t shown = tb_utf8_cut(key, SHOWN_KEY_MAX);
         if (!check_key(object, key, value, err))
             return tb_fail(err, "\"%.*s\" in extra %s", TB_FMT(shown), err->text);
@@ -105,5 +108,5 @@ bool tb_extra_check(tb_pool_t *pool, tb_str_t text, tb_str_t *extra, tb_err_t *e
         return tb_fail(err, "extra is %s; write one JSON object", err->text);
     if (extra->len > TB_EXTRA_MAX)
         return tb_fail(err, "extra is longer than %d bytes of JSON; shorten it", TB_EXTRA_MAX);
-    return check_members(*extra, err);
+    return tb_str_is(*extra, "{}") || check_members(tb_json_read(pool, *extra, err), err);
 }

@@ -5,6 +5,7 @@
 
 #include "core/err.h"
 #include "core/pool.h"
+#include "json/reader.h"
 
 #define TB_EXTRA_MAX 8192 /* As JSON, without white space between tokens. */
 
@@ -18,5 +19,5 @@ bool tb_extra_check(tb_pool_t *pool, tb_str_t text, tb_str_t *extra, tb_err_t *e
 bool tb_extra_starts_with_key(tb_str_t text, tb_str_t key);
 /* True if `a` and `b` are spellings of the same key. */
 bool tb_extra_same_key(tb_str_t a, tb_str_t b);
-/* The value of `key` in any spelling, or empty. */
-tb_str_t tb_extra_member(tb_str_t extra, const char *key);
+/* The value of `key` in any spelling, or NULL. */
+const tb_json_t *tb_extra_member(const tb_json_t *extra, const char *key);

@@ -1,14 +1,14 @@
-/* A tool's name as a provider is sent it. The Job writes it, and the sidecar looks for it in the
- * provider's errors. */
+/* Tool names as a provider is sent them. The Job puts such a name in its request, and the sidecar
+ * looks for it in the provider's errors. */
 #pragma once
 
-#include "core/buf.h"
+#include "core/pool.h"
 
-/* A legal name is 1 to `max` of A-Z, a-z, 0-9, `_` and `-`. */
+/* A legal name has 1 to `max` characters out of A-Z, a-z, 0-9, `_` and `-`. */
 typedef struct {
     size_t max;
-    bool starts_with_letter; /* Or with `_`. */
+    bool starts_with_letter; /* The first character must be a letter or `_`. */
 } tb_name_rules_t;
 
-/* Writes a quoted string: the name if it is legal, else one that is made from it. */
-void tb_tool_name_put(tb_buf_t *out, tb_str_t name, tb_name_rules_t rules);
+/* Returns `name` itself if it is legal, else a legal name in `pool` that is made from it. */
+tb_str_t tb_tool_name_legalize(tb_pool_t *pool, tb_str_t name, tb_name_rules_t rules);

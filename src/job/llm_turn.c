@@ -7,7 +7,7 @@
 #include "history/limits.h"
 #include "job/credential.h"
 #include "net/retry_after.h"
-#include "provider/exchange.h"
+#include "provider/completion.h"
 
 #include <stdio.h>
 #include <string.h>
@@ -26,7 +26,7 @@ typedef struct {
     tb_llm_turns_t *turns;
     tb_pool_t *pool; /* Holds the turn itself. */
     tb_credential_t credential;
-    tb_exchange_t *exchange;
+    tb_completion_t *completion;
     tb_post_t post;       /* Has a path while it waits to be sent. */
     tb_http_call_t *call; /* NULL once the provider is done with. */
     uint32_t retry_after_ms;
@@ -49,7 +49,7 @@ static void destroy(turn_t *turn) {
     drop_provider(turn);
     tb_outbox_clear(&turn->outbox);
     tb_buf_free(&turn->post.body);
-    tb_exchange_free(turn->exchange);
+    tb_completion_free(turn->completion);
     tb_timer_free(turn->timer);
     tb_pool_free(turn->pool);
     turns->count--;
@@ -93,7 +93,7 @@ static tb_str_t conceal_target(const turn_t *turn, tb_str_t text) {
 
 /* The one way out for what a provider or curl said went wrong. */
 static void conclude(turn_t *turn) {
-    tb_event_t ending = *tb_exchange_ending(turn->exchange);
+    tb_event_t ending = *tb_completion_ending(turn->completion);
     if (ending.type == TB_EVENT_ERROR) {
         tb_turn_error_t *error = &ending.error;
         if (turn->retry_after_ms > 0)
@@ -136,17 +136,17 @@ static void on_head(void *ctx, int status) {
     char in_ms[32];
     tb_str_copy(in_ms, sizeof in_ms, tb_str(tb_http_header(turn->call, "retry-after-ms")));
     turn->retry_after_ms = tb_retry_after(in_ms, tb_http_header(turn->call, "retry-after"));
-    if (!tb_exchange_head(turn->exchange, status, tb_http_header(turn->call, "content-type")))
+    if (!tb_completion_head(turn->completion, status, tb_http_header(turn->call, "content-type")))
         tb_timer_set(turn->timer, ERROR_BODY_WAIT);
     show_life(turn);
 }
 
 static void on_body(void *ctx, tb_str_t bytes) {
     turn_t *turn = ctx;
-    if (tb_exchange_ending(turn->exchange))
+    if (tb_completion_ending(turn->completion))
         return;
-    tb_exchange_feed(turn->exchange, bytes);
-    const tb_event_t *ending = tb_exchange_ending(turn->exchange);
+    tb_completion_feed(turn->completion, bytes);
+    const tb_event_t *ending = tb_completion_ending(turn->completion);
     if (!ending)
         show_life(turn);
     else if (ending->type == TB_EVENT_COMPLETE)
@@ -187,10 +187,10 @@ static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     turn->call = NULL;
     turn->never_connected = outcome == TB_HTTP_UNREACHABLE;
     if (outcome == TB_HTTP_DONE) {
-        tb_exchange_end(turn->exchange, NULL);
+        tb_completion_end(turn->completion, NULL);
     } else {
         const tb_turn_error_t cause = describe(turn, outcome, detail);
-        tb_exchange_end(turn->exchange, &cause);
+        tb_completion_end(turn->completion, &cause);
     }
     conclude(turn);
 }
@@ -228,7 +228,7 @@ static void on_timer(void *ctx) {
         return;
     }
     if (turn->call) {
-        tb_exchange_end(turn->exchange, NULL);
+        tb_completion_end(turn->completion, NULL);
         conclude(turn);
         return;
     }
@@ -294,8 +294,8 @@ void tb_llm_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment)
         send_ending(turn, &(tb_event_t){.type = TB_EVENT_ERROR, .error = error});
         return;
     }
-    turn->exchange = tb_exchange_new(pool, &turn->credential.target, on_event, turn);
-    if (tb_exchange_begin(turn->exchange, assignment, &turn->post))
+    turn->completion = tb_completion_new(pool, &turn->credential.target, on_event, turn);
+    if (tb_completion_begin(turn->completion, assignment, &turn->post))
         tb_timer_set(turn->timer, CONFIRM_WAIT);
     else
         conclude(turn);

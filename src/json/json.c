@@ -69,3 +69,28 @@ bool tb_json_object_text(tb_pool_t *pool, tb_str_t text, tb_str_t *object, tb_er
     tb_buf_free(&compact);
     return ok;
 }
+
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
+bool tb_json_equal(tb_pool_t *pool, const tb_json_t *a, const tb_json_t *b) {
+    if (!a || !b || a->type != b->type)
+        return false;
+    if (a->type == TB_JSON_NUMBER)
+        return tb_json_number(a) == tb_json_number(b);
+    if (a->type == TB_JSON_STRING)
+        return tb_str_eq(a->string, b->string);
+    if (a->type == TB_JSON_ARRAY) {
+        bool same = a->length == b->length;
+        for (a = a->first, b = b->first; same && a; a = a->next, b = b->next)
+            same = tb_json_equal(pool, a, b);
+        return same;
+    }
+    if (a->type != TB_JSON_OBJECT)
+        return tb_str_eq(a->span, b->span);
+    size_t a_count, b_count;
+    const tb_json_t **of_a = tb_json_distinct_members(pool, a, &a_count);
+    const tb_json_t **of_b = tb_json_distinct_members(pool, b, &b_count);
+    bool same = a_count == b_count;
+    for (size_t i = 0; same && i < a_count; i++)
+        same = tb_str_eq(of_a[i]->key, of_b[i]->key) && tb_json_equal(pool, of_a[i], of_b[i]);
+    return same;
+}

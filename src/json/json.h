@@ -18,6 +18,10 @@
  * number beyond the range of a double are refused, since many parsers cannot read them. */
 bool tb_json_object_text(tb_pool_t *pool, tb_str_t text, tb_str_t *object, tb_err_t *err);
 
+/* Whether two values mean the same: numbers are compared as doubles, and the order of members does
+ * not count. False if either is NULL. `pool` is for temporary lists. */
+bool tb_json_equal(tb_pool_t *pool, const tb_json_t *a, const tb_json_t *b);
+
 /* ---- On jansson, for the code that does not use the reader and the writer yet ---- */
 
 #include <jansson.h>

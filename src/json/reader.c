@@ -165,29 +165,43 @@ static inline tb_json_t *add_value(parser_t *parser, tb_json_type_t type, tb_str
     return value;
 }
 
-static int compare_keys(const void *left, const void *right) {
+/* By key, and then by place in the text. */
+static int compare_members(const void *left, const void *right) {
     const tb_str_t a = (*(const tb_json_t *const *)left)->key;
     const tb_str_t b = (*(const tb_json_t *const *)right)->key;
+    const int order = memcmp(a.ptr, b.ptr, a.len < b.len ? a.len : b.len);
+    if (order != 0)
+        return order;
     if (a.len != b.len)
         return a.len < b.len ? -1 : 1;
-    return memcmp(a.ptr, b.ptr, a.len);
+    return (*(const tb_json_t *const *)left)->span.ptr <
+                   (*(const tb_json_t *const *)right)->span.ptr
+               ? -1
+               : 1;
+}
+
+const tb_json_t **tb_json_distinct_members(tb_pool_t *pool, const tb_json_t *object,
+                                           size_t *count) {
+    const size_t length = tb_json_is(object, TB_JSON_OBJECT) ? object->length : 0;
+    const tb_json_t **members = TB_NEW(pool, const tb_json_t *, length);
+    size_t filled = 0;
+    TB_JSON_EACH_MEMBER (member, object)
+        members[filled++] = member;
+    qsort((void *)members, filled, sizeof(const tb_json_t *), compare_members);
+    *count = 0;
+    for (size_t i = 0; i < filled; i++)
+        if (i + 1 == filled || !tb_str_eq(members[i]->key, members[i + 1]->key))
+            members[(*count)++] = members[i];
+    return members;
 }
 
 /* Sorts the members, so that an object with many cannot make the check quadratic. */
 static bool check_keys_differ(const parser_t *parser, const tb_json_t *object) {
-    const tb_json_t **members = TB_NEW(parser->pool, const tb_json_t *, object->length);
-    size_t count = 0;
-    TB_JSON_EACH_MEMBER (member, object)
-        members[count++] = member;
-    qsort((void *)members, count, sizeof(const tb_json_t *), compare_keys);
-    for (size_t i = 1; i < count; i++) {
-        if (!tb_str_eq(members[i - 1]->key, members[i]->key))
-            continue;
-        const char *a = members[i - 1]->key_span.ptr, *b = members[i]->key_span.ptr;
-        return tb_fail(parser->err, "ambiguous JSON (the key at byte %td is repeated)",
-                       (a > b ? a : b) - parser->text.ptr + 1);
-    }
-    return true;
+    size_t count;
+    tb_json_distinct_members(parser->pool, object, &count);
+    return count == object->length ||
+           tb_fail(parser->err, "ambiguous JSON (the object at byte %td repeats a key)",
+                   object->span.ptr - parser->text.ptr + 1);
 }
 
 /* ---- yajl's callbacks. Each returns false to stop, and has then filled the error. ---- */
@@ -346,7 +360,8 @@ const tb_json_t *tb_json_read(tb_pool_t *pool, tb_str_t text, tb_err_t *err) {
 const tb_json_t *tb_json_read_outline(tb_pool_t *pool, tb_str_t text, tb_err_t *err) {
     static const tb_json_rules_t rules = {
         .max_depth = TB_JSON_DEPTH_MAX, .max_values = TB_JSON_VALUES_MAX, .skips_deeper = true};
-    return tb_json_read_with(pool, text, &rules, err);
+    const tb_json_t *value = tb_json_read(pool, text, err);
+    return value ? value : tb_json_read_with(pool, text, &rules, err);
 }
 
 const tb_json_t *tb_json_read_stored(tb_pool_t *pool, tb_str_t text, size_t depth, tb_err_t *err) {

@@ -60,7 +60,8 @@ const tb_json_t *tb_json_read_with(tb_pool_t *pool, tb_str_t text, const tb_json
 /* For input from outside: at most TB_JSON_DOCUMENT_DEPTH_MAX and TB_JSON_VALUES_MAX. */
 const tb_json_t *tb_json_read(tb_pool_t *pool, tb_str_t text, tb_err_t *err);
 /* For a document with parts by many authors, such as a list of Kubernetes resources, where one deep
- * part must not make the rest unreadable. Skips what lies below TB_JSON_DEPTH_MAX. */
+ * part must not make the rest unreadable. If tb_json_read refuses the text, this reads it again and
+ * skips what lies below TB_JSON_DEPTH_MAX. */
 const tb_json_t *tb_json_read_outline(tb_pool_t *pool, tb_str_t text, tb_err_t *err);
 /* For our own files. Whatever was stored must load, so no valid JSON is refused. Skips what lies
  * below `depth`, which saves the time and memory for parts that the caller needs only as text. */
@@ -111,6 +112,10 @@ static inline const tb_json_t *tb_json_first_member(const tb_json_t *object) {
 static inline size_t tb_json_item_count(const tb_json_t *array) {
     return tb_json_is(array, TB_JSON_ARRAY) ? array->length : 0;
 }
+
+/* Lists an object's members sorted by key, with only the last of each key. The list is in `pool`.
+ */
+const tb_json_t **tb_json_distinct_members(tb_pool_t *pool, const tb_json_t *object, size_t *count);
 
 /* NOLINTBEGIN(bugprone-macro-parentheses): the first argument is declared. */
 #define TB_JSON_EACH_ITEM(item, array)                                                             \

@@ -2,7 +2,7 @@
 #include "core/utf8.h"
 #include "history/limits.h"
 #include "provider/anthropic_request.h"
-#include "provider/render.h"
+#include "provider/encode.h"
 #include "json/json.h"
 
 typedef enum { TEXT, TOOL_USE, THINKING, REDACTED_THINKING, UNKNOWN } kind_t;
@@ -15,9 +15,10 @@ typedef struct block {
     uint64_t index;
     kind_t kind;
     size_t text_bytes;
-    tb_draft_t *call;
+    tb_partial_call_t *call;
     tb_str_t id, name; /* Of the call, as the model wrote them. */
-    /* Thinking; or the input that came with a call's start, which counts if no fragment follows. */
+    /* The text of thinking. For a call: the input that came with its start, which is used if no
+     * fragment follows. */
     tb_buf_t *content;
     tb_buf_t *signature; /* Or a redacted block's data. */
 } block_t;
@@ -35,14 +36,14 @@ static void encode(tb_translation_t *tr, const tb_assignment_t *assignment, tb_p
 }
 
 /* The counts are running totals, and each may be absent or null. */
-static void update_count(uint64_t *count, const json_t *usage, const char *key) {
-    if (json_is_number(json_object_get(usage, key)))
-        *count = tb_json_count(usage, key);
+static void update_count(uint64_t *count, const tb_json_t *usage, const char *key) {
+    if (tb_json_is(tb_json_get(usage, key), TB_JSON_NUMBER))
+        *count = tb_json_get_count(usage, key);
 }
 
-static void read_usage(tb_translation_t *tr, const json_t *holder) {
+static void read_usage(tb_translation_t *tr, const tb_json_t *holder) {
     stream_t *stream = tr->state;
-    const json_t *given = json_object_get(holder, "usage");
+    const tb_json_t *given = tb_json_get(holder, "usage");
     tb_usage_t *usage = tb_builder_usage(tr->builder);
     update_count(&stream->uncached_tokens, given, "input_tokens");
     update_count(&stream->cache_write_tokens, given, "cache_creation_input_tokens");
@@ -52,37 +53,37 @@ static void read_usage(tb_translation_t *tr, const json_t *holder) {
         stream->uncached_tokens + stream->cache_write_tokens + usage->cached_input_tokens;
 }
 
-/* A block's start and its deltas name their parts alike. */
-static void read_content(tb_translation_t *tr, block_t *block, const json_t *parts) {
+/* A block's start and its deltas use the same member names. */
+static void read_content(tb_translation_t *tr, block_t *block, const tb_json_t *parts) {
     if (block->kind == TEXT) {
-        const tb_str_t text = tb_json_text(parts, "text");
+        const tb_str_t text = tb_json_get_string(parts, "text");
         block->text_bytes += text.len;
         tb_builder_text(tr->builder, text);
     } else if (block->kind == TOOL_USE) {
-        const tb_str_t fragment = tb_json_text(parts, "partial_json");
+        const tb_str_t fragment = tb_json_get_string(parts, "partial_json");
         if (fragment.len > 0)
             block->content->len = 0;
         tb_builder_input(tr->builder, block->call, fragment);
     } else if (block->kind == THINKING) {
-        tb_builder_keep(tr->builder, block->content, tb_json_text(parts, "thinking"));
-        tb_builder_keep(tr->builder, block->signature, tb_json_text(parts, "signature"));
+        tb_builder_keep(tr->builder, block->content, tb_json_get_string(parts, "thinking"));
+        tb_builder_keep(tr->builder, block->signature, tb_json_get_string(parts, "signature"));
     } else if (block->kind == REDACTED_THINKING) {
-        tb_builder_keep(tr->builder, block->signature, tb_json_text(parts, "data"));
+        tb_builder_keep(tr->builder, block->signature, tb_json_get_string(parts, "data"));
     }
 }
 
-static void start_block(tb_translation_t *tr, const json_t *event, tb_str_t text) {
+static void start_block(tb_translation_t *tr, const tb_json_t *event) {
     stream_t *stream = tr->state;
     if (++stream->block_count > TB_BLOCKS_MAX) {
         tb_builder_over_limit(tr->builder, "the answer has more blocks than the limit of %d",
                               TB_BLOCKS_MAX);
         return;
     }
-    const json_t *start = json_object_get(event, "content_block");
+    const tb_json_t *start = tb_json_get(event, "content_block");
     block_t *block = TB_NEW(tr->pool, block_t, 1);
-    block->index = tb_json_count(event, "index");
+    block->index = tb_json_get_count(event, "index");
     while (block->kind < UNKNOWN &&
-           !tb_str_is(tb_json_text(start, "type"), kind_names[block->kind]))
+           !tb_str_is(tb_json_get_string(start, "type"), kind_names[block->kind]))
         block->kind++;
     block->content = tb_builder_buffer(tr->builder);
     block->signature = tb_builder_buffer(tr->builder);
@@ -91,31 +92,32 @@ static void start_block(tb_translation_t *tr, const json_t *event, tb_str_t text
     stream->last = block;
 
     if (block->kind == TOOL_USE) {
-        block->id = tb_pool_copy(tr->pool, tb_utf8_cut(tb_json_text(start, "id"), TB_LABEL_MAX));
+        block->id =
+            tb_pool_copy(tr->pool, tb_utf8_cut(tb_json_get_string(start, "id"), TB_LABEL_MAX));
         block->name =
-            tb_pool_copy(tr->pool, tb_utf8_cut(tb_json_text(start, "name"), TB_LABEL_MAX));
-        block->call = tb_builder_call(tr->builder, tb_json_text(start, "id"));
-        tb_builder_name(tr->builder, block->call, tb_json_text(start, "name"));
-        if (json_object_size(json_object_get(start, "input")) > 0)
-            tb_builder_keep(tr->builder, block->content,
-                            tb_json_member(tb_json_member(text, "content_block"), "input"));
+            tb_pool_copy(tr->pool, tb_utf8_cut(tb_json_get_string(start, "name"), TB_LABEL_MAX));
+        block->call = tb_builder_call(tr->builder, tb_json_get_string(start, "id"));
+        tb_builder_name(tr->builder, block->call, tb_json_get_string(start, "name"));
+        const tb_json_t *input = tb_json_get(start, "input");
+        if (tb_json_first_member(input))
+            tb_builder_keep(tr->builder, block->content, input->span);
     }
     read_content(tr, block, start);
 }
 
-static block_t *find_block(const tb_translation_t *tr, const json_t *event) {
+static block_t *find_block(const tb_translation_t *tr, const tb_json_t *event) {
     const stream_t *stream = tr->state;
-    const uint64_t index = tb_json_count(event, "index");
+    const uint64_t index = tb_json_get_count(event, "index");
     block_t *block = stream->last;
     while (block && block->index != index)
         block = block->prev;
     return block;
 }
 
-static void continue_block(tb_translation_t *tr, const json_t *event) {
+static void continue_block(tb_translation_t *tr, const tb_json_t *event) {
     block_t *block = find_block(tr, event);
     if (block)
-        read_content(tr, block, json_object_get(event, "delta"));
+        read_content(tr, block, tb_json_get(event, "delta"));
     else
         tb_builder_fail(tr->builder,
                         "the provider added to a block that it never began; try again");
@@ -130,28 +132,28 @@ static void stop_block(tb_translation_t *tr, block_t *block) {
     tb_builder_close(tr->builder, block->call);
 }
 
-static void read_stop_reason(tb_translation_t *tr, const json_t *delta) {
-    const tb_str_t reason = tb_json_text(delta, "stop_reason");
+static void read_stop_reason(tb_translation_t *tr, const tb_json_t *delta) {
+    const tb_str_t reason = tb_json_get_string(delta, "stop_reason");
     if (reason.len == 0)
         return;
     tr->has_stop_reason = true;
     tr->cut_short =
         tb_str_is(reason, "max_tokens") || tb_str_is(reason, "model_context_window_exceeded");
     if (tb_str_is(reason, "schema_enforcement_failed"))
-        tb_builder_fail(tr->builder, "the answer broke a tool's schema (%s); try again",
-                        reason.ptr);
+        tb_builder_fail(tr->builder, "the answer broke a tool's schema (%.*s); try again",
+                        TB_FMT(reason));
     if (!tb_str_is(reason, "refusal"))
         return;
-    /* The classifier would stop every later turn too, while the content stayed. */
-    const tb_str_t why = tb_json_text(json_object_get(delta, "stop_details"), "explanation");
-    const tb_turn_error_t fault = {
+    /* The kind is INPUT, since every later turn would be refused too while the content stays. */
+    const tb_str_t why = tb_json_get_string(tb_json_get(delta, "stop_details"), "explanation");
+    const tb_turn_error_t error = {
         .code = 400,
         .kind = TB_ERROR_INPUT,
         .origin = TB_FROM_PROVIDER,
-        .message = tb_pool_printf(tr->pool, "the provider stopped the answer with a refusal%s%s",
-                                  why.len ? ": " : "", why.ptr),
+        .message = tb_pool_printf(tr->pool, "the provider stopped the answer with a refusal%s%.*s",
+                                  why.len ? ": " : "", TB_FMT(why)),
     };
-    tb_builder_end_with_error(tr->builder, &fault);
+    tb_builder_end_with_error(tr->builder, &error);
 }
 
 /* Thinking that was cut off has no signature, and would be refused. */
@@ -162,20 +164,20 @@ static bool is_signed(const block_t *block) {
 static void put_block(tb_buf_t *out, const block_t *block) {
     if (block->kind != TEXT && block->kind != TOOL_USE && !is_signed(block))
         return;
-    tb_json_put_comma(out);
-    tb_buf_printf(out, "{\"type\":\"%s\"", kind_names[block->kind]);
+    tb_json_open_object(out, NULL);
+    tb_json_add_cstring(out, "type", kind_names[block->kind]);
     if (block->kind == TEXT)
-        tb_buf_printf(out, ",\"bytes\":%zu", block->text_bytes);
+        tb_json_add_uint(out, "bytes", block->text_bytes);
     if (block->kind == TOOL_USE) {
-        tb_json_put_field(out, "id", block->id);
-        tb_json_put_field(out, "name", block->name);
+        tb_json_add_string(out, "id", block->id);
+        tb_json_add_string(out, "name", block->name);
     }
     if (block->kind == THINKING)
-        tb_json_put_field(out, "thinking", tb_buf_str(block->content));
+        tb_json_add_string(out, "thinking", tb_buf_str(block->content));
     if (is_signed(block))
-        tb_json_put_field(out, block->kind == THINKING ? "signature" : "data",
-                          tb_buf_str(block->signature));
-    tb_buf_puts(out, "}");
+        tb_json_add_string(out, block->kind == THINKING ? "signature" : "data",
+                           tb_buf_str(block->signature));
+    tb_json_close_object(out);
 }
 
 static void finish(tb_translation_t *tr) {
@@ -189,28 +191,30 @@ static void finish(tb_translation_t *tr) {
         has_thinking = has_thinking || is_signed(block);
     tb_buf_t *state = tb_builder_buffer(tr->builder);
     if (has_thinking) {
-        tb_render_state_tag(state, tr->target);
-        tb_buf_printf(state, ",\"prefix\":\"%s\",\"blocks\":[", stream->prefix.hex);
-        for (const block_t *block = stream->first; block; block = block->next)
-            put_block(state, block);
-        tb_buf_puts(state, "]}");
+        TB_JSON_DOCUMENT (state) {
+            tb_encode_state_tag(state, tr->target);
+            tb_json_add_cstring(state, "prefix", stream->prefix.hex);
+            TB_JSON_IN_ARRAY (state, "blocks")
+                for (const block_t *block = stream->first; block; block = block->next)
+                    put_block(state, block);
+        }
     }
     tb_builder_finish(tr->builder, tr->cut_short, tb_buf_str(state));
 }
 
-static void decode(tb_translation_t *tr, const json_t *event, tb_str_t text) {
-    const tb_str_t type = tb_json_text(event, "type");
+static void decode(tb_translation_t *tr, const tb_json_t *event) {
+    const tb_str_t type = tb_json_get_string(event, "type");
     if (tb_str_is(type, "content_block_delta")) {
         continue_block(tr, event);
     } else if (tb_str_is(type, "content_block_start")) {
-        start_block(tr, event, text);
+        start_block(tr, event);
     } else if (tb_str_is(type, "content_block_stop")) {
         stop_block(tr, find_block(tr, event));
     } else if (tb_str_is(type, "message_start")) {
-        read_usage(tr, json_object_get(event, "message"));
+        read_usage(tr, tb_json_get(event, "message"));
     } else if (tb_str_is(type, "message_delta")) {
         read_usage(tr, event);
-        read_stop_reason(tr, json_object_get(event, "delta"));
+        read_stop_reason(tr, tb_json_get(event, "delta"));
     } else if (tb_str_is(type, "message_stop")) {
         finish(tr);
     }

@@ -1,7 +1,7 @@
 #include "provider/anthropic_request.h"
 
 #include "core/utf8.h"
-#include "provider/render.h"
+#include "provider/encode.h"
 #include "json/json.h"
 
 #include <string.h>
@@ -11,7 +11,6 @@
 #define IMAGE_SIDE_MAX 8000
 #define MANY_IMAGES 20 /* With more in one request, a lower limit holds. */
 #define MANY_IMAGES_SIDE_MAX 2000
-#define CACHE_MARK ",\"cache_control\":{\"type\":\"ephemeral\"}"
 
 static const tb_name_rules_t name_rules = {.max = 128};
 
@@ -22,12 +21,12 @@ typedef struct {
     const char *open_role; /* Of the message that is being written, or NULL before the first. */
     tb_hash_t prefix;      /* Of the first `hashed` bytes. */
     size_t hashed;
-    size_t marks[2]; /* Places inside the last blocks of the last two user messages, or 0. */
-    bool has_marks;  /* Not where the model's extra settings ask for caching themselves. */
-    /* The type that those give to "thinking". */
+    size_t marks[2]; /* Offsets for the cache marks in the last two user messages, or 0. */
+    bool has_marks;  /* False if the model's `extra` sets up caching itself. */
+    /* Whether `extra` gives "thinking" the type "enabled", or "disabled". */
     bool is_budgeted, is_disabled;
-    bool in_tool_loop;      /* The last user message holds results. */
-    bool loop_has_thinking; /* The answer that began it starts with some. */
+    bool in_tool_loop;      /* The last user message holds tool results. */
+    bool loop_has_thinking; /* The answer that began the loop starts with thinking. */
 } writer_t;
 
 static tb_image_limits_t image_limits_for(const tb_assignment_t *assignment) {
@@ -37,7 +36,7 @@ static tb_image_limits_t image_limits_for(const tb_assignment_t *assignment) {
         const tb_message_t *msg = &assignment->messages[i];
         for (size_t j = 0; j < msg->block_count; j++)
             count +=
-                msg->blocks[j].type == TB_IMAGE && tb_render_image_type(&msg->blocks[j], limits);
+                msg->blocks[j].type == TB_IMAGE && tb_encode_image_type(&msg->blocks[j], limits);
     }
     if (count > MANY_IMAGES)
         limits.side = MANY_IMAGES_SIDE_MAX;
@@ -45,109 +44,113 @@ static tb_image_limits_t image_limits_for(const tb_assignment_t *assignment) {
 }
 
 static void put_image(writer_t *w, const tb_block_t *image) {
-    const char *type = tb_render_image_type(image, w->image_limits);
+    const char *type = tb_encode_image_type(image, w->image_limits);
     if (!type) {
-        tb_render_text(w->out, tb_render_image_note(w->tr->pool, image, w->image_limits));
+        tb_encode_text(w->out, tb_encode_image_note(w->tr->pool, image, w->image_limits));
         return;
     }
-    tb_json_put_comma(w->out);
-    tb_buf_printf(w->out,
-                  "{\"type\":\"image\",\"source\":{\"type\":\"base64\",\"media_type\":\"%s\","
-                  "\"data\":\"",
-                  type);
-    tb_base64_encode(w->out, image->data);
-    tb_buf_puts(w->out, "\"}}");
+    TB_JSON_IN_OBJECT (w->out, NULL) {
+        tb_json_add_cstring(w->out, "type", "image");
+        TB_JSON_IN_OBJECT (w->out, "source") {
+            tb_json_add_cstring(w->out, "type", "base64");
+            tb_json_add_cstring(w->out, "media_type", type);
+            tb_json_add_base64(w->out, "data", TB_STR(""), image->data);
+        }
+    }
 }
 
 static void put_blocks(writer_t *w, const tb_message_t *msg) {
     for (size_t i = 0; i < msg->block_count; i++) {
         if (msg->blocks[i].type == TB_TEXT)
-            tb_render_text(w->out, msg->blocks[i].data);
+            tb_encode_text(w->out, msg->blocks[i].data);
         else if (msg->role == TB_ASSISTANT)
-            tb_render_text(w->out, TB_STR(TB_ASSISTANT_IMAGE));
+            tb_encode_text(w->out, TB_STR(TB_ASSISTANT_IMAGE));
         else
             put_image(w, &msg->blocks[i]);
     }
 }
 
-static void put_id(tb_buf_t *out, tb_str_t id) {
-    tb_render_id(out, id, id.len <= ID_MAX_LEN && tb_str_is_word(id, "_-"));
+static tb_str_t sent_id(const writer_t *w, tb_str_t id) {
+    return tb_encode_id(w->tr->pool, id, id.len <= ID_MAX_LEN && tb_str_is_word(id, "_-"));
 }
 
-static void put_call(tb_buf_t *out, const tb_tool_call_t *call) {
-    tb_json_put_comma(out);
-    tb_buf_puts(out, "{\"type\":\"tool_use\",\"id\":");
-    put_id(out, call->id);
-    tb_buf_puts(out, ",\"name\":");
-    tb_tool_name_put(out, call->name, name_rules);
-    tb_buf_puts(out, ",\"input\":");
-    tb_buf_add(out, call->input.len ? call->input : TB_STR("{}"));
-    tb_buf_puts(out, "}");
+static tb_str_t sent_name(const writer_t *w, const tb_tool_call_t *call) {
+    return tb_tool_name_legalize(w->tr->pool, call->name, name_rules);
+}
+
+static void put_call(writer_t *w, const tb_tool_call_t *call) {
+    TB_JSON_IN_OBJECT (w->out, NULL) {
+        tb_json_add_cstring(w->out, "type", "tool_use");
+        tb_json_add_string(w->out, "id", sent_id(w, call->id));
+        tb_json_add_string(w->out, "name", sent_name(w, call));
+        tb_json_add_raw(w->out, "input", tb_encode_input(call));
+    }
 }
 
 static void put_result(writer_t *w, const tb_message_t *msg) {
-    tb_json_put_comma(w->out);
-    tb_buf_puts(w->out, "{\"type\":\"tool_result\",\"tool_use_id\":");
-    put_id(w->out, msg->call_id);
-    if (msg->block_count > 0 || msg->is_error) {
-        tb_buf_puts(w->out, ",\"content\":[");
-        put_blocks(w, msg);
-        if (msg->block_count == 0)
-            tb_render_text(w->out, TB_STR(TB_NO_OUTPUT));
-        tb_buf_puts(w->out, "]");
+    TB_JSON_IN_OBJECT (w->out, NULL) {
+        tb_json_add_cstring(w->out, "type", "tool_result");
+        tb_json_add_string(w->out, "tool_use_id", sent_id(w, msg->call_id));
+        if (msg->block_count > 0 || msg->is_error) {
+            TB_JSON_IN_ARRAY (w->out, "content") {
+                put_blocks(w, msg);
+                if (msg->block_count == 0)
+                    tb_encode_text(w->out, TB_STR(TB_NO_OUTPUT));
+            }
+        }
+        tb_json_add_flag(w->out, "is_error", msg->is_error);
     }
-    tb_buf_puts(w->out, msg->is_error ? ",\"is_error\":true}" : "}");
 }
 
-/* Writes a call, and returns whether its id and name are still those that the model gave it. */
-static bool replay_call(tb_buf_t *out, const tb_tool_call_t *call, tb_str_t made) {
-    const size_t start = out->len;
-    put_call(out, call);
-    const tb_str_t sent = tb_str_skip(tb_buf_str(out), start + (out->data[start] == ','));
-    return tb_str_eq(tb_json_member(sent, "id"), tb_json_member(made, "id")) &&
-           tb_str_eq(tb_json_member(sent, "name"), tb_json_member(made, "name"));
+/* Whether a call is still sent with the id and name that the model gave it in `block`. */
+static bool is_call_unchanged(const writer_t *w, const tb_tool_call_t *call,
+                              const tb_json_t *block) {
+    return tb_str_eq(sent_id(w, call->id), tb_json_get_string(block, "id")) &&
+           tb_str_eq(sent_name(w, call), tb_json_get_string(block, "name"));
 }
 
-/* Writes the message as the model made it. Returns false, having written some, if it has changed in
- * a way that its signatures would not survive. */
-static bool replay(tb_buf_t *out, const tb_message_t *msg, tb_str_t blocks) {
+/* Writes an answer with its thinking, in the order of `blocks` from its provider state. Returns
+ * false, having written a part, if the message has changed in a way that breaks a signature. */
+static bool replay(writer_t *w, const tb_message_t *msg, const tb_json_t *blocks) {
     if (msg->block_count > 1 || (msg->block_count == 1 && msg->blocks[0].type != TB_TEXT))
         return false;
+    tb_buf_t *out = w->out;
     tb_str_t text = msg->block_count ? msg->blocks[0].data : TB_STR("");
-    const size_t made = msg->block_count ? tb_render_all_text_bytes(blocks) : 0;
+    const size_t made = msg->block_count ? tb_encode_all_text_bytes(blocks) : 0;
     if (made > text.len)
         return false;
     size_t added = text.len - made; /* An agent's name, before the text. */
     bool changed = false;
     size_t calls = 0, end = out->len;
-    for (tb_str_t block; tb_json_next_item(&blocks, &block);) {
-        const tb_str_t type = tb_json_member(block, "type");
-        if (tb_str_is(type, "\"tool_use\"")) {
+    TB_JSON_EACH_ITEM (block, blocks) {
+        const tb_str_t type = tb_json_get_string(block, "type");
+        if (tb_str_is(type, "tool_use")) {
             if (calls == msg->call_count)
                 break;
-            changed |= !replay_call(out, &msg->calls[calls++], block);
+            changed |= !is_call_unchanged(w, &msg->calls[calls], block);
+            put_call(w, &msg->calls[calls++]);
             end = out->len;
-        } else if (tb_str_is(type, "\"text\"")) {
-            const tb_str_t part = tb_render_take(&text, added + tb_render_text_bytes(block));
+        } else if (tb_str_is(type, "text")) {
+            const tb_str_t part = tb_encode_take(&text, added + tb_json_get_count(block, "bytes"));
             changed |= added > 0 || tb_utf8_blank(part);
             added = 0;
             if (tb_utf8_blank(part))
                 continue;
-            tb_render_text(out, part);
+            tb_encode_text(out, part);
             end = out->len;
         } else if (changed) {
             return false;
         } else {
-            tb_json_put_comma(out);
-            tb_buf_add(out, block);
+            tb_json_add_raw(out, NULL, block->span);
         }
     }
     out->len = end; /* A message may not end in thinking. */
     return text.len == 0 && calls == msg->call_count;
 }
 
-/* With a budget, a tool loop is one turn that must start with thinking. Where there is none to
- * replay, the loop goes on without the setting, and then may hold no thinking at all. */
+/* With a thinking budget, Anthropic takes a tool loop for one turn, which must start with thinking.
+ * If the loop's first answer has no thinking to send back, the rest of the loop goes without the
+ * "thinking" setting, and must then hold no thinking at all. */
 static bool must_not_think(const writer_t *w) {
     return w->is_budgeted && w->in_tool_loop && !w->loop_has_thinking;
 }
@@ -157,25 +160,26 @@ static bool starts_with_thinking(tb_str_t blocks) {
            tb_str_starts(blocks, "{\"type\":\"redacted_thinking\"");
 }
 
-/* Whether the answer, written from `start` on, begins a loop that will go without the setting. */
+/* Whether the answer that was written from `start` on begins such a loop without thinking. */
 static bool begins_plain_loop(const writer_t *w, size_t start) {
     return w->is_budgeted && !w->in_tool_loop &&
            !starts_with_thinking(tb_str_skip(tb_buf_str(w->out), start));
 }
 
-/* Thinking is valid only after the very prompt that it followed. Where that has changed it is left
- * out, which changes the prefix of later thinking in turn. */
+/* Thinking is valid only after exactly the prompt that it followed. If that prompt has changed, the
+ * thinking is left out, which in turn changes the prefix of all later thinking. */
 static void put_answer(writer_t *w, const tb_message_t *msg, bool follows_prefix) {
-    const tb_str_t state = tb_render_own_state(msg, w->tr->target);
+    const tb_json_t *state = tb_encode_own_state(w->tr, msg);
     const size_t start = w->out->len;
     const bool may_think = !w->is_disabled && !must_not_think(w);
-    if (follows_prefix && may_think && tb_str_has(tb_json_member(state, "prefix"), w->prefix.hex) &&
-        replay(w->out, msg, tb_json_member(state, "blocks")) && !begins_plain_loop(w, start))
+    if (follows_prefix && may_think &&
+        tb_str_is(tb_json_get_string(state, "prefix"), w->prefix.hex) &&
+        replay(w, msg, tb_json_get(state, "blocks")) && !begins_plain_loop(w, start))
         return;
     w->out->len = start;
     put_blocks(w, msg);
     for (size_t i = 0; i < msg->call_count; i++)
-        put_call(w->out, &msg->calls[i]);
+        put_call(w, &msg->calls[i]);
 }
 
 static void extend_prefix(writer_t *w) {
@@ -192,10 +196,11 @@ static void close_message(writer_t *w) {
         w->marks[1] = w->out->len - 1;
         extend_prefix(w);
     }
-    tb_buf_puts(w->out, "]}");
+    tb_json_close_array(w->out);
+    tb_json_close_object(w->out);
 }
 
-/* Neighbours of one role become one message, and results are the user's. */
+/* Consecutive messages of one role become one message. Tool results have the user's role. */
 static void put_message(writer_t *w, const tb_message_t *msg) {
     if (msg->role != TB_TOOL && msg->block_count == 0 && msg->call_count == 0)
         return;
@@ -203,10 +208,9 @@ static void put_message(writer_t *w, const tb_message_t *msg) {
     const bool opens = !w->open_role || strcmp(w->open_role, role) != 0;
     if (opens) {
         close_message(w);
-        tb_json_put_comma(w->out);
-        tb_buf_puts(w->out, "{\"role\":\"");
-        tb_buf_puts(w->out, role);
-        tb_buf_puts(w->out, "\",\"content\":[");
+        tb_json_open_object(w->out, NULL);
+        tb_json_add_cstring(w->out, "role", role);
+        tb_json_open_array(w->out, "content");
         w->open_role = role;
     }
     const size_t start = w->out->len;
@@ -224,8 +228,22 @@ static void put_message(writer_t *w, const tb_message_t *msg) {
 
 /* One mark stores this prompt. The other is where the last request had its own, which a mark at the
  * end would not find behind many blocks. They move, so they go in after the hashing. */
+static void put_cache_mark(tb_buf_t *out) {
+    TB_JSON_IN_OBJECT (out, "cache_control")
+        tb_json_add_cstring(out, "type", "ephemeral");
+}
+
+/* Anthropic caches the prompt up to each mark. The last mark stores this prompt. The other stands
+ * where the previous request had its last, because Anthropic looks back only a few blocks from a
+ * mark for a cached prompt. The marks move with every request, so they are inserted after hashing.
+ */
 static void insert_marks(writer_t *w) {
-    const tb_str_t mark = TB_STR(CACHE_MARK);
+    /* The mark is written at the end, after a member as in its real places, and moved from there.
+     */
+    const size_t end = w->out->len;
+    put_cache_mark(w->out);
+    const tb_str_t mark = tb_pool_copy(w->tr->pool, tb_str_skip(tb_buf_str(w->out), end));
+    w->out->len = end;
     for (size_t i = TB_COUNT(w->marks); i-- > 0 && w->marks[i] > 0;) {
         tb_buf_reserve(w->out, mark.len);
         char *place = w->out->data + w->marks[i];
@@ -235,17 +253,31 @@ static void insert_marks(writer_t *w) {
     }
 }
 
-static void close_marked_list(writer_t *w) {
-    tb_buf_puts(w->out, w->has_marks ? CACHE_MARK "}]" : "}]");
+static void put_tools(writer_t *w, const tb_assignment_t *assignment) {
+    if (assignment->tool_count == 0)
+        return;
+    TB_JSON_IN_ARRAY (w->out, "tools") {
+        for (size_t i = 0; i < assignment->tool_count; i++) {
+            TB_JSON_IN_OBJECT (w->out, NULL) {
+                tb_encode_tool(w->tr, w->out, &assignment->tools[i], name_rules, "input_schema");
+                if (w->has_marks && i + 1 == assignment->tool_count)
+                    put_cache_mark(w->out);
+            }
+        }
+    }
 }
 
-static void put_tools(writer_t *w, const tb_assignment_t *assignment) {
-    for (size_t i = 0; i < assignment->tool_count; i++) {
-        tb_buf_puts(w->out, i == 0 ? ",\"tools\":[{" : "},{");
-        tb_render_tool(w->tr, w->out, &assignment->tools[i], name_rules, "input_schema");
+static void put_system(writer_t *w, tb_str_t system) {
+    if (tb_utf8_blank(system))
+        return;
+    TB_JSON_IN_ARRAY (w->out, "system") {
+        TB_JSON_IN_OBJECT (w->out, NULL) {
+            tb_json_add_cstring(w->out, "type", "text");
+            tb_json_add_string(w->out, "text", system);
+            if (w->has_marks)
+                put_cache_mark(w->out);
+        }
     }
-    if (assignment->tool_count > 0)
-        close_marked_list(w);
 }
 
 tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assignment,
@@ -253,32 +285,30 @@ tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assi
     post->path = "/v1/messages";
     post->key_prefix = "x-api-key: ";
     post->header = "anthropic-version: 2023-06-01";
-    const tb_str_t thinking = tb_json_member(tb_json_member(tr->extra, "thinking"), "type");
+    const tb_str_t thinking = tb_json_get_string(tb_json_get(tr->extra, "thinking"), "type");
     writer_t w = {
         .tr = tr,
         .out = &post->body,
         .image_limits = image_limits_for(assignment),
-        .has_marks = tb_json_member(tr->extra, "cache_control").len == 0,
-        .is_budgeted = tb_str_is(thinking, "\"enabled\""),
-        .is_disabled = tb_str_is(thinking, "\"disabled\""),
+        .has_marks = !tb_json_get(tr->extra, "cache_control"),
+        .is_budgeted = tb_str_is(thinking, "enabled"),
+        .is_disabled = tb_str_is(thinking, "disabled"),
     };
-    tb_buf_printf(w.out, "{\"stream\":true,\"max_tokens\":%u", tr->target->max_tokens);
-    tb_json_put_field(w.out, "model", tr->target->model);
-    w.hashed = w.out->len;
-    put_tools(&w, assignment);
-    if (!tb_utf8_blank(assignment->system)) {
-        tb_buf_puts(w.out, ",\"system\":[{\"type\":\"text\"");
-        tb_json_put_field(w.out, "text", assignment->system);
-        close_marked_list(&w);
+    TB_JSON_DOCUMENT (w.out) {
+        tb_json_add_bool(w.out, "stream", true);
+        tb_json_add_uint(w.out, "max_tokens", tr->target->max_tokens);
+        tb_json_add_string(w.out, "model", tr->target->model);
+        w.hashed = w.out->len;
+        put_tools(&w, assignment);
+        put_system(&w, assignment->system);
+        TB_JSON_IN_ARRAY (w.out, "messages") {
+            for (size_t i = 0; i < assignment->message_count; i++)
+                put_message(&w, &assignment->messages[i]);
+            close_message(&w);
+        }
+        tb_encode_extra(w.out, tr->extra, must_not_think(&w) ? "thinking" : NULL);
+        if (w.has_marks)
+            insert_marks(&w);
     }
-    tb_buf_puts(w.out, ",\"messages\":[");
-    for (size_t i = 0; i < assignment->message_count; i++)
-        put_message(&w, &assignment->messages[i]);
-    close_message(&w);
-    tb_buf_puts(w.out, "]");
-    tb_render_extra(w.out, tr->extra, must_not_think(&w) ? "thinking" : NULL);
-    tb_buf_puts(w.out, "}");
-    if (w.has_marks)
-        insert_marks(&w);
     return w.prefix;
 }

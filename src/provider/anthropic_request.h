@@ -8,6 +8,7 @@
 #include "core/crypto.h"
 #include "provider/provider.h"
 
-/* Returns a hash of all that the answer's thinking will be bound to. */
+/* Returns the prefix: a hash of the tools, system prompt and messages. Anthropic takes the answer's
+ * thinking back only after exactly these. */
 tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assignment,
                                tb_post_t *post);

@@ -8,14 +8,14 @@
 #include <stdarg.h>
 #include <stdio.h>
 
-struct tb_draft {
-    tb_draft_t *next;
+struct tb_partial_call {
+    tb_partial_call_t *next;
     tb_tool_call_t call; /* Without its input. */
     tb_buf_t *input;
     bool announced;
     size_t passed_on; /* How much of the input has gone to the sink. */
     bool closed;
-    /* Where the input so far has got to. */
+    /* The state of the JSON syntax at the end of the input so far. */
     size_t depth;
     bool in_string, after_backslash;
 };
@@ -37,9 +37,9 @@ struct tb_builder {
     alias_t *aliases;
     buffer_t *buffers;
     tb_buf_t text;
-    tb_draft_t *calls;
-    tb_draft_t
-        *live; /* The call whose input is being passed on. Later ones wait for it to close. */
+    tb_partial_call_t *calls;
+    /* The call whose input is being passed on. Later calls wait for it to close. */
+    tb_partial_call_t *current;
     size_t call_count;
     size_t size;
     tb_usage_t usage;
@@ -104,12 +104,12 @@ const tb_event_t *tb_builder_ending(const tb_builder_t *builder) {
     return builder->ended ? &builder->ending : NULL;
 }
 
-void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_error_kind_t kind,
-                       const char *reason) {
+void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_error_kind_t kind, tb_str_t reason) {
     builder->refusal = (tb_turn_error_t){
         code, kind, .origin = TB_FROM_PROVIDER,
-        .message = tb_pool_printf(builder->pool,
-                                  "the provider stopped the answer with a refusal (%s)", reason)};
+        .message =
+            tb_pool_printf(builder->pool, "the provider stopped the answer with a refusal (%.*s)",
+                           TB_FMT(reason))};
 }
 
 void tb_builder_begin(tb_builder_t *builder) {
@@ -128,7 +128,7 @@ static bool fits(tb_builder_t *builder, size_t size) {
     return !builder->ended;
 }
 
-static bool admit(tb_builder_t *builder, size_t more) {
+static bool count_bytes(tb_builder_t *builder, size_t more) {
     builder->size += more;
     return fits(builder, builder->size);
 }
@@ -141,36 +141,38 @@ tb_buf_t *tb_builder_buffer(tb_builder_t *builder) {
 }
 
 void tb_builder_keep(tb_builder_t *builder, tb_buf_t *buffer, tb_str_t bytes) {
-    if (admit(builder, bytes.len))
+    if (count_bytes(builder, bytes.len))
         tb_buf_add(buffer, bytes);
 }
 
 void tb_builder_text(tb_builder_t *builder, tb_str_t text) {
-    if (text.len == 0 || !admit(builder, text.len))
+    if (text.len == 0 || !count_bytes(builder, text.len))
         return;
     tb_buf_add(&builder->text, text);
     builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_TEXT, .text = text});
 }
 
-/* Input carries no id, so a call is announced only when the one before can get no more. */
+/* A fragment of input does not name its call, so a call is announced only once the call before it
+ * is closed. */
 static void pass_calls_on(tb_builder_t *builder) {
-    for (tb_draft_t *call; !builder->ended && (call = builder->live) && call->call.name.len > 0;) {
+    for (tb_partial_call_t *call;
+         !builder->ended && (call = builder->current) && call->call.name.len > 0;) {
         if (!call->announced)
             builder->sink(builder->ctx,
                           &(tb_event_t){.type = TB_EVENT_CALL_START, .call = call->call});
         call->announced = true;
-        const tb_str_t news = tb_str_skip(tb_buf_str(call->input), call->passed_on);
-        if (news.len > 0)
-            builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_CALL_INPUT, .text = news});
-        call->passed_on += news.len;
+        const tb_str_t unsent = tb_str_skip(tb_buf_str(call->input), call->passed_on);
+        if (unsent.len > 0)
+            builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_CALL_INPUT, .text = unsent});
+        call->passed_on += unsent.len;
         if (!call->closed || !call->next)
             return;
-        builder->live = call->next;
+        builder->current = call->next;
     }
 }
 
-tb_draft_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
-    tb_draft_t *call = TB_NEW(builder->pool, tb_draft_t, 1);
+tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
+    tb_partial_call_t *call = TB_NEW(builder->pool, tb_partial_call_t, 1);
     call->input = tb_builder_buffer(builder);
     if (++builder->call_count > TB_CALLS_MAX)
         tb_builder_over_limit(builder, "the answer has more tool calls than the limit of %d",
@@ -178,19 +180,19 @@ tb_draft_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
     if (builder->ended)
         return call;
     bool usable = id.len > 0 && id.len <= TB_LABEL_MAX && tb_str_is_visible(id);
-    tb_draft_t **place = &builder->calls;
+    tb_partial_call_t **place = &builder->calls;
     for (; *place; place = &(*place)->next)
         usable = usable && !tb_str_eq((*place)->call.id, id);
     *place = call;
     call->call.id = usable ? tb_pool_copy(builder->pool, id)
                            : tb_pool_printf(builder->pool, "call_%.24s", tb_random_id().hex);
-    if (!builder->live)
-        builder->live = call;
-    admit(builder, call->call.id.len);
+    if (!builder->current)
+        builder->current = call;
+    count_bytes(builder, call->call.id.len);
     return call;
 }
 
-void tb_builder_name(tb_builder_t *builder, tb_draft_t *call, tb_str_t name) {
+void tb_builder_name(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t name) {
     if (call->call.name.len > 0)
         return;
     if (name.len > TB_LABEL_MAX)
@@ -200,14 +202,14 @@ void tb_builder_name(tb_builder_t *builder, tb_draft_t *call, tb_str_t name) {
     const alias_t *row = builder->aliases;
     while (row && !tb_str_eq(row->alias, name))
         row = row->next;
-    if (!admit(builder, row ? row->name.len : name.len))
+    if (!count_bytes(builder, row ? row->name.len : name.len))
         return;
     call->call.name = row ? row->name : tb_pool_copy(builder->pool, name);
     pass_calls_on(builder);
 }
 
-/* Only finds where the object ends; the parser judges it later. */
-static void follow_input(tb_draft_t *call, tb_str_t fragment) {
+/* Closes the call where its object ends. The input is validated when the answer ends. */
+static void track_nesting(tb_partial_call_t *call, tb_str_t fragment) {
     for (size_t i = 0; i < fragment.len && !call->closed; i++) {
         const char c = fragment.ptr[i];
         if (call->after_backslash)
@@ -223,30 +225,32 @@ static void follow_input(tb_draft_t *call, tb_str_t fragment) {
     }
 }
 
-void tb_builder_input(tb_builder_t *builder, tb_draft_t *call, tb_str_t fragment) {
+void tb_builder_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t fragment) {
     tb_builder_keep(builder, call->input, fragment);
-    follow_input(call, fragment);
+    track_nesting(call, fragment);
     pass_calls_on(builder);
 }
 
-void tb_builder_close(tb_builder_t *builder, tb_draft_t *call) {
+void tb_builder_close(tb_builder_t *builder, tb_partial_call_t *call) {
     call->closed = true;
     pass_calls_on(builder);
 }
 
-bool tb_draft_is_closed(const tb_draft_t *call) {
+bool tb_partial_call_is_closed(const tb_partial_call_t *call) {
     return call->closed;
 }
 
 static void collect_calls(tb_builder_t *builder, bool cut_short, tb_message_t *msg) {
     msg->calls = TB_NEW(builder->pool, tb_tool_call_t, builder->call_count);
-    for (tb_draft_t *draft = builder->calls; draft && !builder->ended; draft = draft->next) {
-        tb_tool_call_t call = draft->call;
-        const tb_str_t input = tb_str_trim(tb_buf_str(draft->input));
+    for (tb_partial_call_t *partial = builder->calls; partial && !builder->ended;
+         partial = partial->next) {
+        tb_tool_call_t call = partial->call;
+        const tb_str_t input = tb_str_trim(tb_buf_str(partial->input));
         tb_err_t err;
         const bool valid = tb_json_object_text(builder->pool, input, &call.input, &err);
-        /* No input means {} only if the model is known to have gone on to something else. */
-        const bool maybe_unwritten = input.len == 0 && !(draft->closed && draft->next);
+        /* Empty input means {} only if another call followed. Otherwise the token limit may have
+         * come first. */
+        const bool maybe_unwritten = input.len == 0 && !(partial->closed && partial->next);
         if (cut_short && (!valid || maybe_unwritten || call.name.len == 0))
             return;
         if (call.name.len == 0)
@@ -256,7 +260,7 @@ static void collect_calls(tb_builder_t *builder, bool cut_short, tb_message_t *m
                             "the arguments of the model's call of \"%s\" are %s; try again",
                             call.name.ptr, err.text);
         msg->calls[msg->call_count++] = call;
-        tb_builder_close(builder, draft);
+        tb_builder_close(builder, partial);
     }
 }
 
@@ -277,7 +281,7 @@ void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_
         tb_builder_fail(builder, "the model's reasoning is %s; try again", err.text);
     if (!fits(builder, tb_message_size(&msg) + msg.provider_state.len))
         return;
-    /* The calls decide, since many servers give a plain stop with them. */
+    /* The calls decide the stop reason, since many servers report a plain stop after calls. */
     const tb_stop_t stop = cut_short ? TB_MAX_TOKENS : msg.call_count ? TB_TOOL_USE : TB_END_TURN;
     builder->ended = true;
     builder->ending =

@@ -1,13 +1,13 @@
 /* Collects an answer from a provider's fragments, within the limits of a turn, and passes them on
- * in an order that the contract allows. The first ending stands, and whatever follows it is
- * ignored. */
+ * in an order that the gRPC contract allows. An answer ends once, complete or with an error;
+ * whatever is added after that is ignored. */
 #pragma once
 
 #include "core/buf.h"
 #include "history/turn.h"
 
 typedef struct tb_builder tb_builder_t;
-typedef struct tb_draft tb_draft_t; /* A tool call that is being written. */
+typedef struct tb_partial_call tb_partial_call_t; /* A tool call that is still arriving. */
 
 /* Gets text and calls, but not the ending. `event` dies on return. */
 typedef void tb_sink_t(void *ctx, const tb_event_t *event);
@@ -21,21 +21,22 @@ void tb_builder_alias(tb_builder_t *builder, tb_str_t alias, tb_str_t name);
 
 void tb_builder_text(tb_builder_t *builder, tb_str_t text);
 /* Starts a call. An id that is missing, unusable or taken is replaced. */
-TB_NOT_NULL tb_draft_t *tb_builder_call(tb_builder_t *builder, tb_str_t id);
+TB_NOT_NULL tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t id);
 /* Only the first name that is not empty counts. */
-void tb_builder_name(tb_builder_t *builder, tb_draft_t *call, tb_str_t name);
-void tb_builder_input(tb_builder_t *builder, tb_draft_t *call, tb_str_t fragment);
+void tb_builder_name(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t name);
+void tb_builder_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t fragment);
 /* No more input will come, so calls that wait behind this one may be passed on. */
-void tb_builder_close(tb_builder_t *builder, tb_draft_t *call);
-bool tb_draft_is_closed(const tb_draft_t *call); /* As it also is once its object has ended. */
-/* Has tb_builder_finish end in a fault, so that the usage which follows a refusal is still read. */
-void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_error_kind_t kind,
-                       const char *reason);
-/* The provider has taken the request, so a fault from now on carries the usage. */
+void tb_builder_close(tb_builder_t *builder, tb_partial_call_t *call);
+/* True after tb_builder_close, and also once the input is a whole JSON object. */
+bool tb_partial_call_is_closed(const tb_partial_call_t *call);
+/* Makes tb_builder_finish end with an error. The answer does not end yet, so that the usage which
+ * follows a refusal is still read. */
+void tb_builder_refuse(tb_builder_t *builder, int32_t code, tb_error_kind_t kind, tb_str_t reason);
+/* The provider has accepted the request, so any later error carries the usage. */
 void tb_builder_begin(tb_builder_t *builder);
 tb_usage_t *tb_builder_usage(tb_builder_t *builder);
 
-/* An empty buffer that the builder frees, for what the provider needs sent back. */
+/* An empty buffer that the builder frees, for data that goes into the provider state. */
 TB_NOT_NULL tb_buf_t *tb_builder_buffer(tb_builder_t *builder);
 /* Adds to such a buffer, counting the bytes as part of the answer. */
 void tb_builder_keep(tb_builder_t *builder, tb_buf_t *buffer, tb_str_t bytes);

@@ -1,8 +1,8 @@
 /* Google's Gemini API: reads its stream. */
 #include "core/utf8.h"
 #include "history/limits.h"
+#include "provider/encode.h"
 #include "provider/gemini_request.h"
-#include "provider/render.h"
 #include "json/json.h"
 
 typedef enum { TEXT, CALL, THOUGHT } kind_t;
@@ -18,12 +18,13 @@ typedef struct part {
 typedef struct {
     part_t *first, *last;
     size_t part_count;
-    bool has_text; /* Of more than white space, so that the answer keeps it. */
+    bool has_text; /* Blank text does not count, since the answer does not keep it. */
     bool needs_state;
 } stream_t;
 
-/* The reasons that blame something; any other is the model's own failure. A filter would stop every
- * later turn too, while the content stayed. */
+/* The finish reasons whose cause is in the request; any other is the model's own failure. A
+ * filter's reason has the kind INPUT, since every later turn would be stopped too while the content
+ * stays. */
 static const struct {
     const char *reason;
     int code;
@@ -60,49 +61,45 @@ static part_t *add_part(tb_translation_t *tr, kind_t kind, tb_str_t signature) {
 }
 
 /* A call arrives whole. */
-static void read_call(tb_translation_t *tr, const json_t *call, tb_str_t raw, part_t *part) {
+static void read_call(tb_translation_t *tr, const tb_json_t *call, part_t *part) {
     stream_t *stream = tr->state;
-    const tb_str_t id = tb_json_text(call, "id"), args = tb_json_member(raw, "args");
+    const tb_str_t id = tb_json_get_string(call, "id"), args = tb_json_get_span(call, "args");
     part->has_id = id.len > 0;
     stream->needs_state = stream->needs_state || part->has_id;
-    tb_draft_t *draft = tb_builder_call(tr->builder, id);
-    tb_builder_name(tr->builder, draft, tb_json_text(call, "name"));
+    tb_partial_call_t *partial = tb_builder_call(tr->builder, id);
+    tb_builder_name(tr->builder, partial, tb_json_get_string(call, "name"));
     const bool has_args = args.len > 0 && !tb_str_is(args, "null");
-    tb_builder_input(tr->builder, draft, has_args ? tb_utf8_repair(tr->pool, args) : TB_STR("{}"));
-    tb_builder_close(tr->builder, draft);
+    tb_builder_input(tr->builder, partial,
+                     has_args ? tb_utf8_repair(tr->pool, args) : TB_STR("{}"));
+    tb_builder_close(tr->builder, partial);
 }
 
-static void read_part(tb_translation_t *tr, const json_t *part, tb_str_t raw) {
+static void read_part(tb_translation_t *tr, const tb_json_t *part) {
     stream_t *stream = tr->state;
-    const json_t *call = json_object_get(part, "functionCall");
-    const tb_str_t text = tb_json_text(part, "text");
-    const tb_str_t signature = tb_json_text(part, "thoughtSignature");
-    if (json_is_object(call)) {
-        read_call(tr, call, tb_json_member(raw, "functionCall"), add_part(tr, CALL, signature));
-    } else if (json_is_true(json_object_get(part, "thought"))) {
+    const tb_json_t *call = tb_json_get(part, "functionCall");
+    const tb_str_t text = tb_json_get_string(part, "text");
+    const tb_str_t signature = tb_json_get_string(part, "thoughtSignature");
+    if (tb_json_is(call, TB_JSON_OBJECT)) {
+        read_call(tr, call, add_part(tr, CALL, signature));
+    } else if (tb_json_get_bool(part, "thought")) {
         if (signature.len > 0)
             tb_builder_keep(tr->builder, add_part(tr, THOUGHT, signature)->thought, text);
-    } else if (json_is_string(json_object_get(part, "text")) ||
-               (signature.len > 0 && json_object_size(part) == 1)) {
+    } else if (tb_json_is(tb_json_get(part, "text"), TB_JSON_STRING) ||
+               (signature.len > 0 && part->length == 1)) {
         add_part(tr, TEXT, signature)->text_bytes += text.len;
         stream->has_text = stream->has_text || !tb_utf8_blank(text);
         tb_builder_text(tr->builder, text);
     }
 }
 
-static void read_parts(tb_translation_t *tr, const json_t *candidate, tb_str_t response) {
-    const json_t *parts = json_object_get(json_object_get(candidate, "content"), "parts");
-    tb_str_t raw_candidates = tb_json_member(response, "candidates"), raw = {0};
-    tb_json_next_item(&raw_candidates, &raw);
-    tb_str_t raw_parts = tb_json_member(tb_json_member(raw, "content"), "parts");
-    for (size_t i = 0; i < json_array_size(parts) && !tb_builder_ending(tr->builder); i++) {
-        tb_json_next_item(&raw_parts, &raw);
-        read_part(tr, json_array_get(parts, i), raw);
-    }
+static void read_parts(tb_translation_t *tr, const tb_json_t *candidate) {
+    TB_JSON_EACH_ITEM (part, tb_json_get(tb_json_get(candidate, "content"), "parts"))
+        if (!tb_builder_ending(tr->builder))
+            read_part(tr, part);
 }
 
-static void read_finish_reason(tb_translation_t *tr, const json_t *candidate) {
-    const tb_str_t reason = tb_json_text(candidate, "finishReason");
+static void read_finish_reason(tb_translation_t *tr, const tb_json_t *candidate) {
+    const tb_str_t reason = tb_json_get_string(candidate, "finishReason");
     if (reason.len == 0 || tb_str_is(reason, "FINISH_REASON_UNSPECIFIED"))
         return;
     tr->has_stop_reason = true;
@@ -112,65 +109,65 @@ static void read_finish_reason(tb_translation_t *tr, const json_t *candidate) {
     for (size_t i = 0; i < TB_COUNT(refusals); i++) {
         if (!tb_str_is(reason, refusals[i].reason))
             continue;
-        tb_builder_refuse(tr->builder, refusals[i].code, refusals[i].kind, reason.ptr);
+        tb_builder_refuse(tr->builder, refusals[i].code, refusals[i].kind, reason);
         return;
     }
-    tb_builder_fail(tr->builder, "the provider gave the answer up (%s); try again", reason.ptr);
+    tb_builder_fail(tr->builder, "the provider gave the answer up (%.*s); try again",
+                    TB_FMT(reason));
 }
 
-static void read_block_reason(tb_translation_t *tr, const json_t *feedback) {
-    const tb_str_t reason = tb_json_text(feedback, "blockReason");
+static void read_block_reason(tb_translation_t *tr, const tb_json_t *feedback) {
+    const tb_str_t reason = tb_json_get_string(feedback, "blockReason");
     if (reason.len == 0)
         return;
-    const tb_turn_error_t fault = {
+    const tb_turn_error_t error = {
         .code = 400,
         .kind = TB_ERROR_INPUT,
         .origin = TB_FROM_PROVIDER,
-        .message = tb_pool_printf(tr->pool, "the provider blocked the prompt (%s)", reason.ptr),
+        .message =
+            tb_pool_printf(tr->pool, "the provider blocked the prompt (%.*s)", TB_FMT(reason)),
     };
-    tb_builder_end_with_error(tr->builder, &fault);
+    tb_builder_end_with_error(tr->builder, &error);
 }
 
-static void decode(tb_translation_t *tr, const json_t *response, tb_str_t text) {
-    const json_t *usage = json_object_get(response, "usageMetadata");
-    if (json_object_get(usage, "promptTokenCount"))
+static void decode(tb_translation_t *tr, const tb_json_t *response) {
+    const tb_json_t *usage = tb_json_get(response, "usageMetadata");
+    if (tb_json_get(usage, "promptTokenCount"))
         *tb_builder_usage(tr->builder) = (tb_usage_t){
-            .input_tokens = tb_json_count(usage, "promptTokenCount"),
-            .output_tokens = tb_json_count(usage, "candidatesTokenCount") +
-                             tb_json_count(usage, "thoughtsTokenCount"),
-            .cached_input_tokens = tb_json_count(usage, "cachedContentTokenCount"),
+            .input_tokens = tb_json_get_count(usage, "promptTokenCount"),
+            .output_tokens = tb_json_get_count(usage, "candidatesTokenCount") +
+                             tb_json_get_count(usage, "thoughtsTokenCount"),
+            .cached_input_tokens = tb_json_get_count(usage, "cachedContentTokenCount"),
         };
-    read_block_reason(tr, json_object_get(response, "promptFeedback"));
-    const json_t *candidate = json_array_get(json_object_get(response, "candidates"), 0);
-    read_parts(tr, candidate, text);
+    read_block_reason(tr, tb_json_get(response, "promptFeedback"));
+    const tb_json_t *candidate = tb_json_first_item(tb_json_get(response, "candidates"));
+    read_parts(tr, candidate);
     read_finish_reason(tr, candidate);
 }
 
 static void put_part(tb_buf_t *out, const part_t *part) {
-    tb_json_put_comma(out);
-    if (part->kind == TEXT) {
-        tb_buf_printf(out, "{\"bytes\":%zu", part->text_bytes);
-    } else if (part->kind == CALL) {
-        tb_buf_printf(out, "{\"call_has_id\":%s", part->has_id ? "true" : "false");
-    } else {
-        tb_buf_puts(out, "{\"thought\":");
-        tb_json_put(out, tb_buf_str(part->thought));
+    TB_JSON_IN_OBJECT (out, NULL) {
+        if (part->kind == TEXT)
+            tb_json_add_uint(out, "bytes", part->text_bytes);
+        else if (part->kind == CALL)
+            tb_json_add_bool(out, "call_has_id", part->has_id);
+        else
+            tb_json_add_string(out, "thought", tb_buf_str(part->thought));
+        tb_json_add_optional(out, "signature", tb_buf_str(part->signature));
     }
-    if (part->signature->len > 0)
-        tb_json_put_field(out, "signature", tb_buf_str(part->signature));
-    tb_buf_puts(out, "}");
 }
 
 static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
     const stream_t *stream = tr->state;
     if (!stream->needs_state)
         return;
-    tb_render_state_tag(out, tr->target);
-    tb_buf_puts(out, ",\"parts\":[");
-    for (const part_t *part = stream->first; part; part = part->next)
-        if (stream->has_text || part->text_bytes == 0)
-            put_part(out, part);
-    tb_buf_puts(out, "]}");
+    TB_JSON_DOCUMENT (out) {
+        tb_encode_state_tag(out, tr->target);
+        TB_JSON_IN_ARRAY (out, "parts")
+            for (const part_t *part = stream->first; part; part = part->next)
+                if (stream->has_text || part->text_bytes == 0)
+                    put_part(out, part);
+    }
 }
 
 const tb_provider_t tb_provider_gemini = {

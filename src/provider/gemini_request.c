@@ -3,7 +3,7 @@
 #include "conf/extra.h"
 #include "core/crypto.h"
 #include "core/utf8.h"
-#include "provider/render.h"
+#include "provider/encode.h"
 #include "json/json.h"
 
 static const tb_name_rules_t name_rules = {.max = 64, .starts_with_letter = true};
@@ -11,112 +11,123 @@ static const tb_image_limits_t image_limits = {
     .bytes = 20 * TB_MIB, .side = UINT32_MAX, .no_gif = true};
 
 typedef struct {
-    tb_pool_t *pool;
-    const tb_target_t *target;
+    tb_translation_t *tr;
     tb_buf_t *out;
-    /* The last answer, whose calls the results that follow it belong to. */
+    /* The last answer so far. The results that follow it belong to its calls. */
     const tb_message_t *answer;
     bool *call_has_id;
 } writer_t;
 
 static void open_content(writer_t *w, const char *role) {
-    tb_json_put_comma(w->out);
-    tb_buf_printf(w->out, "{\"role\":\"%s\",\"parts\":[", role);
+    tb_json_open_object(w->out, NULL);
+    tb_json_add_cstring(w->out, "role", role);
+    tb_json_open_array(w->out, "parts");
 }
 
-static void close_part(tb_buf_t *out, tb_str_t signature) {
-    if (signature.len > 0)
-        tb_buf_printf(out, ",\"thoughtSignature\":%.*s", TB_FMT(signature));
-    tb_buf_puts(out, "}");
+static void close_content(writer_t *w) {
+    tb_json_close_array(w->out);
+    tb_json_close_object(w->out);
 }
 
 static void put_text(tb_buf_t *out, tb_str_t text, tb_str_t signature) {
     if (text.len == 0 && signature.len == 0)
         return;
-    tb_json_put_comma(out);
-    tb_buf_puts(out, "{\"text\":");
-    tb_json_put(out, text);
-    close_part(out, signature);
+    TB_JSON_IN_OBJECT (out, NULL) {
+        tb_json_add_string(out, "text", text);
+        tb_json_add_optional(out, "thoughtSignature", signature);
+    }
+}
+
+static void put_thought(tb_buf_t *out, tb_str_t text, tb_str_t signature) {
+    TB_JSON_IN_OBJECT (out, NULL) {
+        tb_json_add_bool(out, "thought", true);
+        tb_json_add_string(out, "text", text);
+        tb_json_add_optional(out, "thoughtSignature", signature);
+    }
 }
 
 /* Gemini pairs calls and results by order, so an id goes only to the model that gave it. */
 static void put_call_name(writer_t *w, size_t index) {
     const tb_tool_call_t *call = &w->answer->calls[index];
-    tb_buf_puts(w->out, "\"name\":");
-    tb_tool_name_put(w->out, call->name, name_rules);
+    tb_json_add_string(w->out, "name", tb_tool_name_legalize(w->tr->pool, call->name, name_rules));
     if (w->call_has_id[index])
-        tb_json_put_field(w->out, "id", call->id);
+        tb_json_add_string(w->out, "id", call->id);
 }
 
 static void put_call(writer_t *w, size_t index, tb_str_t signature) {
-    const tb_str_t input = w->answer->calls[index].input;
-    tb_json_put_comma(w->out);
-    tb_buf_puts(w->out, "{\"functionCall\":{");
-    put_call_name(w, index);
-    tb_buf_puts(w->out, ",\"args\":");
-    tb_buf_add(w->out, input.len ? input : TB_STR("{}"));
-    tb_buf_puts(w->out, "}");
-    close_part(w->out,
-               index == 0 && signature.len == 0 ? TB_STR("\"" TB_NO_SIGNATURE "\"") : signature);
+    if (index == 0 && signature.len == 0)
+        signature = TB_STR(TB_NO_SIGNATURE);
+    TB_JSON_IN_OBJECT (w->out, NULL) {
+        TB_JSON_IN_OBJECT (w->out, "functionCall") {
+            put_call_name(w, index);
+            tb_json_add_raw(w->out, "args", tb_encode_input(&w->answer->calls[index]));
+        }
+        tb_json_add_optional(w->out, "thoughtSignature", signature);
+    }
 }
 
-/* Each signature goes back on the part that it came on, and on no more text than it came with. */
+/* Splits the message into the parts that its provider state lists, since each signature must go
+ * back on the part that it came with. Text without a signature is joined into as few parts as
+ * possible. */
 static void put_answer(writer_t *w, const tb_message_t *msg) {
     w->answer = msg;
-    w->call_has_id = TB_NEW(w->pool, bool, msg->call_count);
-    tb_str_t text = tb_render_plain(w->pool, msg, TB_ASSISTANT_IMAGE);
-    tb_str_t parts = tb_json_member(tb_render_own_state(msg, w->target), "parts");
-    const size_t made = tb_render_all_text_bytes(parts);
+    w->call_has_id = TB_NEW(w->tr->pool, bool, msg->call_count);
+    tb_str_t text = tb_encode_plain(w->tr->pool, msg, TB_ASSISTANT_IMAGE);
+    const tb_json_t *parts = tb_json_get(tb_encode_own_state(w->tr, msg), "parts");
+    const size_t made = tb_encode_all_text_bytes(parts);
     if (made > text.len)
-        parts = TB_STR("");
-    size_t plain = parts.len ? text.len - made : text.len; /* Such as an agent's name. */
+        parts = NULL;
+    /* Text that the model did not write, such as an agent's name, comes first. */
+    size_t unsigned_bytes = parts ? text.len - made : 0;
     size_t calls = 0;
-    for (bool more = true; more;) {
-        tb_str_t part = {0};
-        more = tb_json_next_item(&parts, &part);
-        const tb_str_t signature = tb_json_member(part, "signature");
-        const tb_str_t thought = tb_json_member(part, "thought");
-        const tb_str_t has_id = tb_json_member(part, "call_has_id");
-        if (more && signature.len == 0 && has_id.len == 0) {
-            plain += tb_render_text_bytes(part);
+    TB_JSON_EACH_ITEM (part, parts) {
+        const tb_str_t signature = tb_json_get_string(part, "signature");
+        const tb_json_t *thought = tb_json_get(part, "thought");
+        const tb_json_t *has_id = tb_json_get(part, "call_has_id");
+        const size_t bytes = tb_json_get_count(part, "bytes");
+        if (signature.len == 0 && !has_id) {
+            unsigned_bytes += bytes;
             continue;
         }
-        put_text(w->out, tb_render_take(&text, more ? plain : text.len), TB_STR(""));
-        plain = 0;
-        if (thought.len > 0) {
-            tb_json_put_comma(w->out);
-            tb_buf_printf(w->out, "{\"thought\":true,\"text\":%.*s", TB_FMT(thought));
-            close_part(w->out, signature);
-        } else if (has_id.len == 0) {
-            put_text(w->out, tb_render_take(&text, tb_render_text_bytes(part)), signature);
+        put_text(w->out, tb_encode_take(&text, unsigned_bytes), TB_STR(""));
+        unsigned_bytes = 0;
+        if (thought) {
+            put_thought(w->out, tb_json_string(thought), signature);
+        } else if (!has_id) {
+            put_text(w->out, tb_encode_take(&text, bytes), signature);
         } else if (calls < msg->call_count) {
-            w->call_has_id[calls] = tb_str_is(has_id, "true");
+            w->call_has_id[calls] = tb_json_is_true(has_id);
             put_call(w, calls++, signature);
         }
     }
+    put_text(w->out, text, TB_STR(""));
     while (calls < msg->call_count)
         put_call(w, calls++, TB_STR(""));
 }
 
 static void put_result(writer_t *w, const tb_message_t *msg, size_t index) {
-    tb_json_put_comma(w->out);
-    tb_buf_puts(w->out, "{\"functionResponse\":{");
-    put_call_name(w, index);
-    tb_buf_printf(w->out, ",\"response\":{\"%s\":", msg->is_error ? "error" : "output");
-    tb_json_put(w->out, tb_render_plain(w->pool, msg, TB_IMAGE_FOLLOWS));
-    tb_buf_puts(w->out, "}}}");
+    const tb_str_t text = tb_encode_plain(w->tr->pool, msg, TB_IMAGE_FOLLOWS);
+    TB_JSON_IN_OBJECT (w->out, NULL) {
+        TB_JSON_IN_OBJECT (w->out, "functionResponse") {
+            put_call_name(w, index);
+            TB_JSON_IN_OBJECT (w->out, "response")
+                tb_json_add_string(w->out, msg->is_error ? "error" : "output", text);
+        }
+    }
 }
 
 static void put_image(writer_t *w, const tb_block_t *image) {
-    const char *type = tb_render_image_type(image, image_limits);
+    const char *type = tb_encode_image_type(image, image_limits);
     if (!type) {
-        put_text(w->out, tb_render_image_note(w->pool, image, image_limits), TB_STR(""));
+        put_text(w->out, tb_encode_image_note(w->tr->pool, image, image_limits), TB_STR(""));
         return;
     }
-    tb_json_put_comma(w->out);
-    tb_buf_printf(w->out, "{\"inlineData\":{\"mimeType\":\"%s\",\"data\":\"", type);
-    tb_base64_encode(w->out, image->data);
-    tb_buf_puts(w->out, "\"}}");
+    TB_JSON_IN_OBJECT (w->out, NULL) {
+        TB_JSON_IN_OBJECT (w->out, "inlineData") {
+            tb_json_add_cstring(w->out, "mimeType", type);
+            tb_json_add_base64(w->out, "data", TB_STR(""), image->data);
+        }
+    }
 }
 
 static void put_user_parts(writer_t *w, const tb_message_t *msg) {
@@ -131,15 +142,16 @@ static void put_user_parts(writer_t *w, const tb_message_t *msg) {
     }
 }
 
-/* Results have a turn to themselves, since it must have as many parts as there were calls. Their
- * images follow with the user's own words: not every model takes one inside a result. */
+/* Results go in a content of their own, which must have as many parts as there were calls. Their
+ * images go in the next content, with the user's own words, since not every model takes an image
+ * inside a result. */
 static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     const size_t calls = w->answer ? w->answer->call_count : 0;
     if (calls > 0) {
         open_content(w, "user");
         for (size_t i = 0; i < calls && i < count; i++)
             put_result(w, &msgs[i], i);
-        tb_buf_puts(w->out, "]}");
+        close_content(w);
     }
     const size_t start = w->out->len;
     open_content(w, "user");
@@ -149,18 +161,19 @@ static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     if (w->out->len == empty)
         w->out->len = start;
     else
-        tb_buf_puts(w->out, "]}");
+        close_content(w);
 }
 
-/* A turn with calls must follow one of the user's, so neighbouring answers become one. */
+/* A content with calls must follow a content of the user's, so consecutive answers become one. */
 static void put_model_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     open_content(w, "model");
     for (size_t i = 0; i < count; i++)
         put_answer(w, &msgs[i]);
-    tb_buf_puts(w->out, "]}");
+    close_content(w);
 }
 
-/* The controller may name the model, and must not choose another path with it. */
+/* The model's name may come from the controller, so it is escaped, and cannot choose another path.
+ */
 static const char *path_for(tb_pool_t *pool, tb_str_t model) {
     static const char collection[] = "models/";
     if (tb_str_starts(model, collection))
@@ -179,28 +192,43 @@ static const char *path_for(tb_pool_t *pool, tb_str_t model) {
     return path.ptr;
 }
 
+static void put_tools(writer_t *w, const tb_assignment_t *assignment) {
+    TB_JSON_IN_ARRAY (w->out, "tools")
+        TB_JSON_IN_OBJECT (w->out, NULL)
+            TB_JSON_IN_ARRAY (w->out, "functionDeclarations")
+                for (size_t i = 0; i < assignment->tool_count; i++)
+                    TB_JSON_IN_OBJECT (w->out, NULL)
+                        tb_encode_tool(w->tr, w->out, &assignment->tools[i], name_rules,
+                                       "parametersJsonSchema");
+}
+
+static void put_contents(writer_t *w, const tb_assignment_t *assignment) {
+    for (size_t at = 0, count; (count = tb_encode_run_length(assignment, at)) > 0; at += count) {
+        const tb_message_t *msgs = assignment->messages + at;
+        if (msgs->role == TB_ASSISTANT)
+            put_model_side(w, msgs, count);
+        else
+            put_user_side(w, msgs, count);
+    }
+}
+
 void tb_gemini_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
     post->path = path_for(tr->pool, tr->target->model);
     post->key_prefix = "x-goog-api-key: ";
-    writer_t w = {.pool = tr->pool, .target = tr->target, .out = &post->body};
-    tb_buf_printf(w.out, "{\"generationConfig\":{\"maxOutputTokens\":%u", tr->target->max_tokens);
-    tb_render_extra(w.out, tb_extra_member(tr->extra, "generationConfig"), NULL);
-    tb_buf_puts(w.out, "}");
-    tb_render_extra(w.out, tr->extra, "generationConfig");
-    for (size_t i = 0; i < assignment->tool_count; i++) {
-        tb_buf_puts(w.out, i == 0 ? ",\"tools\":[{\"functionDeclarations\":[{" : ",{");
-        tb_render_tool(tr, w.out, &assignment->tools[i], name_rules, "parametersJsonSchema");
-        tb_buf_puts(w.out, i + 1 == assignment->tool_count ? "}]}]" : "}");
+    writer_t w = {.tr = tr, .out = &post->body};
+    TB_JSON_DOCUMENT (w.out) {
+        TB_JSON_IN_OBJECT (w.out, "generationConfig") {
+            tb_json_add_uint(w.out, "maxOutputTokens", tr->target->max_tokens);
+            tb_encode_extra(w.out, tb_extra_member(tr->extra, "generationConfig"), NULL);
+        }
+        tb_encode_extra(w.out, tr->extra, "generationConfig");
+        if (assignment->tool_count > 0)
+            put_tools(&w, assignment);
+        if (!tb_utf8_blank(assignment->system))
+            TB_JSON_IN_OBJECT (w.out, "systemInstruction")
+                TB_JSON_IN_ARRAY (w.out, "parts")
+                    put_text(w.out, assignment->system, TB_STR(""));
+        TB_JSON_IN_ARRAY (w.out, "contents")
+            put_contents(&w, assignment);
     }
-    if (!tb_utf8_blank(assignment->system)) {
-        tb_buf_puts(w.out, ",\"systemInstruction\":{\"parts\":[");
-        put_text(w.out, assignment->system, TB_STR(""));
-        tb_buf_puts(w.out, "]}");
-    }
-    tb_buf_puts(w.out, ",\"contents\":[");
-    for (size_t at = 0, count; (count = tb_render_side(assignment, at)) > 0; at += count) {
-        const tb_message_t *msgs = assignment->messages + at;
-        (msgs->role == TB_ASSISTANT ? put_model_side : put_user_side)(&w, msgs, count);
-    }
-    tb_buf_puts(w.out, "]}");
 }

@@ -1,8 +1,9 @@
 /* Requests to OpenAI's Chat Completions API, and to the servers that imitate it.
  *
- * An answer's provider state has what some of those need sent back: the message's members
- * "reasoning_content" or "reasoning", and "reasoning_details"; and "extra_content", a list with
- * that member of each call, or null. */
+ * An answer's provider state holds what some of those servers need sent back:
+ * - "reasoning_content" or "reasoning", and "reasoning_details": the message's members of these
+ * names.
+ * - "extra_content": a list with that member of each tool call, or null for a call without it. */
 #pragma once
 
 #include "provider/provider.h"

@@ -8,11 +8,12 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* What is searched of each field of an error. */
+/* The clues are the error's message, code, type and parameter, in lower case, each at the start of
+ * a line. This many bytes of each are used. */
 #define CLUE_MAX 2048
 
-/* Phrases are in lower case, and parted by `|`. They are sought in the error's message, code, type
- * and parameter, each of which starts a line. */
+/* A rule matches if the clues hold one of its phrases. Phrases are in lower case, and separated by
+ * `|`. */
 typedef struct {
     int status;
     const char *phrases;
@@ -38,8 +39,9 @@ typedef struct {
     const char *phrases; /* NULL matches any error. */
 } kind_rule_t;
 
-/* The first match counts. INPUT takes messages out of the history, so it needs a sign that the
- * content is meant: first the sure ones, and the vague ones only if no setting is named. */
+/* The first match counts. TB_ERROR_INPUT removes messages from the history, so it needs evidence
+ * that the error is about their content. Phrases that prove this come before the rule for settings;
+ * phrases that only suggest it come after. */
 static const kind_rule_t kind_rules[] = {
     {400, TB_ERROR_TOO_LONG,
      "prompt is too long|input is too long|context_length_exceeded|exceed_context_size|"
@@ -79,8 +81,9 @@ static const kind_rule_t kind_rules[] = {
     {405, TB_ERROR_CONFIG, NULL},
 };
 
-/* The last resort for a 400. A setting can be refused in these words too. */
-static const char vaguest_signs[] = "message|content|prompt|tool|schema";
+/* The last resort for a 400. Used only without `extra`, since a setting can be refused in these
+ * words too. */
+static const char weakest_input_phrases[] = "message|content|prompt|tool|schema";
 
 static bool mentions(tb_str_t clues, const char *phrases) {
     while (clues.len > 0 && *phrases) {
@@ -92,15 +95,15 @@ static bool mentions(tb_str_t clues, const char *phrases) {
     return false;
 }
 
-/* As text that ends in a NUL. */
-static void gather_clues(tb_buf_t *clues, const json_t *error, tb_str_t message) {
+/* Leaves a NUL after the clues. */
+static void gather_clues(tb_buf_t *clues, const tb_json_t *error, tb_str_t message) {
     const tb_str_t fields[] = {
         message,
-        tb_json_text(error, "code"),
-        tb_json_text(error, "type"),
-        tb_json_text(error, "status"),
-        tb_json_text(error, "param"),
-        tb_json_text(json_object_get(error, "details"), "error_code"),
+        tb_json_get_string(error, "code"),
+        tb_json_get_string(error, "type"),
+        tb_json_get_string(error, "status"),
+        tb_json_get_string(error, "param"),
+        tb_json_get_string(tb_json_get(error, "details"), "error_code"),
     };
     for (size_t i = 0; i < TB_COUNT(fields); i++)
         tb_buf_printf(clues, "\n%.*s", fields[i].len < CLUE_MAX ? (int)fields[i].len : CLUE_MAX,
@@ -109,10 +112,13 @@ static void gather_clues(tb_buf_t *clues, const json_t *error, tb_str_t message)
         clues->data[i] = (char)tolower((unsigned char)clues->data[i]);
 }
 
-static int nearest_status(const json_t *error, tb_str_t clues) {
-    uint64_t code = tb_json_count(error, "code");
-    if (code == 0)
-        code = strtoul(tb_json_text(error, "code").ptr, NULL, 10);
+static int nearest_status(const tb_json_t *error, tb_str_t clues) {
+    uint64_t code = tb_json_get_count(error, "code");
+    if (code == 0) {
+        char digits[32];
+        tb_str_copy(digits, sizeof digits, tb_json_get_string(error, "code"));
+        code = strtoul(digits, NULL, 10);
+    }
     if (code >= 400 && code <= 599)
         return (int)code;
     for (size_t i = 0; i < TB_COUNT(status_rules); i++)
@@ -121,7 +127,7 @@ static int nearest_status(const json_t *error, tb_str_t clues) {
     return 502;
 }
 
-/* Then no prompt is short enough. */
+/* Whether max_tokens alone fills the model's context, so that no prompt could be short enough. */
 static bool limit_fills_window(const char *clues, uint32_t max_tokens) {
     static const char lead[] = "maximum context length is ";
     const char *found = strstr(clues, lead);
@@ -130,7 +136,8 @@ static bool limit_fills_window(const char *clues, uint32_t max_tokens) {
            mentions(tb_str(clues), "max_tokens|in the completion|output tokens");
 }
 
-/* A key after "properties." is one of a tool's schema. */
+/* Whether the clues name `key`. After "properties." a key belongs to a tool's schema, and does not
+ * count. */
 static bool names_key(tb_str_t clues, tb_str_t key) {
     for (size_t at = 1; at < clues.len; at++) {
         tb_str_t before = {clues.ptr, at};
@@ -149,18 +156,14 @@ static bool is_compound(tb_str_t key) {
     return false;
 }
 
-/* An inner key counts only if it has several words: "type" is in any error.
+/* A nested key counts only if it has several words, since a word such as "type" is in any error.
  * NOLINTNEXTLINE(misc-no-recursion) */
-static bool names_setting(tb_str_t clues, tb_str_t settings, bool are_inner) {
-    for (tb_str_t key, value; tb_json_next_member(&settings, &key, &value);)
-        if (((!are_inner || is_compound(key)) && names_key(clues, key)) ||
-            (tb_str_starts(value, "{") && names_setting(clues, value, true)))
+static bool names_setting(tb_str_t clues, const tb_json_t *settings, bool are_inner) {
+    TB_JSON_EACH_MEMBER (setting, settings)
+        if (((!are_inner || is_compound(setting->key)) && names_key(clues, setting->key)) ||
+            names_setting(clues, setting, true))
             return true;
     return false;
-}
-
-static bool has_extra(const tb_translation_t *tr) {
-    return !tb_str_is(tr->extra, "{}");
 }
 
 static tb_error_kind_t kind_by_rules(int status, tb_str_t clues) {
@@ -183,38 +186,38 @@ static tb_error_kind_t kind_of(const tb_translation_t *tr, int status, tb_str_t 
     if (kind != TB_ERROR_TOO_LONG && kind != TB_ERROR_THINKING &&
         names_setting(clues, tr->extra, false))
         return TB_ERROR_CONFIG;
-    return kind == TB_ERROR_OTHER && !has_extra(tr) && mentions(clues, vaguest_signs)
+    return kind == TB_ERROR_OTHER && !tr->extra && mentions(clues, weakest_input_phrases)
                ? TB_ERROR_INPUT
                : kind;
 }
 
-bool tb_refusal_is(const json_t *value) {
-    const json_t *error = json_object_get(value, "error");
-    return json_object_size(error) > 0 || json_string_length(error) > 0 ||
-           tb_str_is(tb_json_text(value, "type"), "error") ||
-           tb_str_is(tb_json_text(value, "object"), "error");
+bool tb_refusal_is(const tb_json_t *value) {
+    const tb_json_t *error = tb_json_get(value, "error");
+    return tb_json_first_member(error) || tb_json_string(error).len > 0 ||
+           tb_str_is(tb_json_get_string(value, "type"), "error") ||
+           tb_str_is(tb_json_get_string(value, "object"), "error");
 }
 
-static const json_t *error_in(const json_t *value) {
-    if (json_is_array(value))
-        value = json_array_get(value, 0);
-    const json_t *inner = json_object_get(value, "error");
-    return json_is_object(inner) ? inner : value;
+static const tb_json_t *error_in(const tb_json_t *value) {
+    if (tb_json_is(value, TB_JSON_ARRAY))
+        value = tb_json_first_item(value);
+    const tb_json_t *inner = tb_json_get(value, "error");
+    return tb_json_is(inner, TB_JSON_OBJECT) ? inner : value;
 }
 
-static tb_str_t message_of(const json_t *error) {
+static tb_str_t message_of(const tb_json_t *error) {
     static const char *const keys[] = {"message", "error", "detail"};
     tb_str_t message = {0};
     for (size_t i = 0; i < TB_COUNT(keys) && message.len == 0; i++)
-        message = tb_json_text(error, keys[i]);
+        message = tb_json_get_string(error, keys[i]);
     return message;
 }
 
 /* Google states the wait in the body, as "1.5s". */
-static uint32_t retry_delay(const json_t *error) {
-    const json_t *details = json_object_get(error, "details");
-    for (size_t i = 0; i < json_array_size(details); i++) {
-        tb_str_t delay = tb_json_text(json_array_get(details, i), "retryDelay");
+static uint32_t retry_delay(const tb_json_t *error) {
+    const tb_json_t *details = tb_json_get(error, "details");
+    TB_JSON_EACH_ITEM (detail, details) {
+        tb_str_t delay = tb_json_get_string(detail, "retryDelay");
         char seconds[32];
         if (tb_str_take_end(&delay, "s") && tb_str_copy(seconds, sizeof seconds, delay))
             return tb_retry_after("", seconds);
@@ -225,28 +228,29 @@ static uint32_t retry_delay(const json_t *error) {
 tb_turn_error_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t body) {
     tb_pool_t *pool = tr->pool;
     tb_err_t err;
-    json_t *value = tb_json_parse(body, &err);
-    const json_t *error = error_in(value);
+    tb_pool_t *tree_pool = tb_pool_new();
+    const tb_json_t *value = tb_json_read(tree_pool, body, &err);
+    const tb_json_t *error = error_in(value);
     const tb_str_t message = message_of(error);
     /* A proxy's page says nothing of the request, whatever words it holds. */
     tb_buf_t clues = {0};
-    if (json_is_object(error))
+    if (tb_json_is(error, TB_JSON_OBJECT))
         gather_clues(&clues, error, message);
 
-    tb_turn_error_t fault = {.code =
-                                 status == 200 ? nearest_status(error, tb_buf_str(&clues)) : status,
-                             .origin = TB_FROM_PROVIDER};
-    fault.kind = kind_of(tr, fault.code, tb_buf_str(&clues));
-    fault.retry_after_ms = retry_delay(error);
+    tb_turn_error_t result = {.code = status == 200 ? nearest_status(error, tb_buf_str(&clues))
+                                                    : status,
+                              .origin = TB_FROM_PROVIDER};
+    result.kind = kind_of(tr, result.code, tb_buf_str(&clues));
+    result.retry_after_ms = retry_delay(error);
     body = tb_str_trim(body);
-    fault.message = message.len > 0
-                        ? tb_pool_copy(pool, message)
-                        : tb_pool_printf(pool, "the provider reported error %d%s%.*s", fault.code,
-                                         body.len ? ": " : "", TB_FMT(body));
-    if (is_bad_request(fault.code) && fault.kind == TB_ERROR_OTHER && has_extra(tr))
-        fault.message = tb_pool_printf(pool, "%s (the model's extra settings may be the cause)",
-                                       fault.message.ptr);
+    result.message = message.len > 0
+                         ? tb_pool_copy(pool, message)
+                         : tb_pool_printf(pool, "the provider reported error %d%s%.*s", result.code,
+                                          body.len ? ": " : "", TB_FMT(body));
+    if (is_bad_request(result.code) && result.kind == TB_ERROR_OTHER && tr->extra)
+        result.message = tb_pool_printf(pool, "%s (the model's extra settings may be the cause)",
+                                        result.message.ptr);
     tb_buf_free(&clues);
-    json_decref(value);
-    return fault;
+    tb_pool_free(tree_pool);
+    return result;
 }

@@ -1,6 +1,10 @@
 #include "provider/schema.h"
 
+#include "core/map.h"
 #include "json/json.h"
+
+/* The root, a list of branches, a branch, and its properties. */
+#define SCHEMA_DEPTH 4
 
 static bool is_combinator(tb_str_t key) {
     return tb_str_is(key, "oneOf") || tb_str_is(key, "anyOf") || tb_str_is(key, "allOf");
@@ -11,62 +15,60 @@ static bool is_refused_at_root(tb_str_t key) {
 }
 
 /* Some languages write an empty map as [], and an empty list as null or {}. */
-static bool is_misshapen(tb_str_t key, tb_str_t value) {
-    return (tb_str_is(key, "properties") && !tb_str_starts(value, "{")) ||
-           (tb_str_is(key, "required") && !tb_str_starts(value, "["));
+static bool has_wrong_type(const tb_json_t *member) {
+    return (tb_str_is(member->key, "properties") && member->type != TB_JSON_OBJECT) ||
+           (tb_str_is(member->key, "required") && member->type != TB_JSON_ARRAY);
 }
 
-static bool has_plain_root(tb_str_t schema) {
-    bool is_object = false;
-    for (tb_str_t key, value; tb_json_next_member(&schema, &key, &value);) {
-        if (is_refused_at_root(key) || is_misshapen(key, value))
+static bool has_plain_root(const tb_json_t *root) {
+    TB_JSON_EACH_MEMBER (member, root)
+        if (is_refused_at_root(member->key) || has_wrong_type(member))
             return false;
-        if (tb_str_is(key, "type"))
-            is_object = tb_str_is(value, "\"object\"");
-    }
-    return is_object;
+    return tb_str_is(tb_json_get_string(root, "type"), "object");
 }
 
-static void put_member(tb_buf_t *out, tb_str_t key, tb_str_t value) {
-    tb_json_put_comma(out);
-    tb_buf_printf(out, "\"%.*s\":%.*s", TB_FMT(key), TB_FMT(value));
-}
-
-/* `seen` serves as a set of names. */
-static void put_properties(tb_buf_t *out, tb_str_t schema, json_t *seen) {
-    tb_str_t properties = tb_json_member(schema, "properties");
-    if (!tb_str_starts(properties, "{"))
-        return;
-    for (tb_str_t key, value; tb_json_next_member(&properties, &key, &value);) {
-        if (json_object_getn(seen, key.ptr, key.len))
+/* Adds the properties whose names are not in `seen` yet. */
+static void add_properties(tb_buf_t *out, const tb_json_t *schema, tb_pool_t *pool,
+                           tb_map_t *seen) {
+    TB_JSON_EACH_MEMBER (property, tb_json_get(schema, "properties")) {
+        const char *name = tb_pool_copy(pool, property->key).ptr;
+        if (tb_map_get(seen, name))
             continue;
-        json_object_setn_new_nocheck(seen, key.ptr, key.len, json_true());
-        put_member(out, key, value);
+        tb_map_add(seen, (char *)name);
+        tb_json_add_member(out, property);
     }
 }
 
-static void put_all_properties(tb_buf_t *out, tb_str_t schema) {
-    json_t *seen = json_object();
-    put_properties(out, schema, seen);
-    for (tb_str_t key, branches; tb_json_next_member(&schema, &key, &branches);) {
-        if (!is_combinator(key) || !tb_str_starts(branches, "["))
-            continue;
-        for (tb_str_t branch; tb_json_next_item(&branches, &branch);)
-            put_properties(out, branch, seen);
-    }
-    json_decref(seen);
+static void add_all_properties(tb_buf_t *out, const tb_json_t *root, tb_pool_t *pool) {
+    tb_map_t seen = {0};
+    add_properties(out, root, pool, &seen);
+    TB_JSON_EACH_MEMBER (member, root)
+        if (is_combinator(member->key))
+            TB_JSON_EACH_ITEM (branch, member)
+                add_properties(out, branch, pool, &seen);
+    tb_map_clear(&seen);
 }
 
-void tb_schema_put(tb_buf_t *out, tb_str_t schema, tb_buf_t *left_out) {
-    if (has_plain_root(schema)) {
-        tb_buf_add(out, schema);
-        return;
+static void add_rewritten_members(tb_buf_t *out, const tb_json_t *root, tb_pool_t *pool,
+                                  tb_buf_t *left_out) {
+    tb_json_add_cstring(out, "type", "object");
+    TB_JSON_IN_OBJECT (out, "properties")
+        add_all_properties(out, root, pool);
+    TB_JSON_EACH_MEMBER (member, root)
+        if (!tb_str_is(member->key, "type") && !tb_str_is(member->key, "properties") &&
+            !has_wrong_type(member))
+            tb_json_add_member(is_refused_at_root(member->key) ? left_out : out, member);
+}
+
+void tb_schema_put(tb_buf_t *out, const char *key, tb_str_t schema, tb_buf_t *left_out) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_err_t ignored;
+    const tb_json_t *root = tb_json_read_stored(pool, schema, SCHEMA_DEPTH, &ignored);
+    if (has_plain_root(root)) {
+        tb_json_add_raw(out, key, schema);
+    } else {
+        TB_JSON_IN_OBJECT (out, key)
+            add_rewritten_members(out, root, pool, left_out);
     }
-    tb_buf_puts(out, "{\"type\":\"object\",\"properties\":{");
-    put_all_properties(out, schema);
-    tb_buf_puts(out, "}");
-    for (tb_str_t key, value; tb_json_next_member(&schema, &key, &value);)
-        if (!tb_str_is(key, "type") && !tb_str_is(key, "properties") && !is_misshapen(key, value))
-            put_member(is_refused_at_root(key) ? left_out : out, key, value);
-    tb_buf_puts(out, "}");
+    tb_pool_free(pool);
 }

@@ -3,8 +3,10 @@
 
 #include "core/buf.h"
 
-/* Writes `schema`, a JSON object or nothing, with "type":"object" and none of oneOf, anyOf, allOf,
- * enum and not at its root. Those members go to `left_out`, and the properties of their branches
- * join the root's. A root's "properties" or "required" of the wrong type is dropped. A schema that
- * is already so is written as it is. */
-void tb_schema_put(tb_buf_t *out, tb_str_t schema, tb_buf_t *left_out);
+/* Providers want "type":"object" at a schema's root, and none of oneOf, anyOf, allOf, enum and not
+ * there. This adds `schema`, which is a JSON object or empty, to `out` in that form:
+ * - A schema that has the form already is copied unchanged.
+ * - The refused members are added to `left_out`, an open object, instead.
+ * - The properties of their branches join the root's properties.
+ * - A "properties" or "required" of the wrong type is dropped. */
+void tb_schema_put(tb_buf_t *out, const char *key, tb_str_t schema, tb_buf_t *left_out);

@@ -158,11 +158,9 @@ static tb_str_t conceal_remote_tools(tb_pool_t *pool, tb_str_t text) {
         const tb_tool_t *tool = &served.tools->tools.items[i];
         if (!tool->is_remote)
             continue;
-        tb_buf_t quoted = {0};
-        tb_tool_name_put(&quoted, tool->name, strictest);
-        text = tb_conceal(pool, text, (tb_str_t){quoted.data + 1, quoted.len - 2}, "[tool]");
+        const tb_str_t as_sent = tb_tool_name_legalize(served.pool, tool->name, strictest);
+        text = tb_conceal(served.pool, text, as_sent, "[tool]");
         text = tb_conceal(pool, text, tool->name, "[tool]");
-        tb_buf_free(&quoted);
     }
     return text;
 }

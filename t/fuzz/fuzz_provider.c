@@ -1,5 +1,5 @@
 /* A provider's response. The mode picks the provider, and then the status: 0 to 2 are streams. */
-#include "provider/exchange.h"
+#include "provider/completion.h"
 #include "support.h"
 
 static const tb_provider_t *const providers[] = {&tb_provider_anthropic, &tb_provider_openai,
@@ -33,19 +33,19 @@ static void note_answer(tb_buf_t *seen, const tb_answer_t *answer) {
 }
 
 /* Asks, and then goes on from `answer` unless that is NULL. */
-static tb_exchange_t *begin(tb_pool_t *pool, const tb_target_t *target, const tb_message_t *answer,
-                            tb_buf_t *seen) {
+static tb_completion_t *begin(tb_pool_t *pool, const tb_target_t *target,
+                              const tb_message_t *answer, tb_buf_t *seen) {
     tb_block_t text = {TB_TEXT, .data = TB_STR("Hello")};
     const tb_message_t question = {TB_USER, .blocks = &text, .block_count = 1};
     tb_message_t messages[] = {question, answer ? *answer : question, question};
-    tb_exchange_t *exchange = tb_exchange_new(pool, target, on_event, seen);
+    tb_completion_t *completion = tb_completion_new(pool, target, on_event, seen);
     tb_post_t post;
-    REQUIRE(tb_exchange_begin(
-        exchange, &(tb_assignment_t){.messages = messages, .message_count = answer ? 3 : 1},
+    REQUIRE(tb_completion_begin(
+        completion, &(tb_assignment_t){.messages = messages, .message_count = answer ? 3 : 1},
         &post));
     REQUIRE(!answer || is_json(tb_buf_str(&post.body)));
     tb_buf_free(&post.body);
-    return exchange;
+    return completion;
 }
 
 static void read_response(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
@@ -54,13 +54,13 @@ static void read_response(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
                                 {.origin = TB_STR("http://localhost"), .host = TB_STR("localhost")},
                                 TB_STR("model"),
                                 .max_tokens = 100};
-    tb_exchange_t *exchange = begin(pool, &target, NULL, seen);
-    tb_exchange_head(exchange, statuses[picked / TB_COUNT(providers) % TB_COUNT(statuses)],
-                     "text/event-stream");
+    tb_completion_t *completion = begin(pool, &target, NULL, seen);
+    tb_completion_head(completion, statuses[picked / TB_COUNT(providers) % TB_COUNT(statuses)],
+                       "text/event-stream");
     while (input.len > 0)
-        tb_exchange_feed(exchange, cut(&input));
-    tb_exchange_end(exchange, NULL);
-    const tb_event_t *ending = tb_exchange_ending(exchange);
+        tb_completion_feed(completion, cut(&input));
+    tb_completion_end(completion, NULL);
+    const tb_event_t *ending = tb_completion_ending(completion);
     REQUIRE(ending && tb_event_is_last(ending));
     if (ending->type == TB_EVENT_ERROR) {
         REQUIRE(ending->error.message.len > 0 && ending->error.kind < TB_ERROR_KINDS);
@@ -68,9 +68,9 @@ static void read_response(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
     } else {
         note_answer(seen, &ending->answer);
         if (cut == take_all)
-            tb_exchange_free(begin(pool, &target, &ending->answer.msg, seen));
+            tb_completion_free(begin(pool, &target, &ending->answer.msg, seen));
     }
-    tb_exchange_free(exchange);
+    tb_completion_free(completion);
     tb_pool_free(pool);
 }
 

@@ -2,7 +2,7 @@
  * and a reply are each a count of words, then each word's length and bytes; counts and lengths are
  * native 32-bit numbers. The table at the end lists the commands. */
 #include "promise.h"
-#include "provider/exchange.h"
+#include "provider/completion.h"
 #include "support/rig.h"
 
 #include <stdio.h>
@@ -17,9 +17,9 @@
 static struct {
     tb_target_t targets[TARGETS_MAX];
     tb_str_t extras[TARGETS_MAX];
-    tb_exchange_t *exchanges[TARGETS_MAX]; /* One for each target, for the latest assignment. */
+    tb_completion_t *exchanges[TARGETS_MAX]; /* One for each target, for the latest assignment. */
     size_t target_count;
-    tb_exchange_t *answering;
+    tb_completion_t *answering;
     tb_request_t request; /* The one that is being put together. */
     rig_agent_t *agent;
     rig_job_t *job;
@@ -69,12 +69,12 @@ static void relay(void *ctx, const tb_event_t *event) {
 static void encode_for_all(const tb_assignment_t *assignment) {
     say(tb_str(broken_promise(assignment)));
     for (size_t i = 0; i < run.target_count; i++) {
-        tb_exchange_free(run.exchanges[i]);
-        run.exchanges[i] = tb_exchange_new(rig.pool, &run.targets[i], relay, NULL);
+        tb_completion_free(run.exchanges[i]);
+        run.exchanges[i] = tb_completion_new(rig.pool, &run.targets[i], relay, NULL);
         tb_assignment_t own = *assignment;
         own.extra = run.extras[i];
         tb_post_t post;
-        assert_true(tb_exchange_begin(run.exchanges[i], &own, &post));
+        assert_true(tb_completion_begin(run.exchanges[i], &own, &post));
         say(tb_str(tb_url_join(rig.pool, &run.targets[i].base_url, post.path)));
         say(tb_str(post.key_prefix));
         say(tb_str(post.header));
@@ -93,14 +93,14 @@ static void take(const tb_str_t *args) {
 
 static void respond(const tb_str_t *args) {
     run.answering = run.exchanges[number(args[0])];
-    tb_exchange_head(run.answering, (int)number(args[1]), "");
-    tb_exchange_feed(run.answering, args[2]);
+    tb_completion_head(run.answering, (int)number(args[1]), "");
+    tb_completion_feed(run.answering, args[2]);
 }
 
 static void end_response(const tb_str_t *args) {
     (void)args;
-    tb_exchange_end(run.answering, NULL);
-    relay(NULL, tb_exchange_ending(run.answering));
+    tb_completion_end(run.answering, NULL);
+    relay(NULL, tb_completion_ending(run.answering));
 }
 
 static void lose_job(const tb_str_t *args) {
@@ -225,7 +225,7 @@ static void set_up(void) {
 
 static void tear_down(void) {
     for (size_t i = 0; i < run.target_count; i++)
-        tb_exchange_free(run.exchanges[i]);
+        tb_completion_free(run.exchanges[i]);
     rig_teardown(NULL);
 }
 

@@ -163,7 +163,7 @@ static void test_the_number_of_blocks_is_bounded(void **state) {
     tb_talk_t *talk = begin(state);
     tb_talk_request(talk);
     for (int i = 0; i <= TB_BLOCKS_MAX; i++) {
-        assert_null(tb_exchange_ending(talk->exchange));
+        assert_null(tb_completion_ending(talk->completion));
         tb_talk_feed(talk, START(0, "{}"));
     }
     assert_has(tb_talk_fault(talk)->message, "more blocks");

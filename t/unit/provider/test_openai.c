@@ -84,7 +84,7 @@ static void test_a_stream_gives_text_and_the_usage_that_follows_it(void **state)
     tb_talk_feed(talk, "{'choices':[],'usage':{'prompt_tokens':9,'completion_tokens':2,"
                        "'prompt_tokens_details':{'cached_tokens':4}}}\n"
                        "{'choices':[{'finish_reason':null}]}\n[DONE]");
-    assert_non_null(tb_exchange_ending(talk->exchange));
+    assert_non_null(tb_completion_ending(talk->completion));
     const tb_answer_t *answer = tb_talk_answer(talk);
     assert_int_equal(answer->stop, TB_END_TURN);
     assert_str(answer->msg.blocks[0].data, "abc");
@@ -140,7 +140,7 @@ static void test_a_bad_call_fails_the_turn(void **state) {
 static void test_an_answer_is_bounded(void **state) {
     tb_talk_t *talk = ask(state, "");
     for (int i = 0; i <= TB_CALLS_MAX; i++) {
-        assert_null(tb_exchange_ending(talk->exchange));
+        assert_null(tb_completion_ending(talk->completion));
         tb_talk_feed(talk, PART("", "'name':'f','arguments':'{}'"));
     }
     assert_has(tb_talk_fault(talk)->message, "more tool calls");
@@ -151,7 +151,7 @@ static void test_an_answer_is_bounded(void **state) {
             .ptr;
     ask(state, "");
     for (size_t i = 0; i <= TB_ANSWER_MAX / TB_MIB; i++) {
-        assert_null(tb_exchange_ending(talk->exchange));
+        assert_null(tb_completion_ending(talk->completion));
         tb_talk_feed(talk, mebibyte);
     }
     assert_has(tb_talk_fault(talk)->message, "larger than the limit of 16 MiB");

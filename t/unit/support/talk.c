@@ -1,5 +1,6 @@
 #include "talk.h"
 
+#include "core/utf8.h"
 #include "json/json.h"
 
 #include <string.h>
@@ -17,15 +18,15 @@ int tb_talk_setup(void **state) {
     return tb_url_parse(pool, "http://127.0.0.1", &talk->target.base_url, &(tb_err_t){0}) ? 0 : -1;
 }
 
-static void forget_exchange(tb_talk_t *talk) {
-    tb_exchange_free(talk->exchange);
+static void forget_completion(tb_talk_t *talk) {
+    tb_completion_free(talk->completion);
     tb_buf_free(&talk->post.body);
     tb_buf_free(&talk->events);
 }
 
 int tb_talk_teardown(void **state) {
     tb_talk_t *talk = *state;
-    forget_exchange(talk);
+    forget_completion(talk);
     tb_pool_free(talk->pool);
     return 0;
 }
@@ -102,31 +103,32 @@ static void record(void *ctx, const tb_event_t *event) {
 }
 
 tb_str_t tb_talk_request(tb_talk_t *talk) {
-    forget_exchange(talk);
-    talk->exchange = tb_exchange_new(talk->pool, &talk->target, record, talk);
-    if (!tb_exchange_begin(talk->exchange, &talk->assignment, &talk->post))
+    forget_completion(talk);
+    talk->completion = tb_completion_new(talk->pool, &talk->target, record, talk);
+    if (!tb_completion_begin(talk->completion, &talk->assignment, &talk->post))
         return TB_STR("");
-    json_t *body = json_loadb(talk->post.body.data, talk->post.body.len,
-                              JSON_REJECT_DUPLICATES | JSON_DECODE_INT_AS_REAL, NULL);
-    assert_non_null(body);
-    json_decref(body);
+    const tb_json_rules_t rules = {TB_JSON_DOCUMENT_DEPTH_MAX, SIZE_MAX,
+                                   .refuses_repeated_keys = true};
+    const tb_str_t body = tb_buf_str(&talk->post.body);
+    assert_true(tb_utf8_valid(body));
+    assert_non_null(tb_json_read_with(talk->pool, body, &rules, &(tb_err_t){0}));
     return replace(talk, tb_buf_str(&talk->post.body), '"', '\'');
 }
 
 void tb_talk_feed(tb_talk_t *talk, const char *lines) {
-    assert_true(tb_exchange_head(talk->exchange, 200, "text/event-stream"));
+    assert_true(tb_completion_head(talk->completion, 200, "text/event-stream"));
     for (const char *line = tb_talk_json(talk, lines).ptr; *line;) {
         const size_t len = strcspn(line, "\n");
-        tb_exchange_feed(talk->exchange, TB_STR("data: "));
-        tb_exchange_feed(talk->exchange, (tb_str_t){line, len});
-        tb_exchange_feed(talk->exchange, TB_STR("\n\n"));
+        tb_completion_feed(talk->completion, TB_STR("data: "));
+        tb_completion_feed(talk->completion, (tb_str_t){line, len});
+        tb_completion_feed(talk->completion, TB_STR("\n\n"));
         line += len + (line[len] == '\n');
     }
 }
 
 static const tb_event_t *ending(tb_talk_t *talk, tb_event_type_t type) {
-    tb_exchange_end(talk->exchange, NULL);
-    const tb_event_t *event = tb_exchange_ending(talk->exchange);
+    tb_completion_end(talk->completion, NULL);
+    const tb_event_t *event = tb_completion_ending(talk->completion);
     assert_int_equal(event->type, type);
     return event;
 }

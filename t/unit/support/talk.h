@@ -1,14 +1,14 @@
 /* Drives a provider with no network. In all JSON here, ' stands for ". */
 #pragma once
 
-#include "provider/exchange.h"
+#include "provider/completion.h"
 #include "unit.h"
 
 typedef struct {
     tb_pool_t *pool;
     tb_target_t target;
     tb_assignment_t assignment; /* Starts with no messages. */
-    tb_exchange_t *exchange;
+    tb_completion_t *completion;
     tb_post_t post;
     /* What was passed on: text as it is, a call's start as <ID NAME>, and its input as it is. */
     tb_buf_t events;
@@ -32,7 +32,7 @@ void tb_talk_add_image(tb_talk_t *talk, tb_message_t *msg, uint16_t side, size_t
 void tb_talk_add_tool(tb_talk_t *talk, const char *name, const char *schema);
 tb_message_t *tb_talk_keep_answer(tb_talk_t *talk);
 
-/* Starts a new exchange. Returns its request's body, which must be JSON, with ' for ". */
+/* Starts a new completion. Returns its request's body, which must be JSON, with ' for ". */
 tb_str_t tb_talk_request(tb_talk_t *talk);
 /* Feeds one event for each line of `lines`, under status 200. */
 void tb_talk_feed(tb_talk_t *talk, const char *lines);

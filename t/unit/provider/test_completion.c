@@ -7,8 +7,8 @@
 static const tb_turn_error_t *respond(tb_talk_t *talk, int status, const char *type,
                                       const char *body) {
     tb_talk_request(talk);
-    tb_exchange_head(talk->exchange, status, type);
-    tb_exchange_feed(talk->exchange, tb_talk_json(talk, body));
+    tb_completion_head(talk->completion, status, type);
+    tb_completion_feed(talk->completion, tb_talk_json(talk, body));
     return tb_talk_fault(talk);
 }
 
@@ -154,12 +154,12 @@ static void test_a_response_that_is_no_stream_says_so(void **state) {
 static void test_an_endless_error_ends(void **state) {
     tb_talk_t *talk = tb_talk_with(state, &tb_provider_openai);
     tb_talk_request(talk);
-    assert_false(tb_exchange_head(talk->exchange, 500, "text/event-stream"));
+    assert_false(tb_completion_head(talk->completion, 500, "text/event-stream"));
     for (size_t i = 0; i < TB_ERROR_BODY_MAX; i++) {
-        assert_null(tb_exchange_ending(talk->exchange));
-        tb_exchange_feed(talk->exchange, TB_STR("x"));
+        assert_null(tb_completion_ending(talk->completion));
+        tb_completion_feed(talk->completion, TB_STR("x"));
     }
-    assert_non_null(tb_exchange_ending(talk->exchange));
+    assert_non_null(tb_completion_ending(talk->completion));
 }
 
 static void test_echo_repeats_the_last_message(void **state) {

@@ -1,0 +1,191 @@
+#include "provider/completion.h"
+
+#include "conf/extra.h"
+#include "provider/refusal.h"
+
+#include <string.h>
+
+struct tb_completion {
+    tb_translation_t tr;
+    const tb_provider_t *provider;
+    int status; /* 0 until the head has come. */
+    bool is_stream;
+    tb_sse_t sse;
+    tb_buf_t error_body; /* For a stream: the bytes since its last event. */
+};
+
+tb_completion_t *tb_completion_new(tb_pool_t *pool, const tb_target_t *target, tb_sink_t *sink,
+                                   void *ctx) {
+    tb_completion_t *completion = TB_NEW(pool, tb_completion_t, 1);
+    completion->provider = target->provider;
+    completion->tr = (tb_translation_t){
+        .pool = pool,
+        .target = target,
+        .builder = tb_builder_new(pool, sink, ctx),
+        .state = tb_pool_alloc(pool, target->provider->state_size),
+    };
+    return completion;
+}
+
+void tb_completion_free(tb_completion_t *completion) {
+    if (!completion)
+        return;
+    tb_builder_free(completion->tr.builder);
+    tb_sse_free(&completion->sse);
+    tb_buf_free(&completion->error_body);
+}
+
+const tb_event_t *tb_completion_ending(const tb_completion_t *completion) {
+    return tb_builder_ending(completion->tr.builder);
+}
+
+bool tb_completion_begin(tb_completion_t *completion, const tb_assignment_t *assignment,
+                         tb_post_t *post) {
+    *post = (tb_post_t){0};
+    tb_err_t err;
+    tb_str_t extra;
+    if (!tb_extra_check(completion->tr.pool, assignment->extra, &extra, &err)) {
+        const tb_turn_error_t fault = {.code = 500,
+                                       .kind = TB_ERROR_CONFIG,
+                                       .origin = TB_FROM_TIGHTBEAM,
+                                       .message = tb_str(err.text)};
+        tb_builder_end_with_error(completion->tr.builder, &fault);
+        return false;
+    }
+    if (!tb_str_is(extra, "{}"))
+        completion->tr.extra = tb_json_read(completion->tr.pool, extra, &err);
+    if (completion->provider->answer) {
+        completion->provider->answer(completion->tr.builder, assignment);
+        return false;
+    }
+    completion->provider->encode(&completion->tr, assignment, post);
+    return true;
+}
+
+bool tb_completion_head(tb_completion_t *completion, int status, const char *content_type) {
+    completion->status = status;
+    /* Some servers give a stream a wrong type, so only JSON and HTML are taken for no stream. */
+    completion->is_stream =
+        status == 200 && !strcasestr(content_type, "/json") && !strcasestr(content_type, "html");
+    return completion->is_stream;
+}
+
+static void refuse(tb_completion_t *completion, tb_str_t body) {
+    const tb_translation_t *tr = &completion->tr;
+    const int status = completion->status < 300 ? 200 : completion->status;
+    const tb_turn_error_t fault = tb_refusal_read(tr, status, body);
+    tb_builder_end_with_error(tr->builder, &fault);
+}
+
+static bool holds_error(tb_str_t body) {
+    if (body.len == 0)
+        return false;
+    tb_pool_t *pool = tb_pool_new();
+    const bool found = tb_refusal_is(tb_json_read(pool, body, &(tb_err_t){0}));
+    tb_pool_free(pool);
+    return found;
+}
+
+static void finish_answer(const tb_completion_t *completion) {
+    const tb_translation_t *tr = &completion->tr;
+    tb_buf_t *state = tb_builder_buffer(tr->builder);
+    completion->provider->put_state(state, tr);
+    tb_builder_finish(tr->builder, tr->cut_short, tb_buf_str(state));
+}
+
+static void end_stream(tb_completion_t *completion, const tb_turn_error_t *cause) {
+    /* Gemini may end a stream with an error that is bare JSON, and no event. */
+    if (holds_error(tb_buf_str(&completion->error_body)))
+        refuse(completion, tb_buf_str(&completion->error_body));
+    if (completion->provider->put_state && completion->tr.has_stop_reason)
+        finish_answer(completion);
+    if (cause)
+        tb_builder_end_with_error(completion->tr.builder, cause);
+    tb_builder_fail(completion->tr.builder,
+                    "the provider's stream ended before the answer did; try again");
+}
+
+static void read_event(tb_completion_t *completion, const tb_sse_event_t *event) {
+    const tb_str_t data = tb_str_trim(event->data);
+    if (tb_str_is(event->name, "error")) {
+        refuse(completion, data);
+        return;
+    }
+    if (tb_str_is(data, "[DONE]")) {
+        end_stream(completion, NULL);
+        return;
+    }
+    if (data.len == 0 || tb_str_is(event->name, "ping"))
+        return;
+    tb_err_t err;
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *value = tb_json_read(pool, data, &err);
+    if (!tb_json_is(value, TB_JSON_OBJECT))
+        tb_builder_fail(completion->tr.builder, "the provider sent an event that is %s; try again",
+                        value ? "not a JSON object" : err.text);
+    else if (tb_refusal_is(value))
+        refuse(completion, data);
+    else {
+        tb_builder_begin(completion->tr.builder);
+        completion->provider->decode(&completion->tr, value);
+    }
+    tb_pool_free(pool);
+}
+
+static void end_error_body(tb_completion_t *completion) {
+    const tb_translation_t *tr = &completion->tr;
+    const tb_str_t body = tb_buf_str(&completion->error_body);
+    if (completion->status >= 400 || (completion->status < 300 && holds_error(body))) {
+        refuse(completion, body);
+    } else {
+        const bool redirect = completion->status >= 300;
+        const tb_turn_error_t fault = {
+            .code = redirect ? completion->status : 502,
+            .kind = redirect ? TB_ERROR_CONFIG : TB_ERROR_OTHER,
+            .origin = TB_FROM_PROVIDER,
+            .message = tb_pool_printf(
+                tr->pool, "%.*s answered with status %d and %s; check base-url",
+                TB_FMT(tr->target->base_url.origin), completion->status,
+                redirect ? "a redirect, which the key must not follow" : "no event stream"),
+        };
+        tb_builder_end_with_error(tr->builder, &fault);
+    }
+}
+
+/* Returns false once there is no room for more. */
+static bool add_to_error_body(tb_completion_t *completion, tb_str_t bytes) {
+    const size_t room = TB_ERROR_BODY_MAX - completion->error_body.len;
+    tb_buf_add(&completion->error_body, (tb_str_t){bytes.ptr, bytes.len < room ? bytes.len : room});
+    return bytes.len < room;
+}
+
+void tb_completion_feed(tb_completion_t *completion, tb_str_t bytes) {
+    if (!completion->is_stream && !tb_completion_ending(completion) &&
+        !add_to_error_body(completion, bytes))
+        end_error_body(completion);
+    while (completion->is_stream && bytes.len > 0 && !tb_completion_ending(completion)) {
+        tb_sse_event_t event;
+        const tb_str_t unread = bytes;
+        const tb_sse_result_t result = tb_sse_next(&completion->sse, &bytes, &event);
+        if (result == TB_SSE_EVENT) {
+            completion->error_body.len = 0;
+            read_event(completion, &event);
+        } else if (result == TB_SSE_NEEDS_MORE) {
+            add_to_error_body(completion, unread);
+        } else {
+            tb_builder_over_limit(
+                completion->tr.builder,
+                "the provider sent an event that is larger than the limit of %zu MiB",
+                TB_SSE_EVENT_MAX / TB_MIB);
+        }
+    }
+}
+
+void tb_completion_end(tb_completion_t *completion, const tb_turn_error_t *cause) {
+    if (tb_completion_ending(completion))
+        return;
+    if (completion->status && !completion->is_stream)
+        end_error_body(completion);
+    else
+        end_stream(completion, cause);
+}
