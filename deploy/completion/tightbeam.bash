@@ -12,7 +12,7 @@ _tightbeam() {
     local word=$2 before=$3 words
     COMPREPLY=()
     case $before in
-    -c | --image | --token-file | --ca-file) return ;;
+    -c | --image | --token-file | --ca-file | --cert-file | --key-file) return ;;
     -s)
         _tightbeam_offer "$word" 'reload quit stop'
         return
@@ -32,7 +32,8 @@ _tightbeam() {
     ((COMP_CWORD > 1)) || command=
     case $command in
     chat)
-        words='--controller --model --conversation --system --image --token-file --tls --ca-file'
+        words='--controller --model --conversation --system --image --token-file --tls --ca-file
+            --cert-file --key-file'
         ;;
     status) words='-c --json' ;;
     reset) words='-c --conversation' ;;
@@ -41,7 +42,8 @@ _tightbeam() {
     repair) words='--keep-edits' ;;
     *)
         words='-c -s -t --version --idle-timeout --tools --max-iterations --max-output-chars
-            --bash-timeout --controller --token-file --tls --ca-file --one-conversation'
+            --bash-timeout --controller --token-file --tls --ca-file --cert-file --key-file
+            --one-conversation'
         ;;
     esac
     if [[ $word == -* ]]; then

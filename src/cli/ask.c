@@ -117,6 +117,10 @@ static void on_message(void *ctx, tb_str_t bytes) {
 /* A turn's last event gives the call up, so this is a call that ended without one. */
 static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     ask_t *ask = ctx;
+    if (tb_client_was_refused_unseen(status, detail) && ask->retries++ < TB_RETRIES_MAX) {
+        start_call(ask);
+        return;
+    }
     const tb_err_t why = tb_controller_explain(ask->controller, status, detail);
     ask->rpc = NULL;
     tb_screen_end_line(&ask->screen);

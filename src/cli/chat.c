@@ -34,6 +34,8 @@ static const char usage[] =
     "  --token-file FILE    send the bearer token in FILE\n"
     "  --tls                use TLS, trusting the system's CAs\n"
     "  --ca-file FILE       use TLS, trusting the CAs in FILE\n"
+    "  --cert-file FILE     use TLS, and show the client certificate in FILE\n"
+    "  --key-file FILE      that certificate's key\n"
     "  -h, --help           print this help\n"
     "\n"
     "At the prompt, " COMMANDS ".\n";
@@ -61,6 +63,8 @@ static bool read_options(chat_t *chat, int argc, char **argv, tb_err_t *err) {
         {"token-file", required_argument, NULL, 'k'},
         {"tls", no_argument, NULL, 't'},
         {"ca-file", required_argument, NULL, 'r'},
+        {"cert-file", required_argument, NULL, 'E'},
+        {"key-file", required_argument, NULL, 'Y'},
         {"help", no_argument, NULL, 'h'},
         {0},
     };
@@ -95,6 +99,12 @@ static bool read_options(chat_t *chat, int argc, char **argv, tb_err_t *err) {
             break;
         case 'r':
             chat->controller.ca_file = optarg;
+            break;
+        case 'E':
+            chat->controller.cert_file = optarg;
+            break;
+        case 'Y':
+            chat->controller.key_file = optarg;
             break;
         case 'h':
             chat->wants_help = true;

@@ -29,6 +29,7 @@ static const char usage[] =
     "       tightbeam --tools NAME,... [--max-iterations N] [--max-output-chars N]\n"
     "                 [--bash-timeout SECONDS]\n"
     "                 [--controller ADDR [--token-file FILE] [--tls] [--ca-file FILE]\n"
+    "                  [--cert-file FILE --key-file FILE]\n"
     "                  [--one-conversation]]              run the agent of tightbeam-runtime(1)\n"
     "       tightbeam -v | -h                             the version; this help\n"
     "FILE is " TB_CONF_DEFAULT " unless it is given. See tightbeam(8).\n";
@@ -126,6 +127,8 @@ int tb_serve_main(int argc, char **argv) {
         {"token-file", required_argument, NULL, 'K'},
         {"tls", no_argument, NULL, 'S'},
         {"ca-file", required_argument, NULL, 'R'},
+        {"cert-file", required_argument, NULL, 'E'},
+        {"key-file", required_argument, NULL, 'Y'},
         {"one-conversation", no_argument, NULL, 'C'},
         {"help", no_argument, NULL, 'h'},
         {"version", no_argument, NULL, 'v'},
@@ -158,6 +161,12 @@ int tb_serve_main(int argc, char **argv) {
             break;
         case 'R':
             options.runtime.controller.ca_file = optarg;
+            break;
+        case 'E':
+            options.runtime.controller.cert_file = optarg;
+            break;
+        case 'Y':
+            options.runtime.controller.key_file = optarg;
             break;
         case 'C':
             options.runtime.one_conversation = true;

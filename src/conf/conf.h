@@ -20,7 +20,6 @@
 /* Stands for the path of the sidecar's built-in configuration. */
 #define TB_CONF_BUILT_IN "(built in)"
 #define TB_TOKEN_SIZE 4096
-#define TB_PEM_MAX TB_MIB
 
 /* What a configuration file runs. */
 typedef enum {
@@ -74,6 +73,7 @@ typedef struct {
         char token_file[TB_PATH_SIZE];
         char tls_cert[TB_PATH_SIZE];
         char tls_key[TB_PATH_SIZE];
+        char tls_client_ca[TB_PATH_SIZE];
         tb_ms_t drain_timeout;
         uint32_t max_connections;
         tb_hash_t token_hash; /* Empty if agents need no token. */

@@ -151,6 +151,9 @@ static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_
     if (!*cert && tb_address_parse(conf->grpc.listen, &listen, err) && listen.tls)
         return refuse(file, find_setting(file, "grpc.listen"), err,
                       "grpc.listen asks for TLS; set grpc.tls_cert and grpc.tls_key");
+    if (!*cert && *conf->grpc.tls_client_ca)
+        return refuse(file, find_setting(file, "grpc.tls_client_ca"), err,
+                      "grpc.tls_client_ca needs TLS; set grpc.tls_cert and grpc.tls_key too");
     if (!*cert)
         return true;
     const char *setting;

@@ -1,6 +1,7 @@
 #include "conf/secret_dir.h"
 
 #include "conf/conf.h"
+#include "conf/pem.h"
 #include "core/file.h"
 #include "core/saved.h"
 #include "core/utf8.h"

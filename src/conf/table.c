@@ -42,6 +42,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(grpc.token_file), PATH},
     {MAIN(grpc.tls_cert), PATH},
     {MAIN(grpc.tls_key), PATH},
+    {MAIN(grpc.tls_client_ca), PATH},
     {MAIN(grpc.drain_timeout), SECONDS(0, TB_DAY_SECONDS), DEFAULT(120)},
     {MAIN(grpc.max_connections), COUNT(1, 1000000), DEFAULT(8192)},
 

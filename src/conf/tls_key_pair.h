@@ -1,5 +1,5 @@
-/* The listener's certificates and key. The server opens no file, so the master reads them and packs
- * them into shared memory, which only the server is sent. */
+/* The listener's certificates and key, and the CAs of its clients. The server opens no file, so the
+ * master reads them and packs them into shared memory, which only the server is sent. */
 #pragma once
 
 #include "conf/conf.h"

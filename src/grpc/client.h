@@ -1,9 +1,9 @@
-/* A connection to the controller. */
+/* Makes calls to the controller. */
 #pragma once
 
-#include "core/clock.h"
-#include "core/err.h"
-#include "grpc/rpc.h"
+#include "grpc/transport.h"
+
+#include <openssl/types.h>
 
 typedef struct tb_client tb_client_t;
 
@@ -11,19 +11,20 @@ typedef struct tb_client tb_client_t;
  * the address starts with https://; `ca_pem` replaces the system's roots. A call connects if
  * need be, and ends with UNAVAILABLE if it cannot. On failure returns NULL and fills `err`. */
 tb_client_t *tb_client_open(const char *address, bool tls, const char *ca_pem, tb_err_t *err);
-/* Takes over a connected socket. Once that drops, every call ends with UNAVAILABLE. */
+/* For a client that uses TLS: the context, to which the caller may add a certificate. Else NULL. */
+SSL_CTX *tb_client_tls(const tb_client_t *client);
+/* For a child Job: takes over its socket to the server, and does not start gRPC's library. */
 tb_client_t *tb_client_adopt(int fd);
-/* Outside the loop: ends the calls that are open, runs no handler, and disconnects. For one that
- * leaves the loop for a while, and so answers no ping. */
+/* True once such a socket has closed. Every call then ends with UNAVAILABLE. */
+bool tb_client_has_lost_socket(const tb_client_t *client);
+/* Outside the loop: gives up the open calls and disconnects. For a process that leaves the loop for
+ * a while, and so cannot answer the controller's pings. */
 void tb_client_hang_up(tb_client_t *client);
 void tb_client_close(tb_client_t *client); /* Hangs up first. Accepts NULL. */
-
-typedef struct {
-    const char *method;       /* A static string, such as TB_METHOD("Turn"). */
-    const char *header_name;  /* Optional; a static string. */
-    const char *header_value; /* Visible ASCII and spaces; copied. */
-} tb_call_options_t;
 
 /* Starts a call. `handlers` must outlive it. */
 tb_rpc_t *tb_client_call(tb_client_t *client, const tb_call_options_t *options,
                          const tb_rpc_handlers_t *handlers, void *ctx);
+/* Whether a call that closed so was turned away before the controller looked at it, as happens when
+ * a GOAWAY crosses it. Such a call can be repeated at once. */
+bool tb_client_was_refused_unseen(grpc_status_code status, tb_str_t detail);

@@ -1,252 +1,213 @@
 #include "grpc/connection.h"
 
-#include "core/log.h"
-#include "core/socket.h"
+#include "core/loop.h"
 #include "grpc/call.h"
+#include "grpc/socket.h"
+#include "history/limits.h"
 
-#include <netinet/in.h>
-#include <netinet/tcp.h>
+#include <grpc/grpc_posix.h>
+#include <grpc/grpc_security.h>
+#include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 
-#define READ_SIZE (64 * TB_KIB)
-#define WRITE_SIZE (128 * TB_KIB)
-/* What a call may be sent while it is not being read. */
-#define STREAM_WINDOW TB_MIB
-/* Beside two for each call: frames that wait for a peer which provokes them but does not read. */
-#define QUEUED_FRAMES_MAX 4096
-/* The server's own limit on calls is lower, and has words for its refusal. */
-#define STREAMS_MAX 1000000
+/* An agent whose machine has gone must not hold its conversation. */
+#define KEEPALIVE (40 * TB_SECOND)
+#define READ_SIZE_MAX (64 * TB_KIB)
 /* No event tells that TCP has delivered everything. */
 #define DELIVERY_POLL 10
+#define GOAWAY_WAIT 250
+#define LIBRARY_WAIT (5 * TB_SECOND)
 
-static tb_list_t all = {{&all.ends, &all.ends}}, due = {{&due.ends, &due.ends}};
-static struct event *end_of_round;
+/* It is freed when its socket has closed, its calls are gone and the library has finished with it.
+ */
+struct tb_connection {
+    tb_link_t link;
+    const tb_connection_handlers_t *handlers;
+    void *ctx;
+    char peer[24];
+    bool has_client_certificate;
+    tb_grpc_socket_t *socket; /* NULL once it has closed. */
+    grpc_server *server;      /* NULL until the socket is ready. */
+    tb_calls_t calls;
+    struct {
+        tb_grpc_op_t op;
+        grpc_call *handle;
+        grpc_call_details details;
+        grpc_metadata_array headers;
+    } next_call;
+    tb_grpc_op_t shutdown;
+    bool is_shut_down;
+};
 
-void tb_connection_close(tb_connection_t *connection, const char *cause) {
-    tb_log(TB_DEBUG, "a gRPC connection has ended: %s", cause);
-    TB_LIST_EACH (link, &connection->calls)
-        tb_call_detach(TB_OWNER(link, tb_rpc_t, link), GRPC_STATUS_UNAVAILABLE, cause);
-    event_active(end_of_round, 0, 0);
-    connection->handlers->closed(connection);
-    if (connection->readable) {
-        event_free(connection->readable);
-        event_free(connection->writable);
-        tb_duct_close(&connection->duct);
+static tb_list_t all = {{&all.ends, &all.ends}};
+
+static void free_if_done(tb_connection_t *connection) {
+    if (connection->socket || connection->shutdown.is_pending ||
+        connection->next_call.op.is_pending || tb_list_first(&connection->calls.list))
+        return;
+    if (connection->server) {
+        grpc_server_destroy(connection->server);
+        tb_buffer_quota_free(connection->calls.quota);
     }
-    tb_timer_free(connection->keepalive);
-    nghttp2_session_del(connection->session);
-    tb_buf_free(&connection->out);
-    tb_buf_free(&connection->write_fault);
     tb_list_remove(&connection->link);
-    tb_list_remove(&connection->due_link);
     free(connection);
 }
 
-/* ---- Writing ---- */
+/* ---- Calls ---- */
 
-bool tb_connection_has_enough(const tb_connection_t *connection) {
-    return connection->out.len >= WRITE_SIZE;
+static void ask_for_call(tb_connection_t *connection) {
+    grpc_call_details_init(&connection->next_call.details);
+    grpc_metadata_array_init(&connection->next_call.headers);
+    tb_grpc_op_begin(&connection->next_call.op);
+    grpc_server_request_call(connection->server, &connection->next_call.handle,
+                             &connection->next_call.details, &connection->next_call.headers,
+                             tb_grpc_queue(), tb_grpc_queue(), &connection->next_call.op);
+    tb_grpc_op_begun();
 }
 
-bool tb_connection_is_stuck(const tb_connection_t *connection) {
-    return connection->out.len > 0 && connection->duct.is_full;
-}
-
-static bool gather(tb_connection_t *connection, tb_err_t *err) {
-    ssize_t len = 0;
-    for (const uint8_t *bytes; !tb_connection_has_enough(connection) &&
-                               (len = nghttp2_session_mem_send(connection->session, &bytes)) > 0;)
-        tb_buf_add(&connection->out, (tb_str_t){(const char *)bytes, (size_t)len});
-    return len >= 0 || tb_fail(err, "HTTP/2: %s", nghttp2_strerror((int)len));
-}
-
-/* A peer's last words may still be unread when a write to it fails. So from then on output counts
- * as written, and the connection ends when reading does. */
-static size_t write_some(tb_connection_t *connection) {
-    if (connection->write_fault.len > 0)
-        return connection->out.len;
-    tb_err_t err;
-    const ssize_t count = tb_duct_write(&connection->duct, tb_buf_str(&connection->out), &err);
-    if (count >= 0)
-        return (size_t)count;
-    tb_buf_add(&connection->write_fault, (tb_str_t){err.text, strlen(err.text) + 1});
-    shutdown(connection->duct.fd, SHUT_RD);
-    return connection->out.len;
-}
-
-static bool write_out(tb_connection_t *connection, tb_err_t *err) {
-    if (connection->out.len == 0)
-        return nghttp2_session_want_read(connection->session) ||
-               nghttp2_session_want_write(connection->session) ||
-               tb_fail(err, "the HTTP/2 session has ended");
-    const bool has_more = tb_connection_has_enough(connection);
-    tb_buf_consume(&connection->out, write_some(connection));
-    /* More than one write's worth waits for the next round, so that others get theirs. */
-    if (tb_connection_is_stuck(connection) ||
-        (connection->out.len == 0 && (has_more || !nghttp2_session_want_read(connection->session))))
-        event_add(connection->writable, NULL);
-    return true;
-}
-
-/* A handler that is told that it may send often does, and that joins the same write. */
-static void finish_round(int fd, short what, void *unused) {
-    (void)fd, (void)what, (void)unused;
-    tb_calls_report();
-    for (tb_link_t *link; (link = tb_list_first(&due)); tb_calls_report()) {
-        tb_connection_t *connection = TB_OWNER(link, tb_connection_t, due_link);
-        tb_err_t err;
-        const bool is_sound = gather(connection, &err);
-        if (is_sound && tb_calls_have_news())
-            continue;
-        tb_list_remove(link);
-        if (!is_sound || !write_out(connection, &err))
-            tb_connection_close(connection, err.text);
-    }
-    event_del(end_of_round);
-}
-
-void tb_connection_flush(tb_connection_t *connection) {
-    if (connection->due_link.next)
-        return;
-    if (connection->readable)
-        tb_list_append(&due, &connection->due_link);
-    event_active(end_of_round, 0, 0);
-}
-
-static void on_writable(int fd, short what, void *connection) {
-    (void)fd, (void)what;
-    tb_connection_flush(connection);
-}
-
-/* ---- Reading ---- */
-
-static bool read_in(tb_connection_t *connection, tb_err_t *err) {
-    static char bytes[READ_SIZE];
-    ssize_t count = tb_duct_read(&connection->duct, bytes, sizeof bytes, err);
-    if (count <= 0)
-        return count == 0;
-    connection->was_heard = true;
-    count = nghttp2_session_mem_recv(connection->session, (const uint8_t *)bytes, (size_t)count);
-    if (count < 0)
-        return tb_fail(err, "HTTP/2: %s", nghttp2_strerror((int)count));
-    return nghttp2_session_get_outbound_queue_size(connection->session) <=
-               QUEUED_FRAMES_MAX + 2 * tb_calls_count() ||
-           tb_fail(err, "the peer does not read");
-}
-
-static void on_readable(int fd, short what, void *arg) {
-    (void)fd, (void)what;
-    tb_connection_t *connection = arg;
-    tb_err_t err;
-    if (read_in(connection, &err))
-        tb_connection_flush(connection);
+static void open_call(tb_connection_t *connection) {
+    const grpc_metadata_array *headers = &connection->next_call.headers;
+    const tb_incoming_t call = {
+        .rpc = tb_calls_add_incoming(&connection->calls, connection->next_call.handle),
+        .path = tb_grpc_slice_str(&connection->next_call.details.method),
+        .authorization = tb_grpc_header(headers, "authorization"),
+        .turn_id = tb_grpc_header(headers, TB_TURN_ID_HEADER),
+        .peer = tb_str(connection->peer),
+        .has_client_certificate = connection->has_client_certificate,
+    };
+    if (connection->socket)
+        connection->handlers->opened(connection->ctx, &call);
     else
-        tb_connection_close(connection,
-                            connection->write_fault.len ? connection->write_fault.data : err.text);
+        tb_rpc_cancel(call.rpc);
 }
 
-static void on_keepalive(void *ctx) {
-    tb_connection_t *connection = ctx;
-    if (!connection->was_heard && connection->was_pinged) {
-        tb_connection_close(connection, "the peer did not answer a ping");
-        return;
-    }
-    connection->was_pinged = !connection->was_heard;
-    connection->was_heard = false;
-    if (connection->was_pinged) {
-        nghttp2_submit_ping(connection->session, NGHTTP2_FLAG_NONE, NULL);
-        tb_connection_flush(connection);
-    }
-    tb_timer_set(connection->keepalive, connection->keepalive_interval);
+static void on_call(tb_grpc_op_t *op, bool ok) {
+    tb_connection_t *connection = TB_OWNER(op, tb_connection_t, next_call.op);
+    if (ok)
+        open_call(connection);
+    grpc_call_details_destroy(&connection->next_call.details);
+    grpc_metadata_array_destroy(&connection->next_call.headers);
+    if (connection->is_shut_down)
+        free_if_done(connection);
+    else
+        ask_for_call(connection);
 }
 
 /* ---- Life ---- */
 
-static void start_session(tb_connection_t *connection) {
-    nghttp2_session_callbacks *callbacks;
-    nghttp2_option *options;
-    tb_call_require(nghttp2_session_callbacks_new(&callbacks));
-    tb_call_require(nghttp2_option_new(&options));
-    tb_call_set_input_callbacks(callbacks);
-    tb_call_set_output_callbacks(callbacks);
-    nghttp2_option_set_no_auto_window_update(options, 1);
-    nghttp2_option_set_no_closed_streams(options, 1);
-    /* By default a thousand cancelled turns would end their Job's connection. */
-    nghttp2_option_set_stream_reset_rate_limit(options, STREAMS_MAX, STREAMS_MAX);
-    const bool is_server = connection->handlers->opened != NULL;
-    tb_call_require((is_server ? nghttp2_session_server_new2 : nghttp2_session_client_new2)(
-        &connection->session, callbacks, connection, options));
-    nghttp2_option_del(options);
-    nghttp2_session_callbacks_del(callbacks);
-
-    const nghttp2_settings_entry settings[] = {
-        {NGHTTP2_SETTINGS_INITIAL_WINDOW_SIZE, STREAM_WINDOW},
-        is_server ? (nghttp2_settings_entry){NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, STREAMS_MAX}
-                  : (nghttp2_settings_entry){NGHTTP2_SETTINGS_ENABLE_PUSH, 0},
-    };
-    tb_call_require(nghttp2_submit_settings(connection->session, NGHTTP2_FLAG_NONE, settings,
-                                            TB_COUNT(settings)));
-    /* Only calls are held back, so that one that is not read never stops another. */
-    tb_call_require(nghttp2_session_set_local_window_size(connection->session, NGHTTP2_FLAG_NONE, 0,
-                                                          NGHTTP2_MAX_WINDOW_SIZE));
+static void on_last_call_freed(tb_calls_t *calls) {
+    free_if_done(TB_OWNER(calls, tb_connection_t, calls));
 }
 
-tb_connection_t *tb_connection_new(const tb_connection_handlers_t *handlers, void *owner) {
-    if (!end_of_round)
-        end_of_round = tb_loop_event(-1, 0, finish_round, NULL);
+static void on_shut_down(tb_grpc_op_t *op, bool ok) {
+    (void)ok;
+    free_if_done(TB_OWNER(op, tb_connection_t, shutdown));
+}
+
+static void send_goaway(tb_connection_t *connection) {
+    if (!connection->server || connection->is_shut_down)
+        return;
+    connection->is_shut_down = true;
+    tb_grpc_op_begin(&connection->shutdown);
+    grpc_server_shutdown_and_notify(connection->server, tb_grpc_queue(), &connection->shutdown);
+    tb_grpc_op_begun();
+}
+
+void tb_connection_close(tb_connection_t *connection, const char *cause) {
+    tb_grpc_socket_close(connection->socket);
+    connection->socket = NULL;
+    send_goaway(connection);
+    if (connection->shutdown.is_pending)
+        grpc_server_cancel_all_calls(connection->server);
+    connection->handlers->closed(connection->ctx, connection, cause);
+    free_if_done(connection);
+}
+
+static void on_socket_closed(void *connection, const char *cause) {
+    tb_connection_close(connection, cause);
+}
+
+static grpc_server *new_server(const tb_buffer_quota_t *quota) {
+    tb_grpc_args_t args = tb_grpc_args(KEEPALIVE, TB_REQUEST_MAX);
+    /* Clients may ping as often as they like. */
+    tb_grpc_args_add_number(&args, GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
+    /* The buffer for reading counts against the quota. */
+    tb_grpc_args_add_number(&args, GRPC_ARG_TCP_MAX_READ_CHUNK_SIZE, READ_SIZE_MAX);
+    args.items[args.count++] = tb_buffer_quota_arg(quota);
+    grpc_server *server = grpc_server_create(&(grpc_channel_args){args.count, args.items}, NULL);
+    grpc_server_register_completion_queue(server, tb_grpc_queue(), NULL);
+    grpc_server_start(server);
+    return server;
+}
+
+static void on_socket_ready(void *ctx, int fd) {
+    tb_connection_t *connection = ctx;
+    connection->has_client_certificate = tb_grpc_socket_has_client_certificate(connection->socket);
+    connection->calls.quota = tb_buffer_quota_new();
+    connection->server = new_server(connection->calls.quota);
+    ask_for_call(connection);
+    grpc_server_credentials *plaintext = grpc_insecure_server_credentials_create();
+    grpc_server_add_channel_from_fd(connection->server, fd, plaintext);
+    grpc_server_credentials_release(plaintext);
+}
+
+tb_connection_t *tb_connection_open(int fd, bool is_tcp, SSL_CTX *tls,
+                                    const tb_connection_handlers_t *handlers, void *ctx) {
+    static const tb_tunnel_handlers_t socket_handlers = {on_socket_ready, on_socket_closed};
+    static uint64_t last_number;
     tb_connection_t *connection = tb_alloc(sizeof *connection);
-    connection->owner = owner;
-    connection->handlers = handlers;
-    connection->keepalive = tb_timer_new(on_keepalive, connection);
-    tb_list_init(&connection->calls);
+    *connection = (tb_connection_t){
+        .handlers = handlers,
+        .ctx = ctx,
+        .socket = tb_grpc_socket_open(fd, tls, NULL, &socket_handlers, connection),
+        .calls.emptied = on_last_call_freed,
+        .next_call.op.done = on_call,
+        .shutdown.done = on_shut_down,
+    };
+    if (is_tcp)
+        snprintf(connection->peer, sizeof connection->peer, "%" PRIu64, ++last_number);
+    tb_list_init(&connection->calls.list);
     tb_list_append(&all, &connection->link);
-    start_session(connection);
     return connection;
 }
 
-void tb_connection_attach(tb_connection_t *connection, tb_duct_t duct, tb_ms_t keepalive_interval) {
-    setsockopt(duct.fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
-    connection->duct = duct;
-    connection->readable = tb_loop_event(duct.fd, EV_READ | EV_PERSIST, on_readable, connection);
-    connection->writable = tb_loop_event(duct.fd, EV_WRITE, on_writable, connection);
-    event_add(connection->readable, NULL);
-    connection->keepalive_interval = keepalive_interval;
-    if (keepalive_interval > 0)
-        tb_timer_set(connection->keepalive, keepalive_interval);
-    tb_connection_flush(connection);
-}
+/* ---- Stopping ---- */
 
 static bool all_is_delivered(void) {
     TB_LIST_EACH (link, &all) {
         const tb_connection_t *connection = TB_OWNER(link, tb_connection_t, link);
-        if (tb_connection_is_stuck(connection) || connection->due_link.next ||
-            (connection->readable && tb_socket_is_sending(connection->duct.fd)))
+        if (connection->socket && (tb_calls_are_sending(&connection->calls) ||
+                                   tb_grpc_socket_is_sending(connection->socket)))
             return false;
-        TB_LIST_EACH (call, &connection->calls)
-            if (tb_rpc_busy(TB_OWNER(call, tb_rpc_t, link)))
-                return false;
     }
     return true;
 }
 
-void tb_connections_await_delivery(tb_ms_t limit) {
+static bool all_are_gone(void) {
+    return !tb_list_first(&all);
+}
+
+/* GOAWAY comes last for two reasons. Jobs need new calls until the last turn has ended. And after
+ * GOAWAY the library closes the socket as soon as it has written the last answer, which a reset
+ * could then take from the kernel's buffer. */
+void tb_connections_close_all(tb_ms_t limit) {
     const tb_ms_t deadline = tb_clock_now() + limit;
     while (!all_is_delivered() && tb_clock_now() < deadline)
         tb_loop_run_until(all_is_delivered, DELIVERY_POLL);
-}
 
-void tb_connections_close(const void *owner, bool runs_handlers) {
     TB_LIST_EACH (link, &all) {
         tb_connection_t *connection = TB_OWNER(link, tb_connection_t, link);
-        if (connection->owner != owner)
-            continue;
-        tb_err_t err;
-        if (connection->readable && gather(connection, &err))
-            write_out(connection, &err);
-        tb_connection_close(connection, "this process is stopping");
+        send_goaway(connection);
+        if (connection->shutdown.is_pending)
+            grpc_server_cancel_all_calls(connection->server);
     }
-    if (!runs_handlers)
-        tb_calls_silence();
-    tb_calls_report();
+    tb_loop_run_until(all_are_gone, GOAWAY_WAIT);
+
+    TB_LIST_EACH (link, &all) {
+        tb_connection_t *connection = TB_OWNER(link, tb_connection_t, link);
+        if (connection->socket)
+            tb_connection_close(connection, NULL);
+    }
+    tb_loop_run_until(all_are_gone, LIBRARY_WAIT);
 }

@@ -1,7 +1,9 @@
 #include "grpc/controller.h"
 
+#include "conf/pem.h"
 #include "core/file.h"
 #include "core/saved.h"
+#include "grpc/server.h"
 
 #include <string.h>
 
@@ -14,13 +16,33 @@ static bool read_token(tb_controller_t *controller, tb_err_t *err) {
                    controller->token_file);
 }
 
+static bool load_pem(const tb_controller_t *controller, const char *flag, const char *path,
+                     tb_pem_use_t *use, tb_err_t *err) {
+    tb_buf_t pem = {0};
+    const bool ok = tb_pem_load(tb_client_tls(controller->client), flag, path, use, &pem, err);
+    tb_buf_wipe(&pem);
+    return ok;
+}
+
+static bool load_certificate(const tb_controller_t *controller, tb_err_t *err) {
+    return load_pem(controller, "--cert-file", controller->cert_file, tb_pem_use_chain, err) &&
+           load_pem(controller, "--key-file", controller->key_file, tb_pem_use_key, err);
+}
+
 bool tb_controller_open(tb_controller_t *controller, tb_err_t *err) {
+    if (!controller->cert_file != !controller->key_file)
+        return tb_fail(err, "--cert-file and --key-file go together; give both, or neither");
     if (controller->token_file && !read_token(controller, err))
         return false;
     tb_buf_t pem = {0};
     if (!controller->ca_file || tb_saved_read_text(controller->ca_file, TB_PEM_MAX, &pem, err))
-        controller->client = tb_client_open(controller->address, controller->tls, pem.data, err);
+        controller->client = tb_client_open(
+            controller->address, controller->tls || controller->cert_file, pem.data, err);
     tb_buf_free(&pem);
+    if (controller->client && controller->cert_file && !load_certificate(controller, err)) {
+        tb_client_close(controller->client);
+        controller->client = NULL;
+    }
     return controller->client != NULL;
 }
 
@@ -61,6 +83,19 @@ static const char *status_name(grpc_status_code status) {
     return names[(size_t)status < TB_COUNT(names) ? status : GRPC_STATUS_UNKNOWN];
 }
 
+/* The flags that would mend one of the controller's own refusals, or NULL for any other status. */
+static const char *missing_flags(grpc_status_code status, tb_str_t detail) {
+    if (status != GRPC_STATUS_UNAUTHENTICATED)
+        return NULL;
+    if (tb_str_starts(detail, TB_BAD_TOKEN_TEXT))
+        return "--token-file";
+    return tb_str_starts(detail, TB_NO_CERTIFICATE_TEXT) ? "--cert-file and --key-file" : NULL;
+}
+
+bool tb_controller_refused_caller(grpc_status_code status, tb_str_t detail) {
+    return missing_flags(status, detail) != NULL;
+}
+
 tb_err_t tb_controller_explain(const tb_controller_t *controller, grpc_status_code status,
                                tb_str_t detail) {
     tb_err_t err;
@@ -72,8 +107,10 @@ tb_err_t tb_controller_explain(const tb_controller_t *controller, grpc_status_co
     else if (status == GRPC_STATUS_OK)
         tb_err_set(&err, "%s ended the call with no answer; check --controller",
                    controller->address);
+    else if (tb_controller_refused_caller(status, detail))
+        tb_err_set(&err, "%s: %.*s (see %s)", status_name(status), TB_FMT(detail),
+                   missing_flags(status, detail));
     else
-        tb_err_set(&err, "%s: %.*s%s", status_name(status), TB_FMT(detail),
-                   status == GRPC_STATUS_UNAUTHENTICATED ? " (see --token-file)" : "");
+        tb_err_set(&err, "%s: %.*s", status_name(status), TB_FMT(detail));
     return err;
 }

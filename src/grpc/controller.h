@@ -1,4 +1,4 @@
-/* A controller as our own agents reach it: --controller, --token-file, --tls and --ca-file. */
+/* A controller as our own agents reach it: --controller, and the flags that go with it. */
 #pragma once
 
 #include "conf/conf.h"
@@ -8,7 +8,7 @@
 
 typedef struct {
     /* As they were typed. The files may be NULL. */
-    const char *address, *token_file, *ca_file;
+    const char *address, *token_file, *ca_file, *cert_file, *key_file;
     bool tls;
 
     tb_client_t *client; /* The caller closes it. */
@@ -21,6 +21,9 @@ bool tb_controller_open(tb_controller_t *controller, tb_err_t *err);
 tb_rpc_t *tb_controller_call(const tb_controller_t *controller, const char *method,
                              const ProtobufCMessage *request, const tb_rpc_handlers_t *handlers,
                              void *ctx);
+/* Whether the controller itself, and not a proxy before it, has refused the token or the lack of a
+ * client certificate. Trying again cannot help then. */
+bool tb_controller_refused_caller(grpc_status_code status, tb_str_t detail);
 /* Why a call that should have gone on has closed, for a person. */
 tb_err_t tb_controller_explain(const tb_controller_t *controller, grpc_status_code status,
                                tb_str_t detail);

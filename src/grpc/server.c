@@ -1,20 +1,21 @@
 #include "grpc/server.h"
 
-#include "grpc/call.h"
+#include "grpc/connection.h"
+#include "grpc/ipc_calls.h"
+#include "grpc/library.h"
+#include "grpc/slow_clients.h"
+#include "grpc/socket.h"
 #include "net/acceptor.h"
+#include "net/tls.h"
 #include "process/shm.h"
 
-#include <fcntl.h>
 #include <inttypes.h>
 #include <openssl/ssl.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <strings.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-/* An agent whose machine has gone must not hold its conversation. */
-#define KEEPALIVE_INTERVAL (40 * TB_SECOND)
 #define LAST_REPLIES_LEAST (2 * TB_SECOND)
 #define OTHER_CALLS_MAX 8192 /* Beside the two of each turn. */
 /* Past the limit, this many connections are still taken for a moment, to be told why not. */
@@ -33,22 +34,28 @@ struct tb_server {
     service_t *services;
     size_t service_count, service_capacity;
     tb_hash_t token_hash;
+    bool needs_client_certificate;
     bool closing;
 
     uint32_t max_connections;
-    size_t connection_count, max_calls;
-    uint64_t last_number;
+    size_t connection_count, max_calls; /* A child Job counts as a connection. */
+    tb_list_t child_jobs;
     tb_connection_t *surplus[SURPLUS_MAX];
     tb_timer_t *surplus_timer;
 };
 
+typedef struct {
+    tb_link_t link;
+    tb_server_t *server;
+    tb_ipc_calls_t *calls;
+} child_job_t;
+
 /* ---- Calls ---- */
 
-static bool shows_token(const tb_server_t *server, const tb_metadata_t *headers) {
+static bool shows_token(const tb_server_t *server, tb_str_t value) {
     if (!server->token_hash.hex[0])
         return true;
-    const tb_str_t scheme = TB_STR("Bearer "),
-                   value = tb_metadata_get(headers, TB_META_AUTHORIZATION);
+    const tb_str_t scheme = TB_STR("Bearer ");
     if (value.len <= scheme.len || strncasecmp(value.ptr, scheme.ptr, scheme.len) != 0)
         return false;
     const tb_hash_t shown = tb_sha256(tb_str_trim(tb_str_skip(value, scheme.len)));
@@ -65,45 +72,39 @@ static const tb_method_t *find_method(const tb_server_t *server, tb_str_t path, 
     return NULL;
 }
 
-static void refuse_call_past_limit(tb_connection_t *connection, tb_rpc_t *rpc) {
+static void refuse_call_past_limit(const tb_server_t *server, tb_rpc_t *rpc) {
     tb_err_t cause;
     tb_err_set(
         &cause,
         "the controller is at its limit of %zu open calls; end some, or raise turns.max_open",
-        ((const tb_server_t *)connection->owner)->max_calls);
+        server->max_calls);
     tb_rpc_refuse(rpc, GRPC_STATUS_RESOURCE_EXHAUSTED, cause.text);
-    /* Refusals that are not read would pile up. */
-    if (tb_connection_is_stuck(connection))
-        tb_connection_close(connection, cause.text);
 }
 
-static void route(tb_connection_t *connection, tb_rpc_t *rpc, const tb_metadata_t *headers) {
-    const tb_server_t *server = connection->owner;
+static void route(void *arg, const tb_incoming_t *call) {
+    const tb_server_t *server = arg;
+    tb_rpc_t *rpc = call->rpc;
     void *ctx = NULL;
-    const tb_method_t *method = find_method(server, tb_metadata_get(headers, TB_META_PATH), &ctx);
-    /* Only the Job that has a turn can keep such a call open, and that turn must go on. */
-    const bool is_job = method && method->is_claim && !tb_connection_is_stuck(connection);
+    const tb_method_t *method = find_method(server, call->path, &ctx);
     if (server->closing) {
         tb_rpc_refuse(rpc, GRPC_STATUS_UNAVAILABLE, "the controller is stopping; try again");
-    } else if (rpc->rank > server->max_calls && !is_job) {
-        refuse_call_past_limit(connection, rpc);
-    } else if (!tb_str_starts(tb_metadata_get(headers, TB_META_CONTENT_TYPE), TB_GRPC_TYPE)) {
-        /* A web page can have a browser post any other type. */
-        tb_rpc_refuse(rpc, GRPC_STATUS_INVALID_ARGUMENT, "send content-type: " TB_GRPC_TYPE);
     } else if (!method) {
         tb_rpc_refuse(rpc, GRPC_STATUS_UNIMPLEMENTED, "this controller does not serve that method");
-    } else if (method->needs_token && !shows_token(server, headers)) {
+    } else if (tb_rpc_count() > server->max_calls && !method->is_claim) {
+        /* Only the Job that has a turn can keep a claim open, and that turn must go on. */
+        refuse_call_past_limit(server, rpc);
+    } else if (method->needs_token && server->needs_client_certificate &&
+               !call->has_client_certificate) {
         tb_rpc_refuse(rpc, GRPC_STATUS_UNAUTHENTICATED,
-                      "the bearer token is missing or wrong; send \"authorization: Bearer TOKEN\" "
-                      "with the token in the controller's grpc.token_file");
+                      TB_NO_CERTIFICATE_TEXT "; connect with one that is signed by a CA in the "
+                                             "controller's grpc.tls_client_ca");
+    } else if (method->needs_token && !shows_token(server, call->authorization)) {
+        tb_rpc_refuse(rpc, GRPC_STATUS_UNAUTHENTICATED,
+                      TB_BAD_TOKEN_TEXT "; send \"authorization: Bearer TOKEN\" with the token in "
+                                        "the controller's grpc.token_file");
     } else {
-        char peer[24] = "";
-        if (connection->number)
-            snprintf(peer, sizeof peer, "%" PRIu64, connection->number);
-        if (!method->is_claim)
-            tb_call_await_client(rpc);
-        const tb_str_t turn_id = tb_metadata_get(headers, TB_META_TURN_ID);
-        method->open(ctx, &(tb_incoming_t){.rpc = rpc, .turn_id = turn_id, .peer = tb_str(peer)});
+        rpc->awaits_request = !method->is_claim;
+        method->open(ctx, call);
     }
 }
 
@@ -114,16 +115,14 @@ void tb_server_accept(tb_rpc_t *rpc, const tb_rpc_handlers_t *handlers, void *ct
 
 /* ---- Connections past the limit ---- */
 
-static void refuse_surplus(tb_connection_t *connection, tb_rpc_t *rpc,
-                           const tb_metadata_t *headers) {
-    (void)headers;
-    const tb_server_t *server = connection->owner;
+static void refuse_surplus(void *ctx, const tb_incoming_t *call) {
+    const tb_server_t *server = ctx;
     tb_err_t cause;
     tb_err_set(&cause,
                "the controller is at its limit of %" PRIu32
                " connections; close some, or raise grpc.max_connections",
                server->max_connections);
-    tb_rpc_refuse(rpc, GRPC_STATUS_RESOURCE_EXHAUSTED, cause.text);
+    tb_rpc_refuse(call->rpc, GRPC_STATUS_RESOURCE_EXHAUSTED, cause.text);
 }
 
 static tb_connection_t **find_surplus(tb_server_t *server, const tb_connection_t *connection) {
@@ -133,8 +132,9 @@ static tb_connection_t **find_surplus(tb_server_t *server, const tb_connection_t
     return NULL;
 }
 
-static void forget_surplus(tb_connection_t *connection) {
-    *find_surplus(connection->owner, connection) = NULL;
+static void forget_surplus(void *server, tb_connection_t *connection, const char *cause) {
+    (void)cause;
+    *find_surplus(server, connection) = NULL;
 }
 
 static void close_surplus(void *ctx) {
@@ -144,53 +144,67 @@ static void close_surplus(void *ctx) {
             tb_connection_close(server->surplus[i], "there are too many");
 }
 
-static tb_connection_t *new_surplus(tb_server_t *server) {
+static void serve_surplus(tb_server_t *server, int fd) {
     static const tb_connection_handlers_t handlers = {refuse_surplus, forget_surplus};
     tb_connection_t **place = find_surplus(server, NULL);
-    if (!place)
-        return NULL;
+    if (!place) {
+        close(fd);
+        return;
+    }
     if (!tb_timer_is_set(server->surplus_timer))
         tb_log(TB_WARN, "refusing connections past %" PRIu32 "; raise grpc.max_connections",
                server->max_connections);
     tb_timer_set(server->surplus_timer, SURPLUS_LIFE);
-    return *place = tb_connection_new(&handlers, server);
+    *place = tb_connection_open(fd, server->is_tcp, server->tls, &handlers, server);
 }
 
 /* ---- Connections ---- */
 
-static void on_closed(tb_connection_t *connection) {
-    ((tb_server_t *)connection->owner)->connection_count--;
-}
-
-static tb_connection_t *new_connection(tb_server_t *server) {
-    static const tb_connection_handlers_t handlers = {route, on_closed};
-    server->connection_count++;
-    return tb_connection_new(&handlers, server);
+static void on_closed(void *ctx, tb_connection_t *connection, const char *cause) {
+    (void)connection;
+    tb_server_t *server = ctx;
+    server->connection_count--;
+    tb_log(TB_DEBUG, "a gRPC connection has ended: %s", cause ? cause : "it was closed");
 }
 
 static void on_accepted(void *ctx, int fd) {
+    static const tb_connection_handlers_t handlers = {route, on_closed};
     tb_server_t *server = ctx;
-    tb_connection_t *connection = server->connection_count < server->max_connections
-                                      ? new_connection(server)
-                                      : new_surplus(server);
-    if (!connection) {
-        close(fd);
+    if (server->connection_count >= server->max_connections) {
+        serve_surplus(server, fd);
         return;
     }
-    if (server->is_tcp)
-        connection->number = ++server->last_number;
-    tb_connection_attach(connection, tb_duct_open(fd, server->tls, NULL), KEEPALIVE_INTERVAL);
+    server->connection_count++;
+    tb_connection_open(fd, server->is_tcp, server->tls, &handlers, server);
+}
+
+/* ---- Child Jobs ---- */
+
+static void route_child_call(void *job, const tb_incoming_t *call) {
+    route(((child_job_t *)job)->server, call);
+}
+
+static void forget_child(void *ctx) {
+    child_job_t *job = ctx;
+    job->server->connection_count--;
+    tb_ipc_calls_close(job->calls);
+    tb_list_remove(&job->link);
+    free(job);
 }
 
 void tb_server_adopt(tb_server_t *server, int fd) {
-    fcntl(fd, F_SETFL, O_NONBLOCK);
-    tb_connection_attach(new_connection(server), tb_duct_open(fd, NULL, NULL), 0);
+    static const tb_ipc_calls_handlers_t handlers = {route_child_call, forget_child};
+    child_job_t *job = tb_alloc(sizeof *job);
+    *job = (child_job_t){.server = server, .calls = tb_ipc_calls_serve(fd, &handlers, job)};
+    tb_list_append(&server->child_jobs, &job->link);
+    server->connection_count++;
 }
 
 /* ---- Life ---- */
 
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
     server->token_hash = conf->grpc.token_hash;
+    server->needs_client_certificate = conf->grpc.tls_client_ca[0];
     server->max_connections = conf->grpc.max_connections;
     server->max_calls = 2 * (size_t)conf->turns.max_open + OTHER_CALLS_MAX;
 }
@@ -216,9 +230,12 @@ static bool start_listening(tb_server_t *server, const char *listen, tb_err_t *e
         server->is_tcp = !address.is_unix;
         server->acceptor = tb_acceptor_open(&address, 0777 & ~mask, on_accepted, server, err);
     }
-    return server->acceptor ||
-           tb_fail(err, "cannot listen on %s: %s; change grpc.listen, or free that address", listen,
-                   err->text);
+    if (!server->acceptor)
+        return tb_fail(err, "cannot listen on %s: %s; change grpc.listen, or free that address",
+                       listen, err->text);
+    tb_grpc_start();
+    tb_grpc_sockets_init();
+    return true;
 }
 
 static void destroy(tb_server_t *server) {
@@ -231,6 +248,7 @@ static void destroy(tb_server_t *server) {
 tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err) {
     tb_server_t *server = tb_alloc(sizeof *server);
     server->surplus_timer = tb_timer_new(close_surplus, server);
+    tb_list_init(&server->child_jobs);
     tb_server_reload(server, conf);
     /* A sidecar has no listener, since the agent shares the pod's loopback. */
     if (conf->mode == TB_MODE_SIDECAR || start_listening(server, conf->grpc.listen, err))
@@ -248,10 +266,11 @@ void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx) {
 void tb_server_close(tb_server_t *server, tb_ms_t deadline) {
     server->closing = true;
     tb_acceptor_close(server->acceptor);
-    const tb_ms_t left = deadline - tb_clock_now();
-    tb_connections_await_delivery(left < LAST_REPLIES_LEAST ? LAST_REPLIES_LEAST
-                                  : left < TB_CLIENT_WAIT   ? left
-                                                            : TB_CLIENT_WAIT);
-    tb_connections_close(server, true);
+    tb_ms_t limit = deadline - tb_clock_now();
+    if (limit < LAST_REPLIES_LEAST)
+        limit = LAST_REPLIES_LEAST;
+    tb_connections_close_all(limit < TB_CLIENT_WAIT ? limit : TB_CLIENT_WAIT);
+    TB_LIST_EACH (link, &server->child_jobs)
+        forget_child(TB_OWNER(link, child_job_t, link));
     destroy(server);
 }

@@ -1,10 +1,9 @@
 #include "job/uplink.h"
 
+#include "conf/pem.h"
 #include "core/file.h"
 #include "core/saved.h"
 
-#include <fcntl.h>
-#include <poll.h>
 #include <stdlib.h>
 
 static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *err) {
@@ -26,7 +25,7 @@ static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *e
 
 bool tb_job_uplink_open(tb_job_uplink_t *uplink, const tb_job_conf_t *conf, int controller_fd) {
     tb_err_t err;
-    uplink->adopted_fd = controller_fd < 0 ? -1 : fcntl(controller_fd, F_DUPFD_CLOEXEC, 0);
+    uplink->is_child = controller_fd >= 0;
     uplink->client =
         controller_fd < 0 ? connect_to_controller(conf, &err) : tb_client_adopt(controller_fd);
     if (!uplink->client)
@@ -36,12 +35,10 @@ bool tb_job_uplink_open(tb_job_uplink_t *uplink, const tb_job_conf_t *conf, int 
 
 void tb_job_uplink_close(tb_job_uplink_t *uplink) {
     tb_client_close(uplink->client);
-    tb_close(uplink->adopted_fd);
 }
 
 bool tb_job_uplink_has_gone(const tb_job_uplink_t *uplink) {
-    struct pollfd state = {.fd = uplink->adopted_fd, .events = POLLRDHUP};
-    const bool has_gone = state.fd >= 0 && poll(&state, 1, 0) > 0;
+    const bool has_gone = tb_client_has_lost_socket(uplink->client);
     if (has_gone)
         tb_log(TB_INFO, "exiting: the controller has gone");
     return has_gone;
@@ -50,7 +47,7 @@ bool tb_job_uplink_has_gone(const tb_job_uplink_t *uplink) {
 /* A Job that the controller launched, or has used, is being retired. Any other is set up wrongly.
  */
 int tb_job_uplink_denied(const tb_job_uplink_t *uplink, bool was_ever_accepted, tb_str_t detail) {
-    if (was_ever_accepted || uplink->adopted_fd >= 0) {
+    if (was_ever_accepted || uplink->is_child) {
         tb_log(TB_INFO, "exiting: the controller has refused this Job further turns");
         return 0;
     }

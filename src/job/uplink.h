@@ -6,7 +6,7 @@
 
 typedef struct {
     tb_client_t *client;
-    int adopted_fd; /* A copy of the master's socket to the controller, to see it close; or -1. */
+    bool is_child; /* Of the master, which has given it a socket to the server. */
 } tb_job_uplink_t;
 
 /* Takes over `controller_fd`. If that is -1 it uses the configured address. */

@@ -1,5 +1,6 @@
 #include "k8s/api.h"
 
+#include "conf/pem.h"
 #include "core/address.h"
 #include "core/file.h"
 #include "core/guard.h"

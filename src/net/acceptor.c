@@ -1,11 +1,13 @@
 #include "net/acceptor.h"
 
 #include "conf/catalog.h"
+#include "core/file.h"
 #include "core/log.h"
 #include "core/loop.h"
 #include "core/socket.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -30,10 +32,19 @@ static void resume(void *ctx) {
         event_add(acceptor->events[i], NULL);
 }
 
+/* A gRPC connection needs a second descriptor at once. Without one to spare, the client is better
+ * left waiting in the backlog. */
+static int accept_with_one_to_spare(int listener) {
+    const int spare = fcntl(listener, F_DUPFD_CLOEXEC, 0);
+    const int fd = spare < 0 ? -1 : accept4(listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK);
+    tb_close(spare);
+    return fd;
+}
+
 static void on_ready(int listener, short what, void *arg) {
     (void)what;
     tb_acceptor_t *acceptor = arg;
-    const int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK);
+    const int fd = accept_with_one_to_spare(listener);
     if (fd >= 0) {
         acceptor->has_warned = false;
         acceptor->accepted(acceptor->ctx, fd);

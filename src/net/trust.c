@@ -1,11 +1,11 @@
 #include "net/trust.h"
 
+#include "conf/pem.h"
 #include "core/buf.h"
 #include "core/log.h"
 
-#include <openssl/err.h>
-#include <openssl/pem.h>
 #include <openssl/ssl.h>
+#include <openssl/x509.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -17,21 +17,6 @@ struct tb_trust {
     char label[48];
 };
 
-bool tb_trust_add(X509_STORE *store, tb_str_t pem, tb_err_t *err) {
-    BIO *input = BIO_new_mem_buf(pem.len ? pem.ptr : "", (int)pem.len);
-    size_t count = 0;
-    /* The empty password keeps OpenSSL from asking the terminal for one. */
-    for (X509 *cert; (cert = PEM_read_bio_X509_AUX(input, NULL, NULL, "")); X509_free(cert))
-        count += X509_STORE_add_cert(store, cert) == 1;
-    const bool read_all = ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE;
-    ERR_clear_error();
-    BIO_free(input);
-    /* As in curl's own store, an intermediate authority may be an anchor. */
-    X509_STORE_set_flags(store, X509_V_FLAG_PARTIAL_CHAIN);
-    return (read_all && (count > 0 || pem.len == 0)) ||
-           tb_fail(err, "not a list of certificates in PEM form");
-}
-
 tb_trust_t *tb_trust_new(tb_str_t extra_pem, tb_err_t *err) {
     static unsigned long made;
     tb_trust_t *trust = tb_alloc(sizeof *trust);
@@ -40,7 +25,7 @@ tb_trust_t *tb_trust_new(tb_str_t extra_pem, tb_err_t *err) {
     tb_buf_add(&trust->extra_pem, extra_pem);
     if (!trust->store)
         tb_die("OpenSSL has no room to work; raise the process's memory limit");
-    if (!tb_trust_add(trust->store, extra_pem, err)) {
+    if (!tb_pem_add_authorities(trust->store, extra_pem, err)) {
         tb_trust_free(trust);
         return NULL;
     }

@@ -6,7 +6,6 @@
 #include "core/str.h"
 
 #include <curl/curl.h>
-#include <openssl/types.h>
 
 typedef struct tb_trust tb_trust_t;
 
@@ -17,6 +16,3 @@ bool tb_trust_is(const tb_trust_t *trust, tb_str_t extra_pem);
  * holder, which must outlive `easy`, and returns `trust`. */
 tb_trust_t *tb_trust_apply(tb_trust_t *trust, CURL *easy);
 void tb_trust_free(tb_trust_t *trust); /* Removes a holder. Accepts NULL. */
-
-/* Adds the authorities in `pem`, which may be empty, to any store. */
-bool tb_trust_add(X509_STORE *store, tb_str_t pem, tb_err_t *err);

@@ -24,12 +24,12 @@ typedef union {
     char bytes[CMSG_SPACE(sizeof(int))];
 } fd_space_t;
 
-/* What is left of a message that the socket did not take whole. */
+/* A message, or a batch, that the socket did not take whole. */
 typedef struct {
     tb_link_t link;
     int fd;
-    tb_str_t rest;
-    char bytes[];
+    tb_buf_t bytes;
+    size_t sent;
 } queued_t;
 
 struct tb_ipc {
@@ -43,6 +43,8 @@ struct tb_ipc {
      * that message was incomplete. */
     int fds[2];
     size_t fd_count;
+    tb_buf_t batch;
+    void (*caught_up)(void *ctx);
     tb_list_t queue;
     size_t queued;
     const char *fault;
@@ -78,6 +80,7 @@ static void dequeue(tb_link_t *link) {
     queued_t *queued = TB_OWNER(link, queued_t, link);
     tb_list_remove(link);
     tb_close(queued->fd);
+    tb_buf_free(&queued->bytes);
     free(queued);
 }
 
@@ -86,39 +89,82 @@ static void on_writable(int fd, short what, void *arg) {
     tb_ipc_t *ipc = arg;
     TB_LIST_EACH (link, &ipc->queue) {
         queued_t *queued = TB_OWNER(link, queued_t, link);
-        const size_t sent = transmit(ipc, queued->rest, TB_STR(""), &queued->fd);
+        const tb_str_t rest = tb_str_skip(tb_buf_str(&queued->bytes), queued->sent);
+        const size_t sent = transmit(ipc, rest, TB_STR(""), &queued->fd);
         ipc->queued -= sent;
-        queued->rest = tb_str_skip(queued->rest, sent);
-        if (queued->rest.len > 0)
+        queued->sent += sent;
+        if (sent < rest.len)
             return;
         dequeue(link);
     }
     event_del(ipc->writable);
+    if (ipc->caught_up)
+        ipc->caught_up(ipc->ctx);
+}
+
+/* Takes over `bytes` and `fd`. */
+static void enqueue(tb_ipc_t *ipc, tb_buf_t bytes, size_t sent, int fd) {
+    queued_t *queued = tb_alloc(sizeof *queued);
+    *queued = (queued_t){.fd = fd, .bytes = bytes, .sent = sent};
+    tb_list_append(&ipc->queue, &queued->link);
+    ipc->queued += bytes.len - sent;
+    event_add(ipc->writable, NULL);
+}
+
+/* False if the link is broken, or would have too much waiting, which breaks it. */
+static bool may_send(tb_ipc_t *ipc, size_t size) {
+    if (ipc->queued + size > QUEUE_MAX) {
+        ipc->fault = "it has stopped reading";
+        event_active(ipc->readable, EV_READ, 0);
+    }
+    return !ipc->fault;
 }
 
 void tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
     const header_t header = {(uint32_t)msg->body.len, msg->type, msg->has_fd, msg->id};
     const size_t size = sizeof header + msg->body.len;
     int fd = msg->has_fd ? msg->fd : -1;
-    if (ipc && ipc->queued + size > QUEUE_MAX) {
-        ipc->fault = "it has stopped reading";
-        event_active(ipc->readable, EV_READ, 0);
-    }
-    if (!ipc || ipc->fault) {
+    if (!ipc || !may_send(ipc, size)) {
         tb_close(fd);
         return;
     }
     const size_t sent = ipc->queued ? 0 : transmit(ipc, TB_BYTES_OF(header), msg->body, &fd);
     if (sent == size)
         return;
-    queued_t *queued = tb_realloc(NULL, sizeof *queued + size);
-    *queued = (queued_t){.fd = fd, .rest = {queued->bytes + sent, size - sent}};
-    memcpy(queued->bytes, &header, sizeof header);
-    if (msg->body.len > 0)
-        memcpy(queued->bytes + sizeof header, msg->body.ptr, msg->body.len);
-    tb_list_append(&ipc->queue, &queued->link);
-    ipc->queued += size - sent;
-    event_add(ipc->writable, NULL);
+    tb_buf_t bytes = {0};
+    tb_buf_reserve(&bytes, size);
+    tb_buf_add(&bytes, TB_BYTES_OF(header));
+    tb_buf_add(&bytes, msg->body);
+    enqueue(ipc, bytes, sent, fd);
+}
+
+char *tb_ipc_batch_add(tb_ipc_t *ipc, tb_ipc_type_t type, uint64_t id, size_t len) {
+    const header_t header = {.len = (uint32_t)len, .type = type, .id = id};
+    char *room = tb_buf_reserve(&ipc->batch, sizeof header + len);
+    memcpy(room, &header, sizeof header);
+    ipc->batch.len += sizeof header + len;
+    return room + sizeof header;
+}
+
+void tb_ipc_batch_send(tb_ipc_t *ipc) {
+    tb_buf_t *batch = &ipc->batch;
+    size_t sent = batch->len;
+    if (batch->len > 0 && may_send(ipc, batch->len))
+        sent = ipc->queued ? 0 : transmit(ipc, tb_buf_str(batch), TB_STR(""), &(int){-1});
+    if (sent == batch->len) {
+        tb_buf_consume(batch, sent);
+    } else {
+        enqueue(ipc, *batch, sent, -1);
+        *batch = (tb_buf_t){0};
+    }
+}
+
+bool tb_ipc_is_backed_up(const tb_ipc_t *ipc) {
+    return ipc->queued > 0;
+}
+
+void tb_ipc_on_caught_up(tb_ipc_t *ipc, void (*callback)(void *ctx)) {
+    ipc->caught_up = callback;
 }
 
 /* ---- Receiving ---- */
@@ -231,5 +277,6 @@ void tb_ipc_close(tb_ipc_t *ipc) {
         tb_close(ipc->fds[i]);
     tb_close(ipc->fd);
     tb_buf_free(&ipc->input);
+    tb_buf_free(&ipc->batch);
     free(ipc);
 }

@@ -32,4 +32,14 @@ tb_ipc_t *tb_ipc_open(int fd, const tb_ipc_route_t *routes, tb_ipc_ended_t *ende
 /* Never blocks and runs no callback. Takes over the message's descriptor. Accepts NULL for a peer
  * that is down, and then drops the message. */
 void tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg);
+
+/* For many small messages, none with a descriptor. Adds one to a batch, and returns room for its
+ * body, which the caller fills at once. */
+TB_NOT_NULL char *tb_ipc_batch_add(tb_ipc_t *ipc, tb_ipc_type_t type, uint64_t id, size_t len);
+void tb_ipc_batch_send(tb_ipc_t *ipc); /* In one write, if the socket takes it. */
+/* True while messages wait because the socket is full. */
+bool tb_ipc_is_backed_up(const tb_ipc_t *ipc);
+/* Has `callback` run, with the link's context, each time that stops being true. */
+void tb_ipc_on_caught_up(tb_ipc_t *ipc, void (*callback)(void *ctx));
+
 void tb_ipc_close(tb_ipc_t *ipc); /* Accepts NULL, and may be called from a callback. */

@@ -50,6 +50,13 @@ typedef enum {
     /* Master to child Job: a tb_job_setup_t, and a descriptor that leads to the server. */
     TB_IPC_JOB_SETUP,
 
+    /* Server and child Job: the steps of a call. See grpc/ipc_calls.h. */
+    TB_IPC_CALL_OPEN,
+    TB_IPC_CALL_CONFIRM,
+    TB_IPC_CALL_MESSAGE,
+    TB_IPC_CALL_HALF_CLOSE,
+    TB_IPC_CALL_STATUS, /* The body is one byte for the status, and then its text. */
+
     /* Server to launcher: a tb_job_ref_t for each Job that should exist. */
     TB_IPC_WANTED,
     /* Launcher to server: the tb_job_state_t of a wanted Job that has ended. */

@@ -29,8 +29,10 @@ static const char common_calls[] =
     "rt_sigaction rt_sigprocmask rt_sigreturn sigreturn sigaltstack restart_syscall exit "
     "exit_group ";
 
+/* The second line is for the threads of gRPC's library. */
 static const char serving_calls[] =
-    "accept accept4 shutdown getsockname getpeername getsockopt setsockopt ";
+    "accept accept4 shutdown getsockname getpeername getsockopt setsockopt "
+    "rseq set_robust_list getcpu sched_getaffinity sched_getparam sched_getscheduler ";
 
 static const char file_calls[] =
     "open openat lseek _llseek pread64 preadv pwrite64 pwritev fsync fdatasync sync_file_range "
@@ -65,6 +67,13 @@ static struct scmp_arg_cmp test_of(condition_t when) {
     return (struct scmp_arg_cmp){when.argument, SCMP_CMP_MASKED_EQ, when.mask, when.value};
 }
 
+static bool allow_each(scmp_filter_ctx filter, const condition_t *conditions, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        if (!allow(filter, conditions[i].names, 1, (struct scmp_arg_cmp[]){test_of(conditions[i])}))
+            return false;
+    return true;
+}
+
 static bool allow_in_part(scmp_filter_ctx filter) {
     const condition_t conditions[] = {
         {"mmap mmap2 mprotect ", 2, LACKS(PROT_EXEC)},
@@ -85,27 +94,47 @@ static bool allow_in_part(scmp_filter_ctx filter) {
          LACKS(UINT64_C(1) << 62)},
 #endif
     };
-    for (size_t i = 0; i < TB_COUNT(conditions); i++)
-        if (!allow(filter, conditions[i].names, 1, (struct scmp_arg_cmp[]){test_of(conditions[i])}))
-            return false;
     /* With O_ASYNC, a terminal would signal its foreground processes. */
     const struct scmp_arg_cmp sets_flags[] = {test_of((condition_t){NULL, 1, IS(F_SETFL)}),
                                               test_of((condition_t){NULL, 2, LACKS(O_ASYNC)})};
-    return allow(filter, "fcntl fcntl64 ", TB_COUNT(sets_flags), sets_flags);
+    return allow_each(filter, conditions, TB_COUNT(conditions)) &&
+           allow(filter, "fcntl fcntl64 ", TB_COUNT(sets_flags), sets_flags);
+}
+
+/* What only the server may do in part. */
+static bool allow_serving_in_part(scmp_filter_ctx filter) {
+    const condition_t conditions[] = {
+        /* A thread, but no process. clone3 hides its flags from a filter, so it stays refused. */
+        {"clone ", 0, CLONE_THREAD, CLONE_THREAD},
+        {"prctl ", 0, IS(PR_SET_NAME)},
+        {"fcntl fcntl64 ", 1, IS(F_DUPFD_CLOEXEC)},
+        /* A pair of datagram sockets could send to any socket on the machine. */
+        {"socketpair ", 1, IS(SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK)},
+    };
+    return allow_each(filter, conditions, TB_COUNT(conditions));
 }
 
 static bool has_seccomp(void) {
     return prctl(PR_SET_SECCOMP, (long)SECCOMP_MODE_FILTER, NULL, 0L, 0L) != 0 && errno == EFAULT;
 }
 
-static bool filter_calls(const char *own_calls, tb_err_t *err) {
+static bool allow_serving(scmp_filter_ctx filter) {
+    return allow(filter, serving_calls, 0, NULL) && allow_serving_in_part(filter);
+}
+
+static bool allow_files(scmp_filter_ctx filter) {
+    return allow(filter, file_calls, 0, NULL);
+}
+
+/* TSYNC puts the filter on every thread of the process, not only on this one. */
+static bool filter_calls(bool (*allow_own)(scmp_filter_ctx filter), tb_err_t *err) {
     if (!has_seccomp())
         return true;
     scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ERRNO(ENOSYS));
-    const bool ok =
-        (filter && allow(filter, common_calls, 0, NULL) && allow(filter, own_calls, 0, NULL) &&
-         allow_in_part(filter) && (errno = -seccomp_load(filter)) == 0) ||
-        tb_fail_errno(err, "cannot load a seccomp filter");
+    const bool ok = (filter && (errno = -seccomp_attr_set(filter, SCMP_FLTATR_CTL_TSYNC, 1)) == 0 &&
+                     allow(filter, common_calls, 0, NULL) && allow_in_part(filter) &&
+                     allow_own(filter) && (errno = -seccomp_load(filter)) == 0) ||
+                    tb_fail_errno(err, "cannot load a seccomp filter");
     seccomp_release(filter);
     return ok;
 }
@@ -176,9 +205,9 @@ static bool prepare(tb_err_t *err) {
 }
 
 bool tb_sandbox_enter(tb_err_t *err) {
-    return prepare(err) && filter_calls(serving_calls, err);
+    return prepare(err) && filter_calls(allow_serving, err);
 }
 
 bool tb_sandbox_enter_with_files(const char *const *dirs, tb_err_t *err) {
-    return prepare(err) && keep_to(dirs, err) && filter_calls(file_calls, err);
+    return prepare(err) && keep_to(dirs, err) && filter_calls(allow_files, err);
 }

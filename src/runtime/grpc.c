@@ -47,11 +47,6 @@ static void give_up_on(const char *type) {
     give_up(err.text);
 }
 
-static bool is_hopeless(grpc_status_code status) {
-    return status == GRPC_STATUS_UNAUTHENTICATED || status == GRPC_STATUS_PERMISSION_DENIED ||
-           status == GRPC_STATUS_UNIMPLEMENTED;
-}
-
 /* ---- Turns ---- */
 
 static void on_event(void *call, tb_str_t bytes) {
@@ -76,7 +71,7 @@ static void on_turn_closed(void *ctx, grpc_status_code status, tb_str_t detail) 
                           status == GRPC_STATUS_FAILED_PRECONDITION ||
                           status == GRPC_STATUS_DATA_LOSS;
     const int32_t code = status == GRPC_STATUS_DATA_LOSS ? 500 : is_final ? 400 : 503;
-    if (is_hopeless(status))
+    if (tb_controller_refused_caller(status, detail))
         give_up(why.text);
     else
         remote.handlers->failed(
@@ -129,7 +124,10 @@ static void on_unsubscribed(void *unused, grpc_status_code status, tb_str_t deta
     remote.subscription = NULL;
     const tb_err_t why = tb_controller_explain(remote.controller, status, detail);
     hang_up();
-    (is_hopeless(status) ? remote.handlers->rejected : remote.handlers->down)(why.text);
+    if (tb_controller_refused_caller(status, detail))
+        remote.handlers->rejected(why.text);
+    else
+        remote.handlers->down(why.text);
 }
 
 static void subscribe(const tb_transport_handlers_t *handlers) {

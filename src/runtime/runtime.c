@@ -47,10 +47,10 @@ static bool read_flags(const tb_runtime_flags_t *flags, tb_errand_conf_t *conf, 
     if (!flags->tools)
         return tb_fail(err, "--tools is required, as in: tightbeam --tools bash,read_file");
     const tb_controller_t *remote = &flags->controller;
-    if (!remote->address &&
-        (remote->token_file || remote->tls || remote->ca_file || flags->one_conversation))
-        return tb_fail(err, "--token-file, --tls, --ca-file and --one-conversation need "
-                            "--controller ADDR");
+    if (!remote->address && (remote->token_file || remote->tls || remote->ca_file ||
+                             remote->cert_file || remote->key_file || flags->one_conversation))
+        return tb_fail(err, "--token-file, --tls, --ca-file, --cert-file, --key-file and "
+                            "--one-conversation need --controller ADDR");
     uint32_t output_max = 30000;
     conf->rounds_max = 100;
     conf->toolbox.bash_timeout = 600 * TB_SECOND;

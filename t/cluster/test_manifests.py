@@ -37,7 +37,7 @@ VALUES = {
     "maxConnections": 1000000, "historyMaxMib": 1000000000, "historyMaxIdleMib": 0,
     "historyMaxUnansweredMib": 2000000, "inboxTimeout": 0.5,
     "token": {"secretName": "agents", "key": "bearer"},
-    "tls": {"secretName": "listener", "caKey": "root.pem"},
+    "tls": {"secretName": "listener", "caKey": "root.pem", "clientCaKey": "root.pem"},
     "proxy": {"httpsProxy": "http://proxy.test:3128", "noProxy": ".svc,10.0.0.0/8"},
 }
 
@@ -202,7 +202,7 @@ def test_settings_reach_the_configuration(charted):
         "max_idle_mib": "0", "max_unanswered_mib": "2000000",
     }.items()
     assert "inbox = { timeout = 0.5; };" in configuration(charted)
-    assert dict(found).keys() >= {"token_file", "tls_cert", "tls_key", "ca_file"}
+    assert dict(found).keys() >= {"token_file", "tls_cert", "tls_key", "tls_client_ca", "ca_file"}
 
 
 def test_controllers_pod_is_restricted(plain, charted):

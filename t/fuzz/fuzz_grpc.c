@@ -1,15 +1,13 @@
-/* 0: what follows a client's preface. From 1: one message, in a sound call of that method. The
- * contract's methods are served by their decoders alone, with no engine behind them. */
-#include "grpc/call.h"
+/* 0: whatever a child Job may write to its socket. From 1: one message, in a sound call of that
+ * method. The contract's methods are served by their decoders alone, with no engine behind them. */
 #include "grpc/standard.h"
 #include "grpc/wire.h"
+#include "process/ipc.h"
 #include "support.h"
 
-#include <arpa/inet.h>
 #include <unistd.h>
 
-#define FRAME_HEAD 9
-#define FRAME_MAX 16384
+#define MESSAGE_MAX 16384
 
 static const char *const paths[] = {
     TB_METHOD("Turn"),
@@ -72,13 +70,12 @@ static void open_call(void *unused, const tb_incoming_t *call) {
 static tb_server_t *open_server(void) {
     static const tb_method_t methods[] = {
         {TB_METHOD("Turn"), .open = open_call},
-        {TB_METHOD("GetTurn"), .needs_token = true, .open = open_call},
+        {TB_METHOD("GetTurn"), .open = open_call},
         {TB_METHOD("StreamTurnResult"), .is_claim = true, .open = open_call},
         {0},
     };
     static tb_conf_t conf;
     conf.mode = TB_MODE_SIDECAR; /* A sidecar's has no listener. */
-    conf.grpc.token_hash = tb_sha256(TB_STR("token"));
     tb_server_t *server = tb_server_open(&conf, &(tb_err_t){0});
     tb_server_add(server, methods, NULL);
     tb_health_set(tb_health_new(server), true);
@@ -86,50 +83,46 @@ static tb_server_t *open_server(void) {
     return server;
 }
 
-static void put_head(tb_buf_t *out, size_t len, char type, char flags) {
-    const char head[FRAME_HEAD] = {0, (char)(len >> 8), (char)len, type, flags, 0, 0, 0, 1};
-    tb_buf_add(out, TB_BYTES_OF(head));
+static void on_reply(void *is_answered, const tb_ipc_msg_t *msg) {
+    REQUIRE(msg->id == 1);
+    *(bool *)is_answered = true;
 }
 
-static void put_call(tb_buf_t *out, tb_pool_t *pool, const char *path, tb_str_t message) {
-    /* HPACK: POST, http, and literals for :authority, :path, content-type and authorization. */
-    const tb_str_t headers =
-        tb_pool_printf(pool, "\203\206\1\1h\4%c%s\17\20\20application/grpc\17\10\14Bearer token",
-                       (int)strlen(path), path);
-    put_head(out, headers.len, NGHTTP2_HEADERS, NGHTTP2_FLAG_END_HEADERS);
-    tb_buf_add(out, headers);
-    put_head(out, TB_PREFIX_SIZE + message.len, NGHTTP2_DATA, NGHTTP2_FLAG_END_STREAM);
-    const uint32_t len = htonl((uint32_t)message.len);
-    tb_buf_add(out, TB_STR("\0"));
-    tb_buf_add(out, TB_BYTES_OF(len));
-    tb_buf_add(out, message);
+static void on_link_ended(void *unused, const char *broken_rule) {
+    (void)unused, (void)broken_rule;
+    REQUIRE(!"the server keeps the link to a Job that follows the rules");
+}
+
+static void make_sound_call(int fd, const char *path, tb_str_t message) {
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_CALL_MESSAGE] = {on_reply, .max_len = TB_MIB},
+        [TB_IPC_CALL_STATUS] = {on_reply, .max_len = TB_MIB},
+    };
+    bool is_answered = false;
+    tb_ipc_t *link = tb_ipc_open(fd, routes, on_link_ended, &is_answered);
+    tb_ipc_send(link, &(tb_ipc_msg_t){TB_IPC_CALL_OPEN, 1, .body = tb_str(path)});
+    tb_ipc_send(link, &(tb_ipc_msg_t){TB_IPC_CALL_MESSAGE, 1, .body = message});
+    tb_ipc_send(link, &(tb_ipc_msg_t){TB_IPC_CALL_HALF_CLOSE, .id = 1});
+    run_loop();
+    REQUIRE(is_answered);
+    tb_ipc_close(link);
 }
 
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
+    (void)pool;
     static tb_server_t *server;
     if (!server)
         server = open_server();
     mode %= TB_COUNT(paths) + 1;
-    tb_buf_t bytes = {0};
-    tb_buf_add(&bytes, TB_STR(NGHTTP2_CLIENT_MAGIC "\0\0\0\4\0\0\0\0\0"));
-    if (mode == 0)
-        tb_buf_add(&bytes, input);
-    else
-        put_call(&bytes, pool, paths[mode - 1], take(&input, FRAME_MAX - TB_PREFIX_SIZE));
     int fds[2];
     open_pair(fds);
     tb_server_adopt(server, fds[0]);
-    send_pieces(fds[1], tb_buf_str(&bytes), mode == 0 && bytes.len % 4 == 0 ? take_few : take_all);
-    /* A sound call is answered, with more than the connection's own frames. */
-    const ssize_t got = read(fds[1], tb_buf_reserve(&bytes, FRAME_MAX), FRAME_MAX);
-    const uint8_t *reply = (uint8_t *)bytes.data + bytes.len;
-    bool is_answered = false;
-    for (ssize_t at = 0; at + FRAME_HEAD <= got;
-         at += FRAME_HEAD + (reply[at + 1] << 8 | reply[at + 2]))
-        is_answered |= reply[at + 3] == NGHTTP2_HEADERS;
-    REQUIRE(mode == 0 || is_answered);
-    close(fds[1]);
+    if (mode == 0) {
+        send_pieces(fds[1], input, input.len % 4 == 0 ? take_few : take_all);
+        close(fds[1]);
+    } else {
+        make_sound_call(fds[1], paths[mode - 1], take(&input, MESSAGE_MAX));
+    }
     run_loop();
-    REQUIRE(tb_calls_count() == 0);
-    tb_buf_free(&bytes);
+    REQUIRE(tb_rpc_count() == 0);
 }

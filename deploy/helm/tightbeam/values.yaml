@@ -57,6 +57,7 @@ token:
 tls:
   secretName: ""
   caKey: ca.crt # Its key with the CA that Jobs are to trust.
+  clientCaKey: "" # Its key with the CA of agents' client certificates. If set, agents need one.
 
 # How Jobs reach their providers. The URL shows in each Job's spec, so it may hold no password.
 proxy:

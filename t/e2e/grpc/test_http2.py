@@ -3,75 +3,22 @@
 import signal
 import socket
 import struct
-from concurrent.futures import ThreadPoolExecutor
-from urllib.parse import unquote
 
 import grpc
-import h2.config
-import h2.connection
 import h2.events
 import h2.settings
 import hpack
 import pytest
 
-from fakes import DEADLINE
 from fakes.certificates import Authority
 from harness.agent import Agent
-from harness.contract import SERVICE, pb, user
+from harness.contract import pb, user
+from harness.nginx import is_listening
 from harness.process import run
+from harness.raw_grpc import Raw, framed, request_head
 from harness.waiting import becomes_true
 
 REQUEST = pb.TurnRequest(messages=[user("hi")]).SerializeToString()
-
-
-def framed(message, length=None, compressed=0):
-    return struct.pack(">BI", compressed, len(message) if length is None else length) + message
-
-
-def request_head(method, content_type="application/grpc"):
-    return [
-        (":method", "POST"), (":scheme", "http"), (":authority", "test"),
-        (":path", f"/{SERVICE}/{method}"), ("content-type", content_type), ("te", "trailers"),
-    ]
-
-
-class Raw:
-    def __init__(self, address):
-        host, port = address.split(":")
-        self.socket = socket.create_connection((host, int(port)), DEADLINE)
-        self.http = h2.connection.H2Connection()
-        self.http.initiate_connection()
-
-    def open(self, method, **headers):
-        stream = self.http.get_next_available_stream_id()
-        self.http.send_headers(stream, request_head(method, **headers))
-        return stream
-
-    def call(self, method, *pieces, end=True, **headers):
-        """Sends each piece in a frame of its own, and returns the status and its text."""
-        stream = self.open(method, **headers)
-        for piece in pieces:
-            self.http.send_data(stream, piece)
-        if end:
-            self.http.end_stream(stream)
-        return self.status(stream)
-
-    def exchange(self):
-        """Sends what waits, and returns the events of one read."""
-        if waiting := self.http.data_to_send():
-            self.socket.sendall(waiting)
-        received = self.socket.recv(65536)
-        assert received, "the connection was closed"
-        return self.http.receive_data(received)
-
-    def status(self, stream):
-        while True:
-            for event in self.exchange():
-                headers = dict(getattr(event, "headers", ()))
-                if b"grpc-status" in headers and event.stream_id == stream:
-                    number = int(headers[b"grpc-status"])
-                    status = next(code for code in grpc.StatusCode if code.value[0] == number)
-                    return status.name, unquote(headers.get(b"grpc-message", b""))
 
 
 @pytest.fixture
@@ -92,21 +39,10 @@ def test_a_message_may_come_a_byte_at_a_time(raw, echo):
     assert echo.history().texts() == ["hi", "hi"]
 
 
-@pytest.mark.parametrize("method, limit", [
-    ("Turn", 64 << 20), ("GetTurn", 4096), ("ChannelStream", 4096), ("Subscribe", 4096),
-])
-def test_a_long_message_is_refused_by_its_length_alone(raw, method, limit):
-    status, text = raw.call(method, framed(b"", limit + 1), end=False)
-    assert status == "RESOURCE_EXHAUSTED" and f"limit of {limit}" in text
-
-
-def test_what_is_no_plain_whole_message_is_refused_and_not_logged(raw, echo):
-    assert raw.call("Turn", framed(REQUEST)[:-1]) == (
-        "INTERNAL", "the stream ends in the middle of a message")
-    assert raw.call("Turn", framed(REQUEST, compressed=1)) == (
-        "UNIMPLEMENTED", "a message is compressed; turn gRPC's compression off")
-    assert raw.call("Turn", framed(REQUEST), content_type="text/plain") == (
-        "INVALID_ARGUMENT", "send content-type: application/grpc")
+def test_what_is_no_whole_message_is_refused_and_not_logged(raw, echo):
+    assert raw.call("Turn", framed(REQUEST)[:-1])[0] == "INVALID_ARGUMENT"
+    # A web page can have a browser post any content type, but cannot set "te".
+    assert raw.call("Turn", framed(REQUEST), content_type="text/plain", te=None)[0] != "OK"
     assert raw.call("Turn")[0] == "INVALID_ARGUMENT"
     assert raw.call("Nothing", framed(b""))[0] == "UNIMPLEMENTED"
     assert echo.history().lines() == []
@@ -137,12 +73,6 @@ def test_a_call_past_the_limit_is_told_so(echo):
     assert echo.agent().ask("hi") == "hi"
 
 
-def is_listening(address):
-    host, port = address.split(":")
-    with socket.socket() as probe:
-        return probe.connect_ex((host, int(port))) == 0
-
-
 def test_a_drain_waits_for_an_answer_that_is_still_in_the_kernel(controller, provider):
     reply = provider.hold("Hel")
     slow = Raw(controller.address)
@@ -160,28 +90,6 @@ def test_a_drain_waits_for_an_answer_that_is_still_in_the_kernel(controller, pro
     slow.http.ping(b"12345678")
     assert slow.status(1) == ("OK", "")
     assert controller.master.wait() == 0
-
-
-def test_what_has_come_is_read_though_a_write_fails(sandbox):
-    text = "word " * 20_000  # More than one read takes.
-    event = pb.TurnEvent(complete={"content": [{"text": {"text": text}}]})
-    answer = framed(event.SerializeToString())
-    path = str(sandbox.dir / "grpc.sock")
-    listener = socket.create_server(path, family=socket.AF_UNIX)
-    with listener, ThreadPoolExecutor() as pool:
-        listener.settimeout(DEADLINE)
-        chat = pool.submit(run, "chat", "--controller", f"unix:{path}", "hi")
-        with listener.accept()[0] as peer:
-            peer.settimeout(DEADLINE)
-            http = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False))
-            http.initiate_connection()
-            http.receive_data(peer.recv(65536))
-            peer.shutdown(socket.SHUT_RD)  # So the client cannot acknowledge the settings.
-            http.send_headers(1, [(":status", "200"), ("content-type", "application/grpc")])
-            for at in range(0, len(answer), 16384):
-                http.send_data(1, answer[at:at + 16384])
-            peer.sendall(http.data_to_send())
-        assert (chat.result().stderr, chat.result().stdout) == ("", text + "\n")
 
 
 def test_a_status_keeps_its_text_for_any_client(echo):

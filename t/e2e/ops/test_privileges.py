@@ -1,5 +1,6 @@
 """What the real processes have given up. The unit test test_sandbox.c tries the filters."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -24,6 +25,46 @@ def test_the_server_and_the_log_worker_are_filtered_also_when_started_again(cont
             pid = controller.worker_pid(role)
             assert (status(pid, "NoNewPrivs"), status(pid, "Seccomp_filters")) == (1, inherited + 1)
             controller.kill_worker(role)
+
+
+def threads(pid):
+    return os.listdir(f"/proc/{pid}/task")
+
+
+def test_every_thread_of_a_busy_server_is_filtered(sandbox, provider, authority):
+    tls = {"grpc.tls_cert": authority.cert, "grpc.tls_key": authority.key}
+    controller = sandbox.external_controller(provider, tls).start()
+    sandbox.job(controller, {"job.ca_file": authority.ca})
+    replies = [provider.hold("Hel") for _ in range(40)]
+    turns = [controller.agent(ca=authority.ca).start("hi", conversation=f"c{number}")
+             for number in range(40)]
+    assert [turn.next_delta() for turn in turns] == ["Hel"] * 40
+
+    server = controller.worker_pid("server")
+    ours = status(controller.master.pid, "Seccomp_filters") + 1
+    seen = []
+    for thread in threads(server):
+        with contextlib.suppress(FileNotFoundError):  # The library's timer threads come and go.
+            place = f"{server}/task/{thread}"
+            seen.append((status(place, "Seccomp"), status(place, "Seccomp_filters")))
+    assert len(seen) > 2 and set(seen) == {(2, ours)}
+
+    for reply in replies:
+        reply.finish("lo")
+    assert [turn.text() for turn in turns] == ["Hello"] * 40
+
+
+def test_only_a_process_with_a_grpc_connection_starts_the_library(sandbox):
+    """The library has threads, and nothing else here has."""
+    def with_threads(instance):
+        return [title for pid, title in instance.master.family().items() if len(threads(pid)) > 1]
+
+    daemon = sandbox.daemon().start()
+    assert daemon.exchange(daemon.runtime(), "hi") == "hi\n"
+    assert len(daemon.master.family()) == 5 and with_threads(daemon) == []
+    controller = sandbox.controller().start()
+    assert controller.agent().ask("hi") == "hi"
+    assert with_threads(controller) == ["tightbeam: server worker"]
 
 
 def is_guarded(pid):

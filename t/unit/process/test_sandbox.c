@@ -9,6 +9,7 @@
 #include <fcntl.h>
 #include <linux/landlock.h>
 #include <netinet/in.h>
+#include <pthread.h>
 #include <seccomp.h>
 #include <signal.h>
 #include <stdio.h>
@@ -49,6 +50,15 @@ static bool traces(void) {
     return ptrace(PTRACE_CONT, getpid(), NULL, NULL) != 0 && errno == ESRCH;
 }
 
+static void *do_nothing(void *unused) {
+    return unused;
+}
+
+static bool starts_a_thread(void) {
+    pthread_t thread;
+    return pthread_create(&thread, NULL, do_nothing, NULL) == 0 && pthread_join(thread, NULL) == 0;
+}
+
 static pid_t parent;
 
 #define DEED(name, works)                                                                          \
@@ -59,6 +69,10 @@ static pid_t parent;
 #define ADDRESS (struct sockaddr *)&listening, sizeof listening
 
 DEED(makes_a_socket, socket(AF_INET, SOCK_STREAM, 0) >= 0)
+DEED(makes_a_stream_pair,
+     socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, pair) == 0)
+DEED(makes_a_datagram_pair,
+     socketpair(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, pair) == 0)
 DEED(connects, connect(unconnected, ADDRESS) == 0)
 DEED(connects_by_sending,
      sendto(unconnected, "x", 1, MSG_FASTOPEN, ADDRESS) == 1 || errno != ENOSYS)
@@ -135,6 +149,9 @@ static void test_neither_worker_reaches_another_process_or_address(void **state)
         ROW(executes, 0),
         ROW(traces, LEAK_CHECK),
         ROW(makes_a_socket, 0),
+        ROW(makes_a_datagram_pair, 0),
+        ROW(makes_a_stream_pair, SERVER),
+        ROW(starts_a_thread, SERVER),
         ROW(connects, 0),
         ROW(connects_by_sending, 0),
         ROW(signals_another, 0),

@@ -17,6 +17,11 @@ grpc = {
     {{- if .Values.tls.secretName }}
     tls_cert = "/run/secrets/tls/tls.crt";
     tls_key = "/run/secrets/tls/tls.key";
+    {{- if .Values.tls.clientCaKey }}
+    tls_client_ca = "/run/secrets/tls/client-ca.crt";
+    {{- end }}
+    {{- else if .Values.tls.clientCaKey }}
+    {{- fail "tls.clientCaKey needs TLS; set tls.secretName too" }}
     {{- end }}
 };
 history = {

@@ -138,4 +138,7 @@ spec:
               - {key: tls.crt, path: tls.crt}
               - {key: tls.key, path: tls.key}
               - {key: {{ quote .Values.tls.caKey }}, path: ca.crt}
+              {{- with .Values.tls.clientCaKey }}
+              - {key: {{ quote . }}, path: client-ca.crt}
+              {{- end }}
         {{- end }}

@@ -1,17 +1,10 @@
-#include "net/duct.h"
+#include "net/tls.h"
 
+#include "conf/pem.h"
 #include "conf/tls_key_pair.h"
 #include "core/log.h"
-#include "net/trust.h"
 
-#include <errno.h>
-#include <openssl/err.h>
 #include <openssl/ssl.h>
-#include <string.h>
-#include <sys/socket.h>
-#include <unistd.h>
-
-#define CLOSED_TEXT "the connection was closed"
 
 static const unsigned char h2[] = {2, 'h', '2'};
 
@@ -44,6 +37,8 @@ SSL_CTX *tb_tls_for_server(tb_str_t key_pair, tb_err_t *err) {
     SSL_CTX *context = new_context(TLS_server_method());
     SSL_CTX_set_alpn_select_cb(context, choose_h2, NULL);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
+    /* Without this, OpenSSL fails a resumed session that has a client certificate. */
+    SSL_CTX_set_session_id_context(context, h2, sizeof h2);
     if (tb_tls_key_pair_use(context, key_pair, err))
         return context;
     SSL_CTX_free(context);
@@ -56,7 +51,7 @@ SSL_CTX *tb_tls_for_client(const char *ca_pem, tb_err_t *err) {
     SSL_CTX_set_verify(context, SSL_VERIFY_PEER, NULL);
     if (!ca_pem) {
         SSL_CTX_set_default_verify_paths(context);
-    } else if (!tb_trust_add(SSL_CTX_get_cert_store(context), tb_str(ca_pem), err)) {
+    } else if (!tb_pem_add_authorities(SSL_CTX_get_cert_store(context), tb_str(ca_pem), err)) {
         SSL_CTX_free(context);
         return NULL;
     }
@@ -70,68 +65,12 @@ static void expect_host(SSL *tls, const char *host) {
     SSL_set_connect_state(tls);
 }
 
-tb_duct_t tb_duct_open(int fd, SSL_CTX *context, const char *host) {
-    if (!context)
-        return (tb_duct_t){.fd = fd};
+SSL *tb_tls_new(SSL_CTX *context, int fd, const char *host) {
     SSL *tls = SSL_new(context);
     require(tls && SSL_set_fd(tls, fd) == 1);
     if (host)
         expect_host(tls, host);
     else
         SSL_set_accept_state(tls);
-    return (tb_duct_t){.fd = fd, .tls = tls};
-}
-
-void tb_duct_close(tb_duct_t *duct) {
-    SSL_free(duct->tls);
-    /* So that the peer sees it, though a copy of the descriptor is open. */
-    shutdown(duct->fd, SHUT_WR);
-    close(duct->fd);
-}
-
-static ssize_t plain_outcome(ssize_t count, tb_err_t *err) {
-    if (count > 0)
-        return count;
-    if (count < 0 && (errno == EAGAIN || errno == EINTR))
-        return 0;
-    tb_err_set(err, "%s", count == 0 ? CLOSED_TEXT : strerror(errno));
-    return -1;
-}
-
-static ssize_t tls_outcome(const SSL *tls, int count, tb_err_t *err) {
-    const int error = SSL_get_error(tls, count);
-    if (error == SSL_ERROR_NONE)
-        return count;
-    if (error == SSL_ERROR_WANT_READ || error == SSL_ERROR_WANT_WRITE)
-        return 0;
-    const long status = SSL_get_verify_result(tls);
-    const char *reason = status != X509_V_OK ? X509_verify_cert_error_string(status)
-                                             : ERR_reason_error_string(ERR_peek_last_error());
-    tb_err_set(err, "TLS: %s", reason ? reason : CLOSED_TEXT);
-    ERR_clear_error();
-    return -1;
-}
-
-ssize_t tb_duct_read(tb_duct_t *duct, char *bytes, size_t size, tb_err_t *err) {
-    if (!duct->tls)
-        return plain_outcome(recv(duct->fd, bytes, size, 0), err);
-    ERR_clear_error();
-    return tls_outcome(duct->tls, SSL_read(duct->tls, bytes, (int)size), err);
-}
-
-ssize_t tb_duct_write(tb_duct_t *duct, tb_str_t bytes, tb_err_t *err) {
-    if (!duct->tls) {
-        const ssize_t count = send(duct->fd, bytes.ptr, bytes.len, MSG_NOSIGNAL);
-        duct->is_full = count < (ssize_t)bytes.len;
-        return plain_outcome(count, err);
-    }
-    size_t done = 0;
-    ssize_t count;
-    do {
-        ERR_clear_error();
-        const int written = SSL_write(duct->tls, bytes.ptr + done, (int)(bytes.len - done));
-        count = tls_outcome(duct->tls, written, err);
-    } while (count > 0 && (done += (size_t)count) < bytes.len);
-    duct->is_full = SSL_want_write(duct->tls);
-    return count < 0 ? -1 : (ssize_t)done;
+    return tls;
 }
