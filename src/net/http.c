@@ -202,7 +202,11 @@ static watch_t *start_watching(tb_http_t *http, CURL *easy, curl_socket_t fd, in
     watch->event = tb_loop_event(fd, (short)(kinds | EV_PERSIST), on_socket_ready, http);
     event_add(watch->event, NULL);
     tb_http_call_t *call = call_of(easy);
-    if (what == CURL_POLL_IN && call && call->sent && !call->watch) {
+    /* After a TLS handshake curl goes on reading the same socket and does not say so again. So the
+     * call is linked to whichever socket it read last, also before its request has been sent. */
+    if (what == CURL_POLL_IN && call) {
+        if (call->watch)
+            call->watch->reader = NULL;
         watch->reader = call;
         call->watch = watch;
     }

@@ -68,12 +68,10 @@ def finish(streams):
 
 @pytest.mark.parametrize("connections", ["new", "reused"])
 def test_busy_streams_are_read_once_a_tick_unless_the_tick_is_0(
-    request, controller, agent, provider, tick, connections
+    controller, agent, provider, tick, connections
 ):
     if connections == "reused":
         finish(start_streams(agent, provider))
-    elif tick and provider.origin.startswith("https"):
-        request.applymarker(pytest.mark.xfail(reason="the ticker misses a new TLS connection"))
     streams = start_streams(agent, provider)
     [job] = controller.job_pids()
     procfs.require_access(job)
