@@ -3,8 +3,8 @@
 
 #include "core/log.h"
 #include "core/socket.h"
+#include "history/message_json.h"
 #include "sidecar/frames.h"
-#include "json/json.h"
 
 #include <errno.h>
 #include <string.h>
@@ -13,12 +13,18 @@ static char **paths;
 static tb_buf_t first_turn, later_turn;
 
 static void put_turn(tb_buf_t *out, tb_str_t system) {
-    tb_buf_printf(out,
-                  "{\"jsonrpc\":\"2.0\",\"id\":1,\"method\":\"turn\",\"params\":{\"messages\":[{"
-                  "\"role\":\"user\",\"content\":[{\"type\":\"text\",\"text\":\"%.*s\"}]}]",
-                  TB_FMT(work.message));
-    tb_json_put_optional(out, "system", system);
-    tb_buf_puts(out, "}}");
+    tb_block_t text = {TB_TEXT, .data = work.message};
+    TB_JSON_DOCUMENT (out) {
+        tb_json_add_cstring(out, "jsonrpc", "2.0");
+        tb_json_add_uint(out, "id", 1);
+        tb_json_add_cstring(out, "method", "turn");
+        TB_JSON_IN_OBJECT (out, "params") {
+            TB_JSON_IN_ARRAY (out, "messages")
+                TB_JSON_IN_OBJECT (out, NULL)
+                    tb_message_put(out, &(tb_message_t){TB_USER, &text, .block_count = 1});
+            tb_json_add_optional(out, "system", system);
+        }
+    }
 }
 
 static void prepare(char **arguments, int count) {
@@ -29,29 +35,31 @@ static void prepare(char **arguments, int count) {
     put_turn(&later_turn, (tb_str_t){0});
 }
 
-/* No answer needs an escape. */
-static tb_str_t text_of(tb_str_t object) {
-    const tb_str_t quoted = tb_json_member(object, "text");
-    if (quoted.len < 2)
+static tb_str_t text_of(const tb_json_t *object) {
+    const tb_json_t *text = tb_json_get(object, "text");
+    if (!tb_json_is(text, TB_JSON_STRING))
         tb_die("broken answer: text is missing");
-    return (tb_str_t){quoted.ptr + 1, quoted.len - 2};
+    return text->string;
 }
 
 static void on_frame(void *ctx, tb_str_t frame) {
     stream_t *stream = ctx;
-    const tb_str_t params = tb_json_member(frame, "params");
-    if (params.len > 0) {
-        stream_take_text(stream, text_of(tb_json_member(params, "data")));
-        return;
+    tb_pool_t *pool = tb_pool_new();
+    tb_err_t err;
+    const tb_json_t *message = tb_json_read(pool, frame, &err);
+    const tb_json_t *params = tb_json_get(message, "params"),
+                    *result = tb_json_get(message, "result");
+    if (params) {
+        stream_take_text(stream, text_of(tb_json_get(params, "data")));
+    } else {
+        const tb_json_t *block = tb_json_first_item(tb_json_get(result, "content"));
+        if (!tb_str_is(tb_json_get_string(result, "stop_reason"), "end_turn") || !block)
+            tb_die("broken answer: %.*s", TB_FMT(frame));
+        if (text_of(block).len != (size_t)stream->tokens * TOKEN_SIZE)
+            tb_die("broken answer: its result differs from its deltas");
+        stream_end_turn(stream);
     }
-    const tb_str_t result = tb_json_member(frame, "result");
-    tb_str_t content = tb_json_member(result, "content"), block;
-    if (!tb_str_is(tb_json_member(result, "stop_reason"), "\"end_turn\"") ||
-        !tb_json_next_item(&content, &block))
-        tb_die("broken answer: %.*s", TB_FMT(frame));
-    if (text_of(block).len != (size_t)stream->tokens * TOKEN_SIZE)
-        tb_die("broken answer: its result differs from its deltas");
-    stream_end_turn(stream);
+    tb_pool_free(pool);
 }
 
 static void on_ended(void *ctx, tb_frames_end_t end) {

@@ -58,7 +58,7 @@ void tb_discord_call(tb_rest_call_t call) {
 }
 
 bool tb_discord_is_refused(const tb_rest_reply_t *reply) {
-    if (reply->status == 429 && json_is_true(json_object_get(reply->json, "global")))
+    if (reply->status == 429 && tb_json_get_bool(reply->json, "global"))
         state.global_until = tb_clock_now() + reply->retry_after;
     if (reply->status == 401)
         tb_chat_give_up("Discord refused the bot's token (401); put a new one in bot-token");
@@ -66,7 +66,7 @@ bool tb_discord_is_refused(const tb_rest_reply_t *reply) {
 }
 
 bool tb_discord_is_own_error(const tb_rest_reply_t *reply) {
-    return json_is_number(json_object_get(reply->json, "code"));
+    return tb_json_is(tb_json_get(reply->json, "code"), TB_JSON_NUMBER);
 }
 
 tb_ms_t tb_discord_global_wait(void) {
@@ -95,13 +95,13 @@ static void post(tb_part_t *part);
 static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
     tb_part_t *part = ctx;
     limit_t *limit = limit_of(part->ref.chat);
-    const uint64_t code = tb_json_count(reply->json, "code");
+    const uint64_t code = tb_json_get_count(reply->json, "code");
     const bool is_refused = tb_discord_is_refused(reply);
     limit->post_at = tb_clock_now() + reply->spent_for;
     tb_err_t cause = reply->cause;
-    if (tb_json_text(reply->json, "message").len > 0)
+    if (tb_json_get_string(reply->json, "message").len > 0)
         tb_err_set(&cause, "%s, code %llu: %.*s", cause.text, (unsigned long long)code,
-                   TB_FMT(tb_json_text(reply->json, "message")));
+                   TB_FMT(tb_json_get_string(reply->json, "message")));
     if (reply->status / 100 == 2) {
         part->done(part, TB_POSTED, 0, "");
     } else if (code == NEEDS_HISTORY_PERMISSION && !limit->refuses_references) {
@@ -120,17 +120,21 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
 }
 
 static void put_post(tb_buf_t *body, const tb_part_t *part, const limit_t *limit) {
-    tb_buf_printf(body,
-                  "{\"allowed_mentions\":{\"parse\":[]},\"enforce_nonce\":true,\"nonce\":\"%.*s\"",
-                  NONCE_MAX, part->id.hex);
-    tb_buf_printf(body, ",\"flags\":%d", SUPPRESS_EMBEDS);
-    tb_json_put_field(body, "content", part->text);
-    if (part->number == 0 && tb_discord_is_id(part->ref.message_id) && !limit->refuses_references &&
-        !tb_discord_is_direct(part->ref.chat))
-        tb_buf_printf(
-            body, ",\"message_reference\":{\"message_id\":\"%.*s\",\"fail_if_not_exists\":false}",
-            TB_FMT(part->ref.message_id));
-    tb_buf_puts(body, "}");
+    TB_JSON_DOCUMENT (body) {
+        TB_JSON_IN_OBJECT (body, "allowed_mentions")
+            tb_json_add_raw(body, "parse", TB_STR("[]"));
+        tb_json_add_bool(body, "enforce_nonce", true);
+        tb_json_add_string(body, "nonce", tb_utf8_cut(tb_str(part->id.hex), NONCE_MAX));
+        tb_json_add_uint(body, "flags", SUPPRESS_EMBEDS);
+        tb_json_add_string(body, "content", part->text);
+        if (part->number == 0 && tb_discord_is_id(part->ref.message_id) &&
+            !limit->refuses_references && !tb_discord_is_direct(part->ref.chat)) {
+            TB_JSON_IN_OBJECT (body, "message_reference") {
+                tb_json_add_string(body, "message_id", part->ref.message_id);
+                tb_json_add_bool(body, "fail_if_not_exists", false);
+            }
+        }
+    }
 }
 
 static void post(tb_part_t *part) {

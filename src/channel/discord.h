@@ -28,5 +28,5 @@ void tb_discord_gateway_stop(void);
 void tb_discord_chats_start(void);
 void tb_discord_chats_stop(void);
 void tb_discord_ready(tb_str_t bot_id); /* A new session, which replays nothing. */
-void tb_discord_message(json_t *message);
+void tb_discord_message(const tb_json_t *message);
 bool tb_discord_is_direct(tb_str_t chat); /* False if that is not known. */

@@ -25,7 +25,8 @@ typedef struct {
     bool is_unmarked; /* The controller has not been told of `last`. */
     enum { UNKNOWN, DIRECT, IN_SERVER } kind;
     bool is_behind;
-    json_t *held;
+    tb_buf_t held; /* The JSON of each live message that waits, as the items of an open array. */
+    size_t held_count;
 } chat_t;
 
 #define CHAT_OF(each) TB_OWNER(each, chat_t, link)
@@ -58,7 +59,7 @@ static chat_t *find(tb_str_t id) {
 static void forget(chat_t *chat) {
     tb_list_remove(&chat->link);
     state.count--;
-    json_decref(chat->held);
+    tb_buf_free(&chat->held);
     free(chat);
 }
 
@@ -68,7 +69,6 @@ static chat_t *add(tb_str_t id) {
             forget(CHAT_OF(link));
     chat_t *chat = tb_alloc(sizeof *chat);
     tb_str_copy(chat->id, sizeof chat->id, id);
-    chat->held = json_array();
     tb_list_append(&state.list, &chat->link);
     state.count++;
     return chat;
@@ -121,29 +121,27 @@ static void fall_behind(chat_t *chat, tb_str_t id) {
 
 /* ---- Messages ---- */
 
-static bool is_for_us(const json_t *message, bool is_direct) {
-    const json_t *author = json_object_get(message, "author"),
-                 *mentions = json_object_get(message, "mentions");
-    const uint64_t type = tb_json_count(message, "type");
+static bool is_for_us(const tb_json_t *message, bool is_direct) {
+    const tb_json_t *author = tb_json_get(message, "author");
+    const uint64_t type = tb_json_get_count(message, "type");
     bool is_addressed = is_direct;
-    for (size_t i = 0; i < json_array_size(mentions); i++)
-        is_addressed = is_addressed ||
-                       tb_str_is(tb_json_text(json_array_get(mentions, i), "id"), state.bot_id);
-    return is_addressed && (type == 0 || type == TYPE_REPLY) &&
-           !json_is_true(json_object_get(author, "bot")) &&
-           !json_is_true(json_object_get(author, "system")) &&
-           tb_json_text(message, "webhook_id").len == 0 &&
-           !tb_str_is(tb_json_text(author, "id"), state.bot_id);
+    TB_JSON_EACH_ITEM (mention, tb_json_get(message, "mentions"))
+        is_addressed = is_addressed || tb_str_is(tb_json_get_string(mention, "id"), state.bot_id);
+    return is_addressed && (type == 0 || type == TYPE_REPLY) && !tb_json_get_bool(author, "bot") &&
+           !tb_json_get_bool(author, "system") &&
+           tb_json_get_string(message, "webhook_id").len == 0 &&
+           !tb_str_is(tb_json_get_string(author, "id"), state.bot_id);
 }
 
-static bool offer(const json_t *message, tb_message_ref_t ref, tb_str_t sender) {
-    const json_t *list = json_object_get(message, "attachments");
-    const size_t count = json_array_size(list);
+static bool offer(const tb_json_t *message, tb_message_ref_t ref, tb_str_t sender) {
+    const tb_json_t *list = tb_json_get(message, "attachments");
+    const size_t count = tb_json_item_count(list);
     tb_attachment_t *attachments = tb_alloc((count + 1) * sizeof *attachments);
-    for (size_t i = 0; i < count; i++)
-        attachments[i] = (tb_attachment_t){tb_json_text(json_array_get(list, i), "url"),
-                                           tb_json_text(json_array_get(list, i), "filename")};
-    const tb_str_t content = tb_json_text(message, "content");
+    tb_attachment_t *next = attachments;
+    TB_JSON_EACH_ITEM (item, list)
+        *next++ = (tb_attachment_t){tb_json_get_string(item, "url"),
+                                    tb_json_get_string(item, "filename")};
+    const tb_str_t content = tb_json_get_string(message, "content");
     char mention[TB_SNOWFLAKE_SIZE + 4];
     snprintf(mention, sizeof mention, "<@%s%s>",
              tb_str_starts(tb_str_trim(content), "<@!") ? "!" : "", state.bot_id);
@@ -154,9 +152,9 @@ static bool offer(const json_t *message, tb_message_ref_t ref, tb_str_t sender) 
 }
 
 /* `chat` is NULL for one that we do not follow yet. False if it has fallen behind. */
-static bool take(chat_t *chat, tb_str_t chat_id, const json_t *message, bool is_direct) {
-    const tb_message_ref_t ref = {chat_id, tb_json_text(message, "id")};
-    const tb_str_t sender = tb_json_text(json_object_get(message, "author"), "id");
+static bool take(chat_t *chat, tb_str_t chat_id, const tb_json_t *message, bool is_direct) {
+    const tb_message_ref_t ref = {chat_id, tb_json_get_string(message, "id")};
+    const tb_str_t sender = tb_json_get_string(tb_json_get(message, "author"), "id");
     if (!tb_discord_is_id(ref.message_id))
         return true;
     const bool is_offered = is_for_us(message, is_direct),
@@ -178,22 +176,41 @@ static bool take(chat_t *chat, tb_str_t chat_id, const json_t *message, bool is_
     return !is_put_off;
 }
 
-static bool is_live_direct(const json_t *message) {
-    return tb_json_text(message, "guild_id").len == 0;
+static bool is_live_direct(const tb_json_t *message) {
+    return tb_json_get_string(message, "guild_id").len == 0;
 }
 
-void tb_discord_message(json_t *message) {
-    const tb_str_t id = tb_json_text(message, "channel_id");
+void tb_discord_message(const tb_json_t *message) {
+    const tb_str_t id = tb_json_get_string(message, "channel_id");
     chat_t *chat = find(id);
     const bool is_direct = is_live_direct(message);
     if (!tb_discord_is_id(id) || (!(chat && chat->is_behind) && take(chat, id, message, is_direct)))
         return;
-    json_t *held = find(id)->held;
-    if (is_for_us(message, is_direct) && json_array_size(held) < HELD_MAX)
-        json_array_append(held, message);
+    chat = find(id);
+    if (!is_for_us(message, is_direct) || chat->held_count == HELD_MAX)
+        return;
+    if (chat->held_count++ == 0)
+        tb_json_open_array(&chat->held, NULL);
+    tb_json_add_raw(&chat->held, NULL, message->span);
 }
 
 /* ---- Catching up ---- */
+
+/* False if the chat has fallen behind again. */
+static bool take_held(chat_t *chat) {
+    const size_t depth =
+        4; /* The list, a message, its attachments or mentions, and each of those. */
+    tb_pool_t *pool = tb_pool_new();
+    tb_json_close_array(&chat->held);
+    const tb_str_t messages = tb_pool_copy(pool, tb_buf_str(&chat->held));
+    chat->held.len--; /* The array is open again. */
+    bool ok = true;
+    TB_JSON_EACH_ITEM (message, tb_json_read_stored(pool, messages, depth, &(tb_err_t){0}))
+        if (ok && is_newer(tb_json_get_string(message, "id"), chat->last))
+            ok = take(chat, tb_str(chat->id), message, is_live_direct(message));
+    tb_pool_free(pool);
+    return ok;
+}
 
 static void finish_chat(tb_ms_t wait) {
     chat_t *chat = state.fetching;
@@ -202,13 +219,10 @@ static void finish_chat(tb_ms_t wait) {
     if (state.is_outdated)
         return;
     chat->is_behind = false;
-    for (size_t i = 0; i < json_array_size(chat->held); i++) {
-        const json_t *message = json_array_get(chat->held, i);
-        if (is_newer(tb_json_text(message, "id"), chat->last) &&
-            !take(chat, tb_str(chat->id), message, is_live_direct(message)))
-            return;
+    if (chat->held_count > 0 && take_held(chat)) {
+        tb_buf_free(&chat->held);
+        chat->held_count = 0;
     }
-    json_array_clear(chat->held);
 }
 
 /* False, having dealt with it, unless the call worked. */
@@ -233,8 +247,8 @@ static bool has_worked(const tb_rest_reply_t *reply) {
 }
 
 static int compare_ids(const void *a, const void *b) {
-    const tb_str_t x = tb_json_text(*(const json_t *const *)a, "id"),
-                   y = tb_json_text(*(const json_t *const *)b, "id");
+    const tb_str_t x = tb_json_get_string(*(const tb_json_t *const *)a, "id"),
+                   y = tb_json_get_string(*(const tb_json_t *const *)b, "id");
     return x.len != y.len ? (x.len > y.len ? 1 : -1) : x.len ? memcmp(x.ptr, y.ptr, x.len) : 0;
 }
 
@@ -243,11 +257,12 @@ static void on_page(void *unused, const tb_rest_reply_t *reply) {
     if (!has_worked(reply))
         return;
     chat_t *chat = state.fetching;
-    const json_t *page[PER_PAGE];
+    const tb_json_t *page[PER_PAGE];
     size_t count = 0;
-    for (; count < PER_PAGE && count < json_array_size(reply->json); count++)
-        page[count] = json_array_get(reply->json, count);
-    qsort((void *)page, count, sizeof(const json_t *), compare_ids);
+    TB_JSON_EACH_ITEM (message, reply->json)
+        if (count < PER_PAGE)
+            page[count++] = message;
+    qsort((void *)page, count, sizeof(const tb_json_t *), compare_ids);
     for (size_t i = 0; i < count; i++) {
         if (!take(chat, tb_str(chat->id), page[i], chat->kind == DIRECT)) {
             fetch_after(reply->spent_for);
@@ -278,7 +293,7 @@ static void on_chat(void *unused, const tb_rest_reply_t *reply) {
 static chat_t *next_behind(void) {
     chat_t *found = NULL;
     TB_LIST_EACH (link, &state.list)
-        if (CHAT_OF(link)->is_behind && (!found || json_array_size(found->held) == 0))
+        if (CHAT_OF(link)->is_behind && (!found || found->held_count == 0))
             found = CHAT_OF(link);
     return found;
 }

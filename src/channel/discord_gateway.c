@@ -2,7 +2,6 @@
 #include "core/loop.h"
 #include "net/websocket.h"
 
-#include <inttypes.h>
 #include <stdlib.h>
 
 /* GUILD_MESSAGES and DIRECT_MESSAGES. Mentions and direct messages come whole with no more. */
@@ -129,8 +128,8 @@ static void await_starts(uint64_t reset_after) {
  * with the network, and only a resume can bring the messages of chats that we do not know yet. */
 static void on_gateway(void *unused, const tb_rest_reply_t *reply) {
     (void)unused;
-    const json_t *starts = json_object_get(reply->json, "session_start_limit");
-    const tb_str_t url = tb_json_text(reply->json, "url");
+    const tb_json_t *starts = tb_json_get(reply->json, "session_start_limit");
+    const tb_str_t url = tb_json_get_string(reply->json, "url");
     tb_err_t cause;
     tb_err_set(&cause, "Discord named no gateway (%s)", reply->cause.text);
     if (tb_discord_is_refused(reply))
@@ -146,8 +145,8 @@ static void on_gateway(void *unused, const tb_rest_reply_t *reply) {
     else if (!may_connect(url))
         tb_chat_give_up("the gateway lies on a host that is not base-url's, so it gets no token; "
                         "correct base-url");
-    else if (starts && tb_json_count(starts, "remaining") < STARTS_SPARED)
-        await_starts(tb_json_count(starts, "reset_after"));
+    else if (starts && tb_json_get_count(starts, "remaining") < STARTS_SPARED)
+        await_starts(tb_json_get_count(starts, "reset_after"));
     else
         open_socket(url);
 }
@@ -178,11 +177,13 @@ static void send_frame(tb_buf_t *frame) {
 
 static void send_heartbeat(void) {
     tb_buf_t frame = {0};
-    tb_buf_printf(&frame, "{\"op\":%d,\"d\":", OP_HEARTBEAT);
-    if (state.sequence)
-        tb_buf_printf(&frame, "%" PRIu64 "}", state.sequence);
-    else
-        tb_buf_puts(&frame, "null}");
+    TB_JSON_DOCUMENT (&frame) {
+        tb_json_add_uint(&frame, "op", OP_HEARTBEAT);
+        if (state.sequence)
+            tb_json_add_uint(&frame, "d", state.sequence);
+        else
+            tb_json_add_null(&frame, "d");
+    }
     send_frame(&frame);
 }
 
@@ -197,8 +198,8 @@ static void beat(void *unused) {
     tb_timer_set(state.heartbeat, state.interval);
 }
 
-static void on_hello(const json_t *data) {
-    const uint64_t interval = tb_json_count(data, "heartbeat_interval");
+static void on_hello(const tb_json_t *data) {
+    const uint64_t interval = tb_json_get_count(data, "heartbeat_interval");
     state.interval = interval < HEARTBEAT_LEAST  ? HEARTBEAT_LEAST
                      : interval > HEARTBEAT_MOST ? HEARTBEAT_MOST
                                                  : (tb_ms_t)interval;
@@ -208,36 +209,45 @@ static void on_hello(const json_t *data) {
     tb_timer_set(state.overdue, READY_LIMIT);
     tb_buf_t frame = {0};
     tb_buf_reserve(&frame, 4 * TB_KIB); /* So that no copy of the token is left behind. */
-    if (state.session[0]) {
-        tb_buf_printf(&frame, "{\"op\":%d,\"d\":{\"seq\":%" PRIu64, OP_RESUME, state.sequence);
-        tb_json_put_field(&frame, "session_id", tb_str(state.session));
-    } else {
+    const bool resumes = state.session[0] != '\0';
+    if (!resumes) {
         state.sequence = 0;
         next_identify = tb_clock_now() + IDENTIFY_INTERVAL;
-        tb_buf_printf(&frame,
-                      "{\"op\":%d,\"d\":{\"intents\":%d,\"properties\":{\"os\":\"linux\","
-                      "\"browser\":\"tightbeam\",\"device\":\"tightbeam\"}",
-                      OP_IDENTIFY, INTENTS);
     }
-    tb_json_put_field(&frame, "token", tb_str(state.bot->token));
-    tb_buf_puts(&frame, "}}");
+    TB_JSON_DOCUMENT (&frame) {
+        tb_json_add_uint(&frame, "op", resumes ? OP_RESUME : OP_IDENTIFY);
+        TB_JSON_IN_OBJECT (&frame, "d") {
+            if (resumes) {
+                tb_json_add_uint(&frame, "seq", state.sequence);
+                tb_json_add_cstring(&frame, "session_id", state.session);
+            } else {
+                tb_json_add_uint(&frame, "intents", INTENTS);
+                TB_JSON_IN_OBJECT (&frame, "properties") {
+                    tb_json_add_cstring(&frame, "os", "linux");
+                    tb_json_add_cstring(&frame, "browser", "tightbeam");
+                    tb_json_add_cstring(&frame, "device", "tightbeam");
+                }
+            }
+            tb_json_add_cstring(&frame, "token", state.bot->token);
+        }
+    }
     send_frame(&frame);
 }
 
-static void take_session(const json_t *data) {
+static void take_session(const tb_json_t *data) {
     /* Discord counts from when the identify reached it. */
     next_identify = tb_clock_now() + IDENTIFY_INTERVAL;
-    const tb_str_t url = tb_json_text(data, "resume_gateway_url");
+    const tb_str_t url = tb_json_get_string(data, "resume_gateway_url");
     if (!may_connect(url) || !tb_str_copy(state.resume_url, sizeof state.resume_url, url) ||
-        !tb_str_copy(state.session, sizeof state.session, tb_json_text(data, "session_id")))
+        !tb_str_copy(state.session, sizeof state.session, tb_json_get_string(data, "session_id")))
         state.session[0] = '\0';
-    tb_discord_ready(tb_json_text(json_object_get(data, "user"), "id"));
+    tb_discord_ready(tb_json_get_string(tb_json_get(data, "user"), "id"));
 }
 
-static void on_dispatch(const json_t *frame, json_t *data) {
-    const tb_str_t type = tb_json_text(frame, "t");
-    if (tb_json_count(frame, "s") > 0)
-        state.sequence = tb_json_count(frame, "s");
+static void on_dispatch(const tb_json_t *frame, const tb_json_t *data) {
+    const tb_str_t type = tb_json_get_string(frame, "t");
+    if (tb_json_get_count(frame, "s") > 0)
+        state.sequence = tb_json_get_count(frame, "s");
     if (tb_str_is(type, "MESSAGE_CREATE"))
         tb_discord_message(data);
     if (tb_str_is(type, "READY"))
@@ -251,10 +261,12 @@ static void on_dispatch(const json_t *frame, json_t *data) {
 
 static void on_frame(void *unused, tb_str_t text) {
     (void)unused;
-    json_t *frame = tb_json_parse_outline(text, &(tb_err_t){0});
-    json_t *data = json_object_get(frame, "d");
-    const int64_t op =
-        json_is_number(json_object_get(frame, "op")) ? (int64_t)tb_json_count(frame, "op") : -1;
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *frame = tb_json_read_outline(pool, text, &(tb_err_t){0});
+    const tb_json_t *data = tb_json_get(frame, "d");
+    const int64_t op = tb_json_is(tb_json_get(frame, "op"), TB_JSON_NUMBER)
+                           ? (int64_t)tb_json_get_count(frame, "op")
+                           : -1;
     if (op == OP_DISPATCH)
         on_dispatch(frame, data);
     else if (op == OP_HELLO)
@@ -266,10 +278,10 @@ static void on_frame(void *unused, tb_str_t text) {
     else if (op == OP_RECONNECT)
         reconnect(true, 0, "the gateway asked for a new connection");
     else if (op == OP_INVALID_SESSION)
-        reconnect(json_is_true(data), 0, "the gateway ended the session");
+        reconnect(tb_json_is_true(data), 0, "the gateway ended the session");
     else if (op < 0)
         tb_log(TB_WARN, "passing over a frame of the gateway's that cannot be read");
-    json_decref(frame);
+    tb_pool_free(pool);
 }
 
 void tb_discord_gateway_start(const tb_bot_t *bot) {

@@ -25,14 +25,15 @@ static tb_list_t calls = {{&calls.ends, &calls.ends}};
 static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
     call_t *call = ctx;
     tb_list_remove(&call->link);
-    json_t *json = tb_json_parse(fetched->body, &(tb_err_t){0});
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *json = tb_json_read(pool, fetched->body, &(tb_err_t){0});
     tb_rest_reply_t reply = {.status = fetched->status, .json = json};
     if (fetched->status)
         tb_err_set(&reply.cause, "HTTP status %d", fetched->status);
     else
         tb_err_set(&reply.cause, "%s", fetched->cause);
     /* The body's is the finer of the two. */
-    const double seconds = json_number_value(json_object_get(json, "retry_after"));
+    const double seconds = tb_json_number(tb_json_get(json, "retry_after"));
     if (fetched->status == 429)
         reply.retry_after = seconds > 0 && seconds < WAIT_SECONDS_MAX
                                 ? tb_ms_from_seconds(seconds)
@@ -40,7 +41,7 @@ static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
     else if (strcmp(fetched->headers[REMAINING], "0") == 0)
         reply.spent_for = tb_retry_after("", fetched->headers[RESET_AFTER]);
     call->what.done(call->what.ctx, &reply);
-    json_decref(json);
+    tb_pool_free(pool);
     free(call);
 }
 

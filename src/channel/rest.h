@@ -6,11 +6,11 @@
 
 /* It dies when the callback returns. */
 typedef struct {
-    int status;          /* 0 if no whole response came. */
-    const json_t *json;  /* NULL unless the body is JSON. */
-    tb_err_t cause;      /* The status, or why there is none. */
-    tb_ms_t retry_after; /* After a 429. */
-    tb_ms_t spent_for;   /* Otherwise: how long this kind of call must now wait, or 0. */
+    int status;            /* 0 if no whole response came. */
+    const tb_json_t *json; /* NULL unless the body is JSON. */
+    tb_err_t cause;        /* The status, or why there is none. */
+    tb_ms_t retry_after;   /* After a 429. */
+    tb_ms_t spent_for;     /* Otherwise: how long this kind of call must now wait, or 0. */
 } tb_rest_reply_t;
 
 typedef struct {

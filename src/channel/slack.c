@@ -45,10 +45,10 @@ tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *ke
         "not_authed",    "invalid_auth",           "account_inactive",
         "token_revoked", "token_expired",          "user_removed_from_team",
         "team_disabled", "not_allowed_token_type", NULL};
-    const tb_str_t error = tb_json_text(reply->json, "error"),
-                   needed = tb_json_text(reply->json, "needed");
+    const tb_str_t error = tb_json_get_string(reply->json, "error"),
+                   needed = tb_json_get_string(reply->json, "needed");
     *cause = reply->cause;
-    if (reply->status == 200 && json_is_true(json_object_get(reply->json, "ok")))
+    if (reply->status == 200 && tb_json_get_bool(reply->json, "ok"))
         return TB_SLACK_OK;
     if (error.len > 0)
         tb_err_set(cause, "%.*s%s%.*s", TB_FMT(error), needed.len ? ": " : "", TB_FMT(needed));
@@ -64,7 +64,7 @@ tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *ke
 }
 
 static bool is_missing_scope(const tb_rest_reply_t *reply) {
-    return tb_str_is(tb_json_text(reply->json, "error"), "missing_scope");
+    return tb_str_is(tb_json_get_string(reply->json, "error"), "missing_scope");
 }
 
 /* Leaves the thread's `ts`, or nothing, in `chat`. */
@@ -111,11 +111,13 @@ static void post(tb_part_t *part) {
                    escape_of((uint8_t)*at) ? tb_str(escape_of((uint8_t)*at)) : (tb_str_t){at, 1});
     tb_str_t thread = part->ref.chat;
     /* Slack would fetch a link that the model wrote, and with it whatever the link spells out. */
-    tb_buf_puts(&body, "{\"unfurl_links\":false,\"unfurl_media\":false");
-    tb_json_put_field(&body, "channel", take_channel(&thread));
-    tb_json_put_optional(&body, "thread_ts", thread);
-    tb_json_put_field(&body, "text", tb_buf_str(&text));
-    tb_buf_puts(&body, "}");
+    TB_JSON_DOCUMENT (&body) {
+        tb_json_add_bool(&body, "unfurl_links", false);
+        tb_json_add_bool(&body, "unfurl_media", false);
+        tb_json_add_string(&body, "channel", take_channel(&thread));
+        tb_json_add_optional(&body, "thread_ts", thread);
+        tb_json_add_string(&body, "text", tb_buf_str(&text));
+    }
     tb_buf_free(&text);
     tb_slack_call((tb_rest_call_t){.path = "/chat.postMessage",
                                    .token = state.bot->token,
@@ -173,10 +175,11 @@ static void update(sign_t *sign) {
     sign->is_shown = sign->is_wanted;
     sign->is_busy = true;
     tb_buf_t body = {0};
-    tb_buf_puts(&body, "{\"name\":\"" REACTION "\"");
-    tb_json_put_field(&body, "channel", sign->channel);
-    tb_json_put_field(&body, "timestamp", sign->ts);
-    tb_buf_puts(&body, "}");
+    TB_JSON_DOCUMENT (&body) {
+        tb_json_add_cstring(&body, "name", REACTION);
+        tb_json_add_string(&body, "channel", sign->channel);
+        tb_json_add_string(&body, "timestamp", sign->ts);
+    }
     tb_slack_call((tb_rest_call_t){.path = sign->is_shown ? "/reactions.add" : "/reactions.remove",
                                    .token = state.bot->token,
                                    .body = &body,

@@ -33,5 +33,5 @@ void tb_slack_acked(tb_message_ref_t ref);
 
 /* slack_event.c */
 /* True if it is a person's message for the bot. `post` borrows from `event` and `pool`. */
-bool tb_slack_read_event(tb_pool_t *pool, const json_t *event, const char *bot_id,
+bool tb_slack_read_event(tb_pool_t *pool, const tb_json_t *event, const char *bot_id,
                          tb_post_in_t *post);

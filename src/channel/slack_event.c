@@ -1,14 +1,14 @@
 #include "channel/slack.h"
 
-static bool is_from_a_person(const json_t *event, const char *bot_id) {
+static bool is_from_a_person(const tb_json_t *event, const char *bot_id) {
     static const char *const types[] = {"message", "app_mention", NULL};
     static const char *const subtypes[] = {"", "file_share", "thread_broadcast", "me_message",
                                            NULL};
-    const tb_str_t user = tb_json_text(event, "user");
-    return tb_str_is_one_of(tb_json_text(event, "type"), types) &&
-           tb_str_is_one_of(tb_json_text(event, "subtype"), subtypes) &&
-           tb_json_text(event, "bot_id").len == 0 && user.len > 0 && !tb_str_is(user, bot_id) &&
-           !tb_str_is(user, "USLACKBOT");
+    const tb_str_t user = tb_json_get_string(event, "user");
+    return tb_str_is_one_of(tb_json_get_string(event, "type"), types) &&
+           tb_str_is_one_of(tb_json_get_string(event, "subtype"), subtypes) &&
+           tb_json_get_string(event, "bot_id").len == 0 && user.len > 0 &&
+           !tb_str_is(user, bot_id) && !tb_str_is(user, "USLACKBOT");
 }
 
 static tb_str_t unescape(tb_pool_t *pool, tb_str_t text) {
@@ -31,41 +31,44 @@ static tb_str_t unescape(tb_pool_t *pool, tb_str_t text) {
 }
 
 /* An external file's is its sender's choice, and could name a file that only the bot may read. */
-static tb_str_t address_of(const json_t *file) {
-    if (json_is_true(json_object_get(file, "is_external")))
+static tb_str_t address_of(const tb_json_t *file) {
+    if (tb_json_get_bool(file, "is_external"))
         return TB_STR("");
-    const tb_str_t url = tb_json_text(file, "url_private_download");
-    return url.len ? url : tb_json_text(file, "url_private");
+    const tb_str_t url = tb_json_get_string(file, "url_private_download");
+    return url.len ? url : tb_json_get_string(file, "url_private");
 }
 
-static void read_files(tb_pool_t *pool, const json_t *files, tb_post_in_t *post) {
+static void read_files(tb_pool_t *pool, const tb_json_t *files, tb_post_in_t *post) {
     tb_attachment_t *attachments =
-        TB_NEW(pool, tb_attachment_t, post->attachment_count = json_array_size(files));
-    for (size_t i = 0; i < post->attachment_count; i++) {
-        const json_t *file = json_array_get(files, i);
-        attachments[i] = (tb_attachment_t){address_of(file), tb_json_text(file, "name")};
-    }
+        TB_NEW(pool, tb_attachment_t, post->attachment_count = tb_json_item_count(files));
+    size_t count = 0;
+    TB_JSON_EACH_ITEM (file, files)
+        attachments[count++] =
+            (tb_attachment_t){address_of(file), tb_json_get_string(file, "name")};
     post->attachments = attachments;
 }
 
-bool tb_slack_read_event(tb_pool_t *pool, const json_t *event, const char *bot_id,
+bool tb_slack_read_event(tb_pool_t *pool, const tb_json_t *event, const char *bot_id,
                          tb_post_in_t *post) {
-    const tb_str_t channel = tb_json_text(event, "channel"), ts = tb_json_text(event, "ts");
-    const tb_str_t text = tb_json_text(event, "text"), thread = tb_json_text(event, "thread_ts");
+    const tb_str_t channel = tb_json_get_string(event, "channel"),
+                   ts = tb_json_get_string(event, "ts");
+    const tb_str_t text = tb_json_get_string(event, "text"),
+                   thread = tb_json_get_string(event, "thread_ts");
     const char *mention = tb_pool_printf(pool, "<@%s>", bot_id).ptr;
     const bool is_direct =
-        tb_str_is(tb_json_text(event, "channel_type"), "im") || tb_str_starts(channel, "D");
-    const bool is_addressed = is_direct || tb_str_is(tb_json_text(event, "type"), "app_mention") ||
+        tb_str_is(tb_json_get_string(event, "channel_type"), "im") || tb_str_starts(channel, "D");
+    const bool is_addressed = is_direct ||
+                              tb_str_is(tb_json_get_string(event, "type"), "app_mention") ||
                               tb_str_has(text, mention);
     if (!is_addressed || !is_from_a_person(event, bot_id) || channel.len == 0 || ts.len == 0 ||
         channel.len + ts.len + thread.len > TB_KIB / 2 || !tb_str_is_word(channel, "") ||
         !tb_str_is_word(ts, ".") || !tb_str_is_word(thread, "."))
         return false;
-    *post = (tb_post_in_t){.ref = {channel, ts}, .sender = tb_json_text(event, "user")};
+    *post = (tb_post_in_t){.ref = {channel, ts}, .sender = tb_json_get_string(event, "user")};
     if (!is_direct || thread.len > 0)
         post->ref.chat =
             tb_pool_printf(pool, "%.*s:%.*s", TB_FMT(channel), TB_FMT(thread.len ? thread : ts));
-    read_files(pool, json_object_get(event, "files"), post);
+    read_files(pool, tb_json_get(event, "files"), post);
     post->text = unescape(pool, tb_chat_text(text, mention, post->attachment_count > 0));
     return true;
 }

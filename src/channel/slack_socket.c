@@ -50,9 +50,8 @@ static struct sockets {
 
 static void acknowledge(const socket_t *socket, tb_str_t id) {
     tb_buf_t frame = {0};
-    tb_buf_puts(&frame, "{\"envelope_id\":");
-    tb_json_put(&frame, id);
-    tb_buf_puts(&frame, "}");
+    TB_JSON_DOCUMENT (&frame)
+        tb_json_add_string(&frame, "envelope_id", id);
     tb_websocket_send(socket->websocket, tb_buf_str(&frame));
     tb_buf_free(&frame);
 }
@@ -76,11 +75,11 @@ void tb_slack_acked(tb_message_ref_t ref) {
     }
 }
 
-static void take_envelope(socket_t *socket, const json_t *frame, tb_str_t id) {
-    const json_t *event = json_object_get(json_object_get(frame, "payload"), "event");
+static void take_envelope(socket_t *socket, const tb_json_t *frame, tb_str_t id) {
+    const tb_json_t *event = tb_json_get(tb_json_get(frame, "payload"), "event");
     tb_pool_t *pool = tb_pool_new();
     tb_post_in_t post;
-    if (!tb_str_is(tb_json_text(frame, "type"), "events_api") ||
+    if (!tb_str_is(tb_json_get_string(frame, "type"), "events_api") ||
         !tb_slack_read_event(pool, event, state.bot_id, &post)) {
         acknowledge(socket, id);
     } else if (tb_incoming_offer(&post)) {
@@ -161,8 +160,10 @@ static void take_notice(socket_t *socket, tb_str_t reason) {
 
 static void on_frame(void *ctx, tb_str_t text) {
     socket_t *socket = ctx;
-    json_t *frame = tb_json_parse_outline(text, &(tb_err_t){0});
-    const tb_str_t type = tb_json_text(frame, "type"), id = tb_json_text(frame, "envelope_id");
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *frame = tb_json_read_outline(pool, text, &(tb_err_t){0});
+    const tb_str_t type = tb_json_get_string(frame, "type"),
+                   id = tb_json_get_string(frame, "envelope_id");
     if (id.len > 0) {
         take_envelope(socket, frame, id);
     } else if (tb_str_is(type, "hello") && socket == state.current) {
@@ -170,20 +171,23 @@ static void on_frame(void *ctx, tb_str_t text) {
         tb_timer_clear(socket->overdue);
         tb_chat_set_online(true);
     } else if (tb_str_is(type, "disconnect")) {
-        take_notice(socket, tb_json_text(frame, "reason"));
+        take_notice(socket, tb_json_get_string(frame, "reason"));
     } else if (!frame) {
         tb_log(TB_WARN, "passing over a frame of Slack's that cannot be read");
     }
-    json_decref(frame);
+    tb_pool_free(pool);
 }
 
-static void open_socket(const char *url) {
+static void open_socket(tb_str_t url) {
     static const tb_websocket_handlers_t handlers = {.message = on_frame, .closed = on_closed};
     if (state.count == SOCKETS_MAX)
         close_socket(SOCKET_OF(tb_list_first(&state.all)));
     socket_t *socket = state.current = tb_alloc(sizeof *socket);
     tb_list_init(&socket->envelopes);
-    socket->websocket = tb_websocket_open(state.bot->http, url, PING_AFTER, &handlers, socket);
+    tb_pool_t *pool = tb_pool_new();
+    socket->websocket = tb_websocket_open(state.bot->http, tb_pool_copy(pool, url).ptr, PING_AFTER,
+                                          &handlers, socket);
+    tb_pool_free(pool);
     socket->overdue = tb_timer_new(on_overdue, socket);
     tb_timer_set(socket->overdue, HELLO_LIMIT);
     tb_list_append(&state.all, &socket->link);
@@ -211,7 +215,7 @@ static bool has_worked(const tb_rest_reply_t *reply, const char *method, const c
 /* The URL holds a ticket, so no log shows it. */
 static void on_ticket(void *unused, const tb_rest_reply_t *reply) {
     (void)unused;
-    const tb_str_t url = tb_json_text(reply->json, "url");
+    const tb_str_t url = tb_json_get_string(reply->json, "url");
     if (!has_worked(reply, "apps.connections.open", "app-token"))
         return;
     if (url.len == 0)
@@ -219,7 +223,7 @@ static void on_ticket(void *unused, const tb_rest_reply_t *reply) {
     else if (tb_bot_trust(state.bot, url) == TB_URL_FOREIGN)
         tb_chat_give_up("the socket lies on a host that is not base-url's; correct base-url");
     else
-        open_socket(url.ptr);
+        open_socket(url);
 }
 
 static void connect_now(void *unused);
@@ -227,8 +231,8 @@ static void connect_now(void *unused);
 static void on_key_pair(void *unused, const tb_rest_reply_t *reply) {
     if (!has_worked(reply, "auth.test", "bot-token"))
         return;
-    tb_str_copy(state.bot_id, sizeof state.bot_id, tb_json_text(reply->json, "user_id"));
-    if (state.bot_id[0] && tb_json_text(reply->json, "bot_id").len > 0)
+    tb_str_copy(state.bot_id, sizeof state.bot_id, tb_json_get_string(reply->json, "user_id"));
+    if (state.bot_id[0] && tb_json_get_string(reply->json, "bot_id").len > 0)
         connect_now(unused);
     else
         tb_chat_give_up("bot-token is no bot's; put the Bot User OAuth Token, xoxb-..., in it");

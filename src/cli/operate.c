@@ -22,51 +22,69 @@ void tb_operate_on(const char *conf_path) {
 
 /* ---- status ---- */
 
-/* The server's figures of a model or channel join the master's entry, if a reload has left one. */
-static void merge_list(const json_t *list, const json_t *stats) {
-    for (size_t i = 0; i < json_array_size(list); i++) {
-        json_t *item = json_array_get(list, i);
-        json_object_update_missing(item, json_object_get(stats, tb_json_text(item, "name").ptr));
+/* Adds the members of `stats` that `object` lacks. */
+static void add_missing(tb_buf_t *out, const tb_json_t *object, const tb_json_t *stats,
+                        tb_pool_t *pool) {
+    TB_JSON_EACH_MEMBER (member, stats)
+        if (!tb_json_get(object, tb_pool_copy(pool, member->key).ptr))
+            tb_json_add_member(out, member);
+}
+
+/* The server's stats of a model or channel join the master's entry, if a reload has left one. */
+static void merge_list(tb_buf_t *out, const tb_json_t *list, const tb_json_t *stats,
+                       tb_pool_t *pool) {
+    TB_JSON_EACH_ITEM (item, list) {
+        const char *name = tb_pool_copy(pool, tb_json_get_string(item, "name")).ptr;
+        TB_JSON_IN_OBJECT (out, NULL) {
+            TB_JSON_EACH_MEMBER (member, item)
+                tb_json_add_member(out, member);
+            add_missing(out, item, tb_json_get(stats, name), pool);
+        }
     }
 }
 
-static void merge(json_t *status, json_t *stats) {
-    merge_list(json_object_get(status, "models"), json_object_get(stats, "models"));
-    merge_list(json_object_get(status, "channels"), json_object_get(stats, "channels"));
-    json_object_update_missing(status, stats);
+static tb_str_t merge(tb_pool_t *pool, const tb_json_t *status, const tb_json_t *stats) {
+    tb_buf_t out = {0};
+    TB_JSON_DOCUMENT (&out) {
+        TB_JSON_EACH_MEMBER (member, status) {
+            const char *key = tb_pool_copy(pool, member->key).ptr;
+            if (tb_str_is(member->key, "models") || tb_str_is(member->key, "channels")) {
+                TB_JSON_IN_ARRAY (&out, key)
+                    merge_list(&out, member, tb_json_get(stats, key), pool);
+            } else {
+                tb_json_add_member(&out, member);
+            }
+        }
+        add_missing(&out, status, stats, pool);
+    }
+    const tb_str_t merged = tb_pool_copy(pool, tb_buf_str(&out));
+    tb_buf_free(&out);
+    return merged;
 }
 
-/* Not tb_json_parse, which makes reals of counts. */
-static json_t *parse_line(tb_str_t line) {
-    return json_loadb(line.ptr, line.len, 0, NULL);
-}
-
-/* The caller releases the result. On failure returns NULL and fills `err`. */
-static json_t *fetch_status(const char *pid_file, tb_err_t *err) {
+/* The result lies in `pool`. On failure returns NULL and fills `err`. */
+static const tb_json_t *fetch_status(tb_pool_t *pool, const char *pid_file, tb_err_t *err) {
     tb_buf_t answer = {0};
     if (!tb_control_ask(pid_file, &(tb_ipc_msg_t){.type = TB_IPC_STATUS}, STATUS_LIMIT, &answer,
                         err))
         return NULL;
     tb_str_t rest = tb_buf_str(&answer), first;
-    json_t *status = tb_str_next_line(&rest, &first) ? parse_line(first) : NULL;
-    json_t *stats = rest.len > 0 ? parse_line(rest) : json_object();
-    if (status && stats) {
-        merge(status, stats);
-    } else {
+    const tb_json_t *status =
+        tb_str_next_line(&rest, &first) ? tb_json_read(pool, first, err) : NULL;
+    const tb_json_t *stats = tb_json_read(pool, rest.len > 0 ? rest : TB_STR("{}"), err);
+    status = status && stats ? tb_json_read(pool, merge(pool, status, stats), err) : NULL;
+    if (!status)
         tb_err_set(err, "the master's answer cannot be read; use the version that it runs");
-        json_decref(status);
-        status = NULL;
-    }
-    json_decref(stats);
     tb_buf_free(&answer);
     return status;
 }
 
-static bool print_status(const json_t *status, bool as_json, tb_err_t *err) {
+static bool print_status(const tb_json_t *status, bool as_json, tb_err_t *err) {
     if (as_json) {
-        /* As ASCII, so that no text can drive a terminal. */
-        json_dumpf(status, stdout, JSON_INDENT(2) | JSON_ENSURE_ASCII | JSON_REAL_PRECISION(15));
-        putchar('\n');
+        tb_buf_t text = {0};
+        tb_json_print_indented(&text, status);
+        fwrite(text.data, 1, text.len, stdout);
+        tb_buf_free(&text);
     } else {
         tb_overview_print(status);
     }
@@ -94,10 +112,11 @@ int tb_status_main(int argc, char **argv) {
         return tb_screen_usage(usage, option == 'h');
     char pid_file[TB_PATH_SIZE];
     tb_err_t err;
-    json_t *status =
-        tb_conf_pid_file(conf_path, pid_file, &err) ? fetch_status(pid_file, &err) : NULL;
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *status =
+        tb_conf_pid_file(conf_path, pid_file, &err) ? fetch_status(pool, pid_file, &err) : NULL;
     const bool ok = status && print_status(status, as_json, &err);
-    json_decref(status);
+    tb_pool_free(pool);
     if (!ok)
         tb_screen_note("%s", err.text);
     return !ok;
@@ -108,12 +127,13 @@ int tb_status_main(int argc, char **argv) {
 /* A reset may rightly wait for as long as a turn takes. Asking for the status first keeps it from
  * waiting that long for a process that is stuck, and from taking effect when that wakes. */
 static bool check_answers(const char *pid_file, tb_err_t *err) {
-    json_t *status = fetch_status(pid_file, err);
-    const tb_str_t obstacle = tb_json_text(status, "incomplete");
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *status = fetch_status(pool, pid_file, err);
+    const tb_str_t obstacle = tb_json_get_string(status, "incomplete");
     const bool ok = status && obstacle.len == 0;
     if (obstacle.len > 0)
         tb_err_set(err, "%.*s; see the master's log, and try again", TB_FMT(obstacle));
-    json_decref(status);
+    tb_pool_free(pool);
     return ok;
 }
 

@@ -76,23 +76,22 @@ static const table_t tables[] = {
       {"BUDGET", {"budget", "limit_tokens"}}}},
 };
 
-static cell_t cell_of(const json_t *row, const char *member, const char *inner) {
-    const json_t *value = json_object_get(row, member);
+static cell_t cell_of(const tb_json_t *row, const char *member, const char *inner) {
+    const tb_json_t *value = tb_json_get(row, member);
     if (inner)
-        value = json_object_get(value, inner);
+        value = tb_json_get(value, inner);
     cell_t cell = {"-"};
-    if (json_is_string(value))
-        cell.text[tb_utf8_escape(cell.text, sizeof cell.text - 1,
-                                 tb_str(json_string_value(value)))] = '\0';
-    else if (json_is_integer(value))
-        snprintf(cell.text, sizeof cell.text, "%" JSON_INTEGER_FORMAT, json_integer_value(value));
-    else if (json_is_boolean(value))
-        snprintf(cell.text, sizeof cell.text, "%s", json_is_true(value) ? "yes" : "no");
+    if (tb_json_is(value, TB_JSON_STRING))
+        cell.text[tb_utf8_escape(cell.text, sizeof cell.text - 1, value->string)] = '\0';
+    else if (tb_json_is(value, TB_JSON_NUMBER))
+        tb_str_copy(cell.text, sizeof cell.text, value->span);
+    else if (tb_json_is(value, TB_JSON_BOOL))
+        snprintf(cell.text, sizeof cell.text, "%s", tb_json_is_true(value) ? "yes" : "no");
     return cell;
 }
 
 /* `row` is NULL for the headings. */
-static cell_t cell_in(const json_t *row, const column_t *column) {
+static cell_t cell_in(const tb_json_t *row, const column_t *column) {
     if (row)
         return cell_of(row, column->path[0], column->path[1]);
     cell_t cell;
@@ -100,7 +99,7 @@ static cell_t cell_in(const json_t *row, const column_t *column) {
     return cell;
 }
 
-static void print_row(const table_t *table, const json_t *row, const size_t *widths) {
+static void print_row(const table_t *table, const tb_json_t *row, const size_t *widths) {
     for (size_t i = 0; table->columns[i].heading; i++) {
         const bool is_last = !table->columns[i + 1].heading;
         printf("  %-*s", is_last ? 0 : (int)widths[i], cell_in(row, &table->columns[i]).text);
@@ -108,35 +107,35 @@ static void print_row(const table_t *table, const json_t *row, const size_t *wid
     putchar('\n');
 }
 
-static void widen(const table_t *table, const json_t *row, size_t *widths) {
+static void widen(const table_t *table, const tb_json_t *row, size_t *widths) {
     for (size_t i = 0; table->columns[i].heading; i++) {
         const size_t width = strlen(cell_in(row, &table->columns[i]).text);
         widths[i] = width > widths[i] ? width : widths[i];
     }
 }
 
-static void print_table(const table_t *table, const json_t *status) {
-    const json_t *list = table->list ? json_object_get(status, table->list) : NULL;
-    const size_t count = table->list ? json_array_size(list) : 1;
-    printf("\n%s%s\n", table->title, count ? "" : ": none");
-    if (count == 0)
+static void print_table(const table_t *table, const tb_json_t *status) {
+    const tb_json_t *first =
+        table->list ? tb_json_first_item(tb_json_get(status, table->list)) : status;
+    printf("\n%s%s\n", table->title, first ? "" : ": none");
+    if (!first)
         return;
     size_t widths[COLUMNS_MAX] = {0};
     widen(table, NULL, widths);
-    for (size_t i = 0; i < count; i++)
-        widen(table, list ? json_array_get(list, i) : status, widths);
+    for (const tb_json_t *row = first; row; row = row->next)
+        widen(table, row, widths);
     print_row(table, NULL, widths);
-    for (size_t i = 0; i < count; i++)
-        print_row(table, list ? json_array_get(list, i) : status, widths);
+    for (const tb_json_t *row = first; row; row = row->next)
+        print_row(table, row, widths);
 }
 
-void tb_overview_print(const json_t *status) {
-    const unsigned long long seconds = tb_json_count(status, "uptime_seconds");
+void tb_overview_print(const tb_json_t *status) {
+    const unsigned long long seconds = tb_json_get_count(status, "uptime_seconds");
     printf("tightbeam %s (pid %s), up %llud %02llu:%02llu:%02llu%s\n",
            cell_of(status, "version", NULL).text, cell_of(status, "pid", NULL).text,
            seconds / 86400, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60,
-           json_is_true(json_object_get(status, "draining")) ? ", draining" : "");
-    if (tb_json_text(status, "incomplete").len > 0)
+           tb_json_get_bool(status, "draining") ? ", draining" : "");
+    if (tb_json_get_string(status, "incomplete").len > 0)
         printf("Some figures are missing: %s\n", cell_of(status, "incomplete", NULL).text);
     for (size_t i = 0; i < TB_COUNT(tables); i++)
         print_table(&tables[i], status);

@@ -164,14 +164,6 @@ bool tb_directive_pod(const tb_conf_file_t *file, const tb_directive_t *row,
     return true;
 }
 
-/* Uses 15 digits if they give the same number, so that 0.7 is not written as
- * 0.69999999999999996. */
-static void put_float(tb_buf_t *out, double number) {
-    char short_form[32];
-    snprintf(short_form, sizeof short_form, "%.15g", number);
-    tb_buf_printf(out, "%.*g", strtod(short_form, NULL) == number ? 15 : 17, number);
-}
-
 static bool put_scalar(const tb_conf_file_t *file, const config_setting_t *setting, tb_buf_t *out,
                        tb_err_t *err) {
     const int type = config_setting_type(setting);
@@ -180,13 +172,13 @@ static bool put_scalar(const tb_conf_file_t *file, const config_setting_t *setti
     if (!is_utf8(setting, "extra", err))
         return false;
     if (type == CONFIG_TYPE_STRING)
-        tb_json_put(out, tb_str(config_setting_get_string(setting)));
+        tb_json_add_cstring(out, NULL, config_setting_get_string(setting));
     else if (type == CONFIG_TYPE_BOOL)
-        tb_buf_puts(out, config_setting_get_bool(setting) ? "true" : "false");
+        tb_json_add_bool(out, NULL, config_setting_get_bool(setting));
     else if (type == CONFIG_TYPE_FLOAT)
-        put_float(out, config_setting_get_float(setting));
+        tb_json_add_double(out, NULL, config_setting_get_float(setting));
     else
-        tb_buf_printf(out, "%lld", config_setting_get_int64(setting));
+        tb_json_add_int(out, NULL, config_setting_get_int64(setting));
     return true;
 }
 
@@ -197,17 +189,22 @@ static bool put_json(const tb_conf_file_t *file, const config_setting_t *setting
     if (!config_setting_is_aggregate(setting))
         return put_scalar(file, setting, out, err);
     const bool is_group = config_setting_is_group(setting);
-    tb_buf_puts(out, is_group ? "{" : "[");
+    if (is_group)
+        tb_json_open_object(out, NULL);
+    else
+        tb_json_open_array(out, NULL);
     const config_setting_t *item;
     for (unsigned i = 0; out->len <= TB_EXTRA_MAX && (item = config_setting_get_elem(setting, i));
          i++) {
-        tb_json_put_comma(out);
         if (is_group)
-            tb_buf_printf(out, "\"%s\":", item->name);
+            tb_json_add_key(out, tb_str(item->name));
         if (!put_json(file, item, out, err))
             return false;
     }
-    tb_buf_puts(out, is_group ? "}" : "]");
+    if (is_group)
+        tb_json_close_object(out);
+    else
+        tb_json_close_array(out);
     return true;
 }
 

@@ -21,20 +21,3 @@ bool tb_json_object_text(tb_pool_t *pool, tb_str_t text, tb_str_t *object, tb_er
 /* Whether two values mean the same: numbers are compared as doubles, and the order of members does
  * not count. False if either is NULL. `pool` is for temporary lists. */
 bool tb_json_equal(tb_pool_t *pool, const tb_json_t *a, const tb_json_t *b);
-
-/* ---- On jansson, for the code that does not use the reader and the writer yet ---- */
-
-#include <jansson.h>
-
-json_t *tb_json_parse(tb_str_t text, tb_err_t *err);
-json_t *tb_json_parse_stored(tb_str_t text, tb_err_t *err);
-tb_str_t tb_json_text(const json_t *object, const char *key);
-uint64_t tb_json_count(const json_t *object, const char *key);
-void tb_json_put(tb_buf_t *out, tb_str_t text);
-void tb_json_put_field(tb_buf_t *out, const char *key, tb_str_t text);
-void tb_json_put_optional(tb_buf_t *out, const char *key, tb_str_t text); /* Unless it is empty. */
-void tb_json_put_comma(tb_buf_t *out);
-json_t *tb_json_parse_outline(tb_str_t text, tb_err_t *err);
-tb_str_t tb_json_member(tb_str_t object, const char *key);
-bool tb_json_next_item(tb_str_t *items, tb_str_t *item);
-bool tb_json_next_member(tb_str_t *members, tb_str_t *key, tb_str_t *value);

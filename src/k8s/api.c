@@ -84,13 +84,13 @@ tb_ms_t tb_api_pause(tb_ms_t *backoff, tb_ms_t retry_after) {
 /* An error's body is a Status object, or else plain text. */
 static void explain(tb_api_reply_t *reply, tb_str_t hidden) {
     tb_err_t ignored;
-    json_t *status = tb_json_parse(reply->body, &ignored);
-    const tb_str_t message = status ? tb_json_text(status, "message") : tb_str_trim(reply->body);
     tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *status = tb_json_read(pool, reply->body, &ignored);
+    const tb_str_t message =
+        status ? tb_json_get_string(status, "message") : tb_str_trim(reply->body);
     const tb_str_t shown = tb_redact(pool, message, hidden, MESSAGE_MAX);
     tb_err_set(&reply->cause, "the API server answered %d: %.*s", reply->status, TB_FMT(shown));
     tb_pool_free(pool);
-    json_decref(status);
 }
 
 static void finish(void *ctx) {

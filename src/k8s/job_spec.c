@@ -29,13 +29,15 @@ tb_job_name_t tb_job_name(const tb_job_ref_t *ref) {
 /* ---- Writing ---- */
 
 static void put_labels(tb_buf_t *out, const tb_job_ref_t *ref) {
-    tb_buf_printf(out,
-                  "\"labels\":{\"app.kubernetes.io/part-of\":\"sycophant\",\"" PREFIX
-                  "type\":\"%s\",\"" PREFIX "%s\":",
-                  tb_job_type_names[ref->type], tb_job_subjects[ref->type]);
-    tb_json_put(out, tb_str(strlen(ref->name) > LABEL_MAX ? shorten(ref->name, ref->name).text
-                                                          : ref->name));
-    tb_buf_puts(out, "}");
+    char subject[LABEL_MAX];
+    snprintf(subject, sizeof subject, PREFIX "%s", tb_job_subjects[ref->type]);
+    TB_JSON_IN_OBJECT (out, "labels") {
+        tb_json_add_cstring(out, "app.kubernetes.io/part-of", "sycophant");
+        tb_json_add_cstring(out, PREFIX "type", tb_job_type_names[ref->type]);
+        tb_json_add_cstring(out, subject,
+                            strlen(ref->name) > LABEL_MAX ? shorten(ref->name, ref->name).text
+                                                          : ref->name);
+    }
 }
 
 /* The kubelet would expand $(NAME) in a value, and reads $$ as $. */
@@ -45,130 +47,170 @@ static void put_variable(tb_buf_t *out, const char *name, const char *value) {
     tb_buf_t escaped = {0};
     for (const char *at = value; *at; at++)
         tb_buf_add(&escaped, *at == '$' ? TB_STR("$$") : (tb_str_t){at, 1});
-    tb_json_put_comma(out);
-    tb_buf_printf(out, "{\"name\":\"%s\"", name);
-    tb_json_put_field(out, "value", tb_buf_str(&escaped));
-    tb_buf_puts(out, "}");
+    TB_JSON_IN_OBJECT (out, NULL) {
+        tb_json_add_cstring(out, "name", name);
+        tb_json_add_string(out, "value", tb_buf_str(&escaped));
+    }
     tb_buf_free(&escaped);
 }
 
 static void put_environment(tb_buf_t *out, const tb_kubernetes_conf_t *conf,
                             const tb_job_ref_t *ref) {
-    tb_buf_puts(out, ",\"env\":[");
     put_variable(out, "TIGHTBEAM_CONTROLLER_ADDR", conf->controller);
     put_variable(out, tb_job_name_variable(ref->type), ref->name);
     put_variable(out, "TIGHTBEAM_JOB_ID", ref->id);
     put_variable(out, "TIGHTBEAM_CONTROLLER_CA", conf->ca_pem);
     put_variable(out, "HTTPS_PROXY", conf->https_proxy);
     put_variable(out, "NO_PROXY", conf->no_proxy);
-    tb_buf_puts(out, "]");
 }
 
+/* `otherwise` is the JSON of a default, or NULL. */
 static void put_pod_setting(tb_buf_t *out, const tb_launch_t *launch, const char *key,
                             const char *otherwise) {
-    tb_str_t value = tb_json_member(tb_str(launch->pod), key);
-    if (value.len == 0)
-        value = tb_str(otherwise);
-    if (value.len > 0)
-        tb_buf_printf(out, ",\"%s\":%.*s", key, TB_FMT(value));
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *settings = tb_json_read_stored(pool, tb_str(launch->pod), 1, &(tb_err_t){0});
+    const tb_json_t *value = tb_json_get(settings, key);
+    if (value || otherwise)
+        tb_json_add_raw(out, key, value ? value->span : tb_str(otherwise));
+    tb_pool_free(pool);
+}
+
+static void put_idle_timeout(tb_buf_t *out, const tb_model_t *model) {
+    char seconds[32];
+    snprintf(seconds, sizeof seconds, "%.11g", TB_SECONDS(model->idle_timeout));
+    TB_JSON_IN_ARRAY (out, "args") {
+        tb_json_add_cstring(out, NULL, "--idle-timeout");
+        tb_json_add_cstring(out, NULL, seconds);
+    }
 }
 
 static void put_container(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *ref,
                           const tb_launch_t *launch) {
-    tb_buf_puts(out, "{\"name\":\"job\"");
-    tb_json_put_field(out, "image", tb_str(launch->image));
+    tb_json_add_cstring(out, "name", "job");
+    tb_json_add_cstring(out, "image", launch->image);
     if (ref->type == TB_JOB_LLM)
-        tb_buf_printf(out, ",\"args\":[\"--idle-timeout\",\"%.11g\"]",
-                      TB_SECONDS(tb_conf_model(conf, tb_str(ref->name))->idle_timeout));
-    put_environment(out, &conf->kubernetes, ref);
+        put_idle_timeout(out, tb_conf_model(conf, tb_str(ref->name)));
+    TB_JSON_IN_ARRAY (out, "env")
+        put_environment(out, &conf->kubernetes, ref);
     put_pod_setting(out, launch, "resources",
                     "{\"requests\":{\"cpu\":\"10m\",\"memory\":\"32Mi\"}}");
-    tb_buf_printf(out,
-                  ",\"securityContext\":{\"allowPrivilegeEscalation\":false,"
-                  "\"readOnlyRootFilesystem\":true,\"capabilities\":{\"drop\":[\"ALL\"]}},"
-                  "\"volumeMounts\":[{\"name\":\"credential\",\"mountPath\":\"" TB_SECRETS_ROOT
-                  "/%s\",\"readOnly\":true}]}",
-                  tb_job_type_names[ref->type]);
+    TB_JSON_IN_OBJECT (out, "securityContext") {
+        tb_json_add_bool(out, "allowPrivilegeEscalation", false);
+        tb_json_add_bool(out, "readOnlyRootFilesystem", true);
+        TB_JSON_IN_OBJECT (out, "capabilities")
+            TB_JSON_IN_ARRAY (out, "drop")
+                tb_json_add_cstring(out, NULL, "ALL");
+    }
+    char mount_path[sizeof TB_SECRETS_ROOT + LABEL_MAX];
+    snprintf(mount_path, sizeof mount_path, TB_SECRETS_ROOT "/%s", tb_job_type_names[ref->type]);
+    TB_JSON_IN_ARRAY (out, "volumeMounts") {
+        TB_JSON_IN_OBJECT (out, NULL) {
+            tb_json_add_cstring(out, "name", "credential");
+            tb_json_add_cstring(out, "mountPath", mount_path);
+            tb_json_add_bool(out, "readOnly", true);
+        }
+    }
 }
 
 /* The Secret is optional so that the pod starts, and can say what is missing. */
 static void put_pod(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *ref,
                     const tb_launch_t *launch) {
-    tb_buf_puts(out, "{\"restartPolicy\":\"Never\",\"automountServiceAccountToken\":false,"
-                     "\"enableServiceLinks\":false,\"securityContext\":{\"runAsNonRoot\":true,"
-                     "\"runAsUser\":65534,\"runAsGroup\":65534,"
-                     "\"seccompProfile\":{\"type\":\"RuntimeDefault\"}}");
+    tb_json_add_cstring(out, "restartPolicy", "Never");
+    tb_json_add_bool(out, "automountServiceAccountToken", false);
+    tb_json_add_bool(out, "enableServiceLinks", false);
+    TB_JSON_IN_OBJECT (out, "securityContext") {
+        tb_json_add_bool(out, "runAsNonRoot", true);
+        tb_json_add_uint(out, "runAsUser", 65534);
+        tb_json_add_uint(out, "runAsGroup", 65534);
+        TB_JSON_IN_OBJECT (out, "seccompProfile")
+            tb_json_add_cstring(out, "type", "RuntimeDefault");
+    }
     put_pod_setting(out, launch, "nodeSelector", NULL);
     put_pod_setting(out, launch, "tolerations", NULL);
-    tb_buf_puts(out, ",\"volumes\":[{\"name\":\"credential\",\"secret\":{\"optional\":true");
-    tb_json_put_field(out, "secretName", tb_str(launch->secret_name));
-    tb_buf_puts(out, "}}],\"containers\":[");
-    put_container(out, conf, ref, launch);
-    tb_buf_puts(out, "]}");
+    TB_JSON_IN_ARRAY (out, "volumes") {
+        TB_JSON_IN_OBJECT (out, NULL) {
+            tb_json_add_cstring(out, "name", "credential");
+            TB_JSON_IN_OBJECT (out, "secret") {
+                tb_json_add_bool(out, "optional", true);
+                tb_json_add_cstring(out, "secretName", launch->secret_name);
+            }
+        }
+    }
+    TB_JSON_IN_ARRAY (out, "containers")
+        TB_JSON_IN_OBJECT (out, NULL)
+            put_container(out, conf, ref, launch);
 }
 
 bool tb_job_spec_put(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *ref) {
     const tb_launch_t *launch = tb_job_ref_launch(ref, conf);
     if (!launch || !tb_launch_is_usable(launch) || strcmp(launch->revision, ref->revision) != 0)
         return false;
-    tb_buf_puts(out, "{\"apiVersion\":\"batch/v1\",\"kind\":\"Job\",\"metadata\":{");
-    put_labels(out, ref);
-    tb_json_put_field(out, "name", tb_str(tb_job_name(ref).text));
-    tb_buf_printf(out,
-                  ",\"annotations\":{\"" PREFIX "revision\":\"%s\"}},\"spec\":{\"backoffLimit\":0,"
-                  "\"podReplacementPolicy\":\"Failed\",\"ttlSecondsAfterFinished\":30,"
-                  "\"template\":{\"metadata\":{",
-                  launch->revision);
-    put_labels(out, ref);
-    tb_buf_puts(out, "},\"spec\":");
-    put_pod(out, conf, ref, launch);
-    tb_buf_puts(out, "}}}");
+    TB_JSON_DOCUMENT (out) {
+        tb_json_add_cstring(out, "apiVersion", "batch/v1");
+        tb_json_add_cstring(out, "kind", "Job");
+        TB_JSON_IN_OBJECT (out, "metadata") {
+            put_labels(out, ref);
+            tb_json_add_cstring(out, "name", tb_job_name(ref).text);
+            TB_JSON_IN_OBJECT (out, "annotations")
+                tb_json_add_cstring(out, PREFIX "revision", launch->revision);
+        }
+        TB_JSON_IN_OBJECT (out, "spec") {
+            tb_json_add_uint(out, "backoffLimit", 0);
+            tb_json_add_cstring(out, "podReplacementPolicy", "Failed");
+            tb_json_add_uint(out, "ttlSecondsAfterFinished", 30);
+            TB_JSON_IN_OBJECT (out, "template") {
+                TB_JSON_IN_OBJECT (out, "metadata")
+                    put_labels(out, ref);
+                TB_JSON_IN_OBJECT (out, "spec")
+                    put_pod(out, conf, ref, launch);
+            }
+        }
+    }
     return true;
 }
 
 /* ---- Reading ---- */
 
-/* The string's own NUL ends what this returns. */
-static const char *text_of(const json_t *object, const char *key) {
-    const tb_str_t text = tb_json_text(object, key);
-    return text.len > 0 ? text.ptr : "";
+/* A string member as a C string in `pool`. */
+static const char *text_of(tb_pool_t *pool, const tb_json_t *object, const char *key) {
+    return tb_pool_copy(pool, tb_json_get_string(object, key)).ptr;
 }
 
-static const json_t *find_item(const json_t *array, const char *key, const char *value) {
-    for (size_t i = 0; i < json_array_size(array); i++)
-        if (strcmp(text_of(json_array_get(array, i), key), value) == 0)
-            return json_array_get(array, i);
+static const tb_json_t *find_item(const tb_json_t *array, const char *key, const char *value) {
+    TB_JSON_EACH_ITEM (item, array)
+        if (tb_str_is(tb_json_get_string(item, key), value))
+            return item;
     return NULL;
 }
 
 /* An admission webhook may have put containers of its own first. */
-static const char *variable_of(const json_t *job, const char *name) {
-    const json_t *pod =
-        json_object_get(json_object_get(json_object_get(job, "spec"), "template"), "spec");
-    const json_t *container = find_item(json_object_get(pod, "containers"), "name", "job");
-    return text_of(find_item(json_object_get(container, "env"), "name", name), "value");
+static const char *variable_of(tb_pool_t *pool, const tb_json_t *job, const char *name) {
+    const tb_json_t *pod = tb_json_get(tb_json_get(tb_json_get(job, "spec"), "template"), "spec");
+    const tb_json_t *container = find_item(tb_json_get(pod, "containers"), "name", "job");
+    return text_of(pool, find_item(tb_json_get(container, "env"), "name", name), "value");
 }
 
-static bool has_condition(const json_t *job, const char *type) {
-    const json_t *conditions = json_object_get(json_object_get(job, "status"), "conditions");
-    return strcmp(text_of(find_item(conditions, "type", type), "status"), "True") == 0;
+static bool has_condition(const tb_json_t *job, const char *type) {
+    const tb_json_t *conditions = tb_json_get(tb_json_get(job, "status"), "conditions");
+    return tb_str_is(tb_json_get_string(find_item(conditions, "type", type), "status"), "True");
 }
 
-void tb_job_spec_read(const json_t *object, tb_str_t text, void *digest) {
-    (void)text;
+void tb_job_spec_read(const tb_json_t *object, void *digest) {
+    tb_pool_t *pool = tb_pool_new();
     tb_job_seen_t *seen = digest;
-    const json_t *metadata = json_object_get(object, "metadata");
-    const tb_str_t label = tb_json_text(json_object_get(metadata, "labels"), PREFIX "type");
+    const tb_json_t *metadata = tb_json_get(object, "metadata");
+    const tb_str_t label = tb_json_get_string(tb_json_get(metadata, "labels"), PREFIX "type");
     const tb_job_type_t type = tb_str_is(label, "channel") ? TB_JOB_CHANNEL : TB_JOB_LLM;
-    tb_str_copy(seen->name.text, sizeof seen->name.text, tb_json_text(metadata, "name"));
-    seen->ref = tb_job_ref(type, variable_of(object, tb_job_name_variable(type)),
-                           text_of(json_object_get(metadata, "annotations"), PREFIX "revision"),
-                           variable_of(object, "TIGHTBEAM_JOB_ID"));
+    tb_str_copy(seen->name.text, sizeof seen->name.text, tb_json_get_string(metadata, "name"));
+    seen->ref = tb_job_ref(type, variable_of(pool, object, tb_job_name_variable(type)),
+                           text_of(pool, tb_json_get(metadata, "annotations"), PREFIX "revision"),
+                           variable_of(pool, object, "TIGHTBEAM_JOB_ID"));
     if (strlen(seen->ref.id) < sizeof(tb_id_t) - 1 || !tb_is_name(seen->ref.id) ||
         strcmp(tb_job_name(&seen->ref).text, seen->name.text) != 0)
         seen->ref = tb_job_ref(type, seen->ref.name, "", tb_sha256(tb_str(seen->name.text)).hex);
     seen->phase = has_condition(object, "Failed")     ? TB_JOB_FAILED
                   : has_condition(object, "Complete") ? TB_JOB_COMPLETE
                                                       : TB_JOB_ACTIVE;
-    seen->is_being_deleted = *text_of(metadata, "deletionTimestamp") != '\0';
+    seen->is_being_deleted = tb_json_get_string(metadata, "deletionTimestamp").len > 0;
+    tb_pool_free(pool);
 }

@@ -26,4 +26,4 @@ typedef struct {
 } tb_job_seen_t;
 
 /* Fills a tb_job_seen_t. */
-void tb_job_spec_read(const json_t *object, tb_str_t text, void *digest);
+void tb_job_spec_read(const tb_json_t *object, void *digest);

@@ -108,9 +108,10 @@ static bool was_created(const tb_api_reply_t *reply) {
     if (reply->status != 409)
         return tb_api_ok(reply);
     tb_err_t ignored;
-    json_t *status = tb_json_parse(reply->body, &ignored);
-    const bool is_there = tb_str_is(tb_json_text(status, "reason"), "AlreadyExists");
-    json_decref(status);
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *status = tb_json_read(pool, reply->body, &ignored);
+    const bool is_there = tb_str_is(tb_json_get_string(status, "reason"), "AlreadyExists");
+    tb_pool_free(pool);
     return is_there;
 }
 

@@ -59,31 +59,31 @@ static void drop_all(objects_t *objects) {
         drop(objects, TB_OWNER(link, object_t, link));
 }
 
-static tb_str_t metadata(const json_t *object, const char *key) {
-    return tb_json_text(json_object_get(object, "metadata"), key);
+static tb_str_t metadata(const tb_json_t *object, const char *key) {
+    return tb_json_get_string(tb_json_get(object, "metadata"), key);
 }
 
-/* With empty `text`, only removes the object. */
-static bool store(const tb_mirror_t *mirror, objects_t *objects, const json_t *json, tb_str_t text,
+/* Unless `exists`, only removes the object. */
+static bool store(const tb_mirror_t *mirror, objects_t *objects, const tb_json_t *json, bool exists,
                   tb_err_t *err) {
     char name[TB_NAME_SIZE];
     if (!tb_str_copy(name, sizeof name, metadata(json, "name")) || !tb_is_name(name))
         return tb_fail(err, "the API server sent an object with no valid name");
     drop(objects, tb_map_get(&objects->by_name, name));
-    if (text.len == 0)
+    if (!exists)
         return true;
     if (objects->count == OBJECTS_MAX)
         return tb_fail(err, "there are more than %zu; delete some", OBJECTS_MAX);
     object_t *object = tb_alloc(sizeof *object + mirror->kind->digest_size);
     tb_str_copy(object->name, sizeof object->name, tb_str(name));
-    mirror->kind->digest(json, text, object->digest);
+    mirror->kind->digest(json, object->digest);
     tb_map_add(&objects->by_name, object);
     tb_list_append(&objects->list, &object->link);
     objects->count++;
     return true;
 }
 
-static bool take_version(tb_mirror_t *mirror, const json_t *json, tb_err_t *err) {
+static bool take_version(tb_mirror_t *mirror, const tb_json_t *json, tb_err_t *err) {
     const tb_str_t version = metadata(json, "resourceVersion");
     if (version.len == 0 || version.len >= VERSION_SIZE)
         return tb_fail(err, "the API server sent no usable resourceVersion");
@@ -127,19 +127,19 @@ static void retry(tb_mirror_t *mirror, tb_level_t level, const char *verb, const
 
 /* ---- Watching ---- */
 
-static bool take_event(tb_mirror_t *mirror, const json_t *event, tb_str_t line, tb_err_t *err) {
-    const tb_str_t type = tb_json_text(event, "type");
-    const json_t *object = json_object_get(event, "object");
+static bool take_event(tb_mirror_t *mirror, const tb_json_t *event, tb_err_t *err) {
+    const tb_str_t type = tb_json_get_string(event, "type");
+    const tb_json_t *object = tb_json_get(event, "object");
     if (tb_str_is(type, "ERROR"))
-        return tb_fail(err, "the API server answered %d: %.*s", (int)tb_json_count(object, "code"),
-                       TB_FMT(tb_json_text(object, "message")));
+        return tb_fail(err, "the API server answered %d: %.*s",
+                       (int)tb_json_get_count(object, "code"),
+                       TB_FMT(tb_json_get_string(object, "message")));
     if (tb_str_is(type, "BOOKMARK"))
         return take_version(mirror, object, err);
     const bool exists = tb_str_is(type, "ADDED") || tb_str_is(type, "MODIFIED");
     if (!exists && !tb_str_is(type, "DELETED"))
         return tb_fail(err, "the API server sent an event of no known type");
-    if (!store(mirror, mirror->current, object,
-               exists ? tb_json_member(line, "object") : TB_STR(""), err))
+    if (!store(mirror, mirror->current, object, exists, err))
         return false;
     mirror->kind->changed();
     return take_version(mirror, object, err);
@@ -150,10 +150,11 @@ static bool on_event(void *ctx, tb_str_t line) {
     if (tb_str_trim(line).len == 0)
         return true;
     tb_err_t err;
-    json_t *event = tb_json_parse_outline(line, &err);
-    const bool ok = event ? take_event(mirror, event, line, &err)
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *event = tb_json_read_outline(pool, line, &err);
+    const bool ok = event ? take_event(mirror, event, &err)
                           : tb_fail(&err, "the API server sent a malformed event: %s", err.text);
-    json_decref(event);
+    tb_pool_free(pool);
     mirror->has_heard = true;
     if (!ok)
         mirror->objection = err;
@@ -214,13 +215,12 @@ static void replace_copy(tb_mirror_t *mirror) {
     mirror->kind->changed();
 }
 
-static bool take_page(tb_mirror_t *mirror, const json_t *page, tb_str_t text, tb_err_t *err) {
-    const json_t *items = json_object_get(page, "items");
-    tb_str_t rest = tb_json_member(text, "items"), item;
-    if (!json_is_array(items) && !json_is_null(items))
+static bool take_page(tb_mirror_t *mirror, const tb_json_t *page, tb_err_t *err) {
+    const tb_json_t *items = tb_json_get(page, "items");
+    if (!tb_json_is(items, TB_JSON_ARRAY) && !tb_json_is(items, TB_JSON_NULL))
         return tb_fail(err, "the API server sent a list with no items");
-    for (size_t i = 0; i < json_array_size(items) && tb_json_next_item(&rest, &item); i++)
-        if (!store(mirror, mirror->incoming, json_array_get(items, i), item, err))
+    TB_JSON_EACH_ITEM (item, items)
+        if (!store(mirror, mirror->incoming, item, true, err))
             return false;
     const tb_str_t next = metadata(page, "continue");
     if (next.len > 0 && ++mirror->pages == PAGES_MAX)
@@ -239,9 +239,10 @@ static bool take_page(tb_mirror_t *mirror, const json_t *page, tb_str_t text, tb
 static void on_page(void *ctx, const tb_api_reply_t *reply) {
     tb_mirror_t *mirror = ctx;
     tb_err_t err = reply->cause;
-    json_t *page = tb_api_ok(reply) ? tb_json_parse_outline(reply->body, &err) : NULL;
-    const bool ok = page && take_page(mirror, page, reply->body, &err);
-    json_decref(page);
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *page = tb_api_ok(reply) ? tb_json_read_outline(pool, reply->body, &err) : NULL;
+    const bool ok = page && take_page(mirror, page, &err);
+    tb_pool_free(pool);
     if (ok)
         return;
     drop_all(mirror->incoming);

@@ -12,9 +12,8 @@ typedef struct {
     const char *group, *plural;
     const char *selector; /* Of labels, escaped for a query. Optional. */
     size_t digest_size;
-    /* Fills `digest`, which is zeroed, with what the owner needs of an object. `text` is its JSON.
-     */
-    void (*digest)(const json_t *object, tb_str_t text, void *digest);
+    /* Fills `digest`, which is zeroed, with what the owner needs of an object. */
+    void (*digest)(const tb_json_t *object, void *digest);
     void (*changed)(void); /* May be called when nothing has. */
 } tb_mirror_kind_t;
 

@@ -9,34 +9,23 @@
 
 #define KEY_SIZE 64
 
-typedef struct {
-    const json_t *json;
-    tb_str_t text;
-} spec_t;
-
-/* NULL if it is absent or null. */
-static const json_t *member(const spec_t *spec, const char *key) {
-    const json_t *value = json_object_get(spec->json, key);
-    return json_is_null(value) ? NULL : value;
-}
-
-static bool read_text(const spec_t *spec, const char *key, char *field, size_t size,
+static bool read_text(const tb_json_t *spec, const char *key, char *field, size_t size,
                       tb_err_t *err) {
-    if (member(spec, key) && !json_is_string(member(spec, key)))
+    if (tb_json_get_given(spec, key) && !tb_json_is(tb_json_get_given(spec, key), TB_JSON_STRING))
         return tb_fail(err, "spec.%s must be a string; put it in quotes", key);
-    const tb_str_t text = tb_json_text(spec->json, key);
+    const tb_str_t text = tb_json_get_string(spec, key);
     tb_str_copy(field, size, tb_utf8_cut(text, size - 1));
     /* Only people read a description, so its start will do. */
     return text.len < size || strcmp(key, "description") == 0 ||
            tb_fail(err, "spec.%s is longer than %zu bytes; shorten it", key, size - 1);
 }
 
-static bool read_number(const spec_t *spec, const char *key, const tb_directive_t *row, void *field,
-                        tb_err_t *err) {
-    const json_t *value = member(spec, key);
+static bool read_number(const tb_json_t *spec, const char *key, const tb_directive_t *row,
+                        void *field, tb_err_t *err) {
+    const tb_json_t *value = tb_json_get_given(spec, key);
     const double number =
-        value ? json_number_value(value) : strtod(row->initial ? row->initial : "0", NULL);
-    if (value && (!json_is_number(value) || number < row->min || number > row->max))
+        value ? tb_json_number(value) : strtod(row->initial ? row->initial : "0", NULL);
+    if (value && (!tb_json_is(value, TB_JSON_NUMBER) || number < row->min || number > row->max))
         return tb_fail(err, "spec.%s must be a number from %.15g to %.15g; correct it", key,
                        row->min, row->max);
     if (row->parse == tb_directive_seconds)
@@ -48,12 +37,12 @@ static bool read_number(const spec_t *spec, const char *key, const tb_directive_
     return true;
 }
 
-static bool read_extra(const spec_t *spec, char *field, size_t size, tb_err_t *err) {
-    if (!member(spec, "extra"))
+static bool read_extra(const tb_json_t *spec, char *field, size_t size, tb_err_t *err) {
+    if (!tb_json_get_given(spec, "extra"))
         return true;
     tb_pool_t *pool = tb_pool_new();
     tb_str_t extra;
-    const bool ok = tb_extra_check(pool, tb_json_member(spec->text, "extra"), &extra, err) &&
+    const bool ok = tb_extra_check(pool, tb_json_get_span(spec, "extra"), &extra, err) &&
                     tb_str_copy(field, size, extra);
     tb_pool_free(pool);
     return ok;
@@ -66,7 +55,7 @@ static void to_camel_case(char key[KEY_SIZE], const char *name) {
 }
 
 /* A resource has the fields of the file's model, with their ranges and defaults, but no paths. */
-static bool read_row(const spec_t *spec, const tb_directive_t *row, tb_model_t *model,
+static bool read_row(const tb_json_t *spec, const tb_directive_t *row, tb_model_t *model,
                      tb_err_t *err) {
     char key[KEY_SIZE], *field = (char *)model + row->offset;
     to_camel_case(key, row->name);
@@ -79,20 +68,19 @@ static bool read_row(const spec_t *spec, const tb_directive_t *row, tb_model_t *
     return read_number(spec, key, row, field, err);
 }
 
-static bool read_pod(const spec_t *spec, tb_launch_t *launch, tb_err_t *err) {
+static bool read_pod(const tb_json_t *spec, tb_launch_t *launch, tb_err_t *err) {
     static const char *const keys[] = {"resources", "nodeSelector", "tolerations"};
     tb_buf_t pod = {0};
     size_t size = 0;
-    tb_buf_puts(&pod, "{");
-    for (size_t i = 0; i < TB_COUNT(keys); i++) {
-        if (!member(spec, keys[i]))
-            continue;
-        const tb_str_t value = tb_json_member(spec->text, keys[i]);
-        tb_json_put_comma(&pod);
-        tb_buf_printf(&pod, "\"%s\":%.*s", keys[i], TB_FMT(value));
-        size += value.len;
+    TB_JSON_DOCUMENT (&pod) {
+        for (size_t i = 0; i < TB_COUNT(keys); i++) {
+            const tb_json_t *value = tb_json_get_given(spec, keys[i]);
+            if (!value)
+                continue;
+            tb_json_add_raw(&pod, keys[i], value->span);
+            size += value->span.len;
+        }
     }
-    tb_buf_puts(&pod, "}");
     tb_str_copy(launch->pod, sizeof launch->pod, tb_buf_str(&pod));
     tb_buf_free(&pod);
     return size <= TB_POD_SETTINGS_MAX ||
@@ -100,7 +88,7 @@ static bool read_pod(const spec_t *spec, tb_launch_t *launch, tb_err_t *err) {
                    TB_POD_SETTINGS_MAX);
 }
 
-static bool read_launch(const spec_t *spec, tb_launch_t *launch, tb_err_t *err) {
+static bool read_launch(const tb_json_t *spec, tb_launch_t *launch, tb_err_t *err) {
     if (!read_text(spec, "secretName", launch->secret_name, sizeof launch->secret_name, err))
         return false;
     if (!launch->secret_name[0])
@@ -121,55 +109,55 @@ static void set_flaw(tb_launch_t *launch, const tb_err_t *err) {
 }
 
 /* With the uid in it, a resource that is deleted and made again has a new revision. */
-static spec_t identify(const json_t *object, tb_str_t text, char *name, tb_launch_t *launch) {
-    const json_t *metadata = json_object_get(object, "metadata");
-    const spec_t spec = {json_object_get(object, "spec"), tb_json_member(text, "spec")};
-    tb_str_copy(name, TB_NAME_SIZE, tb_json_text(metadata, "name"));
+static const tb_json_t *identify(const tb_json_t *object, char *name, tb_launch_t *launch) {
+    const tb_json_t *metadata = tb_json_get(object, "metadata");
+    const tb_json_t *spec = tb_json_get(object, "spec");
+    tb_str_copy(name, TB_NAME_SIZE, tb_json_get_string(metadata, "name"));
     tb_buf_t server_state = {0};
-    tb_buf_add(&server_state, tb_json_text(metadata, "uid"));
-    tb_buf_add(&server_state, spec.text);
+    tb_buf_add(&server_state, tb_json_get_string(metadata, "uid"));
+    tb_buf_add(&server_state, tb_json_span(spec));
     revise(launch, &server_state);
     return spec;
 }
 
-void tb_resource_model(const json_t *object, tb_str_t text, void *digest) {
+void tb_resource_model(const tb_json_t *object, void *digest) {
     tb_model_t *model = digest;
-    const spec_t spec = identify(object, text, model->name, &model->launch);
+    const tb_json_t *spec = identify(object, model->name, &model->launch);
     tb_err_t err;
     bool ok = true;
     for (const tb_directive_t *row = tb_model_directives; ok && row->name; row++)
-        ok = read_row(&spec, row, model, &err);
-    if (!ok || !read_launch(&spec, &model->launch, &err))
+        ok = read_row(spec, row, model, &err);
+    if (!ok || !read_launch(spec, &model->launch, &err))
         set_flaw(&model->launch, &err);
 }
 
-static bool read_platform(const spec_t *spec, tb_channel_t *channel, tb_err_t *err) {
+static bool read_platform(const tb_json_t *spec, tb_channel_t *channel, tb_err_t *err) {
     for (channel->type = 0; tb_platform_names[channel->type]; channel->type++)
-        if (tb_str_is(tb_json_text(spec->json, "type"), tb_platform_names[channel->type]))
+        if (tb_str_is(tb_json_get_string(spec, "type"), tb_platform_names[channel->type]))
             return true;
     channel->type = 0;
     return tb_fail(err, "spec.type is no known platform; write \"discord\" or \"slack\"");
 }
 
-static bool read_people(const spec_t *spec, tb_people_t *people, tb_err_t *err) {
-    const json_t *list = member(spec, "allowFrom");
+static bool read_people(const tb_json_t *spec, tb_people_t *people, tb_err_t *err) {
+    const tb_json_t *list = tb_json_get_given(spec, "allowFrom");
     people->is_limited = list != NULL;
-    if (list && !json_is_array(list))
+    if (list && !tb_json_is(list, TB_JSON_ARRAY))
         return tb_fail(err, "spec.allowFrom must be a list; put [ ] around it");
-    for (size_t i = 0; i < json_array_size(list); i++)
-        if (!tb_people_add(people, tb_str(json_string_value(json_array_get(list, i))), err))
+    TB_JSON_EACH_ITEM (person, list)
+        if (!tb_people_add(people, tb_json_string(person), err))
             return tb_fail(err, "spec.allowFrom %s", err->text);
     return true;
 }
 
-void tb_resource_channel(const json_t *object, tb_str_t text, void *digest) {
+void tb_resource_channel(const tb_json_t *object, void *digest) {
     tb_channel_t *channel = digest;
-    const spec_t spec = identify(object, text, channel->name, &channel->launch);
+    const tb_json_t *spec = identify(object, channel->name, &channel->launch);
     tb_err_t err;
-    if (!read_platform(&spec, channel, &err) ||
-        !read_text(&spec, "targetModel", channel->target_model, TB_NAME_SIZE, &err) ||
-        !read_people(&spec, &channel->allow_from, &err) ||
-        !read_launch(&spec, &channel->launch, &err))
+    if (!read_platform(spec, channel, &err) ||
+        !read_text(spec, "targetModel", channel->target_model, TB_NAME_SIZE, &err) ||
+        !read_people(spec, &channel->allow_from, &err) ||
+        !read_launch(spec, &channel->launch, &err))
         set_flaw(&channel->launch, &err);
 }
 

@@ -5,9 +5,9 @@
 #include "conf/conf.h"
 #include "json/json.h"
 
-/* Each fills a zeroed tb_model_t or tb_channel_t. `text` is the object's JSON. */
-void tb_resource_model(const json_t *object, tb_str_t text, void *digest);
-void tb_resource_channel(const json_t *object, tb_str_t text, void *digest);
+/* Each fills a zeroed tb_model_t or tb_channel_t. */
+void tb_resource_model(const tb_json_t *object, void *digest);
+void tb_resource_channel(const tb_json_t *object, void *digest);
 /* Adds what the controller's settings decide: the default image, and their part of the revision. */
 void tb_resource_complete(tb_launch_t *launch, tb_job_type_t type,
                           const tb_kubernetes_conf_t *conf);

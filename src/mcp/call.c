@@ -46,12 +46,10 @@ static tb_mcp_done_t on_reply;
 /* `state` is the JSON of a requestState, or empty. */
 static void ask(call_t *call, tb_str_t state) {
     tb_buf_t params = {0};
-    tb_buf_puts(&params, "\"name\":");
-    tb_json_put(&params, call->tool.name);
-    tb_buf_puts(&params, ",\"arguments\":");
-    tb_buf_add(&params, call->input);
+    tb_json_add_string(&params, "name", call->tool.name);
+    tb_json_add_raw(&params, "arguments", call->input);
     if (state.len > 0)
-        tb_buf_printf(&params, ",\"requestState\":%.*s", TB_FMT(state));
+        tb_json_add_raw(&params, "requestState", state);
     call->request = tb_mcp_request(
         call->session, &(tb_mcp_ask_t){"tools/call", tb_buf_str(&params), .tool = &call->tool,
                                        .input = call->input, .done = on_reply, .ctx = call});
@@ -88,15 +86,15 @@ static void on_probe(void *ctx, const tb_mcp_reply_t *reply) {
 }
 
 static void take_answer(call_t *call, const tb_mcp_reply_t *reply) {
-    const tb_str_t type = tb_json_text(reply->json, "resultType");
+    const tb_str_t type = tb_json_get_string(reply->json, "resultType");
     if (type.len == 0 || tb_str_is(type, "complete")) {
-        tb_mcp_result_put(&call->result, reply->settings, reply->json, reply->text);
+        tb_mcp_result_put(&call->result, reply->settings, reply->json);
     } else if (tb_str_is(type, "input_required") && ++call->rounds <= ROUNDS_MAX &&
-               json_is_string(json_object_get(reply->json, "requestState")) &&
-               json_object_size(json_object_get(reply->json, "inputRequests")) == 0) {
+               tb_json_is(tb_json_get(reply->json, "requestState"), TB_JSON_STRING) &&
+               !tb_json_first_member(tb_json_get(reply->json, "inputRequests"))) {
         /* A part of it has run, so it cannot start over, as it would with no state. */
         call->may_try_again = false;
-        ask(call, tb_json_member(reply->text, "requestState"));
+        ask(call, tb_json_get_span(reply->json, "requestState"));
         return;
     } else {
         tb_mcp_error_put(&call->result,

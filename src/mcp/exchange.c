@@ -19,14 +19,13 @@ static struct {
 /* A batch is taken apart. What is no JSON, such as a stream's empty first event, is passed over. */
 static void take_text(const tb_mcp_exchange_t *exchange, tb_str_t text) {
     tb_err_t err;
-    json_t *json = tb_json_parse_outline(text, &err);
-    if (json_is_object(json))
-        exchange->handlers->message(exchange->ctx, &(tb_mcp_message_t){json, text});
-    tb_str_t item;
-    for (size_t i = 0; i < json_array_size(json) && tb_json_next_item(&text, &item); i++)
-        exchange->handlers->message(exchange->ctx,
-                                    &(tb_mcp_message_t){json_array_get(json, i), item});
-    json_decref(json);
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *json = tb_json_read_outline(pool, text, &err);
+    if (tb_json_is(json, TB_JSON_OBJECT))
+        exchange->handlers->message(exchange->ctx, json);
+    TB_JSON_EACH_ITEM (item, json)
+        exchange->handlers->message(exchange->ctx, item);
+    tb_pool_free(pool);
 }
 
 static bool take_events(tb_mcp_exchange_t *exchange, tb_str_t bytes) {
@@ -126,7 +125,7 @@ typedef struct {
     tb_timer_t *deadline;
 } tossed_t;
 
-static void ignore(void *ctx, const tb_mcp_message_t *message) {
+static void ignore(void *ctx, const tb_json_t *message) {
     (void)ctx, (void)message;
 }
 

@@ -10,14 +10,9 @@
 
 #define TB_MCP_MESSAGE_MAX TB_SSE_EVENT_MAX
 
-typedef struct {
-    json_t *json;
-    tb_str_t text;
-} tb_mcp_message_t;
-
 /* What a handler is given dies when it returns. Only `ended` may close the exchange. */
 typedef struct {
-    void (*message)(void *ctx, const tb_mcp_message_t *message);
+    void (*message)(void *ctx, const tb_json_t *message);
     void (*endpoint)(void *ctx, tb_str_t reference); /* Optional. */
     void (*ended)(void *ctx);
 } tb_mcp_handlers_t;

@@ -37,14 +37,14 @@ void tb_mcp_header_encode(tb_mcp_headers_t *headers, const char *name, tb_str_t 
 
 /* A part of the schema, and the part of the input that it describes, if there is one. */
 typedef struct {
-    json_t *schema;
+    const tb_json_t *schema;
     bool is_direct; /* Only `properties` lead here. */
-    const json_t *value;
-    tb_str_t text;
+    const tb_json_t *value;
 } node_t;
 
 typedef struct {
     tb_mcp_headers_t *headers;
+    tb_pool_t *pool; /* Holds the trees. */
     node_t *nodes;
     size_t count, capacity;
     const char *marks[TB_MCP_MARKS_MAX];
@@ -56,13 +56,13 @@ static void push(walk_t *walk, node_t node) {
     walk->nodes[walk->count++] = node;
 }
 
-static void push_named(walk_t *walk, const node_t *node, json_t *schemas, bool is_direct) {
-    const char *name;
-    json_t *schema;
-    json_object_foreach(schemas, name, schema) {
-        const json_t *value = is_direct ? json_object_get(node->value, name) : NULL;
-        push(walk, (node_t){schema, is_direct, value,
-                            value ? tb_json_member(node->text, name) : TB_STR("")});
+static void push_named(walk_t *walk, const node_t *node, const tb_json_t *schemas, bool is_direct) {
+    size_t count;
+    const tb_json_t **members = tb_json_distinct_members(walk->pool, schemas, &count);
+    for (size_t i = 0; i < count; i++) {
+        const char *name = tb_pool_copy(walk->pool, members[i]->key).ptr;
+        push(walk,
+             (node_t){members[i], is_direct, is_direct ? tb_json_get(node->value, name) : NULL});
     }
 }
 
@@ -70,49 +70,47 @@ static void push_parts(walk_t *walk, const node_t *node) {
     static const char *const data[] = {"const", "default", "enum", "examples", NULL};
     static const char *const maps[] = {"properties", "patternProperties", "dependentSchemas",
                                        "$defs",      "definitions",       NULL};
-    for (size_t i = 0; i < json_array_size(node->schema); i++)
-        push(walk, (node_t){.schema = json_array_get(node->schema, i)});
-    const char *key;
-    json_t *part;
-    json_object_foreach(node->schema, key, part) {
-        if (tb_str_is_one_of(tb_str(key), maps))
-            push_named(walk, node, part, node->is_direct && strcmp(key, "properties") == 0);
-        else if (!tb_str_is_one_of(tb_str(key), data))
+    TB_JSON_EACH_ITEM (item, node->schema)
+        push(walk, (node_t){.schema = item});
+    size_t count;
+    const tb_json_t **members = tb_json_distinct_members(walk->pool, node->schema, &count);
+    for (size_t i = 0; i < count; i++) {
+        const tb_json_t *part = members[i];
+        if (tb_str_is_one_of(part->key, maps))
+            push_named(walk, node, part, node->is_direct && tb_str_is(part->key, "properties"));
+        else if (!tb_str_is_one_of(part->key, data))
             push(walk, (node_t){.schema = part});
     }
 }
 
-static bool fits_a_header(const json_t *type) {
+static bool fits_a_header(const tb_json_t *type) {
     static const char *const types[] = {"null", "string", "integer", "boolean", NULL};
-    for (size_t i = 0; i < json_array_size(type); i++)
-        if (!tb_str_is_one_of(tb_str(json_string_value(json_array_get(type, i))), types))
+    TB_JSON_EACH_ITEM (item, type)
+        if (!tb_str_is_one_of(tb_json_string(item), types))
             return false;
-    return json_array_size(type) > 0 ||
-           tb_str_is_one_of(tb_str(json_string_value(type)), types + 1);
+    return tb_json_item_count(type) > 0 || tb_str_is_one_of(tb_json_string(type), types + 1);
 }
 
 static void add_param(tb_mcp_headers_t *headers, const char *mark, const node_t *node) {
-    const double number = json_number_value(node->value);
-    tb_str_t value = node->text;
-    if (json_is_string(node->value))
-        value = (tb_str_t){json_string_value(node->value), json_string_length(node->value)};
-    else if (json_is_boolean(node->value))
-        value = tb_str(json_is_true(node->value) ? "true" : "false");
-    else if (!json_is_number(node->value))
+    const double number = tb_json_number(node->value);
+    tb_str_t value = tb_json_span(node->value);
+    if (tb_json_is(node->value, TB_JSON_STRING))
+        value = node->value->string;
+    else if (!tb_json_is(node->value, TB_JSON_NUMBER) && !tb_json_is(node->value, TB_JSON_BOOL))
         return;
-    else if (number > -0x1p53 && number < 0x1p53 && number == (double)(long long)number)
+    else if (node->value->type == TB_JSON_NUMBER && number > -0x1p53 && number < 0x1p53 &&
+             number == (double)(long long)number)
         value = tb_pool_printf(headers->pool, "%lld", (long long)number); /* 1e3 is 1000. */
     tb_mcp_header_encode(headers, tb_pool_printf(headers->pool, "Mcp-Param-%s", mark).ptr, value);
 }
 
 static bool take_mark(walk_t *walk, const node_t *node) {
-    if (!json_object_get(node->schema, MARK))
+    if (!tb_json_get(node->schema, MARK))
         return true;
-    const tb_str_t mark = tb_json_text(node->schema, MARK);
+    const tb_str_t mark = tb_pool_copy(walk->pool, tb_json_get_string(node->schema, MARK));
     if (!node->is_direct || mark.len == 0 || !tb_str_is_visible(mark) ||
         !tb_str_is_word(mark, "!#$%&'*+-.^_`|~") ||
-        !fits_a_header(json_object_get(node->schema, "type")) ||
-        walk->mark_count == TB_MCP_MARKS_MAX)
+        !fits_a_header(tb_json_get(node->schema, "type")) || walk->mark_count == TB_MCP_MARKS_MAX)
         return false;
     for (size_t i = 0; i < walk->mark_count; i++)
         if (strcasecmp(walk->marks[i], mark.ptr) == 0)
@@ -124,9 +122,9 @@ static bool take_mark(walk_t *walk, const node_t *node) {
 
 bool tb_mcp_header_params(tb_mcp_headers_t *headers, tb_str_t schema, tb_str_t input) {
     tb_err_t err;
-    json_t *root = tb_json_parse(schema, &err), *values = tb_json_parse(input, &err);
-    walk_t walk = {.headers = headers};
-    push(&walk, (node_t){root, true, values, input});
+    walk_t walk = {.headers = headers, .pool = tb_pool_new()};
+    push(&walk, (node_t){tb_json_read(walk.pool, schema, &err), true,
+                         tb_json_read(walk.pool, input, &err)});
     bool ok = true;
     while (ok && walk.count > 0) {
         const node_t node = walk.nodes[--walk.count];
@@ -134,7 +132,6 @@ bool tb_mcp_header_params(tb_mcp_headers_t *headers, tb_str_t schema, tb_str_t i
         push_parts(&walk, &node);
     }
     free(walk.nodes);
-    json_decref(root);
-    json_decref(values);
+    tb_pool_free(walk.pool);
     return ok;
 }

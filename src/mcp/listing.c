@@ -48,19 +48,19 @@ static const char *take_schema(const tb_mcp_listing_t *listing, tb_pool_t *scrat
 }
 
 static void take_tool(tb_mcp_listing_t *listing, const tb_mcp_settings_t *settings,
-                      const json_t *json, tb_str_t text) {
+                      const tb_json_t *json) {
     tb_mcp_tools_t *tools = &listing->tools;
     tb_pool_t *scratch = tb_pool_new();
-    const tb_str_t name = tb_json_text(json, "name");
+    const tb_str_t name = tb_json_get_string(json, "name");
     const tb_str_t description =
-        tb_mcp_scrub(scratch, settings, tb_json_text(json, "description"), DESCRIPTION_MAX);
+        tb_mcp_scrub(scratch, settings, tb_json_get_string(json, "description"), DESCRIPTION_MAX);
     tb_mcp_tool_t item = {
         .tool = {tb_pool_copy(tools->pool, tb_mcp_scrub(scratch, settings, name, TB_LABEL_MAX)),
                  tb_pool_copy(tools->pool, description), .is_remote = true}};
     if (name.len == 0 || !tb_str_eq(name, tb_str(item.tool.name.ptr)))
         item.flaw = "its name is empty or too long, or holds a NUL or the token";
     else
-        item.flaw = take_schema(listing, scratch, settings, tb_json_member(text, "inputSchema"),
+        item.flaw = take_schema(listing, scratch, settings, tb_json_get_span(json, "inputSchema"),
                                 &item.tool.parameters);
     tb_pool_free(scratch);
     listing->size += item.tool.name.len + description.len + item.tool.parameters.len;
@@ -70,18 +70,16 @@ static void take_tool(tb_mcp_listing_t *listing, const tb_mcp_settings_t *settin
 
 static void take_page(tb_mcp_listing_t *listing, const tb_mcp_reply_t *reply) {
     tb_mcp_tools_t *tools = &listing->tools;
-    const json_t *page = json_object_get(reply->json, "tools");
-    tb_str_t items = tb_json_member(reply->text, "tools"), item;
-    for (size_t i = 0; i < json_array_size(page) && tb_json_next_item(&items, &item); i++) {
+    TB_JSON_EACH_ITEM (item, tb_json_get(reply->json, "tools")) {
         if (tools->count == TOOLS_MAX || listing->size > TB_MCP_REPLY_MAX) {
             tools->cut = "it is too long";
             break;
         }
-        take_tool(listing, reply->settings, json_array_get(page, i), item);
+        take_tool(listing, reply->settings, item);
     }
-    if (!json_is_number(json_object_get(reply->json, "ttlMs")))
+    if (!tb_json_is(tb_json_get(reply->json, "ttlMs"), TB_JSON_NUMBER))
         return;
-    const tb_ms_t life = (tb_ms_t)tb_json_count(reply->json, "ttlMs");
+    const tb_ms_t life = (tb_ms_t)tb_json_get_count(reply->json, "ttlMs");
     const tb_ms_t expires = tb_clock_now() + (life > 0 ? life : USUAL_LIFE);
     if (!tools->expires || expires < tools->expires)
         tools->expires = expires;
@@ -117,12 +115,12 @@ static void on_page(void *ctx, const tb_mcp_reply_t *reply) {
     tb_mcp_listing_t *listing = ctx;
     tb_mcp_tools_t *tools = &listing->tools;
     if (reply->outcome != TB_MCP_ANSWERED ||
-        !json_is_array(json_object_get(reply->json, "tools"))) {
+        !tb_json_is(tb_json_get(reply->json, "tools"), TB_JSON_ARRAY)) {
         finish(listing, reply->cause ? reply->cause : "its answer to tools/list has no list");
         return;
     }
     take_page(listing, reply);
-    const tb_str_t cursor = tb_json_member(reply->text, "nextCursor");
+    const tb_str_t cursor = tb_json_get_span(reply->json, "nextCursor");
     const bool has_more = cursor.len > 0 && !tb_str_is(cursor, "null");
     if (has_more && !tools->cut)
         tools->cut = refuse_cursor(listing, cursor);
@@ -131,7 +129,10 @@ static void on_page(void *ctx, const tb_mcp_reply_t *reply) {
         return;
     }
     listing->cursors[listing->cursor_count++] = tb_pool_copy(tools->pool, cursor);
-    ask_for_page(listing, tb_pool_printf(tools->pool, "\"cursor\":%.*s", TB_FMT(cursor)));
+    tb_buf_t params = {0};
+    tb_json_add_raw(&params, "cursor", cursor);
+    ask_for_page(listing, tb_buf_str(&params));
+    tb_buf_free(&params);
 }
 
 tb_mcp_listing_t *tb_mcp_list(tb_mcp_session_t *session, tb_mcp_listed_t *done, void *ctx) {

@@ -73,19 +73,18 @@ static bool is_fatal(opening_t *opening, const tb_mcp_reply_t *reply) {
     return true;
 }
 
-static void take_capabilities(tb_mcp_session_t *session, const json_t *result) {
-    const json_t *tools = json_object_get(json_object_get(result, "capabilities"), "tools");
-    session->announces_changes = json_is_true(json_object_get(tools, "listChanged"));
+static void take_capabilities(tb_mcp_session_t *session, const tb_json_t *result) {
+    const tb_json_t *tools = tb_json_get(tb_json_get(result, "capabilities"), "tools");
+    session->announces_changes = tb_json_get_bool(tools, "listChanged");
 }
 
 /* Those that a result of server/discover, or a refusal of a version, names. */
 static bool supports(const tb_mcp_reply_t *reply, const char *version) {
-    const json_t *versions =
-        reply->code == TB_MCP_WRONG_VERSION
-            ? json_object_get(json_object_get(reply->json, "data"), "supported")
-            : json_object_get(reply->json, "supportedVersions");
-    for (size_t i = 0; i < json_array_size(versions); i++)
-        if (tb_str_is(tb_str(json_string_value(json_array_get(versions, i))), version))
+    const tb_json_t *versions = reply->code == TB_MCP_WRONG_VERSION
+                                    ? tb_json_get(tb_json_get(reply->json, "data"), "supported")
+                                    : tb_json_get(reply->json, "supportedVersions");
+    TB_JSON_EACH_ITEM (item, versions)
+        if (tb_str_is(tb_json_string(item), version))
             return true;
     return false;
 }
@@ -126,7 +125,7 @@ static void on_initialized(void *ctx, const tb_mcp_reply_t *reply) {
     tb_mcp_session_t *session = opening->session;
     if (is_fatal(opening, reply))
         return;
-    const tb_str_t version = tb_json_text(reply->json, "protocolVersion");
+    const tb_str_t version = tb_json_get_string(reply->json, "protocolVersion");
     if (reply->outcome == TB_MCP_ANSWERED && version.len > 0) {
         if (version.len > VERSION_MAX || !tb_str_is_visible(version)) {
             fail(opening, "its protocolVersion is not a version");
@@ -150,11 +149,12 @@ static void on_initialized(void *ctx, const tb_mcp_reply_t *reply) {
 
 static void initialize(opening_t *opening) {
     speak(opening, TB_MCP_HANDSHAKE);
-    ask(opening, "initialize",
-        tb_pool_printf(opening->session->pool,
-                       "\"protocolVersion\":\"%s\",\"capabilities\":{},\"clientInfo\":%s",
-                       opening->offer, TB_MCP_CLIENT_INFO),
-        on_initialized);
+    tb_buf_t params = {0};
+    tb_json_add_cstring(&params, "protocolVersion", opening->offer);
+    tb_json_add_raw(&params, "capabilities", TB_STR("{}"));
+    tb_mcp_client_info_put(&params, "clientInfo");
+    ask(opening, "initialize", tb_buf_str(&params), on_initialized);
+    tb_buf_free(&params);
 }
 
 static void on_discovered(void *ctx, const tb_mcp_reply_t *reply) {

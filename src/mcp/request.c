@@ -2,7 +2,6 @@
 
 #include "mcp/scrub.h"
 
-#include <inttypes.h>
 #include <string.h>
 
 #define OPEN_MAX 32 /* Requests that one session has on their way. */
@@ -76,11 +75,17 @@ tb_mcp_reply_t tb_mcp_failure(tb_pool_t *pool, const tb_mcp_settings_t *settings
     return reply;
 }
 
-static void take_error(tb_mcp_request_t *request, json_t *error, int status) {
+/* A message dies when its handler returns, and the reply is given later. */
+static const tb_json_t *keep(tb_mcp_request_t *request, const tb_json_t *value) {
+    return tb_json_read_outline(request->pool, tb_pool_copy(request->pool, value->span),
+                                &(tb_err_t){0});
+}
+
+static void take_error(tb_mcp_request_t *request, const tb_json_t *error, int status) {
     const tb_str_t said =
-        json_is_string(error) ? tb_str(json_string_value(error)) : tb_json_text(error, "message");
-    tb_mcp_reply_t reply = {TB_MCP_REFUSED, status, .json = json_incref(error),
-                            .code = json_number_value(json_object_get(error, "code"))};
+        tb_json_is(error, TB_JSON_STRING) ? error->string : tb_json_get_string(error, "message");
+    tb_mcp_reply_t reply = {TB_MCP_REFUSED, status, .json = keep(request, error),
+                            .code = tb_json_number(tb_json_get(error, "code"))};
     const tb_str_t shown =
         tb_mcp_scrub_error(request->pool, request->settings, said, ERROR_TEXT_MAX);
     reply.cause = tb_pool_printf(request->pool, "error %.10g: %s", reply.code, shown.ptr).ptr;
@@ -88,23 +93,19 @@ static void take_error(tb_mcp_request_t *request, json_t *error, int status) {
 }
 
 /* `status` is that of the POST, if the message is in its answer; else 0. */
-static void take_response(tb_mcp_request_t *request, const tb_mcp_message_t *message, int status) {
-    json_t *error = json_object_get(message->json, "error");
-    json_t *result = json_object_get(message->json, "result");
-    if (error && !json_is_null(error))
+static void take_response(tb_mcp_request_t *request, const tb_json_t *message, int status) {
+    const tb_json_t *error = tb_json_get(message, "error");
+    const tb_json_t *result = tb_json_get(message, "result");
+    if (error && !tb_json_is(error, TB_JSON_NULL))
         take_error(request, error, status);
-    else if (!json_is_object(result))
+    else if (!tb_json_is(result, TB_JSON_OBJECT))
         lose(request, "the response has no result");
     else
-        conclude(request,
-                 (tb_mcp_reply_t){
-                     TB_MCP_ANSWERED, status, .json = json_incref(result),
-                     .text = tb_pool_copy(request->pool, tb_json_member(message->text, "result"))});
+        conclude(request, (tb_mcp_reply_t){TB_MCP_ANSWERED, status, .json = keep(request, result)});
 }
 
-static bool has_id_of(const tb_mcp_request_t *request, const tb_mcp_message_t *message) {
-    return request->id &&
-           json_number_value(json_object_get(message->json, "id")) == (double)request->id;
+static bool has_id_of(const tb_mcp_request_t *request, const tb_json_t *message) {
+    return request->id && tb_json_number(tb_json_get(message, "id")) == (double)request->id;
 }
 
 /* ---- The request's own exchanges ---- */
@@ -120,7 +121,7 @@ static void take_session_id(tb_mcp_request_t *request) {
         session->id = tb_pool_copy(session->pool, id).ptr;
 }
 
-static void on_message(void *ctx, const tb_mcp_message_t *message) {
+static void on_message(void *ctx, const tb_json_t *message) {
     tb_mcp_request_t *request = ctx;
     take_session_id(request);
     const int status = request->exchange->status;
@@ -129,14 +130,14 @@ static void on_message(void *ctx, const tb_mcp_message_t *message) {
         return;
     /* A server that could not read the request does not know its id, and a bare one may not care.
      */
-    const json_t *id = json_object_get(message->json, "id");
+    const tb_json_t *id = tb_json_get(message, "id");
     const bool is_sole = !request->exchange->is_stream;
-    const bool is_blind = json_object_get(message->json, "error") &&
-                          (!id || json_is_null(id) || (is_sole && status >= 300));
+    const bool is_blind = tb_json_get(message, "error") &&
+                          (!id || tb_json_is(id, TB_JSON_NULL) || (is_sole && status >= 300));
     if (is_blind ||
         (status < 300 &&
          (has_id_of(request, message) || (is_sole && request->session->dialect == TB_MCP_BARE))) ||
-        (has_id_of(request, message) && json_object_get(message->json, "error")))
+        (has_id_of(request, message) && tb_json_get(message, "error")))
         take_response(request, message, request->phase == POSTED ? status : 0);
 }
 
@@ -219,7 +220,7 @@ static void resume(tb_mcp_request_t *request) {
 
 /* ---- The session's requests ---- */
 
-void tb_mcp_requests_deliver(tb_mcp_session_t *session, const tb_mcp_message_t *message) {
+void tb_mcp_requests_deliver(tb_mcp_session_t *session, const tb_json_t *message) {
     if (tb_mcp_session_serve(session, message))
         return;
     TB_LIST_EACH (link, &session->requests) {
@@ -258,7 +259,6 @@ static void destroy(tb_mcp_request_t *request) {
     tb_mcp_exchange_close(request->exchange);
     tb_timer_free(request->timer);
     tb_buf_free(&request->last_event);
-    json_decref(request->reply.json);
     tb_mcp_settings_release(request->settings);
     tb_mcp_requests_advance(request->session);
     tb_mcp_session_release(request->session);
@@ -300,10 +300,12 @@ bool tb_mcp_request_cancel(tb_mcp_request_t *request) {
     /* In the other dialects, closing the connection says it. */
     if ((phase == POSTED || phase == RESUMING) && !request->ask.is_opening &&
         request->session->dialect == TB_MCP_HANDSHAKE) {
-        tb_mcp_parcel_t parcel = tb_mcp_parcel_of(
-            request->session, 0, "notifications/cancelled",
-            tb_pool_printf(request->pool, "\"requestId\":%" PRIu64 ",\"reason\":\"timed out\"",
-                           request->id));
+        tb_buf_t params = {0};
+        tb_json_add_uint(&params, "requestId", request->id);
+        tb_json_add_cstring(&params, "reason", "timed out");
+        tb_mcp_parcel_t parcel =
+            tb_mcp_parcel_of(request->session, 0, "notifications/cancelled", tb_buf_str(&params));
+        tb_buf_free(&params);
         tb_mcp_exchange_toss(&parcel);
     }
     destroy(request);

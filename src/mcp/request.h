@@ -21,11 +21,10 @@ typedef enum {
 
 typedef struct {
     tb_mcp_outcome_t outcome;
-    int status;        /* Of the POST, or 0. */
-    json_t *json;      /* The result or the error, or NULL. */
-    tb_str_t text;     /* Of the result. */
-    double code;       /* Of the error, or 0. */
-    const char *cause; /* Unless answered. It has no secret; and no address, unless unsent. */
+    int status;            /* Of the POST, or 0. */
+    const tb_json_t *json; /* The result or the error, or NULL. */
+    double code;           /* Of the error, or 0. */
+    const char *cause;     /* Unless answered. It has no secret; and no address, unless unsent. */
     const tb_mcp_settings_t *settings; /* Those that it was sent with. */
 } tb_mcp_reply_t;
 
@@ -48,7 +47,7 @@ TB_NOT_NULL tb_mcp_request_t *tb_mcp_request(tb_mcp_session_t *session, const tb
 bool tb_mcp_request_cancel(tb_mcp_request_t *request);
 
 /* For a message that came on the session's own stream. */
-void tb_mcp_requests_deliver(tb_mcp_session_t *session, const tb_mcp_message_t *message);
+void tb_mcp_requests_deliver(tb_mcp_session_t *session, const tb_json_t *message);
 /* Sends or fails those that wait, after a change of the session's state. */
 void tb_mcp_requests_advance(tb_mcp_session_t *session);
 /* Makes the session gone, and advances. */

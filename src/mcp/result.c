@@ -40,11 +40,12 @@ static void end_text(renderer_t *r) {
 }
 
 /* A line in brackets, with those members of `item` that it has. `keys` ends with NULL. */
-static void add_note(renderer_t *r, const char *what, const json_t *item, const char *const *keys) {
+static void add_note(renderer_t *r, const char *what, const tb_json_t *item,
+                     const char *const *keys) {
     add_line(r, TB_STR("["));
     tb_buf_puts(&r->text, what);
     for (const char *joint = ": "; *keys; keys++) {
-        const tb_str_t value = tb_json_text(item, *keys);
+        const tb_str_t value = tb_json_get_string(item, *keys);
         if (value.len == 0)
             continue;
         tb_buf_puts(&r->text, joint);
@@ -66,23 +67,23 @@ static bool add_image(renderer_t *r, tb_str_t base64) {
     return true;
 }
 
-static void add_resource(renderer_t *r, const json_t *resource) {
+static void add_resource(renderer_t *r, const tb_json_t *resource) {
     static const char *const keys[] = {"uri", "mimeType", NULL};
-    if (json_is_string(json_object_get(resource, "text"))) {
+    if (tb_json_is(tb_json_get(resource, "text"), TB_JSON_STRING)) {
         add_note(r, "Resource", resource, keys);
-        add_line(r, tb_json_text(resource, "text"));
-    } else if (!add_image(r, tb_json_text(resource, "blob"))) {
+        add_line(r, tb_json_get_string(resource, "text"));
+    } else if (!add_image(r, tb_json_get_string(resource, "blob"))) {
         add_note(r, "A binary resource was left out", resource, keys);
     }
 }
 
-static void add_item(renderer_t *r, const json_t *item) {
+static void add_item(renderer_t *r, const tb_json_t *item) {
     static const char *const media[] = {"mimeType", NULL};
-    const tb_str_t type = tb_json_text(item, "type");
+    const tb_str_t type = tb_json_get_string(item, "type");
     if (tb_str_is(type, "text")) {
-        add_line(r, tb_json_text(item, "text"));
+        add_line(r, tb_json_get_string(item, "text"));
     } else if (tb_str_is(type, "image")) {
-        if (!add_image(r, tb_json_text(item, "data")))
+        if (!add_image(r, tb_json_get_string(item, "data")))
             add_note(r, "An image that cannot be shown was left out", item, media);
     } else if (tb_str_is(type, "audio")) {
         add_note(r, "Some audio was left out", item, media);
@@ -90,7 +91,7 @@ static void add_item(renderer_t *r, const json_t *item) {
         add_note(r, "Link", item,
                  (const char *const[]){"uri", "name", "mimeType", "description", NULL});
     } else if (tb_str_is(type, "resource")) {
-        add_resource(r, json_object_get(item, "resource"));
+        add_resource(r, tb_json_get(item, "resource"));
     } else {
         add_note(r, "Content of an unknown type was left out", item,
                  (const char *const[]){"type", NULL});
@@ -98,40 +99,41 @@ static void add_item(renderer_t *r, const json_t *item) {
 }
 
 /* Servers should repeat the structured content in a text item, and the model needs it once. */
-static bool is_repeated(const json_t *structured, const json_t *content) {
-    bool is_found = false;
-    for (size_t i = 0; i < json_array_size(content) && !is_found; i++) {
-        tb_err_t err;
-        const tb_str_t text = tb_json_text(json_array_get(content, i), "text");
-        json_t *json = tb_json_parse(text, &err);
-        /* A value that is no object is often wrapped as {"result":...}. */
-        const json_t *sole =
-            json_object_size(structured) == 1 ? json_object_get(structured, "result") : NULL;
-        is_found = json_equal(json, structured) || json_equal(json, sole) ||
-                   (json_is_string(sole) && tb_str_eq(text, tb_json_text(structured, "result")));
-        json_decref(json);
+static bool is_repeated(const tb_json_t *structured, const tb_json_t *content) {
+    /* A value that is no object is often wrapped as {"result":...}. */
+    const tb_json_t *wrapped = structured->length == 1 ? tb_json_get(structured, "result") : NULL;
+    TB_JSON_EACH_ITEM (item, content) {
+        const tb_str_t text = tb_json_get_string(item, "text");
+        tb_pool_t *pool = tb_pool_new();
+        tb_err_t ignored;
+        const tb_json_t *json = tb_json_read(pool, text, &ignored);
+        const bool is_same =
+            tb_json_equal(pool, json, structured) || tb_json_equal(pool, json, wrapped) ||
+            (tb_json_is(wrapped, TB_JSON_STRING) && tb_str_eq(text, wrapped->string));
+        tb_pool_free(pool);
+        if (is_same)
+            return true;
     }
-    return is_found;
+    return false;
 }
 
 static void put_body(tb_buf_t *out, const tb_block_t *blocks, size_t count, bool is_error) {
-    tb_buf_printf(out, "{\"is_error\":%s", is_error ? "true" : "false");
-    tb_blocks_put(out, blocks, count);
-    tb_buf_puts(out, "}");
+    TB_JSON_DOCUMENT (out) {
+        tb_json_add_bool(out, "is_error", is_error);
+        tb_blocks_put(out, blocks, count);
+    }
 }
 
-void tb_mcp_result_put(tb_buf_t *out, const tb_mcp_settings_t *settings, const json_t *json,
-                       tb_str_t text) {
-    renderer_t r = {tb_pool_new(), settings,
-                    .is_error = json_is_true(json_object_get(json, "isError"))};
-    const json_t *content = json_object_get(json, "content");
-    for (size_t i = 0; i < json_array_size(content); i++)
-        add_item(&r, json_array_get(content, i));
-    if (content && !json_is_array(content) && !json_is_null(content))
-        add_line(&r, tb_json_member(text, "content"));
-    const json_t *structured = json_object_get(json, "structuredContent");
-    if (structured && !json_is_null(structured) && !is_repeated(structured, content))
-        add_line(&r, tb_json_member(text, "structuredContent"));
+void tb_mcp_result_put(tb_buf_t *out, const tb_mcp_settings_t *settings, const tb_json_t *json) {
+    renderer_t r = {tb_pool_new(), settings, .is_error = tb_json_get_bool(json, "isError")};
+    const tb_json_t *content = tb_json_get(json, "content");
+    TB_JSON_EACH_ITEM (item, content)
+        add_item(&r, item);
+    if (content && !tb_json_is(content, TB_JSON_ARRAY) && !tb_json_is(content, TB_JSON_NULL))
+        add_line(&r, content->span);
+    const tb_json_t *structured = tb_json_get(json, "structuredContent");
+    if (structured && !tb_json_is(structured, TB_JSON_NULL) && !is_repeated(structured, content))
+        add_line(&r, structured->span);
     end_text(&r);
     put_body(out, r.blocks, r.block_count, r.is_error);
     tb_buf_free(&r.text);

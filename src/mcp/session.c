@@ -1,8 +1,6 @@
 #include "mcp/session.h"
 
-#include <inttypes.h>
-
-#define META "\"io.modelcontextprotocol/"
+#define META "io.modelcontextprotocol/"
 #define SERVER_ID_MAX 1024
 
 tb_mcp_session_t *tb_mcp_session_new(tb_mcp_settings_t *settings) {
@@ -42,42 +40,64 @@ tb_mcp_parcel_t tb_mcp_parcel(const tb_mcp_session_t *session, const char *http_
     return parcel;
 }
 
+void tb_mcp_client_info_put(tb_buf_t *out, const char *key) {
+    TB_JSON_IN_OBJECT (out, key) {
+        tb_json_add_cstring(out, "name", "tightbeam");
+        tb_json_add_cstring(out, "version", TB_VERSION);
+    }
+}
+
+static void put_meta(tb_buf_t *out) {
+    TB_JSON_IN_OBJECT (out, "_meta") {
+        tb_json_add_cstring(out, META "protocolVersion", TB_MCP_STATELESS_VERSION);
+        tb_json_add_raw(out, META "clientCapabilities", TB_STR("{}"));
+        tb_mcp_client_info_put(out, META "clientInfo");
+    }
+}
+
 tb_mcp_parcel_t tb_mcp_parcel_of(const tb_mcp_session_t *session, uint64_t id, const char *method,
                                  tb_str_t params) {
     tb_mcp_parcel_t parcel = tb_mcp_parcel(session, "POST");
     tb_buf_t *body = &parcel.body;
-    tb_buf_puts(body, "{\"jsonrpc\":\"2.0\"");
-    if (id)
-        tb_buf_printf(body, ",\"id\":%" PRIu64, id);
-    tb_buf_printf(body, ",\"method\":\"%s\",\"params\":{", method);
-    tb_buf_add(body, params);
-    if (session->dialect == TB_MCP_STATELESS) {
+    if (session->dialect == TB_MCP_STATELESS)
         tb_mcp_header_add(&parcel.headers, "Mcp-Method", tb_str(method));
-        tb_json_put_comma(body);
-        tb_buf_puts(body,
-                    "\"_meta\":{" META "protocolVersion\":\"" TB_MCP_STATELESS_VERSION "\"," META
-                    "clientCapabilities\":{}," META "clientInfo\":" TB_MCP_CLIENT_INFO "}");
+    TB_JSON_DOCUMENT (body) {
+        tb_json_add_cstring(body, "jsonrpc", "2.0");
+        if (id)
+            tb_json_add_uint(body, "id", id);
+        tb_json_add_cstring(body, "method", method);
+        TB_JSON_IN_OBJECT (body, "params") {
+            tb_buf_add(body, params);
+            if (session->dialect == TB_MCP_STATELESS)
+                put_meta(body);
+        }
     }
-    tb_buf_puts(body, "}}");
     return parcel;
 }
 
-bool tb_mcp_session_serve(tb_mcp_session_t *session, const tb_mcp_message_t *message) {
-    const tb_str_t method = tb_json_text(message->json, "method");
+bool tb_mcp_session_serve(tb_mcp_session_t *session, const tb_json_t *message) {
+    const tb_str_t method = tb_json_get_string(message, "method");
     if (method.len == 0)
         return false;
     if (tb_str_is(method, "notifications/tools/list_changed"))
         session->list_is_current = false;
-    const json_t *id = json_object_get(message->json, "id");
-    const tb_str_t id_text = tb_json_member(message->text, "id");
-    if (!(json_is_string(id) || json_is_number(id)) || id_text.len > SERVER_ID_MAX ||
-        session->dialect == TB_MCP_STATELESS)
+    const tb_json_t *id = tb_json_get(message, "id");
+    if (!(tb_json_is(id, TB_JSON_STRING) || tb_json_is(id, TB_JSON_NUMBER)) ||
+        id->span.len > SERVER_ID_MAX || session->dialect == TB_MCP_STATELESS)
         return true;
     tb_mcp_parcel_t parcel = tb_mcp_parcel(session, "POST");
-    tb_buf_printf(&parcel.body, "{\"jsonrpc\":\"2.0\",\"id\":%.*s,%s}", TB_FMT(id_text),
-                  tb_str_is(method, "ping")
-                      ? "\"result\":{}"
-                      : "\"error\":{\"code\":-32601,\"message\":\"Method not found\"}");
+    TB_JSON_DOCUMENT (&parcel.body) {
+        tb_json_add_cstring(&parcel.body, "jsonrpc", "2.0");
+        tb_json_add_raw(&parcel.body, "id", id->span);
+        if (tb_str_is(method, "ping")) {
+            tb_json_add_raw(&parcel.body, "result", TB_STR("{}"));
+        } else {
+            TB_JSON_IN_OBJECT (&parcel.body, "error") {
+                tb_json_add_int(&parcel.body, "code", -32601);
+                tb_json_add_cstring(&parcel.body, "message", "Method not found");
+            }
+        }
+    }
     tb_mcp_exchange_toss(&parcel);
     return true;
 }

@@ -7,7 +7,6 @@
 #include "mcp/exchange.h"
 
 #define TB_MCP_STATELESS_VERSION "2026-07-28"
-#define TB_MCP_CLIENT_INFO "{\"name\":\"tightbeam\",\"version\":\"" TB_VERSION "\"}"
 
 typedef enum {
     TB_MCP_BARE,      /* It knows tools/list and tools/call, and nothing else. */
@@ -41,10 +40,13 @@ tb_mcp_session_t *tb_mcp_session_hold(tb_mcp_session_t *session);
 /* The last holder ends it on the server too. Accepts NULL. */
 void tb_mcp_session_release(tb_mcp_session_t *session);
 
+/* Adds our name and version to an open object. */
+void tb_mcp_client_info_put(tb_buf_t *out, const char *key);
+
 /* A request with no body yet. */
 tb_mcp_parcel_t tb_mcp_parcel(const tb_mcp_session_t *session, const char *http_method);
 /* A notification if `id` is 0. `params` is the members of that object, and may be empty. */
 tb_mcp_parcel_t tb_mcp_parcel_of(const tb_mcp_session_t *session, uint64_t id, const char *method,
                                  tb_str_t params);
 /* Deals with a request or notification by the server. False if the message is neither. */
-bool tb_mcp_session_serve(tb_mcp_session_t *session, const tb_mcp_message_t *message);
+bool tb_mcp_session_serve(tb_mcp_session_t *session, const tb_json_t *message);

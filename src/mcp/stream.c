@@ -4,7 +4,7 @@
 
 #define ENDPOINT_MAX 8192
 
-static void on_message(void *session, const tb_mcp_message_t *message) {
+static void on_message(void *session, const tb_json_t *message) {
     tb_mcp_requests_deliver(session, message);
 }
 
@@ -68,10 +68,13 @@ void tb_mcp_stream_listen(tb_mcp_session_t *session) {
     static const tb_mcp_handlers_t handlers = {.message = on_message, .ended = on_notices_ended};
     if (session->state != TB_MCP_OPEN || !session->announces_changes || session->stream)
         return;
-    tb_mcp_parcel_t parcel =
-        session->dialect == TB_MCP_STATELESS
-            ? tb_mcp_parcel_of(session, ++session->last_id, "subscriptions/listen",
-                               TB_STR("\"notifications\":{\"toolsListChanged\":true}"))
-            : tb_mcp_parcel(session, "GET");
+    tb_buf_t params = {0};
+    TB_JSON_IN_OBJECT (&params, "notifications")
+        tb_json_add_bool(&params, "toolsListChanged", true);
+    tb_mcp_parcel_t parcel = session->dialect == TB_MCP_STATELESS
+                                 ? tb_mcp_parcel_of(session, ++session->last_id,
+                                                    "subscriptions/listen", tb_buf_str(&params))
+                                 : tb_mcp_parcel(session, "GET");
+    tb_buf_free(&params);
     session->stream = tb_mcp_exchange_open(&parcel, &handlers, session);
 }

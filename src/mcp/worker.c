@@ -94,14 +94,15 @@ static void on_called(void *asker, tb_str_t result) {
 static void start_call(asker_t *asker) {
     const tb_str_t text = tb_buf_str(&asker->call);
     tb_err_t err;
-    json_t *name = tb_json_parse(tb_json_member(text, "name"), &err);
-    const size_t at = tb_mcp_offer_find(
-        &state.offer, (tb_str_t){json_string_value(name), json_string_length(name)});
-    json_decref(name);
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *call = tb_json_read_stored(pool, text, 1, &err);
+    const size_t at = tb_mcp_offer_find(&state.offer, tb_json_get_string(call, "name"));
+    const tb_str_t input = tb_json_get_span(call, "input");
+    tb_pool_free(pool);
     tb_mcp_server_t *server = at < state.offer.count ? find_server(state.offer.owners[at]) : NULL;
     if (server) {
-        tb_mcp_call(server, &state.offer.tools[at], tb_json_member(text, "input"),
-                    state.conf->sidecar.mcp_timeout, on_called, asker);
+        tb_mcp_call(server, &state.offer.tools[at], input, state.conf->sidecar.mcp_timeout,
+                    on_called, asker);
         return;
     }
     tb_buf_t result = {0};
@@ -112,9 +113,8 @@ static void start_call(asker_t *asker) {
 
 static void send_list(asker_t *asker) {
     tb_buf_t list = {0};
-    tb_buf_puts(&list, "{");
-    tb_tools_put(&list, state.offer.tools, state.offer.count);
-    tb_buf_puts(&list, "}");
+    TB_JSON_DOCUMENT (&list)
+        tb_tools_put(&list, state.offer.tools, state.offer.count);
     const bool is_known = tb_str_eq(tb_buf_str(&list), tb_buf_str(&state.sent));
     answer(asker, TB_IPC_MCP_TOOLS, is_known ? TB_STR("") : tb_buf_str(&list));
     tb_buf_free(&state.sent);

@@ -5,7 +5,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <jansson.h>
 #include <linux/landlock.h>
 #include <linux/seccomp.h>
 #include <sched.h>
@@ -198,8 +197,6 @@ void tb_sandbox_warn(void) {
 }
 
 static bool prepare(tb_err_t *err) {
-    /* jansson would open /dev/urandom at its first object, and else settle for the time. */
-    json_object_seed(0);
     return prctl(PR_SET_NO_NEW_PRIVS, 1L, 0L, 0L, 0L) == 0 ||
            tb_fail_errno(err, "cannot give up new privileges");
 }

@@ -67,14 +67,14 @@ static void end_file_run(run_t *run, const char *verb, tb_str_t path, const tb_e
 
 /* ---- The tools ---- */
 
-/* jansson's strings end in a NUL, and a call with one inside its first parameter is refused. */
-static void run_bash(run_t *run, tb_str_t command, const json_t *input) {
+/* A tool's first parameter is followed by a NUL, and holds none. */
+static void run_bash(run_t *run, tb_str_t command, const tb_json_t *input) {
     if (command.len >= COMMAND_MAX) {
         fail_run(run, "the command reaches the limit of 128 KiB; put it in a file", TB_STR(""));
         return;
     }
     tb_ms_t limit = run->round->toolbox->bash_timeout;
-    const double asked = json_number_value(json_object_get(input, "timeout"));
+    const double asked = tb_json_number(tb_json_get(input, "timeout"));
     if (asked > 0 && asked < TB_SECONDS(limit))
         limit = tb_ms_from_seconds(asked);
     tb_err_t err;
@@ -83,19 +83,20 @@ static void run_bash(run_t *run, tb_str_t command, const json_t *input) {
         fail_run(run, err.text, TB_STR(""));
 }
 
-static void run_read(run_t *run, tb_str_t path, const json_t *input) {
+static void run_read(run_t *run, tb_str_t path, const tb_json_t *input) {
     (void)input;
     tb_err_t err;
     end_file_run(run, "read", path, tb_files_read(path.ptr, &run->output, &err) ? NULL : &err);
 }
 
-static void run_write(run_t *run, tb_str_t path, const json_t *input) {
+static void run_write(run_t *run, tb_str_t path, const tb_json_t *input) {
     tb_err_t err;
-    const bool ok = tb_files_write(path.ptr, tb_json_text(input, "content"), &run->output, &err);
+    const bool ok =
+        tb_files_write(path.ptr, tb_json_get_string(input, "content"), &run->output, &err);
     end_file_run(run, "write", path, ok ? NULL : &err);
 }
 
-static void run_list(run_t *run, tb_str_t path, const json_t *input) {
+static void run_list(run_t *run, tb_str_t path, const tb_json_t *input) {
     (void)input;
     tb_err_t err;
     end_file_run(run, "list", path, tb_files_list(path.ptr, &run->output, &err) ? NULL : &err);
@@ -112,7 +113,7 @@ static void run_list(run_t *run, tb_str_t path, const json_t *input) {
 typedef struct {
     const char *name, *description, *schema;
     const char *required[2];
-    void (*run)(run_t *run, tb_str_t first, const json_t *input);
+    void (*run)(run_t *run, tb_str_t first, const tb_json_t *input);
 } kind_t;
 
 static const kind_t kinds[TB_TOOLBOX_SIZE] = {
@@ -180,14 +181,14 @@ void tb_toolbox_fill(tb_toolbox_t *toolbox, tb_str_t names) {
 
 /* ---- Rounds ---- */
 
-static void run_checked(run_t *run, const kind_t *kind, const json_t *input) {
+static void run_checked(run_t *run, tb_pool_t *pool, const kind_t *kind, const tb_json_t *input) {
     for (size_t i = 0; i < TB_COUNT(kind->required) && kind->required[i]; i++) {
-        if (!json_is_string(json_object_get(input, kind->required[i]))) {
+        if (!tb_json_is(tb_json_get(input, kind->required[i]), TB_JSON_STRING)) {
             fail_run(run, "missing required parameter: ", tb_str(kind->required[i]));
             return;
         }
     }
-    const tb_str_t first = tb_json_text(input, kind->required[0]);
+    const tb_str_t first = tb_pool_copy(pool, tb_json_get_string(input, kind->required[0]));
     if (strlen(first.ptr) < first.len)
         fail_run(run, "parameter holds a NUL character: ", tb_str(kind->required[0]));
     else
@@ -205,9 +206,10 @@ static void start_run(run_t *run) {
         fail_run(run, "tool not enabled: ", name);
     } else {
         tb_err_t err;
-        json_t *input = tb_json_parse(run->call->input, &err);
-        run_checked(run, kind, input);
-        json_decref(input);
+        tb_pool_t *pool = tb_pool_new();
+        const tb_json_t *input = tb_json_read(pool, run->call->input, &err);
+        run_checked(run, pool, kind, input);
+        tb_pool_free(pool);
     }
 }
 

@@ -42,19 +42,18 @@ WRAP(void, tb_discord_call, tb_rest_call_t call) {
     asked = call;
 }
 
-static void read_discord(tb_str_t input) {
+static void read_discord(tb_pool_t *pool, tb_str_t input) {
     tb_discord_chats_start();
     tb_discord_ready(TB_STR("1"));
     for (tb_str_t line; tb_str_next_line(&input, &line);) {
-        json_t *json = tb_json_parse(line, &(tb_err_t){0});
+        const tb_json_t *json = tb_json_read(pool, line, &(tb_err_t){0});
         const tb_rest_call_t call = asked;
-        if (call.done && json_is_array(json)) {
+        if (call.done && tb_json_is(json, TB_JSON_ARRAY)) {
             asked.done = NULL;
             call.done(call.ctx, &(tb_rest_reply_t){.status = 200, .json = json});
         } else if (json) {
             tb_discord_message(json);
         }
-        json_decref(json);
         run_loop();
     }
     asked.done = NULL;
@@ -62,13 +61,12 @@ static void read_discord(tb_str_t input) {
 }
 
 static void read_slack(tb_pool_t *pool, tb_str_t input) {
-    json_t *event = tb_json_parse(input, &(tb_err_t){0});
+    const tb_json_t *event = tb_json_read(pool, input, &(tb_err_t){0});
     tb_post_in_t post;
     if (tb_slack_read_event(pool, event, "UBOT", &post)) {
         require_post(&post);
         REQUIRE(post.sender.len > 0 && !tb_str_is(post.sender, "UBOT"));
     }
-    json_decref(event);
 }
 
 static size_t weight_of(tb_str_t text) {
@@ -106,7 +104,7 @@ static void split(tb_pool_t *pool, tb_str_t input) {
 
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
     if (mode % 3 == 0)
-        read_discord(input);
+        read_discord(pool, input);
     else if (mode % 3 == 1)
         read_slack(pool, input);
     else

@@ -47,9 +47,7 @@ static void require_launch(void *unused, const void *digest) {
     if (launch->flaw[0])
         return;
     /* It goes back to the API server as it came, so its bytes need not be valid UTF-8. */
-    json_t *pod = tb_json_parse_outline(tb_str(launch->pod), &(tb_err_t){0});
-    REQUIRE(json_is_object(pod));
-    json_decref(pod);
+    REQUIRE(launch->pod[0] == '{' && tb_json_is_valid(tb_str(launch->pod)));
     REQUIRE(kind || !model->extra[0] || is_json(tb_str(model->extra)));
     REQUIRE(kind || (model->max_tokens <= TB_MAX_TOKENS_MAX && model->concurrency > 0));
 }
@@ -150,10 +148,10 @@ static void read_listing(tb_mcp_settings_t *settings, tb_mcp_dialect_t dialect, 
 
 static void read_result(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_str_t input) {
     tb_err_t err;
-    json_t *result = tb_json_parse_outline(input, &err);
-    if (json_is_object(result)) {
+    const tb_json_t *result = tb_json_read_outline(pool, input, &err);
+    if (tb_json_is(result, TB_JSON_OBJECT)) {
         tb_buf_t out = {0};
-        tb_mcp_result_put(&out, settings, result, input);
+        tb_mcp_result_put(&out, settings, result);
         const tb_json_t *json = tb_json_read(pool, tb_buf_str(&out), &err);
         tb_message_t msg;
         REQUIRE(json && tb_message_get(&(tb_source_t){pool, json, &err}, &msg));
@@ -164,7 +162,6 @@ static void read_result(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_s
                         : !tb_str_has(msg.blocks[i].data, TOKEN));
         tb_buf_free(&out);
     }
-    json_decref(result);
 }
 
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {

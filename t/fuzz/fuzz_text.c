@@ -6,6 +6,8 @@
 #include "net/url.h"
 #include "support.h"
 
+#include <openssl/asn1.h>
+
 static void read_image(tb_str_t input) {
     tb_image_t image, start;
     const bool is_image = tb_image_inspect(input, &image);
@@ -42,10 +44,21 @@ static void read_address(const char *text) {
             tb_str_take_end(&address.place, parts.port));
 }
 
+/* A second opinion. OpenSSL's decoder refuses overlong forms, and leaves the range to its caller.
+ */
+static bool is_utf8_for_openssl(tb_str_t text) {
+    while (text.len > 0) {
+        unsigned long code;
+        const int len = UTF8_getc((const unsigned char *)text.ptr, (int)text.len, &code);
+        if (len <= 0 || code > 0x10ffff || (code >= 0xd800 && code <= 0xdfff))
+            return false;
+        text = tb_str_skip(text, (size_t)len);
+    }
+    return true;
+}
+
 static void read_text(tb_pool_t *pool, tb_str_t input) {
-    json_t *reference = json_stringn(input.ptr, input.len);
-    REQUIRE(tb_utf8_valid(input) == (reference != NULL));
-    json_decref(reference);
+    REQUIRE(tb_utf8_valid(input) == is_utf8_for_openssl(input));
     const tb_str_t text = tb_utf8_repair(pool, input);
     REQUIRE(tb_utf8_valid(text) && tb_utf8_valid(input) == tb_str_eq(text, input));
     const tb_str_t cut = tb_utf8_cut(text, input.len / 2);
@@ -61,11 +74,10 @@ static void read_text(tb_pool_t *pool, tb_str_t input) {
     }
 
     tb_buf_t quoted = {0};
-    tb_json_put(&quoted, input);
-    json_t *value = json_loadb(quoted.data, quoted.len, JSON_DECODE_ANY | JSON_ALLOW_NUL, NULL);
+    tb_json_quote(&quoted, input);
+    const tb_json_t *value = tb_json_read(pool, tb_buf_str(&quoted), &(tb_err_t){0});
     REQUIRE(value && quoted.len <= tb_json_size(text) + 2);
-    REQUIRE(tb_str_eq(text, (tb_str_t){json_string_value(value), json_string_length(value)}));
-    json_decref(value);
+    REQUIRE(tb_str_eq(text, tb_json_string(value)));
     tb_buf_free(&quoted);
 }
 

@@ -56,9 +56,7 @@ void note(tb_buf_t *seen, int kind, tb_str_t bytes) {
 }
 
 bool is_json(tb_str_t text) {
-    json_t *value = tb_json_parse_outline(text, &(tb_err_t){0});
-    json_decref(value);
-    return value && tb_utf8_valid(text);
+    return tb_json_is_valid(text) && tb_utf8_valid(text);
 }
 
 void run_loop(void) {

@@ -1,21 +1,11 @@
-/* UTF-8, JSON text, addresses and image headers. */
+/* UTF-8, addresses and image headers. */
 #include "core/address.h"
 #include "core/scan.h"
 #include "core/utf8.h"
 #include "history/image.h"
 #include "support/unit.h"
-#include "json/json.h"
-#include "json/json_lift.h"
 
 #include <string.h>
-
-static tb_str_t object_text(const tb_test_t *test, const char *text) {
-    tb_str_t object;
-    tb_err_t err;
-    return tb_json_object_text(test->pool, tb_str(text), &object, &err)
-               ? object
-               : tb_pool_copy(test->pool, tb_str(err.text));
-}
 
 static void test_utf8_refuses_what_unicode_does(void **state) {
     (void)state;
@@ -41,81 +31,11 @@ static void test_a_scan_stops_at_any_byte_in_any_place(void **state) {
     }
 }
 
-/* Returns whether anything was lifted. */
-static bool lifts_as_jansson_reads(tb_str_t text) {
-    const size_t flags = JSON_DECODE_ANY | JSON_ALLOW_NUL;
-    json_t *lifted = tb_json_load_lifted(text, flags);
-    if (!lifted)
-        return false;
-    json_t *wanted = json_loadb(text.ptr, text.len, flags, NULL);
-    assert_true(json_equal(lifted, wanted));
-    json_decref(lifted);
-    json_decref(wanted);
-    return true;
-}
-
-static void test_lifting_long_strings_changes_no_value_and_hides_no_fault(void **state) {
-    const tb_test_t *test = *state;
-    const tb_str_t text = tb_pool_printf(test->pool,
-                                         "{\"a\":\"%070d\",\"b\":[\"é\\n\\\"\\\\\\/"
-                                         "\\b\\f\\r\\t%0230d\",{\"c\":\"\\u00e9%070d\"},\"\"],"
-                                         "\"d\":\"\\u00010\",\"a\":\"%070d\"}",
-                                         1, 2, 3, 4);
-    assert_true(lifts_as_jansson_reads(text));
-    static const char others[] = "\"\\\n\xc3\xff:,u0";
-    char *changed = (char *)tb_pool_copy(test->pool, text).ptr;
-    for (size_t at = 0; at < text.len; at++) {
-        assert_false(lifts_as_jansson_reads((tb_str_t){text.ptr, at}));
-        for (size_t i = 0; i < sizeof others; i++) {
-            changed[at] = others[i];
-            lifts_as_jansson_reads((tb_str_t){changed, text.len});
-        }
-        changed[at] = text.ptr[at];
-    }
-    assert_true(lifts_as_jansson_reads(tb_pool_printf(test->pool, "\"%0600d\"", 1)));
-    assert_false(lifts_as_jansson_reads(tb_pool_printf(test->pool, "{\"%0600d\":1}", 1)));
-}
-
 static void test_escaping_leaves_no_control_character(void **state) {
     (void)state;
     char out[64];
     const size_t len = tb_utf8_escape(out, sizeof out, TB_STR("é\n\x1b[m\xc2\x9b\xff"));
     assert_str(((tb_str_t){out, len}), "é\\x0a\\x1b[m\\xc2\\x9b\\xff");
-}
-
-static void test_any_two_bytes_are_written_as_json_that_reads_back_mended(void **state) {
-    const tb_test_t *test = *state;
-    tb_buf_t out = {0};
-    for (unsigned pair = 0; pair < 0x10000; pair++, out.len = 0) {
-        const tb_str_t text = {(char[]){(char)(pair >> 8), (char)pair}, 2};
-        tb_json_put(&out, text);
-        json_t *value = json_loadb(out.data, out.len, JSON_DECODE_ANY | JSON_ALLOW_NUL, NULL);
-        assert_true(tb_str_eq((tb_str_t){json_string_value(value), json_string_length(value)},
-                              tb_utf8_repair(test->pool, text)));
-        json_decref(value);
-    }
-    tb_buf_free(&out);
-}
-
-static void test_an_object_is_compacted_and_keeps_its_numbers(void **state) {
-    assert_str(
-        object_text(*state, " {\n\"a b\" : [ 1.50, 99999999999999999999 ],\t\"\\\" \":null}"),
-        "{\"a b\":[1.50,99999999999999999999],\"\\\" \":null}");
-    assert_str(object_text(*state, "{\"a\":\"\\ud83d \\ud83d\\ude00 \\ude00 \\\\ud83d \xff\"}"),
-               "{\"a\":\"" TB_REPLACEMENT " \\ud83d\\ude00 " TB_REPLACEMENT
-               " \\\\ud83d " TB_REPLACEMENT "\"}");
-    assert_str(object_text(*state, " "), "{}");
-    assert_str(object_text(*state, "[]"), "not a JSON object");
-    assert_has(object_text(*state, "{},\"model\":\"x\""), "not valid JSON");
-}
-
-static void test_an_object_has_a_depth_limit(void **state) {
-    const tb_test_t *test = *state;
-    const char *nested = "{}";
-    for (int depth = 1; depth < TB_JSON_DEPTH_MAX; depth++)
-        nested = tb_pool_printf(test->pool, "{\"a\":%s}", nested).ptr;
-    assert_str(object_text(test, nested), nested);
-    assert_has(object_text(test, tb_pool_printf(test->pool, "{\"a\":%s}", nested).ptr), "deeper");
 }
 
 static void test_addresses(void **state) {
@@ -164,11 +84,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         TB_TEST(test_utf8_refuses_what_unicode_does),
         TB_TEST(test_a_scan_stops_at_any_byte_in_any_place),
-        TB_TEST(test_lifting_long_strings_changes_no_value_and_hides_no_fault),
         TB_TEST(test_escaping_leaves_no_control_character),
-        TB_TEST(test_any_two_bytes_are_written_as_json_that_reads_back_mended),
-        TB_TEST(test_an_object_is_compacted_and_keeps_its_numbers),
-        TB_TEST(test_an_object_has_a_depth_limit),
         TB_TEST(test_addresses),
         TB_TEST(test_an_image_is_known_only_once_its_size_is),
     };

@@ -101,13 +101,12 @@ static void test_the_allowlist(void **state) {
 static tb_str_t rendered(const tb_test_t *test, const tb_mcp_settings_t *settings,
                          const char *result) {
     tb_err_t err;
-    json_t *json = tb_json_parse(json_of(test, result), &err);
+    const tb_json_t *json = tb_json_read(test->pool, json_of(test, result), &err);
     assert_non_null(json);
     tb_buf_t out = {0};
-    tb_mcp_result_put(&out, settings, json, json_of(test, result));
+    tb_mcp_result_put(&out, settings, json);
     const tb_str_t body = swapped(test->pool, tb_buf_str(&out), '"', '\'');
     tb_buf_free(&out);
-    json_decref(json);
     return body;
 }
 
