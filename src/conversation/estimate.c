@@ -2,38 +2,41 @@
 
 #include "core/utf8.h"
 
-#define BYTES_IN_A_TOKEN 3.0 /* Until a provider has said otherwise. */
-#define MESSAGE_WEIGHT 12    /* What a chat template adds. */
-#define IMAGE_WEIGHT 4800    /* Providers scale an image down to about 1,600 tokens. */
-/* A short prompt is mostly template, so it moves the estimate only a little. */
-#define TRUSTED_WEIGHT 300.0
+#define BYTES_IN_A_TOKEN 3.0 /* Until a provider has reported a count. */
+#define TEMPLATE_SIZE 12     /* What a chat template adds to a message, a call or a tool. */
+#define IMAGE_SIZE 4800      /* Providers scale an image down to about 1,600 tokens. */
+/* A short request is mostly template, so its count says little about longer ones. The known ratio
+ * is therefore blended with this much text at the default ratio. */
+#define BLENDED_SIZE 300.0
 
-size_t tb_weigh_message(const tb_message_t *msg) {
-    size_t weight = tb_message_size(msg) + MESSAGE_WEIGHT * (1 + msg->call_count);
+size_t tb_estimate_message_size(const tb_message_t *msg) {
+    size_t size = tb_message_size(msg) + TEMPLATE_SIZE * (1 + msg->call_count);
     for (size_t i = 0; i < msg->block_count; i++) {
         const tb_block_t *block = &msg->blocks[i];
         if (block->type == TB_IMAGE)
-            weight = weight - block->data.len + IMAGE_WEIGHT;
+            size = size - block->data.len + IMAGE_SIZE;
         else if (tb_utf8_blank(block->data))
-            weight -= block->data.len; /* It is not sent. */
+            size -= block->data.len; /* Blank text is not sent. */
     }
-    return weight;
+    return size;
 }
 
-size_t tb_weigh_setup(tb_prompt_records_t setup) {
-    size_t weight = setup.system ? setup.system->system.len : 0;
-    for (size_t i = 0; setup.tools && i < setup.tools->tools.count; i++) {
-        const tb_tool_t *tool = &setup.tools->tools.items[i];
-        weight += tool->name.len + tool->description.len + tool->parameters.len + MESSAGE_WEIGHT;
+size_t tb_estimate_prompt_size(tb_prompt_records_t prompt) {
+    size_t size = prompt.system ? prompt.system->system.len : 0;
+    for (size_t i = 0; prompt.tools && i < prompt.tools->tools.count; i++) {
+        const tb_tool_t *tool = &prompt.tools->tools.items[i];
+        size += tool->name.len + tool->description.len + tool->parameters.len + TEMPLATE_SIZE;
     }
-    return weight;
+    return size;
 }
 
-uint64_t tb_scale_tokens(tb_scale_t scale, size_t weight) {
-    const double tokens = (double)scale.tokens, known = (double)scale.weight;
-    if (weight < scale.weight)
-        return (uint64_t)(tokens * (double)weight / known);
-    const double rate = (tokens + TRUSTED_WEIGHT / BYTES_IN_A_TOKEN) / (known + TRUSTED_WEIGHT);
-    /* No tokenizer makes more than a token of a byte. */
-    return scale.tokens + (uint64_t)(((double)weight - known) * (rate < 1 ? rate : 1));
+uint64_t tb_estimate_tokens(tb_token_ratio_t ratio, size_t size) {
+    const double known_tokens = (double)ratio.tokens, known_size = (double)ratio.size;
+    if (size < ratio.size)
+        return (uint64_t)(known_tokens * (double)size / known_size);
+    const double tokens_per_byte =
+        (known_tokens + BLENDED_SIZE / BYTES_IN_A_TOKEN) / (known_size + BLENDED_SIZE);
+    /* No tokenizer makes more than one token of a byte. */
+    return ratio.tokens +
+           (uint64_t)(((double)size - known_size) * (tokens_per_byte < 1 ? tokens_per_byte : 1));
 }

@@ -1,20 +1,23 @@
-/* Estimates tokens without a tokenizer. A prompt's weight is about its bytes of text, and the
- * counts that providers report say how many tokens that makes. */
+/* Estimates tokens without a tokenizer.
+ *
+ * The estimated size of a message is about its bytes of text, with a fixed amount for each image
+ * and for the chat template. Each answer reports how many tokens its request had. That count and
+ * the request's estimated size make a token ratio, by which later sizes are turned into tokens. */
 #pragma once
 
 #include "history/record.h"
 
-/* Either may be NULL. */
+/* The prompt: what a request holds besides its messages. Either record may be NULL. */
 typedef struct {
     const tb_record_t *system, *tools;
 } tb_prompt_records_t;
 
-/* A prompt whose tokens are known. Zero until there has been one. */
+/* A request of this estimated size had this many tokens. Zero until a provider has reported any. */
 typedef struct {
-    size_t weight;
+    size_t size;
     uint64_t tokens;
-} tb_scale_t;
+} tb_token_ratio_t;
 
-size_t tb_weigh_message(const tb_message_t *msg);
-size_t tb_weigh_setup(tb_prompt_records_t setup);
-uint64_t tb_scale_tokens(tb_scale_t scale, size_t weight);
+size_t tb_estimate_message_size(const tb_message_t *msg);
+size_t tb_estimate_prompt_size(tb_prompt_records_t prompt);
+uint64_t tb_estimate_tokens(tb_token_ratio_t ratio, size_t size);

@@ -1,84 +1,75 @@
-/* What a conversation's log adds up to. The same records are applied when they are loaded and when
- * they have just been synced, so a restart changes nothing. */
+/* A conversation's history: the messages, system prompt, tools and model that its log adds up to.
+ *
+ * Retries. A submission is a turn that brings messages, together with the later turns that bring
+ * none and so retry it. It ends when it is answered or dropped. A failed turn leaves its messages
+ * in the history. If an agent sends the same messages again, tb_history_has_messages recognises
+ * them, and they are not logged twice.
+ *
+ * Refused content. When a provider refuses what it was sent, a `dropped` record removes the latest
+ * submission, and restores the prompt and the window from before it. If the next submission is
+ * refused too, every unanswered message is removed. After three refusals in a row the cause must be
+ * in the answered messages: the window is halved, and after one more it is made as small as it can
+ * be. A removed tool result is replaced by a note, so that the model does not run the tool again.
+ *
+ * Too long. When a provider says that a request is too long, the next window is limited to half of
+ * that request's estimated size (window.h). Messages before the window stay in memory until the
+ * next answer, because the window moves back if the submission is dropped.
+ *
+ * The router. A turn of the agent "router" picks who speaks next. Its messages join the history,
+ * but its prompt, model and window last for that turn only, and its answer is in a log of its own.
+ */
 #pragma once
 
+#include "conf/catalog.h"
 #include "conversation/estimate.h"
 #include "conversation/outcomes.h"
 #include "core/map.h"
+#include "history/turn.h"
 
-/* A message of the history. */
-typedef struct {
-    const tb_record_t *record;
-    size_t json_size, weight, images; /* Kept here, since each turn adds them all up. */
-    bool was_sent;                    /* A request to a provider ended with it. */
-    bool state_refused;               /* Its provider state is no longer sent. */
-} tb_entry_t;
+typedef struct tb_history tb_history_t;
 
-/* Starts as {0}. Only conversation.c changes it. */
-typedef struct {
-    tb_entry_t *entries;
-    size_t count, capacity;
-    size_t answered; /* How many entries reach up to the last answer. */
-    uint64_t last_turn;
-    uint64_t routed_turn;          /* The last that the router answered, once its log is read. */
-    const tb_record_t *latest;     /* The latest turn. */
-    const tb_record_t *remembered; /* The turn whose model later ones get. */
-    tb_prompt_records_t setup;
-    tb_prompt_records_t
-        routing;                /* What the latest turn brought, if it is or may be the router's. */
-    const tb_record_t *speaker; /* The first message that has an agent. */
-    bool several_agents;
-    tb_outcomes_t outcomes;
+tb_history_t *tb_history_new(void);
+void tb_history_free(tb_history_t *history);
 
-    /* Entries before the window are freed at the next answer; until then it may move back. */
-    size_t window;
-    bool has_lost_entries;
-    size_t weight;        /* Of the entries that are sent. */
-    size_t wanted_weight; /* Set when a provider's error asks for a smaller window. */
-    /* The router's window is made afresh for each turn, so what its errors asked for is kept. */
-    const tb_record_t *refused_router;
-    size_t router_weight;
-    tb_scale_t scale;
-    /* A context whose size has shown: a turn of its model, and the tokens. */
-    const tb_record_t *full_turn;
-    uint64_t full_tokens;
+/* ---- Changing it. The record must be on disk. ---- */
 
-    /* An attempt is a turn that brought messages, and the turns without any that retry it. */
-    uint64_t attempt;  /* Its first turn; 0 once it has had its answer, or was dropped. */
-    size_t attempt_at; /* Its first entry. */
-    tb_prompt_records_t setup_before;
-    size_t window_before;
-    tb_prompt_records_t setup_accepted; /* As of the last answer. */
-    bool marked_sent;                   /* The latest turn set the last entry's `was_sent`. */
-    unsigned drops;                     /* Since the last answer. */
+void tb_history_apply(tb_history_t *history, const tb_record_t *record);
+void tb_history_apply_router_record(tb_history_t *history, const tb_record_t *record);
 
-    tb_records_t staged; /* A turn whose messages have not all come. */
-    size_t owed;
-} tb_history_t;
+/* ---- What it holds ---- */
 
-void tb_history_apply(tb_history_t *conversation, const tb_record_t *record);
-/* For a record of the router's log. */
-void tb_history_apply_routed(tb_history_t *conversation, const tb_record_t *record);
-void tb_history_free(tb_history_t *conversation); /* Leaves it empty. */
+bool tb_history_is_empty(const tb_history_t *history); /* It has no message. */
+uint64_t tb_history_last_turn(const tb_history_t *history);
+/* The `turn` record of the latest turn whose messages are all in the log, or NULL. */
+const tb_record_t *tb_history_latest_start(const tb_history_t *history);
+/* The model for a turn that names none. Empty if no agent's turn has had a model yet. */
+tb_str_t tb_history_model(const tb_history_t *history);
+/* The system prompt and tools that agents have set. The router's are not among them. */
+tb_prompt_records_t tb_history_agents_prompt(const tb_history_t *history);
+/* What became of the request with this id, or NULL. */
+const tb_outcome_t *tb_history_outcome(const tb_history_t *history, tb_str_t request_id);
+/* True if an earlier, unanswered turn has left exactly these messages in the history. That turn is
+ * the one with the request id of `start`, or the latest submission if `start` has no id. It may
+ * have left further tool results, because the sidecar adds those of remote tools. */
+bool tb_history_has_messages(const tb_history_t *history, const tb_record_t *start,
+                             const tb_records_t *messages);
+/* Adds the ids of the tool calls that have no result. The ids are borrowed from the history. */
+void tb_history_open_calls(const tb_history_t *history, tb_map_t *ids);
+/* About how much memory it takes: in all, and for the messages after the last answer. */
+size_t tb_history_bytes(const tb_history_t *history);
+size_t tb_history_unanswered_bytes(const tb_history_t *history);
 
-/* About how many bytes of memory it takes: in all, and for the messages after the last answer. */
-size_t tb_history_size(const tb_history_t *conversation);
-size_t tb_history_unanswered_size(const tb_history_t *conversation);
-/* The system prompt and tools of the latest turn. */
-tb_prompt_records_t tb_history_prompt(const tb_history_t *conversation);
-/* The user's entry that opens the exchange of entry `at`, or else `at` itself. It is sent even
- * if the window starts later in that exchange, since it holds the task. */
-size_t tb_history_first_user_message(const tb_history_t *conversation, size_t at);
-/* True if a turn that has no answer left just these messages in the history: the turn with the
- * request_id of `start`, or the latest if that has none. It may have left further tool results, as
- * the sidecar adds those of remote tools. */
-bool tb_history_has(const tb_history_t *conversation, const tb_record_t *start,
-                    const tb_records_t *messages);
-/* Adds the ids of the calls that have no result. They are borrowed from the conversation. */
-void tb_history_open_calls(const tb_history_t *conversation, tb_map_t *ids);
-/* For a `dropped` record, now that the provider has refused the latest turn's content. */
-uint64_t tb_history_suspects(const tb_history_t *conversation);
+/* ---- The latest turn's request to its model ---- */
 
-static inline const tb_message_t *tb_entry_message(const tb_entry_t *entry) {
-    return &entry->record->message.msg;
-}
+/* A record that makes room for the request, which the caller logs and frees. NULL if there is
+ * enough room, or if no more can be made. */
+const tb_record_t *tb_history_plan_room(const tb_history_t *history, const tb_model_t *model);
+/* False once the window holds only the latest submission. */
+bool tb_history_can_shrink(const tb_history_t *history);
+/* The `dropped` record to log when the provider has refused the request's content. */
+const tb_record_t *tb_history_plan_drop(const tb_history_t *history, uint64_t turn);
+/* See render.h. */
+void tb_history_render(const tb_history_t *history, tb_pool_t *pool, tb_assignment_t *out);
+/* The estimated size of the prompt and the window. */
+size_t tb_history_request_size(const tb_history_t *history);
+tb_token_ratio_t tb_history_token_ratio(const tb_history_t *history);

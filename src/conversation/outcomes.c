@@ -1,9 +1,17 @@
 #include "conversation/outcomes.h"
 
-#include "history/limits.h"
-
 #include <stdlib.h>
 #include <string.h>
+
+struct tb_outcomes {
+    tb_outcome_t *items; /* In the order of their turns. */
+    size_t count, capacity;
+    size_t answer_bytes;
+};
+
+tb_outcomes_t *tb_outcomes_new(void) {
+    return tb_alloc(sizeof(tb_outcomes_t));
+}
 
 const tb_outcome_t *tb_outcomes_find(const tb_outcomes_t *outcomes, tb_str_t id) {
     for (size_t i = outcomes->count; id.len > 0 && i-- > 0;)
@@ -17,7 +25,7 @@ static size_t size_of(const tb_record_t *answer) {
 }
 
 static void set_answer(tb_outcomes_t *outcomes, tb_outcome_t *outcome, const tb_record_t *answer) {
-    outcomes->size += size_of(answer) - size_of(outcome->answer);
+    outcomes->answer_bytes += size_of(answer) - size_of(outcome->answer);
     tb_record_replace(&outcome->answer, answer);
 }
 
@@ -43,18 +51,26 @@ void tb_outcomes_add(tb_outcomes_t *outcomes, const tb_record_t *start) {
 }
 
 void tb_outcomes_answer(tb_outcomes_t *outcomes, const tb_record_t *answer, uint64_t since,
-                        bool is_routed) {
+                        bool is_from_router) {
     for (size_t i = outcomes->count; i-- > 0 && outcomes->items[i].start->turn >= since;) {
         tb_outcome_t *outcome = &outcomes->items[i];
         const tb_record_t *start = outcome->start;
-        if (tb_turn_routes(start) == is_routed && start->turn <= answer->turn)
+        if (tb_turn_routes(start) == is_from_router && start->turn <= answer->turn)
             set_answer(outcomes, outcome, answer);
     }
 }
 
-void tb_outcomes_free(tb_outcomes_t *outcomes) {
+size_t tb_outcomes_bytes(const tb_outcomes_t *outcomes) {
+    return outcomes->answer_bytes;
+}
+
+void tb_outcomes_clear(tb_outcomes_t *outcomes) {
     while (outcomes->count > 0)
         forget(outcomes, outcomes->count - 1);
+}
+
+void tb_outcomes_free(tb_outcomes_t *outcomes) {
+    tb_outcomes_clear(outcomes);
     free(outcomes->items);
-    *outcomes = (tb_outcomes_t){0};
+    free(outcomes);
 }

@@ -8,8 +8,9 @@
 
 typedef struct {
     tb_pool_t *pool;
-    const tb_history_t *conversation;
-    bool *placed; /* For each entry: it is a result that has been put after its call. */
+    const tb_entries_t *entries;
+    bool has_several_agents;
+    bool *placed; /* For each entry: true if it is a result that now follows its call. */
     tb_map_t call_ids;
     tb_message_t *messages;
     size_t count;
@@ -19,7 +20,7 @@ static void add_text(tb_message_t *msg, tb_str_t text) {
     msg->blocks[msg->block_count++] = (tb_block_t){TB_TEXT, .data = text};
 }
 
-/* Appends a message with room for `blocks` of them. */
+/* Appends an empty message, with room for that many blocks. */
 static tb_message_t *add_message(renderer_t *renderer, tb_role_t role, size_t blocks) {
     tb_message_t *msg = &renderer->messages[renderer->count++];
     *msg = (tb_message_t){role, .blocks = TB_NEW(renderer->pool, tb_block_t, blocks)};
@@ -30,7 +31,8 @@ static void add_user_line(renderer_t *renderer, const char *text) {
     add_text(add_message(renderer, TB_USER, 1), tb_str(text));
 }
 
-/* Adds a block for each of `from` at most. Logs that the original wrote may hold any image. */
+/* Adds at most one block for each block of `from`. Images are checked here too, because logs that
+ * the original wrote may hold any bytes as an image. */
 static void add_content(tb_message_t *msg, const tb_message_t *from) {
     for (size_t i = 0; i < from->block_count; i++) {
         const tb_block_t *block = &from->blocks[i];
@@ -56,7 +58,7 @@ static tb_message_t *add_copy(renderer_t *renderer, const tb_message_t *from,
     return msg;
 }
 
-/* A result that came late, twice or for no call. */
+/* A result that came late, twice or for no call is shown as a user's message. */
 static void add_stray_result(renderer_t *renderer, const tb_message_t *result) {
     tb_message_t *msg = add_message(renderer, TB_USER, result->block_count + 1);
     add_text(msg, tb_pool_printf(renderer->pool, "[%s of tool call %.*s]",
@@ -74,10 +76,11 @@ static tb_str_t unique_id(renderer_t *renderer, tb_str_t id) {
     return unique;
 }
 
-/* A call's result counts until the model speaks again, or is told that there is none. */
+/* Finds the result of a call. The search ends at the next answer. It also ends where a request was
+ * sent without the result, because the model has then been told that no result came. */
 static const tb_message_t *take_result(renderer_t *renderer, size_t call_at, tb_str_t id) {
-    const tb_entry_t *entries = renderer->conversation->entries;
-    for (size_t i = call_at + 1; i < renderer->conversation->count && !entries[i - 1].was_sent;
+    const tb_entry_t *entries = renderer->entries->items;
+    for (size_t i = call_at + 1; i < renderer->entries->count && !entries[i - 1].ended_a_request;
          i++) {
         const tb_message_t *msg = tb_entry_message(&entries[i]);
         if (msg->role == TB_ASSISTANT)
@@ -99,13 +102,13 @@ static void add_result(renderer_t *renderer, const tb_message_t *result, tb_str_
 }
 
 /* A model answers only after a user's message or a result. */
-static void give_the_word(renderer_t *renderer) {
+static void prompt_for_answer(renderer_t *renderer) {
     if (renderer->count == 0 || renderer->messages[renderer->count - 1].role == TB_ASSISTANT)
         add_user_line(renderer, "[Continue.]");
 }
 
-/* The text may hold NULs, so it is not formatted. */
-static tb_str_t after_name(const renderer_t *renderer, tb_str_t agent, tb_str_t text) {
+/* Puts the agent's name before the text. The text may hold NULs, so printf cannot copy it. */
+static tb_str_t with_agent_name(const renderer_t *renderer, tb_str_t agent, tb_str_t text) {
     const tb_str_t name = tb_pool_printf(renderer->pool, "[%.*s]: ", TB_FMT(agent));
     char *joined = tb_pool_raw(renderer->pool, name.len + text.len);
     memcpy(mempcpy(joined, name.ptr, name.len), text.ptr, text.len);
@@ -113,14 +116,14 @@ static tb_str_t after_name(const renderer_t *renderer, tb_str_t agent, tb_str_t 
 }
 
 static void add_assistant(renderer_t *renderer, size_t at) {
-    const tb_message_t *from = tb_entry_message(&renderer->conversation->entries[at]);
+    const tb_message_t *from = tb_entry_message(&renderer->entries->items[at]);
     if (renderer->count == 0)
-        give_the_word(renderer);
+        prompt_for_answer(renderer);
     tb_message_t *msg = add_copy(renderer, from, from->call_count ? NULL : "[No answer.]");
-    if (!renderer->conversation->entries[at].state_refused)
+    if (!renderer->entries->items[at].state_is_refused)
         msg->provider_state = from->provider_state;
-    if (renderer->conversation->several_agents && from->agent.len > 0 && msg->block_count > 0)
-        msg->blocks[0].data = after_name(renderer, from->agent, msg->blocks[0].data);
+    if (renderer->has_several_agents && from->agent.len > 0 && msg->block_count > 0)
+        msg->blocks[0].data = with_agent_name(renderer, from->agent, msg->blocks[0].data);
     msg->calls = TB_NEW(renderer->pool, tb_tool_call_t, msg->call_count = from->call_count);
     for (size_t i = 0; i < from->call_count; i++) {
         msg->calls[i] = from->calls[i];
@@ -130,7 +133,7 @@ static void add_assistant(renderer_t *renderer, size_t at) {
 }
 
 static void add_entry(renderer_t *renderer, size_t at) {
-    const tb_entry_t *entry = &renderer->conversation->entries[at];
+    const tb_entry_t *entry = &renderer->entries->items[at];
     const tb_message_t *msg = tb_entry_message(entry);
     if (msg->role == TB_ASSISTANT)
         add_assistant(renderer, at);
@@ -138,33 +141,36 @@ static void add_entry(renderer_t *renderer, size_t at) {
         add_copy(renderer, msg, "[Empty message.]");
     else if (!renderer->placed[at])
         add_stray_result(renderer, msg);
-    if (entry->was_sent)
-        give_the_word(renderer);
+    if (entry->ended_a_request)
+        prompt_for_answer(renderer);
 }
 
-void tb_render(tb_pool_t *pool, const tb_history_t *conversation, tb_assignment_t *out) {
+void tb_render(tb_pool_t *pool, const tb_render_input_t *input, tb_assignment_t *out) {
+    const tb_entries_t *entries = input->entries;
+    /* Each entry may add itself, a "[Continue.]", and a result for each of its calls. */
     size_t most = 3;
-    for (size_t i = 0; i < conversation->count; i++)
-        most += 2 + tb_entry_message(&conversation->entries[i])->call_count;
+    for (size_t i = 0; i < entries->count; i++)
+        most += 2 + tb_entry_message(&entries->items[i])->call_count;
     renderer_t renderer = {.pool = pool,
-                           .conversation = conversation,
-                           .placed = TB_NEW(pool, bool, conversation->count),
+                           .entries = entries,
+                           .has_several_agents = input->has_several_agents,
+                           .placed = TB_NEW(pool, bool, entries->count),
                            .messages = tb_pool_raw(pool, most * sizeof(tb_message_t))};
-    if (conversation->window > 0 || conversation->has_lost_entries)
+    if (input->has_left_out_messages)
         add_user_line(&renderer, "[Earlier messages were left out, to fit the context window.]");
-    const size_t opener = tb_history_first_user_message(conversation, conversation->window);
-    for (size_t i = opener; i < conversation->count; i++)
-        if (i == opener || i >= conversation->window)
+    const size_t first_user = tb_entries_first_user_message(entries, entries->window);
+    for (size_t i = first_user; i < entries->count; i++)
+        if (i == first_user || i >= entries->window)
             add_entry(&renderer, i);
     tb_map_clear(&renderer.call_ids);
 
-    const tb_prompt_records_t setup = tb_history_prompt(conversation);
+    const tb_prompt_records_t prompt = input->prompt;
     out->messages = renderer.messages;
     out->message_count = renderer.count;
-    if (setup.system && !tb_utf8_blank(setup.system->system))
-        out->system = setup.system->system;
-    if (setup.tools) {
-        out->tools = setup.tools->tools.items;
-        out->tool_count = setup.tools->tools.count;
+    if (prompt.system && !tb_utf8_blank(prompt.system->system))
+        out->system = prompt.system->system;
+    if (prompt.tools) {
+        out->tools = prompt.tools->tools.items;
+        out->tool_count = prompt.tools->tools.count;
     }
 }

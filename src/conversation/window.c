@@ -1,132 +1,98 @@
 #include "conversation/window.h"
 
-#include "history/limits.h"
-
-/* What a stretch of messages amounts to. */
+/* The sums over a run of messages. */
 typedef struct {
-    size_t weight, bytes, images, messages;
-} load_t;
+    size_t estimated_size, bytes, images, messages;
+} totals_t;
 
-static void add_entry(load_t *load, const tb_entry_t *entry) {
-    load->weight += entry->weight;
-    load->bytes += entry->json_size;
-    load->images += entry->images;
-    load->messages++;
+static void add_entry(totals_t *totals, const tb_entry_t *entry) {
+    totals->estimated_size += entry->estimated_size;
+    totals->bytes += entry->json_size;
+    totals->images += entry->images;
+    totals->messages++;
 }
 
-/* 0 if the context's size is not known. The answer needs room too, and the estimate a margin. */
-static uint64_t prompt_tokens(const tb_history_t *conversation, const tb_model_t *model) {
-    const tb_record_t *full = conversation->full_turn;
-    uint64_t context = model->context_tokens;
-    if (context == 0 && full && tb_str_is(full->start.model, model->name))
-        context = conversation->full_tokens;
-    const uint64_t answer = model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_DEFAULT;
-    return context - (answer < context / 4 ? answer : context / 4) - context / 20;
+/* The tokens that a request may have, or 0 if that is not known. The answer gets up to a quarter of
+ * the context, and a twentieth is kept as a margin for the estimate's error. */
+static uint64_t request_tokens_max(const tb_window_room_t *room) {
+    const uint64_t context = room->context_tokens;
+    const uint64_t answer = room->answer_tokens < context / 4 ? room->answer_tokens : context / 4;
+    return context - answer - context / 20;
 }
 
-/* Whether the messages take at most one in `parts` of the room that there is for them. */
-static bool fits(const tb_history_t *conversation, const tb_model_t *model, size_t setup,
-                 load_t load, size_t parts) {
-    if (load.bytes * parts + setup > TB_WINDOW_BYTES_MAX ||
-        load.images * parts > TB_WINDOW_IMAGES_MAX ||
-        load.messages * parts > TB_WINDOW_MESSAGES_MAX)
+/* Whether the messages would fit if there were `times` as many. The size limit is not multiplied,
+ * because it is already half of what a provider has refused. */
+static bool fits(const tb_window_room_t *room, totals_t totals, size_t times) {
+    if (totals.bytes * times + room->prompt_size > TB_WINDOW_BYTES_MAX ||
+        totals.images * times > TB_WINDOW_IMAGES_MAX ||
+        totals.messages * times > TB_WINDOW_MESSAGES_MAX)
         return false;
-    if (conversation->wanted_weight && load.weight > conversation->wanted_weight)
+    if (room->size_limit && totals.estimated_size > room->size_limit)
         return false;
-    const uint64_t room = prompt_tokens(conversation, model);
-    return room == 0 || tb_scale_tokens(conversation->scale, setup + load.weight * parts) <= room;
+    const uint64_t tokens_max = request_tokens_max(room);
+    const size_t size = room->prompt_size + totals.estimated_size * times;
+    return tokens_max == 0 || tb_estimate_tokens(room->ratio, size) <= tokens_max;
 }
 
-/* The window may start at a user's message, up to the latest attempt's first. A tool loop can
- * outgrow any context, so in the last exchange it may also start at one of the later answers. */
+/* Where a window may start. */
 typedef struct {
-    size_t last, last_user;
+    size_t last;      /* No window starts after this entry. */
+    size_t last_user; /* The user's message that began the running tool loop, or 0. */
 } starts_t;
 
-static starts_t find_starts(const tb_history_t *conversation) {
-    starts_t starts = {.last = conversation->attempt_at};
-    if (starts.last >= conversation->count)
-        starts.last = conversation->count ? conversation->count - 1 : 0;
-    const size_t opener = tb_history_first_user_message(conversation, starts.last);
-    if (opener > 0 && tb_entry_message(&conversation->entries[opener])->role == TB_USER)
-        starts.last_user = opener;
+static starts_t find_starts(const tb_entries_t *entries, size_t newest) {
+    starts_t starts = {.last = newest};
+    if (starts.last >= entries->count)
+        starts.last = entries->count ? entries->count - 1 : 0;
+    const size_t user = tb_entries_first_user_message(entries, starts.last);
+    if (user > 0 && tb_entry_message(&entries->items[user])->role == TB_USER)
+        starts.last_user = user;
     return starts;
 }
 
-static bool can_start(const tb_history_t *conversation, starts_t starts, size_t at) {
-    if (at <= conversation->window || at > starts.last)
+static bool can_start(const tb_entries_t *entries, starts_t starts, size_t at) {
+    if (at <= entries->window || at > starts.last)
         return false;
-    const tb_role_t role = tb_entry_message(&conversation->entries[at])->role;
+    const tb_role_t role = tb_entry_message(&entries->items[at])->role;
     return role == TB_USER || (role == TB_ASSISTANT && at > starts.last_user + 1);
 }
 
-bool tb_window_can_move(const tb_history_t *conversation) {
-    const starts_t starts = find_starts(conversation);
-    for (size_t at = starts.last; at > conversation->window; at--)
-        if (can_start(conversation, starts, at))
+bool tb_window_can_move(const tb_entries_t *entries, size_t newest) {
+    const starts_t starts = find_starts(entries, newest);
+    for (size_t at = starts.last; at > entries->window; at--)
+        if (can_start(entries, starts, at))
             return true;
     return false;
 }
 
-/* A window that starts inside the last exchange is sent with the message that opened that. */
-static load_t with_opener(const tb_history_t *conversation, starts_t starts, size_t at,
-                          load_t load) {
+/* A window that starts inside the tool loop is sent with the message that began the loop. */
+static totals_t with_first_user_message(const tb_entries_t *entries, starts_t starts, size_t at,
+                                        totals_t totals) {
     if (at > starts.last_user)
-        add_entry(&load, &conversation->entries[starts.last_user]);
-    return load;
+        add_entry(&totals, &entries->items[starts.last_user]);
+    return totals;
 }
 
-/* How many of the newest messages should remain, or 0 to leave the window as it is. */
-static size_t count_kept(const tb_history_t *conversation, const tb_model_t *model) {
-    const starts_t starts = find_starts(conversation);
-    const size_t setup = tb_weigh_setup(tb_history_prompt(conversation));
-    load_t load = {0};
-    for (size_t at = conversation->window; at < conversation->count; at++)
-        add_entry(&load, &conversation->entries[at]);
-    if (conversation->count == 0 ||
-        fits(conversation, model, setup,
-             with_opener(conversation, starts, conversation->window, load), 1))
+static bool window_fits(const tb_entries_t *entries, starts_t starts,
+                        const tb_window_room_t *room) {
+    totals_t totals = {0};
+    for (size_t at = entries->window; at < entries->count; at++)
+        add_entry(&totals, &entries->items[at]);
+    return fits(room, with_first_user_message(entries, starts, entries->window, totals), 1);
+}
+
+size_t tb_window_plan(const tb_entries_t *entries, size_t newest, const tb_window_room_t *room) {
+    const starts_t starts = find_starts(entries, newest);
+    if (entries->count == 0 || window_fits(entries, starts, room))
         return 0;
-    load = (load_t){0};
-    size_t keep = 0;
-    for (size_t at = conversation->count; at-- > conversation->window;) {
-        add_entry(&load, &conversation->entries[at]);
-        if (can_start(conversation, starts, at) &&
-            (keep == 0 ||
-             fits(conversation, model, setup, with_opener(conversation, starts, at, load), 2)))
-            keep = conversation->count - at;
+    /* The smallest window is taken even if it does not fit; a larger one only if it fits twice. */
+    totals_t totals = {0};
+    size_t keeps = 0;
+    for (size_t at = entries->count; at-- > entries->window;) {
+        add_entry(&totals, &entries->items[at]);
+        if (can_start(entries, starts, at) &&
+            (keeps == 0 || fits(room, with_first_user_message(entries, starts, at, totals), 2)))
+            keeps = entries->count - at;
     }
-    return keep;
-}
-
-/* To pass an oversized message that an earlier turn left unanswered would cost all the history
- * before it. Returns the first turn after such messages, or 0 if the move passes none. */
-static uint64_t turn_after_oversized(const tb_history_t *conversation, size_t start) {
-    size_t answered = 0, passed = 0;
-    uint64_t last = 0;
-    for (size_t i = 0; i < start; i++) {
-        const tb_entry_t *entry = &conversation->entries[i];
-        if (i < conversation->answered) {
-            answered += entry->weight;
-        } else if (entry->record->turn > 0 && entry->record->turn < conversation->attempt) {
-            passed += entry->weight;
-            last = entry->record->turn;
-        }
-    }
-    return answered > 0 && passed > answered && !tb_turn_routes(conversation->latest) ? last + 1
-                                                                                      : 0;
-}
-
-tb_record_t *tb_window_plan(const tb_history_t *conversation, const tb_model_t *model) {
-    const size_t keeps = count_kept(conversation, model);
-    if (keeps == 0)
-        return NULL;
-    const uint64_t until = turn_after_oversized(conversation, conversation->count - keeps);
-    tb_record_t *record =
-        tb_record_new(until ? TB_RECORD_DROPPED : TB_RECORD_WINDOW, conversation->latest->turn);
-    if (until)
-        record->dropped.until = until;
-    else
-        record->window_keeps = keeps;
-    return record;
+    return keeps;
 }

@@ -3,24 +3,22 @@
 #include "grpc/service.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
-#include "inbox/channel_messages.h"
-#include "inbox/inbox.h"
 
 #include <stdlib.h>
 
-/* It is freed as soon as its RPC has been given up or has closed. */
+/* A call of either method. It is freed as soon as its RPC has been given up or has closed. */
 typedef struct {
     tb_engine_t *engine;
     tb_rpc_t *rpc;
-    bool has_request;
+    bool is_subscribed;
     tb_subscriber_t subscriber;
     tb_channel_stream_t stream;
 } call_t;
 
 static void release(call_t *call) {
-    if (call->subscriber.link.next) {
+    if (call->is_subscribed) {
         tb_log(TB_INFO, "an agent's subscription has ended");
-        tb_inbox_unsubscribe(call->engine, &call->subscriber);
+        tb_inbox_unsubscribe(tb_engine_inbox(call->engine), &call->subscriber);
     }
     tb_channel_stream_disconnect(&call->stream);
     free(call);
@@ -46,21 +44,21 @@ static void accept_call(tb_engine_t *engine, const tb_incoming_t *incoming,
 
 /* ---- Subscribe ---- */
 
-static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
+static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     call_t *call = TB_OWNER(subscriber, call_t, subscriber);
     tb_pool_t *pool = tb_pool_new();
-    Pb__InboundMessage message = PB__INBOUND_MESSAGE__INIT;
-    message.content = tb_wire_from_blocks(pool, &letter->msg, &message.n_content);
-    message.sender = tb_wire_bytes(letter->sender);
-    message.id = tb_wire_bytes(tb_str(letter->id.hex));
-    message.conversation = tb_wire_bytes(tb_str(tb_inbox_message_conversation(letter)));
-    tb_rpc_send(call->rpc, &message.base);
+    Pb__InboundMessage out = PB__INBOUND_MESSAGE__INIT;
+    out.content = tb_wire_from_blocks(pool, &message->msg, &out.n_content);
+    out.sender = tb_wire_bytes(message->sender);
+    out.id = tb_wire_bytes(tb_str(message->id.hex));
+    out.conversation = tb_wire_bytes(tb_str(tb_inbox_message_conversation(message)));
+    tb_rpc_send(call->rpc, &out.base);
     tb_pool_free(pool);
 }
 
 static void on_subscribe(void *ctx, tb_str_t bytes) {
     call_t *call = ctx;
-    if (call->has_request)
+    if (call->is_subscribed)
         return;
     tb_pool_t *pool = tb_pool_new();
     const Pb__SubscribeRequest *request =
@@ -71,19 +69,19 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
         refuse(call, TB_STATUS_UNAVAILABLE,
                "the controller is stopping; try again once it is back");
     } else {
-        call->has_request = true;
+        call->is_subscribed = true;
         call->subscriber =
             (tb_subscriber_t){.deliver = deliver, .keeps_chats_apart = request->conversations};
         tb_rpc_confirm(call->rpc);
-        tb_inbox_expect_agent(call->engine);
-        tb_inbox_subscribe(call->engine, &call->subscriber);
+        tb_channels_expect_agent(tb_engine_channels(call->engine));
+        tb_inbox_subscribe(tb_engine_inbox(call->engine), &call->subscriber);
         tb_log(TB_INFO, "an agent has subscribed");
     }
     tb_pool_free(pool);
 }
 
 static void on_subscribe_ended(void *call) {
-    if (!((call_t *)call)->has_request)
+    if (!((call_t *)call)->is_subscribed)
         refuse(call, TB_STATUS_INVALID, "send one SubscribeRequest");
 }
 
@@ -154,7 +152,7 @@ static void tell_send(tb_channel_stream_t *stream, tb_message_ref_t ref, tb_str_
     tb_pool_free(pool);
 }
 
-static void close_courier(tb_channel_stream_t *stream, tb_status_t status, const char *cause) {
+static void close_stream(tb_channel_stream_t *stream, tb_status_t status, const char *cause) {
     refuse(TB_OWNER(stream, call_t, stream), status, cause);
 }
 
@@ -165,20 +163,20 @@ static void take_register(call_t *call, const Pb__ChannelRegister *request) {
                                          .ack = tell_ack,
                                          .working = tell_working,
                                          .send = tell_send,
-                                         .close = close_courier};
+                                         .close = close_stream};
     /* A Job that is refused is read no further. */
     tb_rpc_limit(call->rpc, TB_REQUEST_MAX);
-    tb_channel_stream_connect(call->engine, tb_wire_str(request->channel_type),
-                              tb_wire_str(request->channel_name), tb_wire_str(request->job_id),
-                              &call->stream);
+    tb_channels_connect(tb_engine_channels(call->engine), tb_wire_str(request->channel_type),
+                        tb_wire_str(request->channel_name), tb_wire_str(request->job_id),
+                        &call->stream);
 }
 
 static void take_message(call_t *call, const Pb__ChannelMessage *message, tb_pool_t *pool) {
     const tb_message_t msg = {
         TB_USER, .blocks = tb_wire_to_blocks(pool, message->content, message->n_content),
         .block_count = message->n_content};
-    tb_channel_stream_receive(
-        &call->stream,
+    tb_channels_receive(
+        tb_engine_channels(call->engine), &call->stream,
         (tb_message_ref_t){tb_wire_str(message->chat), tb_wire_str(message->message_id)},
         tb_wire_str(message->sender), &msg);
 }
@@ -197,8 +195,8 @@ static void on_inbound(void *ctx, tb_str_t bytes) {
     else if (in->event_case == PB__CHANNEL_INBOUND__EVENT_USER_MESSAGE)
         take_message(call, in->user_message, pool);
     else if (in->event_case == PB__CHANNEL_INBOUND__EVENT_SENT)
-        tb_channel_stream_sent(&call->stream, tb_wire_str(in->sent->id),
-                               tb_wire_str(in->sent->error));
+        tb_channels_reply_sent(tb_engine_channels(call->engine), &call->stream,
+                               tb_wire_str(in->sent->id), tb_wire_str(in->sent->error));
     else if (in->event_case == PB__CHANNEL_INBOUND__EVENT_STATUS)
         tb_channel_stream_status(&call->stream, in->status->online, tb_wire_str(in->status->error));
     tb_pool_free(pool);

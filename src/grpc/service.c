@@ -1,5 +1,6 @@
 #include "grpc/service.h"
 
+#include "conf/launcher_traits.h"
 #include "core/utf8.h"
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
@@ -15,7 +16,7 @@ typedef struct {
     bool has_request, has_reply_to;
     tb_agent_t agent;
     tb_outbox_t outbox;
-    tb_turn_poll_t waiter;
+    tb_turn_poll_t poll;
     tb_result_stream_t stream;
 } call_t;
 
@@ -88,10 +89,9 @@ static void on_input_ended(void *ctx) {
 static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     (void)status, (void)detail;
     call_t *call = ctx;
-    tb_engine_hang_up(&call->agent);
-    tb_engine_stop_waiting(&call->waiter);
-    if (call->stream.turn)
-        tb_engine_stream_lost(&call->stream);
+    tb_turn_hang_up(&call->agent);
+    tb_turn_poll_cancel(&call->poll);
+    tb_result_stream_lost(&call->stream);
     free_call(call);
 }
 
@@ -104,7 +104,8 @@ static void refuse_agent(tb_agent_t *agent, tb_status_t status, const char *caus
 static void tell_agent(tb_agent_t *agent, const tb_event_t *event) {
     call_t *call = TB_OWNER(agent, call_t, agent);
     tb_event_t told = *event;
-    /* To any other agent a replay is the first answer again, to the byte. */
+    /* Only a turn with reply_to is told of a replay. Any other gets the first answer again,
+     * exactly. */
     if (told.type == TB_EVENT_COMPLETE && !call->has_reply_to)
         told.answer.is_replay = false;
     tb_outbox_put(&call->outbox, &told);
@@ -121,7 +122,7 @@ static void on_turn_request(void *ctx, tb_str_t bytes) {
     call->agent = (tb_agent_t){.refuse = refuse_agent, .event = tell_agent};
     if (tb_wire_to_request(pool, bytes, &request)) {
         call->has_reply_to = request.reply_to.len > 0;
-        tb_engine_turn(call->engine, &request, &call->agent);
+        tb_turn_open(tb_engine_turns(call->engine), &request, &call->agent);
     } else if (errno == E2BIG) {
         refuse_too_many_parts(call);
     } else {
@@ -168,13 +169,13 @@ static void open_list_models(void *engine, const tb_incoming_t *incoming) {
 
 /* ---- GetTurn ---- */
 
-static void refuse_waiter(tb_turn_poll_t *waiter, tb_status_t status, const char *cause) {
-    refuse(TB_OWNER(waiter, call_t, waiter), status, cause);
+static void refuse_poll(tb_turn_poll_t *poll, tb_status_t status, const char *cause) {
+    refuse(TB_OWNER(poll, call_t, poll), status, cause);
 }
 
-static void assign(tb_turn_poll_t *waiter, const tb_assignment_t *assignment) {
+static void assign(tb_turn_poll_t *poll, const tb_assignment_t *assignment) {
     tb_pool_t *pool = tb_pool_new();
-    finish(TB_OWNER(waiter, call_t, waiter), tb_wire_from_assignment(pool, assignment));
+    finish(TB_OWNER(poll, call_t, poll), tb_wire_from_assignment(pool, assignment));
     tb_pool_free(pool);
 }
 
@@ -186,9 +187,9 @@ static void on_get_turn_request(void *ctx, tb_str_t bytes) {
     const Pb__GetTurnRequest *request =
         tb_wire_unpack(pool, &pb__get_turn_request__descriptor, bytes);
     if (request) {
-        call->waiter.capacity = request->capacity;
-        tb_engine_wait(call->engine, tb_wire_str(request->job_id), tb_wire_str(request->model_name),
-                       &call->waiter);
+        call->poll.capacity = request->capacity;
+        tb_dispatcher_poll(tb_engine_dispatcher(call->engine), tb_wire_str(request->job_id),
+                           tb_wire_str(request->model_name), &call->poll);
     } else {
         refuse_malformed(call);
     }
@@ -199,8 +200,8 @@ static void open_get_turn(void *engine, const tb_incoming_t *incoming) {
     static const tb_rpc_handlers_t handlers = {
         .message = on_get_turn_request, .input_ended = on_input_ended, .closed = on_closed};
     call_t *call = new_call(engine, incoming);
-    call->waiter = (tb_turn_poll_t){.assign = assign, .refuse = refuse_waiter};
-    tb_str_copy(call->waiter.peer, sizeof call->waiter.peer, incoming->peer);
+    call->poll = (tb_turn_poll_t){.assign = assign, .refuse = refuse_poll};
+    tb_str_copy(call->poll.peer, sizeof call->poll.peer, incoming->peer);
     tb_server_accept(incoming->rpc, &handlers, call);
 }
 
@@ -218,7 +219,7 @@ static void close_stream(tb_result_stream_t *stream, const char *cause) {
 
 static void on_chunks_ended(void *ctx) {
     call_t *call = ctx;
-    tb_engine_stream_lost(&call->stream);
+    tb_result_stream_lost(&call->stream);
     refuse(call, TB_STATUS_INVALID,
            "the stream must be of TurnResultChunk, and end in complete or error");
 }
@@ -228,7 +229,7 @@ static void on_chunk(void *ctx, tb_str_t bytes) {
     tb_pool_t *pool = tb_pool_new();
     tb_event_t event;
     if (tb_wire_to_event(pool, bytes, &event))
-        tb_engine_chunk(&call->stream, &event);
+        tb_result_stream_event(&call->stream, &event);
     else
         on_chunks_ended(call);
     tb_pool_free(pool);
@@ -239,7 +240,8 @@ static void open_result(void *engine, const tb_incoming_t *incoming) {
         .message = on_chunk, .input_ended = on_chunks_ended, .closed = on_closed};
     call_t *call = new_call(engine, incoming);
     call->stream.close = close_stream;
-    if (tb_engine_claim(engine, incoming->turn_id, incoming->peer, &call->stream)) {
+    if (tb_dispatcher_claim(tb_engine_dispatcher(engine), incoming->turn_id, incoming->peer,
+                            &call->stream)) {
         tb_rpc_limit(incoming->rpc, TB_REQUEST_MAX);
         tb_server_accept(incoming->rpc, &handlers, call);
         tb_rpc_confirm(incoming->rpc);

@@ -1,8 +1,8 @@
 /* tightbeam.v1.TightbeamController: the engine's gRPC front. */
 #pragma once
 
+#include "engine/engine.h"
 #include "grpc/server.h"
-#include "turn/engine.h"
 
 void tb_service_add(tb_server_t *server, tb_engine_t *engine);
 void tb_service_refuse(tb_rpc_t *rpc, tb_status_t status, const char *cause);

@@ -2,7 +2,7 @@
 
 #include "json/json.h"
 
-#define PART_JSON_SIZE 64 /* The names and signs around a message, a block or a call. */
+#define PART_JSON_SIZE 64 /* The keys and punctuation around a message, a block or a call. */
 
 const char *const tb_role_names[TB_ROLE_UNKNOWN] = {
     [TB_USER] = "user", [TB_ASSISTANT] = "assistant", [TB_TOOL] = "tool"};

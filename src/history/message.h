@@ -68,7 +68,7 @@ typedef struct {
     tb_message_t msg;
     tb_stop_t stop;
     tb_usage_t usage;
-    bool is_replay; /* Only in an event: it comes from the log. */
+    bool is_replay; /* Only in an event: the answer comes from the log. */
 } tb_answer_t;
 
 /* Why a turn failed. */
@@ -79,14 +79,27 @@ typedef struct {
     uint32_t retry_after_ms;
     tb_str_t message;
     bool has_begun;   /* The provider took the request, and so bills it. */
-    tb_usage_t usage; /* As far as it had reported any. */
+    tb_usage_t usage; /* What the provider had reported by then. */
 } tb_turn_error_t;
 
 extern const char *const tb_role_names[TB_ROLE_UNKNOWN];
 extern const char *const tb_stop_names[TB_MAX_TOKENS + 1];
 extern const char *const tb_error_kind_names[TB_ERROR_KINDS];
 
-/* The engine has mended the cause, so the same request may now succeed. */
+/* The code of our own error for a log that cannot be written. */
+#define TB_LOG_FAILURE_CODE 507
+
+/* Borrows `message`. */
+static inline tb_turn_error_t tb_own_error(int32_t code, tb_error_kind_t kind,
+                                           const char *message) {
+    return (tb_turn_error_t){code, kind, TB_FROM_TIGHTBEAM, .message = tb_str(message)};
+}
+
+static inline bool tb_turn_error_is_log_failure(const tb_turn_error_t *error) {
+    return error->origin == TB_FROM_TIGHTBEAM && error->code == TB_LOG_FAILURE_CODE;
+}
+
+/* The engine has repaired the cause, so the same request may now succeed. */
 static inline bool tb_turn_error_is_repaired(const tb_turn_error_t *error) {
     return error->kind == TB_ERROR_TOO_LONG || error->kind == TB_ERROR_THINKING;
 }
@@ -100,5 +113,5 @@ tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg);
 bool tb_message_eq(const tb_message_t *a, const tb_message_t *b);
 /* The bytes of its text, images and calls. */
 size_t tb_message_size(const tb_message_t *msg);
-/* About how large it is in a log line or a request, which can be six times that. */
+/* About its size in a log line or a request. Escapes can make that six times tb_message_size. */
 size_t tb_message_json_size(const tb_message_t *msg);

@@ -10,8 +10,8 @@ typedef struct {
     tb_str_t system;
     tb_tool_t *tools;
     size_t tool_count;
-    bool has_tools;          /* They replace the remembered ones even if there are none. */
-    tb_tool_t *remote_tools; /* The front's own, which are not remembered. */
+    bool has_tools;          /* `tools` replace the remembered tools, even if the list is empty. */
+    tb_tool_t *remote_tools; /* Tools that the front runs. They are not remembered. */
     size_t remote_tool_count;
     tb_message_t *messages;
     size_t message_count;
@@ -27,6 +27,7 @@ typedef struct {
  * message is a user's, and the last a user's or a result. Neighbours may share a role. */
 typedef struct {
     tb_str_t turn_id;
+    tb_str_t conversation; /* Stays in the server: a Job is not sent it. */
     tb_str_t system;
     tb_tool_t *tools;
     size_t tool_count;

@@ -1,157 +1,175 @@
+#include "inbox/channel_messages.h"
+
 #include "core/utf8.h"
 #include "history/image.h"
 #include "history/limits.h"
-#include "inbox/state.h"
+#include "inbox/responder.h"
 
 #include <ctype.h>
 #include <inttypes.h>
 #include <stdio.h>
-#include <string.h>
+#include <stdlib.h>
 
-#define LOG_FAILED 507
-#define REPLIED_MAX (16 * TB_KIB) /* The marks of about a thousand answers. */
+#define FINGERPRINTS_MAX (16 * TB_KIB) /* Enough for about a thousand answers. */
 
-#define MAIL_OF(each) TB_OWNER(each, tb_channel_message_t, letter)
+struct tb_channel_messages {
+    tb_channel_messages_deps_t deps;
+    tb_list_t list;
+    bool expects_agent;
+};
 
-static void forget(tb_channel_message_t *mail) {
-    tb_inbox_withdraw(mail->engine, &mail->letter);
-    tb_list_remove(&mail->link);
-    tb_buf_free(&mail->replied);
-    tb_pool_free(mail->pool);
+typedef struct {
+    tb_inbox_message_t posted;
+    tb_link_t link;
+    tb_pool_t *pool; /* Holds the message itself. */
+    const tb_channel_messages_deps_t *deps;
+    tb_arrival_t arrival;
+    tb_responder_t *responder;
+    uint64_t mark; /* The message is not delivered before this is synced. */
+    bool is_over;
+
+    /* Its progress, which is stored. */
+    uint64_t deliveries;
+    tb_buf_t fingerprints; /* Of the answers that have been made replies. */
+    uint64_t replied_turn; /* The turn of the latest of those. An older file has only this. */
+} message_t;
+
+#define MESSAGE_OF(each) TB_OWNER(each, message_t, link)
+#define OWNER_OF(inbox_message) TB_OWNER(inbox_message, message_t, posted)
+
+static void forget(message_t *message) {
+    tb_inbox_withdraw(&message->posted);
+    tb_list_remove(&message->link);
+    tb_responder_free(message->responder);
+    tb_buf_free(&message->fingerprints);
+    tb_pool_free(message->pool);
 }
 
-/* It is freed later, since the responder's turn may still be ending. */
-static void erase(tb_channel_message_t *mail) {
-    tb_inbox_file_erase(mail->engine, "message", &mail->letter.id);
-    tb_inbox_file_erase(mail->engine, "progress", &mail->letter.id);
-    tb_inbox_withdraw(mail->engine, &mail->letter);
-    mail->is_over = true;
-    mail->duty = TB_RESTING;
+/* The next review frees the message, because its responder's turn may still be ending. */
+static void erase(message_t *message) {
+    tb_inbox_file_erase(message->deps->file, TB_STORED_MESSAGE, &message->posted.id);
+    tb_inbox_file_erase(message->deps->file, TB_STORED_PROGRESS, &message->posted.id);
+    tb_inbox_withdraw(&message->posted);
+    message->is_over = true;
 }
 
-static void store_progress(const tb_channel_message_t *mail) {
-    tb_buf_t *out = tb_inbox_file_open(mail->engine, "progress", &mail->letter.id, NULL);
-    tb_json_add_uint(out, "deliveries", mail->deliveries);
-    tb_json_add_uint(out, "replied_turn", mail->replied_turn);
-    tb_json_add_optional(out, "replied", tb_buf_str(&mail->replied));
-    tb_inbox_file_close(mail->engine);
+static void store_progress(const message_t *message) {
+    tb_inbox_file_t *file = message->deps->file;
+    tb_buf_t *out = tb_inbox_file_begin_entry(file, TB_STORED_PROGRESS, &message->posted.id, NULL);
+    tb_json_add_uint(out, "deliveries", message->deliveries);
+    tb_json_add_uint(out, "replied_turn", message->replied_turn);
+    tb_json_add_optional(out, "replied", tb_buf_str(&message->fingerprints));
+    tb_inbox_file_end_entry(file);
 }
 
 /* ---- What the inbox tells ---- */
 
-static void show_work(const tb_channel_message_t *mail, bool is_working) {
-    tb_channel_stream_t *stream = tb_channel_courier(mail->engine, mail->origin.channel);
+static void show_work(const message_t *message, bool is_working) {
+    tb_channel_stream_t *stream =
+        tb_channel_job_stream(tb_channel_jobs_find(message->deps->jobs, message->arrival.channel));
     if (stream)
-        stream->working(stream, mail->origin.ref, is_working);
+        stream->working(stream, message->arrival.ref, is_working);
 }
 
-static void on_delivered(tb_inbox_message_t *letter) {
-    tb_channel_message_t *mail = MAIL_OF(letter);
-    letter->is_repeat = mail->deliveries++ > 0;
-    store_progress(mail);
-    show_work(mail, true);
+static void on_delivered(tb_inbox_message_t *posted) {
+    message_t *message = OWNER_OF(posted);
+    posted->is_repeat = message->deliveries++ > 0;
+    store_progress(message);
+    show_work(message, true);
 }
 
-/* False if that answer has been made a reply already. A turn's number would not tell: a crash may
- * lose an earlier turn's reply, and a message may be delivered again in another conversation. */
-static bool note_reply(tb_channel_message_t *mail, uint64_t turn, tb_str_t text) {
-    char mark[32];
-    snprintf(mark, sizeof mark, " %" PRIu64 ":%.8s", turn, tb_sha256(text).hex);
-    if (tb_str_has(tb_buf_str(&mail->replied), mark))
+/* Returns false if the answer has been made a reply before. The turn's number alone would not tell:
+ * a crash may lose an earlier turn's reply, and a message may be delivered again in another
+ * conversation. So the fingerprint has a hash of the text too. */
+static bool add_fingerprint(message_t *message, uint64_t turn, tb_str_t text) {
+    tb_buf_t *fingerprints = &message->fingerprints;
+    char fingerprint[32];
+    snprintf(fingerprint, sizeof fingerprint, " %" PRIu64 ":%.8s", turn, tb_sha256(text).hex);
+    if (tb_str_has(tb_buf_str(fingerprints), fingerprint))
         return false;
-    if (mail->replied.len > REPLIED_MAX)
-        tb_buf_consume(&mail->replied, mail->replied.len - REPLIED_MAX);
-    tb_buf_puts(&mail->replied, mark);
+    if (fingerprints->len > FINGERPRINTS_MAX)
+        tb_buf_consume(fingerprints, fingerprints->len - FINGERPRINTS_MAX);
+    tb_buf_puts(fingerprints, fingerprint);
     return true;
 }
 
-static void on_answered(tb_inbox_message_t *letter, const tb_record_t *answer, bool is_replay) {
-    tb_channel_message_t *mail = MAIL_OF(letter);
+static void on_answered(tb_inbox_message_t *posted, const tb_record_t *answer, bool is_replay) {
+    message_t *message = OWNER_OF(posted);
     const tb_message_t *msg = &answer->message.msg;
-    if (is_replay && mail->replied.len == 0 && answer->turn <= mail->replied_turn)
+    if (is_replay && message->fingerprints.len == 0 && answer->turn <= message->replied_turn)
         return;
     tb_buf_t text = {0};
     for (size_t i = 0; i < msg->block_count; i++)
         if (msg->blocks[i].type == TB_TEXT)
             tb_buf_add(&text, msg->blocks[i].data);
     if (!tb_utf8_blank(tb_buf_str(&text)) &&
-        (note_reply(mail, answer->turn, tb_buf_str(&text)) || !is_replay)) {
-        tb_replies_add(mail->engine, &mail->origin, tb_buf_str(&text));
-        mail->replied_turn = answer->turn;
-        store_progress(mail);
+        (add_fingerprint(message, answer->turn, tb_buf_str(&text)) || !is_replay)) {
+        tb_replies_add(message->deps->replies, &message->arrival, tb_buf_str(&text));
+        message->replied_turn = answer->turn;
+        store_progress(message);
     }
     tb_buf_free(&text);
 }
 
-/* The error's own text is for the operator: it may name Secrets, paths and the provider. */
-static void report_failure(const tb_channel_message_t *mail, const tb_turn_error_t *fault) {
-    const char *advice = fault->kind == TB_ERROR_INPUT    ? "The model refused this message."
-                         : fault->kind == TB_ERROR_CONFIG ? "Please tell the operator."
-                                                          : "Please try again later.";
+/* The chat is not shown the error's own text, which may name credentials, paths and the provider.
+ */
+static void report_failure(const message_t *message, int32_t code, tb_error_kind_t kind) {
+    const char *advice = kind == TB_ERROR_INPUT    ? "The model refused this message."
+                         : kind == TB_ERROR_CONFIG ? "Please tell the operator."
+                                                   : "Please try again later.";
     tb_err_t line;
-    tb_err_set(&line, "Sorry, the agent could not answer (error %d). %s", (int)fault->code, advice);
-    tb_log(TB_WARN, "channel \"%s\": a message failed with error %d", mail->origin.channel.ptr,
-           (int)fault->code);
-    tb_replies_add(mail->engine, &mail->origin, tb_str(line.text));
+    tb_err_set(&line, "Sorry, the agent could not answer (error %d). %s", (int)code, advice);
+    tb_log(TB_WARN, "channel \"%s\": a message failed with error %d", message->arrival.channel.ptr,
+           (int)code);
+    tb_replies_add(message->deps->replies, &message->arrival, tb_str(line.text));
 }
 
-static void on_ended(tb_inbox_message_t *letter, tb_task_end_t end, const tb_turn_error_t *fault) {
-    tb_channel_message_t *mail = MAIL_OF(letter);
-    show_work(mail, false);
-    /* A message that the log could not take waits until the disk takes something again. */
-    const bool is_unlogged = end == TB_TASK_FAILED && fault->code == LOG_FAILED;
-    if (is_unlogged) {
-        store_progress(mail);
-        mail->needs = tb_inbox_file_mark(mail->engine);
-        letter->is_incomplete = true;
-    }
-    /* What the drain cut short is delivered again after the restart. */
-    if (is_unlogged || end == TB_TASK_ABANDONED ||
-        (end == TB_TASK_FAILED && mail->engine->draining)) {
-        tb_inbox_put_back(mail->engine, letter);
-        letter->is_parked = mail->deliveries >= TB_DELIVERIES_MAX;
-        return;
-    }
-    if (end == TB_TASK_FAILED)
-        report_failure(mail, fault);
-    erase(mail);
+static void deliver_again(message_t *message) {
+    tb_inbox_put_back(&message->posted);
+    message->posted.is_parked = message->deliveries >= TB_DELIVERIES_MAX;
 }
 
-/* ---- Taking a message ---- */
+/* The progress is stored only as a probe: once that write is synced, the disk works again. */
+static void wait_for_disk(message_t *message) {
+    store_progress(message);
+    message->mark = tb_inbox_file_mark(message->deps->file);
+    message->posted.is_incomplete = true;
+}
 
-/* Readable, and with a hash that keeps apart the chats whose names it blurs. */
-static void name_conversation(tb_channel_message_t *mail) {
-    const tb_origin_t *origin = &mail->origin;
-    const tb_id_t hash =
-        tb_origin_id(&(tb_origin_t){origin->channel, .ref.chat = origin->ref.chat});
-    char *name = mail->letter.own_conversation;
-    snprintf(name, TB_CONVERSATION_SIZE, "%.40s-%.60s-%.16s", origin->channel.ptr,
-             origin->ref.chat.ptr, hash.hex);
+static void on_ended(tb_inbox_message_t *posted, tb_task_end_t end, const tb_turn_error_t *error) {
+    message_t *message = OWNER_OF(posted);
+    show_work(message, false);
+    if (end == TB_TASK_DONE) {
+        erase(message);
+    } else if (tb_turn_error_is_log_failure(error)) {
+        wait_for_disk(message);
+        deliver_again(message);
+    } else if (end == TB_TASK_ABANDONED || tb_turns_are_draining(message->deps->turns)) {
+        deliver_again(message); /* After a drain, the next server does that. */
+    } else {
+        report_failure(message, error->code, error->kind);
+        erase(message);
+    }
+}
+
+/* ---- Adding a message ---- */
+
+/* The name is for people to read. Its hash keeps apart chats whose names are cut or changed here.
+ */
+static void name_conversation(char name[TB_CONVERSATION_SIZE], const tb_arrival_t *arrival) {
+    snprintf(name, TB_CONVERSATION_SIZE, "%.40s-%.60s-%.16s", arrival->channel.ptr,
+             arrival->ref.chat.ptr, tb_arrival_chat_id(arrival).hex);
     for (; *name; name++)
         if (!isalnum((unsigned char)*name) && *name != '_')
             *name = '-';
 }
 
-static tb_channel_message_t *new_mail(tb_engine_t *engine, const tb_id_t *id,
-                                      const tb_origin_t *origin, tb_str_t sender,
-                                      const tb_message_t *msg) {
-    static const tb_inbox_message_handlers_t handlers = {
-        .delivered = on_delivered, .answered = on_answered, .ended = on_ended};
-    tb_pool_t *pool = tb_pool_new();
-    tb_channel_message_t *mail = TB_NEW(pool, tb_channel_message_t, 1);
-    *mail = (tb_channel_message_t){
-        .pool = pool, .engine = engine, .origin = tb_origin_copy(pool, origin)};
-    mail->letter = (tb_inbox_message_t){
-        &handlers,
-        *id,
-        tb_message_copy(
-            pool, &(tb_message_t){TB_USER, .blocks = msg->blocks, .block_count = msg->block_count}),
-        .sender = tb_validate_text(pool, sender),
-        .size = tb_message_json_size(msg),
-        .is_parked = true};
-    name_conversation(mail);
-    for (size_t i = 0; i < msg->block_count; i++) {
-        tb_block_t *block = &mail->letter.msg.blocks[i];
+/* A copy of the blocks that no turn will refuse. */
+static tb_message_t repair_content(tb_pool_t *pool, const tb_message_t *from) {
+    const tb_message_t msg = tb_message_copy(
+        pool, &(tb_message_t){TB_USER, .blocks = from->blocks, .block_count = from->block_count});
+    for (size_t i = 0; i < msg.block_count; i++) {
+        tb_block_t *block = &msg.blocks[i];
         tb_image_t image;
         if (block->type == TB_TEXT)
             block->data = tb_utf8_repair(pool, block->data);
@@ -161,166 +179,190 @@ static tb_channel_message_t *new_mail(tb_engine_t *engine, const tb_id_t *id,
             *block = (tb_block_t){
                 TB_TEXT, .data = TB_STR("[An attachment that cannot be shown was left out.]")};
     }
-    tb_list_append(&engine->mail.messages, &mail->link);
-    tb_inbox_post(engine, &mail->letter);
-    return mail;
+    return msg;
 }
 
-static bool is_allowed(const tb_people_t *people, tb_str_t sender) {
-    for (size_t i = 0; i < people->count; i++)
-        if (tb_str_is(sender, people->ids[i]))
-            return true;
-    return !people->is_limited;
+/* The message stays parked until its first review. */
+static message_t *post(tb_channel_messages_t *messages, const tb_id_t *id,
+                       const tb_arrival_t *arrival, tb_str_t sender, const tb_message_t *msg) {
+    static const tb_inbox_message_handlers_t handlers = {
+        .delivered = on_delivered, .answered = on_answered, .ended = on_ended};
+    const tb_channel_messages_deps_t *deps = &messages->deps;
+    tb_pool_t *pool = tb_pool_new();
+    message_t *message = TB_NEW(pool, message_t, 1);
+    *message = (message_t){.pool = pool, .deps = deps, .arrival = tb_arrival_copy(pool, arrival)};
+    message->responder = tb_responder_new(deps->host, deps->turns, message->arrival.channel.ptr);
+    message->posted = (tb_inbox_message_t){.handlers = &handlers,
+                                           .id = *id,
+                                           .msg = repair_content(pool, msg),
+                                           .sender = tb_validate_text(pool, sender),
+                                           .size = tb_message_json_size(msg),
+                                           .is_parked = true};
+    name_conversation(message->posted.own_conversation, &message->arrival);
+    tb_list_append(&messages->list, &message->link);
+    tb_inbox_post(deps->inbox, &message->posted);
+    return message;
 }
 
-/* What to tell a person whose message cannot be taken, or NULL. */
-static const char *obstacle_to(const tb_engine_t *engine, const tb_origin_t *origin,
-                               const tb_message_t *msg) {
-    size_t waiting = 0;
-    TB_LIST_EACH (link, &engine->mail.messages)
-        waiting += !TB_MAIL_OF(link)->is_over &&
-                   tb_str_eq(TB_MAIL_OF(link)->origin.ref.chat, origin->ref.chat) &&
-                   tb_str_eq(TB_MAIL_OF(link)->origin.channel, origin->channel);
+static size_t count_in_chat(const tb_channel_messages_t *messages, const tb_arrival_t *arrival) {
+    size_t count = 0;
+    TB_LIST_EACH (link, &messages->list) {
+        const message_t *message = MESSAGE_OF(link);
+        count += !message->is_over && tb_str_eq(message->arrival.ref.chat, arrival->ref.chat) &&
+                 tb_str_eq(message->arrival.channel, arrival->channel);
+    }
+    return count;
+}
+
+/* What to tell a person whose message cannot be taken, or NULL if it can. */
+static const char *find_refusal(const tb_channel_messages_t *messages, const tb_arrival_t *arrival,
+                                const tb_message_t *msg) {
     if (msg->block_count > TB_BLOCKS_MAX || tb_message_json_size(msg) > TB_INBOX_MESSAGE_MAX)
         return "Sorry, that message is too large. Please send less.";
-    if (waiting >= TB_CHAT_WAITING_MAX ||
-        !tb_inbox_has_room(engine, tb_message_json_size(msg), &(tb_err_t){0}))
+    if (count_in_chat(messages, arrival) >= TB_CHAT_WAITING_MAX ||
+        !tb_inbox_has_room(messages->deps.inbox, tb_message_json_size(msg), &(tb_err_t){0}))
         return "Sorry, too many messages are waiting. Please send that one again later.";
     return NULL;
 }
 
-static void take(tb_channel_job_t *job, const tb_id_t *id, const tb_origin_t *origin,
-                 tb_str_t sender, const tb_message_t *msg) {
-    tb_engine_t *engine = job->engine;
-    const char *obstacle = obstacle_to(engine, origin, msg);
-    tb_inbox_file_note_seen(engine, id);
-    if (obstacle) {
-        job->stats.refused++;
-        tb_replies_add(engine, origin, tb_str(obstacle));
-        return;
+bool tb_channel_messages_add(tb_channel_messages_t *messages, const tb_id_t *id,
+                             const tb_arrival_t *arrival, tb_str_t sender,
+                             const tb_message_t *msg) {
+    tb_inbox_file_t *file = messages->deps.file;
+    const char *refusal = find_refusal(messages, arrival, msg);
+    if (refusal) {
+        tb_replies_add(messages->deps.replies, arrival, tb_str(refusal));
+        return false;
     }
-    job->stats.accepted++;
-    tb_channel_message_t *mail = new_mail(engine, id, origin, sender, msg);
-    tb_buf_t *out = tb_inbox_file_open(engine, "message", id, origin);
+    message_t *message = post(messages, id, arrival, sender, msg);
+    tb_buf_t *out = tb_inbox_file_begin_entry(file, TB_STORED_MESSAGE, id, arrival);
     tb_json_add_string(out, "sender", sender);
-    tb_blocks_put(out, mail->letter.msg.blocks, mail->letter.msg.block_count);
-    tb_inbox_file_close(engine);
-    mail->needs = tb_inbox_file_mark(engine);
+    tb_blocks_put(out, message->posted.msg.blocks, message->posted.msg.block_count);
+    tb_inbox_file_end_entry(file);
+    message->mark = tb_inbox_file_mark(file);
+    return true;
 }
 
-static tb_channel_message_t *find(const tb_engine_t *engine, const tb_id_t *id) {
-    TB_LIST_EACH (link, &engine->mail.messages)
-        if (strcmp(TB_MAIL_OF(link)->letter.id.hex, id->hex) == 0)
-            return TB_MAIL_OF(link);
+static message_t *find(const tb_channel_messages_t *messages, const tb_id_t *id) {
+    TB_LIST_EACH (link, &messages->list)
+        if (strcmp(MESSAGE_OF(link)->posted.id.hex, id->hex) == 0)
+            return MESSAGE_OF(link);
     return NULL;
 }
 
-static bool is_label(tb_str_t text) {
-    return text.len <= TB_LABEL_MAX && tb_utf8_valid(text) &&
-           (text.len == 0 || !memchr(text.ptr, 0, text.len));
+bool tb_channel_messages_has(const tb_channel_messages_t *messages, const tb_id_t *id) {
+    return find(messages, id) != NULL;
 }
 
-void tb_channel_stream_receive(tb_channel_stream_t *stream, tb_message_ref_t ref, tb_str_t sender,
-                               const tb_message_t *msg) {
-    tb_channel_job_t *job = stream->job;
-    tb_engine_t *engine = job->engine;
-    if (!is_label(ref.chat) || !is_label(ref.message_id) || !is_label(sender)) {
-        tb_channel_stream_disconnect(stream);
-        stream->close(stream, TB_STATUS_INVALID,
-                      "chat, message_id and sender must be text of at most 1,024 bytes");
-        return;
-    }
-    /* With no ack the Job keeps the message, and offers it again. */
-    if (engine->mail.reply_size > TB_REPLY_BYTES_MAX ||
-        tb_replies_count(engine, job->ref.name) >= TB_REPLIES_MAX ||
-        engine->mail.sent - engine->mail.stored >= TB_UNSTORED_MAX)
-        return;
-    const tb_channel_t *channel = tb_conf_channel(engine->conf, tb_str(job->ref.name));
-    const tb_origin_t origin = {tb_str(job->ref.name), ref, engine->host->utc()};
-    const tb_id_t id = ref.message_id.len ? tb_origin_id(&origin) : engine->host->new_id();
-    if (!tb_inbox_file_has_seen(engine, &id) && !find(engine, &id)) {
-        const bool counts = msg->block_count > 0 && is_allowed(&channel->allow_from, sender);
-        if (counts)
-            take(job, &id, &origin, sender, msg);
-        job->stats.ignored += msg->block_count > 0 && !counts;
-        /* Slack offers a missed message again by itself. */
-        if (tb_platform_abilities[channel->type].job_fetches_missed_messages &&
-            ref.message_id.len > 0 && (counts || msg->block_count == 0))
-            tb_inbox_file_note_chat(engine, &origin);
-    }
-    tb_channel_ack(job, ref);
-}
+/* ---- Restoring ---- */
 
-/* ---- For the other parts ---- */
-
-bool tb_messages_restore(tb_engine_t *engine, const tb_id_t *id, const tb_source_t *entry) {
-    const tb_origin_t origin = tb_origin_get(entry);
+static bool restore_message(tb_channel_messages_t *messages, const tb_stored_entry_t *entry) {
     tb_message_t msg;
-    if (!tb_message_get(entry, &msg))
+    if (!tb_message_get(&entry->source, &msg))
         return false;
-    new_mail(engine, id, &origin, tb_json_get_string(entry->json, "sender"), &msg);
+    post(messages, &entry->id, &entry->arrival, tb_json_get_string(entry->source.json, "sender"),
+         &msg);
     return true;
 }
 
-bool tb_messages_restore_progress(tb_engine_t *engine, const tb_id_t *id,
-                                  const tb_source_t *entry) {
-    tb_channel_message_t *mail = find(engine, id);
-    if (!mail)
-        return tb_fail(entry->err, "its message is missing");
-    mail->deliveries = tb_json_get_count(entry->json, "deliveries");
-    mail->replied_turn = tb_json_get_count(entry->json, "replied_turn");
-    tb_buf_add(&mail->replied, tb_json_get_string(entry->json, "replied"));
+static bool restore_progress(tb_channel_messages_t *messages, const tb_stored_entry_t *entry) {
+    const tb_json_t *json = entry->source.json;
+    message_t *message = find(messages, &entry->id);
+    if (!message)
+        return tb_fail(entry->source.err, "its message is missing");
+    message->deliveries = tb_json_get_count(json, "deliveries");
+    message->replied_turn = tb_json_get_count(json, "replied_turn");
+    tb_buf_add(&message->fingerprints, tb_json_get_string(json, "replied"));
     return true;
 }
 
-static void review(tb_channel_message_t *mail) {
-    tb_engine_t *engine = mail->engine;
-    tb_inbox_message_t *letter = &mail->letter;
-    const tb_channel_t *channel = tb_conf_channel(engine->conf, mail->origin.channel);
-    if (tb_origin_is_expired(engine, &mail->origin)) {
+bool tb_channel_messages_restore(tb_channel_messages_t *messages, const tb_stored_entry_t *entry) {
+    if (entry->kind == TB_STORED_MESSAGE)
+        return restore_message(messages, entry);
+    if (entry->kind == TB_STORED_PROGRESS)
+        return restore_progress(messages, entry);
+    messages->expects_agent = true;
+    return true;
+}
+
+/* ---- All messages ---- */
+
+static void review(const tb_channel_messages_t *messages, message_t *message) {
+    const tb_channel_messages_deps_t *deps = &messages->deps;
+    if (tb_arrival_has_expired(&message->arrival, deps->host, deps->scheduler)) {
         tb_log(TB_WARN, "dropping an old message, since channel \"%s\" has gone",
-               mail->origin.channel.ptr);
-        erase(mail);
-    } else if (mail->deliveries >= TB_DELIVERIES_MAX) {
-        report_failure(mail, &(tb_turn_error_t){.code = 503});
-        erase(mail);
-    } else {
-        tb_str_copy(letter->model, sizeof letter->model,
-                    tb_str(channel ? channel->target_model : ""));
-        letter->stand_in = letter->model[0] && !engine->mail.expects_agent ? &tb_responder : NULL;
-        letter->is_incomplete = mail->needs > engine->mail.stored;
-        letter->is_parked = !channel;
+               message->arrival.channel.ptr);
+        erase(message);
+        return;
+    }
+    if (message->deliveries >= TB_DELIVERIES_MAX) {
+        report_failure(message, 503, TB_ERROR_OTHER);
+        erase(message);
+        return;
+    }
+    const tb_channel_t *channel =
+        tb_conf_channel(tb_host_conf(deps->host), message->arrival.channel);
+    const tb_str_t model = tb_str(channel ? channel->target_model : "");
+    tb_inbox_message_t *posted = &message->posted;
+    tb_str_copy(posted->model, sizeof posted->model, model);
+    const bool may_answer_ourselves = model.len > 0 && !messages->expects_agent;
+    posted->stand_in = may_answer_ourselves ? tb_responder_subscriber(message->responder) : NULL;
+    posted->is_incomplete = !tb_inbox_file_has_synced(deps->file, message->mark);
+    posted->is_parked = !channel;
+}
+
+void tb_channel_messages_review(tb_channel_messages_t *messages) {
+    TB_LIST_EACH (link, &messages->list) {
+        message_t *message = MESSAGE_OF(link);
+        if (message->is_over && !tb_responder_has_open_turn(message->responder))
+            forget(message);
+        else if (!message->is_over && !tb_inbox_message_is_delivered(&message->posted) &&
+                 !tb_inbox_message_has_open_turn(&message->posted))
+            review(messages, message);
     }
 }
 
-void tb_messages_review(tb_engine_t *engine) {
-    TB_LIST_EACH (link, &engine->mail.messages) {
-        tb_channel_message_t *mail = TB_MAIL_OF(link);
-        if (mail->is_over && !mail->agent.turn)
-            forget(mail);
-        else if (!mail->is_over && !mail->letter.recipient && mail->letter.open_turns == 0)
-            review(mail);
+void tb_channel_messages_run_responders(tb_channel_messages_t *messages) {
+    TB_LIST_EACH (link, &messages->list)
+        if (!MESSAGE_OF(link)->is_over)
+            tb_responder_tick(MESSAGE_OF(link)->responder);
+}
+
+void tb_channel_messages_show_work(const tb_channel_messages_t *messages, const char *channel) {
+    TB_LIST_EACH (link, &messages->list) {
+        const message_t *message = MESSAGE_OF(link);
+        if (tb_inbox_message_is_delivered(&message->posted) &&
+            tb_str_is(message->arrival.channel, channel))
+            show_work(message, true);
     }
 }
 
-void tb_messages_show_work(tb_channel_job_t *job) {
-    TB_LIST_EACH (link, &job->engine->mail.messages)
-        if (TB_MAIL_OF(link)->letter.recipient &&
-            tb_str_is(TB_MAIL_OF(link)->origin.channel, job->ref.name))
-            show_work(TB_MAIL_OF(link), true);
+size_t tb_channel_messages_count(const tb_channel_messages_t *messages, const char *channel) {
+    size_t count = 0;
+    TB_LIST_EACH (link, &messages->list)
+        count +=
+            !MESSAGE_OF(link)->is_over && tb_str_is(MESSAGE_OF(link)->arrival.channel, channel);
+    return count;
 }
 
-tb_channel_stats_t tb_mail_stats(const tb_engine_t *engine, const tb_channel_t *channel) {
-    const tb_channel_job_t *job = tb_channel_job(engine, tb_str(channel->name));
-    tb_channel_stats_t stats = job ? job->stats : (tb_channel_stats_t){0};
-    stats.unsent_replies = tb_replies_count(engine, channel->name);
-    TB_LIST_EACH (link, &engine->mail.messages)
-        stats.waiting_messages += !TB_MAIL_OF(link)->is_over &&
-                                  tb_str_is(TB_MAIL_OF(link)->origin.channel, channel->name);
-    return stats;
+void tb_channel_messages_expect_agent(tb_channel_messages_t *messages) {
+    if (messages->expects_agent)
+        return;
+    messages->expects_agent = true;
+    tb_inbox_file_begin_entry(messages->deps.file, TB_STORED_AGENT, &(tb_id_t){"subscribed"}, NULL);
+    tb_inbox_file_end_entry(messages->deps.file);
 }
 
-void tb_messages_free(tb_engine_t *engine) {
-    TB_LIST_EACH (link, &engine->mail.messages)
-        forget(TB_MAIL_OF(link));
+tb_channel_messages_t *tb_channel_messages_new(const tb_channel_messages_deps_t *deps) {
+    tb_channel_messages_t *messages = tb_alloc(sizeof *messages);
+    messages->deps = *deps;
+    messages->expects_agent = tb_host_conf(deps->host)->mode == TB_MODE_SIDECAR;
+    tb_list_init(&messages->list);
+    return messages;
+}
+
+void tb_channel_messages_free(tb_channel_messages_t *messages) {
+    TB_LIST_EACH (link, &messages->list)
+        forget(MESSAGE_OF(link));
+    free(messages);
 }

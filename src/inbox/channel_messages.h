@@ -1,48 +1,41 @@
-/* Chat messages, which outlast any restart: from a Channel Job into the inbox, and the replies
- * back. These are calls of the engine, with its rules for callbacks. */
+/* The channel messages whose tasks are not over. Each is stored, and is delivered through the inbox
+ * once it is on disk. Each answer in its task becomes a reply. If the agent leaves or the server
+ * stops, the message is delivered again, a few times at most; the person is told if it fails. */
 #pragma once
 
-#include "inbox/message_ref.h"
-#include "turn/engine.h"
+#include "inbox/inbox.h"
+#include "inbox/replies.h"
 
-/* A Channel Job's stream, and part of a front's own object. What a callback is given dies when it
- * returns. */
-typedef struct tb_channel_stream tb_channel_stream_t;
-struct tb_channel_stream {
-    /* `last` has the newest message of each chat that the Job can catch up on. */
-    void (*welcome)(tb_channel_stream_t *stream, const tb_message_ref_t *last, size_t count,
-                    const tb_people_t *people);
-    void (*ack)(tb_channel_stream_t *stream, tb_message_ref_t ref);
-    void (*working)(tb_channel_stream_t *stream, tb_message_ref_t ref, bool is_working);
-    void (*send)(tb_channel_stream_t *stream, tb_message_ref_t ref, tb_str_t id, tb_str_t text);
-    /* The engine has let go of it. */
-    void (*close)(tb_channel_stream_t *stream, tb_status_t status, const char *cause);
-    struct tb_channel_job *job; /* The engine's. */
-};
+#define TB_CHAT_WAITING_MAX 100 /* Messages in one chat. */
+#define TB_DELIVERIES_MAX 3     /* Of one message. */
 
-/* Welcomes the courier, or closes it. */
-void tb_channel_stream_connect(tb_engine_t *engine, tb_str_t type, tb_str_t name, tb_str_t job_id,
-                               tb_channel_stream_t *stream);
-void tb_channel_stream_disconnect(
-    tb_channel_stream_t *stream); /* Accepts one that is not connected. */
-/* A message with no blocks only moves its chat's newest one. */
-void tb_channel_stream_receive(tb_channel_stream_t *stream, tb_message_ref_t ref, tb_str_t sender,
-                               const tb_message_t *msg);
-void tb_channel_stream_sent(tb_channel_stream_t *stream, tb_str_t id, tb_str_t error);
-void tb_channel_stream_status(tb_channel_stream_t *stream, bool is_online, tb_str_t error);
-
-/* From now on, for good, messages wait for an agent instead of being answered by the controller. */
-void tb_inbox_expect_agent(tb_engine_t *engine);
-
-/* What the journal (store/inbox_db.h) answers. */
-void tb_inbox_restore(tb_engine_t *engine, tb_str_t changes);
-void tb_inbox_stored(tb_engine_t *engine, uint64_t number);
+typedef struct tb_channel_messages tb_channel_messages_t;
 
 typedef struct {
-    uint64_t online; /* 1 while its Job says that it has the platform. */
-    size_t waiting_messages, unsent_replies;
-    uint64_t accepted, ignored, refused; /* Messages. */
-    uint64_t posted, unpostable;         /* Replies. */
-} tb_channel_stats_t;
+    tb_host_t *host;
+    const tb_scheduler_t *scheduler;
+    tb_turns_t *turns;
+    tb_inbox_t *inbox;
+    tb_inbox_file_t *file;
+    const tb_channel_jobs_t *jobs;
+    tb_replies_t *replies;
+} tb_channel_messages_deps_t;
 
-tb_channel_stats_t tb_mail_stats(const tb_engine_t *engine, const tb_channel_t *channel);
+tb_channel_messages_t *tb_channel_messages_new(const tb_channel_messages_deps_t *deps);
+void tb_channel_messages_free(tb_channel_messages_t *messages);
+/* For an entry of the kind TB_STORED_MESSAGE, TB_STORED_PROGRESS or TB_STORED_AGENT. */
+bool tb_channel_messages_restore(tb_channel_messages_t *messages, const tb_stored_entry_t *entry);
+
+/* Returns false, and tells the person why, if there is no room for the message. */
+bool tb_channel_messages_add(tb_channel_messages_t *messages, const tb_id_t *id,
+                             const tb_arrival_t *arrival, tb_str_t sender, const tb_message_t *msg);
+bool tb_channel_messages_has(const tb_channel_messages_t *messages, const tb_id_t *id);
+size_t tb_channel_messages_count(const tb_channel_messages_t *messages, const char *channel);
+/* From now on, and after any restart, messages wait for an agent instead of a responder. */
+void tb_channel_messages_expect_agent(tb_channel_messages_t *messages);
+/* Tells a Job that has just connected which of its messages the agent is working on. */
+void tb_channel_messages_show_work(const tb_channel_messages_t *messages, const char *channel);
+
+/* Decides which of the waiting messages may be delivered, and drops those that never will be. */
+void tb_channel_messages_review(tb_channel_messages_t *messages);
+void tb_channel_messages_run_responders(tb_channel_messages_t *messages);

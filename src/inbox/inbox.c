@@ -1,291 +1,441 @@
 #include "inbox/inbox.h"
 
-#include "history/limits.h"
-#include "turn/state.h"
+#include "inbox/tool_loops.h"
 
-#define LETTER_OF(each) TB_OWNER(each, tb_inbox_message_t, link)
+#include <stdlib.h>
 
-void tb_inbox_poke(tb_engine_t *engine) {
-    if (tb_list_first(&engine->inbox.letters))
-        tb_engine_wake_by(engine, engine->host->now());
+#define DELIVERED_MAX 256 /* Tasks that run at one time. */
+#define HTTP_CLIENT_CLOSED_REQUEST 499
+
+struct tb_inbox {
+    tb_host_t *host;
+    const tb_scheduler_t *scheduler;
+    const tb_turns_t *turns;
+    tb_tool_loops_t *tool_loops;
+    tb_list_t tasks; /* In the order in which their messages were posted. */
+    size_t count, bytes;
+    tb_list_t subscribers;
+    uint64_t last_subscriber_number;
+    bool is_restored;
+};
+
+/* A message's place in the inbox, and how far the agent has got with it. */
+typedef struct tb_task {
+    tb_link_t link;
+    tb_inbox_t *inbox;
+    tb_inbox_message_t *message;
+    tb_subscriber_t *recipient; /* NULL until the message is delivered. */
+    tb_list_t open_turns;
+    bool has_had_turn;
+    bool has_chosen_model; /* A turn that is not the router's has settled the model. */
+    tb_ms_t deadline;      /* For the agent's next turn. */
+    /* The task fails with this error at its deadline, unless the agent tries again. */
+    bool has_last_error;
+    tb_turn_error_t last_error;
+    tb_err_t last_error_text;
+} task_t;
+
+/* What the inbox remembers of each open turn. */
+typedef struct {
+    tb_link_t link;
+    tb_inbox_t *inbox;
+    task_t *task; /* NULL if the turn works on no message. */
+    char conversation[TB_CONVERSATION_SIZE];
+    bool asks_router, names_message;
+} watched_turn_t;
+
+#define TASK_OF(each) TB_OWNER(each, task_t, link)
+
+static tb_ms_t task_timeout(const tb_inbox_t *inbox) {
+    return tb_host_conf(inbox->host)->inbox.timeout;
 }
 
-static void await_turn(tb_engine_t *engine, tb_inbox_message_t *letter, tb_ms_t wait) {
-    letter->deadline = engine->host->now() + wait;
-    tb_engine_wake_by(engine, letter->deadline);
+static void try_delivering_soon(const tb_inbox_t *inbox) {
+    if (inbox->count > 0)
+        tb_host_wake_soon(inbox->host);
 }
 
-static tb_subscriber_t *subscriber_of(const tb_engine_t *engine) {
-    tb_link_t *first = tb_list_first(&engine->inbox.subscribers);
-    return first ? TB_OWNER(first, tb_subscriber_t, link) : NULL;
-}
-
-static const char *conversation_with(const tb_inbox_message_t *letter,
-                                     const tb_subscriber_t *recipient) {
-    return recipient->keeps_chats_apart && letter->own_conversation[0] ? letter->own_conversation
-                                                                       : TB_DEFAULT_CONVERSATION;
-}
-
-const char *tb_inbox_message_conversation(const tb_inbox_message_t *letter) {
-    return conversation_with(letter, letter->recipient);
+static void await_next_turn(task_t *task, tb_ms_t wait) {
+    task->deadline = tb_host_deadline_in(task->inbox->host, wait);
 }
 
 /* ---- Delivering ---- */
 
-static bool is_free(tb_engine_t *engine, const tb_subscriber_t *recipient,
+static tb_subscriber_t *first_subscriber(const tb_inbox_t *inbox) {
+    tb_link_t *first = tb_list_first(&inbox->subscribers);
+    return first ? TB_OWNER(first, tb_subscriber_t, link) : NULL;
+}
+
+static const char *conversation_for(const tb_inbox_message_t *message,
+                                    const tb_subscriber_t *recipient) {
+    if (recipient->keeps_chats_apart && strlen(message->own_conversation) > 0)
+        return message->own_conversation;
+    return TB_DEFAULT_CONVERSATION;
+}
+
+static bool is_free(const tb_inbox_t *inbox, const tb_subscriber_t *recipient,
                     const char *conversation) {
-    const tb_conversation_t *lane = tb_map_get(&engine->lanes, conversation);
-    const bool loops = lane && lane->looping_for && lane->looping_for == recipient->number &&
-                       engine->host->now() < lane->looping_until;
-    if (loops)
-        tb_engine_wake_by(engine, lane->looping_until);
-    return !recipient->is_busy && !loops && (!lane || lane->turn_count == 0);
+    return !tb_tool_loop_is_running(inbox->tool_loops, conversation, recipient->number) &&
+           !recipient->is_busy && tb_turns_in_conversation(inbox->turns, conversation) == 0;
 }
 
-static void deliver(tb_engine_t *engine, tb_inbox_message_t *letter, tb_subscriber_t *recipient) {
-    letter->recipient = recipient;
-    letter->setback_code = 0;
-    await_turn(engine, letter, engine->conf->inbox.timeout);
-    recipient->deliver(recipient, letter);
-    letter->handlers->delivered(letter);
+static void deliver(task_t *task, tb_subscriber_t *recipient) {
+    task->recipient = recipient;
+    task->has_last_error = false;
+    await_next_turn(task, task_timeout(task->inbox));
+    recipient->deliver(recipient, task->message);
+    task->message->handlers->delivered(task->message);
 }
 
-/* True if `asked`, which may be NULL, is delivered or held up only by being incomplete. */
-static bool deliver_all(tb_engine_t *engine, const tb_inbox_message_t *asked) {
-    if (engine->draining || engine->is_starting)
-        return false;
-    tb_map_t taken = {0}; /* The conversations in which an earlier letter has the word. */
-    size_t under_way = 0;
-    TB_LIST_EACH (link, &engine->inbox.letters) {
-        if (LETTER_OF(link)->recipient) {
-            tb_map_add(&taken, (char *)tb_inbox_message_conversation(LETTER_OF(link)));
-            under_way++;
+/* Adds the conversations of the delivered messages to `taken`, and returns how many those are. */
+static size_t list_delivered(const tb_inbox_t *inbox, tb_map_t *taken) {
+    size_t count = 0;
+    TB_LIST_EACH (link, &inbox->tasks) {
+        if (TASK_OF(link)->recipient) {
+            tb_map_add(taken, (char *)tb_inbox_message_conversation(TASK_OF(link)->message));
+            count++;
         }
     }
-    bool is_next = false;
-    TB_LIST_EACH (link, &engine->inbox.letters) {
-        tb_inbox_message_t *letter = LETTER_OF(link);
-        tb_subscriber_t *recipient =
-            subscriber_of(engine) ? subscriber_of(engine) : letter->stand_in;
-        if (letter->recipient || letter->is_parked || !recipient || under_way == TB_TASKS_MAX)
+    return count;
+}
+
+/* Returns true if the message `asked` has been delivered, or would be if it were complete. */
+static bool deliver_all(tb_inbox_t *inbox, const tb_inbox_message_t *asked) {
+    if (tb_turns_are_draining(inbox->turns) || tb_scheduler_awaits_adoption(inbox->scheduler))
+        return false;
+    tb_map_t taken = {0}; /* The conversations in which another message comes first. */
+    size_t delivered = list_delivered(inbox, &taken);
+    tb_subscriber_t *subscriber = first_subscriber(inbox);
+    bool is_asked_next = false;
+    TB_LIST_EACH (link, &inbox->tasks) {
+        task_t *task = TASK_OF(link);
+        const tb_inbox_message_t *message = task->message;
+        tb_subscriber_t *recipient = subscriber ? subscriber : message->stand_in;
+        if (task->recipient || message->is_parked || !recipient || delivered == DELIVERED_MAX)
             continue;
-        const char *conversation = conversation_with(letter, recipient);
+        const char *conversation = conversation_for(message, recipient);
         if (tb_map_get(&taken, conversation))
             continue;
         tb_map_add(&taken, (char *)conversation);
-        if (!is_free(engine, recipient, conversation))
+        if (!is_free(inbox, recipient, conversation))
             continue;
-        is_next = is_next || letter == asked;
-        under_way += !letter->is_incomplete;
-        if (!letter->is_incomplete)
-            deliver(engine, letter, recipient);
+        is_asked_next = is_asked_next || message == asked;
+        if (!message->is_incomplete) {
+            delivered++;
+            deliver(task, recipient);
+        }
     }
     tb_map_clear(&taken);
-    return is_next;
+    return is_asked_next;
 }
 
-bool tb_inbox_has_room(const tb_engine_t *engine, size_t size, tb_err_t *err) {
-    return (engine->inbox.count < TB_INBOX_MESSAGES_MAX &&
-            engine->inbox.size + size <= TB_INBOX_BYTES_MAX) ||
+void tb_inbox_deliver(tb_inbox_t *inbox) {
+    deliver_all(inbox, NULL);
+}
+
+/* ---- Messages ---- */
+
+bool tb_inbox_has_room(const tb_inbox_t *inbox, size_t size, tb_err_t *err) {
+    return (inbox->count < TB_INBOX_MESSAGES_MAX && inbox->bytes + size <= TB_INBOX_BYTES_MAX) ||
            tb_fail(err,
                    "the inbox is full, at its limit of %d messages or %zu MiB; try again later",
                    TB_INBOX_MESSAGES_MAX, TB_INBOX_BYTES_MAX / TB_MIB);
 }
 
-bool tb_inbox_post(tb_engine_t *engine, tb_inbox_message_t *letter) {
-    if (!letter->link.next) {
-        tb_list_append(&engine->inbox.letters, &letter->link);
-        engine->inbox.count++;
-        engine->inbox.size += letter->size;
+bool tb_inbox_post(tb_inbox_t *inbox, tb_inbox_message_t *message) {
+    if (!message->task) {
+        task_t *task = message->task = tb_alloc(sizeof *task);
+        task->inbox = inbox;
+        task->message = message;
+        tb_list_init(&task->open_turns);
+        tb_list_append(&inbox->tasks, &task->link);
+        inbox->count++;
+        inbox->bytes += message->size;
     }
-    return !letter->is_parked && deliver_all(engine, letter);
+    return !message->is_parked && deliver_all(inbox, message);
 }
 
-/* A turn that names a letter is that letter's for as long as it is in the inbox. */
-static void release_turns(tb_engine_t *engine, tb_inbox_message_t *letter) {
-    TB_LIST_EACH (link, &engine->turns) {
-        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, open);
-        if (turn->letter == letter &&
-            !(letter->link.next && turn->intake.start->start.reply_to.len > 0)) {
-            turn->letter = NULL;
-            letter->open_turns--;
-        }
-    }
+static void detach_turn(watched_turn_t *turn) {
+    tb_list_remove(&turn->link);
+    turn->task = NULL;
 }
 
-void tb_inbox_put_back(tb_engine_t *engine, tb_inbox_message_t *letter) {
-    if (letter->open_turns > 0)
-        release_turns(engine, letter);
-    letter->recipient = NULL;
-    letter->has_had_turn = letter->has_had_model = false;
-    letter->setback_code = 0;
-    tb_inbox_poke(engine);
+void tb_inbox_put_back(tb_inbox_message_t *message) {
+    task_t *task = message->task;
+    /* A turn that names the message still works on it. */
+    TB_LIST_EACH (link, &task->open_turns)
+        if (!TB_OWNER(link, watched_turn_t, link)->names_message)
+            detach_turn(TB_OWNER(link, watched_turn_t, link));
+    task->recipient = NULL;
+    task->has_had_turn = task->has_chosen_model = task->has_last_error = false;
+    try_delivering_soon(task->inbox);
 }
 
-void tb_inbox_withdraw(tb_engine_t *engine, tb_inbox_message_t *letter) {
-    if (!letter->link.next)
+void tb_inbox_withdraw(tb_inbox_message_t *message) {
+    task_t *task = message->task;
+    if (!task)
         return;
-    tb_list_remove(&letter->link);
-    engine->inbox.count--;
-    engine->inbox.size -= letter->size;
-    tb_inbox_put_back(engine, letter);
+    TB_LIST_EACH (link, &task->open_turns)
+        detach_turn(TB_OWNER(link, watched_turn_t, link));
+    tb_list_remove(&task->link);
+    task->inbox->count--;
+    task->inbox->bytes -= message->size;
+    try_delivering_soon(task->inbox);
+    message->task = NULL;
+    free(task);
+}
+
+bool tb_inbox_message_is_posted(const tb_inbox_message_t *message) {
+    return message->task != NULL;
+}
+
+bool tb_inbox_message_is_delivered(const tb_inbox_message_t *message) {
+    return message->task && message->task->recipient;
+}
+
+bool tb_inbox_message_has_open_turn(const tb_inbox_message_t *message) {
+    return message->task && tb_list_first(&message->task->open_turns);
+}
+
+const char *tb_inbox_message_conversation(const tb_inbox_message_t *message) {
+    return conversation_for(message, message->task->recipient);
+}
+
+/* ---- Ending tasks ---- */
+
+/* May free the task. */
+static void end_task(const task_t *task, tb_task_end_t end, const tb_turn_error_t *error) {
+    task->message->handlers->ended(task->message, end, error);
+}
+
+static void abandon(const task_t *task, const char *cause) {
+    const tb_turn_error_t error = tb_own_error(503, TB_ERROR_OTHER, cause);
+    end_task(task, TB_TASK_ABANDONED, &error);
+}
+
+static void await_retry(task_t *task, tb_turn_error_t error) {
+    task->has_last_error = true;
+    task->last_error = (tb_turn_error_t){error.code, error.kind, .origin = error.origin};
+    tb_err_set(&task->last_error_text, "%.*s", TB_FMT(error.message));
+    await_next_turn(task, TB_RETRY_GRACE);
+}
+
+static void end_overdue_task(const task_t *task) {
+    tb_err_t cause = task->last_error_text; /* A copy, because the handler frees the task. */
+    if (task->has_last_error) {
+        tb_turn_error_t error = task->last_error;
+        error.message = tb_str(cause.text);
+        end_task(task, TB_TASK_FAILED, &error);
+        return;
+    }
+    tb_err_set(&cause, "the agent sent no turn for %g s; check it, or raise inbox.timeout",
+               TB_SECONDS(task_timeout(task->inbox)));
+    tb_log(TB_WARN, "%s", cause.text);
+    abandon(task, cause.text);
+}
+
+void tb_inbox_end_overdue_tasks(tb_inbox_t *inbox) {
+    TB_LIST_EACH (link, &inbox->tasks) {
+        const task_t *task = TASK_OF(link);
+        if (!task->recipient || tb_list_first(&task->open_turns) || task->recipient->is_busy)
+            continue;
+        if (tb_host_now(inbox->host) >= task->deadline)
+            end_overdue_task(task);
+        else
+            tb_host_wake_by(inbox->host, task->deadline);
+    }
 }
 
 /* ---- Subscribers ---- */
 
-static void abandon(tb_inbox_message_t *letter, const char *cause) {
-    letter->handlers->ended(letter, TB_TASK_ABANDONED,
-                            &(tb_turn_error_t){503, .message = tb_str(cause)});
+void tb_inbox_subscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber) {
+    subscriber->number = ++inbox->last_subscriber_number;
+    tb_list_append(&inbox->subscribers, &subscriber->link);
+    try_delivering_soon(inbox);
 }
 
-void tb_inbox_subscribe(tb_engine_t *engine, tb_subscriber_t *subscriber) {
-    subscriber->number = ++engine->inbox.subscriptions;
-    tb_list_append(&engine->inbox.subscribers, &subscriber->link);
-    tb_inbox_poke(engine);
-}
-
-void tb_inbox_unsubscribe(tb_engine_t *engine, tb_subscriber_t *subscriber) {
+void tb_inbox_unsubscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber) {
     tb_list_remove(&subscriber->link);
-    TB_LIST_EACH (link, &engine->inbox.letters)
-        if (LETTER_OF(link)->recipient == subscriber)
-            abandon(LETTER_OF(link), "agent disconnected");
-    tb_inbox_poke(engine);
+    TB_LIST_EACH (link, &inbox->tasks)
+        if (TASK_OF(link)->recipient == subscriber)
+            abandon(TASK_OF(link), "agent disconnected");
+    try_delivering_soon(inbox);
 }
 
-/* ---- Exchanges ---- */
+/* ---- Watching turns ---- */
 
-/* A turn that names a message belongs to no other, even if that one is over. It need not have
- * been delivered yet, since the agent may have had it before a restart. */
-tb_inbox_message_t *tb_inbox_letter_for(const tb_engine_t *engine, const tb_request_t *request) {
-    const tb_str_t conversation =
-        request->conversation.len ? request->conversation : TB_STR(TB_DEFAULT_CONVERSATION);
-    TB_LIST_EACH (link, &engine->inbox.letters) {
-        tb_inbox_message_t *letter = LETTER_OF(link);
-        if (request->reply_to.len
-                ? tb_str_is(request->reply_to, letter->id.hex)
-                : letter->recipient &&
-                      tb_str_is(conversation, tb_inbox_message_conversation(letter)))
-            return letter;
+static tb_str_t conversation_of(const tb_request_t *request) {
+    return request->conversation.len ? request->conversation : TB_STR(TB_DEFAULT_CONVERSATION);
+}
+
+/* The task that a turn works on, or NULL. A turn with `reply_to` works only on that message, even
+ * if its task is over. Any other turn works on the message that is delivered in its conversation.
+ */
+static task_t *find_task(const tb_inbox_t *inbox, tb_str_t reply_to, tb_str_t conversation) {
+    TB_LIST_EACH (link, &inbox->tasks) {
+        task_t *task = TASK_OF(link);
+        if (reply_to.len > 0 && tb_str_is(reply_to, task->message->id.hex))
+            return task;
+        if (reply_to.len == 0 && task->recipient &&
+            tb_str_is(conversation, tb_inbox_message_conversation(task->message)))
+            return task;
     }
     return NULL;
 }
 
-static bool routes(const tb_turn_t *turn) {
-    return tb_turn_routes(turn->intake.start) && !turn->intake.start->start.finish;
+static void on_turn_arriving(void *inbox, tb_request_t *request) {
+    const task_t *task = find_task(inbox, request->reply_to, conversation_of(request));
+    if (task && !task->has_chosen_model && request->model.len == 0 && !request->finish)
+        request->model = tb_str(task->message->model);
 }
 
-void tb_inbox_turn_opened(tb_turn_t *turn, tb_inbox_message_t *letter) {
-    turn->letter = letter;
-    turn->follows_delivery = !letter->has_had_turn && !letter->is_repeat;
-    letter->has_had_turn = true;
-    letter->has_had_model = letter->has_had_model || !routes(turn);
-    letter->open_turns++;
-    letter->setback_code = 0;
+static void attach_turn(task_t *task, watched_turn_t *turn, tb_valid_request_t *request) {
+    request->has_new_message = !task->has_had_turn && !task->message->is_repeat;
+    turn->task = task;
+    tb_list_append(&task->open_turns, &turn->link);
+    task->has_had_turn = true;
+    task->has_chosen_model = task->has_chosen_model || !turn->asks_router;
+    task->has_last_error = false;
 }
 
-static void set_back(tb_engine_t *engine, tb_inbox_message_t *letter, tb_turn_error_t fault) {
-    letter->setback_code = fault.code;
-    letter->setback_kind = fault.kind;
-    tb_err_set(&letter->setback, "%.*s", TB_FMT(fault.message));
-    await_turn(engine, letter, TB_RETRY_GRACE);
+static void *on_turn_opening(void *ctx, tb_valid_request_t *request, tb_err_t *err) {
+    tb_inbox_t *inbox = ctx;
+    const tb_record_t *start = request->start;
+    const tb_str_t reply_to = start->start.reply_to;
+    task_t *task =
+        request->is_reset ? NULL : find_task(inbox, reply_to, tb_str(request->conversation));
+    if (!task && reply_to.len > 0 && !inbox->is_restored &&
+        tb_host_conf(inbox->host)->channel_count > 0) {
+        tb_err_set(err, "the controller has not read its inbox yet; try again");
+        return NULL;
+    }
+    watched_turn_t *turn = tb_alloc(sizeof *turn);
+    turn->inbox = inbox;
+    turn->asks_router = tb_turn_routes(start) && !start->start.finish;
+    turn->names_message = reply_to.len > 0;
+    memcpy(turn->conversation, request->conversation, sizeof turn->conversation);
+    if (task)
+        attach_turn(task, turn, request);
+    return turn;
 }
 
-static tb_turn_error_t fault_of(tb_status_t status, const char *cause) {
-    const int32_t code = status == TB_STATUS_UNAVAILABLE ? 503
-                         : status == TB_STATUS_DAMAGED   ? 500
-                                                         : 400;
-    const bool needs_operator = status == TB_STATUS_UNKNOWN || status == TB_STATUS_DAMAGED;
-    return (tb_turn_error_t){code, needs_operator ? TB_ERROR_CONFIG : TB_ERROR_OTHER,
-                             .message = tb_str(cause)};
+static void on_turn_text(void *tag, tb_str_t text) {
+    const watched_turn_t *turn = tag;
+    if (turn->task && turn->task->message->handlers->text && !turn->asks_router)
+        turn->task->message->handlers->text(turn->task->message, text);
 }
 
-/* An agent whose turn was refused may well give its loop up. Accepts NULL. */
-static void expect_retry(tb_conversation_t *lane) {
-    if (lane)
-        lane->looping_until = lane->engine->host->now() + TB_RETRY_GRACE;
-}
-
-void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_status_t status,
-                      const char *cause) {
-    tb_inbox_message_t *letter = tb_inbox_letter_for(engine, request);
-    if (letter)
-        set_back(engine, letter, fault_of(status, cause));
-    char name[TB_CONVERSATION_SIZE];
-    tb_str_copy(name, sizeof name, request->conversation);
-    expect_retry(tb_map_get(&engine->lanes, name[0] ? name : TB_DEFAULT_CONVERSATION));
-    tb_inbox_poke(engine);
-}
-
-static void take_ending(tb_turn_t *turn, tb_inbox_message_t *letter, const tb_event_t *event,
-                        const tb_record_t *answer) {
-    tb_engine_t *engine = turn->lane->engine;
-    if (event->type == TB_EVENT_COMPLETE) {
-        if (answer && !routes(turn))
-            letter->handlers->answered(letter, answer, event->answer.is_replay);
-        if (routes(turn) || event->answer.stop == TB_TOOL_USE)
-            await_turn(engine, letter, engine->conf->inbox.timeout);
-        else
-            letter->handlers->ended(letter, TB_TASK_DONE, NULL);
-    } else if (!turn->agent) {
-        set_back(engine, letter,
-                 (tb_turn_error_t){499, .message = TB_STR("the agent cancelled its turn")});
-    } else if (tb_turn_error_is_repaired(&event->error)) {
-        set_back(engine, letter, event->error);
-    } else {
-        letter->handlers->ended(letter, TB_TASK_FAILED, &event->error);
+static tb_turn_error_t error_for(tb_status_t status, const char *cause) {
+    switch (status) {
+    case TB_STATUS_UNAVAILABLE:
+        return tb_own_error(503, TB_ERROR_OTHER, cause);
+    case TB_STATUS_DAMAGED:
+        return tb_own_error(500, TB_ERROR_CONFIG, cause);
+    case TB_STATUS_UNKNOWN:
+        return tb_own_error(400, TB_ERROR_CONFIG, cause);
+    default:
+        return tb_own_error(400, TB_ERROR_OTHER, cause);
     }
 }
 
-void tb_inbox_turn_ended(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer) {
-    tb_engine_t *engine = turn->lane->engine;
-    const bool goes_on = event->type == TB_EVENT_COMPLETE && turn->agent && subscriber_of(engine) &&
-                         (event->answer.stop == TB_TOOL_USE || routes(turn));
-    /* A letter has a deadline of its own. */
-    turn->lane->looping_for = goes_on && !turn->letter ? subscriber_of(engine)->number : 0;
-    turn->lane->looping_until = engine->host->now() + engine->conf->inbox.timeout;
-    tb_inbox_poke(engine);
-    tb_inbox_message_t *letter = turn->letter;
-    if (!letter)
-        return;
-    turn->letter = NULL;
-    letter->open_turns--;
-    take_ending(turn, letter, event, answer);
+/* An agent whose turn was refused may well give up, so it gets only a short time to try again.
+ * `task` may be NULL. */
+static void handle_refusal(tb_inbox_t *inbox, task_t *task, const char *conversation,
+                           tb_status_t status, const char *cause) {
+    if (task)
+        await_retry(task, error_for(status, cause));
+    tb_tool_loop_set_duration(inbox->tool_loops, conversation, TB_RETRY_GRACE);
+    try_delivering_soon(inbox);
 }
 
-void tb_inbox_turn_refused(tb_turn_t *turn, tb_status_t status, const char *cause) {
-    expect_retry(turn->lane);
-    tb_inbox_poke(turn->lane->engine);
-    if (!turn->letter)
-        return;
-    turn->letter->open_turns--;
-    turn->letter->has_had_model = false;
-    set_back(turn->lane->engine, turn->letter, fault_of(status, cause));
+void tb_inbox_request_refused(tb_inbox_t *inbox, const tb_request_t *request, tb_status_t status,
+                              const char *cause) {
+    char conversation[TB_CONVERSATION_SIZE];
+    tb_str_copy(conversation, sizeof conversation, conversation_of(request));
+    handle_refusal(inbox, find_task(inbox, request->reply_to, conversation_of(request)),
+                   conversation, status, cause);
 }
 
-static void on_overdue(tb_engine_t *engine, tb_inbox_message_t *letter) {
-    tb_err_t cause = letter->setback;
-    if (letter->setback_code) {
-        letter->handlers->ended(letter, TB_TASK_FAILED,
-                                &(tb_turn_error_t){letter->setback_code, letter->setback_kind,
-                                                   .message = tb_str(cause.text)});
-        return;
-    }
-    tb_err_set(&cause, "the agent sent no turn for %g s; check it, or raise inbox.timeout",
-               TB_SECONDS(engine->conf->inbox.timeout));
-    tb_log(TB_WARN, "%s", cause.text);
-    abandon(letter, cause.text);
+static void on_turn_rejected(void *inbox, const tb_request_t *request, tb_status_t status,
+                             const char *cause) {
+    tb_inbox_request_refused(inbox, request, status, cause);
 }
 
-void tb_inbox_tick(tb_engine_t *engine) {
-    TB_LIST_EACH (link, &engine->inbox.letters) {
-        tb_inbox_message_t *letter = LETTER_OF(link);
-        if (!letter->recipient || letter->open_turns > 0 || letter->recipient->is_busy)
-            continue;
-        if (engine->host->now() >= letter->deadline)
-            on_overdue(engine, letter);
-        else
-            tb_engine_wake_by(engine, letter->deadline);
-    }
-    tb_mail_review(engine);
-    deliver_all(engine, NULL);
+static void on_turn_refused(void *tag, tb_status_t status, const char *cause) {
+    watched_turn_t *turn = tag;
+    if (turn->task)
+        turn->task->has_chosen_model = false;
+    handle_refusal(turn->inbox, turn->task, turn->conversation, status, cause);
+    detach_turn(turn);
+    free(turn);
+}
+
+static bool expects_another_turn(const watched_turn_t *turn, const tb_event_t *event) {
+    return event->type == TB_EVENT_COMPLETE &&
+           (turn->asks_router || event->answer.stop == TB_TOOL_USE);
+}
+
+static void advance_task(task_t *task, const watched_turn_t *turn, const tb_turn_result_t *result) {
+    const tb_event_t *event = result->event;
+    if (result->answer && !turn->asks_router)
+        task->message->handlers->answered(task->message, result->answer, event->answer.is_replay);
+    if (expects_another_turn(turn, event))
+        await_next_turn(task, task_timeout(task->inbox));
+    else if (event->type == TB_EVENT_COMPLETE)
+        end_task(task, TB_TASK_DONE, NULL);
+    else if (result->agent_has_left)
+        await_retry(task, tb_own_error(HTTP_CLIENT_CLOSED_REQUEST, TB_ERROR_OTHER,
+                                       "the agent cancelled its turn"));
+    else if (tb_turn_error_is_repaired(&event->error))
+        await_retry(task, event->error);
+    else
+        end_task(task, TB_TASK_FAILED, &event->error);
+}
+
+static void on_turn_ended(void *tag, const tb_turn_result_t *result) {
+    watched_turn_t *turn = tag;
+    tb_inbox_t *inbox = turn->inbox;
+    task_t *task = turn->task;
+    const tb_subscriber_t *subscriber = first_subscriber(inbox);
+    /* A task needs no reservation, because its own message holds up the others. */
+    if (!task && subscriber && !result->agent_has_left && expects_another_turn(turn, result->event))
+        tb_tool_loop_reserve(inbox->tool_loops, turn->conversation, subscriber->number,
+                             task_timeout(inbox));
+    else
+        tb_tool_loop_end(inbox->tool_loops, turn->conversation);
+    try_delivering_soon(inbox);
+    detach_turn(turn);
+    if (task)
+        advance_task(task, turn, result);
+    free(turn);
+}
+
+/* ---- The inbox ---- */
+
+tb_inbox_t *tb_inbox_new(tb_host_t *host, tb_conversation_cache_t *conversations,
+                         const tb_scheduler_t *scheduler, tb_turns_t *turns) {
+    static const tb_turn_observer_t observer = {.arriving = on_turn_arriving,
+                                                .opening = on_turn_opening,
+                                                .rejected = on_turn_rejected,
+                                                .text = on_turn_text,
+                                                .refused = on_turn_refused,
+                                                .ended = on_turn_ended};
+    tb_inbox_t *inbox = tb_alloc(sizeof *inbox);
+    inbox->host = host;
+    inbox->scheduler = scheduler;
+    inbox->turns = turns;
+    inbox->tool_loops = tb_tool_loops_new(host, conversations);
+    tb_list_init(&inbox->tasks);
+    tb_list_init(&inbox->subscribers);
+    tb_turns_set_observer(turns, &observer, inbox);
+    return inbox;
+}
+
+void tb_inbox_free(tb_inbox_t *inbox) {
+    tb_tool_loops_free(inbox->tool_loops);
+    free(inbox);
+}
+
+void tb_inbox_set_restored(tb_inbox_t *inbox) {
+    inbox->is_restored = true;
 }

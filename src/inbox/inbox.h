@@ -1,12 +1,49 @@
-/* People's messages on their way to the agent, and the agent's words on their way back. Letters are
- * delivered in order, one at a time in each conversation, and only while the agent is not busy
- * there. An exchange is a letter and the turns that follow it, up to the end of the tool loop.
- * These are calls of the engine, with its rules for callbacks. */
+/* The inbox carries people's messages to the agent, and the agent's answers back to them.
+ *
+ * Messages come from the sidecar's socket or from chat channels. They are delivered in order to the
+ * agent that has subscribed, one at a time in each conversation, and only while the agent is not
+ * busy there. A delivered message begins a task: the turns that the agent runs for it, up to an
+ * answer that calls no tool. The inbox watches all turns, tells a message's owner what the model
+ * says in that message's task, and ends the task if the agent fails, leaves or stays silent.
+ *
+ * This file keeps nothing on disk. channels.h builds on it for chat messages, which outlast a
+ * restart. */
 #pragma once
 
-#include "turn/engine.h"
+#include "turn/turn.h"
 
+#define TB_INBOX_MESSAGES_MAX 1024
+#define TB_INBOX_BYTES_MAX (256 * TB_MIB)
+/* One message, as JSON. A runtime sends it on in a frame of 16 MiB. */
+#define TB_INBOX_MESSAGE_MAX (15 * TB_MIB)
+/* How long an agent has to try again after a turn was refused, cancelled or repaired. */
+#define TB_RETRY_GRACE (5 * TB_SECOND)
+
+typedef struct tb_inbox tb_inbox_t;
 typedef struct tb_inbox_message tb_inbox_message_t;
+
+/* ---- Agents ---- */
+
+/* An agent that takes messages, as part of the front's own object. */
+typedef struct tb_subscriber tb_subscriber_t;
+struct tb_subscriber {
+    void (*deliver)(tb_subscriber_t *subscriber, tb_inbox_message_t *message);
+    bool keeps_chats_apart; /* Otherwise all messages share the default conversation. */
+    bool is_busy;           /* The front is working for the agent, perhaps between two turns. */
+
+    /* Only the inbox uses these. */
+    tb_link_t link;
+    uint64_t number;
+};
+
+/* The first subscriber gets the messages, and the others wait for it to leave. */
+void tb_inbox_subscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
+void tb_inbox_unsubscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
+/* Reports an agent's request that the front itself has refused. */
+void tb_inbox_request_refused(tb_inbox_t *inbox, const tb_request_t *request, tb_status_t status,
+                              const char *cause);
+
+/* ---- Messages ---- */
 
 typedef enum {
     TB_TASK_DONE,
@@ -15,67 +52,61 @@ typedef enum {
 } tb_task_end_t;
 
 typedef struct {
-    void (*delivered)(tb_inbox_message_t *letter);
-    /* Neither tells of the router's turns. `text` is optional, and does not come for a replay. */
-    void (*text)(tb_inbox_message_t *letter, tb_str_t text);
-    void (*answered)(tb_inbox_message_t *letter, const tb_record_t *answer, bool is_replay);
-    /* Must withdraw the letter or put it back. There is a `fault` unless it is DONE. */
-    void (*ended)(tb_inbox_message_t *letter, tb_task_end_t end, const tb_turn_error_t *fault);
+    void (*delivered)(tb_inbox_message_t *message);
+    /* These two are not called for the router's turns. `text` is optional, and is not called for a
+     * replay. */
+    void (*text)(tb_inbox_message_t *message, tb_str_t text);
+    void (*answered)(tb_inbox_message_t *message, const tb_record_t *answer, bool is_replay);
+    /* Must withdraw the message or put it back. There is an `error` unless the task is done. */
+    void (*ended)(tb_inbox_message_t *message, tb_task_end_t end, const tb_turn_error_t *error);
 } tb_inbox_message_handlers_t;
-
-/* Part of a front's own object. */
-typedef struct tb_subscriber tb_subscriber_t;
-struct tb_subscriber {
-    void (*deliver)(tb_subscriber_t *subscriber, tb_inbox_message_t *letter);
-    bool keeps_chats_apart; /* Else all letters share the default conversation. */
-    bool is_busy; /* With a turn of the agent's, which the engine may not have just now. */
-
-    /* The inbox's. */
-    tb_link_t link;
-    uint64_t number;
-};
 
 /* Part of its owner's object, with all that it points to. */
 struct tb_inbox_message {
     const tb_inbox_message_handlers_t *handlers;
     tb_id_t id;
     tb_message_t msg;
-    size_t size;        /* Of the memory that it holds, or will. */
-    bool is_incomplete; /* It keeps its place, and holds up those behind it. */
-    bool is_parked;     /* It is passed over. */
-    bool is_repeat;     /* It has been delivered before. */
-    /* These may be empty. */
-    tb_str_t sender;
-    char own_conversation[TB_CONVERSATION_SIZE];
-    char model[TB_NAME_SIZE];  /* For its first turn, if that names none. */
-    tb_subscriber_t *stand_in; /* Gets it if nobody subscribes. */
+    size_t size; /* The memory that the message holds, or will hold once it is complete. */
 
-    /* The inbox's. */
-    tb_link_t link;
-    tb_subscriber_t *recipient; /* NULL until it is delivered. */
-    bool has_had_turn, has_had_model;
-    size_t open_turns;
-    tb_ms_t deadline;     /* For the agent's next turn. */
-    int32_t setback_code; /* With `setback`, the failure that the agent may still retry; or 0. */
-    tb_error_kind_t setback_kind;
-    tb_err_t setback;
+    /* The owner may change these while the message is in the inbox. */
+    bool is_incomplete; /* It is not delivered, and holds up the messages behind it. */
+    bool is_parked;     /* It is not delivered, and holds up nothing. */
+    bool is_repeat;     /* It has been delivered before, so its text may be in the history. */
+
+    /* These are optional. */
+    tb_str_t sender;
+    char own_conversation[TB_CONVERSATION_SIZE]; /* For an agent that keeps chats apart. */
+    char model[TB_NAME_SIZE];                    /* For the first turn, if that names no model. */
+    tb_subscriber_t *stand_in;                   /* Gets the message if no agent subscribes. */
+
+    struct tb_task *task; /* Set by the inbox while the message is in it. */
 };
 
-const char *
-tb_inbox_message_conversation(const tb_inbox_message_t *letter); /* Once it is delivered. */
+bool tb_inbox_has_room(const tb_inbox_t *inbox, size_t size, tb_err_t *err);
+/* Adds a message, or looks again at a message that has become complete. Returns true if the message
+ * has been delivered, or would be if it were complete. */
+bool tb_inbox_post(tb_inbox_t *inbox, tb_inbox_message_t *message);
+/* Runs none of the message's callbacks. Accepts a message that is not in the inbox. */
+void tb_inbox_withdraw(tb_inbox_message_t *message);
+/* The message keeps its place, and will be delivered again. */
+void tb_inbox_put_back(tb_inbox_message_t *message);
 
-bool tb_inbox_has_room(const tb_engine_t *engine, size_t size, tb_err_t *err);
-/* Adds a letter, or looks again at one that has been completed. True if nothing holds it up but,
- * perhaps, that it is incomplete. */
-bool tb_inbox_post(tb_engine_t *engine, tb_inbox_message_t *letter);
-/* Runs none of its callbacks. Accepts one that is not posted. */
-void tb_inbox_withdraw(tb_engine_t *engine, tb_inbox_message_t *letter);
-/* It keeps its place, and will be delivered again. */
-void tb_inbox_put_back(tb_engine_t *engine, tb_inbox_message_t *letter);
+bool tb_inbox_message_is_posted(const tb_inbox_message_t *message);
+bool tb_inbox_message_is_delivered(const tb_inbox_message_t *message);
+/* A turn can name a message that is not delivered, if the agent got it before a restart. */
+bool tb_inbox_message_has_open_turn(const tb_inbox_message_t *message);
+/* The conversation of a message that is delivered. */
+const char *tb_inbox_message_conversation(const tb_inbox_message_t *message);
 
-/* The first subscriber gets the letters, and others wait for it to leave. */
-void tb_inbox_subscribe(tb_engine_t *engine, tb_subscriber_t *subscriber);
-void tb_inbox_unsubscribe(tb_engine_t *engine, tb_subscriber_t *subscriber);
-/* For a request that the front itself has refused. */
-void tb_inbox_refused(tb_engine_t *engine, const tb_request_t *request, tb_status_t status,
-                      const char *cause);
+/* ---- For the engine and the channels ---- */
+
+/* Becomes the observer of `turns`. */
+tb_inbox_t *tb_inbox_new(tb_host_t *host, tb_conversation_cache_t *conversations,
+                         const tb_scheduler_t *scheduler, tb_turns_t *turns);
+void tb_inbox_free(tb_inbox_t *inbox); /* Every message must have been withdrawn. */
+/* The stored messages have all been posted again. Until then, a turn that names an unknown message
+ * is refused, because its answer might belong in a chat. */
+void tb_inbox_set_restored(tb_inbox_t *inbox);
+/* The two halves of the inbox's tick. */
+void tb_inbox_end_overdue_tasks(tb_inbox_t *inbox);
+void tb_inbox_deliver(tb_inbox_t *inbox);

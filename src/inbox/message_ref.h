@@ -3,6 +3,8 @@
 
 #include "core/pool.h"
 
+#define TB_CHATS_MAX 1024 /* Chats whose newest message is remembered, for a Job to catch up. */
+
 typedef struct {
     tb_str_t chat, message_id;
 } tb_message_ref_t;

@@ -1,105 +1,129 @@
-/* A reply is stored, then sent to its channel's Job, and again to each later one until that says
- * that it has been posted. */
-#include "core/utf8.h"
-#include "inbox/state.h"
+#include "inbox/replies.h"
 
+#include "core/list.h"
+#include "core/utf8.h"
+
+#include <stdlib.h>
+
+#define REPLIES_MAX 4096              /* In one channel. */
+#define REPLY_BYTES_MAX (64 * TB_MIB) /* In all channels together. */
 #define ERROR_SHOWN_MAX 400
+
+struct tb_replies {
+    tb_host_t *host;
+    const tb_scheduler_t *scheduler;
+    tb_inbox_file_t *file;
+    const tb_channel_jobs_t *jobs;
+    tb_list_t list;
+    size_t bytes;
+};
 
 typedef struct {
     tb_link_t link;
     tb_pool_t *pool; /* Holds the reply itself. */
     tb_id_t id;
-    tb_origin_t origin;
+    tb_arrival_t arrival; /* Of the message that it answers. */
     tb_str_t text;
-    uint64_t needs; /* The changes that must be on disk before it is sent. */
-    bool is_sent;   /* To the courier that its channel has now. */
+    uint64_t mark;    /* The reply is not sent before this is synced. */
+    uint64_t sent_on; /* The connection on which it was last sent, or 0. */
 } reply_t;
 
 #define REPLY_OF(each) TB_OWNER(each, reply_t, link)
 
-static reply_t *add(tb_engine_t *engine, const tb_id_t *id, const tb_origin_t *origin,
+static reply_t *add(tb_replies_t *replies, const tb_id_t *id, const tb_arrival_t *arrival,
                     tb_str_t text) {
     tb_pool_t *pool = tb_pool_new();
     reply_t *reply = TB_NEW(pool, reply_t, 1);
     *reply = (reply_t){.pool = pool,
                        .id = *id,
-                       .origin = tb_origin_copy(pool, origin),
+                       .arrival = tb_arrival_copy(pool, arrival),
                        .text = tb_pool_copy(pool, text)};
-    tb_list_append(&engine->mail.replies, &reply->link);
-    engine->mail.reply_size += text.len;
+    tb_list_append(&replies->list, &reply->link);
+    replies->bytes += text.len;
     return reply;
 }
 
-static void forget(tb_engine_t *engine, reply_t *reply) {
-    engine->mail.reply_size -= reply->text.len;
+static void forget(tb_replies_t *replies, reply_t *reply) {
+    replies->bytes -= reply->text.len;
     tb_list_remove(&reply->link);
     tb_pool_free(reply->pool);
 }
 
-static void erase(tb_engine_t *engine, reply_t *reply) {
-    tb_inbox_file_erase(engine, "reply", &reply->id);
-    forget(engine, reply);
+static void erase(tb_replies_t *replies, reply_t *reply) {
+    tb_inbox_file_erase(replies->file, TB_STORED_REPLY, &reply->id);
+    forget(replies, reply);
 }
 
-void tb_replies_add(tb_engine_t *engine, const tb_origin_t *origin, tb_str_t text) {
-    const tb_id_t id = engine->host->new_id();
-    tb_json_add_string(tb_inbox_file_open(engine, "reply", &id, origin), "text", text);
-    tb_inbox_file_close(engine);
-    add(engine, &id, origin, text)->needs = tb_inbox_file_mark(engine);
+void tb_replies_add(tb_replies_t *replies, const tb_arrival_t *arrival, tb_str_t text) {
+    const tb_id_t id = tb_host_new_id(replies->host);
+    tb_buf_t *out = tb_inbox_file_begin_entry(replies->file, TB_STORED_REPLY, &id, arrival);
+    tb_json_add_string(out, "text", text);
+    tb_inbox_file_end_entry(replies->file);
+    add(replies, &id, arrival, text)->mark = tb_inbox_file_mark(replies->file);
 }
 
-bool tb_replies_restore(tb_engine_t *engine, const tb_id_t *id, const tb_source_t *entry) {
-    const tb_origin_t origin = tb_origin_get(entry);
-    add(engine, id, &origin, tb_json_get_string(entry->json, "text"));
-    return true;
+void tb_replies_restore(tb_replies_t *replies, const tb_stored_entry_t *entry) {
+    add(replies, &entry->id, &entry->arrival, tb_json_get_string(entry->source.json, "text"));
 }
 
-void tb_replies_review(tb_engine_t *engine) {
-    TB_LIST_EACH (link, &engine->mail.replies) {
+void tb_replies_send(tb_replies_t *replies) {
+    TB_LIST_EACH (link, &replies->list) {
         reply_t *reply = REPLY_OF(link);
-        if (reply->is_sent || reply->needs > engine->mail.stored)
+        if (!tb_inbox_file_has_synced(replies->file, reply->mark))
             continue;
-        tb_channel_stream_t *stream = tb_channel_courier(engine, reply->origin.channel);
-        if (stream) {
-            reply->is_sent = true;
-            stream->send(stream, reply->origin.ref, tb_str(reply->id.hex), reply->text);
-        } else if (tb_origin_is_expired(engine, &reply->origin)) {
+        const tb_channel_job_t *job = tb_channel_jobs_find(replies->jobs, reply->arrival.channel);
+        tb_channel_stream_t *stream = tb_channel_job_stream(job);
+        if (stream && reply->sent_on != tb_channel_job_connection(job)) {
+            reply->sent_on = tb_channel_job_connection(job);
+            stream->send(stream, reply->arrival.ref, tb_str(reply->id.hex), reply->text);
+        } else if (!stream &&
+                   tb_arrival_has_expired(&reply->arrival, replies->host, replies->scheduler)) {
             tb_log(TB_WARN, "dropping an old reply, since channel \"%s\" has gone",
-                   reply->origin.channel.ptr);
-            erase(engine, reply);
+                   reply->arrival.channel.ptr);
+            erase(replies, reply);
         }
     }
 }
 
-void tb_replies_unsend(tb_engine_t *engine, const char *channel) {
-    TB_LIST_EACH (link, &engine->mail.replies)
-        if (tb_str_is(REPLY_OF(link)->origin.channel, channel))
-            REPLY_OF(link)->is_sent = false;
-}
-
-void tb_channel_stream_sent(tb_channel_stream_t *stream, tb_str_t id, tb_str_t error) {
-    tb_channel_job_t *job = stream->job;
-    TB_LIST_EACH (link, &job->engine->mail.replies) {
+void tb_replies_confirm(tb_replies_t *replies, tb_channel_job_t *job, tb_str_t id, tb_str_t error) {
+    const char *channel = tb_channel_job_name(job);
+    TB_LIST_EACH (link, &replies->list) {
         reply_t *reply = REPLY_OF(link);
-        if (!tb_str_is(id, reply->id.hex) || !tb_str_is(reply->origin.channel, job->ref.name))
+        if (!tb_str_is(id, reply->id.hex) || !tb_str_is(reply->arrival.channel, channel))
             continue;
-        if (error.len > 0)
-            tb_log(TB_WARN, "channel \"%s\": a reply cannot be posted: %.*s", job->ref.name,
+        if (error.len > 0) {
+            tb_log(TB_WARN, "channel \"%s\": a reply cannot be posted: %.*s", channel,
                    TB_FMT(tb_utf8_cut(error, ERROR_SHOWN_MAX)));
-        ++*(error.len > 0 ? &job->stats.unpostable : &job->stats.posted);
-        erase(job->engine, reply);
+            tb_channel_job_totals(job)->unpostable++;
+        } else {
+            tb_channel_job_totals(job)->posted++;
+        }
+        erase(replies, reply);
         return;
     }
 }
 
-size_t tb_replies_count(const tb_engine_t *engine, const char *channel) {
+size_t tb_replies_count(const tb_replies_t *replies, const char *channel) {
     size_t count = 0;
-    TB_LIST_EACH (link, &engine->mail.replies)
-        count += tb_str_is(REPLY_OF(link)->origin.channel, channel);
+    TB_LIST_EACH (link, &replies->list)
+        count += tb_str_is(REPLY_OF(link)->arrival.channel, channel);
     return count;
 }
 
-void tb_replies_free(tb_engine_t *engine) {
-    TB_LIST_EACH (link, &engine->mail.replies)
-        forget(engine, REPLY_OF(link));
+bool tb_replies_are_backlogged(const tb_replies_t *replies, const char *channel) {
+    return replies->bytes > REPLY_BYTES_MAX || tb_replies_count(replies, channel) >= REPLIES_MAX;
+}
+
+tb_replies_t *tb_replies_new(tb_host_t *host, const tb_scheduler_t *scheduler,
+                             tb_inbox_file_t *file, const tb_channel_jobs_t *jobs) {
+    tb_replies_t *replies = tb_alloc(sizeof *replies);
+    *replies = (tb_replies_t){.host = host, .scheduler = scheduler, .file = file, .jobs = jobs};
+    tb_list_init(&replies->list);
+    return replies;
+}
+
+void tb_replies_free(tb_replies_t *replies) {
+    TB_LIST_EACH (link, &replies->list)
+        forget(replies, REPLY_OF(link));
+    free(replies);
 }

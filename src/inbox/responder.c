@@ -1,52 +1,89 @@
-/* Stands in for an agent where none has ever subscribed: one turn for each message, with no tools.
- * The message's id is the request's, so after a restart a logged answer is not paid for again. */
-#include "history/limits.h"
-#include "inbox/state.h"
+#include "inbox/responder.h"
 
-static void oblige(tb_channel_message_t *mail, bool must_finish) {
-    mail->duty = must_finish ? TB_MUST_FINISH : TB_MUST_ASK;
-    tb_inbox_poke(mail->engine);
+#include "history/limits.h"
+
+#include <stdlib.h>
+
+typedef enum {
+    NOTHING,
+    ASK,
+    FINISH, /* The model has called a tool that nobody will run, so the task has to be ended. */
+} next_step_t;
+
+struct tb_responder {
+    tb_host_t *host;
+    tb_turns_t *turns;
+    const char *channel;
+    tb_subscriber_t subscriber;
+    tb_agent_t agent;
+    tb_inbox_message_t *message;
+    next_step_t next_step;
+    unsigned retries;
+};
+
+static void plan(tb_responder_t *responder, next_step_t step) {
+    responder->next_step = step;
+    tb_host_wake_soon(responder->host);
 }
 
 static void on_event(tb_agent_t *agent, const tb_event_t *event) {
-    tb_channel_message_t *mail = TB_OWNER(agent, tb_channel_message_t, agent);
+    tb_responder_t *responder = TB_OWNER(agent, tb_responder_t, agent);
     if (event->type == TB_EVENT_COMPLETE && event->answer.stop == TB_TOOL_USE)
-        oblige(mail, true);
+        plan(responder, FINISH);
     else if (event->type == TB_EVENT_ERROR && tb_turn_error_is_repaired(&event->error) &&
-             mail->retries++ < TB_RETRIES_MAX)
-        oblige(mail, false);
+             responder->retries++ < TB_RETRIES_MAX)
+        plan(responder, ASK);
 }
 
-/* The inbox reports it to the chat. */
+/* The inbox fails the task, and so the chat is told. */
 static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
     (void)status;
     tb_log(TB_WARN, "channel \"%s\": a message cannot be answered: %s",
-           TB_OWNER(agent, tb_channel_message_t, agent)->origin.channel.ptr, cause);
+           TB_OWNER(agent, tb_responder_t, agent)->channel, cause);
 }
 
-static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
-    (void)subscriber;
-    tb_channel_message_t *mail = TB_OWNER(letter, tb_channel_message_t, letter);
-    mail->agent = (tb_agent_t){.refuse = on_refused, .event = on_event};
-    mail->retries = 0;
-    oblige(mail, false);
+static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
+    tb_responder_t *responder = TB_OWNER(subscriber, tb_responder_t, subscriber);
+    responder->message = message;
+    responder->retries = 0;
+    plan(responder, ASK);
 }
 
-tb_subscriber_t tb_responder = {.deliver = deliver, .keeps_chats_apart = true};
-
-void tb_responder_act(tb_channel_message_t *mail) {
-    if (mail->duty == TB_RESTING)
+void tb_responder_tick(tb_responder_t *responder) {
+    if (responder->next_step == NOTHING)
         return;
-    tb_inbox_message_t *letter = &mail->letter;
-    tb_request_t request = {.conversation = tb_str(letter->own_conversation),
-                            .reply_to = tb_str(letter->id.hex),
-                            .finish = mail->duty == TB_MUST_FINISH};
-    if (!request.finish) {
+    tb_inbox_message_t *message = responder->message;
+    tb_request_t request = {.conversation = tb_str(message->own_conversation),
+                            .reply_to = tb_str(message->id.hex),
+                            .finish = responder->next_step == FINISH};
+    if (responder->next_step == ASK) {
         request.request_id = request.reply_to;
-        request.messages = &letter->msg;
+        request.messages = &message->msg;
         request.message_count = 1;
-        request.has_tools = true;
+        request.has_tools = true; /* An empty list, in place of any that an agent left behind. */
     }
-    mail->duty = TB_RESTING;
-    tb_engine_turn(mail->engine, &request, &mail->agent);
+    responder->next_step = NOTHING;
+    tb_turn_open(responder->turns, &request, &responder->agent);
+}
+
+tb_responder_t *tb_responder_new(tb_host_t *host, tb_turns_t *turns, const char *channel) {
+    tb_responder_t *responder = tb_alloc(sizeof *responder);
+    *responder = (tb_responder_t){.host = host,
+                                  .turns = turns,
+                                  .channel = channel,
+                                  .subscriber = {.deliver = on_deliver, .keeps_chats_apart = true},
+                                  .agent = {.refuse = on_refused, .event = on_event}};
+    return responder;
+}
+
+void tb_responder_free(tb_responder_t *responder) {
+    free(responder);
+}
+
+tb_subscriber_t *tb_responder_subscriber(tb_responder_t *responder) {
+    return &responder->subscriber;
+}
+
+bool tb_responder_has_open_turn(const tb_responder_t *responder) {
+    return responder->agent.turn != NULL;
 }

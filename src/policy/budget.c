@@ -1,111 +1,87 @@
-#include "turn/state.h"
+#include "policy/budget.h"
+
+#include "core/map.h"
 
 #include <inttypes.h>
+#include <stdlib.h>
 
-#define WEIGHT_IN_A_TOKEN_MAX 8
+struct tb_budgets {
+    tb_host_t *host;
+    void (*store)(const tb_spent_t *spent);
+    tb_map_t totals; /* A tb_spent_t for each model that has spent anything. */
+};
 
-tb_account_t *tb_budget_account(tb_engine_t *engine, const char *model) {
-    tb_account_t *account = tb_map_get(&engine->accounts, model);
-    if (!account) {
-        account = tb_alloc(sizeof *account);
-        tb_str_copy(account->spent.model, sizeof account->spent.model, tb_str(model));
-        tb_map_add(&engine->accounts, account);
+tb_budgets_t *tb_budgets_new(tb_host_t *host, void (*store)(const tb_spent_t *spent)) {
+    tb_budgets_t *budgets = tb_alloc(sizeof *budgets);
+    *budgets = (tb_budgets_t){.host = host, .store = store};
+    return budgets;
+}
+
+void tb_budgets_free(tb_budgets_t *budgets) {
+    for (tb_spent_t *total; (total = tb_map_any(&budgets->totals)); free(total))
+        tb_map_remove(&budgets->totals, total);
+    free(budgets);
+}
+
+static int64_t today(const tb_budgets_t *budgets) {
+    return tb_host_utc(budgets->host) / TB_DAY;
+}
+
+/* The model's total, which starts again at 0 if it is from another day. */
+static tb_spent_t *todays_total(tb_budgets_t *budgets, const char *model_name) {
+    tb_spent_t *total = tb_map_get(&budgets->totals, model_name);
+    if (!total) {
+        total = tb_alloc(sizeof *total);
+        tb_str_copy(total->model, sizeof total->model, tb_str(model_name));
+        tb_map_add(&budgets->totals, total);
     }
-    return account;
+    const int64_t day = today(budgets);
+    if (total->day != day)
+        total->tokens = 0;
+    total->day = day;
+    return total;
 }
 
-void tb_engine_restore_spent(tb_engine_t *engine, const tb_spent_t *spent) {
-    tb_account_t *account = tb_budget_account(engine, spent->model);
-    const tb_ms_t now = engine->host->utc();
-    const uint64_t known = tb_account_today(account, now);
-    if (spent->day == now / TB_DAY && spent->tokens > known)
-        tb_account_spend(account, now, spent->tokens - known);
+uint64_t tb_budget_spent_today(const tb_budgets_t *budgets, const char *model_name) {
+    const tb_spent_t *total = tb_map_get(&budgets->totals, model_name);
+    return total && total->day == today(budgets) ? total->tokens : 0;
 }
 
-void tb_engine_store_spent(tb_engine_t *engine) {
-    for (size_t i = 0; i < engine->conf->model_count; i++) {
-        const tb_account_t *account = tb_map_get(&engine->accounts, engine->conf->models[i].name);
-        if (account && account->spent.tokens > 0)
-            engine->host->spend(&account->spent);
-    }
-}
-
-bool tb_budget_allows(tb_turn_t *turn, const tb_model_t *model) {
-    tb_engine_t *engine = turn->lane->engine;
-    const tb_ms_t now = engine->host->utc(), midnight = (now / TB_DAY + 1) * TB_DAY;
-    const uint64_t spent = tb_account_today(tb_budget_account(engine, model->name), now);
+bool tb_budget_allows(const tb_budgets_t *budgets, const tb_model_t *model,
+                      tb_budget_refusal_t *refusal) {
+    const uint64_t spent = tb_budget_spent_today(budgets, model->name);
     if (model->daily_tokens == 0 || spent < model->daily_tokens)
         return true;
-    tb_err_t cause;
-    tb_err_set(&cause,
-               "model \"%s\" has used %" PRIu64 " tokens today, and its daily budget is %" PRIu64
-               "; wait until %.19sZ, or raise daily_tokens",
-               model->name, spent, model->daily_tokens, tb_clock_stamp(midnight).text);
-    tb_lane_fail(turn, &(tb_turn_error_t){.code = 429,
-                                          .retry_after_ms = (uint32_t)(midnight - now),
-                                          .message = tb_str(cause.text)});
-    return false;
+    const tb_ms_t now = tb_host_utc(budgets->host), midnight = (now / TB_DAY + 1) * TB_DAY;
+    refusal->retry_after = midnight - now;
+    return tb_fail(&refusal->cause,
+                   "model \"%s\" has used %" PRIu64
+                   " tokens today, and its daily budget is %" PRIu64
+                   "; wait until %.19sZ, or raise daily_tokens",
+                   model->name, spent, model->daily_tokens, tb_clock_stamp(midnight).text);
 }
 
-/* An agent can make the last prompt weigh much and cost little, so the rate has a floor. */
-static uint64_t estimate(const tb_history_t *conversation, size_t weight) {
-    const uint64_t tokens = tb_scale_tokens(conversation->scale, weight);
-    return tokens > weight / WEIGHT_IN_A_TOKEN_MAX ? tokens : weight / WEIGHT_IN_A_TOKEN_MAX;
-}
-
-/* What the provider bills for a request that it took, beyond the usage that it has reported. */
-static uint64_t unreported(const tb_turn_t *turn, tb_usage_t usage) {
-    const tb_history_t *conversation = &turn->lane->conversation;
-    const size_t prompt = tb_weigh_setup(tb_history_prompt(conversation)) + conversation->weight;
-    if (usage.input_tokens == 0)
-        return estimate(conversation, prompt + turn->streamed);
-    const uint64_t output = estimate(conversation, turn->streamed);
-    return output > usage.output_tokens ? output - usage.output_tokens : 0;
-}
-
-/* These three return the tokens that count against the budget. */
-
-static uint64_t count_usage(tb_account_t *account, tb_usage_t usage) {
-    account->usage.input_tokens += usage.input_tokens;
-    account->usage.output_tokens += usage.output_tokens;
-    account->usage.cached_input_tokens += usage.cached_input_tokens;
-    return usage.input_tokens + usage.output_tokens;
-}
-
-static uint64_t count_answer(const tb_turn_t *turn, tb_account_t *account, tb_usage_t usage) {
-    account->completed++;
-    const uint64_t reported = count_usage(account, usage);
-    return reported ? reported : unreported(turn, usage);
-}
-
-static uint64_t count_unanswered(const tb_turn_t *turn, tb_account_t *account,
-                                 tb_record_t *ending) {
-    const tb_turn_error_t *fault = &ending->ending.error;
-    if (ending->type == TB_RECORD_FAILED)
-        account->failed[fault->kind]++;
-    else
-        account->cancelled++;
-    const bool was_refused = !fault->has_begun && turn->streamed == 0 &&
-                             (fault->code / 100 == 4 || fault->kind == TB_ERROR_CONFIG);
-    if (!ending->ending.is_unsent && !was_refused)
-        ending->ending.estimated_tokens = unreported(turn, fault->usage);
-    return count_usage(account, fault->usage) + ending->ending.estimated_tokens;
-}
-
-void tb_budget_charge(const tb_turn_t *turn, tb_record_t *ending) {
-    tb_engine_t *engine = turn->lane->engine;
-    const tb_record_t *start = turn->intake.start;
-    if (start->start.finish)
-        return;
-    tb_account_t *account = tb_budget_account(engine, start->start.model.ptr);
-    tb_histogram_add(&account->duration, engine->host->now() - turn->arrived);
-    const uint64_t tokens = ending->type == TB_RECORD_MESSAGE
-                                ? count_answer(turn, account, ending->message.usage)
-                                : count_unanswered(turn, account, ending);
+void tb_budget_charge(tb_budgets_t *budgets, const char *model_name, uint64_t tokens) {
     if (tokens == 0)
         return;
-    const tb_model_t *model = tb_conf_model(engine->conf, start->start.model);
-    account->spent.has_budget = model && model->daily_tokens > 0;
-    tb_account_spend(account, engine->host->utc(), tokens);
-    engine->host->spend(&account->spent);
+    const tb_model_t *model = tb_conf_model(tb_host_conf(budgets->host), tb_str(model_name));
+    tb_spent_t *total = todays_total(budgets, model_name);
+    total->has_budget = model && model->daily_tokens > 0;
+    total->tokens += tokens;
+    budgets->store(total);
+}
+
+void tb_budgets_restore(tb_budgets_t *budgets, const tb_spent_t *spent) {
+    if (spent->day == today(budgets) &&
+        spent->tokens > tb_budget_spent_today(budgets, spent->model))
+        todays_total(budgets, spent->model)->tokens = spent->tokens;
+}
+
+void tb_budgets_store_all(const tb_budgets_t *budgets) {
+    const tb_conf_t *conf = tb_host_conf(budgets->host);
+    for (size_t i = 0; i < conf->model_count; i++) {
+        const tb_spent_t *total = tb_map_get(&budgets->totals, conf->models[i].name);
+        if (total)
+            budgets->store(total);
+    }
 }

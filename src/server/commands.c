@@ -54,7 +54,7 @@ void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {
     reset->id = id;
     tb_str_copy(reset->conversation, sizeof reset->conversation, conversation);
     tb_list_append(&resets, &reset->link);
-    tb_engine_reset(engine, conversation, &reset->agent);
+    tb_turn_open_reset(tb_engine_turns(engine), conversation, &reset->agent);
 }
 
 void tb_command_cancel(uint64_t id) {
@@ -64,7 +64,7 @@ void tb_command_cancel(uint64_t id) {
             continue;
         tb_log(TB_INFO, "conversation \"%s\": nobody waits for its reset any more",
                reset->conversation);
-        tb_engine_hang_up(&reset->agent);
+        tb_turn_hang_up(&reset->agent);
         forget(reset);
         return;
     }

@@ -19,12 +19,8 @@
 /* ---- Samples ---- */
 
 static tb_sample_t sample_model(tb_engine_t *engine, const tb_model_t *model) {
-    tb_sample_t sample = {TB_OF_MODEL, model->name, .model = tb_engine_model_stats(engine, model),
-                          .daily_tokens = model->daily_tokens};
-    sample.account = *sample.model.account;
-    for (size_t kind = 0; kind < TB_ERROR_KINDS; kind++)
-        sample.failed += sample.account.failed[kind];
-    return sample;
+    return (tb_sample_t){TB_OF_MODEL, model->name, .model = tb_engine_model_stats(engine, model),
+                         .daily_tokens = model->daily_tokens};
 }
 
 /* The caller frees the result. */
@@ -46,8 +42,9 @@ static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *
         *next++ = sample_model(server_state->engine, &conf->models[i]);
     for (size_t i = 0; i < conf->channel_count; i++) {
         const tb_channel_t *channel = &tb_conf_channels(conf)[i];
-        *next++ = (tb_sample_t){TB_OF_CHANNEL, channel->name,
-                                .channel = tb_mail_stats(server_state->engine, channel)};
+        *next++ = (tb_sample_t){
+            TB_OF_CHANNEL, channel->name,
+            .channel = tb_channels_stats(tb_engine_channels(server_state->engine), channel->name)};
     }
     *count = (size_t)(next - samples);
     return samples;

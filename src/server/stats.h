@@ -1,9 +1,9 @@
-/* The server's figures, for `tightbeam status` and for Prometheus. Both come from one table. */
+/* The server's stats, for `tightbeam status` and for Prometheus. Both come from one table. */
 #pragma once
 
-#include "turn/engine.h"
+#include "engine/engine.h"
 
-/* What the figures are taken from. */
+/* What the stats are taken from. */
 typedef struct {
     tb_engine_t *engine;
     tb_worker_state_t workers[TB_WORKER_COUNT]; /* As the master last told. */
@@ -11,6 +11,6 @@ typedef struct {
     bool draining;
 } tb_server_state_t;
 
-/* One line. Its "models" and "channels" are objects, with each one's figures under its name. */
+/* One line. Its "models" and "channels" are objects, with each one's stats under its name. */
 void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state);
 void tb_stats_put_prometheus(tb_buf_t *out, const tb_server_state_t *server_state);

@@ -1,16 +1,15 @@
-/* Each figure's names and source. The names are a public contract; see tightbeam-status(7). */
+/* Each stat's names and source. The names are a public contract; see tightbeam-status(7). */
 #pragma once
 
-#include "inbox/channel_messages.h"
 #include "server/stats.h"
 
 #define TB_SERIES_MAX 5
 
-/* What a figure is about. */
+/* What a stat is about. */
 typedef enum { TB_OF_SERVER, TB_OF_BUILD, TB_OF_WORKER, TB_OF_MODEL, TB_OF_CHANNEL } tb_scope_t;
 typedef enum { TB_COUNTER, TB_GAUGE, TB_HISTOGRAM } tb_metric_type_t;
 
-/* One subject's figures at one moment. Only the members of its scope are filled. */
+/* One subject's stats at one moment. Only the members of its scope are filled. */
 typedef struct {
     tb_scope_t scope;
     const char *name; /* Safe as a label's value: a word. */
@@ -21,8 +20,8 @@ typedef struct {
     uint64_t up, restarts;
     /* A model. */
     tb_model_stats_t model;
-    tb_account_t account;
-    uint64_t failed, daily_tokens;
+    uint64_t daily_tokens;
+    /* A channel. */
     tb_channel_stats_t channel;
 } tb_sample_t;
 

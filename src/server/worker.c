@@ -5,7 +5,6 @@
 #include "grpc/inbox_service.h"
 #include "grpc/service.h"
 #include "grpc/standard.h"
-#include "inbox/channel_messages.h"
 #include "process/process.h"
 #include "process/sandbox.h"
 #include "server/commands.h"
@@ -24,7 +23,8 @@ static struct {
     tb_health_t *health;
     tb_ipc_t *launcher;
     tb_timer_t *tick, *jobs_changed;
-    tb_buf_t found; /* The Jobs that were there before this worker, until the catalog is too. */
+    tb_buf_t
+        found; /* The Jobs that were running before this worker. Kept until the catalog has come. */
     bool knows_found;
     bool drained;
     tb_ms_t drain_deadline;
@@ -33,8 +33,8 @@ static struct {
 
 /* ---- The log worker ---- */
 
-static void *open_log(const char *name, tb_conversation_t *lane) {
-    return tb_store_open(name, lane);
+static void *open_log(const char *name, tb_conversation_t *conversation) {
+    return tb_store_open(name, conversation);
 }
 
 static void append(void *log, const tb_records_t *records) {
@@ -45,24 +45,24 @@ static void close_log(void *log) {
     tb_store_close(log);
 }
 
-static void on_record(void *lane, const tb_record_t *record) {
-    tb_engine_loaded(lane, record);
+static void on_record(void *conversation, const tb_record_t *record) {
+    tb_conversation_record_loaded(conversation, record);
 }
 
-static void on_log_done(void *lane, tb_log_status_t status, const char *cause) {
-    tb_engine_log_done(lane, status, cause);
+static void on_log_done(void *conversation, tb_log_status_t status, const char *cause) {
+    tb_conversation_log_done(conversation, status, cause);
 }
 
 static void on_spent(const tb_spent_t *spent) {
-    tb_engine_restore_spent(state.server_state.engine, spent);
+    tb_budgets_restore(tb_engine_budgets(state.server_state.engine), spent);
 }
 
-static void on_mail_restored(tb_str_t changes) {
-    tb_inbox_restore(state.server_state.engine, changes);
+static void on_inbox_restored(tb_str_t changes) {
+    tb_channels_restore(tb_engine_channels(state.server_state.engine), changes);
 }
 
-static void on_mail_stored(uint64_t number) {
-    tb_inbox_stored(state.server_state.engine, number);
+static void on_inbox_synced(uint64_t number) {
+    tb_channels_synced(tb_engine_channels(state.server_state.engine), number);
 }
 
 /* ---- The launcher ---- */
@@ -72,7 +72,7 @@ static void send_wanted(void *unused) {
     if (tb_engine_is_starting(state.server_state.engine))
         return;
     tb_buf_t refs = {0};
-    tb_engine_wanted(state.server_state.engine, &refs);
+    tb_scheduler_wanted(tb_engine_scheduler(state.server_state.engine), &refs);
     tb_ipc_send(state.launcher, &(tb_ipc_msg_t){TB_IPC_WANTED, .body = tb_buf_str(&refs)});
     tb_buf_free(&refs);
 }
@@ -126,7 +126,7 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     };
     if (peer == TB_WORKER_LOG) {
         tb_store_link(fd);
-        tb_engine_store_spent(state.server_state.engine);
+        tb_budgets_store_all(tb_engine_budgets(state.server_state.engine));
     } else if (peer == TB_WORKER_MCP) {
         tb_remote_link(fd);
     } else {
@@ -186,19 +186,17 @@ static bool take_key_pair(const tb_conf_t *conf, tb_err_t *err) {
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_store_handlers_t log_handlers = {
         .record = on_record, .done = on_log_done, .spent = on_spent};
-    static const tb_inbox_client_handlers_t journal_handlers = {.restored = on_mail_restored,
-                                                                .stored = on_mail_stored};
-    static const tb_host_t host = {
-        .now = tb_clock_now,
-        .utc = tb_clock_utc,
-        .wake_at = wake_at,
-        .new_id = tb_random_id,
-        .open_log = open_log,
-        .append = append,
-        .close_log = close_log,
-        .spend = tb_store_spend,
-        .store = tb_inbox_client_write,
-        .jobs_changed = on_jobs_changed,
+    static const tb_inbox_client_handlers_t inbox_handlers = {.restored = on_inbox_restored,
+                                                              .stored = on_inbox_synced};
+    static const tb_engine_io_t io = {
+        .host = {.now = tb_clock_now,
+                 .utc = tb_clock_utc,
+                 .wake_at = wake_at,
+                 .new_id = tb_random_id},
+        .logs = {.open = open_log, .append = append, .close = close_log},
+        .store_spent = tb_store_spend,
+        .write_inbox_file = tb_inbox_client_write,
+        .wanted_jobs_changed = on_jobs_changed,
         .drained = on_drained,
     };
     /* It sees the agents' token and the Jobs' ids, and may have a TLS key. */
@@ -209,8 +207,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
     tb_store_init(conf->history.dir, &log_handlers);
-    tb_inbox_client_init(&journal_handlers);
-    state.server_state.engine = tb_engine_new(&host, conf);
+    tb_inbox_client_init(&inbox_handlers);
+    state.server_state.engine = tb_engine_new(&io, conf);
     tb_service_add(state.grpc, state.server_state.engine);
     tb_inbox_service_add(state.grpc, state.server_state.engine);
     state.health = tb_health_new(state.grpc);

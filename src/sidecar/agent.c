@@ -84,7 +84,7 @@ static void run_round(void *unused) {
     if (uses_remote_tools())
         request.remote_tools = tb_remote_tools(&request.remote_tool_count);
     tb_batch_merge(pool, &request);
-    tb_engine_turn(served.peer->engine, &request, &served.agent);
+    tb_turn_open(tb_engine_turns(served.peer->engine), &request, &served.agent);
     tb_pool_free(pool);
 }
 
@@ -272,7 +272,8 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     served.round = 0;
     if (!tb_params_get_turn(&source, &served.request)) {
         refuse(TB_STATUS_INVALID, source.err->text);
-        tb_inbox_refused(peer->engine, &(tb_request_t){0}, TB_STATUS_INVALID, source.err->text);
+        tb_inbox_request_refused(tb_engine_inbox(peer->engine), &(tb_request_t){0},
+                                 TB_STATUS_INVALID, source.err->text);
         return;
     }
     if (conf()->sidecar.has_mcp)
@@ -292,7 +293,7 @@ static void serve(tb_peer_t *peer) {
     served.subscriber.deliver = deliver;
     served.next_round = tb_timer_new(run_round, NULL);
     tb_frames_pause(peer->frames, false);
-    tb_inbox_subscribe(peer->engine, &served.subscriber);
+    tb_inbox_subscribe(tb_engine_inbox(peer->engine), &served.subscriber);
     tb_log(TB_INFO, "a runtime has connected");
 }
 
@@ -302,8 +303,8 @@ static void on_left(tb_peer_t *peer) {
     if (peer != served.peer)
         return;
     tb_log(TB_INFO, "the runtime has disconnected");
-    tb_inbox_unsubscribe(peer->engine, &served.subscriber);
-    if (tb_engine_hang_up(&served.agent))
+    tb_inbox_unsubscribe(tb_engine_inbox(peer->engine), &served.subscriber);
+    if (tb_turn_hang_up(&served.agent))
         tb_batch_forget();
     end_request();
     tb_timer_free(served.next_round);

@@ -1,7 +1,7 @@
 /* The sidecar's socket, in the server worker. */
 #pragma once
 
-#include "turn/engine.h"
+#include "engine/engine.h"
 
 bool tb_front_open(tb_engine_t *engine, tb_err_t *err);
 /* These two do nothing unless it is open. */

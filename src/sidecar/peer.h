@@ -1,7 +1,7 @@
 /* A connection to the daemon's socket. Its first good request makes it a runtime or a sender. */
 #pragma once
 
-#include "inbox/inbox.h"
+#include "engine/engine.h"
 #include "sidecar/jsonrpc.h"
 
 typedef struct tb_peer tb_peer_t;

@@ -1,12 +1,11 @@
 #include "sidecar/progress.h"
 
-#define LOG_FAILED 507
 /* In the engine's message for a log that cannot be written, its advice follows these words. */
 #define BEFORE_ADVICE ", and then "
 
 /* If the log could not be written, removes the advice from `message` and returns true. */
 static bool remove_advice(const tb_turn_error_t *error, tb_str_t *message) {
-    if (error->code != LOG_FAILED || error->origin == TB_FROM_PROVIDER)
+    if (!tb_turn_error_is_log_failure(error))
         return false;
     for (tb_str_t cause = *message; cause.len > 0; cause.len--) {
         if (tb_str_take_end(&cause, BEFORE_ADVICE)) {

@@ -53,7 +53,7 @@ static void tell_error(const send_t *send, tb_str_t cause, int32_t code) {
 }
 
 static void fail(send_t *send, const char *cause) {
-    tb_inbox_withdraw(send->engine, &send->letter);
+    tb_inbox_withdraw(&send->letter);
     if (send->letter.is_incomplete) {
         tb_err_set(&send->failure, "%s", cause);
         return;
@@ -65,7 +65,7 @@ static void fail(send_t *send, const char *cause) {
 void tb_senders_fail(bool all, const char *cause) {
     TB_LIST_EACH (link, &sends) {
         send_t *send = TB_OWNER(link, send_t, link);
-        if (all || !send->letter.recipient)
+        if (all || !tb_inbox_message_is_delivered(&send->letter))
             fail(send, cause);
     }
 }
@@ -91,7 +91,7 @@ static void on_answered(tb_inbox_message_t *letter, const tb_record_t *answer, b
 
 static void on_ended(tb_inbox_message_t *letter, tb_task_end_t end, const tb_turn_error_t *fault) {
     send_t *send = SEND_OF(letter);
-    tb_inbox_withdraw(send->engine, letter);
+    tb_inbox_withdraw(letter);
     if (end == TB_TASK_DONE)
         tb_jsonrpc_notify(frames_of(send), "end_turn");
     else
@@ -173,7 +173,7 @@ static void await_file(send_t *send) {
 static void on_lapse(void *ctx) {
     send_t *send = ctx;
     if (send->letter.is_incomplete)
-        tb_inbox_withdraw(send->engine, &send->letter);
+        tb_inbox_withdraw(&send->letter);
 }
 
 static int32_t check(send_t *send, const tb_source_t *params) {
@@ -186,7 +186,9 @@ static int32_t check(send_t *send, const tb_source_t *params) {
         tb_err_set(params->err, "%s", obstacle);
         return TB_JSONRPC_NO_RUNTIME;
     }
-    return tb_inbox_has_room(send->engine, send->letter.size, params->err) ? 0 : TB_JSONRPC_FULL;
+    return tb_inbox_has_room(tb_engine_inbox(send->engine), send->letter.size, params->err)
+               ? 0
+               : TB_JSONRPC_FULL;
 }
 
 static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
@@ -212,7 +214,7 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     await_file(send);
     if (send->letter.is_incomplete)
         tb_timer_set(send->lapse = tb_timer_new(on_lapse, send), PLACE_KEPT);
-    send->was_queued = !tb_inbox_post(send->engine, &send->letter);
+    send->was_queued = !tb_inbox_post(tb_engine_inbox(send->engine), &send->letter);
     tb_buf_t out = tb_jsonrpc_result(message->id);
     tb_json_add_cstring(&out, "status", send->was_queued ? "queued" : "delivered");
     tb_jsonrpc_send(peer->frames, &out);
@@ -245,11 +247,11 @@ static bool on_raw(tb_peer_t *peer, tb_str_t frame) {
     if (send->letter.is_incomplete)
         return true;
     err = send->failure;
-    if (err.text[0] ||
-        (!send->letter.link.next && !tb_inbox_has_room(send->engine, send->letter.size, &err)))
+    if (err.text[0] || (!tb_inbox_message_is_posted(&send->letter) &&
+                        !tb_inbox_has_room(tb_engine_inbox(send->engine), send->letter.size, &err)))
         fail(send, err.text);
     else
-        tb_inbox_post(send->engine, &send->letter);
+        tb_inbox_post(tb_engine_inbox(send->engine), &send->letter);
     return true;
 }
 
@@ -260,7 +262,7 @@ static void on_left(tb_peer_t *peer) {
     send->peer = NULL;
     if (!send->letter.is_incomplete)
         return;
-    tb_inbox_withdraw(send->engine, &send->letter);
+    tb_inbox_withdraw(&send->letter);
     release(send);
 }
 

@@ -35,9 +35,9 @@ static const tb_record_t *record_of(const tb_tool_t *items, size_t count) {
 }
 
 const tb_record_t *tb_tools_update(const tb_record_t *remembered,
-                                   const tb_valid_request_t *intake) {
-    const tb_record_t *own = intake->tools ? intake->tools : remembered;
-    const tb_record_t *remote = intake->remote_tools;
+                                   const tb_valid_request_t *request) {
+    const tb_record_t *own = request->tools ? request->tools : remembered;
+    const tb_record_t *remote = request->remote_tools;
     tb_tool_t *items = tb_alloc((count_of(own) + count_of(remote) + 1) * sizeof *items);
     size_t count = 0;
     for (size_t i = 0; i < count_of(own); i++)

@@ -4,8 +4,9 @@
 
 #include "turn/validate.h"
 
-/* The record to log if the list differs from `remembered`, which may be NULL; else NULL. The caller
- * frees it. */
-const tb_record_t *tb_tools_update(const tb_record_t *remembered, const tb_valid_request_t *intake);
+/* Returns a `tools` record to log, which the caller frees; or NULL if the turn's tools are the same
+ * as `remembered`. `remembered` may be NULL. */
+const tb_record_t *tb_tools_update(const tb_record_t *remembered,
+                                   const tb_valid_request_t *request);
 /* Whether the agent runs calls of this name. `tools` may be NULL. */
 bool tb_tools_are_agents(const tb_record_t *tools, tb_str_t name);

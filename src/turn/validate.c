@@ -8,8 +8,8 @@
 #define invalid(...) (tb_err_set(__VA_ARGS__), TB_STATUS_INVALID)
 
 tb_str_t tb_validate_text(tb_pool_t *pool, tb_str_t text) {
-    const tb_str_t mended = tb_utf8_repair(pool, text);
-    return mended.ptr == text.ptr ? tb_pool_copy(pool, text) : mended;
+    const tb_str_t repaired = tb_utf8_repair(pool, text);
+    return repaired.ptr == text.ptr ? tb_pool_copy(pool, text) : repaired;
 }
 
 static bool within(size_t amount, size_t limit, const char *what, tb_err_t *err) {
@@ -110,9 +110,12 @@ static tb_status_t take_tool(tb_record_t *record, const tb_tool_t *in, tb_err_t 
 }
 
 static tb_status_t take_tools(const tb_tool_t *tools, size_t count, bool are_remote,
-                              tb_valid_request_t *intake, tb_err_t *err) {
+                              tb_valid_request_t *valid, tb_err_t *err) {
     tb_record_t *record = tb_record_new(TB_RECORD_TOOLS, 0);
-    *(are_remote ? &intake->remote_tools : &intake->tools) = record;
+    if (are_remote)
+        valid->remote_tools = record;
+    else
+        valid->tools = record;
     record->tools.items = TB_NEW(record->pool, tb_tool_t, count);
     for (size_t i = 0; i < count; i++) {
         const tb_status_t status = take_tool(record, &tools[i], err);
@@ -120,12 +123,13 @@ static tb_status_t take_tools(const tb_tool_t *tools, size_t count, bool are_rem
             return at_item(status, "tools", i, err);
         tb_tool_t *tool = &record->tools.items[i];
         tool->is_remote = are_remote;
-        intake->size += tb_json_size(tool->description) + tool->parameters.len;
+        valid->size += tb_json_size(tool->description) + tool->parameters.len;
     }
     return TB_STATUS_ACCEPTED;
 }
 
-/* Summed, since a list of tools or a message is parsed whole whenever the log is read. */
+/* The limit is on the sum, because a whole list of tools or a whole message is one line of the log.
+ */
 static size_t count_json_values(const tb_request_t *request) {
     size_t count = 0;
     for (size_t i = 0; i < request->tool_count; i++)
@@ -136,15 +140,15 @@ static size_t count_json_values(const tb_request_t *request) {
     return count;
 }
 
-tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t *intake,
+tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t *valid,
                                 tb_err_t *err) {
     tb_record_t *start = tb_record_new(TB_RECORD_TURN, 0);
-    *intake = (tb_valid_request_t){TB_DEFAULT_CONVERSATION, .start = start};
+    *valid = (tb_valid_request_t){TB_DEFAULT_CONVERSATION, .start = start};
     if (request->conversation.len > 0) {
         if (!tb_conversation_name_valid(request->conversation))
             return invalid(err, "conversation must be 1 to %d of A-Z, a-z, 0-9, _ and -",
                            TB_CONVERSATION_SIZE - 1);
-        tb_str_copy(intake->conversation, sizeof intake->conversation, request->conversation);
+        tb_str_copy(valid->conversation, sizeof valid->conversation, request->conversation);
     }
     start->start.finish = request->finish;
     if (!within(request->message_count, TB_MESSAGES_MAX, "messages", err) ||
@@ -157,33 +161,33 @@ tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t 
         !take_label(start->pool, request->request_id, "request_id", &start->start.request_id, err))
         return TB_STATUS_OVER_LIMIT;
     if (request->has_system) {
-        intake->system = tb_record_new(TB_RECORD_SYSTEM, 0);
-        intake->system->system = tb_validate_text(intake->system->pool, request->system);
-        intake->size += tb_json_size(intake->system->system);
+        valid->system = tb_record_new(TB_RECORD_SYSTEM, 0);
+        valid->system->system = tb_validate_text(valid->system->pool, request->system);
+        valid->size += tb_json_size(valid->system->system);
     }
     for (size_t i = 0; i < request->message_count; i++) {
         tb_record_t *record = tb_record_new(TB_RECORD_MESSAGE, 0);
-        tb_records_add(&intake->messages, record);
+        tb_records_add(&valid->messages, record);
         const tb_status_t status =
             take_message(record->pool, &request->messages[i], &record->message.msg, err);
         if (status)
             return at_item(status, "messages", i, err);
-        intake->size += tb_message_json_size(&record->message.msg);
+        valid->size += tb_message_json_size(&record->message.msg);
     }
     tb_status_t status = TB_STATUS_ACCEPTED;
     if (request->has_tools || request->tool_count > 0)
-        status = take_tools(request->tools, request->tool_count, false, intake, err);
+        status = take_tools(request->tools, request->tool_count, false, valid, err);
     if (!status && request->remote_tool_count > 0)
-        status = take_tools(request->remote_tools, request->remote_tool_count, true, intake, err);
+        status = take_tools(request->remote_tools, request->remote_tool_count, true, valid, err);
     return status;
 }
 
-void tb_valid_request_free(tb_valid_request_t *intake) {
-    tb_record_free(intake->start);
-    tb_record_free(intake->system);
-    tb_record_free(intake->tools);
-    tb_record_free(intake->remote_tools);
-    tb_records_free(&intake->messages);
+void tb_valid_request_free(tb_valid_request_t *valid) {
+    tb_record_free(valid->start);
+    tb_record_free(valid->system);
+    tb_record_free(valid->tools);
+    tb_record_free(valid->remote_tools);
+    tb_records_free(&valid->messages);
 }
 
 static bool take_answer(tb_record_t *record, const tb_answer_t *in, tb_err_t *err) {

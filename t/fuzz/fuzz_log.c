@@ -1,6 +1,6 @@
 /* 0: records, applied to a conversation and rendered. 1: a log's file. 2: the inbox's journal.
  * 3: the budgets' ledger. */
-#include "conversation/render.h"
+#include "conversation/history.h"
 #include "core/file.h"
 #include "store/budget_file.h"
 #include "store/check.h"
@@ -24,11 +24,11 @@ static void require_round_trip(const tb_record_t *record) {
 }
 
 /* What turn.h promises of an assignment. */
-static void require_sendable(const tb_assignment_t *assignment, bool was_sent) {
+static void require_sendable(const tb_assignment_t *assignment, bool is_sent) {
     const tb_message_t *messages = assignment->messages;
     const size_t count = assignment->message_count;
     REQUIRE(count == 0 || messages[0].role == TB_USER);
-    REQUIRE(!was_sent || (count > 0 && messages[count - 1].role != TB_ASSISTANT));
+    REQUIRE(!is_sent || (count > 0 && messages[count - 1].role != TB_ASSISTANT));
     size_t owed = 0;
     const tb_tool_call_t *next = NULL;
     for (const tb_message_t *msg = messages; count > 0 && msg < messages + count; msg++) {
@@ -47,22 +47,42 @@ static void require_sendable(const tb_assignment_t *assignment, bool was_sent) {
     REQUIRE(owed == 0);
 }
 
+/* Applies `record`. True if that makes a turn whole that will be sent to a model. */
+static bool apply_opens_turn(tb_history_t *history, const tb_record_t *record) {
+    const tb_record_t *before = tb_record_hold(tb_history_latest_start(history));
+    tb_history_apply(history, record);
+    const tb_record_t *start = tb_history_latest_start(history);
+    const bool is_new = start != before;
+    tb_record_free(before);
+    const bool is_opening =
+        record->type == TB_RECORD_TURN || (record->type == TB_RECORD_MESSAGE && record->turn != 0 &&
+                                           record->message.stop == TB_STOP_NONE);
+    return is_new && is_opening && !start->start.finish && !tb_history_is_empty(history);
+}
+
+static void require_rendering(tb_pool_t *pool, const tb_history_t *history, bool is_sent) {
+    tb_assignment_t assignment = {0};
+    tb_history_render(history, pool, &assignment);
+    require_sendable(&assignment, is_sent);
+}
+
 static void read_records(tb_pool_t *pool, tb_str_t input) {
-    tb_history_t conversation = {0};
+    tb_history_t *history = tb_history_new();
+    bool is_sent = false;
     for (tb_str_t line; tb_str_next_line(&input, &line);) {
         const tb_record_t *record = tb_record_decode(line, &(tb_err_t){0});
         if (!record)
             continue;
         if (record->type != TB_RECORD_OTHER)
             require_round_trip(record);
-        tb_history_apply(&conversation, record);
+        is_sent =
+            apply_opens_turn(history, record) || (is_sent && record->type == TB_RECORD_WINDOW);
+        if (is_sent)
+            require_rendering(pool, history, true);
         tb_record_free(record);
     }
-    tb_assignment_t assignment = {0};
-    tb_render(pool, &conversation, &assignment);
-    require_sendable(&assignment, conversation.count > 0 &&
-                                      conversation.entries[conversation.count - 1].was_sent);
-    tb_history_free(&conversation);
+    require_rendering(pool, history, is_sent);
+    tb_history_free(history);
 }
 
 static tb_log_status_t read_whole(tb_logfile_t *log, tb_buf_t *lines) {

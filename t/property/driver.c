@@ -63,7 +63,7 @@ static void add_target(const tb_str_t *args) {
 
 static void relay(void *ctx, const tb_event_t *event) {
     (void)ctx;
-    tb_engine_chunk(&run.job->stream, event);
+    tb_result_stream_event(&run.job->stream, event);
 }
 
 static void encode_for_all(const tb_assignment_t *assignment) {
@@ -87,7 +87,7 @@ static void take(const tb_str_t *args) {
     (void)args;
     rig_disk();
     for (size_t i = 0; i < rig.conf->model_count; i++)
-        if (tb_engine_model_stats(rig.engine, &rig.conf->models[i]).waiting_turns > 0)
+        if (tb_engine_model_stats(rig.engine, &rig.conf->models[i]).now.waiting_turns > 0)
             run.job = rig_take(rig.conf->models[i].name);
 }
 
@@ -105,7 +105,7 @@ static void end_response(const tb_str_t *args) {
 
 static void lose_job(const tb_str_t *args) {
     (void)args;
-    tb_engine_stream_lost(&run.job->stream);
+    tb_result_stream_lost(&run.job->stream);
 }
 
 /* ---- The agent ---- */

@@ -75,7 +75,7 @@ static void send_request(agent_t *agent) {
               TB_FMT(text_of(request->messages)), TB_FMT(request->request_id),
               TB_FMT(request->agent), TB_FMT(request->reply_to), request->finish ? ", finish" : "");
     hearing_prepare(agent);
-    tb_engine_turn(sim.engine, request, &agent->agent);
+    tb_turn_open(tb_engine_turns(sim.engine), request, &agent->agent);
 }
 
 static bool has_work(const agent_t *agent, size_t number) {
@@ -113,7 +113,7 @@ void agents_probe(const char *conversation, tb_turn_error_t *ending) {
 
 static void hang_up(agent_t *agent) {
     agent->is_waiting = false;
-    tb_engine_hang_up(&agent->agent);
+    tb_turn_hang_up(&agent->agent);
 }
 
 bool agents_hang_up(void) {
@@ -155,7 +155,7 @@ static void leave(size_t index) {
         return;
     sim_trace("subscriber %zu leaves", index);
     is_subscribed[index] = false;
-    tb_inbox_unsubscribe(sim.engine, &subscribers[index]);
+    tb_inbox_unsubscribe(tb_engine_inbox(sim.engine), &subscribers[index]);
 }
 
 /* Once one has come, messages wait for an agent; so when faults stop, one comes back. */
@@ -174,8 +174,8 @@ bool agents_subscribe(void) {
         (tb_subscriber_t){.deliver = on_deliver, .keeps_chats_apart = sim_chance(60)};
     sim_trace("subscriber %zu comes", index);
     has_come = is_subscribed[index] = true;
-    tb_inbox_expect_agent(sim.engine);
-    tb_inbox_subscribe(sim.engine, &subscribers[index]);
+    tb_channels_expect_agent(tb_engine_channels(sim.engine));
+    tb_inbox_subscribe(tb_engine_inbox(sim.engine), &subscribers[index]);
     return true;
 }
 

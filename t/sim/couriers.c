@@ -61,8 +61,8 @@ static void connect_courier(courier_t *stream) {
         (tb_channel_stream_t){on_welcome, on_ack, on_working, on_send, on_close, .job = NULL};
     stream->is_connected = true;
     stream->offered = stream->reply_count = 0;
-    tb_channel_stream_connect(sim.engine, tb_str(ref->name), tb_str(ref->name), tb_str(ref->id),
-                              &stream->stream);
+    tb_channels_connect(tb_engine_channels(sim.engine), tb_str(ref->name), tb_str(ref->name),
+                        tb_str(ref->id), &stream->stream);
     if (stream->is_connected)
         tb_channel_stream_status(&stream->stream, true, TB_STR(""));
 }
@@ -72,9 +72,9 @@ static bool offer(courier_t *stream, const message_t *message) {
         return false;
     sim_trace("job %td offers %s", stream - couriers, message->ref.message_id.ptr);
     tb_block_t text = {TB_TEXT, .data = message->ref.message_id};
-    tb_channel_stream_receive(&stream->stream, message->ref,
-                              tb_str(message->is_allowed ? "friend" : "stranger"),
-                              &(tb_message_t){TB_USER, .blocks = &text, .block_count = 1});
+    tb_channels_receive(tb_engine_channels(sim.engine), &stream->stream, message->ref,
+                        tb_str(message->is_allowed ? "friend" : "stranger"),
+                        &(tb_message_t){TB_USER, .blocks = &text, .block_count = 1});
     return true;
 }
 
@@ -95,7 +95,8 @@ static bool confirm(courier_t *stream) {
     stream->replies[at] = stream->replies[--stream->reply_count];
     sim_trace("job %td has posted %s", stream - couriers, id.ptr);
     post_confirmed(id);
-    tb_channel_stream_sent(&stream->stream, id, tb_str(sim_fault(5) ? "the chat has gone" : ""));
+    tb_channels_reply_sent(tb_engine_channels(sim.engine), &stream->stream, id,
+                           tb_str(sim_fault(5) ? "the chat has gone" : ""));
     return true;
 }
 

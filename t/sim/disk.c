@@ -83,7 +83,7 @@ static void load_record(const file_t *file, const tb_record_t *record) {
     tb_pool_t *pool = copy->pool;
     *copy = *record;
     copy->pool = pool;
-    tb_engine_loaded(file->lane, copy);
+    tb_conversation_record_loaded(file->lane, copy);
     tb_record_free(copy);
 }
 
@@ -109,7 +109,8 @@ bool disk_work(void) {
             sim.tallies[SIM_LOG_FAULTS]++;
         }
         file->state = IDLE;
-        tb_engine_log_done(file->lane, status, status == TB_LOG_DONE ? NULL : "the disk failed");
+        tb_conversation_log_done(file->lane, status,
+                                 status == TB_LOG_DONE ? NULL : "the disk failed");
         return true;
     }
     return false;

@@ -85,7 +85,7 @@ static void on_assigned(tb_turn_poll_t *waiter, const tb_assignment_t *assignmen
     if (sim.is_dead)
         return;
     const size_t index = (size_t)(job - jobs);
-    history_t *history = history_of(server_conversation_of(assignment->turn_id));
+    history_t *history = history_of(tb_pool_copy(sim.pool, assignment->conversation).ptr);
     sim_trace("  job %zu gets turn %" PRIu64 " of %s", index, history->last_turn, history->name);
     for (size_t i = 0; sim.traces && i < assignment->message_count; i++)
         sim_trace("    %s: %.*s", tb_role_names[assignment->messages[i].role],
@@ -134,8 +134,8 @@ bool jobs_ask(void) {
         job->waiter =
             (tb_turn_poll_t){on_assigned, on_refused, .capacity = is_original(i) ? 0 : TASKS_MAX};
         snprintf(job->waiter.peer, sizeof job->waiter.peer, "peer%u", sim_serial());
-        tb_engine_wait(sim.engine, tb_str(process->ref.id), tb_str(process->ref.name),
-                       &job->waiter);
+        tb_dispatcher_poll(tb_engine_dispatcher(sim.engine), tb_str(process->ref.id),
+                           tb_str(process->ref.name), &job->waiter);
         return true;
     }
     return false;
@@ -144,8 +144,9 @@ bool jobs_ask(void) {
 static void claim(size_t index, task_t *task) {
     task->stream.close = on_closed;
     const bool holds =
-        !sim_fault(4) && tb_engine_claim(sim.engine, tb_str(is_original(index) ? "" : task->id.hex),
-                                         tb_str(jobs[index].waiter.peer), &task->stream);
+        !sim_fault(4) && tb_dispatcher_claim(tb_engine_dispatcher(sim.engine),
+                                             tb_str(is_original(index) ? "" : task->id.hex),
+                                             tb_str(jobs[index].waiter.peer), &task->stream);
     sim_trace("job %zu %s its turn of %s", index, holds ? "claims" : "loses", task->history->name);
     task->state = holds ? STREAMING : FREE;
     if (!holds)
@@ -161,7 +162,7 @@ static void cut_stream(task_t *task) {
     const bool was_streaming = task->state == STREAMING;
     task->state = FREE;
     if (was_streaming)
-        tb_engine_stream_lost(&task->stream);
+        tb_result_stream_lost(&task->stream);
 }
 
 static void stream(size_t index, task_t *task) {
@@ -175,7 +176,7 @@ static void stream(size_t index, task_t *task) {
     sim_trace("job %zu sends event %d in %s", index, (int)event->type, task->history->name);
     if (tb_event_is_last(event))
         task->history->turns[task->turn].reported = event;
-    tb_engine_chunk(&task->stream, event);
+    tb_result_stream_event(&task->stream, event);
 }
 
 bool jobs_work(void) {
@@ -218,18 +219,20 @@ bool jobs_pretend(void) {
     const char *model = sim_models[sim_below(SIM_MODELS)];
     sim_trace("a stranger asks for a turn of %s", model);
     tb_turn_poll_t waiter = {pretender_assigned, pretender_refused, .capacity = 1};
-    tb_engine_wait(sim.engine, tb_str(strcmp(ref->name, model) != 0 ? ref->id : ""), tb_str(model),
-                   &waiter);
+    tb_dispatcher_poll(tb_engine_dispatcher(sim.engine),
+                       tb_str(strcmp(ref->name, model) != 0 ? ref->id : ""), tb_str(model),
+                       &waiter);
     SIM_CHECK(waiter.capacity == 0, "a Job that was not launched for a model is let in");
-    SIM_CHECK(!tb_engine_claim(sim.engine, tb_str(sim_chance(50) ? claimed.hex : ""),
-                               tb_str(sim_chance(50) ? "stranger" : ""), &(tb_result_stream_t){0}),
+    SIM_CHECK(!tb_dispatcher_claim(
+                  tb_engine_dispatcher(sim.engine), tb_str(sim_chance(50) ? claimed.hex : ""),
+                  tb_str(sim_chance(50) ? "stranger" : ""), &(tb_result_stream_t){0}),
               "a stranger claims a turn");
     return true;
 }
 
 void jobs_cut_off(size_t process) {
     job_t *job = &jobs[process];
-    tb_engine_stop_waiting(&job->waiter);
+    tb_turn_poll_cancel(&job->waiter);
     job->is_waiting = false;
     for (size_t i = 0; i < TASKS_MAX; i++)
         cut_stream(&job->tasks[i]);

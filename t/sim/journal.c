@@ -61,7 +61,7 @@ static void restore(void) {
     tb_buf_puts(&changes, "]");
     sim_trace("the journal is read");
     journal.is_read = true;
-    tb_inbox_restore(sim.engine, tb_buf_str(&changes));
+    tb_channels_restore(tb_engine_channels(sim.engine), tb_buf_str(&changes));
     tb_buf_free(&changes);
 }
 
@@ -76,7 +76,7 @@ bool journal_work(void) {
         restore();
     } else {
         sync_next();
-        tb_inbox_stored(sim.engine, journal.synced);
+        tb_channels_synced(tb_engine_channels(sim.engine), journal.synced);
     }
     return true;
 }

@@ -28,7 +28,7 @@ static void add_external(tb_buf_t *refs, tb_job_type_t type, const char *name,
 
 static void read_wanted(tb_buf_t *refs) {
     if (sim.conf->launcher != TB_LAUNCHER_EXTERNAL) {
-        tb_engine_wanted(sim.engine, refs);
+        tb_scheduler_wanted(tb_engine_scheduler(sim.engine), refs);
         return;
     }
     const tb_channel_t *channels = tb_conf_channels(sim.conf);

@@ -141,7 +141,7 @@ bool operator_reset(void) {
     state.resetting = history;
     state.last_reset = history->reset_turn;
     state.reset = (tb_agent_t){.refuse = reset_refused, .event = reset_ended};
-    tb_engine_reset(sim.engine, tb_str(history->name), &state.reset);
+    tb_turn_open_reset(tb_engine_turns(sim.engine), tb_str(history->name), &state.reset);
     return true;
 }
 
@@ -154,6 +154,6 @@ bool operator_drain(void) {
 }
 
 void operator_cut_off(void) {
-    tb_engine_hang_up(&state.reset);
+    tb_turn_hang_up(&state.reset);
     state.resetting = NULL;
 }

@@ -13,8 +13,6 @@ bool server_tick(void);
 bool server_wait(void);
 bool server_sleep(void); /* Until the engine's next deadline. */
 bool server_crash(void);
-/* The only look inside the engine: an assignment does not say whose it is. */
-const char *server_conversation_of(tb_str_t turn_id);
 void server_check_empty(void);
 
 /* ---- operator.c ---- */

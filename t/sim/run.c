@@ -61,7 +61,7 @@ static bool take_any(void) {
 }
 
 static const char *unfinished(void) {
-    if (agents_are_waiting() || tb_engine_stats(sim.engine).open_turns > 0)
+    if (agents_are_waiting() || tb_engine_stats(sim.engine).turns.open > 0)
         return "a turn";
     return tb_engine_is_draining(sim.engine) ? "a drain" : post_unfinished();
 }

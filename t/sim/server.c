@@ -1,6 +1,5 @@
 /* The engine's host: its clock, its start and its end. */
 #include "parties.h"
-#include "turn/state.h"
 
 #include <stdio.h>
 
@@ -34,21 +33,18 @@ static void drained(tb_ms_t deadline) {
 }
 
 void server_start(void) {
-    static const tb_host_t host = {.now = now,
-                                   .utc = now,
-                                   .wake_at = wake_at,
-                                   .new_id = new_id,
-                                   .open_log = disk_open,
-                                   .append = disk_append,
-                                   .close_log = disk_close,
-                                   .spend = spend,
-                                   .store = journal_store,
-                                   .jobs_changed = launcher_notify,
-                                   .drained = drained};
+    static const tb_engine_io_t io = {
+        .host = {.now = now, .utc = now, .wake_at = wake_at, .new_id = new_id},
+        .logs = {.open = disk_open, .append = disk_append, .close = disk_close},
+        .store_spent = spend,
+        .write_inbox_file = journal_store,
+        .wanted_jobs_changed = launcher_notify,
+        .drained = drained,
+    };
     sim_trace("the server starts");
     server.wake = SIM_NEVER;
     server.has_drained = false;
-    sim.engine = tb_engine_new(&host, sim.conf);
+    sim.engine = tb_engine_new(&io, sim.conf);
     launcher_notify();
 }
 
@@ -110,25 +106,18 @@ bool server_wait(void) {
     return true;
 }
 
-const char *server_conversation_of(tb_str_t turn_id) {
-    TB_LIST_EACH (link, &sim.engine->turns)
-        if (tb_str_is(turn_id, TB_OWNER(link, tb_turn_t, open)->id.hex))
-            return TB_OWNER(link, tb_turn_t, open)->lane->name;
-    sim_fail("an assignment belongs to no turn");
-}
-
 void server_check_empty(void) {
     const tb_engine_stats_t stats = tb_engine_stats(sim.engine);
-    SIM_CHECK(stats.open_turns + stats.conversations == 0,
+    SIM_CHECK(stats.turns.open + stats.conversations.in_memory == 0,
               "a turn or a conversation stays in memory");
     for (size_t i = 0; i < sim.conf->model_count; i++) {
         const tb_model_stats_t model = tb_engine_model_stats(sim.engine, &sim.conf->models[i]);
-        SIM_CHECK(model.waiting_turns + model.running_turns + model.jobs_retiring == 0,
+        SIM_CHECK(model.now.waiting_turns + model.now.running_turns + model.now.jobs_retiring == 0,
                   "model %s keeps a turn or an old Job", sim.conf->models[i].name);
     }
     for (size_t i = 0; i < sim.conf->channel_count; i++) {
         const tb_channel_stats_t channel =
-            tb_mail_stats(sim.engine, &tb_conf_channels(sim.conf)[i]);
+            tb_channels_stats(tb_engine_channels(sim.engine), tb_conf_channels(sim.conf)[i].name);
         SIM_CHECK(channel.waiting_messages + channel.unsent_replies == 0,
                   "a channel keeps a message or a reply");
     }

@@ -2,7 +2,7 @@
  * it at the moment that it is told. A run has a process to itself, so nothing here is reset. */
 #pragma once
 
-#include "turn/engine.h"
+#include "engine/engine.h"
 
 #define SIM_NEVER INT64_MAX
 

@@ -158,11 +158,34 @@ def test_the_originals_job_gets_one_turn_at_a_time_with_no_claim_timer(controlle
     assert text_of(original.get_turn().messages[0]) == "one"
 
     second = agent.start("two", conversation="second")
-    assert original.ask_for_turn(timeout=0.3).code() == StatusCode.DEADLINE_EXCEEDED
+    twin = controller.stand_in_job(capacity=0)
+    assert twin.ask_for_turn(timeout=0.3).code() == StatusCode.DEADLINE_EXCEEDED
     assert original.claim(None).complete("1") == StatusCode.OK
     assert text_of(original.get_turn().messages[0]) == "two"
     assert original.claim(None).complete("2") == StatusCode.OK
     assert (first.text(), second.text()) == ("1", "2")
+
+
+def test_a_turn_that_the_originals_job_passes_over_fails_at_once(controller, agent):
+    original = controller.stand_in_job(capacity=0)
+    passed_over = agent.start("one")
+    original.get_turn()
+    second = agent.start("two", conversation="second")
+
+    assert text_of(original.get_turn().messages[0]) == "two"
+    error = passed_over.error()
+    assert (error.code, error.origin) == (502, pb.TurnError.TIGHTBEAM)
+    assert "asked for another turn without answering this one" in error.message
+    assert original.claim(None).complete("2") == StatusCode.OK
+    assert second.text() == "2"
+
+
+@pytest.mark.parametrize("origin", ["ORIGIN_UNSPECIFIED", "TIGHTBEAM", "PROVIDER"])
+def test_the_origin_of_a_jobs_error_reaches_the_agent(streaming, origin):
+    turn, result = streaming
+    result.send(error={"code": 507, "message": "full", "origin": origin})
+    assert turn.error().origin == pb.TurnError.Origin.Value(origin)
+    result.close()
 
 
 def test_no_other_connection_can_answer_for_the_originals_job(controller, agent):

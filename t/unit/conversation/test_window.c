@@ -1,5 +1,5 @@
 /* How much of a history is sent. */
-#include "history/limits.h"
+#include "conversation/window.h"
 #include "support/rig.h"
 
 #include <string.h>

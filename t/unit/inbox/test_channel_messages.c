@@ -40,7 +40,7 @@ static bool store_next(void) {
         return false;
     assert_true(tb_inbox_db_write(world.journal, world.unstored[++world.stored % UNSTORED_MAX],
                                   &(tb_err_t){0}));
-    tb_inbox_stored(rig.engine, world.stored);
+    tb_channels_synced(tb_engine_channels(rig.engine), world.stored);
     return true;
 }
 
@@ -92,20 +92,21 @@ static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) 
 
 static void connect_as(const char *type, const char *id) {
     world.stream = (tb_channel_stream_t){on_welcome, on_ack, on_working, on_send, on_close, NULL};
-    tb_channel_stream_connect(rig.engine, tb_str(type), TB_STR("bot"), tb_str(id), &world.stream);
+    tb_channels_connect(tb_engine_channels(rig.engine), tb_str(type), TB_STR("bot"), tb_str(id),
+                        &world.stream);
 }
 
 static void subscribe(bool keeps_chats_apart) {
     world.agent = (tb_subscriber_t){.deliver = on_deliver, .keeps_chats_apart = keeps_chats_apart};
-    tb_inbox_expect_agent(rig.engine);
-    tb_inbox_subscribe(rig.engine, &world.agent);
+    tb_channels_expect_agent(tb_engine_channels(rig.engine));
+    tb_inbox_subscribe(tb_engine_inbox(rig.engine), &world.agent);
 }
 
 static void write_as(const char *sender, const char *chat, const char *id, const char *text) {
     tb_block_t block = {TB_TEXT, .data = tb_str(text)};
-    tb_channel_stream_receive(&world.stream, (tb_message_ref_t){tb_str(chat), tb_str(id)},
-                              tb_str(sender),
-                              &(tb_message_t){.blocks = &block, .block_count = text != NULL});
+    tb_channels_receive(tb_engine_channels(rig.engine), &world.stream,
+                        (tb_message_ref_t){tb_str(chat), tb_str(id)}, tb_str(sender),
+                        &(tb_message_t){.blocks = &block, .block_count = text != NULL});
 }
 
 static void write_in(const char *chat, const char *id, const char *text) {
@@ -125,7 +126,7 @@ static void restore(void) {
     rig.store = on_store;
     tb_buf_t changes = {0};
     assert_true(tb_inbox_db_read(world.journal, &changes, &(tb_err_t){0}));
-    tb_inbox_restore(rig.engine, tb_buf_str(&changes));
+    tb_channels_restore(tb_engine_channels(rig.engine), tb_buf_str(&changes));
     tb_buf_free(&changes);
     connect_as("discord", rig_wanted("bot").id);
 }
@@ -187,7 +188,7 @@ static bool step(size_t *answers) {
     if (!rig_wanted("beta").id[0])
         return false;
     rig_job_t *job = rig_poll("beta");
-    tb_engine_stop_waiting(&job->waiter);
+    tb_turn_poll_cancel(&job->waiter);
     if (!rig_claim(job))
         return false;
     assert_str(tb_buf_str(&job->prompt), "user:hi ");
@@ -209,7 +210,8 @@ static void test_a_crash_at_any_step_loses_and_doubles_nothing(void **state) {
             continue;
         assert_buf(world.replies, "c:hello ");
         assert_in_range(answers, 1, 2);
-        assert_int_equal(tb_mail_stats(rig.engine, channel()).waiting_messages, 0);
+        assert_int_equal(
+            tb_channels_stats(tb_engine_channels(rig.engine), channel()->name).waiting_messages, 0);
         end(state);
         begin(state);
     }
@@ -224,7 +226,7 @@ static void test_a_reply_is_sent_again_until_it_is_posted(void **state) {
     world.reply_ids.len = 0;
     restart();
     assert_buf(world.reply_ids, id.ptr);
-    tb_channel_stream_sent(&world.stream, id, TB_STR(""));
+    tb_channels_reply_sent(tb_engine_channels(rig.engine), &world.stream, id, TB_STR(""));
     settle();
     world.reply_ids.len = 0;
     restart();
@@ -263,7 +265,7 @@ static void test_a_message_is_delivered_three_times_at_most(void **state) {
         if (i == 1)
             restart();
         else
-            tb_inbox_unsubscribe(rig.engine, &world.agent);
+            tb_inbox_unsubscribe(tb_engine_inbox(rig.engine), &world.agent);
         subscribe(false);
         settle();
         assert_string_equal(world.delivered_id.hex, id.hex);
@@ -279,7 +281,7 @@ static void test_chats_share_a_conversation_one_at_a_time_or_have_their_own(void
     write_in("b", "1", "B");
     settle();
     assert_buf(world.delivered, "defaul:A ");
-    tb_inbox_unsubscribe(rig.engine, &world.agent);
+    tb_inbox_unsubscribe(tb_engine_inbox(rig.engine), &world.agent);
     subscribe(true);
     settle();
     assert_buf(world.delivered, "defaul:A bot-a-:A bot-b-:B ");
@@ -325,7 +327,9 @@ static void test_messages_outlast_their_channels_absence_for_a_week(void **state
         rig.conf->channel_count = 0;
         tb_engine_configure(rig.engine, rig.conf);
         rig.conf->channel_count = 1;
-        assert_int_equal(tb_mail_stats(rig.engine, channel()).waiting_messages, days < 7);
+        assert_int_equal(
+            tb_channels_stats(tb_engine_channels(rig.engine), channel()->name).waiting_messages,
+            days < 7);
     }
 }
 
@@ -360,7 +364,7 @@ static void test_a_turn_that_names_a_message_outlasts_the_subscription(void **st
     write_in("c", "1", "hi");
     settle();
     ASK("user:hi", .reply_to = tb_str(world.delivered_id.hex));
-    tb_inbox_unsubscribe(rig.engine, &world.agent);
+    tb_inbox_unsubscribe(tb_engine_inbox(rig.engine), &world.agent);
     subscribe(false);
     serve("assistant:hello");
     assert_buf(world.replies, "c:hello ");
@@ -385,7 +389,8 @@ static void test_a_drain_waits_for_replies_but_not_for_long(void **state) {
         tb_engine_drain(rig.engine);
         serve("assistant:hello");
         if (is_posted)
-            tb_channel_stream_sent(&world.stream, tb_buf_str(&world.reply_ids), TB_STR(""));
+            tb_channels_reply_sent(tb_engine_channels(rig.engine), &world.stream,
+                                   tb_buf_str(&world.reply_ids), TB_STR(""));
         rig_pass(TB_REPLIES_GRACE - 1);
         assert_false(rig.drained);
         settle();
@@ -401,7 +406,7 @@ static void serve_text_and_call(const char *text) {
     tb_event_t event = {TB_EVENT_COMPLETE, .answer = {rig_message("call:x"), TB_TOOL_USE}};
     event.answer.msg.blocks = &(tb_block_t){TB_TEXT, .data = tb_str(text)};
     event.answer.msg.block_count = 1;
-    tb_engine_chunk(&rig_take("beta")->stream, &event);
+    tb_result_stream_event(&rig_take("beta")->stream, &event);
     settle();
 }
 

@@ -30,7 +30,7 @@ static void on_answered(tb_inbox_message_t *letter, const tb_record_t *answer, b
 
 static void on_ended(tb_inbox_message_t *letter, tb_task_end_t end, const tb_turn_error_t *fault) {
     static const char *const names[] = {"done", "failed", "abandoned"};
-    tb_inbox_withdraw(rig.engine, letter);
+    tb_inbox_withdraw(letter);
     hear(letter, names[end], fault ? tb_pool_printf(rig.pool, "%d", fault->code) : TB_STR(""));
 }
 
@@ -45,7 +45,7 @@ static letter_t *post_as(bool is_incomplete) {
                                                          on_ended};
     letter_t *letter = TB_NEW(rig.pool, letter_t, 1);
     letter->letter = (tb_inbox_message_t){&handlers, .is_incomplete = is_incomplete};
-    tb_inbox_post(rig.engine, &letter->letter);
+    tb_inbox_post(tb_engine_inbox(rig.engine), &letter->letter);
     return letter;
 }
 
@@ -55,7 +55,7 @@ static letter_t *post(void) {
 
 static int subscribed(void **state) {
     rig_setup(state);
-    tb_inbox_subscribe(rig.engine, &subscriber);
+    tb_inbox_subscribe(tb_engine_inbox(rig.engine), &subscriber);
     return 0;
 }
 
@@ -114,7 +114,7 @@ static void test_a_loop_of_its_own_that_the_agent_gives_up_holds_no_letter_for_g
         assert_string_equal(letter->heard, "");
         rig_pass(1);
         assert_string_equal(letter->heard, "delivered ");
-        tb_inbox_withdraw(rig.engine, &letter->letter);
+        tb_inbox_withdraw(&letter->letter);
     }
 }
 
@@ -123,8 +123,8 @@ static void test_a_new_agent_is_not_held_to_the_old_ones_loop(void **state) {
     const letter_t *first = post(), *second = post();
     ASK("user:1");
     serve("a", "call:c");
-    tb_inbox_unsubscribe(rig.engine, &subscriber);
-    tb_inbox_subscribe(rig.engine, &subscriber);
+    tb_inbox_unsubscribe(tb_engine_inbox(rig.engine), &subscriber);
+    tb_inbox_subscribe(tb_engine_inbox(rig.engine), &subscriber);
     rig_pass(0);
     assert_string_equal(first->heard, "delivered text(a) answered abandoned(503) ");
     assert_string_equal(second->heard, "delivered ");
@@ -180,7 +180,7 @@ static void test_an_incomplete_letter_keeps_its_place_until_it_is_withdrawn(void
     letter_t *incomplete = post_as(true);
     const letter_t *next = post();
     assert_string_equal(next->heard, "");
-    tb_inbox_withdraw(rig.engine, &incomplete->letter);
+    tb_inbox_withdraw(&incomplete->letter);
     rig_pass(0);
     assert_string_equal(incomplete->heard, "");
     assert_string_equal(next->heard, "delivered ");
@@ -189,12 +189,12 @@ static void test_an_incomplete_letter_keeps_its_place_until_it_is_withdrawn(void
 static void test_the_inbox_has_limits(void **state) {
     (void)state;
     tb_err_t err;
-    assert_false(tb_inbox_has_room(rig.engine, TB_INBOX_BYTES_MAX + 1, &err));
+    assert_false(tb_inbox_has_room(tb_engine_inbox(rig.engine), TB_INBOX_BYTES_MAX + 1, &err));
     for (int i = 0; i < TB_INBOX_MESSAGES_MAX; i++) {
-        assert_true(tb_inbox_has_room(rig.engine, 1, &err));
+        assert_true(tb_inbox_has_room(tb_engine_inbox(rig.engine), 1, &err));
         post();
     }
-    assert_false(tb_inbox_has_room(rig.engine, 1, &err));
+    assert_false(tb_inbox_has_room(tb_engine_inbox(rig.engine), 1, &err));
     assert_has(tb_str(err.text), "1024 messages");
 }
 

@@ -113,6 +113,7 @@ static void test_a_pod_that_exits_without_calling_delays_the_next(void **state) 
 
 static void test_pods_with_a_bad_secret_are_started_ever_more_slowly(void **state) {
     (void)state;
+    rig.origin = TB_FROM_TIGHTBEAM;
     static const tb_ms_t delays[] = {0, 1000, 2000, 4000, 8000, 10000, 10000};
     for (size_t i = 0; i < TB_COUNT(delays); i++) {
         const rig_agent_t *agent = ASK("user:1");
@@ -135,8 +136,30 @@ static void test_a_provider_that_refuses_the_key_keeps_its_pod(void **state) {
     assert_true(rig_wanted("alpha").id[0]);
 }
 
+static void test_a_providers_500_is_not_taken_for_a_bad_secret(void **state) {
+    (void)state;
+    const rig_agent_t *agent = ASK("user:1");
+    rig_serve_error(500, TB_ERROR_CONFIG);
+    assert_string_equal(agent->cause.text, "no");
+    assert_int_equal(agent->origin, TB_FROM_PROVIDER);
+    assert_true(rig_wanted("alpha").id[0]);
+}
+
+static void test_an_older_job_tells_of_a_bad_secret_by_its_status_alone(void **state) {
+    (void)state;
+    rig.origin = TB_FROM_UNKNOWN;
+    ASK("user:1");
+    rig_serve_error(401, TB_ERROR_CONFIG);
+    assert_true(rig_wanted("alpha").id[0]);
+    const rig_agent_t *agent = ASK("");
+    rig_serve_error(500, TB_ERROR_CONFIG);
+    assert_has(tb_str(agent->cause.text), "uses Secret \"the-secret\"");
+    assert_false(rig_wanted("alpha").id[0]);
+}
+
 static void test_a_delayed_job_is_not_started_for_nobody(void **state) {
     (void)state;
+    rig.origin = TB_FROM_TIGHTBEAM;
     ASK("user:1");
     rig_serve_error(500, TB_ERROR_CONFIG);
     rig_agent_t *agent = ASK("");
@@ -197,6 +220,8 @@ int main(void) {
         CLUSTER_TEST(test_a_pod_that_exits_without_calling_delays_the_next, serve_in_cluster),
         CLUSTER_TEST(test_pods_with_a_bad_secret_are_started_ever_more_slowly, serve_in_cluster),
         CLUSTER_TEST(test_a_provider_that_refuses_the_key_keeps_its_pod, serve_in_cluster),
+        CLUSTER_TEST(test_a_providers_500_is_not_taken_for_a_bad_secret, serve_in_cluster),
+        CLUSTER_TEST(test_an_older_job_tells_of_a_bad_secret_by_its_status_alone, serve_in_cluster),
         CLUSTER_TEST(test_a_delayed_job_is_not_started_for_nobody, serve_in_cluster),
         CLUSTER_TEST(test_a_channel_whose_job_ends_gets_another_ever_more_slowly, serve_in_cluster),
         CLUSTER_TEST(test_a_channels_job_that_never_calls_is_replaced, serve_in_cluster),

@@ -94,21 +94,18 @@ static void drained(tb_ms_t deadline) {
 }
 
 static void start_engine(void) {
-    static const tb_host_t host = {.now = now,
-                                   .utc = now,
-                                   .wake_at = wake_at,
-                                   .new_id = new_id,
-                                   .open_log = open_log,
-                                   .append = append,
-                                   .close_log = close_log,
-                                   .spend = spend,
-                                   .store = store,
-                                   .jobs_changed = ignore,
-                                   .drained = drained};
+    static const tb_engine_io_t io = {
+        .host = {.now = now, .utc = now, .wake_at = wake_at, .new_id = new_id},
+        .logs = {.open = open_log, .append = append, .close = close_log},
+        .store_spent = spend,
+        .write_inbox_file = store,
+        .wanted_jobs_changed = ignore,
+        .drained = drained,
+    };
     rig.drained = false;
     world.wake = INT64_MAX;
-    rig.engine = tb_engine_new(&host, rig.conf);
-    tb_engine_restore_spent(rig.engine, &rig.spent);
+    rig.engine = tb_engine_new(&io, rig.conf);
+    tb_budgets_restore(tb_engine_budgets(rig.engine), &rig.spent);
 }
 
 /* ---- The disk ---- */
@@ -136,10 +133,10 @@ bool rig_disk_step(void) {
         return false;
     tb_str_t lines = file->appending.len ? TB_STR("") : tb_buf_str(&file->lines);
     for (const tb_record_t *record; (record = next_record(&lines)); tb_record_free(record))
-        tb_engine_loaded(file->lane, record);
+        tb_conversation_record_loaded(file->lane, record);
     tb_buf_add(&file->lines, tb_buf_str(&file->appending));
     tb_buf_free(&file->appending);
-    tb_engine_log_done(file->lane, TB_LOG_DONE, NULL);
+    tb_conversation_log_done(file->lane, TB_LOG_DONE, NULL);
     return true;
 }
 
@@ -162,7 +159,7 @@ void rig_disk_fails(size_t kept) {
     for (tb_str_t line; kept > 0 && tb_str_next_line(&lines, &line); kept--)
         tb_buf_add(&file->lines, (tb_str_t){line.ptr, line.len + 1});
     tb_buf_free(&file->appending);
-    tb_engine_log_done(file->lane, TB_LOG_FAILED, "the disk is full");
+    tb_conversation_log_done(file->lane, TB_LOG_FAILED, "the disk is full");
 }
 
 tb_buf_t *rig_log(const char *name) {
@@ -253,6 +250,7 @@ static void agent_told(tb_agent_t *base, const tb_event_t *event) {
         describe_message(&agent->heard, &event->answer.msg);
         tb_buf_puts(&agent->heard, ") ");
     } else if (event->type == TB_EVENT_ERROR) {
+        agent->origin = event->error.origin;
         agent->kind = event->error.kind;
         agent->retry_after_ms = event->error.retry_after_ms;
         tb_buf_printf(&agent->heard, "error(%d) ", (int)event->error.code);
@@ -273,7 +271,7 @@ static rig_agent_t *new_agent(void) {
 
 rig_agent_t *rig_reset(const char *conversation) {
     rig_agent_t *agent = new_agent();
-    tb_engine_reset(rig.engine, tb_str(conversation), &agent->agent);
+    tb_turn_open_reset(tb_engine_turns(rig.engine), tb_str(conversation), &agent->agent);
     return agent;
 }
 
@@ -285,13 +283,13 @@ rig_agent_t *rig_ask(const char *messages, tb_request_t request) {
         request.messages[request.message_count++] = rig_message(strsep(&rest, "|"));
     request.has_system |= request.system.len > 0;
     rig_agent_t *agent = new_agent();
-    tb_engine_turn(rig.engine, &request, &agent->agent);
+    tb_turn_open(tb_engine_turns(rig.engine), &request, &agent->agent);
     return agent;
 }
 
 void rig_hang_up(rig_agent_t *agent) {
     agent->ended = true;
-    tb_engine_hang_up(&agent->agent);
+    tb_turn_hang_up(&agent->agent);
 }
 
 /* ---- Jobs ---- */
@@ -317,7 +315,7 @@ static void stream_closed(tb_result_stream_t *stream, const char *cause) {
 
 tb_job_ref_t rig_wanted(const char *model) {
     tb_buf_t refs = {0};
-    tb_engine_wanted(rig.engine, &refs);
+    tb_scheduler_wanted(tb_engine_scheduler(rig.engine), &refs);
     tb_job_ref_t found = {0};
     for (size_t at = 0; at < refs.len; at += sizeof found)
         if (strcmp(((tb_job_ref_t *)(refs.data + at))->name, model) == 0)
@@ -334,7 +332,7 @@ rig_job_t *rig_poll_as(const char *model, const char *id, uint32_t capacity, con
     job->stream.close = stream_closed;
     world.jobs = tb_grow(world.jobs, world.job_count, &world.job_capacity, sizeof(void *));
     world.jobs[world.job_count++] = job;
-    tb_engine_wait(rig.engine, tb_str(id), tb_str(model), &job->waiter);
+    tb_dispatcher_poll(tb_engine_dispatcher(rig.engine), tb_str(id), tb_str(model), &job->waiter);
     return job;
 }
 
@@ -343,7 +341,8 @@ rig_job_t *rig_poll(const char *model) {
 }
 
 bool rig_claim(rig_job_t *job) {
-    return tb_engine_claim(rig.engine, tb_str(job->turn_id.hex), TB_STR(""), &job->stream);
+    return tb_dispatcher_claim(tb_engine_dispatcher(rig.engine), tb_str(job->turn_id.hex),
+                               TB_STR(""), &job->stream);
 }
 
 rig_job_t *rig_take(const char *model) {
@@ -354,24 +353,25 @@ rig_job_t *rig_take(const char *model) {
 }
 
 void rig_stream(rig_job_t *job, const char *text) {
-    tb_engine_chunk(&job->stream, &(tb_event_t){TB_EVENT_TEXT, .text = tb_str(text)});
+    tb_result_stream_event(&job->stream, &(tb_event_t){TB_EVENT_TEXT, .text = tb_str(text)});
 }
 
 void rig_answer(rig_job_t *job, const char *spelling) {
     tb_event_t event = {TB_EVENT_COMPLETE,
                         .answer = {rig_message(spelling), TB_END_TURN, rig.usage}};
     event.answer.msg.provider_state = TB_STR("{\"signed\":true}");
-    tb_engine_chunk(&job->stream, &event);
+    tb_result_stream_event(&job->stream, &event);
 }
 
 void rig_fail(rig_job_t *job, int32_t code, tb_error_kind_t kind) {
-    tb_engine_chunk(&job->stream,
-                    &(tb_event_t){TB_EVENT_ERROR, .error = {code, kind, .message = TB_STR("no")}});
+    tb_result_stream_event(
+        &job->stream,
+        &(tb_event_t){TB_EVENT_ERROR, .error = {code, kind, rig.origin, .message = TB_STR("no")}});
 }
 
 void rig_job_ends(tb_job_ref_t ref, bool failed) {
     for (size_t i = 0; i < world.job_count; i++)
-        tb_engine_stop_waiting(&world.jobs[i]->waiter);
+        tb_turn_poll_cancel(&world.jobs[i]->waiter);
     tb_engine_job_ended(rig.engine, &(tb_job_state_t){ref, true, failed, .cause = "exited"});
 }
 
@@ -404,7 +404,7 @@ void rig_pass(tb_ms_t time) {
 /* Nothing more reaches the disk. */
 static void stop_engine(void) {
     for (size_t i = 0; i < world.job_count; i++)
-        tb_engine_stop_waiting(&world.jobs[i]->waiter);
+        tb_turn_poll_cancel(&world.jobs[i]->waiter);
     for (size_t i = world.agent_count; i-- > 0;)
         rig_hang_up(world.agents[i]);
     rig.store = NULL;
@@ -427,7 +427,7 @@ void rig_crash(void) {
 int rig_setup(void **state) {
     (void)state;
     tb_log_set_level(TB_ERROR);
-    rig = (rig_t){.pool = tb_pool_new(), .now = TB_SECOND};
+    rig = (rig_t){.pool = tb_pool_new(), .origin = TB_FROM_PROVIDER, .now = TB_SECOND};
     rig.conf =
         tb_pool_alloc(rig.pool, sizeof(tb_conf_t) + 2 * sizeof(tb_model_t) + sizeof(tb_channel_t));
     rig.conf->grpc.drain_timeout = 120 * TB_SECOND;

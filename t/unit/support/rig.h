@@ -2,7 +2,7 @@
  * until a test makes it, so events can come in any order. There is one rig at a time. */
 #pragma once
 
-#include "turn/engine.h"
+#include "engine/engine.h"
 #include "unit.h"
 
 typedef struct {
@@ -11,6 +11,7 @@ typedef struct {
     tb_buf_t heard;
     tb_err_t cause; /* Of the error or refusal. */
     tb_error_kind_t kind;
+    tb_error_origin_t origin;
     uint32_t retry_after_ms;
     bool ended;
 } rig_agent_t;
@@ -31,9 +32,10 @@ typedef struct {
     tb_conf_t *conf; /* Models "alpha" and "beta", room for a channel, and the usual limits. */
     tb_ms_t now;
     bool drained;
-    tb_usage_t usage; /* What the next answers report. */
-    tb_spent_t spent; /* The latest total that was stored. */
-    /* If set, it gets the changes for the journal. */
+    tb_usage_t usage;         /* What the next answers report. */
+    tb_error_origin_t origin; /* Whose the Jobs say that their next errors are. */
+    tb_spent_t spent;         /* The latest total that was stored. */
+    /* If set, it gets the changes for the inbox's file. */
     void (*store)(uint64_t number, tb_str_t changes);
     /* If set, it sees each assignment as a Job gets it. */
     void (*assigned)(const tb_assignment_t *assignment);

@@ -121,7 +121,7 @@ static void test_silence_and_endless_life_both_end_a_turn(void **state) {
     rig_job_t *alive = rig_take("alpha");
     for (tb_ms_t passed = 0; passed < rig.conf->turns.timeout; passed += stall) {
         assert_int_equal(quiet->dropped, passed > stall);
-        tb_engine_chunk(&alive->stream, &(tb_event_t){.type = TB_EVENT_ALIVE});
+        tb_result_stream_event(&alive->stream, &(tb_event_t){.type = TB_EVENT_ALIVE});
         rig_pass(stall);
     }
     rig_disk();
@@ -133,9 +133,10 @@ static void test_silence_and_endless_life_both_end_a_turn(void **state) {
 static void test_an_answer_without_an_end_is_an_error(void **state) {
     (void)state;
     const rig_agent_t *cut = ASK("user:1"), *unsaid = ASK("");
-    tb_engine_stream_lost(&rig_take("alpha")->stream);
-    tb_engine_chunk(&rig_take("alpha")->stream,
-                    &(tb_event_t){TB_EVENT_COMPLETE, .answer.msg = rig_message("assistant:x")});
+    tb_result_stream_lost(&rig_take("alpha")->stream);
+    tb_result_stream_event(
+        &rig_take("alpha")->stream,
+        &(tb_event_t){TB_EVENT_COMPLETE, .answer.msg = rig_message("assistant:x")});
     rig_disk();
     assert_heard(cut, "error(502) ");
     assert_heard(unsaid, "error(502) ");
@@ -146,9 +147,10 @@ static void test_an_answer_has_a_size_limit(void **state) {
     (void)state;
     const rig_agent_t *agent = ASK("user:1");
     rig_job_t *job = rig_take("alpha");
-    tb_engine_chunk(&job->stream, &(tb_event_t){TB_EVENT_CALL_INPUT,
-                                                .text = {tb_pool_alloc(rig.pool, TB_ANSWER_MAX + 1),
-                                                         TB_ANSWER_MAX + 1}});
+    tb_result_stream_event(
+        &job->stream,
+        &(tb_event_t){TB_EVENT_CALL_INPUT,
+                      .text = {tb_pool_alloc(rig.pool, TB_ANSWER_MAX + 1), TB_ANSWER_MAX + 1}});
     rig_disk();
     assert_true(job->dropped);
     assert_heard(agent, "error(502) ");
@@ -160,14 +162,33 @@ static void test_a_job_without_capacity_gets_one_turn_and_claims_by_its_connecti
     ASK("user:2", .conversation = TB_STR("b"));
     rig_disk();
     rig_job_t *first = rig_poll_as("alpha", rig_wanted("alpha").id, 0, "ipv4:job");
-    const rig_job_t *second = rig_poll_as("alpha", rig_wanted("alpha").id, 0, "ipv4:job");
+    const rig_job_t *second = rig_poll_as("alpha", rig_wanted("alpha").id, 0, "ipv4:other");
     rig_pass(10 * rig.conf->turns.claim_timeout);
     assert_false(second->turn_id.hex[0]);
-    assert_false(tb_engine_claim(rig.engine, TB_STR(""), TB_STR("ipv4:agent"), &first->stream));
-    assert_false(tb_engine_claim(rig.engine, TB_STR(""), TB_STR(""), &first->stream));
-    assert_true(tb_engine_claim(rig.engine, TB_STR(""), TB_STR("ipv4:job"), &first->stream));
+    assert_false(tb_dispatcher_claim(tb_engine_dispatcher(rig.engine), TB_STR(""),
+                                     TB_STR("ipv4:agent"), &first->stream));
+    assert_false(tb_dispatcher_claim(tb_engine_dispatcher(rig.engine), TB_STR(""), TB_STR(""),
+                                     &first->stream));
+    assert_true(tb_dispatcher_claim(tb_engine_dispatcher(rig.engine), TB_STR(""),
+                                    TB_STR("ipv4:job"), &first->stream));
     rig_answer(first, "assistant:x");
     assert_str(tb_buf_str(&second->prompt), "user:2 ");
+}
+
+static void test_a_job_without_capacity_that_polls_again_has_given_its_turn_up(void **state) {
+    (void)state;
+    const rig_agent_t *agent = ASK("user:1");
+    ASK("user:2", .conversation = TB_STR("b"));
+    rig_disk();
+    rig_poll_as("alpha", rig_wanted("alpha").id, 0, "ipv4:job");
+    rig_poll_as("alpha", "a stranger's id", 0, "ipv4:job");
+    rig_disk();
+    assert_heard(agent, "");
+    const rig_job_t *again = rig_poll_as("alpha", rig_wanted("alpha").id, 0, "ipv4:job");
+    rig_disk();
+    assert_heard(agent, "error(502) ");
+    assert_int_equal(agent->origin, TB_FROM_TIGHTBEAM);
+    assert_str(tb_buf_str(&again->prompt), "user:2 ");
 }
 
 static void test_a_job_with_capacity_must_name_its_turn(void **state) {
@@ -175,7 +196,8 @@ static void test_a_job_with_capacity_must_name_its_turn(void **state) {
     ASK("user:1");
     rig_disk();
     rig_job_t *job = rig_poll_as("alpha", rig_wanted("alpha").id, 1, "ipv4:job");
-    assert_false(tb_engine_claim(rig.engine, TB_STR(""), TB_STR("ipv4:job"), &job->stream));
+    assert_false(tb_dispatcher_claim(tb_engine_dispatcher(rig.engine), TB_STR(""),
+                                     TB_STR("ipv4:job"), &job->stream));
     assert_true(rig_claim(job));
     assert_false(rig_claim(job));
 }
@@ -224,6 +246,7 @@ int main(void) {
         RIG_TEST(test_an_answer_without_an_end_is_an_error),
         RIG_TEST(test_an_answer_has_a_size_limit),
         RIG_TEST(test_a_job_without_capacity_gets_one_turn_and_claims_by_its_connection),
+        RIG_TEST(test_a_job_without_capacity_that_polls_again_has_given_its_turn_up),
         RIG_TEST(test_a_job_with_capacity_must_name_its_turn),
         RIG_TEST(test_a_changed_model_keeps_its_job_until_its_turns_end),
         RIG_TEST(test_a_removed_model_is_never_replaced_silently),

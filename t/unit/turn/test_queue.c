@@ -1,6 +1,7 @@
 /* A turn's way through its conversation: the queue, the log, retries and restarts. */
 #include "history/limits.h"
 #include "support/rig.h"
+#include "turn/admission.h"
 
 #include <string.h>
 
@@ -13,6 +14,7 @@ static void assert_refused(const rig_agent_t *agent, tb_status_t status, const c
 
 static void test_nothing_leaves_before_it_is_on_disk(void **state) {
     (void)state;
+    rig.conf->launcher = TB_LAUNCHER_EXTERNAL;
     strcpy(rig.conf->models[0].launch.job_id, "the operator's Job");
     const rig_agent_t *agent = ASK("user:Hi");
     rig_job_t *job = rig_poll_as("alpha", "the operator's Job", 8, "");

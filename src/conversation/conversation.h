@@ -1,0 +1,94 @@
+/* Conversations: what each one remembers, and which of them are in memory.
+ *
+ * A conversation is a log on disk, and a history in memory that is computed from the log. The
+ * history changes only by applying a record that is on disk, whether the record has just been
+ * loaded or just been synced. So memory and disk cannot disagree, and a restart changes nothing.
+ * The router's answers go to a second log, which is opened only when a router's turn needs it.
+ *
+ *   conversation.h  the cache: loads a conversation, appends to its logs, unloads it when idle
+ *   history.h       what the records add up to, and the rules for retries and refused messages
+ *   outcomes.h      what became of each request id
+ *   window.h        how much of the history is sent to a model
+ *   estimate.h      how many tokens that is, without a tokenizer
+ *   render.h        makes messages that any provider accepts
+ *
+ * docs/conversations.md explains the rules with examples. */
+#pragma once
+
+#include "conversation/history.h"
+#include "history/layout.h"
+#include "host/host.h"
+#include "store/logfile.h"
+
+typedef struct tb_conversation_cache tb_conversation_cache_t;
+typedef struct tb_conversation tb_conversation_t;
+
+/* ---- The store, which the host provides ---- */
+
+/* A conversation has at most one load or append under way. None of these answers before it returns.
+ */
+typedef struct {
+    /* Starts to load the log of that name (history/layout.h), and returns a handle for it. The host
+     * then calls tb_conversation_record_loaded for each record, and tb_conversation_log_done. */
+    void *(*open)(const char *name, tb_conversation_t *conversation);
+    /* Borrows `records`. The host calls tb_conversation_log_done once they are synced. */
+    void (*append)(void *log, const tb_records_t *records);
+    void (*close)(void *log);
+} tb_log_ops_t;
+
+void tb_conversation_record_loaded(tb_conversation_t *conversation, const tb_record_t *record);
+/* There is a `cause` unless the status is TB_LOG_DONE. */
+void tb_conversation_log_done(tb_conversation_t *conversation, tb_log_status_t status,
+                              const char *cause);
+
+/* ---- The cache ---- */
+
+typedef struct {
+    size_t in_memory;
+    uint64_t log_failures; /* Loads and appends. */
+} tb_conversation_cache_stats_t;
+
+/* Keeps the pointer `logs`. */
+tb_conversation_cache_t *tb_conversation_cache_new(tb_host_t *host, const tb_log_ops_t *logs);
+/* Every conversation must have been released. */
+void tb_conversation_cache_free(tb_conversation_cache_t *cache);
+/* Sets the one function that is told when a conversation leaves memory. Accepts NULL. */
+void tb_conversation_cache_on_unload(tb_conversation_cache_t *cache,
+                                     void (*unloaded)(void *ctx, const char *name), void *ctx);
+/* Unloads the conversations that have been idle for history.idle_timeout. */
+void tb_conversation_cache_tick(tb_conversation_cache_t *cache);
+tb_conversation_cache_stats_t tb_conversation_cache_stats(const tb_conversation_cache_t *cache);
+
+/* ---- One conversation ---- */
+
+typedef enum { TB_MAIN_LOG, TB_ROUTER_LOG } tb_log_kind_t;
+
+/* Either callback may release the conversation. There is a `cause` unless the status is
+ * TB_LOG_DONE. */
+typedef struct {
+    /* If only the router's log failed to load, the conversation is ready all the same. */
+    void (*loaded)(void *owner, tb_log_status_t status, const char *cause);
+    /* On success the records have been applied to the history. After a failure only the disk knows
+     * how many of them it took, so the owner must reload the conversation or release it. */
+    void (*appended)(void *owner, tb_log_status_t status, const char *cause);
+} tb_conversation_handlers_t;
+
+/* Keeps the conversation in memory until it is released, and starts to load it if it was not there.
+ * A conversation has one owner at a time. */
+tb_conversation_t *tb_conversation_acquire(tb_conversation_cache_t *cache, const char *name,
+                                           const tb_conversation_handlers_t *handlers, void *owner);
+/* No append may be under way. The conversation may be freed at once. */
+void tb_conversation_release(tb_conversation_t *conversation);
+
+/* True if the history is loaded, and no load or append is under way. */
+bool tb_conversation_is_ready(const tb_conversation_t *conversation);
+const tb_history_t *tb_conversation_history(const tb_conversation_t *conversation);
+bool tb_conversation_has_router_log(const tb_conversation_t *conversation);
+
+/* These two need a conversation that is ready. */
+void tb_conversation_load_router_log(tb_conversation_t *conversation);
+/* Takes over the records, and leaves `records` empty. */
+void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
+                            tb_records_t *records);
+/* Forgets the history, and reads the main log again. */
+void tb_conversation_reload(tb_conversation_t *conversation);

@@ -1,0 +1,176 @@
+#include "engine/engine.h"
+
+#include <stdlib.h>
+
+typedef enum {
+    SERVING,
+    DRAINING_TURNS,
+    DRAINING_REPLIES,
+    DRAINED,
+} phase_t;
+
+struct tb_engine {
+    const tb_engine_io_t *io;
+    phase_t phase;
+    tb_ms_t drain_deadline, replies_deadline;
+
+    tb_host_t *host;
+    tb_conversation_cache_t *conversations;
+    tb_budgets_t *budgets;
+    tb_scheduler_t *scheduler;
+    tb_dispatcher_t *dispatcher;
+    tb_turns_t *turns;
+    tb_inbox_t *inbox;
+    tb_channels_t *channels;
+};
+
+tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
+    tb_engine_t *engine = tb_alloc(sizeof *engine);
+    engine->io = io;
+    tb_host_t *host = engine->host = tb_host_new(&io->host, conf);
+    engine->conversations = tb_conversation_cache_new(host, &io->logs);
+    engine->budgets = tb_budgets_new(host, io->store_spent);
+    engine->scheduler = tb_scheduler_new(host, io->wanted_jobs_changed);
+    engine->dispatcher = tb_dispatcher_new(host, engine->scheduler);
+    engine->turns = tb_turns_new(&(tb_turns_deps_t){.host = host,
+                                                    .conversations = engine->conversations,
+                                                    .budgets = engine->budgets,
+                                                    .scheduler = engine->scheduler,
+                                                    .dispatcher = engine->dispatcher});
+    engine->inbox = tb_inbox_new(host, engine->conversations, engine->scheduler, engine->turns);
+    engine->channels = tb_channels_new(host, engine->scheduler, engine->turns, engine->inbox,
+                                       io->write_inbox_file);
+    tb_scheduler_configure(engine->scheduler);
+    return engine;
+}
+
+void tb_engine_free(tb_engine_t *engine) {
+    tb_channels_free(engine->channels);
+    tb_inbox_free(engine->inbox);
+    tb_turns_free(engine->turns);
+    tb_dispatcher_free(engine->dispatcher);
+    tb_scheduler_free(engine->scheduler);
+    tb_budgets_free(engine->budgets);
+    tb_conversation_cache_free(engine->conversations);
+    tb_host_free(engine->host);
+    free(engine);
+}
+
+/* ---- Draining ---- */
+
+/* A reply that is being posted when the server stops would be posted again by the next server. */
+static void finish_drain_if_done(tb_engine_t *engine) {
+    if (engine->phase != DRAINING_REPLIES)
+        return;
+    const tb_ms_t now = tb_host_now(engine->host);
+    if (now < engine->replies_deadline && now < engine->drain_deadline &&
+        tb_channels_are_busy(engine->channels)) {
+        tb_host_wake_by(engine->host, engine->replies_deadline);
+        return;
+    }
+    engine->phase = DRAINED;
+    engine->io->drained(engine->drain_deadline);
+}
+
+static void on_turns_drained(void *ctx) {
+    tb_engine_t *engine = ctx;
+    engine->phase = DRAINING_REPLIES;
+    engine->replies_deadline = tb_host_now(engine->host) + TB_REPLIES_GRACE;
+    finish_drain_if_done(engine);
+}
+
+void tb_engine_drain(tb_engine_t *engine) {
+    if (engine->phase != SERVING)
+        return;
+    engine->phase = DRAINING_TURNS;
+    engine->drain_deadline = tb_host_now(engine->host) + tb_engine_conf(engine)->grpc.drain_timeout;
+    tb_turns_drain(engine->turns, engine->drain_deadline, on_turns_drained, engine);
+}
+
+bool tb_engine_is_draining(const tb_engine_t *engine) {
+    return engine->phase != SERVING;
+}
+
+/* ---- Events ---- */
+
+void tb_engine_tick(tb_engine_t *engine) {
+    tb_host_begin_tick(engine->host);
+    /* What is overdue ends first, so that it is not started or delivered below. */
+    tb_turns_tick(engine->turns);
+    tb_dispatcher_tick(engine->dispatcher);
+    tb_scheduler_tick(engine->scheduler);
+    tb_conversation_cache_tick(engine->conversations);
+    tb_inbox_end_overdue_tasks(engine->inbox);
+
+    tb_channels_before_delivery(engine->channels);
+    tb_inbox_deliver(engine->inbox);
+    tb_channels_after_delivery(engine->channels);
+    tb_dispatcher_run(engine->dispatcher);
+    finish_drain_if_done(engine);
+}
+
+void tb_engine_configure(tb_engine_t *engine, const tb_conf_t *conf) {
+    tb_host_set_conf(engine->host, conf);
+    tb_scheduler_configure(engine->scheduler);
+    tb_engine_tick(engine);
+}
+
+const tb_conf_t *tb_engine_conf(const tb_engine_t *engine) {
+    return tb_host_conf(engine->host);
+}
+
+bool tb_engine_is_starting(const tb_engine_t *engine) {
+    return tb_scheduler_awaits_adoption(engine->scheduler);
+}
+
+size_t tb_engine_adopt(tb_engine_t *engine, const tb_job_state_t *found, size_t count) {
+    tb_host_wake_soon(engine->host); /* The inbox has delivered nothing so far. */
+    return tb_scheduler_adopt(engine->scheduler, found, count);
+}
+
+void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *report) {
+    tb_scheduler_job_exited(engine->scheduler, report);
+    tb_dispatcher_run(engine->dispatcher);
+}
+
+/* ---- The modules ---- */
+
+tb_turns_t *tb_engine_turns(const tb_engine_t *engine) {
+    return engine->turns;
+}
+
+tb_dispatcher_t *tb_engine_dispatcher(const tb_engine_t *engine) {
+    return engine->dispatcher;
+}
+
+tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine) {
+    return engine->inbox;
+}
+
+tb_channels_t *tb_engine_channels(const tb_engine_t *engine) {
+    return engine->channels;
+}
+
+tb_budgets_t *tb_engine_budgets(const tb_engine_t *engine) {
+    return engine->budgets;
+}
+
+const tb_scheduler_t *tb_engine_scheduler(const tb_engine_t *engine) {
+    return engine->scheduler;
+}
+
+/* ---- Stats ---- */
+
+tb_engine_stats_t tb_engine_stats(const tb_engine_t *engine) {
+    return (tb_engine_stats_t){.conversations = tb_conversation_cache_stats(engine->conversations),
+                               .turns = tb_turns_stats(engine->turns)};
+}
+
+tb_model_stats_t tb_engine_model_stats(const tb_engine_t *engine, const tb_model_t *model) {
+    return (tb_model_stats_t){
+        .now = tb_dispatcher_stats(engine->dispatcher, model->name),
+        .turns = tb_turns_model_totals(engine->turns, model->name),
+        .jobs = tb_scheduler_totals(engine->scheduler, TB_JOB_LLM, model->name),
+        .tokens_today = tb_budget_spent_today(engine->budgets, model->name),
+    };
+}

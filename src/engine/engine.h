@@ -1,0 +1,81 @@
+/* The engine is all of the server's logic, as a state machine that does no I/O. Events come in as
+ * function calls, and effects leave through callbacks. So the server worker, the unit tests and the
+ * simulation run the same code.
+ *
+ * This folder only builds the engine's modules, joins them, and passes on the events that concern
+ * several of them: a tick, a reload, a drain, and the launcher's reports. A front or a transport
+ * asks for the one module that it needs, and uses that module's header:
+ *
+ *   inbox/channels.h, inbox/inbox.h  people's messages, and the replies
+ *   turn/turn.h                      agents' turns
+ *   turn/dispatcher.h                the LLM Jobs' polls and result streams
+ *   scheduler/scheduler.h            which Jobs should exist
+ *   policy/budget.h                  what may be spent
+ *   conversation/conversation.h      histories, and their logs
+ *
+ * Each uses only those below it. Two rules hold for all of them. Any function may run callbacks
+ * before it returns, also those of the object that it was given. And a callback must not call back
+ * into the engine, unless its description says so. */
+#pragma once
+
+#include "inbox/channels.h"
+
+/* How long a drain waits, after its last turn, for replies to be posted. */
+#define TB_REPLIES_GRACE (4 * TB_SECOND)
+
+typedef struct tb_engine tb_engine_t;
+
+/* All that the engine does to the world, other than answering its callers. */
+typedef struct {
+    tb_host_ops_t host; /* Its timer calls tb_engine_tick. */
+    tb_log_ops_t logs;
+    void (*store_spent)(const tb_spent_t *spent);
+    void (*write_inbox_file)(uint64_t number, tb_str_t changes); /* See tb_channels_new. */
+    void (*wanted_jobs_changed)(void);                           /* See tb_scheduler_wanted. */
+    void (*drained)(tb_ms_t deadline); /* With the time by which the drain had to end. */
+} tb_engine_io_t;
+
+/* Keeps `io`, and keeps `conf` until the next tb_engine_configure has returned. */
+tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf);
+void tb_engine_free(tb_engine_t *engine); /* Once it has drained, and no Job polls. */
+void tb_engine_configure(tb_engine_t *engine, const tb_conf_t *conf);
+const tb_conf_t *tb_engine_conf(const tb_engine_t *engine);
+void tb_engine_tick(tb_engine_t *engine);
+
+/* Refuses new turns, and fails those that outlast grpc.drain_timeout. */
+void tb_engine_drain(tb_engine_t *engine);
+bool tb_engine_is_draining(const tb_engine_t *engine);
+
+/* ---- The launcher's reports ---- */
+
+/* Where Jobs outlive a server, the engine refuses turns and Jobs until tb_engine_adopt. */
+bool tb_engine_is_starting(const tb_engine_t *engine);
+/* Takes on those of the Jobs that are running and up to date, and returns how many. */
+size_t tb_engine_adopt(tb_engine_t *engine, const tb_job_state_t *found, size_t count);
+void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *report);
+
+/* ---- The modules ---- */
+
+tb_turns_t *tb_engine_turns(const tb_engine_t *engine);
+tb_dispatcher_t *tb_engine_dispatcher(const tb_engine_t *engine);
+tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine);
+tb_channels_t *tb_engine_channels(const tb_engine_t *engine);
+tb_budgets_t *tb_engine_budgets(const tb_engine_t *engine);
+const tb_scheduler_t *tb_engine_scheduler(const tb_engine_t *engine);
+
+/* ---- Stats ---- */
+
+typedef struct {
+    tb_conversation_cache_stats_t conversations;
+    tb_turns_stats_t turns;
+} tb_engine_stats_t;
+
+typedef struct {
+    tb_dispatcher_stats_t now;
+    tb_model_totals_t turns;
+    tb_job_totals_t jobs;
+    uint64_t tokens_today;
+} tb_model_stats_t;
+
+tb_engine_stats_t tb_engine_stats(const tb_engine_t *engine);
+tb_model_stats_t tb_engine_model_stats(const tb_engine_t *engine, const tb_model_t *model);

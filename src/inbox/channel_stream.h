@@ -1,0 +1,21 @@
+/* A Channel Job's stream, as part of the transport's own object. channels.h has the functions that
+ * the transport calls. What a callback is given is valid only until it returns. */
+#pragma once
+
+#include "conf/catalog.h"
+#include "inbox/message_ref.h"
+#include "turn/status.h"
+
+typedef struct tb_channel_stream tb_channel_stream_t;
+struct tb_channel_stream {
+    /* `last` has the newest known message of each chat in which the Job is to catch up. */
+    void (*welcome)(tb_channel_stream_t *stream, const tb_message_ref_t *last, size_t count,
+                    const tb_people_t *people);
+    /* The message is on disk, or needs no storing, so the Job may forget it. */
+    void (*ack)(tb_channel_stream_t *stream, tb_message_ref_t ref);
+    void (*working)(tb_channel_stream_t *stream, tb_message_ref_t ref, bool is_working);
+    void (*send)(tb_channel_stream_t *stream, tb_message_ref_t ref, tb_str_t id, tb_str_t text);
+    /* Ends the stream, which is already disconnected. */
+    void (*close)(tb_channel_stream_t *stream, tb_status_t status, const char *cause);
+    struct tb_channel_job *job; /* Set by the inbox while the stream is connected. */
+};

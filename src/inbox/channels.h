@@ -1,0 +1,68 @@
+/* Chat channels: messages from a Channel Job into the inbox, and the replies back. Both outlast any
+ * restart. A Job offers a message until it is acknowledged, which happens once the message is on
+ * disk; a message that is offered twice is taken once.
+ *
+ * This is the one header that transports and the engine use. It joins these modules:
+ *
+ *   channel_jobs.h      each channel's stream, and the acknowledgements
+ *   channel_messages.h  a message's way through the inbox; responder.h answers if no agent does
+ *   replies.h           the way back
+ *   recent.h            the messages that were taken before, and each chat's newest
+ *   file.h              what all of those store */
+#pragma once
+
+#include "inbox/channel_jobs.h"
+#include "inbox/inbox.h"
+
+typedef struct tb_channels tb_channels_t;
+
+/* ---- For the Jobs' transports ---- */
+
+/* Welcomes the stream, or closes it. */
+void tb_channels_connect(tb_channels_t *channels, tb_str_t platform, tb_str_t channel,
+                         tb_str_t job_id, tb_channel_stream_t *stream);
+/* Does not call `close`. Accepts a stream that is not connected. */
+void tb_channel_stream_disconnect(tb_channel_stream_t *stream);
+
+/* The rest need a stream that is connected. */
+
+/* A message with no blocks only marks how far the Job has read in that chat. */
+void tb_channels_receive(tb_channels_t *channels, tb_channel_stream_t *stream, tb_message_ref_t ref,
+                         tb_str_t sender, const tb_message_t *msg);
+/* The Job has posted the reply with this id; or, if there is an `error`, it never can. */
+void tb_channels_reply_sent(tb_channels_t *channels, tb_channel_stream_t *stream, tb_str_t id,
+                            tb_str_t error);
+void tb_channel_stream_status(tb_channel_stream_t *stream, bool is_online, tb_str_t error);
+
+/* ---- For the agents' front ---- */
+
+/* From now on, and after any restart, messages wait for an agent. Until then the controller answers
+ * those of a channel that has a target model. */
+void tb_channels_expect_agent(tb_channels_t *channels);
+
+/* ---- For the host, which has the inbox's file ---- */
+
+/* Called once, with all that the file holds. No Job is let in before that. */
+void tb_channels_restore(tb_channels_t *channels, tb_str_t changes);
+/* The write with this number, and all earlier writes, are on disk. */
+void tb_channels_synced(tb_channels_t *channels, uint64_t number);
+
+/* ---- For the engine ---- */
+
+/* `write` borrows changes for the inbox's file. The host answers with tb_channels_synced. */
+tb_channels_t *tb_channels_new(tb_host_t *host, tb_scheduler_t *scheduler, tb_turns_t *turns,
+                               tb_inbox_t *inbox, void (*write)(uint64_t number, tb_str_t changes));
+void tb_channels_free(tb_channels_t *channels);
+/* The two halves of the channels' tick. */
+void tb_channels_before_delivery(tb_channels_t *channels);
+void tb_channels_after_delivery(tb_channels_t *channels);
+/* True while a channel is online, and has replies to post or waits for the disk. */
+bool tb_channels_are_busy(const tb_channels_t *channels);
+
+typedef struct {
+    uint64_t online; /* 1 while the Job says that it is connected to its platform. */
+    size_t waiting_messages, unsent_replies;
+    tb_channel_totals_t totals;
+} tb_channel_stats_t;
+
+tb_channel_stats_t tb_channels_stats(const tb_channels_t *channels, const char *channel);

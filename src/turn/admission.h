@@ -1,0 +1,38 @@
+/* Admission decides whether the server takes on another turn, and counts those that it has taken.
+ * It needs to know only a turn's size and model, not what kind of turn it is. */
+#pragma once
+
+#include "core/err.h"
+#include "scheduler/scheduler.h"
+#include "turn/status.h"
+
+#define TB_OPEN_BYTES_MAX (512 * TB_MIB) /* The requests of all open turns together. */
+
+typedef struct tb_admission tb_admission_t;
+
+tb_admission_t *tb_admission_new(const tb_host_t *host, const tb_scheduler_t *scheduler);
+void tb_admission_free(tb_admission_t *admission);
+
+/* A turn that asks to be admitted. */
+typedef struct {
+    const char *conversation_name;
+    size_t turns_ahead; /* The open turns of that conversation. */
+    tb_str_t model;     /* Empty if the turn names none. */
+    size_t bytes;
+    bool is_from_operator; /* No limit applies, so that agents cannot shut the operator out. */
+} tb_applicant_t;
+
+/* Fills `err` unless the turn is accepted. */
+tb_status_t tb_admission_check(const tb_admission_t *admission, const tb_applicant_t *applicant,
+                               tb_err_t *err);
+void tb_admission_enter(tb_admission_t *admission, size_t bytes);
+void tb_admission_leave(tb_admission_t *admission, size_t bytes);
+size_t tb_admission_open_turns(const tb_admission_t *admission);
+
+/* From now on every turn is refused, because the server is stopping. */
+void tb_admission_close(tb_admission_t *admission);
+bool tb_admission_is_closed(const tb_admission_t *admission);
+
+/* The model of that name, or the default model if `name` is empty. On failure returns NULL and
+ * fills `err`. */
+const tb_model_t *tb_choose_model(const tb_conf_t *conf, tb_str_t name, tb_err_t *err);

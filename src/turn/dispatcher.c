@@ -1,0 +1,569 @@
+#include "turn/dispatcher.h"
+
+#include "conf/launcher_traits.h"
+#include "core/utf8.h"
+#include "turn/ending.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+/* The Job watches the provider too, and can say more about a stall, so it gets to speak first. */
+#define STALL_MARGIN (5 * TB_SECOND)
+#define CREDENTIAL_ERROR_MAX 400 /* Leaves room for the hint that is added. */
+
+struct tb_dispatcher {
+    tb_host_t *host;
+    tb_scheduler_t *scheduler;
+    tb_list_t jobs;
+    tb_list_t tickets;   /* All of them, closed ones too. */
+    tb_list_t unclaimed; /* Those that are ASSIGNED. */
+};
+
+/* The work of one LLM Job. */
+typedef struct {
+    tb_link_t link;
+    tb_dispatcher_t *dispatcher;
+    tb_job_t *scheduled; /* Held until the Job has retired and has no work left. */
+    tb_model_t model;    /* A copy, because the Job may finish its work after a reload. */
+    tb_list_t waiting;   /* Tickets. */
+    tb_list_t polls;
+    size_t running, capacity;
+    tb_ms_t last_busy; /* When it last got or ended a ticket, or 0. */
+} llm_job_t;
+
+typedef enum { WAITING, ASSIGNED, STREAMING, CLOSED } state_t;
+
+typedef enum {
+    CLAIMS_FIRST, /* The Job claims by id, and then calls the provider. */
+    CLAIMS_LAST,  /* The original's Job calls the provider, and then claims by its connection. */
+} claim_order_t;
+
+struct tb_ticket {
+    tb_link_t link;
+    tb_link_t queue_link; /* In its Job's `waiting`, or in `unclaimed`. */
+    tb_dispatcher_t *dispatcher;
+    const char *model_name, *conversation_name;
+    const tb_ticket_handlers_t *handlers;
+    void *owner;
+
+    state_t state;
+    tb_ms_t deadline; /* For leaving this state; while STREAMING, for the next event. */
+    llm_job_t *job;   /* NULL once it is closed. */
+    tb_result_stream_t *stream;
+    unsigned missed_claims;
+    bool may_have_been_sent;
+
+    /* Of the latest assignment. */
+    tb_id_t id;
+    claim_order_t claim_order;
+    char peer[TB_PEER_SIZE]; /* For CLAIMS_LAST. */
+};
+
+#define JOB_OF(each) TB_OWNER(each, llm_job_t, link)
+#define QUEUED_TICKET(each) TB_OWNER(each, tb_ticket_t, queue_link)
+
+static const tb_conf_t *conf_of(const tb_dispatcher_t *dispatcher) {
+    return tb_host_conf(dispatcher->host);
+}
+
+static const tb_launcher_traits_t *launcher_of(const tb_dispatcher_t *dispatcher) {
+    return tb_launcher_traits(conf_of(dispatcher));
+}
+
+/* ---- Tickets ---- */
+
+static void set_deadline(tb_ticket_t *ticket, tb_ms_t wait) {
+    ticket->deadline = tb_host_deadline_in(ticket->dispatcher->host, wait);
+}
+
+static tb_ms_t stall_limit(const tb_ticket_t *ticket) {
+    return ticket->job->model.stall_timeout + STALL_MARGIN;
+}
+
+/* Returns the stream, or NULL if the ticket had none. */
+static tb_result_stream_t *detach_stream(tb_ticket_t *ticket) {
+    tb_result_stream_t *stream = ticket->stream;
+    if (stream)
+        stream->ticket = NULL;
+    ticket->stream = NULL;
+    return stream;
+}
+
+void tb_ticket_close(tb_ticket_t *ticket) {
+    if (ticket->state == ASSIGNED || ticket->state == STREAMING) {
+        ticket->job->running--;
+        ticket->job->last_busy = tb_host_now(ticket->dispatcher->host);
+    }
+    tb_list_remove(&ticket->queue_link);
+    ticket->state = CLOSED;
+    ticket->job = NULL;
+    ticket->deadline = TB_NEVER;
+    tb_result_stream_t *stream = detach_stream(ticket);
+    if (stream)
+        stream->close(stream, "the turn has ended; drop the provider's call");
+}
+
+static void end_with_error(tb_ticket_t *ticket, tb_turn_error_t error) {
+    tb_ticket_close(ticket);
+    ticket->handlers->event(ticket->owner, &(tb_event_t){TB_EVENT_ERROR, .error = error});
+}
+
+TB_PRINTF(4)
+static void fail(tb_ticket_t *ticket, int32_t code, tb_error_kind_t kind, const char *format, ...) {
+    tb_err_t cause;
+    va_list args;
+    va_start(args, format);
+    vsnprintf(cause.text, sizeof cause.text, format, args);
+    va_end(args);
+    end_with_error(ticket, tb_report_own_error(ticket->conversation_name, code, kind, cause.text));
+}
+
+void tb_ticket_submit(tb_ticket_t *ticket) {
+    tb_dispatcher_t *dispatcher = ticket->dispatcher;
+    const tb_model_t *model = tb_conf_model(conf_of(dispatcher), tb_str(ticket->model_name));
+    if (!model) {
+        fail(ticket, 503, TB_ERROR_CONFIG,
+             "model \"%s\" was removed before this turn could run; name another",
+             ticket->model_name);
+        return;
+    }
+    if (!tb_launch_is_usable(&model->launch)) {
+        fail(ticket, 500, TB_ERROR_CONFIG, "%s \"%s\" cannot be used: %s",
+             launcher_of(dispatcher)->model_noun, model->name, model->launch.flaw);
+        return;
+    }
+    if (!ticket->handlers->may_run(ticket->owner, model))
+        return;
+    ticket->state = WAITING;
+    ticket->job = tb_job_data(tb_scheduler_need(dispatcher->scheduler, TB_JOB_LLM, model->name));
+    if (ticket->missed_claims > 0)
+        tb_list_prepend(&ticket->job->waiting, &ticket->queue_link);
+    else
+        tb_list_append(&ticket->job->waiting, &ticket->queue_link);
+    set_deadline(ticket, conf_of(dispatcher)->turns.start_timeout);
+}
+
+static void resubmit(tb_ticket_t *ticket) {
+    tb_ticket_close(ticket);
+    tb_ticket_submit(ticket);
+}
+
+static bool can_be_reassigned(const tb_ticket_t *ticket) {
+    return ticket->state == ASSIGNED && ticket->claim_order == CLAIMS_FIRST;
+}
+
+static void handle_missed_claim(tb_ticket_t *ticket) {
+    tb_log(TB_INFO, "conversation \"%s\": the Job of model \"%s\" did not claim its turn",
+           ticket->conversation_name, ticket->model_name);
+    if (++ticket->missed_claims < TB_ASSIGNMENTS_MAX)
+        resubmit(ticket);
+    else
+        fail(ticket, 502, TB_ERROR_OTHER,
+             "the Job of model \"%s\" was given this turn %d times and never began it; see that "
+             "Job's log",
+             ticket->model_name, TB_ASSIGNMENTS_MAX);
+}
+
+tb_ticket_t *tb_ticket_new(tb_dispatcher_t *dispatcher, const char *model_name,
+                           const char *conversation_name, const tb_ticket_handlers_t *handlers,
+                           void *owner) {
+    tb_ticket_t *ticket = tb_alloc(sizeof *ticket);
+    *ticket = (tb_ticket_t){.dispatcher = dispatcher,
+                            .model_name = model_name,
+                            .conversation_name = conversation_name,
+                            .handlers = handlers,
+                            .owner = owner,
+                            .state = CLOSED,
+                            .deadline = TB_NEVER};
+    tb_list_append(&dispatcher->tickets, &ticket->link);
+    return ticket;
+}
+
+void tb_ticket_free(tb_ticket_t *ticket) {
+    tb_list_remove(&ticket->link);
+    free(ticket);
+}
+
+bool tb_ticket_may_have_been_sent(const tb_ticket_t *ticket) {
+    return ticket->may_have_been_sent;
+}
+
+/* ---- Polls and assignments ---- */
+
+/* Without a name for its connection, a Job can claim only by id, whatever else it does. */
+static claim_order_t claim_order_of(const tb_turn_poll_t *poll) {
+    return poll->capacity == 0 && strlen(poll->peer) > 0 ? CLAIMS_LAST : CLAIMS_FIRST;
+}
+
+/* The original's Job runs one turn at a time. If it polls again before it has claimed its turn, it
+ * has given that turn up, and no answer will come. */
+static void fail_abandoned_tickets(tb_dispatcher_t *dispatcher, tb_str_t job_id, const char *peer) {
+    TB_LIST_EACH (link, &dispatcher->unclaimed) {
+        tb_ticket_t *ticket = QUEUED_TICKET(link);
+        if (ticket->claim_order == CLAIMS_LAST && strcmp(ticket->peer, peer) == 0 &&
+            tb_secret_eq(job_id, tb_str(tb_job_get_ref(ticket->job->scheduled)->id)))
+            fail(ticket, 502, TB_ERROR_OTHER,
+                 "the Job of model \"%s\" asked for another turn without answering this one; see "
+                 "that Job's log, and retry the turn",
+                 ticket->model_name);
+    }
+}
+
+void tb_dispatcher_poll(tb_dispatcher_t *dispatcher, tb_str_t job_id, tb_str_t model_name,
+                        tb_turn_poll_t *poll) {
+    if (tb_scheduler_awaits_adoption(dispatcher->scheduler)) {
+        poll->refuse(poll, TB_STATUS_UNAVAILABLE, TB_STARTING_TEXT);
+        return;
+    }
+    if (claim_order_of(poll) == CLAIMS_LAST)
+        fail_abandoned_tickets(dispatcher, job_id, poll->peer);
+    tb_job_t *scheduled =
+        tb_scheduler_authenticate(dispatcher->scheduler, TB_JOB_LLM, model_name, job_id);
+    if (scheduled) {
+        llm_job_t *job = tb_job_data(scheduled);
+        tb_job_called(scheduled);
+        job->capacity = poll->capacity ? poll->capacity : 1;
+        tb_list_append(&job->polls, &poll->link);
+    } else {
+        poll->refuse(poll, TB_STATUS_DENIED, "no Job with this id is wanted for this model");
+    }
+    tb_dispatcher_run(dispatcher);
+}
+
+void tb_turn_poll_cancel(tb_turn_poll_t *poll) {
+    tb_list_remove(&poll->link);
+}
+
+/* A poll that may be given a ticket now, or NULL. */
+static tb_turn_poll_t *find_free_poll(const llm_job_t *job) {
+    if (job->running >= job->model.concurrency)
+        return NULL;
+    TB_LIST_EACH (link, &job->polls) {
+        tb_turn_poll_t *poll = TB_OWNER(link, tb_turn_poll_t, link);
+        if (poll->capacity > 0 || job->running == 0)
+            return poll;
+    }
+    return NULL;
+}
+
+static void send_assignment(const tb_ticket_t *ticket, tb_turn_poll_t *poll) {
+    const tb_model_t *model = &ticket->job->model;
+    tb_assignment_t assignment = {.turn_id = tb_str(ticket->id.hex),
+                                  .conversation = tb_str(ticket->conversation_name),
+                                  .provider = tb_str(model->provider),
+                                  .model = tb_str(model->model),
+                                  .max_tokens = model->max_tokens,
+                                  .extra = tb_str(model->extra)};
+    tb_pool_t *pool = tb_pool_new();
+    ticket->handlers->render(ticket->owner, pool, &assignment);
+    tb_list_remove(&poll->link);
+    poll->assign(poll, &assignment);
+    tb_pool_free(pool);
+}
+
+static void assign(tb_ticket_t *ticket, tb_turn_poll_t *poll) {
+    tb_dispatcher_t *dispatcher = ticket->dispatcher;
+    if (!ticket->handlers->may_run(ticket->owner, &ticket->job->model))
+        return;
+    ticket->state = ASSIGNED;
+    ticket->id = tb_host_new_id(dispatcher->host);
+    ticket->job->running++;
+    ticket->job->last_busy = tb_host_now(dispatcher->host);
+    tb_list_remove(&ticket->queue_link);
+    tb_list_append(&dispatcher->unclaimed, &ticket->queue_link);
+    ticket->claim_order = claim_order_of(poll);
+    if (ticket->claim_order == CLAIMS_LAST) {
+        memcpy(ticket->peer, poll->peer, sizeof ticket->peer);
+        ticket->may_have_been_sent = true;
+        set_deadline(ticket, stall_limit(ticket));
+    } else {
+        set_deadline(ticket, conf_of(dispatcher)->turns.claim_timeout);
+    }
+    send_assignment(ticket, poll);
+}
+
+static void assign_waiting_tickets(llm_job_t *job) {
+    tb_turn_poll_t *poll;
+    while (tb_list_first(&job->waiting) && (poll = find_free_poll(job)))
+        assign(QUEUED_TICKET(tb_list_first(&job->waiting)), poll);
+}
+
+void tb_dispatcher_run(tb_dispatcher_t *dispatcher) {
+    TB_LIST_EACH (link, &dispatcher->jobs) {
+        llm_job_t *job = JOB_OF(link);
+        assign_waiting_tickets(job);
+        if (tb_job_is_retiring(job->scheduled) && job->running == 0) {
+            tb_job_release(job->scheduled);
+            tb_list_remove(link);
+            free(job);
+        }
+    }
+}
+
+/* ---- Result streams ---- */
+
+static bool matches_claim(const tb_ticket_t *ticket, tb_str_t turn_id, tb_str_t peer) {
+    if (turn_id.len > 0)
+        return tb_secret_eq(turn_id, tb_str(ticket->id.hex));
+    return ticket->claim_order == CLAIMS_LAST && tb_str_is(peer, ticket->peer);
+}
+
+bool tb_dispatcher_claim(tb_dispatcher_t *dispatcher, tb_str_t turn_id, tb_str_t peer,
+                         tb_result_stream_t *stream) {
+    TB_LIST_EACH (link, &dispatcher->unclaimed) {
+        tb_ticket_t *ticket = QUEUED_TICKET(link);
+        if (!matches_claim(ticket, turn_id, peer))
+            continue;
+        tb_list_remove(link);
+        ticket->state = STREAMING;
+        ticket->may_have_been_sent = true;
+        ticket->stream = stream;
+        stream->ticket = ticket;
+        set_deadline(ticket, stall_limit(ticket));
+        return true;
+    }
+    return false;
+}
+
+/* Whether the Job says that it cannot use its own credential or settings. An older Job sends no
+ * origin, and says so with status 500. */
+static bool is_credential_error(const tb_turn_error_t *error) {
+    return error->kind == TB_ERROR_CONFIG &&
+           (error->origin == TB_FROM_TIGHTBEAM ||
+            (error->origin == TB_FROM_UNKNOWN && error->code == 500));
+}
+
+/* The Job is replaced, so that the next turn sees a corrected credential at once. */
+static void handle_stale_credential(tb_ticket_t *ticket, const tb_turn_error_t *error) {
+    const llm_job_t *job = ticket->job;
+    fail(ticket, error->code, error->kind, "%.*s; %s",
+         TB_FMT(tb_utf8_cut(error->message, CREDENTIAL_ERROR_MAX)),
+         tb_launcher_credential_hint(conf_of(job->dispatcher), &job->model).text);
+    tb_job_fail(job->scheduled);
+}
+
+static void take_last_event(tb_ticket_t *ticket, const tb_event_t *event) {
+    tb_result_stream_t *stream = detach_stream(ticket);
+    stream->close(stream, NULL);
+    if (event->type == TB_EVENT_ERROR && is_credential_error(&event->error) &&
+        launcher_of(ticket->dispatcher)->credentials_update_slowly) {
+        handle_stale_credential(ticket, &event->error);
+        return;
+    }
+    tb_ticket_close(ticket);
+    ticket->handlers->event(ticket->owner, event);
+}
+
+void tb_result_stream_event(tb_result_stream_t *stream, const tb_event_t *event) {
+    tb_ticket_t *ticket = stream->ticket;
+    if (tb_event_is_last(event)) {
+        take_last_event(ticket, event);
+    } else {
+        set_deadline(ticket, stall_limit(ticket));
+        if (event->type != TB_EVENT_ALIVE)
+            ticket->handlers->event(ticket->owner, event);
+    }
+    if (ticket->state == CLOSED)
+        tb_dispatcher_run(ticket->dispatcher);
+}
+
+void tb_result_stream_lost(tb_result_stream_t *stream) {
+    tb_ticket_t *ticket = stream->ticket;
+    if (!ticket)
+        return;
+    detach_stream(ticket);
+    fail(ticket, 502, TB_ERROR_OTHER,
+         "the Job of model \"%s\" broke off before the answer ended; see that Job's log, and retry "
+         "the turn",
+         ticket->model_name);
+    tb_dispatcher_run(ticket->dispatcher);
+}
+
+/* ---- Deadlines ---- */
+
+/* An external Job that has any work counts as full, because it cannot be replaced. */
+static bool is_full(const llm_job_t *job) {
+    return job->running > 0 &&
+           (launcher_of(job->dispatcher)->jobs_are_external || job->running >= job->capacity ||
+            job->running >= job->model.concurrency);
+}
+
+static void handle_long_wait(tb_ticket_t *ticket) {
+    const llm_job_t *job = ticket->job;
+    const tb_conf_t *conf = conf_of(job->dispatcher);
+    const tb_ms_t limit = conf->turns.start_timeout;
+    /* The limit counts only the time in which the Job could have polled. */
+    const tb_ms_t idle = is_full(job) ? 0 : tb_host_now(job->dispatcher->host) - job->last_busy;
+    if (job->last_busy && idle < limit) {
+        set_deadline(ticket, limit - idle);
+        return;
+    }
+    /* The Job has room but has stopped polling, as a Job does that was told to exit. */
+    if (job->running > 0) {
+        tb_job_retire(job->scheduled);
+        return;
+    }
+    fail(ticket, 503, TB_ERROR_OTHER, "no Job of model \"%s\" asked for work within %g s; %s",
+         job->model.name, TB_SECONDS(limit),
+         tb_launcher_silent_model_remedy(conf, &job->model).text);
+    /* A Job that was started after this ticket came has time left, and other tickets may need it.
+     */
+    const tb_launcher_traits_t *launcher = tb_launcher_traits(conf);
+    const bool is_worth_waiting_for =
+        launcher->starts_are_costly && tb_job_has_time_to_start(job->scheduled);
+    if (!launcher->jobs_are_external && !is_worth_waiting_for)
+        tb_job_fail(job->scheduled);
+}
+
+static void handle_deadline(tb_ticket_t *ticket) {
+    if (ticket->state == WAITING)
+        handle_long_wait(ticket);
+    else if (can_be_reassigned(ticket))
+        handle_missed_claim(ticket);
+    else
+        fail(ticket, 504, TB_ERROR_OTHER,
+             "the Job of model \"%s\" has stalled: it sent nothing for %g s; see its log",
+             ticket->model_name, TB_SECONDS(stall_limit(ticket)));
+}
+
+void tb_dispatcher_tick(tb_dispatcher_t *dispatcher) {
+    const tb_ms_t now = tb_host_now(dispatcher->host);
+    TB_LIST_EACH (link, &dispatcher->tickets) {
+        tb_ticket_t *ticket = TB_OWNER(link, tb_ticket_t, link);
+        if (now >= ticket->deadline)
+            handle_deadline(ticket);
+        tb_host_wake_by(dispatcher->host, ticket->deadline);
+    }
+}
+
+/* ---- What the scheduler tells ---- */
+
+static const tb_model_t *present_model(const llm_job_t *job) {
+    return tb_conf_model(conf_of(job->dispatcher), tb_str(tb_job_get_ref(job->scheduled)->name));
+}
+
+static void *on_job_created(void *ctx, tb_job_t *scheduled) {
+    tb_dispatcher_t *dispatcher = ctx;
+    llm_job_t *job = tb_alloc(sizeof *job);
+    job->dispatcher = dispatcher;
+    job->scheduled = scheduled;
+    tb_job_hold(scheduled);
+    memcpy(&job->model, present_model(job), sizeof job->model);
+    tb_list_init(&job->waiting);
+    tb_list_init(&job->polls);
+    tb_list_append(&dispatcher->jobs, &job->link);
+    return job;
+}
+
+/* We cannot restart an external Job, so it takes on a changed model for as long as its id stays. */
+static bool job_still_fits(void *data) {
+    llm_job_t *job = data;
+    const tb_model_t *model = present_model(job);
+    if (launcher_of(job->dispatcher)->jobs_are_external &&
+        strcmp(model->launch.job_id, job->model.launch.job_id) == 0)
+        memcpy(&job->model, model, sizeof *model);
+    return tb_model_eq(model, &job->model);
+}
+
+static bool job_has_waiting_work(const void *data) {
+    const llm_job_t *job = data;
+    return tb_list_first(&job->waiting) != NULL;
+}
+
+static void refuse_polls(llm_job_t *job) {
+    TB_LIST_EACH (link, &job->polls) {
+        tb_turn_poll_t *poll = TB_OWNER(link, tb_turn_poll_t, link);
+        tb_list_remove(link);
+        poll->refuse(poll, TB_STATUS_DENIED,
+                     "this Job is no longer wanted; finish its turns and exit");
+    }
+}
+
+static void hand_on_waiting_tickets(llm_job_t *job, const tb_job_state_t *report) {
+    const bool has_called = tb_job_has_called(job->scheduled);
+    TB_LIST_EACH (link, &job->waiting) {
+        tb_ticket_t *ticket = QUEUED_TICKET(link);
+        /* Another Job would fail in the same way, so only the next turn tries again. */
+        if (report && report->failed && !has_called) {
+            fail(ticket, 503, TB_ERROR_OTHER, "the Job of model \"%s\" did not start: it %s",
+                 job->model.name, report->cause);
+            continue;
+        }
+        const tb_ms_t deadline = ticket->deadline;
+        resubmit(ticket);
+        /* Otherwise a series of Jobs that never call would keep the ticket waiting for good. */
+        if (ticket->state == WAITING && !has_called)
+            ticket->deadline = deadline;
+    }
+}
+
+static void take_back_running_tickets(const llm_job_t *job, const tb_job_state_t *report) {
+    TB_LIST_EACH (link, &job->dispatcher->tickets) {
+        tb_ticket_t *ticket = TB_OWNER(link, tb_ticket_t, link);
+        if (ticket->job != job || (report->lingers && ticket->state == STREAMING))
+            continue;
+        if (!can_be_reassigned(ticket))
+            fail(ticket, 502, TB_ERROR_OTHER, "the Job of model \"%s\" %s, and retry the turn",
+                 job->model.name, report->cause);
+        else if (report->failed)
+            handle_missed_claim(ticket);
+        else
+            resubmit(ticket);
+    }
+}
+
+static void on_job_retired(void *data, tb_job_retirement_t why, const tb_job_state_t *report) {
+    refuse_polls(data);
+    hand_on_waiting_tickets(data, report);
+    if (why == TB_JOB_EXITED)
+        take_back_running_tickets(data, report);
+}
+
+/* ---- The dispatcher ---- */
+
+tb_dispatcher_t *tb_dispatcher_new(tb_host_t *host, tb_scheduler_t *scheduler) {
+    static const tb_job_owner_t owner = {.created = on_job_created,
+                                         .still_fits = job_still_fits,
+                                         .has_waiting_work = job_has_waiting_work,
+                                         .retired = on_job_retired};
+    tb_dispatcher_t *dispatcher = tb_alloc(sizeof *dispatcher);
+    dispatcher->host = host;
+    dispatcher->scheduler = scheduler;
+    tb_list_init(&dispatcher->jobs);
+    tb_list_init(&dispatcher->tickets);
+    tb_list_init(&dispatcher->unclaimed);
+    tb_scheduler_set_owner(scheduler, TB_JOB_LLM, &owner, dispatcher);
+    return dispatcher;
+}
+
+void tb_dispatcher_free(tb_dispatcher_t *dispatcher) {
+    TB_LIST_EACH (link, &dispatcher->jobs)
+        free(JOB_OF(link));
+    free(dispatcher);
+}
+
+/* Nothing tells us when an external Job exits, except that it has stopped polling. */
+static bool is_present(const llm_job_t *job) {
+    if (launcher_of(job->dispatcher)->jobs_are_external)
+        return job->running > 0 || tb_list_first(&job->polls);
+    return tb_job_has_called(job->scheduled);
+}
+
+tb_dispatcher_stats_t tb_dispatcher_stats(const tb_dispatcher_t *dispatcher,
+                                          const char *model_name) {
+    tb_dispatcher_stats_t stats = {0};
+    TB_LIST_EACH (link, &dispatcher->jobs) {
+        const llm_job_t *job = JOB_OF(link);
+        if (strcmp(job->model.name, model_name) != 0)
+            continue;
+        const bool is_retiring = tb_job_is_retiring(job->scheduled);
+        stats.jobs_retiring += is_retiring;
+        stats.jobs_ready += !is_retiring && is_present(job);
+        stats.jobs_starting += !is_present(job) && job_has_waiting_work(job);
+        stats.running_turns += job->running;
+        TB_LIST_EACH (waiting, &job->waiting)
+            stats.waiting_turns++;
+    }
+    return stats;
+}

@@ -1,0 +1,12 @@
+/* A turn's ending is the record that closes it in the log: its answer, `failed` or `cancelled`.
+ * These functions make the last two. Both start as "nothing was sent to a provider"; an attempt
+ * corrects that. */
+#pragma once
+
+#include "history/record.h"
+
+/* Writes an error of the engine's own to the process log, and returns it. Borrows `message`. */
+tb_turn_error_t tb_report_own_error(const char *conversation_name, int32_t code,
+                                    tb_error_kind_t kind, const char *message);
+tb_record_t *tb_ending_failed(uint64_t turn, const tb_turn_error_t *error);
+tb_record_t *tb_ending_cancelled(uint64_t turn);

@@ -1,0 +1,13 @@
+/* Why a request was not accepted. Each front turns a status into one of its own protocol. */
+#pragma once
+
+typedef enum {
+    TB_STATUS_ACCEPTED,
+    TB_STATUS_INVALID,
+    TB_STATUS_UNKNOWN, /* It names a model, a conversation or a turn that does not exist. */
+    TB_STATUS_OVER_LIMIT,
+    TB_STATUS_UNAVAILABLE,
+    TB_STATUS_DAMAGED, /* The conversation's log cannot be read until it is repaired. */
+    TB_STATUS_DENIED,
+} tb_status_t;
+#define TB_STATUS_COUNT (TB_STATUS_DENIED + 1)

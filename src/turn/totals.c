@@ -1,0 +1,76 @@
+#include "turn/totals.h"
+
+#include "conf/catalog.h"
+#include "core/map.h"
+
+#include <stdlib.h>
+
+const tb_ms_t tb_histogram_bounds[TB_HISTOGRAM_BOUNDS] = {
+    5, 25, 100, 250, 500, 1000, 2500, 5000, 10000, 30000, 60000, 300000, 900000};
+
+struct tb_totals {
+    tb_map_t rows;
+};
+
+typedef struct {
+    char model_name[TB_NAME_SIZE];
+    tb_model_totals_t totals;
+} row_t;
+
+static tb_model_totals_t *need_model(tb_totals_t *totals, const char *model_name) {
+    row_t *row = tb_map_get(&totals->rows, model_name);
+    if (!row) {
+        row = tb_alloc(sizeof *row);
+        tb_str_copy(row->model_name, sizeof row->model_name, tb_str(model_name));
+        tb_map_add(&totals->rows, row);
+    }
+    return &row->totals;
+}
+
+static void add_time(tb_histogram_t *histogram, tb_ms_t time) {
+    for (size_t i = 0; i < TB_HISTOGRAM_BOUNDS; i++)
+        histogram->at_most[i] += time <= tb_histogram_bounds[i];
+    histogram->count++;
+    histogram->sum += time;
+}
+
+static void add_usage(tb_usage_t *sum, tb_usage_t usage) {
+    sum->input_tokens += usage.input_tokens;
+    sum->output_tokens += usage.output_tokens;
+    sum->cached_input_tokens += usage.cached_input_tokens;
+}
+
+void tb_totals_count_first_delta(tb_totals_t *totals, const char *model_name, tb_ms_t elapsed) {
+    add_time(&need_model(totals, model_name)->first_delta, elapsed);
+}
+
+void tb_totals_count_ending(tb_totals_t *totals, const char *model_name, const tb_record_t *ending,
+                            tb_ms_t elapsed) {
+    tb_model_totals_t *model = need_model(totals, model_name);
+    add_time(&model->duration, elapsed);
+    if (ending->type == TB_RECORD_MESSAGE) {
+        model->completed++;
+        add_usage(&model->usage, ending->message.usage);
+    } else if (ending->type == TB_RECORD_FAILED) {
+        model->failed++;
+        model->failed_by_kind[ending->ending.error.kind]++;
+        add_usage(&model->usage, ending->ending.error.usage);
+    } else {
+        model->cancelled++;
+    }
+}
+
+tb_model_totals_t tb_totals_of_model(const tb_totals_t *totals, const char *model_name) {
+    const row_t *row = tb_map_get(&totals->rows, model_name);
+    return row ? row->totals : (tb_model_totals_t){0};
+}
+
+tb_totals_t *tb_totals_new(void) {
+    return tb_alloc(sizeof(tb_totals_t));
+}
+
+void tb_totals_free(tb_totals_t *totals) {
+    for (row_t *row; (row = tb_map_any(&totals->rows)); free(row))
+        tb_map_remove(&totals->rows, row);
+    free(totals);
+}

@@ -1,0 +1,100 @@
+/* Turns. A turn is one request of an agent, from its arrival to the one event that ends it.
+ *
+ *     QUEUED ──► LOGGING_OPENING ──► RUNNING ──► LOGGING_ENDING
+ *
+ * The request is checked (validate.h) and admitted (admission.h), and waits behind its
+ * conversation's other turns (queue.h). Up to here it can be refused, and leaves no trace. Then its
+ * messages are synced to the log (opening.h), and only then does an attempt (attempt.h) take them
+ * to a model's Job (dispatcher.h). Pieces of the answer reach the agent as they come. The ending
+ * (ending.h) is synced before the agent is told. So the provider sees nothing that is not in the
+ * log, and an agent never acts on an answer that a crash could lose.
+ *
+ * A request whose id has been answered gets the logged answer again. A `finish` turn only logs its
+ * messages, and calls no model. */
+#pragma once
+
+#include "conversation/conversation.h"
+#include "policy/budget.h"
+#include "turn/dispatcher.h"
+#include "turn/totals.h"
+#include "turn/validate.h"
+
+typedef struct tb_turns tb_turns_t;
+typedef struct tb_turn tb_turn_t;
+
+/* ---- For the fronts ---- */
+
+/* The caller of a turn, as part of the front's own object. A turn ends with exactly one callback:
+ * `refuse`, or an event for which tb_event_is_last holds. That callback may free the agent. */
+typedef struct tb_agent tb_agent_t;
+struct tb_agent {
+    /* Nothing of the request has been logged. */
+    void (*refuse)(tb_agent_t *agent, tb_status_t status, const char *cause);
+    /* Optional, and may come more than once: the messages are in the log, or a logged answer
+     * follows. `tools` are the tools that agents now offer the model, or NULL. */
+    void (*began)(tb_agent_t *agent, const tb_record_t *tools, bool is_replay);
+    void (*event)(tb_agent_t *agent, const tb_event_t *event);
+    tb_turn_t *turn; /* Set by this module while the turn is open. */
+};
+
+void tb_turn_open(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *agent);
+/* For the operator: empties a conversation's history once its running turn is over. It ends as a
+ * `finish` turn does. */
+void tb_turn_open_reset(tb_turns_t *turns, tb_str_t conversation, tb_agent_t *agent);
+/* Cancels the agent's turn, if it has one, and runs none of its callbacks. Returns true if that
+ * turn's messages are in the log or on their way there. */
+bool tb_turn_hang_up(tb_agent_t *agent);
+
+/* ---- For the inbox, which follows people's messages through their turns ---- */
+
+typedef struct {
+    const tb_event_t *event;   /* The turn's last event. */
+    const tb_record_t *answer; /* NULL unless a model gave one. */
+    bool agent_has_left;
+} tb_turn_result_t;
+
+/* Each callback runs before the agent's. `tag` is what `opening` returned for the turn. */
+typedef struct {
+    /* May fill in what an agent's request leaves open, before the request is checked. */
+    void (*arriving)(void *ctx, tb_request_t *request);
+    /* The turn has been admitted. Returns NULL, and fills `err`, if it must not open yet. */
+    void *(*opening)(void *ctx, tb_valid_request_t *request, tb_err_t *err);
+    /* An agent's request was refused, and no turn was opened. */
+    void (*rejected)(void *ctx, const tb_request_t *request, tb_status_t status, const char *cause);
+    void (*text)(void *tag, tb_str_t text); /* Not for a replay. */
+    /* One of these two ends each turn that was opened. */
+    void (*refused)(void *tag, tb_status_t status, const char *cause);
+    void (*ended)(void *tag, const tb_turn_result_t *result);
+} tb_turn_observer_t;
+
+/* Must be called before the first turn. */
+void tb_turns_set_observer(tb_turns_t *turns, const tb_turn_observer_t *observer, void *ctx);
+size_t tb_turns_in_conversation(const tb_turns_t *turns, const char *conversation_name);
+
+/* ---- For the engine ---- */
+
+typedef struct {
+    tb_host_t *host;
+    tb_conversation_cache_t *conversations;
+    tb_budgets_t *budgets;
+    const tb_scheduler_t *scheduler;
+    tb_dispatcher_t *dispatcher;
+} tb_turns_deps_t;
+
+tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps);
+void tb_turns_free(tb_turns_t *turns); /* No turn may be open. */
+void tb_turns_tick(tb_turns_t *turns);
+
+/* Refuses new turns, and fails those that are still open at `deadline`. Calls `emptied` once no
+ * turn is open, which may be at once. */
+void tb_turns_drain(tb_turns_t *turns, tb_ms_t deadline, void (*emptied)(void *ctx), void *ctx);
+bool tb_turns_are_draining(const tb_turns_t *turns);
+
+typedef struct {
+    size_t open;
+    size_t queued; /* The open turns that wait for their conversation. */
+    uint64_t refused[TB_STATUS_COUNT];
+} tb_turns_stats_t;
+
+tb_turns_stats_t tb_turns_stats(const tb_turns_t *turns);
+tb_model_totals_t tb_turns_model_totals(const tb_turns_t *turns, const char *model_name);
