@@ -83,7 +83,8 @@ static const char *status_name(grpc_status_code status) {
     return names[(size_t)status < TB_COUNT(names) ? status : GRPC_STATUS_UNKNOWN];
 }
 
-/* The flags that would mend one of the controller's own refusals, or NULL for any other status. */
+/* The flags that the user needs after one of the controller's own refusals; NULL for any other
+ * status. */
 static const char *missing_flags(grpc_status_code status, tb_str_t detail) {
     if (status != GRPC_STATUS_UNAUTHENTICATED)
         return NULL;

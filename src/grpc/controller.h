@@ -24,6 +24,6 @@ tb_rpc_t *tb_controller_call(const tb_controller_t *controller, const char *meth
 /* Whether the controller itself, and not a proxy before it, has refused the token or the lack of a
  * client certificate. Trying again cannot help then. */
 bool tb_controller_refused_caller(grpc_status_code status, tb_str_t detail);
-/* Why a call that should have gone on has closed, for a person. */
+/* Explains to a person why a call closed before its answer was complete. */
 tb_err_t tb_controller_explain(const tb_controller_t *controller, grpc_status_code status,
                                tb_str_t detail);

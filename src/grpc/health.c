@@ -5,7 +5,7 @@
 #include <health.pb-c.h>
 #include <stdlib.h>
 
-/* These calls need no token, so they are kept few. */
+/* Anybody can open a health call, with no token, so their number is limited. */
 #define CALLS_MAX 4096
 
 #define STATUS(name) PB__HEALTH_CHECK_RESPONSE__SERVING_STATUS__##name

@@ -13,8 +13,8 @@ typedef struct {
 } tb_outbox_t;
 
 void tb_outbox_init(tb_outbox_t *outbox, tb_rpc_t *rpc, bool is_server);
-/* Sends the event, or a copy of it later. With a turn's last event all that waits is handed to the
- * call: a client half-closes it, and a server finishes it and gives it up. */
+/* Sends the event, or keeps a copy while the call is busy. A turn's last event sends all that
+ * waits; then a client half-closes the call, and a server finishes it. */
 void tb_outbox_put(tb_outbox_t *outbox, const tb_event_t *event);
 void tb_outbox_flush(tb_outbox_t *outbox); /* Call it from `writable`. */
 void tb_outbox_clear(tb_outbox_t *outbox);

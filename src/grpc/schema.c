@@ -48,7 +48,7 @@ static bool groups_have(Pb__OutlineGroup **groups, size_t count, tb_str_t symbol
     return false;
 }
 
-/* To protoc a value is its enum's sibling, and to grpcurl its child. Both spellings are found. */
+/* protoc names an enum's value as pkg.VALUE, and grpcurl as pkg.Enum.VALUE. Both are found. */
 static bool enums_have(Pb__OutlineGroup **enums, size_t count, tb_str_t symbol) {
     for (size_t i = 0; i < count; i++)
         if (names_have(enums[i]->members, enums[i]->n_members, symbol))

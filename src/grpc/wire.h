@@ -1,5 +1,5 @@
-/* Turns between the contract's messages and ours. Results lie in `pool` and borrow the strings of
- * what they were made from. Nothing is checked here but the encoding. */
+/* Converts between the contract's protobuf messages and our own types. Results lie in `pool` and
+ * borrow the strings of what they were made from. Nothing is checked here but the encoding. */
 #pragma once
 
 #include "history/turn.h"

@@ -5,7 +5,8 @@
 
 #include <string.h>
 
-/* The server's lists are taken no more often, so it cannot have Jobs started at any rate. */
+/* The least time between two of the server's lists. It limits how fast a compromised server could
+ * have Jobs started. */
 #define LIST_PAUSE 20
 
 static struct {
@@ -117,7 +118,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     return !state.launcher->open || state.launcher->open(conf, err);
 }
 
-/* The server may have had this catalog first, and have asked for a Job of it already. */
+/* The server may have got this catalog first, and already asked for a Job of a new model. */
 static void reload(const tb_conf_t *conf) {
     state.conf = conf;
     reconcile();

@@ -5,11 +5,11 @@
 #include "process/worker.h"
 
 /* A way to run Jobs. `start` and `stop` may be repeated for one Job, and then do nothing. Neither
- * may report before it returns. */
+ * may call tb_launcher_observed before it returns. */
 typedef struct {
     bool (*open)(const tb_conf_t *conf, tb_err_t *err); /* Optional. */
     void (*start)(const tb_conf_t *conf, const tb_job_ref_t *job);
-    void (*stop)(const tb_job_ref_t *job); /* Also forgets one that has ended. */
+    void (*stop)(const tb_job_ref_t *job); /* Also forgets a Job that has ended. */
 } tb_launcher_t;
 
 /* By tb_launcher_kind_t; main.c lists them. */

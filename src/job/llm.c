@@ -13,9 +13,9 @@ typedef struct {
     tb_llm_turns_t turns;
     tb_job_uplink_t uplink;
     tb_rpc_t *asking;
-    bool was_assigned; /* By the call that is open. */
+    bool was_assigned; /* The open GetTurn call has brought a turn. */
     bool was_ever_assigned;
-    tb_ms_t pause; /* Before the next GetTurn. 0 while they succeed. */
+    tb_ms_t pause; /* The wait before the next GetTurn; 0 while those calls succeed. */
     bool is_pausing;
     tb_timer_t *pause_timer;
     tb_timer_t *idle_timer;

@@ -1,4 +1,10 @@
-/* The LLM Job: takes turns from the controller and runs them against the provider. */
+/* Jobs: the only processes that read an API key or a bot's token.
+ *
+ * An LLM Job serves one model. It keeps one GetTurn call open to the controller while it has room
+ * (llm.c). For each turn it reads the credential directory (credential.h), calls the provider, and
+ * streams the answer back (llm_turn.h). It exits when it has been idle for a while. The Channel Job
+ * is in src/channel, and shares the start (run.h) and the link to the controller
+ * (controller_link.h). The launcher worker (launcher.h) starts and stops both kinds. */
 #pragma once
 
 #include "conf/conf.h"

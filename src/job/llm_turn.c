@@ -17,8 +17,9 @@
 /* A connection can be used again only if its response is read to the end. */
 #define BODY_END_WAIT 250
 #define ERROR_BODY_WAIT (2 * TB_SECOND)
-/* The turn may have gone to another Job meanwhile, so the provider is called only once the claim is
- * confirmed. The contract does not promise that sign, so the wait for it is short. */
+/* The controller may have given the turn to another Job meanwhile, so the provider is called only
+ * once our claim is confirmed. The contract does not require that confirmation, so we go on without
+ * it after this wait. */
 #define CONFIRM_WAIT 250
 #define ACK_WAIT (60 * TB_SECOND)
 
@@ -27,13 +28,13 @@ typedef struct {
     tb_pool_t *pool; /* Holds the turn itself. */
     tb_credential_t credential;
     tb_completion_t *completion;
-    tb_post_t post;       /* Has a path while it waits to be sent. */
-    tb_http_call_t *call; /* NULL once the provider is done with. */
+    tb_post_t post;       /* The provider's request. Its `path` is NULL once it is sent. */
+    tb_http_call_t *call; /* The call to the provider, or NULL once that is over. */
     uint32_t retry_after_ms;
     bool never_connected;
     tb_rpc_t *rpc;
     tb_outbox_t outbox;
-    bool has_news; /* The bytes that are being read have given an event. */
+    bool has_sent_event; /* The bytes that are being read have given an event. */
     tb_ms_t sent_at;
     tb_timer_t *timer; /* Bounds the waits for the claim, the body's end and the controller. */
 } turn_t;
@@ -91,7 +92,8 @@ static tb_str_t conceal_target(const turn_t *turn, tb_str_t text) {
     return text;
 }
 
-/* The one way out for what a provider or curl said went wrong. */
+/* Sends the turn's last event. Every error text from the provider or curl passes here, so this is
+ * where the key is blanked. */
 static void conclude(turn_t *turn) {
     tb_event_t ending = *tb_completion_ending(turn->completion);
     if (ending.type == TB_EVENT_ERROR) {
@@ -115,20 +117,21 @@ static void conclude(turn_t *turn) {
 
 static void on_event(void *ctx, const tb_event_t *event) {
     turn_t *turn = ctx;
-    turn->has_news = true;
+    turn->has_sent_event = true;
     if (turn->call && event->type != TB_EVENT_ALIVE)
-        tb_http_relax(turn->call);
+        tb_http_allow_batching(turn->call);
     tb_outbox_put(&turn->outbox, event);
 }
 
-/* The controller gives up on a turn that is silent, but thinking and pings show nothing. */
-static void show_life(turn_t *turn) {
+/* The controller gives up on a turn that is silent. While the provider sends only thinking or
+ * pings, which are not passed on, this sends an empty event each second. */
+static void send_keepalive(turn_t *turn) {
     const tb_ms_t now = tb_clock_now();
-    if (!turn->has_news && now - turn->sent_at >= ALIVE_INTERVAL)
+    if (!turn->has_sent_event && now - turn->sent_at >= ALIVE_INTERVAL)
         on_event(turn, &(tb_event_t){.type = TB_EVENT_ALIVE});
-    if (turn->has_news)
+    if (turn->has_sent_event)
         turn->sent_at = now;
-    turn->has_news = false;
+    turn->has_sent_event = false;
 }
 
 static void on_head(void *ctx, int status) {
@@ -138,7 +141,7 @@ static void on_head(void *ctx, int status) {
     turn->retry_after_ms = tb_retry_after(in_ms, tb_http_header(turn->call, "retry-after"));
     if (!tb_completion_head(turn->completion, status, tb_http_header(turn->call, "content-type")))
         tb_timer_set(turn->timer, ERROR_BODY_WAIT);
-    show_life(turn);
+    send_keepalive(turn);
 }
 
 static void on_body(void *ctx, tb_str_t bytes) {
@@ -148,7 +151,7 @@ static void on_body(void *ctx, tb_str_t bytes) {
     tb_completion_feed(turn->completion, bytes);
     const tb_event_t *ending = tb_completion_ending(turn->completion);
     if (!ending)
-        show_life(turn);
+        send_keepalive(turn);
     else if (ending->type == TB_EVENT_COMPLETE)
         tb_timer_set(turn->timer, BODY_END_WAIT);
     else

@@ -15,7 +15,8 @@ typedef struct {
     tb_callback_t *on_ended; /* Runs from the loop after each turn. */
     void *ctx;
     size_t count;
-    tb_hash_t warned_of; /* The last warnings about the credential directory. */
+    /* A hash of the last warnings about the credential directory, so that they are logged once. */
+    tb_hash_t warned_of;
 } tb_llm_turns_t;
 
 /* Claims the turn and runs it. Keeps nothing of `assignment`, which must have a message. */

@@ -26,8 +26,8 @@ static void on_setup(void *ctx, const tb_ipc_msg_t *msg) {
     tb_loop_stop();
 }
 
-static void on_no_setup(void *ctx, const char *fault) {
-    (void)ctx, (void)fault;
+static void on_no_setup(void *ctx, const char *broken_rule) {
+    (void)ctx, (void)broken_rule;
     tb_die("the master sent no settings");
 }
 

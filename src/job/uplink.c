@@ -44,8 +44,8 @@ bool tb_job_uplink_has_gone(const tb_job_uplink_t *uplink) {
     return has_gone;
 }
 
-/* A Job that the controller launched, or has used, is being retired. Any other is set up wrongly.
- */
+/* If the controller launched this Job or has accepted it before, the refusal means that the Job is
+ * being retired. Otherwise the Job's name or id is wrong. */
 int tb_job_uplink_denied(const tb_job_uplink_t *uplink, bool was_ever_accepted, tb_str_t detail) {
     if (was_ever_accepted || uplink->is_child) {
         tb_log(TB_INFO, "exiting: the controller has refused this Job further turns");

@@ -35,7 +35,8 @@ struct tb_dial {
     void *ctx;
     found_t found;
     size_t tried;
-    int fd; /* Of the attempt, or the one that the look-up answers on; or -1. */
+    /* The socket that is connecting, or the one on which the look-up's thread answers; or -1. */
+    int fd;
     struct event *event;
     int cause;
 };
@@ -53,7 +54,7 @@ static void look_up(const tb_host_port_t *name, int flags, found_t *found) {
     freeaddrinfo(list);
 }
 
-/* It shares nothing with the dial, which may be gone before the resolver answers. */
+/* The thread shares no memory with the dial, which may be cancelled before the resolver answers. */
 static void *look_up_in_thread(void *arg) {
     lookup_t *lookup = arg;
     found_t found = {0};

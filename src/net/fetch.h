@@ -7,7 +7,7 @@
 
 typedef struct tb_fetch tb_fetch_t;
 
-/* It dies when the callback returns. */
+/* The response. It is freed when `done` returns. */
 typedef struct {
     int status; /* 0 if no whole response came; then `cause` says why. */
     const char *cause;
@@ -18,9 +18,11 @@ typedef struct {
 
 typedef struct {
     tb_http_request_t request;
-    const char *const *wanted; /* Names of headers, ending with NULL; optional. It is kept. */
+    /* Optional: the names of the headers to return, ending with NULL. The list must outlive the
+     * fetch. */
+    const char *const *wanted;
     size_t body_max;
-    tb_ms_t limit; /* For all of it. */
+    tb_ms_t limit; /* The time for the whole call. */
     /* Once, from the loop, unless it is cancelled. The fetch is gone by then. */
     void (*done)(void *ctx, const tb_fetched_t *fetched);
     void *ctx;

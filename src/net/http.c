@@ -12,22 +12,24 @@
 #include <string.h>
 #include <strings.h>
 
-/* Fewer calls seldom have news in the same tick, so they would wait for nothing. */
-#define RELAXED_FROM 8
+/* With fewer calls, two seldom have data in the same tick, so waiting for the tick would save
+ * nothing. */
+#define BATCHED_FROM 8
 
 /* One of curl's sockets. */
 typedef struct {
     struct event *event;
-    tb_http_call_t *reader; /* The call that only reads it, or NULL. */
-    bool is_relaxed;        /* The ticker watches it, in place of `event`. */
+    tb_http_call_t *reader; /* The call that is reading from the socket, or NULL. */
+    bool is_batched;        /* The ticker watches the socket, in place of `event`. */
 } watch_t;
 
 struct tb_http {
     CURLM *multi;
     tb_timer_t *timer;
     tb_trust_t *trust;
-    /* curl may not be called from its own callbacks, so they only list the calls that have news. */
-    tb_list_t with_news;
+    /* curl may not be called from its own callbacks. So they only add a call to this list, and its
+     * handlers run afterwards. */
+    tb_list_t with_pending_events;
     tb_http_call_t *reporting;
     size_t call_count;
     tb_ticker_t *ticker; /* NULL if there is no tick. */
@@ -144,10 +146,10 @@ static void report(tb_http_call_t *call) {
         end(call, outcome_of(call), detail_of(call));
 }
 
-static void note_news(tb_http_call_t *call) {
+static void note_pending_event(tb_http_call_t *call) {
     call->heard_at = tb_clock_now();
     tb_list_remove(&call->link);
-    tb_list_append(&call->http->with_news, &call->link);
+    tb_list_append(&call->http->with_pending_events, &call->link);
 }
 
 static tb_http_call_t *call_of(CURL *easy) {
@@ -163,9 +165,9 @@ static void drive(tb_http_t *http, curl_socket_t fd, int events) {
         tb_http_call_t *call = call_of(done->easy_handle);
         call->finished = true;
         call->result = done->data.result;
-        note_news(call);
+        note_pending_event(call);
     }
-    for (tb_link_t *link; (link = tb_list_first(&http->with_news));) {
+    for (tb_link_t *link; (link = tb_list_first(&http->with_pending_events));) {
         tb_list_remove(link);
         report(TB_OWNER(link, tb_http_call_t, link));
     }
@@ -188,7 +190,7 @@ static bool on_tick(void *ctx, int fd) {
 }
 
 static void stop_watching(tb_http_t *http, watch_t *watch, curl_socket_t fd) {
-    if (watch->is_relaxed)
+    if (watch->is_batched)
         tb_ticker_remove(http->ticker, fd);
     if (watch->reader)
         watch->reader->watch = NULL;
@@ -227,13 +229,13 @@ void tb_http_set_tick(tb_http_t *http, tb_ms_t tick) {
         http->ticker = tb_ticker_new(tick, on_tick, http);
 }
 
-void tb_http_relax(tb_http_call_t *call) {
+void tb_http_allow_batching(tb_http_call_t *call) {
     tb_http_t *http = call->http;
     watch_t *watch = call->watch;
-    if (!watch || watch->is_relaxed || !http->ticker || http->call_count < RELAXED_FROM)
+    if (!watch || watch->is_batched || !http->ticker || http->call_count < BATCHED_FROM)
         return;
-    watch->is_relaxed = tb_ticker_add(http->ticker, event_get_fd(watch->event));
-    if (watch->is_relaxed)
+    watch->is_batched = tb_ticker_add(http->ticker, event_get_fd(watch->event));
+    if (watch->is_batched)
         event_del(watch->event);
 }
 
@@ -256,7 +258,7 @@ tb_http_t *tb_http_new(void) {
     http->trust = tb_trust_new(TB_STR(""), &err);
     require(http->multi && http->trust);
     http->timer = tb_timer_new(on_timer, http);
-    tb_list_init(&http->with_news);
+    tb_list_init(&http->with_pending_events);
     curl_multi_setopt(http->multi, CURLMOPT_SOCKETFUNCTION, watch_socket);
     curl_multi_setopt(http->multi, CURLMOPT_SOCKETDATA, http);
     curl_multi_setopt(http->multi, CURLMOPT_TIMERFUNCTION, set_timer);
@@ -309,11 +311,11 @@ static size_t on_header(char *line, size_t one, size_t len, void *arg) {
     const tb_str_t header = tb_str_trim((tb_str_t){line, len});
     if (status >= 200 && header.len == 0)
         call->status = (int)status;
-    /* This server promises to keep the connection, and then closes it just after a stream's end,
-     * when the next request may be on its way. */
+    /* llama.cpp's server promises to keep the connection, and then closes it just after a stream's
+     * end, when the next request may be on its way. */
     if (tb_str_is(header, "Server: llama.cpp"))
         curl_easy_setopt(call->easy, CURLOPT_FORBID_REUSE, 1L);
-    note_news(call);
+    note_pending_event(call);
     return len;
 }
 
@@ -323,7 +325,7 @@ static size_t on_body(char *bytes, size_t one, size_t len, void *arg) {
     if (!call->status)
         return 0;
     if (call->received.len == 0)
-        note_news(call);
+        note_pending_event(call);
     tb_buf_add(&call->received, (tb_str_t){bytes, len});
     call->http->bytes_read += len;
     return len;
@@ -341,7 +343,8 @@ static void on_stall_timer(void *arg) {
         end(call, TB_HTTP_UNREACHABLE, "no connection was made in time");
 }
 
-/* Chosen here, because curl would also obey http_proxy and ALL_PROXY. It applies NO_PROXY. */
+/* We choose the proxy, because curl would also obey http_proxy and ALL_PROXY. curl still applies
+ * NO_PROXY. */
 static const char *proxy_for(const char *url) {
     if (strncasecmp(url, "https:", strlen("https:")) != 0)
         return "";

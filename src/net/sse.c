@@ -3,8 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* The length up to the first CR or LF, or the whole length. It looks in steps, so that a stream
- * which uses only one of the two is not searched to its end for the other at every line. */
+/* The length up to the first CR or LF, or the whole length. It searches in steps: in a stream that
+ * has only LF, each line would otherwise cost a search for CR up to the stream's end. */
 static size_t line_length(tb_str_t text) {
     const size_t step = 512;
     for (size_t at = 0; at < text.len; at += step) {

@@ -17,9 +17,10 @@ typedef struct {
     tb_buf_t line; /* The start of a line whose end has not come. */
     tb_buf_t name;
     tb_buf_t data;
-    tb_buf_t id;      /* It counts once its event is whole. */
+    /* The id of the event being read. It becomes `last_id` when that event is whole. */
+    tb_buf_t id;
     tb_buf_t last_id; /* Where the stream can be resumed, or empty. */
-    tb_ms_t retry;    /* The wait that the server asks for before that, or 0. */
+    tb_ms_t retry;    /* How long the server asks us to wait before resuming, or 0. */
     bool has_data;
     bool past_first_line;
     bool after_cr;

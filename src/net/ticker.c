@@ -14,7 +14,7 @@ struct tb_ticker {
     tb_ticker_read_t *read;
     void *ctx;
     int poller;
-    struct event *has_news; /* Not watched while `timer` is set. */
+    struct event *readable; /* Not watched while `timer` is set. */
     tb_timer_t *timer;
 };
 
@@ -29,14 +29,14 @@ static void read_all(void *ctx) {
         if (ticker->read(ticker->ctx, ready[i].data.fd))
             may_wait = false;
     if (may_wait) {
-        event_del(ticker->has_news);
+        event_del(ticker->readable);
         tb_timer_set(ticker->timer, ticker->tick);
     } else {
-        event_add(ticker->has_news, NULL);
+        event_add(ticker->readable, NULL);
     }
 }
 
-static void on_news(int fd, short what, void *ticker) {
+static void on_readable(int fd, short what, void *ticker) {
     (void)fd, (void)what;
     read_all(ticker);
 }
@@ -47,9 +47,9 @@ tb_ticker_t *tb_ticker_new(tb_ms_t tick, tb_ticker_read_t *read, void *ctx) {
         .tick = tick, .read = read, .ctx = ctx, .poller = epoll_create1(EPOLL_CLOEXEC)};
     if (ticker->poller < 0)
         tb_die("cannot make an event loop; check the limit on open files");
-    ticker->has_news = tb_loop_event(ticker->poller, EV_READ | EV_PERSIST, on_news, ticker);
+    ticker->readable = tb_loop_event(ticker->poller, EV_READ | EV_PERSIST, on_readable, ticker);
     ticker->timer = tb_timer_new(read_all, ticker);
-    event_add(ticker->has_news, NULL);
+    event_add(ticker->readable, NULL);
     return ticker;
 }
 
@@ -65,7 +65,7 @@ void tb_ticker_remove(tb_ticker_t *ticker, int fd) {
 void tb_ticker_free(tb_ticker_t *ticker) {
     if (!ticker)
         return;
-    event_free(ticker->has_news);
+    event_free(ticker->readable);
     tb_timer_free(ticker->timer);
     close(ticker->poller);
     free(ticker);

@@ -1,5 +1,6 @@
-/* Watches sockets whose news may wait for a tick. While news is rare each is reported at once;
- * while it is frequent they are looked at once a tick, so that one wake-up serves many. */
+/* Watches sockets whose data may wait for a tick of a few milliseconds. While data is rare, a
+ * readable socket is reported at once. While it is frequent, the sockets are checked once a tick,
+ * so that one wake-up serves many. */
 #pragma once
 
 #include "core/clock.h"

@@ -45,8 +45,9 @@ static CURLcode on_tls_context(CURL *easy, void *context, void *arg) {
 }
 
 tb_trust_t *tb_trust_apply(tb_trust_t *trust, CURL *easy) {
-    /* curl reuses only what was made under the same CA path. This one names no directory, which
-     * leaves curl's own store empty. */
+    /* curl reuses a connection or TLS session only if it was made with the same CA path, so each
+     * set of authorities has its own. The path names no real directory, so curl loads nothing from
+     * it. */
     curl_easy_setopt(easy, CURLOPT_CAPATH, trust->label);
     curl_easy_setopt(easy, CURLOPT_CAINFO, NULL);
     curl_easy_setopt(easy, CURLOPT_SSL_CTX_FUNCTION, on_tls_context);

@@ -14,8 +14,8 @@ static tb_str_t get_part(tb_pool_t *pool, CURLU *parsed, CURLUPart which) {
 
 static bool split(tb_pool_t *pool, CURLU *parsed, const char *text, tb_url_t *url, tb_err_t *err) {
     CURLUcode code = curl_url_set(parsed, CURLUPART_URL, text, CURLU_DISALLOW_USER);
-    /* A host whose escapes hide a number becomes an address only when it is parsed again, as it
-     * is for a request. */
+    /* curl recognizes a percent-escaped IP address only on a second parse, which a request does.
+     * Parse twice here too, so that we check the host that the request will use. */
     if (code == CURLUE_OK)
         code = curl_url_set(parsed, CURLUPART_URL, get_part(pool, parsed, CURLUPART_URL).ptr,
                             CURLU_DISALLOW_USER);

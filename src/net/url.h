@@ -16,11 +16,11 @@ bool tb_url_parse(tb_pool_t *pool, const char *text, tb_url_t *url, tb_err_t *er
 /* Puts `path`, which starts with a slash and may have a query, between the base's path and its
  * query. */
 const char *tb_url_join(tb_pool_t *pool, const tb_url_t *base, const char *path);
-/* Where `reference` leads from the URL `base`. NULL if that is nowhere. */
+/* Resolves `reference`, which may be relative, against the URL `base`. NULL if it is invalid. */
 const char *tb_url_resolve(tb_pool_t *pool, const char *base, const char *reference);
-/* Likewise, and NULL also if it is on another origin. */
+/* As tb_url_resolve, but also NULL if the result is on another origin. */
 const char *tb_url_follow(tb_pool_t *pool, const char *base, const char *reference);
-/* `text` as the value of a query's parameter, or as a part of a path. */
+/* Percent-encodes `text`, for a query's parameter or a part of a path. */
 const char *tb_url_escape(tb_pool_t *pool, tb_str_t text);
-/* Whether its host is `domain`, or lies under that. */
+/* Whether the URL's host is `domain`, or a subdomain of it. */
 bool tb_url_is_within(const tb_url_t *url, const char *domain);

@@ -14,7 +14,7 @@
 #define OPEN_LIMIT (30 * TB_SECOND)
 #define HEAD_MAX (16 * TB_KIB)
 #define READ_SIZE (64 * TB_KIB)
-#define READS_MAX 16 /* Then other events get their turn. */
+#define READS_MAX 16 /* Reads in a row, before other events get their turn. */
 #define UNSENT_MAX TB_MIB
 #define KEY_SUFFIX "258EAFA5-E914-47DA-95CA-C5AB0DC85B11" /* RFC 6455, section 1.3. */
 
@@ -26,7 +26,7 @@ struct tb_websocket {
     tb_timer_t *timer;
     tb_ms_t ping_after;
     tb_buf_t input, output;
-    tb_buf_t accept; /* The answer that the handshake needs. */
+    tb_buf_t accept; /* The Sec-WebSocket-Accept value that the server must send. */
     tb_ws_reader_t reader;
     bool is_open, is_working, was_pinged;
     int code;
@@ -71,7 +71,7 @@ static void put_frame(tb_websocket_t *socket, tb_ws_opcode_t opcode, tb_str_t pa
     tb_ws_put(&socket->output, opcode, payload, (uint32_t)strtoul(random.hex, NULL, 16));
 }
 
-/* What is sent may hold a token. */
+/* Writes what waits, and wipes it afterwards, since a message may hold a token. */
 static void flush(tb_websocket_t *socket) {
     tb_buf_t *output = &socket->output;
     const ssize_t count = output->len ? tb_http_link_write(socket->link, tb_buf_str(output)) : 0;

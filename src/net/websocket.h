@@ -18,6 +18,7 @@ typedef struct {
  * of silence it sends a ping, and after as long again it is closed; 0 means never. */
 TB_NOT_NULL tb_websocket_t *tb_websocket_open(tb_http_t *http, const char *url, tb_ms_t ping_after,
                                               const tb_websocket_handlers_t *handlers, void *ctx);
-void tb_websocket_send(tb_websocket_t *socket, tb_str_t text); /* Once a message has come. */
+/* Only after the first message has come. */
+void tb_websocket_send(tb_websocket_t *socket, tb_str_t text);
 /* Sends a close frame if it can do so at once. No handler runs afterwards. Accepts NULL. */
 void tb_websocket_close(tb_websocket_t *socket, int code);

@@ -11,7 +11,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* A Job is stopped only once it has no turns. */
+/* How long a Job has to exit before it is killed. A Job is stopped only when it has no turns, so
+ * this can be short. */
 #define STOP_LIMIT (5 * TB_SECOND)
 
 typedef struct {
@@ -72,7 +73,8 @@ static bool fill_setup(tb_job_setup_t *setup, const tb_conf_t *conf, const tb_jo
     return true;
 }
 
-/* A new socket takes this much at once. The master hears nothing from a holder of a key. */
+/* A new socket has room for this one message, so the link can be closed at once. The master must
+ * never read from a process that holds a key. */
 static void send_setup(int link_fd, int server_fd, const tb_job_setup_t *setup) {
     static const tb_ipc_route_t no_routes[TB_IPC_COUNT];
     tb_ipc_t *ipc = tb_ipc_open(link_fd, no_routes, NULL, NULL);

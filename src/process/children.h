@@ -1,5 +1,5 @@
-/* The Jobs that are children of the master. One that has ended is remembered until the launcher
- * stops it, so a launcher that was down at the time still learns of it. */
+/* The Jobs that are children of the master. A Job that has ended is remembered until the launcher
+ * stops it, so a launcher that was down at the time still learns of the end. */
 #pragma once
 
 #include "process/ipc.h"
@@ -8,11 +8,11 @@
 
 /* `changed` is called whenever tb_children_list would give another answer. */
 void tb_children_init(void (*changed)(void));
-/* Its settings come from the catalog, never from the request. Returns a socket to the new
- * Job, for the server, or -1. */
+/* Starts a Job. Its settings come from the catalog, never from the request. Returns a socket to the
+ * new Job, for the server, or -1. */
 int tb_children_start(const tb_conf_t *conf, const tb_job_ref_t *ref);
 void tb_children_stop(const tb_job_ref_t *ref);
-/* For a master that is ending: a death by this signal is then no cause for a warning. */
+/* Signals every Job, when the master is ending. A Job that dies of this signal gets no warning. */
 void tb_children_signal_all(int signal);
 /* Takes note of a process that has ended, if it was a Job. */
 void tb_children_reap(pid_t pid, int status);
@@ -28,5 +28,5 @@ typedef struct {
     bool stopping;
 } tb_child_view_t;
 
-/* Visits those that are running, the oldest first. */
+/* Visits the Jobs that are running, the oldest first. */
 void tb_children_visit(void (*visit)(void *ctx, const tb_child_view_t *job), void *ctx);

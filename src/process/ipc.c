@@ -39,22 +39,22 @@ struct tb_ipc {
     void *ctx;
     struct event *readable, *writable;
     tb_buf_t input;
-    /* A read stops at each descriptor, so only the next message's can be waiting, and one more if
-     * that message was incomplete. */
+    /* Descriptors that have arrived before the end of their message. A read returns one descriptor
+     * at most, so there can be two: for an incomplete message, and for the one after it. */
     int fds[2];
     size_t fd_count;
     tb_buf_t batch;
     void (*caught_up)(void *ctx);
     tb_list_t queue;
     size_t queued;
-    const char *fault;
+    const char *broken_rule;
     bool in_callback, closed;
 };
 
 /* ---- Sending ---- */
 
-/* Returns how many bytes are done with. If the peer has gone that is all: the reader will see it.
- */
+/* Returns how many bytes were sent. If the peer has gone, all count as sent, and the next read
+ * reports the end of the link. */
 static size_t transmit(const tb_ipc_t *ipc, tb_str_t first, tb_str_t second, int *fd) {
     struct iovec parts[] = {{(void *)first.ptr, first.len}, {(void *)second.ptr, second.len}};
     struct msghdr message = {.msg_iov = parts, .msg_iovlen = TB_COUNT(parts)};
@@ -114,10 +114,10 @@ static void enqueue(tb_ipc_t *ipc, tb_buf_t bytes, size_t sent, int fd) {
 /* False if the link is broken, or would have too much waiting, which breaks it. */
 static bool may_send(tb_ipc_t *ipc, size_t size) {
     if (ipc->queued + size > QUEUE_MAX) {
-        ipc->fault = "it has stopped reading";
+        ipc->broken_rule = "it has stopped reading";
         event_active(ipc->readable, EV_READ, 0);
     }
-    return !ipc->fault;
+    return !ipc->broken_rule;
 }
 
 void tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
@@ -171,7 +171,7 @@ void tb_ipc_on_caught_up(tb_ipc_t *ipc, void (*callback)(void *ctx)) {
 
 static void keep_descriptors(tb_ipc_t *ipc, struct msghdr *message) {
     if (message->msg_flags & MSG_CTRUNC)
-        ipc->fault = "a descriptor from it was lost; raise the limit on open files";
+        ipc->broken_rule = "a descriptor from it was lost; raise the limit on open files";
     const struct cmsghdr *control = CMSG_FIRSTHDR(message);
     if (!control || control->cmsg_type != SCM_RIGHTS)
         return;
@@ -182,7 +182,7 @@ static void keep_descriptors(tb_ipc_t *ipc, struct msghdr *message) {
             ipc->fds[ipc->fd_count++] = fd;
         } else {
             tb_close(fd);
-            ipc->fault = "it sent a descriptor that no message names";
+            ipc->broken_rule = "it sent a descriptor that no message names";
         }
     }
 }
@@ -215,10 +215,10 @@ static const char *check(const tb_ipc_t *ipc, const header_t *header) {
 static void dispatch(tb_ipc_t *ipc) {
     size_t at = 0;
     header_t header;
-    while (!ipc->closed && !ipc->fault && ipc->input.len - at >= sizeof header) {
+    while (!ipc->closed && !ipc->broken_rule && ipc->input.len - at >= sizeof header) {
         memcpy(&header, ipc->input.data + at, sizeof header);
-        ipc->fault = check(ipc, &header);
-        if (ipc->fault || ipc->input.len - at - sizeof header < header.len)
+        ipc->broken_rule = check(ipc, &header);
+        if (ipc->broken_rule || ipc->input.len - at - sizeof header < header.len)
             break;
         const tb_ipc_msg_t msg = {.type = header.type,
                                   .id = header.id,
@@ -241,9 +241,9 @@ static void on_readable(int fd, short what, void *arg) {
     const bool open = receive(ipc);
     ipc->in_callback = true;
     dispatch(ipc);
-    if (!ipc->closed && (!open || ipc->fault)) {
+    if (!ipc->closed && (!open || ipc->broken_rule)) {
         event_del(ipc->readable);
-        ipc->ended(ipc->ctx, ipc->fault);
+        ipc->ended(ipc->ctx, ipc->broken_rule);
     }
     ipc->in_callback = false;
     if (ipc->closed)

@@ -23,9 +23,9 @@ typedef struct {
 
 #define TB_ROUTE_OF(type) .min_len = sizeof(type), .max_len = sizeof(type)
 
-/* Called once when the link ends, after which the owner closes it. `fault` is NULL if the peer went
- * away, else it says which rule the peer broke. */
-typedef void tb_ipc_ended_t(void *ctx, const char *fault);
+/* Called once when the link ends, after which the owner closes it. `broken_rule` is NULL if the
+ * peer just went away. */
+typedef void tb_ipc_ended_t(void *ctx, const char *broken_rule);
 
 /* Takes over `fd`. `routes` has TB_IPC_COUNT rows and outlives the link. */
 tb_ipc_t *tb_ipc_open(int fd, const tb_ipc_route_t *routes, tb_ipc_ended_t *ended, void *ctx);
@@ -39,7 +39,8 @@ TB_NOT_NULL char *tb_ipc_batch_add(tb_ipc_t *ipc, tb_ipc_type_t type, uint64_t i
 void tb_ipc_batch_send(tb_ipc_t *ipc); /* In one write, if the socket takes it. */
 /* True while messages wait because the socket is full. */
 bool tb_ipc_is_backed_up(const tb_ipc_t *ipc);
-/* Has `callback` run, with the link's context, each time that stops being true. */
+/* Has `callback` run, with the link's context, each time the waiting messages have all been sent.
+ */
 void tb_ipc_on_caught_up(tb_ipc_t *ipc, void (*callback)(void *ctx));
 
 void tb_ipc_close(tb_ipc_t *ipc); /* Accepts NULL, and may be called from a callback. */

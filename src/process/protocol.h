@@ -18,34 +18,34 @@ typedef enum {
 extern const char *const tb_worker_names[TB_WORKER_COUNT];
 
 typedef enum {
-    /* The control socket. Each command gets one RESULT: its id is the exit status, its body text.
-     */
+    /* Over the control socket. Each command gets one RESULT, whose id is the exit status and whose
+     * body is the text to print. */
     TB_IPC_RESULT = 0,
     TB_IPC_RELOAD = 1,
     TB_IPC_QUIT = 2,
     TB_IPC_STOP = 3,
-    /* Its result is two lines of JSON: the master's, and the server's if that answered. */
+    /* The result has two lines of JSON: the master's state, and the server's if it answered. */
     TB_IPC_STATUS = 4,
     TB_IPC_RESET = 5, /* The body is a conversation's name. */
 
-    /* The master passes those two on to the server, with an id that these three repeat. The log
-     * worker answers with the first two as well. */
+    /* The master passes STATUS and RESET on to the server with an id, which the next three messages
+     * repeat. The log worker also answers with DONE and REFUSED. */
     TB_IPC_DONE,    /* The body is the answer. */
     TB_IPC_REFUSED, /* The body says why. */
-    TB_IPC_CANCEL,  /* To the server: nobody waits for it any more. */
+    TB_IPC_CANCEL,  /* To the server: the command's client has gone. */
 
     /* Master to worker. */
-    TB_IPC_CONF,         /* The descriptor is a tb_conf_t in shared memory; the id counts them. */
-    TB_IPC_TLS_KEY_PAIR, /* To the server, before a CONF: the descriptor is of conf/tls_key_pair.h.
-                          */
-    TB_IPC_LINK,         /* The descriptor leads to the worker that the id names. */
-    TB_IPC_JOB_SOCKET,   /* To the server: the descriptor leads to a child Job. */
-    TB_IPC_JOBS,         /* To the launcher: a tb_job_state_t for each child Job. */
-    TB_IPC_WORKERS,      /* To the server: a tb_worker_state_t for each tb_worker_id_t. */
+    TB_IPC_CONF, /* The descriptor is a tb_conf_t in shared memory; the id is its number. */
+    /* To the server, before a CONF: the descriptor is shared memory with the TLS key pair. */
+    TB_IPC_TLS_KEY_PAIR,
+    TB_IPC_LINK,       /* The descriptor leads to the worker that the id names. */
+    TB_IPC_JOB_SOCKET, /* To the server: the descriptor leads to a child Job. */
+    TB_IPC_JOBS,       /* To the launcher: a tb_job_state_t for each child Job. */
+    TB_IPC_WORKERS,    /* To the server: a tb_worker_state_t for each tb_worker_id_t. */
     /* Worker to master. */
     TB_IPC_READY,     /* The configuration with this id is in use. */
     TB_IPC_JOB_START, /* From the launcher: a tb_job_ref_t. A repeat does nothing. */
-    TB_IPC_JOB_STOP,  /* Likewise. */
+    TB_IPC_JOB_STOP,  /* The same body. A repeat does nothing. */
     TB_IPC_CATALOG,   /* From the watch worker: as many models as the id says, then channels. */
     /* Master to child Job: a tb_job_setup_t, and a descriptor that leads to the server. */
     TB_IPC_JOB_SETUP,
@@ -61,7 +61,7 @@ typedef enum {
     TB_IPC_WANTED,
     /* Launcher to server: the tb_job_state_t of a wanted Job that has ended. */
     TB_IPC_JOB_ENDED,
-    /* Launcher to server, until that says what it wants: a tb_job_state_t for each Job. */
+    /* Launcher to server, until the server has sent WANTED: a tb_job_state_t for each Job. */
     TB_IPC_FOUND,
 
     /* Server and log worker: see store/protocol.h. */
@@ -82,7 +82,7 @@ typedef enum {
     TB_IPC_COUNT
 } tb_ipc_type_t;
 
-/* More than TB_MODELS_MAX models can make of either line of a status. */
+/* The limit on each line of a status. TB_MODELS_MAX models stay well below it. */
 #define TB_STATUS_LINE_MAX (16 * TB_MIB)
 /* Room for any conversation's name, which the server checks. */
 #define TB_RESET_NAME_MAX TB_KIB
@@ -95,34 +95,36 @@ typedef struct {
 
 /* Each model may have a Job at work and others that are finishing. */
 #define TB_JOBS_MAX ((size_t)8 * TB_MODELS_MAX)
-/* Of one model or channel. */
+/* The limit on the Jobs of one model or channel. */
 #define TB_JOBS_EACH_MAX 64
 
-/* How long a channel's new Job may wait for the old one to go. A pod on a node that has died is
- * never seen to; one that is alive has 30 s to exit. */
+/* How long a channel's new Job waits for the old one to exit. A live pod has 30 s to exit, but the
+ * exit of a pod whose node has died is never reported. */
 #define TB_PREDECESSOR_LIMIT (60 * TB_SECOND)
 
-/* These two hold only bytes, so they can be read in place from a message. */
+/* Identifies a Job. This struct and tb_job_state_t have only byte-sized members, so they can be
+ * read straight from a message, which is not aligned. */
 typedef struct {
     uint8_t type;            /* A tb_job_type_t. */
-    char name[TB_NAME_SIZE]; /* Of its model or channel. */
+    char name[TB_NAME_SIZE]; /* Of the Job's model or channel. */
     char revision[TB_REVISION_SIZE];
     char id[TB_JOB_ID_SIZE];
 } tb_job_ref_t;
 
 tb_job_ref_t tb_job_ref(tb_job_type_t type, const char *name, const char *revision, const char *id);
-/* For one that another process has sent: its type is known, and its texts are ended words. */
+/* Checks a reference from another process: the type must be known, and each string must end in a
+ * NUL and have only the characters of a name. */
 bool tb_job_ref_valid(const tb_job_ref_t *ref);
 bool tb_job_ref_same_subject(const tb_job_ref_t *a, const tb_job_ref_t *b);
-/* Of its model or channel; NULL if the catalog has none of that name. */
+/* The launch settings of the Job's model or channel; NULL if the catalog has no such name. */
 const tb_launch_t *tb_job_ref_launch(const tb_job_ref_t *ref, const tb_conf_t *conf);
 
 typedef struct {
     tb_job_ref_t ref;
     bool ended;
     bool failed;
-    bool lingers;    /* It was told to exit, and may still finish its turns. */
-    char cause[720]; /* How it ended and what to look at, to follow "the Job". */
+    bool lingers;    /* The Job was told to exit, and may still finish its turns. */
+    char cause[720]; /* Completes the sentence "the Job ...": how it ended, and what to check. */
 } tb_job_state_t;
 
 typedef struct {

@@ -39,7 +39,7 @@ static const char file_calls[] =
     "stat stat64 lstat lstat64 fstatfs access faccessat faccessat2 readlink readlinkat getdents64 "
     "mkdir mkdirat rename renameat renameat2 link linkat unlink unlinkat rmdir ";
 
-/* A call is allowed if those bits of that argument have that value. */
+/* Allows the named calls if (that argument & mask) == value. */
 typedef struct {
     const char *names;
     unsigned argument;
@@ -76,7 +76,7 @@ static bool allow_each(scmp_filter_ctx filter, const condition_t *conditions, si
 static bool allow_in_part(scmp_filter_ctx filter) {
     const condition_t conditions[] = {
         {"mmap mmap2 mprotect ", 2, LACKS(PROT_EXEC)},
-        /* That flag connects. */
+        /* With MSG_FASTOPEN, a send would connect the socket to any address. */
         {"sendto send ", 3, LACKS(MSG_FASTOPEN)},
         {"sendmsg ", 2, LACKS(MSG_FASTOPEN)},
         {"kill tkill tgkill ", 0, IS(getpid())},
@@ -85,7 +85,8 @@ static bool allow_in_part(scmp_filter_ctx filter) {
         {"fcntl fcntl64 ", 1, IS(F_SETFD)},
         {"fcntl fcntl64 ", 1, IS(F_GETFL)},
 #ifdef TB_SANITIZE
-        /* The leak check traces its own process from a task, and reports read the symbols. */
+        /* LeakSanitizer traces its own process from a cloned task, and reads symbols for its
+         * reports. */
         {"clone ", 0, CLONE_UNTRACED, CLONE_UNTRACED},
         {"open ", 1, LACKS(O_ACCMODE | O_CREAT | O_TRUNC)},
         {"openat ", 2, LACKS(O_ACCMODE | O_CREAT | O_TRUNC)},
@@ -100,7 +101,7 @@ static bool allow_in_part(scmp_filter_ctx filter) {
            allow(filter, "fcntl fcntl64 ", TB_COUNT(sets_flags), sets_flags);
 }
 
-/* What only the server may do in part. */
+/* The calls that only the server may make, and only with these arguments. */
 static bool allow_serving_in_part(scmp_filter_ctx filter) {
     const condition_t conditions[] = {
         /* A thread, but no process. clone3 hides its flags from a filter, so it stays refused. */
@@ -148,7 +149,7 @@ static bool filter_calls(bool (*allow_own)(scmp_filter_ctx filter), tb_err_t *er
      LANDLOCK_ACCESS_FS_MAKE_DIR | LANDLOCK_ACCESS_FS_REMOVE_FILE |                                \
      LANDLOCK_ACCESS_FS_REMOVE_DIR | LANDLOCK_ACCESS_FS_REFER | TRUNCATE)
 
-/* Those that this kernel can withhold; 0 without Landlock. */
+/* The file rights that this kernel's Landlock can withhold; 0 without Landlock. */
 static uint64_t known_rights(void) {
     const long version =
         syscall(SYS_landlock_create_ruleset, NULL, 0L, (long)LANDLOCK_CREATE_RULESET_VERSION);

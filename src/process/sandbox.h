@@ -1,14 +1,16 @@
-/* What a process gives up, for good. docs/security.md says what each is for. */
+/* Confines the server and the log worker with seccomp and Landlock. A process cannot undo it.
+ * docs/security.md says what each limit is for. */
 #pragma once
 
 #include "core/err.h"
 
-/* For the master: warns of each mechanism that this kernel lacks. The others then do without it. */
+/* For the master: warns if this kernel lacks seccomp or Landlock. Workers then run without it. */
 void tb_sandbox_warn(void);
 
-/* From now on the process can only use the descriptors that it has, accepts or is sent. Any other
- * call fails with ENOSYS, which is also what makes a C library try an older one. */
+/* For the server. From now on every thread can only use descriptors that the process has, accepts
+ * or is sent, and socketpairs. Any other call fails with ENOSYS, which makes the C library try the
+ * older form of that call. */
 bool tb_sandbox_enter(tb_err_t *err);
-/* Likewise, but it accepts nothing, and may work with the files under `dirs`, which ends with NULL.
- * One that does not exist is left out. */
+/* For the log worker. It accepts no connection, but may work with the files under `dirs`, a list
+ * that ends with NULL. A directory that does not exist is left out. */
 bool tb_sandbox_enter_with_files(const char *const *dirs, tb_err_t *err);

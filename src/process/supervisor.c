@@ -12,9 +12,9 @@
 
 #define RESPAWN_FIRST 50
 #define RESPAWN_LONGEST (5 * TB_SECOND)
-/* A worker that lived this long starts its backoff afresh. */
+/* If a worker dies after running this long, the delay before its restart is the shortest again. */
 #define STABLE_AFTER (10 * TB_SECOND)
-/* For a worker to start, or to take a new configuration. */
+/* How long a worker may take to start, or to take a new configuration. */
 #define READY_LIMIT (20 * TB_SECOND)
 
 typedef struct {
@@ -23,10 +23,13 @@ typedef struct {
     const char *name;
     tb_ipc_route_t routes[TB_IPC_COUNT];
     tb_ipc_t *ipc;
-    uint64_t generation; /* Of the configuration that it has taken; 0 until it is ready. */
+    /* The number of the configuration that the worker uses; 0 until it is ready. */
+    uint64_t generation;
     uint64_t starts;
     tb_ms_t started, backoff;
-    tb_timer_t *timer; /* While it is down, its next start; else the end of its time to answer. */
+    /* While the worker is down, fires at its next start. Otherwise it fires if the worker does not
+     * report READY in time. */
+    tb_timer_t *timer;
 } worker_t;
 
 static struct {
@@ -58,7 +61,7 @@ tb_worker_state_t tb_supervisor_state(tb_worker_id_t id) {
                                .ready = worker->ipc && worker->generation > 0};
 }
 
-/* The server needs them for its metrics, and to say whether it is ready. */
+/* Sends the server each worker's state, which it needs for its metrics and for /readyz. */
 static void send_states(void) {
     tb_worker_state_t states[TB_WORKER_COUNT];
     EACH_WORKER (worker)
@@ -103,7 +106,7 @@ void tb_supervisor_set_key_pair(int fd) {
     state.key_pair_fd = fd;
 }
 
-static void on_link_ended(void *ctx, const char *fault);
+static void on_link_ended(void *ctx, const char *broken_rule);
 
 static void on_ready(void *ctx, const tb_ipc_msg_t *msg) {
     worker_t *worker = ctx;
@@ -139,15 +142,16 @@ static void link_to_server(const worker_t *worker) {
                 &(tb_ipc_msg_t){TB_IPC_LINK, .id = worker->id, .has_fd = true, .fd = ends[1]});
 }
 
-static void on_link_ended(void *ctx, const char *fault) {
+static void on_link_ended(void *ctx, const char *broken_rule) {
     worker_t *worker = ctx;
     tb_ipc_close(worker->ipc);
     worker->ipc = NULL;
     send_states();
     state.owner->unlinked(worker->id);
-    if (fault)
-        tb_log(TB_ERROR, "killing the %s worker: %s", worker->name, fault);
-    /* One that only hung up would go on serving, where no reload reaches it. */
+    if (broken_rule)
+        tb_log(TB_ERROR, "killing the %s worker: %s", worker->name, broken_rule);
+    /* A worker that has closed its link but still runs would go on serving, and no reload could
+     * reach it. */
     tb_supervisor_signal(worker->id, SIGKILL);
 }
 

@@ -12,21 +12,21 @@ typedef struct {
     bool (*is_needed)(tb_worker_id_t id);
     void (*linked)(tb_worker_id_t id);   /* It has started, and can be sent messages. */
     void (*unlinked)(tb_worker_id_t id); /* It will answer nothing more. */
-    /* One that is needed has died, or could not be started. True to try again. */
+    /* A worker that is needed has died, or could not be started. Returns true to try again. */
     bool (*failed)(const char *cause);
     /* Every worker that is up has taken the latest configuration. May be repeated. */
     void (*settled)(void);
 } tb_supervisor_t;
 
-/* Takes over `conf_fd`, a tb_conf_t in shared memory, for the workers that run and those to come.
- */
+/* Takes over `conf_fd`, a tb_conf_t in shared memory. Running and future workers all get it. */
 void tb_supervisor_configure(int conf_fd);
-/* Takes over `fd`, a region of conf/tls_key_pair.h. The server gets it with each configuration. */
+/* Takes over `fd`, shared memory with the TLS key pair. The server gets it with each configuration.
+ */
 void tb_supervisor_set_key_pair(int fd);
 /* Keeps `owner`. Each worker holds `lock_fd` open. */
 void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd);
-/* Takes note of a process that has ended, if it was a worker. False if one that was not needed any
- * more ended badly. */
+/* Takes note of a process that has ended, if it was a worker. Returns false if a worker that was
+ * being stopped did not exit cleanly. */
 bool tb_supervisor_reap(pid_t pid, int status);
 
 bool tb_supervisor_send(tb_worker_id_t id, const tb_ipc_msg_t *msg); /* False if it is down. */
