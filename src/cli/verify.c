@@ -16,12 +16,12 @@
 #define PROBLEMS_SHOWN 20
 
 /* Returns how many there are. */
-static size_t show_problems(const tb_log_check_t *audit, const char *path) {
+static size_t show_problems(const tb_log_check_t *check, const char *path) {
     size_t count = 0;
-    for (size_t i = 0; i < audit->count; i++) {
-        const char *problem = tb_log_check_problem(audit, i);
+    for (size_t i = 0; i < check->count; i++) {
+        const char *problem = tb_log_check_problem(check, i);
         if (problem && ++count <= PROBLEMS_SHOWN)
-            tb_screen_note("%s:%" PRIu64 ": %s", path, audit->lines[i].number, problem);
+            tb_screen_note("%s:%" PRIu64 ": %s", path, check->lines[i].number, problem);
     }
     if (count > PROBLEMS_SHOWN)
         tb_screen_note("%s: and %zu more", path, count - PROBLEMS_SHOWN);
@@ -30,33 +30,33 @@ static size_t show_problems(const tb_log_check_t *audit, const char *path) {
 
 /* ---- verify ---- */
 
-static void show_sound(const tb_log_check_t *audit, const char *path) {
-    if (audit->count == 0) {
+static void show_sound(const tb_log_check_t *check, const char *path) {
+    if (check->count == 0) {
         tb_screen_line("%s: ok, and empty", path);
         return;
     }
     size_t unchained = 0;
-    for (size_t i = 0; i < audit->count; i++)
-        unchained += !audit->lines[i].seal.is_present;
-    const tb_checked_line_t *last = &audit->lines[audit->count - 1];
+    for (size_t i = 0; i < check->count; i++)
+        unchained += !check->lines[i].chain_link.is_present;
+    const tb_checked_line_t *last = &check->lines[check->count - 1];
     tb_screen_line("%s: ok; line %" PRIu64 " has hash %s", path, last->number, last->hash.hex);
     if (unchained > 0)
         tb_screen_line("%s: %zu of %zu lines have no hash of the line before, as in the Rust "
                        "program's logs, so a change to them may not show",
-                       path, unchained, audit->count);
+                       path, unchained, check->count);
 }
 
 static int verify_file(const char *path) {
-    tb_log_check_t audit = {0};
+    tb_log_check_t check = {0};
     tb_err_t err;
     const int fd = open(path, O_RDONLY | O_CLOEXEC);
-    bool ok = fd >= 0 ? tb_log_check_run(&audit, fd, path, &err)
+    bool ok = fd >= 0 ? tb_log_check_run(&check, fd, path, &err)
                       : tb_fail_errno(&err, "cannot read %s", path);
-    if (ok && show_problems(&audit, path) > 0)
+    if (ok && show_problems(&check, path) > 0)
         ok = tb_fail(&err, "%s is damaged; restore it, or run \"tightbeam repair\" on it", path);
     if (ok)
-        show_sound(&audit, path);
-    tb_log_check_free(&audit);
+        show_sound(&check, path);
+    tb_log_check_free(&check);
     tb_close(fd);
     return ok ? 0 : tb_screen_fail(&err);
 }
@@ -113,36 +113,36 @@ int tb_verify_main(int argc, char **argv) {
 
 /* ---- repair ---- */
 
-static bool repair_audited(tb_log_check_t *audit, int fd, const char *path, bool keep_edits,
+static bool repair_audited(tb_log_check_t *check, int fd, const char *path, bool keep_edits,
                            tb_err_t *err) {
-    if (show_problems(audit, path) == 0) {
+    if (show_problems(check, path) == 0) {
         tb_screen_line("%s: ok, so it is unchanged", path);
         return true;
     }
-    for (size_t i = 0; keep_edits && i < audit->count; i++)
-        if (audit->lines[i].flaw == TB_LINE_CHANGED)
-            audit->lines[i].flaw = TB_LINE_INTACT;
+    for (size_t i = 0; keep_edits && i < check->count; i++)
+        if (check->lines[i].damage == TB_LINE_CHANGED)
+            check->lines[i].damage = TB_LINE_INTACT;
     size_t set_aside;
-    if (!tb_repair(audit, fd, path, &set_aside, err))
+    if (!tb_repair(check, fd, path, &set_aside, err))
         return false;
     if (set_aside == 0)
         tb_screen_line("%s: repaired; no line was set aside", path);
     else
         tb_screen_line("%s: repaired; %zu of %zu lines set aside in %s" TB_DAMAGED_SUFFIX, path,
-                       set_aside, audit->count, path);
+                       set_aside, check->count, path);
     return true;
 }
 
 static int repair_file(const char *name, bool keep_edits) {
     char path[PATH_MAX];
-    tb_log_check_t audit = {0};
+    tb_log_check_t check = {0};
     tb_err_t err;
     int fd = -1;
     const bool ok = (realpath(name, path) || tb_fail_errno(&err, "cannot open %s", name)) &&
                     (fd = tb_repair_open(path, &err)) >= 0 &&
-                    tb_log_check_run(&audit, fd, path, &err) &&
-                    repair_audited(&audit, fd, path, keep_edits, &err);
-    tb_log_check_free(&audit);
+                    tb_log_check_run(&check, fd, path, &err) &&
+                    repair_audited(&check, fd, path, keep_edits, &err);
+    tb_log_check_free(&check);
     tb_close(fd);
     return ok ? 0 : tb_screen_fail(&err);
 }

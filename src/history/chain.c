@@ -14,7 +14,7 @@ tb_chain_t tb_chain_start(void) {
     return chain;
 }
 
-/* We write the seal last, so it is found without going through the line. */
+/* We write the link last, so it is usually found without parsing the line. */
 static bool find_at_end(tb_str_t line, tb_str_t *seq, tb_str_t *prev) {
     if (!tb_str_take_end(&line, "\"}") || line.len < HASH_LEN)
         return false;
@@ -64,9 +64,9 @@ void tb_chain_link_remove(tb_str_t line, tb_buf_t *record) {
 }
 
 bool tb_chain_follow(tb_chain_t *chain, tb_str_t line) {
-    const tb_chain_link_t seal = tb_chain_link_find(line);
-    const bool linked = !seal.is_present || strcmp(seal.prev.hex, chain->hash.hex) == 0;
-    *chain = (tb_chain_t){seal.seq ? seal.seq : chain->seq + 1, tb_sha256(line)};
+    const tb_chain_link_t link = tb_chain_link_find(line);
+    const bool linked = !link.is_present || strcmp(link.prev.hex, chain->hash.hex) == 0;
+    *chain = (tb_chain_t){link.seq ? link.seq : chain->seq + 1, tb_sha256(line)};
     return linked;
 }
 

@@ -1,12 +1,13 @@
-/* The hash chain. Each line of ours has a seal: its `seq`, and as `prev` the hash of the line
- * before. The original's lines have none, and are hashed all the same. */
+/* The hash chain, which shows whether a log was changed after it was written. Each line that we
+ * write ends with its chain link: `seq`, its number in the chain, and `prev`, the SHA-256 of the
+ * line before it. The original's lines have no link, but the next line's `prev` covers them too. */
 #pragma once
 
 #include "core/crypto.h"
 
 #include <stdint.h>
 
-/* The newest line so far. */
+/* The end of a chain: the number and the hash of its newest line. */
 typedef struct {
     uint64_t seq;
     tb_hash_t hash;
@@ -18,11 +19,13 @@ typedef struct {
     tb_hash_t prev;
 } tb_chain_link_t;
 
-tb_chain_link_t tb_chain_link_find(tb_str_t line);          /* The line need not be JSON. */
-void tb_chain_link_remove(tb_str_t line, tb_buf_t *record); /* Here it must be an object. */
+/* Also works on a damaged line that is not JSON, if its end is intact. */
+tb_chain_link_t tb_chain_link_find(tb_str_t line);
+/* Appends `line`, which must be a JSON object, to `record` without its `seq` and `prev`. */
+void tb_chain_link_remove(tb_str_t line, tb_buf_t *record);
 
 tb_chain_t tb_chain_start(void);
-/* Moves on to a line that was read. False if it names another line as the one before it. */
+/* Advances the chain by a line that was read. False if the line's `prev` names some other line. */
 bool tb_chain_follow(tb_chain_t *chain, tb_str_t line);
 /* Appends `record`, a JSON object, as the next line, with its newline. */
 void tb_chain_extend(tb_chain_t *chain, tb_str_t record, tb_buf_t *out);

@@ -1,6 +1,6 @@
 #include "history/image.h"
 
-/* These readers give 0 past the end, which no image has as its size. */
+/* These two give 0 for a field past the end, and a size of 0 is refused. */
 
 static uint32_t big_endian(tb_str_t bytes, size_t at, size_t len) {
     uint32_t value = 0;
@@ -23,7 +23,7 @@ static bool has_at(tb_str_t bytes, size_t at, const char *mark) {
 static tb_image_t inspect_jpeg(tb_str_t bytes) {
     for (size_t at = 2; big_endian(bytes, at, 1) == 0xff;) {
         const uint32_t marker = big_endian(bytes, at + 1, 1);
-        /* C0 to CF start a frame, but for three that hold tables. */
+        /* The markers C0 to CF start a frame, except for three that are used for other things. */
         if (marker >> 4 == 0xc && marker != 0xc4 && marker != 0xc8 && marker != 0xcc)
             return (tb_image_t){"image/jpeg", big_endian(bytes, at + 7, 2),
                                 big_endian(bytes, at + 5, 2)};

@@ -1,4 +1,4 @@
-/* Knows an image by its bytes, since labels are often wrong. */
+/* Finds an image's type and size from its bytes, since a declared media type is often wrong. */
 #pragma once
 
 #include "core/str.h"
@@ -10,5 +10,6 @@ typedef struct {
     uint32_t width, height;
 } tb_image_t;
 
-/* False unless `bytes` start as a PNG, JPEG, GIF or WebP image of some size does. */
+/* False unless `bytes` start with the header of a PNG, JPEG, GIF or WebP image that is not empty.
+ */
 bool tb_image_inspect(tb_str_t bytes, tb_image_t *image);

@@ -1,4 +1,4 @@
-/* Where conversations lie in the history directory. */
+/* The names of conversations, and the paths of their logs in the history directory. */
 #pragma once
 
 #include "core/str.h"
@@ -8,7 +8,7 @@
 #define TB_DEFAULT_CONVERSATION "default"
 #define TB_CONVERSATION_SIZE 129
 
-/* A log has its conversation's name, followed by this if it holds the router's answers. */
+/* A log is named after its conversation. The log of the router's answers has this suffix too. */
 #define TB_ROUTER_SUFFIX ".router"
 #define TB_LOG_NAME_SIZE (TB_CONVERSATION_SIZE + sizeof TB_ROUTER_SUFFIX - 1)
 

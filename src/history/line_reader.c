@@ -41,18 +41,22 @@ static bool fill(tb_line_reader_t *reader, size_t *len, tb_err_t *err) {
     }
 }
 
-/* Such a file would pass for one damaged line, and be set aside whole. */
-static bool check_form(const tb_line_reader_t *reader, tb_str_t start, tb_err_t *err) {
-    const bool wide = start.len > 3 && (memcmp(start.ptr, "{\0\"\0", 4) == 0 ||
-                                        memcmp(start.ptr, "\0{\0\"", 4) == 0);
+/* A file that is not lines of UTF-8 would look like one torn line, and be moved aside whole. Bad
+ * UTF-8 alone does not tell the two apart, since a crash can leave any bytes. So this looks for the
+ * first bytes of such files. */
+static bool check_is_text(const tb_line_reader_t *reader, tb_str_t first_line, tb_err_t *err) {
+    const tb_str_t starts[] = {TB_STR("\xff\xfe"), TB_STR("\xfe\xff"), TB_STR("{\0\"\0"),
+                               TB_STR("\0{\0\""), TB_STR("\x1f\x8b")};
+    bool is_text = !tb_str_has(first_line, "}\r{");
+    for (size_t i = 0; i < TB_COUNT(starts); i++)
+        if (first_line.len >= starts[i].len &&
+            memcmp(first_line.ptr, starts[i].ptr, starts[i].len) == 0)
+            is_text = false;
     errno = EILSEQ;
-    if (wide || tb_str_starts(start, "\xff\xfe") || tb_str_starts(start, "\xfe\xff"))
-        return tb_fail(err, "%s:1: the file is UTF-16; save it as UTF-8", reader->path);
-    if (tb_str_starts(start, "\x1f\x8b"))
-        return tb_fail(err, "%s:1: the file is compressed; unpack it with gunzip", reader->path);
-    if (tb_str_has(start, "}\r{"))
-        return tb_fail(err, "%s:1: its lines end in CR alone; save it with LF", reader->path);
-    return true;
+    return is_text || tb_fail(err,
+                              "%s:1: the file is not lines of UTF-8 text; save it so, and not as "
+                              "UTF-16, compressed, or with lines that end in CR alone",
+                              reader->path);
 }
 
 bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *err) {
@@ -60,7 +64,7 @@ bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *er
     if (!fill(reader, &len, err))
         return false;
     const tb_str_t raw = {unread(reader).ptr, len};
-    if (reader->offset == 0 && !check_form(reader, raw, err))
+    if (reader->offset == 0 && !check_is_text(reader, raw, err))
         return false;
     tb_str_t text = reader->offset == 0 ? tb_str_skip_bom(raw) : raw;
     const bool has_newline = text.len > 0 && text.ptr[text.len - 1] == '\n';

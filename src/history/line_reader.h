@@ -1,4 +1,5 @@
-/* Reads a log a line at a time, whatever its line ends, and with or without a BOM. */
+/* Reads a log one line at a time. Lines may end in LF or CRLF, and the file may start with a BOM.
+ */
 #pragma once
 
 #include "core/buf.h"
@@ -10,14 +11,14 @@
 /* More than the largest request can grow to as JSON. */
 #define TB_LINE_MAX (512 * TB_MIB)
 
-/* Starts with `fd` and `path` set and the rest zero. It borrows those two. */
+/* The caller sets `fd` and `path`, which stay its own, and leaves the rest zero. */
 typedef struct {
     int fd;
     const char *path;
     tb_buf_t bytes;
     size_t at;       /* Where the next line starts in `bytes`. */
-    off_t offset;    /* And in the file. */
-    uint64_t number; /* Of the line before. */
+    off_t offset;    /* Where the next line starts in the file. */
+    uint64_t number; /* The number of the line that was read last. */
 } tb_line_reader_t;
 
 typedef struct {
@@ -30,9 +31,9 @@ typedef struct {
     bool is_last;
 } tb_line_t;
 
-/* A file that is no text of lines at all fails with errno set to EILSEQ. */
+/* If the file is not lines of UTF-8 text at all, this fails with errno set to EILSEQ. */
 bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *err);
-/* Has the next read take the line that was just read from the file again. */
+/* Goes back, so that the next read gives `line` again. */
 void tb_line_reader_unread(tb_line_reader_t *reader, const tb_line_t *line);
 void tb_line_reader_free(tb_line_reader_t *reader);
 /* True for a last line that is not JSON, which is what a write that was cut short leaves. */

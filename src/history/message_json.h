@@ -1,4 +1,4 @@
-/* Messages and tools as JSON, which the log and the sidecar's socket spell alike. */
+/* Messages and tools as JSON. The log and the sidecar's socket use the same form. */
 #pragma once
 
 #include "history/message.h"
@@ -21,7 +21,8 @@ tb_str_t tb_source_text(const tb_source_t *source, const char *key);
 /* A list of objects. An absent or null member is an empty one. */
 bool tb_source_list(const tb_source_t *source, const char *key, const tb_json_t **list);
 
-/* These check the shape only. A call's input and a tool's parameters are any JSON, or empty. */
+/* These check only the JSON types. A call's input and a tool's parameters may be any JSON, or
+ * empty. */
 bool tb_block_get(tb_pool_t *pool, const tb_json_t *json, tb_block_t *block, tb_err_t *err);
 bool tb_message_get(const tb_source_t *source, tb_message_t *msg); /* The role may be unknown. */
 bool tb_tools_get(const tb_source_t *source, tb_tool_t **tools, size_t *count);

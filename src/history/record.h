@@ -1,4 +1,14 @@
-/* The lines of a conversation's log. tightbeam-log(5) describes the format. */
+/* What a conversation is made of, and how it is written down. This folder holds data and its
+ * formats; only line_reader.c reads a file.
+ *
+ * A conversation's log is a file of JSON lines, and each line is one record: a message (message.h),
+ * or an event such as the start of a turn, a new system prompt or a failure. Records are only ever
+ * appended. Replaying them in order gives the conversation's state, both while it runs and after a
+ * restart. Each line also names the hash of the line before it (chain.h), so that a later change to
+ * the file shows. tightbeam-log(5) describes the format.
+ *
+ * "The original" is the earlier program that Tightbeam replaces. Its logs hold only messages, with
+ * no turn numbers and no hashes, and they still load. */
 #pragma once
 
 #include "core/buf.h"
@@ -21,8 +31,8 @@ typedef enum {
     TB_RECORD_OTHER, /* An event of a later version. */
 } tb_record_type_t;
 
-/* A record lies, with all that it points to, in a pool of its own, and never changes once it has
- * been filled in. So it is shared, not copied. */
+/* A record and all that it points to are in a pool of its own. A record never changes once it has
+ * been filled in, so it is shared by counting its holders, and never copied. */
 typedef struct {
     tb_pool_t *pool;
     tb_record_type_t type;
@@ -42,19 +52,19 @@ typedef struct {
         } tools;
         struct {
             tb_turn_error_t error; /* Not for a cancelled turn. */
-            tb_str_t text;         /* What had streamed. */
+            tb_str_t text;         /* The text that had streamed before the turn ended. */
             uint64_t estimated_tokens;
             bool is_unsent; /* No request went to a provider. */
         } ending;
         struct {
-            /* The turns whose unanswered messages leave the history. `until` is the first that
-             * stays, or 0 if none does. */
+            /* The unanswered messages of these turns are removed from the history. `until` is the
+             * first turn that keeps its messages, or 0 if all later turns lose theirs. */
             uint64_t since, until;
         } dropped;
         size_t window_keeps; /* How many of the newest messages are still sent. */
         struct {
             size_t set_aside;
-            tb_str_t last_hash; /* Of the file as it was. */
+            tb_str_t last_hash; /* Of the last line before the repair. */
         } repair;
     };
 } tb_record_t;
@@ -62,7 +72,7 @@ typedef struct {
 TB_NOT_NULL tb_record_t *tb_record_new(tb_record_type_t type, uint64_t turn);
 const tb_record_t *tb_record_hold(const tb_record_t *record); /* Accepts NULL. */
 void tb_record_free(const tb_record_t *record);               /* Accepts NULL. */
-/* Has `place` hold `record` instead of what it held. Either may be NULL. */
+/* Stores `record` in `place`: holds the new record and frees the old. Either may be NULL. */
 void tb_record_replace(const tb_record_t **place, const tb_record_t *record);
 /* Whether a `turn` record is the router's, which picks who speaks next. Accepts NULL. */
 bool tb_turn_routes(const tb_record_t *start);
@@ -76,9 +86,9 @@ typedef struct {
 void tb_records_add(tb_records_t *records, const tb_record_t *record); /* Takes over the hold. */
 void tb_records_free(tb_records_t *records);                           /* Leaves it empty. */
 
-/* Appends the record's line and a newline, without `seq` and `prev`, which its writer adds. */
+/* Appends the record's line and a newline. The log worker adds `seq` and `prev` later. */
 void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time);
 /* On failure returns NULL and fills `err`, which quotes nothing of the line. */
 const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err);
-/* True for a line that cannot be read because its format is a later one. */
+/* True for a line that a later version of Tightbeam wrote, in a format that this version lacks. */
 bool tb_record_is_later(tb_str_t line);

@@ -85,7 +85,7 @@ typedef struct {
     tb_record_t *record;
 } line_t;
 
-/* The original logged any JSON as a call's input. */
+/* The original logged any JSON as a call's input. What is no object becomes {}. */
 static void make_object(const line_t *line, tb_str_t *json) {
     if (!tb_json_object_text(line->record->pool, *json, json, &(tb_err_t){0}))
         *json = TB_STR("{}");
@@ -172,7 +172,7 @@ static bool get_repaired(const line_t *line) {
     return true;
 }
 
-/* ---- Either ---- */
+/* ---- Lines ---- */
 
 static const struct {
     const char *event;
@@ -224,7 +224,7 @@ static const tb_record_t *decode(const tb_json_t *root, tb_err_t *err) {
 }
 
 const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
-    /* No writer leaves other bytes, so mending them would hide that the file was saved wrongly. */
+    /* We write only UTF-8, so repairing other bytes would hide that the file was saved wrongly. */
     if (!tb_utf8_valid(line)) {
         tb_err_set(err, "not UTF-8, as a log must be");
         return NULL;
@@ -233,12 +233,11 @@ const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
     const tb_json_t *root = tb_json_read_stored(pool, line, LINE_DEPTH, err);
     const tb_record_t *record = root ? decode(root, err) : NULL;
     line = tb_str_trim(line);
-    if (!root && tb_str_take_end(&line, "},"))
-        tb_err_set(err, "%s, since a comma follows the object", err->text);
-    else if (!root && (line.len < 2 || line.ptr[0] != '{'))
-        tb_err_set(
-            err, "%s: each line must be one whole object, with no list, fence or comment around it",
-            err->text);
+    if (!root && !(tb_str_starts(line, "{") && tb_str_take_end(&line, "}")))
+        tb_err_set(err,
+                   "%s: each line must be one whole object, which it is not if a comma follows it, "
+                   "or a list, fence or comment is around it",
+                   err->text);
     tb_pool_free(pool);
     return record;
 }

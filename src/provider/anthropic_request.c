@@ -240,10 +240,10 @@ static void put_cache_mark(tb_buf_t *out) {
 static void insert_marks(writer_t *w) {
     /* The mark is written at the end, after a member as in its real places, and moved from there.
      */
-    const size_t end = w->out->len;
+    const size_t body_len = w->out->len;
     put_cache_mark(w->out);
-    const tb_str_t mark = tb_pool_copy(w->tr->pool, tb_str_skip(tb_buf_str(w->out), end));
-    w->out->len = end;
+    const tb_str_t mark = tb_pool_copy(w->tr->pool, tb_str_skip(tb_buf_str(w->out), body_len));
+    w->out->len = body_len;
     for (size_t i = TB_COUNT(w->marks); i-- > 0 && w->marks[i] > 0;) {
         tb_buf_reserve(w->out, mark.len);
         char *place = w->out->data + w->marks[i];

@@ -45,11 +45,11 @@ bool tb_completion_begin(tb_completion_t *completion, const tb_assignment_t *ass
     tb_err_t err;
     tb_str_t extra;
     if (!tb_extra_check(completion->tr.pool, assignment->extra, &extra, &err)) {
-        const tb_turn_error_t fault = {.code = 500,
+        const tb_turn_error_t error = {.code = 500,
                                        .kind = TB_ERROR_CONFIG,
                                        .origin = TB_FROM_TIGHTBEAM,
                                        .message = tb_str(err.text)};
-        tb_builder_end_with_error(completion->tr.builder, &fault);
+        tb_builder_end_with_error(completion->tr.builder, &error);
         return false;
     }
     if (!tb_str_is(extra, "{}"))
@@ -73,8 +73,8 @@ bool tb_completion_head(tb_completion_t *completion, int status, const char *con
 static void refuse(tb_completion_t *completion, tb_str_t body) {
     const tb_translation_t *tr = &completion->tr;
     const int status = completion->status < 300 ? 200 : completion->status;
-    const tb_turn_error_t fault = tb_refusal_read(tr, status, body);
-    tb_builder_end_with_error(tr->builder, &fault);
+    const tb_turn_error_t error = tb_refusal_read(tr, status, body);
+    tb_builder_end_with_error(tr->builder, &error);
 }
 
 static bool holds_error(tb_str_t body) {
@@ -139,7 +139,7 @@ static void end_error_body(tb_completion_t *completion) {
         refuse(completion, body);
     } else {
         const bool redirect = completion->status >= 300;
-        const tb_turn_error_t fault = {
+        const tb_turn_error_t error = {
             .code = redirect ? completion->status : 502,
             .kind = redirect ? TB_ERROR_CONFIG : TB_ERROR_OTHER,
             .origin = TB_FROM_PROVIDER,
@@ -148,7 +148,7 @@ static void end_error_body(tb_completion_t *completion) {
                 TB_FMT(tr->target->base_url.origin), completion->status,
                 redirect ? "a redirect, which the key must not follow" : "no event stream"),
         };
-        tb_builder_end_with_error(tr->builder, &fault);
+        tb_builder_end_with_error(tr->builder, &error);
     }
 }
 

@@ -12,7 +12,7 @@
 #include <time.h>
 
 #define TOTALS_MAX ((size_t)8 * TB_MODELS_MAX)
-#define APPENDED_MAX TB_MIB /* Then it is written afresh. */
+#define APPENDED_MAX TB_MIB /* Past this, the file is rewritten. */
 #define FILE_MAX (16 * TB_MIB)
 #define LAST_DAY 2932896 /* 9999-12-31 */
 
@@ -23,35 +23,35 @@ struct tb_budget_file {
     size_t count, capacity;
     tb_buf_t unwritten;
     bool must_sync;
-    bool can_append; /* Not while the file's end is in doubt. */
+    bool can_append; /* False until the file has been rewritten, and after a failed write. */
     size_t appended;
 };
 
-/* A later day does not show that another model's is over, since the clock may have been wrong. So a
- * total gives up its place only when there is no other. */
-static tb_spent_t *place_for(tb_budget_file_t *ledger, const tb_spent_t *spent) {
+/* Returns where to keep `spent`, or NULL to ignore it. The totals of earlier days are kept, since
+ * the clock may have been wrong. The oldest is replaced only when the table is full. */
+static tb_spent_t *place_for(tb_budget_file_t *file, const tb_spent_t *spent) {
     tb_spent_t *oldest = NULL;
-    for (size_t i = 0; i < ledger->count; i++) {
-        tb_spent_t *total = &ledger->totals[i];
+    for (size_t i = 0; i < file->count; i++) {
+        tb_spent_t *total = &file->totals[i];
         if (strcmp(total->model, spent->model) == 0)
             return total->day == spent->day && total->tokens >= spent->tokens ? NULL : total;
         if (total->day < (oldest ? oldest : spent)->day)
             oldest = total;
     }
-    if (ledger->count == TOTALS_MAX)
+    if (file->count == TOTALS_MAX)
         return oldest;
-    ledger->totals = tb_grow(ledger->totals, ledger->count, &ledger->capacity, sizeof *spent);
-    return &ledger->totals[ledger->count++];
+    file->totals = tb_grow(file->totals, file->count, &file->capacity, sizeof *spent);
+    return &file->totals[file->count++];
 }
 
-static bool take(tb_budget_file_t *ledger, const tb_spent_t *spent) {
-    tb_spent_t *place = place_for(ledger, spent);
+static bool take(tb_budget_file_t *file, const tb_spent_t *spent) {
+    tb_spent_t *place = place_for(file, spent);
     if (place)
         *place = *spent;
     return place != NULL;
 }
 
-static bool take_line(tb_budget_file_t *ledger, tb_str_t line) {
+static bool take_line(tb_budget_file_t *file, tb_str_t line) {
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
     tb_spent_t spent = {.tokens = tb_json_get_uint64(root, "tokens")};
@@ -62,34 +62,34 @@ static bool take_line(tb_budget_file_t *ledger, tb_str_t line) {
     tb_pool_free(pool);
     spent.day = timegm(&date) / TB_DAY_SECONDS;
     if (ok)
-        take(ledger, &spent);
+        take(file, &spent);
     return ok;
 }
 
 tb_budget_file_t *tb_budget_file_open(const char *dir) {
-    tb_budget_file_t *ledger = tb_alloc(sizeof *ledger);
-    snprintf(ledger->path, sizeof ledger->path, "%s/budgets.jsonl", dir);
+    tb_budget_file_t *file = tb_alloc(sizeof *file);
+    snprintf(file->path, sizeof file->path, "%s/budgets.jsonl", dir);
     tb_buf_t bytes = {0};
     tb_err_t err;
-    if (!tb_file_read(ledger->path, FILE_MAX, &bytes, &err) && errno != ENOENT)
+    if (!tb_file_read(file->path, FILE_MAX, &bytes, &err) && errno != ENOENT)
         tb_log(TB_ERROR, "%s; today's budgets may start again from 0", err.text);
     tb_str_t rest = tb_str_skip_bom(tb_buf_str(&bytes)), line;
     for (size_t number = 1; tb_str_next_line(&rest, &line); number++)
-        if (tb_str_trim(line).len > 0 && !take_line(ledger, line))
-            tb_log(TB_WARN, "%s:%zu: not a model's total, so it is left out", ledger->path, number);
+        if (tb_str_trim(line).len > 0 && !take_line(file, line))
+            tb_log(TB_WARN, "%s:%zu: not a model's total, so it is left out", file->path, number);
     tb_buf_free(&bytes);
-    return ledger;
+    return file;
 }
 
-void tb_budget_file_close(tb_budget_file_t *ledger) {
-    tb_buf_free(&ledger->unwritten);
-    free(ledger->totals);
-    free(ledger);
+void tb_budget_file_close(tb_budget_file_t *file) {
+    tb_buf_free(&file->unwritten);
+    free(file->totals);
+    free(file);
 }
 
-const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *ledger, size_t *count) {
-    *count = ledger->count;
-    return ledger->totals;
+const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *file, size_t *count) {
+    *count = file->count;
+    return file->totals;
 }
 
 static void put_line(tb_buf_t *out, const tb_spent_t *spent) {
@@ -105,31 +105,31 @@ static void put_line(tb_buf_t *out, const tb_spent_t *spent) {
     tb_buf_puts(out, "\n");
 }
 
-void tb_budget_file_put(tb_budget_file_t *ledger, const tb_spent_t *spent) {
-    if (spent->day < 0 || spent->day > LAST_DAY || !take(ledger, spent))
+void tb_budget_file_put(tb_budget_file_t *file, const tb_spent_t *spent) {
+    if (spent->day < 0 || spent->day > LAST_DAY || !take(file, spent))
         return;
-    put_line(&ledger->unwritten, spent);
-    ledger->must_sync |= spent->has_budget;
+    put_line(&file->unwritten, spent);
+    file->must_sync |= spent->has_budget;
 }
 
-static bool rewrite(tb_budget_file_t *ledger) {
-    ledger->unwritten.len = ledger->appended = 0;
-    for (size_t i = 0; i < ledger->count; i++)
-        put_line(&ledger->unwritten, &ledger->totals[i]);
-    return tb_file_replace(ledger->path, tb_buf_str(&ledger->unwritten));
+static bool rewrite(tb_budget_file_t *file) {
+    file->unwritten.len = file->appended = 0;
+    for (size_t i = 0; i < file->count; i++)
+        put_line(&file->unwritten, &file->totals[i]);
+    return tb_file_replace(file->path, tb_buf_str(&file->unwritten));
 }
 
-void tb_budget_file_flush(tb_budget_file_t *ledger) {
-    if (ledger->unwritten.len == 0)
+void tb_budget_file_flush(tb_budget_file_t *file) {
+    if (file->unwritten.len == 0)
         return;
-    ledger->appended += ledger->unwritten.len;
+    file->appended += file->unwritten.len;
     const bool appended =
-        ledger->can_append && ledger->appended <= APPENDED_MAX &&
-        tb_file_write(ledger->path, O_APPEND, tb_buf_str(&ledger->unwritten), ledger->must_sync);
-    ledger->can_append = appended || rewrite(ledger);
-    if (!ledger->can_append)
+        file->can_append && file->appended <= APPENDED_MAX &&
+        tb_file_write(file->path, O_APPEND, tb_buf_str(&file->unwritten), file->must_sync);
+    file->can_append = appended || rewrite(file);
+    if (!file->can_append)
         tb_log(TB_WARN, "cannot write %s: %s; until it can be, a restart forgets the latest tokens",
-               ledger->path, strerror(errno));
-    ledger->unwritten.len = 0;
-    ledger->must_sync = false;
+               file->path, strerror(errno));
+    file->unwritten.len = 0;
+    file->must_sync = false;
 }

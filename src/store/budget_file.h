@@ -1,14 +1,14 @@
-/* The file of what each model has spent today, so that budgets outlast a restart and a start reads
- * no conversation. Only the log worker opens it. Trouble with it goes to the process log, and fails
- * no turn. */
+/* budgets.jsonl: the tokens that each model has spent today. With it, budgets survive a restart,
+ * and a start need not read any conversation. Only the log worker opens it. An error is written to
+ * the process log, and fails no turn. */
 #pragma once
 
 #include "conf/conf.h"
 
-/* A running total, so one that is sent twice does no harm. */
+/* A running total, so sending it twice does no harm. */
 typedef struct {
     char model[TB_NAME_SIZE + 1];
-    bool has_budget; /* Only then is it worth a sync. */
+    bool has_budget; /* The total is synced only if the model has a budget. */
     int64_t day;     /* In UTC, since 1970. */
     uint64_t tokens;
 } tb_spent_t;
@@ -16,8 +16,8 @@ typedef struct {
 typedef struct tb_budget_file tb_budget_file_t;
 
 tb_budget_file_t *tb_budget_file_open(const char *dir);
-void tb_budget_file_close(tb_budget_file_t *ledger);
-const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *ledger, size_t *count);
-/* Takes a total, unless its day is no date, or the one that it has for that day is higher. */
-void tb_budget_file_put(tb_budget_file_t *ledger, const tb_spent_t *spent);
-void tb_budget_file_flush(tb_budget_file_t *ledger); /* Writes what has been put. */
+void tb_budget_file_close(tb_budget_file_t *file);
+const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *file, size_t *count);
+/* Ignores a total whose day is no date, or that is lower than the known total for that day. */
+void tb_budget_file_put(tb_budget_file_t *file, const tb_spent_t *spent);
+void tb_budget_file_flush(tb_budget_file_t *file); /* Writes what has been put. */

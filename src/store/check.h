@@ -1,5 +1,7 @@
-/* Goes through a whole log, and works out from the hash chain which lines are to blame for each
- * break in it. */
+/* Checks a whole log, for "tightbeam verify" and "tightbeam repair". A break in the hash chain
+ * shows that something is wrong, but not what. So this links all lines by their hashes, wherever
+ * they stand in the file, and works out which lines were changed or added, and where lines were
+ * removed or moved. */
 #pragma once
 
 #include "core/err.h"
@@ -22,13 +24,13 @@ struct tb_checked_line {
     uint64_t number;
     off_t offset;
     size_t len;
-    tb_chain_link_t seal;
-    uint64_t seq; /* The one that it must have had. */
-    bool follows; /* The chain holds between the line above and this. */
+    tb_chain_link_t chain_link;
+    uint64_t seq; /* The seq that the line must have had when it was written. */
+    bool follows; /* Its `prev` names the line above it. */
     /* Its neighbours by the chain, wherever they stand in the file. Either may be NULL. */
     tb_checked_line_t *before, *after;
-    tb_line_damage_t flaw;
-    const char *cause; /* Of the flaw. */
+    tb_line_damage_t damage;
+    const char *cause; /* Describes the damage. */
 };
 
 /* Starts as {0}. */
@@ -38,8 +40,9 @@ typedef struct {
     size_t count, capacity;
 } tb_log_check_t;
 
-/* False if the file cannot be judged at all. Free `audit` either way. */
-bool tb_log_check_run(tb_log_check_t *audit, int fd, const char *path, tb_err_t *err);
-/* What is wrong at line `index`, to follow "FILE:LINE: ", or NULL. A break is told once. */
-const char *tb_log_check_problem(const tb_log_check_t *audit, size_t index);
-void tb_log_check_free(tb_log_check_t *audit);
+/* False if the file cannot be checked at all. Free `check` either way. */
+bool tb_log_check_run(tb_log_check_t *check, int fd, const char *path, tb_err_t *err);
+/* What is wrong at line `index`, in words that follow "FILE:LINE: ", or NULL. Each break in the
+ * chain is reported at only one line. */
+const char *tb_log_check_problem(const tb_log_check_t *check, size_t index);
+void tb_log_check_free(tb_log_check_t *check);

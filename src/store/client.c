@@ -41,40 +41,40 @@ void tb_store_init(const char *dir, const tb_store_handlers_t *handlers) {
     tb_list_init(&state.waiting);
 }
 
-static void begin_request(tb_store_log_t *history, tb_ipc_type_t type) {
-    tb_log_request_t request = {.lines = history->lines, .chain = history->chain};
-    memcpy(request.name, history->name, sizeof history->name);
-    history->type = type;
-    history->id = ++state.last_id;
-    tb_buf_add(&history->body, TB_BYTES_OF(request));
+static void begin_request(tb_store_log_t *log, tb_ipc_type_t type) {
+    tb_log_request_t request = {.lines = log->lines, .chain = log->chain};
+    memcpy(request.name, log->name, sizeof log->name);
+    log->type = type;
+    log->id = ++state.last_id;
+    tb_buf_add(&log->body, TB_BYTES_OF(request));
 }
 
-static void transmit(const tb_store_log_t *history) {
-    tb_ipc_send(state.worker, &(tb_ipc_msg_t){history->type, .id = history->id,
-                                              .body = tb_buf_str(&history->body)});
+static void transmit(const tb_store_log_t *log) {
+    tb_ipc_send(state.worker,
+                &(tb_ipc_msg_t){log->type, .id = log->id, .body = tb_buf_str(&log->body)});
 }
 
-static void await_reply(tb_store_log_t *history) {
-    transmit(history);
-    tb_list_append(&state.waiting, &history->waiting);
-    tb_timer_set(history->overdue, REPLY_LIMIT);
+static void await_reply(tb_store_log_t *log) {
+    transmit(log);
+    tb_list_append(&state.waiting, &log->waiting);
+    tb_timer_set(log->overdue, REPLY_LIMIT);
 }
 
-static void end_request(tb_store_log_t *history) {
-    tb_list_remove(&history->waiting);
-    tb_timer_clear(history->overdue);
-    tb_buf_free(&history->body);
-    history->id = 0;
+static void end_request(tb_store_log_t *log) {
+    tb_list_remove(&log->waiting);
+    tb_timer_clear(log->overdue);
+    tb_buf_free(&log->body);
+    log->id = 0;
 }
 
-static void read_more(tb_store_log_t *history) {
-    begin_request(history, TB_IPC_READ);
-    await_reply(history);
+static void read_more(tb_store_log_t *log) {
+    begin_request(log, TB_IPC_READ);
+    await_reply(log);
 }
 
-static void fail(const tb_store_log_t *history, tb_log_status_t status, const tb_err_t *err) {
+static void fail(const tb_store_log_t *log, tb_log_status_t status, const tb_err_t *err) {
     tb_log(status == TB_LOG_CHANGED ? TB_WARN : TB_ERROR, "%s", err->text);
-    state.handlers->done(history->ctx, status, err->text);
+    state.handlers->done(log->ctx, status, err->text);
 }
 
 static void on_overdue(void *ctx) {
@@ -85,19 +85,19 @@ static void on_overdue(void *ctx) {
     fail(ctx, TB_LOG_FAILED, &err);
 }
 
-static bool load_lines(tb_store_log_t *history, tb_str_t lines, tb_err_t *err) {
+static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
     for (tb_str_t line; tb_str_next_line(&lines, &line);) {
-        history->lines++;
+        log->lines++;
         if (tb_str_trim(line).len == 0)
             continue;
         const tb_record_t *record = tb_record_decode(line, err);
         if (!record) {
             char path[PATH_MAX];
-            tb_log_path(path, state.dir, history->name);
-            return tb_fail(err, "%s:%" PRIu64 ": %s%s", path, history->lines, err->text,
+            tb_log_path(path, state.dir, log->name);
+            return tb_fail(err, "%s:%" PRIu64 ": %s%s", path, log->lines, err->text,
                            tb_record_is_later(line) ? "" : "; " TB_REPAIR_REMEDY);
         }
-        state.handlers->record(history->ctx, record);
+        state.handlers->record(log->ctx, record);
         tb_record_free(record);
     }
     return true;
@@ -108,21 +108,21 @@ static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
     tb_log_reply_t reply;
     memcpy(&reply, msg->body.ptr, sizeof reply);
     const tb_str_t rest = tb_str_skip(msg->body, sizeof reply);
-    tb_store_log_t *history = tb_map_get(&state.open, reply.name);
-    if (!history || history->id != msg->id)
+    tb_store_log_t *log = tb_map_get(&state.open, reply.name);
+    if (!log || log->id != msg->id)
         return;
-    end_request(history);
-    history->chain = reply.chain;
+    end_request(log);
+    log->chain = reply.chain;
     tb_err_t err;
-    if (!load_lines(history, (tb_str_t){rest.ptr, rest.len - reply.cause_len}, &err)) {
-        fail(history, TB_LOG_DAMAGED, &err);
+    if (!load_lines(log, (tb_str_t){rest.ptr, rest.len - reply.cause_len}, &err)) {
+        fail(log, TB_LOG_DAMAGED, &err);
     } else if (reply.status == TB_LOG_MORE) {
-        read_more(history);
+        read_more(log);
     } else if (reply.status == TB_LOG_DONE) {
-        state.handlers->done(history->ctx, TB_LOG_DONE, NULL);
+        state.handlers->done(log->ctx, TB_LOG_DONE, NULL);
     } else {
         tb_str_copy(err.text, sizeof err.text, tb_str_skip(rest, rest.len - reply.cause_len));
-        fail(history, reply.status, &err);
+        fail(log, reply.status, &err);
     }
 }
 
@@ -151,29 +151,29 @@ void tb_store_link(int fd) {
 }
 
 tb_store_log_t *tb_store_open(const char *name, void *ctx) {
-    tb_store_log_t *history = tb_alloc(sizeof *history);
-    tb_str_copy(history->name, sizeof history->name, tb_str(name));
-    history->ctx = ctx;
-    history->overdue = tb_timer_new(on_overdue, history);
-    tb_map_add(&state.open, history);
-    read_more(history);
-    return history;
+    tb_store_log_t *log = tb_alloc(sizeof *log);
+    tb_str_copy(log->name, sizeof log->name, tb_str(name));
+    log->ctx = ctx;
+    log->overdue = tb_timer_new(on_overdue, log);
+    tb_map_add(&state.open, log);
+    read_more(log);
+    return log;
 }
 
-void tb_store_append(tb_store_log_t *history, const tb_records_t *records) {
+void tb_store_append(tb_store_log_t *log, const tb_records_t *records) {
     const tb_stamp_t now = tb_clock_stamp(tb_clock_utc());
-    begin_request(history, TB_IPC_APPEND);
+    begin_request(log, TB_IPC_APPEND);
     for (size_t i = 0; i < records->count; i++)
-        tb_record_encode(&history->body, records->items[i], now.text);
-    await_reply(history);
+        tb_record_encode(&log->body, records->items[i], now.text);
+    await_reply(log);
 }
 
-void tb_store_close(tb_store_log_t *history) {
-    end_request(history);
-    begin_request(history, TB_IPC_CLOSE);
-    transmit(history);
-    tb_buf_free(&history->body);
-    tb_map_remove(&state.open, history);
-    tb_timer_free(history->overdue);
-    free(history);
+void tb_store_close(tb_store_log_t *log) {
+    end_request(log);
+    begin_request(log, TB_IPC_CLOSE);
+    transmit(log);
+    tb_buf_free(&log->body);
+    tb_map_remove(&state.open, log);
+    tb_timer_free(log->overdue);
+    free(log);
 }

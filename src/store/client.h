@@ -1,4 +1,15 @@
-/* The server's end of the link to the log worker. Requests outlast that worker's restart. */
+/* The store keeps what must survive a restart in the history directory: the conversations' logs
+ * (logfile.h), the inbox (inbox_db.h) and the tokens spent today (budget_file.h).
+ *
+ * One process, the log worker (worker.c), opens and writes these files, so that the server needs no
+ * access to any file and never waits for a disk. The server sends it requests (protocol.h) through
+ * this header and inbox_client.h. The worker acknowledges a write only after it is synced. If the
+ * worker restarts, the server sends its open requests again, and the worker recognizes what it has
+ * stored already.
+ *
+ * A crash can leave the last append of a log incomplete, or "torn". That append was never
+ * acknowledged, so the worker moves it aside when it loads the log (torn.h). Any other damage stops
+ * the conversation until the operator runs "tightbeam repair" (check.h, repair.h). */
 #pragma once
 
 #include "history/record.h"
@@ -7,24 +18,24 @@
 
 typedef struct tb_store_log tb_store_log_t;
 
-/* Never called from inside a function of this file. `done` may close the history. */
+/* No handler is called from inside a function of this file. `done` may close the log. */
 typedef struct {
     /* Borrows each record of the log, in order. */
     void (*record)(void *ctx, const tb_record_t *record);
-    /* The load, or an append, has ended. Unless it is DONE there is a cause, which has gone to the
-     * process log, and the history can only be closed. */
+    /* The load or an append has ended. For any status but DONE, `cause` says why, and has been
+     * written to the process log; the log can then only be closed. */
     void (*done)(void *ctx, tb_log_status_t status, const char *cause);
-    /* A total from the ledger. They all come before any load ends. */
+    /* A total from the budget file. All totals come before any load ends. */
     void (*spent)(const tb_spent_t *spent);
 } tb_store_handlers_t;
 
 void tb_store_init(const char *dir, const tb_store_handlers_t *handlers);
 void tb_store_link(int fd);
-/* It is stored before any later append is. A worker that is down misses it. */
+/* The total is stored before any later append. It is lost if the worker is down. */
 void tb_store_spend(const tb_spent_t *spent);
 
 /* Starts to load a log that is not open. */
 tb_store_log_t *tb_store_open(const char *name, void *ctx);
 /* Borrows `records` for this call. DONE means that they are on disk. One request at a time. */
-void tb_store_append(tb_store_log_t *history, const tb_records_t *records);
-void tb_store_close(tb_store_log_t *history);
+void tb_store_append(tb_store_log_t *log, const tb_records_t *records);
+void tb_store_close(tb_store_log_t *log);

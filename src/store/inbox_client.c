@@ -32,7 +32,8 @@ static void transmit(const unstored_t *each) {
                                                .body = {each->changes, each->len}});
 }
 
-/* Nothing is written before the file has been read, or its reader would find its own changes. */
+/* Nothing is written before the file has been read, or the server would restore its own new
+ * changes. */
 static void transmit_all(void *unused) {
     (void)unused;
     state.is_pausing = false;
@@ -99,7 +100,8 @@ void tb_inbox_client_on_reply(void *unused, const tb_ipc_msg_t *msg) {
     }
     state.pause = 0;
     if (msg->id > 0) {
-        /* Changes that were refused are not on disk just because later ones are. */
+        /* Only the oldest changes can be acknowledged: a later success does not cover changes that
+         * were refused. */
         tb_link_t *first = tb_list_first(&state.unstored);
         if (!first || TB_OWNER(first, unstored_t, link)->number != msg->id)
             return;

@@ -1,8 +1,9 @@
-/* The inbox's file: JSON values by key, in the order in which the keys were added. Only the log
- * worker opens it. tightbeam-log(5) describes the format.
+/* The inbox's file, inbox.jsonl: a small database of JSON values by key, which keeps the order in
+ * which the keys were added. Only the log worker opens it. tightbeam-log(5) describes the format.
  *
- * "Changes" are a JSON array of [KEY, VALUE] pairs, in which null removes a key. They are stored
- * all or none, and storing the latest ones again, in order, does no harm. */
+ * "Changes" are a JSON array of [KEY, VALUE] pairs, in which null removes a key. Each write appends
+ * one line of changes, so they are stored all or none. Storing the latest changes again, in order,
+ * does no harm. The file is rewritten when most of it is outdated. */
 #pragma once
 
 #include "core/buf.h"
@@ -13,8 +14,9 @@
 typedef struct tb_inbox_db tb_inbox_db_t;
 
 tb_inbox_db_t *tb_inbox_db_new(const char *dir); /* Touches no file yet. */
-void tb_inbox_db_free(tb_inbox_db_t *journal);
-/* Appends the changes that would make all of it from nothing. */
-bool tb_inbox_db_read(tb_inbox_db_t *journal, tb_buf_t *changes, tb_err_t *err);
-/* True means that these are on disk. Those that failed may be too, or may follow. */
-bool tb_inbox_db_write(tb_inbox_db_t *journal, tb_str_t changes, tb_err_t *err);
+void tb_inbox_db_free(tb_inbox_db_t *db);
+/* Appends the whole contents to `changes`, as one pair for each key. */
+bool tb_inbox_db_read(tb_inbox_db_t *db, tb_buf_t *changes, tb_err_t *err);
+/* True means that the changes are on disk. After a failure they may be on disk too, or may be
+ * written with later changes. */
+bool tb_inbox_db_write(tb_inbox_db_t *db, tb_str_t changes, tb_err_t *err);

@@ -21,8 +21,9 @@
 struct tb_logfile {
     int fd;
     tb_line_reader_t reader;
-    tb_buf_t torn;   /* Found, and to be set aside by the next read. */
-    bool is_damaged; /* A line is no record, and no crash did that. Whoever decodes it says so. */
+    tb_buf_t torn;   /* A torn append that the next read moves aside. */
+    bool is_damaged; /* A line is bad, but not torn. The server reports it when it decodes the line.
+                      */
     bool read_whole;
     tb_chain_t chain;
     uint64_t lines;
@@ -72,7 +73,8 @@ static bool fail_io(const char *action, const char *path, tb_err_t *err) {
 
 /* ---- Reading ---- */
 
-/* The sync comes before any append, lest a power loss mix that with what was cut off. */
+/* The shortened file is synced before any append, so that a power loss cannot mix new bytes with
+ * the bytes that were cut off. */
 static bool set_aside(const tb_logfile_t *log, tb_err_t *err) {
     char path[PATH_MAX];
     snprintf(path, sizeof path, "%s.torn", log->path);
@@ -91,7 +93,7 @@ static bool open_for_reading(tb_logfile_t *log, tb_err_t *err) {
     log->reader = (tb_line_reader_t){.fd = log->fd, .path = log->path};
     if (log->fd < 0)
         return errno == ENOENT || fail_io("read", log->path, err);
-    /* Any line may be replayed, or taken for an append that is sent again. */
+    /* Any line that is read may be given to an agent as stored, so it must really be on disk. */
     log->entry_synced = tb_file_settle(log->path);
     return log->entry_synced || fail_io("sync", log->path, err);
 }
@@ -114,7 +116,8 @@ static bool take_line(tb_logfile_t *log, const tb_line_t *line, uint64_t after, 
     return true;
 }
 
-/* A line that lacked its newline may have been acknowledged before the torn append added one. */
+/* The torn bytes may start with a whole line that lacked its newline. That line may have been
+ * acknowledged, so it is kept. */
 static bool take_torn(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
     const tb_str_t whole = tb_torn_whole_line(tb_buf_str(&log->torn), &log->chain);
     const tb_line_t line = {.text = whole, .raw = whole, .number = log->lines + 1};
@@ -171,8 +174,9 @@ static bool fail_changed(tb_logfile_t *log, tb_err_t *err) {
     return tb_fail(err, "%s was changed by another program; make sure that has stopped", log->path);
 }
 
-/* Whoever made the directory may have died or failed before its entry was synced. If it is the
- * operator's, the one above may be closed to us, or of a kind that takes no sync. */
+/* The process that made the directory may have died before it synced the directory's entry, so the
+ * entry is synced here. If the operator made the directory, its parent may be unreadable or refuse
+ * a sync, which is no error. */
 static bool make_directory(const tb_logfile_t *log, tb_err_t *err) {
     char parent[PATH_MAX];
     tb_path_parent(parent, log->path);
@@ -194,9 +198,10 @@ static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
     return (status.st_size == log->size && status.st_nlink > 0) || fail_changed(log, err);
 }
 
-/* The file must end in the line that `chain` names, or in one of those that the records make. */
-static bool seal(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_buf_t *out,
-                 tb_err_t *err) {
+/* Adds the chain links to the records that the file does not have yet. The file must end in the
+ * line that `chain` names or, for a repeated request, in one of these records. */
+static bool chain_records(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_buf_t *out,
+                          tb_err_t *err) {
     tb_str_t record;
     for (; strcmp(chain.hash.hex, log->chain.hash.hex) != 0; out->len = 0) {
         if (!tb_str_next_line(&records, &record) || record.len == 0)
@@ -213,9 +218,9 @@ static bool seal(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_buf_t
     return true;
 }
 
-/* What was not acknowledged must not be read back as if it had been. If even this fails, the next
- * read takes only what has reached the disk. */
-static bool take_back(const tb_logfile_t *log, const char *action, tb_err_t *err) {
+/* Removes a failed append, so that it is not read back as if it had been acknowledged. If that
+ * fails too, the next read takes only what has reached the disk. */
+static bool undo_append(const tb_logfile_t *log, const char *action, tb_err_t *err) {
     fail_io(action, log->path, err);
     if (ftruncate(log->fd, log->size) != 0)
         return tb_fail_errno(err, "%s; nor can it be shortened", err->text);
@@ -225,12 +230,12 @@ static bool take_back(const tb_logfile_t *log, const char *action, tb_err_t *err
 tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
                                  tb_err_t *err) {
     tb_buf_t lines = {0};
-    const bool ok = read_to_end(log, err) && seal(log, chain, records, &lines, err) &&
+    const bool ok = read_to_end(log, err) && chain_records(log, chain, records, &lines, err) &&
                     open_for_append(log, err) &&
-                    (tb_write_all(log->fd, tb_buf_str(&lines)) || take_back(log, "write", err));
+                    (tb_write_all(log->fd, tb_buf_str(&lines)) || undo_append(log, "write", err));
     log->written = (off_t)lines.len;
     tb_buf_free(&lines);
-    /* Starts the disk on it now, so that the syncs of many files share one wait. */
+    /* Starts writing to the disk now, so that the syncs of many files share one wait. */
     if (ok)
         sync_file_range(log->fd, log->size, 0, SYNC_FILE_RANGE_WRITE);
     return ok ? TB_LOG_DONE : log->was_changed ? TB_LOG_CHANGED : TB_LOG_FAILED;
@@ -239,7 +244,7 @@ tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t r
 bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err) {
     /* No retry: the kernel may have dropped the pages, and would then report success. */
     if (fdatasync(log->fd) != 0 || (!log->entry_synced && !tb_dir_sync_parent(log->path)))
-        return take_back(log, "sync", err);
+        return undo_append(log, "sync", err);
     close_file(log);
     log->entry_synced = true;
     log->lacks_newline = false;

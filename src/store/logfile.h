@@ -1,5 +1,5 @@
 /* One conversation's log on disk. Only the log worker opens it, so appends never interleave. After
- * any failure the caller closes it, and what is on disk decides at the next open. */
+ * any failure the caller frees the tb_logfile_t, and the next one starts from what is on disk. */
 #pragma once
 
 #include "core/err.h"
@@ -17,18 +17,19 @@ typedef enum {
     TB_LOG_FAILED,
 } tb_log_status_t;
 
-/* Copies `path`, and touches no file yet. One that does not exist is empty. */
+/* Copies `path`, and touches no file yet. A file that does not exist is an empty log. */
 tb_logfile_t *tb_logfile_new(const char *path);
 void tb_logfile_free(tb_logfile_t *log);
 
 /* Checks about a MiB of the file and appends its lines to `out`, each with one newline, leaving out
- * those up to number `after`. A torn last append is moved to PATH.torn, but only by the call after
- * the one that finds it, so a caller that finds damage first leaves the file as it was. */
+ * the first `after` lines. A torn last append is moved to PATH.torn, but only by the next call. So
+ * a caller that finds damage in the earlier lines can stop, and the file stays as it was. */
 tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err);
 tb_chain_t tb_logfile_chain(const tb_logfile_t *log);
 
-/* Writes `records`, one JSON object a line, after the line that `chain` names. Those that the
- * file has already are left out. They are not safe until tb_logfile_sync has succeeded. */
+/* Writes `records`, one JSON object a line, after the line that `chain` names. If the request is a
+ * repeat, the records that the file has already are left out. The records are not safe until
+ * tb_logfile_sync has succeeded. */
 tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
                                  tb_err_t *err);
 bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err);

@@ -1,12 +1,19 @@
-/* Between the server and the log worker. A conversation has one request under way at most. READ and
- * APPEND each get a LOG_REPLY with their id, and may be sent again to a worker that has started
- * anew. CLOSE lets the worker forget the conversation. SPENT is a tb_spent_t: the server sends it
- * before the ending that it counts, and the worker sends all that it has before any reply.
+/* The messages between the server and the log worker.
  *
- * JOURNAL_READ and JOURNAL_WRITE carry the changes of store/inbox_db.h. Each gets DONE or REFUSED
- * with its id, which is 0 for a read. The inbox may be larger than any one message, so it is read
- * in parts: a read's body is the offset of the part that it asks for, as a uint64_t, or is empty
- * for the first part. A part of less than TB_INBOX_PART_SIZE is the last. */
+ * READ, APPEND: each gets a LOG_REPLY with its id. A log has at most one of them under way. Both
+ * may be sent again after the worker has restarted.
+ *
+ * CLOSE: the worker may forget the log.
+ *
+ * SPENT: a tb_spent_t. The server sends it before the record of the turn that it counts. The worker
+ * sends all its totals before any reply.
+ *
+ * INBOX_WRITE: changes, as in store/inbox_db.h. Gets DONE or REFUSED with its id.
+ *
+ * INBOX_READ: gets REFUSED, or DONE with a part of the inbox's contents; the id is 0. The contents
+ * come in parts, since they may be larger than any one message. The request's body is the offset of
+ * the part as a uint64_t, or is empty for the first part. A part of less than TB_INBOX_PART_SIZE is
+ * the last. */
 #pragma once
 
 #include "history/layout.h"
@@ -16,12 +23,12 @@
 /* For APPEND, the records follow. */
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
-    uint64_t lines;   /* READ: how many the server has. */
+    uint64_t lines;   /* READ: how many lines the server has already. */
     tb_chain_t chain; /* APPEND: the line that the records follow. */
 } tb_log_request_t;
 
-/* The lines that were read follow, and then the text of an error. An earlier line may turn out to
- * be the real damage, so they come with an error too. */
+/* The lines that were read follow, and then `cause_len` bytes of an error. Lines are sent even with
+ * an error, since decoding them may show that the damage starts earlier. */
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_log_status_t status;
@@ -31,4 +38,4 @@ typedef struct {
 
 #define TB_LOG_MESSAGE_MAX (TB_LINE_MAX + 2 * TB_MIB)
 #define TB_INBOX_PART_SIZE (4 * TB_MIB)
-#define TB_LOGS_KEPT_MAX 16384 /* Conversations whose ends the worker remembers. */
+#define TB_LOGS_KEPT_MAX 16384 /* Logs whose size and last hash the worker remembers. */

@@ -7,10 +7,10 @@
 #include <sys/stat.h>
 
 #define FILE_COST (4 * TB_KIB) /* So that the number of files is bounded too. */
-#define SEAL_COST 128          /* More than the chain adds to a line. */
+#define CHAIN_LINK_COST 128    /* More than the chain adds to a line. */
 #define FILES_AT_A_TIME 32
 
-static const char *const places[] = {"conversations", "."};
+static const char *const directories[] = {"conversations", "."};
 
 static void close_listing(tb_quota_t *quota) {
     if (quota->measuring.listing)
@@ -20,15 +20,16 @@ static void close_listing(tb_quota_t *quota) {
 
 static void begin_measuring(tb_quota_t *quota) {
     close_listing(quota);
-    quota->measuring.places_left = TB_COUNT(places);
+    quota->measuring.directories_left = TB_COUNT(directories);
     quota->measuring.used = 0;
 }
 
-/* False at the end of the present place. */
+/* Measures one file. False at the end of the current directory. */
 static bool measure_next(tb_quota_t *quota, const char *dir) {
     if (!quota->measuring.listing) {
         char path[PATH_MAX];
-        snprintf(path, sizeof path, "%s/%s", dir, places[quota->measuring.places_left - 1]);
+        snprintf(path, sizeof path, "%s/%s", dir,
+                 directories[quota->measuring.directories_left - 1]);
         quota->measuring.listing = opendir(path);
     }
     DIR *listing = quota->measuring.listing;
@@ -41,11 +42,11 @@ static bool measure_next(tb_quota_t *quota, const char *dir) {
 
 static void measure(tb_quota_t *quota, const char *dir, size_t files) {
     const uint64_t max = (uint64_t)quota->max_mib * TB_MIB;
-    for (; files > 0 && quota->measuring.places_left > 0; files--) {
+    for (; files > 0 && quota->measuring.directories_left > 0; files--) {
         if (measure_next(quota, dir))
             continue;
         close_listing(quota);
-        if (--quota->measuring.places_left == 0)
+        if (--quota->measuring.directories_left == 0)
             quota->room = quota->measuring.used < max ? max - quota->measuring.used : 0;
     }
 }
@@ -64,7 +65,7 @@ bool tb_quota_take(tb_quota_t *quota, const char *dir, tb_str_t records, tb_err_
         return true;
     uint64_t cost = records.len + FILE_COST;
     for (tb_str_t line; tb_str_next_line(&records, &line);)
-        cost += SEAL_COST;
+        cost += CHAIN_LINK_COST;
     measure(quota, dir, FILES_AT_A_TIME);
     if (cost > quota->room && tb_clock_now() >= quota->measure_after) {
         const tb_ms_t began = tb_clock_now();

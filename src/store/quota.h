@@ -1,6 +1,6 @@
-/* Keeps the history directory within history.max_mib. So that a start does not wait for every file
- * to be looked at, the first appends each measure a few, and meanwhile may use a thousandth of the
- * limit on trust. */
+/* Keeps the history directory within history.max_mib. Measuring a large directory at the start
+ * would delay the first turn. So each of the first appends measures a few files, and until the size
+ * is known, appends may use a thousandth of the limit. */
 #pragma once
 
 #include "core/clock.h"
@@ -16,13 +16,13 @@ typedef struct {
     uint64_t room;         /* Appends may take this much before it is measured again. */
     tb_ms_t measure_after; /* A directory that was found full is not measured for each append. */
     struct {
-        size_t places_left; /* 0 once it has ended. */
+        size_t directories_left; /* Directories still to measure; 0 when done. */
         DIR *listing;
-        uint64_t used; /* What it has seen, and what has been appended since it began. */
+        uint64_t used; /* The files measured so far, plus the appends since it began. */
     } measuring;
 } tb_quota_t;
 
-/* A limit of 0 also frees what it holds. */
+/* Setting a limit of 0 also frees what the quota holds. */
 void tb_quota_set(tb_quota_t *quota, uint32_t max_mib);
 /* Counts `records`, which are about to be appended to a log in `dir`, unless they do not fit. */
 bool tb_quota_take(tb_quota_t *quota, const char *dir, tb_str_t records, tb_err_t *err);

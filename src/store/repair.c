@@ -15,9 +15,9 @@
 #define LOCK_WAIT (10 * TB_SECOND)
 
 typedef struct {
-    const tb_log_check_t *audit;
+    const tb_log_check_t *check;
     int log, out;
-    tb_buf_t line, sealed;
+    tb_buf_t line, chained;
     tb_chain_t chain;
     size_t set_aside;
 } repair_t;
@@ -38,7 +38,7 @@ int tb_repair_open(const char *path, tb_err_t *err) {
     return -1;
 }
 
-static bool fetch(repair_t *repair, const tb_checked_line_t *line) {
+static bool read_line(repair_t *repair, const tb_checked_line_t *line) {
     repair->line.len = 0;
     char *room = tb_buf_reserve(&repair->line, line->len);
     repair->line.len = line->len;
@@ -46,94 +46,94 @@ static bool fetch(repair_t *repair, const tb_checked_line_t *line) {
     return pread(repair->log, room, line->len, line->offset) == (ssize_t)line->len;
 }
 
-static bool write_fetched(repair_t *repair) {
+static bool write_line(repair_t *repair) {
     tb_buf_puts(&repair->line, "\n");
     return tb_write_all(repair->out, tb_buf_str(&repair->line));
 }
 
-static bool write_sealed(repair_t *repair, tb_str_t record) {
-    repair->sealed.len = 0;
-    tb_chain_extend(&repair->chain, record, &repair->sealed);
-    return tb_write_all(repair->out, tb_buf_str(&repair->sealed));
+static bool write_chained(repair_t *repair, tb_str_t record) {
+    repair->chained.len = 0;
+    tb_chain_extend(&repair->chain, record, &repair->chained);
+    return tb_write_all(repair->out, tb_buf_str(&repair->chained));
 }
 
-static bool write_flawed(repair_t *repair) {
-    for (size_t i = 0; i < repair->audit->count; i++) {
-        const tb_checked_line_t *line = &repair->audit->lines[i];
-        if (line->flaw != TB_LINE_INTACT && !(fetch(repair, line) && write_fetched(repair)))
+static bool write_damaged(repair_t *repair) {
+    for (size_t i = 0; i < repair->check->count; i++) {
+        const tb_checked_line_t *line = &repair->check->lines[i];
+        if (line->damage != TB_LINE_INTACT && !(read_line(repair, line) && write_line(repair)))
             return false;
     }
     return true;
 }
 
 /* The original's lines stay as they are. */
-static bool write_sound_line(repair_t *repair, const tb_checked_line_t *line) {
-    if (!fetch(repair, line))
+static bool write_intact_line(repair_t *repair, const tb_checked_line_t *line) {
+    if (!read_line(repair, line))
         return false;
-    if (!line->seal.is_present) {
+    if (!line->chain_link.is_present) {
         tb_chain_follow(&repair->chain, tb_buf_str(&repair->line));
-        return write_fetched(repair);
+        return write_line(repair);
     }
     tb_buf_t record = {0};
     tb_chain_link_remove(tb_buf_str(&repair->line), &record);
-    const bool ok = write_sealed(repair, tb_buf_str(&record));
+    const bool ok = write_chained(repair, tb_buf_str(&record));
     tb_buf_free(&record);
     return ok;
 }
 
 static bool write_event(repair_t *repair) {
-    const tb_log_check_t *audit = repair->audit;
+    const tb_log_check_t *check = repair->check;
     tb_record_t *record = tb_record_new(TB_RECORD_REPAIRED, 0);
     record->repair.set_aside = repair->set_aside;
-    record->repair.last_hash = tb_str(audit->lines[audit->count - 1].hash.hex);
+    record->repair.last_hash = tb_str(check->lines[check->count - 1].hash.hex);
     repair->line.len = 0;
     tb_record_encode(&repair->line, record, tb_clock_stamp(tb_clock_utc()).text);
     tb_record_free(record);
-    return write_sealed(repair, tb_str_trim(tb_buf_str(&repair->line)));
+    return write_chained(repair, tb_str_trim(tb_buf_str(&repair->line)));
 }
 
 /* A run of lines that the chain holds together. */
 typedef struct {
     const tb_checked_line_t *first;
     uint64_t seq;
-} stretch_t;
+} run_t;
 
-static int compare_stretches(const void *left, const void *right) {
-    const stretch_t *a = left, *b = right;
+static int compare_runs(const void *left, const void *right) {
+    const run_t *a = left, *b = right;
     if (a->seq != b->seq)
         return a->seq < b->seq ? -1 : 1;
     return (a->first > b->first) - (a->first < b->first);
 }
 
-/* In the order in which they were written. The original's lines, which have no seq, come first. */
-static size_t find_stretches(const tb_log_check_t *audit, stretch_t *stretches) {
+/* Lists the runs in the order in which they were written. The original's lines, which have no seq,
+ * come first. */
+static size_t find_runs(const tb_log_check_t *check, run_t *runs) {
     size_t count = 0;
     bool past_original = false;
-    for (size_t i = 0; i < audit->count; i++) {
-        const tb_checked_line_t *line = &audit->lines[i];
-        past_original |= line->seal.is_present;
+    for (size_t i = 0; i < check->count; i++) {
+        const tb_checked_line_t *line = &check->lines[i];
+        past_original |= line->chain_link.is_present;
         if (line->before && line->before->after == line)
             continue;
-        const bool is_named = !line->seal.is_present && line->after;
-        stretches[count++] = (stretch_t){line, is_named        ? line->after->seq
-                                               : past_original ? line->seq
-                                                               : 0};
+        const bool is_named = !line->chain_link.is_present && line->after;
+        runs[count++] = (run_t){line, is_named ? line->after->seq : past_original ? line->seq : 0};
     }
-    qsort(stretches, count, sizeof *stretches, compare_stretches);
+    qsort(runs, count, sizeof *runs, compare_runs);
     return count;
 }
 
-static bool write_sound(repair_t *repair) {
-    stretch_t *stretches = TB_NEW(repair->audit->pool, stretch_t, repair->audit->count);
-    const size_t count = find_stretches(repair->audit, stretches);
+static bool write_intact(repair_t *repair) {
+    run_t *runs = TB_NEW(repair->check->pool, run_t, repair->check->count);
+    const size_t count = find_runs(repair->check, runs);
     for (size_t i = 0; i < count; i++)
-        for (const tb_checked_line_t *line = stretches[i].first; line; line = line->after)
-            if (line->flaw == TB_LINE_INTACT && !write_sound_line(repair, line))
+        for (const tb_checked_line_t *line = runs[i].first; line; line = line->after)
+            if (line->damage == TB_LINE_INTACT && !write_intact_line(repair, line))
                 return false;
     return write_event(repair);
 }
 
-/* The controller's user must still be able to write what root has repaired. */
+/* Gives the file the log's owner and mode, so that the controller can still write after root has
+ * made the repair. */
 static bool write_file(repair_t *repair, const char *path, int flags, bool (*fill)(repair_t *),
                        tb_err_t *err) {
     repair->out = open(path, O_WRONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC | flags, 0600);
@@ -146,25 +146,25 @@ static bool write_file(repair_t *repair, const char *path, int flags, bool (*fil
     return ok || tb_fail_errno(err, "the log is unchanged, because %s cannot be written", path);
 }
 
-bool tb_repair(const tb_log_check_t *audit, int fd, const char *path, size_t *set_aside,
+bool tb_repair(const tb_log_check_t *check, int fd, const char *path, size_t *set_aside,
                tb_err_t *err) {
-    repair_t repair = {.audit = audit, .log = fd, .chain = tb_chain_start()};
-    for (size_t i = 0; i < audit->count; i++)
-        repair.set_aside += audit->lines[i].flaw != TB_LINE_INTACT;
+    repair_t repair = {.check = check, .log = fd, .chain = tb_chain_start()};
+    for (size_t i = 0; i < check->count; i++)
+        repair.set_aside += check->lines[i].damage != TB_LINE_INTACT;
     *set_aside = repair.set_aside;
-    if (repair.set_aside == audit->count)
+    if (repair.set_aside == check->count)
         return tb_fail(err, "no line of %s is sound, so it may not be a log; it is unchanged",
                        path);
     char damaged[PATH_MAX], next[PATH_MAX];
     snprintf(damaged, sizeof damaged, "%s" TB_DAMAGED_SUFFIX, path);
     snprintf(next, sizeof next, "%s.new", path);
     const bool ok =
-        write_file(&repair, next, O_TRUNC, write_sound, err) &&
-        (repair.set_aside == 0 || write_file(&repair, damaged, O_APPEND, write_flawed, err)) &&
+        write_file(&repair, next, O_TRUNC, write_intact, err) &&
+        (repair.set_aside == 0 || write_file(&repair, damaged, O_APPEND, write_damaged, err)) &&
         ((rename(next, path) == 0 && tb_dir_sync_parent(path)) ||
          tb_fail_errno(err, "cannot replace %s", path));
     unlink(next);
     tb_buf_free(&repair.line);
-    tb_buf_free(&repair.sealed);
+    tb_buf_free(&repair.chained);
     return ok;
 }

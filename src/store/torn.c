@@ -26,13 +26,14 @@ bool tb_torn_may_start(const tb_line_t *line) {
     if (line->is_blank || line->is_last)
         return !line->is_blank && !tb_json_is_valid(text);
     const bool looks_whole = text.ptr[0] == '{' && text.ptr[text.len - 1] == '}';
-    /* Junk may well start with a line such as "7". */
+    /* Junk may start with a line such as "7", which is JSON but no record. */
     return (!looks_whole || has_binary(text)) &&
            !(tb_str_starts(tb_str_trim(text), "{") && tb_json_is_valid(text));
 }
 
-/* An append waits for the sync of the one before, so such a line shows that the damage above it is
- * in bytes that were acknowledged. Only the kinds that never come first are known not to. */
+/* Whether the line could be the first of an append. An append starts only after the one before it
+ * is synced, so damage above such a line is in bytes that were acknowledged. Only the kinds of
+ * record that never come first are ruled out. */
 static bool may_begin_append(tb_str_t line) {
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
@@ -46,7 +47,8 @@ static bool may_begin_append(tb_str_t line) {
 }
 
 bool tb_torn_read(tb_line_reader_t *reader, const tb_line_t *line, tb_buf_t *torn, tb_err_t *err) {
-    /* Several lines of mere text are more likely the work of an editor. */
+    /* A crash leaves a bad last line, or binary bytes. Several bad lines of plain text are more
+     * likely an edit. */
     bool is_crash = line->is_last;
     tb_line_t next = *line;
     while (next.raw.len > 0 && torn->len <= TB_LINE_MAX && !may_begin_append(next.text)) {

@@ -23,18 +23,19 @@ typedef struct {
     uint64_t request_id;
 } open_log_t;
 
-/* A directory that the sandbox lets us use. The right stays with it, not with its path. */
+/* A directory that the sandbox lets us use. The permission belongs to the directory itself, not to
+ * its path. */
 typedef struct {
     char path[PATH_MAX];
     struct stat granted; /* All 0 if there was none. */
-} place_t;
+} granted_dir_t;
 
 static struct {
     char dir[TB_PATH_SIZE];
-    place_t history, named; /* Empty until we are confined. */
+    granted_dir_t history, conversations; /* Empty until we are confined. */
     tb_ipc_t *server;
-    tb_budget_file_t *ledger;
-    tb_inbox_db_t *journal;
+    tb_budget_file_t *budgets;
+    tb_inbox_db_t *inbox;
     tb_buf_t inbox_contents; /* While the server reads them in parts. */
     tb_quota_t quota;
     tb_map_t logs;
@@ -43,20 +44,22 @@ static struct {
     tb_timer_t *sync_timer;
 } state;
 
-static bool has_moved(const place_t *place) {
+static bool has_moved(const granted_dir_t *dir) {
     struct stat now = {0};
-    if (stat(place->path, &now) != 0 && errno != ENOENT)
+    if (stat(dir->path, &now) != 0 && errno != ENOENT)
         return false;
-    return now.st_dev != place->granted.st_dev || now.st_ino != place->granted.st_ino;
+    return now.st_dev != dir->granted.st_dev || now.st_ino != dir->granted.st_ino;
 }
 
-/* Landlock's refusal reads as a matter of permissions, but no chmod would help. */
-static void explain(tb_err_t *err) {
-    struct stat named;
-    const bool is_link = lstat(state.named.path, &named) == 0 && S_ISLNK(named.st_mode);
-    const place_t *moved = has_moved(&state.history)            ? &state.history
-                           : is_link && has_moved(&state.named) ? &state.named
-                                                                : NULL;
+/* If a granted directory was replaced, Landlock refuses the new one with EACCES. That reads as a
+ * problem of permissions, but no chmod would help, so this replaces the error. */
+static void explain_moved_dir(tb_err_t *err) {
+    struct stat conversations;
+    const bool is_link =
+        lstat(state.conversations.path, &conversations) == 0 && S_ISLNK(conversations.st_mode);
+    const granted_dir_t *moved = has_moved(&state.history)                    ? &state.history
+                                 : is_link && has_moved(&state.conversations) ? &state.conversations
+                                                                              : NULL;
     if (moved)
         tb_err_set(err, "%s was removed or replaced while in use; restart tightbeam", moved->path);
 }
@@ -76,7 +79,7 @@ static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, co
     if (failed) {
         tb_err_t cause = *err;
         if (status == TB_LOG_FAILED)
-            explain(&cause);
+            explain_moved_dir(&cause);
         header.cause_len = strlen(cause.text);
         tb_buf_puts(message, cause.text);
     }
@@ -102,7 +105,7 @@ static void acknowledge(open_log_t *log, tb_log_status_t status, const tb_err_t 
 
 static void sync_all(void *unused) {
     (void)unused;
-    tb_budget_file_flush(state.ledger);
+    tb_budget_file_flush(state.budgets);
     TB_LIST_EACH (link, &state.unsynced) {
         open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
         tb_list_remove(link);
@@ -111,7 +114,7 @@ static void sync_all(void *unused) {
     }
 }
 
-/* One that is forgotten is read again when it is next named, as after a restart. */
+/* A log that is forgotten is read again when the server next names it, as after a restart. */
 static void make_room(void) {
     if (state.log_count == TB_LOGS_KEPT_MAX)
         sync_all(NULL);
@@ -188,12 +191,12 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     spent.model[TB_NAME_SIZE - 1] = '\0';
     spent.has_budget = msg->body.ptr[offsetof(tb_spent_t, has_budget)] != 0;
     if (tb_is_name(spent.model))
-        tb_budget_file_put(state.ledger, &spent);
+        tb_budget_file_put(state.budgets, &spent);
     sync_soon();
 }
 
 static void refuse_inbox_request(const tb_ipc_msg_t *msg, tb_err_t *err) {
-    explain(err);
+    explain_moved_dir(err);
     tb_ipc_send(state.server,
                 &(tb_ipc_msg_t){TB_IPC_REFUSED, .id = msg->id, .body = tb_str(err->text)});
 }
@@ -206,7 +209,7 @@ static void on_inbox_read(void *unused, const tb_ipc_msg_t *msg) {
         memcpy(&offset, msg->body.ptr, sizeof offset);
     if (offset == 0) {
         state.inbox_contents.len = 0;
-        if (!tb_inbox_db_read(state.journal, &state.inbox_contents, &err)) {
+        if (!tb_inbox_db_read(state.inbox, &state.inbox_contents, &err)) {
             refuse_inbox_request(msg, &err);
             return;
         }
@@ -223,7 +226,7 @@ static void on_inbox_read(void *unused, const tb_ipc_msg_t *msg) {
 static void on_inbox_write(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_err_t err;
-    if (tb_inbox_db_write(state.journal, msg->body, &err))
+    if (tb_inbox_db_write(state.inbox, msg->body, &err))
         tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_DONE, .id = msg->id});
     else
         refuse_inbox_request(msg, &err);
@@ -247,20 +250,21 @@ static void forget_all(void) {
 static void link_server(tb_worker_id_t peer, int fd) {
     (void)peer;
     forget_all();
-    /* What a server that has gone failed to store was never acknowledged. */
-    tb_inbox_db_free(state.journal);
-    state.journal = tb_inbox_db_new(state.dir);
+    /* The inbox is read from disk again. It may hold changes in memory that failed to be stored,
+     * and those were never acknowledged. */
+    tb_inbox_db_free(state.inbox);
+    state.inbox = tb_inbox_db_new(state.dir);
     tb_worker_link(&state.server, fd, server_routes);
     size_t count;
-    const tb_spent_t *totals = tb_budget_file_totals(state.ledger, &count);
+    const tb_spent_t *totals = tb_budget_file_totals(state.budgets, &count);
     for (size_t i = 0; i < count; i++)
         tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_SPENT, .body = TB_BYTES_OF(totals[i])});
 }
 
 static void finish(void) {
     forget_all();
-    tb_budget_file_close(state.ledger);
-    tb_inbox_db_free(state.journal);
+    tb_budget_file_close(state.budgets);
+    tb_inbox_db_free(state.inbox);
     tb_buf_free(&state.inbox_contents);
     tb_quota_set(&state.quota, 0);
     tb_timer_free(state.sync_timer);
@@ -276,23 +280,23 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
     configure(conf);
-    state.ledger = tb_budget_file_open(state.dir);
-    state.journal = tb_inbox_db_new(state.dir);
+    state.budgets = tb_budget_file_open(state.dir);
+    state.inbox = tb_inbox_db_new(state.dir);
     tb_list_init(&state.unsynced);
     state.sync_timer = tb_timer_new(sync_all, NULL);
     return true;
 }
 
-static const char *note_place(place_t *place, const char *suffix) {
-    snprintf(place->path, sizeof place->path, "%s%s", state.dir, suffix);
-    stat(place->path, &place->granted);
-    return place->path;
+static const char *note_granted_dir(granted_dir_t *dir, const char *suffix) {
+    snprintf(dir->path, sizeof dir->path, "%s%s", state.dir, suffix);
+    stat(dir->path, &dir->granted);
+    return dir->path;
 }
 
 static bool confine(tb_err_t *err) {
-    /* The second may be a link to another volume. */
-    const char *const dirs[] = {note_place(&state.history, ""),
-                                note_place(&state.named, "/conversations"), NULL};
+    /* The conversations directory may be a link to another volume. */
+    const char *const dirs[] = {note_granted_dir(&state.history, ""),
+                                note_granted_dir(&state.conversations, "/conversations"), NULL};
     return tb_sandbox_enter_with_files(dirs, err);
 }
 

@@ -3,7 +3,7 @@
  *
  * A file has a cache and a disk. As in Linux, a failed sync marks the cached pages clean, whether
  * or not they were written, and the next sync succeeds. A directory's entries last only once it is
- * synced; if that fails they stay pending, as in a file system with a journal. */
+ * synced; if that fails they stay pending, as in a file system with a db. */
 #pragma once
 
 #include "core/buf.h"

@@ -35,11 +35,11 @@ marks_t marks_in(tb_str_t text) {
 
 bool verifies(const char *path) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC);
-    tb_log_check_t audit = {0};
-    bool ok = tb_log_check_run(&audit, fd, path, &(tb_err_t){0});
-    for (size_t i = 0; ok && i < audit.count; i++)
-        ok = !tb_log_check_problem(&audit, i);
-    tb_log_check_free(&audit);
+    tb_log_check_t check = {0};
+    bool ok = tb_log_check_run(&check, fd, path, &(tb_err_t){0});
+    for (size_t i = 0; ok && i < check.count; i++)
+        ok = !tb_log_check_problem(&check, i);
+    tb_log_check_free(&check);
     tb_close(fd);
     return ok;
 }

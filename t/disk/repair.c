@@ -25,11 +25,11 @@ static void write_damaged(tb_buf_t *bytes) {
 
 static bool repair(void) {
     tb_err_t err;
-    tb_log_check_t audit = {0};
+    tb_log_check_t check = {0};
     const int fd = tb_repair_open(PATH, &err);
-    const bool ok = fd >= 0 && tb_log_check_run(&audit, fd, PATH, &err) &&
-                    tb_repair(&audit, fd, PATH, &(size_t){0}, &err);
-    tb_log_check_free(&audit);
+    const bool ok = fd >= 0 && tb_log_check_run(&check, fd, PATH, &err) &&
+                    tb_repair(&check, fd, PATH, &(size_t){0}, &err);
+    tb_log_check_free(&check);
     tb_close(fd);
     return ok;
 }

@@ -1,5 +1,5 @@
-/* 0: records, applied to a conversation and rendered. 1: a log's file. 2: the inbox's journal.
- * 3: the budgets' ledger. */
+/* 0: records, applied to a conversation and rendered. 1: a log's file. 2: the inbox's file.
+ * 3: the budgets' budgets. */
 #include "conversation/history.h"
 #include "core/file.h"
 #include "store/budget_file.h"
@@ -94,12 +94,12 @@ static tb_log_status_t read_whole(tb_logfile_t *log, tb_buf_t *lines) {
 
 static void read_log(const char *path) {
     const int fd = open(path, O_RDONLY);
-    tb_log_check_t audit = {0};
+    tb_log_check_t check = {0};
     tb_err_t err;
-    if (tb_log_check_run(&audit, fd, path, &err))
-        for (size_t i = 0; i < audit.count; i++)
-            tb_log_check_problem(&audit, i);
-    tb_log_check_free(&audit);
+    if (tb_log_check_run(&check, fd, path, &err))
+        for (size_t i = 0; i < check.count; i++)
+            tb_log_check_problem(&check, i);
+    tb_log_check_free(&check);
     close(fd);
 
     /* A log that loads takes another line, and then loads with it. */
@@ -122,34 +122,34 @@ static void read_log(const char *path) {
 }
 
 /* One that loads takes a change, and then a new start finds what this one holds. */
-static void read_journal(const char *dir) {
-    tb_inbox_db_t *journal = tb_inbox_db_new(dir), *again = tb_inbox_db_new(dir);
+static void read_inbox_db(const char *dir) {
+    tb_inbox_db_t *db = tb_inbox_db_new(dir), *again = tb_inbox_db_new(dir);
     tb_buf_t held = {0}, found = {0};
     tb_err_t err;
-    if (tb_inbox_db_read(journal, &held, &err)) {
+    if (tb_inbox_db_read(db, &held, &err)) {
         held.len = 0;
-        REQUIRE(tb_inbox_db_write(journal, TB_STR("[[\"new\",1]]"), &err));
-        REQUIRE(tb_inbox_db_read(journal, &held, &err) && tb_inbox_db_read(again, &found, &err));
+        REQUIRE(tb_inbox_db_write(db, TB_STR("[[\"new\",1]]"), &err));
+        REQUIRE(tb_inbox_db_read(db, &held, &err) && tb_inbox_db_read(again, &found, &err));
         REQUIRE(tb_str_eq(tb_buf_str(&held), tb_buf_str(&found)));
     }
-    tb_inbox_db_free(journal);
+    tb_inbox_db_free(db);
     tb_inbox_db_free(again);
     tb_buf_free(&held);
     tb_buf_free(&found);
 }
 
-static void read_ledger(const char *dir) {
-    tb_budget_file_t *ledger = tb_budget_file_open(dir);
-    tb_budget_file_put(ledger, &(tb_spent_t){"new", .day = 20000, .tokens = 7});
-    tb_budget_file_flush(ledger);
-    tb_budget_file_close(ledger);
-    ledger = tb_budget_file_open(dir);
+static void read_budget_file(const char *dir) {
+    tb_budget_file_t *budgets = tb_budget_file_open(dir);
+    tb_budget_file_put(budgets, &(tb_spent_t){"new", .day = 20000, .tokens = 7});
+    tb_budget_file_flush(budgets);
+    tb_budget_file_close(budgets);
+    budgets = tb_budget_file_open(dir);
     size_t count, found = 0;
-    const tb_spent_t *totals = tb_budget_file_totals(ledger, &count);
+    const tb_spent_t *totals = tb_budget_file_totals(budgets, &count);
     for (size_t i = 0; i < count; i++)
         found += strcmp(totals[i].model, "new") == 0;
     REQUIRE(found == 1);
-    tb_budget_file_close(ledger);
+    tb_budget_file_close(budgets);
 }
 
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
@@ -165,7 +165,7 @@ void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
     if (mode == 1)
         read_log(path);
     else if (mode == 2)
-        read_journal(dir);
+        read_inbox_db(dir);
     else
-        read_ledger(dir);
+        read_budget_file(dir);
 }

@@ -33,13 +33,13 @@ BUGS = {
     "a directory is trusted": (
         "store/logfile.c", "tb_dir_sync_parent(parent)", "true", NOT_ON_DISK),
     "the inbox is trusted": (
-        "store/inbox_db.c", "tb_file_settle(journal->path)",
-        "tb_file_write(journal->path, O_APPEND, TB_STR(\"\"), true)", NOT_ON_DISK),
+        "store/inbox_db.c", "tb_file_settle(db->path)",
+        "tb_file_write(db->path, O_APPEND, TB_STR(\"\"), true)", NOT_ON_DISK),
     "a resend is doubled": (*RESEND, "is doubled"),
     "only a last line is torn": (
         "store/torn.c", "is_crash || has_binary(next.text)", "is_crash", "needs a repair"),
     "a line goes with its torn newline": (
-        "store/torn.c", "is_json(line) ? line", "false ? line", "was acknowledged, but is not"),
+        "store/torn.c", "tb_json_is_valid(line) ? line", "false ? line", "was acknowledged, but is not"),
 }
 
 

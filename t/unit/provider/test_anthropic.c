@@ -131,10 +131,10 @@ static void test_a_stream_that_is_cut_anywhere_is_an_error(void **state) {
     const char *const whole = TEXT(0, "a") CALL(1, "x", "f") INPUT(1, "{}") STOP(1) END("tool_use");
     for (int cut = 0; whole[cut + 1]; cut++) {
         ask(talk, tb_pool_printf(talk->pool, "%.*s", cut, whole).ptr);
-        assert_int_equal(tb_talk_fault(talk)->code, 502);
+        assert_int_equal(tb_talk_error(talk)->code, 502);
     }
     ask(talk, TEXT(0, "a") "{'type':'message_stop'}");
-    assert_has(tb_talk_fault(talk)->message, "no stop reason");
+    assert_has(tb_talk_error(talk)->message, "no stop reason");
 }
 
 static void test_a_half_written_call_is_not_stored(void **state) {
@@ -146,17 +146,17 @@ static void test_a_half_written_call_is_not_stored(void **state) {
     assert_int_equal(tb_talk_answer(talk)->msg.call_count, 0);
     assert_int_equal(tb_talk_answer(talk)->msg.block_count, 0);
     ask(talk, CALL(0, "y", "f") INPUT(0, "{") STOP(0) END("tool_use"));
-    assert_has(tb_talk_fault(talk)->message, "call of \"f\" are not valid JSON");
+    assert_has(tb_talk_error(talk)->message, "call of \"f\" are not valid JSON");
 }
 
 static void test_answers_that_must_be_discarded_are_errors(void **state) {
     tb_talk_t *talk = begin(state);
     ask(talk, TEXT(0, "a") END("refusal"));
-    assert_int_equal(tb_talk_fault(talk)->kind, TB_ERROR_INPUT);
+    assert_int_equal(tb_talk_error(talk)->kind, TB_ERROR_INPUT);
     ask(talk, CALL(0, "x", "f") STOP(0) END("schema_enforcement_failed"));
-    assert_int_equal(tb_talk_fault(talk)->code, 502);
+    assert_int_equal(tb_talk_error(talk)->code, 502);
     ask(talk, INPUT(0, "{}") END("end_turn"));
-    assert_has(tb_talk_fault(talk)->message, "never began");
+    assert_has(tb_talk_error(talk)->message, "never began");
 }
 
 static void test_the_number_of_blocks_is_bounded(void **state) {
@@ -166,7 +166,7 @@ static void test_the_number_of_blocks_is_bounded(void **state) {
         assert_null(tb_completion_ending(talk->completion));
         tb_talk_feed(talk, START(0, "{}"));
     }
-    assert_has(tb_talk_fault(talk)->message, "more blocks");
+    assert_has(tb_talk_error(talk)->message, "more blocks");
 }
 
 static tb_message_t *think_and_call(tb_talk_t *talk, const char *id, const char *events) {
@@ -222,7 +222,7 @@ static void test_an_agents_name_costs_only_the_thinking_that_follows_it(void **s
     assert_has(body, "[{'type':'text','text':'[n]: b'},{'type':'tool_use'");
 }
 
-static void test_thinking_after_a_block_that_was_mended_is_left_out(void **state) {
+static void test_thinking_after_a_block_that_was_repaired_is_left_out(void **state) {
     tb_talk_t *talk = begin(state);
     think_and_call(talk, "w", CALL(0, "a", "f") STOP(0) THINK(1, "") SIGN(1, "S0"));
     think_and_call(talk, "x", TEXT(0, " ") THINK(1, "") SIGN(1, "S1"));
@@ -263,7 +263,7 @@ int main(void) {
         TB_TALK_TEST(test_thinking_is_replayed_in_its_order),
         TB_TALK_TEST(test_thinking_is_left_out_once_its_prefix_changes),
         TB_TALK_TEST(test_an_agents_name_costs_only_the_thinking_that_follows_it),
-        TB_TALK_TEST(test_thinking_after_a_block_that_was_mended_is_left_out),
+        TB_TALK_TEST(test_thinking_after_a_block_that_was_repaired_is_left_out),
         TB_TALK_TEST(test_a_loop_that_goes_without_its_budget_holds_no_thinking),
         TB_TALK_TEST(test_unsigned_and_final_thinking_is_not_replayed),
     };

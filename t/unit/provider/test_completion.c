@@ -9,7 +9,7 @@ static const tb_turn_error_t *respond(tb_talk_t *talk, int status, const char *t
     tb_talk_request(talk);
     tb_completion_head(talk->completion, status, type);
     tb_completion_feed(talk->completion, tb_talk_json(talk, body));
-    return tb_talk_fault(talk);
+    return tb_talk_error(talk);
 }
 
 static void test_each_error_has_its_kind(void **state) {
@@ -55,10 +55,10 @@ static void test_each_error_has_its_kind(void **state) {
     };
     tb_talk_t *talk = tb_talk_with(state, &tb_provider_anthropic);
     for (size_t i = 0; i < TB_COUNT(rows); i++) {
-        const tb_turn_error_t *fault =
+        const tb_turn_error_t *error =
             respond(talk, rows[i].status, "application/json", rows[i].body);
-        if (fault->kind != rows[i].kind || fault->code != rows[i].status)
-            fail_msg("%s gave code %d and kind %d", rows[i].body, fault->code, fault->kind);
+        if (error->kind != rows[i].kind || error->code != rows[i].status)
+            fail_msg("%s gave code %d and kind %d", rows[i].body, error->code, error->kind);
     }
 }
 
@@ -81,11 +81,11 @@ static void test_an_extra_setting_never_costs_a_message(void **state) {
     tb_talk_t *talk = tb_talk_with(state, &tb_provider_anthropic);
     for (size_t i = 0; i < TB_COUNT(rows); i++) {
         talk->assignment.extra = tb_talk_json(talk, rows[i].extra);
-        const tb_turn_error_t *fault = respond(talk, 400, "application/json", rows[i].body);
-        if (fault->kind != rows[i].kind)
-            fail_msg("%s gave kind %d", rows[i].body, fault->kind);
-        assert_int_equal(tb_str_has(fault->message, "extra settings may be the cause"),
-                         fault->kind == TB_ERROR_OTHER);
+        const tb_turn_error_t *error = respond(talk, 400, "application/json", rows[i].body);
+        if (error->kind != rows[i].kind)
+            fail_msg("%s gave kind %d", rows[i].body, error->kind);
+        assert_int_equal(tb_str_has(error->message, "extra settings may be the cause"),
+                         error->kind == TB_ERROR_OTHER);
     }
 }
 
@@ -116,8 +116,8 @@ static void test_a_reserved_extra_setting_makes_no_request(void **state) {
         for (size_t i = 0; i < TB_COUNT(rows); i++) {
             talk->assignment.extra = tb_talk_json(talk, rows[i][0]);
             assert_str(tb_talk_request(talk), "");
-            assert_int_equal(tb_talk_fault(talk)->kind, TB_ERROR_CONFIG);
-            assert_has(tb_talk_fault(talk)->message, tb_talk_json(talk, rows[i][1]).ptr);
+            assert_int_equal(tb_talk_error(talk)->kind, TB_ERROR_CONFIG);
+            assert_has(tb_talk_error(talk)->message, tb_talk_json(talk, rows[i][1]).ptr);
         }
     }
 }
@@ -136,9 +136,9 @@ static void test_an_error_in_a_stream_gets_the_nearest_status(void **state) {
     };
     tb_talk_t *talk = tb_talk_with(state, &tb_provider_openai);
     for (size_t i = 0; i < TB_COUNT(rows); i++) {
-        const tb_turn_error_t *fault = respond(talk, 200, "text/event-stream", rows[i].stream);
-        assert_int_equal(fault->code, rows[i].code);
-        assert_str(fault->message, "why");
+        const tb_turn_error_t *error = respond(talk, 200, "text/event-stream", rows[i].stream);
+        assert_int_equal(error->code, rows[i].code);
+        assert_str(error->message, "why");
     }
 }
 

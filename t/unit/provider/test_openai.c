@@ -95,11 +95,11 @@ static void test_a_stream_gives_text_and_the_usage_that_follows_it(void **state)
 static void test_only_a_good_finish_reason_makes_an_answer(void **state) {
     assert_int_equal(tb_talk_answer(ask(state, FINISH("length")))->stop, TB_MAX_TOKENS);
     assert_int_equal(tb_talk_answer(ask(state, FINISH("tool_calls")))->stop, TB_END_TURN);
-    assert_int_equal(tb_talk_fault(ask(state, DELTA("'content':'a'")))->code, 502);
-    assert_int_equal(tb_talk_fault(ask(state, DELTA("'content':'a'") "[DONE]"))->code, 502);
-    assert_int_equal(tb_talk_fault(ask(state, FINISH("error")))->code, 502);
-    assert_int_equal(tb_talk_fault(ask(state, FINISH("content_filter")))->kind, TB_ERROR_INPUT);
-    assert_int_equal(tb_talk_fault(ask(state, "{'cho\n" FINISH("stop")))->code, 502);
+    assert_int_equal(tb_talk_error(ask(state, DELTA("'content':'a'")))->code, 502);
+    assert_int_equal(tb_talk_error(ask(state, DELTA("'content':'a'") "[DONE]"))->code, 502);
+    assert_int_equal(tb_talk_error(ask(state, FINISH("error")))->code, 502);
+    assert_int_equal(tb_talk_error(ask(state, FINISH("content_filter")))->kind, TB_ERROR_INPUT);
+    assert_int_equal(tb_talk_error(ask(state, "{'cho\n" FINISH("stop")))->code, 502);
 }
 
 static void test_interleaved_calls_are_passed_on_one_after_the_other(void **state) {
@@ -129,12 +129,12 @@ static void test_calls_are_told_apart_without_index_or_id(void **state) {
 }
 
 static void test_a_bad_call_fails_the_turn(void **state) {
-    const tb_turn_error_t *fault =
-        tb_talk_fault(ask(state, PART("", "'name':'f','arguments':'[1]'") FINISH("tool_calls")));
-    assert_int_equal(fault->code, 502);
-    assert_has(fault->message, "not a JSON object");
-    fault = tb_talk_fault(ask(state, PART("", "'arguments':'{}'") FINISH("tool_calls")));
-    assert_has(fault->message, "no name");
+    const tb_turn_error_t *error =
+        tb_talk_error(ask(state, PART("", "'name':'f','arguments':'[1]'") FINISH("tool_calls")));
+    assert_int_equal(error->code, 502);
+    assert_has(error->message, "not a JSON object");
+    error = tb_talk_error(ask(state, PART("", "'arguments':'{}'") FINISH("tool_calls")));
+    assert_has(error->message, "no name");
 }
 
 static void test_an_answer_is_bounded(void **state) {
@@ -143,7 +143,7 @@ static void test_an_answer_is_bounded(void **state) {
         assert_null(tb_completion_ending(talk->completion));
         tb_talk_feed(talk, PART("", "'name':'f','arguments':'{}'"));
     }
-    assert_has(tb_talk_fault(talk)->message, "more tool calls");
+    assert_has(tb_talk_error(talk)->message, "more tool calls");
 
     const char *mebibyte =
         tb_pool_printf(talk->pool, DELTA("'content':'%0*d','reasoning_content':'%0*d'"),
@@ -154,7 +154,7 @@ static void test_an_answer_is_bounded(void **state) {
         assert_null(tb_completion_ending(talk->completion));
         tb_talk_feed(talk, mebibyte);
     }
-    assert_has(tb_talk_fault(talk)->message, "larger than the limit of 16 MiB");
+    assert_has(tb_talk_error(talk)->message, "larger than the limit of 16 MiB");
 }
 
 static void test_reasoning_goes_back_to_the_model_that_made_it(void **state) {

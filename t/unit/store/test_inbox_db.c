@@ -7,30 +7,30 @@
 #include <unistd.h>
 
 static tb_str_t read_afresh(const tb_test_t *test) {
-    tb_inbox_db_t *journal = tb_inbox_db_new(test->dir);
+    tb_inbox_db_t *db = tb_inbox_db_new(test->dir);
     tb_buf_t changes = {0};
     tb_err_t err;
-    const bool ok = tb_inbox_db_read(journal, &changes, &err);
+    const bool ok = tb_inbox_db_read(db, &changes, &err);
     const tb_str_t text = tb_pool_copy(test->pool, ok ? tb_buf_str(&changes) : tb_str(err.text));
     tb_buf_free(&changes);
-    tb_inbox_db_free(journal);
+    tb_inbox_db_free(db);
     return text;
 }
 
-static bool store(tb_inbox_db_t *journal, const char *changes) {
-    return tb_inbox_db_write(journal, tb_str(changes), &(tb_err_t){0});
+static bool store(tb_inbox_db_t *db, const char *changes) {
+    return tb_inbox_db_write(db, tb_str(changes), &(tb_err_t){0});
 }
 
 static void test_keys_keep_their_order_and_repeats_do_no_harm(void **state) {
     const tb_test_t *test = *state;
-    tb_inbox_db_t *journal = tb_inbox_db_new(test->dir);
+    tb_inbox_db_t *db = tb_inbox_db_new(test->dir);
     for (int round = 0; round < 2; round++) {
-        assert_true(store(journal, "[[\"b\",1],[\"a\",2],[\"c\",3]]"));
-        assert_true(store(journal, "[[\"b\",{\"x\":4}],[\"a\",null],[\"never\",null]]"));
+        assert_true(store(db, "[[\"b\",1],[\"a\",2],[\"c\",3]]"));
+        assert_true(store(db, "[[\"b\",{\"x\":4}],[\"a\",null],[\"never\",null]]"));
     }
-    assert_false(store(journal, "[[\"../a\",1]]"));
-    assert_false(store(journal, "[[\"a\",\n1]]"));
-    tb_inbox_db_free(journal);
+    assert_false(store(db, "[[\"../a\",1]]"));
+    assert_false(store(db, "[[\"a\",\n1]]"));
+    tb_inbox_db_free(db);
     assert_str(read_afresh(test), "[[\"b\",{\"x\":4}],[\"c\",3]]");
 }
 
@@ -41,9 +41,9 @@ static void test_a_line_cut_at_any_byte_counts_for_nothing(void **state) {
         tb_pool_printf(test->pool, "%s{\"v\":1,\"changes\":[[\"a\",null],[\"b\",2]]}", first.ptr);
     for (size_t cut = first.len; cut <= both.len; cut++) {
         tb_test_write(test, "inbox.jsonl", (tb_str_t){both.ptr, cut});
-        tb_inbox_db_t *journal = tb_inbox_db_new(test->dir);
-        assert_true(store(journal, "[[\"c\",3]]"));
-        tb_inbox_db_free(journal);
+        tb_inbox_db_t *db = tb_inbox_db_new(test->dir);
+        assert_true(store(db, "[[\"c\",3]]"));
+        tb_inbox_db_free(db);
         assert_str(read_afresh(test),
                    cut < both.len ? "[[\"a\",1],[\"c\",3]]" : "[[\"b\",2],[\"c\",3]]");
     }
@@ -64,23 +64,23 @@ static void test_a_damaged_line_is_set_aside_and_a_later_format_is_left_alone(vo
 static void test_what_failed_is_stored_with_the_next_that_works(void **state) {
     const tb_test_t *test = *state;
     const char *obstacle = tb_test_path(test, "inbox.jsonl.new");
-    tb_inbox_db_t *journal = tb_inbox_db_new(test->dir);
+    tb_inbox_db_t *db = tb_inbox_db_new(test->dir);
     assert_int_equal(mkdir(obstacle, 0700), 0);
-    assert_false(store(journal, "[[\"a\",1]]"));
+    assert_false(store(db, "[[\"a\",1]]"));
     assert_int_equal(rmdir(obstacle), 0);
-    assert_true(store(journal, "[[\"b\",2]]"));
-    tb_inbox_db_free(journal);
+    assert_true(store(db, "[[\"b\",2]]"));
+    tb_inbox_db_free(db);
     assert_str(read_afresh(test), "[[\"a\",1],[\"b\",2]]");
 }
 
 static void test_the_file_does_not_grow_with_what_has_gone(void **state) {
     const tb_test_t *test = *state;
-    tb_inbox_db_t *journal = tb_inbox_db_new(test->dir);
+    tb_inbox_db_t *db = tb_inbox_db_new(test->dir);
     const char *changes =
         tb_pool_printf(test->pool, "[[\"a\",\"%*s\"],[\"a\",null]]", 300000, "").ptr;
     for (int i = 0; i < 20; i++)
-        assert_true(store(journal, changes));
-    tb_inbox_db_free(journal);
+        assert_true(store(db, changes));
+    tb_inbox_db_free(db);
     assert_true(tb_test_read(test, "inbox.jsonl").len < 2 * TB_MIB);
 }
 

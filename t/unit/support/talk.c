@@ -137,7 +137,7 @@ const tb_answer_t *tb_talk_answer(tb_talk_t *talk) {
     return &ending(talk, TB_EVENT_COMPLETE)->answer;
 }
 
-const tb_turn_error_t *tb_talk_fault(tb_talk_t *talk) {
+const tb_turn_error_t *tb_talk_error(tb_talk_t *talk) {
     return &ending(talk, TB_EVENT_ERROR)->error;
 }
 

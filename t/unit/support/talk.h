@@ -38,6 +38,6 @@ tb_str_t tb_talk_request(tb_talk_t *talk);
 void tb_talk_feed(tb_talk_t *talk, const char *lines);
 /* These end the body, and check the type of the ending. */
 const tb_answer_t *tb_talk_answer(tb_talk_t *talk);
-const tb_turn_error_t *tb_talk_fault(tb_talk_t *talk);
+const tb_turn_error_t *tb_talk_error(tb_talk_t *talk);
 tb_str_t tb_talk_events(tb_talk_t *talk); /* With ' for ". */
 size_t tb_talk_count(tb_str_t text, const char *part);
