@@ -303,6 +303,8 @@ static void on_left(tb_peer_t *peer) {
     if (peer != served.peer)
         return;
     tb_log(TB_INFO, "the runtime has disconnected");
+    /* Clients compare the error "agent disconnected" as a whole, so no progress is added to it. */
+    served.delivered_progress = (tb_progress_t){0};
     tb_inbox_unsubscribe(tb_engine_inbox(peer->engine), &served.subscriber);
     if (tb_turn_hang_up(&served.agent))
         tb_batch_forget();
