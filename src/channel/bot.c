@@ -7,7 +7,7 @@
 #include <string.h>
 
 #define READS_MAX 3
-#define SHOWN_MAX 600
+#define ERROR_LENGTH_MAX 600
 
 static bool check_token(const tb_secret_dir_t *dir, const char *name, const char *token,
                         const char *what) {
@@ -18,7 +18,8 @@ static bool check_token(const tb_secret_dir_t *dir, const char *name, const char
         dir->path, name, *token ? "not one word of visible ASCII" : "missing or empty", what, name);
 }
 
-/* An empty file is an error: whoever made it did not mean the tokens to go to the platform. */
+/* An empty base-url file is an error. Whoever created the file meant the tokens to go somewhere
+ * other than the platform's default address. */
 static bool parse_base_url(tb_bot_t *bot, const tb_secret_dir_t *dir, const char *url) {
     bot->has_base_url = url[0] != '\0';
     if (bot->has_base_url ? tb_url_parse(bot->pool, url, &bot->base_url, dir->err)
@@ -91,16 +92,16 @@ static tb_url_trust_t trust_of(const tb_bot_t *bot, const tb_url_t *url) {
     const bool is_tls = tb_str_starts(url->origin, "https:");
     const tb_url_t *base = &bot->base_url;
     if (tb_str_eq(url->origin, base->origin))
-        return TB_URL_OWN;
-    bool is_platforms = false, base_is_platforms = false;
+        return TB_URL_TRUSTED;
+    bool is_platform_host = false, base_is_platform_host = false;
     for (const char *const *domain = bot->hosts; *domain; domain++) {
-        is_platforms = is_platforms || tb_url_is_within(url, *domain);
-        base_is_platforms = base_is_platforms || tb_url_is_within(base, *domain);
+        is_platform_host = is_platform_host || tb_url_is_within(url, *domain);
+        base_is_platform_host = base_is_platform_host || tb_url_is_within(base, *domain);
     }
-    if (is_tls && is_platforms && base_is_platforms)
-        return TB_URL_OWN;
+    if (is_tls && is_platform_host && base_is_platform_host)
+        return TB_URL_TRUSTED;
     const bool is_as_safe = is_tls || !tb_str_starts(base->origin, "https:");
-    return is_as_safe && tb_str_eq(url->host, base->host) ? TB_URL_NEARBY : TB_URL_FOREIGN;
+    return is_as_safe && tb_str_eq(url->host, base->host) ? TB_URL_SAME_HOST : TB_URL_FOREIGN;
 }
 
 tb_url_trust_t tb_bot_trust(const tb_bot_t *bot, tb_str_t url) {
@@ -121,7 +122,7 @@ tb_err_t tb_bot_redact(const tb_bot_t *bot, tb_str_t text) {
     const tb_redaction_t redaction = {
         .secrets = {tb_str(bot->token), tb_str(bot->app_token)},
         .is_error_message = true,
-        .max = SHOWN_MAX,
+        .max = ERROR_LENGTH_MAX,
     };
     tb_pool_t *pool = tb_pool_new();
     tb_err_t safe;

@@ -15,9 +15,9 @@ typedef struct {
     char token[TB_BOT_TOKEN_SIZE], app_token[TB_BOT_TOKEN_SIZE]; /* Visible ASCII. */
     tb_str_t extra_ca;
     bool has_base_url;
-    tb_url_t base_url;        /* Without the file, the platform's own API. */
+    tb_url_t base_url;        /* The platform's own API if there is no base-url file. */
     const char *const *hosts; /* The platform's domains. */
-    tb_hash_t hash;           /* Of the files' content and any error, to notice a change. */
+    tb_hash_t hash;           /* A hash of the files and of any error, used to detect a change. */
     tb_http_t *http;
 } tb_bot_t;
 
@@ -28,8 +28,8 @@ void tb_bot_clear(tb_bot_t *bot); /* Also wipes the tokens. */
 
 typedef enum {
     TB_URL_FOREIGN,
-    TB_URL_NEARBY, /* Another port of base-url's host. */
-    TB_URL_OWN,    /* A token may be sent to this URL. */
+    TB_URL_SAME_HOST, /* Another port of base-url's host. */
+    TB_URL_TRUSTED,   /* A token may be sent to this URL. */
 } tb_url_trust_t;
 
 /* Judges an http, https, ws or wss URL that came from the platform. The platform's domains are

@@ -8,31 +8,32 @@
 
 #define CONTENT_MAX 2000
 #define NONCE_MAX 25
-#define TYPING_INTERVAL (8 * TB_SECOND) /* The sign lasts for 10. */
+#define TYPING_INTERVAL (8 * TB_SECOND) /* Discord shows the indicator for 10 seconds. */
 #define LIMITS_KEPT 64
 #define NEEDS_HISTORY_PERMISSION 160002
-#define SUPPRESS_EMBEDS 4 /* Or Discord would fetch every link that the model writes. */
+/* Without this flag, Discord would fetch every link that the model writes. */
+#define SUPPRESS_EMBEDS 4
 
-/* What holds up the calls for a chat. */
+/* The rate limits and missing permissions of one chat. */
 typedef struct {
     char chat[TB_SNOWFLAKE_SIZE];
-    tb_ms_t post_at, type_at;
+    tb_ms_t next_post_at, next_typing_at;
     bool refuses_references;
-} limit_t;
+} chat_limits_t;
 
 typedef struct {
     tb_link_t link;
     char chat[TB_SNOWFLAKE_SIZE];
-    size_t messages; /* That the agent is working on. */
+    size_t messages; /* How many messages the agent is working on. */
     tb_timer_t *timer;
-    bool is_busy; /* With a call. */
+    bool is_calling; /* An API call is in progress. */
 } typing_t;
 
 static struct {
     const tb_bot_t *bot;
-    const char *version; /* For a base-url that has none. */
-    tb_ms_t global_until;
-    limit_t limits[LIMITS_KEPT];
+    const char *version; /* The API version to put in paths, if base-url has none. */
+    tb_ms_t global_limit_until;
+    chat_limits_t limits[LIMITS_KEPT];
     size_t next_limit;
     tb_list_t typing;
 } state;
@@ -57,47 +58,47 @@ void tb_discord_call(tb_rest_call_t call) {
     tb_buf_free(&path);
 }
 
-bool tb_discord_is_refused(const tb_rest_reply_t *reply) {
+bool tb_discord_is_token_refused(const tb_rest_reply_t *reply) {
     if (reply->status == 429 && tb_json_get_bool(reply->json, "global"))
-        state.global_until = tb_clock_now() + reply->retry_after;
+        state.global_limit_until = tb_clock_now() + reply->retry_after;
     if (reply->status == 401)
-        tb_chat_give_up("Discord refused the bot's token (401); put a new one in bot-token");
+        tb_channel_give_up("Discord refused the bot's token (401); put a new one in bot-token");
     return reply->status == 401;
 }
 
-bool tb_discord_is_own_error(const tb_rest_reply_t *reply) {
+bool tb_discord_is_api_error(const tb_rest_reply_t *reply) {
     return tb_json_is(tb_json_get(reply->json, "code"), TB_JSON_NUMBER);
 }
 
 tb_ms_t tb_discord_global_wait(void) {
-    return state.global_until - tb_clock_now();
+    return state.global_limit_until - tb_clock_now();
 }
 
 /* ---- Posting ---- */
 
-/* One that is not known takes the place of the oldest. */
-static limit_t *limit_of(tb_str_t chat) {
+/* The entry for a new chat replaces the oldest entry. */
+static chat_limits_t *limits_of(tb_str_t chat) {
     for (size_t i = 0; i < LIMITS_KEPT; i++)
         if (tb_str_is(chat, state.limits[i].chat))
             return &state.limits[i];
-    limit_t *limit = &state.limits[state.next_limit++ % LIMITS_KEPT];
-    *limit = (limit_t){0};
+    chat_limits_t *limit = &state.limits[state.next_limit++ % LIMITS_KEPT];
+    *limit = (chat_limits_t){0};
     tb_str_copy(limit->chat, sizeof limit->chat, chat);
     return limit;
 }
 
-static tb_ms_t wait_until(tb_ms_t time) {
-    return (time > state.global_until ? time : state.global_until) - tb_clock_now();
+static tb_ms_t time_until_allowed(tb_ms_t time) {
+    return (time > state.global_limit_until ? time : state.global_limit_until) - tb_clock_now();
 }
 
-static void post(tb_part_t *part);
+static void post(tb_reply_part_t *part);
 
 static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
-    tb_part_t *part = ctx;
-    limit_t *limit = limit_of(part->ref.chat);
+    tb_reply_part_t *part = ctx;
+    chat_limits_t *limit = limits_of(part->ref.chat);
     const uint64_t code = tb_json_get_count(reply->json, "code");
-    const bool is_refused = tb_discord_is_refused(reply);
-    limit->post_at = tb_clock_now() + reply->spent_for;
+    const bool is_refused = tb_discord_is_token_refused(reply);
+    limit->next_post_at = tb_clock_now() + reply->rate_limit_wait;
     tb_err_t cause = reply->cause;
     if (tb_json_get_string(reply->json, "message").len > 0)
         tb_err_set(&cause, "%s, code %llu: %.*s", cause.text, (unsigned long long)code,
@@ -111,15 +112,15 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
                limit->chat);
         limit->refuses_references = true;
         post(part);
-    } else if (is_refused || tb_rest_is_passing(reply)) {
-        part->done(part, TB_POST_LATER, reply->retry_after, cause.text);
+    } else if (is_refused || tb_rest_is_transient(reply)) {
+        part->done(part, TB_POST_RETRY, reply->retry_after, cause.text);
     } else {
-        part->done(part, tb_discord_is_own_error(reply) ? TB_POST_NEVER : TB_POST_UNSURE, 0,
-                   cause.text);
+        part->done(part, tb_discord_is_api_error(reply) ? TB_POST_REJECTED : TB_POST_UNKNOWN_ERROR,
+                   0, cause.text);
     }
 }
 
-static void put_post(tb_buf_t *body, const tb_part_t *part, const limit_t *limit) {
+static void put_post(tb_buf_t *body, const tb_reply_part_t *part, const chat_limits_t *limit) {
     TB_JSON_DOCUMENT (body) {
         TB_JSON_IN_OBJECT (body, "allowed_mentions")
             tb_json_add_raw(body, "parse", TB_STR("[]"));
@@ -137,15 +138,15 @@ static void put_post(tb_buf_t *body, const tb_part_t *part, const limit_t *limit
     }
 }
 
-static void post(tb_part_t *part) {
+static void post(tb_reply_part_t *part) {
     if (!tb_discord_is_id(part->ref.chat)) {
-        part->done(part, TB_POST_NEVER, 0, "its chat is not one of Discord's");
+        part->done(part, TB_POST_REJECTED, 0, "its chat is not one of Discord's");
         return;
     }
-    const limit_t *limit = limit_of(part->ref.chat);
-    const tb_ms_t wait = wait_until(limit->post_at);
+    const chat_limits_t *limit = limits_of(part->ref.chat);
+    const tb_ms_t wait = time_until_allowed(limit->next_post_at);
     if (wait > 0) {
-        part->done(part, TB_POST_LATER, wait, "Discord's rate limit");
+        part->done(part, TB_POST_RETRY, wait, "Discord's rate limit");
         return;
     }
     tb_buf_t body = {0}, path = {0};
@@ -164,30 +165,31 @@ static void forget_typing(typing_t *typing) {
     free(typing);
 }
 
-/* A chat that refuses it is not asked again, since refusals count against the address. */
-static void on_typed(void *ctx, const tb_rest_reply_t *reply) {
+/* If Discord refuses the typing indicator in a chat, the call is not repeated, because Discord
+ * bans an IP address that makes too many refused calls. */
+static void on_typing_sent(void *ctx, const tb_rest_reply_t *reply) {
     typing_t *typing = ctx;
-    const bool is_refused = tb_discord_is_refused(reply);
-    limit_of(tb_str(typing->chat))->type_at =
-        tb_clock_now() + reply->retry_after + reply->spent_for;
-    typing->is_busy = false;
+    const bool is_refused = tb_discord_is_token_refused(reply);
+    limits_of(tb_str(typing->chat))->next_typing_at =
+        tb_clock_now() + reply->retry_after + reply->rate_limit_wait;
+    typing->is_calling = false;
     if (typing->messages == 0)
         forget_typing(typing);
-    else if (!is_refused && (reply->status / 100 == 2 || tb_rest_is_passing(reply)))
+    else if (!is_refused && (reply->status / 100 == 2 || tb_rest_is_transient(reply)))
         tb_timer_set(typing->timer, TYPING_INTERVAL);
 }
 
-static void type(void *ctx) {
+static void send_typing(void *ctx) {
     typing_t *typing = ctx;
-    const tb_ms_t wait = wait_until(limit_of(tb_str(typing->chat))->type_at);
+    const tb_ms_t wait = time_until_allowed(limits_of(tb_str(typing->chat))->next_typing_at);
     if (wait > 0) {
         tb_timer_set(typing->timer, wait);
         return;
     }
     tb_buf_t path = {0};
     tb_buf_printf(&path, "/channels/%s/typing", typing->chat);
-    typing->is_busy = true;
-    tb_discord_call((tb_rest_call_t){"POST", path.data, .done = on_typed, .ctx = typing});
+    typing->is_calling = true;
+    tb_discord_call((tb_rest_call_t){"POST", path.data, .done = on_typing_sent, .ctx = typing});
     tb_buf_free(&path);
 }
 
@@ -198,7 +200,7 @@ static void show_work(tb_message_ref_t ref, bool is_working) {
             continue;
         typing->messages =
             is_working ? typing->messages + 1 : typing->messages - (typing->messages > 0);
-        if (typing->messages == 0 && !typing->is_busy)
+        if (typing->messages == 0 && !typing->is_calling)
             forget_typing(typing);
         return;
     }
@@ -207,9 +209,9 @@ static void show_work(tb_message_ref_t ref, bool is_working) {
     typing_t *typing = tb_alloc(sizeof *typing);
     tb_str_copy(typing->chat, sizeof typing->chat, ref.chat);
     typing->messages = 1;
-    typing->timer = tb_timer_new(type, typing);
+    typing->timer = tb_timer_new(send_typing, typing);
     tb_list_append(&state.typing, &typing->link);
-    type(typing);
+    send_typing(typing);
 }
 
 /* ---- The platform ---- */
@@ -231,12 +233,12 @@ static void stop(void) {
         forget_typing(TB_OWNER(link, typing_t, link));
 }
 
-const tb_chat_platform_t tb_discord = {
+const tb_platform_driver_t tb_discord = {
     .default_base_url = "https://discord.com/api/v10",
     .hosts = (const char *const[]){"discord.com", "discord.gg", "discordapp.com", "discordapp.net",
                                    NULL},
-    .part_max = CONTENT_MAX,
-    .weigh = tb_utf16_units,
+    .part_length_max = CONTENT_MAX,
+    .char_length = tb_utf16_units,
     .start = start,
     .stop = stop,
     .working = show_work,

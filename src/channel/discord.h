@@ -1,6 +1,6 @@
-/* Discord, and what its parts share: discord.c calls the API, posts and types, discord_gateway.c
- * keeps the session, and discord_chats.c picks out the messages for us and catches up on missed
- * ones. */
+/* The Discord driver. discord.c calls the HTTP API, posts replies and shows the typing
+ * indicator. discord_gateway.c keeps the WebSocket session. discord_chats.c selects the messages
+ * that are addressed to the bot, and fetches the messages that the bot missed. */
 #pragma once
 
 #include "channel/platform.h"
@@ -8,17 +8,21 @@
 
 #define TB_SNOWFLAKE_SIZE 21
 
-extern const tb_chat_platform_t tb_discord;
+extern const tb_platform_driver_t tb_discord;
 
 /* discord.c */
-/* `call` needs no token or header. Its reply must be shown to tb_discord_is_refused. */
+/* Adds the token and the User-Agent header. The callback must pass the reply to
+ * tb_discord_is_token_refused. */
 void tb_discord_call(tb_rest_call_t call);
-/* Notes a global rate limit. True, having given up, if the token was refused. */
-bool tb_discord_is_refused(const tb_rest_reply_t *reply);
-/* False for a failure that may be a proxy's or a CDN's, since it lacks Discord's error object. */
-bool tb_discord_is_own_error(const tb_rest_reply_t *reply);
+/* If Discord refused the token, calls tb_channel_give_up and returns true. Also records a global
+ * rate limit that the reply announces. */
+bool tb_discord_is_token_refused(const tb_rest_reply_t *reply);
+/* True if the reply has Discord's error object. Any other failure may come from a proxy or a
+ * CDN. */
+bool tb_discord_is_api_error(const tb_rest_reply_t *reply);
 tb_ms_t tb_discord_global_wait(void);
-bool tb_discord_is_id(tb_str_t text); /* And so safe in a path. */
+/* An id has only digits, so it is safe in a URL path. */
+bool tb_discord_is_id(tb_str_t text);
 
 /* discord_gateway.c */
 void tb_discord_gateway_start(const tb_bot_t *bot);
@@ -27,6 +31,9 @@ void tb_discord_gateway_stop(void);
 /* discord_chats.c */
 void tb_discord_chats_start(void);
 void tb_discord_chats_stop(void);
-void tb_discord_ready(tb_str_t bot_id); /* A new session, which replays nothing. */
-void tb_discord_message(const tb_json_t *message);
-bool tb_discord_is_direct(tb_str_t chat); /* False if that is not known. */
+/* Call this when a new session starts. Discord replays no events to a new session, so every chat
+ * must catch up. */
+void tb_discord_on_new_session(tb_str_t bot_id);
+void tb_discord_on_message(const tb_json_t *message);
+/* Also false if the kind of the chat is not known. */
+bool tb_discord_is_direct(tb_str_t chat);

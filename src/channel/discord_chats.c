@@ -1,5 +1,9 @@
-/* The controller keeps the newest message of each chat, and a new session fetches what follows
- * that. So a chat's messages must be handed over in order: live ones wait while it is behind. */
+/* Selects the messages that are addressed to the bot, and catches up on missed messages.
+ *
+ * The controller stores the id of the newest message of each chat. A new session fetches the
+ * messages after that id through the HTTP API; until it has them all, the chat is "behind". A
+ * chat's messages must reach the controller in order, or the stored id would skip some. So
+ * messages that arrive from the gateway are deferred while their chat is behind. */
 #include "channel/discord.h"
 #include "core/loop.h"
 #include "history/limits.h"
@@ -11,22 +15,23 @@
 
 #define PER_PAGE 100
 #define PAGES_MAX 10
-#define HELD_MAX 1000
+#define DEFERRED_MAX 1000
 #define TRIES_MAX 6
-#define FIRST_PAUSE 250
-#define LONGEST_PAUSE (30 * TB_SECOND)
-#define MARK_AFTER (60 * TB_SECOND)
+#define BACKOFF_MIN 250
+#define BACKOFF_MAX (30 * TB_SECOND)
+#define POSITION_REPORT_DELAY (60 * TB_SECOND)
 #define TYPE_REPLY 19
 
 typedef struct {
     char id[TB_SNOWFLAKE_SIZE];
-    tb_link_t link; /* The least recently addressed first. */
-    char last[TB_SNOWFLAKE_SIZE];
-    bool is_unmarked; /* The controller has not been told of `last`. */
+    /* The list starts with the chat in which the bot was least recently addressed. */
+    tb_link_t link;
+    char last_read_id[TB_SNOWFLAKE_SIZE];
+    bool is_position_unreported; /* The controller does not know `last_read_id` yet. */
     enum { UNKNOWN, DIRECT, IN_SERVER } kind;
     bool is_behind;
-    tb_buf_t held; /* The JSON of each live message that waits, as the items of an open array. */
-    size_t held_count;
+    tb_buf_t deferred; /* The deferred messages, as a JSON array that is not closed yet. */
+    size_t deferred_count;
 } chat_t;
 
 #define CHAT_OF(each) TB_OWNER(each, chat_t, link)
@@ -35,12 +40,13 @@ static struct chats {
     char bot_id[TB_SNOWFLAKE_SIZE];
     tb_list_t list;
     size_t count;
-    tb_timer_t *mark, *next;
-    bool will_mark;
+    tb_timer_t *position_timer, *fetch_timer;
+    bool is_report_scheduled;
     chat_t *fetching;
-    bool is_busy, is_outdated; /* With a call or a pause; and that began before this session. */
+    bool is_busy;     /* A fetch, or the wait before a fetch, is in progress. */
+    bool is_outdated; /* A new session has started since the last fetch was sent. */
     unsigned pages, tries;
-    tb_ms_t pause;
+    tb_ms_t backoff;
 } state;
 
 static bool is_newer(tb_str_t id, const char *than) {
@@ -49,24 +55,24 @@ static bool is_newer(tb_str_t id, const char *than) {
 
 /* ---- Chats ---- */
 
-static chat_t *find(tb_str_t id) {
+static chat_t *find_chat(tb_str_t id) {
     TB_LIST_EACH (link, &state.list)
         if (tb_str_is(id, CHAT_OF(link)->id))
             return CHAT_OF(link);
     return NULL;
 }
 
-static void forget(chat_t *chat) {
+static void remove_chat(chat_t *chat) {
     tb_list_remove(&chat->link);
     state.count--;
-    tb_buf_free(&chat->held);
+    tb_buf_free(&chat->deferred);
     free(chat);
 }
 
-static chat_t *add(tb_str_t id) {
+static chat_t *add_chat(tb_str_t id) {
     TB_LIST_EACH (link, &state.list)
         if (state.count >= TB_CHATS_MAX && !CHAT_OF(link)->is_behind)
-            forget(CHAT_OF(link));
+            remove_chat(CHAT_OF(link));
     chat_t *chat = tb_alloc(sizeof *chat);
     tb_str_copy(chat->id, sizeof chat->id, id);
     tb_list_append(&state.list, &chat->link);
@@ -75,45 +81,46 @@ static chat_t *add(tb_str_t id) {
 }
 
 bool tb_discord_is_direct(tb_str_t id) {
-    const chat_t *chat = find(id);
+    const chat_t *chat = find_chat(id);
     return chat && chat->kind == DIRECT;
 }
 
-/* Or the next catch-up would have to read all that was said in a busy chat since it last had a
- * message for us. */
-static void mark_all(void *unused) {
+/* Tells the controller how far each chat has been read. Without this, the next catch-up in a
+ * busy chat would fetch everything since the last message that was addressed to the bot. */
+static void report_positions(void *unused) {
     (void)unused;
-    state.will_mark = false;
+    state.is_report_scheduled = false;
     TB_LIST_EACH (link, &state.list) {
         chat_t *chat = CHAT_OF(link);
-        if (chat->is_unmarked && tb_chat_has_controller())
-            chat->is_unmarked =
-                !tb_incoming_offer(&(tb_post_in_t){.ref = {tb_str(chat->id), tb_str(chat->last)}});
+        if (chat->is_position_unreported && tb_channel_has_controller())
+            chat->is_position_unreported = !tb_incoming_offer(
+                &(tb_platform_message_t){.ref = {tb_str(chat->id), tb_str(chat->last_read_id)}});
     }
 }
 
-static void move_to(chat_t *chat, tb_str_t id, bool was_offered) {
-    if (!is_newer(id, chat->last))
+static void advance_position(chat_t *chat, tb_str_t id, bool was_offered) {
+    if (!is_newer(id, chat->last_read_id))
         return;
-    tb_str_copy(chat->last, sizeof chat->last, id);
-    chat->is_unmarked = !was_offered;
-    if (!was_offered && !state.will_mark)
-        tb_timer_set(state.mark, MARK_AFTER);
-    state.will_mark = state.will_mark || !was_offered;
+    tb_str_copy(chat->last_read_id, sizeof chat->last_read_id, id);
+    chat->is_position_unreported = !was_offered;
+    if (!was_offered && !state.is_report_scheduled)
+        tb_timer_set(state.position_timer, POSITION_REPORT_DELAY);
+    state.is_report_scheduled = state.is_report_scheduled || !was_offered;
 }
 
 static void fetch_after(tb_ms_t wait) {
     state.is_busy = true;
-    tb_timer_set(state.next, wait);
+    tb_timer_set(state.fetch_timer, wait);
 }
 
-/* Discord sends no event twice, so one that found no room is fetched, with all that follows it. */
+/* Called when the incoming queue has no room for message `id`. The gateway never repeats an
+ * event, so that message and all later messages are fetched through the HTTP API. */
 static void fall_behind(chat_t *chat, tb_str_t id) {
     char before[TB_SNOWFLAKE_SIZE];
     tb_str_copy(before, sizeof before, id);
     const uint64_t number = strtoull(before, NULL, 10);
     snprintf(before, sizeof before, "%" PRIu64, number - (number > 0));
-    move_to(chat, tb_str(before), false);
+    advance_position(chat, tb_str(before), false);
     chat->is_behind = true;
     if (!state.is_busy)
         fetch_after(0);
@@ -121,7 +128,7 @@ static void fall_behind(chat_t *chat, tb_str_t id) {
 
 /* ---- Messages ---- */
 
-static bool is_for_us(const tb_json_t *message, bool is_direct) {
+static bool is_for_bot(const tb_json_t *message, bool is_direct) {
     const tb_json_t *author = tb_json_get(message, "author");
     const uint64_t type = tb_json_get_count(message, "type");
     bool is_addressed = is_direct;
@@ -145,69 +152,72 @@ static bool offer(const tb_json_t *message, tb_message_ref_t ref, tb_str_t sende
     char mention[TB_SNOWFLAKE_SIZE + 4];
     snprintf(mention, sizeof mention, "<@%s%s>",
              tb_str_starts(tb_str_trim(content), "<@!") ? "!" : "", state.bot_id);
-    const bool was_taken = tb_incoming_offer(&(tb_post_in_t){
-        ref, sender, tb_chat_text(content, mention, count > 0), attachments, count});
+    const bool was_queued = tb_incoming_offer(&(tb_platform_message_t){
+        ref, sender, tb_platform_message_text(content, mention, count > 0), attachments, count});
     free(attachments);
-    return was_taken;
+    return was_queued;
 }
 
-/* `chat` is NULL for one that we do not follow yet. False if it has fallen behind. */
-static bool take(chat_t *chat, tb_str_t chat_id, const tb_json_t *message, bool is_direct) {
+/* `chat` is NULL if the chat is not tracked yet. Returns false if the incoming queue was full,
+ * which puts the chat behind. */
+static bool process_message(chat_t *chat, tb_str_t chat_id, const tb_json_t *message,
+                            bool is_direct) {
     const tb_message_ref_t ref = {chat_id, tb_json_get_string(message, "id")};
     const tb_str_t sender = tb_json_get_string(tb_json_get(message, "author"), "id");
     if (!tb_discord_is_id(ref.message_id))
         return true;
-    const bool is_offered = is_for_us(message, is_direct),
-               counts = is_offered && tb_chat_hears(sender);
-    const bool is_put_off = is_offered && !offer(message, ref, sender) && counts;
-    if (counts && !chat)
-        chat = add(chat_id);
-    if (counts) {
+    const bool is_offered = is_for_bot(message, is_direct),
+               is_allowed = is_offered && tb_channel_allows_sender(sender);
+    const bool is_queue_full = is_offered && !offer(message, ref, sender) && is_allowed;
+    if (is_allowed && !chat)
+        chat = add_chat(chat_id);
+    if (is_allowed) {
         tb_list_remove(&chat->link);
         tb_list_append(&state.list, &chat->link);
     }
     if (!chat)
         return true;
     chat->kind = is_direct ? DIRECT : IN_SERVER;
-    if (is_put_off)
+    if (is_queue_full)
         fall_behind(chat, ref.message_id);
     else
-        move_to(chat, ref.message_id, counts);
-    return !is_put_off;
+        advance_position(chat, ref.message_id, is_allowed);
+    return !is_queue_full;
 }
 
-static bool is_live_direct(const tb_json_t *message) {
+static bool has_no_guild(const tb_json_t *message) {
     return tb_json_get_string(message, "guild_id").len == 0;
 }
 
-void tb_discord_message(const tb_json_t *message) {
+void tb_discord_on_message(const tb_json_t *message) {
     const tb_str_t id = tb_json_get_string(message, "channel_id");
-    chat_t *chat = find(id);
-    const bool is_direct = is_live_direct(message);
-    if (!tb_discord_is_id(id) || (!(chat && chat->is_behind) && take(chat, id, message, is_direct)))
+    chat_t *chat = find_chat(id);
+    const bool is_direct = has_no_guild(message);
+    if (!tb_discord_is_id(id) ||
+        (!(chat && chat->is_behind) && process_message(chat, id, message, is_direct)))
         return;
-    chat = find(id);
-    if (!is_for_us(message, is_direct) || chat->held_count == HELD_MAX)
+    chat = find_chat(id);
+    if (!is_for_bot(message, is_direct) || chat->deferred_count == DEFERRED_MAX)
         return;
-    if (chat->held_count++ == 0)
-        tb_json_open_array(&chat->held, NULL);
-    tb_json_add_raw(&chat->held, NULL, message->span);
+    if (chat->deferred_count++ == 0)
+        tb_json_open_array(&chat->deferred, NULL);
+    tb_json_add_raw(&chat->deferred, NULL, message->span);
 }
 
 /* ---- Catching up ---- */
 
 /* False if the chat has fallen behind again. */
-static bool take_held(chat_t *chat) {
+static bool process_deferred(chat_t *chat) {
     const size_t depth =
         4; /* The list, a message, its attachments or mentions, and each of those. */
     tb_pool_t *pool = tb_pool_new();
-    tb_json_close_array(&chat->held);
-    const tb_str_t messages = tb_pool_copy(pool, tb_buf_str(&chat->held));
-    chat->held.len--; /* The array is open again. */
+    tb_json_close_array(&chat->deferred);
+    const tb_str_t messages = tb_pool_copy(pool, tb_buf_str(&chat->deferred));
+    chat->deferred.len--; /* The array is open again. */
     bool ok = true;
     TB_JSON_EACH_ITEM (message, tb_json_read_stored(pool, messages, depth, &(tb_err_t){0}))
-        if (ok && is_newer(tb_json_get_string(message, "id"), chat->last))
-            ok = take(chat, tb_str(chat->id), message, is_live_direct(message));
+        if (ok && is_newer(tb_json_get_string(message, "id"), chat->last_read_id))
+            ok = process_message(chat, tb_str(chat->id), message, has_no_guild(message));
     tb_pool_free(pool);
     return ok;
 }
@@ -219,22 +229,22 @@ static void finish_chat(tb_ms_t wait) {
     if (state.is_outdated)
         return;
     chat->is_behind = false;
-    if (chat->held_count > 0 && take_held(chat)) {
-        tb_buf_free(&chat->held);
-        chat->held_count = 0;
+    if (chat->deferred_count > 0 && process_deferred(chat)) {
+        tb_buf_free(&chat->deferred);
+        chat->deferred_count = 0;
     }
 }
 
-/* False, having dealt with it, unless the call worked. */
-static bool has_worked(const tb_rest_reply_t *reply) {
-    if (tb_discord_is_refused(reply))
+/* Returns true if the call succeeded. Otherwise schedules a retry, skips the chat or gives up. */
+static bool check_reply(const tb_rest_reply_t *reply) {
+    if (tb_discord_is_token_refused(reply))
         return false;
     if (reply->status == 200 && reply->json)
         return true;
-    const bool may_pass = tb_rest_is_passing(reply) || !tb_discord_is_own_error(reply);
-    if (may_pass && (reply->retry_after > 0 || ++state.tries < TRIES_MAX)) {
-        state.pause = tb_backoff(state.pause, FIRST_PAUSE, LONGEST_PAUSE);
-        fetch_after(reply->retry_after > 0 ? reply->retry_after : state.pause);
+    const bool may_retry = tb_rest_is_transient(reply) || !tb_discord_is_api_error(reply);
+    if (may_retry && (reply->retry_after > 0 || ++state.tries < TRIES_MAX)) {
+        state.backoff = tb_backoff(state.backoff, BACKOFF_MIN, BACKOFF_MAX);
+        fetch_after(reply->retry_after > 0 ? reply->retry_after : state.backoff);
         return false;
     }
     tb_log(TB_WARN, "cannot fetch what was written in chat %s while no Job was connected (%s)%s",
@@ -254,7 +264,7 @@ static int compare_ids(const void *a, const void *b) {
 
 static void on_page(void *unused, const tb_rest_reply_t *reply) {
     (void)unused;
-    if (!has_worked(reply))
+    if (!check_reply(reply))
         return;
     chat_t *chat = state.fetching;
     const tb_json_t *page[PER_PAGE];
@@ -264,13 +274,13 @@ static void on_page(void *unused, const tb_rest_reply_t *reply) {
             page[count++] = message;
     qsort((void *)page, count, sizeof(const tb_json_t *), compare_ids);
     for (size_t i = 0; i < count; i++) {
-        if (!take(chat, tb_str(chat->id), page[i], chat->kind == DIRECT)) {
-            fetch_after(reply->spent_for);
+        if (!process_message(chat, tb_str(chat->id), page[i], chat->kind == DIRECT)) {
+            fetch_after(reply->rate_limit_wait);
             return;
         }
     }
     if (count == PER_PAGE && ++state.pages < PAGES_MAX) {
-        fetch_after(reply->spent_for);
+        fetch_after(reply->rate_limit_wait);
         return;
     }
     if (count == PER_PAGE)
@@ -280,20 +290,21 @@ static void on_page(void *unused, const tb_rest_reply_t *reply) {
     finish_chat(0);
 }
 
-/* A fetched message does not say whether it is in a server. */
+/* A fetched message does not say whether it is a direct message, so the chat itself is fetched
+ * first. */
 static void on_chat(void *unused, const tb_rest_reply_t *reply) {
     (void)unused;
-    if (!has_worked(reply))
+    if (!check_reply(reply))
         return;
-    state.fetching->kind = is_live_direct(reply->json) ? DIRECT : IN_SERVER;
+    state.fetching->kind = has_no_guild(reply->json) ? DIRECT : IN_SERVER;
     fetch_after(0);
 }
 
-/* One in which a person is waiting goes first. */
+/* A chat with deferred messages goes first, because a person is waiting there. */
 static chat_t *next_behind(void) {
     chat_t *found = NULL;
     TB_LIST_EACH (link, &state.list)
-        if (CHAT_OF(link)->is_behind && (!found || found->held_count == 0))
+        if (CHAT_OF(link)->is_behind && (!found || found->deferred_count == 0))
             found = CHAT_OF(link);
     return found;
 }
@@ -303,14 +314,14 @@ static void fetch(void *unused) {
     if (!state.fetching) {
         state.fetching = next_behind();
         state.pages = state.tries = 0;
-        state.pause = 0;
+        state.backoff = 0;
     }
     const chat_t *chat = state.fetching;
     state.is_busy = chat != NULL;
     state.is_outdated = false;
     if (!chat)
         return;
-    const tb_ms_t wait = tb_incoming_has_room() ? tb_discord_global_wait() : FIRST_PAUSE;
+    const tb_ms_t wait = tb_incoming_has_room() ? tb_discord_global_wait() : BACKOFF_MIN;
     if (wait > 0) {
         fetch_after(wait);
         return;
@@ -318,20 +329,20 @@ static void fetch(void *unused) {
     tb_buf_t path = {0};
     tb_buf_printf(&path, "/channels/%s", chat->id);
     if (chat->kind != UNKNOWN)
-        tb_buf_printf(&path, "/messages?after=%s&limit=%d", chat->last, PER_PAGE);
+        tb_buf_printf(&path, "/messages?after=%s&limit=%d", chat->last_read_id, PER_PAGE);
     tb_discord_call(
         (tb_rest_call_t){"GET", path.data, .done = chat->kind == UNKNOWN ? on_chat : on_page});
     tb_buf_free(&path);
 }
 
-void tb_discord_ready(tb_str_t bot_id) {
+void tb_discord_on_new_session(tb_str_t bot_id) {
     tb_str_copy(state.bot_id, sizeof state.bot_id, bot_id);
     size_t count;
-    const tb_message_ref_t *known = tb_chat_known_chats(&count);
+    const tb_message_ref_t *known = tb_channel_known_chats(&count);
     for (size_t i = 0; i < count; i++)
         if (tb_discord_is_id(known[i].chat) && tb_discord_is_id(known[i].message_id) &&
-            !find(known[i].chat))
-            move_to(add(known[i].chat), known[i].message_id, true);
+            !find_chat(known[i].chat))
+            advance_position(add_chat(known[i].chat), known[i].message_id, true);
     TB_LIST_EACH (link, &state.list)
         CHAT_OF(link)->is_behind = true;
     state.is_outdated = true;
@@ -340,13 +351,14 @@ void tb_discord_ready(tb_str_t bot_id) {
 }
 
 void tb_discord_chats_start(void) {
-    state = (struct chats){.mark = tb_timer_new(mark_all, NULL), .next = tb_timer_new(fetch, NULL)};
+    state = (struct chats){.position_timer = tb_timer_new(report_positions, NULL),
+                           .fetch_timer = tb_timer_new(fetch, NULL)};
     tb_list_init(&state.list);
 }
 
 void tb_discord_chats_stop(void) {
     TB_LIST_EACH (link, &state.list)
-        forget(CHAT_OF(link));
-    tb_timer_free(state.mark);
-    tb_timer_free(state.next);
+        remove_chat(CHAT_OF(link));
+    tb_timer_free(state.position_timer);
+    tb_timer_free(state.fetch_timer);
 }

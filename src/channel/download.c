@@ -1,5 +1,6 @@
-/* An attachment's address can be anyone's choice, so each hop is checked. */
-#include "channel/state.h"
+#include "channel/download.h"
+
+#include "channel/job.h"
 #include "core/loop.h"
 #include "history/image.h"
 #include "net/fetch.h"
@@ -8,10 +9,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define HOPS_MAX 4
+#define REDIRECTS_MAX 4
 #define TRIES_MAX 3
-#define RETRY_PAUSE 500
-#define HOP_LIMIT (30 * TB_SECOND)
+#define RETRY_DELAY 500
+#define REQUEST_TIMEOUT (30 * TB_SECOND)
 
 struct tb_download {
     tb_buf_t url;
@@ -19,60 +20,62 @@ struct tb_download {
     tb_download_done_t *done;
     void *ctx;
     tb_fetch_t *fetch;
-    tb_timer_t *next;
-    unsigned hops, tries;
+    tb_timer_t *timer;
+    unsigned redirects, tries;
 };
 
 void tb_download_cancel(tb_download_t *download) {
     if (!download)
         return;
     tb_fetch_cancel(download->fetch);
-    tb_timer_free(download->next);
+    tb_timer_free(download->timer);
     tb_buf_free(&download->url);
     free(download);
 }
 
-static void conclude(tb_download_t *download, const tb_block_t *image, const char *cause) {
+static void finish(tb_download_t *download, const tb_block_t *image, const char *cause) {
     download->done(download->ctx, image, cause);
     tb_download_cancel(download);
 }
 
-static void follow(tb_download_t *download, const char *location) {
+static void follow_redirect(tb_download_t *download, const char *location) {
     tb_pool_t *pool = tb_pool_new();
     const char *next = tb_url_resolve(pool, download->url.data, location);
     download->url.len = 0;
     tb_buf_printf(&download->url, "%s", next ? next : "");
     tb_pool_free(pool);
-    tb_timer_set(download->next, 0);
+    tb_timer_set(download->timer, 0);
 }
 
 static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
     tb_download_t *download = ctx;
     download->fetch = NULL;
-    const bool is_passing = fetched->status >= 500 || fetched->status == 429 ||
-                            (fetched->status == 0 && !fetched->is_too_large);
+    const bool is_transient = fetched->status >= 500 || fetched->status == 429 ||
+                              (fetched->status == 0 && !fetched->is_too_large);
     tb_image_t image;
-    if (fetched->status / 100 == 3 && *fetched->headers[0] && ++download->hops < HOPS_MAX)
-        follow(download, fetched->headers[0]);
-    else if (is_passing && ++download->tries < TRIES_MAX)
-        tb_timer_set(download->next, RETRY_PAUSE);
+    if (fetched->status / 100 == 3 && *fetched->headers[0] && ++download->redirects < REDIRECTS_MAX)
+        follow_redirect(download, fetched->headers[0]);
+    else if (is_transient && ++download->tries < TRIES_MAX)
+        tb_timer_set(download->timer, RETRY_DELAY);
     else if (fetched->status != 200)
-        conclude(download, NULL,
-                 fetched->is_too_large ? "it is too large" : "it could not be fetched");
+        finish(download, NULL,
+               fetched->is_too_large ? "it is too large" : "it could not be fetched");
     else if (!tb_image_inspect(fetched->body, &image))
-        conclude(download, NULL,
-                 "it is not a PNG, JPEG, GIF or WebP image, or the bot may not read it");
+        finish(download, NULL,
+               "it is not a PNG, JPEG, GIF or WebP image, or the bot may not read it");
     else
-        conclude(download, &(tb_block_t){TB_IMAGE, fetched->body, tb_str(image.media_type)}, NULL);
+        finish(download, &(tb_block_t){TB_IMAGE, fetched->body, tb_str(image.media_type)}, NULL);
 }
 
-/* An address on the platform's own host could also be a call of its API. */
-static bool wants_token(const char *url) {
+/* The token is sent only to the platform's file paths, because another URL on the same host
+ * could be an API call. */
+static bool is_file_url(const char *url) {
+    const tb_platform_driver_t *driver = tb_channel_job_driver();
     tb_pool_t *pool = tb_pool_new();
     tb_url_t parsed;
-    const bool is_file = tb_running.platform->file_authorization &&
+    const bool is_file = driver->file_auth_scheme &&
                          tb_url_parse(pool, url, &parsed, &(tb_err_t){0}) &&
-                         tb_str_starts(parsed.path, tb_running.platform->file_path);
+                         tb_str_starts(parsed.path, driver->file_path_prefix);
     tb_pool_free(pool);
     return is_file;
 }
@@ -80,26 +83,27 @@ static bool wants_token(const char *url) {
 static void fetch(void *ctx) {
     static const char *const wanted[] = {"Location", NULL};
     tb_download_t *download = ctx;
-    const tb_url_trust_t trust = tb_bot_trust(&tb_running.bot, tb_buf_str(&download->url));
+    const tb_bot_t *bot = tb_channel_job_bot();
+    const tb_url_trust_t trust = tb_bot_trust(bot, tb_buf_str(&download->url));
     if (trust == TB_URL_FOREIGN || !tb_str_starts(tb_buf_str(&download->url), "http")) {
-        conclude(download, NULL, "it lies outside the platform");
+        finish(download, NULL, "it lies outside the platform");
         return;
     }
-    const char *scheme = trust == TB_URL_OWN && wants_token(download->url.data)
-                             ? tb_running.platform->file_authorization
+    const char *scheme = trust == TB_URL_TRUSTED && is_file_url(download->url.data)
+                             ? tb_channel_job_driver()->file_auth_scheme
                              : NULL;
     char header[TB_BOT_TOKEN_SIZE + 64] = "";
     if (scheme)
-        snprintf(header, sizeof header, "Authorization: %s%s", scheme, tb_running.bot.token);
+        snprintf(header, sizeof header, "Authorization: %s%s", scheme, bot->token);
     const tb_fetch_plan_t plan = {{"GET", download->url.data,
                                    (const char *[]){scheme ? header : NULL, NULL},
-                                   .connect_timeout = HOP_LIMIT},
+                                   .connect_timeout = REQUEST_TIMEOUT},
                                   wanted,
                                   download->size_max,
-                                  HOP_LIMIT,
+                                  REQUEST_TIMEOUT,
                                   on_fetched,
                                   download};
-    download->fetch = tb_fetch_start(tb_running.bot.http, &plan);
+    download->fetch = tb_fetch_start(bot->http, &plan);
     explicit_bzero(header, sizeof header);
 }
 
@@ -107,8 +111,8 @@ tb_download_t *tb_download_start(tb_str_t url, size_t size_max, tb_download_done
                                  void *ctx) {
     tb_download_t *download = tb_alloc(sizeof *download);
     *download = (tb_download_t){
-        .size_max = size_max, .done = done, .ctx = ctx, .next = tb_timer_new(fetch, download)};
+        .size_max = size_max, .done = done, .ctx = ctx, .timer = tb_timer_new(fetch, download)};
     tb_buf_printf(&download->url, "%.*s", TB_FMT(url));
-    tb_timer_set(download->next, 0);
+    tb_timer_set(download->timer, 0);
     return download;
 }

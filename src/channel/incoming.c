@@ -1,4 +1,7 @@
-#include "channel/state.h"
+#include "channel/incoming.h"
+
+#include "channel/download.h"
+#include "channel/job.h"
 #include "core/loop.h"
 #include "core/map.h"
 #include "core/utf8.h"
@@ -6,33 +9,34 @@
 #define WAITING_MAX 1024
 #define WAITING_BYTES_MAX (128 * TB_MIB)
 #define ATTACHMENTS_MAX 10
-#define IMAGE_BYTES_MAX (10 * TB_MIB) /* Of one message, which the controller then takes. */
+/* The total for one message. The controller accepts a message of this size. */
+#define IMAGE_BYTES_MAX (10 * TB_MIB)
 #define DOWNLOADS_MAX 4
 #define NAME_SHOWN_MAX 100
-#define OFFER_AGAIN_AFTER (30 * TB_SECOND)
+#define RESEND_INTERVAL (30 * TB_SECOND)
 
 typedef struct {
     tb_link_t link;
-    tb_pool_t *pool; /* Holds the message itself. */
+    tb_pool_t *pool; /* This struct is allocated from the pool too. */
     tb_message_ref_t ref;
     tb_str_t sender;
     tb_message_t msg;
-    tb_attachment_t *attachments; /* Those that are still to be fetched. */
+    tb_attachment_t *attachments; /* The attachments that are not downloaded yet. */
     size_t attachment_count, image_bytes;
     tb_download_t *download;
-    bool is_offered;
-} message_t;
+    bool is_sent;
+} queued_message_t;
 
-#define MESSAGE_OF(each) TB_OWNER(each, message_t, link)
+#define MESSAGE_OF(each) TB_OWNER(each, queued_message_t, link)
 
 static struct {
     tb_list_t messages;
     size_t count, size, downloads;
-    bool was_full; /* Since it was last empty. */
-    tb_timer_t *again;
+    bool was_full; /* The queue has been full at some time since it was last empty. */
+    tb_timer_t *resend_timer;
 } state = {.messages = {{&state.messages.ends, &state.messages.ends}}};
 
-static void forget(message_t *message) {
+static void remove_message(queued_message_t *message) {
     state.count--;
     state.was_full = state.was_full && state.count > 0;
     state.size -= tb_message_size(&message->msg);
@@ -42,20 +46,20 @@ static void forget(message_t *message) {
     tb_pool_free(message->pool);
 }
 
-static message_t *find(tb_message_ref_t ref) {
+static queued_message_t *find(tb_message_ref_t ref) {
     TB_LIST_EACH (link, &state.messages)
         if (tb_message_ref_eq(MESSAGE_OF(link)->ref, ref))
             return MESSAGE_OF(link);
     return NULL;
 }
 
-static void add_block(message_t *message, tb_block_t block) {
+static void add_block(queued_message_t *message, tb_block_t block) {
     block.data = tb_pool_copy(message->pool, block.data);
     message->msg.blocks[message->msg.block_count++] = block;
     state.size += block.data.len;
 }
 
-static void offer(message_t *message) {
+static void send_to_controller(queued_message_t *message) {
     tb_pool_t *pool = tb_pool_new();
     Pb__ChannelMessage out = PB__CHANNEL_MESSAGE__INIT;
     out.content = tb_wire_from_blocks(pool, &message->msg, &out.n_content);
@@ -65,35 +69,37 @@ static void offer(message_t *message) {
     Pb__ChannelInbound inbound = PB__CHANNEL_INBOUND__INIT;
     inbound.event_case = PB__CHANNEL_INBOUND__EVENT_USER_MESSAGE;
     inbound.user_message = &out;
-    tb_chat_tell(&inbound);
+    tb_channel_job_send(&inbound);
     tb_pool_free(pool);
-    message->is_offered = true;
+    message->is_sent = true;
 }
 
 bool tb_incoming_has_room(void) {
     return state.count < WAITING_MAX && state.size <= WAITING_BYTES_MAX;
 }
 
-static void note_full(void) {
+static void warn_queue_full(void) {
     if (!state.was_full)
         tb_log(TB_WARN, "too much waits for the controller, so further messages and images are put "
                         "off; see whether it runs, and can write its volume");
     state.was_full = true;
 }
 
-/* The oldest message always may, since all the others could be waiting for it. */
-static bool may_download(const message_t *message) {
+/* The oldest message may download even when the queue is full, because all the other messages
+ * could be waiting for it. */
+static bool may_download(const queued_message_t *message) {
     if (state.size > WAITING_BYTES_MAX && &message->link != tb_list_first(&state.messages)) {
-        note_full();
+        warn_queue_full();
         return false;
     }
-    return tb_running.platform && state.downloads < DOWNLOADS_MAX;
+    return tb_channel_job_driver() && state.downloads < DOWNLOADS_MAX;
 }
 
-static void advance(void);
+static void process_queue(void);
 
-/* The model is told of what it cannot see. */
-static void take_attachment(message_t *message, const tb_block_t *image, const char *cause) {
+/* Adds the image to the message. If there is no image, adds a note that tells the model why. */
+static void finish_attachment(queued_message_t *message, const tb_block_t *image,
+                              const char *cause) {
     const tb_str_t name = message->attachments->name;
     message->attachments++;
     message->attachment_count--;
@@ -110,18 +116,19 @@ static void take_attachment(message_t *message, const tb_block_t *image, const c
 }
 
 static void on_downloaded(void *ctx, const tb_block_t *image, const char *cause) {
-    message_t *message = ctx;
+    queued_message_t *message = ctx;
     message->download = NULL;
     state.downloads--;
-    take_attachment(message, image, cause);
-    advance();
+    finish_attachment(message, image, cause);
+    process_queue();
 }
 
-/* A message waits for the images of earlier ones in its chat. */
-static void advance(void) {
-    tb_map_t held = {0};
+/* Starts downloads and sends the messages that are complete. To keep a chat in order, a message
+ * waits until the earlier messages of its chat have their images. */
+static void process_queue(void) {
+    tb_map_t blocked_chats = {0};
     TB_LIST_EACH (link, &state.messages) {
-        message_t *message = MESSAGE_OF(link);
+        queued_message_t *message = MESSAGE_OF(link);
         if (message->attachment_count > 0 && !message->download && may_download(message)) {
             state.downloads++;
             message->download =
@@ -129,92 +136,95 @@ static void advance(void) {
                                   on_downloaded, message);
         }
         if (message->attachment_count > 0)
-            tb_map_add(&held, (char *)message->ref.chat.ptr);
-        else if (!message->is_offered && !tb_map_get(&held, message->ref.chat.ptr))
-            offer(message);
+            tb_map_add(&blocked_chats, (char *)message->ref.chat.ptr);
+        else if (!message->is_sent && !tb_map_get(&blocked_chats, message->ref.chat.ptr))
+            send_to_controller(message);
     }
-    tb_map_clear(&held);
+    tb_map_clear(&blocked_chats);
 }
 
-static void offer_again(void *unused) {
+static void resend_all(void *unused) {
     (void)unused;
     TB_LIST_EACH (link, &state.messages)
-        MESSAGE_OF(link)->is_offered = false;
-    advance();
+        MESSAGE_OF(link)->is_sent = false;
+    process_queue();
     if (state.count > 0)
-        tb_timer_set(state.again, OFFER_AGAIN_AFTER);
+        tb_timer_set(state.resend_timer, RESEND_INTERVAL);
 }
 
-void tb_incoming_offer_all(void) {
-    offer_again(NULL);
+void tb_incoming_resend_all(void) {
+    resend_all(NULL);
 }
 
-static void copy_attachments(message_t *message, const tb_post_in_t *post) {
+static void copy_attachments(queued_message_t *message, const tb_platform_message_t *received) {
     tb_pool_t *pool = message->pool;
-    /* The controller will ignore a stranger, who must not make us fetch anything. */
-    const size_t count = !tb_chat_hears(post->sender)               ? 0
-                         : post->attachment_count > ATTACHMENTS_MAX ? ATTACHMENTS_MAX
-                                                                    : post->attachment_count;
+    /* Nothing is downloaded for a sender who is not allowed, since the controller ignores the
+     * message. */
+    const size_t count = !tb_channel_allows_sender(received->sender) ? 0
+                         : received->attachment_count > ATTACHMENTS_MAX
+                             ? ATTACHMENTS_MAX
+                             : received->attachment_count;
     message->attachments = TB_NEW(pool, tb_attachment_t, message->attachment_count = count);
     for (size_t i = 0; i < count; i++)
         message->attachments[i] = (tb_attachment_t){
-            tb_pool_copy(pool, post->attachments[i].url),
-            tb_pool_copy(pool, tb_utf8_cut(post->attachments[i].name, NAME_SHOWN_MAX))};
-    if (count < post->attachment_count)
+            tb_pool_copy(pool, received->attachments[i].url),
+            tb_pool_copy(pool, tb_utf8_cut(received->attachments[i].name, NAME_SHOWN_MAX))};
+    if (count < received->attachment_count)
         add_block(message,
                   (tb_block_t){TB_TEXT, .data = TB_STR("[Further attachments were left out.]")});
 }
 
-bool tb_incoming_offer(const tb_post_in_t *post) {
-    if (find(post->ref))
+bool tb_incoming_offer(const tb_platform_message_t *received) {
+    if (find(received->ref))
         return true;
     if (!tb_incoming_has_room()) {
-        note_full();
+        warn_queue_full();
         return false;
     }
     tb_pool_t *pool = tb_pool_new();
-    message_t *message = TB_NEW(pool, message_t, 1);
-    *message =
-        (message_t){.pool = pool,
-                    .ref = tb_message_ref_copy(pool, post->ref),
-                    .sender = tb_pool_copy(pool, post->sender),
-                    .msg = {TB_USER, .blocks = TB_NEW(pool, tb_block_t, ATTACHMENTS_MAX + 2)}};
-    if (post->text.len > 0)
-        add_block(message, (tb_block_t){TB_TEXT, .data = post->text});
-    copy_attachments(message, post);
+    queued_message_t *message = TB_NEW(pool, queued_message_t, 1);
+    *message = (queued_message_t){
+        .pool = pool,
+        .ref = tb_message_ref_copy(pool, received->ref),
+        .sender = tb_pool_copy(pool, received->sender),
+        .msg = {TB_USER, .blocks = TB_NEW(pool, tb_block_t, ATTACHMENTS_MAX + 2)}};
+    if (received->text.len > 0)
+        add_block(message, (tb_block_t){TB_TEXT, .data = received->text});
+    copy_attachments(message, received);
     tb_list_append(&state.messages, &message->link);
-    if (!state.again)
-        state.again = tb_timer_new(offer_again, NULL);
+    if (!state.resend_timer)
+        state.resend_timer = tb_timer_new(resend_all, NULL);
     if (state.count++ == 0)
-        tb_timer_set(state.again, OFFER_AGAIN_AFTER);
-    advance();
+        tb_timer_set(state.resend_timer, RESEND_INTERVAL);
+    process_queue();
     return true;
 }
 
 void tb_incoming_acked(tb_message_ref_t ref) {
-    message_t *message = find(ref);
+    queued_message_t *message = find(ref);
     if (message && message->attachment_count == 0)
-        forget(message);
+        remove_message(message);
     if (state.was_full)
-        advance();
-    if (tb_running.platform && tb_running.platform->acked)
-        tb_running.platform->acked(ref);
+        process_queue();
+    const tb_platform_driver_t *driver = tb_channel_job_driver();
+    if (driver && driver->acked)
+        driver->acked(ref);
 }
 
 void tb_incoming_abandon_downloads(void) {
     TB_LIST_EACH (link, &state.messages) {
-        message_t *message = MESSAGE_OF(link);
+        queued_message_t *message = MESSAGE_OF(link);
         tb_download_cancel(message->download);
         message->download = NULL;
         while (message->attachment_count > 0)
-            take_attachment(message, NULL, "the bot lost its access");
+            finish_attachment(message, NULL, "the bot lost its access");
     }
     state.downloads = 0;
-    advance();
+    process_queue();
 }
 
 void tb_incoming_free(void) {
     TB_LIST_EACH (link, &state.messages)
-        forget(MESSAGE_OF(link));
-    tb_timer_free(state.again);
+        remove_message(MESSAGE_OF(link));
+    tb_timer_free(state.resend_timer);
 }

@@ -1,6 +1,7 @@
 #include "channel/job.h"
 
-#include "channel/state.h"
+#include "channel/incoming.h"
+#include "channel/outgoing.h"
 #include "core/loop.h"
 #include "job/uplink.h"
 
@@ -9,28 +10,29 @@
 #include <stdio.h>
 #include <string.h>
 
-#define FIRST_PAUSE 20
-#define LONGEST_PAUSE (2 * TB_SECOND)
+#define BACKOFF_MIN 20
+#define BACKOFF_MAX (2 * TB_SECOND)
 #define CREDENTIAL_INTERVAL TB_SECOND
-/* For replies that are under way at an exit, and then for the controller to hear of them. */
-#define STOP_LIMIT (4 * TB_SECOND)
-
-tb_running_t tb_running;
+/* How long a shutdown waits for the posts in progress, and for their results to reach the
+ * controller. */
+#define SHUTDOWN_TIMEOUT (4 * TB_SECOND)
 
 static struct {
     const tb_job_conf_t *conf;
     tb_job_uplink_t uplink;
     tb_http_t *http;
+    tb_bot_t bot;
+    const tb_platform_driver_t *driver; /* NULL while the platform is stopped. */
     tb_rpc_t *stream;
-    bool is_welcomed, was_ever_welcomed, is_online, is_stopping, has_said_goodbye;
-    bool is_bot_sound;
+    bool is_welcomed, was_ever_welcomed, is_online, is_stopping, has_sent_last_message;
+    bool is_bot_valid;
     tb_err_t error; /* Why the platform is not started, or empty. */
     tb_pool_t *welcome_pool;
     const Pb__ChannelWelcome *welcome;
-    tb_message_ref_t *known;
+    tb_message_ref_t *known_chats;
     tb_list_t work;
-    tb_ms_t pause;
-    tb_timer_t *reconnect, *credential, *give_up, *overdue;
+    tb_ms_t backoff;
+    tb_timer_t *reconnect_timer, *credential_timer, *give_up_timer, *shutdown_timer;
     int exit_status;
 } job;
 
@@ -41,30 +43,38 @@ typedef struct {
     tb_message_ref_t ref;
 } work_t;
 
-/* ---- For the other parts ---- */
+/* ---- For the queues and the drivers ---- */
 
-void tb_chat_tell(const Pb__ChannelInbound *message) {
-    if (job.is_welcomed && !job.has_said_goodbye)
+const tb_bot_t *tb_channel_job_bot(void) {
+    return &job.bot;
+}
+
+const tb_platform_driver_t *tb_channel_job_driver(void) {
+    return job.driver;
+}
+
+void tb_channel_job_send(const Pb__ChannelInbound *message) {
+    if (job.is_welcomed && !job.has_sent_last_message)
         tb_rpc_send(job.stream, &message->base);
 }
 
-bool tb_chat_hears(tb_str_t sender) {
+bool tb_channel_allows_sender(tb_str_t sender) {
     for (size_t i = 0; i < job.welcome->n_allow_from; i++)
         if (tb_str_eq(sender, tb_wire_str(job.welcome->allow_from[i])))
             return true;
     return !job.welcome->limited;
 }
 
-bool tb_chat_may_post(const tb_part_t *part) {
-    return tb_running.platform && !job.error.text[0] && (!job.is_stopping || part->number > 0);
+bool tb_channel_job_may_post(const tb_reply_part_t *part) {
+    return job.driver && !job.error.text[0] && (!job.is_stopping || part->number > 0);
 }
 
-const tb_message_ref_t *tb_chat_known_chats(size_t *count) {
+const tb_message_ref_t *tb_channel_known_chats(size_t *count) {
     *count = job.welcome->n_last;
-    return job.known;
+    return job.known_chats;
 }
 
-bool tb_chat_has_controller(void) {
+bool tb_channel_has_controller(void) {
     return job.is_welcomed;
 }
 
@@ -80,27 +90,27 @@ static const Pb__ChannelInbound *status_message(tb_pool_t *pool) {
     return inbound;
 }
 
-static void tell_status(void) {
+static void send_status(void) {
     tb_pool_t *pool = tb_pool_new();
-    tb_chat_tell(status_message(pool));
+    tb_channel_job_send(status_message(pool));
     tb_pool_free(pool);
 }
 
-void tb_chat_set_online(bool is_online) {
+void tb_channel_set_online(bool is_online) {
     if (job.is_online == is_online || job.error.text[0])
         return;
     job.is_online = is_online;
-    tell_status();
+    send_status();
 }
 
 /* ---- The platform ---- */
 
 static void show_work(tb_message_ref_t ref, bool is_working) {
-    if (tb_running.platform)
-        tb_running.platform->working(ref, is_working);
+    if (job.driver)
+        job.driver->working(ref, is_working);
 }
 
-/* With no `spot`, all of it. */
+/* If `ref` is NULL, ends the work on every message. */
 static void end_work(const tb_message_ref_t *ref) {
     TB_LIST_EACH (link, &job.work) {
         work_t *work = TB_OWNER(link, work_t, link);
@@ -121,22 +131,23 @@ static void begin_work(tb_message_ref_t ref) {
 }
 
 static void stop_platform(void) {
-    tb_timer_clear(job.give_up);
+    tb_timer_clear(job.give_up_timer);
     job.is_online = false;
-    if (!tb_running.platform)
+    if (!job.driver)
         return;
-    tb_running.platform->stop();
-    tb_running.platform = NULL;
+    job.driver->stop();
+    job.driver = NULL;
     tb_incoming_abandon_downloads();
     tb_outgoing_suspend();
 }
 
-/* Only once the controller has been reached: connecting may be rationed, as Discord's is. */
+/* The platform is started only after the controller has answered, because a platform may limit
+ * how often a bot connects. Discord does. */
 static void start_platform(void) {
-    if (tb_running.platform || job.error.text[0] || job.is_stopping)
+    if (job.driver || job.error.text[0] || job.is_stopping)
         return;
-    tb_running.platform = tb_chat_platforms[tb_running.bot.type];
-    tb_running.platform->start(&tb_running.bot);
+    job.driver = tb_platform_drivers[job.bot.type];
+    job.driver->start(&job.bot);
     tb_outgoing_resume();
 }
 
@@ -144,11 +155,11 @@ static void on_given_up(void *unused) {
     (void)unused;
     stop_platform();
     tb_log(TB_WARN, "%s", job.error.text);
-    tell_status();
-    tb_chat_posts_changed();
+    send_status();
+    tb_channel_job_continue_shutdown();
 }
 
-void tb_chat_give_up(const char *format, ...) {
+void tb_channel_give_up(const char *format, ...) {
     if (job.error.text[0])
         return;
     tb_err_t cause;
@@ -156,24 +167,24 @@ void tb_chat_give_up(const char *format, ...) {
     va_start(args, format);
     vsnprintf(cause.text, sizeof cause.text, format, args);
     va_end(args);
-    job.error = tb_bot_redact(&tb_running.bot, tb_str(cause.text));
-    tb_timer_set(job.give_up, 0);
+    job.error = tb_bot_redact(&job.bot, tb_str(cause.text));
+    tb_timer_set(job.give_up_timer, 0);
 }
 
 /* ---- The stream ---- */
 
-static void take_welcome(const Pb__ChannelWelcome *welcome, tb_pool_t *pool) {
+static void on_welcome(const Pb__ChannelWelcome *welcome, tb_pool_t *pool) {
     tb_pool_free(job.welcome_pool);
     job.welcome_pool = tb_pool_hold(pool);
     job.welcome = welcome;
-    job.known = TB_NEW(pool, tb_message_ref_t, welcome->n_last);
+    job.known_chats = TB_NEW(pool, tb_message_ref_t, welcome->n_last);
     for (size_t i = 0; i < welcome->n_last; i++)
-        job.known[i] = (tb_message_ref_t){tb_wire_str(welcome->last[i]->chat),
-                                          tb_wire_str(welcome->last[i]->message_id)};
+        job.known_chats[i] = (tb_message_ref_t){tb_wire_str(welcome->last[i]->chat),
+                                                tb_wire_str(welcome->last[i]->message_id)};
     job.is_welcomed = job.was_ever_welcomed = true;
-    job.pause = 0;
-    tell_status();
-    tb_incoming_offer_all();
+    job.backoff = 0;
+    send_status();
+    tb_incoming_resend_all();
     start_platform();
 }
 
@@ -183,7 +194,7 @@ static void on_outbound(void *unused, tb_str_t bytes) {
     const Pb__ChannelOutbound *out = tb_wire_unpack(pool, &pb__channel_outbound__descriptor, bytes);
     const int kind = out ? (int)out->command_case : 0;
     if (kind == PB__CHANNEL_OUTBOUND__COMMAND_WELCOME) {
-        take_welcome(out->welcome, pool);
+        on_welcome(out->welcome, pool);
     } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_ACK) {
         tb_incoming_acked(
             (tb_message_ref_t){tb_wire_str(out->ack->chat), tb_wire_str(out->ack->message_id)});
@@ -200,19 +211,20 @@ static void on_outbound(void *unused, tb_str_t bytes) {
     tb_pool_free(pool);
 }
 
-static void stop(void *unused) {
+static void begin_shutdown(void *unused) {
     (void)unused;
     if (!job.is_stopping)
-        tb_timer_set(job.overdue, STOP_LIMIT);
+        tb_timer_set(job.shutdown_timer, SHUTDOWN_TIMEOUT);
     job.is_stopping = true;
-    tb_timer_clear(job.reconnect);
-    tb_timer_clear(job.credential);
-    tb_chat_posts_changed();
+    tb_timer_clear(job.reconnect_timer);
+    tb_timer_clear(job.credential_timer);
+    tb_channel_job_continue_shutdown();
 }
 
-/* A post whose `sent` is lost is made again, so an exit waits for both. */
-void tb_chat_posts_changed(void) {
-    if (!job.is_stopping || tb_outgoing_is_posting() || (job.has_said_goodbye && job.stream))
+/* If the controller does not get a reply's `sent` event, it asks for the reply to be posted
+ * again. So a shutdown waits for the posts, and then for the stream to deliver those events. */
+void tb_channel_job_continue_shutdown(void) {
+    if (!job.is_stopping || tb_outgoing_is_posting() || (job.has_sent_last_message && job.stream))
         return;
     if (!job.is_welcomed) {
         tb_loop_stop();
@@ -220,12 +232,12 @@ void tb_chat_posts_changed(void) {
     }
     tb_pool_t *pool = tb_pool_new();
     job.is_online = false;
-    job.has_said_goodbye = true;
+    job.has_sent_last_message = true;
     tb_rpc_send_last(job.stream, &status_message(pool)->base);
     tb_pool_free(pool);
 }
 
-static void on_overdue(void *unused) {
+static void on_shutdown_timeout(void *unused) {
     (void)unused;
     tb_loop_stop();
 }
@@ -241,32 +253,33 @@ static void on_closed(void *unused, grpc_status_code status, tb_str_t detail) {
     job.stream = NULL;
     drop_stream();
     if (job.is_stopping) {
-        tb_chat_posts_changed();
+        tb_channel_job_continue_shutdown();
     } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
         job.exit_status = tb_job_uplink_denied(&job.uplink, job.was_ever_welcomed, detail);
-        stop(unused);
+        begin_shutdown(unused);
     } else if (tb_job_uplink_has_gone(&job.uplink)) {
-        stop(unused);
+        begin_shutdown(unused);
     } else if (status == GRPC_STATUS_FAILED_PRECONDITION) {
-        /* The operator may mend the channel's type, rather than the credential. */
-        if (job.pause < LONGEST_PAUSE)
+        /* The channel's type does not match the credential. Keep trying, because the operator
+         * may correct the type and leave the credential directory unchanged. */
+        if (job.backoff < BACKOFF_MAX)
             tb_log(TB_WARN, "%.*s", TB_FMT(detail));
         stop_platform();
-        tb_timer_set(job.reconnect, job.pause = LONGEST_PAUSE);
+        tb_timer_set(job.reconnect_timer, job.backoff = BACKOFF_MAX);
     } else {
-        if (job.pause == 0)
+        if (job.backoff == 0)
             tb_log(TB_INFO, "no stream to the controller (status %d: %.*s); trying again", status,
                    TB_FMT(detail));
-        job.pause = tb_backoff(job.pause, FIRST_PAUSE, LONGEST_PAUSE);
-        tb_timer_set(job.reconnect, job.pause);
+        job.backoff = tb_backoff(job.backoff, BACKOFF_MIN, BACKOFF_MAX);
+        tb_timer_set(job.reconnect_timer, job.backoff);
     }
 }
 
 static void open_stream(void *unused) {
     static const tb_rpc_handlers_t handlers = {.message = on_outbound, .closed = on_closed};
     Pb__ChannelRegister request = PB__CHANNEL_REGISTER__INIT;
-    if (job.is_bot_sound)
-        request.channel_type = tb_wire_bytes(tb_str(tb_platform_names[tb_running.bot.type]));
+    if (job.is_bot_valid)
+        request.channel_type = tb_wire_bytes(tb_str(tb_platform_names[job.bot.type]));
     request.channel_name = tb_wire_bytes(tb_str(job.conf->name));
     request.job_id = tb_wire_bytes(tb_str(job.conf->job_id));
     Pb__ChannelInbound inbound = PB__CHANNEL_INBOUND__INIT;
@@ -279,52 +292,53 @@ static void open_stream(void *unused) {
 
 /* ---- The credential directory ---- */
 
-static bool complete_bot(tb_bot_t *bot, tb_err_t *err) {
-    const tb_chat_platform_t *platform = tb_chat_platforms[bot->type];
-    bot->hosts = platform->hosts;
+static bool prepare_bot(tb_bot_t *bot, tb_err_t *err) {
+    const tb_platform_driver_t *driver = tb_platform_drivers[bot->type];
+    bot->hosts = driver->hosts;
     bot->http = job.http;
     return (bot->has_base_url ||
-            tb_url_parse(bot->pool, platform->default_base_url, &bot->base_url, err)) &&
+            tb_url_parse(bot->pool, driver->default_base_url, &bot->base_url, err)) &&
            (tb_http_trust(job.http, bot->extra_ca, err) ||
             tb_fail(err, "%s/ca.crt: %s", job.conf->secret_dir, err->text));
 }
 
-/* A new stream brings the chats' newest messages, for the platform's fresh start. */
+/* Restarts the platform if the credential directory has changed. The stream is reopened too,
+ * because the restarted platform needs the welcome message's list of each chat's newest message. */
 static void check_credential(void *unused) {
     tb_bot_t bot;
     tb_err_t err;
     const bool was_read = tb_bot_read(&bot, job.conf->secret_dir, &err);
-    tb_timer_set(job.credential, CREDENTIAL_INTERVAL);
-    if (tb_running.bot.pool && strcmp(bot.hash.hex, tb_running.bot.hash.hex) == 0) {
+    tb_timer_set(job.credential_timer, CREDENTIAL_INTERVAL);
+    if (job.bot.pool && strcmp(bot.hash.hex, job.bot.hash.hex) == 0) {
         tb_bot_clear(&bot);
         return;
     }
-    if (tb_running.bot.pool)
+    if (job.bot.pool)
         tb_log(TB_INFO, "the credential directory has changed");
     drop_stream();
     stop_platform();
-    tb_bot_clear(&tb_running.bot);
-    tb_running.bot = bot;
+    tb_bot_clear(&job.bot);
+    job.bot = bot;
     explicit_bzero(&bot, sizeof bot);
-    job.is_bot_sound = was_read && complete_bot(&tb_running.bot, &err);
-    job.error = job.is_bot_sound ? (tb_err_t){""} : err;
-    if (!job.is_bot_sound)
+    job.is_bot_valid = was_read && prepare_bot(&job.bot, &err);
+    job.error = job.is_bot_valid ? (tb_err_t){""} : err;
+    if (!job.is_bot_valid)
         tb_log(TB_WARN, "%s", err.text);
-    tb_timer_clear(job.reconnect);
+    tb_timer_clear(job.reconnect_timer);
     open_stream(unused);
 }
 
-/* ---- Life ---- */
+/* ---- Start and exit ---- */
 
 static void serve(void) {
     job.http = tb_http_new();
-    job.reconnect = tb_timer_new(open_stream, NULL);
-    job.credential = tb_timer_new(check_credential, NULL);
-    job.give_up = tb_timer_new(on_given_up, NULL);
-    job.overdue = tb_timer_new(on_overdue, NULL);
+    job.reconnect_timer = tb_timer_new(open_stream, NULL);
+    job.credential_timer = tb_timer_new(check_credential, NULL);
+    job.give_up_timer = tb_timer_new(on_given_up, NULL);
+    job.shutdown_timer = tb_timer_new(on_shutdown_timeout, NULL);
     tb_list_init(&job.work);
-    tb_loop_on_signal(SIGTERM, stop, NULL);
-    tb_loop_on_signal(SIGINT, stop, NULL);
+    tb_loop_on_signal(SIGTERM, begin_shutdown, NULL);
+    tb_loop_on_signal(SIGINT, begin_shutdown, NULL);
     check_credential(NULL);
     tb_log(TB_INFO, "ready");
     tb_loop_run();
@@ -332,7 +346,7 @@ static void serve(void) {
     stop_platform();
     tb_incoming_free();
     tb_outgoing_free();
-    tb_bot_clear(&tb_running.bot);
+    tb_bot_clear(&job.bot);
     tb_http_free(job.http);
 }
 

@@ -1,42 +1,48 @@
+#include "channel/outgoing.h"
+
+#include "channel/job.h"
 #include "channel/split.h"
-#include "channel/state.h"
 #include "core/loop.h"
 #include "core/map.h"
 #include "core/utf8.h"
 
-#define POSTS_MAX 8 /* At one time. */
-#define FIRST_PAUSE 500
-#define LONGEST_PAUSE (60 * TB_SECOND)
+#define POSTS_MAX 8 /* The most posts in progress at one time. */
+#define BACKOFF_MIN 500
+#define BACKOFF_MAX (60 * TB_SECOND)
 #define WAIT_MAX (3600 * TB_SECOND)
-/* A platform counts a post that is early by its own clock. */
+/* Added to each wait. A post that is slightly early by the platform's clock would count against
+ * the rate limit. */
 #define TIMER_SLACK 20
-#define DONE_KEPT 4096
-#define UNSURE_TRIES_MAX 12 /* For one reply. Its chat waits meanwhile. */
+#define DONE_MAX 4096
+/* The limit for one reply. The later replies of its chat wait during these tries. */
+#define UNKNOWN_ERRORS_MAX 12
 
 typedef struct {
     tb_link_t link;
-    tb_pool_t *pool; /* Holds the reply itself. */
+    tb_pool_t *pool; /* This struct is allocated from the pool too. */
     tb_str_t id, text;
-    tb_str_t *parts; /* NULL until a platform has split it. */
+    tb_str_t *parts; /* NULL until the text is split, at the first post. */
     size_t part_count;
-    tb_part_t part; /* The next. */
-    enum { READY, POSTING, PAUSING, DONE } state;
-    tb_ms_t pause;
-    unsigned unsure_tries;
+    tb_reply_part_t part; /* The part to post next. */
+    enum { READY, POSTING, BACKING_OFF, DONE } state;
+    tb_ms_t backoff;
+    unsigned unknown_errors;
     tb_timer_t *timer;
 } reply_t;
 
 #define REPLY_OF(each) TB_OWNER(each, reply_t, link)
 
 static struct {
-    tb_list_t open,
-        done; /* Those that are done are kept, since the controller may not have heard. */
+    tb_list_t open;
+    /* Finished replies are remembered, because the controller sends a reply again if it missed
+     * the result. */
+    tb_list_t done;
     size_t posting, done_count;
-    tb_timer_t *review;
+    tb_timer_t *queue_timer;
 } state = {.open = {{&state.open.ends, &state.open.ends}},
            .done = {{&state.done.ends, &state.done.ends}}};
 
-static void forget(reply_t *reply) {
+static void remove_reply(reply_t *reply) {
     tb_list_remove(&reply->link);
     tb_timer_free(reply->timer);
     tb_pool_free(reply->pool);
@@ -58,65 +64,66 @@ static reply_t *new_reply(tb_list_t *list, tb_str_t id, tb_str_t text) {
     return reply;
 }
 
-/* The text of one that is done is its failure, or empty. */
-static void tell_sent(const reply_t *done) {
+/* In the `done` list, a reply's `text` is its error, or empty if the reply was posted. */
+static void send_result(const reply_t *done) {
     Pb__ChannelSent sent = PB__CHANNEL_SENT__INIT;
     sent.id = tb_wire_bytes(done->id);
     sent.error = tb_wire_bytes(done->text);
     Pb__ChannelInbound inbound = PB__CHANNEL_INBOUND__INIT;
     inbound.event_case = PB__CHANNEL_INBOUND__EVENT_SENT;
     inbound.sent = &sent;
-    tb_chat_tell(&inbound);
+    tb_channel_job_send(&inbound);
 }
 
-static void conclude(reply_t *reply, const char *failure) {
+static void finish(reply_t *reply, const char *failure) {
     reply->state = DONE;
-    tell_sent(new_reply(&state.done, reply->id, tb_str(failure)));
-    if (state.done_count == DONE_KEPT)
-        forget(REPLY_OF(tb_list_first(&state.done)));
+    send_result(new_reply(&state.done, reply->id, tb_str(failure)));
+    if (state.done_count == DONE_MAX)
+        remove_reply(REPLY_OF(tb_list_first(&state.done)));
     else
         state.done_count++;
 }
 
-static void on_rested(void *reply) {
+static void on_backoff_over(void *reply) {
     ((reply_t *)reply)->state = READY;
     tb_outgoing_resume();
 }
 
-static void on_posted(tb_part_t *part, tb_post_outcome_t outcome, tb_ms_t wait, const char *cause) {
+static void on_posted(tb_reply_part_t *part, tb_post_outcome_t outcome, tb_ms_t wait,
+                      const char *cause) {
     reply_t *reply = TB_OWNER(part, reply_t, part);
-    const tb_err_t safe = tb_bot_redact(&tb_running.bot, tb_str(cause));
+    const tb_err_t redacted = tb_bot_redact(tb_channel_job_bot(), tb_str(cause));
     state.posting--;
     reply->state = READY;
-    if (outcome == TB_POST_UNSURE)
-        outcome = ++reply->unsure_tries < UNSURE_TRIES_MAX ? TB_POST_LATER : TB_POST_NEVER;
-    if (outcome == TB_POST_LATER) {
-        reply->pause = tb_backoff(reply->pause, FIRST_PAUSE, LONGEST_PAUSE);
-        wait = wait <= 0 ? reply->pause : wait < WAIT_MAX ? wait : WAIT_MAX;
-        tb_log(TB_INFO, "a reply must wait for %g s: %s", TB_SECONDS(wait), safe.text);
-        reply->state = PAUSING;
+    if (outcome == TB_POST_UNKNOWN_ERROR)
+        outcome = ++reply->unknown_errors < UNKNOWN_ERRORS_MAX ? TB_POST_RETRY : TB_POST_REJECTED;
+    if (outcome == TB_POST_RETRY) {
+        reply->backoff = tb_backoff(reply->backoff, BACKOFF_MIN, BACKOFF_MAX);
+        wait = wait <= 0 ? reply->backoff : wait < WAIT_MAX ? wait : WAIT_MAX;
+        tb_log(TB_INFO, "a reply must wait for %g s: %s", TB_SECONDS(wait), redacted.text);
+        reply->state = BACKING_OFF;
         tb_timer_set(reply->timer, wait + TIMER_SLACK);
-    } else if (outcome == TB_POST_NEVER) {
-        conclude(reply, safe.text[0] ? safe.text : "the platform refused it");
+    } else if (outcome == TB_POST_REJECTED) {
+        finish(reply, redacted.text[0] ? redacted.text : "the platform refused it");
     } else if (++part->number == reply->part_count) {
-        conclude(reply, "");
+        finish(reply, "");
     } else {
-        reply->pause = 0;
+        reply->backoff = 0;
     }
     tb_outgoing_resume();
 }
 
 static void post(reply_t *reply) {
-    const tb_chat_platform_t *platform = tb_running.platform;
+    const tb_platform_driver_t *driver = tb_channel_job_driver();
     if (!reply->parts)
-        reply->parts = tb_split(reply->pool, reply->text, platform->part_max, platform->weigh,
-                                &reply->part_count);
+        reply->parts = tb_split(reply->pool, reply->text, driver->part_length_max,
+                                driver->char_length, &reply->part_count);
     if (reply->part_count == 0) {
-        conclude(reply, "");
+        finish(reply, "");
         tb_outgoing_resume();
         return;
     }
-    tb_part_t *part = &reply->part;
+    tb_reply_part_t *part = &reply->part;
     tb_buf_t name = {0};
     tb_buf_printf(&name, "%s %zu", reply->id.ptr, part->number);
     tb_str_copy(part->id.hex, sizeof part->id.hex, tb_str(tb_sha256(tb_buf_str(&name)).hex));
@@ -124,38 +131,39 @@ static void post(reply_t *reply) {
     part->text = reply->parts[part->number];
     reply->state = POSTING;
     state.posting++;
-    platform->post(part);
+    driver->post(part);
 }
 
-static void review(void *unused) {
+static void process_queue(void *unused) {
     (void)unused;
     TB_LIST_EACH (link, &state.open)
         if (REPLY_OF(link)->state == DONE)
-            forget(REPLY_OF(link));
-    tb_map_t taken = {0}; /* The chats in which an earlier reply has the word. */
+            remove_reply(REPLY_OF(link));
+    tb_map_t busy_chats = {0}; /* Only the oldest open reply of each chat may be posted. */
     TB_LIST_EACH (link, &state.open) {
         reply_t *reply = REPLY_OF(link);
-        if (tb_map_get(&taken, reply->part.ref.chat.ptr))
+        if (tb_map_get(&busy_chats, reply->part.ref.chat.ptr))
             continue;
-        tb_map_add(&taken, (char *)reply->part.ref.chat.ptr);
-        if (reply->state == READY && state.posting < POSTS_MAX && tb_chat_may_post(&reply->part))
+        tb_map_add(&busy_chats, (char *)reply->part.ref.chat.ptr);
+        if (reply->state == READY && state.posting < POSTS_MAX &&
+            tb_channel_job_may_post(&reply->part))
             post(reply);
     }
-    tb_map_clear(&taken);
-    tb_chat_posts_changed();
+    tb_map_clear(&busy_chats);
+    tb_channel_job_continue_shutdown();
 }
 
 void tb_outgoing_resume(void) {
-    if (!state.review)
-        state.review = tb_timer_new(review, NULL);
-    tb_timer_set(state.review, 0);
+    if (!state.queue_timer)
+        state.queue_timer = tb_timer_new(process_queue, NULL);
+    tb_timer_set(state.queue_timer, 0);
 }
 
 void tb_outgoing_add(const Pb__ChannelSend *send) {
     const tb_str_t id = tb_wire_str(send->id);
     const reply_t *done = find(&state.done, id);
     if (done)
-        tell_sent(done);
+        send_result(done);
     if (done || find(&state.open, id))
         return;
     tb_buf_t text = {0};
@@ -165,10 +173,10 @@ void tb_outgoing_add(const Pb__ChannelSend *send) {
     reply_t *reply = new_reply(&state.open, id, tb_buf_str(&text));
     tb_buf_free(&text);
     reply->text = tb_utf8_repair(reply->pool, reply->text);
-    reply->part = (tb_part_t){{tb_pool_copy(reply->pool, tb_wire_str(send->chat)),
-                               tb_pool_copy(reply->pool, tb_wire_str(send->message_id))},
-                              .done = on_posted};
-    reply->timer = tb_timer_new(on_rested, reply);
+    reply->part = (tb_reply_part_t){{tb_pool_copy(reply->pool, tb_wire_str(send->chat)),
+                                     tb_pool_copy(reply->pool, tb_wire_str(send->message_id))},
+                                    .done = on_posted};
+    reply->timer = tb_timer_new(on_backoff_over, reply);
     tb_outgoing_resume();
 }
 
@@ -182,7 +190,7 @@ void tb_outgoing_suspend(void) {
 bool tb_outgoing_is_posting(void) {
     TB_LIST_EACH (link, &state.open) {
         const reply_t *reply = REPLY_OF(link);
-        if (reply->state != DONE && reply->part.number > 0 && tb_chat_may_post(&reply->part))
+        if (reply->state != DONE && reply->part.number > 0 && tb_channel_job_may_post(&reply->part))
             return true;
     }
     return state.posting > 0;
@@ -190,8 +198,8 @@ bool tb_outgoing_is_posting(void) {
 
 void tb_outgoing_free(void) {
     TB_LIST_EACH (link, &state.open)
-        forget(REPLY_OF(link));
+        remove_reply(REPLY_OF(link));
     TB_LIST_EACH (link, &state.done)
-        forget(REPLY_OF(link));
-    tb_timer_free(state.review);
+        remove_reply(REPLY_OF(link));
+    tb_timer_free(state.queue_timer);
 }

@@ -1,5 +1,6 @@
-/* A chat platform. It only speaks its platform: the Job keeps the queues, the order and the stream
- * to the controller. A process runs one, so its state may be static. */
+/* The interface between the Channel Job and a platform driver. A driver only speaks its
+ * platform's protocol; the Job keeps the queues, the order of messages and the stream to the
+ * controller. A process runs one driver, so a driver may keep its state in static variables. */
 #pragma once
 
 #include "channel/bot.h"
@@ -9,46 +10,53 @@
 
 typedef enum {
     TB_POSTED,
-    TB_POST_LATER,  /* It is tried again after the wait, or else with backoff. */
-    TB_POST_UNSURE, /* Refused, but not in the platform's words. A few more tries are made. */
-    TB_POST_NEVER,
+    TB_POST_RETRY, /* Try again after `wait`, or with backoff if `wait` is 0. */
+    /* The error is not in the platform's format, so it may come from a proxy. The post is tried
+     * a limited number of times. */
+    TB_POST_UNKNOWN_ERROR,
+    TB_POST_REJECTED,
 } tb_post_outcome_t;
 
-/* One message of a reply. */
-typedef struct tb_part tb_part_t;
-struct tb_part {
+/* A reply that is too long for one platform message is posted in several parts. */
+typedef struct tb_reply_part tb_reply_part_t;
+struct tb_reply_part {
     tb_message_ref_t ref; /* The message that the reply answers. */
     tb_str_t text;
     size_t number; /* From 0. */
-    tb_id_t id;    /* The same whenever this part is posted, also by another Job. */
-    /* The platform calls it once, perhaps at once, unless it is stopped first. */
-    void (*done)(tb_part_t *part, tb_post_outcome_t outcome, tb_ms_t wait, const char *cause);
+    tb_id_t id;    /* Stays the same when the part is posted again, even by another Job. */
+    /* The driver calls this once, possibly before `post` returns, unless the driver is stopped
+     * first. */
+    void (*done)(tb_reply_part_t *part, tb_post_outcome_t outcome, tb_ms_t wait, const char *cause);
 };
 
 typedef struct {
     const char *default_base_url;
-    /* Its own hosts over TLS; each stands for its subdomains too. Ends with NULL. */
+    /* The platform's domains, each with its subdomains, trusted over TLS only. Ends with NULL. */
     const char *const *hosts;
-    const char *file_authorization; /* Goes before the token to get an attachment; or NULL. */
-    const char *file_path;          /* How the paths start that get it. */
-    size_t part_max;                /* In the units of `weigh`. */
-    size_t (*weigh)(uint32_t code);
+    /* The Authorization scheme for downloading attachments, or NULL if downloads need no token. */
+    const char *file_auth_scheme;
+    /* The token is sent only to download URLs whose path starts with this prefix. */
+    const char *file_path_prefix;
+    /* The length limit of a message, as the sum of `char_length` over its characters. */
+    size_t part_length_max;
+    size_t (*char_length)(uint32_t code);
 
-    /* The controller has been reached. `bot` lasts until `stop`, which drops every call, timer and
-     * socket, and runs no callback. */
+    /* `start` is called once the controller has answered. `bot` is valid until `stop`, which
+     * cancels every request, timer and socket without running their callbacks. */
     void (*start)(const tb_bot_t *bot);
     void (*stop)(void);
-    /* Optional: the message is on disk, or will be ignored. */
+    /* Optional. Called when the controller has stored the message, or has decided to ignore it. */
     void (*acked)(tb_message_ref_t ref);
-    /* A stream that breaks ends all work. */
+    /* Shows or hides the sign that the agent is working on a message. If the stream to the
+     * controller breaks, the Job hides every sign. */
     void (*working)(tb_message_ref_t ref, bool is_working);
-    /* The parts of one chat come one at a time, and last until they are done. */
-    void (*post)(tb_part_t *part);
-} tb_chat_platform_t;
+    /* Each chat has at most one post in progress. `part` is valid until its `done` is called. */
+    void (*post)(tb_reply_part_t *part);
+} tb_platform_driver_t;
 
-extern const tb_chat_platform_t *const tb_chat_platforms[]; /* By tb_platform_t. */
+extern const tb_platform_driver_t *const tb_platform_drivers[]; /* Indexed by tb_platform_t. */
 
-/* ---- What the Job offers a platform. None of these runs a callback of the platform's. ---- */
+/* ---- Functions for drivers. None of them calls back into the driver. ---- */
 
 typedef struct {
     tb_str_t url, name;
@@ -60,25 +68,26 @@ typedef struct {
     tb_str_t text;
     const tb_attachment_t *attachments;
     size_t attachment_count;
-} tb_post_in_t;
+} tb_platform_message_t;
 
-/* Copies a person's message, fetches its images, and offers it to the controller, in its chat's
- * order, until `acked`. A repeat of one that waits is dropped. With no text and no attachment it
- * only says that the chat has been read up to there. False if too many wait, and it was not taken.
- */
-bool tb_incoming_offer(const tb_post_in_t *post);
+/* Copies a person's message into the incoming queue. The queue downloads the images, and sends
+ * the message to the controller, in its chat's order, until it is acknowledged. A duplicate of a
+ * queued message is dropped. A message with no text and no attachment only records how far the
+ * chat has been read. Returns false, without queueing the message, if the queue is full. */
+bool tb_incoming_offer(const tb_platform_message_t *message);
 bool tb_incoming_has_room(void);
 
-/* A message's text without the `mention` at its start. It is not empty unless there are
- * attachments. */
-tb_str_t tb_chat_text(tb_str_t text, const char *mention, bool has_attachments);
-bool tb_chat_hears(tb_str_t sender); /* Else the controller will ignore that person. */
-/* The newest message of each known chat, as the controller told when it was last reached. The list
- * is valid until the loop runs. */
-const tb_message_ref_t *tb_chat_known_chats(size_t *count);
-/* While it is false, nothing can be acknowledged. */
-bool tb_chat_has_controller(void);
-void tb_chat_set_online(bool is_online);
-/* For what only the operator can mend. The platform is stopped, from the loop, and started again
- * only when the credential directory changes. Tokens are blanked in the text. */
-TB_PRINTF(1) void tb_chat_give_up(const char *format, ...);
+/* Returns `text` without a leading `mention`. If that leaves a message with no text and no
+ * attachments, returns a placeholder. */
+tb_str_t tb_platform_message_text(tb_str_t text, const char *mention, bool has_attachments);
+bool tb_channel_allows_sender(tb_str_t sender); /* False if the controller ignores this sender. */
+/* The newest message of each chat that the controller knew when the stream last opened. The list
+ * is valid until control returns to the event loop. */
+const tb_message_ref_t *tb_channel_known_chats(size_t *count);
+/* False while there is no stream, when no message can be acknowledged. */
+bool tb_channel_has_controller(void);
+void tb_channel_set_online(bool is_online);
+/* Reports an error that only the operator can fix. The driver is stopped later, from the event
+ * loop, and is started again only when the credential directory changes. Tokens are removed from
+ * the text. */
+TB_PRINTF(1) void tb_channel_give_up(const char *format, ...);

@@ -8,7 +8,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define CALL_LIMIT (30 * TB_SECOND)
+#define CALL_TIMEOUT (30 * TB_SECOND)
 #define BODY_MAX (16 * TB_MIB)
 #define WAIT_SECONDS_MAX 86400
 
@@ -17,7 +17,7 @@ enum { RETRY_AFTER, REMAINING, RESET_AFTER };
 typedef struct {
     tb_link_t link;
     tb_fetch_t *fetch;
-    tb_rest_call_t what;
+    tb_rest_call_t request;
 } call_t;
 
 static tb_list_t calls = {{&calls.ends, &calls.ends}};
@@ -32,44 +32,45 @@ static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
         tb_err_set(&reply.cause, "HTTP status %d", fetched->status);
     else
         tb_err_set(&reply.cause, "%s", fetched->cause);
-    /* The body's is the finer of the two. */
+    /* The body's retry_after is preferred, because it is more precise than the header. */
     const double seconds = tb_json_number(tb_json_get(json, "retry_after"));
     if (fetched->status == 429)
         reply.retry_after = seconds > 0 && seconds < WAIT_SECONDS_MAX
                                 ? tb_ms_from_seconds(seconds)
                                 : tb_retry_after("", fetched->headers[RETRY_AFTER]);
     else if (strcmp(fetched->headers[REMAINING], "0") == 0)
-        reply.spent_for = tb_retry_after("", fetched->headers[RESET_AFTER]);
-    call->what.done(call->what.ctx, &reply);
+        reply.rate_limit_wait = tb_retry_after("", fetched->headers[RESET_AFTER]);
+    call->request.done(call->request.ctx, &reply);
     tb_pool_free(pool);
     free(call);
 }
 
-void tb_rest_send(const tb_bot_t *bot, const tb_rest_call_t *what) {
+void tb_rest_send(const tb_bot_t *bot, const tb_rest_call_t *request) {
     static const char *const wanted[] = {[RETRY_AFTER] = "Retry-After",
                                          [REMAINING] = "X-RateLimit-Remaining",
                                          [RESET_AFTER] = "X-RateLimit-Reset-After",
                                          NULL};
     call_t *call = tb_alloc(sizeof *call);
-    call->what = (tb_rest_call_t){.done = what->done, .ctx = what->ctx};
+    call->request = (tb_rest_call_t){.done = request->done, .ctx = request->ctx};
     char authorization[TB_BOT_TOKEN_SIZE + 64];
-    snprintf(authorization, sizeof authorization, "Authorization: %s%s", what->scheme, what->token);
+    snprintf(authorization, sizeof authorization, "Authorization: %s%s", request->scheme,
+             request->token);
     /* An empty value keeps curl from calling a POST with no body a form. */
     const char *type =
-        what->body ? "Content-Type: application/json; charset=utf-8" : "Content-Type:";
-    const bool is_post = strcmp(what->method, "POST") == 0;
+        request->body ? "Content-Type: application/json; charset=utf-8" : "Content-Type:";
+    const bool is_post = strcmp(request->method, "POST") == 0;
     tb_pool_t *pool = tb_pool_new();
-    const tb_http_request_t request = {
-        .method = what->method,
-        .url = tb_url_join(pool, &bot->base_url, what->path),
-        .headers = (const char *[]){authorization, type, what->header, NULL},
-        .body = what->body ? what->body
-                : is_post  ? &(tb_buf_t){0}
-                           : NULL,
-        .connect_timeout = CALL_LIMIT,
+    const tb_http_request_t http_request = {
+        .method = request->method,
+        .url = tb_url_join(pool, &bot->base_url, request->path),
+        .headers = (const char *[]){authorization, type, request->header, NULL},
+        .body = request->body ? request->body
+                : is_post     ? &(tb_buf_t){0}
+                              : NULL,
+        .connect_timeout = CALL_TIMEOUT,
     };
-    call->fetch = tb_fetch_start(
-        bot->http, &(tb_fetch_plan_t){request, wanted, BODY_MAX, CALL_LIMIT, on_fetched, call});
+    call->fetch = tb_fetch_start(bot->http, &(tb_fetch_plan_t){http_request, wanted, BODY_MAX,
+                                                               CALL_TIMEOUT, on_fetched, call});
     tb_list_append(&calls, &call->link);
     explicit_bzero(authorization, sizeof authorization);
     tb_pool_free(pool);

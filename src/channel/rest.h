@@ -4,29 +4,31 @@
 #include "channel/bot.h"
 #include "json/json.h"
 
-/* It dies when the callback returns. */
+/* A reply is valid only until the callback returns. */
 typedef struct {
     int status;            /* 0 if no whole response came. */
     const tb_json_t *json; /* NULL unless the body is JSON. */
     tb_err_t cause;        /* The status, or why there is none. */
-    tb_ms_t retry_after;   /* After a 429. */
-    tb_ms_t spent_for;     /* Otherwise: how long this kind of call must now wait, or 0. */
+    tb_ms_t retry_after;   /* The wait that a 429 response asks for. */
+    /* If this call used up its rate limit, the time until the limit resets; otherwise 0. */
+    tb_ms_t rate_limit_wait;
 } tb_rest_reply_t;
 
 typedef struct {
     const char *method, *path;
-    const char *scheme, *token; /* Of the Authorization header. */
-    const char *header;         /* One more line, or NULL. */
+    const char *scheme, *token; /* For the Authorization header. */
+    const char *header;         /* An extra header line, or NULL. */
     tb_buf_t *body;             /* JSON, or NULL. The call takes its bytes. */
-    void (*done)(void *ctx, const tb_rest_reply_t *reply); /* Once, from the loop. */
+    /* Called once, from the event loop. */
+    void (*done)(void *ctx, const tb_rest_reply_t *reply);
     void *ctx;
 } tb_rest_call_t;
 
-void tb_rest_send(const tb_bot_t *bot, const tb_rest_call_t *what);
+void tb_rest_send(const tb_bot_t *bot, const tb_rest_call_t *request);
 void tb_rest_cancel_all(void); /* Runs no callback. */
 
 /* Whether the same call may work later. */
-static inline bool tb_rest_is_passing(const tb_rest_reply_t *reply) {
+static inline bool tb_rest_is_transient(const tb_rest_reply_t *reply) {
     return reply->status == 0 || reply->status == 408 || reply->status == 429 ||
            reply->status >= 500;
 }

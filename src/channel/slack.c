@@ -8,22 +8,23 @@
 #define TEXT_MAX 4000
 #define REACTION "eyes"
 #define REACTION_TRIES_MAX 4
-#define REACTION_PAUSE TB_SECOND
-#define REACTION_PAUSE_MAX (60 * TB_SECOND)
+#define REACTION_RETRY_DELAY TB_SECOND
+#define REACTION_RETRY_DELAY_MAX (60 * TB_SECOND)
 
-/* The reaction that shows the agent at work. Its calls go one at a time, or they could cross. */
+/* The emoji reaction that shows that the agent is working on a message. Only one API call is
+ * made at a time, because otherwise a removal could overtake the addition. */
 typedef struct {
     tb_link_t link;
-    tb_pool_t *pool; /* Holds the sign itself. */
+    tb_pool_t *pool; /* This struct is allocated from the pool too. */
     tb_str_t channel, ts;
     bool is_wanted, is_shown, is_busy;
     unsigned tries;
-    tb_timer_t *again;
-} sign_t;
+    tb_timer_t *retry_timer;
+} reaction_t;
 
 static struct {
     const tb_bot_t *bot;
-    tb_list_t signs;
+    tb_list_t reactions;
     bool may_react, lacks_post_scope;
 } state;
 
@@ -35,13 +36,13 @@ void tb_slack_call(tb_rest_call_t call) {
     tb_rest_send(state.bot, &call);
 }
 
-tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *key,
+tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *token_file,
                                     tb_err_t *cause) {
-    static const char *const passing[] = {
+    static const char *const transient_errors[] = {
         "ratelimited",        "rate_limited",        "internal_error",
         "fatal_error",        "service_unavailable", "request_timeout",
         "org_login_required", "team_added_to_org",   NULL};
-    static const char *const refusals[] = {
+    static const char *const token_errors[] = {
         "not_authed",    "invalid_auth",           "account_inactive",
         "token_revoked", "token_expired",          "user_removed_from_team",
         "team_disabled", "not_allowed_token_type", NULL};
@@ -52,22 +53,25 @@ tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *ke
         return TB_SLACK_OK;
     if (error.len > 0)
         tb_err_set(cause, "%.*s%s%.*s", TB_FMT(error), needed.len ? ": " : "", TB_FMT(needed));
-    if (tb_str_is_one_of(error, refusals)) {
-        tb_chat_give_up("Slack refused %s (%s); put a valid one there: xoxb-... in bot-token, "
-                        "xapp-... in app-token",
-                        key, cause->text);
-        return TB_SLACK_GAVE_UP;
+    if (tb_str_is_one_of(error, token_errors)) {
+        tb_channel_give_up("Slack refused %s (%s); put a valid one there: xoxb-... in bot-token, "
+                           "xapp-... in app-token",
+                           token_file, cause->text);
+        return TB_SLACK_TOKEN_REFUSED;
     }
-    const bool is_passing = tb_rest_is_passing(reply) || tb_str_is_one_of(error, passing) ||
-                            (reply->status == 200 && !reply->json);
-    return is_passing ? TB_SLACK_LATER : error.len > 0 ? TB_SLACK_NEVER : TB_SLACK_UNSURE;
+    const bool is_transient = tb_rest_is_transient(reply) ||
+                              tb_str_is_one_of(error, transient_errors) ||
+                              (reply->status == 200 && !reply->json);
+    return is_transient    ? TB_SLACK_RETRY
+           : error.len > 0 ? TB_SLACK_REJECTED
+                           : TB_SLACK_UNKNOWN_ERROR;
 }
 
 static bool is_missing_scope(const tb_rest_reply_t *reply) {
     return tb_str_is(tb_json_get_string(reply->json, "error"), "missing_scope");
 }
 
-/* Leaves the thread's `ts`, or nothing, in `chat`. */
+/* Returns the channel's id, and reduces `chat` to the thread's `ts`, which may be empty. */
 static tb_str_t take_channel(tb_str_t *chat) {
     const char *colon = chat->len ? memchr(chat->ptr, ':', chat->len) : NULL;
     const tb_str_t channel = {chat->ptr, colon ? (size_t)(colon - chat->ptr) : chat->len};
@@ -82,35 +86,37 @@ static const char *escape_of(uint32_t code) {
     return code == '&' ? "&amp;" : code == '<' ? "&lt;" : code == '>' ? "&gt;" : NULL;
 }
 
-static size_t weigh(uint32_t code) {
+static size_t char_length(uint32_t code) {
     return escape_of(code) ? strlen(escape_of(code)) : tb_utf16_units(code);
 }
 
 static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
-    tb_part_t *part = ctx;
+    tb_reply_part_t *part = ctx;
     tb_err_t cause;
     const tb_slack_outcome_t outcome = tb_slack_outcome(reply, "bot-token", &cause);
-    /* Granting a scope leaves the token as it is, so only trying again can find that out. */
+    /* The post is retried, because granting a scope does not change the token and so cannot be
+     * detected in any other way. */
     const bool lacks_scope = is_missing_scope(reply);
     if (lacks_scope && !state.lacks_post_scope)
         tb_log(TB_WARN, "the app lacks the scope chat:write; add it and install the app again "
                         "(replies wait until then)");
     state.lacks_post_scope = lacks_scope;
     part->done(part,
-               outcome == TB_SLACK_OK                      ? TB_POSTED
-               : outcome == TB_SLACK_UNSURE                ? TB_POST_UNSURE
-               : outcome == TB_SLACK_NEVER && !lacks_scope ? TB_POST_NEVER
-                                                           : TB_POST_LATER,
+               outcome == TB_SLACK_OK                         ? TB_POSTED
+               : outcome == TB_SLACK_UNKNOWN_ERROR            ? TB_POST_UNKNOWN_ERROR
+               : outcome == TB_SLACK_REJECTED && !lacks_scope ? TB_POST_REJECTED
+                                                              : TB_POST_RETRY,
                reply->retry_after, cause.text);
 }
 
-static void post(tb_part_t *part) {
+static void post(tb_reply_part_t *part) {
     tb_buf_t text = {0}, body = {0};
     for (const char *at = part->text.ptr; at < part->text.ptr + part->text.len; at++)
         tb_buf_add(&text,
                    escape_of((uint8_t)*at) ? tb_str(escape_of((uint8_t)*at)) : (tb_str_t){at, 1});
     tb_str_t thread = part->ref.chat;
-    /* Slack would fetch a link that the model wrote, and with it whatever the link spells out. */
+    /* Unfurling is off because Slack would fetch each link that the model wrote, which could
+     * leak data that the model put in the URL. */
     TB_JSON_DOCUMENT (&body) {
         tb_json_add_bool(&body, "unfurl_links", false);
         tb_json_add_bool(&body, "unfurl_media", false);
@@ -126,26 +132,26 @@ static void post(tb_part_t *part) {
                                    .ctx = part});
 }
 
-/* ---- The sign of work ---- */
+/* ---- The "working" reaction ---- */
 
-static void forget(sign_t *sign) {
-    tb_list_remove(&sign->link);
-    tb_timer_free(sign->again);
-    tb_pool_free(sign->pool);
+static void free_reaction(reaction_t *reaction) {
+    tb_list_remove(&reaction->link);
+    tb_timer_free(reaction->retry_timer);
+    tb_pool_free(reaction->pool);
 }
 
-static void update(sign_t *sign);
+static void sync_reaction(reaction_t *reaction);
 
-static void on_rested(void *ctx) {
-    sign_t *sign = ctx;
-    sign->is_busy = false;
-    update(sign);
+static void on_reaction_idle(void *ctx) {
+    reaction_t *reaction = ctx;
+    reaction->is_busy = false;
+    sync_reaction(reaction);
 }
 
 static void on_reacted(void *ctx, const tb_rest_reply_t *reply) {
-    sign_t *sign = ctx;
+    reaction_t *reaction = ctx;
     const tb_slack_outcome_t outcome = tb_slack_outcome(reply, "bot-token", &(tb_err_t){0});
-    if (outcome == TB_SLACK_GAVE_UP)
+    if (outcome == TB_SLACK_TOKEN_REFUSED)
         state.may_react = false;
     if (state.may_react && is_missing_scope(reply)) {
         tb_log(
@@ -153,59 +159,61 @@ static void on_reacted(void *ctx, const tb_rest_reply_t *reply) {
             "the app lacks the scope reactions:write, so nothing shows that the agent is working");
         state.may_react = false;
     }
-    /* A removal that is lost would leave the sign for good. */
-    if ((outcome == TB_SLACK_LATER || outcome == TB_SLACK_UNSURE) && !sign->is_shown &&
-        ++sign->tries < REACTION_TRIES_MAX) {
-        const tb_ms_t wait = reply->retry_after > 0 ? reply->retry_after : REACTION_PAUSE;
-        sign->is_shown = true;
-        tb_timer_set(sign->again, wait < REACTION_PAUSE_MAX ? wait : REACTION_PAUSE_MAX);
+    /* A failed removal is retried, because the reaction would otherwise stay forever. */
+    if ((outcome == TB_SLACK_RETRY || outcome == TB_SLACK_UNKNOWN_ERROR) && !reaction->is_shown &&
+        ++reaction->tries < REACTION_TRIES_MAX) {
+        const tb_ms_t wait = reply->retry_after > 0 ? reply->retry_after : REACTION_RETRY_DELAY;
+        reaction->is_shown = true;
+        tb_timer_set(reaction->retry_timer,
+                     wait < REACTION_RETRY_DELAY_MAX ? wait : REACTION_RETRY_DELAY_MAX);
         return;
     }
-    on_rested(sign);
+    on_reaction_idle(reaction);
 }
 
-static void update(sign_t *sign) {
-    if (sign->is_busy)
+static void sync_reaction(reaction_t *reaction) {
+    if (reaction->is_busy)
         return;
-    if (sign->is_wanted == sign->is_shown || !state.may_react) {
-        if (!sign->is_wanted)
-            forget(sign);
+    if (reaction->is_wanted == reaction->is_shown || !state.may_react) {
+        if (!reaction->is_wanted)
+            free_reaction(reaction);
         return;
     }
-    sign->is_shown = sign->is_wanted;
-    sign->is_busy = true;
+    reaction->is_shown = reaction->is_wanted;
+    reaction->is_busy = true;
     tb_buf_t body = {0};
     TB_JSON_DOCUMENT (&body) {
         tb_json_add_cstring(&body, "name", REACTION);
-        tb_json_add_string(&body, "channel", sign->channel);
-        tb_json_add_string(&body, "timestamp", sign->ts);
+        tb_json_add_string(&body, "channel", reaction->channel);
+        tb_json_add_string(&body, "timestamp", reaction->ts);
     }
-    tb_slack_call((tb_rest_call_t){.path = sign->is_shown ? "/reactions.add" : "/reactions.remove",
-                                   .token = state.bot->token,
-                                   .body = &body,
-                                   .done = on_reacted,
-                                   .ctx = sign});
+    tb_slack_call(
+        (tb_rest_call_t){.path = reaction->is_shown ? "/reactions.add" : "/reactions.remove",
+                         .token = state.bot->token,
+                         .body = &body,
+                         .done = on_reacted,
+                         .ctx = reaction});
 }
 
 static void show_work(tb_message_ref_t ref, bool is_working) {
     const tb_str_t channel = take_channel(&ref.chat);
-    sign_t *sign = NULL;
-    TB_LIST_EACH (link, &state.signs)
-        if (tb_str_eq(TB_OWNER(link, sign_t, link)->ts, ref.message_id) &&
-            tb_str_eq(TB_OWNER(link, sign_t, link)->channel, channel))
-            sign = TB_OWNER(link, sign_t, link);
-    if (!sign) {
+    reaction_t *reaction = NULL;
+    TB_LIST_EACH (link, &state.reactions)
+        if (tb_str_eq(TB_OWNER(link, reaction_t, link)->ts, ref.message_id) &&
+            tb_str_eq(TB_OWNER(link, reaction_t, link)->channel, channel))
+            reaction = TB_OWNER(link, reaction_t, link);
+    if (!reaction) {
         tb_pool_t *pool = tb_pool_new();
-        sign = TB_NEW(pool, sign_t, 1);
-        *sign = (sign_t){.pool = pool,
-                         .channel = tb_pool_copy(pool, channel),
-                         .ts = tb_pool_copy(pool, ref.message_id),
-                         .is_shown = !is_working,
-                         .again = tb_timer_new(on_rested, sign)};
-        tb_list_append(&state.signs, &sign->link);
+        reaction = TB_NEW(pool, reaction_t, 1);
+        *reaction = (reaction_t){.pool = pool,
+                                 .channel = tb_pool_copy(pool, channel),
+                                 .ts = tb_pool_copy(pool, ref.message_id),
+                                 .is_shown = !is_working,
+                                 .retry_timer = tb_timer_new(on_reaction_idle, reaction)};
+        tb_list_append(&state.reactions, &reaction->link);
     }
-    sign->is_wanted = is_working;
-    update(sign);
+    reaction->is_wanted = is_working;
+    sync_reaction(reaction);
 }
 
 /* ---- The platform ---- */
@@ -214,24 +222,24 @@ static void start(const tb_bot_t *bot) {
     state.bot = bot;
     state.may_react = true;
     state.lacks_post_scope = false;
-    tb_list_init(&state.signs);
+    tb_list_init(&state.reactions);
     tb_slack_sockets_start(bot);
 }
 
 static void stop(void) {
     tb_rest_cancel_all();
     tb_slack_sockets_stop();
-    TB_LIST_EACH (link, &state.signs)
-        forget(TB_OWNER(link, sign_t, link));
+    TB_LIST_EACH (link, &state.reactions)
+        free_reaction(TB_OWNER(link, reaction_t, link));
 }
 
-const tb_chat_platform_t tb_slack = {
+const tb_platform_driver_t tb_slack = {
     .default_base_url = "https://slack.com/api",
     .hosts = (const char *const[]){"slack.com", NULL},
-    .file_authorization = "Bearer ",
-    .file_path = "/files-",
-    .part_max = TEXT_MAX,
-    .weigh = weigh,
+    .file_auth_scheme = "Bearer ",
+    .file_path_prefix = "/files-",
+    .part_length_max = TEXT_MAX,
+    .char_length = char_length,
     .start = start,
     .stop = stop,
     .acked = tb_slack_acked,

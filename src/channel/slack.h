@@ -1,7 +1,8 @@
-/* Slack, and what its parts share: slack.c calls the API, posts and reacts, slack_socket.c keeps
- * the sockets and acknowledges, and slack_event.c picks out the messages for us. A chat is a
- * channel's id, followed by a colon and the thread's `ts` unless it is a direct message outside any
- * thread. */
+/* The Slack driver. slack.c calls the Web API, posts replies and adds reactions. slack_socket.c
+ * keeps the Socket Mode connections and acknowledges events. slack_event.c selects the messages
+ * that are addressed to the bot.
+ *
+ * A chat is named "CHANNEL:THREAD_TS", or only "CHANNEL" for direct messages outside a thread. */
 #pragma once
 
 #include "channel/platform.h"
@@ -9,22 +10,26 @@
 
 #define TB_SLACK_ID_SIZE 64
 
-extern const tb_chat_platform_t tb_slack;
+extern const tb_platform_driver_t tb_slack;
 
 /* slack.c */
-/* `call` has no method, and for a token either of the bot's two. */
+/* Sets the method and the Authorization scheme. The caller sets `token` to the bot token or the
+ * app token. */
 void tb_slack_call(tb_rest_call_t call);
 
 typedef enum {
     TB_SLACK_OK,
-    TB_SLACK_LATER,
-    TB_SLACK_UNSURE, /* It names no error of Slack's, and so may be a proxy's or a CDN's. */
-    TB_SLACK_NEVER,
-    TB_SLACK_GAVE_UP,
+    TB_SLACK_RETRY,
+    /* The reply names no Slack error, so it may come from a proxy or a CDN. */
+    TB_SLACK_UNKNOWN_ERROR,
+    TB_SLACK_REJECTED,
+    TB_SLACK_TOKEN_REFUSED,
 } tb_slack_outcome_t;
 
-/* Gives up if Slack refused the token that is in the file `key`. */
-tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *key, tb_err_t *cause);
+/* Classifies a reply. If Slack refused the token, calls tb_channel_give_up with a text that
+ * names the file `token_file`. */
+tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *token_file,
+                                    tb_err_t *cause);
 
 /* slack_socket.c */
 void tb_slack_sockets_start(const tb_bot_t *bot);
@@ -32,6 +37,6 @@ void tb_slack_sockets_stop(void);
 void tb_slack_acked(tb_message_ref_t ref);
 
 /* slack_event.c */
-/* True if it is a person's message for the bot. `post` borrows from `event` and `pool`. */
+/* True if `event` is a person's message to the bot. `message` borrows from `event` and `pool`. */
 bool tb_slack_read_event(tb_pool_t *pool, const tb_json_t *event, const char *bot_id,
-                         tb_post_in_t *post);
+                         tb_platform_message_t *message);

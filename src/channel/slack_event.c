@@ -30,26 +30,27 @@ static tb_str_t unescape(tb_pool_t *pool, tb_str_t text) {
     return (tb_str_t){out, len};
 }
 
-/* An external file's is its sender's choice, and could name a file that only the bot may read. */
-static tb_str_t address_of(const tb_json_t *file) {
+/* An external file gets no URL. The sender chooses that URL, and could point it at a file that
+ * only the bot may read. */
+static tb_str_t download_url_of(const tb_json_t *file) {
     if (tb_json_get_bool(file, "is_external"))
         return TB_STR("");
     const tb_str_t url = tb_json_get_string(file, "url_private_download");
     return url.len ? url : tb_json_get_string(file, "url_private");
 }
 
-static void read_files(tb_pool_t *pool, const tb_json_t *files, tb_post_in_t *post) {
+static void read_files(tb_pool_t *pool, const tb_json_t *files, tb_platform_message_t *message) {
     tb_attachment_t *attachments =
-        TB_NEW(pool, tb_attachment_t, post->attachment_count = tb_json_item_count(files));
+        TB_NEW(pool, tb_attachment_t, message->attachment_count = tb_json_item_count(files));
     size_t count = 0;
     TB_JSON_EACH_ITEM (file, files)
         attachments[count++] =
-            (tb_attachment_t){address_of(file), tb_json_get_string(file, "name")};
-    post->attachments = attachments;
+            (tb_attachment_t){download_url_of(file), tb_json_get_string(file, "name")};
+    message->attachments = attachments;
 }
 
 bool tb_slack_read_event(tb_pool_t *pool, const tb_json_t *event, const char *bot_id,
-                         tb_post_in_t *post) {
+                         tb_platform_message_t *message) {
     const tb_str_t channel = tb_json_get_string(event, "channel"),
                    ts = tb_json_get_string(event, "ts");
     const tb_str_t text = tb_json_get_string(event, "text"),
@@ -64,11 +65,13 @@ bool tb_slack_read_event(tb_pool_t *pool, const tb_json_t *event, const char *bo
         channel.len + ts.len + thread.len > TB_KIB / 2 || !tb_str_is_word(channel, "") ||
         !tb_str_is_word(ts, ".") || !tb_str_is_word(thread, "."))
         return false;
-    *post = (tb_post_in_t){.ref = {channel, ts}, .sender = tb_json_get_string(event, "user")};
+    *message =
+        (tb_platform_message_t){.ref = {channel, ts}, .sender = tb_json_get_string(event, "user")};
     if (!is_direct || thread.len > 0)
-        post->ref.chat =
+        message->ref.chat =
             tb_pool_printf(pool, "%.*s:%.*s", TB_FMT(channel), TB_FMT(thread.len ? thread : ts));
-    read_files(pool, tb_json_get(event, "files"), post);
-    post->text = unescape(pool, tb_chat_text(text, mention, post->attachment_count > 0));
+    read_files(pool, tb_json_get(event, "files"), message);
+    message->text =
+        unescape(pool, tb_platform_message_text(text, mention, message->attachment_count > 0));
     return true;
 }

@@ -10,47 +10,49 @@
 #define FENCE_MAX 40
 
 typedef struct {
-    tb_str_t line; /* That opened it, without white space around it. Empty outside a block. */
-    tb_str_t mark;
+    tb_str_t line; /* The trimmed line that opened the code block. Empty outside a block. */
+    tb_str_t mark; /* The backticks or tildes at the start of `line`. */
 } fence_t;
 
 typedef struct {
     tb_pool_t *pool;
-    size_t most;
-    size_t (*weigh)(uint32_t code);
+    size_t length_max;
+    size_t (*char_length)(uint32_t code);
     tb_str_t *parts;
     size_t count, capacity;
     tb_buf_t part;
-    size_t weight;
-    bool has_text; /* More than a fence that was opened again. */
+    size_t length;
+    bool has_text; /* The part holds more than a reopened fence. */
     fence_t fence;
 } splitter_t;
 
-/* How many bytes from the start weigh at most `room`. Adds their weight to `weight`. */
-static size_t fitting(const splitter_t *s, tb_str_t text, size_t room, size_t *weight) {
+/* Returns the size in bytes of the longest prefix whose length is at most `room`, and adds that
+ * prefix's length to `length`. */
+static size_t fitting_bytes(const splitter_t *s, tb_str_t text, size_t room, size_t *length) {
     size_t len = 0, sum = 0;
     for (uint32_t code; len < text.len;) {
         const size_t size = tb_utf8_next(tb_str_skip(text, len), &code);
-        if (sum + s->weigh(code) > room)
+        if (sum + s->char_length(code) > room)
             break;
-        sum += s->weigh(code);
+        sum += s->char_length(code);
         len += size;
     }
-    *weight += sum;
+    *length += sum;
     return len;
 }
 
 static bool fits(const splitter_t *s, tb_str_t text, size_t room) {
-    return fitting(s, text, room, &(size_t){0}) == text.len;
+    return fitting_bytes(s, text, room, &(size_t){0}) == text.len;
 }
 
-/* A long line is text, so that a fence always leaves room. */
+/* A long line never counts as a fence, so that a reopened fence always leaves room for text. */
 static fence_t fence_of(const splitter_t *s, tb_str_t line) {
     line = tb_str_trim(line);
     size_t len = 0;
     while (len < line.len && line.ptr[len] == line.ptr[0] && (*line.ptr == '`' || *line.ptr == '~'))
         len++;
-    const bool is_fence = len >= FENCE_MIN && len <= FENCE_MAX && fits(s, line, s->most / 4) &&
+    const bool is_fence = len >= FENCE_MIN && len <= FENCE_MAX &&
+                          fits(s, line, s->length_max / 4) &&
                           !tb_str_has(tb_str_skip(line, len), "`");
     return is_fence ? (fence_t){line, {line.ptr, len}} : (fence_t){0};
 }
@@ -68,10 +70,10 @@ static tb_str_t next_line(tb_str_t text) {
 
 static void add(splitter_t *s, tb_str_t text) {
     tb_buf_add(&s->part, text);
-    fitting(s, text, SIZE_MAX, &s->weight);
+    fitting_bytes(s, text, SIZE_MAX, &s->length);
 }
 
-static void cut(splitter_t *s) {
+static void finish_part(splitter_t *s) {
     tb_str_t text = tb_buf_str(&s->part);
     tb_str_take_end(&text, "\n");
     s->part.len = text.len;
@@ -82,7 +84,7 @@ static void cut(splitter_t *s) {
         s->parts = tb_grow(s->parts, s->count, &s->capacity, sizeof *s->parts);
         s->parts[s->count++] = tb_pool_copy(s->pool, tb_buf_str(&s->part));
     }
-    s->part.len = s->weight = 0;
+    s->part.len = s->length = 0;
     s->has_text = false;
     if (s->fence.line.len > 0) {
         add(s, s->fence.line);
@@ -90,38 +92,38 @@ static void cut(splitter_t *s) {
     }
 }
 
-/* What is left for text, if a fence of `closing` characters must still follow it. */
+/* The length that is left for text in this part, if a fence of `closing` characters must follow. */
 static size_t room(const splitter_t *s, size_t closing) {
-    const size_t used = s->weight + (closing ? closing + 1 : 0);
-    return used < s->most ? s->most - used : 0;
+    const size_t used = s->length + (closing ? closing + 1 : 0);
+    return used < s->length_max ? s->length_max - used : 0;
 }
 
 static void add_line(splitter_t *s, tb_str_t line) {
-    tb_str_t bare = line;
-    tb_str_take_end(&bare, "\n");
+    tb_str_t content = line;
+    tb_str_take_end(&content, "\n");
     const size_t closing = s->fence.mark.len;
     if (room(s, closing) == 0 ||
-        (!fits(s, bare, room(s, closing)) && s->has_text && fits(s, bare, s->most / 2)))
-        cut(s);
-    while (!fits(s, bare, room(s, closing))) {
-        size_t len = fitting(s, bare, room(s, closing), &(size_t){0});
-        const char *space = memrchr(bare.ptr, ' ', len);
+        (!fits(s, content, room(s, closing)) && s->has_text && fits(s, content, s->length_max / 2)))
+        finish_part(s);
+    while (!fits(s, content, room(s, closing))) {
+        size_t len = fitting_bytes(s, content, room(s, closing), &(size_t){0});
+        const char *space = memrchr(content.ptr, ' ', len);
         if (space)
-            len = (size_t)(space + 1 - bare.ptr);
-        /* Code keeps its lines, and prose its words, wherever a part of their own holds them. */
+            len = (size_t)(space + 1 - content.ptr);
+        /* A line of code, or a word of prose, is cut only if it does not fit in an empty part. */
         if (s->has_text && (closing || !space))
             len = 0;
-        add(s, (tb_str_t){bare.ptr, len});
+        add(s, (tb_str_t){content.ptr, len});
         s->has_text = s->has_text || len > 0;
-        cut(s);
-        bare = tb_str_skip(bare, len);
+        finish_part(s);
+        content = tb_str_skip(content, len);
         line = tb_str_skip(line, len);
     }
     add(s, line);
     s->has_text = true;
 }
 
-/* From the line that opens it to the one that closes it, without the last newline. */
+/* Returns the code block at the start of `text`, with both fences but without the last newline. */
 static tb_str_t block_at(const splitter_t *s, tb_str_t text, fence_t fence) {
     size_t len = next_line(text).len;
     for (bool is_closed = false; len < text.len && !is_closed;) {
@@ -136,14 +138,16 @@ static tb_str_t block_at(const splitter_t *s, tb_str_t text, fence_t fence) {
 
 static void open_block(splitter_t *s, tb_str_t rest, fence_t fence) {
     const tb_str_t block = block_at(s, rest, fence), line = next_line(rest);
-    /* Unless its first line fits here too, this part would end with an empty block. */
+    /* If the block's first line of code does not fit here, the part would end with an empty
+     * block. */
     tb_str_t start = {rest.ptr, line.len + next_line(tb_str_skip(rest, line.len)).len};
     tb_str_take_end(&start, "\n");
     if (!fits(s, start, room(s, fence.mark.len)) ||
-        (!fits(s, block, room(s, 0)) && (fits(s, block, s->most) || room(s, 0) < s->most / 2)))
-        cut(s);
+        (!fits(s, block, room(s, 0)) &&
+         (fits(s, block, s->length_max) || room(s, 0) < s->length_max / 2)))
+        finish_part(s);
     s->fence = fence;
-    if (fits(s, line, s->most / 3)) {
+    if (fits(s, line, s->length_max / 3)) {
         add(s, line);
     } else {
         add(s, fence.line);
@@ -161,12 +165,12 @@ static void close_block(splitter_t *s, tb_str_t line) {
         return;
     }
     add(s, mark);
-    cut(s);
+    finish_part(s);
 }
 
-tb_str_t *tb_split(tb_pool_t *pool, tb_str_t text, size_t most, size_t (*weigh)(uint32_t code),
-                   size_t *count) {
-    splitter_t s = {.pool = pool, .most = most, .weigh = weigh};
+tb_str_t *tb_split(tb_pool_t *pool, tb_str_t text, size_t length_max,
+                   size_t (*char_length)(uint32_t code), size_t *count) {
+    splitter_t s = {.pool = pool, .length_max = length_max, .char_length = char_length};
     for (tb_str_t line; text.len > 0; text = tb_str_skip(text, line.len)) {
         line = next_line(text);
         if (closes(&s, s.fence, line))
@@ -176,7 +180,7 @@ tb_str_t *tb_split(tb_pool_t *pool, tb_str_t text, size_t most, size_t (*weigh)(
         else
             add_line(&s, line);
     }
-    cut(&s);
+    finish_part(&s);
     tb_str_t *parts = TB_NEW(pool, tb_str_t, (*count = s.count) + 1);
     for (size_t i = 0; i < s.count; i++)
         parts[i] = s.parts[i];

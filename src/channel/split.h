@@ -5,9 +5,10 @@
 
 #include <stdint.h>
 
-/* No part of `text`, which is valid UTF-8, is blank or weighs more than `most`, which is at least
- * 500. Cuts fall between lines where they can, else between words, else between characters. A code
- * block that fits in one part is not cut; a longer one is closed at each cut and opened again. All
- * of the result lies in `pool`. */
-tb_str_t *tb_split(tb_pool_t *pool, tb_str_t text, size_t most, size_t (*weigh)(uint32_t code),
-                   size_t *count);
+/* Splits `text`, which must be valid UTF-8. No part is blank or longer than `length_max`, which
+ * must be at least 500. A part's length is the sum of `char_length` over its characters. Cuts
+ * fall between lines if possible, else between words, else between characters. A code block that
+ * fits in one part is not cut; a longer block is closed at each cut and reopened in the next
+ * part. The result is allocated from `pool`. */
+tb_str_t *tb_split(tb_pool_t *pool, tb_str_t text, size_t length_max,
+                   size_t (*char_length)(uint32_t code), size_t *count);

@@ -9,7 +9,7 @@
 
 static tb_rest_call_t asked;
 
-static void require_post(const tb_post_in_t *post) {
+static void require_post(const tb_platform_message_t *post) {
     REQUIRE(post->ref.chat.len > 0 && tb_str_is_word(post->ref.chat, ":."));
     REQUIRE(post->ref.message_id.len > 0 && tb_str_is_word(post->ref.message_id, "."));
     REQUIRE(tb_utf8_valid(post->text) && tb_utf8_valid(post->sender));
@@ -18,7 +18,7 @@ static void require_post(const tb_post_in_t *post) {
                 tb_utf8_valid(post->attachments[i].name));
 }
 
-WRAP(bool, tb_incoming_offer, const tb_post_in_t *post) {
+WRAP(bool, tb_incoming_offer, const tb_platform_message_t *post) {
     require_post(post);
     REQUIRE(!tb_str_is(post->sender, "1"));
     return !tb_str_is(post->text, "full");
@@ -28,11 +28,11 @@ WRAP(bool, tb_incoming_has_room, void) {
     return true;
 }
 
-WRAP(bool, tb_chat_hears, tb_str_t sender) {
+WRAP(bool, tb_channel_allows_sender, tb_str_t sender) {
     return !tb_str_is(sender, "9");
 }
 
-WRAP(const tb_message_ref_t *, tb_chat_known_chats, size_t *count) {
+WRAP(const tb_message_ref_t *, tb_channel_known_chats, size_t *count) {
     *count = 0;
     return NULL;
 }
@@ -44,7 +44,7 @@ WRAP(void, tb_discord_call, tb_rest_call_t call) {
 
 static void read_discord(tb_pool_t *pool, tb_str_t input) {
     tb_discord_chats_start();
-    tb_discord_ready(TB_STR("1"));
+    tb_discord_on_new_session(TB_STR("1"));
     for (tb_str_t line; tb_str_next_line(&input, &line);) {
         const tb_json_t *json = tb_json_read(pool, line, &(tb_err_t){0});
         const tb_rest_call_t call = asked;
@@ -52,7 +52,7 @@ static void read_discord(tb_pool_t *pool, tb_str_t input) {
             asked.done = NULL;
             call.done(call.ctx, &(tb_rest_reply_t){.status = 200, .json = json});
         } else if (json) {
-            tb_discord_message(json);
+            tb_discord_on_message(json);
         }
         run_loop();
     }
@@ -62,7 +62,7 @@ static void read_discord(tb_pool_t *pool, tb_str_t input) {
 
 static void read_slack(tb_pool_t *pool, tb_str_t input) {
     const tb_json_t *event = tb_json_read(pool, input, &(tb_err_t){0});
-    tb_post_in_t post;
+    tb_platform_message_t post;
     if (tb_slack_read_event(pool, event, "UBOT", &post)) {
         require_post(&post);
         REQUIRE(post.sender.len > 0 && !tb_str_is(post.sender, "UBOT"));
