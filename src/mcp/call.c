@@ -3,7 +3,7 @@
 #include "core/log.h"
 #include "mcp/result.h"
 
-#define ROUNDS_MAX 16 /* Of "input_required". */
+#define ROUNDS_MAX 16 /* How often a server may answer "input_required" to one call. */
 
 typedef struct {
     tb_pool_t *pool;
@@ -44,57 +44,60 @@ static void on_deadline(void *ctx) {
 static tb_mcp_done_t on_reply;
 
 /* `state` is the JSON of a requestState, or empty. */
-static void ask(call_t *call, tb_str_t state) {
+static void send_call(call_t *call, tb_str_t state) {
     tb_buf_t params = {0};
     tb_json_add_string(&params, "name", call->tool.name);
     tb_json_add_raw(&params, "arguments", call->input);
     if (state.len > 0)
         tb_json_add_raw(&params, "requestState", state);
     call->request = tb_mcp_request(
-        call->session, &(tb_mcp_ask_t){"tools/call", tb_buf_str(&params), .tool = &call->tool,
-                                       .input = call->input, .done = on_reply, .ctx = call});
+        call->session,
+        &(tb_mcp_request_options_t){"tools/call", tb_buf_str(&params), .tool = &call->tool,
+                                    .input = call->input, .done = on_reply, .ctx = call});
     tb_buf_free(&params);
 }
 
-static void begin(call_t *call) {
+static void start_attempt(call_t *call) {
     tb_mcp_session_t *session = tb_mcp_session_hold(tb_mcp_server_session(call->server));
     call->may_try_again = !call->session && session->state == TB_MCP_OPEN;
     tb_mcp_session_release(call->session);
     call->session = session;
-    ask(call, TB_STR(""));
+    send_call(call, TB_STR(""));
 }
 
 static void try_again(call_t *call, const char *cause) {
     tb_mcp_requests_abandon(call->session, cause);
     tb_buf_free(&call->result);
-    begin(call);
+    start_attempt(call);
 }
 
-/* The standard's answer to a stale session is 404, but many servers say 400. */
+/* True if the error may mean that the session has expired. The standard's status for that is
+ * 404, but many servers send 400. The codes -32601 to -32603 blame the request itself. */
 static bool may_blame_session(const tb_mcp_reply_t *reply) {
     const bool blames_request = reply->code <= -32601 && reply->code >= -32603;
     return (reply->status == 400 || reply->status == 404) && !blames_request;
 }
 
-/* If a request that used to work is turned away like the call, the call was not looked at. */
+/* The probe is a tools/list, which worked earlier in this session. If the server now rejects the
+ * probe too, the session has expired and the tool did not run, so a retry is safe. */
 static void on_probe(void *ctx, const tb_mcp_reply_t *reply) {
     call_t *call = ctx;
-    if (may_blame_session(reply) || call->session->state == TB_MCP_GONE)
+    if (may_blame_session(reply) || call->session->state == TB_MCP_ENDED)
         try_again(call, "its session is gone");
     else
         finish(call);
 }
 
-static void take_answer(call_t *call, const tb_mcp_reply_t *reply) {
+static void handle_result(call_t *call, const tb_mcp_reply_t *reply) {
     const tb_str_t type = tb_json_get_string(reply->json, "resultType");
     if (type.len == 0 || tb_str_is(type, "complete")) {
         tb_mcp_result_put(&call->result, reply->settings, reply->json);
     } else if (tb_str_is(type, "input_required") && ++call->rounds <= ROUNDS_MAX &&
                tb_json_is(tb_json_get(reply->json, "requestState"), TB_JSON_STRING) &&
                !tb_json_first_member(tb_json_get(reply->json, "inputRequests"))) {
-        /* A part of it has run, so it cannot start over, as it would with no state. */
+        /* A part of the tool has run. A retry has no requestState and would run that part again. */
         call->may_try_again = false;
-        ask(call, tb_json_get_span(reply->json, "requestState"));
+        send_call(call, tb_json_get_span(reply->json, "requestState"));
         return;
     } else {
         tb_mcp_error_put(&call->result,
@@ -120,7 +123,7 @@ static void put_failure(call_t *call, const tb_mcp_reply_t *reply) {
 static void on_reply(void *ctx, const tb_mcp_reply_t *reply) {
     call_t *call = ctx;
     if (reply->outcome == TB_MCP_ANSWERED) {
-        take_answer(call, reply);
+        handle_result(call, reply);
         return;
     }
     const bool is_stale = reply->status == 404 && may_blame_session(reply) && call->session->id;
@@ -133,10 +136,12 @@ static void on_reply(void *ctx, const tb_mcp_reply_t *reply) {
         call->session->list_is_current = false;
     if (call->may_try_again && may_blame_session(reply)) {
         call->request = tb_mcp_request(
-            call->session, &(tb_mcp_ask_t){"tools/list", .done = on_probe, .ctx = call});
+            call->session,
+            &(tb_mcp_request_options_t){"tools/list", .done = on_probe, .ctx = call});
         return;
     }
-    /* A JSON-RPC error is the model's business, and may quote the conversation. */
+    /* A JSON-RPC error goes only to the model. It is not logged, because it may quote the
+     * conversation. */
     if (!reply->json)
         tb_mcp_server_fail(call->server, reply->cause);
     finish(call);
@@ -163,6 +168,6 @@ void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input,
         finish(call);
     } else {
         tb_timer_set(call->deadline, limit);
-        begin(call);
+        start_attempt(call);
     }
 }

@@ -1,11 +1,11 @@
-/* One call of a tool: its deadline, its second try where that is safe, and its result. */
+/* Runs one tool call. The call has a deadline, and is retried once if the tool cannot have run. */
 #pragma once
 
 #include "mcp/server.h"
 
-/* Gets the body of an MCP_RESULT, once, perhaps at once. */
+/* Receives the body of an MCP_RESULT. Called exactly once, possibly before tb_mcp_call returns. */
 typedef void tb_mcp_called_t(void *ctx, tb_str_t result);
 
-/* Copies what it needs. `input` is a JSON object. */
+/* Copies `tool` and `input`, which is a JSON object. `limit` is the timeout of the whole call. */
 void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input, tb_ms_t limit,
                  tb_mcp_called_t *done, void *ctx);

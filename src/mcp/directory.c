@@ -6,11 +6,11 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#define VALUE_MAX 8192 /* The files url and auth_token. */
+#define VALUE_MAX 8192 /* The size limit of the files url and auth_token. */
 #define ALLOWLIST_MAX (64 * TB_KIB)
 #define READS_MAX 3
 
-/* A link to nothing counts as a server, so that it is reported. */
+/* A broken symbolic link counts as a server, so that the user gets an error about the link. */
 static bool is_server(const tb_secret_dir_t *dir, const char *name) {
     struct stat status;
     return !tb_str_starts(tb_str(name), "..") &&
@@ -114,7 +114,7 @@ tb_mcp_settings_t *tb_mcp_settings_read(const char *path, tb_mcp_settings_t *pre
     static const char *const names[] = {"url", "auth_token", "tools", "ca.crt", NULL};
     tb_pool_t *pool = tb_pool_new();
     tb_mcp_settings_t *settings = TB_NEW(pool, tb_mcp_settings_t, 1);
-    *settings = (tb_mcp_settings_t){.holders = 1, .pool = pool};
+    *settings = (tb_mcp_settings_t){.ref_count = 1, .pool = pool};
     char tokens[2][VALUE_MAX + 1];
     const tb_secret_dir_t dir = {pool, path, "daemon", warnings, err};
     bool ok = tb_secret_dir_check_names(&dir, names) && read_files(settings, &dir, tokens);
@@ -140,7 +140,7 @@ tb_mcp_settings_t *tb_mcp_settings_read(const char *path, tb_mcp_settings_t *pre
 }
 
 tb_mcp_settings_t *tb_mcp_settings_hold(tb_mcp_settings_t *settings) {
-    settings->holders++;
+    settings->ref_count++;
     return settings;
 }
 
@@ -150,7 +150,7 @@ static void wipe(tb_str_t secret) {
 }
 
 void tb_mcp_settings_release(tb_mcp_settings_t *settings) {
-    if (!settings || --settings->holders > 0)
+    if (!settings || --settings->ref_count > 0)
         return;
     wipe(settings->token);
     wipe(settings->former_token);

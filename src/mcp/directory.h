@@ -1,4 +1,5 @@
-/* The MCP directory, which has a directory for each server. No error quotes a file's content. */
+/* Reads the MCP directory, which has a subdirectory of settings for each server. The files hold
+ * secrets, so no error quotes their content. */
 #pragma once
 
 #include "conf/secret_dir.h"
@@ -12,26 +13,29 @@ typedef struct {
     size_t count;
 } tb_mcp_names_t;
 
-/* The names lie in `pool`. An absent directory has none. On failure there may still be some. */
+/* Lists the servers, allocating from `pool`. A missing directory has no servers. After a
+ * failure, `names` still holds the servers that can be used. */
 bool tb_mcp_names_read(tb_pool_t *pool, const char *path, tb_mcp_names_t *names,
                        tb_warnings_t *warnings, tb_err_t *err);
 
-/* One reading of a server's directory. It never changes, and is wiped with its last holder. */
+/* A snapshot of a server's directory. It never changes. Releasing the last reference wipes the
+ * tokens from memory. */
 typedef struct {
-    size_t holders;
+    size_t ref_count;
     tb_pool_t *pool;
     const char *url;
     tb_url_t parts;
-    tb_str_t token;        /* Visible ASCII, or empty. */
-    tb_str_t former_token; /* The one that it replaced, which the server may still quote. */
+    tb_str_t token; /* Visible ASCII, or empty. */
+    /* The token before the last change, which the server may still quote. */
+    tb_str_t former_token;
     tb_str_t extra_ca;
     tb_trust_t *trust; /* NULL without `extra_ca`. */
     bool has_allowlist;
     tb_str_t allowlist;
 } tb_mcp_settings_t;
 
-/* `previous` may be NULL, and is the result if nothing has changed. The caller holds the result. On
- * failure returns NULL and fills `err`. */
+/* Returns a new reference, which the caller releases. If the files have not changed, the result
+ * is `previous`, which may be NULL. On failure returns NULL and fills `err`. */
 tb_mcp_settings_t *tb_mcp_settings_read(const char *path, tb_mcp_settings_t *previous,
                                         tb_warnings_t *warnings, tb_err_t *err);
 tb_mcp_settings_t *tb_mcp_settings_hold(tb_mcp_settings_t *settings);
@@ -41,5 +45,5 @@ bool tb_mcp_allows(const tb_mcp_settings_t *settings, tb_str_t tool);
 /* `error` is NULL if the directory can be used. */
 typedef void tb_mcp_report_t(void *ctx, const char *dir, const tb_warnings_t *warnings,
                              const char *error);
-/* Reads each server's directory and reports on it. */
+/* Reads each server's directory and calls `report` with the outcome. */
 void tb_mcp_check(const char *dir, tb_mcp_report_t *report, void *ctx);

@@ -38,13 +38,14 @@ void tb_mcp_header_encode(tb_mcp_headers_t *headers, const char *name, tb_str_t 
 /* A part of the schema, and the part of the input that it describes, if there is one. */
 typedef struct {
     const tb_json_t *schema;
-    bool is_direct; /* Only `properties` lead here. */
+    /* The path from the root has only "properties" keywords. Marks are valid only here. */
+    bool is_direct;
     const tb_json_t *value;
 } node_t;
 
 typedef struct {
     tb_mcp_headers_t *headers;
-    tb_pool_t *pool; /* Holds the trees. */
+    tb_pool_t *pool; /* Holds the parsed schema and input. */
     node_t *nodes;
     size_t count, capacity;
     const char *marks[TB_MCP_MARKS_MAX];

@@ -1,9 +1,10 @@
-/* A request's headers, and those in which revision 2026-07-28 repeats parts of the body. */
+/* Builds the HTTP headers of a request. Since MCP revision 2026-07-28, a tool's schema can mark
+ * a property with x-mcp-header; the property's value is then also sent in a header. */
 #pragma once
 
 #include "json/json.h"
 
-#define TB_MCP_MARKS_MAX 64 /* Properties of one tool that are marked with x-mcp-header. */
+#define TB_MCP_MARKS_MAX 64 /* How many properties of one tool may be marked. */
 
 typedef struct {
     tb_pool_t *pool;
@@ -13,7 +14,7 @@ typedef struct {
 
 /* `value` must have no control character. */
 void tb_mcp_header_add(tb_mcp_headers_t *headers, const char *name, tb_str_t value);
-/* For any value: one that a header cannot hold as it is goes in base64. */
+/* Accepts any value. A value that is not safe in a header is encoded as base64. */
 void tb_mcp_header_encode(tb_mcp_headers_t *headers, const char *name, tb_str_t value);
-/* Adds the members of `input` that `schema` marks. False if a mark is invalid. */
+/* Adds a header for each member of `input` that `schema` marks. False if a mark is invalid. */
 bool tb_mcp_header_params(tb_mcp_headers_t *headers, tb_str_t schema, tb_str_t input);

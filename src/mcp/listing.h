@@ -5,25 +5,25 @@
 
 typedef struct {
     tb_tool_t tool;
-    const char *flaw; /* Why it cannot be offered, or NULL. */
+    const char *unusable_reason; /* Why the model cannot be given this tool, or NULL. */
 } tb_mcp_tool_t;
 
-/* Starts as {0}. It holds no token. */
+/* The tools of one server, with tokens redacted. Initialize with {0}. */
 typedef struct {
     tb_pool_t *pool;
     tb_mcp_tool_t *items;
     size_t count, capacity;
-    const char *cut; /* Why there may be more, or NULL. */
-    tb_ms_t expires; /* 0 means never. */
+    const char *incomplete_reason; /* Why the list is incomplete, or NULL. */
+    tb_ms_t expires;               /* 0 means never. */
 } tb_mcp_tools_t;
 
-void tb_mcp_tools_free(tb_mcp_tools_t *tools); /* Leaves it empty. */
+void tb_mcp_tools_free(tb_mcp_tools_t *tools); /* Leaves `tools` empty. */
 
 typedef struct tb_mcp_listing tb_mcp_listing_t;
 
-/* Called once, from the loop, and takes over `tools`. `fault` is NULL on success. The listing is
- * gone by then. */
-typedef void tb_mcp_listed_t(void *ctx, tb_mcp_tools_t tools, const char *fault);
+/* Called once, from the event loop. The callback owns `tools`. `error` is NULL on success. The
+ * listing frees itself, and must not be used in or after the callback. */
+typedef void tb_mcp_listed_t(void *ctx, tb_mcp_tools_t tools, const char *error);
 
 TB_NOT_NULL tb_mcp_listing_t *tb_mcp_list(tb_mcp_session_t *session, tb_mcp_listed_t *done,
                                           void *ctx);

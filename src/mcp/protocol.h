@@ -1,5 +1,5 @@
-/* Between the server and the mcp worker. Each request gets one reply with its id, in any order.
- * Bodies are JSON objects, spelled as history/message_json.h has them.
+/* Messages between the server worker and the mcp worker. Each request gets one reply with its id,
+ * in any order. Bodies are JSON objects in the format of history/message_json.h.
  *
  *   MCP_LIST   empty                  MCP_TOOLS   {"tools":[...]}, or empty if this link has been
  *                                                 sent that list already

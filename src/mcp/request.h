@@ -1,5 +1,6 @@
-/* One JSON-RPC request, from its wait for the session to its response. It is sent once, and has no
- * deadline of its own. No callback runs from inside a function of this file. */
+/* One JSON-RPC request. The request waits until its session is open, is sent at most once, and
+ * has no deadline of its own. Callbacks run from the event loop, never from inside these
+ * functions. */
 #pragma once
 
 #include "history/message.h"
@@ -9,10 +10,10 @@ typedef struct tb_mcp_request tb_mcp_request_t;
 
 typedef enum {
     TB_MCP_ANSWERED,
-    TB_MCP_REFUSED, /* By a JSON-RPC error or an HTTP status. */
-    TB_MCP_DENIED,  /* 401 or 403. */
+    TB_MCP_REFUSED, /* With a JSON-RPC error or an HTTP error status. */
+    TB_MCP_DENIED,  /* HTTP 401 or 403. */
     TB_MCP_UNSENT,
-    TB_MCP_LOST, /* The server may have acted on it. */
+    TB_MCP_LOST, /* No response came, but the server may have acted. */
 } tb_mcp_outcome_t;
 
 #define TB_MCP_HEADER_MISMATCH (-32020)
@@ -21,38 +22,45 @@ typedef enum {
 
 typedef struct {
     tb_mcp_outcome_t outcome;
-    int status;            /* Of the POST, or 0. */
+    int status;            /* The HTTP status of the POST, or 0. */
     const tb_json_t *json; /* The result or the error, or NULL. */
-    double code;           /* Of the error, or 0. */
-    const char *cause;     /* Unless answered. It has no secret; and no address, unless unsent. */
-    const tb_mcp_settings_t *settings; /* Those that it was sent with. */
+    double code;           /* The JSON-RPC error code, or 0. */
+    /* Why the request failed, or NULL. Never contains a token. May contain the server's address
+     * only if the outcome is TB_MCP_UNSENT. */
+    const char *cause;
+    const tb_mcp_settings_t *settings; /* The settings that the request was sent with. */
 } tb_mcp_reply_t;
 
-/* The request is gone once this returns, and must not be cancelled from it. */
+/* The request is freed when this callback returns. The callback must not cancel the request. */
 typedef void tb_mcp_done_t(void *ctx, const tb_mcp_reply_t *reply);
 
 typedef struct {
-    const char *method; /* A literal. One under "notifications/" is answered by its 2xx. */
-    tb_str_t params;    /* The members of that object. */
-    bool is_opening;    /* It does not wait for the session to be open. */
-    /* For tools/call. They must outlive the request. */
+    /* A string literal. For "notifications/...", any 2xx status counts as the answer. */
+    const char *method;
+    tb_str_t params; /* The JSON members of "params", without the braces. */
+    /* Part of opening the session, so the request is sent without waiting. */
+    bool is_opening;
+    /* Only for tools/call. `tool` and `input` must outlive the request. */
     const tb_tool_t *tool;
     tb_str_t input;
     tb_mcp_done_t *done;
     void *ctx;
-} tb_mcp_ask_t;
+} tb_mcp_request_options_t;
 
-TB_NOT_NULL tb_mcp_request_t *tb_mcp_request(tb_mcp_session_t *session, const tb_mcp_ask_t *ask);
-/* Tells the server to stop. Returns whether it may have been sent. Accepts NULL. */
+TB_NOT_NULL tb_mcp_request_t *tb_mcp_request(tb_mcp_session_t *session,
+                                             const tb_mcp_request_options_t *options);
+/* Frees the request and tells the server to stop working on it. Returns true if the request may
+ * have been sent. Accepts NULL. */
 bool tb_mcp_request_cancel(tb_mcp_request_t *request);
 
-/* For a message that came on the session's own stream. */
+/* Passes a message from the session's long-lived stream to the request that it answers. */
 void tb_mcp_requests_deliver(tb_mcp_session_t *session, const tb_json_t *message);
-/* Sends or fails those that wait, after a change of the session's state. */
+/* Sends or fails the waiting requests. Call this after the session's state has changed. */
 void tb_mcp_requests_advance(tb_mcp_session_t *session);
-/* Makes the session gone, and advances. */
+/* Marks the session as ended, and fails its waiting requests with `cause`. */
 void tb_mcp_requests_abandon(tb_mcp_session_t *session, const char *cause);
 
-/* Why an exchange that has ended gave no response. The cause lies in `pool`. */
-tb_mcp_reply_t tb_mcp_failure(tb_pool_t *pool, const tb_mcp_settings_t *settings,
-                              const tb_mcp_exchange_t *exchange);
+/* Explains why an ended transfer brought no JSON-RPC response. The cause is allocated from
+ * `pool`. */
+tb_mcp_reply_t tb_mcp_explain_failure(tb_pool_t *pool, const tb_mcp_settings_t *settings,
+                                      const tb_mcp_transfer_t *transfer);

@@ -4,7 +4,7 @@
 #include "history/image.h"
 #include "history/message_json.h"
 #include "mcp/protocol.h"
-#include "mcp/scrub.h"
+#include "mcp/redact.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -19,7 +19,7 @@ typedef struct {
     bool is_error;
     tb_block_t blocks[2 * IMAGES_MAX + 1];
     size_t block_count, image_count;
-    tb_buf_t text; /* Since the last image. */
+    tb_buf_t text; /* The text collected since the last image. */
     bool has_line;
 } renderer_t;
 
@@ -31,7 +31,7 @@ static void add_line(renderer_t *r, tb_str_t line) {
 }
 
 static void end_text(renderer_t *r) {
-    const tb_str_t text = (r->is_error ? tb_mcp_scrub_error : tb_mcp_scrub)(
+    const tb_str_t text = (r->is_error ? tb_mcp_redact_error : tb_mcp_redact)(
         r->pool, r->settings, tb_buf_str(&r->text), TB_MCP_REPLY_MAX);
     if (text.len > 0)
         r->blocks[r->block_count++] = (tb_block_t){TB_TEXT, .data = text};
@@ -39,18 +39,19 @@ static void end_text(renderer_t *r) {
     r->has_line = false;
 }
 
-/* A line in brackets, with those members of `item` that it has. `keys` ends with NULL. */
+/* Adds a line such as "[what: value, value]", with the values that `item` has for `keys`. `keys`
+ * ends with NULL. */
 static void add_note(renderer_t *r, const char *what, const tb_json_t *item,
                      const char *const *keys) {
     add_line(r, TB_STR("["));
     tb_buf_puts(&r->text, what);
-    for (const char *joint = ": "; *keys; keys++) {
+    for (const char *separator = ": "; *keys; keys++) {
         const tb_str_t value = tb_json_get_string(item, *keys);
         if (value.len == 0)
             continue;
-        tb_buf_puts(&r->text, joint);
+        tb_buf_puts(&r->text, separator);
         tb_buf_add(&r->text, value);
-        joint = ", ";
+        separator = ", ";
     }
     tb_buf_puts(&r->text, "]");
 }
@@ -98,9 +99,10 @@ static void add_item(renderer_t *r, const tb_json_t *item) {
     }
 }
 
-/* Servers should repeat the structured content in a text item, and the model needs it once. */
+/* True if a text item repeats the structured content, as MCP recommends. The model then needs
+ * only the text item. */
 static bool is_repeated(const tb_json_t *structured, const tb_json_t *content) {
-    /* A value that is no object is often wrapped as {"result":...}. */
+    /* Servers often wrap a value that is not an object as {"result":...}. */
     const tb_json_t *wrapped = structured->length == 1 ? tb_json_get(structured, "result") : NULL;
     TB_JSON_EACH_ITEM (item, content) {
         const tb_str_t text = tb_json_get_string(item, "text");

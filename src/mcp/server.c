@@ -1,20 +1,21 @@
 #include "mcp/server.h"
 
 #include "core/log.h"
-#include "mcp/opening.h"
+#include "mcp/negotiate.h"
 #include "mcp/protocol.h"
 #include "mcp/stream.h"
 
 #include <string.h>
 
-/* How long a turn waits for a server that was down. The listing goes on, for a later turn. */
-#define RETRY_PATIENCE TB_SECOND
+/* How long a turn waits for the tools of a server that was down. After that the listing
+ * continues, and a later turn uses its result. */
+#define DOWN_SERVER_WAIT TB_SECOND
 
-static void settle(void *ctx) {
+static void end_wait(void *ctx) {
     tb_mcp_server_t *server = ctx;
     server->is_awaited = false;
-    tb_timer_clear(server->patience);
-    server->settled(NULL);
+    tb_timer_clear(server->wait_timer);
+    server->wait_ended(NULL);
 }
 
 static void drop_session(tb_mcp_server_t *server) {
@@ -26,10 +27,10 @@ static void stop_listing(tb_mcp_server_t *server) {
     tb_mcp_listing_cancel(server->listing);
     server->listing = NULL;
     tb_timer_clear(server->deadline);
-    settle(server);
+    end_wait(server);
 }
 
-static void forget(tb_mcp_server_t *server) {
+static void drop_session_and_tools(tb_mcp_server_t *server) {
     stop_listing(server);
     drop_session(server);
     tb_mcp_tools_free(&server->tools);
@@ -42,48 +43,49 @@ void tb_mcp_server_fail(tb_mcp_server_t *server, const char *cause) {
         server->session->list_is_current = false;
 }
 
-static void give_up(tb_mcp_server_t *server, const char *cause) {
+static void disable_tools(tb_mcp_server_t *server, const char *cause) {
     tb_err_t err;
     tb_err_set(&err, "%.900s (its tools are left out until it works)", cause);
     tb_mcp_server_fail(server, err.text);
-    forget(server);
+    drop_session_and_tools(server);
 }
 
 static void on_deadline(void *server) {
-    give_up(server, TB_MCP_TOO_SLOW);
+    disable_tools(server, TB_MCP_TIMEOUT_TEXT);
 }
 
-tb_mcp_server_t *tb_mcp_server_new(const char *mcp_dir, const char *name, tb_callback_t *settled) {
+tb_mcp_server_t *tb_mcp_server_new(const char *mcp_dir, const char *name,
+                                   tb_callback_t *wait_ended) {
     tb_pool_t *pool = tb_pool_new();
     tb_mcp_server_t *server = TB_NEW(pool, tb_mcp_server_t, 1);
-    *server = (tb_mcp_server_t){.holders = 1,
+    *server = (tb_mcp_server_t){.ref_count = 1,
                                 .pool = pool,
                                 .name = tb_pool_copy(pool, tb_str(name)).ptr,
                                 .dir = tb_pool_printf(pool, "%s/%s", mcp_dir, name).ptr,
                                 .deadline = tb_timer_new(on_deadline, server),
-                                .patience = tb_timer_new(settle, server),
-                                .settled = settled};
+                                .wait_timer = tb_timer_new(end_wait, server),
+                                .wait_ended = wait_ended};
     return server;
 }
 
 tb_mcp_server_t *tb_mcp_server_hold(tb_mcp_server_t *server) {
-    server->holders++;
+    server->ref_count++;
     return server;
 }
 
 void tb_mcp_server_release(tb_mcp_server_t *server) {
-    if (--server->holders > 0)
+    if (--server->ref_count > 0)
         return;
-    forget(server);
+    drop_session_and_tools(server);
     tb_timer_free(server->deadline);
-    tb_timer_free(server->patience);
+    tb_timer_free(server->wait_timer);
     tb_mcp_settings_release(server->settings);
     tb_pool_free(server->pool);
 }
 
-static void replace_settings(tb_mcp_settings_t **held, tb_mcp_settings_t *settings) {
-    tb_mcp_settings_release(*held);
-    *held = settings;
+static void replace_settings(tb_mcp_settings_t **current, tb_mcp_settings_t *settings) {
+    tb_mcp_settings_release(*current);
+    *current = settings;
 }
 
 bool tb_mcp_server_read(tb_mcp_server_t *server) {
@@ -93,11 +95,11 @@ bool tb_mcp_server_read(tb_mcp_server_t *server) {
         tb_mcp_settings_read(server->dir, server->settings, &warnings, &err);
     tb_warnings_log(&warnings, &server->logged_warnings);
     if (!settings) {
-        give_up(server, err.text);
+        disable_tools(server, err.text);
         return false;
     }
     if (server->settings && strcmp(server->settings->url, settings->url) != 0)
-        forget(server);
+        drop_session_and_tools(server);
     replace_settings(&server->settings, settings);
     if (server->session)
         replace_settings(&server->session->settings, tb_mcp_settings_hold(settings));
@@ -105,10 +107,10 @@ bool tb_mcp_server_read(tb_mcp_server_t *server) {
 }
 
 tb_mcp_session_t *tb_mcp_server_session(tb_mcp_server_t *server) {
-    if (server->session && server->session->state == TB_MCP_GONE)
+    if (server->session && server->session->state == TB_MCP_ENDED)
         drop_session(server);
     if (!server->session)
-        server->session = tb_mcp_open(server->settings);
+        server->session = tb_mcp_negotiate(server->settings);
     return server->session;
 }
 
@@ -116,21 +118,22 @@ static tb_mcp_listed_t on_listed;
 
 static void start_listing(tb_mcp_server_t *server) {
     tb_mcp_session_t *session = tb_mcp_server_session(server);
-    /* An old session may have died in any of many ways, and a list can do no harm. */
+    /* A session that was already open may have expired unnoticed. Listing has no side effects,
+     * so a failed listing is retried in a new session. */
     server->may_list_again = session->state == TB_MCP_OPEN;
     session->list_is_current = true;
     tb_mcp_stream_listen(session);
     server->listing = tb_mcp_list(session, on_listed, server);
 }
 
-static void on_listed(void *ctx, tb_mcp_tools_t tools, const char *fault) {
+static void on_listed(void *ctx, tb_mcp_tools_t tools, const char *error) {
     tb_mcp_server_t *server = ctx;
     server->listing = NULL;
-    if (fault && server->may_list_again) {
+    if (error && server->may_list_again) {
         drop_session(server);
         start_listing(server);
-    } else if (fault) {
-        give_up(server, fault);
+    } else if (error) {
+        disable_tools(server, error);
     } else {
         tb_log(server->is_down ? TB_INFO : TB_DEBUG, "server \"%s\" works, and has %zu tools",
                server->name, tools.count);
@@ -153,6 +156,6 @@ void tb_mcp_server_refresh(tb_mcp_server_t *server) {
     server->is_awaited = true;
     tb_timer_set(server->deadline, TB_MCP_LIST_LIMIT);
     if (server->is_down)
-        tb_timer_set(server->patience, RETRY_PATIENCE);
+        tb_timer_set(server->wait_timer, DOWN_SERVER_WAIT);
     start_listing(server);
 }

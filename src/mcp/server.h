@@ -4,32 +4,35 @@
 #include "mcp/listing.h"
 
 typedef struct {
-    size_t holders;
+    size_t ref_count;
     tb_pool_t *pool;
     const char *name, *dir;
-    tb_mcp_settings_t *settings; /* The last that could be read, or NULL. */
+    tb_mcp_settings_t *settings; /* The last valid settings, or NULL. */
     tb_mcp_session_t *session;
     tb_mcp_tools_t tools;
     tb_mcp_listing_t *listing;
     bool may_list_again;
-    bool is_awaited;           /* A turn should wait for the listing. */
-    bool is_down;              /* A warning has said so. */
-    tb_hash_t logged_warnings; /* Those about its directory. */
-    tb_timer_t *deadline, *patience;
-    tb_callback_t *settled;
+    bool is_awaited;           /* A turn should wait for `listing` to end. */
+    bool is_down;              /* The server has failed, and a warning was logged. */
+    tb_hash_t logged_warnings; /* A hash of the last warnings about the directory. */
+    tb_timer_t *deadline, *wait_timer;
+    tb_callback_t *wait_ended;
 } tb_mcp_server_t;
 
-/* `settled` is called, with NULL, when it is no longer awaited. It may only set a timer. */
+/* `wait_ended` is called with NULL when turns no longer need to wait for this server's tools.
+ * The callback may only set a timer. */
 TB_NOT_NULL tb_mcp_server_t *tb_mcp_server_new(const char *mcp_dir, const char *name,
-                                               tb_callback_t *settled);
+                                               tb_callback_t *wait_ended);
 tb_mcp_server_t *tb_mcp_server_hold(tb_mcp_server_t *server);
 void tb_mcp_server_release(tb_mcp_server_t *server);
 
-/* Reads the directory afresh. False, with a warning, if it is wrong. */
+/* Reads the server's directory again. If it is invalid, logs a warning and returns false. */
 bool tb_mcp_server_read(tb_mcp_server_t *server);
-/* Also lists the tools, unless the list is current. */
+/* Reads the directory again, and starts listing the tools unless the cached list is current. */
 void tb_mcp_server_refresh(tb_mcp_server_t *server);
-/* One that is not gone. The directory must have been read. */
+/* Returns the session, opening a new one if the last has ended. tb_mcp_server_read must have
+ * succeeded before. */
 tb_mcp_session_t *tb_mcp_server_session(tb_mcp_server_t *server);
-/* Warns, once until the server has worked again, and has the next turn check on it. */
+/* Marks the server as down, so that the next turn lists its tools again. Logs a warning, unless
+ * the server was already down. */
 void tb_mcp_server_fail(tb_mcp_server_t *server, const char *cause);

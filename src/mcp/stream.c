@@ -28,14 +28,15 @@ static void on_endpoint(void *ctx, tb_str_t reference) {
 }
 
 void tb_mcp_stream_close(tb_mcp_session_t *session) {
-    tb_mcp_exchange_close(session->stream);
+    tb_mcp_transfer_close(session->stream);
     session->stream = NULL;
     session->on_endpoint = NULL;
 }
 
 static void on_transport_ended(void *ctx) {
     tb_mcp_session_t *session = ctx;
-    const tb_mcp_reply_t end = tb_mcp_failure(session->pool, session->settings, session->stream);
+    const tb_mcp_reply_t end =
+        tb_mcp_explain_failure(session->pool, session->settings, session->stream);
     end_search(session);
     tb_mcp_stream_close(session);
     session->is_denied = end.outcome == TB_MCP_DENIED;
@@ -46,15 +47,17 @@ static void on_transport_ended(void *ctx) {
 }
 
 void tb_mcp_stream_seek_endpoint(tb_mcp_session_t *session, tb_callback_t *done, void *ctx) {
-    static const tb_mcp_handlers_t handlers = {on_message, on_endpoint, on_transport_ended};
+    static const tb_mcp_transfer_handlers_t handlers = {on_message, on_endpoint,
+                                                        on_transport_ended};
     session->on_endpoint = done;
     session->endpoint_ctx = ctx;
-    tb_mcp_parcel_t parcel = tb_mcp_parcel(session, "GET");
-    session->stream = tb_mcp_exchange_open(&parcel, &handlers, session);
+    tb_mcp_http_request_t http_request = tb_mcp_http_request(session, "GET");
+    session->stream = tb_mcp_transfer_open(&http_request, &handlers, session);
 }
 
-/* A notice may be missed from now on, so the next turn lists the tools, and listens again. */
-static void on_notices_ended(void *ctx) {
+/* Without the stream a change may be missed, so the next turn lists the tools and reopens the
+ * stream. A server that answered without a stream is not asked again. */
+static void on_notifications_ended(void *ctx) {
     tb_mcp_session_t *session = ctx;
     const int status = session->stream->status;
     if (status > 0 && status < 500 && !session->stream->is_stream)
@@ -65,16 +68,18 @@ static void on_notices_ended(void *ctx) {
 }
 
 void tb_mcp_stream_listen(tb_mcp_session_t *session) {
-    static const tb_mcp_handlers_t handlers = {.message = on_message, .ended = on_notices_ended};
+    static const tb_mcp_transfer_handlers_t handlers = {.message = on_message,
+                                                        .ended = on_notifications_ended};
     if (session->state != TB_MCP_OPEN || !session->announces_changes || session->stream)
         return;
     tb_buf_t params = {0};
     TB_JSON_IN_OBJECT (&params, "notifications")
         tb_json_add_bool(&params, "toolsListChanged", true);
-    tb_mcp_parcel_t parcel = session->dialect == TB_MCP_STATELESS
-                                 ? tb_mcp_parcel_of(session, ++session->last_id,
-                                                    "subscriptions/listen", tb_buf_str(&params))
-                                 : tb_mcp_parcel(session, "GET");
+    tb_mcp_http_request_t http_request =
+        session->dialect == TB_MCP_STATELESS
+            ? tb_mcp_jsonrpc_post(session, ++session->last_id, "subscriptions/listen",
+                                  tb_buf_str(&params))
+            : tb_mcp_http_request(session, "GET");
     tb_buf_free(&params);
-    session->stream = tb_mcp_exchange_open(&parcel, &handlers, session);
+    session->stream = tb_mcp_transfer_open(&http_request, &handlers, session);
 }

@@ -3,42 +3,45 @@
 #include "core/guard.h"
 #include "history/message_json.h"
 #include "mcp/call.h"
-#include "mcp/offer.h"
 #include "mcp/result.h"
+#include "mcp/tool_table.h"
 #include "process/process.h"
 
 #include <stdlib.h>
 #include <string.h>
 
-#define FAREWELL_LIMIT TB_SECOND /* For ending the sessions. */
+/* How long a stopping worker waits for its sessions to be closed on the servers. */
+#define STOP_LIMIT TB_SECOND
 
-/* A request by the server worker. */
+/* A request from the server worker that has not been answered yet. */
 typedef struct {
     tb_link_t link;
     uint64_t id;
     unsigned link_number;
-    tb_buf_t call; /* Empty if it asks for the list. */
-} asker_t;
+    tb_buf_t call; /* The body of an MCP_CALL. Empty for an MCP_LIST. */
+} pending_request_t;
 
 static struct {
     const tb_conf_t *conf;
     tb_ipc_t *peer;
-    unsigned link_number; /* A new peer counts its ids afresh. */
+    /* Counts links to the server worker. A restarted server worker reuses request ids, so
+     * replies for an earlier link are dropped. */
+    unsigned link_number;
     tb_mcp_server_t *servers[TB_MCP_SERVERS_MAX];
     size_t server_count;
-    bool directory_is_wrong;
+    bool directory_is_invalid;
     tb_hash_t logged_warnings;
-    tb_mcp_offer_t offer;
-    tb_buf_t sent;     /* The list that the peer has. */
-    tb_list_t waiting; /* For the offer. */
-    tb_timer_t *timer, *farewell;
+    tb_mcp_tool_table_t tool_table;
+    tb_buf_t sent_list; /* The tool list that was last sent to the peer. */
+    tb_list_t waiting;  /* Requests that wait for the tool table. */
+    tb_timer_t *timer, *stop_deadline;
 } state;
 
-static void answer(asker_t *asker, tb_ipc_type_t type, tb_str_t body) {
-    if (asker->link_number == state.link_number)
-        tb_ipc_send(state.peer, &(tb_ipc_msg_t){type, .id = asker->id, .body = body});
-    tb_buf_free(&asker->call);
-    free(asker);
+static void send_reply(pending_request_t *pending, tb_ipc_type_t type, tb_str_t body) {
+    if (pending->link_number == state.link_number)
+        tb_ipc_send(state.peer, &(tb_ipc_msg_t){type, .id = pending->id, .body = body});
+    tb_buf_free(&pending->call);
+    free(pending);
 }
 
 /* ---- Servers ---- */
@@ -50,7 +53,7 @@ static tb_mcp_server_t *find_server(const char *name) {
     return NULL;
 }
 
-static void on_settled(void *unused) {
+static void on_wait_ended(void *unused) {
     (void)unused;
     tb_timer_set(state.timer, 0);
 }
@@ -68,57 +71,58 @@ static void refresh_servers(void) {
     tb_warnings_t warnings = {0};
     const bool ok = tb_mcp_names_read(pool, dir, &found, &warnings, &err);
     tb_warnings_log(&warnings, &state.logged_warnings);
-    if (!ok && !state.directory_is_wrong)
+    if (!ok && !state.directory_is_invalid)
         tb_log(TB_WARN, "%s", err.text);
-    state.directory_is_wrong = !ok;
+    state.directory_is_invalid = !ok;
     tb_mcp_server_t *servers[TB_MCP_SERVERS_MAX];
     for (size_t i = 0; i < found.count; i++) {
         tb_mcp_server_t *known = find_server(found.names[i]);
-        servers[i] =
-            known ? tb_mcp_server_hold(known) : tb_mcp_server_new(dir, found.names[i], on_settled);
+        servers[i] = known ? tb_mcp_server_hold(known)
+                           : tb_mcp_server_new(dir, found.names[i], on_wait_ended);
         tb_mcp_server_refresh(servers[i]);
     }
     release_servers();
     for (size_t i = 0; i < found.count; i++)
         state.servers[state.server_count++] = servers[i];
     tb_pool_free(pool);
-    on_settled(NULL);
+    on_wait_ended(NULL);
 }
 
 /* ---- Requests ---- */
 
-static void on_called(void *asker, tb_str_t result) {
-    answer(asker, TB_IPC_MCP_RESULT, result);
+static void on_called(void *pending, tb_str_t result) {
+    send_reply(pending, TB_IPC_MCP_RESULT, result);
 }
 
-static void start_call(asker_t *asker) {
-    const tb_str_t text = tb_buf_str(&asker->call);
+static void start_call(pending_request_t *pending) {
+    const tb_str_t text = tb_buf_str(&pending->call);
     tb_err_t err;
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *call = tb_json_read_stored(pool, text, 1, &err);
-    const size_t at = tb_mcp_offer_find(&state.offer, tb_json_get_string(call, "name"));
+    const size_t at = tb_mcp_tool_table_find(&state.tool_table, tb_json_get_string(call, "name"));
     const tb_str_t input = tb_json_get_span(call, "input");
     tb_pool_free(pool);
-    tb_mcp_server_t *server = at < state.offer.count ? find_server(state.offer.owners[at]) : NULL;
+    tb_mcp_server_t *server =
+        at < state.tool_table.count ? find_server(state.tool_table.server_names[at]) : NULL;
     if (server) {
-        tb_mcp_call(server, &state.offer.tools[at], input, state.conf->sidecar.mcp_timeout,
-                    on_called, asker);
+        tb_mcp_call(server, &state.tool_table.tools[at], input, state.conf->sidecar.mcp_timeout,
+                    on_called, pending);
         return;
     }
     tb_buf_t result = {0};
     tb_mcp_error_put(&result, "There is no tool of that name.");
-    on_called(asker, tb_buf_str(&result));
+    on_called(pending, tb_buf_str(&result));
     tb_buf_free(&result);
 }
 
-static void send_list(asker_t *asker) {
+static void send_list(pending_request_t *pending) {
     tb_buf_t list = {0};
     TB_JSON_DOCUMENT (&list)
-        tb_tools_put(&list, state.offer.tools, state.offer.count);
-    const bool is_known = tb_str_eq(tb_buf_str(&list), tb_buf_str(&state.sent));
-    answer(asker, TB_IPC_MCP_TOOLS, is_known ? TB_STR("") : tb_buf_str(&list));
-    tb_buf_free(&state.sent);
-    state.sent = list;
+        tb_tools_put(&list, state.tool_table.tools, state.tool_table.count);
+    const bool is_known = tb_str_eq(tb_buf_str(&list), tb_buf_str(&state.sent_list));
+    send_reply(pending, TB_IPC_MCP_TOOLS, is_known ? TB_STR("") : tb_buf_str(&list));
+    tb_buf_free(&state.sent_list);
+    state.sent_list = list;
 }
 
 static void serve_waiting(void *unused) {
@@ -128,25 +132,26 @@ static void serve_waiting(void *unused) {
         is_ready = is_ready && !state.servers[i]->is_awaited;
     if (!is_ready)
         return;
-    tb_mcp_offer_make(&state.offer, state.servers, state.server_count);
+    tb_mcp_tool_table_build(&state.tool_table, state.servers, state.server_count);
     TB_LIST_EACH (link, &state.waiting) {
-        asker_t *asker = TB_OWNER(link, asker_t, link);
+        pending_request_t *pending = TB_OWNER(link, pending_request_t, link);
         tb_list_remove(link);
-        (asker->call.len > 0 ? start_call : send_list)(asker);
+        (pending->call.len > 0 ? start_call : send_list)(pending);
     }
 }
 
-/* A call waits too if this worker started in the middle of a turn, and has no list yet. */
+/* A request for the list waits until the servers are refreshed. A call waits only if this worker
+ * started in the middle of a turn, and so has no tool table yet. */
 static void on_request(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    asker_t *asker = tb_alloc(sizeof *asker);
-    *asker = (asker_t){.id = msg->id, .link_number = state.link_number};
-    tb_buf_add(&asker->call, msg->body);
-    if (msg->type == TB_IPC_MCP_CALL && state.offer.pool) {
-        start_call(asker);
+    pending_request_t *pending = tb_alloc(sizeof *pending);
+    *pending = (pending_request_t){.id = msg->id, .link_number = state.link_number};
+    tb_buf_add(&pending->call, msg->body);
+    if (msg->type == TB_IPC_MCP_CALL && state.tool_table.pool) {
+        start_call(pending);
         return;
     }
-    tb_list_append(&state.waiting, &asker->link);
+    tb_list_append(&state.waiting, &pending->link);
     refresh_servers();
 }
 
@@ -156,7 +161,7 @@ static void drop_waiting(void) {
     state.link_number++;
     TB_LIST_EACH (link, &state.waiting) {
         tb_list_remove(link);
-        answer(TB_OWNER(link, asker_t, link), TB_IPC_MCP_TOOLS, TB_STR(""));
+        send_reply(TB_OWNER(link, pending_request_t, link), TB_IPC_MCP_TOOLS, TB_STR(""));
     }
 }
 
@@ -167,7 +172,7 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     };
     (void)peer;
     drop_waiting();
-    tb_buf_free(&state.sent);
+    tb_buf_free(&state.sent_list);
     tb_worker_link(&state.peer, fd, routes);
 }
 
@@ -179,8 +184,8 @@ static void stop(void *unused) {
 static void drain(void) {
     drop_waiting();
     release_servers();
-    tb_timer_set(state.farewell, FAREWELL_LIMIT);
-    tb_mcp_exchange_flush(stop);
+    tb_timer_set(state.stop_deadline, STOP_LIMIT);
+    tb_mcp_transfer_flush(stop);
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
@@ -189,7 +194,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.conf = conf;
     tb_list_init(&state.waiting);
     state.timer = tb_timer_new(serve_waiting, NULL);
-    state.farewell = tb_timer_new(stop, NULL);
+    state.stop_deadline = tb_timer_new(stop, NULL);
     return true;
 }
 

@@ -104,13 +104,13 @@ WRAP(void, tb_http_cancel, tb_http_call_t *call) {
         call->handlers = NULL;
 }
 
-static void on_listed(void *unused, tb_mcp_tools_t tools, const char *fault) {
+static void on_listed(void *unused, tb_mcp_tools_t tools, const char *error) {
     (void)unused;
-    REQUIRE(!fault || (tools.count == 0 && !strstr(fault, TOKEN)));
+    REQUIRE(!error || (tools.count == 0 && !strstr(error, TOKEN)));
     for (size_t i = 0; i < tools.count; i++) {
         const tb_tool_t *tool = &tools.items[i].tool;
         REQUIRE(!tb_str_has(tool->name, TOKEN) && !tb_str_has(tool->description, TOKEN));
-        REQUIRE(tools.items[i].flaw ||
+        REQUIRE(tools.items[i].unusable_reason ||
                 (tool->name.len > 0 && tool->name.len <= TB_LABEL_MAX &&
                  is_json(tool->parameters) && !tb_str_has(tool->parameters, TOKEN)));
     }
@@ -143,7 +143,7 @@ static void read_listing(tb_mcp_settings_t *settings, tb_mcp_dialect_t dialect, 
         end_call(calls[i], TB_HTTP_BROKEN);
     while (call_count > 0)
         free(calls[--call_count]);
-    REQUIRE(settings->holders == 1);
+    REQUIRE(settings->ref_count == 1);
 }
 
 static void read_result(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_str_t input) {
@@ -165,7 +165,7 @@ static void read_result(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_s
 }
 
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
-    tb_mcp_settings_t settings = {.holders = 1,
+    tb_mcp_settings_t settings = {.ref_count = 1,
                                   .url = "http://mcp.invalid/mcp",
                                   .parts = {TB_STR("http://mcp.invalid"), TB_STR("mcp.invalid")},
                                   .token = TB_STR(TOKEN)};

@@ -1,4 +1,4 @@
-#include "mcp/scrub.h"
+#include "mcp/redact.h"
 
 #include "core/redact.h"
 #include "core/utf8.h"
@@ -17,19 +17,20 @@ static tb_str_t without_tokens(tb_pool_t *pool, const tb_mcp_settings_t *setting
     return tb_redact_with(pool, text, &redaction);
 }
 
-tb_str_t tb_mcp_scrub(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_str_t text,
-                      size_t max) {
+tb_str_t tb_mcp_redact(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_str_t text,
+                       size_t max) {
     return without_tokens(pool, settings, text, false, max);
 }
 
 /* The text is cut last, since a cut address would no longer be recognized. */
-tb_str_t tb_mcp_scrub_error(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_str_t text,
-                            size_t max) {
+tb_str_t tb_mcp_redact_error(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_str_t text,
+                             size_t max) {
     const tb_url_t *url = &settings->parts;
     text = without_tokens(pool, settings, text, true, SIZE_MAX);
     text = tb_conceal(pool, text, tb_str(settings->url), ADDRESS);
     text = tb_conceal(pool, text, url->origin, ADDRESS);
-    /* A bare host name such as "git" is also a word. */
+    /* A host name without a dot or port, such as "git", is kept, since it may be an ordinary
+     * word. */
     const char *authority = strrchr(url->origin.ptr, '/') + 1;
     if (strpbrk(authority, ".:"))
         text = tb_conceal(pool, text, tb_str(authority), ADDRESS);

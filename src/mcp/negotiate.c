@@ -1,0 +1,214 @@
+#include "mcp/negotiate.h"
+
+#include "mcp/protocol.h"
+#include "mcp/request.h"
+#include "mcp/stream.h"
+
+#include <stdlib.h>
+
+/* How long a first attempt at HTTP+SSE may take, so that time is left for the other protocols. */
+#define ENDPOINT_LIMIT (3 * TB_SECOND)
+#define VERSION_MAX 32
+
+static const char *const handshake_versions[] = {"2025-11-25", "2025-06-18", "2025-03-26",
+                                                 "2024-11-05"};
+
+typedef struct {
+    tb_mcp_session_t *session;
+    tb_mcp_request_t *request;
+    tb_timer_t *deadline, *stream_timer;
+    const char *proposed_version; /* The version to propose in `initialize`. */
+    bool has_posted;
+    /* Why `initialize` failed. This is more useful than the errors of later attempts. */
+    tb_err_t initialize_error;
+} negotiation_t;
+
+static void end(negotiation_t *negotiation) {
+    tb_mcp_request_cancel(negotiation->request);
+    tb_timer_free(negotiation->deadline);
+    tb_timer_free(negotiation->stream_timer);
+    tb_mcp_session_release(negotiation->session);
+    free(negotiation);
+}
+
+static void fail(negotiation_t *negotiation, const char *cause) {
+    tb_mcp_stream_close(negotiation->session);
+    tb_mcp_requests_abandon(negotiation->session, cause);
+    end(negotiation);
+}
+
+static void succeed(negotiation_t *negotiation) {
+    tb_mcp_session_t *session = negotiation->session;
+    if (session->state == TB_MCP_OPENING)
+        session->state = TB_MCP_OPEN;
+    tb_mcp_stream_listen(session);
+    tb_mcp_requests_advance(session);
+    end(negotiation);
+}
+
+static void on_deadline(void *negotiation) {
+    fail(negotiation, TB_MCP_TIMEOUT_TEXT);
+}
+
+static void send_request(negotiation_t *negotiation, const char *method, tb_str_t params,
+                         tb_mcp_done_t *done) {
+    negotiation->request = tb_mcp_request(
+        negotiation->session, &(tb_mcp_request_options_t){method, params, .is_opening = true,
+                                                          .done = done, .ctx = negotiation});
+}
+
+static void set_dialect(negotiation_t *negotiation, tb_mcp_dialect_t dialect) {
+    negotiation->session->dialect = dialect;
+    negotiation->session->version = dialect == TB_MCP_STATELESS ? TB_MCP_STATELESS_VERSION : NULL;
+    negotiation->session->id = NULL;
+}
+
+/* If the reply shows that no other protocol would work either, fails the negotiation, frees it
+ * and returns true. */
+static bool fail_if_fatal(negotiation_t *negotiation, const tb_mcp_reply_t *reply) {
+    negotiation->request = NULL;
+    const int status = reply->status;
+    if (reply->outcome != TB_MCP_DENIED && reply->outcome != TB_MCP_UNSENT && status / 100 != 3 &&
+        status != 429 && status < 502)
+        return false;
+    negotiation->session->is_denied = reply->outcome == TB_MCP_DENIED;
+    fail(negotiation, reply->cause);
+    return true;
+}
+
+static void take_capabilities(tb_mcp_session_t *session, const tb_json_t *result) {
+    const tb_json_t *tools = tb_json_get(tb_json_get(result, "capabilities"), "tools");
+    session->announces_changes = tb_json_get_bool(tools, "listChanged");
+}
+
+/* True if `version` is listed in a result of server/discover or in a wrong-version error. */
+static bool supports(const tb_mcp_reply_t *reply, const char *version) {
+    const tb_json_t *versions = reply->code == TB_MCP_WRONG_VERSION
+                                    ? tb_json_get(tb_json_get(reply->json, "data"), "supported")
+                                    : tb_json_get(reply->json, "supportedVersions");
+    TB_JSON_EACH_ITEM (item, versions)
+        if (tb_str_is(tb_json_string(item), version))
+            return true;
+    return false;
+}
+
+/* ---- The attempts, in reverse order ---- */
+
+static void check_stream_soon(void *ctx) {
+    const negotiation_t *negotiation = ctx;
+    tb_timer_set(negotiation->stream_timer, 0);
+}
+
+static void seek_endpoint(negotiation_t *negotiation) {
+    set_dialect(negotiation, TB_MCP_HANDSHAKE);
+    tb_mcp_stream_seek_endpoint(negotiation->session, check_stream_soon, negotiation);
+}
+
+static void on_bare_list(void *ctx, const tb_mcp_reply_t *reply) {
+    negotiation_t *negotiation = ctx;
+    if (fail_if_fatal(negotiation, reply))
+        return;
+    if (reply->outcome == TB_MCP_ANSWERED)
+        succeed(negotiation);
+    else if (!negotiation->session->endpoint &&
+             (reply->status == 400 || reply->status == 404 || reply->status == 405))
+        seek_endpoint(negotiation);
+    else
+        fail(negotiation, reply->cause);
+}
+
+/* Most errors are ignored here: if the server needs this notification, the next request fails. */
+static void on_notification_sent(void *negotiation, const tb_mcp_reply_t *reply) {
+    if (!fail_if_fatal(negotiation, reply))
+        succeed(negotiation);
+}
+
+static void on_initialized(void *ctx, const tb_mcp_reply_t *reply) {
+    negotiation_t *negotiation = ctx;
+    tb_mcp_session_t *session = negotiation->session;
+    if (fail_if_fatal(negotiation, reply))
+        return;
+    const tb_str_t version = tb_json_get_string(reply->json, "protocolVersion");
+    if (reply->outcome == TB_MCP_ANSWERED && version.len > 0) {
+        if (version.len > VERSION_MAX || !tb_str_is_visible(version)) {
+            fail(negotiation, "its protocolVersion is not a version");
+            return;
+        }
+        session->version = tb_pool_copy(session->pool, version).ptr;
+        take_capabilities(session, reply->json);
+        send_request(negotiation, "notifications/initialized", TB_STR(""), on_notification_sent);
+    } else if (supports(reply, TB_MCP_STATELESS_VERSION)) {
+        set_dialect(negotiation, TB_MCP_STATELESS);
+        succeed(negotiation);
+    } else if (reply->code == TB_MCP_WRONG_VERSION) {
+        fail(negotiation, "it speaks no version of the protocol that Tightbeam knows");
+    } else {
+        tb_err_set(&negotiation->initialize_error, "initialize failed (%s); check its url",
+                   reply->cause ? reply->cause : "no protocolVersion");
+        set_dialect(negotiation, TB_MCP_BARE);
+        send_request(negotiation, "tools/list", TB_STR(""), on_bare_list);
+    }
+}
+
+static void initialize(negotiation_t *negotiation) {
+    set_dialect(negotiation, TB_MCP_HANDSHAKE);
+    tb_buf_t params = {0};
+    tb_json_add_cstring(&params, "protocolVersion", negotiation->proposed_version);
+    tb_json_add_raw(&params, "capabilities", TB_STR("{}"));
+    tb_mcp_client_info_put(&params, "clientInfo");
+    send_request(negotiation, "initialize", tb_buf_str(&params), on_initialized);
+    tb_buf_free(&params);
+}
+
+static void on_discovered(void *ctx, const tb_mcp_reply_t *reply) {
+    negotiation_t *negotiation = ctx;
+    if (fail_if_fatal(negotiation, reply))
+        return;
+    if (supports(reply, TB_MCP_STATELESS_VERSION) || reply->code == TB_MCP_HEADER_MISMATCH ||
+        reply->code == TB_MCP_NEEDS_CAPABILITY) {
+        take_capabilities(negotiation->session, reply->json);
+        succeed(negotiation);
+        return;
+    }
+    for (size_t i = TB_COUNT(handshake_versions); i-- > 0;)
+        if (supports(reply, handshake_versions[i]))
+            negotiation->proposed_version = handshake_versions[i];
+    initialize(negotiation);
+}
+
+static void discover(negotiation_t *negotiation) {
+    negotiation->has_posted = true;
+    set_dialect(negotiation, TB_MCP_STATELESS);
+    send_request(negotiation, "server/discover", TB_STR(""), on_discovered);
+}
+
+static void on_stream_timer(void *ctx) {
+    negotiation_t *negotiation = ctx;
+    if (negotiation->session->state == TB_MCP_ENDED) {
+        fail(negotiation, "its stream ended");
+    } else if (negotiation->session->endpoint) {
+        initialize(negotiation);
+    } else if (negotiation->has_posted) {
+        fail(negotiation, negotiation->initialize_error.text);
+    } else {
+        tb_mcp_stream_close(negotiation->session);
+        discover(negotiation);
+    }
+}
+
+tb_mcp_session_t *tb_mcp_negotiate(tb_mcp_settings_t *settings) {
+    negotiation_t *negotiation = tb_alloc(sizeof *negotiation);
+    *negotiation = (negotiation_t){.session = tb_mcp_session_new(settings),
+                                   .deadline = tb_timer_new(on_deadline, negotiation),
+                                   .stream_timer = tb_timer_new(on_stream_timer, negotiation),
+                                   .proposed_version = handshake_versions[0]};
+    tb_timer_set(negotiation->deadline, TB_MCP_LIST_LIMIT);
+    tb_str_t path = settings->parts.path;
+    if (tb_str_take_end(&path, "/sse")) {
+        tb_timer_set(negotiation->stream_timer, ENDPOINT_LIMIT);
+        seek_endpoint(negotiation);
+    } else {
+        discover(negotiation);
+    }
+    return tb_mcp_session_hold(negotiation->session);
+}

@@ -1,0 +1,114 @@
+#include "mcp/tool_table.h"
+
+#include "core/log.h"
+
+#define WARNINGS_MAX 32   /* For each server. */
+#define TOOL_JSON_SIZE 64 /* The keys and punctuation in a tool's JSON. */
+
+typedef struct {
+    tb_mcp_tool_table_t *table;
+    tb_buf_t warnings;
+    size_t warning_count, size;
+} builder_t;
+
+static void warn(builder_t *builder, const tb_mcp_server_t *server, tb_str_t what,
+                 const char *cause) {
+    if (++builder->warning_count > WARNINGS_MAX)
+        return;
+    const tb_str_t line = tb_pool_printf(builder->table->pool, "server \"%s\": %s: %s",
+                                         server->name, what.ptr, cause);
+    if (!tb_str_has(tb_buf_str(&builder->table->warnings), line.ptr) &&
+        !tb_str_has(tb_buf_str(&builder->warnings), line.ptr))
+        tb_log(TB_WARN, "%s", line.ptr);
+    tb_buf_printf(&builder->warnings, "%s\n", line.ptr);
+}
+
+static void leave_out(builder_t *builder, const tb_mcp_server_t *server, const tb_tool_t *tool,
+                      const char *cause) {
+    warn(builder, server,
+         tb_pool_printf(builder->table->pool, "the tool \"%s\" is left out", tool->name.ptr),
+         cause);
+}
+
+size_t tb_mcp_tool_table_find(const tb_mcp_tool_table_t *table, tb_str_t name) {
+    size_t at = 0;
+    while (at < table->count && !tb_str_eq(table->tools[at].name, name))
+        at++;
+    return at;
+}
+
+static void add_tool(builder_t *builder, const tb_mcp_server_t *server, const tb_tool_t *tool) {
+    tb_mcp_tool_table_t *table = builder->table;
+    tb_pool_t *pool = table->pool;
+    const size_t at = tb_mcp_tool_table_find(table, tool->name);
+    /* tb_json_size is an upper bound, and one more tool's margin covers the brackets. */
+    const size_t size = tb_json_size(tool->name) + tb_json_size(tool->description) +
+                        tool->parameters.len + TOOL_JSON_SIZE;
+    if (at < table->count) {
+        leave_out(builder, server, tool,
+                  tb_pool_printf(pool, "server \"%s\" has one of that name; allow only one of them",
+                                 table->server_names[at])
+                      .ptr);
+    } else if (at == TB_MCP_TOOLS_MAX || builder->size + size + TOOL_JSON_SIZE > TB_MCP_REPLY_MAX) {
+        warn(builder, server, TB_STR("some tools are left out"),
+             "the list of all servers' tools is full; name fewer in their tools files");
+    } else {
+        builder->size += size;
+        table->server_names[at] = tb_pool_copy(pool, tb_str(server->name)).ptr;
+        table->tools[table->count++] =
+            (tb_tool_t){tb_pool_copy(pool, tool->name), tb_pool_copy(pool, tool->description),
+                        tb_pool_copy(pool, tool->parameters), .is_remote = true};
+    }
+}
+
+static bool has_tool(const tb_mcp_server_t *server, tb_str_t name) {
+    for (size_t i = 0; i < server->tools.count; i++)
+        if (tb_str_eq(server->tools.items[i].tool.name, name))
+            return true;
+    return false;
+}
+
+/* Warns of names in the allowlist that match no tool. A server without tools is skipped, since
+ * it is probably down, which has its own warning. */
+static void check_allowlist(builder_t *builder, const tb_mcp_server_t *server) {
+    if (server->tools.count == 0)
+        return;
+    tb_str_t rest = server->settings->allowlist;
+    for (tb_str_t name; builder->warning_count < WARNINGS_MAX && tb_str_next_line(&rest, &name);) {
+        name = tb_str_trim(name);
+        if (name.len > 0 && !has_tool(server, name))
+            warn(builder, server,
+                 tb_pool_printf(builder->table->pool, "it has no tool \"%.*s\"", TB_FMT(name)),
+                 "in its file tools, write one name a line, in the server's spelling and letter "
+                 "case");
+    }
+}
+
+static void add_server(builder_t *builder, const tb_mcp_server_t *server) {
+    builder->warning_count = 0;
+    if (server->tools.incomplete_reason)
+        warn(builder, server, TB_STR("the rest of its list is left out"),
+             server->tools.incomplete_reason);
+    for (size_t i = 0; i < server->tools.count; i++) {
+        const tb_mcp_tool_t *item = &server->tools.items[i];
+        if (!tb_mcp_allows(server->settings, item->tool.name))
+            continue;
+        if (item->unusable_reason)
+            leave_out(builder, server, &item->tool, item->unusable_reason);
+        else
+            add_tool(builder, server, &item->tool);
+    }
+    check_allowlist(builder, server);
+}
+
+void tb_mcp_tool_table_build(tb_mcp_tool_table_t *table, tb_mcp_server_t *const *servers,
+                             size_t count) {
+    tb_pool_free(table->pool);
+    table->pool = tb_pool_new();
+    table->count = 0;
+    builder_t builder = {.table = table};
+    for (size_t i = 0; i < count; i++)
+        add_server(&builder, servers[i]);
+    tb_buf_free(&table->warnings);
+    table->warnings = builder.warnings;
+}
