@@ -29,7 +29,7 @@ static void put(tb_clip_t *clip, tb_str_t text) {
     }
 }
 
-static void put_mended(tb_clip_t *clip, tb_str_t bytes) {
+static void put_as_utf8(tb_clip_t *clip, tb_str_t bytes) {
     tb_pool_t *pool = tb_pool_new();
     const tb_str_t text = tb_utf8_repair(pool, bytes);
     clip->has_bad_bytes |= text.len != bytes.len;
@@ -37,8 +37,8 @@ static void put_mended(tb_clip_t *clip, tb_str_t bytes) {
     tb_pool_free(pool);
 }
 
-/* How many bytes at the end may be the start of a character. */
-static size_t unfinished(tb_str_t bytes) {
+/* Returns the length of an incomplete UTF-8 character at the end of `bytes`, or 0. */
+static size_t incomplete_char_len(tb_str_t bytes) {
     for (size_t count = 1; count <= 3 && count <= bytes.len; count++) {
         const unsigned char byte = (unsigned char)bytes.ptr[bytes.len - count];
         if (!tb_utf8_is_continuation((char)byte))
@@ -59,16 +59,16 @@ void tb_clip_add(tb_clip_t *clip, tb_str_t bytes) {
         tb_buf_add(&joined, bytes);
         bytes = tb_buf_str(&joined);
     }
-    clip->partial_len = unfinished(bytes);
+    clip->partial_len = incomplete_char_len(bytes);
     bytes.len -= clip->partial_len;
     if (clip->partial_len > 0)
         memcpy(clip->partial, bytes.ptr + bytes.len, clip->partial_len);
-    put_mended(clip, bytes);
+    put_as_utf8(clip, bytes);
     tb_buf_free(&joined);
 }
 
 void tb_clip_flush(tb_clip_t *clip) {
-    put_mended(clip, (tb_str_t){clip->partial, clip->partial_len});
+    put_as_utf8(clip, (tb_str_t){clip->partial, clip->partial_len});
     clip->partial_len = 0;
 }
 

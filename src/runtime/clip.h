@@ -1,4 +1,5 @@
-/* A tool's output, of which only the head and the tail are kept once it passes a limit. */
+/* Collects a tool's output. Once the output passes a limit, only its start and end are kept,
+ * with a marker between them that says how much was left out. */
 #pragma once
 
 #include "core/buf.h"
@@ -6,24 +7,26 @@
 
 #include <stdint.h>
 
-/* Starts as {.limit = BYTES}. It holds about three times that at most. */
+/* Initialize with {.limit = BYTES}. A clip uses at most about three times that much memory. */
 typedef struct {
     size_t limit;
     tb_buf_t head, tail;
-    uint64_t skipped; /* Between the two. */
-    char partial[4];  /* A character whose end has yet to come. */
+    uint64_t skipped; /* The number of bytes dropped between `head` and `tail`. */
+    char partial[4];  /* The first bytes of a UTF-8 character that is not complete yet. */
     size_t partial_len;
     bool has_bad_bytes;
 } tb_clip_t;
 
-/* Bytes may be split anywhere. Each that is not UTF-8 becomes U+FFFD. */
+/* The input may be split inside a character. Each invalid byte becomes U+FFFD. */
 void tb_clip_add(tb_clip_t *clip, tb_str_t bytes);
-/* Says that no character goes on from here. */
+/* Ends the input so far: an incomplete last character is treated as invalid bytes. */
 void tb_clip_flush(tb_clip_t *clip);
-/* Counts bytes that were not read. The limit's worth must come before them, and after. */
+/* Counts bytes that the caller skipped. At least `limit` bytes must be added before the skipped
+ * bytes, and as many after them. */
 void tb_clip_skip(tb_clip_t *clip, uint64_t count);
-/* Appends `other`, which has the same limit, and frees it. */
+/* Appends `other`, which must have the same limit, and frees `other`. */
 void tb_clip_join(tb_clip_t *clip, tb_clip_t *other);
-/* The text, within the limit unless the marker alone passes it. Frees the clip. */
+/* Returns the text and frees the clip. The text is within the limit, unless the marker alone is
+ * longer. */
 tb_str_t tb_clip_finish(tb_clip_t *clip, tb_pool_t *pool);
-void tb_clip_free(tb_clip_t *clip); /* Leaves it empty and usable. */
+void tb_clip_free(tb_clip_t *clip); /* Leaves the clip empty and usable. */

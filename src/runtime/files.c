@@ -13,13 +13,14 @@
 #include <unistd.h>
 
 #define ENTRIES_MAX 100000
-#define RUN_MAX (8 * TB_MIB) /* Read at a stretch. It is more than any clip's limit. */
+/* The most that is read without skipping. This is more than any clip's limit. */
+#define SECTION_MAX (8 * TB_MIB)
 
-static bool fail_plainly(tb_err_t *err) {
+static bool fail_with_errno(tb_err_t *err) {
     return tb_fail(err, "%s", strerror(errno));
 }
 
-/* Looks first, since merely opening a FIFO or a device has effects. */
+/* Checks the file's type first, since even opening a FIFO or a device has side effects. */
 static int open_regular(const char *path, int flags, tb_err_t *err) {
     struct stat info;
     if (stat(path, &info) == 0 && !S_ISREG(info.st_mode) && !S_ISDIR(info.st_mode)) {
@@ -28,18 +29,18 @@ static int open_regular(const char *path, int flags, tb_err_t *err) {
     }
     const int fd = open(path, flags | O_CLOEXEC | O_NONBLOCK | O_NOCTTY, 0666);
     if (fd < 0)
-        fail_plainly(err);
+        fail_with_errno(err);
     return fd;
 }
 
 /* ---- Reading ---- */
 
-static bool read_run(int fd, tb_clip_t *out, bool *has_ended, tb_err_t *err) {
+static bool read_section(int fd, tb_clip_t *out, bool *has_ended, tb_err_t *err) {
     char bytes[64 * TB_KIB];
-    for (size_t total = 0; total < RUN_MAX && !*has_ended && !out->has_bad_bytes;) {
+    for (size_t total = 0; total < SECTION_MAX && !*has_ended && !out->has_bad_bytes;) {
         const ssize_t got = read(fd, bytes, sizeof bytes);
         if (got < 0)
-            return fail_plainly(err);
+            return fail_with_errno(err);
         tb_clip_add(out, (tb_str_t){bytes, (size_t)got});
         total += (size_t)got;
         *has_ended = got == 0;
@@ -54,7 +55,7 @@ static bool skip_middle(int fd, tb_clip_t *out, tb_err_t *err) {
     struct stat info;
     const off_t at = lseek(fd, 0, SEEK_CUR);
     if (at < 0 || fstat(fd, &info) != 0)
-        return fail_plainly(err);
+        return fail_with_errno(err);
     off_t to = info.st_size - (off_t)out->limit - 3;
     if (to <= at)
         return true;
@@ -62,7 +63,7 @@ static bool skip_middle(int fd, tb_clip_t *out, tb_err_t *err) {
     for (int i = 0; i < 3 && pread(fd, &byte, 1, to) == 1 && tb_utf8_is_continuation(byte); i++)
         to++;
     tb_clip_skip(out, (uint64_t)(to - at));
-    return lseek(fd, to, SEEK_SET) == to || fail_plainly(err);
+    return lseek(fd, to, SEEK_SET) == to || fail_with_errno(err);
 }
 
 bool tb_files_read(const char *path, tb_clip_t *out, tb_err_t *err) {
@@ -70,9 +71,9 @@ bool tb_files_read(const char *path, tb_clip_t *out, tb_err_t *err) {
     if (fd < 0)
         return false;
     bool has_ended = false;
-    bool ok = read_run(fd, out, &has_ended, err);
+    bool ok = read_section(fd, out, &has_ended, err);
     if (ok && !has_ended)
-        ok = skip_middle(fd, out, err) && read_run(fd, out, &has_ended, err) &&
+        ok = skip_middle(fd, out, err) && read_section(fd, out, &has_ended, err) &&
              (has_ended || tb_fail(err, "it goes on far past its stated size"));
     tb_close(fd);
     return ok;
@@ -84,10 +85,10 @@ bool tb_files_write(const char *path, tb_str_t content, tb_clip_t *out, tb_err_t
     const int fd = open_regular(path, O_WRONLY | O_CREAT | O_TRUNC, err);
     if (fd < 0)
         return false;
-    const bool is_written = tb_write_all(fd, content) || fail_plainly(err);
+    const bool is_written = tb_write_all(fd, content) || fail_with_errno(err);
     const bool is_closed = close(fd) == 0;
     if (!is_written || !is_closed)
-        return is_written && fail_plainly(err);
+        return is_written && fail_with_errno(err);
     char start[64];
     snprintf(start, sizeof start, "wrote %zu bytes to ", content.len);
     tb_clip_add(out, tb_str(start));
@@ -106,7 +107,7 @@ static bool read_names(tb_pool_t *pool, DIR *dir, tb_buf_t *items, tb_err_t *err
         errno = 0;
         const struct dirent *entry = readdir(dir);
         if (!entry)
-            return errno == 0 || fail_plainly(err);
+            return errno == 0 || fail_with_errno(err);
         if (strcmp(entry->d_name, ".") == 0 || strcmp(entry->d_name, "..") == 0)
             continue;
         if (++count > ENTRIES_MAX)
@@ -120,7 +121,7 @@ bool tb_files_names(tb_pool_t *pool, const char *path, tb_names_t *names, tb_err
     *names = (tb_names_t){0};
     DIR *dir = opendir(path);
     if (!dir)
-        return fail_plainly(err);
+        return fail_with_errno(err);
     tb_buf_t items = {0};
     const bool ok = read_names(pool, dir, &items, err);
     closedir(dir);

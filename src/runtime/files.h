@@ -1,5 +1,5 @@
-/* The tools that work on files. None waits for a FIFO or a device. Each adds its result to `out`,
- * or fills `err` with the cause alone. */
+/* The tools that work on files. They never block on a FIFO or a device. Each tool adds its
+ * result to `out`, or fills `err` with only the cause; the caller adds the path. */
 #pragma once
 
 #include "core/err.h"
@@ -14,5 +14,5 @@ typedef struct {
     size_t count;
 } tb_names_t;
 
-/* A directory's entries, less "." and "..", sorted by their bytes. They lie in `pool`. */
+/* Lists a directory without "." and "..", sorted bytewise. The names are allocated from `pool`. */
 bool tb_files_names(tb_pool_t *pool, const char *path, tb_names_t *names, tb_err_t *err);

@@ -8,16 +8,16 @@
 typedef struct {
     tb_link_t link;
     uint64_t number;
-    tb_rpc_t *rpc; /* NULL once it has closed. */
+    tb_rpc_t *rpc; /* NULL once the RPC has closed. */
 } call_t;
 
 static struct {
     const tb_controller_t *controller;
     bool keeps_chats_apart, is_up;
-    const tb_transport_handlers_t *handlers;
+    const tb_runtime_transport_handlers_t *handlers;
     tb_rpc_t *subscription;
     tb_list_t calls;
-} remote;
+} connection;
 
 static uint64_t end_call(call_t *call) {
     const uint64_t number = call->number;
@@ -28,22 +28,22 @@ static uint64_t end_call(call_t *call) {
 }
 
 static void hang_up(void) {
-    tb_rpc_cancel(remote.subscription);
-    remote.subscription = NULL;
-    remote.is_up = false;
-    TB_LIST_EACH (link, &remote.calls)
+    tb_rpc_cancel(connection.subscription);
+    connection.subscription = NULL;
+    connection.is_up = false;
+    TB_LIST_EACH (link, &connection.calls)
         end_call(TB_OWNER(link, call_t, link));
 }
 
 static void give_up(const char *cause) {
     hang_up();
-    remote.handlers->rejected(cause);
+    connection.handlers->rejected(cause);
 }
 
-static void give_up_on(const char *type) {
+static void give_up_on_bad_message(const char *type) {
     tb_err_t err;
     tb_err_set(&err, "%s sent something that is no %s; check --controller",
-               remote.controller->address, type);
+               connection.controller->address, type);
     give_up(err.text);
 }
 
@@ -53,20 +53,20 @@ static void on_event(void *call, tb_str_t bytes) {
     tb_pool_t *pool = tb_pool_new();
     tb_event_t event;
     if (!tb_wire_to_event(pool, bytes, &event))
-        give_up_on("TurnEvent");
+        give_up_on_bad_message("TurnEvent");
     else if (event.type == TB_EVENT_COMPLETE)
-        remote.handlers->answered(end_call(call), &event.answer);
+        connection.handlers->answered(end_call(call), &event.answer);
     else if (event.type == TB_EVENT_ERROR)
-        remote.handlers->failed(end_call(call), &event.error, false);
+        connection.handlers->failed(end_call(call), &event.error, false);
     tb_pool_free(pool);
 }
 
-/* A turn's last event ends its call, so this is one that had none. */
+/* A turn's final event cancels its RPC, so this runs only if the RPC closed without that event. */
 static void on_turn_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     call_t *call = ctx;
     call->rpc = NULL;
     const uint64_t number = end_call(call);
-    const tb_err_t why = tb_controller_explain(remote.controller, status, detail);
+    const tb_err_t why = tb_controller_explain(connection.controller, status, detail);
     const bool is_final = status == GRPC_STATUS_INVALID_ARGUMENT ||
                           status == GRPC_STATUS_FAILED_PRECONDITION ||
                           status == GRPC_STATUS_DATA_LOSS;
@@ -74,7 +74,7 @@ static void on_turn_closed(void *ctx, grpc_status_code status, tb_str_t detail) 
     if (tb_controller_refused_caller(status, detail))
         give_up(why.text);
     else
-        remote.handlers->failed(
+        connection.handlers->failed(
             number,
             &(tb_turn_error_t){code, .origin = TB_FROM_TIGHTBEAM, .message = tb_str(why.text)},
             !is_final);
@@ -85,9 +85,9 @@ static void send_turn(uint64_t number, const tb_request_t *request) {
     tb_pool_t *pool = tb_pool_new();
     call_t *call = tb_alloc(sizeof *call);
     call->number = number;
-    call->rpc = tb_controller_call(remote.controller, TB_METHOD("Turn"),
+    call->rpc = tb_controller_call(connection.controller, TB_METHOD("Turn"),
                                    tb_wire_from_request(pool, request), &handlers, call);
-    tb_list_append(&remote.calls, &call->link);
+    tb_list_append(&connection.calls, &call->link);
     tb_pool_free(pool);
 }
 
@@ -95,62 +95,65 @@ static void send_turn(uint64_t number, const tb_request_t *request) {
 
 static void on_confirmed(void *unused) {
     (void)unused;
-    if (remote.is_up)
+    if (connection.is_up)
         return;
-    remote.is_up = true;
-    remote.handlers->up();
+    connection.is_up = true;
+    connection.handlers->up();
 }
 
 static void on_inbound(void *unused, tb_str_t bytes) {
-    on_confirmed(unused); /* A proxy may have dropped the header that says so. */
+    /* A message also confirms the subscription, in case a proxy dropped the confirming header. */
+    on_confirmed(unused);
     tb_pool_t *pool = tb_pool_new();
     const Pb__InboundMessage *in = tb_wire_unpack(pool, &pb__inbound_message__descriptor, bytes);
     if (in)
-        remote.handlers->message(&(tb_delivery_t){
+        connection.handlers->message(&(tb_delivery_t){
             {TB_USER, tb_wire_to_blocks(pool, in->content, in->n_content),
              .block_count = in->n_content},
             .id = tb_wire_str(in->id),
             .conversation = tb_wire_str(in->conversation),
         });
     else
-        give_up_on("InboundMessage");
+        give_up_on_bad_message("InboundMessage");
     tb_pool_free(pool);
 }
 
-/* The open turns go too: the inbox no longer ties them to their messages, but will their repeats.
- */
+/* Also cancels the open turns. Without the subscription, the inbox no longer links those turns
+ * to their messages. It links them again when they are resent. */
 static void on_unsubscribed(void *unused, grpc_status_code status, tb_str_t detail) {
     (void)unused;
-    remote.subscription = NULL;
-    const tb_err_t why = tb_controller_explain(remote.controller, status, detail);
+    connection.subscription = NULL;
+    const tb_err_t why = tb_controller_explain(connection.controller, status, detail);
     hang_up();
     if (tb_controller_refused_caller(status, detail))
-        remote.handlers->rejected(why.text);
+        connection.handlers->rejected(why.text);
     else
-        remote.handlers->down(why.text);
+        connection.handlers->down(why.text);
 }
 
-static void subscribe(const tb_transport_handlers_t *handlers) {
+static void subscribe(const tb_runtime_transport_handlers_t *handlers) {
     static const tb_rpc_handlers_t rpc_handlers = {
         .confirmed = on_confirmed, .message = on_inbound, .closed = on_unsubscribed};
     Pb__SubscribeRequest request = PB__SUBSCRIBE_REQUEST__INIT;
-    request.conversations = remote.keeps_chats_apart;
-    remote.handlers = handlers;
-    remote.subscription = tb_controller_call(remote.controller, TB_METHOD("Subscribe"),
-                                             &request.base, &rpc_handlers, NULL);
+    request.conversations = connection.keeps_chats_apart;
+    connection.handlers = handlers;
+    connection.subscription = tb_controller_call(connection.controller, TB_METHOD("Subscribe"),
+                                                 &request.base, &rpc_handlers, NULL);
 }
 
-const tb_transport_t *tb_grpc_transport(const tb_controller_t *controller, bool keeps_chats_apart) {
-    static const tb_transport_t transport = {
+const tb_runtime_transport_t *tb_runtime_grpc_transport(const tb_controller_t *controller,
+                                                        bool keeps_chats_apart) {
+    static const tb_runtime_transport_t transport = {
         .peer = "the controller",
-        .names_messages = true,
-        .refusals_max = 600, /* To outlast a drain, during which every turn is refused. */
+        .has_message_ids = true,
+        /* Enough retries to outlast a controller's drain, during which every turn is refused. */
+        .refusals_max = 600,
         .connect = subscribe,
         .turn = send_turn,
         .close = hang_up,
     };
-    remote.controller = controller;
-    remote.keeps_chats_apart = keeps_chats_apart;
-    tb_list_init(&remote.calls);
+    connection.controller = controller;
+    connection.keeps_chats_apart = keeps_chats_apart;
+    tb_list_init(&connection.calls);
     return &transport;
 }

@@ -3,8 +3,8 @@
 #include "core/log.h"
 #include "core/utf8.h"
 #include "process/process.h"
-#include "runtime/desk.h"
 #include "runtime/shell.h"
+#include "runtime/task_queue.h"
 
 #include <signal.h>
 #include <stdio.h>
@@ -13,9 +13,9 @@
 #define COUNT_MAX 1000000000
 
 static struct {
-    tb_errand_conf_t conf;
+    tb_runtime_task_conf_t conf;
     tb_controller_t controller;
-    tb_err_t failure; /* Empty until there is one. */
+    tb_err_t failure; /* Why the runtime stops. Empty while there is no error. */
 } runtime;
 
 /* ---- Flags ---- */
@@ -43,12 +43,14 @@ static bool read_timeout(const char *text, tb_ms_t *timeout, tb_err_t *err) {
     return true;
 }
 
-static bool read_flags(const tb_runtime_flags_t *flags, tb_errand_conf_t *conf, tb_err_t *err) {
+static bool read_flags(const tb_runtime_flags_t *flags, tb_runtime_task_conf_t *conf,
+                       tb_err_t *err) {
     if (!flags->tools)
         return tb_fail(err, "--tools is required, as in: tightbeam --tools bash,read_file");
-    const tb_controller_t *remote = &flags->controller;
-    if (!remote->address && (remote->token_file || remote->tls || remote->ca_file ||
-                             remote->cert_file || remote->key_file || flags->one_conversation))
+    const tb_controller_t *controller = &flags->controller;
+    if (!controller->address &&
+        (controller->token_file || controller->tls || controller->ca_file ||
+         controller->cert_file || controller->key_file || flags->one_conversation))
         return tb_fail(err, "--token-file, --tls, --ca-file, --cert-file, --key-file and "
                             "--one-conversation need --controller ADDR");
     uint32_t output_max = 30000;
@@ -69,12 +71,13 @@ static void stop(void *unused) {
     tb_loop_stop();
 }
 
-static void take_signals(void) {
+static void handle_signals(void) {
     tb_loop_on_signal(SIGTERM, stop, NULL);
     tb_loop_on_signal(SIGINT, stop, NULL);
-    if (signal(SIGHUP, SIG_IGN) != SIG_IGN) /* As it is under nohup. */
+    if (signal(SIGHUP, SIG_IGN) != SIG_IGN) /* SIGHUP stays ignored under nohup. */
         tb_loop_on_signal(SIGHUP, stop, NULL);
-    signal(SIGXFSZ, SIG_IGN); /* So that only the write_file fails. */
+    /* A write past the file size limit must fail the tool call, not kill the runtime. */
+    signal(SIGXFSZ, SIG_IGN);
 }
 
 static void on_rejected(const char *cause) {
@@ -82,26 +85,28 @@ static void on_rejected(const char *cause) {
     tb_loop_stop();
 }
 
-static const tb_transport_t *open_transport(const tb_runtime_flags_t *flags, tb_err_t *err) {
+static const tb_runtime_transport_t *open_transport(const tb_runtime_flags_t *flags,
+                                                    tb_err_t *err) {
     runtime.controller = flags->controller;
     if (!runtime.controller.address)
-        return &tb_socket_transport;
+        return &tb_runtime_socket_transport;
     return tb_controller_open(&runtime.controller, err)
-               ? tb_grpc_transport(&runtime.controller, !flags->one_conversation)
+               ? tb_runtime_grpc_transport(&runtime.controller, !flags->one_conversation)
                : NULL;
 }
 
-static void serve(const tb_transport_t *transport) {
-    static const tb_uplink_handlers_t handlers = {
-        .message = tb_desk_take, .lost = tb_desk_address_all, .rejected = on_rejected};
+static void serve(const tb_runtime_transport_t *transport) {
+    static const tb_runtime_client_handlers_t handlers = {.message = tb_task_queue_add,
+                                                          .lost = tb_task_queue_require_reply_to,
+                                                          .rejected = on_rejected};
     tb_process_restore_files();
-    take_signals();
+    handle_signals();
     tb_shells_open();
-    tb_desk_open(&runtime.conf);
-    tb_uplink_open(transport, &handlers);
+    tb_task_queue_open(&runtime.conf);
+    tb_runtime_client_open(transport, &handlers);
     tb_loop_run();
-    tb_desk_close();
-    tb_uplink_close();
+    tb_task_queue_close();
+    tb_runtime_client_close();
     tb_shells_close();
 }
 
@@ -115,9 +120,9 @@ int tb_runtime_run(const tb_runtime_flags_t *flags) {
     tb_log_set_name("runtime");
     tb_pool_t *pool = tb_pool_new();
     tb_err_t err;
-    const bool is_ready =
-        read_flags(flags, &runtime.conf, &err) && tb_roster_load(pool, &runtime.conf.roster, &err);
-    const tb_transport_t *transport = is_ready ? open_transport(flags, &err) : NULL;
+    const bool is_ready = read_flags(flags, &runtime.conf, &err) &&
+                          tb_runtime_agents_load(pool, &runtime.conf.agents, &err);
+    const tb_runtime_transport_t *transport = is_ready ? open_transport(flags, &err) : NULL;
     if (transport)
         serve(transport);
     else

@@ -18,14 +18,15 @@
 #include <unistd.h>
 
 #define READ_SIZE (64 * TB_KIB)
-#define LAST_WORDS ((tb_ms_t)100) /* For the pipes to close once the shell has gone. */
-#define LEFT_PIPES_MAX 256
+/* How long to wait for the pipes to close after the shell has exited. */
+#define PIPE_CLOSE_WAIT ((tb_ms_t)100)
+#define DETACHED_PIPES_MAX 256
 
-/* One that outlives its command is still read, or a child in the background would die of SIGPIPE
- * the next time that it printed. */
+/* An output pipe. A pipe that stays open after its command has ended is still read, because
+ * otherwise a background child would die of SIGPIPE at its next write. */
 typedef struct {
     struct event *readable;
-    tb_shell_t *command; /* NULL once it is in `left_pipes`. */
+    tb_shell_t *command; /* NULL once the pipe is in `detached_pipes`. */
     size_t index;
     tb_link_t link;
 } pipe_t;
@@ -43,8 +44,8 @@ struct tb_shell {
     void *ctx;
 };
 
-static tb_list_t commands, left_pipes;
-static size_t left_count;
+static tb_list_t commands, detached_pipes;
+static size_t detached_count;
 
 /* ---- Pipes ---- */
 
@@ -52,7 +53,7 @@ static void close_pipe(pipe_t *pipe) {
     if (pipe->command)
         pipe->command->pipes[pipe->index] = NULL;
     else
-        left_count--;
+        detached_count--;
     tb_list_remove(&pipe->link);
     const int fd = event_get_fd(pipe->readable);
     event_free(pipe->readable);
@@ -69,28 +70,30 @@ static ssize_t read_pipe(const pipe_t *pipe) {
     return got;
 }
 
-/* Takes what the pipe holds now, but not what a child goes on to write. */
-static void leave_pipe(pipe_t *pipe) {
+/* Reads what the pipe holds now, and detaches the pipe from its command. Later output is
+ * discarded. */
+static void detach_pipe(pipe_t *pipe) {
     int waiting = 0;
     ioctl(event_get_fd(pipe->readable), FIONREAD, &waiting);
     for (ssize_t got; waiting > 0 && (got = read_pipe(pipe)) > 0;)
         waiting -= (int)got;
     pipe->command->pipes[pipe->index] = NULL;
     pipe->command = NULL;
-    tb_list_append(&left_pipes, &pipe->link);
-    if (++left_count > LEFT_PIPES_MAX)
-        close_pipe(TB_OWNER(tb_list_first(&left_pipes), pipe_t, link));
+    tb_list_append(&detached_pipes, &pipe->link);
+    if (++detached_count > DETACHED_PIPES_MAX)
+        close_pipe(TB_OWNER(tb_list_first(&detached_pipes), pipe_t, link));
 }
 
-static void leave_pipes(tb_shell_t *command) {
+static void detach_pipes(tb_shell_t *command) {
     for (size_t i = 0; i < TB_COUNT(command->pipes); i++)
         if (command->pipes[i])
-            leave_pipe(command->pipes[i]);
+            detach_pipe(command->pipes[i]);
 }
 
 /* ---- Ending ---- */
 
-/* A child may have made a group of its own, as timeout(1) does. Only /proc lists a session. */
+/* Killing the shell's group is not enough, since a child may have made its own group, as
+ * timeout(1) does. The members of a session can only be found through /proc. */
 static void kill_session(pid_t leader) {
     kill(-leader, SIGKILL);
     DIR *proc = opendir("/proc");
@@ -113,7 +116,7 @@ static void release(tb_shell_t *command) {
 }
 
 static void finish(tb_shell_t *command) {
-    leave_pipes(command);
+    detach_pipes(command);
     tb_clip_flush(command->out);
     tb_clip_flush(&command->errors);
     if (command->errors.head.len > 0) {
@@ -133,12 +136,13 @@ static void finish(tb_shell_t *command) {
     ended.done(ended.ctx, ended.exit_code == 0 && !ended.has_timed_out);
 }
 
-static void finish_if_silent(tb_shell_t *command) {
+static void finish_if_pipes_closed(tb_shell_t *command) {
     if (command->has_exited && !command->pipes[0] && !command->pipes[1])
         tb_timer_set(command->timer, 0);
 }
 
-/* A shell that even SIGKILL does not end is not waited for. */
+/* At the timeout, kills the session. One second later the command ends, even if the shell has
+ * survived SIGKILL. */
 static void on_timer(void *ctx) {
     tb_shell_t *command = ctx;
     if (command->has_exited || command->has_timed_out) {
@@ -159,7 +163,7 @@ static void on_readable(int fd, short what, void *ctx) {
         return;
     close_pipe(pipe);
     if (command)
-        finish_if_silent(command);
+        finish_if_pipes_closed(command);
 }
 
 static void reap(void *unused) {
@@ -172,8 +176,8 @@ static void reap(void *unused) {
                 continue;
             command->has_exited = true;
             command->exit_code = WIFEXITED(status) ? WEXITSTATUS(status) : -1;
-            tb_timer_set(command->timer, LAST_WORDS);
-            finish_if_silent(command);
+            tb_timer_set(command->timer, PIPE_CLOSE_WAIT);
+            finish_if_pipes_closed(command);
         }
     }
 }
@@ -183,24 +187,25 @@ void tb_shell_cancel(tb_shell_t *command) {
         return;
     if (!command->has_exited)
         kill_session(command->pid);
-    leave_pipes(command);
+    detach_pipes(command);
     release(command);
 }
 
 /* ---- Starting ---- */
 
-/* For the descriptors that we inherited; musl's posix_spawn cannot close a range. */
+/* Keeps the descriptors that we inherited away from the command. musl's posix_spawn cannot close
+ * a range of descriptors. */
 static void close_others_on_exec(void) {
     if (syscall(SYS_close_range, STDERR_FILENO + 1, ~0U, CLOSE_RANGE_CLOEXEC) == 0)
         return;
-    /* Before Linux 5.11. */
+    /* Linux before 5.11 has no CLOSE_RANGE_CLOEXEC. */
     const long limit = sysconf(_SC_OPEN_MAX);
     for (int fd = STDERR_FILENO + 1; fd < limit && fd <= UINT16_MAX; fd++)
         fcntl(fd, F_SETFD, FD_CLOEXEC);
 }
 
-/* Returns 0 or an errno. fork would not do in a process with threads. With no controlling terminal,
- * a prompt for a password fails rather than waits. */
+/* Returns 0 or an errno. Uses posix_spawn because fork is unsafe in a process with threads. The
+ * new session has no controlling terminal, so a password prompt fails instead of waiting. */
 static int spawn(const char *text, int out_fd, int error_fd, pid_t *pid) {
     posix_spawn_file_actions_t actions;
     posix_spawnattr_t attributes;
@@ -265,12 +270,13 @@ tb_shell_t *tb_shell_start(const char *text, tb_ms_t limit, tb_clip_t *out, tb_s
 
 void tb_shells_open(void) {
     tb_list_init(&commands);
-    tb_list_init(&left_pipes);
+    tb_list_init(&detached_pipes);
     tb_loop_on_signal(SIGCHLD, reap, NULL);
-    reap(NULL); /* Those of an entrypoint script that has become this process. */
+    /* An entrypoint script that ran exec may have left children that have already exited. */
+    reap(NULL);
 }
 
 void tb_shells_close(void) {
-    TB_LIST_EACH (link, &left_pipes)
+    TB_LIST_EACH (link, &detached_pipes)
         close_pipe(TB_OWNER(link, pipe_t, link));
 }

@@ -1,4 +1,4 @@
-/* Shell commands, each in a session and process group of its own. */
+/* Runs shell commands, each in its own session and process group. */
 #pragma once
 
 #include "core/clock.h"
@@ -6,15 +6,16 @@
 #include "runtime/clip.h"
 
 typedef struct tb_shell tb_shell_t;
-/* The command has been freed by then. */
+/* The command is freed before this callback runs. */
 typedef void tb_shell_done_t(void *ctx, bool ok);
 
-/* From now on this file reaps every child of the process, and so a container's orphans too. */
+/* After this call, the module reaps every child of the process. That includes a container's
+ * orphans when the runtime is process 1. */
 void tb_shells_open(void);
-void tb_shells_close(void); /* Once every command is done or cancelled. */
+void tb_shells_close(void); /* Call this after every command has ended or been cancelled. */
 
-/* Writes the whole result to `out`, which must last until `done`. That runs from the loop. On
- * failure returns NULL and fills `err`. */
+/* Writes the output and exit code to `out`, which must stay valid until `done` is called from
+ * the event loop. On failure returns NULL and fills `err`. */
 tb_shell_t *tb_shell_start(const char *text, tb_ms_t limit, tb_clip_t *out, tb_shell_done_t *done,
                            void *ctx, tb_err_t *err);
-void tb_shell_cancel(tb_shell_t *command); /* Kills its session. Accepts NULL. */
+void tb_shell_cancel(tb_shell_t *command); /* Kills the command's session. Accepts NULL. */

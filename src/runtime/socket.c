@@ -1,4 +1,4 @@
-/* The transport of tightbeam-socket(7). */
+/* The transport to the sidecar daemon, as described in tightbeam-socket(7). */
 #include "core/socket.h"
 
 #include "conf/fixed_paths.h"
@@ -9,7 +9,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-static const tb_transport_handlers_t *handlers;
+static const tb_runtime_transport_handlers_t *handlers;
 static tb_frames_t *frames;
 
 static void hang_up(void) {
@@ -17,12 +17,12 @@ static void hang_up(void) {
     frames = NULL;
 }
 
-static void go_down(const char *cause) {
+static void disconnect(const char *cause) {
     hang_up();
     handlers->down(cause);
 }
 
-static bool take_message(const tb_source_t *params) {
+static bool handle_message(const tb_source_t *params) {
     tb_message_t message;
     if (!tb_message_get(params, &message))
         return false;
@@ -31,7 +31,7 @@ static bool take_message(const tb_source_t *params) {
     return true;
 }
 
-static bool take_result(uint64_t number, const tb_source_t *result) {
+static bool handle_result(uint64_t number, const tb_source_t *result) {
     tb_answer_t answer = {.stop = tb_stop_parse(tb_json_get_string(result->json, "stop_reason"))};
     if (!tb_message_get(result, &answer.msg))
         return false;
@@ -39,31 +39,32 @@ static bool take_result(uint64_t number, const tb_source_t *result) {
     return true;
 }
 
-/* An error with no id is about the connection. One with no data is a refusal. */
-static bool take_error(uint64_t number, const tb_source_t *error) {
+/* An error without an id is about the connection. An error without "data" means that the daemon
+ * refused to start the turn. */
+static bool handle_error(uint64_t number, const tb_source_t *error) {
     const tb_json_t *data = tb_json_get(error->json, "data");
-    const tb_turn_error_t fault = {
+    const tb_turn_error_t turn_error = {
         .code = tb_json_get_int32(error->json, "code"),
         .kind = tb_error_kind_parse(tb_json_get_string(data, "kind")),
         .message = tb_source_text(error, "message"),
     };
     if (number == 0)
-        return tb_fail(error->err, "%.*s", TB_FMT(fault.message));
-    handlers->failed(number, &fault, fault.code == 503 && !data);
+        return tb_fail(error->err, "%.*s", TB_FMT(turn_error.message));
+    handlers->failed(number, &turn_error, turn_error.code == 503 && !data);
     return true;
 }
 
-static bool take(const tb_jsonrpc_t *message, tb_pool_t *pool, tb_err_t *err) {
+static bool dispatch(const tb_jsonrpc_t *message, tb_pool_t *pool, tb_err_t *err) {
     if (tb_str_is(message->method, "human_message")) {
         const tb_source_t params = tb_jsonrpc_part(message, "params", pool, err);
-        return take_message(&params);
+        return handle_message(&params);
     }
     if (message->method.len > 0)
         return true;
     const uint64_t number = tb_json_get_count(message->json, "id");
     const tb_source_t result = tb_jsonrpc_part(message, "result", pool, err);
     const tb_source_t error = tb_jsonrpc_part(message, "error", pool, err);
-    return result.json ? take_result(number, &result) : take_error(number, &error);
+    return result.json ? handle_result(number, &result) : handle_error(number, &error);
 }
 
 static void on_frame(void *unused, tb_str_t frame) {
@@ -71,9 +72,9 @@ static void on_frame(void *unused, tb_str_t frame) {
     tb_pool_t *pool = tb_pool_new();
     tb_jsonrpc_t message;
     tb_err_t err;
-    if (tb_jsonrpc_parse(frame, &message, &err) || !take(&message, pool, &err)) {
+    if (tb_jsonrpc_parse(frame, &message, &err) || !dispatch(&message, pool, &err)) {
         tb_err_set(&err, "hung up after a frame from the daemon: %s", err.text);
-        go_down(err.text);
+        disconnect(err.text);
     }
     tb_jsonrpc_release(&message);
     tb_pool_free(pool);
@@ -81,11 +82,11 @@ static void on_frame(void *unused, tb_str_t frame) {
 
 static void on_ended(void *unused, tb_frames_end_t how) {
     (void)unused;
-    go_down(how == TB_FRAMES_CLOSED ? "the daemon has closed the connection"
-                                    : "the daemon has stalled, or sent too long a frame");
+    disconnect(how == TB_FRAMES_CLOSED ? "the daemon has closed the connection"
+                                       : "the daemon has stalled, or sent too long a frame");
 }
 
-static void connect_to_daemon(const tb_transport_handlers_t *new_handlers) {
+static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handlers) {
     static const tb_frames_handlers_t frame_handlers = {.frame = on_frame, .ended = on_ended};
     handlers = new_handlers;
     const tb_path_t path = tb_fixed_path(TB_SIDECAR_SOCKET);
@@ -122,7 +123,7 @@ static void send_turn(uint64_t number, const tb_request_t *request) {
     tb_jsonrpc_send(frames, &out);
 }
 
-const tb_transport_t tb_socket_transport = {
+const tb_runtime_transport_t tb_runtime_socket_transport = {
     .peer = "the daemon",
     .refusals_max = TB_RETRIES_MAX,
     .connect = connect_to_daemon,

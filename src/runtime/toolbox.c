@@ -9,10 +9,12 @@
 #include <string.h>
 
 #define PARALLEL_MAX 64
-#define COMMAND_MAX (128 * TB_KIB)     /* With its NUL. Linux takes no longer argument. */
+/* Including the NUL. This is Linux's limit for one argument. */
+#define COMMAND_MAX (128 * TB_KIB)
 #define RESULTS_JSON_MAX (15 * TB_MIB) /* The rest of a frame is for the prompt and the tools. */
-#define RESULT_JSON_OVERHEAD 256       /* Its keys, and a marker that passes a tiny limit. */
-#define JSON_GROWTH_MAX 6              /* A control character takes that many bytes. */
+/* Room for a result's JSON keys, and for a truncation marker longer than the limit. */
+#define RESULT_JSON_OVERHEAD 256
+#define JSON_GROWTH_MAX 6 /* A control character takes six bytes in JSON. */
 
 typedef struct {
     tb_round_t *round;
@@ -67,7 +69,7 @@ static void end_file_run(run_t *run, const char *verb, tb_str_t path, const tb_e
 
 /* ---- The tools ---- */
 
-/* A tool's first parameter is followed by a NUL, and holds none. */
+/* Each tool gets its first parameter as a NUL-terminated string with no NUL inside. */
 static void run_bash(run_t *run, tb_str_t command, const tb_json_t *input) {
     if (command.len >= COMMAND_MAX) {
         fail_run(run, "the command reaches the limit of 128 KiB; put it in a file", TB_STR(""));
@@ -114,9 +116,9 @@ typedef struct {
     const char *name, *description, *schema;
     const char *required[2];
     void (*run)(run_t *run, tb_str_t first, const tb_json_t *input);
-} kind_t;
+} builtin_t;
 
-static const kind_t kinds[TB_TOOLBOX_SIZE] = {
+static const builtin_t builtins[TB_TOOLBOX_SIZE] = {
     {
         .name = "bash",
         .description = "Run a shell command with sh -c, and get its output and exit code.",
@@ -147,14 +149,14 @@ static const kind_t kinds[TB_TOOLBOX_SIZE] = {
     },
 };
 
-static const kind_t *find_kind(tb_str_t name) {
-    for (size_t i = 0; i < TB_COUNT(kinds); i++)
-        if (tb_str_is(name, kinds[i].name))
-            return &kinds[i];
+static const builtin_t *find_builtin(tb_str_t name) {
+    for (size_t i = 0; i < TB_COUNT(builtins); i++)
+        if (tb_str_is(name, builtins[i].name))
+            return &builtins[i];
     return NULL;
 }
 
-static bool is_offered(const tb_toolbox_t *toolbox, tb_str_t name) {
+static bool is_enabled(const tb_toolbox_t *toolbox, tb_str_t name) {
     for (size_t i = 0; i < toolbox->count; i++)
         if (tb_str_eq(name, toolbox->tools[i].name))
             return true;
@@ -167,11 +169,12 @@ void tb_toolbox_fill(tb_toolbox_t *toolbox, tb_str_t names) {
         const size_t len = comma ? (size_t)(comma - names.ptr) : names.len;
         const tb_str_t name = tb_str_trim((tb_str_t){names.ptr, len});
         names = tb_str_skip(names, len + (comma != NULL));
-        const kind_t *kind = find_kind(name);
-        if (kind && !is_offered(toolbox, name))
-            toolbox->tools[toolbox->count++] = (tb_tool_t){
-                tb_str(kind->name), tb_str(kind->description), .parameters = tb_str(kind->schema)};
-        else if (!kind && name.len > 0)
+        const builtin_t *builtin = find_builtin(name);
+        if (builtin && !is_enabled(toolbox, name))
+            toolbox->tools[toolbox->count++] =
+                (tb_tool_t){tb_str(builtin->name), tb_str(builtin->description),
+                            .parameters = tb_str(builtin->schema)};
+        else if (!builtin && name.len > 0)
             tb_log(TB_WARN,
                    "--tools: ignoring the unknown tool \"%.*s\"; use bash, read_file, write_file "
                    "or list_directory",
@@ -181,39 +184,41 @@ void tb_toolbox_fill(tb_toolbox_t *toolbox, tb_str_t names) {
 
 /* ---- Rounds ---- */
 
-static void run_checked(run_t *run, tb_pool_t *pool, const kind_t *kind, const tb_json_t *input) {
-    for (size_t i = 0; i < TB_COUNT(kind->required) && kind->required[i]; i++) {
-        if (!tb_json_is(tb_json_get(input, kind->required[i]), TB_JSON_STRING)) {
-            fail_run(run, "missing required parameter: ", tb_str(kind->required[i]));
+static void run_checked(run_t *run, tb_pool_t *pool, const builtin_t *builtin,
+                        const tb_json_t *input) {
+    for (size_t i = 0; i < TB_COUNT(builtin->required) && builtin->required[i]; i++) {
+        if (!tb_json_is(tb_json_get(input, builtin->required[i]), TB_JSON_STRING)) {
+            fail_run(run, "missing required parameter: ", tb_str(builtin->required[i]));
             return;
         }
     }
-    const tb_str_t first = tb_pool_copy(pool, tb_json_get_string(input, kind->required[0]));
+    const tb_str_t first = tb_pool_copy(pool, tb_json_get_string(input, builtin->required[0]));
     if (strlen(first.ptr) < first.len)
-        fail_run(run, "parameter holds a NUL character: ", tb_str(kind->required[0]));
+        fail_run(run, "parameter holds a NUL character: ", tb_str(builtin->required[0]));
     else
-        kind->run(run, first, input);
+        builtin->run(run, first, input);
 }
 
 static void start_run(run_t *run) {
     const tb_str_t name = run->call->name;
-    const kind_t *kind = find_kind(name);
+    const builtin_t *builtin = find_builtin(name);
     if (run->round->refusal) {
         fail_run(run, run->round->refusal, TB_STR(""));
-    } else if (!kind) {
+    } else if (!builtin) {
         fail_run(run, "unknown tool: ", name);
-    } else if (!is_offered(run->round->toolbox, name)) {
+    } else if (!is_enabled(run->round->toolbox, name)) {
         fail_run(run, "tool not enabled: ", name);
     } else {
         tb_err_t err;
         tb_pool_t *pool = tb_pool_new();
         const tb_json_t *input = tb_json_read(pool, run->call->input, &err);
-        run_checked(run, pool, kind, input);
+        run_checked(run, pool, builtin, input);
         tb_pool_free(pool);
     }
 }
 
-/* One call for each turn of the loop, so that signals and pipes are served in between. */
+/* Starts one call in each iteration of the event loop, so that signals and pipes are served in
+ * between. */
 static void step(void *ctx) {
     tb_round_t *round = ctx;
     if (round->ended == round->count) {

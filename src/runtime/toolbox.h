@@ -1,4 +1,4 @@
-/* The tools that the runtime offers, and a round: the running of one answer's calls. */
+/* The tools that the runtime gives the model. A round runs all the tool calls of one answer. */
 #pragma once
 
 #include "core/clock.h"
@@ -14,15 +14,17 @@ typedef struct {
     tb_ms_t bash_timeout;
 } tb_toolbox_t;
 
-/* `names` has commas between them. One that is unknown costs a warning. */
+/* Enables the tools in the comma-separated `names`. An unknown name is skipped with a warning. */
 void tb_toolbox_fill(tb_toolbox_t *toolbox, tb_str_t names);
 
 typedef struct tb_round tb_round_t;
-/* A result for each call, in order, in the round's pool. The round is then over. */
+/* Receives one result for each call, in order, allocated from the round's pool. The round must
+ * not be used afterwards. */
 typedef void tb_round_done_t(void *ctx, tb_message_t *results, size_t count);
 
-/* Copies the answer's calls to `pool`, which must last until `done`. That runs from the loop. With
- * a `refusal`, nothing runs and each call gets that error. The results fit one turn's frame. */
+/* Copies the answer's calls to `pool`, which must stay valid until `done` is called from the
+ * event loop. If `refusal` is not NULL, no tool runs and each call gets that text as its error.
+ * The results are truncated so that together they fit in one frame. */
 tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const tb_message_t *answer,
                            const char *refusal, tb_round_done_t *done, void *ctx);
-void tb_round_cancel(tb_round_t *round); /* Kills its commands. Accepts NULL. */
+void tb_round_cancel(tb_round_t *round); /* Kills the round's commands. Accepts NULL. */

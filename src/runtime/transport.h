@@ -1,5 +1,5 @@
-/* A way to reach the daemon or a controller. A process has one. It neither waits nor tries again:
- * the uplink does. */
+/* A way to reach the sidecar daemon or a controller. A process uses one transport. A transport
+ * never retries; that is the job of the client (client.h). */
 #pragma once
 
 #include "grpc/controller.h"
@@ -11,30 +11,33 @@ typedef struct {
     tb_str_t id, conversation;
 } tb_delivery_t;
 
-/* What they are given is borrowed for the call. None runs from inside `turn` or `close`. */
+/* Arguments are borrowed for the call. No handler runs from inside `turn` or `close`. */
 typedef struct {
     void (*up)(void);
-    /* Also for an attempt that failed. Nothing more is told of the turns that were open. */
+    /* The connection was lost, or could not be made. Open turns get no further callbacks. */
     void (*down)(const char *cause);
-    /* In place of `down`, if trying again would not help. */
+    /* Called instead of `down` if connecting again would not help. */
     void (*rejected)(const char *cause);
     void (*message)(const tb_delivery_t *delivery);
     void (*answered)(uint64_t number, const tb_answer_t *answer);
-    /* `is_passing`: the daemon took no turn just now, as when it is stopping. */
-    void (*failed)(uint64_t number, const tb_turn_error_t *fault, bool is_passing);
-} tb_transport_handlers_t;
+    /* `is_temporary` means that the daemon cannot take turns now, for example while it stops. */
+    void (*failed)(uint64_t number, const tb_turn_error_t *error, bool is_temporary);
+} tb_runtime_transport_handlers_t;
 
 typedef struct {
-    const char *peer;      /* For the log. */
-    bool names_messages;   /* Its deliveries have ids. */
-    unsigned refusals_max; /* Passing ones, of one turn. */
-    /* One attempt to connect and subscribe, which ends in `up` or `down`. Keeps `handlers`. */
-    void (*connect)(const tb_transport_handlers_t *handlers);
-    /* Only while it is up. Borrows `request` for the call. `number` is never 0. */
+    const char *peer;      /* What log messages call the other side. */
+    bool has_message_ids;  /* Delivered messages have ids. */
+    unsigned refusals_max; /* How often a turn is resent after a temporary refusal. */
+    /* Tries once to connect and subscribe, and then calls `up`, `down` or `rejected`. `handlers`
+     * must outlive the connection. */
+    void (*connect)(const tb_runtime_transport_handlers_t *handlers);
+    /* Sends a turn; call this only while connected. Borrows `request` for the call. `number`,
+     * which is never 0, identifies the turn to the handlers. */
     void (*turn)(uint64_t number, const tb_request_t *request);
-    void (*close)(void); /* In any state. */
-} tb_transport_t;
+    void (*close)(void); /* May be called in any state. */
+} tb_runtime_transport_t;
 
-extern const tb_transport_t tb_socket_transport;
-/* Keeps `controller`, which is open. */
-const tb_transport_t *tb_grpc_transport(const tb_controller_t *controller, bool keeps_chats_apart);
+extern const tb_runtime_transport_t tb_runtime_socket_transport;
+/* `controller` must be open, and must outlive the transport. */
+const tb_runtime_transport_t *tb_runtime_grpc_transport(const tb_controller_t *controller,
+                                                        bool keeps_chats_apart);

@@ -1,7 +1,7 @@
 #include "core/utf8.h"
 #include "history/limits.h"
+#include "runtime/client.h"
 #include "runtime/clip.h"
-#include "runtime/uplink.h"
 #include "support/unit.h"
 
 #include <string.h>
@@ -50,17 +50,17 @@ static void test_no_limit_splits_a_character_and_no_chunking_changes_the_result(
     tb_buf_free(&buf);
 }
 
-/* ---- The uplink, over a transport that answers every turn alike ---- */
+/* ---- The client, over a transport that fails every turn with the same error ---- */
 
 static struct {
-    const tb_transport_handlers_t *handlers;
+    const tb_runtime_transport_handlers_t *handlers;
     tb_timer_t *reply;
-    tb_turn_error_t fault;
+    tb_turn_error_t error;
     uint64_t number;
-    unsigned turns, connects, passing_turns;
+    unsigned turns, connects, refused_turns;
 } peer;
 
-static void accept_link(const tb_transport_handlers_t *handlers) {
+static void accept_link(const tb_runtime_transport_handlers_t *handlers) {
     peer.connects++;
     peer.handlers = handlers;
     handlers->up();
@@ -75,46 +75,46 @@ static void take_turn(uint64_t number, const tb_request_t *request) {
 
 static void reply(void *unused) {
     (void)unused;
-    peer.handlers->failed(peer.number, &peer.fault, peer.turns <= peer.passing_turns);
+    peer.handlers->failed(peer.number, &peer.error, peer.turns <= peer.refused_turns);
 }
 
 static void close_link(void) {
     tb_timer_free(peer.reply);
 }
 
-static void on_failed(tb_ask_t *ask, const tb_turn_error_t *fault) {
-    (void)ask;
-    assert_int_equal(fault->kind, peer.fault.kind);
+static void on_failed(tb_pending_turn_t *turn, const tb_turn_error_t *error) {
+    (void)turn;
+    assert_int_equal(error->kind, peer.error.kind);
     tb_loop_stop();
 }
 
-static void on_waited(void *ask) {
+static void on_waited(void *turn) {
     assert_int_equal(peer.connects, 0);
-    tb_uplink_ask(ask);
+    tb_runtime_client_send(turn);
 }
 
-static unsigned count_turns(tb_error_kind_t kind, unsigned passing_turns) {
-    static const tb_transport_t transport = {.peer = "the test",
-                                             .refusals_max = 1,
-                                             .connect = accept_link,
-                                             .turn = take_turn,
-                                             .close = close_link};
+static unsigned count_turns(tb_error_kind_t kind, unsigned refused_turns) {
+    static const tb_runtime_transport_t transport = {.peer = "the test",
+                                                     .refusals_max = 1,
+                                                     .connect = accept_link,
+                                                     .turn = take_turn,
+                                                     .close = close_link};
     memset(&peer, 0, sizeof peer);
-    peer.fault.kind = kind;
-    peer.passing_turns = passing_turns;
+    peer.error.kind = kind;
+    peer.refused_turns = refused_turns;
     peer.reply = tb_timer_new(reply, NULL);
-    tb_ask_t ask = {.request.request_id = TB_STR("step"), .failed = on_failed};
-    tb_timer_t *wait = tb_timer_new(on_waited, &ask);
-    tb_uplink_open(&transport, &(tb_uplink_handlers_t){0});
-    tb_uplink_set_busy(true);
+    tb_pending_turn_t turn = {.request.request_id = TB_STR("step"), .failed = on_failed};
+    tb_timer_t *wait = tb_timer_new(on_waited, &turn);
+    tb_runtime_client_open(&transport, &(tb_runtime_client_handlers_t){0});
+    tb_runtime_client_set_busy(true);
     tb_timer_set(wait, 10);
     tb_loop_run();
     tb_timer_free(wait);
-    tb_uplink_close();
+    tb_runtime_client_close();
     return peer.turns;
 }
 
-static void test_only_some_faults_are_retried_and_not_without_end(void **state) {
+static void test_only_some_errors_are_retried_and_retries_are_limited(void **state) {
     (void)state;
     assert_int_equal(count_turns(TB_ERROR_TOO_LONG, 0), 1 + TB_RETRIES_MAX);
     assert_int_equal(count_turns(TB_ERROR_THINKING, 0), 1 + TB_RETRIES_MAX);
@@ -126,7 +126,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         TB_TEST(test_the_marker_counts_and_the_head_gets_two_fifths),
         TB_TEST(test_no_limit_splits_a_character_and_no_chunking_changes_the_result),
-        TB_TEST(test_only_some_faults_are_retried_and_not_without_end),
+        TB_TEST(test_only_some_errors_are_retried_and_retries_are_limited),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

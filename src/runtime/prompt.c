@@ -1,10 +1,8 @@
-#include "runtime/roster.h"
+#include "runtime/prompt.h"
 
-#include "conf/fixed_paths.h"
 #include "core/log.h"
 #include "core/saved.h"
 #include "core/utf8.h"
-#include "runtime/files.h"
 #include "json/json.h"
 
 #include <errno.h>
@@ -12,12 +10,10 @@
 #include <strings.h>
 #include <sys/stat.h>
 
-#define PROMPT_MAX (900 * TB_KIB) /* As JSON. It shares a frame with a message of 15 MiB. */
+/* Measured as JSON. The prompt must fit in one frame together with a message of 15 MiB. */
+#define PROMPT_MAX (900 * TB_KIB)
 #define DEPTH_MAX 32
 #define ENTRIES_MAX 10000 /* For one prompt. */
-#define AGENTS_MAX 256
-
-/* ---- One prompt ---- */
 
 typedef struct {
     const char *path;
@@ -34,8 +30,7 @@ typedef struct {
     tb_err_t *err;
 } walk_t;
 
-/* A ConfigMap's inner copies, macOS's metadata, Emacs's locks and a volume's own directory. */
-static bool is_clutter(tb_str_t name) {
+bool tb_prompt_ignores(tb_str_t name) {
     return tb_str_starts(name, "..") || tb_str_starts(name, "._") || tb_str_starts(name, ".#") ||
            tb_str_is(name, "lost+found");
 }
@@ -74,7 +69,7 @@ static bool add_file(walk_t *walk, const char *path) {
     return ok;
 }
 
-static bool list(tb_pool_t *pool, const char *path, tb_names_t *names, tb_err_t *err) {
+bool tb_prompt_list_dir(tb_pool_t *pool, const char *path, tb_names_t *names, tb_err_t *err) {
     return tb_files_names(pool, path, names, err) ||
            tb_fail(err, "cannot list %s: %s", path, err->text);
 }
@@ -91,7 +86,7 @@ static bool enter(walk_t *walk, const char *path, const struct stat *info) {
                        DEPTH_MAX);
     level_t *level = &walk->levels[walk->depth++];
     *level = (level_t){path, .info = *info};
-    return list(walk->pool, path, &level->names, walk->err);
+    return tb_prompt_list_dir(walk->pool, path, &level->names, walk->err);
 }
 
 static bool visit(walk_t *walk, const char *path) {
@@ -112,8 +107,8 @@ static bool visit(walk_t *walk, const char *path) {
                                  : tb_fail(walk->err, "%s is not a regular file; remove it", path);
 }
 
-/* Depth first through sorted names, which is the order of paths compared by component. */
-static bool read_prompt(tb_pool_t *pool, const char *dir, tb_str_t *prompt, tb_err_t *err) {
+/* Walks depth first through sorted names, which orders the paths component by component. */
+bool tb_prompt_read(tb_pool_t *pool, const char *dir, tb_str_t *prompt, tb_err_t *err) {
     walk_t walk = {.pool = tb_pool_new(), .err = err};
     bool ok = visit(&walk, dir);
     while (ok && walk.depth > 0) {
@@ -122,7 +117,7 @@ static bool read_prompt(tb_pool_t *pool, const char *dir, tb_str_t *prompt, tb_e
             level->next < level->names.count ? level->names.items[level->next++] : NULL;
         if (!name)
             walk.depth--;
-        else if (!is_clutter(tb_str(name)))
+        else if (!tb_prompt_ignores(tb_str(name)))
             ok = visit(&walk, tb_pool_printf(walk.pool, "%s/%s", level->path, name).ptr);
     }
     *prompt = tb_pool_copy(pool, tb_buf_str(&walk.prompt));
@@ -130,61 +125,4 @@ static bool read_prompt(tb_pool_t *pool, const char *dir, tb_str_t *prompt, tb_e
     tb_pool_free(walk.pool);
     return ok && (prompt->len > 0 ||
                   tb_fail(err, "no .md file with text is under %s; put the prompt there", dir));
-}
-
-/* ---- Agents ---- */
-
-static bool is_directory(const char *path) {
-    struct stat info;
-    return stat(path, &info) == 0 && S_ISDIR(info.st_mode);
-}
-
-static bool load_named(tb_pool_t *pool, const char *dir, tb_roster_t *roster, tb_err_t *err) {
-    tb_names_t names = {0};
-    if (is_directory(dir) && !list(pool, dir, &names, err))
-        return false;
-    for (size_t i = 0; i < names.count; i++) {
-        const tb_str_t name = tb_str(names.items[i]);
-        const char *path = tb_pool_printf(pool, "%s/%s", dir, name.ptr).ptr;
-        if (tb_str_starts(name, ".") || is_clutter(name) || !is_directory(path))
-            continue;
-        if (roster->count == AGENTS_MAX && !tb_str_is(name, "router"))
-            return tb_fail(err, "%s has more than %d agents; remove some", dir, AGENTS_MAX);
-        tb_persona_t *agent;
-        if (tb_str_is(name, "router"))
-            roster->router = agent = TB_NEW(pool, tb_persona_t, 1);
-        else
-            agent = &roster->agents[roster->count++];
-        agent->name = name;
-        if (!read_prompt(pool, path, &agent->prompt, err))
-            return false;
-    }
-    if (roster->router && roster->count == 0)
-        return tb_fail(err, "%s has only a router; add an agent for it to pick", dir);
-    return roster->router || roster->count <= 1 ||
-           tb_fail(err, "%s has several agents but none named router; add one that picks", dir);
-}
-
-bool tb_roster_load(tb_pool_t *pool, tb_roster_t *roster, tb_err_t *err) {
-    *roster = (tb_roster_t){.agents = TB_NEW(pool, tb_persona_t, AGENTS_MAX)};
-    const tb_path_t several = tb_fixed_path("/etc/agents"), one = tb_fixed_path("/etc/agent");
-    if (!load_named(pool, several.text, roster, err))
-        return false;
-    if (roster->count > 0)
-        return true;
-    roster->count = 1;
-    if (!is_directory(one.text))
-        return tb_fail(err, "there is no prompt; put .md files in %s/ or in %s/NAME/", one.text,
-                       several.text);
-    return read_prompt(pool, one.text, &roster->agents[0].prompt, err);
-}
-
-const tb_persona_t *tb_roster_find(const tb_roster_t *roster, tb_str_t answer) {
-    answer = tb_str_trim(answer);
-    for (const tb_persona_t *agent = roster->agents; agent < roster->agents + roster->count;
-         agent++)
-        if (answer.len > 0 && answer.len == agent->name.len &&
-            strncasecmp(answer.ptr, agent->name.ptr, answer.len) == 0)
-            return agent;
-    return NULL;
 }

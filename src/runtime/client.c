@@ -1,0 +1,170 @@
+#include "runtime/client.h"
+
+#include "core/err.h"
+#include "core/log.h"
+#include "history/limits.h"
+
+#include <string.h>
+
+#define FIRST_DELAY ((tb_ms_t)20)
+#define LONGEST_DELAY (TB_SECOND / 2)
+#define TURN_OF(each) TB_OWNER(each, tb_pending_turn_t, link)
+
+static struct {
+    const tb_runtime_transport_t *transport;
+    tb_runtime_transport_handlers_t handlers;
+    void (*lost)(void);
+    enum { DOWN, BACKING_OFF, CONNECTING, UP } state;
+    bool is_busy;
+    tb_timer_t *reconnect_timer;
+    tb_ms_t delay;
+    tb_err_t last_cause;
+    tb_list_t turns;
+    uint64_t last_number;
+} client;
+
+/* ---- Turns ---- */
+
+void tb_runtime_client_forget(tb_pending_turn_t *turn) {
+    tb_list_remove(&turn->link);
+    tb_timer_free(turn->resend_timer);
+    turn->resend_timer = NULL;
+    turn->number = 0;
+}
+
+static void fail(tb_pending_turn_t *turn, const tb_turn_error_t *error) {
+    tb_runtime_client_forget(turn);
+    turn->failed(turn, error);
+}
+
+static void send_attempt(void *ctx) {
+    tb_pending_turn_t *turn = ctx;
+    if (client.state != UP || turn->number)
+        return;
+    turn->attempts++;
+    turn->was_sent_on_connection = true;
+    turn->must_resend = false;
+    turn->number = ++client.last_number;
+    client.transport->turn(turn->number, &turn->request);
+}
+
+static tb_pending_turn_t *find_turn(uint64_t number) {
+    TB_LIST_EACH (link, &client.turns)
+        if (number && TURN_OF(link)->number == number)
+            return TURN_OF(link);
+    return NULL;
+}
+
+static void send_again(tb_pending_turn_t *turn, tb_ms_t delay) {
+    turn->number = 0;
+    tb_timer_set(turn->resend_timer, delay);
+}
+
+static void on_answered(uint64_t number, const tb_answer_t *answer) {
+    tb_pending_turn_t *turn = find_turn(number);
+    if (!turn)
+        return;
+    client.delay = 0;
+    turn->had_fresh_answer |= !answer->is_replay;
+    if (turn->must_resend) {
+        send_again(turn, 0);
+        return;
+    }
+    tb_runtime_client_forget(turn);
+    turn->answered(turn, answer);
+}
+
+static void on_failed(uint64_t number, const tb_turn_error_t *error, bool is_temporary) {
+    tb_pending_turn_t *turn = find_turn(number);
+    if (!turn)
+        return;
+    if (is_temporary && turn->refusals++ < client.transport->refusals_max)
+        send_again(turn, LONGEST_DELAY);
+    else if ((turn->must_resend || tb_turn_error_is_repaired(error)) &&
+             turn->retries++ < TB_RETRIES_MAX)
+        send_again(turn, 0);
+    else
+        fail(turn, error);
+}
+
+/* ---- The connection ---- */
+
+static void connect_if_wanted(void *unused) {
+    (void)unused;
+    const bool is_wanted =
+        client.transport->has_message_ids || !client.is_busy || tb_list_first(&client.turns);
+    client.state = is_wanted ? CONNECTING : DOWN;
+    if (is_wanted)
+        client.transport->connect(&client.handlers);
+}
+
+static void connect_after(tb_ms_t delay) {
+    client.state = BACKING_OFF;
+    tb_timer_set(client.reconnect_timer, delay);
+}
+
+static void on_up(void) {
+    client.state = UP;
+    tb_log(TB_INFO, "connected to %s", client.transport->peer);
+    client.last_cause.text[0] = '\0';
+    TB_LIST_EACH (link, &client.turns)
+        send_attempt(TURN_OF(link));
+}
+
+static void on_down(const char *cause) {
+    if (strcmp(cause, client.last_cause.text) != 0)
+        tb_log(TB_INFO, "waiting for %s: %s", client.transport->peer, cause);
+    tb_err_set(&client.last_cause, "%s", cause);
+    client.delay = tb_backoff(client.delay, FIRST_DELAY, LONGEST_DELAY);
+    connect_after(client.delay);
+    client.lost();
+    TB_LIST_EACH (link, &client.turns) {
+        tb_pending_turn_t *turn = TURN_OF(link);
+        turn->retries += turn->was_sent_on_connection;
+        turn->was_sent_on_connection = false;
+        turn->number = 0;
+        /* Retries are limited because the turn itself may be what breaks the connection, and
+         * each attempt may be billed. */
+        if (turn->retries > TB_RETRIES_MAX)
+            fail(turn,
+                 &(tb_turn_error_t){503, .origin = TB_FROM_TIGHTBEAM, .message = tb_str(cause)});
+    }
+}
+
+void tb_runtime_client_send(tb_pending_turn_t *turn) {
+    turn->resend_timer = tb_timer_new(send_attempt, turn);
+    tb_list_append(&client.turns, &turn->link);
+    if (client.state == DOWN)
+        connect_after(0);
+    send_attempt(turn);
+}
+
+void tb_runtime_client_repeat(tb_pending_turn_t *turn) {
+    turn->must_resend = turn->number != 0;
+}
+
+void tb_runtime_client_set_busy(bool is_busy) {
+    client.is_busy = is_busy;
+    if (client.state == DOWN)
+        connect_after(0);
+}
+
+void tb_runtime_client_open(const tb_runtime_transport_t *transport,
+                            const tb_runtime_client_handlers_t *handlers) {
+    client.lost = handlers->lost;
+    client.transport = transport;
+    client.handlers = (tb_runtime_transport_handlers_t){.up = on_up,
+                                                        .down = on_down,
+                                                        .rejected = handlers->rejected,
+                                                        .message = handlers->message,
+                                                        .answered = on_answered,
+                                                        .failed = on_failed};
+    client.reconnect_timer = tb_timer_new(connect_if_wanted, NULL);
+    tb_list_init(&client.turns);
+    connect_after(0);
+}
+
+void tb_runtime_client_close(void) {
+    client.transport->close();
+    tb_timer_free(client.reconnect_timer);
+}
