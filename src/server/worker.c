@@ -9,8 +9,8 @@
 #include "process/sandbox.h"
 #include "server/commands.h"
 #include "server/metrics.h"
-#include "sidecar/front.h"
-#include "sidecar/remote.h"
+#include "sidecar/listener.h"
+#include "sidecar/mcp_link.h"
 #include "store/client.h"
 #include "store/inbox_client.h"
 
@@ -128,7 +128,7 @@ static void link_peer(tb_worker_id_t peer, int fd) {
         tb_store_link(fd);
         tb_budgets_store_all(tb_engine_budgets(state.server_state.engine));
     } else if (peer == TB_WORKER_MCP) {
-        tb_remote_link(fd);
+        tb_mcp_link_open(fd);
     } else {
         tb_worker_link(&state.launcher, fd, launcher_routes);
         send_wanted(NULL);
@@ -215,7 +215,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tell_health();
     tb_reflection_add(state.grpc);
     state.server_state.start_time = (uint64_t)(tb_clock_utc() / TB_SECOND);
-    if (conf->mode == TB_MODE_SIDECAR && !tb_front_open(state.server_state.engine, err))
+    if (conf->mode == TB_MODE_SIDECAR && !tb_sidecar_open(state.server_state.engine, err))
         return false;
     return !conf->metrics.listen[0] ||
            (state.metrics = tb_metrics_open(conf->metrics.listen, &state.server_state, err));
@@ -233,7 +233,7 @@ static void reload(const tb_conf_t *conf) {
 static void drain(void) {
     state.server_state.draining = true;
     tell_health();
-    tb_front_drain();
+    tb_sidecar_drain();
     tb_engine_drain(state.server_state.engine);
     tb_log(TB_INFO, "draining");
 }
@@ -241,7 +241,7 @@ static void drain(void) {
 static void finish(void) {
     if (!state.drained)
         return; /* The master has gone. */
-    tb_front_close();
+    tb_sidecar_close();
     tb_metrics_close(state.metrics);
     tb_server_close(state.grpc, state.drain_deadline);
     tb_health_free(state.health);

@@ -1,13 +1,13 @@
 #include "sidecar/batch.h"
 
-#include "sidecar/remote.h"
+#include "sidecar/mcp_link.h"
 #include "turn/tools.h"
 
-/* With the runtime's own frame, that is what one request may hold. */
+/* These results and one frame from the runtime must together fit in a request to the engine. */
 #define RESULTS_MAX (48 * TB_MIB)
 
 typedef struct {
-    tb_message_t result; /* Only its call_id, unless it is remote. */
+    tb_message_t result; /* For a call that is not remote, only call_id is set. */
     bool is_remote;
 } slot_t;
 
@@ -62,7 +62,7 @@ void tb_batch_start(const tb_message_t *answer, const tb_record_t *tools, tb_ms_
             fill_error(slot, refusal);
         } else if (slot->is_remote) {
             batch.running++;
-            tb_remote_call(&answer->calls[i], limit, on_result, slot);
+            tb_mcp_link_call(&answer->calls[i], limit, on_result, slot);
         }
     }
 }
@@ -72,8 +72,9 @@ bool tb_batch_await(tb_callback_t *done) {
     return batch.running > 0;
 }
 
-/* The runtime's first result for that call that has not been taken yet. */
-static const tb_message_t *take_own(const tb_request_t *request, const slot_t *slot, bool *taken) {
+/* Returns the runtime's first unused result for the slot's call, and marks it in `taken`. */
+static const tb_message_t *take_runtime_result(const tb_request_t *request, const slot_t *slot,
+                                               bool *taken) {
     for (size_t i = 0; i < request->message_count; i++) {
         const tb_message_t *msg = &request->messages[i];
         if (!taken[i] && msg->role == TB_TOOL && tb_str_eq(msg->call_id, slot->result.call_id)) {
@@ -92,7 +93,7 @@ void tb_batch_merge(tb_pool_t *pool, tb_request_t *request) {
     size_t count = 0;
     for (const slot_t *slot = batch.slots; slot < batch.slots + batch.count; slot++) {
         const tb_message_t *result =
-            slot->is_remote ? &slot->result : take_own(request, slot, taken);
+            slot->is_remote ? &slot->result : take_runtime_result(request, slot, taken);
         if (result)
             messages[count++] = *result;
     }

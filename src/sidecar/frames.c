@@ -15,24 +15,24 @@
 #define HEADER_SIZE sizeof(uint32_t)
 #define READ_SIZE (64 * TB_KIB)
 #define UNREAD_MAX (64 * TB_MIB)
-#define PATIENCE (60 * TB_SECOND)
-#define LAST_PATIENCE (2 * TB_SECOND)
-#define LOOK_AGAIN (TB_SECOND / 4)
+#define FRAME_TIMEOUT (60 * TB_SECOND)
+#define FINISH_TIMEOUT (2 * TB_SECOND)
+#define HANG_UP_CHECK_INTERVAL (TB_SECOND / 4)
 
 struct tb_frames {
     tb_link_t link;
     int fd;
     size_t frame_max;
-    const tb_frames_handlers_t *handlers; /* NULL once it is closed. */
+    const tb_frames_handlers_t *handlers; /* NULL after tb_frames_close. */
     void *ctx;
     struct event *readable, *writable;
-    tb_timer_t *overdue, *look_again;
+    tb_timer_t *deadline, *hang_up_timer;
     tb_buf_t input, output;
-    size_t written; /* Of `output`. */
+    size_t written; /* How many bytes of `output` have been written. */
     bool is_paused, is_timed, is_reading, is_blocked, has_ended, cannot_write;
 };
 
-static tb_list_t all = {{&all.ends, &all.ends}};
+static tb_list_t connections = {{&connections.ends, &connections.ends}};
 static size_t open_count;
 
 size_t tb_frames_count(void) {
@@ -42,8 +42,8 @@ size_t tb_frames_count(void) {
 static void destroy(tb_frames_t *frames) {
     event_free(frames->readable);
     event_free(frames->writable);
-    tb_timer_free(frames->overdue);
-    tb_timer_free(frames->look_again);
+    tb_timer_free(frames->deadline);
+    tb_timer_free(frames->hang_up_timer);
     tb_list_remove(&frames->link);
     tb_close(frames->fd);
     tb_buf_free(&frames->input);
@@ -55,11 +55,11 @@ static void destroy(tb_frames_t *frames) {
 static void stop_reading(tb_frames_t *frames) {
     frames->has_ended = true;
     event_del(frames->readable);
-    tb_timer_clear(frames->look_again);
-    tb_timer_clear(frames->overdue);
+    tb_timer_clear(frames->hang_up_timer);
+    tb_timer_clear(frames->deadline);
 }
 
-/* May free it. */
+/* The handler may free `frames`. */
 static void end(tb_frames_t *frames, tb_frames_end_t how) {
     if (frames->has_ended)
         return;
@@ -67,7 +67,7 @@ static void end(tb_frames_t *frames, tb_frames_end_t how) {
     frames->handlers->ended(frames->ctx, how);
 }
 
-static void on_overdue(void *ctx) {
+static void on_deadline(void *ctx) {
     tb_frames_t *frames = ctx;
     if (frames->handlers)
         end(frames, TB_FRAMES_TOO_SLOW);
@@ -132,18 +132,18 @@ void tb_frames_send(tb_frames_t *frames, tb_str_t bytes) {
 
 void tb_frames_expect(tb_frames_t *frames) {
     if (!frames->is_timed && !frames->has_ended)
-        tb_timer_set(frames->overdue, PATIENCE);
+        tb_timer_set(frames->deadline, FRAME_TIMEOUT);
     frames->is_timed = true;
 }
 
 static void stop_timing(tb_frames_t *frames) {
     if (frames->is_timed && frames->handlers)
-        tb_timer_clear(frames->overdue);
+        tb_timer_clear(frames->deadline);
     frames->is_timed = false;
 }
 
-/* Passes on the frames that are whole. */
-static void take_frames(tb_frames_t *frames) {
+/* Passes each complete frame in `input` to the handler. */
+static void deliver_frames(tb_frames_t *frames) {
     tb_str_t rest = tb_buf_str(&frames->input);
     while (!frames->has_ended && !frames->is_paused && rest.len >= HEADER_SIZE) {
         uint32_t len;
@@ -167,7 +167,7 @@ static void read_some(tb_frames_t *frames) {
     const ssize_t count = recv(frames->fd, bytes, sizeof bytes, MSG_DONTWAIT);
     if (count > 0) {
         tb_buf_add(&frames->input, (tb_str_t){bytes, (size_t)count});
-        take_frames(frames);
+        deliver_frames(frames);
     } else if (count == 0 || (errno != EAGAIN && errno != EINTR)) {
         end(frames, TB_FRAMES_CLOSED);
     }
@@ -178,26 +178,27 @@ static void watch_input(void *ctx) {
     event_add(frames->readable, NULL);
 }
 
-/* A peer that has sent more, or has only finished writing, may still be waiting for its answer.
- * Its socket stays readable, so no event would tell of its going. */
-static void look_for_hang_up(tb_frames_t *frames) {
+/* Checks whether a paused peer has disconnected. A readable socket does not prove that: the peer
+ * may have sent more, or shut down only its writing side. Such a socket stays readable, so no
+ * new event would report a later disconnect, and a timer repeats the check. */
+static void check_for_hang_up(tb_frames_t *frames) {
     if (poll(&(struct pollfd){.fd = frames->fd}, 1, 0) > 0) {
         end(frames, TB_FRAMES_CLOSED);
         return;
     }
     event_del(frames->readable);
-    tb_timer_set(frames->look_again, LOOK_AGAIN);
+    tb_timer_set(frames->hang_up_timer, HANG_UP_CHECK_INTERVAL);
 }
 
 static void on_readable(int fd, short what, void *ctx) {
     (void)fd, (void)what;
     tb_frames_t *frames = ctx;
     if (frames->is_paused) {
-        look_for_hang_up(frames);
+        check_for_hang_up(frames);
         return;
     }
     frames->is_reading = true;
-    take_frames(frames); /* Those that a pause held back. */
+    deliver_frames(frames); /* First the frames that arrived before a pause. */
     if (!frames->has_ended && !frames->is_paused)
         read_some(frames);
     frames->is_reading = false;
@@ -216,7 +217,7 @@ void tb_frames_pause(tb_frames_t *frames, bool is_paused) {
         event_active(frames->readable, EV_READ, 0);
 }
 
-/* ---- Life ---- */
+/* ---- Opening and closing ---- */
 
 tb_frames_t *tb_frames_open(int fd, size_t frame_max, const tb_frames_handlers_t *handlers,
                             void *ctx) {
@@ -228,11 +229,11 @@ tb_frames_t *tb_frames_open(int fd, size_t frame_max, const tb_frames_handlers_t
         .ctx = ctx,
         .readable = tb_loop_event(fd, EV_READ | EV_PERSIST, on_readable, frames),
         .writable = tb_loop_event(fd, EV_WRITE, on_writable, frames),
-        .overdue = tb_timer_new(on_overdue, frames),
-        .look_again = tb_timer_new(watch_input, frames),
+        .deadline = tb_timer_new(on_deadline, frames),
+        .hang_up_timer = tb_timer_new(watch_input, frames),
     };
     watch_input(frames);
-    tb_list_append(&all, &frames->link);
+    tb_list_append(&connections, &frames->link);
     open_count++;
     return frames;
 }
@@ -244,18 +245,18 @@ void tb_frames_close(tb_frames_t *frames) {
     frames->handlers = NULL;
     flush(frames);
     if (unread(frames) > 0)
-        tb_timer_set(frames->overdue, PATIENCE);
+        tb_timer_set(frames->deadline, FRAME_TIMEOUT);
     else if (!frames->is_reading)
         destroy(frames);
 }
 
 void tb_frames_finish(void) {
-    const tb_ms_t deadline = tb_clock_now() + LAST_PATIENCE;
+    const tb_ms_t deadline = tb_clock_now() + FINISH_TIMEOUT;
     while (open_count > 0) {
         const tb_ms_t left = deadline - tb_clock_now();
         struct pollfd *waits = tb_alloc(open_count * sizeof *waits);
         nfds_t count = 0;
-        TB_LIST_EACH (link, &all) {
+        TB_LIST_EACH (link, &connections) {
             tb_frames_t *frames = TB_OWNER(link, tb_frames_t, link);
             flush(frames);
             if (unread(frames) > 0 && left > 0)

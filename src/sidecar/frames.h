@@ -6,13 +6,14 @@
 #include "core/mem.h"
 #include "core/str.h"
 
-#define TB_FRAME_MAX (16 * TB_MIB)        /* What the daemon takes, as the original's clients do. */
-#define TB_REPLY_FRAME_MAX (128 * TB_MIB) /* More than the longest answer makes. */
+/* The largest frame that the daemon accepts. The Rust original's clients have the same limit. */
+#define TB_FRAME_MAX (16 * TB_MIB)
+#define TB_REPLY_FRAME_MAX (128 * TB_MIB) /* Large enough for the longest answer. */
 
 typedef struct tb_frames tb_frames_t;
 
 typedef enum {
-    TB_FRAMES_CLOSED, /* By the peer, perhaps in the middle of a frame. */
+    TB_FRAMES_CLOSED, /* The peer hung up, perhaps in the middle of a frame. */
     TB_FRAMES_TOO_LONG,
     TB_FRAMES_TOO_SLOW, /* A frame that had begun, or was expected, took more than a minute. */
     TB_FRAMES_UNREAD,   /* The peer has left more than 64 MiB unread. */
@@ -20,20 +21,23 @@ typedef enum {
 
 typedef struct {
     void (*frame)(void *ctx, tb_str_t bytes); /* Borrowed for the call. */
-    /* Once. Nothing more is read, and the owner closes the connection. */
+    /* Called at most once. Nothing more is read, and the owner must close the connection. */
     void (*ended)(void *ctx, tb_frames_end_t end);
 } tb_frames_handlers_t;
 
 /* Takes over `fd`. `handlers` must outlive the connection. */
 tb_frames_t *tb_frames_open(int fd, size_t frame_max, const tb_frames_handlers_t *handlers,
                             void *ctx);
-/* While it is paused, frames wait; a peer that has gone altogether is still noticed. */
+/* No frames are delivered during a pause, but a peer that disconnects is still noticed. */
 void tb_frames_pause(tb_frames_t *frames, bool is_paused);
-void tb_frames_expect(tb_frames_t *frames); /* Starts the minute for the next frame now. */
-/* Frames that are sent in one round of the loop leave together. Accepts NULL. */
+/* Starts the one-minute timeout for the next frame now, before its first byte arrives. */
+void tb_frames_expect(tb_frames_t *frames);
+/* Queues a frame. Frames queued in one iteration of the event loop are written together. Accepts
+ * NULL. */
 void tb_frames_send(tb_frames_t *frames, tb_str_t bytes);
-/* What has been sent still has a minute to leave, if the loop runs. Accepts NULL. */
+/* Queued frames are still written for up to a minute, while the event loop runs. Accepts NULL. */
 void tb_frames_close(tb_frames_t *frames);
-/* Outside the loop, once all are closed: gives what has been sent 2 s to leave. */
+/* Waits up to 2 s for queued frames to be written. Call this outside the event loop, after all
+ * connections are closed. */
 void tb_frames_finish(void);
-size_t tb_frames_count(void); /* Of the connections that hold a descriptor. */
+size_t tb_frames_count(void); /* Counts the connections that still hold a descriptor. */

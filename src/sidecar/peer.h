@@ -1,4 +1,5 @@
-/* A connection to the daemon's socket. Its first good request makes it a runtime or a sender. */
+/* A connection to the daemon's socket. The first valid request gives the peer its role: runtime
+ * or sender. */
 #pragma once
 
 #include "engine/engine.h"
@@ -8,9 +9,9 @@ typedef struct tb_peer tb_peer_t;
 
 typedef struct {
     void (*request)(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params);
-    /* Optional. Sees each frame first, and returns true if it has taken it. */
+    /* Optional. Gets each frame before it is parsed, and returns true if it consumed the frame. */
     bool (*raw)(tb_peer_t *peer, tb_str_t frame);
-    /* The connection has gone, and the peer is freed next. */
+    /* Called when the connection has ended, just before the peer is freed. */
     void (*left)(tb_peer_t *peer);
 } tb_peer_role_t;
 
@@ -19,9 +20,10 @@ struct tb_peer {
     tb_engine_t *engine;
     tb_frames_t *frames;
     const tb_peer_role_t *role;
-    void *state; /* The role's. */
+    void *state; /* Owned by the role. */
 };
 
 void tb_peer_close(tb_peer_t *peer);
-/* Sends an event that is not a turn's last as an `output`. Accepts NULL. */
+/* Sends a streaming event (text or part of a tool call) as an `output` notification. Accepts
+ * NULL. */
 void tb_peer_output(tb_peer_t *peer, const tb_event_t *event);

@@ -1,4 +1,4 @@
-/* A peer that gives the agent a person's message, and is then told what the agent says. */
+/* A peer that sends a person's message to the agent, and receives the agent's answer. */
 #pragma once
 
 #include "sidecar/peer.h"
@@ -6,5 +6,5 @@
 #define TB_STOPPING_TEXT "the daemon is stopping"
 
 void tb_sender_begin(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params);
-/* Ends the messages that wait with an error; with `all`, also the one that the agent has. */
+/* Fails the undelivered messages with `cause`. With `all`, also fails the delivered message. */
 void tb_senders_fail(bool all, const char *cause);

@@ -1,8 +1,8 @@
-#include "sidecar/front.h"
+#include "sidecar/listener.h"
 
 #include "net/acceptor.h"
-#include "sidecar/agent.h"
 #include "sidecar/batch.h"
+#include "sidecar/runtime_peer.h"
 #include "sidecar/sender.h"
 
 #include <stdlib.h>
@@ -13,7 +13,7 @@ static struct {
     tb_engine_t *engine;
     tb_acceptor_t *acceptor;
     tb_list_t peers;
-} front;
+} listener;
 
 /* ---- Peers ---- */
 
@@ -61,7 +61,7 @@ static void route(tb_peer_t *peer, const tb_jsonrpc_t *message) {
     else if (peer->role)
         peer->role->request(peer, message, &params);
     else if (is_register)
-        tb_agent_register(peer, message, &params);
+        tb_runtime_peer_register(peer, message, &params);
     else if (is_send)
         tb_sender_begin(peer, message, &params);
     else
@@ -105,9 +105,9 @@ static void on_connection(void *unused, int fd) {
     (void)unused;
     static const tb_frames_handlers_t handlers = {.frame = on_frame, .ended = on_ended};
     tb_peer_t *peer = tb_alloc(sizeof *peer);
-    peer->engine = front.engine;
+    peer->engine = listener.engine;
     peer->frames = tb_frames_open(fd, TB_FRAME_MAX, &handlers, peer);
-    tb_list_append(&front.peers, &peer->link);
+    tb_list_append(&listener.peers, &peer->link);
     tb_frames_expect(peer->frames);
     if (tb_frames_count() <= CONNECTIONS_MAX)
         return;
@@ -117,33 +117,33 @@ static void on_connection(void *unused, int fd) {
     tb_peer_close(peer);
 }
 
-bool tb_front_open(tb_engine_t *engine, tb_err_t *err) {
+bool tb_sidecar_open(tb_engine_t *engine, tb_err_t *err) {
     const tb_conf_t *conf = tb_engine_conf(engine);
     const tb_address_t address = {.is_unix = true, .place = tb_str(conf->sidecar.socket)};
-    front.acceptor = tb_acceptor_open(&address, 0600, on_connection, NULL, err);
-    if (!front.acceptor)
+    listener.acceptor = tb_acceptor_open(&address, 0600, on_connection, NULL, err);
+    if (!listener.acceptor)
         return tb_fail(
             err,
             "cannot listen on %s: %s; give the daemon a directory of its own that it can write",
             conf->sidecar.socket, err->text);
-    front.engine = engine;
-    tb_list_init(&front.peers);
+    listener.engine = engine;
+    tb_list_init(&listener.peers);
     return true;
 }
 
-void tb_front_drain(void) {
-    if (!front.acceptor)
+void tb_sidecar_drain(void) {
+    if (!listener.acceptor)
         return;
-    tb_acceptor_close(front.acceptor);
-    front.acceptor = NULL;
+    tb_acceptor_close(listener.acceptor);
+    listener.acceptor = NULL;
     tb_senders_fail(false, TB_STOPPING_TEXT);
 }
 
-void tb_front_close(void) {
-    if (!front.engine)
+void tb_sidecar_close(void) {
+    if (!listener.engine)
         return;
     tb_senders_fail(true, TB_STOPPING_TEXT);
-    for (tb_link_t *link; (link = tb_list_last(&front.peers));)
+    for (tb_link_t *link; (link = tb_list_last(&listener.peers));)
         tb_peer_close(TB_OWNER(link, tb_peer_t, link));
     tb_frames_finish();
     tb_batch_forget();

@@ -1,11 +1,11 @@
-#include "sidecar/agent.h"
+#include "sidecar/runtime_peer.h"
 
 #include "core/redact.h"
 #include "history/tool_name.h"
 #include "sidecar/batch.h"
+#include "sidecar/mcp_link.h"
 #include "sidecar/params.h"
 #include "sidecar/progress.h"
-#include "sidecar/remote.h"
 #include "sidecar/sender.h"
 #include "turn/tools.h"
 
@@ -25,21 +25,22 @@ static struct {
     tb_subscriber_t subscriber;
     tb_agent_t agent;
 
-    /* Its `turn` that is under way. */
+    /* The runtime's `turn` request that is in progress. */
     tb_pool_t *pool;
     tb_str_t id;
     tb_request_t request;
-    tb_hash_t request_hash; /* Of its request_id, from which those of later rounds follow. */
+    /* The hash of the request_id. The ids of later rounds are derived from this hash. */
+    tb_hash_t request_hash;
     uint32_t round;
     const tb_record_t *tools;
     bool is_replay, hides_call;
     tb_timer_t *next_round;
 
-    tb_hash_t messages_hash; /* Of the latest messages that any runtime sent. */
-    /* Of those messages, once the model has answered them with only remote calls. The reply to the
-     * runtime clears it. */
+    tb_hash_t messages_hash; /* The hash of the latest messages that any runtime sent. */
+    /* The progress of those messages. Set once the model has answered them with only remote
+     * calls, and cleared by the reply to the runtime. */
     tb_progress_t request_progress;
-    tb_id_t delivered_id; /* Of the latest message from a person. */
+    tb_id_t delivered_id; /* The id of the latest message from a person. */
     tb_progress_t delivered_progress;
 } served;
 
@@ -51,8 +52,9 @@ static bool uses_remote_tools(void) {
     return conf()->sidecar.has_mcp && !tb_str_is(served.request.agent, "router");
 }
 
-/* A call of a tool that nobody offered counts as remote: it may be one that the allowlist hides, or
- * that the router has seen in the history. */
+/* True if a call of `name` must be hidden from the runtime. An unknown tool counts as remote,
+ * because it may be an MCP tool that the allowlist excludes or that the router saw in the
+ * history. */
 static bool is_remote(tb_str_t name) {
     if (uses_remote_tools())
         return !tb_tools_are_agents(served.tools, name);
@@ -63,7 +65,7 @@ static bool is_remote(tb_str_t name) {
 }
 
 static void end_request(void) {
-    tb_remote_refresh(NULL);
+    tb_mcp_link_refresh(NULL);
     tb_batch_await(NULL);
     tb_timer_clear(served.next_round);
     tb_record_replace(&served.tools, NULL);
@@ -82,13 +84,13 @@ static void run_round(void *unused) {
     tb_pool_t *pool = tb_pool_new();
     tb_request_t request = served.request;
     if (uses_remote_tools())
-        request.remote_tools = tb_remote_tools(&request.remote_tool_count);
+        request.remote_tools = tb_mcp_link_tools(&request.remote_tool_count);
     tb_batch_merge(pool, &request);
     tb_turn_open(tb_engine_turns(served.peer->engine), &request, &served.agent);
     tb_pool_free(pool);
 }
 
-static void go_on(bool must_stop) {
+static void start_next_round(bool must_stop) {
     const bool has_id = served.request.request_id.len > 0;
     served.round++;
     served.request_progress.is_stored = true;
@@ -118,7 +120,7 @@ static void count_calls(tb_progress_t *progress, size_t count) {
         progress->results_are_stored = false;
 }
 
-static void take_answer(const tb_answer_t *answer) {
+static void handle_answer(const tb_answer_t *answer) {
     const tb_message_t *msg = &answer->msg;
     tb_tool_call_t *own = TB_NEW(served.pool, tb_tool_call_t, msg->call_count);
     size_t own_count = 0;
@@ -133,8 +135,8 @@ static void take_answer(const tb_answer_t *answer) {
                "the model has called MCP tools for %" PRIu32
                " rounds, and is stopped; raise sidecar.max_rounds",
                served.round);
-    /* The calls of a replayed answer may have run already; and in a drain, no turn could log their
-     * results. */
+    /* No remote calls start for a replayed answer, since they may have run already. None start
+     * during a drain either, since no turn could log their results. */
     const bool starts_batch =
         calls_remote && !served.is_replay && !tb_engine_is_draining(served.peer->engine);
     const size_t remote_count = starts_batch && !must_stop ? msg->call_count - own_count : 0;
@@ -146,12 +148,14 @@ static void take_answer(const tb_answer_t *answer) {
                        must_stop ? "Not run: the limit on rounds of tool calls was reached."
                                  : NULL);
     if (calls_remote && own_count == 0)
-        go_on(must_stop);
+        start_next_round(must_stop);
     else
         reply(answer, own, own_count);
 }
 
-/* A provider that refuses a tool names it, in the spelling that it was sent. */
+/* Removes the names of remote tools from an error, since clients must not learn them. A
+ * provider's error names a tool in the form that was sent to the provider, so both forms are
+ * removed. */
 static tb_str_t conceal_remote_tools(tb_pool_t *pool, tb_str_t text) {
     static const tb_name_rules_t strictest = {.max = 64, .starts_with_letter = true};
     for (size_t i = 0; served.tools && i < served.tools->tools.count; i++) {
@@ -171,28 +175,28 @@ static tb_turn_error_t without_tool_names(tb_pool_t *pool, const tb_turn_error_t
     return shown;
 }
 
-tb_str_t tb_agent_error_for_sender(tb_pool_t *pool, const tb_inbox_message_t *message,
-                                   const tb_turn_error_t *error) {
+tb_str_t tb_runtime_peer_error_for_sender(tb_pool_t *pool, const tb_inbox_message_t *message,
+                                          const tb_turn_error_t *error) {
     if (strcmp(message->id.hex, served.delivered_id.hex) != 0)
         return error->message;
     const tb_turn_error_t shown = without_tool_names(pool, error);
     return tb_progress_for_sender(pool, &served.delivered_progress, &shown);
 }
 
-static void take_fault(const tb_turn_error_t *fault) {
-    const tb_turn_error_t shown = without_tool_names(served.pool, fault);
+static void handle_error(const tb_turn_error_t *error) {
+    const tb_turn_error_t shown = without_tool_names(served.pool, error);
     tb_buf_t out =
-        tb_jsonrpc_error(served.id, fault->code,
+        tb_jsonrpc_error(served.id, error->code,
                          tb_progress_for_runtime(served.pool, &served.request_progress, &shown));
     TB_JSON_IN_OBJECT (&out, "data") {
-        tb_json_add_cstring(&out, "kind", tb_error_kind_names[fault->kind]);
-        tb_json_add_uint(&out, "retry_after_ms", fault->retry_after_ms);
+        tb_json_add_cstring(&out, "kind", tb_error_kind_names[error->kind]);
+        tb_json_add_uint(&out, "retry_after_ms", error->retry_after_ms);
     }
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
 }
 
-/* ---- What the engine tells ---- */
+/* ---- Callbacks from the engine ---- */
 
 static void on_began(tb_agent_t *agent, const tb_record_t *tools, bool is_replay) {
     (void)agent;
@@ -211,9 +215,9 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
     if (event->type == TB_EVENT_CALL_START)
         served.hides_call = is_remote(event->call.name);
     if (event->type == TB_EVENT_COMPLETE)
-        take_answer(&event->answer);
+        handle_answer(&event->answer);
     else if (event->type == TB_EVENT_ERROR)
-        take_fault(&event->error);
+        handle_error(&event->error);
     else if (event->type == TB_EVENT_TEXT || !served.hides_call)
         tb_peer_output(served.peer, event);
 }
@@ -232,18 +236,19 @@ static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause)
     refuse(status, tb_progress_for_refusal(served.pool, &served.request_progress, cause).ptr);
 }
 
-static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
+static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     (void)subscriber;
     served.request_progress = served.delivered_progress = (tb_progress_t){0};
-    served.delivered_id = letter->id;
+    served.delivered_id = message->id;
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "human_message");
-    tb_blocks_put(&out, letter->msg.blocks, letter->msg.block_count);
+    tb_blocks_put(&out, message->msg.blocks, message->msg.block_count);
     tb_jsonrpc_send(served.peer->frames, &out);
 }
 
 /* ---- The runtime ---- */
 
-/* The engine sees that a turn without an id repeats a failed one only if no answer lies between. */
+/* Drops the request's messages if they repeat a failed request whose earlier rounds are stored.
+ * The engine detects such a repeat without a request_id only if no answer was stored in between. */
 static void drop_repeated_messages(tb_request_t *request) {
     if (request->message_count == 0)
         return;
@@ -282,7 +287,7 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     served.subscriber.is_busy = true;
     tb_frames_pause(peer->frames, true);
     if (uses_remote_tools())
-        tb_remote_refresh(run_round);
+        tb_mcp_link_refresh(run_round);
     else
         run_round(NULL);
 }
@@ -318,7 +323,8 @@ static void on_left(tb_peer_t *peer) {
         tb_senders_fail(true, "agent disconnected");
 }
 
-void tb_agent_register(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
+void tb_runtime_peer_register(tb_peer_t *peer, const tb_jsonrpc_t *message,
+                              const tb_source_t *params) {
     static const tb_peer_role_t role = {.request = on_request, .left = on_left};
     if (!tb_str_is(tb_json_get_string(params->json, "role"), "runtime")) {
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_PARAMS,
@@ -338,6 +344,6 @@ void tb_agent_register(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     tb_frames_pause(peer->frames, true);
 }
 
-bool tb_agent_is_connected(void) {
+bool tb_runtime_peer_is_connected(void) {
     return served.peer != NULL;
 }

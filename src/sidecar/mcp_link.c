@@ -1,0 +1,151 @@
+#include "sidecar/mcp_link.h"
+
+#include "core/list.h"
+#include "history/message_json.h"
+#include "mcp/protocol.h"
+#include "process/worker.h"
+
+#include <stdlib.h>
+
+/* Added to the mcp worker's own timeouts, so that its more precise error normally arrives first. */
+#define TIMEOUT_MARGIN (15 * TB_SECOND)
+
+typedef struct {
+    tb_link_t link;
+    uint64_t id;
+    tb_mcp_link_done_t *done;
+    void *ctx;
+    tb_timer_t *deadline;
+    bool was_sent;
+} call_t;
+
+static struct {
+    tb_ipc_t *worker;
+    uint64_t last_id, list_id;
+    tb_callback_t *refreshed;
+    tb_timer_t *list_deadline;
+    tb_pool_t *pool; /* Holds `tools`. */
+    tb_tool_t *tools;
+    size_t tool_count;
+    tb_list_t calls;
+} mcp = {.calls = {{&mcp.calls.ends, &mcp.calls.ends}}};
+
+/* ---- The list ---- */
+
+static void end_refresh(void *unused) {
+    (void)unused;
+    tb_callback_t *done = mcp.refreshed;
+    tb_mcp_link_refresh(NULL);
+    if (done)
+        done(NULL);
+}
+
+static void request_list(void) {
+    mcp.list_id = ++mcp.last_id;
+    tb_ipc_send(mcp.worker, &(tb_ipc_msg_t){TB_IPC_MCP_LIST, .id = mcp.list_id});
+}
+
+void tb_mcp_link_refresh(tb_callback_t *done) {
+    mcp.refreshed = done;
+    tb_timer_free(mcp.list_deadline);
+    mcp.list_deadline = done ? tb_timer_new(end_refresh, NULL) : NULL;
+    if (!done)
+        return;
+    tb_timer_set(mcp.list_deadline, TB_MCP_LIST_LIMIT + TIMEOUT_MARGIN);
+    request_list();
+}
+
+tb_tool_t *tb_mcp_link_tools(size_t *count) {
+    *count = mcp.tool_count;
+    return mcp.tools;
+}
+
+static void store_tools(tb_str_t body) {
+    tb_err_t err;
+    tb_pool_t *tree_pool = tb_pool_new();
+    const tb_json_t *json = tb_json_read_stored(tree_pool, body, 3, &err);
+    tb_pool_free(mcp.pool);
+    mcp.pool = tb_pool_new();
+    if (!json || !tb_tools_get(&(tb_source_t){mcp.pool, json, &err}, &mcp.tools, &mcp.tool_count))
+        tb_die("the mcp worker's list of tools cannot be read: %s", err.text);
+    tb_pool_free(tree_pool);
+}
+
+static void on_tools(void *unused, const tb_ipc_msg_t *msg) {
+    if (msg->body.len > 0)
+        store_tools(msg->body);
+    if (msg->id == mcp.list_id)
+        end_refresh(unused);
+}
+
+/* ---- Calls ---- */
+
+static void finish_call(call_t *call, const tb_message_t *result) {
+    tb_list_remove(&call->link);
+    call->done(call->ctx, result);
+    tb_timer_free(call->deadline);
+    free(call);
+}
+
+static void on_lost(void *ctx) {
+    call_t *call = ctx;
+    tb_block_t text = {TB_TEXT, .data = tb_str(call->was_sent
+                                                   ? "The tool's result was lost. It may have run."
+                                                   : "The tool is unavailable, and did not run.")};
+    finish_call(call,
+                &(tb_message_t){TB_TOOL, .blocks = &text, .block_count = 1, .is_error = true});
+}
+
+void tb_mcp_link_call(const tb_tool_call_t *tool_call, tb_ms_t limit, tb_mcp_link_done_t *done,
+                      void *ctx) {
+    call_t *call = tb_alloc(sizeof *call);
+    *call = (call_t){.id = ++mcp.last_id,
+                     .done = done,
+                     .ctx = ctx,
+                     .deadline = tb_timer_new(on_lost, call),
+                     .was_sent = mcp.worker != NULL};
+    tb_list_append(&mcp.calls, &call->link);
+    tb_timer_set(call->deadline, call->was_sent ? limit + TIMEOUT_MARGIN : 0);
+    tb_buf_t body = {0};
+    TB_JSON_DOCUMENT (&body) {
+        tb_json_add_raw(&body, "input", tool_call->input);
+        tb_json_add_string(&body, "name", tool_call->name);
+    }
+    tb_ipc_send(mcp.worker,
+                &(tb_ipc_msg_t){TB_IPC_MCP_CALL, .id = call->id, .body = tb_buf_str(&body)});
+    tb_buf_free(&body);
+}
+
+static void handle_result(call_t *call, tb_str_t body) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_err_t err;
+    tb_message_t result;
+    const tb_json_t *json = tb_json_read(pool, body, &err);
+    if (json && tb_message_get(&(tb_source_t){pool, json, &err}, &result))
+        finish_call(call, &result);
+    else
+        on_lost(call);
+    tb_pool_free(pool);
+}
+
+static void on_result(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    TB_LIST_EACH (link, &mcp.calls) {
+        if (TB_OWNER(link, call_t, link)->id == msg->id) {
+            handle_result(TB_OWNER(link, call_t, link), msg->body);
+            return;
+        }
+    }
+}
+
+void tb_mcp_link_open(int fd) {
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_MCP_TOOLS] = {on_tools, .max_len = TB_MCP_REPLY_MAX},
+        [TB_IPC_MCP_RESULT] = {on_result, .max_len = TB_MCP_REPLY_MAX},
+    };
+    tb_worker_link(&mcp.worker, fd, routes);
+    TB_LIST_EACH (link, &mcp.calls)
+        tb_timer_set(TB_OWNER(link, call_t, link)->deadline, 0);
+    if (mcp.refreshed)
+        request_list();
+}
