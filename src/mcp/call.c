@@ -34,7 +34,7 @@ static void on_deadline(void *ctx) {
     call_t *call = ctx;
     const bool may_have_run = tb_mcp_request_cancel(call->request) || call->rounds > 0;
     tb_log(TB_WARN, "server \"%s\": \"%s\" timed out after %g s; see sidecar.mcp_timeout",
-           call->server->name, call->tool.name.ptr, TB_SECONDS(call->limit));
+           tb_mcp_server_name(call->server), call->tool.name.ptr, TB_SECONDS(call->limit));
     if (call->result.len == 0)
         tb_mcp_error_put(&call->result, "The tool timed out after %g s. It %s.",
                          TB_SECONDS(call->limit), may_have_run ? "may have run" : "did not run");
@@ -163,7 +163,7 @@ void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input,
     if (!tb_mcp_server_read(server)) {
         put_failure(call, &(tb_mcp_reply_t){.outcome = TB_MCP_UNSENT});
         finish(call);
-    } else if (!tb_mcp_allows(server->settings, call->tool.name)) {
+    } else if (!tb_mcp_allows(tb_mcp_server_settings(server), call->tool.name)) {
         tb_mcp_error_put(&call->result, "The tool is not allowed, and did not run.");
         finish(call);
     } else {

@@ -11,6 +11,38 @@
  * continues, and a later turn uses its result. */
 #define DOWN_SERVER_WAIT TB_SECOND
 
+struct tb_mcp_server {
+    size_t ref_count;
+    tb_pool_t *pool;
+    const char *name, *dir;
+    tb_mcp_settings_t *settings; /* The last valid settings, or NULL. */
+    tb_mcp_session_t *session;
+    tb_mcp_tools_t tools;
+    tb_mcp_listing_t *listing;
+    bool may_list_again;
+    bool is_awaited;           /* A turn should wait for `listing` to end. */
+    bool is_down;              /* The server has failed, and a warning was logged. */
+    tb_hash_t logged_warnings; /* A hash of the last warnings about the directory. */
+    tb_timer_t *deadline, *wait_timer;
+    tb_callback_t *wait_ended;
+};
+
+const char *tb_mcp_server_name(const tb_mcp_server_t *server) {
+    return server->name;
+}
+
+const tb_mcp_settings_t *tb_mcp_server_settings(const tb_mcp_server_t *server) {
+    return server->settings;
+}
+
+const tb_mcp_tools_t *tb_mcp_server_tools(const tb_mcp_server_t *server) {
+    return &server->tools;
+}
+
+bool tb_mcp_server_is_awaited(const tb_mcp_server_t *server) {
+    return server->is_awaited;
+}
+
 static void end_wait(void *ctx) {
     tb_mcp_server_t *server = ctx;
     server->is_awaited = false;

@@ -3,21 +3,7 @@
 
 #include "mcp/listing.h"
 
-typedef struct {
-    size_t ref_count;
-    tb_pool_t *pool;
-    const char *name, *dir;
-    tb_mcp_settings_t *settings; /* The last valid settings, or NULL. */
-    tb_mcp_session_t *session;
-    tb_mcp_tools_t tools;
-    tb_mcp_listing_t *listing;
-    bool may_list_again;
-    bool is_awaited;           /* A turn should wait for `listing` to end. */
-    bool is_down;              /* The server has failed, and a warning was logged. */
-    tb_hash_t logged_warnings; /* A hash of the last warnings about the directory. */
-    tb_timer_t *deadline, *wait_timer;
-    tb_callback_t *wait_ended;
-} tb_mcp_server_t;
+typedef struct tb_mcp_server tb_mcp_server_t;
 
 /* `wait_ended` is called with NULL when turns no longer need to wait for this server's tools.
  * The callback may only set a timer. */
@@ -36,3 +22,11 @@ tb_mcp_session_t *tb_mcp_server_session(tb_mcp_server_t *server);
 /* Marks the server as down, so that the next turn lists its tools again. Logs a warning, unless
  * the server was already down. */
 void tb_mcp_server_fail(tb_mcp_server_t *server, const char *cause);
+
+const char *tb_mcp_server_name(const tb_mcp_server_t *server);
+/* The last valid settings, or NULL. */
+const tb_mcp_settings_t *tb_mcp_server_settings(const tb_mcp_server_t *server);
+/* Empty until a listing has succeeded, and after a listing has failed. */
+const tb_mcp_tools_t *tb_mcp_server_tools(const tb_mcp_server_t *server);
+/* True while a turn should wait for the server to list its tools. */
+bool tb_mcp_server_is_awaited(const tb_mcp_server_t *server);

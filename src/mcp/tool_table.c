@@ -16,7 +16,7 @@ static void warn(builder_t *builder, const tb_mcp_server_t *server, tb_str_t wha
     if (++builder->warning_count > WARNINGS_MAX)
         return;
     const tb_str_t line = tb_pool_printf(builder->table->pool, "server \"%s\": %s: %s",
-                                         server->name, what.ptr, cause);
+                                         tb_mcp_server_name(server), what.ptr, cause);
     if (!tb_str_has(tb_buf_str(&builder->table->warnings), line.ptr) &&
         !tb_str_has(tb_buf_str(&builder->warnings), line.ptr))
         tb_log(TB_WARN, "%s", line.ptr);
@@ -54,7 +54,7 @@ static void add_tool(builder_t *builder, const tb_mcp_server_t *server, const tb
              "the list of all servers' tools is full; name fewer in their tools files");
     } else {
         builder->size += size;
-        table->server_names[at] = tb_pool_copy(pool, tb_str(server->name)).ptr;
+        table->server_names[at] = tb_pool_copy(pool, tb_str(tb_mcp_server_name(server))).ptr;
         table->tools[table->count++] =
             (tb_tool_t){tb_pool_copy(pool, tool->name), tb_pool_copy(pool, tool->description),
                         tb_pool_copy(pool, tool->parameters), .is_remote = true};
@@ -62,8 +62,9 @@ static void add_tool(builder_t *builder, const tb_mcp_server_t *server, const tb
 }
 
 static bool has_tool(const tb_mcp_server_t *server, tb_str_t name) {
-    for (size_t i = 0; i < server->tools.count; i++)
-        if (tb_str_eq(server->tools.items[i].tool.name, name))
+    const tb_mcp_tools_t *tools = tb_mcp_server_tools(server);
+    for (size_t i = 0; i < tools->count; i++)
+        if (tb_str_eq(tools->items[i].tool.name, name))
             return true;
     return false;
 }
@@ -71,9 +72,10 @@ static bool has_tool(const tb_mcp_server_t *server, tb_str_t name) {
 /* Warns of names in the allowlist that match no tool. A server without tools is skipped, since
  * it is probably down, which has its own warning. */
 static void check_allowlist(builder_t *builder, const tb_mcp_server_t *server) {
-    if (server->tools.count == 0)
+    const tb_mcp_tools_t *tools = tb_mcp_server_tools(server);
+    if (tools->count == 0)
         return;
-    tb_str_t rest = server->settings->allowlist;
+    tb_str_t rest = tb_mcp_server_settings(server)->allowlist;
     for (tb_str_t name; builder->warning_count < WARNINGS_MAX && tb_str_next_line(&rest, &name);) {
         name = tb_str_trim(name);
         if (name.len > 0 && !has_tool(server, name))
@@ -85,13 +87,13 @@ static void check_allowlist(builder_t *builder, const tb_mcp_server_t *server) {
 }
 
 static void add_server(builder_t *builder, const tb_mcp_server_t *server) {
+    const tb_mcp_tools_t *tools = tb_mcp_server_tools(server);
     builder->warning_count = 0;
-    if (server->tools.incomplete_reason)
-        warn(builder, server, TB_STR("the rest of its list is left out"),
-             server->tools.incomplete_reason);
-    for (size_t i = 0; i < server->tools.count; i++) {
-        const tb_mcp_tool_t *item = &server->tools.items[i];
-        if (!tb_mcp_allows(server->settings, item->tool.name))
+    if (tools->incomplete_reason)
+        warn(builder, server, TB_STR("the rest of its list is left out"), tools->incomplete_reason);
+    for (size_t i = 0; i < tools->count; i++) {
+        const tb_mcp_tool_t *item = &tools->items[i];
+        if (!tb_mcp_allows(tb_mcp_server_settings(server), item->tool.name))
             continue;
         if (item->unusable_reason)
             leave_out(builder, server, &item->tool, item->unusable_reason);

@@ -18,5 +18,5 @@ typedef struct {
  * name, the earlier server's tool is used. */
 void tb_mcp_tool_table_build(tb_mcp_tool_table_t *table, tb_mcp_server_t *const *servers,
                              size_t count);
-/* The tool's index, or `offer->count` if there is none. */
+/* The tool's index, or `table->count` if there is none. */
 size_t tb_mcp_tool_table_find(const tb_mcp_tool_table_t *table, tb_str_t name);

@@ -48,7 +48,7 @@ static void send_reply(pending_request_t *pending, tb_ipc_type_t type, tb_str_t 
 
 static tb_mcp_server_t *find_server(const char *name) {
     for (size_t i = 0; i < state.server_count; i++)
-        if (strcmp(state.servers[i]->name, name) == 0)
+        if (strcmp(tb_mcp_server_name(state.servers[i]), name) == 0)
             return state.servers[i];
     return NULL;
 }
@@ -129,7 +129,7 @@ static void serve_waiting(void *unused) {
     (void)unused;
     bool is_ready = tb_list_first(&state.waiting) != NULL;
     for (size_t i = 0; i < state.server_count; i++)
-        is_ready = is_ready && !state.servers[i]->is_awaited;
+        is_ready = is_ready && !tb_mcp_server_is_awaited(state.servers[i]);
     if (!is_ready)
         return;
     tb_mcp_tool_table_build(&state.tool_table, state.servers, state.server_count);

@@ -8,7 +8,7 @@
 
 #define TASK_OF(each) TB_OWNER(each, tb_runtime_task_t, turn)
 
-struct tb_errand {
+struct tb_runtime_task {
     const tb_runtime_task_conf_t *conf;
     const tb_runtime_agent_t **current_agent;
     tb_callback_t *ended;

@@ -13,7 +13,7 @@ typedef struct {
     uint32_t rounds_max;
 } tb_runtime_task_conf_t;
 
-typedef struct tb_errand tb_runtime_task_t;
+typedef struct tb_runtime_task tb_runtime_task_t;
 
 /* Copies `delivery`. `current_agent` points to the conversation's agent, which the router may
  * change. `current_agent` and `conf` must outlive the task. */
