@@ -15,7 +15,7 @@
 
 #define CONNECTIONS_MAX 32
 #define HEADERS_MAX (8 * TB_KIB)
-/* evhttp keeps without bound what follows a request, and a chunk's size that has no end. */
+/* evhttp itself would buffer without limit the bytes after a request, and an endless chunk size. */
 #define UNREAD_MAX (8 * HEADERS_MAX)
 /* For the whole of a connection; evhttp's own limit starts again with each byte. */
 #define CONNECTION_LIMIT (10 * TB_SECOND)
@@ -141,7 +141,7 @@ static void on_request(struct evhttp_request *request, void *ctx) {
     evhttp_add_header(headers, "Content-Type", page.content_type);
     evhttp_add_header(headers, "Content-Length", length);
     evhttp_add_header(headers, "Connection", "close");
-    /* Or evhttp would keep the connection of an HTTP/1.0 client that asks for that. */
+    /* Otherwise evhttp would keep the connection of an HTTP/1.0 client that asks for keep-alive. */
     evhttp_clear_headers(evhttp_request_get_input_headers(request));
     if (evhttp_request_get_command(request) != EVHTTP_REQ_HEAD)
         evbuffer_add(evhttp_request_get_output_buffer(request), page.body.data, page.body.len);

@@ -8,7 +8,7 @@
 
 struct tb_metrics {
     int fd;
-    tb_httpd_t *httpd; /* Once it is there, it owns `fd`. */
+    tb_httpd_t *httpd; /* NULL until serving begins. It then owns `fd`. */
     const tb_server_state_t *server_state;
 };
 

@@ -5,7 +5,7 @@
 
 typedef struct tb_metrics tb_metrics_t;
 
-/* Binds the address, and keeps `facts`. On failure returns NULL and fills `err`. */
+/* Binds the address, and keeps `server_state`. On failure returns NULL and fills `err`. */
 tb_metrics_t *tb_metrics_open(const char *listen, const tb_server_state_t *server_state,
                               tb_err_t *err);
 /* Clients wait in the backlog until this is called. Accepts NULL, and may be repeated. */

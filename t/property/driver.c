@@ -17,7 +17,7 @@
 static struct {
     tb_target_t targets[TARGETS_MAX];
     tb_str_t extras[TARGETS_MAX];
-    tb_completion_t *exchanges[TARGETS_MAX]; /* One for each target, for the latest assignment. */
+    tb_completion_t *completions[TARGETS_MAX]; /* One for each target, for the latest assignment. */
     size_t target_count;
     tb_completion_t *answering;
     tb_request_t request; /* The one that is being put together. */
@@ -69,12 +69,12 @@ static void relay(void *ctx, const tb_event_t *event) {
 static void encode_for_all(const tb_assignment_t *assignment) {
     say(tb_str(broken_promise(assignment)));
     for (size_t i = 0; i < run.target_count; i++) {
-        tb_completion_free(run.exchanges[i]);
-        run.exchanges[i] = tb_completion_new(rig.pool, &run.targets[i], relay, NULL);
+        tb_completion_free(run.completions[i]);
+        run.completions[i] = tb_completion_new(rig.pool, &run.targets[i], relay, NULL);
         tb_assignment_t own = *assignment;
         own.extra = run.extras[i];
         tb_post_t post;
-        assert_true(tb_completion_begin(run.exchanges[i], &own, &post));
+        assert_true(tb_completion_begin(run.completions[i], &own, &post));
         say(tb_str(tb_url_join(rig.pool, &run.targets[i].base_url, post.path)));
         say(tb_str(post.key_prefix));
         say(tb_str(post.header));
@@ -92,7 +92,7 @@ static void take(const tb_str_t *args) {
 }
 
 static void respond(const tb_str_t *args) {
-    run.answering = run.exchanges[number(args[0])];
+    run.answering = run.completions[number(args[0])];
     tb_completion_head(run.answering, (int)number(args[1]), "");
     tb_completion_feed(run.answering, args[2]);
 }
@@ -225,7 +225,7 @@ static void set_up(void) {
 
 static void tear_down(void) {
     for (size_t i = 0; i < run.target_count; i++)
-        tb_completion_free(run.exchanges[i]);
+        tb_completion_free(run.completions[i]);
     rig_teardown(NULL);
 }
 

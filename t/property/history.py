@@ -301,7 +301,7 @@ class History:
             expect(self.outcome().startswith(b"refused"), f"{parts} was taken")
 
     def flood_with_images(self) -> None:
-        """No rendering can mend a message with more images than the provider takes."""
+        """No rendering can repair a message with more images than the provider takes."""
         self.send(Request(self.draw.album(101)))
         self.driver.ask("take")
         self.refuse(400, "too many images: 101 > 100")

@@ -5,7 +5,7 @@
 
 static const char *const not_utf8 = "a string is not UTF-8, so protobuf cannot carry it";
 
-static const char *fault_of_block(const tb_block_t *block, tb_role_t role) {
+static const char *violation_in_block(const tb_block_t *block, tb_role_t role) {
     tb_image_t image;
     if (block->type == TB_TEXT && tb_utf8_blank(block->data))
         return "a text is blank";
@@ -18,18 +18,18 @@ static const char *fault_of_block(const tb_block_t *block, tb_role_t role) {
     return NULL;
 }
 
-static const char *fault_of_message(const tb_message_t *msg) {
-    const char *fault = msg->block_count + msg->call_count ? NULL : "a message is empty";
-    for (size_t i = 0; !fault && i < msg->block_count; i++)
-        fault = fault_of_block(&msg->blocks[i], msg->role);
-    for (const tb_tool_call_t *call = msg->calls; !fault && call < msg->calls + msg->call_count;
+static const char *violation_in_message(const tb_message_t *msg) {
+    const char *violation = msg->block_count + msg->call_count ? NULL : "a message is empty";
+    for (size_t i = 0; !violation && i < msg->block_count; i++)
+        violation = violation_in_block(&msg->blocks[i], msg->role);
+    for (const tb_tool_call_t *call = msg->calls; !violation && call < msg->calls + msg->call_count;
          call++) {
         if (call->id.len == 0 || !tb_str_starts(call->input, "{"))
-            fault = "a call lacks its id or its input";
+            violation = "a call lacks its id or its input";
         else if (!tb_utf8_valid(call->id) || !tb_utf8_valid(call->name))
-            fault = not_utf8;
+            violation = not_utf8;
     }
-    return fault;
+    return violation;
 }
 
 const char *broken_promise(const tb_assignment_t *assignment) {
@@ -39,8 +39,8 @@ const char *broken_promise(const tb_assignment_t *assignment) {
     for (size_t i = 0; i < assignment->tool_count; i++)
         valid = valid && tb_utf8_valid(assignment->tools[i].name) &&
                 tb_utf8_valid(assignment->tools[i].description);
-    const char *fault = valid ? NULL : not_utf8;
-    for (size_t i = 0; !fault && i < assignment->message_count; i++)
-        fault = fault_of_message(&assignment->messages[i]);
-    return fault;
+    const char *violation = valid ? NULL : not_utf8;
+    for (size_t i = 0; !violation && i < assignment->message_count; i++)
+        violation = violation_in_message(&assignment->messages[i]);
+    return violation;
 }

@@ -1,4 +1,4 @@
-/* What turn.h promises a Job about an assignment. The original's Job, which mends nothing, relies
+/* What turn.h promises a Job about an assignment. The original's Job, which repairs nothing, relies
  * on all of it. The order of calls and results is left to the providers' checkers. */
 #pragma once
 

@@ -9,7 +9,7 @@ from .mutant import build_mutant
 
 pytestmark = pytest.mark.mutation
 
-LOG_ENDING = "    tb_records_add(&lane->appending, tb_record_hold(ending));\n"
+LOG_ENDING = "    tb_records_add(&records, tb_record_hold(ending));\n"
 TELL_AT_ONCE = """
     const tb_event_t complete = {TB_EVENT_COMPLETE, .answer = ending->message};
     if (ending->type == TB_RECORD_MESSAGE)
@@ -18,24 +18,27 @@ TELL_AT_ONCE = """
 
 BUGS = {
     "a complete before the sync": (
-        "turn/queue.c", LOG_ENDING, LOG_ENDING + TELL_AT_ONCE,
+        "turn/turn.c", LOG_ENDING, LOG_ENDING + TELL_AT_ONCE,
         "a complete comes before its answer is synced",
     ),
-    "a doubled append": ("turn/queue.c", LOG_ENDING, LOG_ENDING * 2, "has two endings in the log"),
+    "a doubled append": ("turn/turn.c", LOG_ENDING, LOG_ENDING * 2, "has two endings in the log"),
     "no load after a failed append": (
-        "turn/queue.c", "    lane->loaded = false;\n    if (lane->turn_count > 0)",
-        "    tb_records_free(&lane->appending);\n    if (false)", "is logged after",
+        "conversation/conversation.c", "status == TB_LOG_DONE ? READY : STALE", "READY",
+        "is logged after",
     ),
     "a stalled turn is run again": (
-        "turn/dispatch.c", "else if (turn->state == TB_ASSIGNED && !turn->peer[0])",
-        "else if (true)", "goes to the provider twice",
+        "turn/dispatcher.c", "else if (can_be_reassigned(ticket))", "else if (true)",
+        "goes to the provider twice",
+    ),
+    "a turn that its Job passed over stays open": (
+        "turn/dispatcher.c", "if (claim_order_of(poll) == CLAIMS_LAST)", "if (false)",
+        "stays open though its Job has asked for another",
     ),
     "any id will do": (
-        "turn/dispatch.c", "!job || !tb_secret_eq(job_id, tb_str(job->ref.id))", "!job",
-        "a Job that",
+        "scheduler/scheduler.c", " && tb_secret_eq(id, tb_str(job->ref.id))", "", "Job that",
     ),
     "an ack before the sync": (
-        "scheduler/channel_jobs.c", "ack->needs > job->engine->mail.stored", "false",
+        "inbox/channel_jobs.c", "!tb_inbox_file_has_synced(job->jobs->file, ack->mark)", "false",
         "is acknowledged before it is synced",
     ),
 }

@@ -1,8 +1,6 @@
 /* Agents. Some talk unasked; the others work on what is delivered to a subscriber. */
 #include "agents.h"
 
-#include "inbox/inbox.h"
-
 #define TALKERS 5
 #define AGENTS 11
 #define SUBSCRIBERS 2
@@ -27,7 +25,7 @@ static tb_request_t new_request(const agent_t *agent) {
                           .messages = TB_NEW(sim.pool, tb_message_t, 3),
                           .request_id =
                               sim_chance(50) ? SIM_TEXT("id%u", sim_serial()) : TB_STR(""),
-                          .reply_to = agent->letter};
+                          .reply_to = agent->message_id};
 }
 
 static void draw_options(tb_request_t *request) {
@@ -47,7 +45,7 @@ static void draw_options(tb_request_t *request) {
 static tb_request_t draw_request(agent_t *agent) {
     tb_request_t request = new_request(agent);
     if (agent->text.len > 0 && sim_chance(70)) {
-        request.request_id = agent->letter;
+        request.request_id = agent->message_id;
     } else if (!sim.is_calm) {
         draw_options(&request);
     }
@@ -74,14 +72,14 @@ static void send_request(agent_t *agent) {
               agent->number, agent->history->name, request->message_count,
               TB_FMT(text_of(request->messages)), TB_FMT(request->request_id),
               TB_FMT(request->agent), TB_FMT(request->reply_to), request->finish ? ", finish" : "");
-    hearing_prepare(agent);
+    agent_checks_prepare(agent);
     tb_turn_open(tb_engine_turns(sim.engine), request, &agent->agent);
 }
 
 static bool has_work(const agent_t *agent, size_t number) {
     if (sim.is_calm)
         return agent->text.len > 0;
-    return number < TALKERS || agent->letter.len > 0;
+    return number < TALKERS || agent->message_id.len > 0;
 }
 
 bool agents_ask(void) {
@@ -97,7 +95,7 @@ bool agents_ask(void) {
             agent->request = draw_request(agent);
         send_request(agent);
         if (sim_chance(15))
-            agent->letter = TB_STR("");
+            agent->message_id = TB_STR("");
         return true;
     }
     return false;
@@ -134,17 +132,17 @@ bool agents_are_waiting(void) {
 
 /* ---- Subscribers ---- */
 
-/* If no agent is free the message is forgotten, as by one that has hung. */
-static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
+/* If no agent is free the message is forgotten, as it would be by an agent that has hung. */
+static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     SIM_CHECK(is_subscribed[subscriber - subscribers], "a subscriber that has left gets a message");
-    const tb_str_t text = tb_pool_copy(sim.pool, text_of(&letter->msg));
-    sim_trace("  %s is delivered in %s", text.ptr, tb_inbox_message_conversation(letter));
-    post_delivered(text, tb_inbox_message_conversation(letter));
+    const tb_str_t text = tb_pool_copy(sim.pool, text_of(&message->msg));
+    sim_trace("  %s is delivered in %s", text.ptr, tb_inbox_message_conversation(message));
+    chats_delivered(text, tb_inbox_message_conversation(message));
     for (agent_t *agent = agents + TALKERS; agent < agents + AGENTS; agent++) {
         if (agent->is_waiting || has_work(agent, TALKERS))
             continue;
-        *agent = (agent_t){.history = history_of(tb_inbox_message_conversation(letter)),
-                           .letter = SIM_TEXT("%s", letter->id.hex),
+        *agent = (agent_t){.history = history_of(tb_inbox_message_conversation(message)),
+                           .message_id = SIM_TEXT("%s", message->id.hex),
                            .text = text};
         return;
     }
@@ -158,7 +156,8 @@ static void leave(size_t index) {
     tb_inbox_unsubscribe(tb_engine_inbox(sim.engine), &subscribers[index]);
 }
 
-/* Once one has come, messages wait for an agent; so when faults stop, one comes back. */
+/* Once an agent has subscribed, messages wait for one. So when faults stop, a subscriber returns.
+ */
 bool agents_subscribe(void) {
     static bool has_come;
     const size_t index = sim.is_calm ? 0 : sim_below(SUBSCRIBERS);

@@ -1,4 +1,4 @@
-/* The log worker: it takes its time, and of an append that fails any first lines may stay. */
+/* The log worker: it takes its time, and an append that fails may leave its first lines behind. */
 #include "parties.h"
 
 #define FILES_MAX 32
@@ -7,7 +7,7 @@ typedef struct {
     const char *name;
     history_t *history;
     tb_records_t stored, unsynced;
-    tb_conversation_t *lane; /* While it is open. */
+    tb_conversation_t *conversation; /* While it is open. */
     enum { IDLE, LOADING, APPENDING } state;
     bool is_routers;
 } file_t;
@@ -27,17 +27,17 @@ static file_t *find_file(const char *name) {
     return file;
 }
 
-void *disk_open(const char *name, tb_conversation_t *lane) {
+void *disk_open(const char *name, tb_conversation_t *conversation) {
     file_t *file = find_file(name);
-    SIM_CHECK(!file->lane, "log %s is opened twice", name);
-    file->lane = lane;
+    SIM_CHECK(!file->conversation, "log %s is opened twice", name);
+    file->conversation = conversation;
     file->state = LOADING;
     return file;
 }
 
 void disk_append(void *log, const tb_records_t *records) {
     file_t *file = log;
-    SIM_CHECK(file->lane && file->state == IDLE, "log %s is closed or busy", file->name);
+    SIM_CHECK(file->conversation && file->state == IDLE, "log %s is closed or busy", file->name);
     file->state = APPENDING;
     for (size_t i = 0; !sim.is_dead && i < records->count; i++) {
         tb_buf_t line = {0};
@@ -54,8 +54,9 @@ void disk_append(void *log, const tb_records_t *records) {
 
 void disk_close(void *log) {
     file_t *file = log;
-    SIM_CHECK(file->lane && file->state != APPENDING, "log %s is closed too soon", file->name);
-    file->lane = NULL;
+    SIM_CHECK(file->conversation && file->state != APPENDING, "log %s is closed too soon",
+              file->name);
+    file->conversation = NULL;
     file->state = IDLE;
 }
 
@@ -83,7 +84,7 @@ static void load_record(const file_t *file, const tb_record_t *record) {
     tb_pool_t *pool = copy->pool;
     *copy = *record;
     copy->pool = pool;
-    tb_conversation_record_loaded(file->lane, copy);
+    tb_conversation_record_loaded(file->conversation, copy);
     tb_record_free(copy);
 }
 
@@ -109,7 +110,7 @@ bool disk_work(void) {
             sim.tallies[SIM_LOG_FAULTS]++;
         }
         file->state = IDLE;
-        tb_conversation_log_done(file->lane, status,
+        tb_conversation_log_done(file->conversation, status,
                                  status == TB_LOG_DONE ? NULL : "the disk failed");
         return true;
     }
@@ -124,5 +125,5 @@ void disk_crash(void) {
 
 void disk_check_closed(void) {
     for (size_t i = 0; i < file_count; i++)
-        SIM_CHECK(!files[i].lane, "log %s is left open", files[i].name);
+        SIM_CHECK(!files[i].conversation, "log %s is left open", files[i].name);
 }

@@ -33,11 +33,12 @@ bool turn_is_routers(const turn_t *turn) {
     return tb_str_is(turn->start->start.agent, "router");
 }
 
-setup_t history_setup(const history_t *history) {
-    const setup_t *routing = &history->routing;
+prompt_t history_prompt(const history_t *history) {
+    const prompt_t *routers_prompt = &history->routers_prompt;
     if (!turn_is_routers(&history->turns[history->last_turn]))
-        return history->setup;
-    return (setup_t){routing->system.len ? routing->system : history->setup.system, routing->tool};
+        return history->prompt;
+    return (prompt_t){routers_prompt->system.len ? routers_prompt->system : history->prompt.system,
+                      routers_prompt->tool};
 }
 
 bool history_has(const history_t *history, tb_str_t text) {
@@ -68,17 +69,17 @@ static void add_turn(history_t *history, const tb_record_t *record) {
     history->turns =
         tb_grow(history->turns, ++history->last_turn, &history->turn_capacity, sizeof(turn_t));
     history->turns[record->turn] =
-        (turn_t){record, .upsets = sim.stops + sim.tallies[SIM_LOG_FAULTS]};
+        (turn_t){record, .disruptions = sim.stops + sim.tallies[SIM_LOG_FAULTS]};
     history->staged.count = 0;
 }
 
 static void take_setup(history_t *history, const tb_record_t *record) {
-    setup_t *setup =
-        turn_is_routers(&history->turns[record->turn]) ? &history->routing : &history->setup;
+    prompt_t *prompt = turn_is_routers(&history->turns[record->turn]) ? &history->routers_prompt
+                                                                      : &history->prompt;
     if (record->type == TB_RECORD_SYSTEM)
-        setup->system = record->system;
+        prompt->system = record->system;
     else
-        setup->tool = record->tools.count ? record->tools.items[0].name : TB_STR("");
+        prompt->tool = record->tools.count ? record->tools.items[0].name : TB_STR("");
 }
 
 /* An agent's own message, sent again at once, must not be doubled. */
@@ -87,7 +88,7 @@ static void check_not_doubled(const history_t *history, const turn_t *turn, tb_s
         strcmp(history->name, "default") == 0 || turn->start->start.reply_to.len > 0)
         return;
     const item_t *last = &history->items[history->count - 1];
-    SIM_CHECK(last->turn != history->attempt || !tb_str_eq(last->text, text),
+    SIM_CHECK(last->turn != history->submission || !tb_str_eq(last->text, text),
               "%s of a failed turn is doubled", text.ptr);
 }
 
@@ -97,17 +98,17 @@ static void commit(history_t *history, turn_t *turn) {
     if (start->start.messages > 0)
         check_not_doubled(history, turn, text_of(&staged->items[staged->count - 1]->message.msg));
     turn->is_whole = true;
-    history->routing = (setup_t){0};
-    if (start->start.messages > 0 || history->attempt == 0) {
-        history->attempt = start->turn;
-        history->before_attempt = history->setup;
+    history->routers_prompt = (prompt_t){0};
+    if (start->start.messages > 0 || history->submission == 0) {
+        history->submission = start->turn;
+        history->before_submission = history->prompt;
     }
     for (size_t i = 0; i < staged->count; i++)
         (staged->items[i]->type == TB_RECORD_MESSAGE ? add_item : take_setup)(history,
                                                                               staged->items[i]);
     if (start->start.finish) {
-        history->attempt = 0;
-        post_closed(history->name, start->start.reply_to);
+        history->submission = 0;
+        chats_closed(history->name, start->start.reply_to);
     }
 }
 
@@ -147,9 +148,9 @@ static void take_ending(history_t *history, turn_t *turn, const tb_record_t *rec
         return;
     add_item(history, record);
     history->answered = history->count;
-    history->attempt = 0;
-    history->accepted = history->setup;
-    post_answer_stored(record);
+    history->submission = 0;
+    history->answered_prompt = history->prompt;
+    chats_answer_stored(record);
 }
 
 static void drop(history_t *history, const turn_t *turn, uint64_t since, uint64_t until) {
@@ -168,8 +169,8 @@ static void drop(history_t *history, const turn_t *turn, uint64_t since, uint64_
     history->count = kept;
     if (until)
         return;
-    history->setup = since ? history->before_attempt : history->accepted;
-    history->attempt = 0;
+    history->prompt = since ? history->before_submission : history->answered_prompt;
+    history->submission = 0;
 }
 
 void history_store(history_t *history, const tb_record_t *record, bool is_routers_log) {
@@ -191,7 +192,7 @@ void history_store(history_t *history, const tb_record_t *record, bool is_router
     } else if (record->type == TB_RECORD_WINDOW) {
         history->has_window = true;
     } else if (record->type == TB_RECORD_RESET) {
-        history->count = history->answered = history->attempt = 0;
+        history->count = history->answered = history->submission = 0;
         history->reset_turn = record->turn;
         history->has_window = false;
     } else {

@@ -53,8 +53,8 @@ bool process_can_act(size_t index, tb_job_type_t type) {
 }
 
 static void cut_off(size_t index) {
-    jobs_cut_off(index);
-    couriers_cut_off(index);
+    llm_jobs_cut_off(index);
+    channel_jobs_cut_off(index);
 }
 
 /* Its connections may outlive it, until the launcher has told of its end. */

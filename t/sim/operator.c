@@ -88,7 +88,7 @@ void operator_install(void) {
     publish();
 }
 
-void operator_mend(void) {
+void operator_repair(void) {
     for (size_t i = 0; i < SIM_MODELS; i++) {
         state.lacks_model[i] = false;
         state.models[i].daily_tokens = 0;

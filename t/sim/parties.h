@@ -22,7 +22,7 @@ void server_check_empty(void);
 extern const char *const sim_models[SIM_MODELS], *const sim_channels[SIM_CHANNELS];
 
 void operator_install(void);
-void operator_mend(void); /* Brings back every model and channel, with no flaw and no budget. */
+void operator_repair(void); /* Brings back every model and channel, with no flaw and no budget. */
 bool operator_reload(void);
 bool operator_reset(void);
 bool operator_drain(void);
@@ -30,18 +30,18 @@ void operator_cut_off(void);
 
 /* ---- disk.c: the conversations' logs ---- */
 
-void *disk_open(const char *name, tb_conversation_t *lane);
+void *disk_open(const char *name, tb_conversation_t *conversation);
 void disk_append(void *log, const tb_records_t *records);
 void disk_close(void *log);
 bool disk_work(void);
 void disk_crash(void);
 void disk_check_closed(void);
 
-/* ---- journal.c ---- */
+/* ---- inbox_file.c ---- */
 
-void journal_store(uint64_t number, tb_str_t changes);
-bool journal_work(void);
-void journal_crash(void);
+void inbox_file_store(uint64_t number, tb_str_t changes);
+bool inbox_file_work(void);
+void inbox_file_crash(void);
 
 /* ---- agents.c ---- */
 
@@ -79,13 +79,13 @@ bool launcher_wants(const tb_job_ref_t *ref);
 bool process_can_act(size_t index, tb_job_type_t type);
 void process_exit(size_t index, bool has_failed);
 
-/* ---- jobs.c: LLM Jobs ---- */
+/* ---- llm_jobs.c: LLM Jobs ---- */
 
-bool jobs_ask(void);
-bool jobs_work(void);
-bool jobs_idle_out(void);
-bool jobs_pretend(void);
-void jobs_cut_off(size_t process);
+bool llm_jobs_ask(void);
+bool llm_jobs_work(void);
+bool llm_jobs_idle_out(void);
+bool llm_jobs_pretend(void);
+void llm_jobs_cut_off(size_t process);
 
 /* ---- provider.c ---- */
 
@@ -95,9 +95,9 @@ tb_event_t provider_delta(void);
 tb_event_t provider_ending(tb_error_kind_t judgement, size_t messages);
 tb_str_t provider_content(char kind); /* A new text, which it may be one to refuse. */
 
-/* ---- couriers.c: Channel Jobs, and the people who write ---- */
+/* ---- channel_jobs.c: Channel Jobs, and the people who write ---- */
 
-bool couriers_write(void);
-bool couriers_work(void);
-bool couriers_repeat(void);
-void couriers_cut_off(size_t process);
+bool channel_jobs_write(void);
+bool channel_jobs_work(void);
+bool channel_jobs_repeat(void);
+void channel_jobs_cut_off(size_t process);

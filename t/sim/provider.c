@@ -1,5 +1,5 @@
 /* The provider. Besides failing at random, it always refuses a text that ends in "!", and a prompt
- * of too many messages, so a conversation goes on only if the engine mends those. */
+ * of too many messages, so a conversation goes on only if the engine repairs those. */
 #include "parties.h"
 
 #define MESSAGES_MAX 40
@@ -26,7 +26,7 @@ tb_event_t provider_delta(void) {
     return (tb_event_t){type, .text = TB_STR("so")};
 }
 
-/* Its count of cached tokens tells it from all others, even if it has no text. */
+/* Each answer has a different count of cached tokens, which identifies it even with no text. */
 static tb_answer_t new_answer(size_t messages) {
     const unsigned serial = sim_serial();
     tb_answer_t answer = {{TB_ASSISTANT, .blocks = TB_NEW(sim.pool, tb_block_t, 1),
@@ -48,13 +48,18 @@ static tb_answer_t new_answer(size_t messages) {
 }
 
 tb_event_t provider_ending(tb_error_kind_t judgement, size_t messages) {
-    static const int32_t codes[] = {400, 413, 429, 500, 529};
+    static const int32_t codes[] = {400, 413, 429, 500, 507, 529};
     if (judgement == TB_ERROR_OTHER && !sim_fault(20))
         return (tb_event_t){TB_EVENT_COMPLETE, .answer = new_answer(messages)};
-    tb_turn_error_t fault = {400, judgement, .message = SIM_TEXT("e%u", sim_serial())};
+    tb_turn_error_t error = {400, judgement, TB_FROM_PROVIDER,
+                             .message = SIM_TEXT("e%u", sim_serial())};
     if (judgement == TB_ERROR_OTHER) {
-        fault.code = codes[sim_below(TB_COUNT(codes))];
-        fault.kind = (tb_error_kind_t)sim_below(TB_ERROR_KINDS);
+        error.code = codes[sim_below(TB_COUNT(codes))];
+        error.kind = (tb_error_kind_t)sim_below(TB_ERROR_KINDS);
+        if (sim_chance(20))
+            error.origin = TB_FROM_UNKNOWN; /* From an older Job. */
+        else if (error.code == 500 && error.kind == TB_ERROR_CONFIG)
+            error.origin = TB_FROM_TIGHTBEAM; /* The Job cannot read its credential. */
     }
-    return (tb_event_t){TB_EVENT_ERROR, .error = fault};
+    return (tb_event_t){TB_EVENT_ERROR, .error = error};
 }

@@ -50,15 +50,15 @@ static bool match(tb_pool_t *pool, const item_t *stored, const item_t *sent, siz
     return true;
 }
 
-/* The newest messages, perhaps after the user's message that opened their exchange. */
+/* The newest messages, perhaps after the user's message that began their tool loop. */
 static bool is_window(tb_pool_t *pool, const history_t *history, const item_t *sent, size_t count) {
     const item_t *from = history->items + history->count - count;
     if (match(pool, from, sent, count))
         return true;
-    const item_t *opener = from;
-    while (opener > history->items && opener->role != TB_USER)
-        opener--;
-    return is_same(opener, sent) && match(pool, from + 1, sent + 1, count - 1);
+    const item_t *first_user = from;
+    while (first_user > history->items && first_user->role != TB_USER)
+        first_user--;
+    return is_same(first_user, sent) && match(pool, from + 1, sent + 1, count - 1);
 }
 
 static void check_messages(const history_t *history, const tb_assignment_t *assignment) {
@@ -87,10 +87,10 @@ static void check_messages(const history_t *history, const tb_assignment_t *assi
 void rendering_check(const history_t *history, const tb_assignment_t *assignment) {
     check_shape(assignment);
     check_messages(history, assignment);
-    const setup_t setup = history_setup(history);
-    SIM_CHECK(tb_str_eq(assignment->system, setup.system),
+    const prompt_t prompt = history_prompt(history);
+    SIM_CHECK(tb_str_eq(assignment->system, prompt.system),
               "the system prompt is \"%.*s\", but the log has \"%.*s\"", TB_FMT(assignment->system),
-              TB_FMT(setup.system));
-    SIM_CHECK(tb_str_eq(assignment->tool_count ? assignment->tools->name : TB_STR(""), setup.tool),
+              TB_FMT(prompt.system));
+    SIM_CHECK(tb_str_eq(assignment->tool_count ? assignment->tools->name : TB_STR(""), prompt.tool),
               "the tools are not those of the log");
 }

@@ -3,7 +3,7 @@
 
 #define STORM_STEPS_MAX 4000
 #define CALM_STEPS_MAX 20000
-#define PROBES_MAX 8 /* Each but the last must fail in a way that the engine mends. */
+#define PROBES_MAX 8 /* Each but the last must fail in a way that the engine repairs. */
 
 typedef struct {
     bool (*step)(void);
@@ -13,16 +13,26 @@ typedef struct {
 } kind_t;
 
 static const kind_t kinds[] = {
-    {disk_work, 60, .goes_on = true},          {journal_work, 20, .goes_on = true},
-    {server_tick, 40, .goes_on = true},        {launcher_work, 20, .goes_on = true},
-    {jobs_ask, 30, .goes_on = true},           {jobs_work, 60, .goes_on = true},
-    {couriers_work, 20, .goes_on = true},      {agents_ask, 15, .goes_on = true},
-    {agents_subscribe, 1, true, true},         {server_wait, .weight = 10},
-    {agents_hang_up, 3, .is_optional = true},  {couriers_write, 3, .is_optional = true},
-    {couriers_repeat, 1, .is_optional = true}, {jobs_idle_out, 2, .is_optional = true},
-    {jobs_pretend, 1, .is_optional = true},    {launcher_disturb, 2, .is_optional = true},
-    {operator_reload, 1, .is_optional = true}, {operator_reset, 1, .is_optional = true},
-    {operator_drain, 1, .is_optional = true},  {server_crash, 1, .is_optional = true},
+    {disk_work, 60, .goes_on = true},
+    {inbox_file_work, 20, .goes_on = true},
+    {server_tick, 40, .goes_on = true},
+    {launcher_work, 20, .goes_on = true},
+    {llm_jobs_ask, 30, .goes_on = true},
+    {llm_jobs_work, 60, .goes_on = true},
+    {channel_jobs_work, 20, .goes_on = true},
+    {agents_ask, 15, .goes_on = true},
+    {agents_subscribe, 1, true, true},
+    {server_wait, .weight = 10},
+    {agents_hang_up, 3, .is_optional = true},
+    {channel_jobs_write, 3, .is_optional = true},
+    {channel_jobs_repeat, 1, .is_optional = true},
+    {llm_jobs_idle_out, 2, .is_optional = true},
+    {llm_jobs_pretend, 1, .is_optional = true},
+    {launcher_disturb, 2, .is_optional = true},
+    {operator_reload, 1, .is_optional = true},
+    {operator_reset, 1, .is_optional = true},
+    {operator_drain, 1, .is_optional = true},
+    {server_crash, 1, .is_optional = true},
 };
 
 static bool take(bool (*step)(void)) {
@@ -63,7 +73,7 @@ static bool take_any(void) {
 static const char *unfinished(void) {
     if (agents_are_waiting() || tb_engine_stats(sim.engine).turns.open > 0)
         return "a turn";
-    return tb_engine_is_draining(sim.engine) ? "a drain" : post_unfinished();
+    return tb_engine_is_draining(sim.engine) ? "a drain" : chats_unfinished();
 }
 
 /* Time passes only when nothing else can happen, and with `to_the_end` until no deadline is left.
@@ -102,7 +112,7 @@ void sim_run(void) {
     sim_trace("faults stop");
     sim.is_calm = true;
     sim.fault_rate = 0;
-    operator_mend();
+    operator_repair();
     settle(false);
     for (size_t i = 0; history_at(i); i++)
         probe(history_at(i)->name);

@@ -37,7 +37,7 @@ void server_start(void) {
         .host = {.now = now, .utc = now, .wake_at = wake_at, .new_id = new_id},
         .logs = {.open = disk_open, .append = disk_append, .close = disk_close},
         .store_spent = spend,
-        .write_inbox_file = journal_store,
+        .write_inbox_file = inbox_file_store,
         .wanted_jobs_changed = launcher_notify,
         .drained = drained,
     };
@@ -52,7 +52,7 @@ void server_start(void) {
 void server_stop(void) {
     SIM_CHECK(!server.has_drained || !agents_are_waiting(), "a drain leaves a turn with no ending");
     disk_crash();
-    journal_crash();
+    inbox_file_crash();
     sim.stops++;
     sim.is_dead = true;
     agents_cut_off();

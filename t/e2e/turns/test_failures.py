@@ -46,6 +46,21 @@ def test_a_rate_limit_comes_with_its_delay(agent, provider, failure, headers, de
     assert (error.code, error.retry_after_ms) == (429, delay)
 
 
+@every_provider
+@pytest.mark.parametrize("status, words", [(507, "Insufficient storage"), (500, "needs --jinja")])
+def test_a_status_that_we_use_too_is_still_the_providers(agent, provider, failure, status, words):
+    provider.reply(HttpError(status, words))
+    error = failure(agent.start("hi"))
+    assert (error.code, error.origin) == (status, pb.TurnError.PROVIDER)
+
+
+def test_a_credential_that_the_job_cannot_read_is_our_error(controller, agent):
+    controller.reload({"models.0.secret_dir": "secrets/absent"})
+    error = agent.start("hi").error()
+    assert (error.code, error.origin) == (500, pb.TurnError.TIGHTBEAM)
+    controller.log.expect("error .*secrets/absent")
+
+
 def test_an_error_page_of_any_bytes_becomes_a_short_message(agent, provider, failure):
     page = b"<html>Bad gateway \xff\x00\x1b" + b"x" * 1_000_000
     provider.reply(HttpError(502, headers={"content-type": "text/html"}, body=page))

@@ -67,7 +67,7 @@ static void test_a_user_speaks_first_and_last(void **state) {
                "user:[Continue.] assistant:1 user:[Continue.] assistant:2 user:[Continue.] ");
 }
 
-static void test_half_a_character_is_mended(void **state) {
+static void test_half_a_character_is_repaired(void **state) {
     (void)state;
     ASK("user:a\xe2\x9c");
     assert_str(rig_serve("assistant:x"), "user:a\xef\xbf\xbd\xef\xbf\xbd ");
@@ -94,7 +94,7 @@ int main(void) {
         RIG_TEST(test_call_ids_become_unique),
         RIG_TEST(test_nothing_is_blank),
         RIG_TEST(test_a_user_speaks_first_and_last),
-        RIG_TEST(test_half_a_character_is_mended),
+        RIG_TEST(test_half_a_character_is_repaired),
         RIG_TEST(test_the_originals_images_are_known_by_their_bytes),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -10,8 +10,8 @@ static const char *padded(const char *start, size_t len) {
     return tb_pool_printf(rig.pool, "%-*s.", (int)len - 1, start).ptr;
 }
 
-static void converse(int exchanges) {
-    for (int i = 1; i <= exchanges; i++) {
+static void converse(int rounds) {
+    for (int i = 1; i <= rounds; i++) {
         ASK(tb_pool_printf(rig.pool, "user:q%d", i).ptr);
         rig_serve(tb_pool_printf(rig.pool, "assistant:a%d", i).ptr);
     }
@@ -63,7 +63,7 @@ static void test_a_tool_loop_that_outgrows_the_context_keeps_its_task(void **sta
     }
 }
 
-static void test_an_exchange_that_no_user_opened_leaves_whole(void **state) {
+static void test_messages_before_the_first_user_message_leave_together(void **state) {
     (void)state;
     ASK("call:a|result:a:one");
     rig_serve("call:b");
@@ -211,7 +211,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         RIG_TEST(test_a_stated_context_is_kept_in_few_large_steps),
         RIG_TEST(test_a_tool_loop_that_outgrows_the_context_keeps_its_task),
-        RIG_TEST(test_an_exchange_that_no_user_opened_leaves_whole),
+        RIG_TEST(test_messages_before_the_first_user_message_leave_together),
         RIG_TEST(test_too_long_halves_the_window_for_the_next_turn),
         RIG_TEST(test_another_model_gets_the_whole_history),
         RIG_TEST(test_a_message_that_is_too_long_alone_costs_no_history),

@@ -1,4 +1,4 @@
-/* Chat messages and replies, with the real journal, and a crash at every step. */
+/* Chat messages and replies, with the real inbox file, and a crash at every step. */
 #include "history/limits.h"
 #include "inbox/channel_messages.h"
 #include "inbox/inbox.h"
@@ -12,7 +12,7 @@
 
 static struct {
     void *test;
-    tb_inbox_db_t *journal;
+    tb_inbox_db_t *inbox_db;
     tb_str_t unstored[UNSTORED_MAX];
     uint64_t sent, stored;
     tb_channel_stream_t stream;
@@ -29,7 +29,7 @@ static tb_channel_t *channel(void) {
     return (tb_channel_t *)tb_conf_channels(rig.conf);
 }
 
-/* ---- The journal ---- */
+/* ---- The inbox file ---- */
 
 static void on_store(uint64_t number, tb_str_t changes) {
     world.unstored[(world.sent = number) % UNSTORED_MAX] = tb_pool_copy(rig.pool, changes);
@@ -38,7 +38,7 @@ static void on_store(uint64_t number, tb_str_t changes) {
 static bool store_next(void) {
     if (world.stored == world.sent)
         return false;
-    assert_true(tb_inbox_db_write(world.journal, world.unstored[++world.stored % UNSTORED_MAX],
+    assert_true(tb_inbox_db_write(world.inbox_db, world.unstored[++world.stored % UNSTORED_MAX],
                                   &(tb_err_t){0}));
     tb_channels_synced(tb_engine_channels(rig.engine), world.stored);
     return true;
@@ -83,11 +83,11 @@ static void on_close(tb_channel_stream_t *stream, tb_status_t status, const char
     tb_buf_printf(&world.acks, "closed(%d) ", status);
 }
 
-static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
+static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     (void)subscriber;
-    world.delivered_id = letter->id;
-    tb_buf_printf(&world.delivered, "%.6s:%s ", tb_inbox_message_conversation(letter),
-                  letter->msg.blocks[0].data.ptr);
+    world.delivered_id = message->id;
+    tb_buf_printf(&world.delivered, "%.6s:%s ", tb_inbox_message_conversation(message),
+                  message->msg.blocks[0].data.ptr);
 }
 
 static void connect_as(const char *type, const char *id) {
@@ -119,13 +119,13 @@ static void crash(void) {
 }
 
 static void restore(void) {
-    if (world.journal)
-        tb_inbox_db_free(world.journal);
-    world.journal = tb_inbox_db_new(((tb_test_t *)world.test)->dir);
+    if (world.inbox_db)
+        tb_inbox_db_free(world.inbox_db);
+    world.inbox_db = tb_inbox_db_new(((tb_test_t *)world.test)->dir);
     world.sent = world.stored = 0;
     rig.store = on_store;
     tb_buf_t changes = {0};
-    assert_true(tb_inbox_db_read(world.journal, &changes, &(tb_err_t){0}));
+    assert_true(tb_inbox_db_read(world.inbox_db, &changes, &(tb_err_t){0}));
     tb_channels_restore(tb_engine_channels(rig.engine), tb_buf_str(&changes));
     tb_buf_free(&changes);
     connect_as("discord", rig_wanted("bot").id);
@@ -149,7 +149,7 @@ static int begin(void **state) {
 static int end(void **state) {
     tb_channel_stream_disconnect(&world.stream);
     rig_teardown(state);
-    tb_inbox_db_free(world.journal);
+    tb_inbox_db_free(world.inbox_db);
     tb_buf_t *const buffers[] = {&world.acks, &world.replies, &world.reply_ids, &world.delivered};
     for (size_t i = 0; i < TB_COUNT(buffers); i++)
         tb_buf_free(buffers[i]);
@@ -188,7 +188,7 @@ static bool step(size_t *answers) {
     if (!rig_wanted("beta").id[0])
         return false;
     rig_job_t *job = rig_poll("beta");
-    tb_turn_poll_cancel(&job->waiter);
+    tb_turn_poll_cancel(&job->poll);
     if (!rig_claim(job))
         return false;
     assert_str(tb_buf_str(&job->prompt), "user:hi ");
@@ -371,7 +371,22 @@ static void test_a_turn_that_names_a_message_outlasts_the_subscription(void **st
     assert_buf(world.delivered, "defaul:hi ");
 }
 
-static void test_a_missing_model_is_the_operators_to_mend(void **state) {
+static void test_a_507_that_is_not_ours_is_not_taken_for_a_full_disk(void **state) {
+    (void)state;
+    static const tb_error_origin_t origins[] = {TB_FROM_PROVIDER, TB_FROM_UNKNOWN};
+    for (size_t i = 0; i < TB_COUNT(origins); i++) {
+        rig.origin = origins[i];
+        world.replies.len = 0;
+        write_in("c", i ? "2" : "1", "hi");
+        settle();
+        rig_fail(rig_take("beta"), 507, TB_ERROR_OTHER);
+        settle();
+        assert_has(tb_buf_str(&world.replies), "could not answer (error 507)");
+        assert_int_equal(tb_engine_stats(rig.engine).turns.open, 0);
+    }
+}
+
+static void test_a_missing_model_is_the_operators_to_repair(void **state) {
     (void)state;
     tb_str_copy(channel()->target_model, TB_NAME_SIZE, TB_STR("absent"));
     write_in("c", "1", "hi");
@@ -436,7 +451,7 @@ static void test_a_replayed_last_answer_reaches_the_chat_after_a_later_turns_tex
     ASK("user:hi", .request_id = TB_STR("first"), .reply_to = id);
     rig_answer(rig_take("beta"), "assistant:hello");
     rig_disk();
-    restart(); /* The log has the answer, and the journal lacks its reply. */
+    restart(); /* The log has the answer, and the inbox file lacks its reply. */
 
     ASK("user:hi", .request_id = TB_STR("second"), .reply_to = id);
     serve_text_and_call("wait");
@@ -446,26 +461,27 @@ static void test_a_replayed_last_answer_reaches_the_chat_after_a_later_turns_tex
     assert_buf(world.replies, "c:wait c:hello ");
 }
 
-#define MAIL_TEST(function) cmocka_unit_test_setup_teardown(function, begin, end)
+#define CHANNEL_TEST(function) cmocka_unit_test_setup_teardown(function, begin, end)
 
 int main(void) {
     const struct CMUnitTest tests[] = {
-        MAIL_TEST(test_nothing_is_acknowledged_or_answered_before_it_is_on_disk),
-        MAIL_TEST(test_a_crash_at_any_step_loses_and_doubles_nothing),
-        MAIL_TEST(test_a_reply_is_sent_again_until_it_is_posted),
-        MAIL_TEST(test_once_an_agent_has_subscribed_messages_wait_for_one),
-        MAIL_TEST(test_a_message_is_delivered_three_times_at_most),
-        MAIL_TEST(test_chats_share_a_conversation_one_at_a_time_or_have_their_own),
-        MAIL_TEST(test_strangers_cost_no_turn_and_marks_move_a_chat),
-        MAIL_TEST(test_a_chat_that_floods_is_told_and_shuts_out_no_other),
-        MAIL_TEST(test_messages_outlast_their_channels_absence_for_a_week),
-        MAIL_TEST(test_only_the_channels_own_job_gets_a_stream),
-        MAIL_TEST(test_a_turn_that_names_a_message_waits_until_the_inbox_is_read),
-        MAIL_TEST(test_a_turn_that_names_a_message_outlasts_the_subscription),
-        MAIL_TEST(test_a_missing_model_is_the_operators_to_mend),
-        MAIL_TEST(test_a_drain_waits_for_replies_but_not_for_long),
-        MAIL_TEST(test_a_replayed_last_answer_reaches_the_chat_after_a_later_turns_text),
-        MAIL_TEST(test_a_message_that_changes_conversation_has_each_answer_posted_once),
+        CHANNEL_TEST(test_nothing_is_acknowledged_or_answered_before_it_is_on_disk),
+        CHANNEL_TEST(test_a_crash_at_any_step_loses_and_doubles_nothing),
+        CHANNEL_TEST(test_a_reply_is_sent_again_until_it_is_posted),
+        CHANNEL_TEST(test_once_an_agent_has_subscribed_messages_wait_for_one),
+        CHANNEL_TEST(test_a_message_is_delivered_three_times_at_most),
+        CHANNEL_TEST(test_chats_share_a_conversation_one_at_a_time_or_have_their_own),
+        CHANNEL_TEST(test_strangers_cost_no_turn_and_marks_move_a_chat),
+        CHANNEL_TEST(test_a_chat_that_floods_is_told_and_shuts_out_no_other),
+        CHANNEL_TEST(test_messages_outlast_their_channels_absence_for_a_week),
+        CHANNEL_TEST(test_only_the_channels_own_job_gets_a_stream),
+        CHANNEL_TEST(test_a_turn_that_names_a_message_waits_until_the_inbox_is_read),
+        CHANNEL_TEST(test_a_turn_that_names_a_message_outlasts_the_subscription),
+        CHANNEL_TEST(test_a_507_that_is_not_ours_is_not_taken_for_a_full_disk),
+        CHANNEL_TEST(test_a_missing_model_is_the_operators_to_repair),
+        CHANNEL_TEST(test_a_drain_waits_for_replies_but_not_for_long),
+        CHANNEL_TEST(test_a_replayed_last_answer_reaches_the_chat_after_a_later_turns_text),
+        CHANNEL_TEST(test_a_message_that_changes_conversation_has_each_answer_posted_once),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -4,52 +4,52 @@
 #include "support/rig.h"
 
 typedef struct {
-    tb_inbox_message_t letter;
+    tb_inbox_message_t message;
     char heard[256]; /* As "delivered text(Hi) answered done ". */
-} letter_t;
+} posted_t;
 
-static void hear(tb_inbox_message_t *letter, const char *what, tb_str_t detail) {
-    char *heard = TB_OWNER(letter, letter_t, letter)->heard;
+static void hear(tb_inbox_message_t *message, const char *what, tb_str_t detail) {
+    char *heard = TB_OWNER(message, posted_t, message)->heard;
     tb_str_copy(heard, 256,
                 tb_pool_printf(rig.pool, detail.len ? "%s%s(%.*s) " : "%s%s%.*s ", heard, what,
                                TB_FMT(detail)));
 }
 
-static void on_delivered(tb_inbox_message_t *letter) {
-    hear(letter, "delivered", TB_STR(""));
+static void on_delivered(tb_inbox_message_t *message) {
+    hear(message, "delivered", TB_STR(""));
 }
 
-static void on_text(tb_inbox_message_t *letter, tb_str_t text) {
-    hear(letter, "text", text);
+static void on_text(tb_inbox_message_t *message, tb_str_t text) {
+    hear(message, "text", text);
 }
 
-static void on_answered(tb_inbox_message_t *letter, const tb_record_t *answer, bool is_replay) {
+static void on_answered(tb_inbox_message_t *message, const tb_record_t *answer, bool is_replay) {
     (void)answer, (void)is_replay;
-    hear(letter, "answered", TB_STR(""));
+    hear(message, "answered", TB_STR(""));
 }
 
-static void on_ended(tb_inbox_message_t *letter, tb_task_end_t end, const tb_turn_error_t *fault) {
+static void on_ended(tb_inbox_message_t *message, tb_task_end_t end, const tb_turn_error_t *error) {
     static const char *const names[] = {"done", "failed", "abandoned"};
-    tb_inbox_withdraw(letter);
-    hear(letter, names[end], fault ? tb_pool_printf(rig.pool, "%d", fault->code) : TB_STR(""));
+    tb_inbox_withdraw(message);
+    hear(message, names[end], error ? tb_pool_printf(rig.pool, "%d", error->code) : TB_STR(""));
 }
 
-static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *letter) {
-    (void)subscriber, (void)letter;
+static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
+    (void)subscriber, (void)message;
 }
 
 static tb_subscriber_t subscriber = {.deliver = deliver};
 
-static letter_t *post_as(bool is_incomplete) {
+static posted_t *post_as(bool is_incomplete) {
     static const tb_inbox_message_handlers_t handlers = {on_delivered, on_text, on_answered,
                                                          on_ended};
-    letter_t *letter = TB_NEW(rig.pool, letter_t, 1);
-    letter->letter = (tb_inbox_message_t){&handlers, .is_incomplete = is_incomplete};
-    tb_inbox_post(tb_engine_inbox(rig.engine), &letter->letter);
-    return letter;
+    posted_t *posted = TB_NEW(rig.pool, posted_t, 1);
+    posted->message = (tb_inbox_message_t){&handlers, .is_incomplete = is_incomplete};
+    tb_inbox_post(tb_engine_inbox(rig.engine), &posted->message);
+    return posted;
 }
 
-static letter_t *post(void) {
+static posted_t *post(void) {
     return post_as(false);
 }
 
@@ -67,9 +67,9 @@ static void serve(const char *text, const char *answer) {
     rig_pass(0);
 }
 
-static void test_the_next_letter_waits_for_the_end_of_the_tool_loop(void **state) {
+static void test_the_next_message_waits_for_the_end_of_the_tool_loop(void **state) {
     (void)state;
-    const letter_t *first = post(), *second = post();
+    const posted_t *first = post(), *second = post();
     ASK("user:1");
     serve("a", "call:c");
     assert_string_equal(second->heard, "");
@@ -81,46 +81,46 @@ static void test_the_next_letter_waits_for_the_end_of_the_tool_loop(void **state
 
 static void test_the_router_is_not_heard_and_ends_nothing(void **state) {
     (void)state;
-    const letter_t *letter = post();
+    const posted_t *posted = post();
     ASK("user:1", .agent = TB_STR("router"));
     serve("coder", "assistant:coder");
-    assert_string_equal(letter->heard, "delivered ");
+    assert_string_equal(posted->heard, "delivered ");
     ASK("", .agent = TB_STR("coder"), .finish = true);
     rig_disk();
-    assert_string_equal(letter->heard, "delivered done ");
+    assert_string_equal(posted->heard, "delivered done ");
 }
 
 static void test_an_agent_at_work_of_its_own_is_not_interrupted_or_overheard(void **state) {
     (void)state;
     ASK("user:its own");
-    const letter_t *letter = post();
+    const posted_t *posted = post();
     serve("private", "call:c");
     ASK("result:c:r");
-    assert_string_equal(letter->heard, "");
+    assert_string_equal(posted->heard, "");
     serve("private", "assistant:x");
-    assert_string_equal(letter->heard, "delivered ");
+    assert_string_equal(posted->heard, "delivered ");
 }
 
-static void test_a_loop_of_its_own_that_the_agent_gives_up_holds_no_letter_for_good(void **state) {
+static void test_a_loop_of_its_own_that_the_agent_gives_up_holds_no_message_for_good(void **state) {
     (void)state;
     rig.conf->inbox.timeout = 10 * TB_RETRY_GRACE;
     for (int is_refused = 0; is_refused <= 1; is_refused++) {
         ASK("user:its own");
         serve("private", "call:c");
-        letter_t *letter = post();
+        posted_t *posted = post();
         if (is_refused)
             ASK("result:c:r", .model = TB_STR("no such model"));
         rig_pass((is_refused ? TB_RETRY_GRACE : rig.conf->inbox.timeout) - 1);
-        assert_string_equal(letter->heard, "");
+        assert_string_equal(posted->heard, "");
         rig_pass(1);
-        assert_string_equal(letter->heard, "delivered ");
-        tb_inbox_withdraw(&letter->letter);
+        assert_string_equal(posted->heard, "delivered ");
+        tb_inbox_withdraw(&posted->message);
     }
 }
 
 static void test_a_new_agent_is_not_held_to_the_old_ones_loop(void **state) {
     (void)state;
-    const letter_t *first = post(), *second = post();
+    const posted_t *first = post(), *second = post();
     ASK("user:1");
     serve("a", "call:c");
     tb_inbox_unsubscribe(tb_engine_inbox(rig.engine), &subscriber);
@@ -130,9 +130,9 @@ static void test_a_new_agent_is_not_held_to_the_old_ones_loop(void **state) {
     assert_string_equal(second->heard, "delivered ");
 }
 
-static void test_a_fault_that_was_mended_waits_for_a_retry(void **state) {
+static void test_an_error_that_was_repaired_waits_for_a_retry(void **state) {
     (void)state;
-    const letter_t *retried = post(), *dropped = post(), *failed = post();
+    const posted_t *retried = post(), *dropped = post(), *failed = post();
     ASK("user:1");
     rig_serve_error(400, TB_ERROR_THINKING);
     rig_pass(TB_RETRY_GRACE - 1);
@@ -149,7 +149,7 @@ static void test_a_fault_that_was_mended_waits_for_a_retry(void **state) {
     assert_string_equal(failed->heard, "delivered failed(429) ");
 }
 
-static void test_the_same_words_in_a_new_letter_are_logged_again(void **state) {
+static void test_the_same_words_in_a_new_message_are_logged_again(void **state) {
     (void)state;
     post(), post();
     ASK("user:hi");
@@ -159,10 +159,10 @@ static void test_the_same_words_in_a_new_letter_are_logged_again(void **state) {
     assert_str(rig_serve("assistant:x"), "user:hi user:hi ");
 }
 
-static void test_a_silent_agent_loses_its_letter_but_a_slow_turn_does_not(void **state) {
+static void test_a_silent_agent_loses_its_message_but_a_slow_turn_does_not(void **state) {
     (void)state;
     rig.conf->inbox.timeout = 10 * TB_SECOND;
-    const letter_t *first = post(), *second = post();
+    const posted_t *first = post(), *second = post();
     ASK("user:1");
     rig_job_t *job = rig_take("alpha");
     rig_pass(2 * rig.conf->inbox.timeout);
@@ -175,12 +175,12 @@ static void test_a_silent_agent_loses_its_letter_but_a_slow_turn_does_not(void *
     assert_string_equal(second->heard, "delivered ");
 }
 
-static void test_an_incomplete_letter_keeps_its_place_until_it_is_withdrawn(void **state) {
+static void test_an_incomplete_message_keeps_its_place_until_it_is_withdrawn(void **state) {
     (void)state;
-    letter_t *incomplete = post_as(true);
-    const letter_t *next = post();
+    posted_t *incomplete = post_as(true);
+    const posted_t *next = post();
     assert_string_equal(next->heard, "");
-    tb_inbox_withdraw(&incomplete->letter);
+    tb_inbox_withdraw(&incomplete->message);
     rig_pass(0);
     assert_string_equal(incomplete->heard, "");
     assert_string_equal(next->heard, "delivered ");
@@ -202,15 +202,15 @@ static void test_the_inbox_has_limits(void **state) {
 
 int main(void) {
     const struct CMUnitTest tests[] = {
-        INBOX_TEST(test_the_next_letter_waits_for_the_end_of_the_tool_loop),
+        INBOX_TEST(test_the_next_message_waits_for_the_end_of_the_tool_loop),
         INBOX_TEST(test_the_router_is_not_heard_and_ends_nothing),
         INBOX_TEST(test_an_agent_at_work_of_its_own_is_not_interrupted_or_overheard),
-        INBOX_TEST(test_a_loop_of_its_own_that_the_agent_gives_up_holds_no_letter_for_good),
+        INBOX_TEST(test_a_loop_of_its_own_that_the_agent_gives_up_holds_no_message_for_good),
         INBOX_TEST(test_a_new_agent_is_not_held_to_the_old_ones_loop),
-        INBOX_TEST(test_a_fault_that_was_mended_waits_for_a_retry),
-        INBOX_TEST(test_the_same_words_in_a_new_letter_are_logged_again),
-        INBOX_TEST(test_a_silent_agent_loses_its_letter_but_a_slow_turn_does_not),
-        INBOX_TEST(test_an_incomplete_letter_keeps_its_place_until_it_is_withdrawn),
+        INBOX_TEST(test_an_error_that_was_repaired_waits_for_a_retry),
+        INBOX_TEST(test_the_same_words_in_a_new_message_are_logged_again),
+        INBOX_TEST(test_a_silent_agent_loses_its_message_but_a_slow_turn_does_not),
+        INBOX_TEST(test_an_incomplete_message_keeps_its_place_until_it_is_withdrawn),
         INBOX_TEST(test_the_inbox_has_limits),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -11,7 +11,7 @@
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_buf_t lines;
-    tb_conversation_t *lane;
+    tb_conversation_t *conversation;
     tb_link_t busy;
     tb_buf_t appending; /* Empty while it loads. */
 } file_t;
@@ -54,10 +54,10 @@ static file_t *find_file(const char *name) {
     return file;
 }
 
-static void *open_log(const char *name, tb_conversation_t *lane) {
+static void *open_log(const char *name, tb_conversation_t *conversation) {
     file_t *file = find_file(name);
-    assert_null(file->lane);
-    file->lane = lane;
+    assert_null(file->conversation);
+    file->conversation = conversation;
     tb_list_append(&world.busy, &file->busy);
     return file;
 }
@@ -74,7 +74,7 @@ static void close_log(void *log) {
     file_t *file = log;
     assert_int_equal(file->appending.len, 0);
     tb_list_remove(&file->busy);
-    file->lane = NULL;
+    file->conversation = NULL;
 }
 
 static void ignore(void) {}
@@ -133,10 +133,10 @@ bool rig_disk_step(void) {
         return false;
     tb_str_t lines = file->appending.len ? TB_STR("") : tb_buf_str(&file->lines);
     for (const tb_record_t *record; (record = next_record(&lines)); tb_record_free(record))
-        tb_conversation_record_loaded(file->lane, record);
+        tb_conversation_record_loaded(file->conversation, record);
     tb_buf_add(&file->lines, tb_buf_str(&file->appending));
     tb_buf_free(&file->appending);
-    tb_conversation_log_done(file->lane, TB_LOG_DONE, NULL);
+    tb_conversation_log_done(file->conversation, TB_LOG_DONE, NULL);
     return true;
 }
 
@@ -159,7 +159,7 @@ void rig_disk_fails(size_t kept) {
     for (tb_str_t line; kept > 0 && tb_str_next_line(&lines, &line); kept--)
         tb_buf_add(&file->lines, (tb_str_t){line.ptr, line.len + 1});
     tb_buf_free(&file->appending);
-    tb_conversation_log_done(file->lane, TB_LOG_FAILED, "the disk is full");
+    tb_conversation_log_done(file->conversation, TB_LOG_FAILED, "the disk is full");
 }
 
 tb_buf_t *rig_log(const char *name) {
@@ -294,8 +294,8 @@ void rig_hang_up(rig_agent_t *agent) {
 
 /* ---- Jobs ---- */
 
-static void job_assigned(tb_turn_poll_t *waiter, const tb_assignment_t *assignment) {
-    rig_job_t *job = TB_OWNER(waiter, rig_job_t, waiter);
+static void job_assigned(tb_turn_poll_t *poll, const tb_assignment_t *assignment) {
+    rig_job_t *job = TB_OWNER(poll, rig_job_t, poll);
     tb_str_copy(job->turn_id.hex, sizeof job->turn_id.hex, assignment->turn_id);
     rig_describe(&job->prompt, assignment);
     for (size_t i = 0; i < assignment->message_count; i++)
@@ -304,9 +304,9 @@ static void job_assigned(tb_turn_poll_t *waiter, const tb_assignment_t *assignme
         rig.assigned(assignment);
 }
 
-static void job_refused(tb_turn_poll_t *waiter, tb_status_t status, const char *cause) {
+static void job_refused(tb_turn_poll_t *poll, tb_status_t status, const char *cause) {
     (void)cause;
-    TB_OWNER(waiter, rig_job_t, waiter)->refusal = status;
+    TB_OWNER(poll, rig_job_t, poll)->refusal = status;
 }
 
 static void stream_closed(tb_result_stream_t *stream, const char *cause) {
@@ -326,13 +326,13 @@ tb_job_ref_t rig_wanted(const char *model) {
 
 rig_job_t *rig_poll_as(const char *model, const char *id, uint32_t capacity, const char *peer) {
     rig_job_t *job = TB_NEW(rig.pool, rig_job_t, 1);
-    job->waiter =
+    job->poll =
         (tb_turn_poll_t){.assign = job_assigned, .refuse = job_refused, .capacity = capacity};
-    tb_str_copy(job->waiter.peer, sizeof job->waiter.peer, tb_str(peer));
+    tb_str_copy(job->poll.peer, sizeof job->poll.peer, tb_str(peer));
     job->stream.close = stream_closed;
     world.jobs = tb_grow(world.jobs, world.job_count, &world.job_capacity, sizeof(void *));
     world.jobs[world.job_count++] = job;
-    tb_dispatcher_poll(tb_engine_dispatcher(rig.engine), tb_str(id), tb_str(model), &job->waiter);
+    tb_dispatcher_poll(tb_engine_dispatcher(rig.engine), tb_str(id), tb_str(model), &job->poll);
     return job;
 }
 
@@ -371,7 +371,7 @@ void rig_fail(rig_job_t *job, int32_t code, tb_error_kind_t kind) {
 
 void rig_job_ends(tb_job_ref_t ref, bool failed) {
     for (size_t i = 0; i < world.job_count; i++)
-        tb_turn_poll_cancel(&world.jobs[i]->waiter);
+        tb_turn_poll_cancel(&world.jobs[i]->poll);
     tb_engine_job_ended(rig.engine, &(tb_job_state_t){ref, true, failed, .cause = "exited"});
 }
 
@@ -404,7 +404,7 @@ void rig_pass(tb_ms_t time) {
 /* Nothing more reaches the disk. */
 static void stop_engine(void) {
     for (size_t i = 0; i < world.job_count; i++)
-        tb_turn_poll_cancel(&world.jobs[i]->waiter);
+        tb_turn_poll_cancel(&world.jobs[i]->poll);
     for (size_t i = world.agent_count; i-- > 0;)
         rig_hang_up(world.agents[i]);
     rig.store = NULL;

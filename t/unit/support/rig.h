@@ -17,7 +17,7 @@ typedef struct {
 } rig_agent_t;
 
 typedef struct {
-    tb_turn_poll_t waiter;
+    tb_turn_poll_t poll;
     tb_result_stream_t stream;
     tb_status_t refusal;
     tb_id_t turn_id; /* Empty until it is assigned a turn. */

@@ -71,7 +71,7 @@ static void test_a_small_router_does_not_narrow_the_agents_window(void **state) 
     assert_str(rig_serve("assistant:4"), "user:1 assistant:2 user:3 ");
 }
 
-static void test_too_long_is_mended_for_the_routers_next_message(void **state) {
+static void test_too_long_is_repaired_for_the_routers_next_message(void **state) {
     (void)state;
     ASK("user:1|assistant:2|user:3|assistant:4|user:5");
     rig_serve("assistant:6");
@@ -111,7 +111,7 @@ int main(void) {
         RIG_TEST(test_the_router_gets_the_tools_that_it_brings),
         RIG_TEST(test_a_routers_id_replays_its_own_answer),
         RIG_TEST(test_a_small_router_does_not_narrow_the_agents_window),
-        RIG_TEST(test_too_long_is_mended_for_the_routers_next_message),
+        RIG_TEST(test_too_long_is_repaired_for_the_routers_next_message),
         RIG_TEST(test_a_turn_that_lost_its_first_line_counts_as_an_agents_only_by_its_answer),
         RIG_TEST(test_a_routers_log_that_cannot_be_read_stops_only_the_router),
     };

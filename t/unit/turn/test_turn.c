@@ -202,13 +202,13 @@ static void test_refused_content_leaves_and_the_setup_comes_back(void **state) {
     rig_serve_error(529, TB_ERROR_OTHER);
     ASK("");
     rig_serve_error(400, TB_ERROR_INPUT);
-    const char *mended = "system:S tools:hammer user:1 call:t1 "
-                         "error:t1:The tool ran, but its output was refused. ";
+    const char *repaired = "system:S tools:hammer user:1 call:t1 "
+                           "error:t1:The tool ran, but its output was refused. ";
     ASK("");
-    assert_str(rig_serve_error(529, TB_ERROR_OTHER), mended);
+    assert_str(rig_serve_error(529, TB_ERROR_OTHER), repaired);
     rig_crash();
     ASK("");
-    assert_str(rig_serve("assistant:2"), mended);
+    assert_str(rig_serve("assistant:2"), repaired);
 }
 
 static void test_a_second_refusal_drops_all_that_was_never_answered(void **state) {

@@ -7,18 +7,18 @@ typedef struct {
     size_t offered;    /* How many of all messages this connection has gone through. */
     tb_str_t *replies; /* The ids of those that it has yet to post. */
     size_t reply_count, reply_capacity;
-} courier_t;
+} channel_job_t;
 
-static courier_t couriers[SIM_PROCESSES];
+static channel_job_t channel_jobs[SIM_PROCESSES];
 
-static courier_t *connected(tb_channel_stream_t *base) {
-    courier_t *stream = TB_OWNER(base, courier_t, stream);
+static channel_job_t *connected(tb_channel_stream_t *base) {
+    channel_job_t *stream = TB_OWNER(base, channel_job_t, stream);
     SIM_CHECK(stream->is_connected, "a Channel Job is called after its stream has ended");
     return stream;
 }
 
-static process_t *process_of(const courier_t *stream) {
-    return &sim_processes[stream - couriers];
+static process_t *process_of(const channel_job_t *stream) {
+    return &sim_processes[stream - channel_jobs];
 }
 
 static void on_welcome(tb_channel_stream_t *base, const tb_message_ref_t *last, size_t count,
@@ -29,8 +29,9 @@ static void on_welcome(tb_channel_stream_t *base, const tb_message_ref_t *last, 
 }
 
 static void on_ack(tb_channel_stream_t *base, tb_message_ref_t ref) {
-    sim_trace("  job %td gets the ack of %.*s", connected(base) - couriers, TB_FMT(ref.message_id));
-    post_acked(ref);
+    sim_trace("  job %td gets the ack of %.*s", connected(base) - channel_jobs,
+              TB_FMT(ref.message_id));
+    chats_acked(ref);
 }
 
 static void on_working(tb_channel_stream_t *base, tb_message_ref_t ref, bool is_working) {
@@ -39,24 +40,24 @@ static void on_working(tb_channel_stream_t *base, tb_message_ref_t ref, bool is_
 }
 
 static void on_send(tb_channel_stream_t *base, tb_message_ref_t ref, tb_str_t id, tb_str_t text) {
-    courier_t *stream = connected(base);
-    sim_trace("  job %td gets reply %.*s", stream - couriers, TB_FMT(text));
-    post_sending(process_of(stream)->ref.name, ref, id, text);
+    channel_job_t *stream = connected(base);
+    sim_trace("  job %td gets reply %.*s", stream - channel_jobs, TB_FMT(text));
+    chats_sending(process_of(stream)->ref.name, ref, id, text);
     stream->replies =
         tb_grow(stream->replies, stream->reply_count, &stream->reply_capacity, sizeof id);
     stream->replies[stream->reply_count++] = tb_pool_copy(sim.pool, id);
 }
 
 static void on_close(tb_channel_stream_t *base, tb_status_t status, const char *cause) {
-    courier_t *stream = connected(base);
-    sim_trace("  job %td is closed: %s", stream - couriers, cause);
+    channel_job_t *stream = connected(base);
+    sim_trace("  job %td is closed: %s", stream - channel_jobs, cause);
     stream->is_connected = false;
     process_of(stream)->is_denied |= status == TB_STATUS_DENIED;
 }
 
-static void connect_courier(courier_t *stream) {
+static void connect_job(channel_job_t *stream) {
     const tb_job_ref_t *ref = &process_of(stream)->ref;
-    sim_trace("job %td connects", stream - couriers);
+    sim_trace("job %td connects", stream - channel_jobs);
     stream->stream =
         (tb_channel_stream_t){on_welcome, on_ack, on_working, on_send, on_close, .job = NULL};
     stream->is_connected = true;
@@ -67,10 +68,10 @@ static void connect_courier(courier_t *stream) {
         tb_channel_stream_status(&stream->stream, true, TB_STR(""));
 }
 
-static bool offer(courier_t *stream, const message_t *message) {
+static bool offer(channel_job_t *stream, const message_t *message) {
     if (strcmp(message->channel, process_of(stream)->ref.name) != 0)
         return false;
-    sim_trace("job %td offers %s", stream - couriers, message->ref.message_id.ptr);
+    sim_trace("job %td offers %s", stream - channel_jobs, message->ref.message_id.ptr);
     tb_block_t text = {TB_TEXT, .data = message->ref.message_id};
     tb_channels_receive(tb_engine_channels(sim.engine), &stream->stream, message->ref,
                         tb_str(message->is_allowed ? "friend" : "stranger"),
@@ -78,8 +79,8 @@ static bool offer(courier_t *stream, const message_t *message) {
     return true;
 }
 
-static bool offer_next(courier_t *stream) {
-    for (const message_t *message; (message = post_message(stream->offered));) {
+static bool offer_next(channel_job_t *stream) {
+    for (const message_t *message; (message = chats_message(stream->offered));) {
         stream->offered++;
         if (!message->is_acked && offer(stream, message))
             return true;
@@ -87,28 +88,28 @@ static bool offer_next(courier_t *stream) {
     return false;
 }
 
-static bool confirm(courier_t *stream) {
+static bool confirm(channel_job_t *stream) {
     if (stream->reply_count == 0)
         return false;
     const size_t at = sim_below(stream->reply_count);
     const tb_str_t id = stream->replies[at];
     stream->replies[at] = stream->replies[--stream->reply_count];
-    sim_trace("job %td has posted %s", stream - couriers, id.ptr);
-    post_confirmed(id);
+    sim_trace("job %td has posted %s", stream - channel_jobs, id.ptr);
+    chats_confirmed(id);
     tb_channels_reply_sent(tb_engine_channels(sim.engine), &stream->stream, id,
                            tb_str(sim_fault(5) ? "the chat has gone" : ""));
     return true;
 }
 
-bool couriers_work(void) {
+bool channel_jobs_work(void) {
     SIM_EACH (i, SIM_PROCESSES) {
-        courier_t *stream = &couriers[i];
+        channel_job_t *stream = &channel_jobs[i];
         if (!process_can_act(i, TB_JOB_CHANNEL))
             continue;
         if (sim_processes[i].is_denied)
             process_exit(i, false);
         else if (!stream->is_connected)
-            connect_courier(stream);
+            connect_job(stream);
         else if (!offer_next(stream) && !confirm(stream))
             continue;
         return true;
@@ -116,20 +117,20 @@ bool couriers_work(void) {
     return false;
 }
 
-bool couriers_write(void) {
+bool channel_jobs_write(void) {
     const char *channel = sim_channels[sim_below(SIM_CHANNELS)];
     const char *chat = sim_chance(50) ? "hall" : "porch";
-    return post_write(channel, chat, sim_chance(90));
+    return chats_write(channel, chat, sim_chance(90));
 }
 
-bool couriers_repeat(void) {
+bool channel_jobs_repeat(void) {
     SIM_EACH (i, SIM_PROCESSES)
-        if (couriers[i].is_connected && post_count() > 0)
-            return offer(&couriers[i], post_message(sim_below(post_count())));
+        if (channel_jobs[i].is_connected && chats_count() > 0)
+            return offer(&channel_jobs[i], chats_message(sim_below(chats_count())));
     return false;
 }
 
-void couriers_cut_off(size_t process) {
-    tb_channel_stream_disconnect(&couriers[process].stream);
-    couriers[process].is_connected = false;
+void channel_jobs_cut_off(size_t process) {
+    tb_channel_stream_disconnect(&channel_jobs[process].stream);
+    channel_jobs[process].is_connected = false;
 }

@@ -1,4 +1,4 @@
-/* What an agent is told, against what is on disk at that moment. */
+/* Checks what an agent is told against what is on disk at that moment. */
 #include "agents.h"
 
 static agent_t *waiting(tb_agent_t *base) {
@@ -7,10 +7,10 @@ static agent_t *waiting(tb_agent_t *base) {
     return agent;
 }
 
-static void end(agent_t *agent, tb_turn_error_t fault) {
+static void end(agent_t *agent, tb_turn_error_t error) {
     agent->is_waiting = false;
     if (agent->probe)
-        *agent->probe = fault;
+        *agent->probe = error;
     agent->probe = NULL;
 }
 
@@ -36,14 +36,15 @@ static void on_began(tb_agent_t *base, const tb_record_t *tools, bool is_replay)
     SIM_CHECK(turn && turn->is_whole &&
                   tb_str_eq(turn->start->start.request_id, request->request_id),
               "a turn begins before it is synced");
-    const setup_t setup = history_setup(history);
-    SIM_CHECK((!request->has_system || tb_str_eq(request->system, setup.system)) &&
-                  (!request->tools || tb_str_eq(request->tools->name, setup.tool)) &&
+    const prompt_t prompt = history_prompt(history);
+    SIM_CHECK((!request->has_system || tb_str_eq(request->system, prompt.system)) &&
+                  (!request->tools || tb_str_eq(request->tools->name, prompt.tool)) &&
                   (!request->model.len || tb_str_eq(request->model, turn->start->start.model)),
               "a request's system prompt, tools or model are not in the log");
     for (size_t i = 0; i < request->message_count; i++)
         SIM_CHECK(history_has(history, text_of(&request->messages[i])),
-                  "%s is accepted, but is not in the history", text_of(&request->messages[i]).ptr);
+                  "%s is answered_prompt, but is not in the history",
+                  text_of(&request->messages[i]).ptr);
 }
 
 static const turn_t *find_answer(const history_t *history, const tb_answer_t *answer) {
@@ -69,7 +70,7 @@ static void on_complete(agent_t *agent, const tb_answer_t *answer) {
                                          : NULL;
     SIM_CHECK(own, "a complete comes for a request that is not in the log");
     if (agent->is_replay && request->reply_to.len == 0)
-        post_closed(agent->history->name, request->reply_to);
+        chats_closed(agent->history->name, request->reply_to);
     if (!request->finish) {
         const turn_t *turn = find_answer(agent->history, answer);
         const tb_message_t *logged = &turn->ending->message.msg;
@@ -81,21 +82,22 @@ static void on_complete(agent_t *agent, const tb_answer_t *answer) {
         agent->calls = logged->call_count ? logged : NULL;
     }
     if (!agent->calls && !turn_is_routers(own) && !sim_fault(10))
-        agent->letter = TB_STR("");
+        agent->message_id = TB_STR("");
     end(agent, (tb_turn_error_t){0});
 }
 
-static void on_error(agent_t *agent, const tb_turn_error_t *fault) {
-    sim_trace("  agent %zu hears error %d: %.*s", agent->number, (int)fault->code,
-              TB_FMT(fault->message));
+static void on_error(agent_t *agent, const tb_turn_error_t *error) {
+    sim_trace("  agent %zu hears error %d: %.*s", agent->number, (int)error->code,
+              TB_FMT(error->message));
     sim.tallies[SIM_ERRORS]++;
     const tb_record_t *logged = agent->turn ? agent->history->turns[agent->turn].ending : NULL;
-    SIM_CHECK(tb_str_starts(fault->message, "the disk failed") ||
-                  (logged && logged->type == TB_RECORD_FAILED &&
-                   logged->ending.error.code == fault->code &&
-                   tb_str_eq(logged->ending.error.message, fault->message)),
-              "an error is neither the disk's nor the logged one");
-    end(agent, (tb_turn_error_t){fault->code, .kind = fault->kind});
+    SIM_CHECK(
+        (tb_turn_error_is_log_failure(error) && tb_str_starts(error->message, "the disk failed")) ||
+            (logged && logged->type == TB_RECORD_FAILED &&
+             logged->ending.error.code == error->code &&
+             tb_str_eq(logged->ending.error.message, error->message)),
+        "an error is neither the disk's nor the logged one");
+    end(agent, (tb_turn_error_t){error->code, .kind = error->kind});
 }
 
 static void on_event(tb_agent_t *base, const tb_event_t *event) {
@@ -108,7 +110,7 @@ static void on_event(tb_agent_t *base, const tb_event_t *event) {
         on_error(agent, &event->error);
 }
 
-void hearing_prepare(agent_t *agent) {
+void agent_checks_prepare(agent_t *agent) {
     agent->agent = (tb_agent_t){.refuse = on_refused, .began = on_began, .event = on_event};
     agent->is_waiting = true;
     agent->is_replay = false;
