@@ -6,7 +6,7 @@ FUZZ_PARTS = $(OUT)/obj/t/fuzz/fuzz_%.o $(OUT)/obj/t/fuzz/support.o $(OUT)/libti
 
 # What a target stands in for, so that it needs no network.
 WRAP_chat = tb_incoming_offer tb_incoming_has_room tb_channel_allows_sender tb_channel_known_chats tb_discord_call
-WRAP_resources = tb_api_send tb_api_pause tb_http_start tb_http_header tb_http_cancel
+WRAP_resources = tb_api_send tb_api_retry_delay tb_http_start tb_http_header tb_http_cancel
 FUZZ_LIBS = $(patsubst %,-Xlinker --wrap=%,fsync fdatasync $(WRAP_$*)) $(LIBS)
 
 unit: | replay

@@ -16,14 +16,14 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define CONNECT_LIMIT (10 * TB_SECOND)
-#define STALL_LIMIT (30 * TB_SECOND)
+#define CONNECT_TIMEOUT (10 * TB_SECOND)
+#define STALL_TIMEOUT (30 * TB_SECOND)
 #define BODY_MAX (64 * TB_MIB)
-#define LINE_MAX_BYTES (8 * TB_MIB) /* etcd stores 1.5 MiB for an object. */
+#define LINE_MAX_BYTES (8 * TB_MIB) /* etcd limits an object to 1.5 MiB. */
 #define TOKEN_MAX (16 * TB_KIB)
 #define MESSAGE_MAX 450
-#define FIRST_PAUSE 200
-#define LONGEST_PAUSE (10 * TB_SECOND)
+#define BACKOFF_MIN 200
+#define BACKOFF_MAX (10 * TB_SECOND)
 #define RETRY_AFTER_MAX (60 * TB_SECOND)
 #define BEARER "Authorization: Bearer "
 
@@ -37,7 +37,7 @@ static struct {
 typedef struct {
     tb_api_request_t request;
     tb_http_call_t *http;
-    tb_timer_t *unsent; /* Reports a request that could not be made. */
+    tb_timer_t *failure_timer; /* Reports a request that could not be made. */
     tb_buf_t body;
     tb_api_reply_t reply;
 } call_t;
@@ -58,10 +58,11 @@ bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err) {
                        api.origin);
     tb_str_copy(api.namespace, sizeof api.namespace, tb_str(conf->namespace));
     tb_str_copy(api.account_dir, sizeof api.account_dir, tb_str(conf->account_dir));
-    /* A proxy is for the way out of the cluster. */
+    /* A configured proxy is for traffic that leaves the cluster, and the API server is inside. */
     unsetenv("HTTPS_PROXY");
     unsetenv("https_proxy");
-    /* The token is for the cluster's own server, so no public authority can vouch for one. */
+    /* Trust only the cluster's CA. The token must never go to a server that a public CA
+     * certified. */
     setenv("SSL_CERT_FILE", "/dev/null", 1);
     setenv("SSL_CERT_DIR", "/dev/null/none", 1);
     api.http = tb_http_new();
@@ -72,8 +73,8 @@ const char *tb_api_namespace(void) {
     return api.namespace;
 }
 
-tb_ms_t tb_api_pause(tb_ms_t *backoff, tb_ms_t retry_after) {
-    *backoff = tb_backoff(*backoff, FIRST_PAUSE, LONGEST_PAUSE);
+tb_ms_t tb_api_retry_delay(tb_ms_t *backoff, tb_ms_t retry_after) {
+    *backoff = tb_backoff(*backoff, BACKOFF_MIN, BACKOFF_MAX);
     if (retry_after > RETRY_AFTER_MAX)
         return RETRY_AFTER_MAX;
     return retry_after > *backoff ? retry_after : *backoff;
@@ -82,13 +83,13 @@ tb_ms_t tb_api_pause(tb_ms_t *backoff, tb_ms_t retry_after) {
 /* ---- The response ---- */
 
 /* An error's body is a Status object, or else plain text. */
-static void explain(tb_api_reply_t *reply, tb_str_t hidden) {
+static void describe_error(tb_api_reply_t *reply, tb_str_t secret) {
     tb_err_t ignored;
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *status = tb_json_read(pool, reply->body, &ignored);
     const tb_str_t message =
         status ? tb_json_get_string(status, "message") : tb_str_trim(reply->body);
-    const tb_str_t shown = tb_redact(pool, message, hidden, MESSAGE_MAX);
+    const tb_str_t shown = tb_redact(pool, message, secret, MESSAGE_MAX);
     tb_err_set(&reply->cause, "the API server answered %d: %.*s", reply->status, TB_FMT(shown));
     tb_pool_free(pool);
 }
@@ -97,9 +98,9 @@ static void finish(void *ctx) {
     call_t *call = ctx;
     call->reply.body = tb_buf_str(&call->body);
     if (call->reply.status && !tb_api_ok(&call->reply))
-        explain(&call->reply, call->request.hidden);
+        describe_error(&call->reply, call->request.secret);
     call->request.done(call->request.ctx, &call->reply);
-    tb_timer_free(call->unsent);
+    tb_timer_free(call->failure_timer);
     tb_buf_free(&call->body);
     free(call);
 }
@@ -110,9 +111,9 @@ static void on_head(void *ctx, int status) {
     call->reply.retry_after = tb_retry_after("", tb_http_header(call->http, "Retry-After"));
 }
 
-/* `fresh` is how many bytes at the body's end have not been searched. */
-static bool pass_lines(call_t *call, size_t fresh) {
-    const char *start = call->body.data, *stop = start + call->body.len, *from = stop - fresh;
+/* The last `new_bytes` bytes of the body have not been searched for a newline yet. */
+static bool deliver_lines(call_t *call, size_t new_bytes) {
+    const char *start = call->body.data, *stop = start + call->body.len, *from = stop - new_bytes;
     for (const char *end; (end = memchr(from, '\n', (size_t)(stop - from))); start = from = end + 1)
         if (!call->request.line(call->request.ctx, (tb_str_t){start, (size_t)(end - start)}))
             return false;
@@ -125,7 +126,7 @@ static void on_body(void *ctx, tb_str_t bytes) {
     const bool in_lines = call->request.line && call->reply.status == 200;
     const size_t limit = in_lines ? LINE_MAX_BYTES : BODY_MAX;
     tb_buf_add(&call->body, bytes);
-    if (!in_lines || pass_lines(call, bytes.len)) {
+    if (!in_lines || deliver_lines(call, bytes.len)) {
         if (call->body.len <= limit)
             return;
         call->reply.status = 0;
@@ -147,7 +148,7 @@ static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
 
 /* ---- The request ---- */
 
-static bool read_account(char *token, size_t size, tb_err_t *err) {
+static bool read_service_account(char *token, size_t size, tb_err_t *err) {
     char path[PATH_MAX];
     snprintf(path, sizeof path, "%s/ca.crt", api.account_dir);
     tb_buf_t ca = {0};
@@ -175,8 +176,8 @@ static void start(call_t *call, const tb_api_request_t *request, const char *aut
         .headers = (const char *[]){authorization, "Accept: application/json",
                                     body.len ? "Content-Type: application/json" : NULL, NULL},
         .body = body.len ? &body : NULL,
-        .connect_timeout = CONNECT_LIMIT,
-        .stall_timeout = STALL_LIMIT + request->quiet_for,
+        .connect_timeout = CONNECT_TIMEOUT,
+        .stall_timeout = STALL_TIMEOUT + request->extra_stall_time,
     };
     call->http = tb_http_start(api.http, &http, &handlers, call);
     tb_buf_free(&url);
@@ -185,16 +186,16 @@ static void start(call_t *call, const tb_api_request_t *request, const char *aut
 
 void tb_api_send(const tb_api_request_t *request) {
     call_t *call = tb_alloc(sizeof *call);
-    call->request = (tb_api_request_t){.hidden = request->hidden,
+    call->request = (tb_api_request_t){.secret = request->secret,
                                        .line = request->line,
                                        .done = request->done,
                                        .ctx = request->ctx};
     char header[sizeof BEARER + TOKEN_MAX] = BEARER;
-    if (read_account(header + strlen(BEARER), TOKEN_MAX, &call->reply.cause)) {
+    if (read_service_account(header + strlen(BEARER), TOKEN_MAX, &call->reply.cause)) {
         start(call, request, header);
     } else {
-        call->unsent = tb_timer_new(finish, call);
-        tb_timer_set(call->unsent, 0);
+        call->failure_timer = tb_timer_new(finish, call);
+        tb_timer_set(call->failure_timer, 0);
     }
     explicit_bzero(header, sizeof header);
 }

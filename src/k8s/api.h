@@ -1,5 +1,11 @@
-/* The Kubernetes API, as a pod reaches it. The token and the CA are read again for each request,
- * since both rotate. */
+/* This folder is the controller's Kubernetes support. It has two users. The watch worker
+ * (watch.h) turns TightbeamModel and TightbeamChannel resources into the catalog of models and
+ * channels. The launcher (launcher.h) creates and deletes a Kubernetes Job for each Job that the
+ * controller needs. Both learn the cluster's state from informers (informer.h), which list and
+ * watch objects.
+ *
+ * This header is the API client that they share. It uses the pod's service account. The token
+ * and the CA are read again for each request, because Kubernetes rotates both. */
 #pragma once
 
 #include "conf/conf.h"
@@ -8,29 +14,34 @@ typedef struct {
     int status;          /* 0 if no whole response came. */
     tb_str_t body;       /* Empty for a stream of lines. */
     tb_ms_t retry_after; /* 0 if the server asks for no wait. */
-    tb_err_t cause;      /* Unless the status is 2xx. */
+    tb_err_t cause;      /* The error, if the status is not 2xx. */
 } tb_api_reply_t;
 
 typedef struct {
     const char *method;
-    const char *group; /* With its version, as in "batch/v1". */
-    const char *path;  /* From the plural on, with any query. */
+    const char *group; /* The API group and version, as in "batch/v1". */
+    /* The path after the namespace, with any query, as in "jobs?limit=100". */
+    const char *path;
     tb_str_t body;
-    tb_str_t hidden;   /* Kept out of the reply's `cause`. It must last until `done`. */
-    tb_ms_t quiet_for; /* How long the server may say nothing, beyond the usual limit. */
-    /* If set, it gets a 200's body line by line, and can end the call by returning false. */
+    /* Text to remove from the reply's `cause`. Must stay valid until `done` is called. */
+    tb_str_t secret;
+    /* How long the server may stay silent, in addition to the usual timeout. */
+    tb_ms_t extra_stall_time;
+    /* Optional. Receives the body of a 200 response line by line. Returning false ends the call. */
     bool (*line)(void *ctx, tb_str_t line);
-    void (*done)(void *ctx, const tb_api_reply_t *reply); /* Once, from the loop. */
+    /* Called once, from the event loop. */
+    void (*done)(void *ctx, const tb_api_reply_t *reply);
     void *ctx;
 } tb_api_request_t;
 
-bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err); /* Once in a process. */
+/* Call once per process. */
+bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err);
 const char *tb_api_namespace(void);
-void tb_api_send(const tb_api_request_t *request); /* Copies what it needs. */
+void tb_api_send(const tb_api_request_t *request); /* Copies the path and the body. */
 
 static inline bool tb_api_ok(const tb_api_reply_t *reply) {
     return reply->status / 100 == 2;
 }
 
-/* The wait before another try. `backoff` is the caller's, and starts as 0. */
-tb_ms_t tb_api_pause(tb_ms_t *backoff, tb_ms_t retry_after);
+/* Returns the wait before the next try, and increases `*backoff`, which the caller starts at 0. */
+tb_ms_t tb_api_retry_delay(tb_ms_t *backoff, tb_ms_t retry_after);

@@ -3,7 +3,8 @@
 #include <stdio.h>
 #include <string.h>
 
-#define LABEL_MAX 63 /* Also for a Job's name, which its pods get as a label. */
+/* Also limits a Job's name, because the Job's pods carry that name as a label. */
+#define LABEL_MAX 63
 #define HASH_DIGITS 10
 #define PREFIX "tightbeam.dev/"
 
@@ -20,7 +21,7 @@ static tb_job_name_t shorten(const char *text, const char *hashed) {
 tb_job_name_t tb_job_name(const tb_job_ref_t *ref) {
     char start[2 * TB_NAME_SIZE];
     snprintf(start, sizeof start, "tightbeam-%s-%s", tb_job_type_names[ref->type], ref->name);
-    /* The name is also the pod's host name. */
+    /* Dots are replaced because the name is also the pod's host name. */
     for (char *dot = start; (dot = strchr(dot, '.'));)
         *dot = '-';
     return shorten(start, ref->id);
@@ -64,14 +65,14 @@ static void put_environment(tb_buf_t *out, const tb_kubernetes_conf_t *conf,
     put_variable(out, "NO_PROXY", conf->no_proxy);
 }
 
-/* `otherwise` is the JSON of a default, or NULL. */
+/* `default_json` is used if the setting is absent, and may be NULL. */
 static void put_pod_setting(tb_buf_t *out, const tb_launch_t *launch, const char *key,
-                            const char *otherwise) {
+                            const char *default_json) {
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *settings = tb_json_read_stored(pool, tb_str(launch->pod), 1, &(tb_err_t){0});
     const tb_json_t *value = tb_json_get(settings, key);
-    if (value || otherwise)
-        tb_json_add_raw(out, key, value ? value->span : tb_str(otherwise));
+    if (value || default_json)
+        tb_json_add_raw(out, key, value ? value->span : tb_str(default_json));
     tb_pool_free(pool);
 }
 
@@ -195,22 +196,23 @@ static bool has_condition(const tb_json_t *job, const char *type) {
     return tb_str_is(tb_json_get_string(find_item(conditions, "type", type), "status"), "True");
 }
 
-void tb_job_spec_read(const tb_json_t *object, void *digest) {
+void tb_job_spec_read(const tb_json_t *object, void *summary) {
     tb_pool_t *pool = tb_pool_new();
-    tb_job_seen_t *seen = digest;
+    tb_job_summary_t *result = summary;
     const tb_json_t *metadata = tb_json_get(object, "metadata");
     const tb_str_t label = tb_json_get_string(tb_json_get(metadata, "labels"), PREFIX "type");
     const tb_job_type_t type = tb_str_is(label, "channel") ? TB_JOB_CHANNEL : TB_JOB_LLM;
-    tb_str_copy(seen->name.text, sizeof seen->name.text, tb_json_get_string(metadata, "name"));
-    seen->ref = tb_job_ref(type, variable_of(pool, object, tb_job_name_variable(type)),
-                           text_of(pool, tb_json_get(metadata, "annotations"), PREFIX "revision"),
-                           variable_of(pool, object, "TIGHTBEAM_JOB_ID"));
-    if (strlen(seen->ref.id) < sizeof(tb_id_t) - 1 || !tb_is_name(seen->ref.id) ||
-        strcmp(tb_job_name(&seen->ref).text, seen->name.text) != 0)
-        seen->ref = tb_job_ref(type, seen->ref.name, "", tb_sha256(tb_str(seen->name.text)).hex);
-    seen->phase = has_condition(object, "Failed")     ? TB_JOB_FAILED
-                  : has_condition(object, "Complete") ? TB_JOB_COMPLETE
-                                                      : TB_JOB_ACTIVE;
-    seen->is_being_deleted = tb_json_get_string(metadata, "deletionTimestamp").len > 0;
+    tb_str_copy(result->name.text, sizeof result->name.text, tb_json_get_string(metadata, "name"));
+    result->ref = tb_job_ref(type, variable_of(pool, object, tb_job_name_variable(type)),
+                             text_of(pool, tb_json_get(metadata, "annotations"), PREFIX "revision"),
+                             variable_of(pool, object, "TIGHTBEAM_JOB_ID"));
+    if (strlen(result->ref.id) < sizeof(tb_id_t) - 1 || !tb_is_name(result->ref.id) ||
+        strcmp(tb_job_name(&result->ref).text, result->name.text) != 0)
+        result->ref =
+            tb_job_ref(type, result->ref.name, "", tb_sha256(tb_str(result->name.text)).hex);
+    result->phase = has_condition(object, "Failed")     ? TB_JOB_FAILED
+                    : has_condition(object, "Complete") ? TB_JOB_COMPLETE
+                                                        : TB_JOB_ACTIVE;
+    result->is_being_deleted = tb_json_get_string(metadata, "deletionTimestamp").len > 0;
     tb_pool_free(pool);
 }

@@ -1,5 +1,7 @@
-/* A Job whose creation had no clear outcome needs no care: if it exists the mirror will show it,
- * and it is then either wanted or not. */
+/* Compares the Jobs that the controller wants with the Jobs in the informer's cache, and creates
+ * or deletes Jobs to remove the difference. A create request with an unknown outcome needs no
+ * special handling: if the Job exists, it appears in the cache, and is then kept or deleted like
+ * any other. */
 #include "k8s/launcher.h"
 
 #include "core/list.h"
@@ -7,66 +9,68 @@
 #include "core/map.h"
 #include "core/utf8.h"
 #include "k8s/api.h"
+#include "k8s/informer.h"
 #include "k8s/job_spec.h"
-#include "k8s/mirror.h"
 
 #include <stdlib.h>
 #include <string.h>
 
-#define REQUESTS_MAX 8 /* At one time. Each takes a connection. */
+/* The most requests in progress at one time. Each request uses a connection. */
+#define REQUESTS_MAX 8
 
 typedef struct {
     tb_job_name_t name;
     tb_link_t link;
     tb_job_state_t state;
-    tb_buf_t manifest; /* Until it is known to exist. */
+    tb_buf_t manifest; /* Kept until the Job is known to exist. */
     tb_ms_t wanted_at, created_at;
-    bool is_listed, was_listed; /* In the mirror: now, and ever. */
+    /* Whether the Job is in the cache now, and whether it ever was. */
+    bool is_listed, was_listed;
     tb_job_phase_t phase;
     bool is_stopped, is_being_deleted;
-    bool is_busy; /* With a request, or the pause after one. */
+    bool is_busy; /* A request, or the backoff after a request, is in progress. */
     tb_ms_t backoff;
-    tb_timer_t *pause;
+    tb_timer_t *wait_timer;
 } job_t;
 
 #define JOB_OF(each) TB_OWNER(each, job_t, link)
 
 static struct {
-    tb_mirror_t *mirror;
+    tb_informer_t *informer;
     tb_list_t jobs;
     tb_map_t by_name;
-    tb_timer_t *review;
+    tb_timer_t *reconcile_timer;
     size_t requests;
 } state;
 
-static void review_soon(void) {
-    tb_timer_set(state.review, 0);
+static void reconcile_soon(void) {
+    tb_timer_set(state.reconcile_timer, 0);
 }
 
-static void on_rested(void *job) {
+static void mark_idle(void *job) {
     ((job_t *)job)->is_busy = false;
-    review_soon();
+    reconcile_soon();
 }
 
 static job_t *add_job(const tb_job_name_t *name, const tb_job_ref_t *ref) {
     job_t *job = tb_alloc(sizeof *job);
     job->name = *name;
     job->state.ref = *ref;
-    job->pause = tb_timer_new(on_rested, job);
+    job->wait_timer = tb_timer_new(mark_idle, job);
     tb_list_append(&state.jobs, &job->link);
     tb_map_add(&state.by_name, job);
     return job;
 }
 
-static void forget(job_t *job) {
+static void free_job(job_t *job) {
     tb_map_remove(&state.by_name, job);
     tb_list_remove(&job->link);
-    tb_timer_free(job->pause);
+    tb_timer_free(job->wait_timer);
     tb_buf_free(&job->manifest);
     free(job);
 }
 
-static void end(job_t *job, bool failed, const tb_err_t *cause) {
+static void mark_ended(job_t *job, bool failed, const tb_err_t *cause) {
     if (job->state.ended)
         return;
     job->state.ended = true;
@@ -79,12 +83,12 @@ static void end(job_t *job, bool failed, const tb_err_t *cause) {
 
 /* ---- Requests ---- */
 
-/* Does nothing while there is no room; the end of another request brings a review. */
+/* Does nothing if too many requests are in progress. `reconcile` runs again when a request ends. */
 static void send_request(job_t *job, tb_api_request_t request) {
     if (state.requests == REQUESTS_MAX)
         return;
     state.requests++;
-    tb_timer_clear(job->pause);
+    tb_timer_clear(job->wait_timer);
     job->is_busy = true;
     request.group = "batch/v1";
     request.ctx = job;
@@ -93,14 +97,14 @@ static void send_request(job_t *job, tb_api_request_t request) {
 
 static void end_request(void) {
     state.requests--;
-    review_soon();
+    reconcile_soon();
 }
 
 static void retry(job_t *job, const char *verb, const tb_api_reply_t *reply) {
-    const tb_ms_t pause = tb_api_pause(&job->backoff, reply->retry_after);
+    const tb_ms_t delay = tb_api_retry_delay(&job->backoff, reply->retry_after);
     tb_log(TB_WARN, "cannot %s Job %s: %s; trying again in %g s", verb, job->name.text,
-           reply->cause.text, TB_SECONDS(pause));
-    tb_timer_set(job->pause, pause);
+           reply->cause.text, TB_SECONDS(delay));
+    tb_timer_set(job->wait_timer, delay);
 }
 
 /* A 409 may also be a conflict over the namespace's quota, after which no Job exists. */
@@ -115,7 +119,7 @@ static bool was_created(const tb_api_reply_t *reply) {
     return is_there;
 }
 
-static bool is_refusal(int status) {
+static bool is_permanent_error(int status) {
     return status / 100 == 4 && status != 401 && status != 409 && status != 429;
 }
 
@@ -127,24 +131,25 @@ static void on_created(void *ctx, const tb_api_reply_t *reply) {
         job->created_at = tb_clock_now();
         job->backoff = 0;
         tb_buf_free(&job->manifest);
-    } else if (is_refusal(reply->status)) {
+    } else if (is_permanent_error(reply->status)) {
         tb_err_t cause;
         tb_err_set(&cause,
                    "could not be created: %s; check the resource, the admission policy's images, "
                    "the namespace's quota and the controller's Role",
                    reply->cause.text);
-        end(job, true, &cause);
+        mark_ended(job, true, &cause);
     } else {
         retry(job, "create", reply);
         return;
     }
-    on_rested(job);
+    mark_idle(job);
 }
 
-/* An API server quotes the values that it refuses, and the Job's id is one. */
-static void create(job_t *job) {
+/* The API server quotes the values that it refuses, so the Job's secret id is removed from
+ * errors. */
+static void create_job(job_t *job) {
     send_request(job, (tb_api_request_t){"POST", .path = "jobs", .body = tb_buf_str(&job->manifest),
-                                         .hidden = tb_str(job->state.ref.id), .done = on_created});
+                                         .secret = tb_str(job->state.ref.id), .done = on_created});
 }
 
 static void on_deleted(void *ctx, const tb_api_reply_t *reply) {
@@ -156,25 +161,28 @@ static void on_deleted(void *ctx, const tb_api_reply_t *reply) {
     }
     tb_log(TB_INFO, "deleted Job %s", job->name.text);
     job->is_being_deleted = true;
-    on_rested(job);
+    mark_idle(job);
 }
 
-/* By default its pod would run on. This way the Job also stays in sight until the pod has gone. */
-static void remove_job(job_t *job) {
+/* By default, deleting a Job leaves its pod running. Foreground deletion removes the pod, and
+ * keeps the Job visible until the pod is gone. */
+static void delete_job(job_t *job) {
     tb_buf_t path = {0};
     tb_buf_printf(&path, "jobs/%s?propagationPolicy=Foreground", job->name.text);
     send_request(job, (tb_api_request_t){"DELETE", .path = path.data, .done = on_deleted});
     tb_buf_free(&path);
 }
 
-/* ---- Comparing ---- */
+/* ---- Reconciling ---- */
 
-/* The mirror may be far behind the answer to a create. */
+/* A Job that was just created counts as existing, because the cache may not show it for some
+ * time. */
 static bool exists(const job_t *job) {
     return job->is_listed || (job->created_at && !job->was_listed && !job->state.ended);
 }
 
-/* Two Jobs of one channel would take each other's messages. */
+/* True if another Job of the same channel is still active. The two Jobs would take each other's
+ * messages. */
 static bool has_predecessor(const job_t *job) {
     const tb_job_ref_t *ref = &job->state.ref;
     TB_LIST_EACH (link, &state.jobs) {
@@ -186,95 +194,96 @@ static bool has_predecessor(const job_t *job) {
     return false;
 }
 
-static void advance(job_t *job) {
+static void reconcile_job(job_t *job) {
     if (job->is_stopped && !exists(job)) {
-        forget(job);
+        free_job(job);
     } else if (job->is_stopped) {
-        /* One that failed is left to its TTL, so that its log can be read. */
+        /* A failed Job is not deleted before its TTL expires, so that the operator can read its
+         * log. */
         if (!job->is_being_deleted && job->phase != TB_JOB_FAILED)
-            remove_job(job);
+            delete_job(job);
     } else if (job->manifest.len > 0 && !job->state.ended) {
         const tb_ms_t wait = job->wanted_at + TB_PREDECESSOR_LIMIT - tb_clock_now();
         if (job->state.ref.type == TB_JOB_CHANNEL && wait > 0 && has_predecessor(job))
-            tb_timer_set(job->pause, wait);
+            tb_timer_set(job->wait_timer, wait);
         else
-            create(job);
+            create_job(job);
     }
 }
 
-static void review(void *unused) {
+static void reconcile(void *unused) {
     (void)unused;
     tb_buf_t states = {0};
     TB_LIST_EACH (link, &state.jobs) {
         if (!JOB_OF(link)->is_stopped)
             tb_buf_add(&states, TB_BYTES_OF(JOB_OF(link)->state));
         if (!JOB_OF(link)->is_busy)
-            advance(JOB_OF(link));
+            reconcile_job(JOB_OF(link));
     }
     tb_launcher_observed(tb_buf_str(&states));
     tb_buf_free(&states);
 }
 
-/* For a Job whose log goes with it. */
-static void end_with_events(job_t *job, bool failed, const char *what) {
+/* Points the operator to the cluster's events, for cases in which the Job's log is gone. */
+static void mark_ended_with_events_hint(job_t *job, bool failed, const char *what) {
     tb_err_t cause;
     tb_err_set(&cause, "%s; see \"kubectl -n %s get events\"", what, tb_api_namespace());
-    end(job, failed, &cause);
+    mark_ended(job, failed, &cause);
 }
 
-static void end_deleted(job_t *job) {
+static void mark_deleted(job_t *job) {
     job->state.lingers = job->state.lingers || !job->state.ended;
-    end_with_events(job, true, "was deleted");
+    mark_ended_with_events_hint(job, true, "was deleted");
 }
 
-static void observe(void *unused, const void *digest) {
+static void observe(void *unused, const void *summary) {
     (void)unused;
-    const tb_job_seen_t *seen = digest;
-    job_t *job = tb_map_get(&state.by_name, seen->name.text);
+    const tb_job_summary_t *observed = summary;
+    job_t *job = tb_map_get(&state.by_name, observed->name.text);
     if (!job)
-        job = add_job(&seen->name, &seen->ref);
+        job = add_job(&observed->name, &observed->ref);
     tb_buf_free(&job->manifest);
     job->is_listed = job->was_listed = true;
-    job->phase = seen->phase;
-    job->is_being_deleted = job->is_being_deleted || seen->is_being_deleted;
-    if (seen->phase == TB_JOB_FAILED) {
+    job->phase = observed->phase;
+    job->is_being_deleted = job->is_being_deleted || observed->is_being_deleted;
+    if (observed->phase == TB_JOB_FAILED) {
         tb_err_t cause;
         tb_err_set(&cause,
                    "failed; see \"kubectl -n %s logs job/%s\" within 30 s, or else the events",
                    tb_api_namespace(), job->name.text);
-        end(job, true, &cause);
-    } else if (seen->phase == TB_JOB_COMPLETE) {
-        end_with_events(job, false, "exited");
-    } else if (seen->is_being_deleted) {
-        end_deleted(job);
+        mark_ended(job, true, &cause);
+    } else if (observed->phase == TB_JOB_COMPLETE) {
+        mark_ended_with_events_hint(job, false, "exited");
+    } else if (observed->is_being_deleted) {
+        mark_deleted(job);
     }
 }
 
-static void on_mirror_changed(void) {
+static void on_cache_changed(void) {
     TB_LIST_EACH (link, &state.jobs)
         JOB_OF(link)->is_listed = false;
-    tb_mirror_visit(state.mirror, observe, NULL);
+    tb_informer_visit(state.informer, observe, NULL);
     TB_LIST_EACH (link, &state.jobs) {
         job_t *job = JOB_OF(link);
         const bool is_missed =
-            job->created_at && job->created_at < tb_mirror_listed_at(state.mirror);
+            job->created_at && job->created_at < tb_informer_listed_at(state.informer);
         if (!job->is_listed && (job->was_listed || is_missed))
-            end_deleted(job);
+            mark_deleted(job);
     }
-    review_soon();
+    reconcile_soon();
 }
 
 /* ---- The launcher ---- */
 
 static bool open_launcher(const tb_conf_t *conf, tb_err_t *err) {
-    static const tb_mirror_kind_t jobs = {"batch/v1",       "jobs",
-                                          TB_JOB_SELECTOR,  sizeof(tb_job_seen_t),
-                                          tb_job_spec_read, on_mirror_changed};
+    static const tb_informer_kind_t jobs = {"batch/v1",       "jobs",
+                                            TB_JOB_SELECTOR,  sizeof(tb_job_summary_t),
+                                            tb_job_spec_read, on_cache_changed};
     if (!tb_api_open(&conf->kubernetes, err))
         return false;
     tb_list_init(&state.jobs);
-    state.review = tb_timer_new(review, NULL);
-    state.mirror = tb_mirror_open(&jobs);
+    state.reconcile_timer = tb_timer_new(reconcile, NULL);
+    state.informer = tb_informer_open(&jobs);
     return true;
 }
 
@@ -290,7 +299,7 @@ static void start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
     job_t *job = add_job(&name, ref);
     job->manifest = manifest;
     job->wanted_at = tb_clock_now();
-    review_soon();
+    reconcile_soon();
 }
 
 static void stop(const tb_job_ref_t *ref) {
@@ -298,7 +307,7 @@ static void stop(const tb_job_ref_t *ref) {
         job_t *job = JOB_OF(link);
         if (!job->is_stopped && strcmp(job->state.ref.id, ref->id) == 0) {
             job->is_stopped = true;
-            review_soon();
+            reconcile_soon();
         }
     }
 }

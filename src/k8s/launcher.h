@@ -1,4 +1,4 @@
-/* Jobs as Kubernetes Jobs. */
+/* The launcher that runs each Job as a Kubernetes Job. */
 #pragma once
 
 #include "job/launcher.h"

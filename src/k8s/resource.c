@@ -15,7 +15,7 @@ static bool read_text(const tb_json_t *spec, const char *key, char *field, size_
         return tb_fail(err, "spec.%s must be a string; put it in quotes", key);
     const tb_str_t text = tb_json_get_string(spec, key);
     tb_str_copy(field, size, tb_utf8_cut(text, size - 1));
-    /* Only people read a description, so its start will do. */
+    /* A description that is too long is cut, not refused, because only people read it. */
     return text.len < size || strcmp(key, "description") == 0 ||
            tb_fail(err, "spec.%s is longer than %zu bytes; shorten it", key, size - 1);
 }
@@ -54,7 +54,8 @@ static void to_camel_case(char key[KEY_SIZE], const char *name) {
     *key = '\0';
 }
 
-/* A resource has the fields of the file's model, with their ranges and defaults, but no paths. */
+/* A TightbeamModel has the same fields, ranges and defaults as a model in the configuration
+ * file, except for paths. */
 static bool read_row(const tb_json_t *spec, const tb_directive_t *row, tb_model_t *model,
                      tb_err_t *err) {
     char key[KEY_SIZE], *field = (char *)model + row->offset;
@@ -97,38 +98,39 @@ static bool read_launch(const tb_json_t *spec, tb_launch_t *launch, tb_err_t *er
            read_pod(spec, launch, err);
 }
 
-static void revise(tb_launch_t *launch, tb_buf_t *server_state) {
+static void set_revision(tb_launch_t *launch, tb_buf_t *inputs) {
     tb_str_copy(launch->revision, sizeof launch->revision,
-                tb_str(tb_sha256(tb_buf_str(server_state)).hex));
-    tb_buf_free(server_state);
+                tb_str(tb_sha256(tb_buf_str(inputs)).hex));
+    tb_buf_free(inputs);
 }
 
-static void set_flaw(tb_launch_t *launch, const tb_err_t *err) {
+static void set_error(tb_launch_t *launch, const tb_err_t *err) {
     tb_str_copy(launch->flaw, sizeof launch->flaw,
                 tb_utf8_cut(tb_str(err->text), sizeof launch->flaw - 1));
 }
 
-/* With the uid in it, a resource that is deleted and made again has a new revision. */
-static const tb_json_t *identify(const tb_json_t *object, char *name, tb_launch_t *launch) {
+/* Sets the name and the revision, and returns the spec. The revision includes the uid, so a
+ * resource that is deleted and created again gets a new revision. */
+static const tb_json_t *read_identity(const tb_json_t *object, char *name, tb_launch_t *launch) {
     const tb_json_t *metadata = tb_json_get(object, "metadata");
     const tb_json_t *spec = tb_json_get(object, "spec");
     tb_str_copy(name, TB_NAME_SIZE, tb_json_get_string(metadata, "name"));
-    tb_buf_t server_state = {0};
-    tb_buf_add(&server_state, tb_json_get_string(metadata, "uid"));
-    tb_buf_add(&server_state, tb_json_span(spec));
-    revise(launch, &server_state);
+    tb_buf_t inputs = {0};
+    tb_buf_add(&inputs, tb_json_get_string(metadata, "uid"));
+    tb_buf_add(&inputs, tb_json_span(spec));
+    set_revision(launch, &inputs);
     return spec;
 }
 
-void tb_resource_model(const tb_json_t *object, void *digest) {
-    tb_model_t *model = digest;
-    const tb_json_t *spec = identify(object, model->name, &model->launch);
+void tb_resource_model(const tb_json_t *object, void *summary) {
+    tb_model_t *model = summary;
+    const tb_json_t *spec = read_identity(object, model->name, &model->launch);
     tb_err_t err;
     bool ok = true;
     for (const tb_directive_t *row = tb_model_directives; ok && row->name; row++)
         ok = read_row(spec, row, model, &err);
     if (!ok || !read_launch(spec, &model->launch, &err))
-        set_flaw(&model->launch, &err);
+        set_error(&model->launch, &err);
 }
 
 static bool read_platform(const tb_json_t *spec, tb_channel_t *channel, tb_err_t *err) {
@@ -150,19 +152,19 @@ static bool read_people(const tb_json_t *spec, tb_people_t *people, tb_err_t *er
     return true;
 }
 
-void tb_resource_channel(const tb_json_t *object, void *digest) {
-    tb_channel_t *channel = digest;
-    const tb_json_t *spec = identify(object, channel->name, &channel->launch);
+void tb_resource_channel(const tb_json_t *object, void *summary) {
+    tb_channel_t *channel = summary;
+    const tb_json_t *spec = read_identity(object, channel->name, &channel->launch);
     tb_err_t err;
     if (!read_platform(spec, channel, &err) ||
         !read_text(spec, "targetModel", channel->target_model, TB_NAME_SIZE, &err) ||
         !read_people(spec, &channel->allow_from, &err) ||
         !read_launch(spec, &channel->launch, &err))
-        set_flaw(&channel->launch, &err);
+        set_error(&channel->launch, &err);
 }
 
-void tb_resource_complete(tb_launch_t *launch, tb_job_type_t type,
-                          const tb_kubernetes_conf_t *conf) {
+void tb_resource_apply_settings(tb_launch_t *launch, tb_job_type_t type,
+                                const tb_kubernetes_conf_t *conf) {
     if (!launch->image[0])
         memcpy(launch->image, type == TB_JOB_LLM ? conf->llm_job_image : conf->channel_job_image,
                sizeof launch->image);
@@ -171,10 +173,10 @@ void tb_resource_complete(tb_launch_t *launch, tb_job_type_t type,
         tb_err_set(&err,
                    "it has no image; set spec.image, or the controller's kubernetes.%s_job_image",
                    tb_job_type_names[type]);
-        set_flaw(launch, &err);
+        set_error(launch, &err);
     }
-    tb_buf_t server_state = {0};
-    tb_buf_printf(&server_state, "%s\n%s\n%s\n%s\n%s\n%s", launch->revision, launch->image,
+    tb_buf_t inputs = {0};
+    tb_buf_printf(&inputs, "%s\n%s\n%s\n%s\n%s\n%s", launch->revision, launch->image,
                   conf->controller, conf->https_proxy, conf->no_proxy, conf->ca_pem);
-    revise(launch, &server_state);
+    set_revision(launch, &inputs);
 }

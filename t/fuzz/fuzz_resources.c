@@ -5,7 +5,7 @@
 #include "history/limits.h"
 #include "history/message_json.h"
 #include "k8s/api.h"
-#include "k8s/mirror.h"
+#include "k8s/informer.h"
 #include "k8s/resource.h"
 #include "mcp/listing.h"
 #include "mcp/protocol.h"
@@ -26,7 +26,7 @@ WRAP(void, tb_api_send, const tb_api_request_t *request) {
     asked[kind] = *request;
 }
 
-WRAP(tb_ms_t, tb_api_pause, const tb_ms_t *backoff, tb_ms_t retry_after) {
+WRAP(tb_ms_t, tb_api_retry_delay, const tb_ms_t *backoff, tb_ms_t retry_after) {
     (void)backoff, (void)retry_after;
     return 0;
 }
@@ -39,11 +39,11 @@ static void answer(int status, tb_str_t body) {
         run_loop();
 }
 
-static void require_launch(void *unused, const void *digest) {
+static void require_launch(void *unused, const void *summary) {
     (void)unused;
-    const tb_model_t *model = digest;
-    const tb_launch_t *launch = kind ? &((const tb_channel_t *)digest)->launch : &model->launch;
-    REQUIRE(tb_is_name(digest));
+    const tb_model_t *model = summary;
+    const tb_launch_t *launch = kind ? &((const tb_channel_t *)summary)->launch : &model->launch;
+    REQUIRE(tb_is_name(summary));
     if (launch->flaw[0])
         return;
     /* It goes back to the API server as it came, so its bytes need not be valid UTF-8. */
@@ -55,20 +55,20 @@ static void require_launch(void *unused, const void *digest) {
 static void on_changed(void) {}
 
 static void read_resources(tb_str_t input) {
-    static const tb_mirror_kind_t kinds[] = {
+    static const tb_informer_kind_t kinds[] = {
         {"v1", "models", NULL, sizeof(tb_model_t), tb_resource_model, on_changed},
         {"v1", "channels", NULL, sizeof(tb_channel_t), tb_resource_channel, on_changed},
     };
-    static tb_mirror_t *mirrors[2];
-    if (!mirrors[kind])
-        mirrors[kind] = tb_mirror_open(&kinds[kind]);
+    static tb_informer_t *informers[2];
+    if (!informers[kind])
+        informers[kind] = tb_informer_open(&kinds[kind]);
     for (tb_str_t line; tb_str_next_line(&input, &line);) {
         if (!asked[kind].line)
             answer(200, line);
         else if (!asked[kind].line(asked[kind].ctx, line))
             break;
     }
-    tb_mirror_visit(mirrors[kind], require_launch, NULL);
+    tb_informer_visit(informers[kind], require_launch, NULL);
     answer(500, TB_STR("")); /* The next input starts with a list. */
 }
 
