@@ -1,6 +1,6 @@
 #include "cli/chat.h"
 
-#include "cli/ask.h"
+#include "cli/chat_turn.h"
 #include "cli/draft.h"
 #include "cli/line_editor.h"
 #include "cli/screen.h"
@@ -43,7 +43,7 @@ static const char usage[] =
 typedef struct {
     bool wants_help;
     tb_controller_t controller;
-    tb_request_t request; /* What every turn has in common. */
+    tb_request_t request; /* The fields that every turn's request shares. */
     tb_draft_t draft;
 } chat_t;
 
@@ -70,7 +70,7 @@ static bool read_options(chat_t *chat, int argc, char **argv, tb_err_t *err) {
     };
     const char *address = getenv("TIGHTBEAM_CONTROLLER_ADDR");
     chat->controller.address = address && *address ? address : DEFAULT_ADDRESS;
-    argv[0] = "tightbeam"; /* getopt starts its complaints with this. */
+    argv[0] = "tightbeam"; /* getopt starts its error messages with this name. */
     optind = 0;
     for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) != -1;) {
         switch (option) {
@@ -117,19 +117,19 @@ static bool read_options(chat_t *chat, int argc, char **argv, tb_err_t *err) {
     return true;
 }
 
-static tb_ask_result_t send_message(chat_t *chat, tb_str_t text) {
+static tb_chat_turn_result_t send_message(chat_t *chat, tb_str_t text) {
     tb_message_t message = tb_draft_message(&chat->draft, text);
     tb_request_t request = chat->request;
     request.messages = &message;
     request.message_count = 1;
-    const tb_ask_result_t result = tb_ask(&chat->controller, request);
-    /* The images wait for another try. */
-    if (result != TB_ASK_UNAVAILABLE)
+    const tb_chat_turn_result_t result = tb_chat_turn_run(&chat->controller, request);
+    /* If the controller was unavailable, the images stay attached for the next try. */
+    if (result != TB_CHAT_UNAVAILABLE)
         tb_draft_clear(&chat->draft);
     return result;
 }
 
-/* All of stdin, less the newlines at its end. */
+/* Reads all of stdin, and removes the newlines at its end. */
 static bool read_input(tb_buf_t *text, tb_err_t *err) {
     static const char name[] = "the standard input";
     if (!tb_read_all(STDIN_FILENO, name, TB_REQUEST_MAX, text, err) ||
@@ -140,7 +140,7 @@ static bool read_input(tb_buf_t *text, tb_err_t *err) {
     return true;
 }
 
-/* The words joined, or else the input. */
+/* The text is the arguments joined with spaces, or stdin if there are no arguments. */
 static bool read_text(const chat_t *chat, char **words, tb_buf_t *text, tb_err_t *err) {
     for (char **word = words; *word; word++)
         tb_buf_printf(text, "%s%s", word == words ? "" : " ", *word);
@@ -154,15 +154,15 @@ static bool read_text(const chat_t *chat, char **words, tb_buf_t *text, tb_err_t
 static int run_once(chat_t *chat, char **words) {
     tb_err_t err;
     tb_buf_t text = {0};
-    tb_ask_result_t result = TB_ASK_FAILED;
+    tb_chat_turn_result_t result = TB_CHAT_FAILED;
     if (read_text(chat, words, &text, &err) && tb_controller_open(&chat->controller, &err))
         result = send_message(chat, tb_buf_str(&text));
     else
         tb_screen_note("%s", err.text);
     tb_buf_free(&text);
-    if (result == TB_ASK_INTERRUPTED)
+    if (result == TB_CHAT_INTERRUPTED)
         return EXIT_INTERRUPTED;
-    return result == TB_ASK_ANSWERED ? EXIT_SUCCESS : EXIT_FAILURE;
+    return result == TB_CHAT_ANSWERED ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
 /* No shell has seen the name, so ~/ is expanded here. */
@@ -179,16 +179,17 @@ static void attach(chat_t *chat, tb_str_t name) {
     tb_pool_free(pool);
 }
 
-/* Anything else that starts with a slash, such as a path or a sentence, is a message. */
+/* A command is a slash and one word. Any other line that starts with a slash, such as a path, is
+ * a message. */
 static bool looks_like_command(tb_str_t line) {
     return tb_str_starts(line, "/") && tb_str_is_word(tb_str_skip(line, 1), "?");
 }
 
-/* Fails if the last turn did. */
-static int converse(chat_t *chat, tb_line_editor_t *prompt) {
+/* Returns the exit status, which is a failure if the last turn failed. */
+static int run_prompt_loop(chat_t *chat, tb_line_editor_t *editor) {
     tb_screen_note(COMMANDS);
-    tb_ask_result_t last = TB_ASK_ANSWERED;
-    for (tb_str_t line; last != TB_ASK_NO_OUTPUT && tb_line_editor_read(prompt, &line);) {
+    tb_chat_turn_result_t last = TB_CHAT_ANSWERED;
+    for (tb_str_t line; last != TB_CHAT_NO_OUTPUT && tb_line_editor_read(editor, &line);) {
         const tb_str_t command = tb_str_trim(line);
         if (tb_str_is(command, "/quit"))
             break;
@@ -196,19 +197,19 @@ static int converse(chat_t *chat, tb_line_editor_t *prompt) {
             attach(chat, tb_str_trim(tb_str_skip(command, strlen("/image "))));
         else if (looks_like_command(command))
             tb_screen_note(COMMANDS);
-        else if (!tb_utf8_blank(line) && (last = send_message(chat, line)) == TB_ASK_INTERRUPTED)
+        else if (!tb_utf8_blank(line) && (last = send_message(chat, line)) == TB_CHAT_INTERRUPTED)
             tb_screen_note("turn cancelled");
     }
-    return last == TB_ASK_ANSWERED || last == TB_ASK_INTERRUPTED ? EXIT_SUCCESS : EXIT_FAILURE;
+    return last == TB_CHAT_ANSWERED || last == TB_CHAT_INTERRUPTED ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
 static int run_prompt(chat_t *chat) {
     tb_err_t err;
-    tb_line_editor_t *prompt = tb_line_editor_open(&err);
-    const int status = prompt && tb_controller_open(&chat->controller, &err)
-                           ? converse(chat, prompt)
+    tb_line_editor_t *editor = tb_line_editor_open(&err);
+    const int status = editor && tb_controller_open(&chat->controller, &err)
+                           ? run_prompt_loop(chat, editor)
                            : report(&err, EXIT_FAILURE);
-    tb_line_editor_close(prompt);
+    tb_line_editor_close(editor);
     return status;
 }
 

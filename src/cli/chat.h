@@ -1,4 +1,4 @@
-/* `tightbeam chat`: an agent for a person, or for a shell script. */
+/* `tightbeam chat`: talks to a model through the controller, at a prompt or from a shell script. */
 #pragma once
 
 /* argv[0] is "chat", and SIGPIPE is ignored. Returns the exit status. */

@@ -1,9 +1,11 @@
 #include "cli/daemon.h"
 
+#include "cli/admin.h"
 #include "cli/logs.h"
-#include "cli/operate.h"
+#include "cli/reset.h"
 #include "cli/screen.h"
 #include "cli/send.h"
+#include "cli/status.h"
 #include "core/file.h"
 #include "core/guard.h"
 #include "core/version.h"
@@ -51,8 +53,8 @@ static bool check_credential(const tb_conf_t *conf, tb_warnings_t *warnings, tb_
     return ok;
 }
 
-static void report(void *failed, const char *dir, const tb_warnings_t *warnings,
-                   const char *error) {
+static void print_check_result(void *failed, const char *dir, const tb_warnings_t *warnings,
+                               const char *error) {
     tb_screen_line("%s", dir);
     tb_str_t rest = tb_buf_str(&warnings->lines);
     for (tb_str_t warning; tb_str_next_line(&rest, &warning);)
@@ -73,9 +75,9 @@ static int check(tb_conf_t *conf) {
     tb_err_t err;
     bool failed = false;
     const bool ok = check_credential(conf, &warnings, &err);
-    report(&failed, conf->models[0].launch.secret_dir, &warnings, ok ? NULL : err.text);
+    print_check_result(&failed, conf->models[0].launch.secret_dir, &warnings, ok ? NULL : err.text);
     tb_buf_free(&warnings.lines);
-    tb_mcp_check(conf->sidecar.mcp_dir, report, &failed);
+    tb_mcp_check(conf->sidecar.mcp_dir, print_check_result, &failed);
     free(conf);
     return failed ? tb_screen_fail(&(tb_err_t){"the check failed"}) : 0;
 }
@@ -111,7 +113,7 @@ static int start(tb_conf_t *conf) {
 
 /* ---- logs ---- */
 
-static bool copy_out(int fd, const char *path, tb_err_t *err) {
+static bool copy_to_stdout(int fd, const char *path, tb_err_t *err) {
     char bytes[64 * TB_KIB];
     for (ssize_t count; (count = read(fd, bytes, sizeof bytes)) != 0;) {
         if (count < 0)
@@ -136,7 +138,7 @@ static int logs(tb_conf_t *conf) {
         tb_err_set_errno(&err, "cannot read %s", path);
         tb_err_set(&err, "%s; it is written from the first turn on", err.text);
     }
-    const bool ok = fd >= 0 && copy_out(fd, path, &err);
+    const bool ok = fd >= 0 && copy_to_stdout(fd, path, &err);
     tb_close(fd);
     return ok ? 0 : tb_screen_fail(&err);
 }
@@ -161,7 +163,7 @@ int tb_daemon_main(int argc, char **argv) {
         {"reset", .main = tb_reset_main},
     };
     const tb_str_t name = tb_str(argc > 1 ? argv[1] : "");
-    tb_operate_on(TB_CONF_BUILT_IN);
+    tb_admin_set_default_conf(TB_CONF_BUILT_IN);
     for (size_t i = 0; i < TB_COUNT(commands); i++) {
         if (!tb_str_is(name, commands[i].name) || (commands[i].run && argc > 2))
             continue;

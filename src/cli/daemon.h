@@ -1,4 +1,4 @@
-/* tightbeam-daemon: this binary under the sidecar's name. */
+/* The commands of tightbeam-daemon, the sidecar. It is this same binary, run under another name. */
 #pragma once
 
 #define TB_DAEMON_NAME "tightbeam-daemon"

@@ -1,4 +1,4 @@
-/* A person's next message, while it is put together. Starts as {0}. */
+/* The message that a user is composing, with the images attached so far. Initialize with {0}. */
 #pragma once
 
 #include "core/err.h"
@@ -9,11 +9,12 @@ typedef struct {
     tb_block_t *images;
     size_t image_count;
     size_t capacity;
-    size_t size; /* Of the images together. */
+    size_t size; /* The total bytes of the images. */
 } tb_draft_t;
 
-/* Reads the file now, so that a wrong one is refused before anything is sent. */
+/* Reads the image now, so that an invalid file is refused before anything is sent. */
 bool tb_draft_attach(tb_draft_t *draft, const char *path, tb_err_t *err);
-/* The images, then `text` unless it is blank. Borrows `text`; valid until the draft changes. */
+/* Returns a message with the images, followed by `text` unless it is blank. The message borrows
+ * `text`, and is valid until the draft changes. */
 tb_message_t tb_draft_message(tb_draft_t *draft, tb_str_t text);
-void tb_draft_clear(tb_draft_t *draft); /* Leaves it empty and usable. */
+void tb_draft_clear(tb_draft_t *draft); /* The draft can be used again afterwards. */

@@ -8,7 +8,7 @@ typedef struct tb_line_editor tb_line_editor_t;
 
 /* Sets the locale, so call it before any thread starts. On failure returns NULL and fills `err`. */
 tb_line_editor_t *tb_line_editor_open(tb_err_t *err);
-/* Gives the next line, less its newline, valid until the next call. Pasted text may put newlines
- * inside it, and Ctrl-C leaves it empty. False at the end of the input. */
-bool tb_line_editor_read(tb_line_editor_t *prompt, tb_str_t *line);
-void tb_line_editor_close(tb_line_editor_t *prompt); /* Accepts NULL. */
+/* Reads the next line, without its newline. `line` is valid until the next call. Pasted text may
+ * contain newlines, and Ctrl-C gives an empty line. Returns false at the end of the input. */
+bool tb_line_editor_read(tb_line_editor_t *editor, tb_str_t *line);
+void tb_line_editor_close(tb_line_editor_t *editor); /* Accepts NULL. */

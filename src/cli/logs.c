@@ -14,7 +14,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-/* Polled, since a volume on the network tells of no changes. */
+/* The file is polled, because a network volume sends no change notifications. */
 #define FOLLOW_INTERVAL 100
 
 typedef struct {
@@ -24,7 +24,7 @@ typedef struct {
     int status;
 } viewer_t;
 
-/* False once nobody reads our output. */
+/* Returns false if writing to stdout failed. */
 static bool show_line(viewer_t *viewer, const tb_line_t *line) {
     tb_err_t err;
     const tb_record_t *record = tb_record_decode(line->text, &err);
@@ -46,7 +46,7 @@ static bool show_line(viewer_t *viewer, const tb_line_t *line) {
     return written;
 }
 
-/* Shows the lines that are there. False if there is no point in waiting for more. */
+/* Shows the lines up to the current end of the file. Returns false if reading or writing failed. */
 static bool show_new_lines(viewer_t *viewer) {
     for (;;) {
         tb_line_t line;
@@ -59,7 +59,8 @@ static bool show_new_lines(viewer_t *viewer) {
         if (line.raw.len == 0)
             return true;
         if (viewer->follows && !line.has_newline && tb_line_is_torn(&line)) {
-            tb_line_reader_unread(&viewer->reader, &line); /* It is still being written. */
+            /* The line is still being written. */
+            tb_line_reader_unread(&viewer->reader, &line);
             return true;
         }
         if (!line.is_blank && !show_line(viewer, &line))
@@ -75,10 +76,10 @@ static void open_log(viewer_t *viewer) {
 }
 
 static bool was_replaced(const viewer_t *viewer) {
-    struct stat held, named;
-    return stat(viewer->path, &named) == 0 && S_ISREG(named.st_mode) &&
-           (fstat(viewer->reader.fd, &held) != 0 || held.st_ino != named.st_ino ||
-            named.st_size < viewer->reader.offset);
+    struct stat opened, at_path;
+    return stat(viewer->path, &at_path) == 0 && S_ISREG(at_path.st_mode) &&
+           (fstat(viewer->reader.fd, &opened) != 0 || opened.st_ino != at_path.st_ino ||
+            at_path.st_size < viewer->reader.offset);
 }
 
 static void follow(viewer_t *viewer) {

@@ -11,8 +11,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
-/* Writes no more at once than a pipe with room takes, so that Ctrl-C works while a reader stalls.
- */
+/* Writes at most PIPE_BUF bytes at a time, which cannot block after poll. So Ctrl-C still works
+ * when the reader of a pipe has stalled. */
 static bool write_out(tb_str_t bytes) {
     while (bytes.len > 0) {
         struct pollfd fds[] = {{.fd = STDOUT_FILENO, .events = POLLOUT},
@@ -53,7 +53,7 @@ bool tb_screen_put(tb_screen_t *screen, tb_str_t text) {
         const tb_str_t piece = {text.ptr, plain ? plain : 1};
         const bool is_newline = piece.ptr[0] == '\n';
         text = tb_str_skip(text, piece.len);
-        if (is_newline && !screen->in_line) {
+        if (is_newline && !screen->is_mid_line) {
             screen->blank_lines++;
             continue;
         }
@@ -64,7 +64,7 @@ bool tb_screen_put(tb_screen_t *screen, tb_str_t text) {
         else
             tb_buf_add(&out, piece);
         screen->started = true;
-        screen->in_line = !is_newline;
+        screen->is_mid_line = !is_newline;
     }
     const bool ok = write_out(tb_buf_str(&out));
     tb_buf_free(&out);
@@ -72,7 +72,7 @@ bool tb_screen_put(tb_screen_t *screen, tb_str_t text) {
 }
 
 bool tb_screen_end_line(tb_screen_t *screen) {
-    return !screen->in_line || tb_screen_put(screen, TB_STR("\n"));
+    return !screen->is_mid_line || tb_screen_put(screen, TB_STR("\n"));
 }
 
 __attribute__((format(printf, 3, 0))) static void print_line(FILE *stream, const char *start,

@@ -21,7 +21,7 @@ typedef struct {
 } send_t;
 
 /* `cause` is empty after success. */
-static void end(send_t *send, tb_str_t cause) {
+static void finish(send_t *send, tb_str_t cause) {
     if (send->has_ended)
         return;
     send->has_ended = true;
@@ -32,14 +32,14 @@ static void end(send_t *send, tb_str_t cause) {
     tb_loop_stop();
 }
 
-/* Programs get the bytes as they came. */
+/* Control characters are escaped only on a terminal. A pipe or a file gets the text unchanged. */
 static void show(send_t *send, tb_str_t text) {
     if (isatty(STDOUT_FILENO) ? tb_screen_put(&send->screen, text)
                               : tb_write_all(STDOUT_FILENO, text))
         return;
     tb_err_t err;
     tb_err_set_errno(&err, "cannot write the reply to stdout");
-    end(send, tb_str(err.text));
+    finish(send, tb_str(err.text));
 }
 
 static void on_accepted(send_t *send, const tb_json_t *result) {
@@ -52,16 +52,17 @@ static void on_accepted(send_t *send, const tb_json_t *result) {
 
 static void on_error(send_t *send, const tb_json_t *error) {
     const tb_str_t message = tb_json_get_string(error, "message");
-    const uint64_t code = tb_json_get_count(error, "code"); /* 0 for those of JSON-RPC. */
+    /* 0 for JSON-RPC's own codes, which are negative. */
+    const uint64_t code = tb_json_get_count(error, "code");
     tb_buf_t cause = {0};
     if (code)
         tb_buf_printf(&cause, "error %d: ", (int)code);
     tb_buf_add(&cause, message.len ? message : TB_STR("the daemon gave an error with no text"));
-    end(send, tb_buf_str(&cause));
+    finish(send, tb_buf_str(&cause));
     tb_buf_free(&cause);
 }
 
-static void take(send_t *send, const tb_jsonrpc_t *message) {
+static void handle_message(send_t *send, const tb_jsonrpc_t *message) {
     const tb_json_t *params = tb_json_get(message->json, "params");
     if (tb_json_get(message->json, "result")) {
         on_accepted(send, tb_json_get(message->json, "result"));
@@ -73,7 +74,7 @@ static void take(send_t *send, const tb_jsonrpc_t *message) {
         show(send, tb_json_get_string(tb_json_get(params, "data"), "text"));
     } else if (tb_str_is(message->method, "end_turn")) {
         show(send, TB_STR("\n"));
-        end(send, TB_STR(""));
+        finish(send, TB_STR(""));
     }
 }
 
@@ -82,15 +83,15 @@ static void on_frame(void *ctx, tb_str_t frame) {
     tb_jsonrpc_t message;
     tb_err_t err;
     if (tb_jsonrpc_parse(frame, &message, &err))
-        end(send, TB_STR("the socket's server speaks no JSON-RPC; check TIGHTBEAM_PREFIX"));
+        finish(send, TB_STR("the socket's server speaks no JSON-RPC; check TIGHTBEAM_PREFIX"));
     else if (!send->has_ended)
-        take(send, &message);
+        handle_message(send, &message);
     tb_jsonrpc_release(&message);
 }
 
 static void on_closed(void *send, tb_frames_end_t how) {
     (void)how;
-    end(send, TB_STR("the daemon went away before the reply ended; see its log"));
+    finish(send, TB_STR("the daemon went away before the reply ended; see its log"));
 }
 
 static void announce_image(tb_buf_t *out, const tb_block_t *image, size_t number) {
@@ -104,7 +105,7 @@ static void announce_image(tb_buf_t *out, const tb_block_t *image, size_t number
     }
 }
 
-static void ask(send_t *send, tb_str_t text) {
+static void send_request(send_t *send, tb_str_t text) {
     tb_buf_t out = tb_jsonrpc_call(TB_STR("1"), "send");
     TB_JSON_IN_ARRAY (&out, "content") {
         if (text.len > 0) {
@@ -119,7 +120,8 @@ static void ask(send_t *send, tb_str_t text) {
     tb_jsonrpc_send(send->frames, &out);
 }
 
-/* Options count only before the text, so that any other message stays text. */
+/* Options are recognized only before the text, so that a message may contain words such as
+ * "--image". */
 static bool read_arguments(int argc, char **argv, tb_draft_t *draft, tb_buf_t *text,
                            tb_err_t *err) {
     int at = 1;
@@ -150,7 +152,7 @@ int tb_send_main(int argc, char **argv) {
     tb_buf_t text = {0};
     tb_err_t err;
     if (read_arguments(argc, argv, &send.draft, &text, &err) && connect_to_daemon(&send, &err)) {
-        ask(&send, tb_buf_str(&text));
+        send_request(&send, tb_buf_str(&text));
         tb_loop_run();
     } else {
         tb_screen_note("%s", err.text);

@@ -136,7 +136,10 @@ int tb_serve_main(int argc, char **argv) {
     };
     options_t options = {.conf_path = TB_CONF_DEFAULT};
     for (int option; (option = getopt_long(argc, argv, "+:c:s:tvh", long_options, NULL)) != -1;) {
-        *(isupper(option) ? &options.is_runtime : &options.is_server) = true;
+        if (isupper(option))
+            options.is_runtime = true;
+        else
+            options.is_server = true;
         switch (option) {
         case 'T':
             options.runtime.tools = optarg;

@@ -23,7 +23,7 @@ tb_signals_t tb_signals_open(void) {
     return (tb_signals_t){ends[0], ends[1]};
 }
 
-sighandler_t tb_signals_divert(const tb_signals_t *signals, int number) {
+sighandler_t tb_signals_catch(const tb_signals_t *signals, int number) {
     write_fds[number] = signals->write_fd;
     struct sigaction before;
     sigaction(number, &(struct sigaction){.sa_handler = queue_signal, .sa_flags = SA_RESTART},
@@ -45,7 +45,7 @@ static const tb_signals_t *interrupts(void) {
     static tb_signals_t signals = {.fd = -1};
     if (signals.fd < 0) {
         signals = tb_signals_open();
-        tb_signals_divert(&signals, SIGINT);
+        tb_signals_catch(&signals, SIGINT);
     }
     return &signals;
 }

@@ -12,11 +12,12 @@ typedef struct {
 } tb_signals_t;
 
 tb_signals_t tb_signals_open(void);
-/* Queues the signal from now on. Returns the handler that it had, for signal(). */
-sighandler_t tb_signals_divert(const tb_signals_t *signals, int number);
-int tb_signals_take(const tb_signals_t *signals); /* 0 if none waits. */
+/* Queues the signal from now on. Returns the previous handler, which signal() can restore. */
+sighandler_t tb_signals_catch(const tb_signals_t *signals, int number);
+int tb_signals_take(const tb_signals_t *signals); /* Returns the next queued signal, or 0. */
 void tb_signals_close(const tb_signals_t *signals);
 
-/* SIGINT has a queue of its own, from the first call of either function until the process ends. */
+/* SIGINT has its own queue. The first call of either function below starts catching SIGINT, for
+ * the rest of the process's life. */
 int tb_interrupt_fd(void);
 bool tb_interrupt_take(void); /* Empties the queue. True if it was not empty. */

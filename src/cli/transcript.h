@@ -1,6 +1,6 @@
-/* Log records as text for a person. Only a record's heading starts at the margin, and no control
- * character gets through, so what someone wrote can neither pass for a record nor drive a terminal.
- */
+/* Formats log records as text for a person. Only a record's heading starts in the first column,
+ * and control characters are escaped. So the text of a message cannot imitate a record or
+ * control the terminal. */
 #pragma once
 
 #include "history/record.h"

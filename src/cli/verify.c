@@ -15,7 +15,7 @@
 
 #define PROBLEMS_SHOWN 20
 
-/* Returns how many there are. */
+/* Prints the first PROBLEMS_SHOWN problems, and returns the number of all problems. */
 static size_t show_problems(const tb_log_check_t *check, const char *path) {
     size_t count = 0;
     for (size_t i = 0; i < check->count; i++) {
@@ -30,7 +30,7 @@ static size_t show_problems(const tb_log_check_t *check, const char *path) {
 
 /* ---- verify ---- */
 
-static void show_sound(const tb_log_check_t *check, const char *path) {
+static void show_intact_log(const tb_log_check_t *check, const char *path) {
     if (check->count == 0) {
         tb_screen_line("%s: ok, and empty", path);
         return;
@@ -55,7 +55,7 @@ static int verify_file(const char *path) {
     if (ok && show_problems(&check, path) > 0)
         ok = tb_fail(&err, "%s is damaged; restore it, or run \"tightbeam repair\" on it", path);
     if (ok)
-        show_sound(&check, path);
+        show_intact_log(&check, path);
     tb_log_check_free(&check);
     tb_close(fd);
     return ok ? 0 : tb_screen_fail(&err);
@@ -65,7 +65,7 @@ static int is_log(const struct dirent *entry) {
     return tb_str_take_end(&(tb_str_t){entry->d_name, tb_str(entry->d_name).len}, ".ndjson");
 }
 
-/* Returns how many logs it holds, or -1. */
+/* Returns the number of logs in `dir`, or -1 if `dir` cannot be listed. */
 static int verify_directory(const char *dir, int *status) {
     struct dirent **entries;
     const int count = scandir(dir, &entries, is_log, alphasort);
@@ -85,13 +85,13 @@ static int verify_path(const char *path) {
     const int count = verify_directory(path, &status);
     if (count < 0)
         return verify_file(path);
-    char named[PATH_MAX];
-    snprintf(named, sizeof named, "%s/conversations", path);
-    const int more = verify_directory(named, &status);
+    char conversations_dir[PATH_MAX];
+    snprintf(conversations_dir, sizeof conversations_dir, "%s/conversations", path);
+    const int conversation_count = verify_directory(conversations_dir, &status);
     tb_err_t err;
-    if (more < 0 && errno != ENOENT)
-        tb_err_set_errno(&err, "cannot read %s", named);
-    else if (count == 0 && more <= 0)
+    if (conversation_count < 0 && errno != ENOENT)
+        tb_err_set_errno(&err, "cannot read %s", conversations_dir);
+    else if (count == 0 && conversation_count <= 0)
         tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir", path);
     else
         return status;
@@ -113,8 +113,8 @@ int tb_verify_main(int argc, char **argv) {
 
 /* ---- repair ---- */
 
-static bool repair_audited(tb_log_check_t *check, int fd, const char *path, bool keep_edits,
-                           tb_err_t *err) {
+static bool repair_checked_log(tb_log_check_t *check, int fd, const char *path, bool keep_edits,
+                               tb_err_t *err) {
     if (show_problems(check, path) == 0) {
         tb_screen_line("%s: ok, so it is unchanged", path);
         return true;
@@ -141,7 +141,7 @@ static int repair_file(const char *name, bool keep_edits) {
     const bool ok = (realpath(name, path) || tb_fail_errno(&err, "cannot open %s", name)) &&
                     (fd = tb_repair_open(path, &err)) >= 0 &&
                     tb_log_check_run(&check, fd, path, &err) &&
-                    repair_audited(&check, fd, path, keep_edits, &err);
+                    repair_checked_log(&check, fd, path, keep_edits, &err);
     tb_log_check_free(&check);
     tb_close(fd);
     return ok ? 0 : tb_screen_fail(&err);

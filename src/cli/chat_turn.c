@@ -1,4 +1,4 @@
-#include "cli/ask.h"
+#include "cli/chat_turn.h"
 
 #include "cli/screen.h"
 #include "cli/signals.h"
@@ -21,34 +21,34 @@ typedef struct {
     tb_rpc_t *rpc;
     tb_screen_t screen;
     int retries;
-    tb_ask_result_t result;
-} ask_t;
+    tb_chat_turn_result_t result;
+} turn_t;
 
-static void start_call(ask_t *ask);
+static void start_call(turn_t *turn);
 
-static void end(ask_t *ask, tb_ask_result_t result) {
-    tb_rpc_cancel(ask->rpc);
-    ask->rpc = NULL;
-    ask->result = result;
+static void finish(turn_t *turn, tb_chat_turn_result_t result) {
+    tb_rpc_cancel(turn->rpc);
+    turn->rpc = NULL;
+    turn->result = result;
     tb_loop_stop();
 }
 
 static void on_interrupt(int fd, short what, void *ctx) {
     (void)fd, (void)what;
-    ask_t *ask = ctx;
-    end(ask, TB_ASK_INTERRUPTED);
+    turn_t *turn = ctx;
+    finish(turn, TB_CHAT_INTERRUPTED);
     /* A terminal has just echoed ^C. */
-    ask->screen.in_line |= isatty(STDOUT_FILENO);
-    tb_screen_end_line(&ask->screen);
+    turn->screen.is_mid_line |= isatty(STDOUT_FILENO);
+    tb_screen_end_line(&turn->screen);
     tb_interrupt_take();
 }
 
-static void on_write_failed(ask_t *ask) {
+static void on_write_failed(turn_t *turn) {
     const int cause = errno;
-    /* A reader that has seen enough, as head(1) has, needs no complaint. */
+    /* A closed pipe is not reported: the reader, such as head(1), has all that it wants. */
     if (cause != EINTR && cause != EPIPE)
         tb_screen_note("cannot write the answer to stdout: %s", strerror(cause));
-    end(ask, tb_interrupt_take() ? TB_ASK_INTERRUPTED : TB_ASK_NO_OUTPUT);
+    finish(turn, tb_interrupt_take() ? TB_CHAT_INTERRUPTED : TB_CHAT_NO_OUTPUT);
 }
 
 /* An answer that is replayed from the log may come whole, with no delta before it. */
@@ -62,9 +62,9 @@ static bool finish_text(tb_screen_t *screen, const tb_message_t *msg) {
     return tb_screen_end_line(screen);
 }
 
-static void on_complete(ask_t *ask, const tb_answer_t *answer) {
-    if (!finish_text(&ask->screen, &answer->msg)) {
-        on_write_failed(ask);
+static void on_complete(turn_t *turn, const tb_answer_t *answer) {
+    if (!finish_text(&turn->screen, &answer->msg)) {
+        on_write_failed(turn);
         return;
     }
     for (size_t i = 0; i < answer->msg.call_count; i++) {
@@ -76,75 +76,77 @@ static void on_complete(ask_t *ask, const tb_answer_t *answer) {
     if (answer->stop == TB_MAX_TOKENS)
         tb_screen_note("the answer was cut at the model's max_tokens or at the end of its context; "
                        "ask it to go on, and raise max_tokens or set context_tokens");
-    else if (!ask->screen.started && answer->msg.call_count == 0)
+    else if (!turn->screen.started && answer->msg.call_count == 0)
         tb_screen_note("the model's answer was empty");
-    end(ask, TB_ASK_ANSWERED);
+    finish(turn, TB_CHAT_ANSWERED);
 }
 
-static void on_error(ask_t *ask, const tb_turn_error_t *error) {
-    tb_screen_end_line(&ask->screen);
-    if (tb_turn_error_is_repaired(error) && ask->retries++ < TB_RETRIES_MAX) {
-        tb_rpc_cancel(ask->rpc);
-        start_call(ask);
+static void on_error(turn_t *turn, const tb_turn_error_t *error) {
+    tb_screen_end_line(&turn->screen);
+    if (tb_turn_error_is_repaired(error) && turn->retries++ < TB_RETRIES_MAX) {
+        tb_rpc_cancel(turn->rpc);
+        start_call(turn);
         return;
     }
     char delay[64] = "";
     if (error->retry_after_ms)
         snprintf(delay, sizeof delay, " (retry in %g s)", TB_SECONDS(error->retry_after_ms));
     tb_screen_note("error %d: %.*s%s", error->code, TB_FMT(error->message), delay);
-    end(ask, TB_ASK_FAILED);
+    finish(turn, TB_CHAT_FAILED);
 }
 
 static void on_message(void *ctx, tb_str_t bytes) {
-    ask_t *ask = ctx;
+    turn_t *turn = ctx;
     tb_pool_t *pool = tb_pool_new();
     tb_event_t event;
     if (!tb_wire_to_event(pool, bytes, &event)) {
-        tb_screen_end_line(&ask->screen);
+        tb_screen_end_line(&turn->screen);
         tb_screen_note("%s sent something that is not a TurnEvent; check --controller",
-                       ask->controller->address);
-        end(ask, TB_ASK_FAILED);
+                       turn->controller->address);
+        finish(turn, TB_CHAT_FAILED);
     } else if (event.type == TB_EVENT_COMPLETE) {
-        on_complete(ask, &event.answer);
+        on_complete(turn, &event.answer);
     } else if (event.type == TB_EVENT_ERROR) {
-        on_error(ask, &event.error);
-    } else if (event.type == TB_EVENT_TEXT && !tb_screen_put(&ask->screen, event.text)) {
-        on_write_failed(ask);
+        on_error(turn, &event.error);
+    } else if (event.type == TB_EVENT_TEXT && !tb_screen_put(&turn->screen, event.text)) {
+        on_write_failed(turn);
     }
     tb_pool_free(pool);
 }
 
-/* A turn's last event gives the call up, so this is a call that ended without one. */
+/* The call is cancelled when the turn's last event arrives, so this runs only if the call ended
+ * without that event. */
 static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
-    ask_t *ask = ctx;
-    if (tb_client_was_refused_unseen(status, detail) && ask->retries++ < TB_RETRIES_MAX) {
-        start_call(ask);
+    turn_t *turn = ctx;
+    if (tb_client_was_refused_unseen(status, detail) && turn->retries++ < TB_RETRIES_MAX) {
+        start_call(turn);
         return;
     }
-    const tb_err_t why = tb_controller_explain(ask->controller, status, detail);
-    ask->rpc = NULL;
-    tb_screen_end_line(&ask->screen);
+    const tb_err_t why = tb_controller_explain(turn->controller, status, detail);
+    turn->rpc = NULL;
+    tb_screen_end_line(&turn->screen);
     tb_screen_note("%s", why.text);
-    end(ask, status == GRPC_STATUS_UNAVAILABLE ? TB_ASK_UNAVAILABLE : TB_ASK_FAILED);
+    finish(turn, status == GRPC_STATUS_UNAVAILABLE ? TB_CHAT_UNAVAILABLE : TB_CHAT_FAILED);
 }
 
-static void start_call(ask_t *ask) {
+static void start_call(turn_t *turn) {
     static const tb_rpc_handlers_t handlers = {.message = on_message, .closed = on_closed};
-    ask->screen = (tb_screen_t){0};
-    ask->rpc = tb_controller_call(ask->controller, TB_METHOD("Turn"), ask->request, &handlers, ask);
+    turn->screen = (tb_screen_t){0};
+    turn->rpc =
+        tb_controller_call(turn->controller, TB_METHOD("Turn"), turn->request, &handlers, turn);
 }
 
-tb_ask_result_t tb_ask(const tb_controller_t *controller, tb_request_t request) {
+tb_chat_turn_result_t tb_chat_turn_run(const tb_controller_t *controller, tb_request_t request) {
     const tb_id_t id = tb_random_id();
     request.request_id = tb_str(id.hex);
     tb_pool_t *pool = tb_pool_new();
-    ask_t ask = {.controller = controller, .request = tb_wire_from_request(pool, &request)};
-    struct event *interrupt = tb_loop_event(tb_interrupt_fd(), EV_READ, on_interrupt, &ask);
+    turn_t turn = {.controller = controller, .request = tb_wire_from_request(pool, &request)};
+    struct event *interrupt = tb_loop_event(tb_interrupt_fd(), EV_READ, on_interrupt, &turn);
     event_add(interrupt, NULL);
-    start_call(&ask);
+    start_call(&turn);
     tb_loop_run();
     tb_client_hang_up(controller->client);
     event_free(interrupt);
     tb_pool_free(pool);
-    return ask.result;
+    return turn.result;
 }

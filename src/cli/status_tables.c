@@ -1,4 +1,4 @@
-#include "cli/overview.h"
+#include "cli/status_tables.h"
 
 #include "core/utf8.h"
 #include "json/json.h"
@@ -9,17 +9,19 @@
 #define COLUMNS_MAX 7
 
 typedef struct {
-    char text[4 * TB_KIB]; /* The longest setting, with every byte spelled out. */
+    char text[4 * TB_KIB]; /* Fits the longest setting even if every byte is escaped. */
 } cell_t;
 
 typedef struct {
     const char *heading;
-    const char *path[2]; /* A member of the row, and perhaps a member of that. */
+    /* The key of the value in the row, and optionally a key inside that value. */
+    const char *path[2];
 } column_t;
 
 typedef struct {
     const char *title;
-    const char *list; /* The member whose items are its rows; NULL for the status as one row. */
+    /* The key of the array that holds the rows. If NULL, the status itself is the only row. */
+    const char *list;
     column_t columns[COLUMNS_MAX + 1];
 } table_t;
 
@@ -76,7 +78,7 @@ static const table_t tables[] = {
       {"BUDGET", {"budget", "limit_tokens"}}}},
 };
 
-static cell_t cell_of(const tb_json_t *row, const char *member, const char *inner) {
+static cell_t format_member(const tb_json_t *row, const char *member, const char *inner) {
     const tb_json_t *value = tb_json_get(row, member);
     if (inner)
         value = tb_json_get(value, inner);
@@ -91,9 +93,9 @@ static cell_t cell_of(const tb_json_t *row, const char *member, const char *inne
 }
 
 /* `row` is NULL for the headings. */
-static cell_t cell_in(const tb_json_t *row, const column_t *column) {
+static cell_t cell_for_column(const tb_json_t *row, const column_t *column) {
     if (row)
-        return cell_of(row, column->path[0], column->path[1]);
+        return format_member(row, column->path[0], column->path[1]);
     cell_t cell;
     tb_str_copy(cell.text, sizeof cell.text, tb_str(column->heading));
     return cell;
@@ -102,14 +104,15 @@ static cell_t cell_in(const tb_json_t *row, const column_t *column) {
 static void print_row(const table_t *table, const tb_json_t *row, const size_t *widths) {
     for (size_t i = 0; table->columns[i].heading; i++) {
         const bool is_last = !table->columns[i + 1].heading;
-        printf("  %-*s", is_last ? 0 : (int)widths[i], cell_in(row, &table->columns[i]).text);
+        printf("  %-*s", is_last ? 0 : (int)widths[i],
+               cell_for_column(row, &table->columns[i]).text);
     }
     putchar('\n');
 }
 
-static void widen(const table_t *table, const tb_json_t *row, size_t *widths) {
+static void widen_columns(const table_t *table, const tb_json_t *row, size_t *widths) {
     for (size_t i = 0; table->columns[i].heading; i++) {
-        const size_t width = strlen(cell_in(row, &table->columns[i]).text);
+        const size_t width = strlen(cell_for_column(row, &table->columns[i]).text);
         widths[i] = width > widths[i] ? width : widths[i];
     }
 }
@@ -121,22 +124,22 @@ static void print_table(const table_t *table, const tb_json_t *status) {
     if (!first)
         return;
     size_t widths[COLUMNS_MAX] = {0};
-    widen(table, NULL, widths);
+    widen_columns(table, NULL, widths);
     for (const tb_json_t *row = first; row; row = row->next)
-        widen(table, row, widths);
+        widen_columns(table, row, widths);
     print_row(table, NULL, widths);
     for (const tb_json_t *row = first; row; row = row->next)
         print_row(table, row, widths);
 }
 
-void tb_overview_print(const tb_json_t *status) {
+void tb_status_tables_print(const tb_json_t *status) {
     const unsigned long long seconds = tb_json_get_count(status, "uptime_seconds");
     printf("tightbeam %s (pid %s), up %llud %02llu:%02llu:%02llu%s\n",
-           cell_of(status, "version", NULL).text, cell_of(status, "pid", NULL).text,
+           format_member(status, "version", NULL).text, format_member(status, "pid", NULL).text,
            seconds / 86400, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60,
            tb_json_get_bool(status, "draining") ? ", draining" : "");
     if (tb_json_get_string(status, "incomplete").len > 0)
-        printf("Some figures are missing: %s\n", cell_of(status, "incomplete", NULL).text);
+        printf("Some figures are missing: %s\n", format_member(status, "incomplete", NULL).text);
     for (size_t i = 0; i < TB_COUNT(tables); i++)
         print_table(&tables[i], status);
 }

@@ -1,0 +1,58 @@
+#include "cli/reset.h"
+
+#include "cli/admin.h"
+#include "cli/screen.h"
+#include "history/layout.h"
+#include "process/control.h"
+
+#include <getopt.h>
+#include <stdio.h>
+
+/* A reset waits for the running turn, so its timeout is long. A quick status request goes first
+ * to detect a stuck process. Otherwise the command would wait for the whole timeout, and the
+ * reset could take effect much later, when the process recovers. */
+static bool check_responsive(const char *pid_file, tb_err_t *err) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *status = tb_admin_fetch_status(pool, pid_file, err);
+    const tb_str_t obstacle = tb_json_get_string(status, "incomplete");
+    const bool ok = status && obstacle.len == 0;
+    if (obstacle.len > 0)
+        tb_err_set(err, "%.*s; see the master's log, and try again", TB_FMT(obstacle));
+    tb_pool_free(pool);
+    return ok;
+}
+
+int tb_reset_main(int argc, char **argv) {
+    static const char usage[] =
+        "usage: tightbeam reset [-c FILE] [--conversation NAME]\n"
+        "Starts a history afresh, once its running turn is over. The log keeps "
+        "everything.\n" TB_ADMIN_CONF_HELP
+        "  --conversation NAME  the conversation (default: " TB_DEFAULT_CONVERSATION ")\n";
+    static const struct option options[] = {
+        {"conversation", required_argument, NULL, 'n'}, {"help", no_argument, NULL, 'h'}, {0}};
+    const char *conf_path = tb_admin_default_conf(), *name = TB_DEFAULT_CONVERSATION;
+    int option;
+    while ((option = getopt_long(argc, argv, "c:h", options, NULL)) == 'c' || option == 'n') {
+        if (option == 'c')
+            conf_path = optarg;
+        else
+            name = optarg;
+    }
+    if (option != -1 || optind < argc)
+        return tb_screen_usage(usage, option == 'h');
+    if (!tb_conversation_name_valid(tb_str(name))) {
+        tb_screen_note("--conversation takes 1 to %d of A-Z a-z 0-9 _ -, not \"%s\"",
+                       TB_CONVERSATION_SIZE - 1, name);
+        return 2;
+    }
+    char pid_file[TB_PATH_SIZE];
+    tb_err_t err;
+    if (!tb_conf_pid_file(conf_path, pid_file, &err) || !check_responsive(pid_file, &err) ||
+        !tb_control_ask(pid_file, &(tb_ipc_msg_t){TB_IPC_RESET, .body = tb_str(name)},
+                        TB_CONTROL_WAIT_MAX, NULL, &err)) {
+        tb_screen_note("cannot reset conversation \"%s\": %s", name, err.text);
+        return 1;
+    }
+    printf("conversation \"%s\" starts afresh; its log keeps everything\n", name);
+    return 0;
+}
