@@ -208,12 +208,13 @@ void tb_discord_on_message(const tb_json_t *message) {
 
 /* False if the chat has fallen behind again. */
 static bool process_deferred(chat_t *chat) {
-    const size_t depth =
-        4; /* The list, a message, its attachments or mentions, and each of those. */
+    /* Four levels: the array, a message, its list of attachments or mentions, and a list item. */
+    const size_t depth = 4;
     tb_pool_t *pool = tb_pool_new();
     tb_json_close_array(&chat->deferred);
     const tb_str_t messages = tb_pool_copy(pool, tb_buf_str(&chat->deferred));
-    chat->deferred.len--; /* The array is open again. */
+    /* Removes the closing bracket, so that more messages can be added. */
+    chat->deferred.len--;
     bool ok = true;
     TB_JSON_EACH_ITEM (message, tb_json_read_stored(pool, messages, depth, &(tb_err_t){0}))
         if (ok && is_newer(tb_json_get_string(message, "id"), chat->last_read_id))

@@ -24,13 +24,15 @@ static struct {
     tb_bot_t bot;
     const tb_platform_driver_t *driver; /* NULL while the platform is stopped. */
     tb_rpc_t *stream;
-    bool is_welcomed, was_ever_welcomed, is_online, is_stopping, has_sent_last_message;
+    /* The controller accepts a stream by sending a welcome message. */
+    bool is_welcomed, was_ever_welcomed;
+    bool is_online, is_stopping, has_sent_last_message;
     bool is_bot_valid;
     tb_err_t error; /* Why the platform is not started, or empty. */
     tb_pool_t *welcome_pool;
     const Pb__ChannelWelcome *welcome;
     tb_message_ref_t *known_chats;
-    tb_list_t work;
+    tb_list_t work; /* The messages that the agent is working on. */
     tb_ms_t backoff;
     tb_timer_t *reconnect_timer, *credential_timer, *give_up_timer, *shutdown_timer;
     int exit_status;
