@@ -10,8 +10,7 @@
 /* Milliseconds before a broken stream is resumed, unless the server sets a delay. */
 #define RESUME_AFTER 500
 #define RESUME_AFTER_MAX (30 * TB_SECOND)
-#define EMPTY_RESUMPTIONS_MAX 8 /* The limit on consecutive resumptions that bring no new event.   \
-                                 */
+#define EMPTY_RESUMPTIONS_MAX 8 /* Consecutive resumptions that bring no new event. */
 
 typedef enum { WAITING, POSTED, RESUMING, REPLY_READY } phase_t;
 

@@ -114,7 +114,7 @@ static void run_list(run_t *run, tb_str_t path, const tb_json_t *input) {
 
 typedef struct {
     const char *name, *description, *schema;
-    const char *required[2];
+    const char *required[2]; /* The required parameters. The second may be NULL. */
     void (*run)(run_t *run, tb_str_t first, const tb_json_t *input);
 } builtin_t;
 
@@ -186,7 +186,8 @@ void tb_toolbox_fill(tb_toolbox_t *toolbox, tb_str_t names) {
 
 static void run_checked(run_t *run, tb_pool_t *pool, const builtin_t *builtin,
                         const tb_json_t *input) {
-    for (size_t i = 0; i < TB_COUNT(builtin->required) && builtin->required[i]; i++) {
+    const size_t required_count = builtin->required[1] ? 2 : 1;
+    for (size_t i = 0; i < required_count; i++) {
         if (!tb_json_is(tb_json_get(input, builtin->required[i]), TB_JSON_STRING)) {
             fail_run(run, "missing required parameter: ", tb_str(builtin->required[i]));
             return;
