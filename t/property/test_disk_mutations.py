@@ -39,7 +39,8 @@ BUGS = {
     "only a last line is torn": (
         "store/torn.c", "is_crash || has_binary(next.text)", "is_crash", "needs a repair"),
     "a line goes with its torn newline": (
-        "store/torn.c", "tb_json_is_valid(line) ? line", "false ? line", "was acknowledged, but is not"),
+        "store/torn.c", "tb_json_is_valid(line) ? line", "false ? line",
+        "was acknowledged, but is not"),
 }
 
 

@@ -62,6 +62,11 @@ def test_a_total_of_tokens_past_2_to_the_53_loads_exactly(sandbox, provider):
     assert model_status(controller)["budget"]["used_tokens"] == tokens
 
 
+def unsent_replies(controller):
+    """None while the server is too busy to give its stats."""
+    return status(controller)["channels"][0].get("replies", {}).get("unsent")
+
+
 def test_an_inbox_that_needs_several_messages_between_the_workers_loads(sandbox):
     """Each control character takes six bytes, so the file has 18 MB."""
     texts = [str(number) + "\x01" * 1_000_000 for number in range(3)]
@@ -73,7 +78,7 @@ def test_an_inbox_that_needs_several_messages_between_the_workers_loads(sandbox)
     (controller.dir / "log/inbox.jsonl").write_text(line)
 
     agent = controller.start().agent()
-    assert becomes_true(lambda: status(controller)["channels"][0]["replies"]["unsent"] == 3)
+    assert becomes_true(lambda: unsent_replies(controller) == len(texts))
     job = StandInChannel(agent)
     job.offer()
     job.take("welcome")
