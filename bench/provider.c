@@ -251,7 +251,7 @@ int main(int argc, char **argv) {
     char place[32];
     snprintf(place, sizeof place, "127.0.0.1:%s", argv[1]);
     tb_err_t err;
-    const int listener = tb_socket_serve(&(tb_address_t){.place = tb_str(place)}, &err);
+    const int listener = tb_socket_listen_one(&(tb_address_t){.place = tb_str(place)}, &err);
     if (listener < 0)
         tb_die("%s", err.text);
     listen(listener, SOMAXCONN);

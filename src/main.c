@@ -54,7 +54,7 @@ static void prepare_process(void) {
         continue;
     close(fd);
     signal(SIGPIPE, SIG_IGN);
-    tb_process_raise_files();
+    tb_process_raise_file_limit();
 }
 
 static int run_role(tb_str_t title) {

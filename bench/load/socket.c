@@ -70,7 +70,7 @@ static void on_ended(void *ctx, tb_frames_end_t end) {
 static void begin_turn(stream_t *stream) {
     static const tb_frames_handlers_t handlers = {.frame = on_frame, .ended = on_ended};
     if (!stream->link) {
-        const int fd = tb_socket_connect(paths[stream->index]);
+        const int fd = tb_socket_connect_unix(paths[stream->index]);
         if (fd < 0)
             tb_die("cannot connect to %s: %s", paths[stream->index], strerror(errno));
         stream->link = tb_frames_open(fd, TB_REPLY_FRAME_MAX, &handlers, stream);

@@ -3,7 +3,7 @@
 #include "channel/incoming.h"
 #include "channel/outgoing.h"
 #include "core/loop.h"
-#include "job/uplink.h"
+#include "job/controller_link.h"
 
 #include <signal.h>
 #include <stdarg.h>
@@ -19,7 +19,7 @@
 
 static struct {
     const tb_job_conf_t *conf;
-    tb_job_uplink_t uplink;
+    tb_controller_link_t controller;
     tb_http_t *http;
     tb_bot_t bot;
     const tb_platform_driver_t *driver; /* NULL while the platform is stopped. */
@@ -257,9 +257,9 @@ static void on_closed(void *unused, grpc_status_code status, tb_str_t detail) {
     if (job.is_stopping) {
         tb_channel_job_continue_shutdown();
     } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
-        job.exit_status = tb_job_uplink_denied(&job.uplink, job.was_ever_welcomed, detail);
+        job.exit_status = tb_controller_link_denied(&job.controller, job.was_ever_welcomed, detail);
         begin_shutdown(unused);
-    } else if (tb_job_uplink_has_gone(&job.uplink)) {
+    } else if (tb_controller_link_has_gone(&job.controller)) {
         begin_shutdown(unused);
     } else if (status == GRPC_STATUS_FAILED_PRECONDITION) {
         /* The channel's type does not match the credential. Keep trying, because the operator
@@ -288,7 +288,7 @@ static void open_stream(void *unused) {
     inbound.event_case = PB__CHANNEL_INBOUND__EVENT_REGISTER;
     inbound.register_ = &request;
     const tb_call_options_t options = {.method = TB_METHOD("ChannelStream")};
-    job.stream = tb_client_call(job.uplink.client, &options, &handlers, unused);
+    job.stream = tb_client_call(job.controller.client, &options, &handlers, unused);
     tb_rpc_send(job.stream, &inbound.base);
 }
 
@@ -354,9 +354,9 @@ static void serve(void) {
 
 int tb_channel_job_run(const tb_job_conf_t *conf, int controller_fd) {
     job.conf = conf;
-    if (!tb_job_uplink_open(&job.uplink, conf, controller_fd))
+    if (!tb_controller_link_open(&job.controller, conf, controller_fd))
         return 1;
     serve();
-    tb_job_uplink_close(&job.uplink);
+    tb_controller_link_close(&job.controller);
     return job.exit_status;
 }

@@ -13,7 +13,7 @@ static bool is_from_a_person(const tb_json_t *event, const char *bot_id) {
 
 static tb_str_t unescape(tb_pool_t *pool, tb_str_t text) {
     static const char *const entities[][2] = {{"&amp;", "&"}, {"&lt;", "<"}, {"&gt;", ">"}};
-    char *out = tb_pool_raw(pool, text.len + 1);
+    char *out = tb_pool_alloc_raw(pool, text.len + 1);
     size_t len = 0;
     while (text.len > 0) {
         size_t taken = 1;

@@ -57,8 +57,8 @@ static tb_str_t merge(tb_pool_t *pool, const tb_json_t *status, const tb_json_t 
 
 const tb_json_t *tb_admin_fetch_status(tb_pool_t *pool, const char *pid_file, tb_err_t *err) {
     tb_buf_t answer = {0};
-    if (!tb_control_ask(pid_file, &(tb_ipc_msg_t){.type = TB_IPC_STATUS}, STATUS_TIMEOUT, &answer,
-                        err))
+    if (!tb_control_send_command(pid_file, &(tb_ipc_msg_t){.type = TB_IPC_STATUS}, STATUS_TIMEOUT,
+                                 &answer, err))
         return NULL;
     tb_str_t rest = tb_buf_str(&answer), first;
     const tb_json_t *status =

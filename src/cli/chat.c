@@ -5,7 +5,7 @@
 #include "cli/line_editor.h"
 #include "cli/screen.h"
 #include "core/file.h"
-#include "core/saved.h"
+#include "core/text_file.h"
 #include "core/utf8.h"
 #include "history/limits.h"
 
@@ -133,7 +133,7 @@ static tb_chat_turn_result_t send_message(chat_t *chat, tb_str_t text) {
 static bool read_input(tb_buf_t *text, tb_err_t *err) {
     static const char name[] = "the standard input";
     if (!tb_read_all(STDIN_FILENO, name, TB_REQUEST_MAX, text, err) ||
-        !tb_saved_mend_text(name, text, err))
+        !tb_text_from_bytes(name, text, err))
         return false;
     while (text->len > 0 && strchr("\r\n", text->data[text->len - 1]))
         text->len--;

@@ -48,8 +48,8 @@ int tb_reset_main(int argc, char **argv) {
     char pid_file[TB_PATH_SIZE];
     tb_err_t err;
     if (!tb_conf_pid_file(conf_path, pid_file, &err) || !check_responsive(pid_file, &err) ||
-        !tb_control_ask(pid_file, &(tb_ipc_msg_t){TB_IPC_RESET, .body = tb_str(name)},
-                        TB_CONTROL_WAIT_MAX, NULL, &err)) {
+        !tb_control_send_command(pid_file, &(tb_ipc_msg_t){TB_IPC_RESET, .body = tb_str(name)},
+                                 TB_CONTROL_WAIT_MAX, NULL, &err)) {
         tb_screen_note("cannot reset conversation \"%s\": %s", name, err.text);
         return 1;
     }

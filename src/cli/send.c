@@ -139,7 +139,7 @@ static bool read_arguments(int argc, char **argv, tb_draft_t *draft, tb_buf_t *t
 static bool connect_to_daemon(send_t *send, tb_err_t *err) {
     static const tb_frames_handlers_t handlers = {.frame = on_frame, .ended = on_closed};
     const tb_path_t path = tb_fixed_path(TB_SIDECAR_SOCKET);
-    const int fd = tb_socket_connect(path.text);
+    const int fd = tb_socket_connect_unix(path.text);
     if (fd < 0)
         return tb_fail(err, "cannot connect to %s: %s; run \"tightbeam-daemon start\" as this user",
                        path.text, strerror(errno));

@@ -63,7 +63,7 @@ static int send_signal(const options_t *options) {
         tb_err_t err;
         const tb_ipc_msg_t command = {.type = signals[i].type};
         if (tb_conf_pid_file(options->conf_path, pid_file, &err))
-            return tb_control_ask(pid_file, &command, signals[i].limit, NULL, &err)
+            return tb_control_send_command(pid_file, &command, signals[i].limit, NULL, &err)
                        ? 0
                        : tb_screen_fail(&err);
         if (signals[i].type != TB_IPC_RELOAD)

@@ -22,14 +22,14 @@ bool tb_is_name(const char *name) {
 }
 
 bool tb_launch_is_usable(const tb_launch_t *launch) {
-    return launch->flaw[0] == '\0';
+    return launch->error[0] == '\0';
 }
 
 bool tb_model_eq(const tb_model_t *a, const tb_model_t *b) {
     return tb_str_eq(TB_BYTES_OF(*a), TB_BYTES_OF(*b));
 }
 
-bool tb_people_add(tb_people_t *people, tb_str_t id, tb_err_t *err) {
+bool tb_allow_list_add(tb_allow_list_t *people, tb_str_t id, tb_err_t *err) {
     if (people->count == TB_ALLOW_FROM_MAX)
         return tb_fail(err, "has more than %d people; remove some", TB_ALLOW_FROM_MAX);
     if (id.len == 0 || id.len >= TB_PERSON_ID_SIZE || !tb_str_is_word(id, "_-"))

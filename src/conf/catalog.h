@@ -54,7 +54,7 @@ typedef struct {
     char pod[TB_POD_SETTINGS_MAX + 64]; /* A JSON object: resources, nodeSelector, tolerations. */
     /* A hash of the settings. A Job that started with another revision is out of date. */
     char revision[TB_REVISION_SIZE];
-    char flaw[512]; /* Why no Job can be started, or empty. */
+    char error[512]; /* Why no Job can be started, or empty. */
 } tb_launch_t;
 
 typedef struct {
@@ -77,21 +77,21 @@ typedef struct {
     bool is_limited; /* If false, anyone may write. */
     uint32_t count;
     char ids[TB_ALLOW_FROM_MAX][TB_PERSON_ID_SIZE];
-} tb_people_t;
+} tb_allow_list_t;
 
 typedef struct {
     char name[TB_NAME_SIZE];
     tb_platform_t type;
     char target_model[TB_NAME_SIZE];
-    tb_people_t allow_from;
+    tb_allow_list_t allow_from;
     tb_launch_t launch;
 } tb_channel_t;
 
 /* The environment variable that names a Job's model or channel. */
 const char *tb_job_name_variable(tb_job_type_t type);
 bool tb_is_name(const char *name); /* True if it is a valid name for a model or a channel. */
-bool tb_launch_is_usable(const tb_launch_t *launch); /* If not, `flaw` says why. */
+bool tb_launch_is_usable(const tb_launch_t *launch); /* If not, `error` says why. */
 bool tb_model_eq(const tb_model_t *a, const tb_model_t *b);
-bool tb_people_add(tb_people_t *people, tb_str_t id, tb_err_t *err);
+bool tb_allow_list_add(tb_allow_list_t *people, tb_str_t id, tb_err_t *err);
 /* For qsort: models and channels both start with their name. */
 int tb_compare_names(const void *a, const void *b);

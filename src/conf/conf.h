@@ -58,7 +58,7 @@ typedef struct {
     tb_ms_t stall_timeout;
     tb_ms_t tick;
     uint32_t capacity;
-    bool is_discreet; /* In a sidecar: errors must not name the model or the provider. */
+    bool hides_provider; /* In a sidecar: errors must not name the model or the provider. */
     char job_id[TB_JOB_ID_SIZE];
 } tb_job_conf_t;
 

@@ -112,14 +112,14 @@ bool tb_directive_read(const tb_conf_file_t *file, const tb_directive_t *row,
     void *field = (char *)target + row->offset;
     const bool ok = setting ? row->parse(file, row, setting, field, err)
                             : !row->initial || read_default(file, row, field, err);
-    return ok || tb_conf_file_blame(file, setting, err);
+    return ok || tb_conf_file_locate_error(file, setting, err);
 }
 
 bool tb_directives_read(const tb_conf_file_t *file, const tb_directive_t *table,
                         const config_setting_t *group, void *target, tb_err_t *err) {
     const config_setting_t *unknown = find_unknown(table, group, err);
     if (unknown)
-        return tb_conf_file_blame(file, unknown, err);
+        return tb_conf_file_locate_error(file, unknown, err);
     for (const tb_directive_t *row = table; row->name; row++)
         if (row->parse && !tb_directive_read(file, row, group, target, err))
             return false;

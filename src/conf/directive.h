@@ -22,15 +22,15 @@ struct tb_directive {
     bool needs_restart;
 };
 
-tb_directive_parse_t tb_directive_text;    /* char[] */
-tb_directive_parse_t tb_directive_path;    /* char[], made absolute */
-tb_directive_parse_t tb_directive_address; /* char[] */
-tb_directive_parse_t tb_directive_seconds; /* tb_ms_t */
-tb_directive_parse_t tb_directive_count;   /* uint32_t or uint64_t */
-tb_directive_parse_t tb_directive_choice;  /* an enum */
-tb_directive_parse_t tb_directive_people;  /* tb_people_t */
-tb_directive_parse_t tb_directive_extra;   /* char[], as JSON; see conf/extra.h */
-tb_directive_parse_t tb_directive_pod;     /* no field: warns that the setting is only for pods */
+tb_directive_parse_t tb_directive_text;       /* char[] */
+tb_directive_parse_t tb_directive_path;       /* char[], made absolute */
+tb_directive_parse_t tb_directive_address;    /* char[] */
+tb_directive_parse_t tb_directive_seconds;    /* tb_ms_t */
+tb_directive_parse_t tb_directive_count;      /* uint32_t or uint64_t */
+tb_directive_parse_t tb_directive_choice;     /* an enum */
+tb_directive_parse_t tb_directive_allow_list; /* tb_allow_list_t */
+tb_directive_parse_t tb_directive_extra;      /* char[], as JSON; see conf/extra.h */
+tb_directive_parse_t tb_directive_pod; /* no field: warns that the setting is only for pods */
 
 /* Finds a setting in `group` by a name such as "grpc.listen". Returns NULL if it is absent. */
 const config_setting_t *tb_directive_find(const config_setting_t *group, const char *name);

@@ -142,16 +142,16 @@ bool tb_directive_choice(const tb_conf_file_t *file, const tb_directive_t *row,
     return false;
 }
 
-bool tb_directive_people(const tb_conf_file_t *file, const tb_directive_t *row,
-                         const config_setting_t *setting, void *field, tb_err_t *err) {
+bool tb_directive_allow_list(const tb_conf_file_t *file, const tb_directive_t *row,
+                             const config_setting_t *setting, void *field, tb_err_t *err) {
     (void)file;
-    tb_people_t *people = field;
+    tb_allow_list_t *people = field;
     if (!config_setting_is_array(setting) && !config_setting_is_list(setting))
         return tb_fail(err, "%s must be a list; write %s = [ \"ID\", \"ID\" ];", row->name,
                        row->name);
     people->is_limited = true;
     for (int i = 0; i < config_setting_length(setting); i++)
-        if (!tb_people_add(people, tb_str(config_setting_get_string_elem(setting, i)), err))
+        if (!tb_allow_list_add(people, tb_str(config_setting_get_string_elem(setting, i)), err))
             return tb_fail(err, "%s %s", row->name, err->text);
     return true;
 }

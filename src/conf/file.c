@@ -2,7 +2,7 @@
 
 #include "conf/syntax.h"
 #include "core/file.h"
-#include "core/saved.h"
+#include "core/text_file.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -63,7 +63,7 @@ static bool parse(tb_conf_file_t *file, tb_buf_t *bytes, const char *dir, tb_err
 bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err) {
     init_file(file, path);
     tb_buf_t bytes = {0};
-    if (!tb_saved_read_text(path, FILE_MAX, &bytes, err)) {
+    if (!tb_text_file_read(path, FILE_MAX, &bytes, err)) {
         const bool has_remedy = errno == EILSEQ;
         tb_buf_free(&bytes);
         return !has_remedy && tb_fail(err, "%s; name the configuration file with -c", err->text);
@@ -73,8 +73,8 @@ bool tb_conf_file_open(tb_conf_file_t *file, const char *path, tb_err_t *err) {
     return parse(file, &bytes, parent, err);
 }
 
-bool tb_conf_file_take(tb_conf_file_t *file, const char *name, const char *text, const char *dir,
-                       tb_err_t *err) {
+bool tb_conf_file_from_text(tb_conf_file_t *file, const char *name, const char *text,
+                            const char *dir, tb_err_t *err) {
     init_file(file, name);
     tb_buf_t bytes = {0};
     tb_buf_puts(&bytes, text);
@@ -86,8 +86,8 @@ void tb_conf_file_close(tb_conf_file_t *file) {
     free(file->text);
 }
 
-bool tb_conf_file_blame(const tb_conf_file_t *file, const config_setting_t *setting,
-                        tb_err_t *err) {
+bool tb_conf_file_locate_error(const tb_conf_file_t *file, const config_setting_t *setting,
+                               tb_err_t *err) {
     if (!setting)
         return tb_fail(err, "%s: %s", file->path, err->text);
     return tb_fail(err, "%s:%u: %s", file->path, config_setting_source_line(setting), err->text);

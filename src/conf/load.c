@@ -20,7 +20,7 @@ static const config_setting_t *find_setting(const tb_conf_file_t *file, const ch
 
 /* Fails with the file and the setting's line before the message. */
 #define refuse(file, setting, err, ...)                                                            \
-    (tb_err_set(err, __VA_ARGS__), tb_conf_file_blame(file, setting, err))
+    (tb_err_set(err, __VA_ARGS__), tb_conf_file_locate_error(file, setting, err))
 
 /* ---- A controller's file ---- */
 
@@ -101,7 +101,7 @@ static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *e
     for (unsigned i = 0; i < conf->model_count; i++) {
         const config_setting_t *group = read_item(file, TB_JOB_LLM, i, &conf->models[i], err);
         if (!group || !check_model(conf, &conf->models[i], err))
-            return group && tb_conf_file_blame(file, group, err);
+            return group && tb_conf_file_locate_error(file, group, err);
     }
     qsort(conf->models, conf->model_count, sizeof conf->models[0], tb_compare_names);
     if (conf->default_model[0] && !conf->awaits_catalog &&
@@ -120,7 +120,7 @@ static bool read_channels(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t 
             return refuse(file, group, err,
                           "a channel needs a type; write \"discord\" or \"slack\"");
         if (!group || !check_channel(conf, &channels[i], err))
-            return group && tb_conf_file_blame(file, group, err);
+            return group && tb_conf_file_locate_error(file, group, err);
     }
     qsort(channels, conf->channel_count, sizeof *channels, tb_compare_names);
     return true;
@@ -209,7 +209,7 @@ static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
 static bool open_file(tb_conf_file_t *file, const char *path, tb_err_t *err) {
     if (strcmp(path, TB_CONF_BUILT_IN) != 0)
         return tb_conf_file_open(file, path, err);
-    return tb_conf_file_take(file, path, tb_built_in_conf, tb_fixed_path("/").text, err) ||
+    return tb_conf_file_from_text(file, path, tb_built_in_conf, tb_fixed_path("/").text, err) ||
            tb_fail(err, "%s; correct TIGHTBEAM_PREFIX", err->text);
 }
 
@@ -248,7 +248,7 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
                       "the kubernetes launcher takes its channels from TightbeamChannel resources; "
                       "remove channels");
     if (conf->awaits_catalog && !tb_conf_complete_kubernetes(conf, err))
-        return tb_conf_file_blame(file, find_setting(file, "kubernetes"), err);
+        return tb_conf_file_locate_error(file, find_setting(file, "kubernetes"), err);
     if (running && !check_reload(file, conf, running, err))
         return false;
     if (conf->mode == TB_MODE_JOB && conf->model_count + conf->channel_count > 0)
@@ -258,7 +258,7 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
             "file of its own");
     if (conf->mode == TB_MODE_JOB)
         return tb_conf_complete_job(&conf->job, err) ||
-               tb_conf_file_blame(file, find_setting(file, "job"), err);
+               tb_conf_file_locate_error(file, find_setting(file, "job"), err);
     return read_models(file, conf, err) && read_channels(file, conf, err) &&
            read_token(file, conf, err) && check_tls(file, conf, err) &&
            check_metrics(file, conf, err) && check_sidecar(file, conf, running, err);

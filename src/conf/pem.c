@@ -1,6 +1,6 @@
 #include "conf/pem.h"
 
-#include "core/saved.h"
+#include "core/text_file.h"
 
 #include <errno.h>
 #include <openssl/err.h>
@@ -47,7 +47,7 @@ bool tb_pem_use_key(SSL_CTX *context, tb_str_t pem, tb_err_t *err) {
 
 bool tb_pem_load(SSL_CTX *context, const char *label, const char *path, tb_pem_use_t *use,
                  tb_buf_t *pem, tb_err_t *err) {
-    if (tb_saved_read_text(path, TB_PEM_MAX, pem, err))
+    if (tb_text_file_read(path, TB_PEM_MAX, pem, err))
         return use(context, tb_buf_str(pem), err) ||
                tb_fail(err, "%s: %s %s", label, path, err->text);
     return tb_fail(err, "%s: %s%s", label, err->text,

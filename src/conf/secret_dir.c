@@ -3,7 +3,7 @@
 #include "conf/conf.h"
 #include "conf/pem.h"
 #include "core/file.h"
-#include "core/saved.h"
+#include "core/text_file.h"
 #include "core/utf8.h"
 
 #include <ctype.h>
@@ -142,7 +142,7 @@ bool tb_secret_dir_read_value(const tb_secret_dir_t *dir, const char *name, char
 bool tb_secret_dir_read_text(const tb_secret_dir_t *dir, const char *name, size_t max,
                              tb_str_t *text) {
     tb_buf_t bytes = {0};
-    const bool was_read = tb_saved_read_text(tb_secret_dir_path(dir, name), max, &bytes, dir->err);
+    const bool was_read = tb_text_file_read(tb_secret_dir_path(dir, name), max, &bytes, dir->err);
     const bool ok = was_read || is_absent(dir, name);
     const size_t invalid_line = was_read ? tb_utf8_first_invalid_line(tb_buf_str(&bytes)) : 0;
     if (invalid_line)

@@ -120,7 +120,7 @@ const tb_directive_t tb_channel_directives[] = {
     {CHANNEL(name), TEXT},
     {CHANNEL(type), CHOICE(tb_platform_names)},
     {CHANNEL(target_model), TEXT},
-    {CHANNEL(allow_from), .parse = tb_directive_people},
+    {CHANNEL(allow_from), .parse = tb_directive_allow_list},
     {LAUNCH(tb_channel_t, secret_dir), PATH},
     {LAUNCH(tb_channel_t, job_id_file), PATH},
     {POD(secret_name)},

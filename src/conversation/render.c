@@ -110,7 +110,7 @@ static void prompt_for_answer(renderer_t *renderer) {
 /* Puts the agent's name before the text. The text may hold NULs, so printf cannot copy it. */
 static tb_str_t with_agent_name(const renderer_t *renderer, tb_str_t agent, tb_str_t text) {
     const tb_str_t name = tb_pool_printf(renderer->pool, "[%.*s]: ", TB_FMT(agent));
-    char *joined = tb_pool_raw(renderer->pool, name.len + text.len);
+    char *joined = tb_pool_alloc_raw(renderer->pool, name.len + text.len);
     memcpy(mempcpy(joined, name.ptr, name.len), text.ptr, text.len);
     return (tb_str_t){joined, name.len + text.len};
 }
@@ -155,7 +155,7 @@ void tb_render(tb_pool_t *pool, const tb_render_input_t *input, tb_assignment_t 
                            .entries = entries,
                            .has_several_agents = input->has_several_agents,
                            .placed = TB_NEW(pool, bool, entries->count),
-                           .messages = tb_pool_raw(pool, most * sizeof(tb_message_t))};
+                           .messages = tb_pool_alloc_raw(pool, most * sizeof(tb_message_t))};
     if (input->has_left_out_messages)
         add_user_line(&renderer, "[Earlier messages were left out, to fit the context window.]");
     const size_t first_user = tb_entries_first_user_message(entries, entries->window);

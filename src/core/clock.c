@@ -21,10 +21,10 @@ tb_ms_t tb_clock_utc(void) {
     return read_clock(CLOCK_REALTIME);
 }
 
-tb_stamp_t tb_clock_stamp(tb_ms_t utc) {
+tb_timestamp_t tb_clock_timestamp(tb_ms_t utc) {
     struct tm date;
     gmtime_r(&(time_t){utc / TB_SECOND}, &date);
-    tb_stamp_t stamp;
+    tb_timestamp_t stamp;
     const size_t len = strftime(stamp.text, sizeof stamp.text, "%Y-%m-%dT%H:%M:%S", &date);
     snprintf(stamp.text + len, sizeof stamp.text - len, ".%03dZ", (int)(utc % TB_SECOND));
     return stamp;

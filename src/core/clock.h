@@ -14,13 +14,13 @@ typedef int64_t tb_ms_t;
 
 typedef struct {
     char text[32];
-} tb_stamp_t;
+} tb_timestamp_t;
 
 /* Rounds up, so that a short time does not become 0, which often means "never". */
 tb_ms_t tb_ms_from_seconds(double seconds);
 tb_ms_t tb_clock_now(void);
-tb_ms_t tb_clock_utc(void);             /* Since 1970. This clock may jump. */
-tb_stamp_t tb_clock_stamp(tb_ms_t utc); /* As 2026-01-02T03:04:05.678Z. */
+tb_ms_t tb_clock_utc(void);                     /* Since 1970. This clock may jump. */
+tb_timestamp_t tb_clock_timestamp(tb_ms_t utc); /* As 2026-01-02T03:04:05.678Z. */
 
 /* Exponential backoff: returns twice the previous `delay`, but at least `first` and at most
  * `longest`. */

@@ -54,7 +54,7 @@ bool tb_base64_decode(tb_pool_t *pool, tb_str_t text, tb_str_t *bytes) {
     text = tb_str_trim(text);
     if (text.len == 0)
         return true;
-    unsigned char *room = tb_pool_raw(pool, text.len / 4 * 3 + 3);
+    unsigned char *room = tb_pool_alloc_raw(pool, text.len / 4 * 3 + 3);
     int len = EVP_DecodeBlock(room, (const unsigned char *)text.ptr, (int)text.len);
     if (len < 3)
         return false;

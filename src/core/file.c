@@ -118,7 +118,7 @@ bool tb_file_replace(const char *path, tb_str_t bytes) {
            tb_dir_sync_parent(path);
 }
 
-bool tb_file_settle(const char *path) {
+bool tb_file_sync_and_evict(const char *path) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
     const bool ok = fd >= 0 && fdatasync(fd) == 0 &&
                     (errno = posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED)) == 0;

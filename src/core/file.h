@@ -21,7 +21,7 @@ bool tb_file_replace(const char *path, tb_str_t bytes);
 /* Syncs the file and its directory entry, and drops the file from the page cache. Later reads then
  * return only what is really on the disk. A sync alone is not enough: after a sync has failed, in
  * any process, Linux marks the unwritten pages as clean, and the next sync succeeds. */
-bool tb_file_settle(const char *path);
+bool tb_file_sync_and_evict(const char *path);
 /* Takes an exclusive lock on the file. errno is EWOULDBLOCK if another process still holds the lock
  * after `wait`. */
 bool tb_file_lock(int fd, tb_ms_t wait);

@@ -30,7 +30,7 @@ __attribute__((format(printf, 2, 0))) static void write_line(tb_level_t level, c
     char text[PIPE_BUF], line[PIPE_BUF];
     vsnprintf(text, sizeof text, format, args);
     size_t len =
-        (size_t)snprintf(line, sizeof line, "%s %s %s: ", tb_clock_stamp(tb_clock_utc()).text,
+        (size_t)snprintf(line, sizeof line, "%s %s %s: ", tb_clock_timestamp(tb_clock_utc()).text,
                          tb_level_names[level], process_name);
     len += tb_utf8_escape(line + len, sizeof line - len - 1, tb_str(text));
     line[len++] = '\n';

@@ -61,7 +61,7 @@ static bool needs_own_block(const tb_pool_t *pool, size_t size) {
     return size > pool->free_len && size > pool->block_size / 2;
 }
 
-void *tb_pool_raw(tb_pool_t *pool, size_t size) {
+void *tb_pool_alloc_raw(tb_pool_t *pool, size_t size) {
     if (needs_own_block(pool, size))
         return add_block(pool, size);
     size = (size + alignof(max_align_t) - 1) & ~(alignof(max_align_t) - 1);
@@ -78,13 +78,13 @@ void *tb_pool_raw(tb_pool_t *pool, size_t size) {
 }
 
 void *tb_pool_alloc(tb_pool_t *pool, size_t size) {
-    return memset(tb_pool_raw(pool, size), 0, size);
+    return memset(tb_pool_alloc_raw(pool, size), 0, size);
 }
 
 tb_str_t tb_pool_copy(tb_pool_t *pool, tb_str_t str) {
     if (str.len == 0)
         return TB_STR("");
-    char *copy = tb_pool_raw(pool, str.len + 1);
+    char *copy = tb_pool_alloc_raw(pool, str.len + 1);
     tb_str_copy(copy, str.len + 1, str);
     return (tb_str_t){copy, str.len};
 }
@@ -96,7 +96,7 @@ tb_str_t tb_pool_printf(tb_pool_t *pool, const char *format, ...) {
     va_end(args);
     if (len < 0)
         return TB_STR("");
-    char *text = tb_pool_raw(pool, (size_t)len + 1);
+    char *text = tb_pool_alloc_raw(pool, (size_t)len + 1);
     va_start(args, format);
     vsnprintf(text, (size_t)len + 1, format, args);
     va_end(args);

@@ -11,7 +11,7 @@ TB_NOT_NULL tb_pool_t *tb_pool_new(void);
 tb_pool_t *tb_pool_hold(tb_pool_t *pool); /* Adds a reference, and returns `pool`. Accepts NULL. */
 void tb_pool_free(tb_pool_t *pool);       /* Drops a reference. Accepts NULL. */
 
-TB_NOT_NULL void *tb_pool_raw(tb_pool_t *pool, size_t size); /* Not zeroed. */
+TB_NOT_NULL void *tb_pool_alloc_raw(tb_pool_t *pool, size_t size); /* Not zeroed. */
 TB_NOT_NULL void *tb_pool_alloc(tb_pool_t *pool, size_t size);
 #define TB_NEW(pool, type, count) ((type *)tb_pool_alloc(pool, sizeof(type) * (count)))
 /* Both results are followed by a NUL, so `ptr` serves as a C string. */

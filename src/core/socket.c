@@ -53,11 +53,11 @@ done:
     return fd;
 }
 
-int tb_socket_connect(const char *path) {
+int tb_socket_connect_unix(const char *path) {
     return open_unix(path, connect_to);
 }
 
-int tb_socket_listen(const char *path) {
+int tb_socket_listen_unix(const char *path) {
     return open_unix(path, listen_at);
 }
 
@@ -77,7 +77,7 @@ void tb_socket_remove_dead(tb_str_t path) {
     struct stat status;
     if (lstat(text, &status) != 0 || !S_ISSOCK(status.st_mode))
         return;
-    const int fd = tb_socket_connect(text);
+    const int fd = tb_socket_connect_unix(text);
     if (fd < 0 && errno == ECONNREFUSED)
         unlink(text);
     tb_close(fd);
@@ -91,7 +91,7 @@ static bool prepare_socket_path(const char *path, tb_err_t *err) {
     struct stat status;
     if (lstat(path, &status) == 0 && !S_ISSOCK(status.st_mode))
         return tb_fail(err, "a file that is no socket is in the way");
-    const int fd = tb_socket_connect(path);
+    const int fd = tb_socket_connect_unix(path);
     tb_close(fd);
     if (fd >= 0 || access(parent, W_OK) != 0)
         return tb_fail(err, "%s", strerror(fd >= 0 ? EADDRINUSE : errno));
@@ -148,12 +148,12 @@ static size_t listen_on_host(const char *host, const char *port, int *fds, size_
     return count;
 }
 
-size_t tb_socket_serve_all(const tb_address_t *address, int *fds, size_t max, tb_err_t *err) {
+size_t tb_socket_listen_all(const tb_address_t *address, int *fds, size_t max, tb_err_t *err) {
     if (address->is_unix) {
         char path[PATH_MAX];
         tb_str_copy(path, sizeof path, address->place);
         return prepare_socket_path(path, err) &&
-               ((*fds = tb_socket_listen(path)) >= 0 || tb_fail(err, "%s", strerror(errno)));
+               ((*fds = tb_socket_listen_unix(path)) >= 0 || tb_fail(err, "%s", strerror(errno)));
     }
     const tb_host_port_t name = tb_address_split(address);
     if (strcmp(name.host, "0.0.0.0") != 0 && strcmp(name.host, "::") != 0)
@@ -162,7 +162,7 @@ size_t tb_socket_serve_all(const tb_address_t *address, int *fds, size_t max, tb
            (errno != EADDRINUSE && listen_on_host("0.0.0.0", name.port, fds, 1, err));
 }
 
-int tb_socket_serve(const tb_address_t *address, tb_err_t *err) {
+int tb_socket_listen_one(const tb_address_t *address, tb_err_t *err) {
     int fd;
-    return tb_socket_serve_all(address, &fd, 1, err) ? fd : -1;
+    return tb_socket_listen_all(address, &fd, 1, err) ? fd : -1;
 }

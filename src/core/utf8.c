@@ -88,14 +88,14 @@ bool tb_utf8_from_file(const char *name, char *bytes, size_t *len, tb_err_t *err
 tb_str_t tb_utf8_repair(tb_pool_t *pool, tb_str_t text) {
     if (tb_utf8_valid(text))
         return text;
-    tb_buf_t mended = {0};
+    tb_buf_t repaired = {0};
     for (size_t good; (good = valid_prefix(text)) < text.len; text = tb_str_skip(text, good + 1)) {
-        tb_buf_add(&mended, (tb_str_t){text.ptr, good});
-        tb_buf_puts(&mended, TB_REPLACEMENT);
+        tb_buf_add(&repaired, (tb_str_t){text.ptr, good});
+        tb_buf_puts(&repaired, TB_REPLACEMENT);
     }
-    tb_buf_add(&mended, text);
-    text = tb_pool_copy(pool, tb_buf_str(&mended));
-    tb_buf_free(&mended);
+    tb_buf_add(&repaired, text);
+    text = tb_pool_copy(pool, tb_buf_str(&repaired));
+    tb_buf_free(&repaired);
     return text;
 }
 

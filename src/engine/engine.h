@@ -3,8 +3,8 @@
  * simulation run the same code.
  *
  * This folder only builds the engine's modules, joins them, and passes on the events that concern
- * several of them: a tick, a reload, a drain, and the launcher's reports. A front or a transport
- * asks for the one module that it needs, and uses that module's header:
+ * several of them: a tick, a reload, a drain, and the launcher's reports. A front end or a
+ * transport asks for the one module that it needs, and uses that module's header:
  *
  *   inbox/channels.h, inbox/inbox.h  people's messages, and the replies
  *   turn/turn.h                      agents' turns

@@ -2,7 +2,7 @@
 
 #include "conf/pem.h"
 #include "core/file.h"
-#include "core/saved.h"
+#include "core/text_file.h"
 #include "grpc/server.h"
 
 #include <string.h>
@@ -35,7 +35,7 @@ bool tb_controller_open(tb_controller_t *controller, tb_err_t *err) {
     if (controller->token_file && !read_token(controller, err))
         return false;
     tb_buf_t pem = {0};
-    if (!controller->ca_file || tb_saved_read_text(controller->ca_file, TB_PEM_MAX, &pem, err))
+    if (!controller->ca_file || tb_text_file_read(controller->ca_file, TB_PEM_MAX, &pem, err))
         controller->client = tb_client_open(
             controller->address, controller->tls || controller->cert_file, pem.data, err);
     tb_buf_free(&pem);

@@ -111,7 +111,7 @@ static Pb__ChannelAck ack_of(tb_message_ref_t ref) {
 }
 
 static void tell_welcome(tb_channel_stream_t *stream, const tb_message_ref_t *last, size_t count,
-                         const tb_people_t *people) {
+                         const tb_allow_list_t *people) {
     tb_pool_t *pool = tb_pool_new();
     Pb__ChannelWelcome welcome = PB__CHANNEL_WELCOME__INIT;
     welcome.last = TB_NEW(pool, Pb__ChannelAck *, welcome.n_last = count);

@@ -1,4 +1,4 @@
-/* tightbeam.v1.TightbeamController: the engine's gRPC front. */
+/* tightbeam.v1.TightbeamController: the engine's gRPC front end. */
 #pragma once
 
 #include "engine/engine.h"

@@ -19,7 +19,7 @@ static inline tb_str_t tb_wire_str(ProtobufCBinaryData bytes) {
 
 /* A message with no field set. */
 static inline void *tb_wire_new(tb_pool_t *pool, const ProtobufCMessageDescriptor *type) {
-    void *message = tb_pool_raw(pool, type->sizeof_message);
+    void *message = tb_pool_alloc_raw(pool, type->sizeof_message);
     protobuf_c_message_init(type, message);
     return message;
 }

@@ -16,7 +16,7 @@ static void *take_ration(void *ctx, size_t size) {
     if (ration->is_spent)
         return NULL;
     ration->left -= size;
-    return tb_pool_raw(ration->pool, size);
+    return tb_pool_alloc_raw(ration->pool, size);
 }
 
 static void keep_in_pool(void *ctx, void *memory) {

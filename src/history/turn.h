@@ -11,7 +11,7 @@ typedef struct {
     tb_tool_t *tools;
     size_t tool_count;
     bool has_tools;          /* `tools` replace the remembered tools, even if the list is empty. */
-    tb_tool_t *remote_tools; /* Tools that the front runs. They are not remembered. */
+    tb_tool_t *remote_tools; /* Tools that the front end runs. They are not remembered. */
     size_t remote_tool_count;
     tb_message_t *messages;
     size_t message_count;

@@ -10,7 +10,7 @@ typedef struct tb_channel_stream tb_channel_stream_t;
 struct tb_channel_stream {
     /* `last` has the newest known message of each chat in which the Job is to catch up. */
     void (*welcome)(tb_channel_stream_t *stream, const tb_message_ref_t *last, size_t count,
-                    const tb_people_t *people);
+                    const tb_allow_list_t *people);
     /* The message is on disk, or needs no storing, so the Job may forget it. */
     void (*ack)(tb_channel_stream_t *stream, tb_message_ref_t ref);
     void (*working)(tb_channel_stream_t *stream, tb_message_ref_t ref, bool is_working);

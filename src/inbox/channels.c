@@ -76,7 +76,7 @@ static bool is_label(tb_str_t text) {
            (text.len == 0 || !memchr(text.ptr, 0, text.len));
 }
 
-static bool is_allowed(const tb_people_t *people, tb_str_t sender) {
+static bool is_allowed(const tb_allow_list_t *people, tb_str_t sender) {
     for (size_t i = 0; i < people->count; i++)
         if (tb_str_is(sender, people->ids[i]))
             return true;

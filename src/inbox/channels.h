@@ -34,7 +34,7 @@ void tb_channels_reply_sent(tb_channels_t *channels, tb_channel_stream_t *stream
                             tb_str_t error);
 void tb_channel_stream_status(tb_channel_stream_t *stream, bool is_online, tb_str_t error);
 
-/* ---- For the agents' front ---- */
+/* ---- For the agents' front end ---- */
 
 /* From now on, and after any restart, messages wait for an agent. Until then the controller answers
  * those of a channel that has a target model. */

@@ -24,12 +24,12 @@ typedef struct tb_inbox_message tb_inbox_message_t;
 
 /* ---- Agents ---- */
 
-/* An agent that takes messages, as part of the front's own object. */
+/* An agent that takes messages, as part of the front end's own object. */
 typedef struct tb_subscriber tb_subscriber_t;
 struct tb_subscriber {
     void (*deliver)(tb_subscriber_t *subscriber, tb_inbox_message_t *message);
     bool keeps_chats_apart; /* Otherwise all messages share the default conversation. */
-    bool is_busy;           /* The front is working for the agent, perhaps between two turns. */
+    bool is_busy;           /* The front end is working for the agent, perhaps between two turns. */
 
     /* Only the inbox uses these. */
     tb_link_t link;
@@ -39,7 +39,7 @@ struct tb_subscriber {
 /* The first subscriber gets the messages, and the others wait for it to leave. */
 void tb_inbox_subscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
 void tb_inbox_unsubscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
-/* Reports an agent's request that the front itself has refused. */
+/* Reports an agent's request that the front end itself has refused. */
 void tb_inbox_request_refused(tb_inbox_t *inbox, const tb_request_t *request, tb_status_t status,
                               const char *cause);
 

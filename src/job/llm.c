@@ -1,8 +1,8 @@
 #include "job/llm.h"
 
 #include "grpc/wire.h"
+#include "job/controller_link.h"
 #include "job/llm_turn.h"
-#include "job/uplink.h"
 
 #include <signal.h>
 
@@ -11,7 +11,7 @@
 
 typedef struct {
     tb_llm_turns_t turns;
-    tb_job_uplink_t uplink;
+    tb_controller_link_t controller;
     tb_rpc_t *asking;
     bool was_assigned; /* The open GetTurn call has brought a turn. */
     bool was_ever_assigned;
@@ -109,9 +109,10 @@ static void on_asked(void *ctx, grpc_status_code status, tb_str_t detail) {
         job->pause = 0;
         advance(job);
     } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
-        job->exit_status = tb_job_uplink_denied(&job->uplink, job->was_ever_assigned, detail);
+        job->exit_status =
+            tb_controller_link_denied(&job->controller, job->was_ever_assigned, detail);
         stop(job);
-    } else if (tb_job_uplink_has_gone(&job->uplink)) {
+    } else if (tb_controller_link_has_gone(&job->controller)) {
         stop(job);
     } else {
         pause_asking(job, status, detail);
@@ -135,10 +136,10 @@ static void serve(job_t *job) {
 
 int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
     job_t job = {.turns = {.conf = conf, .on_ended = on_turn_ended, .ctx = &job}};
-    if (!tb_job_uplink_open(&job.uplink, conf, controller_fd))
+    if (!tb_controller_link_open(&job.controller, conf, controller_fd))
         return 1;
-    job.turns.client = job.uplink.client;
+    job.turns.client = job.controller.client;
     serve(&job);
-    tb_job_uplink_close(&job.uplink);
+    tb_controller_link_close(&job.controller);
     return job.exit_status;
 }

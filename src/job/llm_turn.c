@@ -108,7 +108,7 @@ static void conclude(turn_t *turn) {
             tb_log(TB_WARN, "a turn failed with %d: %s", error->code, error->message.ptr);
         else
             tb_log(TB_DEBUG, "a turn failed with %d", error->code);
-        if (turn->turns->conf->is_discreet)
+        if (turn->turns->conf->hides_provider)
             error->message = conceal_target(turn, error->message);
         error->message = tb_pool_copy(turn->pool, tb_utf8_cut(error->message, TB_ERROR_TEXT_MAX));
     }
@@ -248,7 +248,7 @@ static bool load_credential(turn_t *turn, const tb_assignment_t *assignment, tb_
         tb_credential_read(turn->pool, dir, assignment, &turn->credential, &warnings, err);
     if (ok && turn->credential.disagreement.len > 0)
         tb_warnings_add(&warnings, "%s", turn->credential.disagreement.ptr);
-    tb_warnings_log(&warnings, &turn->turns->warned_of);
+    tb_warnings_log(&warnings, &turn->turns->logged_warnings);
     if (!ok)
         return false;
     return tb_http_trust(turn->turns->http, turn->credential.extra_ca, err) ||

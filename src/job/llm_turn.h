@@ -16,7 +16,7 @@ typedef struct {
     void *ctx;
     size_t count;
     /* A hash of the last warnings about the credential directory, so that they are logged once. */
-    tb_hash_t warned_of;
+    tb_hash_t logged_warnings;
 } tb_llm_turns_t;
 
 /* Claims the turn and runs it. Keeps nothing of `assignment`, which must have a message. */

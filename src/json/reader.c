@@ -81,7 +81,7 @@ static tb_str_t replace_lone_surrogates(tb_pool_t *pool, tb_str_t text) {
     size_t at = tb_json_find_lone_surrogate(text);
     if (at == text.len)
         return text;
-    char *bytes = memcpy(tb_pool_raw(pool, text.len), text.ptr, text.len);
+    char *bytes = memcpy(tb_pool_alloc_raw(pool, text.len), text.ptr, text.len);
     const tb_str_t copy = {bytes, text.len}, replacement = TB_STR("\\ufffd");
     for (; at < copy.len; at += tb_json_find_lone_surrogate(tb_str_skip(copy, at)))
         memcpy(bytes + at, replacement.ptr, replacement.len);
@@ -143,7 +143,7 @@ static bool count_value(parser_t *parser) {
 static void allocate_batch(parser_t *parser) {
     if (parser->batch_size < LARGEST_BATCH)
         parser->batch_size = parser->batch_size ? 2 * parser->batch_size : FIRST_BATCH;
-    parser->batch = tb_pool_raw(parser->pool, parser->batch_size * sizeof(tb_json_t));
+    parser->batch = tb_pool_alloc_raw(parser->pool, parser->batch_size * sizeof(tb_json_t));
     parser->batch_used = 0;
 }
 

@@ -105,8 +105,8 @@ static void set_revision(tb_launch_t *launch, tb_buf_t *inputs) {
 }
 
 static void set_error(tb_launch_t *launch, const tb_err_t *err) {
-    tb_str_copy(launch->flaw, sizeof launch->flaw,
-                tb_utf8_cut(tb_str(err->text), sizeof launch->flaw - 1));
+    tb_str_copy(launch->error, sizeof launch->error,
+                tb_utf8_cut(tb_str(err->text), sizeof launch->error - 1));
 }
 
 /* Sets the name and the revision, and returns the spec. The revision includes the uid, so a
@@ -141,13 +141,13 @@ static bool read_platform(const tb_json_t *spec, tb_channel_t *channel, tb_err_t
     return tb_fail(err, "spec.type is no known platform; write \"discord\" or \"slack\"");
 }
 
-static bool read_people(const tb_json_t *spec, tb_people_t *people, tb_err_t *err) {
+static bool read_people(const tb_json_t *spec, tb_allow_list_t *people, tb_err_t *err) {
     const tb_json_t *list = tb_json_get_given(spec, "allowFrom");
     people->is_limited = list != NULL;
     if (list && !tb_json_is(list, TB_JSON_ARRAY))
         return tb_fail(err, "spec.allowFrom must be a list; put [ ] around it");
     TB_JSON_EACH_ITEM (person, list)
-        if (!tb_people_add(people, tb_json_string(person), err))
+        if (!tb_allow_list_add(people, tb_json_string(person), err))
             return tb_fail(err, "spec.allowFrom %s", err->text);
     return true;
 }

@@ -55,7 +55,7 @@ static void finish_entry(catalog_t *catalog, tb_job_type_t type, char *entry) {
         return;
     tb_buf_printf(&catalog->invalid_revisions, "%s ", launch->revision);
     if (!tb_str_has(tb_buf_str(&state.invalid_revisions), launch->revision))
-        tb_log(TB_ERROR, "%s \"%s\" cannot be used: %s", kinds[type].name, entry, launch->flaw);
+        tb_log(TB_ERROR, "%s \"%s\" cannot be used: %s", kinds[type].name, entry, launch->error);
 }
 
 /* Returns the number of entries added. */
@@ -87,7 +87,7 @@ static void publish(void *unused) {
     const size_t model_count = add_kind(&catalog, TB_JOB_LLM);
     add_kind(&catalog, TB_JOB_CHANNEL);
     /* The master ignores a catalog that is the same as its current catalog. */
-    tb_worker_tell_master(
+    tb_worker_send_to_master(
         &(tb_ipc_msg_t){TB_IPC_CATALOG, .id = model_count, .body = tb_buf_str(&catalog.entries)});
     tb_buf_free(&catalog.entries);
     tb_buf_free(&state.invalid_revisions);

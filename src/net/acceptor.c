@@ -63,7 +63,7 @@ static void on_ready(int listener, short what, void *arg) {
 tb_acceptor_t *tb_acceptor_open(const tb_address_t *address, mode_t mode, tb_accepted_t *accepted,
                                 void *ctx, tb_err_t *err) {
     int fds[ADDRESSES_MAX];
-    const size_t count = tb_socket_serve_all(address, fds, TB_COUNT(fds), err);
+    const size_t count = tb_socket_listen_all(address, fds, TB_COUNT(fds), err);
     if (count == 0)
         return NULL;
     tb_acceptor_t *acceptor = tb_alloc(sizeof *acceptor);

@@ -58,7 +58,7 @@ bool tb_budget_allows(const tb_budgets_t *budgets, const tb_model_t *model,
                    "model \"%s\" has used %" PRIu64
                    " tokens today, and its daily budget is %" PRIu64
                    "; wait until %.19sZ, or raise daily_tokens",
-                   model->name, spent, model->daily_tokens, tb_clock_stamp(midnight).text);
+                   model->name, spent, model->daily_tokens, tb_clock_timestamp(midnight).text);
 }
 
 void tb_budget_charge(tb_budgets_t *budgets, const char *model_name, uint64_t tokens) {

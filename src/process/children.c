@@ -68,7 +68,7 @@ static bool fill_setup(tb_job_setup_t *setup, const tb_conf_t *conf, const tb_jo
         job->stall_timeout = model->stall_timeout;
         job->tick = conf->turns.tick;
         job->capacity = model->concurrency;
-        job->is_discreet = conf->mode == TB_MODE_SIDECAR;
+        job->hides_provider = conf->mode == TB_MODE_SIDECAR;
     }
     return true;
 }
@@ -179,8 +179,9 @@ void tb_children_reap(pid_t pid, int status) {
         child_t *child = TB_OWNER(link, child_t, link);
         if (child->pid != pid)
             continue;
-        const tb_ending_t ending = tb_process_ending(status);
-        const bool is_expected = child->dismissed ? tb_process_obeyed(status) : status == 0;
+        const tb_exit_text_t ending = tb_process_describe_exit(status);
+        const bool is_expected =
+            child->dismissed ? tb_process_stopped_cleanly(status) : status == 0;
         tb_log(is_expected ? TB_INFO : TB_WARN, "the Job of %s \"%s\" (pid %d) %s",
                tb_job_subjects[child->state.ref.type], child->state.ref.name, (int)pid,
                ending.text);

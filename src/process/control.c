@@ -39,8 +39,8 @@ static struct {
     size_t connection_count;
 } control;
 
-static void close_connection(void *ctx, const char *fault) {
-    (void)fault;
+static void close_connection(void *ctx, const char *broken_rule) {
+    (void)broken_rule;
     connection_t *connection = ctx;
     if (connection->ended)
         connection->ended(connection->ended_ctx);
@@ -100,7 +100,7 @@ static void on_connection(int listener, short what, void *unused) {
 }
 
 static bool start_listening(tb_err_t *err) {
-    const int fd = tb_socket_listen(control.path.text);
+    const int fd = tb_socket_listen_unix(control.path.text);
     if (fd < 0)
         return tb_fail_errno(err, "cannot make the control socket %s", control.path.text);
     control.listener = tb_loop_event(fd, EV_READ | EV_PERSIST, on_connection, NULL);
@@ -141,7 +141,7 @@ bool tb_control_open(const char *pid_file, const tb_ipc_route_t *routes, bool al
     if (always_listens)
         return start_listening(err);
     control.close_timer = tb_timer_new(stop_listening, NULL);
-    tb_loop_on_signal(TB_CONTROL_BELL, on_open_signal, NULL);
+    tb_loop_on_signal(TB_CONTROL_OPEN_SIGNAL, on_open_signal, NULL);
     return true;
 }
 
@@ -157,11 +157,11 @@ void tb_control_watch(void *connection, tb_callback_t *callback, void *ctx) {
     self->ended_ctx = ctx;
 }
 
-void tb_control_hold(void *connection, tb_ipc_type_t type) {
+void tb_control_wait_for(void *connection, tb_ipc_type_t type) {
     ((connection_t *)connection)->awaited_event = type;
 }
 
-void tb_control_release(tb_ipc_type_t type) {
+void tb_control_notify(tb_ipc_type_t type) {
     TB_LIST_EACH (link, &control.connections) {
         connection_t *connection = TB_OWNER(link, connection_t, link);
         if (connection->is_waiting && connection->awaited_event == type)

@@ -32,8 +32,8 @@ static void on_result(void *outcome, const tb_ipc_msg_t *msg) {
     finish(outcome, msg->id == 0, msg->body);
 }
 
-static void on_no_result(void *outcome, const char *fault) {
-    (void)fault;
+static void on_no_result(void *outcome, const char *broken_rule) {
+    (void)broken_rule;
     finish(outcome, false, TB_STR("the master ended without an answer; see its log"));
 }
 
@@ -43,10 +43,10 @@ static void on_timeout(void *outcome) {
 
 static int connect_to_master(const char *pid_file, const tb_control_path_t *path) {
     for (int signals_sent = 0;; signals_sent++) {
-        const int fd = tb_socket_connect(path->text), cause = errno;
+        const int fd = tb_socket_connect_unix(path->text), cause = errno;
         const pid_t pid =
             fd < 0 && cause != EACCES && signals_sent < SIGNALS_MAX ? tb_lock_holder(pid_file) : 0;
-        if (pid == 0 || kill(pid, TB_CONTROL_BELL) != 0) {
+        if (pid == 0 || kill(pid, TB_CONTROL_OPEN_SIGNAL) != 0) {
             errno = cause;
             return fd;
         }
@@ -54,8 +54,8 @@ static int connect_to_master(const char *pid_file, const tb_control_path_t *path
     }
 }
 
-bool tb_control_ask(const char *pid_file, const tb_ipc_msg_t *command, tb_ms_t limit,
-                    tb_buf_t *answer, tb_err_t *err) {
+bool tb_control_send_command(const char *pid_file, const tb_ipc_msg_t *command, tb_ms_t limit,
+                             tb_buf_t *answer, tb_err_t *err) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_RESULT] = {on_result, .max_len = 2 * TB_STATUS_LINE_MAX},
     };

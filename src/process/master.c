@@ -174,7 +174,7 @@ static void on_workers_configured(void) {
         tb_log(TB_INFO, "the catalog has %zu models and %zu channels", master.conf->model_count,
                master.conf->channel_count);
     master.was_reloaded = master.has_new_catalog = false;
-    tb_control_release(TB_IPC_RELOAD);
+    tb_control_notify(TB_IPC_RELOAD);
 }
 
 static void on_catalog(void *unused, const tb_ipc_msg_t *msg);
@@ -290,12 +290,12 @@ static void reload(void *connection) {
 /* ---- Commands ---- */
 
 static void on_reload(void *connection, const tb_ipc_msg_t *msg) {
-    tb_control_hold(connection, msg->type);
+    tb_control_wait_for(connection, msg->type);
     reload(connection);
 }
 
 static void on_quit(void *connection, const tb_ipc_msg_t *msg) {
-    tb_control_hold(connection, TB_IPC_QUIT);
+    tb_control_wait_for(connection, TB_IPC_QUIT);
     if (msg->type == TB_IPC_QUIT)
         quit(NULL);
     else
@@ -398,6 +398,6 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
         return 1;
     /* Report the stop only now that the locks are free, and a new instance could start. */
     tb_log(TB_INFO, "stopped");
-    tb_control_release(TB_IPC_QUIT);
+    tb_control_notify(TB_IPC_QUIT);
     return master.status;
 }

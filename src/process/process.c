@@ -95,8 +95,8 @@ pid_t tb_process_start(const char *title, int lock_fd, int *link_fd, tb_err_t *e
     return pid;
 }
 
-tb_ending_t tb_process_ending(int status) {
-    tb_ending_t ending;
+tb_exit_text_t tb_process_describe_exit(int status) {
+    tb_exit_text_t ending;
     if (WIFSIGNALED(status))
         snprintf(ending.text, sizeof ending.text, "was killed by signal %d", WTERMSIG(status));
     else
@@ -104,7 +104,7 @@ tb_ending_t tb_process_ending(int status) {
     return ending;
 }
 
-bool tb_process_obeyed(int status) {
+bool tb_process_stopped_cleanly(int status) {
     return status == 0 ||
            (WIFSIGNALED(status) && (WTERMSIG(status) == SIGTERM || WTERMSIG(status) == SIGKILL));
 }
@@ -116,13 +116,13 @@ void tb_process_ignore_unused_signals(void) {
 
 static struct rlimit original_file_limit;
 
-void tb_process_raise_files(void) {
+void tb_process_raise_file_limit(void) {
     if (getrlimit(RLIMIT_NOFILE, &original_file_limit) == 0)
         setrlimit(RLIMIT_NOFILE,
                   &(struct rlimit){original_file_limit.rlim_max, original_file_limit.rlim_max});
 }
 
-void tb_process_restore_files(void) {
+void tb_process_restore_file_limit(void) {
     if (original_file_limit.rlim_max > 0)
         setrlimit(RLIMIT_NOFILE, &original_file_limit);
 }

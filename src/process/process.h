@@ -26,13 +26,13 @@ pid_t tb_process_start(const char *title, int lock_fd, int *link_fd, tb_err_t *e
 
 typedef struct {
     char text[48];
-} tb_ending_t;
+} tb_exit_text_t;
 
 /* Describes a status from waitpid, as "exited with status 1" or "was killed by signal 9". */
-tb_ending_t tb_process_ending(int status);
+tb_exit_text_t tb_process_describe_exit(int status);
 /* True if a child exited with status 0, or died of a signal that the master uses to stop
  * children. */
-bool tb_process_obeyed(int status);
+bool tb_process_stopped_cleanly(int status);
 
 /* Operators and log rotators send SIGUSR1 and SIGUSR2 to servers out of habit, and by default both
  * end a process. Children inherit the change. SIGWINCH is ignored by default. */
@@ -40,6 +40,6 @@ void tb_process_ignore_unused_signals(void);
 
 /* Raises the soft limit on open files to the hard limit. Each stream needs a descriptor, and the
  * usual limit is only 1,024. */
-void tb_process_raise_files(void);
+void tb_process_raise_file_limit(void);
 /* Restores the original limit, in a process that starts other people's programs. */
-void tb_process_restore_files(void);
+void tb_process_restore_file_limit(void);

@@ -218,14 +218,14 @@ void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd) {
 static bool reap_worker(worker_t *worker, int status) {
     tb_err_t cause;
     tb_err_set(&cause, "%s worker (pid %d) %s", worker->name, (int)worker->pid,
-               tb_process_ending(status).text);
+               tb_process_describe_exit(status).text);
     worker->pid = 0;
     worker->generation = 0;
     tb_timer_clear(worker->timer);
     on_link_ended(worker, NULL);
     if (state.owner->is_needed(worker->id)) {
         worker_failed(worker, cause.text);
-    } else if (!tb_process_obeyed(status)) {
+    } else if (!tb_process_stopped_cleanly(status)) {
         tb_log(TB_ERROR, "%s", cause.text);
         return false;
     }

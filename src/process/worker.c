@@ -28,7 +28,7 @@ void tb_worker_link(tb_ipc_t **link, int fd, const tb_ipc_route_t *routes) {
     *link = tb_ipc_open(fd, routes, on_link_ended, link);
 }
 
-void tb_worker_tell_master(const tb_ipc_msg_t *msg) {
+void tb_worker_send_to_master(const tb_ipc_msg_t *msg) {
     tb_ipc_send(self.master, msg);
 }
 
@@ -58,7 +58,7 @@ static void on_conf(void *unused, const tb_ipc_msg_t *msg) {
         self.worker->reload(conf);
     }
     tb_shm_unmap(previous);
-    tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_READY, .id = msg->id});
+    tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_READY, .id = msg->id});
 }
 
 static void on_link(void *unused, const tb_ipc_msg_t *msg) {

@@ -24,7 +24,7 @@ typedef struct {
 } tb_worker_t;
 
 int tb_worker_run(const tb_worker_t *worker); /* Returns the exit status. */
-void tb_worker_tell_master(const tb_ipc_msg_t *msg);
+void tb_worker_send_to_master(const tb_ipc_msg_t *msg);
 
 /* Closes `*link`, and replaces it with a connection over `fd`. `*link` becomes NULL when the peer
  * disconnects. If the peer violates the protocol, this process exits, so that the master restarts

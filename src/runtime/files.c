@@ -126,7 +126,7 @@ bool tb_files_names(tb_pool_t *pool, const char *path, tb_names_t *names, tb_err
     const bool ok = read_names(pool, dir, &items, err);
     closedir(dir);
     if (ok && items.len > 0) {
-        *names = (tb_names_t){tb_pool_raw(pool, items.len), items.len / sizeof(char *)};
+        *names = (tb_names_t){tb_pool_alloc_raw(pool, items.len), items.len / sizeof(char *)};
         memcpy(names->items, items.data, items.len);
         qsort(names->items, names->count, sizeof(char *), compare_names);
     }

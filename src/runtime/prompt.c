@@ -1,7 +1,7 @@
 #include "runtime/prompt.h"
 
 #include "core/log.h"
-#include "core/saved.h"
+#include "core/text_file.h"
 #include "core/utf8.h"
 #include "json/json.h"
 
@@ -63,7 +63,7 @@ static bool add_text(walk_t *walk, const char *path, tb_str_t text) {
 
 static bool add_file(walk_t *walk, const char *path) {
     tb_buf_t text = {0};
-    const bool ok = tb_saved_read_text(path, PROMPT_MAX, &text, walk->err) &&
+    const bool ok = tb_text_file_read(path, PROMPT_MAX, &text, walk->err) &&
                     add_text(walk, path, tb_buf_str(&text));
     tb_buf_free(&text);
     return ok;

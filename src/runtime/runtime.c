@@ -99,7 +99,7 @@ static void serve(const tb_runtime_transport_t *transport) {
     static const tb_runtime_client_handlers_t handlers = {.message = tb_task_queue_add,
                                                           .lost = tb_task_queue_require_reply_to,
                                                           .rejected = on_rejected};
-    tb_process_restore_files();
+    tb_process_restore_file_limit();
     handle_signals();
     tb_shells_open();
     tb_task_queue_open(&runtime.conf);

@@ -90,7 +90,7 @@ static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handler
     static const tb_frames_handlers_t frame_handlers = {.frame = on_frame, .ended = on_ended};
     handlers = new_handlers;
     const tb_path_t path = tb_fixed_path(TB_SIDECAR_SOCKET);
-    const int fd = tb_socket_connect(path.text);
+    const int fd = tb_socket_connect_unix(path.text);
     if (fd < 0) {
         tb_err_t err;
         tb_err_set_errno(&err, "cannot connect to %s", path.text);

@@ -17,7 +17,7 @@ static tb_list_t resets = {{&resets.ends, &resets.ends}};
 void tb_command_status(const tb_server_state_t *server_state, uint64_t id) {
     tb_buf_t json = {0};
     tb_stats_put_json(&json, server_state);
-    tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_DONE, .id = id, .body = tb_buf_str(&json)});
+    tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_DONE, .id = id, .body = tb_buf_str(&json)});
     tb_buf_free(&json);
 }
 
@@ -27,7 +27,7 @@ static void forget(reset_t *reset) {
 }
 
 static void answer(reset_t *reset, tb_ipc_type_t type, tb_str_t cause) {
-    tb_worker_tell_master(
+    tb_worker_send_to_master(
         &(tb_ipc_msg_t){type, .id = reset->id, .body = tb_utf8_cut(cause, sizeof(tb_err_t))});
     forget(reset);
 }

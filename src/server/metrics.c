@@ -57,7 +57,8 @@ static void on_request(void *ctx, tb_str_t path, tb_page_t *page) {
 tb_metrics_t *tb_metrics_open(const char *listen, const tb_server_state_t *server_state,
                               tb_err_t *err) {
     tb_address_t address;
-    const int fd = tb_address_parse(listen, &address, err) ? tb_socket_serve(&address, err) : -1;
+    const int fd =
+        tb_address_parse(listen, &address, err) ? tb_socket_listen_one(&address, err) : -1;
     if (fd < 0) {
         tb_err_set(err, "cannot listen on %s: %s; change metrics.listen, or free that address",
                    listen, err->text);

@@ -1,4 +1,4 @@
-/* The server worker: joins the turn engine to its fronts, the log worker and the launcher. It
+/* The server worker: joins the turn engine to its front ends, the log worker and the launcher. It
  * parses what agents send, so it holds no API key, writes no file and starts no process. */
 #pragma once
 

@@ -57,7 +57,7 @@ void tb_batch_start(const tb_message_t *answer, const tb_record_t *tools, tb_ms_
     for (size_t i = 0; i < batch.count; i++) {
         slot_t *slot = &batch.slots[i];
         slot->result.call_id = tb_pool_copy(batch.pool, answer->calls[i].id);
-        slot->is_remote = !tb_tools_are_agents(tools, answer->calls[i].name);
+        slot->is_remote = !tb_tools_has_agent_tool(tools, answer->calls[i].name);
         if (slot->is_remote && refusal) {
             fill_error(slot, refusal);
         } else if (slot->is_remote) {

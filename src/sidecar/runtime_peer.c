@@ -57,7 +57,7 @@ static bool uses_remote_tools(void) {
  * history. */
 static bool is_remote(tb_str_t name) {
     if (uses_remote_tools())
-        return !tb_tools_are_agents(served.tools, name);
+        return !tb_tools_has_agent_tool(served.tools, name);
     for (size_t i = 0; i < served.request.tool_count; i++)
         if (tb_str_eq(served.request.tools[i].name, name))
             return false;

@@ -82,7 +82,7 @@ static void on_overdue(void *ctx) {
     tb_err_t err;
     tb_err_set(&err, "the log worker did not answer within %g s; check the volume of %s",
                TB_SECONDS(REPLY_LIMIT), state.dir);
-    fail(ctx, TB_LOG_FAILED, &err);
+    fail(ctx, TB_LOG_UNANSWERED, &err);
 }
 
 static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
@@ -161,7 +161,7 @@ tb_store_log_t *tb_store_open(const char *name, void *ctx) {
 }
 
 void tb_store_append(tb_store_log_t *log, const tb_records_t *records) {
-    const tb_stamp_t now = tb_clock_stamp(tb_clock_utc());
+    const tb_timestamp_t now = tb_clock_timestamp(tb_clock_utc());
     begin_request(log, TB_IPC_APPEND);
     for (size_t i = 0; i < records->count; i++)
         tb_record_encode(&log->body, records->items[i], now.text);

@@ -142,7 +142,7 @@ static bool load(tb_inbox_db_t *db, tb_err_t *err) {
     tb_buf_t bytes = {0};
     /* A worker that was killed may have left lines that are not on disk yet. They are synced before
      * anything is done because of them. */
-    bool ok = tb_file_settle(db->path)
+    bool ok = tb_file_sync_and_evict(db->path)
                   ? tb_file_read(db->path, SIZE_MAX, &bytes, err)
                   : errno == ENOENT || tb_fail_errno(err, "cannot read %s", db->path);
     bool needs_rewrite = false;

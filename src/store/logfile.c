@@ -94,7 +94,7 @@ static bool open_for_reading(tb_logfile_t *log, tb_err_t *err) {
     if (log->fd < 0)
         return errno == ENOENT || fail_io("read", log->path, err);
     /* Any line that is read may be given to an agent as stored, so it must really be on disk. */
-    log->entry_synced = tb_file_settle(log->path);
+    log->entry_synced = tb_file_sync_and_evict(log->path);
     return log->entry_synced || fail_io("sync", log->path, err);
 }
 

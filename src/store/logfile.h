@@ -15,6 +15,7 @@ typedef enum {
     TB_LOG_DAMAGED, /* The operator must act. */
     TB_LOG_CHANGED, /* By another program, since it was read. Nothing was written. */
     TB_LOG_FAILED,
+    TB_LOG_UNANSWERED, /* The log worker may still do what it was asked. */
 } tb_log_status_t;
 
 /* Copies `path`, and touches no file yet. A file that does not exist is an empty log. */

@@ -87,7 +87,7 @@ static bool write_event(repair_t *repair) {
     record->repair.set_aside = repair->set_aside;
     record->repair.last_hash = tb_str(check->lines[check->count - 1].hash.hex);
     repair->line.len = 0;
-    tb_record_encode(&repair->line, record, tb_clock_stamp(tb_clock_utc()).text);
+    tb_record_encode(&repair->line, record, tb_clock_timestamp(tb_clock_utc()).text);
     tb_record_free(record);
     return write_chained(repair, tb_str_trim(tb_buf_str(&repair->line)));
 }

@@ -130,7 +130,7 @@ void tb_ticket_submit(tb_ticket_t *ticket) {
     }
     if (!tb_launch_is_usable(&model->launch)) {
         fail(ticket, 500, TB_ERROR_CONFIG, "%s \"%s\" cannot be used: %s",
-             launcher_of(dispatcher)->model_noun, model->name, model->launch.flaw);
+             launcher_of(dispatcher)->model_noun, model->name, model->launch.error);
         return;
     }
     if (!ticket->handlers->may_run(ticket->owner, model))

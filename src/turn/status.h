@@ -1,4 +1,4 @@
-/* Why a request was not accepted. Each front turns a status into one of its own protocol. */
+/* Why a request was not accepted. Each front end turns a status into one of its own protocol. */
 #pragma once
 
 typedef enum {

@@ -6,7 +6,7 @@ static size_t count_of(const tb_record_t *tools) {
     return tools ? tools->tools.count : 0;
 }
 
-bool tb_tools_are_agents(const tb_record_t *tools, tb_str_t name) {
+bool tb_tools_has_agent_tool(const tb_record_t *tools, tb_str_t name) {
     for (size_t i = 0; i < count_of(tools); i++)
         if (!tools->tools.items[i].is_remote && tb_str_eq(tools->tools.items[i].name, name))
             return true;
@@ -44,7 +44,7 @@ const tb_record_t *tb_tools_update(const tb_record_t *remembered,
         if (!own->tools.items[i].is_remote)
             items[count++] = own->tools.items[i];
     for (size_t i = 0; i < count_of(remote); i++)
-        if (!tb_tools_are_agents(own, remote->tools.items[i].name))
+        if (!tb_tools_has_agent_tool(own, remote->tools.items[i].name))
             items[count++] = remote->tools.items[i];
     const tb_record_t *update = is_same(remembered, items, count) ? NULL : record_of(items, count);
     free(items);

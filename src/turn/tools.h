@@ -1,5 +1,5 @@
 /* The tools that a turn offers the model: the agent's, which are remembered, and then the remote
- * ones that its front brings each time. */
+ * ones that its front end brings each time. */
 #pragma once
 
 #include "turn/validate.h"
@@ -9,4 +9,4 @@
 const tb_record_t *tb_tools_update(const tb_record_t *remembered,
                                    const tb_valid_request_t *request);
 /* Whether the agent runs calls of this name. `tools` may be NULL. */
-bool tb_tools_are_agents(const tb_record_t *tools, tb_str_t name);
+bool tb_tools_has_agent_tool(const tb_record_t *tools, tb_str_t name);

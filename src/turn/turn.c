@@ -290,10 +290,13 @@ static void handle_failed_append(tb_turn_t *turn, tb_log_status_t status, const 
         tb_queue_put_back(&turn->place);
         return;
     }
+    const char *advice = "send this request again, since it was not stored";
+    if (is_opening_stored)
+        advice = "retry the turn";
+    else if (status == TB_LOG_UNANSWERED)
+        advice = "send this request again; it may have been stored, and is then not doubled";
     tb_err_t err;
-    tb_err_set(&err, "%s, and then %s", cause,
-               is_opening_stored ? "retry the turn"
-                                 : "send this request again, since it was not stored");
+    tb_err_set(&err, "%s, and then %s", cause, advice);
     const tb_event_t event = {TB_EVENT_ERROR,
                               .error = tb_own_error(TB_LOG_FAILURE_CODE, TB_ERROR_OTHER, err.text)};
     send_last_event(turn, &event, NULL);

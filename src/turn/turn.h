@@ -22,10 +22,11 @@
 typedef struct tb_turns tb_turns_t;
 typedef struct tb_turn tb_turn_t;
 
-/* ---- For the fronts ---- */
+/* ---- For the front ends ---- */
 
-/* The caller of a turn, as part of the front's own object. A turn ends with exactly one callback:
- * `refuse`, or an event for which tb_event_is_last holds. That callback may free the agent. */
+/* The caller of a turn, as part of the front end's own object. A turn ends with exactly one
+ * callback: `refuse`, or an event for which tb_event_is_last holds. That callback may free the
+ * agent. */
 typedef struct tb_agent tb_agent_t;
 struct tb_agent {
     /* Nothing of the request has been logged. */

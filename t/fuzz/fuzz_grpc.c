@@ -33,7 +33,7 @@ static const ProtobufCMessage *recode(tb_pool_t *pool, unsigned type, tb_str_t b
 
 static tb_str_t pack(tb_pool_t *pool, const ProtobufCMessage *message) {
     REQUIRE(message);
-    uint8_t *bytes = tb_pool_raw(pool, protobuf_c_message_get_packed_size(message) + 1);
+    uint8_t *bytes = tb_pool_alloc_raw(pool, protobuf_c_message_get_packed_size(message) + 1);
     return (tb_str_t){(char *)bytes, protobuf_c_message_pack(message, bytes)};
 }
 

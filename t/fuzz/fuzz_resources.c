@@ -44,7 +44,7 @@ static void require_launch(void *unused, const void *summary) {
     const tb_model_t *model = summary;
     const tb_launch_t *launch = kind ? &((const tb_channel_t *)summary)->launch : &model->launch;
     REQUIRE(tb_is_name(summary));
-    if (launch->flaw[0])
+    if (launch->error[0])
         return;
     /* It goes back to the API server as it came, so its bytes need not be valid UTF-8. */
     REQUIRE(launch->pod[0] == '{' && tb_json_is_valid(tb_str(launch->pod)));

@@ -113,7 +113,7 @@ static void lose_job(const tb_str_t *args) {
 /* Makes room for one more item in a list of the request, and returns the list. */
 static void *with_room(void *items, size_t count, size_t item_size) {
     assert_true(count < ITEMS_MAX);
-    return count > 0 ? items : tb_pool_raw(rig.pool, ITEMS_MAX * item_size);
+    return count > 0 ? items : tb_pool_alloc_raw(rig.pool, ITEMS_MAX * item_size);
 }
 
 static tb_message_t *last_message(void) {

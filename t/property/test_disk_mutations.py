@@ -33,7 +33,7 @@ BUGS = {
     "a directory is trusted": (
         "store/logfile.c", "tb_dir_sync_parent(parent)", "true", NOT_ON_DISK),
     "the inbox is trusted": (
-        "store/inbox_db.c", "tb_file_settle(db->path)",
+        "store/inbox_db.c", "tb_file_sync_and_evict(db->path)",
         "tb_file_write(db->path, O_APPEND, TB_STR(\"\"), true)", NOT_ON_DISK),
     "a resend is doubled": (*RESEND, "is doubled"),
     "only a last line is torn": (

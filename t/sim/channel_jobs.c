@@ -22,7 +22,7 @@ static process_t *process_of(const channel_job_t *stream) {
 }
 
 static void on_welcome(tb_channel_stream_t *base, const tb_message_ref_t *last, size_t count,
-                       const tb_people_t *people) {
+                       const tb_allow_list_t *people) {
     (void)last, (void)count, (void)people;
     SIM_CHECK(launcher_wants(&process_of(connected(base))->ref),
               "a Channel Job that is not wanted is let in");

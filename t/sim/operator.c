@@ -22,7 +22,7 @@ static void draw_launch(tb_launch_t *launch) {
     if (state.settings->launcher == TB_LAUNCHER_KUBERNETES)
         tb_str_copy(launch->secret_name, sizeof launch->secret_name, TB_STR("secret"));
     if (state.settings->launcher == TB_LAUNCHER_KUBERNETES && sim_fault(10))
-        tb_str_copy(launch->flaw, sizeof launch->flaw, TB_STR("it has no image"));
+        tb_str_copy(launch->error, sizeof launch->error, TB_STR("it has no image"));
     if (state.settings->launcher == TB_LAUNCHER_EXTERNAL && (!launch->job_id[0] || sim_chance(50)))
         snprintf(launch->job_id, sizeof launch->job_id, "external%u", sim_serial());
 }
@@ -42,7 +42,7 @@ static void draw_channel(size_t index) {
     tb_channel_t *channel = &state.channels[index];
     tb_str_copy(channel->name, sizeof channel->name, tb_str(sim_channels[index]));
     channel->type = index ? TB_SLACK : TB_DISCORD;
-    channel->allow_from = (tb_people_t){true, 1, {"friend"}};
+    channel->allow_from = (tb_allow_list_t){true, 1, {"friend"}};
     tb_str_copy(channel->target_model, sizeof channel->target_model,
                 tb_str(sim_fault(20) ? "" : sim_models[sim_below(SIM_MODELS)]));
     draw_launch(&channel->launch);
@@ -92,11 +92,11 @@ void operator_repair(void) {
     for (size_t i = 0; i < SIM_MODELS; i++) {
         state.lacks_model[i] = false;
         state.models[i].daily_tokens = 0;
-        state.models[i].launch.flaw[0] = '\0';
+        state.models[i].launch.error[0] = '\0';
     }
     for (size_t i = 0; i < SIM_CHANNELS; i++) {
         state.lacks_channel[i] = false;
-        state.channels[i].launch.flaw[0] = '\0';
+        state.channels[i].launch.error[0] = '\0';
         if (!state.channels[i].target_model[0])
             draw_channel(i);
     }
@@ -110,7 +110,7 @@ bool operator_reload(void) {
               (is_model ? sim_models : sim_channels)[index]);
     sim.tallies[SIM_RELOADS]++;
     (is_model ? state.lacks_model : state.lacks_channel)[index] = removes;
-    (is_model ? &state.models[index].launch : &state.channels[index].launch)->flaw[0] = '\0';
+    (is_model ? &state.models[index].launch : &state.channels[index].launch)->error[0] = '\0';
     (is_model ? draw_model : draw_channel)(index);
     publish();
     return true;

@@ -22,7 +22,7 @@ void server_check_empty(void);
 extern const char *const sim_models[SIM_MODELS], *const sim_channels[SIM_CHANNELS];
 
 void operator_install(void);
-void operator_repair(void); /* Brings back every model and channel, with no flaw and no budget. */
+void operator_repair(void); /* Brings back every model and channel, with no error and no budget. */
 bool operator_reload(void);
 bool operator_reset(void);
 bool operator_drain(void);

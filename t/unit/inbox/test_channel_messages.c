@@ -53,7 +53,7 @@ static void settle(void) {
 /* ---- The Job and the agent ---- */
 
 static void on_welcome(tb_channel_stream_t *stream, const tb_message_ref_t *last, size_t count,
-                       const tb_people_t *people) {
+                       const tb_allow_list_t *people) {
     (void)stream, (void)people;
     world.last = TB_STR("");
     for (size_t i = 0; i < count; i++)
@@ -294,7 +294,7 @@ static void test_chats_share_a_conversation_one_at_a_time_or_have_their_own(void
 
 static void test_strangers_cost_no_turn_and_marks_move_a_chat(void **state) {
     (void)state;
-    tb_people_add(&channel()->allow_from, TB_STR("bob"), &(tb_err_t){0});
+    tb_allow_list_add(&channel()->allow_from, TB_STR("bob"), &(tb_err_t){0});
     channel()->allow_from.is_limited = true;
     write_in("a", "1", "hi");
     write_as("", "b", "7", NULL);

@@ -7,7 +7,8 @@ static tb_err_t err;
 
 /* The text gets a block of its own size, so that a sanitizer sees any read past its end. */
 static const tb_json_t *read_by(const tb_test_t *test, tb_str_t text, tb_json_rules_t rules) {
-    const tb_str_t copy = {memcpy(tb_pool_raw(test->pool, text.len), text.ptr, text.len), text.len};
+    const tb_str_t copy = {memcpy(tb_pool_alloc_raw(test->pool, text.len), text.ptr, text.len),
+                           text.len};
     return tb_json_read_with(test->pool, copy, &rules, &err);
 }
 

@@ -62,7 +62,7 @@ static void assert_received(pair_t *pair, const char *expected) {
 
 static void test_messages_and_descriptors_keep_their_order_through_a_full_socket(void **state) {
     const tb_test_t *test = *state;
-    const tb_str_t large = {memset(tb_pool_raw(test->pool, 4 * TB_MIB), 'x', 4 * TB_MIB),
+    const tb_str_t large = {memset(tb_pool_alloc_raw(test->pool, 4 * TB_MIB), 'x', 4 * TB_MIB),
                             4 * TB_MIB};
     pair_t pair;
     open_pair(&pair);

@@ -51,13 +51,13 @@ static void read_log(const char *name, uint64_t id) {
 static void misbehave(tb_str_t deed) {
     tb_job_ref_t ref = tb_job_ref(TB_JOB_LLM, "main", "", "id");
     if (tb_str_is(deed, "ready again")) {
-        tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_READY, .id = 1});
+        tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_READY, .id = 1});
     } else if (tb_str_is(deed, "ready early")) {
-        tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_READY, .id = 2});
+        tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_READY, .id = 2});
     } else if (tb_str_is(deed, "start a Job")) {
-        tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_JOB_START, .body = TB_BYTES_OF(ref)});
+        tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_JOB_START, .body = TB_BYTES_OF(ref)});
     } else if (tb_str_is(deed, "send a descriptor")) {
-        tb_worker_tell_master(&(tb_ipc_msg_t){TB_IPC_DONE, .has_fd = true, .fd = STDIN_FILENO});
+        tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_DONE, .has_fd = true, .fd = STDIN_FILENO});
     } else if (tb_str_is(deed, "hang up")) {
         close(TB_MASTER_FD);
         pause();

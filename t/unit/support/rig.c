@@ -151,7 +151,7 @@ void rig_disk_loads(void) {
         rig_disk_step();
 }
 
-void rig_disk_fails(size_t kept) {
+static void fail_disk(size_t kept, tb_log_status_t status, const char *cause) {
     file_t *file = take_busy();
     if (!file)
         return;
@@ -159,7 +159,15 @@ void rig_disk_fails(size_t kept) {
     for (tb_str_t line; kept > 0 && tb_str_next_line(&lines, &line); kept--)
         tb_buf_add(&file->lines, (tb_str_t){line.ptr, line.len + 1});
     tb_buf_free(&file->appending);
-    tb_conversation_log_done(file->conversation, TB_LOG_FAILED, "the disk is full");
+    tb_conversation_log_done(file->conversation, status, cause);
+}
+
+void rig_disk_fails(size_t kept) {
+    fail_disk(kept, TB_LOG_FAILED, "the disk is full");
+}
+
+void rig_disk_answers_too_late(void) {
+    fail_disk(SIZE_MAX, TB_LOG_UNANSWERED, "the log worker did not answer");
 }
 
 tb_buf_t *rig_log(const char *name) {

@@ -62,7 +62,8 @@ bool rig_disk_step(void);         /* Completes the oldest load or append; false 
 void rig_disk(void);              /* Completes all of them, and those that follow. */
 void rig_disk_loads(void);        /* Completes loads until the oldest work is an append. */
 void rig_disk_fails(size_t kept); /* Fails the oldest append, of which `kept` lines stay. */
-tb_buf_t *rig_log(const char *name); /* The lines on disk. */
+void rig_disk_answers_too_late(void); /* The oldest append is stored, but times out. */
+tb_buf_t *rig_log(const char *name);  /* The lines on disk. */
 /* What they are, as "turn system user assistant failed ". */
 tb_str_t rig_log_kinds(const char *name);
 /* Loses everything but the disk. */

@@ -84,6 +84,17 @@ static void test_an_answer_that_cannot_be_logged_is_an_error(void **state) {
     assert_heard(second, "complete(assistant:2) ");
 }
 
+static void test_a_request_whose_append_times_out_is_not_called_unstored(void **state) {
+    (void)state;
+    const rig_agent_t *first = ASK("user:1");
+    rig_disk_loads();
+    rig_disk_answers_too_late();
+    assert_heard(first, "error(507) ");
+    assert_has(tb_str(first->cause.text), "it may have been stored, and is then not doubled");
+    ASK("user:1");
+    assert_str(rig_serve("assistant:2"), "user:1 ");
+}
+
 static void test_hanging_up_at_any_step_leaves_the_conversation_working(void **state) {
     (void)state;
     static const char *const logs[] = {
@@ -312,6 +323,7 @@ int main(void) {
         RIG_TEST(test_system_and_tools_are_logged_only_when_they_change),
         RIG_TEST(test_a_turn_cut_short_at_any_line_is_ignored),
         RIG_TEST(test_an_answer_that_cannot_be_logged_is_an_error),
+        RIG_TEST(test_a_request_whose_append_times_out_is_not_called_unstored),
         RIG_TEST(test_hanging_up_at_any_step_leaves_the_conversation_working),
         RIG_TEST(test_a_result_for_an_open_call_goes_first),
         RIG_TEST(test_a_repeated_id_replays_also_after_a_restart),

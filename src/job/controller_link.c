@@ -1,8 +1,8 @@
-#include "job/uplink.h"
+#include "job/controller_link.h"
 
 #include "conf/pem.h"
 #include "core/file.h"
-#include "core/saved.h"
+#include "core/text_file.h"
 
 #include <stdlib.h>
 
@@ -14,7 +14,7 @@ static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *e
     tb_client_t *client = NULL;
     if (ca_pem || !conf->ca_file[0]) {
         client = tb_client_open(conf->controller, false, ca_pem, err);
-    } else if (tb_saved_read_text(conf->ca_file, TB_PEM_MAX, &file, err)) {
+    } else if (tb_text_file_read(conf->ca_file, TB_PEM_MAX, &file, err)) {
         client = tb_client_open(conf->controller, true, file.data, err);
     } else {
         tb_err_set(err, "%s; correct job.ca_file", err->text);
@@ -23,22 +23,23 @@ static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *e
     return client;
 }
 
-bool tb_job_uplink_open(tb_job_uplink_t *uplink, const tb_job_conf_t *conf, int controller_fd) {
+bool tb_controller_link_open(tb_controller_link_t *controller, const tb_job_conf_t *conf,
+                             int controller_fd) {
     tb_err_t err;
-    uplink->is_child = controller_fd >= 0;
-    uplink->client =
+    controller->is_child = controller_fd >= 0;
+    controller->client =
         controller_fd < 0 ? connect_to_controller(conf, &err) : tb_client_adopt(controller_fd);
-    if (!uplink->client)
+    if (!controller->client)
         tb_log(TB_ERROR, "%s", err.text);
-    return uplink->client != NULL;
+    return controller->client != NULL;
 }
 
-void tb_job_uplink_close(tb_job_uplink_t *uplink) {
-    tb_client_close(uplink->client);
+void tb_controller_link_close(tb_controller_link_t *controller) {
+    tb_client_close(controller->client);
 }
 
-bool tb_job_uplink_has_gone(const tb_job_uplink_t *uplink) {
-    const bool has_gone = tb_client_has_lost_socket(uplink->client);
+bool tb_controller_link_has_gone(const tb_controller_link_t *controller) {
+    const bool has_gone = tb_client_has_lost_socket(controller->client);
     if (has_gone)
         tb_log(TB_INFO, "exiting: the controller has gone");
     return has_gone;
@@ -46,8 +47,9 @@ bool tb_job_uplink_has_gone(const tb_job_uplink_t *uplink) {
 
 /* If the controller launched this Job or has accepted it before, the refusal means that the Job is
  * being retired. Otherwise the Job's name or id is wrong. */
-int tb_job_uplink_denied(const tb_job_uplink_t *uplink, bool was_ever_accepted, tb_str_t detail) {
-    if (was_ever_accepted || uplink->is_child) {
+int tb_controller_link_denied(const tb_controller_link_t *controller, bool was_ever_accepted,
+                              tb_str_t detail) {
+    if (was_ever_accepted || controller->is_child) {
         tb_log(TB_INFO, "exiting: the controller has refused this Job further turns");
         return 0;
     }
