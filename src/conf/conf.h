@@ -28,6 +28,10 @@ typedef enum {
     TB_MODE_JOB,        /* An LLM Job or a Channel Job: the file has a `job` block. */
 } tb_mode_t;
 
+typedef enum { TB_LISTEN_PLAINTEXT, TB_LISTEN_TLS } tb_listen_security_t;
+/* Whether agents must show the token of `grpc.token_file`. */
+typedef enum { TB_AUTH_NONE, TB_AUTH_TOKEN } tb_agent_auth_t;
+
 /* Who starts the Jobs, and so what each Job is. */
 typedef enum {
     TB_LAUNCHER_PROCESS,    /* The master does; a Job is its child. */
@@ -76,7 +80,9 @@ typedef struct {
         char tls_client_ca[TB_PATH_SIZE];
         tb_ms_t drain_timeout;
         uint32_t max_connections;
-        tb_hash_t token_hash; /* Empty if agents need no token. */
+        tb_listen_security_t security;
+        tb_agent_auth_t auth;
+        tb_hash_t token_hash; /* For TB_AUTH_TOKEN. */
     } grpc;
     struct {
         char dir[TB_PATH_SIZE];

@@ -87,8 +87,9 @@ static bool find_controller(tb_conf_t *conf, tb_err_t *err) {
                             "kubernetes.controller to HOST:PORT");
     if (!kubernetes->controller[0])
         snprintf(kubernetes->controller, sizeof kubernetes->controller,
-                 "http%s://tightbeam-controller.%s.svc%s", conf->grpc.tls_cert[0] ? "s" : "",
-                 kubernetes->namespace, strrchr(conf->grpc.listen, ':'));
+                 "http%s://tightbeam-controller.%s.svc%s",
+                 conf->grpc.security == TB_LISTEN_TLS ? "s" : "", kubernetes->namespace,
+                 strrchr(conf->grpc.listen, ':'));
     return check_controller(kubernetes->controller, err);
 }
 

@@ -44,8 +44,8 @@ static bool check_launch(const tb_conf_t *conf, const char *subject, const char 
     return tb_conf_read_job_id(launch->job_id_file, launch->job_id, err);
 }
 
-static bool share_id(const tb_launch_t *a, const tb_launch_t *b) {
-    return a->job_id[0] && strcmp(a->job_id, b->job_id) == 0;
+static bool share_id(const tb_conf_t *conf, const tb_launch_t *a, const tb_launch_t *b) {
+    return conf->launcher == TB_LAUNCHER_EXTERNAL && strcmp(a->job_id, b->job_id) == 0;
 }
 
 static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err) {
@@ -54,7 +54,7 @@ static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err)
     for (const tb_model_t *other = conf->models; other < model; other++) {
         if (strcmp(other->name, model->name) == 0)
             return tb_fail(err, "two models are named \"%s\"; rename one", model->name);
-        if (share_id(&other->launch, &model->launch))
+        if (share_id(conf, &other->launch, &model->launch))
             return tb_fail(err, "models \"%s\" and \"%s\" have one Job id; give each its own",
                            other->name, model->name);
     }
@@ -70,11 +70,11 @@ static bool check_channel(const tb_conf_t *conf, tb_channel_t *channel, tb_err_t
                        channel->target_model);
     bool shares_id = false;
     for (size_t i = 0; i < conf->model_count; i++)
-        shares_id = shares_id || share_id(&conf->models[i].launch, &channel->launch);
+        shares_id = shares_id || share_id(conf, &conf->models[i].launch, &channel->launch);
     for (const tb_channel_t *other = tb_conf_channels(conf); other < channel; other++) {
         if (strcmp(other->name, channel->name) == 0)
             return tb_fail(err, "two channels are named \"%s\"; rename one", channel->name);
-        shares_id = shares_id || share_id(&other->launch, &channel->launch);
+        shares_id = shares_id || share_id(conf, &other->launch, &channel->launch);
     }
     if (shares_id)
         return tb_fail(err, "channel \"%s\" has another's Job id; give each its own",
@@ -136,6 +136,7 @@ static bool read_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *er
     bool ok = tb_file_read_value(path, token, sizeof token, err);
     if (ok && (!*token || !tb_str_is_visible(tb_str(token))))
         ok = tb_fail(err, "%s is empty, or holds more than visible ASCII", path);
+    conf->grpc.auth = TB_AUTH_TOKEN;
     conf->grpc.token_hash = tb_sha256(tb_str(token));
     explicit_bzero(token, sizeof token);
     return ok || refuse(file, find_setting(file, "grpc.token_file"), err,
@@ -194,7 +195,7 @@ static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
     const char *changed = NULL;
     if (conf->mode == TB_MODE_JOB)
         changed = "job";
-    if (!conf->grpc.tls_cert[0] != !running->grpc.tls_cert[0])
+    if (conf->grpc.security != running->grpc.security)
         changed = "grpc.tls_cert";
     for (const tb_directive_t *row = tb_main_directives; row->name; row++)
         if (row->needs_restart && memcmp((const char *)conf + row->offset,
@@ -238,6 +239,7 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
                             err))
         return false;
     conf->mode = mode_of(file, conf);
+    conf->grpc.security = conf->grpc.tls_cert[0] ? TB_LISTEN_TLS : TB_LISTEN_PLAINTEXT;
     conf->awaits_catalog = conf->launcher == TB_LAUNCHER_KUBERNETES && conf->mode != TB_MODE_JOB;
     if (conf->awaits_catalog && conf->model_count > 0)
         return refuse(file, find_setting(file, "models"), err,

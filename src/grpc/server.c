@@ -33,6 +33,7 @@ struct tb_server {
     SSL_CTX *tls;
     service_t *services;
     size_t service_count, service_capacity;
+    tb_agent_auth_t auth;
     tb_hash_t token_hash;
     bool needs_client_certificate;
     bool closing;
@@ -53,7 +54,7 @@ typedef struct {
 /* ---- Calls ---- */
 
 static bool shows_token(const tb_server_t *server, tb_str_t value) {
-    if (!server->token_hash.hex[0])
+    if (server->auth == TB_AUTH_NONE)
         return true;
     const tb_str_t scheme = TB_STR("Bearer ");
     if (value.len <= scheme.len || strncasecmp(value.ptr, scheme.ptr, scheme.len) != 0)
@@ -203,6 +204,7 @@ void tb_server_adopt(tb_server_t *server, int fd) {
 /* ---- Life ---- */
 
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
+    server->auth = conf->grpc.auth;
     server->token_hash = conf->grpc.token_hash;
     server->needs_client_certificate = conf->grpc.tls_client_ca[0];
     server->max_connections = conf->grpc.max_connections;

@@ -231,7 +231,7 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
 /* The same, for a configuration that was read from the file. Also loads the TLS key pair. */
 static bool adopt_with_key_pair(tb_conf_t *conf, tb_err_t *err) {
     const char *setting;
-    if (conf->grpc.tls_cert[0]) {
+    if (conf->grpc.security == TB_LISTEN_TLS) {
         tb_buf_t pair = {0};
         const int fd = tb_tls_key_pair_read(conf, &pair, &setting, err)
                            ? tb_shm_publish("identity", tb_buf_str(&pair), err)

@@ -180,7 +180,8 @@ static void on_drained(tb_ms_t deadline) {
 static bool take_key_pair(const tb_conf_t *conf, tb_err_t *err) {
     const int fd = state.key_pair_fd;
     state.key_pair_fd = -1;
-    return !conf->grpc.tls_cert[0] || tb_server_set_key_pair(state.grpc, fd, err);
+    return conf->grpc.security == TB_LISTEN_PLAINTEXT ||
+           tb_server_set_key_pair(state.grpc, fd, err);
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {

@@ -20,9 +20,9 @@ typedef struct {
 
 typedef struct {
     tb_turn_poll_t poll;
-    bool is_waiting;
     slot_t slots[SLOTS_MAX];
     tb_id_t passed_over; /* A turn that the original took and will not answer. */
+    bool is_waiting;
 } job_t;
 
 static job_t jobs[SIM_PROCESSES];
