@@ -18,7 +18,7 @@ static const config_setting_t *find_setting(const tb_conf_file_t *file, const ch
     return tb_directive_find(config_root_setting(&file->parsed), name);
 }
 
-/* Fails with the file and the setting's line before the message. */
+/* Sets `err` to "FILE:LINE: message", and yields false. */
 #define refuse(file, setting, err, ...)                                                            \
     (tb_err_set(err, __VA_ARGS__), tb_conf_file_locate_error(file, setting, err))
 

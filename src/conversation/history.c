@@ -42,7 +42,8 @@ struct tb_history {
         tb_prompt_records_t prompt_before;
         size_t window_before;
     } submission;
-    unsigned drops; /* Submissions that have been dropped since the last answer. */
+    /* How often, since the last answer, messages were removed because the provider refused them. */
+    unsigned drops;
 
     struct {
         /* What the latest turn brought, if that turn is the router's or has lost its first line. */

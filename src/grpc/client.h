@@ -15,7 +15,8 @@ tb_client_t *tb_client_open(const char *address, bool tls, const char *ca_pem, t
 SSL_CTX *tb_client_tls(const tb_client_t *client);
 /* For a child Job: takes over its socket to the server, and does not start gRPC's library. */
 tb_client_t *tb_client_adopt(int fd);
-/* True once such a socket has closed. Every call then ends with UNAVAILABLE. */
+/* True once the socket given to tb_client_adopt has closed. Every call then ends with UNAVAILABLE.
+ */
 bool tb_client_has_lost_socket(const tb_client_t *client);
 /* Outside the loop: gives up the open calls and disconnects. For a process that leaves the loop for
  * a while, and so cannot answer the controller's pings. */

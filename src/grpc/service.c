@@ -104,8 +104,9 @@ static void refuse_agent(tb_agent_t *agent, tb_status_t status, const char *caus
 static void tell_agent(tb_agent_t *agent, const tb_event_t *event) {
     call_t *call = TB_OWNER(agent, call_t, agent);
     tb_event_t told = *event;
-    /* Only a turn with reply_to is told of a replay. Any other gets the first answer again,
-     * exactly. */
+    /* A replay is an answer repeated from the log. Only an agent that works on a person's message
+     * (reply_to) needs to know that, so as not to run its tools again. Any other agent gets the
+     * same bytes as the first time. */
     if (told.type == TB_EVENT_COMPLETE && !call->has_reply_to)
         told.answer.is_replay = false;
     tb_outbox_put(&call->outbox, &told);

@@ -15,4 +15,6 @@
 #define TB_TOOLS_MAX 1024
 #define TB_LABEL_MAX 1024 /* An id, or the name of a tool or an agent. */
 #define TB_ERROR_TEXT_MAX 4096
-#define TB_RETRIES_MAX 16 /* By our own agents, of a turn whose error has been repaired. */
+/* How often our own agents resend one turn: after an error whose cause the engine has fixed (such
+ * as too long a request), a temporary refusal, or a lost connection. */
+#define TB_RETRIES_MAX 16

@@ -48,7 +48,8 @@ static void advance(job_t *job) {
     }
 }
 
-/* An assignment that is on its way is never claimed, so the controller gives it to the next Job. */
+/* Cancelling GetTurn loses no turn: an assignment that was already sent stays unclaimed, so the
+ * controller gives it to the next Job. */
 static void stop(void *ctx) {
     job_t *job = ctx;
     job->is_stopping = true;

@@ -12,8 +12,8 @@
 #include <string.h>
 #include <strings.h>
 
-/* With fewer calls, two seldom have data in the same tick, so waiting for the tick would save
- * nothing. */
+/* Sockets are read once a tick (ticker.h) only with at least this many open calls. With fewer, two
+ * seldom have data in the same tick. */
 #define BATCHED_FROM 8
 
 /* One of curl's sockets. */

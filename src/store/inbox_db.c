@@ -60,7 +60,8 @@ void tb_inbox_db_free(tb_inbox_db_t *db) {
 
 /* ---- Changes ---- */
 
-#define CHANGES_DEPTH 2 /* The list and each pair. Values are needed only as text. */
+/* JSON levels to parse: the list, and each [key, value] pair. Values stay unparsed text. */
+#define CHANGES_DEPTH 2
 
 static bool are_changes(const tb_json_t *changes) {
     TB_JSON_EACH_ITEM (pair, changes) {
