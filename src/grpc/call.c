@@ -23,13 +23,14 @@ typedef struct {
     const char *method; /* A client's. */
     grpc_call *handle;  /* NULL while a client's call waits for its connection. */
     tb_grpc_op_t step;  /* Runs `advance` after the owner has asked for something. */
+    bool may_move;      /* A client's call on an older connection, with nothing sent so far. */
 
     struct {
         tb_grpc_op_t op;
         grpc_metadata header;
         size_t header_count;
         tb_list_t messages; /* While `op` is pending, the library has the first of them. */
-        bool op_has_message;
+        bool op_has_message, has_failed;
         bool wants_headers, has_sent_headers;
         bool wants_end, has_sent_end;
     } out;
@@ -55,9 +56,10 @@ typedef struct {
 } call_t;
 
 static void advance(call_t *call);
+static void start_outgoing(call_t *call, grpc_channel *channel);
 
 static bool is_open(const call_t *call) {
-    return !call->end.has_come && !call->end.is_aborted;
+    return (!call->end.has_come || call->may_move) && !call->end.is_aborted;
 }
 
 static void abort_call(call_t *call, grpc_status_code status, const char *detail) {
@@ -125,7 +127,10 @@ static void send_next(call_t *call) {
 
 static void on_sent(tb_grpc_op_t *op, bool ok) {
     call_t *call = TB_OWNER(op, call_t, out.op);
-    if (call->out.op_has_message)
+    if (ok)
+        call->may_move = false;
+    call->out.has_failed = !ok;
+    if (call->out.op_has_message && !call->may_move)
         drop_first_message(call);
     /* After a failure the call's end is on its way, with the reason. */
     if (ok && call->out.op_has_message && !is_busy(&call->rpc))
@@ -183,6 +188,8 @@ static void on_received(tb_grpc_op_t *op, bool ok) {
     call_t *call = TB_OWNER(op, call_t, in.op);
     grpc_byte_buffer *message = call->in.message;
     call->in.message = NULL;
+    if (message)
+        call->may_move = false;
     if (call->rpc.awaits_request && call->rpc.handlers)
         tb_client_wait_stop(&call->wait);
     call->rpc.awaits_request = false;
@@ -251,18 +258,50 @@ static void destroy(call_t *call) {
         calls->emptied(calls);
 }
 
+static void move_to_new_connection(call_t *call) {
+    grpc_metadata_array_destroy(&call->in.headers);
+    grpc_metadata_array_destroy(&call->end.trailers);
+    grpc_slice_unref(call->end.detail);
+    grpc_call_unref(call->handle);
+    call->in.headers = call->end.trailers = (grpc_metadata_array){0};
+    call->end.detail = grpc_empty_slice();
+    call->handle = NULL;
+    call->out.has_failed = call->out.has_sent_headers = call->out.has_sent_end = false;
+    call->may_move = call->in.has_ended = call->end.has_come = false;
+
+    tb_calls_t *old = call->calls;
+    grpc_channel *channel;
+    call->calls = old->replace(old, &channel);
+    tb_list_remove(&call->link);
+    tb_list_append(&call->calls->list, &call->link);
+    if (channel)
+        start_outgoing(call, channel);
+    if (!tb_list_first(&old->list))
+        old->emptied(old);
+}
+
+static void advance_after_end(call_t *call) {
+    const bool is_idle = !call->step.is_pending && !call->out.op.is_pending &&
+                         !call->in.op.is_pending && !call->in.headers_op.is_pending;
+    if (call->end.status != GRPC_STATUS_UNAVAILABLE || call->end.is_aborted)
+        call->may_move = false;
+    if (!call->may_move)
+        report_end(call);
+    if (is_idle && call->may_move)
+        move_to_new_connection(call);
+    else if (is_idle)
+        destroy(call);
+}
+
 /* Starts whatever the call can do next. It runs after every operation, and may free the call. */
 static void advance(call_t *call) {
     if (call->end.has_come) {
-        report_end(call);
-        if (!call->step.is_pending && !call->out.op.is_pending && !call->in.op.is_pending &&
-            !call->in.headers_op.is_pending)
-            destroy(call);
+        advance_after_end(call);
         return;
     }
     if (!call->handle || call->end.is_aborted)
         return;
-    if (!call->out.op.is_pending)
+    if (!call->out.op.is_pending && !call->out.has_failed)
         send_next(call);
     /* A server reads no more from a client that has messages to read itself. */
     if (call->rpc.handlers && !call->in.op.is_pending && !call->in.has_ended &&
@@ -386,6 +425,7 @@ tb_rpc_t *tb_calls_add_outgoing(tb_calls_t *calls, grpc_channel *channel,
                                 const tb_call_options_t *options) {
     call_t *call = add_call(calls);
     call->method = options->method;
+    call->may_move = channel != NULL;
     if (options->header_name)
         set_header(call, options->header_name, options->header_value);
     if (channel)

@@ -18,11 +18,16 @@ struct tb_calls {
     tb_buffer_quota_t *quota;
     /* For a client: may change the status of a call before the call's owner is told. */
     void (*review_status)(tb_calls_t *calls, grpc_status_code *status, tb_str_t *detail);
+    /* For a client: this connection takes no new calls. Returns the calls of the connection that
+     * does, and sets `channel` as for tb_calls_add_outgoing. */
+    tb_calls_t *(*replace)(tb_calls_t *calls, grpc_channel **channel);
 };
 
 /* For a server. Takes over `handle`. The call starts to read once it has been accepted. */
 TB_NOT_NULL tb_rpc_t *tb_calls_add_incoming(tb_calls_t *calls, grpc_call *handle);
-/* For a client. If `channel` is NULL, the call waits until tb_calls_start or tb_calls_fail. */
+/* For a client. If `channel` is NULL, the call waits until tb_calls_start or tb_calls_fail.
+ * The library does not tell that a channel has had GOAWAY, except by failing to send a new call.
+ * Such a call moves to another connection, once, and its owner notices nothing. */
 TB_NOT_NULL tb_rpc_t *tb_calls_add_outgoing(tb_calls_t *calls, grpc_channel *channel,
                                             const tb_call_options_t *options);
 /* These two are for the calls that wait. */

@@ -125,16 +125,33 @@ static void on_dialled(void *ctx, int fd, const char *cause) {
     channel->socket = tb_grpc_socket_open(fd, client->tls, name.host, &handlers, channel);
 }
 
+static tb_calls_t *replace_channel(tb_calls_t *calls, grpc_channel **handle);
+
 static channel_t *open_channel(tb_client_t *client) {
     tb_grpc_start();
     tb_grpc_sockets_init();
     channel_t *channel = tb_alloc(sizeof *channel);
     channel->client = client;
-    channel->calls = (tb_calls_t){.review_status = review_status, .emptied = free_if_unused};
+    channel->calls = (tb_calls_t){
+        .review_status = review_status, .replace = replace_channel, .emptied = free_if_unused};
     tb_list_init(&channel->calls.list);
     tb_list_append(&channels, &channel->link);
     channel->dial = tb_dial_start(&client->address, on_dialled, channel);
     return channel;
+}
+
+static channel_t *channel_for_new_calls(tb_client_t *client) {
+    if (!client->current)
+        client->current = open_channel(client);
+    return client->current;
+}
+
+static tb_calls_t *replace_channel(tb_calls_t *calls, grpc_channel **handle) {
+    const channel_t *old = TB_OWNER(calls, channel_t, calls);
+    take_no_new_calls(old);
+    channel_t *channel = channel_for_new_calls(old->client);
+    *handle = channel->handle;
+    return &channel->calls;
 }
 
 /* ---- The client ---- */
@@ -195,9 +212,8 @@ void tb_client_close(tb_client_t *client) {
 }
 
 static tb_rpc_t *start_grpc_call(tb_client_t *client, const tb_call_options_t *options) {
-    if (!client->current)
-        client->current = open_channel(client);
-    return tb_calls_add_outgoing(&client->current->calls, client->current->handle, options);
+    channel_t *channel = channel_for_new_calls(client);
+    return tb_calls_add_outgoing(&channel->calls, channel->handle, options);
 }
 
 tb_rpc_t *tb_client_call(tb_client_t *client, const tb_call_options_t *options,

@@ -3,6 +3,7 @@
 import signal
 import socket
 import ssl
+import struct
 from concurrent.futures import ThreadPoolExecutor
 
 import h2.config
@@ -105,3 +106,35 @@ def test_chat_repeats_a_call_that_was_refused_unseen(sandbox, refuse):
         with first, second:
             assert (chat.result().stderr, chat.result().stdout) == ("", "Hello\n")
     assert repeat == request
+
+
+@pytest.mark.parametrize("closes", [False, True], ids=["left open", "closed"])
+def test_a_job_claims_its_turn_on_a_new_connection_after_goaway(sandbox, closes):
+    """nginx sends GOAWAY with a connection's thousandth call, and still answers that call."""
+    controller = sandbox.external_controller()
+    host, port = controller.address.split(":")
+    with socket.create_server((host, int(port))) as listener:
+        listener.settimeout(DEADLINE)
+        sandbox.job(controller)
+        first, http, _ = take_call(listener)
+        # h2 would send nothing more after a GOAWAY of its own.
+        goaway = struct.pack(">IBIII", 8 << 8 | GOAWAY, 0, 0, 1, 0)
+        first.sendall(http.data_to_send() + goaway)
+        http.send_headers(1, [(":status", "200"), ("content-type", "application/grpc")])
+        assignment = pb.TurnAssignment(turn_id="the-turn", messages=[user("hi")])
+        http.send_data(1, framed(assignment.SerializeToString()))
+        http.send_headers(1, [("grpc-status", "0")], end_stream=True)
+        first.sendall(http.data_to_send())
+        if closes:
+            first.shutdown(socket.SHUT_WR)
+
+        with first, listener.accept()[0] as second:
+            second.settimeout(DEADLINE)
+            http = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False))
+            http.initiate_connection()
+            headers = []
+            while (b"tightbeam-turn-id", b"the-turn") not in headers:
+                received = second.recv(65536)
+                assert received
+                for event in http.receive_data(received):
+                    headers += getattr(event, "headers", [])
