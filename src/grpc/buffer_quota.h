@@ -22,6 +22,8 @@ TB_NOT_NULL tb_buffer_quota_t *tb_buffer_quota_new(void);
 void tb_buffer_quota_free(tb_buffer_quota_t *quota);
 /* The setting that gives a connection this quota. */
 grpc_arg tb_buffer_quota_arg(const tb_buffer_quota_t *quota);
+/* The quota's size if the connection has shown nothing yet; otherwise 0. */
+size_t tb_buffer_quota_of_stranger(const tb_buffer_quota_t *quota);
 
 /* `change` is 1 or -1. */
 void tb_buffer_quota_count_call(tb_buffer_quota_t *quota, int change);

@@ -16,6 +16,7 @@
 #define READ_SIZE_MAX (64 * TB_KIB)
 /* No event tells that TCP has delivered everything. */
 #define DELIVERY_POLL 10
+#define STRANGER_POLL TB_SECOND
 #define GOAWAY_WAIT 250
 #define LIBRARY_WAIT (5 * TB_SECOND)
 
@@ -38,6 +39,10 @@ struct tb_connection {
     } next_call;
     tb_grpc_op_t shutdown;
     bool is_shut_down;
+    struct {
+        int64_t base; /* The socket's lowest net input since the last call was opened. */
+        bool has_new_call, is_past_quota;
+    } input;
 };
 
 static tb_list_t all = {{&all.ends, &all.ends}};
@@ -52,6 +57,46 @@ static void free_if_done(tb_connection_t *connection) {
     }
     tb_list_remove(&connection->link);
     free(connection);
+}
+
+/* ---- Headers that never end ---- */
+
+/* The library checks a header's length only when all of it has arrived, and holds it outside the
+ * quota until then. No event tells of that, so the sockets of strangers are polled. What the server
+ * has sent is subtracted, so that pings do not add up. */
+static tb_timer_t *stranger_timer;
+
+static void check_stranger(tb_connection_t *connection, size_t quota) {
+    const int64_t input = tb_grpc_socket_net_input(connection->socket);
+    if (connection->input.has_new_call || input < connection->input.base)
+        connection->input.base = input;
+    connection->input.has_new_call = false;
+    /* For a long message, the library has one more interval to cancel only that call. */
+    const bool was_past_quota = connection->input.is_past_quota;
+    connection->input.is_past_quota = input - connection->input.base > (int64_t)quota;
+    if (was_past_quota && connection->input.is_past_quota)
+        tb_connection_close(connection, "it sent more than its quota and opened no call");
+}
+
+static void check_strangers(void *unused) {
+    (void)unused;
+    TB_LIST_EACH (link, &all) {
+        tb_connection_t *connection = TB_OWNER(link, tb_connection_t, link);
+        const size_t quota = connection->socket && connection->server
+                                 ? tb_buffer_quota_of_stranger(connection->calls.quota)
+                                 : 0;
+        if (quota > 0) {
+            tb_timer_set(stranger_timer, STRANGER_POLL);
+            check_stranger(connection, quota);
+        }
+    }
+}
+
+static void watch_strangers(void) {
+    if (!stranger_timer)
+        stranger_timer = tb_timer_new(check_strangers, NULL);
+    if (!tb_timer_is_set(stranger_timer))
+        tb_timer_set(stranger_timer, STRANGER_POLL);
 }
 
 /* ---- Calls ---- */
@@ -76,6 +121,7 @@ static void open_call(tb_connection_t *connection) {
         .peer = tb_str(connection->peer),
         .has_client_certificate = connection->has_client_certificate,
     };
+    connection->input.has_new_call = true;
     if (connection->socket)
         connection->handlers->opened(connection->ctx, &call);
     else
@@ -147,6 +193,7 @@ static void on_socket_ready(void *ctx, int fd) {
     connection->calls.quota = tb_buffer_quota_new();
     connection->server = new_server(connection->calls.quota);
     ask_for_call(connection);
+    watch_strangers();
     grpc_server_credentials *plaintext = grpc_insecure_server_credentials_create();
     grpc_server_add_channel_from_fd(connection->server, fd, plaintext);
     grpc_server_credentials_release(plaintext);

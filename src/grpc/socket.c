@@ -6,8 +6,8 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/tcp.h>
 #include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
 #include <unistd.h>
@@ -91,4 +91,10 @@ bool tb_grpc_socket_has_client_certificate(const tb_grpc_socket_t *sock) {
 bool tb_grpc_socket_is_sending(const tb_grpc_socket_t *sock) {
     return (sock->tunnel && tb_tls_tunnel_is_sending(sock->tunnel)) ||
            tb_socket_is_sending(sock->fd);
+}
+
+int64_t tb_grpc_socket_net_input(const tb_grpc_socket_t *sock) {
+    struct tcp_info info = {0};
+    getsockopt(sock->fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){sizeof info});
+    return (int64_t)info.tcpi_bytes_received - (int64_t)info.tcpi_bytes_acked;
 }

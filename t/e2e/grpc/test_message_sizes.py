@@ -2,11 +2,14 @@
 
 import gzip
 import resource
+import select
+import socket
 import zlib
 
 import grpc
 import pytest
 
+from fakes import DEADLINE
 from harness import BINARY
 from harness.agent import Turn
 from harness.contract import pb, user
@@ -116,3 +119,41 @@ def test_many_large_requests_on_one_new_connection_all_pass(sandbox):
     text = "x" * 300_000
     turns = [agent.start(text, conversation=f"c{number}") for number in range(100)]
     assert [turn.text() == text for turn in turns] == [True] * 100
+
+
+def test_a_burst_of_short_turns_does_not_cancel_a_large_upload(sandbox):
+    controller = sandbox.controller().start()
+    large = Raw(controller.address)
+    crowd = [Raw(controller.address) for _ in range(15)]
+    stream = large.open("Turn")
+    assert large.send(stream, framed(b"", 40 * MIB)) and large.send(stream, bytes(39 * MIB))
+    for raw in crowd:
+        raw.open("Turn")
+        # Once the second call is answered, the server is waiting for the first call's request.
+        assert raw.call("ListModels", framed(b""))[0] == "OK"
+    for raw in crowd:
+        assert raw.send(1, framed(b"?")) and raw.status(1)[0] == "INVALID_ARGUMENT"
+        raw.socket.close()
+    with large.socket:
+        assert large.send(stream, bytes(MIB))
+        assert large.status(stream)[0] == "INVALID_ARGUMENT", "the request was read to its end"
+
+
+def test_a_header_that_never_ends_closes_a_strangers_connection(guarded):
+    host, port = guarded.address.split(":")
+    # With these, each stranger's quota is under 1 MiB.
+    crowd = [socket.create_connection((host, int(port))) for _ in range(100)]
+    watcher, raw = Raw(guarded.address), Raw(guarded.address)
+    assert watcher.call("/grpc.health.v1.Health/Check", framed(b""))[0] == "OK"
+    raw.exchange()
+    # HEADERS with a value that is said to have 256 MiB, and then 1 MiB in CONTINUATION frames.
+    start = b"\0\0\x08\1\0\0\0\0\1" + b"\0\1a\x7f\xff\xff\xff\x7f"
+    more = b"\0\x40\0\x09\0\0\0\0\1" + b"a" * 16384
+    raw.socket.sendall(raw.http.data_to_send() + start + more * 64)
+    hang_up = select.poll()
+    hang_up.register(raw.socket, select.POLLRDHUP)
+    assert hang_up.poll(DEADLINE * 1000)
+    guarded.log.wait("more than its quota and opened no call")
+    assert watcher.call("/grpc.health.v1.Health/Check", framed(b""))[0] == "OK"
+    for each in *crowd, watcher.socket, raw.socket:
+        each.close()
