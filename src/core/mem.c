@@ -2,6 +2,7 @@
 
 #include "core/log.h"
 
+#include <malloc.h>
 #include <stdlib.h>
 
 static void *checked(void *memory, size_t size) {
@@ -23,4 +24,10 @@ void *tb_grow(void *items, size_t count, size_t *capacity, size_t item_size) {
         return items;
     *capacity = *capacity ? *capacity * 2 : 4;
     return tb_realloc(items, *capacity * item_size);
+}
+
+void tb_heap_trim(void) {
+#ifdef __GLIBC__ /* musl gives such pages back by itself. */
+    malloc_trim(0);
+#endif
 }

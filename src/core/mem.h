@@ -26,3 +26,6 @@ TB_NOT_NULL void *tb_alloc(size_t size); /* Zeroed. Release with free(). */
 TB_NOT_NULL void *tb_realloc(void *old, size_t size);
 /* Grows an array of `count` items, if needed, so that one more fits. Returns the array. */
 TB_NOT_NULL void *tb_grow(void *items, size_t count, size_t *capacity, size_t item_size);
+/* Gives freed heap pages back to the kernel. Worth calling once a process has started, since
+ * parsing the configuration and building a seccomp filter leave some behind. */
+void tb_heap_trim(void);

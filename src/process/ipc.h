@@ -17,8 +17,9 @@ typedef struct {
 
 typedef struct {
     void (*handle)(void *ctx, const tb_ipc_msg_t *msg); /* NULL: this peer may not send it. */
-    size_t min_len, max_len;
-    bool has_fd;
+    /* A route is kept small, since every process holds all route tables in its private memory. */
+    uint32_t min_len;
+    uint32_t max_len : 31, has_fd : 1;
 } tb_ipc_route_t;
 
 #define TB_ROUTE_OF(type) .min_len = sizeof(type), .max_len = sizeof(type)

@@ -14,6 +14,7 @@
 #include "process/shm.h"
 #include "process/supervisor.h"
 
+#include <fcntl.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/wait.h>
@@ -29,7 +30,7 @@ typedef enum { STARTING, RUNNING, DRAINING, STOPPING } phase_t;
 
 static struct {
     const char *conf_path;
-    tb_conf_t *conf;
+    const tb_conf_t *conf; /* In the shared memory that the workers read too. */
     /* Not logged yet, since some worker has not confirmed the change. */
     bool was_reloaded, has_new_catalog;
     phase_t phase;
@@ -211,18 +212,25 @@ static void on_child_ended(void *unused) {
 
 /* ---- The configuration ---- */
 
+static void unmap_conf(void) {
+    if (master.conf)
+        tb_shm_unmap((tb_str_t){(const char *)master.conf, tb_conf_size(master.conf)});
+}
+
 /* Makes `conf` the configuration in use, and sends it to the workers. Takes ownership of `conf`. */
 static bool adopt(tb_conf_t *conf, tb_err_t *err) {
     const int fd =
         tb_shm_publish("configuration", (tb_str_t){(const char *)conf, tb_conf_size(conf)}, err);
-    if (fd < 0) {
-        free(conf);
+    free(conf);
+    tb_str_t region;
+    if (fd < 0 || !tb_shm_map(fcntl(fd, F_DUPFD_CLOEXEC, 0), &region, err)) {
+        tb_close(fd);
         return false;
     }
-    free(master.conf);
-    master.conf = conf;
-    tb_log_set_level(conf->log_level);
-    if (conf->model_count == 0 && conf->launcher != TB_LAUNCHER_KUBERNETES)
+    unmap_conf();
+    master.conf = (const tb_conf_t *)region.ptr;
+    tb_log_set_level(master.conf->log_level);
+    if (master.conf->model_count == 0 && master.conf->launcher != TB_LAUNCHER_KUBERNETES)
         tb_log(TB_WARN, "%s has no models, so every turn will be refused", master.conf_path);
     tb_supervisor_configure(fd);
     return true;
@@ -361,6 +369,7 @@ static void supervise(int history_lock) {
     tb_sandbox_warn();
     tb_children_init(send_jobs);
     tb_supervisor_start(&supervisor, history_lock);
+    tb_heap_trim();
     if (is_up(TB_WORKER_SERVER))
         tb_loop_run();
     remove_sockets();

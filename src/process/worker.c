@@ -54,6 +54,7 @@ static void on_conf(void *unused, const tb_ipc_msg_t *msg) {
         tb_loop_on_signal(SIGTERM, on_terminate, NULL);
         if (self.worker->confine && !self.worker->confine(&err))
             tb_die("%s", err.text);
+        tb_heap_trim();
     } else if (self.worker->reload) {
         self.worker->reload(conf);
     }

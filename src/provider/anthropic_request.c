@@ -226,8 +226,6 @@ static void put_message(writer_t *w, const tb_message_t *msg) {
         w->loop_has_thinking = starts_with_thinking(tb_str_skip(tb_buf_str(w->out), start));
 }
 
-/* One mark stores this prompt. The other is where the last request had its own, which a mark at the
- * end would not find behind many blocks. They move, so they go in after the hashing. */
 static void put_cache_mark(tb_buf_t *out) {
     TB_JSON_IN_OBJECT (out, "cache_control")
         tb_json_add_cstring(out, "type", "ephemeral");

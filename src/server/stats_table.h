@@ -3,8 +3,6 @@
 
 #include "server/stats.h"
 
-#define TB_SERIES_MAX 5
-
 /* What a stat is about. */
 typedef enum { TB_OF_SERVER, TB_OF_BUILD, TB_OF_WORKER, TB_OF_MODEL, TB_OF_CHANNEL } tb_scope_t;
 typedef enum { TB_COUNTER, TB_GAUGE, TB_HISTOGRAM } tb_metric_type_t;
@@ -39,7 +37,7 @@ typedef struct {
     const char *help;
     const char *label;
     bool zero_is_unset;
-    tb_series_t series[TB_SERIES_MAX + 1]; /* A size of 0 ends them. */
+    const tb_series_t *series; /* A size of 0 ends them. */
 } tb_metric_t;
 
 extern const tb_metric_t tb_metric_table[];

@@ -163,7 +163,7 @@ static void deliver_frames(tb_frames_t *frames) {
 }
 
 static void read_some(tb_frames_t *frames) {
-    char bytes[READ_SIZE];
+    static char bytes[READ_SIZE]; /* On the stack, the probes would touch all of its pages. */
     const ssize_t count = recv(frames->fd, bytes, sizeof bytes, MSG_DONTWAIT);
     if (count > 0) {
         tb_buf_add(&frames->input, (tb_str_t){bytes, (size_t)count});
