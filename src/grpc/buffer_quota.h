@@ -5,7 +5,7 @@
  * size follows from what the connection has shown so far:
  *
  *   nothing                               an equal part of 64 MiB, from 256 KiB to 16 MiB
- *   an agent's right to call              32 MiB
+ *   the right to call Turn                32 MiB
  *   that, and a request is on its way     an equal part of 512 MiB, and at least 2 MiB
  *   a Job's id, or the id of a turn       512 MiB
  *
