@@ -3,8 +3,9 @@
 #include "inbox/inbox.h"
 #include "support/rig.h"
 
-typedef struct {
+typedef struct posted {
     tb_inbox_message_t message;
+    struct posted *previous;
     char heard[256]; /* As "delivered text(Hi) answered done ". */
 } posted_t;
 
@@ -40,11 +41,15 @@ static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
 
 static tb_subscriber_t subscriber = {.deliver = deliver};
 
+static posted_t *last_posted;
+
 static posted_t *post_as(bool is_incomplete) {
     static const tb_inbox_message_handlers_t handlers = {on_delivered, on_text, on_answered,
                                                          on_ended};
     posted_t *posted = TB_NEW(rig.pool, posted_t, 1);
     posted->message = (tb_inbox_message_t){&handlers, .is_incomplete = is_incomplete};
+    posted->previous = last_posted;
+    last_posted = posted;
     tb_inbox_post(tb_engine_inbox(rig.engine), &posted->message);
     return posted;
 }
@@ -57,6 +62,12 @@ static int subscribed(void **state) {
     rig_setup(state);
     tb_inbox_subscribe(tb_engine_inbox(rig.engine), &subscriber);
     return 0;
+}
+
+static int withdraw_all(void **state) {
+    for (; last_posted; last_posted = last_posted->previous)
+        tb_inbox_withdraw(&last_posted->message);
+    return rig_teardown(state);
 }
 
 static void serve(const char *text, const char *answer) {
@@ -198,7 +209,7 @@ static void test_the_inbox_has_limits(void **state) {
     assert_has(tb_str(err.text), "1024 messages");
 }
 
-#define INBOX_TEST(function) cmocka_unit_test_setup_teardown(function, subscribed, rig_teardown)
+#define INBOX_TEST(function) cmocka_unit_test_setup_teardown(function, subscribed, withdraw_all)
 
 int main(void) {
     const struct CMUnitTest tests[] = {
