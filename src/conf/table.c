@@ -55,7 +55,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(turns.start_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(30)},
     {MAIN(turns.claim_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(5)},
     {MAIN(turns.timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(3600)},
-    {MAIN(turns.tick), SECONDS(0, 0.005), DEFAULT(0.002)},
+    {MAIN(turns.tick), SECONDS(0, 0.005), DEFAULT(0.001)},
     {MAIN(turns.max_queued), COUNT(0, 65536), DEFAULT(64)},
     {MAIN(turns.max_open), COUNT(1, 65536), DEFAULT(4096)},
 
@@ -89,7 +89,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(job.ca_file), PATH},
     {MAIN(job.idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
     {MAIN(job.stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
-    {MAIN(job.tick), SECONDS(0, 0.005), DEFAULT(0.002)},
+    {MAIN(job.tick), SECONDS(0, 0.005), DEFAULT(0.001)},
     {MAIN(job.capacity), COUNT(1, 65536), DEFAULT(256)},
     {0},
 };
