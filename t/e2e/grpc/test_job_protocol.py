@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from grpc import StatusCode
+from grpc import FutureTimeoutError, StatusCode
 
 from harness.contract import blocks, pb, text_of, tool
 
@@ -159,10 +159,12 @@ def test_the_originals_job_gets_one_turn_at_a_time_with_no_claim_timer(controlle
 
     second = agent.start("two", conversation="second")
     twin = controller.stand_in_job(capacity=0)
-    assert twin.ask_for_turn(timeout=0.3).code() == StatusCode.DEADLINE_EXCEEDED
+    poll = twin.ask_for_turn()
+    with pytest.raises(FutureTimeoutError):
+        poll.result(timeout=0.3)
     assert original.claim(None).complete("1") == StatusCode.OK
-    assert text_of(original.get_turn().messages[0]) == "two"
-    assert original.claim(None).complete("2") == StatusCode.OK
+    assert text_of(poll.result().messages[0]) == "two"
+    assert twin.claim(None).complete("2") == StatusCode.OK
     assert (first.text(), second.text()) == ("1", "2")
 
 
