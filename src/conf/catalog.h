@@ -57,6 +57,13 @@ typedef struct {
     char error[512]; /* Why no Job can be started, or empty. */
 } tb_launch_t;
 
+/* Patterns in which `*` stands for any text. */
+typedef struct {
+    char text[2048]; /* Each pattern ends with a NUL, and an empty one ends the list. */
+} tb_globs_t;
+
+bool tb_globs_match(const tb_globs_t *globs, tb_str_t text);
+
 typedef struct {
     char name[TB_NAME_SIZE];
     char provider[64];
@@ -69,6 +76,10 @@ typedef struct {
     uint64_t daily_tokens;   /* 0 means no budget. */
     tb_ms_t idle_timeout;    /* 0 means never. */
     tb_ms_t stall_timeout;
+    /* For the HTTP API. */
+    tb_globs_t aliases;
+    tb_globs_t provider_tools; /* The types of tool that the provider may run itself. */
+    bool pass_model;           /* The provider is sent the name that the agent asked for. */
     tb_launch_t launch;
 } tb_model_t;
 

@@ -62,7 +62,8 @@ typedef struct {
     tb_ms_t stall_timeout;
     tb_ms_t tick;
     uint32_t capacity;
-    bool hides_provider; /* In a sidecar: errors must not name the model or the provider. */
+    uint32_t max_memory_mib; /* Never 0 once the configuration is loaded. */
+    bool hides_provider;     /* In a sidecar: errors must not name the model or the provider. */
     char job_id[TB_JOB_ID_SIZE];
 } tb_job_conf_t;
 
@@ -72,6 +73,7 @@ typedef struct {
     char pid_file[TB_PATH_SIZE];
     tb_level_t log_level;
     char default_model[TB_NAME_SIZE];
+    uint32_t max_memory_mib; /* Never 0 once the configuration is loaded. */
     struct {
         char listen[TB_PATH_SIZE];
         char token_file[TB_PATH_SIZE];
@@ -84,6 +86,19 @@ typedef struct {
         tb_agent_auth_t auth;
         tb_hash_t token_hash; /* For TB_AUTH_TOKEN. */
     } grpc;
+    struct {
+        char listen[TB_PATH_SIZE]; /* Empty if the HTTP API is off. */
+        char tls_cert[TB_PATH_SIZE];
+        char tls_key[TB_PATH_SIZE];
+        bool allow_anonymous;
+        uint32_t max_connections;
+        tb_ms_t client_timeout;  /* The longest wait for a client to send or to read. */
+        tb_ms_t idle_timeout;    /* Of a connection between two requests. */
+        tb_ms_t max_header_wait; /* How long a stream's headers wait for the provider's. */
+        tb_ms_t ping_interval;   /* The silence after which a stream gets a keep-alive. */
+        tb_listen_security_t security;
+        bool is_loopback; /* `listen` is a port that only this machine can reach. */
+    } http;
     struct {
         char dir[TB_PATH_SIZE];
         tb_ms_t idle_timeout;

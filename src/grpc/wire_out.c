@@ -147,7 +147,7 @@ static Pb__TurnError *from_error(tb_pool_t *pool, const tb_turn_error_t *error) 
 const ProtobufCMessage *tb_wire_from_event(tb_pool_t *pool, const tb_event_t *event) {
     Pb__TurnEvent *out = tb_wire_new(pool, &pb__turn_event__descriptor);
     switch (event->type) {
-    case TB_EVENT_ALIVE:
+    default:
         break;
     case TB_EVENT_TEXT:
         out->event_case = PB__TURN_EVENT__EVENT_CONTENT_DELTA;

@@ -38,6 +38,9 @@ typedef struct {
     tb_record_type_t type;
     uint64_t turn; /* 0 on the original's lines. */
     tb_str_t time; /* Only in a record that was read. */
+    /* Set in each record of a relayed turn, and in no other. Such a record is in format version 2.
+     */
+    struct tb_relayed_record *relayed;
     union {
         tb_answer_t message; /* `stop` is TB_STOP_NONE unless this is a turn's answer. */
         struct {

@@ -1,7 +1,7 @@
 /* What passes between an agent, the engine and a Job. These types own nothing. */
 #pragma once
 
-#include "history/message.h"
+#include "history/relay.h"
 
 /* From an agent. An empty string is an absent one, except for `system`. */
 typedef struct {
@@ -38,6 +38,9 @@ typedef struct {
     tb_str_t model;
     uint32_t max_tokens;
     tb_str_t extra; /* Further request settings, as JSON. The Job checks them. */
+    /* Set for a relayed turn, which has no `system`, `tools` or `messages`. */
+    const tb_relay_request_t *relay;
+    const tb_job_profile_t *assumed; /* With `relay`: the Job's profile as the server knows it. */
 } tb_assignment_t;
 
 typedef enum {
@@ -45,8 +48,13 @@ typedef enum {
     TB_EVENT_TEXT,
     TB_EVENT_CALL_START,
     TB_EVENT_CALL_INPUT, /* Belongs to the latest call. */
-    TB_EVENT_COMPLETE,
+    /* A relayed turn has these three in place of the three above. */
+    TB_EVENT_RELAY_CHANGES, /* From a Job only. `text` is a JSON array of what it has changed. */
+    TB_EVENT_RELAY_HEAD,
+    TB_EVENT_RELAY_DATA,
+    TB_EVENT_COMPLETE, /* A relayed answer's calls are not repeated here. */
     TB_EVENT_ERROR,
+    TB_EVENT_RETURNED, /* From a Job only: it is not as the assignment assumed, and sent nothing. */
 } tb_event_type_t;
 
 /* A step of an answer, from the provider through the Job and the engine to the agent. */
@@ -57,9 +65,13 @@ typedef struct {
         tb_tool_call_t call; /* CALL_START, without its input. */
         tb_answer_t answer;
         tb_turn_error_t error;
+        tb_relay_head_t head;
+        tb_relay_data_t data;
+        const tb_job_profile_t *profile; /* RETURNED: what the Job is now. */
     };
+    tb_relay_end_t relay_end; /* With the COMPLETE or ERROR of a relayed turn. */
 } tb_event_t;
 
 static inline bool tb_event_is_last(const tb_event_t *event) {
-    return event->type == TB_EVENT_COMPLETE || event->type == TB_EVENT_ERROR;
+    return event->type >= TB_EVENT_COMPLETE;
 }

@@ -50,7 +50,8 @@ typedef struct tb_turn_poll tb_turn_poll_t;
 struct tb_turn_poll {
     void (*assign)(tb_turn_poll_t *poll, const tb_assignment_t *assignment);
     void (*refuse)(tb_turn_poll_t *poll, tb_status_t status, const char *cause);
-    uint32_t capacity;       /* How many turns the Job can run at once; 0 if it does not say. */
+    uint32_t capacity; /* How many turns the Job can run at once; 0 if it does not say. */
+    tb_job_profile_t profile;
     char peer[TB_PEER_SIZE]; /* The name of its connection, if connections can be told apart. */
     tb_link_t link;          /* Only the dispatcher uses it. */
 };
@@ -65,6 +66,8 @@ typedef struct tb_result_stream tb_result_stream_t;
 struct tb_result_stream {
     /* Ends the stream. `cause` is NULL if the stream's own last event ended it. */
     void (*close)(tb_result_stream_t *stream, const char *cause);
+    /* Asks the Job to stop sending, or to go on. What is on its way may still come. */
+    void (*pause)(tb_result_stream_t *stream, bool is_paused);
     tb_ticket_t *ticket; /* Set by the dispatcher while the stream is open. */
 };
 

@@ -34,6 +34,8 @@ struct tb_agent {
     /* Optional, and may come more than once: the messages are in the log, or a logged answer
      * follows. `tools` are the tools that agents now offer the model, or NULL. */
     void (*began)(tb_agent_t *agent, const tb_record_t *tools, bool is_replay);
+    /* For a relayed turn, in place of `began`: the request is in the log, with this number. */
+    void (*logged)(tb_agent_t *agent, uint64_t turn);
     void (*event)(tb_agent_t *agent, const tb_event_t *event);
     tb_turn_t *turn; /* Set by this module while the turn is open. */
 };

@@ -1,0 +1,62 @@
+/* What a conversation of relayed turns remembers: the numbers of its turns and its pieces
+ * (history/pieces.h), and the items that a later Responses request may refer to. The agent owns the
+ * history itself, so there is no window, and nothing is repaired.
+ *
+ * Turns run side by side. So a record is applied as soon as it is planned, and the next record may
+ * name its pieces before it is synced. That is safe, because the store keeps appends in order, and
+ * fails all that follow one that has failed. */
+#pragma once
+
+#include "history/answer_keys.h"
+#include "history/pieces.h"
+#include "history/record.h"
+
+typedef struct tb_relayed_history tb_relayed_history_t;
+
+tb_relayed_history_t *tb_relayed_history_new(void);
+void tb_relayed_history_free(tb_relayed_history_t *history);
+/* Takes each record that has `relayed`, in the order of the log. */
+void tb_relayed_history_apply(tb_relayed_history_t *history, const tb_record_t *record);
+size_t tb_relayed_history_bytes(const tb_relayed_history_t *history); /* About its memory. */
+
+/* ---- Planning. The caller applies and appends the record before it plans another. ---- */
+
+typedef struct {
+    tb_str_t model; /* Our name for it. */
+    tb_endpoint_t endpoint;
+    tb_str_t asked_model;
+    const tb_split_request_t *split;
+    tb_str_t changes; /* A JSON array of strings: what the server has changed. May be empty. */
+} tb_relayed_opening_t;
+
+/* The `request` record of the next turn. It borrows nothing from `opening`. */
+const tb_record_t *tb_relayed_plan_request(const tb_relayed_history_t *history,
+                                           const tb_relayed_opening_t *opening);
+/* A `calls` record, with copies of the calls. An input that is no JSON object is put inside one. */
+const tb_record_t *tb_relayed_plan_calls(uint64_t turn, const tb_tool_call_t *calls, size_t count);
+
+typedef struct {
+    tb_endpoint_t endpoint;
+    /* The answer, which has its text but no calls; or `failed` or `cancelled`. */
+    const tb_record_t *ending;
+    const tb_record_t *request; /* The turn's first record. */
+    /* All of the turn's calls, also those that were cut off, and whether a `calls` record has each.
+     */
+    const tb_tool_call_t *calls;
+    const bool *is_logged;
+    size_t call_count;
+    tb_relay_end_t end; /* From a Job, so it is checked. */
+    tb_str_t changes;   /* As above, but the Job's, and so it is checked too. */
+    tb_answer_context_t context;
+} tb_relayed_ending_t;
+
+/* The ending as it is logged. It borrows nothing from `ending`, or holds what it does. */
+const tb_record_t *tb_relayed_plan_ending(const tb_relayed_history_t *history,
+                                          const tb_relayed_ending_t *ending);
+
+/* ---- For references. The results are copies in `pool`. ---- */
+
+/* False if this conversation does not have the id. An item's id gives that item, and a response's
+ * id its whole input and then its output. */
+bool tb_relayed_recall(const tb_relayed_history_t *history, tb_pool_t *pool, tb_str_t id,
+                       bool is_response, tb_str_t **items, size_t *count);

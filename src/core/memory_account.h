@@ -1,0 +1,40 @@
+/* A process's memory account: one limit on all the memory whose amount others decide, such as
+ * requests, histories and answers. It allocates nothing. Each holder says how much it has.
+ *
+ * Before a holder takes on new work, it asks for room. If there is too little, the account has its
+ * caches give memory back, and only then refuses. So work waits or is refused, and the process does
+ * not run out of memory. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+
+typedef enum {
+    TB_MEMORY_REQUESTS,  /* Of open turns, and those that are still arriving. */
+    TB_MEMORY_ANSWERS,   /* What waits for the log, or for an agent to read it. */
+    TB_MEMORY_HISTORIES, /* Of the conversations that are in use. */
+    TB_MEMORY_IDLE_HISTORIES,
+} tb_memory_use_t;
+#define TB_MEMORY_USES (TB_MEMORY_IDLE_HISTORIES + 1)
+
+/* What one holder has, as part of its own object. Starts as zeros, except for `use`. */
+typedef struct {
+    tb_memory_use_t use;
+    size_t bytes;
+} tb_memory_share_t;
+
+void tb_memory_set_limit(size_t bytes); /* There is none until this is called. */
+size_t tb_memory_limit(void);
+size_t tb_memory_used(void);
+size_t tb_memory_used_for(tb_memory_use_t use);
+
+/* Sets the one function that frees idle histories until `bytes` more fit, or none is left. Accepts
+ * NULL. */
+void tb_memory_on_shortage(void (*make_room)(void *ctx, size_t bytes), void *ctx);
+bool tb_memory_fits(size_t bytes);      /* Whether that many more are within the limit now. */
+bool tb_memory_make_room(size_t bytes); /* The same, once the caches have given what they can. */
+
+/* Changes the share to `bytes` if there is room. If not, returns false and changes nothing. */
+bool tb_memory_try(tb_memory_share_t *share, size_t bytes);
+/* Changes the share whatever the limit is: to give memory back, or for what cannot be refused. */
+void tb_memory_set(tb_memory_share_t *share, size_t bytes);

@@ -1,0 +1,27 @@
+/* A request that names no conversation belongs to the one whose answer it carries. So each answer
+ * is logged with a few keys, and the store remembers which conversation has each key. A key is a
+ * hash: of an id in the answer, or of the answer together with what came before it. Agents change
+ * the form of what they send back, so a hash covers only what they all keep. */
+#pragma once
+
+#include "core/crypto.h"
+#include "history/relay.h"
+
+#define TB_ANSWER_KEYS_MAX 32 /* In one lookup. */
+
+typedef struct {
+    char hex[33];
+} tb_answer_key_t;
+
+/* What the keys of an answer need to know of the history that it follows. */
+typedef struct {
+    tb_hash_t history, last_message;
+} tb_answer_context_t;
+
+/* The key of a response's id, or of an item's. */
+tb_answer_key_t tb_answer_key_of_id(tb_str_t id);
+/* Fills `keys` with those of the newest answers in a request, the most telling first, and returns
+ * how many there are. Fills `context` for the answer that the request asks for. */
+size_t tb_answer_keys_carried(tb_protocol_t protocol, const tb_sent_messages_t *messages,
+                              tb_answer_key_t keys[TB_ANSWER_KEYS_MAX],
+                              tb_answer_context_t *context);

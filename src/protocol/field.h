@@ -1,0 +1,21 @@
+/* Finds a field of a request as any provider would find it.
+ *
+ * Servers differ in how they compare keys. Some ignore the case of letters, also of U+017F and
+ * U+212A, some end a key at a NUL, and Gemini takes both `max_output_tokens` and `maxOutputTokens`.
+ * If we overlooked a spelling that the provider reads, an agent could hide a field from us. If we
+ * read one that the provider ignores, we would trust a setting that has no effect. So any other
+ * spelling of a field that we look at makes the request ambiguous. */
+#pragma once
+
+#include "history/relay.h"
+#include "json/reader.h"
+
+typedef struct {
+    tb_protocol_t protocol;
+    bool is_ambiguous; /* Stays set, so that it can be checked once, after many lookups. */
+    tb_err_t cause;
+} tb_fields_t;
+
+/* The member of `object` called `name`, or NULL. `object` may be NULL or of any type. For Gemini,
+ * `name` is in camel case. A member that is null is returned too. */
+const tb_json_t *tb_field(tb_fields_t *fields, const tb_json_t *object, const char *name);

@@ -1,0 +1,16 @@
+/* What we write to an agent ourselves, in the shape that its protocol gives it. */
+#pragma once
+
+#include "conf/conf.h"
+#include "protocol/protocol.h"
+
+/* The HTTP status for an error. Codex retries a 403, so Responses has 400 in its place. */
+int tb_reply_status(tb_protocol_t protocol, const tb_api_error_t *error);
+/* The body of a response that has that status. */
+void tb_reply_error(tb_buf_t *out, tb_protocol_t protocol, const tb_api_error_t *error);
+/* The bytes that end a stream whose status has been sent already. */
+void tb_reply_stream_error(tb_buf_t *out, tb_protocol_t protocol, const tb_api_error_t *error);
+/* An event that only keeps a silent stream open. `user_agent` is the request's header, or empty. */
+void tb_reply_keepalive(tb_buf_t *out, tb_protocol_t protocol, tb_str_t user_agent);
+/* The body for GET /v1/models, which both OpenAI's and Anthropic's clients can read. */
+void tb_reply_models(tb_buf_t *out, const tb_conf_t *conf);

@@ -1,0 +1,45 @@
+/* Relayed turns (history/relay.h), for the HTTP front end. They have the life of any turn (turn.h),
+ * but run side by side in their conversation.
+ *
+ * The agent's `logged` callback comes first. Its events are then RELAY_HEAD, any number of
+ * RELAY_DATA, and COMPLETE or ERROR; an ERROR may come at any point. The engine holds bytes back
+ * until the log has what they say, so the data that an agent gets has only `at_once`. */
+#pragma once
+
+#include "conversation/relayed_history.h"
+#include "turn/turn.h"
+
+typedef struct {
+    const char *conversation_name; /* A valid one. */
+    tb_str_t model;                /* Our name for it. */
+    tb_relay_request_t request;    /* As the Job is to get it. */
+    const tb_split_request_t *split;
+    tb_str_t changes; /* See tb_relayed_opening_t. */
+    tb_answer_context_t context;
+} tb_relayed_request_t;
+
+/* Borrows all that `request` points to until the turn's last callback, or tb_turn_hang_up. The
+ * caller counts that in the memory account. */
+void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request,
+                          tb_agent_t *agent);
+/* Stops or resumes the reading of the provider's response, for an agent that reads slowly. Data
+ * that is on its way still comes. A callback of the agent may call this. */
+void tb_turn_pause(tb_agent_t *agent, bool is_paused);
+
+/* Counts a request that the front end has refused by itself, for the stats. */
+void tb_turns_count_refusal(tb_turns_t *turns, tb_status_t status);
+
+/* ---- Looking into a conversation, to fill in a request's references ---- */
+
+/* Part of the front end's own object. Exactly one callback ends it, perhaps before tb_recall_start
+ * returns. Neither callback may call into the engine, except for tb_relayed_recall. */
+typedef struct tb_recall tb_recall_t;
+struct tb_recall {
+    /* `history` is borrowed for the call. */
+    void (*loaded)(tb_recall_t *recall, const tb_relayed_history_t *history);
+    void (*refuse)(tb_recall_t *recall, tb_status_t status, const char *cause);
+    struct tb_recall_wait *wait; /* Set by the engine while the conversation loads. */
+};
+
+void tb_recall_start(tb_turns_t *turns, const char *conversation_name, tb_recall_t *recall);
+void tb_recall_cancel(tb_recall_t *recall); /* Accepts one that has ended or never began. */
