@@ -4,6 +4,7 @@
 #pragma once
 
 #include "conf/extra.h"
+#include "conf/globs.h"
 #include "core/clock.h"
 
 /* A Job's default credential directory is llm or channel under this path. */
@@ -56,13 +57,6 @@ typedef struct {
     char revision[TB_REVISION_SIZE];
     char error[512]; /* Why no Job can be started, or empty. */
 } tb_launch_t;
-
-/* Patterns in which `*` stands for any text. */
-typedef struct {
-    char text[2048]; /* Each pattern ends with a NUL, and an empty one ends the list. */
-} tb_globs_t;
-
-bool tb_globs_match(const tb_globs_t *globs, tb_str_t text);
 
 typedef struct {
     char name[TB_NAME_SIZE];

@@ -38,6 +38,13 @@ const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name) {
     return NULL;
 }
 
+const tb_model_t *tb_conf_default_model(const tb_conf_t *conf) {
+    if (conf->default_model[0])
+        return tb_conf_model(conf, tb_str(conf->default_model));
+    const tb_model_t *model = tb_conf_model(conf, TB_STR("default"));
+    return model || conf->model_count == 0 ? model : &conf->models[0];
+}
+
 const tb_channel_t *tb_conf_channel(const tb_conf_t *conf, tb_str_t name) {
     const tb_channel_t *channels = tb_conf_channels(conf);
     for (size_t i = 0; i < conf->channel_count; i++)

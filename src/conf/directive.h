@@ -28,6 +28,8 @@ tb_directive_parse_t tb_directive_address;    /* char[] */
 tb_directive_parse_t tb_directive_seconds;    /* tb_ms_t */
 tb_directive_parse_t tb_directive_count;      /* uint32_t or uint64_t */
 tb_directive_parse_t tb_directive_choice;     /* an enum */
+tb_directive_parse_t tb_directive_flag;       /* bool */
+tb_directive_parse_t tb_directive_globs;      /* tb_globs_t */
 tb_directive_parse_t tb_directive_allow_list; /* tb_allow_list_t */
 tb_directive_parse_t tb_directive_extra;      /* char[], as JSON; see conf/extra.h */
 tb_directive_parse_t tb_directive_pod; /* no field: warns that the setting is only for pods */

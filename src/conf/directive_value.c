@@ -142,13 +142,38 @@ bool tb_directive_choice(const tb_conf_file_t *file, const tb_directive_t *row,
     return false;
 }
 
+bool tb_directive_flag(const tb_conf_file_t *file, const tb_directive_t *row,
+                       const config_setting_t *setting, void *field, tb_err_t *err) {
+    (void)file;
+    if (config_setting_type(setting) != CONFIG_TYPE_BOOL)
+        return tb_fail(err, "%s must be true or false; write one, without quotes", row->name);
+    *(bool *)field = config_setting_get_bool(setting);
+    return true;
+}
+
+static bool is_list(const tb_directive_t *row, const config_setting_t *setting, const char *example,
+                    tb_err_t *err) {
+    return config_setting_is_array(setting) || config_setting_is_list(setting) ||
+           tb_fail(err, "%s must be a list; write %s = [ %s ];", row->name, row->name, example);
+}
+
+bool tb_directive_globs(const tb_conf_file_t *file, const tb_directive_t *row,
+                        const config_setting_t *setting, void *field, tb_err_t *err) {
+    (void)file;
+    if (!is_list(row, setting, "\"NAME\", \"PREFIX*\"", err))
+        return false;
+    for (int i = 0; i < config_setting_length(setting); i++)
+        if (!tb_globs_add(field, tb_str(config_setting_get_string_elem(setting, i)), err))
+            return tb_fail(err, "%s %s", row->name, err->text);
+    return true;
+}
+
 bool tb_directive_allow_list(const tb_conf_file_t *file, const tb_directive_t *row,
                              const config_setting_t *setting, void *field, tb_err_t *err) {
     (void)file;
     tb_allow_list_t *people = field;
-    if (!config_setting_is_array(setting) && !config_setting_is_list(setting))
-        return tb_fail(err, "%s must be a list; write %s = [ \"ID\", \"ID\" ];", row->name,
-                       row->name);
+    if (!is_list(row, setting, "\"ID\", \"ID\"", err))
+        return false;
     people->is_limited = true;
     for (int i = 0; i < config_setting_length(setting); i++)
         if (!tb_allow_list_add(people, tb_str(config_setting_get_string_elem(setting, i)), err))

@@ -21,9 +21,21 @@ static bool override_from_variable(const char *variable, char *field, size_t siz
 
 #define OVERRIDE(variable, field, err) override_from_variable(variable, field, sizeof(field), err)
 
-static bool check_controller(const char *address, tb_err_t *err) {
+static bool check_address(const char *variable, const char *address, tb_err_t *err) {
     return tb_address_parse(address, &(tb_address_t){0}, err) ||
-           tb_fail(err, "TIGHTBEAM_CONTROLLER_ADDR: %s", err->text);
+           tb_fail(err, "%s: %s", variable, err->text);
+}
+
+static bool check_controller(const char *address, tb_err_t *err) {
+    return check_address("TIGHTBEAM_CONTROLLER_ADDR", address, err);
+}
+
+/* ---- A sidecar ---- */
+
+bool tb_conf_complete_sidecar(tb_conf_t *conf, tb_err_t *err) {
+    return OVERRIDE("TIGHTBEAM_HTTP_LISTEN", conf->http.listen, err) &&
+           (!conf->http.listen[0] ||
+            check_address("TIGHTBEAM_HTTP_LISTEN", conf->http.listen, err));
 }
 
 /* ---- A Job ---- */

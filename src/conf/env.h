@@ -1,4 +1,4 @@
-/* Completes the configuration of a Job, or of a controller in Kubernetes, from environment
+/* Completes the configuration of a sidecar, a Job or a controller in Kubernetes, from environment
  * variables and from the files that settings name. An error has the cause and the remedy; the
  * caller adds the configuration file and the line. */
 #pragma once
@@ -6,5 +6,6 @@
 #include "conf/conf.h"
 
 bool tb_conf_read_job_id(const char *path, char id[TB_JOB_ID_SIZE], tb_err_t *err);
+bool tb_conf_complete_sidecar(tb_conf_t *conf, tb_err_t *err);
 bool tb_conf_complete_job(tb_job_conf_t *job, tb_err_t *err);
 bool tb_conf_complete_kubernetes(tb_conf_t *conf, tb_err_t *err);

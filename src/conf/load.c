@@ -2,6 +2,7 @@
 #include "conf/conf.h"
 #include "conf/env.h"
 #include "conf/fixed_paths.h"
+#include "conf/memory_default.h"
 #include "conf/table.h"
 #include "conf/tls_key_pair.h"
 #include "core/address.h"
@@ -48,6 +49,15 @@ static bool share_id(const tb_conf_t *conf, const tb_launch_t *a, const tb_launc
     return conf->launcher == TB_LAUNCHER_EXTERNAL && strcmp(a->job_id, b->job_id) == 0;
 }
 
+/* NULL if the two have no alias in common. */
+static const char *shared_alias(const tb_model_t *a, const tb_model_t *b) {
+    TB_GLOBS_EACH (alias, &a->aliases)
+        TB_GLOBS_EACH (other, &b->aliases)
+            if (strcmp(alias, other) == 0)
+                return alias;
+    return NULL;
+}
+
 static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err) {
     if (!check_launch(conf, "model", model->name, &model->launch, err))
         return false;
@@ -57,6 +67,11 @@ static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err)
         if (share_id(conf, &other->launch, &model->launch))
             return tb_fail(err, "models \"%s\" and \"%s\" have one Job id; give each its own",
                            other->name, model->name);
+        const char *alias = shared_alias(other, model);
+        if (alias)
+            return tb_fail(
+                err, "models \"%s\" and \"%s\" both have the alias \"%s\"; remove it from one",
+                other->name, model->name, alias);
     }
     return true;
 }
@@ -164,6 +179,40 @@ static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_
     return ok || refuse(file, find_setting(file, setting), err, "%s", err->text);
 }
 
+/* The sidecar's built-in configuration has no token and no certificate, and cannot be edited. */
+static bool check_built_in_http(const tb_conf_t *conf, const tb_address_t *listen, tb_err_t *err) {
+    return listen->is_unix || (conf->http.is_loopback && !listen->tls) ||
+           tb_fail(
+               err,
+               "TIGHTBEAM_HTTP_LISTEN is \"%s\", but this sidecar has no token and no TLS, so it "
+               "serves only its own pod; write 127.0.0.1:PORT or unix:PATH",
+               conf->http.listen);
+}
+
+static bool check_http(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
+    const char *cert = conf->http.tls_cert, *key = conf->http.tls_key;
+    if (!*cert != !*key)
+        return refuse(file, find_setting(file, *cert ? "http.tls_cert" : "http.tls_key"), err,
+                      "http.tls_cert and http.tls_key go together; set both, or neither");
+    tb_address_t listen;
+    if (!tb_address_parse(conf->http.listen, &listen, err))
+        return true; /* The API is off. */
+    conf->http.is_loopback = !listen.is_unix && tb_host_is_loopback(tb_address_split(&listen).host);
+    if (strcmp(file->path, TB_CONF_BUILT_IN) == 0)
+        return check_built_in_http(conf, &listen, err);
+    if (listen.tls && !*cert)
+        return refuse(file, find_setting(file, "http.listen"), err,
+                      "http.listen asks for TLS; set http.tls_cert and http.tls_key");
+    if (!listen.is_unix && !conf->http.is_loopback && conf->grpc.auth == TB_AUTH_NONE &&
+        !conf->http.allow_anonymous)
+        return refuse(file, find_setting(file, "http.listen"), err,
+                      "http.listen is \"%s\", where other machines could use the models without a "
+                      "token; set grpc.token_file, or listen on 127.0.0.1, or set "
+                      "http.allow_anonymous = true",
+                      conf->http.listen);
+    return true;
+}
+
 static bool check_metrics(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
     tb_address_t listen;
     if (tb_address_parse(conf->metrics.listen, &listen, err) && listen.tls)
@@ -197,6 +246,8 @@ static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
         changed = "job";
     if (conf->grpc.security != running->grpc.security)
         changed = "grpc.tls_cert";
+    if (conf->http.security != running->http.security)
+        changed = "http.tls_cert";
     for (const tb_directive_t *row = tb_main_directives; row->name; row++)
         if (row->needs_restart && memcmp((const char *)conf + row->offset,
                                          (const char *)running + row->offset, row->size) != 0)
@@ -233,14 +284,28 @@ static tb_mode_t mode_of(const tb_conf_file_t *file, const tb_conf_t *conf) {
     return conf->sidecar.socket[0] ? TB_MODE_SIDECAR : TB_MODE_CONTROLLER;
 }
 
-static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
-                          tb_err_t *err) {
+/* Reads all but the catalog, and fills the fields that follow from the settings. */
+static bool read_main(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
     if (!tb_directives_read(file, tb_main_directives, config_root_setting(&file->parsed), conf,
                             err))
         return false;
     conf->mode = mode_of(file, conf);
+    if (conf->mode == TB_MODE_SIDECAR && !tb_conf_complete_sidecar(conf, err))
+        return false;
     conf->grpc.security = conf->grpc.tls_cert[0] ? TB_LISTEN_TLS : TB_LISTEN_PLAINTEXT;
+    conf->http.security =
+        conf->http.listen[0] && conf->http.tls_cert[0] ? TB_LISTEN_TLS : TB_LISTEN_PLAINTEXT;
     conf->awaits_catalog = conf->launcher == TB_LAUNCHER_KUBERNETES && conf->mode != TB_MODE_JOB;
+    if (conf->max_memory_mib == 0)
+        conf->max_memory_mib = tb_memory_default_mib("");
+    conf->job.max_memory_mib = conf->max_memory_mib;
+    return true;
+}
+
+static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
+                          tb_err_t *err) {
+    if (!read_main(file, conf, err))
+        return false;
     if (conf->awaits_catalog && conf->model_count > 0)
         return refuse(file, find_setting(file, "models"), err,
                       "the kubernetes launcher takes its models from TightbeamModel resources; "
@@ -263,7 +328,8 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
                tb_conf_file_locate_error(file, find_setting(file, "job"), err);
     return read_models(file, conf, err) && read_channels(file, conf, err) &&
            read_token(file, conf, err) && check_tls(file, conf, err) &&
-           check_metrics(file, conf, err) && check_sidecar(file, conf, running, err);
+           check_http(file, conf, err) && check_metrics(file, conf, err) &&
+           check_sidecar(file, conf, running, err);
 }
 
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {

@@ -14,6 +14,8 @@
 
 #define TEXT .parse = tb_directive_text
 #define PATH .parse = tb_directive_path
+#define FLAG .parse = tb_directive_flag
+#define GLOBS .parse = tb_directive_globs
 #define ADDRESS .parse = tb_directive_address
 #define SECONDS(least, most) .parse = tb_directive_seconds, .min = (least), .max = (most)
 #define COUNT(least, most) .parse = tb_directive_count, .min = (least), .max = (most)
@@ -37,6 +39,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(pid_file), PATH, DEFAULT("run/tightbeam.pid"), .needs_restart = true},
     {MAIN(log_level), CHOICE(tb_level_names), DEFAULT("info")},
     {MAIN(default_model), TEXT},
+    {MAIN(max_memory_mib), COUNT(0, 1000000000)},
 
     {MAIN(grpc.listen), ADDRESS, DEFAULT("127.0.0.1:9090"), .needs_restart = true},
     {MAIN(grpc.token_file), PATH},
@@ -45,6 +48,16 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(grpc.tls_client_ca), PATH},
     {MAIN(grpc.drain_timeout), SECONDS(0, TB_DAY_SECONDS), DEFAULT(120)},
     {MAIN(grpc.max_connections), COUNT(1, 1000000), DEFAULT(8192)},
+
+    {MAIN(http.listen), ADDRESS, .needs_restart = true},
+    {MAIN(http.tls_cert), PATH},
+    {MAIN(http.tls_key), PATH},
+    {MAIN(http.allow_anonymous), FLAG},
+    {MAIN(http.max_connections), COUNT(1, 1000000), DEFAULT(4096)},
+    {MAIN(http.client_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(60)},
+    {MAIN(http.idle_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(120)},
+    {MAIN(http.max_header_wait), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(45)},
+    {MAIN(http.ping_interval), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(15)},
 
     {MAIN(history.dir), PATH, DEFAULT("log"), .needs_restart = true},
     {MAIN(history.idle_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
@@ -106,6 +119,9 @@ const tb_directive_t tb_model_directives[] = {
     {MODEL(concurrency), COUNT(1, 65536), DEFAULT(256)},
     {MODEL(idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
     {MODEL(stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
+    {MODEL(aliases), GLOBS},
+    {MODEL(pass_model), FLAG},
+    {MODEL(provider_tools), GLOBS},
     {LAUNCH(tb_model_t, secret_dir), PATH},
     {LAUNCH(tb_model_t, job_id_file), PATH},
     {POD(secret_name)},

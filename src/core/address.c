@@ -1,7 +1,9 @@
 #include "core/address.h"
 
+#include <arpa/inet.h>
 #include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 #include <sys/un.h>
 
 static bool take_prefix(tb_str_t *text, const char *prefix) {
@@ -54,4 +56,15 @@ tb_host_port_t tb_address_split(const tb_address_t *address) {
     tb_str_copy(name.host, sizeof name.host, (tb_str_t){place.ptr + bracket, colon - 2 * bracket});
     tb_str_copy(name.port, sizeof name.port, tb_str_skip(place, colon + 1));
     return name;
+}
+
+bool tb_host_is_loopback(const char *host) {
+    unsigned char v4[4];
+    struct in6_addr v6;
+    if (inet_pton(AF_INET, host, v4) == 1)
+        return v4[0] == IN_LOOPBACKNET;
+    if (inet_pton(AF_INET6, host, &v6) == 1)
+        return IN6_IS_ADDR_LOOPBACK(&v6) ||
+               (IN6_IS_ADDR_V4MAPPED(&v6) && v6.s6_addr[12] == IN_LOOPBACKNET);
+    return strcasecmp(host, "localhost") == 0;
 }

@@ -20,3 +20,6 @@ typedef struct {
 
 /* `address` must not be a unix socket. */
 tb_host_port_t tb_address_split(const tb_address_t *address);
+/* True for "localhost" and for a loopback address in numbers, without brackets. Asks no resolver.
+ */
+bool tb_host_is_loopback(const char *host);

@@ -48,6 +48,28 @@ static bool read_extra(const tb_json_t *spec, char *field, size_t size, tb_err_t
     return ok;
 }
 
+static bool read_flag(const tb_json_t *spec, const char *key, bool *field, tb_err_t *err) {
+    const tb_json_t *value = tb_json_get_given(spec, key);
+    *field = tb_json_is_true(value);
+    return !value || tb_json_is(value, TB_JSON_BOOL) ||
+           tb_fail(err, "spec.%s must be true or false; write one, without quotes", key);
+}
+
+static bool is_list_or_absent(const tb_json_t *value, const char *key, tb_err_t *err) {
+    return !value || tb_json_is(value, TB_JSON_ARRAY) ||
+           tb_fail(err, "spec.%s must be a list; put [ ] around it", key);
+}
+
+static bool read_globs(const tb_json_t *spec, const char *key, tb_globs_t *globs, tb_err_t *err) {
+    const tb_json_t *list = tb_json_get_given(spec, key);
+    if (!is_list_or_absent(list, key, err))
+        return false;
+    TB_JSON_EACH_ITEM (pattern, list)
+        if (!tb_globs_add(globs, tb_json_string(pattern), err))
+            return tb_fail(err, "spec.%s %s", key, err->text);
+    return true;
+}
+
 static void to_camel_case(char key[KEY_SIZE], const char *name) {
     for (; *name; name++)
         *key++ = (char)(*name == '_' ? toupper((unsigned char)*++name) : *name);
@@ -66,6 +88,10 @@ static bool read_row(const tb_json_t *spec, const tb_directive_t *row, tb_model_
         return read_text(spec, key, field, row->size, err);
     if (row->parse == tb_directive_extra)
         return read_extra(spec, field, row->size, err);
+    if (row->parse == tb_directive_flag)
+        return read_flag(spec, key, (bool *)field, err);
+    if (row->parse == tb_directive_globs)
+        return read_globs(spec, key, (tb_globs_t *)field, err);
     return read_number(spec, key, row, field, err);
 }
 
@@ -144,8 +170,8 @@ static bool read_platform(const tb_json_t *spec, tb_channel_t *channel, tb_err_t
 static bool read_people(const tb_json_t *spec, tb_allow_list_t *people, tb_err_t *err) {
     const tb_json_t *list = tb_json_get_given(spec, "allowFrom");
     people->is_limited = list != NULL;
-    if (list && !tb_json_is(list, TB_JSON_ARRAY))
-        return tb_fail(err, "spec.allowFrom must be a list; put [ ] around it");
+    if (!is_list_or_absent(list, "allowFrom", err))
+        return false;
     TB_JSON_EACH_ITEM (person, list)
         if (!tb_allow_list_add(people, tb_json_string(person), err))
             return tb_fail(err, "spec.allowFrom %s", err->text);

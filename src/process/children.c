@@ -60,6 +60,7 @@ static bool fill_setup(tb_job_setup_t *setup, const tb_conf_t *conf, const tb_jo
     setup->log_level = conf->log_level;
     tb_job_conf_t *job = &setup->conf;
     job->type = ref->type;
+    job->max_memory_mib = conf->max_memory_mib;
     memcpy(job->name, ref->name, sizeof ref->name);
     memcpy(job->job_id, ref->id, sizeof ref->id);
     memcpy(job->secret_dir, (model ? &model->launch : &channel->launch)->secret_dir, TB_PATH_SIZE);
