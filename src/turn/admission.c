@@ -28,10 +28,8 @@ const tb_model_t *tb_choose_model(const tb_conf_t *conf, tb_str_t name, tb_err_t
     }
     if (name.len == 0)
         name = tb_str(conf->default_model);
-    if (name.len == 0) {
-        const tb_model_t *model = tb_conf_model(conf, TB_STR("default"));
-        return model ? model : &conf->models[0];
-    }
+    if (name.len == 0)
+        return tb_conf_default_model(conf);
     const tb_model_t *model = tb_conf_model(conf, name);
     if (model)
         return model;
