@@ -1,0 +1,80 @@
+#include "protocol/field.h"
+
+#include "core/utf8.h"
+
+#include <ctype.h>
+
+#define QUOTED_KEY_MAX 80
+
+/* The letters outside ASCII that become an ASCII letter when their case is changed. */
+static const struct {
+    const char *bytes;
+    char letter;
+} lookalikes[] = {{"\u017f", 's'}, {"\u212a", 'k'}, {"\u0130", 'i'}, {"\u0131", 'i'}};
+
+/* Takes the first character of `key`, and gives it in lower case. Gives NUL at the end. */
+static int take_folded(tb_str_t *key, bool skips_underscores) {
+    while (skips_underscores && key->len > 0 && key->ptr[0] == '_')
+        *key = tb_str_skip(*key, 1);
+    if (key->len == 0)
+        return '\0';
+    const unsigned char byte = (unsigned char)key->ptr[0];
+    for (size_t i = 0; byte >= 0x80 && i < TB_COUNT(lookalikes); i++) {
+        if (tb_str_starts(*key, lookalikes[i].bytes)) {
+            *key = tb_str_skip(*key, strlen(lookalikes[i].bytes));
+            return lookalikes[i].letter;
+        }
+    }
+    *key = tb_str_skip(*key, 1);
+    return tolower(byte);
+}
+
+static bool could_be_read_as(tb_str_t key, tb_str_t name, bool skips_underscores) {
+    for (;;) {
+        const int letter = take_folded(&key, skips_underscores);
+        if (letter != take_folded(&name, skips_underscores))
+            return false;
+        if (letter == '\0')
+            return true;
+    }
+}
+
+static bool is_snake_case_of(tb_str_t key, const char *name) {
+    size_t at = 0;
+    for (; *name; name++) {
+        if (isupper((unsigned char)*name) && (at == key.len || key.ptr[at++] != '_'))
+            return false;
+        if (at == key.len || key.ptr[at++] != tolower((unsigned char)*name))
+            return false;
+    }
+    return at == key.len;
+}
+
+static void note_ambiguity(tb_fields_t *fields, tb_str_t key, const char *name) {
+    if (fields->is_ambiguous)
+        return;
+    char quoted[QUOTED_KEY_MAX];
+    const size_t len = tb_utf8_escape(quoted, sizeof(quoted), key);
+    fields->is_ambiguous = true;
+    tb_err_set(&fields->cause,
+               "the key \"%.*s\" is ambiguous, since a provider may or may not read it as \"%s\"; "
+               "send that field once, spelled \"%s\"",
+               (int)len, quoted, name, name);
+}
+
+const tb_json_t *tb_field(tb_fields_t *fields, const tb_json_t *object, const char *name) {
+    const bool is_gemini = fields->protocol == TB_PROTOCOL_GEMINI;
+    const tb_str_t wanted = tb_str(name);
+    const tb_json_t *found = NULL;
+    TB_JSON_EACH_MEMBER (member, object) {
+        if (!could_be_read_as(member->key, wanted, is_gemini))
+            continue;
+        const bool is_proper =
+            tb_str_eq(member->key, wanted) || (is_gemini && is_snake_case_of(member->key, name));
+        if (is_proper && !found)
+            found = member;
+        else
+            note_ambiguity(fields, member->key, name);
+    }
+    return found;
+}
