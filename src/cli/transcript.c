@@ -106,6 +106,8 @@ static void put_record(tb_buf_t *out, const tb_record_t *record) {
     case TB_RECORD_REPAIRED:
         tb_buf_printf(out, "repaired; lines set aside: %zu", record->repair.set_aside);
         break;
+    case TB_RECORD_REQUEST:
+    case TB_RECORD_CALLS:
     case TB_RECORD_OTHER:
         tb_buf_puts(out, "an event that this version does not know");
         break;

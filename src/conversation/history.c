@@ -355,6 +355,8 @@ static void take_effect(tb_history_t *history, const tb_record_t *record) {
         reset(history);
         break;
     case TB_RECORD_REPAIRED:
+    case TB_RECORD_REQUEST:
+    case TB_RECORD_CALLS:
     case TB_RECORD_OTHER:
         break;
     }

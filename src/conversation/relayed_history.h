@@ -7,9 +7,8 @@
  * fails all that follow one that has failed. */
 #pragma once
 
-#include "history/answer_keys.h"
 #include "history/pieces.h"
-#include "history/record.h"
+#include "history/relayed_record.h"
 
 typedef struct tb_relayed_history tb_relayed_history_t;
 

@@ -16,6 +16,7 @@
 #include "history/message.h"
 
 #define TB_LOG_VERSION 1
+#define TB_RELAYED_LOG_VERSION 2 /* For the lines of relayed turns (relayed_record.h). */
 
 typedef enum {
     TB_RECORD_MESSAGE,
@@ -28,7 +29,9 @@ typedef enum {
     TB_RECORD_WINDOW,
     TB_RECORD_RESET,
     TB_RECORD_REPAIRED,
-    TB_RECORD_OTHER, /* An event of a later version. */
+    TB_RECORD_REQUEST, /* Starts a relayed turn. Of `start` it has only the model. */
+    TB_RECORD_CALLS,   /* Tool calls of a relayed turn that has not ended yet. */
+    TB_RECORD_OTHER,   /* An event of a later version. */
 } tb_record_type_t;
 
 /* A record and all that it points to are in a pool of its own. A record never changes once it has

@@ -1,7 +1,7 @@
 /* A record as a line of the log. */
 #include "core/utf8.h"
 #include "history/message_json.h"
-#include "history/record.h"
+#include "history/relayed_record.h"
 
 #include <inttypes.h>
 
@@ -34,6 +34,10 @@ static void put_turn(tb_buf_t *out, const tb_record_t *record) {
     tb_json_add_optional(out, "agent", record->start.agent);
     tb_json_add_uint(out, "messages", record->start.messages);
     tb_json_add_flag(out, "finish", record->start.finish);
+}
+
+static void put_request(tb_buf_t *out, const tb_record_t *record) {
+    tb_json_add_optional(out, "model", record->start.model);
 }
 
 static void put_system(tb_buf_t *out, const tb_record_t *record) {
@@ -126,6 +130,23 @@ static bool get_turn(const line_t *line) {
     return true;
 }
 
+static bool get_request(const line_t *line) {
+    line->record->start.model = tb_source_text(&line->source, "model");
+    return true;
+}
+
+static bool get_relayed_calls(const line_t *line) {
+    tb_relayed_record_t *relayed = line->record->relayed;
+    tb_message_t msg;
+    if (!tb_message_get(&line->source, &msg))
+        return false;
+    for (size_t i = 0; i < msg.call_count; i++)
+        make_object(line, &msg.calls[i].input);
+    relayed->calls = msg.calls;
+    relayed->call_count = msg.call_count;
+    return true;
+}
+
 static bool get_system(const line_t *line) {
     line->record->system = tb_source_text(&line->source, "text");
     return true;
@@ -141,7 +162,6 @@ static bool get_tools(const line_t *line) {
 }
 
 static bool get_ending(const line_t *line) {
-
     line->record->ending.error = (tb_turn_error_t){
         .code = tb_json_get_int32(line->source.json, "code"),
         .kind = tb_error_kind_parse(tb_json_get_string(line->source.json, "kind")),
@@ -152,7 +172,7 @@ static bool get_ending(const line_t *line) {
     line->record->ending.text = tb_source_text(&line->source, "text");
     line->record->ending.estimated_tokens =
         tb_json_get_count(line->source.json, "estimated_tokens");
-    return true;
+    return !line->record->relayed || get_relayed_calls(line);
 }
 
 static bool get_dropped(const line_t *line) {
@@ -174,21 +194,26 @@ static bool get_repaired(const line_t *line) {
 
 /* ---- Lines ---- */
 
+enum { IN_OWN_TURNS = 1, IN_RELAYED_TURNS = 2, IN_BOTH = 3 };
+
 static const struct {
     const char *event;
+    int occurs;
     void (*put)(tb_buf_t *out, const tb_record_t *record);
     bool (*get)(const line_t *line);
 } kinds[TB_RECORD_OTHER] = {
-    [TB_RECORD_MESSAGE] = {"", put_message, get_message},
-    [TB_RECORD_TURN] = {"turn", put_turn, get_turn},
-    [TB_RECORD_SYSTEM] = {"system", put_system, get_system},
-    [TB_RECORD_TOOLS] = {"tools", put_tools, get_tools},
-    [TB_RECORD_FAILED] = {"failed", put_ending, get_ending},
-    [TB_RECORD_CANCELLED] = {"cancelled", put_ending, get_ending},
-    [TB_RECORD_DROPPED] = {"dropped", put_dropped, get_dropped},
-    [TB_RECORD_WINDOW] = {"window", put_window, get_window},
-    [TB_RECORD_RESET] = {"reset", NULL, NULL},
-    [TB_RECORD_REPAIRED] = {"repaired", put_repaired, get_repaired},
+    [TB_RECORD_MESSAGE] = {"", IN_BOTH, put_message, get_message},
+    [TB_RECORD_TURN] = {"turn", IN_OWN_TURNS, put_turn, get_turn},
+    [TB_RECORD_SYSTEM] = {"system", IN_OWN_TURNS, put_system, get_system},
+    [TB_RECORD_TOOLS] = {"tools", IN_OWN_TURNS, put_tools, get_tools},
+    [TB_RECORD_FAILED] = {"failed", IN_BOTH, put_ending, get_ending},
+    [TB_RECORD_CANCELLED] = {"cancelled", IN_BOTH, put_ending, get_ending},
+    [TB_RECORD_DROPPED] = {"dropped", IN_OWN_TURNS, put_dropped, get_dropped},
+    [TB_RECORD_WINDOW] = {"window", IN_OWN_TURNS, put_window, get_window},
+    [TB_RECORD_RESET] = {"reset", IN_OWN_TURNS, NULL, NULL},
+    [TB_RECORD_REPAIRED] = {"repaired", IN_OWN_TURNS, put_repaired, get_repaired},
+    [TB_RECORD_REQUEST] = {"request", IN_RELAYED_TURNS, put_request, get_request},
+    [TB_RECORD_CALLS] = {"calls", IN_RELAYED_TURNS, NULL, get_relayed_calls},
 };
 
 void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time) {
@@ -197,27 +222,44 @@ void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time
         tb_json_add_optional(out, "event", tb_str(kinds[record->type].event));
         if (kinds[record->type].put)
             kinds[record->type].put(out, record);
-        tb_json_add_uint(out, "v", TB_LOG_VERSION);
+        if (record->relayed)
+            tb_relayed_record_put(out, record);
+        tb_json_add_uint(out, "v", record->relayed ? TB_RELAYED_LOG_VERSION : TB_LOG_VERSION);
         tb_json_add_uint(out, "turn", record->turn);
     }
     tb_buf_puts(out, "\n");
 }
 
+static tb_record_type_t type_of(tb_str_t event, bool is_relayed) {
+    for (tb_record_type_t type = 0; type < TB_RECORD_OTHER; type++)
+        if (tb_str_is(event, kinds[type].event) &&
+            (kinds[type].occurs & (is_relayed ? IN_RELAYED_TURNS : IN_OWN_TURNS)))
+            return type;
+    return TB_RECORD_OTHER;
+}
+
+static bool get_members(const line_t *line) {
+    tb_record_t *record = line->record;
+    if (record->type == TB_RECORD_OTHER || !kinds[record->type].get)
+        return true;
+    return kinds[record->type].get(line) &&
+           (!record->relayed || tb_relayed_record_get(&line->source, record));
+}
+
 static const tb_record_t *decode(const tb_json_t *root, tb_err_t *err) {
-    if (tb_json_get_count(root, "v") > TB_LOG_VERSION) {
+    const uint64_t version = tb_json_get_count(root, "v"), turn = tb_json_get_count(root, "turn");
+    if (version > TB_RELAYED_LOG_VERSION) {
         tb_err_set(
             err, "written in format %" PRIu64 " by a later version of tightbeam; use that version",
-            tb_json_get_count(root, "v"));
+            version);
         return NULL;
     }
-    tb_record_type_t type = TB_RECORD_MESSAGE;
-    while (type < TB_RECORD_OTHER &&
-           !tb_str_is(tb_json_get_string(root, "event"), kinds[type].event))
-        type++;
-    tb_record_t *record = tb_record_new(type, tb_json_get_count(root, "turn"));
+    const bool is_relayed = version == TB_RELAYED_LOG_VERSION;
+    const tb_record_type_t type = type_of(tb_json_get_string(root, "event"), is_relayed);
+    tb_record_t *record =
+        is_relayed ? tb_relayed_record_new(type, turn) : tb_record_new(type, turn);
     record->time = tb_pool_copy(record->pool, tb_json_get_string(root, "ts"));
-    if (type == TB_RECORD_OTHER || !kinds[type].get ||
-        kinds[type].get(&(line_t){{record->pool, root, err}, record}))
+    if (get_members(&(line_t){{record->pool, root, err}, record}))
         return record;
     tb_record_free(record);
     return NULL;
@@ -245,7 +287,7 @@ const tb_record_t *tb_record_decode(tb_str_t line, tb_err_t *err) {
 bool tb_record_is_later(tb_str_t line) {
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
-    const bool later = tb_json_get_count(root, "v") > TB_LOG_VERSION;
+    const bool later = tb_json_get_count(root, "v") > TB_RELAYED_LOG_VERSION;
     tb_pool_free(pool);
     return later;
 }

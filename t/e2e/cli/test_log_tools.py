@@ -163,7 +163,7 @@ def test_a_sound_log_gives_its_newest_hash_and_is_not_rewritten(history):
     (b"\n".join(ORIGINAL).decode().encode("utf-16"), "UTF-16"),
     (b"\r".join(ORIGINAL), "CR alone"),
     (b"some\nnotes\n", "may not be a log"),
-    (LINES[0] + b'\n{"role":"user","v":2}\n', "later version"),
+    (LINES[0] + b'\n{"role":"user","v":3}\n', "later version"),
 ], ids=["utf-16", "cr", "other file", "later format"])
 def test_repair_leaves_alone_what_it_does_not_understand(history, data, cause):
     history.write(data)

@@ -76,7 +76,7 @@ static void test_a_bad_line_says_why_and_quotes_nothing(void **state) {
     assert_has(
         rewritten(*state, "{\"role\":\"user\",\"content\":[{\"type\":\"image\",\"data\":\"?\"}]}"),
         "not base64");
-    assert_has(rewritten(*state, "{\"role\":\"user\",\"v\":2}"), "format 2 by a later version");
+    assert_has(rewritten(*state, "{\"role\":\"user\",\"v\":3}"), "format 3 by a later version");
 }
 
 int main(void) {
