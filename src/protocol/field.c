@@ -78,3 +78,14 @@ const tb_json_t *tb_field(tb_fields_t *fields, const tb_json_t *object, const ch
     }
     return found;
 }
+
+tb_str_t tb_tool_name(tb_fields_t *fields, const tb_json_t *tool) {
+    const tb_json_t *const holders[] = {tool, tb_field(fields, tool, "function"),
+                                        tb_field(fields, tool, "custom")};
+    for (size_t i = 0; i < TB_COUNT(holders); i++) {
+        const tb_str_t name = tb_json_string(tb_field(fields, holders[i], "name"));
+        if (name.len > 0)
+            return name;
+    }
+    return tb_json_string(tb_field(fields, tool, "type"));
+}

@@ -19,3 +19,16 @@ typedef struct {
 /* The member of `object` called `name`, or NULL. `object` may be NULL or of any type. For Gemini,
  * `name` is in camel case. A member that is null is returned too. */
 const tb_json_t *tb_field(tb_fields_t *fields, const tb_json_t *object, const char *name);
+
+/* A tool's name, or that of the tool that a `tool_choice` forces. For one with no name, its type.
+ */
+tb_str_t tb_tool_name(tb_fields_t *fields, const tb_json_t *tool);
+
+/* Goes through the items of an array. Any other value counts as a list of one, since Gemini takes
+ * an object in place of a list, and all take a string for content. `list` may be NULL, and is
+ * evaluated many times. */
+/* NOLINTBEGIN(bugprone-macro-parentheses): the first argument is declared. */
+#define TB_EACH_OF(item, list)                                                                     \
+    for (const tb_json_t *item = tb_json_is(list, TB_JSON_ARRAY) ? (list)->first : (list); item;   \
+         item = item == (list) ? NULL : item->next)
+/* NOLINTEND(bugprone-macro-parentheses) */
