@@ -21,6 +21,8 @@ from harness import BINARY
 from harness.agent import Agent
 from harness.controller import Controller
 from harness.daemon import Daemon
+from harness.http_api import HttpApi
+from harness.http_protocols import PROTOCOLS, Protocol
 from harness.kubernetes import FakeCluster
 from harness.sandbox import Sandbox
 from harness.slack import SlackRig
@@ -53,6 +55,18 @@ def controller(sandbox: Sandbox, provider: FakeProvider) -> Controller:
 @pytest.fixture
 def agent(controller: Controller) -> Agent:
     return controller.agent()
+
+
+@pytest.fixture
+def protocol(request: Any) -> Protocol:
+    """Messages, unless the test is marked with http_api.every_protocol or http_api.protocols."""
+    return PROTOCOLS[getattr(request, "param", "messages")]
+
+
+@pytest.fixture
+def api(sandbox: Sandbox, protocol: Protocol) -> HttpApi:
+    """A controller that serves the HTTP API, and a client of it."""
+    return HttpApi(sandbox, protocol).start()
 
 
 @pytest.fixture

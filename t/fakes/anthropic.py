@@ -7,10 +7,12 @@ from typing import Any, Iterator, Optional
 
 from . import anthropic_rules
 from .anthropic_thinking import as_blocks, sign
-from .dialect import Dialect, Prompt, Stream, argument_fragments, data_event, streaming
-from .refusal import Headers, Json, require
+from .dialect import Dialect, Prompt, Stream, argument_fragments
+from .dialect import named_event as event
+from .refusal import Headers, Json, count_tokens
 from .script import Thinking, ToolCall, Usage
 
+_COUNT_PATH = "/v1/messages/count_tokens"
 _ERROR_TYPES = {
     400: "invalid_request_error",
     401: "authentication_error",
@@ -22,10 +24,6 @@ _ERROR_TYPES = {
     504: "timeout_error",
     529: "overloaded_error",
 }
-
-
-def event(kind: str, **members: Any) -> bytes:
-    return f"event: {kind}\n".encode() + data_event({"type": kind, **members})
 
 
 class AnthropicStream(Stream):
@@ -46,18 +44,21 @@ class AnthropicStream(Stream):
         delta = {"type": kind, **members}
         return event("content_block_delta", index=len(self._blocks) - 1, delta=delta)
 
-    def start(self) -> bytes:
+    def _message(self, content: list[Json], stop: Optional[str], output_tokens: int) -> Json:
         uncached = self.usage.input - self.usage.cached
         usage = {
             "input_tokens": uncached - uncached // 2,
             "cache_creation_input_tokens": uncached // 2,
             "cache_read_input_tokens": self.usage.cached,
-            "output_tokens": 1,
+            "output_tokens": output_tokens,
         }
-        return event("message_start", message={
+        return {
             "id": "msg_" + secrets.token_hex(12), "type": "message", "role": "assistant",
-            "model": self.body["model"], "content": [], "stop_reason": None, "usage": usage,
-        })
+            "model": self.body["model"], "content": content, "stop_reason": stop, "usage": usage,
+        }
+
+    def start(self) -> bytes:
+        return event("message_start", message=self._message([], None, 1))
 
     def ping(self) -> bytes:
         return event("ping")
@@ -102,6 +103,9 @@ class AnthropicStream(Stream):
     def error(self, body: Json) -> bytes:
         return event("error", error=body["error"])
 
+    def whole(self, stop: str) -> Json:
+        return self._message(self._blocks, stop, self.usage.output) | {"stop_sequence": None}
+
 
 def _text_of(content: Any) -> str:
     return "".join(block.get("text", "") for block in as_blocks(content))
@@ -132,9 +136,14 @@ class Anthropic(Dialect):
     path = "/v1/messages"
     stream = AnthropicStream
 
+    def route(self, path: str) -> Optional[Dialect]:
+        return self if path.removesuffix("?beta=true") in (self.path, _COUNT_PATH) else None
+
     def check(self, headers: Headers, raw: bytes, api_key: str, path: str) -> Json:
-        require(path == self.path, f"Not found: {path}", 404)
-        return streaming(anthropic_rules.check_request(headers, raw, api_key))
+        return anthropic_rules.check_request(headers, raw, api_key, path.startswith(_COUNT_PATH))
+
+    def computed_answer(self, body: Json, path: str) -> Optional[Json]:
+        return {"input_tokens": count_tokens(body)} if path.startswith(_COUNT_PATH) else None
 
     def error_body(self, status: int, message: str, code: Optional[str]) -> Json:
         error: Json = {"type": _ERROR_TYPES.get(status, "api_error"), "message": message}
@@ -146,7 +155,7 @@ class Anthropic(Dialect):
         tools = body.get("tools", [])
         return Prompt(
             model=body["model"],
-            max_tokens=body["max_tokens"],
+            max_tokens=body.get("max_tokens"),
             system=_text_of(body.get("system", "")),
             tools=[(t["name"], t.get("description", ""), t["input_schema"]) for t in tools],
             dialogue=[i for m in body["messages"] for i in _dialogue(m["role"], m["content"])],

@@ -30,8 +30,9 @@ MAX_BODY = 32_000_000
 MAX_IMAGE_BASE64 = 10_485_760
 MAX_MESSAGES = 100_000
 
-_REQUEST_FIELDS = """model max_tokens messages stream system tools tool_choice temperature top_p
-    top_k thinking metadata stop_sequences cache_control service_tier output_config"""
+_COUNT_FIELDS = "model messages system tools tool_choice thinking cache_control output_config"
+_REQUEST_FIELDS = f"""{_COUNT_FIELDS} max_tokens stream temperature top_p top_k metadata
+    stop_sequences service_tier"""
 _BLOCK_FIELDS = {
     "text": "text citations cache_control",
     "image": "source cache_control",
@@ -51,17 +52,18 @@ _TOOL_ID = "[a-zA-Z0-9_-]+"
 _TOOL_NAME = "[a-zA-Z0-9_-]{1,128}"
 
 
-def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
+def check_request(headers: Headers, raw: bytes, api_key: str, only_counts: bool = False) -> Json:
     """Returns the parsed body, or raises Refusal."""
     _check_headers(headers, api_key)
     require(len(raw) <= MAX_BODY, "Request exceeds the maximum size", 413)
     body = parse_body(headers, raw, "The request body is not valid JSON")
-    only_fields(body, _REQUEST_FIELDS, "")
+    only_fields(body, _COUNT_FIELDS if only_counts else _REQUEST_FIELDS, "")
     require(field(body, "model", str, "") in MODELS, f"model: {body['model']}", 404)
     model = MODELS[body["model"]]
     new_version = headers["anthropic-version"] == NEW_VERSION
 
-    _check_settings(body, model, new_version)
+    if not only_counts:
+        _check_settings(body, model, new_version)
     _check_tools(field(body, "tools", list, "") if "tools" in body else [])
     _check_roles(field(body, "messages", list, ""), model)
     blocks = list(_all_blocks(body))
@@ -70,8 +72,10 @@ def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
     _check_images([(place, b) for place, _, b in blocks if b["type"] == "image"], model)
     _check_cache_marks(body.get("tools", []) + [block for _, _, block in blocks] + [body])
     _check_tool_pairs(merge_neighbours(body["messages"]))
-    _check_thinking(headers, body, model)
+    if only_counts:
+        return body
 
+    _check_thinking(headers, body, model)
     tokens = count_tokens(body)
     require(tokens <= model.window, f"prompt is too long: {tokens} tokens > {model.window} maximum")
     return body

@@ -5,7 +5,7 @@ import secrets
 from typing import Any, Optional
 
 from . import gemini_rules
-from .dialect import Prompt, data_event, streaming
+from .dialect import Dialect, Prompt, data_event
 from .gemini import Gemini
 from .openai import DONE, OpenAI, OpenAIStream
 from .openai_rules import check_conversation
@@ -34,6 +34,9 @@ class Compatible(OpenAI):
     answer_fields = ""  # What an assistant's message may have beyond OpenAI's members.
     limit_field = "max_tokens"  # The only one that it reads.
 
+    def route(self, path: str) -> Optional[Dialect]:
+        return self if path == self.path else None
+
     def has_key(self, headers: Headers, api_key: str) -> bool:
         return headers.get("authorization") == f"Bearer {api_key}"
 
@@ -41,13 +44,12 @@ class Compatible(OpenAI):
         """Raises Refusal."""
 
     def check(self, headers: Headers, raw: bytes, api_key: str, path: str) -> Json:
-        require(path == self.path, f"Not found: {path}", 404)
         require(self.has_key(headers, api_key), "Unauthorized", 401)
         body = parse_body(headers, raw, "The body is not JSON")
         require(body.get("model") == self.model, "No such model", 404)
         check_conversation(body, self.answer_fields)
         self.check_own_rules(body)
-        return streaming(body)
+        return body
 
     def read_prompt(self, body: Json) -> Prompt:
         prompt = super().read_prompt(body)

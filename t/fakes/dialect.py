@@ -1,11 +1,11 @@
-"""What a fake server needs to know of one provider."""
+"""What a fake server needs to know of one provider's protocol."""
 
 import json
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Optional
 
-from .refusal import Headers, Json, require
+from .refusal import Headers, Json
 from .script import Thinking, ToolCall, Usage
 
 
@@ -26,7 +26,7 @@ class Prompt:
 
 
 class Stream(ABC):
-    """Spells one answer as server-sent events."""
+    """Spells one answer as server-sent events, and keeps what it needs to give it whole."""
 
     def __init__(self, body: Json, usage: Usage) -> None:
         self.body = body
@@ -53,6 +53,10 @@ class Stream(ABC):
     @abstractmethod
     def error(self, body: Json) -> bytes: ...
 
+    @abstractmethod
+    def whole(self, stop: str) -> Json:
+        """In place of `finish`: the body for a client that asked for no stream."""
+
 
 class Dialect(ABC):
     name: str  # As in a credential directory's `provider`.
@@ -61,6 +65,21 @@ class Dialect(ABC):
     base_path: str  # The part of the path that belongs to the base URL.
     path: str
     stream: type[Stream]
+
+    def route(self, path: str) -> Optional["Dialect"]:
+        """The dialect in which the provider answers at `path`."""
+        return self if path == self.path else None
+
+    def is_streamed(self, body: Json, path: str) -> bool:
+        return body.get("stream") is True
+
+    def computed_answer(self, body: Json, path: str) -> Optional[Json]:
+        """The answer to a request for which no model writes, such as a count of tokens."""
+        return None
+
+    def read_unchecked(self, raw: bytes, path: str) -> Json:
+        """Like `check`, for any JSON object."""
+        return json.loads(raw)
 
     @abstractmethod
     def check(self, headers: Headers, raw: bytes, api_key: str, path: str) -> Json:
@@ -73,13 +92,12 @@ class Dialect(ABC):
     def read_prompt(self, body: Json) -> Prompt: ...
 
 
-def streaming(body: Json) -> Json:
-    require(body.get("stream") is True, "this fake answers only with a stream")
-    return body
-
-
 def data_event(value: Any) -> bytes:
     return f"data: {json.dumps(value, ensure_ascii=False)}\n\n".encode()
+
+
+def named_event(kind: str, **members: Any) -> bytes:
+    return f"event: {kind}\n".encode() + data_event({"type": kind, **members})
 
 
 def argument_fragments(step: ToolCall) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any, Iterator, Optional
 
 from . import gemini_rules
 from .dialect import Dialect, Prompt, Stream
-from .refusal import Headers, Json
+from .refusal import Headers, Json, count_tokens
 from .script import Thinking, ToolCall, Usage
 
 _STATUSES = {
@@ -28,10 +28,12 @@ class GeminiStream(Stream):
     def __init__(self, body: Json, usage: Usage) -> None:
         super().__init__(body, usage)
         self._called = self._malformed = self._thought = False
+        self._responses: list[Json] = []
 
     def _response(self, usage: Optional[Json] = None, **members: Any) -> bytes:
         usage = {"promptTokenCount": self.usage.input, **(usage or {})}
         response = {**members, "usageMetadata": usage, "modelVersion": self.body["model"]}
+        self._responses.append(response)
         return f"data: {json.dumps(response, ensure_ascii=False)}\r\n\r\n".encode()
 
     def _part(self, part: Json, signed: bool, usage: Optional[Json] = None, **more: Any) -> bytes:
@@ -68,6 +70,8 @@ class GeminiStream(Stream):
             call["args"] = _ARGUMENTS
         event = self._part({"functionCall": call}, signed=not self._called)
         self._called = True
+        if step.input is not None:
+            call["args"] = json.loads(arguments)  # For `whole`.
         one_line = arguments.replace("\n", " ").replace("\r", " ")
         return event.replace(json.dumps(_ARGUMENTS).encode(), one_line.encode())
 
@@ -88,6 +92,15 @@ class GeminiStream(Stream):
     def error(self, body: Json) -> bytes:
         """Bare JSON, which is no event."""
         return json.dumps(body, indent=2).encode() + b"\n"
+
+    def whole(self, stop: str) -> Json:
+        self.finish(stop)
+        candidates = [each for response in self._responses for each in response["candidates"]]
+        parts = [candidate["content"]["parts"][0] for candidate in candidates]
+        candidates[-1]["content"]["parts"] = [
+            part for part in parts if part != {"text": ""} or len(parts) == 1
+        ]
+        return self._responses[-1]
 
 
 def _dialogue(content: Json) -> Iterator[tuple[Any, ...]]:
@@ -111,6 +124,18 @@ class Gemini(Dialect):
     base_path = ""
     path = gemini_rules.PATH.format(model)
     stream = GeminiStream
+
+    def route(self, path: str) -> Optional[Dialect]:
+        return self if gemini_rules.model_in(path) else None
+
+    def is_streamed(self, body: Json, path: str) -> bool:
+        return ":streamGenerateContent" in path
+
+    def computed_answer(self, body: Json, path: str) -> Optional[Json]:
+        return {"totalTokens": count_tokens(body)} if path.endswith(":countTokens") else None
+
+    def read_unchecked(self, raw: bytes, path: str) -> Json:
+        return json.loads(raw) | {"model": gemini_rules.model_in(path)}
 
     def check(self, headers: Headers, raw: bytes, api_key: str, path: str) -> Json:
         return gemini_rules.check_request(headers, raw, api_key, path)

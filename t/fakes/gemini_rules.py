@@ -22,6 +22,9 @@ MODELS = {
     "gemini-flash-latest": Model(),
 }
 PATH = "/v1beta/models/{}:streamGenerateContent?alt=sse"
+_ROUTE = re.compile(
+    r"/v1beta/models/([^/:]+):(streamGenerateContent\?alt=sse|generateContent|countTokens)"
+)
 NO_SIGNATURE = "skip_thought_signature_validator"
 IMAGE_TYPES = ("image/jpeg", "image/png", "image/webp")
 MAX_BODY = 100 << 20
@@ -52,15 +55,23 @@ def sign(model: str, part: Json) -> str:
     return base64.b64encode(hashlib.sha256(json.dumps(bound).encode()).digest()).decode()
 
 
+def model_in(path: str) -> str:
+    """The name that the path of one of the API's methods has, or else ""."""
+    match = _ROUTE.fullmatch(path)
+    return match[1] if match else ""
+
+
 def check_request(headers: Headers, raw: bytes, api_key: str, path: str) -> Json:
     """Returns the parsed body with the "model" that the path names, or raises Refusal."""
-    name = next((name for name in MODELS if path == PATH.format(name)), "")
-    require(name, f"{path} is not found for API version v1beta.", 404)
+    name = model_in(path)
+    require(name in MODELS, f"{path} is not found for API version v1beta.", 404)
     model = MODELS[name]
     require("x-goog-api-key" in headers, "Method doesn't allow unregistered callers.", 403)
     require(headers["x-goog-api-key"] == api_key, "API key not valid. Please pass a valid API key.")
     require(len(raw) <= MAX_BODY, f"Request payload size exceeds the limit: {MAX_BODY} bytes.")
     body = parse_body(headers, raw, "Invalid JSON payload received")
+    if path.endswith(":countTokens"):
+        body = _request_to_count(body, name)
     _only_fields(body, _REQUEST_FIELDS, "")
 
     _check_generation(body.get("generationConfig", {}), model)
@@ -84,6 +95,18 @@ def check_request(headers: Headers, raw: bytes, api_key: str, path: str) -> Json
         f"({model.window}).",
     )
     return body | {"model": name}
+
+
+def _request_to_count(body: Json, name: str) -> Json:
+    _only_fields(body, "contents generateContentRequest", "")
+    if "generateContentRequest" not in body:
+        return body
+    inner = dict(field(body, "generateContentRequest", dict, ""))
+    require(
+        inner.pop("model", None) == f"models/{name}",
+        "* CountTokensRequest.generate_content_request.model: must be the model of the URL",
+    )
+    return inner
 
 
 def _only_fields(parent: Any, names: str, place: str) -> None:

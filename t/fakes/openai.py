@@ -6,8 +6,10 @@ import secrets
 from typing import Any, Iterator, Optional
 
 from . import openai_rules
-from .dialect import Dialect, Prompt, Stream, argument_fragments, data_event, streaming
-from .refusal import Headers, Json, require
+from .dialect import Dialect, Prompt, Stream, argument_fragments, data_event
+from .embeddings import Embeddings
+from .refusal import Headers, Json
+from .responses import Responses
 from .script import Thinking, ToolCall, Usage
 
 DONE = b"data: [DONE]\n\n"
@@ -20,6 +22,7 @@ class OpenAIStream(Stream):
         super().__init__(body, usage)
         self._id = "chatcmpl-" + secrets.token_hex(12)
         self._calls = 0
+        self._deltas: list[Json] = []
 
     def _chunk(self, choices: list[Json], usage: Optional[Json] = None) -> bytes:
         return data_event({
@@ -28,6 +31,7 @@ class OpenAIStream(Stream):
         })
 
     def _delta(self, finish_reason: Optional[str] = None, **delta: Any) -> bytes:
+        self._deltas.append(delta)
         return self._chunk([{"index": 0, "delta": delta, "finish_reason": finish_reason}])
 
     def start(self) -> bytes:
@@ -71,6 +75,28 @@ class OpenAIStream(Stream):
     def error(self, body: Json) -> bytes:
         return data_event(body)
 
+    def _whole_calls(self) -> list[Json]:
+        calls: list[Json] = []
+        for part in [part for delta in self._deltas for part in delta.get("tool_calls", [])]:
+            if "id" in part:
+                calls.append({name: value for name, value in part.items() if name != "index"})
+            else:
+                calls[-1]["function"]["arguments"] += part["function"]["arguments"]
+        return calls
+
+    def whole(self, stop: str) -> Json:
+        message: Json = {"role": "assistant", "content": None, "refusal": None, "annotations": []}
+        for name in ("content", "reasoning", "reasoning_content"):
+            if text := "".join(delta.get(name) or "" for delta in self._deltas):
+                message[name] = text
+        if calls := self._whole_calls():
+            message["tool_calls"] = calls
+        choice = {"index": 0, "message": message, "finish_reason": _FINISH_REASONS.get(stop, stop)}
+        return {
+            "id": self._id, "object": "chat.completion", "created": 1767323045,
+            "model": self.body["model"], "choices": [choice], "usage": self._usage(),
+        }
+
 
 def _parts(message: Json) -> list[Json]:
     content = message.get("content") or []
@@ -104,16 +130,14 @@ class OpenAI(Dialect):
     path = "/v1/chat/completions"
     stream = OpenAIStream
 
+    def route(self, path: str) -> Optional[Dialect]:
+        return next((each for each in (self, Responses(), Embeddings()) if each.path == path), None)
+
     def check(self, headers: Headers, raw: bytes, api_key: str, path: str) -> Json:
-        require(path == self.path, f"Not found: {path}", 404)
-        return streaming(openai_rules.check_request(headers, raw, api_key))
+        return openai_rules.check_request(headers, raw, api_key)
 
     def error_body(self, status: int, message: str, code: Optional[str]) -> Json:
-        kind = "server_error" if status >= 500 else "invalid_request_error"
-        if status == 429:
-            code = code or "rate_limit_exceeded"
-            kind = "insufficient_quota" if code == "insufficient_quota" else "requests"
-        return {"error": {"message": message, "type": kind, "param": None, "code": code}}
+        return openai_rules.error_body(status, message, code)
 
     def read_prompt(self, body: Json) -> Prompt:
         functions = [tool["function"] for tool in body.get("tools", [])]

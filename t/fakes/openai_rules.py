@@ -1,7 +1,7 @@
 """What OpenAI's Chat Completions API refuses. check_request is pure: it needs no server."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Optional
 
 from . import images
 from .refusal import Headers, Json, count_tokens, field, only_fields, parse_body, require
@@ -33,17 +33,31 @@ _MESSAGE_FIELDS = {
 }
 
 
-def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
-    """Returns the parsed body, or raises Refusal."""
+def error_body(status: int, message: str, code: Optional[str]) -> Json:
+    kind = "server_error" if status >= 500 else "invalid_request_error"
+    if status == 429:
+        code = code or "rate_limit_exceeded"
+        kind = "insufficient_quota" if code == "insufficient_quota" else "requests"
+    return {"error": {"message": message, "type": kind, "param": None, "code": code}}
+
+
+def open_request(headers: Headers, raw: bytes, api_key: str, fields: str, models: Any) -> Json:
+    """Checks what all of OpenAI's APIs share: the key, the names of the fields and the model."""
     require(
         headers.get("authorization") == f"Bearer {api_key}",
         "Incorrect API key provided.", 401, "invalid_api_key",
     )
     body = parse_body(headers, raw, "We could not parse the JSON body of your request")
-    only_fields(body, _REQUEST_FIELDS, "")
+    only_fields(body, fields, "")
     name = field(body, "model", str, "")
-    require(name in MODELS, f"The model `{name}` does not exist", 404, "model_not_found")
-    model = MODELS[name]
+    require(name in models, f"The model `{name}` does not exist", 404, "model_not_found")
+    return body
+
+
+def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
+    """Returns the parsed body, or raises Refusal."""
+    body = open_request(headers, raw, api_key, _REQUEST_FIELDS, MODELS)
+    model = MODELS[body["model"]]
 
     _check_settings(body, model)
     check_conversation(body)
@@ -93,26 +107,42 @@ def _check_settings(body: Json, model: Model) -> None:
 def _function_of(holder: Any, place: str) -> Json:
     require(field(holder, "type", str, place) == "function", f"{place}.type: must be 'function'")
     function = field(holder, "function", dict, place)
+    check_name(function, f"{place}.function")
+    return function
+
+
+def check_name(function: Json, place: str) -> None:
     require(
-        re.fullmatch("[a-zA-Z0-9_-]{1,64}", field(function, "name", str, f"{place}.function")),
-        f"Invalid '{place}.function.name': string does not match pattern.",
+        re.fullmatch("[a-zA-Z0-9_-]{1,64}", field(function, "name", str, place)),
+        f"Invalid '{place}.name': string does not match pattern.",
         code="invalid_value",
     )
-    return function
+
+
+def check_schema(function: Json) -> None:
+    schema = function.get("parameters", {"type": "object"})
+    require(
+        isinstance(schema, dict) and schema.get("type") == "object",
+        f"Invalid schema for function '{function['name']}': schema must be a JSON Schema of "
+        "'type: \"object\"'.",
+        code="invalid_function_parameters",
+    )
+
+
+def check_image(url: str) -> None:
+    head, _, data = url.partition(";base64,")
+    require(
+        head.removeprefix("data:") in images.MEDIA_TYPES and images.identify(data),
+        "You uploaded an unsupported image.",
+        code="invalid_image_format",
+    )
 
 
 def _check_tools(tools: list[Json]) -> None:
     require(tools, "Invalid 'tools': empty array.", code="empty_array")
     require(len(tools) <= MAX_TOOLS, "Invalid 'tools': array too long.")
     for i, tool in enumerate(tools):
-        function = _function_of(tool, f"tools[{i}]")
-        schema = function.get("parameters", {"type": "object"})
-        require(
-            isinstance(schema, dict) and schema.get("type") == "object",
-            f"Invalid schema for function '{function['name']}': schema must be a JSON Schema of "
-            "'type: \"object\"'.",
-            code="invalid_function_parameters",
-        )
+        check_schema(_function_of(tool, f"tools[{i}]"))
 
 
 def _check_message(message: Json, place: str, answer_fields: str) -> None:
@@ -151,13 +181,7 @@ def _check_part(part: Json, role: str, place: str) -> None:
         return
     require(kind == "image_url", f"Invalid '{place}.type': '{kind}'.", code="invalid_value")
     require(role == "user", f"Invalid '{place}': Image URLs are only allowed for role 'user'.")
-    url = field(field(part, "image_url", dict, place), "url", str, f"{place}.image_url")
-    head, _, data = url.partition(";base64,")
-    require(
-        head.removeprefix("data:") in images.MEDIA_TYPES and images.identify(data),
-        "You uploaded an unsupported image.",
-        code="invalid_image_format",
-    )
+    check_image(field(field(part, "image_url", dict, place), "url", str, f"{place}.image_url"))
 
 
 def _check_tool_pairs(messages: list[Json]) -> None:

@@ -18,8 +18,11 @@ from .script import ENDINGS, Finish, Step, Usage
 class Request(Prompt):
     """A request that passed the provider's checks."""
 
+    path: str  # With the query.
     headers: Headers
-    body: Json
+    raw: bytes
+    body: Json  # For Gemini, with the "model" that the path names.
+    sent: bytearray  # The body of the response so far.
 
 
 class Reply:
@@ -58,7 +61,7 @@ class Reply:
 
     def claim(self, request: Request) -> bool:
         """For the server: takes the request, if it is the one that this reply waits for."""
-        if self._when is not None and self._when not in request.dialogue[-1]:
+        if self._when is not None and self._when not in [(), *request.dialogue][-1]:
             return False
         self._request = request
         self._requested.set()

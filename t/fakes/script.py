@@ -25,13 +25,21 @@ class Thinking:
 
 
 @dataclass(frozen=True)
+class Head:
+    """Sends the status and these further headers, and nothing else. It must be the first step."""
+
+    headers: dict[str, str] = field(default_factory=dict)
+    status: int = 200
+
+
+@dataclass(frozen=True)
 class Ping:
     """A sign of life. As the first step, it opens the stream without a token."""
 
 
 @dataclass(frozen=True)
 class Raw:
-    """Bytes for the stream, as one chunk. As the first step, it suppresses the opening events."""
+    """Bytes for the body, as one chunk. As its first bytes, they suppress the opening events."""
 
     data: bytes
 
@@ -72,5 +80,5 @@ class HttpError:
     body: Optional[bytes] = None
 
 
-Step = Union[str, ToolCall, Thinking, Ping, Raw, Finish, StreamError, End, Cut, HttpError]
+Step = Union[str, ToolCall, Thinking, Head, Ping, Raw, Finish, StreamError, End, Cut, HttpError]
 ENDINGS = (Finish, StreamError, End, Cut, HttpError)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fakes.compatible import SERVERS
 from fakes.dialect import Dialect, Prompt
 from fakes.provider import DIALECTS
-from fakes.refusal import Json
+from fakes.refusal import Json, require
 from fakes.script import Thinking, ToolCall, Usage
 
 from .draw import Answer
@@ -40,7 +40,10 @@ class Target(NamedTuple):
         for line in filter(None, [key_prefix.decode() + KEY, header.decode()]):
             name, _, value = line.partition(": ")
             headers[name.lower()] = value
-        body = self.dialect.check(headers, raw, KEY, url.decode().removeprefix(ORIGIN))
+        path = url.decode().removeprefix(ORIGIN)
+        require(self.dialect.route(path) is self.dialect, f"Not found: {path}", 404)
+        body = self.dialect.check(headers, raw, KEY, path)
+        require(self.dialect.is_streamed(body, path), "Tightbeam's own turns ask for a stream")
         return Rendering(raw, body, self.dialect.read_prompt(body))
 
     def error(self, status: int, message: str) -> bytes:

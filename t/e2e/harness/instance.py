@@ -108,6 +108,10 @@ class Instance:
         """Waits until `count` turns have entered the conversation's queue."""
         self.log.wait(f'server: conversation "{conversation}": queued a turn', since, count)
 
+    def close_first(self, client: Any) -> None:
+        """`client` is closed before the instance is searched for leaked descriptors."""
+        self._clients.append(client)
+
     def close(self) -> list[str]:
         """Ends the instance, and returns what is wrong with the way that it ran."""
         for client in self._clients:
