@@ -17,6 +17,7 @@ spec:
   model: claude-sonnet-4-6
   description: Good at code
   secretName: llm-anthropic-key
+  aliases: ["claude-*"] # For the HTTP API.
   maxTokens: 8192
   idleTimeout: 300
   contextTokens: 200000

@@ -28,6 +28,7 @@ spec:
               app.kubernetes.io/name: tightbeam-controller
       ports:
         - {protocol: TCP, port: 9090}
+        - {protocol: TCP, port: 8080} # The HTTP API, if it is on.
     - to:
         - namespaceSelector:
             matchLabels:
@@ -38,3 +39,28 @@ spec:
       ports:
         - {protocol: UDP, port: 53}
         - {protocol: TCP, port: 53}
+---
+# Pods that have the label tightbeam.dev/agent=http can reach the HTTP API and nothing else: not
+# port 9090, which Jobs use too, and not DNS. So give such an agent the Service's cluster IP.
+# Kubernetes puts that in a variable of each pod in the namespace, unless enableServiceLinks is off:
+#
+#   env:
+#     - {name: ANTHROPIC_BASE_URL, value: "http://$(TIGHTBEAM_CONTROLLER_SERVICE_HOST):8080"}
+#
+# With TLS the agent needs the certificate's name; map that to the cluster IP with hostAliases.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: tightbeam-http-agents
+spec:
+  podSelector:
+    matchLabels:
+      tightbeam.dev/agent: http
+  policyTypes: [Egress]
+  egress:
+    - to:
+        - podSelector:
+            matchLabels:
+              app.kubernetes.io/name: tightbeam-controller
+      ports:
+        - {protocol: TCP, port: 8080}

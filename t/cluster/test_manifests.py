@@ -35,7 +35,12 @@ VALUES = {
     "logLevel": "debug", "defaultModel": "main", "drainTimeout": 86400, "historyIdleTimeout": 7,
     "startTimeout": 0.001, "claimTimeout": 2.5, "turnTimeout": 9, "maxQueued": 0, "maxOpen": 65536,
     "maxConnections": 1000000, "historyMaxMib": 1000000000, "historyMaxIdleMib": 0,
-    "historyMaxUnansweredMib": 2000000, "inboxTimeout": 0.5,
+    "historyMaxUnansweredMib": 2000000, "inboxTimeout": 0.5, "maxMemoryMib": 3000000,
+    "http": {
+        "enabled": True, "allowAnonymous": True, "tlsSecretName": "listener",
+        "maxConnections": 999999, "clientTimeout": 1.5, "idleTimeout": 11, "maxHeaderWait": 12,
+        "pingInterval": 13,
+    },
     "token": {"secretName": "agents", "key": "bearer"},
     "tls": {"secretName": "listener", "caKey": "root.pem", "clientCaKey": "root.pem"},
     "proxy": {"httpsProxy": "http://proxy.test:3128", "noProxy": ".svc,10.0.0.0/8"},
@@ -115,8 +120,8 @@ def test_versions_are_the_binarys():
 
 def test_every_limit_of_the_controller_has_a_value():
     table = (ROOT / "src/conf/table.c").read_text()
-    limits = re.findall(r"MAIN\(((?:grpc|history|turns|inbox)\.\w+)\), (?:COUNT|SECONDS)", table)
-    valued = re.findall(r"^\w+: \d+ # (\w+\.\w+)", (CHART / "values.yaml").read_text(), re.M)
+    limits = re.findall(r"MAIN\(((?:grpc|http|history|turns|inbox)\.\w+)\), (?:COUNT|SECONDS)", table)
+    valued = re.findall(r"^ *\w+: \d+ # (\w+\.\w+)", (CHART / "values.yaml").read_text(), re.M)
     assert set(limits) - set(valued) == {"turns.tick"}  # Only child Jobs have that one.
 
 
@@ -129,6 +134,7 @@ def test_schema_refuses_bad_values(api_cluster):
         "logLevel": "loud", "defaultModel": "a\nb", "drainTimeout": -1, "startTimeout": 0,
         "turnTimeout": "1h", "maxOpen": 65537, "token.key": "../x", "tls.secretName": True,
         "proxy.httpsProxy": "http://user:password@proxy.test", "proxy.noProxy": "a\\",
+        "maxMemoryMib": "1Gi", "http.enabled": "yes", "http.pingInterval": 0,
     }
     settings = [
         f"--set-json={path.replace('.0', '[0]')}={json.dumps(value)}" for path, value in bad.items()
@@ -139,6 +145,22 @@ def test_schema_refuses_bad_values(api_cluster):
     assert "'startTimout' not allowed" in done.stderr
     named = re.findall(r"at '/([^']+)'", done.stderr)
     assert {path.replace("/", ".") for path in named} >= set(bad)
+
+
+def test_the_http_api_needs_a_token_or_allow_anonymous(api_cluster):
+    def render(*settings):
+        flags = [f"--set={each}" for each in ("http.enabled=true", *settings)]
+        return api_cluster.helm("template", CHART, *flags, check=False)
+
+    assert "set token.secretName, or else http.allowAnonymous=true" in render().stderr
+    assert "allow_anonymous = true;" in render("http.allowAnonymous=true").stdout
+    with_token = render("token.secretName=agents").stdout
+    assert '"0.0.0.0:8080"' in with_token and "allow_anonymous" not in with_token
+
+
+def test_values_of_a_release_from_before_the_http_api_still_render(api_cluster):
+    older = api_cluster.helm("template", CHART, "--set=http=null,maxMemoryMib=null")
+    assert older.stdout == api_cluster.helm("template", CHART).stdout
 
 
 def pod_template(namespace):
@@ -199,8 +221,15 @@ def test_settings_reach_the_configuration(charted):
         "max_queued": "0", "max_open": "65536", "llm_job_image": '"own/llm:2"',
         "channel_job_image": '"own/chat:2"', "https_proxy": '"http://proxy.test:3128"',
         "no_proxy": '".svc,10.0.0.0/8"', "max_connections": "1000000", "max_mib": "1000000000",
-        "max_idle_mib": "0", "max_unanswered_mib": "2000000",
+        "max_idle_mib": "0", "max_unanswered_mib": "2000000", "max_memory_mib": "3000000",
     }.items()
+    http = re.search(r"http = {(.*?)}", configuration(charted), re.S)[1]
+    assert dict(re.findall(r"(\w+) = (.*);", http)) == {
+        "listen": '"0.0.0.0:8080"', "allow_anonymous": "true", "max_connections": "999999",
+        "tls_cert": '"/run/secrets/http-tls/tls.crt"', "client_timeout": "1.5",
+        "tls_key": '"/run/secrets/http-tls/tls.key"', "idle_timeout": "11",
+        "max_header_wait": "12", "ping_interval": "13",
+    }
     assert "inbox = { timeout = 0.5; };" in configuration(charted)
     assert dict(found).keys() >= {"token_file", "tls_cert", "tls_key", "tls_client_ca", "ca_file"}
 
@@ -283,14 +312,30 @@ def test_examples_are_accepted_and_listed_by_short_name(plain):
     assert models[0].split()[:4] == ["NAME", "PROVIDER", "MODEL", "IMAGE"]
     assert models[1].split()[:3] == ["claude-sonnet", "anthropic", "claude-sonnet-4-6"]
     assert channels[1].split()[:3] == ["discord-bot", "discord", "claude-sonnet"]
-    assert plain.get("tbm", "echo")["spec"]["idleTimeout"] == 300
+    # A new default would change each stored resource's revision, and so replace its Job.
+    echo = plain.get("tbm", "echo")["spec"]
+    assert set(echo) == {"provider", "description", "secretName", "idleTimeout"}
+    assert echo["idleTimeout"] == 300
     assert plain.get("tbm", "claude-sonnet")["spec"]["extra"] == {"temperature": 0.5}
 
-    # No cluster here enforces it, so at least its one way out must be the controller's gRPC port.
-    way_out, _dns = plain.get("networkpolicy", "tightbeam-agents")["spec"]["egress"]
-    service = plain.get("service", CONTROLLER)["spec"]
-    assert way_out["to"] == [{"podSelector": {"matchLabels": service["selector"]}}]
-    assert [each["port"] for each in way_out["ports"]] == [service["ports"][0]["port"]]
+
+def test_network_policies_lead_only_to_the_agents_ports(charted):
+    """No cluster here enforces them, so their rules are compared with the controller's pod."""
+    charted.kubectl("apply", "-f", DEPLOY / "examples/network-policy.yaml")
+    pod = pod_template(charted)
+    ports = {each["name"]: each["containerPort"] for each in pod["spec"]["containers"][0]["ports"]}
+
+    def way_to(*names):
+        return {
+            "to": [{"podSelector": {"matchLabels": pod["metadata"]["labels"]}}],
+            "ports": [{"protocol": "TCP", "port": ports[name]} for name in names],
+        }
+
+    way_out, _dns = charted.get("networkpolicy", "tightbeam-agents")["spec"]["egress"]
+    assert way_out == way_to("grpc", "http")
+    assert charted.get("networkpolicy", "tightbeam-http-agents")["spec"]["egress"] == [
+        way_to("http")
+    ]
 
 
 def test_crds_accept_the_originals_resources_and_each_limit(plain):
@@ -301,7 +346,7 @@ def test_crds_accept_the_originals_resources_and_each_limit(plain):
         model("a.b" * 80, "s.t", provider="p" * 63, model="m" * 255, description="d" * 5000,
               maxTokens=10**8, idleTimeout=0, contextTokens=10**9, dailyTokens=10**15,
               concurrency=65536, stallTimeout=1, extra={"thinking": {"type": "adaptive"}},
-              **POD_FIELDS),
+              aliases=["claude-*", "a" * 255], passModel=True, providerTools=["*"], **POD_FIELDS),
         channel("c", "s", type="discord", image="i", targetModel=""),
         channel("c", "s", type="slack", allowFrom=[]),
         channel("c", "s", type="slack", allowFrom=["U" * 64] * 256, **POD_FIELDS),
@@ -338,6 +383,8 @@ def test_crds_refuse_bad_resources(plain):
         ("maxTokens", -1), ("maxTokens", 10**8 + 1), ("maxTokens", "many"), ("idleTimeout", -1),
         ("idleTimeout", 1.5), ("idleTimeout", 31536001), ("contextTokens", 10**9 + 1),
         ("dailyTokens", -1), ("concurrency", 0), ("concurrency", 65537), ("extra", "{}"),
+        ("aliases", "claude-*"), ("aliases", ["a,b"]), ("passModel", "yes"),
+        ("providerTools", [""]), ("providerTools", ["t" * 256]),
     ]
     of_channels = [
         ("type", "irc"), ("type", None), ("targetModel", "a b"), ("allowFrom", [1]),

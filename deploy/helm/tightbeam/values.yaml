@@ -35,6 +35,7 @@ podAnnotations: {}
 # Settings; see tightbeam.conf(5). Times are in seconds.
 logLevel: info # log_level
 defaultModel: "" # default_model
+maxMemoryMib: 0 # max_memory_mib; 0 means half of resources.limits.memory, or 2048 without that.
 drainTimeout: 120 # grpc.drain_timeout; the pod's grace period is 10 s longer.
 maxConnections: 8192 # grpc.max_connections
 historyIdleTimeout: 300 # history.idle_timeout
@@ -58,6 +59,17 @@ tls:
   secretName: ""
   caKey: ca.crt # Its key with the CA that Jobs are to trust.
   clientCaKey: "" # Its key with the CA of agents' client certificates. If set, agents need one.
+
+# The vendors' HTTP APIs, on port 8080; see tightbeam-http(7).
+http:
+  enabled: false # It needs token.secretName, or allowAnonymous.
+  allowAnonymous: false # http.allow_anonymous; whoever reaches the port can then use every model.
+  tlsSecretName: "" # A Secret with tls.crt and tls.key. It may be that of tls.secretName.
+  maxConnections: 4096 # http.max_connections
+  clientTimeout: 60 # http.client_timeout
+  idleTimeout: 120 # http.idle_timeout
+  maxHeaderWait: 45 # http.max_header_wait
+  pingInterval: 15 # http.ping_interval
 
 # How Jobs reach their providers. The URL shows in each Job's spec, so it may hold no password.
 proxy:

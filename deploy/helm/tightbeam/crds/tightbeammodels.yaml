@@ -98,6 +98,27 @@ spec:
                     bytes as JSON.
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
+                aliases:
+                  description: >-
+                    Further names for it in the HTTP API, in which * stands for any text; at most
+                    2047 bytes in all.
+                  type: array
+                  items: &pattern
+                    type: string
+                    minLength: 1
+                    maxLength: 255
+                    pattern: '^[^,]*$'
+                passModel:
+                  description: >-
+                    The provider is sent the name that the agent asked for, where the Secret has no
+                    model.
+                  type: boolean
+                providerTools:
+                  description: >-
+                    The types of tool that the provider may run itself, written as aliases are; none
+                    by default.
+                  type: array
+                  items: *pattern
                 resources:
                   description: As in a container. By default it requests 10m of CPU and 32Mi.
                   type: object

@@ -7,6 +7,9 @@ log_level = {{ quote .Values.logLevel }};
 {{- with .Values.defaultModel }}
 default_model = {{ quote . }};
 {{- end }}
+{{- with .Values.maxMemoryMib }}
+max_memory_mib = {{ int64 . }};
+{{- end }}
 grpc = {
     listen = "0.0.0.0:9090";
     drain_timeout = {{ .Values.drainTimeout }};
@@ -24,6 +27,9 @@ grpc = {
     {{- fail "tls.clientCaKey needs TLS; set tls.secretName too" }}
     {{- end }}
 };
+{{- if (.Values.http).enabled }}
+{{- include "tightbeam.httpConf" . }}
+{{- end }}
 history = {
     dir = "/var/log/tightbeam";
     idle_timeout = {{ .Values.historyIdleTimeout }};
@@ -51,6 +57,29 @@ kubernetes = {
     {{- end }}
     {{- with .Values.proxy.noProxy }}
     no_proxy = {{ quote . }};
+    {{- end }}
+};
+{{- end }}
+
+{{- /* Any of these values may be absent, after `helm upgrade --reuse-values`. */ -}}
+{{- define "tightbeam.httpConf" }}
+{{- if not (or .Values.token.secretName .Values.http.allowAnonymous) }}
+{{- fail "http.enabled would let every pod that reaches port 8080 use the models; set token.secretName, or else http.allowAnonymous=true" }}
+{{- end }}
+http = {
+    listen = "0.0.0.0:8080";
+    {{- if .Values.http.allowAnonymous }}
+    allow_anonymous = true;
+    {{- end }}
+    {{- if .Values.http.tlsSecretName }}
+    tls_cert = "/run/secrets/http-tls/tls.crt";
+    tls_key = "/run/secrets/http-tls/tls.key";
+    {{- end }}
+    {{- with .Values.http.maxConnections }}
+    max_connections = {{ int64 . }};
+    {{- end }}
+    {{- range $name, $seconds := pick .Values.http "clientTimeout" "idleTimeout" "maxHeaderWait" "pingInterval" }}
+    {{ snakecase $name }} = {{ $seconds }};
     {{- end }}
 };
 {{- end }}

@@ -1,3 +1,5 @@
+{{- $hasHttp := (.Values.http).enabled }}
+{{- $httpTlsSecret := and $hasHttp (.Values.http).tlsSecretName -}}
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -38,6 +40,9 @@ spec:
   ports:
     - {name: grpc, port: 9090, targetPort: grpc}
     - {name: metrics, port: 9091, targetPort: metrics}
+    {{- if $hasHttp }}
+    - {name: http, port: 8080, targetPort: http}
+    {{- end }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -88,6 +93,9 @@ spec:
           ports:
             - {name: grpc, containerPort: 9090}
             - {name: metrics, containerPort: 9091}
+            {{- if $hasHttp }}
+            - {name: http, containerPort: 8080}
+            {{- end }}
           readinessProbe:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 2
@@ -115,6 +123,9 @@ spec:
             {{- if .Values.tls.secretName }}
             - {name: tls, mountPath: /run/secrets/tls, readOnly: true}
             {{- end }}
+            {{- if $httpTlsSecret }}
+            - {name: http-tls, mountPath: /run/secrets/http-tls, readOnly: true}
+            {{- end }}
       volumes:
         - name: configuration
           configMap: {name: tightbeam-controller}
@@ -141,4 +152,12 @@ spec:
               {{- with .Values.tls.clientCaKey }}
               - {key: {{ quote . }}, path: client-ca.crt}
               {{- end }}
+        {{- end }}
+        {{- with $httpTlsSecret }}
+        - name: http-tls
+          secret:
+            secretName: {{ quote . }}
+            items:
+              - {key: tls.crt, path: tls.crt}
+              - {key: tls.key, path: tls.key}
         {{- end }}
