@@ -122,6 +122,10 @@ UNUSABLE = [
     ({"contextTokens": 10**9 + 1}, "contextTokens"),
     ({"dailyTokens": 2**64}, "dailyTokens"),
     ({"idleTimeout": -1}, "idleTimeout"),
+    ({"aliases": "claude-*"}, "aliases"),
+    ({"aliases": [f"{i:0100}" for i in range(21)]}, "aliases"),
+    ({"passModel": "true"}, "passModel"),
+    ({"providerTools": [5]}, "providerTools"),
     ({"nodeSelector": {f"key{i}": "x" * 60 for i in range(70)}}, "nodeSelector"),
 ]
 
