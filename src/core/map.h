@@ -2,6 +2,8 @@
  * an item must be its name, as an array of char. The map does not own the items. */
 #pragma once
 
+#define TB_MAP_NODE_SIZE 48 /* About the memory that a map takes for each item. */
+
 typedef struct {
     void *root;
 } tb_map_t;

@@ -25,3 +25,7 @@ tb_answer_key_t tb_answer_key_of_id(tb_str_t id);
 size_t tb_answer_keys_carried(tb_protocol_t protocol, const tb_sent_messages_t *messages,
                               tb_answer_key_t keys[TB_ANSWER_KEYS_MAX],
                               tb_answer_context_t *context);
+/* Fills `keys` with those by which a later request will find this answer, but for the keys of its
+ * items' ids, and returns how many there are. */
+size_t tb_answer_keys_given(tb_protocol_t protocol, const tb_answer_context_t *context,
+                            const tb_message_t *answer, tb_answer_key_t keys[TB_ANSWER_KEYS_MAX]);

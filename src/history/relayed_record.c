@@ -16,6 +16,18 @@ tb_record_t *tb_relayed_record_new(tb_record_type_t type, uint64_t turn) {
     return record;
 }
 
+tb_str_t tb_call_input_as_object(tb_pool_t *pool, tb_str_t input) {
+    tb_str_t object;
+    if (tb_json_object_text(pool, input, &object, &(tb_err_t){0}))
+        return object;
+    tb_buf_t out = {0};
+    TB_JSON_DOCUMENT (&out)
+        tb_json_add_string(&out, "raw", input);
+    object = tb_pool_copy(pool, tb_buf_str(&out));
+    tb_buf_free(&out);
+    return object;
+}
+
 /* ---- Writing ---- */
 
 static void put_json(tb_buf_t *out, const char *key, tb_str_t json) {

@@ -73,6 +73,10 @@ typedef struct tb_relayed_record {
 /* A record whose `relayed` is set, and empty. */
 TB_NOT_NULL tb_record_t *tb_relayed_record_new(tb_record_type_t type, uint64_t turn);
 
+/* A call's input as the log has it, in `pool`. One that is no JSON object, as when it was cut off
+ * or the tool takes plain text, is the string `raw` in an object. */
+tb_str_t tb_call_input_as_object(tb_pool_t *pool, tb_str_t input);
+
 /* For record_json.c: these write and read the members of `relayed`. */
 void tb_relayed_record_put(tb_buf_t *out, const tb_record_t *record);
 bool tb_relayed_record_get(const tb_source_t *line, tb_record_t *record);
