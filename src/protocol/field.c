@@ -5,6 +5,8 @@
 #include <ctype.h>
 
 #define QUOTED_KEY_MAX 80
+/* Longer than any name. It keeps a key of many underscores from slowing every lookup. */
+#define COMPARED_KEY_MAX 128
 
 /* The letters outside ASCII that become an ASCII letter when their case is changed. */
 static const struct {
@@ -30,6 +32,8 @@ static int take_folded(tb_str_t *key, bool skips_underscores) {
 }
 
 static bool could_be_read_as(tb_str_t key, tb_str_t name, bool skips_underscores) {
+    if (key.len > COMPARED_KEY_MAX)
+        key.len = COMPARED_KEY_MAX;
     for (;;) {
         const int letter = take_folded(&key, skips_underscores);
         if (letter != take_folded(&name, skips_underscores))
@@ -50,12 +54,13 @@ static bool is_snake_case_of(tb_str_t key, const char *name) {
     return at == key.len;
 }
 
-static void note_ambiguity(tb_fields_t *fields, tb_str_t key, const char *name) {
+static void note_ambiguity(tb_fields_t *fields, const tb_json_t *member, const char *name) {
     if (fields->is_ambiguous)
         return;
     char quoted[QUOTED_KEY_MAX];
-    const size_t len = tb_utf8_escape(quoted, sizeof(quoted), key);
+    const size_t len = tb_utf8_escape(quoted, sizeof(quoted), member->key);
     fields->is_ambiguous = true;
+    fields->culprit = member;
     tb_err_set(&fields->cause,
                "the key \"%.*s\" is ambiguous, since a provider may or may not read it as \"%s\"; "
                "send that field once, spelled \"%s\"",
@@ -74,9 +79,14 @@ const tb_json_t *tb_field(tb_fields_t *fields, const tb_json_t *object, const ch
         if (is_proper && !found)
             found = member;
         else
-            note_ambiguity(fields, member->key, name);
+            note_ambiguity(fields, member, name);
     }
     return found;
+}
+
+const tb_json_t *tb_field_given(tb_fields_t *fields, const tb_json_t *object, const char *name) {
+    const tb_json_t *value = tb_field(fields, object, name);
+    return tb_json_is(value, TB_JSON_NULL) ? NULL : value;
 }
 
 tb_str_t tb_tool_name(tb_fields_t *fields, const tb_json_t *tool) {

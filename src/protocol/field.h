@@ -14,11 +14,14 @@ typedef struct {
     tb_protocol_t protocol;
     bool is_ambiguous; /* Stays set, so that it can be checked once, after many lookups. */
     tb_err_t cause;
+    const tb_json_t *culprit; /* The first member that was ambiguous. */
 } tb_fields_t;
 
 /* The member of `object` called `name`, or NULL. `object` may be NULL or of any type. For Gemini,
  * `name` is in camel case. A member that is null is returned too. */
 const tb_json_t *tb_field(tb_fields_t *fields, const tb_json_t *object, const char *name);
+/* The same, but a member that is null counts as absent. */
+const tb_json_t *tb_field_given(tb_fields_t *fields, const tb_json_t *object, const char *name);
 
 /* A tool's name, or that of the tool that a `tool_choice` forces. For one with no name, its type.
  */

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "conf/catalog.h"
+#include "core/buf.h"
 #include "protocol/protocol.h"
 
 /* The request's references must have been filled in. If something had to be taken out, `body` gets

@@ -23,8 +23,7 @@ static void *grow(tb_pool_t *pool, void *items, size_t count, size_t item_size) 
 static const tb_json_t *get(reader_t *reader, const tb_json_t *object, const char *name) {
     if (reader->fields.protocol != TB_PROTOCOL_GEMINI)
         return tb_json_get_given(object, name);
-    const tb_json_t *value = tb_field(&reader->fields, object, name);
-    return tb_json_is(value, TB_JSON_NULL) ? NULL : value;
+    return tb_field_given(&reader->fields, object, name);
 }
 
 static tb_str_t get_string(reader_t *reader, const tb_json_t *object, const char *name) {

@@ -20,6 +20,9 @@ typedef struct {
     tb_err_t cause;
 } tb_api_error_t;
 
+/* The code on which Anthropic's SDK stops using a thread, and sends whole histories. */
+#define TB_CODE_NO_THREADS "thread_unsupported_request"
+
 typedef struct {
     tb_endpoint_t endpoint;
     const tb_json_t *root; /* An object. */

@@ -3,6 +3,8 @@
  * filled in from our own log. */
 #pragma once
 
+#include "core/buf.h"
+#include "protocol/field.h"
 #include "protocol/protocol.h"
 
 typedef struct {
@@ -19,6 +21,8 @@ typedef struct {
     size_t count;
 } tb_references_t;
 
+/* Whether an item of `input` only names one that the provider would have to look up. */
+bool tb_item_is_reference(tb_fields_t *fields, const tb_json_t *item);
 /* Lists them in `pool`. A request of any other protocol has none. */
 bool tb_references_find(tb_pool_t *pool, const tb_api_request_t *request,
                         tb_references_t *references, tb_api_error_t *error);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "conf/conf.h"
+#include "core/buf.h"
 #include "protocol/protocol.h"
 
 /* The HTTP status for an error. Codex retries a 403, so Responses has 400 in its place. */
