@@ -20,10 +20,20 @@ static void to_hex(char *out, const unsigned char *bytes, size_t len) {
     *out = '\0';
 }
 
+static void fill_randomly(void *bytes, size_t len) {
+    if (getrandom(bytes, len, 0) != (ssize_t)len)
+        tb_die("the kernel gives no random bytes; allow the getrandom system call");
+}
+
+uint64_t tb_random_number(void) {
+    uint64_t number;
+    fill_randomly(&number, sizeof number);
+    return number;
+}
+
 tb_id_t tb_random_id(void) {
     unsigned char bytes[16];
-    if (getrandom(bytes, sizeof bytes, 0) != sizeof bytes)
-        tb_die("the kernel gives no random bytes; allow the getrandom system call");
+    fill_randomly(bytes, sizeof bytes);
     tb_id_t id;
     to_hex(id.hex, bytes, sizeof bytes);
     return id;

@@ -4,6 +4,8 @@
 #include "core/buf.h"
 #include "core/pool.h"
 
+#include <stdint.h>
+
 typedef struct {
     char hex[33];
 } tb_id_t;
@@ -13,6 +15,7 @@ typedef struct {
 } tb_hash_t;
 
 tb_id_t tb_random_id(void); /* 128 bits. */
+uint64_t tb_random_number(void);
 tb_hash_t tb_sha256(tb_str_t bytes);
 /* Compares in constant time, so that the time does not show where the two differ. */
 bool tb_secret_eq(tb_str_t a, tb_str_t b);

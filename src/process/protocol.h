@@ -72,6 +72,8 @@ typedef enum {
     TB_IPC_SPENT,
     TB_IPC_INBOX_READ,
     TB_IPC_INBOX_WRITE,
+    TB_IPC_LOOKUP,
+    TB_IPC_LOOKUP_REPLY,
 
     /* Server and mcp worker: see mcp/protocol.h. */
     TB_IPC_MCP_LIST,

@@ -5,24 +5,29 @@
 #include "core/map.h"
 #include "process/worker.h"
 #include "store/inbox_client.h"
+#include "store/lookup.h"
 #include "store/protocol.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
-#define REPLY_LIMIT (60 * TB_SECOND)
+/* A request that has no reply yet. It is kept, to be sent again if the worker restarts. */
+typedef struct {
+    tb_link_t in_log, in_all;
+    tb_ipc_type_t type;
+    uint64_t id;
+    tb_buf_t body;
+    tb_ms_t due;
+} request_t;
 
 struct tb_store_log {
     char name[TB_LOG_NAME_SIZE];
     void *ctx;
     uint64_t lines;
     tb_chain_t chain;
-    /* The request under way. */
-    tb_link_t waiting;
-    tb_ipc_type_t type;
-    uint64_t id;
-    tb_buf_t body;
+    tb_append_id_t last_append;
+    tb_list_t requests; /* The oldest first. */
     tb_timer_t *overdue;
 };
 
@@ -39,49 +44,75 @@ void tb_store_init(const char *dir, const tb_store_handlers_t *handlers) {
     tb_str_copy(state.dir, sizeof state.dir, tb_str(dir));
     state.handlers = handlers;
     tb_list_init(&state.waiting);
+    tb_lookup_init(&state.worker);
 }
 
-static void begin_request(tb_store_log_t *log, tb_ipc_type_t type) {
-    tb_log_request_t request = {.lines = log->lines, .chain = log->chain};
-    memcpy(request.name, log->name, sizeof log->name);
-    log->type = type;
-    log->id = ++state.last_id;
-    tb_buf_add(&log->body, TB_BYTES_OF(request));
+static tb_log_request_t header_of(const tb_store_log_t *log) {
+    tb_log_request_t header = {
+        .lines = log->lines, .chain = log->chain, .append = log->last_append};
+    memcpy(header.name, log->name, sizeof log->name);
+    return header;
 }
 
-static void transmit(const tb_store_log_t *log) {
-    tb_ipc_send(state.worker,
-                &(tb_ipc_msg_t){log->type, .id = log->id, .body = tb_buf_str(&log->body)});
+static request_t *new_request(const tb_store_log_t *log, tb_ipc_type_t type) {
+    request_t *request = tb_alloc(sizeof *request);
+    request->type = type;
+    request->id = ++state.last_id;
+    request->due = tb_clock_now() + TB_STORE_REPLY_LIMIT;
+    const tb_log_request_t header = header_of(log);
+    tb_buf_add(&request->body, TB_BYTES_OF(header));
+    return request;
 }
 
-static void await_reply(tb_store_log_t *log) {
-    transmit(log);
-    tb_list_append(&state.waiting, &log->waiting);
-    tb_timer_set(log->overdue, REPLY_LIMIT);
+static request_t *oldest_request(const tb_store_log_t *log) {
+    tb_link_t *first = tb_list_first(&log->requests);
+    return first ? TB_OWNER(first, request_t, in_log) : NULL;
 }
 
-static void end_request(tb_store_log_t *log) {
-    tb_list_remove(&log->waiting);
-    tb_timer_clear(log->overdue);
-    tb_buf_free(&log->body);
-    log->id = 0;
+static void transmit(const request_t *request) {
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){request->type, .id = request->id,
+                                              .body = tb_buf_str(&request->body)});
+}
+
+static void await_reply(tb_store_log_t *log, request_t *request) {
+    transmit(request);
+    if (!oldest_request(log))
+        tb_timer_set(log->overdue, TB_STORE_REPLY_LIMIT);
+    tb_list_append(&log->requests, &request->in_log);
+    tb_list_append(&state.waiting, &request->in_all);
+}
+
+static void end_request(tb_store_log_t *log, request_t *request) {
+    tb_list_remove(&request->in_log);
+    tb_list_remove(&request->in_all);
+    tb_buf_free(&request->body);
+    free(request);
+    const request_t *next = oldest_request(log);
+    if (next)
+        tb_timer_set(log->overdue, next->due - tb_clock_now());
+    else
+        tb_timer_clear(log->overdue);
+}
+
+static void end_all_requests(tb_store_log_t *log) {
+    TB_LIST_EACH (link, &log->requests)
+        end_request(log, TB_OWNER(link, request_t, in_log));
 }
 
 static void read_more(tb_store_log_t *log) {
-    begin_request(log, TB_IPC_READ);
-    await_reply(log);
+    await_reply(log, new_request(log, TB_IPC_READ));
 }
 
-static void fail(const tb_store_log_t *log, tb_log_status_t status, const tb_err_t *err) {
+static void fail(tb_store_log_t *log, tb_log_status_t status, const tb_err_t *err) {
+    end_all_requests(log);
     tb_log(status == TB_LOG_CHANGED ? TB_WARN : TB_ERROR, "%s", err->text);
     state.handlers->done(log->ctx, status, err->text);
 }
 
 static void on_overdue(void *ctx) {
-    end_request(ctx);
     tb_err_t err;
     tb_err_set(&err, "the log worker did not answer within %g s; check the volume of %s",
-               TB_SECONDS(REPLY_LIMIT), state.dir);
+               TB_SECONDS(TB_STORE_REPLY_LIMIT), state.dir);
     fail(ctx, TB_LOG_UNANSWERED, &err);
 }
 
@@ -103,26 +134,35 @@ static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
     return true;
 }
 
+/* Applies a reply to the log's oldest request. `rest` is what follows the reply's header. */
+static void take_reply(tb_store_log_t *log, const tb_log_reply_t *reply, tb_str_t rest) {
+    end_request(log, oldest_request(log));
+    log->chain = reply->chain;
+    tb_err_t err;
+    if (!load_lines(log, (tb_str_t){rest.ptr, rest.len - reply->cause_len}, &err)) {
+        fail(log, TB_LOG_DAMAGED, &err);
+    } else if (reply->status == TB_LOG_MORE) {
+        read_more(log);
+    } else if (reply->status == TB_LOG_DONE) {
+        state.handlers->done(log->ctx, TB_LOG_DONE, NULL);
+    } else {
+        tb_str_copy(err.text, sizeof err.text, tb_str_skip(rest, rest.len - reply->cause_len));
+        fail(log, reply->status, &err);
+    }
+}
+
 static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_log_reply_t reply;
     memcpy(&reply, msg->body.ptr, sizeof reply);
-    const tb_str_t rest = tb_str_skip(msg->body, sizeof reply);
-    tb_store_log_t *log = tb_map_get(&state.open, reply.name);
-    if (!log || log->id != msg->id)
-        return;
-    end_request(log);
-    log->chain = reply.chain;
-    tb_err_t err;
-    if (!load_lines(log, (tb_str_t){rest.ptr, rest.len - reply.cause_len}, &err)) {
-        fail(log, TB_LOG_DAMAGED, &err);
-    } else if (reply.status == TB_LOG_MORE) {
-        read_more(log);
-    } else if (reply.status == TB_LOG_DONE) {
-        state.handlers->done(log->ctx, TB_LOG_DONE, NULL);
-    } else {
-        tb_str_copy(err.text, sizeof err.text, tb_str_skip(rest, rest.len - reply.cause_len));
-        fail(log, reply.status, &err);
+    /* The log is found anew each time, since `done` may close it. Whatever `done` starts has a
+     * higher id. */
+    for (;;) {
+        tb_store_log_t *log = tb_map_get(&state.open, reply.name);
+        const request_t *oldest = log ? oldest_request(log) : NULL;
+        if (!oldest || oldest->id > msg->id)
+            return;
+        take_reply(log, &reply, tb_str_skip(msg->body, sizeof reply));
     }
 }
 
@@ -140,6 +180,7 @@ void tb_store_spend(const tb_spent_t *spent) {
 void tb_store_link(int fd) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
+        [TB_IPC_LOOKUP_REPLY] = {tb_lookup_on_reply, TB_ROUTE_OF(tb_lookup_reply_t)},
         [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
         [TB_IPC_DONE] = {tb_inbox_client_on_reply, .max_len = TB_INBOX_PART_SIZE},
         [TB_IPC_REFUSED] = {tb_inbox_client_on_reply, .max_len = sizeof(tb_err_t)},
@@ -147,7 +188,8 @@ void tb_store_link(int fd) {
     tb_worker_link(&state.worker, fd, routes);
     tb_inbox_client_link(&state.worker);
     TB_LIST_EACH (link, &state.waiting)
-        transmit(TB_OWNER(link, tb_store_log_t, waiting));
+        transmit(TB_OWNER(link, request_t, in_all));
+    tb_lookup_resend();
 }
 
 tb_store_log_t *tb_store_open(const char *name, void *ctx) {
@@ -155,24 +197,28 @@ tb_store_log_t *tb_store_open(const char *name, void *ctx) {
     tb_str_copy(log->name, sizeof log->name, tb_str(name));
     log->ctx = ctx;
     log->overdue = tb_timer_new(on_overdue, log);
+    tb_list_init(&log->requests);
     tb_map_add(&state.open, log);
     read_more(log);
     return log;
 }
 
 void tb_store_append(tb_store_log_t *log, const tb_records_t *records) {
+    if (records->count == 0 || !records->items[0]->relayed)
+        log->last_append = (tb_append_id_t){0};
+    else if (log->last_append.number++ == 0)
+        log->last_append.writer = tb_random_number();
     const tb_timestamp_t now = tb_clock_timestamp(tb_clock_utc());
-    begin_request(log, TB_IPC_APPEND);
+    request_t *request = new_request(log, TB_IPC_APPEND);
     for (size_t i = 0; i < records->count; i++)
-        tb_record_encode(&log->body, records->items[i], now.text);
-    await_reply(log);
+        tb_record_encode(&request->body, records->items[i], now.text);
+    await_reply(log, request);
 }
 
 void tb_store_close(tb_store_log_t *log) {
-    end_request(log);
-    begin_request(log, TB_IPC_CLOSE);
-    transmit(log);
-    tb_buf_free(&log->body);
+    end_all_requests(log);
+    const tb_log_request_t header = header_of(log);
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_IPC_CLOSE, .body = TB_BYTES_OF(header)});
     tb_map_remove(&state.open, log);
     tb_timer_free(log->overdue);
     free(log);

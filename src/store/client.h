@@ -1,14 +1,15 @@
 /* The store keeps what must survive a restart in the history directory: the conversations' logs
- * (logfile.h), the inbox (inbox_db.h) and the tokens spent today (budget_file.h).
+ * (logfile.h), the inbox (inbox_db.h), the tokens spent today (budget_file.h), and which
+ * conversation has each answer (answers.h).
  *
  * One process, the log worker (worker.c), opens and writes these files, so that the server needs no
  * access to any file and never waits for a disk. The server sends it requests (protocol.h) through
- * this header and inbox_client.h. The worker acknowledges a write only after it is synced. If the
- * worker restarts, the server sends its open requests again, and the worker recognizes what it has
- * stored already.
+ * this header, inbox_client.h and lookup.h. The worker acknowledges a write only after it is
+ * synced. If the worker restarts, the server sends its open requests again, and the worker
+ * recognizes what it has stored already.
  *
- * A crash can leave the last append of a log incomplete, or "torn". That append was never
- * acknowledged, so the worker moves it aside when it loads the log (torn.h). Any other damage stops
+ * A crash can leave the end of a log incomplete, or "torn". That part was never acknowledged, so
+ * the worker moves it aside when it loads the log (torn.h). Any other damage stops
  * the conversation until the operator runs "tightbeam repair" (check.h, repair.h). */
 #pragma once
 
@@ -23,7 +24,8 @@ typedef struct {
     /* Borrows each record of the log, in order. */
     void (*record)(void *ctx, const tb_record_t *record);
     /* The load or an append has ended. For any status but DONE, `cause` says why, and has been
-     * written to the process log; the log can then only be closed. */
+     * written to the process log; the log can then only be closed. Appends end in order. A failure
+     * is reported once, and stands for all appends that are still under way. */
     void (*done)(void *ctx, tb_log_status_t status, const char *cause);
     /* A total from the budget file. All totals come before any load ends. */
     void (*spent)(const tb_spent_t *spent);
@@ -36,6 +38,12 @@ void tb_store_spend(const tb_spent_t *spent);
 
 /* Starts to load a log that is not open. */
 tb_store_log_t *tb_store_open(const char *name, void *ctx);
-/* Borrows `records` for this call. DONE means that they are on disk. One request at a time. */
+/* Borrows `records` for this call. DONE means that they are on disk. The log must be loaded.
+ *
+ * A relayed record is appended alone. Any number of such appends may be under way, and one sync
+ * serves all that have reached the worker. After a failure the log may have the first few of those
+ * that were under way, but never one without all before it. Any other append must be the only one
+ * under way. */
 void tb_store_append(tb_store_log_t *log, const tb_records_t *records);
+/* Appends that are under way may still be stored, and `done` is not called for them. */
 void tb_store_close(tb_store_log_t *log);

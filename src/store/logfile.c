@@ -26,6 +26,8 @@ struct tb_logfile {
                       */
     bool read_whole;
     tb_chain_t chain;
+    tb_append_id_t last_append; /* Of the last line. */
+    uint64_t synced_seq;
     uint64_t lines;
     off_t size;
     off_t written; /* Past `size`, and not synced yet. */
@@ -106,6 +108,8 @@ static bool take_line(tb_logfile_t *log, const tb_line_t *line, uint64_t after, 
                        ": the hash chain is broken, so this line or the one before it "
                        "was changed, moved or removed; " TB_REPAIR_REMEDY,
                        log->path, line->number);
+    if (!line->is_blank)
+        log->last_append = tb_marks_find_id(line->text);
     log->lines = line->number;
     log->size += (off_t)line->raw.len;
     log->lacks_newline = !line->has_newline;
@@ -144,7 +148,7 @@ tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out
         if (line.raw.len == 0)
             break;
         if (!log->is_damaged && tb_torn_may_start(&line)) {
-            if (!tb_torn_read(&log->reader, &line, &log->torn, err))
+            if (!tb_torn_read(&log->reader, &line, &log->chain, &log->torn, err))
                 return TB_LOG_FAILED;
             if (log->torn.len > 0)
                 return take_torn(log, after, out, err) ? TB_LOG_MORE : TB_LOG_DAMAGED;
@@ -157,6 +161,7 @@ tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out
         return TB_LOG_FAILED;
     close_file(log);
     log->read_whole = true;
+    log->synced_seq = log->chain.seq;
     return TB_LOG_DONE;
 }
 
@@ -198,6 +203,12 @@ static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
     return (status.st_size == log->size && status.st_nlink > 0) || fail_changed(log, err);
 }
 
+static bool check_is_object(const tb_logfile_t *log, tb_str_t record, tb_err_t *err) {
+    return (tb_str_starts(record, "{\"") && record.ptr[record.len - 1] == '}' &&
+            !memchr(record.ptr, '\n', record.len)) ||
+           tb_fail(err, "a record for %s is not a JSON object", log->path);
+}
+
 /* Adds the chain links to the records that the file does not have yet. The file must end in the
  * line that `chain` names or, for a repeated request, in one of these records. */
 static bool chain_records(tb_logfile_t *log, tb_chain_t chain, tb_str_t records, tb_buf_t *out,
@@ -211,15 +222,38 @@ static bool chain_records(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
     if (log->lacks_newline)
         tb_buf_puts(out, "\n");
     for (; tb_str_next_line(&records, &record); log->lines++) {
-        if (!tb_str_starts(record, "{\"") || record.ptr[record.len - 1] != '}')
-            return tb_fail(err, "a record for %s is not a JSON object", log->path);
+        if (!check_is_object(log, record, err))
+            return false;
         tb_chain_extend(&log->chain, record, out);
+        log->last_append = (tb_append_id_t){0};
     }
     return true;
 }
 
-/* Removes a failed append, so that it is not read back as if it had been acknowledged. If that
- * fails too, the next read takes only what has reached the disk. */
+/* As chain_records, for one record of format 2. A gap in a writer's numbers is refused, since a
+ * record may depend on any before it. */
+static bool chain_marked(tb_logfile_t *log, tb_chain_t chain, tb_append_id_t id, tb_str_t record,
+                         tb_buf_t *out, tb_err_t *err) {
+    const uint64_t stored = log->last_append.writer == id.writer ? log->last_append.number : 0;
+    if (id.number > stored + 1 || (stored == 0 && strcmp(chain.hash.hex, log->chain.hash.hex) != 0))
+        return fail_changed(log, err);
+    if (log->lacks_newline)
+        tb_buf_puts(out, "\n");
+    if (id.number <= stored)
+        return true;
+    if (!check_is_object(log, record, err))
+        return false;
+    tb_buf_t marked = {0};
+    tb_marks_add(&marked, record, id, log->synced_seq);
+    tb_chain_extend(&log->chain, tb_buf_str(&marked), out);
+    tb_buf_free(&marked);
+    log->last_append = id;
+    log->lines++;
+    return true;
+}
+
+/* Removes all that is not synced, so that it is not read back as if it had been acknowledged. If
+ * that fails too, the next read takes only what has reached the disk. */
 static bool undo_append(const tb_logfile_t *log, const char *action, tb_err_t *err) {
     fail_io(action, log->path, err);
     if (ftruncate(log->fd, log->size) != 0)
@@ -227,18 +261,39 @@ static bool undo_append(const tb_logfile_t *log, const char *action, tb_err_t *e
     return false;
 }
 
+static bool write_lines(tb_logfile_t *log, tb_str_t lines, tb_err_t *err) {
+    if (log->fd < 0 && !open_for_append(log, err))
+        return false;
+    log->written += (off_t)lines.len;
+    log->lacks_newline = false;
+    return tb_write_all(log->fd, lines) || undo_append(log, "write", err);
+}
+
+static tb_log_status_t write_status(const tb_logfile_t *log, bool ok) {
+    return ok ? TB_LOG_DONE : log->was_changed ? TB_LOG_CHANGED : TB_LOG_FAILED;
+}
+
 tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
                                  tb_err_t *err) {
     tb_buf_t lines = {0};
     const bool ok = read_to_end(log, err) && chain_records(log, chain, records, &lines, err) &&
-                    open_for_append(log, err) &&
-                    (tb_write_all(log->fd, tb_buf_str(&lines)) || undo_append(log, "write", err));
-    log->written = (off_t)lines.len;
+                    write_lines(log, tb_buf_str(&lines), err);
     tb_buf_free(&lines);
-    /* Starts writing to the disk now, so that the syncs of many files share one wait. */
-    if (ok)
-        sync_file_range(log->fd, log->size, 0, SYNC_FILE_RANGE_WRITE);
-    return ok ? TB_LOG_DONE : log->was_changed ? TB_LOG_CHANGED : TB_LOG_FAILED;
+    return write_status(log, ok);
+}
+
+tb_log_status_t tb_logfile_write_marked(tb_logfile_t *log, tb_chain_t chain, tb_append_id_t id,
+                                        tb_str_t record, tb_err_t *err) {
+    tb_str_take_end(&record, "\n");
+    tb_buf_t line = {0};
+    const bool ok = read_to_end(log, err) && chain_marked(log, chain, id, record, &line, err) &&
+                    write_lines(log, tb_buf_str(&line), err);
+    tb_buf_free(&line);
+    return write_status(log, ok);
+}
+
+void tb_logfile_start_sync(const tb_logfile_t *log) {
+    sync_file_range(log->fd, log->size, 0, SYNC_FILE_RANGE_WRITE);
 }
 
 bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err) {
@@ -247,8 +302,9 @@ bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err) {
         return undo_append(log, "sync", err);
     close_file(log);
     log->entry_synced = true;
-    log->lacks_newline = false;
     log->size += log->written;
+    log->written = 0;
+    log->synced_seq = log->chain.seq;
     tb_log(TB_INFO, "%s: line %" PRIu64 " has hash %s", log->path, log->lines, log->chain.hash.hex);
     return true;
 }

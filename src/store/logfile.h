@@ -4,6 +4,7 @@
 
 #include "core/err.h"
 #include "history/chain.h"
+#include "store/marks.h"
 
 #define TB_REPAIR_REMEDY "restore the file, or run \"tightbeam repair\" on it"
 
@@ -33,4 +34,12 @@ tb_chain_t tb_logfile_chain(const tb_logfile_t *log);
  * tb_logfile_sync has succeeded. */
 tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
                                  tb_err_t *err);
+/* Writes one record of format 2, unless the file has it already. Many may be written before one
+ * sync. A writer's first follows the line that `chain` names, and each later one follows the one
+ * before it; if the file ends otherwise, the status is CHANGED. A write that fails takes back all
+ * that is not synced. */
+tb_log_status_t tb_logfile_write_marked(tb_logfile_t *log, tb_chain_t chain, tb_append_id_t id,
+                                        tb_str_t record, tb_err_t *err);
+/* Starts writing to the disk, so that the syncs of many files share one wait. */
+void tb_logfile_start_sync(const tb_logfile_t *log);
 bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err);

@@ -3,6 +3,12 @@
  * READ, APPEND: each gets a LOG_REPLY with its id. A log has at most one of them under way. Both
  * may be sent again after the worker has restarted.
  *
+ * An APPEND with a number is one record of format 2, and a log may have many under way. Their ids
+ * rise, and a LOG_REPLY stands for all up to its id. A failure stands for the later ones too: the
+ * worker drops them, and any more of that writer's, without a reply.
+ *
+ * LOOKUP: an array of tb_answer_key_t. Gets a LOOKUP_REPLY with its id, and may be sent again.
+ *
  * CLOSE: the worker may forget the log.
  *
  * SPENT: a tb_spent_t. The server sends it before the record of the turn that it counts. The worker
@@ -16,6 +22,7 @@
  * the last. */
 #pragma once
 
+#include "core/clock.h"
 #include "history/layout.h"
 #include "history/line_reader.h"
 #include "store/logfile.h"
@@ -24,7 +31,8 @@
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     uint64_t lines;   /* READ: how many lines the server has already. */
-    tb_chain_t chain; /* APPEND: the line that the records follow. */
+    tb_chain_t chain; /* APPEND: the line that the records follow, unless the number is above 1. */
+    tb_append_id_t append; /* APPEND: all 0 for format 1. */
 } tb_log_request_t;
 
 /* The lines that were read follow, and then `cause_len` bytes of an error. Lines are sent even with
@@ -36,6 +44,12 @@ typedef struct {
     size_t cause_len;
 } tb_log_reply_t;
 
+typedef struct {
+    bool has_failed;
+    char conversation[TB_CONVERSATION_SIZE];
+} tb_lookup_reply_t;
+
+#define TB_STORE_REPLY_LIMIT (60 * TB_SECOND)
 #define TB_LOG_MESSAGE_MAX (TB_LINE_MAX + 2 * TB_MIB)
 #define TB_INBOX_PART_SIZE (4 * TB_MIB)
 #define TB_LOGS_KEPT_MAX 16384 /* Logs whose size and last hash the worker remembers. */

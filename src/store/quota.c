@@ -7,7 +7,7 @@
 #include <sys/stat.h>
 
 #define FILE_COST (4 * TB_KIB) /* So that the number of files is bounded too. */
-#define CHAIN_LINK_COST 128    /* More than the chain adds to a line. */
+#define LINE_END_COST 192      /* More than the marks and the chain add to a line. */
 #define FILES_AT_A_TIME 32
 
 static const char *const directories[] = {"conversations", "."};
@@ -65,7 +65,7 @@ bool tb_quota_take(tb_quota_t *quota, const char *dir, tb_str_t records, tb_err_
         return true;
     uint64_t cost = records.len + FILE_COST;
     for (tb_str_t line; tb_str_next_line(&records, &line);)
-        cost += CHAIN_LINK_COST;
+        cost += LINE_END_COST;
     measure(quota, dir, FILES_AT_A_TIME);
     if (cost > quota->room && tb_clock_now() >= quota->measure_after) {
         const tb_ms_t began = tb_clock_now();

@@ -31,27 +31,36 @@ bool tb_torn_may_start(const tb_line_t *line) {
            !(tb_str_starts(tb_str_trim(text), "{") && tb_json_is_valid(text));
 }
 
-/* Whether the line could be the first of an append. An append starts only after the one before it
- * is synced, so damage above such a line is in bytes that were acknowledged. Only the kinds of
- * record that never come first are ruled out. */
-static bool may_begin_append(tb_str_t line) {
-    tb_pool_t *pool = tb_pool_new();
-    const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
+/* Whether a line of format 1 could be the first of an append. Such an append starts only after the
+ * one before it is synced. Only the kinds of record that never come first are ruled out. */
+static bool may_begin_append(const tb_json_t *root) {
     const tb_str_t event = tb_json_get_string(root, "event");
     const bool follows = tb_str_is(event, "system") || tb_str_is(event, "tools") ||
                          (tb_str_is(event, "dropped") && !tb_json_get(root, "until")) ||
                          (tb_json_get(root, "role") && !tb_json_get(root, "stop_reason"));
-    const bool begins = tb_json_is(root, TB_JSON_OBJECT) && !(follows && tb_json_get(root, "prev"));
-    tb_pool_free(pool);
-    return begins;
+    return tb_json_is(root, TB_JSON_OBJECT) && !(follows && tb_json_get(root, "prev"));
 }
 
-bool tb_torn_read(tb_line_reader_t *reader, const tb_line_t *line, tb_buf_t *torn, tb_err_t *err) {
+/* Whether `line` shows that the line with `bad_seq`, above it, was acknowledged. A repair numbers
+ * the lines afresh and leaves their marks, but its own line then shows this for all above it. */
+static bool shows_synced(tb_str_t line, uint64_t bad_seq) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read_stored(pool, line, 1, &(tb_err_t){0});
+    const bool shows = tb_json_get(root, "synced") ? tb_json_get_count(root, "synced") >= bad_seq
+                                                   : may_begin_append(root);
+    tb_pool_free(pool);
+    return shows;
+}
+
+bool tb_torn_read(tb_line_reader_t *reader, const tb_line_t *line, const tb_chain_t *chain,
+                  tb_buf_t *torn, tb_err_t *err) {
+    /* A line that had lost its newline is synced before the next append adds one. */
+    const uint64_t bad_seq = chain->seq + 1 + (tb_torn_whole_line(line->text, chain).len > 0);
     /* A crash leaves a bad last line, or binary bytes. Several bad lines of plain text are more
      * likely an edit. */
     bool is_crash = line->is_last;
     tb_line_t next = *line;
-    while (next.raw.len > 0 && torn->len <= TB_LINE_MAX && !may_begin_append(next.text)) {
+    while (next.raw.len > 0 && torn->len <= TB_LINE_MAX && !shows_synced(next.text, bad_seq)) {
         is_crash = is_crash || has_binary(next.text);
         tb_buf_add(torn, next.raw);
         if (!tb_line_reader_next(reader, &next, err))

@@ -4,6 +4,7 @@
 #include "core/loop.h"
 #include "core/map.h"
 #include "process/sandbox.h"
+#include "store/answers.h"
 #include "store/budget_file.h"
 #include "store/inbox_db.h"
 #include "store/protocol.h"
@@ -20,7 +21,9 @@ typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_logfile_t *file;
     tb_link_t unsynced;
-    uint64_t request_id;
+    uint64_t request_id; /* Of the latest request. A reply stands for the earlier ones too. */
+    uint64_t writer;     /* Of the latest append of format 2. */
+    bool has_failed;     /* Since that writer's first append. */
 } open_log_t;
 
 /* A directory that the sandbox lets us use. The permission belongs to the directory itself, not to
@@ -35,6 +38,7 @@ static struct {
     granted_dir_t history, conversations; /* Empty until we are confined. */
     tb_ipc_t *server;
     tb_budget_file_t *budgets;
+    tb_answers_t *answers;
     tb_inbox_db_t *inbox;
     tb_buf_t inbox_contents; /* While the server reads them in parts. */
     tb_quota_t quota;
@@ -71,6 +75,20 @@ static void forget(open_log_t *log) {
     free(log);
 }
 
+static tb_logfile_t *new_file(const char *name) {
+    char path[PATH_MAX];
+    tb_log_path(path, state.dir, name);
+    return tb_logfile_new(path);
+}
+
+/* The log's next request starts from what is on disk. */
+static void note_failure(open_log_t *log) {
+    tb_list_remove(&log->unsynced);
+    tb_logfile_free(log->file);
+    log->file = new_file(log->name);
+    log->has_failed = true;
+}
+
 /* `message` starts with room for the reply's header, and is freed. */
 static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, const tb_err_t *err) {
     tb_log_reply_t header = {.status = status, .chain = tb_logfile_chain(log->file)};
@@ -88,7 +106,7 @@ static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, co
                                               .body = tb_buf_str(message)});
     tb_buf_free(message);
     if (failed)
-        forget(log);
+        note_failure(log);
 }
 
 static tb_buf_t new_reply(void) {
@@ -105,7 +123,12 @@ static void acknowledge(open_log_t *log, tb_log_status_t status, const tb_err_t 
 
 static void sync_all(void *unused) {
     (void)unused;
+    const bool has_many = tb_list_first(&state.unsynced) != tb_list_last(&state.unsynced);
+    if (has_many)
+        TB_LIST_EACH (link, &state.unsynced)
+            tb_logfile_start_sync(TB_OWNER(link, open_log_t, unsynced)->file);
     tb_budget_file_flush(state.budgets);
+    tb_answers_flush(state.answers);
     TB_LIST_EACH (link, &state.unsynced) {
         open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
         tb_list_remove(link);
@@ -116,10 +139,10 @@ static void sync_all(void *unused) {
 
 /* A log that is forgotten is read again when the server next names it, as after a restart. */
 static void make_room(void) {
-    if (state.log_count == TB_LOGS_KEPT_MAX)
-        sync_all(NULL);
-    if (state.log_count == TB_LOGS_KEPT_MAX)
-        forget(tb_map_any(&state.logs));
+    if (state.log_count < TB_LOGS_KEPT_MAX)
+        return;
+    sync_all(NULL);
+    forget(tb_map_any(&state.logs));
 }
 
 /* The server parses what agents send, so the names that it gives are checked again here. */
@@ -129,28 +152,29 @@ static open_log_t *find_log(const tb_ipc_msg_t *msg, tb_log_request_t *request) 
     if (!tb_log_name_valid((tb_str_t){request->name, strnlen(request->name, sizeof request->name)}))
         tb_die("the server named a conversation that cannot exist");
     open_log_t *log = tb_map_get(&state.logs, request->name);
-    if (log && log->unsynced.next) {
-        sync_all(NULL);
-        log = tb_map_get(&state.logs, request->name);
-    }
     if (!log) {
         make_room();
-        char path[PATH_MAX];
-        tb_log_path(path, state.dir, request->name);
         log = tb_alloc(sizeof *log);
         memcpy(log->name, request->name, sizeof log->name);
-        log->file = tb_logfile_new(path);
+        log->file = new_file(log->name);
         tb_map_add(&state.logs, log);
         state.log_count++;
     }
-    log->request_id = msg->id;
     return log;
+}
+
+/* Replies to the appends that wait for a sync, before a request that cannot share their reply. */
+static void settle(const open_log_t *log) {
+    if (log->unsynced.next)
+        sync_all(NULL);
 }
 
 static void on_read(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_log_request_t request;
     open_log_t *log = find_log(msg, &request);
+    settle(log);
+    log->request_id = msg->id;
     tb_buf_t message = new_reply();
     tb_err_t err;
     reply(log, tb_logfile_read(log->file, request.lines, &message, &err), &message, &err);
@@ -162,26 +186,62 @@ static void sync_soon(void) {
         tb_timer_set(state.sync_timer, 0);
 }
 
+static tb_log_status_t write_records(open_log_t *log, const tb_log_request_t *request,
+                                     tb_str_t records, tb_err_t *err) {
+    if (request->append.number == 0)
+        return tb_logfile_write(log->file, request->chain, records, err);
+    const tb_log_status_t status =
+        tb_logfile_write_marked(log->file, request->chain, request->append, records, err);
+    /* Also for a repeat: the worker that wrote the line may have died before it wrote the keys. */
+    if (status == TB_LOG_DONE)
+        tb_answers_note(state.answers, log->name, records);
+    return status;
+}
+
 static void on_append(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_log_request_t request;
     open_log_t *log = find_log(msg, &request);
+    if (request.append.number == 0 || request.append.writer != log->writer) {
+        settle(log);
+        log->writer = request.append.writer;
+        log->has_failed = false;
+    }
+    if (log->has_failed)
+        return;
     tb_err_t err;
     const tb_str_t records = tb_str_skip(msg->body, sizeof request);
-    const tb_log_status_t status = tb_quota_take(&state.quota, state.dir, records, &err)
-                                       ? tb_logfile_write(log->file, request.chain, records, &err)
-                                       : TB_LOG_FAILED;
+    const bool fits = tb_quota_take(&state.quota, state.dir, records, &err);
+    if (!fits)
+        settle(log);
+    log->request_id = msg->id;
+    const tb_log_status_t status =
+        fits ? write_records(log, &request, records, &err) : TB_LOG_FAILED;
     if (status != TB_LOG_DONE) {
         acknowledge(log, status, &err);
-        return;
+    } else if (!log->unsynced.next) {
+        sync_soon();
+        tb_list_append(&state.unsynced, &log->unsynced);
     }
-    sync_soon();
-    tb_list_append(&state.unsynced, &log->unsynced);
 }
 
 static void on_close(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    forget(find_log(msg, &(tb_log_request_t){0}));
+    open_log_t *log = find_log(msg, &(tb_log_request_t){0});
+    settle(log);
+    forget(log);
+}
+
+static void on_lookup(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_answers_find(state.answers, msg->id, msg->body);
+}
+
+static void on_found(uint64_t id, const char *conversation) {
+    tb_lookup_reply_t found = {.has_failed = !conversation};
+    tb_str_copy(found.conversation, sizeof found.conversation, tb_str(conversation));
+    tb_ipc_send(state.server,
+                &(tb_ipc_msg_t){TB_IPC_LOOKUP_REPLY, .id = id, .body = TB_BYTES_OF(found)});
 }
 
 static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
@@ -239,6 +299,8 @@ static const tb_ipc_route_t server_routes[TB_IPC_COUNT] = {
     [TB_IPC_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
     [TB_IPC_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
     [TB_IPC_CLOSE] = {on_close, TB_ROUTE_OF(tb_log_request_t)},
+    [TB_IPC_LOOKUP] = {on_lookup, sizeof(tb_answer_key_t),
+                       TB_ANSWER_KEYS_MAX * sizeof(tb_answer_key_t)},
 };
 
 static void forget_all(void) {
@@ -250,6 +312,7 @@ static void forget_all(void) {
 static void link_server(tb_worker_id_t peer, int fd) {
     (void)peer;
     forget_all();
+    tb_answers_drop_lookups(state.answers);
     /* The inbox is read from disk again. It may hold changes in memory that failed to be stored,
      * and those were never acknowledged. */
     tb_inbox_db_free(state.inbox);
@@ -264,6 +327,7 @@ static void link_server(tb_worker_id_t peer, int fd) {
 static void finish(void) {
     forget_all();
     tb_budget_file_close(state.budgets);
+    tb_answers_free(state.answers);
     tb_inbox_db_free(state.inbox);
     tb_buf_free(&state.inbox_contents);
     tb_quota_set(&state.quota, 0);
@@ -281,6 +345,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
     configure(conf);
     state.budgets = tb_budget_file_open(state.dir);
+    state.answers = tb_answers_new(state.dir, on_found);
     state.inbox = tb_inbox_db_new(state.dir);
     tb_list_init(&state.unsynced);
     state.sync_timer = tb_timer_new(sync_all, NULL);

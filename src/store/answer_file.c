@@ -1,0 +1,103 @@
+#include "store/answer_file.h"
+
+#include "core/file.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+/* It also tells a file without keys from one that a power loss has emptied. */
+#define FIRST_LINE "{\"v\":1}"
+#define READ_STEP (256 * TB_KIB)
+
+/* Replaces the content of `lines` with the next whole lines from `offset`. */
+static bool read_lines(int fd, off_t offset, off_t end, tb_buf_t *lines) {
+    const size_t len = end - offset < (off_t)READ_STEP ? (size_t)(end - offset) : READ_STEP;
+    lines->len = 0;
+    char *room = tb_buf_reserve(lines, len);
+    errno = EILSEQ;
+    const ssize_t got = pread(fd, room, len, offset);
+    const char *newline = got > 0 ? memrchr(room, '\n', (size_t)got) : NULL;
+    if (newline)
+        lines->len = (size_t)(newline + 1 - room);
+    return newline != NULL;
+}
+
+/* ---- Writing ---- */
+
+bool tb_answer_file_create(const char *path) {
+    return tb_file_write(path, O_CREAT | O_TRUNC | O_NONBLOCK, TB_STR(FIRST_LINE "\n"), false);
+}
+
+static bool keep_newer_half(const char *path, int fd, off_t size) {
+    char next[PATH_MAX + sizeof ".new"];
+    snprintf(next, sizeof next, "%s.new", path);
+    tb_buf_t lines = {0};
+    bool ok = tb_answer_file_create(next);
+    const off_t start = size - (off_t)TB_ANSWER_FILE_MAX / 2;
+    for (off_t at = start; ok && at < size; at += (off_t)lines.len) {
+        ok = read_lines(fd, at, size, &lines);
+        tb_str_t kept = tb_buf_str(&lines), cut;
+        if (at == start)
+            tb_str_next_line(&kept, &cut);
+        ok = ok && tb_file_write(next, O_APPEND, kept, false);
+    }
+    ok = ok && rename(next, path) == 0;
+    const int cause = errno;
+    tb_buf_free(&lines);
+    unlink(next);
+    errno = cause;
+    return ok;
+}
+
+bool tb_answer_file_append(const char *path, tb_str_t lines, bool *was_trimmed) {
+    const int fd = open(path, O_RDWR | O_APPEND | O_CLOEXEC | O_NONBLOCK);
+    bool ok = fd >= 0 && tb_write_all(fd, lines);
+    const off_t size = ok ? lseek(fd, 0, SEEK_END) : 0;
+    *was_trimmed = size > (off_t)TB_ANSWER_FILE_MAX;
+    if (*was_trimmed)
+        ok = keep_newer_half(path, fd, size);
+    tb_close(fd);
+    return ok;
+}
+
+/* ---- Reading ---- */
+
+static bool add_lines(tb_answer_index_t *index, int fd, tb_str_t lines) {
+    for (tb_str_t text; tb_str_next_line(&lines, &text); index->size += (off_t)text.len + 1) {
+        tb_answer_line_t line;
+        const bool ok = index->size == 0
+                            ? tb_str_is(text, FIRST_LINE)
+                            : tb_answer_line_read(text, &line) &&
+                                  tb_answer_table_add(&index->table, fd, &line, index->size);
+        if (!ok)
+            return false;
+    }
+    return true;
+}
+
+tb_index_status_t tb_answer_index_update(tb_answer_index_t *index, int fd) {
+    struct stat status;
+    if (fstat(fd, &status) != 0 || status.st_size == 0 ||
+        status.st_size > (off_t)TB_ANSWER_FILE_MAX)
+        return TB_INDEX_GARBLED;
+    if (status.st_ino != index->inode || status.st_size < index->size)
+        tb_answer_index_free(index);
+    index->inode = status.st_ino;
+    if (index->size == status.st_size)
+        return TB_INDEX_CURRENT;
+    tb_buf_t lines = {0};
+    const bool ok = read_lines(fd, index->size, status.st_size, &lines) &&
+                    add_lines(index, fd, tb_buf_str(&lines));
+    tb_buf_free(&lines);
+    if (!ok)
+        return TB_INDEX_GARBLED;
+    return index->size == status.st_size ? TB_INDEX_CURRENT : TB_INDEX_BEHIND;
+}
+
+void tb_answer_index_free(tb_answer_index_t *index) {
+    tb_answer_table_free(&index->table);
+    *index = (tb_answer_index_t){0};
+}

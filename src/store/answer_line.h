@@ -1,0 +1,19 @@
+/* A line of the answers' file (answers.h): {"conversation":NAME,"keys":[KEY,...]} */
+#pragma once
+
+#include "history/answer_keys.h"
+#include "history/layout.h"
+
+#define TB_ANSWER_LINE_KEYS 32
+#define TB_ANSWER_LINE_SIZE 1536 /* More than a line can have. */
+
+typedef struct {
+    char conversation[TB_CONVERSATION_SIZE];
+    tb_answer_key_t keys[TB_ANSWER_LINE_KEYS];
+    size_t count;
+} tb_answer_line_t;
+
+/* Appends the lines for the `keys` of `record`, which is a line of the log of `conversation`. Most
+ * records have no keys, and then nothing is appended. */
+void tb_answer_lines_put(tb_buf_t *out, const char *conversation, tb_str_t record);
+bool tb_answer_line_read(tb_str_t text, tb_answer_line_t *line); /* False if it is garbled. */
