@@ -1,6 +1,7 @@
 #include "conversation/conversation.h"
 
 #include "core/list.h"
+#include "core/memory_account.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,7 +13,7 @@ struct tb_conversation_cache {
     const tb_log_ops_t *logs;
     tb_map_t by_name;
     tb_list_t idle; /* Conversations with no owner, the longest idle first. */
-    size_t idle_count, idle_bytes;
+    size_t idle_count;
     void (*unloaded)(void *ctx, const char *name);
     void *unloaded_ctx;
     tb_conversation_cache_stats_t stats;
@@ -29,7 +30,10 @@ struct tb_conversation {
     char name[TB_CONVERSATION_SIZE];
     tb_conversation_cache_t *cache;
     state_t state;
+    tb_conversation_api_t api;
     tb_history_t *history;
+    tb_relayed_history_t *relayed_history; /* NULL until it is needed. */
+    tb_memory_share_t memory;
     void *logs[TB_ROUTER_LOG + 1]; /* The host's handles. NULL for a log that is not open. */
     tb_log_kind_t busy_log;        /* The log of the latest load or append. */
     tb_records_t appending;
@@ -39,8 +43,26 @@ struct tb_conversation {
 
     tb_link_t idle_link;
     tb_ms_t idle_since;
-    size_t idle_bytes;
 };
+
+static tb_relayed_history_t *need_relayed_history(tb_conversation_t *conversation) {
+    if (!conversation->relayed_history)
+        conversation->relayed_history = tb_relayed_history_new();
+    return conversation->relayed_history;
+}
+
+/* What a conversation gains while it is in use is counted with its turns' requests. */
+static size_t measure(const tb_conversation_t *conversation) {
+    const tb_relayed_history_t *relayed = conversation->relayed_history;
+    return tb_history_bytes(conversation->history) +
+           (relayed ? tb_relayed_history_bytes(relayed) : 0);
+}
+
+static void count_memory(tb_conversation_t *conversation, tb_memory_use_t use, size_t bytes) {
+    tb_memory_set(&conversation->memory, 0);
+    conversation->memory.use = use;
+    tb_memory_set(&conversation->memory, bytes);
+}
 
 /* ---- Logs ---- */
 
@@ -68,6 +90,11 @@ static void forget_history(tb_conversation_t *conversation) {
     close_log(conversation, TB_ROUTER_LOG);
     close_log(conversation, TB_MAIN_LOG);
     tb_history_free(conversation->history);
+    if (conversation->relayed_history)
+        tb_relayed_history_free(conversation->relayed_history);
+    conversation->relayed_history = NULL;
+    conversation->api = TB_API_NONE;
+    tb_memory_set(&conversation->memory, 0);
 }
 
 void tb_conversation_reload(tb_conversation_t *conversation) {
@@ -79,20 +106,30 @@ void tb_conversation_load_router_log(tb_conversation_t *conversation) {
     load_log(conversation, TB_ROUTER_LOG);
 }
 
-void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
-                            tb_records_t *records) {
-    conversation->state = APPENDING;
-    conversation->busy_log = log;
-    conversation->appending = *records;
-    *records = (tb_records_t){0};
-    conversation->cache->logs->append(conversation->logs[log], &conversation->appending);
-}
-
 static void apply(tb_conversation_t *conversation, const tb_record_t *record) {
-    if (conversation->busy_log == TB_ROUTER_LOG)
+    const bool is_of_a_turn = record->type != TB_RECORD_REPAIRED && record->type != TB_RECORD_OTHER;
+    if (conversation->api == TB_API_NONE && is_of_a_turn)
+        conversation->api = record->relayed ? TB_API_HTTP : TB_API_OWN;
+    if (record->relayed)
+        tb_relayed_history_apply(need_relayed_history(conversation), record);
+    else if (conversation->busy_log == TB_ROUTER_LOG)
         tb_history_apply_router_record(conversation->history, record);
     else
         tb_history_apply(conversation->history, record);
+}
+
+void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
+                            tb_records_t *records) {
+    conversation->busy_log = log;
+    conversation->cache->logs->append(conversation->logs[log], records);
+    if (records->items[0]->relayed) {
+        apply(conversation, records->items[0]);
+        tb_records_free(records);
+    } else {
+        conversation->state = APPENDING;
+        conversation->appending = *records;
+        *records = (tb_records_t){0};
+    }
 }
 
 void tb_conversation_record_loaded(tb_conversation_t *conversation, const tb_record_t *record) {
@@ -105,6 +142,7 @@ static void finish_load(tb_conversation_t *conversation, tb_log_status_t status,
     conversation->state = is_usable ? READY : STALE;
     if (status != TB_LOG_DONE)
         close_log(conversation, TB_ROUTER_LOG);
+    count_memory(conversation, TB_MEMORY_HISTORIES, measure(conversation));
     conversation->handlers->loaded(conversation->owner, status, cause);
 }
 
@@ -120,14 +158,26 @@ static void finish_append(tb_conversation_t *conversation, tb_log_status_t statu
 void tb_conversation_log_done(tb_conversation_t *conversation, tb_log_status_t status,
                               const char *cause) {
     conversation->cache->stats.log_failures += status != TB_LOG_DONE;
-    if (conversation->state == APPENDING)
-        finish_append(conversation, status, cause);
-    else
+    if (conversation->state == LOADING)
         finish_load(conversation, status, cause);
+    else
+        finish_append(conversation, status, cause);
 }
 
 bool tb_conversation_is_ready(const tb_conversation_t *conversation) {
     return conversation->state == READY;
+}
+
+bool tb_conversation_is_stale(const tb_conversation_t *conversation) {
+    return conversation->state == STALE;
+}
+
+tb_conversation_api_t tb_conversation_api(const tb_conversation_t *conversation) {
+    return conversation->api;
+}
+
+const tb_relayed_history_t *tb_conversation_relayed_history(tb_conversation_t *conversation) {
+    return need_relayed_history(conversation);
 }
 
 const tb_history_t *tb_conversation_history(const tb_conversation_t *conversation) {
@@ -143,16 +193,15 @@ bool tb_conversation_has_router_log(const tb_conversation_t *conversation) {
 static void begin_idling(tb_conversation_t *conversation) {
     tb_conversation_cache_t *cache = conversation->cache;
     conversation->idle_since = tb_host_now(cache->host);
-    conversation->idle_bytes = tb_history_bytes(conversation->history);
+    count_memory(conversation, TB_MEMORY_IDLE_HISTORIES, measure(conversation));
     tb_list_append(&cache->idle, &conversation->idle_link);
     cache->idle_count++;
-    cache->idle_bytes += conversation->idle_bytes;
 }
 
 static void end_idling(tb_conversation_t *conversation) {
     tb_list_remove(&conversation->idle_link);
     conversation->cache->idle_count--;
-    conversation->cache->idle_bytes -= conversation->idle_bytes;
+    count_memory(conversation, TB_MEMORY_HISTORIES, conversation->memory.bytes);
 }
 
 static void unload(tb_conversation_t *conversation) {
@@ -169,8 +218,24 @@ static void unload(tb_conversation_t *conversation) {
 /* One idle conversation may always stay, or a large one would be read again for each turn. */
 static bool has_too_many_idle(const tb_conversation_cache_t *cache) {
     const size_t max_bytes = tb_host_conf(cache->host)->history.max_idle_mib * TB_MIB;
-    return cache->idle_count > IDLE_CONVERSATIONS_MAX ||
-           (cache->idle_count > 1 && max_bytes > 0 && cache->idle_bytes > max_bytes);
+    const bool take_too_much =
+        !tb_memory_fits(0) ||
+        (max_bytes > 0 && tb_memory_used_for(TB_MEMORY_IDLE_HISTORIES) > max_bytes);
+    return cache->idle_count > IDLE_CONVERSATIONS_MAX || (cache->idle_count > 1 && take_too_much);
+}
+
+/* The account is not emptied for something that would not fit anyway. */
+static void make_room(void *ctx, size_t bytes) {
+    const tb_conversation_cache_t *cache = ctx;
+    const size_t in_use = tb_memory_used() - tb_memory_used_for(TB_MEMORY_IDLE_HISTORIES);
+    if (in_use > tb_memory_limit() || bytes > tb_memory_limit() - in_use)
+        return;
+    TB_LIST_EACH (link, &cache->idle) {
+        if (tb_memory_fits(bytes))
+            return;
+        end_idling(TB_OWNER(link, tb_conversation_t, idle_link));
+        unload(TB_OWNER(link, tb_conversation_t, idle_link));
+    }
 }
 
 void tb_conversation_cache_tick(tb_conversation_cache_t *cache) {
@@ -223,10 +288,12 @@ tb_conversation_cache_t *tb_conversation_cache_new(tb_host_t *host, const tb_log
     cache->host = host;
     cache->logs = logs;
     tb_list_init(&cache->idle);
+    tb_memory_on_shortage(make_room, cache);
     return cache;
 }
 
 void tb_conversation_cache_free(tb_conversation_cache_t *cache) {
+    tb_memory_on_shortage(NULL, NULL);
     TB_LIST_EACH (link, &cache->idle)
         unload(TB_OWNER(link, tb_conversation_t, idle_link));
     free(cache);

@@ -5,6 +5,8 @@
  * loaded or just been synced. So memory and disk cannot disagree, and a restart changes nothing.
  * The router's answers go to a second log, which is opened only when a router's turn needs it.
  *
+ * A conversation of relayed turns remembers much less, by rules of its own (relayed_history.h).
+ *
  *   conversation.h  the cache: loads a conversation, appends to its logs, unloads it when idle
  *   history.h       what the records add up to, and the rules for retries and refused messages
  *   outcomes.h      what became of each request id
@@ -16,6 +18,7 @@
 #pragma once
 
 #include "conversation/history.h"
+#include "conversation/relayed_history.h"
 #include "history/layout.h"
 #include "host/host.h"
 #include "store/logfile.h"
@@ -25,8 +28,9 @@ typedef struct tb_conversation tb_conversation_t;
 
 /* ---- The store, which the host provides ---- */
 
-/* A conversation has at most one load or append under way. None of these answers before it returns.
- */
+/* A conversation has one load under way, or one append, or any number of appends of a relayed
+ * record each. Appends end in order, and a failure ends all that are under way, with one call. None
+ * of these answers before it returns. */
 typedef struct {
     /* Starts to load the log of that name (history/layout.h), and returns a handle for it. The host
      * then calls tb_conversation_record_loaded for each record, and tb_conversation_log_done. */
@@ -62,6 +66,8 @@ tb_conversation_cache_stats_t tb_conversation_cache_stats(const tb_conversation_
 /* ---- One conversation ---- */
 
 typedef enum { TB_MAIN_LOG, TB_ROUTER_LOG } tb_log_kind_t;
+/* A conversation belongs to the API that began it. */
+typedef enum { TB_API_NONE, TB_API_OWN, TB_API_HTTP } tb_conversation_api_t;
 
 /* Either callback may release the conversation. There is a `cause` unless the status is
  * TB_LOG_DONE. */
@@ -80,8 +86,12 @@ tb_conversation_t *tb_conversation_acquire(tb_conversation_cache_t *cache, const
 /* No append may be under way. The conversation may be freed at once. */
 void tb_conversation_release(tb_conversation_t *conversation);
 
-/* True if the history is loaded, and no load or append is under way. */
+/* True if the history is loaded, and nothing is under way but appends of relayed records. */
 bool tb_conversation_is_ready(const tb_conversation_t *conversation);
+/* True after a load or an append has failed, until the conversation is reloaded. */
+bool tb_conversation_is_stale(const tb_conversation_t *conversation);
+tb_conversation_api_t tb_conversation_api(const tb_conversation_t *conversation);
+const tb_relayed_history_t *tb_conversation_relayed_history(tb_conversation_t *conversation);
 const tb_history_t *tb_conversation_history(const tb_conversation_t *conversation);
 bool tb_conversation_has_router_log(const tb_conversation_t *conversation);
 

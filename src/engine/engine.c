@@ -1,5 +1,7 @@
 #include "engine/engine.h"
 
+#include "core/memory_account.h"
+
 #include <stdlib.h>
 
 typedef enum {
@@ -27,6 +29,7 @@ struct tb_engine {
 tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
     tb_engine_t *engine = tb_alloc(sizeof *engine);
     engine->io = io;
+    tb_memory_set_limit(conf->max_memory_mib * TB_MIB);
     tb_host_t *host = engine->host = tb_host_new(&io->host, conf);
     engine->conversations = tb_conversation_cache_new(host, &io->logs);
     engine->budgets = tb_budgets_new(host, io->store_spent);
@@ -111,6 +114,7 @@ void tb_engine_tick(tb_engine_t *engine) {
 
 void tb_engine_configure(tb_engine_t *engine, const tb_conf_t *conf) {
     tb_host_set_conf(engine->host, conf);
+    tb_memory_set_limit(conf->max_memory_mib * TB_MIB);
     tb_scheduler_configure(engine->scheduler);
     tb_engine_tick(engine);
 }

@@ -7,7 +7,7 @@
  * transport asks for the one module that it needs, and uses that module's header:
  *
  *   inbox/channels.h, inbox/inbox.h  people's messages, and the replies
- *   turn/turn.h                      agents' turns
+ *   turn/turn.h, turn/relayed.h      agents' turns
  *   turn/dispatcher.h                the LLM Jobs' polls and result streams
  *   scheduler/scheduler.h            which Jobs should exist
  *   policy/budget.h                  what may be spent

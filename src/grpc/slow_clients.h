@@ -1,6 +1,6 @@
 /* Bounds how long the server waits for a client: to send its request, or to read the rest of a call
- * that has ended. Those unread messages are bounded too, to 256 MiB for all calls together; past
- * that, the oldest waits expire early. */
+ * that has ended. Those unread messages are bounded too, to an eighth of the memory account for all
+ * calls together; past that, the oldest waits expire early. */
 #pragma once
 
 #include "core/clock.h"

@@ -66,6 +66,8 @@ typedef struct {
 } tb_job_profile_t;
 
 #define TB_ABILITY_RELAY 1U
+/* The code of our own error for a request that the model's Job cannot relay. */
+#define TB_UNSUPPORTED_CODE 501
 
 /* A request on its way to a provider. */
 typedef struct {

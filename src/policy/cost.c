@@ -1,5 +1,7 @@
 #include "policy/cost.h"
 
+#include "history/relay.h"
+
 /* An agent could lower the token ratio with one large request of few tokens, and then cancel costly
  * requests almost for free. So no estimate assumes more bytes in a token than this. */
 #define BYTES_IN_A_TOKEN_MAX 8
@@ -22,7 +24,9 @@ static bool was_refused(const tb_turn_error_t *error, const tb_traffic_t *traffi
     if (error->has_begun || traffic->streamed_bytes > 0)
         return false;
     const bool provider_refused = error->origin != TB_FROM_TIGHTBEAM && error->code / 100 == 4;
-    return provider_refused || error->kind == TB_ERROR_CONFIG;
+    const bool job_refused =
+        error->origin == TB_FROM_TIGHTBEAM && error->code == TB_UNSUPPORTED_CODE;
+    return provider_refused || job_refused || error->kind == TB_ERROR_CONFIG;
 }
 
 tb_cost_t tb_cost_of(const tb_record_t *ending, const tb_traffic_t *traffic) {

@@ -1,13 +1,14 @@
 #include "turn/admission.h"
 
 #include "conf/launcher_traits.h"
+#include "core/memory_account.h"
 
 #include <stdlib.h>
 
 struct tb_admission {
     const tb_host_t *host;
     const tb_scheduler_t *scheduler;
-    size_t open_turns, open_bytes;
+    size_t open_turns;
     bool is_closed;
 };
 
@@ -50,10 +51,11 @@ static bool is_within_limits(const tb_admission_t *admission, const tb_applicant
                        "conversation \"%s\" has %zu turns waiting, which is the limit; wait, or "
                        "raise turns.max_queued",
                        applicant->conversation_name, applicant->turns_ahead - 1);
-    if (admission->open_bytes + applicant->bytes > TB_OPEN_BYTES_MAX)
+    if (!tb_memory_make_room(applicant->bytes))
         return tb_fail(err,
-                       "the open turns would hold more than the limit of %zu MiB; wait for some",
-                       TB_OPEN_BYTES_MAX / TB_MIB);
+                       "the open turns and their conversations would hold more than the limit of "
+                       "%zu MiB; wait for some, or raise max_memory_mib",
+                       tb_memory_limit() / TB_MIB);
     return true;
 }
 
@@ -75,14 +77,12 @@ tb_status_t tb_admission_check(const tb_admission_t *admission, const tb_applica
     return is_within_limits(admission, applicant, err) ? TB_STATUS_ACCEPTED : TB_STATUS_OVER_LIMIT;
 }
 
-void tb_admission_enter(tb_admission_t *admission, size_t bytes) {
+void tb_admission_enter(tb_admission_t *admission) {
     admission->open_turns++;
-    admission->open_bytes += bytes;
 }
 
-void tb_admission_leave(tb_admission_t *admission, size_t bytes) {
+void tb_admission_leave(tb_admission_t *admission) {
     admission->open_turns--;
-    admission->open_bytes -= bytes;
 }
 
 size_t tb_admission_open_turns(const tb_admission_t *admission) {

@@ -6,8 +6,6 @@
 #include "scheduler/scheduler.h"
 #include "turn/status.h"
 
-#define TB_OPEN_BYTES_MAX (512 * TB_MIB) /* The requests of all open turns together. */
-
 typedef struct tb_admission tb_admission_t;
 
 tb_admission_t *tb_admission_new(const tb_host_t *host, const tb_scheduler_t *scheduler);
@@ -16,17 +14,17 @@ void tb_admission_free(tb_admission_t *admission);
 /* A turn that asks to be admitted. */
 typedef struct {
     const char *conversation_name;
-    size_t turns_ahead; /* The open turns of that conversation. */
-    tb_str_t model;     /* Empty if the turn names none. */
-    size_t bytes;
+    size_t turns_ahead;    /* The open turns of that conversation that it has to wait for. */
+    tb_str_t model;        /* Empty if the turn names none. */
+    size_t bytes;          /* What it would add to the memory account. */
     bool is_from_operator; /* No limit applies, so that agents cannot shut the operator out. */
 } tb_applicant_t;
 
 /* Fills `err` unless the turn is accepted. */
 tb_status_t tb_admission_check(const tb_admission_t *admission, const tb_applicant_t *applicant,
                                tb_err_t *err);
-void tb_admission_enter(tb_admission_t *admission, size_t bytes);
-void tb_admission_leave(tb_admission_t *admission, size_t bytes);
+void tb_admission_enter(tb_admission_t *admission);
+void tb_admission_leave(tb_admission_t *admission);
 size_t tb_admission_open_turns(const tb_admission_t *admission);
 
 /* From now on every turn is refused, because the server is stopping. */

@@ -1,8 +1,8 @@
 #include "turn/attempt.h"
 
+#include "core/memory_account.h"
 #include "core/utf8.h"
 #include "history/limits.h"
-#include "policy/cost.h"
 #include "turn/ending.h"
 #include "turn/validate.h"
 
@@ -16,6 +16,7 @@ struct tb_attempt {
     /* What has streamed so far. */
     tb_buf_t text;
     size_t bytes, calls;
+    tb_memory_share_t memory;
 };
 
 /* ---- Ending ---- */
@@ -28,9 +29,8 @@ static void settle(tb_attempt_t *attempt, tb_record_t *ending) {
         ending->ending.text = tb_pool_copy(ending->pool, tb_buf_str(&attempt->text));
         ending->ending.is_unsent = !tb_ticket_may_have_been_sent(attempt->ticket);
     }
-    const tb_traffic_t traffic = {.request_size = tb_history_request_size(attempt->spec.history),
-                                  .streamed_bytes = attempt->bytes,
-                                  .ratio = tb_history_token_ratio(attempt->spec.history)};
+    tb_traffic_t traffic = attempt->spec.source->measure(attempt->spec.content);
+    traffic.streamed_bytes = attempt->bytes;
     const tb_cost_t cost = tb_cost_of(ending, &traffic);
     if (!is_answer)
         ending->ending.estimated_tokens = cost.estimated;
@@ -52,32 +52,53 @@ static void reject_answer(tb_attempt_t *attempt, const char *cause) {
 
 /* ---- What the Job streams ---- */
 
-/* Repairs the delta's text, and counts it. */
-static tb_event_t count_delta(tb_attempt_t *attempt, tb_pool_t *pool, tb_event_t delta) {
-    if (delta.type == TB_EVENT_CALL_START) {
-        delta.call.id = tb_utf8_repair(pool, delta.call.id);
-        delta.call.name = tb_utf8_repair(pool, delta.call.name);
-        attempt->bytes += delta.call.id.len + delta.call.name.len;
-        attempt->calls++;
-    } else {
-        delta.text = tb_utf8_repair(pool, delta.text);
-        attempt->bytes += delta.text.len;
-    }
-    return delta;
+/* Returns `text` as valid UTF-8. */
+static tb_str_t count_text(tb_attempt_t *attempt, tb_pool_t *pool, tb_str_t text) {
+    text = tb_utf8_repair(pool, text);
+    attempt->bytes += text.len;
+    return text;
 }
 
-static void take_delta(tb_attempt_t *attempt, const tb_event_t *event) {
+/* Counts the delta, and repairs its text. Returns what it adds to the answer's text. */
+static tb_str_t count_delta(tb_attempt_t *attempt, tb_pool_t *pool, tb_event_t *delta) {
+    switch (delta->type) {
+    case TB_EVENT_TEXT:
+        return delta->text = count_text(attempt, pool, delta->text);
+    case TB_EVENT_CALL_START:
+        delta->call.id = count_text(attempt, pool, delta->call.id);
+        delta->call.name = count_text(attempt, pool, delta->call.name);
+        attempt->calls++;
+        break;
+    case TB_EVENT_CALL_INPUT:
+        delta->text = count_text(attempt, pool, delta->text);
+        break;
+    case TB_EVENT_RELAY_DATA:
+        for (size_t i = 0; i < delta->data.call_count; i++)
+            attempt->bytes += delta->data.calls[i].input.len;
+        return delta->data.text = count_text(attempt, pool, delta->data.text);
+    default:
+        break;
+    }
+    return TB_STR("");
+}
+
+static bool is_empty(const tb_event_t *delta) {
+    return (delta->type == TB_EVENT_TEXT || delta->type == TB_EVENT_CALL_INPUT) &&
+           delta->text.len == 0;
+}
+
+static void take_delta(tb_attempt_t *attempt, tb_event_t delta) {
     tb_pool_t *pool = tb_pool_new();
-    const tb_event_t delta = count_delta(attempt, pool, *event);
+    const tb_str_t text = count_delta(attempt, pool, &delta);
     if (attempt->bytes > TB_ANSWER_MAX || attempt->calls > TB_CALLS_MAX) {
         tb_err_t err;
         tb_err_set(&err,
                    "the answer passed the limit of %zu MiB or %d tool calls; lower max-tokens",
                    TB_ANSWER_MAX / TB_MIB, TB_CALLS_MAX);
         reject_answer(attempt, err.text);
-    } else if (delta.type == TB_EVENT_CALL_START || delta.text.len > 0) {
-        if (delta.type == TB_EVENT_TEXT)
-            tb_buf_add(&attempt->text, delta.text);
+    } else if (!is_empty(&delta)) {
+        tb_buf_add(&attempt->text, text);
+        tb_memory_set(&attempt->memory, attempt->bytes);
         attempt->spec.handlers->delta(attempt->spec.owner, &delta);
     }
     tb_pool_free(pool);
@@ -96,11 +117,12 @@ static void take_answer(tb_attempt_t *attempt, const tb_answer_t *answer) {
     end(attempt, record);
 }
 
-static void take_error(tb_attempt_t *attempt, tb_turn_error_t error) {
-    /* If the window cannot shrink, the new messages alone are too long, and no retry would help. */
-    if (error.kind == TB_ERROR_TOO_LONG && !tb_history_can_shrink(attempt->spec.history))
-        error.kind = TB_ERROR_INPUT;
-    fail(attempt, error);
+static void take_last_event(tb_attempt_t *attempt, tb_event_t last) {
+    attempt->spec.source->review(attempt->spec.content, &last);
+    if (last.type == TB_EVENT_COMPLETE)
+        take_answer(attempt, &last.answer);
+    else
+        fail(attempt, last.error);
 }
 
 /* ---- What the dispatcher asks and tells ---- */
@@ -118,16 +140,19 @@ static bool may_run(void *owner, const tb_model_t *model) {
 
 static void render(void *owner, tb_pool_t *pool, tb_assignment_t *assignment) {
     const tb_attempt_t *attempt = owner;
-    tb_history_render(attempt->spec.history, pool, assignment);
+    attempt->spec.source->render(attempt->spec.content, pool, assignment);
 }
 
-static void on_event(void *attempt, const tb_event_t *event) {
-    if (event->type == TB_EVENT_COMPLETE)
-        take_answer(attempt, &event->answer);
-    else if (event->type == TB_EVENT_ERROR)
-        take_error(attempt, event->error);
+static void on_event(void *owner, const tb_event_t *event) {
+    tb_attempt_t *attempt = owner;
+    const bool is_for_relayed_turn = event->type >= TB_EVENT_RELAY_CHANGES;
+    if (tb_event_is_last(event))
+        take_last_event(attempt, *event);
+    else if (is_for_relayed_turn == attempt->spec.source->is_relayed)
+        take_delta(attempt, *event);
     else
-        take_delta(attempt, event);
+        reject_answer(attempt, "the Job answered as if this were another kind of turn; run one "
+                               "version on both sides");
 }
 
 /* ---- The attempt ---- */
@@ -139,8 +164,13 @@ tb_attempt_t *tb_attempt_new(tb_dispatcher_t *dispatcher, tb_budgets_t *budgets,
     tb_attempt_t *attempt = tb_alloc(sizeof *attempt);
     attempt->spec = *spec;
     attempt->budgets = budgets;
-    attempt->ticket =
-        tb_ticket_new(dispatcher, spec->model_name, spec->conversation_name, &handlers, attempt);
+    attempt->memory.use = TB_MEMORY_ANSWERS;
+    const tb_ticket_spec_t ticket = {.model_name = spec->model_name,
+                                     .conversation_name = spec->conversation_name,
+                                     .abilities = spec->source->is_relayed ? TB_ABILITY_RELAY : 0,
+                                     .handlers = &handlers,
+                                     .owner = attempt};
+    attempt->ticket = tb_ticket_new(dispatcher, &ticket);
     return attempt;
 }
 
@@ -152,10 +182,15 @@ void tb_attempt_abort(tb_attempt_t *attempt, tb_record_t *ending) {
     settle(attempt, ending);
 }
 
+void tb_attempt_pause(tb_attempt_t *attempt, bool is_paused) {
+    tb_ticket_pause(attempt->ticket, is_paused);
+}
+
 void tb_attempt_free(tb_attempt_t *attempt) {
     if (!attempt)
         return;
     tb_ticket_free(attempt->ticket);
     tb_buf_free(&attempt->text);
+    tb_memory_set(&attempt->memory, 0);
     free(attempt);
 }

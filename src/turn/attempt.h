@@ -3,25 +3,36 @@
  * with a record, and the turn decides what to do with that. Today a turn makes one attempt. */
 #pragma once
 
-#include "conversation/history.h"
 #include "policy/budget.h"
+#include "policy/cost.h"
 #include "turn/dispatcher.h"
 
 typedef struct tb_attempt tb_attempt_t;
 
 /* Neither callback may free the attempt. */
 typedef struct {
-    /* A piece of the answer: valid UTF-8, and not empty. */
+    /* Any event but the last. Its text is valid UTF-8, and for our own turns not empty. */
     void (*delta)(void *owner, const tb_event_t *event);
     /* Called once, unless the attempt is aborted. The owner takes over `ending` (ending.h). */
     void (*ended)(void *owner, tb_record_t *ending);
 } tb_attempt_handlers_t;
 
+/* The turn's request, which only the turn's kind can read. */
+typedef struct {
+    /* Fills in what the provider is to see. */
+    void (*render)(void *content, tb_pool_t *pool, tb_assignment_t *assignment);
+    tb_traffic_t (*measure)(const void *content); /* All but what has streamed. */
+    /* Is shown the last event before it becomes a record, and may change it. */
+    void (*review)(void *content, tb_event_t *last);
+    bool is_relayed;
+} tb_attempt_source_t;
+
 /* All that these point to must outlast the attempt. */
 typedef struct {
     const char *model_name, *conversation_name;
-    const tb_record_t *start;    /* The turn's first record, which is in the log. */
-    const tb_history_t *history; /* It must not change until the attempt has ended. */
+    const tb_record_t *start; /* The turn's first record, which is in the log. */
+    const tb_attempt_source_t *source;
+    void *content;
     const tb_attempt_handlers_t *handlers;
     void *owner;
 } tb_attempt_spec_t;
@@ -31,4 +42,5 @@ tb_attempt_t *tb_attempt_new(tb_dispatcher_t *dispatcher, tb_budgets_t *budgets,
 void tb_attempt_start(tb_attempt_t *attempt); /* The attempt may end before this returns. */
 /* Stops an attempt that has not ended. Notes in `ending` what had streamed and what it cost. */
 void tb_attempt_abort(tb_attempt_t *attempt, tb_record_t *ending);
+void tb_attempt_pause(tb_attempt_t *attempt, bool is_paused); /* See tb_ticket_pause. */
 void tb_attempt_free(tb_attempt_t *attempt); /* It must have ended. Accepts NULL. */

@@ -46,16 +46,18 @@ struct tb_ticket {
     const char *model_name, *conversation_name;
     const tb_ticket_handlers_t *handlers;
     void *owner;
+    uint32_t abilities;
 
     state_t state;
     tb_ms_t deadline; /* For leaving this state; while STREAMING, for the next event. */
     llm_job_t *job;   /* NULL once it is closed. */
     tb_result_stream_t *stream;
     unsigned missed_claims;
-    bool may_have_been_sent;
+    bool may_have_been_sent, has_streamed, is_paused;
 
     /* Of the latest assignment. */
     tb_id_t id;
+    tb_job_profile_t assumed;
     claim_order_t claim_order;
     char peer[TB_PEER_SIZE]; /* For CLAIMS_LAST. */
 };
@@ -165,15 +167,14 @@ static void handle_missed_claim(tb_ticket_t *ticket) {
              ticket->model_name, TB_ASSIGNMENTS_MAX);
 }
 
-tb_ticket_t *tb_ticket_new(tb_dispatcher_t *dispatcher, const char *model_name,
-                           const char *conversation_name, const tb_ticket_handlers_t *handlers,
-                           void *owner) {
+tb_ticket_t *tb_ticket_new(tb_dispatcher_t *dispatcher, const tb_ticket_spec_t *spec) {
     tb_ticket_t *ticket = tb_alloc(sizeof *ticket);
     *ticket = (tb_ticket_t){.dispatcher = dispatcher,
-                            .model_name = model_name,
-                            .conversation_name = conversation_name,
-                            .handlers = handlers,
-                            .owner = owner,
+                            .model_name = spec->model_name,
+                            .conversation_name = spec->conversation_name,
+                            .handlers = spec->handlers,
+                            .owner = spec->owner,
+                            .abilities = spec->abilities,
                             .state = CLOSED,
                             .deadline = TB_NEVER};
     tb_list_append(&dispatcher->tickets, &ticket->link);
@@ -257,16 +258,33 @@ static void send_assignment(const tb_ticket_t *ticket, tb_turn_poll_t *poll) {
                                   .extra = tb_str(model->extra)};
     tb_pool_t *pool = tb_pool_new();
     ticket->handlers->render(ticket->owner, pool, &assignment);
+    if (assignment.relay)
+        assignment.assumed = &ticket->assumed;
     tb_list_remove(&poll->link);
     poll->assign(poll, &assignment);
     tb_pool_free(pool);
+}
+
+static void fail_for_old_job(tb_ticket_t *ticket) {
+    const tb_conf_t *conf = conf_of(ticket->dispatcher);
+    const char *own_image = ticket->job->model.launch.image;
+    const char *image = own_image[0] ? own_image : conf->kubernetes.llm_job_image;
+    fail(ticket, TB_UNSUPPORTED_CODE, TB_ERROR_OTHER,
+         "the Job of model \"%s\" is too old to serve the HTTP API; replace its image%s%s with "
+         "that of this version",
+         ticket->model_name, image[0] ? " " : "", image);
 }
 
 static void assign(tb_ticket_t *ticket, tb_turn_poll_t *poll) {
     tb_dispatcher_t *dispatcher = ticket->dispatcher;
     if (!ticket->handlers->may_run(ticket->owner, &ticket->job->model))
         return;
+    if (ticket->abilities & ~poll->profile.abilities) {
+        fail_for_old_job(ticket);
+        return;
+    }
     ticket->state = ASSIGNED;
+    ticket->assumed = poll->profile;
     ticket->id = tb_host_new_id(dispatcher->host);
     ticket->job->running++;
     ticket->job->last_busy = tb_host_now(dispatcher->host);
@@ -343,9 +361,30 @@ static void handle_stale_credential(tb_ticket_t *ticket, const tb_turn_error_t *
     tb_job_fail(job->scheduled);
 }
 
+/* The Job's open poll is as out of date as the one that got the ticket. */
+static void take_back(tb_ticket_t *ticket, const tb_job_profile_t *profile) {
+    TB_LIST_EACH (link, &ticket->job->polls) {
+        tb_turn_poll_t *poll = TB_OWNER(link, tb_turn_poll_t, link);
+        if (memcmp(&poll->profile, &ticket->assumed, sizeof *profile) == 0)
+            poll->profile = *profile;
+    }
+    ticket->may_have_been_sent = ticket->has_streamed;
+    if (ticket->has_streamed || ++ticket->missed_claims == TB_ASSIGNMENTS_MAX)
+        fail(ticket, 503, TB_ERROR_OTHER,
+             "the credential directory of model \"%s\" keeps changing; retry the turn once it is "
+             "written",
+             ticket->model_name);
+    else
+        resubmit(ticket);
+}
+
 static void take_last_event(tb_ticket_t *ticket, const tb_event_t *event) {
     tb_result_stream_t *stream = detach_stream(ticket);
     stream->close(stream, NULL);
+    if (event->type == TB_EVENT_RETURNED) {
+        take_back(ticket, event->profile);
+        return;
+    }
     if (event->type == TB_EVENT_ERROR && is_credential_error(&event->error) &&
         launcher_of(ticket->dispatcher)->credentials_update_slowly) {
         handle_stale_credential(ticket, &event->error);
@@ -355,17 +394,34 @@ static void take_last_event(tb_ticket_t *ticket, const tb_event_t *event) {
     ticket->handlers->event(ticket->owner, event);
 }
 
+static void await_next_event(tb_ticket_t *ticket) {
+    if (ticket->is_paused)
+        ticket->deadline = TB_NEVER;
+    else
+        set_deadline(ticket, stall_limit(ticket));
+}
+
 void tb_result_stream_event(tb_result_stream_t *stream, const tb_event_t *event) {
     tb_ticket_t *ticket = stream->ticket;
     if (tb_event_is_last(event)) {
         take_last_event(ticket, event);
     } else {
-        set_deadline(ticket, stall_limit(ticket));
-        if (event->type != TB_EVENT_ALIVE)
+        await_next_event(ticket);
+        if (event->type != TB_EVENT_ALIVE) {
+            ticket->has_streamed = true;
             ticket->handlers->event(ticket->owner, event);
+        }
     }
-    if (ticket->state == CLOSED)
+    if (ticket->state != STREAMING)
         tb_dispatcher_run(ticket->dispatcher);
+}
+
+void tb_ticket_pause(tb_ticket_t *ticket, bool is_paused) {
+    if (!ticket->stream || ticket->is_paused == is_paused)
+        return;
+    ticket->is_paused = is_paused;
+    await_next_event(ticket);
+    ticket->stream->pause(ticket->stream, is_paused);
 }
 
 void tb_result_stream_lost(tb_result_stream_t *stream) {

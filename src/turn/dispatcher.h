@@ -9,6 +9,10 @@
  * claimed has cost nothing, and is given out again. That is why no turn is lost when a Job exits
  * just as work arrives. Each state has a deadline.
  *
+ * A Job says what it is when it polls: its profile (history/relay.h). The assignment of a relayed
+ * turn names that profile. If the Job's credential directory has changed since, the Job returns the
+ * assignment unsent, and it is given out again.
+ *
  * A Job of the Rust original states no capacity. It gets one turn at a time, calls the provider
  * first, and claims the turn, without its id, once it has the whole answer. Its claim is recognised
  * by the connection on which it polled, and its assignment is never given out again. */
@@ -84,18 +88,26 @@ typedef struct {
     /* Asked whenever the ticket starts to wait, and before it is assigned. To refuse, the owner
      * closes the ticket and returns false. */
     bool (*may_run)(void *owner, const tb_model_t *model);
-    /* Fills in the assignment's system prompt, tools and messages. */
+    /* Fills in the assignment's system prompt, tools and messages, or its relayed request. */
     void (*render)(void *owner, tb_pool_t *pool, tb_assignment_t *assignment);
     /* An event from the Job, or an error of the dispatcher's own. Before the last event the ticket
      * is closed. No callback may free the ticket. */
     void (*event)(void *owner, const tb_event_t *event);
 } tb_ticket_handlers_t;
 
-/* Keeps the pointers to the two names. */
-tb_ticket_t *tb_ticket_new(tb_dispatcher_t *dispatcher, const char *model_name,
-                           const char *conversation_name, const tb_ticket_handlers_t *handlers,
-                           void *owner);
+/* All that these point to must outlast the ticket. */
+typedef struct {
+    const char *model_name, *conversation_name;
+    uint32_t abilities; /* What its Job's profile must have. */
+    const tb_ticket_handlers_t *handlers;
+    void *owner;
+} tb_ticket_spec_t;
+
+tb_ticket_t *tb_ticket_new(tb_dispatcher_t *dispatcher, const tb_ticket_spec_t *spec);
 void tb_ticket_submit(tb_ticket_t *ticket);
+/* Asks the Job to stop streaming, or to go on. A pause is no stall. Does nothing unless the ticket
+ * is streaming. */
+void tb_ticket_pause(tb_ticket_t *ticket, bool is_paused);
 /* Takes the ticket away from its Job. No handler runs afterwards. Accepts one that is closed. */
 void tb_ticket_close(tb_ticket_t *ticket);
 void tb_ticket_free(tb_ticket_t *ticket); /* It must be closed. */

@@ -4,7 +4,6 @@
 
 struct tb_queues {
     tb_conversation_cache_t *cache;
-    const tb_queue_handlers_t *handlers;
     tb_map_t by_name;
 };
 
@@ -12,8 +11,10 @@ typedef struct tb_queue {
     char name[TB_CONVERSATION_SIZE];
     tb_queues_t *queues;
     tb_conversation_t *conversation;
-    tb_queue_place_t *running;
-    tb_list_t waiting;
+    tb_queue_place_t *running; /* Of the turns that run one at a time. */
+    tb_list_t waiting;         /* The others of those. */
+    tb_list_t waiting_side_by_side;
+    tb_list_t appending; /* In the order of their appends. */
     size_t length;
     bool is_in_handler; /* The queue is then not freed, even if its last turn leaves. */
 } queue_t;
@@ -51,22 +52,35 @@ static tb_queue_place_t *pick_next(const queue_t *queue) {
 }
 
 static bool needs_router_log(const tb_queue_place_t *place) {
-    return tb_turn_routes(place->request->start);
+    return place->request && tb_turn_routes(place->request->start);
 }
 
-/* Begins turns until one of them has to wait for something. May free the queue. */
+/* Returns false if no turn can stop waiting now. */
+static bool let_next_turn_go(queue_t *queue) {
+    tb_link_t *side_by_side = tb_list_first(&queue->waiting_side_by_side);
+    if (!side_by_side && (queue->running || !tb_list_first(&queue->waiting)))
+        return false;
+    if (tb_conversation_is_stale(queue->conversation))
+        tb_conversation_reload(queue->conversation);
+    if (!tb_conversation_is_ready(queue->conversation))
+        return false;
+    tb_queue_place_t *next = side_by_side ? PLACE_OF(side_by_side) : pick_next(queue);
+    if (needs_router_log(next) && !tb_conversation_has_router_log(queue->conversation)) {
+        tb_conversation_load_router_log(queue->conversation);
+        return false;
+    }
+    tb_list_remove(&next->link);
+    if (!side_by_side)
+        queue->running = next;
+    next->handlers->ready(next);
+    return true;
+}
+
+/* Lets turns go until the rest have to wait for something. May free the queue. */
 static void advance(queue_t *queue) {
     queue->is_in_handler = true;
-    while (!queue->running && queue->length > 0 && tb_conversation_is_ready(queue->conversation)) {
-        tb_queue_place_t *next = pick_next(queue);
-        if (needs_router_log(next) && !tb_conversation_has_router_log(queue->conversation)) {
-            tb_conversation_load_router_log(queue->conversation);
-            break;
-        }
-        tb_list_remove(&next->link);
-        queue->running = next;
-        queue->queues->handlers->begin(next);
-    }
+    while (let_next_turn_go(queue))
+        continue;
     queue->is_in_handler = false;
     free_if_empty(queue);
 }
@@ -74,27 +88,35 @@ static void advance(queue_t *queue) {
 /* ---- What the conversation tells ---- */
 
 /* If only the router's log cannot be read, the other turns go on. */
-static void fail_waiting_turns(queue_t *queue, tb_log_status_t status, const char *cause) {
+static void fail_waiting_turns(const queue_t *queue, const tb_list_t *waiting,
+                               tb_log_status_t status, const char *cause) {
     const bool has_history = tb_conversation_is_ready(queue->conversation);
-    TB_LIST_EACH (link, &queue->waiting)
+    const tb_status_t refusal =
+        status == TB_LOG_DAMAGED ? TB_STATUS_DAMAGED : TB_STATUS_UNAVAILABLE;
+    TB_LIST_EACH (link, waiting)
         if (!has_history || needs_router_log(PLACE_OF(link)))
-            queue->queues->handlers->load_failed(PLACE_OF(link), status, cause);
+            PLACE_OF(link)->handlers->load_failed(PLACE_OF(link), refusal, cause);
 }
 
 static void on_loaded(void *owner, tb_log_status_t status, const char *cause) {
     queue_t *queue = owner;
     queue->is_in_handler = true;
-    if (status != TB_LOG_DONE)
-        fail_waiting_turns(queue, status, cause);
+    if (status != TB_LOG_DONE) {
+        fail_waiting_turns(queue, &queue->waiting, status, cause);
+        fail_waiting_turns(queue, &queue->waiting_side_by_side, status, cause);
+    }
     advance(queue);
 }
 
+/* A success is the oldest append's, and a failure is that of all. */
 static void on_appended(void *owner, tb_log_status_t status, const char *cause) {
     queue_t *queue = owner;
     queue->is_in_handler = true;
-    queue->queues->handlers->appended(queue->running, status, cause);
-    if (status != TB_LOG_DONE && queue->length > 0)
-        tb_conversation_reload(queue->conversation);
+    do {
+        tb_queue_place_t *place = PLACE_OF(tb_list_first(&queue->appending));
+        tb_list_remove(&place->link);
+        place->handlers->appended(place, status, cause);
+    } while (status != TB_LOG_DONE && tb_list_first(&queue->appending));
     advance(queue);
 }
 
@@ -110,21 +132,29 @@ static queue_t *need_queue(tb_queues_t *queues, const char *name) {
     tb_str_copy(queue->name, sizeof queue->name, tb_str(name));
     queue->queues = queues;
     tb_list_init(&queue->waiting);
+    tb_list_init(&queue->waiting_side_by_side);
+    tb_list_init(&queue->appending);
     tb_map_add(&queues->by_name, queue);
     queue->conversation = tb_conversation_acquire(queues->cache, name, &handlers, queue);
     return queue;
 }
 
-void tb_queue_join(tb_queues_t *queues, tb_queue_place_t *place) {
-    queue_t *queue = need_queue(queues, place->request->conversation);
-    place->queue = queue;
-    if (place->request->is_reset)
-        tb_list_prepend(&queue->waiting, &place->link);
+static void start_waiting(tb_queue_place_t *place, bool is_first) {
+    queue_t *queue = place->queue;
+    tb_list_t *waiting = place->request ? &queue->waiting : &queue->waiting_side_by_side;
+    if (is_first)
+        tb_list_prepend(waiting, &place->link);
     else
-        tb_list_append(&queue->waiting, &place->link);
-    queue->length++;
-    tb_log(TB_DEBUG, "conversation \"%s\": queued a turn", queue->name);
-    advance(queue);
+        tb_list_append(waiting, &place->link);
+    if (!queue->is_in_handler)
+        advance(queue);
+}
+
+void tb_queue_join(tb_queues_t *queues, tb_queue_place_t *place) {
+    place->queue = need_queue(queues, place->conversation_name);
+    place->queue->length++;
+    tb_log(TB_DEBUG, "conversation \"%s\": queued a turn", place->conversation_name);
+    start_waiting(place, place->request && place->request->is_reset);
 }
 
 void tb_queue_leave(tb_queue_place_t *place) {
@@ -137,8 +167,14 @@ void tb_queue_leave(tb_queue_place_t *place) {
 }
 
 void tb_queue_put_back(tb_queue_place_t *place) {
-    place->queue->running = NULL;
-    tb_list_prepend(&place->queue->waiting, &place->link);
+    if (place->queue->running == place)
+        place->queue->running = NULL;
+    start_waiting(place, true);
+}
+
+void tb_queue_append(tb_queue_place_t *place, tb_log_kind_t log, tb_records_t *records) {
+    tb_list_append(&place->queue->appending, &place->link);
+    tb_conversation_append(place->queue->conversation, log, records);
 }
 
 tb_conversation_t *tb_queue_conversation(const tb_queue_place_t *place) {
@@ -150,9 +186,9 @@ size_t tb_queue_length(const tb_queues_t *queues, const char *conversation_name)
     return queue ? queue->length : 0;
 }
 
-tb_queues_t *tb_queues_new(tb_conversation_cache_t *cache, const tb_queue_handlers_t *handlers) {
+tb_queues_t *tb_queues_new(tb_conversation_cache_t *cache) {
     tb_queues_t *queues = tb_alloc(sizeof *queues);
-    *queues = (tb_queues_t){.cache = cache, .handlers = handlers};
+    queues->cache = cache;
     return queues;
 }
 

@@ -22,12 +22,6 @@ typedef struct {
  * caller counts that in the memory account. */
 void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request,
                           tb_agent_t *agent);
-/* Stops or resumes the reading of the provider's response, for an agent that reads slowly. Data
- * that is on its way still comes. A callback of the agent may call this. */
-void tb_turn_pause(tb_agent_t *agent, bool is_paused);
-
-/* Counts a request that the front end has refused by itself, for the stats. */
-void tb_turns_count_refusal(tb_turns_t *turns, tb_status_t status);
 
 /* ---- Looking into a conversation, to fill in a request's references ---- */
 

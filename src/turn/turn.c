@@ -1,10 +1,8 @@
 #include "turn/turn.h"
 
-#include "turn/admission.h"
-#include "turn/attempt.h"
+#include "core/memory_account.h"
 #include "turn/ending.h"
-#include "turn/opening.h"
-#include "turn/queue.h"
+#include "turn/kind.h"
 
 #include <stdlib.h>
 
@@ -34,36 +32,44 @@ typedef enum {
 struct tb_turn {
     tb_link_t link;
     tb_turns_t *turns;
-    tb_valid_request_t request;
+    const tb_turn_kind_t *kind;
+    void *content;
     tb_queue_place_t place;
     tb_agent_t *agent; /* NULL once it has hung up. */
-    void *observer_tag;
+    tb_memory_share_t memory;
 
     state_t state;
+    const tb_record_t *start; /* NULL while it is QUEUED. */
     tb_ms_t arrived;
     tb_ms_t deadline; /* TB_NEVER unless it is RUNNING. */
-    bool was_put_back, has_streamed;
+    bool is_opening_stored, was_put_back, has_streamed;
+    /* It has an append under way, or waits for its conversation to be loaded again. */
+    bool waits_for_log;
     tb_attempt_t *attempt;
-    /* Set once. During LOGGING_OPENING it waits here until the opening has been synced. */
+    /* Set once. It waits here for as long as the turn waits for the log. */
     const tb_record_t *ending;
 };
 
 #define TURN_AT(queue_place) TB_OWNER(queue_place, tb_turn_t, place)
 
-static const tb_conf_t *conf_of(const tb_turn_t *turn) {
+const tb_conf_t *tb_turn_conf(const tb_turn_t *turn) {
     return tb_host_conf(turn->turns->deps.host);
 }
 
-static const tb_history_t *history_of(const tb_turn_t *turn) {
-    return tb_conversation_history(tb_queue_conversation(&turn->place));
+tb_conversation_t *tb_turn_conversation(const tb_turn_t *turn) {
+    return tb_queue_conversation(&turn->place);
+}
+
+tb_agent_t *tb_turn_agent(const tb_turn_t *turn) {
+    return turn->agent;
+}
+
+bool tb_turn_has_ending(const tb_turn_t *turn) {
+    return turn->ending != NULL;
 }
 
 static const char *model_name_of(const tb_turn_t *turn) {
-    return turn->request.start->start.model.ptr;
-}
-
-static bool calls_a_model(const tb_turn_t *turn) {
-    return !turn->request.start->start.finish;
+    return turn->start->start.model.ptr;
 }
 
 static tb_ms_t age_of(const tb_turn_t *turn) {
@@ -86,104 +92,95 @@ static tb_agent_t *close_turn(tb_turn_t *turn) {
     tb_attempt_free(turn->attempt);
     tb_queue_leave(&turn->place);
     tb_list_remove(&turn->link);
-    tb_admission_leave(turns->admission, turn->request.size);
-    tb_valid_request_free(&turn->request);
+    tb_admission_leave(turns->admission);
+    tb_memory_set(&turn->memory, 0);
+    turn->kind->free(turn->content);
     tb_record_free(turn->ending);
     free(turn);
     check_emptied(turns);
     return agent;
 }
 
-/* For a turn that has logged nothing. */
-static void refuse(tb_turn_t *turn, tb_status_t status, const char *cause) {
+void tb_turn_refuse(tb_turn_t *turn, tb_status_t status, const char *cause) {
     turn->turns->refused[status] += turn->agent != NULL;
-    turn->turns->observer->refused(turn->observer_tag, status, cause);
+    if (turn->kind->refused)
+        turn->kind->refused(turn->content, status, cause);
     tb_agent_t *agent = close_turn(turn);
     if (agent)
         agent->refuse(agent, status, cause);
 }
 
-static void send_last_event(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer) {
+void tb_turn_send_last(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer) {
     const tb_turn_result_t result = {event, answer, .agent_has_left = !turn->agent};
-    turn->turns->observer->ended(turn->observer_tag, &result);
+    if (turn->kind->ended)
+        turn->kind->ended(turn->content, &result);
     tb_agent_t *agent = close_turn(turn);
     if (agent)
         agent->event(agent, event);
 }
 
-/* `ending` is in the log, or is NULL for a turn that called no model. */
-static void send_ending(tb_turn_t *turn, const tb_record_t *ending) {
-    tb_event_t event = {TB_EVENT_COMPLETE,
-                        .answer = {.msg.role = TB_ASSISTANT, .stop = TB_END_TURN}};
-    if (ending && ending->type == TB_RECORD_MESSAGE) {
-        event.answer = ending->message;
-        event.answer.is_replay = ending != turn->ending;
-        event.answer.msg.provider_state = TB_STR("");
-    } else if (ending) {
-        event = (tb_event_t){TB_EVENT_ERROR, .error = ending->ending.error};
-    }
-    tb_record_hold(ending); /* The event borrows from it, and outlives the turn. */
-    send_last_event(turn, &event, event.type == TB_EVENT_COMPLETE ? ending : NULL);
-    tb_record_free(ending);
+/* ---- Logging ---- */
+
+static void append(tb_turn_t *turn, tb_log_kind_t log, tb_records_t *records) {
+    turn->waits_for_log = true;
+    tb_queue_append(&turn->place, log, records);
 }
 
-static void send_began(const tb_turn_t *turn, bool is_replay) {
-    if (turn->agent && turn->agent->began)
-        turn->agent->began(turn->agent, tb_history_agents_prompt(history_of(turn)).tools,
-                           is_replay);
+void tb_turn_log_opening(tb_turn_t *turn, const tb_record_t *start, tb_records_t *records) {
+    turn->state = LOGGING_OPENING;
+    turn->start = start;
+    append(turn, TB_MAIN_LOG, records);
 }
 
-/* Streams a logged answer as if it were new, because some agents read only the deltas. */
-static void replay(tb_turn_t *turn, const tb_record_t *answer) {
-    tb_agent_t *agent = turn->agent;
-    const tb_message_t *msg = answer ? &answer->message.msg : &(tb_message_t){0};
-    send_began(turn, true);
-    for (size_t i = 0; i < msg->block_count; i++)
-        if (msg->blocks[i].type == TB_TEXT)
-            agent->event(agent, &(tb_event_t){TB_EVENT_TEXT, .text = msg->blocks[i].data});
-    for (size_t i = 0; i < msg->call_count; i++) {
-        agent->event(agent, &(tb_event_t){TB_EVENT_CALL_START, .call = msg->calls[i]});
-        agent->event(agent, &(tb_event_t){TB_EVENT_CALL_INPUT, .text = msg->calls[i].input});
+static void log_ending(tb_turn_t *turn) {
+    tb_records_t records = {0};
+    const tb_log_kind_t log = turn->kind->plan_ending(turn->content, turn->ending, &records);
+    turn->state = LOGGING_ENDING;
+    append(turn, log, &records);
+}
+
+static bool has_progress(const tb_turn_t *turn) {
+    return turn->kind->has_progress && turn->kind->has_progress(turn->content);
+}
+
+void tb_turn_log_progress(tb_turn_t *turn) {
+    if (turn->state != RUNNING || turn->waits_for_log || !(turn->ending || has_progress(turn)))
+        return;
+    if (!tb_conversation_is_ready(tb_turn_conversation(turn))) {
+        /* The append of a turn beside this one has failed. */
+        turn->waits_for_log = true;
+        tb_queue_put_back(&turn->place);
+    } else if (turn->ending) {
+        log_ending(turn);
+    } else {
+        tb_records_t records = {0};
+        turn->kind->plan_progress(turn->content, &records);
+        append(turn, TB_MAIN_LOG, &records);
     }
-    send_ending(turn, answer);
 }
 
 /* ---- Ending ---- */
-
-static void log_ending(tb_turn_t *turn) {
-    const tb_record_t *ending = turn->ending;
-    tb_records_t records = {0};
-    tb_records_add(&records, tb_record_hold(ending));
-    if (ending->type == TB_RECORD_FAILED && ending->ending.error.kind == TB_ERROR_INPUT)
-        tb_records_add(&records, tb_history_plan_drop(history_of(turn), ending->turn));
-    const bool is_routers_answer =
-        ending->type == TB_RECORD_MESSAGE && tb_turn_routes(turn->request.start);
-    turn->state = LOGGING_ENDING;
-    tb_conversation_append(tb_queue_conversation(&turn->place),
-                           is_routers_answer ? TB_ROUTER_LOG : TB_MAIN_LOG, &records);
-}
 
 /* Takes over `ending`. */
 static void end(tb_turn_t *turn, const tb_record_t *ending) {
     turn->ending = ending;
     turn->deadline = TB_NEVER;
-    if (calls_a_model(turn))
+    if (!turn->start->start.finish)
         tb_totals_count_ending(turn->turns->totals, model_name_of(turn), ending, age_of(turn));
-    if (turn->state == RUNNING)
-        log_ending(turn);
+    tb_turn_log_progress(turn);
 }
 
 /* Ends a turn that has begun and has no ending yet, whatever its attempt is doing. */
 static void interrupt(tb_turn_t *turn, tb_record_t *ending) {
-    if (turn->state == RUNNING)
+    if (turn->attempt)
         tb_attempt_abort(turn->attempt, ending);
     end(turn, ending);
 }
 
-static void interrupt_with_error(tb_turn_t *turn, int32_t code, const char *cause) {
+void tb_turn_fail(tb_turn_t *turn, int32_t code, const char *cause) {
     const tb_turn_error_t error =
-        tb_report_own_error(turn->request.conversation, code, TB_ERROR_OTHER, cause);
-    interrupt(turn, tb_ending_failed(turn->request.start->turn, &error));
+        tb_report_own_error(turn->place.conversation_name, code, TB_ERROR_OTHER, cause);
+    interrupt(turn, tb_ending_failed(turn->start->turn, &error));
 }
 
 bool tb_turn_hang_up(tb_agent_t *agent) {
@@ -193,25 +190,30 @@ bool tb_turn_hang_up(tb_agent_t *agent) {
     agent->turn = NULL;
     turn->agent = NULL;
     if (turn->state == QUEUED) {
-        refuse(turn, TB_STATUS_UNAVAILABLE, "");
+        tb_turn_refuse(turn, TB_STATUS_UNAVAILABLE, "");
         return false;
     }
     if (!turn->ending)
-        interrupt(turn, tb_ending_cancelled(turn->request.start->turn));
+        interrupt(turn, tb_ending_cancelled(turn->start->turn));
     tb_dispatcher_run(turn->turns->deps.dispatcher);
     return true;
 }
 
 /* ---- Running ---- */
 
+static bool is_part_of_answer(const tb_event_t *event) {
+    if (event->type == TB_EVENT_RELAY_DATA)
+        return event->data.text.len > 0 || event->data.call_count > 0;
+    return event->type != TB_EVENT_RELAY_CHANGES && event->type != TB_EVENT_RELAY_HEAD;
+}
+
 static void on_attempt_delta(void *owner, const tb_event_t *event) {
     tb_turn_t *turn = owner;
-    if (!turn->has_streamed)
+    if (!turn->has_streamed && is_part_of_answer(event)) {
         tb_totals_count_first_delta(turn->turns->totals, model_name_of(turn), age_of(turn));
-    turn->has_streamed = true;
-    if (event->type == TB_EVENT_TEXT)
-        turn->turns->observer->text(turn->observer_tag, event->text);
-    turn->agent->event(turn->agent, event);
+        turn->has_streamed = true;
+    }
+    turn->kind->delta(turn->content, event);
 }
 
 /* The attempt's ending is the turn's ending. */
@@ -224,186 +226,168 @@ static void start_attempt(tb_turn_t *turn) {
                                                    .ended = on_attempt_ended};
     const tb_turns_deps_t *deps = &turn->turns->deps;
     const tb_attempt_spec_t spec = {.model_name = model_name_of(turn),
-                                    .conversation_name = turn->request.conversation,
-                                    .start = turn->request.start,
-                                    .history = history_of(turn),
+                                    .conversation_name = turn->place.conversation_name,
+                                    .start = turn->start,
+                                    .source = &turn->kind->source,
+                                    .content = turn->content,
                                     .handlers = &handlers,
                                     .owner = turn};
+    turn->deadline = tb_host_deadline_in(deps->host, tb_turn_conf(turn)->turns.timeout);
     turn->attempt = tb_attempt_new(deps->dispatcher, deps->budgets, &spec);
     tb_attempt_start(turn->attempt);
     tb_dispatcher_run(deps->dispatcher);
 }
 
-/* If the window has to move, that is logged first, and this function is then called again. */
-static void make_room_and_run(tb_turn_t *turn) {
-    const tb_model_t *model = tb_conf_model(conf_of(turn), tb_str(model_name_of(turn)));
-    const tb_record_t *room = model ? tb_history_plan_room(history_of(turn), model) : NULL;
-    if (room) {
-        tb_records_t records = {0};
-        tb_records_add(&records, room);
-        tb_conversation_append(tb_queue_conversation(&turn->place), TB_MAIN_LOG, &records);
-        return;
-    }
+void tb_turn_run(tb_turn_t *turn) {
     turn->state = RUNNING;
-    turn->deadline = tb_host_deadline_in(turn->turns->deps.host, conf_of(turn)->turns.timeout);
-    start_attempt(turn);
+    if (turn->ending)
+        tb_turn_log_progress(turn);
+    else
+        start_attempt(turn);
+}
+
+void tb_turn_pause(tb_agent_t *agent, bool is_paused) {
+    if (agent->turn && agent->turn->attempt)
+        tb_attempt_pause(agent->turn->attempt, is_paused);
 }
 
 /* ---- What the queue tells ---- */
 
-static void on_begin(tb_queue_place_t *place) {
-    tb_turn_t *turn = TURN_AT(place);
-    const tb_outcome_t *outcome = tb_opening_find_replay(history_of(turn), &turn->request);
-    if (outcome) {
-        replay(turn, outcome->answer);
-        return;
-    }
-    tb_records_t records = {0};
+static void refuse_other_api(tb_turn_t *turn) {
+    const char *name = turn->place.conversation_name;
     tb_err_t err;
-    const tb_status_t status =
-        tb_opening_plan(conf_of(turn), history_of(turn), &turn->request, &records, &err);
-    if (status != TB_STATUS_ACCEPTED) {
-        refuse(turn, status, err.text);
-        return;
-    }
-    turn->state = LOGGING_OPENING;
-    tb_conversation_append(tb_queue_conversation(place), TB_MAIN_LOG, &records);
-}
-
-static void handle_logged_opening(tb_turn_t *turn) {
-    send_began(turn, false);
-    if (!calls_a_model(turn))
-        send_ending(turn, NULL);
-    else if (turn->ending)
-        log_ending(turn);
+    if (turn->kind->api == TB_API_HTTP)
+        tb_err_set(&err,
+                   "conversation \"%s\" was begun over gRPC or the socket, so the HTTP API cannot "
+                   "continue it; name another in x-tightbeam-conversation",
+                   name);
     else
-        make_room_and_run(turn);
+        tb_err_set(&err,
+                   "conversation \"%s\" was begun over the HTTP API, whose agent keeps the history "
+                   "itself; name another",
+                   name);
+    tb_turn_refuse(turn, turn->kind->api == TB_API_HTTP ? TB_STATUS_DENIED : TB_STATUS_UNKNOWN,
+                   err.text);
 }
 
-static void handle_failed_append(tb_turn_t *turn, tb_log_status_t status, const char *cause) {
-    const bool is_opening_stored = tb_history_latest_start(history_of(turn)) == turn->request.start;
-    /* The operator has repaired or restored the file. The turn starts over, once, on the history
-     * as it now is, and the agent need not notice. */
-    if (status == TB_LOG_CHANGED && !is_opening_stored && !turn->ending && !turn->was_put_back) {
-        turn->was_put_back = true;
-        turn->state = QUEUED;
-        tb_queue_put_back(&turn->place);
-        return;
-    }
-    const char *advice = "send this request again, since it was not stored";
-    if (is_opening_stored)
-        advice = "retry the turn";
-    else if (status == TB_LOG_UNANSWERED)
-        advice = "send this request again; it may have been stored, and is then not doubled";
+static void on_ready(tb_queue_place_t *place) {
+    tb_turn_t *turn = TURN_AT(place);
+    const tb_conversation_api_t api = tb_conversation_api(tb_turn_conversation(turn));
+    turn->waits_for_log = false;
+    if (turn->state != QUEUED)
+        tb_turn_log_progress(turn);
+    else if (api != TB_API_NONE && api != turn->kind->api)
+        refuse_other_api(turn);
+    else
+        turn->kind->begin(turn->content);
+}
+
+/* Ends a turn that has begun, when its log cannot take what is left of it. */
+static void give_up(tb_turn_t *turn, const char *cause, const char *advice) {
+    tb_dispatcher_t *dispatcher = turn->turns->deps.dispatcher;
     tb_err_t err;
     tb_err_set(&err, "%s, and then %s", cause, advice);
     const tb_event_t event = {TB_EVENT_ERROR,
                               .error = tb_own_error(TB_LOG_FAILURE_CODE, TB_ERROR_OTHER, err.text)};
-    send_last_event(turn, &event, NULL);
+    const bool is_streaming = turn->attempt && !turn->ending;
+    turn->waits_for_log = true; /* So that the ending is only counted. */
+    if (is_streaming)
+        interrupt(turn, tb_ending_failed(turn->start->turn, &event.error));
+    tb_turn_send_last(turn, &event, NULL);
+    if (is_streaming)
+        tb_dispatcher_run(dispatcher);
+}
+
+static void handle_failed_append(tb_turn_t *turn, tb_log_status_t status, const char *cause) {
+    /* The operator has repaired or restored the file. The turn starts over, once, on the history
+     * as it now is, and the agent need not notice. */
+    if (status == TB_LOG_CHANGED && !turn->is_opening_stored && !turn->ending &&
+        !turn->was_put_back) {
+        turn->was_put_back = true;
+        turn->state = QUEUED;
+        tb_queue_put_back(&turn->place);
+    } else if (turn->is_opening_stored || turn->kind->api == TB_API_HTTP) {
+        give_up(turn, cause, "retry the turn");
+    } else if (status == TB_LOG_UNANSWERED) {
+        give_up(turn, cause,
+                "send this request again; it may have been stored, and is then not doubled");
+    } else {
+        give_up(turn, cause, "send this request again, since it was not stored");
+    }
 }
 
 static void on_appended(tb_queue_place_t *place, tb_log_status_t status, const char *cause) {
     tb_turn_t *turn = TURN_AT(place);
-    if (status != TB_LOG_DONE)
+    turn->waits_for_log = false;
+    if (status != TB_LOG_DONE) {
         handle_failed_append(turn, status, cause);
-    else if (turn->state == LOGGING_OPENING)
-        handle_logged_opening(turn);
-    else
-        send_ending(turn, turn->ending);
+    } else if (turn->state == LOGGING_OPENING) {
+        turn->is_opening_stored = true;
+        turn->kind->opened(turn->content);
+    } else if (turn->state == RUNNING) {
+        turn->kind->progress_logged(turn->content);
+        tb_turn_log_progress(turn);
+    } else {
+        turn->kind->ending_logged(turn->content, turn->ending);
+    }
 }
 
-static void on_load_failed(tb_queue_place_t *place, tb_log_status_t status, const char *cause) {
-    refuse(TURN_AT(place), status == TB_LOG_DAMAGED ? TB_STATUS_DAMAGED : TB_STATUS_UNAVAILABLE,
-           cause);
+static void on_load_failed(tb_queue_place_t *place, tb_status_t status, const char *cause) {
+    tb_turn_t *turn = TURN_AT(place);
+    if (turn->state == QUEUED)
+        tb_turn_refuse(turn, status, cause);
+    else
+        give_up(turn, cause, "retry the turn");
 }
 
 /* ---- Opening ---- */
 
-static tb_status_t admit(const tb_turns_t *turns, const tb_valid_request_t *request,
-                         tb_err_t *err) {
-    const tb_applicant_t applicant = {
-        .conversation_name = request->conversation,
-        .turns_ahead = tb_queue_length(turns->queues, request->conversation),
-        .model = request->start->start.model,
-        .bytes = request->size,
-        .is_from_operator = request->is_reset,
-    };
-    return tb_admission_check(turns->admission, &applicant, err);
+tb_status_t tb_turns_admit(const tb_turns_t *turns, const tb_applicant_t *applicant,
+                           tb_err_t *err) {
+    return tb_admission_check(turns->admission, applicant, err);
 }
 
-/* Takes over `request`. */
-static void add_turn(tb_turns_t *turns, const tb_valid_request_t *request, tb_agent_t *agent,
-                     void *observer_tag) {
+void tb_turns_add(tb_turns_t *turns, const tb_turn_spec_t *spec) {
+    static const tb_queue_handlers_t handlers = {
+        .ready = on_ready, .appended = on_appended, .load_failed = on_load_failed};
     tb_turn_t *turn = tb_alloc(sizeof *turn);
     *turn = (tb_turn_t){.turns = turns,
-                        .request = *request,
-                        .place.request = &turn->request,
-                        .agent = agent,
-                        .observer_tag = observer_tag,
+                        .kind = spec->kind,
+                        .content = spec->content,
+                        .place = {&handlers, spec->conversation_name, .request = spec->own_request},
+                        .agent = spec->agent,
+                        .memory.use = TB_MEMORY_REQUESTS,
                         .state = QUEUED,
                         .arrived = tb_host_now(turns->deps.host),
                         .deadline = TB_NEVER};
-    agent->turn = turn;
+    *spec->turn = spec->agent->turn = turn;
     tb_list_append(&turns->open, &turn->link);
-    tb_admission_enter(turns->admission, request->size);
+    tb_admission_enter(turns->admission);
+    tb_memory_set(&turn->memory, spec->bytes);
     tb_queue_join(turns->queues, &turn->place);
 }
 
-static tb_status_t try_open(tb_turns_t *turns, const tb_request_t *request, bool is_reset,
-                            tb_agent_t *agent, tb_err_t *err) {
-    tb_valid_request_t valid;
-    tb_status_t status = tb_validate_request(request, &valid, err);
-    valid.is_reset = is_reset;
-    if (status == TB_STATUS_ACCEPTED)
-        status = admit(turns, &valid, err);
-    if (status == TB_STATUS_ACCEPTED) {
-        void *tag = turns->observer->opening(turns->observer_ctx, &valid, err);
-        if (tag) {
-            add_turn(turns, &valid, agent, tag);
-            return TB_STATUS_ACCEPTED;
-        }
-        status = TB_STATUS_UNAVAILABLE;
-    }
-    tb_valid_request_free(&valid);
+void tb_turns_count_refusal(tb_turns_t *turns, tb_status_t status) {
     turns->refused[status]++;
-    return status;
-}
-
-void tb_turn_open(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *agent) {
-    tb_request_t completed = *request;
-    turns->observer->arriving(turns->observer_ctx, &completed);
-    tb_err_t err;
-    const tb_status_t status = try_open(turns, &completed, false, agent, &err);
-    if (status == TB_STATUS_ACCEPTED)
-        return;
-    turns->observer->rejected(turns->observer_ctx, request, status, err.text);
-    agent->refuse(agent, status, err.text);
-}
-
-void tb_turn_open_reset(tb_turns_t *turns, tb_str_t conversation, tb_agent_t *agent) {
-    const tb_request_t request = {.conversation = conversation, .finish = true};
-    tb_err_t err;
-    const tb_status_t status = try_open(turns, &request, true, agent, &err);
-    if (status != TB_STATUS_ACCEPTED)
-        agent->refuse(agent, status, err.text);
 }
 
 /* ---- Deadlines and draining ---- */
 
 static void stop_for_drain(tb_turn_t *turn) {
     if (turn->state == QUEUED)
-        refuse(turn, TB_STATUS_UNAVAILABLE, "the controller stopped before this turn began");
+        tb_turn_refuse(turn, TB_STATUS_UNAVAILABLE,
+                       "the controller stopped before this turn began");
     else if (!turn->ending)
-        interrupt_with_error(turn, 503,
-                             "the controller is stopping, and this turn outlasted "
-                             "grpc.drain_timeout; retry it once the controller is back");
+        tb_turn_fail(turn, 503,
+                     "the controller is stopping, and this turn outlasted "
+                     "grpc.drain_timeout; retry it once the controller is back");
 }
 
 static void time_out(tb_turn_t *turn) {
     tb_err_t err;
     tb_err_set(&err, "the turn timed out after %g s; retry it, or raise turns.timeout",
-               TB_SECONDS(conf_of(turn)->turns.timeout));
-    interrupt_with_error(turn, 504, err.text);
+               TB_SECONDS(tb_turn_conf(turn)->turns.timeout));
+    tb_turn_fail(turn, 504, err.text);
 }
 
 void tb_turns_tick(tb_turns_t *turns) {
@@ -438,12 +422,10 @@ bool tb_turns_are_draining(const tb_turns_t *turns) {
 /* ---- All turns ---- */
 
 tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps) {
-    static const tb_queue_handlers_t handlers = {
-        .begin = on_begin, .appended = on_appended, .load_failed = on_load_failed};
     tb_turns_t *turns = tb_alloc(sizeof *turns);
     turns->deps = *deps;
     turns->admission = tb_admission_new(deps->host, deps->scheduler);
-    turns->queues = tb_queues_new(deps->conversations, &handlers);
+    turns->queues = tb_queues_new(deps->conversations);
     turns->totals = tb_totals_new();
     turns->drain.deadline = TB_NEVER;
     tb_list_init(&turns->open);
@@ -460,6 +442,15 @@ void tb_turns_free(tb_turns_t *turns) {
 void tb_turns_set_observer(tb_turns_t *turns, const tb_turn_observer_t *observer, void *ctx) {
     turns->observer = observer;
     turns->observer_ctx = ctx;
+}
+
+const tb_turn_observer_t *tb_turns_observer(const tb_turns_t *turns, void **ctx) {
+    *ctx = turns->observer_ctx;
+    return turns->observer;
+}
+
+tb_queues_t *tb_turns_queues(const tb_turns_t *turns) {
+    return turns->queues;
 }
 
 size_t tb_turns_in_conversation(const tb_turns_t *turns, const char *conversation_name) {

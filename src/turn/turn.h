@@ -9,8 +9,9 @@
  * (ending.h) is synced before the agent is told. So the provider sees nothing that is not in the
  * log, and an agent never acts on an answer that a crash could lose.
  *
- * A request whose id has been answered gets the logged answer again. A `finish` turn only logs its
- * messages, and calls no model. */
+ * That holds for both kinds of turn (kind.h). One of our own, from gRPC or the socket, brings only
+ * new messages. If its id has been answered, it gets the logged answer again, and if it is a
+ * `finish` turn it only logs its messages. A relayed turn (relayed.h) brings a whole request. */
 #pragma once
 
 #include "conversation/conversation.h"
@@ -47,6 +48,12 @@ void tb_turn_open_reset(tb_turns_t *turns, tb_str_t conversation, tb_agent_t *ag
 /* Cancels the agent's turn, if it has one, and runs none of its callbacks. Returns true if that
  * turn's messages are in the log or on their way there. */
 bool tb_turn_hang_up(tb_agent_t *agent);
+/* Stops or resumes the reading of the provider's response, for an agent that reads slowly. Data
+ * that is on its way still comes. A callback of the agent may call this. */
+void tb_turn_pause(tb_agent_t *agent, bool is_paused);
+
+/* Counts a request that was refused before it became a turn, for the stats. */
+void tb_turns_count_refusal(tb_turns_t *turns, tb_status_t status);
 
 /* ---- For the inbox, which follows people's messages through their turns ---- */
 

@@ -5,10 +5,11 @@ fails at teardown on an unexpected error line or death, a sanitizer report, an u
 surviving child, a leaked descriptor, or a request that a fake refused.
 
 TB_TEST_BINARY names the binary (objs/tightbeam). TB_TEST_TINY_LLM, TB_TEST_GRPCURL,
-TB_TEST_NGINX, TB_TEST_PROMTOOL, TB_TEST_SDK_DIR and TB_TEST_RELEASED_BINARY name outside tools;
-without them, their tests are skipped.
+TB_TEST_NGINX, TB_TEST_PROMTOOL, TB_TEST_SDK_DIR, TB_TEST_AGENTS and TB_TEST_RELEASED_BINARY name
+outside tools; without them, their tests are skipped.
 """
 
+import contextlib
 from typing import Any, Iterator
 
 import pytest
@@ -24,13 +25,21 @@ from harness.daemon import Daemon
 from harness.http_api import HttpApi
 from harness.http_protocols import PROTOCOLS, Protocol
 from harness.kubernetes import FakeCluster
+from harness.outside_agents import OutsideAgents, loopback_only
 from harness.sandbox import Sandbox
 from harness.slack import SlackRig
 from harness.socket_client import Runtime
 
 
 @pytest.fixture
-def sandbox() -> Iterator[Sandbox]:
+def network(request: Any) -> Iterator[None]:
+    """The machine's, or for a test that runs outside agents, one with nothing but loopback."""
+    with loopback_only() if "agents" in request.fixturenames else contextlib.nullcontext():
+        yield
+
+
+@pytest.fixture
+def sandbox(network: None) -> Iterator[Sandbox]:
     if not BINARY.exists():
         pytest.fail(f"{BINARY} is missing; run ./auto/configure && make", pytrace=False)
     box = Sandbox()
@@ -67,6 +76,11 @@ def protocol(request: Any) -> Protocol:
 def api(sandbox: Sandbox, protocol: Protocol) -> HttpApi:
     """A controller that serves the HTTP API, and a client of it."""
     return HttpApi(sandbox, protocol).start()
+
+
+@pytest.fixture
+def agents(sandbox: Sandbox) -> OutsideAgents:
+    return OutsideAgents(sandbox.dir / "work")
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ class Model(NamedTuple):
 MODELS = {
     "gpt-4o": Model(),
     "gpt-4.1": Model(window=1_000_000, max_tokens=32_768),
+    "gpt-5.6": Model(window=400_000, max_tokens=128_000, reasoning=True),
     "o3": Model(window=200_000, max_tokens=100_000, reasoning=True),
 }
 MAX_TOOLS = 128

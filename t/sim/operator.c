@@ -78,6 +78,7 @@ void operator_install(void) {
     settings->turns.claim_timeout = 5 * TB_SECOND;
     settings->turns.timeout = (sim_chance(30) ? 40 : 600) * TB_SECOND;
     settings->turns.max_queued = sim_chance(30) ? 1 : 64;
+    settings->max_memory_mib = 2048;
     settings->turns.max_open = sim_chance(20) ? 4 : 4096;
     settings->inbox.timeout = (sim_chance(50) ? 10 : 600) * TB_SECOND;
     sim_trace("the launcher is of kind %d", (int)settings->launcher);

@@ -20,7 +20,7 @@ tb_error_kind_t provider_judge(const tb_assignment_t *assignment) {
 }
 
 tb_event_t provider_delta(void) {
-    const tb_event_type_t type = (tb_event_type_t)sim_below(TB_EVENT_COMPLETE);
+    const tb_event_type_t type = (tb_event_type_t)sim_below(TB_EVENT_CALL_INPUT + 1);
     if (type == TB_EVENT_CALL_START)
         return (tb_event_t){type, .call = {TB_STR("c"), .name = TB_STR("f")}};
     return (tb_event_t){type, .text = TB_STR("so")};

@@ -446,6 +446,7 @@ int rig_setup(void **state) {
     rig.conf->inbox.timeout = 3600 * TB_SECOND;
     rig.conf->turns.max_queued = 64;
     rig.conf->turns.max_open = 4096;
+    rig.conf->max_memory_mib = 2048;
     rig.conf->model_count = 2;
     rig.conf->models[0] = (tb_model_t){"alpha", .concurrency = 8, .stall_timeout = 300 * TB_SECOND};
     rig.conf->models[1] = (tb_model_t){"beta", .concurrency = 8, .stall_timeout = 300 * TB_SECOND};

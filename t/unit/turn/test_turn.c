@@ -1,4 +1,5 @@
 /* A turn's way through its conversation: the queue, the log, retries and restarts. */
+#include "core/memory_account.h"
 #include "history/limits.h"
 #include "support/rig.h"
 #include "turn/admission.h"
@@ -279,14 +280,37 @@ static void test_queues_have_limits(void **state) {
     assert_heard(rig_reset("default"), "");
 }
 
+static void limit_memory(uint32_t mib) {
+    rig.conf->max_memory_mib = mib;
+    tb_engine_configure(rig.engine, rig.conf);
+}
+
 static void test_open_turns_count_as_the_json_that_they_make(void **state) {
     (void)state;
-    const size_t len = TB_OPEN_BYTES_MAX / 12;
+    limit_memory(12);
+    const size_t len = TB_MIB;
     tb_block_t nuls = {TB_TEXT, .data = {tb_pool_alloc(rig.pool, len), len}};
     tb_message_t msg = {TB_USER, .blocks = &nuls, .block_count = 1};
     const tb_request_t request = {.messages = &msg, .message_count = 1};
     assert_heard(rig_ask("", request), "");
-    assert_refused(rig_ask("", request), TB_STATUS_OVER_LIMIT, "512 MiB");
+    assert_refused(rig_ask("", request), TB_STATUS_OVER_LIMIT, "12 MiB");
+}
+
+static void test_idle_conversations_give_their_memory_to_new_turns(void **state) {
+    (void)state;
+    limit_memory(4);
+    const size_t len = 3 * TB_MIB;
+    tb_block_t text = {TB_TEXT, .data = {memset(tb_pool_alloc(rig.pool, len), 'a', len), len}};
+    tb_message_t msg = {TB_USER, .blocks = &text, .block_count = 1};
+    rig_ask("", (tb_request_t){.messages = &msg, .message_count = 1});
+    rig_serve("assistant:1");
+    assert_true(tb_memory_used_for(TB_MEMORY_IDLE_HISTORIES) >= len);
+
+    const rig_agent_t *next =
+        rig_ask("", (tb_request_t){TB_STR("b"), .messages = &msg, .message_count = 1});
+
+    assert_heard(next, "");
+    assert_int_equal(tb_memory_used_for(TB_MEMORY_IDLE_HISTORIES), 0);
 }
 
 static void test_an_idle_conversation_leaves_memory_and_comes_back(void **state) {
@@ -337,6 +361,7 @@ int main(void) {
         RIG_TEST(test_a_refused_request_logs_nothing),
         RIG_TEST(test_queues_have_limits),
         RIG_TEST(test_open_turns_count_as_the_json_that_they_make),
+        RIG_TEST(test_idle_conversations_give_their_memory_to_new_turns),
         RIG_TEST(test_an_idle_conversation_leaves_memory_and_comes_back),
         RIG_TEST(test_a_drain_waits_and_then_ends_what_is_left),
     };

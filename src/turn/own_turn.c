@@ -1,0 +1,230 @@
+/* Our own kind of turn, from gRPC or the socket. The agent sends only its new messages, and the
+ * conversation supplies the history. */
+#include "turn/kind.h"
+#include "turn/opening.h"
+
+#include <stdlib.h>
+
+typedef struct {
+    tb_turn_t *turn;
+    tb_valid_request_t request;
+    const tb_turn_observer_t *observer;
+    void *observer_tag;
+} own_turn_t;
+
+static const tb_history_t *history_of(const own_turn_t *own) {
+    return tb_conversation_history(tb_turn_conversation(own->turn));
+}
+
+/* ---- Telling the agent ---- */
+
+static void send_began(const own_turn_t *own, bool is_replay) {
+    tb_agent_t *agent = tb_turn_agent(own->turn);
+    if (agent && agent->began)
+        agent->began(agent, tb_history_agents_prompt(history_of(own)).tools, is_replay);
+}
+
+/* `ending` is in the log, or is NULL for a turn that called no model. */
+static void send_ending(const own_turn_t *own, const tb_record_t *ending, bool is_replay) {
+    tb_event_t event = {TB_EVENT_COMPLETE,
+                        .answer = {.msg.role = TB_ASSISTANT, .stop = TB_END_TURN}};
+    if (ending && ending->type == TB_RECORD_MESSAGE) {
+        event.answer = ending->message;
+        event.answer.is_replay = is_replay;
+        event.answer.msg.provider_state = TB_STR("");
+    } else if (ending) {
+        event = (tb_event_t){TB_EVENT_ERROR, .error = ending->ending.error};
+    }
+    tb_record_hold(ending); /* The event borrows from it, and outlives the turn. */
+    tb_turn_send_last(own->turn, &event, event.type == TB_EVENT_COMPLETE ? ending : NULL);
+    tb_record_free(ending);
+}
+
+/* Streams a logged answer as if it were new, because some agents read only the deltas. */
+static void replay(const own_turn_t *own, const tb_record_t *answer) {
+    tb_agent_t *agent = tb_turn_agent(own->turn);
+    const tb_message_t *msg = answer ? &answer->message.msg : &(tb_message_t){0};
+    send_began(own, true);
+    for (size_t i = 0; i < msg->block_count; i++)
+        if (msg->blocks[i].type == TB_TEXT)
+            agent->event(agent, &(tb_event_t){TB_EVENT_TEXT, .text = msg->blocks[i].data});
+    for (size_t i = 0; i < msg->call_count; i++) {
+        agent->event(agent, &(tb_event_t){TB_EVENT_CALL_START, .call = msg->calls[i]});
+        agent->event(agent, &(tb_event_t){TB_EVENT_CALL_INPUT, .text = msg->calls[i].input});
+    }
+    send_ending(own, answer, true);
+}
+
+/* ---- The steps of the turn ---- */
+
+static void begin(void *content) {
+    own_turn_t *own = content;
+    const tb_outcome_t *outcome = tb_opening_find_replay(history_of(own), &own->request);
+    if (outcome) {
+        replay(own, outcome->answer);
+        return;
+    }
+    tb_records_t records = {0};
+    tb_err_t err;
+    const tb_status_t status =
+        tb_opening_plan(tb_turn_conf(own->turn), history_of(own), &own->request, &records, &err);
+    if (status == TB_STATUS_ACCEPTED)
+        tb_turn_log_opening(own->turn, own->request.start, &records);
+    else
+        tb_turn_refuse(own->turn, status, err.text);
+}
+
+static const tb_record_t *plan_room(const own_turn_t *own) {
+    const tb_model_t *model =
+        tb_conf_model(tb_turn_conf(own->turn), own->request.start->start.model);
+    return model && !tb_turn_has_ending(own->turn) ? tb_history_plan_room(history_of(own), model)
+                                                   : NULL;
+}
+
+/* If the window has to move, that is logged first, and this function is then called again. */
+static void on_opened(void *content) {
+    const own_turn_t *own = content;
+    send_began(own, false);
+    if (own->request.start->start.finish) {
+        send_ending(own, NULL, false);
+        return;
+    }
+    const tb_record_t *room = plan_room(own);
+    if (!room) {
+        tb_turn_run(own->turn);
+        return;
+    }
+    tb_records_t records = {0};
+    tb_records_add(&records, room);
+    tb_turn_log_opening(own->turn, own->request.start, &records);
+}
+
+static void render(void *own, tb_pool_t *pool, tb_assignment_t *assignment) {
+    tb_history_render(history_of(own), pool, assignment);
+}
+
+static tb_traffic_t measure(const void *own) {
+    return (tb_traffic_t){.request_size = tb_history_request_size(history_of(own)),
+                          .ratio = tb_history_token_ratio(history_of(own))};
+}
+
+/* If the window cannot shrink, the new messages alone are too long, and no retry would help. */
+static void review(void *own, tb_event_t *last) {
+    if (last->type == TB_EVENT_ERROR && last->error.kind == TB_ERROR_TOO_LONG &&
+        !tb_history_can_shrink(history_of(own)))
+        last->error.kind = TB_ERROR_INPUT;
+}
+
+static void on_delta(void *content, const tb_event_t *event) {
+    const own_turn_t *own = content;
+    tb_agent_t *agent = tb_turn_agent(own->turn);
+    if (event->type == TB_EVENT_TEXT)
+        own->observer->text(own->observer_tag, event->text);
+    agent->event(agent, event);
+}
+
+static tb_log_kind_t plan_ending(void *content, const tb_record_t *ending, tb_records_t *records) {
+    const own_turn_t *own = content;
+    tb_records_add(records, tb_record_hold(ending));
+    if (ending->type == TB_RECORD_FAILED && ending->ending.error.kind == TB_ERROR_INPUT)
+        tb_records_add(records, tb_history_plan_drop(history_of(own), ending->turn));
+    const bool is_routers_answer =
+        ending->type == TB_RECORD_MESSAGE && tb_turn_routes(own->request.start);
+    return is_routers_answer ? TB_ROUTER_LOG : TB_MAIN_LOG;
+}
+
+static void on_ending_logged(void *own, const tb_record_t *ending) {
+    send_ending(own, ending, false);
+}
+
+static void on_refused(void *content, tb_status_t status, const char *cause) {
+    const own_turn_t *own = content;
+    own->observer->refused(own->observer_tag, status, cause);
+}
+
+static void on_ended(void *content, const tb_turn_result_t *result) {
+    const own_turn_t *own = content;
+    own->observer->ended(own->observer_tag, result);
+}
+
+static void free_content(void *content) {
+    own_turn_t *own = content;
+    tb_valid_request_free(&own->request);
+    free(own);
+}
+
+static const tb_turn_kind_t kind = {
+    .api = TB_API_OWN,
+    .source = {.render = render, .measure = measure, .review = review},
+    .begin = begin,
+    .opened = on_opened,
+    .delta = on_delta,
+    .plan_ending = plan_ending,
+    .ending_logged = on_ending_logged,
+    .refused = on_refused,
+    .ended = on_ended,
+    .free = free_content,
+};
+
+/* ---- Opening ---- */
+
+static tb_status_t admit(tb_turns_t *turns, own_turn_t *own, tb_err_t *err) {
+    tb_valid_request_t *request = &own->request;
+    const tb_applicant_t applicant = {
+        .conversation_name = request->conversation,
+        .turns_ahead = tb_turns_in_conversation(turns, request->conversation),
+        .model = request->start->start.model,
+        .bytes = request->size,
+        .is_from_operator = request->is_reset,
+    };
+    const tb_status_t status = tb_turns_admit(turns, &applicant, err);
+    if (status != TB_STATUS_ACCEPTED)
+        return status;
+    void *ctx;
+    own->observer = tb_turns_observer(turns, &ctx);
+    own->observer_tag = own->observer->opening(ctx, request, err);
+    return own->observer_tag ? TB_STATUS_ACCEPTED : TB_STATUS_UNAVAILABLE;
+}
+
+static tb_status_t try_open(tb_turns_t *turns, const tb_request_t *request, bool is_reset,
+                            tb_agent_t *agent, tb_err_t *err) {
+    own_turn_t *own = tb_alloc(sizeof *own);
+    tb_status_t status = tb_validate_request(request, &own->request, err);
+    own->request.is_reset = is_reset;
+    if (status == TB_STATUS_ACCEPTED)
+        status = admit(turns, own, err);
+    if (status != TB_STATUS_ACCEPTED) {
+        free_content(own);
+        tb_turns_count_refusal(turns, status);
+        return status;
+    }
+    tb_turns_add(turns, &(tb_turn_spec_t){.kind = &kind,
+                                          .content = own,
+                                          .turn = &own->turn,
+                                          .conversation_name = own->request.conversation,
+                                          .own_request = &own->request,
+                                          .bytes = own->request.size,
+                                          .agent = agent});
+    return status;
+}
+
+void tb_turn_open(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *agent) {
+    void *ctx;
+    const tb_turn_observer_t *observer = tb_turns_observer(turns, &ctx);
+    tb_request_t completed = *request;
+    observer->arriving(ctx, &completed);
+    tb_err_t err;
+    const tb_status_t status = try_open(turns, &completed, false, agent, &err);
+    if (status == TB_STATUS_ACCEPTED)
+        return;
+    observer->rejected(ctx, request, status, err.text);
+    agent->refuse(agent, status, err.text);
+}
+
+void tb_turn_open_reset(tb_turns_t *turns, tb_str_t conversation, tb_agent_t *agent) {
+    const tb_request_t request = {.conversation = conversation, .finish = true};
+    tb_err_t err;
+    const tb_status_t status = try_open(turns, &request, true, agent, &err);
+    if (status != TB_STATUS_ACCEPTED)
+        agent->refuse(agent, status, err.text);
+}

@@ -1,0 +1,46 @@
+/* A recall waits in a conversation's queue as a relayed turn does, but only reads. */
+#include "turn/kind.h"
+#include "turn/relayed.h"
+
+#include <stdlib.h>
+
+typedef struct tb_recall_wait {
+    tb_queue_place_t place;
+    char conversation_name[TB_CONVERSATION_SIZE];
+    tb_recall_t *recall;
+} recall_wait_t;
+
+static void leave(recall_wait_t *wait) {
+    tb_queue_leave(&wait->place);
+    free(wait);
+}
+
+static void on_ready(tb_queue_place_t *place) {
+    recall_wait_t *wait = TB_OWNER(place, recall_wait_t, place);
+    wait->recall->wait = NULL;
+    wait->recall->loaded(wait->recall,
+                         tb_conversation_relayed_history(tb_queue_conversation(place)));
+    leave(wait);
+}
+
+static void on_load_failed(tb_queue_place_t *place, tb_status_t status, const char *cause) {
+    recall_wait_t *wait = TB_OWNER(place, recall_wait_t, place);
+    wait->recall->wait = NULL;
+    wait->recall->refuse(wait->recall, status, cause);
+    leave(wait);
+}
+
+void tb_recall_start(tb_turns_t *turns, const char *conversation_name, tb_recall_t *recall) {
+    static const tb_queue_handlers_t handlers = {.ready = on_ready, .load_failed = on_load_failed};
+    recall_wait_t *wait = recall->wait = tb_alloc(sizeof *wait);
+    tb_str_copy(wait->conversation_name, TB_CONVERSATION_SIZE, tb_str(conversation_name));
+    wait->place = (tb_queue_place_t){&handlers, .conversation_name = wait->conversation_name};
+    wait->recall = recall;
+    tb_queue_join(tb_turns_queues(turns), &wait->place);
+}
+
+void tb_recall_cancel(tb_recall_t *recall) {
+    if (recall->wait)
+        leave(recall->wait);
+    recall->wait = NULL;
+}
