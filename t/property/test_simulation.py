@@ -9,19 +9,21 @@ from .mutant import build_mutant
 
 pytestmark = pytest.mark.mutation
 
-LOG_ENDING = "    tb_records_add(&records, tb_record_hold(ending));\n"
+LOG_ENDING = "    tb_records_add(records, tb_record_hold(ending));\n"
 TELL_AT_ONCE = """
     const tb_event_t complete = {TB_EVENT_COMPLETE, .answer = ending->message};
     if (ending->type == TB_RECORD_MESSAGE)
-        turn->agent->event(turn->agent, &complete);
+        tb_turn_agent(own->turn)->event(tb_turn_agent(own->turn), &complete);
 """
 
 BUGS = {
     "a complete before the sync": (
-        "turn/turn.c", LOG_ENDING, LOG_ENDING + TELL_AT_ONCE,
+        "turn/own_turn.c", LOG_ENDING, LOG_ENDING + TELL_AT_ONCE,
         "a complete comes before its answer is synced",
     ),
-    "a doubled append": ("turn/turn.c", LOG_ENDING, LOG_ENDING * 2, "has two endings in the log"),
+    "a doubled append": (
+        "turn/own_turn.c", LOG_ENDING, LOG_ENDING * 2, "has two endings in the log",
+    ),
     "no load after a failed append": (
         "conversation/conversation.c", "status == TB_LOG_DONE ? READY : STALE", "READY",
         "is logged after",
@@ -33,6 +35,17 @@ BUGS = {
     "a turn that its Job passed over stays open": (
         "turn/dispatcher.c", "if (claim_order_of(poll) == CLAIMS_LAST)", "if (false)",
         "stays open though its Job has asked for another",
+    ),
+    "a call closes before the sync": (
+        "turn/holdback.c", "if (has_due_call)", "if (false)", "a call is closed before it is synced",
+    ),
+    "a response ends before the sync": (
+        "turn/holdback.c", "if (data->after_ending.len > 0)", "if (false)",
+        "a response ends before its ending is synced",
+    ),
+    "a conversation takes both APIs": (
+        "turn/turn.c", "api != TB_API_NONE && api != turn->kind->api", "false",
+        "gets a turn of the other API",
     ),
     "any id will do": (
         "scheduler/scheduler.c", " && tb_secret_eq(id, tb_str(job->ref.id))", "", "Job that",

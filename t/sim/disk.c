@@ -1,14 +1,17 @@
-/* The log worker: it takes its time, and an append that fails may leave its first lines behind. */
+/* The log worker: it takes its time, and an append that fails may leave its first lines behind.
+ * A relayed conversation may have many appends under way, of one line each. */
 #include "parties.h"
+#include "relay.h"
 
 #define FILES_MAX 32
 
 typedef struct {
     const char *name;
-    history_t *history;
+    history_t *history; /* NULL for a conversation of the HTTP API. */
     tb_records_t stored, unsynced;
     tb_conversation_t *conversation; /* While it is open. */
     enum { IDLE, LOADING, APPENDING } state;
+    size_t appends; /* That are under way. */
     bool is_routers;
 } file_t;
 
@@ -23,7 +26,8 @@ static file_t *find_file(const char *name) {
     tb_str_t conversation = tb_str(name);
     file->name = SIM_TEXT("%s", name).ptr;
     file->is_routers = tb_str_take_end(&conversation, TB_ROUTER_SUFFIX);
-    file->history = history_of(tb_pool_copy(sim.pool, conversation).ptr);
+    if (!tb_str_starts(conversation, SIM_RELAY_PREFIX))
+        file->history = history_of(tb_pool_copy(sim.pool, conversation).ptr);
     return file;
 }
 
@@ -37,7 +41,12 @@ void *disk_open(const char *name, tb_conversation_t *conversation) {
 
 void disk_append(void *log, const tb_records_t *records) {
     file_t *file = log;
-    SIM_CHECK(file->conversation && file->state == IDLE, "log %s is closed or busy", file->name);
+    const bool is_side_by_side = !file->history && file->state == APPENDING;
+    SIM_CHECK(file->conversation && (file->state == IDLE || is_side_by_side),
+              "log %s is closed or busy", file->name);
+    SIM_CHECK(!records->items[0]->relayed == (file->history != NULL),
+              "log %s gets a turn of the other API", file->name);
+    file->appends++;
     file->state = APPENDING;
     for (size_t i = 0; !sim.is_dead && i < records->count; i++) {
         tb_buf_t line = {0};
@@ -60,13 +69,20 @@ void disk_close(void *log) {
     file->state = IDLE;
 }
 
-static void keep(file_t *file, size_t count) {
+static void keep(file_t *file, size_t count, bool keeps_later_appends) {
     sim_trace("log %s keeps %zu of %zu lines", file->name, count, file->unsynced.count);
     for (size_t i = 0; i < count; i++) {
         tb_records_add(&file->stored, tb_record_hold(file->unsynced.items[i]));
-        history_store(file->history, file->unsynced.items[i], file->is_routers);
+        if (file->history)
+            history_store(file->history, file->unsynced.items[i], file->is_routers);
+        else
+            relay_store(file->name, file->unsynced.items[i]);
     }
+    tb_records_t later = {0};
+    for (size_t i = count; keeps_later_appends && i < file->unsynced.count; i++)
+        tb_records_add(&later, tb_record_hold(file->unsynced.items[i]));
     tb_records_free(&file->unsynced);
+    file->unsynced = later;
 }
 
 static tb_log_status_t finish_append(file_t *file) {
@@ -74,7 +90,10 @@ static tb_log_status_t finish_append(file_t *file) {
     const tb_log_status_t status = !sim_fault(5)    ? TB_LOG_DONE
                                    : sim_chance(25) ? TB_LOG_CHANGED
                                                     : TB_LOG_FAILED;
-    keep(file, status == TB_LOG_DONE ? count : status == TB_LOG_FAILED ? sim_below(count + 1) : 0);
+    if (status == TB_LOG_DONE)
+        keep(file, file->history ? count : 1, true);
+    else
+        keep(file, status == TB_LOG_FAILED ? sim_below(count + 1) : 0, false);
     return status;
 }
 
@@ -109,7 +128,8 @@ bool disk_work(void) {
             sim_trace("log %s fails with status %d", file->name, (int)status);
             sim.tallies[SIM_LOG_FAULTS]++;
         }
-        file->state = IDLE;
+        file->appends = status == TB_LOG_DONE && file->appends > 0 ? file->appends - 1 : 0;
+        file->state = file->appends > 0 ? APPENDING : IDLE;
         tb_conversation_log_done(file->conversation, status,
                                  status == TB_LOG_DONE ? NULL : "the disk failed");
         return true;
@@ -120,7 +140,7 @@ bool disk_work(void) {
 void disk_crash(void) {
     for (file_t *file = files; file < files + file_count; file++)
         if (file->state == APPENDING)
-            keep(file, sim_below(file->unsynced.count + 1));
+            keep(file, sim_below(file->unsynced.count + 1), false);
 }
 
 void disk_check_closed(void) {

@@ -1,6 +1,7 @@
 /* LLM Jobs. Every fifth process is the Rust original's, which calls the provider before it claims.
  */
 #include "parties.h"
+#include "relay.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -16,6 +17,10 @@ typedef struct {
     uint64_t turn;
     tb_error_kind_t judgement;
     size_t messages;
+    /* For a relayed turn, in place of the four above. */
+    relay_t *relay;
+    tb_job_profile_t assumed;
+    bool is_paused;
 } slot_t;
 
 typedef struct {
@@ -23,6 +28,8 @@ typedef struct {
     slot_t slots[SLOTS_MAX];
     tb_id_t passed_over; /* A turn that the original took and will not answer. */
     bool is_waiting;
+    tb_job_profile_t profile;
+    uint32_t max_tokens; /* In its credential directory, which it reads for each turn. */
 } job_t;
 
 static job_t jobs[SIM_PROCESSES];
@@ -80,12 +87,25 @@ static void check_assignment(const tb_job_ref_t *ref, const history_t *history,
     rendering_check(history, assignment);
 }
 
+static void take_relayed_turn(job_t *job, const tb_assignment_t *assignment) {
+    SIM_CHECK(!is_original((size_t)(job - jobs)), "a Job that cannot relay gets a relayed turn");
+    slot_t *slot = free_slot(job);
+    *slot = (slot_t){
+        .state = ASSIGNED, .relay = relay_assigned(assignment), .assumed = *assignment->assumed};
+    sim_trace("  job %td gets %s", job - jobs, slot->relay->name.ptr);
+    tb_str_copy(slot->id.hex, sizeof slot->id.hex, assignment->turn_id);
+}
+
 static void on_assigned(tb_turn_poll_t *poll, const tb_assignment_t *assignment) {
     job_t *job = TB_OWNER(poll, job_t, poll);
     SIM_CHECK(job->is_waiting, "a Job that is not waiting gets a turn");
     job->is_waiting = false;
     if (sim.is_dead)
         return;
+    if (assignment->relay) {
+        take_relayed_turn(job, assignment);
+        return;
+    }
     const size_t index = (size_t)(job - jobs);
     history_t *history = history_of(tb_pool_copy(sim.pool, assignment->conversation).ptr);
     sim_trace("  job %zu gets turn %" PRIu64 " of %s", index, history->last_turn, history->name);
@@ -120,6 +140,10 @@ static void on_closed(tb_result_stream_t *stream, const char *cause) {
     slot->state = FREE;
 }
 
+static void on_paused(tb_result_stream_t *stream, bool is_paused) {
+    TB_OWNER(stream, slot_t, stream)->is_paused = is_paused;
+}
+
 static void ask(size_t index) {
     job_t *job = &jobs[index];
     const tb_job_ref_t *ref = &sim_processes[index].ref;
@@ -130,6 +154,8 @@ static void ask(size_t index) {
     job->poll.assign = on_assigned;
     job->poll.refuse = on_refused;
     job->poll.capacity = is_original(index) ? 0 : SLOTS_MAX;
+    job->profile.abilities = is_original(index) ? 0 : TB_ABILITY_RELAY;
+    job->poll.profile = job->profile;
     if (!keeps_connection)
         snprintf(job->poll.peer, sizeof job->poll.peer, "peer%u", sim_serial());
     tb_dispatcher_poll(dispatcher, tb_str(ref->id), tb_str(ref->name), &job->poll);
@@ -157,19 +183,26 @@ bool llm_jobs_ask(void) {
     return false;
 }
 
+static const char *name_of(const slot_t *slot) {
+    return slot->relay ? slot->relay->name.ptr : slot->history->name;
+}
+
 static void claim(size_t index, slot_t *slot) {
     slot->stream.close = on_closed;
+    slot->stream.pause = on_paused;
     const bool holds =
         !sim_fault(4) && tb_dispatcher_claim(tb_engine_dispatcher(sim.engine),
                                              tb_str(is_original(index) ? "" : slot->id.hex),
                                              tb_str(jobs[index].poll.peer), &slot->stream);
-    sim_trace("job %zu %s its turn of %s", index, holds ? "claims" : "loses", slot->history->name);
+    sim_trace("job %zu %s its turn of %s", index, holds ? "claims" : "loses", name_of(slot));
     slot->state = holds ? STREAMING : FREE;
     if (!holds && is_original(index))
         jobs[index].passed_over = slot->id;
     if (!holds)
         return;
     claimed = slot->id;
+    if (slot->relay)
+        return;
     SIM_CHECK(slot->turn == slot->history->last_turn && !slot->history->turns[slot->turn].ending,
               "a turn is claimed after it has ended");
     if (!is_original(index))
@@ -183,16 +216,30 @@ static void cut_stream(slot_t *slot) {
         tb_result_stream_lost(&slot->stream);
 }
 
+static tb_event_t next_relayed_event(job_t *job, const slot_t *slot) {
+    if (slot->relay->has_head)
+        return relay_next_event(slot->relay);
+    job->profile.max_tokens = job->max_tokens;
+    if (slot->assumed.max_tokens == job->max_tokens)
+        return relay_next_event(slot->relay);
+    sim.tallies[SIM_RETURNED]++;
+    return (tb_event_t){TB_EVENT_RETURNED, .profile = &job->profile};
+}
+
 static void stream(size_t index, slot_t *slot) {
     if (sim_fault(2)) {
-        sim_trace("job %zu breaks off in %s", index, slot->history->name);
+        sim_trace("job %zu breaks off in %s", index, name_of(slot));
         cut_stream(slot);
         return;
     }
     tb_event_t *event = TB_NEW(sim.pool, tb_event_t, 1);
-    *event = sim_chance(35) ? provider_delta() : provider_ending(slot->judgement, slot->messages);
-    sim_trace("job %zu sends event %d in %s", index, (int)event->type, slot->history->name);
-    if (tb_event_is_last(event))
+    if (slot->relay)
+        *event = next_relayed_event(&jobs[index], slot);
+    else
+        *event =
+            sim_chance(35) ? provider_delta() : provider_ending(slot->judgement, slot->messages);
+    sim_trace("job %zu sends event %d in %s", index, (int)event->type, name_of(slot));
+    if (tb_event_is_last(event) && !slot->relay)
         slot->history->turns[slot->turn].reported = event;
     tb_result_stream_event(&slot->stream, event);
 }
@@ -201,12 +248,17 @@ bool llm_jobs_work(void) {
     SIM_EACH (i, (size_t)SIM_PROCESSES * SLOTS_MAX) {
         const size_t index = i / SLOTS_MAX;
         slot_t *slot = &jobs[index].slots[i % SLOTS_MAX];
-        if (slot->state == FREE || !process_can_act(index, TB_JOB_LLM))
+        if (slot->state == FREE || slot->is_paused || !process_can_act(index, TB_JOB_LLM))
             continue;
         (slot->state == ASSIGNED ? claim : stream)(index, slot);
         return true;
     }
     return false;
+}
+
+bool llm_jobs_change_directory(void) {
+    jobs[sim_below(SIM_PROCESSES / 4)].max_tokens++;
+    return true;
 }
 
 /* A Job exits as idle, although an assignment may be on its way to it. */

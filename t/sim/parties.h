@@ -85,6 +85,7 @@ bool llm_jobs_ask(void);
 bool llm_jobs_work(void);
 bool llm_jobs_idle_out(void);
 bool llm_jobs_pretend(void);
+bool llm_jobs_change_directory(void);
 void llm_jobs_cut_off(size_t process);
 
 /* ---- provider.c ---- */

@@ -1,5 +1,6 @@
 /* One run: events in random order, then a calm in which everything must come right. */
 #include "parties.h"
+#include "relay.h"
 
 #define STORM_STEPS_MAX 4000
 #define CALM_STEPS_MAX 20000
@@ -22,6 +23,11 @@ static const kind_t kinds[] = {
     {channel_jobs_work, 20, .goes_on = true},
     {agents_ask, 15, .goes_on = true},
     {agents_subscribe, 1, true, true},
+    {relay_agents_ask, 8, .is_optional = true},
+    {relay_agents_resume, 5, .goes_on = true},
+    {relay_agents_hang_up, 2, .is_optional = true},
+    {relay_agents_pause, 2, .is_optional = true},
+    {llm_jobs_change_directory, 1, .is_optional = true},
     {server_wait, .weight = 10},
     {agents_hang_up, 3, .is_optional = true},
     {channel_jobs_write, 3, .is_optional = true},
@@ -71,7 +77,8 @@ static bool take_any(void) {
 }
 
 static const char *unfinished(void) {
-    if (agents_are_waiting() || tb_engine_stats(sim.engine).turns.open > 0)
+    if (agents_are_waiting() || relay_agents_are_waiting() ||
+        tb_engine_stats(sim.engine).turns.open > 0)
         return "a turn";
     return tb_engine_is_draining(sim.engine) ? "a drain" : chats_unfinished();
 }
@@ -101,6 +108,15 @@ static void probe(const char *conversation) {
     sim_fail("%s never takes a turn again", conversation);
 }
 
+/* The model's Job may be the original's, which cannot relay. */
+static void probe_relayed(size_t conversation) {
+    int32_t code = -1;
+    relay_agents_probe(conversation, &code);
+    settle(false);
+    SIM_CHECK(code == 0 || code == TB_UNSUPPORTED_CODE,
+              "a relayed turn fails with %d though faults have stopped", (int)code);
+}
+
 void sim_run(void) {
     sim.pool = tb_pool_new();
     sim.now = TB_SECOND;
@@ -116,6 +132,8 @@ void sim_run(void) {
     settle(false);
     for (size_t i = 0; history_at(i); i++)
         probe(history_at(i)->name);
+    for (size_t i = 0; i < SIM_RELAY_CONVERSATIONS; i++)
+        probe_relayed(i);
     settle(true);
     server_check_empty();
     server_stop();

@@ -1,5 +1,7 @@
 /* The engine's host: its clock, its start and its end. */
+#include "core/memory_account.h"
 #include "parties.h"
+#include "relay.h"
 
 #include <stdio.h>
 
@@ -56,6 +58,7 @@ void server_stop(void) {
     sim.stops++;
     sim.is_dead = true;
     agents_cut_off();
+    relay_agents_cut_off();
     operator_cut_off();
     launcher_cut_off();
     const tb_ms_t time = sim.now;
@@ -63,6 +66,7 @@ void server_stop(void) {
     while (!server.has_drained)
         SIM_CHECK(disk_work() || server_tick() || server_sleep(), "a drain never ends");
     tb_engine_free(sim.engine);
+    SIM_CHECK(tb_memory_used() == 0, "memory stays in the account");
     disk_check_closed();
     sim.engine = NULL;
     sim.now = time;
