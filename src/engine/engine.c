@@ -167,7 +167,9 @@ const tb_scheduler_t *tb_engine_scheduler(const tb_engine_t *engine) {
 
 tb_engine_stats_t tb_engine_stats(const tb_engine_t *engine) {
     return (tb_engine_stats_t){.conversations = tb_conversation_cache_stats(engine->conversations),
-                               .turns = tb_turns_stats(engine->turns)};
+                               .turns = tb_turns_stats(engine->turns),
+                               .memory_used = tb_memory_used(),
+                               .memory_limit = tb_memory_limit()};
 }
 
 tb_model_stats_t tb_engine_model_stats(const tb_engine_t *engine, const tb_model_t *model) {

@@ -68,6 +68,7 @@ const tb_scheduler_t *tb_engine_scheduler(const tb_engine_t *engine);
 typedef struct {
     tb_conversation_cache_stats_t conversations;
     tb_turns_stats_t turns;
+    size_t memory_used, memory_limit;
 } tb_engine_stats_t;
 
 typedef struct {
