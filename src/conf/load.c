@@ -170,12 +170,16 @@ static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_
     if (!*cert && *conf->grpc.tls_client_ca)
         return refuse(file, find_setting(file, "grpc.tls_client_ca"), err,
                       "grpc.tls_client_ca needs TLS; set grpc.tls_cert and grpc.tls_key too");
-    if (!*cert)
+    return true;
+}
+
+static bool check_key_pairs(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
+    if (!tb_conf_has_tls(conf))
         return true;
     const char *setting;
-    tb_buf_t pair = {0};
-    const bool ok = tb_tls_key_pair_read(conf, &pair, &setting, err);
-    tb_buf_wipe(&pair);
+    tb_buf_t pairs = {0};
+    const bool ok = tb_tls_key_pairs_read(conf, &pairs, &setting, err);
+    tb_buf_wipe(&pairs);
     return ok || refuse(file, find_setting(file, setting), err, "%s", err->text);
 }
 
@@ -328,8 +332,8 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
                tb_conf_file_locate_error(file, find_setting(file, "job"), err);
     return read_models(file, conf, err) && read_channels(file, conf, err) &&
            read_token(file, conf, err) && check_tls(file, conf, err) &&
-           check_http(file, conf, err) && check_metrics(file, conf, err) &&
-           check_sidecar(file, conf, running, err);
+           check_http(file, conf, err) && check_key_pairs(file, conf, err) &&
+           check_metrics(file, conf, err) && check_sidecar(file, conf, running, err);
 }
 
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {

@@ -21,6 +21,7 @@ struct tb_pool {
     char *free_at;
     size_t free_len;
     size_t block_size;
+    size_t size;
 };
 
 tb_pool_t *tb_pool_new(void) {
@@ -45,10 +46,15 @@ void tb_pool_free(tb_pool_t *pool) {
     free(pool);
 }
 
+size_t tb_pool_size(const tb_pool_t *pool) {
+    return pool->size;
+}
+
 static void *add_block(tb_pool_t *pool, size_t size) {
     block_t *block = tb_realloc(NULL, sizeof *block + size);
     block->next = pool->blocks;
     pool->blocks = block;
+    pool->size += sizeof *block + size;
     return block->data;
 }
 

@@ -10,6 +10,7 @@ typedef struct tb_pool tb_pool_t;
 TB_NOT_NULL tb_pool_t *tb_pool_new(void);
 tb_pool_t *tb_pool_hold(tb_pool_t *pool); /* Adds a reference, and returns `pool`. Accepts NULL. */
 void tb_pool_free(tb_pool_t *pool);       /* Drops a reference. Accepts NULL. */
+size_t tb_pool_size(const tb_pool_t *pool); /* The memory that it has taken. */
 
 TB_NOT_NULL void *tb_pool_alloc_raw(tb_pool_t *pool, size_t size); /* Not zeroed. */
 TB_NOT_NULL void *tb_pool_alloc(tb_pool_t *pool, size_t size);

@@ -7,13 +7,11 @@
 #include "grpc/socket.h"
 #include "net/acceptor.h"
 #include "net/tls.h"
-#include "process/shm.h"
+#include "net/token.h"
 
 #include <inttypes.h>
 #include <openssl/ssl.h>
 #include <stdlib.h>
-#include <strings.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #define LAST_REPLIES_LEAST (2 * TB_SECOND)
@@ -54,13 +52,8 @@ typedef struct {
 /* ---- Calls ---- */
 
 static bool shows_token(const tb_server_t *server, tb_str_t value) {
-    if (server->auth == TB_AUTH_NONE)
-        return true;
-    const tb_str_t scheme = TB_STR("Bearer ");
-    if (value.len <= scheme.len || strncasecmp(value.ptr, scheme.ptr, scheme.len) != 0)
-        return false;
-    const tb_hash_t shown = tb_sha256(tb_str_trim(tb_str_skip(value, scheme.len)));
-    return tb_secret_eq(tb_str(shown.hex), tb_str(server->token_hash.hex));
+    return server->auth == TB_AUTH_NONE ||
+           tb_token_matches(tb_bearer_token(value), &server->token_hash);
 }
 
 static const tb_method_t *find_method(const tb_server_t *server, tb_str_t path, void **ctx) {
@@ -211,12 +204,8 @@ void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
     server->max_calls = 2 * (size_t)conf->turns.max_open + OTHER_CALLS_MAX;
 }
 
-bool tb_server_set_key_pair(tb_server_t *server, int key_pair_fd, tb_err_t *err) {
-    tb_str_t pair;
-    if (!tb_shm_map(key_pair_fd, &pair, err))
-        return false;
-    SSL_CTX *tls = tb_tls_for_server(pair, err);
-    tb_shm_unmap(pair);
+bool tb_server_set_key_pair(tb_server_t *server, tb_str_t key_pairs, tb_err_t *err) {
+    SSL_CTX *tls = tb_tls_for_server(TB_LISTENER_GRPC, key_pairs, err);
     if (!tls)
         return false;
     SSL_CTX_free(server->tls);
@@ -225,12 +214,11 @@ bool tb_server_set_key_pair(tb_server_t *server, int key_pair_fd, tb_err_t *err)
 }
 
 static bool start_listening(tb_server_t *server, const char *listen, tb_err_t *err) {
-    const mode_t mask = umask(0);
-    umask(mask);
     tb_address_t address;
     if (tb_address_parse(listen, &address, err)) {
         server->is_tcp = !address.is_unix;
-        server->acceptor = tb_acceptor_open(&address, 0777 & ~mask, on_accepted, server, err);
+        server->acceptor =
+            tb_acceptor_open(&address, tb_acceptor_usual_mode(), on_accepted, server, err);
     }
     if (!server->acceptor)
         return tb_fail(err, "cannot listen on %s: %s; change grpc.listen, or free that address",

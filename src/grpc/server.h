@@ -28,9 +28,8 @@ tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err);
 void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx);
 /* Takes the rules for who may call, and the limits. */
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf);
-/* Serves new connections over TLS. Takes over `key_pair_fd`, shared memory that holds what
- * conf/tls_key_pair.h has packed. */
-bool tb_server_set_key_pair(tb_server_t *server, int key_pair_fd, tb_err_t *err);
+/* Serves new connections over TLS. `key_pairs` is what conf/tls_key_pair.h has packed. */
+bool tb_server_set_key_pair(tb_server_t *server, tb_str_t key_pairs, tb_err_t *err);
 /* Serves a child Job on its socket. Takes over `fd`. */
 void tb_server_adopt(tb_server_t *server, int fd);
 /* Lets the last replies leave, until about `deadline`, then ends every call, each with its `closed`

@@ -32,8 +32,8 @@ static void resume(void *ctx) {
         event_add(acceptor->events[i], NULL);
 }
 
-/* A gRPC connection needs a second descriptor at once. Without one to spare, the client is better
- * left waiting in the backlog. */
+/* A gRPC or TLS connection needs a second descriptor at once. Without one to spare, the client is
+ * better left waiting in the backlog. */
 static int accept_with_one_to_spare(int listener) {
     const int spare = fcntl(listener, F_DUPFD_CLOEXEC, 0);
     const int fd = spare < 0 ? -1 : accept4(listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK);
@@ -58,6 +58,12 @@ static void on_ready(int listener, short what, void *arg) {
             event_del(acceptor->events[i]);
         tb_timer_set(acceptor->pause, PAUSE);
     }
+}
+
+mode_t tb_acceptor_usual_mode(void) {
+    const mode_t mask = umask(0);
+    umask(mask);
+    return 0777 & ~mask;
 }
 
 tb_acceptor_t *tb_acceptor_open(const tb_address_t *address, mode_t mode, tb_accepted_t *accepted,

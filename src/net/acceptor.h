@@ -10,6 +10,7 @@ typedef struct tb_acceptor tb_acceptor_t;
 /* Takes over `fd`, which does not block. */
 typedef void tb_accepted_t(void *ctx, int fd);
 
+mode_t tb_acceptor_usual_mode(void); /* All that the umask allows. */
 /* `mode` is for a socket's file. On failure returns NULL and fills `err`. */
 tb_acceptor_t *tb_acceptor_open(const tb_address_t *address, mode_t mode, tb_accepted_t *accepted,
                                 void *ctx, tb_err_t *err);

@@ -1,12 +1,12 @@
 #include "net/tls.h"
 
 #include "conf/pem.h"
-#include "conf/tls_key_pair.h"
 #include "core/log.h"
 
 #include <openssl/ssl.h>
 
 static const unsigned char h2[] = {2, 'h', '2'};
+static const unsigned char http1[] = "\x08http/1.1\x08http/1.0";
 
 static void require(bool holds) {
     if (!holds)
@@ -17,29 +17,35 @@ static SSL_CTX *new_context(const SSL_METHOD *method) {
     SSL_CTX *context = SSL_CTX_new(method);
     require(context);
     SSL_CTX_set_min_proto_version(context, TLS1_2_VERSION);
-    /* HTTP/2 forbids renegotiation, and shows by itself whether a stream was cut. */
+    /* HTTP/2 forbids renegotiation. HTTP shows by itself whether a stream was cut. */
     SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF);
     SSL_CTX_set_mode(context, SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_RELEASE_BUFFERS |
                                   SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
     return context;
 }
 
-static int choose_h2(SSL *tls, const unsigned char **chosen, unsigned char *chosen_len,
-                     const unsigned char *offered, unsigned offered_len, void *unused) {
-    (void)tls, (void)unused;
-    return SSL_select_next_proto((unsigned char **)chosen, chosen_len, h2, sizeof h2, offered,
+static int choose_protocol(SSL *tls, const unsigned char **chosen, unsigned char *chosen_len,
+                           const unsigned char *offered, unsigned offered_len, void *arg) {
+    (void)tls;
+    const tb_str_t *spoken = arg;
+    return SSL_select_next_proto((unsigned char **)chosen, chosen_len,
+                                 (const unsigned char *)spoken->ptr, (unsigned)spoken->len, offered,
                                  offered_len) == OPENSSL_NPN_NEGOTIATED
                ? SSL_TLSEXT_ERR_OK
                : SSL_TLSEXT_ERR_ALERT_FATAL;
 }
 
-SSL_CTX *tb_tls_for_server(tb_str_t key_pair, tb_err_t *err) {
+SSL_CTX *tb_tls_for_server(tb_listener_t listener, tb_str_t key_pairs, tb_err_t *err) {
+    static tb_str_t spoken[] = {
+        [TB_LISTENER_GRPC] = {(const char *)h2, sizeof h2},
+        [TB_LISTENER_HTTP] = {(const char *)http1, sizeof http1 - 1},
+    };
     SSL_CTX *context = new_context(TLS_server_method());
-    SSL_CTX_set_alpn_select_cb(context, choose_h2, NULL);
+    SSL_CTX_set_alpn_select_cb(context, choose_protocol, &spoken[listener]);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
     /* Without this, OpenSSL fails a resumed session that has a client certificate. */
     SSL_CTX_set_session_id_context(context, h2, sizeof h2);
-    if (tb_tls_key_pair_use(context, key_pair, err))
+    if (tb_tls_key_pair_use(context, listener, key_pairs, err))
         return context;
     SSL_CTX_free(context);
     return NULL;

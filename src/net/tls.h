@@ -1,14 +1,11 @@
-/* OpenSSL's settings for connections that carry HTTP/2. */
+/* OpenSSL's settings for the listeners, and for gRPC's clients. */
 #pragma once
 
-#include "core/err.h"
-#include "core/str.h"
-
-#include <openssl/types.h>
+#include "conf/tls_key_pair.h"
 
 /* On failure each of these two returns NULL and fills `err`. */
-/* `key_pair` is what conf/tls_key_pair.h has packed. */
-SSL_CTX *tb_tls_for_server(tb_str_t key_pair, tb_err_t *err);
+/* `key_pairs` is what conf/tls_key_pair.h has packed. */
+SSL_CTX *tb_tls_for_server(tb_listener_t listener, tb_str_t key_pairs, tb_err_t *err);
 /* `ca_pem` replaces the system's roots, unless it is NULL. */
 SSL_CTX *tb_tls_for_client(const char *ca_pem, tb_err_t *err);
 

@@ -107,11 +107,15 @@ static void on_inner_readable(int fd, short what, void *arg) {
     (void)what;
     tb_tls_tunnel_t *tunnel = arg;
     const ssize_t count = recv(fd, chunk, sizeof chunk, 0);
-    if (count > 0)
+    if (count > 0) {
         pass_on(tunnel, &tunnel->inner, &tunnel->outer, write_outer,
                 (tb_str_t){chunk, (size_t)count});
-    else if (count == 0 || (errno != EAGAIN && errno != EINTR))
+    } else if (count == 0 || (errno != EAGAIN && errno != EINTR)) {
+        /* Without this notice, a peer that reads until the end may think that it was cut off. */
+        SSL_shutdown(tunnel->tls);
+        ERR_clear_error();
         tunnel->handlers->closed(tunnel->ctx, NULL);
+    }
 }
 
 static void on_inner_writable(int fd, short what, void *arg) {

@@ -167,6 +167,8 @@ static void on_workers_configured(void) {
         master.phase = RUNNING;
         tb_log(TB_INFO, "listening on %s",
                is_sidecar() ? master.conf->sidecar.socket : master.conf->grpc.listen);
+        if (master.conf->http.listen[0])
+            tb_log(TB_INFO, "the HTTP API is on %s", master.conf->http.listen);
         tb_log(TB_INFO, "ready");
     } else if (master.was_reloaded) {
         tb_log(TB_INFO, "reloaded");
@@ -236,12 +238,12 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
     return true;
 }
 
-/* The same, for a configuration that was read from the file. Also loads the TLS key pair. */
+/* The same, for a configuration that was read from the file. Also loads the TLS key pairs. */
 static bool adopt_with_key_pair(tb_conf_t *conf, tb_err_t *err) {
     const char *setting;
-    if (conf->grpc.security == TB_LISTEN_TLS) {
+    if (tb_conf_has_tls(conf)) {
         tb_buf_t pair = {0};
-        const int fd = tb_tls_key_pair_read(conf, &pair, &setting, err)
+        const int fd = tb_tls_key_pairs_read(conf, &pair, &setting, err)
                            ? tb_shm_publish("identity", tb_buf_str(&pair), err)
                            : -1;
         tb_buf_wipe(&pair);
@@ -354,7 +356,8 @@ static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
 
 /* The master does this, because the server worker's sandbox forbids removing files. */
 static void remove_sockets(void) {
-    const char *const listeners[] = {master.conf->grpc.listen, master.conf->metrics.listen};
+    const char *const listeners[] = {master.conf->grpc.listen, master.conf->http.listen,
+                                     master.conf->metrics.listen};
     for (size_t i = 0; i < TB_COUNT(listeners); i++) {
         tb_address_t address;
         if (tb_address_parse(listeners[i], &address, &(tb_err_t){0}) && address.is_unix)

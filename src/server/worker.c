@@ -1,5 +1,6 @@
 #include "server/worker.h"
 
+#include "conf/tls_key_pair.h"
 #include "core/guard.h"
 #include "core/loop.h"
 #include "grpc/inbox_service.h"
@@ -7,6 +8,7 @@
 #include "grpc/standard.h"
 #include "process/process.h"
 #include "process/sandbox.h"
+#include "process/shm.h"
 #include "server/commands.h"
 #include "server/metrics.h"
 #include "sidecar/listener.h"
@@ -180,8 +182,15 @@ static void on_drained(tb_ms_t deadline) {
 static bool take_key_pair(const tb_conf_t *conf, tb_err_t *err) {
     const int fd = state.key_pair_fd;
     state.key_pair_fd = -1;
-    return conf->grpc.security == TB_LISTEN_PLAINTEXT ||
-           tb_server_set_key_pair(state.grpc, fd, err);
+    if (!tb_conf_has_tls(conf))
+        return true;
+    tb_str_t pairs;
+    if (!tb_shm_map(fd, &pairs, err))
+        return false;
+    const bool ok = conf->grpc.security == TB_LISTEN_PLAINTEXT ||
+                    tb_server_set_key_pair(state.grpc, pairs, err);
+    tb_shm_unmap(pairs);
+    return ok;
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {

@@ -1,0 +1,16 @@
+#include "net/token.h"
+
+#include <strings.h>
+
+tb_str_t tb_bearer_token(tb_str_t authorization) {
+    const tb_str_t scheme = TB_STR("Bearer ");
+    if (authorization.len <= scheme.len ||
+        strncasecmp(authorization.ptr, scheme.ptr, scheme.len) != 0)
+        return TB_STR("");
+    return tb_str_trim(tb_str_skip(authorization, scheme.len));
+}
+
+bool tb_token_matches(tb_str_t shown, const tb_hash_t *token_hash) {
+    const tb_hash_t hash = tb_sha256(shown);
+    return tb_secret_eq(tb_str(hash.hex), tb_str(token_hash->hex));
+}
