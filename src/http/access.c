@@ -1,0 +1,57 @@
+#include "http/access.h"
+
+#include "core/address.h"
+#include "http/error.h"
+#include "net/token.h"
+
+/* Any of the three will do, since a client may fill one of the others with a placeholder. */
+static bool shows_token(const tb_conf_t *conf, const tb_http_head_t *head) {
+    const tb_str_t shown[] = {tb_bearer_token(tb_http_head_get(head, "authorization")),
+                              tb_http_head_get(head, "x-api-key"),
+                              tb_http_head_get(head, "x-goog-api-key")};
+    for (size_t i = 0; i < TB_COUNT(shown); i++)
+        if (shown[i].len > 0 && tb_token_matches(shown[i], &conf->grpc.token_hash))
+            return true;
+    return false;
+}
+
+/* `value` is HOST or HOST:PORT, where an IPv6 address is in brackets. */
+static bool names_loopback(tb_str_t value) {
+    size_t end = value.len;
+    while (end > 0 && value.ptr[end - 1] >= '0' && value.ptr[end - 1] <= '9')
+        end--;
+    if (end > 0 && value.ptr[end - 1] == ':')
+        value.len = end - 1;
+    if (tb_str_starts(value, "[") && tb_str_take_end(&value, "]"))
+        value = tb_str_skip(value, 1);
+    char host[64];
+    return tb_str_copy(host, sizeof host, value) && tb_host_is_loopback(host);
+}
+
+static bool names_only_loopback(const tb_http_head_t *head) {
+    tb_str_t headers = tb_http_head_headers(head);
+    for (tb_header_t header; tb_http_head_next(&headers, &header);)
+        if (tb_str_is(header.name, "host") && !names_loopback(header.value))
+            return false;
+    return true;
+}
+
+bool tb_http_access_check(const tb_conf_t *conf, const tb_http_head_t *head,
+                          tb_api_error_t *error) {
+    if (conf->grpc.auth == TB_AUTH_TOKEN)
+        return shows_token(conf, head) ||
+               tb_http_fail(error, 401,
+                            "the token is missing or wrong; use the one in Tightbeam's "
+                            "grpc.token_file as the API key");
+    if (tb_http_head_get(head, "origin").ptr)
+        return tb_http_fail(error, 403,
+                            "the request has an Origin header, so a web page may have sent it; "
+                            "remove the header, or set grpc.token_file and send the token");
+    /* A web page can have its own name resolve to loopback, and then need not send an Origin. */
+    if (conf->http.is_loopback && !names_only_loopback(head))
+        return tb_http_fail(error, 403,
+                            "the request's Host header is not loopback, so a web page may have "
+                            "sent it; use localhost or 127.0.0.1 in the base URL, or set "
+                            "grpc.token_file and send the token");
+    return true;
+}

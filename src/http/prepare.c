@@ -1,0 +1,220 @@
+#include "http/prepare.h"
+
+#include "conf/model_match.h"
+#include "history/limits.h"
+#include "http/error.h"
+#include "http/room.h"
+#include "protocol/guard.h"
+#include "json/writer.h"
+
+#include <stdlib.h>
+
+/* Each protocol takes only a few names. */
+#define PROTOCOL_HEADERS_MAX 8
+
+struct tb_preparation {
+    const tb_http_head_t *head;
+    const tb_http_route_t *route;
+    tb_buf_t body;    /* As the agent sent it. */
+    tb_buf_t filled;  /* Empty unless it had references. */
+    tb_buf_t guarded; /* Empty unless something was taken out. */
+    tb_buf_t changes;
+    tb_pool_t *pool;
+    tb_memory_share_t share;
+    tb_prepared_t result;
+};
+
+static size_t size_of(const tb_preparation_t *preparation) {
+    return preparation->body.len + preparation->filled.len + preparation->guarded.len +
+           tb_pool_size(preparation->pool);
+}
+
+/* ---- The body ---- */
+
+static bool check_length(uint64_t length, tb_api_error_t *error) {
+    return length <= TB_REQUEST_MAX ||
+           tb_http_fail(error, 413,
+                        "the request's body is larger than the limit of %zu MiB; send less",
+                        TB_REQUEST_MAX / TB_MIB);
+}
+
+static bool check_encoding(const tb_http_head_t *head, tb_api_error_t *error) {
+    return !tb_http_head_has_other(head, "content-encoding", "identity") ||
+           tb_http_fail(error, 415,
+                        "the request has a content-encoding; send its body uncompressed");
+}
+
+tb_preparation_t *tb_preparation_new(const tb_http_head_t *head, const tb_http_route_t *route,
+                                     tb_api_error_t *error) {
+    const tb_memory_share_t share = {.use = TB_MEMORY_REQUESTS};
+    if (!check_encoding(head, error) || !check_length(head->content_length, error) ||
+        !tb_http_room_check(&share, (size_t)head->content_length, error))
+        return NULL;
+    tb_preparation_t *preparation = tb_alloc(sizeof *preparation);
+    preparation->head = head;
+    preparation->route = route;
+    preparation->pool = tb_pool_new();
+    preparation->share = share;
+    return preparation;
+}
+
+bool tb_preparation_add(tb_preparation_t *preparation, tb_str_t piece, tb_api_error_t *error) {
+    const size_t length = preparation->body.len + piece.len;
+    if (!check_length(length, error) || !tb_http_room_take(&preparation->share, length, error))
+        return false;
+    tb_buf_add(&preparation->body, piece);
+    return true;
+}
+
+void tb_preparation_free(tb_preparation_t *preparation) {
+    if (!preparation)
+        return;
+    tb_buf_free(&preparation->body);
+    tb_buf_free(&preparation->filled);
+    tb_buf_free(&preparation->guarded);
+    tb_buf_free(&preparation->changes);
+    tb_pool_free(preparation->pool);
+    tb_memory_set(&preparation->share, 0);
+    free(preparation);
+}
+
+/* ---- Reading it ---- */
+
+static size_t tree_size(size_t values) {
+    return (values < TB_JSON_VALUES_MAX ? values : TB_JSON_VALUES_MAX) * sizeof(tb_json_t);
+}
+
+static bool read_json(const tb_preparation_t *preparation, tb_pool_t *trees, const tb_buf_t *text,
+                      tb_api_request_t *request, tb_api_error_t *error) {
+    /* A value takes at least two bytes. They are counted only if the worst case would not fit. */
+    const bool surely_fits = tb_memory_fits(tb_pool_size(trees) + tree_size(text->len / 2));
+    const size_t needed = surely_fits ? 0 : tree_size(tb_json_count_values(tb_buf_str(text)));
+    return tb_http_room_check(&preparation->share,
+                              size_of(preparation) + tb_pool_size(trees) + needed, error) &&
+           tb_api_request_read(trees, preparation->route->endpoint, tb_buf_str(text), request,
+                               error);
+}
+
+static const tb_model_t *choose_model(tb_preparation_t *preparation, const tb_conf_t *conf,
+                                      const tb_api_request_t *sent, tb_api_error_t *error) {
+    const bool is_in_url = preparation->route->protocol == TB_PROTOCOL_GEMINI;
+    const tb_str_t asked = is_in_url ? tb_str(preparation->route->model) : sent->model;
+    const tb_model_t *model = tb_conf_match_model(conf, asked, &error->cause);
+    if (!model) {
+        error->status = 404;
+        error->code = "model_not_found";
+        return NULL;
+    }
+    tb_relayed_request_t *relayed = &preparation->result.request;
+    relayed->model = tb_pool_copy(preparation->pool, tb_str(model->name));
+    relayed->request.asked_model = tb_pool_copy(preparation->pool, asked);
+    relayed->request.passes_model = model->pass_model;
+    return model;
+}
+
+/* Copies the ids, which may be in the tree. */
+static bool find_missing(tb_preparation_t *preparation, const tb_api_request_t *sent,
+                         tb_api_error_t *error) {
+    tb_references_t *missing = &preparation->result.missing;
+    if (!tb_references_find(preparation->pool, sent, missing, error))
+        return false;
+    for (size_t i = 0; i < missing->count; i++)
+        missing->items[i].id = tb_pool_copy(preparation->pool, missing->items[i].id);
+    return true;
+}
+
+/* ---- Headers ---- */
+
+static bool has_header(tb_headers_t headers, tb_str_t name) {
+    for (size_t i = 0; i < headers.count; i++)
+        if (tb_str_eq(headers.items[i].name, name))
+            return true;
+    return false;
+}
+
+/* `rest` are the headers after `first`. A repeated header is one list. */
+static tb_str_t join_values(tb_pool_t *pool, tb_header_t first, tb_str_t rest) {
+    tb_buf_t list = {0};
+    tb_buf_add(&list, first.value);
+    for (tb_header_t header; tb_http_head_next(&rest, &header);)
+        if (tb_str_eq(header.name, first.name))
+            tb_buf_printf(&list, "%s%.*s", list.len ? "," : "", TB_FMT(header.value));
+    const tb_str_t joined = tb_pool_copy(pool, tb_buf_str(&list));
+    tb_buf_free(&list);
+    return joined;
+}
+
+static tb_headers_t choose_headers(tb_preparation_t *preparation) {
+    tb_pool_t *pool = preparation->pool;
+    tb_headers_t taken = {.items = TB_NEW(pool, tb_header_t, PROTOCOL_HEADERS_MAX)};
+    tb_str_t rest = tb_http_head_headers(preparation->head);
+    for (tb_header_t header; tb_http_head_next(&rest, &header);) {
+        if (!tb_protocol_takes_header(preparation->route->protocol, header.name))
+            tb_guard_note_header(header.name, &preparation->changes);
+        else if (taken.count < PROTOCOL_HEADERS_MAX && !has_header(taken, header.name))
+            taken.items[taken.count++] =
+                (tb_header_t){header.name, join_values(pool, header, rest)};
+    }
+    return taken;
+}
+
+/* ---- The whole request ---- */
+
+/* `filled` is `sent` itself if that has no references. */
+static void describe(tb_preparation_t *preparation, tb_pool_t *trees, const tb_api_request_t *sent,
+                     const tb_api_request_t *filled) {
+    const tb_http_route_t *route = preparation->route;
+    tb_prepared_t *result = &preparation->result;
+    tb_relay_request_t *relay = &result->request.request;
+    relay->endpoint = route->endpoint;
+    relay->has_query = route->has_query;
+    relay->headers = choose_headers(preparation);
+    relay->body = tb_buf_str(preparation->guarded.len  ? &preparation->guarded
+                             : preparation->filled.len ? &preparation->filled
+                                                       : &preparation->body);
+    result->request.split = tb_request_split(preparation->pool, route->endpoint, sent->root,
+                                             filled == sent ? NULL : filled->root, relay->headers);
+    tb_json_close_array(&preparation->changes);
+    if (!tb_str_is(tb_buf_str(&preparation->changes), "[]"))
+        result->request.changes = tb_buf_str(&preparation->changes);
+    tb_sent_messages_t messages = {0};
+    tb_api_request_messages(trees, filled, &messages);
+    result->key_count =
+        tb_answer_keys_carried(route->protocol, &messages, result->keys, &result->request.context);
+}
+
+static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_conf_t *conf,
+                    const tb_references_t *found, tb_api_error_t *error) {
+    const tb_http_route_t *route = preparation->route;
+    tb_api_request_t sent, filled;
+    if (!read_json(preparation, trees, &preparation->body, &sent, error))
+        return false;
+    preparation->result = (tb_prepared_t){.is_stream = route->endpoint == TB_ENDPOINT_GEMINI_STREAM
+                                                           ? route->has_query
+                                                           : sent.wants_stream};
+    const tb_model_t *model = choose_model(preparation, conf, &sent, error);
+    if (!model || (!found && !find_missing(preparation, &sent, error)))
+        return false;
+    if (preparation->result.missing.count > 0)
+        return true;
+    tb_json_open_array(&preparation->changes, NULL);
+    if (found &&
+        !(tb_references_fill(&sent, found, &preparation->filled, &preparation->changes, error) &&
+          read_json(preparation, trees, &preparation->filled, &filled, error)))
+        return false;
+    const tb_api_request_t *whole = found ? &filled : &sent;
+    if (!tb_guard_request(whole, model, &preparation->guarded, &preparation->changes, error))
+        return false;
+    describe(preparation, trees, &sent, whole);
+    return true;
+}
+
+const tb_prepared_t *tb_preparation_run(tb_preparation_t *preparation, const tb_conf_t *conf,
+                                        const tb_references_t *found, tb_api_error_t *error) {
+    tb_pool_t *trees = tb_pool_new();
+    const bool ok = prepare(preparation, trees, conf, found, error);
+    tb_pool_free(trees);
+    return ok && tb_http_room_take(&preparation->share, size_of(preparation), error)
+               ? &preparation->result
+               : NULL;
+}
