@@ -6,6 +6,7 @@
 #include "grpc/inbox_service.h"
 #include "grpc/service.h"
 #include "grpc/standard.h"
+#include "http/listener.h"
 #include "process/process.h"
 #include "process/sandbox.h"
 #include "process/shm.h"
@@ -179,7 +180,7 @@ static void on_drained(tb_ms_t deadline) {
     tb_loop_stop();
 }
 
-static bool take_key_pair(const tb_conf_t *conf, tb_err_t *err) {
+static bool take_key_pairs(const tb_conf_t *conf, tb_err_t *err) {
     const int fd = state.key_pair_fd;
     state.key_pair_fd = -1;
     if (!tb_conf_has_tls(conf))
@@ -187,8 +188,10 @@ static bool take_key_pair(const tb_conf_t *conf, tb_err_t *err) {
     tb_str_t pairs;
     if (!tb_shm_map(fd, &pairs, err))
         return false;
-    const bool ok = conf->grpc.security == TB_LISTEN_PLAINTEXT ||
-                    tb_server_set_key_pair(state.grpc, pairs, err);
+    const bool ok =
+        (conf->grpc.security == TB_LISTEN_PLAINTEXT ||
+         tb_server_set_key_pair(state.grpc, pairs, err)) &&
+        (conf->http.security == TB_LISTEN_PLAINTEXT || tb_http_listener_set_key_pair(pairs, err));
     tb_shm_unmap(pairs);
     return ok;
 }
@@ -212,7 +215,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     /* It sees the agents' token and the Jobs' ids, and may have a TLS key. */
     tb_guard_memory();
     state.grpc = tb_server_open(conf, err);
-    if (!state.grpc || !take_key_pair(conf, err))
+    if (!state.grpc || !take_key_pairs(conf, err))
         return false;
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
@@ -227,15 +230,18 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.server_state.start_time = (uint64_t)(tb_clock_utc() / TB_SECOND);
     if (conf->mode == TB_MODE_SIDECAR && !tb_sidecar_open(state.server_state.engine, err))
         return false;
+    if (conf->http.listen[0] && !tb_http_listener_open(state.server_state.engine, err))
+        return false;
     return !conf->metrics.listen[0] ||
            (state.metrics = tb_metrics_open(conf->metrics.listen, &state.server_state, err));
 }
 
 static void reload(const tb_conf_t *conf) {
     tb_err_t err;
-    if (!take_key_pair(conf, &err))
+    if (!take_key_pairs(conf, &err))
         tb_log(TB_ERROR, "%s; the previous certificate is still in use", err.text);
     tb_server_reload(state.grpc, conf);
+    tb_http_listener_reload(conf);
     tb_engine_configure(state.server_state.engine, conf);
     adopt_found();
 }
@@ -244,6 +250,7 @@ static void drain(void) {
     state.server_state.draining = true;
     tell_health();
     tb_sidecar_drain();
+    tb_http_listener_drain();
     tb_engine_drain(state.server_state.engine);
     tb_log(TB_INFO, "draining");
 }
@@ -252,6 +259,7 @@ static void finish(void) {
     if (!state.drained)
         return; /* The master has gone. */
     tb_sidecar_close();
+    tb_http_listener_close(state.drain_deadline);
     tb_metrics_close(state.metrics);
     tb_server_close(state.grpc, state.drain_deadline);
     tb_health_free(state.health);
