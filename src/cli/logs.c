@@ -1,30 +1,142 @@
 #include "cli/logs.h"
 
+#include "cli/relayed_transcript.h"
 #include "cli/screen.h"
 #include "cli/transcript.h"
 #include "core/file.h"
+#include "core/utf8.h"
 #include "history/layout.h"
 #include "history/line_reader.h"
+#include "history/rebuild.h"
+#include "store/repair.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <getopt.h>
 #include <inttypes.h>
 #include <poll.h>
+#include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 /* The file is polled, because a network volume sends no change notifications. */
 #define FOLLOW_INTERVAL 100
 
+/* The search for one turn's request. */
+typedef struct {
+    uint64_t turn; /* 0 without --request. */
+    tb_piece_table_t *table;
+    uint64_t last_turn; /* Of the relayed turns so far. */
+    bool has_own_turns;
+} search_t;
+
 typedef struct {
     char path[PATH_MAX];
     bool follows;
     tb_line_reader_t reader;
+    tb_relayed_transcript_t *relayed;
+    search_t search;
     int status;
 } viewer_t;
 
-/* Returns false if writing to stdout failed. */
+/* Frees `text`. Returns false if writing to stdout failed. */
+static bool print(viewer_t *viewer, tb_buf_t *text) {
+    const bool written = tb_write_all(STDOUT_FILENO, tb_buf_str(text));
+    if (!written && errno != EPIPE) {
+        tb_err_t err;
+        tb_err_set_errno(&err, "cannot write the output");
+        viewer->status = tb_screen_fail(&err);
+    }
+    tb_buf_free(text);
+    return written;
+}
+
+static bool show_record(viewer_t *viewer, const tb_record_t *record) {
+    tb_buf_t text = {0};
+    if (record->relayed)
+        tb_relayed_transcript_add(viewer->relayed, &text, record);
+    else
+        tb_transcript_add(&text, record);
+    return print(viewer, &text);
+}
+
+/* ---- --request ---- */
+
+/* JSON allows DEL and the C1 controls in a string, but a terminal may act on them. */
+static void escape_controls(tb_buf_t *out, tb_str_t json) {
+    while (json.len > 0) {
+        uint32_t code = 0;
+        const size_t len = tb_utf8_next(json, &code);
+        if (code >= ' ' && tb_utf8_is_control(code))
+            tb_buf_printf(out, "\\u%04" PRIx32, code);
+        else
+            tb_buf_add(out, (tb_str_t){json.ptr, len});
+        json = tb_str_skip(json, len > 0 ? len : 1);
+    }
+}
+
+static void print_request(viewer_t *viewer, const tb_record_t *request) {
+    tb_buf_t body = {0}, text = {0};
+    tb_err_t err;
+    if (tb_request_rebuild(viewer->search.table, request, &body, &err)) {
+        escape_controls(&text, tb_buf_str(&body));
+        tb_buf_puts(&text, "\n");
+        print(viewer, &text);
+    } else {
+        tb_err_set(&err,
+                   "%s: cannot rebuild the request of turn %" PRIu64 ": %s; restore the log, or "
+                   "look for the lines in %s" TB_DAMAGED_SUFFIX,
+                   viewer->path, request->turn, err.text, viewer->path);
+        viewer->status = tb_screen_fail(&err);
+    }
+    tb_buf_free(&body);
+}
+
+/* Returns false once the request has been found. */
+static bool seek_request(viewer_t *viewer, const tb_record_t *record) {
+    search_t *search = &viewer->search;
+    search->has_own_turns |= !record->relayed && record->type != TB_RECORD_REPAIRED;
+    if (!record->relayed)
+        return true;
+    tb_piece_table_apply(search->table, record);
+    if (record->turn > search->last_turn)
+        search->last_turn = record->turn;
+    if (record->type != TB_RECORD_REQUEST || record->turn != search->turn)
+        return true;
+    print_request(viewer, record);
+    return false;
+}
+
+static void report_missing_request(viewer_t *viewer) {
+    const search_t *search = &viewer->search;
+    viewer->status = 1;
+    if (search->last_turn == 0 && search->has_own_turns)
+        tb_screen_note("%s is in format 1, which has messages but no request bodies; --request is "
+                       "for conversations of the HTTP API, so leave it out",
+                       viewer->path);
+    else if (search->turn > search->last_turn)
+        tb_screen_note("%s has no turn %" PRIu64 "; it has %" PRIu64 " so far", viewer->path,
+                       search->turn, search->last_turn);
+    else
+        tb_screen_note("%s has lost the request of turn %" PRIu64 "; restore the log, or look for "
+                       "the line in %s" TB_DAMAGED_SUFFIX,
+                       viewer->path, search->turn, viewer->path);
+}
+
+static bool parse_turn(const char *text, uint64_t *turn) {
+    char *end;
+    errno = 0;
+    *turn = strtoull(text, &end, 10);
+    if (isdigit((unsigned char)text[0]) && *end == '\0' && errno == 0 && *turn > 0)
+        return true;
+    tb_screen_note("--request takes the number of a turn, from 1, and not \"%s\"", text);
+    return false;
+}
+
+/* ---- Reading the log ---- */
+
+/* Returns false if nothing more is to be read. */
 static bool show_line(viewer_t *viewer, const tb_line_t *line) {
     tb_err_t err;
     const tb_record_t *record = tb_record_decode(line->text, &err);
@@ -33,20 +145,13 @@ static bool show_line(viewer_t *viewer, const tb_line_t *line) {
         viewer->status = 1;
         return true;
     }
-    tb_buf_t text = {0};
-    tb_transcript_add(&text, record);
-    const bool written = tb_write_all(STDOUT_FILENO, tb_buf_str(&text));
-    if (!written && errno != EPIPE) {
-        tb_err_set_errno(&err, "cannot write the output");
-        tb_screen_note("%s", err.text);
-        viewer->status = 1;
-    }
-    tb_buf_free(&text);
+    const bool goes_on =
+        viewer->search.turn ? seek_request(viewer, record) : show_record(viewer, record);
     tb_record_free(record);
-    return written;
+    return goes_on;
 }
 
-/* Shows the lines up to the current end of the file. Returns false if reading or writing failed. */
+/* Shows the lines up to the current end of the file. Returns false if it stopped before. */
 static bool show_new_lines(viewer_t *viewer) {
     for (;;) {
         tb_line_t line;
@@ -69,6 +174,8 @@ static bool show_new_lines(viewer_t *viewer) {
 }
 
 static void open_log(viewer_t *viewer) {
+    tb_relayed_transcript_free(viewer->relayed);
+    viewer->relayed = tb_relayed_transcript_new();
     tb_line_reader_free(&viewer->reader);
     tb_close(viewer->reader.fd);
     viewer->reader =
@@ -95,17 +202,43 @@ static void follow(viewer_t *viewer) {
     }
 }
 
+static void show_log(viewer_t *viewer) {
+    if (viewer->reader.fd < 0) {
+        const bool waits = viewer->follows && errno == ENOENT;
+        tb_err_t err;
+        tb_err_set_errno(&err, "cannot read %s", viewer->path);
+        tb_screen_note("%s; %s", err.text,
+                       waits ? "waiting for it" : "name a log, or a controller's history.dir");
+        if (waits)
+            follow(viewer);
+        else
+            viewer->status = 1;
+    } else if (viewer->search.turn) {
+        viewer->search.table = tb_piece_table_new(true);
+        if (show_new_lines(viewer))
+            report_missing_request(viewer);
+        tb_piece_table_free(viewer->search.table);
+    } else if (show_new_lines(viewer) && viewer->follows) {
+        follow(viewer);
+    }
+}
+
 int tb_logs_main(int argc, char **argv) {
-    static const char usage[] = "usage: tightbeam logs [-f] PATH\n"
-                                "Shows a log, or the default conversation of a history directory.\n"
-                                "  -f, --follow  go on showing what is added\n";
-    static const struct option options[] = {
-        {"follow", no_argument, NULL, 'f'}, {"help", no_argument, NULL, 'h'}, {0}};
+    static const char usage[] =
+        "usage: tightbeam logs [-f | --request N] PATH\n"
+        "Shows a log, or the default conversation of a history directory.\n"
+        "  -f, --follow  go on showing what is added\n"
+        "  --request N   print the body that an agent sent to the HTTP API on turn N\n";
+    static const struct option options[] = {{"follow", no_argument, NULL, 'f'},
+                                            {"request", required_argument, NULL, 'r'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {0}};
     viewer_t viewer = {.reader.fd = -1};
     int option;
-    while ((option = getopt_long(argc, argv, "fh", options, NULL)) == 'f')
-        viewer.follows = true;
-    if (option != -1 || optind != argc - 1)
+    while ((option = getopt_long(argc, argv, "fh", options, NULL)) == 'f' ||
+           (option == 'r' && parse_turn(optarg, &viewer.search.turn)))
+        viewer.follows |= option == 'f';
+    if (option != -1 || optind != argc - 1 || (viewer.follows && viewer.search.turn))
         return tb_screen_usage(usage, option == 'h');
     struct stat status;
     if (stat(argv[optind], &status) == 0 && S_ISDIR(status.st_mode))
@@ -113,17 +246,8 @@ int tb_logs_main(int argc, char **argv) {
     else
         tb_str_copy(viewer.path, sizeof viewer.path, tb_str(argv[optind]));
     open_log(&viewer);
-    if (viewer.reader.fd < 0) {
-        const bool waits = viewer.follows && errno == ENOENT;
-        tb_err_t err;
-        tb_err_set_errno(&err, "cannot read %s", viewer.path);
-        tb_screen_note("%s; %s", err.text,
-                       waits ? "waiting for it" : "name a log, or a controller's history.dir");
-        if (!waits)
-            return 1;
-    }
-    if ((viewer.reader.fd < 0 || show_new_lines(&viewer)) && viewer.follows)
-        follow(&viewer);
+    show_log(&viewer);
+    tb_relayed_transcript_free(viewer.relayed);
     tb_line_reader_free(&viewer.reader);
     tb_close(viewer.reader.fd);
     return viewer.status;

@@ -6,16 +6,16 @@
 #include <string.h>
 
 #define INDENT "    "
+#define LONG_BASE64 1024
 
-/* Writes `before` and the value, if there is one. */
-static void put_field(tb_buf_t *out, const char *before, tb_str_t value) {
+void tb_transcript_add_field(tb_buf_t *out, const char *before, tb_str_t value) {
     if (value.len == 0)
         return;
     tb_buf_puts(out, before);
     tb_screen_escape(out, value);
 }
 
-static void put_text(tb_buf_t *out, tb_str_t text) {
+void tb_transcript_add_text(tb_buf_t *out, tb_str_t text) {
     for (tb_str_t line; tb_str_next_line(&text, &line);) {
         tb_str_take_end(&line, "\r");
         tb_buf_puts(out, "\n" INDENT);
@@ -28,67 +28,97 @@ static void put_text(tb_buf_t *out, tb_str_t text) {
     }
 }
 
-static void put_message(tb_buf_t *out, const tb_answer_t *answer) {
+static size_t base64_prefix(tb_str_t text) {
+    size_t len = 0;
+    while (len < text.len && tb_str_is_word((tb_str_t){text.ptr + len, 1}, "+/=-_"))
+        len++;
+    return len;
+}
+
+void tb_transcript_add_json(tb_buf_t *out, const char *before, tb_str_t json) {
+    tb_buf_puts(out, before);
+    for (size_t at = 0; at < json.len;) {
+        const size_t len = base64_prefix(tb_str_skip(json, at));
+        if (len < LONG_BASE64) {
+            at += len + 1;
+            continue;
+        }
+        tb_screen_escape(out, (tb_str_t){json.ptr, at});
+        tb_buf_printf(out, "[%zu characters of base64]", len);
+        json = tb_str_skip(json, at + len);
+        at = 0;
+    }
+    tb_screen_escape(out, json);
+}
+
+void tb_transcript_add_content(tb_buf_t *out, const tb_message_t *msg) {
+    for (size_t i = 0; i < msg->block_count; i++) {
+        const tb_block_t *block = &msg->blocks[i];
+        if (block->type == TB_TEXT) {
+            tb_transcript_add_text(out, block->data);
+        } else if (block->type == TB_BLOCK_UNKNOWN) {
+            tb_transcript_add_json(out, "\n  block: ", block->data);
+        } else {
+            tb_buf_printf(out, "\n  image of %zu bytes", block->data.len);
+            tb_transcript_add_field(out, ", ", block->media_type);
+        }
+    }
+    for (size_t i = 0; i < msg->call_count; i++) {
+        tb_buf_puts(out, "\n  call");
+        tb_transcript_add_field(out, " ", msg->calls[i].id);
+        tb_transcript_add_field(out, ": ", msg->calls[i].name);
+        tb_transcript_add_field(out, " ", msg->calls[i].input);
+    }
+}
+
+void tb_transcript_add_message(tb_buf_t *out, const tb_answer_t *answer) {
     const tb_message_t *msg = &answer->msg;
     tb_buf_puts(out, tb_role_names[msg->role]);
-    put_field(out, " ", msg->agent);
-    put_field(out, msg->is_error ? ", error of " : ", result of ", msg->call_id);
+    tb_transcript_add_field(out, " ", msg->agent);
+    tb_transcript_add_field(out, msg->is_error ? ", error of " : ", result of ", msg->call_id);
     if (answer->stop != TB_STOP_NONE)
         tb_buf_printf(out,
                       " (%s; tokens: %" PRIu64 " in, %" PRIu64 " of them cached, %" PRIu64 " out)",
                       tb_stop_names[answer->stop], answer->usage.input_tokens,
                       answer->usage.cached_input_tokens, answer->usage.output_tokens);
-    for (size_t i = 0; i < msg->block_count; i++) {
-        const tb_block_t *block = &msg->blocks[i];
-        if (block->type == TB_TEXT) {
-            put_text(out, block->data);
-        } else {
-            tb_buf_printf(out, "\n  image of %zu bytes", block->data.len);
-            put_field(out, ", ", block->media_type);
-        }
-    }
-    for (size_t i = 0; i < msg->call_count; i++) {
-        tb_buf_puts(out, "\n  call");
-        put_field(out, " ", msg->calls[i].id);
-        put_field(out, ": ", msg->calls[i].name);
-        put_field(out, " ", msg->calls[i].input);
-    }
+    tb_transcript_add_content(out, msg);
 }
 
 static void put_turn(tb_buf_t *out, const tb_record_t *record) {
     tb_buf_printf(out, "turn %" PRIu64 "%s", record->turn, record->start.finish ? ", finish" : "");
-    put_field(out, ", model ", record->start.model);
-    put_field(out, ", agent ", record->start.agent);
-    put_field(out, ", request ", record->start.request_id);
-    put_field(out, ", replying to ", record->start.reply_to);
+    tb_transcript_add_field(out, ", model ", record->start.model);
+    tb_transcript_add_field(out, ", agent ", record->start.agent);
+    tb_transcript_add_field(out, ", request ", record->start.request_id);
+    tb_transcript_add_field(out, ", replying to ", record->start.reply_to);
 }
 
-static void put_record(tb_buf_t *out, const tb_record_t *record) {
+void tb_transcript_add_body(tb_buf_t *out, const tb_record_t *record) {
     switch (record->type) {
     case TB_RECORD_MESSAGE:
-        put_message(out, &record->message);
+        tb_transcript_add_message(out, &record->message);
         break;
     case TB_RECORD_TURN:
+    case TB_RECORD_REQUEST:
         put_turn(out, record);
         break;
     case TB_RECORD_SYSTEM:
         tb_buf_puts(out, "system");
-        put_text(out, record->system);
+        tb_transcript_add_text(out, record->system);
         break;
     case TB_RECORD_TOOLS:
         tb_buf_puts(out, "tools");
         for (size_t i = 0; i < record->tools.count; i++)
-            put_field(out, i ? ", " : ": ", record->tools.items[i].name);
+            tb_transcript_add_field(out, i ? ", " : ": ", record->tools.items[i].name);
         break;
     case TB_RECORD_FAILED:
         tb_buf_printf(out, "failed with %" PRId32 " (%s)", record->ending.error.code,
                       tb_error_kind_names[record->ending.error.kind]);
-        put_field(out, ": ", record->ending.error.message);
-        put_text(out, record->ending.text);
+        tb_transcript_add_field(out, ": ", record->ending.error.message);
+        tb_transcript_add_text(out, record->ending.text);
         break;
     case TB_RECORD_CANCELLED:
         tb_buf_puts(out, "cancelled");
-        put_text(out, record->ending.text);
+        tb_transcript_add_text(out, record->ending.text);
         break;
     case TB_RECORD_DROPPED:
         tb_buf_puts(out, "dropped from the history: all that has had no answer");
@@ -106,17 +136,22 @@ static void put_record(tb_buf_t *out, const tb_record_t *record) {
     case TB_RECORD_REPAIRED:
         tb_buf_printf(out, "repaired; lines set aside: %zu", record->repair.set_aside);
         break;
-    case TB_RECORD_REQUEST:
     case TB_RECORD_CALLS:
+        tb_buf_puts(out, "assistant, while still answering");
+        break;
     case TB_RECORD_OTHER:
         tb_buf_puts(out, "an event that this version does not know");
         break;
     }
 }
 
-void tb_transcript_add(tb_buf_t *out, const tb_record_t *record) {
+void tb_transcript_add_time(tb_buf_t *out, const tb_record_t *record) {
     tb_screen_escape(out, record->time.len ? record->time : TB_STR("-"));
     tb_buf_puts(out, " ");
-    put_record(out, record);
+}
+
+void tb_transcript_add(tb_buf_t *out, const tb_record_t *record) {
+    tb_transcript_add_time(out, record);
+    tb_transcript_add_body(out, record);
     tb_buf_puts(out, "\n");
 }

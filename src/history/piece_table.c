@@ -60,17 +60,26 @@ static void add_last(sorted_t *sorted, uint64_t *item) {
     sorted->items[sorted->count++] = item;
 }
 
-static const void *find(const sorted_t *sorted, uint64_t key) {
+static bool find_place(const sorted_t *sorted, uint64_t key, size_t *place) {
+    /* Unless lines were lost, the keys count from 1. */
+    *place = key - 1;
+    if (*place < sorted->count && *sorted->items[*place] == key)
+        return true;
     for (size_t low = 0, high = sorted->count; low < high;) {
-        const size_t middle = low + (high - low) / 2;
-        if (*sorted->items[middle] == key)
-            return sorted->items[middle];
-        if (*sorted->items[middle] < key)
-            low = middle + 1;
+        *place = low + (high - low) / 2;
+        if (*sorted->items[*place] == key)
+            return true;
+        if (*sorted->items[*place] < key)
+            low = *place + 1;
         else
-            high = middle;
+            high = *place;
     }
-    return NULL;
+    return false;
+}
+
+static const void *find(const sorted_t *sorted, uint64_t key) {
+    size_t place;
+    return find_place(sorted, key, &place) ? sorted->items[place] : NULL;
 }
 
 static const piece_t *find_by_hash(const tb_map_t *map, const tb_hash_t *hash) {
@@ -112,6 +121,10 @@ size_t tb_piece_table_bytes(const tb_piece_table_t *table) {
 tb_str_t tb_piece_table_text(const tb_piece_table_t *table, uint64_t number) {
     const piece_t *piece = find(&table->pieces, number);
     return piece ? piece->text : TB_STR("");
+}
+
+bool tb_piece_table_place(const tb_piece_table_t *table, uint64_t number, size_t *place) {
+    return find_place(&table->pieces, number, place);
 }
 
 /* ---- Applying a record ---- */

@@ -22,6 +22,8 @@ void tb_piece_table_plan(const tb_piece_table_t *table, const tb_split_request_t
 
 /* Empty if the piece is lost, or its text is not kept. Valid as long as the table. */
 tb_str_t tb_piece_table_text(const tb_piece_table_t *table, uint64_t number);
+/* How many pieces the table got before this one. False if the piece is lost. */
+bool tb_piece_table_place(const tb_piece_table_t *table, uint64_t number, size_t *place);
 
 typedef struct {
     tb_numbers_t numbers; /* The caller frees the items. */
