@@ -70,7 +70,7 @@ class FakeProvider(Listener):
     def _read(self, path: str, headers: Headers, raw: bytes) -> Request:
         dialect = self.dialect.route(path)
         if dialect is None:
-            raise Refusal(f"Not found: {path}", 404)
+            raise Refusal(f"{path} is not found", 404)
         if self.strict or not any(self.api_key in value for value in headers.values()):
             body = dialect.check(headers, raw, self.api_key, path)
             prompt = dialect.read_prompt(body)
