@@ -5,8 +5,8 @@ fails at teardown on an unexpected error line or death, a sanitizer report, an u
 surviving child, a leaked descriptor, or a request that a fake refused.
 
 TB_TEST_BINARY names the binary (objs/tightbeam). TB_TEST_TINY_LLM, TB_TEST_GRPCURL,
-TB_TEST_NGINX, TB_TEST_PROMTOOL, TB_TEST_SDK_DIR, TB_TEST_AGENTS and TB_TEST_RELEASED_BINARY name
-outside tools; without them, their tests are skipped.
+TB_TEST_NGINX, TB_TEST_PROMTOOL, TB_TEST_SDK_DIR, TB_TEST_AGENTS, TB_TEST_PYTHON_SDKS and
+TB_TEST_RELEASED_BINARY name outside tools; without them, their tests are skipped.
 """
 
 import contextlib

@@ -26,6 +26,9 @@ MODELS = {
 }
 OLD_VERSION, NEW_VERSION = "2023-06-01", "2026-10-21"
 BINDING_BETA = "thinking-binding-controls-2026-08-01"
+CONTEXT_BETA = "context-management-2025-06-27"
+SYSTEM_MESSAGE_BETA = "per-turn-control-2026-07-01"
+TOOL_SEARCH_BETA = "advanced-tool-use-2025-11-20"
 MAX_BODY = 32_000_000
 MAX_IMAGE_BASE64 = 10_485_760
 MAX_MESSAGES = 100_000
@@ -33,6 +36,7 @@ MAX_MESSAGES = 100_000
 _COUNT_FIELDS = "model messages system tools tool_choice thinking cache_control output_config"
 _REQUEST_FIELDS = f"""{_COUNT_FIELDS} max_tokens stream temperature top_p top_k metadata
     stop_sequences service_tier"""
+_TOOL_FIELDS = "type name description input_schema strict eager_input_streaming cache_control"
 _BLOCK_FIELDS = {
     "text": "text citations cache_control",
     "image": "source cache_control",
@@ -57,15 +61,17 @@ def check_request(headers: Headers, raw: bytes, api_key: str, only_counts: bool 
     _check_headers(headers, api_key)
     require(len(raw) <= MAX_BODY, "Request exceeds the maximum size", 413)
     body = parse_body(headers, raw, "The request body is not valid JSON")
-    only_fields(body, _COUNT_FIELDS if only_counts else _REQUEST_FIELDS, "")
+    betas = [flag.strip() for flag in headers.get("anthropic-beta", "").split(",")]
+    fields = _COUNT_FIELDS if only_counts else _REQUEST_FIELDS
+    only_fields(body, fields + (" context_management" if CONTEXT_BETA in betas else ""), "")
     require(field(body, "model", str, "") in MODELS, f"model: {body['model']}", 404)
     model = MODELS[body["model"]]
     new_version = headers["anthropic-version"] == NEW_VERSION
 
     if not only_counts:
         _check_settings(body, model, new_version)
-    _check_tools(field(body, "tools", list, "") if "tools" in body else [])
-    _check_roles(field(body, "messages", list, ""), model)
+    _check_tools(field(body, "tools", list, "") if "tools" in body else [], betas)
+    _check_roles(field(body, "messages", list, ""), model, betas)
     blocks = list(_all_blocks(body))
     for place, owner, block in blocks:
         _check_block(place, owner, block, new_version)
@@ -110,11 +116,12 @@ def _check_pattern(parent: Any, name: str, pattern: str, place: str) -> None:
     )
 
 
-def _check_tools(tools: list[Json]) -> None:
+def _check_tools(tools: list[Json], betas: list[str]) -> None:
+    fields = _TOOL_FIELDS + (" defer_loading" if TOOL_SEARCH_BETA in betas else "")
     for i, tool in enumerate(tools):
         place = f"tools.{i}.custom"
         _check_pattern(tool, "name", _TOOL_NAME, place)
-        only_fields(tool, "type name description input_schema strict cache_control", place)
+        only_fields(tool, fields, place)
         schema = field(tool, "input_schema", dict, place)
         require(
             schema.get("type") == "object", f"{place}.input_schema.type: Input should be 'object'"
@@ -126,14 +133,15 @@ def _check_tools(tools: list[Json]) -> None:
     require(len({t["name"] for t in tools}) == len(tools), "tools: Tool names must be unique.")
 
 
-def _check_roles(messages: list[Json], model: Model) -> None:
+def _check_roles(messages: list[Json], model: Model, betas: list[str]) -> None:
+    roles = ["user", "assistant"] + (["system"] if SYSTEM_MESSAGE_BETA in betas else [])
     require(messages, "messages: at least one message is required")
     require(len(messages) <= MAX_MESSAGES, f"messages: at most {MAX_MESSAGES} are allowed")
     for i, message in enumerate(messages):
         place = f"messages.{i}"
         role = field(message, "role", str, place)
-        require(role in ("user", "assistant"), f"{place}.role: Unexpected role \"{role}\"")
-        only_fields(message, "role content", place)
+        require(role in roles, f"{place}.role: Unexpected role \"{role}\"")
+        only_fields(message, "role content" + (" output_config" if role == "system" else ""), place)
         is_prefill = role == "assistant" and i == len(messages) - 1
         require(
             field(message, "content", (str, list), place) or is_prefill,

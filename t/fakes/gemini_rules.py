@@ -25,6 +25,8 @@ PATH = "/v1beta/models/{}:streamGenerateContent?alt=sse"
 _ROUTE = re.compile(
     r"/v1beta/models/([^/:]+):(streamGenerateContent\?alt=sse|generateContent|countTokens)"
 )
+# Gemini CLI adds such an id to a signed call. No other change is known to be taken.
+_GEMINI_CLI_ID = re.compile(r".+_\d{13}_\d+")
 NO_SIGNATURE = "skip_thought_signature_validator"
 IMAGE_TYPES = ("image/jpeg", "image/png", "image/webp")
 MAX_BODY = 100 << 20
@@ -51,7 +53,8 @@ _COUNT_MISMATCH = (
 def sign(model: str, part: Json) -> str:
     """Binds a signature to the model, and to the part that it comes on."""
     call = part.get("functionCall")
-    bound = [model, part.get("text"), part.get("thought", False), call and "id" in call]
+    has_id = call and "id" in call and not _GEMINI_CLI_ID.fullmatch(str(call["id"]))
+    bound = [model, part.get("text"), part.get("thought", False), has_id]
     return base64.b64encode(hashlib.sha256(json.dumps(bound).encode()).digest()).decode()
 
 

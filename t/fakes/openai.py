@@ -117,7 +117,7 @@ def _dialogue(message: Json) -> Iterator[tuple[Any, ...]]:
         else:
             head, _, data = part["image_url"]["url"].partition(";base64,")
             yield "image", head.removeprefix("data:"), base64.b64decode(data)
-    for call in message.get("tool_calls", []):
+    for call in message.get("tool_calls") or []:
         function = call["function"]
         yield "call", call["id"], function["name"], json.loads(function["arguments"])
 

@@ -16,7 +16,9 @@ class Model(NamedTuple):
 MODELS = {
     "gpt-4o": Model(),
     "gpt-4.1": Model(window=1_000_000, max_tokens=32_768),
+    "gpt-5.4-nano": Model(window=400_000, max_tokens=128_000, reasoning=True),
     "gpt-5.6": Model(window=400_000, max_tokens=128_000, reasoning=True),
+    "gpt-6.3-astra": Model(window=400_000, max_tokens=128_000, reasoning=True),
     "o3": Model(window=200_000, max_tokens=100_000, reasoning=True),
 }
 MAX_TOOLS = 128
@@ -25,12 +27,14 @@ MAX_CALL_ID = 40
 _REQUEST_FIELDS = """model messages stream stream_options max_tokens max_completion_tokens tools
     tool_choice parallel_tool_calls temperature top_p stop seed user metadata store n
     reasoning_effort response_format prompt_cache_key frequency_penalty presence_penalty"""
+# OpenAI's SDKs send these back with an answer.
+_ECHOED_FIELDS = "annotations audio function_call parsed"
 _MESSAGE_FIELDS = {
     "system": "name",
     "developer": "name",
     "user": "name",
     "assistant": "name tool_calls refusal",
-    "tool": "tool_call_id",
+    "tool": "tool_call_id name",
 }
 
 
@@ -61,7 +65,7 @@ def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
     model = MODELS[body["model"]]
 
     _check_settings(body, model)
-    check_conversation(body)
+    check_conversation(body, _ECHOED_FIELDS)
 
     tokens = count_tokens(body)
     require(
@@ -153,7 +157,7 @@ def _check_message(message: Json, place: str, answer_fields: str) -> None:
     only_fields(message, f"role content {_MESSAGE_FIELDS[role]} {further}", place)
     if role == "tool":
         field(message, "tool_call_id", str, place)
-    if "tool_calls" in message:
+    if message.get("tool_calls") is not None:
         _check_calls(field(message, "tool_calls", list, place), f"{place}.tool_calls")
         if message.get("content") is None:
             return
@@ -202,4 +206,4 @@ def _check_tool_pairs(messages: list[Json]) -> None:
             "to each 'tool_call_id'. The following tool_call_ids did not have response messages: "
             + ", ".join(open_ids),
         )
-        open_ids = [call["id"] for call in message.get("tool_calls", [])]
+        open_ids = [call["id"] for call in message.get("tool_calls") or []]

@@ -90,7 +90,9 @@ def _check_settings(body: Json, model: Model) -> None:
             f"Invalid 'max_output_tokens': expected a value >= {MIN_OUTPUT_TOKENS}.",
         )
     only_fields(body.get("stream_options") or {}, "include_obfuscation", "stream_options")
-    unsupported = ("temperature", "top_p") if model.reasoning else ("reasoning",)
+    unsupported = ["temperature", "top_p"] if model.reasoning else ["reasoning"]
+    if model.reasoning and (body.get("reasoning") or {}).get("effort") == "none":
+        unsupported = []
     for name in unsupported:
         require(
             not body.get(name),

@@ -147,6 +147,18 @@ def test_headers_and_model_decide_the_status(status, body, headers):
     assert refusal(body, headers).status == status
 
 
+@pytest.mark.parametrize("beta, body", [
+    (rules.CONTEXT_BETA, request(context_management={})),
+    (rules.TOOL_SEARCH_BETA, request(tools=[TOOL | {"defer_loading": True}])),
+    (rules.SYSTEM_MESSAGE_BETA, request(messages=[
+        {"role": "user", "content": "a"}, {"role": "system", "content": "b"},
+    ])),
+])
+def test_a_beta_feature_needs_its_header(beta, body):
+    assert check(body, {"anthropic-beta": f"other, {beta}"}) == body
+    assert refusal(body, {"anthropic-beta": "other"}).status == 400
+
+
 def test_the_key_may_come_as_a_bearer_token():
     assert check(request(), {"x-api-key": None, "authorization": "Bearer k"})
 

@@ -22,8 +22,8 @@ import pytest
 from fakes.reply import Request
 from fakes.script import Step, Thinking, ToolCall
 
-from . import outside_tool
-from .process import Environment
+from . import ROOT, outside_tool
+from .process import Environment, environment
 
 PROMPT, FOLLOW_UP = "Read the two files.", "Is that all?"
 FIRST_ANSWER, LAST_ANSWER = "Both are read ✓", "That is all."
@@ -33,8 +33,8 @@ SECONDS = 240  # For each start of a client.
 
 _CLONE_NEWNET = 0x40000000
 _MODELS = {
-    "messages": "claude-sonnet-5-5",
-    "chat": "gpt-4o",
+    "messages": "claude-opus-5-5",
+    "chat": "gpt-4.1",
     "responses": "gpt-5.6",
     "gemini": "gemini-3.8-flash",
 }
@@ -58,9 +58,19 @@ CLIENTS = {client.name: client for client in [
     *(Client(f"opencode-{p}", p, is_library=False) for p in ("messages", "chat", "responses")),
     Client("anthropic-messages", "messages"),
     Client("anthropic-threads", "messages"),
-    *(Client(f"{n}-{p}", p) for n in ("ai", "langgraph") for p in ("messages", "chat", "responses")),
-    *(Client(f"{n}-{p}", p) for n in ("openai", "openai-agents") for p in ("chat", "responses")),
+    *(Client(f"{name}-messages", "messages") for name in ("ai", "langgraph")),
+    *(
+        Client(f"{name}-{protocol}", protocol)
+        for name in ("openai", "ai", "langgraph", "openai-agents")
+        for protocol in ("chat", "responses")
+    ),
 ]}
+# The vendors' Python SDKs, which t/sdk/tool_loop.py runs.
+PYTHON_CLIENTS = {
+    f"python-{protocol}": Client(f"python-{protocol}", protocol)
+    for protocol in ("messages", "chat", "responses")
+}
+ALL_CLIENTS = CLIENTS | PYTHON_CLIENTS
 
 
 @contextlib.contextmanager
@@ -91,12 +101,25 @@ class OutsideAgents:
         stream: bool = True, env: Environment = None,
     ) -> subprocess.CompletedProcess[str]:
         """The client must succeed. The last answer is in stdout, and the first in stderr."""
-        settings = {"AGENTS_STREAM": str(int(stream)), "AGENTS_TIMEOUT": str(SECONDS)}
-        model = model or CLIENTS[name].model
+        client, origin = ALL_CLIENTS[name], f"http://{address}"
+        model = model or client.model
+        if name in CLIENTS:
+            command = [self.script, "run", name, origin, token, model]
+            variables = {"AGENTS_STREAM": str(int(stream)), "AGENTS_TIMEOUT": str(SECONDS)}
+            variables = os.environ | variables
+        else:
+            command = [
+                "timeout", str(SECONDS), outside_tool("TB_TEST_PYTHON_SDKS"),
+                ROOT / "t/sdk/tool_loop.py", client.protocol, model,
+                "streamed" if stream else "whole",
+            ]
+            variables = environment({
+                "ANTHROPIC_BASE_URL": origin, "ANTHROPIC_API_KEY": token,
+                "OPENAI_BASE_URL": f"{origin}/v1", "OPENAI_API_KEY": token,
+            })
         done = subprocess.run(
-            [self.script, "run", name, f"http://{address}", token, model, *prompts],
-            cwd=self.dir, env=os.environ | settings | (env or {}), stdin=subprocess.DEVNULL,
-            capture_output=True, encoding="utf-8",
+            [*command, *prompts], cwd=self.dir, env=variables | (env or {}),
+            stdin=subprocess.DEVNULL, capture_output=True, encoding="utf-8",
         )
         assert done.returncode == 0, f"{name} failed: {done.stdout[-2000:]}{done.stderr[-4000:]}"
         return done
@@ -107,6 +130,8 @@ class OutsideAgents:
         for name, _, schema in request.tools:
             if name == "exec_command":
                 return ToolCall(name, {"cmd": f"cat {file}"})
+            if name == "exec":  # On its newest models, Codex calls its tools from JavaScript.
+                return ToolCall(name, f'text(await tools.exec_command({{cmd: "cat {file}"}}))')
             if name in ("Read", "read", "read_file"):
                 keys = schema["properties"].keys() & {"file_path", "filePath", "path"}
                 return ToolCall(name, {keys.pop(): path})

@@ -7,7 +7,6 @@ import subprocess
 from typing import Iterator
 
 from fakes import DEADLINE
-from fakes.listener import Handler, Listener
 
 from . import outside_tool
 from .credentials import Credentials
@@ -51,30 +50,3 @@ def point_at(credentials: Credentials, address: str, provider: str) -> None:
     credentials.set("provider", provider)
     credentials.set("model", "tiny")
     credentials.set("api-key", KEY)
-
-
-class Recorder(Listener):
-    """Passes requests on to the server at `target`, and keeps each body with its status."""
-
-    def __init__(self, target: str) -> None:
-        self.target = target
-        self.exchanges: list[tuple[bytes, int]] = []
-        super().__init__(_PassThrough)
-        self.address = f"127.0.0.1:{self.port}"
-
-
-class _PassThrough(Handler):
-    server: Recorder  # type: ignore[assignment]
-
-    def do_POST(self) -> None:
-        body = self.rfile.read(int(self.headers["content-length"]))
-        with _connect(self.server.target) as client:
-            client.request("POST", self.path, body, dict(self.headers))
-            response = client.getresponse()
-            answer = response.read()
-        self.server.exchanges.append((body, response.status))
-        self.send_response(response.status)
-        self.send_header("content-type", response.headers["content-type"])
-        self.send_header("content-length", str(len(answer)))
-        self.end_headers()
-        self.wfile.write(answer)

@@ -16,6 +16,7 @@ from fakes import DEADLINE
 from fakes.script import Cut, HttpError, Usage
 from harness import ROOT, every_provider, outside_tool, procfs, tiny_llm
 from harness.figures import connect, get, metrics, model_status, status, with_metrics
+from harness.recorder import Recorder
 from harness.sandbox import model
 
 TOKENS = ("input", "cached_input", "output")
@@ -171,13 +172,13 @@ def usage_by_the_server(address, name, body):
 
 @pytest.mark.parametrize("name", tiny_llm.BASE_PATHS)
 def test_token_counts_agree_with_a_real_server(sandbox, name):
-    with tiny_llm.serving(4096) as address, contextlib.closing(tiny_llm.Recorder(address)) as tap:
+    with tiny_llm.serving(4096) as address, contextlib.closing(Recorder(address)) as tap:
         controller = with_metrics(sandbox)
         tiny_llm.point_at(controller.credentials(), tap.address, name)
         agent = controller.start().agent()
         for text in ("Hello", "And again"):
             agent.ask(text)
-        usages = [usage_by_the_server(address, name, body) for body, _ in tap.exchanges]
+        usages = [usage_by_the_server(address, name, each.body) for each in tap.exchanges]
     counts = token_counts(controller)
     assert [counts["input"], counts["output"]] == [sum(column) for column in zip(*usages)]
     assert counts["input"] > counts["output"] > 0

@@ -13,6 +13,7 @@ from fakes.script import ToolCall, Usage
 from harness import BINARY, every_provider, tiny_llm
 from harness.contract import image, pb, result, tool, user
 from harness.terminal import Terminal
+from harness.recorder import Recorder
 from harness.tiny_llm import GREETING
 
 NOTE = "[Earlier messages were left out, to fit the context window.]"
@@ -48,7 +49,7 @@ def server():
 
 @pytest.fixture
 def recorder(server):
-    with contextlib.closing(tiny_llm.Recorder(server)) as listener:
+    with contextlib.closing(Recorder(server)) as listener:
         yield listener
 
 
@@ -65,14 +66,14 @@ def check_long_conversation(history, recorder):
 
     assert history.texts()[::2] == [question(number) for number in range(TURNS)]
 
-    sent = [json.loads(body, object_hook=unmarked)["messages"] for body, _ in recorder.exchanges]
+    sent = [json.loads(e.body, object_hook=unmarked)["messages"] for e in recorder.exchanges]
     # Each turn line stands for one request, which followed a move if a window line comes next.
     lines = [kind for kind in history.outline() if kind not in ("user", "system")]
     moved = [after == "window" for kind, after in itertools.pairwise(lines) if kind == "turn"]
     assert [now[:len(before)] != before for before, now in itertools.pairwise(sent)] == moved[1:]
     assert 0 < sum(moved) < TURNS / 5, "the window moves in large steps"
 
-    answered = [body.decode() for body, status in recorder.exchanges if status == 200]
+    answered = [each.body.decode() for each in recorder.exchanges if each.status == 200]
     assert len(answered) == TURNS
     for newest, body in enumerate(answered):
         numbers = [int(number) for number in re.findall(r"Question (\d+)", body)]
