@@ -2,6 +2,7 @@
 
 #include "core/file.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -40,8 +41,12 @@ static struct {
         node_t *node;
         entry_t *entry;
     } open[FDS_MAX];
+    struct {
+        const entry_t *directory; /* Only one is listed at a time. */
+        size_t next;
+    } listing;
     plan_t plan;
-    unsigned points, countdown, struck, failures;
+    unsigned points, countdown, struck, failures, errors;
     unsigned failing; /* How many more calls. */
     bool is_full, writes_short;
     fault_kind_t death;
@@ -185,6 +190,10 @@ tb_str_t disk_durable(const char *path) {
     return node ? tb_buf_str(&node->disk) : TB_STR("");
 }
 
+void disk_remove(const char *path) {
+    find(path)->now = find(path)->durable = NULL;
+}
+
 void disk_format(void) {
     for (size_t i = 0; i < state.node_count; i++) {
         __real_close(state.nodes[i].cache);
@@ -216,6 +225,10 @@ unsigned disk_end_plan(void) {
 
 unsigned disk_failures(void) {
     return state.failures;
+}
+
+unsigned disk_errors(void) {
+    return state.errors;
 }
 
 fault_kind_t disk_death(void) {
@@ -257,6 +270,7 @@ static bool pass(bool needs_room) {
     else if (!state.death)
         return true;
     state.failures++;
+    state.errors += !state.death;
     return false;
 }
 
@@ -303,6 +317,7 @@ void disk_lose_power(fault_kind_t kind) {
 void disk_revive(void) {
     for (int fd = 0; fd < FDS_MAX; fd++)
         CHECK(!node_of(fd), "%s was left open", state.open[fd].entry->path);
+    CHECK(!state.listing.directory, "a directory was left open");
     if (state.death >= POWER_DROPS)
         disk_lose_power(state.death);
     state.death = NO_FAULT;
@@ -441,6 +456,39 @@ WRAP(int, access, const char *path, int mode) {
     if (!is_ours(path))
         return __real_access(path, mode);
     return find(path)->now ? 0 : fail(ENOENT);
+}
+
+WRAP(DIR *, opendir, const char *path) {
+    if (!is_ours(path))
+        return __real_opendir(path);
+    errno = state.death ? EIO : ENOENT;
+    if (state.death || !find(path)->now)
+        return NULL;
+    CHECK(!state.listing.directory, "a directory was left open");
+    state.listing.directory = find(path);
+    state.listing.next = 0;
+    return (DIR *)&state.listing;
+}
+
+WRAP(struct dirent *, readdir, DIR *listing) {
+    if (listing != (DIR *)&state.listing)
+        return __real_readdir(listing);
+    static struct dirent found;
+    while (state.listing.next < state.entry_count) {
+        const entry_t *entry = &state.entries[state.listing.next++];
+        if (entry->now && parent_of(entry) == state.listing.directory) {
+            tb_str_copy(found.d_name, sizeof found.d_name, tb_str(strrchr(entry->path, '/') + 1));
+            return &found;
+        }
+    }
+    return NULL;
+}
+
+WRAP(int, closedir, DIR *listing) {
+    if (listing != (DIR *)&state.listing)
+        return __real_closedir(listing);
+    state.listing.directory = NULL;
+    return 0;
 }
 
 WRAP(int, fstat, int fd, struct stat *status) {

@@ -48,12 +48,15 @@ void disk_plan(plan_t plan);
 /* Ends all faults. Returns how many points have passed, or 0 if some fault never came. */
 unsigned disk_end_plan(void);
 unsigned disk_failures(void); /* How many calls have failed by a fault. */
+unsigned disk_errors(void);   /* Those of them that the process lived to see. */
 void disk_heal(void);         /* Ends a failure that lasts. */
 
 /* The kill or power loss that has come, if any. From then on every call fails and does nothing. */
 fault_kind_t disk_death(void);
 void disk_revive(void); /* Once the dead process has closed its files. */
 void disk_lose_power(fault_kind_t kind);
+
+void disk_remove(const char *path); /* As the operator would. It is no point. */
 
 /* What the file would hold if all that is not synced were dropped now. */
 tb_str_t disk_durable(const char *path);

@@ -1,5 +1,6 @@
 /* Puts each kind of fault at every point of a workload, and then pairs of them, so that the second
- * falls in the recovery from the first. With TB_TEST_DISK_PAIRS=all, no pair is left out. */
+ * falls in the recovery from the first. With TB_TEST_DISK_PAIRS=all, no pair is left out. An
+ * argument names the only workload to run. */
 #include "core/file.h"
 #include "core/log.h"
 #include "store/check.h"
@@ -70,10 +71,18 @@ static void explore(const char *name, unsigned (*run)(plan_t), unsigned stride) 
            pairs);
 }
 
-int main(void) {
+int main(int argc, char **argv) {
+    static const struct {
+        const char *name;
+        unsigned (*run)(plan_t);
+    } workloads[] = {{"log worker", run_worker},
+                     {"relayed turns", run_relayed},
+                     {"repair", run_repair},
+                     {"repair of format 2", run_relayed_repair}};
     const bool all = tb_str_is(tb_str(getenv("TB_TEST_DISK_PAIRS")), "all");
-    explore("log worker", run_worker, all ? 1 : PAIRS_STRIDE);
-    explore("repair", run_repair, all ? 1 : PAIRS_STRIDE);
+    for (size_t i = 0; i < TB_COUNT(workloads); i++)
+        if (argc < 2 || strcmp(argv[1], workloads[i].name) == 0)
+            explore(workloads[i].name, workloads[i].run, all ? 1 : PAIRS_STRIDE);
     disk_format();
     return 0;
 }

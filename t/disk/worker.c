@@ -34,7 +34,6 @@ typedef struct {
 typedef enum { QUESTION, ANSWER, REFUSAL } step_t;
 
 static struct {
-    const tb_ipc_route_t *routes;
     store_t stores[TALKS + 1];
     uint64_t last_id, turn;
     unsigned marks;
@@ -122,18 +121,7 @@ static void on_log_reply(store_t *store, tb_str_t body) {
 
 /* ---- The link ---- */
 
-/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the linker's names. */
-void __wrap_tb_worker_link(tb_ipc_t **link, int fd, const tb_ipc_route_t *routes);
-void __wrap_tb_worker_link(tb_ipc_t **link, int fd, const tb_ipc_route_t *routes) {
-    (void)link, (void)fd;
-    state.routes = routes;
-}
-
-void __wrap_tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg);
-void __wrap_tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
-    (void)ipc;
-    if (disk_death())
-        return;
+static void on_send(const tb_ipc_msg_t *msg) {
     if (msg->type == TB_IPC_SPENT) {
         memcpy(&state.tokens_told, msg->body.ptr + offsetof(tb_spent_t, tokens), sizeof(uint64_t));
         return;
@@ -152,10 +140,9 @@ void __wrap_tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
     else
         on_stored(store);
 }
-/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 
 static void deliver(tb_ipc_type_t type, uint64_t id, tb_str_t body) {
-    state.routes[type].handle(NULL, &(tb_ipc_msg_t){type, .id = id, .body = body});
+    link_to_worker(&(tb_ipc_msg_t){type, .id = id, .body = body});
 }
 
 static void start_worker(void) {
@@ -277,6 +264,7 @@ unsigned run_worker(plan_t plan) {
     disk_format();
     CHECK(tb_dir_make(HISTORY_DIR, &(tb_err_t){0}), "cannot make the directory");
     disk_plan(plan);
+    link_watch(on_send);
     start_worker();
     take_step(QUESTION, &state.stores[1]); /* No other file's sync covers for its directory's. */
     take_step(QUESTION, NULL);

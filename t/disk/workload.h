@@ -3,11 +3,19 @@
 #pragma once
 
 #include "disk.h"
+#include "process/ipc.h"
 
 #define HISTORY_DIR DISK_ROOT "/log"
 
 unsigned run_worker(plan_t plan);
+unsigned run_relayed(plan_t plan);
 unsigned run_repair(plan_t plan);
+unsigned run_relayed_repair(plan_t plan);
+
+/* `on_send` borrows each message that either side sends, unless the worker is dead. */
+void link_watch(void (*on_send)(const tb_ipc_msg_t *msg));
+void link_to_worker(const tb_ipc_msg_t *msg);
+void link_to_server(const tb_ipc_msg_t *msg);
 
 #define MARKS_MAX 128
 

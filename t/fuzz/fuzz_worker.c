@@ -1,6 +1,7 @@
 /* 0: bytes on a link with the routes that the master gives the server. 1: requests to the log
  * worker, one a line: a letter for the type, a conversation, a space, and the body, in which a tab
  * stands for a newline. */
+#include "history/answer_keys.h"
 #include "store/budget_file.h"
 #include "store/protocol.h"
 #include "store/worker.h"
@@ -14,6 +15,7 @@ static struct {
     tb_ipc_t *link;
     tb_buf_t *seen;
     tb_chain_t chain;
+    tb_append_id_t last_append;
     uint64_t answered;
 } state;
 
@@ -60,6 +62,8 @@ static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
     REQUIRE(reply.cause_len <= msg->body.len - sizeof reply);
     REQUIRE((reply.cause_len == 0) == (reply.status == TB_LOG_DONE || reply.status == TB_LOG_MORE));
     state.chain = reply.chain;
+    if (reply.cause_len > 0)
+        state.last_append = (tb_append_id_t){.writer = msg->id};
 }
 
 static void on_lost(void *unused, const char *fault) {
@@ -68,8 +72,8 @@ static void on_lost(void *unused, const char *fault) {
 }
 
 /* The worker ends itself at a name that is not valid, so here the check is judged instead. */
-static bool put_request(tb_buf_t *body, tb_str_t name, uint64_t lines) {
-    tb_log_request_t request = {.lines = lines, .chain = state.chain};
+static bool put_request(tb_buf_t *body, tb_str_t name, tb_log_request_t request) {
+    request.chain = state.chain;
     if (!tb_log_name_valid(name))
         return false;
     REQUIRE(tb_str_copy(request.name, sizeof request.name, name));
@@ -95,19 +99,31 @@ static void put_spent(tb_buf_t *body, tb_str_t name, tb_str_t text) {
     tb_buf_add(body, TB_BYTES_OF(spent));
 }
 
+static tb_append_id_t next_append(void) {
+    state.last_append.number++;
+    return state.last_append;
+}
+
 static void ask(tb_str_t line, uint64_t id) {
     const char letter = *take(&line, 1).ptr, *space = memchr(line.ptr, ' ', line.len);
     const tb_str_t name = take(&line, space ? (size_t)(space - line.ptr) : line.len);
     take(&line, 1);
     tb_buf_t body = {0};
     tb_ipc_type_t type = TB_IPC_INBOX_READ;
-    if (letter == 'r' && put_request(&body, name, line.len)) {
+    if (letter == 'r' && put_request(&body, name, (tb_log_request_t){.lines = line.len})) {
         type = TB_IPC_READ;
-    } else if (letter == 'c' && put_request(&body, name, 0)) {
+    } else if (letter == 'c' && put_request(&body, name, (tb_log_request_t){0})) {
         type = TB_IPC_CLOSE;
-    } else if (letter == 'a' && put_request(&body, name, 0)) {
+    } else if (letter == 'a' && put_request(&body, name, (tb_log_request_t){0})) {
         type = TB_IPC_APPEND;
         put_lines(&body, line);
+    } else if (letter == 'm' &&
+               put_request(&body, name, (tb_log_request_t){.append = next_append()})) {
+        type = TB_IPC_APPEND;
+        put_lines(&body, line);
+    } else if (letter == 'l' && line.len >= sizeof(tb_answer_key_t)) {
+        type = TB_IPC_LOOKUP;
+        tb_buf_add(&body, take(&line, TB_ANSWER_KEYS_MAX * sizeof(tb_answer_key_t)));
     } else if (letter == 'w' && line.len > 0) {
         type = TB_IPC_INBOX_WRITE;
         put_lines(&body, line);
@@ -124,6 +140,7 @@ static void ask(tb_str_t line, uint64_t id) {
 static void serve(tb_str_t input) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
+        [TB_IPC_LOOKUP_REPLY] = {on_reply, TB_ROUTE_OF(tb_lookup_reply_t)},
         [TB_IPC_DONE] = {on_reply, .max_len = TB_MIB},
         [TB_IPC_REFUSED] = {on_reply, 1, sizeof(tb_err_t)},
         [TB_IPC_SPENT] = {on_reply, TB_ROUTE_OF(tb_spent_t)},
@@ -136,6 +153,7 @@ static void serve(tb_str_t input) {
     tb_log_worker.link(TB_WORKER_SERVER, fds[0]);
     state.link = tb_ipc_open(fds[1], routes, on_lost, NULL);
     state.chain = tb_chain_start();
+    state.last_append = (tb_append_id_t){0};
     state.answered = 0;
     tb_str_t line;
     for (uint64_t id = 1; id <= 32 && tb_str_next_line(&input, &line); id++)

@@ -15,7 +15,8 @@ pytestmark = pytest.mark.mutation
 
 KILLS_MAX = 1000
 NOT_ON_DISK = "was acknowledged, but is not on disk"
-RESEND = ("store/logfile.c", "strcmp(chain.hash.hex, log->chain.hash.hex) != 0", "false")
+NOT_FOUND = "is not found in"
+RESEND = ("store/logfile.c", "; strcmp(chain.hash.hex, log->chain.hash.hex) != 0;", "; false;")
 
 # Each has a source under src, a text that it holds once, what replaces that, and the complaint.
 BUGS = {
@@ -42,6 +43,31 @@ BUGS = {
         "store/torn.c", "tb_json_is_valid(line) ? line", "false ? line",
         "was acknowledged, but is not"),
 }
+RELAYED_BUGS = {
+    "an ack before the sync": BUGS["an ack before the sync"],
+    "a sync is retried": (*BUGS["a sync is retried"][:3], "follows a lost line"),
+    "a resend is doubled": ("store/logfile.c", "if (id.number <= stored)", "if (false)", "doubled"),
+    "a writer goes on after a failure": (
+        "store/worker.c", "if (log->has_failed)", "if (false)", "was written after a failure"),
+    "a reply ends only one append": (
+        "store/client.c", "oldest->id > msg->id", "oldest->id != msg->id", "never end"),
+    "a reply ends later appends": (
+        "store/client.c", "oldest->id > msg->id", "oldest->type != TB_IPC_APPEND && "
+        "oldest->id > msg->id", NOT_ON_DISK),
+    "a written line counts as synced": (
+        "store/logfile.c", "id, log->synced_seq)", "id, log->chain.seq)", "needs a repair"),
+    "a tear is judged by kinds": (
+        "store/torn.c", 'tb_json_get(root, "synced") ?', "false ?", "needs a repair"),
+    "keys stay in memory": ("store/worker.c", "tb_answers_flush(state.answers);", "", NOT_FOUND),
+    "a file that lacks keys is kept": (
+        "store/answers.c", "    unlink(answers->path);\n    end_rebuild(answers);\n"
+        "    answers->is_lacking = true;", "end_rebuild(answers);", NOT_FOUND),
+    "a rebuild is trusted before its end": (
+        "store/answers.c", "tb_answer_file_create(answers->partial_path)",
+        "tb_answer_file_create(answers->path) && tb_answer_file_create(answers->partial_path)",
+        NOT_FOUND),
+    "a lookup is not sent again": ("store/client.c", "tb_lookup_resend();", "", "never end"),
+}
 
 
 def build(target, directory, path, old, new):
@@ -53,10 +79,15 @@ def build(target, directory, path, old, new):
     return mutant
 
 
-@pytest.mark.parametrize("bug", BUGS.values(), ids=BUGS)
-def test_a_disk_fault_shows_the_bug(bug, tmp_path):
+@pytest.mark.parametrize("workload, bug", [
+    pytest.param(workload, bug, id=f"{workload}: {name}")
+    for workload, bugs in {"log worker": BUGS, "relayed turns": RELAYED_BUGS}.items()
+    for name, bug in bugs.items()
+])
+def test_a_disk_fault_shows_the_bug(workload, bug, tmp_path):
     *change, complaint = bug
-    done = subprocess.run([build("disk-mutant", tmp_path, *change)], capture_output=True, text=True)
+    mutant = build("disk-mutant", tmp_path, *change)
+    done = subprocess.run([mutant, workload], capture_output=True, text=True)
     print(done.stderr)
     assert done.returncode == 1 and complaint in done.stderr
 

@@ -187,6 +187,94 @@ static void test_a_file_that_changed_meanwhile_is_not_appended_to(void **state) 
     assert_has(tb_str(err.text), "changed by another program");
 }
 
+/* ---- Format 2 ---- */
+
+static tb_log_status_t write_marked(tb_logfile_t *log, uint64_t writer, uint64_t number) {
+    return tb_logfile_write_marked(log, tb_chain_start(), (tb_append_id_t){writer, number},
+                                   TB_STR("{\"a\":{\"b\":1,\"append\":\"a-9\"}}\n"), &err);
+}
+
+/* Writer 0xa's appends `first` to `last`, with one sync, as a worker that has just started. */
+static void append_marked(const tb_test_t *test, uint64_t first, uint64_t last) {
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
+    for (uint64_t number = first; number <= last; number++)
+        assert_int_equal(write_marked(log, 0xa, number), TB_LOG_DONE);
+    assert_true(tb_logfile_sync(log, &err));
+    tb_logfile_free(log);
+}
+
+static void test_a_line_says_which_append_it_is_and_what_was_synced(void **state) {
+    tb_logfile_t *log = tb_logfile_new(tb_test_path(*state, "log"));
+    for (uint64_t number = 1; number <= 3; number++) {
+        assert_int_equal(write_marked(log, 0xa, number), TB_LOG_DONE);
+        assert_true(number == 1 || tb_logfile_sync(log, &err));
+    }
+    tb_logfile_free(log);
+    const tb_str_t text = tb_test_read(*state, "log");
+    assert_has(text, "},\"append\":\"000000000000000a-1\",\"synced\":0,\"seq\":1,\"prev\":\"000");
+    assert_has(text, "-2\",\"synced\":0,\"seq\":2,");
+    assert_has(text, "-3\",\"synced\":2,\"seq\":3,");
+}
+
+static void test_appends_cut_at_any_byte_and_sent_again_are_stored_once(void **state) {
+    append_marked(*state, 1, 3);
+    const tb_str_t whole = tb_test_read(*state, "log");
+    for (size_t cut = 0; cut <= whole.len; cut++) {
+        tb_test_write(*state, "log", (tb_str_t){whole.ptr, cut});
+        append_marked(*state, 1, 3);
+        assert_int_equal(end_of(*state).seq, 3);
+        assert_int_equal(tb_test_read(*state, "log").len, whole.len);
+    }
+}
+
+static void test_an_append_is_refused_unless_the_one_before_it_ends_the_file(void **state) {
+    append_marked(*state, 1, 2);
+    const tb_str_t before = tb_test_read(*state, "log");
+    const tb_append_id_t ids[] = {{0xa, 4}, {0xb, 1}, {0xb, 2}, {0xb, 3}};
+    for (size_t i = 0; i < TB_COUNT(ids); i++) {
+        tb_logfile_t *log = tb_logfile_new(tb_test_path(*state, "log"));
+        assert_int_equal(write_marked(log, ids[i].writer, ids[i].number), TB_LOG_CHANGED);
+        tb_logfile_free(log);
+        assert_str(tb_test_read(*state, "log"), before.ptr);
+    }
+}
+
+static void test_a_zero_is_torn_only_where_no_later_line_says_synced(void **state) {
+    const tb_test_t *test = *state;
+    append_marked(test, 1, 2);
+    const tb_str_t synced = tb_test_read(test, "log");
+    append_marked(test, 3, 5);
+    const tb_str_t whole = tb_test_read(test, "log");
+    for (size_t at = 0; at < whole.len; at++) {
+        tb_str_t spoiled = tb_pool_copy(test->pool, whole), lines;
+        ((char *)spoiled.ptr)[at] = '\0';
+        tb_test_write(test, "log", spoiled);
+        /* The last synced newline may have been missing, and then came with the later lines. */
+        const bool is_torn = at >= synced.len - 1;
+        assert_int_equal(load(test, 0, &lines), is_torn ? TB_LOG_DONE : TB_LOG_DAMAGED);
+        assert_true(is_torn ? tb_str_starts(lines, synced.ptr)
+                            : tb_str_eq(tb_test_read(test, "log"), spoiled));
+    }
+}
+
+static void test_damage_is_not_torn_if_the_first_sync_or_a_repair_followed(void **state) {
+    const struct {
+        tb_str_t file;
+        bool is_torn;
+    } cases[] = {
+        {TB_STR("\0\n{\"synced\":0}\n"), true},
+        {TB_STR("\0\n{\"synced\":0}\n{\"synced\":1}\n"), false},
+        {TB_STR("\0\n{\"synced\":0}\n{\"event\":\"repaired\"}\n"), false},
+        {TB_STR("an edit\n{\"synced\":0}\n"), false},
+    };
+    for (size_t i = 0; i < TB_COUNT(cases); i++) {
+        tb_test_write(*state, "log", cases[i].file);
+        tb_str_t lines;
+        load(*state, 0, &lines);
+        assert_int_equal(tb_test_read(*state, "log").len, cases[i].is_torn ? 0 : cases[i].file.len);
+    }
+}
+
 int main(void) {
     tb_log_set_level(TB_ERROR);
     const struct CMUnitTest tests[] = {
@@ -200,6 +288,11 @@ int main(void) {
         TB_TEST(test_a_long_log_comes_whole_in_steps),
         TB_TEST(test_a_disk_that_fills_at_any_byte_leaves_the_log_as_it_was),
         TB_TEST(test_a_file_that_changed_meanwhile_is_not_appended_to),
+        TB_TEST(test_a_line_says_which_append_it_is_and_what_was_synced),
+        TB_TEST(test_appends_cut_at_any_byte_and_sent_again_are_stored_once),
+        TB_TEST(test_an_append_is_refused_unless_the_one_before_it_ends_the_file),
+        TB_TEST(test_a_zero_is_torn_only_where_no_later_line_says_synced),
+        TB_TEST(test_damage_is_not_torn_if_the_first_sync_or_a_repair_followed),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
