@@ -39,7 +39,7 @@ def test_metrics_count_turns_tokens_and_refusals(sandbox, protocol):
     counted = {name: value for name, value in metrics(api.controller).items() if value}
     for reason in ("invalid", "not_found", "denied"):
         assert counted[f"refusals_total{{reason={reason}}}"] == 1
-    assert counted["turns_total{model=main,outcome=complete}"] == 1
+    assert counted["turns_total{model=main,outcome=completed}"] == 1
     assert counted["tokens_total{model=main,kind=input}"] == 70
 
 
