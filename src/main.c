@@ -3,6 +3,7 @@
 #include "channel/job.h"
 #include "cli/chat.h"
 #include "cli/daemon.h"
+#include "cli/exec.h"
 #include "cli/logs.h"
 #include "cli/reset.h"
 #include "cli/serve.h"
@@ -68,6 +69,9 @@ static int run_role(tb_str_t title) {
 }
 
 int main(int argc, char **argv) {
+    /* Its command inherits the process, so that has to stay as it came. */
+    if (argc > 1 && strcmp(argv[1], "exec") == 0)
+        return tb_exec_main(argc - 1, argv + 1);
     prepare_process();
     if (tb_str_starts(tb_str(argv[0]), TB_TITLE))
         return run_role(tb_str(argv[0]));

@@ -8,6 +8,7 @@ import subprocess
 from fakes import DEADLINE
 
 from . import BINARY, ROOT, procfs
+from .exec_rig import write_script
 from .process import environment
 from .process_log import SANITIZER_REPORT
 
@@ -35,9 +36,7 @@ class Checkout:
         self.env[f"{prefix}_BASE_URL".replace("GEMINI", "GOOGLE_GEMINI")] = provider.base_url
 
     def stand_in(self, path, script):
-        path.parent.mkdir(exist_ok=True)
-        path.write_text(f"#!/bin/sh\n{script}\n")
-        path.chmod(0o755)
+        write_script(path, script)
 
     @contextlib.contextmanager
     def start(self, *args):

@@ -5,16 +5,18 @@ import re
 _FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
 
 
+def blocks(page: str, language: str) -> list[str]:
+    return [body for named, body in _FENCED.findall(page) if named == language]
+
+
 def commands(page: str) -> list[str]:
     """The lines of its `sh` blocks, without their comments."""
-    blocks = [body for language, body in _FENCED.findall(page) if language == "sh"]
-    return [re.sub(r" +# .*", "", line) for line in "".join(blocks).splitlines()]
+    return [re.sub(r" +# .*", "", line) for line in "".join(blocks(page, "sh")).splitlines()]
 
 
 def transcript(page: str) -> list[tuple[str, str]]:
     """Each command of its `console` blocks, with what it prints."""
-    blocks = [body for language, body in _FENCED.findall(page) if language == "console"]
-    return re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", "".join(blocks), re.M)
+    return re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", "".join(blocks(page, "console")), re.M)
 
 
 def relative_links(page: str) -> list[str]:
