@@ -108,7 +108,7 @@ static void begin_turn(stream_t *stream) {
     link->is_complete = false;
 
     Pb__TurnRequest request = PB__TURN_REQUEST__INIT;
-    if ((work.per_conversation ? stream->turns % work.per_conversation : stream->turns) == 0) {
+    if (stream_starts_conversation(stream)) {
         snprintf(link->conversation, sizeof link->conversation, "c%ld-%ld", work.name,
                  conversations++);
         request.has_system_case = PB__TURN_REQUEST__HAS_SYSTEM_SYSTEM;

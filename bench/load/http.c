@@ -1,4 +1,5 @@
-/* load http PORT [HEADER]...: OpenAI's protocol, on a kept-alive connection for each stream. */
+/* load http PORT [HEADER]...: OpenAI's protocol, on a kept-alive connection for each stream. As
+ * an agent does, it sends the whole conversation each time. */
 #include "load.h"
 
 #include "core/file.h"
@@ -18,30 +19,24 @@ typedef struct {
     struct event *readable;
     tb_buf_t in;
     tb_sse_t sse;
-    bool is_open; /* A turn is. */
+    long conversation;
+    tb_buf_t body;   /* Of the last request, up to the end of its last message. */
+    tb_buf_t answer; /* The text that has come for it. */
+    bool is_open;    /* A turn is. */
     bool has_head, has_stopped, is_done;
 } link_t;
 
 static uint16_t port;
-static tb_buf_t request;
+static tb_buf_t head; /* The lines that all requests share. */
 
 static void prepare(char **arguments, int count) {
     port = (uint16_t)strtol(arguments[0], NULL, 10);
-    tb_buf_t body = {0};
-    tb_buf_printf(&body,
-                  "{\"model\":\"gpt-4o-mini\",\"stream\":true,\"messages\":[{\"role\":\"system\","
-                  "\"content\":\"%.*s\"},{\"role\":\"user\",\"content\":\"%.*s\"}]}",
-                  TB_FMT(work.system), TB_FMT(work.message));
-    tb_buf_printf(&request,
+    tb_buf_printf(&head,
                   "POST /v1/chat/completions HTTP/1.1\r\nHost: 127.0.0.1:%u\r\n"
-                  "Authorization: Bearer fake\r\nContent-Type: application/json\r\n"
-                  "Content-Length: %zu\r\n",
-                  port, body.len);
+                  "Authorization: Bearer fake\r\nContent-Type: application/json\r\n",
+                  port);
     for (int i = 1; i < count; i++)
-        tb_buf_printf(&request, "%s\r\n", arguments[i]);
-    tb_buf_puts(&request, "\r\n");
-    tb_buf_add(&request, tb_buf_str(&body));
-    tb_buf_free(&body);
+        tb_buf_printf(&head, "%s\r\n", arguments[i]);
 }
 
 /* The string that follows `key`, which has its quotes and colon. No answer needs an escape. */
@@ -58,6 +53,7 @@ static void take_events(stream_t *stream, tb_str_t bytes) {
     link_t *link = stream->link;
     for (tb_sse_event_t event; tb_sse_next(&link->sse, &bytes, &event) == TB_SSE_EVENT;) {
         const tb_str_t text = string_after(event.data, "\"content\":");
+        tb_buf_add(&link->answer, text);
         if (text.len > 0)
             stream_take_text(stream, text);
         else if (tb_str_is(event.data, "[DONE]"))
@@ -126,11 +122,43 @@ static void open_link(stream_t *stream) {
     event_add(link->readable, NULL);
 }
 
+static void begin_conversation(link_t *link) {
+    static long conversations;
+    link->conversation = conversations++;
+    link->body.len = 0;
+    tb_buf_printf(&link->body,
+                  "{\"model\":\"gpt-4o-mini\",\"stream\":true,\"messages\":[{\"role\":\"system\","
+                  "\"content\":\"%.*s\"}",
+                  TB_FMT(work.system));
+}
+
+/* Numbers each question, so that a proxy which stores a message only once has to store it. */
+static void add_question(stream_t *stream) {
+    link_t *link = stream->link;
+    if (stream_starts_conversation(stream))
+        begin_conversation(link);
+    else
+        tb_buf_printf(&link->body, ",{\"role\":\"assistant\",\"content\":\"%.*s\"}",
+                      TB_FMT(tb_buf_str(&link->answer)));
+    link->answer.len = 0;
+    tb_buf_printf(&link->body, ",{\"role\":\"user\",\"content\":\"%ld. %.*s\"}", stream->turns,
+                  TB_FMT(work.message));
+}
+
 static void begin_turn(stream_t *stream) {
+    static tb_buf_t request;
+    const tb_str_t body_end = TB_STR("]}");
     if (!stream->link)
         open_link(stream);
     link_t *link = stream->link;
     link->is_open = true;
+    add_question(stream);
+    request.len = 0;
+    tb_buf_add(&request, tb_buf_str(&head));
+    tb_buf_printf(&request, "x-tightbeam-conversation: c%ld-%ld\r\nContent-Length: %zu\r\n\r\n",
+                  work.name, link->conversation, link->body.len + body_end.len);
+    tb_buf_add(&request, tb_buf_str(&link->body));
+    tb_buf_add(&request, body_end);
     if (!tb_write_all(link->fd, tb_buf_str(&request)))
         tb_die("cannot send a request: %s", strerror(errno));
 }

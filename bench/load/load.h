@@ -15,7 +15,7 @@ typedef struct {
     long system_size;      /* Bytes. */
     long message_size;     /* Bytes. */
     long image_size;       /* Bytes of an image in each message, or 0; gRPC only. */
-    long per_conversation; /* Turns before a stream moves to a new one, or 0; gRPC only. */
+    long per_conversation; /* Turns before a stream moves to a new one, or 0; not the socket. */
     long name;             /* Conversations are called cNAME-0, cNAME-1 and so on. */
     tb_str_t system, message;
 } work_t;
@@ -43,6 +43,7 @@ extern const protocol_t http_protocol, grpc_protocol, socket_protocol;
 
 int connect_to_port(uint16_t port); /* Of 127.0.0.1. The socket blocks. */
 
+bool stream_starts_conversation(const stream_t *stream); /* With its next turn. */
 void stream_take_text(stream_t *stream, tb_str_t text);
 /* For a turn that the protocol has seen end well. May begin the next. */
 void stream_end_turn(stream_t *stream);

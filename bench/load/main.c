@@ -54,6 +54,10 @@ int connect_to_port(uint16_t port) {
     return fd;
 }
 
+bool stream_starts_conversation(const stream_t *stream) {
+    return (work.per_conversation ? stream->turns % work.per_conversation : stream->turns) == 0;
+}
+
 static void begin_turn(void *ctx) {
     stream_t *stream = ctx;
     stream->tokens = 0;

@@ -20,13 +20,14 @@ from .peer import Peer
 from .process import Failure
 from .publish import publish
 from .results import TENFOLD, USUAL, Results
-from .tightbeam import Controller, Pod, Sidecars
+from .tightbeam import Controller, HttpApi, Pod, Sidecars
 
 _PEERS: dict[str, Callable[[Path], Peer]] = {
     "direct": Direct,
     "nginx": Nginx,
     "portkey": Portkey,
     "litellm": LiteLlm,
+    "http": HttpApi,
     "grpc": Controller,
     "socket": Sidecars,
     "pod": Pod,

@@ -41,6 +41,9 @@ FIGURES = [
     Figure("alone_turn_cpu", "One agent: CPU per short turn, ms", _AHEAD),
 ]
 
+# By column, figure and peer: where one column has a goal of its own.
+OWN_GOALS = {("http", "paced_cpu", "nginx"): 1.5}
+
 NOISE = 1.25  # Up to this multiple, two figures count as the same.
 
 

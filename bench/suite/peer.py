@@ -2,6 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -40,8 +41,8 @@ class Peer(ABC):
         """Starts what else it needs for that many streams."""
 
     def short_turns(self, work: Work) -> Work:
-        """Adapts `work`, so that requests stay near 2 KB however many turns a stream takes."""
-        return work
+        """Adapts `work`, so that requests have 2 KB on average, however long a stream goes on."""
+        return replace(work, system_size=300, per_conversation=12)
 
     @property
     def pids(self) -> list[int]:

@@ -11,7 +11,7 @@ _PAGE, _README = ROOT / "docs/performance.md", ROOT / "README.md"
 _BEGIN, _END = "<!-- bench/run --publish writes from here -->\n", "<!-- to here -->\n"
 _IMAGE = "![The medians as bars; shorter is better](performance.svg)"
 _HEADLINE_FIGURES = "paced_cpu", "turn_cpu", "first_p50", "idle_pss", "start"
-_HEADLINE_PEERS = "grpc", "portkey", "litellm"
+_HEADLINE_PEERS = "http", "grpc", "portkey", "litellm"
 
 
 def _headline(results: Results) -> str:

@@ -2,7 +2,7 @@
 
 from typing import Optional
 
-from .goals import ADDED, FIGURES, GROWTH, GROWTH_COLUMNS, Line
+from .goals import ADDED, FIGURES, GROWTH, GROWTH_COLUMNS, OWN_GOALS, Line
 from .results import OURS, PEER_TITLES, TENFOLD, USUAL, Results, number
 
 
@@ -39,6 +39,9 @@ def _figures(results: Results) -> str:
 
 def _against(results: Results, ours: str, peer: str, figure: str, most: float) -> str:
     value = results.median(ours, figure)
+    if own := OWN_GOALS.get((ours, figure, peer)):
+        verdict = _verdict(value, results.median(peer, figure), own)
+        return verdict and f"{verdict} (its goal is {_ratio(own)})"
     count, full = (results.median(column, "open_streams") for column in (ours, peer))
     idle = results.median(ours, "idle_pss")
     if figure != "open_pss" or not (value and idle and count and full) or count == full:

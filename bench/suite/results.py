@@ -9,11 +9,12 @@ PEER_TITLES = {
     "nginx": "nginx",
     "portkey": "Portkey",
     "litellm": "LiteLLM",
+    "http": "Tightbeam, HTTP",
     "grpc": "Tightbeam, gRPC",
     "socket": "Tightbeam, socket",
     "pod": "Tightbeam, pod",
 }
-OURS = ("grpc", "socket", "pod")
+OURS = ("http", "grpc", "socket", "pod")
 USUAL, TENFOLD = "usual", "tenfold"
 
 

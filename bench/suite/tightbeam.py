@@ -5,11 +5,9 @@ import os
 import secrets
 import subprocess
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 from . import provider
-from .load import Work
 from .peer import Peer
 from .process import ROOT, Server
 
@@ -55,8 +53,18 @@ class Controller(_Tightbeam):
     def target(self, streams: int) -> list[str]:
         return ["grpc", str(_PORT)]
 
-    def short_turns(self, work: Work) -> Work:
-        return replace(work, system_size=300, per_conversation=12)
+
+class HttpApi(_Tightbeam):
+    """The controller as a proxy like the others: it gets their requests, and relays them."""
+
+    def launch(self) -> None:
+        grpc = f'grpc = {{ listen = "unix:{self.sockets}/grpc.sock"; }};'
+        front = f'{grpc} http = {{ listen = "127.0.0.1:{_PORT}"; }};'
+        self.add_instance(front, f'{_SECRET_DIR} concurrency = 1024; aliases = ("gpt-4o-mini");')
+        self.servers[0].wait_listening(_PORT)
+
+    def target(self, streams: int) -> list[str]:
+        return ["http", str(_PORT)]
 
 
 class Pod(Controller):
@@ -106,6 +114,3 @@ class Sidecars(_Tightbeam):
 
     def target(self, streams: int) -> list[str]:
         return ["socket", *(str(self._socket(number)) for number in range(streams))]
-
-    def short_turns(self, work: Work) -> Work:
-        return replace(work, system_size=300)

@@ -18,7 +18,7 @@ from suite import isolation, others, process, provider, tightbeam
 isolation.isolate()
 home = Path(sys.argv[1])
 with provider.serving(home, int(sys.argv[2])):
-    for kind in others.Direct, tightbeam.Controller, tightbeam.Sidecars:
+    for kind in others.Direct, tightbeam.HttpApi, tightbeam.Controller, tightbeam.Sidecars:
         with kind(Path(tempfile.mkdtemp(dir=home))) as peer:
             try:
                 peer.start()
@@ -50,13 +50,13 @@ def bench(tmp_path):
 
 def test_it_measures_each_front_with_requests_of_one_size(bench, tmp_path):
     output = bench(
-        ROOT / "bench/run", "--quick", "--peers", "direct,grpc,socket,pod",
+        ROOT / "bench/run", "--quick", "--peers", "direct,http,grpc,socket,pod",
         "--rows", "start,memory,turns,paced", "--json", tmp_path / "results.json",
     )
 
-    assert "| No proxy | Tightbeam, gRPC | Tightbeam, socket |" in output
+    assert "| No proxy | Tightbeam, HTTP | Tightbeam, gRPC | Tightbeam, socket |" in output
     samples = json.loads((tmp_path / "results.json").read_text())["samples"]
-    for front in "grpc", "socket", "pod":
+    for front in "http", "grpc", "socket", "pod":
         for figure in "start", "idle_pss", "open_pss", "turn_cpu", "paced_cpu":
             assert samples[front][figure][0] > 0
         assert samples[front]["turn_bytes"][0] < 1.5 * samples["direct"]["turn_bytes"][0]
@@ -68,4 +68,4 @@ def test_it_measures_each_front_with_requests_of_one_size(bench, tmp_path):
 def test_a_dropped_delta_fails_the_run(bench, tmp_path, dropped, complaint):
     output = bench(sys.executable, "-c", DROPPING, tmp_path, str(dropped))
 
-    assert output.count(f"broken answer: {complaint}") == 3
+    assert output.count(f"broken answer: {complaint}") == 4
