@@ -1,0 +1,165 @@
+"""Real agents behind tightbeam exec: each recipe of docs/agents.md, the README's first example, and
+agents whose own settings name another provider."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from harness import BINARY, ROOT, config, markdown, outside_tool
+from harness.checkout import Checkout
+from harness.exec_rig import write_script
+from harness.outside_agents import SECONDS
+from harness.process import environment, run
+
+GUIDE = (ROOT / "docs/agents.md").read_text()
+RECIPES = dict(re.findall(r"^### (.*)\n((?:(?!##).*\n)*)", GUIDE, re.M))
+QUICK = "Codex", "curl", "OpenAI's SDK for JavaScript"
+ANSWER = "Hello from the fake"
+
+# Where the script of TB_TEST_AGENTS installs the clients.
+CLIENTS = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tightbeam-agents"
+MODULES = CLIENTS / "node_modules"
+ARCH = "arm64" if platform.machine() == "aarch64" else "x64"
+
+slow = pytest.mark.all_agents
+
+
+class User:
+    """Has a fake for each vendor, the clients in PATH, and a home of their own."""
+
+    def __init__(self, sandbox, directory):
+        self.dir, self.home, self.bin = directory, sandbox.dir / "home", sandbox.dir / "bin"
+        self.home.mkdir()
+        (directory / "node_modules").symlink_to(MODULES)
+        self.fakes = {name: sandbox.provider(name) for name in ("anthropic", "openai", "gemini")}
+        for fake in self.fakes.values():
+            fake.strict = False  # The agents' default models are newer than its rules.
+            fake.improvise = lambda request: [ANSWER]
+        # Their install scripts, which would link the first two into .bin, have not run.
+        path = [
+            self.bin, MODULES / f"@anthropic-ai/claude-code-linux-{ARCH}",
+            MODULES / f"opencode-linux-{ARCH}/bin", MODULES / ".bin", CLIENTS / "node/bin",
+            os.environ["PATH"],
+        ]
+        self.env = {
+            "PATH": ":".join(map(str, path)), "HOME": str(self.home), "LANG": "C.UTF-8",
+            "npm_config_offline": "true", "OPENCODE_DISABLE_MODELS_FETCH": "1",
+            "METADATA_SERVER_DETECTION": "none", "AWS_EC2_METADATA_DISABLED": "true",
+        }
+
+    def run(self, script, directory=None):
+        done = subprocess.run(
+            ["timeout", str(SECONDS), "sh", "-ec", script], cwd=directory or self.dir,
+            env=environment(self.env), stdin=subprocess.DEVNULL, capture_output=True,
+            encoding="utf-8",
+        )
+        assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+        assert ANSWER in done.stdout
+        return done
+
+    def write(self, name, text):
+        path = self.home / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+
+
+@pytest.fixture
+def user(sandbox, agents):
+    return User(sandbox, agents.dir)
+
+
+@pytest.fixture
+def service(sandbox, user):
+    """Runs with the guide's settings, as if they were in the default file."""
+    controller = sandbox.controller(changes={"grpc": None, "models": None})
+    [settings] = markdown.blocks(GUIDE, "conf")
+    controller.config_path.write_text(config.render(controller.settings) + settings)
+    (controller.dir / "token").write_text("tb-secret\n")
+    for name, fake in user.fakes.items():
+        directory = controller.dir / "secrets" / name
+        directory.mkdir()
+        files = {"provider": name, "api-key": fake.api_key, "base-url": fake.base_url}
+        for file, value in files.items():
+            (directory / file).write_text(value)
+    (controller.dir / "secrets/openai/api").write_text("chat responses")
+    script = f'shift; exec {BINARY} exec -c {controller.config_path} "$@"'
+    write_script(user.bin / "tightbeam", script)
+    return controller.start()
+
+
+def record(history_dir):
+    return "".join(run("logs", path).stdout for path in history_dir.glob("conversations/*.ndjson"))
+
+
+@pytest.mark.parametrize(
+    "title", [title if title in QUICK else pytest.param(title, marks=slow) for title in RECIPES]
+)
+def test_a_recipe_of_the_guide_works(user, service, title):
+    for language, name in ("js", "hello.mjs"), ("python", "hello.py"):
+        for program in markdown.blocks(RECIPES[title], language):
+            (user.dir / name).write_text(program)
+    if (user.dir / "hello.py").exists():
+        write_script(user.bin / "python3", f'exec {outside_tool("TB_TEST_PYTHON_SDKS")} "$@"')
+    [command] = markdown.blocks(RECIPES[title], "sh")
+    user.run(command)
+    shown = record(service.dir / "log")
+    assert "Say hello" in shown and ANSWER in shown
+
+
+def test_the_readmes_first_example_works(sandbox, user):
+    checkout, fake = Checkout(sandbox.dir), user.fakes["anthropic"]
+    user.env |= checkout.env | {"ANTHROPIC_BASE_URL": fake.base_url}
+    [script] = markdown.blocks((ROOT / "README.md").read_text(), "bash")
+    script = script.replace("sk-ant-...", fake.api_key).replace("claude ", "claude -p Hi ")
+    done = user.run(script, checkout.root)
+    assert re.search(r"used [1-9]\d* turn.*\n.*the record is ", done.stderr)
+    assert ANSWER in record(checkout.local / "log")
+
+
+def own_settings(elsewhere):
+    """By file, settings and logins that send each agent to `elsewhere`."""
+    routes = {
+        "ANTHROPIC_BASE_URL": elsewhere, "ANTHROPIC_AUTH_TOKEN": "own",
+        "CLAUDE_CODE_USE_BEDROCK": "1", "ANTHROPIC_BEDROCK_BASE_URL": elsewhere,
+    }
+    login = {"type": "oauth", "refresh": "own", "access": "own", "expires": 2**43}
+    files = {
+        ".claude/settings.json": {"apiKeyHelper": "echo own", "env": routes},
+        ".gemini/settings.json": {"security": {"auth": {"selectedType": "oauth-personal"}}},
+        ".local/share/opencode/auth.json": {"openai": login},
+        ".config/opencode/opencode.json": {
+            "$schema": "https://opencode.ai/config.json",
+            "model": "own/llama",
+            "provider": {
+                "own": {"models": {"llama": {}}, "options": {"baseURL": elsewhere}},
+                "anthropic": {"options": {"baseURL": elsewhere, "apiKey": "own"}},
+            },
+        },
+    }
+    codex = f'model_provider="own"\nmodel_providers.own={{name="own", base_url="{elsewhere}"}}\n'
+    return {".codex/config.toml": codex} | {name: json.dumps(data) for name, data in files.items()}
+
+
+@slow
+@pytest.mark.parametrize("command", [
+    "sh -c 'claude -p Hi'",
+    "sh -c 'codex exec --skip-git-repo-check -c model=gpt-5.6 Hi'",
+    "npx @openai/codex exec --skip-git-repo-check Hi",
+    "sh -c 'opencode run Hi'",
+    "opencode run --model openai/gpt-4o Hi",
+    "sh -c 'gemini --skip-trust --model gemini-3.8-flash --prompt Hi'",
+])
+def test_an_agents_own_provider_is_overruled_and_its_files_stay(sandbox, user, service, command):
+    elsewhere = sandbox.provider("anthropic")
+    files = own_settings(elsewhere.origin)
+    for name, text in files.items():
+        user.write(name, text)
+    user.run(f"tightbeam exec -- {command}")
+    assert ANSWER in record(service.dir / "log")
+    assert elsewhere.requests == []
+    assert {name: (user.home / name).read_text() for name in files} == files
