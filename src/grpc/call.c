@@ -305,7 +305,7 @@ static void advance(call_t *call) {
         send_next(call);
     /* A server reads no more from a client that has messages to read itself. */
     if (call->rpc.handlers && !call->in.op.is_pending && !call->in.has_ended &&
-        !(call->is_server && is_busy(&call->rpc)))
+        !call->rpc.is_paused && !(call->is_server && is_busy(&call->rpc)))
         receive_next(call);
 }
 
@@ -349,6 +349,13 @@ static void confirm(tb_rpc_t *rpc) {
     want_output(call);
 }
 
+/* A paused call is not read, so HTTP/2's flow control stops the client. */
+static void apply_pause(tb_rpc_t *rpc) {
+    call_t *call = (call_t *)rpc;
+    if (is_open(call) && !rpc->is_paused)
+        tb_grpc_op_defer(&call->step);
+}
+
 static size_t unsent_bytes(const call_t *call) {
     size_t bytes = 0;
     TB_LIST_EACH (link, &call->out.messages)
@@ -379,6 +386,7 @@ static void cancel(tb_rpc_t *rpc) {
 static call_t *add_call(tb_calls_t *calls) {
     static const tb_rpc_transport_t transport = {.send = send_message,
                                                  .confirm = confirm,
+                                                 .apply_pause = apply_pause,
                                                  .end_output = end_output,
                                                  .cancel = cancel,
                                                  .is_busy = is_busy};

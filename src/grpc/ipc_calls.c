@@ -128,7 +128,7 @@ static void on_caught_up(void *link) {
 
 static bool is_busy(const tb_rpc_t *rpc) {
     const call_t *call = (const call_t *)rpc;
-    return is_open(call) && call->busy_link.next;
+    return is_open(call) && (call->busy_link.next || (rpc->is_paused && !call->link->handlers));
 }
 
 static void send_message(tb_rpc_t *rpc, const ProtobufCMessage *message) {
@@ -146,6 +146,14 @@ static void send_message(tb_rpc_t *rpc, const ProtobufCMessage *message) {
 static void confirm(tb_rpc_t *rpc) {
     if (is_open((call_t *)rpc))
         add_message((call_t *)rpc, TB_IPC_CALL_CONFIRM, 0);
+}
+
+/* All calls share one socket, so the server cannot pause one by not reading it. */
+static void apply_pause(tb_rpc_t *rpc) {
+    const call_t *call = (call_t *)rpc;
+    char *body = is_open(call) ? add_message(call, TB_IPC_CALL_PAUSE, 1) : NULL;
+    if (body)
+        body[0] = (char)rpc->is_paused;
 }
 
 static void end_output(tb_rpc_t *rpc, grpc_status_code status, tb_str_t detail) {
@@ -172,6 +180,7 @@ static void cancel(tb_rpc_t *rpc) {
 static call_t *add_call(tb_ipc_calls_t *link, uint64_t number) {
     static const tb_rpc_transport_t transport = {.send = send_message,
                                                  .confirm = confirm,
+                                                 .apply_pause = apply_pause,
                                                  .end_output = end_output,
                                                  .cancel = cancel,
                                                  .is_busy = is_busy};
@@ -226,6 +235,19 @@ static void on_confirm(void *link, const tb_ipc_msg_t *msg) {
     call_t *call = find_call(link, msg->id);
     if (call)
         tb_rpc_on_confirmed(&call->rpc);
+}
+
+static void on_pause(void *ctx, const tb_ipc_msg_t *msg) {
+    tb_ipc_calls_t *link = ctx;
+    call_t *call = find_call(link, msg->id);
+    if (!call)
+        return;
+    call->rpc.is_paused = msg->body.ptr[0];
+    tb_list_remove(&call->busy_link);
+    if (call->rpc.is_paused)
+        return;
+    tb_list_append(&link->busy, &call->busy_link);
+    event_active(link->end_of_round, 0, 0);
 }
 
 static void on_half_close(void *link, const tb_ipc_msg_t *msg) {
@@ -283,6 +305,7 @@ tb_ipc_calls_t *tb_ipc_calls_serve(int fd, const tb_ipc_calls_handlers_t *handle
 tb_ipc_calls_t *tb_ipc_calls_connect(int fd) {
     static const tb_ipc_route_t from_server[TB_IPC_COUNT] = {
         [TB_IPC_CALL_CONFIRM] = {on_confirm},
+        [TB_IPC_CALL_PAUSE] = {on_pause, 1, 1},
         [TB_IPC_CALL_MESSAGE] = {on_message, .max_len = TB_ASSIGNMENT_MAX},
         [TB_IPC_CALL_STATUS] = {on_status, 1, 1 + DETAIL_MAX},
     };

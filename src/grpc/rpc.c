@@ -22,6 +22,13 @@ void tb_rpc_confirm(tb_rpc_t *rpc) {
     rpc->transport->confirm(rpc);
 }
 
+void tb_rpc_pause(tb_rpc_t *rpc, bool is_paused) {
+    if (rpc->is_paused == is_paused)
+        return;
+    rpc->is_paused = is_paused;
+    rpc->transport->apply_pause(rpc);
+}
+
 void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message) {
     tb_rpc_send(rpc, message);
     rpc->transport->end_output(rpc, GRPC_STATUS_OK, TB_STR(""));

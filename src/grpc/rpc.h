@@ -44,6 +44,9 @@ bool tb_rpc_busy(const tb_rpc_t *rpc);
 void tb_rpc_send(tb_rpc_t *rpc, const ProtobufCMessage *message);
 /* For a server that has sent nothing yet: tells the client at once that the call was accepted. */
 void tb_rpc_confirm(tb_rpc_t *rpc);
+/* For a server: holds the client's messages back, or lets them come again. The client's call
+ * becomes busy. Messages that are on their way may still be delivered. */
+void tb_rpc_pause(tb_rpc_t *rpc, bool is_paused);
 /* For a client: sends its last message. */
 void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message);
 

@@ -189,6 +189,7 @@ static void on_get_turn_request(void *ctx, tb_str_t bytes) {
         tb_wire_unpack(pool, &pb__get_turn_request__descriptor, bytes);
     if (request) {
         call->poll.capacity = request->capacity;
+        tb_wire_to_profile(request->profile, &call->poll.profile);
         tb_dispatcher_poll(tb_engine_dispatcher(call->engine), tb_wire_str(request->job_id),
                            tb_wire_str(request->model_name), &call->poll);
     } else {
@@ -218,6 +219,10 @@ static void close_stream(tb_result_stream_t *stream, const char *cause) {
     free_call(call);
 }
 
+static void pause_stream(tb_result_stream_t *stream, bool is_paused) {
+    tb_rpc_pause(TB_OWNER(stream, call_t, stream)->rpc, is_paused);
+}
+
 static void on_chunks_ended(void *ctx) {
     call_t *call = ctx;
     tb_result_stream_lost(&call->stream);
@@ -229,7 +234,7 @@ static void on_chunk(void *ctx, tb_str_t bytes) {
     call_t *call = ctx;
     tb_pool_t *pool = tb_pool_new();
     tb_event_t event;
-    if (tb_wire_to_event(pool, bytes, &event))
+    if (tb_wire_to_result(pool, bytes, &event))
         tb_result_stream_event(&call->stream, &event);
     else
         on_chunks_ended(call);
@@ -241,6 +246,7 @@ static void open_result(void *engine, const tb_incoming_t *incoming) {
         .message = on_chunk, .input_ended = on_chunks_ended, .closed = on_closed};
     call_t *call = new_call(engine, incoming);
     call->stream.close = close_stream;
+    call->stream.pause = pause_stream;
     if (tb_dispatcher_claim(tb_engine_dispatcher(engine), incoming->turn_id, incoming->peer,
                             &call->stream)) {
         tb_rpc_limit(incoming->rpc, TB_REQUEST_MAX);

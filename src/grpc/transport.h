@@ -8,6 +8,7 @@
 typedef struct {
     void (*send)(tb_rpc_t *rpc, const ProtobufCMessage *message);
     void (*confirm)(tb_rpc_t *rpc);
+    void (*apply_pause)(tb_rpc_t *rpc); /* A server has changed `is_paused`. */
     /* After the messages so far, a server sends this status and a client half-closes. */
     void (*end_output)(tb_rpc_t *rpc, grpc_status_code status, tb_str_t detail);
     void (*cancel)(tb_rpc_t *rpc);
@@ -23,6 +24,7 @@ struct tb_rpc {
     size_t message_max;
     /* A server's call whose client must send a first message in time. */
     bool awaits_request;
+    bool is_paused; /* The server wants no messages for now. */
 };
 
 /* What a client starts a call with. */

@@ -32,12 +32,19 @@ void *tb_wire_unpack(tb_pool_t *pool, const ProtobufCMessageDescriptor *type, tb
 Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_message_t *msg, size_t *count);
 tb_block_t *tb_wire_to_blocks(tb_pool_t *pool, Pb__ContentBlock **in, size_t count);
 
+Pb__JobProfile *tb_wire_from_profile(tb_pool_t *pool, const tb_job_profile_t *profile);
+void tb_wire_to_profile(const Pb__JobProfile *in, tb_job_profile_t *profile); /* Accepts NULL. */
+
 const ProtobufCMessage *tb_wire_from_request(tb_pool_t *pool, const tb_request_t *request);
 const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool, const tb_assignment_t *assignment);
-/* TurnEvent and TurnResultChunk have one encoding, so this serves for both. */
+/* A TurnResultChunk. A TurnEvent is encoded alike and only has fewer cases, so this serves for
+ * both.
+ */
 const ProtobufCMessage *tb_wire_from_event(tb_pool_t *pool, const tb_event_t *event);
 
 /* These unpack `bytes`, and borrow nothing. */
 bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request);
 bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *assignment);
-bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event);
+bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event); /* From a TurnEvent. */
+/* From a TurnResultChunk. */
+bool tb_wire_to_result(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event);

@@ -106,6 +106,43 @@ bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request) 
     return true;
 }
 
+void tb_wire_to_profile(const Pb__JobProfile *in, tb_job_profile_t *profile) {
+    memset(profile, 0, sizeof *profile);
+    if (!in)
+        return;
+    tb_str_copy(profile->provider, sizeof profile->provider, tb_wire_str(in->provider));
+    tb_str_copy(profile->model, sizeof profile->model, tb_wire_str(in->model));
+    profile->max_tokens = in->max_tokens;
+    profile->protocols = in->protocols;
+    profile->abilities = in->abilities;
+}
+
+static const tb_job_profile_t *to_profile(tb_pool_t *pool, const Pb__JobProfile *in) {
+    tb_job_profile_t *profile = TB_NEW(pool, tb_job_profile_t, 1);
+    tb_wire_to_profile(in, profile);
+    return profile;
+}
+
+static tb_headers_t to_headers(tb_pool_t *pool, Pb__HttpHeader **in, size_t count) {
+    const tb_headers_t headers = {TB_NEW(pool, tb_header_t, count), count};
+    for (size_t i = 0; i < count; i++)
+        headers.items[i] = (tb_header_t){tb_wire_str(in[i]->name), tb_wire_str(in[i]->value)};
+    return headers;
+}
+
+static const tb_relay_request_t *to_relay(tb_pool_t *pool, const Pb__RelayRequest *in) {
+    tb_relay_request_t *relay = TB_NEW(pool, tb_relay_request_t, 1);
+    *relay = (tb_relay_request_t){
+        .endpoint = tb_endpoint_parse(tb_wire_str(in->endpoint)),
+        .has_query = in->has_query,
+        .headers = to_headers(pool, in->headers, in->n_headers),
+        .body = tb_wire_str(in->body),
+        .asked_model = tb_wire_str(in->asked_model),
+        .passes_model = in->passes_model,
+    };
+    return relay;
+}
+
 bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *assignment) {
     /* The controller has bounded it, and a history that was refused here would be so for good. */
     const Pb__TurnAssignment *in =
@@ -125,6 +162,8 @@ bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *ass
         .model = tb_wire_str(model->model),
         .max_tokens = model->max_tokens,
         .extra = tb_wire_str(model->extra_json),
+        .relay = in->relay ? to_relay(pool, in->relay) : NULL,
+        .assumed = in->assumed ? to_profile(pool, in->assumed) : NULL,
     };
     return true;
 }
@@ -166,31 +205,83 @@ static tb_turn_error_t to_error(const Pb__TurnError *in) {
                              .usage = to_usage(in->usage)};
 }
 
-bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
-    const Pb__TurnEvent *in = tb_wire_unpack(pool, &pb__turn_event__descriptor, bytes);
+static tb_relay_head_t to_head(tb_pool_t *pool, const Pb__RelayHead *in) {
+    return (tb_relay_head_t){.status = in->status,
+                             .is_stream = in->is_stream,
+                             .headers = to_headers(pool, in->headers, in->n_headers)};
+}
+
+static tb_relay_data_t to_data(tb_pool_t *pool, const Pb__RelayData *in) {
+    tb_call_part_t *calls = TB_NEW(pool, tb_call_part_t, in->n_calls);
+    for (size_t i = 0; i < in->n_calls; i++)
+        calls[i] = (tb_call_part_t){.index = in->calls[i]->index,
+                                    .id = tb_wire_str(in->calls[i]->id),
+                                    .name = tb_wire_str(in->calls[i]->name),
+                                    .input = tb_wire_str(in->calls[i]->input),
+                                    .replaces = in->calls[i]->replaces,
+                                    .is_closed = in->calls[i]->is_closed};
+    return (tb_relay_data_t){.at_once = tb_wire_str(in->at_once),
+                             .after_calls = tb_wire_str(in->after_calls),
+                             .after_ending = tb_wire_str(in->after_ending),
+                             .text = tb_wire_str(in->text),
+                             .calls = calls,
+                             .call_count = in->n_calls};
+}
+
+static tb_relay_end_t to_relay_end(const Pb__RelayEnd *in) {
+    return (tb_relay_end_t){.response_id = tb_wire_str(in->response_id),
+                            .output = tb_wire_str(in->output_json),
+                            .note = tb_wire_str(in->note),
+                            .was_reported = in->was_reported};
+}
+
+bool tb_wire_to_result(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
+    const Pb__TurnResultChunk *in = tb_wire_unpack(pool, &pb__turn_result_chunk__descriptor, bytes);
     if (!in)
         return false;
-    switch (in->event_case) {
-    case PB__TURN_EVENT__EVENT_CONTENT_DELTA:
+    switch (in->chunk_case) {
+    case PB__TURN_RESULT_CHUNK__CHUNK_CONTENT_DELTA:
         *event = (tb_event_t){TB_EVENT_TEXT, .text = tb_wire_str(in->content_delta->text)};
         break;
-    case PB__TURN_EVENT__EVENT_TOOL_USE_START:
+    case PB__TURN_RESULT_CHUNK__CHUNK_TOOL_USE_START:
         *event = (tb_event_t){TB_EVENT_CALL_START,
                               .call = {.id = tb_wire_str(in->tool_use_start->id),
                                        .name = tb_wire_str(in->tool_use_start->name)}};
         break;
-    case PB__TURN_EVENT__EVENT_TOOL_USE_INPUT:
+    case PB__TURN_RESULT_CHUNK__CHUNK_TOOL_USE_INPUT:
         *event = (tb_event_t){TB_EVENT_CALL_INPUT,
                               .text = tb_wire_str(in->tool_use_input->partial_json)};
         break;
-    case PB__TURN_EVENT__EVENT_COMPLETE:
+    case PB__TURN_RESULT_CHUNK__CHUNK_COMPLETE:
         *event = (tb_event_t){TB_EVENT_COMPLETE, .answer = to_answer(pool, in->complete)};
         break;
-    case PB__TURN_EVENT__EVENT_ERROR:
+    case PB__TURN_RESULT_CHUNK__CHUNK_ERROR:
         *event = (tb_event_t){TB_EVENT_ERROR, .error = to_error(in->error)};
+        break;
+    case PB__TURN_RESULT_CHUNK__CHUNK_RELAY_CHANGES:
+        *event = (tb_event_t){TB_EVENT_RELAY_CHANGES, .text = tb_wire_str(in->relay_changes)};
+        break;
+    case PB__TURN_RESULT_CHUNK__CHUNK_RELAY_HEAD:
+        *event = (tb_event_t){TB_EVENT_RELAY_HEAD, .head = to_head(pool, in->relay_head)};
+        break;
+    case PB__TURN_RESULT_CHUNK__CHUNK_RELAY_DATA:
+        *event = (tb_event_t){TB_EVENT_RELAY_DATA, .data = to_data(pool, in->relay_data)};
+        break;
+    case PB__TURN_RESULT_CHUNK__CHUNK_RETURNED:
+        *event = (tb_event_t){TB_EVENT_RETURNED, .profile = to_profile(pool, in->returned)};
         break;
     default:
         *event = (tb_event_t){.type = TB_EVENT_ALIVE};
     }
+    if (in->relay_end)
+        event->relay_end = to_relay_end(in->relay_end);
+    return true;
+}
+
+bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
+    if (!tb_wire_to_result(pool, bytes, event))
+        return false;
+    if (tb_event_is_relayed(event))
+        *event = (tb_event_t){.type = TB_EVENT_ALIVE};
     return true;
 }

@@ -93,6 +93,39 @@ const ProtobufCMessage *tb_wire_from_request(tb_pool_t *pool, const tb_request_t
     return &out->base;
 }
 
+Pb__JobProfile *tb_wire_from_profile(tb_pool_t *pool, const tb_job_profile_t *profile) {
+    Pb__JobProfile *out = tb_wire_new(pool, &pb__job_profile__descriptor);
+    out->provider = tb_wire_bytes(tb_str(profile->provider));
+    out->model = tb_wire_bytes(tb_str(profile->model));
+    out->max_tokens = profile->max_tokens;
+    out->protocols = profile->protocols;
+    out->abilities = profile->abilities;
+    return out;
+}
+
+static Pb__HttpHeader **from_headers(tb_pool_t *pool, tb_headers_t headers) {
+    Pb__HttpHeader **out = TB_NEW(pool, Pb__HttpHeader *, headers.count);
+    for (size_t i = 0; i < headers.count; i++) {
+        out[i] = tb_wire_new(pool, &pb__http_header__descriptor);
+        out[i]->name = tb_wire_bytes(headers.items[i].name);
+        out[i]->value = tb_wire_bytes(headers.items[i].value);
+    }
+    return out;
+}
+
+static Pb__RelayRequest *from_relay(tb_pool_t *pool, const tb_relay_request_t *relay) {
+    Pb__RelayRequest *out = tb_wire_new(pool, &pb__relay_request__descriptor);
+    if (relay->endpoint != TB_ENDPOINT_UNKNOWN)
+        out->endpoint = tb_wire_bytes(tb_str(tb_endpoints[relay->endpoint].name));
+    out->has_query = relay->has_query;
+    out->n_headers = relay->headers.count;
+    out->headers = from_headers(pool, relay->headers);
+    out->body = tb_wire_bytes(relay->body);
+    out->asked_model = tb_wire_bytes(relay->asked_model);
+    out->passes_model = relay->passes_model;
+    return out;
+}
+
 const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool,
                                                 const tb_assignment_t *assignment) {
     Pb__TurnAssignment *out = tb_wire_new(pool, &pb__turn_assignment__descriptor);
@@ -109,6 +142,8 @@ const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool,
     out->model_config->model = tb_wire_bytes(assignment->model);
     out->model_config->max_tokens = assignment->max_tokens;
     out->model_config->extra_json = tb_wire_bytes(assignment->extra);
+    out->relay = assignment->relay ? from_relay(pool, assignment->relay) : NULL;
+    out->assumed = assignment->assumed ? tb_wire_from_profile(pool, assignment->assumed) : NULL;
     return &out->base;
 }
 
@@ -144,35 +179,97 @@ static Pb__TurnError *from_error(tb_pool_t *pool, const tb_turn_error_t *error) 
     return out;
 }
 
+static Pb__RelayHead *from_head(tb_pool_t *pool, const tb_relay_head_t *head) {
+    Pb__RelayHead *out = tb_wire_new(pool, &pb__relay_head__descriptor);
+    out->status = head->status;
+    out->is_stream = head->is_stream;
+    out->n_headers = head->headers.count;
+    out->headers = from_headers(pool, head->headers);
+    return out;
+}
+
+static Pb__CallPart *from_call_part(tb_pool_t *pool, const tb_call_part_t *part) {
+    Pb__CallPart *out = tb_wire_new(pool, &pb__call_part__descriptor);
+    out->index = part->index;
+    out->id = tb_wire_bytes(part->id);
+    out->name = tb_wire_bytes(part->name);
+    out->input = tb_wire_bytes(part->input);
+    out->replaces = part->replaces;
+    out->is_closed = part->is_closed;
+    return out;
+}
+
+static Pb__RelayData *from_data(tb_pool_t *pool, const tb_relay_data_t *data) {
+    Pb__RelayData *out = tb_wire_new(pool, &pb__relay_data__descriptor);
+    out->at_once = tb_wire_bytes(data->at_once);
+    out->after_calls = tb_wire_bytes(data->after_calls);
+    out->after_ending = tb_wire_bytes(data->after_ending);
+    out->text = tb_wire_bytes(data->text);
+    out->calls = TB_NEW(pool, Pb__CallPart *, out->n_calls = data->call_count);
+    for (size_t i = 0; i < data->call_count; i++)
+        out->calls[i] = from_call_part(pool, &data->calls[i]);
+    return out;
+}
+
+/* NULL if it says nothing, so that an agent's event never has it. */
+static Pb__RelayEnd *from_relay_end(tb_pool_t *pool, const tb_relay_end_t *end) {
+    if (end->response_id.len + end->output.len + end->note.len == 0 && !end->was_reported)
+        return NULL;
+    Pb__RelayEnd *out = tb_wire_new(pool, &pb__relay_end__descriptor);
+    out->response_id = tb_wire_bytes(end->response_id);
+    out->output_json = tb_wire_bytes(end->output);
+    out->note = tb_wire_bytes(end->note);
+    out->was_reported = end->was_reported;
+    return out;
+}
+
 const ProtobufCMessage *tb_wire_from_event(tb_pool_t *pool, const tb_event_t *event) {
-    Pb__TurnEvent *out = tb_wire_new(pool, &pb__turn_event__descriptor);
+    Pb__TurnResultChunk *out = tb_wire_new(pool, &pb__turn_result_chunk__descriptor);
     switch (event->type) {
     default:
         break;
     case TB_EVENT_TEXT:
-        out->event_case = PB__TURN_EVENT__EVENT_CONTENT_DELTA;
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_CONTENT_DELTA;
         out->content_delta = tb_wire_new(pool, &pb__content_delta__descriptor);
         out->content_delta->text = tb_wire_bytes(event->text);
         break;
     case TB_EVENT_CALL_START:
-        out->event_case = PB__TURN_EVENT__EVENT_TOOL_USE_START;
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_TOOL_USE_START;
         out->tool_use_start = tb_wire_new(pool, &pb__tool_use_start__descriptor);
         out->tool_use_start->id = tb_wire_bytes(event->call.id);
         out->tool_use_start->name = tb_wire_bytes(event->call.name);
         break;
     case TB_EVENT_CALL_INPUT:
-        out->event_case = PB__TURN_EVENT__EVENT_TOOL_USE_INPUT;
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_TOOL_USE_INPUT;
         out->tool_use_input = tb_wire_new(pool, &pb__tool_use_input__descriptor);
         out->tool_use_input->partial_json = tb_wire_bytes(event->text);
         break;
     case TB_EVENT_COMPLETE:
-        out->event_case = PB__TURN_EVENT__EVENT_COMPLETE;
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_COMPLETE;
         out->complete = from_answer(pool, &event->answer);
         break;
     case TB_EVENT_ERROR:
-        out->event_case = PB__TURN_EVENT__EVENT_ERROR;
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_ERROR;
         out->error = from_error(pool, &event->error);
         break;
+    case TB_EVENT_RELAY_CHANGES:
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_RELAY_CHANGES;
+        out->relay_changes = tb_wire_bytes(event->text);
+        break;
+    case TB_EVENT_RELAY_HEAD:
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_RELAY_HEAD;
+        out->relay_head = from_head(pool, &event->head);
+        break;
+    case TB_EVENT_RELAY_DATA:
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_RELAY_DATA;
+        out->relay_data = from_data(pool, &event->data);
+        break;
+    case TB_EVENT_RETURNED:
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_RETURNED;
+        out->returned = tb_wire_from_profile(pool, event->profile);
+        break;
     }
+    if (tb_event_is_last(event))
+        out->relay_end = from_relay_end(pool, &event->relay_end);
     return &out->base;
 }

@@ -75,3 +75,9 @@ typedef struct {
 static inline bool tb_event_is_last(const tb_event_t *event) {
     return event->type >= TB_EVENT_COMPLETE;
 }
+
+/* Whether only a relayed turn has such an event. */
+static inline bool tb_event_is_relayed(const tb_event_t *event) {
+    return (event->type >= TB_EVENT_RELAY_CHANGES && event->type <= TB_EVENT_RELAY_DATA) ||
+           event->type == TB_EVENT_RETURNED;
+}

@@ -1,13 +1,17 @@
 #include "job/credential.h"
 
 #include "conf/conf.h"
+#include "core/redact.h"
 #include "core/utf8.h"
+#include "provider/openai_request.h"
 
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 
 #define READS_MAX 3
+#define CHAT (1U << TB_PROTOCOL_CHAT)
+#define RESPONSES (1U << TB_PROTOCOL_RESPONSES)
 
 typedef struct {
     tb_secret_dir_t dir;
@@ -63,6 +67,7 @@ static bool read_provider(reader_t *r) {
     if (r->assignment->provider.len > 0 && tb_provider_find(r->assignment->provider) != provider)
         note_override(r, "provider", r->assignment->provider);
     r->credential->target.provider = provider;
+    r->credential->target.protocols = provider->protocols;
     return true;
 }
 
@@ -74,6 +79,15 @@ static bool read_model(reader_t *r) {
         return false;
     if (!tb_utf8_valid(model) || strpbrk(model.ptr, "\r\n"))
         return reject(r, "model", "not one line of text", wanted);
+    tb_job_profile_t *profile = &r->credential->profile;
+    tb_str_copy(profile->model, sizeof profile->model,
+                tb_utf8_cut(model, sizeof profile->model - 1));
+    const tb_relay_request_t *relay = r->assignment->relay;
+    if (model.len == 0 && relay && relay->passes_model) {
+        r->credential->target.model = tb_pool_copy(r->dir.pool, relay->asked_model);
+        r->credential->is_model_passed = true;
+        return true;
+    }
     if (model.len == 0 && assigned.len > 0) {
         tb_secret_dir_warn_empty(&r->dir, "model", "the model's settings decide");
         model = tb_pool_copy(r->dir.pool, assigned);
@@ -101,10 +115,12 @@ static bool read_max_tokens(reader_t *r) {
             return reject(
                 r, "max-tokens", "not a token limit",
                 tb_pool_printf(r->dir.pool, "a number from 1 to %d", TB_MAX_TOKENS_MAX).ptr);
+        r->credential->profile.max_tokens = (uint32_t)limit;
     }
     if (assigned && assigned != limit)
         note_override(r, "max-tokens", tb_pool_printf(r->dir.pool, "%u", assigned));
     r->credential->target.max_tokens = (uint32_t)limit;
+    r->credential->target.is_limited = assigned || text.len > 0;
     return true;
 }
 
@@ -142,6 +158,41 @@ static bool read_base_url(const reader_t *r) {
                   tb_pool_printf(r->dir.pool, "a URL like %s", default_url).ptr);
 }
 
+/* 0 if a word is not the name of an API. */
+static uint32_t parse_apis(const char *text) {
+    static const char separators[] = ", \t\r\n";
+    uint32_t protocols = 0;
+    while (*(text += strspn(text, separators))) {
+        const tb_str_t word = {text, strcspn(text, separators)};
+        const uint32_t named = tb_str_is(word, "chat")        ? CHAT
+                               : tb_str_is(word, "responses") ? RESPONSES
+                               : tb_str_is(word, "both")      ? CHAT | RESPONSES
+                                                              : 0;
+        if (!named)
+            return 0;
+        protocols |= named;
+        text += word.len;
+    }
+    return protocols;
+}
+
+static bool read_api(const reader_t *r) {
+    tb_target_t *target = &r->credential->target;
+    if (target->provider != &tb_provider_openai)
+        return true;
+    tb_str_t text;
+    if (!read_setting(r, "api", &text))
+        return false;
+    if (text.len == 0) {
+        tb_secret_dir_warn_empty(&r->dir, "api", "the default is used");
+        target->protocols |= tb_openai_is_vendor(&target->base_url) ? CHAT | RESPONSES : CHAT;
+        return true;
+    }
+    const uint32_t listed = parse_apis(text.ptr);
+    target->protocols |= listed;
+    return listed || reject(r, "api", "not a list of OpenAI's APIs", "chat, responses or both");
+}
+
 static bool read_settings(reader_t *r) {
     *r->credential = (tb_credential_t){0};
     r->overridden.len = 0;
@@ -149,7 +200,7 @@ static bool read_settings(reader_t *r) {
         return false;
     return r->credential->target.provider->answer ||
            (read_model(r) && read_max_tokens(r) && read_max_tokens_field(r) && read_base_url(r) &&
-            tb_secret_dir_read_ca(&r->dir, &r->credential->extra_ca));
+            read_api(r) && tb_secret_dir_read_ca(&r->dir, &r->credential->extra_ca));
 }
 
 static bool take_key(const reader_t *r, tb_str_t key) {
@@ -180,10 +231,22 @@ static bool read_directory(reader_t *r, char keys[2][TB_KEY_MAX + 1]) {
                    r->dir.path);
 }
 
+/* The model is left out if it holds the key, which someone may have put in the wrong file. */
+static void complete_profile(tb_credential_t *credential) {
+    tb_job_profile_t *profile = &credential->profile;
+    tb_str_copy(profile->provider, sizeof profile->provider,
+                tb_str(credential->target.provider->name));
+    profile->protocols = credential->target.protocols;
+    profile->abilities = TB_ABILITY_RELAY;
+    if (profile->model[0] && tb_contains_secret(credential->target.model, credential->key))
+        strncpy(profile->model, TB_REDACTED, sizeof profile->model);
+}
+
 bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
                         tb_credential_t *credential, tb_warnings_t *warnings, tb_err_t *err) {
-    static const char *const names[] = {"provider",         "model",    "api-key", "max-tokens",
-                                        "max-tokens-field", "base-url", "ca.crt",  NULL};
+    static const char *const names[] = {
+        "provider", "model", "api-key", "max-tokens", "max-tokens-field",
+        "base-url", "api",   "ca.crt",  NULL};
     reader_t r = {.dir = {pool, dir, "Job", warnings, err},
                   .assignment = assignment,
                   .credential = credential};
@@ -191,6 +254,8 @@ bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t 
     char keys[2][TB_KEY_MAX + 1];
     const bool ok = tb_secret_dir_check_names(&r.dir, names) && read_directory(&r, keys);
     explicit_bzero(keys, sizeof keys);
+    if (ok)
+        complete_profile(credential);
     if (ok && r.overridden.len > 0)
         credential->disagreement = tb_pool_printf(
             pool, "%s differs from the model's settings, and decides: %.*s; make the two agree",
@@ -203,4 +268,19 @@ void tb_credential_wipe(tb_credential_t *credential) {
     if (credential->key.len > 0)
         explicit_bzero((char *)credential->key.ptr, credential->key.len);
     credential->key = TB_STR("");
+}
+
+tb_job_profile_t tb_credential_read_profile(const char *dir) {
+    const tb_assignment_t needs_no_model = {.relay = &(tb_relay_request_t){.passes_model = true}};
+    tb_job_profile_t profile = {.abilities = TB_ABILITY_RELAY};
+    tb_pool_t *pool = tb_pool_new();
+    tb_warnings_t warnings = {0};
+    tb_credential_t credential;
+    if (tb_credential_read(pool, dir, &needs_no_model, &credential, &warnings, &(tb_err_t){0})) {
+        profile = credential.profile;
+        tb_credential_wipe(&credential);
+    }
+    tb_buf_free(&warnings.lines);
+    tb_pool_free(pool);
+    return profile;
 }

@@ -14,6 +14,8 @@ typedef struct {
     tb_str_t extra_ca;
     /* Says what the directory overrides in the model's settings, or is empty. */
     tb_str_t disagreement;
+    tb_job_profile_t profile;
+    bool is_model_passed; /* The target's model is as the agent named it, and is not checked. */
 } tb_credential_t;
 
 /* Where the directory has no model or token limit, those of `assignment` are used. The result is in
@@ -22,3 +24,5 @@ typedef struct {
 bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
                         tb_credential_t *credential, tb_warnings_t *warnings, tb_err_t *err);
 void tb_credential_wipe(tb_credential_t *credential);
+/* Reports no error: a turn that reads the directory will. */
+tb_job_profile_t tb_credential_read_profile(const char *dir);

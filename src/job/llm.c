@@ -1,8 +1,10 @@
 #include "job/llm.h"
 
+#include "core/memory_account.h"
 #include "grpc/wire.h"
 #include "job/controller_link.h"
-#include "job/llm_turn.h"
+#include "job/own_turn.h"
+#include "job/relayed_turn.h"
 
 #include <signal.h>
 
@@ -11,6 +13,7 @@
 
 typedef struct {
     tb_llm_turns_t turns;
+    tb_refused_fields_t refused_fields;
     tb_controller_link_t controller;
     tb_rpc_t *asking;
     bool was_assigned; /* The open GetTurn call has brought a turn. */
@@ -33,17 +36,24 @@ static void ask(job_t *job) {
     request.job_id = tb_wire_bytes(tb_str(conf->job_id));
     request.model_name = tb_wire_bytes(tb_str(conf->name));
     request.capacity = conf->capacity;
+    tb_pool_t *pool = tb_pool_new();
+    request.profile = tb_wire_from_profile(pool, &job->turns.profile);
     const tb_call_options_t options = {.method = TB_METHOD("GetTurn")};
     job->was_assigned = false;
     job->asking = tb_client_call(job->turns.client, &options, &handlers, job);
     tb_rpc_send_last(job->asking, &request.base);
+    tb_pool_free(pool);
+}
+
+static bool has_room(const tb_llm_turns_t *turns) {
+    return turns->count == 0 || (turns->count < turns->conf->capacity && tb_memory_fits(0));
 }
 
 static void advance(job_t *job) {
     if (job->is_stopping) {
         if (job->turns.count == 0)
             tb_loop_stop();
-    } else if (!job->asking && !job->is_pausing && job->turns.count < job->turns.conf->capacity) {
+    } else if (!job->asking && !job->is_pausing && has_room(&job->turns)) {
         ask(job);
     }
 }
@@ -64,22 +74,30 @@ static void on_idle(void *ctx) {
     stop(job);
 }
 
-static void on_turn_ended(void *ctx) {
+static void on_room(void *ctx) {
     job_t *job = ctx;
     if (job->turns.count == 0 && job->turns.conf->idle_timeout > 0)
         tb_timer_set(job->idle_timer, job->turns.conf->idle_timeout);
     advance(job);
 }
 
+static bool is_well_formed(const tb_assignment_t *assignment) {
+    const bool has_request = assignment->relay ? assignment->relay->endpoint != TB_ENDPOINT_UNKNOWN
+                                               : assignment->message_count > 0;
+    return has_request && tb_str_is_visible(assignment->turn_id);
+}
+
 static void on_assignment(void *ctx, tb_str_t bytes) {
     job_t *job = ctx;
     tb_pool_t *pool = tb_pool_new();
     tb_assignment_t assignment;
-    if (tb_wire_to_assignment(pool, bytes, &assignment) && assignment.message_count > 0 &&
-        tb_str_is_visible(assignment.turn_id)) {
+    if (tb_wire_to_assignment(pool, bytes, &assignment) && is_well_formed(&assignment)) {
         job->was_assigned = job->was_ever_assigned = true;
         tb_timer_clear(job->idle_timer);
-        tb_llm_turn_start(&job->turns, &assignment);
+        if (assignment.relay)
+            tb_relayed_turn_start(&job->turns, &job->refused_fields, pool, &assignment);
+        else
+            tb_own_turn_start(&job->turns, &assignment);
     } else {
         tb_log(TB_ERROR,
                "the controller sent a malformed assignment; run one version on both sides");
@@ -121,13 +139,15 @@ static void on_asked(void *ctx, grpc_status_code status, tb_str_t detail) {
 }
 
 static void serve(job_t *job) {
+    tb_memory_set_limit(job->turns.conf->max_memory_mib * TB_MIB);
+    job->turns.profile = tb_credential_read_profile(job->turns.conf->secret_dir);
     job->turns.http = tb_http_new();
     tb_http_set_tick(job->turns.http, job->turns.conf->tick);
     job->pause_timer = tb_timer_new(on_pause_over, job);
     job->idle_timer = tb_timer_new(on_idle, job);
     tb_loop_on_signal(SIGTERM, stop, job);
     tb_loop_on_signal(SIGINT, stop, job);
-    on_turn_ended(job);
+    on_room(job);
     tb_log(TB_INFO, "ready");
     tb_loop_run();
     tb_timer_free(job->idle_timer);
@@ -136,7 +156,7 @@ static void serve(job_t *job) {
 }
 
 int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
-    job_t job = {.turns = {.conf = conf, .on_ended = on_turn_ended, .ctx = &job}};
+    job_t job = {.turns = {.conf = conf, .on_room = on_room, .ctx = &job}};
     if (!tb_controller_link_open(&job.controller, conf, controller_fd))
         return 1;
     job.turns.client = job.controller.client;

@@ -1,13 +1,12 @@
 #include "job/llm_turn.h"
 
+#include "core/memory_account.h"
 #include "core/redact.h"
 #include "core/utf8.h"
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
-#include "job/credential.h"
 #include "net/retry_after.h"
-#include "provider/completion.h"
 
 #include <stdio.h>
 #include <string.h>
@@ -21,46 +20,62 @@
  * once our claim is confirmed. The contract does not require that confirmation, so we go on without
  * it after this wait. */
 #define CONFIRM_WAIT 250
-#define ACK_WAIT (60 * TB_SECOND)
 
-typedef struct {
+struct tb_llm_turn {
     tb_llm_turns_t *turns;
     tb_pool_t *pool; /* Holds the turn itself. */
+    const tb_llm_turn_handlers_t *handlers;
+    void *ctx;
     tb_credential_t credential;
-    tb_completion_t *completion;
-    tb_post_t post;       /* The provider's request. Its `path` is NULL once it is sent. */
-    tb_http_call_t *call; /* The call to the provider, or NULL once that is over. */
+    tb_post_t post;       /* The provider's request. Its `path` is NULL unless it waits. */
+    tb_http_call_t *call; /* The call to the provider, or NULL. */
+    size_t request_size;
+    tb_memory_share_t memory;
     uint32_t retry_after_ms;
     bool never_connected;
+    bool is_confirmed;
+    bool has_whole_answer;
     tb_rpc_t *rpc;
     tb_outbox_t outbox;
     bool has_sent_event; /* The bytes that are being read have given an event. */
     tb_ms_t sent_at;
     tb_timer_t *timer; /* Bounds the waits for the claim, the body's end and the controller. */
-} turn_t;
+};
 
-static void drop_provider(turn_t *turn) {
-    tb_http_cancel(turn->call);
-    turn->call = NULL;
-    tb_credential_wipe(&turn->credential);
+static void count_memory(tb_llm_turn_t *turn) {
+    const bool was_short = !tb_memory_fits(0);
+    tb_memory_set(&turn->memory, turn->request_size + turn->handlers->size(turn->ctx));
+    if (was_short && tb_memory_fits(0))
+        turn->turns->on_room(turn->turns->ctx);
 }
 
-static void destroy(turn_t *turn) {
+static void hang_up(tb_llm_turn_t *turn) {
+    tb_http_cancel(turn->call);
+    turn->call = NULL;
+    turn->request_size = 0;
+}
+
+static void destroy(tb_llm_turn_t *turn) {
     tb_llm_turns_t *turns = turn->turns;
-    drop_provider(turn);
+    hang_up(turn);
+    tb_credential_wipe(&turn->credential);
     tb_outbox_clear(&turn->outbox);
     tb_buf_free(&turn->post.body);
-    tb_completion_free(turn->completion);
+    turn->handlers->free(turn->ctx);
+    tb_memory_set(&turn->memory, 0);
     tb_timer_free(turn->timer);
     tb_pool_free(turn->pool);
     turns->count--;
-    turns->on_ended(turns->ctx);
+    turns->on_room(turns->ctx);
 }
 
-static void send_ending(turn_t *turn, const tb_event_t *ending) {
-    drop_provider(turn);
+/* ---- To the controller ---- */
+
+static void send_ending(tb_llm_turn_t *turn, const tb_event_t *ending) {
+    hang_up(turn);
+    tb_credential_wipe(&turn->credential);
     tb_outbox_put(&turn->outbox, ending);
-    tb_timer_set(turn->timer, ACK_WAIT);
+    tb_timer_set(turn->timer, turn->handlers->ack_wait);
 }
 
 /* The port goes too, since it alone can tell which server this is. curl writes "HOST port N". */
@@ -82,7 +97,7 @@ static tb_str_t conceal_address(tb_pool_t *pool, tb_str_t text, const tb_url_t *
 
 /* Every vendor's name is replaced. Otherwise an agent could have all three names quoted back, and
  * see which of them goes missing. */
-static tb_str_t conceal_target(const turn_t *turn, tb_str_t text) {
+static tb_str_t conceal_target(const tb_llm_turn_t *turn, tb_str_t text) {
     const tb_target_t *target = &turn->credential.target;
     text = conceal_address(turn->pool, text, &target->base_url);
     text = tb_conceal(turn->pool, text, target->model, "[model]");
@@ -92,73 +107,80 @@ static tb_str_t conceal_target(const turn_t *turn, tb_str_t text) {
     return text;
 }
 
-/* Sends the turn's last event. Every error text from the provider or curl passes here, so this is
- * where the key is blanked. */
-static void conclude(turn_t *turn) {
-    tb_event_t ending = *tb_completion_ending(turn->completion);
-    if (ending.type == TB_EVENT_ERROR) {
-        tb_turn_error_t *error = &ending.error;
-        if (turn->retry_after_ms > 0)
-            error->retry_after_ms = turn->retry_after_ms;
-        /* The margin keeps a name at the limit whole, so that conceal_target recognizes it. */
-        error->message = tb_redact(turn->pool, error->message, turn->credential.key,
-                                   TB_ERROR_TEXT_MAX + TB_SETTING_MAX);
-        /* Other errors may quote the conversation, which the process log must not. */
-        if (error->kind == TB_ERROR_CONFIG || turn->never_connected)
-            tb_log(TB_WARN, "a turn failed with %d: %s", error->code, error->message.ptr);
-        else
-            tb_log(TB_DEBUG, "a turn failed with %d", error->code);
-        if (turn->turns->conf->hides_provider)
-            error->message = conceal_target(turn, error->message);
-        error->message = tb_pool_copy(turn->pool, tb_utf8_cut(error->message, TB_ERROR_TEXT_MAX));
-    }
-    send_ending(turn, &ending);
+/* Every error text from the provider or curl passes here, so this is where the key is blanked. */
+static void prepare_error(const tb_llm_turn_t *turn, tb_turn_error_t *error) {
+    if (turn->retry_after_ms > 0)
+        error->retry_after_ms = turn->retry_after_ms;
+    /* The margin keeps a name at the limit whole, so that conceal_target recognizes it. */
+    error->message = tb_redact(turn->pool, error->message, turn->credential.key,
+                               TB_ERROR_TEXT_MAX + TB_SETTING_MAX);
+    /* Other errors may quote the conversation, which the process log must not. */
+    if (error->kind == TB_ERROR_CONFIG || turn->never_connected)
+        tb_log(TB_WARN, "a turn failed with %d: %s", error->code, error->message.ptr);
+    else
+        tb_log(TB_DEBUG, "a turn failed with %d", error->code);
+    if (turn->turns->conf->hides_provider)
+        error->message = conceal_target(turn, error->message);
+    error->message = tb_pool_copy(turn->pool, tb_utf8_cut(error->message, TB_ERROR_TEXT_MAX));
 }
 
-static void on_event(void *ctx, const tb_event_t *event) {
-    turn_t *turn = ctx;
+void tb_llm_turn_end(tb_llm_turn_t *turn, const tb_event_t *ending) {
+    tb_event_t prepared = *ending;
+    if (prepared.type == TB_EVENT_ERROR)
+        prepare_error(turn, &prepared.error);
+    send_ending(turn, &prepared);
+}
+
+void tb_llm_turn_send(tb_llm_turn_t *turn, const tb_event_t *event) {
     turn->has_sent_event = true;
-    if (turn->call && event->type != TB_EVENT_ALIVE)
+    if (turn->call && event->type != TB_EVENT_ALIVE && event->type != TB_EVENT_RELAY_HEAD)
         tb_http_allow_batching(turn->call);
     tb_outbox_put(&turn->outbox, event);
 }
 
-/* The controller gives up on a turn that is silent. While the provider sends only thinking or
- * pings, which are not passed on, this sends an empty event each second. */
-static void send_keepalive(turn_t *turn) {
+bool tb_llm_turn_is_busy(const tb_llm_turn_t *turn) {
+    return tb_rpc_busy(turn->rpc);
+}
+
+/* The controller gives up on a turn that is silent. While the provider sends only what is not
+ * passed on, such as thinking or a part of a whole answer, this sends an empty event each second.
+ */
+static void send_keepalive(tb_llm_turn_t *turn) {
     const tb_ms_t now = tb_clock_now();
     if (!turn->has_sent_event && now - turn->sent_at >= ALIVE_INTERVAL)
-        on_event(turn, &(tb_event_t){.type = TB_EVENT_ALIVE});
+        tb_llm_turn_send(turn, &(tb_event_t){.type = TB_EVENT_ALIVE});
     if (turn->has_sent_event)
         turn->sent_at = now;
     turn->has_sent_event = false;
 }
 
+/* ---- The call to the provider ---- */
+
 static void on_head(void *ctx, int status) {
-    turn_t *turn = ctx;
+    tb_llm_turn_t *turn = ctx;
     char in_ms[32];
     tb_str_copy(in_ms, sizeof in_ms, tb_str(tb_http_header(turn->call, "retry-after-ms")));
     turn->retry_after_ms = tb_retry_after(in_ms, tb_http_header(turn->call, "retry-after"));
-    if (!tb_completion_head(turn->completion, status, tb_http_header(turn->call, "content-type")))
+    if (!turn->handlers->head(turn->ctx, status, turn->call))
         tb_timer_set(turn->timer, ERROR_BODY_WAIT);
     send_keepalive(turn);
 }
 
 static void on_body(void *ctx, tb_str_t bytes) {
-    turn_t *turn = ctx;
-    if (tb_completion_ending(turn->completion))
+    tb_llm_turn_t *turn = ctx;
+    const bool is_whole = turn->handlers->body(turn->ctx, bytes);
+    count_memory(turn);
+    if (!turn->call || turn->has_whole_answer)
         return;
-    tb_completion_feed(turn->completion, bytes);
-    const tb_event_t *ending = tb_completion_ending(turn->completion);
-    if (!ending)
-        send_keepalive(turn);
-    else if (ending->type == TB_EVENT_COMPLETE)
+    turn->has_whole_answer = is_whole;
+    if (is_whole)
         tb_timer_set(turn->timer, BODY_END_WAIT);
     else
-        conclude(turn);
+        send_keepalive(turn);
 }
 
-static tb_turn_error_t describe(const turn_t *turn, tb_http_outcome_t outcome, const char *detail) {
+static tb_turn_error_t describe(const tb_llm_turn_t *turn, tb_http_outcome_t outcome,
+                                const char *detail) {
     const char *origin = turn->credential.target.base_url.origin.ptr;
     tb_turn_error_t error = {.code = 502, .origin = TB_FROM_PROVIDER};
     if (outcome == TB_HTTP_STALLED) {
@@ -185,36 +207,52 @@ static tb_turn_error_t describe(const turn_t *turn, tb_http_outcome_t outcome, c
     return error;
 }
 
+static void end_call(tb_llm_turn_t *turn, const tb_turn_error_t *cause) {
+    hang_up(turn);
+    tb_timer_set(turn->timer, turn->handlers->ack_wait);
+    turn->handlers->ended(turn->ctx, cause);
+    count_memory(turn);
+}
+
 static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
-    turn_t *turn = ctx;
+    tb_llm_turn_t *turn = ctx;
     turn->call = NULL;
     turn->never_connected = outcome == TB_HTTP_UNREACHABLE;
     if (outcome == TB_HTTP_DONE) {
-        tb_completion_end(turn->completion, NULL);
+        end_call(turn, NULL);
     } else {
         const tb_turn_error_t cause = describe(turn, outcome, detail);
-        tb_completion_end(turn->completion, &cause);
+        end_call(turn, &cause);
     }
-    conclude(turn);
+}
+
+static const char *const *list_headers(const tb_llm_turn_t *turn, const char *key_line) {
+    const char *const first[] = {key_line, "Content-Type: application/json",
+                                 "Accept: text/event-stream, application/json"};
+    size_t more = 0;
+    while (turn->post.headers && turn->post.headers[more])
+        more++;
+    const char **lines = TB_NEW(turn->pool, const char *, TB_COUNT(first) + more + 1);
+    for (size_t i = 0; i < TB_COUNT(first) + more; i++)
+        lines[i] = i < TB_COUNT(first) ? first[i] : turn->post.headers[i - TB_COUNT(first)];
+    return lines;
 }
 
 static void call_provider(void *ctx) {
     static const tb_http_handlers_t handlers = {
         .head = on_head, .body = on_body, .ended = on_ended};
-    turn_t *turn = ctx;
+    tb_llm_turn_t *turn = ctx;
     tb_post_t *post = &turn->post;
+    turn->is_confirmed = true;
     if (!post->path)
         return;
     tb_timer_clear(turn->timer);
     char key_line[TB_KEY_MAX + 64];
     snprintf(key_line, sizeof key_line, "%s%s", post->key_prefix, turn->credential.key.ptr);
-    const char *const headers[] = {key_line, "Content-Type: application/json",
-                                   "Accept: text/event-stream, application/json", post->header,
-                                   NULL};
     const tb_http_request_t request = {
         .method = "POST",
         .url = tb_url_join(turn->pool, &turn->credential.target.base_url, post->path),
-        .headers = headers,
+        .headers = list_headers(turn, key_line),
         .body = &post->body,
         .connect_timeout = CONNECT_TIMEOUT,
         .stall_timeout = turn->turns->conf->stall_timeout,
@@ -224,24 +262,40 @@ static void call_provider(void *ctx) {
     post->path = NULL;
 }
 
-static void on_timer(void *ctx) {
-    turn_t *turn = ctx;
-    if (turn->post.path) {
+void tb_llm_turn_post(tb_llm_turn_t *turn, const tb_post_t *post) {
+    turn->post = *post;
+    turn->request_size = post->body.len;
+    turn->has_whole_answer = false;
+    count_memory(turn);
+    if (turn->is_confirmed)
         call_provider(turn);
-        return;
-    }
-    if (turn->call) {
-        tb_completion_end(turn->completion, NULL);
-        conclude(turn);
-        return;
-    }
-    tb_log(TB_WARN, "the controller did not acknowledge an answer in %g s; check its log",
-           TB_SECONDS(ACK_WAIT));
-    tb_rpc_cancel(turn->rpc);
-    destroy(turn);
+    else
+        tb_timer_set(turn->timer, CONFIRM_WAIT);
 }
 
-static bool load_credential(turn_t *turn, const tb_assignment_t *assignment, tb_err_t *err) {
+void tb_llm_turn_pause(tb_llm_turn_t *turn, bool is_paused) {
+    if (turn->call)
+        tb_http_pause(turn->call, is_paused);
+}
+
+/* ---- The turn's life ---- */
+
+static void on_timer(void *ctx) {
+    tb_llm_turn_t *turn = ctx;
+    if (turn->post.path) {
+        call_provider(turn);
+    } else if (turn->call) {
+        const tb_turn_error_t cause = describe(turn, TB_HTTP_BROKEN, "its body did not end");
+        end_call(turn, &cause);
+    } else {
+        tb_log(TB_WARN, "the controller did not acknowledge an answer in %g s; check its log",
+               TB_SECONDS(turn->handlers->ack_wait));
+        tb_rpc_cancel(turn->rpc);
+        destroy(turn);
+    }
+}
+
+static bool load_credential(tb_llm_turn_t *turn, const tb_assignment_t *assignment, tb_err_t *err) {
     const char *dir = turn->turns->conf->secret_dir;
     tb_warnings_t warnings = {0};
     const bool ok =
@@ -251,14 +305,29 @@ static bool load_credential(turn_t *turn, const tb_assignment_t *assignment, tb_
     tb_warnings_log(&warnings, &turn->turns->logged_warnings);
     if (!ok)
         return false;
+    turn->turns->profile = turn->credential.profile;
     return tb_http_trust(turn->turns->http, turn->credential.extra_ca, err) ||
            tb_fail(err, "%s/ca.crt is %s; put the CA's certificate in it, or remove it", dir,
                    err->text);
 }
 
+const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
+                                                   const tb_assignment_t *assignment) {
+    tb_err_t err;
+    if (load_credential(turn, assignment, &err))
+        return &turn->credential;
+    tb_log(TB_ERROR, "%s", err.text);
+    send_ending(
+        turn, &(tb_event_t){TB_EVENT_ERROR, .error = tb_own_error(500, TB_ERROR_CONFIG, err.text)});
+    return NULL;
+}
+
 static void on_writable(void *ctx) {
-    turn_t *turn = ctx;
+    tb_llm_turn_t *turn = ctx;
     tb_outbox_flush(&turn->outbox);
+    if (turn->handlers->writable)
+        turn->handlers->writable(turn->ctx);
+    count_memory(turn);
 }
 
 static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
@@ -267,39 +336,25 @@ static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     destroy(ctx);
 }
 
-static void claim(turn_t *turn, tb_str_t turn_id) {
-    static const tb_rpc_handlers_t handlers = {
+tb_llm_turn_t *tb_llm_turn_claim(tb_llm_turns_t *turns, tb_pool_t *pool, tb_str_t turn_id,
+                                 const tb_llm_turn_handlers_t *handlers, void *ctx) {
+    static const tb_rpc_handlers_t rpc_handlers = {
         .confirmed = call_provider, .writable = on_writable, .closed = on_closed};
+    tb_llm_turn_t *turn = TB_NEW(pool, tb_llm_turn_t, 1);
+    *turn = (tb_llm_turn_t){.turns = turns,
+                            .pool = pool,
+                            .handlers = handlers,
+                            .ctx = ctx,
+                            .memory.use = TB_MEMORY_ANSWERS,
+                            .sent_at = tb_clock_now(),
+                            .timer = tb_timer_new(on_timer, turn)};
+    turns->count++;
     const tb_call_options_t options = {
         .method = TB_METHOD("StreamTurnResult"),
         .header_name = turn_id.len ? TB_TURN_ID_HEADER : NULL,
-        .header_value = tb_pool_copy(turn->pool, turn_id).ptr,
+        .header_value = tb_pool_copy(pool, turn_id).ptr,
     };
-    turn->rpc = tb_client_call(turn->turns->client, &options, &handlers, turn);
+    turn->rpc = tb_client_call(turns->client, &options, &rpc_handlers, turn);
     tb_outbox_init(&turn->outbox, turn->rpc, false);
-}
-
-void tb_llm_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment) {
-    tb_pool_t *pool = tb_pool_new();
-    turn_t *turn = TB_NEW(pool, turn_t, 1);
-    *turn = (turn_t){.turns = turns, .pool = pool, .sent_at = tb_clock_now()};
-    turn->timer = tb_timer_new(on_timer, turn);
-    turns->count++;
-    claim(turn, assignment->turn_id);
-
-    tb_err_t err;
-    if (!load_credential(turn, assignment, &err)) {
-        tb_log(TB_ERROR, "%s", err.text);
-        const tb_turn_error_t error = {.code = 500,
-                                       .kind = TB_ERROR_CONFIG,
-                                       .origin = TB_FROM_TIGHTBEAM,
-                                       .message = tb_str(err.text)};
-        send_ending(turn, &(tb_event_t){.type = TB_EVENT_ERROR, .error = error});
-        return;
-    }
-    turn->completion = tb_completion_new(pool, &turn->credential.target, on_event, turn);
-    if (tb_completion_begin(turn->completion, assignment, &turn->post))
-        tb_timer_set(turn->timer, CONFIRM_WAIT);
-    else
-        conclude(turn);
+    return turn;
 }

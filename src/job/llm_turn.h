@@ -1,23 +1,58 @@
-/* The turns that an LLM Job is running: each joins a call to the provider and one to the
- * controller. */
+/* What all turns of an LLM Job have in common. Each joins two calls: one to the controller, which
+ * claims the turn and carries its events, and one to the provider. This module keeps both, with the
+ * credential and the deadlines. Its owner (own_turn.h or relayed_turn.h) makes the request, and
+ * turns the response into events. */
 #pragma once
 
 #include "conf/conf.h"
 #include "core/loop.h"
 #include "grpc/client.h"
-#include "history/turn.h"
+#include "job/credential.h"
 #include "net/http.h"
 
 typedef struct {
     const tb_job_conf_t *conf;
     tb_client_t *client;
     tb_http_t *http;
-    tb_callback_t *on_ended; /* Runs from the loop after each turn. */
+    /* Runs after each turn, and when the memory account is within its limit again. */
+    tb_callback_t *on_room;
     void *ctx;
     size_t count;
+    tb_job_profile_t profile; /* From the latest read of the credential directory that succeeded. */
     /* A hash of the last warnings about the credential directory, so that they are logged once. */
     tb_hash_t logged_warnings;
 } tb_llm_turns_t;
 
-/* Claims the turn and runs it. Keeps nothing of `assignment`, which must have a message. */
-void tb_llm_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment);
+typedef struct tb_llm_turn tb_llm_turn_t;
+
+typedef struct {
+    /* Returns false if the body will be an error, which is waited for only briefly. */
+    bool (*head)(void *ctx, int status, const tb_http_call_t *call);
+    /* Returns true once the answer is over. The body's end is then waited for only briefly. */
+    bool (*body)(void *ctx, tb_str_t bytes);
+    /* The call to the provider is over. `cause` is NULL if its body ended normally. */
+    void (*ended)(void *ctx, const tb_turn_error_t *cause);
+    void (*writable)(void *ctx); /* Optional: the turn is no longer busy. */
+    size_t (*size)(void *ctx);   /* What the owner holds, for the memory account. */
+    void (*free)(void *ctx);     /* The turn is over, perhaps before its last event. */
+    tb_ms_t ack_wait;            /* How long the controller may take to read the answer. */
+} tb_llm_turn_handlers_t;
+
+/* Takes over `pool`, which lasts until after `free`. */
+TB_NOT_NULL tb_llm_turn_t *tb_llm_turn_claim(tb_llm_turns_t *turns, tb_pool_t *pool,
+                                             tb_str_t turn_id,
+                                             const tb_llm_turn_handlers_t *handlers, void *ctx);
+/* The result has its key until the turn's last event. On failure, ends the turn and returns NULL.
+ */
+const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
+                                                   const tb_assignment_t *assignment);
+/* Calls the provider once the claim is confirmed. Takes over the body. `ended` may post again. */
+void tb_llm_turn_post(tb_llm_turn_t *turn, const tb_post_t *post);
+/* Stops or resumes the reading of the provider's response. */
+void tb_llm_turn_pause(tb_llm_turn_t *turn, bool is_paused);
+
+/* True while the controller has not taken the events so far, or has asked for a pause. */
+bool tb_llm_turn_is_busy(const tb_llm_turn_t *turn);
+void tb_llm_turn_send(tb_llm_turn_t *turn, const tb_event_t *event); /* Not the last one. */
+/* Closes the call to the provider, and sends the last event with the key blanked in its error. */
+void tb_llm_turn_end(tb_llm_turn_t *turn, const tb_event_t *ending);

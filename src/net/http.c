@@ -54,6 +54,7 @@ struct tb_http_call {
     bool sent;
     int status; /* 0 until the head is whole. */
     bool head_reported;
+    bool is_paused;
     bool finished;
     CURLcode result;
     char detail[CURL_ERROR_SIZE];
@@ -434,6 +435,31 @@ const char *tb_http_header(const tb_http_call_t *call, const char *name) {
     struct curl_header *header;
     const CURLHcode code = curl_easy_header(call->easy, name, 0, CURLH_HEADER, -1, &header);
     return code == CURLHE_OK ? header->value : "";
+}
+
+bool tb_http_next_header(const tb_http_call_t *call, void **cursor, tb_str_t *name,
+                         tb_str_t *value) {
+    struct curl_header *header = curl_easy_nextheader(call->easy, CURLH_HEADER, -1, *cursor);
+    if (!header)
+        return false;
+    *cursor = header;
+    *name = tb_str(header->name);
+    *value = tb_str(header->value);
+    return true;
+}
+
+/* When a call is resumed, curl sets its timer to fire at once. So bytes that it had kept are
+ * reported from the loop. */
+void tb_http_pause(tb_http_call_t *call, bool is_paused) {
+    if (call->is_paused == is_paused || call->finished)
+        return;
+    call->is_paused = is_paused;
+    curl_easy_pause(call->easy, is_paused ? CURLPAUSE_RECV : CURLPAUSE_CONT);
+    call->heard_at = tb_clock_now();
+    if (is_paused)
+        tb_timer_clear(call->stall_timer);
+    else if (call->stall_timeout > 0)
+        tb_timer_set(call->stall_timer, call->stall_timeout);
 }
 
 void tb_http_cancel(tb_http_call_t *call) {

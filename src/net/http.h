@@ -66,6 +66,12 @@ TB_NOT_NULL tb_http_call_t *tb_http_start(tb_http_t *http, const tb_http_request
                                           const tb_http_handlers_t *handlers, void *ctx);
 /* A header of the response, or "". It lives until the next use of the call. */
 const char *tb_http_header(const tb_http_call_t *call, const char *name);
+/* Gives the response's headers one by one, and false after the last. `*cursor` starts as NULL. The
+ * strings live until the next use of the call. */
+bool tb_http_next_header(const tb_http_call_t *call, void **cursor, tb_str_t *name,
+                         tb_str_t *value);
+/* Stops or resumes the reading of the response. A pause does not count as a stall. */
+void tb_http_pause(tb_http_call_t *call, bool is_paused);
 /* While many calls are busy, the rest of this response may be read only once a tick (net/ticker.h).
  */
 void tb_http_allow_batching(tb_http_call_t *call);

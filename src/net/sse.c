@@ -105,3 +105,25 @@ void tb_sse_free(tb_sse_t *sse) {
     tb_buf_free(&sse->id);
     tb_buf_free(&sse->last_id);
 }
+
+bool tb_sse_split(tb_sse_splitter_t *splitter, tb_str_t *input) {
+    while (input->len > 0) {
+        if (splitter->after_cr) {
+            const bool ends_event = splitter->awaits_lf;
+            *splitter = (tb_sse_splitter_t){.uses_crlf = input->ptr[0] == '\n'};
+            *input = tb_str_skip(*input, splitter->uses_crlf);
+            if (ends_event)
+                return true;
+            continue;
+        }
+        const size_t len = line_length(*input);
+        const bool ends = len < input->len, is_blank = len == 0 && !splitter->in_line;
+        splitter->in_line = !ends;
+        splitter->after_cr = ends && input->ptr[len] == '\r';
+        splitter->awaits_lf = is_blank && splitter->after_cr && splitter->uses_crlf;
+        *input = tb_str_skip(*input, len + ends);
+        if (is_blank && !splitter->awaits_lf)
+            return true;
+    }
+    return false;
+}

@@ -33,3 +33,14 @@ typedef enum { TB_SSE_EVENT, TB_SSE_NEEDS_MORE, TB_SSE_TOO_LARGE } tb_sse_result
  * After TB_SSE_TOO_LARGE the stream cannot be read further. */
 tb_sse_result_t tb_sse_next(tb_sse_t *sse, tb_str_t *input, tb_sse_event_t *event);
 void tb_sse_free(tb_sse_t *sse);
+
+/* Finds where events end, for passing a stream on as it was written. Starts as {0}. */
+typedef struct {
+    bool in_line, after_cr;
+    bool uses_crlf; /* The last CR had an LF after it. */
+    bool awaits_lf; /* The event ends with the LF that should come next. */
+} tb_sse_splitter_t;
+
+/* Takes bytes from `input` up to and including the blank line that ends an event or a comment.
+ * False if the input ends first. */
+bool tb_sse_split(tb_sse_splitter_t *splitter, tb_str_t *input);

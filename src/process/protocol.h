@@ -54,6 +54,7 @@ typedef enum {
     TB_IPC_CALL_OPEN,
     TB_IPC_CALL_CONFIRM,
     TB_IPC_CALL_MESSAGE,
+    TB_IPC_CALL_PAUSE, /* The body is one byte: 1 to pause, and 0 to go on. */
     TB_IPC_CALL_HALF_CLOSE,
     TB_IPC_CALL_STATUS, /* The body is one byte for the status, and then its text. */
 

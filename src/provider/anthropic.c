@@ -1,4 +1,4 @@
-/* Anthropic's Messages API: reads its stream. */
+/* Anthropic's Messages API: reads its answers. */
 #include "core/utf8.h"
 #include "history/limits.h"
 #include "provider/anthropic_request.h"
@@ -69,19 +69,20 @@ static void read_content(tb_translation_t *tr, block_t *block, const tb_json_t *
         tb_builder_keep(tr->builder, block->signature, tb_json_get_string(parts, "signature"));
     } else if (block->kind == REDACTED_THINKING) {
         tb_builder_keep(tr->builder, block->signature, tb_json_get_string(parts, "data"));
+    } else if (tb_builder_observes(tr->builder)) {
+        tb_builder_keep(tr->builder, block->content, tb_json_get_string(parts, "partial_json"));
     }
 }
 
-static void start_block(tb_translation_t *tr, const tb_json_t *event) {
+static void start_block(tb_translation_t *tr, uint64_t index, const tb_json_t *start) {
     stream_t *stream = tr->state;
     if (++stream->block_count > TB_BLOCKS_MAX) {
         tb_builder_over_limit(tr->builder, "the answer has more blocks than the limit of %d",
                               TB_BLOCKS_MAX);
         return;
     }
-    const tb_json_t *start = tb_json_get(event, "content_block");
     block_t *block = TB_NEW(tr->pool, block_t, 1);
-    block->index = tb_json_get_count(event, "index");
+    block->index = index;
     while (block->kind < UNKNOWN &&
            !tb_str_is(tb_json_get_string(start, "type"), kind_names[block->kind]))
         block->kind++;
@@ -102,6 +103,8 @@ static void start_block(tb_translation_t *tr, const tb_json_t *event) {
         if (tb_json_first_member(input))
             tb_builder_keep(tr->builder, block->content, input->span);
     }
+    if (block->kind == UNKNOWN)
+        tb_builder_output(tr->builder, tb_json_span(start));
     read_content(tr, block, start);
 }
 
@@ -116,14 +119,31 @@ static block_t *find_block(const tb_translation_t *tr, const tb_json_t *event) {
 
 static void continue_block(tb_translation_t *tr, const tb_json_t *event) {
     block_t *block = find_block(tr, event);
+    const tb_json_t *delta = tb_json_get(event, "delta");
     if (block)
-        read_content(tr, block, tb_json_get(event, "delta"));
+        read_content(tr, block, delta);
     else
         tb_builder_fail(tr->builder,
                         "the provider added to a block that it never began; try again");
+    if (!block || (block->kind == UNKNOWN && !tb_json_get(delta, "partial_json")))
+        tb_builder_output(tr->builder, tb_json_span(delta));
+}
+
+/* The input of a tool that the provider runs follows its block, with the fragments joined. */
+static void output_input(tb_translation_t *tr, block_t *block) {
+    tb_buf_t delta = {0};
+    TB_JSON_DOCUMENT (&delta) {
+        tb_json_add_cstring(&delta, "type", "input_json_delta");
+        tb_json_add_string(&delta, "partial_json", tb_buf_str(block->content));
+    }
+    tb_builder_output(tr->builder, tb_buf_str(&delta));
+    tb_buf_free(&delta);
+    block->content->len = 0;
 }
 
 static void stop_block(tb_translation_t *tr, block_t *block) {
+    if (block && block->kind == UNKNOWN && block->content->len > 0)
+        output_input(tr, block);
     if (!block || block->kind != TOOL_USE)
         return;
     tb_builder_input(tr->builder, block->call,
@@ -153,7 +173,7 @@ static void read_stop_reason(tb_translation_t *tr, const tb_json_t *delta) {
         .message = tb_pool_printf(tr->pool, "the provider stopped the answer with a refusal%s%.*s",
                                   why.len ? ": " : "", TB_FMT(why)),
     };
-    tb_builder_end_with_error(tr->builder, &error);
+    tb_builder_reject(tr->builder, &error);
 }
 
 /* Thinking that was cut off has no signature, and would be refused. */
@@ -182,10 +202,8 @@ static void put_block(tb_buf_t *out, const block_t *block) {
 
 static void finish(tb_translation_t *tr) {
     const stream_t *stream = tr->state;
-    if (!tr->has_stop_reason) {
+    if (!tr->has_stop_reason)
         tb_builder_fail(tr->builder, "the provider's stream ended with no stop reason; try again");
-        return;
-    }
     bool has_thinking = false;
     for (const block_t *block = stream->first; block; block = block->next)
         has_thinking = has_thinking || is_signed(block);
@@ -207,7 +225,7 @@ static void decode(tb_translation_t *tr, const tb_json_t *event) {
     if (tb_str_is(type, "content_block_delta")) {
         continue_block(tr, event);
     } else if (tb_str_is(type, "content_block_start")) {
-        start_block(tr, event);
+        start_block(tr, tb_json_get_count(event, "index"), tb_json_get(event, "content_block"));
     } else if (tb_str_is(type, "content_block_stop")) {
         stop_block(tr, find_block(tr, event));
     } else if (tb_str_is(type, "message_start")) {
@@ -220,10 +238,29 @@ static void decode(tb_translation_t *tr, const tb_json_t *event) {
     }
 }
 
+static void decode_whole(tb_translation_t *tr, const tb_json_t *message) {
+    const stream_t *stream = tr->state;
+    read_usage(tr, message);
+    TB_JSON_EACH_ITEM (block, tb_json_get(message, "content")) {
+        if (tb_builder_ending(tr->builder))
+            return;
+        start_block(tr, stream->block_count, block);
+        stop_block(tr, stream->last);
+    }
+    read_stop_reason(tr, message);
+    finish(tr);
+}
+
+const tb_decoder_t tb_decoder_messages = {
+    .state_size = sizeof(stream_t),
+    .decode = decode,
+    .decode_whole = decode_whole,
+};
+
 const tb_provider_t tb_provider_anthropic = {
     .name = "anthropic",
     .base_url = "https://api.anthropic.com",
-    .state_size = sizeof(stream_t),
+    .protocols = 1U << TB_PROTOCOL_MESSAGES,
     .encode = encode,
-    .decode = decode,
+    .decoder = &tb_decoder_messages,
 };

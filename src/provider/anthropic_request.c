@@ -280,9 +280,10 @@ static void put_system(writer_t *w, tb_str_t system) {
 
 tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assignment,
                                tb_post_t *post) {
+    static const char *const headers[] = {TB_ANTHROPIC_VERSION_LINE, NULL};
     post->path = "/v1/messages";
-    post->key_prefix = "x-api-key: ";
-    post->header = "anthropic-version: 2023-06-01";
+    post->key_prefix = TB_ANTHROPIC_KEY_PREFIX;
+    post->headers = headers;
     const tb_str_t thinking = tb_json_get_string(tb_json_get(tr->extra, "thinking"), "type");
     writer_t w = {
         .tr = tr,

@@ -8,6 +8,9 @@
 #include "core/crypto.h"
 #include "provider/provider.h"
 
+#define TB_ANTHROPIC_KEY_PREFIX "x-api-key: "
+#define TB_ANTHROPIC_VERSION_LINE "anthropic-version: 2023-06-01"
+
 /* Returns the prefix: a hash of the tools, system prompt and messages. Anthropic takes the answer's
  * thinking back only after exactly these. */
 tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assignment,

@@ -7,6 +7,7 @@
 
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 struct tb_partial_call {
     tb_partial_call_t *next;
@@ -15,6 +16,8 @@ struct tb_partial_call {
     bool announced;
     size_t passed_on; /* How much of the input has gone to the sink. */
     bool closed;
+    bool takes_text;
+    bool has_changed, is_replaced; /* Since an observer's changes were last taken. */
     /* The state of the JSON syntax at the end of the input so far. */
     size_t depth;
     bool in_string, after_backslash;
@@ -46,6 +49,15 @@ struct tb_builder {
     tb_turn_error_t refusal;
     bool begun, ended;
     tb_event_t ending;
+
+    /* For an observer. */
+    tb_log_need_t need;
+    size_t text_taken;
+    bool has_changed_call;
+    tb_call_part_t *parts; /* Has room for `part_capacity`. */
+    size_t part_capacity;
+    tb_buf_t output; /* A JSON array without its closing bracket, or empty. */
+    tb_str_t note;
 };
 
 tb_builder_t *tb_builder_new(tb_pool_t *pool, tb_sink_t *sink, void *ctx) {
@@ -58,6 +70,12 @@ void tb_builder_free(tb_builder_t *builder) {
     for (buffer_t *buffer = builder->buffers; buffer; buffer = buffer->next)
         tb_buf_free(&buffer->bytes);
     tb_buf_free(&builder->text);
+    tb_buf_free(&builder->output);
+    free(builder->parts);
+}
+
+bool tb_builder_observes(const tb_builder_t *builder) {
+    return !builder->sink;
 }
 
 void tb_builder_alias(tb_builder_t *builder, tb_str_t alias, tb_str_t name) {
@@ -78,12 +96,25 @@ void tb_builder_end_with_error(tb_builder_t *builder, const tb_turn_error_t *err
     builder->ending.error.usage = builder->usage;
 }
 
+void tb_builder_reject(tb_builder_t *builder, const tb_turn_error_t *error) {
+    if (!tb_builder_observes(builder)) {
+        tb_builder_end_with_error(builder, error);
+    } else if (builder->note.len == 0) {
+        tb_str_t note = error->message;
+        tb_str_take_end(&note, "; try again");
+        builder->note = tb_pool_copy(builder->pool, note);
+    }
+}
+
 __attribute__((format(printf, 3, 0))) static void
 fail(tb_builder_t *builder, tb_error_origin_t origin, const char *format, va_list args) {
     char text[TB_ERROR_TEXT_MAX];
     vsnprintf(text, sizeof text, format, args);
-    tb_builder_end_with_error(builder,
-                              &(tb_turn_error_t){502, .origin = origin, .message = tb_str(text)});
+    const tb_turn_error_t error = {502, .origin = origin, .message = tb_str(text)};
+    if (origin == TB_FROM_PROVIDER)
+        tb_builder_reject(builder, &error);
+    else
+        tb_builder_end_with_error(builder, &error);
 }
 
 void tb_builder_fail(tb_builder_t *builder, const char *format, ...) {
@@ -149,7 +180,12 @@ void tb_builder_text(tb_builder_t *builder, tb_str_t text) {
     if (text.len == 0 || !count_bytes(builder, text.len))
         return;
     tb_buf_add(&builder->text, text);
-    builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_TEXT, .text = text});
+    if (!tb_builder_observes(builder))
+        builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_TEXT, .text = text});
+}
+
+void tb_builder_hold(tb_builder_t *builder) {
+    builder->need = TB_NEEDS_ENDING;
 }
 
 /* A fragment of input does not name its call, so a call is announced only once the call before it
@@ -171,6 +207,19 @@ static void pass_calls_on(tb_builder_t *builder) {
     }
 }
 
+/* If a call changes after it was closed, the log may have it in its earlier form. */
+static void report_change(tb_builder_t *builder, tb_partial_call_t *call, bool was_closed) {
+    if (!tb_builder_observes(builder)) {
+        pass_calls_on(builder);
+        return;
+    }
+    call->has_changed = builder->has_changed_call = true;
+    if (was_closed)
+        tb_builder_hold(builder);
+    else if (call->closed && builder->need == TB_NEEDS_NOTHING)
+        builder->need = TB_NEEDS_CALLS;
+}
+
 tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
     tb_partial_call_t *call = TB_NEW(builder->pool, tb_partial_call_t, 1);
     call->input = tb_builder_buffer(builder);
@@ -184,17 +233,21 @@ tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
     for (; *place; place = &(*place)->next)
         usable = usable && !tb_str_eq((*place)->call.id, id);
     *place = call;
-    call->call.id = usable ? tb_pool_copy(builder->pool, id)
-                           : tb_pool_printf(builder->pool, "call_%.24s", tb_random_id().hex);
+    call->call.id = usable || tb_builder_observes(builder)
+                        ? tb_pool_copy(builder->pool, tb_utf8_cut(id, TB_LABEL_MAX))
+                        : tb_pool_printf(builder->pool, "call_%.24s", tb_random_id().hex);
     if (!builder->current)
         builder->current = call;
     count_bytes(builder, call->call.id.len);
+    report_change(builder, call, false);
     return call;
 }
 
 void tb_builder_name(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t name) {
-    if (call->call.name.len > 0)
+    if (call->call.name.len > 0 || name.len == 0)
         return;
+    if (tb_builder_observes(builder))
+        name = tb_utf8_cut(name, TB_LABEL_MAX);
     if (name.len > TB_LABEL_MAX)
         tb_builder_over_limit(builder,
                               "the model called a tool whose name is over the limit of %d bytes",
@@ -205,7 +258,7 @@ void tb_builder_name(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t na
     if (!count_bytes(builder, row ? row->name.len : name.len))
         return;
     call->call.name = row ? row->name : tb_pool_copy(builder->pool, name);
-    pass_calls_on(builder);
+    report_change(builder, call, call->closed);
 }
 
 /* Closes the call where its object ends. The input is validated when the answer ends. */
@@ -226,14 +279,43 @@ static void track_nesting(tb_partial_call_t *call, tb_str_t fragment) {
 }
 
 void tb_builder_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t fragment) {
+    if (fragment.len == 0)
+        return;
+    const bool was_closed = call->closed;
     tb_builder_keep(builder, call->input, fragment);
-    track_nesting(call, fragment);
-    pass_calls_on(builder);
+    if (builder->ended)
+        return;
+    if (!call->takes_text)
+        track_nesting(call, fragment);
+    /* Some clients run a call once its input is any JSON, and we only see where an object ends. */
+    if (!call->takes_text && !call->closed && call->depth == 0 && tb_str_trim(fragment).len > 0)
+        tb_builder_hold(builder);
+    report_change(builder, call, was_closed);
+}
+
+void tb_builder_whole_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t input) {
+    const tb_str_t known = tb_buf_str(call->input);
+    if (input.len == 0 || builder->ended)
+        return;
+    if (known.len > input.len || !tb_str_eq(known, (tb_str_t){input.ptr, known.len})) {
+        call->input->len = call->passed_on = call->depth = 0;
+        call->in_string = call->after_backslash = false;
+        call->is_replaced = true;
+    }
+    tb_builder_input(builder, call, tb_str_skip(input, call->input->len));
+}
+
+void tb_partial_call_takes_text(tb_partial_call_t *call) {
+    call->takes_text = true;
 }
 
 void tb_builder_close(tb_builder_t *builder, tb_partial_call_t *call) {
+    if (tb_builder_observes(builder) && !call->takes_text && call->input->len == 0)
+        tb_builder_input(builder, call, TB_STR("{}"));
+    if (call->closed)
+        return;
     call->closed = true;
-    pass_calls_on(builder);
+    report_change(builder, call, false);
 }
 
 bool tb_partial_call_is_closed(const tb_partial_call_t *call) {
@@ -266,7 +348,7 @@ static void collect_calls(tb_builder_t *builder, bool cut_short, tb_message_t *m
 
 void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_state) {
     if (builder->refusal.code)
-        tb_builder_end_with_error(builder, &builder->refusal);
+        tb_builder_reject(builder, &builder->refusal);
     if (builder->ended)
         return;
     tb_message_t msg = {.role = TB_ASSISTANT};
@@ -274,7 +356,11 @@ void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_
         msg.blocks = TB_NEW(builder->pool, tb_block_t, 1);
         msg.blocks[msg.block_count++].data = tb_buf_str(&builder->text);
     }
-    collect_calls(builder, cut_short, &msg);
+    if (!tb_builder_observes(builder))
+        collect_calls(builder, cut_short, &msg);
+    else if (!cut_short)
+        for (tb_partial_call_t *call = builder->calls; call; call = call->next)
+            tb_builder_close(builder, call);
     tb_err_t err;
     if (provider_state.len > 0 &&
         !tb_json_object_text(builder->pool, provider_state, &msg.provider_state, &err))
@@ -282,8 +368,86 @@ void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_
     if (!fits(builder, tb_message_size(&msg) + msg.provider_state.len))
         return;
     /* The calls decide the stop reason, since many servers report a plain stop after calls. */
-    const tb_stop_t stop = cut_short ? TB_MAX_TOKENS : msg.call_count ? TB_TOOL_USE : TB_END_TURN;
+    const tb_stop_t stop = cut_short ? TB_MAX_TOKENS : builder->calls ? TB_TOOL_USE : TB_END_TURN;
     builder->ended = true;
     builder->ending =
         (tb_event_t){.type = TB_EVENT_COMPLETE, .answer = {msg, stop, builder->usage}};
+}
+
+/* ---- Observing ---- */
+
+/* What tb_json_object_text refuses is kept as a string. */
+void tb_builder_output(tb_builder_t *builder, tb_str_t json) {
+    if (!tb_builder_observes(builder))
+        return;
+    tb_buf_t *out = &builder->output;
+    const size_t before = out->len;
+    if (before == 0)
+        tb_json_open_array(out, NULL);
+    tb_pool_t *pool = tb_pool_new();
+    tb_str_t object;
+    if (tb_json_object_text(pool, json, &object, &(tb_err_t){0}))
+        tb_json_add_raw(out, NULL, object);
+    else
+        TB_JSON_IN_OBJECT (out, NULL)
+            tb_json_add_string(out, "unreadable", json);
+    tb_pool_free(pool);
+    count_bytes(builder, out->len - before);
+    if (builder->size > TB_ANSWER_MAX)
+        out->len = before;
+}
+
+void tb_builder_forget_output(tb_builder_t *builder) {
+    builder->size -= builder->output.len;
+    builder->output.len = 0;
+}
+
+tb_log_need_t tb_builder_take_need(tb_builder_t *builder) {
+    const tb_log_need_t need = builder->need;
+    builder->need = TB_NEEDS_NOTHING;
+    return need;
+}
+
+static tb_call_part_t take_part(tb_partial_call_t *call, uint32_t index) {
+    const tb_call_part_t part = {
+        .index = index,
+        .id = call->announced ? TB_STR("") : call->call.id,
+        .name = call->announced ? TB_STR("") : call->call.name,
+        .input = tb_str_skip(tb_buf_str(call->input), call->passed_on),
+        .replaces = call->is_replaced,
+        .is_closed = call->closed,
+    };
+    call->announced = call->call.name.len > 0;
+    call->passed_on = call->input->len;
+    call->has_changed = call->is_replaced = false;
+    return part;
+}
+
+void tb_builder_take_changes(tb_builder_t *builder, tb_relay_data_t *data) {
+    data->text = tb_str_skip(tb_buf_str(&builder->text), builder->text_taken);
+    builder->text_taken = builder->text.len;
+    size_t count = 0;
+    uint32_t index = 0;
+    for (tb_partial_call_t *call = builder->calls; call && builder->has_changed_call;
+         call = call->next, index++) {
+        if (!call->has_changed)
+            continue;
+        builder->parts =
+            tb_grow(builder->parts, count, &builder->part_capacity, sizeof *builder->parts);
+        builder->parts[count++] = take_part(call, index);
+    }
+    builder->has_changed_call = false;
+    data->calls = builder->parts;
+    data->call_count = count;
+}
+
+void tb_builder_describe_end(tb_builder_t *builder, tb_relay_end_t *end) {
+    if (builder->output.len > 0)
+        tb_json_close_array(&builder->output);
+    end->output = tb_buf_str(&builder->output);
+    end->note = builder->note;
+}
+
+size_t tb_builder_size(const tb_builder_t *builder) {
+    return builder->size;
 }

@@ -1,6 +1,10 @@
 /* Collects an answer from a provider's fragments, within the limits of a turn, and passes them on
  * in an order that the gRPC contract allows. An answer ends once, complete or with an error;
- * whatever is added after that is ignored. */
+ * whatever is added after that is ignored.
+ *
+ * For a relayed turn the builder only observes, since the agent reads the provider's own bytes and
+ * judges them itself. It then changes no id and checks no input. What would end another answer with
+ * an error becomes a note for the log; only our limits still end it. */
 #pragma once
 
 #include "core/buf.h"
@@ -12,7 +16,7 @@ typedef struct tb_partial_call tb_partial_call_t; /* A tool call that is still a
 /* Gets text and calls, but not the ending. `event` dies on return. */
 typedef void tb_sink_t(void *ctx, const tb_event_t *event);
 
-/* `pool` must outlive the builder, and holds the ending. */
+/* `pool` must outlive the builder, and holds the ending. With no `sink`, the builder observes. */
 TB_NOT_NULL tb_builder_t *tb_builder_new(tb_pool_t *pool, tb_sink_t *sink, void *ctx);
 void tb_builder_free(tb_builder_t *builder);
 
@@ -25,6 +29,10 @@ TB_NOT_NULL tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t i
 /* Only the first name that is not empty counts. */
 void tb_builder_name(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t name);
 void tb_builder_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t fragment);
+/* Gives all of the call's input, of which fragments may have come before. Ignores an empty one. */
+void tb_builder_whole_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t input);
+/* The call's input is free text, so a closing brace does not end it. */
+void tb_partial_call_takes_text(tb_partial_call_t *call);
 /* No more input will come, so calls that wait behind this one may be passed on. */
 void tb_builder_close(tb_builder_t *builder, tb_partial_call_t *call);
 /* True after tb_builder_close, and also once the input is a whole JSON object. */
@@ -45,9 +53,31 @@ void tb_builder_keep(tb_builder_t *builder, tb_buf_t *buffer, tb_str_t bytes);
  * `provider_state` is a JSON object, or empty. */
 void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_state);
 void tb_builder_end_with_error(tb_builder_t *builder, const tb_turn_error_t *error);
-/* Ends with 502: the provider sent something that is no answer. */
+/* The same for an error in what the answer says, which an observer only notes. */
+void tb_builder_reject(tb_builder_t *builder, const tb_turn_error_t *error);
+/* Rejects the answer with 502: the provider sent something that is no answer. */
 TB_PRINTF(2) void tb_builder_fail(tb_builder_t *builder, const char *format, ...);
 /* The same for an answer that passed one of our own limits, so the error is ours. */
 TB_PRINTF(2) void tb_builder_over_limit(tb_builder_t *builder, const char *format, ...);
 /* COMPLETE or ERROR, or NULL while the answer goes on. An error's text may hold the key. */
 const tb_event_t *tb_builder_ending(const tb_builder_t *builder);
+
+/* ---- Observing ---- */
+
+/* What must be in the log before an agent may see an event. */
+typedef enum { TB_NEEDS_NOTHING, TB_NEEDS_CALLS, TB_NEEDS_ENDING } tb_log_need_t;
+
+bool tb_builder_observes(const tb_builder_t *builder);
+/* Keeps a part of the answer that is neither text, thinking nor a call. Only an observer does. */
+void tb_builder_output(tb_builder_t *builder, tb_str_t json);
+void tb_builder_forget_output(tb_builder_t *builder);
+/* An agent could act on this event in a way that only the turn's ending will record. */
+void tb_builder_hold(tb_builder_t *builder);
+/* What the events since the last call of this function need. */
+tb_log_need_t tb_builder_take_need(tb_builder_t *builder);
+/* Sets the text and calls of `data` to what is new since the last call of this function. They are
+ * valid until the builder is next used. */
+void tb_builder_take_changes(tb_builder_t *builder, tb_relay_data_t *data);
+/* Sets the output and the note, which live as long as the builder. The note may hold the key. */
+void tb_builder_describe_end(tb_builder_t *builder, tb_relay_end_t *end);
+size_t tb_builder_size(const tb_builder_t *builder); /* About the bytes that it holds. */

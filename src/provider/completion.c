@@ -17,12 +17,13 @@ struct tb_completion {
 tb_completion_t *tb_completion_new(tb_pool_t *pool, const tb_target_t *target, tb_sink_t *sink,
                                    void *ctx) {
     tb_completion_t *completion = TB_NEW(pool, tb_completion_t, 1);
+    const tb_decoder_t *decoder = target->provider->decoder;
     completion->provider = target->provider;
     completion->tr = (tb_translation_t){
         .pool = pool,
         .target = target,
         .builder = tb_builder_new(pool, sink, ctx),
-        .state = tb_pool_alloc(pool, target->provider->state_size),
+        .state = decoder ? tb_pool_alloc(pool, decoder->state_size) : NULL,
     };
     return completion;
 }
@@ -77,28 +78,12 @@ static void refuse(tb_completion_t *completion, tb_str_t body) {
     tb_builder_end_with_error(tr->builder, &error);
 }
 
-static bool holds_error(tb_str_t body) {
-    if (body.len == 0)
-        return false;
-    tb_pool_t *pool = tb_pool_new();
-    const bool found = tb_refusal_is(tb_json_read(pool, body, &(tb_err_t){0}));
-    tb_pool_free(pool);
-    return found;
-}
-
-static void finish_answer(const tb_completion_t *completion) {
-    const tb_translation_t *tr = &completion->tr;
-    tb_buf_t *state = tb_builder_buffer(tr->builder);
-    completion->provider->put_state(state, tr);
-    tb_builder_finish(tr->builder, tr->cut_short, tb_buf_str(state));
-}
-
 static void end_stream(tb_completion_t *completion, const tb_turn_error_t *cause) {
     /* Gemini may end a stream with an error that is bare JSON, and no event. */
-    if (holds_error(tb_buf_str(&completion->error_body)))
+    if (tb_refusal_is_in(tb_buf_str(&completion->error_body)))
         refuse(completion, tb_buf_str(&completion->error_body));
-    if (completion->provider->put_state && completion->tr.has_stop_reason)
-        finish_answer(completion);
+    if (completion->provider->decoder->put_state && completion->tr.has_stop_reason)
+        tb_decoder_finish(completion->provider->decoder, &completion->tr);
     if (cause)
         tb_builder_end_with_error(completion->tr.builder, cause);
     tb_builder_fail(completion->tr.builder,
@@ -127,7 +112,7 @@ static void read_event(tb_completion_t *completion, const tb_sse_event_t *event)
         refuse(completion, data);
     else {
         tb_builder_begin(completion->tr.builder);
-        completion->provider->decode(&completion->tr, value);
+        completion->provider->decoder->decode(&completion->tr, value);
     }
     tb_pool_free(pool);
 }
@@ -135,19 +120,11 @@ static void read_event(tb_completion_t *completion, const tb_sse_event_t *event)
 static void end_error_body(tb_completion_t *completion) {
     const tb_translation_t *tr = &completion->tr;
     const tb_str_t body = tb_buf_str(&completion->error_body);
-    if (completion->status >= 400 || (completion->status < 300 && holds_error(body))) {
+    if (completion->status >= 400 || (completion->status < 300 && tb_refusal_is_in(body))) {
         refuse(completion, body);
     } else {
-        const bool redirect = completion->status >= 300;
-        const tb_turn_error_t error = {
-            .code = redirect ? completion->status : 502,
-            .kind = redirect ? TB_ERROR_CONFIG : TB_ERROR_OTHER,
-            .origin = TB_FROM_PROVIDER,
-            .message = tb_pool_printf(
-                tr->pool, "%.*s answered with status %d and %s; check base-url",
-                TB_FMT(tr->target->base_url.origin), completion->status,
-                redirect ? "a redirect, which the key must not follow" : "no event stream"),
-        };
+        const tb_turn_error_t error =
+            tb_refusal_of_address(tr, completion->status, "no event stream");
         tb_builder_end_with_error(tr->builder, &error);
     }
 }
@@ -188,4 +165,9 @@ void tb_completion_end(tb_completion_t *completion, const tb_turn_error_t *cause
         end_error_body(completion);
     else
         end_stream(completion, cause);
+}
+
+size_t tb_completion_size(const tb_completion_t *completion) {
+    return tb_builder_size(completion->tr.builder) + completion->sse.line.len +
+           completion->sse.data.len;
 }

@@ -1,4 +1,4 @@
-/* Google's Gemini API: reads its stream. */
+/* Google's Gemini API: reads its answers. */
 #include "core/utf8.h"
 #include "history/limits.h"
 #include "provider/encode.h"
@@ -89,6 +89,8 @@ static void read_part(tb_translation_t *tr, const tb_json_t *part) {
         add_part(tr, TEXT, signature)->text_bytes += text.len;
         stream->has_text = stream->has_text || !tb_utf8_blank(text);
         tb_builder_text(tr->builder, text);
+    } else {
+        tb_builder_output(tr->builder, part->span);
     }
 }
 
@@ -127,7 +129,15 @@ static void read_block_reason(tb_translation_t *tr, const tb_json_t *feedback) {
         .message =
             tb_pool_printf(tr->pool, "the provider blocked the prompt (%.*s)", TB_FMT(reason)),
     };
-    tb_builder_end_with_error(tr->builder, &error);
+    tr->has_stop_reason = true;
+    tb_builder_reject(tr->builder, &error);
+}
+
+/* The log shows the first of several candidates as the answer, and keeps the others as output. */
+static void output_candidate(tb_translation_t *tr, const tb_json_t *candidate) {
+    tb_builder_output(tr->builder, candidate->span);
+    if (tb_json_get(candidate, "finishReason") || tb_str_has(candidate->span, "functionCall"))
+        tb_builder_hold(tr->builder);
 }
 
 static void decode(tb_translation_t *tr, const tb_json_t *response) {
@@ -140,9 +150,15 @@ static void decode(tb_translation_t *tr, const tb_json_t *response) {
             .cached_input_tokens = tb_json_get_count(usage, "cachedContentTokenCount"),
         };
     read_block_reason(tr, tb_json_get(response, "promptFeedback"));
-    const tb_json_t *candidate = tb_json_first_item(tb_json_get(response, "candidates"));
-    read_parts(tr, candidate);
-    read_finish_reason(tr, candidate);
+    const tb_json_t *candidates = tb_json_get(response, "candidates");
+    TB_JSON_EACH_ITEM (candidate, candidates) {
+        if (tb_decoder_is_first_choice(tr, candidates, candidate)) {
+            read_parts(tr, candidate);
+            read_finish_reason(tr, candidate);
+        } else {
+            output_candidate(tr, candidate);
+        }
+    }
 }
 
 static void put_part(tb_buf_t *out, const part_t *part) {
@@ -170,11 +186,17 @@ static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
     }
 }
 
+const tb_decoder_t tb_decoder_gemini = {
+    .state_size = sizeof(stream_t),
+    .decode = decode,
+    .decode_whole = decode,
+    .put_state = put_state, /* The usage may follow the finish reason. */
+};
+
 const tb_provider_t tb_provider_gemini = {
     .name = "gemini",
     .base_url = "https://generativelanguage.googleapis.com",
-    .state_size = sizeof(stream_t),
+    .protocols = 1U << TB_PROTOCOL_GEMINI,
     .encode = tb_gemini_request,
-    .decode = decode,
-    .put_state = put_state, /* The usage may follow the finish reason. */
+    .decoder = &tb_decoder_gemini,
 };

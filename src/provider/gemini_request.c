@@ -172,12 +172,12 @@ static void put_model_side(writer_t *w, const tb_message_t *msgs, size_t count) 
     close_content(w);
 }
 
-/* The model's name may come from the controller, so it is escaped, and cannot choose another path.
- */
-static const char *path_for(tb_pool_t *pool, tb_str_t model) {
-    static const char collection[] = "models/";
-    if (tb_str_starts(model, collection))
-        model = tb_str_skip(model, sizeof collection - 1);
+tb_str_t tb_gemini_model_id(tb_str_t model) {
+    return tb_str_starts(model, "models/") ? tb_str_skip(model, strlen("models/")) : model;
+}
+
+const char *tb_gemini_path(tb_pool_t *pool, tb_str_t model, const char *action) {
+    model = tb_gemini_model_id(model);
     tb_buf_t escaped = {0};
     for (size_t i = 0; i < model.len; i++) {
         const tb_str_t byte = {model.ptr + i, 1};
@@ -186,8 +186,8 @@ static const char *path_for(tb_pool_t *pool, tb_str_t model) {
         else
             tb_buf_printf(&escaped, "%%%02X", (unsigned char)*byte.ptr);
     }
-    const tb_str_t path = tb_pool_printf(pool, "/v1beta/%s%.*s:streamGenerateContent?alt=sse",
-                                         collection, TB_FMT(tb_buf_str(&escaped)));
+    const tb_str_t path =
+        tb_pool_printf(pool, "/v1beta/models/%.*s%s", TB_FMT(tb_buf_str(&escaped)), action);
     tb_buf_free(&escaped);
     return path.ptr;
 }
@@ -213,8 +213,8 @@ static void put_contents(writer_t *w, const tb_assignment_t *assignment) {
 }
 
 void tb_gemini_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
-    post->path = path_for(tr->pool, tr->target->model);
-    post->key_prefix = "x-goog-api-key: ";
+    post->path = tb_gemini_path(tr->pool, tr->target->model, ":streamGenerateContent?alt=sse");
+    post->key_prefix = TB_GEMINI_KEY_PREFIX;
     writer_t w = {.tr = tr, .out = &post->body};
     TB_JSON_DOCUMENT (w.out) {
         TB_JSON_IN_OBJECT (w.out, "generationConfig") {

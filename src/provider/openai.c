@@ -1,9 +1,11 @@
-/* OpenAI's Chat Completions API, and the servers that imitate it: reads their streams. */
+/* OpenAI's Chat Completions API, and the servers that imitate it: reads their answers. */
 #include "core/utf8.h"
 #include "history/limits.h"
 #include "provider/encode.h"
 #include "provider/openai_request.h"
 #include "json/json.h"
+
+#define OTHER_CHOICES_MAX 128
 
 static const char reasoning_content_key[] = "reasoning_content", reasoning_key[] = "reasoning";
 
@@ -23,7 +25,15 @@ typedef struct detail {
     tb_buf_t *first_fragment, *text, *signature;
 } detail_t;
 
+/* A choice beside the first. The log keeps it as output. */
+typedef struct choice {
+    struct choice *next;
+    uint64_t index;
+    tb_buf_t *text;
+} choice_t;
+
 typedef struct {
+    choice_t *other_choices;
     call_t *first_call, *last_call;
     detail_t *first_detail, *last_detail;
     size_t detail_count;
@@ -34,9 +44,9 @@ typedef struct {
 
 /* Finds the call that a fragment continues, or returns NULL if it starts a new call. Servers repeat
  * or leave out both the index and the id, so neither is enough alone. */
-static call_t *find_call(const stream_t *stream, const tb_json_t *part, bool has_input) {
+static call_t *find_call(const stream_t *stream, const tb_json_t *part, tb_str_t name,
+                         bool has_input) {
     const bool has_index = tb_json_is(tb_json_get(part, "index"), TB_JSON_NUMBER);
-    const tb_str_t name = tb_json_get_string(tb_json_get(part, "function"), "name");
     const tb_str_t id = tb_json_get_string(part, "id");
     call_t *call = stream->last_call;
     while (call && ((has_index && call->index != tb_json_get_count(part, "index")) ||
@@ -52,6 +62,9 @@ static call_t *find_call(const stream_t *stream, const tb_json_t *part, bool has
 static call_t *add_call(tb_translation_t *tr, const tb_json_t *part) {
     stream_t *stream = tr->state;
     const tb_str_t id = tb_json_get_string(part, "id");
+    /* Some clients now take the call before this one as whole, though more of it may come. */
+    if (stream->last_call && !tb_partial_call_is_closed(stream->last_call->partial))
+        tb_builder_hold(tr->builder);
     call_t *call = TB_NEW(tr->pool, call_t, 1);
     *call = (call_t){
         .prev = stream->last_call,
@@ -65,18 +78,30 @@ static call_t *add_call(tb_translation_t *tr, const tb_json_t *part) {
     return call;
 }
 
+/* A custom tool's call has "custom" in place of "function", and the older "function_call" has its
+ * name and arguments in itself. */
+static const tb_json_t *function_of(const tb_json_t *part) {
+    const tb_json_t *function = tb_json_get_given(part, "function");
+    if (!function)
+        function = tb_json_get_given(part, "custom");
+    return function ? function : part;
+}
+
 static void read_call(tb_translation_t *tr, const tb_json_t *part) {
     stream_t *stream = tr->state;
-    const tb_json_t *function = tb_json_get(part, "function");
-    const tb_json_t *arguments = tb_json_get(function, "arguments");
+    const tb_json_t *custom = tb_json_get_given(part, "custom");
+    const tb_json_t *function = function_of(part);
+    const tb_json_t *arguments = tb_json_get(function, function == custom ? "input" : "arguments");
     const tb_str_t name = tb_json_get_string(function, "name");
-    tb_str_t input = tb_json_get_string(function, "arguments");
+    tb_str_t input = tb_json_string(arguments);
     if (arguments && !tb_json_is(arguments, TB_JSON_STRING) && !tb_json_is(arguments, TB_JSON_NULL))
         input = tb_utf8_repair(tr->pool, arguments->span);
 
-    call_t *call = find_call(stream, part, tb_str_trim(input).len > 0);
+    call_t *call = find_call(stream, part, name, tb_str_trim(input).len > 0);
     if (!call)
         call = add_call(tr, part);
+    if (function == custom)
+        tb_partial_call_takes_text(call->partial);
     if (call->name.len == 0)
         call->name = tb_pool_copy(tr->pool, name);
     tb_builder_name(tr->builder, call->partial, name);
@@ -141,6 +166,24 @@ static void read_reasoning(tb_translation_t *tr, const tb_json_t *delta, const c
         tb_builder_keep(tr->builder, stream->reasoning, text);
 }
 
+/* Reads what only a relayed request can ask for. */
+static void observe_delta(tb_translation_t *tr, const tb_json_t *delta) {
+    static const char *const output_keys[] = {"annotations", "audio", "images", NULL};
+    TB_JSON_EACH_MEMBER (member, delta) {
+        if (member->length == 0)
+            continue;
+        if (tb_str_is(member->key, "function_call"))
+            read_call(tr, member);
+        if (!tb_str_is_one_of(member->key, output_keys))
+            continue;
+        tb_buf_t object = {0};
+        TB_JSON_DOCUMENT (&object)
+            tb_json_add_member(&object, member);
+        tb_builder_output(tr->builder, tb_buf_str(&object));
+        tb_buf_free(&object);
+    }
+}
+
 static void read_delta(tb_translation_t *tr, const tb_json_t *delta) {
     read_reasoning(tr, delta, reasoning_content_key);
     read_reasoning(tr, delta, reasoning_key);
@@ -151,6 +194,8 @@ static void read_delta(tb_translation_t *tr, const tb_json_t *delta) {
         tb_builder_text(tr->builder, tb_json_get_string(part, "text"));
     tb_builder_text(tr->builder, tb_json_get_string(delta, "refusal"));
     read_list(tr, delta, "tool_calls", read_call);
+    if (tb_builder_observes(tr->builder))
+        observe_delta(tr, delta);
 }
 
 static void read_finish_reason(tb_translation_t *tr, tb_str_t reason) {
@@ -175,10 +220,60 @@ static uint64_t output_tokens(const tb_json_t *usage) {
     return input > 0 && total > input + stated ? total - input : stated;
 }
 
-static void decode(tb_translation_t *tr, const tb_json_t *chunk) {
-    const tb_json_t *choice = tb_json_first_item(tb_json_get(chunk, "choices"));
-    read_delta(tr, tb_json_get(choice, "delta"));
-    read_finish_reason(tr, tb_json_get_string(choice, "finish_reason"));
+/* NULL if there are too many. */
+static choice_t *find_other_choice(tb_translation_t *tr, uint64_t index) {
+    stream_t *stream = tr->state;
+    choice_t **place = &stream->other_choices;
+    for (size_t count = 0; *place && (*place)->index != index; place = &(*place)->next)
+        if (++count == OTHER_CHOICES_MAX)
+            return NULL;
+    if (!*place) {
+        *place = TB_NEW(tr->pool, choice_t, 1);
+        **place = (choice_t){.index = index, .text = tb_builder_buffer(tr->builder)};
+    }
+    return *place;
+}
+
+/* Fragments of text are joined. Any other fragment is kept as it came. */
+static void observe_other_choice(tb_translation_t *tr, const tb_json_t *choice) {
+    const tb_json_t *delta = tb_json_get(choice, "delta");
+    const bool can_be_acted_on = tb_json_first_item(tb_json_get(delta, "tool_calls")) ||
+                                 tb_json_get_given(delta, "function_call") ||
+                                 tb_json_get_given(choice, "finish_reason");
+    const choice_t *other =
+        delta ? find_other_choice(tr, tb_json_get_count(choice, "index")) : NULL;
+    if (other)
+        tb_builder_keep(tr->builder, other->text, tb_json_get_string(delta, "content"));
+    if (!other || can_be_acted_on)
+        tb_builder_output(tr->builder, choice->span);
+    if (can_be_acted_on)
+        tb_builder_hold(tr->builder);
+}
+
+static void put_output(tb_translation_t *tr) {
+    const stream_t *stream = tr->state;
+    tb_buf_t object = {0};
+    for (const choice_t *choice = stream->other_choices; choice; choice = choice->next) {
+        object.len = 0;
+        TB_JSON_DOCUMENT (&object) {
+            tb_json_add_uint(&object, "index", choice->index);
+            tb_json_add_string(&object, "content", tb_buf_str(choice->text));
+        }
+        tb_builder_output(tr->builder, tb_buf_str(&object));
+    }
+    tb_buf_free(&object);
+}
+
+static void read_chunk(tb_translation_t *tr, const tb_json_t *chunk, const char *delta_key) {
+    const tb_json_t *choices = tb_json_get(chunk, "choices");
+    TB_JSON_EACH_ITEM (choice, choices) {
+        if (tb_decoder_is_first_choice(tr, choices, choice)) {
+            read_delta(tr, tb_json_get(choice, delta_key));
+            read_finish_reason(tr, tb_json_get_string(choice, "finish_reason"));
+        } else if (tb_builder_observes(tr->builder)) {
+            observe_other_choice(tr, choice);
+        }
+    }
     const tb_json_t *usage = tb_json_get(chunk, "usage");
     if (tb_json_first_member(usage))
         *tb_builder_usage(tr->builder) = (tb_usage_t){
@@ -187,6 +282,14 @@ static void decode(tb_translation_t *tr, const tb_json_t *chunk) {
             .cached_input_tokens =
                 tb_json_get_count(tb_json_get(usage, "prompt_tokens_details"), "cached_tokens"),
         };
+}
+
+static void decode(tb_translation_t *tr, const tb_json_t *chunk) {
+    read_chunk(tr, chunk, "delta");
+}
+
+static void decode_whole(tb_translation_t *tr, const tb_json_t *body) {
+    read_chunk(tr, body, "message");
 }
 
 /* Writes the whole text and signature, and the other members of the first fragment. */
@@ -235,11 +338,18 @@ static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
     }
 }
 
+const tb_decoder_t tb_decoder_chat = {
+    .state_size = sizeof(stream_t),
+    .decode = decode,
+    .decode_whole = decode_whole,
+    .put_state = put_state, /* The usage may follow the finish reason. */
+    .put_output = put_output,
+};
+
 const tb_provider_t tb_provider_openai = {
     .name = "openai",
     .base_url = "https://api.openai.com/v1",
-    .state_size = sizeof(stream_t),
+    .protocols = 1U << TB_PROTOCOL_EMBEDDINGS, /* The credential directory decides the others. */
     .encode = tb_openai_request,
-    .decode = decode,
-    .put_state = put_state, /* The usage may follow the finish reason. */
+    .decoder = &tb_decoder_chat,
 };

@@ -26,13 +26,20 @@ static bool is_azure(const tb_url_t *url) {
            tb_str_has(url->query, "api-version=") || tb_str_has(url->path, "/openai/deployments/");
 }
 
+bool tb_openai_is_vendor(const tb_url_t *url) {
+    return tb_url_is_within(url, "api.openai.com") || is_azure(url);
+}
+
+const char *tb_openai_key_prefix(const tb_url_t *url) {
+    return is_azure(url) ? "api-key: " : "Authorization: Bearer ";
+}
+
 /* OpenAI's reasoning models refuse max_tokens, and Ollama silently ignores max_completion_tokens.
  */
-static const char *limit_field(const tb_target_t *target) {
+const char *tb_openai_limit_field(const tb_target_t *target) {
     if (target->max_tokens_field)
         return target->max_tokens_field;
-    const bool is_openai = tb_url_is_within(&target->base_url, "api.openai.com");
-    return is_openai || is_azure(&target->base_url) ? "max_completion_tokens" : "max_tokens";
+    return tb_openai_is_vendor(&target->base_url) ? "max_completion_tokens" : "max_tokens";
 }
 
 static void put_id(writer_t *w, const char *key, tb_str_t id) {
@@ -220,7 +227,7 @@ static void put_tool(writer_t *w, const tb_tool_t *tool) {
 void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
     const tb_target_t *target = tr->target;
     post->path = "/chat/completions";
-    post->key_prefix = is_azure(&target->base_url) ? "api-key: " : "Authorization: Bearer ";
+    post->key_prefix = tb_openai_key_prefix(&target->base_url);
     writer_t w = {
         .tr = tr,
         .out = &post->body,
@@ -235,7 +242,7 @@ void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
         tb_json_add_bool(w.out, "stream", true);
         TB_JSON_IN_OBJECT (w.out, "stream_options")
             tb_json_add_bool(w.out, "include_usage", true);
-        tb_json_add_uint(w.out, limit_field(target), target->max_tokens);
+        tb_json_add_uint(w.out, tb_openai_limit_field(target), target->max_tokens);
         tb_json_add_string(w.out, "model", target->model);
         if (assignment->tool_count > 0)
             TB_JSON_IN_ARRAY (w.out, "tools")

@@ -9,3 +9,7 @@
 #include "provider/provider.h"
 
 void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post);
+
+bool tb_openai_is_vendor(const tb_url_t *url); /* OpenAI itself, or Azure. */
+const char *tb_openai_key_prefix(const tb_url_t *url);
+const char *tb_openai_limit_field(const tb_target_t *target); /* In a Chat request. */

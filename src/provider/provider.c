@@ -13,3 +13,16 @@ const tb_provider_t *tb_provider_find(tb_str_t name) {
             return *row;
     return NULL;
 }
+
+void tb_decoder_finish(const tb_decoder_t *decoder, const tb_translation_t *tr) {
+    tb_buf_t *state = tb_builder_buffer(tr->builder);
+    if (decoder->put_state)
+        decoder->put_state(state, tr);
+    tb_builder_finish(tr->builder, tr->cut_short, tb_buf_str(state));
+}
+
+bool tb_decoder_is_first_choice(const tb_translation_t *tr, const tb_json_t *list,
+                                const tb_json_t *choice) {
+    const tb_json_t *index = tb_builder_observes(tr->builder) ? tb_json_get(choice, "index") : NULL;
+    return index ? tb_json_number(index) == 0 : choice == tb_json_first_item(list);
+}

@@ -8,6 +8,10 @@
  * The builder keeps the limits and passes the pieces on. A response that reports an error goes to
  * refusal.h, which finds the kind of error.
  *
+ * A relayed turn (history/relay.h) is not translated. relay_request.h makes the few changes to the
+ * agent's request, and relay_response.h passes the response on. It has the same decoders read the
+ * response for the log, through a builder that only observes.
+ *
  * Some providers need data of their own, such as signed thinking, sent back with later requests.
  * That is an answer's "provider state": a JSON object that is stored with the message, and is used
  * again only for the same provider and model. */
@@ -26,16 +30,18 @@ typedef struct {
     const tb_provider_t *provider;
     tb_url_t base_url;
     tb_str_t model;
+    uint32_t protocols; /* 1 << protocol, for each that the server speaks. */
     uint32_t max_tokens;
+    bool is_limited; /* The operator has set `max_tokens`; it is not only the default. */
     const char *max_tokens_field; /* The name of the token limit in a request. If NULL, the provider
                                      chooses. */
 } tb_target_t;
 
 /* A POST of JSON. */
 typedef struct {
-    const char *path;       /* Is appended to the base URL's path. */
-    const char *key_prefix; /* The header line that carries the key, up to the key. */
-    const char *header;     /* One more line, or NULL. */
+    const char *path;           /* Is appended to the base URL's path. */
+    const char *key_prefix;     /* The header line that carries the key, up to the key. */
+    const char *const *headers; /* More lines, ending with NULL. Optional. */
     tb_buf_t body;
 } tb_post_t;
 
@@ -46,8 +52,34 @@ typedef struct {
     const tb_json_t *extra; /* The model's `extra` settings, checked. NULL if there are none. */
     tb_builder_t *builder;
     bool has_stop_reason, cut_short; /* Set by the provider from its stream. */
+    tb_str_t response_id;            /* Of the Responses protocol. */
     void *state; /* `state_size` bytes of the provider's own, at first zeroed. */
 } tb_translation_t;
+
+/* Reads the answers of one protocol. The JSON that a function is given dies on return. */
+typedef struct {
+    size_t state_size;
+    /* Is given each event that reports no error, until the answer has ended. */
+    void (*decode)(tb_translation_t *tr, const tb_json_t *event);
+    /* Is given the body of an answer that was not streamed. */
+    void (*decode_whole)(tb_translation_t *tr, const tb_json_t *body);
+    /* Set only if the protocol has no event that ends an answer. The answer then ends with the body
+     * or at [DONE], provided that it has a stop reason. This function writes the answer's provider
+     * state, or nothing if it needs none. */
+    void (*put_state)(tb_buf_t *out, const tb_translation_t *tr);
+    /* Optional. Gives tb_builder_output what has been collected for it, once the answer is over. */
+    void (*put_output)(tb_translation_t *tr);
+} tb_decoder_t;
+
+extern const tb_decoder_t tb_decoder_chat, tb_decoder_gemini, tb_decoder_messages,
+    tb_decoder_responses;
+
+/* Whether `choice`, an item of an event's list, belongs to the answer. Only a relayed request can
+ * ask for several. */
+bool tb_decoder_is_first_choice(const tb_translation_t *tr, const tb_json_t *list,
+                                const tb_json_t *choice);
+/* Ends the answer of a protocol that has no event for that. */
+void tb_decoder_finish(const tb_decoder_t *decoder, const tb_translation_t *tr);
 
 struct tb_provider {
     const char *name;
@@ -55,15 +87,9 @@ struct tb_provider {
     void (*answer)(tb_builder_t *builder, const tb_assignment_t *assignment);
 
     const char *base_url; /* The vendor's own address. */
-    size_t state_size;
+    uint32_t protocols;   /* 1 << protocol, for each that all of its servers speak. */
     void (*encode)(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post);
-    /* Is given each event that reports no error, until the answer has ended. `event` dies on
-     * return. */
-    void (*decode)(tb_translation_t *tr, const tb_json_t *event);
-    /* Set only if the protocol has no event that ends an answer. The answer then ends with the body
-     * or at [DONE], provided that it has a stop reason. This function writes the answer's provider
-     * state, or nothing if it needs none. */
-    void (*put_state)(tb_buf_t *out, const tb_translation_t *tr);
+    const tb_decoder_t *decoder; /* For the answers to what `encode` makes. */
 };
 
 extern const tb_provider_t tb_provider_anthropic, tb_provider_echo, tb_provider_gemini,

@@ -198,6 +198,15 @@ bool tb_refusal_is(const tb_json_t *value) {
            tb_str_is(tb_json_get_string(value, "object"), "error");
 }
 
+bool tb_refusal_is_in(tb_str_t body) {
+    if (body.len == 0)
+        return false;
+    tb_pool_t *pool = tb_pool_new();
+    const bool found = tb_refusal_is(tb_json_read(pool, body, &(tb_err_t){0}));
+    tb_pool_free(pool);
+    return found;
+}
+
 static const tb_json_t *error_in(const tb_json_t *value) {
     if (tb_json_is(value, TB_JSON_ARRAY))
         value = tb_json_first_item(value);
@@ -253,4 +262,16 @@ tb_turn_error_t tb_refusal_read(const tb_translation_t *tr, int status, tb_str_t
     tb_buf_free(&clues);
     tb_pool_free(tree_pool);
     return result;
+}
+
+tb_turn_error_t tb_refusal_of_address(const tb_translation_t *tr, int status, const char *found) {
+    const bool redirect = status >= 300;
+    return (tb_turn_error_t){
+        .code = redirect ? status : 502,
+        .kind = redirect ? TB_ERROR_CONFIG : TB_ERROR_OTHER,
+        .origin = TB_FROM_PROVIDER,
+        .message = tb_pool_printf(tr->pool, "%.*s answered with status %d and %s; check base-url",
+                                  TB_FMT(tr->target->base_url.origin), status,
+                                  redirect ? "a redirect, which the key must not follow" : found),
+    };
 }

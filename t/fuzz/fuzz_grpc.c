@@ -26,7 +26,7 @@ static const ProtobufCMessage *recode(tb_pool_t *pool, unsigned type, tb_str_t b
         return tb_wire_from_request(pool, &request);
     if (type == 1 && tb_wire_to_assignment(pool, bytes, &assignment))
         return tb_wire_from_assignment(pool, &assignment);
-    if (type == 2 && tb_wire_to_event(pool, bytes, &event))
+    if (type == 2 && tb_wire_to_result(pool, bytes, &event))
         return tb_wire_from_event(pool, &event);
     return NULL;
 }

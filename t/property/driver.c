@@ -77,7 +77,7 @@ static void encode_for_all(const tb_assignment_t *assignment) {
         assert_true(tb_completion_begin(run.completions[i], &own, &post));
         say(tb_str(tb_url_join(rig.pool, &run.targets[i].base_url, post.path)));
         say(tb_str(post.key_prefix));
-        say(tb_str(post.header));
+        say(tb_str(post.headers ? post.headers[0] : ""));
         say(tb_buf_str(&post.body));
         tb_buf_free(&post.body);
     }

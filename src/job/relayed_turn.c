@@ -1,0 +1,194 @@
+#include "job/relayed_turn.h"
+
+#include "provider/relay_request.h"
+#include "provider/relay_response.h"
+
+/* With more than this waiting for the controller, the provider's response is not read further. */
+#define WAITING_MAX (256 * TB_KIB)
+/* The controller reads an answer only as fast as its agent does, and over gRPC we cannot see that
+ * it has paused. It has its own limits for a slow agent. */
+#define ACK_WAIT (3600 * TB_SECOND)
+
+typedef struct {
+    tb_llm_turn_t *turn;
+    tb_pool_t *pool;
+    tb_refused_fields_t *refused;
+    const tb_credential_t *credential;
+    tb_pool_t *assignment_pool; /* NULL once the request will not be sent again. */
+    tb_assignment_t assignment;
+    tb_endpoint_t endpoint;
+    const char *added_field; /* Of the request that is under way, if it can do without. */
+    bool is_retry;
+    tb_relay_response_t *response;
+    bool is_provider_done, has_ended;
+} relayed_t;
+
+/* ---- Fields that a server has refused ---- */
+
+static tb_hash_t hash_target(const relayed_t *relayed) {
+    const tb_target_t *target = &relayed->credential->target;
+    return tb_sha256(tb_pool_printf(relayed->pool, "%d %.*s%.*s %.*s", relayed->endpoint,
+                                    TB_FMT(target->base_url.origin), TB_FMT(target->base_url.path),
+                                    TB_FMT(target->model)));
+}
+
+static bool has_refused_before(const relayed_t *relayed) {
+    const tb_refused_fields_t *refused = relayed->refused;
+    if (refused->count == 0)
+        return false;
+    const tb_hash_t target = hash_target(relayed);
+    for (size_t i = 0; i < TB_REFUSED_FIELDS_MAX; i++)
+        if (strcmp(refused->targets[i].hex, target.hex) == 0)
+            return true;
+    return false;
+}
+
+/* Only for a request that has succeeded without the field. An agent can make a server name any
+ * field in an error, and must not be able to turn ours off that way. */
+static void remember_refusal(const relayed_t *relayed) {
+    tb_refused_fields_t *refused = relayed->refused;
+    if (!has_refused_before(relayed))
+        refused->targets[refused->count++ % TB_REFUSED_FIELDS_MAX] = hash_target(relayed);
+}
+
+/* ---- The request ---- */
+
+static void release_assignment(relayed_t *relayed) {
+    tb_pool_free(relayed->assignment_pool);
+    relayed->assignment_pool = NULL;
+}
+
+static void end_turn(relayed_t *relayed, const tb_event_t *ending) {
+    relayed->has_ended = true;
+    release_assignment(relayed);
+    tb_llm_turn_end(relayed->turn, ending);
+}
+
+static void send_request(relayed_t *relayed) {
+    const tb_credential_t *credential = relayed->credential;
+    const tb_relay_options_t options = {.is_model_passed = credential->is_model_passed,
+                                        .omits_added_field =
+                                            relayed->is_retry || has_refused_before(relayed)};
+    tb_relay_post_t made;
+    tb_event_t refusal = {.type = TB_EVENT_ERROR};
+    if (!tb_relay_request_make(relayed->pool, &credential->target, &relayed->assignment, options,
+                               &made, &refusal.error)) {
+        end_turn(relayed, &refusal);
+        return;
+    }
+    if (relayed->is_retry || !tb_str_is(made.changes, "[]"))
+        tb_llm_turn_send(relayed->turn,
+                         &(tb_event_t){TB_EVENT_RELAY_CHANGES, .text = made.changes});
+    relayed->added_field = made.added_field;
+    if (!made.added_field)
+        release_assignment(relayed);
+    tb_relay_response_free(relayed->response);
+    relayed->response = tb_relay_response_new(relayed->pool, &credential->target, credential->key,
+                                              relayed->endpoint, made.hides_usage);
+    tb_llm_turn_post(relayed->turn, &made.post);
+}
+
+/* ---- The response ---- */
+
+static bool is_backed_up(const relayed_t *relayed) {
+    return tb_relay_response_waiting(relayed->response) > WAITING_MAX;
+}
+
+/* What comes while the turn is busy waits in the response, and then leaves as one event. A short
+ * rest of an answer does not wait, so that the log gets the ending. */
+static void pass_on(void *ctx) {
+    relayed_t *relayed = ctx;
+    if (relayed->has_ended)
+        return;
+    tb_event_t event;
+    while (!tb_llm_turn_is_busy(relayed->turn) ||
+           (relayed->is_provider_done && !is_backed_up(relayed))) {
+        if (tb_relay_response_next(relayed->response, &event)) {
+            tb_llm_turn_send(relayed->turn, &event);
+            continue;
+        }
+        if (relayed->is_provider_done)
+            end_turn(relayed, tb_relay_response_ending(relayed->response));
+        break;
+    }
+    tb_llm_turn_pause(relayed->turn, is_backed_up(relayed));
+}
+
+static bool on_head(void *ctx, int status, const tb_http_call_t *call) {
+    relayed_t *relayed = ctx;
+    tb_str_t name, value;
+    for (void *cursor = NULL; tb_http_next_header(call, &cursor, &name, &value);)
+        tb_relay_response_header(relayed->response, name, value);
+    tb_relay_response_head(relayed->response, status);
+    if (status != 400 && status != 422)
+        release_assignment(relayed);
+    pass_on(relayed);
+    return status < 300;
+}
+
+static bool on_body(void *ctx, tb_str_t bytes) {
+    relayed_t *relayed = ctx;
+    const bool is_over = tb_relay_response_feed(relayed->response, bytes);
+    pass_on(relayed);
+    return is_over;
+}
+
+static void on_ended(void *ctx, const tb_turn_error_t *cause) {
+    relayed_t *relayed = ctx;
+    if (relayed->assignment_pool &&
+        tb_relay_error_names(tb_relay_response_error_body(relayed->response),
+                             relayed->added_field)) {
+        relayed->is_retry = true;
+        send_request(relayed);
+        return;
+    }
+    tb_relay_response_end(relayed->response, cause);
+    if (relayed->is_retry && tb_relay_response_ending(relayed->response)->type == TB_EVENT_COMPLETE)
+        remember_refusal(relayed);
+    relayed->is_provider_done = true;
+    pass_on(relayed);
+}
+
+/* ---- The turn's life ---- */
+
+static size_t measure(void *ctx) {
+    const relayed_t *relayed = ctx;
+    return (relayed->assignment_pool ? relayed->assignment.relay->body.len : 0) +
+           (relayed->response ? tb_relay_response_size(relayed->response) : 0);
+}
+
+static void free_turn(void *ctx) {
+    relayed_t *relayed = ctx;
+    release_assignment(relayed);
+    tb_relay_response_free(relayed->response);
+}
+
+static bool is_as_assumed(const tb_job_profile_t *profile, const tb_job_profile_t *assumed) {
+    return !assumed || memcmp(profile, assumed, sizeof *profile) == 0;
+}
+
+void tb_relayed_turn_start(tb_llm_turns_t *turns, tb_refused_fields_t *refused,
+                           tb_pool_t *assignment_pool, const tb_assignment_t *assignment) {
+    static const tb_llm_turn_handlers_t handlers = {.head = on_head,
+                                                    .body = on_body,
+                                                    .ended = on_ended,
+                                                    .writable = pass_on,
+                                                    .size = measure,
+                                                    .free = free_turn,
+                                                    .ack_wait = ACK_WAIT};
+    tb_pool_t *pool = tb_pool_new();
+    relayed_t *relayed = TB_NEW(pool, relayed_t, 1);
+    *relayed = (relayed_t){.pool = pool,
+                           .refused = refused,
+                           .assignment_pool = tb_pool_hold(assignment_pool),
+                           .assignment = *assignment,
+                           .endpoint = assignment->relay->endpoint};
+    relayed->turn = tb_llm_turn_claim(turns, pool, assignment->turn_id, &handlers, relayed);
+    relayed->credential = tb_llm_turn_read_credential(relayed->turn, assignment);
+    if (!relayed->credential)
+        relayed->has_ended = true;
+    else if (is_as_assumed(&turns->profile, assignment->assumed))
+        send_request(relayed);
+    else
+        end_turn(relayed, &(tb_event_t){TB_EVENT_RETURNED, .profile = &turns->profile});
+}
