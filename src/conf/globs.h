@@ -12,7 +12,7 @@ typedef struct {
 } tb_globs_t;
 
 #define TB_GLOBS_EACH(pattern, globs)                                                              \
-    for (const char *pattern = (globs)->text; *(pattern); (pattern) += strlen(pattern) + 1)
+    for (const char *(pattern) = (globs)->text; *(pattern); (pattern) += strlen(pattern) + 1)
 
 /* An error lacks its subject: the caller puts the setting's name before it. */
 bool tb_globs_add(tb_globs_t *globs, tb_str_t pattern, tb_err_t *err);

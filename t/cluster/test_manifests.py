@@ -120,7 +120,8 @@ def test_versions_are_the_binarys():
 
 def test_every_limit_of_the_controller_has_a_value():
     table = (ROOT / "src/conf/table.c").read_text()
-    limits = re.findall(r"MAIN\(((?:grpc|http|history|turns|inbox)\.\w+)\), (?:COUNT|SECONDS)", table)
+    groups = "grpc|http|history|turns|inbox"
+    limits = re.findall(rf"MAIN\(((?:{groups})\.\w+)\), (?:COUNT|SECONDS)", table)
     valued = re.findall(r"^ *\w+: \d+ # (\w+\.\w+)", (CHART / "values.yaml").read_text(), re.M)
     assert set(limits) - set(valued) == {"turns.tick"}  # Only child Jobs have that one.
 
