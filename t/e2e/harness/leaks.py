@@ -35,7 +35,8 @@ def _needed(titles: list[str], listeners: int) -> dict[str, int]:
 def leaked(master: Process) -> list[str]:
     """To be asked once all clients have gone."""
     family = master.family() | {master.pid: "master"}
-    listeners = 2 if master.log.find("server: serving metrics on") else 1
+    optional = "server: serving metrics on", "master: the HTTP API is on"
+    listeners = 1 + sum(bool(master.log.find(line)) for line in optional)
     needed = _needed(list(family.values()), listeners)
     found = []
     for pid, title in family.items():
