@@ -24,7 +24,7 @@ def test_any_name_means_its_model_also_after_a_reload(sandbox, provider, protoco
 
     assert b"other" not in provider.last.raw
     assert (daemon.dir / "var/log/tightbeam/conversations/c.ndjson").exists()
-    assert daemon.exchange(daemon.runtime()) == "OK"
+    assert daemon.exchange(daemon.runtime()) == "OK\n"
 
 
 def test_a_unix_socket_is_like_its_own_and_goes_with_it(sandbox, provider, protocol):
