@@ -1,6 +1,7 @@
 #include "server/stats.h"
 
 #include "core/version.h"
+#include "http/listener.h"
 #include "server/stats_table.h"
 #include "json/writer.h"
 
@@ -32,7 +33,8 @@ static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *
     *next++ = (tb_sample_t){TB_OF_BUILD, TB_VERSION, .up = 1};
     *next++ =
         (tb_sample_t){TB_OF_SERVER, .engine = tb_engine_stats(server_state->engine),
-                      .start_time = server_state->start_time, .draining = server_state->draining};
+                      .start_time = server_state->start_time, .draining = server_state->draining,
+                      .http_connections = tb_http_listener_connections()};
     for (size_t id = 0; id < TB_WORKER_COUNT; id++)
         if (server_state->workers[id].starts > 0)
             *next++ = (tb_sample_t){TB_OF_WORKER, tb_worker_names[id],

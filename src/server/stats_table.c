@@ -27,6 +27,8 @@ const tb_metric_t tb_metric_table[] = {
      ONLY("memory.used_bytes", engine.memory_used)},
     {"memory_limit_bytes", TB_GAUGE, TB_OF_SERVER, "The server's max_memory_mib.",
      ONLY("memory.limit_bytes", engine.memory_limit)},
+    {"http_connections", TB_GAUGE, TB_OF_SERVER, "Open connections to the HTTP API.",
+     ONLY("http.connections", http_connections)},
     {"conversations_in_memory", TB_GAUGE, TB_OF_SERVER, "Conversations that are loaded.",
      ONLY("conversations.in_memory", engine.conversations.in_memory)},
     {"open_turns", TB_GAUGE, TB_OF_SERVER, "Turns that have arrived and not ended.",

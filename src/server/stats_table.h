@@ -13,7 +13,7 @@ typedef struct {
     const char *name; /* Safe as a label's value: a word. */
     /* The server. */
     tb_engine_stats_t engine;
-    uint64_t start_time, draining;
+    uint64_t start_time, draining, http_connections;
     /* The build, or a worker. */
     uint64_t up, restarts;
     /* A model. */
