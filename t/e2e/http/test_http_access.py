@@ -137,7 +137,7 @@ def test_a_sidecar_takes_any_model_name(sandbox, provider, protocol, is_unix):
         assert exchange.answer().text == "OK"
     assert provider.last.model == provider.dialect.model
     assert daemon.history(exchange.conversation).records()
-    assert daemon.exchange(daemon.runtime()) == "OK"
+    assert daemon.exchange(daemon.runtime()) == "OK\n"
     assert not is_unix or stat.S_IMODE(path.stat().st_mode) == 0o600
 
 

@@ -40,7 +40,7 @@ def test_metrics_count_turns_tokens_and_refusals(sandbox, protocol):
     for reason in ("invalid", "not_found", "denied"):
         assert counted[f"refusals_total{{reason={reason}}}"] == 1
     assert counted["turns_total{model=main,outcome=completed}"] == 1
-    assert counted["tokens_total{model=main,kind=input}"] == 70
+    assert counted["input_tokens_total{model=main}"] == 70
 
 
 def test_a_reload_keeps_a_stream_and_applies_new_limits(api, protocol):

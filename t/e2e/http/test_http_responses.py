@@ -115,6 +115,8 @@ def test_the_event_that_closes_a_call_waits_for_the_log(api, protocol):
     (reply, exchange), other = open_stream(api), open_stream(api)
     with procfs.stopped(api.controller.worker_pid("log")):
         reply.send(ToolCall("bash", {"command": "make clean"}))
+        if protocol.name == "messages":
+            reply.send("And")  # The fake closes a block when the next one begins.
         if protocol.name == "chat":
             reply.finish()  # Nothing else closes its last call.
         assert becomes_true(lambda: closing in reply.wait_request().sent)
@@ -219,7 +221,7 @@ def test_a_protocol_that_the_model_does_not_speak_is_final(sandbox, protocol):
     api.protocol = protocol
     refused = api.post(protocol.request())
     assert refused.status == final_status(protocol)
-    assert "messages" in refused.error()["message"].lower() and not api.provider.requests
+    assert protocol.name in refused.error()["message"] and not api.provider.requests
 
 
 def test_too_many_open_turns_get_429(sandbox, protocol):
