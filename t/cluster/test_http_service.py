@@ -8,7 +8,7 @@ from harness.http_client import HttpClient
 from harness.http_protocols import PROTOCOLS
 
 from . import PATIENCE
-from .installation import CONTROLLER, model, of_model, secret
+from .installation import CONTROLLER, model, name_of, of_model, secret
 from .network import NODE
 from .tool import eventually
 
@@ -47,7 +47,7 @@ def test_a_request_with_the_token_reaches_the_provider_over_tls(site, authority,
         client.token = "wrong"
         assert client.post(protocol.request("Hi")).status == 401
 
-    assert tightbeam.only("pods", of_model("main"))["status"]["phase"] == "Running"
+    tightbeam.wait_log("llm-job: ready", name_of(tightbeam.only("pods", of_model("main"))))
     assert json.loads(provider.last.raw)["model"] == keys["model"]
     logged = tightbeam.namespace.kubectl(
         "exec", f"deployment/{CONTROLLER}", "--", "tightbeam", "logs", "--request",
