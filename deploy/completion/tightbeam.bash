@@ -22,7 +22,7 @@ _tightbeam() {
         _tightbeam_offer "${word##*,}" "$tools" "${word%"${word##*,}"}"
         return
         ;;
-    --controller | --model | --conversation | --system | --*-timeout | --max-*)
+    --controller | --model | --conversation | --system | --request | --*-timeout | --max-*)
         compopt +o default 2>/dev/null
         return
         ;;
@@ -37,7 +37,8 @@ _tightbeam() {
         ;;
     status) words='-c --json' ;;
     reset) words='-c --conversation' ;;
-    logs) words='--follow' ;;
+    exec) words='-c' ;;
+    logs) words='--follow --request' ;;
     verify) words= ;;
     repair) words='--keep-edits' ;;
     *)
@@ -49,7 +50,7 @@ _tightbeam() {
     if [[ $word == -* ]]; then
         _tightbeam_offer "$word" "$words --help"
     elif [[ -z $command ]]; then
-        _tightbeam_offer "$word" 'chat status reset logs verify repair'
+        _tightbeam_offer "$word" 'chat status reset exec logs verify repair'
     fi
 }
 
