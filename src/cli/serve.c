@@ -24,7 +24,7 @@ static const char usage[] =
     "       tightbeam reset [-c FILE] [--conversation C]  start a history afresh\n"
     "       tightbeam exec [-c FILE] -- COMMAND...        run an agent behind the HTTP API\n"
     "       tightbeam chat [OPTIONS] [TEXT]               talk to a model (chat -h has more)\n"
-    "       tightbeam logs [-f] PATH                      show a conversation's log\n"
+    "       tightbeam logs [-f | --request N] PATH        show a conversation's log\n"
     "       tightbeam verify PATH...                      check logs' hash chains\n"
     "       tightbeam repair [--keep-edits] FILE          set a log's damaged lines aside\n"
     "       tightbeam --tools NAME,... [--max-iterations N] [--max-output-chars N]\n"

@@ -120,17 +120,20 @@ def test_wrong_usage_and_a_missing_command_or_token(api):
     assert "grpc.token_file: " in execute(api, "true").stderr
 
 
-def test_the_command_starts_as_it_would_directly(api, with_codex):
-    script = "cat; ulimit -n; ls /proc/$$/fd; grep '^Sig[IB]' /proc/$$/status; exit 7"
-    shell = ["prlimit", "--nofile=500:", "env", "--ignore-signal=USR1"]
+@pytest.mark.parametrize("command, status", [
+    (["sh", "-c", "cat; ulimit -n; ls /proc/self/fd; exit 7"], 7),
+    (["grep", "^Sig[IB]", "/proc/self/status"], 0),
+])
+def test_the_command_starts_as_it_would_directly(api, with_codex, command, status):
+    shell = ["prlimit", "--nofile=500:", "env", "--ignore-signal=USR1", "--block-signal=USR2"]
     direct, behind = (
         subprocess.run(
-            [*shell, *prefix, "sh", "-c", script], input="piped\n", env=environment(with_codex),
+            [*shell, *prefix, *command], input="piped\n", env=environment(with_codex),
             capture_output=True, encoding="utf-8", timeout=DEADLINE,
         )
         for prefix in ([], [BINARY, "exec", "-c", api.controller.config_path])
     )
-    assert (behind.returncode, behind.stdout, behind.stderr) == (7, direct.stdout, "")
+    assert (behind.returncode, behind.stdout, behind.stderr) == (status, direct.stdout, "")
 
 
 def test_the_command_has_the_terminal(api):

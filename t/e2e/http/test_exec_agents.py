@@ -62,6 +62,15 @@ class User:
         assert ANSWER in done.stdout
         return done
 
+    def follow(self, recipe):
+        for language, name in ("js", "hello.mjs"), ("python", "hello.py"):
+            for program in markdown.blocks(recipe, language):
+                (self.dir / name).write_text(program)
+        if (self.dir / "hello.py").exists():
+            write_script(self.bin / "python3", f'exec {outside_tool("TB_TEST_PYTHON_SDKS")} "$@"')
+        [command] = markdown.blocks(recipe, "sh")
+        self.run(command)
+
     def write(self, name, text):
         path = self.home / name
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -100,15 +109,24 @@ def record(history_dir):
     "title", [title if title in QUICK else pytest.param(title, marks=slow) for title in RECIPES]
 )
 def test_a_recipe_of_the_guide_works(user, service, title):
-    for language, name in ("js", "hello.mjs"), ("python", "hello.py"):
-        for program in markdown.blocks(RECIPES[title], language):
-            (user.dir / name).write_text(program)
-    if (user.dir / "hello.py").exists():
-        write_script(user.bin / "python3", f'exec {outside_tool("TB_TEST_PYTHON_SDKS")} "$@"')
-    [command] = markdown.blocks(RECIPES[title], "sh")
-    user.run(command)
+    user.follow(RECIPES[title])
     shown = record(service.dir / "log")
     assert "Say hello" in shown and ANSWER in shown
+
+
+@slow
+@pytest.mark.parametrize(
+    "title", ["Claude Code", "Codex", "opencode", "Gemini CLI", "OpenAI's SDK for Python"]
+)
+def test_a_client_trusts_a_private_certificate(sandbox, user, service, authority, title):
+    chain = sandbox.dir / "chain.crt"
+    chain.write_text(authority.cert.read_text() + authority.ca.read_text())
+    service.quit()
+    tls = f'http = {{ tls_cert = "{chain}"; tls_key = "{authority.key}";'
+    service.config_path.write_text(service.config_path.read_text().replace("http = {", tls))
+    service.start()
+    user.follow(RECIPES[title])
+    assert ANSWER in record(service.dir / "log")
 
 
 def test_the_readmes_first_example_works(sandbox, user):
