@@ -57,7 +57,7 @@ struct tb_builder {
     tb_call_part_t *parts; /* Has room for `part_capacity`. */
     size_t part_capacity;
     tb_buf_t output; /* A JSON array without its closing bracket, or empty. */
-    tb_str_t note;
+    tb_buf_t notes;
 };
 
 tb_builder_t *tb_builder_new(tb_pool_t *pool, tb_sink_t *sink, void *ctx) {
@@ -71,6 +71,7 @@ void tb_builder_free(tb_builder_t *builder) {
         tb_buf_free(&buffer->bytes);
     tb_buf_free(&builder->text);
     tb_buf_free(&builder->output);
+    tb_buf_free(&builder->notes);
     free(builder->parts);
 }
 
@@ -99,11 +100,16 @@ void tb_builder_end_with_error(tb_builder_t *builder, const tb_turn_error_t *err
 void tb_builder_reject(tb_builder_t *builder, const tb_turn_error_t *error) {
     if (!tb_builder_observes(builder)) {
         tb_builder_end_with_error(builder, error);
-    } else if (builder->note.len == 0) {
-        tb_str_t note = error->message;
-        tb_str_take_end(&note, "; try again");
-        builder->note = tb_pool_copy(builder->pool, note);
+        return;
     }
+    tb_str_t note = error->message;
+    tb_str_take_end(&note, "; try again");
+    const tb_str_t notes = tb_buf_str(&builder->notes);
+    if (notes.len > TB_ERROR_TEXT_MAX ||
+        (notes.len > 0 && memmem(notes.ptr, notes.len, note.ptr, note.len)))
+        return;
+    tb_buf_puts(&builder->notes, notes.len > 0 ? "; " : "");
+    tb_buf_add(&builder->notes, note);
 }
 
 __attribute__((format(printf, 3, 0))) static void
@@ -445,7 +451,7 @@ void tb_builder_describe_end(tb_builder_t *builder, tb_relay_end_t *end) {
     if (builder->output.len > 0)
         tb_json_close_array(&builder->output);
     end->output = tb_buf_str(&builder->output);
-    end->note = builder->note;
+    end->note = tb_buf_str(&builder->notes);
 }
 
 size_t tb_builder_size(const tb_builder_t *builder) {

@@ -56,13 +56,15 @@ typedef struct {
     void *state; /* `state_size` bytes of the provider's own, at first zeroed. */
 } tb_translation_t;
 
-/* Reads the answers of one protocol. The JSON that a function is given dies on return. */
+typedef void tb_decode_t(tb_translation_t *tr, const tb_json_t *json); /* `json` dies on return. */
+
+/* Reads the answers of one protocol. */
 typedef struct {
     size_t state_size;
     /* Is given each event that reports no error, until the answer has ended. */
-    void (*decode)(tb_translation_t *tr, const tb_json_t *event);
+    tb_decode_t *decode;
     /* Is given the body of an answer that was not streamed. */
-    void (*decode_whole)(tb_translation_t *tr, const tb_json_t *body);
+    tb_decode_t *decode_whole;
     /* Set only if the protocol has no event that ends an answer. The answer then ends with the body
      * or at [DONE], provided that it has a stop reason. This function writes the answer's provider
      * state, or nothing if it needs none. */

@@ -148,6 +148,19 @@ static void refuse(tb_relay_response_t *r, tb_str_t report) {
     tb_builder_end_with_error(r->tr.builder, &error);
 }
 
+/* Returns true if `value` reports an error. A Chat server may put one beside a last piece of the
+ * answer, or into the choice. */
+static bool read_error(tb_relay_response_t *r, const tb_json_t *value, tb_decode_t *decode) {
+    const tb_json_t *choice = tb_json_first_item(tb_json_get(value, "choices"));
+    const tb_json_t *report = tb_refusal_is(value) ? value : tb_refusal_is(choice) ? choice : NULL;
+    if (!report)
+        return false;
+    if (choice && r->decoder == &tb_decoder_chat)
+        decode(&r->tr, value);
+    refuse(r, report->span);
+    return true;
+}
+
 static void refuse_address(tb_relay_response_t *r) {
     const tb_turn_error_t error =
         tb_refusal_of_address(&r->tr, r->head.status, "neither JSON nor an event stream");
@@ -171,10 +184,8 @@ static bool is_usage_chunk(const tb_json_t *chunk) {
 }
 
 static treatment_t read_value(tb_relay_response_t *r, const tb_json_t *value) {
-    if (tb_refusal_is(value)) {
-        refuse(r, value->span);
+    if (read_error(r, value, r->decoder->decode))
         return BLANKED;
-    }
     tb_builder_begin(r->tr.builder);
     r->decoder->decode(&r->tr, value);
     if (has_failed(r, TB_FROM_PROVIDER))
@@ -324,14 +335,10 @@ static void feed_whole(tb_relay_response_t *r, tb_str_t bytes) {
 }
 
 static void decode_whole(tb_relay_response_t *r, const tb_json_t *value) {
-    if (ending_of(r))
+    if (ending_of(r) || read_error(r, value, r->decoder->decode_whole))
         return;
-    if (tb_refusal_is(value)) {
-        refuse(r, value->span);
-    } else {
-        tb_builder_begin(r->tr.builder);
-        r->decoder->decode_whole(&r->tr, value);
-    }
+    tb_builder_begin(r->tr.builder);
+    r->decoder->decode_whole(&r->tr, value);
 }
 
 /* Without "alt=sse", Gemini's stream is one array of chunks. Vectors are not read into a tree. */
@@ -355,11 +362,12 @@ static bool read_answer(tb_relay_response_t *r) {
     return is_answer;
 }
 
+/* A body with no stop reason may be an error in a shape that we do not know. */
 static void pass_whole(tb_relay_response_t *r) {
     r->is_head_due = true;
     r->was_reported = has_failed(r, TB_FROM_PROVIDER);
     begin_holding(r);
-    if (r->was_reported) {
+    if (r->was_reported || (r->decoder->decode && !r->tr.has_stop_reason)) {
         add_blanked(&r->out, tb_buf_str(&r->unread), r->key);
     } else {
         r->out = r->unread;

@@ -63,6 +63,32 @@ static void test_the_directory_wins_and_the_settings_fill_in(void **state) {
     assert_str(credential.disagreement, "");
 }
 
+static void test_the_profile_has_what_the_directory_says(void **state) {
+    const tb_test_t *test = *state;
+    const uint32_t chat = 1U << TB_PROTOCOL_CHAT, responses = 1U << TB_PROTOCOL_RESPONSES,
+                   embeddings = 1U << TB_PROTOCOL_EMBEDDINGS;
+    tb_job_profile_t expected = {.abilities = TB_ABILITY_RELAY};
+    tb_job_profile_t profile = tb_credential_read_profile(test->dir);
+    assert_memory_equal(&profile, &expected, sizeof profile);
+
+    write_good(test);
+    expected =
+        (tb_job_profile_t){"openai", "m", 0, chat | responses | embeddings, TB_ABILITY_RELAY};
+    profile = read_good(test, &(tb_assignment_t){.max_tokens = 5}).profile;
+    assert_memory_equal(&profile, &expected, sizeof profile);
+
+    tb_test_write(test, "base-url", TB_STR("http://127.0.0.1:1/v1"));
+    assert_int_equal(tb_credential_read_profile(test->dir).protocols, chat | embeddings);
+    tb_test_write(test, "api", TB_STR("responses\n"));
+    assert_int_equal(tb_credential_read_profile(test->dir).protocols, responses | embeddings);
+    tb_test_write(test, "api", TB_STR("chat, responses"));
+    assert_int_equal(tb_credential_read_profile(test->dir).protocols, expected.protocols);
+
+    tb_test_write(test, "api-key", TB_STR("sk-0123456789"));
+    tb_test_write(test, "model", TB_STR("sk-0123456789"));
+    assert_string_equal(tb_credential_read_profile(test->dir).model, "[redacted]");
+}
+
 static void test_a_bad_file_is_named_and_never_quoted(void **state) {
     static const char *const rows[][3] = {
         {"provider", "SECRET", "put anthropic, openai, gemini or echo in it"},
@@ -74,6 +100,7 @@ static void test_a_bad_file_is_named_and_never_quoted(void **state) {
         {"max-tokens", "-1", "a number from 1"},
         {"max-tokens", "4294967297", "a number from 1"},
         {"max-tokens-field", "SECRET", "max_completion_tokens"},
+        {"api", "chat SECRET", "chat, responses or both"},
         {"base-url", "\xef\xbb\xbf\n", "is empty"},
         {"base-url", "SECRET.test/v1", "not an http:// or https:// URL"},
         {"base-url", "ftp://SECRET.test", "not an http:// or https:// URL"},
@@ -111,6 +138,7 @@ int main(void) {
         TB_TEST(test_three_files_are_enough),
         TB_TEST(test_echo_needs_one),
         TB_TEST(test_the_directory_wins_and_the_settings_fill_in),
+        TB_TEST(test_the_profile_has_what_the_directory_says),
         TB_TEST(test_a_bad_file_is_named_and_never_quoted),
         TB_TEST(test_an_unreadable_base_url_does_not_mean_the_vendors),
         TB_TEST(test_a_key_is_bounded),
