@@ -30,8 +30,8 @@ typedef enum {
 typedef struct {
     const char *name; /* In the log and in an assignment. */
     tb_protocol_t protocol;
-    const char *query;  /* The only query that is passed on, or NULL. */
     bool counts_tokens; /* It runs no model, and so costs nothing. */
+    const char *query;  /* The only query that is passed on, or NULL. */
 } tb_endpoint_info_t;
 
 extern const char *const tb_protocol_names[TB_PROTOCOLS];
