@@ -411,8 +411,9 @@ static void put_output(const writer_t *writer) {
     const tb_ranges_t *ranges = relayed->lists[TB_PIECES_OUTPUT];
     const tb_json_t *output =
         ranges ? read_items(writer, ranges) : read_json(writer->pool, relayed->output);
-    if (output)
-        tb_provenance_add_output(writer->transcript->provenance, writer->record->turn, output);
+    if (!output)
+        return;
+    tb_provenance_add_output(writer->transcript->provenance, writer->record->turn, output);
     if (ranges)
         put_other_blocks(writer, output);
     else

@@ -178,7 +178,8 @@ static tb_record_t *copy_ending(const tb_relayed_ending_t *ending) {
     answer->msg.role = TB_ASSISTANT;
     answer->msg.calls = calls;
     answer->msg.call_count = count;
-    answer->stop = answer->stop == TB_STOP_NONE ? TB_END_TURN : answer->stop;
+    if (answer->stop != TB_MAX_TOKENS)
+        answer->stop = ending->call_count > 0 ? TB_TOOL_USE : TB_END_TURN;
     tb_str_t *state = &answer->msg.provider_state;
     if (state->len > 0 && !tb_json_object_text(pool, *state, state, &(tb_err_t){0}))
         *state = TB_STR("");
