@@ -1,7 +1,11 @@
 /* 0: records, applied to a conversation and rendered. 1: a log's file. 2: the inbox's file.
- * 3: the budgets' budgets. */
+ * 3: the budgets' file. 4: lines of relayed turns, and bodies of requests to add to them. */
+#include "cli/relayed_transcript.h"
 #include "conversation/history.h"
+#include "conversation/relayed_history.h"
 #include "core/file.h"
+#include "history/rebuild.h"
+#include "protocol/protocol.h"
 #include "store/budget_file.h"
 #include "store/check.h"
 #include "store/inbox_db.h"
@@ -85,6 +89,80 @@ static void read_records(tb_pool_t *pool, tb_str_t input) {
     tb_history_free(history);
 }
 
+typedef struct {
+    tb_relayed_history_t *history;
+    tb_piece_table_t *table;
+    tb_relayed_transcript_t *transcript;
+} relayed_log_t;
+
+static void require_no_controls(tb_str_t text) {
+    for (uint32_t code; text.len > 0;) {
+        const size_t len = tb_utf8_next(text, &code);
+        REQUIRE(len > 0 && (code == '\n' || code == '\t' || !tb_utf8_is_control(code)));
+        text = tb_str_skip(text, len);
+    }
+}
+
+/* `body` is what a request must be rebuilt as, or NULL if that is not known. */
+static void take_relayed(tb_pool_t *pool, const relayed_log_t *log, const tb_record_t *record,
+                         const tb_json_t *body) {
+    tb_relayed_history_apply(log->history, record);
+    tb_piece_table_apply(log->table, record);
+    tb_buf_t out = {0};
+    tb_relayed_transcript_add(log->transcript, &out, record);
+    require_no_controls(tb_buf_str(&out));
+    out.len = 0;
+    tb_err_t err;
+    const bool is_rebuilt =
+        record->type == TB_RECORD_REQUEST && tb_request_rebuild(log->table, record, &out, &err);
+    REQUIRE(!is_rebuilt || is_json(tb_buf_str(&out)));
+    REQUIRE(!body ||
+            (is_rebuilt && tb_json_equal(pool, body, tb_json_read(pool, tb_buf_str(&out), &err))));
+    tb_buf_free(&out);
+    tb_str_t *items;
+    tb_relayed_recall(log->history, pool, record->relayed->response_id, true, &items, &(size_t){0});
+}
+
+/* The line's first byte picks the endpoint. */
+static void add_request(tb_pool_t *pool, const relayed_log_t *log, tb_str_t line) {
+    const tb_endpoint_t endpoint = (unsigned char)line.ptr[0] % TB_ENDPOINT_UNKNOWN;
+    tb_api_request_t request;
+    if (!tb_api_request_read(pool, endpoint, tb_str_skip(line, 1), &request, &(tb_api_error_t){0}))
+        return;
+    const tb_relayed_opening_t opening = {
+        .endpoint = endpoint,
+        .split = tb_request_split(pool, endpoint, request.root, NULL, (tb_headers_t){0})};
+    const tb_record_t *planned = tb_relayed_plan_request(log->history, &opening);
+    tb_buf_t written = {0};
+    tb_record_encode(&written, planned, "T");
+    const tb_record_t *record = tb_record_decode(tb_buf_str(&written), &(tb_err_t){0});
+    /* Only an edited line can bring the numbers near their limit. */
+    REQUIRE(record || planned->turn > UINT32_MAX || planned->relayed->first_piece > UINT32_MAX);
+    if (record && planned->turn <= UINT32_MAX)
+        take_relayed(pool, log, record, request.root);
+    tb_record_free(record);
+    tb_record_free(planned);
+    tb_buf_free(&written);
+}
+
+static void read_relayed(tb_pool_t *pool, tb_str_t input) {
+    const relayed_log_t log = {tb_relayed_history_new(), tb_piece_table_new(true),
+                               tb_relayed_transcript_new()};
+    for (tb_str_t line; tb_str_next_line(&input, &line);) {
+        const tb_record_t *record = tb_record_decode(line, &(tb_err_t){0});
+        if (record && record->relayed && record->type != TB_RECORD_OTHER)
+            require_round_trip(record);
+        if (record && record->relayed)
+            take_relayed(pool, &log, record, NULL);
+        else if (line.len > 0)
+            add_request(pool, &log, line);
+        tb_record_free(record);
+    }
+    tb_relayed_history_free(log.history);
+    tb_piece_table_free(log.table);
+    tb_relayed_transcript_free(log.transcript);
+}
+
 static tb_log_status_t read_whole(tb_logfile_t *log, tb_buf_t *lines) {
     tb_log_status_t status;
     while ((status = tb_logfile_read(log, 0, lines, &(tb_err_t){0})) == TB_LOG_MORE)
@@ -155,7 +233,11 @@ static void read_budget_file(const char *dir) {
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
     static const char *const names[] = {NULL, "conversation.ndjson", "inbox.jsonl",
                                         "budgets.jsonl"};
-    mode %= TB_COUNT(names);
+    mode %= TB_COUNT(names) + 1;
+    if (mode == TB_COUNT(names)) {
+        read_relayed(pool, input);
+        return;
+    }
     if (mode == 0) {
         read_records(pool, input);
         return;

@@ -15,6 +15,49 @@ static tb_str_t rewritten(const tb_test_t *test, const char *line) {
     return text;
 }
 
+/* `members` has ' for ". */
+static const char *make_line(const tb_test_t *test, const char *members, int version) {
+    char *line =
+        (char *)tb_pool_printf(test->pool, "{'ts':'T',%s,'v':%d,'turn':3}", members, version).ptr;
+    for (char *at = line; *at; at++)
+        if (*at == '\'')
+            *at = '"';
+    return line;
+}
+
+static void test_every_kind_of_relayed_line_comes_back_as_it_was(void **state) {
+    static const char *const bodies[] = {
+        "'event':'request','model':'m','endpoint':'messages','asked_model':'a','changes':['c'],"
+        "'first_piece':5,'pieces':[{'a':[[[1.10]]]},'\\ud800'],'lists':{'fields':[[5,1]],'tools':"
+        "[],'messages':[[2,0,7],[6,1]]},'marks':[{'list':'messages','path':[7,0],'value':{'a':{}}}"
+        "]",
+        "'event':'calls','tool_calls':[{'id':'a','name':'f','input':{'x':[1]}}]",
+        "'role':'assistant','stop_reason':'end_turn','usage':{'input_tokens':3,'output_tokens':2,"
+        "'cached_input_tokens':1},'note':'n','response_id':'r','first_piece':1,'pieces':[{}],"
+        "'lists':{'output':[[1,1]]},'keys':['0123456789abcdef0123456789abcdef']",
+        "'event':'cancelled','text':'par','tool_calls':[{'id':'a','name':'f','input':{}}],"
+        "'changes':['c'],'output':[{'a':[[1]]}]",
+    };
+    for (size_t i = 0; i < TB_COUNT(bodies); i++) {
+        const char *line = make_line(*state, bodies[i], 2);
+        assert_str(rewritten(*state, line), line);
+    }
+}
+
+static void test_a_request_with_bad_ranges_is_refused(void **state) {
+    static const char *const lists[] = {
+        "{}",       "[1]",       "[[0,1]]",           "[[1,3]]",         "[[1.5,1]]",
+        "[[1,-1]]", "[[3,0,1]]", "[[1,0,1],[2,0,1]]", "[[1,0,1000001]]", "[[1,0,1,1]]"};
+    const tb_test_t *test = *state;
+    for (size_t i = 0; i < TB_COUNT(lists); i++) {
+        const tb_str_t members = tb_pool_printf(
+            test->pool,
+            "'event':'request','endpoint':'chat','first_piece':2,'pieces':[0],'lists':{'tools':%s}",
+            lists[i]);
+        assert_has(rewritten(test, make_line(test, members.ptr, 2)), "\"tools\" is not ranges");
+    }
+}
+
 static void test_every_kind_of_line_comes_back_as_it_was(void **state) {
     static const char *const bodies[] = {
         "'role':'user','content':[{'type':'text','text':'a\\u0000\\n\\\\é'},"
@@ -41,11 +84,7 @@ static void test_every_kind_of_line_comes_back_as_it_was(void **state) {
     };
     const tb_test_t *test = *state;
     for (size_t i = 0; i < TB_COUNT(bodies); i++) {
-        char *line =
-            (char *)tb_pool_printf(test->pool, "{'ts':'T',%s,'v':1,'turn':3}", bodies[i]).ptr;
-        for (char *at = line; *at; at++)
-            if (*at == '\'')
-                *at = '"';
+        const char *line = make_line(test, bodies[i], 1);
         assert_str(rewritten(test, line), line);
     }
 }
@@ -82,6 +121,8 @@ static void test_a_bad_line_says_why_and_quotes_nothing(void **state) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         TB_TEST(test_every_kind_of_line_comes_back_as_it_was),
+        TB_TEST(test_every_kind_of_relayed_line_comes_back_as_it_was),
+        TB_TEST(test_a_request_with_bad_ranges_is_refused),
         TB_TEST(test_the_originals_oddities_load),
         TB_TEST(test_a_bad_line_says_why_and_quotes_nothing),
     };
