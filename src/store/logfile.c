@@ -34,6 +34,7 @@ struct tb_logfile {
     bool lacks_newline;
     bool was_changed;
     bool entry_synced;
+    tb_log_dir_t *dir, unshared_dir;
     char path[];
 };
 
@@ -43,7 +44,12 @@ tb_logfile_t *tb_logfile_new(const char *path) {
     memcpy(log->path, path, size);
     log->fd = -1;
     log->chain = tb_chain_start();
+    log->dir = &log->unshared_dir;
     return log;
+}
+
+void tb_logfile_share_dir(tb_logfile_t *log, tb_log_dir_t *dir) {
+    log->dir = dir;
 }
 
 static void close_file(tb_logfile_t *log) {
@@ -191,9 +197,18 @@ static bool make_directory(const tb_logfile_t *log, tb_err_t *err) {
 }
 
 static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
-    if (log->size == 0 && !make_directory(log, err))
-        return false;
-    log->fd = open(log->path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NONBLOCK, 0600);
+    const int flags = O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NONBLOCK;
+    const bool is_new = log->size == 0;
+    if (!is_new || log->dir->is_stored)
+        log->fd = open(log->path, flags, 0600);
+    /* Also if the directory has been removed since. */
+    if (is_new && log->fd < 0) {
+        log->dir->is_stored = make_directory(log, err);
+        if (!log->dir->is_stored)
+            return false;
+        log->fd = open(log->path, flags, 0600);
+    }
+    log->dir->has_new_entries |= !log->entry_synced;
     struct stat status;
     /* A repair holds the lock until it has replaced the file. */
     if (log->fd >= 0 && !tb_file_lock(log->fd, 0) && errno == EWOULDBLOCK)
@@ -296,9 +311,16 @@ void tb_logfile_start_sync(const tb_logfile_t *log) {
     sync_file_range(log->fd, log->size, 0, SYNC_FILE_RANGE_WRITE);
 }
 
+static bool sync_entry(const tb_logfile_t *log) {
+    if (log->entry_synced || !log->dir->has_new_entries)
+        return true;
+    log->dir->has_new_entries = !tb_dir_sync_parent(log->path);
+    return !log->dir->has_new_entries;
+}
+
 bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err) {
     /* No retry: the kernel may have dropped the pages, and would then report success. */
-    if (fdatasync(log->fd) != 0 || (!log->entry_synced && !tb_dir_sync_parent(log->path)))
+    if (fdatasync(log->fd) != 0 || !sync_entry(log))
         return undo_append(log, "sync", err);
     close_file(log);
     log->entry_synced = true;

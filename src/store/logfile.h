@@ -23,6 +23,16 @@ typedef enum {
 tb_logfile_t *tb_logfile_new(const char *path);
 void tb_logfile_free(tb_logfile_t *log);
 
+/* What is known of a directory of logs. Starts as {0}. */
+typedef struct {
+    bool is_stored;       /* It exists, and its own entry is synced. */
+    bool has_new_entries; /* Since it was last synced. */
+} tb_log_dir_t;
+
+/* Logs in one directory that share `dir` also share its syncs, which are much of what a new log
+ * costs. Call this before any other use of `log`, which `dir` must outlive. */
+void tb_logfile_share_dir(tb_logfile_t *log, tb_log_dir_t *dir);
+
 /* Checks about a MiB of the file and appends its lines to `out`, each with one newline, leaving out
  * the first `after` lines. A torn last append is moved to PATH.torn, but only by the next call. So
  * a caller that finds damage in the earlier lines can stop, and the file stays as it was. */

@@ -42,6 +42,7 @@ static struct {
     tb_inbox_db_t *inbox;
     tb_buf_t inbox_contents; /* While the server reads them in parts. */
     tb_quota_t quota;
+    tb_log_dir_t conversations_dir;
     tb_map_t logs;
     size_t log_count;
     tb_list_t unsynced;
@@ -78,7 +79,11 @@ static void forget(open_log_t *log) {
 static tb_logfile_t *new_file(const char *name) {
     char path[PATH_MAX];
     tb_log_path(path, state.dir, name);
-    return tb_logfile_new(path);
+    tb_logfile_t *file = tb_logfile_new(path);
+    const bool is_in_subdirectory = strchr(path + strlen(state.dir) + 1, '/') != NULL;
+    if (is_in_subdirectory)
+        tb_logfile_share_dir(file, &state.conversations_dir);
+    return file;
 }
 
 /* The log's next request starts from what is on disk. */
@@ -343,6 +348,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
+    state.conversations_dir = (tb_log_dir_t){0};
     configure(conf);
     state.budgets = tb_budget_file_open(state.dir);
     state.answers = tb_answers_new(state.dir, on_found);

@@ -1,5 +1,5 @@
 /* Appends of format 2 and lookups, through the real client to the real log worker. Several appends
- * are always under way in each of two conversations, and each has a mark and a key. */
+ * are always under way in each of three conversations, and each has a mark and a key. */
 #include "core/file.h"
 #include "core/loop.h"
 #include "history/relayed_record.h"
@@ -12,7 +12,7 @@
 
 #include <stdio.h>
 
-#define TALKS 2
+#define TALKS 3
 #define AT_ONCE 3     /* Appends under way in a conversation. */
 #define BEFORE_SYNC 2 /* The others reach the worker after its reply to these has left. */
 #define QUEUE_MAX 256
@@ -118,7 +118,10 @@ static void on_found(void *ctx, const char *conversation) {
 /* ---- The link ---- */
 
 static talk_t *talk_of(const tb_ipc_msg_t *msg) {
-    return &state.talks[strcmp(msg->body.ptr, state.talks[0].name) != 0];
+    talk_t *talk = state.talks;
+    while (strcmp(msg->body.ptr, talk->name) != 0)
+        talk++;
+    return talk;
 }
 
 static void on_send(const tb_ipc_msg_t *msg) {
@@ -287,7 +290,7 @@ unsigned run_relayed(plan_t plan) {
     memset(&state, 0, sizeof state);
     state.pool = tb_pool_new();
     state.loses_replies = (plan.faults[0].after + plan.faults[1].after) % 3 != 0;
-    static const char *const names[TALKS] = {TB_DEFAULT_CONVERSATION, "other"};
+    static const char *const names[TALKS] = {TB_DEFAULT_CONVERSATION, "other", "third"};
     for (size_t i = 0; i < TALKS; i++) {
         state.talks[i].name = names[i];
         tb_log_path(state.talks[i].path, HISTORY_DIR, names[i]);

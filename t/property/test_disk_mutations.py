@@ -58,6 +58,8 @@ RELAYED_BUGS = {
         "store/logfile.c", "id, log->synced_seq)", "id, log->chain.seq)", "needs a repair"),
     "a tear is judged by kinds": (
         "store/torn.c", 'tb_json_get(root, "synced") ?', "false ?", "needs a repair"),
+    "a new entry is not synced": (
+        "store/logfile.c", "log->dir->has_new_entries |= !log->entry_synced;", "", NOT_ON_DISK),
     "keys stay in memory": ("store/worker.c", "tb_answers_flush(state.answers);", "", NOT_FOUND),
     "a file that lacks keys is kept": (
         "store/answers.c", "    unlink(answers->path);\n    end_rebuild(answers);\n"

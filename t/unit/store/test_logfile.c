@@ -3,6 +3,7 @@
 #include "support/unit.h"
 
 #include <signal.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/resource.h>
 
@@ -187,6 +188,19 @@ static void test_a_file_that_changed_meanwhile_is_not_appended_to(void **state) 
     assert_has(tb_str(err.text), "changed by another program");
 }
 
+static void test_a_shared_directory_that_was_removed_is_made_again(void **state) {
+    tb_log_dir_t dir = {0};
+    for (int i = 0; i < 2; i++) {
+        tb_logfile_t *log = tb_logfile_new(tb_test_path(*state, "dir/log"));
+        tb_logfile_share_dir(log, &dir);
+        assert_int_equal(tb_logfile_write(log, tb_chain_start(), TB_STR(THREE), &err), TB_LOG_DONE);
+        assert_true(tb_logfile_sync(log, &err));
+        tb_logfile_free(log);
+        assert_int_equal(remove(tb_test_path(*state, "dir/log")), 0);
+        assert_int_equal(remove(tb_test_path(*state, "dir")), 0);
+    }
+}
+
 /* ---- Format 2 ---- */
 
 static tb_log_status_t write_marked(tb_logfile_t *log, uint64_t writer, uint64_t number) {
@@ -288,6 +302,7 @@ int main(void) {
         TB_TEST(test_a_long_log_comes_whole_in_steps),
         TB_TEST(test_a_disk_that_fills_at_any_byte_leaves_the_log_as_it_was),
         TB_TEST(test_a_file_that_changed_meanwhile_is_not_appended_to),
+        TB_TEST(test_a_shared_directory_that_was_removed_is_made_again),
         TB_TEST(test_a_line_says_which_append_it_is_and_what_was_synced),
         TB_TEST(test_appends_cut_at_any_byte_and_sent_again_are_stored_once),
         TB_TEST(test_an_append_is_refused_unless_the_one_before_it_ends_the_file),
