@@ -32,7 +32,7 @@ typedef struct {
 typedef struct {
     talk_t *talk;
     unsigned before; /* The mark of the append before it in the same open log, or 0. */
-    bool is_acknowledged, is_refused, was_found;
+    bool was_delivered, is_acknowledged, is_refused, was_found;
     tb_lookup_t *lookup;
 } append_t;
 
@@ -139,12 +139,16 @@ static void on_send(const tb_ipc_msg_t *msg) {
         (tb_ipc_msg_t){msg->type, .id = msg->id, .body = tb_pool_copy(state.pool, msg->body)};
 }
 
+/* An append that is sent again may be in the file from the first time. */
 static void refuse_if_late(const tb_ipc_msg_t *msg) {
     const marks_t marks = marks_in(tb_str_skip(msg->body, sizeof(tb_log_request_t)));
-    for (unsigned mark = 1; mark <= state.last_mark; mark++)
-        if (marks.counts[mark] && talk_of(msg)->has_failed &&
-            !marks_in(disk_durable(talk_of(msg)->path)).counts[mark])
-            state.appends[mark].is_refused = !disk_death();
+    for (unsigned mark = 1; mark <= state.last_mark; mark++) {
+        append_t *append = &state.appends[mark];
+        if (marks.counts[mark] && !append->was_delivered) {
+            append->was_delivered = true;
+            append->is_refused = talk_of(msg)->has_failed;
+        }
+    }
 }
 
 static void deliver_requests(void) {
