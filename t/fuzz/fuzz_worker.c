@@ -99,9 +99,9 @@ static void put_spent(tb_buf_t *body, tb_str_t name, tb_str_t text) {
     tb_buf_add(body, TB_BYTES_OF(spent));
 }
 
-static tb_append_id_t next_append(void) {
-    state.last_append.number++;
-    return state.last_append;
+static tb_log_request_t next_append(bool is_marked) {
+    state.last_append.number += is_marked;
+    return (tb_log_request_t){.append = is_marked ? state.last_append : (tb_append_id_t){0}};
 }
 
 static void ask(tb_str_t line, uint64_t id) {
@@ -114,11 +114,8 @@ static void ask(tb_str_t line, uint64_t id) {
         type = TB_IPC_READ;
     } else if (letter == 'c' && put_request(&body, name, (tb_log_request_t){0})) {
         type = TB_IPC_CLOSE;
-    } else if (letter == 'a' && put_request(&body, name, (tb_log_request_t){0})) {
-        type = TB_IPC_APPEND;
-        put_lines(&body, line);
-    } else if (letter == 'm' &&
-               put_request(&body, name, (tb_log_request_t){.append = next_append()})) {
+    } else if ((letter == 'a' || letter == 'm') &&
+               put_request(&body, name, next_append(letter == 'm'))) {
         type = TB_IPC_APPEND;
         put_lines(&body, line);
     } else if (letter == 'l' && line.len >= sizeof(tb_answer_key_t)) {
