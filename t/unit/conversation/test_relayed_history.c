@@ -176,8 +176,8 @@ static void test_odd_bodies_come_back_as_they_were(void **state) {
         "{'messages':[null,true,[],[[{'cache_control':1}]],{'':{}}],'':0}",
         "{'messages':[{'cache_control':null},{'content':{'cache_control':1}},[{'content':[]}]]}",
         "{'messages':[{'content':[[{'cache_control':2}]]}]}",
-        "{'input':[{'content':[{'content':[{'cache_control':3,'content':[{'cache_control':4}]}]}]}]"
-        "}",
+        "{'input':[{'content':[{'content':[{'content':[{'cache_control':4}]}]}]}]}",
+        "{'input':[{'content':[{'content':[{'cache_control':3}]}]}]}",
         "{'generateContentRequest':{'contents':[{'cache_control':1}],'a':1},'contents':[2]}",
     };
     for (tb_endpoint_t endpoint = 0; endpoint < TB_ENDPOINT_UNKNOWN; endpoint++)
