@@ -75,7 +75,8 @@ static const char *start_of(const tb_json_t *child) {
     return child->key_span.ptr ? child->key_span.ptr : child->span.ptr;
 }
 
-/* Writes the items or members that stay. Moves `at` past the last, and says whether any stayed. */
+/* Writes the items or members that stay. Moves `at` past the last, and says whether any stayed.
+ * NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
 static bool write_children(walk_t *walk, const tb_json_t *parent, const char **at) {
     bool has_any = false;
     for (const tb_json_t *child = parent->first; child; *at = end_of(child), child = child->next) {
@@ -94,6 +95,7 @@ static bool write_children(walk_t *walk, const tb_json_t *parent, const char **a
     return has_any;
 }
 
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
 static void write_container(walk_t *walk, const tb_json_t *value) {
     const edit_t *edit = walk->next;
     const char *at = value->span.ptr + 1;
@@ -109,6 +111,7 @@ static void write_container(walk_t *walk, const tb_json_t *value) {
     copy(walk, at, end_of(value));
 }
 
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
 static void write_value(walk_t *walk, const tb_json_t *value, const edit_t *replacement) {
     if (replacement)
         tb_buf_add(walk->out, replacement->json);

@@ -5,8 +5,8 @@
 #include <ctype.h>
 
 #define QUOTED_KEY_MAX 80
-/* Longer than any name. It keeps a key of many underscores from slowing every lookup. */
-#define COMPARED_KEY_MAX 128
+/* In a row. With no limit, a key made of underscores would slow every lookup. */
+#define SKIPPED_UNDERSCORES_MAX 2
 
 /* The letters outside ASCII that become an ASCII letter when their case is changed. */
 static const struct {
@@ -16,7 +16,8 @@ static const struct {
 
 /* Takes the first character of `key`, and gives it in lower case. Gives NUL at the end. */
 static int take_folded(tb_str_t *key, bool skips_underscores) {
-    while (skips_underscores && key->len > 0 && key->ptr[0] == '_')
+    for (int left = skips_underscores ? SKIPPED_UNDERSCORES_MAX : 0;
+         left > 0 && key->len > 0 && key->ptr[0] == '_'; left--)
         *key = tb_str_skip(*key, 1);
     if (key->len == 0)
         return '\0';
@@ -32,8 +33,6 @@ static int take_folded(tb_str_t *key, bool skips_underscores) {
 }
 
 static bool could_be_read_as(tb_str_t key, tb_str_t name, bool skips_underscores) {
-    if (key.len > COMPARED_KEY_MAX)
-        key.len = COMPARED_KEY_MAX;
     for (;;) {
         const int letter = take_folded(&key, skips_underscores);
         if (letter != take_folded(&name, skips_underscores))

@@ -148,6 +148,7 @@ static void guard_fields(const guard_t *guard, const tb_json_t *request) {
     }
 }
 
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
 static void guard_parts(const guard_t *guard, const tb_json_t *parts) {
     TB_EACH_OF (part, parts) {
         if (part->type == TB_JSON_ARRAY)
@@ -171,6 +172,7 @@ static void refuse_references(const guard_t *guard, const tb_json_t *input) {
             apply_rule(guard, &(field_rule_t){"item_reference", .kind = STORED}, item);
 }
 
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
 static void guard_object(const guard_t *guard, const tb_json_t *request) {
     if (!tb_json_is(request, TB_JSON_OBJECT))
         return;

@@ -155,6 +155,7 @@ static bool has_gemini_form(const tb_tool_filter_t *filter, const tb_json_t *too
 
 static tally_t filter_list(tb_tool_filter_t *filter, const tb_json_t *tools);
 
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
 static tally_t filter_tool(tb_tool_filter_t *filter, const tb_json_t *tool) {
     if (has_gemini_form(filter, tool))
         return filter_members(filter, tool);
@@ -177,6 +178,7 @@ static tally_t filter_tool(tb_tool_filter_t *filter, const tb_json_t *tool) {
     return is_namespace ? inner : (tally_t){.kept = 1};
 }
 
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
 static tally_t filter_list(tb_tool_filter_t *filter, const tb_json_t *tools) {
     tally_t tally = {0};
     TB_EACH_OF (tool, tools)

@@ -352,6 +352,7 @@ static void add_name(reader_t *reader, names_t *names, tb_str_t name) {
     names->items[names->count++] = name;
 }
 
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
 static void add_tool_names(reader_t *reader, names_t *names, const tb_json_t *tools) {
     TB_EACH_OF (tool, tools) {
         if (tb_str_is(tb_json_get_string(tool, "type"), "namespace"))
