@@ -18,7 +18,7 @@ from .gemini import Gemini
 from .listener import Handler, Listener
 from .openai import OpenAI
 from .refusal import Headers, Refusal
-from .reply import Reply, Request
+from .reply import Reply, Request, When
 from .script import (
     ENDINGS, Cut, End, Finish, Head, HttpError, Ping, Raw, Step, StreamError, Thinking, ToolCall,
     Usage,
@@ -46,10 +46,11 @@ class FakeProvider(Listener):
         self.origin = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
         self.base_url = self.origin + self.dialect.base_path
 
-    def hold(self, *steps: Step, usage: Usage = Usage(), when: Optional[str] = None) -> Reply:
+    def hold(self, *steps: Step, usage: Usage = Usage(), when: When = None) -> Reply:
         """Scripts the start of the next answer; with no steps, not even headers are sent.
 
-        With `when`, the reply waits for a request whose last block has that text.
+        With `when`, the reply waits for a request whose last block has that text, or for which
+        that function is true.
         """
         reply = Reply(usage, when)
         reply.send(*steps)
@@ -57,7 +58,7 @@ class FakeProvider(Listener):
             self._replies.append(reply)
         return reply
 
-    def reply(self, *steps: Step, usage: Usage = Usage(), when: Optional[str] = None) -> Reply:
+    def reply(self, *steps: Step, usage: Usage = Usage(), when: When = None) -> Reply:
         """Scripts a whole answer."""
         reply = self.hold(usage=usage, when=when)
         reply.finish(*steps)

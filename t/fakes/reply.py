@@ -6,7 +6,7 @@ import select
 import socket
 import threading
 from dataclasses import dataclass
-from typing import Generator, Optional
+from typing import Callable, Generator, Optional, Union
 
 from . import DEADLINE
 from .dialect import Prompt
@@ -25,10 +25,13 @@ class Request(Prompt):
     sent: bytearray  # The body of the response so far.
 
 
+When = Union[str, Callable[[Request], object], None]
+
+
 class Reply:
     """The stream holds whenever the steps run out before an ending."""
 
-    def __init__(self, usage: Usage, when: Optional[str]) -> None:
+    def __init__(self, usage: Usage, when: When) -> None:
         self.usage = usage
         self._when = when
         self._steps: collections.deque[Step] = collections.deque()
@@ -50,8 +53,8 @@ class Reply:
         ended = steps and isinstance(steps[-1], ENDINGS)
         self.send(*steps, *([] if ended else [Finish()]))
 
-    def wait_request(self) -> Request:
-        self._requested.wait(DEADLINE)
+    def wait_request(self, deadline: float = DEADLINE) -> Request:
+        self._requested.wait(deadline)
         assert self._request, "the request for this reply never came"
         return self._request
 
@@ -61,7 +64,9 @@ class Reply:
 
     def claim(self, request: Request) -> bool:
         """For the server: takes the request, if it is the one that this reply waits for."""
-        if self._when is not None and self._when not in [(), *request.dialogue][-1]:
+        if isinstance(self._when, str) and self._when not in [(), *request.dialogue][-1]:
+            return False
+        if callable(self._when) and not self._when(request):
             return False
         self._request = request
         self._requested.set()
