@@ -31,6 +31,11 @@ from harness.slack import SlackRig
 from harness.socket_client import Runtime
 
 
+def pytest_itemcollected(item: Any) -> None:
+    if "agents" in item.fixturenames:
+        item.add_marker("agents")
+
+
 @pytest.fixture
 def network(request: Any) -> Iterator[None]:
     """The machine's, or for a test that runs outside agents, one with nothing but loopback."""

@@ -62,8 +62,7 @@ def output_items(provider):
     """Each item that the fake gave in Responses, by its id."""
     items = {}
     for request in provider.requests:
-        response = json.loads(request.sent.splitlines()[-2].removeprefix(b"data: ")
-                              if request.body.get("stream") else request.sent)
+        response = json.loads(request.sent.rpartition(b"\ndata: ")[2])
         items |= {item["id"]: item for item in response.get("response", response)["output"]}
     return items
 
@@ -146,6 +145,11 @@ def check_session(agents, sandbox, client, stream, asked_model, configured_model
 def test_a_client_finishes_a_tool_loop_and_a_follow_up(agents, sandbox, client, stream):
     models = (client.model, None) if stream else ("main", client.model)
     check_session(agents, sandbox, client, stream, *models)
+
+
+def test_an_answer_that_no_model_gave_has_the_mark_that_these_sessions_lack(api, protocol):
+    api.ask("Hi", protocol.assistant("Invented"), "Go on", conversation="c")
+    assert FOREIGN_MARK in api.logs("c")
 
 
 @pytest.mark.all_agents
