@@ -34,6 +34,7 @@ struct tb_relay_response {
     size_t held;                /* All bytes so far that wait for the ending. */
 
     bool was_reported;
+    bool may_be_error;  /* Of a body that is no stream. */
     bool is_over_limit; /* Nothing more passes, since the log would not have it. */
     tb_event_t ending;
 };
@@ -93,6 +94,24 @@ static void add_blanked(tb_buf_t *out, tb_str_t bytes, tb_str_t key) {
     }
     tb_buf_add(out, rest);
     tb_pool_free(pool);
+}
+
+/* An event or a body of any other shape may be an error that we do not recognize. */
+static bool has_shape_of_answer(const tb_relay_response_t *r, const tb_json_t *value) {
+    if (r->decoder == &count_decoder)
+        return true; /* It is blanked before it is read. */
+    if (r->decoder == &tb_decoder_chat)
+        return tb_json_get(value, "choices") || tb_json_get(value, "usage");
+    if (r->decoder == &tb_decoder_gemini)
+        return tb_json_get(value, "candidates") || tb_json_get(value, "usageMetadata");
+    if (r->decoder == &embeddings_decoder)
+        return tb_json_get(value, "data") != NULL;
+    const tb_str_t type = tb_json_get_string(value, "type");
+    if (r->decoder == &tb_decoder_messages)
+        return tb_str_starts(type, "message") || tb_str_starts(type, "content_block") ||
+               tb_json_get(value, "content");
+    return (tb_str_starts(type, "response.") && !tb_str_has(type, "error")) ||
+           tb_json_first_item(tb_json_get(value, "output"));
 }
 
 /* Calls that have not been given yet then wait for the ending too, which saves a sync. */
@@ -190,7 +209,9 @@ static treatment_t read_value(tb_relay_response_t *r, const tb_json_t *value) {
     r->decoder->decode(&r->tr, value);
     if (has_failed(r, TB_FROM_PROVIDER))
         return BLANKED;
-    return r->hides_usage && is_usage_chunk(value) ? LEFT_OUT : AS_IT_IS;
+    if (r->hides_usage && is_usage_chunk(value))
+        return LEFT_OUT;
+    return has_shape_of_answer(r, value) ? AS_IT_IS : BLANKED;
 }
 
 /* The log keeps what we cannot read, since the agent may be able to. */
@@ -337,12 +358,23 @@ static void feed_whole(tb_relay_response_t *r, tb_str_t bytes) {
 static void decode_whole(tb_relay_response_t *r, const tb_json_t *value) {
     if (ending_of(r) || read_error(r, value, r->decoder->decode_whole))
         return;
+    r->may_be_error = r->may_be_error || !has_shape_of_answer(r, value);
     tb_builder_begin(r->tr.builder);
     r->decoder->decode_whole(&r->tr, value);
 }
 
+static void blank_unread(tb_relay_response_t *r) {
+    tb_buf_t blanked = {0};
+    add_blanked(&blanked, tb_buf_str(&r->unread), r->key);
+    tb_buf_free(&r->unread);
+    r->unread = blanked;
+}
+
 /* Without "alt=sse", Gemini's stream is one array of chunks. Vectors are not read into a tree. */
 static bool read_answer(tb_relay_response_t *r) {
+    /* The log keeps the whole body of a count. */
+    if (r->decoder == &count_decoder)
+        blank_unread(r);
     tb_pool_t *pool = tb_pool_new();
     const tb_str_t text = tb_str_skip_bom(tb_buf_str(&r->unread));
     const tb_json_rules_t shallow = {2, TB_JSON_VALUES_MAX, .skips_deeper = true};
@@ -367,7 +399,7 @@ static void pass_whole(tb_relay_response_t *r) {
     r->is_head_due = true;
     r->was_reported = has_failed(r, TB_FROM_PROVIDER);
     begin_holding(r);
-    if (r->was_reported || (r->decoder->decode && !r->tr.has_stop_reason)) {
+    if (r->was_reported || r->may_be_error || (r->decoder->decode && !r->tr.has_stop_reason)) {
         add_blanked(&r->out, tb_buf_str(&r->unread), r->key);
     } else {
         r->out = r->unread;

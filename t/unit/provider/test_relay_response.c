@@ -238,6 +238,19 @@ static void test_the_key_is_blanked_in_each_form_of_error(void **state) {
     }
 }
 
+static void test_the_key_is_blanked_in_a_200_of_an_unknown_shape(void **state) {
+    for (tb_endpoint_t endpoint = 0; endpoint < TB_ENDPOINT_UNKNOWN; endpoint++) {
+        const tb_event_t *ending = whole(state, endpoint, 200, "{'detail':'bad " KEY "'}");
+        assert_got(after_ending, "{'detail':'bad [redacted]'}");
+        assert_false(tb_str_has(ending->relay_end.output, KEY));
+        if (tb_endpoints[endpoint].counts_tokens || endpoint == TB_ENDPOINT_EMBEDDINGS)
+            continue;
+        begin_stream(state, endpoint);
+        feed(EVENT("{'type':'oops','detail':'bad " KEY "'}"));
+        assert_got(at_once, EVENT("{'type':'oops','detail':'bad [redacted]'}"));
+    }
+}
+
 static void test_blanking_leaves_the_json_valid(void **state) {
     whole(state, TB_ENDPOINT_CHAT, 401, "{'error':'\\\\ " KEY " \\nA1b2C3d4E5f6...'}");
     assert_got(after_ending, "{'error':'\\\\ [redacted] [redacted]...'}");
@@ -346,6 +359,7 @@ int main(void) {
         RELAY_TEST(test_responses_calls_of_each_kind),
         RELAY_TEST(test_responses_last_event_adds_what_was_not_streamed),
         RELAY_TEST(test_the_key_is_blanked_in_each_form_of_error),
+        RELAY_TEST(test_the_key_is_blanked_in_a_200_of_an_unknown_shape),
         RELAY_TEST(test_blanking_leaves_the_json_valid),
         RELAY_TEST(test_a_cut_passes_no_part_of_an_event_or_of_a_whole_body),
         RELAY_TEST(test_a_stream_with_a_wrong_type_or_no_last_blank_line),
