@@ -8,6 +8,11 @@
 /* In a row. With no limit, a key made of underscores would slow every lookup. */
 #define SKIPPED_UNDERSCORES_MAX 2
 
+const char *const tb_limit_fields[] = {"max_tokens",           "max_completion_tokens",
+                                       "max_output_tokens",    "max_new_tokens",
+                                       "max_tokens_to_sample", "n_predict",
+                                       "num_predict",          NULL};
+
 /* The letters outside ASCII that become an ASCII letter when their case is changed. */
 static const struct {
     const char *bytes;

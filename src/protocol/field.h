@@ -35,3 +35,7 @@ tb_str_t tb_tool_name(tb_fields_t *fields, const tb_json_t *tool);
     for (const tb_json_t *item = tb_json_is(list, TB_JSON_ARRAY) ? (list)->first : (list); item;   \
          item = item == (list) ? NULL : item->next)
 /* NOLINTEND(bugprone-macro-parentheses) */
+
+/* The fields from which some server reads a token limit, whichever protocol it is spoken to in.
+ * The list ends with NULL. */
+extern const char *const tb_limit_fields[];

@@ -56,6 +56,7 @@ static const field_rule_t field_rules[] = {
     {"headers", .kind = ACCOUNT},
     {"extra_headers", .kind = ACCOUNT},
     {"custom_llm_provider", .kind = ACCOUNT},
+    {"deployment_id", .kind = ACCOUNT},
     {"model_list", .kind = ACCOUNT},
     {"user_config", .kind = ACCOUNT},
 
@@ -172,11 +173,29 @@ static void refuse_references(const guard_t *guard, const tb_json_t *input) {
             apply_rule(guard, &(field_rule_t){"item_reference", .kind = STORED}, item);
 }
 
+static void remove_override(const guard_t *guard, const tb_json_t *inner, const char *name) {
+    const tb_json_t *field = tb_field(tb_review_fields(guard->review), inner, name);
+    if (!field)
+        return;
+    tb_review_remove(guard->review, field);
+    tb_review_note(guard->review, "inner field", tb_str(name), "it would replace the outer one");
+}
+
+/* A proxy copies the members of `extra_body` over the request's own, which the Job has set. */
+static void guard_overrides(const guard_t *guard, const tb_json_t *request) {
+    const tb_json_t *inner = tb_review_get(guard->review, request, "extra_body");
+    remove_override(guard, inner, "model");
+    remove_override(guard, inner, "store");
+    for (const char *const *name = tb_limit_fields; *name; name++)
+        remove_override(guard, inner, *name);
+}
+
 /* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
 static void guard_object(const guard_t *guard, const tb_json_t *request) {
     if (!tb_json_is(request, TB_JSON_OBJECT))
         return;
     guard_fields(guard, request);
+    guard_overrides(guard, request);
     tb_tool_filter_request(guard->tools, request);
     for (const char *const *key = guard->layout->histories; *key; key++)
         guard_parts(guard, tb_review_get(guard->review, request, *key));

@@ -26,10 +26,6 @@ static const char *const paths[TB_ENDPOINT_UNKNOWN] = {
     [TB_ENDPOINT_GEMINI_COUNT] = ":countTokens",
 };
 
-/* The fields from which some server reads a token limit, whichever protocol it is spoken to in. */
-static const char *const limit_fields[] = {"max_tokens", "max_completion_tokens",
-                                           "max_output_tokens", "max_new_tokens", "n_predict"};
-
 /* An object of the request, read one level deep, and the changes to it. */
 typedef struct {
     const tb_json_t *json;
@@ -197,8 +193,8 @@ static const char *own_limit_field(editor_t *e) {
 
 static void apply_limit(editor_t *e) {
     uint32_t lowest = e->target->max_tokens;
-    for (size_t i = 0; i < TB_COUNT(limit_fields); i++) {
-        const uint32_t limit = cap_limit(e, &e->body, limit_fields[i]);
+    for (const char *const *field = tb_limit_fields; *field; field++) {
+        const uint32_t limit = cap_limit(e, &e->body, *field);
         if (limit > 0 && limit < lowest)
             lowest = limit;
     }

@@ -168,6 +168,7 @@ def addition(tool: Json) -> Json:
         for name, value in {
             "web_search_options": {}, "plugins": [{"id": "web"}], "models": ["other"],
             "search_parameters": {"mode": "on"}, "enable_search": True, "api_base": URL,
+            "deployment_id": "large",
         }.items()
     },
 )
@@ -390,3 +391,12 @@ def test_a_repeated_key_is_refused_however_it_is_written(api, protocol):
 def test_both_of_geminis_spellings_at_once_are_refused(api):
     refused = api.post(GEMINI.request(cachedContent=None, cached_content="c"))
     assert refused.status == 400 and "is ambiguous" in refused.error()["message"]
+
+
+@protocols("chat")
+@pytest.mark.parametrize("name, value", [("model", "large"), ("max_tokens", 9999), ("store", True)])
+def test_extra_body_cannot_replace_what_the_job_sets(api, name, value):
+    def nested(fields: Json) -> Json:
+        return {"extra_body": fields | {"top_k": 5, "extra_body": fields}}
+
+    assert_provider_gets(api, nested({name: value}), nested({}), f"inner field {name}")

@@ -80,6 +80,7 @@ static void test_the_limit_is_capped_or_added(void **state) {
         {TB_ENDPOINT_CHAT, LOCAL, ",'max\\u005ftokens':'999'", ",'max\\u005ftokens':100"},
         {TB_ENDPOINT_CHAT, LOCAL, ",'max_tokens':5,'n_predict':-1",
          ",'max_tokens':5,'n_predict':100"},
+        {TB_ENDPOINT_CHAT, LOCAL, ",'num_predict':-1", ",'num_predict':100,'max_tokens':100"},
         {TB_ENDPOINT_CHAT, LOCAL, ",'max_completion_tokens':5",
          ",'max_completion_tokens':5,'max_tokens':5"},
         {TB_ENDPOINT_CHAT, "https://api.openai.com", ",'store':false",
