@@ -96,6 +96,15 @@ size_t tb_answer_keys_given(tb_protocol_t protocol, const tb_answer_context_t *c
     size_t count = put_call_keys(protocol, answer, CALLS_WITH_KEYS, keys);
     count += put_content_keys(&run, context, keys + count);
     free_run(&run);
+    /* An agent may send the answer back with its prefill, or without. */
+    if (context->prefill_text.len + context->prefill_calls.len > 0) {
+        run_t joined = {0};
+        tb_buf_add(&joined.text, context->prefill_text);
+        tb_buf_add(&joined.calls, context->prefill_calls);
+        add_to_run(protocol, answer, &joined);
+        count += put_content_keys(&joined, context, keys + count);
+        free_run(&joined);
+    }
     return count;
 }
 
@@ -142,7 +151,16 @@ static void advance(tb_protocol_t protocol, const span_t *span, tb_answer_contex
     free_run(&run);
 }
 
-size_t tb_answer_keys_carried(tb_protocol_t protocol, const tb_sent_messages_t *messages,
+static void keep_prefill(tb_pool_t *pool, tb_protocol_t protocol, const span_t *span,
+                         tb_answer_context_t *context) {
+    run_t run = read_run(protocol, span);
+    context->prefill_text = tb_pool_copy(pool, tb_buf_str(&run.text));
+    context->prefill_calls = tb_pool_copy(pool, tb_buf_str(&run.calls));
+    free_run(&run);
+}
+
+size_t tb_answer_keys_carried(tb_pool_t *pool, tb_protocol_t protocol,
+                              const tb_sent_messages_t *messages,
                               tb_answer_key_t keys[TB_ANSWER_KEYS_MAX],
                               tb_answer_context_t *context) {
     *context = (tb_answer_context_t){0};
@@ -159,7 +177,10 @@ size_t tb_answer_keys_carried(tb_protocol_t protocol, const tb_sent_messages_t *
         const span_t span = {first, items + at, *context};
         if (is_assistants(first))
             newest[answer_count++ % ANSWERS_TRIED] = span;
-        advance(protocol, &span, context);
+        if (is_assistants(first) && at == messages->count)
+            keep_prefill(pool, protocol, &span, context);
+        else
+            advance(protocol, &span, context);
     }
     size_t count = 0;
     for (size_t back = 1; back <= ANSWERS_TRIED && back <= answer_count; back++)

@@ -16,13 +16,18 @@ typedef struct {
 /* What the keys of an answer need to know of the history that it follows. */
 typedef struct {
     tb_hash_t history, last_message;
+    /* A request may end with the start of an answer, for the model to continue: a prefill. The
+     * hashes then leave it out, and these are its text and its calls. */
+    tb_str_t prefill_text, prefill_calls;
 } tb_answer_context_t;
 
 /* The key of a response's id, or of an item's. */
 tb_answer_key_t tb_answer_key_of_id(tb_str_t id);
 /* Fills `keys` with those of the newest answers in a request, the most telling first, and returns
- * how many there are. Fills `context` for the answer that the request asks for. */
-size_t tb_answer_keys_carried(tb_protocol_t protocol, const tb_sent_messages_t *messages,
+ * how many there are. Fills `context` for the answer that the request asks for; its strings are
+ * in `pool`. */
+size_t tb_answer_keys_carried(tb_pool_t *pool, tb_protocol_t protocol,
+                              const tb_sent_messages_t *messages,
                               tb_answer_key_t keys[TB_ANSWER_KEYS_MAX],
                               tb_answer_context_t *context);
 /* Fills `keys` with those by which a later request will find this answer, but for the keys of its

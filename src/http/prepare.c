@@ -179,8 +179,8 @@ static void describe(tb_preparation_t *preparation, tb_pool_t *trees, const tb_a
         result->request.changes = tb_buf_str(&preparation->changes);
     tb_sent_messages_t messages = {0};
     tb_api_request_messages(trees, filled, &messages);
-    result->key_count =
-        tb_answer_keys_carried(route->protocol, &messages, result->keys, &result->request.context);
+    result->key_count = tb_answer_keys_carried(preparation->pool, route->protocol, &messages,
+                                               result->keys, &result->request.context);
 }
 
 static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_conf_t *conf,

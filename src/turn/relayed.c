@@ -186,6 +186,10 @@ void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request
     relayed->request = *request;
     relayed->holdback = tb_holdback_new(release, relayed);
     relayed->pool = tb_pool_new();
+    /* The ending needs these, also after a hang-up. */
+    tb_answer_context_t *context = &relayed->request.context;
+    context->prefill_text = tb_pool_copy(relayed->pool, context->prefill_text);
+    context->prefill_calls = tb_pool_copy(relayed->pool, context->prefill_calls);
     tb_turns_add(turns, &(tb_turn_spec_t){.kind = &kind,
                                           .content = relayed,
                                           .turn = &relayed->turn,

@@ -19,8 +19,8 @@ static carried_t carry(const tb_test_t *test, tb_protocol_t protocol, const char
     carried_t carried = {0};
     TB_JSON_EACH_ITEM (item, array)
         tb_protocol_read_item(test->pool, protocol, item, &carried.messages);
-    carried.count =
-        tb_answer_keys_carried(protocol, &carried.messages, carried.keys, &carried.context);
+    carried.count = tb_answer_keys_carried(test->pool, protocol, &carried.messages, carried.keys,
+                                           &carried.context);
     return carried;
 }
 
@@ -56,6 +56,16 @@ static void test_an_answer_is_found_whatever_agents_change(void **state) {
                       SAID("A"), USER("Hi") AND CALL("b", "f") AND RESULT("cut") AND SAID("A")));
     assert_true(finds(*state, TB_PROTOCOL_GEMINI, "'Hi'", GEMINI_CALL("'args':{'a':1.0,'b':'\\/'}"),
                       "'Hi'," GEMINI_CALL("'id':'new','args':{'b':'/','a':1}")));
+}
+
+static void test_an_answer_is_found_with_its_prefill_or_without(void **state) {
+    const char *asked = USER("Hi") AND SAID("A");
+    assert_true(finds(*state, TB_PROTOCOL_CHAT, asked, SAID("B"), USER("Hi") AND SAID("A B")));
+    assert_true(
+        finds(*state, TB_PROTOCOL_CHAT, asked, SAID("B"), USER("Hi") AND SAID("A") AND SAID("B")));
+    assert_true(
+        finds(*state, TB_PROTOCOL_CHAT, asked, SAID("B"), USER("Hi") AND SAID("B") AND USER("?")));
+    assert_false(finds(*state, TB_PROTOCOL_CHAT, asked, SAID("B"), USER("Hi") AND SAID("C B")));
 }
 
 static void test_a_short_answer_needs_its_whole_history(void **state) {
@@ -96,6 +106,7 @@ static void test_the_newest_answers_come_first_and_fit_one_lookup(void **state) 
 int main(void) {
     const struct CMUnitTest tests[] = {
         TB_TEST(test_an_answer_is_found_whatever_agents_change),
+        TB_TEST(test_an_answer_is_found_with_its_prefill_or_without),
         TB_TEST(test_a_short_answer_needs_its_whole_history),
         TB_TEST(test_a_long_answer_needs_only_the_message_before),
         TB_TEST(test_a_call_needs_no_history_except_in_gemini),
