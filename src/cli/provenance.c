@@ -1,6 +1,7 @@
 /* An answer is remembered as the hashes of its parts: its text, each call, and each other block. */
 #include "cli/provenance.h"
 
+#include "cli/thoughts.h"
 #include "core/map.h"
 #include "history/meaning.h"
 #include "history/relayed_record.h"
@@ -21,6 +22,7 @@ typedef struct {
     uint64_t sum, sum_of_items;
     bool has_spoken, has_items;
     tb_str_t cut_text; /* Of an answer that was cut off. Agents keep only its finished blocks. */
+    tb_str_t prefill;
 } answer_t;
 
 /* Each part has two of these: one named by its hash, and one by its hash and its turn. */
@@ -34,9 +36,14 @@ struct tb_provenance {
     tb_map_t answers, parts;
 };
 
+/* The two differ only for a call, whose `loose` hash leaves out its input. */
+typedef struct {
+    tb_hash_t exact, loose;
+} hashes_t;
+
 /* The parts of one or more messages. */
 typedef struct {
-    tb_hash_t *hashes;
+    hashes_t *hashes;
     size_t count, capacity;
     tb_buf_t text; /* If it is not empty, its hash is the last. */
     uint64_t sum;
@@ -69,8 +76,8 @@ static tb_hash_t hash_of(const char *kind, tb_str_t meaning) {
 /* Returns a number made of the hash, for a sum. */
 static uint64_t add_part(parts_t *parts, const char *kind, tb_str_t meaning) {
     const tb_hash_t hash = hash_of(kind, meaning);
-    parts->hashes = tb_grow(parts->hashes, parts->count, &parts->capacity, sizeof hash);
-    parts->hashes[parts->count++] = hash;
+    parts->hashes = tb_grow(parts->hashes, parts->count, &parts->capacity, sizeof(hashes_t));
+    parts->hashes[parts->count++] = (hashes_t){hash, hash};
     return strtoull(hash.hex + sizeof hash.hex - 1 - 2 * sizeof(uint64_t), NULL, 16);
 }
 
@@ -87,8 +94,12 @@ static void add_call(parts_t *parts, tb_protocol_t protocol, const tb_tool_call_
     /* Gemini's agents invent ids. */
     tb_meaning_add_exact(&meaning, protocol == TB_PROTOCOL_GEMINI ? TB_STR("") : call->id);
     tb_meaning_add_exact(&meaning, call->name);
+    const tb_hash_t loose = hash_of("call's name", tb_buf_str(&meaning));
     tb_meaning_add_json(&meaning, tb_call_input_as_object(pool, call->input));
     parts->sum += add_part(parts, "call", tb_buf_str(&meaning));
+    /* With no id, only its input tells one call from another. */
+    if (protocol != TB_PROTOCOL_GEMINI && call->id.len > 0)
+        parts->hashes[parts->count - 1].loose = loose;
     tb_buf_free(&meaning);
     tb_pool_free(pool);
 }
@@ -110,8 +121,8 @@ static parts_t parts_of(tb_protocol_t protocol, const tb_message_t *const *messa
 }
 
 static void add_thought(parts_t *parts, tb_str_t text) {
-    if (text.len > 0)
-        add_part(parts, "thought", text);
+    if (tb_str_trim(text).len > 0)
+        add_part(parts, "thought", tb_str_trim(text));
 }
 
 static void add_reasoning(parts_t *parts, const tb_json_t *item) {
@@ -152,11 +163,16 @@ static part_t *make_part(tb_provenance_t *provenance, const tb_hash_t *hash, uin
     return part;
 }
 
+static void remember_hash(tb_provenance_t *provenance, const tb_hash_t *hash, uint64_t turn) {
+    make_part(provenance, hash, turn);
+    make_part(provenance, hash, 0)->turn = turn;
+}
+
 /* Frees `parts`, and returns their sum. */
 static uint64_t remember(tb_provenance_t *provenance, uint64_t turn, parts_t parts) {
     for (size_t i = 0; i < parts.count; i++) {
-        make_part(provenance, &parts.hashes[i], turn);
-        make_part(provenance, &parts.hashes[i], 0)->turn = turn;
+        remember_hash(provenance, &parts.hashes[i].exact, turn);
+        remember_hash(provenance, &parts.hashes[i].loose, turn);
     }
     free_parts(&parts);
     return parts.sum;
@@ -185,6 +201,26 @@ void tb_provenance_begin_turn(tb_provenance_t *provenance, uint64_t turn, tb_pro
     make_answer(provenance, turn)->protocol = protocol;
 }
 
+void tb_provenance_add_prefill(tb_provenance_t *provenance, uint64_t turn,
+                               const tb_message_t *prefill) {
+    tb_buf_t text = {0};
+    tb_meaning_add_text(&text, prefill);
+    make_answer(provenance, turn)->prefill = tb_pool_copy(provenance->pool, tb_buf_str(&text));
+    tb_buf_free(&text);
+}
+
+static void add_thoughts(tb_provenance_t *provenance, uint64_t turn, tb_str_t provider_state) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_thoughts_t thoughts =
+        tb_thoughts_of(tb_json_read(pool, provider_state, &(tb_err_t){0}));
+    parts_t parts = {0};
+    for (size_t i = 0; i < thoughts.count; i++)
+        add_thought(&parts, thoughts.items[i]);
+    remember(provenance, turn, parts);
+    free(thoughts.items);
+    tb_pool_free(pool);
+}
+
 void tb_provenance_add(tb_provenance_t *provenance, uint64_t turn, const tb_message_t *given,
                        bool was_cut) {
     answer_t *answer = make_answer(provenance, turn);
@@ -193,6 +229,7 @@ void tb_provenance_add(tb_provenance_t *provenance, uint64_t turn, const tb_mess
         answer->cut_text = tb_pool_copy(provenance->pool, tb_buf_str(&parts.text));
     answer->has_spoken = true;
     answer->sum += remember(provenance, turn, parts);
+    add_thoughts(provenance, turn, given->provider_state);
 }
 
 /* An agent may send back the items one by one, or joined. */
@@ -231,19 +268,41 @@ void tb_provenance_add_output(tb_provenance_t *provenance, uint64_t turn, const 
 
 /* ---- Looking up ---- */
 
-static bool starts_cut_text(const answer_t *answer, tb_str_t text) {
-    return text.len > 0 && text.len <= answer->cut_text.len &&
-           memcmp(answer->cut_text.ptr, text.ptr, text.len) == 0;
+static bool begins_with(tb_str_t text, tb_str_t start) {
+    return start.len > 0 && start.len <= text.len && memcmp(text.ptr, start.ptr, start.len) == 0;
+}
+
+static bool continues_prefill(const tb_provenance_t *provenance, const answer_t *answer,
+                              tb_str_t text) {
+    if (!begins_with(text, answer->prefill))
+        return false;
+    const tb_hash_t rest = hash_of("text", tb_str_skip(text, answer->prefill.len));
+    return find_part(provenance, &rest, answer->turn) != NULL;
+}
+
+static tb_given_t compare_part(const tb_provenance_t *provenance, const answer_t *answer,
+                               const parts_t *parts, size_t at) {
+    if (find_part(provenance, &parts->hashes[at].exact, answer->turn))
+        return TB_GIVEN_IN_PART;
+    if (find_part(provenance, &parts->hashes[at].loose, answer->turn))
+        return TB_GIVEN_WITH_OTHER_INPUT;
+    const tb_str_t text = at + 1 == parts->count ? tb_buf_str(&parts->text) : TB_STR("");
+    if (begins_with(answer->cut_text, text))
+        return TB_GIVEN_IN_PART;
+    return continues_prefill(provenance, answer, text) ? TB_GIVEN_AFTER_PREFILL : TB_GIVEN_NOT;
 }
 
 static tb_origin_t compare(const tb_provenance_t *provenance, const parts_t *parts, uint64_t turn) {
     const answer_t *answer = find_answer(provenance, turn);
     if (!answer || !answer->has_spoken)
         return (tb_origin_t){TB_GIVEN_NOT, 0};
-    const size_t count = parts->count - starts_cut_text(answer, tb_buf_str(&parts->text));
-    for (size_t i = 0; i < count; i++)
-        if (!find_part(provenance, &parts->hashes[i], turn))
-            return (tb_origin_t){TB_GIVEN_NOT, 0};
+    tb_given_t worst = TB_GIVEN_IN_PART;
+    for (size_t i = 0; i < parts->count && worst != TB_GIVEN_NOT; i++) {
+        const tb_given_t given = compare_part(provenance, answer, parts, i);
+        worst = given < worst ? given : worst;
+    }
+    if (worst < TB_GIVEN_IN_PART)
+        return (tb_origin_t){worst, turn};
     if (parts->sum == answer->sum || (answer->has_items && parts->sum == answer->sum_of_items))
         return (tb_origin_t){TB_GIVEN_WHOLE, turn};
     return (tb_origin_t){parts->count > 0 ? TB_GIVEN_IN_PART : TB_GIVEN_NOT, turn};
@@ -254,7 +313,9 @@ tb_origin_t tb_provenance_find(const tb_provenance_t *provenance, tb_protocol_t 
                                uint64_t likely_turn) {
     parts_t parts = parts_of(protocol, messages, count);
     tb_origin_t origin = compare(provenance, &parts, likely_turn);
-    const part_t *first = parts.count > 0 ? find_part(provenance, &parts.hashes[0], 0) : NULL;
+    const part_t *first = parts.count > 0 ? find_part(provenance, &parts.hashes[0].exact, 0) : NULL;
+    if (!first && parts.count > 0)
+        first = find_part(provenance, &parts.hashes[0].loose, 0);
     if (first) {
         const tb_origin_t latest = compare(provenance, &parts, first->turn);
         if (latest.given > origin.given)
@@ -264,12 +325,17 @@ tb_origin_t tb_provenance_find(const tb_provenance_t *provenance, tb_protocol_t 
     return origin;
 }
 
+bool tb_provenance_has_thought(const tb_provenance_t *provenance, tb_str_t text) {
+    const tb_hash_t hash = hash_of("thought", tb_str_trim(text));
+    return find_part(provenance, &hash, 0) != NULL;
+}
+
 bool tb_provenance_has_reasoning(const tb_provenance_t *provenance, const tb_json_t *item) {
     parts_t parts = {0};
     add_reasoning(&parts, item);
     bool has_all = true;
     for (size_t i = 0; has_all && i < parts.count; i++)
-        has_all = find_part(provenance, &parts.hashes[i], 0) != NULL;
+        has_all = find_part(provenance, &parts.hashes[i].exact, 0) != NULL;
     free_parts(&parts);
     return has_all;
 }

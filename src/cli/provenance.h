@@ -12,13 +12,24 @@ tb_provenance_t *tb_provenance_new(void);
 void tb_provenance_free(tb_provenance_t *provenance);
 
 void tb_provenance_begin_turn(tb_provenance_t *provenance, uint64_t turn, tb_protocol_t protocol);
+/* Takes the assistant message with which the turn's request ends, for the model to continue. */
+void tb_provenance_add_prefill(tb_provenance_t *provenance, uint64_t turn,
+                               const tb_message_t *prefill);
 /* Takes the calls of a `calls` record, or the text and calls of an ending. */
 void tb_provenance_add(tb_provenance_t *provenance, uint64_t turn, const tb_message_t *given,
                        bool was_cut);
 /* Takes an array of the answer's other parts; for Responses, of all its items. */
 void tb_provenance_add_output(tb_provenance_t *provenance, uint64_t turn, const tb_json_t *output);
 
-typedef enum { TB_GIVEN_NOT, TB_GIVEN_IN_PART, TB_GIVEN_WHOLE } tb_given_t;
+/* A later value is closer to what the model gave. */
+typedef enum {
+    TB_GIVEN_NOT,
+    TB_GIVEN_WITH_OTHER_INPUT, /* A call has the id and the name of the model's, but not its input.
+                                */
+    TB_GIVEN_AFTER_PREFILL,    /* Its text is the turn's prefill, and then the model's. */
+    TB_GIVEN_IN_PART,
+    TB_GIVEN_WHOLE,
+} tb_given_t;
 
 typedef struct {
     tb_given_t given;
@@ -30,5 +41,7 @@ typedef struct {
 tb_origin_t tb_provenance_find(const tb_provenance_t *provenance, tb_protocol_t protocol,
                                const tb_message_t *const *messages, size_t count,
                                uint64_t likely_turn);
+/* Whether an answer in the log has this text of tb_thoughts_of. */
+bool tb_provenance_has_thought(const tb_provenance_t *provenance, tb_str_t text);
 /* Whether all that a `reasoning` item of Responses holds came from a model. */
 bool tb_provenance_has_reasoning(const tb_provenance_t *provenance, const tb_json_t *item);

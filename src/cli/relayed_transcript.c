@@ -2,6 +2,7 @@
 
 #include "cli/branches.h"
 #include "cli/provenance.h"
+#include "cli/thoughts.h"
 #include "cli/transcript.h"
 #include "core/map.h"
 #include "history/limits.h"
@@ -113,14 +114,28 @@ static void add_numbers(writer_t *writer, tb_numbers_t numbers) {
         add_number(writer, numbers.items[i]);
 }
 
+static void put_unknown_thoughts(const writer_t *writer, const tb_json_t *item) {
+    const tb_thoughts_t thoughts = tb_thoughts_of(item);
+    for (size_t i = 0; i < thoughts.count; i++) {
+        if (tb_provenance_has_thought(writer->transcript->provenance, thoughts.items[i]))
+            continue;
+        tb_buf_printf(writer->out, "\n  message %zu has thinking that no logged answer has:",
+                      writer->branch.messages.count + 1);
+        tb_transcript_add_text(writer->out, thoughts.items[i]);
+    }
+    free(thoughts.items);
+}
+
 /* An item with no message in it still reaches the model, so it is shown when it first occurs. */
 static tb_numbers_t read_piece(const writer_t *writer, tb_str_t text) {
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *item = read_json(pool, text);
     tb_sent_messages_t sent = {0};
     tb_protocol_read_item(pool, writer->protocol, item, &sent);
-    if (sent.count == 0 && !(item && writer->protocol == TB_PROTOCOL_RESPONSES &&
-                             tb_provenance_has_reasoning(writer->transcript->provenance, item)))
+    if (sent.count > 0)
+        put_unknown_thoughts(writer, item);
+    else if (!(item && writer->protocol == TB_PROTOCOL_RESPONSES &&
+               tb_provenance_has_reasoning(writer->transcript->provenance, item)))
         tb_transcript_add_json(writer->out, "\n  an item with only thinking, or nothing: ", text);
     const tb_numbers_t numbers = number_messages(writer, &sent);
     tb_pool_free(pool);
@@ -245,12 +260,17 @@ static tb_origin_t find_origin(const writer_t *writer, const tb_message_t *const
 
 /* `msg` is needed only if it is not a whole answer, which has been shown already. */
 static void put_assistants(const writer_t *writer, tb_origin_t origin, const tb_message_t *msg) {
+    static const char *const marks[] = {
+        [TB_GIVEN_NOT] = "but no model gave this through Tightbeam",
+        [TB_GIVEN_WITH_OTHER_INPUT] = "but a call's arguments differ from those of turn",
+        [TB_GIVEN_AFTER_PREFILL] = "the agent's own start, and then the answer of turn",
+        [TB_GIVEN_IN_PART] = "a part of the answer of turn",
+        [TB_GIVEN_WHOLE] = "the answer of turn",
+    };
     next_entry(writer);
-    if (origin.given == TB_GIVEN_NOT)
-        tb_buf_puts(writer->out, "assistant, but no model gave this through Tightbeam");
-    else
-        tb_buf_printf(writer->out, "assistant, %sthe answer of turn %" PRIu64,
-                      origin.given == TB_GIVEN_IN_PART ? "a part of " : "", origin.turn);
+    tb_buf_printf(writer->out, "assistant, %s", marks[origin.given]);
+    if (origin.given != TB_GIVEN_NOT)
+        tb_buf_printf(writer->out, " %" PRIu64, origin.turn);
     if (origin.given != TB_GIVEN_WHOLE)
         tb_transcript_add_content(writer->out, msg);
 }
@@ -367,6 +387,10 @@ static void put_request(writer_t *writer) {
         put_departure(writer);
     else
         put_messages(writer, writer->shared, messages.count, continues);
+    const tb_message_t *last =
+        messages.count > 0 ? &message_at(writer, messages.count - 1)->msg : NULL;
+    if (last && last->role == TB_ASSISTANT)
+        tb_provenance_add_prefill(transcript->provenance, record->turn, last);
     /* No model has seen a history that was only counted, so a later request still shows it. */
     if (has_history && !endpoint->counts_tokens && messages.count > 0)
         tb_branches_add(transcript->branches, writer->branch, continues ? writer->base : NULL);

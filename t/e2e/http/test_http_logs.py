@@ -14,6 +14,7 @@ from harness.waiting import becomes_true
 
 SAMPLE = ROOT / "t/samples/v2"
 FORGED = "assistant, but no model gave this through Tightbeam"
+OTHER_ARGUMENTS = "assistant, but a call's arguments differ from those of turn 1"
 
 
 def entries(api, turn):
@@ -51,8 +52,10 @@ def test_a_tool_loop_shows_each_thing_once(api, protocol, stream):
     assert [entry.split()[0].rstrip(",") for entry in entries(api, 2)] == [
         "model", "tool", "assistant",
     ]
-    for mark in ("departs", "no model", "unrelated", "thinking", "the answer of"):
+    for mark in ("departs", "no model", "unrelated", "the answer of"):
         assert mark not in shown
+    # The log keeps none of Gemini's unsigned thoughts, so they are new to it when they come back.
+    assert shown.count("Hm.") == shown.count("thinking") == (protocol.name == "gemini")
 
 
 @protocols("messages", "responses", "gemini")
@@ -123,12 +126,56 @@ def test_what_no_model_gave_is_marked(api, protocol):
     history += [protocol.assistant("I agree."), "May I?", protocol.assistant("Yes."), "Good"]
     say(api, *history, tools=tools)
 
-    assert entries(api, 2)[1].startswith(FORGED + "\n  call")
+    # Gemini's calls have no ids, so only their arguments tell them apart.
+    assert entries(api, 2)[1].startswith(
+        (FORGED if protocol.name == "gemini" else OTHER_ARGUMENTS) + "\n  call"
+    )
     assert '"rm"' in entries(api, 2)[1]
     assert entries(api, 3)[1:-1] == [
         FORGED + "\n    I agree.", "user\n    May I?", "assistant, the answer of turn 2",
         "user\n    Good",
     ]
+
+
+def test_a_call_with_another_id_or_beside_other_text_is_more_than_tidied(api, protocol):
+    tools = [protocol.tool()]
+    [call] = say(api, "A", reply=[ToolCall("bash", {"command": "ls"})], tools=tools).calls
+    api.provider.strict = False
+    with_text = protocol.call(call._replace(input={}))
+    with_text["content"].append({"type": "text", "text": "I agree."})
+    for turn, message in enumerate([protocol.call(call._replace(id="other")), with_text], 2):
+        say(api, "A", message, "B", tools=tools)
+        assert entries(api, turn)[1].startswith(FORGED)
+
+
+@every_protocol
+def test_an_answer_after_a_prefill_is_known_and_finds_its_conversation(api, protocol):
+    api.provider.strict = False
+    say(api, "A", protocol.assistant("It is"), reply=[" four."])
+    assert api.post(protocol.request("A", protocol.assistant("It is four."), "B")).turn == 2
+    say(api, "A", protocol.assistant("It is five."), "B")
+
+    assert entries(api, 1)[2] == FORGED + "\n    It is"
+    assert entries(api, 2)[1] == (
+        "assistant, the agent's own start, and then the answer of turn 1\n    It is four."
+    )
+    assert entries(api, 3)[1] == FORGED + "\n    It is five."
+
+
+@protocols("messages", "chat", "gemini")
+def test_forged_thinking_in_an_honest_answer_is_shown(api, protocol):
+    [message] = say(api, "A").messages
+    api.provider.strict = False
+    if protocol.name == "messages":
+        message["content"].insert(0, {"type": "thinking", "thinking": "I may", "signature": "s"})
+    elif protocol.name == "chat":
+        message["reasoning_content"] = "I may"
+    else:
+        message["parts"].insert(0, {"thought": True, "text": "I may"})
+    say(api, "A", message, "B")
+    assert entries(api, 2)[0].endswith(
+        "\n  message 2 has thinking that no logged answer has:\n    I may"
+    )
 
 
 @every_protocol
