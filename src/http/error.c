@@ -32,7 +32,7 @@ tb_api_error_t tb_http_error_of_turn(const tb_turn_error_t *failure) {
 
 tb_api_error_t tb_http_error_of_lookup(void) {
     return tb_http_error_of_refusal(TB_STATUS_UNAVAILABLE,
-                                    "the log worker did not say in time which conversation this "
+                                    "the log worker could not look up which conversation this "
                                     "request continues; try again, and check the history's disk");
 }
 

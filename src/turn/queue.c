@@ -51,8 +51,11 @@ static tb_queue_place_t *pick_next(const queue_t *queue) {
     return PLACE_OF(link ? link : tb_list_first(&queue->waiting));
 }
 
+/* In a conversation of the HTTP API the turn will be refused, and a load must not start beside the
+ * appends that may be under way there. */
 static bool needs_router_log(const tb_queue_place_t *place) {
-    return place->request && tb_turn_routes(place->request->start);
+    return place->request && tb_turn_routes(place->request->start) &&
+           tb_conversation_api(place->queue->conversation) != TB_API_HTTP;
 }
 
 /* Returns false if no turn can stop waiting now. */

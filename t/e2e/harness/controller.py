@@ -34,9 +34,10 @@ class Controller(Instance):
         return (self.dir / entry["job_id_file"]).read_text().strip()
 
     def stand_in_job(
-        self, model: str = "main", capacity: int = 8, job_id: Optional[str] = None
+        self, model: str = "main", capacity: int = 8, job_id: Optional[str] = None,
+        abilities: int = 0,
     ) -> StandInJob:
         job_id = self.job_id(model) if job_id is None else job_id
-        job = StandInJob(self.address, job_id, model, capacity)
+        job = StandInJob(self.address, job_id, model, capacity, abilities)
         self._clients.append(job)
         return job

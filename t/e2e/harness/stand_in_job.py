@@ -38,9 +38,13 @@ class Result:
 class StandInJob(Client):
     """With a capacity of 0 it states none, like the original's Job."""
 
-    def __init__(self, address: str, job_id: str, model: str, capacity: int) -> None:
+    def __init__(
+        self, address: str, job_id: str, model: str, capacity: int, abilities: int = 0
+    ) -> None:
         super().__init__(address)
         self._request = pb.GetTurnRequest(job_id=job_id, model_name=model, capacity=capacity)
+        if abilities:
+            self._request.profile.abilities = abilities
 
     def ask_for_turn(self, timeout: float = DEADLINE) -> Any:
         """Opens GetTurn, and returns its future."""
