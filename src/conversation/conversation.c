@@ -51,7 +51,7 @@ static tb_relayed_history_t *need_relayed_history(tb_conversation_t *conversatio
     return conversation->relayed_history;
 }
 
-/* What a conversation gains while it is in use is counted with its turns' requests. */
+/* What a conversation of own turns gains while it is in use is counted with their requests. */
 static size_t measure(const tb_conversation_t *conversation) {
     const tb_relayed_history_t *relayed = conversation->relayed_history;
     return tb_history_bytes(conversation->history) +
@@ -125,6 +125,7 @@ void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
     if (records->items[0]->relayed) {
         apply(conversation, records->items[0]);
         tb_records_free(records);
+        count_memory(conversation, TB_MEMORY_HISTORIES, measure(conversation));
     } else {
         conversation->state = APPENDING;
         conversation->appending = *records;

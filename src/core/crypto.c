@@ -40,10 +40,15 @@ tb_id_t tb_random_id(void) {
 }
 
 tb_hash_t tb_sha256(tb_str_t bytes) {
+    return tb_sha256_joined(&bytes, 1);
+}
+
+tb_hash_t tb_sha256_joined(const tb_str_t *parts, size_t count) {
     unsigned char digest[SHA256_DIGEST_LENGTH];
     SHA256_CTX context;
     SHA256_Init(&context);
-    SHA256_Update(&context, bytes.ptr, bytes.len);
+    for (size_t i = 0; i < count; i++)
+        SHA256_Update(&context, parts[i].ptr, parts[i].len);
     SHA256_Final(digest, &context);
     tb_hash_t hash;
     to_hex(hash.hex, digest, sizeof digest);

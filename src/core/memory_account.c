@@ -39,13 +39,6 @@ bool tb_memory_make_room(size_t bytes) {
     return tb_memory_fits(bytes);
 }
 
-bool tb_memory_try(tb_memory_share_t *share, size_t bytes) {
-    if (bytes > share->bytes && !tb_memory_make_room(bytes - share->bytes))
-        return false;
-    tb_memory_set(share, bytes);
-    return true;
-}
-
 void tb_memory_set(tb_memory_share_t *share, size_t bytes) {
     account.used += bytes - share->bytes;
     account.used_for[share->use] += bytes - share->bytes;

@@ -34,7 +34,5 @@ void tb_memory_on_shortage(void (*make_room)(void *ctx, size_t bytes), void *ctx
 bool tb_memory_fits(size_t bytes);      /* Whether that many more are within the limit now. */
 bool tb_memory_make_room(size_t bytes); /* The same, once the caches have given what they can. */
 
-/* Changes the share to `bytes` if there is room. If not, returns false and changes nothing. */
-bool tb_memory_try(tb_memory_share_t *share, size_t bytes);
-/* Changes the share whatever the limit is: to give memory back, or for what cannot be refused. */
+/* Changes the share whatever the limit is. A holder that can refuse work makes room first. */
 void tb_memory_set(tb_memory_share_t *share, size_t bytes);

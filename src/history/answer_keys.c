@@ -8,6 +8,8 @@
 #include "history/meaning.h"
 #include "json/json.h"
 
+#include <stdio.h>
+
 #define ANSWERS_TRIED 4
 #define ITEMS_TRIED 4 /* In each answer. */
 #define CALLS_TRIED 2
@@ -25,13 +27,10 @@ typedef struct {
 
 /* `kind` keeps the hashes of different things apart. */
 static tb_hash_t hash_of(const char *kind, tb_str_t a, tb_str_t b) {
-    tb_buf_t bytes = {0};
-    tb_buf_printf(&bytes, "%s ", kind);
-    tb_meaning_add_exact(&bytes, a);
-    tb_buf_add(&bytes, b);
-    const tb_hash_t hash = tb_sha256(tb_buf_str(&bytes));
-    tb_buf_free(&bytes);
-    return hash;
+    char head[64];
+    snprintf(head, sizeof head, "%s %zu:", kind, a.len);
+    const tb_str_t parts[] = {tb_str(head), a, b};
+    return tb_sha256_joined(parts, TB_COUNT(parts));
 }
 
 static tb_answer_key_t key_of(const char *kind, tb_str_t a, tb_str_t b) {

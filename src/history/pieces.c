@@ -188,8 +188,8 @@ tb_str_t tb_split_piece_text(tb_pool_t *pool, const tb_split_list_t *list,
     tb_piece_write(&out, read_again(scratch, piece->span), list->drops_marks);
     if (is_member)
         tb_json_close_object(&out);
+    tb_pool_free(scratch); /* First, since a piece may be very large. */
     const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&out));
     tb_buf_free(&out);
-    tb_pool_free(scratch);
     return text;
 }

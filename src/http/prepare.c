@@ -47,8 +47,9 @@ static bool check_encoding(const tb_http_head_t *head, tb_api_error_t *error) {
 tb_preparation_t *tb_preparation_new(const tb_http_head_t *head, const tb_http_route_t *route,
                                      tb_api_error_t *error) {
     const tb_memory_share_t share = {.use = TB_MEMORY_REQUESTS};
+    /* Reading and logging the body will take a copy of it. */
     if (!check_encoding(head, error) || !check_length(head->content_length, error) ||
-        !tb_http_room_check(&share, (size_t)head->content_length, error))
+        !tb_http_room_check(&share, 2 * (size_t)head->content_length, error))
         return NULL;
     tb_preparation_t *preparation = tb_alloc(sizeof *preparation);
     preparation->head = head;
@@ -62,6 +63,11 @@ bool tb_preparation_add(tb_preparation_t *preparation, tb_str_t piece, tb_api_er
     const size_t length = preparation->body.len + piece.len;
     if (!check_length(length, error) || !tb_http_room_take(&preparation->share, length, error))
         return false;
+    /* Bodies that grow side by side leave holes in the heap. So a body gets its full size early,
+     * though not for a mere announcement. */
+    const size_t announced = (size_t)preparation->head->content_length;
+    if (announced > length && length >= announced / 16)
+        tb_buf_reserve(&preparation->body, announced - preparation->body.len);
     tb_buf_add(&preparation->body, piece);
     return true;
 }
@@ -86,11 +92,12 @@ static size_t tree_size(size_t values) {
 
 static bool read_json(const tb_preparation_t *preparation, tb_pool_t *trees, const tb_buf_t *text,
                       tb_api_request_t *request, tb_api_error_t *error) {
+    const size_t besides = tb_pool_size(trees) + text->len; /* The tree may copy its strings. */
     /* A value takes at least two bytes. They are counted only if the worst case would not fit. */
-    const bool surely_fits = tb_memory_fits(tb_pool_size(trees) + tree_size(text->len / 2));
+    const bool surely_fits = tb_memory_fits(besides + tree_size(text->len / 2));
     const size_t needed = surely_fits ? 0 : tree_size(tb_json_count_values(tb_buf_str(text)));
-    return tb_http_room_check(&preparation->share,
-                              size_of(preparation) + tb_pool_size(trees) + needed, error) &&
+    return tb_http_room_check(&preparation->share, size_of(preparation) + besides + needed,
+                              error) &&
            tb_api_request_read(trees, preparation->route->endpoint, tb_buf_str(text), request,
                                error);
 }
@@ -217,4 +224,9 @@ const tb_prepared_t *tb_preparation_run(tb_preparation_t *preparation, const tb_
     return ok && tb_http_room_take(&preparation->share, size_of(preparation), error)
                ? &preparation->result
                : NULL;
+}
+
+bool tb_preparation_check_room(const tb_preparation_t *preparation, tb_api_error_t *error) {
+    const size_t to_log = tb_relayed_bytes_to_log(&preparation->result.request);
+    return tb_http_room_check(&preparation->share, size_of(preparation) + to_log, error);
 }

@@ -27,4 +27,6 @@ bool tb_preparation_add(tb_preparation_t *preparation, tb_str_t piece, tb_api_er
  * returns NULL. */
 const tb_prepared_t *tb_preparation_run(tb_preparation_t *preparation, const tb_conf_t *conf,
                                         const tb_references_t *found, tb_api_error_t *error);
+/* Checks that the memory account has room for the result's turn now. */
+bool tb_preparation_check_room(const tb_preparation_t *preparation, tb_api_error_t *error);
 void tb_preparation_free(tb_preparation_t *preparation); /* Accepts NULL. */

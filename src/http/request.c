@@ -107,6 +107,10 @@ static void on_body(void *arg, tb_str_t piece) {
 }
 
 static void open_turn(request_t *request) {
+    if (!tb_preparation_check_room(request->preparation, &request->error)) {
+        refuse(request, &request->error);
+        return;
+    }
     if (!request->conversation[0])
         tb_conversation_new_name(request->conversation);
     request->relayed.conversation_name = request->conversation;

@@ -160,11 +160,12 @@ void tb_ipc_batch_send(tb_ipc_t *ipc) {
 }
 
 bool tb_ipc_is_backed_up(const tb_ipc_t *ipc) {
-    return ipc->queued > 0;
+    return ipc && ipc->queued > 0;
 }
 
 void tb_ipc_on_caught_up(tb_ipc_t *ipc, void (*callback)(void *ctx)) {
-    ipc->caught_up = callback;
+    if (ipc)
+        ipc->caught_up = callback;
 }
 
 /* ---- Receiving ---- */

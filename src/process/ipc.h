@@ -38,7 +38,7 @@ void tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg);
  * body, which the caller fills at once. */
 TB_NOT_NULL char *tb_ipc_batch_add(tb_ipc_t *ipc, tb_ipc_type_t type, uint64_t id, size_t len);
 void tb_ipc_batch_send(tb_ipc_t *ipc); /* In one write, if the socket takes it. */
-/* True while messages wait because the socket is full. */
+/* True while messages wait because the socket is full. This and the next accept NULL. */
 bool tb_ipc_is_backed_up(const tb_ipc_t *ipc);
 /* Has `callback` run, with the link's context, each time the waiting messages have all been sent.
  */

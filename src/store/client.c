@@ -12,6 +12,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define LARGE_REQUEST TB_MIB
+
 /* A request that has no reply yet. It is kept, to be sent again if the worker restarts. */
 typedef struct {
     tb_link_t in_log, in_all;
@@ -36,14 +38,18 @@ static struct {
     const tb_store_handlers_t *handlers;
     tb_ipc_t *worker;
     tb_map_t open;
-    tb_list_t waiting;
+    /* The link copies what its socket does not take, and cannot drop that copy if the request times
+     * out. So while the link is backed up, requests wait here. */
+    tb_list_t unsent, sent;
+    tb_timer_t *send_soon; /* NULL until it is needed. */
     uint64_t last_id;
 } state;
 
 void tb_store_init(const char *dir, const tb_store_handlers_t *handlers) {
     tb_str_copy(state.dir, sizeof state.dir, tb_str(dir));
     state.handlers = handlers;
-    tb_list_init(&state.waiting);
+    tb_list_init(&state.unsent);
+    tb_list_init(&state.sent);
     tb_lookup_init(&state.worker);
 }
 
@@ -69,17 +75,35 @@ static request_t *oldest_request(const tb_store_log_t *log) {
     return first ? TB_OWNER(first, request_t, in_log) : NULL;
 }
 
-static void transmit(const request_t *request) {
-    tb_ipc_send(state.worker, &(tb_ipc_msg_t){request->type, .id = request->id,
-                                              .body = tb_buf_str(&request->body)});
+static void send_requests(void *unused) {
+    (void)unused;
+    TB_LIST_EACH (link, &state.unsent) {
+        if (tb_ipc_is_backed_up(state.worker))
+            return;
+        const request_t *request = TB_OWNER(link, request_t, in_all);
+        tb_list_remove(link);
+        tb_list_append(&state.sent, link);
+        tb_ipc_send(state.worker, &(tb_ipc_msg_t){request->type, .id = request->id,
+                                                  .body = tb_buf_str(&request->body)});
+    }
+}
+
+static void send_requests_soon(void) {
+    if (!state.send_soon)
+        state.send_soon = tb_timer_new(send_requests, NULL);
+    tb_timer_set(state.send_soon, 0);
 }
 
 static void await_reply(tb_store_log_t *log, request_t *request) {
-    transmit(request);
     if (!oldest_request(log))
         tb_timer_set(log->overdue, TB_STORE_REPLY_LIMIT);
     tb_list_append(&log->requests, &request->in_log);
-    tb_list_append(&state.waiting, &request->in_all);
+    tb_list_append(&state.unsent, &request->in_all);
+    /* A large one waits until the caller has freed its records, so that there is one copy less. */
+    if (request->body.len < LARGE_REQUEST)
+        send_requests(NULL);
+    else
+        send_requests_soon();
 }
 
 static void end_request(tb_store_log_t *log, request_t *request) {
@@ -186,9 +210,13 @@ void tb_store_link(int fd) {
         [TB_IPC_REFUSED] = {tb_inbox_client_on_reply, .max_len = sizeof(tb_err_t)},
     };
     tb_worker_link(&state.worker, fd, routes);
+    tb_ipc_on_caught_up(state.worker, send_requests);
     tb_inbox_client_link(&state.worker);
-    TB_LIST_EACH (link, &state.waiting)
-        transmit(TB_OWNER(link, request_t, in_all));
+    for (tb_link_t *link; (link = tb_list_last(&state.sent));) {
+        tb_list_remove(link);
+        tb_list_prepend(&state.unsent, link);
+    }
+    send_requests(NULL);
     tb_lookup_resend();
 }
 

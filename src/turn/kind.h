@@ -57,6 +57,7 @@ const tb_conf_t *tb_turn_conf(const tb_turn_t *turn);
 tb_conversation_t *tb_turn_conversation(const tb_turn_t *turn);
 tb_agent_t *tb_turn_agent(const tb_turn_t *turn); /* NULL once it has hung up. */
 bool tb_turn_has_ending(const tb_turn_t *turn);
+void tb_turn_count_memory(tb_turn_t *turn, size_t bytes); /* In place of the spec's `bytes`. */
 
 /* Takes over the records. `start` is the turn's first record, which the content must keep. */
 void tb_turn_log_opening(tb_turn_t *turn, const tb_record_t *start, tb_records_t *records);

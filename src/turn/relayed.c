@@ -5,6 +5,10 @@
 
 #include <stdlib.h>
 
+#define PIECE_OVERHEAD                                                                             \
+    256 /* About what the record and the history need besides a piece's text.                      \
+         */
+
 typedef struct {
     tb_turn_t *turn;
     char conversation_name[TB_CONVERSATION_SIZE];
@@ -33,6 +37,26 @@ static void tell_agent(const relayed_turn_t *relayed, const tb_event_t *event) {
 
 /* ---- The request ---- */
 
+size_t tb_relayed_bytes_to_log(const tb_relayed_request_t *request) {
+    /* For Responses, the history keeps the texts too. */
+    const size_t copies = request->request.endpoint == TB_ENDPOINT_RESPONSES ? 2 : 1;
+    size_t bytes = 0;
+    for (tb_piece_list_t name = 0; name < TB_PIECE_LISTS; name++) {
+        const tb_split_list_t *list = &request->split->lists[name];
+        for (size_t i = 0; i < list->count; i++)
+            bytes += PIECE_OVERHEAD + copies * list->items[i].span.len;
+    }
+    return bytes;
+}
+
+/* The turn keeps this in place of its record, which may be as large as the request. */
+static void keep_start(relayed_turn_t *relayed, const tb_record_t *record) {
+    tb_record_t *start = tb_relayed_record_new(record->type, record->turn);
+    start->start.model = tb_pool_copy(start->pool, record->start.model);
+    tb_record_free(relayed->start);
+    relayed->start = start;
+}
+
 static void begin(void *content) {
     relayed_turn_t *relayed = content;
     const tb_relayed_request_t *request = &relayed->request;
@@ -43,12 +67,15 @@ static void begin(void *content) {
                                           .changes = request->changes};
     tb_records_t records = {0};
     tb_records_add(&records, tb_relayed_plan_request(history_of(relayed), &opening));
-    tb_record_replace(&relayed->start, records.items[0]);
+    keep_start(relayed, records.items[0]);
+    /* The store holds a line of about that size until it is synced, also after a hang-up. */
+    tb_turn_count_memory(relayed->turn, tb_pool_size(records.items[0]->pool));
     tb_turn_log_opening(relayed->turn, relayed->start, &records);
 }
 
 static void on_opened(void *content) {
     const relayed_turn_t *relayed = content;
+    tb_turn_count_memory(relayed->turn, 0);
     tb_agent_t *agent = tb_turn_agent(relayed->turn);
     if (agent)
         agent->logged(agent, relayed->start->turn);
@@ -172,7 +199,8 @@ static const tb_turn_kind_t kind = {
 
 void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request,
                           tb_agent_t *agent) {
-    const tb_applicant_t applicant = {request->conversation_name, .model = request->model};
+    const tb_applicant_t applicant = {request->conversation_name, .model = request->model,
+                                      .bytes = tb_relayed_bytes_to_log(request)};
     tb_err_t err;
     const tb_status_t status = tb_turns_admit(turns, &applicant, &err);
     if (status != TB_STATUS_ACCEPTED) {
@@ -194,5 +222,6 @@ void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request
                                           .content = relayed,
                                           .turn = &relayed->turn,
                                           .conversation_name = relayed->conversation_name,
+                                          .bytes = applicant.bytes,
                                           .agent = agent});
 }

@@ -22,6 +22,8 @@ typedef struct {
  * caller counts that in the memory account. */
 void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request,
                           tb_agent_t *agent);
+/* The room that the turn itself needs in that account, to log the request if all of it is new. */
+size_t tb_relayed_bytes_to_log(const tb_relayed_request_t *request);
 
 /* ---- Looking into a conversation, to fill in a request's references ---- */
 

@@ -68,6 +68,10 @@ bool tb_turn_has_ending(const tb_turn_t *turn) {
     return turn->ending != NULL;
 }
 
+void tb_turn_count_memory(tb_turn_t *turn, size_t bytes) {
+    tb_memory_set(&turn->memory, bytes);
+}
+
 static const char *model_name_of(const tb_turn_t *turn) {
     return turn->start->start.model.ptr;
 }
@@ -93,7 +97,7 @@ static tb_agent_t *close_turn(tb_turn_t *turn) {
     tb_queue_leave(&turn->place);
     tb_list_remove(&turn->link);
     tb_admission_leave(turns->admission);
-    tb_memory_set(&turn->memory, 0);
+    tb_turn_count_memory(turn, 0);
     turn->kind->free(turn->content);
     tb_record_free(turn->ending);
     free(turn);
@@ -363,7 +367,7 @@ void tb_turns_add(tb_turns_t *turns, const tb_turn_spec_t *spec) {
     *spec->turn = spec->agent->turn = turn;
     tb_list_append(&turns->open, &turn->link);
     tb_admission_enter(turns->admission);
-    tb_memory_set(&turn->memory, spec->bytes);
+    tb_turn_count_memory(turn, spec->bytes);
     tb_queue_join(turns->queues, &turn->place);
 }
 

@@ -122,7 +122,7 @@ def test_a_client_that_reads_nothing_is_cut_off(sandbox, protocol):
 
 
 def test_bodies_share_the_memory_account(sandbox, protocol):
-    api = HttpApi(sandbox, protocol, {"max_memory_mib": 32}).start()
+    api = HttpApi(sandbox, protocol, {"max_memory_mib": 48}).start()
     large = encoded(api) + b" " * 20 * MIB
     first = api.connect()
     first.sendall(api.head(protocol.path(), len(large)) + large[:-1])
@@ -142,6 +142,6 @@ def test_bodies_share_the_memory_account(sandbox, protocol):
 def test_what_could_never_fit_in_the_account_gets_413(sandbox, protocol):
     api = HttpApi(sandbox, protocol, {"max_memory_mib": 32}).start()
     many_values = b'{"model":"main","x":[' + b"0," * 900_000 + b"0]}"
-    for body in (b" " * 33 * MIB, many_values):
+    for body in (b" " * 17 * MIB, many_values):
         refused = api.post(body)
         assert refused.status == 413 and "max_memory_mib" in refused.error()["message"]
