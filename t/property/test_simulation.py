@@ -37,7 +37,8 @@ BUGS = {
         "stays open though its Job has asked for another",
     ),
     "a call closes before the sync": (
-        "turn/holdback.c", "if (has_due_call)", "if (false)", "a call is closed before it is synced",
+        "turn/holdback.c", "if (has_due_call)", "if (false)",
+        "a call is closed before it is synced",
     ),
     "a response ends before the sync": (
         "turn/holdback.c", "if (data->after_ending.len > 0)", "if (false)",

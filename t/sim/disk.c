@@ -10,8 +10,8 @@ typedef struct {
     history_t *history; /* NULL for a conversation of the HTTP API. */
     tb_records_t stored, unsynced;
     tb_conversation_t *conversation; /* While it is open. */
+    size_t appends;                  /* That are under way. */
     enum { IDLE, LOADING, APPENDING } state;
-    size_t appends; /* That are under way. */
     bool is_routers;
 } file_t;
 
