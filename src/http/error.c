@@ -1,6 +1,7 @@
 #include "http/error.h"
 
 #include "core/utf8.h"
+#include "history/relay.h"
 
 tb_api_error_t tb_http_error_of_refusal(tb_status_t status, const char *cause) {
     static const int statuses[TB_STATUS_COUNT] = {
@@ -16,7 +17,8 @@ static int status_of_failure(const tb_turn_error_t *failure) {
     const bool is_ours = failure->origin == TB_FROM_TIGHTBEAM;
     /* A spent budget is back tomorrow, and no client's retries last that long. */
     const bool is_budget = is_ours && failure->code == 429 && failure->retry_after_ms > 0;
-    if (failure->kind == TB_ERROR_CONFIG || (is_ours && failure->code == 501) || is_budget)
+    const bool is_unsupported = is_ours && failure->code == TB_UNSUPPORTED_CODE;
+    if (failure->kind == TB_ERROR_CONFIG || is_unsupported || is_budget)
         return 403;
     if (is_ours && (failure->code == 400 || failure->code == 413))
         return failure->code;

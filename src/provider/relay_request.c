@@ -374,7 +374,7 @@ static bool edit_body(editor_t *e, tb_err_t *err) {
 /* Returns the status of the error, or 0. */
 static int32_t make(tb_pool_t *pool, editor_t *e, tb_str_t extra, tb_err_t *err) {
     if (!check_protocol(e, err))
-        return 501;
+        return TB_UNSUPPORTED_CODE;
     if (!read_extra(e, extra, err))
         return 500;
     if ((e->options.is_model_passed && !check_passed_model(e, err)) ||

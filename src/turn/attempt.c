@@ -145,10 +145,9 @@ static void render(void *owner, tb_pool_t *pool, tb_assignment_t *assignment) {
 
 static void on_event(void *owner, const tb_event_t *event) {
     tb_attempt_t *attempt = owner;
-    const bool is_for_relayed_turn = event->type >= TB_EVENT_RELAY_CHANGES;
     if (tb_event_is_last(event))
         take_last_event(attempt, *event);
-    else if (is_for_relayed_turn == attempt->spec.source->is_relayed)
+    else if (tb_event_is_relayed(event) == attempt->spec.source->is_relayed)
         take_delta(attempt, *event);
     else
         reject_answer(attempt, "the Job answered as if this were another kind of turn; run one "

@@ -5,9 +5,8 @@
 
 #include <stdlib.h>
 
-#define PIECE_OVERHEAD                                                                             \
-    256 /* About what the record and the history need besides a piece's text.                      \
-         */
+/* About what the record and the history need besides a piece's text. */
+#define PIECE_OVERHEAD 256
 
 typedef struct {
     tb_turn_t *turn;
