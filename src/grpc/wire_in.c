@@ -158,6 +158,7 @@ bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *ass
         .tool_count = in->n_tools,
         .messages = to_messages(pool, in->messages, in->n_messages),
         .message_count = in->n_messages,
+        .cutbacks = in->cutbacks,
         .provider = tb_wire_str(model->provider),
         .model = tb_wire_str(model->model),
         .max_tokens = model->max_tokens,

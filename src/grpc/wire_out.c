@@ -137,6 +137,7 @@ const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool,
     out->tools = from_tools(pool, assignment->tools, assignment->tool_count);
     out->n_messages = assignment->message_count;
     out->messages = from_messages(pool, assignment->messages, assignment->message_count);
+    out->cutbacks = assignment->cutbacks;
     out->model_config = tb_wire_new(pool, &pb__model_config__descriptor);
     out->model_config->provider = tb_wire_bytes(assignment->provider);
     out->model_config->model = tb_wire_bytes(assignment->model);

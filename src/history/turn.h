@@ -1,6 +1,7 @@
 /* What passes between an agent, the engine and a Job. These types own nothing. */
 #pragma once
 
+#include "history/cutback.h"
 #include "history/relay.h"
 
 /* From an agent. An empty string is an absent one, except for `system`. */
@@ -33,6 +34,7 @@ typedef struct {
     size_t tool_count;
     tb_message_t *messages;
     size_t message_count;
+    tb_cutbacks_t cutbacks; /* Those that the Job makes. */
     /* From the model's settings; empty or 0 where they say nothing. */
     tb_str_t provider;
     tb_str_t model;
