@@ -139,6 +139,10 @@ void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *report) {
 
 /* ---- The modules ---- */
 
+tb_host_t *tb_engine_host(const tb_engine_t *engine) {
+    return engine->host;
+}
+
 tb_turns_t *tb_engine_turns(const tb_engine_t *engine) {
     return engine->turns;
 }

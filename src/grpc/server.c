@@ -1,10 +1,12 @@
 #include "grpc/server.h"
 
+#include "core/log_limiter.h"
 #include "grpc/connection.h"
 #include "grpc/ipc_calls.h"
 #include "grpc/library.h"
 #include "grpc/slow_clients.h"
 #include "grpc/socket.h"
+#include "host/host.h"
 #include "net/acceptor.h"
 #include "net/tls.h"
 #include "net/token.h"
@@ -35,6 +37,8 @@ struct tb_server {
     tb_hash_t token_hash;
     bool needs_client_certificate;
     bool closing;
+    tb_log_limiter_t *limiter;
+    tb_timer_t *limiter_timer;
 
     uint32_t max_connections;
     size_t connection_count, max_calls; /* A child Job counts as a connection. */
@@ -51,6 +55,24 @@ typedef struct {
 
 /* ---- Calls ---- */
 
+static void tick_limiter(void *ctx) {
+    const tb_server_t *server = ctx;
+    const tb_ms_t now = tb_clock_now();
+    const tb_ms_t next = tb_log_limiter_tick(server->limiter, now);
+    if (next != TB_NEVER)
+        tb_timer_set(server->limiter_timer, next - now);
+}
+
+/* Also tells the process log. `sort` is for the limiter. */
+static void refuse(tb_server_t *server, const tb_incoming_t *call, grpc_status_code status,
+                   const char *sort, const char *cause) {
+    tb_err_t line;
+    tb_err_set(&line, "refused a gRPC call of %.*s: %s", TB_FMT(call->path), cause);
+    tb_log_limiter_warn(server->limiter, tb_clock_now(), sort, line.text);
+    tick_limiter(server);
+    tb_rpc_refuse(call->rpc, status, cause);
+}
+
 static bool shows_token(const tb_server_t *server, tb_str_t value) {
     return server->auth == TB_AUTH_NONE ||
            tb_token_matches(tb_bearer_token(value), &server->token_hash);
@@ -66,17 +88,17 @@ static const tb_method_t *find_method(const tb_server_t *server, tb_str_t path, 
     return NULL;
 }
 
-static void refuse_call_past_limit(const tb_server_t *server, tb_rpc_t *rpc) {
+static void refuse_call_past_limit(tb_server_t *server, const tb_incoming_t *call) {
     tb_err_t cause;
     tb_err_set(
         &cause,
         "the controller is at its limit of %zu open calls; end some, or raise turns.max_open",
         server->max_calls);
-    tb_rpc_refuse(rpc, GRPC_STATUS_RESOURCE_EXHAUSTED, cause.text);
+    refuse(server, call, GRPC_STATUS_RESOURCE_EXHAUSTED, "gRPC calls past the limit", cause.text);
 }
 
 static void route(void *arg, const tb_incoming_t *call) {
-    const tb_server_t *server = arg;
+    tb_server_t *server = arg;
     tb_rpc_t *rpc = call->rpc;
     void *ctx = NULL;
     const tb_method_t *method = find_method(server, call->path, &ctx);
@@ -86,16 +108,16 @@ static void route(void *arg, const tb_incoming_t *call) {
         tb_rpc_refuse(rpc, GRPC_STATUS_UNIMPLEMENTED, "this controller does not serve that method");
     } else if (tb_rpc_count() > server->max_calls && !method->is_claim) {
         /* Only the Job that has a turn can keep a claim open, and that turn must go on. */
-        refuse_call_past_limit(server, rpc);
+        refuse_call_past_limit(server, call);
     } else if (method->needs_token && server->needs_client_certificate &&
                !call->has_client_certificate) {
-        tb_rpc_refuse(rpc, GRPC_STATUS_UNAUTHENTICATED,
-                      TB_NO_CERTIFICATE_TEXT "; connect with one that is signed by a CA in the "
-                                             "controller's grpc.tls_client_ca");
+        refuse(server, call, GRPC_STATUS_UNAUTHENTICATED, "gRPC calls without a certificate",
+               TB_NO_CERTIFICATE_TEXT "; connect with one that is signed by a CA in the "
+                                      "controller's grpc.tls_client_ca");
     } else if (method->needs_token && !shows_token(server, call->authorization)) {
-        tb_rpc_refuse(rpc, GRPC_STATUS_UNAUTHENTICATED,
-                      TB_BAD_TOKEN_TEXT "; send \"authorization: Bearer TOKEN\" with the token in "
-                                        "the controller's grpc.token_file");
+        refuse(server, call, GRPC_STATUS_UNAUTHENTICATED, "gRPC calls with a bad token",
+               TB_BAD_TOKEN_TEXT "; send \"authorization: Bearer TOKEN\" with the token in "
+                                 "the controller's grpc.token_file");
     } else {
         rpc->awaits_request = !method->is_claim;
         method->open(ctx, call);
@@ -230,6 +252,8 @@ static bool start_listening(tb_server_t *server, const char *listen, tb_err_t *e
 
 static void destroy(tb_server_t *server) {
     tb_timer_free(server->surplus_timer);
+    tb_timer_free(server->limiter_timer);
+    tb_log_limiter_free(server->limiter);
     SSL_CTX_free(server->tls);
     free(server->services);
     free(server);
@@ -238,6 +262,8 @@ static void destroy(tb_server_t *server) {
 tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err) {
     tb_server_t *server = tb_alloc(sizeof *server);
     server->surplus_timer = tb_timer_new(close_surplus, server);
+    server->limiter = tb_log_limiter_new();
+    server->limiter_timer = tb_timer_new(tick_limiter, server);
     tb_list_init(&server->child_jobs);
     tb_server_reload(server, conf);
     /* A sidecar has no listener, since the agent shares the pod's loopback. */

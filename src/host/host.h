@@ -38,5 +38,8 @@ void tb_host_wake_by(tb_host_t *host, tb_ms_t time);
 tb_ms_t tb_host_deadline_in(tb_host_t *host, tb_ms_t wait);
 /* Asks for a tick as soon as the current event has been handled. */
 void tb_host_wake_soon(tb_host_t *host);
+/* Logs a warning that agents or providers can cause at any rate. core/log_limiter.h explains
+ * `sort`. */
+TB_PRINTF(3) void tb_host_warn(tb_host_t *host, const char *sort, const char *format, ...);
 /* Forgets the deadlines that were asked for, because each module is about to ask again. */
 void tb_host_begin_tick(tb_host_t *host);

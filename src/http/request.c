@@ -36,10 +36,25 @@ static void stop_searching(request_t *request) {
     request->lookup = NULL;
 }
 
+static void report_refusal(const request_t *request, const tb_api_error_t *error) {
+    /* The cause of a 400 may quote any part of the request. */
+    tb_err_t cause;
+    tb_err_set(&cause, "HTTP status %d: %s", error->status,
+               error->status == 400 ? "the response tells the agent what to correct"
+                                    : error->cause.text);
+    if (request->route.endpoint != TB_ENDPOINT_UNKNOWN)
+        tb_turns_report_refusal(tb_engine_turns(engine),
+                                &(tb_refusal_t){tb_str(request->conversation),
+                                                .status = tb_http_error_status(error),
+                                                .cause = cause.text});
+    else if (tb_http_error_status(error) == TB_STATUS_DENIED)
+        tb_host_warn(tb_engine_host(engine), "refused lists of models",
+                     "refused to list the models: %s", cause.text);
+}
+
 static void refuse(void *arg, const tb_api_error_t *error) {
     request_t *request = arg;
-    if (request->route.endpoint != TB_ENDPOINT_UNKNOWN)
-        tb_turns_count_refusal(tb_engine_turns(engine), tb_http_error_status(error));
+    report_refusal(request, error);
     tb_http_response_error(request->response, error);
     stop_searching(request);
 }

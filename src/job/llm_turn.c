@@ -32,7 +32,7 @@ struct tb_llm_turn {
     size_t request_size;
     tb_memory_share_t memory;
     uint32_t retry_after_ms;
-    bool never_connected;
+    bool has_lost_provider;
     bool is_confirmed;
     bool has_whole_answer;
     tb_rpc_t *rpc;
@@ -114,11 +114,9 @@ static void prepare_error(const tb_llm_turn_t *turn, tb_turn_error_t *error) {
     /* The margin keeps a name at the limit whole, so that conceal_target recognizes it. */
     error->message = tb_redact(turn->pool, error->message, turn->credential.key,
                                TB_ERROR_TEXT_MAX + TB_SETTING_MAX);
-    /* Other errors may quote the conversation, which the process log must not. */
-    if (error->kind == TB_ERROR_CONFIG || turn->never_connected)
-        tb_log(TB_WARN, "a turn failed with %d: %s", error->code, error->message.ptr);
-    else
-        tb_log(TB_DEBUG, "a turn failed with %d", error->code);
+    /* These are our own words. The provider's may quote the conversation. */
+    if (turn->has_lost_provider)
+        tb_log(TB_WARN, "%s", error->message.ptr);
     if (turn->turns->conf->hides_provider)
         error->message = conceal_target(turn, error->message);
     error->message = tb_pool_copy(turn->pool, tb_utf8_cut(error->message, TB_ERROR_TEXT_MAX));
@@ -217,7 +215,9 @@ static void end_call(tb_llm_turn_t *turn, const tb_turn_error_t *cause) {
 static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     tb_llm_turn_t *turn = ctx;
     turn->call = NULL;
-    turn->never_connected = outcome == TB_HTTP_UNREACHABLE;
+    const bool is_unreachable = outcome == TB_HTTP_UNREACHABLE || outcome == TB_HTTP_UNTRUSTED;
+    turn->has_lost_provider = is_unreachable && !turn->turns->is_unreachable;
+    turn->turns->is_unreachable = is_unreachable;
     if (outcome == TB_HTTP_DONE) {
         end_call(turn, NULL);
     } else {
@@ -314,9 +314,15 @@ static bool load_credential(tb_llm_turn_t *turn, const tb_assignment_t *assignme
 const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
                                                    const tb_assignment_t *assignment) {
     tb_err_t err;
-    if (load_credential(turn, assignment, &err))
+    tb_hash_t *logged = &turn->turns->logged_credential_error;
+    if (load_credential(turn, assignment, &err)) {
+        *logged = (tb_hash_t){0};
         return &turn->credential;
-    tb_log(TB_ERROR, "%s", err.text);
+    }
+    const tb_hash_t hash = tb_sha256(tb_str(err.text));
+    if (strcmp(hash.hex, logged->hex) != 0)
+        tb_log(TB_ERROR, "%s", err.text);
+    *logged = hash;
     send_ending(
         turn, &(tb_event_t){TB_EVENT_ERROR, .error = tb_own_error(500, TB_ERROR_CONFIG, err.text)});
     return NULL;

@@ -21,6 +21,9 @@ typedef struct {
     tb_job_profile_t profile; /* From the latest read of the credential directory that succeeded. */
     /* A hash of the last warnings about the credential directory, so that they are logged once. */
     tb_hash_t logged_warnings;
+    /* The controller logs each failed turn. The Job logs only when a fault begins or changes. */
+    tb_hash_t logged_credential_error;
+    bool is_unreachable;
 } tb_llm_turns_t;
 
 typedef struct tb_llm_turn tb_llm_turn_t;

@@ -174,16 +174,36 @@ bool tb_scheduler_awaits_adoption(const tb_scheduler_t *scheduler) {
 
 /* ---- Running ---- */
 
+/* The name is shown only if it is one of ours, since a caller may send its id in that place. */
+static void log_refused_job(const tb_scheduler_t *scheduler, tb_job_type_t type, const char *name) {
+    const char *noun = type == TB_JOB_LLM ? "model" : "channel";
+    if (!name)
+        tb_host_warn(scheduler->host, "Jobs with an unknown name",
+                     "refused a Job whose %s is not configured; correct its name, or stop that Job",
+                     noun);
+    else
+        tb_host_warn(scheduler->host, "Jobs with a wrong id",
+                     "refused a Job of %s \"%s\", since its id is wrong or no longer in use; %s",
+                     noun, name,
+                     jobs_are_external(scheduler) ? "give it the id that is in job_id_file"
+                                                  : "a Job that was replaced exits by itself");
+}
+
 tb_job_t *tb_scheduler_authenticate(tb_scheduler_t *scheduler, tb_job_type_t type, tb_str_t name,
                                     tb_str_t id) {
     char text[TB_NAME_SIZE];
     if (!tb_str_copy(text, sizeof text, name) || strlen(text) != name.len ||
-        !find_launch(scheduler, type, text))
+        !find_launch(scheduler, type, text)) {
+        log_refused_job(scheduler, type, NULL);
         return NULL;
+    }
     /* An external Job may call before any work has needed it. */
     tb_job_t *job = jobs_are_external(scheduler) ? tb_scheduler_need(scheduler, type, text)
                                                  : need_subject(scheduler, type, text)->job;
-    return job && job->state != BACKING_OFF && tb_secret_eq(id, tb_str(job->ref.id)) ? job : NULL;
+    if (job && job->state != BACKING_OFF && tb_secret_eq(id, tb_str(job->ref.id)))
+        return job;
+    log_refused_job(scheduler, type, text);
+    return NULL;
 }
 
 void tb_job_called(tb_job_t *job) {

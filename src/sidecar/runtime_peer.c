@@ -276,6 +276,10 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     served.id = tb_pool_copy(served.pool, message->id);
     served.round = 0;
     if (!tb_params_get_turn(&source, &served.request)) {
+        tb_turns_report_refusal(
+            tb_engine_turns(peer->engine),
+            &(tb_refusal_t){.status = TB_STATUS_INVALID,
+                            .cause = "the error tells the runtime what to correct"});
         refuse(TB_STATUS_INVALID, source.err->text);
         tb_inbox_request_refused(tb_engine_inbox(peer->engine), &(tb_request_t){0},
                                  TB_STATUS_INVALID, source.err->text);

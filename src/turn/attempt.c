@@ -47,7 +47,7 @@ static void fail(tb_attempt_t *attempt, tb_turn_error_t error) {
 }
 
 static void reject_answer(tb_attempt_t *attempt, const char *cause) {
-    fail(attempt, tb_report_own_error(attempt->spec.conversation_name, 502, TB_ERROR_OTHER, cause));
+    fail(attempt, tb_own_error(502, TB_ERROR_OTHER, cause));
 }
 
 /* ---- What the Job streams ---- */

@@ -2,7 +2,6 @@
 
 #include "conf/launcher_traits.h"
 #include "core/utf8.h"
-#include "turn/ending.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -118,7 +117,7 @@ static void fail(tb_ticket_t *ticket, int32_t code, tb_error_kind_t kind, const 
     va_start(args, format);
     vsnprintf(cause.text, sizeof cause.text, format, args);
     va_end(args);
-    end_with_error(ticket, tb_report_own_error(ticket->conversation_name, code, kind, cause.text));
+    end_with_error(ticket, tb_own_error(code, kind, cause.text));
 }
 
 void tb_ticket_submit(tb_ticket_t *ticket) {

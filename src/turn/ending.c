@@ -1,15 +1,8 @@
 #include "turn/ending.h"
 
-#include "core/log.h"
 #include "core/utf8.h"
 #include "history/limits.h"
 #include "turn/validate.h"
-
-tb_turn_error_t tb_report_own_error(const char *conversation_name, int32_t code,
-                                    tb_error_kind_t kind, const char *message) {
-    tb_log(TB_WARN, "conversation \"%s\": %s", conversation_name, message);
-    return tb_own_error(code, kind, message);
-}
 
 tb_record_t *tb_ending_failed(uint64_t turn, const tb_turn_error_t *error) {
     tb_record_t *record = tb_record_new(TB_RECORD_FAILED, turn);

@@ -5,8 +5,5 @@
 
 #include "history/record.h"
 
-/* Writes an error of the engine's own to the process log, and returns it. Borrows `message`. */
-tb_turn_error_t tb_report_own_error(const char *conversation_name, int32_t code,
-                                    tb_error_kind_t kind, const char *message);
 tb_record_t *tb_ending_failed(uint64_t turn, const tb_turn_error_t *error);
 tb_record_t *tb_ending_cancelled(uint64_t turn);

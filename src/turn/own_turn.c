@@ -195,7 +195,9 @@ static tb_status_t try_open(tb_turns_t *turns, const tb_request_t *request, bool
         status = admit(turns, own, err);
     if (status != TB_STATUS_ACCEPTED) {
         free_content(own);
-        tb_turns_count_refusal(turns, status);
+        const tb_str_t name =
+            request->conversation.len > 0 ? request->conversation : TB_STR(TB_DEFAULT_CONVERSATION);
+        tb_turns_report_refusal(turns, &(tb_refusal_t){name, request->model, status, err->text});
         return status;
     }
     tb_turns_add(turns, &(tb_turn_spec_t){.kind = &kind,

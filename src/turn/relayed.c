@@ -203,7 +203,8 @@ void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request
     tb_err_t err;
     const tb_status_t status = tb_turns_admit(turns, &applicant, &err);
     if (status != TB_STATUS_ACCEPTED) {
-        tb_turns_count_refusal(turns, status);
+        tb_turns_report_refusal(turns, &(tb_refusal_t){tb_str(request->conversation_name),
+                                                       request->model, status, err.text});
         agent->refuse(agent, status, err.text);
         return;
     }

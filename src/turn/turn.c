@@ -106,7 +106,9 @@ static tb_agent_t *close_turn(tb_turn_t *turn) {
 }
 
 void tb_turn_refuse(tb_turn_t *turn, tb_status_t status, const char *cause) {
-    turn->turns->refused[status] += turn->agent != NULL;
+    if (turn->agent)
+        tb_turns_report_refusal(turn->turns, &(tb_refusal_t){tb_str(turn->place.conversation_name),
+                                                             .status = status, .cause = cause});
     if (turn->kind->refused)
         turn->kind->refused(turn->content, status, cause);
     tb_agent_t *agent = close_turn(turn);
@@ -165,10 +167,17 @@ void tb_turn_log_progress(tb_turn_t *turn) {
 
 /* ---- Ending ---- */
 
+static void log_failure(const tb_turn_t *turn, const tb_turn_error_t *error) {
+    tb_log_failed_turn(turn->turns->deps.host, turn->place.conversation_name, model_name_of(turn),
+                       error);
+}
+
 /* Takes over `ending`. */
 static void end(tb_turn_t *turn, const tb_record_t *ending) {
     turn->ending = ending;
     turn->deadline = TB_NEVER;
+    if (ending->type == TB_RECORD_FAILED)
+        log_failure(turn, &ending->ending.error);
     if (!turn->start->start.finish)
         tb_totals_count_ending(turn->turns->totals, model_name_of(turn), ending, age_of(turn));
     tb_turn_log_progress(turn);
@@ -182,8 +191,7 @@ static void interrupt(tb_turn_t *turn, tb_record_t *ending) {
 }
 
 void tb_turn_fail(tb_turn_t *turn, int32_t code, const char *cause) {
-    const tb_turn_error_t error =
-        tb_report_own_error(turn->place.conversation_name, code, TB_ERROR_OTHER, cause);
+    const tb_turn_error_t error = tb_own_error(code, TB_ERROR_OTHER, cause);
     interrupt(turn, tb_ending_failed(turn->start->turn, &error));
 }
 
@@ -297,6 +305,8 @@ static void give_up(tb_turn_t *turn, const char *cause, const char *advice) {
     turn->waits_for_log = true; /* So that the ending is only counted. */
     if (is_streaming)
         interrupt(turn, tb_ending_failed(turn->start->turn, &event.error));
+    else if (!turn->ending || turn->ending->type != TB_RECORD_FAILED)
+        log_failure(turn, &event.error);
     tb_turn_send_last(turn, &event, NULL);
     if (is_streaming)
         tb_dispatcher_run(dispatcher);
@@ -371,8 +381,9 @@ void tb_turns_add(tb_turns_t *turns, const tb_turn_spec_t *spec) {
     tb_queue_join(turns->queues, &turn->place);
 }
 
-void tb_turns_count_refusal(tb_turns_t *turns, tb_status_t status) {
-    turns->refused[status]++;
+void tb_turns_report_refusal(tb_turns_t *turns, const tb_refusal_t *refusal) {
+    turns->refused[refusal->status]++;
+    tb_log_refused_turn(turns->deps.host, refusal);
 }
 
 /* ---- Deadlines and draining ---- */

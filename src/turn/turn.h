@@ -17,6 +17,7 @@
 #include "conversation/conversation.h"
 #include "policy/budget.h"
 #include "turn/dispatcher.h"
+#include "turn/failure_log.h"
 #include "turn/totals.h"
 #include "turn/validate.h"
 
@@ -52,8 +53,8 @@ bool tb_turn_hang_up(tb_agent_t *agent);
  * that is on its way still comes. A callback of the agent may call this. */
 void tb_turn_pause(tb_agent_t *agent, bool is_paused);
 
-/* Counts a request that was refused before it became a turn, for the stats. */
-void tb_turns_count_refusal(tb_turns_t *turns, tb_status_t status);
+/* Counts a request that was refused before it became a turn, and tells the process log. */
+void tb_turns_report_refusal(tb_turns_t *turns, const tb_refusal_t *refusal);
 
 /* ---- For the inbox, which follows people's messages through their turns ---- */
 
