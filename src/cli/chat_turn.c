@@ -7,6 +7,8 @@
 #include "core/utf8.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
+#include "history/retry.h"
+#include "history/shortfall.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -20,15 +22,18 @@ typedef struct {
     const ProtobufCMessage *request;
     tb_rpc_t *rpc;
     tb_screen_t screen;
-    int retries;
+    unsigned refusals;
+    tb_retries_t retries;
+    tb_timer_t *retry_timer;
     tb_chat_turn_result_t result;
 } turn_t;
 
-static void start_call(turn_t *turn);
+static void start_call(void *ctx);
 
 static void finish(turn_t *turn, tb_chat_turn_result_t result) {
     tb_rpc_cancel(turn->rpc);
     turn->rpc = NULL;
+    tb_timer_clear(turn->retry_timer);
     turn->result = result;
     tb_loop_stop();
 }
@@ -73,19 +78,23 @@ static void on_complete(turn_t *turn, const tb_answer_t *answer) {
         tb_screen_note("the model called the tool %.*s with %.*s%s; chat runs no tools",
                        TB_FMT(call->name), TB_FMT(input), input.len < call->input.len ? "..." : "");
     }
-    if (answer->stop == TB_MAX_TOKENS)
-        tb_screen_note("the answer was cut at the model's max_tokens or at the end of its context; "
-                       "ask it to go on, and raise max_tokens or set context_tokens");
-    else if (!turn->screen.started && answer->msg.call_count == 0)
-        tb_screen_note("the model's answer was empty");
-    finish(turn, TB_CHAT_ANSWERED);
+    const tb_shortfall_t shortfall = tb_answer_shortfall(answer);
+    if (shortfall != TB_SHORTFALL_NONE)
+        tb_screen_note("%s", tb_shortfall_texts[shortfall].for_operator);
+    finish(turn, tb_message_has_text(&answer->msg) ? TB_CHAT_ANSWERED : TB_CHAT_FAILED);
 }
 
 static void on_error(turn_t *turn, const tb_turn_error_t *error) {
     tb_screen_end_line(&turn->screen);
-    if (tb_turn_error_is_repaired(error) && turn->retries++ < TB_RETRIES_MAX) {
+    /* Text that has been printed cannot be taken back, so another try would double it. */
+    const tb_ms_t wait =
+        turn->screen.started ? TB_NO_RETRY : tb_retries_next(&turn->retries, error);
+    if (wait != TB_NO_RETRY) {
+        if (wait > 0)
+            tb_screen_note("error %d; trying again in %g s", error->code, TB_SECONDS(wait));
         tb_rpc_cancel(turn->rpc);
-        start_call(turn);
+        turn->rpc = NULL;
+        tb_timer_set(turn->retry_timer, wait);
         return;
     }
     char delay[64] = "";
@@ -118,7 +127,7 @@ static void on_message(void *ctx, tb_str_t bytes) {
  * without that event. */
 static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     turn_t *turn = ctx;
-    if (tb_client_was_refused_unseen(status, detail) && turn->retries++ < TB_RETRIES_MAX) {
+    if (tb_client_was_refused_unseen(status, detail) && turn->refusals++ < TB_RETRIES_MAX) {
         start_call(turn);
         return;
     }
@@ -129,7 +138,8 @@ static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     finish(turn, status == GRPC_STATUS_UNAVAILABLE ? TB_CHAT_UNAVAILABLE : TB_CHAT_FAILED);
 }
 
-static void start_call(turn_t *turn) {
+static void start_call(void *ctx) {
+    turn_t *turn = ctx;
     static const tb_rpc_handlers_t handlers = {.message = on_message, .closed = on_closed};
     turn->screen = (tb_screen_t){0};
     turn->rpc =
@@ -143,10 +153,12 @@ tb_chat_turn_result_t tb_chat_turn_run(const tb_controller_t *controller, tb_req
     turn_t turn = {.controller = controller, .request = tb_wire_from_request(pool, &request)};
     struct event *interrupt = tb_loop_event(tb_interrupt_fd(), EV_READ, on_interrupt, &turn);
     event_add(interrupt, NULL);
+    turn.retry_timer = tb_timer_new(start_call, &turn);
     start_call(&turn);
     tb_loop_run();
     tb_client_hang_up(controller->client);
     event_free(interrupt);
+    tb_timer_free(turn.retry_timer);
     tb_pool_free(pool);
     return turn.result;
 }

@@ -75,6 +75,9 @@ static void handle_message(send_t *send, const tb_jsonrpc_t *message) {
     } else if (tb_str_is(message->method, "end_turn")) {
         show(send, TB_STR("\n"));
         finish(send, TB_STR(""));
+        const tb_str_t warning = tb_json_get_string(params, "warning");
+        if (warning.len > 0)
+            tb_screen_note("%.*s", TB_FMT(warning));
     }
 }
 

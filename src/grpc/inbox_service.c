@@ -70,8 +70,9 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
                "the controller is stopping; try again once it is back");
     } else {
         call->is_subscribed = true;
-        call->subscriber =
-            (tb_subscriber_t){.deliver = deliver, .keeps_chats_apart = request->conversations};
+        call->subscriber = (tb_subscriber_t){.deliver = deliver,
+                                             .keeps_chats_apart = request->conversations,
+                                             .retries = request->retries};
         tb_rpc_confirm(call->rpc);
         tb_channels_expect_agent(tb_engine_channels(call->engine));
         tb_inbox_subscribe(tb_engine_inbox(call->engine), &call->subscriber);

@@ -15,6 +15,6 @@
 #define TB_TOOLS_MAX 1024
 #define TB_LABEL_MAX 1024 /* An id, or the name of a tool or an agent. */
 #define TB_ERROR_TEXT_MAX 4096
-/* How often our own agents resend one turn: after an error whose cause the engine has fixed (such
- * as too long a request), a temporary refusal, or a lost connection. */
+/* How often our own agents resend one turn for each of these reasons: an error whose cause the
+ * engine has fixed (such as too long a request), a temporary refusal, or a lost connection. */
 #define TB_RETRIES_MAX 16

@@ -140,6 +140,9 @@ static void on_ended(tb_inbox_message_t *posted, tb_task_end_t end, const tb_tur
     message_t *message = OWNER_OF(posted);
     show_work(message, false);
     if (end == TB_TASK_DONE) {
+        if (posted->shortfall != TB_SHORTFALL_NONE)
+            tb_replies_add(message->deps->replies, &message->arrival,
+                           tb_str(tb_shortfall_texts[posted->shortfall].for_chat));
         erase(message);
     } else if (tb_turn_error_is_log_failure(error)) {
         wait_for_disk(message);
@@ -272,6 +275,7 @@ static bool restore_progress(tb_channel_messages_t *messages, const tb_stored_en
         return tb_fail(entry->source.err, "its message is missing");
     message->deliveries = tb_json_get_count(json, "deliveries");
     message->replied_turn = tb_json_get_count(json, "replied_turn");
+    message->posted.has_had_text = message->replied_turn > 0;
     tb_buf_add(&message->fingerprints, tb_json_get_string(json, "replied"));
     return true;
 }

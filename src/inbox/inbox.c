@@ -1,5 +1,6 @@
 #include "inbox/inbox.h"
 
+#include "history/retry.h"
 #include "inbox/tool_loops.h"
 
 #include <stdlib.h>
@@ -33,6 +34,7 @@ typedef struct tb_task {
     bool has_last_error;
     tb_turn_error_t last_error;
     tb_err_t last_error_text;
+    tb_retries_t retries; /* Counted as the agent counts them, to know which error is the last. */
 } task_t;
 
 /* What the inbox remembers of each open turn. */
@@ -42,6 +44,7 @@ typedef struct {
     task_t *task; /* NULL if the turn works on no message. */
     char conversation[TB_CONVERSATION_SIZE];
     bool asks_router, names_message;
+    bool has_shown_text; /* The message's owner has been given a piece of the answer. */
 } watched_turn_t;
 
 #define TASK_OF(each) TB_OWNER(each, task_t, link)
@@ -82,6 +85,7 @@ static bool is_free(const tb_inbox_t *inbox, const tb_subscriber_t *recipient,
 static void deliver(task_t *task, tb_subscriber_t *recipient) {
     task->recipient = recipient;
     task->has_last_error = false;
+    task->retries = (tb_retries_t){0};
     await_next_turn(task, task_timeout(task->inbox));
     recipient->deliver(recipient, task->message);
     task->message->handlers->delivered(task->message);
@@ -189,8 +193,12 @@ bool tb_inbox_message_is_posted(const tb_inbox_message_t *message) {
     return message->task != NULL;
 }
 
+const tb_subscriber_t *tb_inbox_message_recipient(const tb_inbox_message_t *message) {
+    return message->task ? message->task->recipient : NULL;
+}
+
 bool tb_inbox_message_is_delivered(const tb_inbox_message_t *message) {
-    return message->task && message->task->recipient;
+    return tb_inbox_message_recipient(message) != NULL;
 }
 
 bool tb_inbox_message_has_open_turn(const tb_inbox_message_t *message) {
@@ -213,11 +221,11 @@ static void abandon(const task_t *task, const char *cause) {
     end_task(task, TB_TASK_ABANDONED, &error);
 }
 
-static void await_retry(task_t *task, tb_turn_error_t error) {
+static void await_retry(task_t *task, tb_turn_error_t error, tb_ms_t wait) {
     task->has_last_error = true;
     task->last_error = (tb_turn_error_t){error.code, error.kind, .origin = error.origin};
     tb_err_set(&task->last_error_text, "%.*s", TB_FMT(error.message));
-    await_next_turn(task, TB_RETRY_GRACE);
+    await_next_turn(task, wait + TB_RETRY_GRACE);
 }
 
 static void end_overdue_task(const task_t *task) {
@@ -260,6 +268,13 @@ void tb_inbox_unsubscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber) {
         if (TASK_OF(link)->recipient == subscriber)
             abandon(TASK_OF(link), "agent disconnected");
     try_delivering_soon(inbox);
+}
+
+bool tb_inbox_waits_for(const tb_inbox_t *inbox, const tb_subscriber_t *subscriber) {
+    TB_LIST_EACH (link, &inbox->tasks)
+        if (TASK_OF(link)->recipient == subscriber)
+            return true;
+    return false;
 }
 
 /* ---- Watching turns ---- */
@@ -320,9 +335,11 @@ static void *on_turn_opening(void *ctx, tb_valid_request_t *request, tb_err_t *e
 }
 
 static void on_turn_text(void *tag, tb_str_t text) {
-    const watched_turn_t *turn = tag;
-    if (turn->task && turn->task->message->handlers->text && !turn->asks_router)
-        turn->task->message->handlers->text(turn->task->message, text);
+    watched_turn_t *turn = tag;
+    if (!turn->task || !turn->task->message->handlers->text || turn->asks_router)
+        return;
+    turn->has_shown_text = true;
+    turn->task->message->handlers->text(turn->task->message, text);
 }
 
 static tb_turn_error_t error_for(tb_status_t status, const char *cause) {
@@ -343,7 +360,7 @@ static tb_turn_error_t error_for(tb_status_t status, const char *cause) {
 static void handle_refusal(tb_inbox_t *inbox, task_t *task, const char *conversation,
                            tb_status_t status, const char *cause) {
     if (task)
-        await_retry(task, error_for(status, cause));
+        await_retry(task, error_for(status, cause), 0);
     tb_tool_loop_set_duration(inbox->tool_loops, conversation, TB_RETRY_GRACE);
     try_delivering_soon(inbox);
 }
@@ -375,21 +392,62 @@ static bool expects_another_turn(const watched_turn_t *turn, const tb_event_t *e
            (turn->asks_router || event->answer.stop == TB_TOOL_USE);
 }
 
+static void log_shortfall(const watched_turn_t *turn, tb_shortfall_t shortfall) {
+    if (shortfall != TB_SHORTFALL_NONE)
+        tb_log(TB_WARN, "conversation \"%s\": %s", turn->conversation,
+               tb_shortfall_texts[shortfall].for_operator);
+}
+
+static void complete_task(const task_t *task, const watched_turn_t *turn,
+                          const tb_turn_result_t *result) {
+    tb_inbox_message_t *message = task->message;
+    if (result->answer) {
+        message->shortfall = tb_answer_shortfall(&result->event->answer);
+    } else if (!message->has_had_text) {
+        message->shortfall = TB_SHORTFALL_STOPPED;
+        log_shortfall(turn, message->shortfall);
+    }
+    end_task(task, TB_TASK_DONE, NULL);
+}
+
+/* How long the agent will wait before it sends the failed turn again, or TB_NO_RETRY. Text that has
+ * been shown cannot be taken back, so another try would double it. */
+static tb_ms_t expected_wait(task_t *task, const watched_turn_t *turn,
+                             const tb_turn_error_t *error) {
+    const tb_subscriber_t *agent =
+        task->recipient ? task->recipient : first_subscriber(task->inbox);
+    if (!agent || !agent->retries)
+        return tb_turn_error_is_repaired(error) ? 0 : TB_NO_RETRY;
+    return turn->has_shown_text ? TB_NO_RETRY : tb_retries_next(&task->retries, error);
+}
+
+static void handle_error(task_t *task, const watched_turn_t *turn, const tb_turn_error_t *error) {
+    const tb_ms_t wait = expected_wait(task, turn, error);
+    if (wait == TB_NO_RETRY)
+        end_task(task, TB_TASK_FAILED, error);
+    else
+        await_retry(task, *error, wait);
+}
+
 static void advance_task(task_t *task, const watched_turn_t *turn, const tb_turn_result_t *result) {
     const tb_event_t *event = result->event;
-    if (result->answer && !turn->asks_router)
+    if (result->answer && !turn->asks_router) {
+        task->message->has_had_text |= tb_message_has_text(&result->answer->message.msg);
         task->message->handlers->answered(task->message, result->answer, event->answer.is_replay);
+    }
+    if (event->type == TB_EVENT_COMPLETE)
+        task->retries = (tb_retries_t){0};
     if (expects_another_turn(turn, event))
         await_next_turn(task, task_timeout(task->inbox));
     else if (event->type == TB_EVENT_COMPLETE)
-        end_task(task, TB_TASK_DONE, NULL);
+        complete_task(task, turn, result);
     else if (result->agent_has_left)
-        await_retry(task, tb_own_error(HTTP_CLIENT_CLOSED_REQUEST, TB_ERROR_OTHER,
-                                       "the agent cancelled its turn"));
-    else if (tb_turn_error_is_repaired(&event->error))
-        await_retry(task, event->error);
+        await_retry(task,
+                    tb_own_error(HTTP_CLIENT_CLOSED_REQUEST, TB_ERROR_OTHER,
+                                 "the agent cancelled its turn"),
+                    0);
     else
-        end_task(task, TB_TASK_FAILED, &event->error);
+        handle_error(task, turn, &event->error);
 }
 
 static void on_turn_ended(void *tag, const tb_turn_result_t *result) {
@@ -397,6 +455,8 @@ static void on_turn_ended(void *tag, const tb_turn_result_t *result) {
     tb_inbox_t *inbox = turn->inbox;
     task_t *task = turn->task;
     const tb_subscriber_t *subscriber = first_subscriber(inbox);
+    if (result->answer && !result->event->answer.is_replay)
+        log_shortfall(turn, tb_answer_shortfall(&result->event->answer));
     /* A task needs no reservation, because its own message holds up the others. */
     if (!task && subscriber && !result->agent_has_left && expects_another_turn(turn, result->event))
         tb_tool_loop_reserve(inbox->tool_loops, turn->conversation, subscriber->number,

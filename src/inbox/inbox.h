@@ -10,13 +10,15 @@
  * restart. */
 #pragma once
 
+#include "history/shortfall.h"
 #include "turn/turn.h"
 
 #define TB_INBOX_MESSAGES_MAX 1024
 #define TB_INBOX_BYTES_MAX (256 * TB_MIB)
 /* One message, as JSON. A runtime sends it on in a frame of 16 MiB. */
 #define TB_INBOX_MESSAGE_MAX (15 * TB_MIB)
-/* How long an agent has to try again after a turn was refused, cancelled or repaired. */
+/* How long an agent has to try again after a turn was refused, cancelled or repaired, or after the
+ * wait for an error that may pass. */
 #define TB_RETRY_GRACE (5 * TB_SECOND)
 
 typedef struct tb_inbox tb_inbox_t;
@@ -30,6 +32,7 @@ struct tb_subscriber {
     void (*deliver)(tb_subscriber_t *subscriber, tb_inbox_message_t *message);
     bool keeps_chats_apart; /* Otherwise all messages share the default conversation. */
     bool is_busy;           /* The front end is working for the agent, perhaps between two turns. */
+    bool retries;           /* The agent waits out errors that may pass, as history/retry.h says. */
 
     /* Only the inbox uses these. */
     tb_link_t link;
@@ -39,6 +42,8 @@ struct tb_subscriber {
 /* The first subscriber gets the messages, and the others wait for it to leave. */
 void tb_inbox_subscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
 void tb_inbox_unsubscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
+/* Whether a message that was delivered to `subscriber` still waits for its answer. */
+bool tb_inbox_waits_for(const tb_inbox_t *inbox, const tb_subscriber_t *subscriber);
 /* Reports an agent's request that the front end itself has refused. */
 void tb_inbox_request_refused(tb_inbox_t *inbox, const tb_request_t *request, tb_status_t status,
                               const char *cause);
@@ -79,6 +84,10 @@ struct tb_inbox_message {
     char model[TB_NAME_SIZE];                    /* For the first turn, if that names no model. */
     tb_subscriber_t *stand_in;                   /* Gets the message if no agent subscribes. */
 
+    /* The inbox sets these, for the `ended` handler. */
+    bool has_had_text;        /* An answer has had text. The owner restores this after a restart. */
+    tb_shortfall_t shortfall; /* Of a task that is done. */
+
     struct tb_task *task; /* Set by the inbox while the message is in it. */
 };
 
@@ -93,6 +102,7 @@ void tb_inbox_put_back(tb_inbox_message_t *message);
 
 bool tb_inbox_message_is_posted(const tb_inbox_message_t *message);
 bool tb_inbox_message_is_delivered(const tb_inbox_message_t *message);
+const tb_subscriber_t *tb_inbox_message_recipient(const tb_inbox_message_t *message); /* Or NULL. */
 /* A turn can name a message that is not delivered, if the agent got it before a restart. */
 bool tb_inbox_message_has_open_turn(const tb_inbox_message_t *message);
 /* The conversation of a message that is delivered. */

@@ -1,6 +1,6 @@
 #include "inbox/responder.h"
 
-#include "history/limits.h"
+#include "history/retry.h"
 
 #include <stdlib.h>
 
@@ -18,21 +18,31 @@ struct tb_responder {
     tb_agent_t agent;
     tb_inbox_message_t *message;
     next_step_t next_step;
-    unsigned retries;
+    tb_ms_t next_step_at;
+    tb_retries_t retries;
 };
 
-static void plan(tb_responder_t *responder, next_step_t step) {
+static void plan(tb_responder_t *responder, next_step_t step, tb_ms_t wait) {
     responder->next_step = step;
-    tb_host_wake_soon(responder->host);
+    responder->next_step_at = tb_host_deadline_in(responder->host, wait);
+}
+
+static void plan_retry(tb_responder_t *responder, const tb_turn_error_t *error) {
+    const tb_ms_t wait = tb_retries_next(&responder->retries, error);
+    if (wait == TB_NO_RETRY)
+        return;
+    if (wait > 0)
+        tb_log(TB_INFO, "channel \"%s\": a turn failed with error %d; trying again in %g s",
+               responder->channel, (int)error->code, TB_SECONDS(wait));
+    plan(responder, ASK, wait);
 }
 
 static void on_event(tb_agent_t *agent, const tb_event_t *event) {
     tb_responder_t *responder = TB_OWNER(agent, tb_responder_t, agent);
     if (event->type == TB_EVENT_COMPLETE && event->answer.stop == TB_TOOL_USE)
-        plan(responder, FINISH);
-    else if (event->type == TB_EVENT_ERROR && tb_turn_error_is_repaired(&event->error) &&
-             responder->retries++ < TB_RETRIES_MAX)
-        plan(responder, ASK);
+        plan(responder, FINISH, 0);
+    else if (event->type == TB_EVENT_ERROR)
+        plan_retry(responder, &event->error);
 }
 
 /* The inbox fails the task, and so the chat is told. */
@@ -45,14 +55,20 @@ static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause)
 static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     tb_responder_t *responder = TB_OWNER(subscriber, tb_responder_t, subscriber);
     responder->message = message;
-    responder->retries = 0;
-    plan(responder, ASK);
+    responder->retries = (tb_retries_t){0};
+    plan(responder, ASK, 0);
 }
 
 void tb_responder_tick(tb_responder_t *responder) {
-    if (responder->next_step == NOTHING)
-        return;
     tb_inbox_message_t *message = responder->message;
+    /* The inbox may have taken the message back during a wait. */
+    if (responder->next_step == NOTHING ||
+        tb_inbox_message_recipient(message) != &responder->subscriber)
+        return;
+    if (tb_host_now(responder->host) < responder->next_step_at) {
+        tb_host_wake_by(responder->host, responder->next_step_at);
+        return;
+    }
     tb_request_t request = {.conversation = tb_str(message->own_conversation),
                             .reply_to = tb_str(message->id.hex),
                             .finish = responder->next_step == FINISH};
@@ -68,11 +84,12 @@ void tb_responder_tick(tb_responder_t *responder) {
 
 tb_responder_t *tb_responder_new(tb_host_t *host, tb_turns_t *turns, const char *channel) {
     tb_responder_t *responder = tb_alloc(sizeof *responder);
-    *responder = (tb_responder_t){.host = host,
-                                  .turns = turns,
-                                  .channel = channel,
-                                  .subscriber = {.deliver = on_deliver, .keeps_chats_apart = true},
-                                  .agent = {.refuse = on_refused, .event = on_event}};
+    *responder = (tb_responder_t){
+        .host = host,
+        .turns = turns,
+        .channel = channel,
+        .subscriber = {.deliver = on_deliver, .keeps_chats_apart = true, .retries = true},
+        .agent = {.refuse = on_refused, .event = on_event}};
     return responder;
 }
 

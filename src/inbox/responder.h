@@ -1,6 +1,6 @@
 /* Stands in for an agent where none has ever subscribed. A responder answers one channel message,
- * with one turn and no tools. The message's id is the turn's request id, so after a restart a
- * logged answer is replayed, and not paid for again. */
+ * with no tools, and retries as history/retry.h says. The message's id is the turn's request id, so
+ * after a restart a logged answer is replayed, and not paid for again. */
 #pragma once
 
 #include "inbox/inbox.h"

@@ -37,15 +37,20 @@ static void fail(tb_pending_turn_t *turn, const tb_turn_error_t *error) {
     turn->failed(turn, error);
 }
 
-static void send_attempt(void *ctx) {
-    tb_pending_turn_t *turn = ctx;
-    if (client.state != UP || turn->number)
+static void send_attempt(tb_pending_turn_t *turn) {
+    if (client.state != UP || turn->number || turn->is_waiting)
         return;
     turn->attempts++;
     turn->was_sent_on_connection = true;
     turn->must_resend = false;
     turn->number = ++client.last_number;
     client.transport->turn(turn->number, &turn->request);
+}
+
+static void on_wait_over(void *ctx) {
+    tb_pending_turn_t *turn = ctx;
+    turn->is_waiting = false;
+    send_attempt(turn);
 }
 
 static tb_pending_turn_t *find_turn(uint64_t number) {
@@ -74,15 +79,29 @@ static void on_answered(uint64_t number, const tb_answer_t *answer) {
     turn->answered(turn, answer);
 }
 
-static void on_failed(uint64_t number, const tb_turn_error_t *error, bool is_temporary) {
+static void retry_or_fail(tb_pending_turn_t *turn, const tb_turn_error_t *error) {
+    const tb_ms_t wait = tb_retries_next(&turn->retries, error);
+    if (wait == TB_NO_RETRY) {
+        fail(turn, error);
+        return;
+    }
+    turn->is_waiting = wait > 0;
+    if (turn->is_waiting)
+        tb_log(TB_INFO, "a turn failed with error %d; trying again in %g s", (int)error->code,
+               TB_SECONDS(wait));
+    send_again(turn, wait);
+}
+
+static void on_failed(uint64_t number, const tb_turn_error_t *error, tb_failure_t failure) {
     tb_pending_turn_t *turn = find_turn(number);
     if (!turn)
         return;
-    if (is_temporary && turn->refusals++ < client.transport->refusals_max)
+    if (failure == TB_FAILURE_TEMPORARY && turn->refusals++ < client.transport->refusals_max)
         send_again(turn, LONGEST_DELAY);
-    else if ((turn->must_resend || tb_turn_error_is_repaired(error)) &&
-             turn->retries++ < TB_RETRIES_MAX)
+    else if (turn->must_resend && turn->resends++ < TB_RETRIES_MAX)
         send_again(turn, 0);
+    else if (failure == TB_FAILURE_PLAIN)
+        retry_or_fail(turn, error);
     else
         fail(turn, error);
 }
@@ -120,19 +139,19 @@ static void on_down(const char *cause) {
     client.lost();
     TB_LIST_EACH (link, &client.turns) {
         tb_pending_turn_t *turn = TURN_OF(link);
-        turn->retries += turn->was_sent_on_connection;
+        turn->resends += turn->was_sent_on_connection;
         turn->was_sent_on_connection = false;
         turn->number = 0;
         /* Retries are limited because the turn itself may be what breaks the connection, and
          * each attempt may be billed. */
-        if (turn->retries > TB_RETRIES_MAX)
+        if (turn->resends > TB_RETRIES_MAX)
             fail(turn,
                  &(tb_turn_error_t){503, .origin = TB_FROM_TIGHTBEAM, .message = tb_str(cause)});
     }
 }
 
 void tb_runtime_client_send(tb_pending_turn_t *turn) {
-    turn->resend_timer = tb_timer_new(send_attempt, turn);
+    turn->resend_timer = tb_timer_new(on_wait_over, turn);
     tb_list_append(&client.turns, &turn->link);
     if (client.state == DOWN)
         connect_after(0);
@@ -141,6 +160,7 @@ void tb_runtime_client_send(tb_pending_turn_t *turn) {
 
 void tb_runtime_client_repeat(tb_pending_turn_t *turn) {
     turn->must_resend = turn->number != 0;
+    turn->retries = (tb_retries_t){0}; /* The inbox counts afresh for each delivery. */
 }
 
 void tb_runtime_client_set_busy(bool is_busy) {

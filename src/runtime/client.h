@@ -5,6 +5,7 @@
 
 #include "core/list.h"
 #include "core/loop.h"
+#include "history/retry.h"
 #include "runtime/transport.h"
 
 /* A turn that has no outcome yet. The caller owns this struct and all that `request` points to. */
@@ -20,9 +21,11 @@ struct tb_pending_turn {
     tb_link_t link;
     uint64_t number; /* Identifies the attempt in flight, or 0. */
     unsigned attempts;
-    /* `retries` counts repaired errors and lost connections; `refusals` counts temporary
+    /* `resends` counts lost connections and repeated deliveries; `refusals` counts temporary
      * refusals. */
-    unsigned retries, refusals;
+    unsigned resends, refusals;
+    tb_retries_t retries;
+    bool is_waiting; /* Until `resend_timer` fires, even a new connection does not send it. */
     bool was_sent_on_connection; /* Sent on the current connection. */
     bool must_resend;            /* The attempt in flight must be repeated when it ends. */
     /* At least one attempt got an answer that was not a replay. */

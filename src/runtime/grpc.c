@@ -57,7 +57,7 @@ static void on_event(void *call, tb_str_t bytes) {
     else if (event.type == TB_EVENT_COMPLETE)
         connection.handlers->answered(end_call(call), &event.answer);
     else if (event.type == TB_EVENT_ERROR)
-        connection.handlers->failed(end_call(call), &event.error, false);
+        connection.handlers->failed(end_call(call), &event.error, TB_FAILURE_PLAIN);
     tb_pool_free(pool);
 }
 
@@ -77,7 +77,7 @@ static void on_turn_closed(void *ctx, grpc_status_code status, tb_str_t detail) 
         connection.handlers->failed(
             number,
             &(tb_turn_error_t){code, .origin = TB_FROM_TIGHTBEAM, .message = tb_str(why.text)},
-            !is_final);
+            is_final ? TB_FAILURE_FINAL : TB_FAILURE_TEMPORARY);
 }
 
 static void send_turn(uint64_t number, const tb_request_t *request) {
@@ -136,6 +136,7 @@ static void subscribe(const tb_runtime_transport_handlers_t *handlers) {
         .confirmed = on_confirmed, .message = on_inbound, .closed = on_unsubscribed};
     Pb__SubscribeRequest request = PB__SUBSCRIBE_REQUEST__INIT;
     request.conversations = connection.keeps_chats_apart;
+    request.retries = true;
     connection.handlers = handlers;
     connection.subscription = tb_controller_call(connection.controller, TB_METHOD("Subscribe"),
                                                  &request.base, &rpc_handlers, NULL);

@@ -46,11 +46,15 @@ static bool handle_error(uint64_t number, const tb_source_t *error) {
     const tb_turn_error_t turn_error = {
         .code = tb_json_get_int32(error->json, "code"),
         .kind = tb_error_kind_parse(tb_json_get_string(data, "kind")),
+        .retry_after_ms = (uint32_t)tb_json_get_count(data, "retry_after_ms"),
         .message = tb_source_text(error, "message"),
     };
     if (number == 0)
         return tb_fail(error->err, "%.*s", TB_FMT(turn_error.message));
-    handlers->failed(number, &turn_error, turn_error.code == 503 && !data);
+    tb_failure_t failure = tb_json_get_bool(data, "final") ? TB_FAILURE_FINAL : TB_FAILURE_PLAIN;
+    if (turn_error.code == 503 && !data)
+        failure = TB_FAILURE_TEMPORARY;
+    handlers->failed(number, &turn_error, failure);
     return true;
 }
 
@@ -100,6 +104,7 @@ static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handler
     frames = tb_frames_open(fd, TB_REPLY_FRAME_MAX, &frame_handlers, NULL);
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "register");
     tb_json_add_cstring(&out, "role", "runtime");
+    tb_json_add_bool(&out, "retries", true);
     tb_jsonrpc_send(frames, &out);
     handlers->up();
 }

@@ -11,6 +11,12 @@ typedef struct {
     tb_str_t id, conversation;
 } tb_delivery_t;
 
+typedef enum {
+    TB_FAILURE_PLAIN,
+    TB_FAILURE_TEMPORARY, /* The daemon cannot take turns now, for example while it stops. */
+    TB_FAILURE_FINAL,     /* Nobody waits for the answer any longer. */
+} tb_failure_t;
+
 /* Arguments are borrowed for the call. No handler runs from inside `turn` or `close`. */
 typedef struct {
     void (*up)(void);
@@ -20,8 +26,7 @@ typedef struct {
     void (*rejected)(const char *cause);
     void (*message)(const tb_delivery_t *delivery);
     void (*answered)(uint64_t number, const tb_answer_t *answer);
-    /* `is_temporary` means that the daemon cannot take turns now, for example while it stops. */
-    void (*failed)(uint64_t number, const tb_turn_error_t *error, bool is_temporary);
+    void (*failed)(uint64_t number, const tb_turn_error_t *error, tb_failure_t failure);
 } tb_runtime_transport_handlers_t;
 
 typedef struct {

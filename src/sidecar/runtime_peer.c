@@ -16,6 +16,7 @@
 typedef struct {
     tb_link_t link;
     tb_peer_t *peer;
+    bool retries;
 } runtime_t;
 
 static tb_list_t runtimes = {{&runtimes.ends, &runtimes.ends}};
@@ -183,6 +184,12 @@ tb_str_t tb_runtime_peer_error_for_sender(tb_pool_t *pool, const tb_inbox_messag
     return tb_progress_for_sender(pool, &served.delivered_progress, &shown);
 }
 
+/* False for a turn whose message was delivered before the daemon restarted. */
+static bool has_given_up_message(void) {
+    return served.delivered_id.hex[0] &&
+           !tb_inbox_waits_for(tb_engine_inbox(served.peer->engine), &served.subscriber);
+}
+
 static void handle_error(const tb_turn_error_t *error) {
     const tb_turn_error_t shown = without_tool_names(served.pool, error);
     tb_buf_t out =
@@ -191,6 +198,7 @@ static void handle_error(const tb_turn_error_t *error) {
     TB_JSON_IN_OBJECT (&out, "data") {
         tb_json_add_cstring(&out, "kind", tb_error_kind_names[error->kind]);
         tb_json_add_uint(&out, "retry_after_ms", error->retry_after_ms);
+        tb_json_add_flag(&out, "final", served.subscriber.retries && has_given_up_message());
     }
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
@@ -300,6 +308,7 @@ static void serve(tb_peer_t *peer) {
     served.peer = peer;
     served.agent = (tb_agent_t){.refuse = on_refused, .began = on_began, .event = on_event};
     served.subscriber.deliver = deliver;
+    served.subscriber.retries = ((const runtime_t *)peer->state)->retries;
     served.next_round = tb_timer_new(run_round, NULL);
     tb_frames_pause(peer->frames, false);
     tb_inbox_subscribe(tb_engine_inbox(peer->engine), &served.subscriber);
@@ -337,6 +346,7 @@ void tb_runtime_peer_register(tb_peer_t *peer, const tb_jsonrpc_t *message,
     }
     runtime_t *runtime = tb_alloc(sizeof *runtime);
     runtime->peer = peer;
+    runtime->retries = tb_json_get_bool(params->json, "retries");
     peer->role = &role;
     peer->state = runtime;
     tb_list_append(&runtimes, &runtime->link);

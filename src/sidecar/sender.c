@@ -83,17 +83,37 @@ static void on_text(tb_inbox_message_t *message, tb_str_t text) {
 }
 
 static void on_answered(tb_inbox_message_t *message, const tb_record_t *answer, bool is_replay) {
-    (void)answer, (void)is_replay;
+    const tb_message_t *msg = &answer->message.msg;
+    /* A Job may give its answer whole, with no delta before it. */
+    if (!SEND_OF(message)->has_text && !is_replay)
+        for (size_t i = 0; i < msg->block_count; i++)
+            if (msg->blocks[i].type == TB_TEXT && msg->blocks[i].data.len > 0)
+                on_text(message, msg->blocks[i].data);
     if (SEND_OF(message)->has_text)
         on_text(message, TB_STR("\n"));
     SEND_OF(message)->has_text = false;
+}
+
+/* A shortfall is an error if it leaves the sender with no answer, and otherwise a warning. */
+static void send_end(const send_t *send) {
+    const tb_shortfall_t shortfall = send->message.shortfall;
+    const tb_str_t cause = tb_str(tb_shortfall_texts[shortfall].for_operator);
+    if (shortfall == TB_SHORTFALL_NONE) {
+        tb_jsonrpc_notify(frames_of(send), "end_turn");
+    } else if (shortfall == TB_SHORTFALL_CUT_BEFORE_TEXT || !send->message.has_had_text) {
+        send_error(send, cause, 0);
+    } else {
+        tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "end_turn");
+        tb_json_add_string(&out, "warning", cause);
+        tb_jsonrpc_send(frames_of(send), &out);
+    }
 }
 
 static void on_ended(tb_inbox_message_t *message, tb_task_end_t end, const tb_turn_error_t *error) {
     send_t *send = SEND_OF(message);
     tb_inbox_withdraw(message);
     if (end == TB_TASK_DONE)
-        tb_jsonrpc_notify(frames_of(send), "end_turn");
+        send_end(send);
     else
         send_error(send, tb_runtime_peer_error_for_sender(send->pool, message, error),
                    end == TB_TASK_FAILED ? error->code : 0);

@@ -169,8 +169,8 @@ bool agents_subscribe(void) {
     }
     if (sim.is_calm && !has_come)
         return false;
-    subscribers[index] =
-        (tb_subscriber_t){.deliver = on_deliver, .keeps_chats_apart = sim_chance(60)};
+    subscribers[index] = (tb_subscriber_t){
+        .deliver = on_deliver, .keeps_chats_apart = sim_chance(60), .retries = sim_chance(50)};
     sim_trace("subscriber %zu comes", index);
     has_come = is_subscribed[index] = true;
     tb_channels_expect_agent(tb_engine_channels(sim.engine));

@@ -1,4 +1,5 @@
 /* What has become of each person's message, and of each reply. */
+#include "history/shortfall.h"
 #include "model.h"
 #include "json/json.h"
 
@@ -60,6 +61,9 @@ void chats_answer_stored(const tb_record_t *answer) {
 static bool is_last_word(tb_str_t text) {
     if (tb_str_starts(text, "Sorry"))
         return true;
+    for (tb_shortfall_t each = TB_SHORTFALL_CUT; each <= TB_SHORTFALL_STOPPED; each++)
+        if (tb_str_is(text, tb_shortfall_texts[each].for_chat))
+            return true;
     for (size_t i = chats.answers.count; i-- > 0;)
         if (tb_str_eq(text_of(&chats.answers.items[i]->message.msg), text))
             return chats.answers.items[i]->message.stop != TB_TOOL_USE;
@@ -73,6 +77,7 @@ static void store_reply(tb_str_t id, tb_str_t value) {
         SIM_CHECK(chats.replies[i].message != reply.message ||
                       !tb_str_eq(chats.replies[i].text, reply.text),
                   "%s is made a reply twice", reply.text.ptr);
+    reply.message->has_reply = true;
     reply.message->is_closed |= is_last_word(reply.text);
     chats.replies = tb_grow(chats.replies, chats.reply_count, &chats.reply_capacity, sizeof reply);
     chats.replies[chats.reply_count++] = reply;
@@ -107,6 +112,7 @@ void chats_stored(tb_str_t key, tb_str_t value) {
         message_t *message = find_message(id);
         SIM_CHECK(message->is_closed, "%s is given up with no answer and no apology",
                   message->ref.message_id.ptr);
+        SIM_CHECK(message->has_reply, "%s is answered with silence", message->ref.message_id.ptr);
         message->is_erased = true;
     }
 }

@@ -63,7 +63,7 @@ typedef struct {
     tb_message_ref_t ref; /* Its id is its text too. */
     bool is_allowed, is_acked;
     tb_id_t inbox_id; /* Once it is stored. */
-    bool is_erased, is_closed;
+    bool is_erased, has_reply, is_closed;
     bool is_in_default; /* Where any agent's turn may end it. */
     unsigned place;     /* In the order of storing, if only an agent can get it; else 0. */
     uint64_t deliveries, stops;

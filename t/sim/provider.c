@@ -35,7 +35,7 @@ static tb_answer_t new_answer(size_t messages) {
                           .usage = {10 * messages, 5, serial}};
     answer.msg.blocks->data = SIM_TEXT("a%u", serial);
     answer.msg.call_count = !sim.is_calm && sim_chance(35) ? 1 + sim_below(2) : 0;
-    answer.msg.block_count = answer.msg.call_count == 0 || sim_chance(70);
+    answer.msg.block_count = answer.msg.call_count ? sim_chance(70) : !sim_fault(5);
     const unsigned batch = sim_chance(30) ? 0 : serial;
     for (size_t i = 0; i < answer.msg.call_count; i++)
         answer.msg.calls[i] =
@@ -55,6 +55,7 @@ tb_event_t provider_ending(tb_error_kind_t judgement, size_t messages) {
                              .message = SIM_TEXT("e%u", sim_serial())};
     if (judgement == TB_ERROR_OTHER) {
         error.code = codes[sim_below(TB_COUNT(codes))];
+        error.retry_after_ms = sim_chance(30) ? (uint32_t)sim_below(90 * TB_SECOND) : 0;
         error.kind = (tb_error_kind_t)sim_below(TB_ERROR_KINDS);
         if (sim_chance(20))
             error.origin = TB_FROM_UNKNOWN; /* From an older Job. */

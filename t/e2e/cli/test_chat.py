@@ -133,11 +133,11 @@ def test_tool_calls_and_a_cut_answer_are_told_on_stderr(controller, provider, ag
 
 
 def test_an_error_has_its_code_message_and_delay(controller, provider):
-    provider.reply(HttpError(429, "Slow \x1b[2Jdown", {"retry-after": "7"}))
+    provider.reply(HttpError(429, "Slow \x1b[2Jdown", {"retry-after": "70"}))
     done = chat(controller, "hi")
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr.startswith("tightbeam: error 429: ")
-    assert done.stderr.endswith("Slow \\x1b[2Jdown (retry in 7 s)\n")
+    assert done.stderr.endswith("Slow \\x1b[2Jdown (retry in 70 s)\n")
     assert len(provider.requests) == 1
 
 
@@ -351,9 +351,9 @@ def test_an_image_goes_with_the_next_message_only(sandbox, controller, provider)
 
 
 def test_the_prompt_outlives_an_error_and_exits_as_its_last_turn(controller, provider):
-    provider.reply(HttpError(529, "Overloaded"))
+    provider.reply(HttpError(529, "Overloaded", {"retry-after": "3600"}))
     provider.reply("Back")
-    provider.reply(HttpError(529, "Overloaded"))
+    provider.reply(HttpError(529, "Overloaded", {"retry-after": "3600"}))
     with at_terminal(controller) as terminal:
         for shown in "error 529", "Back\n", "error 529":
             terminal.enter("hi")

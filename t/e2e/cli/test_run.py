@@ -94,7 +94,7 @@ def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, prov
 @each_mode
 def test_an_error_fails_the_script(checkout, provider, mode):
     checkout.use(provider)
-    provider.reply(HttpError(529, "Overloaded"))
+    provider.reply(HttpError(529, "Overloaded", {"retry-after": "3600"}))
     done = checkout.run(*mode, "hi")
     assert (done.returncode, done.stdout) == (1, "")
     assert "error 529" in done.stderr

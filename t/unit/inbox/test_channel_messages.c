@@ -461,6 +461,55 @@ static void test_a_replayed_last_answer_reaches_the_chat_after_a_later_turns_tex
     assert_buf(world.replies, "c:wait c:hello ");
 }
 
+static void fail_turn(int32_t code) {
+    rig_fail(rig_take("beta"), code, TB_ERROR_OTHER);
+    settle();
+}
+
+static void test_the_chat_is_told_only_of_the_last_failure(void **state) {
+    (void)state;
+    write_in("c", "1", "hi");
+    settle();
+    for (tb_ms_t wait = 500; wait <= 2000; wait *= 2) {
+        fail_turn(529);
+        rig_pass(wait - 1);
+        settle();
+        assert_int_equal(tb_engine_stats(rig.engine).turns.open, 0);
+        assert_buf(world.replies, "");
+        rig_pass(1);
+    }
+    fail_turn(503);
+    assert_buf(world.replies,
+               "c:Sorry, the agent could not answer (error 503). Please try again later. ");
+}
+
+static void test_a_restart_during_a_wait_doubles_nothing(void **state) {
+    (void)state;
+    write_in("c", "1", "hi");
+    settle();
+    fail_turn(529);
+    restart();
+    rig_job_t *job = rig_take("beta");
+    assert_buf(job->prompt, "user:hi ");
+    rig_answer(job, "assistant:hello");
+    settle();
+    assert_buf(world.replies, "c:hello ");
+}
+
+static void test_a_loop_that_ends_after_a_restart_remembers_its_text(void **state) {
+    (void)state;
+    subscribe(false);
+    write_in("c", "1", "hi");
+    settle();
+    const tb_str_t id = tb_str(world.delivered_id.hex);
+    ASK("user:hi", .reply_to = id);
+    serve_text_and_call("wait");
+    restart();
+    ASK("", .reply_to = id, .finish = true);
+    settle();
+    assert_buf(world.replies, "c:wait ");
+}
+
 #define CHANNEL_TEST(function) cmocka_unit_test_setup_teardown(function, begin, end)
 
 int main(void) {
@@ -477,6 +526,9 @@ int main(void) {
         CHANNEL_TEST(test_only_the_channels_own_job_gets_a_stream),
         CHANNEL_TEST(test_a_turn_that_names_a_message_waits_until_the_inbox_is_read),
         CHANNEL_TEST(test_a_turn_that_names_a_message_outlasts_the_subscription),
+        CHANNEL_TEST(test_the_chat_is_told_only_of_the_last_failure),
+        CHANNEL_TEST(test_a_restart_during_a_wait_doubles_nothing),
+        CHANNEL_TEST(test_a_loop_that_ends_after_a_restart_remembers_its_text),
         CHANNEL_TEST(test_a_507_that_is_not_ours_is_not_taken_for_a_full_disk),
         CHANNEL_TEST(test_a_missing_model_is_the_operators_to_repair),
         CHANNEL_TEST(test_a_drain_waits_for_replies_but_not_for_long),

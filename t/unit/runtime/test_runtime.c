@@ -75,7 +75,9 @@ static void take_turn(uint64_t number, const tb_request_t *request) {
 
 static void reply(void *unused) {
     (void)unused;
-    peer.handlers->failed(peer.number, &peer.error, peer.turns <= peer.refused_turns);
+    peer.handlers->failed(peer.number, &peer.error,
+                          peer.turns <= peer.refused_turns ? TB_FAILURE_TEMPORARY
+                                                           : TB_FAILURE_PLAIN);
 }
 
 static void close_link(void) {
