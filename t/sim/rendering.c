@@ -20,6 +20,8 @@ static size_t read_items(const tb_assignment_t *assignment, item_t *items) {
     for (size_t i = 0; i < assignment->message_count; i++) {
         const tb_message_t *msg = &assignment->messages[i];
         tb_str_t text = text_of(msg);
+        if (msg->role == TB_ASSISTANT && tb_str_take_end(&text, "[No answer.]"))
+            text = TB_STR(""); /* It stands for an empty answer. */
         if (msg->role == TB_ASSISTANT && tb_str_starts(text, "["))
             text = tb_str_skip(text, sizeof "[x]: " - 1);
         if (!tb_str_starts(text, "["))
