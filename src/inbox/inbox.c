@@ -394,8 +394,8 @@ static bool expects_another_turn(const watched_turn_t *turn, const tb_event_t *e
 
 static void log_shortfall(const watched_turn_t *turn, tb_shortfall_t shortfall) {
     if (shortfall != TB_SHORTFALL_NONE)
-        tb_log(TB_WARN, "conversation \"%s\": %s", turn->conversation,
-               tb_shortfall_texts[shortfall].for_operator);
+        tb_host_warn(turn->inbox->host, "cut or empty answers", "conversation \"%s\": %s",
+                     turn->conversation, tb_shortfall_texts[shortfall].for_operator);
 }
 
 static void complete_task(const task_t *task, const watched_turn_t *turn,

@@ -55,6 +55,10 @@ BUGS = {
         "inbox/channel_jobs.c", "!tb_inbox_file_has_synced(job->jobs->file, ack->mark)", "false",
         "is acknowledged before it is synced",
     ),
+    "a retry does not wait": (
+        "inbox/responder.c", "plan(responder, ASK, wait)", "plan(responder, ASK, 0)",
+        "retries before the wait is over",
+    ),
 }
 
 

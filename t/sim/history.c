@@ -68,8 +68,8 @@ static void add_turn(history_t *history, const tb_record_t *record) {
               record->turn, history->last_turn);
     history->turns =
         tb_grow(history->turns, ++history->last_turn, &history->turn_capacity, sizeof(turn_t));
-    history->turns[record->turn] =
-        (turn_t){record, .disruptions = sim.stops + sim.tallies[SIM_LOG_FAULTS]};
+    history->turns[record->turn] = (turn_t){
+        record, .disruptions = sim.stops + sim.tallies[SIM_LOG_FAULTS], .started_at = sim.now};
     history->staged.count = 0;
 }
 
@@ -142,6 +142,7 @@ static void take_ending(history_t *history, turn_t *turn, const tb_record_t *rec
     SIM_CHECK(turn->is_whole, "a turn ends before its messages are logged");
     SIM_CHECK(!turn->ending, "turn %" PRIu64 " has two endings in the log", record->turn);
     turn->ending = record;
+    turn->ended_at = sim.now;
     SIM_CHECK(turn->reported ? is_as_reported(record, turn->reported) : !turn_is_answered(turn),
               "the ending of turn %" PRIu64 " is not the one that its Job gave", record->turn);
     if (!turn_is_answered(turn) || turn_is_routers(turn))

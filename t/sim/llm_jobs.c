@@ -59,7 +59,8 @@ static void call_provider(const slot_t *slot) {
     turn->was_called = true;
 }
 
-/* Where the controller answers a chat itself, it retries only what it has repaired. */
+/* Where the controller answers a chat itself, it retries only what it has repaired, or an error
+ * that may pass once it has waited. */
 static void check_own_retry(const history_t *history) {
     const turn_t *turn = &history->turns[history->last_turn], *before = turn - 1;
     const tb_str_t message_id = turn->start->start.reply_to;
@@ -67,9 +68,13 @@ static void check_own_retry(const history_t *history) {
         before->disruptions != turn->disruptions || !before->ending ||
         !tb_str_eq(before->start->start.reply_to, message_id))
         return;
-    const tb_error_kind_t kind = before->ending->ending.error.kind;
-    SIM_CHECK(kind == TB_ERROR_TOO_LONG || kind == TB_ERROR_THINKING,
+    const tb_turn_error_t *error = &before->ending->ending.error;
+    const bool may_pass = error->code == 429 || (error->code >= 500 && error->code != 507);
+    SIM_CHECK(tb_turn_error_is_repaired(error) || (may_pass && error->kind == TB_ERROR_OTHER),
               "the controller retries an error that it should pass on");
+    const tb_ms_t waited = turn->started_at - before->ended_at;
+    SIM_CHECK(!may_pass || (waited > 0 && waited >= error->retry_after_ms),
+              "the controller retries before the wait is over");
 }
 
 static void check_assignment(const tb_job_ref_t *ref, const history_t *history,

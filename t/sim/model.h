@@ -19,6 +19,7 @@ typedef struct {
     bool is_whole;                     /* All its messages are there. */
     bool was_called;                   /* A provider has had it. */
     uint64_t disruptions;              /* How many stops and faults of the log came before it. */
+    tb_ms_t started_at, ended_at;      /* When its first and last lines were synced. */
     const tb_event_t *reported;        /* The ending that its Job gave. */
 } turn_t;
 

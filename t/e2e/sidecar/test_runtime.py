@@ -88,7 +88,7 @@ def test_the_calls_after_the_last_round_get_errors(sandbox, daemon, provider):
     real = sandbox.real_runtime(daemon, "--max-iterations", "2")
     for number in range(3):
         provider.reply(bash(f"echo {number} | tee -a {sandbox.dir}/runs"))
-    assert say(daemon) == ""
+    assert "stopped before the model wrote" in daemon.sent("Go").reply().error["message"]
     assert (sandbox.dir / "runs").read_text() == "0\n1\n" and len(provider.requests) == 3
     assert logged_results(daemon)[2:] == [
         ("Not run: the limit on rounds of tool calls was reached.", True)

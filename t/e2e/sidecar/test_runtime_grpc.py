@@ -157,6 +157,7 @@ def test_a_successor_with_a_lower_limit_still_ends_the_exchange(sandbox, provide
     rig.runtime("--max-iterations", "1")
     rig.chat.wait_done(message)
     assert len(provider.requests) == 3 and rig.history().events("turn")[-1]["finish"]
+    assert "stopped before the model wrote an answer" in rig.chat.post("D1")
     assert rig.ask("Next") == "OK"
 
 
