@@ -10,7 +10,11 @@
 #define NONCE_MAX 25
 #define TYPING_INTERVAL (8 * TB_SECOND) /* Discord shows the indicator for 10 seconds. */
 #define LIMITS_KEPT 64
+#define MISSING_ACCESS 50001
+#define MISSING_PERMISSIONS 50013
 #define NEEDS_HISTORY_PERMISSION 160002
+#define BLOCKED_BY_AUTOMOD 200000
+#define BLOCKED_AS_HARMFUL_LINK 240000
 /* Without this flag, Discord would fetch every link that the model writes. */
 #define SUPPRESS_EMBEDS 4
 
@@ -103,8 +107,15 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
     if (tb_json_get_string(reply->json, "message").len > 0)
         tb_err_set(&cause, "%s, code %llu: %.*s", cause.text, (unsigned long long)code,
                    TB_FMT(tb_json_get_string(reply->json, "message")));
+    if (code == MISSING_ACCESS || code == MISSING_PERMISSIONS)
+        tb_err_set(&cause,
+                   "%s; give the bot View Channel, Send Messages and Send Messages in Threads in "
+                   "chat %s",
+                   cause.text, limit->chat);
     if (reply->status / 100 == 2) {
         part->done(part, TB_POSTED, 0, "");
+    } else if (code == BLOCKED_BY_AUTOMOD || code == BLOCKED_AS_HARMFUL_LINK) {
+        part->done(part, TB_POST_TEXT_BLOCKED, 0, cause.text);
     } else if (code == NEEDS_HISTORY_PERMISSION && !limit->refuses_references) {
         tb_log(TB_WARN,
                "the bot lacks Read Message History in chat %s, so it can neither quote messages "

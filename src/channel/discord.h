@@ -1,6 +1,7 @@
 /* The Discord driver. discord.c calls the HTTP API, posts replies and shows the typing
  * indicator. discord_gateway.c keeps the WebSocket session. discord_chats.c selects the messages
- * that are addressed to the bot, and fetches the messages that the bot missed. */
+ * that are addressed to the bot, and fetches the messages that the bot missed.
+ * discord_content.c reads what a message holds. */
 #pragma once
 
 #include "channel/platform.h"
@@ -27,6 +28,11 @@ bool tb_discord_is_id(tb_str_t text);
 /* discord_gateway.c */
 void tb_discord_gateway_start(const tb_bot_t *bot);
 void tb_discord_gateway_stop(void);
+
+/* discord_content.c */
+/* Sets the text and the attachments of `message`, which borrows from `json` and `pool`. */
+void tb_discord_read_content(tb_pool_t *pool, const tb_json_t *json, const char *bot_id,
+                             tb_platform_message_t *message);
 
 /* discord_chats.c */
 void tb_discord_chats_start(void);

@@ -141,20 +141,11 @@ static bool is_for_bot(const tb_json_t *message, bool is_direct) {
 }
 
 static bool offer(const tb_json_t *message, tb_message_ref_t ref, tb_str_t sender) {
-    const tb_json_t *list = tb_json_get(message, "attachments");
-    const size_t count = tb_json_item_count(list);
-    tb_attachment_t *attachments = tb_alloc((count + 1) * sizeof *attachments);
-    tb_attachment_t *next = attachments;
-    TB_JSON_EACH_ITEM (item, list)
-        *next++ = (tb_attachment_t){tb_json_get_string(item, "url"),
-                                    tb_json_get_string(item, "filename")};
-    const tb_str_t content = tb_json_get_string(message, "content");
-    char mention[TB_SNOWFLAKE_SIZE + 4];
-    snprintf(mention, sizeof mention, "<@%s%s>",
-             tb_str_starts(tb_str_trim(content), "<@!") ? "!" : "", state.bot_id);
-    const bool was_queued = tb_incoming_offer(&(tb_platform_message_t){
-        ref, sender, tb_platform_message_text(content, mention, count > 0), attachments, count});
-    free(attachments);
+    tb_pool_t *pool = tb_pool_new();
+    tb_platform_message_t read = {.ref = ref, .sender = sender};
+    tb_discord_read_content(pool, message, state.bot_id, &read);
+    const bool was_queued = tb_incoming_offer(&read);
+    tb_pool_free(pool);
     return was_queued;
 }
 
@@ -208,15 +199,14 @@ void tb_discord_on_message(const tb_json_t *message) {
 
 /* False if the chat has fallen behind again. */
 static bool process_deferred(chat_t *chat) {
-    /* Four levels: the array, a message, its list of attachments or mentions, and a list item. */
-    const size_t depth = 4;
     tb_pool_t *pool = tb_pool_new();
     tb_json_close_array(&chat->deferred);
     const tb_str_t messages = tb_pool_copy(pool, tb_buf_str(&chat->deferred));
     /* Removes the closing bracket, so that more messages can be added. */
     chat->deferred.len--;
     bool ok = true;
-    TB_JSON_EACH_ITEM (message, tb_json_read_stored(pool, messages, depth, &(tb_err_t){0}))
+    TB_JSON_EACH_ITEM (message,
+                       tb_json_read_stored(pool, messages, TB_JSON_DEPTH_MAX, &(tb_err_t){0}))
         if (ok && is_newer(tb_json_get_string(message, "id"), chat->last_read_id))
             ok = process_message(chat, tb_str(chat->id), message, has_no_guild(message));
     tb_pool_free(pool);

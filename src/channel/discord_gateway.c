@@ -108,7 +108,8 @@ static void on_closed(void *unused, int code, const char *detail) {
     else if (code >= 4012 && code <= 4014)
         tb_channel_give_up(
             "Discord refused the API's version or the bot's intents (close code %d); "
-            "check base-url and the bot's settings, and restart this Job",
+            "check base-url, and that the bot may use GUILD_MESSAGES and DIRECT_MESSAGES, and "
+            "restart this Job",
             code);
     else
         reconnect(code != 4003 && code != 4007 && code != 4009, 0, detail);

@@ -2,12 +2,12 @@
 
 #include "channel/job.h"
 #include "core/loop.h"
-#include "history/image.h"
 #include "net/fetch.h"
 
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 
 #define REDIRECTS_MAX 4
 #define TRIES_MAX 3
@@ -15,7 +15,8 @@
 #define REQUEST_TIMEOUT (30 * TB_SECOND)
 
 struct tb_download {
-    tb_buf_t url;
+    const tb_attachment_t *file;
+    tb_buf_t url; /* Changes with each redirect. */
     size_t size_max;
     tb_download_done_t *done;
     void *ctx;
@@ -33,8 +34,8 @@ void tb_download_cancel(tb_download_t *download) {
     free(download);
 }
 
-static void finish(tb_download_t *download, const tb_block_t *image, const char *cause) {
-    download->done(download->ctx, image, cause);
+static void finish(tb_download_t *download, tb_str_t bytes, const char *cause) {
+    download->done(download->ctx, bytes, cause);
     tb_download_cancel(download);
 }
 
@@ -45,26 +46,6 @@ static void follow_redirect(tb_download_t *download, const char *location) {
     tb_buf_printf(&download->url, "%s", next ? next : "");
     tb_pool_free(pool);
     tb_timer_set(download->timer, 0);
-}
-
-static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
-    tb_download_t *download = ctx;
-    download->fetch = NULL;
-    const bool is_transient = fetched->status >= 500 || fetched->status == 429 ||
-                              (fetched->status == 0 && !fetched->is_too_large);
-    tb_image_t image;
-    if (fetched->status / 100 == 3 && *fetched->headers[0] && ++download->redirects < REDIRECTS_MAX)
-        follow_redirect(download, fetched->headers[0]);
-    else if (is_transient && ++download->tries < TRIES_MAX)
-        tb_timer_set(download->timer, RETRY_DELAY);
-    else if (fetched->status != 200)
-        finish(download, NULL,
-               fetched->is_too_large ? "it is too large" : "it could not be fetched");
-    else if (!tb_image_inspect(fetched->body, &image))
-        finish(download, NULL,
-               "it is not a PNG, JPEG, GIF or WebP image, or the bot may not read it");
-    else
-        finish(download, &(tb_block_t){TB_IMAGE, fetched->body, tb_str(image.media_type)}, NULL);
 }
 
 /* The token is sent only to the platform's file paths, because another URL on the same host
@@ -80,13 +61,63 @@ static bool is_file_url(const char *url) {
     return is_file;
 }
 
+static bool is_web_page(tb_str_t body) {
+    static const char *const starts[] = {"<!doctype html", "<html"};
+    body = tb_str_trim(body);
+    for (size_t i = 0; i < TB_COUNT(starts); i++)
+        if (body.len >= strlen(starts[i]) &&
+            strncasecmp(body.ptr, starts[i], strlen(starts[i])) == 0)
+            return true;
+    return false;
+}
+
+/* A person may attach a web page too, but that has the size which the platform stated. */
+static bool is_login_page(const tb_download_t *download, const tb_fetched_t *fetched) {
+    if (download->redirects > 0 && tb_str_has(tb_buf_str(&download->url), "redir="))
+        return true;
+    return fetched->status == 200 && is_web_page(fetched->body) &&
+           fetched->body.len != download->file->size &&
+           !(download->file->is_page && is_file_url(download->url.data));
+}
+
+static void handle_response(tb_download_t *download, const tb_fetched_t *fetched) {
+    const char *denied = tb_channel_job_driver()->file_denied;
+    if (denied &&
+        (fetched->status == 401 || fetched->status == 403 || is_login_page(download, fetched)))
+        finish(download, TB_STR(""), denied);
+    else if (fetched->status != 200)
+        finish(download, TB_STR(""),
+               fetched->is_too_large ? "it is too large" : "it could not be fetched");
+    else if (download->redirects > 0 && !denied && is_web_page(fetched->body))
+        finish(download, TB_STR(""), "its address led to a web page");
+    else
+        finish(download, fetched->body, NULL);
+}
+
+static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
+    tb_download_t *download = ctx;
+    download->fetch = NULL;
+    const bool is_transient = fetched->status >= 500 || fetched->status == 429 ||
+                              (fetched->status == 0 && !fetched->is_too_large);
+    if (fetched->status / 100 == 3 && *fetched->headers[0] && ++download->redirects < REDIRECTS_MAX)
+        follow_redirect(download, fetched->headers[0]);
+    else if (is_transient && ++download->tries < TRIES_MAX)
+        tb_timer_set(download->timer, RETRY_DELAY);
+    else
+        handle_response(download, fetched);
+}
+
 static void fetch(void *ctx) {
     static const char *const wanted[] = {"Location", NULL};
     tb_download_t *download = ctx;
+    if (download->file->obstacle) {
+        finish(download, TB_STR(""), download->file->obstacle);
+        return;
+    }
     const tb_bot_t *bot = tb_channel_job_bot();
     const tb_url_trust_t trust = tb_bot_trust(bot, tb_buf_str(&download->url));
     if (trust == TB_URL_FOREIGN || !tb_str_starts(tb_buf_str(&download->url), "http")) {
-        finish(download, NULL, "it lies outside the platform");
+        finish(download, TB_STR(""), "it lies outside the platform");
         return;
     }
     const char *scheme = trust == TB_URL_TRUSTED && is_file_url(download->url.data)
@@ -107,12 +138,15 @@ static void fetch(void *ctx) {
     explicit_bzero(header, sizeof header);
 }
 
-tb_download_t *tb_download_start(tb_str_t url, size_t size_max, tb_download_done_t *done,
-                                 void *ctx) {
+tb_download_t *tb_download_start(const tb_attachment_t *file, size_t size_max,
+                                 tb_download_done_t *done, void *ctx) {
     tb_download_t *download = tb_alloc(sizeof *download);
-    *download = (tb_download_t){
-        .size_max = size_max, .done = done, .ctx = ctx, .timer = tb_timer_new(fetch, download)};
-    tb_buf_printf(&download->url, "%.*s", TB_FMT(url));
+    *download = (tb_download_t){.file = file,
+                                .size_max = size_max,
+                                .done = done,
+                                .ctx = ctx,
+                                .timer = tb_timer_new(fetch, download)};
+    tb_buf_printf(&download->url, "%.*s", TB_FMT(file->url));
     tb_timer_set(download->timer, 0);
     return download;
 }

@@ -1,5 +1,6 @@
 #include "channel/incoming.h"
 
+#include "channel/attachment.h"
 #include "channel/download.h"
 #include "channel/job.h"
 #include "core/loop.h"
@@ -8,9 +9,9 @@
 
 #define WAITING_MAX 1024
 #define WAITING_BYTES_MAX (128 * TB_MIB)
-#define ATTACHMENTS_MAX 10
 /* The total for one message. The controller accepts a message of this size. */
 #define IMAGE_BYTES_MAX (10 * TB_MIB)
+#define FILE_TEXT_MAX (128 * TB_KIB) /* The total of a message's text files. */
 #define DOWNLOADS_MAX 4
 #define NAME_SHOWN_MAX 100
 #define RESEND_INTERVAL (30 * TB_SECOND)
@@ -22,7 +23,7 @@ typedef struct {
     tb_str_t sender;
     tb_message_t msg;
     tb_attachment_t *attachments; /* The attachments that are not downloaded yet. */
-    size_t attachment_count, image_bytes;
+    size_t attachment_count, image_bytes, text_room;
     tb_download_t *download;
     bool is_sent;
 } queued_message_t;
@@ -97,34 +98,38 @@ static bool may_download(const queued_message_t *message) {
 
 static void process_queue(void);
 
-/* Adds the image to the message. If there is no image, adds a note that tells the model why. */
-static void finish_attachment(queued_message_t *message, const tb_block_t *image,
-                              const char *cause) {
+/* Adds the file to the message. If it cannot be shown, adds a note that tells the model why. */
+static void finish_attachment(queued_message_t *message, tb_str_t bytes, const char *cause) {
     const tb_str_t name = message->attachments->name;
     message->attachments++;
     message->attachment_count--;
-    if (image) {
-        message->image_bytes += image->data.len;
-        add_block(message, *image);
-        return;
+    tb_pool_t *pool = tb_pool_new();
+    tb_block_t block = {.type = TB_TEXT};
+    if (!cause)
+        cause = tb_attachment_to_block(pool, name, bytes, &message->text_room, &block);
+    if (cause) {
+        const bool needs_operator =
+            tb_channel_job_driver() && cause == tb_channel_job_driver()->file_denied;
+        tb_log(needs_operator ? TB_WARN : TB_INFO, "an attachment was left out: %s", cause);
+        block.data =
+            tb_pool_printf(pool, "[The attachment \"%s\" was left out: %s.]", name.ptr, cause);
+    } else if (block.type == TB_IMAGE) {
+        message->image_bytes += bytes.len;
     }
-    tb_log(TB_INFO, "an attachment was left out: %s", cause);
-    add_block(message,
-              (tb_block_t){TB_TEXT, .data = tb_pool_printf(
-                                        message->pool, "[The attachment \"%s\" was left out: %s.]",
-                                        name.ptr, cause)});
+    add_block(message, block);
+    tb_pool_free(pool);
 }
 
-static void on_downloaded(void *ctx, const tb_block_t *image, const char *cause) {
+static void on_downloaded(void *ctx, tb_str_t bytes, const char *cause) {
     queued_message_t *message = ctx;
     message->download = NULL;
     state.downloads--;
-    finish_attachment(message, image, cause);
+    finish_attachment(message, bytes, cause);
     process_queue();
 }
 
 /* Starts downloads and sends the messages that are complete. To keep a chat in order, a message
- * waits until the earlier messages of its chat have their images. */
+ * waits until the earlier messages of its chat have their files. */
 static void process_queue(void) {
     tb_map_t blocked_chats = {0};
     TB_LIST_EACH (link, &state.messages) {
@@ -132,7 +137,7 @@ static void process_queue(void) {
         if (message->attachment_count > 0 && !message->download && may_download(message)) {
             state.downloads++;
             message->download =
-                tb_download_start(message->attachments->url, IMAGE_BYTES_MAX - message->image_bytes,
+                tb_download_start(message->attachments, IMAGE_BYTES_MAX - message->image_bytes,
                                   on_downloaded, message);
         }
         if (message->attachment_count > 0)
@@ -161,14 +166,16 @@ static void copy_attachments(queued_message_t *message, const tb_platform_messag
     /* Nothing is downloaded for a sender who is not allowed, since the controller ignores the
      * message. */
     const size_t count = !tb_channel_allows_sender(received->sender) ? 0
-                         : received->attachment_count > ATTACHMENTS_MAX
-                             ? ATTACHMENTS_MAX
+                         : received->attachment_count > TB_ATTACHMENTS_MAX
+                             ? TB_ATTACHMENTS_MAX
                              : received->attachment_count;
     message->attachments = TB_NEW(pool, tb_attachment_t, message->attachment_count = count);
-    for (size_t i = 0; i < count; i++)
-        message->attachments[i] = (tb_attachment_t){
-            tb_pool_copy(pool, received->attachments[i].url),
-            tb_pool_copy(pool, tb_utf8_cut(received->attachments[i].name, NAME_SHOWN_MAX))};
+    for (size_t i = 0; i < count; i++) {
+        tb_attachment_t *file = &message->attachments[i];
+        *file = received->attachments[i];
+        file->url = tb_pool_copy(pool, file->url);
+        file->name = tb_pool_copy(pool, tb_utf8_cut(file->name, NAME_SHOWN_MAX));
+    }
     if (count < received->attachment_count)
         add_block(message,
                   (tb_block_t){TB_TEXT, .data = TB_STR("[Further attachments were left out.]")});
@@ -187,7 +194,8 @@ bool tb_incoming_offer(const tb_platform_message_t *received) {
         .pool = pool,
         .ref = tb_message_ref_copy(pool, received->ref),
         .sender = tb_pool_copy(pool, received->sender),
-        .msg = {TB_USER, .blocks = TB_NEW(pool, tb_block_t, ATTACHMENTS_MAX + 2)}};
+        .text_room = FILE_TEXT_MAX,
+        .msg = {TB_USER, .blocks = TB_NEW(pool, tb_block_t, TB_ATTACHMENTS_MAX + 2)}};
     if (received->text.len > 0)
         add_block(message, (tb_block_t){TB_TEXT, .data = received->text});
     copy_attachments(message, received);
@@ -217,7 +225,7 @@ void tb_incoming_abandon_downloads(void) {
         tb_download_cancel(message->download);
         message->download = NULL;
         while (message->attachment_count > 0)
-            finish_attachment(message, NULL, "the bot lost its access");
+            finish_attachment(message, TB_STR(""), "the bot lost its access");
     }
     state.downloads = 0;
     process_queue();

@@ -27,6 +27,7 @@ typedef struct {
     enum { READY, POSTING, BACKING_OFF, DONE } state;
     tb_ms_t backoff;
     unsigned unknown_errors;
+    const char *failure; /* Set while a notice is posted in place of the text. */
     tb_timer_t *timer;
 } reply_t;
 
@@ -84,6 +85,15 @@ static void finish(reply_t *reply, const char *failure) {
         state.done_count++;
 }
 
+/* Puts a notice in place of the parts that are left. The reply still counts as failed. */
+static void replace_with_notice(reply_t *reply, const char *failure) {
+    reply->failure = tb_pool_copy(reply->pool, tb_str(failure)).ptr;
+    reply->parts[reply->part.number] =
+        TB_STR("Sorry, the platform's filter blocked the answer. Ask for it in other words, or "
+               "without links.");
+    reply->part_count = reply->part.number + 1;
+}
+
 static void on_backoff_over(void *reply) {
     ((reply_t *)reply)->state = READY;
     tb_outgoing_resume();
@@ -103,12 +113,15 @@ static void on_posted(tb_reply_part_t *part, tb_post_outcome_t outcome, tb_ms_t 
         tb_log(TB_INFO, "a reply must wait for %g s: %s", TB_SECONDS(wait), redacted.text);
         reply->state = BACKING_OFF;
         tb_timer_set(reply->timer, wait + TIMER_SLACK);
-    } else if (outcome == TB_POST_REJECTED) {
+    } else if (outcome == TB_POST_TEXT_BLOCKED && !reply->failure) {
+        replace_with_notice(reply, redacted.text);
+    } else if (outcome != TB_POSTED) {
         finish(reply, redacted.text[0] ? redacted.text : "the platform refused it");
     } else if (++part->number == reply->part_count) {
-        finish(reply, "");
+        finish(reply, reply->failure ? reply->failure : "");
     } else {
         reply->backoff = 0;
+        part->format_failures = 0;
     }
     tb_outgoing_resume();
 }

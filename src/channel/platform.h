@@ -15,6 +15,7 @@ typedef enum {
      * a limited number of times. */
     TB_POST_UNKNOWN_ERROR,
     TB_POST_REJECTED,
+    TB_POST_TEXT_BLOCKED, /* Rejected for what it says, so the chat can still be told of that. */
 } tb_post_outcome_t;
 
 /* A reply that is too long for one platform message is posted in several parts. */
@@ -24,6 +25,7 @@ struct tb_reply_part {
     tb_str_t text;
     size_t number; /* From 0. */
     tb_id_t id;    /* Stays the same when the part is posted again, even by another Job. */
+    unsigned format_failures; /* For the driver to count. It is 0 for each new part. */
     /* The driver calls this once, possibly before `post` returns, unless the driver is stopped
      * first. */
     void (*done)(tb_reply_part_t *part, tb_post_outcome_t outcome, tb_ms_t wait, const char *cause);
@@ -37,6 +39,8 @@ typedef struct {
     const char *file_auth_scheme;
     /* The token is sent only to download URLs whose path starts with this prefix. */
     const char *file_path_prefix;
+    /* The cause and the remedy if the token does not open a file. Set with `file_auth_scheme`. */
+    const char *file_denied;
     /* The length limit of a message, as the sum of `char_length` over its characters. */
     size_t part_length_max;
     size_t (*char_length)(uint32_t code);
@@ -58,28 +62,31 @@ extern const tb_platform_driver_t *const tb_platform_drivers[]; /* Indexed by tb
 
 /* ---- Functions for drivers. None of them calls back into the driver. ---- */
 
+#define TB_ATTACHMENTS_MAX 10
+
 typedef struct {
     tb_str_t url, name;
+    const char *obstacle; /* If set, the file is not fetched, and this literal says why. */
+    /* These tell a file from a login page that comes in its place. */
+    uint64_t size; /* As the platform states it. */
+    bool is_page;  /* The platform gives it as a web page, whose size is not the stated one. */
 } tb_attachment_t;
 
 typedef struct {
     tb_message_ref_t ref;
     tb_str_t sender;
     tb_str_t text;
-    const tb_attachment_t *attachments;
-    size_t attachment_count;
+    tb_attachment_t attachments[TB_ATTACHMENTS_MAX];
+    size_t attachment_count; /* Also counts those for which there was no room. */
 } tb_platform_message_t;
 
-/* Copies a person's message into the incoming queue. The queue downloads the images, and sends
+/* Copies a person's message into the incoming queue. The queue downloads the files, and sends
  * the message to the controller, in its chat's order, until it is acknowledged. A duplicate of a
  * queued message is dropped. A message with no text and no attachment only records how far the
  * chat has been read. Returns false, without queueing the message, if the queue is full. */
 bool tb_incoming_offer(const tb_platform_message_t *message);
 bool tb_incoming_has_room(void);
 
-/* Returns `text` without a leading `mention`. If that leaves a message with no text and no
- * attachments, returns a placeholder. */
-tb_str_t tb_platform_message_text(tb_str_t text, const char *mention, bool has_attachments);
 bool tb_channel_allows_sender(tb_str_t sender); /* False if the controller ignores this sender. */
 /* The newest message of each chat that the controller knew when the stream last opened. The list
  * is valid until control returns to the event loop. */

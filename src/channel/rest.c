@@ -12,7 +12,7 @@
 #define BODY_MAX (16 * TB_MIB)
 #define WAIT_SECONDS_MAX 86400
 
-enum { RETRY_AFTER, REMAINING, RESET_AFTER };
+enum { RETRY_AFTER, REMAINING, RESET_AFTER, SCOPES };
 
 typedef struct {
     tb_link_t link;
@@ -27,7 +27,8 @@ static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
     tb_list_remove(&call->link);
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *json = tb_json_read(pool, fetched->body, &(tb_err_t){0});
-    tb_rest_reply_t reply = {.status = fetched->status, .json = json};
+    tb_rest_reply_t reply = {
+        .status = fetched->status, .json = json, .scopes = tb_str(fetched->headers[SCOPES])};
     if (fetched->status)
         tb_err_set(&reply.cause, "HTTP status %d", fetched->status);
     else
@@ -49,6 +50,7 @@ void tb_rest_send(const tb_bot_t *bot, const tb_rest_call_t *request) {
     static const char *const wanted[] = {[RETRY_AFTER] = "Retry-After",
                                          [REMAINING] = "X-RateLimit-Remaining",
                                          [RESET_AFTER] = "X-RateLimit-Reset-After",
+                                         [SCOPES] = "X-OAuth-Scopes",
                                          NULL};
     call_t *call = tb_alloc(sizeof *call);
     call->request = (tb_rest_call_t){.done = request->done, .ctx = request->ctx};

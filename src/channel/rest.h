@@ -12,6 +12,7 @@ typedef struct {
     tb_ms_t retry_after;   /* The wait that a 429 response asks for. */
     /* If this call used up its rate limit, the time until the limit resets; otherwise 0. */
     tb_ms_t rate_limit_wait;
+    tb_str_t scopes; /* The token's OAuth scopes, with commas between them, if the reply says. */
 } tb_rest_reply_t;
 
 typedef struct {

@@ -5,7 +5,8 @@
 
 #include <string.h>
 
-#define TEXT_MAX 4000
+#define TEXT_MAX 4000 /* A Markdown block takes 12,000 characters, so the same text fits there. */
+#define FORMAT_FAILURES_MAX 2 /* After these, a part is posted as plain text. */
 #define REACTION "eyes"
 #define REACTION_TRIES_MAX 4
 #define REACTION_RETRY_DELAY TB_SECOND
@@ -90,10 +91,32 @@ static size_t char_length(uint32_t code) {
     return escape_of(code) ? strlen(escape_of(code)) : tb_utf16_units(code);
 }
 
+/* Slack has many errors for a block, such as too many headings or tables. So each refusal that is
+ * not known to be about the chat or the app is put down to the block. */
+static bool may_be_about_block(const tb_rest_reply_t *reply) {
+    static const char *const other_errors[] = {"missing_scope", "not_in_channel",
+                                               "channel_not_found", "is_archived", NULL};
+    return !tb_str_is_one_of(tb_json_get_string(reply->json, "error"), other_errors);
+}
+
+static void post(tb_reply_part_t *part);
+
 static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
     tb_reply_part_t *part = ctx;
     tb_err_t cause;
     const tb_slack_outcome_t outcome = tb_slack_outcome(reply, "bot-token", &cause);
+    if (outcome == TB_SLACK_REJECTED && part->format_failures < FORMAT_FAILURES_MAX &&
+        may_be_about_block(reply)) {
+        tb_log(TB_INFO, "Slack refused a formatted reply (%s), so it is posted as plain text",
+               tb_bot_redact(state.bot, tb_str(cause.text)).text);
+        part->format_failures = FORMAT_FAILURES_MAX;
+        post(part);
+        return;
+    }
+    /* A block that Slack cannot translate may also look like a fault that will pass. */
+    if (outcome != TB_SLACK_OK && reply->status != 0 && reply->status != 429 &&
+        may_be_about_block(reply))
+        part->format_failures++;
     /* The post is retried, because granting a scope does not change the token and so cannot be
      * detected in any other way. */
     const bool lacks_scope = is_missing_scope(reply);
@@ -109,6 +132,22 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
                reply->retry_after, cause.text);
 }
 
+static void add_markdown_block(tb_buf_t *body, tb_reply_part_t *part) {
+    tb_buf_t markdown = {0};
+    if (part->format_failures >= FORMAT_FAILURES_MAX || !tb_slack_markdown(part->text, &markdown)) {
+        part->format_failures = FORMAT_FAILURES_MAX;
+        return;
+    }
+    TB_JSON_IN_ARRAY (body, "blocks") {
+        TB_JSON_IN_OBJECT (body, NULL) {
+            tb_json_add_cstring(body, "type", "markdown");
+            tb_json_add_string(body, "text", tb_buf_str(&markdown));
+        }
+    }
+    tb_buf_free(&markdown);
+}
+
+/* With a block, `text` is shown only in notifications and to screen readers. */
 static void post(tb_reply_part_t *part) {
     tb_buf_t text = {0}, body = {0};
     for (const char *at = part->text.ptr; at < part->text.ptr + part->text.len; at++)
@@ -123,6 +162,7 @@ static void post(tb_reply_part_t *part) {
         tb_json_add_string(&body, "channel", take_channel(&thread));
         tb_json_add_optional(&body, "thread_ts", thread);
         tb_json_add_string(&body, "text", tb_buf_str(&text));
+        add_markdown_block(&body, part);
     }
     tb_buf_free(&text);
     tb_slack_call((tb_rest_call_t){.path = "/chat.postMessage",
@@ -238,6 +278,8 @@ const tb_platform_driver_t tb_slack = {
     .hosts = (const char *const[]){"slack.com", NULL},
     .file_auth_scheme = "Bearer ",
     .file_path_prefix = "/files-",
+    .file_denied = "Slack did not let the bot read it; the operator must give the app the scope "
+                   "files:read, and install it again",
     .part_length_max = TEXT_MAX,
     .char_length = char_length,
     .start = start,

@@ -1,6 +1,7 @@
 /* The Slack driver. slack.c calls the Web API, posts replies and adds reactions. slack_socket.c
  * keeps the Socket Mode connections and acknowledges events. slack_event.c selects the messages
- * that are addressed to the bot.
+ * that are addressed to the bot, and slack_content.c reads what they hold. slack_markdown.c makes a
+ * reply safe to format.
  *
  * A chat is named "CHANNEL:THREAD_TS", or only "CHANNEL" for direct messages outside a thread. */
 #pragma once
@@ -35,6 +36,16 @@ tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *to
 void tb_slack_sockets_start(const tb_bot_t *bot);
 void tb_slack_sockets_stop(void);
 void tb_slack_acked(tb_message_ref_t ref);
+
+/* slack_markdown.c */
+/* Adds `text` to `out` with its mentions disarmed. Returns false, and adds nothing, if the text is
+ * safe only as plain text. */
+bool tb_slack_markdown(tb_str_t text, tb_buf_t *out);
+
+/* slack_content.c */
+/* Sets the text and the attachments of `message`, which borrows from `event` and `pool`. */
+void tb_slack_read_content(tb_pool_t *pool, const tb_json_t *event, const char *mention,
+                           tb_platform_message_t *message);
 
 /* slack_event.c */
 /* True if `event` is a person's message to the bot. `message` borrows from `event` and `pool`. */

@@ -235,9 +235,23 @@ static void on_socket_url(void *unused, const tb_rest_reply_t *reply) {
 
 static void connect_now(void *unused);
 
+/* Without one of these Slack reports no error: it just sends no event, or a login page. */
+static void warn_of_missing_scopes(tb_str_t granted) {
+    static const char *const scopes[][2] = {{"app_mentions:read", "mentions"},
+                                            {"im:history", "direct messages"},
+                                            {"files:read", "attached files"}};
+    for (size_t i = 0; granted.len > 0 && i < TB_COUNT(scopes); i++)
+        if (!tb_str_has(granted, scopes[i][0]))
+            tb_log(TB_WARN,
+                   "the app lacks the scope %s, so it may not get %s; add it and install the app "
+                   "again",
+                   scopes[i][0], scopes[i][1]);
+}
+
 static void on_auth_test(void *unused, const tb_rest_reply_t *reply) {
     if (!check_reply(reply, "auth.test", "bot-token"))
         return;
+    warn_of_missing_scopes(reply->scopes);
     tb_str_copy(state.bot_id, sizeof state.bot_id, tb_json_get_string(reply->json, "user_id"));
     if (state.bot_id[0] && tb_json_get_string(reply->json, "bot_id").len > 0)
         connect_now(unused);

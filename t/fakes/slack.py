@@ -48,6 +48,11 @@ class Message:
     reactions: set[str] = field(default_factory=set)
 
     @property
+    def markdown(self) -> str:
+        """Empty for a post in plain text."""
+        return slack_rules.markdown_of(self.args or {})
+
+    @property
     def chat(self) -> str:
         return f"{self.channel}:{self.thread_ts}" if self.thread_ts else self.channel
 
@@ -177,7 +182,9 @@ class FakeSlack(Listener):
             return [each for each in self.messages.values() if each.args and each.chat == chat]
 
     def posts(self, chat: str) -> list[str]:
-        return [slack_rules.as_read(each.text) for each in self.posted(chat)]
+        """Blocks are shown in place of the text. A zero-width space cannot be seen."""
+        return [each.markdown.replace("\u200b", "") or slack_rules.as_read(each.text)
+                for each in self.posted(chat)]
 
     def wait(self, condition: Callable[[], object], what: str) -> None:
         with self._changed:
@@ -299,6 +306,7 @@ class FakeSlack(Listener):
         chat, text = self._channel_of(args), args.get("text")
         demand(isinstance(text, str) and text.strip(), "no_text")
         demand(len(text.encode("utf-16-le")) // 2 <= slack_rules.TEXT_MAX, "msg_too_long")
+        slack_rules.markdown_of(args)
         if "thread_ts" in args:
             parent = self.messages.get((chat, args["thread_ts"]))
             demand(parent and not parent.thread_ts, "invalid_thread_ts")

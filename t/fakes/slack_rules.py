@@ -1,5 +1,6 @@
 """How Slack reads a Web API request, and the markup of a message."""
 
+import html
 import json
 import re
 from urllib.parse import parse_qsl
@@ -8,6 +9,8 @@ from .refusal import Headers, Json, Refusal, require
 
 FORM = "application/x-www-form-urlencoded"
 TEXT_MAX = 4000  # Slack cuts a longer post up at places of its own choice.
+MARKDOWN_MAX = 12000  # Of all the Markdown blocks of a post.
+BLOCKS_MAX = 50  # After Slack has made a block of each heading and each rule.
 _ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
 
 
@@ -63,9 +66,27 @@ def as_read(text: str) -> str:
     return text
 
 
+def markdown_of(args: Json) -> str:
+    """Checks a post's blocks, which must all be Markdown blocks, and returns their text."""
+    blocks = args.get("blocks", [])
+    demand(isinstance(blocks, list), "invalid_blocks_format")
+    for block in blocks:
+        demand(isinstance(block, dict) and set(block) - {"block_id"} == {"type", "text"}
+               and block["type"] == "markdown" and isinstance(block["text"], str)
+               and block["text"], "invalid_blocks")
+    text = "\n".join(block["text"] for block in blocks)
+    demand(sum(len(block["text"]) for block in blocks) <= MARKDOWN_MAX, "msg_blocks_too_long")
+    demand(len(re.findall(r"(?m)^(#+ |---$)", text)) <= BLOCKS_MAX, "invalid_blocks")
+    return text
+
+
 def pings(args: Json) -> list[str]:
-    """Whom a post notifies."""
+    """Whom a post notifies. Slack does not say how it finds mentions in Markdown, so this assumes
+    the worst: that it looks after decoding, and also in code."""
     found = re.findall(r"<([@!][^<>|]+)[^<>]*>", args["text"])
+    decoded = html.unescape(markdown_of(args)).replace("\\", "")
+    found += re.findall(r"<@\w|<!(?:here|channel|everyone|group|subteam)\b", decoded)
+    found += re.findall(r"(?<!\w)@(?:here|channel|everyone)\b", decoded)
     if flag(args, "link_names", False) or args.get("parse") == "full":
         found += re.findall(r"(?<![\w<])@\w+", args["text"])
     return found

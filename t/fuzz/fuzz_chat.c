@@ -13,7 +13,7 @@ static void require_post(const tb_platform_message_t *post) {
     REQUIRE(post->ref.chat.len > 0 && tb_str_is_word(post->ref.chat, ":."));
     REQUIRE(post->ref.message_id.len > 0 && tb_str_is_word(post->ref.message_id, "."));
     REQUIRE(tb_utf8_valid(post->text) && tb_utf8_valid(post->sender));
-    for (size_t i = 0; i < post->attachment_count; i++)
+    for (size_t i = 0; i < post->attachment_count && i < TB_ATTACHMENTS_MAX; i++)
         REQUIRE(tb_utf8_valid(post->attachments[i].url) &&
                 tb_utf8_valid(post->attachments[i].name));
 }

@@ -174,9 +174,19 @@ def test_a_forbidden_post_is_reported_and_not_tried_again(sandbox):
     discord.read_only.add(room)
     discord.write(room, "refused")
     rig.controller.log.wait("a reply cannot be posted: .*403, code 50013: Missing Permissions")
+    rig.controller.log.wait(f"give the bot View Channel, Send Messages .* in chat {room}")
     discord.read_only.clear()
     assert rig.ask(room, "allowed") == "allowed"
     assert [call.status for call in discord.answered(POST)] == [403, 200]
+
+
+@pytest.mark.parametrize("code", [200000, 240000])
+def test_a_chat_is_told_that_a_filter_blocked_its_answer(sandbox, code):
+    rig = Rig(sandbox).start()
+    rig.discord.fail_next(POST, 400, {"code": code, "message": "Message was blocked"})
+    assert "filter blocked the answer" in rig.ask(rig.discord.room(), "word " * 500)
+    rig.controller.log.wait(f"a reply cannot be posted: .*code {code}")
+    assert rig.ask(rig.discord.room(), "next") == "next"
 
 
 def test_a_post_outlasts_a_proxys_refusal(sandbox):
@@ -220,7 +230,7 @@ def test_an_attachment_that_leads_to_a_login_page_or_another_host_is_left_out(sa
     redirects = [discord.attachment(b"", answer=(302, b"", {"location": each["url"]}))
                  for each in (login, foreign)]
     lines = rig.ask(discord.dm(), "look", images=[*redirects, foreign]).split("\n")
-    assert lines[0] == "look" and "left out: it is not a PNG" in lines[1]
+    assert lines[0] == "look" and "left out: its address led to a web page" in lines[1]
     assert lines[2:] == ['[The attachment "file" was left out: it lies outside the platform.]'] * 2
     assert other.connections == 0
 

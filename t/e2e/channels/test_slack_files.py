@@ -3,12 +3,16 @@
 import pytest
 
 from fakes.images import GIF, png
-from fakes.slack import FakeSlack
+from fakes.slack import LOGIN_PAGE, FakeSlack
 from harness.slack import SlackRig
 
 PNG = png(3, 2)
 IMAGE = ("image", "image/png", PNG)
-NO_IMAGE = "it is not a PNG, JPEG, GIF or WebP image, or the bot may not read it"
+NO_IMAGE = "it is not a PNG, JPEG, GIF or WebP image, nor a text file"
+DENIED = (
+    "Slack did not let the bot read it; the operator must give the app the scope files:read, "
+    "and install it again"
+)
 OUTSIDE = "it lies outside the platform"
 
 
@@ -50,8 +54,28 @@ def test_redirects_within_slack_keep_the_token_and_are_limited(rig, slack):
 
 def test_a_login_page_is_no_image(rig, slack):
     slack.scopes.remove("files:read")
-    assert seen(rig, slack.file(PNG)) == [left_out(NO_IMAGE)]
+    assert seen(rig, slack.file(PNG)) == [left_out(DENIED)]
     assert slack.gets[-1][0].startswith("/?redir=")
+    rig.controller.log.wait("warn channel-job: an attachment was left out: .*scope files:read")
+
+
+def test_a_refusal_in_any_form_names_the_scope_and_a_persons_web_page_is_read(rig, slack):
+    for response in ((200, LOGIN_PAGE, {}), (403, b"", {})):
+        assert seen(rig, at(slack, slack.serve_file(response))) == [left_out(DENIED)]
+    [(_, note)] = seen(rig, {"id": "F1", "file_access": "check_file_info"})
+    assert "Slack gave no address for it" in note and "files:read" in note
+    for more in ({}, {"mode": "quip", "size": 1}):
+        [(_, text)] = seen(rig, slack.file(LOGIN_PAGE, "a.html", **more))
+        assert LOGIN_PAGE.decode() in text
+
+
+def test_a_missing_scope_is_named_at_the_start(sandbox, provider):
+    rig = SlackRig(sandbox, provider)
+    rig.slack.scopes -= {"files:read", "im:history"}
+    rig.start()
+    rig.controller.log.wait("warn channel-job: the app lacks the scope files:read")
+    found = rig.controller.log.find(r"the app lacks the scope (\S+),")
+    assert [match[1] for match in found] == ["im:history", "files:read"]
 
 
 def test_a_passing_failure_is_tried_again(rig, slack):
@@ -81,7 +105,7 @@ def test_another_port_is_asked_without_the_token(rig, slack, sandbox):
     nearby = sandbox.platform(FakeSlack())
     url = nearby.file(PNG)["url_private"]
     for address in (url, redirect(slack, url)):
-        assert seen(rig, at(slack, address)) == [left_out(NO_IMAGE)]
+        assert seen(rig, at(slack, address)) == [left_out(DENIED)]
     assert len(nearby.gets) == 4 and slack.bot_token not in str(nearby.gets)
 
 
@@ -94,7 +118,7 @@ def test_no_attachment_calls_the_api_with_the_token(rig, slack):
     """Slack's methods answer a GET too."""
     url = f"{slack.origin}/api/auth.revoke"
     for address in (url, redirect(slack, url), f"{slack.origin}/files-pri/../api/auth.revoke"):
-        assert seen(rig, at(slack, address)) == [left_out(NO_IMAGE)]
+        assert seen(rig, at(slack, address)) == [left_out(DENIED)]
     calls = [headers for path, headers in slack.gets if path.startswith("/api/")]
     assert len(calls) == 3 and slack.bot_token not in str(calls)
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fakes.slack_rules import TEXT_MAX
+from fakes.slack_rules import BLOCKS_MAX, TEXT_MAX, escape
 
 
 @pytest.fixture(autouse=True)
@@ -50,7 +50,7 @@ def test_what_is_not_for_the_bot_is_acknowledged_and_costs_no_turn(slack, provid
     for odd in ({"type": "reaction_added"}, {"ts": 1.5}, {"channel": "D:1"}, {"user": None}):
         slack.emit(slack.compose(dm, "odd")[0] | odd)
     slack.emit(slack.compose(room, f"<@{slack.user(1)}> not the bot")[0])
-    for sender in (slack.bot_id, slack.other_bot_id, "USLACKBOT"):
+    for sender in (slack.bot_id, slack.other_bot_id, "USLACKBOT", "USLACK"):
         slack.write(dm, "beep", sender)
         slack.write(room, "beep", sender)
     slack.sockets.open[0].send("{not JSON")
@@ -98,6 +98,40 @@ def test_an_answer_reads_as_written_and_pings_nobody(rig, slack):
     assert slack.pings == []
     args = slack.posted(slack.dm())[0].args
     assert args["unfurl_links"] is False and args["unfurl_media"] is False
+
+
+def test_markdown_goes_unchanged_into_a_block_with_an_escaped_fallback(rig, slack):
+    text = "## Plan\n**Stop** me@here.org\n> `a < b && vec![1]`\n```\n<!DOCTYPE html>\n@property\n```"
+    rig.answer(text)
+    [post] = slack.posted(slack.dm())
+    assert post.args["blocks"] == [{"type": "markdown", "text": text}]
+    assert post.text == escape(text)
+
+
+def test_markdown_pings_nobody_and_loads_no_image(rig, slack):
+    formatted = [
+        f"**Hi** <@{slack.user()}> <!channel> <!here|here> <!subteam^S1> @here _@channel_",
+        "`<!everyone>` <\\!channel> <\\@U1> \\@everyone",
+    ]
+    plain = [
+        "&lt;!channel&gt;", "<&#64;U1>", "&commat;here",
+        "![a](https://example.com/a.png)", "![a]\n\n[a]: https://example.com/a.png",
+    ]
+    for count, text in enumerate(formatted + plain, 1):
+        assert rig.answer(text, count)[-1] == text
+        assert bool(slack.posted(slack.dm())[-1].markdown) == (text in formatted)
+    assert slack.pings == []
+
+
+def test_a_block_that_slack_refuses_arrives_as_plain_text(rig, slack):
+    headings = "\n".join(f"# <{n}>" for n in range(BLOCKS_MAX + 1))
+    assert rig.answer(headings) == [headings]
+    assert rig.take_refusals() == ["chat.postMessage: invalid_blocks"]
+    for _ in range(2):
+        slack.fail_next("chat.postMessage", "internal_error")
+    rig.answer("**two**", 2)
+    rig.answer("**three**", 3)
+    assert [post.markdown for post in slack.posted(slack.dm())] == ["", "", "**three**"]
 
 
 def test_a_code_block_of_5000_characters_is_fenced_in_each_post(rig):
