@@ -6,7 +6,7 @@
 
 #include <stdlib.h>
 
-typedef enum { REMOVE, REPLACE, ADD } action_t;
+typedef enum { REMOVE, REPLACE, RENAME, ADD } action_t;
 
 typedef struct tb_json_edit {
     action_t action;
@@ -32,6 +32,10 @@ void tb_json_edit_remove(tb_json_edits_t *edits, const tb_json_t *value) {
 
 void tb_json_edit_replace(tb_json_edits_t *edits, const tb_json_t *value, tb_str_t json) {
     push(edits, (edit_t){REPLACE, value, .json = json});
+}
+
+void tb_json_edit_rename(tb_json_edits_t *edits, const tb_json_t *member, tb_str_t key) {
+    push(edits, (edit_t){RENAME, member, .key = key});
 }
 
 void tb_json_edit_add(tb_json_edits_t *edits, const tb_json_t *object, tb_str_t key,
@@ -64,7 +68,7 @@ static const edit_t *move_to(walk_t *walk, const tb_json_t *value) {
         walk->next++;
     const edit_t *last = NULL;
     for (const edit_t *edit = walk->next; edit < walk->end && edit->value == value; edit++)
-        if (edit->action != ADD)
+        if (edit->action == REMOVE || edit->action == REPLACE)
             last = edit;
     return last;
 }
@@ -73,6 +77,17 @@ static void write_value(walk_t *walk, const tb_json_t *value, const edit_t *repl
 
 static const char *start_of(const tb_json_t *child) {
     return child->key_span.ptr ? child->key_span.ptr : child->span.ptr;
+}
+
+/* Writes what stands before the value of a member. The walk must have moved to that member. */
+static void write_key(const walk_t *walk, const tb_json_t *child) {
+    const edit_t *last = NULL;
+    for (const edit_t *edit = walk->next; edit < walk->end && edit->value == child; edit++)
+        if (edit->action == RENAME)
+            last = edit;
+    if (last)
+        tb_json_quote(walk->out, last->key);
+    copy(walk, start_of(child) + (last ? child->key_span.len : 0), child->span.ptr);
 }
 
 /* Writes the items or members that stay. Moves `at` past the last, and says whether any stayed.
@@ -88,7 +103,7 @@ static bool write_children(walk_t *walk, const tb_json_t *parent, const char **a
             copy(walk, *at, start_of(child));
         else
             copy(walk, parent->span.ptr + 1, start_of(parent->first));
-        copy(walk, start_of(child), child->span.ptr);
+        write_key(walk, child);
         write_value(walk, child, edit);
         has_any = true;
     }
@@ -101,9 +116,12 @@ static void write_container(walk_t *walk, const tb_json_t *value) {
     const char *at = value->span.ptr + 1;
     copy(walk, value->span.ptr, at);
     bool has_any = write_children(walk, value, &at);
-    for (; edit < walk->end && edit->value == value; edit++, has_any = true) {
+    for (; edit < walk->end && edit->value == value; edit++) {
+        if (edit->action != ADD)
+            continue;
         if (has_any)
             tb_buf_puts(walk->out, ",");
+        has_any = true;
         tb_json_quote(walk->out, edit->key);
         tb_buf_puts(walk->out, ":");
         tb_buf_add(walk->out, edit->json);
@@ -115,7 +133,7 @@ static void write_container(walk_t *walk, const tb_json_t *value) {
 static void write_value(walk_t *walk, const tb_json_t *value, const edit_t *replacement) {
     if (replacement)
         tb_buf_add(walk->out, replacement->json);
-    else if (has_edit_before(walk, end_of(value)))
+    else if (value->type >= TB_JSON_ARRAY && has_edit_before(walk, end_of(value)))
         write_container(walk, value);
     else
         tb_buf_add(walk->out, value->span);
@@ -129,6 +147,15 @@ void tb_json_edits_apply(tb_json_edits_t *edits, const tb_json_t *root, tb_buf_t
     qsort(edits->items, edits->count, sizeof(edit_t), compare_edits);
     walk_t walk = {edits->items, edits->items + edits->count, out};
     write_value(&walk, root, move_to(&walk, root));
+}
+
+tb_str_t tb_json_edits_finish(tb_json_edits_t *edits, const tb_json_t *root, tb_pool_t *pool) {
+    tb_buf_t out = {0};
+    tb_json_edits_apply(edits, root, &out);
+    const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&out));
+    tb_buf_free(&out);
+    tb_json_edits_free(edits);
+    return text;
 }
 
 void tb_json_edits_free(tb_json_edits_t *edits) {

@@ -2,6 +2,7 @@
 
 #include "core/utf8.h"
 #include "provider/encode.h"
+#include "provider/strict_form.h"
 #include "json/json.h"
 
 #include <string.h>
@@ -22,7 +23,7 @@ typedef struct {
     tb_hash_t prefix;      /* Of the first `hashed` bytes. */
     size_t hashed;
     size_t marks[2]; /* Offsets for the cache marks in the last two user messages, or 0. */
-    bool has_marks;  /* False if the model's `extra` sets up caching itself. */
+    bool has_marks;  /* False after a refusal, or if the model's `extra` sets up caching. */
     /* Whether `extra` gives "thinking" the type "enabled", or "disabled". */
     bool is_budgeted, is_disabled;
     bool in_tool_loop;      /* The last user message holds tool results. */
@@ -83,7 +84,7 @@ static void put_call(writer_t *w, const tb_tool_call_t *call) {
         tb_json_add_cstring(w->out, "type", "tool_use");
         tb_json_add_string(w->out, "id", sent_id(w, call->id));
         tb_json_add_string(w->out, "name", sent_name(w, call));
-        tb_json_add_raw(w->out, "input", tb_encode_input(call));
+        tb_json_add_raw(w->out, "input", tb_encode_input(w->tr, call));
     }
 }
 
@@ -254,10 +255,13 @@ static void insert_marks(writer_t *w) {
 static void put_tools(writer_t *w, const tb_assignment_t *assignment) {
     if (assignment->tool_count == 0)
         return;
+    const tb_tool_rules_t rules = {{.property_names = TB_ANTHROPIC_NAMES},
+                                   .is_simple = assignment->cutbacks & TB_SIMPLE_SCHEMAS};
     TB_JSON_IN_ARRAY (w->out, "tools") {
         for (size_t i = 0; i < assignment->tool_count; i++) {
             TB_JSON_IN_OBJECT (w->out, NULL) {
-                tb_encode_tool(w->tr, w->out, &assignment->tools[i], name_rules, "input_schema");
+                tb_encode_tool(w->tr, w->out, &assignment->tools[i], name_rules, rules,
+                               "input_schema");
                 if (w->has_marks && i + 1 == assignment->tool_count)
                     put_cache_mark(w->out);
             }
@@ -278,18 +282,32 @@ static void put_system(writer_t *w, tb_str_t system) {
     }
 }
 
+static void put_messages(writer_t *w, const tb_assignment_t *assignment) {
+    const tb_message_t *msgs = assignment->messages;
+    for (size_t i = 0; i < assignment->message_count; i++) {
+        if (assignment->cutbacks & TB_STRICT_FORM && i > 0 && msgs[i - 1].role == TB_TOOL &&
+            msgs[i].role == TB_USER)
+            put_message(w, tb_strict_form_after_results());
+        put_message(w, &msgs[i]);
+    }
+    close_message(w);
+}
+
 tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assignment,
                                tb_post_t *post) {
     static const char *const headers[] = {TB_ANTHROPIC_VERSION_LINE, NULL};
     post->path = "/v1/messages";
     post->key_prefix = TB_ANTHROPIC_KEY_PREFIX;
     post->headers = headers;
+    if (assignment->cutbacks & TB_STRICT_FORM)
+        assignment = tb_strict_form_ids(tr->pool, assignment);
     const tb_str_t thinking = tb_json_get_string(tb_json_get(tr->extra, "thinking"), "type");
     writer_t w = {
         .tr = tr,
         .out = &post->body,
         .image_limits = image_limits_for(assignment),
-        .has_marks = !tb_json_get(tr->extra, "cache_control"),
+        .has_marks = !(assignment->cutbacks & TB_NO_OPTIONAL_FIELDS) &&
+                     !tb_json_get(tr->extra, "cache_control"),
         .is_budgeted = tb_str_is(thinking, "enabled"),
         .is_disabled = tb_str_is(thinking, "disabled"),
     };
@@ -300,11 +318,8 @@ tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assi
         w.hashed = w.out->len;
         put_tools(&w, assignment);
         put_system(&w, assignment->system);
-        TB_JSON_IN_ARRAY (w.out, "messages") {
-            for (size_t i = 0; i < assignment->message_count; i++)
-                put_message(&w, &assignment->messages[i]);
-            close_message(&w);
-        }
+        TB_JSON_IN_ARRAY (w.out, "messages")
+            put_messages(&w, assignment);
         tb_encode_extra(w.out, tr->extra, must_not_think(&w) ? "thinking" : NULL);
         if (w.has_marks)
             insert_marks(&w);

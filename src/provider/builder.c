@@ -38,6 +38,7 @@ struct tb_builder {
     tb_sink_t *sink;
     void *ctx;
     alias_t *aliases;
+    tb_property_names_t property_names;
     buffer_t *buffers;
     tb_buf_t text;
     tb_partial_call_t *calls;
@@ -70,6 +71,7 @@ void tb_builder_free(tb_builder_t *builder) {
     for (buffer_t *buffer = builder->buffers; buffer; buffer = buffer->next)
         tb_buf_free(&buffer->bytes);
     tb_buf_free(&builder->text);
+    tb_property_names_free(&builder->property_names);
     tb_buf_free(&builder->output);
     tb_buf_free(&builder->notes);
     free(builder->parts);
@@ -85,6 +87,11 @@ void tb_builder_alias(tb_builder_t *builder, tb_str_t alias, tb_str_t name) {
     row->alias = tb_pool_copy(builder->pool, alias);
     row->name = tb_pool_copy(builder->pool, name);
     builder->aliases = row;
+}
+
+tb_property_names_t *tb_builder_property_names(tb_builder_t *builder) {
+    builder->property_names.pool = builder->pool;
+    return &builder->property_names;
 }
 
 void tb_builder_end_with_error(tb_builder_t *builder, const tb_turn_error_t *error) {
@@ -204,8 +211,11 @@ static void pass_calls_on(tb_builder_t *builder) {
                           &(tb_event_t){.type = TB_EVENT_CALL_START, .call = call->call});
         call->announced = true;
         const tb_str_t unsent = tb_str_skip(tb_buf_str(call->input), call->passed_on);
-        if (unsent.len > 0)
-            builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_CALL_INPUT, .text = unsent});
+        if (!call->closed && tb_property_names_any(&builder->property_names))
+            return;
+        const tb_str_t text = tb_property_names_restore(&builder->property_names, unsent);
+        if (text.len > 0)
+            builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_CALL_INPUT, .text = text});
         call->passed_on += unsent.len;
         if (!call->closed || !call->next)
             return;
@@ -347,6 +357,7 @@ static void collect_calls(tb_builder_t *builder, bool cut_short, tb_message_t *m
             tb_builder_fail(builder,
                             "the arguments of the model's call of \"%s\" are %s; try again",
                             call.name.ptr, err.text);
+        call.input = tb_property_names_restore(&builder->property_names, call.input);
         msg->calls[msg->call_count++] = call;
         tb_builder_close(builder, partial);
     }

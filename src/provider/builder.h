@@ -9,6 +9,7 @@
 
 #include "core/buf.h"
 #include "history/turn.h"
+#include "provider/property_names.h"
 
 typedef struct tb_builder tb_builder_t;
 typedef struct tb_partial_call tb_partial_call_t; /* A tool call that is still arriving. */
@@ -22,6 +23,9 @@ void tb_builder_free(tb_builder_t *builder);
 
 /* Calls of `alias` are reported as calls of `name`. */
 void tb_builder_alias(tb_builder_t *builder, tb_str_t alias, tb_str_t name);
+/* The aliases in this table are replaced in the calls' inputs. While it has any, an input is passed
+ * on only once it is whole. */
+tb_property_names_t *tb_builder_property_names(tb_builder_t *builder);
 
 void tb_builder_text(tb_builder_t *builder, tb_str_t text);
 /* Starts a call. An id that is missing, unusable or taken is replaced. */

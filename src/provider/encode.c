@@ -4,7 +4,6 @@
 #include "core/crypto.h"
 #include "core/utf8.h"
 #include "history/image.h"
-#include "provider/schema.h"
 #include "json/json.h"
 
 #include <string.h>
@@ -13,26 +12,25 @@ tb_str_t tb_encode_id(tb_pool_t *pool, tb_str_t id, bool is_legal) {
     return is_legal && id.len > 0 ? id : tb_pool_printf(pool, "call_%.24s", tb_sha256(id).hex);
 }
 
-tb_str_t tb_encode_input(const tb_tool_call_t *call) {
-    return call->input.len > 0 ? call->input : TB_STR("{}");
+tb_str_t tb_encode_input(const tb_translation_t *tr, const tb_tool_call_t *call) {
+    if (call->input.len == 0)
+        return TB_STR("{}");
+    return tb_property_names_to_aliases(tb_builder_property_names(tr->builder), call->input);
 }
 
 void tb_encode_tool(tb_translation_t *tr, tb_buf_t *out, const tb_tool_t *tool,
-                    tb_name_rules_t rules, const char *schema_key) {
-    const tb_str_t sent_name = tb_tool_name_legalize(tr->pool, tool->name, rules);
+                    tb_name_rules_t name_rules, tb_tool_rules_t rules, const char *schema_key) {
+    const tb_str_t sent_name = tb_tool_name_legalize(tr->pool, tool->name, name_rules);
     tb_json_add_string(out, "name", sent_name);
     if (!tb_str_eq(sent_name, tool->name))
         tb_builder_alias(tr->builder, sent_name, tool->name);
 
-    tb_buf_t left_out = {0};
-    TB_JSON_DOCUMENT (&left_out)
-        tb_schema_put(out, schema_key, tool->parameters, &left_out);
-    tb_str_t description = tool->description;
-    if (!tb_str_is(tb_buf_str(&left_out), "{}"))
-        description = tb_pool_printf(tr->pool, "%.*s\nThe input must also match this schema: %.*s",
-                                     TB_FMT(description), TB_FMT(tb_buf_str(&left_out)));
-    tb_json_add_optional(out, "description", description);
-    tb_buf_free(&left_out);
+    tb_pool_t *scratch = tb_pool_new();
+    const tb_tool_t sent =
+        tb_schema_adapt(scratch, tool, rules, tb_builder_property_names(tr->builder));
+    tb_json_add_raw(out, schema_key, sent.parameters);
+    tb_json_add_optional(out, "description", sent.description);
+    tb_pool_free(scratch);
 }
 
 static bool takes_type(tb_image_limits_t limits, const tb_image_t *image) {

@@ -5,6 +5,7 @@
 
 #include "history/tool_name.h"
 #include "provider/provider.h"
+#include "provider/schema.h"
 
 /* Is sent for a tool's empty result, where the provider refuses empty text. */
 #define TB_NO_OUTPUT "(no output)"
@@ -19,13 +20,14 @@
 
 /* Returns a call's id itself if it is legal, else a legal id in `pool` that is made from it. */
 tb_str_t tb_encode_id(tb_pool_t *pool, tb_str_t id, bool is_legal);
-/* A call's input, or {} if it has none. */
-tb_str_t tb_encode_input(const tb_tool_call_t *call);
+/* A call's input, or {} if it has none. It has the aliases of the tools that were written so far.
+ */
+tb_str_t tb_encode_input(const tb_translation_t *tr, const tb_tool_call_t *call);
 
-/* Writes the members "name", "description" and `schema_key`, and has the builder map the name back.
- * The schema gets a plain object as its root, since providers take no other. */
+/* Writes the members "name", "description" and `schema_key`, and has the builder map the names of
+ * the tool and its properties back. */
 void tb_encode_tool(tb_translation_t *tr, tb_buf_t *out, const tb_tool_t *tool,
-                    tb_name_rules_t rules, const char *schema_key);
+                    tb_name_rules_t name_rules, tb_tool_rules_t rules, const char *schema_key);
 
 typedef struct {
     size_t bytes;

@@ -4,6 +4,7 @@
 #include "core/crypto.h"
 #include "core/utf8.h"
 #include "provider/encode.h"
+#include "provider/strict_form.h"
 #include "json/json.h"
 
 static const tb_name_rules_t name_rules = {.max = 64, .starts_with_letter = true};
@@ -16,6 +17,7 @@ typedef struct {
     /* The last answer so far. The results that follow it belong to its calls. */
     const tb_message_t *answer;
     bool *call_has_id;
+    bool is_strict; /* Roles must alternate, even after results. */
 } writer_t;
 
 static void open_content(writer_t *w, const char *role) {
@@ -60,7 +62,7 @@ static void put_call(writer_t *w, size_t index, tb_str_t signature) {
     TB_JSON_IN_OBJECT (w->out, NULL) {
         TB_JSON_IN_OBJECT (w->out, "functionCall") {
             put_call_name(w, index);
-            tb_json_add_raw(w->out, "args", tb_encode_input(&w->answer->calls[index]));
+            tb_json_add_raw(w->out, "args", tb_encode_input(w->tr, &w->answer->calls[index]));
         }
         tb_json_add_optional(w->out, "thoughtSignature", signature);
     }
@@ -154,6 +156,11 @@ static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
         close_content(w);
     }
     const size_t start = w->out->len;
+    if (calls > 0 && w->is_strict) {
+        open_content(w, "model");
+        put_text(w->out, TB_STR(TB_AFTER_RESULTS), TB_STR(""));
+        close_content(w);
+    }
     open_content(w, "user");
     const size_t empty = w->out->len;
     for (size_t i = 0; i < count; i++)
@@ -193,12 +200,13 @@ const char *tb_gemini_path(tb_pool_t *pool, tb_str_t model, const char *action) 
 }
 
 static void put_tools(writer_t *w, const tb_assignment_t *assignment) {
+    const tb_tool_rules_t rules = {.is_simple = assignment->cutbacks & TB_SIMPLE_SCHEMAS};
     TB_JSON_IN_ARRAY (w->out, "tools")
         TB_JSON_IN_OBJECT (w->out, NULL)
             TB_JSON_IN_ARRAY (w->out, "functionDeclarations")
                 for (size_t i = 0; i < assignment->tool_count; i++)
                     TB_JSON_IN_OBJECT (w->out, NULL)
-                        tb_encode_tool(w->tr, w->out, &assignment->tools[i], name_rules,
+                        tb_encode_tool(w->tr, w->out, &assignment->tools[i], name_rules, rules,
                                        "parametersJsonSchema");
 }
 
@@ -215,7 +223,9 @@ static void put_contents(writer_t *w, const tb_assignment_t *assignment) {
 void tb_gemini_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
     post->path = tb_gemini_path(tr->pool, tr->target->model, ":streamGenerateContent?alt=sse");
     post->key_prefix = TB_GEMINI_KEY_PREFIX;
-    writer_t w = {.tr = tr, .out = &post->body};
+    writer_t w = {.tr = tr, .out = &post->body, .is_strict = assignment->cutbacks & TB_STRICT_FORM};
+    if (w.is_strict)
+        assignment = tb_strict_form_no_system(tr->pool, tb_strict_form_ids(tr->pool, assignment));
     TB_JSON_DOCUMENT (w.out) {
         TB_JSON_IN_OBJECT (w.out, "generationConfig") {
             tb_json_add_uint(w.out, "maxOutputTokens", tr->target->max_tokens);

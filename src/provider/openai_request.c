@@ -3,11 +3,15 @@
 #include "core/crypto.h"
 #include "core/utf8.h"
 #include "provider/encode.h"
+#include "provider/strict_form.h"
 #include "json/json.h"
+
+#include <string.h>
 
 #define NAME_MAX_LEN 64
 #define IMAGE_BYTES_MAX (20 * TB_MIB)
 #define ID_MAX_LEN 40
+#define AZURE_DESCRIPTION_MAX 1024
 
 typedef struct {
     tb_translation_t *tr;
@@ -15,7 +19,11 @@ typedef struct {
     /* These two servers refuse an answer that is sent back without its reasoning, so another
      * model's answer gets a placeholder. */
     bool is_deepseek, is_gemini;
+    /* Call ids are nine letters or digits, and no user's message follows a result. */
+    bool has_mistral_rules;
+    bool is_strict; /* As well as that, content is a string wherever it can be. */
     tb_name_rules_t name_rules;
+    tb_tool_rules_t tool_rules;
     tb_image_limits_t image_limits;
 } writer_t;
 
@@ -24,6 +32,27 @@ static bool is_azure(const tb_url_t *url) {
            tb_url_is_within(url, "cognitiveservices.azure.com") ||
            tb_url_is_within(url, "services.ai.azure.com") ||
            tb_str_has(url->query, "api-version=") || tb_str_has(url->path, "/openai/deployments/");
+}
+
+static bool model_has(const tb_translation_t *tr, const char *word) {
+    return strcasestr(tb_pool_copy(tr->pool, tr->target->model).ptr, word) != NULL;
+}
+
+/* The rules are in these models' chat templates, so they hold on any server. */
+static bool is_mistral(const tb_translation_t *tr) {
+    static const char *const families[] = {"mistral",  "mixtral",   "ministral", "magistral",
+                                           "devstral", "codestral", "pixtral",   "voxtral"};
+    for (size_t i = 0; i < TB_COUNT(families); i++)
+        if (model_has(tr, families[i]))
+            return true;
+    return tb_url_is_within(&tr->target->base_url, "mistral.ai");
+}
+
+/* Groq and Cerebras serve other makers' models that were distilled from DeepSeek's, and refuse the
+ * member that DeepSeek wants. */
+static bool is_deepseek(const tb_translation_t *tr) {
+    return (tb_str_starts(tr->target->model, "deepseek-") && !model_has(tr, "distill")) ||
+           tb_url_is_within(&tr->target->base_url, "deepseek.com");
 }
 
 bool tb_openai_is_vendor(const tb_url_t *url) {
@@ -102,10 +131,34 @@ static void put_user_parts(writer_t *w, const tb_message_t *msg) {
     }
 }
 
+static tb_str_t joined_text(tb_pool_t *pool, const tb_message_t *msgs, size_t count) {
+    if (count == 1)
+        return tb_encode_plain(pool, msgs, TB_ASSISTANT_IMAGE);
+    tb_buf_t joined = {0};
+    for (size_t i = 0; i < count; i++) {
+        tb_buf_puts(&joined, joined.len > 0 && msgs[i].block_count > 0 ? "\n\n" : "");
+        tb_buf_add(&joined, tb_encode_plain(pool, &msgs[i], TB_ASSISTANT_IMAGE));
+    }
+    const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&joined));
+    tb_buf_free(&joined);
+    return text;
+}
+
+/* What the user says in these messages, which have no image. */
+static tb_str_t user_text(tb_pool_t *pool, const tb_message_t *msgs, size_t count) {
+    while (msgs->role == TB_TOOL) {
+        msgs++;
+        count--;
+    }
+    return joined_text(pool, msgs, count);
+}
+
+static void put_assistant_side(writer_t *w, const tb_message_t *msgs, size_t count);
+
 /* Writes what lies between two answers: the results, then one message of the user's, since many
  * chat templates insist that roles alternate. */
 static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
-    size_t parts = 0;
+    size_t parts = 0, images = 0;
     const tb_block_t *last = NULL;
     for (const tb_message_t *msg = msgs; msg < msgs + count; msg++) {
         if (msg->role == TB_TOOL)
@@ -114,14 +167,19 @@ static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
             if (goes_to_user(msg, &msg->blocks[i])) {
                 last = &msg->blocks[i];
                 parts++;
+                images += last->type == TB_IMAGE;
             }
         }
     }
     if (!last)
         return;
+    if (w->has_mistral_rules && msgs->role == TB_TOOL)
+        put_assistant_side(w, tb_strict_form_after_results(), 1);
     open_message(w->out, "user");
     if (parts == 1 && last->type == TB_TEXT) {
         tb_json_add_string(w->out, "content", last->data);
+    } else if (w->is_strict && images == 0) {
+        tb_json_add_string(w->out, "content", user_text(w->tr->pool, msgs, count));
     } else {
         TB_JSON_IN_ARRAY (w->out, "content")
             for (size_t i = 0; i < count; i++)
@@ -154,7 +212,7 @@ static void put_calls(writer_t *w, const tb_message_t *msg, const tb_json_t *ext
             TB_JSON_IN_OBJECT (w->out, "function") {
                 tb_json_add_string(w->out, "name",
                                    tb_tool_name_legalize(w->tr->pool, call->name, w->name_rules));
-                tb_json_add_string(w->out, "arguments", tb_encode_input(call));
+                tb_json_add_string(w->out, "arguments", tb_encode_input(w->tr, call));
             }
             put_stored(w->out, "extra_content", extra);
             if (i == 0 && !extras && w->is_gemini)
@@ -164,26 +222,13 @@ static void put_calls(writer_t *w, const tb_message_t *msg, const tb_json_t *ext
     }
 }
 
-static tb_str_t joined_text(tb_pool_t *pool, const tb_message_t *msgs, size_t count) {
-    if (count == 1)
-        return tb_encode_plain(pool, msgs, TB_ASSISTANT_IMAGE);
-    tb_buf_t joined = {0};
-    for (size_t i = 0; i < count; i++) {
-        tb_buf_puts(&joined, joined.len > 0 && msgs[i].block_count > 0 ? "\n\n" : "");
-        tb_buf_add(&joined, tb_encode_plain(pool, &msgs[i], TB_ASSISTANT_IMAGE));
-    }
-    const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&joined));
-    tb_buf_free(&joined);
-    return text;
-}
-
 /* Writes consecutive answers as one message. Only the last can have calls, since results follow
  * calls at once. */
 static void put_assistant_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     const tb_str_t text = joined_text(w->tr->pool, msgs, count);
     const tb_message_t *last = &msgs[count - 1];
     open_message(w->out, "assistant");
-    if (text.len == 0 && last->call_count > 0)
+    if (text.len == 0 && last->call_count > 0 && !w->is_strict)
         tb_json_add_null(w->out, "content");
     else
         tb_json_add_string(w->out, "content", text);
@@ -220,7 +265,7 @@ static void put_tool(writer_t *w, const tb_tool_t *tool) {
     TB_JSON_IN_OBJECT (w->out, NULL) {
         tb_json_add_cstring(w->out, "type", "function");
         TB_JSON_IN_OBJECT (w->out, "function")
-            tb_encode_tool(w->tr, w->out, tool, w->name_rules, "parameters");
+            tb_encode_tool(w->tr, w->out, tool, w->name_rules, w->tool_rules, "parameters");
     }
 }
 
@@ -231,17 +276,31 @@ void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
     writer_t w = {
         .tr = tr,
         .out = &post->body,
-        .is_deepseek = tb_str_starts(target->model, "deepseek-") ||
-                       tb_url_is_within(&target->base_url, "deepseek.com"),
+        .is_deepseek = is_deepseek(tr),
         .is_gemini = tb_str_starts(target->model, "gemini-") ||
                      tb_url_is_within(&target->base_url, "generativelanguage.googleapis.com"),
+        .has_mistral_rules = assignment->cutbacks & TB_STRICT_FORM || is_mistral(tr),
+        .is_strict = assignment->cutbacks & TB_STRICT_FORM,
+        .tool_rules = {{.has_openai_checks = true,
+                        .property_names =
+                            model_has(tr, "claude") ? TB_ANTHROPIC_NAMES : TB_ANY_NAMES},
+                       .is_simple = assignment->cutbacks & TB_SIMPLE_SCHEMAS,
+                       .description_max = is_azure(&target->base_url) ? AZURE_DESCRIPTION_MAX : 0},
     };
+    if (w.has_mistral_rules)
+        assignment = tb_strict_form_ids(tr->pool, assignment);
+    if (w.is_strict)
+        assignment = tb_strict_form_no_system(tr->pool, assignment);
+    /* Mistral's own server reports the usage unasked, and refuses to be asked. */
+    const bool asks_for_usage = !(assignment->cutbacks & TB_NO_OPTIONAL_FIELDS) &&
+                                !tb_url_is_within(&target->base_url, "mistral.ai");
     w.name_rules = (tb_name_rules_t){NAME_MAX_LEN, .starts_with_letter = w.is_gemini};
     w.image_limits = (tb_image_limits_t){IMAGE_BYTES_MAX, UINT32_MAX, .no_gif = w.is_gemini};
     TB_JSON_DOCUMENT (w.out) {
         tb_json_add_bool(w.out, "stream", true);
-        TB_JSON_IN_OBJECT (w.out, "stream_options")
-            tb_json_add_bool(w.out, "include_usage", true);
+        if (asks_for_usage)
+            TB_JSON_IN_OBJECT (w.out, "stream_options")
+                tb_json_add_bool(w.out, "include_usage", true);
         tb_json_add_uint(w.out, tb_openai_limit_field(target), target->max_tokens);
         tb_json_add_string(w.out, "model", target->model);
         if (assignment->tool_count > 0)

@@ -1,6 +1,8 @@
 #include "provider/schema.h"
 
 #include "core/map.h"
+#include "core/utf8.h"
+#include "provider/schema_simple.h"
 #include "json/json.h"
 
 /* The root, a list of branches, a branch, and its properties. */
@@ -20,7 +22,9 @@ static bool has_wrong_type(const tb_json_t *member) {
            (tb_str_is(member->key, "required") && member->type != TB_JSON_ARRAY);
 }
 
-static bool has_plain_root(const tb_json_t *root) {
+static bool has_plain_root(const tb_json_t *root, tb_schema_rules_t rules) {
+    if (rules.has_openai_checks && !tb_json_get(root, "properties"))
+        return false;
     TB_JSON_EACH_MEMBER (member, root)
         if (is_refused_at_root(member->key) || has_wrong_type(member))
             return false;
@@ -60,15 +64,55 @@ static void add_rewritten_members(tb_buf_t *out, const tb_json_t *root, tb_pool_
             tb_json_add_member(is_refused_at_root(member->key) ? left_out : out, member);
 }
 
-void tb_schema_put(tb_buf_t *out, const char *key, tb_str_t schema, tb_buf_t *left_out) {
-    tb_pool_t *pool = tb_pool_new();
-    tb_err_t ignored;
-    const tb_json_t *root = tb_json_read_stored(pool, schema, SCHEMA_DEPTH, &ignored);
-    if (has_plain_root(root)) {
-        tb_json_add_raw(out, key, schema);
-    } else {
-        TB_JSON_IN_OBJECT (out, key)
-            add_rewritten_members(out, root, pool, left_out);
+static void make_root_plain(tb_pool_t *pool, tb_tool_t *tool, tb_schema_rules_t rules) {
+    const tb_json_t *root =
+        tb_json_read_stored(pool, tool->parameters, SCHEMA_DEPTH, &(tb_err_t){0});
+    if (has_plain_root(root, rules))
+        return;
+    tb_buf_t out = {0}, left_out = {0};
+    TB_JSON_DOCUMENT (&out)
+        add_rewritten_members(&out, root, pool, &left_out);
+    tool->parameters = tb_pool_copy(pool, tb_buf_str(&out));
+    if (left_out.len > 0)
+        tool->description =
+            tb_pool_printf(pool, "%.*s\nThe input must also match this schema: {%.*s}",
+                           TB_FMT(tool->description), TB_FMT(tb_buf_str(&left_out)));
+    tb_buf_free(&out);
+    tb_buf_free(&left_out);
+}
+
+static void move_description(tb_pool_t *pool, tb_tool_t *tool, size_t max) {
+    const tb_json_t *root = tb_json_read_stored(pool, tool->parameters, 1, &(tb_err_t){0});
+    tb_str_t rest = tool->description;
+    tool->description = tb_utf8_cut(rest, max);
+    rest = tb_str_skip(rest, tool->description.len);
+    const tb_str_t own = tb_json_get_string(root, "description");
+    tb_buf_t out = {0};
+    TB_JSON_DOCUMENT (&out) {
+        tb_json_add_string(&out, "description",
+                           tb_pool_printf(pool, "The tool's description goes on: %.*s%s%.*s",
+                                          TB_FMT(rest), own.len > 0 ? "\n" : "", TB_FMT(own)));
+        TB_JSON_EACH_MEMBER (member, root)
+            if (!tb_str_is(member->key, "description"))
+                tb_json_add_member(&out, member);
     }
-    tb_pool_free(pool);
+    tool->parameters = tb_pool_copy(pool, tb_buf_str(&out));
+    tb_buf_free(&out);
+}
+
+tb_tool_t tb_schema_adapt(tb_pool_t *pool, const tb_tool_t *tool, tb_tool_rules_t rules,
+                          tb_property_names_t *names) {
+    if (rules.is_simple) {
+        rules.description_max = TB_SIMPLE_DESCRIPTION_MAX;
+        /* Step 4 renames properties itself, after it has followed the references to them. */
+        rules.schema.property_names = TB_ANY_NAMES;
+    }
+    tb_tool_t sent = *tool;
+    make_root_plain(pool, &sent, rules.schema);
+    if (rules.description_max > 0 && sent.description.len > rules.description_max)
+        move_description(pool, &sent, rules.description_max);
+    sent.parameters = tb_schema_repair(pool, sent.parameters, rules.schema, names);
+    if (rules.is_simple)
+        sent.parameters = tb_schema_simplify(pool, sent.parameters, names);
+    return sent;
 }

@@ -77,10 +77,10 @@ static void test_a_schema_gets_a_plain_root(void **state) {
     tb_talk_add_tool(talk, "none", "");
     tb_talk_add_tool(
         talk, "either",
-        "{'title':'t','properties':{'a':1},'anyOf':[{'properties':{'a':2,'b':3}},true]}");
+        "{'title':'t','properties':{'a':true},'anyOf':[{'properties':{'a':false,'b':{}}},true]}");
     const tb_str_t body = tb_talk_request(talk);
     assert_has(body, "'none','input_schema':{'type':'object','properties':{}}}");
-    assert_has(body, "{'type':'object','properties':{'a':1,'b':3},'title':'t'},'description':");
+    assert_has(body, "{'type':'object','properties':{'a':true,'b':{}},'title':'t'},'description':");
     assert_has(body, "must also match this schema: {\\'anyOf\\':[");
 }
 

@@ -28,7 +28,8 @@ static void test_a_request_puts_results_first_and_their_images_after(void **stat
     assert_str(
         tb_talk_request(talk),
         "{'stream':true,'stream_options':{'include_usage':true},'max_tokens':8192,'model':'m',"
-        "'tools':[{'type':'function','function':{'name':'ls','parameters':{'type':'object'}}}],"
+        "'tools':[{'type':'function','function':{'name':'ls','parameters':"
+        "{'type':'object','properties':{}}}}],"
         "'messages':[{'role':'system','content':'be brief'},{'role':'user','content':'hi'},"
         "{'role':'assistant','content':null,'tool_calls':["
         "{'type':'function','id':'f.ls:0','function':{'name':'ls','arguments':'{}'}},"
