@@ -83,12 +83,7 @@ static void on_text(tb_inbox_message_t *message, tb_str_t text) {
 }
 
 static void on_answered(tb_inbox_message_t *message, const tb_record_t *answer, bool is_replay) {
-    const tb_message_t *msg = &answer->message.msg;
-    /* A Job may give its answer whole, with no delta before it. */
-    if (!SEND_OF(message)->has_text && !is_replay)
-        for (size_t i = 0; i < msg->block_count; i++)
-            if (msg->blocks[i].type == TB_TEXT && msg->blocks[i].data.len > 0)
-                on_text(message, msg->blocks[i].data);
+    (void)answer, (void)is_replay;
     if (SEND_OF(message)->has_text)
         on_text(message, TB_STR("\n"));
     SEND_OF(message)->has_text = false;

@@ -102,6 +102,16 @@ def test_a_chat_hears_only_the_last_try(server, slack, provider):
     assert len(provider.requests) == 3 + 4 + 1 + 1
 
 
+@pytest.mark.parametrize("server", ["runtime", "sidecar"], indirect=True)
+def test_a_retry_in_a_tool_loop_repeats_no_call_and_no_text(sandbox, server, slack, provider):
+    provider.reply("Working", bash(f"echo once >> {sandbox.dir}/runs"))
+    provider.reply(BUSY)
+    provider.reply("Done")
+    assert posts_for(server, slack, 2) == ["Working", "Done"]
+    assert (sandbox.dir / "runs").read_text() == "once\n"
+    assert provider.requests[1].dialogue == provider.requests[2].dialogue
+
+
 def test_a_command_with_no_answer_fails_with_the_reason(command, provider):
     instance, ask = command
     for steps, status, text, reason in [

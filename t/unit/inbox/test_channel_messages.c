@@ -489,6 +489,7 @@ static void test_a_restart_during_a_wait_doubles_nothing(void **state) {
     settle();
     fail_turn(529);
     restart();
+    settle();
     rig_job_t *job = rig_take("beta");
     assert_buf(job->prompt, "user:hi ");
     rig_answer(job, "assistant:hello");
