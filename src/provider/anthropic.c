@@ -3,6 +3,7 @@
 #include "history/limits.h"
 #include "provider/anthropic_request.h"
 #include "provider/encode.h"
+#include "provider/finish_reason.h"
 #include "json/json.h"
 
 typedef enum { TEXT, TOOL_USE, THINKING, REDACTED_THINKING, UNKNOWN } kind_t;
@@ -56,21 +57,19 @@ static void read_usage(tb_translation_t *tr, const tb_json_t *holder) {
 /* A block's start and its deltas use the same member names. */
 static void read_content(tb_translation_t *tr, block_t *block, const tb_json_t *parts) {
     if (block->kind == TEXT) {
-        const tb_str_t text = tb_json_get_string(parts, "text");
-        block->text_bytes += text.len;
-        tb_builder_text(tr->builder, text);
+        block->text_bytes += tb_builder_text_delta(tr->builder, tb_json_get(parts, "text")).len;
     } else if (block->kind == TOOL_USE) {
-        const tb_str_t fragment = tb_json_get_string(parts, "partial_json");
-        if (fragment.len > 0)
+        const tb_json_t *fragment = tb_json_get(parts, "partial_json");
+        if (tb_json_string(fragment).len > 0)
             block->content->len = 0;
-        tb_builder_input(tr->builder, block->call, fragment);
+        tb_builder_input_delta(tr->builder, block->call, fragment);
     } else if (block->kind == THINKING) {
-        tb_builder_keep(tr->builder, block->content, tb_json_get_string(parts, "thinking"));
+        tb_builder_keep_delta(tr->builder, block->content, tb_json_get(parts, "thinking"));
         tb_builder_keep(tr->builder, block->signature, tb_json_get_string(parts, "signature"));
     } else if (block->kind == REDACTED_THINKING) {
         tb_builder_keep(tr->builder, block->signature, tb_json_get_string(parts, "data"));
     } else if (tb_builder_observes(tr->builder)) {
-        tb_builder_keep(tr->builder, block->content, tb_json_get_string(parts, "partial_json"));
+        tb_builder_keep_delta(tr->builder, block->content, tb_json_get(parts, "partial_json"));
     }
 }
 
@@ -97,10 +96,10 @@ static void start_block(tb_translation_t *tr, uint64_t index, const tb_json_t *s
             tb_pool_copy(tr->pool, tb_utf8_cut(tb_json_get_string(start, "id"), TB_LABEL_MAX));
         block->name =
             tb_pool_copy(tr->pool, tb_utf8_cut(tb_json_get_string(start, "name"), TB_LABEL_MAX));
-        block->call = tb_builder_call(tr->builder, tb_json_get_string(start, "id"));
+        block->call = tb_builder_call(tr->builder, tb_json_get_string(start, "id"), index);
         tb_builder_name(tr->builder, block->call, tb_json_get_string(start, "name"));
         const tb_json_t *input = tb_json_get(start, "input");
-        if (tb_json_first_member(input))
+        if (tb_json_first_member(input) || tb_json_string(input).len > 0)
             tb_builder_keep(tr->builder, block->content, input->span);
     }
     if (block->kind == UNKNOWN)
@@ -154,16 +153,11 @@ static void stop_block(tb_translation_t *tr, block_t *block) {
 
 static void read_stop_reason(tb_translation_t *tr, const tb_json_t *delta) {
     const tb_str_t reason = tb_json_get_string(delta, "stop_reason");
-    if (reason.len == 0)
+    if (!tb_str_is(reason, "refusal")) {
+        tb_finish_reason_read(tr, reason);
         return;
+    }
     tr->has_stop_reason = true;
-    tr->cut_short =
-        tb_str_is(reason, "max_tokens") || tb_str_is(reason, "model_context_window_exceeded");
-    if (tb_str_is(reason, "schema_enforcement_failed"))
-        tb_builder_fail(tr->builder, "the answer broke a tool's schema (%.*s); try again",
-                        TB_FMT(reason));
-    if (!tb_str_is(reason, "refusal"))
-        return;
     /* The kind is INPUT, since every later turn would be refused too while the content stays. */
     const tb_str_t why = tb_json_get_string(tb_json_get(delta, "stop_details"), "explanation");
     const tb_turn_error_t error = {
@@ -183,6 +177,8 @@ static bool is_signed(const block_t *block) {
 
 static void put_block(tb_buf_t *out, const block_t *block) {
     if (block->kind != TEXT && block->kind != TOOL_USE && !is_signed(block))
+        return;
+    if (block->kind == TOOL_USE && tb_partial_call_is_dropped(block->call))
         return;
     tb_json_open_object(out, NULL);
     tb_json_add_cstring(out, "type", kind_names[block->kind]);
@@ -205,8 +201,14 @@ static void finish(tb_translation_t *tr) {
     if (!tr->has_stop_reason)
         tb_builder_fail(tr->builder, "the provider's stream ended with no stop reason; try again");
     bool has_thinking = false;
-    for (const block_t *block = stream->first; block; block = block->next)
+    for (block_t *block = stream->last; block; block = block->prev) {
         has_thinking = has_thinking || is_signed(block);
+        if (block->kind == TEXT)
+            block->text_bytes += tb_builder_end_text(tr->builder).len;
+        else if (block->kind == TOOL_USE && block->content->len > 0)
+            stop_block(tr, block); /* The server has left that event out. */
+    }
+    tb_builder_settle(tr->builder, tr->cut_short);
     tb_buf_t *state = tb_builder_buffer(tr->builder);
     if (has_thinking) {
         TB_JSON_DOCUMENT (state) {
@@ -217,7 +219,7 @@ static void finish(tb_translation_t *tr) {
                     put_block(state, block);
         }
     }
-    tb_builder_finish(tr->builder, tr->cut_short, tb_buf_str(state));
+    tb_builder_finish(tr->builder, tb_buf_str(state));
 }
 
 static void decode(tb_translation_t *tr, const tb_json_t *event) {

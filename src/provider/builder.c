@@ -3,31 +3,21 @@
 #include "core/crypto.h"
 #include "core/utf8.h"
 #include "history/limits.h"
+#include "provider/partial_call.h"
+#include "provider/think_tags.h"
 #include "json/json.h"
 
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 
-struct tb_partial_call {
-    tb_partial_call_t *next;
-    tb_tool_call_t call; /* Without its input. */
-    tb_buf_t *input;
-    bool announced;
-    size_t passed_on; /* How much of the input has gone to the sink. */
-    bool closed;
-    bool takes_text;
-    bool has_changed, is_replaced; /* Since an observer's changes were last taken. */
-    /* The state of the JSON syntax at the end of the input so far. */
-    size_t depth;
-    bool in_string, after_backslash;
-};
-
 typedef struct buffer {
+    tb_buf_t bytes; /* First, so that a pointer to it is also one to the whole. */
+    tb_joiner_t joiner;
     struct buffer *next;
-    tb_buf_t bytes;
 } buffer_t;
 
+/* A tool of the request. `alias` is the name that the model knows. */
 typedef struct alias {
     struct alias *next;
     tb_str_t alias, name;
@@ -41,6 +31,10 @@ struct tb_builder {
     tb_property_names_t property_names;
     buffer_t *buffers;
     tb_buf_t text;
+    tb_joiner_t text_joiner;
+    tb_think_tags_t think_tags;
+    tb_buf_t joined; /* The latest result of a joiner. */
+    tb_buf_t unsent; /* The latest input for the sink. */
     tb_partial_call_t *calls;
     /* The call whose input is being passed on. Later calls wait for it to close. */
     tb_partial_call_t *current;
@@ -48,7 +42,8 @@ struct tb_builder {
     size_t size;
     tb_usage_t usage;
     tb_turn_error_t refusal;
-    bool begun, ended;
+    tb_str_t lost_call_reason;
+    bool begun, cut_short, ended;
     tb_event_t ending;
 
     /* For an observer. */
@@ -70,8 +65,13 @@ tb_builder_t *tb_builder_new(tb_pool_t *pool, tb_sink_t *sink, void *ctx) {
 void tb_builder_free(tb_builder_t *builder) {
     for (buffer_t *buffer = builder->buffers; buffer; buffer = buffer->next)
         tb_buf_free(&buffer->bytes);
+    for (tb_partial_call_t *call = builder->calls; call; call = call->next)
+        tb_buf_free(&call->args.text);
+    tb_think_tags_free(&builder->think_tags);
     tb_buf_free(&builder->text);
     tb_property_names_free(&builder->property_names);
+    tb_buf_free(&builder->joined);
+    tb_buf_free(&builder->unsent);
     tb_buf_free(&builder->output);
     tb_buf_free(&builder->notes);
     free(builder->parts);
@@ -92,6 +92,30 @@ void tb_builder_alias(tb_builder_t *builder, tb_str_t alias, tb_str_t name) {
 tb_property_names_t *tb_builder_property_names(tb_builder_t *builder) {
     builder->property_names.pool = builder->pool;
     return &builder->property_names;
+}
+
+void tb_builder_expect(tb_builder_t *builder, const tb_assignment_t *assignment) {
+    tb_think_tags_expect(&builder->think_tags, assignment);
+    for (size_t i = 0; i < assignment->tool_count; i++)
+        tb_builder_alias(builder, assignment->tools[i].name, assignment->tools[i].name);
+}
+
+static const alias_t *find_alias(const tb_builder_t *builder, tb_str_t name) {
+    const alias_t *row = builder->aliases;
+    while (row && !tb_str_eq(row->alias, name))
+        row = row->next;
+    return row;
+}
+
+bool tb_builder_has_tool(const tb_builder_t *builder, tb_str_t name) {
+    return find_alias(builder, name) != NULL;
+}
+
+bool tb_builder_has_longer_tool(const tb_builder_t *builder, tb_str_t start) {
+    for (const alias_t *row = builder->aliases; row; row = row->next)
+        if (row->alias.len > start.len && tb_str_eq(start, (tb_str_t){row->alias.ptr, start.len}))
+            return true;
+    return false;
 }
 
 void tb_builder_end_with_error(tb_builder_t *builder, const tb_turn_error_t *error) {
@@ -189,35 +213,99 @@ void tb_builder_keep(tb_builder_t *builder, tb_buf_t *buffer, tb_str_t bytes) {
         tb_buf_add(buffer, bytes);
 }
 
-void tb_builder_text(tb_builder_t *builder, tb_str_t text) {
-    if (text.len == 0 || !count_bytes(builder, text.len))
-        return;
-    tb_buf_add(&builder->text, text);
-    if (!tb_builder_observes(builder))
-        builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_TEXT, .text = text});
+/* An agent that reads the provider's bytes itself joins surrogates, but decodes each event's UTF-8
+ * alone. An observer does the same, so that the log has the text which the agent will send back. */
+static tb_str_t join(tb_builder_t *builder, tb_joiner_t *joiner, const tb_json_t *delta) {
+    return tb_joiner_add(joiner, delta, !tb_builder_observes(builder), &builder->joined);
+}
+
+void tb_builder_keep_delta(tb_builder_t *builder, tb_buf_t *buffer, const tb_json_t *delta) {
+    tb_builder_keep(builder, buffer, join(builder, &((buffer_t *)buffer)->joiner, delta));
 }
 
 void tb_builder_hold(tb_builder_t *builder) {
     builder->need = TB_NEEDS_ENDING;
 }
 
+/* ---- Text ---- */
+
+static void pass_text_on(tb_builder_t *builder, tb_str_t text) {
+    if (text.len == 0 || builder->ended)
+        return;
+    tb_buf_add(&builder->text, text);
+    if (!tb_builder_observes(builder))
+        builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_TEXT, .text = text});
+}
+
+static tb_str_t add_text(tb_builder_t *builder, tb_str_t text) {
+    const size_t before = builder->text.len;
+    if (text.len > 0 && count_bytes(builder, text.len))
+        pass_text_on(builder, tb_think_tags_add(&builder->think_tags, text));
+    return tb_str_skip(tb_buf_str(&builder->text), before);
+}
+
+/* `text` starts with a whole character, so it has the one that a delta left unfinished. */
+tb_str_t tb_builder_text(tb_builder_t *builder, tb_str_t text) {
+    builder->text_joiner = (tb_joiner_t){0};
+    return add_text(builder, text);
+}
+
+tb_str_t tb_builder_text_delta(tb_builder_t *builder, const tb_json_t *delta) {
+    return add_text(builder, join(builder, &builder->text_joiner, delta));
+}
+
+tb_str_t tb_builder_end_text(tb_builder_t *builder) {
+    const size_t before = builder->text.len;
+    add_text(builder, tb_joiner_end(&builder->text_joiner));
+    pass_text_on(builder, tb_think_tags_end(&builder->think_tags));
+    return tb_str_skip(tb_buf_str(&builder->text), before);
+}
+
+/* ---- Calls ---- */
+
+static void announce(tb_builder_t *builder, tb_partial_call_t *call) {
+    const tb_event_t start = {TB_EVENT_CALL_START,
+                              .call = {.id = call->call.id, .name = call->call.name}};
+    if (!call->announced)
+        builder->sink(builder->ctx, &start);
+    call->announced = true;
+}
+
+static void send_input(tb_builder_t *builder, tb_str_t input) {
+    input = tb_property_names_restore(&builder->property_names, input);
+    if (input.len > 0)
+        builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_CALL_INPUT, .text = input});
+}
+
+static void pass_input_on(tb_builder_t *builder, tb_partial_call_t *call, size_t len) {
+    builder->unsent.len = 0;
+    tb_arguments_take(&call->args, len, &builder->unsent);
+    send_input(builder, tb_buf_str(&builder->unsent));
+}
+
+/* Not while more of its name may come, or while it may prove to be a repeat. */
+static bool can_announce(const tb_builder_t *builder, const tb_partial_call_t *call) {
+    const tb_str_t name = call->call.name;
+    const bool has_whole_name =
+        call->closed || tb_partial_call_has_input(call) ||
+        (tb_builder_has_tool(builder, name) && !tb_builder_has_longer_tool(builder, name));
+    return name.len > 0 && has_whole_name && !tb_partial_call_may_repeat(builder->calls, call);
+}
+
 /* A fragment of input does not name its call, so a call is announced only once the call before it
- * is closed. */
+ * is closed and passed on. What still waits at the end is passed on by tb_builder_settle. */
 static void pass_calls_on(tb_builder_t *builder) {
-    for (tb_partial_call_t *call;
-         !builder->ended && (call = builder->current) && call->call.name.len > 0;) {
-        if (!call->announced)
-            builder->sink(builder->ctx,
-                          &(tb_event_t){.type = TB_EVENT_CALL_START, .call = call->call});
-        call->announced = true;
-        const tb_str_t unsent = tb_str_skip(tb_buf_str(call->input), call->passed_on);
+    for (tb_partial_call_t *call; !builder->ended && (call = builder->current) &&
+                                  (call->announced || can_announce(builder, call));) {
+        announce(builder, call);
         if (!call->closed && tb_property_names_any(&builder->property_names))
             return;
-        const tb_str_t text = tb_property_names_restore(&builder->property_names, unsent);
-        if (text.len > 0)
-            builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_CALL_INPUT, .text = text});
-        call->passed_on += unsent.len;
-        if (!call->closed || !call->next)
+        pass_input_on(builder, call, tb_arguments_settled_len(&call->args));
+        if (!call->closed || !call->next || !can_announce(builder, call->next))
+            return;
+        if (tb_str_is(tb_buf_str(&call->args.text), "{}"))
+            pass_input_on(builder, call, call->args.text.len);
+        if (call->args.taken == 0 && tb_partial_call_has_input(call))
             return;
         builder->current = call->next;
     }
@@ -236,9 +324,10 @@ static void report_change(tb_builder_t *builder, tb_partial_call_t *call, bool w
         builder->need = TB_NEEDS_CALLS;
 }
 
-tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
+tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t id, uint64_t position) {
     tb_partial_call_t *call = TB_NEW(builder->pool, tb_partial_call_t, 1);
-    call->input = tb_builder_buffer(builder);
+    call->given_id = tb_pool_copy(builder->pool, tb_utf8_cut(id, TB_LABEL_MAX));
+    call->position = position;
     if (++builder->call_count > TB_CALLS_MAX)
         tb_builder_over_limit(builder, "the answer has more tool calls than the limit of %d",
                               TB_CALLS_MAX);
@@ -250,7 +339,7 @@ tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
         usable = usable && !tb_str_eq((*place)->call.id, id);
     *place = call;
     call->call.id = usable || tb_builder_observes(builder)
-                        ? tb_pool_copy(builder->pool, tb_utf8_cut(id, TB_LABEL_MAX))
+                        ? call->given_id
                         : tb_pool_printf(builder->pool, "call_%.24s", tb_random_id().hex);
     if (!builder->current)
         builder->current = call;
@@ -260,73 +349,67 @@ tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t id) {
 }
 
 void tb_builder_name(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t name) {
-    if (call->call.name.len > 0 || name.len == 0)
-        return;
+    if (call->call.name.len == 0 && name.len > 0)
+        tb_builder_rename(builder, call, name);
+}
+
+void tb_builder_rename(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t name) {
     if (tb_builder_observes(builder))
         name = tb_utf8_cut(name, TB_LABEL_MAX);
     if (name.len > TB_LABEL_MAX)
         tb_builder_over_limit(builder,
                               "the model called a tool whose name is over the limit of %d bytes",
                               TB_LABEL_MAX);
-    const alias_t *row = builder->aliases;
-    while (row && !tb_str_eq(row->alias, name))
-        row = row->next;
+    const alias_t *row = find_alias(builder, name);
     if (!count_bytes(builder, row ? row->name.len : name.len))
         return;
     call->call.name = row ? row->name : tb_pool_copy(builder->pool, name);
     report_change(builder, call, call->closed);
 }
 
-/* Closes the call where its object ends. The input is validated when the answer ends. */
-static void track_nesting(tb_partial_call_t *call, tb_str_t fragment) {
-    for (size_t i = 0; i < fragment.len && !call->closed; i++) {
-        const char c = fragment.ptr[i];
-        if (call->after_backslash)
-            call->after_backslash = false;
-        else if (c == '"')
-            call->in_string = !call->in_string;
-        else if (call->in_string)
-            call->after_backslash = c == '\\';
-        else if (c == '{')
-            call->depth++;
-        else if (c == '}' && call->depth > 0)
-            call->closed = --call->depth == 0;
-    }
+static void observe_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t fragment) {
+    tb_arguments_append(&call->args, fragment);
+    if (call->takes_text)
+        return;
+    call->closed = call->closed || call->args.syntax.is_whole;
+    /* Some clients run a call once its input is any JSON, and we only see where an object ends. */
+    if (!call->closed && call->args.syntax.depth == 0 && tb_str_trim(fragment).len > 0)
+        tb_builder_hold(builder);
 }
 
 void tb_builder_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t fragment) {
-    if (fragment.len == 0)
+    if (fragment.len == 0 || !count_bytes(builder, fragment.len))
         return;
     const bool was_closed = call->closed;
-    tb_builder_keep(builder, call->input, fragment);
-    if (builder->ended)
-        return;
-    if (!call->takes_text)
-        track_nesting(call, fragment);
-    /* Some clients run a call once its input is any JSON, and we only see where an object ends. */
-    if (!call->takes_text && !call->closed && call->depth == 0 && tb_str_trim(fragment).len > 0)
-        tb_builder_hold(builder);
+    if (tb_builder_observes(builder)) {
+        observe_input(builder, call, fragment);
+    } else {
+        const size_t counted = call->args.text.len + fragment.len;
+        tb_arguments_add(&call->args, fragment);
+        builder->size -= counted - call->args.text.len;
+        call->closed = call->args.syntax.is_whole;
+    }
     report_change(builder, call, was_closed);
 }
 
+void tb_builder_input_delta(tb_builder_t *builder, tb_partial_call_t *call,
+                            const tb_json_t *delta) {
+    tb_builder_input(builder, call, join(builder, &call->joiner, delta));
+}
+
 void tb_builder_whole_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t input) {
-    const tb_str_t known = tb_buf_str(call->input);
+    const tb_str_t known = tb_buf_str(&call->args.text);
     if (input.len == 0 || builder->ended)
         return;
     if (known.len > input.len || !tb_str_eq(known, (tb_str_t){input.ptr, known.len})) {
-        call->input->len = call->passed_on = call->depth = 0;
-        call->in_string = call->after_backslash = false;
+        tb_arguments_replace(&call->args, TB_STR(""));
         call->is_replaced = true;
     }
-    tb_builder_input(builder, call, tb_str_skip(input, call->input->len));
-}
-
-void tb_partial_call_takes_text(tb_partial_call_t *call) {
-    call->takes_text = true;
+    tb_builder_input(builder, call, tb_str_skip(input, call->args.text.len));
 }
 
 void tb_builder_close(tb_builder_t *builder, tb_partial_call_t *call) {
-    if (tb_builder_observes(builder) && !call->takes_text && call->input->len == 0)
+    if (tb_builder_observes(builder) && !call->takes_text && !tb_partial_call_has_input(call))
         tb_builder_input(builder, call, TB_STR("{}"));
     if (call->closed)
         return;
@@ -334,38 +417,112 @@ void tb_builder_close(tb_builder_t *builder, tb_partial_call_t *call) {
     report_change(builder, call, false);
 }
 
-bool tb_partial_call_is_closed(const tb_partial_call_t *call) {
-    return call->closed;
+void tb_builder_lost_call(tb_builder_t *builder, tb_str_t reason) {
+    if (tb_builder_observes(builder) || !builder->aliases)
+        tb_builder_fail(builder, "the provider gave the answer up (%.*s); try again",
+                        TB_FMT(reason));
+    else if (builder->lost_call_reason.len == 0)
+        builder->lost_call_reason = tb_pool_copy(builder->pool, reason);
 }
 
-static void collect_calls(tb_builder_t *builder, bool cut_short, tb_message_t *msg) {
-    msg->calls = TB_NEW(builder->pool, tb_tool_call_t, builder->call_count);
-    for (tb_partial_call_t *partial = builder->calls; partial && !builder->ended;
-         partial = partial->next) {
-        tb_tool_call_t call = partial->call;
-        const tb_str_t input = tb_str_trim(tb_buf_str(partial->input));
-        tb_err_t err;
-        const bool valid = tb_json_object_text(builder->pool, input, &call.input, &err);
-        /* Empty input means {} only if another call followed. Otherwise the token limit may have
-         * come first. */
-        const bool maybe_unwritten = input.len == 0 && !(partial->closed && partial->next);
-        if (cut_short && (!valid || maybe_unwritten || call.name.len == 0))
-            return;
-        if (call.name.len == 0)
-            tb_builder_fail(builder, "the model made a tool call with no name; try again");
-        else if (!valid)
-            tb_builder_fail(builder,
-                            "the arguments of the model's call of \"%s\" are %s; try again",
-                            call.name.ptr, err.text);
-        call.input = tb_property_names_restore(&builder->property_names, call.input);
-        msg->calls[msg->call_count++] = call;
-        tb_builder_close(builder, partial);
+/* ---- The end of the answer ---- */
+
+static bool is_readable(const tb_partial_call_t *call) {
+    return call->call.name.len > 0 && call->fault.len == 0;
+}
+
+/* Empty input means {} only if another call followed. Otherwise the token limit may have come
+ * first. */
+static void drop_half_written_calls(tb_builder_t *builder) {
+    bool is_past_cut = false;
+    for (tb_partial_call_t *call = builder->calls; call; call = call->next) {
+        const bool maybe_unwritten =
+            tb_str_trim(tb_buf_str(&call->args.text)).len == 0 && !(call->closed && call->next);
+        is_past_cut |= !call->is_dropped && (!is_readable(call) || maybe_unwritten);
+        call->is_dropped |= is_past_cut;
     }
 }
 
-void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_state) {
+/* An agent that gave the model no tools cannot be expected to answer a call. */
+static void invalidate(tb_builder_t *builder, tb_partial_call_t *call) {
+    const tb_str_t error =
+        call->call.name.len == 0
+            ? TB_STR("the model made a tool call with no name")
+            : tb_pool_printf(builder->pool, "the arguments of the model's call of \"%s\" are %s",
+                             call->call.name.ptr, call->fault.ptr);
+    if (builder->aliases)
+        tb_partial_call_invalidate(builder->pool, call, error);
+    else
+        tb_builder_fail(builder, "%s; try again", error.ptr);
+}
+
+static void add_lost_call(tb_builder_t *builder) {
+    tb_partial_call_t *call = tb_builder_call(builder, TB_STR(""), 0);
+    tb_partial_call_invalidate(builder->pool, call,
+                               tb_pool_printf(builder->pool,
+                                              "the provider could not read a tool call (%s)",
+                                              builder->lost_call_reason.ptr));
+}
+
+/* If a call was announced and then cannot be read, all of its text follows, so that an agent which
+ * reads only the deltas cannot read it either. */
+static void pass_rest_on(tb_builder_t *builder, tb_partial_call_t *call) {
+    const bool was_announced = call->announced;
+    if (!call->is_dropped)
+        announce(builder, call);
+    if (was_announced && call->fault.len > 0)
+        pass_input_on(builder, call, call->args.text.len);
+    else if (call->args.taken > 0)
+        pass_input_on(builder, call, tb_arguments_settled_len(&call->args));
+    else if (!call->is_dropped &&
+             (tb_partial_call_has_input(call) || !tb_str_is(call->call.input, "{}")))
+        send_input(builder, call->call.input);
+}
+
+static void settle_calls(tb_builder_t *builder) {
+    tb_partial_call_t *waiting = builder->current;
+    builder->current = NULL;
+    tb_partial_calls_read(builder->pool, builder->calls, builder->cut_short);
+    if (builder->cut_short)
+        drop_half_written_calls(builder);
+    for (tb_partial_call_t *call = builder->calls; call; call = call->next)
+        if (!call->is_dropped && !is_readable(call))
+            invalidate(builder, call);
+    if (builder->lost_call_reason.len > 0 && !builder->cut_short)
+        add_lost_call(builder);
+    for (tb_partial_call_t *call = waiting ? waiting : builder->current; call && !builder->ended;
+         call = call->next)
+        pass_rest_on(builder, call);
+}
+
+void tb_builder_settle(tb_builder_t *builder, bool cut_short) {
+    builder->cut_short = cut_short;
     if (builder->refusal.code)
         tb_builder_reject(builder, &builder->refusal);
+    if (builder->ended)
+        return;
+    tb_builder_end_text(builder);
+    for (buffer_t *buffer = builder->buffers; buffer; buffer = buffer->next)
+        tb_builder_keep(builder, &buffer->bytes, tb_joiner_end(&buffer->joiner));
+    if (!tb_builder_observes(builder))
+        settle_calls(builder);
+    else if (!cut_short)
+        for (tb_partial_call_t *call = builder->calls; call; call = call->next)
+            tb_builder_close(builder, call);
+}
+
+static void collect_calls(tb_builder_t *builder, tb_message_t *msg) {
+    msg->calls = TB_NEW(builder->pool, tb_tool_call_t, builder->call_count);
+    for (const tb_partial_call_t *partial = builder->calls; partial; partial = partial->next) {
+        if (partial->is_dropped)
+            continue;
+        tb_tool_call_t call = partial->call;
+        call.input = tb_property_names_restore(&builder->property_names, call.input);
+        msg->calls[msg->call_count++] = call;
+    }
+}
+
+void tb_builder_finish(tb_builder_t *builder, tb_str_t provider_state) {
     if (builder->ended)
         return;
     tb_message_t msg = {.role = TB_ASSISTANT};
@@ -374,10 +531,7 @@ void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_
         msg.blocks[msg.block_count++].data = tb_buf_str(&builder->text);
     }
     if (!tb_builder_observes(builder))
-        collect_calls(builder, cut_short, &msg);
-    else if (!cut_short)
-        for (tb_partial_call_t *call = builder->calls; call; call = call->next)
-            tb_builder_close(builder, call);
+        collect_calls(builder, &msg);
     tb_err_t err;
     if (provider_state.len > 0 &&
         !tb_json_object_text(builder->pool, provider_state, &msg.provider_state, &err))
@@ -385,7 +539,11 @@ void tb_builder_finish(tb_builder_t *builder, bool cut_short, tb_str_t provider_
     if (!fits(builder, tb_message_size(&msg) + msg.provider_state.len))
         return;
     /* The calls decide the stop reason, since many servers report a plain stop after calls. */
-    const tb_stop_t stop = cut_short ? TB_MAX_TOKENS : builder->calls ? TB_TOOL_USE : TB_END_TURN;
+    const bool has_calls =
+        tb_builder_observes(builder) ? builder->calls != NULL : msg.call_count > 0;
+    const tb_stop_t stop = builder->cut_short ? TB_MAX_TOKENS
+                           : has_calls        ? TB_TOOL_USE
+                                              : TB_END_TURN;
     builder->ended = true;
     builder->ending =
         (tb_event_t){.type = TB_EVENT_COMPLETE, .answer = {msg, stop, builder->usage}};
@@ -430,12 +588,12 @@ static tb_call_part_t take_part(tb_partial_call_t *call, uint32_t index) {
         .index = index,
         .id = call->announced ? TB_STR("") : call->call.id,
         .name = call->announced ? TB_STR("") : call->call.name,
-        .input = tb_str_skip(tb_buf_str(call->input), call->passed_on),
+        .input = tb_str_skip(tb_buf_str(&call->args.text), call->args.taken),
         .replaces = call->is_replaced,
         .is_closed = call->closed,
     };
     call->announced = call->call.name.len > 0;
-    call->passed_on = call->input->len;
+    call->args.taken = call->args.text.len;
     call->has_changed = call->is_replaced = false;
     return part;
 }

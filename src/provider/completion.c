@@ -1,6 +1,7 @@
 #include "provider/completion.h"
 
 #include "conf/extra.h"
+#include "provider/arguments.h"
 #include "provider/refusal.h"
 
 #include <string.h>
@@ -59,6 +60,7 @@ bool tb_completion_begin(tb_completion_t *completion, const tb_assignment_t *ass
         completion->provider->answer(completion->tr.builder, assignment);
         return false;
     }
+    tb_builder_expect(completion->tr.builder, assignment);
     completion->provider->encode(&completion->tr, assignment, post);
     return true;
 }
@@ -82,7 +84,10 @@ static void end_stream(tb_completion_t *completion, const tb_turn_error_t *cause
     /* Gemini may end a stream with an error that is bare JSON, and no event. */
     if (tb_refusal_is_in(tb_buf_str(&completion->error_body)))
         refuse(completion, tb_buf_str(&completion->error_body));
-    if (completion->provider->decoder->put_state && completion->tr.has_stop_reason)
+    /* Some servers go on after a stop reason, which then does not show that nothing was lost. */
+    const bool is_cut =
+        cause && tb_builder_size(completion->tr.builder) > completion->tr.size_at_stop;
+    if (completion->provider->decoder->put_state && completion->tr.has_stop_reason && !is_cut)
         tb_decoder_finish(completion->provider->decoder, &completion->tr);
     if (cause)
         tb_builder_end_with_error(completion->tr.builder, cause);
@@ -105,11 +110,16 @@ static void read_event(tb_completion_t *completion, const tb_sse_event_t *event)
     tb_err_t err;
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *value = tb_json_read(pool, data, &err);
+    if (!value)
+        value = tb_json_read(pool, tb_escape_controls(pool, data), &(tb_err_t){0});
+    const tb_json_t *choice = tb_json_first_item(tb_json_get(value, "choices"));
     if (!tb_json_is(value, TB_JSON_OBJECT))
         tb_builder_fail(completion->tr.builder, "the provider sent an event that is %s; try again",
                         value ? "not a JSON object" : err.text);
     else if (tb_refusal_is(value))
-        refuse(completion, data);
+        refuse(completion, value->span);
+    else if (tb_refusal_is(choice))
+        refuse(completion, tb_json_span(choice));
     else {
         tb_builder_begin(completion->tr.builder);
         completion->provider->decoder->decode(&completion->tr, value);

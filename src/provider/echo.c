@@ -26,7 +26,8 @@ static void answer(tb_builder_t *builder, const tb_assignment_t *assignment) {
         stream(builder, last->blocks[i].data);
         separator = TB_STR("\n");
     }
-    tb_builder_finish(builder, false, TB_STR(""));
+    tb_builder_settle(builder, false);
+    tb_builder_finish(builder, TB_STR(""));
 }
 
 const tb_provider_t tb_provider_echo = {.name = "echo", .answer = answer};

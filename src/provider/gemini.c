@@ -2,6 +2,7 @@
 #include "core/utf8.h"
 #include "history/limits.h"
 #include "provider/encode.h"
+#include "provider/finish_reason.h"
 #include "provider/gemini_request.h"
 #include "json/json.h"
 
@@ -11,6 +12,7 @@ typedef struct part {
     struct part *next;
     kind_t kind;
     size_t text_bytes;
+    tb_partial_call_t *call;
     bool has_id;
     tb_buf_t *thought, *signature;
 } part_t;
@@ -18,28 +20,10 @@ typedef struct part {
 typedef struct {
     part_t *first, *last;
     size_t part_count;
+    size_t calls_in_event;
     bool has_text; /* Blank text does not count, since the answer does not keep it. */
     bool needs_state;
 } stream_t;
-
-/* The finish reasons whose cause is in the request; any other is the model's own failure. A
- * filter's reason has the kind INPUT, since every later turn would be stopped too while the content
- * stays. */
-static const struct {
-    const char *reason;
-    int code;
-    tb_error_kind_t kind;
-} refusals[] = {
-    {"SAFETY", 400, TB_ERROR_INPUT},
-    {"BLOCKLIST", 400, TB_ERROR_INPUT},
-    {"PROHIBITED_CONTENT", 400, TB_ERROR_INPUT},
-    {"SPII", 400, TB_ERROR_INPUT},
-    {"IMAGE_SAFETY", 400, TB_ERROR_INPUT},
-    {"IMAGE_PROHIBITED_CONTENT", 400, TB_ERROR_INPUT},
-    {"ESCALATION", 400, TB_ERROR_INPUT},
-    {"MISSING_THOUGHT_SIGNATURE", 400, TB_ERROR_THINKING},
-    {"PUP_LIMITED_DISABLED", 403, TB_ERROR_CONFIG},
-};
 
 static part_t *add_part(tb_translation_t *tr, kind_t kind, tb_str_t signature) {
     stream_t *stream = tr->state;
@@ -66,7 +50,8 @@ static void read_call(tb_translation_t *tr, const tb_json_t *call, part_t *part)
     const tb_str_t id = tb_json_get_string(call, "id"), args = tb_json_get_span(call, "args");
     part->has_id = id.len > 0;
     stream->needs_state = stream->needs_state || part->has_id;
-    tb_partial_call_t *partial = tb_builder_call(tr->builder, id);
+    tb_partial_call_t *partial = tb_builder_call(tr->builder, id, stream->calls_in_event++);
+    part->call = partial;
     tb_builder_name(tr->builder, partial, tb_json_get_string(call, "name"));
     const bool has_args = args.len > 0 && !tb_str_is(args, "null");
     tb_builder_input(tr->builder, partial,
@@ -74,8 +59,13 @@ static void read_call(tb_translation_t *tr, const tb_json_t *call, part_t *part)
     tb_builder_close(tr->builder, partial);
 }
 
-static void read_part(tb_translation_t *tr, const tb_json_t *part) {
+static void count_text(tb_translation_t *tr, tb_str_t text, tb_str_t signature) {
     stream_t *stream = tr->state;
+    stream->has_text = stream->has_text || !tb_utf8_blank(text);
+    add_part(tr, TEXT, signature)->text_bytes += text.len;
+}
+
+static void read_part(tb_translation_t *tr, const tb_json_t *part) {
     const tb_json_t *call = tb_json_get(part, "functionCall");
     const tb_str_t text = tb_json_get_string(part, "text");
     const tb_str_t signature = tb_json_get_string(part, "thoughtSignature");
@@ -86,36 +76,25 @@ static void read_part(tb_translation_t *tr, const tb_json_t *part) {
             tb_builder_keep(tr->builder, add_part(tr, THOUGHT, signature)->thought, text);
     } else if (tb_json_is(tb_json_get(part, "text"), TB_JSON_STRING) ||
                (signature.len > 0 && part->length == 1)) {
-        add_part(tr, TEXT, signature)->text_bytes += text.len;
-        stream->has_text = stream->has_text || !tb_utf8_blank(text);
-        tb_builder_text(tr->builder, text);
+        count_text(tr, tb_builder_text_delta(tr->builder, tb_json_get(part, "text")), signature);
     } else {
         tb_builder_output(tr->builder, part->span);
     }
 }
 
 static void read_parts(tb_translation_t *tr, const tb_json_t *candidate) {
+    stream_t *stream = tr->state;
+    stream->calls_in_event = 0;
     TB_JSON_EACH_ITEM (part, tb_json_get(tb_json_get(candidate, "content"), "parts"))
         if (!tb_builder_ending(tr->builder))
             read_part(tr, part);
 }
 
 static void read_finish_reason(tb_translation_t *tr, const tb_json_t *candidate) {
-    const tb_str_t reason = tb_json_get_string(candidate, "finishReason");
-    if (reason.len == 0 || tb_str_is(reason, "FINISH_REASON_UNSPECIFIED"))
-        return;
-    tr->has_stop_reason = true;
-    tr->cut_short = tb_str_is(reason, "MAX_TOKENS") || tb_str_is(reason, "CONTINUATION");
-    if (tr->cut_short || tb_str_is(reason, "STOP"))
-        return;
-    for (size_t i = 0; i < TB_COUNT(refusals); i++) {
-        if (!tb_str_is(reason, refusals[i].reason))
-            continue;
-        tb_builder_refuse(tr->builder, refusals[i].code, refusals[i].kind, reason);
-        return;
-    }
-    tb_builder_fail(tr->builder, "the provider gave the answer up (%.*s); try again",
-                    TB_FMT(reason));
+    tb_finish_reason_read(tr, tb_json_get_string(candidate, "finishReason"));
+    const tb_str_t rest = tr->has_stop_reason ? tb_builder_end_text(tr->builder) : TB_STR("");
+    if (rest.len > 0)
+        count_text(tr, rest, TB_STR(""));
 }
 
 static void read_block_reason(tb_translation_t *tr, const tb_json_t *feedback) {
@@ -181,7 +160,8 @@ static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
         tb_encode_state_tag(out, tr->target);
         TB_JSON_IN_ARRAY (out, "parts")
             for (const part_t *part = stream->first; part; part = part->next)
-                if (stream->has_text || part->text_bytes == 0)
+                if (part->call ? !tb_partial_call_is_dropped(part->call)
+                               : stream->has_text || part->text_bytes == 0)
                     put_part(out, part);
     }
 }

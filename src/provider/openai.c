@@ -1,21 +1,14 @@
 /* OpenAI's Chat Completions API, and the servers that imitate it: reads their answers. */
-#include "core/utf8.h"
 #include "history/limits.h"
+#include "provider/chat_calls.h"
 #include "provider/encode.h"
+#include "provider/finish_reason.h"
 #include "provider/openai_request.h"
 #include "json/json.h"
 
 #define OTHER_CHOICES_MAX 128
 
 static const char reasoning_content_key[] = "reasoning_content", reasoning_key[] = "reasoning";
-
-typedef struct call {
-    struct call *prev, *next;
-    tb_partial_call_t *partial;
-    uint64_t index;
-    tb_str_t id, name; /* As the server gave them. */
-    tb_buf_t *extra_content;
-} call_t;
 
 /* An item of OpenRouter's reasoning_details, whose text comes in fragments. */
 typedef struct detail {
@@ -34,84 +27,13 @@ typedef struct choice {
 
 typedef struct {
     choice_t *other_choices;
-    call_t *first_call, *last_call;
+    tb_chat_calls_t calls;
     detail_t *first_detail, *last_detail;
     size_t detail_count;
     const char *reasoning_key;
     tb_buf_t *reasoning;
-    bool has_extra_content;
+    bool has_content;
 } stream_t;
-
-/* Finds the call that a fragment continues, or returns NULL if it starts a new call. Servers repeat
- * or leave out both the index and the id, so neither is enough alone. */
-static call_t *find_call(const stream_t *stream, const tb_json_t *part, tb_str_t name,
-                         bool has_input) {
-    const bool has_index = tb_json_is(tb_json_get(part, "index"), TB_JSON_NUMBER);
-    const tb_str_t id = tb_json_get_string(part, "id");
-    call_t *call = stream->last_call;
-    while (call && ((has_index && call->index != tb_json_get_count(part, "index")) ||
-                    (id.len > 0 && !tb_str_eq(call->id, id))))
-        call = call->prev;
-    if (!call || name.len == 0 || call->name.len == 0)
-        return call;
-    const bool is_another =
-        !tb_str_eq(call->name, name) || (has_input && tb_partial_call_is_closed(call->partial));
-    return is_another ? NULL : call;
-}
-
-static call_t *add_call(tb_translation_t *tr, const tb_json_t *part) {
-    stream_t *stream = tr->state;
-    const tb_str_t id = tb_json_get_string(part, "id");
-    /* Some clients now take the call before this one as whole, though more of it may come. */
-    if (stream->last_call && !tb_partial_call_is_closed(stream->last_call->partial))
-        tb_builder_hold(tr->builder);
-    call_t *call = TB_NEW(tr->pool, call_t, 1);
-    *call = (call_t){
-        .prev = stream->last_call,
-        .partial = tb_builder_call(tr->builder, id),
-        .index = tb_json_get_count(part, "index"),
-        .id = tb_pool_copy(tr->pool, tb_utf8_cut(id, TB_LABEL_MAX)),
-        .extra_content = tb_builder_buffer(tr->builder),
-    };
-    *(stream->last_call ? &stream->last_call->next : &stream->first_call) = call;
-    stream->last_call = call;
-    return call;
-}
-
-/* A custom tool's call has "custom" in place of "function", and the older "function_call" has its
- * name and arguments in itself. */
-static const tb_json_t *function_of(const tb_json_t *part) {
-    const tb_json_t *function = tb_json_get_given(part, "function");
-    if (!function)
-        function = tb_json_get_given(part, "custom");
-    return function ? function : part;
-}
-
-static void read_call(tb_translation_t *tr, const tb_json_t *part) {
-    stream_t *stream = tr->state;
-    const tb_json_t *custom = tb_json_get_given(part, "custom");
-    const tb_json_t *function = function_of(part);
-    const tb_json_t *arguments = tb_json_get(function, function == custom ? "input" : "arguments");
-    const tb_str_t name = tb_json_get_string(function, "name");
-    tb_str_t input = tb_json_string(arguments);
-    if (arguments && !tb_json_is(arguments, TB_JSON_STRING) && !tb_json_is(arguments, TB_JSON_NULL))
-        input = tb_utf8_repair(tr->pool, arguments->span);
-
-    call_t *call = find_call(stream, part, name, tb_str_trim(input).len > 0);
-    if (!call)
-        call = add_call(tr, part);
-    if (function == custom)
-        tb_partial_call_takes_text(call->partial);
-    if (call->name.len == 0)
-        call->name = tb_pool_copy(tr->pool, name);
-    tb_builder_name(tr->builder, call->partial, name);
-    tb_builder_input(tr->builder, call->partial, input);
-    if (call->extra_content->len == 0 &&
-        tb_json_is(tb_json_get(part, "extra_content"), TB_JSON_OBJECT)) {
-        tb_builder_keep(tr->builder, call->extra_content, tb_json_get_span(part, "extra_content"));
-        stream->has_extra_content = true;
-    }
-}
 
 static void read_detail(tb_translation_t *tr, const tb_json_t *part) {
     stream_t *stream = tr->state;
@@ -141,17 +63,37 @@ static void read_detail(tb_translation_t *tr, const tb_json_t *part) {
     }
     if (!text_key)
         return;
-    tb_builder_keep(tr->builder, detail->text, tb_json_get_string(part, text_key));
+    tb_builder_keep_delta(tr->builder, detail->text, tb_json_get(part, text_key));
     tb_builder_keep(tr->builder, detail->signature, tb_json_get_string(part, "signature"));
 }
 
-typedef void item_reader_t(tb_translation_t *tr, const tb_json_t *item);
-
-static void read_list(tb_translation_t *tr, const tb_json_t *delta, const char *key,
-                      item_reader_t *read_item) {
-    TB_JSON_EACH_ITEM (item, tb_json_get(delta, key))
+/* The older "function_call" counts only where it does not repeat the list. */
+static void read_calls(tb_translation_t *tr, const tb_json_t *delta) {
+    stream_t *stream = tr->state;
+    size_t place = 0;
+    TB_JSON_EACH_ITEM (item, tb_json_get(delta, "tool_calls"))
         if (item->type == TB_JSON_OBJECT && !tb_builder_ending(tr->builder))
-            read_item(tr, item);
+            tb_chat_calls_read(tr, &stream->calls, item, place++);
+    const tb_json_t *older = tb_json_get(delta, "function_call");
+    if (tb_json_first_member(older) && (place == 0 || tb_builder_observes(tr->builder)))
+        tb_chat_calls_read(tr, &stream->calls, older, 0);
+}
+
+static void read_text(tb_translation_t *tr, const tb_json_t *text) {
+    stream_t *stream = tr->state;
+    stream->has_content = stream->has_content || tb_json_string(text).len > 0;
+    tb_builder_text_delta(tr->builder, text);
+}
+
+/* Mistral's content may be a list of parts, some of which are reasoning. */
+static void read_content(tb_translation_t *tr, const tb_json_t *delta) {
+    static const char *const reasoning_types[] = {"thinking", "reasoning", NULL};
+    const tb_json_t *content = tb_json_get(delta, "content");
+    read_text(tr, content);
+    TB_JSON_EACH_ITEM (part, content)
+        if (!tb_str_is_one_of(tb_json_get_string(part, "type"), reasoning_types))
+            read_text(tr, part->type == TB_JSON_STRING ? part : tb_json_get(part, "text"));
+    read_text(tr, tb_json_get(delta, "refusal"));
 }
 
 /* Servers have two names for reasoning, and some send both. The name that comes first is kept. */
@@ -163,18 +105,14 @@ static void read_reasoning(tb_translation_t *tr, const tb_json_t *delta, const c
         stream->reasoning = tb_builder_buffer(tr->builder);
     }
     if (stream->reasoning_key == key)
-        tb_builder_keep(tr->builder, stream->reasoning, text);
+        tb_builder_keep_delta(tr->builder, stream->reasoning, tb_json_get(delta, key));
 }
 
 /* Reads what only a relayed request can ask for. */
 static void observe_delta(tb_translation_t *tr, const tb_json_t *delta) {
     static const char *const output_keys[] = {"annotations", "audio", "images", NULL};
     TB_JSON_EACH_MEMBER (member, delta) {
-        if (member->length == 0)
-            continue;
-        if (tb_str_is(member->key, "function_call"))
-            read_call(tr, member);
-        if (!tb_str_is_one_of(member->key, output_keys))
+        if (member->length == 0 || !tb_str_is_one_of(member->key, output_keys))
             continue;
         tb_buf_t object = {0};
         TB_JSON_DOCUMENT (&object)
@@ -187,29 +125,34 @@ static void observe_delta(tb_translation_t *tr, const tb_json_t *delta) {
 static void read_delta(tb_translation_t *tr, const tb_json_t *delta) {
     read_reasoning(tr, delta, reasoning_content_key);
     read_reasoning(tr, delta, reasoning_key);
-    read_list(tr, delta, "reasoning_details", read_detail);
-    const tb_json_t *content = tb_json_get(delta, "content");
-    tb_builder_text(tr->builder, tb_json_string(content));
-    TB_JSON_EACH_ITEM (part, content) /* Mistral's content may be a list. */
-        tb_builder_text(tr->builder, tb_json_get_string(part, "text"));
-    tb_builder_text(tr->builder, tb_json_get_string(delta, "refusal"));
-    read_list(tr, delta, "tool_calls", read_call);
+    TB_JSON_EACH_ITEM (item, tb_json_get(delta, "reasoning_details"))
+        if (item->type == TB_JSON_OBJECT && !tb_builder_ending(tr->builder))
+            read_detail(tr, item);
+    read_content(tr, delta);
+    read_calls(tr, delta);
     if (tb_builder_observes(tr->builder))
         observe_delta(tr, delta);
 }
 
-static void read_finish_reason(tb_translation_t *tr, tb_str_t reason) {
+/* Some servers end a stream with the whole message. It counts only for what no delta has brought.
+ */
+static void read_last_message(tb_translation_t *tr, const tb_json_t *message) {
+    const stream_t *stream = tr->state;
+    if (!stream->has_content)
+        read_content(tr, message);
+    if (!stream->calls.first)
+        read_calls(tr, message);
+}
+
+static void read_choice(tb_translation_t *tr, const tb_json_t *choice, const char *delta_key) {
+    read_delta(tr, tb_json_get(choice, delta_key));
+    const tb_str_t reason = tb_json_get_string(choice, "finish_reason");
     if (reason.len == 0)
         return;
-    tr->has_stop_reason = true;
-    if (tb_str_is(reason, "length") || tb_str_is(reason, "model_length"))
-        tr->cut_short = true;
-    if (tb_str_is(reason, "error") || tb_str_is(reason, "abort") ||
-        tb_str_is(reason, "insufficient_system_resource"))
-        tb_builder_fail(tr->builder, "the provider gave the answer up (%.*s); try again",
-                        TB_FMT(reason));
-    if (tb_str_is(reason, "content_filter"))
-        tb_builder_refuse(tr->builder, 400, TB_ERROR_INPUT, reason);
+    if (!tb_builder_observes(tr->builder))
+        read_last_message(tr, tb_json_get(choice, "message"));
+    tb_finish_reason_read_native(tr, tb_json_get_string(choice, "native_finish_reason"));
+    tb_finish_reason_read(tr, reason);
 }
 
 /* Gemini counts its thinking only in total_tokens. */
@@ -243,7 +186,7 @@ static void observe_other_choice(tb_translation_t *tr, const tb_json_t *choice) 
     const choice_t *other =
         delta ? find_other_choice(tr, tb_json_get_count(choice, "index")) : NULL;
     if (other)
-        tb_builder_keep(tr->builder, other->text, tb_json_get_string(delta, "content"));
+        tb_builder_keep_delta(tr->builder, other->text, tb_json_get(delta, "content"));
     if (!other || can_be_acted_on)
         tb_builder_output(tr->builder, choice->span);
     if (can_be_acted_on)
@@ -268,8 +211,7 @@ static void read_chunk(tb_translation_t *tr, const tb_json_t *chunk, const char 
     const tb_json_t *choices = tb_json_get(chunk, "choices");
     TB_JSON_EACH_ITEM (choice, choices) {
         if (tb_decoder_is_first_choice(tr, choices, choice)) {
-            read_delta(tr, tb_json_get(choice, delta_key));
-            read_finish_reason(tr, tb_json_get_string(choice, "finish_reason"));
+            read_choice(tr, choice, delta_key);
         } else if (tb_builder_observes(tr->builder)) {
             observe_other_choice(tr, choice);
         }
@@ -313,13 +255,13 @@ static void put_detail(tb_buf_t *out, const detail_t *detail) {
 /* Servers that use the name "reasoning" need it back only beside tool calls. OpenRouter's
  * "reasoning" only repeats its reasoning_details. */
 static bool keeps_reasoning(const stream_t *stream) {
-    return stream->reasoning_key == reasoning_key ? stream->first_call && !stream->first_detail
+    return stream->reasoning_key == reasoning_key ? stream->calls.first && !stream->first_detail
                                                   : stream->reasoning != NULL;
 }
 
 static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
     const stream_t *stream = tr->state;
-    if (!keeps_reasoning(stream) && !stream->first_detail && !stream->has_extra_content)
+    if (!keeps_reasoning(stream) && !stream->first_detail && !stream->calls.has_extra_content)
         return;
     TB_JSON_DOCUMENT (out) {
         tb_encode_state_tag(out, tr->target);
@@ -329,12 +271,7 @@ static void put_state(tb_buf_t *out, const tb_translation_t *tr) {
             TB_JSON_IN_ARRAY (out, "reasoning_details")
                 for (const detail_t *detail = stream->first_detail; detail; detail = detail->next)
                     put_detail(out, detail);
-        if (stream->has_extra_content)
-            TB_JSON_IN_ARRAY (out, "extra_content")
-                for (const call_t *call = stream->first_call; call; call = call->next)
-                    tb_json_add_raw(out, NULL,
-                                    call->extra_content->len ? tb_buf_str(call->extra_content)
-                                                             : TB_STR("null"));
+        tb_chat_calls_put_state(out, &stream->calls);
     }
 }
 

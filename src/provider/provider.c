@@ -16,9 +16,10 @@ const tb_provider_t *tb_provider_find(tb_str_t name) {
 
 void tb_decoder_finish(const tb_decoder_t *decoder, const tb_translation_t *tr) {
     tb_buf_t *state = tb_builder_buffer(tr->builder);
+    tb_builder_settle(tr->builder, tr->cut_short);
     if (decoder->put_state)
         decoder->put_state(state, tr);
-    tb_builder_finish(tr->builder, tr->cut_short, tb_buf_str(state));
+    tb_builder_finish(tr->builder, tb_buf_str(state));
 }
 
 bool tb_decoder_is_first_choice(const tb_translation_t *tr, const tb_json_t *list,

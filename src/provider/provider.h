@@ -52,6 +52,7 @@ typedef struct {
     const tb_json_t *extra; /* The model's `extra` settings, checked. NULL if there are none. */
     tb_builder_t *builder;
     bool has_stop_reason, cut_short; /* Set by the provider from its stream. */
+    size_t size_at_stop;             /* The builder's size when the last stop reason came. */
     tb_str_t response_id;            /* Of the Responses protocol. */
     void *state; /* `state_size` bytes of the provider's own, at first zeroed. */
 } tb_translation_t;

@@ -5,6 +5,7 @@
  * these steps, so each step adds only what the earlier ones have not. */
 #include "core/utf8.h"
 #include "history/limits.h"
+#include "provider/finish_reason.h"
 #include "provider/refusal.h"
 
 typedef struct call {
@@ -73,7 +74,8 @@ static call_t *add_call(tb_translation_t *tr, const tb_json_t *event, const tb_j
     call_t *call = TB_NEW(tr->pool, call_t, 1);
     *call = (call_t){
         .prev = stream->last_call,
-        .partial = tb_builder_call(tr->builder, tb_json_get_string(item, "call_id")),
+        .partial = tb_builder_call(tr->builder, tb_json_get_string(item, "call_id"),
+                                   tb_json_get_count(event, "output_index")),
         .item_id = tb_pool_copy(tr->pool, label(item, "id")),
         .call_id = tb_pool_copy(tr->pool, label(item, "call_id")),
         .has_index = tb_json_get_given(event, "output_index") != NULL,
@@ -106,8 +108,13 @@ static void name_call(tb_translation_t *tr, const call_t *call, const tb_json_t 
 
 static void begin_item(tb_translation_t *tr, const tb_json_t *event) {
     const tb_json_t *item = tb_json_get(event, "item");
-    if (is_agents_call(item))
-        name_call(tr, add_call(tr, event, item), item);
+    if (!is_agents_call(item))
+        return;
+    /* An item that is announced twice is still one item. */
+    const call_t *call = find_call_of_item(tr->state, event, item);
+    if (!call || !is_at_index(call, event) || tb_partial_call_has_input(call->partial))
+        call = add_call(tr, event, item);
+    name_call(tr, call, item);
 }
 
 static void read_fragment(tb_translation_t *tr, const tb_json_t *event, bool is_last) {
@@ -116,23 +123,23 @@ static void read_fragment(tb_translation_t *tr, const tb_json_t *event, bool is_
         read_whole_input(tr, call, event);
         tb_builder_close(tr->builder, call->partial);
     } else if (call) {
-        tb_builder_input(tr->builder, call->partial, tb_json_get_string(event, "delta"));
+        tb_builder_input_delta(tr->builder, call->partial, tb_json_get(event, "delta"));
     }
 }
 
 /* ---- Whole items ---- */
 
-static void add_text(tb_translation_t *tr, tb_str_t text) {
+static void read_text_delta(tb_translation_t *tr, const tb_json_t *event) {
     stream_t *stream = tr->state;
-    stream->text_len += text.len;
-    tb_builder_text(tr->builder, text);
+    stream->text_len += tb_builder_text_delta(tr->builder, tb_json_get(event, "delta")).len;
 }
 
 static void read_whole_text(tb_translation_t *tr, tb_str_t text) {
     stream_t *stream = tr->state;
     const size_t known = stream->text_len - stream->whole_text_len;
     if (text.len > known)
-        add_text(tr, tb_str_skip(text, tb_utf8_cut(text, known).len));
+        stream->text_len +=
+            tb_builder_text(tr->builder, tb_str_skip(text, tb_utf8_cut(text, known).len)).len;
     stream->whole_text_len += text.len;
 }
 
@@ -195,13 +202,11 @@ static void finish(tb_translation_t *tr, const tb_json_t *response) {
     read_response(tr, response);
     const tb_str_t reason =
         tb_json_get_string(tb_json_get(response, "incomplete_details"), "reason");
-    tr->cut_short = tb_str_is(reason, "max_output_tokens");
-    if (tb_str_is(reason, "content_filter"))
-        tb_builder_refuse(tr->builder, 400, TB_ERROR_INPUT, reason);
-    else if (reason.len > 0 && !tr->cut_short)
-        tb_builder_fail(tr->builder, "the provider gave the answer up (%.*s); try again",
-                        TB_FMT(reason));
-    tb_builder_finish(tr->builder, tr->cut_short, TB_STR(""));
+    tb_finish_reason_read(tr, reason);
+    if (reason.len == 0 && tb_str_is(tb_json_get_string(response, "status"), "incomplete"))
+        tr->cut_short = true;
+    tb_builder_settle(tr->builder, tr->cut_short);
+    tb_builder_finish(tr->builder, TB_STR(""));
 }
 
 static void fail(tb_translation_t *tr, const tb_json_t *response) {
@@ -216,7 +221,7 @@ static void decode(tb_translation_t *tr, const tb_json_t *event) {
         return;
     type = tb_str_skip(type, strlen("response."));
     if (tb_str_is(type, "output_text.delta") || tb_str_is(type, "refusal.delta"))
-        add_text(tr, tb_json_get_string(event, "delta"));
+        read_text_delta(tr, event);
     else if (tb_str_starts(type, "function_call_arguments.") ||
              tb_str_starts(type, "custom_tool_call_input."))
         read_fragment(tr, event, tb_str_take_end(&type, ".done"));

@@ -2,6 +2,7 @@
 
 #include "core/log.h"
 #include "core/loop.h"
+#include "history/invalid_call.h"
 #include "runtime/files.h"
 #include "runtime/shell.h"
 #include "json/json.h"
@@ -205,6 +206,8 @@ static void start_run(run_t *run) {
     const builtin_t *builtin = find_builtin(name);
     if (run->round->refusal) {
         fail_run(run, run->round->refusal, TB_STR(""));
+    } else if (tb_str_is(name, TB_INVALID_CALL)) {
+        fail_run(run, "The call could not be read. " TB_INVALID_CALL_ADVICE, TB_STR(""));
     } else if (!builtin) {
         fail_run(run, "unknown tool: ", name);
     } else if (!is_enabled(run->round->toolbox, name)) {

@@ -93,7 +93,8 @@ class Dialect(ABC):
 
 
 def data_event(value: Any) -> bytes:
-    return f"data: {json.dumps(value, ensure_ascii=False)}\n\n".encode()
+    """Half of a surrogate pair is written as its escape."""
+    return f"data: {json.dumps(value, ensure_ascii=False)}\n\n".encode(errors="backslashreplace")
 
 
 def named_event(kind: str, **members: Any) -> bytes:

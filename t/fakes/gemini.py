@@ -5,7 +5,7 @@ import json
 from typing import Any, Iterator, Optional
 
 from . import gemini_rules
-from .dialect import Dialect, Prompt, Stream
+from .dialect import Dialect, Prompt, Stream, data_event
 from .refusal import Headers, Json, count_tokens
 from .script import Thinking, ToolCall, Usage
 
@@ -34,7 +34,7 @@ class GeminiStream(Stream):
         usage = {"promptTokenCount": self.usage.input, **(usage or {})}
         response = {**members, "usageMetadata": usage, "modelVersion": self.body["model"]}
         self._responses.append(response)
-        return f"data: {json.dumps(response, ensure_ascii=False)}\r\n\r\n".encode()
+        return data_event(response).replace(b"\n", b"\r\n")
 
     def _part(self, part: Json, signed: bool, usage: Optional[Json] = None, **more: Any) -> bytes:
         if signed:

@@ -45,9 +45,10 @@ static tb_completion_t *begin(tb_pool_t *pool, const tb_target_t *target,
     tb_message_t messages[] = {question, answer ? *answer : question, question};
     tb_completion_t *completion = tb_completion_new(pool, target, on_event, seen);
     tb_post_t post;
-    REQUIRE(tb_completion_begin(
-        completion, &(tb_assignment_t){.messages = messages, .message_count = answer ? 3 : 1},
-        &post));
+    tb_tool_t tool = {TB_STR("bash"), .parameters = TB_STR("{}")};
+    const tb_assignment_t assignment = {
+        .tools = &tool, .tool_count = 1, .messages = messages, .message_count = answer ? 3 : 1};
+    REQUIRE(tb_completion_begin(completion, &assignment, &post));
     REQUIRE(!answer || is_json(tb_buf_str(&post.body)));
     tb_buf_free(&post.body);
     return completion;

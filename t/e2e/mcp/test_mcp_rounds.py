@@ -134,6 +134,12 @@ def test_the_router_gets_no_mcp_tools(rig, server, provider):
     assert len(server.calls) == 1 and rig.shown("remote", "hidden") == []
 
 
+def test_a_call_that_cannot_be_read_is_not_sent_and_names_no_mcp_tool(rig, server, provider):
+    assert rig.ask(ToolCall("remote", '{"q": hidden}', id="r1")).text == "OK"
+    assert provider.last.dialogue[1][2] == "invalid_tool_call"
+    assert server.calls == [] and rig.shown("remote", "hidden") == []
+
+
 def test_a_providers_error_names_no_mcp_tool(rig, provider):
     rig.offered()
     names = ", ".join(f"'{name}'" for name, _, _ in provider.last.tools)

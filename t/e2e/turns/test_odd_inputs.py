@@ -195,27 +195,49 @@ BROKEN = {
     "closed inside a call": ([HALF, End()], ""),
     "an error inside a call": ([HALF, StreamError("Overloaded", 502)], "Overloaded"),
     "cut after a whole call": ([ToolCall("bash", LS), Cut()], ""),
-    "half of the arguments": ([HALF], '"bash"'),
-    "words as arguments": ([ToolCall("bash", "ls -l")], '"bash"'),
-    "a list as arguments": ([ToolCall("bash", '["ls"]')], '"bash"'),
-    "Python as arguments": ([ToolCall("bash", "{'a': True}")], '"bash"'),
-    "text after the arguments": ([ToolCall("bash", "{}{}")], '"bash"'),
-    "a good call and a bad one": ([ToolCall("bash", LS), ToolCall("other", "{,}")], '"other"'),
 }
 
 
 @every_provider
-def test_a_call_that_cannot_be_read_is_an_error_and_is_not_stored(each):
+def test_a_call_in_a_broken_stream_is_an_error_and_is_not_stored(each):
     def check(talk, steps, clue):
         error = talk.answer(*steps).error()
         assert error.code in (500, 502) and error.kind == pb.TurnError.OTHER
-        if talk.provider.name == "gemini" and clue.startswith('"'):
-            clue = "MALFORMED_FUNCTION_CALL"  # It does not say which tool was meant.
         assert clue in error.message == talk.logged()["message"]
         assert talk.history.texts() == ["go"]
         assert talk.start().text() == "OK" and talk.sent() == [GO]
 
     each(BROKEN, check)
+
+
+# The calls that the model writes. The last cannot be read.
+UNREADABLE = {
+    "half of the arguments": [[HALF]],
+    "words as arguments": [[ToolCall("bash", "ls -l")]],
+    "a list as arguments": [[ToolCall("bash", '["ls"]')]],
+    "Python as arguments": [[ToolCall("bash", "{'a': True}")]],
+    "two objects": [[ToolCall("bash", '{"a":1}{"a":2}')]],
+    "a good call and a bad one": [[ToolCall("bash", LS), ToolCall("other", "{,}")]],
+}
+
+
+@every_provider
+def test_a_call_that_cannot_be_read_is_not_run_and_the_model_is_told(each):
+    def check(talk, calls):
+        complete = talk.answer(*calls).complete()
+        *good, (name, told) = calls_of(complete)
+        assert (complete.stop_reason, name) == (pb.TOOL_USE, "invalid_tool_call")
+        assert good == [(call.name, call.input) for call in calls[:-1]]
+        if talk.provider.name == "gemini":  # It sends nothing of the call.
+            assert "MALFORMED_FUNCTION_CALL" in told["error"]
+        else:
+            assert f'"{calls[-1].name}"' in told["error"]
+            assert told["start_of_arguments"] == calls[-1].input
+        results = [result(call.id, "no such tool") for call in complete.tool_calls]
+        assert talk.start(*results).text() == "OK"
+        assert ("call", name, told) in talk.sent()
+
+    each(UNREADABLE, check)
 
 
 EMPTY = ("user", "[Empty message.]")

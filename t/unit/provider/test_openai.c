@@ -118,8 +118,8 @@ static void test_interleaved_calls_are_passed_on_one_after_the_other(void **stat
 static void test_calls_are_told_apart_without_index_or_id(void **state) {
     tb_talk_t *talk = ask(state, PART("'index':0,'id':'x',", "'name':'f','arguments':''"));
     tb_talk_feed(talk, PART("'index':0,'id':'y',", "'name':'f','arguments':{'n':1}"));
-    tb_talk_feed(talk, PART("'index':0,'id':'y',", "'name':'f','arguments':'{}'"));
-    tb_talk_feed(talk, PART("'id':'',", "'name':'f','arguments':'{}'") PART("", "'name':'g'"));
+    tb_talk_feed(talk, PART("'index':0,'id':'y',", "'name':'f','arguments':{'n':2}"));
+    tb_talk_feed(talk, PART("'id':'',", "'name':'f','arguments':{'n':3}") PART("", "'name':'g'"));
     tb_talk_feed(talk, FINISH("stop"));
     const tb_message_t *msg = &tb_talk_answer(talk)->msg;
     assert_int_equal(msg->call_count, 5);

@@ -152,6 +152,40 @@ static void test_what_an_agent_could_run_before_it_is_logged_waits_for_the_endin
     }
 }
 
+/* The agent reads the stream itself, and sends back what it has made of it. */
+static void test_the_log_has_what_the_agent_sees(void **state) {
+    begin_stream(state, TB_ENDPOINT_CHAT);
+    const char *text = DELTA("'content':'<think>a\\ud83d'") DELTA("'content':'\\ude00</think>'");
+    feed(text);
+    assert_got(at_once, text);
+    assert_got(text, "<think>a😀</think>");
+    feed(CALL(0, "a", "{") CALL(0, "b", "}") CALL(1, "a", "{}"));
+    assert_got(calls, "<0 a f {}.><1 a f {}.>");
+    feed(EVENT("{'choices':[{'index':0,'finish_reason':'novelty'}]}") DONE);
+    assert_has(end(NULL)->relay_end.note, "(novelty), so it may be incomplete");
+
+    whole(state, TB_ENDPOINT_CHAT, 200,
+          "{'choices':[{'message':{'tool_calls':[{'id':'a','custom':{'name':'f','input':'x'}},"
+          "{'id':'b','custom':{'name':'f','input':'y'}}]},'finish_reason':'stop'}]}");
+    assert_got(calls, "<0 a f x.><1 b f y.>");
+}
+
+static void test_responses_sent_twice_split_or_cut(void **state) {
+    begin_stream(state, TB_ENDPOINT_RESPONSES);
+    feed(RESPONSE("output_text.delta", "'delta':'a\\ud83d'") RESPONSE("output_text.delta",
+                                                                      "'delta':'\\ude00'")
+             RESPONSE("output_item.done", "'item':{'type':'message','content':[{'text':'a😀b'}]}"));
+    assert_got(text, "a😀b");
+    const char *added =
+        RESPONSE("output_item.added",
+                 "'output_index':1,'item':{'type':'function_call','call_id':'a','name':'f'}");
+    feed(added);
+    feed(added);
+    assert_got(calls, "");
+    feed(RESPONSE("incomplete", "'response':{'status':'incomplete'}"));
+    assert_int_equal(end(NULL)->answer.stop, TB_MAX_TOKENS);
+}
+
 static void test_other_choices_are_output(void **state) {
     begin_stream(state, TB_ENDPOINT_CHAT);
     feed(EVENT("{'choices':[{'index':1,'delta':{'content':'a'}}]}")
@@ -354,6 +388,8 @@ int main(void) {
         RELAY_TEST(test_only_whole_events_pass_and_a_crlf_stays_whole),
         RELAY_TEST(test_a_closed_call_and_the_ending_begin_their_runs),
         RELAY_TEST(test_what_an_agent_could_run_before_it_is_logged_waits_for_the_ending),
+        RELAY_TEST(test_the_log_has_what_the_agent_sees),
+        RELAY_TEST(test_responses_sent_twice_split_or_cut),
         RELAY_TEST(test_other_choices_are_output),
         RELAY_TEST(test_a_refusal_and_an_unknown_block_end_nothing),
         RELAY_TEST(test_responses_calls_of_each_kind),
