@@ -1,9 +1,11 @@
 #include "cli/chat.h"
 
+#include "cli/chat_prompt.h"
 #include "cli/chat_turn.h"
 #include "cli/draft.h"
 #include "cli/line_editor.h"
 #include "cli/screen.h"
+#include "core/crypto.h"
 #include "core/file.h"
 #include "core/text_file.h"
 #include "core/utf8.h"
@@ -17,7 +19,6 @@
 #include <unistd.h>
 
 #define DEFAULT_ADDRESS "127.0.0.1:9090"
-#define COMMANDS "/image FILE attaches an image, Ctrl-C cancels a turn, Ctrl-D or /quit leaves"
 
 enum { EXIT_USAGE = 2, EXIT_INTERRUPTED = 128 + SIGINT };
 
@@ -38,7 +39,7 @@ static const char usage[] =
     "  --key-file FILE      that certificate's key\n"
     "  -h, --help           print this help\n"
     "\n"
-    "At the prompt, " COMMANDS ".\n";
+    "At the prompt, /help lists the commands.\n";
 
 typedef struct {
     bool wants_help;
@@ -120,13 +121,11 @@ static bool read_options(chat_t *chat, int argc, char **argv, tb_err_t *err) {
 static tb_chat_turn_result_t send_message(chat_t *chat, tb_str_t text) {
     tb_message_t message = tb_draft_message(&chat->draft, text);
     tb_request_t request = chat->request;
+    const tb_id_t id = tb_random_id();
+    request.request_id = tb_str(id.hex);
     request.messages = &message;
     request.message_count = 1;
-    const tb_chat_turn_result_t result = tb_chat_turn_run(&chat->controller, request);
-    /* If the controller was unavailable, the images stay attached for the next try. */
-    if (result != TB_CHAT_UNAVAILABLE)
-        tb_draft_clear(&chat->draft);
-    return result;
+    return tb_chat_turn_run(&chat->controller, request);
 }
 
 /* Reads all of stdin, and removes the newlines at its end. */
@@ -165,50 +164,14 @@ static int run_once(chat_t *chat, char **words) {
     return result == TB_CHAT_ANSWERED ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
-/* No shell has seen the name, so ~/ is expanded here. */
-static void attach(chat_t *chat, tb_str_t name) {
-    const char *home = tb_str_starts(name, "~/") ? getenv("HOME") : NULL;
-    tb_pool_t *pool = tb_pool_new();
-    const tb_str_t rest = tb_str_skip(name, home != NULL);
-    const char *path = tb_pool_printf(pool, "%s%.*s", home ? home : "", TB_FMT(rest)).ptr;
-    tb_err_t err;
-    if (tb_draft_attach(&chat->draft, path, &err))
-        tb_screen_note("%s goes with your next message", path);
-    else
-        tb_screen_note("%s", err.text);
-    tb_pool_free(pool);
-}
-
-/* A command is a slash and one word. Any other line that starts with a slash, such as a path, is
- * a message. */
-static bool looks_like_command(tb_str_t line) {
-    return tb_str_starts(line, "/") && tb_str_is_word(tb_str_skip(line, 1), "?");
-}
-
-/* Returns the exit status, which is a failure if the last turn failed. */
-static int run_prompt_loop(chat_t *chat, tb_line_editor_t *editor) {
-    tb_screen_note(COMMANDS);
-    tb_chat_turn_result_t last = TB_CHAT_ANSWERED;
-    for (tb_str_t line; last != TB_CHAT_NO_OUTPUT && tb_line_editor_read(editor, &line);) {
-        const tb_str_t command = tb_str_trim(line);
-        if (tb_str_is(command, "/quit"))
-            break;
-        if (tb_str_starts(command, "/image "))
-            attach(chat, tb_str_trim(tb_str_skip(command, strlen("/image "))));
-        else if (looks_like_command(command))
-            tb_screen_note(COMMANDS);
-        else if (!tb_utf8_blank(line) && (last = send_message(chat, line)) == TB_CHAT_INTERRUPTED)
-            tb_screen_note("turn cancelled");
-    }
-    return last == TB_CHAT_ANSWERED || last == TB_CHAT_INTERRUPTED ? EXIT_SUCCESS : EXIT_FAILURE;
-}
-
 static int run_prompt(chat_t *chat) {
     tb_err_t err;
     tb_line_editor_t *editor = tb_line_editor_open(&err);
-    const int status = editor && tb_controller_open(&chat->controller, &err)
-                           ? run_prompt_loop(chat, editor)
-                           : report(&err, EXIT_FAILURE);
+    int status = EXIT_SUCCESS;
+    if (!editor || !tb_controller_open(&chat->controller, &err))
+        status = report(&err, EXIT_FAILURE);
+    else if (!tb_chat_prompt_run(&chat->controller, editor, chat->request, &chat->draft))
+        status = EXIT_FAILURE;
     tb_line_editor_close(editor);
     return status;
 }

@@ -2,7 +2,6 @@
 
 #include "cli/screen.h"
 #include "cli/signals.h"
-#include "core/crypto.h"
 #include "core/loop.h"
 #include "core/utf8.h"
 #include "grpc/wire.h"
@@ -147,8 +146,6 @@ static void start_call(void *ctx) {
 }
 
 tb_chat_turn_result_t tb_chat_turn_run(const tb_controller_t *controller, tb_request_t request) {
-    const tb_id_t id = tb_random_id();
-    request.request_id = tb_str(id.hex);
     tb_pool_t *pool = tb_pool_new();
     turn_t turn = {.controller = controller, .request = tb_wire_from_request(pool, &request)};
     struct event *interrupt = tb_loop_event(tb_interrupt_fd(), EV_READ, on_interrupt, &turn);

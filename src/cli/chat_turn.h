@@ -13,5 +13,5 @@ typedef enum {
     TB_CHAT_NO_OUTPUT,   /* Writing to stdout failed. */
 } tb_chat_turn_result_t;
 
-/* Runs the event loop until the turn ends. Gives the request a new random id. */
+/* Runs the event loop until the turn ends. The request needs an id, since it may be repeated. */
 tb_chat_turn_result_t tb_chat_turn_run(const tb_controller_t *controller, tb_request_t request);
