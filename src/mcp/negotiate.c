@@ -1,6 +1,7 @@
 #include "mcp/negotiate.h"
 
 #include "mcp/protocol.h"
+#include "mcp/redact.h"
 #include "mcp/request.h"
 #include "mcp/stream.h"
 
@@ -9,6 +10,7 @@
 /* How long a first attempt at HTTP+SSE may take, so that time is left for the other protocols. */
 #define ENDPOINT_LIMIT (3 * TB_SECOND)
 #define VERSION_MAX 32
+#define TARGET_SHOWN_MAX 300
 
 static const char *const handshake_versions[] = {"2025-11-25", "2025-06-18", "2025-03-26",
                                                  "2024-11-05"};
@@ -63,10 +65,26 @@ static void set_dialect(negotiation_t *negotiation, tb_mcp_dialect_t dialect) {
     negotiation->session->id = NULL;
 }
 
+/* The query is left out, since it may hold a secret. */
+static void fail_for_redirect(negotiation_t *negotiation, const tb_mcp_reply_t *reply) {
+    const tb_mcp_session_t *session = negotiation->session;
+    const tb_str_t target = tb_mcp_redact(
+        session->pool, session->settings,
+        (tb_str_t){reply->location, strcspn(reply->location, "?#")}, TARGET_SHOWN_MAX);
+    tb_err_t cause;
+    tb_err_set(&cause, "%s; if %s is the right server, put that in its url", reply->cause,
+               target.ptr);
+    fail(negotiation, cause.text);
+}
+
 /* If the reply shows that no other protocol would work either, fails the negotiation, frees it
  * and returns true. */
 static bool fail_if_fatal(negotiation_t *negotiation, const tb_mcp_reply_t *reply) {
     negotiation->request = NULL;
+    if (reply->location) {
+        fail_for_redirect(negotiation, reply);
+        return true;
+    }
     const int status = reply->status;
     if (reply->outcome != TB_MCP_DENIED && reply->outcome != TB_MCP_UNSENT && status / 100 != 3 &&
         status != 429 && status < 502)
@@ -160,8 +178,26 @@ static void initialize(negotiation_t *negotiation) {
     tb_buf_free(&params);
 }
 
+/* Web frameworks redirect /mcp to /mcp/, or the reverse. No other redirect is followed, so the
+ * token goes only where the operator said. */
+static bool differs_by_last_slash(const tb_mcp_session_t *session, const char *location) {
+    const tb_url_t *url = &session->settings->parts;
+    tb_url_t target;
+    return tb_url_follow(session->pool, session->settings->url, location) &&
+           tb_url_parse(session->pool, location, &target, &(tb_err_t){0}) &&
+           tb_str_eq(target.path, url->path) && tb_str_eq(target.query, url->query);
+}
+
+static void discover(negotiation_t *negotiation);
+
 static void on_discovered(void *ctx, const tb_mcp_reply_t *reply) {
     negotiation_t *negotiation = ctx;
+    tb_mcp_session_t *session = negotiation->session;
+    if (reply->location && !session->moved_url && differs_by_last_slash(session, reply->location)) {
+        session->moved_url = tb_pool_copy(session->pool, tb_str(reply->location)).ptr;
+        discover(negotiation);
+        return;
+    }
     if (fail_if_fatal(negotiation, reply))
         return;
     if (supports(reply, TB_MCP_STATELESS_VERSION) || reply->code == TB_MCP_HEADER_MISMATCH ||

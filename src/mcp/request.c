@@ -64,6 +64,9 @@ tb_mcp_reply_t tb_mcp_explain_failure(tb_pool_t *pool, const tb_mcp_settings_t *
         reply.cause = tb_pool_printf(pool, "HTTP %d%s", status,
                                      status < 400 ? ", a redirect, which is not followed" : "")
                           .ptr;
+        if (status < 400 && transfer->location.len > 0)
+            reply.location = tb_url_resolve(
+                pool, settings->url, tb_pool_copy(pool, tb_buf_str(&transfer->location)).ptr);
     } else if (transfer->is_too_large) {
         reply.cause = tb_pool_printf(pool, "the answer is larger than the limit of %zu MiB",
                                      TB_MCP_MESSAGE_MAX / TB_MIB)

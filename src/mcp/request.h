@@ -28,6 +28,7 @@ typedef struct {
     /* Why the request failed, or NULL. Never contains a token. May contain the server's address
      * only if the outcome is TB_MCP_UNSENT. */
     const char *cause;
+    const char *location; /* The URL that a redirect names, or NULL. It may contain anything. */
     const tb_mcp_settings_t *settings; /* The settings that the request was sent with. */
 } tb_mcp_reply_t;
 

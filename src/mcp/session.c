@@ -29,11 +29,15 @@ void tb_mcp_session_release(tb_mcp_session_t *session) {
     tb_pool_free(session->pool);
 }
 
+const char *tb_mcp_session_url(const tb_mcp_session_t *session) {
+    return session->moved_url ? session->moved_url : session->settings->url;
+}
+
 tb_mcp_http_request_t tb_mcp_http_request(const tb_mcp_session_t *session,
                                           const char *http_method) {
     tb_mcp_http_request_t http_request = {session->settings, http_method,
                                           session->endpoint ? session->endpoint
-                                                            : session->settings->url,
+                                                            : tb_mcp_session_url(session),
                                           .headers = {.pool = tb_pool_new()}};
     if (session->version)
         tb_mcp_header_add(&http_request.headers, "MCP-Protocol-Version", tb_str(session->version));

@@ -25,6 +25,7 @@ typedef struct {
     bool is_denied; /* The session ended because the token was refused. */
     tb_mcp_dialect_t dialect;
     const char *version, *id; /* Each may be NULL. */
+    const char *moved_url;    /* Where the URL of the settings redirects to, or NULL. */
     const char *endpoint;     /* The URL for POSTs in the HTTP+SSE transport, or NULL. */
     uint64_t last_id;
     tb_list_t requests;
@@ -43,6 +44,7 @@ void tb_mcp_session_release(tb_mcp_session_t *session);
 /* Adds our name and version to an open object. */
 void tb_mcp_client_info_put(tb_buf_t *out, const char *key);
 
+const char *tb_mcp_session_url(const tb_mcp_session_t *session);
 /* Returns an HTTP request with the session's URL and headers, and no body. */
 tb_mcp_http_request_t tb_mcp_http_request(const tb_mcp_session_t *session, const char *http_method);
 /* Returns a POST of a JSON-RPC request, or of a notification if `id` is 0. `params` holds the

@@ -19,7 +19,7 @@ static void on_endpoint(void *ctx, tb_str_t reference) {
     if (!session->on_endpoint || session->stream->status >= 300)
         return;
     if (reference.len > 0 && reference.len <= ENDPOINT_MAX && tb_str_is_visible(reference))
-        session->endpoint = tb_url_follow(session->pool, session->settings->url,
+        session->endpoint = tb_url_follow(session->pool, tb_mcp_session_url(session),
                                           tb_pool_copy(session->pool, reference).ptr);
     if (!session->endpoint)
         tb_mcp_requests_abandon(session, "the endpoint that it names is not on the origin of its "

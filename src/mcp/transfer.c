@@ -47,6 +47,7 @@ static void on_head(void *ctx, int status) {
     transfer->is_stream = strncasecmp(tb_http_header(transfer->call, "Content-Type"), STREAM_TYPE,
                                       strlen(STREAM_TYPE)) == 0;
     tb_buf_puts(&transfer->session_id, tb_http_header(transfer->call, "Mcp-Session-Id"));
+    tb_buf_puts(&transfer->location, tb_http_header(transfer->call, "Location"));
 }
 
 static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
@@ -117,6 +118,7 @@ void tb_mcp_transfer_close(tb_mcp_transfer_t *transfer) {
         return;
     tb_http_cancel(transfer->call);
     tb_buf_free(&transfer->session_id);
+    tb_buf_free(&transfer->location);
     tb_buf_free(&transfer->body);
     tb_sse_free(&transfer->sse);
     free(transfer);

@@ -69,6 +69,7 @@ class FakeMcp(Listener):
         self.name = f"the {flavor} MCP server"
         self.token: Optional[str] = "mcp-" + secrets.token_hex(24)
         self.tools: dict[str, Json] = {name: SCHEMA for name in tools}
+        self.redirects: dict[str, str] = {}  # From a path to the Location of a 307.
         self.page_size = 1000
         self.repeats_cursor = False
         self.stale_status = 404
@@ -190,6 +191,9 @@ class _McpHandler(Handler):
             message = json.loads(raw) if self.command == "POST" else None
             if message is not None:
                 mcp_rules.check_message(headers, message)
+            if self.path in self.server.redirects:
+                self.send_whole(307, b"", {"location": self.server.redirects[self.path]})
+                return
             self.serve(headers, message)
         except Rejection as rejection:
             self.server.refusals += [rejection] * rejection.is_fault
