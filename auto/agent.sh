@@ -18,7 +18,7 @@ END
 
 warn_of_tools() {
     say "the model's bash commands run unasked, as your user ($(id -un)), in $PWD"
-    if [ -f "$private/$secrets/api-key" ]; then
+    if [ -f "$private/$secrets/api-key" ] && ! grep -qx none -- "$private/$secrets/api-key"; then
         say "they can read all that you can, including the API key in $private/$secrets;" \
             "docs/sidecar.md shows how a pod keeps it from them"
     fi

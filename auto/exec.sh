@@ -39,7 +39,11 @@ add_model() {
     cat >>"$private/models" <<END
 { name = "$1"; secret_dir = "secrets/$1"; model = "$4"; pass_model = $passes; aliases = ($aliases); }
 END
-    say "using the key of $1"
+    if "$has_key"; then
+        say "using the key of $1"
+    else
+        say "using $1, $(explain_choice "$1" "$3")"
+    fi
 }
 
 write_models() {

@@ -11,16 +11,19 @@
 
 static bool check_token(const tb_secret_dir_t *dir, const char *name, const char *token,
                         const char *what) {
-    if (*token && tb_str_is_visible(tb_str(token)))
-        return true;
+    if (*token)
+        return tb_secret_dir_check_value(dir, name, TB_VALUE_SECRET, token);
     return tb_fail(
-        dir->err, "%s/%s is %s; put %s in it, alone (the key \"%s\" of the channel's secret)",
-        dir->path, name, *token ? "not one word of visible ASCII" : "missing or empty", what, name);
+        dir->err,
+        "%s/%s is missing or empty; put %s in it, alone (the key \"%s\" of the channel's secret)",
+        dir->path, name, what, name);
 }
 
 /* An empty base-url file is an error. Whoever created the file meant the tokens to go somewhere
  * other than the platform's default address. */
 static bool parse_base_url(tb_bot_t *bot, const tb_secret_dir_t *dir, const char *url) {
+    if (!tb_secret_dir_check_value(dir, "base-url", TB_VALUE_URL, url))
+        return false;
     bot->has_base_url = url[0] != '\0';
     if (bot->has_base_url ? tb_url_parse(bot->pool, url, &bot->base_url, dir->err)
                           : !tb_secret_dir_has(dir, "base-url"))

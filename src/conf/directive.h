@@ -3,6 +3,7 @@
 #pragma once
 
 #include "conf/file.h"
+#include "conf/value.h"
 
 typedef struct tb_directive tb_directive_t;
 
@@ -19,6 +20,7 @@ struct tb_directive {
     const char *initial; /* The default value, in the file's syntax. NULL leaves the field zero. */
     double min, max;
     const char *const *choices;
+    tb_value_kind_t kind; /* Of a text. */
     bool needs_restart;
 };
 

@@ -38,7 +38,9 @@ bool tb_directive_text(const tb_conf_file_t *file, const tb_directive_t *row,
                        const config_setting_t *setting, void *field, tb_err_t *err) {
     (void)file;
     const char *text = read_string(row, setting, err);
-    return text && is_utf8(setting, row->name, err) && store_text(row, field, "", "", text, err);
+    return text && is_utf8(setting, row->name, err) &&
+           tb_value_check(row->kind, row->name, tb_str(text), err) &&
+           store_text(row, field, "", "", text, err);
 }
 
 bool tb_directive_path(const tb_conf_file_t *file, const tb_directive_t *row,

@@ -1,5 +1,6 @@
 #include "conf/env.h"
 
+#include "conf/value.h"
 #include "core/address.h"
 #include "core/file.h"
 
@@ -14,6 +15,8 @@ static bool override_from_variable(const char *variable, char *field, size_t siz
     const char *value = getenv(variable);
     if (!value || !*value)
         return true;
+    if (!tb_value_check(TB_VALUE_PLAIN, variable, tb_str(value), err))
+        return false;
     memset(field, 0, size); /* A reload compares all of a field's bytes. */
     return tb_str_copy(field, size, tb_str(value)) ||
            tb_fail(err, "%s is longer than %zu bytes; shorten it", variable, size - 1);
@@ -40,16 +43,15 @@ bool tb_conf_complete_sidecar(tb_conf_t *conf, tb_err_t *err) {
 
 /* ---- A Job ---- */
 
-static bool check_job_id(const char *id, const char *source, tb_err_t *err) {
-    if (strlen(id) >= JOB_ID_MIN && tb_str_is_visible(tb_str(id)))
-        return true;
-    return tb_fail(err, "%s must hold %d to %d visible ASCII characters", source, JOB_ID_MIN,
+static bool check_id_length(const char *id, const char *source, tb_err_t *err) {
+    return strlen(id) >= JOB_ID_MIN ||
+           tb_fail(err, "%s must hold %d to %d visible ASCII characters", source, JOB_ID_MIN,
                    TB_JOB_ID_SIZE - 1);
 }
 
 bool tb_conf_read_job_id(const char *path, char id[TB_JOB_ID_SIZE], tb_err_t *err) {
-    if (tb_file_read_value(path, id, TB_JOB_ID_SIZE, err) && check_job_id(id, path, err))
-        return true;
+    if (tb_file_read_value(path, id, TB_JOB_ID_SIZE, err) && check_id_length(id, path, err))
+        return tb_value_check(TB_VALUE_SECRET, path, tb_str(id), err);
     return tb_fail(err, "%s; write the output of \"openssl rand -hex 16\" to it", err->text);
 }
 
@@ -67,7 +69,8 @@ bool tb_conf_complete_job(tb_job_conf_t *job, tb_err_t *err) {
         return tb_fail(err, "the Job has no %s; set job.name or %s to one's name",
                        tb_job_subjects[job->type], name_variable);
     if (job->job_id[0])
-        return check_job_id(job->job_id, "TIGHTBEAM_JOB_ID", err);
+        return check_id_length(job->job_id, "TIGHTBEAM_JOB_ID", err) &&
+               tb_value_check(TB_VALUE_SECRET, "TIGHTBEAM_JOB_ID", tb_str(job->job_id), err);
     if (!job->job_id_file[0])
         return tb_fail(err, "the Job has no id; set job.job_id_file or TIGHTBEAM_JOB_ID");
     return tb_conf_read_job_id(job->job_id_file, job->job_id, err);

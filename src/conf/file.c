@@ -1,6 +1,7 @@
 #include "conf/file.h"
 
 #include "conf/syntax.h"
+#include "conf/value.h"
 #include "core/file.h"
 #include "core/text_file.h"
 
@@ -11,14 +12,14 @@
 #define FILE_MAX (4 * TB_MIB)
 
 #define LOOKALIKE_REMEDY                                                                           \
-    "the line has a no-break space or a curly quote, so type a plain one in its place"
+    "the line has an invisible character, a no-break space or a curly quote, so type it again"
 
 /* Web pages and word processors put these characters in the place of a space or a quote. */
 static bool has_lookalike(const tb_conf_file_t *file, size_t line_number) {
     tb_str_t text = tb_str(file->text), line = TB_STR("");
     while (line_number-- > 0 && tb_str_next_line(&text, &line))
         continue;
-    return tb_str_has(line, "\xc2\xa0") || tb_str_has(line, "\xe2\x80\x9c") ||
+    return tb_has_invisible_character(line) || tb_str_has(line, "\xe2\x80\x9c") ||
            tb_str_has(line, "\xe2\x80\x9d");
 }
 

@@ -1,5 +1,6 @@
 #include "conf/globs.h"
 
+#include "conf/value.h"
 #include "core/utf8.h"
 
 static bool is_printable(tb_str_t text) {
@@ -21,6 +22,8 @@ bool tb_globs_add(tb_globs_t *globs, tb_str_t pattern, tb_err_t *err) {
                        "has \"%.*s\", with a comma in it or a space around it; write each name in "
                        "quotes of its own",
                        TB_FMT(pattern));
+    if (!tb_value_check(TB_VALUE_PLAIN, "has an entry that", pattern, err))
+        return false;
     size_t used = 0;
     TB_GLOBS_EACH (other, globs)
         used += strlen(other) + 1;

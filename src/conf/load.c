@@ -5,6 +5,7 @@
 #include "conf/memory_default.h"
 #include "conf/table.h"
 #include "conf/tls_key_pair.h"
+#include "conf/value.h"
 #include "core/address.h"
 #include "core/file.h"
 #include "core/utf8.h"
@@ -149,13 +150,16 @@ static bool read_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *er
     tb_guard_memory();
     char token[TB_TOKEN_SIZE];
     bool ok = tb_file_read_value(path, token, sizeof token, err);
-    if (ok && (!*token || !tb_str_is_visible(tb_str(token))))
-        ok = tb_fail(err, "%s is empty, or holds more than visible ASCII", path);
+    if (ok && !*token)
+        ok = tb_fail(err, "%s is empty", path);
+    if (!ok)
+        tb_err_set(err, "%s; put the agents' token there, on one line", err->text);
+    ok = ok && tb_value_check(TB_VALUE_SECRET, path, tb_str(token), err);
     conf->grpc.auth = TB_AUTH_TOKEN;
     conf->grpc.token_hash = tb_sha256(tb_str(token));
     explicit_bzero(token, sizeof token);
-    return ok || refuse(file, find_setting(file, "grpc.token_file"), err,
-                        "grpc.token_file: %s; put the agents' token there, on one line", err->text);
+    return ok || refuse(file, find_setting(file, "grpc.token_file"), err, "grpc.token_file: %s",
+                        err->text);
 }
 
 static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {

@@ -139,6 +139,11 @@ bool tb_secret_dir_read_value(const tb_secret_dir_t *dir, const char *name, char
            is_absent(dir, name);
 }
 
+bool tb_secret_dir_check_value(const tb_secret_dir_t *dir, const char *name, tb_value_kind_t kind,
+                               const char *value) {
+    return tb_value_check(kind, tb_secret_dir_path(dir, name), tb_str(value), dir->err);
+}
+
 bool tb_secret_dir_read_text(const tb_secret_dir_t *dir, const char *name, size_t max,
                              tb_str_t *text) {
     tb_buf_t bytes = {0};

@@ -7,6 +7,7 @@
  * other name, gets a warning. No message quotes a file's content. */
 #pragma once
 
+#include "conf/value.h"
 #include "core/buf.h"
 #include "core/crypto.h"
 #include "core/err.h"
@@ -39,6 +40,9 @@ const char *tb_secret_dir_path(const tb_secret_dir_t *dir, const char *name);
 bool tb_secret_dir_check_names(const tb_secret_dir_t *dir, const char *const *names);
 /* Reads a file of one value, as tb_file_read_value does. An absent file gives "". */
 bool tb_secret_dir_read_value(const tb_secret_dir_t *dir, const char *name, char *out, size_t size);
+/* Checks what was read from the file `name`. */
+bool tb_secret_dir_check_value(const tb_secret_dir_t *dir, const char *name, tb_value_kind_t kind,
+                               const char *value);
 /* Reads a text into the pool, without the white space around it. `text->ptr` is NULL if the file is
  * absent. */
 bool tb_secret_dir_read_text(const tb_secret_dir_t *dir, const char *name, size_t max,

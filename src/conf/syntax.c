@@ -1,9 +1,12 @@
 #include "conf/syntax.h"
 
+#include "conf/number.h"
+
 #include <ctype.h>
 #include <string.h>
 
 #define BLANKS " \t"
+#define SPACES " \t\r\n"
 
 static bool starts_with(const char *text, const char *prefix) {
     return strncmp(text, prefix, strlen(prefix)) == 0;
@@ -53,6 +56,18 @@ static const char *skip_comment(const char *opening, tb_err_t *err) {
     return NULL;
 }
 
+/* Gets the first letter of a word. If that is a setting's name, checks the number after it. */
+static const char *skip_name(const char *start, tb_err_t *err) {
+    const char *end = start;
+    while (isalnum((unsigned char)*end) || *end == '_' || *end == '-')
+        end++;
+    const char *sign = end + strspn(end, SPACES);
+    if (*sign != '=' && *sign != ':')
+        return end;
+    const char *value = sign + 1 + strspn(sign + 1, SPACES);
+    return tb_conf_check_number((tb_str_t){start, (size_t)(end - start)}, value, err) ? end : NULL;
+}
+
 bool tb_conf_check_syntax(const char *text, const char **mistake, tb_err_t *err) {
     while (text && *text) {
         *mistake = text;
@@ -65,6 +80,8 @@ bool tb_conf_check_syntax(const char *text, const char **mistake, tb_err_t *err)
             text = skip_comment(text, err);
         else if (*text == '#' || starts_with(text, "//"))
             text += strcspn(text, "\n");
+        else if (isalpha((unsigned char)*text))
+            text = skip_name(text, err);
         else
             text++;
     }

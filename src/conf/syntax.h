@@ -2,7 +2,8 @@
  *
  * libconfig takes the end of the file for the end of an open string, comment or @include. And a
  * later quote or comment can close an open one by accident. Either way the settings in between are
- * lost, and one of them may be grpc.token_file. */
+ * lost, and one of them may be grpc.token_file. The same pass gives each number to conf/number.h.
+ */
 #pragma once
 
 #include "core/err.h"

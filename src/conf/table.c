@@ -12,7 +12,7 @@
     .size = sizeof(((type *)NULL)->launch.member)
 #define POD(member) .name = #member, .parse = tb_directive_pod
 
-#define TEXT .parse = tb_directive_text
+#define TEXT(value_kind) .parse = tb_directive_text, .kind = (value_kind)
 #define PATH .parse = tb_directive_path
 #define FLAG .parse = tb_directive_flag
 #define GLOBS .parse = tb_directive_globs
@@ -38,7 +38,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(launcher), CHOICE(launchers), DEFAULT("process"), .needs_restart = true},
     {MAIN(pid_file), PATH, DEFAULT("run/tightbeam.pid"), .needs_restart = true},
     {MAIN(log_level), CHOICE(tb_level_names), DEFAULT("info")},
-    {MAIN(default_model), TEXT},
+    {MAIN(default_model), TEXT(TB_VALUE_PLAIN)},
     {MAIN(max_memory_mib), COUNT(0, 1000000000)},
 
     {MAIN(grpc.listen), ADDRESS, DEFAULT("127.0.0.1:9090"), .needs_restart = true},
@@ -81,13 +81,13 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(sidecar.mcp_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
     {MAIN(sidecar.max_rounds), COUNT(1, 65536), DEFAULT(100)},
 
-    {MAIN(kubernetes.namespace), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.namespace), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
     {MAIN(kubernetes.controller), ADDRESS, .needs_restart = true},
-    {MAIN(kubernetes.llm_job_image), TEXT, .needs_restart = true},
-    {MAIN(kubernetes.channel_job_image), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.llm_job_image), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
+    {MAIN(kubernetes.channel_job_image), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
     {MAIN(kubernetes.ca_file), PATH, .needs_restart = true},
-    {MAIN(kubernetes.https_proxy), TEXT, .needs_restart = true},
-    {MAIN(kubernetes.no_proxy), TEXT, .needs_restart = true},
+    {MAIN(kubernetes.https_proxy), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
+    {MAIN(kubernetes.no_proxy), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
     {MAIN(kubernetes.account_dir), PATH, DEFAULT("/var/run/secrets/kubernetes.io/serviceaccount"),
      .needs_restart = true},
 
@@ -96,7 +96,7 @@ const tb_directive_t tb_main_directives[] = {
 
     {MAIN(job.type), CHOICE(tb_job_type_names), DEFAULT("llm")},
     {MAIN(job.controller), ADDRESS, DEFAULT("127.0.0.1:9090")},
-    {MAIN(job.name), TEXT},
+    {MAIN(job.name), TEXT(TB_VALUE_PLAIN)},
     {MAIN(job.secret_dir), PATH},
     {MAIN(job.job_id_file), PATH},
     {MAIN(job.ca_file), PATH},
@@ -108,10 +108,10 @@ const tb_directive_t tb_main_directives[] = {
 };
 
 const tb_directive_t tb_model_directives[] = {
-    {MODEL(name), TEXT},
-    {MODEL(provider), TEXT},
-    {MODEL(model), TEXT},
-    {MODEL(description), TEXT},
+    {MODEL(name), TEXT(TB_VALUE_PLAIN)},
+    {MODEL(provider), TEXT(TB_VALUE_PLAIN)},
+    {MODEL(model), TEXT(TB_VALUE_MODEL)},
+    {MODEL(description), TEXT(TB_VALUE_PROSE)},
     {MODEL(max_tokens), COUNT(1, TB_MAX_TOKENS_MAX)},
     {MODEL(context_tokens), COUNT(0, 1000000000)},
     {MODEL(daily_tokens), COUNT(0, 1e15)},
@@ -133,9 +133,9 @@ const tb_directive_t tb_model_directives[] = {
 };
 
 const tb_directive_t tb_channel_directives[] = {
-    {CHANNEL(name), TEXT},
+    {CHANNEL(name), TEXT(TB_VALUE_PLAIN)},
     {CHANNEL(type), CHOICE(tb_platform_names)},
-    {CHANNEL(target_model), TEXT},
+    {CHANNEL(target_model), TEXT(TB_VALUE_PLAIN)},
     {CHANNEL(allow_from), .parse = tb_directive_allow_list},
     {LAUNCH(tb_channel_t, secret_dir), PATH},
     {LAUNCH(tb_channel_t, job_id_file), PATH},

@@ -1,6 +1,7 @@
 #include "grpc/controller.h"
 
 #include "conf/pem.h"
+#include "conf/value.h"
 #include "core/file.h"
 #include "core/text_file.h"
 #include "grpc/server.h"
@@ -11,9 +12,10 @@ static bool read_token(tb_controller_t *controller, tb_err_t *err) {
     char *token = stpcpy(controller->authorization, TB_BEARER);
     if (!tb_file_read_value(controller->token_file, token, TB_TOKEN_SIZE, err))
         return false;
-    return (*token && tb_str_is_visible(tb_str(token))) ||
-           tb_fail(err, "%s holds no token; write one word of visible ASCII to it",
-                   controller->token_file);
+    if (!*token)
+        return tb_fail(err, "%s holds no token; write one word of visible ASCII to it",
+                       controller->token_file);
+    return tb_value_check(TB_VALUE_SECRET, controller->token_file, tb_str(token), err);
 }
 
 static bool load_pem(const tb_controller_t *controller, const char *flag, const char *path,

@@ -3,6 +3,7 @@
 #include "conf/conf.h"
 #include "core/redact.h"
 #include "core/utf8.h"
+#include "job/base_url.h"
 #include "provider/openai_request.h"
 
 #include <stdlib.h>
@@ -20,9 +21,11 @@ typedef struct {
     tb_buf_t overridden;
 } reader_t;
 
-static bool read_setting(const reader_t *r, const char *name, tb_str_t *value) {
+static bool read_setting(const reader_t *r, const char *name, tb_value_kind_t kind,
+                         tb_str_t *value) {
     char text[TB_SETTING_MAX + 1];
-    if (!tb_secret_dir_read_value(&r->dir, name, text, sizeof text))
+    if (!tb_secret_dir_read_value(&r->dir, name, text, sizeof text) ||
+        !tb_secret_dir_check_value(&r->dir, name, kind, text))
         return false;
     *value = tb_pool_copy(r->dir.pool, tb_str(text));
     return true;
@@ -57,7 +60,7 @@ static const char *provider_names(tb_pool_t *pool) {
 
 static bool read_provider(reader_t *r) {
     tb_str_t name;
-    if (!read_setting(r, "provider", &name))
+    if (!read_setting(r, "provider", TB_VALUE_PLAIN, &name))
         return false;
     if (name.len == 0)
         return reject_absent(r, "provider", provider_names(r->dir.pool));
@@ -75,10 +78,8 @@ static bool read_model(reader_t *r) {
     static const char wanted[] = "the provider's name for the model";
     const tb_str_t assigned = r->assignment->model;
     tb_str_t model;
-    if (!read_setting(r, "model", &model))
+    if (!read_setting(r, "model", TB_VALUE_MODEL, &model))
         return false;
-    if (!tb_utf8_valid(model) || strpbrk(model.ptr, "\r\n"))
-        return reject(r, "model", "not one line of text", wanted);
     tb_job_profile_t *profile = &r->credential->profile;
     tb_str_copy(profile->model, sizeof profile->model,
                 tb_utf8_cut(model, sizeof profile->model - 1));
@@ -103,18 +104,22 @@ static bool read_model(reader_t *r) {
 static bool read_max_tokens(reader_t *r) {
     const uint32_t assigned = r->assignment->max_tokens;
     tb_str_t text;
-    if (!read_setting(r, "max-tokens", &text))
+    if (!read_setting(r, "max-tokens", TB_VALUE_PLAIN, &text))
         return false;
     unsigned long limit = assigned ? assigned : TB_MAX_TOKENS_DEFAULT;
     if (text.len == 0) {
         tb_secret_dir_warn_empty(&r->dir, "max-tokens",
                                  "the model's settings, or the default, decide");
     } else {
-        limit = strspn(text.ptr, "0123456789") == text.len ? strtoul(text.ptr, NULL, 10) : 0;
+        const bool is_plain = strspn(text.ptr, "0123456789") == text.len && text.ptr[0] != '0';
+        limit = is_plain ? strtoul(text.ptr, NULL, 10) : 0;
         if (limit == 0 || limit > TB_MAX_TOKENS_MAX)
             return reject(
                 r, "max-tokens", "not a token limit",
-                tb_pool_printf(r->dir.pool, "a number from 1 to %d", TB_MAX_TOKENS_MAX).ptr);
+                tb_pool_printf(r->dir.pool,
+                               "a number from 1 to %d, as digits alone with no zero first,",
+                               TB_MAX_TOKENS_MAX)
+                    .ptr);
         r->credential->profile.max_tokens = (uint32_t)limit;
     }
     if (assigned && assigned != limit)
@@ -126,7 +131,7 @@ static bool read_max_tokens(reader_t *r) {
 
 static bool read_max_tokens_field(const reader_t *r) {
     tb_str_t field;
-    if (!read_setting(r, "max-tokens-field", &field))
+    if (!read_setting(r, "max-tokens-field", TB_VALUE_PLAIN, &field))
         return false;
     if (field.len == 0) {
         tb_secret_dir_warn_empty(&r->dir, "max-tokens-field", "the default is used");
@@ -144,7 +149,7 @@ static bool read_base_url(const reader_t *r) {
     tb_target_t *target = &r->credential->target;
     const char *default_url = target->provider->base_url;
     tb_str_t text;
-    if (!read_setting(r, "base-url", &text))
+    if (!read_setting(r, "base-url", TB_VALUE_URL, &text))
         return false;
     if (text.len == 0 && tb_secret_dir_has(&r->dir, "base-url"))
         return tb_fail(r->dir.err,
@@ -152,10 +157,11 @@ static bool read_base_url(const reader_t *r) {
                        "key to %s",
                        r->dir.path, default_url);
     tb_err_t cause;
-    return tb_url_parse(r->dir.pool, text.len ? text.ptr : default_url, &target->base_url,
-                        &cause) ||
-           reject(r, "base-url", cause.text,
-                  tb_pool_printf(r->dir.pool, "a URL like %s", default_url).ptr);
+    if (!tb_url_parse(r->dir.pool, text.len ? text.ptr : default_url, &target->base_url, &cause))
+        return reject(r, "base-url", cause.text,
+                      tb_pool_printf(r->dir.pool, "a URL like %s", default_url).ptr);
+    return tb_base_url_normalize(target->provider, &target->base_url, &cause) ||
+           tb_fail(r->dir.err, "%s/base-url %s", r->dir.path, cause.text);
 }
 
 /* 0 if a word is not the name of an API. */
@@ -181,7 +187,7 @@ static bool read_api(const reader_t *r) {
     if (target->provider != &tb_provider_openai)
         return true;
     tb_str_t text;
-    if (!read_setting(r, "api", &text))
+    if (!read_setting(r, "api", TB_VALUE_PROSE, &text))
         return false;
     if (text.len == 0) {
         tb_secret_dir_warn_empty(&r->dir, "api", "the default is used");
@@ -206,9 +212,9 @@ static bool read_settings(reader_t *r) {
 static bool take_key(const reader_t *r, tb_str_t key) {
     if (key.len == 0)
         return reject_absent(r, "api-key", "the provider's API key");
-    if (!tb_str_is_visible(key))
-        return reject(r, "api-key", "not one word of visible ASCII", "the API key alone");
-    r->credential->key = tb_pool_copy(r->dir.pool, key);
+    if (!tb_secret_dir_check_value(&r->dir, "api-key", TB_VALUE_SECRET, key.ptr))
+        return false;
+    r->credential->key = tb_str_is(key, "none") ? TB_STR("") : tb_pool_copy(r->dir.pool, key);
     return true;
 }
 

@@ -10,7 +10,7 @@
 
 typedef struct {
     tb_target_t target;
-    tb_str_t key; /* Visible ASCII; empty if the provider needs none. */
+    tb_str_t key; /* Visible ASCII; empty if the provider needs none, or api-key is "none". */
     tb_str_t extra_ca;
     /* Says what the directory overrides in the model's settings, or is empty. */
     tb_str_t disagreement;

@@ -6,6 +6,7 @@
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
+#include "job/base_url.h"
 #include "net/retry_after.h"
 
 #include <stdio.h>
@@ -114,6 +115,10 @@ static void prepare_error(const tb_llm_turn_t *turn, tb_turn_error_t *error) {
     /* The margin keeps a name at the limit whole, so that conceal_target recognizes it. */
     error->message = tb_redact(turn->pool, error->message, turn->credential.key,
                                TB_ERROR_TEXT_MAX + TB_SETTING_MAX);
+    if (error->code == 404 && tb_base_url_may_lack_version(&turn->credential.target))
+        error->message = tb_pool_printf(
+            turn->pool, "%.*s (base-url does not end in /v1; add that, since most servers need it)",
+            TB_FMT(tb_utf8_cut(error->message, TB_ERROR_TEXT_MAX / 2)));
     /* These are our own words. The provider's may quote the conversation. */
     if (turn->has_lost_provider)
         tb_log(TB_WARN, "%s", error->message.ptr);
@@ -235,7 +240,7 @@ static const char *const *list_headers(const tb_llm_turn_t *turn, const char *ke
     const char **lines = TB_NEW(turn->pool, const char *, TB_COUNT(first) + more + 1);
     for (size_t i = 0; i < TB_COUNT(first) + more; i++)
         lines[i] = i < TB_COUNT(first) ? first[i] : turn->post.headers[i - TB_COUNT(first)];
-    return lines;
+    return turn->credential.key.len > 0 ? lines : lines + 1;
 }
 
 static void call_provider(void *ctx) {

@@ -1,5 +1,6 @@
 #include "job/relayed_turn.h"
 
+#include "job/base_url.h"
 #include "provider/relay_request.h"
 #include "provider/relay_response.h"
 
@@ -20,6 +21,7 @@ typedef struct {
     const char *added_field; /* Of the request that is under way, if it can do without. */
     bool is_retry;
     tb_relay_response_t *response;
+    int status; /* Of the response, or 0. */
     bool is_provider_done, has_ended;
 } relayed_t;
 
@@ -120,6 +122,7 @@ static bool on_head(void *ctx, int status, const tb_http_call_t *call) {
     for (void *cursor = NULL; tb_http_next_header(call, &cursor, &name, &value);)
         tb_relay_response_header(relayed->response, name, value);
     tb_relay_response_head(relayed->response, status);
+    relayed->status = status;
     if (status != 400 && status != 422)
         release_assignment(relayed);
     pass_on(relayed);
@@ -133,6 +136,14 @@ static bool on_body(void *ctx, tb_str_t bytes) {
     return is_over;
 }
 
+/* A 404 that does not speak of the model is then about our base-url. The provider's own response
+ * would not tell the agent so. */
+static bool is_path_wrong(const relayed_t *relayed) {
+    const tb_str_t body = tb_relay_response_error_body(relayed->response);
+    return relayed->status == 404 && tb_base_url_may_lack_version(&relayed->credential->target) &&
+           !tb_str_has(body, "model") && !tb_str_has(body, "Model");
+}
+
 static void on_ended(void *ctx, const tb_turn_error_t *cause) {
     relayed_t *relayed = ctx;
     if (relayed->assignment_pool &&
@@ -142,7 +153,14 @@ static void on_ended(void *ctx, const tb_turn_error_t *cause) {
         send_request(relayed);
         return;
     }
+    const bool is_response_withheld = is_path_wrong(relayed);
     tb_relay_response_end(relayed->response, cause);
+    if (is_response_withheld) {
+        tb_event_t ending = *tb_relay_response_ending(relayed->response);
+        ending.relay_end.was_reported = false;
+        end_turn(relayed, &ending);
+        return;
+    }
     if (relayed->is_retry && tb_relay_response_ending(relayed->response)->type == TB_EVENT_COMPLETE)
         remember_refusal(relayed);
     relayed->is_provider_done = true;

@@ -9,14 +9,16 @@
 
 #define KEY_SIZE 64
 
-static bool read_text(const tb_json_t *spec, const char *key, char *field, size_t size,
-                      tb_err_t *err) {
+static bool read_text(const tb_json_t *spec, const char *key, tb_value_kind_t kind, char *field,
+                      size_t size, tb_err_t *err) {
     if (tb_json_get_given(spec, key) && !tb_json_is(tb_json_get_given(spec, key), TB_JSON_STRING))
         return tb_fail(err, "spec.%s must be a string; put it in quotes", key);
     const tb_str_t text = tb_json_get_string(spec, key);
+    if (!tb_value_check(kind, key, text, err))
+        return tb_fail(err, "spec.%s", err->text);
     tb_str_copy(field, size, tb_utf8_cut(text, size - 1));
     /* A description that is too long is cut, not refused, because only people read it. */
-    return text.len < size || strcmp(key, "description") == 0 ||
+    return text.len < size || kind == TB_VALUE_PROSE ||
            tb_fail(err, "spec.%s is longer than %zu bytes; shorten it", key, size - 1);
 }
 
@@ -28,6 +30,9 @@ static bool read_number(const tb_json_t *spec, const char *key, const tb_directi
     if (value && (!tb_json_is(value, TB_JSON_NUMBER) || number < row->min || number > row->max))
         return tb_fail(err, "spec.%s must be a number from %.15g to %.15g; correct it", key,
                        row->min, row->max);
+    if (row->parse == tb_directive_count && number != (double)(uint64_t)number)
+        return tb_fail(err, "spec.%s must be a whole number; write digits alone, as in 500000",
+                       key);
     if (row->parse == tb_directive_seconds)
         *(tb_ms_t *)field = tb_ms_from_seconds(number);
     else if (row->size == sizeof(uint64_t))
@@ -85,7 +90,7 @@ static bool read_row(const tb_json_t *spec, const tb_directive_t *row, tb_model_
     if (field == model->name || row->parse == tb_directive_path || row->parse == tb_directive_pod)
         return true;
     if (row->parse == tb_directive_text)
-        return read_text(spec, key, field, row->size, err);
+        return read_text(spec, key, row->kind, field, row->size, err);
     if (row->parse == tb_directive_extra)
         return read_extra(spec, field, row->size, err);
     if (row->parse == tb_directive_flag)
@@ -116,11 +121,12 @@ static bool read_pod(const tb_json_t *spec, tb_launch_t *launch, tb_err_t *err) 
 }
 
 static bool read_launch(const tb_json_t *spec, tb_launch_t *launch, tb_err_t *err) {
-    if (!read_text(spec, "secretName", launch->secret_name, sizeof launch->secret_name, err))
+    if (!read_text(spec, "secretName", TB_VALUE_PLAIN, launch->secret_name,
+                   sizeof launch->secret_name, err))
         return false;
     if (!launch->secret_name[0])
         return tb_fail(err, "spec.secretName is missing; name the Secret with its credential");
-    return read_text(spec, "image", launch->image, sizeof launch->image, err) &&
+    return read_text(spec, "image", TB_VALUE_PLAIN, launch->image, sizeof launch->image, err) &&
            read_pod(spec, launch, err);
 }
 
@@ -183,7 +189,8 @@ void tb_resource_channel(const tb_json_t *object, void *summary) {
     const tb_json_t *spec = read_identity(object, channel->name, &channel->launch);
     tb_err_t err;
     if (!read_platform(spec, channel, &err) ||
-        !read_text(spec, "targetModel", channel->target_model, TB_NAME_SIZE, &err) ||
+        !read_text(spec, "targetModel", TB_VALUE_PLAIN, channel->target_model, TB_NAME_SIZE,
+                   &err) ||
         !read_people(spec, &channel->allow_from, &err) ||
         !read_launch(spec, &channel->launch, &err))
         set_error(&channel->launch, &err);

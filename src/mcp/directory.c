@@ -56,7 +56,8 @@ bool tb_mcp_names_read(tb_pool_t *pool, const char *path, tb_mcp_names_t *names,
 
 static bool read_url(tb_mcp_settings_t *settings, const tb_secret_dir_t *dir) {
     char url[VALUE_MAX + 1];
-    if (!tb_secret_dir_read_value(dir, "url", url, sizeof url))
+    if (!tb_secret_dir_read_value(dir, "url", url, sizeof url) ||
+        !tb_secret_dir_check_value(dir, "url", TB_VALUE_URL, url))
         return false;
     settings->url = tb_pool_copy(settings->pool, tb_str(url)).ptr;
     return tb_url_parse(settings->pool, url, &settings->parts, dir->err) ||
@@ -80,10 +81,7 @@ static bool take_token(tb_mcp_settings_t *settings, const tb_secret_dir_t *dir, 
     if (!token[0])
         tb_secret_dir_warn_empty(dir, "auth_token", "no token is sent");
     settings->token = tb_pool_copy(settings->pool, tb_str(token));
-    return tb_str_is_visible(settings->token) ||
-           tb_fail(dir->err,
-                   "%s/auth_token is not one word of visible ASCII; put the token alone in it",
-                   dir->path);
+    return tb_secret_dir_check_value(dir, "auth_token", TB_VALUE_SECRET, token);
 }
 
 /* The token is read before and after the other files. Otherwise, if the Secret were replaced in

@@ -8,6 +8,8 @@ static const char *remedy_for_provider(const tb_turn_error_t *error) {
     case TB_ERROR_CONFIG:
         if (error->code == 401 || error->code == 403)
             return "check api-key in the model's credential directory, and what that key may use";
+        if (error->code == 404)
+            return "check model and base-url in the model's credential directory";
         if (error->code == 402 || error->code == 429)
             return "check the account's credit and spending limit at the provider";
         return "check the model's credential directory and settings, and the provider's account";

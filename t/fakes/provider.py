@@ -34,6 +34,7 @@ class FakeProvider(Listener):
         self.dialect = (DIALECTS | SERVERS)[name]
         self.name = self.dialect.name
         self.api_key = "sk-" + secrets.token_hex(24)
+        self.is_open = False  # As a local server that was started with no key.
         self.requests: list[Request] = []
         self.refusals: list[Refusal] = []  # A test that expects one takes it out.
         # If False, any JSON object that comes with the key is taken, as by a newer service.
@@ -68,12 +69,22 @@ class FakeProvider(Listener):
     def last(self) -> Request:
         return self.requests[-1]
 
+    def _with_key(self, headers: Headers) -> Headers:
+        """The vendors' rules ask for a key, which an open server does not."""
+        if not self.is_open:
+            return headers
+        if self.name == "anthropic":
+            return headers | {"x-api-key": self.api_key}
+        if self.name == "gemini":
+            return headers | {"x-goog-api-key": self.api_key}
+        return headers | {"authorization": f"Bearer {self.api_key}"}
+
     def _read(self, path: str, headers: Headers, raw: bytes) -> Request:
         dialect = self.dialect.route(path)
         if dialect is None:
             raise Refusal(f"{path} is not found", 404)
         if self.strict or not any(self.api_key in value for value in headers.values()):
-            body = dialect.check(headers, raw, self.api_key, path)
+            body = dialect.check(self._with_key(headers), raw, self.api_key, path)
             prompt = dialect.read_prompt(body)
         else:
             body = dialect.read_unchecked(raw, path)

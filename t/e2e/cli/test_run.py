@@ -57,6 +57,26 @@ def test_a_key_picks_its_provider_and_history_persists(checkout, provider):
     assert History(checkout.dir / "kept here/log").texts() == ["one", "OK", "two", "OK"]
 
 
+@every_provider
+def test_an_address_with_no_key_picks_that_server(checkout, provider):
+    provider.is_open = True
+    checkout.use(provider)
+    del checkout.env[f"{provider.name.upper()}_API_KEY"]
+    done = checkout.run("hi")
+    assert (done.returncode, done.stdout) == (0, "OK\n"), done.stderr
+    assert f"using {provider.name}" in done.stderr
+    assert "_BASE_URL is set; no key is set, so none is sent" in done.stderr
+    assert not {"authorization", "x-api-key", "x-goog-api-key"} & set(provider.last.headers)
+
+
+def test_a_key_comes_before_an_address_alone(sandbox, checkout):
+    keyless, provider = sandbox.provider("anthropic"), sandbox.provider("gemini")
+    checkout.use(provider)
+    checkout.env["ANTHROPIC_BASE_URL"] = keyless.base_url
+    assert "since GEMINI_API_KEY is set" in checkout.run("hi").stderr
+    assert len(provider.requests) == 1 and keyless.connections == 0
+
+
 @each_mode
 def test_the_key_is_in_one_private_file_and_nowhere_else(sandbox, checkout, provider, mode):
     fakes = provider, sandbox.provider("openai"), sandbox.provider("gemini")

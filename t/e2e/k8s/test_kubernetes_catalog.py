@@ -108,6 +108,8 @@ def test_concurrency_holds_turns_back(cluster, provider):
 
 # The model's fields, and a word of the cause.
 UNUSABLE = [
+    ({"model": "\u201cbig\u201d"}, "spec.model is not a model's name: it is in quotes"),
+    ({"dailyTokens": 1.5}, "spec.dailyTokens must be a whole number"),
     ({"secretName": None}, "secretName"),
     ({"secretName": 5}, "secretName"),
     ({"extra": {"base_url": "http://127.0.0.1:1"}}, "base_url"),
