@@ -34,6 +34,7 @@ static void add_poll(tb_content_t *content, const tb_json_t *poll) {
 }
 
 /* An app's message may have all of its text in components, which nest. */
+/* NOLINTNEXTLINE(misc-no-recursion): COMPONENT_DEPTH_MAX limits it. */
 static void add_components(tb_content_t *content, const tb_json_t *parent, unsigned depth) {
     TB_JSON_EACH_ITEM (component, tb_json_get(parent, "components")) {
         add_field(content, component, "content");
@@ -55,27 +56,27 @@ static void add_parts(tb_content_t *content, const tb_json_t *message) {
                                                      .name = tb_json_get_string(file, "filename")});
 }
 
-static void add_forwards(tb_content_t *content, const tb_json_t *message);
+static void add_forwards(tb_content_t *content, const tb_json_t *message) {
+    TB_JSON_EACH_ITEM (snapshot, tb_json_get(message, "message_snapshots")) {
+        tb_content_add_note(content, "Forwarded message");
+        add_field(content, tb_json_get(snapshot, "message"), "content");
+        add_parts(content, tb_json_get(snapshot, "message"));
+        tb_content_add_note(content, "End of forwarded message");
+    }
+}
 
-/* Adds a message that stands inside another. Discord blanks it if the bot may not read it. */
-static void add_inner_message(tb_content_t *content, const tb_json_t *message, bool may_forward) {
+/* Adds the message that is replied to. Discord blanks it if the bot may not read it. */
+static void add_quoted(tb_content_t *content, const tb_json_t *message) {
+    tb_content_add_note(content, "In reply to this message");
     const size_t before = content->text.len + content->attachment_count;
     add_field(content, message, "content");
     add_parts(content, message);
-    if (may_forward)
-        add_forwards(content, message);
+    add_forwards(content, message);
     if (content->text.len + content->attachment_count == before)
         tb_content_add_note(content, "Discord withheld its content, since the bot does not use the "
                                      "Message Content intent. The sender can paste the text, or "
                                      "forward it to the bot directly.");
-}
-
-static void add_forwards(tb_content_t *content, const tb_json_t *message) {
-    TB_JSON_EACH_ITEM (snapshot, tb_json_get(message, "message_snapshots")) {
-        tb_content_add_note(content, "Forwarded message");
-        add_inner_message(content, tb_json_get(snapshot, "message"), false);
-        tb_content_add_note(content, "End of forwarded message");
-    }
+    tb_content_add_note(content, "End of that message");
 }
 
 void tb_discord_read_content(tb_pool_t *pool, const tb_json_t *json, const char *bot_id,
@@ -85,11 +86,8 @@ void tb_discord_read_content(tb_pool_t *pool, const tb_json_t *json, const char 
     add_forwards(&content, json);
     /* The bot's own posts are in the conversation already. */
     const tb_json_t *quoted = tb_json_get_given(json, "referenced_message");
-    if (quoted && !tb_str_is(tb_json_get_string(tb_json_get(quoted, "author"), "id"), bot_id)) {
-        tb_content_add_note(&content, "In reply to this message");
-        add_inner_message(&content, quoted, true);
-        tb_content_add_note(&content, "End of that message");
-    }
+    if (quoted && !tb_str_is(tb_json_get_string(tb_json_get(quoted, "author"), "id"), bot_id))
+        add_quoted(&content, quoted);
     const tb_str_t typed = tb_json_get_string(json, "content");
     const bool is_by_nickname = tb_str_starts(tb_str_trim(typed), "<@!");
     tb_content_finish(&content, pool, typed,

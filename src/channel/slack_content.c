@@ -76,6 +76,7 @@ static bool add_reference(const reader_t *reader, const tb_json_t *element, tb_s
     return false;
 }
 
+/* NOLINTBEGIN(misc-no-recursion): DEPTH_MAX limits it, here and for attachments. */
 static void add_element(reader_t *reader, const tb_json_t *element, unsigned depth);
 
 static void add_rows(reader_t *reader, const tb_json_t *rows, unsigned depth) {
@@ -213,6 +214,7 @@ static void add_attachments(const reader_t *reader, const tb_json_t *attachments
             add_files(reader, tb_json_get(attachment, "files"));
     }
 }
+/* NOLINTEND(misc-no-recursion) */
 
 void tb_slack_read_content(tb_pool_t *pool, const tb_json_t *event, const char *mention,
                            tb_platform_message_t *message) {

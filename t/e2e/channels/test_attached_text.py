@@ -117,7 +117,8 @@ def test_discords_forwards_embeds_stickers_polls_and_pastes(sandbox, provider):
     container = {"components": [{"type": 17, "components": [{"type": 10, "content": "Inside"}]}]}
     paste = discord.attachment(b"long", "text/plain; charset=utf-8") | {"filename": "message.txt"}
     for n, (fields, expected) in enumerate([
-        ({"message_snapshots": [{"message": snapshot}]}, [("user", forwarded("Old", shown)), IMAGE]),
+        ({"message_snapshots": [{"message": snapshot}]},
+         [("user", forwarded("Old", shown)), IMAGE]),
         ({"message_snapshots": [{"message": container}]}, [("user", forwarded("Inside"))]),
         ({"embeds": [embed]}, [("user", shown)]),
         ({"sticker_items": [{"id": "1", "name": "Wave"}]}, [("user", '[The sticker "Wave"]')]),

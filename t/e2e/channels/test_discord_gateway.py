@@ -245,7 +245,7 @@ def test_fragmented_large_and_odd_frames(sandbox, authority, way):
     link.fragment_size = 7
     assert rig.ask(chat, "in pieces é🟥") == "in pieces é🟥"
     link.fragment_size = None
-    assert rig.ask(chat, "large", embeds=[{"description": "x" * 3 * 2**20}]) == "large"
+    assert rig.ask(chat, "large", padding="x" * 3 * 2**20) == "large"
     for text in ("", "{", "[]", json.dumps({"op": 99}), json.dumps({"op": 0, "t": 1, "d": []}),
                  json.dumps({"op": 0, "t": "MESSAGE_CREATE", "d": {"channel_id": chat}})):
         link.socket.send(text)

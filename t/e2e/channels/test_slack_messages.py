@@ -101,7 +101,8 @@ def test_an_answer_reads_as_written_and_pings_nobody(rig, slack):
 
 
 def test_markdown_goes_unchanged_into_a_block_with_an_escaped_fallback(rig, slack):
-    text = "## Plan\n**Stop** me@here.org\n> `a < b && vec![1]`\n```\n<!DOCTYPE html>\n@property\n```"
+    text = "## Plan\n**Stop** me@here.org\n> `a < b && vec![1]`\n"
+    text += "```\n<!DOCTYPE html>\n@property\n```"
     rig.answer(text)
     [post] = slack.posted(slack.dm())
     assert post.args["blocks"] == [{"type": "markdown", "text": text}]

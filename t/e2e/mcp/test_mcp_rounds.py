@@ -247,3 +247,14 @@ def test_the_daemon_is_killed_in_mid_call(rig, server, steps):
     assert "no result" in rig.results()[0].lower() and len(rig.results()) == len(steps)
     assert len(server.calls) == 1 and rig.shown("remote", "hidden") == []
     assert rig.call("remote") == ("remote ran", False)
+
+
+def test_the_runtimes_retry_repeats_no_remote_call_and_no_text(sandbox, provider, server):
+    rig = Rig(sandbox, provider, a=server)
+    sandbox.real_runtime(rig.daemon.start())
+    provider.reply("Looking", REMOTE)
+    provider.reply(HttpError(529, "Overloaded", {"retry-after-ms": "10"}))
+    provider.reply("Found")
+    assert rig.daemon.sent("go").answer() == "Looking\nFound\n"
+    assert len(server.calls) == 1
+    assert provider.requests[1].dialogue == provider.requests[2].dialogue
