@@ -97,7 +97,7 @@ static void on_assignment(void *ctx, tb_str_t bytes) {
         if (assignment.relay)
             tb_relayed_turn_start(&job->turns, &job->refused_fields, pool, &assignment);
         else
-            tb_own_turn_start(&job->turns, &assignment);
+            tb_own_turn_start(&job->turns, &job->refused_fields, &assignment);
     } else {
         tb_log(TB_ERROR,
                "the controller sent a malformed assignment; run one version on both sides");

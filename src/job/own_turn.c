@@ -44,7 +44,8 @@ static void free_turn(void *ctx) {
     tb_completion_free(own->completion);
 }
 
-void tb_own_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment) {
+void tb_own_turn_start(tb_llm_turns_t *turns, const tb_refused_fields_t *refused,
+                       const tb_assignment_t *assignment) {
     static const tb_llm_turn_handlers_t handlers = {.head = on_head,
                                                     .body = on_body,
                                                     .ended = on_ended,
@@ -58,8 +59,11 @@ void tb_own_turn_start(tb_llm_turns_t *turns, const tb_assignment_t *assignment)
     if (!credential)
         return;
     own->completion = tb_completion_new(pool, &credential->target, on_event, own);
+    tb_assignment_t sent = *assignment;
+    if (tb_refused_fields_has(refused, &credential->target, TB_ENDPOINT_CHAT))
+        sent.cutbacks |= TB_NO_OPTIONAL_FIELDS;
     tb_post_t post;
-    if (tb_completion_begin(own->completion, assignment, &post))
+    if (tb_completion_begin(own->completion, &sent, &post))
         tb_llm_turn_post(own->turn, &post);
     else
         tb_llm_turn_end(own->turn, tb_completion_ending(own->completion));

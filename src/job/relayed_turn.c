@@ -25,34 +25,6 @@ typedef struct {
     bool is_provider_done, has_ended;
 } relayed_t;
 
-/* ---- Fields that a server has refused ---- */
-
-static tb_hash_t hash_target(const relayed_t *relayed) {
-    const tb_target_t *target = &relayed->credential->target;
-    return tb_sha256(tb_pool_printf(relayed->pool, "%d %.*s%.*s %.*s", relayed->endpoint,
-                                    TB_FMT(target->base_url.origin), TB_FMT(target->base_url.path),
-                                    TB_FMT(target->model)));
-}
-
-static bool has_refused_before(const relayed_t *relayed) {
-    const tb_refused_fields_t *refused = relayed->refused;
-    if (refused->count == 0)
-        return false;
-    const tb_hash_t target = hash_target(relayed);
-    for (size_t i = 0; i < TB_REFUSED_FIELDS_MAX; i++)
-        if (strcmp(refused->targets[i].hex, target.hex) == 0)
-            return true;
-    return false;
-}
-
-/* Only for a request that has succeeded without the field. An agent can make a server name any
- * field in an error, and must not be able to turn ours off that way. */
-static void remember_refusal(const relayed_t *relayed) {
-    tb_refused_fields_t *refused = relayed->refused;
-    if (!has_refused_before(relayed))
-        refused->targets[refused->count++ % TB_REFUSED_FIELDS_MAX] = hash_target(relayed);
-}
-
 /* ---- The request ---- */
 
 static void release_assignment(relayed_t *relayed) {
@@ -68,9 +40,11 @@ static void end_turn(relayed_t *relayed, const tb_event_t *ending) {
 
 static void send_request(relayed_t *relayed) {
     const tb_credential_t *credential = relayed->credential;
+    const bool has_refused_before =
+        tb_refused_fields_has(relayed->refused, &credential->target, relayed->endpoint);
     const tb_relay_options_t options = {.is_model_passed = credential->is_model_passed,
                                         .omits_added_field =
-                                            relayed->is_retry || has_refused_before(relayed)};
+                                            relayed->is_retry || has_refused_before};
     tb_relay_post_t made;
     tb_event_t refusal = {.type = TB_EVENT_ERROR};
     if (!tb_relay_request_make(relayed->pool, &credential->target, &relayed->assignment, options,
@@ -162,7 +136,7 @@ static void on_ended(void *ctx, const tb_turn_error_t *cause) {
         return;
     }
     if (relayed->is_retry && tb_relay_response_ending(relayed->response)->type == TB_EVENT_COMPLETE)
-        remember_refusal(relayed);
+        tb_refused_fields_add(relayed->refused, &relayed->credential->target, relayed->endpoint);
     relayed->is_provider_done = true;
     pass_on(relayed);
 }

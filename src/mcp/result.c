@@ -1,6 +1,7 @@
 #include "mcp/result.h"
 
 #include "core/crypto.h"
+#include "core/utf8.h"
 #include "history/image.h"
 #include "history/message_json.h"
 #include "mcp/protocol.h"
@@ -11,16 +12,19 @@
 #include <string.h>
 
 #define IMAGES_MAX 100
+/* About 64,000 tokens, which leaves room in the context of most models. */
+#define TEXT_MAX (256 * TB_KIB)
 #define ERROR_MAX (16 * TB_KIB)
 
 typedef struct {
     tb_pool_t *pool;
     const tb_mcp_settings_t *settings;
     bool is_error;
-    tb_block_t blocks[2 * IMAGES_MAX + 1];
+    tb_block_t blocks[2 * IMAGES_MAX + 2];
     size_t block_count, image_count;
     tb_buf_t text; /* The text collected since the last image. */
     bool has_line;
+    size_t kept_bytes, cut_bytes; /* Of all text so far. */
 } renderer_t;
 
 static void add_line(renderer_t *r, tb_str_t line) {
@@ -30,13 +34,26 @@ static void add_line(renderer_t *r, tb_str_t line) {
     tb_buf_add(&r->text, line);
 }
 
+/* The text is cut only after its secrets are removed, since half a secret would not be found. */
 static void end_text(renderer_t *r) {
     const tb_str_t text = (r->is_error ? tb_mcp_redact_error : tb_mcp_redact)(
-        r->pool, r->settings, tb_buf_str(&r->text), TB_MCP_REPLY_MAX);
-    if (text.len > 0)
-        r->blocks[r->block_count++] = (tb_block_t){TB_TEXT, .data = text};
+        r->pool, r->settings, tb_buf_str(&r->text), SIZE_MAX);
+    const tb_str_t kept = tb_utf8_cut(text, r->cut_bytes > 0 ? 0 : TEXT_MAX - r->kept_bytes);
+    r->kept_bytes += kept.len;
+    r->cut_bytes += text.len - kept.len;
+    if (kept.len > 0)
+        r->blocks[r->block_count++] = (tb_block_t){TB_TEXT, .data = kept};
     r->text.len = 0;
     r->has_line = false;
+}
+
+static void add_cut_note(renderer_t *r) {
+    const tb_str_t note =
+        tb_pool_printf(r->pool,
+                       "[The result was cut at the limit of %zu KiB, and %zu more bytes were left "
+                       "out. To see them, ask the tool for less at a time.]",
+                       TEXT_MAX / TB_KIB, r->cut_bytes);
+    r->blocks[r->block_count++] = (tb_block_t){TB_TEXT, .data = note};
 }
 
 /* Adds a line such as "[what: value, value]", with the values that `item` has for `keys`. `keys`
@@ -137,6 +154,8 @@ void tb_mcp_result_put(tb_buf_t *out, const tb_mcp_settings_t *settings, const t
     if (structured && !tb_json_is(structured, TB_JSON_NULL) && !is_repeated(structured, content))
         add_line(&r, structured->span);
     end_text(&r);
+    if (r.cut_bytes > 0)
+        add_cut_note(&r);
     put_body(out, r.blocks, r.block_count, r.is_error);
     tb_buf_free(&r.text);
     tb_pool_free(r.pool);

@@ -144,13 +144,24 @@ static tb_str_t joined_text(tb_pool_t *pool, const tb_message_t *msgs, size_t co
     return text;
 }
 
-/* What the user says in these messages, which have no image. */
-static tb_str_t user_text(tb_pool_t *pool, const tb_message_t *msgs, size_t count) {
-    while (msgs->role == TB_TOOL) {
-        msgs++;
-        count--;
+/* The parts of the user's message as one text. None of their images can be shown. */
+static tb_str_t user_text(const writer_t *w, const tb_message_t *msgs, size_t count) {
+    tb_pool_t *pool = w->tr->pool;
+    tb_buf_t joined = {0};
+    for (const tb_message_t *msg = msgs; msg < msgs + count; msg++) {
+        for (size_t i = 0; i < msg->block_count; i++) {
+            const tb_block_t *block = &msg->blocks[i];
+            if (!goes_to_user(msg, block))
+                continue;
+            tb_buf_puts(&joined, joined.len > 0 ? "\n\n" : "");
+            tb_buf_add(&joined, block->type == TB_TEXT
+                                    ? block->data
+                                    : tb_encode_image_note(pool, block, w->image_limits));
+        }
     }
-    return joined_text(pool, msgs, count);
+    const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&joined));
+    tb_buf_free(&joined);
+    return text;
 }
 
 static void put_assistant_side(writer_t *w, const tb_message_t *msgs, size_t count);
@@ -167,7 +178,7 @@ static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
             if (goes_to_user(msg, &msg->blocks[i])) {
                 last = &msg->blocks[i];
                 parts++;
-                images += last->type == TB_IMAGE;
+                images += last->type == TB_IMAGE && tb_encode_image_type(last, w->image_limits);
             }
         }
     }
@@ -179,7 +190,7 @@ static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     if (parts == 1 && last->type == TB_TEXT) {
         tb_json_add_string(w->out, "content", last->data);
     } else if (w->is_strict && images == 0) {
-        tb_json_add_string(w->out, "content", user_text(w->tr->pool, msgs, count));
+        tb_json_add_string(w->out, "content", user_text(w, msgs, count));
     } else {
         TB_JSON_IN_ARRAY (w->out, "content")
             for (size_t i = 0; i < count; i++)

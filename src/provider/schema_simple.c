@@ -9,6 +9,7 @@
 #define REFS_MAX 4   /* That are followed on the way from the root to any one schema. */
 #define COPIED_MAX (256 * TB_KIB) /* The size of all that a tool's references point to. */
 #define PARTS_MAX 16
+#define ANY_VALUE "{\"type\":\"string\"}" /* What a value with no schema gets. */
 
 typedef struct {
     tb_pool_t *pool;
@@ -162,6 +163,8 @@ static bool needs_note(const value_t *value, const char *type, const tb_json_t *
     static const char *const silent[] = {"$ref",     "allOf",       "anyOf",       "oneOf",
                                          "$schema",  "$id",         "$defs",       "title",
                                          "$comment", "definitions", "description", NULL};
+    if (tb_str_is(member->key, "properties") && member->length == 0)
+        return false;
     if (tb_str_is(member->key, "type"))
         return !tb_str_is(tb_json_string(member), type);
     if (tb_str_is(member->key, "enum"))
@@ -169,7 +172,8 @@ static bool needs_note(const value_t *value, const char *type, const tb_json_t *
     if (tb_str_is(member->key, "properties") || tb_str_is(member->key, "required"))
         return strcmp(type, "object") != 0 || value->depth == DEPTH_MAX;
     if (tb_str_is(member->key, "items"))
-        return strcmp(type, "array") != 0 || value->depth == DEPTH_MAX;
+        return strcmp(type, "array") != 0 ||
+               (value->depth == DEPTH_MAX && !tb_str_is(member->span, ANY_VALUE));
     return !tb_str_is_one_of(member->key, silent);
 }
 

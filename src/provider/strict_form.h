@@ -5,7 +5,7 @@
 #include "history/turn.h"
 
 /* Is said by the assistant where a user's message may not follow a tool's result. */
-#define TB_AFTER_RESULTS "[The tools' results have arrived.]"
+#define TB_AFTER_RESULTS "[The results have arrived.]"
 
 /* Each call id is nine letters or digits, as Mistral wants. An id of that form stays. A new one
  * depends only on the old one and on the calls before it, so it is the same in the next request. */

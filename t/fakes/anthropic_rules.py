@@ -6,6 +6,7 @@ from typing import Any, Iterator, NamedTuple
 from . import images
 from .anthropic_thinking import SIGNED_FIELD, as_blocks, check_replay, merge_neighbours
 from .refusal import Headers, Json, Refusal, count_tokens, field, only_fields, parse_body, require
+from .schema_rules import check_for_anthropic
 
 
 class Model(NamedTuple):
@@ -130,6 +131,7 @@ def _check_tools(tools: list[Json], betas: list[str]) -> None:
             not schema.keys() & {"oneOf", "anyOf", "allOf"},
             f"{place}.input_schema: does not support oneOf, allOf, or anyOf at the top level",
         )
+        check_for_anthropic(schema, f"{place}.input_schema")
     require(len({t["name"] for t in tools}) == len(tools), "tools: Tool names must be unique.")
 
 

@@ -1,15 +1,16 @@
 """The servers that imitate OpenAI's API: what each refuses, and how its stream differs."""
 
 import json
+import re
 import secrets
 from typing import Any, Optional
 
-from . import gemini_rules
+from . import gemini_rules, schema_rules
 from .dialect import Dialect, Prompt, data_event
 from .gemini import Gemini
 from .openai import DONE, OpenAI, OpenAIStream
-from .openai_rules import check_conversation
-from .refusal import Headers, Json, count_tokens, parse_body, require
+from .openai_rules import check_conversation, check_tool_schemas
+from .refusal import Headers, Json, Refusal, count_tokens, parse_body, require
 from .script import Thinking, ToolCall
 
 
@@ -185,6 +186,7 @@ class OpenRouter(Compatible):
     stream = OpenRouterStream
 
     def check_own_rules(self, body: Json) -> None:
+        check_tool_schemas(body, schema_rules.check_for_anthropic)  # It passes them on.
         for answer in _answers(body):
             for detail in answer.get("reasoning_details", []):
                 require(detail.get("signature", "") == detail.get("text"), "Invalid signature")
@@ -227,6 +229,10 @@ class Azure(Compatible):
 
     def check_own_rules(self, body: Json) -> None:
         require("max_tokens" not in body, "Unsupported parameter: 'max_tokens'")
+        check_tool_schemas(body, schema_rules.check_for_openai)
+        for i, tool in enumerate(body.get("tools", [])):
+            require(len(tool["function"].get("description", "")) <= 1024,
+                    f"Invalid 'tools[{i}].function.description': string too long.")
 
 
 class DeepSeekStream(ReasoningContentStream):
@@ -243,6 +249,9 @@ class DeepSeek(Compatible):
 
     def check_own_rules(self, body: Json) -> None:
         """Once a tool was called it asks for every answer's, though an empty one will do."""
+        check_tool_schemas(body, schema_rules.check_valid)
+        names = [tool["function"]["name"] for tool in body.get("tools", [])]
+        require(len(set(names)) == len(names), "Tool names must be unique.")
         answers = _answers(body)
         require(
             not any("tool_calls" in answer for answer in answers)
@@ -292,6 +301,79 @@ class Google(Compatible):
         return [Gemini().error_body(status, message, code)]
 
 
+class Groq(Compatible):
+    model = "deepseek-r1-distill-llama-70b"
+    base_path = "/openai/v1"
+    path = "/openai/v1/chat/completions"
+    answer_fields = "reasoning"
+    stream = ReasoningStream
+
+    def check_own_rules(self, body: Json) -> None:
+        check_tool_schemas(body, schema_rules.check_for_groq)
+        for i, message in enumerate(body["messages"]):
+            require(message["role"] == "user" or not isinstance(message.get("content"), list),
+                    f"'messages.{i}.content' : value must be a string")
+
+
+class MistralOnVllm(Compatible):
+    """The rules of the library mistral-common, which come with the model."""
+
+    model = "mistralai/Devstral-Small-2507"
+    _MAY_FOLLOW = {"system": "system user assistant", "user": "system user assistant",
+                   "assistant": "user assistant tool", "tool": "assistant tool"}
+
+    def check_own_rules(self, body: Json) -> None:
+        check_tool_schemas(body, schema_rules.check_valid)
+        roles = [message["role"] for message in body["messages"]]
+        for before, role in zip(roles, roles[1:]):
+            require(role in self._MAY_FOLLOW[before].split(),
+                    f"Unexpected role '{role}' after role '{before}'")
+        require(roles[-1] in ("user", "tool"),
+                f"Expected last role User or Tool for serving but got {roles[-1]}")
+        for answer in _answers(body):
+            require(answer.get("content") or answer.get("tool_calls"),
+                    "Assistant message must have either content or tool_calls, but not none.")
+            for call in answer.get("tool_calls", []):
+                require(re.fullmatch("[a-zA-Z0-9]{9}", call["id"]),
+                        f"Tool call id was {call['id']} but must be a-z, A-Z, 0-9, with a length "
+                        "of 9.")
+
+    def error_body(self, status: int, message: str, code: Optional[str]) -> Json:
+        return {"object": "error", "message": message, "type": "invalid_request_error",
+                "param": None, "code": code}
+
+
+class Mistral(MistralOnVllm):
+    """Mistral's own server, which also refuses a setting that it does not know."""
+
+    model = "mistral-large-latest"
+    _SETTINGS = """model messages stream max_tokens temperature top_p stop random_seed tools n
+        tool_choice parallel_tool_calls response_format presence_penalty frequency_penalty"""
+
+    def check_own_rules(self, body: Json) -> None:
+        for name in body.keys() - set(self._SETTINGS.split()):
+            raise Refusal(f"body.{name}: Extra inputs are not permitted", 422)
+        super().check_own_rules(body)
+
+
+class Strictest(Mistral):
+    """No real server: it has the strictest rules of all servers and chat templates together."""
+
+    model = "local"
+
+    def check_own_rules(self, body: Json) -> None:
+        super().check_own_rules(body)
+        check_tool_schemas(body, lambda schema, _: schema_rules.check_simple(schema))
+        spoken = [m["role"] for m in body["messages"]
+                  if m["role"] != "tool" and "tool_calls" not in m]
+        require(all(role == ("user", "assistant")[i % 2] for i, role in enumerate(spoken)),
+                "Conversation roles must alternate user/assistant/user/assistant/...")
+        for message in body["messages"]:
+            content = message["content"]
+            require(isinstance(content, str) or any("image_url" in part for part in content or []),
+                    "content must be a string")
+
+
 SERVERS = {
     "ollama": Ollama(),
     "vllm": Vllm(),
@@ -301,4 +383,8 @@ SERVERS = {
     "azure": Azure(),
     "deepseek": DeepSeek(),
     "google": Google(),
+    "groq": Groq(),
+    "mistral": Mistral(),
+    "mistral on vllm": MistralOnVllm(),
+    "strictest": Strictest(),
 }

@@ -1,9 +1,9 @@
 """What OpenAI's Chat Completions API refuses. check_request is pure: it needs no server."""
 
 import re
-from typing import Any, NamedTuple, Optional
+from typing import Any, Callable, NamedTuple, Optional
 
-from . import images
+from . import images, schema_rules
 from .refusal import Headers, Json, count_tokens, field, only_fields, parse_body, require
 
 
@@ -66,6 +66,7 @@ def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
 
     _check_settings(body, model)
     check_conversation(body, _ECHOED_FIELDS)
+    check_tool_schemas(body, schema_rules.check_for_openai)
 
     tokens = count_tokens(body)
     require(
@@ -86,6 +87,13 @@ def check_conversation(body: Json, answer_fields: str = "") -> None:
     for i, message in enumerate(messages):
         _check_message(message, f"messages[{i}]", answer_fields)
     _check_tool_pairs(messages)
+
+
+def check_tool_schemas(body: Json, check: Callable[[Json, str], None]) -> None:
+    """Gives `check` each tool's schema and name."""
+    for tool in body.get("tools", []):
+        if "parameters" in tool["function"]:
+            check(tool["function"]["parameters"], tool["function"]["name"])
 
 
 def _check_settings(body: Json, model: Model) -> None:

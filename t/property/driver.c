@@ -17,6 +17,7 @@
 static struct {
     tb_target_t targets[TARGETS_MAX];
     tb_str_t extras[TARGETS_MAX];
+    tb_cutbacks_t cutbacks[TARGETS_MAX];       /* Beside those that the engine asks for. */
     tb_completion_t *completions[TARGETS_MAX]; /* One for each target, for the latest assignment. */
     size_t target_count;
     tb_completion_t *answering;
@@ -54,6 +55,7 @@ static size_t number(tb_str_t word) {
 static void add_target(const tb_str_t *args) {
     assert_true(run.target_count < TARGETS_MAX);
     run.extras[run.target_count] = args[3];
+    run.cutbacks[run.target_count] = (tb_cutbacks_t)number(args[4]);
     tb_target_t *target = &run.targets[run.target_count++];
     *target = (tb_target_t){
         .provider = tb_provider_find(args[0]), .model = args[1], .max_tokens = MAX_TOKENS};
@@ -73,6 +75,7 @@ static void encode_for_all(const tb_assignment_t *assignment) {
         run.completions[i] = tb_completion_new(rig.pool, &run.targets[i], relay, NULL);
         tb_assignment_t own = *assignment;
         own.extra = run.extras[i];
+        own.cutbacks |= run.cutbacks[i];
         tb_post_t post;
         assert_true(tb_completion_begin(run.completions[i], &own, &post));
         say(tb_str(tb_url_join(rig.pool, &run.targets[i].base_url, post.path)));
@@ -236,7 +239,7 @@ static const struct {
     void (*run)(const tb_str_t *args);
     bool replies;
 } commands[] = {
-    {"target", add_target, false},   /* PROVIDER MODEL BASE_URL EXTRA */
+    {"target", add_target, false},   /* PROVIDER MODEL BASE_URL EXTRA CUTBACKS */
     {"context", set_context, false}, /* MODEL_INDEX TOKENS */
     /* The parts of a request, and then the request. Blocks and calls go to the last message. */
     {"system", set_system, false},   /* TEXT */

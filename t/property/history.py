@@ -68,8 +68,7 @@ class History:
         draw = self.draw
         self.driver.start_history()
         for target in self.targets:
-            self.driver.tell("target", target.dialect.name, target.model, target.base_url,
-                             target.extra)
+            target.add_to(self.driver)
         if draw.chance(0.2):
             self.replace_log(draw.old_log())
         if self.seed % 1000 == HEAVY_SEED:

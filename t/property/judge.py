@@ -120,7 +120,9 @@ class Judge:
                 self._check_order(marks)
                 expect(_count_images(rendering) == _count_images(renderings[0]), "lacks an image")
                 self._check_names(rendering)
-                if self._previous and self._check_start(self._previous[i], rendering, routed):
+                # In the strict form, a new message may be joined to the text before it.
+                if (self._previous and not target.cutbacks
+                        and self._check_start(self._previous[i], rendering, routed)):
                     for signature in self._due.get(target, []):
                         expect(signature in rendering.raw, f"lacks the signature {signature!r}")
             except Violation as violation:

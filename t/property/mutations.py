@@ -88,6 +88,10 @@ _RULES = {
          "root != NULL"),
         ("the root has no combinator", "is_refused_at_root(member->key) ||", "false ||"),
     ],
+    "provider/strict_form.c": [
+        ("a short id has nine characters", "made.len != ID_LEN || ", ""),
+        ("a result has its call's short id", "msg->call_id = open_calls++->id;", ""),
+    ],
     "provider/anthropic_request.c": [
         ("no long name", ".max = 128", ".max = 256"),
         ("no odd id", 'tb_str_is_word(id, "_-")', "true"),
@@ -121,6 +125,8 @@ _RULES = {
         ("its details are replayed", 'tb_json_get(state, "reasoning_details")', "NULL"),
         ("signatures are replayed", 'tb_json_get(state, "extra_content")', "NULL"),
         ("DeepSeek gets reasoning", "!reasoning && w->is_deepseek", "false"),
+        ("Mistral gets no user after a result", "w->has_mistral_rules && msgs->role == TB_TOOL",
+         "false"),
         ("Gemini gets a signature", "!extras && w->is_gemini", "false"),
         ("Gemini gets no GIF", ".no_gif = w.is_gemini", ""),
         ("Gemini's names start with a letter", ".starts_with_letter = w.is_gemini", ""),

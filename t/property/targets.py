@@ -12,9 +12,10 @@ from fakes.refusal import Json, require
 from fakes.script import Thinking, ToolCall, Usage
 
 from .draw import Answer
+from .driver import Driver
 
 KEY = "key"
-ORIGIN = "http://127.0.0.1"  # Nothing is sent there.
+ALL_CUTBACKS = 7  # Those that the Job makes, as in src/history/cutback.h.
 
 
 class Rendering(NamedTuple):
@@ -29,10 +30,12 @@ class Target(NamedTuple):
     dialect: Dialect
     model: str
     extra: str = ""  # Further request settings.
+    cutbacks: int = 0
+    origin: str = "http://127.0.0.1"  # Nothing is sent there: the driver has no network.
 
-    @property
-    def base_url(self) -> str:
-        return ORIGIN + self.dialect.base_path
+    def add_to(self, driver: Driver) -> None:
+        driver.tell("target", self.dialect.name, self.model, self.origin + self.dialect.base_path,
+                    self.extra, self.cutbacks)
 
     def check(self, url: bytes, key_prefix: bytes, header: bytes, raw: bytes) -> Rendering:
         """Raises Refusal."""
@@ -40,7 +43,7 @@ class Target(NamedTuple):
         for line in filter(None, [key_prefix.decode() + KEY, header.decode()]):
             name, _, value = line.partition(": ")
             headers[name.lower()] = value
-        path = url.decode().removeprefix(ORIGIN)
+        path = url.decode().removeprefix(self.origin)
         require(self.dialect.route(path) is self.dialect, f"Not found: {path}", 404)
         body = self.dialect.check(headers, raw, KEY, path)
         require(self.dialect.is_streamed(body, path), "Tightbeam's own turns ask for a stream")
@@ -71,7 +74,11 @@ OTHERS = [
            '{"thinking":{"type":"disabled"},"cache_control":{"type":"ephemeral"}}'),
     Target(DIALECTS["gemini"], "gemini-flash-latest"),
     *(Target(SERVERS[name], SERVERS[name].model)
-      for name in ("azure", "deepseek", "google", "openrouter")),
+      for name in ("azure", "deepseek", "google", "openrouter", "groq", "mistral on vllm")),
+    Target(SERVERS["mistral"], SERVERS["mistral"].model, origin="https://api.mistral.ai"),
+    Target(SERVERS["strictest"], SERVERS["strictest"].model, cutbacks=ALL_CUTBACKS),
+    Target(DIALECTS["anthropic"], "claude-sonnet-4-6", cutbacks=ALL_CUTBACKS),
+    Target(DIALECTS["gemini"], "gemini-flash-latest", cutbacks=ALL_CUTBACKS),
 ]
 
 # Ways in which servers spell the same answer.

@@ -116,6 +116,14 @@ def test_a_field_of_ours_that_the_server_refuses_is_left_out_from_then_on(api, p
     assert [field in request.body for request in api.provider.requests] == [True, False, False]
 
 
+@protocols("chat")
+def test_an_own_turn_leaves_out_a_field_that_a_relayed_turn_saw_refused(api, protocol):
+    api.provider.reply(HttpError(400, "Unknown parameter: 'stream_options'"))
+    api.ask(stream=True)
+    assert api.controller.agent(token=api.token).ask("hi") == "OK"
+    assert ["stream_options" in each.body for each in api.provider.requests] == [True, False, False]
+
+
 @protocols(*ADDED)
 def test_an_error_that_only_quotes_our_field_does_not_turn_it_off(api, protocol):
     field = ADDED[protocol.name]

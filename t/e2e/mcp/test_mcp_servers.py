@@ -74,7 +74,7 @@ def test_every_kind_of_content_reaches_the_model(sandbox, provider):
 def test_a_failed_call_is_an_error_for_the_model(sandbox, provider):
     server = sandbox.mcp("json", "risky")
     server.script("risky", text_result("no such city", isError=True), RpcError(-32602, "q is bad"),
-                  HttpError(500, "oops"), HttpError(200, "<html>"), text_result("x" * (17 << 20)))
+                  HttpError(500, "oops"), HttpError(200, "<html>"), text_result("x" * (33 << 20)))
     rig = Rig(sandbox, provider, a=server).start()
     assert rig.call("risky") == ("no such city", True)
     for cause in ("q is bad", "500", "", "MiB"):
@@ -245,7 +245,6 @@ def test_a_servers_ping_is_answered(sandbox, provider, flavor):
 
 
 @pytest.mark.parametrize("flavor, mib, said", [
-    ("json", 17, "The tool ran, but its result is larger than the limit of 16 MiB."),
     ("json", 33, "larger than the limit of 32 MiB). It may have run."),
     ("stream", 33, "larger than the limit of 32 MiB). It may have run."),
     ("legacy", 33, "It may have run."),
