@@ -284,8 +284,10 @@ class History:
             return
         self.judge.kept(texts, request.agent)
         calls = json.loads(self.log.split(b"\n")[-2]).get("tool_calls", [])
+        # A call that cannot be read is passed on under a name of its own.
+        names = drawing.TOOL_NAMES + ([] if answer.is_whole else ["invalid_tool_call"])
         for name in (call["name"].rstrip("\ufffd") for call in calls):
-            expect(name in drawing.TOOL_NAMES, f"the agent is to run {name}, which it lacks")
+            expect(name in names, f"the agent is to run {name}, which it lacks")
         self.open_calls = [call["id"].encode() for call in calls]
         self.old_calls += self.open_calls
         thinks_once = not any(isinstance(step, Thinking) for step in answer.steps[1:])
