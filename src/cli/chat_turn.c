@@ -71,6 +71,8 @@ static void on_complete(turn_t *turn, const tb_answer_t *answer) {
         on_write_failed(turn);
         return;
     }
+    if (answer->notice.len > 0)
+        tb_screen_note("%.*s", TB_FMT(answer->notice));
     for (size_t i = 0; i < answer->msg.call_count; i++) {
         const tb_tool_call_t *call = &answer->msg.calls[i];
         const tb_str_t input = tb_utf8_cut(call->input, INPUT_SHOWN_MAX);
@@ -100,6 +102,8 @@ static void on_error(turn_t *turn, const tb_turn_error_t *error) {
     if (error->retry_after_ms)
         snprintf(delay, sizeof delay, " (retry in %g s)", TB_SECONDS(error->retry_after_ms));
     tb_screen_note("error %d: %.*s%s", error->code, TB_FMT(error->message), delay);
+    if (error->kind == TB_ERROR_INPUT && error->notice.len > 0)
+        tb_screen_note("%.*s", TB_FMT(error->notice));
     finish(turn, TB_CHAT_FAILED);
 }
 

@@ -1,6 +1,7 @@
 #include "cli/transcript.h"
 
 #include "cli/screen.h"
+#include "history/notice.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -92,6 +93,15 @@ static void put_turn(tb_buf_t *out, const tb_record_t *record) {
     tb_transcript_add_field(out, ", replying to ", record->start.reply_to);
 }
 
+static void put_cutback(tb_buf_t *out, const tb_record_t *record) {
+    tb_buf_t notice = {0};
+    tb_notice_add(&notice, record);
+    tb_buf_add(out, tb_buf_str(&notice));
+    tb_buf_free(&notice);
+    if (record->cutback.keeps > 0)
+        tb_buf_printf(out, " (the newest %zu messages are sent)", record->cutback.keeps);
+}
+
 void tb_transcript_add_body(tb_buf_t *out, const tb_record_t *record) {
     switch (record->type) {
     case TB_RECORD_MESSAGE:
@@ -129,6 +139,9 @@ void tb_transcript_add_body(tb_buf_t *out, const tb_record_t *record) {
         break;
     case TB_RECORD_WINDOW:
         tb_buf_printf(out, "window moved to the newest %zu messages", record->window_keeps);
+        break;
+    case TB_RECORD_CUTBACK:
+        put_cutback(out, record);
         break;
     case TB_RECORD_RESET:
         tb_buf_puts(out, "reset");

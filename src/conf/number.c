@@ -48,16 +48,13 @@ static const char *find_mistake(tb_str_t name, const char *text) {
     const char *end = text + whole;
     const size_t decimals = *end == '.' ? strspn(end + 1, DIGITS) : 0;
     end += (*end == '.') + decimals;
-    const size_t exponent = exponent_length(end);
-    end += exponent;
+    end += exponent_length(end);
     end += strspn(end, "L");
     if (starts_with_separator(end) || (decimals == 3 && is_count(name)))
         return "has a separator between its digits; write digits alone, as in 500000, and a point "
                "only before a fraction";
     if (strspn(end, LETTERS "%") > 0)
         return "has a unit; write the number alone, as in 500000 for 500k, or 300 for 5 minutes";
-    if (exponent > 0 && is_count(name))
-        return "has an exponent; write all of its digits, as in 1000000";
     return NULL;
 }
 

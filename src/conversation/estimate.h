@@ -12,6 +12,16 @@ typedef struct {
     const tb_record_t *system, *tools;
 } tb_prompt_records_t;
 
+/* Holds the new records, and frees the old. */
+static inline void tb_prompt_set(tb_prompt_records_t *to, tb_prompt_records_t from) {
+    tb_record_replace(&to->system, from.system);
+    tb_record_replace(&to->tools, from.tools);
+}
+
+static inline bool tb_prompt_is_same(tb_prompt_records_t a, tb_prompt_records_t b) {
+    return a.system == b.system && a.tools == b.tools;
+}
+
 /* A request of this estimated size had this many tokens. Zero until a provider has reported any. */
 typedef struct {
     size_t size;

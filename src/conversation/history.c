@@ -1,17 +1,21 @@
 #include "conversation/history.h"
 
+#include "conversation/note.h"
+#include "conversation/refusals.h"
 #include "conversation/render.h"
 #include "conversation/window.h"
 
 #include <stdlib.h>
 
-#define DROPS_BEFORE_HALVING 3
 #define RECORD_OVERHEAD 512 /* The memory of a record and its pool. */
-#define HTTP_CONTENT_TOO_LARGE 413
+/* When one model's window moves, this much of what it passes stays in memory for other models. It
+ * is about a million tokens. The log's format depends on it. */
+#define KEPT_BEHIND_WINDOW (4 * TB_MIB)
 
 struct tb_history {
     tb_entries_t entries;
     size_t capacity;
+    uint64_t last_entry_number;
     size_t answered;        /* The number of entries up to and including the last answer. */
     bool has_freed_entries; /* Older entries left the window, and are no longer in memory. */
 
@@ -19,22 +23,18 @@ struct tb_history {
     const tb_record_t *latest_start;
     const tb_record_t *model_start; /* The latest `turn` record of an agent that has a model. */
     bool latest_marked_entry;       /* The latest turn set `ended_a_request` on the last entry. */
+    bool latest_has_failed;         /* Or was cancelled. */
     tb_outcomes_t *outcomes;
 
     tb_prompt_records_t prompt;
-    tb_prompt_records_t answered_prompt; /* The prompt as it was at the last answer. */
+    tb_prompt_records_t answered_prompt; /* The prompt that the last answer was given. */
 
     const tb_record_t *first_named_answer; /* The first assistant's message that names an agent. */
     bool has_several_agents;
 
-    size_t window_size; /* The estimated size of the entries that are sent. */
-    size_t size_limit;  /* For the next window, after a provider's error. 0 if there is none. */
+    size_t window_size; /* The estimated size of the entries in the window. */
     tb_token_ratio_t token_ratio;
-    /* A model's context size, where its answers have shown it. See note_full_context. */
-    struct {
-        const tb_record_t *start; /* A turn of that model. */
-        uint64_t tokens;
-    } seen_context;
+    tb_refusals_t *refusals;
 
     struct {
         uint64_t turn; /* Its first turn. 0 once it has been answered or dropped. */
@@ -42,16 +42,11 @@ struct tb_history {
         tb_prompt_records_t prompt_before;
         size_t window_before;
     } submission;
-    /* How often, since the last answer, messages were removed because the provider refused them. */
-    unsigned drops;
 
     struct {
         /* What the latest turn brought, if that turn is the router's or has lost its first line. */
         tb_prompt_records_t prompt;
         uint64_t answered_turn; /* Known only once the router's log has been read. */
-        /* The router's window is made anew for each turn, so its size limit is kept here. */
-        const tb_record_t *too_long_start;
-        size_t size_limit;
     } router;
 
     /* A turn takes effect only once all of its messages have come. Until then they wait here. */
@@ -59,17 +54,36 @@ struct tb_history {
     size_t missing_messages;
 };
 
-static void set_prompt(tb_prompt_records_t *to, tb_prompt_records_t from) {
-    tb_record_replace(&to->system, from.system);
-    tb_record_replace(&to->tools, from.tools);
-}
-
-/* The prompt that the latest turn is sent with. */
+/* The prompt that the latest turn asks for. */
 static tb_prompt_records_t latest_prompt(const tb_history_t *history) {
     if (!tb_turn_routes(history->latest_start))
         return history->prompt;
     const tb_prompt_records_t *own = &history->router.prompt;
     return (tb_prompt_records_t){own->system ? own->system : history->prompt.system, own->tools};
+}
+
+static tb_view_source_t view_source(const tb_history_t *history) {
+    const tb_entries_t *entries = &history->entries;
+    const size_t first = history->submission.first_entry;
+    const tb_prompt_records_t prompt = latest_prompt(history);
+    return (tb_view_source_t){
+        .entries = (tb_entries_t *)entries,
+        .last_answer = history->answered ? entries->items[history->answered - 1].number : 0,
+        .window_size = history->window_size,
+        .has_freed_entries = history->has_freed_entries,
+        .prompt = prompt,
+        .answered_prompt =
+            tb_turn_routes(history->latest_start) ? prompt : history->answered_prompt,
+        .turn = history->last_turn,
+        .submission_turn = history->submission.turn,
+        .submission_entry = first < entries->count ? entries->items[first].number : UINT64_MAX,
+    };
+}
+
+/* The latest turn's request. */
+static tb_view_t latest_view(const tb_history_t *history, tb_pool_t *pool) {
+    const tb_view_source_t source = view_source(history);
+    return tb_refusals_view(history->refusals, &source, pool);
 }
 
 /* ---- The window ---- */
@@ -78,10 +92,25 @@ static void set_window(tb_history_t *history, size_t window) {
     tb_entries_t *entries = &history->entries;
     const size_t first_user = tb_entries_first_user_message(entries, window);
     entries->window = window;
-    history->window_size = history->size_limit = 0;
+    history->window_size = 0;
     for (size_t i = first_user; i < entries->count; i++)
         if (i == first_user || i >= window)
             history->window_size += entries->items[i].estimated_size;
+}
+
+/* Moves the window, which all models share, to not far behind the start of one model's own. */
+static void follow_models_window(tb_history_t *history, uint64_t first_entry) {
+    const tb_entries_t *entries = &history->entries;
+    size_t window = tb_entries_find(entries, first_entry), bytes = 0;
+    for (size_t i = window; i-- > entries->window;) {
+        bytes += entries->items[i].json_size;
+        if (bytes > KEPT_BEHIND_WINDOW) {
+            set_window(history, window);
+            return;
+        }
+        if (tb_entry_message(&entries->items[i])->role == TB_USER)
+            window = i;
+    }
 }
 
 static void free_entries_before_window(tb_history_t *history) {
@@ -107,19 +136,9 @@ static bool is_answer(const tb_record_t *record) {
            (record->turn == 0 && record->message.msg.role == TB_ASSISTANT);
 }
 
-static tb_entry_t new_entry(const tb_record_t *record) {
-    const tb_message_t *msg = &record->message.msg;
-    tb_entry_t entry = {record, .json_size = tb_message_json_size(msg),
-                        .estimated_size = tb_estimate_message_size(msg)};
-    for (size_t i = 0; i < msg->block_count; i++)
-        entry.images += msg->blocks[i].type == TB_IMAGE;
-    return entry;
-}
-
 static void mark_all_answered(tb_history_t *history) {
     history->answered = history->entries.count;
-    history->submission.turn = history->drops = 0;
-    history->size_limit = 0;
+    history->submission.turn = 0;
 }
 
 static void note_agent(tb_history_t *history, const tb_record_t *record) {
@@ -140,11 +159,17 @@ static void note_answer(tb_history_t *history, const tb_record_t *answer) {
         tb_record_replace(&history->prompt.system, set_aside.system);
     if (set_aside.tools && set_aside.tools->turn == answer->turn)
         tb_record_replace(&history->prompt.tools, set_aside.tools);
-    set_prompt(&history->answered_prompt, history->prompt);
+    tb_pool_t *pool = tb_pool_new();
+    const tb_view_t sent = latest_view(history, pool);
+    const tb_view_source_t source = view_source(history);
     if (answer->message.usage.input_tokens > 0)
-        history->token_ratio =
-            (tb_token_ratio_t){history->window_size + tb_estimate_prompt_size(history->prompt),
-                               answer->message.usage.input_tokens};
+        history->token_ratio = (tb_token_ratio_t){sent.size + tb_estimate_prompt_size(sent.prompt),
+                                                  answer->message.usage.input_tokens};
+    tb_pool_free(pool);
+    const uint64_t first_entry = tb_refusals_note_answer(history->refusals, &source);
+    if (first_entry > 0)
+        follow_models_window(history, first_entry);
+    tb_prompt_set(&history->answered_prompt, sent.prompt_note ? sent.prompt : history->prompt);
     const uint64_t first_turn = history->submission.turn ? history->submission.turn : answer->turn;
     if (answer->turn != 0)
         tb_outcomes_answer(history->outcomes, answer, first_turn, false);
@@ -154,7 +179,7 @@ static void add_message(tb_history_t *history, const tb_record_t *record) {
     tb_entries_t *entries = &history->entries;
     if (is_answer(record))
         note_answer(history, record);
-    const tb_entry_t entry = new_entry(tb_record_hold(record));
+    const tb_entry_t entry = tb_entry_of(tb_record_hold(record), ++history->last_entry_number);
     entries->items = tb_grow(entries->items, entries->count, &history->capacity, sizeof entry);
     entries->items[entries->count++] = entry;
     history->window_size += entry.estimated_size;
@@ -168,32 +193,29 @@ static void add_message(tb_history_t *history, const tb_record_t *record) {
 
 /* ---- The start and the end of a turn ---- */
 
-static bool have_same_model(const tb_record_t *start, const tb_record_t *other_start) {
-    return tb_str_eq(start->start.model, other_start->start.model);
-}
-
 static void begin_turn(tb_history_t *history, const tb_record_t *start) {
     const tb_record_t *previous = history->latest_start;
     const bool is_retry = start->start.messages == 0 && history->submission.turn != 0;
-    /* What was too long for one model says nothing about another model. */
-    if (previous && !have_same_model(previous, start))
-        history->size_limit = 0;
+    /* The router's answers are in another log, so here they show only as the lack of a failure. */
+    if (tb_turn_routes(previous) && !history->latest_has_failed) {
+        const tb_view_source_t source = view_source(history);
+        tb_refusals_note_answer(history->refusals, &source);
+    }
+    tb_refusals_begin_turn(history->refusals, start);
+    history->latest_has_failed = false;
     /* The router's model may be a small one, and must not narrow what the agents see. */
     if (tb_turn_routes(previous) && !(tb_turn_routes(start) && is_retry))
         set_window(history, history->submission.window_before);
-    if (tb_turn_routes(start) && history->router.too_long_start &&
-        have_same_model(history->router.too_long_start, start))
-        history->size_limit = history->router.size_limit;
     tb_outcomes_add(history->outcomes, start);
     tb_record_replace(&history->latest_start, start);
-    set_prompt(&history->router.prompt, (tb_prompt_records_t){0});
+    tb_prompt_set(&history->router.prompt, (tb_prompt_records_t){0});
     if (start->start.model.len > 0 && !tb_turn_routes(start))
         tb_record_replace(&history->model_start, start);
     if (!is_retry) {
         history->submission.turn = start->turn;
         history->submission.first_entry = history->entries.count;
         history->submission.window_before = history->entries.window;
-        set_prompt(&history->submission.prompt_before, history->prompt);
+        tb_prompt_set(&history->submission.prompt_before, history->prompt);
     }
     if (start->start.finish)
         history->submission.turn = 0;
@@ -201,80 +223,74 @@ static void begin_turn(tb_history_t *history, const tb_record_t *start) {
 
 /* Some servers accept any request that fits, and cut the answer off where the context ends. Suppose
  * that an answer was cut off, and the next request, only a little larger, is too long. Then that
- * answer's usage is the size of the context, and later windows can be planned for it. */
-static void note_full_context(tb_history_t *history) {
-    if (history->answered == 0 || !history->latest_start)
-        return;
+ * answer's usage is the size of the context. Returns that size, or 0. */
+static uint64_t full_context_tokens(const tb_history_t *history, const tb_turn_error_t *error) {
+    /* Another status means a limit on bytes, or on tokens in a minute. */
+    const bool is_about_context = error->kind == TB_ERROR_TOO_LONG && error->code == 400;
+    if (!is_about_context || history->answered == 0 || !history->latest_start ||
+        tb_turn_routes(history->latest_start))
+        return 0;
     const tb_record_t *answer = history->entries.items[history->answered - 1].record;
-    const tb_usage_t usage = answer->message.usage;
     size_t added = 0;
     for (size_t i = history->answered; i < history->entries.count; i++)
         added += history->entries.items[i].json_size;
     if (answer->message.stop != TB_MAX_TOKENS || answer->turn + 1 != history->latest_start->turn ||
-        added > history->window_size / 4)
-        return;
-    tb_record_replace(&history->seen_context.start, history->latest_start);
-    history->seen_context.tokens = usage.input_tokens + usage.output_tokens;
-}
-
-static void note_too_long(tb_history_t *history, int32_t code) {
-    history->size_limit = history->window_size / 2 + 1;
-    if (tb_turn_routes(history->latest_start)) {
-        tb_record_replace(&history->router.too_long_start, history->latest_start);
-        history->router.size_limit = history->size_limit;
-    } else if (code != HTTP_CONTENT_TOO_LARGE) { /* That limit is on bytes, not on tokens. */
-        note_full_context(history);
-    }
+        added > tb_history_request_size(history) / 4)
+        return 0;
+    return answer->message.usage.input_tokens + answer->message.usage.output_tokens;
 }
 
 static void end_without_answer(tb_history_t *history, const tb_record_t *ending) {
     tb_entries_t *entries = &history->entries;
-    const tb_turn_error_t *error = &ending->ending.error;
     if (ending->ending.is_unsent && history->latest_marked_entry && entries->count > 0)
         entries->items[entries->count - 1].ended_a_request = false;
-    if (error->kind == TB_ERROR_TOO_LONG)
-        note_too_long(history, error->code);
-    for (size_t i = 0; error->kind == TB_ERROR_THINKING && i < entries->count; i++)
-        entries->items[i].state_is_refused = true;
+    history->latest_has_failed = true;
+    const tb_view_source_t source = view_source(history);
+    tb_refusals_note_failure(history->refusals, &source, ending,
+                             full_context_tokens(history, &ending->ending.error));
 }
 
 /* ---- Removing messages ---- */
 
-/* The system prompt, the tools and the model stay, because an agent sends them only once. */
 static void reset(tb_history_t *history) {
     tb_entries_t *entries = &history->entries;
     while (entries->count > 0)
         tb_record_free(entries->items[--entries->count].record);
     tb_record_replace(&history->first_named_answer, NULL);
-    tb_record_replace(&history->seen_context.start, NULL);
-    tb_record_replace(&history->router.too_long_start, NULL);
+    tb_refusals_clear(history->refusals);
     tb_outcomes_clear(history->outcomes);
     history->has_several_agents = history->has_freed_entries = false;
     entries->window = history->submission.window_before = history->window_size = 0;
     mark_all_answered(history);
 }
 
-static const tb_record_t *new_refusal_note(const tb_message_t *result) {
+/* The note that takes the place of a dropped message, or NULL. */
+static const tb_record_t *new_note(const tb_message_t *msg, tb_drop_reason_t reason) {
+    if (reason == TB_DROPPED_UNEXPLAINED && msg->role != TB_TOOL)
+        return NULL;
     tb_record_t *record = tb_record_new(TB_RECORD_MESSAGE, 0);
-    tb_block_t text = {TB_TEXT, .data = TB_STR("The tool ran, but its output was refused.")};
-    const tb_message_t msg = {TB_TOOL, .blocks = &text, .block_count = 1,
-                              .call_id = result->call_id, .is_error = true};
-    record->message.msg = tb_message_copy(record->pool, &msg);
+    const tb_note_t note = reason == TB_DROPPED_TOO_LONG ? TB_NOTE_TOO_LONG : TB_NOTE_REFUSED;
+    record->message.msg = tb_note_message(record->pool, note, msg);
     return record;
 }
 
-/* Removes the unanswered messages of the turns from `since` to just before `until`. */
-static void remove_turns(tb_history_t *history, uint64_t since, uint64_t until) {
+/* Removes the unanswered messages of the turns that a `dropped` record names. */
+static void remove_turns(tb_history_t *history, const tb_record_t *dropped) {
+    const uint64_t since = dropped->dropped.since;
+    const uint64_t until = dropped->dropped.until ? dropped->dropped.until : UINT64_MAX;
     tb_entries_t *entries = &history->entries;
     size_t kept = history->answered;
     for (size_t i = kept; i < entries->count; i++) {
         const tb_entry_t entry = entries->items[i];
-        if (entry.record->turn < since || entry.record->turn >= until) {
+        if (entry.is_note || entry.record->turn < since || entry.record->turn >= until) {
             entries->items[kept++] = entry;
             continue;
         }
-        if (tb_entry_message(&entry)->role == TB_TOOL)
-            entries->items[kept++] = new_entry(new_refusal_note(tb_entry_message(&entry)));
+        const tb_record_t *note = new_note(tb_entry_message(&entry), dropped->dropped.reason);
+        if (note && !(kept > 0 && tb_note_repeats(&entries->items[kept - 1], note)))
+            entries->items[kept++] = tb_note_entry(note, &entry);
+        else
+            tb_record_free(note);
         tb_record_free(entry.record);
     }
     entries->count = kept;
@@ -282,9 +298,9 @@ static void remove_turns(tb_history_t *history, uint64_t since, uint64_t until) 
 
 /* Drops oversized messages of earlier turns. The latest submission stays, and the window goes back
  * to where the last answer left it. */
-static void drop_earlier_turns(tb_history_t *history, uint64_t since, uint64_t until) {
+static void drop_earlier_turns(tb_history_t *history, const tb_record_t *dropped) {
     const size_t count = history->entries.count;
-    remove_turns(history, since, until);
+    remove_turns(history, dropped);
     const size_t removed = count - history->entries.count;
     size_t *first_entry = &history->submission.first_entry;
     *first_entry -= removed < *first_entry ? removed : *first_entry;
@@ -292,26 +308,18 @@ static void drop_earlier_turns(tb_history_t *history, uint64_t since, uint64_t u
     set_window(history, 0);
 }
 
-/* Drops what a provider has refused. If `since` is 0, that is every unanswered message. */
-static void drop_refused_turns(tb_history_t *history, uint64_t since) {
-    /* If the submission was refused with nothing else in the window, the cause was in the
-     * submission itself, and this refusal is no evidence against the older messages. */
-    const bool was_sent_alone = history->entries.window != history->submission.window_before &&
-                                !tb_history_can_shrink(history);
-    remove_turns(history, since, UINT64_MAX);
-    tb_record_replace(&history->router.too_long_start, NULL);
+/* Drops the submission, which a provider has refused. Version 1.0 also wrote a `since` of 0, for
+ * every unanswered message. */
+static void drop_refused_turns(tb_history_t *history, const tb_record_t *dropped) {
+    const uint64_t since = dropped->dropped.since;
+    remove_turns(history, dropped);
     /* The window may have moved only to make room for the messages that are now gone. */
     if (since == 0 || history->submission.window_before >= history->entries.count)
         history->submission.window_before = 0;
     set_window(history, history->submission.window_before);
-    set_prompt(&history->prompt,
-               since ? history->submission.prompt_before : history->answered_prompt);
+    tb_prompt_set(&history->prompt,
+                  since ? history->submission.prompt_before : history->answered_prompt);
     history->submission.turn = 0;
-    history->drops = was_sent_alone ? 1 : history->drops + 1;
-    if (history->drops == DROPS_BEFORE_HALVING)
-        history->size_limit = history->window_size / 2 + 1;
-    else if (history->drops > DROPS_BEFORE_HALVING)
-        history->size_limit = 1;
 }
 
 /* ---- Applying records ---- */
@@ -343,14 +351,19 @@ static void take_effect(tb_history_t *history, const tb_record_t *record) {
         break;
     case TB_RECORD_DROPPED:
         if (record->dropped.until)
-            drop_earlier_turns(history, record->dropped.since, record->dropped.until);
+            drop_earlier_turns(history, record);
         else
-            drop_refused_turns(history, record->dropped.since);
+            drop_refused_turns(history, record);
         break;
     case TB_RECORD_WINDOW:
         if (record->window_keeps > 0 && record->window_keeps < history->entries.count)
             set_window(history, history->entries.count - record->window_keeps);
         break;
+    case TB_RECORD_CUTBACK: {
+        const tb_view_source_t source = view_source(history);
+        tb_refusals_apply_cutback(history->refusals, &source, &record->cutback);
+        break;
+    }
     case TB_RECORD_RESET:
         reset(history);
         break;
@@ -378,6 +391,7 @@ static void commit_pending_turn(tb_history_t *history) {
 static bool follows_messages(const tb_record_t *record) {
     return record->type == TB_RECORD_FAILED || record->type == TB_RECORD_CANCELLED ||
            record->type == TB_RECORD_WINDOW || record->type == TB_RECORD_DROPPED ||
+           record->type == TB_RECORD_CUTBACK ||
            (record->type == TB_RECORD_MESSAGE && is_answer(record));
 }
 
@@ -418,19 +432,21 @@ void tb_history_apply_router_record(tb_history_t *history, const tb_record_t *re
 tb_history_t *tb_history_new(void) {
     tb_history_t *history = tb_alloc(sizeof *history);
     history->outcomes = tb_outcomes_new();
+    history->refusals = tb_refusals_new();
     return history;
 }
 
 void tb_history_free(tb_history_t *history) {
     reset(history);
-    set_prompt(&history->prompt, (tb_prompt_records_t){0});
-    set_prompt(&history->answered_prompt, (tb_prompt_records_t){0});
-    set_prompt(&history->router.prompt, (tb_prompt_records_t){0});
-    set_prompt(&history->submission.prompt_before, (tb_prompt_records_t){0});
+    tb_prompt_set(&history->prompt, (tb_prompt_records_t){0});
+    tb_prompt_set(&history->answered_prompt, (tb_prompt_records_t){0});
+    tb_prompt_set(&history->router.prompt, (tb_prompt_records_t){0});
+    tb_prompt_set(&history->submission.prompt_before, (tb_prompt_records_t){0});
     tb_record_free(history->latest_start);
     tb_record_free(history->model_start);
     tb_records_free(&history->pending);
     tb_outcomes_free(history->outcomes);
+    tb_refusals_free(history->refusals);
     free(history->entries.items);
     free(history);
 }
@@ -438,7 +454,10 @@ void tb_history_free(tb_history_t *history) {
 /* ---- What it holds ---- */
 
 bool tb_history_is_empty(const tb_history_t *history) {
-    return history->entries.count == 0;
+    for (size_t i = 0; i < history->entries.count; i++)
+        if (!history->entries.items[i].is_note)
+            return false;
+    return true;
 }
 
 uint64_t tb_history_last_turn(const tb_history_t *history) {
@@ -509,87 +528,97 @@ size_t tb_history_bytes(const tb_history_t *history) {
     const tb_prompt_records_t others[] = {
         history->answered_prompt, history->submission.prompt_before, history->router.prompt};
     size_t bytes = bytes_from(history, 0) + tb_outcomes_bytes(history->outcomes) +
-                   tb_estimate_prompt_size(history->prompt);
+                   tb_refusals_bytes(history->refusals) + tb_estimate_prompt_size(history->prompt);
     for (size_t i = 0; i < TB_COUNT(others); i++)
-        if (others[i].system != history->prompt.system || others[i].tools != history->prompt.tools)
+        if (!tb_prompt_is_same(others[i], history->prompt))
             bytes += tb_estimate_prompt_size(others[i]);
     return bytes;
 }
 
 /* ---- The latest turn's request to its model ---- */
 
-static tb_window_room_t room_for(const tb_history_t *history, const tb_model_t *model) {
-    const tb_record_t *seen = history->seen_context.start;
-    uint64_t context_tokens = model->context_tokens;
-    if (context_tokens == 0 && seen && tb_str_is(seen->start.model, model->name))
-        context_tokens = history->seen_context.tokens;
-    return (tb_window_room_t){
-        .context_tokens = context_tokens,
-        .answer_tokens = model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_DEFAULT,
-        .size_limit = history->size_limit,
-        .prompt_size = tb_estimate_prompt_size(latest_prompt(history)),
-        .ratio = history->token_ratio,
-    };
-}
-
-/* An earlier turn may have left an oversized message unanswered. To move the window past that
- * message would lose all the history before it, so it is better to drop the message. Returns the
- * first turn after such messages, or 0 if a window that starts at `window` passes none. */
-static uint64_t turn_after_oversized(const tb_history_t *history, size_t window) {
-    if (tb_turn_routes(history->latest_start))
-        return 0;
-    size_t answered_size = 0, unanswered_size = 0;
-    uint64_t last_turn = 0;
-    for (size_t i = 0; i < window; i++) {
-        const tb_entry_t *entry = &history->entries.items[i];
-        if (i < history->answered) {
-            answered_size += entry->estimated_size;
-        } else if (entry->record->turn > 0 && entry->record->turn < history->submission.turn) {
-            unanswered_size += entry->estimated_size;
-            last_turn = entry->record->turn;
-        }
-    }
-    return answered_size > 0 && unanswered_size > answered_size ? last_turn + 1 : 0;
-}
-
-const tb_record_t *tb_history_plan_room(const tb_history_t *history, const tb_model_t *model) {
-    const tb_window_room_t room = room_for(history, model);
-    const size_t keeps = tb_window_plan(&history->entries, history->submission.first_entry, &room);
+/* Moves the window that all models share, for the model's settings and the fixed limits. */
+static const tb_record_t *plan_window(const tb_history_t *history, const tb_view_source_t *source,
+                                      const tb_window_room_t *room) {
+    const tb_entries_t *entries = &history->entries;
+    const size_t keeps = tb_window_plan(entries, history->submission.first_entry, room);
     if (keeps == 0)
         return NULL;
-    const uint64_t until = turn_after_oversized(history, history->entries.count - keeps);
-    tb_record_t *record =
-        tb_record_new(until ? TB_RECORD_DROPPED : TB_RECORD_WINDOW, history->latest_start->turn);
-    if (until)
+    const uint64_t until =
+        tb_turn_routes(history->latest_start)
+            ? 0
+            : tb_window_passes_oversized(entries, entries->count - keeps, source->last_answer,
+                                         source->submission_turn);
+    tb_record_t *record = tb_record_new(until ? TB_RECORD_DROPPED : TB_RECORD_WINDOW, source->turn);
+    if (until) {
         record->dropped.until = until;
-    else
+        record->dropped.reason = TB_DROPPED_TOO_LONG;
+    } else {
         record->window_keeps = keeps;
+    }
     return record;
 }
 
-bool tb_history_can_shrink(const tb_history_t *history) {
-    return tb_window_can_move(&history->entries, history->submission.first_entry);
+const tb_record_t *tb_history_plan_request(const tb_history_t *history, const tb_model_t *model) {
+    const tb_view_source_t source = view_source(history);
+    const tb_window_room_t room = {
+        .context_tokens = model->context_tokens,
+        .answer_tokens = model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_DEFAULT,
+        .prompt_size = tb_estimate_prompt_size(source.prompt),
+        .ratio = history->token_ratio,
+    };
+    const tb_record_t *window = plan_window(history, &source, &room);
+    tb_cutback_plan_t plan;
+    if (window || !tb_refusals_plan(history->refusals, &source, &room, &plan))
+        return window;
+    tb_record_t *record = tb_record_new(TB_RECORD_CUTBACK, source.turn);
+    record->cutback = plan;
+    return record;
 }
 
-const tb_record_t *tb_history_plan_drop(const tb_history_t *history, uint64_t turn) {
-    tb_record_t *record = tb_record_new(TB_RECORD_DROPPED, turn);
-    /* If dropping one submission has not helped, the cause is in what an earlier one left. */
-    record->dropped.since = history->drops > 0 ? 0 : history->submission.turn;
+tb_error_kind_t tb_history_judge_refusal(const tb_history_t *history,
+                                         const tb_turn_error_t *error) {
+    if (error->kind != TB_ERROR_TOO_LONG && error->kind != TB_ERROR_INPUT)
+        return error->kind;
+    const tb_view_source_t source = view_source(history);
+    tb_pool_t *pool = tb_pool_new();
+    const tb_view_t sent = latest_view(history, pool);
+    const size_t first_new = tb_entries_find(&sent.entries, source.submission_entry);
+    const bool can_shrink = tb_window_can_move(&sent.entries, first_new);
+    const bool has_cause =
+        error->remedy & TB_NO_IMAGES
+            ? tb_view_has_images(&sent, source.submission_entry)
+            : first_new < sent.entries.count ||
+                  !tb_prompt_is_same(sent.prompt, history->submission.prompt_before);
+    tb_pool_free(pool);
+    if (error->kind == TB_ERROR_TOO_LONG && can_shrink)
+        return TB_ERROR_TOO_LONG;
+    return has_cause && tb_refusals_may_blame_submission(history->refusals, &source)
+               ? TB_ERROR_INPUT
+               : TB_ERROR_OTHER;
+}
+
+const tb_record_t *tb_history_plan_drop(const tb_history_t *history, tb_drop_reason_t reason) {
+    tb_record_t *record = tb_record_new(TB_RECORD_DROPPED, history->last_turn);
+    record->dropped.since = history->submission.turn;
+    record->dropped.reason = reason;
     return record;
+}
+
+bool tb_history_is_worth_retrying(const tb_history_t *history) {
+    return tb_refusals_is_worth_retrying(history->refusals);
 }
 
 void tb_history_render(const tb_history_t *history, tb_pool_t *pool, tb_assignment_t *out) {
-    const tb_render_input_t input = {
-        .entries = &history->entries,
-        .prompt = latest_prompt(history),
-        .has_left_out_messages = history->entries.window > 0 || history->has_freed_entries,
-        .has_several_agents = history->has_several_agents,
-    };
-    tb_render(pool, &input, out);
+    const tb_view_t view = latest_view(history, pool);
+    tb_render(pool, &view, history->has_several_agents, out);
 }
 
 size_t tb_history_request_size(const tb_history_t *history) {
-    return tb_estimate_prompt_size(latest_prompt(history)) + history->window_size;
+    tb_pool_t *pool = tb_pool_new();
+    const tb_view_t view = latest_view(history, pool);
+    tb_pool_free(pool);
+    return tb_estimate_prompt_size(view.prompt) + view.size;
 }
 
 tb_token_ratio_t tb_history_token_ratio(const tb_history_t *history) {

@@ -5,15 +5,14 @@
  * in the history. If an agent sends the same messages again, tb_history_has_messages recognises
  * them, and they are not logged twice.
  *
- * Refused content. When a provider refuses what it was sent, a `dropped` record removes the latest
- * submission, and restores the prompt and the window from before it. If the next submission is
- * refused too, every unanswered message is removed. After three refusals in a row the cause must be
- * in the answered messages: the window is halved, and after one more it is made as small as it can
- * be. A removed tool result is replaced by a note, so that the model does not run the tool again.
+ * Refused content. When a provider says that it refuses the content of the new messages, a
+ * `dropped` record removes the latest submission, and restores the prompt and the window from
+ * before it. A note takes its place (note.h). No other refusal removes anything: it only changes
+ * what that one model is sent (refusals.h).
  *
- * Too long. When a provider says that a request is too long, the next window is limited to half of
- * that request's estimated size (window.h). Messages before the window stay in memory until the
- * next answer, because the window moves back if the submission is dropped.
+ * The window. It moves when the history outgrows a model's stated context (window.h). Messages
+ * before it stay in memory until the next answer, because it moves back if the submission is
+ * dropped.
  *
  * The router. A turn of the agent "router" picks who speaks next. Its messages join the history,
  * but its prompt, model and window last for that turn only, and its answer is in a log of its own.
@@ -38,7 +37,7 @@ void tb_history_apply_router_record(tb_history_t *history, const tb_record_t *re
 
 /* ---- What it holds ---- */
 
-bool tb_history_is_empty(const tb_history_t *history); /* It has no message. */
+bool tb_history_is_empty(const tb_history_t *history); /* It has no message but notes. */
 uint64_t tb_history_last_turn(const tb_history_t *history);
 /* The `turn` record of the latest turn whose messages are all in the log, or NULL. */
 const tb_record_t *tb_history_latest_start(const tb_history_t *history);
@@ -61,13 +60,16 @@ size_t tb_history_unanswered_bytes(const tb_history_t *history);
 
 /* ---- The latest turn's request to its model ---- */
 
-/* A record that makes room for the request, which the caller logs and frees. NULL if there is
- * enough room, or if no more can be made. */
-const tb_record_t *tb_history_plan_room(const tb_history_t *history, const tb_model_t *model);
-/* False once the window holds only the latest submission. */
-bool tb_history_can_shrink(const tb_history_t *history);
-/* The `dropped` record to log when the provider has refused the request's content. */
-const tb_record_t *tb_history_plan_drop(const tb_history_t *history, uint64_t turn);
+/* A record that moves the window or cuts the request back, which the caller logs and frees, before
+ * it asks again. NULL once the request can be sent. */
+const tb_record_t *tb_history_plan_request(const tb_history_t *history, const tb_model_t *model);
+/* The kind that a Job's error has for this request. It is TB_ERROR_INPUT only if the submission is
+ * to blame: for its content, or because the window holds nothing else and is still too long. */
+tb_error_kind_t tb_history_judge_refusal(const tb_history_t *history, const tb_turn_error_t *error);
+/* The `dropped` record to log with such an error. */
+const tb_record_t *tb_history_plan_drop(const tb_history_t *history, tb_drop_reason_t reason);
+/* Once a failure is logged: whether a retry would be a request that has not been refused yet. */
+bool tb_history_is_worth_retrying(const tb_history_t *history);
 /* See render.h. */
 void tb_history_render(const tb_history_t *history, tb_pool_t *pool, tb_assignment_t *out);
 /* The estimated size of the prompt and the window. */

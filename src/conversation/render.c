@@ -1,5 +1,6 @@
 #include "conversation/render.h"
 
+#include "conversation/note.h"
 #include "core/map.h"
 #include "core/utf8.h"
 #include "history/image.h"
@@ -8,6 +9,7 @@
 
 typedef struct {
     tb_pool_t *pool;
+    const tb_view_t *view;
     const tb_entries_t *entries;
     bool has_several_agents;
     bool *placed; /* For each entry: true if it is a result that now follows its call. */
@@ -33,13 +35,15 @@ static void add_user_line(renderer_t *renderer, const char *text) {
 
 /* Adds at most one block for each block of `from`. Images are checked here too, because logs that
  * the original wrote may hold any bytes as an image. */
-static void add_content(tb_message_t *msg, const tb_message_t *from) {
+static void add_content(const renderer_t *renderer, tb_message_t *msg, const tb_message_t *from) {
     for (size_t i = 0; i < from->block_count; i++) {
         const tb_block_t *block = &from->blocks[i];
         tb_image_t image;
         if (block->type == TB_TEXT) {
             if (!tb_utf8_blank(block->data))
                 add_text(msg, block->data);
+        } else if (renderer->view->cutbacks & TB_NO_IMAGES) {
+            add_text(msg, TB_STR(TB_IMAGE_REFUSED_NOTE));
         } else if (msg->role != TB_ASSISTANT && tb_image_inspect(block->data, &image)) {
             msg->blocks[msg->block_count++] =
                 (tb_block_t){TB_IMAGE, block->data, tb_str(image.media_type)};
@@ -52,7 +56,7 @@ static void add_content(tb_message_t *msg, const tb_message_t *from) {
 static tb_message_t *add_copy(renderer_t *renderer, const tb_message_t *from,
                               const char *if_empty) {
     tb_message_t *msg = add_message(renderer, from->role, from->block_count + 1);
-    add_content(msg, from);
+    add_content(renderer, msg, from);
     if (msg->block_count == 0 && if_empty)
         add_text(msg, tb_str(if_empty));
     return msg;
@@ -63,7 +67,7 @@ static void add_stray_result(renderer_t *renderer, const tb_message_t *result) {
     tb_message_t *msg = add_message(renderer, TB_USER, result->block_count + 1);
     add_text(msg, tb_pool_printf(renderer->pool, "[%s of tool call %.*s]",
                                  result->is_error ? "Error" : "Result", TB_FMT(result->call_id)));
-    add_content(msg, result);
+    add_content(renderer, msg, result);
 }
 
 /* Servers that number their calls use the same ids in every answer. */
@@ -120,7 +124,7 @@ static void add_assistant(renderer_t *renderer, size_t at) {
     if (renderer->count == 0)
         prompt_for_answer(renderer);
     tb_message_t *msg = add_copy(renderer, from, from->call_count ? NULL : "[No answer.]");
-    if (!renderer->entries->items[at].state_is_refused)
+    if (renderer->entries->items[at].number >= renderer->view->first_reasoning)
         msg->provider_state = from->provider_state;
     if (renderer->has_several_agents && from->agent.len > 0 && msg->block_count > 0)
         msg->blocks[0].data = with_agent_name(renderer, from->agent, msg->blocks[0].data);
@@ -145,26 +149,31 @@ static void add_entry(renderer_t *renderer, size_t at) {
         prompt_for_answer(renderer);
 }
 
-void tb_render(tb_pool_t *pool, const tb_render_input_t *input, tb_assignment_t *out) {
-    const tb_entries_t *entries = input->entries;
+void tb_render(tb_pool_t *pool, const tb_view_t *view, bool has_several_agents,
+               tb_assignment_t *out) {
+    const tb_entries_t *entries = &view->entries;
     /* Each entry may add itself, a "[Continue.]", and a result for each of its calls. */
-    size_t most = 3;
+    size_t most = 4;
     for (size_t i = 0; i < entries->count; i++)
         most += 2 + tb_entry_message(&entries->items[i])->call_count;
     renderer_t renderer = {.pool = pool,
+                           .view = view,
                            .entries = entries,
-                           .has_several_agents = input->has_several_agents,
+                           .has_several_agents = has_several_agents,
                            .placed = TB_NEW(pool, bool, entries->count),
                            .messages = tb_pool_alloc_raw(pool, most * sizeof(tb_message_t))};
-    if (input->has_left_out_messages)
-        add_user_line(&renderer, "[Earlier messages were left out, to fit the context window.]");
+    if (view->window_note)
+        add_user_line(&renderer, view->window_note);
+    if (view->prompt_note)
+        add_user_line(&renderer, view->prompt_note);
     const size_t first_user = tb_entries_first_user_message(entries, entries->window);
     for (size_t i = first_user; i < entries->count; i++)
         if (i == first_user || i >= entries->window)
             add_entry(&renderer, i);
     tb_map_clear(&renderer.call_ids);
 
-    const tb_prompt_records_t prompt = input->prompt;
+    const tb_prompt_records_t prompt = view->prompt;
+    out->cutbacks = view->cutbacks & TB_JOB_CUTBACKS;
     out->messages = renderer.messages;
     out->message_count = renderer.count;
     if (prompt.system && !tb_utf8_blank(prompt.system->system))

@@ -6,17 +6,11 @@
  * prompt cache and its signed thinking valid. */
 #pragma once
 
-#include "conversation/entry.h"
-#include "conversation/estimate.h"
+#include "conversation/view.h"
 #include "history/turn.h"
 
-typedef struct {
-    const tb_entries_t *entries;
-    tb_prompt_records_t prompt;
-    bool has_left_out_messages; /* The model is told so. */
-    bool has_several_agents;    /* Each answer then starts with its agent's name. */
-} tb_render_input_t;
-
-/* Fills in the system prompt, the tools and the messages. They are allocated from `pool`, and
- * borrow their text from the input's records. */
-void tb_render(tb_pool_t *pool, const tb_render_input_t *input, tb_assignment_t *out);
+/* Fills in the system prompt, the tools, the messages and the cutbacks. They are allocated from
+ * `pool`, and borrow their text from the view's records. With `has_several_agents`, each answer
+ * starts with its agent's name. */
+void tb_render(tb_pool_t *pool, const tb_view_t *view, bool has_several_agents,
+               tb_assignment_t *out);

@@ -96,3 +96,18 @@ size_t tb_window_plan(const tb_entries_t *entries, size_t newest, const tb_windo
     }
     return keeps;
 }
+
+uint64_t tb_window_passes_oversized(const tb_entries_t *entries, size_t window,
+                                    uint64_t last_answer, uint64_t submission_turn) {
+    size_t answered_size = 0, unanswered_size = 0;
+    uint64_t last_turn = 0;
+    for (const tb_entry_t *entry = entries->items; entry < entries->items + window; entry++) {
+        if (entry->number <= last_answer) {
+            answered_size += entry->estimated_size;
+        } else if (entry->record->turn > 0 && entry->record->turn < submission_turn) {
+            unanswered_size += entry->estimated_size;
+            last_turn = entry->record->turn;
+        }
+    }
+    return answered_size > 0 && unanswered_size > answered_size ? last_turn + 1 : 0;
+}

@@ -31,3 +31,9 @@ typedef struct {
 /* How many of the newest messages to keep. Returns 0 if the window need not move, or cannot. */
 size_t tb_window_plan(const tb_entries_t *entries, size_t newest, const tb_window_room_t *room);
 bool tb_window_can_move(const tb_entries_t *entries, size_t newest);
+/* An earlier turn may have left an oversized message unanswered. To move the window past that
+ * message would lose all the history before it, so it is better to go without the message. Returns
+ * the first turn after such messages, or 0 if a window that starts at index `window` passes none.
+ * `last_answer` is an entry's number. The messages of turn `submission_turn` and later stay. */
+uint64_t tb_window_passes_oversized(const tb_entries_t *entries, size_t window,
+                                    uint64_t last_answer, uint64_t submission_turn);

@@ -190,6 +190,7 @@ static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
             (unsigned)in->stop_reason <= TB_MAX_TOKENS ? (tb_stop_t)in->stop_reason : TB_STOP_NONE,
         .usage = to_usage(in->usage),
         .is_replay = in->replayed,
+        .notice = tb_wire_str(in->notice),
     };
 }
 
@@ -203,7 +204,10 @@ static tb_turn_error_t to_error(const Pb__TurnError *in) {
                              .retry_after_ms = in->retry_after_ms,
                              .message = tb_wire_str(in->message),
                              .has_begun = in->usage != NULL,
-                             .usage = to_usage(in->usage)};
+                             .usage = to_usage(in->usage),
+                             .remedy = in->remedy & TB_REMEDIES,
+                             .is_worth_retrying = in->is_worth_retrying,
+                             .notice = tb_wire_str(in->notice)};
 }
 
 static tb_relay_head_t to_head(tb_pool_t *pool, const Pb__RelayHead *in) {

@@ -161,6 +161,7 @@ static Pb__TurnComplete *from_answer(tb_pool_t *pool, const tb_answer_t *answer)
     out->stop_reason = (Pb__StopReason)answer->stop;
     out->content = tb_wire_from_blocks(pool, &answer->msg, &out->n_content);
     out->replayed = answer->is_replay;
+    out->notice = tb_wire_bytes(answer->notice);
     out->n_tool_calls = answer->msg.call_count;
     out->tool_calls = from_calls(pool, &answer->msg);
     out->provider_state_json = tb_wire_bytes(answer->msg.provider_state);
@@ -174,6 +175,9 @@ static Pb__TurnError *from_error(tb_pool_t *pool, const tb_turn_error_t *error) 
     out->kind = (Pb__TurnError__Kind)error->kind;
     out->origin = (Pb__TurnError__Origin)error->origin;
     out->retry_after_ms = error->retry_after_ms;
+    out->notice = tb_wire_bytes(error->notice);
+    out->is_worth_retrying = error->is_worth_retrying;
+    out->remedy = error->remedy;
     out->usage = error->has_begun ? from_usage(pool, error->usage) : NULL;
     /* Error texts quote paths and names, and most clients refuse a string that is not UTF-8. */
     out->message = tb_wire_bytes(tb_utf8_repair(pool, error->message));

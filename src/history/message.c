@@ -16,6 +16,8 @@ const char *const tb_error_kind_names[] = {[TB_ERROR_OTHER] = "other",
                                            [TB_ERROR_INPUT] = "input",
                                            [TB_ERROR_TOO_LONG] = "too_long",
                                            [TB_ERROR_THINKING] = "thinking"};
+const char *const tb_error_origin_names[] = {
+    [TB_FROM_UNKNOWN] = "", [TB_FROM_TIGHTBEAM] = "tightbeam", [TB_FROM_PROVIDER] = "provider"};
 
 static size_t index_of(tb_str_t name, const char *const *names, size_t count, size_t otherwise) {
     for (size_t i = 0; i < count; i++)
@@ -34,6 +36,11 @@ tb_stop_t tb_stop_parse(tb_str_t name) {
 
 tb_error_kind_t tb_error_kind_parse(tb_str_t name) {
     return (tb_error_kind_t)index_of(name, tb_error_kind_names, TB_ERROR_KINDS, TB_ERROR_OTHER);
+}
+
+tb_error_origin_t tb_error_origin_parse(tb_str_t name) {
+    return (tb_error_origin_t)index_of(name, tb_error_origin_names, TB_COUNT(tb_error_origin_names),
+                                       TB_FROM_UNKNOWN);
 }
 
 tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg) {

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "core/pool.h"
+#include "history/cutback.h"
 
 #include <stdint.h>
 
@@ -53,7 +54,7 @@ typedef enum {
 
 /* Whose error it is. A status alone cannot tell: both we and a provider may say 500 or 507. */
 typedef enum {
-    TB_FROM_UNKNOWN,   /* An older Job does not say, and the log does not keep the origin. */
+    TB_FROM_UNKNOWN,   /* An older Job or log does not say. */
     TB_FROM_TIGHTBEAM, /* Our limits, our disk, our Jobs and their credential directories. */
     TB_FROM_PROVIDER,  /* The provider refused, gave a bad answer, or could not be reached. */
 } tb_error_origin_t;
@@ -68,7 +69,9 @@ typedef struct {
     tb_message_t msg;
     tb_stop_t stop;
     tb_usage_t usage;
-    bool is_replay; /* Only in an event: the answer comes from the log. */
+    /* Only in an event for an agent. */
+    bool is_replay;  /* The answer comes from the log. */
+    tb_str_t notice; /* What the request left out. See notice.h. */
 } tb_answer_t;
 
 /* Why a turn failed. */
@@ -78,13 +81,18 @@ typedef struct {
     tb_error_origin_t origin;
     uint32_t retry_after_ms;
     tb_str_t message;
-    bool has_begun;   /* The provider took the request, and so bills it. */
-    tb_usage_t usage; /* What the provider had reported by then. */
+    bool has_begun;       /* The provider took the request, and so bills it. */
+    tb_usage_t usage;     /* What the provider had reported by then. */
+    tb_cutbacks_t remedy; /* From a Job: what the error's wording calls for, among TB_REMEDIES. */
+    /* Only in an event for an agent. */
+    bool is_worth_retrying; /* A retry can succeed, as it is sent plainer or smaller. */
+    tb_str_t notice;        /* What the request left out, or the history has lost. See notice.h. */
 } tb_turn_error_t;
 
 extern const char *const tb_role_names[TB_ROLE_UNKNOWN];
 extern const char *const tb_stop_names[TB_MAX_TOKENS + 1];
 extern const char *const tb_error_kind_names[TB_ERROR_KINDS];
+extern const char *const tb_error_origin_names[TB_FROM_PROVIDER + 1]; /* "" if it is unknown. */
 
 /* The code of our own error for a log that cannot be written. */
 #define TB_LOG_FAILURE_CODE 507
@@ -99,15 +107,18 @@ static inline bool tb_turn_error_is_log_failure(const tb_turn_error_t *error) {
     return error->origin == TB_FROM_TIGHTBEAM && error->code == TB_LOG_FAILURE_CODE;
 }
 
-/* The engine has repaired the cause, so the same request may now succeed. */
+/* The engine will send a retry in another form, so the same messages may now be answered. */
 static inline bool tb_turn_error_is_repaired(const tb_turn_error_t *error) {
-    return error->kind == TB_ERROR_TOO_LONG || error->kind == TB_ERROR_THINKING;
+    return error->kind == TB_ERROR_TOO_LONG || error->kind == TB_ERROR_THINKING ||
+           error->is_worth_retrying;
 }
 
-/* A name that is not known gives TB_ROLE_UNKNOWN, TB_END_TURN or TB_ERROR_OTHER. */
+/* A name that is not known gives TB_ROLE_UNKNOWN, TB_END_TURN, TB_ERROR_OTHER or TB_FROM_UNKNOWN.
+ */
 tb_role_t tb_role_parse(tb_str_t name);
 tb_stop_t tb_stop_parse(tb_str_t name);
 tb_error_kind_t tb_error_kind_parse(tb_str_t name);
+tb_error_origin_t tb_error_origin_parse(tb_str_t name);
 /* A copy that lies wholly in `pool`. */
 tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg);
 bool tb_message_eq(const tb_message_t *a, const tb_message_t *b);

@@ -27,12 +27,19 @@ typedef enum {
     TB_RECORD_CANCELLED,
     TB_RECORD_DROPPED,
     TB_RECORD_WINDOW,
+    TB_RECORD_CUTBACK,
     TB_RECORD_RESET,
     TB_RECORD_REPAIRED,
     TB_RECORD_REQUEST, /* Starts a relayed turn. Of `start` it has only the model. */
     TB_RECORD_CALLS,   /* Tool calls of a relayed turn that has not ended yet. */
     TB_RECORD_OTHER,   /* An event of a later version. */
 } tb_record_type_t;
+
+typedef enum {
+    TB_DROPPED_UNEXPLAINED, /* By version 1.0, which left no note for a user's message. */
+    TB_DROPPED_REFUSED,
+    TB_DROPPED_TOO_LONG,
+} tb_drop_reason_t;
 
 /* A record and all that it points to are in a pool of its own. A record never changes once it has
  * been filled in, so it is shared by counting its holders, and never copied. */
@@ -66,7 +73,9 @@ typedef struct {
             /* The unanswered messages of these turns are removed from the history. `until` is the
              * first turn that keeps its messages, or 0 if all later turns lose theirs. */
             uint64_t since, until;
+            tb_drop_reason_t reason;
         } dropped;
+        tb_cutback_plan_t cutback;
         size_t window_keeps; /* How many of the newest messages are still sent. */
         struct {
             size_t set_aside;

@@ -5,6 +5,10 @@
 
 #include <inttypes.h>
 
+static const char *const drop_reasons[] = {[TB_DROPPED_UNEXPLAINED] = "",
+                                           [TB_DROPPED_REFUSED] = "refused",
+                                           [TB_DROPPED_TOO_LONG] = "too_long"};
+
 /* ---- Writing ---- */
 
 static void put_usage(tb_buf_t *out, tb_usage_t usage) {
@@ -53,7 +57,11 @@ static void put_ending(tb_buf_t *out, const tb_record_t *record) {
     if (record->type == TB_RECORD_FAILED) {
         tb_json_add_int(out, "code", error->code);
         tb_json_add_cstring(out, "kind", tb_error_kind_names[error->kind]);
+        tb_json_add_optional(out, "origin", tb_str(tb_error_origin_names[error->origin]));
         tb_json_add_string(out, "message", error->message);
+        if (error->retry_after_ms > 0)
+            tb_json_add_uint(out, "retry_after_ms", error->retry_after_ms);
+        tb_cutbacks_put(out, "remedy", error->remedy);
     }
     if (error->has_begun)
         put_usage(out, error->usage);
@@ -67,6 +75,16 @@ static void put_dropped(tb_buf_t *out, const tb_record_t *record) {
     tb_json_add_uint(out, "since", record->dropped.since);
     if (record->dropped.until)
         tb_json_add_uint(out, "until", record->dropped.until);
+    tb_json_add_optional(out, "reason", tb_str(drop_reasons[record->dropped.reason]));
+}
+
+static void put_cutback(tb_buf_t *out, const tb_record_t *record) {
+    tb_cutbacks_put(out, "trial", record->cutback.trial);
+    tb_cutbacks_put(out, "lasting", record->cutback.lasting);
+    if (record->cutback.keeps > 0)
+        tb_json_add_uint(out, "keeps", record->cutback.keeps);
+    if (record->cutback.until > 0)
+        tb_json_add_uint(out, "until", record->cutback.until);
 }
 
 static void put_window(tb_buf_t *out, const tb_record_t *record) {
@@ -165,6 +183,9 @@ static bool get_ending(const line_t *line) {
     line->record->ending.error = (tb_turn_error_t){
         .code = tb_json_get_int32(line->source.json, "code"),
         .kind = tb_error_kind_parse(tb_json_get_string(line->source.json, "kind")),
+        .origin = tb_error_origin_parse(tb_json_get_string(line->source.json, "origin")),
+        .retry_after_ms = (uint32_t)tb_json_get_count(line->source.json, "retry_after_ms"),
+        .remedy = tb_cutbacks_get(line->source.json, "remedy") & TB_REMEDIES,
         .message = tb_source_text(&line->source, "message"),
         .has_begun = tb_json_get(line->source.json, "usage") != NULL,
         .usage = get_usage(line)};
@@ -178,6 +199,18 @@ static bool get_ending(const line_t *line) {
 static bool get_dropped(const line_t *line) {
     line->record->dropped.since = tb_json_get_count(line->source.json, "since");
     line->record->dropped.until = tb_json_get_count(line->source.json, "until");
+    for (tb_drop_reason_t reason = 0; reason < TB_COUNT(drop_reasons); reason++)
+        if (tb_str_is(tb_json_get_string(line->source.json, "reason"), drop_reasons[reason]))
+            line->record->dropped.reason = reason;
+    return true;
+}
+
+static bool get_cutback(const line_t *line) {
+    const tb_json_t *json = line->source.json;
+    line->record->cutback = (tb_cutback_plan_t){.trial = tb_cutbacks_get(json, "trial"),
+                                                .lasting = tb_cutbacks_get(json, "lasting"),
+                                                .keeps = tb_json_get_count(json, "keeps"),
+                                                .until = tb_json_get_count(json, "until")};
     return true;
 }
 
@@ -210,6 +243,7 @@ static const struct {
     [TB_RECORD_CANCELLED] = {"cancelled", IN_BOTH, put_ending, get_ending},
     [TB_RECORD_DROPPED] = {"dropped", IN_OWN_TURNS, put_dropped, get_dropped},
     [TB_RECORD_WINDOW] = {"window", IN_OWN_TURNS, put_window, get_window},
+    [TB_RECORD_CUTBACK] = {"cutback", IN_OWN_TURNS, put_cutback, get_cutback},
     [TB_RECORD_RESET] = {"reset", IN_OWN_TURNS, NULL, NULL},
     [TB_RECORD_REPAIRED] = {"repaired", IN_OWN_TURNS, put_repaired, get_repaired},
     [TB_RECORD_REQUEST] = {"request", IN_RELAYED_TURNS, put_request, get_request},

@@ -124,7 +124,7 @@ void tb_builder_end_with_error(tb_builder_t *builder, const tb_turn_error_t *err
     builder->ended = true;
     builder->ending = (tb_event_t){.type = TB_EVENT_ERROR, .error = *error};
     builder->ending.error.message = tb_pool_copy(builder->pool, error->message);
-    builder->ending.error.has_begun = builder->begun;
+    builder->ending.error.has_begun |= builder->begun;
     builder->ending.error.usage = builder->usage;
 }
 

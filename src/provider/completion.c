@@ -61,6 +61,7 @@ bool tb_completion_begin(tb_completion_t *completion, const tb_assignment_t *ass
         return false;
     }
     tb_builder_expect(completion->tr.builder, assignment);
+    completion->tr.tool_count = assignment->tool_count;
     completion->provider->encode(&completion->tr, assignment, post);
     return true;
 }

@@ -50,6 +50,7 @@ typedef struct {
     tb_pool_t *pool; /* Lasts as long as the turn; the assignment does not. */
     const tb_target_t *target;
     const tb_json_t *extra; /* The model's `extra` settings, checked. NULL if there are none. */
+    size_t tool_count;      /* Of the assignment. */
     tb_builder_t *builder;
     bool has_stop_reason, cut_short; /* Set by the provider from its stream. */
     size_t size_at_stop;             /* The builder's size when the last stop reason came. */

@@ -1,5 +1,6 @@
-/* Reads a provider's error, in any of the shapes that servers give it, and finds its kind: for
- * example a wrong setting, a prompt that is too long, or content that is refused. */
+/* Reads a provider's error, in any of the shapes that servers give it, and has wording.h
+ * find its kind: for example a wrong setting, a prompt that is too long, or content that is
+ * refused. */
 #pragma once
 
 #include "provider/provider.h"

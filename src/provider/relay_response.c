@@ -164,6 +164,7 @@ static void refuse(tb_relay_response_t *r, tb_str_t report) {
         tb_refusal_read(&r->tr, r->head.status < 300 ? 200 : r->head.status, report);
     if (error.kind == TB_ERROR_CONFIG && (error.code == 400 || error.code == 422))
         error.kind = TB_ERROR_OTHER;
+    error.remedy = 0;
     tb_builder_end_with_error(r->tr.builder, &error);
 }
 

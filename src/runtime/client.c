@@ -65,10 +65,16 @@ static void send_again(tb_pending_turn_t *turn, tb_ms_t delay) {
     tb_timer_set(turn->resend_timer, delay);
 }
 
+static void log_notice(tb_str_t notice) {
+    if (notice.len > 0)
+        tb_log(TB_WARN, "%.*s", TB_FMT(notice));
+}
+
 static void on_answered(uint64_t number, const tb_answer_t *answer) {
     tb_pending_turn_t *turn = find_turn(number);
     if (!turn)
         return;
+    log_notice(answer->notice);
     client.delay = 0;
     turn->had_fresh_answer |= !answer->is_replay;
     if (turn->must_resend) {

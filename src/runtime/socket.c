@@ -32,7 +32,8 @@ static bool handle_message(const tb_source_t *params) {
 }
 
 static bool handle_result(uint64_t number, const tb_source_t *result) {
-    tb_answer_t answer = {.stop = tb_stop_parse(tb_json_get_string(result->json, "stop_reason"))};
+    tb_answer_t answer = {.stop = tb_stop_parse(tb_json_get_string(result->json, "stop_reason")),
+                          .notice = tb_json_get_string(result->json, "notice")};
     if (!tb_message_get(result, &answer.msg))
         return false;
     handlers->answered(number, &answer);
@@ -48,6 +49,8 @@ static bool handle_error(uint64_t number, const tb_source_t *error) {
         .kind = tb_error_kind_parse(tb_json_get_string(data, "kind")),
         .retry_after_ms = (uint32_t)tb_json_get_count(data, "retry_after_ms"),
         .message = tb_source_text(error, "message"),
+        .is_worth_retrying = tb_json_get_bool(data, "is_worth_retrying"),
+        .notice = tb_json_get_string(data, "notice"),
     };
     if (number == 0)
         return tb_fail(error->err, "%.*s", TB_FMT(turn_error.message));

@@ -34,6 +34,7 @@ static struct {
     tb_hash_t request_hash;
     uint32_t round;
     const tb_record_t *tools;
+    tb_str_t notice; /* The latest that any of its rounds has had. */
     bool is_replay, hides_call;
     tb_timer_t *next_round;
 
@@ -111,6 +112,7 @@ static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t
                         tb_stop_names[has_lost_calls ? TB_END_TURN : answer->stop]);
     tb_blocks_put(&out, answer->msg.blocks, answer->msg.block_count);
     tb_calls_put(&out, calls, call_count);
+    tb_json_add_optional(&out, "notice", served.notice);
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
 }
@@ -123,6 +125,8 @@ static void count_calls(tb_progress_t *progress, size_t count) {
 
 static void handle_answer(const tb_answer_t *answer) {
     const tb_message_t *msg = &answer->msg;
+    if (answer->notice.len > 0)
+        served.notice = tb_pool_copy(served.pool, answer->notice);
     tb_tool_call_t *own = TB_NEW(served.pool, tb_tool_call_t, msg->call_count);
     size_t own_count = 0;
     for (size_t i = 0; i < msg->call_count; i++)
@@ -199,6 +203,8 @@ static void handle_error(const tb_turn_error_t *error) {
         tb_json_add_cstring(&out, "kind", tb_error_kind_names[error->kind]);
         tb_json_add_uint(&out, "retry_after_ms", error->retry_after_ms);
         tb_json_add_flag(&out, "final", served.subscriber.retries && has_given_up_message());
+        tb_json_add_flag(&out, "is_worth_retrying", error->is_worth_retrying);
+        tb_json_add_optional(&out, "notice", error->notice);
     }
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
@@ -283,6 +289,7 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     source.pool = served.pool = tb_pool_new();
     served.id = tb_pool_copy(served.pool, message->id);
     served.round = 0;
+    served.notice = TB_STR("");
     if (!tb_params_get_turn(&source, &served.request)) {
         tb_turns_report_refusal(
             tb_engine_turns(peer->engine),

@@ -8,6 +8,7 @@ tb_record_t *tb_ending_failed(uint64_t turn, const tb_turn_error_t *error) {
     tb_record_t *record = tb_record_new(TB_RECORD_FAILED, turn);
     record->ending.is_unsent = true;
     record->ending.error = *error;
+    record->ending.error.notice = TB_STR("");
     record->ending.error.message =
         tb_validate_text(record->pool, tb_utf8_cut(error->message, TB_ERROR_TEXT_MAX));
     return record;

@@ -53,6 +53,7 @@ tb_queues_t *tb_turns_queues(const tb_turns_t *turns);
 
 /* ---- An open turn ---- */
 
+tb_host_t *tb_turn_host(const tb_turn_t *turn);
 const tb_conf_t *tb_turn_conf(const tb_turn_t *turn);
 tb_conversation_t *tb_turn_conversation(const tb_turn_t *turn);
 tb_agent_t *tb_turn_agent(const tb_turn_t *turn); /* NULL once it has hung up. */

@@ -1,5 +1,7 @@
 /* Our own kind of turn, from gRPC or the socket. The agent sends only its new messages, and the
  * conversation supplies the history. */
+#include "history/notice.h"
+#include "turn/failure_log.h"
 #include "turn/kind.h"
 #include "turn/opening.h"
 
@@ -10,6 +12,8 @@ typedef struct {
     tb_valid_request_t request;
     const tb_turn_observer_t *observer;
     void *observer_tag;
+    tb_buf_t notice;  /* What this turn's request newly leaves out. */
+    bool is_too_long; /* As the Job said, whatever kind the error has been given since. */
 } own_turn_t;
 
 static const tb_history_t *history_of(const own_turn_t *own) {
@@ -24,24 +28,40 @@ static void send_began(const own_turn_t *own, bool is_replay) {
         agent->began(agent, tb_history_agents_prompt(history_of(own)).tools, is_replay);
 }
 
+static void log_notice(const own_turn_t *own) {
+    if (own->notice.len > 0)
+        tb_host_warn(tb_turn_host(own->turn), "requests that left something out",
+                     "conversation \"%s\", model \"%s\": %.*s", own->request.conversation,
+                     own->request.start->start.model.ptr, TB_FMT(tb_buf_str(&own->notice)));
+}
+
 /* `ending` is in the log, or is NULL for a turn that called no model. */
-static void send_ending(const own_turn_t *own, const tb_record_t *ending, bool is_replay) {
+static void send_ending(own_turn_t *own, const tb_record_t *ending, bool is_replay) {
+    log_notice(own);
+    /* The event borrows from the notice and the ending, and outlives the turn. */
+    tb_buf_t notice = own->notice;
+    own->notice = (tb_buf_t){0};
+    tb_record_hold(ending);
     tb_event_t event = {TB_EVENT_COMPLETE,
                         .answer = {.msg.role = TB_ASSISTANT, .stop = TB_END_TURN}};
     if (ending && ending->type == TB_RECORD_MESSAGE) {
         event.answer = ending->message;
         event.answer.is_replay = is_replay;
         event.answer.msg.provider_state = TB_STR("");
+        event.answer.notice = tb_buf_str(&notice);
     } else if (ending) {
         event = (tb_event_t){TB_EVENT_ERROR, .error = ending->ending.error};
+        event.error.remedy = 0;
+        event.error.notice = tb_buf_str(&notice);
+        event.error.is_worth_retrying = tb_history_is_worth_retrying(history_of(own));
     }
-    tb_record_hold(ending); /* The event borrows from it, and outlives the turn. */
     tb_turn_send_last(own->turn, &event, event.type == TB_EVENT_COMPLETE ? ending : NULL);
     tb_record_free(ending);
+    tb_buf_free(&notice);
 }
 
 /* Streams a logged answer as if it were new, because some agents read only the deltas. */
-static void replay(const own_turn_t *own, const tb_record_t *answer) {
+static void replay(own_turn_t *own, const tb_record_t *answer) {
     tb_agent_t *agent = tb_turn_agent(own->turn);
     const tb_message_t *msg = answer ? &answer->message.msg : &(tb_message_t){0};
     send_began(own, true);
@@ -74,28 +94,29 @@ static void begin(void *content) {
         tb_turn_refuse(own->turn, status, err.text);
 }
 
-static const tb_record_t *plan_room(const own_turn_t *own) {
+static const tb_record_t *plan_request(const own_turn_t *own) {
     const tb_model_t *model =
         tb_conf_model(tb_turn_conf(own->turn), own->request.start->start.model);
-    return model && !tb_turn_has_ending(own->turn) ? tb_history_plan_room(history_of(own), model)
+    return model && !tb_turn_has_ending(own->turn) ? tb_history_plan_request(history_of(own), model)
                                                    : NULL;
 }
 
-/* If the window has to move, that is logged first, and this function is then called again. */
+/* Each change to the request is logged first, and this function is then called again. */
 static void on_opened(void *content) {
-    const own_turn_t *own = content;
+    own_turn_t *own = content;
     send_began(own, false);
     if (own->request.start->start.finish) {
         send_ending(own, NULL, false);
         return;
     }
-    const tb_record_t *room = plan_room(own);
-    if (!room) {
+    const tb_record_t *change = plan_request(own);
+    if (!change) {
         tb_turn_run(own->turn);
         return;
     }
     tb_records_t records = {0};
-    tb_records_add(&records, room);
+    tb_records_add(&records, change);
+    tb_notice_add(&own->notice, change);
     tb_turn_log_opening(own->turn, own->request.start, &records);
 }
 
@@ -108,11 +129,15 @@ static tb_traffic_t measure(const void *own) {
                           .ratio = tb_history_token_ratio(history_of(own))};
 }
 
-/* If the window cannot shrink, the new messages alone are too long, and no retry would help. */
-static void review(void *own, tb_event_t *last) {
-    if (last->type == TB_EVENT_ERROR && last->error.kind == TB_ERROR_TOO_LONG &&
-        !tb_history_can_shrink(history_of(own)))
-        last->error.kind = TB_ERROR_INPUT;
+static void review(void *content, tb_event_t *last) {
+    own_turn_t *own = content;
+    if (last->type != TB_EVENT_ERROR)
+        return;
+    own->is_too_long = last->error.kind == TB_ERROR_TOO_LONG;
+    last->error.kind = tb_history_judge_refusal(history_of(own), &last->error);
+    /* The cause goes with the new messages, so nothing else need change. */
+    if (last->error.kind == TB_ERROR_INPUT)
+        last->error.remedy = 0;
 }
 
 static void on_delta(void *content, const tb_event_t *event) {
@@ -124,10 +149,14 @@ static void on_delta(void *content, const tb_event_t *event) {
 }
 
 static tb_log_kind_t plan_ending(void *content, const tb_record_t *ending, tb_records_t *records) {
-    const own_turn_t *own = content;
+    own_turn_t *own = content;
     tb_records_add(records, tb_record_hold(ending));
-    if (ending->type == TB_RECORD_FAILED && ending->ending.error.kind == TB_ERROR_INPUT)
-        tb_records_add(records, tb_history_plan_drop(history_of(own), ending->turn));
+    if (ending->type == TB_RECORD_FAILED && ending->ending.error.kind == TB_ERROR_INPUT) {
+        const tb_record_t *dropped = tb_history_plan_drop(
+            history_of(own), own->is_too_long ? TB_DROPPED_TOO_LONG : TB_DROPPED_REFUSED);
+        tb_records_add(records, dropped);
+        tb_notice_add(&own->notice, dropped);
+    }
     const bool is_routers_answer =
         ending->type == TB_RECORD_MESSAGE && tb_turn_routes(own->request.start);
     return is_routers_answer ? TB_ROUTER_LOG : TB_MAIN_LOG;
@@ -150,6 +179,7 @@ static void on_ended(void *content, const tb_turn_result_t *result) {
 static void free_content(void *content) {
     own_turn_t *own = content;
     tb_valid_request_free(&own->request);
+    tb_buf_free(&own->notice);
     free(own);
 }
 

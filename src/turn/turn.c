@@ -52,6 +52,10 @@ struct tb_turn {
 
 #define TURN_AT(queue_place) TB_OWNER(queue_place, tb_turn_t, place)
 
+tb_host_t *tb_turn_host(const tb_turn_t *turn) {
+    return turn->turns->deps.host;
+}
+
 const tb_conf_t *tb_turn_conf(const tb_turn_t *turn) {
     return tb_host_conf(turn->turns->deps.host);
 }

@@ -179,6 +179,11 @@ static void outcome(const tb_str_t *args) {
     say(tb_str(run.agent->cause.text));
 }
 
+static void notice(const tb_str_t *args) {
+    (void)args;
+    say(tb_str(run.agent->notice.text));
+}
+
 /* ---- The world ---- */
 
 static void reset(const tb_str_t *args) {
@@ -256,6 +261,7 @@ static const struct {
     {"lose", lose_job, false},
     {"hang_up", hang_up, false},
     {"outcome", outcome, true}, /* What the agent heard, and the cause of an error. */
+    {"notice", notice, true},   /* That came with the outcome. */
     {"reset", reset, false},
     {"crash", crash, false},
     {"pass", pass, false},                 /* SECONDS */

@@ -21,8 +21,10 @@ STALL_SECONDS = 306
 TRIES_TO_RECOVER = 8
 TOO_LONG = 400, "prompt is too long"
 BAD_THINKING = 400, "The block is bound to a different conversation."
-BAD_INPUT = 400, "messages.0: the content was refused"
-ERRORS = [TOO_LONG, BAD_THINKING, BAD_INPUT] * 3 + [(401, "no"), (429, "wait"), (529, "busy")]
+BAD_INPUT = 400, "Content Exists Risk"
+UNKNOWN_WORDS = 400, "messages.0: not like this"
+ERRORS = [TOO_LONG, BAD_THINKING, BAD_INPUT, UNKNOWN_WORDS] * 3 + [
+    (401, "no"), (429, "wait"), (529, "busy")]
 FINISH = re.compile(rb'"(stop_reason|finish_reason|finishReason)": "')
 REPAIRED = b'{"event":"repaired","set_aside":1,"v":1,"turn":0}\n'
 
@@ -152,7 +154,8 @@ class History:
                 raise Violation(complaint) from None
         expect(not reply[0], f"in the assignment, {reply[0].decode()}")
         self.read_log()
-        self.judge.kept(_marks(request.parts))
+        if not self.judge.is_cut_back:
+            self.judge.kept(_marks(request.parts))
         self.counts["signatures replayed"] += self.judge.check(renderings, request.routes)
         self.counts["renderings"] += len(renderings)
         return renderings
@@ -220,7 +223,7 @@ class History:
             heard = self.outcome()
             expect(b"complete(" in heard or not _marks(request.parts), f"the agent heard {heard!r}")
             return
-        if b'"event":"window"' not in self.log[logged:]:
+        if b'"event":"window"' not in self.log[logged:] and not self.judge.is_cut_back:
             self.check_results(request, open_calls, renderings)
         if self.mishap(0.5):
             self.refuse(*self.draw.choice(ERRORS))
@@ -316,7 +319,7 @@ class History:
         renderings = self.take(request)
         expect(renderings, "a plain turn reached no model")
         if taboo and taboo in renderings[self.answerer].raw:
-            self.refuse(*BAD_INPUT)
+            self.refuse(*self.draw.choice([BAD_INPUT, UNKNOWN_WORDS]))
             self.outcome()
             return False
         self.respond(self.stream(renderings, Answer(["Fine."], "end_turn", True)))

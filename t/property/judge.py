@@ -11,6 +11,7 @@ from .draw import MARK
 from .targets import Rendering, Target
 
 _EVENT = re.compile(rb'"event":"(\w+)"')
+_TURN = re.compile(rb'"event":"turn","model":"(\w+)"[^\n]*?("agent":"router",)?"messages"')
 _IMAGE = re.compile(rb'"media_type":"([^"]*)","data":"([^"]*)"')
 _SIGNATURE = re.compile(rb'(?:ignature|"data|"reasoning_content)": "([^"]+)"')
 _SIGNED = re.compile(rb'ignature":"(?!skip_)')
@@ -57,17 +58,28 @@ class Judge:
         self._thinkers: dict[bytes, Target] = {}
         self._speakers: dict[bytes, str] = {}
         self._due: dict[Target, list[bytes]] = {}  # Signatures for the next rendering.
+        # After a refusal, each model may be sent something else. The router counts as another.
+        self._model = (b"", b"")
+        self._refused_thoughts: dict[tuple[bytes, bytes], set[bytes]] = {}
+        self._models_differ = False
+        self.is_cut_back = False  # The latest turn has a `cutback` line.
 
     # ---- What happened ----
 
     def logged(self, lines: bytes) -> None:
         events = set(_EVENT.findall(lines))
+        for model in _TURN.findall(lines):
+            if self.is_cut_back or (self._models_differ and model != self._model):
+                self._forget()
+            self._model, self.is_cut_back = model, False
         if b'"kind":"thinking"' in lines:
             events.add(b"thinking")
-            self._banned |= self._thinkers.keys()
+            self._refused_thoughts[self._model] = set(self._thinkers)
+        self.is_cut_back |= b"cutback" in events
+        self._models_differ |= bool(events & {b"thinking", b"cutback"})
         if b"reset" in events:
             self._banned |= self._owed | self._thinkers.keys()
-        if events & {b"window", b"dropped", b"reset"}:
+        if events & {b"window", b"cutback", b"dropped", b"reset"}:
             self._forget()
         self._events |= events
         for line in lines.split(b"\n"):
@@ -85,6 +97,7 @@ class Judge:
     def log_damaged(self) -> None:
         self._forget()
         self._banned.clear()
+        self._refused_thoughts.clear()
 
     def sent(self, marks: set[bytes]) -> None:
         self._banned -= marks
@@ -137,7 +150,8 @@ class Judge:
 
     def _check_marks(self, target: Target, marks: set[bytes]) -> None:
         expect(self._owed <= marks, f"has lost {self._owed - marks}")
-        expect(not self._banned & marks, f"must not have {self._banned & marks}")
+        banned = self._banned | self._refused_thoughts.get(self._model, set())
+        expect(not banned & marks, f"must not have {banned & marks}")
         for mark in marks:
             expect(self._thinkers.get(mark, target) == target, f"{mark!r} is another's thought")
 

@@ -60,7 +60,7 @@ const turn_t *history_find(const history_t *history, tb_str_t id, bool (*test)(c
 static void add_item(history_t *history, const tb_record_t *record) {
     history->items = tb_grow(history->items, history->count, &history->capacity, sizeof(item_t));
     history->items[history->count++] =
-        (item_t){record->message.msg.role, text_of(&record->message.msg), record->turn};
+        (item_t){record->message.msg.role, text_of(&record->message.msg), .turn = record->turn};
 }
 
 static void add_turn(history_t *history, const tb_record_t *record) {
@@ -150,28 +150,38 @@ static void take_ending(history_t *history, turn_t *turn, const tb_record_t *rec
     add_item(history, record);
     history->answered = history->count;
     history->submission = 0;
-    history->answered_prompt = history->prompt;
     chats_answer_stored(record);
 }
 
-static void drop(history_t *history, const turn_t *turn, uint64_t since, uint64_t until) {
+static void drop(history_t *history, const turn_t *turn, const tb_record_t *record) {
+    const uint64_t since = record->dropped.since, until = record->dropped.until;
+    SIM_CHECK(until || since == history->submission, "more than the new messages are removed");
     SIM_CHECK(until || (turn->ending && turn->ending->type == TB_RECORD_FAILED &&
                         turn->ending->ending.error.kind == TB_ERROR_INPUT),
               "messages leave the history though no provider refused them");
     size_t kept = history->answered;
     for (size_t i = kept; i < history->count; i++) {
         const item_t item = history->items[i];
-        if (item.turn < since || (until && item.turn >= until))
+        if (item.turn == 0 || item.turn < since || (until && item.turn >= until))
             history->items[kept++] = item;
-        else if (item.role == TB_TOOL)
+        else if (item.role == TB_TOOL && record->dropped.reason == TB_DROPPED_REFUSED)
             history->items[kept++] =
                 (item_t){TB_TOOL, .text = TB_STR("The tool ran, but its output was refused.")};
     }
     history->count = kept;
     if (until)
         return;
-    history->prompt = since ? history->before_submission : history->answered_prompt;
+    history->prompt = history->before_submission;
     history->submission = 0;
+}
+
+static void cut_back(history_t *history, const turn_t *turn, const tb_cutback_plan_t *plan) {
+    SIM_CHECK(turn->is_whole && !turn->ending, "a request is cut back outside its turn");
+    for (size_t i = history->answered; i < history->count; i++)
+        history->items[i].may_be_left_out |=
+            history->items[i].turn > 0 && history->items[i].turn < plan->until;
+    history->has_window |= plan->keeps > 0;
+    history->has_refused_prompt |= ((plan->trial | plan->lasting) & TB_EARLIER_PROMPT) != 0;
 }
 
 void history_store(history_t *history, const tb_record_t *record, bool is_routers_log) {
@@ -189,13 +199,15 @@ void history_store(history_t *history, const tb_record_t *record, bool is_router
     if (is_answer || record->type == TB_RECORD_FAILED || record->type == TB_RECORD_CANCELLED) {
         take_ending(history, turn, record);
     } else if (record->type == TB_RECORD_DROPPED) {
-        drop(history, turn, record->dropped.since, record->dropped.until);
+        drop(history, turn, record);
+    } else if (record->type == TB_RECORD_CUTBACK) {
+        cut_back(history, turn, &record->cutback);
     } else if (record->type == TB_RECORD_WINDOW) {
         history->has_window = true;
     } else if (record->type == TB_RECORD_RESET) {
         history->count = history->answered = history->submission = 0;
         history->reset_turn = record->turn;
-        history->has_window = false;
+        history->has_window = history->has_refused_prompt = false;
     } else {
         take_request(history, turn, record);
     }

@@ -70,7 +70,10 @@ static void check_own_retry(const history_t *history) {
         return;
     const tb_turn_error_t *error = &before->ending->ending.error;
     const bool may_pass = error->code == 429 || (error->code >= 500 && error->code != 507);
-    SIM_CHECK(tb_turn_error_is_repaired(error) || (may_pass && error->kind == TB_ERROR_OTHER),
+    const bool is_refusal = error->origin != TB_FROM_TIGHTBEAM && error->kind != TB_ERROR_INPUT &&
+                            (error->code / 100 == 4 || error->code == 500 || error->remedy);
+    SIM_CHECK(tb_turn_error_is_repaired(error) || is_refusal ||
+                  (may_pass && error->kind == TB_ERROR_OTHER),
               "the controller retries an error that it should pass on");
     const tb_ms_t waited = turn->started_at - before->ended_at;
     SIM_CHECK(!may_pass || (waited > 0 && waited >= error->retry_after_ms),

@@ -12,6 +12,7 @@ typedef struct {
     tb_role_t role;
     tb_str_t text;
     uint64_t turn;
+    bool may_be_left_out; /* A `cutback` record has covered it while it had no answer. */
 } item_t;
 
 typedef struct {
@@ -36,8 +37,8 @@ typedef struct {
     uint64_t last_turn, reset_turn, submission;
     tb_records_t staged;
     const tb_record_t *last; /* Of the conversation's own log. */
-    prompt_t prompt, before_submission, answered_prompt, routers_prompt;
-    bool has_window;
+    prompt_t prompt, before_submission, routers_prompt;
+    bool has_window, has_refused_prompt;
 } history_t;
 
 history_t *history_of(const char *conversation);

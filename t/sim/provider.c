@@ -53,7 +53,10 @@ tb_event_t provider_ending(tb_error_kind_t judgement, size_t messages) {
         return (tb_event_t){TB_EVENT_COMPLETE, .answer = new_answer(messages)};
     tb_turn_error_t error = {400, judgement, TB_FROM_PROVIDER,
                              .message = SIM_TEXT("e%u", sim_serial())};
-    if (judgement == TB_ERROR_OTHER) {
+    if (judgement != TB_ERROR_OTHER && sim_chance(50)) {
+        error.kind = TB_ERROR_OTHER; /* In words that the Job does not know. */
+    } else if (judgement == TB_ERROR_OTHER) {
+        error.remedy = sim_chance(20) ? 1U << sim_below(5) : 0;
         error.code = codes[sim_below(TB_COUNT(codes))];
         error.retry_after_ms = sim_chance(30) ? (uint32_t)sim_below(90 * TB_SECOND) : 0;
         error.kind = (tb_error_kind_t)sim_below(TB_ERROR_KINDS);

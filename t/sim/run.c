@@ -4,7 +4,7 @@
 
 #define STORM_STEPS_MAX 4000
 #define CALM_STEPS_MAX 20000
-#define PROBES_MAX 8 /* Each but the last must fail in a way that the engine repairs. */
+#define PROBES_MAX 8 /* Each but the last must be refused by the provider. */
 
 typedef struct {
     bool (*step)(void);
@@ -102,8 +102,8 @@ static void probe(const char *conversation) {
         settle(false);
         if (ending.code == 0)
             return;
-        SIM_CHECK(ending.kind == TB_ERROR_INPUT || ending.kind == TB_ERROR_TOO_LONG,
-                  "%s fails with %d though faults have stopped", conversation, (int)ending.code);
+        SIM_CHECK(ending.code == 400, "%s fails with %d though faults have stopped", conversation,
+                  (int)ending.code);
     }
     sim_fail("%s never takes a turn again", conversation);
 }

@@ -101,7 +101,7 @@ static void a_number_that_could_be_misread_is_refused(void **state) {
         {"daily_tokens = 500\u202f000;", "separator"},
         {"turns = { max_open = 4.096; };", "max_open has a separator"},
         {"timeout = 1,5;", "separator"},
-        {"daily_tokens = 1e6;", "exponent"},
+        {"daily_tokens = 1e6;", NULL},
         {"daily_tokens = 010;", "zero"},
         {"daily_tokens = 500k;", "unit"},
         {"timeout = 1.5m;", "unit"},

@@ -156,8 +156,8 @@ static void test_an_error_that_was_repaired_waits_for_a_retry(void **state) {
     rig_pass(TB_RETRY_GRACE);
     assert_string_equal(dropped->heard, "delivered failed(400) ");
     ASK("user:3");
-    rig_serve_error(429, TB_ERROR_OTHER);
-    assert_string_equal(failed->heard, "delivered failed(429) ");
+    rig_serve_error(529, TB_ERROR_OTHER);
+    assert_string_equal(failed->heard, "delivered failed(529) ");
 }
 
 static void test_the_same_words_in_a_new_message_are_logged_again(void **state) {

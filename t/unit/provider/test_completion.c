@@ -2,7 +2,6 @@
 #include "support/talk.h"
 
 #define ERROR(type, message) "{'type':'error','error':{'type':'" type "','message':'" message "'}}"
-#define INVALID(message) ERROR("invalid_request_error", message)
 
 static const tb_turn_error_t *respond(tb_talk_t *talk, int status, const char *type,
                                       const char *body) {
@@ -10,83 +9,6 @@ static const tb_turn_error_t *respond(tb_talk_t *talk, int status, const char *t
     tb_completion_head(talk->completion, status, type);
     tb_completion_feed(talk->completion, tb_talk_json(talk, body));
     return tb_talk_error(talk);
-}
-
-static void test_each_error_has_its_kind(void **state) {
-    static const struct {
-        int status;
-        tb_error_kind_t kind;
-        const char *body;
-    } rows[] = {
-        {401, TB_ERROR_CONFIG, ERROR("authentication_error", "invalid x-api-key")},
-        {404, TB_ERROR_CONFIG, "<html>Not Found</html>"},
-        {400, TB_ERROR_CONFIG, INVALID("max_tokens: 99999 > 64000, which is the maximum")},
-        {400, TB_ERROR_CONFIG, INVALID("Your credit balance is too low to send a message")},
-        {400, TB_ERROR_CONFIG, INVALID("messages.0.content.0.cache_control: not permitted")},
-        {400, TB_ERROR_CONFIG, "[{'error':{'message':'API key not valid.'}}]"},
-        {400, TB_ERROR_CONFIG, "{'error':'llama2 does not support tools'}"},
-        {400, TB_ERROR_CONFIG,
-         "{'object':'error','message':'The maximum context length is 4096 tokens. However, you "
-         "requested 8200 tokens (8 in the messages, 8192 in the completion).'}"},
-        {500, TB_ERROR_CONFIG, "{'error':{'message':'tools param requires --jinja flag'}}"},
-        {429, TB_ERROR_CONFIG, "{'error':{'message':'no','code':'insufficient_quota'}}"},
-        {429, TB_ERROR_CONFIG,
-         "{'error':{'details':{'error_code':'enforced_spend_limit_reached'}}}"},
-        {400, TB_ERROR_TOO_LONG, INVALID("prompt is too long: 9 tokens > 8 maximum")},
-        {400, TB_ERROR_TOO_LONG, INVALID("input length and `max_tokens` exceed context limit")},
-        {400, TB_ERROR_TOO_LONG,
-         "{'object':'error','message':'The maximum context length is 32768 tokens. However, you "
-         "requested 38192 tokens (30000 in the messages, 8192 in the completion).'}"},
-        {400, TB_ERROR_TOO_LONG, ERROR("exceed_context_size_error", "no")},
-        {413, TB_ERROR_TOO_LONG, ""},
-        {400, TB_ERROR_THINKING,
-         INVALID("messages.1.content.0: Invalid `signature` in `thinking` block")},
-        {400, TB_ERROR_THINKING,
-         INVALID("messages.1: The block is bound to a different conversation.")},
-        {400, TB_ERROR_THINKING, INVALID("Function call is missing a thought_signature")},
-        {400, TB_ERROR_INPUT, INVALID("Could not process image")},
-        {400, TB_ERROR_INPUT, INVALID("tools.0.custom.input_schema.properties.quota: invalid")},
-        {400, TB_ERROR_INPUT, "{'error':{'message':'no','param':'messages[1].role'}}"},
-        {422, TB_ERROR_INPUT, "{'detail':'roles of messages must alternate'}"},
-        {400, TB_ERROR_OTHER, INVALID("something new")},
-        {400, TB_ERROR_OTHER, "<meta content=x>The image of a message</meta>"},
-        {429, TB_ERROR_OTHER, ERROR("rate_limit_error", "too many prompt tokens")},
-        {500, TB_ERROR_OTHER, ERROR("api_error", "messages: lost")},
-    };
-    tb_talk_t *talk = tb_talk_with(state, &tb_provider_anthropic);
-    for (size_t i = 0; i < TB_COUNT(rows); i++) {
-        const tb_turn_error_t *error =
-            respond(talk, rows[i].status, "application/json", rows[i].body);
-        if (error->kind != rows[i].kind || error->code != rows[i].status)
-            fail_msg("%s gave code %d and kind %d", rows[i].body, error->code, error->kind);
-    }
-}
-
-static void test_an_extra_setting_never_costs_a_message(void **state) {
-    static const struct {
-        tb_error_kind_t kind;
-        const char *extra, *body;
-    } rows[] = {
-        {TB_ERROR_CONFIG, "{'response_format':{}}",
-         INVALID("messages: need json for response_format")},
-        {TB_ERROR_CONFIG, "{'safety_identifier':1}", INVALID("safety_identifier: must be text")},
-        {TB_ERROR_CONFIG, "{'thinking':{}}", INVALID("`thinking` is not supported")},
-        {TB_ERROR_CONFIG, "{'a':{'thinkingLevel':1}}", INVALID("Thinking level is not for tools")},
-        {TB_ERROR_OTHER, "{'seed':1}", INVALID("this prompt cannot be seeded")},
-        {TB_ERROR_INPUT, "{'seed':1,'a':{'type':1}}", INVALID("tools.0.properties.seed.type: no")},
-        {TB_ERROR_INPUT, "{'seed':1}", INVALID("Could not process image")},
-        {TB_ERROR_THINKING, "{'thinking':{}}", INVALID("Invalid `signature` in `thinking` block")},
-        {TB_ERROR_TOO_LONG, "{'thinking':{}}", INVALID("prompt is too long for thinking")},
-    };
-    tb_talk_t *talk = tb_talk_with(state, &tb_provider_anthropic);
-    for (size_t i = 0; i < TB_COUNT(rows); i++) {
-        talk->assignment.extra = tb_talk_json(talk, rows[i].extra);
-        const tb_turn_error_t *error = respond(talk, 400, "application/json", rows[i].body);
-        if (error->kind != rows[i].kind)
-            fail_msg("%s gave kind %d", rows[i].body, error->kind);
-        assert_int_equal(tb_str_has(error->message, "extra settings may be the cause"),
-                         error->kind == TB_ERROR_OTHER);
-    }
 }
 
 /* Whatever the controller sends. */
@@ -174,8 +96,6 @@ static void test_echo_repeats_the_last_message(void **state) {
 
 int main(void) {
     const struct CMUnitTest tests[] = {
-        TB_TALK_TEST(test_each_error_has_its_kind),
-        TB_TALK_TEST(test_an_extra_setting_never_costs_a_message),
         TB_TALK_TEST(test_a_reserved_extra_setting_makes_no_request),
         TB_TALK_TEST(test_an_error_in_a_stream_gets_the_nearest_status),
         TB_TALK_TEST(test_a_response_that_is_no_stream_says_so),

@@ -179,7 +179,8 @@ tb_str_t rig_log_kinds(const char *name) {
         [TB_RECORD_TURN] = "turn",           [TB_RECORD_SYSTEM] = "system",
         [TB_RECORD_TOOLS] = "tools",         [TB_RECORD_FAILED] = "failed",
         [TB_RECORD_CANCELLED] = "cancelled", [TB_RECORD_DROPPED] = "dropped",
-        [TB_RECORD_WINDOW] = "window",       [TB_RECORD_RESET] = "reset"};
+        [TB_RECORD_WINDOW] = "window",       [TB_RECORD_CUTBACK] = "cutback",
+        [TB_RECORD_RESET] = "reset"};
     tb_str_t kinds = TB_STR(""), lines = tb_buf_str(rig_log(name));
     for (const tb_record_t *record; (record = next_record(&lines)); tb_record_free(record))
         kinds = tb_pool_printf(rig.pool, "%s%s ", kinds.ptr,
@@ -254,12 +255,14 @@ static void agent_told(tb_agent_t *base, const tb_event_t *event) {
     agent->ended = tb_event_is_last(event);
     if (event->type == TB_EVENT_COMPLETE) {
         assert_int_equal(event->answer.msg.provider_state.len, 0);
+        tb_err_set(&agent->notice, "%.*s", TB_FMT(event->answer.notice));
         tb_buf_puts(&agent->heard, "complete(");
         describe_message(&agent->heard, &event->answer.msg);
         tb_buf_puts(&agent->heard, ") ");
     } else if (event->type == TB_EVENT_ERROR) {
         agent->origin = event->error.origin;
         agent->kind = event->error.kind;
+        tb_err_set(&agent->notice, "%.*s", TB_FMT(event->error.notice));
         agent->retry_after_ms = event->error.retry_after_ms;
         tb_buf_printf(&agent->heard, "error(%d) ", (int)event->error.code);
         tb_err_set(&agent->cause, "%.*s", TB_FMT(event->error.message));

@@ -10,6 +10,7 @@ typedef struct {
     /* What it has been told, as "text(Hi) complete(Hi) ", "error(502) " or "refused(2) ". */
     tb_buf_t heard;
     tb_err_t cause; /* Of the error or refusal. */
+    tb_err_t notice;
     tb_error_kind_t kind;
     tb_error_origin_t origin;
     uint32_t retry_after_ms;

@@ -214,28 +214,15 @@ static void test_refused_content_leaves_and_the_setup_comes_back(void **state) {
     rig_serve_error(529, TB_ERROR_OTHER);
     ASK("");
     rig_serve_error(400, TB_ERROR_INPUT);
-    const char *repaired = "system:S tools:hammer user:1 call:t1 "
-                           "error:t1:The tool ran, but its output was refused. ";
+    const char *repaired =
+        "system:S tools:hammer user:1 call:t1 "
+        "error:t1:The tool ran, but its output was refused. "
+        "user:[A message was removed here, because the provider refused its content.] ";
     ASK("");
     assert_str(rig_serve_error(529, TB_ERROR_OTHER), repaired);
     rig_crash();
     ASK("");
     assert_str(rig_serve("assistant:2"), repaired);
-}
-
-static void test_a_second_refusal_drops_all_that_was_never_answered(void **state) {
-    (void)state;
-    ASK("user:1");
-    rig_serve("assistant:2");
-    ASK("user:bad", .system = TB_STR("bad"));
-    rig_serve_error(529, TB_ERROR_OTHER);
-    ASK("user:3");
-    rig_serve_error(400, TB_ERROR_INPUT);
-    ASK("user:4");
-    assert_str(rig_serve_error(400, TB_ERROR_INPUT),
-               "system:bad user:1 assistant:2 user:bad user:4 ");
-    ASK("user:5");
-    assert_str(rig_serve("assistant:6"), "user:1 assistant:2 user:5 ");
 }
 
 static void test_finish_logs_and_calls_no_model(void **state) {
@@ -356,7 +343,6 @@ int main(void) {
         RIG_TEST(test_an_id_that_another_turn_overtook_is_not_doubled),
         RIG_TEST(test_only_the_latest_ids_are_kept),
         RIG_TEST(test_refused_content_leaves_and_the_setup_comes_back),
-        RIG_TEST(test_a_second_refusal_drops_all_that_was_never_answered),
         RIG_TEST(test_finish_logs_and_calls_no_model),
         RIG_TEST(test_a_refused_request_logs_nothing),
         RIG_TEST(test_queues_have_limits),

@@ -1,0 +1,280 @@
+#include "conversation/refusals.h"
+
+#include "conversation/cutback_plan.h"
+
+#include <limits.h>
+#include <stdlib.h>
+
+/* With more models than this, the one that was used longest ago is forgotten. */
+#define MODELS_MAX (sizeof(tb_model_set_t) * CHAR_BIT)
+/* Halving alone could take more turns to find a window that fits than recovery.h allows. */
+#define FAILURES_BEFORE_SMALLEST_WINDOW 5
+
+typedef struct {
+    const tb_record_t *start; /* The `turn` record of its latest turn. */
+    tb_model_cutbacks_t cutbacks;
+} model_t;
+
+struct tb_refusals {
+    model_t *models;
+    size_t count, capacity;
+
+    /* The latest turn. */
+    const tb_record_t *start;
+    model_t *model; /* NULL if its model has never refused a request. */
+    tb_cutback_plan_t plan;
+    bool has_plan, is_worth_retrying;
+};
+
+tb_refusals_t *tb_refusals_new(void) {
+    return tb_alloc(sizeof(tb_refusals_t));
+}
+
+static void forget(model_t *model) {
+    tb_record_free(model->start);
+    tb_prompt_set(&model->cutbacks.lasting.refused_prompt, (tb_prompt_records_t){0});
+    tb_prompt_set(&model->cutbacks.lasting.earlier_prompt, (tb_prompt_records_t){0});
+}
+
+void tb_refusals_clear(tb_refusals_t *refusals) {
+    for (size_t i = 0; i < refusals->count; i++)
+        forget(&refusals->models[i]);
+    free(refusals->models);
+    tb_record_free(refusals->start);
+    *refusals = (tb_refusals_t){0};
+}
+
+void tb_refusals_free(tb_refusals_t *refusals) {
+    tb_refusals_clear(refusals);
+    free(refusals);
+}
+
+size_t tb_refusals_bytes(const tb_refusals_t *refusals) {
+    size_t bytes = refusals->capacity * sizeof(model_t);
+    for (size_t i = 0; i < refusals->count; i++) {
+        const tb_view_spec_t *lasting = &refusals->models[i].cutbacks.lasting;
+        bytes += tb_estimate_prompt_size(lasting->refused_prompt) +
+                 tb_estimate_prompt_size(lasting->earlier_prompt);
+    }
+    return bytes;
+}
+
+/* ---- Models ---- */
+
+void tb_refusals_begin_turn(tb_refusals_t *refusals, const tb_record_t *start) {
+    tb_record_replace(&refusals->start, start);
+    refusals->plan = (tb_cutback_plan_t){0};
+    refusals->has_plan = refusals->is_worth_retrying = false;
+    refusals->model = NULL;
+    for (size_t i = 0; i < refusals->count; i++) {
+        model_t *model = &refusals->models[i];
+        if (tb_str_eq(model->start->start.model, start->start.model) &&
+            tb_turn_routes(model->start) == tb_turn_routes(start)) {
+            tb_record_replace(&model->start, start);
+            refusals->model = model;
+        }
+    }
+}
+
+static size_t make_room(tb_refusals_t *refusals, tb_entries_t *entries) {
+    if (refusals->count < MODELS_MAX) {
+        refusals->models =
+            tb_grow(refusals->models, refusals->count, &refusals->capacity, sizeof(model_t));
+        return refusals->count++;
+    }
+    size_t oldest = 0;
+    for (size_t i = 1; i < refusals->count; i++)
+        if (refusals->models[i].start->turn < refusals->models[oldest].start->turn)
+            oldest = i;
+    const tb_model_set_t others = (tb_model_set_t)~refusals->models[oldest].cutbacks.lasting.model;
+    for (size_t i = 0; i < entries->count; i++) {
+        entries->items[i].taken_by &= others;
+        entries->items[i].hidden_from &= others;
+    }
+    forget(&refusals->models[oldest]);
+    return oldest;
+}
+
+/* Those of the latest turn's model, which is added if it is new. */
+static tb_model_cutbacks_t *own_cutbacks(tb_refusals_t *refusals, const tb_view_source_t *source) {
+    if (!refusals->model) {
+        const size_t at = make_room(refusals, source->entries);
+        refusals->model = &refusals->models[at];
+        *refusals->model = (model_t){tb_record_hold(refusals->start),
+                                     .cutbacks.lasting.model = (tb_model_set_t)(1U << at)};
+    }
+    return &refusals->model->cutbacks;
+}
+
+/* ---- The latest turn's request ---- */
+
+bool tb_refusals_plan(const tb_refusals_t *refusals, const tb_view_source_t *source,
+                      const tb_window_room_t *room, tb_cutback_plan_t *plan) {
+    if (!refusals->model || refusals->has_plan)
+        return false;
+    *plan = tb_cutback_plan(&refusals->model->cutbacks, source, room);
+    return (plan->trial | plan->lasting) != 0;
+}
+
+void tb_refusals_apply_cutback(tb_refusals_t *refusals, const tb_view_source_t *source,
+                               const tb_cutback_plan_t *plan) {
+    if (!refusals->start)
+        return;
+    own_cutbacks(refusals, source);
+    refusals->plan = *plan;
+    refusals->has_plan = true;
+}
+
+static tb_view_spec_t spec_of(const tb_refusals_t *refusals, const tb_view_source_t *source) {
+    if (!refusals->model)
+        return (tb_view_spec_t){0};
+    return tb_cutback_spec(&refusals->model->cutbacks.lasting, source, &refusals->plan);
+}
+
+tb_view_t tb_refusals_view(const tb_refusals_t *refusals, const tb_view_source_t *source,
+                           tb_pool_t *pool) {
+    const tb_view_spec_t spec = spec_of(refusals, source);
+    return tb_view_make(pool, source, &spec);
+}
+
+bool tb_refusals_may_blame_submission(const tb_refusals_t *refusals,
+                                      const tb_view_source_t *source) {
+    return !refusals->model || (refusals->plan.until <= source->submission_turn &&
+                                !tb_recovery_suspects_history(&refusals->model->cutbacks.recovery));
+}
+
+bool tb_refusals_is_worth_retrying(const tb_refusals_t *refusals) {
+    return refusals->is_worth_retrying;
+}
+
+/* ---- Failures ---- */
+
+static tb_refusal_weight_t weight_of(const tb_record_t *ending) {
+    const tb_turn_error_t *error = &ending->ending.error;
+    if (ending->type != TB_RECORD_FAILED || error->origin == TB_FROM_TIGHTBEAM)
+        return TB_NO_REFUSAL;
+    if (error->kind == TB_ERROR_INPUT)
+        return TB_CONTENT_REFUSAL;
+    if (error->kind == TB_ERROR_TOO_LONG || error->kind == TB_ERROR_THINKING || error->remedy)
+        return TB_CLEAR_REFUSAL;
+    if (ending->ending.is_unsent)
+        return TB_NO_REFUSAL;
+    switch (error->code) {
+    case 401:
+    case 402:
+    case 408:
+        return TB_NO_REFUSAL;
+    case 429:
+    case 500:
+        return error->retry_after_ms > 0 ? TB_NO_REFUSAL : TB_POSSIBLE_REFUSAL;
+    default:
+        if (error->code / 100 != 4)
+            return TB_NO_REFUSAL;
+        return error->kind == TB_ERROR_CONFIG ? TB_POSSIBLE_REFUSAL
+               : error->has_begun             ? TB_MODEL_SLIP
+                                              : TB_CLEAR_REFUSAL;
+    }
+}
+
+static bool has_reasoning(const tb_view_t *view) {
+    const tb_entries_t *entries = &view->entries;
+    for (size_t i = tb_entries_find(entries, view->first_reasoning); i < entries->count; i++)
+        if (i >= entries->window && tb_entry_message(&entries->items[i])->provider_state.len > 0)
+            return true;
+    return false;
+}
+
+static void note_refusal(tb_model_cutbacks_t *model, const tb_view_source_t *source,
+                         const tb_view_t *sent, const tb_record_t *ending) {
+    const tb_turn_error_t *error = &ending->ending.error;
+    const tb_entries_t *entries = source->entries;
+    const tb_cutbacks_t useful = tb_cutbacks_useful(model, source);
+    if (error->kind == TB_ERROR_TOO_LONG) {
+        tb_recovery_refused_for(&model->recovery, 0);
+        model->size_limit =
+            model->recovery.failures < FAILURES_BEFORE_SMALLEST_WINDOW ? sent->size / 2 + 1 : 1;
+    } else if (error->kind == TB_ERROR_THINKING && has_reasoning(sent)) {
+        model->lasting.first_reasoning = entries->items[entries->count - 1].number + 1;
+        tb_recovery_refused_for(&model->recovery, error->remedy & useful);
+    } else if (error->remedy & useful) {
+        tb_recovery_refused_for(&model->recovery, error->remedy & useful);
+    } else if (error->kind == TB_ERROR_INPUT && model->size_limit > 0 &&
+               !(useful & TB_EARLIER_PROMPT)) {
+        /* The new messages were too long, which explains every failure since they came. */
+        model->recovery = (tb_recovery_t){.known = model->recovery.known};
+    } else {
+        tb_recovery_refused(&model->recovery, weight_of(ending), useful);
+    }
+    /* The window may have had to shrink only for the messages that are now removed. */
+    if (error->kind == TB_ERROR_INPUT)
+        model->size_limit = 0;
+}
+
+void tb_refusals_note_failure(tb_refusals_t *refusals, const tb_view_source_t *source,
+                              const tb_record_t *ending, uint64_t context_tokens) {
+    if (refusals->start && weight_of(ending) != TB_NO_REFUSAL) {
+        tb_model_cutbacks_t *model = own_cutbacks(refusals, source);
+        tb_pool_t *pool = tb_pool_new();
+        const tb_view_t sent = tb_refusals_view(refusals, source, pool);
+        note_refusal(model, source, &sent, ending);
+        tb_pool_free(pool);
+        refusals->is_worth_retrying =
+            model->recovery.is_worth_retrying && ending->ending.error.kind != TB_ERROR_INPUT;
+        if (context_tokens > 0)
+            model->context_tokens = context_tokens;
+    }
+    refusals->plan = (tb_cutback_plan_t){0};
+}
+
+/* ---- Answers ---- */
+
+/* Records, in each suspect within the window, whether the answered request had it. */
+static void mark_suspects(const tb_view_source_t *source, const tb_view_spec_t *sent,
+                          tb_cutbacks_t lasting) {
+    tb_entries_t *entries = source->entries;
+    for (size_t i = entries->window; i < entries->count; i++) {
+        tb_entry_t *entry = &entries->items[i];
+        if (!tb_view_is_suspect(source, entry, sent->model))
+            continue;
+        if (entry->record->turn >= sent->until) {
+            entry->taken_by |= sent->model;
+            continue;
+        }
+        entry->was_left_out = true;
+        if (lasting & (TB_NO_UNANSWERED | TB_NO_OVERSIZED)) {
+            entry->hidden_from |= sent->model;
+            entry->is_oversized = lasting & TB_NO_OVERSIZED;
+        }
+    }
+}
+
+static void make_last(tb_view_spec_t *lasting, const tb_view_spec_t *sent, tb_cutbacks_t cutbacks) {
+    lasting->cutbacks |= cutbacks & TB_REMEDIES;
+    lasting->has_hidden_entries |= (cutbacks & (TB_NO_UNANSWERED | TB_NO_OVERSIZED)) != 0;
+    if (cutbacks & (TB_TRIAL_WINDOWS | TB_FITTING_WINDOW)) {
+        lasting->first_entry = sent->first_entry;
+        lasting->cutbacks = (lasting->cutbacks & TB_REMEDIES) | (cutbacks & TB_TRIAL_WINDOWS);
+    }
+    if (cutbacks & TB_EARLIER_PROMPT) {
+        tb_prompt_set(&lasting->refused_prompt, sent->refused_prompt);
+        tb_prompt_set(&lasting->earlier_prompt, sent->earlier_prompt);
+    }
+}
+
+uint64_t tb_refusals_note_answer(tb_refusals_t *refusals, const tb_view_source_t *source) {
+    if (!refusals->model)
+        return 0;
+    tb_model_cutbacks_t *model = &refusals->model->cutbacks;
+    const tb_cutback_plan_t plan = refusals->plan;
+    const tb_view_spec_t sent = spec_of(refusals, source);
+    const uint64_t first_entry_before = model->lasting.first_entry;
+    if (refusals->has_plan || model->recovery.working != 0)
+        mark_suspects(source, &sent, plan.lasting);
+    make_last(&model->lasting, &sent, plan.lasting);
+    tb_recovery_answered(&model->recovery, plan.trial);
+    model->working_until = plan.until;
+    model->size_limit = 0;
+    refusals->plan = (tb_cutback_plan_t){0};
+    refusals->has_plan = false;
+    return model->lasting.first_entry != first_entry_before ? model->lasting.first_entry : 0;
+}

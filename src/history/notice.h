@@ -1,0 +1,9 @@
+/* Tells the agent and the operator what a request leaves out, and why. A notice holds no text of
+ * the conversation, and names no model. */
+#pragma once
+
+#include "history/record.h"
+
+/* Appends the notice for a `cutback`, `window` or `dropped` record, after "; " if `out` holds one
+ * already. */
+void tb_notice_add(tb_buf_t *out, const tb_record_t *record);
