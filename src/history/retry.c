@@ -13,7 +13,7 @@ static bool has_passing_status(const tb_turn_error_t *error) {
 
 tb_ms_t tb_retries_next(tb_retries_t *retries, const tb_turn_error_t *error) {
     const bool must_wait = has_passing_status(error);
-    if (must_wait && error->retry_after_ms > TB_RETRY_AFTER_MAX)
+    if (error->retry_after_ms > TB_RETRY_AFTER_MAX)
         return TB_NO_RETRY;
     if (tb_turn_error_is_repaired(error)) {
         if (retries->after_repair++ >= TB_RETRIES_MAX)

@@ -76,7 +76,7 @@ static const rule_t other_rules[] = {
      */
     {BAD_REQUEST, TB_ERROR_INPUT, TB_NO_IMAGES,
      "could not process image|unable to process input image|\ninvalid_image|\nimage_parse_error\n|"
-     "image exceeds|image dimensions exceed"},
+     "invalid image input|image exceeds|image dimensions exceed"},
     {BAD_REQUEST, TB_ERROR_OTHER, TB_STRICT_FORM | TB_NO_IMAGES, "content must be a string"},
     {BAD_REQUEST | SERVER_ERROR, TB_ERROR_OTHER, TB_STRICT_FORM,
      "tool call id was|tool call ids should|must alternate|unexpected role|expected last role|"
@@ -94,7 +94,8 @@ static const rule_t other_rules[] = {
      "model_not_found|invalid model|unknown model|valid model|model not|model does not exist|"
      "model is required|decommissioned|tool choice|tool_choice|not support tools|--jinja|"
      "content-type|content-length|generation_config|maxoutputtokens|unknown name|"
-     "failed_precondition|is not enabled for|generatecontent"},
+     "failed_precondition|is not enabled for|for generatecontent|"
+     "generatecontentrequest.model"},
     {RATE_LIMIT, TB_ERROR_CONFIG, 0,
      "insufficient_quota|spend_limit|spend limit|spending cap|spending limit|usage_limit_exceeded|"
      "credits are depleted|credit_balance_exhausted|all available credits|insufficient balance|"

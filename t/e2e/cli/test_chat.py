@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import os
 import select
+import re
 import signal
 import subprocess
 import termios
@@ -223,9 +224,11 @@ def test_mended_errors_are_retried_sixteen_times(sandbox, kind, failures):
         if failures <= 16:
             job.answer("At last")
         output = process.communicate(timeout=DEADLINE)
-    assert (process.returncode, *output) == (
-        (0, b"At last\n", b"") if failures <= 16 else (1, b"", b"tightbeam: error 400: mended\n")
-    )
+    if failures <= 16:
+        assert (process.returncode, output[0]) == (0, b"At last\n")
+        assert re.fullmatch(rb"(tightbeam: left out .*\n)?", output[1])
+    else:
+        assert (process.returncode, *output) == (1, b"", b"tightbeam: error 400: mended\n")
     ids = [turn["request_id"] for turn in controller.history().events("turn")[3:]]
     assert len(ids) == min(failures, 16) + 1 and len(set(ids)) == 1
 

@@ -248,10 +248,10 @@ def test_the_agent_keeps_its_history_and_an_edited_prompt(checkout, provider):
 
 def test_the_agents_prompt_outlasts_an_error(checkout, provider):
     checkout.use(provider)
-    provider.reply(HttpError(400, "Not today"))
+    provider.reply(HttpError(402, "Not today"))
     with Terminal(checkout.script, "--agent", env=checkout.env) as terminal:
         terminal.enter("one")
-        terminal.expect("error 400")
+        terminal.expect("error 402")
         terminal.enter("")
         terminal.enter(r"--image a\b")
         terminal.expect("OK\n")

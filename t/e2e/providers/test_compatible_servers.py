@@ -10,6 +10,7 @@ from fakes.dialect import data_event
 from fakes.refusal import count_tokens
 from fakes.script import End, HttpError, Ping, Raw, StreamError, Thinking, ToolCall, Usage
 from harness.contract import image, pb, result, tool, user
+from harness.notes import REMOVED_NOTE
 from harness.sandbox import model
 
 
@@ -142,7 +143,7 @@ def test_an_image_that_is_refused_leaves_the_history(agent, provider):
     assert agent.start(user(image(images.GIF))).error().kind == pb.TurnError.INPUT
     assert provider.refusals.pop().message == "invalid image input"
     agent.ask(user(image(images.png())))
-    assert provider.last.dialogue == [("image", "image/png", images.png())]
+    assert provider.last.dialogue == [("user", REMOVED_NOTE), ("image", "image/png", images.png())]
 
 
 @on("google")

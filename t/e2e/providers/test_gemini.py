@@ -101,7 +101,7 @@ BLOCKED = Raw(data_event({"promptFeedback": {"blockReason": "OTHER"}})), End()
     ([HttpError(400, "User location is not supported.", code="FAILED_PRECONDITION")],
      400, "CONFIG", "location"),
     ([HttpError(400, "* GenerateContentRequest.model: bad")], 400, "CONFIG", "model"),
-    ([HttpError(400, "* GenerateContentRequest.contents[0]: bad")], 400, "INPUT", "contents"),
+    ([HttpError(400, "* GenerateContentRequest.contents[0]: bad")], 400, "OTHER", "contents"),
 ])
 def test_each_bad_ending_has_its_kind(agent, provider, steps, code, kind, words):
     provider.reply(*steps)

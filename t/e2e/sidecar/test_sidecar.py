@@ -65,9 +65,11 @@ def test_a_real_server_runs_a_tool_loop_and_refuses_images(sandbox, tiny_server,
 
     sender = daemon.sender()
     sender.send("Look", *PICTURES)
-    assert runtime.answer(tools=[]).error["data"]["kind"] == "input"
-    assert "image input is not supported" in sender.reply().error["message"]
-    assert runtime.turn(user("Hello"), tools=[]).text == tiny_llm.GREETING
+    error = runtime.answer(tools=[]).error
+    assert "image input is not supported" in error["message"]
+    assert error["data"]["is_worth_retrying"]
+    assert "images" in runtime.turn(tools=[]).result["notice"]
+    assert sender.answer() == tiny_llm.GREETING + "\n"
 
 
 def test_each_frame_of_an_exchange(daemon, runtime, provider):
@@ -106,7 +108,7 @@ def test_a_call_streams_to_the_runtime_alone(daemon, runtime, provider):
     assert sender.answer() == "OK\n"
 
 
-@pytest.mark.parametrize("stop, told", [("max_tokens", "max_tokens"), ("novel", "end_turn")])
+@pytest.mark.parametrize("stop, told", [("max_tokens", "max_tokens"), ("stop_sequence", "end_turn")])
 def test_other_stop_reasons_end_the_exchange(daemon, runtime, provider, stop, told):
     provider.reply("Cut", Finish(stop))
     sender = daemon.sent("Hi")

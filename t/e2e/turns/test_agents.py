@@ -6,6 +6,7 @@ from fakes.script import HttpError, ToolCall
 from harness import every_provider
 from harness.contract import blocks, pb, result, tool
 from harness.history import History
+from harness.notes import REMOVED_NOTE
 from harness.sandbox import model
 
 
@@ -164,10 +165,10 @@ def test_the_same_message_after_the_routers_answer_is_a_new_one(controller, agen
 
 def test_a_message_that_passed_the_router_and_is_then_refused_leaves(agent, provider):
     say(agent, provider, "router", "coder", "bad")
-    provider.reply(HttpError(400, "messages.0.content.0: refused"))
+    provider.reply(HttpError(400, "Output blocked by content filtering policy"))
     assert agent.start(agent="coder").error().kind == pb.TurnError.INPUT
     agent.ask("good", agent="coder")
-    assert provider.last.dialogue == [("user", "good")]
+    assert provider.last.dialogue == [("user", REMOVED_NOTE), ("user", "good")]
 
 
 def test_a_router_with_a_small_context_does_not_narrow_what_the_agents_see(sandbox, provider):

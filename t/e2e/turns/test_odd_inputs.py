@@ -15,6 +15,7 @@ from harness import every_provider, openai_only
 from harness.agent import Turn
 from harness.contract import SERVICE, blocks, image, pb, result, tool, user
 from harness.dialogue import plain
+from harness.notes import REMOVED_NOTE
 from harness.sandbox import model
 
 LS, PWD = {"command": "ls"}, {"command": "pwd"}
@@ -312,12 +313,12 @@ def test_an_image_that_only_the_provider_finds_damaged_leaves_the_history(each):
         assert error.kind == pb.TurnError.INPUT
         assert talk.provider.refusals.pop().message in error.message
         talk.start("wait").complete()
-        assert talk.sent() == [GO, CALL_LS, expected, WAIT]
+        assert talk.sent() == [GO, CALL_LS, *expected, WAIT]
 
     refused = ("result", "The tool ran, but its output was refused.")
     each({
-        "from a person": (user, NO_RESULT),
-        "from a tool": (lambda picture: result("t1", picture), refused),
+        "from a person": (user, [NO_RESULT, ("user", REMOVED_NOTE)]),
+        "from a tool": (lambda picture: result("t1", picture), [refused]),
     }, check)
 
 

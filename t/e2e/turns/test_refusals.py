@@ -13,6 +13,7 @@ from fakes.script import Finish, HttpError, ToolCall
 from harness import ROOT, every_provider, openai_only
 from harness.contract import image, pb, result, tool, user
 from harness.mcp_rig import Rig
+from harness.notes import REMOVED_NOTE
 from harness.process import run
 from harness.real_runtime import say
 from harness.sandbox import model
@@ -63,8 +64,7 @@ def test_filtered_messages_leave_and_nothing_else_does(talked, controller, provi
     controller.log.wait('conversation "default", model "main": removed from the history', count=4)
 
     controller.restart().ask("Sorry")
-    assert texts(provider) == EXCHANGES + [
-        "[A message was removed here, because the provider refused its content.]", "Sorry"]
+    assert texts(provider) == EXCHANGES + [REMOVED_NOTE, "Sorry"]
 
 
 @openai_only
@@ -200,7 +200,7 @@ def test_a_stored_log_with_cutbacks_goes_on_as_it_was_left(sandbox, provider):
         "[Earlier messages were left out, to fit the context window.]",
         "Question 4", "Question 5", "Long", "Look",
         "[An image was left out, because the provider refused a request that had images.]",
-        "[A message was removed here, because the provider refused its content.]",
+        REMOVED_NOTE,
         "[A message was left out here, because the provider refused a request that had it.]",
         "One", "Next",
     ]

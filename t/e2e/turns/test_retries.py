@@ -4,9 +4,10 @@ import pytest
 
 from fakes.script import HttpError, ToolCall
 from harness.contract import pb, result, tool
+from harness.notes import REMOVED_NOTE
 
 OVERLOADED = HttpError(529, "Overloaded")
-REFUSED = HttpError(400, "messages.2.content.0.image.source.base64.data: Could not process image")
+REFUSED = HttpError(400, "Output blocked by content filtering policy")
 
 
 @pytest.fixture(params=["running", "restarted"])
@@ -86,7 +87,8 @@ def test_refused_content_leaves_the_history_but_not_the_log(controller, agent, p
     assert controller.history().outline()[-3:] == ["user", "failed", "dropped"]
 
     later().ask("next")
-    assert provider.last.dialogue == [("user", "good"), ("assistant", "OK"), ("user", "next")]
+    assert provider.last.dialogue == [
+        ("user", "good"), ("assistant", "OK"), ("user", REMOVED_NOTE), ("user", "next")]
     assert (provider.last.system, provider.last.tools[0][0]) == ("first", "a")
     assert "bad" in controller.history().texts()
 

@@ -12,6 +12,7 @@ from fakes.refusal import count_tokens
 from fakes.script import ToolCall, Usage
 from harness import BINARY, every_provider, tiny_llm
 from harness.contract import image, pb, result, tool, user
+from harness.notes import TOO_LONG_NOTE
 from harness.terminal import Terminal
 from harness.recorder import Recorder
 from harness.tiny_llm import GREETING
@@ -122,9 +123,9 @@ def test_a_message_too_long_by_itself_costs_no_history(controller, agent, provid
     assert len(controller.history().events("failed")) == (1 if context else 2)
 
     agent.ask("three")
-    assert texts(provider) == ["one", "two", "three"]
+    assert texts(provider) == ["one", "two", TOO_LONG_NOTE, "three"]
     controller.restart().ask("four")
-    assert texts(provider) == ["one", "two", "three", "four"]
+    assert texts(provider) == ["one", "two", TOO_LONG_NOTE, "three", "four"]
 
 
 def run_tool_loop(agent, provider, rounds, output):
@@ -171,7 +172,8 @@ def test_more_than_100_images_in_one_message_cost_no_history(agent, provider):
     assert agent.start(user(*[image(png())] * 101)).error().kind == pb.TurnError.INPUT
     assert "too many images" in provider.refusals.pop().message
     agent.ask("two")
-    assert provider.last.dialogue == [("user", "one"), ("assistant", "OK"), ("user", "two")]
+    assert provider.last.dialogue == [
+        ("user", "one"), ("assistant", "OK"), ("user", TOO_LONG_NOTE), ("user", "two")]
 
 
 def test_a_history_past_32_mb_is_never_sent(controller, agent, provider):
