@@ -119,8 +119,9 @@ static void report_failure(const message_t *message, int32_t code, tb_error_kind
                                                    : "Please try again later.";
     tb_err_t line;
     tb_err_set(&line, "Sorry, the agent could not answer (error %d). %s", (int)code, advice);
-    tb_log(TB_WARN, "channel \"%s\": a message failed with error %d", message->arrival.channel.ptr,
-           (int)code);
+    tb_host_warn(message->deps->host, "chat messages that failed",
+                 "channel \"%s\": a message failed with error %d", message->arrival.channel.ptr,
+                 (int)code);
     tb_replies_add(message->deps->replies, &message->arrival, tb_str(line.text));
 }
 

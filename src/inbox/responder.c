@@ -29,12 +29,8 @@ static void plan(tb_responder_t *responder, next_step_t step, tb_ms_t wait) {
 
 static void plan_retry(tb_responder_t *responder, const tb_turn_error_t *error) {
     const tb_ms_t wait = tb_retries_next(&responder->retries, error);
-    if (wait == TB_NO_RETRY)
-        return;
-    if (wait > 0)
-        tb_log(TB_INFO, "channel \"%s\": a turn failed with error %d; trying again in %g s",
-               responder->channel, (int)error->code, TB_SECONDS(wait));
-    plan(responder, ASK, wait);
+    if (wait != TB_NO_RETRY)
+        plan(responder, ASK, wait);
 }
 
 static void on_event(tb_agent_t *agent, const tb_event_t *event) {
@@ -48,8 +44,9 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
 /* The inbox fails the task, and so the chat is told. */
 static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
     (void)status;
-    tb_log(TB_WARN, "channel \"%s\": a message cannot be answered: %s",
-           TB_OWNER(agent, tb_responder_t, agent)->channel, cause);
+    const tb_responder_t *responder = TB_OWNER(agent, tb_responder_t, agent);
+    tb_host_warn(responder->host, "chat messages that cannot be answered",
+                 "channel \"%s\": a message cannot be answered: %s", responder->channel, cause);
 }
 
 static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {

@@ -78,6 +78,19 @@ def test_a_chat_and_the_operator_are_told_of_a_missing_answer(server, slack, pro
     server.log.wait("warn server: .*the model's answer was empty; ask again", count=2)
 
 
+@pytest.mark.parametrize("server", ["alone"], indirect=True)
+def test_a_flood_of_failed_messages_does_not_flood_the_log(server, slack, provider):
+    for n in range(12):
+        provider.reply(BUSY)
+        provider.reply(HttpError(401, "Bad key"))
+        slack.write(slack.dm(), f"message {n}")
+    slack.wait_posts(slack.dm(), 12)
+    server.quit()
+    assert server.log.wait_end()
+    assert len(server.log.find('channel "chat": .*failed')) == 10
+    server.log.expect("left out 2 more lines about chat messages that failed")
+
+
 def test_a_tool_call_that_nobody_runs_is_no_silence(chatting, platform, provider):
     provider.reply(bash("true"))
     assert "stopped before the model wrote an answer" in posts_for(chatting, platform, 1)[0]
