@@ -8,6 +8,7 @@
 #include "history/limits.h"
 #include "job/base_url.h"
 #include "net/retry_after.h"
+#include "provider/wording.h"
 
 #include <stdio.h>
 #include <string.h>
@@ -112,10 +113,12 @@ static tb_str_t conceal_target(const tb_llm_turn_t *turn, tb_str_t text) {
 static void prepare_error(const tb_llm_turn_t *turn, tb_turn_error_t *error) {
     if (turn->retry_after_ms > 0)
         error->retry_after_ms = turn->retry_after_ms;
+    const bool may_lack_version = tb_base_url_may_lack_version(&turn->credential.target) &&
+                                  tb_str_take_end(&error->message, " (" TB_NOT_FOUND_ADVICE ")");
     /* The margin keeps a name at the limit whole, so that conceal_target recognizes it. */
     error->message = tb_redact(turn->pool, error->message, turn->credential.key,
                                TB_ERROR_TEXT_MAX + TB_SETTING_MAX);
-    if (error->code == 404 && tb_base_url_may_lack_version(&turn->credential.target))
+    if (may_lack_version)
         error->message = tb_pool_printf(
             turn->pool, "%.*s (base-url does not end in /v1; add that, since most servers need it)",
             TB_FMT(tb_utf8_cut(error->message, TB_ERROR_TEXT_MAX / 2)));

@@ -227,7 +227,7 @@ static tb_str_t judge_by_status(const tb_translation_t *tr, tb_str_t clues,
     else if (error->code >= 401 && error->code <= 405)
         error->kind = TB_ERROR_CONFIG;
     if (error->code == 404 && !mentions(clues, "model"))
-        return TB_STR("check base-url and model");
+        return TB_STR(TB_NOT_FOUND_ADVICE);
     if (status_bit(error->code) != BAD_REQUEST)
         return TB_STR("");
     if (tr->tool_count > USUAL_TOOLS_MAX) {

@@ -6,6 +6,9 @@
 
 #include "provider/provider.h"
 
+/* For a 404 that does not say what was not found. */
+#define TB_NOT_FOUND_ADVICE "check base-url and model"
+
 /* The clues to an error are its message, code, type and parameter. Each is added in lower case, as
  * a line of its own. The buffer starts as {0}. */
 void tb_wording_add_clue(tb_buf_t *clues, tb_str_t clue);

@@ -23,7 +23,8 @@ def test_a_base_url_with_more_of_the_path_works(api, protocol):
 @protocols("chat")
 def test_a_base_url_without_v1_gets_the_remedy(api, protocol):
     api.controller.credentials().set("base-url", api.provider.base_url.removesuffix("/v1"))
-    assert REMEDY in api.controller.agent(token=api.token).start("hi").error().message
+    message = api.controller.agent(token=api.token).start("hi").error().message
+    assert REMEDY in message and message.count("base-url") == 1
     exchange = api.post(protocol.request("hi"))
     assert exchange.status == 403 and REMEDY in exchange.json()["error"]["message"]
     assert [refusal.status for refusal in api.provider.refusals] == [404, 404]
@@ -39,6 +40,8 @@ def test_an_unknown_model_at_a_server_without_v1_is_still_a_404(api, protocol, m
     api.provider.reply(HttpError(404, "No such model"))
     exchange = api.post(protocol.request("hi"))
     assert (exchange.status, exchange.json()["error"]["message"]) == (404, "No such model")
+    api.provider.reply(HttpError(404, "No such model"))
+    assert api.controller.agent(token=api.token).start("hi").error().message == "No such model"
 
 
 @openai_only
