@@ -48,15 +48,24 @@ static void follow_redirect(tb_download_t *download, const char *location) {
     tb_timer_set(download->timer, 0);
 }
 
+/* curl resolves a plain "/../", but leaves these spellings of it to the server. */
+static bool may_hide_parent(const char *path) {
+    static const char *const signs[] = {"%2e", "%2f", "%5c", "\\", "/..;"};
+    for (size_t i = 0; i < TB_COUNT(signs); i++)
+        if (strcasestr(path, signs[i]))
+            return true;
+    return false;
+}
+
 /* The token is sent only to the platform's file paths, because another URL on the same host
  * could be an API call. */
 static bool is_file_url(const char *url) {
     const tb_platform_driver_t *driver = tb_channel_job_driver();
     tb_pool_t *pool = tb_pool_new();
     tb_url_t parsed;
-    const bool is_file = driver->file_auth_scheme &&
-                         tb_url_parse(pool, url, &parsed, &(tb_err_t){0}) &&
-                         tb_str_starts(parsed.path, driver->file_path_prefix);
+    const bool is_file =
+        driver->file_auth_scheme && tb_url_parse(pool, url, &parsed, &(tb_err_t){0}) &&
+        tb_str_starts(parsed.path, driver->file_path_prefix) && !may_hide_parent(parsed.path.ptr);
     tb_pool_free(pool);
     return is_file;
 }

@@ -123,6 +123,19 @@ def test_no_attachment_calls_the_api_with_the_token(rig, slack):
     assert len(calls) == 3 and slack.bot_token not in str(calls)
 
 
+def test_a_forwards_files_take_the_token_only_to_slacks_file_paths(rig, slack, sandbox):
+    foreign, nearby = sandbox.platform(FakeSlack(host="127.0.0.2")), sandbox.platform(FakeSlack())
+    parents = ["../", "%2e%2E/", "..%2F", "..%5c", "..\\", "..;/"]
+    for url in [
+        foreign.file(PNG)["url_private"], nearby.file(PNG)["url_private"],
+        *(f"{slack.origin}/files-pri/{parent}api/auth.test" for parent in parents),
+    ]:
+        forward = {"is_share": True, "files": [at(slack, url)]}
+        assert "was left out" in rig.heard(slack.dm(), "", attachments=[forward])[-1][1]
+    assert foreign.connections == 0 and nearby.gets and len(slack.gets) >= len(parents)
+    assert slack.bot_token not in str(slack.gets + nearby.gets)
+
+
 def test_over_tls_no_redirect_leads_to_plain_http(sandbox, provider, authority):
     rig = SlackRig(sandbox, provider, FakeSlack(authority.server_context()))
     rig.credentials.set("ca.crt", authority.ca.read_bytes())
