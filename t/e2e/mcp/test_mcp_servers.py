@@ -71,6 +71,17 @@ def test_every_kind_of_content_reaches_the_model(sandbox, provider):
     assert rig.call("show")[1] is False
 
 
+def test_images_over_the_limit_of_a_result_end_only_that_call(sandbox, provider):
+    server = sandbox.mcp("json", "draw")
+    image = {"type": "image", "mimeType": "image/png", "data": encoded(png(1800, 1800))}
+    server.script("draw", {"content": [image] * 4})
+    rig = Rig(sandbox, provider, a=server).start()
+    assert rig.call("draw") == (
+        "The tool ran, but its result is larger than the limit of 16 MiB.", True
+    )
+    assert rig.call("draw") == ("draw ran", False)
+
+
 def test_a_failed_call_is_an_error_for_the_model(sandbox, provider):
     server = sandbox.mcp("json", "risky")
     server.script("risky", text_result("no such city", isError=True), RpcError(-32602, "q is bad"),
