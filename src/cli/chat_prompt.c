@@ -54,6 +54,9 @@ static void run_turn(prompt_t *prompt, tb_draft_t *images, tb_str_t text) {
     }
     if (prompt->last == TB_CHAT_ANSWERED)
         forget_unanswered(prompt);
+    /* The old id would only replay the empty answer from the log. */
+    if (prompt->last == TB_CHAT_NO_TEXT)
+        prompt->unanswered.request_id = tb_random_id();
 }
 
 static void send_message(prompt_t *prompt, tb_str_t text) {

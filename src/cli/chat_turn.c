@@ -82,7 +82,7 @@ static void on_complete(turn_t *turn, const tb_answer_t *answer) {
     const tb_shortfall_t shortfall = tb_answer_shortfall(answer);
     if (shortfall != TB_SHORTFALL_NONE)
         tb_screen_note("%s", tb_shortfall_texts[shortfall].for_operator);
-    finish(turn, tb_message_has_text(&answer->msg) ? TB_CHAT_ANSWERED : TB_CHAT_FAILED);
+    finish(turn, tb_message_has_text(&answer->msg) ? TB_CHAT_ANSWERED : TB_CHAT_NO_TEXT);
 }
 
 static void on_error(turn_t *turn, const tb_turn_error_t *error) {

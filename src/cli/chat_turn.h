@@ -7,6 +7,7 @@
 
 typedef enum {
     TB_CHAT_ANSWERED,
+    TB_CHAT_NO_TEXT, /* The turn ended well, but its answer has no text. */
     TB_CHAT_FAILED,
     TB_CHAT_UNAVAILABLE, /* The controller is down or draining. */
     TB_CHAT_INTERRUPTED, /* By Ctrl-C. */

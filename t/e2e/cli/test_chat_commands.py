@@ -1,7 +1,7 @@
 """The commands of the prompt of `tightbeam chat`."""
 
 from fakes.images import png
-from fakes.script import HttpError
+from fakes.script import Finish, HttpError
 from harness import BINARY
 from harness.process import run
 from harness.sandbox import model
@@ -47,6 +47,17 @@ def test_retry_sends_the_message_and_its_image_once_more(sandbox, controller, pr
         assert terminal.leave() == 0
     assert len(provider.requests) == 2
     assert provider.last.dialogue == [("image", "image/png", png()), ("user", "look")]
+
+
+def test_retry_after_an_empty_answer_asks_the_model_again(controller, provider):
+    provider.reply(Finish())
+    with at_terminal(controller) as terminal:
+        terminal.enter("hi")
+        terminal.expect("answer was empty")
+        terminal.enter("/retry")
+        terminal.expect("OK\n")
+        assert terminal.leave() == 0
+    assert len(provider.requests) == 2
 
 
 def test_the_model_and_the_conversation_can_be_changed(sandbox, provider):
