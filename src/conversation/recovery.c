@@ -30,10 +30,21 @@ static tb_cutbacks_t take_search_step(tb_recovery_t *recovery, tb_cutbacks_t use
     return 0;
 }
 
+static bool is_bare_request_due(const tb_recovery_t *recovery) {
+    return recovery->failures - recovery->failures_before_bare >= FAILURES_BEFORE_BARE;
+}
+
+static void go_bare(tb_recovery_t *recovery) {
+    recovery->next = BARE;
+    recovery->working = 0;
+    recovery->step = TB_COUNT(search_steps);
+    recovery->failures_before_bare = recovery->failures;
+}
+
 static void search(tb_recovery_t *recovery, tb_refusal_weight_t weight, tb_cutbacks_t useful) {
     const bool has_steps_left = recovery->step < TB_COUNT(search_steps);
     recovery->next = 0;
-    if (recovery->failures - recovery->failures_before_bare >= FAILURES_BEFORE_BARE)
+    if (is_bare_request_due(recovery))
         recovery->next = BARE;
     else if (weight != TB_CONTENT_REFUSAL)
         recovery->next = take_search_step(recovery, useful);
@@ -42,12 +53,10 @@ static void search(tb_recovery_t *recovery, tb_refusal_weight_t weight, tb_cutba
     recovery->spares_submission = !is_new || (!has_steps_left && weight != TB_CLEAR_REFUSAL);
     recovery->is_worth_retrying = is_new && weight == TB_CLEAR_REFUSAL;
     recovery->follows_content_refusals |= weight == TB_CONTENT_REFUSAL;
-    if (recovery->next == BARE) {
-        recovery->step = TB_COUNT(search_steps);
-        recovery->failures_before_bare = recovery->failures;
-    } else if (!is_new && (weight == TB_CLEAR_REFUSAL || weight == TB_CONTENT_REFUSAL)) {
+    if (recovery->next == BARE)
+        go_bare(recovery);
+    else if (!is_new && (weight == TB_CLEAR_REFUSAL || weight == TB_CONTENT_REFUSAL))
         recovery->next = TB_NO_UNANSWERED;
-    }
 }
 
 /* ---- Narrowing ---- */
@@ -117,6 +126,10 @@ void tb_recovery_refused_for(tb_recovery_t *recovery, tb_cutbacks_t remedy) {
     recovery->failures++;
     recovery->known |= remedy;
     recovery->is_worth_retrying = true;
+    if (is_bare_request_due(recovery)) {
+        go_bare(recovery);
+        recovery->spares_submission = true;
+    }
 }
 
 void tb_recovery_answered(tb_recovery_t *recovery, tb_cutbacks_t trial) {
