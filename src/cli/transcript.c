@@ -95,11 +95,15 @@ static void put_turn(tb_buf_t *out, const tb_record_t *record) {
 
 static void put_cutback(tb_buf_t *out, const tb_record_t *record) {
     tb_buf_t notice = {0};
-    tb_notice_add(&notice, record);
+    tb_notice_add(&notice, record, false);
     tb_buf_add(out, tb_buf_str(&notice));
     tb_buf_free(&notice);
     if (record->cutback.keeps > 0)
         tb_buf_printf(out, " (the newest %zu messages are sent)", record->cutback.keeps);
+    if (record->cutback.lasting) {
+        tb_buf_puts(out, "; if this is answered, from now on: ");
+        tb_cutbacks_describe(out, record->cutback.lasting);
+    }
 }
 
 void tb_transcript_add_body(tb_buf_t *out, const tb_record_t *record) {

@@ -43,6 +43,7 @@ struct tb_conversation {
 
     tb_link_t idle_link;
     tb_ms_t idle_since;
+    tb_ms_t wait_end;
 };
 
 static tb_relayed_history_t *need_relayed_history(tb_conversation_t *conversation) {
@@ -308,4 +309,12 @@ void tb_conversation_cache_on_unload(tb_conversation_cache_t *cache,
 
 tb_conversation_cache_stats_t tb_conversation_cache_stats(const tb_conversation_cache_t *cache) {
     return cache->stats;
+}
+
+void tb_conversation_set_wait_end(tb_conversation_t *conversation, tb_ms_t end) {
+    conversation->wait_end = end;
+}
+
+bool tb_conversation_has_waited(const tb_conversation_t *conversation, tb_ms_t now) {
+    return conversation->wait_end != 0 && now >= conversation->wait_end;
 }

@@ -102,3 +102,7 @@ void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
                             tb_records_t *records);
 /* Forgets the history, and reads the main log again. */
 void tb_conversation_reload(tb_conversation_t *conversation);
+
+/* When the wait ends that a provider's latest error asked for, or 0. This is not kept on disk. */
+void tb_conversation_set_wait_end(tb_conversation_t *conversation, tb_ms_t end);
+bool tb_conversation_has_waited(const tb_conversation_t *conversation, tb_ms_t now);

@@ -11,10 +11,10 @@ tb_view_spec_t tb_cutback_spec(const tb_view_spec_t *lasting, const tb_view_sour
     }
     spec.cutbacks |= cutbacks;
     spec.until = plan->until;
-    if (cutbacks & TB_EARLIER_PROMPT) {
-        spec.refused_prompt = source->prompt;
-        spec.earlier_prompt = source->answered_prompt;
-    }
+    if (cutbacks & TB_EARLIER_SYSTEM)
+        spec.refused_prompt.system = source->prompt.system;
+    if (cutbacks & TB_EARLIER_TOOLS)
+        spec.refused_prompt.tools = source->prompt.tools;
     return spec;
 }
 
@@ -119,8 +119,11 @@ static tb_cutbacks_t useful_in_view(const planner_t *planner, const tb_view_t *v
     tb_cutbacks_t useful = TB_PLAIN_CUTBACKS;
     if (tb_view_has_images(view, 0))
         useful |= TB_NO_IMAGES;
-    if (!tb_prompt_is_same(view->prompt, planner->source->answered_prompt))
-        useful |= TB_EARLIER_PROMPT;
+    const tb_prompt_records_t earlier = planner->model->lasting.earlier_prompt;
+    if (view->prompt.tools && view->prompt.tools != earlier.tools)
+        useful |= TB_EARLIER_TOOLS;
+    if (view->prompt.system && view->prompt.system != earlier.system)
+        useful |= TB_EARLIER_SYSTEM;
     return useful & ~(view->cutbacks & TB_REMEDIES);
 }
 
@@ -131,7 +134,7 @@ tb_cutback_plan_t tb_cutback_plan(const tb_model_cutbacks_t *model, const tb_vie
     tb_cutback_plan_t *plan = &planner.plan;
     const tb_view_t view = view_so_far(&planner);
     plan->trial = recovery->next & useful_in_view(&planner, &view);
-    /* This is no news to the history, but the agent is to hear of each image that is not shown. */
+    /* This cutback lasts already. It is logged again, so that each new image gets a notice. */
     if ((view.cutbacks & TB_NO_IMAGES) && tb_view_has_images(&view, source->submission_entry))
         plan->lasting |= TB_NO_IMAGES;
     if (recovery->next & TB_NO_UNANSWERED)

@@ -14,8 +14,8 @@ typedef struct {
     bool ended_a_request; /* A request that went to a provider had this as its last message. */
     bool is_note;         /* It takes the place of a message. See note.h. */
 
-    bool was_left_out;          /* Of the request that was answered next. */
-    tb_model_set_t taken_by;    /* These have since answered a request that had it. */
+    tb_model_set_t refused_by; /* These refused it while it was new, and have not taken it since. */
+    tb_model_set_t taken_by;   /* These are known to have answered a request that had it. */
     tb_model_set_t hidden_from; /* These get a note in its place, for good. */
     bool is_oversized;          /* That is because of its length. */
 } tb_entry_t;

@@ -11,6 +11,7 @@
 /* When one model's window moves, this much of what it passes stays in memory for other models. It
  * is about a million tokens. The log's format depends on it. */
 #define KEPT_BEHIND_WINDOW (4 * TB_MIB)
+#define ENTRIES_MEASURED 256 /* For each answer, on average. See note_size. */
 
 struct tb_history {
     tb_entries_t entries;
@@ -21,19 +22,24 @@ struct tb_history {
 
     uint64_t last_turn;
     const tb_record_t *latest_start;
-    const tb_record_t *model_start; /* The latest `turn` record of an agent that has a model. */
-    bool latest_marked_entry;       /* The latest turn set `ended_a_request` on the last entry. */
-    bool latest_has_failed;         /* Or was cancelled. */
+    const tb_record_t *model_start;    /* The latest `turn` record of an agent that has a model. */
+    const tb_record_t *answered_start; /* That of the last answer. */
+    bool latest_marked_entry; /* The latest turn set `ended_a_request` on the last entry. */
+    bool latest_has_failed;   /* Or was cancelled. */
     tb_outcomes_t *outcomes;
 
     tb_prompt_records_t prompt;
-    tb_prompt_records_t answered_prompt; /* The prompt that the last answer was given. */
+    tb_prompt_records_t answered_prompt; /* The prompt as it was at the last answer. */
 
     const tb_record_t *first_named_answer; /* The first assistant's message that names an agent. */
     bool has_several_agents;
 
     size_t window_size; /* The estimated size of the entries in the window. */
     tb_token_ratio_t token_ratio;
+    struct {
+        const tb_record_t *start; /* Of a recent turn that was answered, or NULL. */
+        size_t size;              /* The estimated size of its request. */
+    } measured;
     tb_refusals_t *refusals;
 
     struct {
@@ -62,18 +68,28 @@ static tb_prompt_records_t latest_prompt(const tb_history_t *history) {
     return (tb_prompt_records_t){own->system ? own->system : history->prompt.system, own->tools};
 }
 
+static bool is_on_latest_model(const tb_history_t *history, const tb_record_t *start) {
+    return start && history->latest_start &&
+           tb_str_eq(start->start.model, history->latest_start->start.model);
+}
+
+/* What another model has taken, this one may still refuse. */
+static tb_prompt_records_t answered_prompt_of_latest_model(const tb_history_t *history) {
+    const bool is_known = is_on_latest_model(history, history->answered_start) &&
+                          !tb_turn_routes(history->latest_start);
+    return is_known ? history->answered_prompt : (tb_prompt_records_t){0};
+}
+
 static tb_view_source_t view_source(const tb_history_t *history) {
     const tb_entries_t *entries = &history->entries;
     const size_t first = history->submission.first_entry;
-    const tb_prompt_records_t prompt = latest_prompt(history);
     return (tb_view_source_t){
         .entries = (tb_entries_t *)entries,
         .last_answer = history->answered ? entries->items[history->answered - 1].number : 0,
         .window_size = history->window_size,
         .has_freed_entries = history->has_freed_entries,
-        .prompt = prompt,
-        .answered_prompt =
-            tb_turn_routes(history->latest_start) ? prompt : history->answered_prompt,
+        .prompt = latest_prompt(history),
+        .answered_prompt = answered_prompt_of_latest_model(history),
         .turn = history->last_turn,
         .submission_turn = history->submission.turn,
         .submission_entry = first < entries->count ? entries->items[first].number : UINT64_MAX,
@@ -151,6 +167,19 @@ static void note_agent(tb_history_t *history, const tb_record_t *record) {
         !tb_str_eq(msg->agent, history->first_named_answer->message.msg.agent);
 }
 
+/* To measure a request that is cut back takes a pass over its window. So that a long log still
+ * loads in linear time, the longer the history, the fewer of those are measured. */
+static void note_size(tb_history_t *history, const tb_record_t *answer) {
+    if (tb_refusals_knows_model(history->refusals) &&
+        history->last_entry_number / 2 % (1 + history->entries.count / ENTRIES_MEASURED) != 0)
+        return;
+    const size_t size = tb_history_request_size(history);
+    if (answer->message.usage.input_tokens > 0)
+        history->token_ratio = (tb_token_ratio_t){size, answer->message.usage.input_tokens};
+    tb_record_replace(&history->measured.start, history->latest_start);
+    history->measured.size = size;
+}
+
 static void note_answer(tb_history_t *history, const tb_record_t *answer) {
     /* The router's answers are not in this log. So a turn that has lost its first line, and whose
      * prompt was set aside as possibly the router's, was an agent's after all. */
@@ -159,17 +188,13 @@ static void note_answer(tb_history_t *history, const tb_record_t *answer) {
         tb_record_replace(&history->prompt.system, set_aside.system);
     if (set_aside.tools && set_aside.tools->turn == answer->turn)
         tb_record_replace(&history->prompt.tools, set_aside.tools);
-    tb_pool_t *pool = tb_pool_new();
-    const tb_view_t sent = latest_view(history, pool);
+    note_size(history, answer);
     const tb_view_source_t source = view_source(history);
-    if (answer->message.usage.input_tokens > 0)
-        history->token_ratio = (tb_token_ratio_t){sent.size + tb_estimate_prompt_size(sent.prompt),
-                                                  answer->message.usage.input_tokens};
-    tb_pool_free(pool);
     const uint64_t first_entry = tb_refusals_note_answer(history->refusals, &source);
     if (first_entry > 0)
         follow_models_window(history, first_entry);
-    tb_prompt_set(&history->answered_prompt, sent.prompt_note ? sent.prompt : history->prompt);
+    tb_prompt_set(&history->answered_prompt, history->prompt);
+    tb_record_replace(&history->answered_start, history->latest_start);
     const uint64_t first_turn = history->submission.turn ? history->submission.turn : answer->turn;
     if (answer->turn != 0)
         tb_outcomes_answer(history->outcomes, answer, first_turn, false);
@@ -257,6 +282,8 @@ static void reset(tb_history_t *history) {
     while (entries->count > 0)
         tb_record_free(entries->items[--entries->count].record);
     tb_record_replace(&history->first_named_answer, NULL);
+    /* The last answer's prompt may have been left out, by a cutback that is now forgotten. */
+    tb_record_replace(&history->answered_start, NULL);
     tb_refusals_clear(history->refusals);
     tb_outcomes_clear(history->outcomes);
     history->has_several_agents = history->has_freed_entries = false;
@@ -444,6 +471,8 @@ void tb_history_free(tb_history_t *history) {
     tb_prompt_set(&history->submission.prompt_before, (tb_prompt_records_t){0});
     tb_record_free(history->latest_start);
     tb_record_free(history->model_start);
+    tb_record_free(history->answered_start);
+    tb_record_free(history->measured.start);
     tb_records_free(&history->pending);
     tb_outcomes_free(history->outcomes);
     tb_refusals_free(history->refusals);
@@ -576,6 +605,12 @@ const tb_record_t *tb_history_plan_request(const tb_history_t *history, const tb
     return record;
 }
 
+/* Then the request's length is not the true cause, whatever the provider says. */
+static bool has_answered_larger_request(const tb_history_t *history) {
+    return is_on_latest_model(history, history->measured.start) &&
+           history->measured.size >= tb_history_request_size(history);
+}
+
 tb_error_kind_t tb_history_judge_refusal(const tb_history_t *history,
                                          const tb_turn_error_t *error) {
     if (error->kind != TB_ERROR_TOO_LONG && error->kind != TB_ERROR_INPUT)
@@ -593,6 +628,8 @@ tb_error_kind_t tb_history_judge_refusal(const tb_history_t *history,
     tb_pool_free(pool);
     if (error->kind == TB_ERROR_TOO_LONG && can_shrink)
         return TB_ERROR_TOO_LONG;
+    if (error->kind == TB_ERROR_TOO_LONG && has_answered_larger_request(history))
+        return TB_ERROR_OTHER;
     return has_cause && tb_refusals_may_blame_submission(history->refusals, &source)
                ? TB_ERROR_INPUT
                : TB_ERROR_OTHER;

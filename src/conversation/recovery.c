@@ -12,9 +12,9 @@
 
 /* ---- Searching ---- */
 
-/* A step is skipped if its `news` would not change the request. */
+/* A step is skipped if its `cutback` would not change the request. `with` goes along with it. */
 static const struct {
-    tb_cutbacks_t news, with;
+    tb_cutbacks_t cutback, with;
 } search_steps[] = {
     {TB_PLAIN_CUTBACKS, 0}, {TB_NO_IMAGES, TB_PLAIN_CUTBACKS},
     {TB_HALF_WINDOW, 0},    {TB_SMALLEST_WINDOW, 0},
@@ -24,8 +24,8 @@ static const struct {
 static tb_cutbacks_t take_search_step(tb_recovery_t *recovery, tb_cutbacks_t useful) {
     while (recovery->step < TB_COUNT(search_steps)) {
         const unsigned step = recovery->step++;
-        if (search_steps[step].news & useful)
-            return search_steps[step].news | search_steps[step].with;
+        if (search_steps[step].cutback & useful)
+            return search_steps[step].cutback | search_steps[step].with;
     }
     return 0;
 }
@@ -34,8 +34,9 @@ static bool is_bare_request_due(const tb_recovery_t *recovery) {
     return recovery->failures - recovery->failures_before_bare >= FAILURES_BEFORE_BARE;
 }
 
-static void go_bare(tb_recovery_t *recovery) {
-    recovery->next = BARE;
+/* The agent does not lose its tools for an error that is most likely not about the request. */
+static void go_bare(tb_recovery_t *recovery, tb_refusal_weight_t weight) {
+    recovery->next = weight == TB_POSSIBLE_REFUSAL ? BARE & ~TB_EARLIER_PROMPT : BARE;
     recovery->working = 0;
     recovery->step = TB_COUNT(search_steps);
     recovery->failures_before_bare = recovery->failures;
@@ -54,7 +55,7 @@ static void search(tb_recovery_t *recovery, tb_refusal_weight_t weight, tb_cutba
     recovery->is_worth_retrying = is_new && weight == TB_CLEAR_REFUSAL;
     recovery->follows_content_refusals |= weight == TB_CONTENT_REFUSAL;
     if (recovery->next == BARE)
-        go_bare(recovery);
+        go_bare(recovery, weight);
     else if (!is_new && (weight == TB_CLEAR_REFUSAL || weight == TB_CONTENT_REFUSAL))
         recovery->next = TB_NO_UNANSWERED;
 }
@@ -70,7 +71,8 @@ static const struct {
     {TB_TRIAL_WINDOWS, 0},
     {TB_SMALLEST_WINDOW, TB_HALF_WINDOW},
     {TB_SMALLEST_WINDOW, TB_EIGHTH_WINDOW},
-    {TB_EARLIER_PROMPT, 0},
+    {TB_EARLIER_SYSTEM, 0},
+    {TB_EARLIER_TOOLS, 0},
     {TB_NO_UNANSWERED, 0},
     {TB_NO_IMAGES, 0},
     {TB_PLAIN_CUTBACKS, 0},
@@ -103,12 +105,35 @@ static bool is_putting_back(const tb_recovery_t *recovery) {
     return recovery->working != 0 && recovery->next != recovery->working;
 }
 
+/* The provider names the content, but that may be in the history or in the new messages. Only the
+ * same messages with the working set can tell, so that comes next. If it is refused too, they were
+ * the cause. */
+static void narrow_after_content_refusal(tb_recovery_t *recovery) {
+    if (is_putting_back(recovery)) {
+        recovery->next = recovery->working;
+        return;
+    }
+    *recovery = (tb_recovery_t){.next = TB_NO_UNANSWERED,
+                                .known = recovery->known,
+                                .is_worth_retrying = true,
+                                .spares_submission = true,
+                                .step = TB_COUNT(search_steps),
+                                .failures = recovery->failures,
+                                .follows_content_refusals = true};
+}
+
 /* ---- Events ---- */
 
 void tb_recovery_refused(tb_recovery_t *recovery, tb_refusal_weight_t weight,
                          tb_cutbacks_t useful) {
     recovery->is_worth_retrying = recovery->working != 0 || weight == TB_MODEL_SLIP;
-    if (++recovery->failures <= FAILURES_BEFORE_DOUBT_COUNTS && weight != TB_CLEAR_REFUSAL)
+    recovery->failures++;
+    if (recovery->working != 0 && recovery->follows_content_refusals &&
+        weight != TB_POSSIBLE_REFUSAL) {
+        narrow_after_content_refusal(recovery);
+        return;
+    }
+    if (recovery->failures <= FAILURES_BEFORE_DOUBT_COUNTS && weight != TB_CLEAR_REFUSAL)
         return;
     if (is_putting_back(recovery) && weight != TB_CONTENT_REFUSAL) {
         /* After several failures the working set is sent, to see whether it still works. */
@@ -127,7 +152,7 @@ void tb_recovery_refused_for(tb_recovery_t *recovery, tb_cutbacks_t remedy) {
     recovery->known |= remedy;
     recovery->is_worth_retrying = true;
     if (is_bare_request_due(recovery)) {
-        go_bare(recovery);
+        go_bare(recovery, TB_CLEAR_REFUSAL);
         recovery->spares_submission = true;
     }
 }
@@ -148,6 +173,7 @@ bool tb_recovery_would_prove(const tb_recovery_t *recovery, tb_cutbacks_t cutbac
     return !is_putting_back(&after);
 }
 
-bool tb_recovery_suspects_history(const tb_recovery_t *recovery) {
-    return is_putting_back(recovery) && recovery->follows_content_refusals;
+bool tb_recovery_suspects_earlier(const tb_recovery_t *recovery, bool is_retry) {
+    return recovery->working != 0 && recovery->follows_content_refusals &&
+           (is_putting_back(recovery) || (recovery->failures > 0 && !is_retry));
 }

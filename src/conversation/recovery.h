@@ -18,8 +18,9 @@
  * Narrowing. An answer proves little, since an outage may just have ended. So its cutbacks become
  * the "working set", and the next turn is sent whole. If that is answered, nothing lasts. If not,
  * the parts of the working set are put back one by one, the answered history first, and each answer
- * makes the set smaller. What remains lasts, but only once it is answered together with the
- * messages that were refused without it. So a bad new message never counts against the history.
+ * makes the set smaller; the smallest window gives way to a half or an eighth, if that is answered.
+ * What remains lasts, but only once it is answered together with the messages that were refused
+ * without it. So a bad new message never counts against the history.
  *
  * A known wording is a short cut: the Job names the cutback that it calls for, which lasts from the
  * next answer on. If that does not help, the search goes on as usual. */
@@ -60,6 +61,6 @@ void tb_recovery_refused_for(tb_recovery_t *recovery, tb_cutbacks_t remedy);
 void tb_recovery_answered(tb_recovery_t *recovery, tb_cutbacks_t trial);
 /* Whether an answer to a request with these cutbacks would show that they are needed. */
 bool tb_recovery_would_prove(const tb_recovery_t *recovery, tb_cutbacks_t cutbacks);
-/* Whether the next request puts back something that may be the cause of a run of content refusals.
+/* Whether the next request has earlier messages that may be the cause of a run of content refusals.
  * Another such refusal then says nothing about the new messages. */
-bool tb_recovery_suspects_history(const tb_recovery_t *recovery);
+bool tb_recovery_suspects_earlier(const tb_recovery_t *recovery, bool is_retry);

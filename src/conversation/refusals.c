@@ -88,6 +88,7 @@ static size_t make_room(tb_refusals_t *refusals, tb_entries_t *entries) {
             oldest = i;
     const tb_model_set_t others = (tb_model_set_t)~refusals->models[oldest].cutbacks.lasting.model;
     for (size_t i = 0; i < entries->count; i++) {
+        entries->items[i].refused_by &= others;
         entries->items[i].taken_by &= others;
         entries->items[i].hidden_from &= others;
     }
@@ -102,6 +103,7 @@ static tb_model_cutbacks_t *own_cutbacks(tb_refusals_t *refusals, const tb_view_
         refusals->model = &refusals->models[at];
         *refusals->model = (model_t){tb_record_hold(refusals->start),
                                      .cutbacks.lasting.model = (tb_model_set_t)(1U << at)};
+        tb_prompt_set(&refusals->model->cutbacks.lasting.earlier_prompt, source->answered_prompt);
     }
     return &refusals->model->cutbacks;
 }
@@ -137,10 +139,16 @@ tb_view_t tb_refusals_view(const tb_refusals_t *refusals, const tb_view_source_t
     return tb_view_make(pool, source, &spec);
 }
 
+bool tb_refusals_knows_model(const tb_refusals_t *refusals) {
+    return refusals->model != NULL;
+}
+
 bool tb_refusals_may_blame_submission(const tb_refusals_t *refusals,
                                       const tb_view_source_t *source) {
-    return !refusals->model || (refusals->plan.until <= source->submission_turn &&
-                                !tb_recovery_suspects_history(&refusals->model->cutbacks.recovery));
+    return !refusals->model ||
+           (refusals->plan.until <= source->submission_turn &&
+            !tb_recovery_suspects_earlier(&refusals->model->cutbacks.recovery,
+                                          source->turn != source->submission_turn));
 }
 
 bool tb_refusals_is_worth_retrying(const tb_refusals_t *refusals) {
@@ -166,7 +174,8 @@ static tb_refusal_weight_t weight_of(const tb_record_t *ending) {
         return TB_NO_REFUSAL;
     case 429:
     case 500:
-        return error->retry_after_ms > 0 ? TB_NO_REFUSAL : TB_POSSIBLE_REFUSAL;
+        return error->retry_after_ms > 0 && !error->has_waited ? TB_NO_REFUSAL
+                                                               : TB_POSSIBLE_REFUSAL;
     default:
         if (error->code / 100 != 4)
             return TB_NO_REFUSAL;
@@ -189,6 +198,8 @@ static void note_refusal(tb_model_cutbacks_t *model, const tb_view_source_t *sou
     const tb_turn_error_t *error = &ending->ending.error;
     const tb_entries_t *entries = source->entries;
     const tb_cutbacks_t useful = tb_cutbacks_useful(model, source);
+    const bool was_smallest = !tb_window_can_move(
+        &sent->entries, tb_entries_find(&sent->entries, source->submission_entry));
     if (error->kind == TB_ERROR_TOO_LONG) {
         tb_recovery_refused_for(&model->recovery, 0);
         model->size_limit =
@@ -198,16 +209,18 @@ static void note_refusal(tb_model_cutbacks_t *model, const tb_view_source_t *sou
         tb_recovery_refused_for(&model->recovery, error->remedy & useful);
     } else if (error->remedy & useful) {
         tb_recovery_refused_for(&model->recovery, error->remedy & useful);
-    } else if (error->kind == TB_ERROR_INPUT && model->size_limit > 0 &&
+    } else if (error->kind == TB_ERROR_INPUT && model->size_limit > 0 && was_smallest &&
                !(useful & TB_EARLIER_PROMPT)) {
         /* The new messages were too long, which explains every failure since they came. */
         model->recovery = (tb_recovery_t){.known = model->recovery.known};
     } else {
         tb_recovery_refused(&model->recovery, weight_of(ending), useful);
     }
-    /* The window may have had to shrink only for the messages that are now removed. */
-    if (error->kind == TB_ERROR_INPUT)
+    /* The window had to shrink only for messages that are now removed, or it shrank in vain. */
+    if (error->kind == TB_ERROR_INPUT || was_smallest)
         model->size_limit = 0;
+    for (size_t i = tb_entries_find(entries, source->last_answer + 1); i < entries->count; i++)
+        entries->items[i].refused_by |= model->lasting.model;
 }
 
 void tb_refusals_note_failure(tb_refusals_t *refusals, const tb_view_source_t *source,
@@ -237,10 +250,11 @@ static void mark_suspects(const tb_view_source_t *source, const tb_view_spec_t *
         if (!tb_view_is_suspect(source, entry, sent->model))
             continue;
         if (entry->record->turn >= sent->until) {
+            entry->refused_by &= (tb_model_set_t)~sent->model;
             entry->taken_by |= sent->model;
             continue;
         }
-        entry->was_left_out = true;
+        entry->refused_by |= sent->model;
         if (lasting & (TB_NO_UNANSWERED | TB_NO_OVERSIZED)) {
             entry->hidden_from |= sent->model;
             entry->is_oversized = lasting & TB_NO_OVERSIZED;
@@ -255,10 +269,10 @@ static void make_last(tb_view_spec_t *lasting, const tb_view_spec_t *sent, tb_cu
         lasting->first_entry = sent->first_entry;
         lasting->cutbacks = (lasting->cutbacks & TB_REMEDIES) | (cutbacks & TB_TRIAL_WINDOWS);
     }
-    if (cutbacks & TB_EARLIER_PROMPT) {
-        tb_prompt_set(&lasting->refused_prompt, sent->refused_prompt);
-        tb_prompt_set(&lasting->earlier_prompt, sent->earlier_prompt);
-    }
+    if (cutbacks & TB_EARLIER_SYSTEM)
+        tb_record_replace(&lasting->refused_prompt.system, sent->refused_prompt.system);
+    if (cutbacks & TB_EARLIER_TOOLS)
+        tb_record_replace(&lasting->refused_prompt.tools, sent->refused_prompt.tools);
 }
 
 uint64_t tb_refusals_note_answer(tb_refusals_t *refusals, const tb_view_source_t *source) {
@@ -268,9 +282,10 @@ uint64_t tb_refusals_note_answer(tb_refusals_t *refusals, const tb_view_source_t
     const tb_cutback_plan_t plan = refusals->plan;
     const tb_view_spec_t sent = spec_of(refusals, source);
     const uint64_t first_entry_before = model->lasting.first_entry;
-    if (refusals->has_plan || model->recovery.working != 0)
+    if (refusals->has_plan || model->recovery.working != 0 || model->recovery.failures > 0)
         mark_suspects(source, &sent, plan.lasting);
     make_last(&model->lasting, &sent, plan.lasting);
+    tb_prompt_set(&model->lasting.earlier_prompt, tb_view_prompt(source, &sent));
     tb_recovery_answered(&model->recovery, plan.trial);
     model->working_until = plan.until;
     model->size_limit = 0;

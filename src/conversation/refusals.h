@@ -38,6 +38,7 @@ bool tb_refusals_plan(const tb_refusals_t *refusals, const tb_view_source_t *sou
                       const tb_window_room_t *room, tb_cutback_plan_t *plan);
 tb_view_t tb_refusals_view(const tb_refusals_t *refusals, const tb_view_source_t *source,
                            tb_pool_t *pool);
+bool tb_refusals_knows_model(const tb_refusals_t *refusals); /* It has refused a request. */
 /* Whether a refusal of the request's content or length can be blamed on the new messages. */
 bool tb_refusals_may_blame_submission(const tb_refusals_t *refusals,
                                       const tb_view_source_t *source);

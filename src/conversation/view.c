@@ -6,7 +6,8 @@ bool tb_view_is_suspect(const tb_view_source_t *source, const tb_entry_t *entry,
                         tb_model_set_t model) {
     const bool is_unanswered = entry->number > source->last_answer;
     return !entry->is_note && !(entry->hidden_from & model) &&
-           (is_unanswered || (entry->was_left_out && !(entry->taken_by & model)));
+           (is_unanswered || (entry->refused_by & model) ||
+            (entry->hidden_from && !(entry->taken_by & model)));
 }
 
 /* The note that takes the entry's place, or TB_NO_NOTE. */
@@ -44,11 +45,11 @@ static void copy_entries(tb_pool_t *pool, const tb_view_source_t *source,
         add_entry(pool, view, all->items[i], note_for(source, spec, &all->items[i]));
 }
 
-static tb_prompt_records_t prompt_for(const tb_view_source_t *source, const tb_view_spec_t *spec) {
+tb_prompt_records_t tb_view_prompt(const tb_view_source_t *source, const tb_view_spec_t *spec) {
     tb_prompt_records_t prompt = source->prompt;
-    if (prompt.system == spec->refused_prompt.system)
+    if (prompt.system && prompt.system == spec->refused_prompt.system)
         prompt.system = spec->earlier_prompt.system;
-    if (prompt.tools == spec->refused_prompt.tools)
+    if (prompt.tools && prompt.tools == spec->refused_prompt.tools)
         prompt.tools = spec->earlier_prompt.tools;
     return prompt;
 }
@@ -58,7 +59,7 @@ tb_view_t tb_view_make(tb_pool_t *pool, const tb_view_source_t *source,
     const tb_entries_t *all = source->entries;
     tb_view_t view = {.entries = *all,
                       .size = source->window_size,
-                      .prompt = prompt_for(source, spec),
+                      .prompt = tb_view_prompt(source, spec),
                       .cutbacks = spec->cutbacks,
                       .first_reasoning =
                           spec->cutbacks & TB_NO_REASONING ? UINT64_MAX : spec->first_reasoning};

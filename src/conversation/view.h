@@ -12,7 +12,7 @@ typedef struct {
     size_t window_size;   /* The estimated size of the window. */
     bool has_freed_entries;
     tb_prompt_records_t prompt;          /* What the latest turn asks for. */
-    tb_prompt_records_t answered_prompt; /* What the last answered request had. */
+    tb_prompt_records_t answered_prompt; /* One that the model is known to take, or none. */
     uint64_t turn, submission_turn;      /* See history.h for "submission". */
     uint64_t submission_entry;           /* The number of the submission's first entry. */
 } tb_view_source_t;
@@ -25,7 +25,8 @@ typedef struct {
     uint64_t first_reasoning; /* Entries with a lower number are sent without provider state. */
     uint64_t until;           /* The suspects of the turns before this one are left out. */
     bool has_hidden_entries;  /* Some entry's `hidden_from` has the model. */
-    /* Where the source has a part of `refused_prompt`, that of `earlier_prompt` is sent. */
+    /* Where the source has a part of `refused_prompt`, that of `earlier_prompt` is sent. That is
+     * the prompt which the model last answered with. */
     tb_prompt_records_t refused_prompt, earlier_prompt;
 } tb_view_spec_t;
 
@@ -41,8 +42,9 @@ typedef struct {
 
 /* The result lies in `pool` and in the source. */
 tb_view_t tb_view_make(tb_pool_t *pool, const tb_view_source_t *source, const tb_view_spec_t *spec);
-/* A suspect is a message that was not part of any request that the model answered: it has had no
- * answer yet, or only one to a request that left it out. */
+tb_prompt_records_t tb_view_prompt(const tb_view_source_t *source, const tb_view_spec_t *spec);
+/* A suspect is a message that may be why the model refuses: it has had no answer yet, or this model
+ * or another refused it, and this one has not answered a request that had it. */
 bool tb_view_is_suspect(const tb_view_source_t *source, const tb_entry_t *entry,
                         tb_model_set_t model);
 /* Whether any entry from number `first` on has an image. */

@@ -17,19 +17,21 @@ enum {
     TB_NO_REASONING = 1 << 3,   /* No answer's provider state is sent back. */
     TB_NO_IMAGES = 1 << 4,      /* A note takes the place of each image. */
     TB_NO_UNANSWERED = 1 << 5,  /* A note takes the place of messages that have had no answer. */
-    TB_EARLIER_PROMPT = 1 << 6, /* The system prompt and the tools are those of the last answer. */
-    TB_HALF_WINDOW = 1 << 7,
-    TB_EIGHTH_WINDOW = 1 << 8,
-    TB_SMALLEST_WINDOW = 1 << 9, /* Only the messages that have had no answer. */
+    TB_EARLIER_TOOLS = 1 << 6,  /* The tools are those that the model last answered with. */
+    TB_EARLIER_SYSTEM = 1 << 7, /* So is the system prompt. */
+    TB_HALF_WINDOW = 1 << 8,
+    TB_EIGHTH_WINDOW = 1 << 9,
+    TB_SMALLEST_WINDOW = 1 << 10, /* Only the messages that have had no answer. */
 
     /* These two are for a provider that has said that the request is too long. */
-    TB_FITTING_WINDOW = 1 << 10,
-    TB_NO_OVERSIZED = 1 << 11, /* As TB_NO_UNANSWERED, where those fill most of the request. */
+    TB_FITTING_WINDOW = 1 << 11,
+    TB_NO_OVERSIZED = 1 << 12, /* As TB_NO_UNANSWERED, where those fill most of the request. */
 };
 typedef uint32_t tb_cutbacks_t; /* A set of them. */
 
 #define TB_JOB_CUTBACKS (TB_STRICT_FORM | TB_SIMPLE_SCHEMAS | TB_NO_OPTIONAL_FIELDS)
 #define TB_PLAIN_CUTBACKS (TB_JOB_CUTBACKS | TB_NO_REASONING)
+#define TB_EARLIER_PROMPT (TB_EARLIER_TOOLS | TB_EARLIER_SYSTEM)
 #define TB_TRIAL_WINDOWS (TB_HALF_WINDOW | TB_EIGHTH_WINDOW | TB_SMALLEST_WINDOW)
 /* Those that a Job may name as the remedy for an error whose wording it knows. */
 #define TB_REMEDIES (TB_PLAIN_CUTBACKS | TB_NO_IMAGES)

@@ -83,6 +83,7 @@ typedef struct {
     tb_str_t message;
     bool has_begun;       /* The provider took the request, and so bills it. */
     tb_usage_t usage;     /* What the provider had reported by then. */
+    bool has_waited;      /* The turn began after the wait that the error before it asked for. */
     tb_cutbacks_t remedy; /* From a Job: what the error's wording calls for, among TB_REMEDIES. */
     /* Only in an event for an agent. */
     bool is_worth_retrying; /* A retry can succeed, as it is sent plainer or smaller. */

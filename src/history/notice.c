@@ -11,10 +11,12 @@ static void add_cutbacks(tb_buf_t *out, const char *lead, tb_cutbacks_t cutbacks
     tb_cutbacks_describe(out, cutbacks);
 }
 
-void tb_notice_add(tb_buf_t *out, const tb_record_t *record) {
+void tb_notice_add(tb_buf_t *out, const tb_record_t *record, bool is_answered) {
     const tb_cutbacks_t for_length = TB_FITTING_WINDOW | TB_NO_OVERSIZED;
-    if (record->type == TB_RECORD_CUTBACK) {
-        const tb_cutback_plan_t *plan = &record->cutback;
+    const tb_cutback_plan_t *plan = &record->cutback;
+    if (record->type == TB_RECORD_CUTBACK && !is_answered) {
+        add_cutbacks(out, "left out, after the provider's refusal: ", plan->trial | plan->lasting);
+    } else if (record->type == TB_RECORD_CUTBACK) {
         add_cutbacks(out, "left out for this model, to fit its context window: ",
                      plan->lasting & for_length);
         add_cutbacks(out, "left out for this model, because the provider refuses them: ",

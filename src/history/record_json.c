@@ -61,6 +61,7 @@ static void put_ending(tb_buf_t *out, const tb_record_t *record) {
         tb_json_add_string(out, "message", error->message);
         if (error->retry_after_ms > 0)
             tb_json_add_uint(out, "retry_after_ms", error->retry_after_ms);
+        tb_json_add_flag(out, "waited", error->has_waited);
         tb_cutbacks_put(out, "remedy", error->remedy);
     }
     if (error->has_begun)
@@ -185,6 +186,7 @@ static bool get_ending(const line_t *line) {
         .kind = tb_error_kind_parse(tb_json_get_string(line->source.json, "kind")),
         .origin = tb_error_origin_parse(tb_json_get_string(line->source.json, "origin")),
         .retry_after_ms = (uint32_t)tb_json_get_count(line->source.json, "retry_after_ms"),
+        .has_waited = tb_json_get_bool(line->source.json, "waited"),
         .remedy = tb_cutbacks_get(line->source.json, "remedy") & TB_REMEDIES,
         .message = tb_source_text(&line->source, "message"),
         .has_begun = tb_json_get(line->source.json, "usage") != NULL,

@@ -43,13 +43,17 @@ typedef struct {
 
 /* The first match counts. These come before the check for a setting that the error names. */
 static const rule_t history_rules[] = {
-    {BAD_REQUEST | SERVER_ERROR, TB_ERROR_TOO_LONG, 0,
+    {BAD_REQUEST, TB_ERROR_TOO_LONG, 0,
      "prompt is too long|prompt too long|input is too long|input too long|context_length_exceeded|"
      "exceed_context_size|context length|context window|context size|context limit|"
      "exceeded model token limit|range of input length|maximum prompt length|maximum model length|"
      "reduce the length of the|content': string too long|too many images|too much media|"
      "too many messages|messages: at most|exceeds the maximum number of tokens|"
      "payload size exceeds"},
+    /* Under this status, llama.cpp speaks of its context also when other requests have filled it.
+     */
+    {SERVER_ERROR, TB_ERROR_TOO_LONG, 0,
+     "prompt is too long|input is too long|input length exceeds|exceed_context_size"},
     {RATE_LIMIT, TB_ERROR_TOO_LONG, 0, "request too large|tokens must be reduced"},
     {BAD_REQUEST, TB_ERROR_THINKING, TB_NO_REASONING,
      ".reasoning:|.reasoning'|property 'reasoning|.reasoning_content:|.reasoning_details:"},

@@ -12,8 +12,9 @@ typedef struct {
     tb_valid_request_t request;
     const tb_turn_observer_t *observer;
     void *observer_tag;
-    tb_buf_t notice;  /* What this turn's request newly leaves out. */
-    bool is_too_long; /* As the Job said, whatever kind the error has been given since. */
+    tb_records_t omissions; /* The records by which this turn leaves something out. */
+    bool has_waited;        /* See tb_turn_error_t. */
+    bool is_too_long;       /* As the Job said, whatever kind the error has been given since. */
 } own_turn_t;
 
 static const tb_history_t *history_of(const own_turn_t *own) {
@@ -28,19 +29,22 @@ static void send_began(const own_turn_t *own, bool is_replay) {
         agent->began(agent, tb_history_agents_prompt(history_of(own)).tools, is_replay);
 }
 
-static void log_notice(const own_turn_t *own) {
-    if (own->notice.len > 0)
+/* Logs the notice too. The caller frees it. */
+static tb_buf_t make_notice(const own_turn_t *own, bool is_answered) {
+    tb_buf_t notice = {0};
+    for (size_t i = 0; i < own->omissions.count; i++)
+        tb_notice_add(&notice, own->omissions.items[i], is_answered);
+    if (notice.len > 0)
         tb_host_warn(tb_turn_host(own->turn), "requests that left something out",
                      "conversation \"%s\", model \"%s\": %.*s", own->request.conversation,
-                     own->request.start->start.model.ptr, TB_FMT(tb_buf_str(&own->notice)));
+                     own->request.start->start.model.ptr, TB_FMT(tb_buf_str(&notice)));
+    return notice;
 }
 
 /* `ending` is in the log, or is NULL for a turn that called no model. */
-static void send_ending(own_turn_t *own, const tb_record_t *ending, bool is_replay) {
-    log_notice(own);
+static void send_ending(const own_turn_t *own, const tb_record_t *ending, bool is_replay) {
     /* The event borrows from the notice and the ending, and outlives the turn. */
-    tb_buf_t notice = own->notice;
-    own->notice = (tb_buf_t){0};
+    tb_buf_t notice = make_notice(own, ending && ending->type == TB_RECORD_MESSAGE);
     tb_record_hold(ending);
     tb_event_t event = {TB_EVENT_COMPLETE,
                         .answer = {.msg.role = TB_ASSISTANT, .stop = TB_END_TURN}};
@@ -61,7 +65,7 @@ static void send_ending(own_turn_t *own, const tb_record_t *ending, bool is_repl
 }
 
 /* Streams a logged answer as if it were new, because some agents read only the deltas. */
-static void replay(own_turn_t *own, const tb_record_t *answer) {
+static void replay(const own_turn_t *own, const tb_record_t *answer) {
     tb_agent_t *agent = tb_turn_agent(own->turn);
     const tb_message_t *msg = answer ? &answer->message.msg : &(tb_message_t){0};
     send_began(own, true);
@@ -84,6 +88,8 @@ static void begin(void *content) {
         replay(own, outcome->answer);
         return;
     }
+    own->has_waited = tb_conversation_has_waited(tb_turn_conversation(own->turn),
+                                                 tb_host_now(tb_turn_host(own->turn)));
     tb_records_t records = {0};
     tb_err_t err;
     const tb_status_t status =
@@ -116,7 +122,7 @@ static void on_opened(void *content) {
     }
     tb_records_t records = {0};
     tb_records_add(&records, change);
-    tb_notice_add(&own->notice, change);
+    tb_records_add(&own->omissions, tb_record_hold(change));
     tb_turn_log_opening(own->turn, own->request.start, &records);
 }
 
@@ -131,8 +137,12 @@ static tb_traffic_t measure(const void *own) {
 
 static void review(void *content, tb_event_t *last) {
     own_turn_t *own = content;
+    const tb_ms_t wait = last->type == TB_EVENT_ERROR ? last->error.retry_after_ms : 0;
+    tb_conversation_set_wait_end(tb_turn_conversation(own->turn),
+                                 wait > 0 ? tb_host_now(tb_turn_host(own->turn)) + wait : 0);
     if (last->type != TB_EVENT_ERROR)
         return;
+    last->error.has_waited = own->has_waited;
     own->is_too_long = last->error.kind == TB_ERROR_TOO_LONG;
     last->error.kind = tb_history_judge_refusal(history_of(own), &last->error);
     /* The cause goes with the new messages, so nothing else need change. */
@@ -155,7 +165,7 @@ static tb_log_kind_t plan_ending(void *content, const tb_record_t *ending, tb_re
         const tb_record_t *dropped = tb_history_plan_drop(
             history_of(own), own->is_too_long ? TB_DROPPED_TOO_LONG : TB_DROPPED_REFUSED);
         tb_records_add(records, dropped);
-        tb_notice_add(&own->notice, dropped);
+        tb_records_add(&own->omissions, tb_record_hold(dropped));
     }
     const bool is_routers_answer =
         ending->type == TB_RECORD_MESSAGE && tb_turn_routes(own->request.start);
@@ -179,7 +189,7 @@ static void on_ended(void *content, const tb_turn_result_t *result) {
 static void free_content(void *content) {
     own_turn_t *own = content;
     tb_valid_request_free(&own->request);
-    tb_buf_free(&own->notice);
+    tb_records_free(&own->omissions);
     free(own);
 }
 

@@ -145,6 +145,8 @@ static void take_ending(history_t *history, turn_t *turn, const tb_record_t *rec
     turn->ended_at = sim.now;
     SIM_CHECK(turn->reported ? is_as_reported(record, turn->reported) : !turn_is_answered(turn),
               "the ending of turn %" PRIu64 " is not the one that its Job gave", record->turn);
+    for (size_t i = history->answered; record->type == TB_RECORD_FAILED && i < history->count; i++)
+        history->items[i].has_failed = true;
     if (!turn_is_answered(turn) || turn_is_routers(turn))
         return;
     add_item(history, record);
@@ -177,9 +179,11 @@ static void drop(history_t *history, const turn_t *turn, const tb_record_t *reco
 
 static void cut_back(history_t *history, const turn_t *turn, const tb_cutback_plan_t *plan) {
     SIM_CHECK(turn->is_whole && !turn->ending, "a request is cut back outside its turn");
-    for (size_t i = history->answered; i < history->count; i++)
-        history->items[i].may_be_left_out |=
-            history->items[i].turn > 0 && history->items[i].turn < plan->until;
+    for (size_t i = 0; i < history->count; i++) {
+        item_t *item = &history->items[i];
+        if (item->turn > 0 && item->turn < plan->until)
+            item->may_be_left_out |= i >= history->answered || item->has_failed;
+    }
     history->has_window |= plan->keeps > 0;
     history->has_refused_prompt |= ((plan->trial | plan->lasting) & TB_EARLIER_PROMPT) != 0;
 }

@@ -12,7 +12,8 @@ typedef struct {
     tb_role_t role;
     tb_str_t text;
     uint64_t turn;
-    bool may_be_left_out; /* A `cutback` record has covered it while it had no answer. */
+    bool has_failed;      /* A turn failed while it had no answer. */
+    bool may_be_left_out; /* A `cutback` record has covered it then, or while it had no answer. */
 } item_t;
 
 typedef struct {

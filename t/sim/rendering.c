@@ -96,11 +96,14 @@ static history_t without_left_out(tb_pool_t *pool, const history_t *history, con
             unmatched--;
         const bool is_next = unmatched > 0 && is_same(item, &sent[unmatched - 1]);
         unmatched -= is_next;
+        const size_t newer = (size_t)(end - shown.items),
+                     room = newer < count ? count - newer - 1 : 0;
+        const size_t older =
+            (size_t)(item - history->items) < room ? (size_t)(item - history->items) : room;
         if (is_next || !item->may_be_left_out ||
             (item->role == TB_TOOL &&
              count_equal(sent, count, item) >
-                 count_equal(shown.items, (size_t)(end - shown.items), item) +
-                     count_equal(history->items, (size_t)(item - history->items), item)))
+                 count_equal(shown.items, newer, item) + count_equal(item - older, older, item)))
             *--shown.items = (item_t){item->role, item->text, .turn = item->turn};
     }
     shown.count = (size_t)(end - shown.items);

@@ -89,7 +89,8 @@ def test_no_process_has_a_key_and_a_signal_leaves_nothing(checkout, fakes):
 
 
 def test_ctrl_c_is_left_to_the_command(checkout, fakes, protocol):
-    script = "trap 'echo caught' INT; echo ready; read -r line; \"$@\""
+    script = ("trap 'echo caught; go=1' INT; echo ready; "
+              'until [ "$go" ]; do sleep 0.01; done; "$@"')
     command = "sh", "-c", script, "agent", *post_with_curl(protocol, MODELS["anthropic"])
     with Terminal(checkout.script, "--exec", *command, env=checkout.env) as terminal:
         terminal.expect("ready\n")

@@ -152,7 +152,7 @@ static void test_a_reset_does_not_make_a_refused_prompt_permanent(void **state) 
         rig_serve_error(400, TB_ERROR_TOO_LONG);
     }
     ASK("user:q3");
-    assert_true(tb_str_starts(rig_serve("assistant:a3"), "system:S "));
+    assert_false(tb_str_has(rig_serve("assistant:a3"), "huge"));
 }
 
 static void test_no_request_has_more_images_than_providers_take(void **state) {

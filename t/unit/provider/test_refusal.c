@@ -134,6 +134,7 @@ static void test_only_a_sure_sign_blames_the_content(void **state) {
         ROW(429, TB_ERROR_OTHER,
             INVALID("Rate limit reached on tokens per minute (TPM): Limit 6000")),
         ROW(500, TB_ERROR_OTHER, ERROR("api_error", "messages: lost")),
+        ROW(500, TB_ERROR_OTHER, ERROR("server_error", "Context size has been exceeded.")),
         ROW(507, TB_ERROR_OTHER, ERROR("api_error", "no room")),
     };
     check_rows(state, rows, TB_COUNT(rows));
