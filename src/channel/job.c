@@ -2,6 +2,7 @@
 
 #include "channel/incoming.h"
 #include "channel/outgoing.h"
+#include "core/file.h"
 #include "core/loop.h"
 #include "job/controller_link.h"
 
@@ -28,7 +29,8 @@ static struct {
     bool is_welcomed, was_ever_welcomed;
     bool is_online, is_stopping, has_sent_last_message;
     bool is_bot_valid;
-    tb_err_t error; /* Why the platform is not started, or empty. */
+    bool is_starved; /* The last reading of the credential directory got no file descriptor. */
+    tb_err_t error;  /* Why the platform is not started, or empty. */
     tb_pool_t *welcome_pool;
     const Pb__ChannelWelcome *welcome;
     tb_message_ref_t *known_chats;
@@ -65,6 +67,10 @@ bool tb_channel_allows_sender(tb_str_t sender) {
         if (tb_str_eq(sender, tb_wire_str(job.welcome->allow_from[i])))
             return true;
     return !job.welcome->limited;
+}
+
+bool tb_channel_has_allow_from(void) {
+    return job.welcome->limited;
 }
 
 bool tb_channel_job_may_post(const tb_reply_part_t *part) {
@@ -311,7 +317,12 @@ static void check_credential(void *unused) {
     tb_err_t err;
     const bool was_read = tb_bot_read(&bot, job.conf->secret_dir, &err);
     tb_timer_set(job.credential_timer, CREDENTIAL_INTERVAL);
-    if (job.bot.pool && strcmp(bot.hash.hex, job.bot.hash.hex) == 0) {
+    /* A lack of descriptors says nothing about the files, so the bot goes on as it is. */
+    const bool was_starved = job.is_starved;
+    job.is_starved = !was_read && job.is_bot_valid && tb_is_out_of_descriptors();
+    if (job.is_starved && !was_starved)
+        tb_log(TB_WARN, "%s", TB_OUT_OF_DESCRIPTORS);
+    if (job.is_starved || (job.bot.pool && strcmp(bot.hash.hex, job.bot.hash.hex) == 0)) {
         tb_bot_clear(&bot);
         return;
     }

@@ -27,7 +27,7 @@ typedef struct {
     enum { READY, POSTING, BACKING_OFF, DONE } state;
     tb_ms_t backoff;
     unsigned unknown_errors;
-    const char *failure; /* Set while a notice is posted in place of the text. */
+    const char *failure; /* Set once a part was passed over, or replaced by a notice. */
     tb_timer_t *timer;
 } reply_t;
 
@@ -94,6 +94,18 @@ static void replace_with_notice(reply_t *reply, const char *failure) {
     reply->part_count = reply->part.number + 1;
 }
 
+/* If the part has had all its tries, it is passed over, and the reply counts as failed. */
+static tb_post_outcome_t count_uncertain_try(reply_t *reply, const char *cause) {
+    if (++reply->part.uncertain_tries < tb_channel_job_driver()->uncertain_tries_max)
+        return TB_POST_RETRY;
+    reply->failure = tb_pool_printf(reply->pool,
+                                    "part %zu failed %u times (%s); it may be in the chat all the "
+                                    "same, so it is not tried again",
+                                    reply->part.number + 1, reply->part.uncertain_tries, cause)
+                         .ptr;
+    return TB_POSTED;
+}
+
 static void on_backoff_over(void *reply) {
     ((reply_t *)reply)->state = READY;
     tb_outgoing_resume();
@@ -105,6 +117,8 @@ static void on_posted(tb_reply_part_t *part, tb_post_outcome_t outcome, tb_ms_t 
     const tb_err_t redacted = tb_bot_redact(tb_channel_job_bot(), tb_str(cause));
     state.posting--;
     reply->state = READY;
+    if (outcome == TB_POST_UNCERTAIN)
+        outcome = count_uncertain_try(reply, redacted.text);
     if (outcome == TB_POST_UNKNOWN_ERROR)
         outcome = ++reply->unknown_errors < UNKNOWN_ERRORS_MAX ? TB_POST_RETRY : TB_POST_REJECTED;
     if (outcome == TB_POST_RETRY) {
@@ -121,7 +135,7 @@ static void on_posted(tb_reply_part_t *part, tb_post_outcome_t outcome, tb_ms_t 
         finish(reply, reply->failure ? reply->failure : "");
     } else {
         reply->backoff = 0;
-        part->format_failures = 0;
+        part->format_failures = part->uncertain_tries = 0;
     }
     tb_outgoing_resume();
 }

@@ -14,6 +14,9 @@ typedef enum {
     /* The error is not in the platform's format, so it may come from a proxy. The post is tried
      * a limited number of times. */
     TB_POST_UNKNOWN_ERROR,
+    /* The call failed, but the post may exist. The part is tried `uncertain_tries_max` times, and
+     * then the reply goes on with its next part. */
+    TB_POST_UNCERTAIN,
     TB_POST_REJECTED,
     TB_POST_TEXT_BLOCKED, /* Rejected for what it says, so the chat can still be told of that. */
 } tb_post_outcome_t;
@@ -26,6 +29,7 @@ struct tb_reply_part {
     size_t number; /* From 0. */
     tb_id_t id;    /* Stays the same when the part is posted again, even by another Job. */
     unsigned format_failures; /* For the driver to count. It is 0 for each new part. */
+    unsigned uncertain_tries; /* How many tries of this part ended in TB_POST_UNCERTAIN. */
     /* The driver calls this once, possibly before `post` returns, unless the driver is stopped
      * first. */
     void (*done)(tb_reply_part_t *part, tb_post_outcome_t outcome, tb_ms_t wait, const char *cause);
@@ -44,6 +48,7 @@ typedef struct {
     /* The length limit of a message, as the sum of `char_length` over its characters. */
     size_t part_length_max;
     size_t (*char_length)(uint32_t code);
+    unsigned uncertain_tries_max; /* See TB_POST_UNCERTAIN. */
 
     /* `start` is called once the controller has answered. `bot` is valid until `stop`, which
      * cancels every request, timer and socket without running their callbacks. */
@@ -88,6 +93,7 @@ bool tb_incoming_offer(const tb_platform_message_t *message);
 bool tb_incoming_has_room(void);
 
 bool tb_channel_allows_sender(tb_str_t sender); /* False if the controller ignores this sender. */
+bool tb_channel_has_allow_from(void);
 /* The newest message of each chat that the controller knew when the stream last opened. The list
  * is valid until control returns to the event loop. */
 const tb_message_ref_t *tb_channel_known_chats(size_t *count);

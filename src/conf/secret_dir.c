@@ -127,6 +127,8 @@ static bool is_absent(const tb_secret_dir_t *dir, const char *name) {
     const int cause = errno;
     if (cause == ENOENT && !tb_secret_dir_has(dir, name))
         return true;
+    if (cause == EMFILE || cause == ENFILE)
+        return tb_fail(dir->err, "cannot read %s: %s", dir->path, TB_OUT_OF_DESCRIPTORS);
     if (cause != EILSEQ) /* That error has its own remedy. */
         tb_err_set(dir->err, "%s; make it a plain file that the %s's user can read", dir->err->text,
                    dir->reader);

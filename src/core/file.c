@@ -69,6 +69,12 @@ void tb_close(int fd) {
     errno = saved;
 }
 
+bool tb_is_out_of_descriptors(void) {
+    const int fd = open("/", O_PATH | O_CLOEXEC);
+    tb_close(fd);
+    return fd < 0 && (errno == EMFILE || errno == ENFILE);
+}
+
 /* Without O_NONBLOCK, opening a FIFO that has no writer would block forever. */
 static int open_for_reading(const char *path, tb_err_t *err) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);

@@ -5,6 +5,11 @@
 #include "core/clock.h"
 #include "core/err.h"
 
+#define TB_OUT_OF_DESCRIPTORS                                                                      \
+    "the process has run out of file descriptors (Too many open files); raise its limit, nofile"
+
+/* Whether the process can open no further file or socket just now. */
+bool tb_is_out_of_descriptors(void);
 void tb_close(int fd); /* Accepts -1, and leaves errno as it is. */
 bool tb_write_all(int fd, tb_str_t bytes);
 /* Reads `fd` to its end and appends the bytes to `out`. More than `max` bytes is an error. `name`

@@ -53,6 +53,7 @@ static void on_body(void *ctx, tb_str_t bytes) {
 static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     tb_fetch_t *fetch = ctx;
     fetch->call = NULL;
+    fetch->fetched.is_unsent = outcome == TB_HTTP_UNREACHABLE || outcome == TB_HTTP_UNTRUSTED;
     conclude(fetch, outcome == TB_HTTP_DONE ? NULL : detail);
 }
 

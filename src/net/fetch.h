@@ -12,6 +12,7 @@ typedef struct {
     int status; /* 0 if no whole response came; then `cause` says why. */
     const char *cause;
     bool is_too_large;
+    bool is_unsent; /* No connection was made, so the server cannot have acted on the request. */
     tb_str_t body;
     const char *headers[TB_FETCH_HEADERS_MAX]; /* The wanted ones, in order; "" where absent. */
 } tb_fetched_t;

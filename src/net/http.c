@@ -1,5 +1,6 @@
 #include "net/http.h"
 
+#include "core/file.h"
 #include "core/list.h"
 #include "core/log.h"
 #include "core/loop.h"
@@ -119,6 +120,9 @@ static const char *detail_of(const tb_http_call_t *call) {
         return "the response's headers are too large";
     if (call->result == CURLE_ABORTED_BY_CALLBACK)
         return "the connection closed before any response";
+    /* curl would blame the server, or its name. */
+    if (call->result != CURLE_OK && !call->sent && tb_is_out_of_descriptors())
+        return TB_OUT_OF_DESCRIPTORS;
     /* curl would quote the whole setting, password included. */
     if (tb_str_starts(tb_str(call->detail), "Unsupported proxy"))
         return "HTTPS_PROXY is not the URL of a proxy";
