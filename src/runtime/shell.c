@@ -20,6 +20,8 @@
 #define READ_SIZE (64 * TB_KIB)
 /* How long to wait for the pipes to close after the shell has exited. */
 #define PIPE_CLOSE_WAIT ((tb_ms_t)100)
+/* How long to wait for a killed shell to exit. It cannot while it is stuck in the kernel. */
+#define KILL_WAIT ((tb_ms_t)100)
 #define DETACHED_PIPES_MAX 256
 
 /* An output pipe. A pipe that stays open after its command has ended is still read, because
@@ -39,7 +41,8 @@ struct tb_shell {
     pipe_t *pipes[2]; /* stdout and stderr, while they are open. */
     tb_clip_t *out, errors;
     int exit_code;
-    bool has_exited, has_timed_out;
+    bool has_exited;
+    enum { NOT_KILLED, TIMED_OUT, STOPPED } killed;
     tb_shell_done_t *done;
     void *ctx;
 };
@@ -126,14 +129,16 @@ static void finish(tb_shell_t *command) {
     char ending[96];
     snprintf(ending, sizeof ending, "exit code: %d", command->exit_code);
     tb_clip_add(command->out, tb_str(ending));
-    if (command->has_timed_out) {
+    if (command->killed == TIMED_OUT) {
         snprintf(ending, sizeof ending, "\nkilled after the timeout of %g s",
                  TB_SECONDS(command->limit));
         tb_clip_add(command->out, tb_str(ending));
+    } else if (command->killed == STOPPED) {
+        tb_clip_add(command->out, TB_STR("\nkilled because the task was cancelled"));
     }
     const tb_shell_t ended = *command;
     release(command);
-    ended.done(ended.ctx, ended.exit_code == 0 && !ended.has_timed_out);
+    ended.done(ended.ctx, ended.exit_code == 0 && ended.killed == NOT_KILLED);
 }
 
 static void finish_if_pipes_closed(tb_shell_t *command) {
@@ -141,17 +146,15 @@ static void finish_if_pipes_closed(tb_shell_t *command) {
         tb_timer_set(command->timer, 0);
 }
 
-/* At the timeout, kills the session. One second later the command ends, even if the shell has
- * survived SIGKILL. */
 static void on_timer(void *ctx) {
     tb_shell_t *command = ctx;
-    if (command->has_exited || command->has_timed_out) {
+    if (command->has_exited || command->killed != NOT_KILLED) {
         finish(command);
         return;
     }
     kill_session(command->pid);
-    command->has_timed_out = true;
-    tb_timer_set(command->timer, TB_SECOND);
+    command->killed = TIMED_OUT;
+    tb_timer_set(command->timer, KILL_WAIT);
 }
 
 static void on_readable(int fd, short what, void *ctx) {
@@ -180,6 +183,14 @@ static void reap(void *unused) {
             finish_if_pipes_closed(command);
         }
     }
+}
+
+void tb_shell_stop(tb_shell_t *command) {
+    if (!command || command->has_exited || command->killed != NOT_KILLED)
+        return;
+    kill_session(command->pid);
+    command->killed = STOPPED;
+    tb_timer_set(command->timer, KILL_WAIT);
 }
 
 void tb_shell_cancel(tb_shell_t *command) {

@@ -18,4 +18,8 @@ void tb_shells_close(void); /* Call this after every command has ended or been c
  * the event loop. On failure returns NULL and fills `err`. */
 tb_shell_t *tb_shell_start(const char *text, tb_ms_t limit, tb_clip_t *out, tb_shell_done_t *done,
                            void *ctx, tb_err_t *err);
-void tb_shell_cancel(tb_shell_t *command); /* Kills the command's session. Accepts NULL. */
+/* Kills the command's session because its task was cancelled. `done` follows within 0.2 seconds.
+ * Accepts NULL. */
+void tb_shell_stop(tb_shell_t *command);
+/* Kills the command's session and frees the command, without calling `done`. Accepts NULL. */
+void tb_shell_cancel(tb_shell_t *command);

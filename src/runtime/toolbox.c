@@ -9,7 +9,6 @@
 
 #include <string.h>
 
-#define PARALLEL_MAX 64
 /* Including the NUL. This is Linux's limit for one argument. */
 #define COMMAND_MAX (128 * TB_KIB)
 #define RESULTS_JSON_MAX (15 * TB_MIB) /* The rest of a frame is for the prompt and the tools. */
@@ -221,16 +220,15 @@ static void start_run(run_t *run) {
     }
 }
 
-/* Starts one call in each iteration of the event loop, so that signals and pipes are served in
- * between. */
+/* A call starts only after the one before it has ended, since it may depend on that one's effects.
+ * The event loop polls in between, so a cancellation that has arrived is seen first. */
 static void step(void *ctx) {
     tb_round_t *round = ctx;
     if (round->ended == round->count) {
         tb_timer_free(round->step);
         round->done(round->ctx, round->results, round->count);
-    } else if (round->started < round->count && round->started - round->ended < PARALLEL_MAX) {
+    } else if (round->started == round->ended) {
         start_run(&round->runs[round->started++]);
-        tb_timer_set(round->step, 0);
     }
 }
 
@@ -263,6 +261,12 @@ tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const t
         round->runs[i] = (run_t){round, &calls[i], &round->results[i], .output.limit = limit};
     tb_timer_set(round->step, 0);
     return round;
+}
+
+void tb_round_stop(tb_round_t *round) {
+    round->refusal = "Not run: the task was cancelled.";
+    if (round->started > round->ended)
+        tb_shell_stop(round->runs[round->ended].command);
 }
 
 void tb_round_cancel(tb_round_t *round) {

@@ -1,4 +1,5 @@
-/* The tools that the runtime gives the model. A round runs all the tool calls of one answer. */
+/* The tools that the runtime gives the model. A round runs all the tool calls of one answer, one
+ * after another. */
 #pragma once
 
 #include "core/clock.h"
@@ -27,4 +28,8 @@ typedef void tb_round_done_t(void *ctx, tb_message_t *results, size_t count);
  * The results are truncated so that together they fit in one frame. */
 tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const tb_message_t *answer,
                            const char *refusal, tb_round_done_t *done, void *ctx);
-void tb_round_cancel(tb_round_t *round); /* Kills the round's commands. Accepts NULL. */
+/* For a cancelled task: kills the running command and starts no further call. `done` follows from
+ * the event loop within about 0.2 seconds, and calls that have ended keep their results. */
+void tb_round_stop(tb_round_t *round);
+/* Kills the running command and ends the round without calling `done`. Accepts NULL. */
+void tb_round_cancel(tb_round_t *round);

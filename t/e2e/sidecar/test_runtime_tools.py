@@ -83,11 +83,16 @@ def test_a_command_inherits_nothing_of_the_runtime(sandbox, daemon, call, monkey
     assert ids[0] == ids[1]
 
 
-def test_calls_run_side_by_side_and_their_results_keep_their_order(sandbox, real, call):
-    os.mkfifo(fifo := sandbox.dir / "fifo")
-    assert call(bash(f"cat {fifo}"), bash(f"echo second; echo first > {fifo}")) == [
-        ("first\nexit code: 0", False), ("second\nexit code: 0", False)
-    ]
+def test_calls_take_effect_in_the_order_given(sandbox, real, call):
+    file, made = sandbox.dir / "file", sandbox.dir / "made"
+    letters = "abcdefghijklmnopqrst"
+    results = call(
+        write_file(file, letters), *(bash(f"sed -i s/{x}/{x.upper()}/ {file}") for x in letters),
+        read_file(file), bash(f"mkdir {made}"), list_directory(made),
+        write_file(made / "x", "new"), bash(f"cat {made}/x"),
+    )
+    assert not any(is_error for _, is_error in results)
+    assert (results[-5][0], results[-1][0]) == (letters.upper(), "new" + "exit code: 0")
 
 
 @pytest.mark.parametrize("flag, asked", [("0.3", 500), ("600", 0.3)])
