@@ -1,11 +1,13 @@
 #include "mcp/call.h"
 
 #include "core/log.h"
+#include "mcp/protocol.h"
 #include "mcp/result.h"
 
 #define ROUNDS_MAX 16 /* How often a server may answer "input_required" to one call. */
 
 typedef struct {
+    tb_link_t link;
     tb_pool_t *pool;
     tb_mcp_server_t *server;
     tb_tool_t tool;
@@ -16,12 +18,15 @@ typedef struct {
     tb_timer_t *deadline;
     tb_mcp_session_t *session;
     tb_mcp_request_t *request;
-    bool may_try_again;
+    bool may_try_again, is_cancelled;
     unsigned rounds;
     tb_buf_t result;
 } call_t;
 
+static tb_list_t calls = {{&calls.ends, &calls.ends}};
+
 static void finish(call_t *call) {
+    tb_list_remove(&call->link);
     call->done(call->ctx, tb_buf_str(&call->result));
     tb_buf_free(&call->result);
     tb_timer_free(call->deadline);
@@ -30,8 +35,21 @@ static void finish(call_t *call) {
     tb_pool_free(call->pool);
 }
 
+static void finish_as_cancelled(call_t *call, bool was_sent) {
+    if (call->result.len == 0)
+        tb_mcp_error_put(&call->result, "%s",
+                         was_sent || call->rounds > 0 ? TB_MCP_CANCELLED_SENT
+                                                      : TB_MCP_CANCELLED_UNSENT);
+    finish(call);
+}
+
 static void on_deadline(void *ctx) {
     call_t *call = ctx;
+    if (call->is_cancelled) {
+        if (!tb_mcp_request_has_reply(call->request))
+            finish_as_cancelled(call, tb_mcp_request_cancel(call->request));
+        return;
+    }
     const bool may_have_run = tb_mcp_request_cancel(call->request) || call->rounds > 0;
     tb_log(TB_WARN, "server \"%s\": \"%s\" timed out after %g s; see sidecar.mcp_timeout",
            tb_mcp_server_name(call->server), call->tool.name.ptr, TB_SECONDS(call->limit));
@@ -45,6 +63,10 @@ static tb_mcp_done_t on_reply;
 
 /* `state` is the JSON of a requestState, or empty. */
 static void send_call(call_t *call, tb_str_t state) {
+    if (call->is_cancelled) {
+        finish_as_cancelled(call, false);
+        return;
+    }
     tb_buf_t params = {0};
     tb_json_add_string(&params, "name", call->tool.name);
     tb_json_add_raw(&params, "arguments", call->input);
@@ -82,7 +104,7 @@ static bool may_blame_session(const tb_mcp_reply_t *reply) {
  * probe too, the session has expired and the tool did not run, so a retry is safe. */
 static void on_probe(void *ctx, const tb_mcp_reply_t *reply) {
     call_t *call = ctx;
-    if (may_blame_session(reply) || call->session->state == TB_MCP_ENDED)
+    if (call->may_try_again && (may_blame_session(reply) || call->session->state == TB_MCP_ENDED))
         try_again(call, "its session is gone");
     else
         finish(call);
@@ -160,6 +182,7 @@ void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input,
                      .done = done,
                      .ctx = ctx,
                      .deadline = tb_timer_new(on_deadline, call)};
+    tb_list_append(&calls, &call->link);
     if (!tb_mcp_server_read(server)) {
         put_failure(call, &(tb_mcp_reply_t){.outcome = TB_MCP_UNSENT});
         finish(call);
@@ -169,5 +192,19 @@ void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input,
     } else {
         tb_timer_set(call->deadline, limit);
         start_attempt(call);
+    }
+}
+
+/* A call that was sent ends in the next pass of the event loop, which first reads any result that
+ * has reached the socket. */
+void tb_mcp_calls_cancel(void) {
+    TB_LIST_EACH (link, &calls) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        call->is_cancelled = true;
+        call->may_try_again = false;
+        if (tb_mcp_request_is_waiting(call->request))
+            finish_as_cancelled(call, tb_mcp_request_cancel(call->request));
+        else
+            tb_timer_set(call->deadline, 0);
     }
 }

@@ -9,3 +9,5 @@ typedef void tb_mcp_called_t(void *ctx, tb_str_t result);
 /* Copies `tool` and `input`, which is a JSON object. `limit` is the timeout of the whole call. */
 void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input, tb_ms_t limit,
                  tb_mcp_called_t *done, void *ctx);
+/* Ends every call. A call whose result has arrived keeps that result. */
+void tb_mcp_calls_cancel(void);

@@ -5,6 +5,8 @@
  *                                                 sent that list already
  *   MCP_CALL   {"name":N,"input":{}}  MCP_RESULT  {"content":[...],"is_error":B}
  *
+ * MCP_CANCEL is empty, and has no reply of its own. It makes each open call end at once.
+ *
  * Tools have names that are unique, not empty and at most TB_LABEL_MAX bytes, and parameters that
  * tb_json_object_text accepts. A result has at most TB_BLOCKS_MAX blocks, and only images that
  * tb_image_inspect knows. A call that cannot be made gets a result that says so. */
@@ -12,6 +14,9 @@
 
 #include "core/clock.h"
 #include "core/mem.h"
+
+#define TB_MCP_CANCELLED_UNSENT "The task was cancelled. The tool did not run."
+#define TB_MCP_CANCELLED_SENT "The task was cancelled before the tool answered. It may have run."
 
 #define TB_MCP_TOOLS_MAX 512
 #define TB_MCP_CALL_MAX (128 * TB_MIB) /* More than any answer of a model. */

@@ -304,6 +304,14 @@ tb_mcp_request_t *tb_mcp_request(tb_mcp_session_t *session,
     return request;
 }
 
+bool tb_mcp_request_is_waiting(const tb_mcp_request_t *request) {
+    return request->phase == WAITING;
+}
+
+bool tb_mcp_request_has_reply(const tb_mcp_request_t *request) {
+    return request->phase == REPLY_READY;
+}
+
 bool tb_mcp_request_cancel(tb_mcp_request_t *request) {
     if (!request)
         return false;
@@ -314,7 +322,7 @@ bool tb_mcp_request_cancel(tb_mcp_request_t *request) {
         request->session->dialect == TB_MCP_HANDSHAKE) {
         tb_buf_t params = {0};
         tb_json_add_uint(&params, "requestId", request->id);
-        tb_json_add_cstring(&params, "reason", "timed out");
+        tb_json_add_cstring(&params, "reason", "the client has stopped waiting");
         tb_mcp_http_request_t http_request = tb_mcp_jsonrpc_post(
             request->session, 0, "notifications/cancelled", tb_buf_str(&params));
         tb_buf_free(&params);

@@ -50,6 +50,10 @@ typedef struct {
 
 TB_NOT_NULL tb_mcp_request_t *tb_mcp_request(tb_mcp_session_t *session,
                                              const tb_mcp_request_options_t *options);
+/* True if the request has not been sent yet. */
+bool tb_mcp_request_is_waiting(const tb_mcp_request_t *request);
+/* True if the request has ended, and its callback is about to run. */
+bool tb_mcp_request_has_reply(const tb_mcp_request_t *request);
 /* Frees the request and tells the server to stop working on it. Returns true if the request may
  * have been sent. Accepts NULL. */
 bool tb_mcp_request_cancel(tb_mcp_request_t *request);

@@ -94,6 +94,13 @@ static void on_called(void *pending, tb_str_t result) {
     send_reply(pending, TB_IPC_MCP_RESULT, result);
 }
 
+static void refuse_call(pending_request_t *pending, const char *cause) {
+    tb_buf_t result = {0};
+    tb_mcp_error_put(&result, "%s", cause);
+    on_called(pending, tb_buf_str(&result));
+    tb_buf_free(&result);
+}
+
 static void start_call(pending_request_t *pending) {
     const tb_str_t text = tb_buf_str(&pending->call);
     tb_err_t err;
@@ -104,15 +111,11 @@ static void start_call(pending_request_t *pending) {
     tb_pool_free(pool);
     tb_mcp_server_t *server =
         at < state.tool_table.count ? find_server(state.tool_table.server_names[at]) : NULL;
-    if (server) {
+    if (server)
         tb_mcp_call(server, &state.tool_table.tools[at], input, state.conf->sidecar.mcp_timeout,
                     on_called, pending);
-        return;
-    }
-    tb_buf_t result = {0};
-    tb_mcp_error_put(&result, "There is no tool of that name.");
-    on_called(pending, tb_buf_str(&result));
-    tb_buf_free(&result);
+    else
+        refuse_call(pending, "There is no tool of that name.");
 }
 
 static void send_list(pending_request_t *pending) {
@@ -155,6 +158,18 @@ static void on_request(void *unused, const tb_ipc_msg_t *msg) {
     refresh_servers();
 }
 
+static void on_cancel(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused, (void)msg;
+    TB_LIST_EACH (link, &state.waiting) {
+        pending_request_t *pending = TB_OWNER(link, pending_request_t, link);
+        if (pending->call.len == 0)
+            continue;
+        tb_list_remove(link);
+        refuse_call(pending, TB_MCP_CANCELLED_UNSENT);
+    }
+    tb_mcp_calls_cancel();
+}
+
 /* ---- The worker ---- */
 
 static void drop_waiting(void) {
@@ -169,6 +184,7 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_MCP_LIST] = {.handle = on_request},
         [TB_IPC_MCP_CALL] = {on_request, .min_len = 2, .max_len = TB_MCP_CALL_MAX},
+        [TB_IPC_MCP_CANCEL] = {.handle = on_cancel},
     };
     (void)peer;
     drop_waiting();

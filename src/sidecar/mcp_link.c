@@ -9,6 +9,8 @@
 
 /* Added to the mcp worker's own timeouts, so that its more precise error normally arrives first. */
 #define TIMEOUT_MARGIN (15 * TB_SECOND)
+/* The mcp worker answers a cancel at once. This is for a worker that hangs. */
+#define CANCEL_LIMIT (2 * TB_SECOND)
 
 typedef struct {
     tb_link_t link;
@@ -16,7 +18,7 @@ typedef struct {
     tb_mcp_link_done_t *done;
     void *ctx;
     tb_timer_t *deadline;
-    bool was_sent;
+    bool was_sent, is_cancelled;
 } call_t;
 
 static struct {
@@ -89,9 +91,12 @@ static void finish_call(call_t *call, const tb_message_t *result) {
 
 static void on_lost(void *ctx) {
     call_t *call = ctx;
-    tb_block_t text = {TB_TEXT, .data = tb_str(call->was_sent
-                                                   ? "The tool's result was lost. It may have run."
-                                                   : "The tool is unavailable, and did not run.")};
+    const char *cause = "The tool's result was lost. It may have run.";
+    if (call->is_cancelled)
+        cause = call->was_sent ? TB_MCP_CANCELLED_SENT : TB_MCP_CANCELLED_UNSENT;
+    else if (!call->was_sent)
+        cause = "The tool is unavailable, and did not run.";
+    tb_block_t text = {TB_TEXT, .data = tb_str(cause)};
     finish_call(call,
                 &(tb_message_t){TB_TOOL, .blocks = &text, .block_count = 1, .is_error = true});
 }
@@ -114,6 +119,16 @@ void tb_mcp_link_call(const tb_tool_call_t *tool_call, tb_ms_t limit, tb_mcp_lin
     tb_ipc_send(mcp.worker,
                 &(tb_ipc_msg_t){TB_IPC_MCP_CALL, .id = call->id, .body = tb_buf_str(&body)});
     tb_buf_free(&body);
+}
+
+void tb_mcp_link_cancel_calls(void) {
+    TB_LIST_EACH (link, &mcp.calls) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        call->is_cancelled = true;
+        tb_timer_set(call->deadline, call->was_sent && mcp.worker ? CANCEL_LIMIT : 0);
+    }
+    if (tb_list_first(&mcp.calls))
+        tb_ipc_send(mcp.worker, &(tb_ipc_msg_t){.type = TB_IPC_MCP_CANCEL});
 }
 
 static void handle_result(call_t *call, tb_str_t body) {

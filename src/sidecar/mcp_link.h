@@ -17,3 +17,7 @@ tb_tool_t *tb_mcp_link_tools(size_t *count); /* Valid until control returns to t
 typedef void tb_mcp_link_done_t(void *ctx, const tb_message_t *result);
 void tb_mcp_link_call(const tb_tool_call_t *tool_call, tb_ms_t limit, tb_mcp_link_done_t *done,
                       void *ctx);
+/* Cancels every open call. A call that has not reached its server is never sent. Each `done` is
+ * still called once: with the tool's result if the mcp worker has it, and otherwise with an error
+ * that says whether the tool may have run. */
+void tb_mcp_link_cancel_calls(void);
