@@ -86,7 +86,10 @@ void tb_transcript_add_message(tb_buf_t *out, const tb_answer_t *answer) {
 }
 
 static void put_turn(tb_buf_t *out, const tb_record_t *record) {
-    tb_buf_printf(out, "turn %" PRIu64 "%s", record->turn, record->start.finish ? ", finish" : "");
+    tb_buf_printf(out, "turn %" PRIu64 "%s", record->turn,
+                  record->start.is_partial ? ", results only"
+                  : record->start.finish   ? ", finish"
+                                           : "");
     tb_transcript_add_field(out, ", model ", record->start.model);
     tb_transcript_add_field(out, ", agent ", record->start.agent);
     tb_transcript_add_field(out, ", request ", record->start.request_id);
@@ -131,7 +134,7 @@ void tb_transcript_add_body(tb_buf_t *out, const tb_record_t *record) {
         tb_transcript_add_text(out, record->ending.text);
         break;
     case TB_RECORD_CANCELLED:
-        tb_buf_puts(out, "cancelled");
+        tb_buf_puts(out, record->ending.ends_task ? "the task was cancelled" : "cancelled");
         tb_transcript_add_text(out, record->ending.text);
         break;
     case TB_RECORD_DROPPED:

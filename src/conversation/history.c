@@ -1,106 +1,15 @@
 #include "conversation/history.h"
 
+#include "conversation/cancelled_calls.h"
+#include "conversation/history_state.h"
 #include "conversation/note.h"
-#include "conversation/refusals.h"
-#include "conversation/render.h"
-#include "conversation/window.h"
 
 #include <stdlib.h>
 
-#define RECORD_OVERHEAD 512 /* The memory of a record and its pool. */
 /* When one model's window moves, this much of what it passes stays in memory for other models. It
  * is about a million tokens. The log's format depends on it. */
 #define KEPT_BEHIND_WINDOW (4 * TB_MIB)
 #define ENTRIES_MEASURED 256 /* For each answer, on average. See note_size. */
-
-struct tb_history {
-    tb_entries_t entries;
-    size_t capacity;
-    uint64_t last_entry_number;
-    size_t answered;        /* The number of entries up to and including the last answer. */
-    bool has_freed_entries; /* Older entries left the window, and are no longer in memory. */
-
-    uint64_t last_turn;
-    const tb_record_t *latest_start;
-    const tb_record_t *model_start;    /* The latest `turn` record of an agent that has a model. */
-    const tb_record_t *answered_start; /* That of the last answer. */
-    bool latest_marked_entry; /* The latest turn set `ended_a_request` on the last entry. */
-    bool latest_has_failed;   /* Or was cancelled. */
-    tb_outcomes_t *outcomes;
-
-    tb_prompt_records_t prompt;
-    tb_prompt_records_t answered_prompt; /* The prompt as it was at the last answer. */
-
-    const tb_record_t *first_named_answer; /* The first assistant's message that names an agent. */
-    bool has_several_agents;
-
-    size_t window_size; /* The estimated size of the entries in the window. */
-    tb_token_ratio_t token_ratio;
-    struct {
-        const tb_record_t *start; /* Of a recent turn that was answered, or NULL. */
-        size_t size;              /* The estimated size of its request. */
-    } measured;
-    tb_refusals_t *refusals;
-
-    struct {
-        uint64_t turn; /* Its first turn. 0 once it has been answered or dropped. */
-        size_t first_entry;
-        tb_prompt_records_t prompt_before;
-        size_t window_before;
-    } submission;
-
-    struct {
-        /* What the latest turn brought, if that turn is the router's or has lost its first line. */
-        tb_prompt_records_t prompt;
-        uint64_t answered_turn; /* Known only once the router's log has been read. */
-    } router;
-
-    /* A turn takes effect only once all of its messages have come. Until then they wait here. */
-    tb_records_t pending;
-    size_t missing_messages;
-};
-
-/* The prompt that the latest turn asks for. */
-static tb_prompt_records_t latest_prompt(const tb_history_t *history) {
-    if (!tb_turn_routes(history->latest_start))
-        return history->prompt;
-    const tb_prompt_records_t *own = &history->router.prompt;
-    return (tb_prompt_records_t){own->system ? own->system : history->prompt.system, own->tools};
-}
-
-static bool is_on_latest_model(const tb_history_t *history, const tb_record_t *start) {
-    return start && history->latest_start &&
-           tb_str_eq(start->start.model, history->latest_start->start.model);
-}
-
-/* What another model has taken, this one may still refuse. */
-static tb_prompt_records_t answered_prompt_of_latest_model(const tb_history_t *history) {
-    const bool is_known = is_on_latest_model(history, history->answered_start) &&
-                          !tb_turn_routes(history->latest_start);
-    return is_known ? history->answered_prompt : (tb_prompt_records_t){0};
-}
-
-static tb_view_source_t view_source(const tb_history_t *history) {
-    const tb_entries_t *entries = &history->entries;
-    const size_t first = history->submission.first_entry;
-    return (tb_view_source_t){
-        .entries = (tb_entries_t *)entries,
-        .last_answer = history->answered ? entries->items[history->answered - 1].number : 0,
-        .window_size = history->window_size,
-        .has_freed_entries = history->has_freed_entries,
-        .prompt = latest_prompt(history),
-        .answered_prompt = answered_prompt_of_latest_model(history),
-        .turn = history->last_turn,
-        .submission_turn = history->submission.turn,
-        .submission_entry = first < entries->count ? entries->items[first].number : UINT64_MAX,
-    };
-}
-
-/* The latest turn's request. */
-static tb_view_t latest_view(const tb_history_t *history, tb_pool_t *pool) {
-    const tb_view_source_t source = view_source(history);
-    return tb_refusals_view(history->refusals, &source, pool);
-}
 
 /* ---- The window ---- */
 
@@ -189,7 +98,7 @@ static void note_answer(tb_history_t *history, const tb_record_t *answer) {
     if (set_aside.tools && set_aside.tools->turn == answer->turn)
         tb_record_replace(&history->prompt.tools, set_aside.tools);
     note_size(history, answer);
-    const tb_view_source_t source = view_source(history);
+    const tb_view_source_t source = tb_history_view_source(history);
     const uint64_t first_entry = tb_refusals_note_answer(history->refusals, &source);
     if (first_entry > 0)
         follow_models_window(history, first_entry);
@@ -200,14 +109,22 @@ static void note_answer(tb_history_t *history, const tb_record_t *answer) {
         tb_outcomes_answer(history->outcomes, answer, first_turn, false);
 }
 
-static void add_message(tb_history_t *history, const tb_record_t *record) {
+/* Takes over the hold on `record`. */
+static tb_entry_t *add_entry(tb_history_t *history, const tb_record_t *record) {
     tb_entries_t *entries = &history->entries;
-    if (is_answer(record))
-        note_answer(history, record);
-    const tb_entry_t entry = tb_entry_of(tb_record_hold(record), ++history->last_entry_number);
+    const tb_entry_t entry = tb_entry_of(record, ++history->last_entry_number);
     entries->items = tb_grow(entries->items, entries->count, &history->capacity, sizeof entry);
     entries->items[entries->count++] = entry;
     history->window_size += entry.estimated_size;
+    return &entries->items[entries->count - 1];
+}
+
+static void add_message(tb_history_t *history, const tb_record_t *record) {
+    const tb_entries_t *entries = &history->entries;
+    if (is_answer(record))
+        note_answer(history, record);
+    add_entry(history, tb_record_hold(record));
+    tb_cancelled_calls_note_answer(&history->cancelled_calls, &record->message.msg);
     note_agent(history, record);
     if (!is_answer(record))
         return;
@@ -218,12 +135,24 @@ static void add_message(tb_history_t *history, const tb_record_t *record) {
 
 /* ---- The start and the end of a turn ---- */
 
+/* Results that were logged as they came, and the agent's own results after them, are one
+ * submission. */
+static bool continues_partial_turn(const tb_history_t *history) {
+    const tb_records_t *pending = &history->pending;
+    if (!history->latest_start || !history->latest_start->start.is_partial)
+        return false;
+    const tb_record_t *last = pending->items[pending->count - 1];
+    return history->submission.turn != 0 &&
+           (last->type != TB_RECORD_MESSAGE || last->message.msg.role == TB_TOOL);
+}
+
 static void begin_turn(tb_history_t *history, const tb_record_t *start) {
     const tb_record_t *previous = history->latest_start;
     const bool is_retry = start->start.messages == 0 && history->submission.turn != 0;
+    const bool goes_on = is_retry || continues_partial_turn(history);
     /* The router's answers are in another log, so here they show only as the lack of a failure. */
     if (tb_turn_routes(previous) && !history->latest_has_failed) {
-        const tb_view_source_t source = view_source(history);
+        const tb_view_source_t source = tb_history_view_source(history);
         tb_refusals_note_answer(history->refusals, &source);
     }
     tb_refusals_begin_turn(history->refusals, start);
@@ -236,13 +165,15 @@ static void begin_turn(tb_history_t *history, const tb_record_t *start) {
     tb_prompt_set(&history->router.prompt, (tb_prompt_records_t){0});
     if (start->start.model.len > 0 && !tb_turn_routes(start))
         tb_record_replace(&history->model_start, start);
-    if (!is_retry) {
+    if (!is_retry)
+        history->submission.messages_turn = start->turn;
+    if (!goes_on) {
         history->submission.turn = start->turn;
         history->submission.first_entry = history->entries.count;
         history->submission.window_before = history->entries.window;
         tb_prompt_set(&history->submission.prompt_before, history->prompt);
     }
-    if (start->start.finish)
+    if (start->start.finish && !start->start.is_partial)
         history->submission.turn = 0;
 }
 
@@ -265,12 +196,23 @@ static uint64_t full_context_tokens(const tb_history_t *history, const tb_turn_e
     return answer->message.usage.input_tokens + answer->message.usage.output_tokens;
 }
 
+static void end_task(tb_history_t *history, uint64_t turn) {
+    const tb_entries_t *entries = &history->entries;
+    tb_cancelled_calls_collect(&history->cancelled_calls, entries, turn);
+    tb_record_t *note = tb_record_new(TB_RECORD_MESSAGE, 0);
+    note->message.msg = tb_note_message(note->pool, TB_NOTE_CANCELLED, &(tb_message_t){TB_USER});
+    if (entries->count > 0 && !tb_note_repeats(&entries->items[entries->count - 1], note))
+        add_entry(history, note)->is_note = true;
+    else
+        tb_record_free(note);
+}
+
 static void end_without_answer(tb_history_t *history, const tb_record_t *ending) {
     tb_entries_t *entries = &history->entries;
     if (ending->ending.is_unsent && history->latest_marked_entry && entries->count > 0)
         entries->items[entries->count - 1].ended_a_request = false;
     history->latest_has_failed = true;
-    const tb_view_source_t source = view_source(history);
+    const tb_view_source_t source = tb_history_view_source(history);
     tb_refusals_note_failure(history->refusals, &source, ending,
                              full_context_tokens(history, &ending->ending.error));
 }
@@ -375,6 +317,8 @@ static void take_effect(tb_history_t *history, const tb_record_t *record) {
     case TB_RECORD_FAILED:
     case TB_RECORD_CANCELLED:
         end_without_answer(history, record);
+        if (record->ending.ends_task)
+            end_task(history, record->turn);
         break;
     case TB_RECORD_DROPPED:
         if (record->dropped.until)
@@ -387,7 +331,7 @@ static void take_effect(tb_history_t *history, const tb_record_t *record) {
             set_window(history, history->entries.count - record->window_keeps);
         break;
     case TB_RECORD_CUTBACK: {
-        const tb_view_source_t source = view_source(history);
+        const tb_view_source_t source = tb_history_view_source(history);
         tb_refusals_apply_cutback(history->refusals, &source, &record->cutback);
         break;
     }
@@ -474,190 +418,9 @@ void tb_history_free(tb_history_t *history) {
     tb_record_free(history->answered_start);
     tb_record_free(history->measured.start);
     tb_records_free(&history->pending);
+    tb_records_free(&history->cancelled_calls);
     tb_outcomes_free(history->outcomes);
     tb_refusals_free(history->refusals);
     free(history->entries.items);
     free(history);
-}
-
-/* ---- What it holds ---- */
-
-bool tb_history_is_empty(const tb_history_t *history) {
-    for (size_t i = 0; i < history->entries.count; i++)
-        if (!history->entries.items[i].is_note)
-            return false;
-    return true;
-}
-
-uint64_t tb_history_last_turn(const tb_history_t *history) {
-    return history->last_turn;
-}
-
-const tb_record_t *tb_history_latest_start(const tb_history_t *history) {
-    return history->latest_start;
-}
-
-tb_str_t tb_history_model(const tb_history_t *history) {
-    return history->model_start ? history->model_start->start.model : TB_STR("");
-}
-
-tb_prompt_records_t tb_history_agents_prompt(const tb_history_t *history) {
-    return history->prompt;
-}
-
-const tb_outcome_t *tb_history_outcome(const tb_history_t *history, tb_str_t request_id) {
-    return tb_outcomes_find(history->outcomes, request_id);
-}
-
-bool tb_history_has_messages(const tb_history_t *history, const tb_record_t *start,
-                             const tb_records_t *messages) {
-    const tb_str_t id = start->start.request_id;
-    /* The router's answer leaves the submission open for an agent. But the router's turn did not
-     * fail, so the same messages for the router again are new ones. */
-    if (id.len == 0 && tb_turn_routes(start) && history->router.answered_turn == history->last_turn)
-        return false;
-    const tb_outcome_t *outcome = tb_outcomes_find(history->outcomes, id);
-    const uint64_t turn = outcome ? outcome->messages_turn : id.len ? 0 : history->submission.turn;
-    size_t found = 0;
-    for (size_t i = outcome ? 0 : history->answered; turn != 0 && i < history->entries.count; i++) {
-        const tb_entry_t *entry = &history->entries.items[i];
-        if (entry->record->turn != turn)
-            continue;
-        if (found < messages->count &&
-            tb_message_eq(tb_entry_message(entry), &messages->items[found]->message.msg))
-            found++;
-        else if (tb_entry_message(entry)->role != TB_TOOL)
-            return false;
-    }
-    return found == messages->count;
-}
-
-void tb_history_open_calls(const tb_history_t *history, tb_map_t *ids) {
-    for (size_t i = 0; i < history->entries.count; i++) {
-        const tb_message_t *msg = tb_entry_message(&history->entries.items[i]);
-        if (msg->role == TB_TOOL)
-            tb_map_remove(ids, msg->call_id.ptr);
-        for (size_t j = 0; j < msg->call_count; j++)
-            tb_map_add(ids, (char *)msg->calls[j].id.ptr);
-    }
-}
-
-static size_t bytes_from(const tb_history_t *history, size_t first_entry) {
-    size_t bytes = 0;
-    for (size_t i = first_entry; i < history->entries.count; i++)
-        bytes += history->entries.items[i].json_size + RECORD_OVERHEAD;
-    return bytes;
-}
-
-size_t tb_history_unanswered_bytes(const tb_history_t *history) {
-    return bytes_from(history, history->answered);
-}
-
-size_t tb_history_bytes(const tb_history_t *history) {
-    const tb_prompt_records_t others[] = {
-        history->answered_prompt, history->submission.prompt_before, history->router.prompt};
-    size_t bytes = bytes_from(history, 0) + tb_outcomes_bytes(history->outcomes) +
-                   tb_refusals_bytes(history->refusals) + tb_estimate_prompt_size(history->prompt);
-    for (size_t i = 0; i < TB_COUNT(others); i++)
-        if (!tb_prompt_is_same(others[i], history->prompt))
-            bytes += tb_estimate_prompt_size(others[i]);
-    return bytes;
-}
-
-/* ---- The latest turn's request to its model ---- */
-
-/* Moves the window that all models share, for the model's settings and the fixed limits. */
-static const tb_record_t *plan_window(const tb_history_t *history, const tb_view_source_t *source,
-                                      const tb_window_room_t *room) {
-    const tb_entries_t *entries = &history->entries;
-    const size_t keeps = tb_window_plan(entries, history->submission.first_entry, room);
-    if (keeps == 0)
-        return NULL;
-    const uint64_t until =
-        tb_turn_routes(history->latest_start)
-            ? 0
-            : tb_window_passes_oversized(entries, entries->count - keeps, source->last_answer,
-                                         source->submission_turn);
-    tb_record_t *record = tb_record_new(until ? TB_RECORD_DROPPED : TB_RECORD_WINDOW, source->turn);
-    if (until) {
-        record->dropped.until = until;
-        record->dropped.reason = TB_DROPPED_TOO_LONG;
-    } else {
-        record->window_keeps = keeps;
-    }
-    return record;
-}
-
-const tb_record_t *tb_history_plan_request(const tb_history_t *history, const tb_model_t *model) {
-    const tb_view_source_t source = view_source(history);
-    const tb_window_room_t room = {
-        .context_tokens = model->context_tokens,
-        .answer_tokens = model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_DEFAULT,
-        .prompt_size = tb_estimate_prompt_size(source.prompt),
-        .ratio = history->token_ratio,
-    };
-    const tb_record_t *window = plan_window(history, &source, &room);
-    tb_cutback_plan_t plan;
-    if (window || !tb_refusals_plan(history->refusals, &source, &room, &plan))
-        return window;
-    tb_record_t *record = tb_record_new(TB_RECORD_CUTBACK, source.turn);
-    record->cutback = plan;
-    return record;
-}
-
-/* Then the request's length is not the true cause, whatever the provider says. */
-static bool has_answered_larger_request(const tb_history_t *history) {
-    return is_on_latest_model(history, history->measured.start) &&
-           history->measured.size >= tb_history_request_size(history);
-}
-
-tb_error_kind_t tb_history_judge_refusal(const tb_history_t *history,
-                                         const tb_turn_error_t *error) {
-    if (error->kind != TB_ERROR_TOO_LONG && error->kind != TB_ERROR_INPUT)
-        return error->kind;
-    const tb_view_source_t source = view_source(history);
-    tb_pool_t *pool = tb_pool_new();
-    const tb_view_t sent = latest_view(history, pool);
-    const size_t first_new = tb_entries_find(&sent.entries, source.submission_entry);
-    const bool can_shrink = tb_window_can_move(&sent.entries, first_new);
-    const bool has_cause =
-        error->remedy & TB_NO_IMAGES
-            ? tb_view_has_images(&sent, source.submission_entry)
-            : first_new < sent.entries.count ||
-                  !tb_prompt_is_same(sent.prompt, history->submission.prompt_before);
-    tb_pool_free(pool);
-    if (error->kind == TB_ERROR_TOO_LONG && can_shrink)
-        return TB_ERROR_TOO_LONG;
-    if (error->kind == TB_ERROR_TOO_LONG && has_answered_larger_request(history))
-        return TB_ERROR_OTHER;
-    return has_cause && tb_refusals_may_blame_submission(history->refusals, &source)
-               ? TB_ERROR_INPUT
-               : TB_ERROR_OTHER;
-}
-
-const tb_record_t *tb_history_plan_drop(const tb_history_t *history, tb_drop_reason_t reason) {
-    tb_record_t *record = tb_record_new(TB_RECORD_DROPPED, history->last_turn);
-    record->dropped.since = history->submission.turn;
-    record->dropped.reason = reason;
-    return record;
-}
-
-bool tb_history_is_worth_retrying(const tb_history_t *history) {
-    return tb_refusals_is_worth_retrying(history->refusals);
-}
-
-void tb_history_render(const tb_history_t *history, tb_pool_t *pool, tb_assignment_t *out) {
-    const tb_view_t view = latest_view(history, pool);
-    tb_render(pool, &view, history->has_several_agents, out);
-}
-
-size_t tb_history_request_size(const tb_history_t *history) {
-    tb_pool_t *pool = tb_pool_new();
-    const tb_view_t view = latest_view(history, pool);
-    tb_pool_free(pool);
-    return tb_estimate_prompt_size(view.prompt) + view.size;
-}
-
-tb_token_ratio_t tb_history_token_ratio(const tb_history_t *history) {
-    return history->token_ratio;
 }

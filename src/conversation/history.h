@@ -14,6 +14,10 @@
  * before it stay in memory until the next answer, because it moves back if the submission is
  * dropped.
  *
+ * Cancelled tasks. A turn of our own gives each open call a result, and its `cancelled` record
+ * leaves a note for the model. An agent that missed the cancel will still bring its results for
+ * those calls. They are recognised, also after a reset, so that the task does not go on.
+ *
  * The router. A turn of the agent "router" picks who speaks next. Its messages join the history,
  * but its prompt, model and window last for that turn only, and its answer is in a log of its own.
  */
@@ -54,6 +58,10 @@ bool tb_history_has_messages(const tb_history_t *history, const tb_record_t *sta
                              const tb_records_t *messages);
 /* Adds the ids of the tool calls that have no result. The ids are borrowed from the history. */
 void tb_history_open_calls(const tb_history_t *history, tb_map_t *ids);
+/* Whether the messages are results, and one is for a call that a cancel has closed. */
+bool tb_history_continues_cancelled_task(const tb_history_t *history, const tb_records_t *messages);
+/* Adds a result that says "cancelled" for each call of the last answer that has none. */
+void tb_history_plan_cancel(const tb_history_t *history, tb_records_t *results);
 /* About how much memory it takes: in all, and for the messages after the last answer. */
 size_t tb_history_bytes(const tb_history_t *history);
 size_t tb_history_unanswered_bytes(const tb_history_t *history);

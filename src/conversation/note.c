@@ -11,6 +11,10 @@ static const struct {
                           "refused a request that had it.",
                           "[A message was left out here, because the provider refused a request "
                           "that had it.]"},
+    [TB_NOTE_CANCELLED] =
+        {"Cancelled: the task was stopped before a result came, so the call may or may not have "
+         "taken effect.",
+         "[The user cancelled the task here. Do not go on with it unless asked to.]"},
 };
 
 tb_message_t tb_note_message(tb_pool_t *pool, tb_note_t note, const tb_message_t *replaced) {

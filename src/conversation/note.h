@@ -13,7 +13,13 @@
     "[An image was left out, because the provider refused a request that had images.]"
 
 /* Why a note takes the place of a message. */
-typedef enum { TB_NO_NOTE, TB_NOTE_REFUSED, TB_NOTE_TOO_LONG, TB_NOTE_LEFT_OUT } tb_note_t;
+typedef enum {
+    TB_NO_NOTE,
+    TB_NOTE_REFUSED,
+    TB_NOTE_TOO_LONG,
+    TB_NOTE_LEFT_OUT,
+    TB_NOTE_CANCELLED, /* This one stands for the rest of a task. */
+} tb_note_t;
 
 /* The note for a tool's result is a result, so that the model does not run the tool again. Any
  * other note is a user's message. It lies in `pool`. */

@@ -56,6 +56,13 @@ static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     tb_pool_free(pool);
 }
 
+static void tell_cancel(tb_subscriber_t *subscriber, const tb_id_t *message_id) {
+    Pb__InboundMessage out = PB__INBOUND_MESSAGE__INIT;
+    out.id = tb_wire_bytes(tb_str(message_id->hex));
+    out.cancel = true;
+    tb_rpc_send(TB_OWNER(subscriber, call_t, subscriber)->rpc, &out.base);
+}
+
 static void on_subscribe(void *ctx, tb_str_t bytes) {
     call_t *call = ctx;
     if (call->is_subscribed)
@@ -71,6 +78,7 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
     } else {
         call->is_subscribed = true;
         call->subscriber = (tb_subscriber_t){.deliver = deliver,
+                                             .cancel = request->cancels ? tell_cancel : NULL,
                                              .keeps_chats_apart = request->conversations,
                                              .retries = request->retries};
         tb_rpc_confirm(call->rpc);

@@ -97,6 +97,9 @@ extern const char *const tb_error_origin_names[TB_FROM_PROVIDER + 1]; /* "" if i
 
 /* The code of our own error for a log that cannot be written. */
 #define TB_LOG_FAILURE_CODE 507
+/* And of that for a turn or a task that was cancelled. It is nginx's "client closed request". */
+#define TB_CANCELLED_CODE 499
+#define TB_CANCELLED_TEXT "the task was cancelled"
 
 /* Borrows `message`. */
 static inline tb_turn_error_t tb_own_error(int32_t code, tb_error_kind_t kind,

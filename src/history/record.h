@@ -57,6 +57,7 @@ typedef struct {
             tb_str_t model, request_id, reply_to, agent;
             size_t messages;
             bool finish;
+            bool is_partial; /* With `finish`: results that the next turn goes on from. */
         } start;
         tb_str_t system;
         struct {
@@ -68,6 +69,7 @@ typedef struct {
             tb_str_t text;         /* The text that had streamed before the turn ended. */
             uint64_t estimated_tokens;
             bool is_unsent; /* No request went to a provider. */
+            bool ends_task; /* Of a cancelled turn that only closes a task's open calls. */
         } ending;
         struct {
             /* The unanswered messages of these turns are removed from the history. `until` is the

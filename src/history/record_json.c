@@ -38,6 +38,7 @@ static void put_turn(tb_buf_t *out, const tb_record_t *record) {
     tb_json_add_optional(out, "agent", record->start.agent);
     tb_json_add_uint(out, "messages", record->start.messages);
     tb_json_add_flag(out, "finish", record->start.finish);
+    tb_json_add_flag(out, "partial", record->start.is_partial);
 }
 
 static void put_request(tb_buf_t *out, const tb_record_t *record) {
@@ -67,6 +68,7 @@ static void put_ending(tb_buf_t *out, const tb_record_t *record) {
     if (error->has_begun)
         put_usage(out, error->usage);
     tb_json_add_flag(out, "unsent", record->ending.is_unsent);
+    tb_json_add_flag(out, "task", record->ending.ends_task);
     tb_json_add_optional(out, "text", record->ending.text);
     if (record->ending.estimated_tokens > 0)
         tb_json_add_uint(out, "estimated_tokens", record->ending.estimated_tokens);
@@ -146,6 +148,7 @@ static bool get_turn(const line_t *line) {
     record->start.agent = tb_source_text(&line->source, "agent");
     record->start.messages = tb_json_get_count(line->source.json, "messages");
     record->start.finish = tb_json_get_bool(line->source.json, "finish");
+    record->start.is_partial = tb_json_get_bool(line->source.json, "partial");
     return true;
 }
 
@@ -192,6 +195,7 @@ static bool get_ending(const line_t *line) {
         .has_begun = tb_json_get(line->source.json, "usage") != NULL,
         .usage = get_usage(line)};
     line->record->ending.is_unsent = tb_json_get_bool(line->source.json, "unsent");
+    line->record->ending.ends_task = tb_json_get_bool(line->source.json, "task");
     line->record->ending.text = tb_source_text(&line->source, "text");
     line->record->ending.estimated_tokens =
         tb_json_get_count(line->source.json, "estimated_tokens");

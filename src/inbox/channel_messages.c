@@ -10,6 +10,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#define STOP_COMMAND "!stop"
 #define FINGERPRINTS_MAX (16 * TB_KIB) /* Enough for about a thousand answers. */
 
 struct tb_channel_messages {
@@ -145,6 +146,8 @@ static void on_ended(tb_inbox_message_t *posted, tb_task_end_t end, const tb_tur
             tb_replies_add(message->deps->replies, &message->arrival,
                            tb_str(tb_shortfall_texts[posted->shortfall].for_chat));
         erase(message);
+    } else if (end == TB_TASK_CANCELLED) {
+        erase(message);
     } else if (tb_turn_error_is_log_failure(error)) {
         wait_for_disk(message);
         deliver_again(message);
@@ -208,13 +211,34 @@ static message_t *post(tb_channel_messages_t *messages, const tb_id_t *id,
     return message;
 }
 
+static bool is_in_chat(const message_t *message, const tb_arrival_t *arrival) {
+    return !message->is_over && tb_str_eq(message->arrival.ref.chat, arrival->ref.chat) &&
+           tb_str_eq(message->arrival.channel, arrival->channel);
+}
+
+/* A phone's keyboard may capitalise the word. */
+static bool is_stop_command(const tb_message_t *msg) {
+    if (msg->block_count != 1 || msg->blocks[0].type != TB_TEXT)
+        return false;
+    const tb_str_t text = tb_str_trim(msg->blocks[0].data);
+    return text.len == strlen(STOP_COMMAND) && strncasecmp(text.ptr, STOP_COMMAND, text.len) == 0;
+}
+
+/* Cancels the chat's oldest message, whether its task has begun or not. Returns the reply. */
+static const char *stop_task(const tb_channel_messages_t *messages, const tb_arrival_t *arrival) {
+    TB_LIST_EACH (link, &messages->list) {
+        if (is_in_chat(MESSAGE_OF(link), arrival)) {
+            tb_inbox_cancel_message(&MESSAGE_OF(link)->posted, NULL);
+            return "Stopped.";
+        }
+    }
+    return "There is nothing to stop.";
+}
+
 static size_t count_in_chat(const tb_channel_messages_t *messages, const tb_arrival_t *arrival) {
     size_t count = 0;
-    TB_LIST_EACH (link, &messages->list) {
-        const message_t *message = MESSAGE_OF(link);
-        count += !message->is_over && tb_str_eq(message->arrival.ref.chat, arrival->ref.chat) &&
-                 tb_str_eq(message->arrival.channel, arrival->channel);
-    }
+    TB_LIST_EACH (link, &messages->list)
+        count += is_in_chat(MESSAGE_OF(link), arrival);
     return count;
 }
 
@@ -233,6 +257,10 @@ bool tb_channel_messages_add(tb_channel_messages_t *messages, const tb_id_t *id,
                              const tb_arrival_t *arrival, tb_str_t sender,
                              const tb_message_t *msg) {
     tb_inbox_file_t *file = messages->deps.file;
+    if (is_stop_command(msg)) {
+        tb_replies_add(messages->deps.replies, arrival, tb_str(stop_task(messages, arrival)));
+        return true;
+    }
     const char *refusal = find_refusal(messages, arrival, msg);
     if (refusal) {
         tb_replies_add(messages->deps.replies, arrival, tb_str(refusal));

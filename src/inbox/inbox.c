@@ -6,7 +6,6 @@
 #include <stdlib.h>
 
 #define DELIVERED_MAX 256 /* Tasks that run at one time. */
-#define HTTP_CLIENT_CLOSED_REQUEST 499
 
 struct tb_inbox {
     tb_host_t *host;
@@ -15,7 +14,9 @@ struct tb_inbox {
     tb_tool_loops_t *tool_loops;
     tb_list_t tasks; /* In the order in which their messages were posted. */
     size_t count, bytes;
-    tb_list_t subscribers;
+    tb_list_t subscribers, watchers;
+    tb_list_t agents_turns; /* Those that are open. */
+    tb_cancellations_t *cancellations;
     uint64_t last_subscriber_number;
     bool is_restored;
 };
@@ -39,11 +40,15 @@ typedef struct tb_task {
 
 /* What the inbox remembers of each open turn. */
 typedef struct {
-    tb_link_t link;
+    tb_link_t link, inbox_link;
     tb_inbox_t *inbox;
+    tb_turn_t *const *turn;
+    tb_turn_purpose_t purpose;
     task_t *task; /* NULL if the turn works on no message. */
     char conversation[TB_CONVERSATION_SIZE];
-    bool asks_router, names_message;
+    bool asks_router, names_message, finishes;
+    bool is_cancelled; /* Or, if it finishes, it is that of a cancelled task. */
+    bool has_had_text;
     bool has_shown_text; /* The message's owner has been given a piece of the answer. */
 } watched_turn_t;
 
@@ -79,7 +84,8 @@ static const char *conversation_for(const tb_inbox_message_t *message,
 static bool is_free(const tb_inbox_t *inbox, const tb_subscriber_t *recipient,
                     const char *conversation) {
     return !tb_tool_loop_is_running(inbox->tool_loops, conversation, recipient->number) &&
-           !recipient->is_busy && tb_turns_in_conversation(inbox->turns, conversation) == 0;
+           !tb_cancellations_hold(inbox->cancellations, conversation) && !recipient->is_busy &&
+           tb_turns_in_conversation(inbox->turns, conversation) == 0;
 }
 
 static void deliver(task_t *task, tb_subscriber_t *recipient) {
@@ -213,6 +219,8 @@ const char *tb_inbox_message_conversation(const tb_inbox_message_t *message) {
 
 /* May free the task. */
 static void end_task(const task_t *task, tb_task_end_t end, const tb_turn_error_t *error) {
+    if (task->recipient)
+        tb_watchers_task_ended(&task->inbox->watchers, error);
     task->message->handlers->ended(task->message, end, error);
 }
 
@@ -243,6 +251,7 @@ static void end_overdue_task(const task_t *task) {
 }
 
 void tb_inbox_end_overdue_tasks(tb_inbox_t *inbox) {
+    tb_cancellations_tick(inbox->cancellations);
     TB_LIST_EACH (link, &inbox->tasks) {
         const task_t *task = TASK_OF(link);
         if (!task->recipient || tb_list_first(&task->open_turns) || task->recipient->is_busy)
@@ -268,6 +277,11 @@ void tb_inbox_unsubscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber) {
         if (TASK_OF(link)->recipient == subscriber)
             abandon(TASK_OF(link), "agent disconnected");
     try_delivering_soon(inbox);
+}
+
+void tb_inbox_reserve(tb_inbox_t *inbox, const tb_subscriber_t *subscriber,
+                      const char *conversation) {
+    tb_tool_loop_reserve(inbox->tool_loops, conversation, subscriber->number, task_timeout(inbox));
 }
 
 bool tb_inbox_waits_for(const tb_inbox_t *inbox, const tb_subscriber_t *subscriber) {
@@ -313,30 +327,64 @@ static void attach_turn(task_t *task, watched_turn_t *turn, tb_valid_request_t *
     task->has_last_error = false;
 }
 
-static void *on_turn_opening(void *ctx, tb_valid_request_t *request, tb_err_t *err) {
+static tb_status_t on_turn_opening(void *ctx, tb_valid_request_t *request,
+                                   tb_turn_t *const *opening, void **tag, tb_err_t *err) {
     tb_inbox_t *inbox = ctx;
     const tb_record_t *start = request->start;
     const tb_str_t reply_to = start->start.reply_to;
-    task_t *task =
-        request->is_reset ? NULL : find_task(inbox, reply_to, tb_str(request->conversation));
+    const bool is_agents = request->purpose == TB_FOR_AGENT;
+    const bool is_cancelled =
+        is_agents && tb_cancellations_cover(inbox->cancellations, request->conversation, reply_to);
+    if (is_cancelled && !start->start.finish) {
+        tb_err_set(err, TB_CANCELLED_TASK_ADVICE);
+        return TB_STATUS_UNKNOWN;
+    }
+    task_t *task = is_agents ? find_task(inbox, reply_to, tb_str(request->conversation)) : NULL;
     if (!task && reply_to.len > 0 && !inbox->is_restored &&
         tb_host_conf(inbox->host)->channel_count > 0) {
         tb_err_set(err, "the controller has not read its inbox yet; try again");
-        return NULL;
+        return TB_STATUS_UNAVAILABLE;
     }
     watched_turn_t *turn = tb_alloc(sizeof *turn);
     turn->inbox = inbox;
+    turn->turn = opening;
+    turn->purpose = request->purpose;
+    turn->finishes = start->start.finish;
+    turn->is_cancelled = is_cancelled;
     turn->asks_router = tb_turn_routes(start) && !start->start.finish;
     turn->names_message = reply_to.len > 0;
     memcpy(turn->conversation, request->conversation, sizeof turn->conversation);
     if (task)
         attach_turn(task, turn, request);
-    return turn;
+    if (is_agents)
+        tb_list_append(&inbox->agents_turns, &turn->inbox_link);
+    *tag = turn;
+    return TB_STATUS_ACCEPTED;
+}
+
+/* For a turn that has ended. If it is our own or a cancelled task's, frees it and returns true. */
+static bool end_unless_agents_work(watched_turn_t *turn) {
+    tb_inbox_t *inbox = turn->inbox;
+    tb_list_remove(&turn->inbox_link);
+    if (turn->purpose == TB_FOR_AGENT && !turn->is_cancelled)
+        return false;
+    if (turn->purpose == TB_FOR_RESET)
+        tb_tool_loop_end(inbox->tool_loops, turn->conversation);
+    if (turn->is_cancelled && turn->finishes)
+        tb_cancellations_note_finish(inbox->cancellations, turn->conversation);
+    try_delivering_soon(inbox);
+    detach_turn(turn);
+    free(turn);
+    return true;
 }
 
 static void on_turn_text(void *tag, tb_str_t text) {
     watched_turn_t *turn = tag;
-    if (!turn->task || !turn->task->message->handlers->text || turn->asks_router)
+    if (turn->asks_router)
+        return;
+    turn->has_had_text = true;
+    tb_watchers_text(&turn->inbox->watchers, text);
+    if (!turn->task || !turn->task->message->handlers->text)
         return;
     turn->has_shown_text = true;
     turn->task->message->handlers->text(turn->task->message, text);
@@ -380,6 +428,8 @@ static void on_turn_rejected(void *inbox, const tb_request_t *request, tb_status
 
 static void on_turn_refused(void *tag, tb_status_t status, const char *cause) {
     watched_turn_t *turn = tag;
+    if (end_unless_agents_work(turn))
+        return;
     if (turn->task)
         turn->task->has_chosen_model = false;
     handle_refusal(turn->inbox, turn->task, turn->conversation, status, cause);
@@ -443,15 +493,26 @@ static void advance_task(task_t *task, const watched_turn_t *turn, const tb_turn
         complete_task(task, turn, result);
     else if (result->agent_has_left)
         await_retry(task,
-                    tb_own_error(HTTP_CLIENT_CLOSED_REQUEST, TB_ERROR_OTHER,
-                                 "the agent cancelled its turn"),
+                    tb_own_error(TB_CANCELLED_CODE, TB_ERROR_OTHER, "the agent cancelled its turn"),
                     0);
     else
         handle_error(task, turn, &event->error);
 }
 
+/* An agent may also work unasked, or on a message from before a restart. */
+static void tell_watchers(const watched_turn_t *turn, const tb_event_t *event) {
+    const tb_list_t *watchers = &turn->inbox->watchers;
+    if (turn->has_had_text)
+        tb_watchers_text(watchers, TB_STR("\n"));
+    if (!turn->task && !expects_another_turn(turn, event))
+        tb_watchers_task_ended(watchers, event->type == TB_EVENT_ERROR ? &event->error : NULL);
+}
+
 static void on_turn_ended(void *tag, const tb_turn_result_t *result) {
     watched_turn_t *turn = tag;
+    if (end_unless_agents_work(turn))
+        return;
+    tell_watchers(turn, result->event);
     tb_inbox_t *inbox = turn->inbox;
     task_t *task = turn->task;
     const tb_subscriber_t *subscriber = first_subscriber(inbox);
@@ -468,6 +529,94 @@ static void on_turn_ended(void *tag, const tb_turn_result_t *result) {
     if (task)
         advance_task(task, turn, result);
     free(turn);
+}
+
+/* ---- Cancelling ---- */
+
+/* Cancels the open turns of `task` or, if that is NULL, of the conversation. A `finish` turn calls
+ * no model, and may go on. Returns true if there were any. */
+static bool cancel_turns(const tb_inbox_t *inbox, const task_t *task, const char *conversation) {
+    bool has_any = false;
+    for (tb_link_t *link = tb_list_first(&inbox->agents_turns); link;) {
+        watched_turn_t *turn = TB_OWNER(link, watched_turn_t, inbox_link);
+        link = tb_list_next(&inbox->agents_turns, link);
+        if (turn->is_cancelled ||
+            (task ? turn->task != task : strcmp(turn->conversation, conversation) != 0))
+            continue;
+        has_any = turn->is_cancelled = true;
+        if (!turn->finishes) {
+            tb_turn_cancel(*turn->turn); /* This may end other turns too. */
+            link = tb_list_first(&inbox->agents_turns);
+        }
+    }
+    return has_any;
+}
+
+static void end_cancelled_task(const task_t *task) {
+    const tb_turn_error_t error =
+        tb_own_error(TB_CANCELLED_CODE, TB_ERROR_OTHER, TB_CANCELLED_TEXT);
+    if (task)
+        end_task(task, TB_TASK_CANCELLED, &error);
+}
+
+void tb_inbox_cancel_message(tb_inbox_message_t *message, tb_cancel_waiter_t *waiter) {
+    const task_t *task = message->task;
+    tb_inbox_t *inbox = task->inbox;
+    const tb_id_t id = message->id;
+    /* An agent may have got the message before a restart, and still be at work on it. */
+    tb_subscriber_t *agent = task->recipient ? task->recipient : first_subscriber(inbox);
+    const tb_link_t *open_turn = tb_list_first(&task->open_turns);
+    char conversation[TB_CONVERSATION_SIZE] = "";
+    if (open_turn || task->recipient)
+        tb_str_copy(conversation, sizeof conversation,
+                    tb_str(open_turn ? TB_OWNER(open_turn, watched_turn_t, link)->conversation
+                                     : tb_inbox_message_conversation(message)));
+    const bool awaits_agent = agent && agent != message->stand_in;
+    if (conversation[0])
+        tb_cancellations_add(inbox->cancellations,
+                             &(tb_cancellation_spec_t){conversation, &id, .was_running = true,
+                                                       .awaits_agent = awaits_agent,
+                                                       .waiter = waiter});
+    else
+        tb_cancellations_remember(inbox->cancellations, &id);
+    if (agent && agent->cancel)
+        agent->cancel(agent, &id);
+    cancel_turns(inbox, task, NULL);
+    end_cancelled_task(task);
+    if (!conversation[0] && waiter)
+        waiter->done(waiter, true, NULL);
+}
+
+void tb_inbox_cancel_delivered(tb_inbox_t *inbox, const char *conversation,
+                               tb_cancel_waiter_t *waiter) {
+    const task_t *task = find_task(inbox, TB_STR(""), tb_str(conversation));
+    if (task)
+        tb_inbox_cancel_message(task->message, waiter);
+    else if (waiter)
+        waiter->done(waiter, false, NULL);
+}
+
+void tb_inbox_cancel_all(tb_inbox_t *inbox, const char *conversation, tb_cancel_waiter_t *waiter) {
+    const task_t *task = find_task(inbox, TB_STR(""), tb_str(conversation));
+    const tb_subscriber_t *agent = first_subscriber(inbox);
+    bool was_running =
+        task || (agent && (agent->is_busy || tb_tool_loop_is_running(inbox->tool_loops,
+                                                                     conversation, agent->number)));
+    was_running |= cancel_turns(inbox, NULL, conversation);
+    tb_tool_loop_end(inbox->tool_loops, conversation);
+    tb_cancellations_add(inbox->cancellations,
+                         &(tb_cancellation_spec_t){conversation, .was_running = was_running,
+                                                   .awaits_agent = agent && was_running,
+                                                   .waiter = waiter});
+    if (!task && was_running)
+        tb_watchers_task_ended(
+            &inbox->watchers,
+            &(tb_turn_error_t){TB_CANCELLED_CODE, .message = TB_STR(TB_CANCELLED_TEXT)});
+    end_cancelled_task(task);
+}
+
+void tb_inbox_watch(tb_inbox_t *inbox, tb_watcher_t *watcher) {
+    tb_list_append(&inbox->watchers, &watcher->link);
 }
 
 /* ---- The inbox ---- */
@@ -487,11 +636,15 @@ tb_inbox_t *tb_inbox_new(tb_host_t *host, tb_conversation_cache_t *conversations
     inbox->tool_loops = tb_tool_loops_new(host, conversations);
     tb_list_init(&inbox->tasks);
     tb_list_init(&inbox->subscribers);
+    tb_list_init(&inbox->watchers);
+    tb_list_init(&inbox->agents_turns);
+    inbox->cancellations = tb_cancellations_new(host, turns);
     tb_turns_set_observer(turns, &observer, inbox);
     return inbox;
 }
 
 void tb_inbox_free(tb_inbox_t *inbox) {
+    tb_cancellations_free(inbox->cancellations);
     tb_tool_loops_free(inbox->tool_loops);
     free(inbox);
 }

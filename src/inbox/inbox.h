@@ -6,11 +6,15 @@
  * answer that calls no tool. The inbox watches all turns, tells a message's owner what the model
  * says in that message's task, and ends the task if the agent fails, leaves or stays silent.
  *
+ * A task can be cancelled. It then ends at once, and cancellations.h sees to the rest.
+ *
  * This file keeps nothing on disk. channels.h builds on it for chat messages, which outlast a
  * restart. */
 #pragma once
 
 #include "history/shortfall.h"
+#include "inbox/cancellations.h"
+#include "inbox/watchers.h"
 #include "turn/turn.h"
 
 #define TB_INBOX_MESSAGES_MAX 1024
@@ -30,6 +34,7 @@ typedef struct tb_inbox_message tb_inbox_message_t;
 typedef struct tb_subscriber tb_subscriber_t;
 struct tb_subscriber {
     void (*deliver)(tb_subscriber_t *subscriber, tb_inbox_message_t *message);
+    void (*cancel)(tb_subscriber_t *subscriber, const tb_id_t *message_id); /* Optional. */
     bool keeps_chats_apart; /* Otherwise all messages share the default conversation. */
     bool is_busy;           /* The front end is working for the agent, perhaps between two turns. */
     bool retries;           /* The agent waits out errors that may pass, as history/retry.h says. */
@@ -42,6 +47,9 @@ struct tb_subscriber {
 /* The first subscriber gets the messages, and the others wait for it to leave. */
 void tb_inbox_subscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
 void tb_inbox_unsubscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
+/* For an agent that says, as it subscribes, that it is still running tools in that conversation. */
+void tb_inbox_reserve(tb_inbox_t *inbox, const tb_subscriber_t *subscriber,
+                      const char *conversation);
 /* Whether a message that was delivered to `subscriber` still waits for its answer. */
 bool tb_inbox_waits_for(const tb_inbox_t *inbox, const tb_subscriber_t *subscriber);
 /* Reports an agent's request that the front end itself has refused. */
@@ -54,6 +62,7 @@ typedef enum {
     TB_TASK_DONE,
     TB_TASK_FAILED,    /* A turn failed, and the agent did not try again. */
     TB_TASK_ABANDONED, /* The agent left, or was silent for inbox.timeout. */
+    TB_TASK_CANCELLED, /* Also if the message had not been delivered. */
 } tb_task_end_t;
 
 typedef struct {
@@ -62,7 +71,8 @@ typedef struct {
      * replay. */
     void (*text)(tb_inbox_message_t *message, tb_str_t text);
     void (*answered)(tb_inbox_message_t *message, const tb_record_t *answer, bool is_replay);
-    /* Must withdraw the message or put it back. There is an `error` unless the task is done. */
+    /* Must withdraw the message or, unless it is cancelled, put it back. There is an `error` unless
+     * the task is done. */
     void (*ended)(tb_inbox_message_t *message, tb_task_end_t end, const tb_turn_error_t *error);
 } tb_inbox_message_handlers_t;
 
@@ -107,6 +117,18 @@ const tb_subscriber_t *tb_inbox_message_recipient(const tb_inbox_message_t *mess
 bool tb_inbox_message_has_open_turn(const tb_inbox_message_t *message);
 /* The conversation of a message that is delivered. */
 const char *tb_inbox_message_conversation(const tb_inbox_message_t *message);
+
+/* ---- Cancelling and watching. `waiter` may be NULL, and may be called at once. ---- */
+
+/* Ends the message's task, or takes the message out of the queue. */
+void tb_inbox_cancel_message(tb_inbox_message_t *message, tb_cancel_waiter_t *waiter);
+/* Ends the task that is delivered in the conversation. Messages that wait are not touched. */
+void tb_inbox_cancel_delivered(tb_inbox_t *inbox, const char *conversation,
+                               tb_cancel_waiter_t *waiter);
+/* The same, and ends whatever else an agent is doing there. For a conversation with one agent,
+ * whom the caller tells. */
+void tb_inbox_cancel_all(tb_inbox_t *inbox, const char *conversation, tb_cancel_waiter_t *waiter);
+void tb_inbox_watch(tb_inbox_t *inbox, tb_watcher_t *watcher);
 
 /* ---- For the engine and the channels ---- */
 

@@ -14,7 +14,7 @@ static struct {
     const tb_runtime_transport_t *transport;
     tb_runtime_transport_handlers_t handlers;
     void (*lost)(void);
-    enum { DOWN, BACKING_OFF, CONNECTING, UP } state;
+    enum { BACKING_OFF, CONNECTING, UP } state;
     bool is_busy;
     tb_timer_t *reconnect_timer;
     tb_ms_t delay;
@@ -114,13 +114,10 @@ static void on_failed(uint64_t number, const tb_turn_error_t *error, tb_failure_
 
 /* ---- The connection ---- */
 
-static void connect_if_wanted(void *unused) {
+static void connect_now(void *unused) {
     (void)unused;
-    const bool is_wanted =
-        client.transport->has_message_ids || !client.is_busy || tb_list_first(&client.turns);
-    client.state = is_wanted ? CONNECTING : DOWN;
-    if (is_wanted)
-        client.transport->connect(&client.handlers);
+    client.state = CONNECTING;
+    client.transport->connect(&client.handlers, client.is_busy);
 }
 
 static void connect_after(tb_ms_t delay) {
@@ -159,8 +156,6 @@ static void on_down(const char *cause) {
 void tb_runtime_client_send(tb_pending_turn_t *turn) {
     turn->resend_timer = tb_timer_new(on_wait_over, turn);
     tb_list_append(&client.turns, &turn->link);
-    if (client.state == DOWN)
-        connect_after(0);
     send_attempt(turn);
 }
 
@@ -171,8 +166,6 @@ void tb_runtime_client_repeat(tb_pending_turn_t *turn) {
 
 void tb_runtime_client_set_busy(bool is_busy) {
     client.is_busy = is_busy;
-    if (client.state == DOWN)
-        connect_after(0);
 }
 
 void tb_runtime_client_open(const tb_runtime_transport_t *transport,
@@ -183,9 +176,10 @@ void tb_runtime_client_open(const tb_runtime_transport_t *transport,
                                                         .down = on_down,
                                                         .rejected = handlers->rejected,
                                                         .message = handlers->message,
+                                                        .cancel = handlers->cancel,
                                                         .answered = on_answered,
                                                         .failed = on_failed};
-    client.reconnect_timer = tb_timer_new(connect_if_wanted, NULL);
+    client.reconnect_timer = tb_timer_new(connect_now, NULL);
     tb_list_init(&client.turns);
     connect_after(0);
 }

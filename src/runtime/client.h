@@ -36,14 +36,14 @@ struct tb_pending_turn {
 /* Arguments are borrowed for the call. */
 typedef struct {
     void (*message)(const tb_delivery_t *delivery);
+    void (*cancel)(tb_str_t message_id); /* An empty id stands for every task. */
     void (*lost)(void);                  /* The connection was lost, or could not be made. */
     void (*rejected)(const char *cause); /* The client will not connect again. */
 } tb_runtime_client_handlers_t;
 
 void tb_runtime_client_open(const tb_runtime_transport_t *transport,
                             const tb_runtime_client_handlers_t *handlers);
-/* On a transport without message ids, a busy runtime reconnects only when it has a turn to send.
- * If it connected earlier, a restarted daemon would think it idle and deliver another message. */
+/* A daemon that has restarted is told this, so that it delivers no other message meanwhile. */
 void tb_runtime_client_set_busy(bool is_busy);
 /* Sends a turn. The fields that the client sets must be zero. */
 void tb_runtime_client_send(tb_pending_turn_t *turn);

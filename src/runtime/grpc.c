@@ -106,7 +106,9 @@ static void on_inbound(void *unused, tb_str_t bytes) {
     on_confirmed(unused);
     tb_pool_t *pool = tb_pool_new();
     const Pb__InboundMessage *in = tb_wire_unpack(pool, &pb__inbound_message__descriptor, bytes);
-    if (in)
+    if (in && in->cancel)
+        connection.handlers->cancel(tb_wire_str(in->id));
+    else if (in)
         connection.handlers->message(&(tb_delivery_t){
             {TB_USER, tb_wire_to_blocks(pool, in->content, in->n_content),
              .block_count = in->n_content},
@@ -131,12 +133,14 @@ static void on_unsubscribed(void *unused, grpc_status_code status, tb_str_t deta
         connection.handlers->down(why.text);
 }
 
-static void subscribe(const tb_runtime_transport_handlers_t *handlers) {
+/* Messages have ids here, so the controller need not know that we are busy. */
+static void subscribe(const tb_runtime_transport_handlers_t *handlers, bool is_busy) {
+    (void)is_busy;
     static const tb_rpc_handlers_t rpc_handlers = {
         .confirmed = on_confirmed, .message = on_inbound, .closed = on_unsubscribed};
     Pb__SubscribeRequest request = PB__SUBSCRIBE_REQUEST__INIT;
     request.conversations = connection.keeps_chats_apart;
-    request.retries = true;
+    request.retries = request.cancels = true;
     connection.handlers = handlers;
     connection.subscription = tb_controller_call(connection.controller, TB_METHOD("Subscribe"),
                                                  &request.base, &rpc_handlers, NULL);
@@ -146,7 +150,6 @@ const tb_runtime_transport_t *tb_runtime_grpc_transport(const tb_controller_t *c
                                                         bool keeps_chats_apart) {
     static const tb_runtime_transport_t transport = {
         .peer = "the controller",
-        .has_message_ids = true,
         /* Enough retries to outlast a controller's drain, during which every turn is refused. */
         .refusals_max = 600,
         .connect = subscribe,

@@ -97,6 +97,7 @@ static const tb_runtime_transport_t *open_transport(const tb_runtime_flags_t *fl
 
 static void serve(const tb_runtime_transport_t *transport) {
     static const tb_runtime_client_handlers_t handlers = {.message = tb_task_queue_add,
+                                                          .cancel = tb_task_queue_cancel,
                                                           .lost = tb_task_queue_require_reply_to,
                                                           .rejected = on_rejected};
     tb_process_restore_file_limit();

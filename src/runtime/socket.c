@@ -66,6 +66,8 @@ static bool dispatch(const tb_jsonrpc_t *message, tb_pool_t *pool, tb_err_t *err
         const tb_source_t params = tb_jsonrpc_part(message, "params", pool, err);
         return handle_message(&params);
     }
+    if (tb_str_is(message->method, "cancel"))
+        handlers->cancel(TB_STR(""));
     if (message->method.len > 0)
         return true;
     const uint64_t number = tb_json_get_count(message->json, "id");
@@ -93,7 +95,7 @@ static void on_ended(void *unused, tb_frames_end_t how) {
                                        : "the daemon has stalled, or sent too long a frame");
 }
 
-static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handlers) {
+static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handlers, bool is_busy) {
     static const tb_frames_handlers_t frame_handlers = {.frame = on_frame, .ended = on_ended};
     handlers = new_handlers;
     const tb_path_t path = tb_fixed_path(TB_SIDECAR_SOCKET);
@@ -108,6 +110,8 @@ static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handler
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "register");
     tb_json_add_cstring(&out, "role", "runtime");
     tb_json_add_bool(&out, "retries", true);
+    tb_json_add_bool(&out, "cancels", true);
+    tb_json_add_flag(&out, "busy", is_busy);
     tb_jsonrpc_send(frames, &out);
     handlers->up();
 }

@@ -25,6 +25,7 @@ struct tb_runtime_task {
     /* The task has had an answer that was not a replay, so no earlier runtime process got
      * further with this message. */
     bool had_fresh_answer;
+    bool is_cancelled; /* Its next turn only finishes it. */
 };
 
 static void on_failed(tb_pending_turn_t *turn, const tb_turn_error_t *error) {
@@ -102,12 +103,19 @@ static void on_answer(tb_pending_turn_t *turn, const tb_answer_t *answer) {
         tb_round_start(&task->conf->toolbox, task->pool, &answer->msg, refusal, on_results, task);
 }
 
+static void on_cancel_logged(tb_pending_turn_t *turn, const tb_answer_t *answer) {
+    (void)answer;
+    TASK_OF(turn)->ended(TASK_OF(turn)->ctx);
+}
+
 static void on_results(void *ctx, tb_message_t *results, size_t count) {
     tb_runtime_task_t *task = ctx;
     task->round = NULL;
-    const tb_request_t request = {
-        .messages = results, .message_count = count, .finish = is_out_of_rounds(task)};
-    send_turn(task, *task->current_agent, request, on_answer);
+    const tb_request_t request = {.messages = results,
+                                  .message_count = count,
+                                  .finish = task->is_cancelled || is_out_of_rounds(task)};
+    send_turn(task, *task->current_agent, request,
+              task->is_cancelled ? on_cancel_logged : on_answer);
 }
 
 /* The router's turn has stored the message, so the chosen agent's turn sends no messages. */
@@ -155,6 +163,24 @@ void tb_runtime_task_start(tb_runtime_task_t *task, tb_callback_t *ended, void *
         send_turn(task, task->conf->agents.router, request, on_routed);
     else
         send_turn(task, *task->current_agent, request, on_answer);
+}
+
+/* A turn that is under way may not have been logged, so it is sent again as a `finish` turn. Its
+ * request id keeps its messages from being doubled. */
+bool tb_runtime_task_cancel(tb_runtime_task_t *task) {
+    if (!task->ended || task->is_cancelled)
+        return task->is_cancelled;
+    task->is_cancelled = true;
+    if (task->round) {
+        tb_round_stop(task->round);
+        return true;
+    }
+    tb_request_t request = task->turn.request;
+    request.finish = true;
+    tb_runtime_client_forget(&task->turn);
+    task->turn = (tb_pending_turn_t){request, .answered = on_cancel_logged, .failed = on_failed};
+    tb_runtime_client_send(&task->turn);
+    return true;
 }
 
 bool tb_runtime_task_has_id(const tb_runtime_task_t *task, tb_str_t message_id) {

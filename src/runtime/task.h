@@ -22,6 +22,9 @@ tb_runtime_task_t *tb_runtime_task_new(const tb_runtime_task_conf_t *conf,
                                        const tb_delivery_t *delivery);
 /* `ended` is called from the event loop after success or failure, and may free the task. */
 void tb_runtime_task_start(tb_runtime_task_t *task, tb_callback_t *ended, void *ctx);
+/* Ends the task's commands, and has their results logged. `ended` follows as usual. Returns false,
+ * and does nothing, if the task has not been started. */
+bool tb_runtime_task_cancel(tb_runtime_task_t *task);
 bool tb_runtime_task_has_id(const tb_runtime_task_t *task, tb_str_t message_id);
 /* Call this when the task's message is delivered again. See tb_runtime_client_repeat. */
 void tb_runtime_task_repeat_turn(tb_runtime_task_t *task);

@@ -93,6 +93,18 @@ static void on_ended(void *ctx) {
     start_ready_tasks();
 }
 
+void tb_task_queue_cancel(tb_str_t message_id) {
+    TB_LIST_EACH (link, &queue.entries) {
+        entry_t *entry = ENTRY_OF(link);
+        if (message_id.len > 0 && !tb_runtime_task_has_id(entry->task, message_id))
+            continue;
+        tb_log(TB_INFO, "a task has been cancelled");
+        if (!tb_runtime_task_cancel(entry->task))
+            drop_entry(entry);
+    }
+    tb_runtime_client_set_busy(queue.task_count > 0);
+}
+
 void tb_task_queue_require_reply_to(void) {
     TB_LIST_EACH (link, &queue.entries)
         tb_runtime_task_require_reply_to(ENTRY_OF(link)->task);

@@ -25,17 +25,17 @@ typedef struct {
     /* Called instead of `down` if connecting again would not help. */
     void (*rejected)(const char *cause);
     void (*message)(const tb_delivery_t *delivery);
+    void (*cancel)(tb_str_t message_id); /* An empty id stands for every task. */
     void (*answered)(uint64_t number, const tb_answer_t *answer);
     void (*failed)(uint64_t number, const tb_turn_error_t *error, tb_failure_t failure);
 } tb_runtime_transport_handlers_t;
 
 typedef struct {
     const char *peer;      /* What log messages call the other side. */
-    bool has_message_ids;  /* Delivered messages have ids. */
     unsigned refusals_max; /* How often a turn is resent after a temporary refusal. */
     /* Tries once to connect and subscribe, and then calls `up`, `down` or `rejected`. `handlers`
-     * must outlive the connection. */
-    void (*connect)(const tb_runtime_transport_handlers_t *handlers);
+     * must outlive the connection. `is_busy` says that a task from before is still running. */
+    void (*connect)(const tb_runtime_transport_handlers_t *handlers, bool is_busy);
     /* Sends a turn; call this only while connected. Borrows `request` for the call. `number`,
      * which is never 0, identifies the turn to the handlers. */
     void (*turn)(uint64_t number, const tb_request_t *request);

@@ -2,14 +2,17 @@
 
 #include "core/utf8.h"
 #include "process/worker.h"
+#include "sidecar/runtime_peer.h"
 
 #include <stdlib.h>
 
 typedef struct {
+    tb_engine_t *engine;
+    tb_cancel_waiter_t waiter; /* The running task is cancelled first. */
     tb_agent_t agent;
     tb_link_t link;
     uint64_t id;
-    char conversation[TB_CONVERSATION_SIZE];
+    tb_buf_t conversation; /* Ends with a NUL. */
 } reset_t;
 
 static tb_list_t resets = {{&resets.ends, &resets.ends}};
@@ -22,7 +25,9 @@ void tb_command_status(const tb_server_state_t *server_state, uint64_t id) {
 }
 
 static void forget(reset_t *reset) {
+    tb_cancel_waiter_leave(&reset->waiter);
     tb_list_remove(&reset->link);
+    tb_buf_free(&reset->conversation);
     free(reset);
 }
 
@@ -44,17 +49,30 @@ static void on_ended(tb_agent_t *agent, const tb_event_t *event) {
         answer(reset, TB_IPC_REFUSED, event->error.message);
         return;
     }
-    tb_log(TB_INFO, "conversation \"%s\": reset by the operator", reset->conversation);
+    tb_log(TB_INFO, "conversation \"%s\": reset by the operator", reset->conversation.data);
     answer(reset, TB_IPC_DONE, TB_STR(""));
+}
+
+/* If the cancel could not be logged, the reset will fail too, and say why. */
+static void on_task_cancelled(tb_cancel_waiter_t *waiter, bool was_running, const char *failure) {
+    (void)was_running, (void)failure;
+    reset_t *reset = TB_OWNER(waiter, reset_t, waiter);
+    tb_turn_open_reset(tb_engine_turns(reset->engine), tb_buf_str(&reset->conversation),
+                       &reset->agent);
 }
 
 void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {
     reset_t *reset = tb_alloc(sizeof *reset);
-    reset->agent = (tb_agent_t){.refuse = on_refused, .event = on_ended};
-    reset->id = id;
-    tb_str_copy(reset->conversation, sizeof reset->conversation, conversation);
+    *reset = (reset_t){engine, .waiter.done = on_task_cancelled,
+                       .agent = {.refuse = on_refused, .event = on_ended}, .id = id};
+    tb_buf_printf(&reset->conversation, "%.*s", TB_FMT(conversation));
     tb_list_append(&resets, &reset->link);
-    tb_turn_open_reset(tb_engine_turns(engine), conversation, &reset->agent);
+    if (tb_engine_conf(engine)->mode == TB_MODE_SIDECAR &&
+        tb_str_is(conversation, TB_DEFAULT_CONVERSATION))
+        tb_runtime_peer_cancel(engine, &reset->waiter);
+    else
+        tb_inbox_cancel_delivered(tb_engine_inbox(engine), reset->conversation.data,
+                                  &reset->waiter);
 }
 
 void tb_command_cancel(uint64_t id) {
@@ -63,7 +81,7 @@ void tb_command_cancel(uint64_t id) {
         if (reset->id != id)
             continue;
         tb_log(TB_INFO, "conversation \"%s\": nobody waits for its reset any more",
-               reset->conversation);
+               reset->conversation.data);
         tb_turn_hang_up(&reset->agent);
         forget(reset);
         return;

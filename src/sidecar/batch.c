@@ -3,37 +3,102 @@
 #include "sidecar/mcp_link.h"
 #include "turn/tools.h"
 
+#include <stdlib.h>
+
 /* These results and one frame from the runtime must together fit in a request to the engine. */
 #define RESULTS_MAX (48 * TB_MIB)
 
 typedef struct {
-    tb_message_t result; /* For a call that is not remote, only call_id is set. */
-    bool is_remote;
+    tb_message_t result; /* Until it has come, only call_id is set. */
+    enum { LOCAL, RUNNING, UNLOGGED, LOGGING, LOGGED } state;
 } slot_t;
 
 static struct {
+    tb_turns_t *turns;
     tb_pool_t *pool;
     slot_t *slots;
     size_t count, running, size;
+    tb_agent_t logger; /* Of the turn that logs results. */
+    bool is_logging;
     tb_callback_t *done;
 } batch;
 
 void tb_batch_forget(void) {
+    tb_turn_hang_up(&batch.logger);
     tb_pool_free(batch.pool);
     batch.pool = NULL;
     batch.count = batch.size = 0;
+    batch.is_logging = false;
 }
 
 static void fill(slot_t *slot, tb_message_t result) {
     result.role = TB_TOOL;
     result.call_id = slot->result.call_id;
     slot->result = tb_message_copy(batch.pool, &result);
+    slot->state = UNLOGGED;
 }
 
 static void fill_error(slot_t *slot, const char *cause) {
     tb_block_t text = {TB_TEXT, .data = tb_str(cause)};
     fill(slot, (tb_message_t){.blocks = &text, .block_count = 1, .is_error = true});
 }
+
+/* ---- Logging results ---- */
+
+static void go_on(bool may_log);
+
+static void end_logging(bool is_logged) {
+    for (slot_t *slot = batch.slots; slot < batch.slots + batch.count; slot++)
+        if (slot->state == LOGGING)
+            slot->state = is_logged ? LOGGED : UNLOGGED;
+    batch.is_logging = false;
+    go_on(is_logged);
+}
+
+static void on_logger_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
+    (void)agent, (void)status, (void)cause;
+    end_logging(false);
+}
+
+static void on_logger_ended(tb_agent_t *agent, const tb_event_t *event) {
+    (void)agent;
+    end_logging(event->type == TB_EVENT_COMPLETE);
+}
+
+/* Returns false if there are none. */
+static bool log_results(void) {
+    tb_request_t request = {0};
+    for (slot_t *slot = batch.slots; slot < batch.slots + batch.count; slot++) {
+        if (slot->state != UNLOGGED)
+            continue;
+        if (!request.messages)
+            request.messages = tb_alloc(batch.count * sizeof(tb_message_t));
+        request.messages[request.message_count++] = slot->result;
+        slot->state = LOGGING;
+    }
+    if (request.message_count == 0)
+        return false;
+    batch.is_logging = true;
+    batch.logger = (tb_agent_t){.refuse = on_logger_refused, .event = on_logger_ended};
+    tb_turn_open_results(batch.turns, &request, &batch.logger);
+    free(request.messages);
+    return true;
+}
+
+static void go_on(bool may_log) {
+    if (batch.is_logging)
+        return;
+    tb_callback_t *done = batch.running == 0 ? batch.done : NULL;
+    /* During a drain, the turn that is waiting will be refused. */
+    if (may_log && (!done || tb_turns_are_draining(batch.turns)) && log_results())
+        return;
+    if (done) {
+        batch.done = NULL;
+        done(NULL);
+    }
+}
+
+/* ---- Running calls ---- */
 
 static void on_result(void *slot, const tb_message_t *result) {
     if (batch.size + tb_message_size(result) <= RESULTS_MAX) {
@@ -42,35 +107,46 @@ static void on_result(void *slot, const tb_message_t *result) {
     } else {
         fill_error(slot, "The tool ran, but the results of this round are too large together.");
     }
-    tb_callback_t *done = batch.done;
-    if (--batch.running > 0 || !done)
-        return;
-    batch.done = NULL;
-    done(NULL);
+    batch.running--;
+    go_on(true);
+    tb_turns_release_drain(batch.turns);
 }
 
-void tb_batch_start(const tb_message_t *answer, const tb_record_t *tools, tb_ms_t limit,
-                    const char *refusal) {
+void tb_batch_start(tb_turns_t *turns, const tb_message_t *answer, const tb_record_t *tools,
+                    tb_ms_t limit, const char *refusal) {
     tb_batch_forget();
+    batch.turns = turns;
     batch.pool = tb_pool_new();
     batch.slots = TB_NEW(batch.pool, slot_t, batch.count = answer->call_count);
     for (size_t i = 0; i < batch.count; i++) {
         slot_t *slot = &batch.slots[i];
         slot->result.call_id = tb_pool_copy(batch.pool, answer->calls[i].id);
-        slot->is_remote = !tb_tools_has_agent_tool(tools, answer->calls[i].name);
-        if (slot->is_remote && refusal) {
+        if (tb_tools_has_agent_tool(tools, answer->calls[i].name))
+            continue;
+        if (refusal) {
             fill_error(slot, refusal);
-        } else if (slot->is_remote) {
+        } else {
+            slot->state = RUNNING;
             batch.running++;
+            tb_turns_hold_drain(turns);
             tb_mcp_link_call(&answer->calls[i], limit, on_result, slot);
         }
     }
 }
 
 bool tb_batch_await(tb_callback_t *done) {
-    batch.done = batch.running > 0 ? done : NULL;
-    return batch.running > 0;
+    const bool is_busy = batch.running > 0 || batch.is_logging;
+    batch.done = is_busy ? done : NULL;
+    return is_busy;
 }
+
+void tb_batch_stop_awaiting(void) {
+    batch.done = NULL;
+    if (batch.count > 0)
+        go_on(true);
+}
+
+/* ---- The next turn ---- */
 
 /* Returns the runtime's first unused result for the slot's call, and marks it in `taken`. */
 static const tb_message_t *take_runtime_result(const tb_request_t *request, const slot_t *slot,
@@ -92,8 +168,10 @@ void tb_batch_merge(tb_pool_t *pool, tb_request_t *request) {
     bool *taken = TB_NEW(pool, bool, request->message_count);
     size_t count = 0;
     for (const slot_t *slot = batch.slots; slot < batch.slots + batch.count; slot++) {
-        const tb_message_t *result =
-            slot->is_remote ? &slot->result : take_runtime_result(request, slot, taken);
+        const tb_message_t *result = slot->state == LOCAL
+                                         ? take_runtime_result(request, slot, taken)
+                                     : slot->state == UNLOGGED ? &slot->result
+                                                               : NULL;
         if (result)
             messages[count++] = *result;
     }

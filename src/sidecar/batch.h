@@ -1,19 +1,23 @@
-/* A batch holds the tool calls of the model's latest answer, if some of them are remote. The
- * remote results wait here for the next turn, even if another runtime sends that turn. They are
- * then merged with the runtime's results, in the order of the calls. */
+/* A batch holds the tool calls of the model's latest answer, if some of them are remote.
+ *
+ * A remote call cannot be repeated, so its result is logged as soon as it comes, in a turn of its
+ * own. Only if the next turn is waiting for that very result does it go with that turn. A result
+ * that could not be logged stays here, and goes with the next turn, even if another runtime sends
+ * that. */
 #pragma once
 
 #include "core/loop.h"
-#include "history/record.h"
-#include "history/turn.h"
+#include "turn/turn.h"
 
 /* Starts each call whose tool is not one of the runtime's own in `tools`. If `refusal` is not
  * NULL, nothing runs and each such call gets that text as its error. No earlier batch may be
  * running. */
-void tb_batch_start(const tb_message_t *answer, const tb_record_t *tools, tb_ms_t limit,
-                    const char *refusal);
-/* Returns true if calls are still running. In that case `done`, unless NULL, is called when all
- * have ended. Replaces the callback of an earlier call. */
+void tb_batch_start(tb_turns_t *turns, const tb_message_t *answer, const tb_record_t *tools,
+                    tb_ms_t limit, const char *refusal);
+/* Returns true if calls are still running, or results are being logged. In that case `done` is
+ * called when that is over. Replaces the callback of an earlier call. */
 bool tb_batch_await(tb_callback_t *done);
+void tb_batch_stop_awaiting(void); /* No turn is waiting any longer. */
+/* Adds the results that are not in the log yet, in the order of the calls. */
 void tb_batch_merge(tb_pool_t *pool, tb_request_t *request);
 void tb_batch_forget(void); /* Call this once the results are in the log. */

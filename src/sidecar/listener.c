@@ -2,6 +2,7 @@
 
 #include "net/acceptor.h"
 #include "sidecar/batch.h"
+#include "sidecar/controls.h"
 #include "sidecar/runtime_peer.h"
 #include "sidecar/sender.h"
 
@@ -44,26 +45,52 @@ void tb_peer_output(tb_peer_t *peer, const tb_event_t *event) {
     tb_jsonrpc_send(peer->frames, &out);
 }
 
+void tb_peer_error(tb_peer_t *peer, tb_str_t cause, int32_t code) {
+    tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "error");
+    tb_json_add_string(&out, "message", cause);
+    if (code)
+        tb_json_add_int(&out, "code", code);
+    tb_jsonrpc_send(peer ? peer->frames : NULL, &out);
+}
+
+typedef struct {
+    const char *name;
+    /* Gives a peer its role. NULL for a method that cannot come first. */
+    void (*begin)(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params);
+    bool needs_params;
+} method_t;
+
+static const method_t *find_method(tb_str_t name) {
+    static const method_t methods[] = {
+        {"register", tb_runtime_peer_register, true},
+        {"turn", NULL, true},
+        {"send", tb_sender_begin, true},
+        {"cancel", tb_controls_cancel, false},
+        {"watch", tb_controls_watch, false},
+    };
+    for (size_t i = 0; i < TB_COUNT(methods); i++)
+        if (tb_str_is(name, methods[i].name))
+            return &methods[i];
+    return NULL;
+}
+
 static void route(tb_peer_t *peer, const tb_jsonrpc_t *message) {
     tb_err_t err;
     const tb_source_t params = tb_jsonrpc_part(message, "params", NULL, &err);
-    const bool is_register = tb_str_is(message->method, "register");
-    const bool is_send = tb_str_is(message->method, "send");
+    const method_t *method = find_method(message->method);
     if (message->method.len == 0)
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST,
                           "the request has no method");
-    else if (!is_register && !is_send && !tb_str_is(message->method, "turn"))
+    else if (!method)
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_NO_METHOD,
-                          "unknown method; call register, turn or send");
-    else if (!params.json)
+                          "unknown method; call register, turn, send, cancel or watch");
+    else if (!params.json && method->needs_params)
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST,
                           "the request has no params; send them as an object");
     else if (peer->role)
         peer->role->request(peer, message, &params);
-    else if (is_register)
-        tb_runtime_peer_register(peer, message, &params);
-    else if (is_send)
-        tb_sender_begin(peer, message, &params);
+    else if (method->begin)
+        method->begin(peer, message, &params);
     else
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST, "register first");
 }

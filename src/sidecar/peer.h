@@ -1,5 +1,5 @@
-/* A connection to the daemon's socket. The first valid request gives the peer its role: runtime
- * or sender. */
+/* A connection to the daemon's socket. The first valid request gives the peer its role: runtime,
+ * sender, or one of those in controls.h. */
 #pragma once
 
 #include "engine/engine.h"
@@ -27,3 +27,5 @@ void tb_peer_close(tb_peer_t *peer);
 /* Sends a streaming event (text or part of a tool call) as an `output` notification. Accepts
  * NULL. */
 void tb_peer_output(tb_peer_t *peer, const tb_event_t *event);
+/* Sends an `error` notification, without a code if that is 0. Accepts NULL. */
+void tb_peer_error(tb_peer_t *peer, tb_str_t cause, int32_t code);

@@ -51,7 +51,7 @@ tb_str_t tb_progress_for_sender(tb_pool_t *pool, const tb_progress_t *progress,
                               "once the log works, ask the agent to continue",
                               TB_FMT(cause), describe_calls(pool, progress),
                               describe_loss(progress));
-    if (progress->tool_calls == 0)
+    if (progress->tool_calls == 0 || error->code == TB_CANCELLED_CODE)
         return cause;
     return tb_pool_printf(pool,
                           "%.*s (your message was stored%s; do not repeat it, but ask the agent to "

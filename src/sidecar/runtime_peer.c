@@ -17,9 +17,12 @@ typedef struct {
     tb_link_t link;
     tb_peer_t *peer;
     bool retries;
+    bool knows_cancel, is_busy; /* As it said when it registered. */
 } runtime_t;
 
 static tb_list_t runtimes = {{&runtimes.ends, &runtimes.ends}};
+/* The latest cancel came while no runtime was connected, as just after a restart. */
+static bool has_missed_cancel;
 
 static struct {
     tb_peer_t *peer; /* The runtime that is served, or NULL. */
@@ -68,13 +71,13 @@ static bool is_remote(tb_str_t name) {
 
 static void end_request(void) {
     tb_mcp_link_refresh(NULL);
-    tb_batch_await(NULL);
     tb_timer_clear(served.next_round);
     tb_record_replace(&served.tools, NULL);
     tb_pool_free(served.pool);
     served.pool = NULL;
     served.subscriber.is_busy = false;
     tb_frames_pause(served.peer->frames, false);
+    tb_batch_stop_awaiting();
 }
 
 /* ---- Rounds ---- */
@@ -149,11 +152,11 @@ static void handle_answer(const tb_answer_t *answer) {
     if (answer->stop == TB_TOOL_USE && !served.is_replay)
         count_calls(&served.delivered_progress, remote_count + own_count);
     if (starts_batch)
-        tb_batch_start(msg, served.tools, conf()->sidecar.mcp_timeout,
-                       must_stop ? "Not run: the limit on rounds of tool calls was reached."
-                                 : NULL);
+        tb_batch_start(
+            tb_engine_turns(served.peer->engine), msg, served.tools, conf()->sidecar.mcp_timeout,
+            must_stop ? "Not run: the limit on rounds of tool calls was reached." : NULL);
     if (calls_remote && own_count == 0)
-        start_next_round(must_stop);
+        start_next_round(must_stop || served.request.finish);
     else
         reply(answer, own, own_count);
 }
@@ -167,8 +170,8 @@ static tb_str_t conceal_remote_tools(tb_pool_t *pool, tb_str_t text) {
         const tb_tool_t *tool = &served.tools->tools.items[i];
         if (!tool->is_remote)
             continue;
-        const tb_str_t as_sent = tb_tool_name_legalize(served.pool, tool->name, strictest);
-        text = tb_conceal(served.pool, text, as_sent, "[tool]");
+        const tb_str_t as_sent = tb_tool_name_legalize(pool, tool->name, strictest);
+        text = tb_conceal(pool, text, as_sent, "[tool]");
         text = tb_conceal(pool, text, tool->name, "[tool]");
     }
     return text;
@@ -186,6 +189,10 @@ tb_str_t tb_runtime_peer_error_for_sender(tb_pool_t *pool, const tb_inbox_messag
         return error->message;
     const tb_turn_error_t shown = without_tool_names(pool, error);
     return tb_progress_for_sender(pool, &served.delivered_progress, &shown);
+}
+
+tb_str_t tb_runtime_peer_error_for_watcher(tb_pool_t *pool, const tb_turn_error_t *error) {
+    return conceal_remote_tools(pool, error->message);
 }
 
 /* False for a turn whose message was delivered before the daemon restarted. */
@@ -259,6 +266,39 @@ static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     tb_jsonrpc_send(served.peer->frames, &out);
 }
 
+/* ---- Cancelling ---- */
+
+/* A request that has a turn open is ended by the engine. */
+static void fail_request_between_turns(void) {
+    const tb_turn_error_t error =
+        tb_own_error(TB_CANCELLED_CODE, TB_ERROR_OTHER, TB_CANCELLED_TEXT);
+    if (served.pool && !served.agent.turn && !served.request.finish)
+        handle_error(&error);
+}
+
+/* For a chat's message. The runtime knows no ids, so it is told only of the one that it has. */
+static void on_message_cancelled(tb_subscriber_t *subscriber, const tb_id_t *message_id) {
+    (void)subscriber;
+    if (strcmp(message_id->hex, served.delivered_id.hex) != 0)
+        return;
+    tb_jsonrpc_notify(served.peer->frames, "cancel");
+    tb_mcp_link_cancel_calls();
+    fail_request_between_turns();
+}
+
+void tb_runtime_peer_cancel(tb_engine_t *engine, tb_cancel_waiter_t *waiter) {
+    tb_inbox_t *inbox = tb_engine_inbox(engine);
+    has_missed_cancel = !served.peer;
+    /* Even an idle daemon tells a runtime that knows the word, which may be at work on a task that
+     * the inbox has given up. */
+    if (served.peer && (((runtime_t *)served.peer->state)->knows_cancel || served.pool ||
+                        tb_inbox_waits_for(inbox, &served.subscriber)))
+        tb_jsonrpc_notify(served.peer->frames, "cancel");
+    tb_mcp_link_cancel_calls();
+    tb_inbox_cancel_all(inbox, TB_DEFAULT_CONVERSATION, waiter);
+    fail_request_between_turns();
+}
+
 /* ---- The runtime ---- */
 
 /* Drops the request's messages if they repeat a failed request whose earlier rounds are stored.
@@ -315,11 +355,19 @@ static void serve(tb_peer_t *peer) {
     served.peer = peer;
     served.agent = (tb_agent_t){.refuse = on_refused, .began = on_began, .event = on_event};
     served.subscriber.deliver = deliver;
+    served.subscriber.cancel = on_message_cancelled;
     served.subscriber.retries = ((const runtime_t *)peer->state)->retries;
     served.next_round = tb_timer_new(run_round, NULL);
     tb_frames_pause(peer->frames, false);
     tb_inbox_subscribe(tb_engine_inbox(peer->engine), &served.subscriber);
     tb_log(TB_INFO, "a runtime has connected");
+    const bool is_busy = ((runtime_t *)peer->state)->is_busy;
+    if (is_busy)
+        tb_inbox_reserve(tb_engine_inbox(peer->engine), &served.subscriber,
+                         TB_DEFAULT_CONVERSATION);
+    if (is_busy && has_missed_cancel)
+        tb_runtime_peer_cancel(peer->engine, NULL);
+    has_missed_cancel = false;
 }
 
 static void on_left(tb_peer_t *peer) {
@@ -353,6 +401,8 @@ void tb_runtime_peer_register(tb_peer_t *peer, const tb_jsonrpc_t *message,
     }
     runtime_t *runtime = tb_alloc(sizeof *runtime);
     runtime->peer = peer;
+    runtime->knows_cancel = tb_json_get_bool(params->json, "cancels");
+    runtime->is_busy = tb_json_get_bool(params->json, "busy");
     runtime->retries = tb_json_get_bool(params->json, "retries");
     peer->role = &role;
     peer->state = runtime;

@@ -12,3 +12,6 @@ bool tb_runtime_peer_is_connected(void);
  * from `pool`. */
 tb_str_t tb_runtime_peer_error_for_sender(tb_pool_t *pool, const tb_inbox_message_t *message,
                                           const tb_turn_error_t *error);
+tb_str_t tb_runtime_peer_error_for_watcher(tb_pool_t *pool, const tb_turn_error_t *error);
+/* Cancels whatever the agent is doing, and tells the runtime. `waiter` may be NULL. */
+void tb_runtime_peer_cancel(tb_engine_t *engine, tb_cancel_waiter_t *waiter);

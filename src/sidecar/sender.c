@@ -7,6 +7,7 @@
 /* How long a message keeps its place in the inbox while its files arrive. After that it loses
  * the place, so that it does not block other messages. */
 #define PLACE_TIMEOUT (2 * TB_SECOND)
+#define TASK_ID_MAX 64
 
 /* One `send` request. The request outlives its connection, so a sender may disconnect without
  * waiting for the answer. */
@@ -20,6 +21,7 @@ typedef struct {
      * bytes yet. */
     size_t next_file;
     tb_timer_t *place_timer;
+    tb_str_t task_id; /* By which the sender can cancel it, or empty. */
     bool was_queued;
     bool has_text;    /* The answer that is streaming has had text. */
     tb_err_t failure; /* An error to report after the remaining files have been read. */
@@ -44,21 +46,13 @@ static void release(send_t *send) {
     tb_pool_free(send->pool);
 }
 
-static void send_error(const send_t *send, tb_str_t cause, int32_t code) {
-    tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "error");
-    tb_json_add_string(&out, "message", cause);
-    if (code)
-        tb_json_add_int(&out, "code", code);
-    tb_jsonrpc_send(frames_of(send), &out);
-}
-
 static void fail(send_t *send, const char *cause) {
     tb_inbox_withdraw(&send->message);
     if (send->message.is_incomplete) {
         tb_err_set(&send->failure, "%s", cause);
         return;
     }
-    send_error(send, tb_str(cause), 0);
+    tb_peer_error(send->peer, tb_str(cause), 0);
     release(send);
 }
 
@@ -68,6 +62,15 @@ void tb_senders_fail(bool all, const char *cause) {
         if (all || !tb_inbox_message_is_delivered(&send->message))
             fail(send, cause);
     }
+}
+
+tb_inbox_message_t *tb_senders_find(tb_str_t task_id) {
+    TB_LIST_EACH (link, &sends) {
+        send_t *send = TB_OWNER(link, send_t, link);
+        if (tb_str_eq(send->task_id, task_id) && tb_inbox_message_is_posted(&send->message))
+            return &send->message;
+    }
+    return NULL;
 }
 
 /* ---- Callbacks from the inbox ---- */
@@ -96,7 +99,7 @@ static void send_end(const send_t *send) {
     if (shortfall == TB_SHORTFALL_NONE) {
         tb_jsonrpc_notify(frames_of(send), "end_turn");
     } else if (shortfall == TB_SHORTFALL_CUT_BEFORE_TEXT || !send->message.has_had_text) {
-        send_error(send, cause, 0);
+        tb_peer_error(send->peer, cause, 0);
     } else {
         tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "end_turn");
         tb_json_add_string(&out, "warning", cause);
@@ -107,11 +110,16 @@ static void send_end(const send_t *send) {
 static void on_ended(tb_inbox_message_t *message, tb_task_end_t end, const tb_turn_error_t *error) {
     send_t *send = SEND_OF(message);
     tb_inbox_withdraw(message);
+    if (message->is_incomplete) {
+        /* Only a cancel ends a message whose files are still to come. */
+        fail(send, TB_CANCELLED_TEXT);
+        return;
+    }
     if (end == TB_TASK_DONE)
         send_end(send);
     else
-        send_error(send, tb_runtime_peer_error_for_sender(send->pool, message, error),
-                   end == TB_TASK_FAILED ? error->code : 0);
+        tb_peer_error(send->peer, tb_runtime_peer_error_for_sender(send->pool, message, error),
+                      end == TB_TASK_ABANDONED ? 0 : error->code);
     release(send);
 }
 
@@ -140,6 +148,12 @@ static void on_place_expired(void *ctx) {
 static int32_t check(send_t *send, const tb_source_t *params) {
     if (!tb_send_content_read(send->pool, params, &send->message))
         return TB_JSONRPC_BAD_PARAMS;
+    const tb_str_t task_id = tb_json_get_string(params->json, "task_id");
+    if (task_id.len > TASK_ID_MAX) {
+        tb_err_set(params->err, "task_id is longer than the limit of %d bytes", TASK_ID_MAX);
+        return TB_JSONRPC_BAD_PARAMS;
+    }
+    send->task_id = tb_pool_copy(send->pool, task_id);
     const char *unavailable_reason = tb_engine_is_draining(send->engine) ? TB_STOPPING_TEXT
                                      : !tb_runtime_peer_is_connected()   ? "runtime not connected"
                                                                          : NULL;
@@ -195,7 +209,7 @@ static bool on_raw(tb_peer_t *peer, tb_str_t frame) {
         tb_err_set(&err,
                    "content[%zu]: the file's frame has %zu bytes, but its size was given as %zu",
                    at, frame.len, block->data.len);
-        send_error(send, tb_str(err.text), TB_JSONRPC_BAD_PARAMS);
+        tb_peer_error(send->peer, tb_str(err.text), TB_JSONRPC_BAD_PARAMS);
         tb_peer_close(peer);
         return true;
     }

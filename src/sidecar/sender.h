@@ -8,3 +8,5 @@
 void tb_sender_begin(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params);
 /* Fails the undelivered messages with `cause`. With `all`, also fails the delivered message. */
 void tb_senders_fail(bool all, const char *cause);
+/* The message in the inbox whose sender gave it this id, or NULL. */
+tb_inbox_message_t *tb_senders_find(tb_str_t task_id);

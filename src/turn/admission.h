@@ -18,6 +18,7 @@ typedef struct {
     tb_str_t model;        /* Empty if the turn names none. */
     size_t bytes;          /* What it would add to the memory account. */
     bool is_from_operator; /* No limit applies, so that agents cannot shut the operator out. */
+    bool completes_earlier_work; /* No limit applies, and it is accepted during a drain. */
 } tb_applicant_t;
 
 /* Fills `err` unless the turn is accepted. */

@@ -58,6 +58,7 @@ const tb_conf_t *tb_turn_conf(const tb_turn_t *turn);
 tb_conversation_t *tb_turn_conversation(const tb_turn_t *turn);
 tb_agent_t *tb_turn_agent(const tb_turn_t *turn); /* NULL once it has hung up. */
 bool tb_turn_has_ending(const tb_turn_t *turn);
+bool tb_turn_is_cancelled(const tb_turn_t *turn);         /* By tb_turn_cancel. */
 void tb_turn_count_memory(tb_turn_t *turn, size_t bytes); /* In place of the spec's `bytes`. */
 
 /* Takes over the records. `start` is the turn's first record, which the content must keep. */
@@ -66,6 +67,8 @@ void tb_turn_log_opening(tb_turn_t *turn, const tb_record_t *start, tb_records_t
 void tb_turn_run(tb_turn_t *turn);
 /* Logs the kind's progress, if it has any, as soon as the turn's earlier append has ended. */
 void tb_turn_log_progress(tb_turn_t *turn);
+/* In place of tb_turn_run: logs `ending`, and takes it over. */
+void tb_turn_end_with(tb_turn_t *turn, const tb_record_t *ending);
 /* Stops a running turn with an error of our own. */
 void tb_turn_fail(tb_turn_t *turn, int32_t code, const char *cause);
 

@@ -75,6 +75,17 @@ static void add_prompt_changes(const tb_history_t *history, const tb_valid_reque
     tb_record_free(tools);
 }
 
+static void add_turn(const tb_history_t *history, const tb_valid_request_t *request,
+                     tb_records_t *records) {
+    request->start->start.messages = request->messages.count;
+    add_numbered(records, request->start, tb_history_last_turn(history) + 1);
+}
+
+static void add_messages(const tb_valid_request_t *request, tb_records_t *records) {
+    for (size_t i = 0; i < request->messages.count; i++)
+        add_numbered(records, request->messages.items[i], request->start->turn);
+}
+
 static void add_request(const tb_history_t *history, tb_valid_request_t *request,
                         tb_records_t *records) {
     tb_record_t *start = request->start;
@@ -82,17 +93,29 @@ static void add_request(const tb_history_t *history, tb_valid_request_t *request
     const bool may_be_retry = !request->has_new_message || start->start.request_id.len > 0;
     const bool is_retry =
         may_be_retry && tb_history_has_messages(history, start, &request->messages);
-    start->start.messages = is_retry ? 0 : request->messages.count;
-    add_numbered(records, start, tb_history_last_turn(history) + 1);
+    add_turn(history, request, records);
     add_prompt_changes(history, request, records);
-    for (size_t i = 0; i < start->start.messages; i++)
-        add_numbered(records, request->messages.items[i], start->turn);
+    if (is_retry)
+        start->start.messages = 0;
+    else
+        add_messages(request, records);
 }
 
 tb_status_t tb_opening_plan(const tb_conf_t *conf, const tb_history_t *history,
                             tb_valid_request_t *request, tb_records_t *records, tb_err_t *err) {
-    if (request->is_reset)
+    if (request->purpose == TB_FOR_RESET)
         return plan_reset(history, request, records, err);
+    if (request->purpose != TB_FOR_AGENT) {
+        request->start->start.is_partial = request->purpose == TB_FOR_RESULTS;
+        add_turn(history, request, records);
+        add_messages(request, records);
+        return TB_STATUS_ACCEPTED;
+    }
+    if (!request->start->start.finish &&
+        tb_history_continues_cancelled_task(history, &request->messages)) {
+        tb_err_set(err, TB_CANCELLED_TASK_ADVICE);
+        return TB_STATUS_UNKNOWN;
+    }
     tb_status_t status = check_unanswered(conf, history, request, err);
     if (status == TB_STATUS_ACCEPTED && !request->start->start.finish)
         status = set_model(conf, history, request, err);

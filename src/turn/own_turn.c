@@ -1,6 +1,7 @@
 /* Our own kind of turn, from gRPC or the socket. The agent sends only its new messages, and the
  * conversation supplies the history. */
 #include "history/notice.h"
+#include "turn/ending.h"
 #include "turn/failure_log.h"
 #include "turn/kind.h"
 #include "turn/opening.h"
@@ -14,6 +15,7 @@ typedef struct {
     void *observer_tag;
     tb_records_t omissions; /* The records by which this turn leaves something out. */
     bool has_waited;        /* See tb_turn_error_t. */
+    bool was_running;       /* See tb_turn_open_cancel. */
     bool is_too_long;       /* As the Job said, whatever kind the error has been given since. */
 } own_turn_t;
 
@@ -48,7 +50,11 @@ static void send_ending(const own_turn_t *own, const tb_record_t *ending, bool i
     tb_record_hold(ending);
     tb_event_t event = {TB_EVENT_COMPLETE,
                         .answer = {.msg.role = TB_ASSISTANT, .stop = TB_END_TURN}};
-    if (ending && ending->type == TB_RECORD_MESSAGE) {
+    if (tb_turn_is_cancelled(own->turn) || (ending && ending->type == TB_RECORD_CANCELLED)) {
+        event =
+            (tb_event_t){TB_EVENT_ERROR, .error = tb_own_error(TB_CANCELLED_CODE, TB_ERROR_OTHER,
+                                                               TB_CANCELLED_TEXT)};
+    } else if (ending && ending->type == TB_RECORD_MESSAGE) {
         event.answer = ending->message;
         event.answer.is_replay = is_replay;
         event.answer.msg.provider_state = TB_STR("");
@@ -88,6 +94,14 @@ static void begin(void *content) {
         replay(own, outcome->answer);
         return;
     }
+    if (own->request.purpose == TB_FOR_CANCEL) {
+        tb_records_free(&own->request.messages);
+        tb_history_plan_cancel(history_of(own), &own->request.messages);
+        if (own->request.messages.count == 0 && !own->was_running) {
+            send_ending(own, NULL, false);
+            return;
+        }
+    }
     own->has_waited = tb_conversation_has_waited(tb_turn_conversation(own->turn),
                                                  tb_host_now(tb_turn_host(own->turn)));
     tb_records_t records = {0};
@@ -111,6 +125,12 @@ static const tb_record_t *plan_request(const own_turn_t *own) {
 static void on_opened(void *content) {
     own_turn_t *own = content;
     send_began(own, false);
+    if (own->request.purpose == TB_FOR_CANCEL) {
+        tb_record_t *ending = tb_ending_cancelled(own->request.start->turn);
+        ending->ending.ends_task = true;
+        tb_turn_end_with(own->turn, ending);
+        return;
+    }
     if (own->request.start->start.finish) {
         send_ending(own, NULL, false);
         return;
@@ -215,22 +235,24 @@ static tb_status_t admit(tb_turns_t *turns, own_turn_t *own, tb_err_t *err) {
         .turns_ahead = tb_turns_in_conversation(turns, request->conversation),
         .model = request->start->start.model,
         .bytes = request->size,
-        .is_from_operator = request->is_reset,
+        .is_from_operator = request->purpose == TB_FOR_RESET,
+        .completes_earlier_work =
+            request->purpose == TB_FOR_CANCEL || request->purpose == TB_FOR_RESULTS,
     };
     const tb_status_t status = tb_turns_admit(turns, &applicant, err);
     if (status != TB_STATUS_ACCEPTED)
         return status;
     void *ctx;
     own->observer = tb_turns_observer(turns, &ctx);
-    own->observer_tag = own->observer->opening(ctx, request, err);
-    return own->observer_tag ? TB_STATUS_ACCEPTED : TB_STATUS_UNAVAILABLE;
+    return own->observer->opening(ctx, request, &own->turn, &own->observer_tag, err);
 }
 
-static tb_status_t try_open(tb_turns_t *turns, const tb_request_t *request, bool is_reset,
+/* Takes over `own`, in which only the purpose and what goes with it are set. */
+static tb_status_t try_open(tb_turns_t *turns, own_turn_t *own, const tb_request_t *request,
                             tb_agent_t *agent, tb_err_t *err) {
-    own_turn_t *own = tb_alloc(sizeof *own);
+    const tb_turn_purpose_t purpose = own->request.purpose;
     tb_status_t status = tb_validate_request(request, &own->request, err);
-    own->request.is_reset = is_reset;
+    own->request.purpose = purpose;
     if (status == TB_STATUS_ACCEPTED)
         status = admit(turns, own, err);
     if (status != TB_STATUS_ACCEPTED) {
@@ -250,23 +272,46 @@ static tb_status_t try_open(tb_turns_t *turns, const tb_request_t *request, bool
     return status;
 }
 
+static own_turn_t *new_content(tb_turn_purpose_t purpose) {
+    own_turn_t *own = tb_alloc(sizeof *own);
+    own->request.purpose = purpose;
+    return own;
+}
+
 void tb_turn_open(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *agent) {
     void *ctx;
     const tb_turn_observer_t *observer = tb_turns_observer(turns, &ctx);
     tb_request_t completed = *request;
     observer->arriving(ctx, &completed);
     tb_err_t err;
-    const tb_status_t status = try_open(turns, &completed, false, agent, &err);
+    const tb_status_t status = try_open(turns, new_content(TB_FOR_AGENT), &completed, agent, &err);
     if (status == TB_STATUS_ACCEPTED)
         return;
     observer->rejected(ctx, request, status, err.text);
     agent->refuse(agent, status, err.text);
 }
 
-void tb_turn_open_reset(tb_turns_t *turns, tb_str_t conversation, tb_agent_t *agent) {
-    const tb_request_t request = {.conversation = conversation, .finish = true};
+static void open_without_model(tb_turns_t *turns, own_turn_t *own, tb_request_t request,
+                               tb_agent_t *agent) {
+    request.finish = true;
     tb_err_t err;
-    const tb_status_t status = try_open(turns, &request, true, agent, &err);
+    const tb_status_t status = try_open(turns, own, &request, agent, &err);
     if (status != TB_STATUS_ACCEPTED)
         agent->refuse(agent, status, err.text);
+}
+
+void tb_turn_open_reset(tb_turns_t *turns, tb_str_t conversation, tb_agent_t *agent) {
+    open_without_model(turns, new_content(TB_FOR_RESET),
+                       (tb_request_t){.conversation = conversation}, agent);
+}
+
+void tb_turn_open_results(tb_turns_t *turns, const tb_request_t *results, tb_agent_t *agent) {
+    open_without_model(turns, new_content(TB_FOR_RESULTS), *results, agent);
+}
+
+void tb_turn_open_cancel(tb_turns_t *turns, tb_str_t conversation, bool was_running,
+                         tb_agent_t *agent) {
+    own_turn_t *own = new_content(TB_FOR_CANCEL);
+    own->was_running = was_running;
+    open_without_model(turns, own, (tb_request_t){.conversation = conversation}, agent);
 }

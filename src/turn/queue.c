@@ -157,7 +157,7 @@ void tb_queue_join(tb_queues_t *queues, tb_queue_place_t *place) {
     place->queue = need_queue(queues, place->conversation_name);
     place->queue->length++;
     tb_log(TB_DEBUG, "conversation \"%s\": queued a turn", place->conversation_name);
-    start_waiting(place, place->request && place->request->is_reset);
+    start_waiting(place, place->request && place->request->purpose == TB_FOR_RESET);
 }
 
 void tb_queue_leave(tb_queue_place_t *place) {

@@ -11,3 +11,7 @@ typedef enum {
     TB_STATUS_DENIED,
 } tb_status_t;
 #define TB_STATUS_COUNT (TB_STATUS_DENIED + 1)
+
+/* The cause of TB_STATUS_UNKNOWN for a turn that goes on with a cancelled task. */
+#define TB_CANCELLED_TASK_ADVICE                                                                   \
+    "the task was cancelled; stop working on it, and take the next message"

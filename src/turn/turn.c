@@ -19,6 +19,8 @@ struct tb_turns {
         tb_ms_t deadline;
         void (*emptied)(void *ctx); /* NULL until the drain begins. */
         void *ctx;
+        size_t holds;
+        bool is_over;
     } drain;
 };
 
@@ -42,7 +44,7 @@ struct tb_turn {
     const tb_record_t *start; /* NULL while it is QUEUED. */
     tb_ms_t arrived;
     tb_ms_t deadline; /* TB_NEVER unless it is RUNNING. */
-    bool is_opening_stored, was_put_back, has_streamed;
+    bool is_opening_stored, was_put_back, has_streamed, is_cancelled;
     /* It has an append under way, or waits for its conversation to be loaded again. */
     bool waits_for_log;
     tb_attempt_t *attempt;
@@ -72,6 +74,10 @@ bool tb_turn_has_ending(const tb_turn_t *turn) {
     return turn->ending != NULL;
 }
 
+bool tb_turn_is_cancelled(const tb_turn_t *turn) {
+    return turn->is_cancelled;
+}
+
 void tb_turn_count_memory(tb_turn_t *turn, size_t bytes) {
     tb_memory_set(&turn->memory, bytes);
 }
@@ -86,9 +92,13 @@ static tb_ms_t age_of(const tb_turn_t *turn) {
 
 /* ---- The last word to the agent ---- */
 
-static void check_emptied(const tb_turns_t *turns) {
-    if (turns->drain.emptied && tb_admission_open_turns(turns->admission) == 0)
-        turns->drain.emptied(turns->drain.ctx);
+static void check_emptied(tb_turns_t *turns) {
+    if (!turns->drain.emptied || turns->drain.is_over ||
+        tb_admission_open_turns(turns->admission) > 0 ||
+        (turns->drain.holds > 0 && tb_host_now(turns->deps.host) < turns->drain.deadline))
+        return;
+    turns->drain.is_over = true;
+    turns->drain.emptied(turns->drain.ctx);
 }
 
 /* Frees the turn. Returns its agent, or NULL if that has hung up. */
@@ -213,6 +223,22 @@ bool tb_turn_hang_up(tb_agent_t *agent) {
         interrupt(turn, tb_ending_cancelled(turn->start->turn));
     tb_dispatcher_run(turn->turns->deps.dispatcher);
     return true;
+}
+
+void tb_turn_cancel(tb_turn_t *turn) {
+    tb_dispatcher_t *dispatcher = turn->turns->deps.dispatcher;
+    turn->is_cancelled = true;
+    if (turn->state == QUEUED)
+        tb_turn_refuse(turn, TB_STATUS_UNKNOWN, TB_CANCELLED_TASK_ADVICE);
+    else if (!turn->ending)
+        interrupt(turn, tb_ending_cancelled(turn->start->turn));
+    tb_dispatcher_run(dispatcher);
+}
+
+void tb_turn_end_with(tb_turn_t *turn, const tb_record_t *ending) {
+    tb_record_free(turn->ending);
+    turn->state = RUNNING;
+    end(turn, ending);
 }
 
 /* ---- Running ---- */
@@ -362,6 +388,8 @@ static void on_load_failed(tb_queue_place_t *place, tb_status_t status, const ch
 
 tb_status_t tb_turns_admit(const tb_turns_t *turns, const tb_applicant_t *applicant,
                            tb_err_t *err) {
+    if (applicant->completes_earlier_work && !turns->drain.is_over)
+        return TB_STATUS_ACCEPTED;
     return tb_admission_check(turns->admission, applicant, err);
 }
 
@@ -423,6 +451,7 @@ void tb_turns_tick(tb_turns_t *turns) {
         else
             tb_host_wake_by(host, turn->deadline);
     }
+    check_emptied(turns);
 }
 
 void tb_turns_drain(tb_turns_t *turns, tb_ms_t deadline, void (*emptied)(void *ctx), void *ctx) {
@@ -431,6 +460,15 @@ void tb_turns_drain(tb_turns_t *turns, tb_ms_t deadline, void (*emptied)(void *c
     turns->drain.emptied = emptied;
     turns->drain.ctx = ctx;
     tb_host_wake_by(turns->deps.host, deadline);
+    check_emptied(turns);
+}
+
+void tb_turns_hold_drain(tb_turns_t *turns) {
+    turns->drain.holds++;
+}
+
+void tb_turns_release_drain(tb_turns_t *turns) {
+    turns->drain.holds--;
     check_emptied(turns);
 }
 

@@ -46,6 +46,17 @@ void tb_turn_open(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *ag
 /* For the operator: empties a conversation's history once its running turn is over. It ends as a
  * `finish` turn does. */
 void tb_turn_open_reset(tb_turns_t *turns, tb_str_t conversation, tb_agent_t *agent);
+/* Logs tool results, and leaves it to the agent's next turn to ask the model. It ends as a `finish`
+ * turn does. This and the next are taken during a drain too, until its last turn has ended. */
+void tb_turn_open_results(tb_turns_t *turns, const tb_request_t *results, tb_agent_t *agent);
+/* Logs that the conversation's task was cancelled, and ends in the error TB_CANCELLED_CODE. But if
+ * the task is not known to have been running, and no call is open, it ends as a `finish` turn does,
+ * with nothing logged. */
+void tb_turn_open_cancel(tb_turns_t *turns, tb_str_t conversation, bool was_running,
+                         tb_agent_t *agent);
+/* Between these two calls a drain waits, up to its deadline, since such a turn is still to come. */
+void tb_turns_hold_drain(tb_turns_t *turns);
+void tb_turns_release_drain(tb_turns_t *turns);
 /* Cancels the agent's turn, if it has one, and runs none of its callbacks. Returns true if that
  * turn's messages are in the log or on their way there. */
 bool tb_turn_hang_up(tb_agent_t *agent);
@@ -64,12 +75,14 @@ typedef struct {
     bool agent_has_left;
 } tb_turn_result_t;
 
-/* Each callback runs before the agent's. `tag` is what `opening` returned for the turn. */
+/* Each callback runs before the agent's. `tag` is what `opening` gave for the turn. */
 typedef struct {
     /* May fill in what an agent's request leaves open, before the request is checked. */
     void (*arriving)(void *ctx, tb_request_t *request);
-    /* The turn has been admitted. Returns NULL, and fills `err`, if it must not open yet. */
-    void *(*opening)(void *ctx, tb_valid_request_t *request, tb_err_t *err);
+    /* The turn has been admitted. Sets `tag`, or refuses the turn and fills `err`. `turn` is set
+     * once this returns, and lasts until the tag's last callback. */
+    tb_status_t (*opening)(void *ctx, tb_valid_request_t *request, tb_turn_t *const *turn,
+                           void **tag, tb_err_t *err);
     /* An agent's request was refused, and no turn was opened. */
     void (*rejected)(void *ctx, const tb_request_t *request, tb_status_t status, const char *cause);
     void (*text)(void *tag, tb_str_t text); /* Not for a replay. */
@@ -78,6 +91,9 @@ typedef struct {
     void (*ended)(void *tag, const tb_turn_result_t *result);
 } tb_turn_observer_t;
 
+/* Stops an agent's turn, as part of a task that is cancelled. The agent gets a refusal or the error
+ * TB_CANCELLED_CODE, also if the answer is already on its way to the log. */
+void tb_turn_cancel(tb_turn_t *turn);
 /* Must be called before the first turn. */
 void tb_turns_set_observer(tb_turns_t *turns, const tb_turn_observer_t *observer, void *ctx);
 size_t tb_turns_in_conversation(const tb_turns_t *turns, const char *conversation_name);

@@ -7,6 +7,14 @@
 #include "history/turn.h"
 #include "turn/status.h"
 
+typedef enum {
+    TB_FOR_AGENT,
+    /* These are Tightbeam's own, and call no model. */
+    TB_FOR_RESET,   /* Empties the history. */
+    TB_FOR_CANCEL,  /* Closes the open calls of a task, and logs that it was cancelled. */
+    TB_FOR_RESULTS, /* Logs the results of remote tools, ahead of the agent's next turn. */
+} tb_turn_purpose_t;
+
 /* A request that has been checked. Its records do not have their turn's number yet. */
 typedef struct {
     char conversation[TB_CONVERSATION_SIZE];
@@ -16,9 +24,9 @@ typedef struct {
     size_t size; /* About how many bytes it adds to the log. */
 
     /* These two are for the caller to set. */
-    bool is_reset; /* The operator's, which empties the history. */
-    bool
-        has_new_message; /* The first turn for a person's message, so it retries no earlier turn. */
+    tb_turn_purpose_t purpose;
+    /* The first turn for a person's message, so it retries no earlier turn. */
+    bool has_new_message;
 } tb_valid_request_t;
 
 /* Free `valid` whatever the status is. */

@@ -43,7 +43,7 @@ static void on_began(tb_agent_t *base, const tb_record_t *tools, bool is_replay)
               "a request's system prompt, tools or model are not in the log");
     for (size_t i = 0; i < request->message_count; i++)
         SIM_CHECK(history_has(history, text_of(&request->messages[i])),
-                  "%s is answered_prompt, but is not in the history",
+                  "%s is acknowledged, but is not in the history",
                   text_of(&request->messages[i]).ptr);
 }
 
@@ -72,6 +72,7 @@ static void on_complete(agent_t *agent, const tb_answer_t *answer) {
     if (agent->is_replay && request->reply_to.len == 0)
         chats_closed(agent->history->name, request->reply_to);
     if (!request->finish) {
+        SIM_CHECK(!chats_is_cancelled(request->reply_to), "a cancelled task gets an answer");
         const turn_t *turn = find_answer(agent->history, answer);
         const tb_message_t *logged = &turn->ending->message.msg;
         SIM_CHECK((agent->is_replay ? turn >= own : turn == own) &&
@@ -93,6 +94,7 @@ static void on_error(agent_t *agent, const tb_turn_error_t *error) {
     const tb_record_t *logged = agent->turn ? agent->history->turns[agent->turn].ending : NULL;
     SIM_CHECK(
         (tb_turn_error_is_log_failure(error) && tb_str_starts(error->message, "the disk failed")) ||
+            (logged && error->code == TB_CANCELLED_CODE) ||
             (logged && logged->type == TB_RECORD_FAILED &&
              logged->ending.error.code == error->code &&
              tb_str_eq(logged->ending.error.message, error->message)),

@@ -148,6 +148,14 @@ static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message)
     }
 }
 
+/* The agent that has the message is not told, so it plays one that goes on regardless. */
+static void on_cancel(tb_subscriber_t *subscriber, const tb_id_t *message_id) {
+    SIM_CHECK(is_subscribed[subscriber - subscribers],
+              "a subscriber that has left is told of a cancel");
+    sim_trace("  %s is cancelled", message_id->hex);
+    chats_cancelled(tb_str(message_id->hex));
+}
+
 static void leave(size_t index) {
     if (!is_subscribed[index])
         return;
@@ -169,8 +177,10 @@ bool agents_subscribe(void) {
     }
     if (sim.is_calm && !has_come)
         return false;
-    subscribers[index] = (tb_subscriber_t){
-        .deliver = on_deliver, .keeps_chats_apart = sim_chance(60), .retries = sim_chance(50)};
+    subscribers[index] = (tb_subscriber_t){.deliver = on_deliver,
+                                           .cancel = sim_chance(70) ? on_cancel : NULL,
+                                           .keeps_chats_apart = sim_chance(60),
+                                           .retries = sim_chance(50)};
     sim_trace("subscriber %zu comes", index);
     has_come = is_subscribed[index] = true;
     tb_channels_expect_agent(tb_engine_channels(sim.engine));

@@ -72,7 +72,10 @@ static bool offer(channel_job_t *stream, const message_t *message) {
     if (strcmp(message->channel, process_of(stream)->ref.name) != 0)
         return false;
     sim_trace("job %td offers %s", stream - channel_jobs, message->ref.message_id.ptr);
-    tb_block_t text = {TB_TEXT, .data = message->ref.message_id};
+    tb_block_t text = {TB_TEXT,
+                       .data = message->is_stop ? TB_STR("!stop") : message->ref.message_id};
+    if (message->is_stop && message->is_allowed)
+        chats_stop_offered(message);
     tb_channels_receive(tb_engine_channels(sim.engine), &stream->stream, message->ref,
                         tb_str(message->is_allowed ? "friend" : "stranger"),
                         &(tb_message_t){TB_USER, .blocks = &text, .block_count = 1});
@@ -120,7 +123,10 @@ bool channel_jobs_work(void) {
 bool channel_jobs_write(void) {
     const char *channel = sim_channels[sim_below(SIM_CHANNELS)];
     const char *chat = sim_chance(50) ? "hall" : "porch";
-    return chats_write(channel, chat, sim_chance(90));
+    message_t *message = chats_write(channel, chat, sim_chance(90));
+    if (message)
+        message->is_stop = sim_chance(10);
+    return message;
 }
 
 bool channel_jobs_repeat(void) {

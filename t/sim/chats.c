@@ -35,11 +35,17 @@ size_t chats_count(void) {
     return chats.count;
 }
 
-static message_t *find_message(tb_str_t id) {
+static message_t *lookup_message(tb_str_t id) {
     for (message_t *message = chats.messages; message < chats.messages + chats.count; message++)
         if (tb_str_eq(message->ref.message_id, id) || tb_str_is(id, message->inbox_id.hex))
             return message;
-    sim_fail("nobody wrote message %.*s", TB_FMT(id));
+    return NULL;
+}
+
+static message_t *find_message(tb_str_t id) {
+    message_t *message = lookup_message(id);
+    SIM_CHECK(message, "nobody wrote message %.*s", TB_FMT(id));
+    return message;
 }
 
 static reply_t *find_reply(tb_str_t id) {
@@ -59,7 +65,8 @@ void chats_answer_stored(const tb_record_t *answer) {
 }
 
 static bool is_last_word(tb_str_t text) {
-    if (tb_str_starts(text, "Sorry"))
+    if (tb_str_starts(text, "Sorry") || tb_str_is(text, "Stopped.") ||
+        tb_str_is(text, "There is nothing to stop."))
         return true;
     for (tb_shortfall_t each = TB_SHORTFALL_CUT; each <= TB_SHORTFALL_STOPPED; each++)
         if (tb_str_is(text, tb_shortfall_texts[each].for_chat))
@@ -85,7 +92,7 @@ static void store_reply(tb_str_t id, tb_str_t value) {
 
 static void store_message(tb_str_t id, tb_str_t value) {
     message_t *message = find_message(field(value, "message_id"));
-    SIM_CHECK(message->is_allowed, "a stranger's message is taken");
+    SIM_CHECK(message->is_allowed && !message->is_stop, "a stranger's message, or !stop, is taken");
     SIM_CHECK(!message->inbox_id.hex[0], "%s is taken twice", message->ref.message_id.ptr);
     tb_str_copy(message->inbox_id.hex, sizeof message->inbox_id.hex, id);
     message->place = chats.expects_agent ? sim_serial() : 0;
@@ -110,9 +117,10 @@ void chats_stored(tb_str_t key, tb_str_t value) {
             return;
         }
         message_t *message = find_message(id);
-        SIM_CHECK(message->is_closed, "%s is given up with no answer and no apology",
+        SIM_CHECK(message->is_closed || message->may_be_stopped,
+                  "%s is given up with no answer and no apology", message->ref.message_id.ptr);
+        SIM_CHECK(message->has_reply || message->may_be_stopped, "%s is answered with silence",
                   message->ref.message_id.ptr);
-        SIM_CHECK(message->has_reply, "%s is answered with silence", message->ref.message_id.ptr);
         message->is_erased = true;
     }
 }
@@ -130,9 +138,38 @@ bool chats_was_delivered(tb_str_t message_id) {
     return find_message(message_id)->deliveries > 0;
 }
 
+void chats_stop_offered(const message_t *stop) {
+    for (message_t *message = chats.messages; message < chats.messages + chats.count; message++)
+        message->may_be_stopped |=
+            message->channel == stop->channel && tb_str_eq(message->ref.chat, stop->ref.chat);
+}
+
+/* A chat's conversation is named after its channel and itself. */
+void chats_conversation_cancelled(const char *conversation) {
+    for (message_t *message = chats.messages; message < chats.messages + chats.count; message++)
+        message->may_be_stopped |=
+            strcmp(conversation, "default") == 0
+                ? message->is_in_default
+                : tb_str_starts(tb_str(conversation),
+                                SIM_TEXT("%s-%s", message->channel, message->ref.chat.ptr).ptr);
+}
+
+void chats_cancelled(tb_str_t message_id) {
+    message_t *message = lookup_message(message_id);
+    if (!message) /* It is not synced yet, so no agent has it. */
+        return;
+    message->may_be_stopped = true;
+    message->cancelled_in = sim.stops + 1;
+}
+
+bool chats_is_cancelled(tb_str_t message_id) {
+    return message_id.len > 0 && find_message(message_id)->cancelled_in == sim.stops + 1;
+}
+
 void chats_acked(tb_message_ref_t ref) {
     message_t *message = find_message(ref.message_id);
-    SIM_CHECK(!message->is_allowed || message->inbox_id.hex[0],
+    SIM_CHECK(!message->is_allowed ||
+                  (message->is_stop ? message->has_reply : message->inbox_id.hex[0]),
               "%s is acknowledged before it is synced", message->ref.message_id.ptr);
     sim.tallies[SIM_ACKS] += !message->is_acked;
     message->is_acked = true;
@@ -142,10 +179,11 @@ void chats_delivered(tb_str_t text, const char *conversation) {
     message_t *message = find_message(text);
     const char *name = message->ref.message_id.ptr;
     SIM_CHECK(message->inbox_id.hex[0], "%s is delivered before it is synced", name);
-    SIM_CHECK(!message->is_erased, "%s is delivered after it is over", name);
+    SIM_CHECK(!message->is_erased && !chats_is_cancelled(text), "%s is delivered after it is over",
+              name);
     for (const message_t *other = chats.messages; other < chats.messages + chats.count; other++)
-        SIM_CHECK(!other->place || other->place >= message->place || other->deliveries > 0 ||
-                      other->channel != message->channel ||
+        SIM_CHECK(!other->place || other->may_be_stopped || other->place >= message->place ||
+                      other->deliveries > 0 || other->channel != message->channel ||
                       !tb_str_eq(other->ref.chat, message->ref.chat),
                   "%s overtakes %s", name, other->ref.message_id.ptr);
     /* A stop of the server may lose the stored count of deliveries. */
@@ -173,7 +211,7 @@ void chats_confirmed(tb_str_t id) {
 const char *chats_unfinished(void) {
     for (const message_t *message = chats.messages; message < chats.messages + chats.count;
          message++)
-        if (!message->is_acked || (message->is_allowed && !message->is_erased))
+        if (!message->is_acked || (message->is_allowed && !message->is_stop && !message->is_erased))
             return message->ref.message_id.ptr;
     for (size_t i = 0; i < chats.reply_count; i++)
         if (!chats.replies[i].is_erased)

@@ -142,6 +142,7 @@ static void take_ending(history_t *history, turn_t *turn, const tb_record_t *rec
     SIM_CHECK(turn->is_whole, "a turn ends before its messages are logged");
     SIM_CHECK(!turn->ending, "turn %" PRIu64 " has two endings in the log", record->turn);
     turn->ending = record;
+    history->cancels += record->type == TB_RECORD_CANCELLED && record->ending.ends_task;
     turn->ended_at = sim.now;
     SIM_CHECK(turn->reported ? is_as_reported(record, turn->reported) : !turn_is_answered(turn),
               "the ending of turn %" PRIu64 " is not the one that its Job gave", record->turn);

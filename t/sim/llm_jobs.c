@@ -91,6 +91,7 @@ static void check_assignment(const tb_job_ref_t *ref, const history_t *history,
               "a turn goes to a Job that is not its model's present one");
     SIM_CHECK(!history_find(history, turn->start->start.request_id, turn_is_answered),
               "a request that has a logged answer is run again");
+    SIM_CHECK(!chats_is_cancelled(turn->start->start.reply_to), "a cancelled task reaches a model");
     check_own_retry(history);
     rendering_check(history, assignment);
 }
@@ -249,7 +250,10 @@ static void stream(size_t index, slot_t *slot) {
     sim_trace("job %zu sends event %d in %s", index, (int)event->type, name_of(slot));
     if (tb_event_is_last(event) && !slot->relay)
         slot->history->turns[slot->turn].reported = event;
+    sim.streams_public_text = event->type == TB_EVENT_TEXT && !slot->relay &&
+                              !turn_is_routers(&slot->history->turns[slot->turn]);
     tb_result_stream_event(&slot->stream, event);
+    sim.streams_public_text = false;
 }
 
 bool llm_jobs_work(void) {

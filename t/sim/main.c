@@ -19,8 +19,8 @@
 #define STEPS_TO_SEE_ALL 50000
 
 static const char *const tally_names[SIM_TALLIES] = {
-    "steps",      "assignments", "completes", "replays", "relayed", "returned", "errors",
-    "log faults", "crashes",     "drains",    "reloads", "acks",    "replies"};
+    "steps",   "assignments", "completes", "replays", "relayed", "returned", "errors", "log faults",
+    "crashes", "drains",      "reloads",   "acks",    "replies", "cancels",  "watched"};
 
 static bool passes(uint64_t seed) {
     const pid_t child = fork();

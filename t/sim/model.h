@@ -35,7 +35,7 @@ typedef struct {
     size_t count, capacity, answered;
     turn_t *turns; /* By number. */
     size_t turn_capacity;
-    uint64_t last_turn, reset_turn, submission;
+    uint64_t last_turn, reset_turn, submission, cancels;
     tb_records_t staged;
     const tb_record_t *last; /* Of the conversation's own log. */
     prompt_t prompt, before_submission, routers_prompt;
@@ -65,7 +65,10 @@ typedef struct {
     const char *channel;
     tb_message_ref_t ref; /* Its id is its text too. */
     bool is_allowed, is_acked;
-    tb_id_t inbox_id; /* Once it is stored. */
+    bool is_stop;          /* Its text is "!stop". */
+    bool may_be_stopped;   /* Its chat has said that. */
+    uint64_t cancelled_in; /* 1 + the count of the server's stops when an agent was told so. */
+    tb_id_t inbox_id;      /* Once it is stored. */
     bool is_erased, has_reply, is_closed;
     bool is_in_default; /* Where any agent's turn may end it. */
     unsigned place;     /* In the order of storing, if only an agent can get it; else 0. */
@@ -80,6 +83,10 @@ void chats_answer_stored(const tb_record_t *answer);
 /* An agent has ended its task with no answer to post. `message_id` is empty if it named none. */
 void chats_closed(const char *conversation, tb_str_t message_id);
 bool chats_was_delivered(tb_str_t message_id); /* To an agent. */
+void chats_stop_offered(const message_t *stop);
+void chats_conversation_cancelled(const char *conversation);
+void chats_cancelled(tb_str_t message_id);
+bool chats_is_cancelled(tb_str_t message_id); /* Since the server last started. */
 void chats_acked(tb_message_ref_t ref);
 void chats_delivered(tb_str_t text, const char *conversation);
 void chats_sending(const char *channel, tb_message_ref_t ref, tb_str_t id, tb_str_t text);

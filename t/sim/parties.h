@@ -28,6 +28,11 @@ bool operator_reset(void);
 bool operator_drain(void);
 void operator_cut_off(void);
 
+bool canceller_cancel(void);
+bool canceller_watch(void);
+bool canceller_is_waiting(void);
+void canceller_cut_off(void);
+
 /* ---- disk.c: the conversations' logs ---- */
 
 void *disk_open(const char *name, tb_conversation_t *conversation);

@@ -37,6 +37,8 @@ static const kind_t kinds[] = {
     {launcher_disturb, 2, .is_optional = true},
     {operator_reload, 1, .is_optional = true},
     {operator_reset, 1, .is_optional = true},
+    {canceller_cancel, 1, .is_optional = true},
+    {canceller_watch, 1, .is_optional = true},
     {operator_drain, 1, .is_optional = true},
     {server_crash, 1, .is_optional = true},
 };
@@ -80,6 +82,8 @@ static const char *unfinished(void) {
     if (agents_are_waiting() || relay_agents_are_waiting() ||
         tb_engine_stats(sim.engine).turns.open > 0)
         return "a turn";
+    if (canceller_is_waiting())
+        return "a cancel";
     return tb_engine_is_draining(sim.engine) ? "a drain" : chats_unfinished();
 }
 

@@ -60,6 +60,7 @@ void server_stop(void) {
     agents_cut_off();
     relay_agents_cut_off();
     operator_cut_off();
+    canceller_cut_off();
     launcher_cut_off();
     const tb_ms_t time = sim.now;
     tb_engine_drain(sim.engine);

@@ -21,6 +21,8 @@ typedef enum {
     SIM_RELOADS,
     SIM_ACKS,
     SIM_REPLIES,
+    SIM_CANCELS,
+    SIM_WATCHED,
     SIM_TALLIES
 } sim_tally_t;
 
@@ -34,6 +36,7 @@ typedef struct {
     unsigned fault_rate; /* In percent of the usual. 0 once faults have stopped. */
     bool is_calm;        /* No party fails, and none starts anything new. */
     bool is_dead;        /* The engine has crashed, and what it does while it is freed is void. */
+    bool streams_public_text; /* A Job is handing over text that is not the router's. */
     bool traces;
 } sim_t;
 

@@ -20,25 +20,6 @@ def slack(sandbox):
     return sandbox.platform(FakeSlack())
 
 
-@pytest.fixture(params=["alone", "runtime", "sidecar"])
-def server(request, sandbox, slack, provider):
-    """A controller or a sidecar whose chat is answered by one of our agents."""
-    if request.param != "sidecar":
-        controller = sandbox.chat_controller(slack, provider).start()
-        controller.wait_online()
-        if request.param == "runtime":
-            sandbox.grpc_runtime(controller)
-        return controller
-    entry = {"name": "chat", "type": "slack", "secret_dir": "chat", "target_model": "default"}
-    daemon = sandbox.daemon(provider, {"channels": [entry]})
-    (daemon.dir / "chat").mkdir()
-    for key, value in slack.keys.items():
-        (daemon.dir / "chat" / key).write_text(value)
-    daemon.start().wait_online()
-    sandbox.real_runtime(daemon)
-    return daemon
-
-
 @pytest.fixture(params=["send", "chat"])
 def command(request, sandbox, provider):
     """The instance, and a function that sends it a message from the command line."""
@@ -50,45 +31,45 @@ def command(request, sandbox, provider):
     return daemon, lambda: daemon.run("send", "hi")
 
 
-def posts_for(server, slack, count):
+def posts_for(answering, slack, count):
     """All that one message gets in reply."""
     before = len(slack.posts(slack.dm()))
     slack.write(slack.dm(), "hi")
     slack.wait_posts(slack.dm(), before + count)
-    wait_settled(server)
+    wait_settled(answering)
     posts = slack.posts(slack.dm())[before:]
     assert len(posts) == count
     return posts
 
 
-def test_a_chat_and_the_operator_are_told_of_a_missing_answer(server, slack, provider):
+def test_a_chat_and_the_operator_are_told_of_a_missing_answer(answering, slack, provider):
     provider.reply(*ALL_REASONING)
-    assert "token limit before it wrote an answer" in posts_for(server, slack, 1)[0]
-    server.log.wait(f"warn server: conversation .*{NO_TEXT}")
+    assert "token limit before it wrote an answer" in posts_for(answering, slack, 1)[0]
+    answering.log.wait(f"warn server: conversation .*{NO_TEXT}")
 
     provider.reply("Once upon", Finish("max_tokens"))
-    assert posts_for(server, slack, 2) == [
+    assert posts_for(answering, slack, 2) == [
         "Once upon", "The answer was cut off at the model's token limit. Ask it to go on.",
     ]
-    server.log.wait("warn server: .*the answer was cut .*raise max_tokens")
+    answering.log.wait("warn server: .*the answer was cut .*raise max_tokens")
 
     for steps in ([Finish()], [" \n"]):
         provider.reply(*steps)
-        assert "ended with an empty answer" in posts_for(server, slack, 1)[0]
-    server.log.wait("warn server: .*the model's answer was empty; ask again", count=2)
+        assert "ended with an empty answer" in posts_for(answering, slack, 1)[0]
+    answering.log.wait("warn server: .*the model's answer was empty; ask again", count=2)
 
 
-@pytest.mark.parametrize("server", ["alone"], indirect=True)
-def test_a_flood_of_failed_messages_does_not_flood_the_log(server, slack, provider):
+@pytest.mark.parametrize("answering", ["alone"], indirect=True)
+def test_a_flood_of_failed_messages_does_not_flood_the_log(answering, slack, provider):
     for n in range(12):
         provider.reply(BUSY)
         provider.reply(HttpError(401, "Bad key"))
         slack.write(slack.dm(), f"message {n}")
     slack.wait_posts(slack.dm(), 12)
-    server.quit()
-    assert server.log.wait_end()
-    assert len(server.log.find('channel "chat": .*failed')) == 10
-    server.log.expect("left out 2 more lines about chat messages that failed")
+    answering.quit()
+    assert answering.log.wait_end()
+    assert len(answering.log.find('channel "chat": .*failed')) == 10
+    answering.log.expect("left out 2 more lines about chat messages that failed")
 
 
 def test_a_tool_call_that_nobody_runs_is_no_silence(chatting, platform, provider):
@@ -97,30 +78,30 @@ def test_a_tool_call_that_nobody_runs_is_no_silence(chatting, platform, provider
     chatting.log.wait("warn server: .*the agent stopped before the model wrote any text")
 
 
-def test_a_chat_hears_only_the_last_try(server, slack, provider):
+def test_a_chat_hears_only_the_last_try(answering, slack, provider):
     provider.reply(HttpError(529, "Overloaded", {"retry-after": "1"}))
     provider.reply("Hel", Cut())
     provider.reply("Hello")
     start = time.monotonic()
-    assert posts_for(server, slack, 1) == ["Hello"]
+    assert posts_for(answering, slack, 1) == ["Hello"]
     assert time.monotonic() - start >= 1
     assert [request.dialogue for request in provider.requests] == [[("user", "hi")]] * 3
 
     for _ in range(4):
         provider.reply(BUSY)
-    assert "(error 529)" in posts_for(server, slack, 1)[0]
+    assert "(error 529)" in posts_for(answering, slack, 1)[0]
     provider.reply(HttpError(429, "Tomorrow", {"retry-after": "61"}))
-    assert "(error 429)" in posts_for(server, slack, 1)[0]
-    assert posts_for(server, slack, 1) == ["OK"]
+    assert "(error 429)" in posts_for(answering, slack, 1)[0]
+    assert posts_for(answering, slack, 1) == ["OK"]
     assert len(provider.requests) == 3 + 4 + 1 + 1
 
 
-@pytest.mark.parametrize("server", ["runtime", "sidecar"], indirect=True)
-def test_a_retry_in_a_tool_loop_repeats_no_call_and_no_text(sandbox, server, slack, provider):
+@pytest.mark.parametrize("answering", ["runtime", "sidecar"], indirect=True)
+def test_a_retry_in_a_tool_loop_repeats_no_call_and_no_text(sandbox, answering, slack, provider):
     provider.reply("Working", bash(f"echo once >> {sandbox.dir}/runs"))
     provider.reply(BUSY)
     provider.reply("Done")
-    assert posts_for(server, slack, 2) == ["Working", "Done"]
+    assert posts_for(answering, slack, 2) == ["Working", "Done"]
     assert (sandbox.dir / "runs").read_text() == "once\n"
     assert provider.requests[1].dialogue == provider.requests[2].dialogue
 

@@ -60,7 +60,8 @@ static struct {
     unsigned turns, connects, refused_turns;
 } peer;
 
-static void accept_link(const tb_runtime_transport_handlers_t *handlers) {
+static void accept_link(const tb_runtime_transport_handlers_t *handlers, bool is_busy) {
+    assert_true(is_busy);
     peer.connects++;
     peer.handlers = handlers;
     handlers->up();
@@ -91,7 +92,7 @@ static void on_failed(tb_pending_turn_t *turn, const tb_turn_error_t *error) {
 }
 
 static void on_waited(void *turn) {
-    assert_int_equal(peer.connects, 0);
+    assert_int_equal(peer.connects, 1);
     tb_runtime_client_send(turn);
 }
 
