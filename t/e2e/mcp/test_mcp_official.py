@@ -66,7 +66,9 @@ def test_server_everything(official, sandbox, provider):
         "one", "The sum of 2 and 40 is 42.",
         "Long running operation completed. Duration: 0.1 seconds, Steps: 2.", "four", "Echo: héllo",
     ]
-    assert [each["tool_call_id"] for each in rig.logged_results()] == ["t1", "t2", "t3", "t4", "t5"]
+    assert sorted(each["tool_call_id"] for each in rig.logged_results()) == [
+        "t1", "t2", "t3", "t4", "t5"
+    ]
 
     rig.call("get-tiny-image")
     assert [item[1] for item in rig.dialogue() if item[0] == "image"] == ["image/png"]

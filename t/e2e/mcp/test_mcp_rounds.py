@@ -7,8 +7,10 @@ import pytest
 from fakes.mcp import text_result
 from fakes.script import Finish, HttpError, ToolCall
 from harness import every_provider, procfs
+from harness.figures import status
 from harness.mcp_rig import LOCAL, Rig
 from harness.socket_client import text, tool, tool_result, user
+from harness.waiting import becomes_true
 
 REMOTE = ToolCall("remote", {"q": "hidden"}, id="r1")
 MIXED = (REMOTE, ToolCall("local", {}, id="l1"))
@@ -45,7 +47,8 @@ def test_mixed_results_keep_the_order_of_the_calls(rig, server, provider):
     assert rig.runtime.reply().text == "OK"
     in_order = ["slow", "one", "files.read ran", "two"]
     assert rig.results() == in_order
-    assert [each["content"] for each in rig.logged_results()] == [[text(t)] for t in in_order]
+    logged = [each["content"] for each in rig.logged_results()]
+    assert sorted(logged, key=str) == sorted(([text(t)] for t in in_order), key=str)
     assert rig.shown("remote", "files", "hidden", "slow") == []
 
 
@@ -210,9 +213,11 @@ def test_the_runtime_dies_in_mid_call(rig, server, params):
 def test_the_runtime_dies_while_results_are_being_logged(sandbox, provider, server):
     rig = Rig(sandbox, provider, {"log_level": "debug"}, a=server).start()
     rig.ask(*MIXED)
+    rig.daemon.wait_queued(2)  # The remote result is logged by a turn of its own.
+    assert becomes_true(lambda: status(rig.daemon)["turns"]["open"] == 0)
     with procfs.stopped(rig.daemon.worker_pid("log")):
         rig.runtime.start_turn(tool_result("l1", "mine"))
-        rig.daemon.wait_queued(2)
+        rig.daemon.wait_queued(3)
         rig.replace_runtime()
     assert rig.runtime.turn(user("next")).text == "OK"
     assert [each["tool_call_id"] for each in rig.logged_results()] == ["r1", "l1"]

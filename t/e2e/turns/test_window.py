@@ -68,9 +68,11 @@ def check_long_conversation(history, recorder):
     assert history.texts()[::2] == [question(number) for number in range(TURNS)]
 
     sent = [json.loads(e.body, object_hook=unmarked)["messages"] for e in recorder.exchanges]
-    # Each turn line stands for one request, which followed a move if a window line comes next.
+    # Each turn line stands for one request. If the window moved for it, the next line says so.
     lines = [kind for kind in history.outline() if kind not in ("user", "system")]
-    moved = [after == "window" for kind, after in itertools.pairwise(lines) if kind == "turn"]
+    moved = [
+        then in ("window", "cutback") for kind, then in itertools.pairwise(lines) if kind == "turn"
+    ]
     assert [now[:len(before)] != before for before, now in itertools.pairwise(sent)] == moved[1:]
     assert 0 < sum(moved) < TURNS / 5, "the window moves in large steps"
 
@@ -105,7 +107,9 @@ def test_500_turns_of_chat_on_a_real_server_whose_context_is_not_stated(tiny, re
     assert len(cut) <= 1, "the first such answer shows the context's size"
     assert terminal.shown.count(GREETING + "\n") == TURNS - len(cut)
     notes = re.findall("tightbeam: (.*)", terminal.shown)[1:]  # The first lists the commands.
-    assert len(notes) == len(cut) and all("was cut" in n and "context" in n for n in notes)
+    moves = notes.count("left out for this model, to fit its context window: earlier messages")
+    assert 0 < moves < TURNS / 4 and len(notes) == moves + len(cut)
+    assert sum("was cut" in note and "context" in note for note in notes) == len(cut)
     failures = [record["kind"] for record in tiny.history().events("failed")]
     assert set(failures) == {"too_long"}
     check_long_conversation(tiny.history(), recorder)
