@@ -5,7 +5,8 @@ FUZZ_TARGETS = $(patsubst t/fuzz/fuzz_%.c,%,$(wildcard t/fuzz/fuzz_*.c))
 FUZZ_PARTS = $(OUT)/obj/t/fuzz/fuzz_%.o $(OUT)/obj/t/fuzz/support.o $(OUT)/libtightbeam.a
 
 # What a target stands in for, so that it needs no network.
-WRAP_chat = tb_incoming_offer tb_incoming_has_room tb_channel_allows_sender tb_channel_known_chats tb_discord_call
+WRAP_chat = tb_incoming_offer tb_incoming_has_room tb_channel_allows_sender tb_channel_has_allow_from \
+    tb_channel_known_chats tb_discord_call
 WRAP_resources = tb_api_send tb_api_retry_delay tb_http_start tb_http_header tb_http_cancel
 FUZZ_LIBS = $(patsubst %,-Xlinker --wrap=%,fsync fdatasync $(WRAP_$*)) $(LIBS)
 

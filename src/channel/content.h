@@ -23,6 +23,13 @@ void tb_content_add_line(tb_content_t *content, const char *before, tb_str_t tex
 void tb_content_add_note(tb_content_t *content, const char *note);
 void tb_content_attach(tb_content_t *content, tb_attachment_t attachment);
 
+/* The start and the end of `text`, or all of it if it is short. A question is often at the end. */
+tb_str_t tb_content_excerpt(tb_pool_t *pool, tb_str_t text);
+/* Adds an excerpt of the bot's own post that the message answers. */
+void tb_content_add_own_quote(tb_content_t *content, tb_str_t excerpt);
+/* Whether the sender typed only a command, such as "!stop". A quote would make it a plain text. */
+bool tb_content_is_command(tb_str_t typed, const char *mention);
+
 /* Frees `content`, and sets the message's attachments and its text, which is allocated from `pool`.
  * The text is `typed` without a leading `mention`, and then what was collected. A message that
  * holds nothing gets a placeholder. */

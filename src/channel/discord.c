@@ -9,6 +9,11 @@
 #define CONTENT_MAX 2000
 #define NONCE_MAX 25
 #define TYPING_INTERVAL (8 * TB_SECOND) /* Discord shows the indicator for 10 seconds. */
+#define TYPING_CALLS_MAX 8              /* At one time. */
+#define TYPING_CALLS_PER_SECOND 20 /* Discord allows a bot 50 calls, and the posts need some. */
+/* These take about a minute, for which the nonce keeps Discord from making a second post. */
+#define UNCERTAIN_TRIES_MAX 8
+#define NONCES_KEPT 256
 #define LIMITS_KEPT 64
 #define MISSING_ACCESS 50001
 #define MISSING_PERMISSIONS 50013
@@ -27,6 +32,7 @@ typedef struct {
 
 typedef struct {
     tb_link_t link;
+    tb_link_t due_link;
     char chat[TB_SNOWFLAKE_SIZE];
     size_t messages; /* How many messages the agent is working on. */
     tb_timer_t *timer;
@@ -39,7 +45,14 @@ static struct {
     tb_ms_t global_limit_until;
     chat_limits_t limits[LIMITS_KEPT];
     size_t next_limit;
+    /* Of the bot's newest posts, as the gateway reported them. */
+    char nonces[NONCES_KEPT][NONCE_MAX + 1];
+    size_t next_nonce;
     tb_list_t typing;
+    tb_list_t typing_due; /* The indicators that wait for their turn to be sent. */
+    tb_timer_t *typing_timer;
+    unsigned typing_calls, typing_calls_this_second;
+    tb_ms_t typing_second_ends_at;
 } state;
 
 /* ---- The API ---- */
@@ -95,6 +108,21 @@ static tb_ms_t time_until_allowed(tb_ms_t time) {
     return (time > state.global_limit_until ? time : state.global_limit_until) - tb_clock_now();
 }
 
+static tb_str_t nonce_of(const tb_reply_part_t *part) {
+    return tb_utf8_cut(tb_str(part->id.hex), NONCE_MAX);
+}
+
+void tb_discord_on_own_post(tb_str_t nonce) {
+    tb_str_copy(state.nonces[state.next_nonce++ % NONCES_KEPT], NONCE_MAX + 1, nonce);
+}
+
+static bool is_in_chat(const tb_reply_part_t *part) {
+    for (size_t i = 0; i < NONCES_KEPT; i++)
+        if (tb_str_is(nonce_of(part), state.nonces[i]))
+            return true;
+    return false;
+}
+
 static void post(tb_reply_part_t *part);
 
 static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
@@ -112,7 +140,9 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
                    "%s; give the bot View Channel, Send Messages and Send Messages in Threads in "
                    "chat %s",
                    cause.text, limit->chat);
-    if (reply->status / 100 == 2) {
+    /* A second try normally returns the post that the first one made. If it fails too, the gateway
+     * has had the time to report that post. */
+    if (reply->status / 100 == 2 || (part->uncertain_tries > 0 && is_in_chat(part))) {
         part->done(part, TB_POSTED, 0, "");
     } else if (code == BLOCKED_BY_AUTOMOD || code == BLOCKED_AS_HARMFUL_LINK) {
         part->done(part, TB_POST_TEXT_BLOCKED, 0, cause.text);
@@ -123,6 +153,8 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
                limit->chat);
         limit->refuses_references = true;
         post(part);
+    } else if (tb_rest_is_uncertain(reply)) {
+        part->done(part, TB_POST_UNCERTAIN, reply->retry_after, cause.text);
     } else if (is_refused || tb_rest_is_transient(reply)) {
         part->done(part, TB_POST_RETRY, reply->retry_after, cause.text);
     } else {
@@ -136,7 +168,7 @@ static void put_post(tb_buf_t *body, const tb_reply_part_t *part, const chat_lim
         TB_JSON_IN_OBJECT (body, "allowed_mentions")
             tb_json_add_raw(body, "parse", TB_STR("[]"));
         tb_json_add_bool(body, "enforce_nonce", true);
-        tb_json_add_string(body, "nonce", tb_utf8_cut(tb_str(part->id.hex), NONCE_MAX));
+        tb_json_add_string(body, "nonce", nonce_of(part));
         tb_json_add_uint(body, "flags", SUPPRESS_EMBEDS);
         tb_json_add_string(body, "content", part->text);
         if (part->number == 0 && tb_discord_is_id(part->ref.message_id) &&
@@ -163,8 +195,9 @@ static void post(tb_reply_part_t *part) {
     tb_buf_t body = {0}, path = {0};
     put_post(&body, part, limit);
     tb_buf_printf(&path, "/channels/%.*s/messages", TB_FMT(part->ref.chat));
-    tb_discord_call(
-        (tb_rest_call_t){"POST", path.data, .body = &body, .done = on_posted, .ctx = part});
+    tb_discord_call((tb_rest_call_t){"POST", path.data, .body = &body,
+                                     .is_alone = part->uncertain_tries > 0, .done = on_posted,
+                                     .ctx = part});
     tb_buf_free(&path);
 }
 
@@ -172,6 +205,7 @@ static void post(tb_reply_part_t *part) {
 
 static void forget_typing(typing_t *typing) {
     tb_list_remove(&typing->link);
+    tb_list_remove(&typing->due_link);
     tb_timer_free(typing->timer);
     free(typing);
 }
@@ -184,14 +218,16 @@ static void on_typing_sent(void *ctx, const tb_rest_reply_t *reply) {
     limits_of(tb_str(typing->chat))->next_typing_at =
         tb_clock_now() + reply->retry_after + reply->rate_limit_wait;
     typing->is_calling = false;
+    state.typing_calls--;
+    tb_timer_set(state.typing_timer, 0);
     if (typing->messages == 0)
         forget_typing(typing);
     else if (!is_refused && (reply->status / 100 == 2 || tb_rest_is_transient(reply)))
         tb_timer_set(typing->timer, TYPING_INTERVAL);
 }
 
-static void send_typing(void *ctx) {
-    typing_t *typing = ctx;
+static void send_typing(typing_t *typing) {
+    tb_list_remove(&typing->due_link);
     const tb_ms_t wait = time_until_allowed(limits_of(tb_str(typing->chat))->next_typing_at);
     if (wait > 0) {
         tb_timer_set(typing->timer, wait);
@@ -200,8 +236,34 @@ static void send_typing(void *ctx) {
     tb_buf_t path = {0};
     tb_buf_printf(&path, "/channels/%s/typing", typing->chat);
     typing->is_calling = true;
+    state.typing_calls++;
+    state.typing_calls_this_second++;
     tb_discord_call((tb_rest_call_t){"POST", path.data, .done = on_typing_sent, .ctx = typing});
     tb_buf_free(&path);
+}
+
+static void send_due_typing(void *unused) {
+    (void)unused;
+    const tb_ms_t now = tb_clock_now();
+    if (now >= state.typing_second_ends_at) {
+        state.typing_second_ends_at = now + TB_SECOND;
+        state.typing_calls_this_second = 0;
+    }
+    TB_LIST_EACH (link, &state.typing_due) {
+        if (state.typing_calls == TYPING_CALLS_MAX)
+            return;
+        if (state.typing_calls_this_second == TYPING_CALLS_PER_SECOND) {
+            tb_timer_set(state.typing_timer, state.typing_second_ends_at - now);
+            return;
+        }
+        send_typing(TB_OWNER(link, typing_t, due_link));
+    }
+}
+
+static void on_typing_due(void *ctx) {
+    typing_t *typing = ctx;
+    tb_list_append(&state.typing_due, &typing->due_link);
+    send_due_typing(NULL);
 }
 
 static void show_work(tb_message_ref_t ref, bool is_working) {
@@ -220,9 +282,9 @@ static void show_work(tb_message_ref_t ref, bool is_working) {
     typing_t *typing = tb_alloc(sizeof *typing);
     tb_str_copy(typing->chat, sizeof typing->chat, ref.chat);
     typing->messages = 1;
-    typing->timer = tb_timer_new(send_typing, typing);
+    typing->timer = tb_timer_new(on_typing_due, typing);
     tb_list_append(&state.typing, &typing->link);
-    send_typing(typing);
+    on_typing_due(typing);
 }
 
 /* ---- The platform ---- */
@@ -232,6 +294,9 @@ static void start(const tb_bot_t *bot) {
     state.bot = bot;
     state.version = tb_str_take_end(&path, "/api") ? "/v10" : "";
     tb_list_init(&state.typing);
+    tb_list_init(&state.typing_due);
+    state.typing_calls = 0;
+    state.typing_timer = tb_timer_new(send_due_typing, NULL);
     tb_discord_chats_start();
     tb_discord_gateway_start(bot);
 }
@@ -242,6 +307,7 @@ static void stop(void) {
     tb_discord_chats_stop();
     TB_LIST_EACH (link, &state.typing)
         forget_typing(TB_OWNER(link, typing_t, link));
+    tb_timer_free(state.typing_timer);
 }
 
 const tb_platform_driver_t tb_discord = {
@@ -250,6 +316,7 @@ const tb_platform_driver_t tb_discord = {
                                    NULL},
     .part_length_max = CONTENT_MAX,
     .char_length = tb_utf16_units,
+    .uncertain_tries_max = UNCERTAIN_TRIES_MAX,
     .start = start,
     .stop = stop,
     .working = show_work,

@@ -22,6 +22,8 @@ bool tb_discord_is_token_refused(const tb_rest_reply_t *reply);
  * CDN. */
 bool tb_discord_is_api_error(const tb_rest_reply_t *reply);
 tb_ms_t tb_discord_global_wait(void);
+/* Call this when the gateway reports a post of the bot. */
+void tb_discord_on_own_post(tb_str_t nonce);
 /* An id has only digits, so it is safe in a URL path. */
 bool tb_discord_is_id(tb_str_t text);
 

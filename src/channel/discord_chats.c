@@ -49,10 +49,6 @@ static struct chats {
     tb_ms_t backoff;
 } state;
 
-static bool is_newer(tb_str_t id, const char *than) {
-    return id.len != strlen(than) ? id.len > strlen(than) : strncmp(id.ptr, than, id.len) > 0;
-}
-
 /* ---- Chats ---- */
 
 static chat_t *find_chat(tb_str_t id) {
@@ -99,7 +95,7 @@ static void report_positions(void *unused) {
 }
 
 static void advance_position(chat_t *chat, tb_str_t id, bool was_offered) {
-    if (!is_newer(id, chat->last_read_id))
+    if (!tb_message_id_is_newer(id, chat->last_read_id))
         return;
     tb_str_copy(chat->last_read_id, sizeof chat->last_read_id, id);
     chat->is_position_unreported = !was_offered;
@@ -184,6 +180,8 @@ void tb_discord_on_message(const tb_json_t *message) {
     const tb_str_t id = tb_json_get_string(message, "channel_id");
     chat_t *chat = find_chat(id);
     const bool is_direct = has_no_guild(message);
+    if (tb_str_is(tb_json_get_string(tb_json_get(message, "author"), "id"), state.bot_id))
+        tb_discord_on_own_post(tb_json_get_string(message, "nonce"));
     if (!tb_discord_is_id(id) ||
         (!(chat && chat->is_behind) && process_message(chat, id, message, is_direct)))
         return;
@@ -207,7 +205,7 @@ static bool process_deferred(chat_t *chat) {
     bool ok = true;
     TB_JSON_EACH_ITEM (message,
                        tb_json_read_stored(pool, messages, TB_JSON_DEPTH_MAX, &(tb_err_t){0}))
-        if (ok && is_newer(tb_json_get_string(message, "id"), chat->last_read_id))
+        if (ok && tb_message_id_is_newer(tb_json_get_string(message, "id"), chat->last_read_id))
             ok = process_message(chat, tb_str(chat->id), message, has_no_guild(message));
     tb_pool_free(pool);
     return ok;
@@ -233,7 +231,8 @@ static bool check_reply(const tb_rest_reply_t *reply) {
     if (reply->status == 200 && reply->json)
         return true;
     const bool may_retry = tb_rest_is_transient(reply) || !tb_discord_is_api_error(reply);
-    if (may_retry && (reply->retry_after > 0 || ++state.tries < TRIES_MAX)) {
+    if (may_retry &&
+        ((reply->status == 429 && reply->retry_after > 0) || ++state.tries < TRIES_MAX)) {
         state.backoff = tb_backoff(state.backoff, BACKOFF_MIN, BACKOFF_MAX);
         fetch_after(reply->retry_after > 0 ? reply->retry_after : state.backoff);
         return false;

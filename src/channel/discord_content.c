@@ -84,13 +84,17 @@ void tb_discord_read_content(tb_pool_t *pool, const tb_json_t *json, const char 
     tb_content_t content = {0};
     add_parts(&content, json);
     add_forwards(&content, json);
-    /* The bot's own posts are in the conversation already. */
-    const tb_json_t *quoted = tb_json_get_given(json, "referenced_message");
-    if (quoted && !tb_str_is(tb_json_get_string(tb_json_get(quoted, "author"), "id"), bot_id))
-        add_quoted(&content, quoted);
     const tb_str_t typed = tb_json_get_string(json, "content");
     const bool is_by_nickname = tb_str_starts(tb_str_trim(typed), "<@!");
-    tb_content_finish(&content, pool, typed,
-                      tb_pool_printf(pool, "<@%s%s>", is_by_nickname ? "!" : "", bot_id).ptr,
-                      message);
+    const char *mention = tb_pool_printf(pool, "<@%s%s>", is_by_nickname ? "!" : "", bot_id).ptr;
+    const tb_json_t *quoted = tb_content_is_command(typed, mention)
+                                  ? NULL
+                                  : tb_json_get_given(json, "referenced_message");
+    /* The bot's own posts are in the conversation already, so an excerpt is enough. */
+    if (quoted && tb_str_is(tb_json_get_string(tb_json_get(quoted, "author"), "id"), bot_id))
+        tb_content_add_own_quote(&content,
+                                 tb_content_excerpt(pool, tb_json_get_string(quoted, "content")));
+    else if (quoted)
+        add_quoted(&content, quoted);
+    tb_content_finish(&content, pool, typed, mention, message);
 }

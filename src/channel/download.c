@@ -1,8 +1,10 @@
 #include "channel/download.h"
 
 #include "channel/job.h"
+#include "core/file.h"
 #include "core/loop.h"
 #include "net/fetch.h"
+#include "net/retry_after.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,10 +14,12 @@
 #define REDIRECTS_MAX 4
 #define TRIES_MAX 3
 #define RETRY_DELAY 500
+#define RETRY_DELAY_MAX (30 * TB_SECOND)
 #define REQUEST_TIMEOUT (30 * TB_SECOND)
 
 struct tb_download {
-    const tb_attachment_t *file;
+    tb_pool_t *pool;
+    tb_attachment_t *file;
     tb_buf_t url; /* Changes with each redirect. */
     size_t size_max;
     tb_download_done_t *done;
@@ -28,6 +32,7 @@ struct tb_download {
 void tb_download_cancel(tb_download_t *download) {
     if (!download)
         return;
+    tb_rest_cancel(download);
     tb_fetch_cancel(download->fetch);
     tb_timer_free(download->timer);
     tb_buf_free(&download->url);
@@ -94,6 +99,8 @@ static void handle_response(tb_download_t *download, const tb_fetched_t *fetched
     if (denied &&
         (fetched->status == 401 || fetched->status == 403 || is_login_page(download, fetched)))
         finish(download, TB_STR(""), denied);
+    else if (fetched->is_unsent && tb_is_out_of_descriptors())
+        finish(download, TB_STR(""), TB_OUT_OF_DESCRIPTORS);
     else if (fetched->status != 200)
         finish(download, TB_STR(""),
                fetched->is_too_large ? "it is too large" : "it could not be fetched");
@@ -101,6 +108,26 @@ static void handle_response(tb_download_t *download, const tb_fetched_t *fetched
         finish(download, TB_STR(""), "its address led to a web page");
     else
         finish(download, fetched->body, NULL);
+}
+
+static void retry(tb_download_t *download, tb_ms_t retry_after) {
+    tb_timer_set(download->timer, retry_after <= 0                ? RETRY_DELAY
+                                  : retry_after < RETRY_DELAY_MAX ? retry_after
+                                                                  : RETRY_DELAY_MAX);
+}
+
+static void on_file_info(void *ctx, const tb_rest_reply_t *reply) {
+    tb_download_t *download = ctx;
+    tb_attachment_t file = *download->file;
+    if (!tb_channel_job_driver()->read_file_info(download->pool, reply, &file) &&
+        ++download->tries < TRIES_MAX) {
+        retry(download, reply->retry_after);
+        return;
+    }
+    *download->file = file;
+    download->tries = 0;
+    tb_buf_printf(&download->url, "%.*s", TB_FMT(file.url));
+    tb_timer_set(download->timer, 0);
 }
 
 static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
@@ -111,16 +138,21 @@ static void on_fetched(void *ctx, const tb_fetched_t *fetched) {
     if (fetched->status / 100 == 3 && *fetched->headers[0] && ++download->redirects < REDIRECTS_MAX)
         follow_redirect(download, fetched->headers[0]);
     else if (is_transient && ++download->tries < TRIES_MAX)
-        tb_timer_set(download->timer, RETRY_DELAY);
+        retry(download, tb_retry_after("", fetched->headers[1]));
     else
         handle_response(download, fetched);
 }
 
 static void fetch(void *ctx) {
-    static const char *const wanted[] = {"Location", NULL};
+    static const char *const wanted[] = {"Location", "Retry-After", NULL};
     tb_download_t *download = ctx;
     if (download->file->obstacle) {
         finish(download, TB_STR(""), download->file->obstacle);
+        return;
+    }
+    if (download->file->lookup_id.len > 0) {
+        tb_channel_job_driver()->look_up_file(
+            download->file->lookup_id, (tb_rest_call_t){.done = on_file_info, .ctx = download});
         return;
     }
     const tb_bot_t *bot = tb_channel_job_bot();
@@ -147,10 +179,11 @@ static void fetch(void *ctx) {
     explicit_bzero(header, sizeof header);
 }
 
-tb_download_t *tb_download_start(const tb_attachment_t *file, size_t size_max,
+tb_download_t *tb_download_start(tb_pool_t *pool, tb_attachment_t *file, size_t size_max,
                                  tb_download_done_t *done, void *ctx) {
     tb_download_t *download = tb_alloc(sizeof *download);
-    *download = (tb_download_t){.file = file,
+    *download = (tb_download_t){.pool = pool,
+                                .file = file,
                                 .size_max = size_max,
                                 .done = done,
                                 .ctx = ctx,

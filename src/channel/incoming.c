@@ -100,10 +100,11 @@ static void process_queue(void);
 
 /* Adds the file to the message. If it cannot be shown, adds a note that tells the model why. */
 static void finish_attachment(queued_message_t *message, tb_str_t bytes, const char *cause) {
-    const tb_str_t name = message->attachments->name;
+    tb_pool_t *pool = tb_pool_new();
+    const tb_str_t name =
+        tb_pool_copy(pool, tb_utf8_cut(message->attachments->name, NAME_SHOWN_MAX));
     message->attachments++;
     message->attachment_count--;
-    tb_pool_t *pool = tb_pool_new();
     tb_block_t block = {.type = TB_TEXT};
     if (!cause)
         cause = tb_attachment_to_block(pool, name, bytes, &message->text_room, &block);
@@ -137,8 +138,8 @@ static void process_queue(void) {
         if (message->attachment_count > 0 && !message->download && may_download(message)) {
             state.downloads++;
             message->download =
-                tb_download_start(message->attachments, IMAGE_BYTES_MAX - message->image_bytes,
-                                  on_downloaded, message);
+                tb_download_start(message->pool, message->attachments,
+                                  IMAGE_BYTES_MAX - message->image_bytes, on_downloaded, message);
         }
         if (message->attachment_count > 0)
             tb_map_add(&blocked_chats, (char *)message->ref.chat.ptr);
@@ -174,7 +175,8 @@ static void copy_attachments(queued_message_t *message, const tb_platform_messag
         tb_attachment_t *file = &message->attachments[i];
         *file = received->attachments[i];
         file->url = tb_pool_copy(pool, file->url);
-        file->name = tb_pool_copy(pool, tb_utf8_cut(file->name, NAME_SHOWN_MAX));
+        file->name = tb_pool_copy(pool, file->name);
+        file->lookup_id = tb_pool_copy(pool, file->lookup_id);
     }
     if (count < received->attachment_count)
         add_block(message,

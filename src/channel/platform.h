@@ -3,7 +3,7 @@
  * controller. A process runs one driver, so a driver may keep its state in static variables. */
 #pragma once
 
-#include "channel/bot.h"
+#include "channel/rest.h"
 #include "core/list.h"
 #include "core/log.h"
 #include "inbox/message_ref.h"
@@ -36,6 +36,15 @@ struct tb_reply_part {
 };
 
 typedef struct {
+    tb_str_t url, name;
+    tb_str_t lookup_id;   /* If set, the platform must be asked for the other members. */
+    const char *obstacle; /* If set, the file is not fetched, and this lasting string says why. */
+    /* These tell a file from a login page that comes in its place. */
+    uint64_t size; /* As the platform states it. */
+    bool is_page;  /* The platform gives it as a web page, whose size is not the stated one. */
+} tb_attachment_t;
+
+typedef struct {
     const char *default_base_url;
     /* The platform's domains, each with its subdomains, trusted over TLS only. Ends with NULL. */
     const char *const *hosts;
@@ -61,6 +70,11 @@ typedef struct {
     void (*working)(tb_message_ref_t ref, bool is_working);
     /* Each chat has at most one post in progress. `part` is valid until its `done` is called. */
     void (*post)(tb_reply_part_t *part);
+    /* For a driver that sets `lookup_id`. The first starts a call with `call`'s `done` and `ctx`.
+     * The second replaces `file` by what the reply says, with strings from `pool`, or sets its
+     * `obstacle`; it returns false if the call is worth another try. */
+    void (*look_up_file)(tb_str_t lookup_id, tb_rest_call_t call);
+    bool (*read_file_info)(tb_pool_t *pool, const tb_rest_reply_t *reply, tb_attachment_t *file);
 } tb_platform_driver_t;
 
 extern const tb_platform_driver_t *const tb_platform_drivers[]; /* Indexed by tb_platform_t. */
@@ -68,14 +82,6 @@ extern const tb_platform_driver_t *const tb_platform_drivers[]; /* Indexed by tb
 /* ---- Functions for drivers. None of them calls back into the driver. ---- */
 
 #define TB_ATTACHMENTS_MAX 10
-
-typedef struct {
-    tb_str_t url, name;
-    const char *obstacle; /* If set, the file is not fetched, and this literal says why. */
-    /* These tell a file from a login page that comes in its place. */
-    uint64_t size; /* As the platform states it. */
-    bool is_page;  /* The platform gives it as a web page, whose size is not the stated one. */
-} tb_attachment_t;
 
 typedef struct {
     tb_message_ref_t ref;
@@ -91,6 +97,9 @@ typedef struct {
  * chat has been read. Returns false, without queueing the message, if the queue is full. */
 bool tb_incoming_offer(const tb_platform_message_t *message);
 bool tb_incoming_has_room(void);
+
+/* A message's id is a number that grows with time, on both platforms. */
+bool tb_message_id_is_newer(tb_str_t id, const char *than);
 
 bool tb_channel_allows_sender(tb_str_t sender); /* False if the controller ignores this sender. */
 bool tb_channel_has_allow_from(void);

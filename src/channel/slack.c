@@ -7,26 +7,15 @@
 
 #define TEXT_MAX 4000 /* A Markdown block takes 12,000 characters, so the same text fits there. */
 #define FORMAT_FAILURES_MAX 2 /* After these, a part is posted as plain text. */
-#define REACTION "eyes"
-#define REACTION_TRIES_MAX 4
-#define REACTION_RETRY_DELAY TB_SECOND
-#define REACTION_RETRY_DELAY_MAX (60 * TB_SECOND)
-
-/* The emoji reaction that shows that the agent is working on a message. Only one API call is
- * made at a time, because otherwise a removal could overtake the addition. */
-typedef struct {
-    tb_link_t link;
-    tb_pool_t *pool; /* This struct is allocated from the pool too. */
-    tb_str_t channel, ts;
-    bool is_wanted, is_shown, is_busy;
-    unsigned tries;
-    tb_timer_t *retry_timer;
-} reaction_t;
+/* Slack has no way to make a second try harmless, so each try may add a copy. The last one is in
+ * plain text. */
+#define UNCERTAIN_TRIES_MAX (FORMAT_FAILURES_MAX + 1)
+#define WAIT_MAX (3600 * TB_SECOND)
 
 static struct {
     const tb_bot_t *bot;
-    tb_list_t reactions;
-    bool may_react, lacks_post_scope;
+    bool lacks_post_scope;
+    tb_ms_t next_post_at; /* Slack's Retry-After holds for each call of the method. */
 } state;
 
 /* ---- The API ---- */
@@ -39,10 +28,15 @@ void tb_slack_call(tb_rest_call_t call) {
 
 tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *token_file,
                                     tb_err_t *cause) {
-    static const char *const transient_errors[] = {
-        "ratelimited",        "rate_limited",        "internal_error",
-        "fatal_error",        "service_unavailable", "request_timeout",
-        "org_login_required", "team_added_to_org",   NULL};
+    static const char *const transient_errors[] = {"ratelimited",
+                                                   "rate_limited",
+                                                   "service_unavailable",
+                                                   "request_timeout",
+                                                   "org_login_required",
+                                                   "team_added_to_org",
+                                                   NULL};
+    /* Slack's reference says of both that a part of the operation may have succeeded. */
+    static const char *const uncertain_errors[] = {"internal_error", "fatal_error", NULL};
     static const char *const token_errors[] = {
         "not_authed",    "invalid_auth",           "account_inactive",
         "token_revoked", "token_expired",          "user_removed_from_team",
@@ -60,20 +54,25 @@ tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *to
                            token_file, cause->text);
         return TB_SLACK_TOKEN_REFUSED;
     }
-    const bool is_transient = tb_rest_is_transient(reply) ||
-                              tb_str_is_one_of(error, transient_errors) ||
-                              (reply->status == 200 && !reply->json);
-    return is_transient    ? TB_SLACK_RETRY
-           : error.len > 0 ? TB_SLACK_REJECTED
-                           : TB_SLACK_UNKNOWN_ERROR;
+    if (tb_str_is_one_of(error, transient_errors))
+        return TB_SLACK_RETRY;
+    if (tb_str_is_one_of(error, uncertain_errors) || tb_rest_is_uncertain(reply) ||
+        (reply->status / 100 == 2 && error.len == 0))
+        return TB_SLACK_UNCERTAIN;
+    return tb_rest_is_transient(reply) ? TB_SLACK_RETRY
+           : error.len > 0             ? TB_SLACK_REJECTED
+                                       : TB_SLACK_UNKNOWN_ERROR;
 }
 
-static bool is_missing_scope(const tb_rest_reply_t *reply) {
-    return tb_str_is(tb_json_get_string(reply->json, "error"), "missing_scope");
+bool tb_slack_is_error(const tb_rest_reply_t *reply, const char *error) {
+    return tb_str_is(tb_json_get_string(reply->json, "error"), error);
 }
 
-/* Returns the channel's id, and reduces `chat` to the thread's `ts`, which may be empty. */
-static tb_str_t take_channel(tb_str_t *chat) {
+tb_ms_t tb_slack_retry_after(const tb_rest_reply_t *reply) {
+    return reply->retry_after < WAIT_MAX ? reply->retry_after : WAIT_MAX;
+}
+
+tb_str_t tb_slack_take_channel(tb_str_t *chat) {
     const char *colon = chat->len ? memchr(chat->ptr, ':', chat->len) : NULL;
     const tb_str_t channel = {chat->ptr, colon ? (size_t)(colon - chat->ptr) : chat->len};
     *chat = tb_str_skip(*chat, channel.len + (colon != NULL));
@@ -94,9 +93,27 @@ static size_t char_length(uint32_t code) {
 /* Slack has many errors for a block, such as too many headings or tables. So each refusal that is
  * not known to be about the chat or the app is put down to the block. */
 static bool may_be_about_block(const tb_rest_reply_t *reply) {
-    static const char *const other_errors[] = {"missing_scope", "not_in_channel",
-                                               "channel_not_found", "is_archived", NULL};
-    return !tb_str_is_one_of(tb_json_get_string(reply->json, "error"), other_errors);
+    static const char *const other_errors[] = {
+        "missing_scope",           "not_in_channel",        "channel_not_found", "is_archived",
+        "cannot_reply_to_message", "messages_tab_disabled", "ekm_access_denied", "no_permission",
+        "message_limit_exceeded",  "ratelimited",           "rate_limited",      NULL};
+    const tb_str_t error = tb_json_get_string(reply->json, "error");
+    return !tb_str_is_one_of(error, other_errors) && !tb_str_starts(error, "restricted_action");
+}
+
+static tb_post_outcome_t post_outcome(tb_slack_outcome_t outcome, const tb_rest_reply_t *reply) {
+    if (outcome == TB_SLACK_OK)
+        return TB_POSTED;
+    if (outcome == TB_SLACK_UNCERTAIN)
+        return TB_POST_UNCERTAIN;
+    if (outcome == TB_SLACK_UNKNOWN_ERROR)
+        return TB_POST_UNKNOWN_ERROR;
+    if (outcome != TB_SLACK_REJECTED || tb_slack_is_error(reply, "missing_scope"))
+        return TB_POST_RETRY;
+    /* Such as slack_connect_file_link_sharing_blocked, for a link in the text. */
+    return tb_str_has(tb_json_get_string(reply->json, "error"), "_sharing_blocked")
+               ? TB_POST_TEXT_BLOCKED
+               : TB_POST_REJECTED;
 }
 
 static void post(tb_reply_part_t *part);
@@ -119,17 +136,16 @@ static void on_posted(void *ctx, const tb_rest_reply_t *reply) {
         part->format_failures++;
     /* The post is retried, because granting a scope does not change the token and so cannot be
      * detected in any other way. */
-    const bool lacks_scope = is_missing_scope(reply);
+    const bool lacks_scope = tb_slack_is_error(reply, "missing_scope");
     if (lacks_scope && !state.lacks_post_scope)
         tb_log(TB_WARN, "the app lacks the scope chat:write; add it and install the app again "
                         "(replies wait until then)");
     state.lacks_post_scope = lacks_scope;
-    part->done(part,
-               outcome == TB_SLACK_OK                         ? TB_POSTED
-               : outcome == TB_SLACK_UNKNOWN_ERROR            ? TB_POST_UNKNOWN_ERROR
-               : outcome == TB_SLACK_REJECTED && !lacks_scope ? TB_POST_REJECTED
-                                                              : TB_POST_RETRY,
-               reply->retry_after, cause.text);
+    if (outcome == TB_SLACK_OK && !tb_str_has(part->ref.chat, ":"))
+        tb_slack_remember_post(part->ref.chat, tb_json_get_string(reply->json, "ts"), part->text);
+    else if (outcome == TB_SLACK_RETRY && reply->retry_after > 0)
+        state.next_post_at = tb_clock_now() + tb_slack_retry_after(reply);
+    part->done(part, post_outcome(outcome, reply), reply->retry_after, cause.text);
 }
 
 static void add_markdown_block(tb_buf_t *body, tb_reply_part_t *part) {
@@ -149,6 +165,11 @@ static void add_markdown_block(tb_buf_t *body, tb_reply_part_t *part) {
 
 /* With a block, `text` is shown only in notifications and to screen readers. */
 static void post(tb_reply_part_t *part) {
+    const tb_ms_t wait = state.next_post_at - tb_clock_now();
+    if (wait > 0) {
+        part->done(part, TB_POST_RETRY, wait, "Slack's rate limit");
+        return;
+    }
     tb_buf_t text = {0}, body = {0};
     for (const char *at = part->text.ptr; at < part->text.ptr + part->text.len; at++)
         tb_buf_add(&text,
@@ -159,7 +180,7 @@ static void post(tb_reply_part_t *part) {
     TB_JSON_DOCUMENT (&body) {
         tb_json_add_bool(&body, "unfurl_links", false);
         tb_json_add_bool(&body, "unfurl_media", false);
-        tb_json_add_string(&body, "channel", take_channel(&thread));
+        tb_json_add_string(&body, "channel", tb_slack_take_channel(&thread));
         tb_json_add_optional(&body, "thread_ts", thread);
         tb_json_add_string(&body, "text", tb_buf_str(&text));
         add_markdown_block(&body, part);
@@ -168,109 +189,59 @@ static void post(tb_reply_part_t *part) {
     tb_slack_call((tb_rest_call_t){.path = "/chat.postMessage",
                                    .token = state.bot->token,
                                    .body = &body,
+                                   .is_alone = part->uncertain_tries > 0,
                                    .done = on_posted,
                                    .ctx = part});
 }
 
-/* ---- The "working" reaction ---- */
+/* ---- Files ---- */
 
-static void free_reaction(reaction_t *reaction) {
-    tb_list_remove(&reaction->link);
-    tb_timer_free(reaction->retry_timer);
-    tb_pool_free(reaction->pool);
+/* files.info takes no JSON. */
+static void look_up_file(tb_str_t id, tb_rest_call_t call) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_buf_t form = {0};
+    tb_buf_printf(&form, "file=%s", tb_url_escape(pool, id));
+    tb_pool_free(pool);
+    tb_slack_call((tb_rest_call_t){.path = "/files.info",
+                                   .token = state.bot->token,
+                                   .body = &form,
+                                   .is_form = true,
+                                   .done = call.done,
+                                   .ctx = call.ctx});
 }
 
-static void sync_reaction(reaction_t *reaction);
-
-static void on_reaction_idle(void *ctx) {
-    reaction_t *reaction = ctx;
-    reaction->is_busy = false;
-    sync_reaction(reaction);
-}
-
-static void on_reacted(void *ctx, const tb_rest_reply_t *reply) {
-    reaction_t *reaction = ctx;
-    const tb_slack_outcome_t outcome = tb_slack_outcome(reply, "bot-token", &(tb_err_t){0});
-    if (outcome == TB_SLACK_TOKEN_REFUSED)
-        state.may_react = false;
-    if (state.may_react && is_missing_scope(reply)) {
-        tb_log(
-            TB_INFO,
-            "the app lacks the scope reactions:write, so nothing shows that the agent is working");
-        state.may_react = false;
+static bool read_file_info(tb_pool_t *pool, const tb_rest_reply_t *reply, tb_attachment_t *file) {
+    tb_err_t cause;
+    const tb_slack_outcome_t outcome = tb_slack_outcome(reply, "bot-token", &cause);
+    if (outcome == TB_SLACK_OK) {
+        *file = tb_slack_read_file(tb_json_get(reply->json, "file"));
+        file->url = tb_pool_copy(pool, file->url);
+        file->name = tb_pool_copy(pool, file->name);
+    } else if (tb_slack_is_error(reply, "missing_scope")) {
+        file->obstacle = tb_slack.file_denied;
+    } else {
+        file->obstacle = tb_pool_printf(pool, "Slack gave no address for it (files.info: %s)",
+                                        tb_bot_redact(state.bot, tb_str(cause.text)).text)
+                             .ptr;
     }
-    /* A failed removal is retried, because the reaction would otherwise stay forever. */
-    if ((outcome == TB_SLACK_RETRY || outcome == TB_SLACK_UNKNOWN_ERROR) && !reaction->is_shown &&
-        ++reaction->tries < REACTION_TRIES_MAX) {
-        const tb_ms_t wait = reply->retry_after > 0 ? reply->retry_after : REACTION_RETRY_DELAY;
-        reaction->is_shown = true;
-        tb_timer_set(reaction->retry_timer,
-                     wait < REACTION_RETRY_DELAY_MAX ? wait : REACTION_RETRY_DELAY_MAX);
-        return;
-    }
-    on_reaction_idle(reaction);
-}
-
-static void sync_reaction(reaction_t *reaction) {
-    if (reaction->is_busy)
-        return;
-    if (reaction->is_wanted == reaction->is_shown || !state.may_react) {
-        if (!reaction->is_wanted)
-            free_reaction(reaction);
-        return;
-    }
-    reaction->is_shown = reaction->is_wanted;
-    reaction->is_busy = true;
-    tb_buf_t body = {0};
-    TB_JSON_DOCUMENT (&body) {
-        tb_json_add_cstring(&body, "name", REACTION);
-        tb_json_add_string(&body, "channel", reaction->channel);
-        tb_json_add_string(&body, "timestamp", reaction->ts);
-    }
-    tb_slack_call(
-        (tb_rest_call_t){.path = reaction->is_shown ? "/reactions.add" : "/reactions.remove",
-                         .token = state.bot->token,
-                         .body = &body,
-                         .done = on_reacted,
-                         .ctx = reaction});
-}
-
-static void show_work(tb_message_ref_t ref, bool is_working) {
-    const tb_str_t channel = take_channel(&ref.chat);
-    reaction_t *reaction = NULL;
-    TB_LIST_EACH (link, &state.reactions)
-        if (tb_str_eq(TB_OWNER(link, reaction_t, link)->ts, ref.message_id) &&
-            tb_str_eq(TB_OWNER(link, reaction_t, link)->channel, channel))
-            reaction = TB_OWNER(link, reaction_t, link);
-    if (!reaction) {
-        tb_pool_t *pool = tb_pool_new();
-        reaction = TB_NEW(pool, reaction_t, 1);
-        *reaction = (reaction_t){.pool = pool,
-                                 .channel = tb_pool_copy(pool, channel),
-                                 .ts = tb_pool_copy(pool, ref.message_id),
-                                 .is_shown = !is_working,
-                                 .retry_timer = tb_timer_new(on_reaction_idle, reaction)};
-        tb_list_append(&state.reactions, &reaction->link);
-    }
-    reaction->is_wanted = is_working;
-    sync_reaction(reaction);
+    return outcome == TB_SLACK_OK || outcome == TB_SLACK_REJECTED ||
+           outcome == TB_SLACK_TOKEN_REFUSED;
 }
 
 /* ---- The platform ---- */
 
 static void start(const tb_bot_t *bot) {
     state.bot = bot;
-    state.may_react = true;
     state.lacks_post_scope = false;
-    tb_list_init(&state.reactions);
+    tb_slack_reactions_start(bot);
     tb_slack_sockets_start(bot);
 }
 
 static void stop(void) {
     tb_rest_cancel_all();
     tb_slack_sockets_stop();
-    TB_LIST_EACH (link, &state.reactions)
-        free_reaction(TB_OWNER(link, reaction_t, link));
+    tb_slack_reactions_stop();
+    tb_slack_forget_posts();
 }
 
 const tb_platform_driver_t tb_slack = {
@@ -282,9 +253,12 @@ const tb_platform_driver_t tb_slack = {
                    "files:read, and install it again",
     .part_length_max = TEXT_MAX,
     .char_length = char_length,
+    .uncertain_tries_max = UNCERTAIN_TRIES_MAX,
     .start = start,
     .stop = stop,
     .acked = tb_slack_acked,
-    .working = show_work,
+    .working = tb_slack_show_work,
     .post = post,
+    .look_up_file = look_up_file,
+    .read_file_info = read_file_info,
 };

@@ -1,7 +1,8 @@
-/* The Slack driver. slack.c calls the Web API, posts replies and adds reactions. slack_socket.c
- * keeps the Socket Mode connections and acknowledges events. slack_event.c selects the messages
- * that are addressed to the bot, and slack_content.c reads what they hold. slack_markdown.c makes a
- * reply safe to format.
+/* The Slack driver. slack.c calls the Web API and posts replies, and slack_reactions.c shows that
+ * the agent is working. slack_socket.c keeps the Socket Mode connections and acknowledges events.
+ * slack_event.c selects the messages that are addressed to the bot, slack_content.c reads what they
+ * hold, and slack_quotes.c finds the post that they answer. slack_markdown.c makes a reply safe to
+ * format.
  *
  * A chat is named "CHANNEL:THREAD_TS", or only "CHANNEL" for direct messages outside a thread. */
 #pragma once
@@ -20,7 +21,8 @@ void tb_slack_call(tb_rest_call_t call);
 
 typedef enum {
     TB_SLACK_OK,
-    TB_SLACK_RETRY,
+    TB_SLACK_RETRY,     /* The call had no effect, and may work later. */
+    TB_SLACK_UNCERTAIN, /* It may work later, but it may also have taken effect. */
     /* The reply names no Slack error, so it may come from a proxy or a CDN. */
     TB_SLACK_UNKNOWN_ERROR,
     TB_SLACK_REJECTED,
@@ -31,6 +33,21 @@ typedef enum {
  * names the file `token_file`. */
 tb_slack_outcome_t tb_slack_outcome(const tb_rest_reply_t *reply, const char *token_file,
                                     tb_err_t *cause);
+bool tb_slack_is_error(const tb_rest_reply_t *reply, const char *error);
+tb_ms_t tb_slack_retry_after(const tb_rest_reply_t *reply); /* An hour at most. */
+/* Returns the channel's id, and reduces `chat` to the thread's `ts`, which may be empty. */
+tb_str_t tb_slack_take_channel(tb_str_t *chat);
+
+/* slack_reactions.c */
+void tb_slack_reactions_start(const tb_bot_t *bot);
+void tb_slack_reactions_stop(void);
+void tb_slack_show_work(tb_message_ref_t ref, bool is_working);
+
+/* slack_quotes.c */
+void tb_slack_remember_post(tb_str_t channel, tb_str_t ts, tb_str_t text);
+/* An excerpt of the bot's post, if the message is the first in a thread under it. Else empty. */
+tb_str_t tb_slack_quote_for(tb_message_ref_t ref);
+void tb_slack_forget_posts(void);
 
 /* slack_socket.c */
 void tb_slack_sockets_start(const tb_bot_t *bot);
@@ -43,7 +60,10 @@ void tb_slack_acked(tb_message_ref_t ref);
 bool tb_slack_markdown(tb_str_t text, tb_buf_t *out);
 
 /* slack_content.c */
-/* Sets the text and the attachments of `message`, which borrows from `event` and `pool`. */
+/* Reads a whole file object. The result borrows from `file`. */
+tb_attachment_t tb_slack_read_file(const tb_json_t *file);
+/* Sets the text and the attachments of `message`, which borrows from `event` and `pool`. Its `ref`
+ * must be set. */
 void tb_slack_read_content(tb_pool_t *pool, const tb_json_t *event, const char *mention,
                            tb_platform_message_t *message);
 

@@ -151,22 +151,31 @@ static void add_blocks(const reader_t *reader, const tb_json_t *blocks, tb_str_t
 
 /* An external file gets no URL. The sender chooses that URL, and could point it at a file that
  * only the bot may read. */
-static void add_files(const reader_t *reader, const tb_json_t *files) {
+tb_attachment_t tb_slack_read_file(const tb_json_t *file) {
     static const char *const page_modes[] = {"quip", "canvas", "email", "post", "space", NULL};
+    tb_attachment_t attachment = {
+        .url = tb_json_get_string(file, "url_private_download"),
+        .name = tb_json_get_string(file, "name"),
+        .size = tb_json_get_count(file, "size"),
+        .is_page = tb_str_is_one_of(tb_json_get_string(file, "mode"), page_modes)};
+    if (attachment.url.len == 0)
+        attachment.url = tb_json_get_string(file, "url_private");
+    if (tb_json_get_bool(file, "is_external"))
+        attachment.url = TB_STR("");
+    else if (attachment.url.len == 0)
+        attachment.obstacle = "Slack gave no address for it; it may be deleted or belong to "
+                              "another workspace, or the app may lack the scope files:read";
+    return attachment;
+}
+
+/* In a channel that is shared through Slack Connect, an event has little more than a file's id. */
+static void add_files(const reader_t *reader, const tb_json_t *files) {
     TB_JSON_EACH_ITEM (file, files) {
-        tb_attachment_t attachment = {
-            .url = tb_json_get_string(file, "url_private_download"),
-            .name = tb_json_get_string(file, "name"),
-            .size = tb_json_get_count(file, "size"),
-            .is_page = tb_str_is_one_of(tb_json_get_string(file, "mode"), page_modes)};
-        if (attachment.url.len == 0)
-            attachment.url = tb_json_get_string(file, "url_private");
-        if (tb_json_get_bool(file, "is_external"))
-            attachment.url = TB_STR("");
-        else if (attachment.url.len == 0)
-            attachment.obstacle = "Slack gave no address for it; it may be deleted or belong to "
-                                  "another workspace, or the app may lack the scope files:read";
-        tb_content_attach(reader->content, attachment);
+        const tb_str_t id = tb_json_get_string(file, "id");
+        if (id.len > 0 && tb_str_is(tb_json_get_string(file, "file_access"), "check_file_info"))
+            tb_content_attach(reader->content, (tb_attachment_t){.name = id, .lookup_id = id});
+        else
+            tb_content_attach(reader->content, tb_slack_read_file(file));
     }
 }
 
@@ -224,5 +233,7 @@ void tb_slack_read_content(tb_pool_t *pool, const tb_json_t *event, const char *
     add_blocks(&reader, tb_json_get(event, "blocks"), typed, 1);
     add_files(&reader, tb_json_get(event, "files"));
     add_attachments(&reader, tb_json_get(event, "attachments"), 1);
+    if (!tb_content_is_command(typed, mention))
+        tb_content_add_own_quote(&content, tb_slack_quote_for(message->ref));
     tb_content_finish(&content, pool, typed, mention, message);
 }

@@ -203,16 +203,18 @@ static void open_socket(tb_str_t url) {
 
 /* ---- Connecting ---- */
 
-/* Returns true if the call succeeded. Otherwise schedules a retry or gives up. */
+/* Returns true if the call succeeded. Otherwise schedules a retry or gives up. Like Slack's own
+ * client, it retries each error that is not known to need the operator. */
 static bool check_reply(const tb_rest_reply_t *reply, const char *method, const char *token_file) {
     tb_err_t cause;
     const tb_slack_outcome_t outcome = tb_slack_outcome(reply, token_file, &cause);
-    const bool is_wrong_address = reply->status == 404 && !state.bot_id[0];
-    if (outcome == TB_SLACK_REJECTED || (outcome == TB_SLACK_UNKNOWN_ERROR && is_wrong_address)) {
+    const bool is_wrong_address =
+        !state.bot_id[0] && (reply->status == 404 || tb_slack_is_error(reply, "unknown_method"));
+    if (is_wrong_address || tb_slack_is_error(reply, "missing_scope")) {
         tb_channel_give_up(
             "Slack refused %s (%s); check %s, its scopes and base-url, and restart this Job",
             method, cause.text, token_file);
-    } else if (outcome == TB_SLACK_RETRY || outcome == TB_SLACK_UNKNOWN_ERROR) {
+    } else if (outcome != TB_SLACK_OK && outcome != TB_SLACK_TOKEN_REFUSED) {
         tb_err_set(&cause, "%s failed (%s)", method, cause.text);
         retry(reply->retry_after, cause.text);
     }

@@ -278,8 +278,13 @@ class FakeDiscord(Listener):
     def hold_next_post(self, stored: bool) -> Hold:
         return self.hold_next(POST, stored)
 
-    def fail_next(self, route: str, status: int, body: Any = None) -> None:
-        self._faults.append((route, lambda call: (status, body, {})))
+    def fail_next(self, route: str, status: int, body: Any = None, stored: bool = False) -> None:
+        """With `stored` the call takes effect all the same."""
+        def fail(call: Call) -> Answer:
+            if stored:
+                self._route(call)
+            return status, body, {}
+        self._faults.append((route, fail))
 
     def limit_next(self, route: str, seconds: float, is_global: bool = False) -> None:
         """A 429, which stands for that long."""

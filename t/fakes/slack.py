@@ -24,14 +24,17 @@ TEAM_ID = "T0TIGHTBEAM"
 LOGIN_PAGE = b"<!DOCTYPE html><html><head><title>Slack</title></head><body>Sign in</body></html>"
 METHOD_SCOPES = {
     "apps.connections.open": "connections:write", "auth.test": None,
-    "chat.postMessage": "chat:write",
+    "chat.postMessage": "chat:write", "files.info": "files:read",
     "reactions.add": "reactions:write", "reactions.remove": "reactions:write",
 }
-SCOPES = {"app_mentions:read", "channels:history", "im:history", "files:read"} | {
+FORM_ONLY = ("files.info",)  # These methods do not read a JSON body.
+SCOPES = {"app_mentions:read", "channels:history", "im:history"} | {
     scope for scope in METHOD_SCOPES.values() if scope
 }
 # A client that was killed cannot know what it left behind, so these are no fault of its own.
 HARMLESS = ("already_reacted", "no_reaction")
+# Slack's reference says of these: "It's possible some aspect of the operation succeeded".
+AFTER_EFFECT = ("fatal_error", "internal_error")
 ROUND_TRIP = 0.02  # Seconds of a pause that a real network would take up.
 
 Response = tuple[int, bytes, Headers]
@@ -55,6 +58,12 @@ class Message:
     @property
     def chat(self) -> str:
         return f"{self.channel}:{self.thread_ts}" if self.thread_ts else self.channel
+
+
+@dataclass
+class Failure:
+    response: Optional[Response]  # With none, the connection is cut.
+    stored: bool  # The call takes effect all the same.
 
 
 class Hold:
@@ -91,6 +100,7 @@ class FakeSlack(Listener):
         self.revoked: set[str] = set()
         self.scopes = set(SCOPES)
         self.left: set[str] = set()  # Channels that the bot is not in.
+        self.closed: dict[str, str] = {}  # Channels that take no post, each with Slack's error.
         self.refusals: list[Refusal] = []  # A test that expects one takes it out.
         self.sockets = SocketMode(self._changed)
         self.calls: list[str] = []  # Every method that was called, in order.
@@ -100,7 +110,8 @@ class FakeSlack(Listener):
         self._channels: set[str] = set()
         self._rooms: dict[int, str] = {}
         self._files: dict[str, list[Response]] = {}
-        self._scripts: dict[str, list[Union[Hold, Response]]] = {}
+        self._file_infos: dict[str, Json] = {}
+        self._scripts: dict[str, list[Union[Hold, Failure]]] = {}
         self._limited_until: dict[str, float] = {}
         self._serial = itertools.count(1)
         self._epoch = int(time.time())
@@ -169,6 +180,12 @@ class FakeSlack(Listener):
             "url_private": url, "url_private_download": url, **more,
         }
 
+    def shared_file(self, file: Json) -> Json:
+        """What an event has of `file` in a channel that is shared through Slack Connect."""
+        self._file_infos[file["id"]] = file
+        return {"id": file["id"], "mode": "file_access", "file_access": "check_file_info",
+                "created": 0, "timestamp": 0, "user": ""}
+
     def serve_file(self, *responses: Response) -> str:
         """A private address that gives each response in turn, and then always the last."""
         path = f"/files-pri/{TEAM_ID}-F{next(self._serial):08}/download/file"
@@ -207,20 +224,26 @@ class FakeSlack(Listener):
     def hold_next(self, method: str, stored: bool) -> Hold:
         """Without `stored`, the call takes effect at its release, if the client still waits."""
         hold = Hold(stored)
-        self._scripts.setdefault(method, []).append(hold)
+        self.script(method, hold)
         return hold
 
     def hold_next_post(self, stored: bool) -> Hold:
         return self.hold_next("chat.postMessage", stored)
 
-    def fail_next(self, method: str, error: str, status: int = 200, retry_after: int = 0) -> None:
-        """A call that comes before `retry_after` seconds have passed is refused."""
+    def fail_next(self, method: str, error: str, status: int = 200, retry_after: int = 0,
+                  stored: Optional[bool] = None) -> None:
+        """A call that comes before `retry_after` seconds have passed is refused. Unless `stored`
+        says otherwise, the call takes effect if Slack allows that for `error`."""
         headers = {"retry-after": str(retry_after)} if retry_after else {}
-        self._scripts.setdefault(method, []).append(_failure(error, status, headers))
+        stored = error in AFTER_EFFECT if stored is None else stored
+        self.script(method, Failure(_failure(error, status, headers), stored))
 
-    def block_next(self, method: str, status: int) -> None:
+    def block_next(self, method: str, status: int, stored: bool = False) -> None:
         """What a proxy or a CDN in front of Slack would answer."""
-        self._scripts.setdefault(method, []).append((status, b"<html>Blocked</html>", {}))
+        self.script(method, Failure((status, b"<html>Blocked</html>", {}), stored))
+
+    def script(self, method: str, step: Union[Hold, Failure]) -> None:
+        self._scripts.setdefault(method, []).append(step)
 
     # ---- For the handler ----
 
@@ -232,10 +255,14 @@ class FakeSlack(Listener):
                 self.refusals.append(Refusal(f"{method}: ratelimited", 429))
                 return _failure("ratelimited", 429, {"retry-after": "1"})
             script = self._scripts[method].pop(0) if self._scripts.get(method) else None
-            if isinstance(script, tuple):
-                pause = int(script[2].get("retry-after", 0))
+            if isinstance(script, Failure):
+                if script.stored:
+                    self._answer(method, headers, raw)
+                if not script.response:
+                    raise ConnectionResetError
+                pause = int(script.response[2].get("retry-after", 0))
                 self._limited_until[method] = time.monotonic() + pause - ROUND_TRIP
-                return script
+                return script.response
         if script and not script.stored:
             script.stay()
             if is_gone():
@@ -263,6 +290,8 @@ class FakeSlack(Listener):
             try:
                 demand(method in METHOD_SCOPES, "unknown_method")
                 args = slack_rules.arguments(headers, raw)
+                if method in FORM_ONLY and "json" in headers.get("content-type", ""):
+                    args = {}
                 args["token"] = self._authorize(method, headers, args)
                 result = getattr(self, "_" + method.replace(".", "_").lower())(args)
             except Refusal as refusal:
@@ -304,6 +333,7 @@ class FakeSlack(Listener):
 
     def _chat_postmessage(self, args: Json) -> Json:
         chat, text = self._channel_of(args), args.get("text")
+        demand(chat not in self.closed, self.closed.get(chat, ""))
         demand(isinstance(text, str) and text.strip(), "no_text")
         demand(len(text.encode("utf-16-le")) // 2 <= slack_rules.TEXT_MAX, "msg_too_long")
         slack_rules.markdown_of(args)
@@ -318,6 +348,11 @@ class FakeSlack(Listener):
         for event in events:
             self.emit(event)
         return {"channel": message.channel, "ts": message.ts, "message": {"text": text}}
+
+    def _files_info(self, args: Json) -> Json:
+        demand("file" in args, "invalid_arguments")
+        demand(args["file"] in self._file_infos, "file_not_found")
+        return {"file": self._file_infos[args["file"]]}
 
     def _reactions_of(self, args: Json) -> set[str]:
         message = self.messages.get((self._channel_of(args), args.get("timestamp")))

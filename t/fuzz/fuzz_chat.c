@@ -32,6 +32,10 @@ WRAP(bool, tb_channel_allows_sender, tb_str_t sender) {
     return !tb_str_is(sender, "9");
 }
 
+WRAP(bool, tb_channel_has_allow_from, void) {
+    return true;
+}
+
 WRAP(const tb_message_ref_t *, tb_channel_known_chats, size_t *count) {
     *count = 0;
     return NULL;

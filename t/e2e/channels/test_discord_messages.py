@@ -6,10 +6,15 @@ import pytest
 
 from fakes import images
 from fakes.discord import POST, TYPING, FakeDiscord
+from harness.channels import wait_settled
 from harness.discord_rig import Rig
 from harness.key_search import holders
 
 SUPPRESS_EMBEDS = 4
+
+
+def quoting(text, quote):
+    return f"{text}\n\n[In reply to your message]\n{quote}\n[End of that message]"
 
 
 def test_in_a_server_only_a_persons_mention_or_reply_is_answered(sandbox):
@@ -34,8 +39,25 @@ def test_in_a_server_only_a_persons_mention_or_reply_is_answered(sandbox):
     discord.write(room, f"ask <@{discord.bot_id}> later", mention=False)
     discord.write(room, "")
     assert discord.wait_posts(room, 5) == [
-        "first", "a reply", "by nickname", f"ask <@{discord.bot_id}> later",
+        "first", quoting("a reply", "first"), "by nickname", f"ask <@{discord.bot_id}> later",
         "[A message with no text.]",
+    ]
+
+
+@pytest.mark.parametrize("kind", ["dm", "room"])
+def test_a_reply_to_the_bot_says_which_post_it_answers(sandbox, kind):
+    rig = Rig(sandbox).start()
+    discord, chat = rig.discord, getattr(rig.discord, kind)()
+    rig.ask(chat, "Which colour: A, B or C?")
+    rig.ask(chat, "a" + "é" * 900 + " Which size?!")
+    short, long = (each["id"] for each in discord.posted(chat))
+    discord.write_reply(chat, "C", short)
+    discord.write_reply(chat, "B", long)
+    discord.write_reply(chat, "!command", long)
+    assert discord.wait_posts(chat, 5)[2:] == [
+        quoting("C", "Which colour: A, B or C?"),
+        quoting("B", "a" + "é" * 74 + " [...] " + "é" * 69 + " Which size?!"),
+        "!command",
     ]
 
 
@@ -166,6 +188,23 @@ def test_a_post_whose_answer_is_lost_is_sent_again_and_appears_once(sandbox):
     discord.drop_connections()
     discord.wait_calls(POST, 2)
     assert discord.posts(discord.dm()) == ["once"]
+
+
+def test_a_post_that_is_made_but_answered_with_errors_is_tried_twice_and_appears_once(sandbox):
+    rig = Rig(sandbox).start()
+    discord = rig.discord
+    for _ in range(20):
+        discord.fail_next(POST, 500, {"code": 0, "message": "Internal Server Error"}, stored=True)
+    assert [rig.ask(discord.dm(), text) for text in ("one", "two")] == ["one", "two"]
+    wait_settled(rig.controller)
+    assert len(discord.answered(POST)) == 4 and discord.posts(discord.dm()) == ["one", "two"]
+
+
+def test_a_post_outlasts_errors_that_made_no_post(sandbox):
+    rig = Rig(sandbox).start()
+    for status in (500, 502, 504):
+        rig.discord.fail_next(POST, status, b"<html>Down</html>")
+    assert rig.ask(rig.discord.dm(), "once") == "once"
 
 
 def test_a_forbidden_post_is_reported_and_not_tried_again(sandbox):

@@ -1,5 +1,7 @@
 """Slack's files, and where the bot's token goes for them."""
 
+import time
+
 import pytest
 
 from fakes.images import GIF, png
@@ -62,11 +64,37 @@ def test_a_login_page_is_no_image(rig, slack):
 def test_a_refusal_in_any_form_names_the_scope_and_a_persons_web_page_is_read(rig, slack):
     for response in ((200, LOGIN_PAGE, {}), (403, b"", {})):
         assert seen(rig, at(slack, slack.serve_file(response))) == [left_out(DENIED)]
-    [(_, note)] = seen(rig, {"id": "F1", "file_access": "check_file_info"})
+    [(_, note)] = seen(rig, {"id": "F1", "mode": "tombstone"})
     assert "Slack gave no address for it" in note and "files:read" in note
     for more in ({}, {"mode": "quip", "size": 1}):
         [(_, text)] = seen(rig, slack.file(LOGIN_PAGE, "a.html", **more))
         assert LOGIN_PAGE.decode() in text
+
+
+def test_a_slack_connect_file_is_looked_up_and_then_fetched(rig, slack):
+    slack.fail_next("files.info", "ratelimited", 429, retry_after=1)
+    image, text = slack.shared_file(slack.file(PNG)), slack.shared_file(slack.file(b"hi", "a.txt"))
+    assert seen(rig, image, slack.file(GIF), text | {"is_external": True}) == [
+        IMAGE, ("image", "image/gif", GIF),
+        ("user", '[The attachment "a.txt"]\nhi\n[End of attachment]'),
+    ]
+    forward = {"is_share": True, "files": [image]}
+    assert rig.heard(slack.dm(), "", attachments=[forward])[-1] == IMAGE
+
+
+def test_a_slack_connect_file_that_cannot_be_had_is_left_out_with_the_cause(rig, slack):
+    file = slack.shared_file(slack.file(PNG, is_external=True))
+    assert seen(rig, file) == [left_out(OUTSIDE)]
+    assert seen(rig, file | {"id": f"{file['id']}&a"}) == [
+        left_out("Slack gave no address for it (files.info: file_not_found)", f"{file['id']}&a")
+    ]
+    for _ in range(3):
+        slack.fail_next("files.info", "fatal_error")
+    assert "files.info: fatal_error" in seen(rig, file)[0][1]
+    slack.scopes.remove("files:read")
+    assert seen(rig, file) == [left_out(DENIED, file["id"])]
+    assert rig.take_refusals() == ["files.info: file_not_found", "files.info: missing_scope"]
+    assert slack.gets == []
 
 
 def test_a_missing_scope_is_named_at_the_start(sandbox, provider):
@@ -79,8 +107,10 @@ def test_a_missing_scope_is_named_at_the_start(sandbox, provider):
 
 
 def test_a_passing_failure_is_tried_again(rig, slack):
-    url = slack.serve_file((503, b"", {}), (200, PNG, {}))
+    url = slack.serve_file((503, b"", {}), (429, b"", {"retry-after": "2"}), (200, PNG, {}))
+    start = time.monotonic()
     assert seen(rig, at(slack, url)) == [IMAGE]
+    assert time.monotonic() - start >= 2
 
 
 def test_what_is_too_large_or_no_image_spoils_no_other_file(rig, slack):

@@ -79,6 +79,16 @@ def test_each_thread_is_a_chat_and_is_answered_under_its_parent(rig, slack, prov
     assert slack.posts(channel) == [] and slack.posts(dm) == ["OK"]
 
 
+def test_a_thread_under_the_bots_direct_message_starts_with_a_quote(rig, slack):
+    rig.answer("Which colour: A, B or C?")
+    rig.answer("Which size: A, B or C?", 2)
+    thread = f"{slack.dm()}:{slack.posted(slack.dm())[0].ts}"
+    assert rig.heard(thread, "C") == [
+        ("user", "C\n\n[In reply to your message]\nWhich colour: A, B or C?\n[End of that message]")
+    ]
+    assert rig.heard(thread, "or B") == [("user", "or B")]
+
+
 def test_entities_are_undone_once_and_only_a_leading_mention_goes(rig, slack):
     room, mention = slack.room(), f"<@{slack.bot_id}>"
     assert rig.heard(room, f"{mention} a &lt;b&gt; &amp;&amp; &amp;lt; &quot; é🟥") == [
@@ -129,7 +139,7 @@ def test_a_block_that_slack_refuses_arrives_as_plain_text(rig, slack):
     assert rig.answer(headings) == [headings]
     assert rig.take_refusals() == ["chat.postMessage: invalid_blocks"]
     for _ in range(2):
-        slack.fail_next("chat.postMessage", "internal_error")
+        slack.fail_next("chat.postMessage", "internal_error", stored=False)
     rig.answer("**two**", 2)
     rig.answer("**three**", 3)
     assert [post.markdown for post in slack.posted(slack.dm())] == ["", "", "**three**"]
@@ -150,7 +160,7 @@ def test_a_post_is_filled_to_the_limit_as_it_is_sent(rig, character, weight):
 
 
 def test_a_post_waits_out_a_429_and_passing_failures(rig, slack):
-    slack.fail_next("chat.postMessage", "internal_error")
+    slack.fail_next("chat.postMessage", "internal_error", stored=False)
     slack.fail_next("chat.postMessage", "ratelimited", 429, retry_after=2)
     assert rig.answer("once") == ["once"]
     waits = rig.controller.log.find(r"a reply must wait for ([\d.]+) s: (\w+)")

@@ -146,6 +146,14 @@ def test_a_proxys_refusal_does_not_end_the_connecting(rig, slack, status):
     assert rig.pauses(2) == [0.25, 0.5]
 
 
+@pytest.mark.parametrize("method", ["auth.test", "apps.connections.open"])
+def test_an_error_that_needs_no_operator_does_not_end_the_connecting(rig, slack, method):
+    for error in ("accesslimited", "not_yet_invented"):
+        slack.fail_next(method, error)
+    rig.start()
+    assert rig.pauses(2) == [0.25, 0.5]
+
+
 def test_an_api_that_is_not_found_at_first_is_blamed_on_base_url(rig, slack):
     slack.block_next("auth.test", 404)
     rig.controller.start()
