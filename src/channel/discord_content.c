@@ -87,14 +87,15 @@ void tb_discord_read_content(tb_pool_t *pool, const tb_json_t *json, const char 
     const tb_str_t typed = tb_json_get_string(json, "content");
     const bool is_by_nickname = tb_str_starts(tb_str_trim(typed), "<@!");
     const char *mention = tb_pool_printf(pool, "<@%s%s>", is_by_nickname ? "!" : "", bot_id).ptr;
-    const tb_json_t *quoted = tb_content_is_command(typed, mention)
-                                  ? NULL
-                                  : tb_json_get_given(json, "referenced_message");
+    const bool is_command = tb_content_is_command(typed, mention);
+    const tb_json_t *quoted = is_command ? NULL : tb_json_get_given(json, "referenced_message");
     /* The bot's own posts are in the conversation already, so an excerpt is enough. */
     if (quoted && tb_str_is(tb_json_get_string(tb_json_get(quoted, "author"), "id"), bot_id))
         tb_content_add_own_quote(&content,
                                  tb_content_excerpt(pool, tb_json_get_string(quoted, "content")));
     else if (quoted)
         add_quoted(&content, quoted);
+    else if (!is_command && tb_json_is(tb_json_get(json, "referenced_message"), TB_JSON_NULL))
+        tb_content_add_note(&content, "In reply to a message that has been deleted.");
     tb_content_finish(&content, pool, typed, mention, message);
 }

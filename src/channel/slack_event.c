@@ -26,9 +26,9 @@ static app_posts_t *find_app_posts(tb_str_t user) {
     return NULL;
 }
 
-/* A person's post through an app looks like a bot's post: both have a `user` and a `bot_id`. So it
- * is heard only if allow_from names that user. Even then the app may answer each reply of ours, so
- * only a limited number of such posts in a row is heard. */
+/* A person's post through an app can look like a bot's post: both have a `user` and a `bot_id`. So
+ * it is heard only if allow_from names that user. Even then the app may answer each reply of ours,
+ * so only a limited number of such posts in a row is heard. */
 static bool admit_app_post(tb_str_t user, tb_str_t ts) {
     if (!tb_channel_has_allow_from() || !tb_channel_allows_sender(user))
         return false;
@@ -65,14 +65,17 @@ static bool admit_sender(const tb_json_t *event, tb_str_t ts) {
     return true;
 }
 
-static bool is_from_another_user(const tb_json_t *event, const char *bot_id) {
+/* A bot's own post may name its user in `bot_profile`. */
+static bool may_be_from_a_person(const tb_json_t *event, const char *bot_id) {
     static const char *const types[] = {"message", "app_mention", NULL};
     static const char *const subtypes[] = {"", "file_share", "thread_broadcast", "me_message",
                                            NULL};
     const tb_str_t user = tb_json_get_string(event, "user");
     return tb_str_is_one_of(tb_json_get_string(event, "type"), types) &&
            tb_str_is_one_of(tb_json_get_string(event, "subtype"), subtypes) && user.len > 0 &&
-           !tb_str_is(user, bot_id) && !tb_str_starts(user, SYSTEM_USER_PREFIX);
+           !tb_str_is(user, bot_id) &&
+           !tb_str_eq(user, tb_json_get_string(tb_json_get(event, "bot_profile"), "user_id")) &&
+           !tb_str_starts(user, SYSTEM_USER_PREFIX);
 }
 
 bool tb_slack_read_event(tb_pool_t *pool, const tb_json_t *event, const char *bot_id,
@@ -87,7 +90,7 @@ bool tb_slack_read_event(tb_pool_t *pool, const tb_json_t *event, const char *bo
     const bool is_addressed = is_direct ||
                               tb_str_is(tb_json_get_string(event, "type"), "app_mention") ||
                               tb_str_has(text, mention);
-    if (!is_addressed || !is_from_another_user(event, bot_id) || channel.len == 0 || ts.len == 0 ||
+    if (!is_addressed || !may_be_from_a_person(event, bot_id) || channel.len == 0 || ts.len == 0 ||
         channel.len + ts.len + thread.len > TB_KIB / 2 || !tb_str_is_word(channel, "") ||
         !tb_str_is_word(ts, ".") || !tb_str_is_word(thread, ".") || !admit_sender(event, ts))
         return false;

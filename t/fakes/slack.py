@@ -386,8 +386,10 @@ class FakeSlack(Listener):
             "channel": message.channel, "event_ts": message.ts,
         }
         if message.user in (self.bot_id, self.other_bot_id):
-            event["bot_id"] = "B" + message.user[1:]
-        else:
+            bot, app = "B" + message.user[1:], "A" + message.user[1:]
+            profile = {"id": bot, "app_id": app, "user_id": message.user}
+            event |= {"bot_id": bot, "app_id": app, "bot_profile": profile}
+        elif "bot_id" not in more:
             event["client_msg_id"] = str(uuid.uuid4())
         if message.thread_ts:
             event["thread_ts"] = message.thread_ts

@@ -54,10 +54,11 @@ def test_a_reply_to_the_bot_says_which_post_it_answers(sandbox, kind):
     discord.write_reply(chat, "C", short)
     discord.write_reply(chat, "B", long)
     discord.write_reply(chat, "!command", long)
-    assert discord.wait_posts(chat, 5)[2:] == [
+    discord.write(chat, "A", type=19, referenced_message=None)
+    assert discord.wait_posts(chat, 6)[2:] == [
         quoting("C", "Which colour: A, B or C?"),
         quoting("B", "a" + "é" * 74 + " [...] " + "é" * 69 + " Which size?!"),
-        "!command",
+        "!command", "A\n\n[In reply to a message that has been deleted.]",
     ]
 
 
@@ -205,6 +206,15 @@ def test_a_post_outlasts_errors_that_made_no_post(sandbox):
     for status in (500, 502, 504):
         rig.discord.fail_next(POST, status, b"<html>Down</html>")
     assert rig.ask(rig.discord.dm(), "once") == "once"
+
+
+def test_a_post_that_keeps_failing_has_eight_tries_and_blocks_nothing(sandbox):
+    rig = Rig(sandbox).start()
+    for _ in range(8):
+        rig.discord.fail_next(POST, 500, {"code": 0, "retry_after": 0.01})
+    rig.discord.write(rig.discord.dm(), "lost")
+    rig.controller.log.wait("a reply cannot be posted: part 1 failed 8 times")
+    assert rig.ask(rig.discord.dm(), "next") == "next"
 
 
 def test_a_forbidden_post_is_reported_and_not_tried_again(sandbox):

@@ -2,7 +2,8 @@
 
 from harness.channels import wait_settled
 
-THROUGH_APP = {"bot_id": "B0ZAPIER", "app_id": "A0ZAPIER"}
+# The profile names no user, so not even a bot's post can be told from a person's.
+THROUGH_APP = {"bot_id": "B0RELAY", "app_id": "A0RELAY", "bot_profile": {"id": "B0RELAY"}}
 IN_A_ROW_MAX = 25
 
 
