@@ -28,6 +28,8 @@ void tb_batch_forget(void) {
     tb_pool_free(batch.pool);
     batch.pool = NULL;
     batch.count = batch.size = 0;
+    if (batch.is_logging)
+        tb_turns_release_drain(batch.turns);
     batch.is_logging = false;
 }
 
@@ -53,6 +55,7 @@ static void end_logging(bool is_logged) {
             slot->state = is_logged ? LOGGED : UNLOGGED;
     batch.is_logging = false;
     go_on(is_logged);
+    tb_turns_release_drain(batch.turns);
 }
 
 static void on_logger_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
@@ -79,6 +82,8 @@ static bool log_results(void) {
     if (request.message_count == 0)
         return false;
     batch.is_logging = true;
+    /* Or a drain would end with this turn, and lose the results that come in the meantime. */
+    tb_turns_hold_drain(batch.turns);
     batch.logger = (tb_agent_t){.refuse = on_logger_refused, .event = on_logger_ended};
     tb_turn_open_results(batch.turns, &request, &batch.logger);
     free(request.messages);

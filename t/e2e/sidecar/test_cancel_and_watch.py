@@ -165,6 +165,23 @@ def test_an_mcp_result_outlasts_a_clean_restart(sandbox, provider, arrives):
     assert len(server.sent("tools/call")) == 1
 
 
+def test_a_clean_stop_logs_an_mcp_result_that_came_as_another_was_being_logged(sandbox, provider):
+    server = sandbox.mcp("json", "first", "second")
+    held = [server.hold(name) for name in server.tools]
+    rig = Rig(sandbox, provider, a=server).start()
+    rig.ask(ToolCall("first", {}), ToolCall("second", {}), ToolCall("local", {}))
+    for call in held:
+        call.wait_call()
+    with procfs.stopped(rig.daemon.worker_pid("log")):
+        for call in held:
+            call.finish(text_result("found"))
+        assert rig.daemon.run("status").returncode == 0  # The server has had time to take both.
+        os.kill(rig.daemon.master.pid, signal.SIGTERM)
+        rig.daemon.log.wait("server: draining")
+    assert rig.daemon.master.wait() == 0
+    assert logged_results(rig.daemon) == [("found", False)] * 2
+
+
 def test_a_watcher_gets_the_text_of_every_task_and_no_call(sandbox, daemon, provider):
     sandbox.real_runtime(daemon)
     watcher = watch(daemon)
