@@ -24,12 +24,16 @@ warn_of_tools() {
     fi
 }
 
+# At a terminal, Ctrl-C reaches the command too, and it needs the daemon to cancel its task.
 send() {
-    attend "$tightbeam-daemon" send "$@"
+    if [ -t 0 ] || [ -t 2 ]; then trap '' INT; fi
+    attend "$tightbeam-daemon" send "$@" || true
+    trap 'exit 130' INT
+    return "$status"
 }
 
 converse() {
-    say "Ctrl-D leaves; Ctrl-C stops the agent and leaves"
+    say "Ctrl-C stops a task; Ctrl-D leaves"
     while printf '> ' >&2 && IFS= read -r line; do
         # send has given the reason, and the next message may fare better.
         [ -z "$line" ] || send -- "$line" || true
@@ -51,6 +55,6 @@ run_agent() {
     elif [ -t 0 ]; then
         converse
     else
-        send -- "$(cat)"
+        send -
     fi
 }

@@ -57,10 +57,11 @@ _tightbeam() {
 _tightbeam_daemon() {
     COMPREPLY=()
     if ((COMP_CWORD == 1)); then
-        _tightbeam_offer "$2" 'start send logs check status reset version'
+        _tightbeam_offer "$2" 'start send cancel watch logs check status reset version'
     elif [[ $2 == -* ]]; then
         case ${COMP_WORDS[1]} in
         send) _tightbeam_offer "$2" --image ;;
+        logs) _tightbeam_offer "$2" --follow ;;
         status) _tightbeam_offer "$2" --json ;;
         esac
     fi

@@ -4,16 +4,6 @@
 
 #define STATUS_TIMEOUT (10 * TB_SECOND)
 
-static const char *default_conf = TB_CONF_DEFAULT;
-
-void tb_admin_set_default_conf(const char *conf_path) {
-    default_conf = conf_path;
-}
-
-const char *tb_admin_default_conf(void) {
-    return default_conf;
-}
-
 /* Adds the members of `stats` that `object` lacks. */
 static void add_missing(tb_buf_t *out, const tb_json_t *object, const tb_json_t *stats,
                         tb_pool_t *pool) {

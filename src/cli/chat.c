@@ -6,16 +6,12 @@
 #include "cli/line_editor.h"
 #include "cli/screen.h"
 #include "core/crypto.h"
-#include "core/file.h"
-#include "core/text_file.h"
 #include "core/utf8.h"
-#include "history/limits.h"
 
 #include <getopt.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
 #define DEFAULT_ADDRESS "127.0.0.1:9090"
@@ -128,22 +124,8 @@ static tb_chat_turn_result_t send_message(chat_t *chat, tb_str_t text) {
     return tb_chat_turn_run(&chat->controller, request);
 }
 
-/* Reads all of stdin, and removes the newlines at its end. */
-static bool read_input(tb_buf_t *text, tb_err_t *err) {
-    static const char name[] = "the standard input";
-    if (!tb_read_all(STDIN_FILENO, name, TB_REQUEST_MAX, text, err) ||
-        !tb_text_from_bytes(name, text, err))
-        return false;
-    while (text->len > 0 && strchr("\r\n", text->data[text->len - 1]))
-        text->len--;
-    return true;
-}
-
-/* The text is the arguments joined with spaces, or stdin if there are no arguments. */
 static bool read_text(const chat_t *chat, char **words, tb_buf_t *text, tb_err_t *err) {
-    for (char **word = words; *word; word++)
-        tb_buf_printf(text, "%s%s", word == words ? "" : " ", *word);
-    if (!*words && !read_input(text, err))
+    if (!tb_draft_read_text(words, text, err))
         return false;
     if (tb_utf8_blank(tb_buf_str(text)) && chat->draft.image_count == 0)
         return tb_fail(err, "there is nothing to send; give TEXT, or pipe it in");

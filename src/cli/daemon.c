@@ -1,15 +1,14 @@
 #include "cli/daemon.h"
 
-#include "cli/admin.h"
+#include "cli/cancel.h"
 #include "cli/logs.h"
 #include "cli/reset.h"
 #include "cli/screen.h"
 #include "cli/send.h"
 #include "cli/status.h"
-#include "core/file.h"
+#include "cli/watch.h"
 #include "core/guard.h"
 #include "core/version.h"
-#include "history/layout.h"
 #include "job/credential.h"
 #include "mcp/directory.h"
 #include "net/trust.h"
@@ -17,7 +16,7 @@
 #include "process/process.h"
 
 #include <errno.h>
-#include <fcntl.h>
+#include <getopt.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -25,15 +24,27 @@
 #include <unistd.h>
 
 static const char usage[] =
-    "usage: tightbeam-daemon start                          serve the socket\n"
-    "       tightbeam-daemon send [--image FILE]... MESSAGE  write to the agent, and show its "
-    "reply\n"
-    "       tightbeam-daemon logs                           print the conversation's log\n"
-    "       tightbeam-daemon check                          check the credential directories\n"
-    "       tightbeam-daemon status [--json]                show workers, queues and tokens\n"
-    "       tightbeam-daemon reset                          start the history afresh\n"
+    "usage: tightbeam-daemon start               serve the socket\n"
+    "       tightbeam-daemon send [--image FILE]... [--] [TEXT]...\n"
+    "                                            write to the agent, and show its reply\n"
+    "       tightbeam-daemon cancel              stop the running task\n"
+    "       tightbeam-daemon watch               show the agent's text as it comes\n"
+    "       tightbeam-daemon logs [-f|--follow]  print the log, and go on as it grows\n"
+    "       tightbeam-daemon check               check the credential directories\n"
+    "       tightbeam-daemon status [--json]     show workers, queues and tokens\n"
+    "       tightbeam-daemon reset               stop the task, and start the history afresh\n"
     "       tightbeam-daemon version\n"
-    "TIGHTBEAM_PREFIX goes before each of its paths. See tightbeam-daemon(8).\n";
+    "send reads stdin if TEXT is - or is left out. Ctrl-C cancels its task.\n"
+    "TIGHTBEAM_PREFIX goes before each path. See tightbeam-daemon(8).\n";
+
+/* Prints the reason, and returns NULL, if the environment is wrong. */
+static tb_conf_t *load_conf(void) {
+    tb_err_t err;
+    tb_conf_t *conf = tb_conf_load(TB_CONF_BUILT_IN, NULL, &err);
+    if (!conf)
+        tb_screen_fail(&err);
+    return conf;
+}
 
 /* ---- check ---- */
 
@@ -70,7 +81,10 @@ static void print_check_result(void *failed, const char *dir, const tb_warnings_
     *(bool *)failed = true;
 }
 
-static int check(tb_conf_t *conf) {
+static int check(void) {
+    tb_conf_t *conf = load_conf();
+    if (!conf)
+        return 1;
     tb_warnings_t warnings = {0};
     tb_err_t err;
     bool failed = false;
@@ -103,7 +117,10 @@ static bool credential_passes(const tb_conf_t *conf) {
     return status == 0;
 }
 
-static int start(tb_conf_t *conf) {
+static int start(void) {
+    tb_conf_t *conf = load_conf();
+    if (!conf)
+        return 1;
     tb_process_ignore_unused_signals();
     if (credential_passes(conf))
         return tb_master_run(TB_CONF_BUILT_IN, conf);
@@ -111,67 +128,68 @@ static int start(tb_conf_t *conf) {
     return 1;
 }
 
-/* ---- logs ---- */
-
-static bool copy_to_stdout(int fd, const char *path, tb_err_t *err) {
-    char bytes[64 * TB_KIB];
-    for (ssize_t count; (count = read(fd, bytes, sizeof bytes)) != 0;) {
-        if (count < 0)
-            return tb_fail_errno(err, "cannot read %s", path);
-        if (!tb_write_all(STDOUT_FILENO, (tb_str_t){bytes, (size_t)count}))
-            return errno == EPIPE || tb_fail_errno(err, "cannot write to stdout");
-    }
-    return true;
-}
-
-/* A pipe or a file gets the log unchanged. A terminal gets it formatted, with control characters
- * escaped. */
-static int logs(tb_conf_t *conf) {
-    char path[PATH_MAX];
-    tb_log_path(path, conf->history.dir, TB_DEFAULT_CONVERSATION);
-    free(conf);
-    if (isatty(STDOUT_FILENO))
-        return tb_logs_main(2, (char *[]){"logs", path, NULL});
-    tb_err_t err;
-    const int fd = open(path, O_RDONLY | O_CLOEXEC);
-    if (fd < 0) {
-        tb_err_set_errno(&err, "cannot read %s", path);
-        tb_err_set(&err, "%s; it is written from the first turn on", err.text);
-    }
-    const bool ok = fd >= 0 && copy_to_stdout(fd, path, &err);
-    tb_close(fd);
-    return ok ? 0 : tb_screen_fail(&err);
-}
-
 /* ---- Commands ---- */
 
-static int version(tb_conf_t *conf) {
+static int logs(int argc, char **argv) {
+    static const struct option options[] = {
+        {"follow", no_argument, NULL, 'f'}, {"help", no_argument, NULL, 'h'}, {0}};
+    bool follows = false;
+    int option;
+    while ((option = getopt_long(argc, argv, "fh", options, NULL)) == 'f')
+        follows = true;
+    if (option != -1 || optind < argc)
+        return tb_screen_usage(usage, option == 'h');
+    tb_conf_t *conf = load_conf();
+    const int result = conf ? tb_logs_show_default(conf->history.dir, follows) : 1;
     free(conf);
+    return result;
+}
+
+static int send_message(int argc, char **argv) {
+    return tb_send_main(argc, argv, usage);
+}
+
+static int status(int argc, char **argv) {
+    return tb_status_run(argc, argv, TB_CONF_BUILT_IN, usage);
+}
+
+static int reset(int argc, char **argv) {
+    return tb_reset_run(argc, argv, TB_CONF_BUILT_IN, usage);
+}
+
+static int version(void) {
     puts(TB_DAEMON_NAME " " TB_VERSION);
     return 0;
+}
+
+static int run_without_arguments(int argc, char **argv, int (*run)(void)) {
+    static const struct option options[] = {{"help", no_argument, NULL, 'h'}, {0}};
+    const int option = getopt_long(argc, argv, "h", options, NULL);
+    return option != -1 || optind < argc ? tb_screen_usage(usage, option == 'h') : run();
 }
 
 int tb_daemon_main(int argc, char **argv) {
     static const struct {
         const char *name;
-        int (*run)(tb_conf_t *conf); /* For a command with no arguments. Frees `conf`. */
+        int (*run)(void); /* For a command with no arguments. */
         int (*main)(int argc, char **argv);
     } commands[] = {
-        {"start", .run = start},          {"logs", .run = logs},
-        {"check", .run = check},          {"version", .run = version},
-        {"send", .main = tb_send_main},   {"status", .main = tb_status_main},
-        {"reset", .main = tb_reset_main},
+        {"start", .run = start},          {"send", .main = send_message},
+        {"cancel", .run = tb_cancel_run}, {"watch", .run = tb_watch_run},
+        {"logs", .main = logs},           {"check", .run = check},
+        {"status", .main = status},       {"reset", .main = reset},
+        {"version", .run = version},      {"--version", .run = version},
+        {"-v", .run = version},
     };
     const tb_str_t name = tb_str(argc > 1 ? argv[1] : "");
-    tb_admin_set_default_conf(TB_CONF_BUILT_IN);
     for (size_t i = 0; i < TB_COUNT(commands); i++) {
-        if (!tb_str_is(name, commands[i].name) || (commands[i].run && argc > 2))
+        if (!tb_str_is(name, commands[i].name))
             continue;
-        if (commands[i].main)
-            return commands[i].main(argc - 1, argv + 1) != 0;
-        tb_err_t err;
-        tb_conf_t *conf = tb_conf_load(TB_CONF_BUILT_IN, NULL, &err);
-        return conf ? commands[i].run(conf) : tb_screen_fail(&err);
+        argv[1] = "tightbeam"; /* getopt starts its error messages with this name. */
+        const int result = commands[i].main
+                               ? commands[i].main(argc - 1, argv + 1)
+                               : run_without_arguments(argc - 1, argv + 1, commands[i].run);
+        return result == 2 ? 1 : result; /* Unlike tightbeam, this has no status for bad usage. */
     }
     return tb_screen_usage(usage, tb_str_is(name, "-h") || tb_str_is(name, "--help")) != 0;
 }

@@ -1,11 +1,14 @@
 #include "cli/draft.h"
 
 #include "core/file.h"
+#include "core/text_file.h"
 #include "core/utf8.h"
 #include "history/image.h"
 #include "history/limits.h"
 
 #include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
 
 static tb_block_t *next_block(tb_draft_t *draft) {
     draft->images =
@@ -38,6 +41,26 @@ bool tb_draft_attach(tb_draft_t *draft, const char *path, tb_err_t *err) {
                     add_image(draft, path, tb_buf_str(&bytes), err);
     tb_buf_free(&bytes);
     return ok;
+}
+
+static bool read_input(tb_buf_t *text, tb_err_t *err) {
+    static const char name[] = "the standard input";
+    if (!tb_read_all(STDIN_FILENO, name, TB_REQUEST_MAX, text, err) ||
+        !tb_text_from_bytes(name, text, err))
+        return false;
+    while (text->len > 0 && strchr("\r\n", text->data[text->len - 1]))
+        text->len--;
+    return true;
+}
+
+bool tb_draft_read_text(char **words, tb_buf_t *text, tb_err_t *err) {
+    if (!words[0])
+        return isatty(STDIN_FILENO) || read_input(text, err);
+    if (!words[1] && strcmp(words[0], "-") == 0 && strcmp(words[-1], "--") != 0)
+        return read_input(text, err);
+    for (char **word = words; *word; word++)
+        tb_buf_printf(text, "%s%s", word == words ? "" : " ", *word);
+    return true;
 }
 
 tb_message_t tb_draft_message(tb_draft_t *draft, tb_str_t text) {

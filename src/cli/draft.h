@@ -14,6 +14,10 @@ typedef struct {
 
 /* Reads the image now, so that an invalid file is refused before anything is sent. */
 bool tb_draft_attach(tb_draft_t *draft, const char *path, tb_err_t *err);
+/* `words` is the rest of argv, after the options. The text is those words, joined with spaces. It
+ * is stdin, without its last newlines, if they are a lone "-" that does not follow "--", or if
+ * there are none and stdin is not a terminal. */
+bool tb_draft_read_text(char **words, tb_buf_t *text, tb_err_t *err);
 /* Returns a message with the images, followed by `text` unless it is blank. The message borrows
  * `text`, and is valid until the draft changes. */
 tb_message_t tb_draft_message(tb_draft_t *draft, tb_str_t text);

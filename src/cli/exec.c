@@ -39,7 +39,7 @@ int tb_exec_main(int argc, char **argv) {
         "Runs an agent with no vendor's key, and with its calls to models going to the running\n"
         "controller's HTTP API.\n" TB_ADMIN_CONF_HELP;
     static const struct option options[] = {{"help", no_argument, NULL, 'h'}, {0}};
-    const char *conf_path = tb_admin_default_conf();
+    const char *conf_path = TB_CONF_DEFAULT;
     int option;
     while ((option = getopt_long(argc, argv, "+c:h", options, NULL)) == 'c')
         conf_path = optarg;

@@ -22,6 +22,7 @@
 
 /* The file is polled, because a network volume sends no change notifications. */
 #define FOLLOW_INTERVAL 100
+#define COPY_SIZE (64 * TB_KIB)
 
 /* The search for one turn's request. */
 typedef struct {
@@ -34,6 +35,8 @@ typedef struct {
 typedef struct {
     char path[PATH_MAX];
     bool follows;
+    bool is_raw; /* The file's bytes are copied, not formatted. */
+    const char *missing_advice;
     tb_line_reader_t reader;
     tb_relayed_transcript_t *relayed;
     search_t search;
@@ -151,8 +154,27 @@ static bool show_line(viewer_t *viewer, const tb_line_t *line) {
     return goes_on;
 }
 
+static bool copy_new_bytes(viewer_t *viewer) {
+    for (;;) {
+        tb_buf_t bytes = {0};
+        const ssize_t count = read(viewer->reader.fd, tb_buf_reserve(&bytes, COPY_SIZE), COPY_SIZE);
+        if (count < 0) {
+            tb_err_t err;
+            tb_err_set_errno(&err, "cannot read %s", viewer->path);
+            viewer->status = tb_screen_fail(&err);
+        } else {
+            bytes.len = (size_t)count;
+            viewer->reader.offset += count;
+        }
+        if (!print(viewer, &bytes) || count <= 0)
+            return count == 0;
+    }
+}
+
 /* Shows the lines up to the current end of the file. Returns false if it stopped before. */
 static bool show_new_lines(viewer_t *viewer) {
+    if (viewer->is_raw)
+        return copy_new_bytes(viewer);
     for (;;) {
         tb_line_t line;
         tb_err_t err;
@@ -207,8 +229,7 @@ static void show_log(viewer_t *viewer) {
         const bool waits = viewer->follows && errno == ENOENT;
         tb_err_t err;
         tb_err_set_errno(&err, "cannot read %s", viewer->path);
-        tb_screen_note("%s; %s", err.text,
-                       waits ? "waiting for it" : "name a log, or a controller's history.dir");
+        tb_screen_note("%s; %s", err.text, waits ? "waiting for it" : viewer->missing_advice);
         if (waits)
             follow(viewer);
         else
@@ -223,6 +244,16 @@ static void show_log(viewer_t *viewer) {
     }
 }
 
+static int view(viewer_t *viewer) {
+    viewer->reader.fd = -1;
+    open_log(viewer);
+    show_log(viewer);
+    tb_relayed_transcript_free(viewer->relayed);
+    tb_line_reader_free(&viewer->reader);
+    tb_close(viewer->reader.fd);
+    return viewer->status;
+}
+
 int tb_logs_main(int argc, char **argv) {
     static const char usage[] =
         "usage: tightbeam logs [-f | --request N] PATH\n"
@@ -233,7 +264,7 @@ int tb_logs_main(int argc, char **argv) {
                                             {"request", required_argument, NULL, 'r'},
                                             {"help", no_argument, NULL, 'h'},
                                             {0}};
-    viewer_t viewer = {.reader.fd = -1};
+    viewer_t viewer = {.missing_advice = "name a log, or a controller's history.dir"};
     int option;
     while ((option = getopt_long(argc, argv, "fh", options, NULL)) == 'f' ||
            (option == 'r' && parse_turn(optarg, &viewer.search.turn)))
@@ -245,10 +276,13 @@ int tb_logs_main(int argc, char **argv) {
         tb_log_path(viewer.path, argv[optind], TB_DEFAULT_CONVERSATION);
     else
         tb_str_copy(viewer.path, sizeof viewer.path, tb_str(argv[optind]));
-    open_log(&viewer);
-    show_log(&viewer);
-    tb_relayed_transcript_free(viewer.relayed);
-    tb_line_reader_free(&viewer.reader);
-    tb_close(viewer.reader.fd);
-    return viewer.status;
+    return view(&viewer);
+}
+
+int tb_logs_show_default(const char *history_dir, bool follows) {
+    viewer_t viewer = {.follows = follows,
+                       .is_raw = !isatty(STDOUT_FILENO),
+                       .missing_advice = "it is written from the first turn on"};
+    tb_log_path(viewer.path, history_dir, TB_DEFAULT_CONVERSATION);
+    return view(&viewer);
 }

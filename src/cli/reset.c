@@ -22,15 +22,10 @@ static bool check_responsive(const char *pid_file, tb_err_t *err) {
     return ok;
 }
 
-int tb_reset_main(int argc, char **argv) {
-    static const char usage[] =
-        "usage: tightbeam reset [-c FILE] [--conversation NAME]\n"
-        "Starts a history afresh, once its running turn is over. The log keeps "
-        "everything.\n" TB_ADMIN_CONF_HELP
-        "  --conversation NAME  the conversation (default: " TB_DEFAULT_CONVERSATION ")\n";
+int tb_reset_run(int argc, char **argv, const char *conf_path, const char *usage) {
     static const struct option options[] = {
         {"conversation", required_argument, NULL, 'n'}, {"help", no_argument, NULL, 'h'}, {0}};
-    const char *conf_path = tb_admin_default_conf(), *name = TB_DEFAULT_CONVERSATION;
+    const char *name = TB_DEFAULT_CONVERSATION;
     int option;
     while ((option = getopt_long(argc, argv, "c:h", options, NULL)) == 'c' || option == 'n') {
         if (option == 'c')
@@ -55,4 +50,13 @@ int tb_reset_main(int argc, char **argv) {
     }
     printf("conversation \"%s\" starts afresh; its log keeps everything\n", name);
     return 0;
+}
+
+int tb_reset_main(int argc, char **argv) {
+    static const char usage[] =
+        "usage: tightbeam reset [-c FILE] [--conversation NAME]\n"
+        "Starts a history afresh, once its running turn is over. The log keeps "
+        "everything.\n" TB_ADMIN_CONF_HELP
+        "  --conversation NAME  the conversation (default: " TB_DEFAULT_CONVERSATION ")\n";
+    return tb_reset_run(argc, argv, TB_CONF_DEFAULT, usage);
 }

@@ -13,7 +13,7 @@
 
 /* Writes at most PIPE_BUF bytes at a time, which cannot block after poll. So Ctrl-C still works
  * when the reader of a pipe has stalled. */
-static bool write_out(tb_str_t bytes) {
+bool tb_screen_write(tb_str_t bytes) {
     while (bytes.len > 0) {
         struct pollfd fds[] = {{.fd = STDOUT_FILENO, .events = POLLOUT},
                                {.fd = tb_interrupt_fd(), .events = POLLIN}};
@@ -66,7 +66,7 @@ bool tb_screen_put(tb_screen_t *screen, tb_str_t text) {
         screen->started = true;
         screen->is_mid_line = !is_newline;
     }
-    const bool ok = write_out(tb_buf_str(&out));
+    const bool ok = tb_screen_write(tb_buf_str(&out));
     tb_buf_free(&out);
     return ok;
 }

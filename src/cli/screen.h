@@ -11,9 +11,10 @@ typedef struct {
     size_t blank_lines; /* Blank lines that are written only if more text follows. */
 } tb_screen_t;
 
-/* tb_screen_put and tb_screen_end_line return false with errno set on failure. EINTR means that
- * Ctrl-C was pressed while stdout was full. */
+/* The next three return false with errno set on failure. EINTR means that Ctrl-C was pressed while
+ * stdout was full. */
 
+bool tb_screen_write(tb_str_t bytes); /* Unchanged. */
 /* On a terminal, control characters other than tab and newline are escaped. */
 bool tb_screen_put(tb_screen_t *screen, tb_str_t text);
 bool tb_screen_end_line(tb_screen_t *screen); /* Does nothing at the start of a line. */

@@ -1,101 +1,142 @@
 #include "cli/send.h"
 
+#include "cli/cancel.h"
+#include "cli/daemon_link.h"
 #include "cli/draft.h"
 #include "cli/screen.h"
-#include "conf/fixed_paths.h"
-#include "core/file.h"
+#include "cli/signals.h"
+#include "core/crypto.h"
 #include "core/loop.h"
-#include "core/socket.h"
-#include "sidecar/jsonrpc.h"
+#include "core/utf8.h"
 
+#include <ctype.h>
 #include <errno.h>
+#include <getopt.h>
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
 
+/* A cancel goes over a connection of its own, so it can overtake the message or its images. It
+ * then finds no task, and is sent again. */
+#define CANCEL_TRIES 100
+#define CANCEL_INTERVAL 50
+
 typedef struct {
     tb_draft_t draft;
-    tb_frames_t *frames;
+    tb_id_t task_id;
+    tb_daemon_link_t link;
     tb_screen_t screen;
-    bool has_ended, ok;
+    bool is_cancelling; /* Nothing more is shown. */
+    bool has_ended;     /* The daemon has said that the task is over. */
+    bool ok;
 } send_t;
 
-/* `cause` is empty after success. */
-static void finish(send_t *send, tb_str_t cause) {
-    if (send->has_ended)
-        return;
-    send->has_ended = true;
-    send->ok = cause.len == 0;
-    tb_screen_end_line(&send->screen);
-    if (!send->ok)
+/* ---- The reply ---- */
+
+static void stop(send_t *send) {
+    tb_daemon_link_close(&send->link);
+    if (!send->is_cancelling)
+        tb_loop_stop();
+}
+
+static void fail(send_t *send, tb_str_t cause) {
+    if (!send->is_cancelling) {
+        tb_screen_end_line(&send->screen);
         tb_screen_note("%.*s", TB_FMT(cause));
-    tb_loop_stop();
+    }
+    stop(send);
 }
 
 /* Control characters are escaped only on a terminal. A pipe or a file gets the text unchanged. */
-static void show(send_t *send, tb_str_t text) {
-    if (isatty(STDOUT_FILENO) ? tb_screen_put(&send->screen, text)
-                              : tb_write_all(STDOUT_FILENO, text))
-        return;
-    tb_err_t err;
-    tb_err_set_errno(&err, "cannot write the reply to stdout");
-    finish(send, tb_str(err.text));
+static bool show(send_t *send, tb_str_t text) {
+    if (send->is_cancelling)
+        return false;
+    if (isatty(STDOUT_FILENO) ? tb_screen_put(&send->screen, text) : tb_screen_write(text))
+        return true;
+    if (errno != EINTR) {
+        tb_err_t err;
+        tb_err_set_errno(&err, "cannot write the reply to stdout");
+        fail(send, tb_str(err.text));
+    }
+    return false;
 }
 
 static void on_accepted(send_t *send, const tb_json_t *result) {
     if (tb_str_is(tb_json_get_string(result, "status"), "queued") && isatty(STDERR_FILENO))
         tb_screen_note("the agent is busy, so the message waits its turn");
     for (size_t i = 0; i < send->draft.image_count; i++)
-        tb_frames_send(send->frames, send->draft.images[i].data);
+        tb_frames_send(send->link.frames, send->draft.images[i].data);
     tb_draft_clear(&send->draft);
 }
 
-static void on_error(send_t *send, const tb_json_t *error) {
-    const tb_str_t message = tb_json_get_string(error, "message");
-    /* 0 for JSON-RPC's own codes, which are negative. */
-    const uint64_t code = tb_json_get_count(error, "code");
+static void on_end_turn(send_t *send, const tb_json_t *params) {
+    send->has_ended = true;
+    send->ok = show(send, TB_STR("\n"));
+    const tb_str_t warning = tb_json_get_string(params, "warning");
+    if (warning.len > 0)
+        tb_screen_note("%.*s", TB_FMT(warning));
+    stop(send);
+}
+
+static void on_message(void *ctx, const tb_jsonrpc_t *message) {
+    send_t *send = ctx;
     tb_buf_t cause = {0};
-    if (code)
-        tb_buf_printf(&cause, "error %d: ", (int)code);
-    tb_buf_add(&cause, message.len ? message : TB_STR("the daemon gave an error with no text"));
-    finish(send, tb_buf_str(&cause));
+    if (tb_daemon_link_read_error(message, "send", &cause)) {
+        send->has_ended = true;
+        fail(send, tb_buf_str(&cause));
+    } else if (tb_json_get(message->json, "result")) {
+        on_accepted(send, tb_json_get(message->json, "result"));
+    } else if (tb_str_is(message->method, "end_turn")) {
+        on_end_turn(send, tb_json_get(message->json, "params"));
+    } else {
+        show(send, tb_daemon_link_read_text(message));
+    }
     tb_buf_free(&cause);
 }
 
-static void handle_message(send_t *send, const tb_jsonrpc_t *message) {
-    const tb_json_t *params = tb_json_get(message->json, "params");
-    if (tb_json_get(message->json, "result")) {
-        on_accepted(send, tb_json_get(message->json, "result"));
-    } else if (message->method.len == 0) {
-        on_error(send, tb_json_get(message->json, "error"));
-    } else if (tb_str_is(message->method, "error")) {
-        on_error(send, params);
-    } else if (tb_str_is(message->method, "output")) {
-        show(send, tb_json_get_string(tb_json_get(params, "data"), "text"));
-    } else if (tb_str_is(message->method, "end_turn")) {
-        show(send, TB_STR("\n"));
-        finish(send, TB_STR(""));
-        const tb_str_t warning = tb_json_get_string(params, "warning");
-        if (warning.len > 0)
-            tb_screen_note("%.*s", TB_FMT(warning));
-    }
+static void on_lost(void *send, const char *cause) {
+    fail(send, tb_str(cause));
 }
 
-static void on_frame(void *ctx, tb_str_t frame) {
-    send_t *send = ctx;
-    tb_jsonrpc_t message;
+/* ---- Ctrl-C ---- */
+
+static void stop_loop(void *unused) {
+    (void)unused;
+    tb_loop_stop();
+}
+
+/* Returns false after Ctrl-C. */
+static bool pause_before_next_try(void) {
+    tb_timer_t *timer = tb_timer_new(stop_loop, NULL);
+    tb_timer_set(timer, CANCEL_INTERVAL);
+    const bool has_elapsed = tb_daemon_link_run();
+    tb_timer_free(timer);
+    return has_elapsed;
+}
+
+static void cancel_own_task(send_t *send) {
+    send->is_cancelling = true;
+    tb_screen_end_line(&send->screen);
+    if (isatty(STDERR_FILENO)) /* A pipe could be full, and hold up the cancel. */
+        tb_screen_note("cancelling the task; a second Ctrl-C leaves without waiting");
     tb_err_t err;
-    if (tb_jsonrpc_parse(frame, &message, &err))
-        finish(send, TB_STR("the socket's server speaks no JSON-RPC; check TIGHTBEAM_PREFIX"));
-    else if (!send->has_ended)
-        handle_message(send, &message);
-    tb_jsonrpc_release(&message);
+    tb_cancel_result_t result = TB_CANCEL_IDLE;
+    for (int tries = 0; tries < CANCEL_TRIES && result == TB_CANCEL_IDLE; tries++) {
+        if (tries > 0 && (!send->link.frames || !pause_before_next_try()))
+            break;
+        result = tb_cancel_task(tb_str(send->task_id.hex), &err);
+    }
+    if (result == TB_CANCEL_DONE)
+        tb_screen_note("the task was cancelled");
+    else if (result == TB_CANCEL_FAILED)
+        tb_screen_note("the task may still be running: %s", err.text);
+    else if (result == TB_CANCEL_IDLE && send->has_ended)
+        tb_screen_note("the task had already ended");
+    else
+        tb_screen_note("the task may still be running; \"tightbeam-daemon cancel\" stops it");
 }
 
-static void on_closed(void *send, tb_frames_end_t how) {
-    (void)how;
-    finish(send, TB_STR("the daemon went away before the reply ended; see its log"));
-}
+/* ---- The request ---- */
 
 static void announce_image(tb_buf_t *out, const tb_block_t *image, size_t number) {
     char filename[32];
@@ -108,8 +149,12 @@ static void announce_image(tb_buf_t *out, const tb_block_t *image, size_t number
     }
 }
 
-static void send_request(send_t *send, tb_str_t text) {
+static bool send_request(send_t *send, tb_str_t text, tb_err_t *err) {
+    if (tb_utf8_blank(text) && send->draft.image_count == 0)
+        return tb_fail(err, "send needs a message, as its arguments or piped in, as in: "
+                            "tightbeam-daemon send [--image FILE]... hello");
     tb_buf_t out = tb_jsonrpc_call(TB_STR("1"), "send");
+    tb_json_add_cstring(&out, "task_id", send->task_id.hex);
     TB_JSON_IN_ARRAY (&out, "content") {
         if (text.len > 0) {
             TB_JSON_IN_OBJECT (&out, NULL) {
@@ -120,48 +165,70 @@ static void send_request(send_t *send, tb_str_t text) {
         for (size_t i = 0; i < send->draft.image_count; i++)
             announce_image(&out, &send->draft.images[i], i + 1);
     }
-    tb_jsonrpc_send(send->frames, &out);
+    const bool ok = (out.len + strlen("}}") <= TB_FRAME_MAX ||
+                     tb_fail(err, "the message is longer than the limit of %zu MiB; send less",
+                             TB_FRAME_MAX / TB_MIB)) &&
+                    tb_daemon_link_open(&send->link, err);
+    if (ok)
+        tb_jsonrpc_send(send->link.frames, &out);
+    else
+        tb_buf_free(&out);
+    return ok;
 }
 
-/* Options are recognized only before the text, so that a message may contain words such as
- * "--image". */
-static bool read_arguments(int argc, char **argv, tb_draft_t *draft, tb_buf_t *text,
-                           tb_err_t *err) {
-    int at = 1;
-    for (; at + 1 < argc && strcmp(argv[at], "--image") == 0; at += 2)
-        if (!tb_draft_attach(draft, argv[at + 1], err))
-            return false;
-    at += at < argc && strcmp(argv[at], "--") == 0;
-    for (; at < argc; at++)
-        tb_buf_printf(text, "%s%s", argv[at], at + 1 < argc ? " " : "");
-    return text->len > 0 || draft->image_count > 0 ||
-           tb_fail(err,
-                   "send needs a message, as in: tightbeam-daemon send [--image FILE]... hello");
-}
-
-static bool connect_to_daemon(send_t *send, tb_err_t *err) {
-    static const tb_frames_handlers_t handlers = {.frame = on_frame, .ended = on_closed};
-    const tb_path_t path = tb_fixed_path(TB_SIDECAR_SOCKET);
-    const int fd = tb_socket_connect_unix(path.text);
-    if (fd < 0)
-        return tb_fail(err, "cannot connect to %s: %s; run \"tightbeam-daemon start\" as this user",
-                       path.text, strerror(errno));
-    send->frames = tb_frames_open(fd, TB_REPLY_FRAME_MAX, &handlers, send);
-    return true;
-}
-
-int tb_send_main(int argc, char **argv) {
-    send_t send = {0};
+/* Returns false after Ctrl-C. */
+static bool send_and_show(send_t *send, char **words) {
     tb_buf_t text = {0};
     tb_err_t err;
-    if (read_arguments(argc, argv, &send.draft, &text, &err) && connect_to_daemon(&send, &err)) {
-        send_request(&send, tb_buf_str(&text));
-        tb_loop_run();
-    } else {
-        tb_screen_note("%s", err.text);
-    }
-    tb_frames_close(send.frames);
-    tb_draft_clear(&send.draft);
+    const bool is_sent =
+        tb_draft_read_text(words, &text, &err) && send_request(send, tb_buf_str(&text), &err);
+    if (!is_sent)
+        tb_screen_fail(&err);
     tb_buf_free(&text);
-    return !send.ok;
+    if (!is_sent || tb_daemon_link_run())
+        return true;
+    cancel_own_task(send);
+    return false;
+}
+
+/* ---- The command ---- */
+
+/* Text may start with a dash too: "-5", "- a list", or "-v does what?" as one argument. */
+static bool looks_like_option(const char *word) {
+    const size_t dashes = strspn(word, "-"), name_end = strcspn(word, "= \t\n");
+    return strcmp(word, "--") == 0 || (dashes > 0 && isalpha((unsigned char)word[dashes]) &&
+                                       !isspace((unsigned char)word[name_end]));
+}
+
+/* Options count only before the text, so that a message may contain words such as "--image".
+ * Leaves `optind` at the text. Returns -1, or the exit status if nothing is to be sent. */
+static int read_options(int argc, char **argv, const char *usage, tb_draft_t *draft) {
+    static const struct option options[] = {
+        {"image", required_argument, NULL, 'i'}, {"help", no_argument, NULL, 'h'}, {0}};
+    while (optind < argc && looks_like_option(argv[optind])) {
+        const int option = getopt_long(argc, argv, "+h", options, NULL);
+        tb_err_t err;
+        if (option == -1)
+            break;
+        if (option == 'h')
+            return tb_screen_usage(usage, true);
+        if (option != 'i')
+            tb_err_set(&err, "nothing was sent; see \"tightbeam-daemon send -h\", and put -- "
+                             "before text that starts with -");
+        if (option != 'i' || !tb_draft_attach(draft, optarg, &err))
+            return tb_screen_fail(&err);
+    }
+    return -1;
+}
+
+int tb_send_main(int argc, char **argv, const char *usage) {
+    send_t send = {.task_id = tb_random_id(),
+                   .link = {.message = on_message, .lost = on_lost, .ctx = &send}};
+    const int status = read_options(argc, argv, usage, &send.draft);
+    const bool was_interrupted = status < 0 && !send_and_show(&send, argv + optind);
+    tb_daemon_link_close(&send.link);
+    tb_draft_clear(&send.draft);
+    if (was_interrupted)
+        return tb_interrupt_end_process();
+    return status < 0 ? !send.ok : status;
 }

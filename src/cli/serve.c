@@ -136,13 +136,19 @@ int tb_serve_main(int argc, char **argv) {
         {0},
     };
     options_t options = {.conf_path = TB_CONF_DEFAULT};
-    for (int option; (option = getopt_long(argc, argv, "+:c:s:tvh", long_options, NULL)) != -1;) {
+    /* `word` is the argument being read. Inside one such as "-tools", optind has not moved on. */
+    for (int option, word = optind;
+         (option = getopt_long(argc, argv, "+:c:s:tvh", long_options, NULL)) != -1; word = optind) {
         if (isupper(option))
             options.is_runtime = true;
         else
             options.is_server = true;
         switch (option) {
         case 'T':
+            if (tb_str_is_one_of(tb_str(optarg), (const char *[]){"-h", "--help", NULL}))
+                return tb_screen_usage(usage, true);
+            if (optarg[0] == '-')
+                return fail_usage("--tools takes the names of tools, not", optarg);
             options.runtime.tools = optarg;
             break;
         case 'I':
@@ -194,8 +200,7 @@ int tb_serve_main(int argc, char **argv) {
             fputs(usage, stdout);
             return 0;
         default:
-            return fail_usage(option == ':' ? "a value must follow" : "unknown option",
-                              argv[optind - 1]);
+            return fail_usage(option == ':' ? "a value must follow" : "unknown option", argv[word]);
         }
     }
     if (optind < argc)

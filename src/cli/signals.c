@@ -60,3 +60,9 @@ bool tb_interrupt_take(void) {
         any = true;
     return any;
 }
+
+int tb_interrupt_end_process(void) {
+    signal(SIGINT, SIG_DFL);
+    raise(SIGINT);
+    return 128 + SIGINT;
+}

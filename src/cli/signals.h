@@ -21,3 +21,6 @@ void tb_signals_close(const tb_signals_t *signals);
  * the rest of the process's life. */
 int tb_interrupt_fd(void);
 bool tb_interrupt_take(void); /* Empties the queue. True if it was not empty. */
+/* Ends the process as Ctrl-C does by default, so that a shell leaves its loop or script too. A
+ * container's first process cannot end so; there it returns the exit status to use. */
+int tb_interrupt_end_process(void);

@@ -21,14 +21,9 @@ static bool print_status(const tb_json_t *status, bool as_json, tb_err_t *err) {
            tb_fail_errno(err, "cannot write the status");
 }
 
-int tb_status_main(int argc, char **argv) {
-    static const char usage[] = "usage: tightbeam status [-c FILE] [--json]\n"
-                                "Shows a running controller's workers, models, Jobs, queues and "
-                                "token use.\n" TB_ADMIN_CONF_HELP
-                                "  --json               for programs; see tightbeam-status(7)\n";
+int tb_status_run(int argc, char **argv, const char *conf_path, const char *usage) {
     static const struct option options[] = {
         {"json", no_argument, NULL, 'j'}, {"help", no_argument, NULL, 'h'}, {0}};
-    const char *conf_path = tb_admin_default_conf();
     bool as_json = false;
     int option;
     while ((option = getopt_long(argc, argv, "c:h", options, NULL)) == 'c' || option == 'j') {
@@ -50,4 +45,12 @@ int tb_status_main(int argc, char **argv) {
     if (!ok)
         tb_screen_note("%s", err.text);
     return !ok;
+}
+
+int tb_status_main(int argc, char **argv) {
+    static const char usage[] = "usage: tightbeam status [-c FILE] [--json]\n"
+                                "Shows a running controller's workers, models, Jobs, queues and "
+                                "token use.\n" TB_ADMIN_CONF_HELP
+                                "  --json               for programs; see tightbeam-status(7)\n";
+    return tb_status_run(argc, argv, TB_CONF_DEFAULT, usage);
 }

@@ -123,7 +123,7 @@ def test_nothing_is_missing(tree, check):
         (settings, ".It Ic daily_tokens", ".Ic daily_tokens", ("model", "daily_tokens")),
         (flags, '{"json", no', '{"new", no', "--new"),
         (flags, '"c:h"', '"c:hZ"', "-Z"),
-        (flags, '"--image") == 0', '"--new") == 0', "--new"),
+        (flags, 'name, "--help")', 'name, "--new")', "--new"),
         (flags, ".It Fl -one-conversation", ".It", "--one-conversation"),
         (variables, 'getenv("TERM")', 'getenv("NEW")', "NEW"),
         (variables, ".Ev TIGHTBEAM_SECRETS_DIR", "", "TIGHTBEAM_SECRETS_DIR"),

@@ -272,8 +272,31 @@ def test_ending_the_agent_ends_its_command(checkout, provider, ending):
         pids = running_instance(script.pid)
         if ending == CTRL_C:
             terminal.type(CTRL_C)
+            terminal.expect("the task was cancelled")
+            assert becomes_true(lambda: "sleep 600" not in map(procfs.title, family(script.pid)))
+            terminal.enter("next")
+            terminal.expect("OK\n")
+            terminal.expect("> ")
+            terminal.type(CTRL_C)
             assert terminal.wait() == 130
         else:
             script.send_signal(ending)
         becomes_true(lambda: not checkout.leftovers(pids))
         assert checkout.leftovers(pids) == []
+
+
+def test_ctrl_c_logs_the_cancel_of_the_agents_one_message_and_leaves(checkout, provider):
+    checkout.use(provider)
+    provider.hold("Once")
+    with Terminal(checkout.script, "--agent", "wait", env=checkout.env) as terminal:
+        terminal.expect("Once")
+        pids = running_instance(terminal.process.pid)
+        terminal.type(CTRL_C)
+        assert terminal.wait() == 130 and "the task was cancelled" in terminal.shown
+    assert History(checkout.local / "agent/log").events("cancelled")[-1]["task"]
+    assert checkout.leftovers(pids) == []
+
+
+def test_help_after_agent_starts_nothing(checkout):
+    assert checkout.run("--agent", "--help").stdout.startswith("usage: auto/run")
+    assert not checkout.local.exists()

@@ -9,6 +9,7 @@ from .credentials import Credentials
 from .instance import Instance
 from .process import Environment, Process, environment, run
 from .socket_client import Connection, Content, Runtime, Sender, text, user
+from .terminal import Terminal
 
 _SOCKET_PATH_MAX = 107
 _Kind = TypeVar("_Kind", bound=Connection)
@@ -53,9 +54,9 @@ class Daemon(Instance):
         self.runs.append(Process(None, "start", env=self.env, binary=self.binary))
         return self.master
 
-    def run(self, *args: Any) -> subprocess.CompletedProcess[str]:
+    def run(self, *args: Any, stdin: str = "") -> subprocess.CompletedProcess[str]:
         """Runs `tightbeam-daemon ARGS` to its end."""
-        return run(*args, env=self.env, binary=self.binary)
+        return run(*args, env=self.env, stdin=stdin, binary=self.binary)
 
     def spawn(self, *args: Any) -> "subprocess.Popen[str]":
         """Starts `tightbeam-daemon ARGS`, for a `with` statement; its outputs are pipes."""
@@ -63,6 +64,10 @@ class Daemon(Instance):
             [self.binary, *args], env=environment(self.env), cwd="/", encoding="utf-8",
             stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
         )
+
+    def terminal(self, *args: Any) -> Terminal:
+        """The same, on a terminal."""
+        return Terminal(self.binary, *args, env=self.env)
 
     def job_pids(self, model: str = "default") -> list[int]:
         return super().job_pids(model)

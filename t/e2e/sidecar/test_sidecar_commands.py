@@ -1,6 +1,7 @@
 """The output and the exit status of each command of tightbeam-daemon."""
 
 import json
+import re
 
 import pytest
 
@@ -8,7 +9,7 @@ from fakes import DEADLINE, images
 from fakes.script import HttpError
 from harness.process import run
 from harness.socket_client import image, text, user
-from harness.terminal import Terminal
+from harness.terminal import CTRL_D
 
 ESCAPE = "\x1b]0;title\x07"
 
@@ -44,13 +45,82 @@ def test_sends_options_count_only_before_the_text(daemon, runtime):
         (["--image", png], pictures[:1]),
         (["say", "--image", "x"], [text("say --image x")]),
         (["--", "--image", "x"], [text("--image x")]),
-        (["--no-wait", "x"], [text("--no-wait x")]),
+        ([f"--image={png}", "--", "-h"], [text("-h"), pictures[0]]),
+        (["explain", "ls", "--help"], [text("explain ls --help")]),
+        (["--", "-"], [text("-")]),
+        (["-", "milk"], [text("- milk")]),
+        (["-5", "degrees"], [text("-5 degrees")]),
+        (["-v does what?"], [text("-v does what?")]),
+        (["---\ntitle: x"], [text("---\ntitle: x")]),
         ([b"caf\xe9"], [text("caf\ufffd")]),
     ]:
         with daemon.spawn("send", *args) as command:
             received = runtime.human_message()
             runtime.turn(user(received))
             assert received == content and outcome(command) == (0, "OK\n\n", "")
+
+
+def test_send_reads_stdin_for_a_dash_or_for_no_text(sandbox, daemon, provider):
+    sandbox.real_runtime(daemon)
+    for args, typed, sent in [
+        (["-"], "--help\n$HOME\n\n", "--help\n$HOME"),
+        ([], "piped\n", "piped"),
+        (["--"], "\ufeffsaved on Windows\r\n", "saved on Windows"),
+        (["words"], "not read", "words"),
+    ]:
+        done = daemon.run("send", *args, stdin=typed)
+        assert (done.returncode, done.stdout, done.stderr) == (0, "OK\n\n", "")
+        assert provider.last.dialogue[-1] == ("user", sent)
+    with daemon.terminal("send", "-") as send:
+        send.type("typed\r" + CTRL_D)
+        assert send.wait() == 0 and provider.last.dialogue[-1] == ("user", "typed")
+
+
+def test_send_sends_nothing_that_was_mistyped(sandbox, daemon, provider):
+    sandbox.real_runtime(daemon)
+    for args in (["--no-wait", "x"], ["--imgae", "a.png", "x"], ["-i", "a.png"], ["-image", "a"],
+                 ["--image"], ["--help=x"]):
+        assert "nothing was sent" in failure(daemon.run("send", *args, stdin="piped"))
+    for args in ([], ["-"], ["--"], [""], [" ", " "]):
+        assert "needs a message" in failure(daemon.run("send", *args, stdin=" \n"))
+    assert "standard input" in failure(daemon.run("send", "-", stdin="\0\1\2\0\0"))
+    assert "16 MiB; send less" in failure(daemon.run("send", stdin="x" * (17 << 20)))
+    with daemon.terminal("send") as send:
+        assert send.wait() == 1 and "needs a message" in send.shown
+    assert provider.requests == []
+
+
+def test_every_command_has_help_and_refuses_what_it_does_not_know(sandbox, daemon, provider):
+    sandbox.real_runtime(daemon)
+    usage = daemon.run("--help").stdout
+    commands = re.findall(r"tightbeam-daemon ([a-z]+)", usage)
+    assert {"send", "cancel", "watch", "logs", "reset"} <= set(commands)
+    for command in commands:
+        for flag in "-h", "--help":
+            done = daemon.run(command, flag)
+            assert (done.returncode, done.stdout, done.stderr) == (0, usage, "")
+        for flag in "-Z", "--nonsense":
+            done = daemon.run(command, flag)
+            assert (done.returncode, done.stdout) == (1, "")
+            assert re.match(f"tightbeam: .* option .*{flag[1:]}", done.stderr)
+    for command in set(commands) - {"send"}:
+        for args in ["-"], ["word"], ["--", "--help"]:
+            done = daemon.run(command, *args)
+            assert (done.returncode, done.stdout, done.stderr) == (1, "", usage)
+    assert provider.requests == [] and not daemon.history().path.exists()
+    assert daemon.run("send", "--", "Hi").returncode == 0
+    for command in "cancel", "check", "status", "reset", "logs", "version":
+        assert daemon.run(command, "--").returncode == 0
+
+
+def test_the_runtime_has_help_and_names_the_argument_that_is_wrong(sandbox):
+    env, usage = sandbox.daemon().env, run("-h").stdout
+    for args in ["bash", "--help"], ["bash", "-h"], ["--help"], ["-h"]:
+        done = run("--tools", *args, env=env)
+        assert (done.returncode, done.stdout, done.stderr) == (0, usage, "")
+    for args in ["bash", "-"], ["bash", "-xy"], ["bash", "--", "-h"], ["--tls"], ["bash", "--no"]:
+        done = run("--tools", *args, env=env)
+        assert done.returncode == 2 and done.stderr.splitlines()[0].endswith(f'"{args[-1]}"')
 
 
 def test_send_says_why_it_cannot(sandbox):
@@ -88,11 +158,11 @@ def test_send_fails_if_the_reply_does_not_end(daemon, runtime, provider, event, 
 def test_on_a_terminal_no_text_drives_it(daemon, runtime, provider):
     daemon.sent("First")
     provider.reply(f"a{ESCAPE}b", when="Second")
-    with Terminal(daemon.binary, "send", "Second", env=daemon.env) as send:
+    with daemon.terminal("send", "Second") as send:
         send.expect("the message waits its turn")
         runtime.answer(), runtime.answer()
         assert send.wait() == 0
-    with Terminal(daemon.binary, "logs", env=daemon.env) as logs:
+    with daemon.terminal("logs") as logs:
         assert logs.wait() == 0
     for shown in (send.shown, logs.shown):
         assert "title" in shown and ESCAPE[:2] not in shown and '"role"' not in shown
@@ -104,6 +174,23 @@ def test_logs_prints_the_file_and_fails_without_one(daemon, runtime):
     daemon.quit()
     done = daemon.run("logs")
     assert (done.returncode, done.stdout) == (0, daemon.history().path.read_text())
+
+
+def test_logs_follows_from_before_the_first_turn_and_over_a_restart(daemon, runtime):
+    with daemon.spawn("logs", "-f") as piped, daemon.terminal("logs", "--follow") as shown:
+        try:
+            assert "waiting for it" in piped.stderr.readline()
+            daemon.exchange(runtime, "Before")
+            shown.expect("Before")
+            daemon.quit()
+            daemon.exchange(daemon.start().runtime(), "After")
+            shown.expect("After")
+            log = daemon.history().path.read_text()
+            assert piped.stdout.read(len(log)) == log and '"role"' not in shown.shown
+            piped.stdout.close()
+            assert piped.wait(DEADLINE) == 0
+        finally:
+            piped.kill()
 
 
 def test_check_passes_without_connecting(sandbox, provider):
@@ -151,6 +238,7 @@ def test_version_and_usage(sandbox):
     done = daemon.run("version")
     assert done.returncode == 0 and done.stdout.split()[0] == "tightbeam-daemon"
     assert done.stdout.split()[1] in run("-v").stdout.split()
+    assert daemon.run("--version").stdout == daemon.run("-v").stdout == done.stdout
     for args in ([], ["dance"], ["start", "now"]):
         done = daemon.run(*args)
         assert (done.returncode, done.stdout) == (1, "") and done.stderr.startswith("usage:")
