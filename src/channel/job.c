@@ -17,6 +17,12 @@
 /* How long a shutdown waits for the posts in progress, and for their results to reach the
  * controller. */
 #define SHUTDOWN_TIMEOUT (4 * TB_SECOND)
+/* For this long a shutdown goes on with the replies that it has begun, since the next Job may be
+ * slow to come. The rest of its time is for the last posts to be answered. */
+#define FINISHING_TIME TB_SECOND
+/* How long, and how often, a changed credential directory waits for the posts in progress. */
+#define SWITCH_TIMEOUT (4 * TB_SECOND)
+#define SWITCH_INTERVAL 50
 
 static struct {
     const tb_job_conf_t *conf;
@@ -27,7 +33,9 @@ static struct {
     tb_rpc_t *stream;
     /* The controller accepts a stream by sending a welcome message. */
     bool is_welcomed, was_ever_welcomed;
-    bool is_online, is_stopping, has_sent_last_message;
+    bool is_online, is_stopping, is_handing_over, has_sent_last_message;
+    tb_ms_t finishing_deadline;
+    tb_ms_t switch_deadline; /* 0 unless a changed credential directory waits to be used. */
     bool is_bot_valid;
     bool is_starved; /* The last reading of the credential directory got no file descriptor. */
     tb_err_t error;  /* Why the platform is not started, or empty. */
@@ -74,7 +82,13 @@ bool tb_channel_has_allow_from(void) {
 }
 
 bool tb_channel_job_may_post(const tb_reply_part_t *part) {
-    return job.driver && !job.error.text[0] && (!job.is_stopping || part->number > 0);
+    if (!job.driver || job.error.text[0] || job.is_handing_over || job.switch_deadline)
+        return false;
+    /* With a controller that stores no progress, the next Job would start the reply over. */
+    if (!job.welcome->stores_progress)
+        return !job.is_stopping || part->number > 0;
+    return job.is_welcomed &&
+           (!job.is_stopping || (part->number > 0 && tb_clock_now() < job.finishing_deadline));
 }
 
 const tb_message_ref_t *tb_channel_known_chats(size_t *count) {
@@ -89,7 +103,7 @@ bool tb_channel_has_controller(void) {
 static const Pb__ChannelInbound *status_message(tb_pool_t *pool) {
     Pb__ChannelStatus *status = TB_NEW(pool, Pb__ChannelStatus, 1);
     pb__channel_status__init(status);
-    status->online = job.is_online;
+    status->online = job.is_online && !(job.is_stopping && job.has_sent_last_message);
     status->error = tb_wire_bytes(tb_str(job.error.text));
     Pb__ChannelInbound *inbound = TB_NEW(pool, Pb__ChannelInbound, 1);
     pb__channel_inbound__init(inbound);
@@ -164,7 +178,7 @@ static void on_given_up(void *unused) {
     stop_platform();
     tb_log(TB_WARN, "%s", job.error.text);
     send_status();
-    tb_channel_job_continue_shutdown();
+    tb_channel_job_continue_leaving();
 }
 
 void tb_channel_give_up(const char *format, ...) {
@@ -193,6 +207,7 @@ static void on_welcome(const Pb__ChannelWelcome *welcome, tb_pool_t *pool) {
     job.backoff = 0;
     send_status();
     tb_incoming_resend_all();
+    tb_outgoing_await_resending();
     start_platform();
 }
 
@@ -208,6 +223,10 @@ static void on_outbound(void *unused, tb_str_t bytes) {
             (tb_message_ref_t){tb_wire_str(out->ack->chat), tb_wire_str(out->ack->message_id)});
     } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_SEND_MESSAGE) {
         tb_outgoing_add(out->send_message);
+    } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_HAND_OVER) {
+        tb_log(TB_INFO, "handing over the replies, as the controller asks");
+        job.is_handing_over = true;
+        tb_channel_job_continue_leaving();
     } else if (kind == PB__CHANNEL_OUTBOUND__COMMAND_WORKING) {
         const tb_message_ref_t ref = {tb_wire_str(out->working->chat),
                                       tb_wire_str(out->working->message_id)};
@@ -221,25 +240,28 @@ static void on_outbound(void *unused, tb_str_t bytes) {
 
 static void begin_shutdown(void *unused) {
     (void)unused;
-    if (!job.is_stopping)
+    if (!job.is_stopping) {
         tb_timer_set(job.shutdown_timer, SHUTDOWN_TIMEOUT);
+        job.finishing_deadline = tb_clock_now() + FINISHING_TIME;
+    }
     job.is_stopping = true;
+    job.switch_deadline = 0;
     tb_timer_clear(job.reconnect_timer);
     tb_timer_clear(job.credential_timer);
-    tb_channel_job_continue_shutdown();
+    tb_channel_job_continue_leaving();
 }
 
-/* If the controller does not get a reply's `sent` event, it asks for the reply to be posted
- * again. So a shutdown waits for the posts, and then for the stream to deliver those events. */
-void tb_channel_job_continue_shutdown(void) {
-    if (!job.is_stopping || tb_outgoing_is_posting() || (job.has_sent_last_message && job.stream))
+/* The controller has a post made again unless it is told of it. So a shutdown or a handover waits
+ * for the posts, and then for the stream to deliver their reports. */
+void tb_channel_job_continue_leaving(void) {
+    if (!(job.is_stopping || job.is_handing_over) || tb_outgoing_is_posting() ||
+        job.has_sent_last_message)
         return;
     if (!job.is_welcomed) {
         tb_loop_stop();
         return;
     }
     tb_pool_t *pool = tb_pool_new();
-    job.is_online = false;
     job.has_sent_last_message = true;
     tb_rpc_send_last(job.stream, &status_message(pool)->base);
     tb_pool_free(pool);
@@ -253,7 +275,7 @@ static void on_shutdown_timeout(void *unused) {
 static void drop_stream(void) {
     tb_rpc_cancel(job.stream);
     job.stream = NULL;
-    job.is_welcomed = false;
+    job.is_welcomed = job.is_handing_over = job.has_sent_last_message = false;
     end_work(NULL);
 }
 
@@ -261,7 +283,7 @@ static void on_closed(void *unused, grpc_status_code status, tb_str_t detail) {
     job.stream = NULL;
     drop_stream();
     if (job.is_stopping) {
-        tb_channel_job_continue_shutdown();
+        tb_channel_job_continue_leaving();
     } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
         job.exit_status = tb_controller_link_denied(&job.controller, job.was_ever_welcomed, detail);
         begin_shutdown(unused);
@@ -289,6 +311,7 @@ static void open_stream(void *unused) {
     if (job.is_bot_valid)
         request.channel_type = tb_wire_bytes(tb_str(tb_platform_names[job.bot.type]));
     request.channel_name = tb_wire_bytes(tb_str(job.conf->name));
+    request.hands_over = true;
     request.job_id = tb_wire_bytes(tb_str(job.conf->job_id));
     Pb__ChannelInbound inbound = PB__CHANNEL_INBOUND__INIT;
     inbound.event_case = PB__CHANNEL_INBOUND__EVENT_REGISTER;
@@ -310,24 +333,38 @@ static bool prepare_bot(tb_bot_t *bot, tb_err_t *err) {
             tb_fail(err, "%s/ca.crt: %s", job.conf->secret_dir, err->text));
 }
 
+/* Stopping the platform would cut off the posts in progress, and have them made again. */
+static bool must_delay_switch(void) {
+    if (!job.switch_deadline) {
+        tb_log(TB_INFO, "the credential directory has changed");
+        job.switch_deadline = tb_clock_now() + SWITCH_TIMEOUT;
+    }
+    return tb_outgoing_is_posting() && tb_clock_now() < job.switch_deadline;
+}
+
 /* Restarts the platform if the credential directory has changed. The stream is reopened too,
  * because the restarted platform needs the welcome message's list of each chat's newest message. */
 static void check_credential(void *unused) {
     tb_bot_t bot;
     tb_err_t err;
     const bool was_read = tb_bot_read(&bot, job.conf->secret_dir, &err);
-    tb_timer_set(job.credential_timer, CREDENTIAL_INTERVAL);
     /* A lack of descriptors says nothing about the files, so the bot goes on as it is. */
     const bool was_starved = job.is_starved;
     job.is_starved = !was_read && job.is_bot_valid && tb_is_out_of_descriptors();
     if (job.is_starved && !was_starved)
         tb_log(TB_WARN, "%s", TB_OUT_OF_DESCRIPTORS);
-    if (job.is_starved || (job.bot.pool && strcmp(bot.hash.hex, job.bot.hash.hex) == 0)) {
+    const bool has_changed =
+        !job.is_starved && (!job.bot.pool || strcmp(bot.hash.hex, job.bot.hash.hex) != 0);
+    const bool must_wait = has_changed && job.bot.pool && must_delay_switch();
+    tb_timer_set(job.credential_timer, must_wait ? SWITCH_INTERVAL : CREDENTIAL_INTERVAL);
+    if (!must_wait && job.switch_deadline) {
+        job.switch_deadline = 0;
+        tb_outgoing_resume();
+    }
+    if (!has_changed || must_wait) {
         tb_bot_clear(&bot);
         return;
     }
-    if (job.bot.pool)
-        tb_log(TB_INFO, "the credential directory has changed");
     drop_stream();
     stop_platform();
     tb_bot_clear(&job.bot);

@@ -20,7 +20,7 @@ const tb_bot_t *tb_channel_job_bot(void);
 const tb_platform_driver_t *tb_channel_job_driver(void); /* NULL while the platform is stopped. */
 /* Sends `message` to the controller, or drops the message if there is no stream. */
 void tb_channel_job_send(const Pb__ChannelInbound *message);
-/* While the Job shuts down, only the remaining parts of a partly posted reply may be posted. */
+/* False while the Job lets its posts come to an end, or the controller cannot be told of them. */
 bool tb_channel_job_may_post(const tb_reply_part_t *part);
-/* If the Job is shutting down and no post is in progress, takes the next step of the shutdown. */
-void tb_channel_job_continue_shutdown(void);
+/* In a shutdown or a handover, takes the next step if no post is in progress. */
+void tb_channel_job_continue_leaving(void);

@@ -25,6 +25,8 @@ typedef struct {
     size_t part_count;
     tb_reply_part_t part; /* The part to post next. */
     enum { READY, POSTING, BACKING_OFF, DONE } state;
+    bool awaits_resending;
+    size_t posted_elsewhere; /* The parts that the controller knows to be posted. */
     tb_ms_t backoff;
     unsigned unknown_errors;
     const char *failure; /* Set once a part was passed over, or replaced by a notice. */
@@ -73,6 +75,16 @@ static void send_result(const reply_t *done) {
     Pb__ChannelInbound inbound = PB__CHANNEL_INBOUND__INIT;
     inbound.event_case = PB__CHANNEL_INBOUND__EVENT_SENT;
     inbound.sent = &sent;
+    tb_channel_job_send(&inbound);
+}
+
+static void send_progress(const reply_t *reply) {
+    Pb__ChannelProgress progress = PB__CHANNEL_PROGRESS__INIT;
+    progress.id = tb_wire_bytes(reply->id);
+    progress.posted_parts = (uint32_t)reply->part.number;
+    Pb__ChannelInbound inbound = PB__CHANNEL_INBOUND__INIT;
+    inbound.event_case = PB__CHANNEL_INBOUND__EVENT_PROGRESS;
+    inbound.progress = &progress;
     tb_channel_job_send(&inbound);
 }
 
@@ -134,6 +146,7 @@ static void on_posted(tb_reply_part_t *part, tb_post_outcome_t outcome, tb_ms_t 
     } else if (++part->number == reply->part_count) {
         finish(reply, reply->failure ? reply->failure : "");
     } else {
+        send_progress(reply);
         reply->backoff = 0;
         part->format_failures = part->uncertain_tries = 0;
     }
@@ -145,12 +158,14 @@ static void post(reply_t *reply) {
     if (!reply->parts)
         reply->parts = tb_split(reply->pool, reply->text, driver->part_length_max,
                                 driver->char_length, &reply->part_count);
-    if (reply->part_count == 0) {
+    tb_reply_part_t *part = &reply->part;
+    if (part->number < reply->posted_elsewhere)
+        part->number = reply->posted_elsewhere;
+    if (part->number >= reply->part_count) {
         finish(reply, "");
         tb_outgoing_resume();
         return;
     }
-    tb_reply_part_t *part = &reply->part;
     tb_buf_t name = {0};
     tb_buf_printf(&name, "%s %zu", reply->id.ptr, part->number);
     tb_str_copy(part->id.hex, sizeof part->id.hex, tb_str(tb_sha256(tb_buf_str(&name)).hex));
@@ -172,12 +187,12 @@ static void process_queue(void *unused) {
         if (tb_map_get(&busy_chats, reply->part.ref.chat.ptr))
             continue;
         tb_map_add(&busy_chats, (char *)reply->part.ref.chat.ptr);
-        if (reply->state == READY && state.posting < POSTS_MAX &&
+        if (reply->state == READY && !reply->awaits_resending && state.posting < POSTS_MAX &&
             tb_channel_job_may_post(&reply->part))
             post(reply);
     }
     tb_map_clear(&busy_chats);
-    tb_channel_job_continue_shutdown();
+    tb_channel_job_continue_leaving();
 }
 
 void tb_outgoing_resume(void) {
@@ -186,13 +201,44 @@ void tb_outgoing_resume(void) {
     tb_timer_set(state.queue_timer, 0);
 }
 
+void tb_outgoing_await_resending(void) {
+    TB_LIST_EACH (link, &state.open)
+        REPLY_OF(link)->awaits_resending = true;
+}
+
+static void take_again(reply_t *reply, const Pb__ChannelSend *send) {
+    reply->awaits_resending = false;
+    reply->posted_elsewhere = send->posted_parts;
+    if (reply->part.number > send->posted_parts)
+        send_progress(reply);
+    tb_outgoing_resume();
+}
+
+/* The controller sends its replies in order. So those before `next` (all, if it is NULL) that it
+ * has not sent again have been finished by another Job. */
+static void drop_passed_over(const reply_t *next) {
+    TB_LIST_EACH (link, &state.open) {
+        reply_t *reply = REPLY_OF(link);
+        if (reply == next)
+            return;
+        if (reply->awaits_resending && reply->state != POSTING)
+            remove_reply(reply);
+    }
+}
+
 void tb_outgoing_add(const Pb__ChannelSend *send) {
     const tb_str_t id = tb_wire_str(send->id);
     const reply_t *done = find(&state.done, id);
-    if (done)
+    if (done) {
         send_result(done);
-    if (done || find(&state.open, id))
         return;
+    }
+    reply_t *known = find(&state.open, id);
+    drop_passed_over(known);
+    if (known) {
+        take_again(known, send);
+        return;
+    }
     tb_buf_t text = {0};
     for (size_t i = 0; i < send->n_content; i++)
         if (send->content[i]->block_case == PB__CONTENT_BLOCK__BLOCK_TEXT)
@@ -203,6 +249,7 @@ void tb_outgoing_add(const Pb__ChannelSend *send) {
     reply->part = (tb_reply_part_t){{tb_pool_copy(reply->pool, tb_wire_str(send->chat)),
                                      tb_pool_copy(reply->pool, tb_wire_str(send->message_id))},
                                     .done = on_posted};
+    reply->posted_elsewhere = send->posted_parts;
     reply->timer = tb_timer_new(on_backoff_over, reply);
     tb_outgoing_resume();
 }
@@ -217,7 +264,8 @@ void tb_outgoing_suspend(void) {
 bool tb_outgoing_is_posting(void) {
     TB_LIST_EACH (link, &state.open) {
         const reply_t *reply = REPLY_OF(link);
-        if (reply->state != DONE && reply->part.number > 0 && tb_channel_job_may_post(&reply->part))
+        if (reply->state != DONE && reply->part.number > 0 && !reply->awaits_resending &&
+            tb_channel_job_may_post(&reply->part))
             return true;
     }
     return state.posting > 0;

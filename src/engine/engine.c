@@ -8,13 +8,14 @@ typedef enum {
     SERVING,
     DRAINING_TURNS,
     DRAINING_REPLIES,
+    STOPPING_CHANNELS,
     DRAINED,
 } phase_t;
 
 struct tb_engine {
     const tb_engine_io_t *io;
     phase_t phase;
-    tb_ms_t drain_deadline, replies_deadline;
+    tb_ms_t drain_deadline, phase_deadline;
 
     tb_host_t *host;
     tb_conversation_cache_t *conversations;
@@ -61,16 +62,27 @@ void tb_engine_free(tb_engine_t *engine) {
 
 /* ---- Draining ---- */
 
-/* A reply that is being posted when the server stops would be posted again by the next server. */
+/* Returns true, and has the engine woken in time, if the phase may go on. */
+static bool phase_has_time(const tb_engine_t *engine) {
+    if (tb_host_now(engine->host) >= engine->phase_deadline)
+        return false;
+    tb_host_wake_by(engine->host, engine->phase_deadline);
+    return true;
+}
+
+/* The channels get their time to stop even past the drain's deadline. Otherwise the next server
+ * would have the posts that are under way made again. */
 static void finish_drain_if_done(tb_engine_t *engine) {
-    if (engine->phase != DRAINING_REPLIES)
-        return;
-    const tb_ms_t now = tb_host_now(engine->host);
-    if (now < engine->replies_deadline && now < engine->drain_deadline &&
-        tb_channels_are_busy(engine->channels)) {
-        tb_host_wake_by(engine->host, engine->replies_deadline);
-        return;
+    if (engine->phase == DRAINING_REPLIES) {
+        if (tb_channels_are_busy(engine->channels) && phase_has_time(engine))
+            return;
+        engine->phase = STOPPING_CHANNELS;
+        engine->phase_deadline = tb_host_now(engine->host) + TB_HANDOVER_LIMIT;
+        tb_channels_stop(engine->channels);
     }
+    if (engine->phase != STOPPING_CHANNELS ||
+        (!tb_channels_have_stopped(engine->channels) && phase_has_time(engine)))
+        return;
     engine->phase = DRAINED;
     engine->io->drained(engine->drain_deadline);
 }
@@ -78,7 +90,9 @@ static void finish_drain_if_done(tb_engine_t *engine) {
 static void on_turns_drained(void *ctx) {
     tb_engine_t *engine = ctx;
     engine->phase = DRAINING_REPLIES;
-    engine->replies_deadline = tb_host_now(engine->host) + TB_REPLIES_GRACE;
+    const tb_ms_t grace_end = tb_host_now(engine->host) + TB_REPLIES_GRACE;
+    engine->phase_deadline =
+        grace_end < engine->drain_deadline ? grace_end : engine->drain_deadline;
     finish_drain_if_done(engine);
 }
 

@@ -126,6 +126,7 @@ static void tell_welcome(tb_channel_stream_t *stream, const tb_message_ref_t *la
     welcome.last = TB_NEW(pool, Pb__ChannelAck *, welcome.n_last = count);
     for (size_t i = 0; i < count; i++)
         *(welcome.last[i] = TB_NEW(pool, Pb__ChannelAck, 1)) = ack_of(last[i]);
+    welcome.stores_progress = true;
     welcome.limited = people->is_limited;
     welcome.allow_from = TB_NEW(pool, ProtobufCBinaryData, welcome.n_allow_from = people->count);
     for (size_t i = 0; i < people->count; i++)
@@ -147,18 +148,23 @@ static void tell_working(tb_channel_stream_t *stream, tb_message_ref_t ref, bool
     TELL(stream, WORKING, working, &working);
 }
 
-static void tell_send(tb_channel_stream_t *stream, tb_message_ref_t ref, tb_str_t id,
-                      tb_str_t text) {
+static void tell_send(tb_channel_stream_t *stream, const tb_outgoing_reply_t *reply) {
     tb_pool_t *pool = tb_pool_new();
     Pb__ChannelSend send = PB__CHANNEL_SEND__INIT;
-    tb_block_t block = {TB_TEXT, .data = text};
+    tb_block_t block = {TB_TEXT, .data = reply->text};
     send.content = tb_wire_from_blocks(pool, &(tb_message_t){.blocks = &block, .block_count = 1},
                                        &send.n_content);
-    send.chat = tb_wire_bytes(ref.chat);
-    send.message_id = tb_wire_bytes(ref.message_id);
-    send.id = tb_wire_bytes(id);
+    send.chat = tb_wire_bytes(reply->ref.chat);
+    send.message_id = tb_wire_bytes(reply->ref.message_id);
+    send.id = tb_wire_bytes(reply->id);
+    send.posted_parts = reply->posted_parts;
     TELL(stream, SEND_MESSAGE, send_message, &send);
     tb_pool_free(pool);
+}
+
+static void tell_hand_over(tb_channel_stream_t *stream) {
+    Pb__ChannelHandOver hand_over = PB__CHANNEL_HAND_OVER__INIT;
+    TELL(stream, HAND_OVER, hand_over, &hand_over);
 }
 
 static void close_stream(tb_channel_stream_t *stream, tb_status_t status, const char *cause) {
@@ -172,7 +178,8 @@ static void take_register(call_t *call, const Pb__ChannelRegister *request) {
                                          .ack = tell_ack,
                                          .working = tell_working,
                                          .send = tell_send,
-                                         .close = close_stream};
+                                         .close = close_stream,
+                                         .hand_over = request->hands_over ? tell_hand_over : NULL};
     /* A Job that is refused is read no further. */
     tb_rpc_limit(call->rpc, TB_REQUEST_MAX);
     tb_channels_connect(tb_engine_channels(call->engine), tb_wire_str(request->channel_type),
@@ -206,6 +213,9 @@ static void on_inbound(void *ctx, tb_str_t bytes) {
     else if (in->event_case == PB__CHANNEL_INBOUND__EVENT_SENT)
         tb_channels_reply_sent(tb_engine_channels(call->engine), &call->stream,
                                tb_wire_str(in->sent->id), tb_wire_str(in->sent->error));
+    else if (in->event_case == PB__CHANNEL_INBOUND__EVENT_PROGRESS)
+        tb_channels_reply_progress(tb_engine_channels(call->engine), &call->stream,
+                                   tb_wire_str(in->progress->id), in->progress->posted_parts);
     else if (in->event_case == PB__CHANNEL_INBOUND__EVENT_STATUS)
         tb_channel_stream_status(&call->stream, in->status->online, tb_wire_str(in->status->error));
     tb_pool_free(pool);

@@ -13,14 +13,17 @@ struct tb_channel_jobs {
     tb_scheduler_t *scheduler;
     const tb_inbox_file_t *file;
     tb_list_t list;
+    tb_list_t leaving; /* Each of these only holds a stream that is being handed over. */
     uint64_t last_connection;
+    bool is_stopped;
 };
 
 struct tb_channel_job {
     tb_link_t link;
     tb_channel_jobs_t *jobs;
     char name[TB_NAME_SIZE];
-    tb_job_t *scheduled;
+    tb_job_t *scheduled; /* NULL if it is leaving. */
+    tb_ms_t handover_deadline;
     tb_channel_stream_t *stream;
     uint64_t connection;
     tb_list_t acks;
@@ -55,7 +58,8 @@ const char *tb_channel_job_name(const tb_channel_job_t *job) {
 }
 
 tb_channel_totals_t *tb_channel_job_totals(tb_channel_job_t *job) {
-    return &job->totals;
+    tb_channel_job_t *current = tb_channel_jobs_find(job->jobs, tb_str(job->name));
+    return current ? &current->totals : &job->totals;
 }
 
 /* ---- Acknowledgements ---- */
@@ -91,6 +95,8 @@ void tb_channel_job_ack(tb_channel_job_t *job, tb_message_ref_t ref) {
 void tb_channel_jobs_send_acks(const tb_channel_jobs_t *jobs) {
     TB_LIST_EACH (link, &jobs->list)
         send_acks(JOB_OF(link));
+    TB_LIST_EACH (link, &jobs->leaving)
+        send_acks(JOB_OF(link));
 }
 
 /* ---- Streams ---- */
@@ -109,7 +115,13 @@ void tb_channel_job_disconnect(tb_channel_job_t *job) {
     job->is_online = false;
     TB_LIST_EACH (link, &job->acks)
         forget_ack(ACK_OF(link));
-    tb_job_disconnected(job->scheduled);
+    if (job->scheduled) {
+        tb_job_disconnected(job->scheduled);
+        return;
+    }
+    tb_host_wake_soon(job->jobs->host);
+    tb_list_remove(&job->link);
+    free(job);
 }
 
 /* A Job that is no longer wanted learns that when it calls again. */
@@ -119,6 +131,69 @@ static void close_stream(tb_channel_job_t *job, const char *cause) {
         return;
     tb_channel_job_disconnect(job);
     stream->close(stream, TB_STATUS_UNAVAILABLE, cause);
+}
+
+static tb_channel_job_t *add_job(tb_channel_jobs_t *jobs, tb_list_t *list, tb_str_t name) {
+    tb_channel_job_t *job = tb_alloc(sizeof *job);
+    job->jobs = jobs;
+    tb_str_copy(job->name, sizeof job->name, name);
+    tb_list_init(&job->acks);
+    tb_list_append(list, &job->link);
+    return job;
+}
+
+static void hand_over(tb_channel_job_t *job) {
+    tb_channel_stream_t *stream = job->stream;
+    tb_channel_job_t *leaving = add_job(job->jobs, &job->jobs->leaving, tb_str(job->name));
+    TB_LIST_EACH (link, &job->acks) {
+        tb_list_remove(link);
+        tb_list_append(&leaving->acks, link);
+    }
+    tb_channel_job_disconnect(job);
+    leaving->stream = stream;
+    leaving->handover_deadline = tb_host_deadline_in(job->jobs->host, TB_HANDOVER_LIMIT);
+    stream->job = leaving;
+    stream->hand_over(stream);
+}
+
+static bool can_hand_over(const tb_channel_job_t *job) {
+    return job->stream && job->stream->hand_over;
+}
+
+static void end_stream(tb_channel_job_t *job, const char *cause) {
+    if (can_hand_over(job))
+        hand_over(job);
+    else
+        close_stream(job, cause);
+}
+
+void tb_channel_jobs_stop(tb_channel_jobs_t *jobs) {
+    jobs->is_stopped = true;
+    TB_LIST_EACH (link, &jobs->list)
+        if (can_hand_over(JOB_OF(link)))
+            hand_over(JOB_OF(link));
+}
+
+bool tb_channel_jobs_are_handing_over(const tb_channel_jobs_t *jobs, const char *channel) {
+    TB_LIST_EACH (link, &jobs->leaving)
+        if (!channel || strcmp(channel, JOB_OF(link)->name) == 0)
+            return true;
+    return false;
+}
+
+void tb_channel_jobs_end_overdue_handovers(tb_channel_jobs_t *jobs) {
+    TB_LIST_EACH (link, &jobs->leaving) {
+        tb_channel_job_t *job = JOB_OF(link);
+        if (tb_host_now(jobs->host) < job->handover_deadline) {
+            tb_host_wake_by(jobs->host, job->handover_deadline);
+            continue;
+        }
+        tb_log(TB_WARN,
+               "channel \"%s\": its Job did not report its last posts within %g s, so those may "
+               "be posted twice",
+               job->name, TB_SECONDS(TB_HANDOVER_LIMIT));
+        close_stream(job, "the handover took too long");
+    }
 }
 
 /* The Job takes its platform from its credential. A Job that names no platform is let in. */
@@ -138,6 +213,10 @@ static bool check_platform(tb_channel_job_t *job, tb_str_t platform, tb_err_t *e
 
 tb_status_t tb_channel_jobs_connect(tb_channel_jobs_t *jobs, tb_str_t platform, tb_str_t channel,
                                     tb_str_t job_id, tb_channel_stream_t *stream, tb_err_t *err) {
+    if (jobs->is_stopped) {
+        tb_err_set(err, "the controller is stopping; try again once it is back");
+        return TB_STATUS_UNAVAILABLE;
+    }
     tb_job_t *scheduled =
         tb_scheduler_authenticate(jobs->scheduler, TB_JOB_CHANNEL, channel, job_id);
     if (!scheduled) {
@@ -150,7 +229,7 @@ tb_status_t tb_channel_jobs_connect(tb_channel_jobs_t *jobs, tb_str_t platform, 
         tb_job_called(scheduled);
         return TB_STATUS_UNKNOWN;
     }
-    close_stream(job, "another stream with this Job's id has taken its place");
+    end_stream(job, "another stream with this Job's id has taken its place");
     tb_job_called(scheduled);
     job->stream = stream;
     job->connection = ++jobs->last_connection;
@@ -167,7 +246,7 @@ void tb_channel_job_report(tb_channel_job_t *job, bool is_online, tb_str_t error
     if (error.len > 0)
         tb_log(TB_ERROR, "channel \"%s\": %.*s", job->name,
                TB_FMT(tb_utf8_cut(error, ERROR_SHOWN_MAX)));
-    else if (job->is_online != is_online)
+    else if (job->scheduled && job->is_online != is_online)
         tb_log(TB_INFO, "channel \"%s\" is %s", job->name, is_online ? "online" : "offline");
     job->is_online = is_online;
 }
@@ -175,11 +254,7 @@ void tb_channel_job_report(tb_channel_job_t *job, bool is_online, tb_str_t error
 /* ---- What the scheduler tells ---- */
 
 static tb_channel_job_t *add_channel(tb_channel_jobs_t *jobs, tb_str_t name) {
-    tb_channel_job_t *job = tb_alloc(sizeof *job);
-    job->jobs = jobs;
-    tb_str_copy(job->name, sizeof job->name, name);
-    tb_list_init(&job->acks);
-    tb_list_append(&jobs->list, &job->link);
+    tb_channel_job_t *job = add_job(jobs, &jobs->list, name);
     if (!channel_of(job)->allow_from.is_limited)
         tb_log(TB_WARN, "channel \"%s\" takes messages from anyone; set %s to limit that",
                job->name, tb_launcher_traits(tb_host_conf(jobs->host))->allow_from_name);
@@ -208,7 +283,7 @@ static void on_job_retired(void *data, tb_job_retirement_t why, const tb_job_sta
         close_stream(job, "this Job has been given up");
         return;
     }
-    close_stream(job, "the channel has changed");
+    end_stream(job, "the channel has changed");
     tb_list_remove(&job->link);
     free(job);
 }
@@ -220,6 +295,7 @@ tb_channel_jobs_t *tb_channel_jobs_new(tb_host_t *host, tb_scheduler_t *schedule
     tb_channel_jobs_t *jobs = tb_alloc(sizeof *jobs);
     *jobs = (tb_channel_jobs_t){.host = host, .scheduler = scheduler, .file = file};
     tb_list_init(&jobs->list);
+    tb_list_init(&jobs->leaving);
     tb_scheduler_set_owner(scheduler, TB_JOB_CHANNEL, &owner, jobs);
     return jobs;
 }

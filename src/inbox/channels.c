@@ -64,6 +64,11 @@ void tb_channel_stream_status(tb_channel_stream_t *stream, bool is_online, tb_st
     tb_channel_job_report(stream->job, is_online, error);
 }
 
+void tb_channels_reply_progress(tb_channels_t *channels, tb_channel_stream_t *stream, tb_str_t id,
+                                uint32_t posted_parts) {
+    tb_replies_note_progress(channels->replies, stream->job, id, posted_parts);
+}
+
 void tb_channels_reply_sent(tb_channels_t *channels, tb_channel_stream_t *stream, tb_str_t id,
                             tb_str_t error) {
     tb_replies_confirm(channels->replies, stream->job, id, error);
@@ -117,8 +122,9 @@ void tb_channels_receive(tb_channels_t *channels, tb_channel_stream_t *stream, t
                       "chat, message_id and sender must be text of at most 1,024 bytes");
         return;
     }
-    /* With no acknowledgement, the Job keeps the message and offers it again. */
-    if (tb_replies_are_backlogged(channels->replies, channel) ||
+    /* With no acknowledgement, the Job keeps the message and offers it again. A stream that is
+     * being handed over may have outlasted its channel. */
+    if (!channel_of(channels, job) || tb_replies_are_backlogged(channels->replies, channel) ||
         tb_inbox_file_is_backlogged(channels->file))
         return;
     const tb_arrival_t arrival = {tb_str(channel), ref, tb_host_utc(channels->host)};
@@ -141,7 +147,7 @@ static bool restore_entry(void *ctx, const tb_stored_entry_t *entry) {
         tb_recent_restore(channels->seen, entry);
     else if (entry->kind == TB_STORED_CHAT)
         tb_recent_restore(channels->chats, entry);
-    else if (entry->kind == TB_STORED_REPLY)
+    else if (entry->kind == TB_STORED_REPLY || entry->kind == TB_STORED_POSTED)
         tb_replies_restore(channels->replies, entry);
     else
         return tb_channel_messages_restore(channels->messages, entry);
@@ -165,6 +171,7 @@ void tb_channels_synced(tb_channels_t *channels, uint64_t number) {
 /* ---- For the engine ---- */
 
 void tb_channels_before_delivery(tb_channels_t *channels) {
+    tb_channel_jobs_end_overdue_handovers(channels->jobs);
     tb_channel_messages_review(channels->messages);
     tb_replies_send(channels->replies);
 }
@@ -174,17 +181,27 @@ void tb_channels_after_delivery(tb_channels_t *channels) {
     tb_inbox_file_flush(channels->file);
 }
 
+static bool waits_for_disk(const tb_channels_t *channels) {
+    return !tb_inbox_file_has_synced(channels->file, tb_inbox_file_mark(channels->file));
+}
+
 bool tb_channels_are_busy(const tb_channels_t *channels) {
     const tb_conf_t *conf = tb_host_conf(channels->host);
-    const bool waits_for_disk =
-        !tb_inbox_file_has_synced(channels->file, tb_inbox_file_mark(channels->file));
     for (size_t i = 0; i < conf->channel_count; i++) {
         const char *name = tb_conf_channels(conf)[i].name;
         if (tb_channel_job_is_online(tb_channel_jobs_find(channels->jobs, tb_str(name))) &&
-            (waits_for_disk || tb_replies_count(channels->replies, name) > 0))
+            (waits_for_disk(channels) || tb_replies_count(channels->replies, name) > 0))
             return true;
     }
     return false;
+}
+
+void tb_channels_stop(tb_channels_t *channels) {
+    tb_channel_jobs_stop(channels->jobs);
+}
+
+bool tb_channels_have_stopped(const tb_channels_t *channels) {
+    return !tb_channel_jobs_are_handing_over(channels->jobs, NULL) && !waits_for_disk(channels);
 }
 
 tb_channel_stats_t tb_channels_stats(const tb_channels_t *channels, const char *channel) {

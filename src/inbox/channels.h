@@ -29,6 +29,9 @@ void tb_channel_stream_disconnect(tb_channel_stream_t *stream);
 /* A message with no blocks only marks how far the Job has read in that chat. */
 void tb_channels_receive(tb_channels_t *channels, tb_channel_stream_t *stream, tb_message_ref_t ref,
                          tb_str_t sender, const tb_message_t *msg);
+/* The Job has posted the first parts of the reply with this id. */
+void tb_channels_reply_progress(tb_channels_t *channels, tb_channel_stream_t *stream, tb_str_t id,
+                                uint32_t posted_parts);
 /* The Job has posted the reply with this id; or, if there is an `error`, it never can. */
 void tb_channels_reply_sent(tb_channels_t *channels, tb_channel_stream_t *stream, tb_str_t id,
                             tb_str_t error);
@@ -58,6 +61,10 @@ void tb_channels_before_delivery(tb_channels_t *channels);
 void tb_channels_after_delivery(tb_channels_t *channels);
 /* True while a channel is online, and has replies to post or waits for the disk. */
 bool tb_channels_are_busy(const tb_channels_t *channels);
+/* The last step of a drain. It is over once the Jobs have reported their last posts, and all is on
+ * disk. */
+void tb_channels_stop(tb_channels_t *channels);
+bool tb_channels_have_stopped(const tb_channels_t *channels);
 
 typedef struct {
     uint64_t online; /* 1 while the Job says that it is connected to its platform. */

@@ -16,9 +16,10 @@ struct tb_inbox_file {
 
 /* An entry's key is its kind's prefix, followed by its id. */
 static const char *const key_prefixes[] = {
-    [TB_STORED_AGENT] = "agent/", [TB_STORED_SEEN] = "seen/",
-    [TB_STORED_CHAT] = "chat/",   [TB_STORED_MESSAGE] = "message/",
-    [TB_STORED_REPLY] = "reply/", [TB_STORED_PROGRESS] = "progress/",
+    [TB_STORED_AGENT] = "agent/",   [TB_STORED_SEEN] = "seen/",
+    [TB_STORED_CHAT] = "chat/",     [TB_STORED_MESSAGE] = "message/",
+    [TB_STORED_REPLY] = "reply/",   [TB_STORED_PROGRESS] = "progress/",
+    [TB_STORED_POSTED] = "posted/",
 };
 
 tb_inbox_file_t *tb_inbox_file_new(tb_host_t *host,

@@ -17,6 +17,7 @@ typedef enum {
     TB_STORED_REPLY,
     TB_STORED_MESSAGE,
     TB_STORED_PROGRESS,
+    TB_STORED_POSTED, /* How much of a reply is posted. */
 } tb_stored_kind_t;
 
 /* `write` borrows the changes. The host answers with tb_inbox_file_synced. */

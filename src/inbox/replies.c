@@ -24,6 +24,7 @@ typedef struct {
     tb_id_t id;
     tb_arrival_t arrival; /* Of the message that it answers. */
     tb_str_t text;
+    uint32_t posted_parts;
     uint64_t mark;    /* The reply is not sent before this is synced. */
     uint64_t sent_on; /* The connection on which it was last sent, or 0. */
 } reply_t;
@@ -51,7 +52,17 @@ static void forget(tb_replies_t *replies, reply_t *reply) {
 
 static void erase(tb_replies_t *replies, reply_t *reply) {
     tb_inbox_file_erase(replies->file, TB_STORED_REPLY, &reply->id);
+    if (reply->posted_parts > 0)
+        tb_inbox_file_erase(replies->file, TB_STORED_POSTED, &reply->id);
     forget(replies, reply);
+}
+
+static reply_t *find(const tb_replies_t *replies, tb_str_t channel, tb_str_t id) {
+    TB_LIST_EACH (link, &replies->list)
+        if (tb_str_is(id, REPLY_OF(link)->id.hex) &&
+            tb_str_eq(REPLY_OF(link)->arrival.channel, channel))
+            return REPLY_OF(link);
+    return NULL;
 }
 
 void tb_replies_add(tb_replies_t *replies, const tb_arrival_t *arrival, tb_str_t text) {
@@ -63,19 +74,30 @@ void tb_replies_add(tb_replies_t *replies, const tb_arrival_t *arrival, tb_str_t
 }
 
 void tb_replies_restore(tb_replies_t *replies, const tb_stored_entry_t *entry) {
-    add(replies, &entry->id, &entry->arrival, tb_json_get_string(entry->source.json, "text"));
+    const tb_json_t *json = entry->source.json;
+    if (entry->kind == TB_STORED_REPLY) {
+        add(replies, &entry->id, &entry->arrival, tb_json_get_string(json, "text"));
+        return;
+    }
+    reply_t *reply = find(replies, entry->arrival.channel, tb_str(entry->id.hex));
+    if (reply)
+        reply->posted_parts = (uint32_t)tb_json_get_count(json, "parts");
+    else /* A version that does not know such entries has finished the reply. */
+        tb_inbox_file_erase(replies->file, TB_STORED_POSTED, &entry->id);
 }
 
 void tb_replies_send(tb_replies_t *replies) {
     TB_LIST_EACH (link, &replies->list) {
         reply_t *reply = REPLY_OF(link);
-        if (!tb_inbox_file_has_synced(replies->file, reply->mark))
+        if (!tb_inbox_file_has_synced(replies->file, reply->mark) ||
+            tb_channel_jobs_are_handing_over(replies->jobs, reply->arrival.channel.ptr))
             continue;
         const tb_channel_job_t *job = tb_channel_jobs_find(replies->jobs, reply->arrival.channel);
         tb_channel_stream_t *stream = tb_channel_job_stream(job);
         if (stream && reply->sent_on != tb_channel_job_connection(job)) {
             reply->sent_on = tb_channel_job_connection(job);
-            stream->send(stream, reply->arrival.ref, tb_str(reply->id.hex), reply->text);
+            stream->send(stream, &(tb_outgoing_reply_t){reply->arrival.ref, tb_str(reply->id.hex),
+                                                        reply->text, reply->posted_parts});
         } else if (!stream &&
                    tb_arrival_has_expired(&reply->arrival, replies->host, replies->scheduler)) {
             tb_log(TB_WARN, "dropping an old reply, since channel \"%s\" has gone",
@@ -85,22 +107,32 @@ void tb_replies_send(tb_replies_t *replies) {
     }
 }
 
+void tb_replies_note_progress(tb_replies_t *replies, const tb_channel_job_t *job, tb_str_t id,
+                              uint32_t posted_parts) {
+    reply_t *reply = find(replies, tb_str(tb_channel_job_name(job)), id);
+    /* No part is empty, which bounds the writes that a Job can cause. */
+    if (!reply || posted_parts <= reply->posted_parts || posted_parts > reply->text.len)
+        return;
+    reply->posted_parts = posted_parts;
+    tb_buf_t *out =
+        tb_inbox_file_begin_entry(replies->file, TB_STORED_POSTED, &reply->id, &reply->arrival);
+    tb_json_add_uint(out, "parts", posted_parts);
+    tb_inbox_file_end_entry(replies->file);
+}
+
 void tb_replies_confirm(tb_replies_t *replies, tb_channel_job_t *job, tb_str_t id, tb_str_t error) {
     const char *channel = tb_channel_job_name(job);
-    TB_LIST_EACH (link, &replies->list) {
-        reply_t *reply = REPLY_OF(link);
-        if (!tb_str_is(id, reply->id.hex) || !tb_str_is(reply->arrival.channel, channel))
-            continue;
-        if (error.len > 0) {
-            tb_log(TB_WARN, "channel \"%s\": a reply cannot be posted: %.*s", channel,
-                   TB_FMT(tb_utf8_cut(error, ERROR_SHOWN_MAX)));
-            tb_channel_job_totals(job)->unpostable++;
-        } else {
-            tb_channel_job_totals(job)->posted++;
-        }
-        erase(replies, reply);
+    reply_t *reply = find(replies, tb_str(channel), id);
+    if (!reply)
         return;
+    if (error.len > 0) {
+        tb_log(TB_WARN, "channel \"%s\": a reply cannot be posted: %.*s", channel,
+               TB_FMT(tb_utf8_cut(error, ERROR_SHOWN_MAX)));
+        tb_channel_job_totals(job)->unpostable++;
+    } else {
+        tb_channel_job_totals(job)->posted++;
     }
+    erase(replies, reply);
 }
 
 size_t tb_replies_count(const tb_replies_t *replies, const char *channel) {

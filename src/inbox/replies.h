@@ -1,5 +1,6 @@
 /* Replies on their way to a chat. A reply is stored first. It is then sent to its channel's Job,
- * and again on each new connection, until a Job says that it is done with the reply. */
+ * and again on each new connection, until a Job says that it is done with the reply. A Job that
+ * posts it in parts reports each of them, and the next Job goes on from there. */
 #pragma once
 
 #include "inbox/channel_jobs.h"
@@ -9,11 +10,14 @@ typedef struct tb_replies tb_replies_t;
 tb_replies_t *tb_replies_new(tb_host_t *host, const tb_scheduler_t *scheduler,
                              tb_inbox_file_t *file, const tb_channel_jobs_t *jobs);
 void tb_replies_free(tb_replies_t *replies);
+/* For an entry of the kind TB_STORED_REPLY or TB_STORED_POSTED. */
 void tb_replies_restore(tb_replies_t *replies, const tb_stored_entry_t *entry);
 
 void tb_replies_add(tb_replies_t *replies, const tb_arrival_t *arrival, tb_str_t text);
 /* Sends the replies that can go now, and drops those that have expired. */
 void tb_replies_send(tb_replies_t *replies);
+void tb_replies_note_progress(tb_replies_t *replies, const tb_channel_job_t *job, tb_str_t id,
+                              uint32_t posted_parts);
 /* The Job has posted a reply; or, if there is an `error`, it never can. */
 void tb_replies_confirm(tb_replies_t *replies, tb_channel_job_t *job, tb_str_t id, tb_str_t error);
 

@@ -3,9 +3,9 @@
 
 typedef struct {
     tb_channel_stream_t stream;
-    bool is_connected;
-    size_t offered;    /* How many of all messages this connection has gone through. */
-    tb_str_t *replies; /* The ids of those that it has yet to post. */
+    bool is_connected, is_handing_over;
+    size_t offered;               /* How many of all messages this connection has gone through. */
+    tb_outgoing_reply_t *replies; /* Those that it has yet to post, a character in each part. */
     size_t reply_count, reply_capacity;
 } channel_job_t;
 
@@ -39,13 +39,26 @@ static void on_working(tb_channel_stream_t *base, tb_message_ref_t ref, bool is_
     connected(base);
 }
 
-static void on_send(tb_channel_stream_t *base, tb_message_ref_t ref, tb_str_t id, tb_str_t text) {
+static void on_send(tb_channel_stream_t *base, const tb_outgoing_reply_t *reply) {
     channel_job_t *stream = connected(base);
-    sim_trace("  job %td gets reply %.*s", stream - channel_jobs, TB_FMT(text));
-    chats_sending(process_of(stream)->ref.name, ref, id, text);
+    const char *channel = process_of(stream)->ref.name;
+    sim_trace("  job %td gets reply %.*s", stream - channel_jobs, TB_FMT(reply->text));
+    for (const channel_job_t *each = channel_jobs; each < channel_jobs + SIM_PROCESSES; each++)
+        SIM_CHECK(!each->is_connected || !each->is_handing_over ||
+                      strcmp(process_of(each)->ref.name, channel) != 0,
+                  "a reply is sent while a Job that hands over may still post it");
+    chats_sending(channel, reply);
     stream->replies =
-        tb_grow(stream->replies, stream->reply_count, &stream->reply_capacity, sizeof id);
-    stream->replies[stream->reply_count++] = tb_pool_copy(sim.pool, id);
+        tb_grow(stream->replies, stream->reply_count, &stream->reply_capacity, sizeof *reply);
+    stream->replies[stream->reply_count++] =
+        (tb_outgoing_reply_t){.id = tb_pool_copy(sim.pool, reply->id),
+                              .text = tb_pool_copy(sim.pool, reply->text),
+                              .posted_parts = reply->posted_parts};
+}
+
+static void on_hand_over(tb_channel_stream_t *base) {
+    sim_trace("  job %td is asked to hand over", connected(base) - channel_jobs);
+    connected(base)->is_handing_over = true;
 }
 
 static void on_close(tb_channel_stream_t *base, tb_status_t status, const char *cause) {
@@ -58,8 +71,10 @@ static void on_close(tb_channel_stream_t *base, tb_status_t status, const char *
 static void connect_job(channel_job_t *stream) {
     const tb_job_ref_t *ref = &process_of(stream)->ref;
     sim_trace("job %td connects", stream - channel_jobs);
-    stream->stream =
-        (tb_channel_stream_t){on_welcome, on_ack, on_working, on_send, on_close, .job = NULL};
+    stream->stream = (tb_channel_stream_t){
+        on_welcome, on_ack,   on_working,
+        on_send,    on_close, .hand_over = sim_chance(80) ? on_hand_over : NULL};
+    stream->is_handing_over = false;
     stream->is_connected = true;
     stream->offered = stream->reply_count = 0;
     tb_channels_connect(tb_engine_channels(sim.engine), tb_str(ref->name), tb_str(ref->name),
@@ -91,11 +106,19 @@ static bool offer_next(channel_job_t *stream) {
     return false;
 }
 
-static bool confirm(channel_job_t *stream) {
+static bool post(channel_job_t *stream) {
     if (stream->reply_count == 0)
         return false;
     const size_t at = sim_below(stream->reply_count);
-    const tb_str_t id = stream->replies[at];
+    tb_outgoing_reply_t *reply = &stream->replies[at];
+    const tb_str_t id = reply->id;
+    if (reply->posted_parts + 1 < reply->text.len && sim_chance(50)) {
+        sim_trace("job %td has posted a part of %s", stream - channel_jobs, id.ptr);
+        chats_progress_reported(id, ++reply->posted_parts);
+        tb_channels_reply_progress(tb_engine_channels(sim.engine), &stream->stream, id,
+                                   reply->posted_parts);
+        return true;
+    }
     stream->replies[at] = stream->replies[--stream->reply_count];
     sim_trace("job %td has posted %s", stream - channel_jobs, id.ptr);
     chats_confirmed(id);
@@ -113,7 +136,9 @@ bool channel_jobs_work(void) {
             process_exit(i, false);
         else if (!stream->is_connected)
             connect_job(stream);
-        else if (!offer_next(stream) && !confirm(stream))
+        else if (stream->is_handing_over && (stream->reply_count == 0 || sim_chance(40)))
+            channel_jobs_cut_off(i);
+        else if (!offer_next(stream) && !post(stream))
             continue;
         return true;
     }

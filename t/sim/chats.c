@@ -9,6 +9,8 @@ typedef struct {
     tb_str_t id, text;
     message_t *message;
     bool is_confirmed, is_erased;
+    uint32_t reported_parts, stored_parts; /* The most that a Job has said, and that is on disk. */
+    uint64_t reported_in;                  /* The count of the server's stops at that report. */
 } reply_t;
 
 static struct {
@@ -110,6 +112,11 @@ void chats_stored(tb_str_t key, tb_str_t value) {
         reply_t *reply = find_reply(id);
         SIM_CHECK(reply->is_confirmed, "reply %s is lost", reply->text.ptr);
         reply->is_erased = true;
+    } else if (tb_str_starts(key, "posted/")) {
+        reply_t *reply = find_reply(tb_str_skip(key, strlen("posted/")));
+        SIM_CHECK(!erases || reply->is_erased, "reply %s would start over", reply->text.ptr);
+        const tb_json_t *json = tb_json_read(sim.pool, value, &(tb_err_t){0});
+        reply->stored_parts = erases ? 0 : (uint32_t)tb_json_get_count(json, "parts");
     } else if (tb_str_starts(key, "message/")) {
         const tb_str_t id = tb_str_skip(key, strlen("message/"));
         if (!erases) {
@@ -194,12 +201,22 @@ void chats_delivered(tb_str_t text, const char *conversation) {
     message->is_in_default |= strcmp(conversation, "default") == 0;
 }
 
-void chats_sending(const char *channel, tb_message_ref_t ref, tb_str_t id, tb_str_t text) {
-    const reply_t *reply = find_reply(id);
+void chats_sending(const char *channel, const tb_outgoing_reply_t *sent) {
+    const reply_t *reply = find_reply(sent->id);
     SIM_CHECK(!reply->is_erased, "reply %s is sent after it is over", reply->text.ptr);
-    SIM_CHECK(tb_str_eq(text, reply->text) && strcmp(channel, reply->message->channel) == 0 &&
-                  tb_str_eq(ref.chat, reply->message->ref.chat),
+    SIM_CHECK(tb_str_eq(sent->text, reply->text) && strcmp(channel, reply->message->channel) == 0 &&
+                  tb_str_eq(sent->ref.chat, reply->message->ref.chat),
               "reply %s has changed, or goes to another chat", reply->text.ptr);
+    const uint32_t posted =
+        reply->reported_in == sim.stops ? reply->reported_parts : reply->stored_parts;
+    SIM_CHECK(sent->posted_parts == posted, "reply %s goes on after part %u, and not %u",
+              reply->text.ptr, sent->posted_parts, posted);
+}
+
+void chats_progress_reported(tb_str_t id, uint32_t posted_parts) {
+    reply_t *reply = find_reply(id);
+    reply->reported_parts = posted_parts;
+    reply->reported_in = sim.stops;
 }
 
 void chats_confirmed(tb_str_t id) {
@@ -214,7 +231,7 @@ const char *chats_unfinished(void) {
         if (!message->is_acked || (message->is_allowed && !message->is_stop && !message->is_erased))
             return message->ref.message_id.ptr;
     for (size_t i = 0; i < chats.reply_count; i++)
-        if (!chats.replies[i].is_erased)
+        if (!chats.replies[i].is_erased || chats.replies[i].stored_parts > 0)
             return chats.replies[i].text.ptr;
     return NULL;
 }

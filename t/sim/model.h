@@ -89,6 +89,7 @@ void chats_cancelled(tb_str_t message_id);
 bool chats_is_cancelled(tb_str_t message_id); /* Since the server last started. */
 void chats_acked(tb_message_ref_t ref);
 void chats_delivered(tb_str_t text, const char *conversation);
-void chats_sending(const char *channel, tb_message_ref_t ref, tb_str_t id, tb_str_t text);
+void chats_sending(const char *channel, const tb_outgoing_reply_t *sent);
+void chats_progress_reported(tb_str_t id, uint32_t posted_parts);
 void chats_confirmed(tb_str_t id);
 const char *chats_unfinished(void); /* What is still owed to people, or NULL. */

@@ -70,12 +70,12 @@ static void on_working(tb_channel_stream_t *stream, tb_message_ref_t ref, bool i
     (void)stream, (void)ref, (void)is_working;
 }
 
-static void on_send(tb_channel_stream_t *stream, tb_message_ref_t ref, tb_str_t id, tb_str_t text) {
+static void on_send(tb_channel_stream_t *stream, const tb_outgoing_reply_t *reply) {
     (void)stream;
-    if (tb_str_has(tb_buf_str(&world.reply_ids), id.ptr))
+    if (tb_str_has(tb_buf_str(&world.reply_ids), reply->id.ptr))
         return;
-    tb_buf_add(&world.reply_ids, id);
-    tb_buf_printf(&world.replies, "%s:%s ", ref.chat.ptr, text.ptr);
+    tb_buf_add(&world.reply_ids, reply->id);
+    tb_buf_printf(&world.replies, "%s:%s ", reply->ref.chat.ptr, reply->text.ptr);
 }
 
 static void on_close(tb_channel_stream_t *stream, tb_status_t status, const char *cause) {
@@ -91,7 +91,8 @@ static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message)
 }
 
 static void connect_as(const char *type, const char *id) {
-    world.stream = (tb_channel_stream_t){on_welcome, on_ack, on_working, on_send, on_close, NULL};
+    world.stream =
+        (tb_channel_stream_t){on_welcome, on_ack, on_working, on_send, on_close, .job = NULL};
     tb_channels_connect(tb_engine_channels(rig.engine), tb_str(type), TB_STR("bot"), tb_str(id),
                         &world.stream);
 }

@@ -420,8 +420,8 @@ static void stop_engine(void) {
         rig_hang_up(world.agents[i]);
     rig.store = NULL;
     tb_engine_drain(rig.engine);
-    /* The engine's own turns have nobody to hang up. */
-    for (int round = 0; round < 2 && !rig.drained; round++) {
+    /* The engine's own turns have nobody to hang up, and the inbox's file gets no answer. */
+    for (int round = 0; round < 3 && !rig.drained; round++) {
         rig_pass(round * rig.conf->grpc.drain_timeout);
         while (tb_list_first(&world.busy))
             rig_disk_fails(0);
