@@ -24,11 +24,50 @@ warn_of_tools() {
     fi
 }
 
+# add_mcp_server URL|NAME=URL|DIRECTORY. A URL may hold a secret, so no message repeats it.
+add_mcp_server() {
+    mcp_count=$((mcp_count + 1))
+    name=server-$mcp_count url=
+    case $1 in
+    http://* | https://*) url=$1 ;;
+    *=http://* | *=https://*) name=${1%%=*} url=${1#*=} ;;
+    *)
+        [ -f "$1/url" ] || refuse_mcp 'takes an http(s) URL, NAME=URL, or a directory with a' \
+            'file "url"; a server that speaks stdio needs a bridge, as in docs/sidecar.md'
+        ;;
+    esac
+    case $name in
+    '' | *[!A-Za-z0-9_-]*) refuse_mcp 'takes a NAME of letters, digits, "_" and "-"' ;;
+    esac
+    mcp_dir=$private/run/secrets/mcp
+    [ ! -e "$mcp_dir/$name" ] || refuse_mcp "names $name twice; give each server its own name"
+    if [ -n "$url" ]; then
+        write_secret "$mcp_dir/$name" url "$url"
+    else
+        mkdir -p -- "$mcp_dir"
+        ln -s -- "$(realpath -- "$1")" "$mcp_dir/$name"
+    fi
+}
+
+refuse_mcp() {
+    say "--mcp $*"
+    exit 2
+}
+
+# Shows the log's new warnings about prompt files and MCP servers. The log has escaped them.
+show_warnings() {
+    size=$(wc -c <"$agent_log")
+    head -c "$size" -- "$agent_log" | tail -c "+$((shown_size + 1))" |
+        sed -En 's/^[^ ]+ warn (runtime|mcp): /auto\/run: /p' >&2
+    shown_size=$size
+}
+
 # At a terminal, Ctrl-C reaches the command too, and it needs the daemon to cancel its task.
 send() {
     if [ -t 0 ] || [ -t 2 ]; then trap '' INT; fi
     attend "$tightbeam-daemon" send "$@" || true
     trap 'exit 130' INT
+    show_warnings
     return "$status"
 }
 
@@ -42,14 +81,37 @@ converse() {
 }
 
 run_agent() {
+    # Takes out each --mcp, and moves the other arguments to the end of the list, in their order.
+    mcp_count=0 left=$# in_options=true
+    while [ "$left" -gt 0 ]; do
+        taken=1
+        case $in_options:$1 in
+        true:--mcp=*) add_mcp_server "${1#*=}" ;;
+        true:--mcp)
+            [ "$left" -gt 1 ] || refuse_mcp 'needs a URL or a directory'
+            add_mcp_server "$2"
+            taken=2
+            ;;
+        *)
+            [ "$1" != -- ] || in_options=false
+            set -- "$@" "$1"
+            ;;
+        esac
+        shift "$taken"
+        left=$((left - taken))
+    done
     agent_dir=$(realpath -m -- "$local_dir")/agent
     lay_out_prefix "$agent_dir"
+    agent_log=$agent_dir/tightbeam.log
+    : >>"$agent_log"
+    shown_size=$(wc -c <"$agent_log")
     warn_of_tools
     TIGHTBEAM_PREFIX=$(realpath -- "$private")
     export TIGHTBEAM_PREFIX
-    serve "$agent_dir/tightbeam.log" 'info master: ready' "$tightbeam-daemon" start
-    serve "$agent_dir/tightbeam.log" 'info server: a runtime has connected' \
-        "$tightbeam" --tools bash,read_file,write_file,list_directory
+    serve "$agent_log" 'info master: ready' "$tightbeam-daemon" start
+    serve "$agent_log" 'info server: a runtime has connected' \
+        "$tightbeam" --tools bash,read_file,write_file,list_directory --show-calls
+    show_warnings
     if [ $# -gt 0 ]; then
         send "$@"
     elif [ -t 0 ]; then

@@ -50,14 +50,14 @@ attend() {
 }
 
 # serve LOG LINE COMMAND...: starts a server that writes to LOG, and waits until a line there ends
-# in LINE.
+# in LINE. The server's standard output goes to our standard error.
 serve() {
     log=$1 awaited=$2
     shift 2
     : >>"$log"
     from=+$(($(wc -c <"$log") + 1))
     # Away from the terminal, whose Ctrl-C would make it drain.
-    setsid setpriv --pdeathsig TERM "$@" >>"$log" 2>&1 9>&- &
+    setsid setpriv --pdeathsig TERM "$@" >&2 2>>"$log" 9>&- &
     server=$!
     servers="$server $servers"
     deadline=$(($(date +%s) + 60))

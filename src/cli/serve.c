@@ -28,7 +28,7 @@ static const char usage[] =
     "       tightbeam verify PATH...                      check logs' hash chains\n"
     "       tightbeam repair [--keep-edits] FILE          set a log's damaged lines aside\n"
     "       tightbeam --tools NAME,... [--max-iterations N] [--max-output-chars N]\n"
-    "                 [--bash-timeout SECONDS]\n"
+    "                 [--bash-timeout SECONDS] [--show-calls]\n"
     "                 [--controller ADDR [--token-file FILE] [--tls] [--ca-file FILE]\n"
     "                  [--cert-file FILE --key-file FILE]\n"
     "                  [--one-conversation]]              run the agent of tightbeam-runtime(1)\n"
@@ -124,6 +124,7 @@ int tb_serve_main(int argc, char **argv) {
         {"max-iterations", required_argument, NULL, 'I'},
         {"max-output-chars", required_argument, NULL, 'O'},
         {"bash-timeout", required_argument, NULL, 'B'},
+        {"show-calls", no_argument, NULL, 'W'},
         {"controller", required_argument, NULL, 'A'},
         {"token-file", required_argument, NULL, 'K'},
         {"tls", no_argument, NULL, 'S'},
@@ -159,6 +160,9 @@ int tb_serve_main(int argc, char **argv) {
             break;
         case 'B':
             options.runtime.bash_timeout = optarg;
+            break;
+        case 'W':
+            options.runtime.show_calls = true;
             break;
         case 'A':
             options.runtime.controller.address = optarg;

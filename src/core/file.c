@@ -160,6 +160,10 @@ bool tb_dir_sync_parent(const char *path) {
 }
 
 bool tb_dir_make(const char *path, tb_err_t *err) {
+    return tb_dir_make_with_mode(path, 0700, err);
+}
+
+bool tb_dir_make_with_mode(const char *path, unsigned mode, tb_err_t *err) {
     const size_t len = strlen(path);
     for (size_t end = 1; end <= len; end++) {
         if (end < len && path[end] != '/')
@@ -168,7 +172,7 @@ bool tb_dir_make(const char *path, tb_err_t *err) {
         tb_str_copy(part, sizeof part, (tb_str_t){path, end});
         if (access(part, F_OK) == 0)
             continue;
-        if ((mkdir(part, 0700) != 0 && errno != EEXIST) || !tb_dir_sync_parent(part))
+        if ((mkdir(part, mode) != 0 && errno != EEXIST) || !tb_dir_sync_parent(part))
             return tb_fail_errno(err, "cannot make the directory %s", part);
     }
     return true;

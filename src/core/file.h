@@ -32,6 +32,7 @@ bool tb_file_sync_and_evict(const char *path);
 bool tb_file_lock(int fd, tb_ms_t wait);
 /* Makes the directory and its parents, mode 0700, so that they survive a power loss. */
 bool tb_dir_make(const char *path, tb_err_t *err);
+bool tb_dir_make_with_mode(const char *path, unsigned mode, tb_err_t *err);
 /* Makes the file's entry in its directory survive a power loss. */
 bool tb_dir_sync_parent(const char *path);
 /* Writes the directory part of `path` to `out`, which holds PATH_MAX bytes. */

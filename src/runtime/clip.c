@@ -8,24 +8,37 @@
 
 #define MARKER "\n[...truncated %" PRIu64 " characters...]\n"
 
-static void drop_tail(tb_clip_t *clip, uint64_t more) {
-    clip->skipped += clip->tail.len + more;
-    clip->tail.len = 0;
+static size_t count_chars(tb_str_t text) {
+    size_t count = 0;
+    for (size_t i = 0; i < text.len; i++)
+        count += ((unsigned char)text.ptr[i] & 0xc0) != 0x80;
+    return count;
+}
+
+/* The first `count` characters, or all if there are fewer. */
+static tb_str_t first_chars(tb_str_t text, size_t count) {
+    size_t len = 0;
+    for (; len < text.len && (count > 0 || tb_utf8_is_continuation(text.ptr[len])); len++)
+        count -= !tb_utf8_is_continuation(text.ptr[len]);
+    return (tb_str_t){text.ptr, len};
+}
+
+static tb_str_t last_chars(tb_str_t text, size_t count) {
+    size_t start = text.len;
+    while (start > 0 && count > 0)
+        count -= !tb_utf8_is_continuation(text.ptr[--start]);
+    return tb_str_skip(text, start);
 }
 
 static void put(tb_clip_t *clip, tb_str_t text) {
-    const size_t room = clip->limit - clip->head.len;
-    const size_t fitting = text.len < room ? text.len : room;
-    tb_buf_add(&clip->head, (tb_str_t){text.ptr, fitting});
-    text = tb_str_skip(text, fitting);
-    if (text.len > clip->limit) {
-        drop_tail(clip, text.len - clip->limit);
-        text = tb_str_skip(text, text.len - clip->limit);
-    }
-    tb_buf_add(&clip->tail, text);
-    if (clip->tail.len > 2 * clip->limit) {
-        clip->skipped += clip->tail.len - clip->limit;
-        tb_buf_consume(&clip->tail, clip->tail.len - clip->limit);
+    const size_t room = clip->total < clip->limit ? clip->limit - (size_t)clip->total : 0;
+    const tb_str_t fitting = first_chars(text, room);
+    clip->total += count_chars(text);
+    tb_buf_add(&clip->head, fitting);
+    tb_buf_add(&clip->tail, tb_str_skip(text, fitting.len));
+    if (clip->tail.len > 2 * TB_CLIP_CHAR_MAX * clip->limit) {
+        const tb_str_t kept = last_chars(tb_buf_str(&clip->tail), clip->limit);
+        tb_buf_consume(&clip->tail, clip->tail.len - kept.len);
     }
 }
 
@@ -73,17 +86,17 @@ void tb_clip_flush(tb_clip_t *clip) {
 }
 
 void tb_clip_skip(tb_clip_t *clip, uint64_t count) {
-    drop_tail(clip, clip->partial_len + count);
+    clip->total += clip->partial_len + count;
     clip->partial_len = 0;
 }
 
 void tb_clip_join(tb_clip_t *clip, tb_clip_t *other) {
     tb_clip_flush(clip);
     tb_clip_flush(other);
+    const uint64_t total = clip->total + other->total;
     put(clip, tb_buf_str(&other->head));
-    if (other->skipped > 0)
-        drop_tail(clip, other->skipped);
     put(clip, tb_buf_str(&other->tail));
+    clip->total = total;
     tb_clip_free(other);
 }
 
@@ -95,15 +108,11 @@ static size_t marker_len(uint64_t count) {
 static void cut(tb_str_t kept, uint64_t total, size_t limit, tb_buf_t *out) {
     for (size_t reserved = marker_len(total - limit);; reserved++) {
         const size_t room = limit > reserved ? limit - reserved : 0;
-        const tb_str_t head = tb_utf8_cut(kept, room * 2 / 5);
-        tb_str_t tail = tb_str_skip(kept, kept.len - (room - room * 2 / 5));
-        while (tail.len > 0 && tb_utf8_is_continuation(tail.ptr[0]))
-            tail = tb_str_skip(tail, 1);
-        const uint64_t left_out = total - head.len - tail.len;
-        if (marker_len(left_out) <= reserved) {
-            tb_buf_add(out, head);
-            tb_buf_printf(out, MARKER, left_out);
-            tb_buf_add(out, tail);
+        const size_t head_chars = room * 2 / 5;
+        if (marker_len(total - room) <= reserved) {
+            tb_buf_add(out, first_chars(kept, head_chars));
+            tb_buf_printf(out, MARKER, total - room);
+            tb_buf_add(out, last_chars(kept, room - head_chars));
             return;
         }
     }
@@ -112,10 +121,9 @@ static void cut(tb_str_t kept, uint64_t total, size_t limit, tb_buf_t *out) {
 tb_str_t tb_clip_finish(tb_clip_t *clip, tb_pool_t *pool) {
     tb_clip_flush(clip);
     tb_buf_add(&clip->head, tb_buf_str(&clip->tail));
-    const uint64_t total = clip->head.len + clip->skipped;
     tb_buf_t shortened = {0};
-    if (total > clip->limit)
-        cut(tb_buf_str(&clip->head), total, clip->limit, &shortened);
+    if (clip->total > clip->limit)
+        cut(tb_buf_str(&clip->head), clip->total, clip->limit, &shortened);
     const tb_str_t text = tb_pool_copy(pool, tb_buf_str(shortened.len ? &shortened : &clip->head));
     tb_buf_free(&shortened);
     tb_clip_free(clip);

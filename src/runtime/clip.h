@@ -7,12 +7,15 @@
 
 #include <stdint.h>
 
-/* Initialize with {.limit = BYTES}. A clip uses at most about three times that much memory. */
+#define TB_CLIP_CHAR_MAX ((size_t)4) /* The bytes of the longest character. */
+
+/* Initialize with {.limit = CHARACTERS}. A character is a Unicode code point. A clip uses at most
+ * about twelve bytes of memory for each character of the limit. */
 typedef struct {
     size_t limit;
     tb_buf_t head, tail;
-    uint64_t skipped; /* The number of bytes dropped between `head` and `tail`. */
-    char partial[4];  /* The first bytes of a UTF-8 character that is not complete yet. */
+    uint64_t total;  /* The characters so far, with those dropped between `head` and `tail`. */
+    char partial[4]; /* The first bytes of a UTF-8 character that is not complete yet. */
     size_t partial_len;
     bool has_bad_bytes;
 } tb_clip_t;
@@ -21,8 +24,8 @@ typedef struct {
 void tb_clip_add(tb_clip_t *clip, tb_str_t bytes);
 /* Ends the input so far: an incomplete last character is treated as invalid bytes. */
 void tb_clip_flush(tb_clip_t *clip);
-/* Counts bytes that the caller skipped. At least `limit` bytes must be added before the skipped
- * bytes, and as many after them. */
+/* Counts bytes that the caller skipped, each as one character. At least `limit` characters must be
+ * added before the skipped bytes, and as many after them. */
 void tb_clip_skip(tb_clip_t *clip, uint64_t count);
 /* Appends `other`, which must have the same limit, and frees `other`. */
 void tb_clip_join(tb_clip_t *clip, tb_clip_t *other);

@@ -2,35 +2,55 @@
 
 #include "core/file.h"
 #include "core/utf8.h"
+#include "history/image.h"
+#include "runtime/file_write.h"
 
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
-#include <stdio.h>
+#include <pwd.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #define ENTRIES_MAX 100000
-/* The most that is read without skipping. This is more than any clip's limit. */
-#define SECTION_MAX (8 * TB_MIB)
+/* The most that is read without skipping. This is more than any clip can keep. */
+#define SECTION_MAX (16 * TB_MIB)
 
 static bool fail_with_errno(tb_err_t *err) {
     return tb_fail(err, "%s", strerror(errno));
 }
 
-/* Checks the file's type first, since even opening a FIFO or a device has side effects. */
-static int open_regular(const char *path, int flags, tb_err_t *err) {
+static const char *home_of(const char *user) {
+    const char *home = getenv("HOME");
+    if (!user[0] && home && home[0])
+        return home;
+    const struct passwd *entry = user[0] ? getpwnam(user) : getpwuid(getuid());
+    return entry ? entry->pw_dir : NULL;
+}
+
+/* Expands "~" and "~USER" as the shell does. If there is no such user, the name is a file's.
+ * Returns NULL if our own home directory is unknown, so that no directory named "~" is made. */
+static const char *expand_home(tb_pool_t *pool, const char *path, tb_err_t *err) {
+    if (path[0] != '~')
+        return path;
+    const char *rest = path + strcspn(path, "/");
+    const tb_str_t user = tb_pool_copy(pool, (tb_str_t){path + 1, (size_t)(rest - path - 1)});
+    const char *home = home_of(user.ptr);
+    if (home)
+        return tb_pool_printf(pool, "%s%s", home, rest).ptr;
+    if (user.len > 0)
+        return path;
+    tb_err_set(err, "HOME is not set, so ~ has no meaning; give the whole path");
+    return NULL;
+}
+
+/* Call this before opening a file, since even opening a FIFO or a device has side effects. */
+static bool check_not_special(const char *path, tb_err_t *err) {
     struct stat info;
-    if (stat(path, &info) == 0 && !S_ISREG(info.st_mode) && !S_ISDIR(info.st_mode)) {
-        tb_err_set(err, "it is not a regular file");
-        return -1;
-    }
-    const int fd = open(path, flags | O_CLOEXEC | O_NONBLOCK | O_NOCTTY, 0666);
-    if (fd < 0)
-        fail_with_errno(err);
-    return fd;
+    return stat(path, &info) != 0 || S_ISREG(info.st_mode) || S_ISDIR(info.st_mode) ||
+           tb_fail(err, "it is not a regular file");
 }
 
 /* ---- Reading ---- */
@@ -56,7 +76,7 @@ static bool skip_middle(int fd, tb_clip_t *out, tb_err_t *err) {
     const off_t at = lseek(fd, 0, SEEK_CUR);
     if (at < 0 || fstat(fd, &info) != 0)
         return fail_with_errno(err);
-    off_t to = info.st_size - (off_t)out->limit - 3;
+    off_t to = info.st_size - (off_t)(TB_CLIP_CHAR_MAX * (out->limit + 1));
     if (to <= at)
         return true;
     char byte;
@@ -66,34 +86,62 @@ static bool skip_middle(int fd, tb_clip_t *out, tb_err_t *err) {
     return lseek(fd, to, SEEK_SET) == to || fail_with_errno(err);
 }
 
-bool tb_files_read(const char *path, tb_clip_t *out, tb_err_t *err) {
-    const int fd = open_regular(path, O_RDONLY, err);
-    if (fd < 0)
-        return false;
+static bool read_text(int fd, tb_clip_t *out, tb_err_t *err) {
     bool has_ended = false;
-    bool ok = read_section(fd, out, &has_ended, err);
-    if (ok && !has_ended)
-        ok = skip_middle(fd, out, err) && read_section(fd, out, &has_ended, err) &&
-             (has_ended || tb_fail(err, "it goes on far past its stated size"));
+    if (!read_section(fd, out, &has_ended, err))
+        return false;
+    return has_ended || (skip_middle(fd, out, err) && read_section(fd, out, &has_ended, err) &&
+                         (has_ended || tb_fail(err, "it goes on far past its stated size")));
+}
+
+/* Leaves `err` as it is if the file is not an image. */
+static bool read_image(int fd, tb_image_slot_t *slot, tb_err_t *err) {
+    tb_buf_t bytes = {0};
+    const ssize_t got = pread(fd, tb_buf_reserve(&bytes, SECTION_MAX), SECTION_MAX, 0);
+    bytes.len = got > 0 ? (size_t)got : 0;
+    tb_image_t image;
+    const bool ok = tb_image_inspect(tb_buf_str(&bytes), &image) &&
+                    (bytes.len <= slot->size_max ||
+                     tb_fail(err,
+                             "the image is larger than the %zu bytes that are left for this "
+                             "answer's results; read it alone, or make a smaller copy",
+                             slot->size_max));
+    if (ok)
+        slot->block = (tb_block_t){TB_IMAGE, tb_pool_copy(slot->pool, tb_buf_str(&bytes)),
+                                   tb_str(image.media_type)};
+    tb_buf_free(&bytes);
+    return ok;
+}
+
+/* Text is tried first, because a text may start as an image does, such as with "GIF89a". */
+static bool read_file(const char *path, tb_clip_t *out, tb_image_slot_t *image, tb_err_t *err) {
+    const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
+    if (fd < 0)
+        return fail_with_errno(err);
+    const bool ok = read_text(fd, out, err) || (out->has_bad_bytes && read_image(fd, image, err));
     tb_close(fd);
+    return ok;
+}
+
+bool tb_files_read(const char *path, tb_clip_t *out, tb_image_slot_t *image, tb_err_t *err) {
+    tb_pool_t *pool = tb_pool_new();
+    path = expand_home(pool, path, err);
+    const bool ok = path && check_not_special(path, err) && read_file(path, out, image, err);
+    tb_pool_free(pool);
     return ok;
 }
 
 /* ---- Writing ---- */
 
 bool tb_files_write(const char *path, tb_str_t content, tb_clip_t *out, tb_err_t *err) {
-    const int fd = open_regular(path, O_WRONLY | O_CREAT | O_TRUNC, err);
-    if (fd < 0)
-        return false;
-    const bool is_written = tb_write_all(fd, content) || fail_with_errno(err);
-    const bool is_closed = close(fd) == 0;
-    if (!is_written || !is_closed)
-        return is_written && fail_with_errno(err);
-    char start[64];
-    snprintf(start, sizeof start, "wrote %zu bytes to ", content.len);
-    tb_clip_add(out, tb_str(start));
-    tb_clip_add(out, tb_str(path));
-    return true;
+    tb_pool_t *pool = tb_pool_new();
+    const char *expanded = expand_home(pool, path, err);
+    const bool ok = expanded && check_not_special(expanded, err) &&
+                    tb_file_write_safely(expanded, content, err);
+    if (ok)
+        tb_clip_add(out, tb_pool_printf(pool, "wrote %zu bytes to %s", content.len, path));
+    tb_pool_free(pool);
+    return ok;
 }
 
 /* ---- Listing ---- */
@@ -136,8 +184,9 @@ bool tb_files_names(tb_pool_t *pool, const char *path, tb_names_t *names, tb_err
 
 bool tb_files_list(const char *path, tb_clip_t *out, tb_err_t *err) {
     tb_pool_t *pool = tb_pool_new();
-    tb_names_t names;
-    const bool ok = tb_files_names(pool, path, &names, err);
+    tb_names_t names = {0};
+    path = expand_home(pool, path, err);
+    const bool ok = path && tb_files_names(pool, path, &names, err);
     for (size_t i = 0; i < names.count; i++) {
         tb_clip_add(out, tb_str(i > 0 ? "\n" : ""));
         tb_clip_add(out, tb_str(names.items[i]));

@@ -60,6 +60,7 @@ static bool read_flags(const tb_runtime_flags_t *flags, tb_runtime_task_conf_t *
                     read_count("--max-output-chars", flags->max_output_chars, &output_max, err) &&
                     read_timeout(flags->bash_timeout, &conf->toolbox.bash_timeout, err);
     conf->toolbox.output_max = output_max;
+    conf->toolbox.shows_calls = flags->show_calls;
     tb_toolbox_fill(&conf->toolbox, tb_str(flags->tools));
     return ok;
 }

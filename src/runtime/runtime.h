@@ -14,7 +14,7 @@
 typedef struct {
     const char *tools, *max_iterations, *max_output_chars, *bash_timeout;
     tb_controller_t controller; /* With no address, the daemon's socket is used. */
-    bool one_conversation;
+    bool one_conversation, show_calls;
 } tb_runtime_flags_t;
 
 /* Runs until a signal ends it, or the controller rejects it. Returns the exit status. */

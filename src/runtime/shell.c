@@ -7,6 +7,7 @@
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <linux/close_range.h>
 #include <signal.h>
 #include <spawn.h>
@@ -22,6 +23,7 @@
 #define PIPE_CLOSE_WAIT ((tb_ms_t)100)
 /* How long to wait for a killed shell to exit. It cannot while it is stuck in the kernel. */
 #define KILL_WAIT ((tb_ms_t)100)
+#define DEFAULT_PATH "/bin:/usr/bin" /* Where posix_spawnp looks if PATH is not set. */
 #define DETACHED_PIPES_MAX 256
 
 /* An output pipe. A pipe that stays open after its command has ended is still read, because
@@ -204,6 +206,27 @@ void tb_shell_cancel(tb_shell_t *command) {
 
 /* ---- Starting ---- */
 
+static bool is_on_path(const char *program) {
+    const char *dirs = getenv("PATH");
+    for (const char *dir = dirs ? dirs : DEFAULT_PATH; *dir; dir += strspn(dir, ":")) {
+        const int len = (int)strcspn(dir, ":");
+        char path[PATH_MAX];
+        snprintf(path, sizeof path, "%.*s/%s", len, dir, program);
+        if (len > 0 && access(path, X_OK) == 0)
+            return true;
+        dir += len;
+    }
+    return false;
+}
+
+/* The choice is made once, so that it stays what the tool's description says. */
+const char *tb_shell_name(void) {
+    static const char *name;
+    if (!name)
+        name = is_on_path("bash") ? "bash" : "sh";
+    return name;
+}
+
 /* Keeps the descriptors that we inherited away from the command. musl's posix_spawn cannot close
  * a range of descriptors. */
 static void close_others_on_exec(void) {
@@ -229,7 +252,7 @@ static int spawn(const char *text, int out_fd, int error_fd, pid_t *pid) {
     posix_spawnattr_setsigmask(&attributes, &none);
     posix_spawnattr_setflags(&attributes,
                              POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGDEF | POSIX_SPAWN_SETSIGMASK);
-    char *const argv[] = {(char *)"sh", (char *)"-c", (char *)text, NULL};
+    char *const argv[] = {(char *)tb_shell_name(), (char *)"-c", (char *)"--", (char *)text, NULL};
     close_others_on_exec();
     int error = ENOMEM;
     if (!posix_spawn_file_actions_addopen(&actions, STDIN_FILENO, "/dev/null", O_RDONLY, 0) &&
@@ -258,7 +281,7 @@ tb_shell_t *tb_shell_start(const char *text, tb_ms_t limit, tb_clip_t *out, tb_s
     tb_close(output[1]);
     tb_close(errors[1]);
     if (!ok) {
-        tb_err_set_errno(err, "failed to run sh");
+        tb_err_set_errno(err, "failed to run %s", tb_shell_name());
         tb_close(output[0]);
         tb_close(errors[0]);
         return NULL;

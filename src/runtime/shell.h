@@ -14,6 +14,8 @@ typedef void tb_shell_done_t(void *ctx, bool ok);
 void tb_shells_open(void);
 void tb_shells_close(void); /* Call this after every command has ended or been cancelled. */
 
+const char *tb_shell_name(void); /* "bash" if that is installed, and otherwise "sh". */
+
 /* Writes the output and exit code to `out`, which must stay valid until `done` is called from
  * the event loop. On failure returns NULL and fills `err`. */
 tb_shell_t *tb_shell_start(const char *text, tb_ms_t limit, tb_clip_t *out, tb_shell_done_t *done,

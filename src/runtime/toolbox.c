@@ -1,20 +1,24 @@
 #include "runtime/toolbox.h"
 
+#include "core/file.h"
 #include "core/log.h"
 #include "core/loop.h"
+#include "core/utf8.h"
 #include "history/invalid_call.h"
 #include "runtime/files.h"
 #include "runtime/shell.h"
 #include "json/json.h"
 
 #include <string.h>
+#include <unistd.h>
 
 /* Including the NUL. This is Linux's limit for one argument. */
 #define COMMAND_MAX (128 * TB_KIB)
 #define RESULTS_JSON_MAX (15 * TB_MIB) /* The rest of a frame is for the prompt and the tools. */
 /* Room for a result's JSON keys, and for a truncation marker longer than the limit. */
 #define RESULT_JSON_OVERHEAD 256
-#define JSON_GROWTH_MAX 6 /* A control character takes six bytes in JSON. */
+#define JSON_GROWTH_MAX 6   /* A control character takes six bytes in JSON. */
+#define TEXT_RESERVE TB_MIB /* What images leave for the text of later results. */
 
 typedef struct {
     tb_round_t *round;
@@ -31,6 +35,7 @@ struct tb_round {
     run_t *runs;
     tb_message_t *results;
     size_t count, started, ended;
+    size_t room; /* The bytes of JSON that are left for the content of results. */
     tb_timer_t *step;
     tb_round_done_t *done;
     void *ctx;
@@ -38,15 +43,24 @@ struct tb_round {
 
 /* ---- Ending a call ---- */
 
-static void end_run(void *ctx, bool ok) {
-    run_t *run = ctx;
+static void end_run_with(run_t *run, tb_block_t content, bool ok) {
     tb_round_t *round = run->round;
-    tb_block_t *text = TB_NEW(round->pool, tb_block_t, 1);
-    *text = (tb_block_t){TB_TEXT, .data = tb_clip_finish(&run->output, round->pool)};
-    *run->result = (tb_message_t){TB_TOOL, text, 1, .call_id = run->call->id, .is_error = !ok};
+    tb_block_t *block = TB_NEW(round->pool, tb_block_t, 1);
+    *block = content;
+    *run->result = (tb_message_t){TB_TOOL, block, 1, .call_id = run->call->id, .is_error = !ok};
+    const size_t size =
+        content.type == TB_IMAGE ? content.data.len / 3 * 4 : tb_json_size(content.data);
+    round->room -= size < round->room ? size : round->room;
+    tb_clip_free(&run->output);
     run->command = NULL;
     round->ended++;
     tb_timer_set(round->step, 0);
+}
+
+static void end_run(void *ctx, bool ok) {
+    run_t *run = ctx;
+    const tb_str_t text = tb_clip_finish(&run->output, run->round->pool);
+    end_run_with(run, (tb_block_t){TB_TEXT, .data = text}, ok);
 }
 
 static void fail_run(run_t *run, const char *cause, tb_str_t subject) {
@@ -87,8 +101,15 @@ static void run_bash(run_t *run, tb_str_t command, const tb_json_t *input) {
 
 static void run_read(run_t *run, tb_str_t path, const tb_json_t *input) {
     (void)input;
+    const size_t room = run->round->room;
+    tb_image_slot_t image = {run->round->pool,
+                             .size_max = room > TEXT_RESERVE ? (room - TEXT_RESERVE) / 4 * 3 : 0};
     tb_err_t err;
-    end_file_run(run, "read", path, tb_files_read(path.ptr, &run->output, &err) ? NULL : &err);
+    const bool ok = tb_files_read(path.ptr, &run->output, &image, &err);
+    if (image.block.type == TB_IMAGE)
+        end_run_with(run, image.block, true);
+    else
+        end_file_run(run, "read", path, ok ? NULL : &err);
 }
 
 static void run_write(run_t *run, tb_str_t path, const tb_json_t *input) {
@@ -111,6 +132,9 @@ static void run_list(run_t *run, tb_str_t path, const tb_json_t *input) {
 #define TIMEOUT PROPERTY("timeout", "number", "Seconds after which to kill it.")
 #define PATH PROPERTY("path", "string", "The path.")
 #define CONTENT PROPERTY("content", "string", "The text to write.")
+#define COMMAND_FACTS                                                                              \
+    ", and get its output and exit code. Each call starts a new shell, with no input, so cd and "  \
+    "variables do not carry over."
 
 typedef struct {
     const char *name, *description, *schema;
@@ -121,21 +145,21 @@ typedef struct {
 static const builtin_t builtins[TB_TOOLBOX_SIZE] = {
     {
         .name = "bash",
-        .description = "Run a shell command with sh -c, and get its output and exit code.",
+        .description = "Run a command with bash -c" COMMAND_FACTS,
         .schema = SCHEMA(COMMAND "," TIMEOUT, "\"command\""),
         .required = {"command"},
         .run = run_bash,
     },
     {
         .name = "read_file",
-        .description = "Read a text file.",
+        .description = "Read a UTF-8 text file, or a PNG, JPEG, GIF or WebP image.",
         .schema = SCHEMA(PATH, "\"path\""),
         .required = {"path"},
         .run = run_read,
     },
     {
         .name = "write_file",
-        .description = "Create or replace a file, in a directory that exists.",
+        .description = "Create or replace a file. Missing directories are made.",
         .schema = SCHEMA(PATH "," CONTENT, "\"path\",\"content\""),
         .required = {"path", "content"},
         .run = run_write,
@@ -163,6 +187,12 @@ static bool is_enabled(const tb_toolbox_t *toolbox, tb_str_t name) {
     return false;
 }
 
+static tb_str_t description_of(const builtin_t *builtin) {
+    if (builtin->run == run_bash && strcmp(tb_shell_name(), "sh") == 0)
+        return TB_STR("Run a POSIX shell command with sh -c" COMMAND_FACTS);
+    return tb_str(builtin->description);
+}
+
 void tb_toolbox_fill(tb_toolbox_t *toolbox, tb_str_t names) {
     while (names.len > 0) {
         const char *comma = memchr(names.ptr, ',', names.len);
@@ -172,7 +202,7 @@ void tb_toolbox_fill(tb_toolbox_t *toolbox, tb_str_t names) {
         const builtin_t *builtin = find_builtin(name);
         if (builtin && !is_enabled(toolbox, name))
             toolbox->tools[toolbox->count++] =
-                (tb_tool_t){tb_str(builtin->name), tb_str(builtin->description),
+                (tb_tool_t){tb_str(builtin->name), description_of(builtin),
                             .parameters = tb_str(builtin->schema)};
         else if (!builtin && name.len > 0)
             tb_log(TB_WARN,
@@ -184,6 +214,21 @@ void tb_toolbox_fill(tb_toolbox_t *toolbox, tb_str_t names) {
 
 /* ---- Rounds ---- */
 
+/* Later lines are indented, so that a command cannot make up a line that looks like a call. */
+static void show_call(const char *tool, tb_str_t subject) {
+    tb_buf_t out = {0};
+    tb_buf_printf(&out, "[%s] ", tool);
+    for (tb_str_t line; tb_str_next_line(&subject, &line);) {
+        const size_t room = 4 * (line.len + 1);
+        char *end = tb_buf_reserve(&out, room);
+        out.len += tb_utf8_escape(end, room, line);
+        tb_buf_puts(&out, subject.len > 0 ? "\n    " : "");
+    }
+    tb_buf_puts(&out, "\n");
+    tb_write_all(STDOUT_FILENO, tb_buf_str(&out));
+    tb_buf_free(&out);
+}
+
 static void run_checked(run_t *run, tb_pool_t *pool, const builtin_t *builtin,
                         const tb_json_t *input) {
     const size_t required_count = builtin->required[1] ? 2 : 1;
@@ -194,13 +239,23 @@ static void run_checked(run_t *run, tb_pool_t *pool, const builtin_t *builtin,
         }
     }
     const tb_str_t first = tb_pool_copy(pool, tb_json_get_string(input, builtin->required[0]));
-    if (strlen(first.ptr) < first.len)
+    if (strlen(first.ptr) < first.len) {
         fail_run(run, "parameter holds a NUL character: ", tb_str(builtin->required[0]));
-    else
-        builtin->run(run, first, input);
+        return;
+    }
+    if (run->round->toolbox->shows_calls)
+        show_call(builtin->name, first);
+    builtin->run(run, first, input);
+}
+
+/* The calls that have not ended share the room that is left. */
+static size_t output_limit(const tb_round_t *round) {
+    const size_t share = round->room / JSON_GROWTH_MAX / (round->count - round->ended);
+    return share < round->toolbox->output_max ? share : round->toolbox->output_max;
 }
 
 static void start_run(run_t *run) {
+    run->output.limit = output_limit(run->round);
     const tb_str_t name = run->call->name;
     const builtin_t *builtin = find_builtin(name);
     if (run->round->refusal) {
@@ -232,13 +287,11 @@ static void step(void *ctx) {
     }
 }
 
-static size_t output_limit(const tb_toolbox_t *toolbox, const tb_tool_call_t *calls, size_t count) {
+static size_t room_for_results(const tb_tool_call_t *calls, size_t count) {
     size_t taken = 0;
     for (size_t i = 0; i < count; i++)
         taken += RESULT_JSON_OVERHEAD + tb_json_size(calls[i].id);
-    const size_t room = taken < RESULTS_JSON_MAX ? RESULTS_JSON_MAX - taken : 0;
-    const size_t share = room / JSON_GROWTH_MAX / (count ? count : 1);
-    return share < toolbox->output_max ? share : toolbox->output_max;
+    return taken < RESULTS_JSON_MAX ? RESULTS_JSON_MAX - taken : 0;
 }
 
 tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const tb_message_t *answer,
@@ -253,12 +306,12 @@ tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const t
                           .runs = TB_NEW(pool, run_t, count),
                           .results = TB_NEW(pool, tb_message_t, count),
                           .count = count,
+                          .room = room_for_results(calls, count),
                           .step = tb_timer_new(step, round),
                           .done = done,
                           .ctx = ctx};
-    const size_t limit = output_limit(toolbox, calls, count);
     for (size_t i = 0; i < count; i++)
-        round->runs[i] = (run_t){round, &calls[i], &round->results[i], .output.limit = limit};
+        round->runs[i] = (run_t){round, &calls[i], .result = &round->results[i]};
     tb_timer_set(round->step, 0);
     return round;
 }

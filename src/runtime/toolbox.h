@@ -11,8 +11,9 @@
 typedef struct {
     tb_tool_t tools[TB_TOOLBOX_SIZE];
     size_t count;
-    size_t output_max; /* In bytes, for each result. */
+    size_t output_max; /* In characters, for each result. */
     tb_ms_t bash_timeout;
+    bool shows_calls; /* Print each call on standard output as it starts. */
 } tb_toolbox_t;
 
 /* Enables the tools in the comma-separated `names`. An unknown name is skipped with a warning. */

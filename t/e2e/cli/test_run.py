@@ -230,6 +230,36 @@ def test_the_agents_bash_has_the_user_directory_and_key_of_the_warning(checkout,
     assert checkout.leftovers() == checkout.files_holding(provider.api_key) == []
 
 
+def test_the_agents_calls_are_shown_safely(checkout, provider):
+    checkout.use(provider)
+    provider.reply(ToolCall("bash", {"command": ": '\x1b[2J\r\x9b'\n[bash] é"}),
+                   ToolCall("list_directory", {"path": "."}))
+    done = checkout.run("--agent", "look")
+    assert (done.returncode, done.stdout) == (0, "OK\n\n"), done.stderr
+    assert done.stderr.endswith(
+        "[bash] : '\\x1b[2J\\x0d\\xc2\\x9b'\n    [bash] é\n[list_directory] .\n"
+    )
+
+
+def test_the_agent_takes_mcp_servers(sandbox, checkout, provider):
+    checkout.use(provider)
+    one, two, three = (sandbox.mcp("json", tool) for tool in ("one", "two", "three"))
+    (checkout.dir / "my server").mkdir()
+    (checkout.dir / "my server/url").write_text(three.url)
+    (checkout.dir / "my server/tools").write_text("three\nfour\n")
+    provider.reply(ToolCall("two"))
+    done = checkout.run("--agent", "--mcp", one.url, f"--mcp=b={two.url}", "--mcp", "my server",
+                        "--", "what is", "--mcp")
+    assert (done.returncode, done.stdout) == (0, "OK\n\n"), done.stderr
+    assert {name for name, _, _ in provider.last.tools[4:]} == {"one", "two", "three"}
+    assert provider.last.dialogue[0] == ("user", "what is --mcp")
+    assert len(two.sent("tools/call")) == 1 and "four" in done.stderr
+    for wrong in [], ["npx server"], ["../a=http://localhost/"]:
+        done = checkout.run("--agent", "--mcp", *wrong)
+        assert done.returncode == 2 and "auto/run: --mcp " in done.stderr
+    assert checkout.leftovers() == []
+
+
 def test_the_agent_keeps_its_history_and_an_edited_prompt(checkout, provider):
     checkout.use(provider)
     checkout.env["TIGHTBEAM_LOCAL_DIR"] = "kept here"

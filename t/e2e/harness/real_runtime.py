@@ -27,6 +27,18 @@ def bash(command: str, **more: Any) -> ToolCall:
     return ToolCall("bash", {"command": command, **more})
 
 
+def read_file(path: object) -> ToolCall:
+    return ToolCall("read_file", {"path": str(path)})
+
+
+def write_file(path: object, content: str = "x") -> ToolCall:
+    return ToolCall("write_file", {"path": str(path), "content": content})
+
+
+def list_directory(path: object) -> ToolCall:
+    return ToolCall("list_directory", {"path": str(path)})
+
+
 def say(daemon: Daemon, message: str = "Go") -> str:
     """The agent's text for one message."""
     sender = daemon.sender()

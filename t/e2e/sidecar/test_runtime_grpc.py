@@ -10,11 +10,12 @@ import pytest
 from fakes import DEADLINE
 from fakes.images import png
 from fakes.script import HttpError, Thinking
+from harness import every_provider
 from harness.channels import SUBSCRIBED
 from harness.contract import SERVICE, blocks, image, pb, text_of
 from harness.history import History
 from harness.process import run
-from harness.real_runtime import PROMPT, Gate, bash, write_files
+from harness.real_runtime import PROMPT, Gate, bash, read_file, write_files
 from harness.stand_in_channel import connect, controller_with_channel
 
 TEAM = {"agents/router/a.md": "Pick.", "agents/ann/a.md": "Ann.", "agents/bob/a.md": "Bob."}
@@ -69,6 +70,15 @@ def test_it_waits_for_the_controller_and_runs_a_tool(sandbox, provider):
     first, second = rig.history().events("turn")
     assert [first["request_id"], second["request_id"]] == [f"{first['reply_to']}-{n}" for n in "01"]
     assert (provider.last.system, len(provider.last.tools)) == (PROMPT, 4)
+
+
+@every_provider
+def test_an_image_that_is_read_reaches_the_model(sandbox, provider, rig):
+    rig.runtime()
+    write_files(sandbox.dir, {"shot": png(3, 2)})
+    provider.reply(read_file(sandbox.dir / "shot"))
+    assert rig.ask("Look") == "OK"
+    assert provider.last.dialogue.count(("image", "image/png", png(3, 2))) == 1
 
 
 def test_chats_run_side_by_side_and_apart(sandbox, provider, rig):

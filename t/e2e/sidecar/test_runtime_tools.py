@@ -12,7 +12,10 @@ import pytest
 from fakes.script import ToolCall
 from harness import BINARY, procfs
 from harness.process import environment
-from harness.real_runtime import CONNECTED, Gate, bash, logged_results, run_calls, write_files
+from harness.real_runtime import (
+    CONNECTED, Gate, bash, list_directory, logged_results, read_file, run_calls, write_file,
+    write_files,
+)
 from harness.waiting import becomes_true
 
 MARKER = r"\n\[\.\.\.truncated (\d+) characters\.\.\.\]\n"
@@ -28,18 +31,6 @@ def call(daemon, provider):
     return lambda *calls: run_calls(daemon, provider, *calls)
 
 
-def read_file(path):
-    return ToolCall("read_file", {"path": str(path)})
-
-
-def write_file(path, content="x"):
-    return ToolCall("write_file", {"path": str(path), "content": content})
-
-
-def list_directory(path):
-    return ToolCall("list_directory", {"path": str(path)})
-
-
 def wait_gone(pid):
     assert becomes_true(lambda: not procfs.is_alive(int(pid)))
 
@@ -49,7 +40,10 @@ def test_what_bash_returns(real, call, provider):
         "echo out": ("out\nexit code: 0", False),
         "printf out; printf err >&2; exit 3": ("outstderr:\nerrexit code: 3", True),
         "kill -TERM $$": ("exit code: -1", True),
-        "cat; echo $0": ("sh\nexit code: 0", False),
+        "cat; echo $0": ("bash\nexit code: 0", False),
+        "source /dev/null && [[ a == ? ]] && echo x/{a,b}": ("x/a x/b\nexit code: 0", False),
+        "-x 2>/dev/null": ("exit code: 127", True),
+        "read -r line; echo $?": ("1\nexit code: 0", False),
         r"printf 'a\0b\377\342\202'": ("a\0b\ufffd\ufffd\ufffdexit code: 0", False),
         "exec >&- 2>&-; exit 4": ("exit code: 4", True),
         "yes | head -1": ("y\nexit code: 0", False),
@@ -59,6 +53,32 @@ def test_what_bash_returns(real, call, provider):
     assert call(*map(bash, cases)) == list(cases.values())
     blocks = provider.last.body["messages"][-1]["content"]
     assert [block.get("is_error", False) for block in blocks] == [bad for _, bad in cases.values()]
+
+
+def test_without_bash_the_description_says_sh(sandbox, daemon, provider, call):
+    (sandbox.dir / "bin").mkdir()
+    (sandbox.dir / "bin/sh").symlink_to("/bin/sh")
+    for path, shell in (f"{sandbox.dir}/bin", "sh"), (f"{sandbox.dir}/bin::/bin", "bash"):
+        daemon.env["PATH"] = path
+        real = sandbox.real_runtime(daemon)
+        assert call(bash("echo $0")) == [(f"{shell}\nexit code: 0", False)]
+        assert f" with {shell} -c" in provider.last.tools[0][1]
+        real.signal(signal.SIGTERM)
+        assert real.wait() == 0
+
+
+@pytest.mark.parametrize("letter", ["語", "😀"])
+def test_the_limit_counts_characters(sandbox, real, call, letter):
+    write_files(sandbox.dir, {"fits": letter * 30_000, "long": letter * 200_000})
+    fits, long, both = (text for text, _ in call(
+        read_file(sandbox.dir / "fits"), read_file(sandbox.dir / "long"),
+        bash(f"cat {sandbox.dir}/long; cat {sandbox.dir}/long >&2"),
+    ))
+    assert fits == letter * 30_000
+    for text, total in (long, 200_000), (both, 400_000 + len("stderr:\nexit code: 0")):
+        head, count, tail = re.split(MARKER, text)
+        assert len(text) == 30_000 and len(head + tail) + int(count) == total
+        assert set(head + tail.removesuffix("exit code: 0")) == {letter}
 
 
 def test_a_command_inherits_nothing_of_the_runtime(sandbox, daemon, call, monkeypatch):
@@ -184,7 +204,10 @@ def test_the_file_tools(sandbox, real, call):
         (read_file, "read", work / "bad", "it is not valid UTF-8"),
         (read_file, "read", work / "fifo", "it is not a regular file"),
         (read_file, "read", "/dev/zero", "it is not a regular file"),
-        (write_file, "write", work / "none/x", "No such file or directory"),
+        (write_file, "write", work / "b/x", "Not a directory"),
+        (write_file, "write", work, "Is a directory"),
+        (write_file, "write", f"{work}/none/", "Is a directory"),
+        (write_file, "write", "/dev/null", "it is not a regular file"),
         (write_file, "write", work / "fifo", "it is not a regular file"),
         (list_directory, "list", work / "none", "No such file or directory"),
         (list_directory, "list", work / "fifo", "Not a directory"),
@@ -197,15 +220,16 @@ def test_the_file_tools(sandbox, real, call):
 @pytest.mark.parametrize("ending", ["", "a", "ab"])
 def test_a_huge_file_is_read_at_its_ends_and_cut_between_characters(sandbox, real, call, ending):
     with open(sandbox.dir / "huge", "wb") as file:
-        file.write("€".encode() * 3_000_000)
+        file.write("€".encode() * 6_000_000)
         file.seek(1 << 36)
-        file.write(("€" * 20_000 + ending).encode())
+        file.write(("€" * 50_000 + ending).encode())
         size = file.tell()
     ((text, is_error),) = call(read_file(sandbox.dir / "huge"))
     head, count, tail = re.split(MARKER, text)
-    assert not is_error and 29_996 <= len(text.encode()) <= 30_000
+    assert not is_error and len(text) == 30_000
     assert set(head + tail.removesuffix(ending)) == {"€"} and tail.endswith(ending)
-    assert len((head + tail).encode()) + int(count) == size
+    characters = size - 2 * 6_050_000
+    assert characters <= len(head + tail) + int(count) < size - 11_000_000
 
 
 def test_calls_that_cannot_run(sandbox, daemon, provider, call):

@@ -40,10 +40,13 @@ static void test_no_limit_splits_a_character_and_no_chunking_changes_the_result(
     for (int i = 0; i < 20; i++)
         tb_buf_puts(&buf, unit);
     const tb_str_t text = tb_buf_str(&buf);
-    for (size_t limit = 34; limit < 420; limit++) {
+    for (size_t limit = 34; limit < 180; limit++) {
         const tb_str_t whole = clipped(state, text, limit, text.len, 0);
-        assert_true(tb_utf8_valid(whole) && whole.len <= limit);
-        assert_int_equal(tb_str_has(whole, "truncated"), limit < 400);
+        size_t chars = 0;
+        for (size_t i = 0; i < whole.len; i++)
+            chars += !tb_utf8_is_continuation(whole.ptr[i]);
+        assert_true(tb_utf8_valid(whole) && chars <= limit);
+        assert_int_equal(tb_str_has(whole, "truncated"), limit < 160);
         for (size_t step = 1; step <= 20; step++)
             assert_str(clipped(state, text, limit, step, step * strlen(unit)), whole.ptr);
     }
