@@ -2,6 +2,10 @@
 
 #include "core/utf8.h"
 
+#define CHECK_THE_AGENT                                                                            \
+    "and check the agent's tools and its limit on rounds of tool calls (--max-iterations, or "     \
+    "sidecar.max_rounds for MCP tools)"
+
 const tb_shortfall_text_t tb_shortfall_texts[] = {
     [TB_SHORTFALL_CUT] = {"The answer was cut off at the model's token limit. Ask it to go on.",
                           "the answer was cut at the model's max_tokens or at the end of its "
@@ -15,10 +19,13 @@ const tb_shortfall_text_t tb_shortfall_texts[] = {
                             "ask again.",
                             "the model's answer was empty; ask again in other words, and if that "
                             "repeats, check the system prompt or use another model"},
-    [TB_SHORTFALL_STOPPED] = {"Sorry, the agent stopped before the model wrote an answer. Ask it "
-                              "to go on.",
-                              "the agent stopped before the model wrote any text; ask it to go on, "
-                              "and check the agent's tools and its limit on rounds of tool calls"},
+    [TB_SHORTFALL_UNFINISHED] =
+        {"Sorry, the agent stopped before the task was done. Ask it to go on.",
+         "the agent stopped before the task was done; ask it to go on, " CHECK_THE_AGENT},
+    [TB_SHORTFALL_STOPPED] =
+        {"Sorry, the agent stopped before the model wrote an answer. Ask it "
+         "to go on.",
+         "the agent stopped before the model wrote any text; ask it to go on, " CHECK_THE_AGENT},
 };
 
 bool tb_message_has_text(const tb_message_t *msg) {

@@ -9,7 +9,8 @@ typedef enum {
     TB_SHORTFALL_CUT,             /* The token limit ended the answer after some text. */
     TB_SHORTFALL_CUT_BEFORE_TEXT, /* Reasoning or a tool call used the whole token limit. */
     TB_SHORTFALL_EMPTY,           /* The model's last answer is empty or blank. */
-    TB_SHORTFALL_STOPPED, /* The agent ended a tool loop in which the model wrote no text. */
+    TB_SHORTFALL_UNFINISHED, /* The agent gave up a tool loop in which the model wrote some text. */
+    TB_SHORTFALL_STOPPED,    /* The agent ended a tool loop in which the model wrote no text. */
 } tb_shortfall_t;
 
 typedef struct {

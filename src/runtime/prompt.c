@@ -1,6 +1,5 @@
 #include "runtime/prompt.h"
 
-#include "core/log.h"
 #include "core/text_file.h"
 #include "core/utf8.h"
 #include "json/json.h"
@@ -27,6 +26,7 @@ typedef struct {
     tb_buf_t prompt;
     size_t json_size, entries, depth;
     level_t levels[DEPTH_MAX];
+    tb_prompt_warnings_t *warnings;
     tb_err_t *err;
 } walk_t;
 
@@ -38,6 +38,24 @@ bool tb_prompt_ignores(tb_str_t name) {
 static bool is_markdown(const char *path) {
     const char *dot = strrchr(path, '.');
     return dot && strcasecmp(dot, ".md") == 0;
+}
+
+/* Hidden files and editors' backups were not meant to be part of a prompt. */
+bool tb_prompt_is_worth_a_warning(tb_str_t path) {
+    return !tb_str_starts(path, ".") && !tb_str_has(path, "/.") && !tb_str_take_end(&path, "~") &&
+           !tb_str_take_end(&path, "#");
+}
+
+void tb_prompt_warn(tb_prompt_warnings_t *warnings, const char *path, const char *reason) {
+    if (warnings->count < TB_COUNT(warnings->items))
+        tb_err_set(&warnings->items[warnings->count], "skipping %s, which %s", path, reason);
+    warnings->count++;
+}
+
+static void skip_other_file(const walk_t *walk, const char *path) {
+    if (tb_prompt_is_worth_a_warning(tb_str(path + strlen(walk->levels[0].path))))
+        tb_prompt_warn(walk->warnings, path,
+                       "does not end in .md; rename it to make it part of the prompt");
 }
 
 static bool add_text(walk_t *walk, const char *path, tb_str_t text) {
@@ -77,7 +95,8 @@ bool tb_prompt_list_dir(tb_pool_t *pool, const char *path, tb_names_t *names, tb
 static bool enter(walk_t *walk, const char *path, const struct stat *info) {
     for (const level_t *level = walk->levels; level < walk->levels + walk->depth; level++) {
         if (level->info.st_dev == info->st_dev && level->info.st_ino == info->st_ino) {
-            tb_log(TB_WARN, "skipping %s, which leads back to %s", path, level->path);
+            tb_prompt_warn(walk->warnings, path,
+                           tb_pool_printf(walk->pool, "leads back to %s", level->path).ptr);
             return true;
         }
     }
@@ -96,20 +115,25 @@ static bool visit(walk_t *walk, const char *path) {
     struct stat info;
     if (stat(path, &info) != 0) {
         const bool is_dead_link = errno == ENOENT || errno == ELOOP;
-        return (is_dead_link && !is_markdown(path)) ||
-               tb_fail_errno(walk->err, "cannot read %s", path);
-    }
-    if (S_ISDIR(info.st_mode))
-        return enter(walk, path, &info);
-    if (!is_markdown(path))
+        if (!is_dead_link || is_markdown(path) || walk->depth == 0)
+            return tb_fail_errno(walk->err, "cannot read %s", path);
+        tb_prompt_warn(walk->warnings, path, "is a link that leads nowhere");
         return true;
+    }
+    if (S_ISDIR(info.st_mode) || walk->depth == 0)
+        return enter(walk, path, &info);
+    if (!is_markdown(path)) {
+        skip_other_file(walk, path);
+        return true;
+    }
     return S_ISREG(info.st_mode) ? add_file(walk, path)
                                  : tb_fail(walk->err, "%s is not a regular file; remove it", path);
 }
 
 /* Walks depth first through sorted names, which orders the paths component by component. */
-bool tb_prompt_read(tb_pool_t *pool, const char *dir, tb_str_t *prompt, tb_err_t *err) {
-    walk_t walk = {.pool = tb_pool_new(), .err = err};
+bool tb_prompt_read(tb_pool_t *pool, const char *dir, tb_str_t *prompt,
+                    tb_prompt_warnings_t *warnings, tb_err_t *err) {
+    walk_t walk = {.pool = tb_pool_new(), .warnings = warnings, .err = err};
     bool ok = visit(&walk, dir);
     while (ok && walk.depth > 0) {
         level_t *level = &walk.levels[walk.depth - 1];

@@ -120,10 +120,8 @@ static void print_failure(void) {
 
 int tb_runtime_run(const tb_runtime_flags_t *flags) {
     tb_log_set_name("runtime");
-    tb_pool_t *pool = tb_pool_new();
     tb_err_t err;
-    const bool is_ready = read_flags(flags, &runtime.conf, &err) &&
-                          tb_runtime_agents_load(pool, &runtime.conf.agents, &err);
+    const bool is_ready = read_flags(flags, &runtime.conf, &err) && tb_runtime_agents_load(&err);
     const tb_runtime_transport_t *transport = is_ready ? open_transport(flags, &err) : NULL;
     if (transport)
         serve(transport);
@@ -133,6 +131,6 @@ int tb_runtime_run(const tb_runtime_flags_t *flags) {
     if (!ok)
         print_failure();
     tb_client_close(runtime.controller.client);
-    tb_pool_free(pool);
+    tb_runtime_agents_unload();
     return !ok;
 }

@@ -10,10 +10,11 @@
 
 struct tb_runtime_task {
     const tb_runtime_task_conf_t *conf;
-    const tb_runtime_agent_t **current_agent;
+    tb_runtime_agents_t agents; /* As they were when the task started. */
+    tb_buf_t *current_agent;
     tb_callback_t *ended;
     void *ctx;
-    tb_pool_t *id_pool; /* Holds `id`, `conversation` and `reply_to`. */
+    tb_pool_t *id_pool; /* Holds `id`, `conversation`, `reply_to` and `agents`. */
     tb_str_t id;        /* The message's id, or a random id if the message has none. */
     tb_str_t conversation, reply_to;
     tb_pool_t *pool; /* Holds the messages that the next turn sends. */
@@ -27,6 +28,13 @@ struct tb_runtime_task {
     bool had_fresh_answer;
     bool is_cancelled; /* Its next turn only finishes it. */
 };
+
+/* The first agent answers until the router picks one, and if the one that it picked is removed. */
+static const tb_runtime_agent_t *agent_of(const tb_runtime_task_t *task) {
+    const tb_runtime_agent_t *agent =
+        tb_runtime_agents_find(&task->agents, tb_buf_str(task->current_agent));
+    return agent ? agent : &task->agents.items[0];
+}
 
 static void on_failed(tb_pending_turn_t *turn, const tb_turn_error_t *error) {
     tb_log(TB_WARN, "a turn failed with error %" PRId32 ": %.*s", error->code,
@@ -47,7 +55,7 @@ static void send_turn(tb_runtime_task_t *task, const tb_runtime_agent_t *agent,
     request.reply_to = task->reply_to;
     task->request_id.len = 0;
     tb_buf_add(&task->request_id, task->id);
-    if (agent == task->conf->agents.router) {
+    if (agent == task->agents.router) {
         tb_buf_puts(&task->request_id, "-router");
     } else {
         tb_buf_printf(&task->request_id, "-%" PRIu32, task->rounds);
@@ -114,8 +122,7 @@ static void on_results(void *ctx, tb_message_t *results, size_t count) {
     const tb_request_t request = {.messages = results,
                                   .message_count = count,
                                   .finish = task->is_cancelled || is_out_of_rounds(task)};
-    send_turn(task, *task->current_agent, request,
-              task->is_cancelled ? on_cancel_logged : on_answer);
+    send_turn(task, agent_of(task), request, task->is_cancelled ? on_cancel_logged : on_answer);
 }
 
 /* The router's turn has stored the message, so the chosen agent's turn sends no messages. */
@@ -126,21 +133,21 @@ static void on_routed(tb_pending_turn_t *turn, const tb_answer_t *answer) {
     for (size_t i = 0; i < answer->msg.block_count; i++)
         if (answer->msg.blocks[i].type == TB_TEXT)
             tb_buf_add(&text, answer->msg.blocks[i].data);
-    const tb_runtime_agent_t *picked =
-        tb_runtime_agents_find(&task->conf->agents, tb_buf_str(&text));
+    const tb_runtime_agent_t *picked = tb_runtime_agents_find(&task->agents, tb_buf_str(&text));
     tb_buf_free(&text);
-    if (picked)
-        *task->current_agent = picked;
-    else
+    if (picked) {
+        task->current_agent->len = 0;
+        tb_buf_add(task->current_agent, picked->name);
+    } else {
         tb_log(TB_WARN,
                "the router named no agent, so \"%.*s\" answers; have its prompt ask for a name "
                "alone",
-               TB_FMT((*task->current_agent)->name));
-    send_turn(task, *task->current_agent, (tb_request_t){0}, on_answer);
+               TB_FMT(agent_of(task)->name));
+    }
+    send_turn(task, agent_of(task), (tb_request_t){0}, on_answer);
 }
 
-tb_runtime_task_t *tb_runtime_task_new(const tb_runtime_task_conf_t *conf,
-                                       const tb_runtime_agent_t **current_agent,
+tb_runtime_task_t *tb_runtime_task_new(const tb_runtime_task_conf_t *conf, tb_buf_t *current_agent,
                                        const tb_delivery_t *delivery) {
     tb_runtime_task_t *task = tb_alloc(sizeof *task);
     *task =
@@ -158,11 +165,12 @@ tb_runtime_task_t *tb_runtime_task_new(const tb_runtime_task_conf_t *conf,
 void tb_runtime_task_start(tb_runtime_task_t *task, tb_callback_t *ended, void *ctx) {
     task->ended = ended;
     task->ctx = ctx;
+    task->agents = tb_runtime_agents_reload(task->id_pool);
     const tb_request_t request = {.messages = &task->message, .message_count = 1};
-    if (task->conf->agents.router)
-        send_turn(task, task->conf->agents.router, request, on_routed);
+    if (task->agents.router)
+        send_turn(task, task->agents.router, request, on_routed);
     else
-        send_turn(task, *task->current_agent, request, on_answer);
+        send_turn(task, agent_of(task), request, on_answer);
 }
 
 /* A turn that is under way may not have been logged, so it is sent again as a `finish` turn. Its

@@ -8,17 +8,15 @@
 #include "runtime/toolbox.h"
 
 typedef struct {
-    tb_runtime_agents_t agents;
     tb_toolbox_t toolbox;
     uint32_t rounds_max;
 } tb_runtime_task_conf_t;
 
 typedef struct tb_runtime_task tb_runtime_task_t;
 
-/* Copies `delivery`. `current_agent` points to the conversation's agent, which the router may
+/* Copies `delivery`. `current_agent` is the name of the conversation's agent, which the router may
  * change. `current_agent` and `conf` must outlive the task. */
-tb_runtime_task_t *tb_runtime_task_new(const tb_runtime_task_conf_t *conf,
-                                       const tb_runtime_agent_t **current_agent,
+tb_runtime_task_t *tb_runtime_task_new(const tb_runtime_task_conf_t *conf, tb_buf_t *current_agent,
                                        const tb_delivery_t *delivery);
 /* `ended` is called from the event loop after success or failure, and may free the task. */
 void tb_runtime_task_start(tb_runtime_task_t *task, tb_callback_t *ended, void *ctx);

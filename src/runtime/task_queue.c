@@ -14,7 +14,7 @@
 typedef struct {
     tb_link_t link;
     tb_buf_t conversation;
-    const tb_runtime_agent_t *current_agent;
+    tb_buf_t current_agent; /* Its name. */
     /* Above 1 only if the inbox has given up on the running task and delivered the next message. */
     size_t task_count;
     bool is_running;
@@ -39,6 +39,7 @@ static void drop_chat(chat_t *chat) {
     tb_list_remove(&chat->link);
     queue.chat_count--;
     tb_buf_free(&chat->conversation);
+    tb_buf_free(&chat->current_agent);
     free(chat);
 }
 
@@ -54,7 +55,6 @@ static chat_t *chat_for(tb_str_t conversation) {
         if (queue.chat_count >= IDLE_CHATS_MAX && CHAT_OF(link)->task_count == 0)
             drop_chat(CHAT_OF(link));
     chat_t *chat = tb_alloc(sizeof *chat);
-    chat->current_agent = &queue.conf->agents.items[0];
     tb_buf_add(&chat->conversation, conversation);
     tb_list_append(&queue.chats, &chat->link);
     queue.chat_count++;

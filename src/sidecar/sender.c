@@ -92,13 +92,14 @@ static void on_answered(tb_inbox_message_t *message, const tb_record_t *answer, 
     SEND_OF(message)->has_text = false;
 }
 
-/* A shortfall is an error if it leaves the sender with no answer, and otherwise a warning. */
+/* A shortfall is an error if it leaves the sender with no final answer, and otherwise a warning. */
 static void send_end(const send_t *send) {
     const tb_shortfall_t shortfall = send->message.shortfall;
     const tb_str_t cause = tb_str(tb_shortfall_texts[shortfall].for_operator);
     if (shortfall == TB_SHORTFALL_NONE) {
         tb_jsonrpc_notify(frames_of(send), "end_turn");
-    } else if (shortfall == TB_SHORTFALL_CUT_BEFORE_TEXT || !send->message.has_had_text) {
+    } else if (shortfall == TB_SHORTFALL_CUT_BEFORE_TEXT || shortfall == TB_SHORTFALL_UNFINISHED ||
+               !send->message.has_had_text) {
         tb_peer_error(send->peer, cause, 0);
     } else {
         tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "end_turn");

@@ -244,7 +244,9 @@ def test_the_agents_calls_are_shown_safely(checkout, provider):
 def test_the_agent_takes_mcp_servers(sandbox, checkout, provider):
     checkout.use(provider)
     one, two, three = (sandbox.mcp("json", tool) for tool in ("one", "two", "three"))
+    one.token = two.token = None
     (checkout.dir / "my server").mkdir()
+    (checkout.dir / "my server/auth_token").write_text(three.token)
     (checkout.dir / "my server/url").write_text(three.url)
     (checkout.dir / "my server/tools").write_text("three\nfour\n")
     provider.reply(ToolCall("two"))

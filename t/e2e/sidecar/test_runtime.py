@@ -97,6 +97,15 @@ def test_the_calls_after_the_last_round_get_errors(sandbox, daemon, provider):
     assert run_calls(daemon, provider, bash("true")) == [("exit code: 0", False)]
 
 
+def test_send_fails_at_the_last_round_though_the_model_wrote_text(sandbox, daemon, provider):
+    sandbox.real_runtime(daemon, "--max-iterations", "1")
+    for _ in range(2):
+        provider.reply("Working.", bash("true"))
+    done = daemon.run("send", "Go")
+    assert (done.returncode, done.stdout.split()) == (1, ["Working."] * 2)
+    assert "before the task was done" in done.stderr and "--max-iterations" in done.stderr
+
+
 def test_a_call_that_the_token_limit_cut_off_is_not_run(sandbox, daemon, provider, real):
     provider.reply("Well", bash(f"touch {sandbox.dir}/ran"), Finish("max_tokens"))
     assert say(daemon) == "Well\n"

@@ -171,6 +171,14 @@ def test_a_successor_with_a_lower_limit_still_ends_the_exchange(sandbox, provide
     assert rig.ask("Next") == "OK"
 
 
+def test_a_chat_hears_of_the_last_round_though_the_model_wrote_text(provider, rig):
+    rig.runtime("--max-iterations", "1")
+    for _ in range(2):
+        provider.reply("Working.", bash("true"))
+    assert [rig.ask("Go"), rig.chat.post("D1")] == ["Working."] * 2
+    assert "stopped before the task was done" in rig.chat.post("D1")
+
+
 def test_a_redelivery_during_a_tool_starts_nothing(sandbox, provider):
     rig = Rig(sandbox, provider, {"inbox.timeout": 0.7}).start()
     runtime = rig.runtime()

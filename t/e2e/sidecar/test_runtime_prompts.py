@@ -1,6 +1,8 @@
 """The runtime's prompts, and its router."""
 
 import os
+import re
+import shutil
 
 import pytest
 
@@ -67,6 +69,41 @@ def test_a_queued_message_waits_out_the_router(sandbox, daemon, provider):
     assert (first.answer(), second.answer()) == ("A\n", "B\n")
 
 
+def test_prompts_are_read_for_each_message_and_hold_for_its_task(sandbox, daemon, provider):
+    real = sandbox.real_runtime(daemon, prompts={"agent/a.md": "One"})
+    prompt = daemon.dir / "etc/agent/a.md"
+    provider.reply(bash(f"printf Two > {prompt}"))
+    say(daemon)
+    say(daemon)
+    prompt.write_bytes(b"caf\xe9")
+    say(daemon)
+    real.log.wait("warn runtime: using the prompts as they were before: .*a.md:1: this is not UTF-8")
+    assert [request.system for request in provider.requests] == ["One", "One", "Two", "Two"]
+
+
+def test_agents_come_and_go_without_a_restart(sandbox, daemon, provider):
+    sandbox.real_runtime(daemon)
+    write_files(daemon.dir / "etc", TEAM)
+    provider.reply("writer")
+    say(daemon)
+    shutil.rmtree(daemon.dir / "etc/agents/writer")
+    provider.reply("writer")
+    say(daemon)
+    assert speakers(daemon) == ["writer", "Coder"]
+
+
+def test_a_file_that_is_left_out_gets_one_warning(sandbox, daemon):
+    quiet = {f"agents/a/{name}": "x" for name in ("a.md", "a.md~", ".a.md.swp", ".git/HEAD")}
+    loud = ["agents/a/rules.md.txt", "agents/a/b.markdown", "agents/notes.md"]
+    real = sandbox.real_runtime(daemon, prompts=quiet | dict.fromkeys([*loud, "agent/a.md"], "x"))
+    say(daemon)
+    write_files(daemon.dir / "etc", {"agents/a/later": "x"})
+    say(daemon)
+    real.log.wait("skipping .*/later, which does not end in .md")
+    skipped = re.findall(r"warn runtime: skipping \S*/etc/(\S+),", real.log.text)
+    assert sorted(skipped) == sorted([*loud, "agent", "agents/a/later"])
+
+
 def refusal(sandbox):
     done = run("--tools", "bash", env={"TIGHTBEAM_PREFIX": str(sandbox.dir)})
     assert done.returncode == 1 and done.stderr.startswith("tightbeam-runtime: ")
@@ -76,6 +113,7 @@ def refusal(sandbox):
 @pytest.mark.parametrize("files, reason", [
     ({}, "there is no prompt; put .md files in"),
     ({"agent/a.md": " \n", "agent/a.txt": "x"}, "no .md file with text is under"),
+    ({"agent/rules.md.txt": "x"}, "rules.md.txt, which does not end in .md"),
     ({"agents/a/x.txt": "x", "agent/a.md": "x"}, "etc/agents/a; put the prompt there"),
     ({"agents/a/a.md": "x", "agents/b/a.md": "x"}, "several agents but none named router"),
     ({"agents/router/a.md": "x"}, "has only a router"),

@@ -4,6 +4,7 @@ import functools
 import os
 import re
 import resource
+import shutil
 import signal
 import subprocess
 
@@ -57,7 +58,8 @@ def test_what_bash_returns(real, call, provider):
 
 def test_without_bash_the_description_says_sh(sandbox, daemon, provider, call):
     (sandbox.dir / "bin").mkdir()
-    (sandbox.dir / "bin/sh").symlink_to("/bin/sh")
+    for program in "sh", "setpriv":  # The harness starts the runtime with setpriv.
+        (sandbox.dir / "bin" / program).symlink_to(shutil.which(program))
     for path, shell in (f"{sandbox.dir}/bin", "sh"), (f"{sandbox.dir}/bin::/bin", "bash"):
         daemon.env["PATH"] = path
         real = sandbox.real_runtime(daemon)
