@@ -49,8 +49,8 @@ typedef struct {
     bool asks_router, names_message, finishes;
     bool is_cancelled; /* Or, if it finishes, it is that of a cancelled task. */
     bool has_had_text;
-    /* A `finish` turn with such a result ends its task by choice, as after a tool named "done". */
-    bool has_good_result;
+    /* It finishes with only errors for results, as an agent does at its limit on rounds. */
+    bool gives_up;
     bool has_shown_text; /* The message's owner has been given a piece of the answer. */
 } watched_turn_t;
 
@@ -329,12 +329,11 @@ static void attach_turn(task_t *task, watched_turn_t *turn, tb_valid_request_t *
     task->has_last_error = false;
 }
 
-static bool has_good_result(const tb_records_t *messages) {
+static bool are_all_failed_results(const tb_records_t *messages) {
     for (size_t i = 0; i < messages->count; i++)
-        if (messages->items[i]->message.msg.role == TB_TOOL &&
-            !messages->items[i]->message.msg.is_error)
-            return true;
-    return false;
+        if (!messages->items[i]->message.msg.is_error)
+            return false;
+    return messages->count > 0;
 }
 
 static tb_status_t on_turn_opening(void *ctx, tb_valid_request_t *request,
@@ -362,7 +361,7 @@ static tb_status_t on_turn_opening(void *ctx, tb_valid_request_t *request,
     turn->finishes = start->start.finish;
     turn->is_cancelled = is_cancelled;
     turn->asks_router = tb_turn_routes(start) && !start->start.finish;
-    turn->has_good_result = has_good_result(&request->messages);
+    turn->gives_up = start->start.finish && are_all_failed_results(&request->messages);
     turn->names_message = reply_to.len > 0;
     memcpy(turn->conversation, request->conversation, sizeof turn->conversation);
     if (task)
@@ -464,7 +463,7 @@ static void complete_task(const task_t *task, const watched_turn_t *turn,
     tb_inbox_message_t *message = task->message;
     if (result->answer) {
         message->shortfall = tb_answer_shortfall(&result->event->answer);
-    } else if (!message->has_had_text || !turn->has_good_result) {
+    } else if (!message->has_had_text || turn->gives_up) {
         message->shortfall = message->has_had_text ? TB_SHORTFALL_UNFINISHED : TB_SHORTFALL_STOPPED;
         log_shortfall(turn, message->shortfall);
     }

@@ -37,7 +37,7 @@ def wrote(path, content="x"):
 
 @contextmanager
 def runtime_after(daemon, setup):
-    """A runtime with no privileges, in a mount namespace that the shell command `setup` prepares."""
+    """A runtime with no privileges, in a mount namespace that the command `setup` prepares."""
     unshare = ["unshare", "--map-root-user", "--mount"]
     if subprocess.run([*unshare, "true"], capture_output=True).returncode:
         pytest.skip("this user cannot make a mount namespace")
@@ -55,7 +55,8 @@ def runtime_after(daemon, setup):
 @pytest.mark.parametrize("setup", ["true", "ln file link", "chmod 555 ."])
 def test_the_old_file_survives_a_full_disk(daemon, call, work, setup):
     fill = "echo old >file; cat /dev/zero >filler 2>&- || true"
-    with runtime_after(daemon, f"mount -t tmpfs -o size=64k none {work}; cd {work}; {fill}; {setup}"):
+    mount = f"mount -t tmpfs -o size=64k none {work}"
+    with runtime_after(daemon, f"{mount}; cd {work}; {fill}; {setup}"):
         before, failed, new, after, old = call(
             list_directory("."), write_file("file", "new" * 9000), write_file("new"),
             list_directory("."), read_file("file"),
@@ -66,7 +67,7 @@ def test_the_old_file_survives_a_full_disk(daemon, call, work, setup):
 
 @pytest.mark.parametrize("has_link", [False, True])
 @pytest.mark.parametrize("size", [3000, 9000])
-def test_the_old_file_survives_a_write_that_fails_midway(sandbox, daemon, call, work, has_link, size):
+def test_the_old_file_survives_a_partial_write(sandbox, daemon, call, work, has_link, size):
     real = sandbox.real_runtime(daemon)
     if has_link:
         os.link(work / "file", sandbox.dir / "link")

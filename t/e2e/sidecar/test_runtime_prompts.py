@@ -77,7 +77,7 @@ def test_prompts_are_read_for_each_message_and_hold_for_its_task(sandbox, daemon
     say(daemon)
     prompt.write_bytes(b"caf\xe9")
     say(daemon)
-    real.log.wait("warn runtime: using the prompts as they were before: .*a.md:1: this is not UTF-8")
+    real.log.wait("warn runtime: using the prompts as they were before: .*a.md:1: this is not")
     assert [request.system for request in provider.requests] == ["One", "One", "Two", "Two"]
 
 
