@@ -9,6 +9,7 @@
 #include "runtime/shell.h"
 #include "json/json.h"
 
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -83,6 +84,15 @@ static void end_file_run(run_t *run, const char *verb, tb_str_t path, const tb_e
 
 /* ---- The tools ---- */
 
+/* In seconds, or 0. Some models put the number in quotes. */
+static double asked_timeout(const tb_json_t *input) {
+    char text[32];
+    tb_str_copy(text, sizeof text, tb_json_get_string(input, "timeout"));
+    char *end;
+    const double quoted = strtod(text, &end);
+    return end > text && !*end ? quoted : tb_json_number(tb_json_get(input, "timeout"));
+}
+
 /* Each tool gets its first parameter as a NUL-terminated string with no NUL inside. */
 static void run_bash(run_t *run, tb_str_t command, const tb_json_t *input) {
     if (command.len >= COMMAND_MAX) {
@@ -90,7 +100,7 @@ static void run_bash(run_t *run, tb_str_t command, const tb_json_t *input) {
         return;
     }
     tb_ms_t limit = run->round->toolbox->bash_timeout;
-    const double asked = tb_json_number(tb_json_get(input, "timeout"));
+    const double asked = asked_timeout(input);
     if (asked > 0 && asked < TB_SECONDS(limit))
         limit = tb_ms_from_seconds(asked);
     tb_err_t err;

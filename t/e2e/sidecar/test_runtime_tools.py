@@ -117,7 +117,7 @@ def test_calls_take_effect_in_the_order_given(sandbox, real, call):
     assert (results[-5][0], results[-1][0]) == (letters.upper(), "new" + "exit code: 0")
 
 
-@pytest.mark.parametrize("flag, asked", [("0.3", 500), ("600", 0.3)])
+@pytest.mark.parametrize("flag, asked", [("0.3", 500), ("600", 0.3), ("600", "0.3")])
 def test_a_timeout_ends_the_whole_group(sandbox, daemon, call, flag, asked):
     sandbox.real_runtime(daemon, "--bash-timeout", flag)
     ((text, is_error),) = call(bash("trap '' TERM; sleep 600 & echo $!; wait", timeout=asked))
@@ -129,6 +129,22 @@ def test_a_timeout_ends_the_whole_group(sandbox, daemon, call, flag, asked):
 def test_a_timeout_ends_a_child_in_a_group_of_its_own(real, call):
     ((text, _),) = call(bash("timeout 600 sh -c 'echo $$; exec sleep 600'; true", timeout=0.3))
     wait_gone(text.split()[0])
+
+
+def test_a_cancel_keeps_the_output_so_far_and_starts_no_call(sandbox, daemon, provider, real):
+    os.mkfifo(fifo := sandbox.dir / "fifo")
+    # The cat leaves the command's session, and so holds its pipes until the test closes the FIFO.
+    stubborn = f"trap '' TERM; echo begun; setsid cat {fifo} & sleep 600"
+    provider.reply(bash("echo one"), bash(stubborn), write_file(sandbox.dir / "late"))
+    daemon.sent("Go")
+    with fifo.open("w"):
+        assert daemon.run("cancel").returncode == 0
+        assert logged_results(daemon) == [
+            ("one\nexit code: 0", False),
+            ("begun\nexit code: -1\nkilled because the task was cancelled", True),
+            ("Not run: the task was cancelled.", True),
+        ]
+    assert not (sandbox.dir / "late").exists()
 
 
 def test_a_child_in_the_background_lives_on_and_may_print(sandbox, real, call):
