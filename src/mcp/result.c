@@ -6,6 +6,7 @@
 #include "history/message_json.h"
 #include "mcp/protocol.h"
 #include "mcp/redact.h"
+#include "mcp/structured.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -34,10 +35,14 @@ static void add_line(renderer_t *r, tb_str_t line) {
     tb_buf_add(&r->text, line);
 }
 
+static tb_str_t redacted_text(const renderer_t *r) {
+    return (r->is_error ? tb_mcp_redact_error : tb_mcp_redact)(r->pool, r->settings,
+                                                               tb_buf_str(&r->text), SIZE_MAX);
+}
+
 /* The text is cut only after its secrets are removed, since half a secret would not be found. */
 static void end_text(renderer_t *r) {
-    const tb_str_t text = (r->is_error ? tb_mcp_redact_error : tb_mcp_redact)(
-        r->pool, r->settings, tb_buf_str(&r->text), SIZE_MAX);
+    const tb_str_t text = redacted_text(r);
     const tb_str_t kept = tb_utf8_cut(text, r->cut_bytes > 0 ? 0 : TEXT_MAX - r->kept_bytes);
     r->kept_bytes += kept.len;
     r->cut_bytes += text.len - kept.len;
@@ -116,24 +121,22 @@ static void add_item(renderer_t *r, const tb_json_t *item) {
     }
 }
 
-/* True if a text item repeats the structured content, as MCP recommends. The model then needs
- * only the text item. */
-static bool is_repeated(const tb_json_t *structured, const tb_json_t *content) {
-    /* Servers often wrap a value that is not an object as {"result":...}. */
-    const tb_json_t *wrapped = structured->length == 1 ? tb_json_get(structured, "result") : NULL;
-    TB_JSON_EACH_ITEM (item, content) {
-        const tb_str_t text = tb_json_get_string(item, "text");
-        tb_pool_t *pool = tb_pool_new();
-        tb_err_t ignored;
-        const tb_json_t *json = tb_json_read(pool, text, &ignored);
-        const bool is_same =
-            tb_json_equal(pool, json, structured) || tb_json_equal(pool, json, wrapped) ||
-            (tb_json_is(wrapped, TB_JSON_STRING) && tb_str_eq(text, wrapped->string));
-        tb_pool_free(pool);
-        if (is_same)
-            return true;
-    }
-    return false;
+static bool show_image(void *renderer, tb_str_t base64) {
+    return add_image(renderer, base64);
+}
+
+static void add_structured(renderer_t *r, const tb_json_t *structured, const tb_json_t *content) {
+    tb_buf_t text = {0}, rest = {0};
+    for (size_t i = 0; i < r->block_count; i++)
+        if (r->blocks[i].type == TB_TEXT)
+            tb_buf_add(&text, r->blocks[i].data);
+    tb_buf_add(&text, redacted_text(r));
+    tb_mcp_structured_put(&rest, structured,
+                          &(tb_mcp_shown_t){content, tb_buf_str(&text), show_image, r});
+    if (rest.len > 0)
+        add_line(r, tb_buf_str(&rest));
+    tb_buf_free(&text);
+    tb_buf_free(&rest);
 }
 
 static void put_body(tb_buf_t *out, const tb_block_t *blocks, size_t count, bool is_error) {
@@ -150,9 +153,9 @@ void tb_mcp_result_put(tb_buf_t *out, const tb_mcp_settings_t *settings, const t
         add_item(&r, item);
     if (content && !tb_json_is(content, TB_JSON_ARRAY) && !tb_json_is(content, TB_JSON_NULL))
         add_line(&r, content->span);
-    const tb_json_t *structured = tb_json_get(json, "structuredContent");
-    if (structured && !tb_json_is(structured, TB_JSON_NULL) && !is_repeated(structured, content))
-        add_line(&r, structured->span);
+    const tb_json_t *structured = tb_json_get_given(json, "structuredContent");
+    if (structured)
+        add_structured(&r, structured, content);
     end_text(&r);
     if (r.cut_bytes > 0)
         add_cut_note(&r);
