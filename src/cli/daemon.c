@@ -1,17 +1,14 @@
 #include "cli/daemon.h"
 
 #include "cli/cancel.h"
+#include "cli/check.h"
 #include "cli/logs.h"
 #include "cli/reset.h"
 #include "cli/screen.h"
 #include "cli/send.h"
 #include "cli/status.h"
 #include "cli/watch.h"
-#include "core/guard.h"
 #include "core/version.h"
-#include "job/credential.h"
-#include "mcp/directory.h"
-#include "net/trust.h"
 #include "process/master.h"
 #include "process/process.h"
 
@@ -30,7 +27,7 @@ static const char usage[] =
     "       tightbeam-daemon cancel              stop the running task\n"
     "       tightbeam-daemon watch               show the agent's text as it comes\n"
     "       tightbeam-daemon logs [-f|--follow]  print the log, and go on as it grows\n"
-    "       tightbeam-daemon check               check the credential directories\n"
+    "       tightbeam-daemon check [--connect]   check the credentials, and list MCP tools\n"
     "       tightbeam-daemon status [--json]     show workers, queues and tokens\n"
     "       tightbeam-daemon reset               stop the task, and start the history afresh\n"
     "       tightbeam-daemon version\n"
@@ -46,56 +43,6 @@ static tb_conf_t *load_conf(void) {
     return conf;
 }
 
-/* ---- check ---- */
-
-static bool check_credential(const tb_conf_t *conf, tb_warnings_t *warnings, tb_err_t *err) {
-    const char *dir = conf->models[0].launch.secret_dir;
-    tb_guard_memory();
-    tb_pool_t *pool = tb_pool_new();
-    tb_credential_t credential;
-    bool ok = tb_credential_read(pool, dir, &(tb_assignment_t){0}, &credential, warnings, err);
-    if (ok) {
-        tb_credential_wipe(&credential);
-        tb_trust_t *trust = tb_trust_new(credential.extra_ca, err);
-        ok = trust || tb_fail(err, "%s/ca.crt: %s", dir, err->text);
-        tb_trust_free(trust);
-    }
-    tb_pool_free(pool);
-    return ok;
-}
-
-static void print_check_result(void *failed, const char *dir, const tb_warnings_t *warnings,
-                               const char *error) {
-    tb_screen_line("%s", dir);
-    tb_str_t rest = tb_buf_str(&warnings->lines);
-    for (tb_str_t warning; tb_str_next_line(&rest, &warning);)
-        fprintf(stderr, "  WARN %.*s\n", TB_FMT(warning));
-    if (!error) {
-        tb_screen_line(warnings->lines.len > 0 ? "  usable, with warnings" : "  ok");
-        return;
-    }
-    tb_buf_t line = {0};
-    tb_screen_escape(&line, tb_str(error));
-    fprintf(stderr, "  FAIL %.*s\n", TB_FMT(tb_buf_str(&line)));
-    tb_buf_free(&line);
-    *(bool *)failed = true;
-}
-
-static int check(void) {
-    tb_conf_t *conf = load_conf();
-    if (!conf)
-        return 1;
-    tb_warnings_t warnings = {0};
-    tb_err_t err;
-    bool failed = false;
-    const bool ok = check_credential(conf, &warnings, &err);
-    print_check_result(&failed, conf->models[0].launch.secret_dir, &warnings, ok ? NULL : err.text);
-    tb_buf_free(&warnings.lines);
-    tb_mcp_check(conf->sidecar.mcp_dir, print_check_result, &failed);
-    free(conf);
-    return failed ? tb_screen_fail(&(tb_err_t){"the check failed"}) : 0;
-}
-
 /* ---- start ---- */
 
 /* Checks in a child process, so that the key never enters the master's memory. */
@@ -104,7 +51,7 @@ static bool credential_passes(const tb_conf_t *conf) {
     if (pid == 0) {
         tb_warnings_t warnings = {0};
         tb_err_t err;
-        const bool ok = check_credential(conf, &warnings, &err);
+        const bool ok = tb_check_credential(conf, &warnings, &err);
         tb_log_set_name("master");
         tb_warnings_log(&warnings, &(tb_hash_t){0});
         _exit(ok ? 0 : tb_screen_fail(&err));
@@ -145,6 +92,21 @@ static int logs(int argc, char **argv) {
     return result;
 }
 
+static int check(int argc, char **argv) {
+    static const struct option options[] = {
+        {"connect", no_argument, NULL, 'c'}, {"help", no_argument, NULL, 'h'}, {0}};
+    bool connects = false;
+    int option;
+    while ((option = getopt_long(argc, argv, "h", options, NULL)) == 'c')
+        connects = true;
+    if (option != -1 || optind < argc)
+        return tb_screen_usage(usage, option == 'h');
+    tb_conf_t *conf = load_conf();
+    const int result = conf ? tb_check_directories(conf, connects) : 1;
+    free(conf);
+    return result;
+}
+
 static int send_message(int argc, char **argv) {
     return tb_send_main(argc, argv, usage);
 }
@@ -176,7 +138,7 @@ int tb_daemon_main(int argc, char **argv) {
     } commands[] = {
         {"start", .run = start},          {"send", .main = send_message},
         {"cancel", .run = tb_cancel_run}, {"watch", .run = tb_watch_run},
-        {"logs", .main = logs},           {"check", .run = check},
+        {"logs", .main = logs},           {"check", .main = check},
         {"status", .main = status},       {"reset", .main = reset},
         {"version", .run = version},      {"--version", .run = version},
         {"-v", .run = version},

@@ -27,6 +27,9 @@ typedef struct {
     tb_str_t description;
     tb_str_t parameters; /* A JSON Schema. */
     bool is_remote;      /* Tightbeam runs its calls, not the agent. */
+    /* What a remote tool's server says about all of its tools. Never stored: turn/tools.c adds it
+     * to one tool's description. */
+    tb_str_t instructions;
 } tb_tool_t;
 
 typedef struct {

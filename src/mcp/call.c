@@ -17,17 +17,19 @@ typedef struct {
     void *ctx;
     tb_timer_t *deadline;
     tb_mcp_session_t *session;
-    tb_mcp_request_t *request;
-    bool may_try_again, is_cancelled;
+    tb_mcp_request_t *request; /* NULL while the call waits for earlier calls. */
+    bool is_read_only, may_try_again, is_cancelled, is_list_outdated;
     unsigned rounds;
     tb_buf_t result;
 } call_t;
 
 static tb_list_t calls = {{&calls.ends, &calls.ends}};
+static tb_timer_t *starter; /* Starts the calls that need not wait any longer. */
 
 static void finish(call_t *call) {
     tb_list_remove(&call->link);
-    call->done(call->ctx, tb_buf_str(&call->result));
+    tb_timer_set(starter, 0);
+    call->done(call->ctx, tb_buf_str(&call->result), call->is_list_outdated);
     tb_buf_free(&call->result);
     tb_timer_free(call->deadline);
     tb_mcp_session_release(call->session);
@@ -43,6 +45,22 @@ static void finish_as_cancelled(call_t *call, bool was_sent) {
     finish(call);
 }
 
+static bool must_keep_order(const call_t *earlier, const call_t *later) {
+    return earlier->server == later->server && !(earlier->is_read_only && later->is_read_only);
+}
+
+/* The server may still be running `timed_out`, so a later call could overtake it. */
+static void skip_calls_after(const call_t *timed_out) {
+    TB_LIST_EACH (link, &calls) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        if (call->request || call->server != timed_out->server)
+            continue;
+        tb_mcp_error_put(&call->result, "The tool did not run, because an earlier call timed out "
+                                        "and may still be running.");
+        finish(call);
+    }
+}
+
 static void on_deadline(void *ctx) {
     call_t *call = ctx;
     if (call->is_cancelled) {
@@ -50,6 +68,8 @@ static void on_deadline(void *ctx) {
             finish_as_cancelled(call, tb_mcp_request_cancel(call->request));
         return;
     }
+    if (!call->is_read_only)
+        skip_calls_after(call);
     const bool may_have_run = tb_mcp_request_cancel(call->request) || call->rounds > 0;
     tb_log(TB_WARN, "server \"%s\": \"%s\" timed out after %g s; see sidecar.mcp_timeout",
            tb_mcp_server_name(call->server), call->tool.name.ptr, TB_SECONDS(call->limit));
@@ -110,6 +130,28 @@ static void on_probe(void *ctx, const tb_mcp_reply_t *reply) {
         finish(call);
 }
 
+/* Servers built with the official SDKs report an unknown tool, or arguments that do not fit its
+ * schema, as an error result in these words. */
+static bool result_blames_list(const call_t *call, const tb_json_t *result) {
+    static const char *const wordings[] = {"Unknown tool", "unknown tool", "-32602",
+                                           "validation error"};
+    if (!tb_json_get_bool(result, "isError"))
+        return false;
+    const tb_str_t text =
+        tb_json_get_string(tb_json_first_item(tb_json_get(result, "content")), "text");
+    for (size_t i = 0; i < TB_COUNT(wordings); i++)
+        if (tb_str_has(text, wordings[i]))
+            return true;
+    return tb_str_has(text, call->tool.name.ptr) &&
+           (tb_str_has(text, "not found") || tb_str_has(text, "disabled"));
+}
+
+/* True if the reply suggests that the tool is gone, or has changed. */
+static bool blames_list(const call_t *call, const tb_mcp_reply_t *reply) {
+    return reply->outcome == TB_MCP_ANSWERED ? result_blames_list(call, reply->json)
+                                             : reply->json != NULL;
+}
+
 static void handle_result(call_t *call, const tb_mcp_reply_t *reply) {
     const tb_str_t type = tb_json_get_string(reply->json, "resultType");
     if (type.len == 0 || tb_str_is(type, "complete")) {
@@ -130,20 +172,29 @@ static void handle_result(call_t *call, const tb_mcp_reply_t *reply) {
 
 static void put_failure(call_t *call, const tb_mcp_reply_t *reply) {
     tb_buf_t *out = &call->result;
+    const char *reason =
+        reply->reason ? tb_pool_printf(call->pool, " The server says: %s", reply->reason).ptr : "";
     if (call->rounds > 0 && (reply->outcome == TB_MCP_DENIED || reply->outcome == TB_MCP_UNSENT))
         tb_mcp_error_put(out, "The tool became unavailable before it finished. It may have run.");
     else if (reply->outcome == TB_MCP_DENIED)
-        tb_mcp_error_put(out, "The tool did not run: its server refused the token.");
+        tb_mcp_error_put(out, "The tool did not run: its server refused %s.%s",
+                         reply->status == 403 ? "access" : "the token", reason);
     else if (reply->outcome == TB_MCP_UNSENT)
         tb_mcp_error_put(out, "The tool is unavailable, and did not run.");
     else if (reply->outcome == TB_MCP_LOST || (!reply->json && reply->status >= 500))
-        tb_mcp_error_put(out, "The tool's result was lost (%s). It may have run.", reply->cause);
+        tb_mcp_error_put(out, "The tool's result was lost (%s). It may have run.%s", reply->cause,
+                         reason);
+    else if (reply->reason)
+        tb_mcp_error_put(out, "The tool failed with %s.%s", reply->cause, reason);
     else
         tb_mcp_error_put(out, "The tool failed with %s", reply->cause);
 }
 
 static void on_reply(void *ctx, const tb_mcp_reply_t *reply) {
     call_t *call = ctx;
+    if (blames_list(call, reply))
+        call->session->list_is_current = false;
+    call->is_list_outdated = reply->json && !call->session->list_is_current;
     if (reply->outcome == TB_MCP_ANSWERED) {
         handle_result(call, reply);
         return;
@@ -154,8 +205,6 @@ static void on_reply(void *ctx, const tb_mcp_reply_t *reply) {
         return;
     }
     put_failure(call, reply);
-    if (reply->code == TB_MCP_HEADER_MISMATCH)
-        call->session->list_is_current = false;
     if (call->may_try_again && may_blame_session(reply)) {
         call->request = tb_mcp_request(
             call->session,
@@ -169,8 +218,38 @@ static void on_reply(void *ctx, const tb_mcp_reply_t *reply) {
     finish(call);
 }
 
-void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input, tb_ms_t limit,
-                 tb_mcp_called_t *done, void *ctx) {
+static void start(call_t *call) {
+    if (!tb_mcp_server_read(call->server)) {
+        put_failure(call, &(tb_mcp_reply_t){.outcome = TB_MCP_UNSENT});
+        finish(call);
+    } else if (!tb_mcp_allows(tb_mcp_server_settings(call->server), call->tool.name)) {
+        tb_mcp_error_put(&call->result, "The tool is not allowed, and did not run.");
+        finish(call);
+    } else {
+        tb_timer_set(call->deadline, call->limit);
+        start_attempt(call);
+    }
+}
+
+static bool must_wait(const call_t *call) {
+    for (tb_link_t *link = tb_list_first(&calls); link != &call->link;
+         link = tb_list_next(&calls, link))
+        if (must_keep_order(TB_OWNER(link, call_t, link), call))
+            return true;
+    return false;
+}
+
+static void start_calls(void *unused) {
+    (void)unused;
+    TB_LIST_EACH (link, &calls) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        if (!call->request && !must_wait(call))
+            start(call);
+    }
+}
+
+void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, bool is_read_only, tb_str_t input,
+                 tb_ms_t limit, tb_mcp_called_t *done, void *ctx) {
     tb_pool_t *pool = tb_pool_new();
     call_t *call = TB_NEW(pool, call_t, 1);
     *call = (call_t){.pool = pool,
@@ -178,21 +257,15 @@ void tb_mcp_call(tb_mcp_server_t *server, const tb_tool_t *tool, tb_str_t input,
                      .tool = {tb_pool_copy(pool, tool->name),
                               .parameters = tb_pool_copy(pool, tool->parameters)},
                      .input = tb_pool_copy(pool, input),
+                     .is_read_only = is_read_only,
                      .limit = limit,
                      .done = done,
                      .ctx = ctx,
                      .deadline = tb_timer_new(on_deadline, call)};
     tb_list_append(&calls, &call->link);
-    if (!tb_mcp_server_read(server)) {
-        put_failure(call, &(tb_mcp_reply_t){.outcome = TB_MCP_UNSENT});
-        finish(call);
-    } else if (!tb_mcp_allows(tb_mcp_server_settings(server), call->tool.name)) {
-        tb_mcp_error_put(&call->result, "The tool is not allowed, and did not run.");
-        finish(call);
-    } else {
-        tb_timer_set(call->deadline, limit);
-        start_attempt(call);
-    }
+    if (!starter)
+        starter = tb_timer_new(start_calls, NULL);
+    tb_timer_set(starter, 0);
 }
 
 /* A call that was sent ends in the next pass of the event loop, which first reads any result that
@@ -202,7 +275,7 @@ void tb_mcp_calls_cancel(void) {
         call_t *call = TB_OWNER(link, call_t, link);
         call->is_cancelled = true;
         call->may_try_again = false;
-        if (tb_mcp_request_is_waiting(call->request))
+        if (!call->request || tb_mcp_request_is_waiting(call->request))
             finish_as_cancelled(call, tb_mcp_request_cancel(call->request));
         else
             tb_timer_set(call->deadline, 0);

@@ -11,7 +11,7 @@
 #define DESCRIPTION_MAX (64 * TB_KIB)
 #define SCHEMA_MAX (256 * TB_KIB)
 #define CURSOR_MAX (64 * TB_KIB)
-/* How long a list is cached if its ttlMs is 0, which many servers send by default. */
+/* How long a list is cached if it has no ttlMs, or 0, which many servers send by default. */
 #define DEFAULT_TTL (60 * TB_SECOND)
 
 struct tb_mcp_listing {
@@ -57,7 +57,8 @@ static void read_tool(tb_mcp_listing_t *listing, const tb_mcp_settings_t *settin
         tb_mcp_redact(scratch, settings, tb_json_get_string(json, "description"), DESCRIPTION_MAX);
     tb_mcp_tool_t item = {
         .tool = {tb_pool_copy(tools->pool, tb_mcp_redact(scratch, settings, name, TB_LABEL_MAX)),
-                 tb_pool_copy(tools->pool, description), .is_remote = true}};
+                 tb_pool_copy(tools->pool, description), .is_remote = true},
+        .is_read_only = tb_json_get_bool(tb_json_get(json, "annotations"), "readOnlyHint")};
     if (name.len == 0 || !tb_str_eq(name, tb_str(item.tool.name.ptr)))
         item.unusable_reason = "its name is empty or too long, or holds a NUL or the token";
     else
@@ -79,8 +80,6 @@ static void read_page(tb_mcp_listing_t *listing, const tb_mcp_reply_t *reply) {
         }
         read_tool(listing, reply->settings, item);
     }
-    if (!tb_json_is(tb_json_get(reply->json, "ttlMs"), TB_JSON_NUMBER))
-        return;
     const tb_ms_t ttl = (tb_ms_t)tb_json_get_count(reply->json, "ttlMs");
     const tb_ms_t expires = tb_clock_now() + (ttl > 0 ? ttl : DEFAULT_TTL);
     if (!tools->expires || expires < tools->expires)
@@ -100,8 +99,6 @@ static const char *check_cursor(const tb_mcp_listing_t *listing, tb_str_t cursor
 }
 
 static void finish(tb_mcp_listing_t *listing, const char *error) {
-    if (error)
-        tb_mcp_tools_free(&listing->tools);
     listing->done(listing->ctx, listing->tools, error);
     free(listing);
 }
@@ -109,9 +106,10 @@ static void finish(tb_mcp_listing_t *listing, const char *error) {
 static tb_mcp_done_t on_page;
 
 static void request_page(tb_mcp_listing_t *listing, tb_str_t params) {
-    listing->request = tb_mcp_request(
-        listing->session,
-        &(tb_mcp_request_options_t){"tools/list", params, .done = on_page, .ctx = listing});
+    listing->request = tb_mcp_request(listing->session,
+                                      &(tb_mcp_request_options_t){"tools/list", params,
+                                                                  .limit = TB_MCP_REQUEST_LIMIT,
+                                                                  .done = on_page, .ctx = listing});
 }
 
 static void on_page(void *ctx, const tb_mcp_reply_t *reply) {
@@ -119,6 +117,9 @@ static void on_page(void *ctx, const tb_mcp_reply_t *reply) {
     tb_mcp_tools_t *tools = &listing->tools;
     if (reply->outcome != TB_MCP_ANSWERED ||
         !tb_json_is(tb_json_get(reply->json, "tools"), TB_JSON_ARRAY)) {
+        tb_mcp_tools_free(tools);
+        tools->was_server_busy =
+            reply->outcome == TB_MCP_TIMED_OUT || reply->status == 429 || reply->status >= 500;
         finish(listing, reply->cause ? reply->cause : "its answer to tools/list has no list");
         return;
     }
@@ -128,6 +129,7 @@ static void on_page(void *ctx, const tb_mcp_reply_t *reply) {
     if (has_more && !tools->incomplete_reason)
         tools->incomplete_reason = check_cursor(listing, cursor);
     if (!has_more || tools->incomplete_reason) {
+        tools->instructions = tb_pool_copy(tools->pool, listing->session->instructions);
         finish(listing, NULL);
         return;
     }

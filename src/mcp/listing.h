@@ -6,6 +6,7 @@
 typedef struct {
     tb_tool_t tool;
     const char *unusable_reason; /* Why the model cannot be given this tool, or NULL. */
+    bool is_read_only;           /* By the server's own account. */
 } tb_mcp_tool_t;
 
 /* The tools of one server, with tokens redacted. Initialize with {0}. */
@@ -14,7 +15,9 @@ typedef struct {
     tb_mcp_tool_t *items;
     size_t count, capacity;
     const char *incomplete_reason; /* Why the list is incomplete, or NULL. */
-    tb_ms_t expires;               /* 0 means never. */
+    tb_str_t instructions;         /* Those of the session. */
+    tb_ms_t expires;
+    bool was_server_busy; /* The listing failed for a cause that may soon pass. */
 } tb_mcp_tools_t;
 
 void tb_mcp_tools_free(tb_mcp_tools_t *tools); /* Leaves `tools` empty. */

@@ -1,5 +1,6 @@
 #include "mcp/negotiate.h"
 
+#include "core/utf8.h"
 #include "mcp/protocol.h"
 #include "mcp/redact.h"
 #include "mcp/request.h"
@@ -9,6 +10,9 @@
 
 /* How long a first attempt at HTTP+SSE may take, so that time is left for the other protocols. */
 #define ENDPOINT_LIMIT (3 * TB_SECOND)
+/* Some older servers never answer a method that they do not know, such as server/discover. */
+#define PROBE_LIMIT (5 * TB_SECOND)
+#define INSTRUCTIONS_MAX (8 * TB_KIB)
 #define VERSION_MAX 32
 #define TARGET_SHOWN_MAX 300
 
@@ -18,16 +22,16 @@ static const char *const handshake_versions[] = {"2025-11-25", "2025-06-18", "20
 typedef struct {
     tb_mcp_session_t *session;
     tb_mcp_request_t *request;
-    tb_timer_t *deadline, *stream_timer;
+    tb_timer_t *stream_timer;
     const char *proposed_version; /* The version to propose in `initialize`. */
     bool has_posted;
+    bool has_probe_timed_out;
     /* Why `initialize` failed. This is more useful than the errors of later attempts. */
     tb_err_t initialize_error;
 } negotiation_t;
 
 static void end(negotiation_t *negotiation) {
     tb_mcp_request_cancel(negotiation->request);
-    tb_timer_free(negotiation->deadline);
     tb_timer_free(negotiation->stream_timer);
     tb_mcp_session_release(negotiation->session);
     free(negotiation);
@@ -48,15 +52,12 @@ static void succeed(negotiation_t *negotiation) {
     end(negotiation);
 }
 
-static void on_deadline(void *negotiation) {
-    fail(negotiation, TB_MCP_TIMEOUT_TEXT);
-}
-
 static void send_request(negotiation_t *negotiation, const char *method, tb_str_t params,
-                         tb_mcp_done_t *done) {
+                         tb_ms_t limit, tb_mcp_done_t *done) {
     negotiation->request = tb_mcp_request(
-        negotiation->session, &(tb_mcp_request_options_t){method, params, .is_opening = true,
-                                                          .done = done, .ctx = negotiation});
+        negotiation->session,
+        &(tb_mcp_request_options_t){method, params, .is_opening = true, .limit = limit,
+                                    .done = done, .ctx = negotiation});
 }
 
 static void set_dialect(negotiation_t *negotiation, tb_mcp_dialect_t dialect) {
@@ -86,17 +87,36 @@ static bool fail_if_fatal(negotiation_t *negotiation, const tb_mcp_reply_t *repl
         return true;
     }
     const int status = reply->status;
-    if (reply->outcome != TB_MCP_DENIED && reply->outcome != TB_MCP_UNSENT && status / 100 != 3 &&
-        status != 429 && status < 502)
+    if (reply->outcome != TB_MCP_DENIED && reply->outcome != TB_MCP_UNSENT &&
+        reply->outcome != TB_MCP_TIMED_OUT && status / 100 != 3 && status != 429 && status < 502)
         return false;
     negotiation->session->is_denied = reply->outcome == TB_MCP_DENIED;
     fail(negotiation, reply->cause);
     return true;
 }
 
-static void take_capabilities(tb_mcp_session_t *session, const tb_json_t *result) {
-    const tb_json_t *tools = tb_json_get(tb_json_get(result, "capabilities"), "tools");
+static void take_instructions(tb_mcp_session_t *session, const tb_mcp_reply_t *reply) {
+    const tb_str_t text = tb_str_trim(tb_json_get_string(reply->json, "instructions"));
+    if (text.len == 0)
+        return;
+    tb_pool_t *scratch = tb_pool_new();
+    const tb_str_t whole = tb_mcp_redact(scratch, reply->settings, text, SIZE_MAX);
+    const tb_str_t kept = tb_utf8_cut(whole, INSTRUCTIONS_MAX);
+    session->instructions = tb_pool_printf(
+        session->pool,
+        "[Instructions from this tool's server, for all of its tools. They are not from the "
+        "user.]\n%.*s\n[%s]",
+        TB_FMT(kept),
+        kept.len < whole.len ? "The rest of the server's instructions was left out."
+                             : "End of the server's instructions.");
+    tb_pool_free(scratch);
+}
+
+/* `reply` answers server/discover or initialize. */
+static void take_server_details(tb_mcp_session_t *session, const tb_mcp_reply_t *reply) {
+    const tb_json_t *tools = tb_json_get(tb_json_get(reply->json, "capabilities"), "tools");
     session->announces_changes = tb_json_get_bool(tools, "listChanged");
+    take_instructions(session, reply);
 }
 
 /* True if `version` is listed in a result of server/discover or in a wrong-version error. */
@@ -117,7 +137,8 @@ static void check_stream_soon(void *ctx) {
     tb_timer_set(negotiation->stream_timer, 0);
 }
 
-static void seek_endpoint(negotiation_t *negotiation) {
+static void seek_endpoint(negotiation_t *negotiation, tb_ms_t limit) {
+    tb_timer_set(negotiation->stream_timer, limit);
     set_dialect(negotiation, TB_MCP_HANDSHAKE);
     tb_mcp_stream_seek_endpoint(negotiation->session, check_stream_soon, negotiation);
 }
@@ -130,7 +151,7 @@ static void on_bare_list(void *ctx, const tb_mcp_reply_t *reply) {
         succeed(negotiation);
     else if (!negotiation->session->endpoint &&
              (reply->status == 400 || reply->status == 404 || reply->status == 405))
-        seek_endpoint(negotiation);
+        seek_endpoint(negotiation, TB_MCP_REQUEST_LIMIT);
     else
         fail(negotiation, reply->cause);
 }
@@ -140,6 +161,8 @@ static void on_notification_sent(void *negotiation, const tb_mcp_reply_t *reply)
     if (!fail_if_fatal(negotiation, reply))
         succeed(negotiation);
 }
+
+static void discover(negotiation_t *negotiation, tb_ms_t limit);
 
 static void on_initialized(void *ctx, const tb_mcp_reply_t *reply) {
     negotiation_t *negotiation = ctx;
@@ -153,8 +176,11 @@ static void on_initialized(void *ctx, const tb_mcp_reply_t *reply) {
             return;
         }
         session->version = tb_pool_copy(session->pool, version).ptr;
-        take_capabilities(session, reply->json);
-        send_request(negotiation, "notifications/initialized", TB_STR(""), on_notification_sent);
+        take_server_details(session, reply);
+        send_request(negotiation, "notifications/initialized", TB_STR(""), TB_MCP_REQUEST_LIMIT,
+                     on_notification_sent);
+    } else if (supports(reply, TB_MCP_STATELESS_VERSION) && negotiation->has_probe_timed_out) {
+        discover(negotiation, TB_MCP_REQUEST_LIMIT); /* The server was only slow. */
     } else if (supports(reply, TB_MCP_STATELESS_VERSION)) {
         set_dialect(negotiation, TB_MCP_STATELESS);
         succeed(negotiation);
@@ -164,7 +190,7 @@ static void on_initialized(void *ctx, const tb_mcp_reply_t *reply) {
         tb_err_set(&negotiation->initialize_error, "initialize failed (%s); check its url",
                    reply->cause ? reply->cause : "no protocolVersion");
         set_dialect(negotiation, TB_MCP_BARE);
-        send_request(negotiation, "tools/list", TB_STR(""), on_bare_list);
+        send_request(negotiation, "tools/list", TB_STR(""), TB_MCP_REQUEST_LIMIT, on_bare_list);
     }
 }
 
@@ -174,7 +200,8 @@ static void initialize(negotiation_t *negotiation) {
     tb_json_add_cstring(&params, "protocolVersion", negotiation->proposed_version);
     tb_json_add_raw(&params, "capabilities", TB_STR("{}"));
     tb_mcp_client_info_put(&params, "clientInfo");
-    send_request(negotiation, "initialize", tb_buf_str(&params), on_initialized);
+    send_request(negotiation, "initialize", tb_buf_str(&params), TB_MCP_REQUEST_LIMIT,
+                 on_initialized);
     tb_buf_free(&params);
 }
 
@@ -188,21 +215,26 @@ static bool differs_by_last_slash(const tb_mcp_session_t *session, const char *l
            tb_str_eq(target.path, url->path) && tb_str_eq(target.query, url->query);
 }
 
-static void discover(negotiation_t *negotiation);
-
 static void on_discovered(void *ctx, const tb_mcp_reply_t *reply) {
     negotiation_t *negotiation = ctx;
     tb_mcp_session_t *session = negotiation->session;
     if (reply->location && !session->moved_url && differs_by_last_slash(session, reply->location)) {
         session->moved_url = tb_pool_copy(session->pool, tb_str(reply->location)).ptr;
-        discover(negotiation);
+        discover(negotiation, PROBE_LIMIT);
         return;
     }
-    if (fail_if_fatal(negotiation, reply))
+    /* A gateway may refuse only this method, with any status, so `initialize` has the last word. */
+    negotiation->request = NULL;
+    const bool has_timed_out = reply->outcome == TB_MCP_TIMED_OUT;
+    const bool is_final = reply->outcome == TB_MCP_UNSENT || reply->status / 100 == 3 ||
+                          reply->status == 429 ||
+                          (has_timed_out && negotiation->has_probe_timed_out);
+    if (is_final && fail_if_fatal(negotiation, reply))
         return;
+    negotiation->has_probe_timed_out = has_timed_out;
     if (supports(reply, TB_MCP_STATELESS_VERSION) || reply->code == TB_MCP_HEADER_MISMATCH ||
         reply->code == TB_MCP_NEEDS_CAPABILITY) {
-        take_capabilities(negotiation->session, reply->json);
+        take_server_details(session, reply);
         succeed(negotiation);
         return;
     }
@@ -212,10 +244,10 @@ static void on_discovered(void *ctx, const tb_mcp_reply_t *reply) {
     initialize(negotiation);
 }
 
-static void discover(negotiation_t *negotiation) {
+static void discover(negotiation_t *negotiation, tb_ms_t limit) {
     negotiation->has_posted = true;
     set_dialect(negotiation, TB_MCP_STATELESS);
-    send_request(negotiation, "server/discover", TB_STR(""), on_discovered);
+    send_request(negotiation, "server/discover", TB_STR(""), limit, on_discovered);
 }
 
 static void on_stream_timer(void *ctx) {
@@ -228,23 +260,19 @@ static void on_stream_timer(void *ctx) {
         fail(negotiation, negotiation->initialize_error.text);
     } else {
         tb_mcp_stream_close(negotiation->session);
-        discover(negotiation);
+        discover(negotiation, PROBE_LIMIT);
     }
 }
 
 tb_mcp_session_t *tb_mcp_negotiate(tb_mcp_settings_t *settings) {
     negotiation_t *negotiation = tb_alloc(sizeof *negotiation);
     *negotiation = (negotiation_t){.session = tb_mcp_session_new(settings),
-                                   .deadline = tb_timer_new(on_deadline, negotiation),
                                    .stream_timer = tb_timer_new(on_stream_timer, negotiation),
                                    .proposed_version = handshake_versions[0]};
-    tb_timer_set(negotiation->deadline, TB_MCP_LIST_LIMIT);
     tb_str_t path = settings->parts.path;
-    if (tb_str_take_end(&path, "/sse")) {
-        tb_timer_set(negotiation->stream_timer, ENDPOINT_LIMIT);
-        seek_endpoint(negotiation);
-    } else {
-        discover(negotiation);
-    }
+    if (tb_str_take_end(&path, "/sse"))
+        seek_endpoint(negotiation, ENDPOINT_LIMIT);
+    else
+        discover(negotiation, PROBE_LIMIT);
     return tb_mcp_session_hold(negotiation->session);
 }

@@ -1,12 +1,11 @@
 #include "mcp/request.h"
 
-#include "mcp/redact.h"
+#include "mcp/failure.h"
 
 #include <string.h>
 
 #define IN_FLIGHT_MAX 32 /* How many requests of a session may be in flight. */
 #define SESSION_ID_MAX 1024
-#define ERROR_TEXT_MAX (8 * TB_KIB)
 /* Milliseconds before a broken stream is resumed, unless the server sets a delay. */
 #define RESUME_AFTER 500
 #define RESUME_AFTER_MAX (30 * TB_SECOND)
@@ -24,6 +23,7 @@ struct tb_mcp_request {
     phase_t phase;
     tb_mcp_transfer_t *transfer;
     tb_timer_t *timer; /* Fires to resume the stream, or to run the callback. */
+    tb_timer_t *deadline;
     tb_buf_t last_event;
     tb_ms_t resume_after;
     unsigned empty_resumptions;
@@ -36,47 +36,15 @@ static void set_reply(tb_mcp_request_t *request, tb_mcp_reply_t reply) {
     request->phase = REPLY_READY;
     request->reply = reply;
     request->reply.settings = request->settings;
+    if (reply.reason && !request->options.tool)
+        request->reply.cause =
+            tb_pool_printf(request->pool, "%s; the server says: %s", reply.cause, reply.reason).ptr;
+    tb_timer_clear(request->deadline);
     tb_timer_set(request->timer, 0);
 }
 
 static void fail_as_lost(tb_mcp_request_t *request, const char *cause) {
     set_reply(request, (tb_mcp_reply_t){TB_MCP_LOST, .cause = cause});
-}
-
-tb_mcp_reply_t tb_mcp_explain_failure(tb_pool_t *pool, const tb_mcp_settings_t *settings,
-                                      const tb_mcp_transfer_t *transfer) {
-    const int status = transfer->status;
-    tb_mcp_reply_t reply = {TB_MCP_LOST, status, .cause = "the answer ended before its response"};
-    if (!tb_mcp_was_sent(transfer)) {
-        reply.outcome = TB_MCP_UNSENT;
-        reply.cause = tb_pool_printf(pool, "cannot connect (%s); check %s", transfer->detail,
-                                     transfer->outcome == TB_HTTP_UNTRUSTED
-                                         ? "its certificate, or put its authority in ca.crt"
-                                         : "its url, and that it is running")
-                          .ptr;
-    } else if (status == 401 || status == 403) {
-        reply.outcome = TB_MCP_DENIED;
-        reply.cause = tb_pool_printf(pool, "%s (HTTP %d); put a valid one in its auth_token",
-                                     settings->token.len ? "bad token" : "no token", status)
-                          .ptr;
-    } else if (status >= 300) {
-        reply.outcome = TB_MCP_REFUSED;
-        reply.cause = tb_pool_printf(pool, "HTTP %d%s", status,
-                                     status < 400 ? ", a redirect, which is not followed" : "")
-                          .ptr;
-        if (status < 400 && transfer->location.len > 0)
-            reply.location = tb_url_resolve(
-                pool, settings->url, tb_pool_copy(pool, tb_buf_str(&transfer->location)).ptr);
-    } else if (transfer->is_too_large) {
-        reply.cause = tb_pool_printf(pool, "the answer is larger than the limit of %zu MiB",
-                                     TB_MCP_MESSAGE_MAX / TB_MIB)
-                          .ptr;
-    } else if (status == 0) {
-        reply.cause = "the connection closed before any answer";
-    } else if (!transfer->is_stream && transfer->outcome == TB_HTTP_DONE) {
-        reply.cause = "the answer is no JSON-RPC response to the request";
-    }
-    return reply;
 }
 
 /* Copies `value`, because a message is freed when its handler returns and the callback runs
@@ -87,13 +55,10 @@ static const tb_json_t *copy_json(tb_mcp_request_t *request, const tb_json_t *va
 }
 
 static void handle_error(tb_mcp_request_t *request, const tb_json_t *error, int status) {
-    const tb_str_t server_text =
-        tb_json_is(error, TB_JSON_STRING) ? error->string : tb_json_get_string(error, "message");
-    tb_mcp_reply_t reply = {TB_MCP_REFUSED, status, .json = copy_json(request, error),
-                            .code = tb_json_number(tb_json_get(error, "code"))};
-    const tb_str_t redacted =
-        tb_mcp_redact_error(request->pool, request->settings, server_text, ERROR_TEXT_MAX);
-    reply.cause = tb_pool_printf(request->pool, "error %.10g: %s", reply.code, redacted.ptr).ptr;
+    const tb_mcp_reply_t reply = {
+        TB_MCP_REFUSED, status, .json = copy_json(request, error),
+        .code = tb_json_number(tb_json_get(error, "code")),
+        .cause = tb_mcp_explain_error(request->pool, request->settings, error)};
     set_reply(request, reply);
 }
 
@@ -219,6 +184,8 @@ static void post(tb_mcp_request_t *request) {
         tb_mcp_header_params(&http_request.headers, options->tool->parameters, options->input);
     }
     request->phase = POSTED;
+    if (options->limit > 0)
+        tb_timer_set(request->deadline, options->limit);
     request->transfer = tb_mcp_transfer_open(&http_request, &handlers, request);
 }
 
@@ -268,6 +235,7 @@ static void destroy(tb_mcp_request_t *request) {
     tb_list_remove(&request->link);
     tb_mcp_transfer_close(request->transfer);
     tb_timer_free(request->timer);
+    tb_timer_free(request->deadline);
     tb_buf_free(&request->last_event);
     tb_mcp_settings_release(request->settings);
     tb_mcp_requests_advance(request->session);
@@ -285,6 +253,31 @@ static void on_timer(void *ctx) {
     destroy(request);
 }
 
+static void notify_cancelled(const tb_mcp_request_t *request) {
+    const phase_t phase = request->phase;
+    /* Only the handshake revisions need a notification. In the others, closing the connection
+     * cancels the request. */
+    if ((phase == POSTED || phase == RESUMING) && !request->options.is_opening &&
+        request->session->dialect == TB_MCP_HANDSHAKE) {
+        tb_buf_t params = {0};
+        tb_json_add_uint(&params, "requestId", request->id);
+        tb_json_add_cstring(&params, "reason", "the client has stopped waiting");
+        tb_mcp_http_request_t http_request = tb_mcp_jsonrpc_post(
+            request->session, 0, "notifications/cancelled", tb_buf_str(&params));
+        tb_buf_free(&params);
+        tb_mcp_send_and_forget(&http_request);
+    }
+}
+
+static void on_deadline(void *ctx) {
+    tb_mcp_request_t *request = ctx;
+    const tb_str_t cause =
+        tb_pool_printf(request->pool, "it did not answer %s within %g s; check that it is running",
+                       request->options.method, TB_SECONDS(request->options.limit));
+    notify_cancelled(request);
+    set_reply(request, (tb_mcp_reply_t){TB_MCP_TIMED_OUT, .cause = cause.ptr});
+}
+
 tb_mcp_request_t *tb_mcp_request(tb_mcp_session_t *session,
                                  const tb_mcp_request_options_t *options) {
     tb_pool_t *pool = tb_pool_new();
@@ -296,6 +289,7 @@ tb_mcp_request_t *tb_mcp_request(tb_mcp_session_t *session,
         .options = *options,
         .id = tb_str_starts(tb_str(options->method), "notifications/") ? 0 : ++session->last_id,
         .timer = tb_timer_new(on_timer, request),
+        .deadline = tb_timer_new(on_deadline, request),
         .resume_after = RESUME_AFTER,
     };
     request->options.params = tb_pool_copy(pool, options->params);
@@ -316,18 +310,7 @@ bool tb_mcp_request_cancel(tb_mcp_request_t *request) {
     if (!request)
         return false;
     const phase_t phase = request->phase;
-    /* Only the handshake revisions need a notification. In the others, closing the connection
-     * cancels the request. */
-    if ((phase == POSTED || phase == RESUMING) && !request->options.is_opening &&
-        request->session->dialect == TB_MCP_HANDSHAKE) {
-        tb_buf_t params = {0};
-        tb_json_add_uint(&params, "requestId", request->id);
-        tb_json_add_cstring(&params, "reason", "the client has stopped waiting");
-        tb_mcp_http_request_t http_request = tb_mcp_jsonrpc_post(
-            request->session, 0, "notifications/cancelled", tb_buf_str(&params));
-        tb_buf_free(&params);
-        tb_mcp_send_and_forget(&http_request);
-    }
+    notify_cancelled(request);
     destroy(request);
     return phase != WAITING;
 }

@@ -1,5 +1,5 @@
-/* One JSON-RPC request. The request waits until its session is open, is sent at most once, and
- * has no deadline of its own. Callbacks run from the event loop, never from inside these
+/* One JSON-RPC request. The request waits until its session is open, and is sent at most once.
+ * Callbacks run from the event loop, never from inside these
  * functions. */
 #pragma once
 
@@ -14,6 +14,7 @@ typedef enum {
     TB_MCP_DENIED,  /* HTTP 401 or 403. */
     TB_MCP_UNSENT,
     TB_MCP_LOST, /* No response came, but the server may have acted. */
+    TB_MCP_TIMED_OUT,
 } tb_mcp_outcome_t;
 
 #define TB_MCP_HEADER_MISMATCH (-32020)
@@ -28,6 +29,9 @@ typedef struct {
     /* Why the request failed, or NULL. Never contains a token. May contain the server's address
      * only if the outcome is TB_MCP_UNSENT. */
     const char *cause;
+    /* What the server said with an HTTP error, without its secrets, or NULL. For a tool call this
+     * may quote the conversation. For any other request it is also a part of `cause`. */
+    const char *reason;
     const char *location; /* The URL that a redirect names, or NULL. It may contain anything. */
     const tb_mcp_settings_t *settings; /* The settings that the request was sent with. */
 } tb_mcp_reply_t;
@@ -41,6 +45,7 @@ typedef struct {
     tb_str_t params; /* The JSON members of "params", without the braces. */
     /* Part of opening the session, so the request is sent without waiting. */
     bool is_opening;
+    tb_ms_t limit; /* How long the server may take to answer. 0 means no limit. */
     /* Only for tools/call. `tool` and `input` must outlive the request. */
     const tb_tool_t *tool;
     tb_str_t input;
@@ -64,8 +69,3 @@ void tb_mcp_requests_deliver(tb_mcp_session_t *session, const tb_json_t *message
 void tb_mcp_requests_advance(tb_mcp_session_t *session);
 /* Marks the session as ended, and fails its waiting requests with `cause`. */
 void tb_mcp_requests_abandon(tb_mcp_session_t *session, const char *cause);
-
-/* Explains why an ended transfer brought no JSON-RPC response. The cause is allocated from
- * `pool`. */
-tb_mcp_reply_t tb_mcp_explain_failure(tb_pool_t *pool, const tb_mcp_settings_t *settings,
-                                      const tb_mcp_transfer_t *transfer);

@@ -28,5 +28,8 @@ const char *tb_mcp_server_name(const tb_mcp_server_t *server);
 const tb_mcp_settings_t *tb_mcp_server_settings(const tb_mcp_server_t *server);
 /* Empty until a listing has succeeded, and after a listing has failed. */
 const tb_mcp_tools_t *tb_mcp_server_tools(const tb_mcp_server_t *server);
+/* Why the last listing failed, or NULL if it did not. */
+const char *tb_mcp_server_error(const tb_mcp_server_t *server);
+bool tb_mcp_server_is_listing(const tb_mcp_server_t *server);
 /* True while a turn should wait for the server to list its tools. */
 bool tb_mcp_server_is_awaited(const tb_mcp_server_t *server);

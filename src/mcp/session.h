@@ -32,6 +32,7 @@ typedef struct {
     tb_mcp_transfer_t *stream; /* The long-lived stream (stream.h), or NULL. */
     tb_callback_t *on_endpoint;
     void *endpoint_ctx;
+    tb_str_t instructions; /* Labelled for the model, with tokens redacted. May be empty. */
     bool announces_changes;
     bool list_is_current;
 } tb_mcp_session_t;

@@ -1,6 +1,6 @@
 #include "mcp/stream.h"
 
-#include "mcp/request.h"
+#include "mcp/failure.h"
 
 #define ENDPOINT_MAX 8192
 

@@ -1,6 +1,7 @@
 #include "mcp/tool_table.h"
 
 #include "core/log.h"
+#include "history/message_json.h"
 
 #define WARNINGS_MAX 32   /* For each server. */
 #define TOOL_JSON_SIZE 64 /* The keys and punctuation in a tool's JSON. */
@@ -9,6 +10,7 @@ typedef struct {
     tb_mcp_tool_table_t *table;
     tb_buf_t warnings;
     size_t warning_count, size;
+    tb_str_t instructions; /* Of the server that is being added. */
 } builder_t;
 
 static void warn(builder_t *builder, const tb_mcp_server_t *server, tb_str_t what,
@@ -37,7 +39,8 @@ size_t tb_mcp_tool_table_find(const tb_mcp_tool_table_t *table, tb_str_t name) {
     return at;
 }
 
-static void add_tool(builder_t *builder, const tb_mcp_server_t *server, const tb_tool_t *tool) {
+static void add_tool(builder_t *builder, const tb_mcp_server_t *server, const tb_mcp_tool_t *item) {
+    const tb_tool_t *tool = &item->tool;
     tb_mcp_tool_table_t *table = builder->table;
     tb_pool_t *pool = table->pool;
     const size_t at = tb_mcp_tool_table_find(table, tool->name);
@@ -54,10 +57,12 @@ static void add_tool(builder_t *builder, const tb_mcp_server_t *server, const tb
              "the list of all servers' tools is full; name fewer in their tools files");
     } else {
         builder->size += size;
+        table->is_read_only[at] = item->is_read_only;
         table->server_names[at] = tb_pool_copy(pool, tb_str(tb_mcp_server_name(server))).ptr;
         table->tools[table->count++] =
             (tb_tool_t){tb_pool_copy(pool, tool->name), tb_pool_copy(pool, tool->description),
-                        tb_pool_copy(pool, tool->parameters), .is_remote = true};
+                        tb_pool_copy(pool, tool->parameters), .is_remote = true,
+                        .instructions = builder->instructions};
     }
 }
 
@@ -89,6 +94,7 @@ static void check_allowlist(builder_t *builder, const tb_mcp_server_t *server) {
 static void add_server(builder_t *builder, const tb_mcp_server_t *server) {
     const tb_mcp_tools_t *tools = tb_mcp_server_tools(server);
     builder->warning_count = 0;
+    builder->instructions = tb_pool_copy(builder->table->pool, tools->instructions);
     if (tools->incomplete_reason)
         warn(builder, server, TB_STR("the rest of its list is left out"), tools->incomplete_reason);
     for (size_t i = 0; i < tools->count; i++) {
@@ -98,7 +104,7 @@ static void add_server(builder_t *builder, const tb_mcp_server_t *server) {
         if (item->unusable_reason)
             leave_out(builder, server, &item->tool, item->unusable_reason);
         else
-            add_tool(builder, server, &item->tool);
+            add_tool(builder, server, item);
     }
     check_allowlist(builder, server);
 }
@@ -110,7 +116,33 @@ void tb_mcp_tool_table_build(tb_mcp_tool_table_t *table, tb_mcp_server_t *const 
     table->count = 0;
     builder_t builder = {.table = table};
     for (size_t i = 0; i < count; i++)
+        builder.size +=
+            tb_json_size(tb_mcp_server_tools(servers[i])->instructions) + TOOL_JSON_SIZE;
+    for (size_t i = 0; i < count; i++)
         add_server(&builder, servers[i]);
     tb_buf_free(&table->warnings);
     table->warnings = builder.warnings;
+}
+
+static void put_instructions(tb_buf_t *out, const tb_mcp_tool_table_t *table) {
+    for (size_t first = 0, end = 0; first < table->count; first = end) {
+        const tb_str_t text = table->tools[first].instructions;
+        while (end < table->count && table->tools[end].instructions.ptr == text.ptr)
+            end++;
+        if (text.len == 0)
+            continue;
+        TB_JSON_IN_OBJECT (out, NULL) {
+            tb_json_add_string(out, "text", text);
+            tb_json_add_uint(out, "first", first);
+            tb_json_add_uint(out, "count", end - first);
+        }
+    }
+}
+
+void tb_mcp_tool_table_put(tb_buf_t *out, const tb_mcp_tool_table_t *table) {
+    TB_JSON_DOCUMENT (out) {
+        tb_tools_put(out, table->tools, table->count);
+        TB_JSON_IN_ARRAY (out, "instructions")
+            put_instructions(out, table);
+    }
 }

@@ -48,6 +48,7 @@ static void on_head(void *ctx, int status) {
                                       strlen(STREAM_TYPE)) == 0;
     tb_buf_puts(&transfer->session_id, tb_http_header(transfer->call, "Mcp-Session-Id"));
     tb_buf_puts(&transfer->location, tb_http_header(transfer->call, "Location"));
+    tb_buf_puts(&transfer->challenge, tb_http_header(transfer->call, "WWW-Authenticate"));
 }
 
 static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
@@ -119,6 +120,7 @@ void tb_mcp_transfer_close(tb_mcp_transfer_t *transfer) {
     tb_http_cancel(transfer->call);
     tb_buf_free(&transfer->session_id);
     tb_buf_free(&transfer->location);
+    tb_buf_free(&transfer->challenge);
     tb_buf_free(&transfer->body);
     tb_sse_free(&transfer->sse);
     free(transfer);
@@ -152,7 +154,7 @@ void tb_mcp_send_and_forget(tb_mcp_http_request_t *http_request) {
     background_t *background = tb_alloc(sizeof *background);
     *background = (background_t){tb_mcp_transfer_open(http_request, &handlers, background),
                                  tb_timer_new(end_background, background)};
-    tb_timer_set(background->deadline, TB_MCP_LIST_LIMIT);
+    tb_timer_set(background->deadline, TB_MCP_REQUEST_LIMIT);
 }
 
 void tb_mcp_transfer_flush(tb_callback_t *done) {

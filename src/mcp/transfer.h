@@ -22,7 +22,8 @@ typedef struct {
     int status; /* The HTTP status, or 0 until the headers arrive. */
     bool is_stream;
     tb_buf_t session_id;
-    tb_buf_t location; /* The header of that name. */
+    tb_buf_t location;  /* The header of that name. */
+    tb_buf_t challenge; /* The header WWW-Authenticate. */
     tb_sse_t sse;
     tb_buf_t body; /* Empty if the response is a stream. */
     /* The next three fields are set when the transfer ends. */

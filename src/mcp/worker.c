@@ -1,7 +1,6 @@
 #include "mcp/worker.h"
 
 #include "core/guard.h"
-#include "history/message_json.h"
 #include "mcp/call.h"
 #include "mcp/result.h"
 #include "mcp/tool_table.h"
@@ -90,14 +89,16 @@ static void refresh_servers(void) {
 
 /* ---- Requests ---- */
 
-static void on_called(void *pending, tb_str_t result) {
+static void on_called(void *pending, tb_str_t result, bool is_list_outdated) {
+    if (is_list_outdated)
+        tb_ipc_send(state.peer, &(tb_ipc_msg_t){.type = TB_IPC_MCP_OUTDATED});
     send_reply(pending, TB_IPC_MCP_RESULT, result);
 }
 
 static void refuse_call(pending_request_t *pending, const char *cause) {
     tb_buf_t result = {0};
     tb_mcp_error_put(&result, "%s", cause);
-    on_called(pending, tb_buf_str(&result));
+    on_called(pending, tb_buf_str(&result), false);
     tb_buf_free(&result);
 }
 
@@ -112,16 +113,15 @@ static void start_call(pending_request_t *pending) {
     tb_mcp_server_t *server =
         at < state.tool_table.count ? find_server(state.tool_table.server_names[at]) : NULL;
     if (server)
-        tb_mcp_call(server, &state.tool_table.tools[at], input, state.conf->sidecar.mcp_timeout,
-                    on_called, pending);
+        tb_mcp_call(server, &state.tool_table.tools[at], state.tool_table.is_read_only[at], input,
+                    state.conf->sidecar.mcp_timeout, on_called, pending);
     else
         refuse_call(pending, "There is no tool of that name.");
 }
 
 static void send_list(pending_request_t *pending) {
     tb_buf_t list = {0};
-    TB_JSON_DOCUMENT (&list)
-        tb_tools_put(&list, state.tool_table.tools, state.tool_table.count);
+    tb_mcp_tool_table_put(&list, &state.tool_table);
     const bool is_known = tb_str_eq(tb_buf_str(&list), tb_buf_str(&state.sent_list));
     send_reply(pending, TB_IPC_MCP_TOOLS, is_known ? TB_STR("") : tb_buf_str(&list));
     tb_buf_free(&state.sent_list);
@@ -188,6 +188,7 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     };
     (void)peer;
     drop_waiting();
+    tb_mcp_calls_cancel(); /* No one is left to take their results. */
     tb_buf_free(&state.sent_list);
     tb_worker_link(&state.peer, fd, routes);
 }

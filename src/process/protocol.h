@@ -82,6 +82,7 @@ typedef enum {
     TB_IPC_MCP_CALL,
     TB_IPC_MCP_RESULT,
     TB_IPC_MCP_CANCEL,
+    TB_IPC_MCP_OUTDATED,
 
     TB_IPC_COUNT
 } tb_ipc_type_t;

@@ -17,6 +17,7 @@ typedef struct {
     uint64_t id;
     tb_mcp_link_done_t *done;
     void *ctx;
+    tb_ms_t limit; /* 0 once the deadline must not be extended. */
     tb_timer_t *deadline;
     bool was_sent, is_cancelled;
 } call_t;
@@ -29,6 +30,7 @@ static struct {
     tb_pool_t *pool; /* Holds `tools`. */
     tb_tool_t *tools;
     size_t tool_count;
+    bool is_outdated;
     tb_list_t calls;
 } mcp = {.calls = {{&mcp.calls.ends, &mcp.calls.ends}}};
 
@@ -43,6 +45,7 @@ static void end_refresh(void *unused) {
 }
 
 static void request_list(void) {
+    mcp.is_outdated = false;
     mcp.list_id = ++mcp.last_id;
     tb_ipc_send(mcp.worker, &(tb_ipc_msg_t){TB_IPC_MCP_LIST, .id = mcp.list_id});
 }
@@ -57,9 +60,26 @@ void tb_mcp_link_refresh(tb_callback_t *done) {
     request_list();
 }
 
+static void on_outdated(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused, (void)msg;
+    mcp.is_outdated = true;
+}
+
+bool tb_mcp_link_is_outdated(void) {
+    return mcp.is_outdated;
+}
+
 tb_tool_t *tb_mcp_link_tools(size_t *count) {
     *count = mcp.tool_count;
     return mcp.tools;
+}
+
+static void store_instructions(const tb_json_t *item) {
+    const tb_str_t text = tb_pool_copy(mcp.pool, tb_json_get_string(item, "text"));
+    const size_t first = tb_json_get_count(item, "first");
+    const size_t end = first + tb_json_get_count(item, "count");
+    for (size_t i = first; i < end && i < mcp.tool_count; i++)
+        mcp.tools[i].instructions = text;
 }
 
 static void store_tools(tb_str_t body) {
@@ -70,6 +90,8 @@ static void store_tools(tb_str_t body) {
     mcp.pool = tb_pool_new();
     if (!json || !tb_tools_get(&(tb_source_t){mcp.pool, json, &err}, &mcp.tools, &mcp.tool_count))
         tb_die("the mcp worker's list of tools cannot be read: %s", err.text);
+    TB_JSON_EACH_ITEM (item, tb_json_get(json, "instructions"))
+        store_instructions(item);
     tb_pool_free(tree_pool);
 }
 
@@ -106,6 +128,7 @@ void tb_mcp_link_call(const tb_tool_call_t *tool_call, tb_ms_t limit, tb_mcp_lin
     call_t *call = tb_alloc(sizeof *call);
     *call = (call_t){.id = ++mcp.last_id,
                      .done = done,
+                     .limit = mcp.worker ? limit : 0,
                      .ctx = ctx,
                      .deadline = tb_timer_new(on_lost, call),
                      .was_sent = mcp.worker != NULL};
@@ -125,6 +148,7 @@ void tb_mcp_link_cancel_calls(void) {
     TB_LIST_EACH (link, &mcp.calls) {
         call_t *call = TB_OWNER(link, call_t, link);
         call->is_cancelled = true;
+        call->limit = 0;
         tb_timer_set(call->deadline, call->was_sent && mcp.worker ? CANCEL_LIMIT : 0);
     }
     if (tb_list_first(&mcp.calls))
@@ -143,8 +167,19 @@ static void handle_result(call_t *call, tb_str_t body) {
     tb_pool_free(pool);
 }
 
+/* A call may wait in the mcp worker for an earlier one, so its time starts anew with each result.
+ */
+static void extend_deadlines(void) {
+    TB_LIST_EACH (link, &mcp.calls) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        if (call->limit > 0)
+            tb_timer_set(call->deadline, call->limit + TIMEOUT_MARGIN);
+    }
+}
+
 static void on_result(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
+    extend_deadlines();
     TB_LIST_EACH (link, &mcp.calls) {
         if (TB_OWNER(link, call_t, link)->id == msg->id) {
             handle_result(TB_OWNER(link, call_t, link), msg->body);
@@ -157,10 +192,14 @@ void tb_mcp_link_open(int fd) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_MCP_TOOLS] = {on_tools, .max_len = TB_MCP_REPLY_MAX},
         [TB_IPC_MCP_RESULT] = {on_result, .max_len = TB_MCP_REPLY_MAX},
+        [TB_IPC_MCP_OUTDATED] = {.handle = on_outdated},
     };
     tb_worker_link(&mcp.worker, fd, routes);
-    TB_LIST_EACH (link, &mcp.calls)
-        tb_timer_set(TB_OWNER(link, call_t, link)->deadline, 0);
+    TB_LIST_EACH (link, &mcp.calls) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        call->limit = 0;
+        tb_timer_set(call->deadline, 0);
+    }
     if (mcp.refreshed)
         request_list();
 }

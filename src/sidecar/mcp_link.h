@@ -10,6 +10,8 @@ void tb_mcp_link_open(int fd);
 /* Asks for the current list of tools. Calls `done` when the list arrives, or after a timeout
  * that leaves the old list in place. Replaces an earlier request; NULL cancels that request. */
 void tb_mcp_link_refresh(tb_callback_t *done);
+/* True if a call since the last refresh has shown that the tools may have changed. */
+bool tb_mcp_link_is_outdated(void);
 tb_tool_t *tb_mcp_link_tools(size_t *count); /* Valid until control returns to the event loop. */
 
 /* `done` is called once, and borrows the result's blocks and error flag. A call is never sent

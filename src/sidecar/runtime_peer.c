@@ -86,6 +86,11 @@ static void run_round(void *unused) {
     (void)unused;
     if (tb_batch_await(run_round))
         return;
+    if (uses_remote_tools() && tb_mcp_link_is_outdated()) {
+        tb_mcp_link_refresh(run_round);
+        tb_batch_stop_awaiting();
+        return;
+    }
     tb_pool_t *pool = tb_pool_new();
     tb_request_t request = served.request;
     if (uses_remote_tools())

@@ -27,11 +27,22 @@ static const tb_record_t *record_of(const tb_tool_t *items, size_t count) {
     tb_record_t *record = tb_record_new(TB_RECORD_TOOLS, 0);
     record->tools.items = TB_NEW(record->pool, tb_tool_t, record->tools.count = count);
     for (size_t i = 0; i < count; i++)
-        record->tools.items[i] =
-            (tb_tool_t){tb_pool_copy(record->pool, items[i].name),
-                        tb_pool_copy(record->pool, items[i].description),
-                        tb_pool_copy(record->pool, items[i].parameters), items[i].is_remote};
+        record->tools.items[i] = (tb_tool_t){tb_pool_copy(record->pool, items[i].name),
+                                             tb_pool_copy(record->pool, items[i].description),
+                                             tb_pool_copy(record->pool, items[i].parameters),
+                                             .is_remote = items[i].is_remote};
     return record;
+}
+
+/* The tools of one server follow each other, and only the first gets the server's instructions. */
+static void add_instructions(tb_pool_t *pool, tb_tool_t *tools, size_t count) {
+    for (tb_tool_t *tool = tools; tool < tools + count; tool++) {
+        if (tool->instructions.len == 0 ||
+            (tool > tools && tb_str_eq(tool->instructions, tool[-1].instructions)))
+            continue;
+        tool->description = tb_pool_printf(pool, "%.*s\n\n%.*s", TB_FMT(tool->description),
+                                           TB_FMT(tool->instructions));
+    }
 }
 
 const tb_record_t *tb_tools_update(const tb_record_t *remembered,
@@ -43,10 +54,14 @@ const tb_record_t *tb_tools_update(const tb_record_t *remembered,
     for (size_t i = 0; i < count_of(own); i++)
         if (!own->tools.items[i].is_remote)
             items[count++] = own->tools.items[i];
+    const size_t own_count = count;
     for (size_t i = 0; i < count_of(remote); i++)
         if (!tb_tools_has_agent_tool(own, remote->tools.items[i].name))
             items[count++] = remote->tools.items[i];
+    tb_pool_t *pool = tb_pool_new();
+    add_instructions(pool, items + own_count, count - own_count);
     const tb_record_t *update = is_same(remembered, items, count) ? NULL : record_of(items, count);
+    tb_pool_free(pool);
     free(items);
     return update;
 }

@@ -6,6 +6,7 @@ import queue
 import secrets
 import ssl
 import threading
+import time
 from dataclasses import dataclass, field
 from typing import Any, Callable, Optional
 
@@ -29,6 +30,7 @@ def text_result(*texts: str, **fields: Any) -> Json:
 class RpcError:
     code: int
     message: str
+    data: Any = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,10 @@ class FakeMcp(Listener):
         self.announces_changes = False
         self.listeners: queue.Queue[Callable[[bytes], None]] = queue.Queue()  # Of notices.
         self.parked: dict[str, Json] = {}  # Responses, by the id of the event before.
+        self.instructions: Optional[str] = None
+        self.read_only: set[str] = set()  # The tools that have readOnlyHint.
+        self.delay = 0.0  # Seconds before each POST is served.
+        self.gateway: dict[str, Any] = {}  # By method: the HttpError or Held that comes first.
         self.is_down = False  # It hangs up on every request.
         self.version = {"json": mcp_rules.HANDSHAKES[1], "legacy": mcp_rules.LEGACY}.get(
             flavor, mcp_rules.HANDSHAKES[2])
@@ -127,10 +133,11 @@ class FakeMcp(Listener):
         end = start + self.page_size
         page: Json = {"tools": [
             {"name": name, "description": f"{name} on {self.port}", "inputSchema": schema}
+            | ({"annotations": {"readOnlyHint": True}} if name in self.read_only else {})
             for name, schema in list(self.tools.items())[start:end]
         ]}
-        if self.ttl_ms is not None:
-            page["ttlMs"] = self.ttl_ms
+        if self.ttl_ms is not None or self.flavor == "newest":
+            page |= {"ttlMs": self.ttl_ms or 0, "cacheScope": "private"}
         if self.repeats_cursor:
             page["nextCursor"] = str(self.page_size)
         elif end < len(self.tools):
@@ -138,8 +145,13 @@ class FakeMcp(Listener):
         return page
 
     def _call(self, name: str, arguments: Json) -> Any:
+        # As the official SDKs answer: the older ones with a result, the newest with an error.
+        if name not in self.tools and self.flavor == "json":
+            return text_result(f"MCP error -32602: Tool {name} not found", isError=True)
+        if name not in self.tools and self.flavor == "stream":
+            return text_result(f"Unknown tool: {name}", isError=True)
         if name not in self.tools:
-            return RpcError(-32602, f"Unknown tool: {name}")
+            return RpcError(-32602, f"Tool {name} not found")
         self.calls.append((name, arguments))
         scripted = self._outcomes[name]
         outcome = scripted.pop(0) if scripted else text_result(f"{name} ran")
@@ -149,20 +161,22 @@ class FakeMcp(Listener):
         """For the handlers: a JSON-RPC response, or a fault for them to play."""
         params = request.get("params", {})
         outcome: Any = RpcError(-32601, "Method not found")
-        capabilities = {"tools": {"listChanged": self.announces_changes}}
+        details: Json = {"capabilities": {"tools": {"listChanged": self.announces_changes}}}
+        if self.instructions is not None:
+            details["instructions"] = self.instructions
         match request["method"]:
             case "tools/list":
                 outcome = self._list(params.get("cursor"))
             case "tools/call":
                 outcome = self._call(params["name"], params.get("arguments", {}))
             case "initialize" if self.flavor != "bare":
-                outcome = {"protocolVersion": self.version, "capabilities": capabilities,
+                outcome = {"protocolVersion": self.version, **details,
                            "serverInfo": {"name": "fake", "version": "1"}}
             case "server/discover" if self.flavor == "newest":
-                outcome = {"supportedVersions": [mcp_rules.NEWEST], "capabilities": capabilities}
+                outcome = {"supportedVersions": [mcp_rules.NEWEST], **details}
         envelope = {"jsonrpc": "2.0", "id": request["id"]}
         if isinstance(outcome, RpcError):
-            return envelope | {"error": vars(outcome)}
+            return envelope | {"error": {k: v for k, v in vars(outcome).items() if v is not None}}
         return envelope | {"result": outcome} if isinstance(outcome, dict) else outcome
 
 
@@ -191,6 +205,9 @@ class _McpHandler(Handler):
             message = json.loads(raw) if self.command == "POST" else None
             if message is not None:
                 mcp_rules.check_message(headers, message)
+                time.sleep(self.server.delay)
+                if self._is_stopped_by_gateway(message.get("method")):
+                    return
             if self.path in self.server.redirects:
                 self.send_whole(307, b"", {"location": self.server.redirects[self.path]})
                 return
@@ -201,6 +218,14 @@ class _McpHandler(Handler):
             self.send_whole(rejection.status, json.dumps(body).encode(), {})
 
     do_POST = do_GET = do_DELETE = _handle
+
+    def _is_stopped_by_gateway(self, method: Optional[str]) -> bool:
+        fault = self.server.gateway.get(method)
+        if isinstance(fault, Held):
+            fault = fault.outcome()
+        if fault:
+            self.send_whole(fault.status, fault.message.encode(), fault.headers)
+        return bool(fault)
 
     def serve(self, headers: Headers, message: Any) -> None:
         raise NotImplementedError

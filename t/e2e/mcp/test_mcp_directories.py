@@ -58,7 +58,8 @@ def test_a_wrong_token_is_named_and_can_be_mended(sandbox, provider, flavor):
     assert rig.start().offered() == ["local"]
     rig.daemon.log.wait('warn mcp: server "a": .*401.*auth_token')
     assert "a-token-that-is-wrong" not in rig.daemon.log.text
-    assert server.refusals.pop().status == 401
+    assert {each.status for each in server.refusals} == {401}
+    server.refusals.clear()
 
     rig.dirs["a"].set("auth_token", server.token)
     assert rig.call("work") == ("work ran", False)
