@@ -100,6 +100,7 @@ void tb_engine_drain(tb_engine_t *engine) {
     if (engine->phase != SERVING)
         return;
     engine->phase = DRAINING_TURNS;
+    tb_inbox_note_clean_stop(engine->inbox, NULL);
     engine->drain_deadline = tb_host_now(engine->host) + tb_engine_conf(engine)->grpc.drain_timeout;
     tb_turns_drain(engine->turns, engine->drain_deadline, on_turns_drained, engine);
 }

@@ -6,18 +6,23 @@
 
 #include <stdlib.h>
 
-/* A call of either method. It is freed as soon as its RPC has been given up or has closed. */
+/* A call of any of the methods. It is freed as soon as its RPC has been given up or has closed. */
 typedef struct {
     tb_engine_t *engine;
     tb_rpc_t *rpc;
     bool is_subscribed;
+    tb_link_t link; /* In `subscriptions`. */
+    char subscription_id[TB_SUBSCRIPTION_ID_MAX + 1];
     tb_subscriber_t subscriber;
     tb_channel_stream_t stream;
 } call_t;
 
+static tb_list_t subscriptions = {{&subscriptions.ends, &subscriptions.ends}};
+
 static void release(call_t *call) {
     if (call->is_subscribed) {
         tb_log(TB_INFO, "an agent's subscription has ended");
+        tb_list_remove(&call->link);
         tb_inbox_unsubscribe(tb_engine_inbox(call->engine), &call->subscriber);
     }
     tb_channel_stream_disconnect(&call->stream);
@@ -72,11 +77,17 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
         tb_wire_unpack(pool, &pb__subscribe_request__descriptor, bytes);
     if (!request) {
         refuse(call, TB_STATUS_INVALID, "send one SubscribeRequest");
+    } else if (!tb_str_copy(call->subscription_id, sizeof call->subscription_id,
+                            tb_wire_str(request->subscription_id))) {
+        refuse(call, TB_STATUS_INVALID,
+               "subscription_id is longer than " TB_TEXT_OF(
+                   TB_SUBSCRIPTION_ID_MAX) " bytes; shorten it");
     } else if (tb_engine_is_draining(call->engine)) {
         refuse(call, TB_STATUS_UNAVAILABLE,
                "the controller is stopping; try again once it is back");
     } else {
         call->is_subscribed = true;
+        tb_list_append(&subscriptions, &call->link);
         call->subscriber = (tb_subscriber_t){.deliver = deliver,
                                              .cancel = request->cancels ? tell_cancel : NULL,
                                              .keeps_chats_apart = request->conversations,
@@ -97,6 +108,45 @@ static void on_subscribe_ended(void *call) {
 static void open_subscribe(void *engine, const tb_incoming_t *incoming) {
     static const tb_rpc_handlers_t handlers = {
         .message = on_subscribe, .input_ended = on_subscribe_ended, .closed = on_closed};
+    accept_call(engine, incoming, &handlers);
+}
+
+/* ---- Unsubscribe ---- */
+
+static void end_subscription(tb_str_t id) {
+    TB_LIST_EACH (link, &subscriptions) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        if (id.len == 0 || !tb_str_is(id, call->subscription_id))
+            continue;
+        tb_inbox_note_clean_stop(tb_engine_inbox(call->engine), &call->subscriber);
+        tb_rpc_finish(call->rpc, NULL);
+        release(call);
+    }
+}
+
+static void on_unsubscribe_ended(void *call) {
+    refuse(call, TB_STATUS_INVALID, "send one UnsubscribeRequest");
+}
+
+static void on_unsubscribe(void *ctx, tb_str_t bytes) {
+    call_t *call = ctx;
+    tb_pool_t *pool = tb_pool_new();
+    const Pb__UnsubscribeRequest *request =
+        tb_wire_unpack(pool, &pb__unsubscribe_request__descriptor, bytes);
+    if (request) {
+        end_subscription(tb_wire_str(request->subscription_id));
+        const Pb__UnsubscribeResponse response = PB__UNSUBSCRIBE_RESPONSE__INIT;
+        tb_rpc_finish(call->rpc, &response.base);
+        release(call);
+    } else {
+        on_unsubscribe_ended(call);
+    }
+    tb_pool_free(pool);
+}
+
+static void open_unsubscribe(void *engine, const tb_incoming_t *incoming) {
+    static const tb_rpc_handlers_t handlers = {
+        .message = on_unsubscribe, .input_ended = on_unsubscribe_ended, .closed = on_closed};
     accept_call(engine, incoming, &handlers);
 }
 
@@ -236,6 +286,7 @@ static void open_channel_stream(void *engine, const tb_incoming_t *incoming) {
 void tb_inbox_service_add(tb_server_t *server, tb_engine_t *engine) {
     static const tb_method_t methods[] = {
         {.path = TB_METHOD("Subscribe"), .needs_token = true, .open = open_subscribe},
+        {.path = TB_METHOD("Unsubscribe"), .needs_token = true, .open = open_unsubscribe},
         {.path = TB_METHOD("ChannelStream"), .open = open_channel_stream},
         {0},
     };

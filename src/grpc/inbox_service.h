@@ -1,4 +1,4 @@
-/* Subscribe and ChannelStream. */
+/* Subscribe, Unsubscribe and ChannelStream. */
 #pragma once
 
 #include "engine/engine.h"

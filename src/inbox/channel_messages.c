@@ -28,9 +28,11 @@ typedef struct {
     tb_responder_t *responder;
     uint64_t mark; /* The message is not delivered before this is synced. */
     bool is_over;
+    bool is_counted; /* The latest delivery is among `deliveries`. */
 
     /* Its progress, which is stored. */
-    uint64_t deliveries;
+    bool was_delivered;    /* Stored as the fact that there is any progress. */
+    uint64_t deliveries;   /* Those that count. */
     tb_buf_t fingerprints; /* Of the answers that have been made replies. */
     uint64_t replied_turn; /* The turn of the latest of those. An older file has only this. */
 } message_t;
@@ -74,9 +76,27 @@ static void show_work(const message_t *message, bool is_working) {
 
 static void on_delivered(tb_inbox_message_t *posted) {
     message_t *message = OWNER_OF(posted);
-    posted->is_repeat = message->deliveries++ > 0;
-    store_progress(message);
+    posted->is_repeat = message->was_delivered;
+    if (!message->was_delivered)
+        store_progress(message);
+    message->was_delivered = true;
     show_work(message, true);
+}
+
+static void on_began(tb_inbox_message_t *posted) {
+    message_t *message = OWNER_OF(posted);
+    message->is_counted = true;
+    message->deliveries++;
+    store_progress(message);
+}
+
+static void on_interrupted(tb_inbox_message_t *posted) {
+    message_t *message = OWNER_OF(posted);
+    if (!message->is_counted)
+        return;
+    message->is_counted = false;
+    message->deliveries--;
+    store_progress(message);
 }
 
 /* Returns false if the answer has been made a reply before. The turn's number alone would not tell:
@@ -127,6 +147,7 @@ static void report_failure(const message_t *message, int32_t code, tb_error_kind
 }
 
 static void deliver_again(message_t *message) {
+    message->is_counted = false;
     tb_inbox_put_back(&message->posted);
     message->posted.is_parked = message->deliveries >= TB_DELIVERIES_MAX;
 }
@@ -192,8 +213,11 @@ static tb_message_t repair_content(tb_pool_t *pool, const tb_message_t *from) {
 /* The message stays parked until its first review. */
 static message_t *post(tb_channel_messages_t *messages, const tb_id_t *id,
                        const tb_arrival_t *arrival, tb_str_t sender, const tb_message_t *msg) {
-    static const tb_inbox_message_handlers_t handlers = {
-        .delivered = on_delivered, .answered = on_answered, .ended = on_ended};
+    static const tb_inbox_message_handlers_t handlers = {.delivered = on_delivered,
+                                                         .began = on_began,
+                                                         .interrupted = on_interrupted,
+                                                         .answered = on_answered,
+                                                         .ended = on_ended};
     const tb_channel_messages_deps_t *deps = &messages->deps;
     tb_pool_t *pool = tb_pool_new();
     message_t *message = TB_NEW(pool, message_t, 1);
@@ -302,6 +326,7 @@ static bool restore_progress(tb_channel_messages_t *messages, const tb_stored_en
     message_t *message = find(messages, &entry->id);
     if (!message)
         return tb_fail(entry->source.err, "its message is missing");
+    message->was_delivered = true;
     message->deliveries = tb_json_get_count(json, "deliveries");
     message->replied_turn = tb_json_get_count(json, "replied_turn");
     message->posted.has_had_text = message->replied_turn > 0;

@@ -1,13 +1,14 @@
 /* The channel messages whose tasks are not over. Each is stored, and is delivered through the inbox
  * once it is on disk. Each answer in its task becomes a reply. If the agent leaves or the server
- * stops, the message is delivered again, a few times at most; the person is told if it fails. */
+ * stops, the message is delivered again, and the person is told if it fails too often. Only a
+ * delivery whose work began, and was not cut off by a clean stop, counts towards that. */
 #pragma once
 
 #include "inbox/inbox.h"
 #include "inbox/replies.h"
 
 #define TB_CHAT_WAITING_MAX 100 /* Messages in one chat. */
-#define TB_DELIVERIES_MAX 3     /* Of one message. */
+#define TB_DELIVERIES_MAX 3     /* Those that count, of one message. */
 
 typedef struct tb_channel_messages tb_channel_messages_t;
 

@@ -6,6 +6,9 @@
  * answer that calls no tool. The inbox watches all turns, tells a message's owner what the model
  * says in that message's task, and ends the task if the agent fails, leaves or stays silent.
  *
+ * An agent may hold more messages than it works on. The others only wait: they have no deadline,
+ * and what becomes of the agent is not held against them.
+ *
  * A task can be cancelled. It then ends at once, and cancellations.h sees to the rest.
  *
  * This file keeps nothing on disk. channels.h builds on it for chat messages, which outlast a
@@ -21,6 +24,7 @@
 #define TB_INBOX_BYTES_MAX (256 * TB_MIB)
 /* One message, as JSON. A runtime sends it on in a frame of 16 MiB. */
 #define TB_INBOX_MESSAGE_MAX (15 * TB_MIB)
+#define TB_SUBSCRIPTION_ID_MAX 64 /* The name by which an agent ends its subscription. */
 /* How long an agent has to try again after a turn was refused, cancelled or repaired, or after the
  * wait for an error that may pass. */
 #define TB_RETRY_GRACE (5 * TB_SECOND)
@@ -47,6 +51,8 @@ struct tb_subscriber {
 /* The first subscriber gets the messages, and the others wait for it to leave. */
 void tb_inbox_subscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
 void tb_inbox_unsubscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
+/* That agent or, if `subscriber` is NULL, the server is about to stop because it was told to. */
+void tb_inbox_note_clean_stop(const tb_inbox_t *inbox, const tb_subscriber_t *subscriber);
 /* For an agent that says, as it subscribes, that it is still running tools in that conversation. */
 void tb_inbox_reserve(tb_inbox_t *inbox, const tb_subscriber_t *subscriber,
                       const char *conversation);
@@ -74,6 +80,10 @@ typedef struct {
     /* Must withdraw the message or, unless it is cancelled, put it back. There is an `error` unless
      * the task is done. */
     void (*ended)(tb_inbox_message_t *message, tb_task_end_t end, const tb_turn_error_t *error);
+    /* These two are optional. The agent has begun to work on the message, which happens at most
+     * once for each delivery; and that work is about to be cut off by a clean stop. */
+    void (*began)(tb_inbox_message_t *message);
+    void (*interrupted)(tb_inbox_message_t *message);
 } tb_inbox_message_handlers_t;
 
 /* Part of its owner's object, with all that it points to. */

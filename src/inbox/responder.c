@@ -4,6 +4,8 @@
 
 #include <stdlib.h>
 
+#define ROOM_WAIT (TB_SECOND / 2) /* Less than TB_RETRY_GRACE, so the task stays alive. */
+
 typedef enum {
     NOTHING,
     ASK,
@@ -17,7 +19,7 @@ struct tb_responder {
     tb_subscriber_t subscriber;
     tb_agent_t agent;
     tb_inbox_message_t *message;
-    next_step_t next_step;
+    next_step_t last_step, next_step;
     tb_ms_t next_step_at;
     tb_retries_t retries;
 };
@@ -41,10 +43,15 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
         plan_retry(responder, &event->error);
 }
 
-/* The inbox fails the task, and so the chat is told. */
+/* Unless the turn only has to wait for others, the inbox fails the task, and so the chat is told.
+ */
 static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
-    (void)status;
-    const tb_responder_t *responder = TB_OWNER(agent, tb_responder_t, agent);
+    tb_responder_t *responder = TB_OWNER(agent, tb_responder_t, agent);
+    if (status == TB_STATUS_OVER_LIMIT &&
+        tb_turns_stats(responder->turns).open >= tb_host_conf(responder->host)->turns.max_open) {
+        plan(responder, responder->last_step, ROOM_WAIT);
+        return;
+    }
     tb_host_warn(responder->host, "chat messages that cannot be answered",
                  "channel \"%s\": a message cannot be answered: %s", responder->channel, cause);
 }
@@ -75,6 +82,7 @@ void tb_responder_tick(tb_responder_t *responder) {
         request.message_count = 1;
         request.has_tools = true; /* An empty list, in place of any that an agent left behind. */
     }
+    responder->last_step = responder->next_step;
     responder->next_step = NOTHING;
     tb_turn_open(responder->turns, &request, &responder->agent);
 }

@@ -8,6 +8,7 @@
 
 #define FIRST_DELAY ((tb_ms_t)20)
 #define LONGEST_DELAY (TB_SECOND / 2)
+#define UNSUBSCRIBE_TIMEOUT TB_SECOND
 #define TURN_OF(each) TB_OWNER(each, tb_pending_turn_t, link)
 
 static struct {
@@ -15,7 +16,7 @@ static struct {
     tb_runtime_transport_handlers_t handlers;
     void (*lost)(void);
     enum { BACKING_OFF, CONNECTING, UP } state;
-    bool is_busy;
+    bool is_busy, has_unsubscribed;
     tb_timer_t *reconnect_timer;
     tb_ms_t delay;
     tb_err_t last_cause;
@@ -182,6 +183,31 @@ void tb_runtime_client_open(const tb_runtime_transport_t *transport,
     client.reconnect_timer = tb_timer_new(connect_now, NULL);
     tb_list_init(&client.turns);
     connect_after(0);
+}
+
+static void ignore_message(const tb_delivery_t *delivery) {
+    (void)delivery;
+}
+
+static void ignore_loss(const char *cause) {
+    (void)cause;
+}
+
+static void on_unsubscribed(void) {
+    client.has_unsubscribed = true;
+}
+
+static bool has_unsubscribed(void) {
+    return client.has_unsubscribed;
+}
+
+void tb_runtime_client_unsubscribe(void) {
+    if (client.state != UP)
+        return;
+    client.handlers.message = ignore_message;
+    client.handlers.down = client.handlers.rejected = ignore_loss;
+    client.transport->unsubscribe(on_unsubscribed);
+    tb_loop_run_until(has_unsubscribed, UNSUBSCRIBE_TIMEOUT);
 }
 
 void tb_runtime_client_close(void) {

@@ -53,4 +53,7 @@ void tb_runtime_client_send(tb_pending_turn_t *turn);
 void tb_runtime_client_repeat(tb_pending_turn_t *turn);
 /* Stops retrying the turn. Accepts a turn that was never sent, or has ended. */
 void tb_runtime_client_forget(tb_pending_turn_t *turn);
+/* Says that the runtime was told to stop, so that its unfinished messages do not count as failed.
+ * Call this outside the event loop, once no turn is pending. No further message is passed on. */
+void tb_runtime_client_unsubscribe(void);
 void tb_runtime_client_close(void);

@@ -1,4 +1,5 @@
 /* The transport to a controller: one Subscribe call, and a Turn call for each turn. */
+#include "core/crypto.h"
 #include "core/list.h"
 #include "grpc/wire.h"
 #include "runtime/transport.h"
@@ -15,7 +16,9 @@ static struct {
     const tb_controller_t *controller;
     bool keeps_chats_apart, is_up;
     const tb_runtime_transport_handlers_t *handlers;
-    tb_rpc_t *subscription;
+    tb_rpc_t *subscription, *unsubscription;
+    tb_id_t subscription_id;
+    void (*unsubscribed)(void);
     tb_list_t calls;
 } connection;
 
@@ -141,9 +144,32 @@ static void subscribe(const tb_runtime_transport_handlers_t *handlers, bool is_b
     Pb__SubscribeRequest request = PB__SUBSCRIBE_REQUEST__INIT;
     request.conversations = connection.keeps_chats_apart;
     request.retries = request.cancels = true;
+    connection.subscription_id = tb_random_id();
+    request.subscription_id = tb_wire_bytes(tb_str(connection.subscription_id.hex));
     connection.handlers = handlers;
     connection.subscription = tb_controller_call(connection.controller, TB_METHOD("Subscribe"),
                                                  &request.base, &rpc_handlers, NULL);
+}
+
+static void on_unsubscribe_closed(void *unused, grpc_status_code status, tb_str_t detail) {
+    (void)unused, (void)status, (void)detail;
+    connection.unsubscription = NULL;
+    connection.unsubscribed();
+}
+
+static void unsubscribe(void (*done)(void)) {
+    static const tb_rpc_handlers_t handlers = {.closed = on_unsubscribe_closed};
+    Pb__UnsubscribeRequest request = PB__UNSUBSCRIBE_REQUEST__INIT;
+    request.subscription_id = tb_wire_bytes(tb_str(connection.subscription_id.hex));
+    connection.unsubscribed = done;
+    connection.unsubscription = tb_controller_call(connection.controller, TB_METHOD("Unsubscribe"),
+                                                   &request.base, &handlers, NULL);
+}
+
+static void close_all(void) {
+    tb_rpc_cancel(connection.unsubscription);
+    connection.unsubscription = NULL;
+    hang_up();
 }
 
 const tb_runtime_transport_t *tb_runtime_grpc_transport(const tb_controller_t *controller,
@@ -154,7 +180,8 @@ const tb_runtime_transport_t *tb_runtime_grpc_transport(const tb_controller_t *c
         .refusals_max = 600,
         .connect = subscribe,
         .turn = send_turn,
-        .close = hang_up,
+        .unsubscribe = unsubscribe,
+        .close = close_all,
     };
     connection.controller = controller;
     connection.keeps_chats_apart = keeps_chats_apart;

@@ -108,6 +108,8 @@ static void serve(const tb_runtime_transport_t *transport) {
     tb_runtime_client_open(transport, &handlers);
     tb_loop_run();
     tb_task_queue_close();
+    if (!runtime.failure.text[0])
+        tb_runtime_client_unsubscribe();
     tb_runtime_client_close();
     tb_shells_close();
 }

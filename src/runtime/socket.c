@@ -2,6 +2,7 @@
 #include "core/socket.h"
 
 #include "conf/fixed_paths.h"
+#include "core/crypto.h"
 #include "history/limits.h"
 #include "runtime/transport.h"
 #include "sidecar/jsonrpc.h"
@@ -10,7 +11,9 @@
 #include <stdio.h>
 
 static const tb_runtime_transport_handlers_t *handlers;
-static tb_frames_t *frames;
+static tb_frames_t *frames, *unregistering;
+static tb_id_t subscription_id;
+static void (*unregistered)(void);
 
 static void hang_up(void) {
     tb_frames_close(frames);
@@ -111,6 +114,8 @@ static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handler
     tb_json_add_cstring(&out, "role", "runtime");
     tb_json_add_bool(&out, "retries", true);
     tb_json_add_bool(&out, "cancels", true);
+    subscription_id = tb_random_id();
+    tb_json_add_cstring(&out, "subscription_id", subscription_id.hex);
     tb_json_add_flag(&out, "busy", is_busy);
     tb_jsonrpc_send(frames, &out);
     handlers->up();
@@ -135,10 +140,42 @@ static void send_turn(uint64_t number, const tb_request_t *request) {
     tb_jsonrpc_send(frames, &out);
 }
 
+static void on_unregister_answered(void *unused, tb_str_t frame) {
+    (void)unused, (void)frame;
+    unregistered();
+}
+
+static void on_unregister_ended(void *unused, tb_frames_end_t how) {
+    (void)unused, (void)how;
+    unregistered();
+}
+
+static void unregister(void (*done)(void)) {
+    static const tb_frames_handlers_t frame_handlers = {.frame = on_unregister_answered,
+                                                        .ended = on_unregister_ended};
+    const int fd = tb_socket_connect_unix(tb_fixed_path(TB_SIDECAR_SOCKET).text);
+    if (fd < 0) {
+        done();
+        return;
+    }
+    unregistered = done;
+    unregistering = tb_frames_open(fd, TB_FRAME_MAX, &frame_handlers, NULL);
+    tb_buf_t out = tb_jsonrpc_call(TB_STR("1"), "unregister");
+    tb_json_add_cstring(&out, "subscription_id", subscription_id.hex);
+    tb_jsonrpc_send(unregistering, &out);
+}
+
+static void close_all(void) {
+    tb_frames_close(unregistering);
+    unregistering = NULL;
+    hang_up();
+}
+
 const tb_runtime_transport_t tb_runtime_socket_transport = {
     .peer = "the daemon",
     .refusals_max = TB_RETRIES_MAX,
     .connect = connect_to_daemon,
     .turn = send_turn,
-    .close = hang_up,
+    .unsubscribe = unregister,
+    .close = close_all,
 };

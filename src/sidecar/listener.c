@@ -63,6 +63,7 @@ typedef struct {
 static const method_t *find_method(tb_str_t name) {
     static const method_t methods[] = {
         {"register", tb_runtime_peer_register, true},
+        {"unregister", tb_runtime_peer_unregister, true},
         {"turn", NULL, true},
         {"send", tb_sender_begin, true},
         {"cancel", tb_controls_cancel, false},
@@ -83,7 +84,7 @@ static void route(tb_peer_t *peer, const tb_jsonrpc_t *message) {
                           "the request has no method");
     else if (!method)
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_NO_METHOD,
-                          "unknown method; call register, turn, send, cancel or watch");
+                          "unknown method; call register, unregister, turn, send, cancel or watch");
     else if (!params.json && method->needs_params)
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST,
                           "the request has no params; send them as an object");

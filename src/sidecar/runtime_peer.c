@@ -18,6 +18,7 @@ typedef struct {
     tb_peer_t *peer;
     bool retries;
     bool knows_cancel, is_busy; /* As it said when it registered. */
+    tb_hash_t id_hash;          /* Of its subscription_id. */
 } runtime_t;
 
 static tb_list_t runtimes = {{&runtimes.ends, &runtimes.ends}};
@@ -406,6 +407,7 @@ void tb_runtime_peer_register(tb_peer_t *peer, const tb_jsonrpc_t *message,
     }
     runtime_t *runtime = tb_alloc(sizeof *runtime);
     runtime->peer = peer;
+    runtime->id_hash = tb_sha256(tb_json_get_string(params->json, "subscription_id"));
     runtime->knows_cancel = tb_json_get_bool(params->json, "cancels");
     runtime->is_busy = tb_json_get_bool(params->json, "busy");
     runtime->retries = tb_json_get_bool(params->json, "retries");
@@ -418,6 +420,23 @@ void tb_runtime_peer_register(tb_peer_t *peer, const tb_jsonrpc_t *message,
     }
     tb_log(TB_INFO, "another runtime has connected, and waits for the first to leave");
     tb_frames_pause(peer->frames, true);
+}
+
+void tb_runtime_peer_unregister(tb_peer_t *peer, const tb_jsonrpc_t *message,
+                                const tb_source_t *params) {
+    const tb_str_t id = tb_json_get_string(params->json, "subscription_id");
+    if (id.len == 0) {
+        tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_PARAMS,
+                          "subscription_id must be the text that was given to register");
+        return;
+    }
+    if (served.peer &&
+        strcmp(((runtime_t *)served.peer->state)->id_hash.hex, tb_sha256(id).hex) == 0) {
+        tb_inbox_note_clean_stop(tb_engine_inbox(peer->engine), &served.subscriber);
+        tb_peer_close(served.peer);
+    }
+    tb_buf_t out = tb_jsonrpc_result(message->id);
+    tb_jsonrpc_send(peer->frames, &out);
 }
 
 bool tb_runtime_peer_is_connected(void) {

@@ -7,6 +7,9 @@
 
 void tb_runtime_peer_register(tb_peer_t *peer, const tb_jsonrpc_t *message,
                               const tb_source_t *params);
+/* Comes on a connection of its own, since a runtime's is not read during its turn. */
+void tb_runtime_peer_unregister(tb_peer_t *peer, const tb_jsonrpc_t *message,
+                                const tb_source_t *params);
 bool tb_runtime_peer_is_connected(void);
 /* Returns the text of `error` for the person whose message failed. The text may be allocated
  * from `pool`. */

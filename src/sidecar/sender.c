@@ -168,8 +168,8 @@ static int32_t check(send_t *send, const tb_source_t *params) {
 }
 
 static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
-    static const tb_inbox_message_handlers_t handlers = {on_delivered, on_text, on_answered,
-                                                         on_ended};
+    static const tb_inbox_message_handlers_t handlers = {
+        .delivered = on_delivered, .text = on_text, .answered = on_answered, .ended = on_ended};
     if (!tb_str_is(message->method, "send")) {
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST,
                           "this connection is a sender's; register first, on another");

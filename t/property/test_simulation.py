@@ -55,6 +55,16 @@ BUGS = {
         "inbox/channel_jobs.c", "!tb_inbox_file_has_synced(job->jobs->file, ack->mark)", "false",
         "is acknowledged before it is synced",
     ),
+    "a clean stop counts as a failure": (
+        "inbox/channel_messages.c", "message->deliveries--;", "", "a clean stop counts against",
+    ),
+    "a reply starts over": (
+        "inbox/replies.c", '(uint32_t)tb_json_get_count(json, "parts")', "0", "goes on after part",
+    ),
+    "a successor does not wait for the handover": (
+        "inbox/channel_jobs.c", "!channel || strcmp(channel, JOB_OF(link)->name) == 0", "!channel",
+        "a Job that hands over may still post it",
+    ),
     "a retry does not wait": (
         "inbox/responder.c", "plan(responder, ASK, wait)", "plan(responder, ASK, 0)",
         "retries before the wait is over",

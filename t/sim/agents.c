@@ -137,7 +137,7 @@ static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message)
     SIM_CHECK(is_subscribed[subscriber - subscribers], "a subscriber that has left gets a message");
     const tb_str_t text = tb_pool_copy(sim.pool, text_of(&message->msg));
     sim_trace("  %s is delivered in %s", text.ptr, tb_inbox_message_conversation(message));
-    chats_delivered(text, tb_inbox_message_conversation(message));
+    chats_delivered(message);
     for (agent_t *agent = agents + TALKERS; agent < agents + AGENTS; agent++) {
         if (agent->is_waiting || has_work(agent, TALKERS))
             continue;
@@ -172,6 +172,11 @@ bool agents_subscribe(void) {
     if (is_subscribed[index]) {
         if (!sim_fault(40))
             return false;
+        if (sim_chance(50)) {
+            sim_trace("subscriber %zu is told to stop", index);
+            chats_stopped_cleanly(&subscribers[index]);
+            tb_inbox_note_clean_stop(tb_engine_inbox(sim.engine), &subscribers[index]);
+        }
         leave(index);
         return true;
     }

@@ -62,6 +62,10 @@ static tb_str_t field(tb_str_t object, const char *key) {
     return tb_pool_copy(sim.pool, tb_json_get_string(json, key));
 }
 
+static uint64_t count_field(tb_str_t object, const char *key) {
+    return tb_json_get_count(tb_json_read(sim.pool, object, &(tb_err_t){0}), key);
+}
+
 void chats_answer_stored(const tb_record_t *answer) {
     tb_records_add(&chats.answers, answer);
 }
@@ -115,8 +119,10 @@ void chats_stored(tb_str_t key, tb_str_t value) {
     } else if (tb_str_starts(key, "posted/")) {
         reply_t *reply = find_reply(tb_str_skip(key, strlen("posted/")));
         SIM_CHECK(!erases || reply->is_erased, "reply %s would start over", reply->text.ptr);
-        const tb_json_t *json = tb_json_read(sim.pool, value, &(tb_err_t){0});
-        reply->stored_parts = erases ? 0 : (uint32_t)tb_json_get_count(json, "parts");
+        reply->stored_parts = (uint32_t)count_field(value, "parts");
+    } else if (tb_str_starts(key, "progress/") && !erases) {
+        find_message(tb_str_skip(key, strlen("progress/")))->stored_count =
+            count_field(value, "deliveries");
     } else if (tb_str_starts(key, "message/")) {
         const tb_str_t id = tb_str_skip(key, strlen("message/"));
         if (!erases) {
@@ -182,7 +188,8 @@ void chats_acked(tb_message_ref_t ref) {
     message->is_acked = true;
 }
 
-void chats_delivered(tb_str_t text, const char *conversation) {
+void chats_delivered(const tb_inbox_message_t *posted) {
+    const tb_str_t text = text_of(&posted->msg);
     message_t *message = find_message(text);
     const char *name = message->ref.message_id.ptr;
     SIM_CHECK(message->inbox_id.hex[0], "%s is delivered before it is synced", name);
@@ -193,12 +200,56 @@ void chats_delivered(tb_str_t text, const char *conversation) {
                       other->deliveries > 0 || other->channel != message->channel ||
                       !tb_str_eq(other->ref.chat, message->ref.chat),
                   "%s overtakes %s", name, other->ref.message_id.ptr);
-    /* A stop of the server may lose the stored count of deliveries. */
     if (message->stops != sim.stops)
         message->deliveries = 0;
     message->stops = sim.stops;
-    SIM_CHECK(++message->deliveries <= DELIVERIES_MAX, "%s is delivered a fourth time", name);
-    message->is_in_default |= strcmp(conversation, "default") == 0;
+    message->deliveries++;
+    message->count_limit++;
+    message->held = posted;
+    message->is_in_default |= strcmp(tb_inbox_message_conversation(posted), "default") == 0;
+}
+
+void chats_stopped_cleanly(const tb_subscriber_t *subscriber) {
+    for (message_t *message = chats.messages; message < chats.messages + chats.count; message++) {
+        const tb_subscriber_t *recipient =
+            message->held ? tb_inbox_message_recipient(message->held) : NULL;
+        if (recipient && recipient != message->held->stand_in &&
+            (!subscriber || recipient == subscriber)) {
+            message->count_limit--;
+            message->held = NULL;
+        }
+    }
+}
+
+/* The write that took a delivery off the count may be lost. */
+void chats_server_stopped(void) {
+    for (message_t *message = chats.messages; message < chats.messages + chats.count; message++) {
+        message->count_limit = message->written_count = message->stored_count;
+        message->held = NULL;
+    }
+}
+
+void chats_written(tb_str_t key, tb_str_t value) {
+    if (!tb_str_starts(key, "progress/"))
+        return;
+    const tb_str_t id = tb_str_skip(key, strlen("progress/"));
+    for (message_t *message = chats.messages; message < chats.messages + chats.count; message++) {
+        if (!tb_str_is(id, message->inbox_id.hex))
+            continue;
+        message->written_count = count_field(value, "deliveries");
+        if (tb_str_is(value, "null"))
+            message->held = NULL;
+    }
+}
+
+/* The controller's own deliveries are not seen here, so they have only the first limit. */
+void chats_check_counts(void) {
+    for (message_t *message = chats.messages; message < chats.messages + chats.count; message++) {
+        const char *name = message->ref.message_id.ptr;
+        SIM_CHECK(message->written_count <= DELIVERIES_MAX, "%s is begun a fourth time", name);
+        SIM_CHECK(!message->place || message->written_count <= message->count_limit,
+                  "a clean stop counts against %s", name);
+    }
 }
 
 void chats_sending(const char *channel, const tb_outgoing_reply_t *sent) {

@@ -24,6 +24,9 @@ void inbox_file_store(uint64_t number, tb_str_t changes) {
     SIM_CHECK(number == file.write_count + 1, "the inbox file's changes are out of order");
     file.writes = tb_grow(file.writes, file.write_count, &file.write_capacity, sizeof changes);
     file.writes[file.write_count++] = tb_pool_copy(sim.pool, changes);
+    TB_JSON_EACH_ITEM(item, tb_json_read_stored(sim.pool, changes, 2, &(tb_err_t){0}))
+    chats_written(item->first->string, item->first->next->span);
+    chats_check_counts();
 }
 
 static void put(pair_t pair) {

@@ -73,6 +73,9 @@ typedef struct {
     bool is_in_default; /* Where any agent's turn may end it. */
     unsigned place;     /* In the order of storing, if only an agent can get it; else 0. */
     uint64_t deliveries, stops;
+    const tb_inbox_message_t *held; /* From a delivery, until a clean stop or its erasure. */
+    /* How many deliveries may count against it, and how many do in the latest write and on disk. */
+    uint64_t count_limit, written_count, stored_count;
 } message_t;
 
 message_t *chats_write(const char *channel, const char *chat, bool is_allowed); /* Or NULL. */
@@ -88,7 +91,12 @@ void chats_conversation_cancelled(const char *conversation);
 void chats_cancelled(tb_str_t message_id);
 bool chats_is_cancelled(tb_str_t message_id); /* Since the server last started. */
 void chats_acked(tb_message_ref_t ref);
-void chats_delivered(tb_str_t text, const char *conversation);
+void chats_delivered(const tb_inbox_message_t *posted);
+void chats_stopped_cleanly(const tb_subscriber_t *subscriber); /* NULL stands for the server. */
+void chats_server_stopped(void);
+/* For each change of a write that is not synced yet, and then once for the write. */
+void chats_written(tb_str_t key, tb_str_t value);
+void chats_check_counts(void);
 void chats_sending(const char *channel, const tb_outgoing_reply_t *sent);
 void chats_progress_reported(tb_str_t id, uint32_t posted_parts);
 void chats_confirmed(tb_str_t id);

@@ -150,6 +150,7 @@ bool operator_drain(void) {
     if (!sim_chance(10))
         return false;
     sim_trace("the operator drains");
+    chats_stopped_cleanly(NULL);
     tb_engine_drain(sim.engine);
     return true;
 }

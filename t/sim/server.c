@@ -55,6 +55,7 @@ void server_stop(void) {
     SIM_CHECK(!server.has_drained || !agents_are_waiting(), "a drain leaves a turn with no ending");
     disk_crash();
     inbox_file_crash();
+    chats_server_stopped();
     sim.stops++;
     sim.is_dead = true;
     agents_cut_off();

@@ -275,6 +275,21 @@ static void test_a_message_is_delivered_three_times_at_most(void **state) {
     assert_has(tb_buf_str(&world.replies), "c:Sorry, the agent could not answer (error 503)");
 }
 
+static void test_a_message_that_only_waits_is_neither_counted_nor_timed(void **state) {
+    (void)state;
+    subscribe(true);
+    write_in("a", "1", "A");
+    write_in("b", "1", "B");
+    settle();
+    for (int i = 0; i < TB_DELIVERIES_MAX; i++) {
+        rig_pass(rig.conf->inbox.timeout);
+        settle();
+    }
+    assert_buf(world.delivered, "bot-a-:A bot-b-:B bot-a-:A bot-a-:A ");
+    assert_buf(world.replies,
+               "a:Sorry, the agent could not answer (error 503). Please try again later. ");
+}
+
 static void test_chats_share_a_conversation_one_at_a_time_or_have_their_own(void **state) {
     (void)state;
     subscribe(false);
@@ -521,6 +536,7 @@ int main(void) {
         CHANNEL_TEST(test_a_reply_is_sent_again_until_it_is_posted),
         CHANNEL_TEST(test_once_an_agent_has_subscribed_messages_wait_for_one),
         CHANNEL_TEST(test_a_message_is_delivered_three_times_at_most),
+        CHANNEL_TEST(test_a_message_that_only_waits_is_neither_counted_nor_timed),
         CHANNEL_TEST(test_chats_share_a_conversation_one_at_a_time_or_have_their_own),
         CHANNEL_TEST(test_strangers_cost_no_turn_and_marks_move_a_chat),
         CHANNEL_TEST(test_a_chat_that_floods_is_told_and_shuts_out_no_other),

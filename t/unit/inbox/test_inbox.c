@@ -44,8 +44,8 @@ static tb_subscriber_t subscriber = {.deliver = deliver};
 static posted_t *last_posted;
 
 static posted_t *post_as(bool is_incomplete) {
-    static const tb_inbox_message_handlers_t handlers = {on_delivered, on_text, on_answered,
-                                                         on_ended};
+    static const tb_inbox_message_handlers_t handlers = {
+        .delivered = on_delivered, .text = on_text, .answered = on_answered, .ended = on_ended};
     posted_t *posted = TB_NEW(rig.pool, posted_t, 1);
     posted->message = (tb_inbox_message_t){&handlers, .is_incomplete = is_incomplete};
     posted->previous = last_posted;

@@ -1,0 +1,83 @@
+#include "inbox/inbox_state.h"
+
+/* Cancels the open turns of `task` or, if that is NULL, of the conversation. A `finish` turn calls
+ * no model, and may go on. Returns true if there were any. */
+static bool cancel_turns(const tb_inbox_t *inbox, const tb_task_t *task, const char *conversation) {
+    bool has_any = false;
+    for (tb_link_t *link = tb_list_first(&inbox->agents_turns); link;) {
+        tb_watched_turn_t *turn = TB_OWNER(link, tb_watched_turn_t, inbox_link);
+        link = tb_list_next(&inbox->agents_turns, link);
+        if (turn->is_cancelled ||
+            (task ? turn->task != task : strcmp(turn->conversation, conversation) != 0))
+            continue;
+        has_any = turn->is_cancelled = true;
+        if (!turn->finishes) {
+            tb_turn_cancel(*turn->turn); /* This may end other turns too. */
+            link = tb_list_first(&inbox->agents_turns);
+        }
+    }
+    return has_any;
+}
+
+static void end_cancelled_task(const tb_task_t *task) {
+    const tb_turn_error_t error =
+        tb_own_error(TB_CANCELLED_CODE, TB_ERROR_OTHER, TB_CANCELLED_TEXT);
+    if (task)
+        tb_task_end(task, TB_TASK_CANCELLED, &error);
+}
+
+void tb_inbox_cancel_message(tb_inbox_message_t *message, tb_cancel_waiter_t *waiter) {
+    const tb_task_t *task = message->task;
+    tb_inbox_t *inbox = task->inbox;
+    const tb_id_t id = message->id;
+    /* An agent may have got the message before a restart, and still be at work on it. */
+    tb_subscriber_t *agent = task->recipient ? task->recipient : tb_inbox_first_subscriber(inbox);
+    const tb_link_t *open_turn = tb_list_first(&task->open_turns);
+    char conversation[TB_CONVERSATION_SIZE] = "";
+    if (open_turn || task->recipient)
+        tb_str_copy(conversation, sizeof conversation,
+                    tb_str(open_turn ? TB_OWNER(open_turn, tb_watched_turn_t, link)->conversation
+                                     : tb_inbox_message_conversation(message)));
+    const bool awaits_agent = agent && agent != message->stand_in;
+    if (conversation[0])
+        tb_cancellations_add(inbox->cancellations,
+                             &(tb_cancellation_spec_t){conversation, &id, .was_running = true,
+                                                       .awaits_agent = awaits_agent,
+                                                       .waiter = waiter});
+    else
+        tb_cancellations_remember(inbox->cancellations, &id);
+    if (agent && agent->cancel)
+        agent->cancel(agent, &id);
+    cancel_turns(inbox, task, NULL);
+    end_cancelled_task(task);
+    if (!conversation[0] && waiter)
+        waiter->done(waiter, true, NULL);
+}
+
+void tb_inbox_cancel_delivered(tb_inbox_t *inbox, const char *conversation,
+                               tb_cancel_waiter_t *waiter) {
+    const tb_task_t *task = tb_task_find(inbox, TB_STR(""), tb_str(conversation));
+    if (task)
+        tb_inbox_cancel_message(task->message, waiter);
+    else if (waiter)
+        waiter->done(waiter, false, NULL);
+}
+
+void tb_inbox_cancel_all(tb_inbox_t *inbox, const char *conversation, tb_cancel_waiter_t *waiter) {
+    const tb_task_t *task = tb_task_find(inbox, TB_STR(""), tb_str(conversation));
+    const tb_subscriber_t *agent = tb_inbox_first_subscriber(inbox);
+    bool was_running =
+        task || (agent && (agent->is_busy || tb_tool_loop_is_running(inbox->tool_loops,
+                                                                     conversation, agent->number)));
+    was_running |= cancel_turns(inbox, NULL, conversation);
+    tb_tool_loop_end(inbox->tool_loops, conversation);
+    tb_cancellations_add(inbox->cancellations,
+                         &(tb_cancellation_spec_t){conversation, .was_running = was_running,
+                                                   .awaits_agent = agent && was_running,
+                                                   .waiter = waiter});
+    if (!task && was_running)
+        tb_watchers_task_ended(
+            &inbox->watchers,
+            &(tb_turn_error_t){TB_CANCELLED_CODE, .message = TB_STR(TB_CANCELLED_TEXT)});
+    end_cancelled_task(task);
+}
