@@ -136,8 +136,10 @@ void tb_inbox_cancel_message(tb_inbox_message_t *message, tb_cancel_waiter_t *wa
 void tb_inbox_cancel_delivered(tb_inbox_t *inbox, const char *conversation,
                                tb_cancel_waiter_t *waiter);
 /* The same, and ends whatever else an agent is doing there. For a conversation with one agent,
- * whom the caller tells. */
-void tb_inbox_cancel_all(tb_inbox_t *inbox, const char *conversation, tb_cancel_waiter_t *waiter);
+ * whom the caller tells. `has_remote_calls` says that the front end has yet to log the results of
+ * calls that it ran itself; they get the same short wait as an agent's. */
+void tb_inbox_cancel_all(tb_inbox_t *inbox, const char *conversation, bool has_remote_calls,
+                         tb_cancel_waiter_t *waiter);
 void tb_inbox_watch(tb_inbox_t *inbox, tb_watcher_t *watcher);
 
 /* ---- For the engine and the channels ---- */

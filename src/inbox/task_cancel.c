@@ -63,7 +63,8 @@ void tb_inbox_cancel_delivered(tb_inbox_t *inbox, const char *conversation,
         waiter->done(waiter, false, NULL);
 }
 
-void tb_inbox_cancel_all(tb_inbox_t *inbox, const char *conversation, tb_cancel_waiter_t *waiter) {
+void tb_inbox_cancel_all(tb_inbox_t *inbox, const char *conversation, bool has_remote_calls,
+                         tb_cancel_waiter_t *waiter) {
     const tb_task_t *task = tb_task_find(inbox, TB_STR(""), tb_str(conversation));
     const tb_subscriber_t *agent = tb_inbox_first_subscriber(inbox);
     bool was_running =
@@ -71,10 +72,11 @@ void tb_inbox_cancel_all(tb_inbox_t *inbox, const char *conversation, tb_cancel_
                                                                      conversation, agent->number)));
     was_running |= cancel_turns(inbox, NULL, conversation);
     tb_tool_loop_end(inbox->tool_loops, conversation);
-    tb_cancellations_add(inbox->cancellations,
-                         &(tb_cancellation_spec_t){conversation, .was_running = was_running,
-                                                   .awaits_agent = agent && was_running,
-                                                   .waiter = waiter});
+    tb_cancellations_add(
+        inbox->cancellations,
+        &(tb_cancellation_spec_t){conversation, .was_running = was_running,
+                                  .awaits_agent = has_remote_calls || (agent && was_running),
+                                  .waiter = waiter});
     if (!task && was_running)
         tb_watchers_task_ended(
             &inbox->watchers,

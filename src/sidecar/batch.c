@@ -21,6 +21,7 @@ static struct {
     tb_agent_t logger; /* Of the turn that logs results. */
     bool is_logging;
     tb_callback_t *done;
+    bool done_takes_results;
 } batch;
 
 void tb_batch_forget(void) {
@@ -95,7 +96,9 @@ static void go_on(bool may_log) {
         return;
     tb_callback_t *done = batch.running == 0 ? batch.done : NULL;
     /* During a drain, the turn that is waiting will be refused. */
-    if (may_log && (!done || tb_turns_are_draining(batch.turns)) && log_results())
+    const bool turn_takes_them =
+        done && batch.done_takes_results && !tb_turns_are_draining(batch.turns);
+    if (may_log && !turn_takes_them && log_results())
         return;
     if (done) {
         batch.done = NULL;
@@ -139,8 +142,13 @@ void tb_batch_start(tb_turns_t *turns, const tb_message_t *answer, const tb_reco
     }
 }
 
-bool tb_batch_await(tb_callback_t *done) {
-    const bool is_busy = batch.running > 0 || batch.is_logging;
+bool tb_batch_is_busy(void) {
+    return batch.running > 0 || batch.is_logging;
+}
+
+bool tb_batch_await(tb_callback_t *done, bool takes_results) {
+    batch.done_takes_results = takes_results;
+    const bool is_busy = tb_batch_is_busy();
     batch.done = is_busy ? done : NULL;
     return is_busy;
 }

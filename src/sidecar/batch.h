@@ -14,9 +14,10 @@
  * running. */
 void tb_batch_start(tb_turns_t *turns, const tb_message_t *answer, const tb_record_t *tools,
                     tb_ms_t limit, const char *refusal);
-/* Returns true if calls are still running, or results are being logged. In that case `done` is
- * called when that is over. Replaces the callback of an earlier call. */
-bool tb_batch_await(tb_callback_t *done);
+bool tb_batch_is_busy(void); /* Calls are still running, or results are being logged. */
+/* Returns true if the batch is busy. In that case `done` is called when that is over. Replaces the
+ * callback of an earlier call. Unless `takes_results`, the last results are logged first. */
+bool tb_batch_await(tb_callback_t *done, bool takes_results);
 void tb_batch_stop_awaiting(void); /* No turn is waiting any longer. */
 /* Adds the results that are not in the log yet, in the order of the calls. */
 void tb_batch_merge(tb_pool_t *pool, tb_request_t *request);

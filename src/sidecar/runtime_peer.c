@@ -85,7 +85,8 @@ static void end_request(void) {
 
 static void run_round(void *unused) {
     (void)unused;
-    if (tb_batch_await(run_round))
+    /* After a cancel, a `finish` turn may repeat a stored one, and would then log nothing. */
+    if (tb_batch_await(run_round, !served.request.finish))
         return;
     if (uses_remote_tools() && tb_mcp_link_is_outdated()) {
         tb_mcp_link_refresh(run_round);
@@ -301,7 +302,7 @@ void tb_runtime_peer_cancel(tb_engine_t *engine, tb_cancel_waiter_t *waiter) {
                         tb_inbox_waits_for(inbox, &served.subscriber)))
         tb_jsonrpc_notify(served.peer->frames, "cancel");
     tb_mcp_link_cancel_calls();
-    tb_inbox_cancel_all(inbox, TB_DEFAULT_CONVERSATION, waiter);
+    tb_inbox_cancel_all(inbox, TB_DEFAULT_CONVERSATION, tb_batch_is_busy(), waiter);
     fail_request_between_turns();
 }
 

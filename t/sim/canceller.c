@@ -38,7 +38,7 @@ bool canceller_cancel(void) {
     state.cancels_before = count_logged_cancels();
     state.waiter = (tb_cancel_waiter_t){.done = on_done};
     if (sim_chance(50))
-        tb_inbox_cancel_all(tb_engine_inbox(sim.engine), history->name, &state.waiter);
+        tb_inbox_cancel_all(tb_engine_inbox(sim.engine), history->name, false, &state.waiter);
     else
         tb_inbox_cancel_delivered(tb_engine_inbox(sim.engine), history->name, &state.waiter);
     return true;
