@@ -70,6 +70,12 @@ def test_piped_input_is_one_message(controller, provider):
     assert sent(provider) == ["one\n\ntwo"]
 
 
+def test_a_lone_dash_means_stdin_unless_it_follows_two(controller, provider):
+    for args, message in (["-"], "piped"), (["--", "-"], "-"):
+        assert run("chat", "--controller", controller.address, *args, stdin="piped").returncode == 0
+        assert provider.last.dialogue[-1] == ("user", message)
+
+
 def test_piped_input_may_be_a_file_from_windows(controller, provider):
     command = ("chat", "--controller", controller.address)
     done = run(*command, stdin="hi\r\n".encode("utf-16-le").decode())
