@@ -167,6 +167,7 @@ def test_an_mcp_result_outlasts_a_clean_restart(sandbox, provider, arrives):
 
 def test_a_clean_stop_logs_an_mcp_result_that_came_as_another_was_being_logged(sandbox, provider):
     server = sandbox.mcp("json", "first", "second")
+    server.read_only = set(server.tools)  # So the calls overlap.
     held = [server.hold(name) for name in server.tools]
     rig = Rig(sandbox, provider, a=server).start()
     rig.ask(ToolCall("first", {}), ToolCall("second", {}), ToolCall("local", {}))

@@ -122,9 +122,9 @@ class Task:
             self.beside_slow = [call.id for call in quick if call.name == "quick"]
             self.slow = self.command(waits=True) if point == "command" else self.mcp_call("slow")
             self.held = self.sidecar.mcp.hold("slow") if point == "mcp" else None
-            after = [self.command()] if point == "command" else []
-            self.forbidden += [call.id for call in after]
-            self.answer(*quick, self.slow, *after)
+            after = self.command() if point == "command" else self.mcp_call()
+            self.forbidden.append(after.id)
+            self.answer(*quick, self.slow, after)
         self.stream = self.answer()
 
     def reach(self, point, restart):
