@@ -90,6 +90,7 @@ static bool is_excerpt(search_t *search, tb_str_t string) {
 
 /* The key of an object with one member is taken for a wrapper, such as "result" or "content". With
  * more members, the keys tell the model something. */
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than DEPTH_MAX. */
 static bool is_shown(search_t *search, const tb_json_t *value, unsigned depth) {
     if (is_piece(search, value) || is_excerpt(search, tb_json_string(value)))
         return true;
@@ -105,6 +106,7 @@ static bool is_shown(search_t *search, const tb_json_t *value, unsigned depth) {
 
 static void put_value(search_t *search, tb_buf_t *out, const tb_json_t *value, unsigned depth);
 
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than DEPTH_MAX. */
 static void put_children(search_t *search, tb_buf_t *out, const tb_json_t *value, unsigned depth) {
     const bool is_object = value->type == TB_JSON_OBJECT;
     tb_buf_puts(out, is_object ? "{" : "[");
@@ -120,6 +122,7 @@ static void put_children(search_t *search, tb_buf_t *out, const tb_json_t *value
     tb_buf_puts(out, is_object ? "}" : "]");
 }
 
+/* NOLINTNEXTLINE(misc-no-recursion): no deeper than DEPTH_MAX. */
 static void put_value(search_t *search, tb_buf_t *out, const tb_json_t *value, unsigned depth) {
     const tb_mcp_shown_t *shown = search->shown;
     const bool is_long = value->span.len > strlen(REPEAT_NOTE);
