@@ -26,6 +26,7 @@ data:
         start_timeout = 60;
         claim_timeout = 5;
         timeout = 3600;
+        skip_time = 30;
         max_queued = 64;
         max_open = 4096;
     };

@@ -451,6 +451,8 @@ static void put_given(const writer_t *writer) {
     tb_message_t given = {TB_ASSISTANT, .calls = relayed->calls, .call_count = relayed->call_count};
     tb_buf_puts(writer->out, ": ");
     tb_transcript_add_body(writer->out, record);
+    if (record->type == TB_RECORD_FALLBACK)
+        return;
     tb_transcript_add_content(writer->out, &given);
     tb_transcript_add_field(writer->out, "\n  note: ", relayed->note);
     put_output(writer);

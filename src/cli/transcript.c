@@ -133,6 +133,12 @@ void tb_transcript_add_body(tb_buf_t *out, const tb_record_t *record) {
         tb_transcript_add_field(out, ": ", record->ending.error.message);
         tb_transcript_add_text(out, record->ending.text);
         break;
+    case TB_RECORD_FALLBACK:
+        tb_transcript_add_field(out, "falls back to ", record->ending.next_model);
+        tb_transcript_add_field(out, ", since ", record->ending.failed_model);
+        tb_buf_printf(out, " failed with %" PRId32, record->ending.error.code);
+        tb_transcript_add_field(out, ": ", record->ending.error.message);
+        break;
     case TB_RECORD_CANCELLED:
         tb_buf_puts(out, record->ending.ends_task ? "the task was cancelled" : "cancelled");
         tb_transcript_add_text(out, record->ending.text);

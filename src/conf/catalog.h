@@ -16,6 +16,7 @@
 #define TB_REVISION_SIZE 17
 #define TB_POD_SETTINGS_MAX 4096
 #define TB_MODELS_MAX 1024
+#define TB_FALLBACKS_MAX 8 /* Of one model. */
 #define TB_CHANNELS_MAX 256
 #define TB_ALLOW_FROM_MAX 256
 #define TB_PERSON_ID_SIZE 65
@@ -70,6 +71,7 @@ typedef struct {
     uint64_t daily_tokens;   /* 0 means no budget. */
     tb_ms_t idle_timeout;    /* 0 means never. */
     tb_ms_t stall_timeout;
+    tb_globs_t fallbacks; /* Names of models, in order. */
     /* For the HTTP API. */
     tb_globs_t aliases;
     tb_globs_t provider_tools; /* The types of tool that the provider may run itself. */

@@ -108,6 +108,7 @@ typedef struct {
         tb_ms_t start_timeout;
         tb_ms_t claim_timeout;
         tb_ms_t timeout;
+        tb_ms_t skip_time;
         tb_ms_t tick;
         uint32_t max_queued;
         uint32_t max_open;

@@ -1,5 +1,5 @@
-/* Lists of patterns, such as a model's aliases. In a pattern `*` stands for any text, also for
- * none, and every other character for itself. */
+/* Lists of patterns, such as a model's aliases, or of plain names. In a pattern `*` stands for any
+ * text, also for none, and every other character for itself. */
 #pragma once
 
 #include "core/err.h"

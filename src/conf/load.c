@@ -77,6 +77,24 @@ static bool check_model(const tb_conf_t *conf, tb_model_t *model, tb_err_t *err)
     return true;
 }
 
+static bool check_fallbacks(const tb_conf_t *conf, const tb_model_t *model, tb_err_t *err) {
+    size_t count = 0;
+    TB_GLOBS_EACH (name, &model->fallbacks) {
+        if (++count > TB_FALLBACKS_MAX)
+            return tb_fail(err, "fallbacks has more models than the limit of %d; remove some",
+                           TB_FALLBACKS_MAX);
+        bool exists = false;
+        for (size_t i = 0; i < conf->model_count; i++)
+            exists = exists || strcmp(conf->models[i].name, name) == 0;
+        if (!exists)
+            return tb_fail(
+                err, "fallbacks has \"%s\", but no model has that name; name one in models", name);
+        if (strcmp(name, model->name) == 0)
+            return tb_fail(err, "model \"%s\" is among its own fallbacks; remove it there", name);
+    }
+    return true;
+}
+
 static bool check_channel(const tb_conf_t *conf, tb_channel_t *channel, tb_err_t *err) {
     if (!check_launch(conf, "channel", channel->name, &channel->launch, err))
         return false;
@@ -119,6 +137,10 @@ static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *e
         if (!group || !check_model(conf, &conf->models[i], err))
             return group && tb_conf_file_locate_error(file, group, err);
     }
+    for (unsigned i = 0; i < conf->model_count; i++)
+        if (!check_fallbacks(conf, &conf->models[i], err))
+            return tb_conf_file_locate_error(
+                file, config_setting_get_elem(find_setting(file, "models"), i), err);
     qsort(conf->models, conf->model_count, sizeof conf->models[0], tb_compare_names);
     if (conf->default_model[0] && !conf->awaits_catalog &&
         !tb_conf_model(conf, tb_str(conf->default_model)))

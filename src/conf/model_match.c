@@ -78,3 +78,9 @@ const tb_model_t *tb_conf_match_model(const tb_conf_t *conf, tb_str_t name, tb_e
         describe_no_match(conf, shown, err);
     return NULL;
 }
+
+/* The name is probably another vendor's, so the fallback's own `model` comes first. */
+bool tb_fallback_passes_name(const tb_model_t *fallback, tb_str_t name) {
+    return fallback->pass_model && is_safe_to_pass(name) &&
+           (!fallback->model[0] || tb_globs_match(&fallback->aliases, name));
+}

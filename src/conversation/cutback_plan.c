@@ -66,7 +66,10 @@ static size_t plan_trial_window(const planner_t *planner, tb_cutbacks_t window) 
 static size_t plan_fitting_window(const planner_t *planner, const tb_view_t *view,
                                   tb_window_room_t room) {
     room.size_limit = planner->model->size_limit;
-    room.context_tokens = room.context_tokens ? 0 : planner->model->context_tokens;
+    if (room.context_tokens == 0)
+        room.context_tokens = planner->model->context_tokens;
+    else if (!room.is_fallback)
+        room.context_tokens = 0; /* The shared window fits already. */
     room.prompt_size = tb_estimate_prompt_size(view->prompt);
     const size_t newest = tb_entries_find(&view->entries, planner->source->submission_entry);
     return tb_window_plan(&view->entries, newest, &room);
@@ -139,7 +142,7 @@ tb_cutback_plan_t tb_cutback_plan(const tb_model_cutbacks_t *model, const tb_vie
         plan->lasting |= TB_NO_IMAGES;
     if (recovery->next & TB_NO_UNANSWERED)
         try_without_unanswered(&planner);
-    if (model->size_limit > 0 || model->context_tokens > 0)
+    if (model->size_limit > 0 || model->context_tokens > 0 || room->is_fallback)
         make_it_fit(&planner, room);
     if (recovery->next & TB_TRIAL_WINDOWS)
         try_shorter_window(&planner, recovery->next & TB_TRIAL_WINDOWS);

@@ -1,6 +1,15 @@
 #include "conversation/entry.h"
 
 #include "conversation/estimate.h"
+#include "core/crypto.h"
+
+#include <stdlib.h>
+
+tb_model_tag_t tb_model_tag(tb_str_t model_name) {
+    tb_hash_t hash = tb_sha256(model_name);
+    hash.hex[2 * sizeof(tb_model_tag_t)] = 0;
+    return strtoull(hash.hex, NULL, 16) | 1;
+}
 
 tb_entry_t tb_entry_of(const tb_record_t *record, uint64_t number) {
     const tb_message_t *msg = &record->message.msg;

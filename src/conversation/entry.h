@@ -6,6 +6,11 @@
 /* A bit for each model that has refused one of the conversation's requests. See refusals.h. */
 typedef uint16_t tb_model_set_t;
 
+/* Stands for the name of one of our models. 0 is none. */
+typedef uint64_t tb_model_tag_t;
+
+tb_model_tag_t tb_model_tag(tb_str_t model_name);
+
 /* One message. Its sizes are kept here, because each turn adds them all up. */
 typedef struct {
     const tb_record_t *record;
@@ -13,6 +18,9 @@ typedef struct {
     size_t json_size, estimated_size, images;
     bool ended_a_request; /* A request that went to a provider had this as its last message. */
     bool is_note;         /* It takes the place of a message. See note.h. */
+    /* Of an answer with provider state. Each model may be another account, so only this one gets
+     * that state back. */
+    tb_model_tag_t made_by;
 
     tb_model_set_t refused_by; /* These refused it while it was new, and have not taken it since. */
     tb_model_set_t taken_by;   /* These are known to have answered a request that had it. */

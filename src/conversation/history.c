@@ -123,7 +123,10 @@ static void add_message(tb_history_t *history, const tb_record_t *record) {
     const tb_entries_t *entries = &history->entries;
     if (is_answer(record))
         note_answer(history, record);
-    add_entry(history, tb_record_hold(record));
+    tb_entry_t *entry = add_entry(history, tb_record_hold(record));
+    if (history->latest_start && history->latest_start->turn == record->turn &&
+        record->message.msg.provider_state.len > 0)
+        entry->made_by = tb_model_tag(history->latest_start->start.model);
     tb_cancelled_calls_note_answer(&history->cancelled_calls, &record->message.msg);
     note_agent(history, record);
     if (!is_answer(record))
@@ -156,7 +159,7 @@ static void begin_turn(tb_history_t *history, const tb_record_t *start) {
         tb_refusals_note_answer(history->refusals, &source);
     }
     tb_refusals_begin_turn(history->refusals, start);
-    history->latest_has_failed = false;
+    history->latest_has_failed = history->is_on_fallback = false;
     /* The router's model may be a small one, and must not narrow what the agents see. */
     if (tb_turn_routes(previous) && !(tb_turn_routes(start) && is_retry))
         set_window(history, history->submission.window_before);
@@ -175,6 +178,24 @@ static void begin_turn(tb_history_t *history, const tb_record_t *start) {
     }
     if (start->start.finish && !start->start.is_partial)
         history->submission.turn = 0;
+}
+
+/* The rest of the turn counts as the fallback's. The conversation's model stays what it was, and an
+ * outage teaches nothing about what that model refuses. */
+static void fall_back(tb_history_t *history, const tb_record_t *fallback) {
+    if (!history->latest_start || history->latest_start->turn != fallback->turn)
+        return;
+    tb_record_t *start = tb_record_new(TB_RECORD_TURN, fallback->turn);
+    start->start = history->latest_start->start;
+    start->start.model = tb_pool_copy(start->pool, fallback->ending.next_model);
+    start->start.request_id = tb_pool_copy(start->pool, start->start.request_id);
+    start->start.reply_to = tb_pool_copy(start->pool, start->start.reply_to);
+    start->start.agent = tb_pool_copy(start->pool, start->start.agent);
+    tb_record_replace(&history->latest_start, start);
+    tb_record_free(start);
+    tb_refusals_begin_turn(history->refusals, history->latest_start);
+    history->is_on_fallback = true;
+    history->latest_marked_entry &= fallback->ending.is_unsent;
 }
 
 /* Some servers accept any request that fits, and cut the answer off where the context ends. Suppose
@@ -320,6 +341,9 @@ static void take_effect(tb_history_t *history, const tb_record_t *record) {
         if (record->ending.ends_task)
             end_task(history, record->turn);
         break;
+    case TB_RECORD_FALLBACK:
+        fall_back(history, record);
+        break;
     case TB_RECORD_DROPPED:
         if (record->dropped.until)
             drop_earlier_turns(history, record);
@@ -362,7 +386,7 @@ static void commit_pending_turn(tb_history_t *history) {
 static bool follows_messages(const tb_record_t *record) {
     return record->type == TB_RECORD_FAILED || record->type == TB_RECORD_CANCELLED ||
            record->type == TB_RECORD_WINDOW || record->type == TB_RECORD_DROPPED ||
-           record->type == TB_RECORD_CUTBACK ||
+           record->type == TB_RECORD_CUTBACK || record->type == TB_RECORD_FALLBACK ||
            (record->type == TB_RECORD_MESSAGE && is_answer(record));
 }
 

@@ -34,6 +34,7 @@ tb_view_source_t tb_history_view_source(const tb_history_t *history) {
         .has_freed_entries = history->has_freed_entries,
         .prompt = latest_prompt(history),
         .answered_prompt = answered_prompt_of_latest_model(history),
+        .model_name = history->latest_start ? history->latest_start->start.model : TB_STR(""),
         .turn = history->last_turn,
         .submission_turn = history->submission.turn,
         .submission_entry = first < entries->count ? entries->items[first].number : UINT64_MAX,
@@ -75,8 +76,12 @@ const tb_record_t *tb_history_plan_request(const tb_history_t *history, const tb
         .answer_tokens = model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_DEFAULT,
         .prompt_size = tb_estimate_prompt_size(source.prompt),
         .ratio = history->token_ratio,
+        .is_fallback = history->is_on_fallback,
     };
-    const tb_record_t *window = plan_window(history, &source, &room);
+    tb_window_room_t shared_room = room;
+    if (room.is_fallback)
+        shared_room.context_tokens = 0;
+    const tb_record_t *window = plan_window(history, &source, &shared_room);
     tb_cutback_plan_t plan;
     if (window || !tb_refusals_plan(history->refusals, &source, &room, &plan))
         return window;

@@ -18,6 +18,7 @@ struct tb_history {
     const tb_record_t *model_start;    /* The latest `turn` record of an agent that has a model. */
     const tb_record_t *answered_start; /* That of the last answer. */
     bool latest_marked_entry; /* The latest turn set `ended_a_request` on the last entry. */
+    bool is_on_fallback;      /* `latest_start` is then a copy that names the fallback. */
     bool latest_has_failed;   /* Or was cancelled. */
     tb_outcomes_t *outcomes;
 

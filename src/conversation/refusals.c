@@ -112,9 +112,10 @@ static tb_model_cutbacks_t *own_cutbacks(tb_refusals_t *refusals, const tb_view_
 
 bool tb_refusals_plan(const tb_refusals_t *refusals, const tb_view_source_t *source,
                       const tb_window_room_t *room, tb_cutback_plan_t *plan) {
-    if (!refusals->model || refusals->has_plan)
+    static const tb_model_cutbacks_t none;
+    if (refusals->has_plan || !(refusals->model || room->is_fallback))
         return false;
-    *plan = tb_cutback_plan(&refusals->model->cutbacks, source, room);
+    *plan = tb_cutback_plan(refusals->model ? &refusals->model->cutbacks : &none, source, room);
     return (plan->trial | plan->lasting) != 0;
 }
 

@@ -24,12 +24,14 @@ struct tb_relayed_history {
     uint64_t last_turn;
     tb_piece_table_t *table;
     tb_map_t responses, items;
+    tb_given_answers_t *answers;
 };
 
 tb_relayed_history_t *tb_relayed_history_new(void) {
     tb_pool_t *pool = tb_pool_new();
     tb_relayed_history_t *history = TB_NEW(pool, tb_relayed_history_t, 1);
-    *history = (tb_relayed_history_t){pool, .table = tb_piece_table_new(false)};
+    *history = (tb_relayed_history_t){pool, .table = tb_piece_table_new(false),
+                                      .answers = tb_given_answers_new()};
     return history;
 }
 
@@ -39,11 +41,17 @@ void tb_relayed_history_free(tb_relayed_history_t *history) {
     tb_map_clear(&history->responses);
     tb_map_clear(&history->items);
     tb_piece_table_free(history->table);
+    tb_given_answers_free(history->answers);
     tb_pool_free(history->pool);
 }
 
 size_t tb_relayed_history_bytes(const tb_relayed_history_t *history) {
-    return sizeof *history + history->pool_bytes + tb_piece_table_bytes(history->table);
+    return sizeof *history + history->pool_bytes + tb_piece_table_bytes(history->table) +
+           tb_given_answers_bytes(history->answers);
+}
+
+const tb_given_answers_t *tb_relayed_history_answers(const tb_relayed_history_t *history) {
+    return history->answers;
 }
 
 /* ---- Applying ---- */
@@ -89,6 +97,7 @@ void tb_relayed_history_apply(tb_relayed_history_t *history, const tb_record_t *
     if (record->turn > history->last_turn)
         history->last_turn = record->turn;
     tb_piece_table_apply(history->table, record);
+    tb_given_answers_add(history->answers, record);
     if (record->type != TB_RECORD_REQUEST && record->relayed->lists[TB_PIECES_OUTPUT])
         remember_output(history, record);
 }
@@ -242,6 +251,8 @@ const tb_record_t *tb_relayed_plan_ending(const tb_relayed_history_t *history,
     tb_record_t *record = copy_ending(ending);
     tb_relayed_record_t *relayed = record->relayed;
     relayed->changes = checked_changes(record->pool, ending->changes);
+    relayed->model = tb_pool_copy(record->pool, ending->model);
+    relayed->is_translated = ending->end.is_translated;
     relayed->note = copy_cut(record->pool, ending->end.note, TB_ERROR_TEXT_MAX);
     const bool is_response = ending->endpoint == TB_ENDPOINT_RESPONSES;
     if (is_response)
@@ -257,8 +268,9 @@ const tb_record_t *tb_relayed_plan_ending(const tb_relayed_history_t *history,
         tb_piece_table_plan(history->table, tb_output_split(scratch, items), record);
     else
         relayed->output = output_as_array(record->pool, output, tree);
-    /* The items have the reasoning already. */
-    if (tb_json_item_count(items) > 0 && record->type == TB_RECORD_MESSAGE)
+    /* The provider's own items have the reasoning already. */
+    if (tb_json_item_count(items) > 0 && record->type == TB_RECORD_MESSAGE &&
+        !relayed->is_translated)
         record->message.msg.provider_state = TB_STR("");
     plan_keys(ending, items, record);
     tb_pool_free(scratch);

@@ -7,8 +7,8 @@
  * fails all that follow one that has failed. */
 #pragma once
 
+#include "conversation/given_answers.h"
 #include "history/pieces.h"
-#include "history/relayed_record.h"
 
 typedef struct tb_relayed_history tb_relayed_history_t;
 
@@ -17,6 +17,7 @@ void tb_relayed_history_free(tb_relayed_history_t *history);
 /* Takes each record that has `relayed`, in the order of the log. */
 void tb_relayed_history_apply(tb_relayed_history_t *history, const tb_record_t *record);
 size_t tb_relayed_history_bytes(const tb_relayed_history_t *history); /* About its memory. */
+const tb_given_answers_t *tb_relayed_history_answers(const tb_relayed_history_t *history);
 
 /* ---- Planning. The caller applies and appends the record before it plans another. ---- */
 
@@ -39,6 +40,7 @@ typedef struct {
     /* The answer, which has its text but no calls; or `failed` or `cancelled`. */
     const tb_record_t *ending;
     const tb_record_t *request; /* The turn's first record. */
+    tb_str_t model;             /* Of its last attempt. */
     /* All of the turn's calls, also those that were cut off, and whether a `calls` record has each.
      */
     const tb_tool_call_t *calls;

@@ -11,6 +11,7 @@ typedef struct {
     tb_pool_t *pool;
     const tb_view_t *view;
     const tb_entries_t *entries;
+    tb_model_tag_t model;
     bool has_several_agents;
     bool *placed; /* For each entry: true if it is a result that now follows its call. */
     tb_map_t call_ids;
@@ -124,7 +125,8 @@ static void add_assistant(renderer_t *renderer, size_t at) {
     if (renderer->count == 0)
         prompt_for_answer(renderer);
     tb_message_t *msg = add_copy(renderer, from, from->call_count ? NULL : "[No answer.]");
-    if (renderer->entries->items[at].number >= renderer->view->first_reasoning)
+    const tb_entry_t *entry = &renderer->entries->items[at];
+    if (entry->number >= renderer->view->first_reasoning && entry->made_by == renderer->model)
         msg->provider_state = from->provider_state;
     if (renderer->has_several_agents && from->agent.len > 0 && msg->block_count > 0)
         msg->blocks[0].data = with_agent_name(renderer, from->agent, msg->blocks[0].data);
@@ -159,6 +161,7 @@ void tb_render(tb_pool_t *pool, const tb_view_t *view, bool has_several_agents,
     renderer_t renderer = {.pool = pool,
                            .view = view,
                            .entries = entries,
+                           .model = tb_model_tag(view->model_name),
                            .has_several_agents = has_several_agents,
                            .placed = TB_NEW(pool, bool, entries->count),
                            .messages = tb_pool_alloc_raw(pool, most * sizeof(tb_message_t))};

@@ -61,6 +61,7 @@ tb_view_t tb_view_make(tb_pool_t *pool, const tb_view_source_t *source,
                       .size = source->window_size,
                       .prompt = tb_view_prompt(source, spec),
                       .cutbacks = spec->cutbacks,
+                      .model_name = source->model_name,
                       .first_reasoning =
                           spec->cutbacks & TB_NO_REASONING ? UINT64_MAX : spec->first_reasoning};
     size_t window = tb_entries_find(all, spec->first_entry);

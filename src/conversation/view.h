@@ -15,6 +15,7 @@ typedef struct {
     tb_prompt_records_t answered_prompt; /* One that the model is known to take, or none. */
     uint64_t turn, submission_turn;      /* See history.h for "submission". */
     uint64_t submission_entry;           /* The number of the submission's first entry. */
+    tb_str_t model_name;                 /* Of the latest turn. */
 } tb_view_source_t;
 
 /* What a view leaves out. {0} is nothing. */
@@ -36,6 +37,7 @@ typedef struct {
     tb_prompt_records_t prompt;
     tb_cutbacks_t cutbacks;
     uint64_t first_reasoning;
+    tb_str_t model_name;
     /* Lines that tell the model why it lacks the older messages, or the new prompt. Or NULL. */
     const char *window_note, *prompt_note;
 } tb_view_t;

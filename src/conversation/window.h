@@ -24,6 +24,8 @@ typedef struct {
     size_t size_limit;       /* For the estimated size of the messages, or 0 for none. */
     size_t prompt_size;      /* The estimated size of the system prompt and the tools. */
     tb_token_ratio_t ratio;
+    /* A fallback's context may be small, so it limits only its own window, not the shared one. */
+    bool is_fallback;
 } tb_window_room_t;
 
 /* In both functions, `newest` is the index of the first message that must stay in the window. */

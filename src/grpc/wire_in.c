@@ -139,7 +139,12 @@ static const tb_relay_request_t *to_relay(tb_pool_t *pool, const Pb__RelayReques
         .body = tb_wire_str(in->body),
         .asked_model = tb_wire_str(in->asked_model),
         .passes_model = in->passes_model,
+        .states = TB_NEW(pool, tb_answer_state_t, in->n_states),
+        .state_count = in->n_states,
     };
+    for (size_t i = 0; i < in->n_states; i++)
+        relay->states[i] = (tb_answer_state_t){in->states[i]->answer,
+                                               tb_wire_str(in->states[i]->provider_state_json)};
     return relay;
 }
 
@@ -230,14 +235,16 @@ static tb_relay_data_t to_data(tb_pool_t *pool, const Pb__RelayData *in) {
                              .after_ending = tb_wire_str(in->after_ending),
                              .text = tb_wire_str(in->text),
                              .calls = calls,
-                             .call_count = in->n_calls};
+                             .call_count = in->n_calls,
+                             .has_content = in->has_content};
 }
 
 static tb_relay_end_t to_relay_end(const Pb__RelayEnd *in) {
     return (tb_relay_end_t){.response_id = tb_wire_str(in->response_id),
                             .output = tb_wire_str(in->output_json),
                             .note = tb_wire_str(in->note),
-                            .was_reported = in->was_reported};
+                            .was_reported = in->was_reported,
+                            .is_translated = in->is_translated};
 }
 
 bool tb_wire_to_result(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {

@@ -123,6 +123,12 @@ static Pb__RelayRequest *from_relay(tb_pool_t *pool, const tb_relay_request_t *r
     out->body = tb_wire_bytes(relay->body);
     out->asked_model = tb_wire_bytes(relay->asked_model);
     out->passes_model = relay->passes_model;
+    out->states = TB_NEW(pool, Pb__AnswerState *, out->n_states = relay->state_count);
+    for (size_t i = 0; i < relay->state_count; i++) {
+        out->states[i] = tb_wire_new(pool, &pb__answer_state__descriptor);
+        out->states[i]->answer = relay->states[i].answer;
+        out->states[i]->provider_state_json = tb_wire_bytes(relay->states[i].state);
+    }
     return out;
 }
 
@@ -210,6 +216,7 @@ static Pb__RelayData *from_data(tb_pool_t *pool, const tb_relay_data_t *data) {
     out->after_calls = tb_wire_bytes(data->after_calls);
     out->after_ending = tb_wire_bytes(data->after_ending);
     out->text = tb_wire_bytes(data->text);
+    out->has_content = data->has_content;
     out->calls = TB_NEW(pool, Pb__CallPart *, out->n_calls = data->call_count);
     for (size_t i = 0; i < data->call_count; i++)
         out->calls[i] = from_call_part(pool, &data->calls[i]);
@@ -218,13 +225,15 @@ static Pb__RelayData *from_data(tb_pool_t *pool, const tb_relay_data_t *data) {
 
 /* NULL if it says nothing, so that an agent's event never has it. */
 static Pb__RelayEnd *from_relay_end(tb_pool_t *pool, const tb_relay_end_t *end) {
-    if (end->response_id.len + end->output.len + end->note.len == 0 && !end->was_reported)
+    if (end->response_id.len + end->output.len + end->note.len == 0 && !end->was_reported &&
+        !end->is_translated)
         return NULL;
     Pb__RelayEnd *out = tb_wire_new(pool, &pb__relay_end__descriptor);
     out->response_id = tb_wire_bytes(end->response_id);
     out->output_json = tb_wire_bytes(end->output);
     out->note = tb_wire_bytes(end->note);
     out->was_reported = end->was_reported;
+    out->is_translated = end->is_translated;
     return out;
 }
 

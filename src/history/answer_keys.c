@@ -127,8 +127,22 @@ static run_t read_run(tb_protocol_t protocol, const span_t *span) {
     return run;
 }
 
-static size_t put_carried_keys(tb_protocol_t protocol, const span_t *answer,
-                               tb_answer_key_t *keys) {
+/* Reads the run that starts at `*at` or after it, but not its context. False at the end. */
+static bool next_run(const tb_sent_messages_t *messages, size_t *at, span_t *span) {
+    const tb_sent_message_t *items = messages->items;
+    while (*at < messages->count && items[*at].is_system)
+        ++*at;
+    if (*at == messages->count)
+        return false;
+    span->first = &items[*at];
+    while (*at < messages->count &&
+           (items[*at].is_system || is_assistants(&items[*at]) == is_assistants(span->first)))
+        ++*at;
+    span->end = items + *at;
+    return true;
+}
+
+static size_t put_id_keys(tb_protocol_t protocol, const span_t *answer, tb_answer_key_t *keys) {
     size_t count = 0;
     for (const tb_sent_message_t *sent = answer->first; sent < answer->end; sent++)
         if (sent->item_id.len > 0 && !sent->is_system && count < ITEMS_TRIED)
@@ -136,8 +150,12 @@ static size_t put_carried_keys(tb_protocol_t protocol, const span_t *answer,
     const size_t max = count + CALLS_TRIED;
     for (const tb_sent_message_t *sent = answer->first; sent < answer->end; sent++)
         count += put_call_keys(protocol, &sent->msg, max - count, keys + count);
+    return count;
+}
+
+static size_t put_run_keys(tb_protocol_t protocol, const span_t *answer, tb_answer_key_t *keys) {
     run_t run = read_run(protocol, answer);
-    count += put_content_keys(&run, &answer->context, keys + count);
+    const size_t count = put_content_keys(&run, &answer->context, keys);
     free_run(&run);
     return count;
 }
@@ -165,25 +183,39 @@ size_t tb_answer_keys_carried(tb_pool_t *pool, tb_protocol_t protocol,
     *context = (tb_answer_context_t){0};
     span_t newest[ANSWERS_TRIED];
     size_t answer_count = 0;
-    const tb_sent_message_t *items = messages->items;
-    for (size_t at = 0; at < messages->count;) {
-        const tb_sent_message_t *first = &items[at++];
-        if (first->is_system)
-            continue;
-        while (at < messages->count &&
-               (items[at].is_system || is_assistants(&items[at]) == is_assistants(first)))
-            at++;
-        const span_t span = {first, items + at, *context};
-        if (is_assistants(first))
+    span_t span;
+    for (size_t at = 0; next_run(messages, &at, &span);) {
+        span.context = *context;
+        if (is_assistants(span.first))
             newest[answer_count++ % ANSWERS_TRIED] = span;
-        if (is_assistants(first) && at == messages->count)
+        if (is_assistants(span.first) && at == messages->count)
             keep_prefill(pool, protocol, &span, context);
         else
             advance(protocol, &span, context);
     }
     size_t count = 0;
-    for (size_t back = 1; back <= ANSWERS_TRIED && back <= answer_count; back++)
-        count += put_carried_keys(protocol, &newest[(answer_count - back) % ANSWERS_TRIED],
-                                  keys + count);
+    for (size_t back = 1; back <= ANSWERS_TRIED && back <= answer_count; back++) {
+        const span_t *answer = &newest[(answer_count - back) % ANSWERS_TRIED];
+        count += put_id_keys(protocol, answer, keys + count);
+        count += put_run_keys(protocol, answer, keys + count);
+    }
     return count;
+}
+
+/* Some servers give the same call ids in every answer, so here the content's keys come first. */
+tb_carried_answer_t *tb_answers_carried(tb_pool_t *pool, tb_protocol_t protocol,
+                                        const tb_sent_messages_t *messages, size_t *count) {
+    tb_carried_answer_t *answers = TB_NEW(pool, tb_carried_answer_t, (messages->count + 1) / 2);
+    *count = 0;
+    span_t span = {0};
+    for (size_t at = 0; next_run(messages, &at, &span); advance(protocol, &span, &span.context)) {
+        if (!is_assistants(span.first))
+            continue;
+        tb_answer_key_t *keys = TB_NEW(pool, tb_answer_key_t, KEYS_OF_ANSWER);
+        size_t key_count = put_run_keys(protocol, &span, keys);
+        key_count += put_id_keys(protocol, &span, keys + key_count);
+        answers[(*count)++] =
+            (tb_carried_answer_t){(size_t)(span.first - messages->items), at, keys, key_count};
+    }
+    return answers;
 }

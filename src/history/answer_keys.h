@@ -30,6 +30,18 @@ size_t tb_answer_keys_carried(tb_pool_t *pool, tb_protocol_t protocol,
                               const tb_sent_messages_t *messages,
                               tb_answer_key_t keys[TB_ANSWER_KEYS_MAX],
                               tb_answer_context_t *context);
+
+/* One answer in a request: a run of the assistant's messages, which system messages do not break.
+ */
+typedef struct {
+    size_t first, end;     /* Positions in the request's messages. */
+    tb_answer_key_t *keys; /* The surest first. */
+    size_t key_count;
+} tb_carried_answer_t;
+
+/* All of a request's answers, in order, in `pool`. */
+tb_carried_answer_t *tb_answers_carried(tb_pool_t *pool, tb_protocol_t protocol,
+                                        const tb_sent_messages_t *messages, size_t *count);
 /* Fills `keys` with those by which a later request will find this answer, but for the keys of its
  * items' ids, and returns how many there are. */
 size_t tb_answer_keys_given(tb_protocol_t protocol, const tb_answer_context_t *context,

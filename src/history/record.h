@@ -25,6 +25,7 @@ typedef enum {
     TB_RECORD_TOOLS,
     TB_RECORD_FAILED,
     TB_RECORD_CANCELLED,
+    TB_RECORD_FALLBACK, /* An attempt has failed, or was skipped, and another model is next. */
     TB_RECORD_DROPPED,
     TB_RECORD_WINDOW,
     TB_RECORD_CUTBACK,
@@ -70,6 +71,7 @@ typedef struct {
             uint64_t estimated_tokens;
             bool is_unsent; /* No request went to a provider. */
             bool ends_task; /* Of a cancelled turn that only closes a task's open calls. */
+            tb_str_t failed_model, next_model; /* Only in a `fallback` record. */
         } ending;
         struct {
             /* The unanswered messages of these turns are removed from the history. `until` is the

@@ -55,7 +55,7 @@ static void put_tools(tb_buf_t *out, const tb_record_t *record) {
 
 static void put_ending(tb_buf_t *out, const tb_record_t *record) {
     const tb_turn_error_t *error = &record->ending.error;
-    if (record->type == TB_RECORD_FAILED) {
+    if (record->type != TB_RECORD_CANCELLED) {
         tb_json_add_int(out, "code", error->code);
         tb_json_add_cstring(out, "kind", tb_error_kind_names[error->kind]);
         tb_json_add_optional(out, "origin", tb_str(tb_error_origin_names[error->origin]));
@@ -72,6 +72,12 @@ static void put_ending(tb_buf_t *out, const tb_record_t *record) {
     tb_json_add_optional(out, "text", record->ending.text);
     if (record->ending.estimated_tokens > 0)
         tb_json_add_uint(out, "estimated_tokens", record->ending.estimated_tokens);
+}
+
+static void put_fallback(tb_buf_t *out, const tb_record_t *record) {
+    tb_json_add_string(out, "from", record->ending.failed_model);
+    tb_json_add_string(out, "to", record->ending.next_model);
+    put_ending(out, record);
 }
 
 static void put_dropped(tb_buf_t *out, const tb_record_t *record) {
@@ -202,6 +208,12 @@ static bool get_ending(const line_t *line) {
     return !line->record->relayed || get_relayed_calls(line);
 }
 
+static bool get_fallback(const line_t *line) {
+    line->record->ending.failed_model = tb_source_text(&line->source, "from");
+    line->record->ending.next_model = tb_source_text(&line->source, "to");
+    return get_ending(line);
+}
+
 static bool get_dropped(const line_t *line) {
     line->record->dropped.since = tb_json_get_count(line->source.json, "since");
     line->record->dropped.until = tb_json_get_count(line->source.json, "until");
@@ -247,6 +259,7 @@ static const struct {
     [TB_RECORD_TOOLS] = {"tools", IN_OWN_TURNS, put_tools, get_tools},
     [TB_RECORD_FAILED] = {"failed", IN_BOTH, put_ending, get_ending},
     [TB_RECORD_CANCELLED] = {"cancelled", IN_BOTH, put_ending, get_ending},
+    [TB_RECORD_FALLBACK] = {"fallback", IN_BOTH, put_fallback, get_fallback},
     [TB_RECORD_DROPPED] = {"dropped", IN_OWN_TURNS, put_dropped, get_dropped},
     [TB_RECORD_WINDOW] = {"window", IN_OWN_TURNS, put_window, get_window},
     [TB_RECORD_CUTBACK] = {"cutback", IN_OWN_TURNS, put_cutback, get_cutback},

@@ -69,14 +69,29 @@ typedef struct {
 /* The code of our own error for a request that the model's Job cannot relay. */
 #define TB_UNSUPPORTED_CODE 501
 
+/* Reasoning that we pass to an agent from a provider of another protocol has this as its signature,
+ * or in its id. No provider would take it back, so it is removed from the agent's later requests.
+ */
+#define TB_UNSIGNED_REASONING "tightbeam_unsigned"
+/* What Gemini takes in place of the signature of a call that it did not make. */
+#define TB_NO_SIGNATURE "skip_thought_signature_validator"
+
+/* The provider state (message.h) that our log has for one of the answers in a request. */
+typedef struct {
+    uint32_t answer; /* Its position among the request's answers (answer_keys.h), from 0. */
+    tb_str_t state;
+} tb_answer_state_t;
+
 /* A request on its way to a provider. */
 typedef struct {
     tb_endpoint_t endpoint;
     bool has_query; /* The agent's URL had the endpoint's query. */
     tb_headers_t headers;
     tb_str_t body;
-    tb_str_t asked_model; /* As the agent named it. */
-    bool passes_model;    /* That name is sent, unless the credential directory has a model. */
+    tb_str_t asked_model;      /* As the agent named it. */
+    bool passes_model;         /* That name is sent, unless the credential directory has a model. */
+    tb_answer_state_t *states; /* In order. Only of translated answers that this model gave. */
+    size_t state_count;
 } tb_relay_request_t;
 
 /* ---- From the Job ---- */
@@ -106,6 +121,9 @@ typedef struct {
     tb_str_t text;         /* What it adds to the answer's text. */
     tb_call_part_t *calls;
     size_t call_count;
+    /* The stream has had more than its opening events. Until then, another model's can replace it.
+     */
+    bool has_content;
 } tb_relay_data_t;
 
 /* What the last event of a relayed turn has besides the answer or the error. */
@@ -118,6 +136,7 @@ typedef struct {
     tb_str_t note; /* Why the provider stopped an answer early, as with a refusal. */
     /* For an error: the provider's own report of it is among the bytes, so we add none. */
     bool was_reported;
+    bool is_translated; /* The provider speaks another protocol than the agent. */
 } tb_relay_end_t;
 
 /* ---- For the log ---- */

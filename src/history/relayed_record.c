@@ -72,6 +72,8 @@ void tb_relayed_record_put(tb_buf_t *out, const tb_record_t *record) {
     if (record->type == TB_RECORD_REQUEST)
         tb_json_add_cstring(out, "endpoint", tb_endpoints[relayed->endpoint].name);
     tb_json_add_optional(out, "asked_model", relayed->asked_model);
+    tb_json_add_optional(out, "model", relayed->model);
+    tb_json_add_flag(out, "translated", relayed->is_translated);
     tb_calls_put(out, relayed->calls, relayed->call_count);
     put_json(out, "changes", relayed->changes);
     tb_json_add_optional(out, "note", relayed->note);
@@ -208,6 +210,8 @@ bool tb_relayed_record_get(const tb_source_t *line, tb_record_t *record) {
             return tb_fail(line->err, "\"endpoint\" is none that this version knows");
         return get_pieces(line, record);
     }
+    relayed->model = tb_source_text(line, "model");
+    relayed->is_translated = tb_json_get_bool(line->json, "translated");
     relayed->note = tb_source_text(line, "note");
     relayed->response_id = tb_source_text(line, "response_id");
     relayed->output = get_array_text(line, "output");

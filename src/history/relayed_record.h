@@ -64,6 +64,8 @@ typedef struct tb_relayed_record {
     size_t call_count;
 
     /* In an ending. */
+    tb_str_t model; /* Our name for the one that gave it. */
+    bool is_translated;
     tb_str_t response_id, note;
     tb_str_t output; /* A JSON array, or empty. */
     tb_answer_key_t *keys;

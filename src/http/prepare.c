@@ -3,6 +3,7 @@
 #include "conf/model_match.h"
 #include "history/limits.h"
 #include "http/error.h"
+#include "http/fitting.h"
 #include "http/room.h"
 #include "protocol/guard.h"
 #include "json/writer.h"
@@ -22,6 +23,7 @@ struct tb_preparation {
     tb_pool_t *pool;
     tb_memory_share_t share;
     tb_prepared_t result;
+    tb_fitting_t fitting;
 };
 
 static size_t size_of(const tb_preparation_t *preparation) {
@@ -79,6 +81,7 @@ void tb_preparation_free(tb_preparation_t *preparation) {
     tb_buf_free(&preparation->filled);
     tb_buf_free(&preparation->guarded);
     tb_buf_free(&preparation->changes);
+    tb_fitting_clear(&preparation->fitting);
     tb_pool_free(preparation->pool);
     tb_memory_set(&preparation->share, 0);
     free(preparation);
@@ -86,20 +89,10 @@ void tb_preparation_free(tb_preparation_t *preparation) {
 
 /* ---- Reading it ---- */
 
-static size_t tree_size(size_t values) {
-    return (values < TB_JSON_VALUES_MAX ? values : TB_JSON_VALUES_MAX) * sizeof(tb_json_t);
-}
-
 static bool read_json(const tb_preparation_t *preparation, tb_pool_t *trees, const tb_buf_t *text,
                       tb_api_request_t *request, tb_api_error_t *error) {
-    const size_t besides = tb_pool_size(trees) + text->len; /* The tree may copy its strings. */
-    /* A value takes at least two bytes. They are counted only if the worst case would not fit. */
-    const bool surely_fits = tb_memory_fits(besides + tree_size(text->len / 2));
-    const size_t needed = surely_fits ? 0 : tree_size(tb_json_count_values(tb_buf_str(text)));
-    return tb_http_room_check(&preparation->share, size_of(preparation) + besides + needed,
-                              error) &&
-           tb_api_request_read(trees, preparation->route->endpoint, tb_buf_str(text), request,
-                               error);
+    return tb_http_room_read(&preparation->share, size_of(preparation), trees,
+                             preparation->route->endpoint, tb_buf_str(text), request, error);
 }
 
 static const tb_model_t *choose_model(tb_preparation_t *preparation, const tb_conf_t *conf,
@@ -173,6 +166,8 @@ static void describe(tb_preparation_t *preparation, tb_pool_t *trees, const tb_a
     const tb_http_route_t *route = preparation->route;
     tb_prepared_t *result = &preparation->result;
     tb_relay_request_t *relay = &result->request.request;
+    result->request.fit = tb_fitting_run;
+    result->request.fit_ctx = &preparation->fitting;
     relay->endpoint = route->endpoint;
     relay->has_query = route->has_query;
     relay->headers = choose_headers(preparation);

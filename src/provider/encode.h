@@ -15,8 +15,6 @@
  * takes its place in the result, and the second introduces it. */
 #define TB_IMAGE_FOLLOWS "[An image, which the next message holds.]"
 #define TB_TOOL_IMAGE "[An image that a tool returned:]"
-/* What Gemini takes in place of the signature of a call that it did not make. */
-#define TB_NO_SIGNATURE "skip_thought_signature_validator"
 
 /* Returns a call's id itself if it is legal, else a legal id in `pool` that is made from it. */
 tb_str_t tb_encode_id(tb_pool_t *pool, tb_str_t id, bool is_legal);

@@ -33,6 +33,7 @@ struct tb_relay_response {
     size_t calls_at, ending_at; /* Where those runs begin in `out`, or NO_RUN. */
     size_t held;                /* All bytes so far that wait for the ending. */
 
+    bool has_content; /* See tb_relay_data_t. */
     bool was_reported;
     bool may_be_error;  /* Of a body that is no stream. */
     bool is_over_limit; /* Nothing more passes, since the log would not have it. */
@@ -152,6 +153,7 @@ bool tb_relay_response_next(tb_relay_response_t *r, tb_event_t *event) {
     event->data.at_once = slice(&r->out, start, calls_at);
     event->data.after_calls = slice(&r->out, calls_at, ending_at);
     event->data.after_ending = slice(&r->out, start > ending_at ? start : ending_at, end);
+    event->data.has_content = r->has_content;
     tb_builder_take_changes(r->tr.builder, &event->data);
     return end > start || event->data.text.len > 0 || event->data.call_count > 0;
 }
@@ -203,6 +205,28 @@ static bool is_usage_chunk(const tb_json_t *chunk) {
     return !tb_json_first_item(tb_json_get(chunk, "choices")) && tb_json_get_given(chunk, "usage");
 }
 
+/* Whether a Chat chunk has more than a role, as the first of a stream does not. */
+static bool has_delta(const tb_json_t *chunk) {
+    TB_JSON_EACH_ITEM (choice, tb_json_get(chunk, "choices"))
+        TB_JSON_EACH_MEMBER (member, tb_json_get(choice, "delta"))
+            if (!tb_str_is(member->key, "role") &&
+                (tb_json_string(member).len > 0 || tb_json_first_item(member) ||
+                 tb_json_first_member(member)))
+                return true;
+    return false;
+}
+
+static bool is_content(const tb_relay_response_t *r, const tb_json_t *value) {
+    static const char *const openings[] = {"message_start",        "ping",
+                                           "response.created",     "response.queued",
+                                           "response.in_progress", NULL};
+    if (r->decoder == &tb_decoder_chat)
+        return has_delta(value);
+    if (r->decoder == &tb_decoder_gemini)
+        return tb_json_first_item(tb_json_get(value, "candidates")) != NULL;
+    return !tb_str_is_one_of(tb_json_get_string(value, "type"), openings);
+}
+
 static treatment_t read_value(tb_relay_response_t *r, const tb_json_t *value) {
     if (read_error(r, value, r->decoder->decode))
         return BLANKED;
@@ -210,6 +234,7 @@ static treatment_t read_value(tb_relay_response_t *r, const tb_json_t *value) {
     r->decoder->decode(&r->tr, value);
     if (has_failed(r, TB_FROM_PROVIDER))
         return BLANKED;
+    r->has_content = r->has_content || is_content(r, value);
     if (r->hides_usage && is_usage_chunk(value))
         return LEFT_OUT;
     return has_shape_of_answer(r, value) ? AS_IT_IS : BLANKED;

@@ -1,6 +1,6 @@
 /* An attempt is one try to get a turn answered by one model. It checks the model's budget, has the
  * dispatcher find a Job, checks what the Job streams back, and charges what it all cost. It ends
- * with a record, and the turn decides what to do with that. Today a turn makes one attempt. */
+ * with a record, and the turn decides what to do with that. */
 #pragma once
 
 #include "policy/budget.h"

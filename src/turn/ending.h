@@ -7,3 +7,6 @@
 
 tb_record_t *tb_ending_failed(uint64_t turn, const tb_turn_error_t *error);
 tb_record_t *tb_ending_cancelled(uint64_t turn);
+/* The `fallback` record that takes the place of `failed`, if another model is to be tried. */
+tb_record_t *tb_ending_to_fallback(const tb_record_t *failed, const char *failed_model,
+                                   const char *next_model, bool is_relayed);

@@ -52,6 +52,18 @@ void tb_log_failed_turn(tb_host_t *host, const char *conversation_name, const ch
                  conversation_name, model_name, failure.text, describe(error).text);
 }
 
+void tb_log_fallback(tb_host_t *host, const char *conversation_name, const tb_record_t *fallback) {
+    const char *model_name = fallback->ending.failed_model.ptr;
+    const tb_turn_error_t *error = &fallback->ending.error;
+    tb_err_t sort;
+    tb_err_set(&sort, "turns that fell back from model \"%s\"", model_name);
+    tb_host_warn(host, sort.text,
+                 "conversation \"%s\", model \"%s\": trying model \"%s\" after error %d: %s",
+                 conversation_name, model_name, fallback->ending.next_model.ptr, (int)error->code,
+                 error->origin == TB_FROM_TIGHTBEAM ? describe(error).text
+                                                    : "its message is in the conversation's log");
+}
+
 void tb_log_refused_turn(tb_host_t *host, const tb_refusal_t *refusal) {
     static const char *const statuses[TB_STATUS_COUNT] = {
         [TB_STATUS_INVALID] = "invalid",       [TB_STATUS_UNKNOWN] = "unknown name",

@@ -2,13 +2,15 @@
  * holds no text of the conversation. A provider's message may quote that, so it is not repeated. */
 #pragma once
 
-#include "history/message.h"
+#include "history/record.h"
 #include "host/host.h"
 #include "turn/status.h"
 
 /* For a turn that began, and ended in `error`. */
 void tb_log_failed_turn(tb_host_t *host, const char *conversation_name, const char *model_name,
                         const tb_turn_error_t *error);
+
+void tb_log_fallback(tb_host_t *host, const char *conversation_name, const tb_record_t *fallback);
 
 /* A request that was refused before anything of it was logged. */
 typedef struct {

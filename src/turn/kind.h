@@ -14,9 +14,13 @@ typedef struct {
     /* The turn may use its conversation. Must call tb_turn_refuse, tb_turn_log_opening or
      * tb_turn_send_last. It is called a second time if the log was replaced under the opening. */
     void (*begin)(void *content);
-    /* The opening is synced. Must call tb_turn_run, tb_turn_log_opening or tb_turn_send_last. */
+    /* The opening is synced, or a `fallback` record is. Must call tb_turn_run, tb_turn_log_opening,
+     * tb_turn_reject_model or tb_turn_send_last. */
     void (*opened)(void *content);
     void (*delta)(void *content, const tb_event_t *event);
+    /* False if the turn can have no other model, as when its agent has seen a part of an answer. */
+    bool (*may_fall_back)(const void *content);
+    void (*forget_attempt)(void *content); /* Optional. Another attempt will follow. */
     /* Optional: what must be logged while the answer streams. See tb_turn_log_progress. */
     bool (*has_progress)(const void *content);
     void (*plan_progress)(void *content, tb_records_t *records);
@@ -57,6 +61,9 @@ tb_host_t *tb_turn_host(const tb_turn_t *turn);
 const tb_conf_t *tb_turn_conf(const tb_turn_t *turn);
 tb_conversation_t *tb_turn_conversation(const tb_turn_t *turn);
 tb_agent_t *tb_turn_agent(const tb_turn_t *turn); /* NULL once it has hung up. */
+const char *tb_turn_model(const tb_turn_t *turn); /* Of the present attempt. It may be gone. */
+bool tb_turn_is_on_fallback(const tb_turn_t *turn);
+bool tb_turn_has_fallback_left(const tb_turn_t *turn);
 bool tb_turn_has_ending(const tb_turn_t *turn);
 bool tb_turn_is_cancelled(const tb_turn_t *turn);         /* By tb_turn_cancel. */
 void tb_turn_count_memory(tb_turn_t *turn, size_t bytes); /* In place of the spec's `bytes`. */
@@ -67,6 +74,8 @@ void tb_turn_log_opening(tb_turn_t *turn, const tb_record_t *start, tb_records_t
 void tb_turn_run(tb_turn_t *turn);
 /* Logs the kind's progress, if it has any, as soon as the turn's earlier append has ended. */
 void tb_turn_log_progress(tb_turn_t *turn);
+/* In place of tb_turn_run: the present model cannot take the turn, though a later one may. */
+void tb_turn_reject_model(tb_turn_t *turn, const tb_turn_error_t *error);
 /* In place of tb_turn_run: logs `ending`, and takes it over. */
 void tb_turn_end_with(tb_turn_t *turn, const tb_record_t *ending);
 /* Stops a running turn with an error of our own. */

@@ -16,7 +16,8 @@ typedef struct {
     tb_records_t omissions; /* The records by which this turn leaves something out. */
     bool has_waited;        /* See tb_turn_error_t. */
     bool was_running;       /* See tb_turn_open_cancel. */
-    bool is_too_long;       /* As the Job said, whatever kind the error has been given since. */
+    bool has_sent_delta;
+    bool is_too_long; /* As the Job said, whatever kind the error has been given since. */
 } own_turn_t;
 
 static const tb_history_t *history_of(const own_turn_t *own) {
@@ -39,7 +40,7 @@ static tb_buf_t make_notice(const own_turn_t *own, bool is_answered) {
     if (notice.len > 0)
         tb_host_warn(tb_turn_host(own->turn), "requests that left something out",
                      "conversation \"%s\", model \"%s\": %.*s", own->request.conversation,
-                     own->request.start->start.model.ptr, TB_FMT(tb_buf_str(&notice)));
+                     tb_turn_model(own->turn), TB_FMT(tb_buf_str(&notice)));
     return notice;
 }
 
@@ -116,7 +117,7 @@ static void begin(void *content) {
 
 static const tb_record_t *plan_request(const own_turn_t *own) {
     const tb_model_t *model =
-        tb_conf_model(tb_turn_conf(own->turn), own->request.start->start.model);
+        tb_conf_model(tb_turn_conf(own->turn), tb_str(tb_turn_model(own->turn)));
     return model && !tb_turn_has_ending(own->turn) ? tb_history_plan_request(history_of(own), model)
                                                    : NULL;
 }
@@ -171,11 +172,29 @@ static void review(void *content, tb_event_t *last) {
 }
 
 static void on_delta(void *content, const tb_event_t *event) {
-    const own_turn_t *own = content;
+    own_turn_t *own = content;
     tb_agent_t *agent = tb_turn_agent(own->turn);
+    own->has_sent_delta = true;
     if (event->type == TB_EVENT_TEXT)
         own->observer->text(own->observer_tag, event->text);
     agent->event(agent, event);
+}
+
+static bool may_fall_back(const void *own) {
+    return !((const own_turn_t *)own)->has_sent_delta;
+}
+
+/* A cutback holds for one model, but the other omissions hold for all. */
+static void forget_attempt(void *content) {
+    tb_records_t *omissions = &((own_turn_t *)content)->omissions;
+    size_t kept = 0;
+    for (size_t i = 0; i < omissions->count; i++) {
+        if (omissions->items[i]->type == TB_RECORD_CUTBACK)
+            tb_record_free(omissions->items[i]);
+        else
+            omissions->items[kept++] = omissions->items[i];
+    }
+    omissions->count = kept;
 }
 
 static tb_log_kind_t plan_ending(void *content, const tb_record_t *ending, tb_records_t *records) {
@@ -219,6 +238,8 @@ static const tb_turn_kind_t kind = {
     .begin = begin,
     .opened = on_opened,
     .delta = on_delta,
+    .may_fall_back = may_fall_back,
+    .forget_attempt = forget_attempt,
     .plan_ending = plan_ending,
     .ending_logged = on_ending_logged,
     .refused = on_refused,

@@ -2,6 +2,8 @@
 
 #include "turn/holdback.h"
 #include "turn/kind.h"
+#include "turn/preamble.h"
+#include "json/json.h"
 
 #include <stdlib.h>
 
@@ -13,10 +15,14 @@ typedef struct {
     char conversation_name[TB_CONVERSATION_SIZE];
     tb_relayed_request_t request; /* What it points to is the agent's, and gone after a hang-up. */
     const tb_record_t *start;
-    tb_holdback_t *holdback;
-    /* From the Job. */
     tb_pool_t *pool;
-    tb_buf_t changes;
+
+    /* Of the present attempt. */
+    tb_relay_request_t fitted;
+    tb_buf_t fitting_changes; /* An open array. */
+    tb_preamble_t preamble;
+    tb_holdback_t *holdback;
+    tb_buf_t changes; /* The Job's. */
     tb_relay_end_t end;
 } relayed_turn_t;
 
@@ -28,8 +34,8 @@ static bool only_counts_tokens(const relayed_turn_t *relayed) {
     return tb_endpoints[relayed->request.request.endpoint].counts_tokens;
 }
 
-static void tell_agent(const relayed_turn_t *relayed, const tb_event_t *event) {
-    tb_agent_t *agent = tb_turn_agent(relayed->turn);
+static void tell_agent(void *relayed, const tb_event_t *event) {
+    tb_agent_t *agent = tb_turn_agent(((const relayed_turn_t *)relayed)->turn);
     if (agent)
         agent->event(agent, event);
 }
@@ -72,18 +78,44 @@ static void begin(void *content) {
     tb_turn_log_opening(relayed->turn, relayed->start, &records);
 }
 
-static void on_opened(void *content) {
+/* Another model's vectors could not be compared with those that the agent has stored. */
+static bool may_fall_back(const void *content) {
     const relayed_turn_t *relayed = content;
+    return !relayed->preamble.has_told_agent &&
+           relayed->request.request.endpoint != TB_ENDPOINT_EMBEDDINGS;
+}
+
+static bool fit_request(relayed_turn_t *relayed, tb_turn_error_t *error) {
+    const tb_destination_t destination = {
+        tb_conf_model(tb_turn_conf(relayed->turn), tb_str(tb_turn_model(relayed->turn))),
+        .is_fallback = tb_turn_is_on_fallback(relayed->turn),
+        .answers = tb_relayed_history_answers(history_of(relayed))};
+    relayed->fitted = relayed->request.request;
+    relayed->fitting_changes.len = 0;
+    tb_json_open_array(&relayed->fitting_changes, NULL);
+    return !destination.model || !relayed->request.fit ||
+           relayed->request.fit(relayed->request.fit_ctx, &destination, &relayed->fitted,
+                                &relayed->fitting_changes, error);
+}
+
+static void on_opened(void *content) {
+    relayed_turn_t *relayed = content;
     tb_turn_count_memory(relayed->turn, 0);
     tb_agent_t *agent = tb_turn_agent(relayed->turn);
     if (agent)
         agent->logged(agent, relayed->start->turn);
-    tb_turn_run(relayed->turn);
+    relayed->preamble.is_holding =
+        may_fall_back(relayed) && tb_turn_has_fallback_left(relayed->turn);
+    tb_turn_error_t error;
+    if (tb_turn_has_ending(relayed->turn) || fit_request(relayed, &error))
+        tb_turn_run(relayed->turn);
+    else
+        tb_turn_reject_model(relayed->turn, &error);
 }
 
 static void render(void *content, tb_pool_t *pool, tb_assignment_t *assignment) {
     (void)pool;
-    assignment->relay = &((const relayed_turn_t *)content)->request.request;
+    assignment->relay = &((const relayed_turn_t *)content)->fitted;
 }
 
 static tb_traffic_t measure(const void *content) {
@@ -95,7 +127,13 @@ static tb_traffic_t measure(const void *content) {
 /* ---- The response ---- */
 
 static void release(void *relayed, tb_str_t bytes) {
-    tell_agent(relayed, &(tb_event_t){TB_EVENT_RELAY_DATA, .data.at_once = bytes});
+    tb_preamble_bytes(&((relayed_turn_t *)relayed)->preamble, bytes);
+}
+
+static bool take_data(relayed_turn_t *relayed, const tb_relay_data_t *data, tb_err_t *err) {
+    if (data->has_content || data->call_count > 0)
+        tb_preamble_release(&relayed->preamble);
+    return tb_holdback_add(relayed->holdback, data, err);
 }
 
 static void on_delta(void *content, const tb_event_t *event) {
@@ -105,8 +143,8 @@ static void on_delta(void *content, const tb_event_t *event) {
         relayed->changes.len = 0;
         tb_buf_add(&relayed->changes, event->text);
     } else if (event->type == TB_EVENT_RELAY_HEAD) {
-        tell_agent(relayed, event);
-    } else if (tb_holdback_add(relayed->holdback, &event->data, &err)) {
+        tb_preamble_head(&relayed->preamble, &event->head);
+    } else if (take_data(relayed, &event->data, &err)) {
         tb_turn_log_progress(relayed->turn);
     } else {
         tb_turn_fail(relayed->turn, 502, err.text);
@@ -137,37 +175,62 @@ static void review(void *content, tb_event_t *last) {
     relayed->end = (tb_relay_end_t){.response_id = tb_pool_copy(relayed->pool, end->response_id),
                                     .output = tb_pool_copy(relayed->pool, end->output),
                                     .note = tb_pool_copy(relayed->pool, end->note),
-                                    .was_reported = end->was_reported};
+                                    .was_reported = end->was_reported,
+                                    .is_translated = end->is_translated};
     if (last->type == TB_EVENT_COMPLETE && only_counts_tokens(relayed))
         last->answer.usage = (tb_usage_t){0};
 }
 
+static void forget_attempt(void *content) {
+    relayed_turn_t *relayed = content;
+    tb_preamble_discard(&relayed->preamble);
+    tb_holdback_free(relayed->holdback);
+    relayed->holdback = tb_holdback_new(release, relayed);
+    relayed->changes.len = relayed->fitting_changes.len = 0;
+    relayed->end = (tb_relay_end_t){0};
+}
+
+/* Both those that were made here for the last attempt's model, and the Job's. */
+static tb_str_t join_changes(relayed_turn_t *relayed) {
+    tb_buf_t *all = &relayed->fitting_changes;
+    if (all->len <= strlen("["))
+        return tb_buf_str(&relayed->changes);
+    TB_JSON_EACH_ITEM (change,
+                       tb_json_read(relayed->pool, tb_buf_str(&relayed->changes), &(tb_err_t){0}))
+        tb_json_add_raw(all, NULL, change->span);
+    tb_json_close_array(all);
+    return tb_buf_str(all);
+}
+
 static tb_log_kind_t plan_ending(void *content, const tb_record_t *ending, tb_records_t *records) {
-    const relayed_turn_t *relayed = content;
+    relayed_turn_t *relayed = content;
     const tb_streamed_calls_t calls = tb_holdback_all_calls(relayed->holdback, relayed->pool);
     const tb_relayed_ending_t parts = {.endpoint = relayed->request.request.endpoint,
                                        .ending = ending,
                                        .request = relayed->start,
+                                       .model = tb_str(tb_turn_model(relayed->turn)),
                                        .calls = calls.items,
                                        .is_logged = calls.is_logged,
                                        .call_count = calls.count,
                                        .end = relayed->end,
-                                       .changes = tb_buf_str(&relayed->changes),
+                                       .changes = join_changes(relayed),
                                        .context = relayed->request.context};
     tb_records_add(records, tb_relayed_plan_ending(history_of(relayed), &parts));
     return TB_MAIN_LOG;
 }
 
 static void on_ending_logged(void *content, const tb_record_t *ending) {
-    const relayed_turn_t *relayed = content;
+    relayed_turn_t *relayed = content;
     tb_event_t event = {TB_EVENT_COMPLETE, .answer = ending->message};
     if (ending->type != TB_RECORD_MESSAGE)
         event = (tb_event_t){TB_EVENT_ERROR, .error = ending->ending.error,
                              .relay_end.was_reported = relayed->end.was_reported};
     /* After an error that the provider did not report, the held bytes may tell of an answer's end
      * which the log does not have. */
-    if (event.type == TB_EVENT_COMPLETE || event.relay_end.was_reported)
+    if (event.type == TB_EVENT_COMPLETE || event.relay_end.was_reported) {
+        tb_preamble_release(&relayed->preamble);
         tb_holdback_ending_synced(relayed->holdback);
+    }
     tb_record_hold(ending); /* The event borrows from it, and outlives the turn. */
     tb_turn_send_last(relayed->turn, &event, NULL);
     tb_record_free(ending);
@@ -177,6 +240,8 @@ static void free_content(void *content) {
     relayed_turn_t *relayed = content;
     tb_holdback_free(relayed->holdback);
     tb_record_free(relayed->start);
+    tb_preamble_discard(&relayed->preamble);
+    tb_buf_free(&relayed->fitting_changes);
     tb_buf_free(&relayed->changes);
     tb_pool_free(relayed->pool);
     free(relayed);
@@ -188,6 +253,8 @@ static const tb_turn_kind_t kind = {
     .begin = begin,
     .opened = on_opened,
     .delta = on_delta,
+    .may_fall_back = may_fall_back,
+    .forget_attempt = forget_attempt,
     .has_progress = has_closed_calls,
     .plan_progress = plan_closed_calls,
     .progress_logged = on_calls_logged,
@@ -212,6 +279,7 @@ void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request
     tb_str_copy(relayed->conversation_name, TB_CONVERSATION_SIZE,
                 tb_str(request->conversation_name));
     relayed->request = *request;
+    relayed->preamble = (tb_preamble_t){tell_agent, .ctx = relayed};
     relayed->holdback = tb_holdback_new(release, relayed);
     relayed->pool = tb_pool_new();
     /* The ending needs these, also after a hang-up. */

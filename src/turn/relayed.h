@@ -9,6 +9,19 @@
 #include "conversation/relayed_history.h"
 #include "turn/turn.h"
 
+/* The model that a request is about to go to. */
+typedef struct {
+    const tb_model_t *model;
+    bool is_fallback;
+    const tb_given_answers_t *answers; /* Of the conversation. */
+} tb_destination_t;
+
+/* Changes `request`, which was made for the model that the agent asked for, to suit a destination.
+ * The results last until the next call. `changes` gets a JSON string for each change, in an open
+ * array. Returns false if that model cannot take the request. */
+typedef bool tb_fit_t(void *ctx, const tb_destination_t *destination, tb_relay_request_t *request,
+                      tb_buf_t *changes, tb_turn_error_t *error);
+
 typedef struct {
     const char *conversation_name; /* A valid one. */
     tb_str_t model;                /* Our name for it. */
@@ -16,6 +29,8 @@ typedef struct {
     const tb_split_request_t *split;
     tb_str_t changes; /* See tb_relayed_opening_t. */
     tb_answer_context_t context;
+    tb_fit_t *fit; /* Optional. */
+    void *fit_ctx;
 } tb_relayed_request_t;
 
 /* Borrows all that `request` points to until the turn's last callback, or tb_turn_hang_up. The

@@ -60,6 +60,12 @@ void tb_totals_count_ending(tb_totals_t *totals, const char *model_name, const t
     }
 }
 
+void tb_totals_count_fallback(tb_totals_t *totals, const tb_record_t *fallback) {
+    tb_model_totals_t *model = need_model(totals, fallback->ending.failed_model.ptr);
+    model->fallbacks++;
+    add_usage(&model->usage, fallback->ending.error.usage);
+}
+
 tb_model_totals_t tb_totals_of_model(const tb_totals_t *totals, const char *model_name) {
     const row_t *row = tb_map_get(&totals->rows, model_name);
     return row ? row->totals : (tb_model_totals_t){0};

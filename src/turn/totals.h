@@ -16,6 +16,7 @@ typedef struct {
 
 typedef struct {
     uint64_t completed, cancelled, failed, failed_by_kind[TB_ERROR_KINDS];
+    uint64_t fallbacks;                   /* Turns that went on to another model. */
     tb_usage_t usage;                     /* As providers reported it. */
     tb_histogram_t first_delta, duration; /* Both count from the turn's arrival. */
 } tb_model_totals_t;
@@ -27,4 +28,5 @@ void tb_totals_free(tb_totals_t *totals);
 void tb_totals_count_first_delta(tb_totals_t *totals, const char *model_name, tb_ms_t elapsed);
 void tb_totals_count_ending(tb_totals_t *totals, const char *model_name, const tb_record_t *ending,
                             tb_ms_t elapsed);
+void tb_totals_count_fallback(tb_totals_t *totals, const tb_record_t *fallback);
 tb_model_totals_t tb_totals_of_model(const tb_totals_t *totals, const char *model_name);

@@ -2,6 +2,7 @@
 
 #include "core/memory_account.h"
 #include "turn/ending.h"
+#include "turn/fallbacks.h"
 #include "turn/kind.h"
 
 #include <stdlib.h>
@@ -11,6 +12,7 @@ struct tb_turns {
     tb_admission_t *admission;
     tb_queues_t *queues;
     tb_totals_t *totals;
+    tb_model_health_t *health;
     const tb_turn_observer_t *observer;
     void *observer_ctx;
     tb_list_t open;
@@ -28,6 +30,7 @@ typedef enum {
     QUEUED,
     LOGGING_OPENING, /* Or a record that makes room for the turn's request. */
     RUNNING,
+    LOGGING_FALLBACK,
     LOGGING_ENDING,
 } state_t;
 
@@ -43,11 +46,14 @@ struct tb_turn {
     state_t state;
     const tb_record_t *start; /* NULL while it is QUEUED. */
     tb_ms_t arrived;
-    tb_ms_t deadline; /* TB_NEVER unless it is RUNNING. */
+    tb_ms_t deadline; /* For all its attempts together. TB_NEVER outside of those. */
     bool is_opening_stored, was_put_back, has_streamed, is_cancelled;
     /* It has an append under way, or waits for its conversation to be loaded again. */
     bool waits_for_log;
+    tb_fallbacks_t fallbacks;
     tb_attempt_t *attempt;
+    /* From an attempt's failure until that is logged. `attempt` has then ended, or is NULL. */
+    const tb_record_t *fallback;
     /* Set once. It waits here for as long as the turn waits for the log. */
     const tb_record_t *ending;
 };
@@ -82,8 +88,20 @@ void tb_turn_count_memory(tb_turn_t *turn, size_t bytes) {
     tb_memory_set(&turn->memory, bytes);
 }
 
-static const char *model_name_of(const tb_turn_t *turn) {
-    return turn->start->start.model.ptr;
+const char *tb_turn_model(const tb_turn_t *turn) {
+    return turn->fallbacks.model;
+}
+
+bool tb_turn_is_on_fallback(const tb_turn_t *turn) {
+    return turn->fallbacks.position > 0;
+}
+
+bool tb_turn_has_fallback_left(const tb_turn_t *turn) {
+    return tb_fallbacks_remain(&turn->fallbacks, tb_turn_conf(turn));
+}
+
+static bool is_attempt_open(const tb_turn_t *turn) {
+    return turn->attempt && !turn->fallback && !turn->ending;
 }
 
 static tb_ms_t age_of(const tb_turn_t *turn) {
@@ -113,6 +131,7 @@ static tb_agent_t *close_turn(tb_turn_t *turn) {
     tb_admission_leave(turns->admission);
     tb_turn_count_memory(turn, 0);
     turn->kind->free(turn->content);
+    tb_record_free(turn->fallback);
     tb_record_free(turn->ending);
     free(turn);
     check_emptied(turns);
@@ -147,6 +166,8 @@ static void append(tb_turn_t *turn, tb_log_kind_t log, tb_records_t *records) {
 }
 
 void tb_turn_log_opening(tb_turn_t *turn, const tb_record_t *start, tb_records_t *records) {
+    if (turn->state == QUEUED)
+        turn->fallbacks = tb_fallbacks_start(start->start.model.len ? start->start.model.ptr : "");
     turn->state = LOGGING_OPENING;
     turn->start = start;
     append(turn, TB_MAIN_LOG, records);
@@ -159,17 +180,27 @@ static void log_ending(tb_turn_t *turn) {
     append(turn, log, &records);
 }
 
+static void log_fallback(tb_turn_t *turn) {
+    tb_records_t records = {0};
+    tb_records_add(&records, tb_record_hold(turn->fallback));
+    turn->state = LOGGING_FALLBACK;
+    append(turn, TB_MAIN_LOG, &records);
+}
+
 static bool has_progress(const tb_turn_t *turn) {
     return turn->kind->has_progress && turn->kind->has_progress(turn->content);
 }
 
 void tb_turn_log_progress(tb_turn_t *turn) {
-    if (turn->state != RUNNING || turn->waits_for_log || !(turn->ending || has_progress(turn)))
+    if (turn->state != RUNNING || turn->waits_for_log ||
+        !(turn->fallback || turn->ending || has_progress(turn)))
         return;
     if (!tb_conversation_is_ready(tb_turn_conversation(turn))) {
         /* The append of a turn beside this one has failed. */
         turn->waits_for_log = true;
         tb_queue_put_back(&turn->place);
+    } else if (turn->fallback) {
+        log_fallback(turn);
     } else if (turn->ending) {
         log_ending(turn);
     } else {
@@ -182,7 +213,7 @@ void tb_turn_log_progress(tb_turn_t *turn) {
 /* ---- Ending ---- */
 
 static void log_failure(const tb_turn_t *turn, const tb_turn_error_t *error) {
-    tb_log_failed_turn(turn->turns->deps.host, turn->place.conversation_name, model_name_of(turn),
+    tb_log_failed_turn(turn->turns->deps.host, turn->place.conversation_name, tb_turn_model(turn),
                        error);
 }
 
@@ -193,13 +224,13 @@ static void end(tb_turn_t *turn, const tb_record_t *ending) {
     if (ending->type == TB_RECORD_FAILED)
         log_failure(turn, &ending->ending.error);
     if (!turn->start->start.finish)
-        tb_totals_count_ending(turn->turns->totals, model_name_of(turn), ending, age_of(turn));
+        tb_totals_count_ending(turn->turns->totals, tb_turn_model(turn), ending, age_of(turn));
     tb_turn_log_progress(turn);
 }
 
 /* Ends a turn that has begun and has no ending yet, whatever its attempt is doing. */
 static void interrupt(tb_turn_t *turn, tb_record_t *ending) {
-    if (turn->attempt)
+    if (is_attempt_open(turn))
         tb_attempt_abort(turn->attempt, ending);
     end(turn, ending);
 }
@@ -252,29 +283,68 @@ static bool is_part_of_answer(const tb_event_t *event) {
 static void on_attempt_delta(void *owner, const tb_event_t *event) {
     tb_turn_t *turn = owner;
     if (!turn->has_streamed && is_part_of_answer(event)) {
-        tb_totals_count_first_delta(turn->turns->totals, model_name_of(turn), age_of(turn));
+        tb_totals_count_first_delta(turn->turns->totals, tb_turn_model(turn), age_of(turn));
         turn->has_streamed = true;
     }
     turn->kind->delta(turn->content, event);
 }
 
-/* The attempt's ending is the turn's ending. */
-static void on_attempt_ended(void *turn, tb_record_t *ending) {
-    end(turn, ending);
+/* Takes over `failed`, which becomes the turn's ending unless another model is to be tried. */
+static void fall_back_or_end(tb_turn_t *turn, const tb_record_t *failed) {
+    const tb_fallbacks_t before = turn->fallbacks;
+    if (!tb_fallbacks_may_help(&before, &failed->ending.error) ||
+        !turn->kind->may_fall_back(turn->content) ||
+        !tb_fallbacks_advance(&turn->fallbacks, tb_turn_conf(turn))) {
+        end(turn, failed);
+        return;
+    }
+    turn->fallback = tb_ending_to_fallback(failed, before.model, tb_turn_model(turn),
+                                           turn->kind->api == TB_API_HTTP);
+    tb_record_free(failed);
+    tb_log_fallback(turn->turns->deps.host, turn->place.conversation_name, turn->fallback);
+    tb_totals_count_fallback(turn->turns->totals, turn->fallback);
+    if (turn->kind->forget_attempt)
+        turn->kind->forget_attempt(turn->content);
+    tb_turn_log_progress(turn);
+}
+
+void tb_turn_reject_model(tb_turn_t *turn, const tb_turn_error_t *error) {
+    turn->state = RUNNING;
+    fall_back_or_end(turn, tb_ending_failed(turn->start->turn, error));
+}
+
+static void on_attempt_ended(void *owner, tb_record_t *ending) {
+    tb_turn_t *turn = owner;
+    const bool has_failed = ending->type == TB_RECORD_FAILED;
+    tb_model_health_note(turn->turns->health, tb_turn_model(turn),
+                         has_failed ? &ending->ending.error : NULL);
+    if (has_failed)
+        fall_back_or_end(turn, ending);
+    else
+        end(turn, ending);
+}
+
+static void skip_model(tb_turn_t *turn) {
+    tb_err_t cause;
+    tb_err_set(&cause, "skipped, since it has failed at least %d times in a row",
+               TB_FAILURES_BEFORE_SKIP);
+    const tb_turn_error_t error = tb_own_error(503, TB_ERROR_OTHER, cause.text);
+    tb_turn_reject_model(turn, &error);
 }
 
 static void start_attempt(tb_turn_t *turn) {
     static const tb_attempt_handlers_t handlers = {.delta = on_attempt_delta,
                                                    .ended = on_attempt_ended};
     const tb_turns_deps_t *deps = &turn->turns->deps;
-    const tb_attempt_spec_t spec = {.model_name = model_name_of(turn),
+    const tb_attempt_spec_t spec = {.model_name = tb_turn_model(turn),
                                     .conversation_name = turn->place.conversation_name,
                                     .start = turn->start,
                                     .source = &turn->kind->source,
                                     .content = turn->content,
                                     .handlers = &handlers,
                                     .owner = turn};
-    turn->deadline = tb_host_deadline_in(deps->host, tb_turn_conf(turn)->turns.timeout);
+    if (turn->deadline == TB_NEVER)
+        turn->deadline = tb_host_deadline_in(deps->host, tb_turn_conf(turn)->turns.timeout);
     turn->attempt = tb_attempt_new(deps->dispatcher, deps->budgets, &spec);
     tb_attempt_start(turn->attempt);
     tb_dispatcher_run(deps->dispatcher);
@@ -284,6 +354,9 @@ void tb_turn_run(tb_turn_t *turn) {
     turn->state = RUNNING;
     if (turn->ending)
         tb_turn_log_progress(turn);
+    else if (turn->kind->may_fall_back(turn->content) &&
+             tb_fallbacks_should_skip(&turn->fallbacks, turn->turns->health))
+        skip_model(turn);
     else
         start_attempt(turn);
 }
@@ -331,7 +404,7 @@ static void give_up(tb_turn_t *turn, const char *cause, const char *advice) {
     tb_err_set(&err, "%s, and then %s", cause, advice);
     const tb_event_t event = {TB_EVENT_ERROR,
                               .error = tb_own_error(TB_LOG_FAILURE_CODE, TB_ERROR_OTHER, err.text)};
-    const bool is_streaming = turn->attempt && !turn->ending;
+    const bool is_streaming = is_attempt_open(turn);
     turn->waits_for_log = true; /* So that the ending is only counted. */
     if (is_streaming)
         interrupt(turn, tb_ending_failed(turn->start->turn, &event.error));
@@ -367,6 +440,11 @@ static void on_appended(tb_queue_place_t *place, tb_log_status_t status, const c
         handle_failed_append(turn, status, cause);
     } else if (turn->state == LOGGING_OPENING) {
         turn->is_opening_stored = true;
+        turn->kind->opened(turn->content);
+    } else if (turn->state == LOGGING_FALLBACK) {
+        tb_attempt_free(turn->attempt);
+        turn->attempt = NULL;
+        tb_record_replace(&turn->fallback, NULL);
         turn->kind->opened(turn->content);
     } else if (turn->state == RUNNING) {
         turn->kind->progress_logged(turn->content);
@@ -484,12 +562,14 @@ tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps) {
     turns->admission = tb_admission_new(deps->host, deps->scheduler);
     turns->queues = tb_queues_new(deps->conversations);
     turns->totals = tb_totals_new();
+    turns->health = tb_model_health_new(deps->host);
     turns->drain.deadline = TB_NEVER;
     tb_list_init(&turns->open);
     return turns;
 }
 
 void tb_turns_free(tb_turns_t *turns) {
+    tb_model_health_free(turns->health);
     tb_totals_free(turns->totals);
     tb_queues_free(turns->queues);
     tb_admission_free(turns->admission);

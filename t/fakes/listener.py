@@ -77,6 +77,9 @@ class Listener:
                 socket.socket.shutdown(peer, socket.SHUT_RDWR)
 
     def close(self) -> None:
+        """A test may call this before the teardown does, to make the server unreachable."""
+        if not self._acceptor.is_alive():
+            return
         self._socket.shutdown(socket.SHUT_RDWR)
         self._acceptor.join()
         self._socket.close()

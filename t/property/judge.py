@@ -49,13 +49,14 @@ class Judge:
         self._targets = targets
         self._previous: Optional[list[Rendering]] = None  # None if the next may be unlike it.
         self._previous_routed = False
+        self._previous_model = b""
         self._events: set[bytes] = set()  # Logged since then.
         self._owed: set[bytes] = set()  # Marks that every rendering must have.
         self._banned: set[bytes] = set()  # And that none may have.
         self._answers = 0
         self._places: dict[bytes, int] = {}  # How many answers the log has up to each mark.
         self._repeated: set[bytes] = set()  # Marks that it has more than once.
-        self._thinkers: dict[bytes, Target] = {}
+        self._thinkers: dict[bytes, tuple[Target, bytes]] = {}  # With our name for the model.
         self._speakers: dict[bytes, str] = {}
         self._due: dict[Target, list[bytes]] = {}  # Signatures for the next rendering.
         # After a refusal, each model may be sent something else. The router counts as another.
@@ -112,7 +113,7 @@ class Judge:
         self._banned.update(marks)
 
     def thought(self, marks: Iterable[bytes], thinker: Target) -> None:
-        self._thinkers.update(dict.fromkeys(marks, thinker))
+        self._thinkers.update(dict.fromkeys(marks, (thinker, self._model[0])))
 
     def must_replay(self, stream: bytes, signer: Target) -> None:
         self._due = {signer: _SIGNATURE.findall(stream)}
@@ -143,7 +144,7 @@ class Judge:
             replayed += len(_SIGNED.findall(rendering.raw))
         # A window that moved for the router moves back.
         self._previous = None if routed and not self._previous else renderings
-        self._previous_routed = routed
+        self._previous_routed, self._previous_model = routed, self._model[0]
         self._events.clear()
         self._due = {}
         return replayed
@@ -152,8 +153,9 @@ class Judge:
         expect(self._owed <= marks, f"has lost {self._owed - marks}")
         banned = self._banned | self._refused_thoughts.get(self._model, set())
         expect(not banned & marks, f"must not have {banned & marks}")
+        reader = (target, self._model[0])
         for mark in marks:
-            expect(self._thinkers.get(mark, target) == target, f"{mark!r} is another's thought")
+            expect(self._thinkers.get(mark, reader) == reader, f"{mark!r} is another's thought")
 
     def _check_order(self, marks: list[bytes]) -> None:
         marks = [m for m in marks if m not in self._repeated and m not in self._thinkers]
@@ -177,6 +179,7 @@ class Judge:
         if _has_names(now) and not _has_names(before):
             return False
         is_same = is_same and b"thinking" not in self._events
+        is_same = is_same and self._model[0] == self._previous_model  # Each has its own thoughts.
         start, whole = (old.dialogue, new.dialogue) if is_same else (_outline(old), _outline(new))
         if whole[: len(start)] != start:
             raise Violation(f"does not start with the request before:\n{before.raw[:6000]!r}")

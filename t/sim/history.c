@@ -68,8 +68,9 @@ static void add_turn(history_t *history, const tb_record_t *record) {
               record->turn, history->last_turn);
     history->turns =
         tb_grow(history->turns, ++history->last_turn, &history->turn_capacity, sizeof(turn_t));
-    history->turns[record->turn] = (turn_t){
-        record, .disruptions = sim.stops + sim.tallies[SIM_LOG_FAULTS], .started_at = sim.now};
+    history->turns[record->turn] =
+        (turn_t){record, .model = record->start.model,
+                 .disruptions = sim.stops + sim.tallies[SIM_LOG_FAULTS], .started_at = sim.now};
     history->staged.count = 0;
 }
 
@@ -156,6 +157,23 @@ static void take_ending(history_t *history, turn_t *turn, const tb_record_t *rec
     chats_answer_stored(record);
 }
 
+static void fall_back(turn_t *turn, const tb_record_t *record) {
+    const tb_turn_error_t *error = &record->ending.error;
+    SIM_CHECK(turn->is_whole && !turn->ending, "a turn falls back outside its time");
+    SIM_CHECK(tb_str_eq(record->ending.failed_model, turn->model), "an attempt is not logged");
+    SIM_CHECK(!turn->has_streamed, "a turn falls back after its agent has had a part of an answer");
+    SIM_CHECK(
+        !tb_str_eq(turn->model, turn->start->start.model) || error->code >= 500 ||
+            (error->origin != TB_FROM_TIGHTBEAM && (error->code == 429 || error->code == 408)),
+        "a turn falls back from a model that is not down");
+    SIM_CHECK(!record->ending.is_unsent || !turn->was_called,
+              "an attempt that the provider had is logged as unsent");
+    turn->model = record->ending.next_model;
+    turn->was_called = false;
+    turn->reported = NULL;
+    sim.tallies[SIM_FALLBACKS]++;
+}
+
 static void drop(history_t *history, const turn_t *turn, const tb_record_t *record) {
     const uint64_t since = record->dropped.since, until = record->dropped.until;
     SIM_CHECK(until || since == history->submission, "more than the new messages are removed");
@@ -203,6 +221,8 @@ void history_store(history_t *history, const tb_record_t *record, bool is_router
         history->last = record;
     if (is_answer || record->type == TB_RECORD_FAILED || record->type == TB_RECORD_CANCELLED) {
         take_ending(history, turn, record);
+    } else if (record->type == TB_RECORD_FALLBACK) {
+        fall_back(turn, record);
     } else if (record->type == TB_RECORD_DROPPED) {
         drop(history, turn, record);
     } else if (record->type == TB_RECORD_CUTBACK) {

@@ -85,7 +85,7 @@ static void check_assignment(const tb_job_ref_t *ref, const history_t *history,
     const turn_t *turn = history->last_turn ? &history->turns[history->last_turn] : NULL;
     SIM_CHECK(turn && turn->is_whole && !turn->ending && !turn->start->start.finish,
               "a turn is assigned that is not open in the synced log");
-    const tb_model_t *model = tb_conf_model(sim.conf, turn->start->start.model);
+    const tb_model_t *model = tb_conf_model(sim.conf, turn->model);
     SIM_CHECK(launcher_wants(ref) && model && strcmp(model->name, ref->name) == 0 &&
                   tb_str_is(assignment->model, model->model),
               "a turn goes to a Job that is not its model's present one");
@@ -250,6 +250,8 @@ static void stream(size_t index, slot_t *slot) {
     sim_trace("job %zu sends event %d in %s", index, (int)event->type, name_of(slot));
     if (tb_event_is_last(event) && !slot->relay)
         slot->history->turns[slot->turn].reported = event;
+    if (!slot->relay && event->type == TB_EVENT_TEXT && event->text.len > 0)
+        slot->history->turns[slot->turn].has_streamed = true;
     sim.streams_public_text = event->type == TB_EVENT_TEXT && !slot->relay &&
                               !turn_is_routers(&slot->history->turns[slot->turn]);
     tb_result_stream_event(&slot->stream, event);

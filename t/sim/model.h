@@ -19,7 +19,9 @@ typedef struct {
 typedef struct {
     const tb_record_t *start, *ending; /* As they are on disk. */
     bool is_whole;                     /* All its messages are there. */
-    bool was_called;                   /* A provider has had it. */
+    tb_str_t model;                    /* Of its present attempt. */
+    bool was_called;                   /* That model's provider has had it. */
+    bool has_streamed;                 /* A Job has sent a part of an answer. */
     uint64_t disruptions;              /* How many stops and faults of the log came before it. */
     tb_ms_t started_at, ended_at;      /* When its first and last lines were synced. */
     const tb_event_t *reported;        /* The ending that its Job gave. */

@@ -35,6 +35,11 @@ static void draw_model(size_t index) {
     model->context_tokens = sim_chance(30) ? 100 + sim_below(400) : 0;
     model->daily_tokens = sim_fault(10) ? 5000 : 0;
     model->stall_timeout = 20 * TB_SECOND;
+    model->fallbacks = (tb_globs_t){0};
+    for (size_t i = 1; i < SIM_MODELS; i++)
+        if (sim_chance(30))
+            tb_globs_add(&model->fallbacks, tb_str(sim_models[(index + i) % SIM_MODELS]),
+                         &(tb_err_t){0});
     draw_launch(&model->launch);
 }
 
@@ -76,6 +81,7 @@ void operator_install(void) {
     settings->history.idle_timeout = (sim_chance(50) ? 1 : 300) * TB_SECOND;
     settings->turns.start_timeout = 30 * TB_SECOND;
     settings->turns.claim_timeout = 5 * TB_SECOND;
+    settings->turns.skip_time = 30 * TB_SECOND;
     settings->turns.timeout = (sim_chance(30) ? 40 : 600) * TB_SECOND;
     settings->turns.max_queued = sim_chance(30) ? 1 : 64;
     settings->max_memory_mib = 2048;

@@ -90,6 +90,13 @@ void relay_store(const char *conversation, const tb_record_t *record) {
     }
     relay_t *relay = relay_of_turn(conversation, record->turn);
     SIM_CHECK(!relay->ending, "a relayed turn goes on after its ending");
+    if (record->type == TB_RECORD_FALLBACK) {
+        SIM_CHECK(relay->texts + relay->calls == 0, "a relayed turn falls back after content");
+        relay->was_called = relay->has_head = false;
+        relay->sent_len = 0;
+        sim.tallies[SIM_FALLBACKS]++;
+        return;
+    }
     store_calls(relay, record->relayed->calls, record->relayed->call_count);
     if (record->type != TB_RECORD_CALLS)
         store_ending(relay, record);

@@ -32,6 +32,7 @@ static tb_relay_data_t next_data(relay_t *relay) {
         *data.calls = (tb_call_part_t){(uint32_t)relay->calls++, data.after_calls, TB_STR("f"),
                                        TB_STR("{}"), .is_closed = true};
     }
+    data.has_content = relay->sent_len > 0;
     if (sim_chance(30) || relay->sent_len + 3 > sizeof relay->sent)
         data.after_ending = send_byte(relay, 'E');
     return data;

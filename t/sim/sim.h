@@ -23,6 +23,7 @@ typedef enum {
     SIM_REPLIES,
     SIM_CANCELS,
     SIM_WATCHED,
+    SIM_FALLBACKS,
     SIM_TALLIES
 } sim_tally_t;
 

@@ -45,6 +45,7 @@ historyMaxUnansweredMib: 256 # history.max_unanswered_mib
 startTimeout: 60 # turns.start_timeout; it has to cover pulling a Job's image.
 claimTimeout: 5 # turns.claim_timeout
 turnTimeout: 3600 # turns.timeout
+skipTime: 30 # turns.skip_time
 maxQueued: 64 # turns.max_queued
 maxOpen: 4096 # turns.max_open
 inboxTimeout: 3600 # inbox.timeout

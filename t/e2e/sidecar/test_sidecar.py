@@ -108,7 +108,9 @@ def test_a_call_streams_to_the_runtime_alone(daemon, runtime, provider):
     assert sender.answer() == "OK\n"
 
 
-@pytest.mark.parametrize("stop, told", [("max_tokens", "max_tokens"), ("stop_sequence", "end_turn")])
+@pytest.mark.parametrize("stop, told", [
+    ("max_tokens", "max_tokens"), ("stop_sequence", "end_turn"),
+])
 def test_other_stop_reasons_end_the_exchange(daemon, runtime, provider, stop, told):
     provider.reply("Cut", Finish(stop))
     sender = daemon.sent("Hi")

@@ -98,6 +98,11 @@ spec:
                     bytes as JSON.
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
+                fallbacks:
+                  description: The models that a turn goes to, in order, while this one is down.
+                  type: array
+                  maxItems: 8
+                  items: {type: string, minLength: 1, maxLength: 253}
                 aliases:
                   description: >-
                     Further names for it in the HTTP API, in which * stands for any text; at most

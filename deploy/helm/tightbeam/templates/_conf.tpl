@@ -41,6 +41,7 @@ turns = {
     start_timeout = {{ .Values.startTimeout }};
     claim_timeout = {{ .Values.claimTimeout }};
     timeout = {{ .Values.turnTimeout }};
+    skip_time = {{ .Values.skipTime }};
     max_queued = {{ .Values.maxQueued }};
     max_open = {{ .Values.maxOpen }};
 };

@@ -1,0 +1,121 @@
+#include "turn/fallbacks.h"
+
+#include "core/map.h"
+#include "history/relay.h"
+
+#include <stdlib.h>
+
+struct tb_model_health {
+    tb_host_t *host;
+    tb_map_t failing;
+};
+
+typedef struct {
+    char model_name[TB_NAME_SIZE];
+    unsigned failures; /* In a row. */
+    tb_ms_t skipped_until;
+} failing_t;
+
+/* A spent budget is no outage: another model must not be the way round it. */
+static bool is_outage(const tb_turn_error_t *error) {
+    if (error->origin == TB_FROM_TIGHTBEAM)
+        return error->code >= 500 && error->code != TB_UNSUPPORTED_CODE;
+    return error->code == 408 || error->code == 429 || error->code >= 500;
+}
+
+/* ---- The models' health ---- */
+
+tb_model_health_t *tb_model_health_new(tb_host_t *host) {
+    tb_model_health_t *health = tb_alloc(sizeof *health);
+    health->host = host;
+    return health;
+}
+
+static void forget(tb_model_health_t *health, failing_t *failing) {
+    tb_map_remove(&health->failing, failing);
+    free(failing);
+}
+
+void tb_model_health_free(tb_model_health_t *health) {
+    for (failing_t *failing; (failing = tb_map_any(&health->failing));)
+        forget(health, failing);
+    free(health);
+}
+
+static void skip_for_a_while(const tb_model_health_t *health, failing_t *failing) {
+    failing->skipped_until =
+        tb_host_now(health->host) + tb_host_conf(health->host)->turns.skip_time;
+}
+
+void tb_model_health_note(tb_model_health_t *health, const char *model_name,
+                          const tb_turn_error_t *error) {
+    failing_t *failing = tb_map_get(&health->failing, model_name);
+    if (!error && failing)
+        forget(health, failing);
+    /* A request that is too large for a rate limit says nothing about other requests. */
+    if (!error || !is_outage(error) || error->kind == TB_ERROR_TOO_LONG)
+        return;
+    if (!failing) {
+        failing = tb_alloc(sizeof *failing);
+        tb_str_copy(failing->model_name, sizeof failing->model_name, tb_str(model_name));
+        tb_map_add(&health->failing, failing);
+    }
+    if (++failing->failures >= TB_FAILURES_BEFORE_SKIP)
+        skip_for_a_while(health, failing);
+}
+
+bool tb_model_health_is_skipped(const tb_model_health_t *health, const char *model_name) {
+    const failing_t *failing = tb_map_get(&health->failing, model_name);
+    return failing && tb_host_now(health->host) < failing->skipped_until;
+}
+
+/* ---- A turn's models ---- */
+
+tb_fallbacks_t tb_fallbacks_start(const char *named_model) {
+    tb_fallbacks_t fallbacks = {.named_model = named_model};
+    tb_str_copy(fallbacks.model, sizeof fallbacks.model, tb_str(named_model));
+    return fallbacks;
+}
+
+/* In Kubernetes the list may name a model that does not exist. */
+bool tb_fallbacks_advance(tb_fallbacks_t *fallbacks, const tb_conf_t *conf) {
+    const tb_model_t *named = tb_conf_model(conf, tb_str(fallbacks->named_model));
+    if (!named)
+        return false;
+    size_t position = 0;
+    TB_GLOBS_EACH (name, &named->fallbacks) {
+        if (++position <= fallbacks->position || position > TB_FALLBACKS_MAX ||
+            strcmp(name, named->name) == 0 || !tb_conf_model(conf, tb_str(name)))
+            continue;
+        fallbacks->position = position;
+        tb_str_copy(fallbacks->model, sizeof fallbacks->model, tb_str(name));
+        return true;
+    }
+    return false;
+}
+
+bool tb_fallbacks_remain(const tb_fallbacks_t *fallbacks, const tb_conf_t *conf) {
+    tb_fallbacks_t later = *fallbacks;
+    return tb_fallbacks_advance(&later, conf);
+}
+
+bool tb_fallbacks_should_skip(const tb_fallbacks_t *fallbacks, tb_model_health_t *health) {
+    failing_t *failing = tb_map_get(&health->failing, fallbacks->model);
+    if (!failing || failing->failures < TB_FAILURES_BEFORE_SKIP)
+        return false;
+    if (!tb_model_health_is_skipped(health, fallbacks->model)) {
+        skip_for_a_while(health, failing); /* The other turns wait for this one's result. */
+        return false;
+    }
+    for (tb_fallbacks_t later = *fallbacks;
+         tb_fallbacks_advance(&later, tb_host_conf(health->host));)
+        if (!tb_model_health_is_skipped(health, later.model))
+            return true;
+    return false;
+}
+
+/* The agent did not choose a fallback, so one that cannot take the turn only makes way. */
+bool tb_fallbacks_may_help(const tb_fallbacks_t *fallbacks, const tb_turn_error_t *error) {
+    return is_outage(error) || (fallbacks->position > 0 && (error->origin == TB_FROM_TIGHTBEAM ||
+                                                            error->kind == TB_ERROR_CONFIG));
+}
