@@ -38,7 +38,7 @@ const char *tb_attachment_to_block(tb_pool_t *pool, tb_str_t name, tb_str_t byte
                                    size_t *text_room, tb_block_t *block) {
     tb_image_t image;
     if (tb_image_inspect(bytes, &image))
-        *block = (tb_block_t){TB_IMAGE, bytes, tb_str(image.media_type)};
+        *block = (tb_block_t){TB_IMAGE, bytes, .media_type = tb_str(image.media_type)};
     else if (tb_str_starts(bytes, "\xff\xfe") || tb_str_starts(bytes, "\xfe\xff"))
         return "it is in UTF-16, and must be saved as UTF-8";
     else if (is_text(bytes))

@@ -47,7 +47,7 @@ static void add_content(const renderer_t *renderer, tb_message_t *msg, const tb_
             add_text(msg, TB_STR(TB_IMAGE_REFUSED_NOTE));
         } else if (msg->role != TB_ASSISTANT && tb_image_inspect(block->data, &image)) {
             msg->blocks[msg->block_count++] =
-                (tb_block_t){TB_IMAGE, block->data, tb_str(image.media_type)};
+                (tb_block_t){TB_IMAGE, block->data, .media_type = tb_str(image.media_type)};
         } else {
             add_text(msg, TB_STR("[An image that cannot be shown was left out.]"));
         }

@@ -8,12 +8,13 @@
 #include <stdint.h>
 
 typedef enum { TB_USER, TB_ASSISTANT, TB_TOOL, TB_ROLE_UNKNOWN } tb_role_t;
-typedef enum { TB_TEXT, TB_IMAGE, TB_BLOCK_UNKNOWN } tb_block_type_t;
+typedef enum { TB_TEXT, TB_IMAGE, TB_PDF, TB_BLOCK_UNKNOWN } tb_block_type_t;
 
 typedef struct {
     tb_block_type_t type;
-    tb_str_t data; /* The text, or the image's raw bytes. */
+    tb_str_t data; /* The text, or the raw bytes of the image or the PDF. */
     tb_str_t media_type;
+    tb_str_t name; /* A PDF's file name, or empty. */
 } tb_block_t;
 
 typedef struct {
@@ -63,9 +64,12 @@ typedef enum {
 } tb_error_origin_t;
 
 typedef struct {
-    uint64_t input_tokens; /* The whole prompt, cached or not. */
-    uint64_t output_tokens;
-    uint64_t cached_input_tokens;
+    uint64_t input_tokens;  /* The whole prompt, cached or not. */
+    uint64_t output_tokens; /* With the reasoning. */
+    /* Each of these is a part of one of the two above. */
+    uint64_t cached_input_tokens;      /* Read from the provider's cache. */
+    uint64_t cache_write_input_tokens; /* Written to it. */
+    uint64_t reasoning_tokens;
 } tb_usage_t;
 
 typedef struct {

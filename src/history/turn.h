@@ -2,6 +2,7 @@
 #pragma once
 
 #include "history/cutback.h"
+#include "history/options.h"
 #include "history/relay.h"
 
 /* From an agent. An empty string is an absent one, except for `system`. */
@@ -21,6 +22,7 @@ typedef struct {
     tb_str_t reply_to;
     tb_str_t request_id;
     bool finish;
+    tb_options_t options;
 } tb_request_t;
 
 /* For a Job: all that the provider is to see. The engine has rendered the messages: text is never
@@ -35,6 +37,7 @@ typedef struct {
     tb_message_t *messages;
     size_t message_count;
     tb_cutbacks_t cutbacks; /* Those that the Job makes. */
+    tb_options_t options;
     /* From the model's settings; empty or 0 where they say nothing. */
     tb_str_t provider;
     tb_str_t model;
@@ -48,9 +51,10 @@ typedef struct {
 typedef enum {
     TB_EVENT_ALIVE, /* From a Job only: the provider is at work, with nothing to show yet. */
     TB_EVENT_TEXT,
+    TB_EVENT_REASONING, /* Only if the options ask for it. It is no part of the answer's text. */
     TB_EVENT_CALL_START,
     TB_EVENT_CALL_INPUT, /* Belongs to the latest call. */
-    /* A relayed turn has these three in place of the three above. */
+    /* A relayed turn has these three in place of the four above. */
     TB_EVENT_RELAY_CHANGES, /* From a Job only. `text` is a JSON array of what it has changed. */
     TB_EVENT_RELAY_HEAD,
     TB_EVENT_RELAY_DATA,
@@ -63,7 +67,7 @@ typedef enum {
 typedef struct {
     tb_event_type_t type;
     union {
-        tb_str_t text;       /* TEXT and CALL_INPUT. */
+        tb_str_t text;       /* TEXT, REASONING and CALL_INPUT. */
         tb_tool_call_t call; /* CALL_START, without its input. */
         tb_answer_t answer;
         tb_turn_error_t error;

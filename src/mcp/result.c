@@ -85,7 +85,8 @@ static bool add_image(renderer_t *r, tb_str_t base64) {
         !tb_image_inspect(bytes, &image) || tb_mcp_contains_token(r->settings, bytes))
         return false;
     end_text(r);
-    r->blocks[r->block_count++] = (tb_block_t){TB_IMAGE, bytes, tb_str(image.media_type)};
+    r->blocks[r->block_count++] =
+        (tb_block_t){TB_IMAGE, bytes, .media_type = tb_str(image.media_type)};
     r->image_count++;
     return true;
 }

@@ -57,7 +57,7 @@ static void add_text(reader_t *reader, tb_message_t *msg, tb_str_t text) {
 }
 
 static void add_unknown(reader_t *reader, tb_message_t *msg, tb_str_t type, const tb_json_t *part) {
-    add_block(reader, msg, (tb_block_t){TB_BLOCK_UNKNOWN, part->span, type});
+    add_block(reader, msg, (tb_block_t){TB_BLOCK_UNKNOWN, part->span, .media_type = type});
 }
 
 static void add_call(reader_t *reader, tb_message_t *msg, tb_tool_call_t call) {

@@ -108,7 +108,7 @@ static bool read_image(int fd, tb_image_slot_t *slot, tb_err_t *err) {
                              slot->size_max));
     if (ok)
         slot->block = (tb_block_t){TB_IMAGE, tb_pool_copy(slot->pool, tb_buf_str(&bytes)),
-                                   tb_str(image.media_type)};
+                                   .media_type = tb_str(image.media_type)};
     tb_buf_free(&bytes);
     return ok;
 }

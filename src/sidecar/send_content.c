@@ -20,7 +20,7 @@ static bool read_incoming_file(const tb_json_t *item, tb_block_t *block, tb_err_
         return tb_fail(err, "the file is too large, past the limit of 11 MiB; send a smaller one");
     if (size < 1 || size != (double)(size_t)size)
         return tb_fail(err, "size must be the file's length in bytes, above 0");
-    *block = (tb_block_t){TB_IMAGE, {NULL, (size_t)size}, tb_str(types[i])};
+    *block = (tb_block_t){TB_IMAGE, {NULL, (size_t)size}, .media_type = tb_str(types[i])};
     return true;
 }
 

@@ -48,7 +48,8 @@ static tb_status_t take_block(tb_pool_t *pool, const tb_block_t *in, tb_role_t r
     if (!tb_image_inspect(in->data, &image))
         return invalid(err, "the bytes are not a PNG, JPEG, GIF or WebP image; send one of those, "
                             "raw and not as base64");
-    *out = (tb_block_t){TB_IMAGE, tb_pool_copy(pool, in->data), tb_str(image.media_type)};
+    *out = (tb_block_t){TB_IMAGE, tb_pool_copy(pool, in->data),
+                        .media_type = tb_str(image.media_type)};
     return TB_STATUS_ACCEPTED;
 }
 

@@ -149,7 +149,7 @@ static void add_block(const tb_str_t *args) {
                                  : tb_str_is(args[0], "image") ? TB_IMAGE
                                                                : TB_BLOCK_UNKNOWN;
     msg->blocks = with_room(msg->blocks, msg->block_count, sizeof(tb_block_t));
-    msg->blocks[msg->block_count++] = (tb_block_t){type, args[1], args[2]};
+    msg->blocks[msg->block_count++] = (tb_block_t){type, args[1], .media_type = args[2]};
 }
 
 static void add_call(const tb_str_t *args) {

@@ -123,7 +123,8 @@ static void test_a_stream_gives_text_calls_and_usage(void **state) {
     assert_str(answer->msg.calls[0].input, "{}");
     assert_str(answer->msg.calls[1].input, "{\"n\":1.50}");
     assert_str(answer->msg.provider_state, "");
-    assert_memory_equal(&answer->usage, (&(tb_usage_t){321, 7, 300}), sizeof(tb_usage_t));
+    assert_memory_equal(&answer->usage, (&(tb_usage_t){321, 7, .cached_input_tokens = 300}),
+                        sizeof(tb_usage_t));
 }
 
 static void test_a_stream_that_is_cut_anywhere_is_an_error(void **state) {

@@ -90,7 +90,8 @@ static void test_a_stream_gives_text_and_the_usage_that_follows_it(void **state)
     assert_int_equal(answer->stop, TB_END_TURN);
     assert_str(answer->msg.blocks[0].data, "abc");
     assert_str(answer->msg.provider_state, "");
-    assert_memory_equal(&answer->usage, (&(tb_usage_t){9, 2, 4}), sizeof(tb_usage_t));
+    assert_memory_equal(&answer->usage, (&(tb_usage_t){9, 2, .cached_input_tokens = 4}),
+                        sizeof(tb_usage_t));
 }
 
 static void test_only_a_good_finish_reason_makes_an_answer(void **state) {
