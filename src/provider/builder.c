@@ -33,6 +33,10 @@ struct tb_builder {
     tb_buf_t text;
     tb_joiner_t text_joiner;
     tb_think_tags_t think_tags;
+    bool shows_reasoning;
+    tb_joiner_t reasoning_joiner;
+    size_t reasoning_size; /* Of what has been passed on. */
+    tb_str_t notice;
     tb_buf_t joined; /* The latest result of a joiner. */
     tb_buf_t unsent; /* The latest input for the sink. */
     tb_partial_call_t *calls;
@@ -95,9 +99,15 @@ tb_property_names_t *tb_builder_property_names(tb_builder_t *builder) {
 }
 
 void tb_builder_expect(tb_builder_t *builder, const tb_assignment_t *assignment) {
+    builder->shows_reasoning = assignment->options.shows_reasoning && !tb_builder_observes(builder);
     tb_think_tags_expect(&builder->think_tags, assignment);
     for (size_t i = 0; i < assignment->tool_count; i++)
         tb_builder_alias(builder, assignment->tools[i].name, assignment->tools[i].name);
+}
+
+void tb_builder_add_notice(tb_builder_t *builder, tb_str_t note) {
+    builder->notice = tb_pool_printf(builder->pool, "%.*s%s%.*s", TB_FMT(builder->notice),
+                                     builder->notice.len > 0 ? "; " : "", TB_FMT(note));
 }
 
 static const alias_t *find_alias(const tb_builder_t *builder, tb_str_t name) {
@@ -227,9 +237,27 @@ void tb_builder_hold(tb_builder_t *builder) {
     builder->need = TB_NEEDS_ENDING;
 }
 
+/* ---- Reasoning ---- */
+
+void tb_builder_reasoning(tb_builder_t *builder, tb_str_t text) {
+    if (!builder->shows_reasoning || text.len == 0)
+        return;
+    builder->reasoning_size += text.len;
+    if (fits(builder, builder->reasoning_size))
+        builder->sink(builder->ctx, &(tb_event_t){.type = TB_EVENT_REASONING, .text = text});
+}
+
+void tb_builder_reasoning_delta(tb_builder_t *builder, const tb_json_t *delta) {
+    if (builder->shows_reasoning)
+        tb_builder_reasoning(builder, join(builder, &builder->reasoning_joiner, delta));
+}
+
 /* ---- Text ---- */
 
+/* `text` comes from the filter of think tags, so the reasoning before it goes first. */
 static void pass_text_on(tb_builder_t *builder, tb_str_t text) {
+    tb_builder_reasoning(builder, tb_buf_str(&builder->think_tags.reasoning));
+    builder->think_tags.reasoning.len = 0;
     if (text.len == 0 || builder->ended)
         return;
     tb_buf_add(&builder->text, text);
@@ -546,7 +574,8 @@ void tb_builder_finish(tb_builder_t *builder, tb_str_t provider_state) {
                                               : TB_END_TURN;
     builder->ended = true;
     builder->ending =
-        (tb_event_t){.type = TB_EVENT_COMPLETE, .answer = {msg, stop, builder->usage}};
+        (tb_event_t){.type = TB_EVENT_COMPLETE,
+                     .answer = {msg, stop, builder->usage, .notice = builder->notice}};
 }
 
 /* ---- Observing ---- */

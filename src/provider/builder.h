@@ -18,7 +18,7 @@
 typedef struct tb_builder tb_builder_t;
 typedef struct tb_partial_call tb_partial_call_t; /* A tool call that is still arriving. */
 
-/* Gets text and calls, but not the ending. `event` dies on return. */
+/* Gets text, reasoning and calls, but not the ending. `event` dies on return. */
 typedef void tb_sink_t(void *ctx, const tb_event_t *event);
 
 /* `pool` must outlive the builder, and holds the ending. With no `sink`, the builder observes. */
@@ -33,6 +33,8 @@ tb_property_names_t *tb_builder_property_names(tb_builder_t *builder);
 
 /* Says what the model was asked, before its answer comes. Keeps nothing of `assignment`. */
 void tb_builder_expect(tb_builder_t *builder, const tb_assignment_t *assignment);
+/* Adds `note` to the notice of the complete answer. */
+void tb_builder_add_notice(tb_builder_t *builder, tb_str_t note);
 /* Whether the request has a tool of this name, and one whose name starts so and goes on. */
 bool tb_builder_has_tool(const tb_builder_t *builder, tb_str_t name);
 bool tb_builder_has_longer_tool(const tb_builder_t *builder, tb_str_t start);
@@ -44,6 +46,10 @@ bool tb_builder_has_longer_tool(const tb_builder_t *builder, tb_str_t start);
 tb_str_t tb_builder_text(tb_builder_t *builder, tb_str_t text);
 tb_str_t tb_builder_text_delta(tb_builder_t *builder, const tb_json_t *delta);
 tb_str_t tb_builder_end_text(tb_builder_t *builder); /* Adds what was held back. */
+
+/* These two pass the model's reasoning on, if the options ask for it. They keep none of it. */
+void tb_builder_reasoning(tb_builder_t *builder, tb_str_t text);
+void tb_builder_reasoning_delta(tb_builder_t *builder, const tb_json_t *delta);
 
 /* Starts a call. An id that is missing, unusable or taken is replaced. A call with the name and
  * input of an earlier one is dropped if it also has that call's id or, if either has no id, its

@@ -63,7 +63,15 @@ bool tb_completion_begin(tb_completion_t *completion, const tb_assignment_t *ass
     tb_builder_expect(completion->tr.builder, assignment);
     completion->tr.tool_count = assignment->tool_count;
     completion->provider->encode(&completion->tr, assignment, post);
-    return true;
+    if (!tb_completion_ending(completion))
+        return true;
+    tb_buf_free(&post->body);
+    *post = (tb_post_t){0};
+    return false;
+}
+
+const tb_notes_t *tb_completion_notes(const tb_completion_t *completion) {
+    return &completion->tr.notes;
 }
 
 bool tb_completion_head(tb_completion_t *completion, int status, const char *content_type) {

@@ -18,6 +18,9 @@ void tb_completion_free(tb_completion_t *completion); /* Accepts NULL. */
  * is an ending already. Keeps nothing of `assignment`. */
 bool tb_completion_begin(tb_completion_t *completion, const tb_assignment_t *assignment,
                          tb_post_t *post);
+/* What tb_completion_begin has left out or changed. A complete answer has the same as its notice.
+ */
+const tb_notes_t *tb_completion_notes(const tb_completion_t *completion);
 /* Returns false if the body will be an error, and no answer. */
 bool tb_completion_head(tb_completion_t *completion, int status, const char *content_type);
 void tb_completion_feed(tb_completion_t *completion, tb_str_t bytes);

@@ -4,9 +4,60 @@
 #include "core/crypto.h"
 #include "core/utf8.h"
 #include "history/image.h"
+#include "provider/model_traits.h"
 #include "json/json.h"
 
+#include <stdarg.h>
+#include <stdio.h>
 #include <string.h>
+
+#define NOTE_MAX 300
+/* Reasoning counts against the token limit. OpenAI advises leaving 25,000 tokens for it. */
+#define REASONING_TOKENS_DEFAULT 32000
+
+void tb_encode_note(tb_translation_t *tr, const char *format, ...) {
+    char text[NOTE_MAX];
+    va_list args;
+    va_start(args, format);
+    vsnprintf(text, sizeof text, format, args);
+    va_end(args);
+    for (size_t i = 0; i < tr->notes.count; i++)
+        if (tb_str_is(tr->notes.items[i], text))
+            return;
+    if (tr->notes.count == TB_NOTES_MAX)
+        return;
+    tr->notes.items[tr->notes.count++] = tb_pool_copy(tr->pool, tb_str(text));
+    tb_builder_add_notice(tr->builder, tb_str(text));
+}
+
+void tb_encode_refuse(tb_translation_t *tr, const char *format, ...) {
+    char text[NOTE_MAX];
+    va_list args;
+    va_start(args, format);
+    vsnprintf(text, sizeof text, format, args);
+    va_end(args);
+    /* With this kind, the engine does not look for the cause in the history. */
+    const tb_turn_error_t error = tb_own_error(400, TB_ERROR_CONFIG, text);
+    tb_builder_end_with_error(tr->builder, &error);
+}
+
+uint32_t tb_encode_token_limit(tb_translation_t *tr, const tb_options_t *options) {
+    const tb_target_t *target = tr->target;
+    const tb_model_traits_t traits = tb_model_traits(target->model);
+    const bool is_asked_to_reason =
+        traits.is_known && traits.efforts && options->effort > TB_EFFORT_NONE;
+    const uint32_t most = target->is_limited ? target->max_tokens : traits.max_tokens;
+    uint32_t limit = target->max_tokens;
+    if (options->max_tokens > 0)
+        limit = options->max_tokens;
+    else if (!target->is_limited && (traits.reasons || is_asked_to_reason))
+        limit = REASONING_TOKENS_DEFAULT;
+    tr->token_limit = most > 0 && limit > most ? most : limit;
+    if (tr->token_limit < options->max_tokens)
+        tb_encode_note(tr, "max_tokens was lowered to %u, the limit of the model%s",
+                       tr->token_limit, target->is_limited ? "'s settings" : "");
+    return tr->token_limit;
+}
 
 tb_str_t tb_encode_id(tb_pool_t *pool, tb_str_t id, bool is_legal) {
     return is_legal && id.len > 0 ? id : tb_pool_printf(pool, "call_%.24s", tb_sha256(id).hex);

@@ -16,6 +16,17 @@
 #define TB_IMAGE_FOLLOWS "[An image, which the next message holds.]"
 #define TB_TOOL_IMAGE "[An image that a tool returned:]"
 
+/* Notes that an option was left out or changed. The note goes into tb_completion_notes, and into
+ * the answer's notice. A note that is there already is not repeated. */
+TB_PRINTF(2) void tb_encode_note(tb_translation_t *tr, const char *format, ...);
+/* Ends the turn with our own 400, where leaving something out would make the answer wrong. The
+ * encoder may go on writing; its request is not sent. */
+TB_PRINTF(2) void tb_encode_refuse(tb_translation_t *tr, const char *format, ...);
+/* The request's token limit. The option may lower a limit that the operator has set, and otherwise
+ * replaces the default. Neither the option nor the default passes what the model is known to take.
+ */
+uint32_t tb_encode_token_limit(tb_translation_t *tr, const tb_options_t *options);
+
 /* Returns a call's id itself if it is legal, else a legal id in `pool` that is made from it. */
 tb_str_t tb_encode_id(tb_pool_t *pool, tb_str_t id, bool is_legal);
 /* A call's input, or {} if it has none. It has the aliases of the tools that were written so far.

@@ -45,12 +45,23 @@ typedef struct {
     tb_buf_t body;
 } tb_post_t;
 
+#define TB_NOTES_MAX 16
+
+/* What the encoder has left out of a request or changed in it, such as "temperature was left out,
+ * since the model does not take it". A note holds no text of the conversation. */
+typedef struct {
+    tb_str_t items[TB_NOTES_MAX];
+    size_t count;
+} tb_notes_t;
+
 /* What a provider works with during one turn. */
 typedef struct {
     tb_pool_t *pool; /* Lasts as long as the turn; the assignment does not. */
     const tb_target_t *target;
     const tb_json_t *extra; /* The model's `extra` settings, checked. NULL if there are none. */
     size_t tool_count;      /* Of the assignment. */
+    uint32_t token_limit;   /* Of the request. 0 for a relayed one. */
+    tb_notes_t notes;
     tb_builder_t *builder;
     bool has_stop_reason, cut_short; /* Set by the provider from its stream. */
     size_t size_at_stop;             /* The builder's size when the last stop reason came. */

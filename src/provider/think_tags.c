@@ -1,5 +1,7 @@
 #include "provider/think_tags.h"
 
+#include "core/utf8.h"
+
 static const struct {
     const char *opening, *closing;
     /* Prompts also ask for this tag, in order to read what is in it. It is then text. */
@@ -38,11 +40,13 @@ static bool may_become(tb_str_t text, const char *tag) {
 static bool skip_reasoning(tb_think_tags_t *filter, tb_str_t *rest) {
     const size_t len = strlen(filter->closing);
     const char *found = rest->len > 0 ? memmem(rest->ptr, rest->len, filter->closing, len) : NULL;
-    if (!found) {
-        *rest = tb_str_skip(*rest, rest->len > len ? rest->len - len : 0);
+    const tb_str_t reasoning = found ? (tb_str_t){rest->ptr, (size_t)(found - rest->ptr)}
+                                     : tb_utf8_cut(*rest, rest->len > len ? rest->len - len : 0);
+    tb_buf_add(&filter->reasoning, reasoning);
+    *rest = tb_str_skip(*rest, reasoning.len);
+    if (!found)
         return false;
-    }
-    *rest = tb_str_skip(*rest, (size_t)(found - rest->ptr) + len);
+    *rest = tb_str_skip(*rest, len);
     filter->closing = NULL;
     return true;
 }
@@ -64,6 +68,8 @@ static bool skip_tag(tb_think_tags_t *filter, tb_str_t *rest) {
             continue;
         if (tb_str_starts(start, pairs[i].opening) || tb_str_starts(start, pairs[i].closing)) {
             *rest = start;
+            if (tb_str_starts(start, pairs[i].opening))
+                *rest = tb_str_skip(start, strlen(pairs[i].opening));
             filter->closing = pairs[i].closing;
             filter->follows_tag = true;
             filter->blank_len = 0;
@@ -92,6 +98,10 @@ tb_str_t tb_think_tags_add(tb_think_tags_t *filter, tb_str_t text) {
 
 /* Reasoning that is never closed is still reasoning. */
 tb_str_t tb_think_tags_end(tb_think_tags_t *filter) {
+    if (filter->closing) {
+        tb_buf_add(&filter->reasoning, tb_buf_str(&filter->held));
+        filter->held.len = 0;
+    }
     if (!filter->tags || filter->closing)
         return TB_STR("");
     filter->tags = 0;
@@ -100,4 +110,5 @@ tb_str_t tb_think_tags_end(tb_think_tags_t *filter) {
 
 void tb_think_tags_free(tb_think_tags_t *filter) {
     tb_buf_free(&filter->held);
+    tb_buf_free(&filter->reasoning);
 }

@@ -11,8 +11,9 @@ typedef struct {
     unsigned tags;       /* A bit for each pair of tags that may still come. */
     const char *closing; /* The tag that ends the reasoning under way, or NULL. */
     bool follows_tag;
-    size_t blank_len; /* How much of `held` is known to be white space. */
-    tb_buf_t held;    /* Bytes that may turn out to be a tag, or the white space before one. */
+    size_t blank_len;   /* How much of `held` is known to be white space. */
+    tb_buf_t held;      /* Bytes that may turn out to be a tag, or the white space before one. */
+    tb_buf_t reasoning; /* What has been taken out. The caller empties it. */
 } tb_think_tags_t;
 
 void tb_think_tags_expect(tb_think_tags_t *filter, const tb_assignment_t *assignment);

@@ -247,7 +247,7 @@ tb_str_t tb_wording_judge(const tb_translation_t *tr, tb_str_t clues, tb_turn_er
         error->has_begun = true;
         return TB_STR("");
     }
-    if (limit_leaves_no_room(clues, tr->target->max_tokens)) {
+    if (limit_leaves_no_room(clues, tr->token_limit ? tr->token_limit : tr->target->max_tokens)) {
         error->kind = TB_ERROR_CONFIG;
         return TB_STR("lower max-tokens, which leaves no room for a prompt");
     }

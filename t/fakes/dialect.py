@@ -2,11 +2,27 @@
 
 import json
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Optional
 
 from .refusal import Headers, Json
 from .script import Thinking, ToolCall, Usage
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a request asks of its answer, in no provider's spelling."""
+
+    temperature: Optional[float] = None
+    top_p: Optional[float] = None
+    stop: tuple[str, ...] = ()
+    tool_choice: Optional[str] = None  # auto, none, any, or tool:NAME.
+    one_call: bool = False
+    schema: Any = None
+    any_object: bool = False
+    effort: Optional[str] = None  # In lower case.
+    budget: Optional[int] = None  # Of tokens for reasoning.
+    summaries: bool = False  # Reasoning that the provider would hide is asked for.
 
 
 @dataclass
@@ -14,8 +30,8 @@ class Prompt:
     """A request in no provider's spelling, so that one test serves them all.
 
     `dialogue` has one tuple for each block: ("user", text), ("assistant", text),
-    ("image", media type, bytes), ("thinking", text), ("call", id, name, input) and
-    ("result", id, text). `tools` has (name, description, schema).
+    ("image", media type, bytes), ("pdf", bytes), ("thinking", text), ("call", id, name, input)
+    and ("result", id, text). `tools` has (name, description, schema).
     """
 
     model: str
@@ -23,6 +39,7 @@ class Prompt:
     system: str
     tools: list[tuple[str, str, Any]]
     dialogue: list[tuple[Any, ...]]
+    options: Options = field(default=Options(), kw_only=True)
 
 
 class Stream(ABC):

@@ -7,8 +7,10 @@ from typing import Any, Optional, Union
 @dataclass(frozen=True)
 class Usage:
     input: int = 12  # The whole prompt, cached or not.
-    output: int = 5
+    output: int = 5  # With the reasoning.
     cached: int = 0
+    cache_write: int = 0
+    reasoning: int = 0
 
 
 @dataclass(frozen=True)

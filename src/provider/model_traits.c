@@ -1,0 +1,87 @@
+#include "provider/model_traits.h"
+
+#include <ctype.h>
+#include <string.h>
+
+#define EFFORTS(from, to) ((2U << TB_EFFORT_##to) - (1U << TB_EFFORT_##from))
+#define WITHOUT(effort) (~(1U << TB_EFFORT_##effort))
+
+#define CLAUDE_BUDGET .efforts = EFFORTS(NONE, MAX), .has_budget = true
+#define CLAUDE_ADAPTIVE .efforts = EFFORTS(LOW, MAX), .refuses_sampling = true
+#define OPENAI_REASONING .reasons = true, .refuses_sampling = true, .refuses_stop_sequences = true
+
+/* The first row with a name that fits counts. The last row of each family is also for its models
+ * that are newer than this table. Names are separated by spaces, and have "-" in place of ".". */
+static const struct {
+    const char *names;
+    tb_model_traits_t traits;
+} rows[] = {
+    {"claude-3-7", {.max_tokens = 64000, CLAUDE_BUDGET, .refuses_schema = true}},
+    {"claude-3", {.max_tokens = 8192, .refuses_schema = true}},
+    {"claude-sonnet-4-5 claude-haiku-4-5 claude-opus-4-5", {.max_tokens = 64000, CLAUDE_BUDGET}},
+    {"claude-sonnet-4-6 claude-opus-4-6",
+     {.max_tokens = 64000,
+      .reasons = true,
+      .efforts = EFFORTS(NONE, MAX) & WITHOUT(MINIMAL) & WITHOUT(XHIGH)}},
+    {"claude-opus-4-7 claude-opus-4-8", {.max_tokens = 128000, CLAUDE_ADAPTIVE}},
+    {"claude-sonnet-4 claude-opus-4", {.max_tokens = 32000, CLAUDE_BUDGET, .refuses_schema = true}},
+    {"claude-sonnet claude-haiku", {.max_tokens = 64000, .reasons = true, CLAUDE_ADAPTIVE}},
+    {"claude-opus claude-fable claude-mythos",
+     {.max_tokens = 128000, .reasons = true, CLAUDE_ADAPTIVE, .refuses_forced_call = true}},
+
+    {"gpt-4o chatgpt-4o gpt-5-chat", {.max_tokens = 16384}},
+    {"gpt-4-1", {.max_tokens = 32768}},
+    {"gpt-4 gpt-3-5", {.max_tokens = 4096, .refuses_schema = true}},
+    {"o1 o3 o4", {.max_tokens = 100000, OPENAI_REASONING, .efforts = EFFORTS(LOW, HIGH)}},
+    {"gpt-5-1",
+     {.max_tokens = 128000, OPENAI_REASONING, .efforts = EFFORTS(NONE, HIGH) & WITHOUT(MINIMAL)}},
+    {"gpt-5-2 gpt-5-3 gpt-5-4 gpt-5-5 gpt-5-6",
+     {.max_tokens = 128000, OPENAI_REASONING, .efforts = EFFORTS(NONE, XHIGH) & WITHOUT(MINIMAL)}},
+    {"gpt-5", {.max_tokens = 128000, OPENAI_REASONING, .efforts = EFFORTS(MINIMAL, HIGH)}},
+    {"gpt-6", {.max_tokens = 128000, OPENAI_REASONING, .efforts = EFFORTS(LOW, XHIGH)}},
+
+    {"gemini-1 gemini-2-0", {.max_tokens = 8192}},
+    {"gemini-2-5-pro",
+     {.max_tokens = 65536, .reasons = true, .efforts = EFFORTS(MINIMAL, MAX), .has_budget = true}},
+    {"gemini-2-5",
+     {.max_tokens = 65536, .reasons = true, .efforts = EFFORTS(NONE, MAX), .has_budget = true}},
+    {"gemini", {.max_tokens = 65536, .reasons = true, .efforts = EFFORTS(LOW, HIGH)}},
+};
+
+static bool starts_with_name(tb_str_t text, tb_str_t name) {
+    for (size_t i = 0; i < name.len; i++)
+        if (i == text.len ||
+            (text.ptr[i] == '.' ? '-' : tolower((unsigned char)text.ptr[i])) != name.ptr[i])
+            return false;
+    return text.len == name.len || !isalnum((unsigned char)text.ptr[name.len]);
+}
+
+/* A name counts only at the start or after a prefix such as "openai/", so that an open model such
+ * as "qwen3-claude-opus-distill" is not taken for the one that it learned from. */
+static bool has_name(tb_str_t model, tb_str_t name) {
+    for (size_t at = 0; at < model.len; at++)
+        if ((at == 0 || strchr("/.:", model.ptr[at - 1])) &&
+            starts_with_name(tb_str_skip(model, at), name))
+            return true;
+    return false;
+}
+
+tb_model_traits_t tb_model_traits(tb_str_t model) {
+    for (size_t i = 0; i < TB_COUNT(rows); i++) {
+        const char *names = rows[i].names;
+        for (size_t len; (len = strcspn(names, " ")) > 0; names += len + (names[len] == ' ')) {
+            if (has_name(model, (tb_str_t){names, len})) {
+                tb_model_traits_t traits = rows[i].traits;
+                traits.is_known = true;
+                return traits;
+            }
+        }
+    }
+    return (tb_model_traits_t){.efforts = EFFORTS(LOW, HIGH)};
+}
+
+const char *tb_effort_word(tb_effort_t effort) {
+    static const char *const words[] = {"",       "none", "minimal", "low",
+                                        "medium", "high", "xhigh",   "max"};
+    return words[effort];
+}
