@@ -1,5 +1,7 @@
 #include "provider/model_traits.h"
 
+#include "core/mem.h"
+
 #include <ctype.h>
 #include <string.h>
 
