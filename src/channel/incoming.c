@@ -1,11 +1,11 @@
 #include "channel/incoming.h"
 
-#include "channel/attachment.h"
 #include "channel/download.h"
 #include "channel/job.h"
 #include "core/loop.h"
 #include "core/map.h"
 #include "core/utf8.h"
+#include "history/attachment.h"
 
 #define WAITING_MAX 1024
 #define WAITING_BYTES_MAX (128 * TB_MIB)

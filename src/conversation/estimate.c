@@ -1,10 +1,12 @@
 #include "conversation/estimate.h"
 
 #include "core/utf8.h"
+#include "history/pdf.h"
 
 #define BYTES_IN_A_TOKEN 3.0 /* Until a provider has reported a count. */
 #define TEMPLATE_SIZE 12     /* What a chat template adds to a message, a call or a tool. */
 #define IMAGE_SIZE 4800      /* Providers scale an image down to about 1,600 tokens. */
+#define PDF_PAGE_SIZE 6000   /* A page is sent as its text and an image: about 2,000 tokens. */
 /* A short request is mostly template, so its count says little about longer ones. The known ratio
  * is therefore blended with this much text at the default ratio. */
 #define BLENDED_SIZE 300.0
@@ -15,6 +17,8 @@ size_t tb_estimate_message_size(const tb_message_t *msg) {
         const tb_block_t *block = &msg->blocks[i];
         if (block->type == TB_IMAGE)
             size = size - block->data.len + IMAGE_SIZE;
+        else if (block->type == TB_PDF)
+            size = size - block->data.len + PDF_PAGE_SIZE * tb_pdf_estimate_pages(block->data);
         else if (tb_utf8_blank(block->data))
             size -= block->data.len; /* Blank text is not sent. */
     }

@@ -1,8 +1,9 @@
 /* Estimates tokens without a tokenizer.
  *
- * The estimated size of a message is about its bytes of text, with a fixed amount for each image
- * and for the chat template. Each answer reports how many tokens its request had. That count and
- * the request's estimated size make a token ratio, by which later sizes are turned into tokens. */
+ * The estimated size of a message is about its bytes of text, with a fixed amount for each image,
+ * each page of a PDF and the chat template. Each answer reports how many tokens its request had.
+ * That count and the request's estimated size make a token ratio, by which later sizes are turned
+ * into tokens. */
 #pragma once
 
 #include "history/record.h"

@@ -134,6 +134,8 @@ bool tb_history_is_worth_retrying(const tb_history_t *history) {
 void tb_history_render(const tb_history_t *history, tb_pool_t *pool, tb_assignment_t *out) {
     const tb_view_t view = latest_view(history, pool);
     tb_render(pool, &view, history->has_several_agents, out);
+    if (history->latest_start && history->latest_start->start.options)
+        out->options = *history->latest_start->start.options;
 }
 
 size_t tb_history_request_size(const tb_history_t *history) {

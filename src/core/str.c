@@ -18,6 +18,13 @@ bool tb_str_is_one_of(tb_str_t str, const char *const *texts) {
     return false;
 }
 
+size_t tb_str_index(tb_str_t name, const char *const *names, size_t count, size_t otherwise) {
+    for (size_t i = 0; i < count; i++)
+        if (tb_str_is(name, names[i]))
+            return i;
+    return otherwise;
+}
+
 bool tb_str_starts(tb_str_t str, const char *prefix) {
     const tb_str_t start = tb_str(prefix);
     return str.len >= start.len && tb_str_eq((tb_str_t){str.ptr, start.len}, start);

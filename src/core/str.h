@@ -29,6 +29,8 @@ static inline tb_str_t tb_str_skip(tb_str_t str, size_t count) {
 bool tb_str_eq(tb_str_t a, tb_str_t b);
 bool tb_str_is(tb_str_t str, const char *text);
 bool tb_str_is_one_of(tb_str_t str, const char *const *texts); /* `texts` ends with NULL. */
+/* The position of `name` among `names`, or `otherwise`. */
+size_t tb_str_index(tb_str_t name, const char *const *names, size_t count, size_t otherwise);
 bool tb_str_starts(tb_str_t str, const char *prefix);
 bool tb_str_has(tb_str_t str, const char *part);
 /* Removes `suffix` from the end of `str`, if it is there. */

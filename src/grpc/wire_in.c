@@ -1,5 +1,6 @@
 /* From bytes and the contract's messages to ours. */
 #include "grpc/wire.h"
+#include "history/pdf.h"
 
 #include <errno.h>
 
@@ -44,6 +45,11 @@ tb_block_t *tb_wire_to_blocks(tb_pool_t *pool, Pb__ContentBlock **in, size_t cou
             blocks[i] = (tb_block_t){.type = TB_IMAGE,
                                      .data = tb_wire_str(in[i]->image->data),
                                      .media_type = tb_wire_str(in[i]->image->media_type)};
+        else if (in[i]->block_case == PB__CONTENT_BLOCK__BLOCK_DOCUMENT)
+            blocks[i] = (tb_block_t){.type = TB_PDF,
+                                     .data = tb_wire_str(in[i]->document->data),
+                                     .media_type = TB_STR(TB_PDF_MEDIA_TYPE),
+                                     .name = tb_wire_str(in[i]->document->name)};
         else
             blocks[i].type = TB_BLOCK_UNKNOWN;
     }
@@ -85,6 +91,31 @@ static tb_tool_t *to_tools(tb_pool_t *pool, Pb__ToolDefinition **in, size_t coun
     return tools;
 }
 
+static tb_options_t to_options(tb_pool_t *pool, const Pb__TurnOptions *in) {
+    if (!in)
+        return (tb_options_t){0};
+    tb_str_t *stop_sequences = TB_NEW(pool, tb_str_t, in->n_stop_sequences);
+    for (size_t i = 0; i < in->n_stop_sequences; i++)
+        stop_sequences[i] = tb_wire_str(in->stop_sequences[i]);
+    return (tb_options_t){
+        .has_temperature =
+            in->has_temperature_case == PB__TURN_OPTIONS__HAS_TEMPERATURE_TEMPERATURE,
+        .temperature = in->temperature,
+        .has_top_p = in->has_top_p_case == PB__TURN_OPTIONS__HAS_TOP_P_TOP_P,
+        .top_p = in->top_p,
+        .max_tokens = in->max_tokens,
+        .stop_sequences = stop_sequences,
+        .stop_sequence_count = in->n_stop_sequences,
+        .tool_choice = (tb_tool_choice_t)in->tool_choice,
+        .tool_name = tb_wire_str(in->tool_name),
+        .allows_one_call = in->single_tool_call,
+        .schema = tb_wire_str(in->schema_json),
+        .wants_any_object = in->json_object,
+        .effort = (tb_effort_t)in->reasoning_effort,
+        .shows_reasoning = in->show_reasoning,
+    };
+}
+
 bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request) {
     const Pb__TurnRequest *in = tb_wire_unpack(pool, &pb__turn_request__descriptor, bytes);
     if (!in)
@@ -102,6 +133,8 @@ bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request) 
         .reply_to = tb_wire_str(in->reply_to),
         .request_id = tb_wire_str(in->request_id),
         .finish = in->finish,
+        .has_tools = in->withdraw_tools,
+        .options = to_options(pool, in->options),
     };
     return true;
 }
@@ -164,6 +197,7 @@ bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *ass
         .messages = to_messages(pool, in->messages, in->n_messages),
         .message_count = in->n_messages,
         .cutbacks = in->cutbacks,
+        .options = to_options(pool, in->options),
         .provider = tb_wire_str(model->provider),
         .model = tb_wire_str(model->model),
         .max_tokens = model->max_tokens,
@@ -176,11 +210,15 @@ bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *ass
 
 /* A count that is past belief is none, so that sums cannot wrap and the log holds each exactly. */
 static tb_usage_t to_usage(const Pb__Usage *in) {
-    if (!in || (in->input_tokens | in->output_tokens | in->cached_input_tokens) >> 48)
+    if (!in || (in->input_tokens | in->output_tokens | in->cached_input_tokens |
+                in->cache_write_input_tokens | in->reasoning_tokens) >>
+                   48)
         return (tb_usage_t){0};
     return (tb_usage_t){.input_tokens = in->input_tokens,
                         .output_tokens = in->output_tokens,
-                        .cached_input_tokens = in->cached_input_tokens};
+                        .cached_input_tokens = in->cached_input_tokens,
+                        .cache_write_input_tokens = in->cache_write_input_tokens,
+                        .reasoning_tokens = in->reasoning_tokens};
 }
 
 static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
@@ -254,6 +292,9 @@ bool tb_wire_to_result(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
     switch (in->chunk_case) {
     case PB__TURN_RESULT_CHUNK__CHUNK_CONTENT_DELTA:
         *event = (tb_event_t){TB_EVENT_TEXT, .text = tb_wire_str(in->content_delta->text)};
+        break;
+    case PB__TURN_RESULT_CHUNK__CHUNK_REASONING_DELTA:
+        *event = (tb_event_t){TB_EVENT_REASONING, .text = tb_wire_str(in->reasoning_delta->text)};
         break;
     case PB__TURN_RESULT_CHUNK__CHUNK_TOOL_USE_START:
         *event = (tb_event_t){TB_EVENT_CALL_START,

@@ -13,6 +13,11 @@ Pb__ContentBlock **tb_wire_from_blocks(tb_pool_t *pool, const tb_message_t *msg,
             out[i]->image = tb_wire_new(pool, &pb__image_block__descriptor);
             out[i]->image->media_type = tb_wire_bytes(block->media_type);
             out[i]->image->data = tb_wire_bytes(block->data);
+        } else if (block->type == TB_PDF) {
+            out[i]->block_case = PB__CONTENT_BLOCK__BLOCK_DOCUMENT;
+            out[i]->document = tb_wire_new(pool, &pb__document_block__descriptor);
+            out[i]->document->name = tb_wire_bytes(block->name);
+            out[i]->document->data = tb_wire_bytes(block->data);
         } else {
             out[i]->block_case = PB__CONTENT_BLOCK__BLOCK_TEXT;
             out[i]->text = tb_wire_new(pool, &pb__text_block__descriptor);
@@ -71,6 +76,31 @@ static Pb__ToolDefinition **from_tools(tb_pool_t *pool, const tb_tool_t *tools, 
     return out;
 }
 
+static Pb__TurnOptions *from_options(tb_pool_t *pool, const tb_options_t *options) {
+    if (!tb_options_any(options))
+        return NULL;
+    Pb__TurnOptions *out = tb_wire_new(pool, &pb__turn_options__descriptor);
+    out->temperature = options->temperature;
+    if (options->has_temperature)
+        out->has_temperature_case = PB__TURN_OPTIONS__HAS_TEMPERATURE_TEMPERATURE;
+    out->top_p = options->top_p;
+    if (options->has_top_p)
+        out->has_top_p_case = PB__TURN_OPTIONS__HAS_TOP_P_TOP_P;
+    out->max_tokens = options->max_tokens;
+    out->n_stop_sequences = options->stop_sequence_count;
+    out->stop_sequences = TB_NEW(pool, ProtobufCBinaryData, options->stop_sequence_count);
+    for (size_t i = 0; i < options->stop_sequence_count; i++)
+        out->stop_sequences[i] = tb_wire_bytes(options->stop_sequences[i]);
+    out->tool_choice = (Pb__TurnOptions__ToolChoice)options->tool_choice;
+    out->tool_name = tb_wire_bytes(options->tool_name);
+    out->single_tool_call = options->allows_one_call;
+    out->schema_json = tb_wire_bytes(options->schema);
+    out->json_object = options->wants_any_object;
+    out->reasoning_effort = (Pb__TurnOptions__Effort)options->effort;
+    out->show_reasoning = options->shows_reasoning;
+    return out;
+}
+
 const ProtobufCMessage *tb_wire_from_request(tb_pool_t *pool, const tb_request_t *request) {
     Pb__TurnRequest *out = tb_wire_new(pool, &pb__turn_request__descriptor);
     out->system = tb_wire_bytes(request->system);
@@ -90,6 +120,8 @@ const ProtobufCMessage *tb_wire_from_request(tb_pool_t *pool, const tb_request_t
     out->reply_to = tb_wire_bytes(request->reply_to);
     out->request_id = tb_wire_bytes(request->request_id);
     out->finish = request->finish;
+    out->withdraw_tools = request->has_tools && request->tool_count == 0;
+    out->options = from_options(pool, &request->options);
     return &out->base;
 }
 
@@ -144,6 +176,7 @@ const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool,
     out->n_messages = assignment->message_count;
     out->messages = from_messages(pool, assignment->messages, assignment->message_count);
     out->cutbacks = assignment->cutbacks;
+    out->options = from_options(pool, &assignment->options);
     out->model_config = tb_wire_new(pool, &pb__model_config__descriptor);
     out->model_config->provider = tb_wire_bytes(assignment->provider);
     out->model_config->model = tb_wire_bytes(assignment->model);
@@ -159,6 +192,8 @@ static Pb__Usage *from_usage(tb_pool_t *pool, tb_usage_t usage) {
     out->input_tokens = usage.input_tokens;
     out->output_tokens = usage.output_tokens;
     out->cached_input_tokens = usage.cached_input_tokens;
+    out->cache_write_input_tokens = usage.cache_write_input_tokens;
+    out->reasoning_tokens = usage.reasoning_tokens;
     return out;
 }
 
@@ -246,6 +281,11 @@ const ProtobufCMessage *tb_wire_from_event(tb_pool_t *pool, const tb_event_t *ev
         out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_CONTENT_DELTA;
         out->content_delta = tb_wire_new(pool, &pb__content_delta__descriptor);
         out->content_delta->text = tb_wire_bytes(event->text);
+        break;
+    case TB_EVENT_REASONING:
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_REASONING_DELTA;
+        out->reasoning_delta = tb_wire_new(pool, &pb__reasoning_delta__descriptor);
+        out->reasoning_delta->text = tb_wire_bytes(event->text);
         break;
     case TB_EVENT_CALL_START:
         out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_TOOL_USE_START;

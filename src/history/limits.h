@@ -9,9 +9,10 @@
 #define TB_ASSIGNMENT_MAX (1024 * TB_MIB) /* More than the window and three requests can make. */
 #define TB_ANSWER_MAX (16 * TB_MIB)       /* Its text, calls and provider state together. */
 #define TB_IMAGE_MAX (20 * TB_MIB)
-#define TB_MESSAGES_MAX 10000 /* In one request. */
-#define TB_BLOCKS_MAX 10000   /* In one message. */
-#define TB_CALLS_MAX 1024     /* In one message. */
+#define TB_DOCUMENT_MAX (20 * TB_MIB) /* A PDF or a text file. */
+#define TB_MESSAGES_MAX 10000         /* In one request. */
+#define TB_BLOCKS_MAX 10000           /* In one message. */
+#define TB_CALLS_MAX 1024             /* In one message. */
 #define TB_TOOLS_MAX 1024
 #define TB_LABEL_MAX 1024 /* An id, or the name of a tool or an agent. */
 #define TB_ERROR_TEXT_MAX 4096

@@ -19,28 +19,21 @@ const char *const tb_error_kind_names[] = {[TB_ERROR_OTHER] = "other",
 const char *const tb_error_origin_names[] = {
     [TB_FROM_UNKNOWN] = "", [TB_FROM_TIGHTBEAM] = "tightbeam", [TB_FROM_PROVIDER] = "provider"};
 
-static size_t index_of(tb_str_t name, const char *const *names, size_t count, size_t otherwise) {
-    for (size_t i = 0; i < count; i++)
-        if (tb_str_is(name, names[i]))
-            return i;
-    return otherwise;
-}
-
 tb_role_t tb_role_parse(tb_str_t name) {
-    return (tb_role_t)index_of(name, tb_role_names, TB_COUNT(tb_role_names), TB_ROLE_UNKNOWN);
+    return (tb_role_t)tb_str_index(name, tb_role_names, TB_COUNT(tb_role_names), TB_ROLE_UNKNOWN);
 }
 
 tb_stop_t tb_stop_parse(tb_str_t name) {
-    return (tb_stop_t)index_of(name, tb_stop_names, TB_COUNT(tb_stop_names), TB_END_TURN);
+    return (tb_stop_t)tb_str_index(name, tb_stop_names, TB_COUNT(tb_stop_names), TB_END_TURN);
 }
 
 tb_error_kind_t tb_error_kind_parse(tb_str_t name) {
-    return (tb_error_kind_t)index_of(name, tb_error_kind_names, TB_ERROR_KINDS, TB_ERROR_OTHER);
+    return (tb_error_kind_t)tb_str_index(name, tb_error_kind_names, TB_ERROR_KINDS, TB_ERROR_OTHER);
 }
 
 tb_error_origin_t tb_error_origin_parse(tb_str_t name) {
-    return (tb_error_origin_t)index_of(name, tb_error_origin_names, TB_COUNT(tb_error_origin_names),
-                                       TB_FROM_UNKNOWN);
+    return (tb_error_origin_t)tb_str_index(name, tb_error_origin_names,
+                                           TB_COUNT(tb_error_origin_names), TB_FROM_UNKNOWN);
 }
 
 tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg) {
@@ -49,7 +42,8 @@ tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg) {
     for (size_t i = 0; i < msg->block_count; i++)
         copy.blocks[i] = (tb_block_t){.type = msg->blocks[i].type,
                                       .data = tb_pool_copy(pool, msg->blocks[i].data),
-                                      .media_type = tb_pool_copy(pool, msg->blocks[i].media_type)};
+                                      .media_type = tb_pool_copy(pool, msg->blocks[i].media_type),
+                                      .name = tb_pool_copy(pool, msg->blocks[i].name)};
     copy.calls = TB_NEW(pool, tb_tool_call_t, msg->call_count);
     for (size_t i = 0; i < msg->call_count; i++)
         copy.calls[i] = (tb_tool_call_t){.id = tb_pool_copy(pool, msg->calls[i].id),
@@ -62,7 +56,7 @@ tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg) {
 }
 
 static bool block_eq(const tb_block_t *a, const tb_block_t *b) {
-    return a->type == b->type && tb_str_eq(a->data, b->data);
+    return a->type == b->type && tb_str_eq(a->data, b->data) && tb_str_eq(a->name, b->name);
 }
 
 static bool call_eq(const tb_tool_call_t *a, const tb_tool_call_t *b) {
@@ -83,7 +77,7 @@ bool tb_message_eq(const tb_message_t *a, const tb_message_t *b) {
 size_t tb_message_size(const tb_message_t *msg) {
     size_t size = msg->call_id.len + msg->provider_state.len;
     for (size_t i = 0; i < msg->block_count; i++)
-        size += msg->blocks[i].data.len;
+        size += msg->blocks[i].data.len + msg->blocks[i].name.len;
     for (size_t i = 0; i < msg->call_count; i++)
         size += msg->calls[i].id.len + msg->calls[i].name.len + msg->calls[i].input.len;
     return size;
@@ -93,7 +87,7 @@ size_t tb_message_json_size(const tb_message_t *msg) {
     size_t size = tb_message_size(msg) + PART_JSON_SIZE * (1 + msg->block_count + msg->call_count);
     for (size_t i = 0; i < msg->block_count; i++) {
         const tb_str_t data = msg->blocks[i].data;
-        size += msg->blocks[i].type == TB_IMAGE ? data.len / 3 : tb_json_size(data) - data.len;
+        size += msg->blocks[i].type == TB_TEXT ? tb_json_size(data) - data.len : data.len / 3;
     }
     return size;
 }

@@ -8,6 +8,7 @@
 #include <stdint.h>
 
 typedef enum { TB_USER, TB_ASSISTANT, TB_TOOL, TB_ROLE_UNKNOWN } tb_role_t;
+/* Until turn/validate.c has looked at its bytes, a TB_PDF from an agent may be any file. */
 typedef enum { TB_TEXT, TB_IMAGE, TB_PDF, TB_BLOCK_UNKNOWN } tb_block_type_t;
 
 typedef struct {
@@ -133,7 +134,7 @@ tb_error_origin_t tb_error_origin_parse(tb_str_t name);
 /* A copy that lies wholly in `pool`. */
 tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg);
 bool tb_message_eq(const tb_message_t *a, const tb_message_t *b);
-/* The bytes of its text, images and calls. */
+/* The bytes of its text, images, PDFs and calls. */
 size_t tb_message_size(const tb_message_t *msg);
 /* About its size in a log line or a request. Escapes can make that six times tb_message_size. */
 size_t tb_message_json_size(const tb_message_t *msg);

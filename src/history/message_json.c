@@ -1,6 +1,7 @@
 #include "history/message_json.h"
 
 #include "core/crypto.h"
+#include "history/pdf.h"
 
 /* ---- Writing ---- */
 
@@ -9,6 +10,10 @@ static void put_block(tb_buf_t *out, const tb_block_t *block) {
         if (block->type == TB_TEXT) {
             tb_json_add_cstring(out, "type", "text");
             tb_json_add_string(out, "text", block->data);
+        } else if (block->type == TB_PDF) {
+            tb_json_add_cstring(out, "type", "document");
+            tb_json_add_optional(out, "name", block->name);
+            tb_json_add_base64(out, "data", TB_STR(""), block->data);
         } else {
             tb_json_add_cstring(out, "type", "image");
             tb_json_add_string(out, "media_type", block->media_type);
@@ -65,6 +70,18 @@ void tb_message_put(tb_buf_t *out, const tb_message_t *msg) {
     tb_json_add_optional(out, "agent", msg->agent);
 }
 
+void tb_usage_put(tb_buf_t *out, tb_usage_t usage) {
+    TB_JSON_IN_OBJECT (out, "usage") {
+        tb_json_add_uint(out, "input_tokens", usage.input_tokens);
+        tb_json_add_uint(out, "output_tokens", usage.output_tokens);
+        tb_json_add_uint(out, "cached_input_tokens", usage.cached_input_tokens);
+        if (usage.cache_write_input_tokens > 0)
+            tb_json_add_uint(out, "cache_write_input_tokens", usage.cache_write_input_tokens);
+        if (usage.reasoning_tokens > 0)
+            tb_json_add_uint(out, "reasoning_tokens", usage.reasoning_tokens);
+    }
+}
+
 /* ---- Reading ---- */
 
 tb_str_t tb_source_text(const tb_source_t *source, const char *key) {
@@ -89,8 +106,15 @@ bool tb_block_get(tb_pool_t *pool, const tb_json_t *json, tb_block_t *block, tb_
         return tb_json_is(tb_json_get(json, "text"), TB_JSON_STRING) ||
                tb_fail(err, "a text block has no text");
     }
+    if (tb_str_is(type, "document")) {
+        *block = (tb_block_t){TB_PDF, .media_type = TB_STR(TB_PDF_MEDIA_TYPE),
+                              .name = tb_pool_copy(pool, tb_json_get_string(json, "name"))};
+        return (tb_json_is(tb_json_get(json, "data"), TB_JSON_STRING) &&
+                tb_base64_decode(pool, tb_json_get_string(json, "data"), &block->data)) ||
+               tb_fail(err, "a document's data is not base64");
+    }
     if (!tb_str_is(type, "image"))
-        return tb_fail(err, "a block's type is not \"text\" or \"image\"");
+        return tb_fail(err, "a block's type is not \"text\", \"image\" or \"document\"");
     *block = (tb_block_t){TB_IMAGE,
                           .media_type = tb_pool_copy(pool, tb_json_get_string(json, "media_type"))};
     return tb_base64_decode(pool, tb_json_get_string(json, "data"), &block->data) ||

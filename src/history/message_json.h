@@ -9,6 +9,7 @@ void tb_blocks_put(tb_buf_t *out, const tb_block_t *blocks, size_t count);
 void tb_calls_put(tb_buf_t *out, const tb_tool_call_t *calls, size_t count);
 void tb_tools_put(tb_buf_t *out, const tb_tool_t *tools, size_t count);
 void tb_message_put(tb_buf_t *out, const tb_message_t *msg); /* All but the provider's state. */
+void tb_usage_put(tb_buf_t *out, tb_usage_t usage);
 
 /* An object that is being read. What is read from it is copied into `pool`. */
 typedef struct {

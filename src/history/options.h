@@ -2,9 +2,21 @@
  * Options are not remembered from turn to turn. This type owns nothing. */
 #pragma once
 
-#include "core/str.h"
+#include "core/err.h"
+#include "core/mem.h"
+#include "core/pool.h"
 
 #include <stdint.h>
+
+#define TB_TEMPERATURE_MAX 2
+#define TB_STOP_SEQUENCES_MAX 16
+#define TB_SCHEMA_MAX TB_MIB
+#define TB_OPTION_TOKENS_MAX 100000000
+
+/* For errors: what may follow "must be". */
+#define TB_OPTION_TOKENS_RULE "a whole number from 1 to 100000000"
+#define TB_CHOICE_RULE "auto, none, any or tool"
+#define TB_EFFORT_RULE "none, minimal, low, medium, high, xhigh or max"
 
 /* The numbers of these two enums are those of the gRPC contract. */
 typedef enum {
@@ -40,3 +52,14 @@ typedef struct {
     tb_effort_t effort;
     bool shows_reasoning; /* TB_EVENT_REASONING is wanted. */
 } tb_options_t;
+
+extern const char *const tb_choice_names[TB_CHOICE_TOOL + 1]; /* "" for the unset one. */
+extern const char *const tb_effort_names[TB_EFFORT_MAX + 1];
+
+/* A name that is not known gives the unset value. */
+tb_tool_choice_t tb_choice_parse(tb_str_t name);
+tb_effort_t tb_effort_parse(tb_str_t name);
+bool tb_options_any(const tb_options_t *options); /* Whether any is set. */
+/* Checks options from outside, and copies them into `pool`. An error starts with the option's name.
+ */
+bool tb_options_check(tb_pool_t *pool, const tb_options_t *in, tb_options_t *out, tb_err_t *err);

@@ -14,6 +14,7 @@
 #include "core/buf.h"
 #include "core/err.h"
 #include "history/message.h"
+#include "history/options.h"
 
 #define TB_LOG_VERSION 1
 #define TB_RELAYED_LOG_VERSION 2 /* For the lines of relayed turns (relayed_record.h). */
@@ -59,6 +60,7 @@ typedef struct {
             size_t messages;
             bool finish;
             bool is_partial; /* With `finish`: results that the next turn goes on from. */
+            const tb_options_t *options; /* NULL if the turn sets none. */
         } start;
         tb_str_t system;
         struct {

@@ -1,6 +1,7 @@
 /* A record as a line of the log. */
 #include "core/utf8.h"
 #include "history/message_json.h"
+#include "history/options_json.h"
 #include "history/relayed_record.h"
 
 #include <inttypes.h>
@@ -11,21 +12,13 @@ static const char *const drop_reasons[] = {[TB_DROPPED_UNEXPLAINED] = "",
 
 /* ---- Writing ---- */
 
-static void put_usage(tb_buf_t *out, tb_usage_t usage) {
-    TB_JSON_IN_OBJECT (out, "usage") {
-        tb_json_add_uint(out, "input_tokens", usage.input_tokens);
-        tb_json_add_uint(out, "output_tokens", usage.output_tokens);
-        tb_json_add_uint(out, "cached_input_tokens", usage.cached_input_tokens);
-    }
-}
-
 static void put_message(tb_buf_t *out, const tb_record_t *record) {
     const tb_answer_t *answer = &record->message;
     const tb_message_t *msg = &answer->msg;
     tb_message_put(out, msg);
     if (answer->stop != TB_STOP_NONE) {
         tb_json_add_cstring(out, "stop_reason", tb_stop_names[answer->stop]);
-        put_usage(out, answer->usage);
+        tb_usage_put(out, answer->usage);
     }
     if (msg->provider_state.len > 0)
         tb_json_add_raw(out, "provider_state", msg->provider_state);
@@ -39,6 +32,8 @@ static void put_turn(tb_buf_t *out, const tb_record_t *record) {
     tb_json_add_uint(out, "messages", record->start.messages);
     tb_json_add_flag(out, "finish", record->start.finish);
     tb_json_add_flag(out, "partial", record->start.is_partial);
+    if (record->start.options)
+        tb_options_put(out, record->start.options);
 }
 
 static void put_request(tb_buf_t *out, const tb_record_t *record) {
@@ -66,7 +61,7 @@ static void put_ending(tb_buf_t *out, const tb_record_t *record) {
         tb_cutbacks_put(out, "remedy", error->remedy);
     }
     if (error->has_begun)
-        put_usage(out, error->usage);
+        tb_usage_put(out, error->usage);
     tb_json_add_flag(out, "unsent", record->ending.is_unsent);
     tb_json_add_flag(out, "task", record->ending.ends_task);
     tb_json_add_optional(out, "text", record->ending.text);
@@ -126,7 +121,10 @@ static tb_usage_t get_usage(const line_t *line) {
     const tb_json_t *usage = tb_json_get(line->source.json, "usage");
     return (tb_usage_t){.input_tokens = tb_json_get_count(usage, "input_tokens"),
                         .output_tokens = tb_json_get_count(usage, "output_tokens"),
-                        .cached_input_tokens = tb_json_get_count(usage, "cached_input_tokens")};
+                        .cached_input_tokens = tb_json_get_count(usage, "cached_input_tokens"),
+                        .cache_write_input_tokens =
+                            tb_json_get_count(usage, "cache_write_input_tokens"),
+                        .reasoning_tokens = tb_json_get_count(usage, "reasoning_tokens")};
 }
 
 static bool get_message(const line_t *line) {
@@ -155,6 +153,13 @@ static bool get_turn(const line_t *line) {
     record->start.messages = tb_json_get_count(line->source.json, "messages");
     record->start.finish = tb_json_get_bool(line->source.json, "finish");
     record->start.is_partial = tb_json_get_bool(line->source.json, "partial");
+    const tb_json_t *given = tb_json_get_given(line->source.json, "options");
+    if (given) {
+        tb_options_t *options = TB_NEW(record->pool, tb_options_t, 1);
+        /* The turn is over, so an option of a later version does no harm. */
+        (void)tb_options_get(record->pool, given, options, &(tb_err_t){0});
+        record->start.options = options;
+    }
     return true;
 }
 

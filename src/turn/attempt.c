@@ -69,6 +69,7 @@ static tb_str_t count_delta(tb_attempt_t *attempt, tb_pool_t *pool, tb_event_t *
         delta->call.name = count_text(attempt, pool, delta->call.name);
         attempt->calls++;
         break;
+    case TB_EVENT_REASONING:
     case TB_EVENT_CALL_INPUT:
         delta->text = count_text(attempt, pool, delta->text);
         break;
@@ -83,7 +84,8 @@ static tb_str_t count_delta(tb_attempt_t *attempt, tb_pool_t *pool, tb_event_t *
 }
 
 static bool is_empty(const tb_event_t *delta) {
-    return (delta->type == TB_EVENT_TEXT || delta->type == TB_EVENT_CALL_INPUT) &&
+    return (delta->type == TB_EVENT_TEXT || delta->type == TB_EVENT_REASONING ||
+            delta->type == TB_EVENT_CALL_INPUT) &&
            delta->text.len == 0;
 }
 

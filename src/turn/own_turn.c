@@ -174,6 +174,9 @@ static void review(void *content, tb_event_t *last) {
 static void on_delta(void *content, const tb_event_t *event) {
     own_turn_t *own = content;
     tb_agent_t *agent = tb_turn_agent(own->turn);
+    const tb_options_t *options = own->request.start->start.options;
+    if (event->type == TB_EVENT_REASONING && !(options && options->shows_reasoning))
+        return;
     own->has_sent_delta = true;
     if (event->type == TB_EVENT_TEXT)
         own->observer->text(own->observer_tag, event->text);

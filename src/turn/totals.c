@@ -38,6 +38,8 @@ static void add_usage(tb_usage_t *sum, tb_usage_t usage) {
     sum->input_tokens += usage.input_tokens;
     sum->output_tokens += usage.output_tokens;
     sum->cached_input_tokens += usage.cached_input_tokens;
+    sum->cache_write_input_tokens += usage.cache_write_input_tokens;
+    sum->reasoning_tokens += usage.reasoning_tokens;
 }
 
 void tb_totals_count_first_delta(tb_totals_t *totals, const char *model_name, tb_ms_t elapsed) {

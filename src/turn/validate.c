@@ -1,6 +1,7 @@
 #include "turn/validate.h"
 
 #include "core/utf8.h"
+#include "history/attachment.h"
 #include "history/image.h"
 #include "history/limits.h"
 #include "json/json.h"
@@ -32,16 +33,33 @@ static tb_status_t at_item(tb_status_t status, const char *list, size_t index, t
     return status;
 }
 
+static tb_status_t take_document(tb_pool_t *pool, const tb_block_t *in, tb_block_t *out,
+                                 tb_err_t *err) {
+    tb_str_t name;
+    if (!within(in->data.len, TB_DOCUMENT_MAX, "bytes in a document", err) ||
+        !take_label(pool, in->name, "the document's name", &name, err))
+        return TB_STATUS_OVER_LIMIT;
+    const char *cause = tb_attachment_to_block(pool, name, in->data, &(size_t){SIZE_MAX}, out);
+    if (cause)
+        return invalid(err, "the document cannot be used: %s", cause);
+    if (out->type != TB_TEXT)
+        out->data = tb_pool_copy(pool, out->data);
+    return TB_STATUS_ACCEPTED;
+}
+
 static tb_status_t take_block(tb_pool_t *pool, const tb_block_t *in, tb_role_t role,
                               tb_block_t *out, tb_err_t *err) {
     if (in->type == TB_TEXT) {
         *out = (tb_block_t){TB_TEXT, .data = tb_validate_text(pool, in->data)};
         return TB_STATUS_ACCEPTED;
     }
-    if (in->type != TB_IMAGE)
-        return invalid(err, "the block is neither text nor an image; set one of the two");
+    if (in->type == TB_BLOCK_UNKNOWN)
+        return invalid(err, "the block is neither text nor an image nor a document; set one");
     if (role == TB_ASSISTANT)
-        return invalid(err, "no provider takes an image from the assistant; send it as the user");
+        return invalid(err, "no provider takes %s from the assistant; send it as the user",
+                       in->type == TB_IMAGE ? "an image" : "a document");
+    if (in->type == TB_PDF)
+        return take_document(pool, in, out, err);
     if (!within(in->data.len, TB_IMAGE_MAX, "bytes in an image", err))
         return TB_STATUS_OVER_LIMIT;
     tb_image_t image;
@@ -147,6 +165,17 @@ static size_t count_json_values(const tb_request_t *request) {
     return count;
 }
 
+static tb_status_t take_options(const tb_options_t *in, tb_valid_request_t *valid, tb_err_t *err) {
+    if (!tb_options_any(in))
+        return TB_STATUS_ACCEPTED;
+    tb_options_t *options = TB_NEW(valid->start->pool, tb_options_t, 1);
+    if (!tb_options_check(valid->start->pool, in, options, err))
+        return invalid(err, "options.%s", err->text);
+    valid->start->start.options = options;
+    valid->size += options->schema.len;
+    return TB_STATUS_ACCEPTED;
+}
+
 tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t *valid,
                                 tb_err_t *err) {
     tb_record_t *start = tb_record_new(TB_RECORD_TURN, 0);
@@ -181,8 +210,8 @@ tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t 
             return at_item(status, "messages", i, err);
         valid->size += tb_message_json_size(&record->message.msg);
     }
-    tb_status_t status = TB_STATUS_ACCEPTED;
-    if (request->has_tools || request->tool_count > 0)
+    tb_status_t status = take_options(&request->options, valid, err);
+    if (!status && (request->has_tools || request->tool_count > 0))
         status = take_tools(request->tools, request->tool_count, false, valid, err);
     if (!status && request->remote_tool_count > 0)
         status = take_tools(request->remote_tools, request->remote_tool_count, true, valid, err);

@@ -1,5 +1,5 @@
 /* Checks what comes from outside, and turns it into records that any later turn can use: valid
- * UTF-8, JSON that is JSON, and images labelled by their bytes. */
+ * UTF-8, JSON that is JSON, and images and documents labelled by their bytes. */
 #pragma once
 
 #include "history/layout.h"

@@ -28,6 +28,24 @@ def image(data: bytes, media_type: str = "image/png") -> Any:
     return pb.ContentBlock(image=pb.ImageBlock(media_type=media_type, data=data))
 
 
+def document(data: bytes, name: str = "report.pdf") -> Any:
+    """A PDF or a text file."""
+    return pb.ContentBlock(document=pb.DocumentBlock(name=name, data=data))
+
+
+def options(
+    tool_choice: str = "unspecified", reasoning_effort: str = "unspecified", schema: Any = None,
+    **fields: Any,
+) -> Any:
+    """Takes the socket's form: options(tool_choice="any", schema={"type": "object"})."""
+    return pb.TurnOptions(
+        tool_choice=f"CHOICE_{tool_choice.upper()}",
+        reasoning_effort=f"EFFORT_{reasoning_effort.upper()}",
+        schema_json="" if schema is None else json.dumps(schema),
+        **fields,
+    )
+
+
 def blocks(*parts: Any) -> list[Any]:
     """A string becomes a text block."""
     return [pb.ContentBlock(text={"text": p}) if isinstance(p, str) else p for p in parts]

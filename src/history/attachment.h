@@ -4,8 +4,8 @@
 
 #include "history/message.h"
 
-/* An image borrows `bytes`. A text file is allocated from `pool`, between two lines that name it.
- * It uses up some of `text_room`, and is cut if it is longer. Returns NULL, or why the file cannot
- * be shown. */
+/* An image or a PDF borrows `bytes` and `name`. A text file is allocated from `pool`, between two
+ * lines that name it. It uses up some of `text_room`, and is cut if it is longer. Returns NULL, or
+ * why the file cannot be shown. */
 const char *tb_attachment_to_block(tb_pool_t *pool, tb_str_t name, tb_str_t bytes,
                                    size_t *text_room, tb_block_t *block);

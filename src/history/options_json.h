@@ -1,0 +1,11 @@
+/* A turn's options as JSON. The log and the sidecar's socket use the same form. */
+#pragma once
+
+#include "history/options.h"
+#include "json/json.h"
+
+/* Adds the member "options" to an open object, unless no option is set. */
+void tb_options_put(tb_buf_t *out, const tb_options_t *options);
+/* Reads such an object, which may be NULL, into `pool`. This checks names and JSON types; the
+ * values are for tb_options_check. After a failure `options` has the members that could be read. */
+bool tb_options_get(tb_pool_t *pool, const tb_json_t *json, tb_options_t *options, tb_err_t *err);

@@ -1,0 +1,29 @@
+#include "history/pdf.h"
+
+#include "core/mem.h"
+
+#include <ctype.h>
+
+#define USUAL_PAGE_SIZE (64 * TB_KIB)
+
+static tb_str_t skip_space(tb_str_t bytes) {
+    while (bytes.len > 0 && isspace((unsigned char)bytes.ptr[0]))
+        bytes = tb_str_skip(bytes, 1);
+    return bytes;
+}
+
+tb_str_t tb_pdf_find(tb_str_t bytes) {
+    bytes = skip_space(tb_str_skip_bom(bytes));
+    return tb_str_starts(bytes, "%PDF-") ? bytes : TB_STR("");
+}
+
+size_t tb_pdf_estimate_pages(tb_str_t bytes) {
+    const tb_str_t key = TB_STR("/Type");
+    size_t pages = 0;
+    tb_str_t rest = bytes;
+    for (const char *at; rest.len > 0 && (at = memmem(rest.ptr, rest.len, key.ptr, key.len));) {
+        rest = skip_space(tb_str_skip(rest, (size_t)(at - rest.ptr) + key.len));
+        pages += tb_str_starts(rest, "/Page") && !tb_str_starts(rest, "/Pages");
+    }
+    return pages > 0 ? pages : 1 + bytes.len / USUAL_PAGE_SIZE;
+}
