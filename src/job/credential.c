@@ -196,6 +196,7 @@ static bool read_api(const reader_t *r) {
     }
     const uint32_t listed = parse_apis(text.ptr);
     target->protocols |= listed;
+    target->is_api_listed = true;
     return listed || reject(r, "api", "not a list of OpenAI's APIs", "chat, responses or both");
 }
 

@@ -3,29 +3,35 @@
 #include "conf/extra.h"
 #include "provider/arguments.h"
 #include "provider/refusal.h"
+#include "provider/responses_request.h"
 
 #include <string.h>
 
 struct tb_completion {
     tb_translation_t tr;
     const tb_provider_t *provider;
+    const tb_decoder_t *decoder;
     int status; /* 0 until the head has come. */
     bool is_stream;
     tb_sse_t sse;
     tb_buf_t error_body; /* For a stream: the bytes since its last event. */
 };
 
+static void use_decoder(tb_completion_t *completion, const tb_decoder_t *decoder) {
+    completion->decoder = decoder;
+    completion->tr.state = decoder ? tb_pool_alloc(completion->tr.pool, decoder->state_size) : NULL;
+}
+
 tb_completion_t *tb_completion_new(tb_pool_t *pool, const tb_target_t *target, tb_sink_t *sink,
                                    void *ctx) {
     tb_completion_t *completion = TB_NEW(pool, tb_completion_t, 1);
-    const tb_decoder_t *decoder = target->provider->decoder;
     completion->provider = target->provider;
     completion->tr = (tb_translation_t){
         .pool = pool,
         .target = target,
         .builder = tb_builder_new(pool, sink, ctx),
-        .state = decoder ? tb_pool_alloc(pool, decoder->state_size) : NULL,
     };
+    use_decoder(completion, target->provider->decoder);
     return completion;
 }
 
@@ -62,7 +68,12 @@ bool tb_completion_begin(tb_completion_t *completion, const tb_assignment_t *ass
     }
     tb_builder_expect(completion->tr.builder, assignment);
     completion->tr.tool_count = assignment->tool_count;
-    completion->provider->encode(&completion->tr, assignment, post);
+    if (tb_responses_is_chosen(&completion->tr)) {
+        use_decoder(completion, &tb_decoder_responses);
+        tb_responses_request(&completion->tr, assignment, post);
+    } else {
+        completion->provider->encode(&completion->tr, assignment, post);
+    }
     if (!tb_completion_ending(completion))
         return true;
     tb_buf_free(&post->body);
@@ -96,8 +107,8 @@ static void end_stream(tb_completion_t *completion, const tb_turn_error_t *cause
     /* Some servers go on after a stop reason, which then does not show that nothing was lost. */
     const bool is_cut =
         cause && tb_builder_size(completion->tr.builder) > completion->tr.size_at_stop;
-    if (completion->provider->decoder->put_state && completion->tr.has_stop_reason && !is_cut)
-        tb_decoder_finish(completion->provider->decoder, &completion->tr);
+    if (completion->decoder->put_state && completion->tr.has_stop_reason && !is_cut)
+        tb_decoder_finish(completion->decoder, &completion->tr);
     if (cause)
         tb_builder_end_with_error(completion->tr.builder, cause);
     tb_builder_fail(completion->tr.builder,
@@ -131,7 +142,7 @@ static void read_event(tb_completion_t *completion, const tb_sse_event_t *event)
         refuse(completion, tb_json_span(choice));
     else {
         tb_builder_begin(completion->tr.builder);
-        completion->provider->decoder->decode(&completion->tr, value);
+        completion->decoder->decode(&completion->tr, value);
     }
     tb_pool_free(pool);
 }

@@ -71,6 +71,14 @@ const char *tb_openai_limit_field(const tb_target_t *target) {
     return tb_openai_is_vendor(&target->base_url) ? "max_completion_tokens" : "max_tokens";
 }
 
+tb_tool_rules_t tb_openai_tool_rules(const tb_translation_t *tr, tb_cutbacks_t cutbacks) {
+    return (tb_tool_rules_t){
+        {.has_openai_checks = true,
+         .property_names = model_has(tr, "claude") ? TB_ANTHROPIC_NAMES : TB_ANY_NAMES},
+        .is_simple = cutbacks & TB_SIMPLE_SCHEMAS,
+        .description_max = is_azure(&tr->target->base_url) ? AZURE_DESCRIPTION_MAX : 0};
+}
+
 static void put_id(writer_t *w, const char *key, tb_str_t id) {
     const bool is_legal = id.len <= ID_MAX_LEN && tb_str_is_visible(id);
     tb_json_add_string(w->out, key, tb_encode_id(w->tr->pool, id, is_legal));
@@ -292,11 +300,7 @@ void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
                      tb_url_is_within(&target->base_url, "generativelanguage.googleapis.com"),
         .has_mistral_rules = assignment->cutbacks & TB_STRICT_FORM || is_mistral(tr),
         .is_strict = assignment->cutbacks & TB_STRICT_FORM,
-        .tool_rules = {{.has_openai_checks = true,
-                        .property_names =
-                            model_has(tr, "claude") ? TB_ANTHROPIC_NAMES : TB_ANY_NAMES},
-                       .is_simple = assignment->cutbacks & TB_SIMPLE_SCHEMAS,
-                       .description_max = is_azure(&target->base_url) ? AZURE_DESCRIPTION_MAX : 0},
+        .tool_rules = tb_openai_tool_rules(tr, assignment->cutbacks),
     };
     if (w.has_mistral_rules)
         assignment = tb_strict_form_ids(tr->pool, assignment);

@@ -35,6 +35,7 @@ typedef struct {
     bool is_limited; /* The operator has set `max_tokens`; it is not only the default. */
     const char *max_tokens_field; /* The name of the token limit in a request. If NULL, the provider
                                      chooses. */
+    bool is_api_listed;           /* The credential directory's `api` has set `protocols`. */
 } tb_target_t;
 
 /* A POST of JSON. */

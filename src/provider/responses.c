@@ -7,6 +7,7 @@
 #include "history/limits.h"
 #include "provider/finish_reason.h"
 #include "provider/refusal.h"
+#include "provider/responses_state.h"
 
 typedef struct call {
     struct call *prev;
@@ -21,6 +22,7 @@ typedef struct {
     size_t text_len;       /* Of all text so far. */
     size_t whole_text_len; /* Of the text in the whole items so far. */
     size_t whole_items;
+    tb_responses_state_t kept; /* Stays empty for a relayed turn. */
 } stream_t;
 
 /* ---- Calls ---- */
@@ -129,27 +131,40 @@ static void read_fragment(tb_translation_t *tr, const tb_json_t *event, bool is_
 
 /* ---- Whole items ---- */
 
+/* Text is measured by the builder's size, since the builder may hold some back or take it out. */
 static void read_text_delta(tb_translation_t *tr, const tb_json_t *event) {
     stream_t *stream = tr->state;
-    stream->text_len += tb_builder_text_delta(tr->builder, tb_json_get(event, "delta")).len;
+    const size_t before = tb_builder_size(tr->builder);
+    tb_builder_text_delta(tr->builder, tb_json_get(event, "delta"));
+    stream->text_len += tb_builder_size(tr->builder) - before;
 }
 
 static void read_whole_text(tb_translation_t *tr, tb_str_t text) {
     stream_t *stream = tr->state;
     const size_t known = stream->text_len - stream->whole_text_len;
-    if (text.len > known)
-        stream->text_len +=
-            tb_builder_text(tr->builder, tb_str_skip(text, tb_utf8_cut(text, known).len)).len;
+    if (text.len > known) {
+        const tb_str_t rest = tb_str_skip(text, tb_utf8_cut(text, known).len);
+        tb_builder_text(tr->builder, rest);
+        stream->text_len += rest.len;
+    }
     stream->whole_text_len += text.len;
 }
 
 /* `event` is NULL for an item of the whole response. */
 static void read_item(tb_translation_t *tr, const tb_json_t *event, const tb_json_t *item) {
-    if (tb_str_is(tb_json_get_string(item, "type"), "message")) {
+    stream_t *stream = tr->state;
+    const bool keeps = !tb_builder_observes(tr->builder);
+    const tb_str_t type = tb_json_get_string(item, "type");
+    if (tb_str_is(type, "reasoning") && keeps) {
+        tb_responses_keep_reasoning(tr, &stream->kept, item);
+    } else if (tb_str_is(type, "message")) {
+        const size_t start = stream->whole_text_len;
         TB_JSON_EACH_ITEM (part, tb_json_get(item, "content")) {
             read_whole_text(tr, tb_json_get_string(part, "text"));
             read_whole_text(tr, tb_json_get_string(part, "refusal"));
         }
+        if (keeps)
+            tb_responses_keep_message(tr, &stream->kept, item, stream->whole_text_len - start);
     } else if (is_agents_call(item)) {
         const call_t *call = find_call_of_item(tr->state, event, item);
         if (!call)
@@ -157,6 +172,8 @@ static void read_item(tb_translation_t *tr, const tb_json_t *event, const tb_jso
         name_call(tr, call, item);
         read_whole_input(tr, call, item);
         tb_builder_close(tr->builder, call->partial);
+        if (keeps)
+            tb_responses_keep_call(tr, &stream->kept, item, call->partial);
     }
 }
 
@@ -183,22 +200,27 @@ static void read_response(tb_translation_t *tr, const tb_json_t *response) {
     tr->has_stop_reason = true;
     read_id(tr, response);
     const tb_json_t *usage = tb_json_get(response, "usage");
+    const tb_json_t *input = tb_json_get(usage, "input_tokens_details");
     *tb_builder_usage(tr->builder) = (tb_usage_t){
         .input_tokens = tb_json_get_count(usage, "input_tokens"),
         .output_tokens = tb_json_get_count(usage, "output_tokens"),
-        .cached_input_tokens =
-            tb_json_get_count(tb_json_get(usage, "input_tokens_details"), "cached_tokens"),
+        .cached_input_tokens = tb_json_get_count(input, "cached_tokens"),
+        .cache_write_input_tokens = tb_json_get_count(input, "cache_write_tokens"),
+        .reasoning_tokens =
+            tb_json_get_count(tb_json_get(usage, "output_tokens_details"), "reasoning_tokens"),
     };
     const tb_json_t *output = tb_json_get(response, "output");
     if (tb_json_item_count(output) <= stream->whole_items)
         return;
     tb_builder_forget_output(tr->builder);
     stream->whole_text_len = 0;
+    stream->kept = (tb_responses_state_t){0};
     TB_JSON_EACH_ITEM (item, output)
         end_item(tr, NULL, item);
 }
 
 static void finish(tb_translation_t *tr, const tb_json_t *response) {
+    const stream_t *stream = tr->state;
     read_response(tr, response);
     const tb_str_t reason =
         tb_json_get_string(tb_json_get(response, "incomplete_details"), "reason");
@@ -206,7 +228,7 @@ static void finish(tb_translation_t *tr, const tb_json_t *response) {
     if (reason.len == 0 && tb_str_is(tb_json_get_string(response, "status"), "incomplete"))
         tr->cut_short = true;
     tb_builder_settle(tr->builder, tr->cut_short);
-    tb_builder_finish(tr->builder, TB_STR(""));
+    tb_builder_finish(tr->builder, tb_responses_state_text(tr, &stream->kept));
 }
 
 static void fail(tb_translation_t *tr, const tb_json_t *response) {

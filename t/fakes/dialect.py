@@ -77,6 +77,7 @@ class Stream(ABC):
 
 class Dialect(ABC):
     name: str  # As in a credential directory's `provider`.
+    api: Optional[str] = None  # The same for `api`.
     model: str  # One that the checker knows.
     window: int  # That model's, in tokens.
     base_path: str  # The part of the path that belongs to the base URL.

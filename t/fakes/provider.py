@@ -19,12 +19,15 @@ from .listener import Handler, Listener
 from .openai import OpenAI
 from .refusal import Headers, Refusal
 from .reply import Reply, Request, When
+from .responses import Responses
 from .script import (
     ENDINGS, Cut, End, Finish, Head, HttpError, Ping, Raw, Step, StreamError, Thinking, ToolCall,
     Usage,
 )
 
 DIALECTS: dict[str, Dialect] = {each.name: each for each in (Anthropic(), OpenAI(), Gemini())}
+# "responses" is a server of the provider `openai` that speaks only Responses.
+DIALECTS["responses"] = Responses()
 DEFAULT_TEXT = "OK"  # The answer to a request for which nothing was scripted.
 
 

@@ -161,16 +161,17 @@ def _dialogue(item: Json) -> Iterator[tuple[Any, ...]]:
         yield "call", item["call_id"], item["name"], item["input"]
     elif "output" in item:
         yield "result", item["call_id"], _text_of(item["output"])
-    for part in _parts(item["content"]) if item["type"] == "message" else []:
+    for part in _parts(item["content"] if item["type"] == "message" else item.get("output", [])):
         if part["type"] == "input_image":
             head, _, data = part["image_url"].partition(";base64,")
             yield "image", head.removeprefix("data:"), base64.b64decode(data)
-        elif "text" in part:
+        elif "text" in part and "role" in item:
             yield item["role"], part["text"]
 
 
 class Responses(Dialect):
     name = "openai"
+    api = "responses"
     model = "o3"
     window = openai_rules.MODELS[model].window
     base_path = "/v1"

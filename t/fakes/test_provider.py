@@ -31,6 +31,8 @@ def post(client, fake, key=None):
     }
     if fake.name == "gemini":
         body = {"contents": [{"role": "user", "parts": [{"text": "hi"}]}]}
+    elif fake.dialect.api == "responses":
+        body = {"model": fake.dialect.model, "stream": True, "input": "hi"}
     client.request("POST", fake.dialect.path, json.dumps(body), {
         "authorization": f"Bearer {key or fake.api_key}",
         "x-goog-api-key": key or fake.api_key,

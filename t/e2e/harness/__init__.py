@@ -15,6 +15,7 @@ VERSION = re.search(r'TB_VERSION "(.*)"', (ROOT / "src/core/version.h").read_tex
 # Runs a test once for each fake provider.
 every_provider = pytest.mark.parametrize("provider", list(DIALECTS), indirect=True)
 openai_only = pytest.mark.parametrize("provider", ["openai"], indirect=True)
+responses_only = pytest.mark.parametrize("provider", ["responses"], indirect=True)
 
 
 def outside_tool(variable: str) -> str:

@@ -27,4 +27,8 @@ class Credentials:
         self.set("base-url", provider.base_url)
         self.set("provider", provider.name)
         self.set("model", provider.dialect.model)
+        if provider.dialect.api:
+            self.set("api", provider.dialect.api)
+        else:
+            (self.path / "api").unlink(missing_ok=True)
         self.set("api-key", provider.api_key)
