@@ -122,8 +122,9 @@ tb_url_trust_t tb_bot_trust(const tb_bot_t *bot, tb_str_t url) {
 }
 
 tb_err_t tb_bot_redact(const tb_bot_t *bot, tb_str_t text) {
+    const tb_str_t tokens[] = {tb_str(bot->token), tb_str(bot->app_token)};
     const tb_redaction_t redaction = {
-        .secrets = {tb_str(bot->token), tb_str(bot->app_token)},
+        .secrets = {tokens, TB_COUNT(tokens)},
         .is_error_message = true,
         .max = ERROR_LENGTH_MAX,
     };

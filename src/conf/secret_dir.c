@@ -146,11 +146,17 @@ bool tb_secret_dir_check_value(const tb_secret_dir_t *dir, const char *name, tb_
     return tb_value_check(kind, tb_secret_dir_path(dir, name), tb_str(value), dir->err);
 }
 
+bool tb_secret_dir_read_bytes(const tb_secret_dir_t *dir, const char *name, size_t max,
+                              tb_buf_t *text) {
+    return tb_text_file_read(tb_secret_dir_path(dir, name), max, text, dir->err) ||
+           is_absent(dir, name);
+}
+
 bool tb_secret_dir_read_text(const tb_secret_dir_t *dir, const char *name, size_t max,
                              tb_str_t *text) {
     tb_buf_t bytes = {0};
-    const bool was_read = tb_text_file_read(tb_secret_dir_path(dir, name), max, &bytes, dir->err);
-    const bool ok = was_read || is_absent(dir, name);
+    const bool ok = tb_secret_dir_read_bytes(dir, name, max, &bytes);
+    const bool was_read = ok && bytes.data;
     const size_t invalid_line = was_read ? tb_utf8_first_invalid_line(tb_buf_str(&bytes)) : 0;
     if (invalid_line)
         tb_warnings_add(dir->warnings, "%s/%s:%zu: this line is not UTF-8; save the file as UTF-8",

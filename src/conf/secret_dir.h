@@ -43,6 +43,9 @@ bool tb_secret_dir_read_value(const tb_secret_dir_t *dir, const char *name, char
 /* Checks what was read from the file `name`. */
 bool tb_secret_dir_check_value(const tb_secret_dir_t *dir, const char *name, tb_value_kind_t kind,
                                const char *value);
+/* Reads a text into an empty buffer, and makes no copy. An absent file leaves `text->data` NULL. */
+bool tb_secret_dir_read_bytes(const tb_secret_dir_t *dir, const char *name, size_t max,
+                              tb_buf_t *text);
 /* Reads a text into the pool, without the white space around it. `text->ptr` is NULL if the file is
  * absent. */
 bool tb_secret_dir_read_text(const tb_secret_dir_t *dir, const char *name, size_t max,

@@ -109,6 +109,8 @@ static const char *find_stray_punctuation(tb_value_kind_t kind, tb_str_t value) 
     if (kind == TB_VALUE_SECRET && tb_str_is_visible(value) &&
         !tb_str_is_word(value, KEY_PUNCTUATION))
         return NULL;
+    if (kind == TB_VALUE_HEADER && tb_str_has(value, "=\""))
+        return NULL; /* As in: Digest realm="a" */
     if (quotes == 1)
         return "it has a quote at one end; remove that";
     if (has_separator)
@@ -126,9 +128,9 @@ static const char *find_paste_mistake(tb_value_kind_t kind, tb_str_t value) {
         return "it is not one line; keep only the line with the value, and no comment";
     if (tb_has_invisible_character(value))
         return "it has a no-break space or an invisible character; remove that, or type it again";
-    if (starts_with_name(value))
+    if (kind != TB_VALUE_HEADER && starts_with_name(value))
         return "it starts with a name, as in NAME=value; keep only the value";
-    if (starts_in_any_case(value, "Bearer ") ||
+    if ((kind != TB_VALUE_HEADER && starts_in_any_case(value, "Bearer ")) ||
         (kind == TB_VALUE_SECRET && starts_in_any_case(value, "Bot ")))
         return "it starts with \"Bearer\" or \"Bot\"; remove that word, which Tightbeam adds";
     if (tb_str_starts(value, "# ") || tb_str_has(value, " # ") || tb_str_has(value, "\t#") ||
@@ -143,10 +145,29 @@ static const char *find_paste_mistake(tb_value_kind_t kind, tb_str_t value) {
     return find_stray_punctuation(kind, value);
 }
 
+static bool is_outside_ascii(uint32_t code) {
+    return code > '~';
+}
+
+static const char *find_header_mistake(tb_str_t value) {
+    if (has_character(value, is_outside_ascii))
+        return "it has a character outside ASCII, such as a typographic dash; type it again";
+    if (tb_str_starts(value, "{"))
+        return NULL; /* JSON has backslashes of its own. */
+    if (tb_str_has(value, "\\n") || ends_in_any_case(value, "\\"))
+        return "it has a backslash in place of a line's end; put each header on a line of its own";
+    const char *space = memrchr(value.ptr, ' ', value.len);
+    return space ? find_paste_mistake(TB_VALUE_HEADER,
+                                      tb_str_skip(value, (size_t)(space - value.ptr) + 1))
+                 : NULL;
+}
+
 static const char *find_mistake(tb_value_kind_t kind, tb_str_t value) {
     const char *mistake = find_paste_mistake(kind, value);
     if (mistake || kind == TB_VALUE_PLAIN)
         return mistake;
+    if (kind == TB_VALUE_HEADER)
+        return find_header_mistake(value);
     /* A file's name may have any dash in it. */
     const bool is_file =
         kind == TB_VALUE_MODEL && (tb_str_starts(value, "/") || ends_in_any_case(value, ".gguf"));
@@ -165,6 +186,7 @@ bool tb_value_check(tb_value_kind_t kind, const char *name, tb_str_t value, tb_e
         [TB_VALUE_MODEL] = "a model's name",
         [TB_VALUE_SECRET] = "a key or token (one word of visible ASCII)",
         [TB_VALUE_URL] = "an http:// or https:// URL",
+        [TB_VALUE_HEADER] = "a header's value",
     };
     const char *mistake =
         kind == TB_VALUE_PROSE || value.len == 0 ? NULL : find_mistake(kind, value);

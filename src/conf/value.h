@@ -15,6 +15,7 @@ typedef enum {
     TB_VALUE_MODEL,  /* A provider's name for a model, which may be a file's path. */
     TB_VALUE_SECRET, /* A key, a token or a Job's id. */
     TB_VALUE_URL,    /* The caller also parses it. */
+    TB_VALUE_HEADER, /* Of an HTTP header. It may start with "Bearer " or "name=". */
 } tb_value_kind_t;
 
 /* An empty value passes. `err` starts with `name`, which is the file, setting or variable. It has

@@ -199,8 +199,8 @@ static void mark_partial_secrets(marked_text_t *marked, tb_str_t secret,
 
 tb_str_t tb_redact_with(tb_pool_t *pool, tb_str_t text, const tb_redaction_t *redaction) {
     marked_text_t marked = {.text = text};
-    for (size_t i = 0; i < TB_COUNT(redaction->secrets); i++) {
-        const tb_str_t secret = redaction->secrets[i];
+    for (size_t i = 0; i < redaction->secrets.count; i++) {
+        const tb_str_t secret = redaction->secrets.items[i];
         mark_whole_secret(&marked, secret);
         if (secret.len >= KEY_WORD_MIN)
             mark_partial_secrets(&marked, secret, redaction);
@@ -210,7 +210,8 @@ tb_str_t tb_redact_with(tb_pool_t *pool, tb_str_t text, const tb_redaction_t *re
 }
 
 tb_str_t tb_redact(tb_pool_t *pool, tb_str_t text, tb_str_t secret, size_t max) {
-    const tb_redaction_t redaction = {.secrets = {secret}, .is_error_message = true, .max = max};
+    const tb_redaction_t redaction = {
+        .secrets = {&secret, 1}, .is_error_message = true, .max = max};
     return tb_redact_with(pool, text, &redaction);
 }
 
@@ -220,6 +221,13 @@ bool tb_contains_secret(tb_str_t bytes, tb_str_t secret) {
         mark_occurrences(&marked, &(search_t){secret, decode_plain, decode_plain, false});
     const bool is_found = marked.marks != NULL;
     free(marked.marks);
+    return is_found;
+}
+
+bool tb_contains_any_secret(tb_str_t bytes, tb_secrets_t secrets) {
+    bool is_found = false;
+    for (size_t i = 0; i < secrets.count; i++)
+        is_found |= tb_contains_secret(bytes, secrets.items[i]);
     return is_found;
 }
 

@@ -19,7 +19,12 @@
 #define TB_REDACTED "[redacted]"
 
 typedef struct {
-    tb_str_t secrets[2]; /* Either may be empty. */
+    const tb_str_t *items; /* Any may be empty. */
+    size_t count;
+} tb_secrets_t;
+
+typedef struct {
+    tb_secrets_t secrets;
     bool is_error_message;
     size_t max; /* The size limit of the result, in bytes. */
 } tb_redaction_t;
@@ -31,6 +36,7 @@ tb_str_t tb_redact_with(tb_pool_t *pool, tb_str_t text, const tb_redaction_t *re
 tb_str_t tb_redact(tb_pool_t *pool, tb_str_t text, tb_str_t secret, size_t max);
 /* True if `bytes` contain the whole secret, unescaped. For data that cannot be blanked. */
 bool tb_contains_secret(tb_str_t bytes, tb_str_t secret);
+bool tb_contains_any_secret(tb_str_t bytes, tb_secrets_t secrets);
 /* Returns `text` with `replacement` wherever `word` stands, in any letter case, and not as a part
  * of a longer word. */
 tb_str_t tb_conceal(tb_pool_t *pool, tb_str_t text, tb_str_t word, const char *replacement);

@@ -68,8 +68,9 @@ size_t tb_utf8_first_invalid_line(tb_str_t text) {
 
 bool tb_utf8_from_file(const char *name, char *bytes, size_t *len, tb_err_t *err) {
     const tb_str_t text = tb_str_skip_bom((tb_str_t){bytes, *len});
-    *len = text.len;
     memmove(bytes, text.ptr, text.len);
+    memset(bytes + text.len, 0, *len - text.len); /* The bytes may be a secret's. */
+    *len = text.len;
     for (size_t i = 0; i < *len; i++) {
         if (bytes[i] == '\r' && (i + 1 == *len || bytes[i + 1] != '\n'))
             bytes[i] = '\n';

@@ -1,5 +1,6 @@
 #include "job/base_url.h"
 
+#include "provider/cloud.h"
 #include "provider/openai_request.h"
 
 /* The first row that matches is used. */
@@ -13,6 +14,7 @@ static const struct {
     {"/v1", &tb_provider_anthropic, false, true},
     {"/chat/completions", &tb_provider_openai, true, true},
     {"/responses", &tb_provider_openai, false, true},
+    {"/embeddings", &tb_provider_openai, false, true},
     {"/v1beta/openai", &tb_provider_openai, true, false},
     {"/v1beta/models", &tb_provider_gemini, true, true},
     {"/v1beta", &tb_provider_gemini, false, true},
@@ -41,7 +43,8 @@ static void correct_vendor_path(const tb_provider_t *provider, tb_url_t *url) {
         url->path = TB_STR("");
 }
 
-bool tb_base_url_normalize(const tb_provider_t *provider, tb_url_t *url, tb_err_t *err) {
+bool tb_base_url_normalize(tb_pool_t *pool, const tb_provider_t *provider, tb_url_t *url,
+                           tb_err_t *err) {
     remove_gemini_action(url);
     for (size_t i = 0; i < TB_COUNT(endings); i++) {
         tb_str_t rest = url->path;
@@ -58,7 +61,7 @@ bool tb_base_url_normalize(const tb_provider_t *provider, tb_url_t *url, tb_err_
         break;
     }
     correct_vendor_path(provider, url);
-    return true;
+    return tb_cloud_complete_url(pool, provider, url, err);
 }
 
 bool tb_base_url_may_lack_version(const tb_target_t *target) {

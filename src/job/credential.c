@@ -4,6 +4,8 @@
 #include "core/redact.h"
 #include "core/utf8.h"
 #include "job/base_url.h"
+#include "job/extra_headers.h"
+#include "provider/cloud.h"
 #include "provider/openai_request.h"
 
 #include <stdlib.h>
@@ -160,7 +162,7 @@ static bool read_base_url(const reader_t *r) {
     if (!tb_url_parse(r->dir.pool, text.len ? text.ptr : default_url, &target->base_url, &cause))
         return reject(r, "base-url", cause.text,
                       tb_pool_printf(r->dir.pool, "a URL like %s", default_url).ptr);
-    return tb_base_url_normalize(target->provider, &target->base_url, &cause) ||
+    return tb_base_url_normalize(r->dir.pool, target->provider, &target->base_url, &cause) ||
            tb_fail(r->dir.err, "%s/base-url %s", r->dir.path, cause.text);
 }
 
@@ -191,7 +193,9 @@ static bool read_api(const reader_t *r) {
         return false;
     if (text.len == 0) {
         tb_secret_dir_warn_empty(&r->dir, "api", "the default is used");
-        target->protocols |= tb_openai_is_vendor(&target->base_url) ? CHAT | RESPONSES : CHAT;
+        const bool has_responses = tb_openai_is_vendor(&target->base_url) &&
+                                   !tb_cloud_predates_responses(&target->base_url);
+        target->protocols |= has_responses ? CHAT | RESPONSES : CHAT;
         return true;
     }
     const uint32_t listed = parse_apis(text.ptr);
@@ -219,50 +223,90 @@ static bool take_key(const reader_t *r, tb_str_t key) {
     return true;
 }
 
-/* The key is read before and after the other files. Otherwise, if the Secret were replaced in
- * between, the old key could be sent to the new address. */
-static bool read_directory(reader_t *r, char keys[2][TB_KEY_MAX + 1]) {
+static bool take_headers(const reader_t *r, tb_str_t text) {
+    tb_credential_t *credential = r->credential;
+    credential->header_text = tb_pool_copy(r->dir.pool, text);
+    const char *key_prefix = credential->key.len ? tb_cloud_key_prefix(&credential->target) : NULL;
+    if (!tb_extra_headers_parse(r->dir.pool, tb_secret_dir_path(&r->dir, "headers"),
+                                credential->header_text, key_prefix, &credential->headers,
+                                r->dir.err))
+        return false;
+    if (credential->headers.count == 0)
+        tb_secret_dir_warn_empty(&r->dir, "headers", "no header is added");
+    credential->secrets =
+        tb_extra_headers_secrets(r->dir.pool, credential->headers, credential->key);
+    return true;
+}
+
+typedef struct {
+    char key[TB_KEY_MAX + 1];
+    tb_buf_t headers;
+} secret_files_t;
+
+static void wipe_secret_files(secret_files_t *files) {
+    explicit_bzero(files->key, sizeof files->key);
+    tb_buf_wipe(&files->headers);
+}
+
+static bool read_secret_files(const reader_t *r, secret_files_t *files) {
+    wipe_secret_files(files);
+    return tb_secret_dir_read_value(&r->dir, "api-key", files->key, sizeof files->key) &&
+           tb_secret_dir_read_bytes(&r->dir, "headers", TB_EXTRA_HEADERS_SIZE_MAX, &files->headers);
+}
+
+/* The secrets are read before and after the other files. Otherwise, if the Secret were replaced in
+ * between, the old ones could be sent to the new address. */
+static bool read_directory(reader_t *r, secret_files_t *before, secret_files_t *after) {
+    const char *changed = NULL;
     for (int i = 0; i < READS_MAX; i++) {
         /* If this fails and the provider needs a key, the second read reports the error. */
-        tb_secret_dir_read_value(&r->dir, "api-key", keys[0], sizeof keys[0]);
+        read_secret_files(r, before);
         if (!read_settings(r))
             return false;
         if (r->credential->target.provider->answer)
             return true;
-        if (!tb_secret_dir_read_value(&r->dir, "api-key", keys[1], sizeof keys[1]))
+        if (!read_secret_files(r, after))
             return false;
-        if (strcmp(keys[0], keys[1]) == 0)
-            return take_key(r, tb_str(keys[1]));
+        const tb_str_t headers = tb_buf_str(&after->headers);
+        if (strcmp(before->key, after->key) != 0)
+            changed = "api-key";
+        else if (!tb_str_eq(tb_buf_str(&before->headers), headers))
+            changed = "headers";
+        else
+            return take_key(r, tb_str(after->key)) && take_headers(r, headers);
     }
-    return tb_fail(r->dir.err, "%s/api-key keeps changing; try again once it is written",
-                   r->dir.path);
+    return tb_fail(r->dir.err, "%s/%s keeps changing; try again once it is written", r->dir.path,
+                   changed);
 }
 
-/* The model is left out if it holds the key, which someone may have put in the wrong file. */
+/* The model is left out if it holds a secret, which someone may have put in the wrong file. */
 static void complete_profile(tb_credential_t *credential) {
     tb_job_profile_t *profile = &credential->profile;
     tb_str_copy(profile->provider, sizeof profile->provider,
                 tb_str(credential->target.provider->name));
     profile->protocols = credential->target.protocols;
     profile->abilities = TB_ABILITY_RELAY;
-    if (profile->model[0] && tb_contains_secret(credential->target.model, credential->key))
+    if (profile->model[0] && tb_contains_any_secret(credential->target.model, credential->secrets))
         strncpy(profile->model, TB_REDACTED, sizeof profile->model);
 }
 
 bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
                         tb_credential_t *credential, tb_warnings_t *warnings, tb_err_t *err) {
-    static const char *const names[] = {
-        "provider", "model", "api-key", "max-tokens", "max-tokens-field",
-        "base-url", "api",   "ca.crt",  NULL};
+    static const char *const names[] = {"provider",         "model",    "api-key", "max-tokens",
+                                        "max-tokens-field", "base-url", "api",     "ca.crt",
+                                        "headers",          NULL};
     reader_t r = {.dir = {pool, dir, "Job", warnings, err},
                   .assignment = assignment,
                   .credential = credential};
     *credential = (tb_credential_t){0};
-    char keys[2][TB_KEY_MAX + 1];
-    const bool ok = tb_secret_dir_check_names(&r.dir, names) && read_directory(&r, keys);
-    explicit_bzero(keys, sizeof keys);
+    secret_files_t before = {0}, after = {0};
+    const bool ok = tb_secret_dir_check_names(&r.dir, names) && read_directory(&r, &before, &after);
+    wipe_secret_files(&before);
+    wipe_secret_files(&after);
     if (ok)
         complete_profile(credential);
+    else
+        tb_credential_wipe(credential);
     if (ok && r.overridden.len > 0)
         credential->disagreement = tb_pool_printf(
             pool, "%s differs from the model's settings, and decides: %.*s; make the two agree",
@@ -271,10 +315,17 @@ bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t 
     return ok;
 }
 
+static void wipe(tb_str_t *secret) {
+    if (secret->len > 0)
+        explicit_bzero((char *)secret->ptr, secret->len);
+    *secret = TB_STR("");
+}
+
 void tb_credential_wipe(tb_credential_t *credential) {
-    if (credential->key.len > 0)
-        explicit_bzero((char *)credential->key.ptr, credential->key.len);
-    credential->key = TB_STR("");
+    wipe(&credential->key);
+    wipe(&credential->header_text);
+    credential->headers = (tb_headers_t){0};
+    credential->secrets = (tb_secrets_t){0};
 }
 
 tb_job_profile_t tb_credential_read_profile(const char *dir) {

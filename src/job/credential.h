@@ -3,14 +3,18 @@
 #pragma once
 
 #include "conf/secret_dir.h"
+#include "core/redact.h"
 #include "provider/provider.h"
 
 #define TB_KEY_MAX 8192     /* The file api-key. */
-#define TB_SETTING_MAX 2048 /* Each other file, except ca.crt. */
+#define TB_SETTING_MAX 2048 /* Each other file, except ca.crt and headers. */
 
 typedef struct {
     tb_target_t target;
     tb_str_t key; /* Visible ASCII; empty if the provider needs none, or api-key is "none". */
+    tb_str_t header_text; /* The file `headers`. */
+    tb_headers_t headers; /* They point into that text. */
+    tb_secrets_t secrets; /* What must be blanked: the key, and the headers' values. */
     tb_str_t extra_ca;
     /* Says what the directory overrides in the model's settings, or is empty. */
     tb_str_t disagreement;

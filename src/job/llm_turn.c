@@ -7,10 +7,11 @@
 #include "grpc/wire.h"
 #include "history/limits.h"
 #include "job/base_url.h"
+#include "job/extra_headers.h"
 #include "net/retry_after.h"
+#include "provider/cloud.h"
 #include "provider/wording.h"
 
-#include <stdio.h>
 #include <string.h>
 
 #define CONNECT_TIMEOUT (30 * TB_SECOND)
@@ -29,7 +30,7 @@ struct tb_llm_turn {
     const tb_llm_turn_handlers_t *handlers;
     void *ctx;
     tb_credential_t credential;
-    tb_post_t post;       /* The provider's request. Its `path` is NULL unless it waits. */
+    tb_post_t post;       /* The provider's request. Its `url` is NULL unless it waits. */
     tb_http_call_t *call; /* The call to the provider, or NULL. */
     size_t request_size;
     tb_memory_share_t memory;
@@ -109,15 +110,16 @@ static tb_str_t conceal_target(const tb_llm_turn_t *turn, tb_str_t text) {
     return text;
 }
 
-/* Every error text from the provider or curl passes here, so this is where the key is blanked. */
+/* Every error text from the provider or curl passes here, so this is where secrets are blanked. */
 static void prepare_error(const tb_llm_turn_t *turn, tb_turn_error_t *error) {
     if (turn->retry_after_ms > 0)
         error->retry_after_ms = turn->retry_after_ms;
     const bool may_lack_version = tb_base_url_may_lack_version(&turn->credential.target) &&
                                   tb_str_take_end(&error->message, " (" TB_NOT_FOUND_ADVICE ")");
     /* The margin keeps a name at the limit whole, so that conceal_target recognizes it. */
-    error->message = tb_redact(turn->pool, error->message, turn->credential.key,
-                               TB_ERROR_TEXT_MAX + TB_SETTING_MAX);
+    const tb_redaction_t redaction = {turn->credential.secrets, .is_error_message = true,
+                                      .max = TB_ERROR_TEXT_MAX + TB_SETTING_MAX};
+    error->message = tb_redact_with(turn->pool, error->message, &redaction);
     if (may_lack_version)
         error->message = tb_pool_printf(
             turn->pool, "%.*s (base-url does not end in /v1; add that, since most servers need it)",
@@ -234,16 +236,23 @@ static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     }
 }
 
-static const char *const *list_headers(const tb_llm_turn_t *turn, const char *key_line) {
-    const char *const first[] = {key_line, "Content-Type: application/json",
-                                 "Accept: text/event-stream, application/json"};
-    size_t more = 0;
-    while (turn->post.headers && turn->post.headers[more])
-        more++;
-    const char **lines = TB_NEW(turn->pool, const char *, TB_COUNT(first) + more + 1);
-    for (size_t i = 0; i < TB_COUNT(first) + more; i++)
-        lines[i] = i < TB_COUNT(first) ? first[i] : turn->post.headers[i - TB_COUNT(first)];
-    return turn->credential.key.len > 0 ? lines : lines + 1;
+/* Each line is a copy, for the caller to wipe. */
+static const char *const *list_headers(const tb_llm_turn_t *turn) {
+    static const char *const fixed[] = {"Content-Type: application/json",
+                                        "Accept: text/event-stream, application/json"};
+    const tb_credential_t *credential = &turn->credential;
+    size_t most = 1 + TB_COUNT(fixed) + credential->headers.count;
+    for (const char *const *line = turn->post.headers; line && *line; line++)
+        most++;
+    const char **lines = TB_NEW(turn->pool, const char *, most + 1), **next = lines;
+    if (credential->key.len > 0)
+        *next++ = tb_pool_printf(turn->pool, "%s%s", tb_cloud_key_prefix(&credential->target),
+                                 credential->key.ptr)
+                      .ptr;
+    for (size_t i = 0; i < TB_COUNT(fixed); i++)
+        *next++ = tb_pool_copy(turn->pool, tb_str(fixed[i])).ptr;
+    tb_extra_headers_merge(turn->pool, credential->headers, turn->post.headers, next);
+    return lines;
 }
 
 static void call_provider(void *ctx) {
@@ -252,22 +261,21 @@ static void call_provider(void *ctx) {
     tb_llm_turn_t *turn = ctx;
     tb_post_t *post = &turn->post;
     turn->is_confirmed = true;
-    if (!post->path)
+    if (!post->url)
         return;
     tb_timer_clear(turn->timer);
-    char key_line[TB_KEY_MAX + 64];
-    snprintf(key_line, sizeof key_line, "%s%s", post->key_prefix, turn->credential.key.ptr);
     const tb_http_request_t request = {
         .method = "POST",
-        .url = tb_url_join(turn->pool, &turn->credential.target.base_url, post->path),
-        .headers = list_headers(turn, key_line),
+        .url = post->url,
+        .headers = list_headers(turn),
         .body = &post->body,
         .connect_timeout = CONNECT_TIMEOUT,
         .stall_timeout = turn->turns->conf->stall_timeout,
     };
     turn->call = tb_http_start(turn->turns->http, &request, &handlers, turn);
-    explicit_bzero(key_line, sizeof key_line);
-    post->path = NULL;
+    for (const char *const *line = request.headers; *line; line++)
+        explicit_bzero((char *)*line, strlen(*line));
+    post->url = NULL;
 }
 
 void tb_llm_turn_post(tb_llm_turn_t *turn, const tb_post_t *post) {
@@ -290,7 +298,7 @@ void tb_llm_turn_pause(tb_llm_turn_t *turn, bool is_paused) {
 
 static void on_timer(void *ctx) {
     tb_llm_turn_t *turn = ctx;
-    if (turn->post.path) {
+    if (turn->post.url) {
         call_provider(turn);
     } else if (turn->call) {
         const tb_turn_error_t cause = describe(turn, TB_HTTP_BROKEN, "its body did not end");

@@ -59,8 +59,9 @@ static void send_request(relayed_t *relayed) {
     if (!made.added_field)
         release_assignment(relayed);
     tb_relay_response_free(relayed->response);
-    relayed->response = tb_relay_response_new(relayed->pool, &credential->target, credential->key,
-                                              relayed->endpoint, made.hides_usage);
+    relayed->response =
+        tb_relay_response_new(relayed->pool, &credential->target, credential->secrets,
+                              relayed->endpoint, made.hides_usage);
     tb_llm_turn_post(relayed->turn, &made.post);
 }
 

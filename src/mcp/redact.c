@@ -9,8 +9,9 @@
 
 static tb_str_t without_tokens(tb_pool_t *pool, const tb_mcp_settings_t *settings, tb_str_t text,
                                bool is_error_message, size_t max) {
+    const tb_str_t tokens[] = {settings->token, settings->former_token};
     const tb_redaction_t redaction = {
-        .secrets = {settings->token, settings->former_token},
+        .secrets = {tokens, TB_COUNT(tokens)},
         .is_error_message = is_error_message,
         .max = max,
     };

@@ -16,6 +16,7 @@
 /* Sockets are read once a tick (ticker.h) only with at least this many open calls. With fewer, two
  * seldom have data in the same tick. */
 #define BATCHED_FROM 8
+#define ORIGIN_SIZE 272 /* A scheme, the longest host name and a port. */
 
 /* One of curl's sockets. */
 typedef struct {
@@ -35,6 +36,10 @@ struct tb_http {
     size_t call_count;
     tb_ticker_t *ticker; /* NULL if there is no tick. */
     size_t bytes_read;
+    /* llama.cpp's server promises to keep the connection, and then closes it just after a stream's
+     * end, when the next request may be on its way. So each call to the origin that last answered
+     * as llama.cpp gets a connection of its own. */
+    char closing_origin[ORIGIN_SIZE];
 };
 
 struct tb_http_call {
@@ -43,6 +48,7 @@ struct tb_http_call {
     const tb_http_handlers_t *handlers; /* NULL once a handler has cancelled it. */
     void *ctx;
     CURL *easy;
+    char origin[ORIGIN_SIZE];
     watch_t *watch;
     struct curl_slist *headers;
     tb_trust_t *trust;
@@ -316,10 +322,8 @@ static size_t on_header(char *line, size_t one, size_t len, void *arg) {
     const tb_str_t header = tb_str_trim((tb_str_t){line, len});
     if (status >= 200 && header.len == 0)
         call->status = (int)status;
-    /* llama.cpp's server promises to keep the connection, and then closes it just after a stream's
-     * end, when the next request may be on its way. */
     if (tb_str_is(header, "Server: llama.cpp"))
-        curl_easy_setopt(call->easy, CURLOPT_FORBID_REUSE, 1L);
+        memcpy(call->http->closing_origin, call->origin, ORIGIN_SIZE);
     note_pending_event(call);
     return len;
 }
@@ -359,8 +363,16 @@ static const char *proxy_for(const char *url) {
     return proxy ? proxy : "";
 }
 
+static tb_str_t origin_of(const char *url) {
+    const char *slashes = strstr(url, "//"), *host = slashes ? slashes + 2 : url;
+    return (tb_str_t){url, (size_t)(host - url) + strcspn(host, "/?#")};
+}
+
 static void set_connection(tb_http_call_t *call, const tb_http_request_t *request) {
     CURL *easy = call->easy;
+    tb_str_copy(call->origin, sizeof call->origin, origin_of(request->url));
+    const bool is_alone =
+        request->is_alone || strcmp(call->origin, call->http->closing_origin) == 0;
     curl_easy_setopt(easy, CURLOPT_PROTOCOLS_STR, "http,https");
     /* With a connection to each stream, one that is slow or cancelled cannot hold up another. */
     curl_easy_setopt(easy, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
@@ -371,8 +383,8 @@ static void set_connection(tb_http_call_t *call, const tb_http_request_t *reques
     curl_easy_setopt(easy, CURLOPT_NOSIGNAL, 1L);
     /* Or else cancelling a call would block until its name lookup returns. */
     curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L);
-    curl_easy_setopt(easy, CURLOPT_FRESH_CONNECT, (long)request->is_alone);
-    curl_easy_setopt(easy, CURLOPT_FORBID_REUSE, (long)request->is_alone);
+    curl_easy_setopt(easy, CURLOPT_FRESH_CONNECT, (long)is_alone);
+    curl_easy_setopt(easy, CURLOPT_FORBID_REUSE, (long)is_alone);
     call->trust = tb_trust_apply(request->trust ? request->trust : call->http->trust, easy);
 }
 

@@ -1,6 +1,7 @@
 #include "provider/anthropic_request.h"
 
 #include "core/utf8.h"
+#include "provider/cloud.h"
 #include "provider/encode.h"
 #include "provider/strict_form.h"
 #include "json/json.h"
@@ -9,6 +10,7 @@
 
 #define ID_MAX_LEN 128
 #define IMAGE_BYTES_MAX (10 * TB_MIB / 4 * 3) /* The limit is on the base64. */
+#define BEDROCK_IMAGE_BYTES_MAX (5 * TB_MIB / 4 * 3)
 #define IMAGE_SIDE_MAX 8000
 #define MANY_IMAGES 20 /* With more in one request, a lower limit holds. */
 #define MANY_IMAGES_SIDE_MAX 2000
@@ -30,8 +32,11 @@ typedef struct {
     bool loop_has_thinking; /* The answer that began the loop starts with thinking. */
 } writer_t;
 
-static tb_image_limits_t image_limits_for(const tb_assignment_t *assignment) {
+static tb_image_limits_t image_limits_for(const tb_target_t *target,
+                                          const tb_assignment_t *assignment) {
     tb_image_limits_t limits = {.bytes = IMAGE_BYTES_MAX, .side = IMAGE_SIDE_MAX};
+    if (tb_cloud_of(&target->base_url) == TB_BEDROCK)
+        limits.bytes = BEDROCK_IMAGE_BYTES_MAX;
     size_t count = 0;
     for (size_t i = 0; i < assignment->message_count; i++) {
         const tb_message_t *msg = &assignment->messages[i];
@@ -296,8 +301,7 @@ static void put_messages(writer_t *w, const tb_assignment_t *assignment) {
 tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assignment,
                                tb_post_t *post) {
     static const char *const headers[] = {TB_ANTHROPIC_VERSION_LINE, NULL};
-    post->path = "/v1/messages";
-    post->key_prefix = TB_ANTHROPIC_KEY_PREFIX;
+    post->endpoint = TB_ENDPOINT_MESSAGES;
     post->headers = headers;
     if (assignment->cutbacks & TB_STRICT_FORM)
         assignment = tb_strict_form_ids(tr->pool, assignment);
@@ -305,7 +309,7 @@ tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assi
     writer_t w = {
         .tr = tr,
         .out = &post->body,
-        .image_limits = image_limits_for(assignment),
+        .image_limits = image_limits_for(tr->target, assignment),
         .has_marks = !(assignment->cutbacks & TB_NO_OPTIONAL_FIELDS) &&
                      !tb_json_get(tr->extra, "cache_control"),
         .is_budgeted = tb_str_is(thinking, "enabled"),

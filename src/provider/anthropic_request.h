@@ -8,7 +8,6 @@
 #include "core/crypto.h"
 #include "provider/provider.h"
 
-#define TB_ANTHROPIC_KEY_PREFIX "x-api-key: "
 #define TB_ANTHROPIC_VERSION_LINE "anthropic-version: 2023-06-01"
 
 /* Returns the prefix: a hash of the tools, system prompt and messages. Anthropic takes the answer's

@@ -2,6 +2,7 @@
 
 #include "conf/extra.h"
 #include "provider/arguments.h"
+#include "provider/cloud.h"
 #include "provider/refusal.h"
 #include "provider/responses_request.h"
 
@@ -74,6 +75,9 @@ bool tb_completion_begin(tb_completion_t *completion, const tb_assignment_t *ass
     } else {
         completion->provider->encode(&completion->tr, assignment, post);
     }
+    const bool is_gemini = post->endpoint == TB_ENDPOINT_GEMINI_STREAM;
+    tb_cloud_address(completion->tr.pool, completion->tr.target, is_gemini ? "alt=sse" : NULL,
+                     post);
     if (!tb_completion_ending(completion))
         return true;
     tb_buf_free(&post->body);

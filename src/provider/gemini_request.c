@@ -183,22 +183,6 @@ tb_str_t tb_gemini_model_id(tb_str_t model) {
     return tb_str_starts(model, "models/") ? tb_str_skip(model, strlen("models/")) : model;
 }
 
-const char *tb_gemini_path(tb_pool_t *pool, tb_str_t model, const char *action) {
-    model = tb_gemini_model_id(model);
-    tb_buf_t escaped = {0};
-    for (size_t i = 0; i < model.len; i++) {
-        const tb_str_t byte = {model.ptr + i, 1};
-        if (tb_str_is_word(byte, "._-"))
-            tb_buf_add(&escaped, byte);
-        else
-            tb_buf_printf(&escaped, "%%%02X", (unsigned char)*byte.ptr);
-    }
-    const tb_str_t path =
-        tb_pool_printf(pool, "/v1beta/models/%.*s%s", TB_FMT(tb_buf_str(&escaped)), action);
-    tb_buf_free(&escaped);
-    return path.ptr;
-}
-
 static void put_tools(writer_t *w, const tb_assignment_t *assignment) {
     const tb_tool_rules_t rules = {.is_simple = assignment->cutbacks & TB_SIMPLE_SCHEMAS};
     TB_JSON_IN_ARRAY (w->out, "tools")
@@ -221,8 +205,7 @@ static void put_contents(writer_t *w, const tb_assignment_t *assignment) {
 }
 
 void tb_gemini_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
-    post->path = tb_gemini_path(tr->pool, tr->target->model, ":streamGenerateContent?alt=sse");
-    post->key_prefix = TB_GEMINI_KEY_PREFIX;
+    post->endpoint = TB_ENDPOINT_GEMINI_STREAM;
     writer_t w = {.tr = tr, .out = &post->body, .is_strict = assignment->cutbacks & TB_STRICT_FORM};
     if (w.is_strict)
         assignment = tb_strict_form_no_system(tr->pool, tb_strict_form_ids(tr->pool, assignment));

@@ -9,9 +9,4 @@
 
 void tb_gemini_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post);
 
-#define TB_GEMINI_KEY_PREFIX "x-goog-api-key: "
-
 tb_str_t tb_gemini_model_id(tb_str_t model); /* Without "models/" before it. */
-/* The model's name may come from the controller, so it is escaped, and cannot choose another path.
- * `action` starts with a colon. */
-const char *tb_gemini_path(tb_pool_t *pool, tb_str_t model, const char *action);

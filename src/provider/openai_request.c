@@ -2,6 +2,7 @@
 
 #include "core/crypto.h"
 #include "core/utf8.h"
+#include "provider/cloud.h"
 #include "provider/encode.h"
 #include "provider/strict_form.h"
 #include "json/json.h"
@@ -28,10 +29,7 @@ typedef struct {
 } writer_t;
 
 static bool is_azure(const tb_url_t *url) {
-    return tb_url_is_within(url, "openai.azure.com") || tb_url_is_within(url, "openai.azure.us") ||
-           tb_url_is_within(url, "cognitiveservices.azure.com") ||
-           tb_url_is_within(url, "services.ai.azure.com") ||
-           tb_str_has(url->query, "api-version=") || tb_str_has(url->path, "/openai/deployments/");
+    return tb_cloud_of(url) == TB_AZURE;
 }
 
 static bool model_has(const tb_translation_t *tr, const char *word) {
@@ -57,10 +55,6 @@ static bool is_deepseek(const tb_translation_t *tr) {
 
 bool tb_openai_is_vendor(const tb_url_t *url) {
     return tb_url_is_within(url, "api.openai.com") || is_azure(url);
-}
-
-const char *tb_openai_key_prefix(const tb_url_t *url) {
-    return is_azure(url) ? "api-key: " : "Authorization: Bearer ";
 }
 
 /* OpenAI's reasoning models refuse max_tokens, and Ollama silently ignores max_completion_tokens.
@@ -290,8 +284,7 @@ static void put_tool(writer_t *w, const tb_tool_t *tool) {
 
 void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
     const tb_target_t *target = tr->target;
-    post->path = "/chat/completions";
-    post->key_prefix = tb_openai_key_prefix(&target->base_url);
+    post->endpoint = TB_ENDPOINT_CHAT;
     writer_t w = {
         .tr = tr,
         .out = &post->body,

@@ -12,6 +12,5 @@
 void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post);
 
 tb_tool_rules_t tb_openai_tool_rules(const tb_translation_t *tr, tb_cutbacks_t cutbacks);
-bool tb_openai_is_vendor(const tb_url_t *url); /* OpenAI itself, or Azure. */
-const char *tb_openai_key_prefix(const tb_url_t *url);
+bool tb_openai_is_vendor(const tb_url_t *url);                /* OpenAI itself, or Azure. */
 const char *tb_openai_limit_field(const tb_target_t *target); /* In a Chat request. */

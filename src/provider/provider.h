@@ -40,9 +40,9 @@ typedef struct {
 
 /* A POST of JSON. */
 typedef struct {
-    const char *path;           /* Is appended to the base URL's path. */
-    const char *key_prefix;     /* The header line that carries the key, up to the key. */
-    const char *const *headers; /* More lines, ending with NULL. Optional. */
+    tb_endpoint_t endpoint;
+    const char *url;            /* Set by tb_cloud_address, once the body is whole. */
+    const char *const *headers; /* Lines that end with NULL. Optional. */
     tb_buf_t body;
 } tb_post_t;
 

@@ -1,7 +1,5 @@
 #include "provider/relay_headers.h"
 
-#include "core/redact.h"
-
 #include <ctype.h>
 
 static const char *const shown_names[] = {
@@ -24,7 +22,8 @@ static bool is_shown(tb_str_t name) {
     return tb_str_is_one_of(name, shown_names);
 }
 
-void tb_relay_keep_header(tb_pool_t *pool, tb_headers_t *kept, tb_header_t header, tb_str_t key) {
+void tb_relay_keep_header(tb_pool_t *pool, tb_headers_t *kept, tb_header_t header,
+                          tb_secrets_t secrets) {
     if (kept->count == TB_RELAY_HEADERS_MAX ||
         header.name.len + header.value.len > TB_RELAY_HEADER_MAX)
         return;
@@ -33,7 +32,7 @@ void tb_relay_keep_header(tb_pool_t *pool, tb_headers_t *kept, tb_header_t heade
         letters[i] = (char)tolower((unsigned char)header.name.ptr[i]);
     const tb_str_t name = {letters, header.name.len}, value = tb_str_trim(header.value);
     if (!is_shown(name) || !tb_relay_is_header_value(value) ||
-        tb_contains_secret(header.name, key) || tb_contains_secret(value, key))
+        tb_contains_any_secret(header.name, secrets) || tb_contains_any_secret(value, secrets))
         return;
     if (!kept->items)
         kept->items = tb_pool_alloc_raw(pool, TB_RELAY_HEADERS_MAX * sizeof *kept->items);

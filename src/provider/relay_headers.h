@@ -1,6 +1,7 @@
 /* The headers that pass between an agent and its provider in a relayed turn. */
 #pragma once
 
+#include "core/redact.h"
 #include "history/relay.h"
 
 /* Of a response. Any more, or longer ones, are left out. */
@@ -10,5 +11,6 @@
 /* Whether `value` is visible ASCII, spaces and tabs, and so cannot begin another header. */
 bool tb_relay_is_header_value(tb_str_t value);
 /* Adds a copy of a response's header to `kept`, which starts as {0}, if an agent may see it. Those
- * that name an account, or hold the key, it may not. */
-void tb_relay_keep_header(tb_pool_t *pool, tb_headers_t *kept, tb_header_t header, tb_str_t key);
+ * that name an account, or hold a secret, it may not. */
+void tb_relay_keep_header(tb_pool_t *pool, tb_headers_t *kept, tb_header_t header,
+                          tb_secrets_t secrets);

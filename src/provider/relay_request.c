@@ -4,6 +4,7 @@
 #include "core/utf8.h"
 #include "protocol/field.h"
 #include "provider/anthropic_request.h"
+#include "provider/cloud.h"
 #include "provider/gemini_request.h"
 #include "provider/openai_request.h"
 #include "provider/relay_headers.h"
@@ -13,18 +14,6 @@
 #include <stdio.h>
 
 #define CHANGE_MAX 200
-
-/* After the base URL. For Gemini, the model's path comes between the two. */
-static const char *const paths[TB_ENDPOINT_UNKNOWN] = {
-    [TB_ENDPOINT_MESSAGES] = "/v1/messages",
-    [TB_ENDPOINT_MESSAGES_COUNT] = "/v1/messages/count_tokens",
-    [TB_ENDPOINT_CHAT] = "/chat/completions",
-    [TB_ENDPOINT_RESPONSES] = "/responses",
-    [TB_ENDPOINT_EMBEDDINGS] = "/embeddings",
-    [TB_ENDPOINT_GEMINI] = ":generateContent",
-    [TB_ENDPOINT_GEMINI_STREAM] = ":streamGenerateContent",
-    [TB_ENDPOINT_GEMINI_COUNT] = ":countTokens",
-};
 
 /* An object of the request, read one level deep, and the changes to it. */
 typedef struct {
@@ -273,18 +262,13 @@ bool tb_relay_error_names(tb_str_t body, const char *added_field) {
 
 /* ---- The address and the headers ---- */
 
-static void set_address(tb_pool_t *pool, const editor_t *e, tb_post_t *post) {
+static void set_address(tb_pool_t *pool, editor_t *e) {
     const tb_endpoint_t endpoint = e->relay->endpoint;
-    const char *query = tb_endpoints[endpoint].query;
-    post->path = paths[endpoint];
-    if (e->relay->has_query && query)
-        post->path = tb_pool_printf(pool, "%s?%s", post->path, query).ptr;
-    if (e->protocol == TB_PROTOCOL_GEMINI)
-        post->path = tb_gemini_path(pool, e->target->model, post->path);
-    post->key_prefix = e->protocol == TB_PROTOCOL_GEMINI ? TB_GEMINI_KEY_PREFIX
-                       : e->protocol == TB_PROTOCOL_MESSAGES
-                           ? TB_ANTHROPIC_KEY_PREFIX
-                           : tb_openai_key_prefix(&e->target->base_url);
+    const char *query = e->relay->has_query ? tb_endpoints[endpoint].query : NULL;
+    e->made->post.endpoint = endpoint;
+    const char *change = tb_cloud_address(pool, e->target, query, &e->made->post);
+    if (change)
+        note_change(e, "%s", change);
 }
 
 static bool set_headers(tb_pool_t *pool, const editor_t *e, tb_post_t *post, tb_err_t *err) {
@@ -359,12 +343,9 @@ static bool edit_body(editor_t *e, tb_err_t *err) {
     e->body.json = read_object(e->pool, e->relay->body);
     if (!e->body.json)
         return tb_fail(err, "the request's body is not a JSON object; send one");
-    TB_JSON_IN_ARRAY (&e->changes, NULL) {
-        set_model(e);
-        if (!tb_endpoints[e->relay->endpoint].counts_tokens &&
-            e->protocol != TB_PROTOCOL_EMBEDDINGS)
-            edit_generation(e);
-    }
+    set_model(e);
+    if (!tb_endpoints[e->relay->endpoint].counts_tokens && e->protocol != TB_PROTOCOL_EMBEDDINGS)
+        edit_generation(e);
     if (e->fields.is_ambiguous)
         return tb_fail(err, "%s", e->fields.cause.text);
     tb_json_edits_apply(&e->body.edits, e->body.json, &e->made->post.body);
@@ -378,9 +359,16 @@ static int32_t make(tb_pool_t *pool, editor_t *e, tb_str_t extra, tb_err_t *err)
     if (!read_extra(e, extra, err))
         return 500;
     if ((e->options.is_model_passed && !check_passed_model(e, err)) ||
-        !set_headers(pool, e, &e->made->post, err) || !edit_body(e, err))
+        !set_headers(pool, e, &e->made->post, err))
         return 400;
-    set_address(pool, e, &e->made->post);
+    bool is_edited = false;
+    TB_JSON_IN_ARRAY (&e->changes, NULL) {
+        is_edited = edit_body(e, err);
+        if (is_edited)
+            set_address(pool, e);
+    }
+    if (!is_edited)
+        return 400;
     e->made->changes = tb_pool_copy(pool, tb_buf_str(&e->changes));
     return 0;
 }

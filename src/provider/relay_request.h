@@ -1,4 +1,4 @@
-/* Makes the provider's request for a relayed turn. The URL comes from a fixed table, and only the
+/* Makes the provider's request for a relayed turn. The URL comes from cloud.h, and only the
  * protocol's own headers pass. In the body a few values are replaced: the model, the model's
  * `extra`, the token limit, `store`, and the option that asks for usage. */
 #pragma once

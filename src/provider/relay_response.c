@@ -19,7 +19,7 @@ typedef enum {
 struct tb_relay_response {
     tb_translation_t tr;
     const tb_decoder_t *decoder;
-    tb_str_t key;
+    tb_secrets_t secrets;
     bool hides_usage;
     tb_relay_head_t head; /* Its status is 0 until it has come. */
     bool is_head_due;
@@ -83,8 +83,9 @@ static bool has_failed(const tb_relay_response_t *r, tb_error_origin_t origin) {
 
 /* A word that is blanked by its form may begin with the letter of an escape, as after "\n". The
  * backslash then goes too, or the JSON would be broken. */
-static void add_blanked(tb_buf_t *out, tb_str_t bytes, tb_str_t key) {
-    const tb_redaction_t redaction = {.secrets = {key}, .is_error_message = true, .max = SIZE_MAX};
+static void add_blanked(tb_buf_t *out, tb_str_t bytes, tb_secrets_t secrets) {
+    const tb_redaction_t redaction = {
+        .secrets = secrets, .is_error_message = true, .max = SIZE_MAX};
     tb_pool_t *pool = tb_pool_new();
     tb_str_t rest = tb_redact_with(pool, bytes, &redaction);
     for (const char *slash; rest.len > 1 && (slash = memchr(rest.ptr, '\\', rest.len - 1));) {
@@ -244,7 +245,7 @@ static treatment_t read_value(tb_relay_response_t *r, const tb_json_t *value) {
 static void keep_unreadable(tb_relay_response_t *r, tb_str_t data) {
     tb_builder_fail(r->tr.builder, "the provider sent an event that is not a JSON object");
     tb_buf_t blanked = {0};
-    add_blanked(&blanked, data, r->key);
+    add_blanked(&blanked, data, r->secrets);
     tb_builder_output(r->tr.builder, tb_buf_str(&blanked));
     tb_buf_free(&blanked);
 }
@@ -299,7 +300,7 @@ static void pass_block(tb_relay_response_t *r, tb_str_t block, treatment_t treat
     else if (treatment == AS_IT_IS)
         tb_buf_add(&r->out, block);
     else if (treatment == BLANKED)
-        add_blanked(&r->out, block, r->key);
+        add_blanked(&r->out, block, r->secrets);
 }
 
 static void feed_stream(tb_relay_response_t *r, tb_str_t bytes) {
@@ -391,7 +392,7 @@ static void decode_whole(tb_relay_response_t *r, const tb_json_t *value) {
 
 static void blank_unread(tb_relay_response_t *r) {
     tb_buf_t blanked = {0};
-    add_blanked(&blanked, tb_buf_str(&r->unread), r->key);
+    add_blanked(&blanked, tb_buf_str(&r->unread), r->secrets);
     tb_buf_free(&r->unread);
     r->unread = blanked;
 }
@@ -426,7 +427,7 @@ static void pass_whole(tb_relay_response_t *r) {
     r->was_reported = has_failed(r, TB_FROM_PROVIDER);
     begin_holding(r);
     if (r->was_reported || r->may_be_error || (r->decoder->decode && !r->tr.has_stop_reason)) {
-        add_blanked(&r->out, tb_buf_str(&r->unread), r->key);
+        add_blanked(&r->out, tb_buf_str(&r->unread), r->secrets);
     } else {
         r->out = r->unread;
         r->unread = (tb_buf_t){0};
@@ -449,8 +450,9 @@ static void end_whole(tb_relay_response_t *r, const tb_turn_error_t *cause) {
 
 /* ---- The interface ---- */
 
-tb_relay_response_t *tb_relay_response_new(tb_pool_t *pool, const tb_target_t *target, tb_str_t key,
-                                           tb_endpoint_t endpoint, bool hides_usage) {
+tb_relay_response_t *tb_relay_response_new(tb_pool_t *pool, const tb_target_t *target,
+                                           tb_secrets_t secrets, tb_endpoint_t endpoint,
+                                           bool hides_usage) {
     tb_relay_response_t *r = TB_NEW(pool, tb_relay_response_t, 1);
     *r = (tb_relay_response_t){
         .tr = {.pool = pool,
@@ -458,7 +460,7 @@ tb_relay_response_t *tb_relay_response_new(tb_pool_t *pool, const tb_target_t *t
                .builder = tb_builder_new(pool, NULL, NULL),
                .state = tb_pool_alloc(pool, decoders[endpoint]->state_size)},
         .decoder = decoders[endpoint],
-        .key = key,
+        .secrets = secrets,
         .hides_usage = hides_usage,
         .kind = BODY_WHOLE,
         .calls_at = NO_RUN,
@@ -477,7 +479,7 @@ void tb_relay_response_free(tb_relay_response_t *r) {
 }
 
 void tb_relay_response_header(tb_relay_response_t *r, tb_str_t name, tb_str_t value) {
-    tb_relay_keep_header(r->tr.pool, &r->head.headers, (tb_header_t){name, value}, r->key);
+    tb_relay_keep_header(r->tr.pool, &r->head.headers, (tb_header_t){name, value}, r->secrets);
 }
 
 static bool is_typed_as_stream(const tb_headers_t *headers) {
@@ -513,7 +515,9 @@ static void describe_ending(tb_relay_response_t *r) {
     tb_relay_end_t *end = &r->ending.relay_end;
     tb_builder_describe_end(r->tr.builder, end);
     if (end->note.len > 0)
-        end->note = tb_redact(r->tr.pool, end->note, r->key, TB_ERROR_TEXT_MAX);
+        end->note = tb_redact_with(
+            r->tr.pool, end->note,
+            &(tb_redaction_t){r->secrets, .is_error_message = true, .max = TB_ERROR_TEXT_MAX});
     end->response_id = r->tr.response_id;
     end->was_reported = r->was_reported;
 }

@@ -7,6 +7,7 @@
  * out. */
 #pragma once
 
+#include "core/redact.h"
 #include "provider/provider.h"
 
 /* A body that is no stream, or all of a stream that waits for the turn's ending. */
@@ -16,9 +17,9 @@
 
 typedef struct tb_relay_response tb_relay_response_t;
 
-/* `pool` and `target` must outlive the response, and `key` its end. */
+/* `pool` and `target` must outlive the response, and `secrets` its end. */
 TB_NOT_NULL tb_relay_response_t *tb_relay_response_new(tb_pool_t *pool, const tb_target_t *target,
-                                                       tb_str_t key, tb_endpoint_t endpoint,
+                                                       tb_secrets_t secrets, tb_endpoint_t endpoint,
                                                        bool hides_usage);
 void tb_relay_response_free(tb_relay_response_t *response); /* Accepts NULL. */
 

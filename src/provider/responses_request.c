@@ -39,8 +39,7 @@ static void put_tools(tb_translation_t *tr, tb_buf_t *out, const tb_assignment_t
 void tb_responses_request(tb_translation_t *tr, const tb_assignment_t *assignment,
                           tb_post_t *post) {
     const tb_target_t *target = tr->target;
-    post->path = "/responses";
-    post->key_prefix = tb_openai_key_prefix(&target->base_url);
+    post->endpoint = TB_ENDPOINT_RESPONSES;
     if (assignment->cutbacks & TB_STRICT_FORM)
         assignment = tb_strict_form_no_system(tr->pool, tb_strict_form_ids(tr->pool, assignment));
     const bool asks_for_reasoning =

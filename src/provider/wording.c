@@ -255,6 +255,12 @@ tb_str_t tb_wording_judge(const tb_translation_t *tr, tb_str_t clues, tb_turn_er
         error->kind = TB_ERROR_CONFIG;
         return advise_fewer_tools(tr);
     }
+    if (is_bad_request && mentions(clues, "anthropic-workspace-id")) {
+        error->kind = TB_ERROR_CONFIG;
+        return TB_STR(
+            "put the line \"anthropic-workspace-id: ID\", with the id of your workspace, in "
+            "the file \"headers\" of the model's credential directory");
+    }
     if (apply_rules(history_rules, TB_COUNT(history_rules), clues, error))
         return TB_STR("");
     if (is_bad_request && names_setting(clues, tr->extra, false)) {

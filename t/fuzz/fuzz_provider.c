@@ -10,6 +10,8 @@ static const tb_provider_t *const providers[] = {&tb_provider_anthropic, &tb_pro
 static const int statuses[] = {200, 400, 429, 401, 404, 500, 302, 201};
 #define FIRST_RELAYED_MODE (TB_COUNT(providers) * TB_COUNT(statuses))
 #define KEY "sk-0123456789abcdef"
+
+static const tb_str_t secret_key = {KEY, sizeof KEY - 1};
 static unsigned picked;
 
 static void on_event(void *seen, const tb_event_t *event) {
@@ -137,8 +139,9 @@ static void relay_response(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
     const unsigned kind = picked / TB_ENDPOINT_UNKNOWN % TB_COUNT(kinds);
     const tb_endpoint_t endpoint = picked % TB_ENDPOINT_UNKNOWN;
     tb_pool_t *pool = tb_pool_new();
-    tb_relay_response_t *response = tb_relay_response_new(pool, &relay_target, TB_STR(KEY),
-                                                          endpoint, endpoint == TB_ENDPOINT_CHAT);
+    tb_relay_response_t *response =
+        tb_relay_response_new(pool, &relay_target, (tb_secrets_t){&secret_key, 1}, endpoint,
+                              endpoint == TB_ENDPOINT_CHAT);
     tb_relay_response_header(response, TB_STR("Content-Type"), tb_str(kinds[kind].type));
     tb_relay_response_head(response, kinds[kind].status);
     received_t received = {0};

@@ -2,6 +2,7 @@
  * and a reply are each a count of words, then each word's length and bytes; counts and lengths are
  * native 32-bit numbers. The table at the end lists the commands. */
 #include "promise.h"
+#include "provider/cloud.h"
 #include "provider/completion.h"
 #include "support/rig.h"
 
@@ -78,8 +79,8 @@ static void encode_for_all(const tb_assignment_t *assignment) {
         own.cutbacks |= run.cutbacks[i];
         tb_post_t post;
         assert_true(tb_completion_begin(run.completions[i], &own, &post));
-        say(tb_str(tb_url_join(rig.pool, &run.targets[i].base_url, post.path)));
-        say(tb_str(post.key_prefix));
+        say(tb_str(post.url));
+        say(tb_str(tb_cloud_key_prefix(&run.targets[i])));
         say(tb_str(post.headers ? post.headers[0] : ""));
         say(tb_buf_str(&post.body));
         tb_buf_free(&post.body);

@@ -27,7 +27,7 @@ static void each_spelling_gives_the_base(void **state) {
         tb_url_t url;
         tb_err_t err;
         assert_true(tb_url_parse(test->pool, rows[i][1], &url, &err));
-        if (tb_base_url_normalize(tb_provider_find(tb_str(rows[i][0])), &url, &err))
+        if (tb_base_url_normalize(test->pool, tb_provider_find(tb_str(rows[i][0])), &url, &err))
             assert_string_equal(tb_url_join(test->pool, &url, ""), rows[i][2]);
         else
             assert_has(tb_str(err.text), rows[i][2]);

@@ -1,4 +1,5 @@
 #include "history/limits.h"
+#include "provider/cloud.h"
 #include "support/talk.h"
 
 #define DELTA(members) "{'choices':[{'delta':{" members "},'finish_reason':null}],'usage':null}\n"
@@ -69,9 +70,8 @@ static void test_the_address_decides_the_limit_field_and_the_key_header(void **s
     for (size_t i = 0; i < TB_COUNT(rows); i++) {
         assert_true(tb_url_parse(talk->pool, rows[i][0], &talk->target.base_url, &(tb_err_t){0}));
         assert_has(tb_talk_request(talk), rows[i][1]);
-        assert_string_equal(talk->post.key_prefix, rows[i][2]);
-        assert_string_equal(tb_url_join(talk->pool, &talk->target.base_url, talk->post.path),
-                            rows[i][3]);
+        assert_string_equal(tb_cloud_key_prefix(&talk->target), rows[i][2]);
+        assert_string_equal(talk->post.url, rows[i][3]);
     }
     talk->target.max_tokens_field = "max_tokens";
     assert_has(tb_talk_request(talk), "'max_tokens':");

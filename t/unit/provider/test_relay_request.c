@@ -115,8 +115,8 @@ static void test_geminis_settings_are_merged_and_its_model_is_escaped(void **sta
                              .model = "models/a/b?", .has_query = true,
                              .extra = "{'generationConfig':{'seed':2}}"});
     assert_str(result.body, "{'generationConfig':{'topK':1,'seed':2}}");
-    assert_string_equal(result.made.post.path,
-                        "/v1beta/models/a%2Fb%3F:streamGenerateContent?alt=sse");
+    assert_string_equal(result.made.post.url,
+                        LOCAL "/v1beta/models/a%2Fb%3F:streamGenerateContent?alt=sse");
     result = make(state, (case_t){TB_ENDPOINT_GEMINI_COUNT,
                                   "{'generateContentRequest':{'model':'models/m'}}", .model = "n"});
     assert_str(result.body, "{'generateContentRequest':{'model':'models/n'}}");

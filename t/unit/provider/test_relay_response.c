@@ -6,9 +6,11 @@
 #define EVENT(json) "data: " json "\n\n"
 #define DELTA(members) EVENT("{'choices':[{'index':0,'delta':{" members "}}]}")
 #define TEXT DELTA("'content':'Hi'")
-#define CALL(index, id, arguments)                                                                 \
-    DELTA("'tool_calls':[{'index':" #index ",'id':'" id "','function':{'name':'f','arguments':"    \
-          "'" arguments "'}}]")
+#define CALL(index, id, arguments)
+
+static const tb_str_t secret_key = {KEY, sizeof KEY - 1};
+DELTA("'tool_calls':[{'index':" #index ",'id':'" id "','function':{'name':'f','arguments':"
+      "'" arguments "'}}]")
 #define MORE(index, arguments)                                                                     \
     DELTA("'tool_calls':[{'index':" #index ",'function':{'arguments':'" arguments "'}}]")
 #define STOP EVENT("{'choices':[{'index':0,'delta':{},'finish_reason':'stop'}]}")
@@ -74,8 +76,8 @@ static void open_response(void **state, tb_endpoint_t endpoint) {
     release(NULL);
     pool = ((tb_test_t *)*state)->pool;
     head = (tb_relay_head_t){0};
-    response =
-        tb_relay_response_new(pool, &target, TB_STR(KEY), endpoint, endpoint == TB_ENDPOINT_CHAT);
+    response = tb_relay_response_new(pool, &target, (tb_secrets_t){&secret_key, 1}, endpoint,
+                                     endpoint == TB_ENDPOINT_CHAT);
 }
 
 static void begin(void **state, tb_endpoint_t endpoint, int status, const char *type) {
