@@ -25,13 +25,17 @@ size_t tb_estimate_message_size(const tb_message_t *msg) {
     return size;
 }
 
-size_t tb_estimate_prompt_size(tb_prompt_records_t prompt) {
-    size_t size = prompt.system ? prompt.system->system.len : 0;
-    for (size_t i = 0; prompt.tools && i < prompt.tools->tools.count; i++) {
-        const tb_tool_t *tool = &prompt.tools->tools.items[i];
-        size += tool->name.len + tool->description.len + tool->parameters.len + TEMPLATE_SIZE;
-    }
+static size_t tools_size(const tb_tool_t *tools, size_t count) {
+    size_t size = 0;
+    for (size_t i = 0; i < count; i++)
+        size +=
+            tools[i].name.len + tools[i].description.len + tools[i].parameters.len + TEMPLATE_SIZE;
     return size;
+}
+
+size_t tb_estimate_prompt_size(tb_prompt_records_t prompt) {
+    return (prompt.system ? prompt.system->system.len : 0) +
+           (prompt.tools ? tools_size(prompt.tools->tools.items, prompt.tools->tools.count) : 0);
 }
 
 uint64_t tb_estimate_tokens(tb_token_ratio_t ratio, size_t size) {
@@ -43,4 +47,12 @@ uint64_t tb_estimate_tokens(tb_token_ratio_t ratio, size_t size) {
     /* No tokenizer makes more than one token of a byte. */
     return ratio.tokens +
            (uint64_t)(((double)size - known_size) * (tokens_per_byte < 1 ? tokens_per_byte : 1));
+}
+
+uint64_t tb_estimate_request_tokens(const tb_assignment_t *assignment) {
+    size_t size = assignment->system.len + assignment->options.schema.len +
+                  tools_size(assignment->tools, assignment->tool_count);
+    for (size_t i = 0; i < assignment->message_count; i++)
+        size += tb_estimate_message_size(&assignment->messages[i]);
+    return tb_estimate_tokens((tb_token_ratio_t){0}, size);
 }

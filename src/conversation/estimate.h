@@ -7,6 +7,7 @@
 #pragma once
 
 #include "history/record.h"
+#include "history/turn.h"
 
 /* The prompt: what a request holds besides its messages. Either record may be NULL. */
 typedef struct {
@@ -32,3 +33,5 @@ typedef struct {
 size_t tb_estimate_message_size(const tb_message_t *msg);
 size_t tb_estimate_prompt_size(tb_prompt_records_t prompt);
 uint64_t tb_estimate_tokens(tb_token_ratio_t ratio, size_t size);
+/* The input tokens of a whole request, at the default ratio. */
+uint64_t tb_estimate_request_tokens(const tb_assignment_t *assignment);

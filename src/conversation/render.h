@@ -1,6 +1,5 @@
-/* Renders a history as messages that any provider accepts, whatever has happened in it: calls with
- * no result, results with no call, empty messages, repeated ids. tb_assignment_t lists what the
- * result guarantees. Each provider's own rules are applied later, in the Job.
+/* Renders a history as the messages of an assignment. history/dialogue.h puts them into an order
+ * that any provider accepts. Each provider's own rules are applied later, in the Job.
  *
  * Until the window moves, each rendering starts with the one before it. That keeps the provider's
  * prompt cache and its signed thinking valid. */

@@ -87,6 +87,14 @@ void *tb_pool_alloc(tb_pool_t *pool, size_t size) {
     return memset(tb_pool_alloc_raw(pool, size), 0, size);
 }
 
+/* The room in such a list is always a power of two. */
+void *tb_pool_grow(tb_pool_t *pool, void *items, size_t count, size_t item_size) {
+    if (count & (count - 1))
+        return items;
+    void *larger = tb_pool_alloc_raw(pool, (count ? 2 * count : 1) * item_size);
+    return count ? memcpy(larger, items, count * item_size) : larger;
+}
+
 tb_str_t tb_pool_copy(tb_pool_t *pool, tb_str_t str) {
     if (str.len == 0)
         return TB_STR("");

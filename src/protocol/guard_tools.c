@@ -48,24 +48,26 @@ static tb_str_t name_of(const tb_tool_filter_t *filter, const tb_json_t *tool) {
 }
 
 /* A type that is no string is given as JSON, for notes and errors. */
-static tb_str_t type_of(const tb_tool_filter_t *filter, const tb_json_t *tool) {
-    const tb_json_t *type = tb_json_is(tool, TB_JSON_OBJECT) ? get(filter, tool, "type") : tool;
+static tb_str_t type_of(tb_review_t *review, const tb_json_t *tool) {
+    const tb_json_t *type =
+        tb_json_is(tool, TB_JSON_OBJECT) ? tb_review_get(review, tool, "type") : tool;
     return tb_json_is(type, TB_JSON_STRING) ? type->string : tb_json_span(type);
 }
 
 /* ---- Who runs a tool ---- */
 
-static bool is_run_by_agent(const tb_tool_filter_t *filter, const tb_json_t *tool) {
+bool tb_tool_is_run_by_agent(tb_review_t *review, const tb_json_t *tool) {
     if (tool->type != TB_JSON_OBJECT)
         return false;
-    const tb_str_t type = type_of(filter, tool);
-    if (!get(filter, tool, "type") || tb_str_is_one_of(type, agent_types))
+    const tb_str_t type = type_of(review, tool);
+    if (!tb_review_get(review, tool, "type") || tb_str_is_one_of(type, agent_types))
         return true;
     if (tb_str_is_one_of(type, either_side_types))
-        return tb_str_is(get_string(filter, tool, "execution"), "client");
+        return tb_str_is(tb_review_get_string(review, tool, "execution"), "client");
     if (tb_str_is(type, "shell")) {
-        const tb_json_t *environment = get(filter, tool, "environment");
-        return !environment || tb_str_is(get_string(filter, environment, "type"), "local");
+        const tb_json_t *environment = tb_review_get(review, tool, "environment");
+        return !environment ||
+               tb_str_is(tb_review_get_string(review, environment, "type"), "local");
     }
     /* Anthropic's sandbox has tools such as `bash_code_execution`. */
     for (size_t i = 0; i < TB_COUNT(agent_type_prefixes); i++)
@@ -111,7 +113,7 @@ static bool is_emptied(tally_t tally) {
 
 static bool is_forced(const tb_tool_filter_t *filter, const tb_json_t *tool) {
     return filter->forced.len > 0 && (tb_str_eq(filter->forced, name_of(filter, tool)) ||
-                                      tb_str_eq(filter->forced, type_of(filter, tool)));
+                                      tb_str_eq(filter->forced, type_of(filter->review, tool)));
 }
 
 static tally_t remove_tool(tb_tool_filter_t *filter, const tb_json_t *tool, tb_str_t type) {
@@ -159,8 +161,8 @@ static tally_t filter_list(tb_tool_filter_t *filter, const tb_json_t *tools);
 static tally_t filter_tool(tb_tool_filter_t *filter, const tb_json_t *tool) {
     if (has_gemini_form(filter, tool))
         return filter_members(filter, tool);
-    const tb_str_t type = type_of(filter, tool);
-    if (!is_run_by_agent(filter, tool)) {
+    const tb_str_t type = type_of(filter->review, tool);
+    if (!tb_tool_is_run_by_agent(filter->review, tool)) {
         if (!is_listed(filter, type)) {
             if (is_forced(filter, tool))
                 filter->forced_removed_type = type;
@@ -200,9 +202,9 @@ static void refuse(const tb_tool_filter_t *filter, const tb_json_t *place, const
 
 /* A choice only names a tool, and so lacks the fields that tell who runs it. */
 static bool may_be_chosen(const tb_tool_filter_t *filter, const tb_json_t *choice) {
-    const tb_str_t type = type_of(filter, choice);
-    return is_run_by_agent(filter, choice) || tb_str_is_one_of(type, either_side_types) ||
-           is_listed(filter, type);
+    const tb_str_t type = type_of(filter->review, choice);
+    return tb_tool_is_run_by_agent(filter->review, choice) ||
+           tb_str_is_one_of(type, either_side_types) || is_listed(filter, type);
 }
 
 static void filter_allowed_tools(tb_tool_filter_t *filter, const tb_json_t *tools) {
@@ -213,16 +215,16 @@ static void filter_allowed_tools(tb_tool_filter_t *filter, const tb_json_t *tool
         if (may_be_chosen(filter, tool))
             tally.kept++;
         else
-            add_tally(&tally, remove_tool(filter, tool, type_of(filter, tool)));
+            add_tally(&tally, remove_tool(filter, tool, type_of(filter->review, tool)));
     }
     if (is_emptied(tally))
-        refuse(filter, tools, "none of the allowed tools is left", type_of(filter, last));
+        refuse(filter, tools, "none of the allowed tools is left", type_of(filter->review, last));
 }
 
 static void filter_choice(tb_tool_filter_t *filter, const tb_json_t *choice) {
     if (!tb_json_is(choice, TB_JSON_OBJECT))
         return;
-    const tb_str_t type = type_of(filter, choice);
+    const tb_str_t type = type_of(filter->review, choice);
     if (!tb_str_is_one_of(type, choice_types) && !may_be_chosen(filter, choice))
         refuse(filter, choice, "this tool cannot be forced", type);
     filter_allowed_tools(filter, get(filter, choice, "tools"));

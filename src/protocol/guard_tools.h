@@ -5,6 +5,8 @@
 #include "conf/catalog.h"
 #include "protocol/review.h"
 
+bool tb_tool_is_run_by_agent(tb_review_t *review, const tb_json_t *tool);
+
 typedef struct tb_tool_filter tb_tool_filter_t;
 
 tb_tool_filter_t *tb_tool_filter_begin(tb_review_t *review, const tb_model_t *model,

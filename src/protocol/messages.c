@@ -11,14 +11,6 @@ typedef struct {
     tb_sent_messages_t *messages;
 } reader_t;
 
-/* Makes room for one more in a list in a pool. A list's size is always a power of two. */
-static void *grow(tb_pool_t *pool, void *items, size_t count, size_t item_size) {
-    if (count & (count - 1))
-        return items;
-    void *larger = tb_pool_alloc_raw(pool, (count ? 2 * count : 1) * item_size);
-    return count ? memcpy(larger, items, count * item_size) : larger;
-}
-
 /* A member that is null counts as absent. */
 static const tb_json_t *get(reader_t *reader, const tb_json_t *object, const char *name) {
     if (reader->fields.protocol != TB_PROTOCOL_GEMINI)
@@ -48,7 +40,7 @@ static void add_message(reader_t *reader, const tb_sent_message_t *sent) {
 }
 
 static void add_block(reader_t *reader, tb_message_t *msg, tb_block_t block) {
-    msg->blocks = grow(reader->pool, msg->blocks, msg->block_count, sizeof(block));
+    msg->blocks = tb_pool_grow(reader->pool, msg->blocks, msg->block_count, sizeof(block));
     msg->blocks[msg->block_count++] = block;
 }
 
@@ -61,7 +53,7 @@ static void add_unknown(reader_t *reader, tb_message_t *msg, tb_str_t type, cons
 }
 
 static void add_call(reader_t *reader, tb_message_t *msg, tb_tool_call_t call) {
-    msg->calls = grow(reader->pool, msg->calls, msg->call_count, sizeof(call));
+    msg->calls = tb_pool_grow(reader->pool, msg->calls, msg->call_count, sizeof(call));
     msg->calls[msg->call_count++] = call;
 }
 
@@ -348,7 +340,7 @@ typedef struct {
 static void add_name(reader_t *reader, names_t *names, tb_str_t name) {
     if (name.len == 0)
         return;
-    names->items = grow(reader->pool, names->items, names->count, sizeof(name));
+    names->items = tb_pool_grow(reader->pool, names->items, names->count, sizeof(name));
     names->items[names->count++] = name;
 }
 

@@ -66,9 +66,10 @@ void tb_review_note(tb_review_t *review, const char *kind, tb_str_t name, const 
         tb_str_copy(review->notes[review->note_count++], sizeof(note), tb_str(note));
 }
 
-/* A value does not know its parent, so the way down is found from the spans. */
+/* A value does not know its parent, so the way down is found from the spans. `place` may
+ * therefore be of another tree that was read from the same bytes. */
 static void write_path(tb_buf_t *path, const tb_json_t *value, const tb_json_t *place) {
-    while (value != place && path->len < PATH_MAX_SHOWN) {
+    while (value->span.ptr != place->span.ptr && path->len < PATH_MAX_SHOWN) {
         const tb_json_t *child = value->first;
         size_t index = 0;
         for (; child->next && child->next->span.ptr <= place->span.ptr; child = child->next)
@@ -95,7 +96,8 @@ void tb_review_refuse(tb_review_t *review, const tb_json_t *place, int status, c
     review->is_refused = true;
     review->error->status = status;
     review->error->code = code;
-    tb_err_set(&review->error->cause, "%.*s: %s", TB_FMT(tb_buf_str(&path)), cause);
+    tb_err_set(&review->error->cause, "%.*s%s%s", TB_FMT(tb_buf_str(&path)), path.len ? ": " : "",
+               cause);
     tb_buf_free(&path);
 }
 
@@ -107,8 +109,9 @@ bool tb_review_end(tb_review_t *review, tb_buf_t *body, tb_buf_t *changes) {
                          review->fields.cause.text);
     }
     const bool ok = !review->is_refused;
-    if (ok && review->edits.count > 0) {
+    if (ok && review->edits.count > 0)
         tb_json_edits_apply(&review->edits, review->root, body);
+    if (ok) {
         for (size_t i = 0; i < review->note_count; i++)
             tb_json_add_cstring(changes, NULL, review->notes[i]);
         if (review->has_more_notes)

@@ -19,8 +19,8 @@ tb_excerpt_t tb_excerpt(tb_str_t text);
 /* Borrows both arguments until tb_review_end. */
 tb_review_t *tb_review_begin(const tb_api_request_t *request, tb_api_error_t *error);
 /* Frees the review. Returns false if the request is refused, or if a field was ambiguous.
- * Otherwise, if something was taken out, writes the new body and the notes as tb_guard_request
- * does. `body` and `changes` may be NULL if nothing can have been. */
+ * Otherwise writes the notes, and the new body if something was taken out, as tb_guard_request
+ * does. `body` and `changes` may be NULL if there can be nothing to write. */
 bool tb_review_end(tb_review_t *review, tb_buf_t *body, tb_buf_t *changes);
 
 tb_fields_t *tb_review_fields(tb_review_t *review);
