@@ -22,6 +22,9 @@ typedef struct {
     size_t text_len;       /* Of all text so far. */
     size_t whole_text_len; /* Of the text in the whole items so far. */
     size_t whole_items;
+    bool has_reasoning;        /* Some has been passed on. */
+    bool has_reasoning_delta;  /* Since the last whole reasoning item. */
+    bool is_in_paragraph;      /* The next reasoning continues the last. */
     tb_responses_state_t kept; /* Stays empty for a relayed turn. */
 } stream_t;
 
@@ -129,6 +132,38 @@ static void read_fragment(tb_translation_t *tr, const tb_json_t *event, bool is_
     }
 }
 
+/* ---- Reasoning that is shown ---- */
+
+/* OpenAI sends summaries, each a paragraph. Servers of open models send the reasoning itself. */
+static void read_reasoning(tb_translation_t *tr, const tb_json_t *text) {
+    stream_t *stream = tr->state;
+    if (tb_json_string(text).len == 0)
+        return;
+    if (stream->has_reasoning && !stream->is_in_paragraph)
+        tb_builder_reasoning(tr->builder, TB_STR("\n\n"));
+    stream->has_reasoning = stream->is_in_paragraph = true;
+    tb_builder_reasoning_delta(tr->builder, text);
+}
+
+static void read_reasoning_event(tb_translation_t *tr, const tb_json_t *event, tb_str_t type) {
+    stream_t *stream = tr->state;
+    if (tb_str_take_end(&type, ".delta")) {
+        stream->has_reasoning_delta = true;
+        read_reasoning(tr, tb_json_get(event, "delta"));
+    } else {
+        stream->is_in_paragraph = false;
+    }
+}
+
+static void read_whole_reasoning(tb_translation_t *tr, const tb_json_t *item) {
+    stream_t *stream = tr->state;
+    const tb_json_t *summary = tb_json_get(item, "summary");
+    TB_JSON_EACH_ITEM (part, tb_json_first_item(summary) ? summary : tb_json_get(item, "content")) {
+        stream->is_in_paragraph = false;
+        read_reasoning(tr, tb_json_get(part, "text"));
+    }
+}
+
 /* ---- Whole items ---- */
 
 /* Text is measured by the builder's size, since the builder may hold some back or take it out. */
@@ -156,6 +191,9 @@ static void read_item(tb_translation_t *tr, const tb_json_t *event, const tb_jso
     const bool keeps = !tb_builder_observes(tr->builder);
     const tb_str_t type = tb_json_get_string(item, "type");
     if (tb_str_is(type, "reasoning") && keeps) {
+        if (event ? !stream->has_reasoning_delta : !stream->has_reasoning)
+            read_whole_reasoning(tr, item);
+        stream->has_reasoning_delta = stream->is_in_paragraph = false;
         tb_responses_keep_reasoning(tr, &stream->kept, item);
     } else if (tb_str_is(type, "message")) {
         const size_t start = stream->whole_text_len;
@@ -219,13 +257,20 @@ static void read_response(tb_translation_t *tr, const tb_json_t *response) {
         end_item(tr, NULL, item);
 }
 
+/* llama.cpp calls every answer completed, and has no member for the reason why one is not. */
+static bool is_cut_short(const tb_translation_t *tr, const tb_json_t *response) {
+    return tb_str_is(tb_json_get_string(response, "status"), "incomplete") ||
+           (!tb_json_get(response, "incomplete_details") && tr->token_limit > 0 &&
+            tb_builder_usage(tr->builder)->output_tokens >= tr->token_limit);
+}
+
 static void finish(tb_translation_t *tr, const tb_json_t *response) {
     const stream_t *stream = tr->state;
     read_response(tr, response);
     const tb_str_t reason =
         tb_json_get_string(tb_json_get(response, "incomplete_details"), "reason");
     tb_finish_reason_read(tr, reason);
-    if (reason.len == 0 && tb_str_is(tb_json_get_string(response, "status"), "incomplete"))
+    if (reason.len == 0 && is_cut_short(tr, response))
         tr->cut_short = true;
     tb_builder_settle(tr->builder, tr->cut_short);
     tb_builder_finish(tr->builder, tb_responses_state_text(tr, &stream->kept));
@@ -247,6 +292,8 @@ static void decode(tb_translation_t *tr, const tb_json_t *event) {
     else if (tb_str_starts(type, "function_call_arguments.") ||
              tb_str_starts(type, "custom_tool_call_input."))
         read_fragment(tr, event, tb_str_take_end(&type, ".done"));
+    else if (tb_str_starts(type, "reasoning"))
+        read_reasoning_event(tr, event, type);
     else if (tb_str_is(type, "output_item.added"))
         begin_item(tr, event);
     else if (tb_str_is(type, "output_item.done"))

@@ -188,20 +188,15 @@ static bool replay(writer_t *w, const tb_message_t *msg, const tb_json_t *items)
     if (made > text.len)
         return false;
     size_t added = text.len - made; /* An agent's name, before the text. */
-    size_t calls = 0, end = w->out->len;
-    bool has_reasoning = false;
+    size_t calls = 0;
     TB_JSON_EACH_ITEM (item, items) {
         const tb_str_t type = tb_json_get_string(item, "type");
-        const tb_str_t own_id = tb_json_get_string(item, "id");
-        const tb_str_t id = has_reasoning ? own_id : TB_STR("");
-        if (!claim_id(w, own_id))
+        const tb_str_t id = tb_json_get_string(item, "id");
+        if (!claim_id(w, id))
             return false;
         if (tb_str_is(type, "reasoning")) {
             tb_json_add_raw(w->out, NULL, item->span);
-            has_reasoning = true;
-            continue;
-        }
-        if (tb_str_is(type, "function_call")) {
+        } else if (tb_str_is(type, "function_call")) {
             if (calls == msg->call_count)
                 return false;
             put_call(w, &msg->calls[calls++], id);
@@ -211,9 +206,8 @@ static bool replay(writer_t *w, const tb_message_t *msg, const tb_json_t *items)
             if (part.len > 0 || id.len > 0)
                 put_answer_text(w, part, id, tb_json_get_string(item, "phase"));
         }
-        end = w->out->len;
     }
-    return end == w->out->len && text.len == 0 && calls == msg->call_count;
+    return text.len == 0 && calls == msg->call_count;
 }
 
 static void put_answer(writer_t *w, const tb_message_t *msg) {

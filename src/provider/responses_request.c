@@ -2,6 +2,7 @@
 
 #include "conf/extra.h"
 #include "core/utf8.h"
+#include "provider/model_traits.h"
 #include "provider/openai_request.h"
 #include "provider/responses_input.h"
 #include "provider/strict_form.h"
@@ -19,9 +20,13 @@ bool tb_responses_is_chosen(const tb_translation_t *tr) {
            (target->is_api_listed || !tr->extra);
 }
 
-/* OpenAI's older models refuse each field that is about reasoning. */
-static bool may_reason(const tb_target_t *target) {
-    return !tb_str_starts(target->model, "gpt-3") && !tb_str_starts(target->model, "gpt-4");
+static uint32_t token_limit(tb_translation_t *tr, const tb_options_t *options) {
+    if (tb_encode_token_limit(tr, options) < OUTPUT_TOKENS_MIN) {
+        tr->token_limit = OUTPUT_TOKENS_MIN;
+        tb_encode_note(tr, "max_tokens was raised to %d, the least that Responses takes",
+                       OUTPUT_TOKENS_MIN);
+    }
+    return tr->token_limit;
 }
 
 /* Without "strict":false, OpenAI may make each optional argument a required one. */
@@ -43,7 +48,7 @@ void tb_responses_request(tb_translation_t *tr, const tb_assignment_t *assignmen
     if (assignment->cutbacks & TB_STRICT_FORM)
         assignment = tb_strict_form_no_system(tr->pool, tb_strict_form_ids(tr->pool, assignment));
     const bool asks_for_reasoning =
-        may_reason(target) && !(assignment->cutbacks & TB_NO_OPTIONAL_FIELDS);
+        tb_model_traits(target->model).efforts && !(assignment->cutbacks & TB_NO_OPTIONAL_FIELDS);
     tb_buf_t *out = &post->body;
     TB_JSON_DOCUMENT (out) {
         tb_json_add_bool(out, "stream", true);
@@ -51,9 +56,7 @@ void tb_responses_request(tb_translation_t *tr, const tb_assignment_t *assignmen
             tb_json_add_bool(out, "store", false);
         if (asks_for_reasoning && !tb_extra_member(tr->extra, "include"))
             tb_json_add_raw(out, "include", TB_STR("[\"reasoning.encrypted_content\"]"));
-        tb_json_add_uint(out, "max_output_tokens",
-                         target->max_tokens < OUTPUT_TOKENS_MIN ? OUTPUT_TOKENS_MIN
-                                                                : target->max_tokens);
+        tb_json_add_uint(out, "max_output_tokens", token_limit(tr, &assignment->options));
         tb_json_add_string(out, "model", target->model);
         if (assignment->tool_count > 0)
             TB_JSON_IN_ARRAY (out, "tools")

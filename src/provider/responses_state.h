@@ -14,8 +14,7 @@ typedef struct tb_kept_item tb_kept_item_t;
 typedef struct {
     tb_kept_item_t *first, *last;
     size_t count;
-    bool follows_reasoning; /* The latest reasoning item was kept. */
-    bool is_needed;         /* There is reasoning or a phase. */
+    bool is_needed; /* There is encrypted reasoning or a phase. */
 } tb_responses_state_t;
 
 /* Each takes a whole item of the answer. */

@@ -27,7 +27,9 @@ static const status_rule_t status_rules[] = {
     {413, "request_too_large"},
     {504, "timeout_error"},
     {503, "unavailable"},
-    {400, "invalid_request|badrequest|context_length_exceeded|exceed_context_size|content_filter"},
+    {400, "invalid_request|badrequest|context_length_exceeded|exceed_context_size|content_filter|"
+          "\ninvalid_prompt\n|\nbio_policy\n|\ncyber_policy\n|\ninvalid_image|\nimage_parse_"
+          "error\n|\ninvalid_encrypted_content\n"},
     {500, "api_error|server_error"},
 };
 
@@ -60,7 +62,9 @@ static const rule_t history_rules[] = {
     {BAD_REQUEST, TB_ERROR_THINKING, 0,
      "bound to a different conversation|`thinking` block|contain `thinking`|thinking block|"
      "redacted_thinking|thinking.signature|invalid signature|thought_signature|thought signature|"
-     "reasoning_content|reasoning_details"},
+     "reasoning_content|reasoning_details|invalid_encrypted_content|"
+     "of type 'reasoning' was provided without|without its required 'reasoning' item"},
+    {BAD_REQUEST | NOT_FOUND, TB_ERROR_THINKING, TB_NO_REASONING, "item with id 'rs_"},
 };
 
 static const rule_t other_rules[] = {
@@ -82,11 +86,13 @@ static const rule_t other_rules[] = {
      "could not process image|unable to process input image|\ninvalid_image|\nimage_parse_error\n|"
      "invalid image input|image exceeds|image dimensions exceed"},
     {BAD_REQUEST, TB_ERROR_OTHER, TB_STRICT_FORM | TB_NO_IMAGES, "content must be a string"},
+    {BAD_REQUEST, TB_ERROR_OTHER, TB_STRICT_FORM, "output of tool call should be"},
     {BAD_REQUEST | SERVER_ERROR, TB_ERROR_OTHER, TB_STRICT_FORM,
      "tool call id was|tool call ids should|must alternate|unexpected role|expected last role|"
      "system role not supported|invalid_request_message_order"},
     {BAD_REQUEST, TB_ERROR_OTHER, TB_NO_OPTIONAL_FIELDS,
-     "stream_options|include_usage|cache_control"},
+     "stream_options|include_usage|cache_control|encrypted content is not supported|"
+     "to generate reasoning summaries"},
     {BAD_REQUEST | SERVER_ERROR, TB_ERROR_OTHER, TB_SIMPLE_SCHEMAS,
      "invalid_function_parameters|invalid schema for function|.input_schema|].parameters|"
      "function.parameters|function.description|json schema conversion failed"},
@@ -110,6 +116,7 @@ static const rule_t other_rules[] = {
 /* The server took the request, and could not read what its own model then wrote. */
 static const char model_slips[] = "\ntool_use_failed\n|\noutput_parse_failed\n|"
                                   "\njson_validate_failed\n|error parsing tool call";
+static const char needs_responses[] = "use /v1/responses|only supported in v1/responses";
 static const char too_many_tools[] = "'tools': array too long|too many tools|maximum tools limit|"
                                      "'tools' : maximum number of items";
 
@@ -260,6 +267,10 @@ tb_str_t tb_wording_judge(const tb_translation_t *tr, tb_str_t clues, tb_turn_er
         return TB_STR(
             "put the line \"anthropic-workspace-id: ID\", with the id of your workspace, in "
             "the file \"headers\" of the model's credential directory");
+    }
+    if ((is_bad_request || error->code == 404) && mentions(clues, needs_responses)) {
+        error->kind = TB_ERROR_CONFIG;
+        return TB_STR("put responses in the file \"api\" of the model's credential directory");
     }
     if (apply_rules(history_rules, TB_COUNT(history_rules), clues, error))
         return TB_STR("");

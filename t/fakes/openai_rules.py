@@ -11,14 +11,15 @@ class Model(NamedTuple):
     window: int = 128_000
     max_tokens: int = 16_384
     reasoning: bool = False
+    tools_need_responses: bool = False  # Unless reasoning is off, which the larger ones refuse.
 
 
 MODELS = {
     "gpt-4o": Model(),
     "gpt-4.1": Model(window=1_000_000, max_tokens=32_768),
     "gpt-5.4-nano": Model(window=400_000, max_tokens=128_000, reasoning=True),
-    "gpt-5.6": Model(window=400_000, max_tokens=128_000, reasoning=True),
-    "gpt-6.3-astra": Model(window=400_000, max_tokens=128_000, reasoning=True),
+    "gpt-5.6": Model(400_000, 128_000, reasoning=True, tools_need_responses=True),
+    "gpt-6.3-astra": Model(400_000, 128_000, reasoning=True, tools_need_responses=True),
     "o3": Model(window=200_000, max_tokens=100_000, reasoning=True),
 }
 MAX_TOOLS = 128
@@ -106,6 +107,13 @@ def _check_settings(body: Json, model: Model) -> None:
         "Unsupported parameter: 'max_tokens' is not supported with this model. Use "
         "'max_completion_tokens' instead.",
         code="unsupported_parameter",
+    )
+    require(
+        not (model.tools_need_responses and "tools" in body)
+        or (body.get("reasoning_effort") == "none" and body["model"] == "gpt-5.6"),
+        f"Function tools with reasoning_effort are not supported for {body['model']} in "
+        "/v1/chat/completions. To use function tools, use /v1/responses or set reasoning_effort "
+        "to 'none'.",
     )
     limits = body.keys() & {"max_tokens", "max_completion_tokens"}
     require(len(limits) < 2, "Setting 'max_tokens' and 'max_completion_tokens' is not supported.")

@@ -36,6 +36,7 @@ class FakeProvider(Listener):
         """`name` is that of a provider, or of a server that imitates OpenAI."""
         self.dialect = (DIALECTS | SERVERS)[name]
         self.name = self.dialect.name
+        self.label = name  # Tells apart the fakes of one provider.
         self.api_key = "sk-" + secrets.token_hex(24)
         self.is_open = False  # As a local server that was started with no key.
         self.requests: list[Request] = []

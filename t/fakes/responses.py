@@ -12,6 +12,7 @@ from .refusal import Headers, Json
 from .script import Thinking, ToolCall, Usage
 
 _SYSTEM_ROLES = ("system", "developer")
+_MODELS_WITH_PHASES = ("gpt-5.", "gpt-6")
 # For a function and for a custom tool: the call's type, its id's prefix, and its input's name.
 _FUNCTION_CALL = ("function_call", "fc", "arguments")
 _CUSTOM_CALL = ("custom_tool_call", "ctc", "input")
@@ -35,6 +36,7 @@ class ResponsesStream(Stream):
         self._id = _new_id("resp")
         self._numbers = itertools.count()
         self._items: list[Json] = []
+        self._reasoning_id = ""  # Of the latest reasoning item.
         self._text: Optional[Json] = None  # The part of the message that is being written.
 
     def _event(self, kind: str, **members: Any) -> bytes:
@@ -45,7 +47,11 @@ class ResponsesStream(Stream):
         return self._event(kind, item_id=item_id, output_index=index, **members)
 
     def _open(self, item: Json, **blank: Any) -> bytes:
-        closing = self._close_message()
+        closing = self._close_message("commentary")
+        if item["type"] == "reasoning":
+            self._reasoning_id = item["id"]
+        elif self._reasoning_id:
+            item["id"] = responses_rules.tied_id(item["id"], self._reasoning_id)
         index = len(self._items)
         self._items.append(item)
         return closing + self._event("output_item.added", output_index=index, item=item | blank)
@@ -54,10 +60,12 @@ class ResponsesStream(Stream):
         index = len(self._items) - 1
         return self._event("output_item.done", output_index=index, item=self._items[index])
 
-    def _close_message(self) -> bytes:
+    def _close_message(self, phase: str) -> bytes:
         part, self._text = self._text, None
         if part is None:
             return b""
+        if self.body["model"].startswith(_MODELS_WITH_PHASES):
+            self._items[-1]["phase"] = phase
         return (
             self._item_event("output_text.done", content_index=0, text=part["text"], logprobs=[])
             + self._item_event("content_part.done", content_index=0, part=part)
@@ -123,7 +131,7 @@ class ResponsesStream(Stream):
 
     def finish(self, stop: str) -> bytes:
         response = self.whole(stop)
-        return self._close_message() + self._event(response["status"], response=response)
+        return self._close_message("final_answer") + self._event(response["status"], response=response)
 
     def error(self, body: Json) -> bytes:
         error = body["error"]

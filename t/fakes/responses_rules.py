@@ -3,6 +3,7 @@
 import hashlib
 from typing import Any
 
+from . import schema_rules
 from .openai_rules import MODELS, Model, check_image, check_name, check_schema, open_request
 from .refusal import Headers, Json, Refusal, count_tokens, field, only_fields, require
 
@@ -44,6 +45,11 @@ _HOSTED_TOOLS = ("web_search", "file_search", "code_interpreter", "image_generat
 def encrypt(nonce: str) -> str:
     """A reasoning item's `encrypted_content`."""
     return f"{nonce}-{hashlib.sha256(nonce.encode()).hexdigest()[:32]}"
+
+
+def tied_id(own_id: str, reasoning_id: str) -> str:
+    """The id of an item that follows reasoning. OpenAI knows from an id which reasoning that was."""
+    return f"{own_id}_{reasoning_id}"
 
 
 def items_of(body: Json) -> list[Json]:
@@ -90,6 +96,10 @@ def _check_settings(body: Json, model: Model) -> None:
             f"Invalid 'max_output_tokens': expected a value >= {MIN_OUTPUT_TOKENS}.",
         )
     only_fields(body.get("stream_options") or {}, "include_obfuscation", "stream_options")
+    require(
+        model.reasoning or "reasoning.encrypted_content" not in (body.get("include") or []),
+        "Encrypted content is not supported with this model.",
+    )
     unsupported = ["temperature", "top_p"] if model.reasoning else ["reasoning"]
     if model.reasoning and (body.get("reasoning") or {}).get("effort") == "none":
         unsupported = []
@@ -114,6 +124,8 @@ def _check_tools(tools: Any, path: str) -> None:
             check_name(tool, place)
         if kind == "function":
             check_schema(tool)
+            if tool.get("parameters"):
+                schema_rules.check_for_openai(tool["parameters"], tool["name"])
         elif kind == "namespace":
             _check_tools(field(tool, "tools", list, place), f"{place}.tools")
 
@@ -191,6 +203,12 @@ def _check_order(items: list[Json]) -> None:
         if "id" in item:
             require(item["id"] not in seen, f"Duplicate item found with id {item['id']}.")
             seen.add(item["id"])
+            _, is_tied, rest = item["id"].partition("_rs_")
+            require(
+                not is_tied or f"rs_{rest}" in seen,
+                f"Item '{item['id']}' of type '{item['type']}' was provided without its required "
+                f"'reasoning' item: 'rs_{rest}'.",
+            )
         is_answer = following.get("role") == "assistant" or following["type"] in OUTPUT_OF
         require(
             item["type"] != "reasoning" or is_answer or following["type"] == "reasoning",

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from .refusal import Refusal
-from .responses_rules import check_request, encrypt
+from .responses_rules import check_request, encrypt, tied_id
 
 USER = {"role": "user", "content": "hi"}
 ANSWER = {"id": "msg_1", "role": "assistant", "content": [{"type": "output_text", "text": "so"}]}
@@ -47,6 +47,10 @@ REFUSED = [
     (404, "'rs_1' not found", request(THOUGHT | {"encrypted_content": None}, ANSWER)),
     (400, "not be verified", request(THOUGHT | {"encrypted_content": encrypt("a")[:8]}, ANSWER)),
     (400, "required following item", request(THOUGHT, USER)),
+    (400, "required 'reasoning' item", request(ANSWER | {"id": tied_id("msg_1", "rs_1")})),
+    (400, "Encrypted content is not", request(
+        model="gpt-4o", include=["reasoning.encrypted_content"]
+    )),
     (400, "begins with 'fc'", request(CALL | {"id": "c1"}, OUTPUT)),
     (400, "Duplicate item", request(ANSWER, USER, ANSWER)),
     (400, "type': 'output_text'", request(ANSWER | {"role": "user"})),

@@ -1,5 +1,6 @@
 /* A provider's response. The mode picks the provider, and then the status: 0 to 2 are streams. From
- * mode 24 on, it picks the endpoint of a relayed turn, and then the kind of response. */
+ * mode 24 on, it picks the endpoint of a relayed turn, and then the kind of response. From
+ * mode 64 on, it picks the status for a turn of our own in the Responses protocol. */
 #include "provider/completion.h"
 #include "provider/relay_request.h"
 #include "provider/relay_response.h"
@@ -9,13 +10,16 @@ static const tb_provider_t *const providers[] = {&tb_provider_anthropic, &tb_pro
                                                  &tb_provider_gemini};
 static const int statuses[] = {200, 400, 429, 401, 404, 500, 302, 201};
 #define FIRST_RELAYED_MODE (TB_COUNT(providers) * TB_COUNT(statuses))
+#define FIRST_RESPONSES_MODE 64
 #define KEY "sk-0123456789abcdef"
 
 static const tb_str_t secret_key = {KEY, sizeof KEY - 1};
 static unsigned picked;
+static bool speaks_responses;
 
 static void on_event(void *seen, const tb_event_t *event) {
-    if (event->type == TB_EVENT_TEXT || event->type == TB_EVENT_CALL_INPUT) {
+    if (event->type == TB_EVENT_TEXT || event->type == TB_EVENT_REASONING ||
+        event->type == TB_EVENT_CALL_INPUT) {
         REQUIRE(tb_utf8_valid(event->text));
         note(seen, (int)event->type, event->text);
     } else if (event->type == TB_EVENT_CALL_START) {
@@ -48,8 +52,11 @@ static tb_completion_t *begin(tb_pool_t *pool, const tb_target_t *target,
     tb_completion_t *completion = tb_completion_new(pool, target, on_event, seen);
     tb_post_t post;
     tb_tool_t tool = {TB_STR("bash"), .parameters = TB_STR("{}")};
-    const tb_assignment_t assignment = {
-        .tools = &tool, .tool_count = 1, .messages = messages, .message_count = answer ? 3 : 1};
+    const tb_assignment_t assignment = {.tools = &tool,
+                                        .tool_count = 1,
+                                        .messages = messages,
+                                        .message_count = answer ? 3 : 1,
+                                        .options.shows_reasoning = true};
     REQUIRE(tb_completion_begin(completion, &assignment, &post));
     REQUIRE(!answer || is_json(tb_buf_str(&post.body)));
     tb_buf_free(&post.body);
@@ -61,6 +68,7 @@ static void read_response(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
     const tb_target_t target = {providers[picked % TB_COUNT(providers)],
                                 {.origin = TB_STR("http://localhost"), .host = TB_STR("localhost")},
                                 TB_STR("model"),
+                                .protocols = speaks_responses ? 1U << TB_PROTOCOL_RESPONSES : 0,
                                 .max_tokens = 100};
     tb_completion_t *completion = begin(pool, &target, NULL, seen);
     tb_completion_head(completion, statuses[picked / TB_COUNT(providers) % TB_COUNT(statuses)],
@@ -173,6 +181,9 @@ static void relay_request(tb_pool_t *pool, tb_str_t body) {
 }
 
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
+    speaks_responses = mode >= FIRST_RESPONSES_MODE;
+    if (speaks_responses) /* The mode of `openai` with that status. */
+        mode = mode % TB_COUNT(statuses) * TB_COUNT(providers) + 1;
     if (mode < FIRST_RELAYED_MODE) {
         picked = mode;
         require_same_in_pieces(read_response, input);

@@ -61,6 +61,8 @@ static void add_target(const tb_str_t *args) {
     *target = (tb_target_t){
         .provider = tb_provider_find(args[0]), .model = args[1], .max_tokens = MAX_TOKENS};
     assert_non_null(target->provider);
+    target->is_api_listed = tb_str_is(args[5], "responses");
+    target->protocols = target->is_api_listed ? 1U << TB_PROTOCOL_RESPONSES : 0;
     assert_true(tb_url_parse(rig.pool, args[2].ptr, &target->base_url, &(tb_err_t){0}));
 }
 
@@ -245,7 +247,7 @@ static const struct {
     void (*run)(const tb_str_t *args);
     bool replies;
 } commands[] = {
-    {"target", add_target, false},   /* PROVIDER MODEL BASE_URL EXTRA CUTBACKS */
+    {"target", add_target, false},   /* PROVIDER MODEL BASE_URL EXTRA CUTBACKS API */
     {"context", set_context, false}, /* MODEL_INDEX TOKENS */
     /* The parts of a request, and then the request. Blocks and calls go to the last message. */
     {"system", set_system, false},   /* TEXT */

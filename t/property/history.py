@@ -25,7 +25,7 @@ BAD_INPUT = 400, "Content Exists Risk"
 UNKNOWN_WORDS = 400, "messages.0: not like this"
 ERRORS = [TOO_LONG, BAD_THINKING, BAD_INPUT, UNKNOWN_WORDS] * 3 + [
     (401, "no"), (429, "wait"), (529, "busy")]
-FINISH = re.compile(rb'"(stop_reason|finish_reason|finishReason)": "')
+FINISH = re.compile(rb'"(stop_reason|finish_reason|finishReason)": "|event: response.(in)?complete')
 REPAIRED = b'{"event":"repaired","set_aside":1,"v":1,"turn":0}\n'
 
 
@@ -61,6 +61,8 @@ class History:
         self.answerer = len(self.targets) - 1 if others else draw.randrange(len(VENDORS))
         self.agents = draw.choice([[""], [""], ["coder"], ["", "coder", "writer", "router"]])
         self.mishap_share = draw.choice([0, 0.15, 0.4])
+        self.changes_every_turn = draw.chance(0.25)
+        self.last_answerer: Optional[int] = None  # Of the last whole answer.
         self.log = b""
         self.open_calls: list[bytes] = []  # Those of the turn just before.
         self.old_calls = [b"call_0"]
@@ -208,6 +210,8 @@ class History:
                        draw.odd("", [draw.mark("r")]), finish=draw.chance(0.07))
 
     def any_turn(self) -> None:
+        if self.changes_every_turn:
+            self.change_answerer()
         self.last_request = self.draw_request()
         self.turn(self.last_request)
 
@@ -286,6 +290,8 @@ class History:
             self.judge.discarded(texts + _marks_of(answer.steps, Thinking))
             return
         self.judge.kept(texts, request.agent)
+        self.counts["change", self.last_answerer, self.answerer] += 1
+        self.last_answerer = self.answerer
         calls = json.loads(self.log.split(b"\n")[-2]).get("tool_calls", [])
         # A call that cannot be read is passed on under a name of its own.
         names = drawing.TOOL_NAMES + ([] if answer.is_whole else ["invalid_tool_call"])

@@ -13,8 +13,8 @@ from .targets import Rendering, Target
 _EVENT = re.compile(rb'"event":"(\w+)"')
 _TURN = re.compile(rb'"event":"turn","model":"(\w+)"[^\n]*?("agent":"router",)?"messages"')
 _IMAGE = re.compile(rb'"media_type":"([^"]*)","data":"([^"]*)"')
-_SIGNATURE = re.compile(rb'(?:ignature|"data|"reasoning_content)": "([^"]+)"')
-_SIGNED = re.compile(rb'ignature":"(?!skip_)')
+_SIGNATURE = re.compile(rb'(?:ignature|"data|"(?:reasoning|encrypted)_content)": "([^"]+)"')
+_SIGNED = re.compile(rb'(?:ignature|encrypted_content)":"(?!skip_)')
 _NAME = re.compile(rb"\[[a-z]+\]: ")  # An agent's.
 _LOWER_LIMIT = b"the limit is 2000 a side"  # Anthropic's, once a request has over 20 images.
 

@@ -50,7 +50,7 @@ _RULES = {
     ],
     "turn/validate.c": [
         ("text is UTF-8", "tb_utf8_repair(pool, text)", "text"),
-        ("a block is text or an image", "in->type != TB_IMAGE", "false"),
+        ("a block is text or an image", "in->type == TB_BLOCK_UNKNOWN", "false"),
         ("no image from the assistant", "if (role == TB_ASSISTANT)", "if (false)"),
         ("no image that is none", "!tb_image_inspect(in->data, &image)",
          "!tb_image_inspect(in->data, &image) && false"),
@@ -132,6 +132,21 @@ _RULES = {
         ("Gemini gets a signature", "!extras && w->is_gemini", "false"),
         ("Gemini gets no GIF", ".no_gif = w.is_gemini", ""),
         ("Gemini's names start with a letter", ".starts_with_letter = w.is_gemini", ""),
+    ],
+    "provider/responses_request.c": [
+        ("no long name", ".max = 64", ".max = 128"),
+    ],
+    "provider/responses_input.c": [
+        ("no long id", "id.len <= ID_MAX_LEN", "true"),
+        ("reasoning is replayed", "if (items && replay(", "if (false && replay("),
+        ("a replay has all the text", "text.len == 0 && calls", "calls"),
+        ("a result keeps its image", "w->is_strict || is_all_text(msg, 1)", "true"),
+        ("a strict result's image goes to the user", " && is_all_text(msgs, count))\n", ")\n"),
+        ("reasoning keeps its blank message", "part.len > 0 || id.len > 0", "part.len > 0"),
+    ],
+    "provider/responses_state.c": [
+        ("no answer ends in reasoning", "out->len = end; /*", "/*"),
+        ("no reasoning for a dropped call", "            out->len = end;\n", ""),
     ],
     "provider/gemini_request.c": [
         ("a name starts with a letter", ".starts_with_letter = true", ""),

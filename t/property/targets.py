@@ -35,7 +35,7 @@ class Target(NamedTuple):
 
     def add_to(self, driver: Driver) -> None:
         driver.tell("target", self.dialect.name, self.model, self.origin + self.dialect.base_path,
-                    self.extra, self.cutbacks)
+                    self.extra, self.cutbacks, self.dialect.api or "")
 
     def check(self, url: bytes, key_prefix: bytes, header: bytes, raw: bytes) -> Rendering:
         """Raises Refusal."""
@@ -64,6 +64,7 @@ VENDORS = [
     Target(DIALECTS["anthropic"], "claude-sonnet-5-5"),
     Target(DIALECTS["gemini"], "gemini-3.8-flash"),
     Target(DIALECTS["openai"], "gpt-4o"),
+    Target(DIALECTS["responses"], "gpt-5.6"),
 ]
 # And some for one of these. Servers with small windows are left out: they refuse good requests.
 OTHERS = [
@@ -73,6 +74,8 @@ OTHERS = [
     Target(DIALECTS["anthropic"], "claude-sonnet-4-6",
            '{"thinking":{"type":"disabled"},"cache_control":{"type":"ephemeral"}}'),
     Target(DIALECTS["gemini"], "gemini-flash-latest"),
+    Target(DIALECTS["responses"], "o3"),
+    Target(DIALECTS["responses"], "gpt-6.3-astra", cutbacks=ALL_CUTBACKS),
     *(Target(SERVERS[name], SERVERS[name].model)
       for name in ("azure", "deepseek", "google", "openrouter", "groq", "mistral on vllm")),
     Target(SERVERS["mistral"], SERVERS["mistral"].model, origin="https://api.mistral.ai"),

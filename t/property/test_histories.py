@@ -1,5 +1,6 @@
 """TB_TEST_HISTORIES says how many histories run. TB_TEST_SEED runs one, and prints its steps."""
 
+import itertools
 import os
 from collections import Counter
 
@@ -7,10 +8,12 @@ import pytest
 
 from .driver import SANITIZED, Driver
 from .history import first_failure
+from .targets import VENDORS
 
 HISTORIES = int(os.environ.get("TB_TEST_HISTORIES") or (800 if SANITIZED else 2000))
 SEED = os.environ.get("TB_TEST_SEED")
 PARTS = 8
+ENOUGH_FOR_EVERY_CHANGE = 250  # Histories, so that each vendor answers next after each other one.
 SEEDS = (
     [range(int(SEED), int(SEED) + 1)] if SEED
     else [range(part, HISTORIES, PARTS) for part in range(PARTS)]
@@ -27,4 +30,7 @@ def test_every_history_has_renderings_that_every_provider_takes(seeds):
         if failure:
             pytest.fail(str(failure), pytrace=False)
     print(dict(counts))
-    assert counts["renderings"] >= 3 * len(seeds)
+    assert counts["renderings"] >= len(VENDORS) * len(seeds)
+    if len(seeds) >= ENOUGH_FOR_EVERY_CHANGE:
+        for before, after in itertools.permutations(range(len(VENDORS)), 2):
+            assert counts["change", before, after], "no history has this change of model"

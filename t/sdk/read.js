@@ -63,6 +63,28 @@ async function openai() {
     };
 }
 
+async function responses() {
+    const { OpenAI } = require("openai");
+    const client = new OpenAI({ baseURL: baseUrl, apiKey, maxRetries: 0 });
+    const tools = [{ type: "function", name, description, parameters: schema, strict: false }];
+    const { output, incomplete_details, usage } = await client.responses
+        .stream({ model, max_output_tokens: MAX_TOKENS, input: messages, tools, store: false })
+        .finalResponse();
+    const ofType = (type) => output.filter((item) => item.type === type);
+    return {
+        text: ofType("message").flatMap((item) => item.content).map((part) => part.text).join(""),
+        calls: ofType("function_call").map((call) => [
+            call.call_id,
+            call.name,
+            JSON.parse(call.arguments),
+        ]),
+        // The encrypted content differs from answer to answer.
+        signed: ofType("reasoning").map((item) => [item.summary, item.encrypted_content.length]),
+        cut_short: incomplete_details?.reason === "max_output_tokens",
+        usage: [usage.input_tokens, usage.output_tokens, usage.input_tokens_details.cached_tokens],
+    };
+}
+
 async function gemini() {
     const { GoogleGenAI } = require("@google/genai");
     const client = new GoogleGenAI({ apiKey, httpOptions: { baseUrl, apiVersion: "v1beta" } });
@@ -90,7 +112,7 @@ async function gemini() {
 }
 
 async function main() {
-    const ask = { anthropic, openai, gemini }[provider];
+    const ask = { anthropic, openai, responses, gemini }[provider];
     const answers = [];
     while (answers.length < count) answers.push(await ask());
     console.log(JSON.stringify(answers));

@@ -10,7 +10,7 @@ import pytest
 
 from fakes import DEADLINE
 from fakes.script import HttpError, ToolCall
-from harness import every_provider, procfs
+from harness import every_vendor, procfs
 from harness.checkout import Checkout, family, running_instance
 from harness.history import History
 from harness.process_log import SANITIZER_REPORT
@@ -39,7 +39,7 @@ def test_without_a_key_it_echoes_and_says_so(checkout):
     assert checkout.leftovers() == []
 
 
-@every_provider
+@every_vendor
 def test_a_key_picks_its_provider_and_history_persists(checkout, provider):
     checkout.use(provider)
     checkout.env["TIGHTBEAM_LOCAL_DIR"] = "kept here"
@@ -57,7 +57,7 @@ def test_a_key_picks_its_provider_and_history_persists(checkout, provider):
     assert History(checkout.dir / "kept here/log").texts() == ["one", "OK", "two", "OK"]
 
 
-@every_provider
+@every_vendor
 def test_an_address_with_no_key_picks_that_server(checkout, provider):
     provider.is_open = True
     checkout.use(provider)
@@ -217,7 +217,7 @@ def test_the_agent_echoes_without_a_key_and_warns_of_none(checkout):
     assert checkout.leftovers() == []
 
 
-@every_provider
+@every_vendor
 def test_the_agents_bash_has_the_user_directory_and_key_of_the_warning(checkout, provider):
     checkout.use(provider)
     call(provider, 'id -un; pwd; wc -c <"$TIGHTBEAM_PREFIX/run/secrets/llm/api-key"')

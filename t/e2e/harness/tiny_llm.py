@@ -7,6 +7,7 @@ import subprocess
 from typing import Iterator
 
 from fakes import DEADLINE
+from fakes.provider import DIALECTS
 
 from . import outside_tool
 from .credentials import Credentials
@@ -15,7 +16,7 @@ from .waiting import becomes_true
 
 KEY = "sk-for-the-tiny-model"
 GREETING = "Hello from the tiny model ✓"
-BASE_PATHS = {"openai": "/v1", "anthropic": ""}  # For each provider that it can be.
+BASE_PATHS = {"openai": "/v1", "responses": "/v1", "anthropic": ""}  # For each of its protocols.
 
 
 def _connect(address: str) -> contextlib.closing[http.client.HTTPConnection]:
@@ -47,6 +48,8 @@ def serving(context_tokens: int) -> Iterator[str]:
 
 def point_at(credentials: Credentials, address: str, provider: str) -> None:
     credentials.set("base-url", f"http://{address}{BASE_PATHS[provider]}")
-    credentials.set("provider", provider)
+    credentials.set("provider", DIALECTS[provider].name)
+    if api := DIALECTS[provider].api:
+        credentials.set("api", api)
     credentials.set("model", "tiny")
     credentials.set("api-key", KEY)

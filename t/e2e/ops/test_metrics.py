@@ -13,6 +13,7 @@ import urllib.request
 import pytest
 
 from fakes import DEADLINE
+from fakes.provider import DIALECTS
 from fakes.script import Cut, HttpError, Usage
 from harness import ROOT, every_provider, outside_tool, procfs, tiny_llm
 from harness.figures import connect, get, metrics, model_status, status, with_metrics
@@ -157,7 +158,7 @@ def test_token_counts_agree_with_the_fake_provider(controller, agent, provider):
 
 def usage_by_the_server(address, name, body):
     """Asks llama.cpp the same again, with no stream and none of our code."""
-    path = {"openai": "/v1/chat/completions", "anthropic": "/v1/messages"}[name]
+    path = DIALECTS[name].path
     request = urllib.request.Request(
         f"http://{address}{path}", json.dumps(json.loads(body) | {"stream": False}).encode(),
         {"authorization": f"Bearer {tiny_llm.KEY}", "content-type": "application/json"},

@@ -9,7 +9,7 @@ import time
 import pytest
 
 from fakes.images import png
-from harness import ROOT, every_provider
+from harness import ROOT, every_vendor
 from harness.contract import pb, text_of
 from harness.figures import model_status
 from harness.history import History
@@ -43,7 +43,7 @@ def test_each_log_verifies():
     assert done.stdout.count(": ok; ") == len(LOGS) == 9
 
 
-@every_provider
+@every_vendor
 def test_each_conversation_goes_on_with_the_request_that_the_release_sent(
     sandbox, controller, provider
 ):

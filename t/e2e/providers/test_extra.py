@@ -13,6 +13,7 @@ BUDGET = {"thinking": {"type": "enabled", "budget_tokens": 2048}}
 SETTINGS = {
     "anthropic": {"thinking": {"type": "adaptive"}, "stop_sequences": ['"é\\']},
     "openai": {"temperature": 0.7, "store": False, "metadata": {"max_tokens": "inner"}},
+    "responses": {"reasoning": {"effort": "low"}, "metadata": {"max_tokens": "inner"}},
     "gemini": {"safetySettings": [{"threshold": "OFF"}]},
 }
 
@@ -32,7 +33,7 @@ def write_extra(sandbox, text):
 @every_provider
 @pytest.mark.parametrize("spell", [dict, json.dumps], ids=["group", "string"])
 def test_the_settings_join_the_request_until_they_are_removed(controller, agent, provider, spell):
-    settings = SETTINGS[provider.name]
+    settings = SETTINGS[provider.label]
     set_extra(controller, spell(settings))
     assert agent.ask("one") == "OK"
     assert {name: provider.last.body[name] for name in settings} == settings

@@ -25,7 +25,7 @@ def read_with_sdk(sdk_dir, provider):
     for steps in ANSWERS.values():
         provider.reply(*steps, usage=USAGE)
     settings = {
-        "provider": provider.name, "baseUrl": provider.base_url, "apiKey": provider.api_key,
+        "provider": provider.label, "baseUrl": provider.base_url, "apiKey": provider.api_key,
         "model": provider.dialect.model, "prompt": PROMPT, "count": len(ANSWERS),
         "tool": {"name": tool().name, "description": tool().description, "schema": BASH_SCHEMA},
     }
@@ -40,6 +40,9 @@ def read_with_sdk(sdk_dir, provider):
 
 def signed_parts(body):
     """What a request holds of the first answer's signed thinking."""
+    if "input" in body:
+        reasoning = [item for item in body["input"] if item["type"] == "reasoning"]
+        return [[item["summary"], len(item["encrypted_content"])] for item in reasoning]
     answer = body.get("contents", body.get("messages"))[1]
     parts = answer.get("parts", answer.get("content"))
     return [
@@ -68,7 +71,7 @@ def test_the_vendors_client_reads_the_same_answers(agent, provider):
     for i, (name, steps) in enumerate(ANSWERS.items()):
         assert read_with_tightbeam(agent, provider, steps, f"c{i}") == theirs[name], name
     assert [len(answer["calls"]) for answer in theirs.values()] == [0, 3, 0, 1, 0]
-    assert bool(theirs["thinking"]["signed"]) == (provider.name != "openai")
+    assert bool(theirs["thinking"]["signed"]) == (provider.label != "openai")
     assert theirs["token limit"] == theirs["token limit"] | {
         "text": "Hel", "cut_short": True, "usage": [1000, 71, 600],
     }

@@ -33,7 +33,7 @@ class Talk:
 
     def start(self, *messages, **fields):
         return self.agent.start(
-            *messages, conversation=self.name, model=self.provider.name, **fields
+            *messages, conversation=self.name, model=self.provider.label, **fields
         )
 
     def answer(self, *steps, **fields):
@@ -68,14 +68,14 @@ def each(sandbox, provider):
     Then every provider must answer the next turn; and so again after a restart, on a copy of the
     log as the row left it, which must lead to the same requests.
     """
-    fakes = [provider] + [sandbox.provider(name) for name in DIALECTS if name != provider.name]
-    controller = sandbox.controller(changes={"models": [model(fake.name) for fake in fakes]})
+    fakes = [provider] + [sandbox.provider(name) for name in DIALECTS if name != provider.label]
+    controller = sandbox.controller(changes={"models": [model(fake.label) for fake in fakes]})
     for fake in fakes:
-        controller.credentials(fake.name).point_at(fake)
+        controller.credentials(fake.label).point_at(fake)
 
     def go_on(agent, name):
         for fake in fakes:
-            assert agent.ask("next", conversation=name, model=fake.name) == "OK"
+            assert agent.ask("next", conversation=name, model=fake.label) == "OK"
         return [fake.last.dialogue for fake in fakes]
 
     def run(table, check):
@@ -170,7 +170,7 @@ ANSWERS = {
 }
 # Gemini sends a call whole, or not at all.
 FRAGMENTS = {
-    "the limit before the arguments": ([ToolCall("bash"), LIMIT], pb.MAX_TOKENS, "", [], SILENT),
+    "the limit before the arguments": ([ToolCall("bash", ""), LIMIT], pb.MAX_TOKENS, "", [], SILENT),
 }
 
 
@@ -520,7 +520,9 @@ def test_a_changed_setup_after_thinking(each):
         talk.answer(Thinking("plan"), "Hi", system="first").complete()
         assert talk.start("wait", **change).text() == "OK"
         assert talk.provider.last.system == change.get("system", "first")
-        assert talk.sent() == [GO, ("assistant", "Hi"), WAIT]
+        # OpenAI itself leaves out the reasoning that no longer fits.
+        thinking = [("thinking", "plan")] if talk.provider.label == "responses" else []
+        assert talk.sent() == [GO, *thinking, ("assistant", "Hi"), WAIT]
 
     each({
         "another system prompt": [{"system": "second"}],

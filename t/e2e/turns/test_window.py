@@ -67,7 +67,8 @@ def check_long_conversation(history, recorder):
 
     assert history.texts()[::2] == [question(number) for number in range(TURNS)]
 
-    sent = [json.loads(e.body, object_hook=unmarked)["messages"] for e in recorder.exchanges]
+    bodies = [json.loads(each.body, object_hook=unmarked) for each in recorder.exchanges]
+    sent = [body.get("messages") or body["input"] for body in bodies]
     # Each turn line stands for one request. If the window moved for it, the next line says so.
     lines = [kind for kind in history.outline() if kind not in ("user", "system")]
     moved = [
@@ -95,6 +96,8 @@ def test_500_turns_on_a_real_server_whose_context_is_stated(tiny, recorder):
     check_long_conversation(tiny.history(), recorder)
 
 
+# In Responses, this server does not say that its full context has cut an answer.
+@pytest.mark.parametrize("tiny", ["openai", "anthropic"], indirect=True)
 def test_500_turns_of_chat_on_a_real_server_whose_context_is_not_stated(tiny, recorder):
     with Terminal(BINARY, "chat", "--controller", tiny.address, "--system", "Be brief") as terminal:
         for number in range(TURNS):
