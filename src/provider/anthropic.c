@@ -28,7 +28,7 @@ typedef struct {
     tb_hash_t prefix;
     block_t *first, *last;
     size_t block_count;
-    uint64_t uncached_tokens, cache_write_tokens;
+    uint64_t uncached_tokens;
 } stream_t;
 
 static void encode(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
@@ -47,11 +47,13 @@ static void read_usage(tb_translation_t *tr, const tb_json_t *holder) {
     const tb_json_t *given = tb_json_get(holder, "usage");
     tb_usage_t *usage = tb_builder_usage(tr->builder);
     update_count(&stream->uncached_tokens, given, "input_tokens");
-    update_count(&stream->cache_write_tokens, given, "cache_creation_input_tokens");
+    update_count(&usage->cache_write_input_tokens, given, "cache_creation_input_tokens");
     update_count(&usage->cached_input_tokens, given, "cache_read_input_tokens");
     update_count(&usage->output_tokens, given, "output_tokens");
+    update_count(&usage->reasoning_tokens, tb_json_get(given, "output_tokens_details"),
+                 "thinking_tokens");
     usage->input_tokens =
-        stream->uncached_tokens + stream->cache_write_tokens + usage->cached_input_tokens;
+        stream->uncached_tokens + usage->cache_write_input_tokens + usage->cached_input_tokens;
 }
 
 /* A block's start and its deltas use the same member names. */
@@ -65,6 +67,7 @@ static void read_content(tb_translation_t *tr, block_t *block, const tb_json_t *
         tb_builder_input_delta(tr->builder, block->call, fragment);
     } else if (block->kind == THINKING) {
         tb_builder_keep_delta(tr->builder, block->content, tb_json_get(parts, "thinking"));
+        tb_builder_reasoning_delta(tr->builder, tb_json_get(parts, "thinking"));
         tb_builder_keep(tr->builder, block->signature, tb_json_get_string(parts, "signature"));
     } else if (block->kind == REDACTED_THINKING) {
         tb_builder_keep(tr->builder, block->signature, tb_json_get_string(parts, "data"));

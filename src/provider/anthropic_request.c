@@ -1,6 +1,7 @@
 #include "provider/anthropic_request.h"
 
 #include "core/utf8.h"
+#include "provider/anthropic_options.h"
 #include "provider/cloud.h"
 #include "provider/encode.h"
 #include "provider/strict_form.h"
@@ -9,6 +10,7 @@
 #include <string.h>
 
 #define ID_MAX_LEN 128
+#define TITLE_MAX 500
 #define IMAGE_BYTES_MAX (10 * TB_MIB / 4 * 3) /* The limit is on the base64. */
 #define BEDROCK_IMAGE_BYTES_MAX (5 * TB_MIB / 4 * 3)
 #define IMAGE_SIDE_MAX 8000
@@ -26,7 +28,7 @@ typedef struct {
     size_t hashed;
     size_t marks[2]; /* Offsets for the cache marks in the last two user messages, or 0. */
     bool has_marks;  /* False after a refusal, or if the model's `extra` sets up caching. */
-    /* Whether `extra` gives "thinking" the type "enabled", or "disabled". */
+    /* Whether the model thinks within a budget, or not at all. */
     bool is_budgeted, is_disabled;
     bool in_tool_loop;      /* The last user message holds tool results. */
     bool loop_has_thinking; /* The answer that began the loop starts with thinking. */
@@ -65,12 +67,26 @@ static void put_image(writer_t *w, const tb_block_t *image) {
     }
 }
 
+static void put_pdf(writer_t *w, const tb_block_t *pdf) {
+    TB_JSON_IN_OBJECT (w->out, NULL) {
+        tb_json_add_cstring(w->out, "type", "document");
+        tb_json_add_optional(w->out, "title", tb_utf8_cut(pdf->name, TITLE_MAX));
+        TB_JSON_IN_OBJECT (w->out, "source") {
+            tb_json_add_cstring(w->out, "type", "base64");
+            tb_json_add_cstring(w->out, "media_type", "application/pdf");
+            tb_json_add_base64(w->out, "data", TB_STR(""), pdf->data);
+        }
+    }
+}
+
 static void put_blocks(writer_t *w, const tb_message_t *msg) {
     for (size_t i = 0; i < msg->block_count; i++) {
         if (msg->blocks[i].type == TB_TEXT)
             tb_encode_text(w->out, msg->blocks[i].data);
         else if (msg->role == TB_ASSISTANT)
             tb_encode_text(w->out, TB_STR(TB_ASSISTANT_IMAGE));
+        else if (msg->blocks[i].type == TB_PDF)
+            put_pdf(w, &msg->blocks[i]);
         else
             put_image(w, &msg->blocks[i]);
     }
@@ -305,26 +321,30 @@ tb_hash_t tb_anthropic_request(tb_translation_t *tr, const tb_assignment_t *assi
     post->headers = headers;
     if (assignment->cutbacks & TB_STRICT_FORM)
         assignment = tb_strict_form_ids(tr->pool, assignment);
-    const tb_str_t thinking = tb_json_get_string(tb_json_get(tr->extra, "thinking"), "type");
+    const uint32_t token_limit = tb_encode_token_limit(tr, &assignment->options);
+    tb_anthropic_plan_t plan = tb_anthropic_plan(tr, assignment);
     writer_t w = {
         .tr = tr,
         .out = &post->body,
         .image_limits = image_limits_for(tr->target, assignment),
         .has_marks = !(assignment->cutbacks & TB_NO_OPTIONAL_FIELDS) &&
                      !tb_json_get(tr->extra, "cache_control"),
-        .is_budgeted = tb_str_is(thinking, "enabled"),
-        .is_disabled = tb_str_is(thinking, "disabled"),
+        .is_budgeted = plan.thinking == TB_THINKING_BUDGETED,
+        .is_disabled = plan.thinking == TB_THINKING_DISABLED,
     };
     TB_JSON_DOCUMENT (w.out) {
         tb_json_add_bool(w.out, "stream", true);
-        tb_json_add_uint(w.out, "max_tokens", tr->target->max_tokens);
+        tb_json_add_uint(w.out, "max_tokens", token_limit);
         tb_json_add_string(w.out, "model", tr->target->model);
         w.hashed = w.out->len;
         put_tools(&w, assignment);
         put_system(&w, assignment->system);
         TB_JSON_IN_ARRAY (w.out, "messages")
             put_messages(&w, assignment);
-        tb_encode_extra(w.out, tr->extra, must_not_think(&w) ? "thinking" : NULL);
+        plan.omits_setting |= must_not_think(&w);
+        if (plan.budget > 0 && must_not_think(&w))
+            tb_encode_note(tr, "reasoning was left out, since this tool loop began without it");
+        tb_anthropic_put_plan(tr, w.out, &plan, name_rules);
         if (w.has_marks)
             insert_marks(&w);
     }

@@ -4,6 +4,7 @@
 #include "core/utf8.h"
 #include "history/limits.h"
 #include "provider/partial_call.h"
+#include "provider/stop_filter.h"
 #include "provider/think_tags.h"
 #include "json/json.h"
 
@@ -33,7 +34,8 @@ struct tb_builder {
     tb_buf_t text;
     tb_joiner_t text_joiner;
     tb_think_tags_t think_tags;
-    bool shows_reasoning;
+    tb_stop_filter_t stop_filter;
+    bool allows_one_call, shows_reasoning;
     tb_joiner_t reasoning_joiner;
     size_t reasoning_size; /* Of what has been passed on. */
     tb_str_t notice;
@@ -72,6 +74,7 @@ void tb_builder_free(tb_builder_t *builder) {
     for (tb_partial_call_t *call = builder->calls; call; call = call->next)
         tb_buf_free(&call->args.text);
     tb_think_tags_free(&builder->think_tags);
+    tb_stop_filter_free(&builder->stop_filter);
     tb_buf_free(&builder->text);
     tb_property_names_free(&builder->property_names);
     tb_buf_free(&builder->joined);
@@ -103,6 +106,18 @@ void tb_builder_expect(tb_builder_t *builder, const tb_assignment_t *assignment)
     tb_think_tags_expect(&builder->think_tags, assignment);
     for (size_t i = 0; i < assignment->tool_count; i++)
         tb_builder_alias(builder, assignment->tools[i].name, assignment->tools[i].name);
+}
+
+void tb_builder_stop_at(tb_builder_t *builder, const tb_str_t *sequences, size_t count) {
+    tb_str_t *copies = TB_NEW(builder->pool, tb_str_t, count);
+    for (size_t i = 0; i < count; i++)
+        copies[i] = tb_pool_copy(builder->pool, sequences[i]);
+    builder->stop_filter.sequences = copies;
+    builder->stop_filter.count = count;
+}
+
+void tb_builder_allow_one_call(tb_builder_t *builder) {
+    builder->allows_one_call = true;
 }
 
 void tb_builder_add_notice(tb_builder_t *builder, tb_str_t note) {
@@ -240,7 +255,7 @@ void tb_builder_hold(tb_builder_t *builder) {
 /* ---- Reasoning ---- */
 
 void tb_builder_reasoning(tb_builder_t *builder, tb_str_t text) {
-    if (!builder->shows_reasoning || text.len == 0)
+    if (!builder->shows_reasoning || text.len == 0 || builder->stop_filter.has_stopped)
         return;
     builder->reasoning_size += text.len;
     if (fits(builder, builder->reasoning_size))
@@ -255,9 +270,10 @@ void tb_builder_reasoning_delta(tb_builder_t *builder, const tb_json_t *delta) {
 /* ---- Text ---- */
 
 /* `text` comes from the filter of think tags, so the reasoning before it goes first. */
-static void pass_text_on(tb_builder_t *builder, tb_str_t text) {
+static void pass_text_on(tb_builder_t *builder, tb_str_t text, bool is_last) {
     tb_builder_reasoning(builder, tb_buf_str(&builder->think_tags.reasoning));
     builder->think_tags.reasoning.len = 0;
+    text = tb_stop_filter_add(&builder->stop_filter, text, is_last);
     if (text.len == 0 || builder->ended)
         return;
     tb_buf_add(&builder->text, text);
@@ -268,7 +284,7 @@ static void pass_text_on(tb_builder_t *builder, tb_str_t text) {
 static tb_str_t add_text(tb_builder_t *builder, tb_str_t text) {
     const size_t before = builder->text.len;
     if (text.len > 0 && count_bytes(builder, text.len))
-        pass_text_on(builder, tb_think_tags_add(&builder->think_tags, text));
+        pass_text_on(builder, tb_think_tags_add(&builder->think_tags, text), false);
     return tb_str_skip(tb_buf_str(&builder->text), before);
 }
 
@@ -285,7 +301,7 @@ tb_str_t tb_builder_text_delta(tb_builder_t *builder, const tb_json_t *delta) {
 tb_str_t tb_builder_end_text(tb_builder_t *builder) {
     const size_t before = builder->text.len;
     add_text(builder, tb_joiner_end(&builder->text_joiner));
-    pass_text_on(builder, tb_think_tags_end(&builder->think_tags));
+    pass_text_on(builder, tb_think_tags_end(&builder->think_tags), true);
     return tb_str_skip(tb_buf_str(&builder->text), before);
 }
 
@@ -359,7 +375,12 @@ tb_partial_call_t *tb_builder_call(tb_builder_t *builder, tb_str_t id, uint64_t 
     if (++builder->call_count > TB_CALLS_MAX)
         tb_builder_over_limit(builder, "the answer has more tool calls than the limit of %d",
                               TB_CALLS_MAX);
-    if (builder->ended)
+    if (builder->allows_one_call && builder->call_count == 2)
+        tb_builder_add_notice(builder, TB_STR("the model's calls after its first were left out, "
+                                              "since only one is allowed"));
+    call->is_dropped =
+        builder->stop_filter.has_stopped || (builder->allows_one_call && builder->calls);
+    if (builder->ended || call->is_dropped)
         return call;
     bool usable = id.len > 0 && id.len <= TB_LABEL_MAX && tb_str_is_visible(id);
     tb_partial_call_t **place = &builder->calls;
@@ -406,7 +427,7 @@ static void observe_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str
 }
 
 void tb_builder_input(tb_builder_t *builder, tb_partial_call_t *call, tb_str_t fragment) {
-    if (fragment.len == 0 || !count_bytes(builder, fragment.len))
+    if (fragment.len == 0 || call->is_dropped || !count_bytes(builder, fragment.len))
         return;
     const bool was_closed = call->closed;
     if (tb_builder_observes(builder)) {
@@ -516,7 +537,8 @@ static void settle_calls(tb_builder_t *builder) {
     for (tb_partial_call_t *call = builder->calls; call; call = call->next)
         if (!call->is_dropped && !is_readable(call))
             invalidate(builder, call);
-    if (builder->lost_call_reason.len > 0 && !builder->cut_short)
+    if (builder->lost_call_reason.len > 0 && !builder->cut_short &&
+        !builder->stop_filter.has_stopped)
         add_lost_call(builder);
     for (tb_partial_call_t *call = waiting ? waiting : builder->current; call && !builder->ended;
          call = call->next)
@@ -524,6 +546,7 @@ static void settle_calls(tb_builder_t *builder) {
 }
 
 void tb_builder_settle(tb_builder_t *builder, bool cut_short) {
+    cut_short = cut_short && !builder->stop_filter.has_stopped;
     builder->cut_short = cut_short;
     if (builder->refusal.code)
         tb_builder_reject(builder, &builder->refusal);

@@ -64,7 +64,7 @@ bool tb_completion_begin(tb_completion_t *completion, const tb_assignment_t *ass
     if (!tb_str_is(extra, "{}"))
         completion->tr.extra = tb_json_read(completion->tr.pool, extra, &err);
     if (completion->provider->answer) {
-        completion->provider->answer(completion->tr.builder, assignment);
+        completion->provider->answer(&completion->tr, assignment);
         return false;
     }
     tb_builder_expect(completion->tr.builder, assignment);

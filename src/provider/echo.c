@@ -1,8 +1,10 @@
 /* Repeats the text of the last message, so that an installation can be tried without a model. */
 #include "core/utf8.h"
-#include "provider/provider.h"
+#include "provider/encode.h"
+#include "provider/options.h"
 
 #define DELTAS 4
+#define TOKEN_BYTES 4
 
 static void stream(tb_builder_t *builder, tb_str_t text) {
     const size_t longest_character = 4;
@@ -16,18 +18,33 @@ static void stream(tb_builder_t *builder, tb_str_t text) {
     }
 }
 
-static void answer(tb_builder_t *builder, const tb_assignment_t *assignment) {
+/* Streams as much of `text` as there is room for. Returns false if that is not all. */
+static bool stream_within(tb_builder_t *builder, tb_str_t text, size_t *room) {
+    const tb_str_t start = tb_utf8_cut(text, *room);
+    stream(builder, start);
+    *room -= start.len;
+    return start.len == text.len;
+}
+
+static void answer(tb_translation_t *tr, const tb_assignment_t *assignment) {
+    static const tb_option_rules_t rules = {
+        .model = {.refuses_sampling = true, .refuses_forced_call = true, .refuses_schema = true}};
+    const tb_options_t options = tb_options_fit(tr, assignment, &rules);
+    if (options.wants_any_object)
+        tb_encode_refuse(tr, "this model cannot answer in JSON; use another model");
     const tb_message_t *last = &assignment->messages[assignment->message_count - 1];
+    size_t room = options.max_tokens > 0 ? (size_t)options.max_tokens * TOKEN_BYTES : SIZE_MAX;
+    bool fits = true;
     tb_str_t separator = TB_STR("");
-    for (size_t i = 0; i < last->block_count; i++) {
+    for (size_t i = 0; i < last->block_count && fits; i++) {
         if (last->blocks[i].type != TB_TEXT)
             continue;
-        tb_builder_text(builder, separator);
-        stream(builder, last->blocks[i].data);
+        fits = stream_within(tr->builder, separator, &room) &&
+               stream_within(tr->builder, last->blocks[i].data, &room);
         separator = TB_STR("\n");
     }
-    tb_builder_settle(builder, false);
-    tb_builder_finish(builder, TB_STR(""));
+    tb_builder_settle(tr->builder, !fits);
+    tb_builder_finish(tr->builder, TB_STR(""));
 }
 
 const tb_provider_t tb_provider_echo = {.name = "echo", .answer = answer};

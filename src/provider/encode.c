@@ -122,8 +122,10 @@ tb_str_t tb_encode_plain(tb_pool_t *pool, const tb_message_t *msg, const char *f
     tb_buf_t lines = {0};
     for (size_t i = 0; i < msg->block_count; i++) {
         tb_buf_puts(&lines, i > 0 ? "\n" : "");
-        tb_buf_add(&lines,
-                   msg->blocks[i].type == TB_TEXT ? msg->blocks[i].data : tb_str(for_image));
+        if (msg->blocks[i].type == TB_TEXT)
+            tb_buf_add(&lines, msg->blocks[i].data);
+        else
+            tb_buf_puts(&lines, msg->blocks[i].type == TB_PDF ? TB_PDF_FOLLOWS : for_image);
     }
     const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&lines));
     tb_buf_free(&lines);
@@ -134,6 +136,11 @@ void tb_encode_extra(tb_buf_t *out, const tb_json_t *settings, const char *excep
     TB_JSON_EACH_MEMBER (setting, settings)
         if (!except || !tb_extra_same_key(setting->key, tb_str(except)))
             tb_json_add_member(out, setting);
+}
+
+void tb_encode_no_store(const tb_translation_t *tr, tb_buf_t *out, tb_protocol_t protocol) {
+    if (tb_target_is_vendor(tr->target, protocol) && !tb_extra_member(tr->extra, "store"))
+        tb_json_add_bool(out, "store", false);
 }
 
 size_t tb_encode_run_length(const tb_assignment_t *assignment, size_t at) {

@@ -15,6 +15,8 @@
  * takes its place in the result, and the second introduces it. */
 #define TB_IMAGE_FOLLOWS "[An image, which the next message holds.]"
 #define TB_TOOL_IMAGE "[An image that a tool returned:]"
+#define TB_PDF_FOLLOWS "[A PDF, which the next message holds.]"
+#define TB_TOOL_PDF "[A PDF that a tool returned:]"
 
 /* Notes that an option was left out or changed. The note goes into tb_completion_notes, and into
  * the answer's notice. A note that is there already is not repeated. */
@@ -50,12 +52,15 @@ const char *tb_encode_image_type(const tb_block_t *image, tb_image_limits_t limi
 tb_str_t tb_encode_image_note(tb_pool_t *pool, const tb_block_t *image, tb_image_limits_t limits);
 /* Adds the item {"type":"text","text":...} to an open array. */
 void tb_encode_text(tb_buf_t *out, tb_str_t text);
-/* The message's text blocks, a line each, and `for_image` in place of each image. Lies in `pool` or
- * in the message. */
+/* The message's text blocks, a line each, `for_image` in place of each image, and TB_PDF_FOLLOWS in
+ * place of each PDF. Lies in `pool` or in the message. */
 tb_str_t tb_encode_plain(tb_pool_t *pool, const tb_message_t *msg, const char *for_image);
 /* Adds the members of `settings`, a part of the model's `extra`, to an open object. `except` may
  * name a member to leave out. */
 void tb_encode_extra(tb_buf_t *out, const tb_json_t *settings, const char *except);
+
+/* Adds "store":false at the servers that know it, unless `extra` sets that member. */
+void tb_encode_no_store(const tb_translation_t *tr, tb_buf_t *out, tb_protocol_t protocol);
 
 /* The length of the run of messages from `at` on that are all the assistant's, or all not the
  * assistant's. 0 at the end of the list. */

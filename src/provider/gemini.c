@@ -72,6 +72,7 @@ static void read_part(tb_translation_t *tr, const tb_json_t *part) {
     if (tb_json_is(call, TB_JSON_OBJECT)) {
         read_call(tr, call, add_part(tr, CALL, signature));
     } else if (tb_json_get_bool(part, "thought")) {
+        tb_builder_reasoning_delta(tr->builder, tb_json_get(part, "text"));
         if (signature.len > 0)
             tb_builder_keep(tr->builder, add_part(tr, THOUGHT, signature)->thought, text);
     } else if (tb_json_is(tb_json_get(part, "text"), TB_JSON_STRING) ||
@@ -127,6 +128,7 @@ static void decode(tb_translation_t *tr, const tb_json_t *response) {
             .output_tokens = tb_json_get_count(usage, "candidatesTokenCount") +
                              tb_json_get_count(usage, "thoughtsTokenCount"),
             .cached_input_tokens = tb_json_get_count(usage, "cachedContentTokenCount"),
+            .reasoning_tokens = tb_json_get_count(usage, "thoughtsTokenCount"),
         };
     read_block_reason(tr, tb_json_get(response, "promptFeedback"));
     const tb_json_t *candidates = tb_json_get(response, "candidates");

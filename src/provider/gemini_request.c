@@ -1,9 +1,10 @@
 #include "provider/gemini_request.h"
 
-#include "conf/extra.h"
 #include "core/crypto.h"
 #include "core/utf8.h"
 #include "provider/encode.h"
+#include "provider/gemini_options.h"
+#include "provider/model_traits.h"
 #include "provider/strict_form.h"
 #include "json/json.h"
 
@@ -18,6 +19,7 @@ typedef struct {
     const tb_message_t *answer;
     bool *call_has_id;
     bool is_strict; /* Roles must alternate, even after results. */
+    bool has_media_in_results;
 } writer_t;
 
 static void open_content(writer_t *w, const char *role) {
@@ -107,27 +109,50 @@ static void put_answer(writer_t *w, const tb_message_t *msg) {
         put_call(w, calls++, TB_STR(""));
 }
 
-static void put_result(writer_t *w, const tb_message_t *msg, size_t index) {
-    const tb_str_t text = tb_encode_plain(w->tr->pool, msg, TB_IMAGE_FOLLOWS);
+/* The media type under which an image or a PDF can be sent. NULL if it cannot, or is text. */
+static const char *media_type_of(const tb_block_t *block) {
+    if (block->type == TB_PDF)
+        return "application/pdf";
+    return block->type == TB_IMAGE ? tb_encode_image_type(block, image_limits) : NULL;
+}
+
+static void put_media(writer_t *w, const tb_block_t *block) {
     TB_JSON_IN_OBJECT (w->out, NULL) {
-        TB_JSON_IN_OBJECT (w->out, "functionResponse") {
-            put_call_name(w, index);
-            TB_JSON_IN_OBJECT (w->out, "response")
-                tb_json_add_string(w->out, msg->is_error ? "error" : "output", text);
+        TB_JSON_IN_OBJECT (w->out, "inlineData") {
+            tb_json_add_cstring(w->out, "mimeType", media_type_of(block));
+            tb_json_add_base64(w->out, "data", TB_STR(""), block->data);
         }
     }
 }
 
-static void put_image(writer_t *w, const tb_block_t *image) {
-    const char *type = tb_encode_image_type(image, image_limits);
-    if (!type) {
-        put_text(w->out, tb_encode_image_note(w->tr->pool, image, image_limits), TB_STR(""));
-        return;
-    }
+/* For a block that is text, or that cannot be sent. */
+static tb_str_t text_of(const writer_t *w, const tb_block_t *block) {
+    return block->type == TB_TEXT ? block->data
+                                  : tb_encode_image_note(w->tr->pool, block, image_limits);
+}
+
+/* Writes the result's images and PDFs, if it has any. Returns its other blocks, as text. */
+static tb_message_t put_result_parts(writer_t *w, const tb_message_t *msg) {
+    tb_message_t rest = {.blocks = TB_NEW(w->tr->pool, tb_block_t, msg->block_count)};
+    for (size_t i = 0; i < msg->block_count; i++)
+        if (!media_type_of(&msg->blocks[i]))
+            rest.blocks[rest.block_count++].data = text_of(w, &msg->blocks[i]);
+    if (rest.block_count < msg->block_count)
+        TB_JSON_IN_ARRAY (w->out, "parts")
+            for (size_t i = 0; i < msg->block_count; i++)
+                if (media_type_of(&msg->blocks[i]))
+                    put_media(w, &msg->blocks[i]);
+    return rest;
+}
+
+static void put_result(writer_t *w, const tb_message_t *msg, size_t index) {
     TB_JSON_IN_OBJECT (w->out, NULL) {
-        TB_JSON_IN_OBJECT (w->out, "inlineData") {
-            tb_json_add_cstring(w->out, "mimeType", type);
-            tb_json_add_base64(w->out, "data", TB_STR(""), image->data);
+        TB_JSON_IN_OBJECT (w->out, "functionResponse") {
+            put_call_name(w, index);
+            const tb_message_t rest = w->has_media_in_results ? put_result_parts(w, msg) : *msg;
+            TB_JSON_IN_OBJECT (w->out, "response")
+                tb_json_add_string(w->out, msg->is_error ? "error" : "output",
+                                   tb_encode_plain(w->tr->pool, &rest, TB_IMAGE_FOLLOWS));
         }
     }
 }
@@ -135,18 +160,21 @@ static void put_image(writer_t *w, const tb_block_t *image) {
 static void put_user_parts(writer_t *w, const tb_message_t *msg) {
     for (size_t i = 0; i < msg->block_count; i++) {
         const tb_block_t *block = &msg->blocks[i];
-        if (msg->role == TB_TOOL && block->type == TB_IMAGE)
-            put_text(w->out, TB_STR(TB_TOOL_IMAGE), TB_STR(""));
-        if (block->type == TB_IMAGE)
-            put_image(w, block);
-        else if (msg->role == TB_USER)
-            put_text(w->out, block->data, TB_STR(""));
+        if (msg->role == TB_TOOL && (block->type == TB_TEXT || w->has_media_in_results))
+            continue;
+        if (msg->role == TB_TOOL)
+            put_text(w->out, tb_str(block->type == TB_PDF ? TB_TOOL_PDF : TB_TOOL_IMAGE),
+                     TB_STR(""));
+        if (media_type_of(block))
+            put_media(w, block);
+        else
+            put_text(w->out, text_of(w, block), TB_STR(""));
     }
 }
 
-/* Results go in a content of their own, which must have as many parts as there were calls. Their
- * images go in the next content, with the user's own words, since not every model takes an image
- * inside a result. */
+/* Results go in a content of their own, which must have as many parts as there were calls. If the
+ * model takes no image or PDF inside a result, those go in the next content, with the user's own
+ * words. */
 static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     const size_t calls = w->answer ? w->answer->call_count : 0;
     if (calls > 0) {
@@ -207,14 +235,12 @@ static void put_contents(writer_t *w, const tb_assignment_t *assignment) {
 void tb_gemini_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
     post->endpoint = TB_ENDPOINT_GEMINI_STREAM;
     writer_t w = {.tr = tr, .out = &post->body, .is_strict = assignment->cutbacks & TB_STRICT_FORM};
+    w.has_media_in_results =
+        !w.is_strict && !tb_model_traits(tr->target->model).refuses_media_in_results;
     if (w.is_strict)
         assignment = tb_strict_form_no_system(tr->pool, tb_strict_form_ids(tr->pool, assignment));
     TB_JSON_DOCUMENT (w.out) {
-        TB_JSON_IN_OBJECT (w.out, "generationConfig") {
-            tb_json_add_uint(w.out, "maxOutputTokens", tr->target->max_tokens);
-            tb_encode_extra(w.out, tb_extra_member(tr->extra, "generationConfig"), NULL);
-        }
-        tb_encode_extra(w.out, tr->extra, "generationConfig");
+        tb_gemini_put_options(tr, w.out, assignment, name_rules);
         if (assignment->tool_count > 0)
             put_tools(&w, assignment);
         if (!tb_utf8_blank(assignment->system))

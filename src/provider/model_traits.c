@@ -8,9 +8,15 @@
 #define EFFORTS(from, to) ((2U << TB_EFFORT_##to) - (1U << TB_EFFORT_##from))
 #define WITHOUT(effort) (~(1U << TB_EFFORT_##effort))
 
-#define CLAUDE_BUDGET .efforts = EFFORTS(NONE, MAX), .has_budget = true
-#define CLAUDE_ADAPTIVE .efforts = EFFORTS(LOW, MAX), .refuses_sampling = true
-#define OPENAI_REASONING .reasons = true, .refuses_sampling = true, .refuses_stop_sequences = true
+#define CLAUDE(tokens) .max_tokens = (tokens), .refuses_blank_stop = true
+#define CLAUDE_BUDGET(tokens) CLAUDE(tokens), .efforts = EFFORTS(NONE, MAX), .has_budget = true
+#define CLAUDE_5(tokens)                                                                           \
+    CLAUDE(tokens), .reasons = true, .efforts = EFFORTS(LOW, MAX), .refuses_sampling = true
+#define GPT(tokens) .max_tokens = (tokens), .refuses_sampling = true, .refuses_stop_sequences = true
+#define GPT_5_2 GPT(128000), .efforts = EFFORTS(NONE, XHIGH) & WITHOUT(MINIMAL)
+#define GEMINI_2_5(least)                                                                          \
+    .max_tokens = 65536, .reasons = true, .efforts = EFFORTS(least, MAX), .has_budget = true,      \
+    .refuses_media_in_results = true
 
 /* The first row with a name that fits counts. The last row of each family is also for its models
  * that are newer than this table. Names are separated by spaces, and have "-" in place of ".". */
@@ -18,35 +24,35 @@ static const struct {
     const char *names;
     tb_model_traits_t traits;
 } rows[] = {
-    {"claude-3-7", {.max_tokens = 64000, CLAUDE_BUDGET, .refuses_schema = true}},
-    {"claude-3", {.max_tokens = 8192, .refuses_schema = true}},
-    {"claude-sonnet-4-5 claude-haiku-4-5 claude-opus-4-5", {.max_tokens = 64000, CLAUDE_BUDGET}},
+    {"claude-3-7", {CLAUDE_BUDGET(64000), .refuses_schema = true}},
+    {"claude-3", {CLAUDE(8192), .refuses_schema = true}},
+    {"claude-sonnet-4-5 claude-haiku-4-5 claude-opus-4-5", {CLAUDE_BUDGET(64000)}},
     {"claude-sonnet-4-6 claude-opus-4-6",
-     {.max_tokens = 64000,
-      .reasons = true,
-      .efforts = EFFORTS(NONE, MAX) & WITHOUT(MINIMAL) & WITHOUT(XHIGH)}},
-    {"claude-opus-4-7 claude-opus-4-8", {.max_tokens = 128000, CLAUDE_ADAPTIVE}},
-    {"claude-sonnet-4 claude-opus-4", {.max_tokens = 32000, CLAUDE_BUDGET, .refuses_schema = true}},
-    {"claude-sonnet claude-haiku", {.max_tokens = 64000, .reasons = true, CLAUDE_ADAPTIVE}},
-    {"claude-opus claude-fable claude-mythos",
-     {.max_tokens = 128000, .reasons = true, CLAUDE_ADAPTIVE, .refuses_forced_call = true}},
+     {CLAUDE(64000), .efforts = EFFORTS(NONE, MAX) & WITHOUT(MINIMAL) & WITHOUT(XHIGH)}},
+    {"claude-opus-4-7 claude-opus-4-8",
+     {CLAUDE(128000), .efforts = EFFORTS(NONE, MAX) & WITHOUT(MINIMAL), .refuses_sampling = true}},
+    {"claude-sonnet-4 claude-opus-4", {CLAUDE_BUDGET(32000), .refuses_schema = true}},
+    {"claude-sonnet-5-5", {CLAUDE_5(64000), .refuses_forced_call = true}},
+    {"claude-opus-5-5 claude-opus-5-6 claude-fable-5-1",
+     {CLAUDE_5(128000), .refuses_forced_call = true}},
+    {"claude-sonnet claude-haiku", {CLAUDE_5(64000)}},
+    {"claude-opus claude-fable claude-mythos", {CLAUDE_5(128000)}},
 
     {"gpt-4o chatgpt-4o gpt-5-chat", {.max_tokens = 16384}},
     {"gpt-4-1", {.max_tokens = 32768}},
     {"gpt-4 gpt-3-5", {.max_tokens = 4096, .refuses_schema = true}},
-    {"o1 o3 o4", {.max_tokens = 100000, OPENAI_REASONING, .efforts = EFFORTS(LOW, HIGH)}},
-    {"gpt-5-1",
-     {.max_tokens = 128000, OPENAI_REASONING, .efforts = EFFORTS(NONE, HIGH) & WITHOUT(MINIMAL)}},
-    {"gpt-5-2 gpt-5-3 gpt-5-4 gpt-5-5 gpt-5-6",
-     {.max_tokens = 128000, OPENAI_REASONING, .efforts = EFFORTS(NONE, XHIGH) & WITHOUT(MINIMAL)}},
-    {"gpt-5", {.max_tokens = 128000, OPENAI_REASONING, .efforts = EFFORTS(MINIMAL, HIGH)}},
-    {"gpt-6", {.max_tokens = 128000, OPENAI_REASONING, .efforts = EFFORTS(LOW, XHIGH)}},
+    {"o1 o3 o4", {GPT(100000), .reasons = true, .efforts = EFFORTS(LOW, HIGH)}},
+    {"gpt-5-1", {GPT(128000), .efforts = EFFORTS(NONE, HIGH) & WITHOUT(MINIMAL)}},
+    {"gpt-5-2 gpt-5-3", {GPT_5_2}},
+    {"gpt-5-4", {GPT_5_2, .chat_tools_exclude_reasoning = true}},
+    {"gpt-5-5", {GPT_5_2, .reasons = true}},
+    {"gpt-5-6", {GPT_5_2, .reasons = true, .chat_tools_exclude_reasoning = true}},
+    {"gpt-5", {GPT(128000), .reasons = true, .efforts = EFFORTS(MINIMAL, HIGH)}},
+    {"gpt-6", {GPT(128000), .reasons = true, .efforts = EFFORTS(LOW, XHIGH)}},
 
-    {"gemini-1 gemini-2-0", {.max_tokens = 8192}},
-    {"gemini-2-5-pro",
-     {.max_tokens = 65536, .reasons = true, .efforts = EFFORTS(MINIMAL, MAX), .has_budget = true}},
-    {"gemini-2-5",
-     {.max_tokens = 65536, .reasons = true, .efforts = EFFORTS(NONE, MAX), .has_budget = true}},
+    {"gemini-1 gemini-2-0", {.max_tokens = 8192, .refuses_media_in_results = true}},
+    {"gemini-2-5-pro", {GEMINI_2_5(MINIMAL)}},
+    {"gemini-2-5", {GEMINI_2_5(NONE)}},
     {"gemini", {.max_tokens = 65536, .reasons = true, .efforts = EFFORTS(LOW, HIGH)}},
 };
 
@@ -79,11 +85,6 @@ tb_model_traits_t tb_model_traits(tb_str_t model) {
             }
         }
     }
-    return (tb_model_traits_t){.efforts = EFFORTS(LOW, HIGH)};
-}
-
-const char *tb_effort_word(tb_effort_t effort) {
-    static const char *const words[] = {"",       "none", "minimal", "low",
-                                        "medium", "high", "xhigh",   "max"};
-    return words[effort];
+    return (tb_model_traits_t){.efforts = EFFORTS(NONE, HIGH) & WITHOUT(MINIMAL),
+                               .refuses_media_in_results = true};
 }

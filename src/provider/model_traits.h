@@ -15,9 +15,9 @@ typedef struct {
     bool refuses_stop_sequences;
     bool refuses_forced_call;
     bool refuses_schema;
+    bool refuses_blank_stop;           /* A stop sequence that is only white space. */
+    bool refuses_media_in_results;     /* Images and PDFs inside Gemini's functionResponse. */
+    bool chat_tools_exclude_reasoning; /* In Chat Completions, tools need the effort "none". */
 } tb_model_traits_t;
 
 tb_model_traits_t tb_model_traits(tb_str_t model);
-
-/* As the vendors spell them, in lower case. "" for TB_EFFORT_UNSET. */
-const char *tb_effort_word(tb_effort_t effort);

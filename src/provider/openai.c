@@ -63,6 +63,8 @@ static void read_detail(tb_translation_t *tr, const tb_json_t *part) {
     }
     if (!text_key)
         return;
+    if (!stream->reasoning) /* Otherwise the details repeat it. */
+        tb_builder_reasoning_delta(tr->builder, tb_json_get(part, text_key));
     tb_builder_keep_delta(tr->builder, detail->text, tb_json_get(part, text_key));
     tb_builder_keep(tr->builder, detail->signature, tb_json_get_string(part, "signature"));
 }
@@ -85,14 +87,25 @@ static void read_text(tb_translation_t *tr, const tb_json_t *text) {
     tb_builder_text_delta(tr->builder, text);
 }
 
+/* `value` is a string, or a list of parts with text. */
+static void show_reasoning(tb_translation_t *tr, const tb_json_t *value) {
+    tb_builder_reasoning_delta(tr->builder, value);
+    TB_JSON_EACH_ITEM (part, value)
+        tb_builder_reasoning_delta(tr->builder, tb_json_get(part, "text"));
+}
+
 /* Mistral's content may be a list of parts, some of which are reasoning. */
 static void read_content(tb_translation_t *tr, const tb_json_t *delta) {
     static const char *const reasoning_types[] = {"thinking", "reasoning", NULL};
     const tb_json_t *content = tb_json_get(delta, "content");
     read_text(tr, content);
-    TB_JSON_EACH_ITEM (part, content)
-        if (!tb_str_is_one_of(tb_json_get_string(part, "type"), reasoning_types))
-            read_text(tr, part->type == TB_JSON_STRING ? part : tb_json_get(part, "text"));
+    TB_JSON_EACH_ITEM (part, content) {
+        const tb_json_t *text = part->type == TB_JSON_STRING ? part : tb_json_get(part, "text");
+        if (tb_str_is_one_of(tb_json_get_string(part, "type"), reasoning_types))
+            show_reasoning(tr, text ? text : tb_json_get(part, "thinking"));
+        else
+            read_text(tr, text);
+    }
     read_text(tr, tb_json_get(delta, "refusal"));
 }
 
@@ -104,8 +117,10 @@ static void read_reasoning(tb_translation_t *tr, const tb_json_t *delta, const c
         stream->reasoning_key = key;
         stream->reasoning = tb_builder_buffer(tr->builder);
     }
-    if (stream->reasoning_key == key)
-        tb_builder_keep_delta(tr->builder, stream->reasoning, tb_json_get(delta, key));
+    if (stream->reasoning_key != key)
+        return;
+    tb_builder_keep_delta(tr->builder, stream->reasoning, tb_json_get(delta, key));
+    tb_builder_reasoning_delta(tr->builder, tb_json_get(delta, key));
 }
 
 /* Reads what only a relayed request can ask for. */
@@ -156,11 +171,21 @@ static void read_choice(tb_translation_t *tr, const tb_json_t *choice, const cha
 }
 
 /* Gemini counts its thinking only in total_tokens. */
-static uint64_t output_tokens(const tb_json_t *usage) {
+static tb_usage_t read_usage(const tb_json_t *usage) {
     const uint64_t stated = tb_json_get_count(usage, "completion_tokens");
     const uint64_t input = tb_json_get_count(usage, "prompt_tokens");
     const uint64_t total = tb_json_get_count(usage, "total_tokens");
-    return input > 0 && total > input + stated ? total - input : stated;
+    const uint64_t unstated = input > 0 && total > input + stated ? total - input - stated : 0;
+    const uint64_t reasoning =
+        tb_json_get_count(tb_json_get(usage, "completion_tokens_details"), "reasoning_tokens");
+    const tb_json_t *details = tb_json_get(usage, "prompt_tokens_details");
+    return (tb_usage_t){
+        .input_tokens = input,
+        .output_tokens = stated + unstated,
+        .cached_input_tokens = tb_json_get_count(details, "cached_tokens"),
+        .cache_write_input_tokens = tb_json_get_count(details, "cache_write_tokens"),
+        .reasoning_tokens = reasoning > 0 ? reasoning : unstated,
+    };
 }
 
 /* NULL if there are too many. */
@@ -218,12 +243,7 @@ static void read_chunk(tb_translation_t *tr, const tb_json_t *chunk, const char 
     }
     const tb_json_t *usage = tb_json_get(chunk, "usage");
     if (tb_json_first_member(usage))
-        *tb_builder_usage(tr->builder) = (tb_usage_t){
-            .input_tokens = tb_json_get_count(usage, "prompt_tokens"),
-            .output_tokens = output_tokens(usage),
-            .cached_input_tokens =
-                tb_json_get_count(tb_json_get(usage, "prompt_tokens_details"), "cached_tokens"),
-        };
+        *tb_builder_usage(tr->builder) = read_usage(usage);
 }
 
 static void decode(tb_translation_t *tr, const tb_json_t *chunk) {

@@ -1,9 +1,12 @@
 #include "provider/openai_request.h"
 
+#include "conf/extra.h"
 #include "core/crypto.h"
 #include "core/utf8.h"
+#include "provider/answer_schema.h"
 #include "provider/cloud.h"
 #include "provider/encode.h"
+#include "provider/options.h"
 #include "provider/strict_form.h"
 #include "json/json.h"
 
@@ -11,6 +14,7 @@
 
 #define NAME_MAX_LEN 64
 #define IMAGE_BYTES_MAX (20 * TB_MIB)
+#define STOP_SEQUENCES_MAX 4
 #define ID_MAX_LEN 40
 #define AZURE_DESCRIPTION_MAX 1024
 
@@ -83,16 +87,50 @@ static void open_message(tb_buf_t *out, const char *role) {
     tb_json_add_cstring(out, "role", role);
 }
 
+/* Whether a block that is no text can be sent as it is. */
+static bool can_show(const writer_t *w, const tb_block_t *block) {
+    return block->type == TB_PDF ? !w->is_deepseek
+                                 : tb_encode_image_type(block, w->image_limits) != NULL;
+}
+
+/* What the model reads in place of a block that it cannot be shown. */
+static tb_str_t stand_in(const writer_t *w, const tb_block_t *block) {
+    if (block->type != TB_PDF)
+        return tb_encode_image_note(w->tr->pool, block, w->image_limits);
+    tb_options_note_left_out(w->tr, "a PDF", "the model does not take it");
+    return TB_STR("[A PDF was left out: this model takes none.]");
+}
+
+/* A PDF that the user has just sent is what the turn is about. An earlier one must not block the
+ * conversation, and after one from a tool the model can try another way. */
+static void check_new_pdfs(const writer_t *w, const tb_message_t *last) {
+    for (size_t i = 0; last->role == TB_USER && i < last->block_count; i++)
+        if (last->blocks[i].type == TB_PDF && !can_show(w, &last->blocks[i]))
+            tb_encode_refuse(w->tr, "this model takes no PDF; send its text, or use another model");
+}
+
+static void put_pdf(writer_t *w, const tb_block_t *pdf) {
+    TB_JSON_IN_OBJECT (w->out, NULL) {
+        tb_json_add_cstring(w->out, "type", "file");
+        TB_JSON_IN_OBJECT (w->out, "file") {
+            tb_json_add_string(w->out, "filename",
+                               pdf->name.len > 0 ? pdf->name : TB_STR("document.pdf"));
+            tb_json_add_base64(w->out, "file_data", TB_STR("data:application/pdf;base64,"),
+                               pdf->data);
+        }
+    }
+}
+
 static void put_part(writer_t *w, const tb_block_t *block) {
-    if (block->type == TB_TEXT) {
-        tb_encode_text(w->out, block->data);
+    if (block->type == TB_TEXT || !can_show(w, block)) {
+        tb_encode_text(w->out, block->type == TB_TEXT ? block->data : stand_in(w, block));
+        return;
+    }
+    if (block->type == TB_PDF) {
+        put_pdf(w, block);
         return;
     }
     const char *type = tb_encode_image_type(block, w->image_limits);
-    if (!type) {
-        tb_encode_text(w->out, tb_encode_image_note(w->tr->pool, block, w->image_limits));
-        return;
-    }
     const tb_str_t scheme = tb_pool_printf(w->tr->pool, "data:%s;base64,", type);
     TB_JSON_IN_OBJECT (w->out, NULL) {
         tb_json_add_cstring(w->out, "type", "image_url");
@@ -101,7 +139,7 @@ static void put_part(writer_t *w, const tb_block_t *block) {
     }
 }
 
-/* A tool message has no flag for an error, and cannot hold an image. */
+/* A tool message has no flag for an error, and cannot hold an image or a PDF. */
 static void put_result(writer_t *w, const tb_message_t *msg) {
     tb_str_t text = tb_encode_plain(w->tr->pool, msg, TB_IMAGE_FOLLOWS);
     if (text.len == 0)
@@ -120,7 +158,7 @@ static void put_result(writer_t *w, const tb_message_t *msg) {
 }
 
 static bool goes_to_user(const tb_message_t *msg, const tb_block_t *block) {
-    return msg->role == TB_USER || block->type == TB_IMAGE;
+    return msg->role == TB_USER || block->type != TB_TEXT;
 }
 
 static void put_user_parts(writer_t *w, const tb_message_t *msg) {
@@ -128,7 +166,7 @@ static void put_user_parts(writer_t *w, const tb_message_t *msg) {
         if (!goes_to_user(msg, block))
             continue;
         if (msg->role == TB_TOOL)
-            tb_encode_text(w->out, TB_STR(TB_TOOL_IMAGE));
+            tb_encode_text(w->out, tb_str(block->type == TB_PDF ? TB_TOOL_PDF : TB_TOOL_IMAGE));
         put_part(w, block);
     }
 }
@@ -146,7 +184,7 @@ static tb_str_t joined_text(tb_pool_t *pool, const tb_message_t *msgs, size_t co
     return text;
 }
 
-/* The parts of the user's message as one text. None of their images can be shown. */
+/* The parts of the user's message as one text. None of their other blocks can be shown. */
 static tb_str_t user_text(const writer_t *w, const tb_message_t *msgs, size_t count) {
     tb_pool_t *pool = w->tr->pool;
     tb_buf_t joined = {0};
@@ -156,9 +194,7 @@ static tb_str_t user_text(const writer_t *w, const tb_message_t *msgs, size_t co
             if (!goes_to_user(msg, block))
                 continue;
             tb_buf_puts(&joined, joined.len > 0 ? "\n\n" : "");
-            tb_buf_add(&joined, block->type == TB_TEXT
-                                    ? block->data
-                                    : tb_encode_image_note(pool, block, w->image_limits));
+            tb_buf_add(&joined, block->type == TB_TEXT ? block->data : stand_in(w, block));
         }
     }
     const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&joined));
@@ -171,7 +207,7 @@ static void put_assistant_side(writer_t *w, const tb_message_t *msgs, size_t cou
 /* Writes what lies between two answers: the results, then one message of the user's, since many
  * chat templates insist that roles alternate. */
 static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
-    size_t parts = 0, images = 0;
+    size_t parts = 0, shown = 0;
     const tb_block_t *last = NULL;
     for (const tb_message_t *msg = msgs; msg < msgs + count; msg++) {
         if (msg->role == TB_TOOL)
@@ -180,7 +216,7 @@ static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
             if (goes_to_user(msg, &msg->blocks[i])) {
                 last = &msg->blocks[i];
                 parts++;
-                images += last->type == TB_IMAGE && tb_encode_image_type(last, w->image_limits);
+                shown += last->type != TB_TEXT && can_show(w, last);
             }
         }
     }
@@ -191,7 +227,7 @@ static void put_user_side(writer_t *w, const tb_message_t *msgs, size_t count) {
     open_message(w->out, "user");
     if (parts == 1 && last->type == TB_TEXT) {
         tb_json_add_string(w->out, "content", last->data);
-    } else if (w->is_strict && images == 0) {
+    } else if (w->is_strict && shown == 0) {
         tb_json_add_string(w->out, "content", user_text(w, msgs, count));
     } else {
         TB_JSON_IN_ARRAY (w->out, "content")
@@ -282,6 +318,82 @@ static void put_tool(writer_t *w, const tb_tool_t *tool) {
     }
 }
 
+/* ---- Options ---- */
+
+static tb_options_t fit_options(tb_translation_t *tr, const tb_assignment_t *assignment) {
+    const tb_json_t *effort = tb_extra_member(tr->extra, "reasoning_effort");
+    tb_option_rules_t rules = {
+        .model = tb_model_traits(tr->target->model),
+        .stop_sequences_max = STOP_SEQUENCES_MAX,
+        .sampling = tr->extra,
+        .stop_sequences = tb_extra_member(tr->extra, "stop"),
+        .tool_choice = tb_extra_member(tr->extra, "tool_choice"),
+        .one_call = tb_extra_member(tr->extra, "parallel_tool_calls"),
+        .format = tb_extra_member(tr->extra, "response_format"),
+        .effort = effort ? effort : tb_extra_member(tr->extra, "reasoning"), /* OpenRouter's. */
+    };
+    /* The server turns an effort into a budget, and knows only the common ones. */
+    if (rules.model.has_budget)
+        rules.model.efforts &= ~(1U << TB_EFFORT_XHIGH | 1U << TB_EFFORT_MAX);
+    tb_options_t options = tb_options_fit(tr, assignment, &rules);
+    /* A router, which has a prefix in the model's name, may use Responses behind Chat. */
+    const bool reasons = options.effort ? options.effort > TB_EFFORT_NONE : rules.model.reasons;
+    if (reasons && rules.model.chat_tools_exclude_reasoning && assignment->tool_count > 0 &&
+        !rules.effort && !model_has(tr, "/")) {
+        tb_encode_note(tr, "reasoning was turned off, since this model cannot reason with tools in "
+                           "Chat Completions; list responses in its api");
+        options.effort = TB_EFFORT_NONE;
+    } else if (reasons && options.shows_reasoning && tb_openai_is_vendor(&tr->target->base_url)) {
+        tb_encode_note(tr, "this model does not show its reasoning in Chat Completions; list "
+                           "responses in its api");
+    }
+    return options;
+}
+
+/* "auto" is the default, and some servers that take tools refuse the member. */
+static void put_tool_choice(writer_t *w, const tb_options_t *options) {
+    if (options->tool_choice == TB_CHOICE_NONE || options->tool_choice == TB_CHOICE_ANY)
+        tb_json_add_cstring(w->out, "tool_choice",
+                            options->tool_choice == TB_CHOICE_ANY ? "required" : "none");
+    if (options->tool_choice == TB_CHOICE_TOOL) {
+        const tb_str_t name = tb_tool_name_legalize(w->tr->pool, options->tool_name, w->name_rules);
+        TB_JSON_IN_OBJECT (w->out, "tool_choice") {
+            tb_json_add_cstring(w->out, "type", "function");
+            TB_JSON_IN_OBJECT (w->out, "function")
+                tb_json_add_string(w->out, "name", name);
+        }
+    }
+    if (options->allows_one_call)
+        tb_json_add_bool(w->out, "parallel_tool_calls", false);
+}
+
+static void put_format(writer_t *w, const tb_options_t *options) {
+    if (options->schema.len == 0 && !options->wants_any_object)
+        return;
+    TB_JSON_IN_OBJECT (w->out, "response_format") {
+        tb_json_add_cstring(w->out, "type", options->schema.len ? "json_schema" : "json_object");
+        if (options->schema.len > 0) {
+            TB_JSON_IN_OBJECT (w->out, "json_schema") {
+                tb_json_add_cstring(w->out, "name", "answer");
+                tb_json_add_raw(w->out, "schema", options->schema);
+                tb_json_add_bool(w->out, "strict",
+                                 tb_answer_schema_is_strict(w->tr, options->schema));
+            }
+        }
+    }
+}
+
+static void put_options(writer_t *w, const tb_assignment_t *assignment) {
+    const tb_options_t options = fit_options(w->tr, assignment);
+    tb_options_put_sampling(w->out, &options, "top_p");
+    tb_options_put_stop_sequences(w->out, &options, "stop");
+    put_tool_choice(w, &options);
+    put_format(w, &options);
+    if (options.effort != TB_EFFORT_UNSET)
+        tb_json_add_cstring(w->out, "reasoning_effort", tb_effort_names[options.effort]);
+    tb_encode_no_store(w->tr, w->out, TB_PROTOCOL_CHAT);
+}
+
 void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
     const tb_target_t *target = tr->target;
     post->endpoint = TB_ENDPOINT_CHAT;
@@ -304,12 +416,14 @@ void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
                                 !tb_url_is_within(&target->base_url, "mistral.ai");
     w.name_rules = (tb_name_rules_t){NAME_MAX_LEN, .starts_with_letter = w.is_gemini};
     w.image_limits = (tb_image_limits_t){IMAGE_BYTES_MAX, UINT32_MAX, .no_gif = w.is_gemini};
+    check_new_pdfs(&w, &assignment->messages[assignment->message_count - 1]);
     TB_JSON_DOCUMENT (w.out) {
         tb_json_add_bool(w.out, "stream", true);
         if (asks_for_usage)
             TB_JSON_IN_OBJECT (w.out, "stream_options")
                 tb_json_add_bool(w.out, "include_usage", true);
-        tb_json_add_uint(w.out, tb_openai_limit_field(target), target->max_tokens);
+        tb_json_add_uint(w.out, tb_openai_limit_field(target),
+                         tb_encode_token_limit(tr, &assignment->options));
         tb_json_add_string(w.out, "model", target->model);
         if (assignment->tool_count > 0)
             TB_JSON_IN_ARRAY (w.out, "tools")
@@ -317,6 +431,7 @@ void tb_openai_request(tb_translation_t *tr, const tb_assignment_t *assignment, 
                     put_tool(&w, &assignment->tools[i]);
         TB_JSON_IN_ARRAY (w.out, "messages")
             put_messages(&w, assignment);
+        put_options(&w, assignment);
         tb_encode_extra(w.out, tr->extra, NULL);
     }
 }

@@ -16,8 +16,8 @@ struct tb_partial_call {
     bool announced, closed;
     bool takes_text;
     bool has_changed, is_replaced; /* Since an observer's changes were last taken. */
+    bool is_dropped; /* A call that the options exclude is so from its start, and is in no list. */
     /* Set by tb_partial_calls_read. */
-    bool is_dropped;
     tb_str_t fault; /* Why the arguments cannot be read, or empty. */
     tb_str_t fingerprint;
 };

@@ -1,5 +1,7 @@
 #include "provider/provider.h"
 
+#include "provider/openai_request.h"
+
 #include <string.h>
 #include <strings.h>
 
@@ -12,6 +14,13 @@ const tb_provider_t *tb_provider_find(tb_str_t name) {
         if (strlen((*row)->name) == name.len && strncasecmp((*row)->name, name.ptr, name.len) == 0)
             return *row;
     return NULL;
+}
+
+bool tb_target_is_vendor(const tb_target_t *target, tb_protocol_t protocol) {
+    const tb_url_t *url = &target->base_url;
+    if (protocol == TB_PROTOCOL_GEMINI)
+        return tb_url_is_within(url, "generativelanguage.googleapis.com");
+    return protocol != TB_PROTOCOL_MESSAGES && tb_openai_is_vendor(url);
 }
 
 void tb_decoder_finish(const tb_decoder_t *decoder, const tb_translation_t *tr) {

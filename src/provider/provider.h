@@ -38,6 +38,10 @@ typedef struct {
     bool is_api_listed;           /* The credential directory's `api` has set `protocols`. */
 } tb_target_t;
 
+/* Whether the server is OpenAI, Azure or Google's Gemini API, but not Vertex. These know every
+ * field of their `protocol`, and may store a request unless it has "store":false. */
+bool tb_target_is_vendor(const tb_target_t *target, tb_protocol_t protocol);
+
 /* A POST of JSON. */
 typedef struct {
     tb_endpoint_t endpoint;
@@ -100,7 +104,7 @@ void tb_decoder_finish(const tb_decoder_t *decoder, const tb_translation_t *tr);
 struct tb_provider {
     const char *name;
     /* Set only by a provider that needs no server and no key. The members below are then unused. */
-    void (*answer)(tb_builder_t *builder, const tb_assignment_t *assignment);
+    void (*answer)(tb_translation_t *tr, const tb_assignment_t *assignment);
 
     const char *base_url; /* The vendor's own address. */
     uint32_t protocols;   /* 1 << protocol, for each that all of its servers speak. */

@@ -204,16 +204,9 @@ static void apply_gemini_settings(editor_t *e) {
 
 /* ---- Fields that we add ---- */
 
-static bool is_at_vendor(const editor_t *e) {
-    const tb_url_t *url = &e->target->base_url;
-    if (e->protocol == TB_PROTOCOL_GEMINI)
-        return tb_url_is_within(url, "generativelanguage.googleapis.com");
-    return e->protocol != TB_PROTOCOL_MESSAGES && tb_openai_is_vendor(url);
-}
-
 /* The vendors know both fields, so a refusal there has another cause. */
 static bool may_add(editor_t *e, const char *name) {
-    if (is_at_vendor(e))
+    if (tb_target_is_vendor(e->target, e->protocol))
         return true;
     if (!e->options.omits_added_field)
         e->made->added_field = name;
@@ -225,7 +218,8 @@ static void turn_off_store(editor_t *e) {
     if (tb_extra_member(e->extra, "store") || tb_str_is(tb_json_span(store), "false"))
         return;
     const bool is_on = store && store->type != TB_JSON_NULL;
-    const bool may_be_default = e->protocol == TB_PROTOCOL_RESPONSES || is_at_vendor(e);
+    const bool may_be_default =
+        e->protocol == TB_PROTOCOL_RESPONSES || tb_target_is_vendor(e->target, e->protocol);
     if (is_on || (may_be_default && may_add(e, "store"))) {
         set(e, &e->body, "store", TB_STR("false"));
         note_change(e, "store set to false");

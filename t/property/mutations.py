@@ -109,7 +109,8 @@ _RULES = {
         ("no blank text among thinking", "if (tb_utf8_blank(part))", "if (false)"),
         ("no message ends in thinking", "out->len = end; /*", "/*"),
         ("no thinking where it is off", "!w->is_disabled && ", ""),
-        ("no budget for a loop without thinking", 'must_not_think(&w) ? "thinking" : NULL', "NULL"),
+        ("no budget for a loop without thinking", "omits_setting |= must_not_think(&w)",
+         "omits_setting |= false"),
         ("no thinking in such a loop", " && !must_not_think(w)", ""),
         ("no thinking at its start either", " && !begins_plain_loop(w, start)", ""),
         ("no marks beside the model's own", '!tb_json_get(tr->extra, "cache_control")', "true"),
@@ -118,7 +119,7 @@ _RULES = {
     "provider/openai_request.c": [
         ("no long name", "NAME_MAX_LEN 64", "NAME_MAX_LEN 128"),
         ("no long id", "id.len <= ID_MAX_LEN", "true"),
-        ("a tool's image goes to the user", " || block->type == TB_IMAGE", ""),
+        ("a tool's image goes to the user", " || block->type != TB_TEXT", ""),
         ("neighbouring answers are all kept",
          "for (size_t i = 0; i < count; i++) {\n        tb_buf_puts(&joined",
          "for (size_t i = count - 1; i < count; i++) { tb_buf_puts(&joined"),
