@@ -7,7 +7,7 @@ from typing import Any, Iterator, Optional
 
 from . import anthropic_rules
 from .anthropic_thinking import as_blocks, sign
-from .dialect import Dialect, Prompt, Stream, argument_fragments
+from .dialect import Dialect, Options, Prompt, Stream, argument_fragments
 from .dialect import named_event as event
 from .refusal import Headers, Json, count_tokens
 from .script import Thinking, ToolCall, Usage
@@ -47,10 +47,11 @@ class AnthropicStream(Stream):
     def _message(self, content: list[Json], stop: Optional[str], output_tokens: int) -> Json:
         uncached = self.usage.input - self.usage.cached
         usage = {
-            "input_tokens": uncached - uncached // 2,
-            "cache_creation_input_tokens": uncached // 2,
+            "input_tokens": uncached - self.usage.cache_write,
+            "cache_creation_input_tokens": self.usage.cache_write,
             "cache_read_input_tokens": self.usage.cached,
             "output_tokens": output_tokens,
+            "output_tokens_details": {"thinking_tokens": self.usage.reasoning} if stop else None,
         }
         return {
             "id": "msg_" + secrets.token_hex(12), "type": "message", "role": "assistant",
@@ -96,7 +97,8 @@ class AnthropicStream(Stream):
 
     def finish(self, stop: str) -> bytes:
         delta = {"stop_reason": stop, "stop_sequence": None}
-        usage = {"input_tokens": None, "output_tokens": self.usage.output}
+        usage = {"input_tokens": None, "output_tokens": self.usage.output,
+                 "output_tokens_details": {"thinking_tokens": self.usage.reasoning}}
         ending = event("message_delta", delta=delta, usage=usage) + event("message_stop")
         return self._close() + ending
 
@@ -118,14 +120,34 @@ def _dialogue(role: str, content: Any) -> Iterator[tuple[Any, ...]]:
         elif block["type"] == "image":
             source = block["source"]
             yield "image", source["media_type"], base64.b64decode(source["data"])
+        elif block["type"] == "document":
+            source = block["source"]
+            is_pdf = source.get("type") == "base64"
+            yield ("pdf", base64.b64decode(source["data"])) if is_pdf else ("document", source)
         elif block["type"] == "tool_use":
             yield "call", block["id"], block["name"], block["input"]
         elif block["type"] == "tool_result":
             inner = as_blocks(block.get("content", []))
             yield "result", block["tool_use_id"], _text_of(inner)
-            yield from _dialogue(role, [part for part in inner if part["type"] == "image"])
+            yield from _dialogue(role, [part for part in inner if part["type"] != "text"])
         else:
             yield "thinking", block.get("thinking", "")
+
+
+def _options(body: Json) -> Options:
+    choice, thinking = body.get("tool_choice", {}), body.get("thinking", {})
+    config = body.get("output_config", {})
+    return Options(
+        temperature=body.get("temperature"),
+        top_p=body.get("top_p"),
+        stop=tuple(body.get("stop_sequences", [])),
+        tool_choice=f"tool:{choice['name']}" if "name" in choice else choice.get("type"),
+        one_call=choice.get("disable_parallel_tool_use", False),
+        schema=config.get("format", {}).get("schema"),
+        effort="none" if thinking.get("type") == "disabled" else config.get("effort"),
+        budget=thinking.get("budget_tokens"),
+        summaries=thinking.get("display") == "summarized",
+    )
 
 
 class Anthropic(Dialect):
@@ -159,4 +181,5 @@ class Anthropic(Dialect):
             system=_text_of(body.get("system", "")),
             tools=[(t["name"], t.get("description", ""), t["input_schema"]) for t in tools],
             dialogue=[i for m in body["messages"] for i in _dialogue(m["role"], m["content"])],
+            options=_options(body),
         )

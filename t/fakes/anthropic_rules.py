@@ -3,10 +3,10 @@
 import re
 from typing import Any, Iterator, NamedTuple
 
-from . import images
+from . import images, pdfs
 from .anthropic_thinking import SIGNED_FIELD, as_blocks, check_replay, merge_neighbours
 from .refusal import Headers, Json, Refusal, count_tokens, field, only_fields, parse_body, require
-from .schema_rules import check_for_anthropic
+from .schema_rules import check_answer_for_anthropic, check_for_anthropic
 
 
 class Model(NamedTuple):
@@ -15,15 +15,17 @@ class Model(NamedTuple):
     prefill: bool = False
     thinks_unasked: bool = True
     adaptive_only: bool = True  # No sampling values, no thinking budget; thinking is prefix-bound.
+    efforts: str = "low medium high xhigh max"
+    forces_calls: bool = True
 
 
 MODELS = {
-    "claude-sonnet-4-5": Model(prefill=True, thinks_unasked=False, adaptive_only=False),
-    "claude-sonnet-4-6": Model(adaptive_only=False),
+    "claude-sonnet-4-5": Model(prefill=True, thinks_unasked=False, adaptive_only=False, efforts=""),
+    "claude-sonnet-4-6": Model(adaptive_only=False, efforts="low medium high max"),
     "claude-haiku-5-5": Model(),
-    "claude-sonnet-5-5": Model(),
+    "claude-sonnet-5-5": Model(forces_calls=False),
     "claude-sonnet-5-6": Model(window=1_000_000),
-    "claude-opus-5-5": Model(window=1_000_000, max_tokens=128_000),
+    "claude-opus-5-5": Model(window=1_000_000, max_tokens=128_000, forces_calls=False),
 }
 OLD_VERSION, NEW_VERSION = "2023-06-01", "2026-10-21"
 BINDING_BETA = "thinking-binding-controls-2026-08-01"
@@ -72,6 +74,7 @@ def check_request(headers: Headers, raw: bytes, api_key: str, only_counts: bool 
     if not only_counts:
         _check_settings(body, model, new_version)
     _check_tools(field(body, "tools", list, "") if "tools" in body else [], betas)
+    _check_tool_choice(body, model)
     _check_roles(field(body, "messages", list, ""), model, betas)
     blocks = list(_all_blocks(body))
     for place, owner, block in blocks:
@@ -108,6 +111,43 @@ def _check_settings(body: Json, model: Model, new_version: bool) -> None:
     )
     for name in body.keys() & {"temperature", "top_p", "top_k"}:
         require(not new_version and not model.adaptive_only, f"`{name}` is not supported")
+    for name in body.keys() & {"temperature", "top_p"}:
+        require(0 <= field(body, name, (int, float), "") <= 1, f"{name}: range: 0..1")
+    require(not {"temperature", "top_p"} <= body.keys(),
+            "`temperature` and `top_p` cannot both be specified for this model.")
+    require(
+        body.get("thinking", {}).get("type", "disabled") == "disabled"
+        or (body.get("temperature", 1) == 1 and body.get("top_p", 1) >= 0.95),
+        "`temperature` may only be set to 1 when thinking is enabled.",
+    )
+    require(all(each.strip() for each in body.get("stop_sequences", [])),
+            "stop_sequences: each stop sequence must contain non-whitespace")
+    config = body.get("output_config", {})
+    require("effort" not in config or config["effort"] in model.efforts.split(),
+            "This model does not support this value of the effort parameter.")
+    if "format" in config:
+        place = "output_config.format"
+        only_fields(config["format"], "type schema", place)
+        require(config["format"].get("type") == "json_schema", f"{place}.type: is not valid")
+        check_answer_for_anthropic(field(config["format"], "schema", dict, place))
+
+
+def _check_tool_choice(body: Json, model: Model) -> None:
+    if "tool_choice" not in body:
+        return
+    choice, names = body["tool_choice"], [tool["name"] for tool in body.get("tools", [])]
+    kind = field(choice, "type", str, "tool_choice")
+    one_call = "disable_parallel_tool_use"
+    members = {"none": "", "auto": one_call, "any": one_call, "tool": f"{one_call} name"}
+    require(kind in members, f"tool_choice.type: '{kind}' is not valid")
+    only_fields(choice, f"type {members[kind]}", "tool_choice")
+    if kind in ("any", "tool"):
+        require(names, "tool_choice may only be specified while providing tools")
+        require(kind == "any" or choice.get("name") in names, "tool_choice: no such tool")
+        require(model.forces_calls,
+                'tool_choice: type "tool" and "any" are not supported for this model.')
+        require(body.get("thinking", {}).get("type") != "enabled",
+                "Thinking may not be enabled when tool_choice forces tool use.")
 
 
 def _check_pattern(parent: Any, name: str, pattern: str, place: str) -> None:
@@ -193,6 +233,10 @@ def _check_block(place: str, owner: str, block: Json, new_version: bool) -> None
         require(not (new_version and cited), f"{place}: citations are not allowed on user text")
     elif kind == "document":
         require(not new_version or owner != "assistant", f"{place}: `document` is not allowed")
+        source = field(block, "source", dict, place)
+        if source.get("type") == "base64":
+            require(source.get("media_type") == pdfs.MEDIA_TYPE and pdfs.is_pdf(source["data"]),
+                    f"{place}.pdf.source.base64.data: The PDF specified was not valid.")
     elif kind == "tool_use":
         _check_pattern(block, "id", _TOOL_ID, f"{place}.tool_use")
         _check_pattern(block, "name", _TOOL_NAME, f"{place}.tool_use")

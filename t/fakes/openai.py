@@ -6,7 +6,7 @@ import secrets
 from typing import Any, Iterator, Optional
 
 from . import openai_rules
-from .dialect import Dialect, Prompt, Stream, argument_fragments, data_event
+from .dialect import Dialect, Options, Prompt, Stream, argument_fragments, data_event
 from .embeddings import Embeddings
 from .refusal import Headers, Json
 from .responses import Responses
@@ -63,7 +63,9 @@ class OpenAIStream(Stream):
             "prompt_tokens": self.usage.input,
             "completion_tokens": self.usage.output,
             "total_tokens": self.usage.input + self.usage.output,
-            "prompt_tokens_details": {"cached_tokens": self.usage.cached},
+            "prompt_tokens_details": {"cached_tokens": self.usage.cached,
+                                      "cache_write_tokens": self.usage.cache_write},
+            "completion_tokens_details": {"reasoning_tokens": self.usage.reasoning},
         }
 
     def finish(self, stop: str) -> bytes:
@@ -114,12 +116,30 @@ def _dialogue(message: Json) -> Iterator[tuple[Any, ...]]:
     for part in _parts(message):
         if part["type"] == "text":
             yield message["role"], part["text"]
+        elif part["type"] == "file":
+            yield "pdf", base64.b64decode(part["file"]["file_data"].partition(";base64,")[2])
         else:
             head, _, data = part["image_url"]["url"].partition(";base64,")
             yield "image", head.removeprefix("data:"), base64.b64decode(data)
     for call in message.get("tool_calls") or []:
         function = call["function"]
         yield "call", call["id"], function["name"], json.loads(function["arguments"])
+
+
+def _options(body: Json) -> Options:
+    choice: Any = body.get("tool_choice")
+    stop, form = body.get("stop") or [], body.get("response_format") or {}
+    return Options(
+        temperature=body.get("temperature"),
+        top_p=body.get("top_p"),
+        stop=(stop,) if isinstance(stop, str) else tuple(stop),
+        tool_choice=(f"tool:{choice['function']['name']}" if isinstance(choice, dict)
+                     else "any" if choice == "required" else choice),
+        one_call=body.get("parallel_tool_calls") is False,
+        schema=form.get("json_schema", {}).get("schema"),
+        any_object=form.get("type") == "json_object",
+        effort=body.get("reasoning_effort"),
+    )
 
 
 class OpenAI(Dialect):
@@ -148,4 +168,5 @@ class OpenAI(Dialect):
             system="".join(_text_of(m) for m in messages if m["role"] in _SYSTEM_ROLES),
             tools=[(f["name"], f.get("description", ""), f.get("parameters")) for f in functions],
             dialogue=[i for m in messages if m["role"] not in _SYSTEM_ROLES for i in _dialogue(m)],
+            options=_options(body),
         )

@@ -123,6 +123,31 @@ def check_for_anthropic(root: Json, place: str) -> None:
         )
 
 
+def check_answer_for_anthropic(root: Json) -> None:
+    complaint = "output_config.format.schema"
+    refused = """oneOf not minimum maximum exclusiveMinimum exclusiveMaximum multipleOf minLength
+        maxLength maxItems uniqueItems""".split()
+    for schema in each_schema(root, complaint):
+        for keyword in refused:
+            require(keyword not in schema, f"{complaint}: '{keyword}' is not supported")
+        require(schema.get("minItems", 0) <= 1, f"{complaint}: 'minItems' must be 0 or 1")
+        require(schema.get("type") != "object" or schema.get("additionalProperties") is False,
+                f"{complaint}: For 'object' type, 'additionalProperties' must be set to false")
+
+
+def check_strict_answer(root: Json) -> None:
+    """For OpenAI, with "strict": true."""
+    complaint = "Invalid schema for response_format"
+    require(root.get("type") == "object", f"{complaint}: the root must be an object")
+    for schema in each_schema(root, complaint):
+        require(not schema.keys() & {"oneOf", "allOf", "not"}, f"{complaint}: not permitted")
+        if schema.get("type") == "object":
+            require(schema.get("additionalProperties") is False,
+                    f"{complaint}: 'additionalProperties' is required to be false.")
+            require(set(schema.get("required", [])) == schema.get("properties", {}).keys(),
+                    f"{complaint}: 'required' must include every key in properties.")
+
+
 def check_for_groq(root: Json, name: str) -> None:
     """Groq compiles the schema, with an engine that has no lookaround."""
     complaint = f"invalid JSON schema for tool {name}: compilation failed"
