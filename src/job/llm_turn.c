@@ -132,6 +132,12 @@ static void prepare_error(const tb_llm_turn_t *turn, tb_turn_error_t *error) {
     error->message = tb_pool_copy(turn->pool, tb_utf8_cut(error->message, TB_ERROR_TEXT_MAX));
 }
 
+tb_turn_error_t tb_llm_turn_prepare_error(const tb_llm_turn_t *turn, const tb_turn_error_t *error) {
+    tb_turn_error_t prepared = *error;
+    prepare_error(turn, &prepared);
+    return prepared;
+}
+
 void tb_llm_turn_end(tb_llm_turn_t *turn, const tb_event_t *ending) {
     tb_event_t prepared = *ending;
     if (prepared.type == TB_EVENT_ERROR)
@@ -356,6 +362,12 @@ static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     if (status != GRPC_STATUS_OK)
         tb_log(TB_DEBUG, "the controller ended a turn: %.*s", TB_FMT(detail));
     destroy(ctx);
+}
+
+void tb_llm_turn_hand_over(tb_llm_turn_t *turn, const tb_llm_turn_handlers_t *handlers, void *ctx) {
+    turn->handlers->free(turn->ctx);
+    turn->handlers = handlers;
+    turn->ctx = ctx;
 }
 
 tb_llm_turn_t *tb_llm_turn_claim(tb_llm_turns_t *turns, tb_pool_t *pool, tb_str_t turn_id,

@@ -1,7 +1,7 @@
 /* What all turns of an LLM Job have in common. Each joins two calls: one to the controller, which
  * claims the turn and carries its events, and one to the provider. This module keeps both, with the
- * credential and the deadlines. Its owner (own_turn.h or relayed_turn.h) makes the request, and
- * turns the response into events. */
+ * credential and the deadlines. Its owner (own_turn.h, relayed_turn.h or translated_turn.h) makes
+ * the request, and turns the response into events. */
 #pragma once
 
 #include "conf/conf.h"
@@ -45,6 +45,8 @@ typedef struct {
 TB_NOT_NULL tb_llm_turn_t *tb_llm_turn_claim(tb_llm_turns_t *turns, tb_pool_t *pool,
                                              tb_str_t turn_id,
                                              const tb_llm_turn_handlers_t *handlers, void *ctx);
+/* Frees the turn's owner, and gives the turn another. */
+void tb_llm_turn_hand_over(tb_llm_turn_t *turn, const tb_llm_turn_handlers_t *handlers, void *ctx);
 /* The result has its key until the turn's last event. On failure, ends the turn and returns NULL.
  */
 const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
@@ -57,5 +59,7 @@ void tb_llm_turn_pause(tb_llm_turn_t *turn, bool is_paused);
 /* True while the controller has not taken the events so far, or has asked for a pause. */
 bool tb_llm_turn_is_busy(const tb_llm_turn_t *turn);
 void tb_llm_turn_send(tb_llm_turn_t *turn, const tb_event_t *event); /* Not the last one. */
+/* The error as an agent may see it: the key is blanked, and it has the provider's retry-after. */
+tb_turn_error_t tb_llm_turn_prepare_error(const tb_llm_turn_t *turn, const tb_turn_error_t *error);
 /* Closes the call to the provider, and sends the last event with the key blanked in its error. */
 void tb_llm_turn_end(tb_llm_turn_t *turn, const tb_event_t *ending);

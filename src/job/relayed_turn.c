@@ -1,17 +1,12 @@
 #include "job/relayed_turn.h"
 
 #include "job/base_url.h"
+#include "job/relay_sender.h"
+#include "job/translated_turn.h"
 #include "provider/relay_request.h"
-#include "provider/relay_response.h"
-
-/* With more than this waiting for the controller, the provider's response is not read further. */
-#define WAITING_MAX (256 * TB_KIB)
-/* The controller reads an answer only as fast as its agent does, and over gRPC we cannot see that
- * it has paused. It has its own limits for a slow agent. */
-#define ACK_WAIT (3600 * TB_SECOND)
 
 typedef struct {
-    tb_llm_turn_t *turn;
+    tb_relay_sender_t sender;
     tb_pool_t *pool;
     tb_refused_fields_t *refused;
     const tb_credential_t *credential;
@@ -20,9 +15,7 @@ typedef struct {
     tb_endpoint_t endpoint;
     const char *added_field; /* Of the request that is under way, if it can do without. */
     bool is_retry;
-    tb_relay_response_t *response;
     int status; /* Of the response, or 0. */
-    bool is_provider_done, has_ended;
 } relayed_t;
 
 /* ---- The request ---- */
@@ -33,9 +26,8 @@ static void release_assignment(relayed_t *relayed) {
 }
 
 static void end_turn(relayed_t *relayed, const tb_event_t *ending) {
-    relayed->has_ended = true;
     release_assignment(relayed);
-    tb_llm_turn_end(relayed->turn, ending);
+    tb_relay_sender_end(&relayed->sender, ending);
 }
 
 static void send_request(relayed_t *relayed) {
@@ -53,50 +45,29 @@ static void send_request(relayed_t *relayed) {
         return;
     }
     if (relayed->is_retry || !tb_str_is(made.changes, "[]"))
-        tb_llm_turn_send(relayed->turn,
+        tb_llm_turn_send(relayed->sender.turn,
                          &(tb_event_t){TB_EVENT_RELAY_CHANGES, .text = made.changes});
     relayed->added_field = made.added_field;
     if (!made.added_field)
         release_assignment(relayed);
-    tb_relay_response_free(relayed->response);
-    relayed->response =
-        tb_relay_response_new(relayed->pool, &credential->target, credential->secrets,
-                              relayed->endpoint, made.hides_usage);
-    tb_llm_turn_post(relayed->turn, &made.post);
+    tb_relay_response_free(relayed->sender.response);
+    relayed->sender.response = tb_relay_response_new(
+        relayed->pool, &credential->target, credential->secrets, relayed->endpoint, made.hides_usage);
+    tb_llm_turn_post(relayed->sender.turn, &made.post);
 }
 
 /* ---- The response ---- */
 
-static bool is_backed_up(const relayed_t *relayed) {
-    return tb_relay_response_waiting(relayed->response) > WAITING_MAX;
-}
-
-/* What comes while the turn is busy waits in the response, and then leaves as one event. A short
- * rest of an answer does not wait, so that the log gets the ending. */
 static void pass_on(void *ctx) {
-    relayed_t *relayed = ctx;
-    if (relayed->has_ended)
-        return;
-    tb_event_t event;
-    while (!tb_llm_turn_is_busy(relayed->turn) ||
-           (relayed->is_provider_done && !is_backed_up(relayed))) {
-        if (tb_relay_response_next(relayed->response, &event)) {
-            tb_llm_turn_send(relayed->turn, &event);
-            continue;
-        }
-        if (relayed->is_provider_done)
-            end_turn(relayed, tb_relay_response_ending(relayed->response));
-        break;
-    }
-    tb_llm_turn_pause(relayed->turn, is_backed_up(relayed));
+    tb_relay_sender_flush(&((relayed_t *)ctx)->sender);
 }
 
 static bool on_head(void *ctx, int status, const tb_http_call_t *call) {
     relayed_t *relayed = ctx;
     tb_str_t name, value;
     for (void *cursor = NULL; tb_http_next_header(call, &cursor, &name, &value);)
-        tb_relay_response_header(relayed->response, name, value);
-    tb_relay_response_head(relayed->response, status);
+        tb_relay_response_header(relayed->sender.response, name, value);
+    tb_relay_response_head(relayed->sender.response, status);
     relayed->status = status;
     if (status != 400 && status != 422)
         release_assignment(relayed);
@@ -106,7 +77,7 @@ static bool on_head(void *ctx, int status, const tb_http_call_t *call) {
 
 static bool on_body(void *ctx, tb_str_t bytes) {
     relayed_t *relayed = ctx;
-    const bool is_over = tb_relay_response_feed(relayed->response, bytes);
+    const bool is_over = tb_relay_response_feed(relayed->sender.response, bytes);
     pass_on(relayed);
     return is_over;
 }
@@ -114,7 +85,7 @@ static bool on_body(void *ctx, tb_str_t bytes) {
 /* A 404 that does not speak of the model is then about our base-url. The provider's own response
  * would not tell the agent so. */
 static bool is_path_wrong(const relayed_t *relayed) {
-    const tb_str_t body = tb_relay_response_error_body(relayed->response);
+    const tb_str_t body = tb_relay_response_error_body(relayed->sender.response);
     return relayed->status == 404 && tb_base_url_may_lack_version(&relayed->credential->target) &&
            !tb_str_has(body, "model") && !tb_str_has(body, "Model");
 }
@@ -122,23 +93,25 @@ static bool is_path_wrong(const relayed_t *relayed) {
 static void on_ended(void *ctx, const tb_turn_error_t *cause) {
     relayed_t *relayed = ctx;
     if (relayed->assignment_pool &&
-        tb_relay_error_names(tb_relay_response_error_body(relayed->response),
+        tb_relay_error_names(tb_relay_response_error_body(relayed->sender.response),
                              relayed->added_field)) {
         relayed->is_retry = true;
         send_request(relayed);
         return;
     }
     const bool is_response_withheld = is_path_wrong(relayed);
-    tb_relay_response_end(relayed->response, cause);
+    tb_relay_response_end(relayed->sender.response, cause);
     if (is_response_withheld) {
-        tb_event_t ending = *tb_relay_response_ending(relayed->response);
+        tb_event_t ending = *tb_relay_response_ending(relayed->sender.response);
         ending.relay_end.was_reported = false;
         end_turn(relayed, &ending);
         return;
     }
-    if (relayed->is_retry && tb_relay_response_ending(relayed->response)->type == TB_EVENT_COMPLETE)
+    if (relayed->is_retry &&
+        tb_relay_response_ending(relayed->sender.response)->type == TB_EVENT_COMPLETE)
         tb_refused_fields_add(relayed->refused, &relayed->credential->target, relayed->endpoint);
-    relayed->is_provider_done = true;
+    release_assignment(relayed);
+    relayed->sender.ending = tb_relay_response_ending(relayed->sender.response);
     pass_on(relayed);
 }
 
@@ -147,13 +120,13 @@ static void on_ended(void *ctx, const tb_turn_error_t *cause) {
 static size_t measure(void *ctx) {
     const relayed_t *relayed = ctx;
     return (relayed->assignment_pool ? relayed->assignment.relay->body.len : 0) +
-           (relayed->response ? tb_relay_response_size(relayed->response) : 0);
+           (relayed->sender.response ? tb_relay_response_size(relayed->sender.response) : 0);
 }
 
 static void free_turn(void *ctx) {
     relayed_t *relayed = ctx;
     release_assignment(relayed);
-    tb_relay_response_free(relayed->response);
+    tb_relay_response_free(relayed->sender.response);
 }
 
 static bool is_as_assumed(const tb_job_profile_t *profile, const tb_job_profile_t *assumed) {
@@ -168,7 +141,7 @@ void tb_relayed_turn_start(tb_llm_turns_t *turns, tb_refused_fields_t *refused,
                                                     .writable = pass_on,
                                                     .size = measure,
                                                     .free = free_turn,
-                                                    .ack_wait = ACK_WAIT};
+                                                    .ack_wait = TB_RELAY_ACK_WAIT};
     tb_pool_t *pool = tb_pool_new();
     relayed_t *relayed = TB_NEW(pool, relayed_t, 1);
     *relayed = (relayed_t){.pool = pool,
@@ -176,12 +149,15 @@ void tb_relayed_turn_start(tb_llm_turns_t *turns, tb_refused_fields_t *refused,
                            .assignment_pool = tb_pool_hold(assignment_pool),
                            .assignment = *assignment,
                            .endpoint = assignment->relay->endpoint};
-    relayed->turn = tb_llm_turn_claim(turns, pool, assignment->turn_id, &handlers, relayed);
-    relayed->credential = tb_llm_turn_read_credential(relayed->turn, assignment);
+    relayed->sender.turn = tb_llm_turn_claim(turns, pool, assignment->turn_id, &handlers, relayed);
+    relayed->credential = tb_llm_turn_read_credential(relayed->sender.turn, assignment);
     if (!relayed->credential)
-        relayed->has_ended = true;
-    else if (is_as_assumed(&turns->profile, assignment->assumed))
-        send_request(relayed);
-    else
+        relayed->sender.has_ended = true;
+    else if (!is_as_assumed(&turns->profile, assignment->assumed))
         end_turn(relayed, &(tb_event_t){TB_EVENT_RETURNED, .profile = &turns->profile});
+    else if (tb_translated_turn_is_needed(&relayed->credential->target, relayed->endpoint))
+        tb_translated_turn_start(relayed->sender.turn, pool, relayed->credential, refused,
+                                 assignment_pool, assignment);
+    else
+        send_request(relayed);
 }

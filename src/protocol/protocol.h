@@ -22,6 +22,8 @@ typedef struct {
 
 /* The code on which Anthropic's SDK stops using a thread, and sends whole histories. */
 #define TB_CODE_NO_THREADS "thread_unsupported_request"
+/* The code on which OpenAI's clients shorten their history. */
+#define TB_CODE_TOO_LONG "context_length_exceeded"
 
 typedef struct {
     tb_endpoint_t endpoint;

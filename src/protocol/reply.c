@@ -74,18 +74,24 @@ void tb_reply_error(tb_buf_t *out, tb_protocol_t protocol, const tb_api_error_t 
     }
 }
 
-/* ---- Events of the Responses protocol ---- */
+/* ---- Events ---- */
 
-static void open_event(tb_buf_t *out, const char *type) {
+void tb_reply_open_event(tb_buf_t *out, const char *type) {
     tb_buf_printf(out, "event: %s\ndata: ", type);
     tb_json_open_document(out);
     tb_json_add_cstring(out, "type", type);
-    tb_json_add_int(out, "sequence_number", 0);
 }
 
-static void close_event(tb_buf_t *out) {
+void tb_reply_close_event(tb_buf_t *out) {
     tb_json_close_object(out);
     tb_buf_puts(out, "\n\n");
+}
+
+/* ---- Events of the Responses protocol ---- */
+
+static void open_event(tb_buf_t *out, const char *type, uint64_t sequence_number) {
+    tb_reply_open_event(out, type);
+    tb_json_add_uint(out, "sequence_number", sequence_number);
 }
 
 /* The members that clients require of any response. */
@@ -99,36 +105,43 @@ static void add_empty_response(tb_buf_t *out, const char *status) {
 }
 
 /* Codex decides by this code whether to try again. */
-static const char *failure_code(int status) {
+static const char *failure_code(const tb_api_error_t *error) {
+    const int status = error->status;
+    if (tb_str_is(tb_str(error->code), TB_CODE_TOO_LONG))
+        return TB_CODE_TOO_LONG;
     if (status == 429)
         return "rate_limit_exceeded";
     return status >= 400 && status < 500 && status != 408 ? "invalid_prompt" : "server_error";
 }
 
 /* OpenAI's SDKs raise on the first of these two events, and Codex acts on the second. */
-static void write_responses_failure(tb_buf_t *out, const tb_api_error_t *error) {
+void tb_reply_responses_failure(tb_buf_t *out, const tb_api_error_t *error,
+                                uint64_t sequence_number, tb_str_t response) {
     tb_api_error_t coded = *error;
-    coded.code = failure_code(error->status);
-    open_event(out, "error");
+    coded.code = failure_code(error);
+    open_event(out, "error", sequence_number);
     add_code(out, coded.code);
     tb_json_add_cstring(out, "message", error->cause.text);
     tb_json_add_null(out, "param");
     add_error(out, TB_PROTOCOL_RESPONSES, &coded);
-    close_event(out);
+    tb_reply_close_event(out);
 
-    open_event(out, "response.failed");
+    open_event(out, "response.failed", sequence_number + 1);
     TB_JSON_IN_OBJECT (out, "response") {
-        add_empty_response(out, "failed");
+        if (response.len > 0)
+            tb_buf_add(out, response);
+        else
+            add_empty_response(out, "failed");
         add_error(out, TB_PROTOCOL_RESPONSES, &coded);
     }
-    close_event(out);
+    tb_reply_close_event(out);
 }
 
 /* ---- Streams ---- */
 
 void tb_reply_stream_error(tb_buf_t *out, tb_protocol_t protocol, const tb_api_error_t *error) {
     if (protocol == TB_PROTOCOL_RESPONSES) {
-        write_responses_failure(out, error);
+        tb_reply_responses_failure(out, error, 0, TB_STR(""));
         return;
     }
     /* Gemini's events have no names. But Google's JavaScript SDK skips an error in a plain event,
@@ -152,10 +165,10 @@ void tb_reply_keepalive(tb_buf_t *out, tb_protocol_t protocol, tb_str_t user_age
     } else if (protocol == TB_PROTOCOL_GEMINI) {
         tb_buf_puts(out, "data: {}\n\n");
     } else if (protocol == TB_PROTOCOL_RESPONSES && !is_openai_sdk(user_agent)) {
-        open_event(out, "response.in_progress");
+        open_event(out, "response.in_progress", 0);
         TB_JSON_IN_OBJECT (out, "response")
             add_empty_response(out, "in_progress");
-        close_event(out);
+        tb_reply_close_event(out);
     } else {
         tb_buf_puts(out, ": keep-alive\n\n");
     }

@@ -287,20 +287,20 @@ static bool set_headers(tb_pool_t *pool, const editor_t *e, tb_post_t *post, tb_
 /* ---- Checks ---- */
 
 /* A server may use the name as a path, also where it comes in the body. */
-static bool has_dot_segment(tb_pool_t *pool, tb_str_t name) {
-    const tb_str_t path = tb_pool_printf(pool, "/%.*s/", TB_FMT(name));
-    return tb_str_has(path, "/./") || tb_str_has(path, "/../");
+static bool has_dot_segment(tb_str_t name) {
+    char path[TB_PASSED_MODEL_MAX + sizeof "//"];
+    snprintf(path, sizeof path, "/%.*s/", TB_FMT(name));
+    return strstr(path, "/./") || strstr(path, "/../");
 }
 
-static bool check_passed_model(const editor_t *e, tb_err_t *err) {
-    const tb_str_t name = e->target->model;
+bool tb_relay_check_passed_model(tb_str_t name, tb_err_t *err) {
     bool is_plain = name.len > 0 && name.len <= TB_PASSED_MODEL_MAX;
     for (size_t at = 0, len; is_plain && at < name.len; at += len) {
         uint32_t code;
         len = tb_utf8_next(tb_str_skip(name, at), &code);
         is_plain = len > 0 && !tb_utf8_is_control(code);
     }
-    return (is_plain && !has_dot_segment(e->pool, name)) ||
+    return (is_plain && !has_dot_segment(name)) ||
            tb_fail(err,
                    "the model's name cannot be passed on; use 1 to %d bytes of text, with no "
                    "control character and no . or .. between slashes",
@@ -308,19 +308,12 @@ static bool check_passed_model(const editor_t *e, tb_err_t *err) {
 }
 
 static bool check_protocol(const editor_t *e, tb_err_t *err) {
-    const tb_target_t *target = e->target;
-    if (target->protocols & 1U << e->protocol)
-        return true;
-    const bool could_be_listed =
-        target->provider == &tb_provider_openai &&
-        (e->protocol == TB_PROTOCOL_CHAT || e->protocol == TB_PROTOCOL_RESPONSES);
-    return tb_fail(err,
-                   "this model's provider does not speak the %s protocol, and translation between "
-                   "protocols is not available; %s",
+    return e->target->protocols & 1U << e->protocol ||
+           tb_fail(err,
+                   "this model's provider does not speak the %s protocol, and only Messages, Chat "
+                   "and Responses requests are translated; use another model%s",
                    tb_protocol_names[e->protocol],
-                   could_be_listed ? "if the server does speak it, list it in the file \"api\" of "
-                                     "the model's credential directory, else use the other protocol"
-                                   : "use the provider's own protocol, or another model");
+                   e->protocol == TB_PROTOCOL_GEMINI ? ", or one of those protocols" : "");
 }
 
 static bool read_extra(editor_t *e, tb_str_t text, tb_err_t *err) {
@@ -352,7 +345,7 @@ static int32_t make(tb_pool_t *pool, editor_t *e, tb_str_t extra, tb_err_t *err)
         return TB_UNSUPPORTED_CODE;
     if (!read_extra(e, extra, err))
         return 500;
-    if ((e->options.is_model_passed && !check_passed_model(e, err)) ||
+    if ((e->options.is_model_passed && !tb_relay_check_passed_model(e->target->model, err)) ||
         !set_headers(pool, e, &e->made->post, err))
         return 400;
     bool is_edited = false;

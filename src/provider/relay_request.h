@@ -24,5 +24,7 @@ typedef struct {
 bool tb_relay_request_make(tb_pool_t *pool, const tb_target_t *target,
                            const tb_assignment_t *assignment, tb_relay_options_t options,
                            tb_relay_post_t *made, tb_turn_error_t *error);
+/* For a model's name that an agent has chosen. */
+bool tb_relay_check_passed_model(tb_str_t name, tb_err_t *err);
 /* Whether the body of an error speaks of that added field. */
 bool tb_relay_error_names(tb_str_t body, const char *added_field);

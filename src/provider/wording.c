@@ -124,7 +124,7 @@ static const char needs_responses[] = "use /v1/responses|only supported in v1/re
 static const char too_many_tools[] = "'tools': array too long|too many tools|maximum tools limit|"
                                      "'tools' : maximum number of items";
 
-static bool mentions(tb_str_t clues, const char *phrases) {
+bool tb_wording_mentions(tb_str_t clues, const char *phrases) {
     while (clues.len > 0 && *phrases) {
         const size_t len = strcspn(phrases, "|");
         if (memmem(clues.ptr, clues.len, phrases, len))
@@ -144,7 +144,7 @@ void tb_wording_add_clue(tb_buf_t *clues, tb_str_t clue) {
 
 int tb_wording_status(tb_str_t clues) {
     for (size_t i = 0; i < TB_COUNT(status_rules); i++)
-        if (mentions(clues, status_rules[i].phrases))
+        if (tb_wording_mentions(clues, status_rules[i].phrases))
             return status_rules[i].status;
     return 502;
 }
@@ -161,9 +161,9 @@ static unsigned long number_after(tb_str_t clues, const char *lead) {
  * minute, so that no prompt could be short enough. */
 static bool limit_leaves_no_room(tb_str_t clues, uint32_t max_tokens) {
     unsigned long room = number_after(clues, "(tpm): limit ");
-    if (room > 0 && !mentions(clues, "request too large"))
+    if (room > 0 && !tb_wording_mentions(clues, "request too large"))
         return false;
-    if (room == 0 && mentions(clues, "max_tokens|in the completion|output tokens"))
+    if (room == 0 && tb_wording_mentions(clues, "max_tokens|in the completion|output tokens"))
         room = number_after(clues, "maximum context length is ");
     return room > 0 && room <= max_tokens;
 }
@@ -218,7 +218,8 @@ static int status_bit(int status) {
 
 static bool apply_rules(const rule_t *rules, size_t count, tb_str_t clues, tb_turn_error_t *error) {
     for (const rule_t *rule = rules; rule < rules + count; rule++) {
-        if ((rule->statuses & status_bit(error->code)) && mentions(clues, rule->phrases)) {
+        if ((rule->statuses & status_bit(error->code)) &&
+            tb_wording_mentions(clues, rule->phrases)) {
             error->kind = rule->kind;
             error->remedy = rule->remedy;
             return true;
@@ -241,12 +242,13 @@ static tb_str_t judge_by_status(const tb_translation_t *tr, tb_str_t clues,
         error->kind = TB_ERROR_TOO_LONG;
     else if (error->code >= 401 && error->code <= 405)
         error->kind = TB_ERROR_CONFIG;
-    if (error->code == 404 && !mentions(clues, "model"))
+    if (error->code == 404 && !tb_wording_mentions(clues, "model"))
         return TB_STR(TB_NOT_FOUND_ADVICE);
     if (status_bit(error->code) != BAD_REQUEST)
         return TB_STR("");
     if (tr->tool_count > USUAL_TOOLS_MAX) {
-        error->kind = mentions(clues, "tools|functions") ? TB_ERROR_CONFIG : TB_ERROR_OTHER;
+        error->kind =
+            tb_wording_mentions(clues, "tools|functions") ? TB_ERROR_CONFIG : TB_ERROR_OTHER;
         return advise_fewer_tools(tr);
     }
     return tb_str(tr->extra ? "the model's extra settings may be the cause" : "");
@@ -254,7 +256,7 @@ static tb_str_t judge_by_status(const tb_translation_t *tr, tb_str_t clues,
 
 tb_str_t tb_wording_judge(const tb_translation_t *tr, tb_str_t clues, tb_turn_error_t *error) {
     const bool is_bad_request = status_bit(error->code) == BAD_REQUEST;
-    if (mentions(clues, model_slips)) {
+    if (tb_wording_mentions(clues, model_slips)) {
         error->has_begun = true;
         return TB_STR("");
     }
@@ -262,11 +264,11 @@ tb_str_t tb_wording_judge(const tb_translation_t *tr, tb_str_t clues, tb_turn_er
         error->kind = TB_ERROR_CONFIG;
         return TB_STR("lower max-tokens, which leaves no room for a prompt");
     }
-    if (is_bad_request && mentions(clues, too_many_tools)) {
+    if (is_bad_request && tb_wording_mentions(clues, too_many_tools)) {
         error->kind = TB_ERROR_CONFIG;
         return advise_fewer_tools(tr);
     }
-    if (is_bad_request && mentions(clues, "anthropic-workspace-id")) {
+    if (is_bad_request && tb_wording_mentions(clues, "anthropic-workspace-id")) {
         error->kind = TB_ERROR_CONFIG;
         return TB_STR(
             "put the line \"anthropic-workspace-id: ID\", with the id of your workspace, in "

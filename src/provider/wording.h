@@ -12,6 +12,8 @@
 /* The clues to an error are its message, code, type and parameter. Each is added in lower case, as
  * a line of its own. The buffer starts as {0}. */
 void tb_wording_add_clue(tb_buf_t *clues, tb_str_t clue);
+/* Whether the clues hold one of `phrases`, which are in lower case and separated by "|". */
+bool tb_wording_mentions(tb_str_t clues, const char *phrases);
 /* The nearest HTTP status, for an error that came under status 200. */
 int tb_wording_status(tb_str_t clues);
 /* Sets the kind and the remedy of `error`, whose code is set. Returns advice for the operator, in
