@@ -6,6 +6,7 @@ from fakes.script import HttpError, Ping, StreamError, Thinking, ToolCall
 from harness.fallbacks import OUTAGES, logged_fallbacks, two_models
 from harness.http_api import HttpApi, every_protocol, point_at, protocols, whole_and_streamed
 from harness.http_protocols import PROTOCOLS
+from harness.translated_pairs import FAKE_OF, SHOW_REASONING, every_translated_pair
 
 
 @pytest.fixture
@@ -147,3 +148,67 @@ def test_a_loop_that_another_model_began_goes_on_without_a_thinking_budget(start
     history = ["Go", *answer.messages, protocol.result(answer.calls[0], "done")]
     assert api.post(protocol.request(*history, **fields)).answer().text == "OK"
     assert "thinking" in api.provider.last.body and "thinking" not in spare.last.body
+
+
+# ---- Across providers ----
+
+def start_across(sandbox, protocol, first, second):
+    main, spare = (sandbox.provider(FAKE_OF[name]) for name in (first, second))
+    api = HttpApi(sandbox, protocol, two_models(), main)
+    api.controller.credentials().point_at(main)
+    api.controller.credentials("spare").point_at(spare)
+    return api.start(), spare
+
+
+@pytest.mark.parametrize("outage", OUTAGES)
+@pytest.mark.parametrize("protocol, first, second", [
+    ("messages", "messages", "chat"), ("chat", "gemini", "chat"), ("responses", "chat", "messages"),
+], indirect=["protocol"])
+def test_one_whole_answer_across_providers(sandbox, protocol, first, second, outage):
+    api, spare = start_across(sandbox, protocol, first, second)
+    cause, code = OUTAGES[outage]
+    cause(api.provider)
+    spare.reply("From the ", "spare")
+    exchange = api.post(protocol.request("Hi"), stream=True, conversation="c")
+
+    assert exchange.answer().text == "From the spare" and "retry-after" not in exchange.headers
+    assert logged_fallbacks(api.history("c")) == [("main", "spare", code)]
+    assert api.history("c").records()[-1].get("translated", False) == (second != protocol.name)
+
+
+def test_a_translated_failure_after_content_is_an_error(sandbox, protocol):
+    api, spare = start_across(sandbox, protocol, "chat", "messages")
+    reply = api.provider.hold("Hel")
+    exchange = api.stream(protocol.request("Hi"))
+    exchange.read_until("Hel")
+    reply.finish(StreamError("Overloaded", 500))
+    assert "Overloaded" in exchange.error()["message"] and not spare.requests
+
+
+@every_translated_pair
+@pytest.mark.parametrize("native_first", [True, False], ids=["native first", "translated first"])
+def test_a_tool_loop_crosses_providers_and_comes_back(sandbox, protocol, upstream, native_first):
+    names = (protocol.name, upstream) if native_first else (upstream, protocol.name)
+    api, spare = start_across(sandbox, protocol, *names)
+    history = ["Go"]
+    fields = SHOW_REASONING[protocol.name] if protocol.name != "chat" else {}
+
+    for number, (provider, thought) in enumerate([(api.provider, "ours"), (spare, "theirs")] * 2):
+        if provider is spare:
+            api.provider.reply(HttpError(503, "Down"))
+        elif number > 0:
+            api.restart()  # It forgets that the first model is down, and reads the log again.
+        provider.reply(Thinking(thought), ToolCall("bash", {"n": number}))
+        body = protocol.request(*history, tools=[protocol.tool()], **fields)
+        answer = api.post(body, stream=True, conversation="c").answer()
+        assert answer.calls[0].input == {"n": number}
+        history.extend([*answer.messages, protocol.result(answer.calls[0], "done")])
+
+    for provider, name, answers, foreign in [
+        (api.provider, names[0], 2, b"theirs"), (spare, names[1], 1, b"ours"),
+    ]:
+        own = 0 if name == "chat" else answers
+        assert signed_parts(provider) == own
+        for request in provider.requests:
+            assert foreign not in request.raw and b"tightbeam_unsigned" not in request.raw
+    assert api.verify("c")

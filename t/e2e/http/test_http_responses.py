@@ -215,13 +215,15 @@ def test_a_spent_budget_is_final_and_says_when_it_is_back(sandbox, protocol):
     assert "daily_tokens" in refused.error()["message"] and len(api.provider.requests) == 1
 
 
-@protocols("chat", "responses", "gemini")
-def test_a_protocol_that_the_model_does_not_speak_is_final(sandbox, protocol):
+@pytest.mark.parametrize("protocol, path, name", [
+    ("gemini", None, "gemini"), ("chat", "/v1/embeddings", "embeddings"),
+], indirect=["protocol"])
+def test_a_protocol_that_is_not_translated_is_final(sandbox, protocol, path, name):
     api = HttpApi(sandbox, PROTOCOLS["messages"]).start()
     api.protocol = protocol
-    refused = api.post(protocol.request())
-    assert refused.status == final_status(protocol)
-    assert protocol.name in refused.error()["message"] and not api.provider.requests
+    refused = api.post(protocol.request(), path=path)
+    assert refused.status == final_status(protocol) and not api.provider.requests
+    assert f"does not speak the {name} protocol" in refused.error()["message"]
 
 
 def test_too_many_open_turns_get_429(sandbox, protocol):

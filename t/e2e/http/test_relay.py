@@ -154,13 +154,12 @@ def test_a_changed_directory_applies_to_the_next_request_which_is_sent_once(
 ):
     api = start(sandbox, protocol, launcher)
     responses = PROTOCOLS["responses"]
-    refused = api.post(responses.request(), path=responses.path())
-    assert refused.status == 400 and 'the file "api"' in refused.error()["message"]
-    assert "translation between protocols is not available" in refused.error()["message"]
+    assert api.post(responses.request(), path=responses.path()).status == 200
+    assert api.provider.last.path.endswith("/chat/completions")
 
     api.controller.credentials().set("api", "both")
     assert api.post(responses.request(), path=responses.path()).status == 200
-    assert len(api.provider.requests) == 1
+    assert api.provider.last.path.endswith("/responses") and len(api.provider.requests) == 2
 
 
 def test_a_directory_that_cannot_be_read_is_named_until_it_is_repaired(api, protocol):
