@@ -51,8 +51,9 @@ static void send_request(relayed_t *relayed) {
     if (!made.added_field)
         release_assignment(relayed);
     tb_relay_response_free(relayed->sender.response);
-    relayed->sender.response = tb_relay_response_new(
-        relayed->pool, &credential->target, credential->secrets, relayed->endpoint, made.hides_usage);
+    relayed->sender.response =
+        tb_relay_response_new(relayed->pool, &credential->target, credential->secrets,
+                              relayed->endpoint, made.hides_usage);
     tb_llm_turn_post(relayed->sender.turn, &made.post);
 }
 

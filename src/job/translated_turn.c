@@ -290,15 +290,16 @@ void tb_translated_turn_start(tb_llm_turn_t *turn, tb_pool_t *pool,
                                                     .ack_wait = TB_RELAY_ACK_WAIT};
     const tb_endpoint_t endpoint = assignment->relay->endpoint;
     translated_t *t = TB_NEW(pool, translated_t, 1);
-    *t = (translated_t){.sender = {turn, tb_relay_response_new(pool, &credential->target,
-                                                               credential->secrets, endpoint, false)},
-                        .pool = pool,
-                        .credential = credential,
-                        .refused = refused,
-                        .endpoint = endpoint,
-                        .assignment_pool = tb_pool_hold(assignment_pool),
-                        .request_pool = tb_pool_new(),
-                        .body_size = assignment->relay->body.len};
+    *t = (translated_t){
+        .sender = {turn, tb_relay_response_new(pool, &credential->target, credential->secrets,
+                                               endpoint, false)},
+        .pool = pool,
+        .credential = credential,
+        .refused = refused,
+        .endpoint = endpoint,
+        .assignment_pool = tb_pool_hold(assignment_pool),
+        .request_pool = tb_pool_new(),
+        .body_size = assignment->relay->body.len};
     tb_llm_turn_hand_over(turn, &handlers, t);
     tb_api_error_t error = {.status = 400};
     if (!read_request(t, assignment, &error)) {

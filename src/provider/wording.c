@@ -274,7 +274,7 @@ tb_str_t tb_wording_judge(const tb_translation_t *tr, tb_str_t clues, tb_turn_er
             "put the line \"anthropic-workspace-id: ID\", with the id of your workspace, in "
             "the file \"headers\" of the model's credential directory");
     }
-    if ((is_bad_request || error->code == 404) && mentions(clues, needs_responses)) {
+    if ((is_bad_request || error->code == 404) && tb_wording_mentions(clues, needs_responses)) {
         error->kind = TB_ERROR_CONFIG;
         return TB_STR("put responses in the file \"api\" of the model's credential directory");
     }
