@@ -48,9 +48,18 @@ static void put_image(writer_t *w, const tb_block_t *image) {
     tb_json_close_object(w->out);
 }
 
+static void put_pdf(writer_t *w, const tb_block_t *pdf) {
+    open_item(w->out, "input_file");
+    tb_json_add_string(w->out, "filename", pdf->name.len > 0 ? pdf->name : TB_STR("document.pdf"));
+    tb_json_add_base64(w->out, "file_data", TB_STR("data:application/pdf;base64,"), pdf->data);
+    tb_json_close_object(w->out);
+}
+
 static void put_part(writer_t *w, const tb_block_t *block) {
     if (block->type == TB_TEXT)
         put_text(w, block->data);
+    else if (block->type == TB_PDF)
+        put_pdf(w, block);
     else
         put_image(w, block);
 }
@@ -108,7 +117,7 @@ static void put_user_parts(writer_t *w, const tb_message_t *msg) {
         if (msg->role == TB_TOOL && msg->blocks[i].type == TB_TEXT)
             continue;
         if (msg->role == TB_TOOL)
-            put_text(w, TB_STR(TB_TOOL_IMAGE));
+            put_text(w, tb_str(msg->blocks[i].type == TB_PDF ? TB_TOOL_PDF : TB_TOOL_IMAGE));
         put_part(w, &msg->blocks[i]);
     }
 }

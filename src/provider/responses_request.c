@@ -1,13 +1,10 @@
 #include "provider/responses_request.h"
 
-#include "conf/extra.h"
 #include "core/utf8.h"
-#include "provider/model_traits.h"
 #include "provider/openai_request.h"
 #include "provider/responses_input.h"
+#include "provider/responses_options.h"
 #include "provider/strict_form.h"
-
-#define OUTPUT_TOKENS_MIN 16
 
 static const tb_name_rules_t name_rules = {.max = 64};
 
@@ -18,15 +15,6 @@ bool tb_responses_is_chosen(const tb_translation_t *tr) {
     return target->provider == &tb_provider_openai &&
            (target->protocols & 1U << TB_PROTOCOL_RESPONSES) &&
            (target->is_api_listed || !tr->extra);
-}
-
-static uint32_t token_limit(tb_translation_t *tr, const tb_options_t *options) {
-    if (tb_encode_token_limit(tr, options) < OUTPUT_TOKENS_MIN) {
-        tr->token_limit = OUTPUT_TOKENS_MIN;
-        tb_encode_note(tr, "max_tokens was raised to %d, the least that Responses takes",
-                       OUTPUT_TOKENS_MIN);
-    }
-    return tr->token_limit;
 }
 
 /* Without "strict":false, OpenAI may make each optional argument a required one. */
@@ -47,16 +35,10 @@ void tb_responses_request(tb_translation_t *tr, const tb_assignment_t *assignmen
     post->endpoint = TB_ENDPOINT_RESPONSES;
     if (assignment->cutbacks & TB_STRICT_FORM)
         assignment = tb_strict_form_no_system(tr->pool, tb_strict_form_ids(tr->pool, assignment));
-    const bool asks_for_reasoning =
-        tb_model_traits(target->model).efforts && !(assignment->cutbacks & TB_NO_OPTIONAL_FIELDS);
     tb_buf_t *out = &post->body;
     TB_JSON_DOCUMENT (out) {
         tb_json_add_bool(out, "stream", true);
-        if (!tb_extra_member(tr->extra, "store"))
-            tb_json_add_bool(out, "store", false);
-        if (asks_for_reasoning && !tb_extra_member(tr->extra, "include"))
-            tb_json_add_raw(out, "include", TB_STR("[\"reasoning.encrypted_content\"]"));
-        tb_json_add_uint(out, "max_output_tokens", token_limit(tr, &assignment->options));
+        tb_responses_put_options(tr, out, assignment, name_rules);
         tb_json_add_string(out, "model", target->model);
         if (assignment->tool_count > 0)
             TB_JSON_IN_ARRAY (out, "tools")
@@ -65,6 +47,5 @@ void tb_responses_request(tb_translation_t *tr, const tb_assignment_t *assignmen
             tb_json_add_string(out, "instructions", assignment->system);
         TB_JSON_IN_ARRAY (out, "input")
             tb_responses_put_input(tr, out, assignment, name_rules);
-        tb_encode_extra(out, tr->extra, NULL);
     }
 }
