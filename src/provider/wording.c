@@ -90,7 +90,8 @@ static const rule_t other_rules[] = {
      "output of tool call should be|multimodal function responses"},
     /* The turn's options are at fault, so a plainer or shorter history would not help. */
     {BAD_REQUEST, TB_ERROR_CONFIG, 0,
-     "response_format|output_config|response_json_schema|response mime type|thinking level"},
+     "response_format|text.format|output_config|response_json_schema|response mime type|thinking "
+     "level"},
     {BAD_REQUEST | SERVER_ERROR, TB_ERROR_OTHER, TB_STRICT_FORM,
      "tool call id was|tool call ids should|must alternate|unexpected role|expected last role|"
      "system role not supported|invalid_request_message_order"},

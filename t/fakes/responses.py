@@ -7,7 +7,7 @@ import secrets
 from typing import Any, Iterator, Optional
 
 from . import openai_rules, responses_rules
-from .dialect import Dialect, Prompt, Stream, argument_fragments, named_event
+from .dialect import Dialect, Options, Prompt, Stream, argument_fragments, named_event
 from .refusal import Headers, Json
 from .script import Thinking, ToolCall, Usage
 
@@ -141,9 +141,11 @@ class ResponsesStream(Stream):
     def whole(self, stop: str) -> Json:
         usage = {
             "input_tokens": self.usage.input,
-            "input_tokens_details": {"cached_tokens": self.usage.cached},
+            "input_tokens_details": {
+                "cached_tokens": self.usage.cached, "cache_write_tokens": self.usage.cache_write,
+            },
             "output_tokens": self.usage.output,
-            "output_tokens_details": {"reasoning_tokens": 0},
+            "output_tokens_details": {"reasoning_tokens": self.usage.reasoning},
             "total_tokens": self.usage.input + self.usage.output,
         }
         if stop in ("end_turn", "tool_use"):
@@ -173,8 +175,25 @@ def _dialogue(item: Json) -> Iterator[tuple[Any, ...]]:
         if part["type"] == "input_image":
             head, _, data = part["image_url"].partition(";base64,")
             yield "image", head.removeprefix("data:"), base64.b64decode(data)
+        elif part["type"] == "input_file" and "file_data" in part:
+            yield "pdf", base64.b64decode(part["file_data"].partition(";base64,")[2])
         elif "text" in part and "role" in item:
             yield item["role"], part["text"]
+
+
+def _options(body: Json) -> Options:
+    choice: Any = body.get("tool_choice")
+    form = (body.get("text") or {}).get("format") or {}
+    return Options(
+        temperature=body.get("temperature"),
+        top_p=body.get("top_p"),
+        tool_choice=(f"tool:{choice.get('name')}" if isinstance(choice, dict)
+                     else "any" if choice == "required" else choice),
+        one_call=body.get("parallel_tool_calls") is False,
+        schema=form.get("schema"),
+        any_object=form.get("type") == "json_object",
+        effort=(body.get("reasoning") or {}).get("effort"),
+    )
 
 
 class Responses(Dialect):
@@ -203,4 +222,5 @@ class Responses(Dialect):
             system="".join([body.get("instructions") or "", *system]),
             tools=[(t["name"], t.get("description", ""), t.get("parameters")) for t in tools],
             dialogue=[e for i in items if i.get("role") not in _SYSTEM_ROLES for e in _dialogue(i)],
+            options=_options(body),
         )

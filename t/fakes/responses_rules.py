@@ -3,7 +3,7 @@
 import hashlib
 from typing import Any
 
-from . import schema_rules
+from . import pdfs, schema_rules
 from .openai_rules import MODELS, Model, check_image, check_name, check_schema, open_request
 from .refusal import Headers, Json, Refusal, count_tokens, field, only_fields, require
 
@@ -100,6 +100,7 @@ def _check_settings(body: Json, model: Model) -> None:
         model.reasoning or "reasoning.encrypted_content" not in (body.get("include") or []),
         "Encrypted content is not supported with this model.",
     )
+    _check_options(body)
     unsupported = ["temperature", "top_p"] if model.reasoning else ["reasoning"]
     if model.reasoning and (body.get("reasoning") or {}).get("effort") == "none":
         unsupported = []
@@ -109,6 +110,22 @@ def _check_settings(body: Json, model: Model) -> None:
             f"Unsupported parameter: '{name}' is not supported with this model.",
             code="unsupported_parameter",
         )
+
+
+def _check_options(body: Json) -> None:
+    choice = body.get("tool_choice")
+    if isinstance(choice, dict) and choice.get("type") == "function":
+        only_fields(choice, "type name", "tool_choice")
+        require(
+            field(choice, "name", str, "tool_choice")
+            in [tool.get("name") for tool in body.get("tools") or []],
+            f"Tool choice '{choice['name']}' not found in 'tools' parameter.",
+        )
+    form = (body.get("text") or {}).get("format") or {}
+    if form.get("type") == "json_schema":
+        only_fields(form, "type name description schema strict", "text.format")
+        check_name(form, "text.format")
+        field(form, "schema", dict, "text.format")
 
 
 def _check_tools(tools: Any, path: str) -> None:
@@ -171,6 +188,14 @@ def _check_content(item: Json, name: str, kinds: tuple[str, ...], path: str) -> 
             field(part, "text", str, place)
         elif kind == "input_image":
             check_image(field(part, "image_url", str, place))
+        elif kind == "input_file" and "file_data" in part:
+            field(part, "filename", str, place)
+            head, _, data = field(part, "file_data", str, place).partition(";base64,")
+            require(
+                head == f"data:{pdfs.MEDIA_TYPE}" and pdfs.is_pdf(data),
+                f"Invalid '{place}.file_data'. Expected a base64-encoded data URL of a PDF.",
+                code="invalid_value",
+            )
 
 
 def _check_reasoning(item: Json, place: str) -> None:

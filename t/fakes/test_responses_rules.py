@@ -51,6 +51,11 @@ REFUSED = [
     (400, "Encrypted content is not", request(
         model="gpt-4o", include=["reasoning.encrypted_content"]
     )),
+    (400, "'ls' not found", request(tools=[TOOL], tool_choice=TOOL | {"name": "ls"})),
+    (400, "format.name", request(text={"format": {"type": "json_schema", "schema": {}}})),
+    (400, "data URL of a PDF", request(
+        USER | {"content": [{"type": "input_file", "filename": "a", "file_data": "JVBERi0="}]}
+    )),
     (400, "begins with 'fc'", request(CALL | {"id": "c1"}, OUTPUT)),
     (400, "Duplicate item", request(ANSWER, USER, ANSWER)),
     (400, "type': 'output_text'", request(ANSWER | {"role": "user"})),

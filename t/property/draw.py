@@ -1,6 +1,6 @@
 """Draws what agents send, what models answer and what old logs hold. Much of it is odd.
 
-Most texts hold a mark, such as <w12>, or <t13> for a thought, by which they are found again.
+Most texts and PDFs hold a mark, such as <w12>, or <t13> for a thought, by which they are found.
 """
 
 import base64
@@ -11,6 +11,7 @@ import re
 from typing import Any, NamedTuple, Optional, Sequence
 
 from fakes import images
+from fakes.pdfs import PDF
 from fakes.script import Thinking, ToolCall
 from harness import ROOT
 
@@ -57,6 +58,10 @@ def image_block(data: bytes) -> Command:
     return "block", "image", data, "image/png"
 
 
+def pdf_block(data: bytes) -> Command:
+    return "block", "pdf", data, ""
+
+
 # Each would harm later turns if it were stored.
 INVALID_PARTS = [
     [message("system"), text_block(b"a")],
@@ -65,6 +70,8 @@ INVALID_PARTS = [
     [message("user"), ("block", "video", PNG, "")],
     [message("user"), image_block(HTML)],
     [message("assistant"), image_block(PNG)],
+    [message("assistant"), pdf_block(PDF)],
+    [message("user"), pdf_block(b"\0\xff")],
     [message("assistant"), ("call", "", "bash", "{}")],
     [message("assistant"), ("call", "a", "", "{}")],
     [message("assistant"), ("call", "a", "bash", '{"cut":')],
@@ -91,6 +98,7 @@ class Draw(random.Random):
     def __init__(self, seed: int) -> None:
         super().__init__(seed)
         self._marks = 0
+        self.has_pdfs = False
         # Faults that need several oddities at once show only where oddities are dense.
         self.oddness = self.choice([0.1, 0.3, 0.6])
 
@@ -117,9 +125,14 @@ class Draw(random.Random):
 
     # ---- Requests ----
 
-    def blocks(self, image_share: float) -> list[Command]:
+    def attachment(self) -> Command:
+        if self.has_pdfs and self.chance(0.4):
+            return pdf_block(self.odd(b"", [b"\xef\xbb\xbf\n"]) + PDF + self.mark().encode())
+        return image_block(self.choice(IMAGES))
+
+    def blocks(self, attachment_share: float) -> list[Command]:
         return [
-            image_block(self.choice(IMAGES)) if self.chance(image_share)
+            self.attachment() if self.chance(attachment_share)
             else text_block(self.broken(self.text()))
             for _ in range(self.odd(1, [0, 1, 2, 3]))
         ]

@@ -150,6 +150,7 @@ static void add_block(const tb_str_t *args) {
     tb_message_t *msg = last_message();
     const tb_block_type_t type = tb_str_is(args[0], "text")    ? TB_TEXT
                                  : tb_str_is(args[0], "image") ? TB_IMAGE
+                                 : tb_str_is(args[0], "pdf")   ? TB_PDF
                                                                : TB_BLOCK_UNKNOWN;
     msg->blocks = with_room(msg->blocks, msg->block_count, sizeof(tb_block_t));
     msg->blocks[msg->block_count++] = (tb_block_t){type, args[1], .media_type = args[2]};

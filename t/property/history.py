@@ -42,7 +42,7 @@ class Request(NamedTuple):
 
 
 def _marks(parts: list[Command]) -> set[bytes]:
-    texts = [part[2] for part in parts if part[:2] == ("block", "text")]
+    texts = [part[2] for part in parts if part[:2] in (("block", "text"), ("block", "pdf"))]
     return set(MARK.findall(b"".join(texts)))
 
 
@@ -57,6 +57,7 @@ class History:
         self.draw = draw = Draw(seed)
         others = draw.sample(OTHERS, draw.chance(0.5))
         self.targets = VENDORS + others
+        draw.has_pdfs = all(target.takes_pdfs for target in self.targets)
         self.judge = Judge(self.targets)
         self.answerer = len(self.targets) - 1 if others else draw.randrange(len(VENDORS))
         self.agents = draw.choice([[""], [""], ["coder"], ["", "coder", "writer", "router"]])
@@ -159,6 +160,7 @@ class History:
         if not self.judge.is_cut_back:
             self.judge.kept(_marks(request.parts))
         self.counts["signatures replayed"] += self.judge.check(renderings, request.routes)
+        self.counts["PDFs"] += sum(item[0] == "pdf" for item in renderings[0].prompt.dialogue)
         self.counts["renderings"] += len(renderings)
         return renderings
 
@@ -252,7 +254,7 @@ class History:
                 return
             if part[:2] == ("message", "tool") and part[2] in open_calls:
                 open_calls.remove(part[2])
-                for mark in _marks([following]):
+                for mark in _marks([following]) if following[1:2] == ("text",) else ():
                     for rendering in renderings:
                         results = [i[2] for i in rendering.prompt.dialogue if i[0] == "result"]
                         expect(mark.decode() in "".join(results), f"{mark!r} is in no result")

@@ -12,7 +12,8 @@ from .targets import Rendering, Target
 
 _EVENT = re.compile(rb'"event":"(\w+)"')
 _TURN = re.compile(rb'"event":"turn","model":"(\w+)"[^\n]*?("agent":"router",)?"messages"')
-_IMAGE = re.compile(rb'"media_type":"([^"]*)","data":"([^"]*)"')
+_IMAGE = re.compile(rb'"media_type":"(?!application/pdf)([^"]*)","data":"([^"]*)"')
+_PDF = re.compile(rb"JVBERi0[A-Za-z0-9+/]*=*")  # In base64.
 _SIGNATURE = re.compile(rb'(?:ignature|"data|"(?:reasoning|encrypted)_content)": "([^"]+)"')
 _SIGNED = re.compile(rb'(?:ignature|encrypted_content)":"(?!skip_)')
 _NAME = re.compile(rb"\[[a-z]+\]: ")  # An agent's.
@@ -38,6 +39,10 @@ def _count_images(rendering: Rendering) -> int:
     """With those for which a provider's own note stands."""
     shown = sum(item[0] == "image" for item in rendering.prompt.dialogue)
     return shown + rendering.raw.count(b" was left out: ")
+
+
+def _with_pdfs_decoded(text: bytes) -> bytes:
+    return _PDF.sub(lambda found: base64.b64decode(found[0]), text)
 
 
 def _has_names(rendering: Rendering) -> bool:
@@ -87,7 +92,7 @@ class Judge:
             if b'"role":"assistant"' in line:
                 self._answers += 1
                 self._due = {}  # Where neighbouring answers are joined, one's reasoning stays.
-            marks = set(MARK.findall(line))
+            marks = set(MARK.findall(_with_pdfs_decoded(line)))
             self._repeated |= marks & self._places.keys()
             self._places.update(dict.fromkeys(marks, self._answers))
         for label, data in _IMAGE.findall(lines):
@@ -128,7 +133,7 @@ class Judge:
         """Returns how many signatures were replayed."""
         replayed = 0
         for i, (target, rendering) in enumerate(zip(self._targets, renderings)):
-            marks = MARK.findall(rendering.raw)
+            marks = MARK.findall(_with_pdfs_decoded(rendering.raw))
             try:
                 self._check_marks(target, set(marks))
                 self._check_order(marks)

@@ -143,6 +143,7 @@ _RULES = {
         ("a replay has all the text", "text.len == 0 && calls", "calls"),
         ("a result keeps its image", "w->is_strict || is_all_text(msg, 1)", "true"),
         ("a strict result's image goes to the user", " && is_all_text(msgs, count))\n", ")\n"),
+        ("a PDF is sent", "else if (block->type == TB_PDF)", "else if (false)"),
         ("reasoning keeps its blank message", "part.len > 0 || id.len > 0", "part.len > 0"),
     ],
     "provider/responses_state.c": [

@@ -33,6 +33,10 @@ class Target(NamedTuple):
     cutbacks: int = 0
     origin: str = "http://127.0.0.1"  # Nothing is sent there: the driver has no network.
 
+    @property
+    def takes_pdfs(self) -> bool:
+        return self.dialect in DIALECTS.values()
+
     def add_to(self, driver: Driver) -> None:
         driver.tell("target", self.dialect.name, self.model, self.origin + self.dialect.base_path,
                     self.extra, self.cutbacks, self.dialect.api or "")

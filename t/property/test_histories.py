@@ -32,5 +32,6 @@ def test_every_history_has_renderings_that_every_provider_takes(seeds):
     print(dict(counts))
     assert counts["renderings"] >= len(VENDORS) * len(seeds)
     if len(seeds) >= ENOUGH_FOR_EVERY_CHANGE:
+        assert counts["PDFs"] > 0
         for before, after in itertools.permutations(range(len(VENDORS)), 2):
             assert counts["change", before, after], "no history has this change of model"

@@ -6,10 +6,11 @@ import pytest
 
 from fakes import images
 from fakes.dialect import named_event
+from fakes.pdfs import PDF
 from fakes.responses_rules import encrypt
 from fakes.script import End, Finish, HttpError, Raw, Thinking, ToolCall
 from harness import openai_only
-from harness.contract import image, pb, result, tool, user
+from harness.contract import document, image, pb, result, tool, user
 
 LS = ToolCall("bash", {"command": "ls"}, id="c1")
 CHAT, RESPONSES = "/v1/chat/completions", "/v1/responses"
@@ -56,8 +57,13 @@ def test_the_file_api_chooses_the_protocol(controller, agent, provider):
 
 
 @openai_only
-@pytest.mark.parametrize("model", ["gpt-5.6", "gpt-6.3-astra"])
-def test_a_current_model_uses_tools_only_through_responses(controller, agent, provider, model):
+@pytest.mark.parametrize("model, extra", [
+    ("gpt-6.3-astra", None), ("gpt-5.6", {"reasoning_effort": "low"}),
+])
+def test_a_current_model_reasons_with_tools_only_through_responses(
+    controller, agent, provider, model, extra
+):
+    controller.reload({"models.0.extra": extra})
     controller.credentials().set("model", model)
     controller.credentials().set("max-tokens-field", "max_completion_tokens")
     controller.credentials().set("api", "chat")
@@ -65,6 +71,7 @@ def test_a_current_model_uses_tools_only_through_responses(controller, agent, pr
     assert error.kind == pb.TurnError.CONFIG and 'responses in the file "api"' in error.message
     assert "Function tools with reasoning_effort" in provider.refusals.pop().message
 
+    controller.reload({"models.0.extra": None})
     controller.credentials().set("api", "both")
     provider.reply(Thinking("plan"), LS)
     (call,) = agent.start().complete().tool_calls
@@ -107,6 +114,16 @@ def test_an_answer_goes_back_as_it_came_and_each_request_starts_with_the_last(
     ]
     first, second, third = (request.raw for request in provider.requests)
     assert second.startswith(first[:-2]) and third.startswith(second[:-2])
+
+
+def test_a_pdf_stays_where_it_was_sent(agent, provider):
+    provider.reply(LS)
+    agent.start(user("Read", document(PDF)), tools=[tool()]).complete()
+    agent.ask(result("c1", document(PDF, name=""), is_error=True))
+    question, _, answer = provider.last.body["input"]
+    assert question["content"][1]["filename"] == "report.pdf"
+    assert [part["type"] for part in answer["output"]] == ["input_text", "input_file"]
+    assert provider.last.dialogue.count(("pdf", PDF)) == 2
 
 
 def test_a_phase_goes_back_without_reasoning_too(agent, provider):
