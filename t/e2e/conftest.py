@@ -20,6 +20,7 @@ from fakes.provider import FakeProvider
 from fakes.slack import FakeSlack
 from harness import BINARY
 from harness.agent import Agent
+from harness.clouds import CERTIFICATE_NAMES
 from harness.controller import Controller
 from harness.daemon import Daemon
 from harness.http_api import HttpApi
@@ -142,3 +143,9 @@ def authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
 @pytest.fixture(scope="session")
 def other_authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
     return Authority(tmp_path_factory.mktemp("other"))
+
+
+@pytest.fixture(scope="session")
+def cloud_authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
+    """Its certificate has the name of each vendor and cloud."""
+    return Authority(tmp_path_factory.mktemp("clouds"), CERTIFICATE_NAMES)

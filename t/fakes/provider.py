@@ -210,7 +210,7 @@ class _ProviderHandler(Handler):
             error = HttpError(refusal.status, refusal.message, code=refusal.code)
             self.send_whole(error.status, _error_body(self.server.dialect, error), {})
             return
-        response = _Response(self, self.server.dialect.route(self.path), request, reply.usage)
+        response = _Response(self, self.server.dialect.route(request.path), request, reply.usage)
         try:
             with contextlib.closing(reply.steps(self.connection)) as steps:
                 for step in steps:

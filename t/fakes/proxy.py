@@ -10,6 +10,7 @@ from .listener import Handler, Listener
 class FakeProxy(Listener):
     def __init__(self, target_port: int) -> None:
         self.target = ("127.0.0.1", target_port)
+        self.alias = ""  # Another HOST:PORT that leads there.
         self.tunnels: list[str] = []  # The HOST:PORT of each CONNECT.
         self.seen = bytearray()  # All that clients sent, headers included.
         super().__init__(_ProxyHandler)
@@ -23,7 +24,7 @@ class _ProxyHandler(Handler):
         self.close_connection = True
         self.server.tunnels.append(self.path)
         self.server.seen += self.headers.as_bytes()
-        if self.path != "%s:%d" % self.server.target:
+        if self.path not in ("%s:%d" % self.server.target, self.server.alias):
             self.send_error(403)
             return
         with socket.create_connection(self.server.target) as upstream:

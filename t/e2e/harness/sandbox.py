@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Optional, TypeVar
 
 from fakes.certificates import Authority
+from fakes.clouds import FakeCloud
 from fakes.listener import Listener
 from fakes.mcp import FakeMcp
 from fakes.provider import FakeProvider
@@ -49,6 +50,11 @@ class Sandbox:
         provider = FakeProvider(name, tls.server_context() if tls else None)
         self._fakes.append(provider)
         return provider
+
+    def cloud(self, host: str, tls: Authority) -> FakeCloud:
+        cloud = FakeCloud(host, tls)
+        self._fakes.append(cloud)
+        return cloud
 
     def mcp(self, flavor: str, *tools: str, tls: Optional[Authority] = None) -> FakeMcp:
         server = FakeMcp(flavor, *tools, tls=tls.server_context() if tls else None)

@@ -1,0 +1,63 @@
+"""The recipes of docs/providers.md, as they are written."""
+
+import re
+import subprocess
+
+import pytest
+
+from fakes import DEADLINE
+from fakes.clouds import HOSTS
+from fakes.script import HttpError
+from harness import ROOT, markdown
+from harness.clouds import api_at
+from harness.contract import tool
+from harness.process import environment
+
+GUIDE = (ROOT / "docs/providers.md").read_text()
+*HOSTED, LOCAL, HEADERS = markdown.blocks(GUIDE, "sh")
+VENDORS = {"anthropic": "api.anthropic.com", "openai": "api.openai.com",
+           "gemini": "generativelanguage.googleapis.com"}
+
+
+def host_of(recipe):
+    named = re.search("https://([^/ ]+)", recipe)
+    return named[1] if named else VENDORS[recipe.split()[1]]
+
+
+def follow(recipe, controller, provider):
+    (controller.dir / "key").write_text(provider.api_key + "\n")
+    subprocess.run(["sh", "-ec", recipe], cwd=controller.credentials().path, check=True,
+                   env=environment({"HOME": str(controller.dir)}), timeout=DEADLINE)
+    (controller.dir / "key").unlink()
+
+
+def test_each_service_has_a_recipe():
+    assert set(map(host_of, HOSTED)) == set(HOSTS)
+
+
+@pytest.mark.parametrize("recipe", HOSTED, ids=host_of)
+def test_a_recipe_gives_a_model_that_takes_tools(sandbox, cloud_authority, recipe):
+    api = api_at(sandbox, cloud_authority, host_of(recipe))
+    follow(recipe + HEADERS, api.controller, api.provider)
+    assert api.start().controller.agent().ask("hello", tools=[tool()]) == "OK"
+    assert api.provider.last.max_tokens == 32000
+    assert api.provider.last.headers["anthropic-workspace-id"] == "wrkspc_01AbCdEf"
+
+
+def test_the_local_server_gets_no_key(sandbox):
+    server = sandbox.provider("ollama")
+    server.is_open = True
+    controller = sandbox.controller(server)
+    follow(LOCAL.replace("http://127.0.0.1:11434", server.origin), controller, server)
+    assert controller.start().agent().ask("hello") == "OK"
+    assert server.last.model == "qwen3:8b" and "authorization" not in server.last.headers
+
+
+def test_the_fallback_answers(sandbox, controller, provider):
+    spare = sandbox.provider("gemini")
+    controller.credentials("spare").point_at(spare)
+    (models,) = markdown.blocks(GUIDE, "conf")
+    controller.reload_with_text(models)
+    provider.reply(HttpError(503, "down"))
+    spare.reply("From the spare")
+    assert controller.agent().ask("hello") == "From the spare"
