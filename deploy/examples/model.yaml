@@ -14,11 +14,11 @@ metadata:
   name: claude-sonnet
 spec:
   provider: anthropic
-  model: claude-sonnet-4-6
+  model: claude-sonnet-5-6
   description: Good at code
   secretName: llm-anthropic-key
   aliases: ["claude-*"] # For the HTTP API.
-  maxTokens: 8192
+  maxTokens: 32000
   idleTimeout: 300
   contextTokens: 200000
   dailyTokens: 5000000

@@ -36,7 +36,7 @@ static const vendor_t *vendor_of(tb_pool_t *pool, const tb_model_t *model) {
     return NULL;
 }
 
-/* Whether the instance can answer for a setting such as "anthropic/claude-sonnet-4-6". */
+/* Whether the instance can answer for a setting such as "anthropic/claude-sonnet-5-6". */
 static bool is_served(tb_pool_t *pool, const tb_conf_t *conf, tb_str_t choice) {
     const char *slash = choice.len ? memchr(choice.ptr, '/', choice.len) : NULL;
     if (!slash)

@@ -19,6 +19,7 @@ MODELS = {
     "gpt-4.1": Model(window=1_000_000, max_tokens=32_768),
     "gpt-5.4-nano": Model(window=400_000, max_tokens=128_000, reasoning=True),
     "gpt-5.6": Model(400_000, 128_000, reasoning=True, tools_need_responses=True),
+    "gpt-6.2-sol": Model(400_000, 128_000, reasoning=True, tools_need_responses=True),
     "gpt-6.3-astra": Model(400_000, 128_000, reasoning=True, tools_need_responses=True),
     "o3": Model(window=200_000, max_tokens=100_000, reasoning=True),
 }

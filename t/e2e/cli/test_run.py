@@ -46,9 +46,9 @@ def test_a_key_picks_its_provider_and_history_persists(checkout, provider):
     done = checkout.run("one")
     assert (done.returncode, done.stdout) == (0, "OK\n"), done.stderr
     defaults = {
-        "anthropic": "claude-sonnet-4-6", "openai": "gpt-4.1", "gemini": "gemini-flash-latest",
+        "anthropic": "claude-sonnet-5-6", "openai": "gpt-6.2-sol", "gemini": "gemini-flash-latest",
     }
-    assert provider.last.model == defaults[provider.name]
+    assert provider.last.model == defaults[provider.name] and provider.last.max_tokens == 32000
 
     checkout.env["TIGHTBEAM_MODEL"] = provider.dialect.model
     assert checkout.run("--system", "Be brief", stdin="two\n").stdout == "OK\n"

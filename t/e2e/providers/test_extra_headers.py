@@ -26,7 +26,7 @@ def test_in_mid_turn_the_lines_are_in_the_job_only_and_then_nowhere(controller, 
     assert turn.next_delta() == "Hel" and extra(provider.last) == SENT
     assert holders(controller, TOKEN) == ["memory of tightbeam: llm job main"]
     reply.finish("lo")
-    turn.wait()
+    turn.complete()
     assert holders(controller, TOKEN) == []
 
 
@@ -72,7 +72,7 @@ MISTAKES = {
 
 
 def test_a_bad_line_is_named_by_its_number_alone(controller, agent, provider):
-    controller.log.expect("headers")
+    controller.log.allow("headers")
     for line, cause in MISTAKES.items():
         controller.credentials().set("headers", f"\r\nX-Team: blue\r\n{line}\r\n")
         message = agent.start("hi").error().message
@@ -82,7 +82,7 @@ def test_a_bad_line_is_named_by_its_number_alone(controller, agent, provider):
 
 
 def test_the_file_has_limits(controller, agent, provider):
-    controller.log.expect("headers")
+    controller.log.allow("headers")
     lines = [f"X-{number}: a\n" for number in range(33)]
     for text, cause in (("".join(lines), "limit of 32"), ("A: " + "a" * 16384, "16384"),
                         (LINES.encode("utf-16"), "save it as UTF-8")):

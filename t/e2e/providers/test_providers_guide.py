@@ -8,7 +8,7 @@ import pytest
 from fakes import DEADLINE
 from fakes.clouds import HOSTS
 from fakes.script import HttpError
-from harness import ROOT, markdown
+from harness import ROOT, config, markdown
 from harness.clouds import api_at
 from harness.contract import tool
 from harness.process import environment
@@ -57,7 +57,10 @@ def test_the_fallback_answers(sandbox, controller, provider):
     spare = sandbox.provider("gemini")
     controller.credentials("spare").point_at(spare)
     (models,) = markdown.blocks(GUIDE, "conf")
-    controller.reload_with_text(models)
+    controller.quit()
+    others = {name: value for name, value in controller.settings.items() if name != "models"}
+    controller.config_path.write_text(config.render(others) + models)
+    controller.start()
     provider.reply(HttpError(503, "down"))
     spare.reply("From the spare")
     assert controller.agent().ask("hello") == "From the spare"
