@@ -91,6 +91,13 @@ static bool is_path_wrong(const relayed_t *relayed) {
            !tb_str_has(body, "model") && !tb_str_has(body, "Model");
 }
 
+/* Anthropic asks for a header that only the operator can add. Our own error says where. */
+static bool lacks_workspace(const relayed_t *relayed) {
+    return relayed->status == 400 &&
+           tb_str_has(tb_relay_response_error_body(relayed->sender.response),
+                      "anthropic-workspace-id");
+}
+
 static void on_ended(void *ctx, const tb_turn_error_t *cause) {
     relayed_t *relayed = ctx;
     if (relayed->assignment_pool &&
@@ -100,7 +107,7 @@ static void on_ended(void *ctx, const tb_turn_error_t *cause) {
         send_request(relayed);
         return;
     }
-    const bool is_response_withheld = is_path_wrong(relayed);
+    const bool is_response_withheld = is_path_wrong(relayed) || lacks_workspace(relayed);
     tb_relay_response_end(relayed->sender.response, cause);
     if (is_response_withheld) {
         tb_event_t ending = *tb_relay_response_ending(relayed->sender.response);

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import pytest
 
-from fakes import DEADLINE
+from fakes import DEADLINE, images
 from fakes.script import ToolCall
 from harness import ROOT, outside_tool
 from harness.clouds import api_at
-from harness.contract import tool
+from harness.contract import image, tool, user
 from harness.http_protocols import PROTOCOLS
 from harness.process import environment
 
@@ -90,6 +90,8 @@ def assert_sdk_sends_the_same(cloud, case, methods):
     ours = list(cloud.calls)
     options = json.loads(json.dumps(case.options).replace("ORIGIN", cloud.origin))
     options |= {"apiKey": cloud.api_key, "defaultHeaders": {"X-Team": "blue-whales"}}
+    if case.protocol == "messages":  # The SDKs' default is a later version, with no temperature.
+        options["defaultHeaders"]["anthropic-version"] = "2023-06-01"
     options.get("httpOptions", {})["headers"] = options["defaultHeaders"]
     requests = [(method, call.body | {"model": case.deployment or case.model})
                 for method, call in zip(methods, ours, strict=True)]
@@ -107,7 +109,7 @@ def assert_sdk_sends_the_same(cloud, case, methods):
 
 
 def finish_relayed_loop(api, protocol, **fields):
-    api.provider.reply(ToolCall("bash", {"command": "ls"}, id="t1"))
+    api.provider.reply(ToolCall("bash", {"command": "ls"}))
     fields["tools"] = [protocol.tool()]
     answer = api.post(protocol.request("List", **fields), stream=True).answer()
     history = ["List", *answer.messages, protocol.result(answer.calls[0], "a.txt")]
@@ -143,6 +145,26 @@ def test_a_count_of_tokens_equals_that_of_vertexs_sdk(sandbox, cloud_authority):
     counted = api.post({"generateContentRequest": inner}, path="/v1beta/models/main:countTokens")
     assert counted.status == 200
     assert_sdk_sends_the_same(api.provider, CASES["vertex"], ["countTokens"])
+
+
+def test_vertexs_v1_gets_no_ids_of_calls_and_the_log_says_so(sandbox, cloud_authority):
+    api = start(sandbox, cloud_authority, CASES["vertex project"])
+    call = {"functionCall": {"name": "bash", "id": "c1"},
+            "thoughtSignature": "skip_thought_signature_validator"}
+    result = {"functionResponse": {"name": "bash", "id": "c1", "response": {"id": "kept"}}}
+    api.ask("List", {"role": "model", "parts": [call]}, {"role": "user", "parts": [result]},
+            conversation="c")
+    assert api.provider.last.dialogue[1:] == [("call", None, "bash", {}), ("result", None, "kept")]
+    assert "fields that Vertex AI lacks left out" in api.history("c").path.read_text()
+
+
+def test_an_image_that_is_too_large_for_bedrock_becomes_a_note(sandbox, cloud_authority):
+    api = start(sandbox, cloud_authority, CASES["bedrock runtime"])
+    agent = api.controller.agent()
+    for size, kind in (3_900_000, "image"), (4_000_000, "user"):
+        picture = image(images.png().ljust(size, b"\0"))
+        assert agent.ask(user(picture), conversation=kind) == "OK"
+        assert api.provider.last.dialogue[0][0] == kind
 
 
 @pytest.mark.parametrize("name", ["bedrock mantle", "azure deployment", "vertex project"])

@@ -124,9 +124,13 @@ def test_beta_features_are_added_to_the_agents(api, protocol):
     assert api.provider.last.headers["anthropic-beta"] == "ours,theirs"
 
 
-def test_the_lack_of_a_workspace_names_the_remedy(controller, agent, provider):
-    provider.reply(HttpError(
+def test_the_lack_of_a_workspace_names_the_remedy(api, protocol):
+    api.provider.improvise = lambda request: [HttpError(
         400, "anthropic-workspace-id is required when authenticating with an identity-linked API "
-        "key; send the id of the workspace this request acts in."))
+        "key; send the id of the workspace this request acts in.")]
+    relayed = api.post(protocol.request("Hi"))
+    assert relayed.status == 400
+    assert 'in the file "headers"' in json.loads(relayed.received)["error"]["message"]
+    agent = api.controller.agent(token=api.token)
     assert 'in the file "headers"' in agent.start("hi").error().message
-    assert len(provider.requests) == 1
+    assert len(api.provider.requests) == 2
