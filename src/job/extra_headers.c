@@ -30,7 +30,7 @@ static const char *const reserved[] = {
 static const char *const beta_lists[] = {"anthropic-beta", "openai-beta", NULL};
 
 static bool is_same_name(tb_str_t a, tb_str_t b) {
-    return a.len == b.len && strncasecmp(a.ptr, b.ptr, a.len) == 0;
+    return a.len > 0 && a.len == b.len && strncasecmp(a.ptr, b.ptr, a.len) == 0;
 }
 
 static bool is_among(tb_str_t name, const char *const *names) {
@@ -50,7 +50,7 @@ static bool has_name(tb_headers_t headers, tb_str_t name) {
 static tb_header_t split(tb_str_t line) {
     const char *colon = memchr(line.ptr, ':', line.len);
     if (!colon)
-        return (tb_header_t){0};
+        return (tb_header_t){TB_STR(""), TB_STR("")};
     const tb_str_t name = {line.ptr, (size_t)(colon - line.ptr)};
     return (tb_header_t){tb_str_trim(name), tb_str_trim(tb_str_skip(line, name.len + 1))};
 }

@@ -112,6 +112,7 @@ static void on_ended(void *ctx, const tb_turn_error_t *cause) {
     if (is_response_withheld) {
         tb_event_t ending = *tb_relay_response_ending(relayed->sender.response);
         ending.relay_end.was_reported = false;
+        ending.error.kind = TB_ERROR_CONFIG;
         end_turn(relayed, &ending);
         return;
     }

@@ -2,8 +2,6 @@
 
 import json
 
-import pytest
-
 from fakes.script import Head, HttpError, StreamError
 from harness import every_provider
 from harness.http_api import every_protocol
@@ -129,7 +127,7 @@ def test_the_lack_of_a_workspace_names_the_remedy(api, protocol):
         400, "anthropic-workspace-id is required when authenticating with an identity-linked API "
         "key; send the id of the workspace this request acts in.")]
     relayed = api.post(protocol.request("Hi"))
-    assert relayed.status == 400
+    assert relayed.status == 403
     assert 'in the file "headers"' in json.loads(relayed.received)["error"]["message"]
     agent = api.controller.agent(token=api.token)
     assert 'in the file "headers"' in agent.start("hi").error().message

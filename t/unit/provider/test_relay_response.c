@@ -6,11 +6,9 @@
 #define EVENT(json) "data: " json "\n\n"
 #define DELTA(members) EVENT("{'choices':[{'index':0,'delta':{" members "}}]}")
 #define TEXT DELTA("'content':'Hi'")
-#define CALL(index, id, arguments)
-
-static const tb_str_t secret_key = {KEY, sizeof KEY - 1};
-DELTA("'tool_calls':[{'index':" #index ",'id':'" id "','function':{'name':'f','arguments':"
-      "'" arguments "'}}]")
+#define CALL(index, id, arguments)                                                                 \
+    DELTA("'tool_calls':[{'index':" #index ",'id':'" id "','function':{'name':'f','arguments':"    \
+          "'" arguments "'}}]")
 #define MORE(index, arguments)                                                                     \
     DELTA("'tool_calls':[{'index':" #index ",'function':{'arguments':'" arguments "'}}]")
 #define STOP EVENT("{'choices':[{'index':0,'delta':{},'finish_reason':'stop'}]}")
@@ -73,6 +71,7 @@ static int release(void **state) {
 }
 
 static void open_response(void **state, tb_endpoint_t endpoint) {
+    static const tb_str_t secret_key = {KEY, sizeof KEY - 1};
     release(NULL);
     pool = ((tb_test_t *)*state)->pool;
     head = (tb_relay_head_t){0};
