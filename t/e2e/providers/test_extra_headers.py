@@ -5,6 +5,7 @@ import json
 from fakes.script import Head, HttpError, StreamError
 from harness import every_provider
 from harness.http_api import every_protocol
+from harness.http_protocols import PROTOCOLS
 from harness.key_search import holders
 
 TOKEN = "Zq8fT3kWm1vB7xLp0sHd"
@@ -114,6 +115,15 @@ def test_a_relayed_response_is_blanked(api, protocol):
     assert b"Bad [redacted]" in streamed.received and extra(api.provider.last) == SENT
     assert TOKEN not in f"{whole.headers} {streamed.headers} {streamed.received}"
     assert set(holders(api.controller, TOKEN)) <= {"memory of tightbeam: llm job main"}
+
+
+def test_a_translated_response_is_blanked(api):
+    api.protocol = PROTOCOLS["chat"]
+    api.controller.credentials().set("headers", LINES)
+    api.provider.reply(HttpError(401, f"Bad {TOKEN}", headers={"x-request-id": TOKEN}))
+    refused = api.post(api.protocol.request("Hi"))
+    assert b"Bad [redacted]" in refused.received and extra(api.provider.last) == SENT
+    assert TOKEN not in f"{refused.headers} {refused.received}"
 
 
 def test_beta_features_are_added_to_the_agents(api, protocol):
