@@ -33,7 +33,7 @@ MAX_BODY = 100 << 20
 MAX_DECLARATIONS = 512
 
 _REQUEST_FIELDS = """contents systemInstruction tools toolConfig generationConfig safetySettings
-    cachedContent"""
+    cachedContent store"""
 _GENERATION_FIELDS = """maxOutputTokens candidateCount temperature topP topK seed stopSequences
     presencePenalty frequencyPenalty thinkingConfig responseMimeType responseJsonSchema
     responseModalities mediaResolution"""
