@@ -19,6 +19,10 @@ static void read_request(tb_translator_t *translator, const tb_relay_request_t *
                              "a request whose only tools are run by the provider",
                              "send a tool that the agent runs");
     tb_translate_tool_choice(translator);
+    const tb_options_t options = out->assignment.options;
+    tb_err_t err;
+    if (!tb_options_check(translator->pool, &options, &out->assignment.options, &err))
+        tb_translator_reject(translator, root, "%s", err.text);
 }
 
 bool tb_translate_request(tb_pool_t *pool, const tb_relay_request_t *relay,

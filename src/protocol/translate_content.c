@@ -1,9 +1,7 @@
 /* Reads the parts of a message that are not plain text. messages.c has left each as an unknown
  * block. The three protocols' types do not collide, so one table serves all. */
 #include "core/crypto.h"
-#include "core/utf8.h"
-#include "history/image.h"
-#include "history/pdf.h"
+#include "history/attachment.h"
 #include "protocol/translator.h"
 
 #include <strings.h>
@@ -63,29 +61,22 @@ static bool decode(tb_pool_t *pool, tb_str_t data, tb_str_t *bytes) {
     return data.len > 0 && tb_base64_decode(pool, data, bytes);
 }
 
-/* The bytes tell what a file is, since a declared media type is often wrong. */
 static void add_file(const content_t *content, const tb_json_t *part, tb_str_t data, tb_str_t name,
-                     bool may_be_text) {
+                     bool is_image) {
     tb_str_t bytes;
-    tb_image_t image;
-    if (content->msg->role == TB_ASSISTANT) {
+    tb_block_t block;
+    size_t text_room = SIZE_MAX; /* The request's size is the limit. */
+    if (content->msg->role == TB_ASSISTANT)
         leave_out(content, part);
-    } else if (!decode(content->pool, data, &bytes)) {
+    else if (!decode(content->pool, data, &bytes))
         give_up_on(content, part, "content that is not in base64",
                    "send it in base64, with padding and on one line");
-    } else if (tb_image_inspect(bytes, &image)) {
-        add_block(content, (tb_block_t){TB_IMAGE, bytes, .media_type = tb_str(image.media_type)});
-    } else if (tb_pdf_find(bytes).len > 0) {
-        add_block(content,
-                  (tb_block_t){TB_PDF, tb_pdf_find(bytes), TB_STR(TB_PDF_MEDIA_TYPE), name});
-    } else if (may_be_text && tb_utf8_valid(bytes) && !memchr(bytes.ptr, '\0', bytes.len)) {
-        add_label(content, "File", name);
-        add_text(content, tb_str_skip_bom(bytes));
-    } else {
+    else if (tb_attachment_to_block(content->pool, name, bytes, &text_room, &block) ||
+             (is_image && block.type == TB_TEXT))
         give_up_on(content, part, "a file of this format",
-                   may_be_text ? "send a PDF, or text in UTF-8"
-                               : "send a PNG, JPEG, GIF or WebP image");
-    }
+                   is_image ? "send a PNG, JPEG, GIF or WebP image" : "send a PDF, or text in UTF-8");
+    else
+        add_block(content, block);
 }
 
 static void read_image(const content_t *content, const tb_json_t *part) {
@@ -94,7 +85,7 @@ static void read_image(const content_t *content, const tb_json_t *part) {
         data = tb_json_get(tb_json_get(part, "source"), "data");
     if (tb_json_is(data, TB_JSON_OBJECT))
         data = tb_json_get(data, "url");
-    add_file(content, part, tb_json_string(data), TB_STR(""), false);
+    add_file(content, part, tb_json_string(data), TB_STR(""), true);
 }
 
 static void read_file(const content_t *content, const tb_json_t *part) {
@@ -102,7 +93,7 @@ static void read_file(const content_t *content, const tb_json_t *part) {
     const tb_json_t *file = inner ? inner : part;
     const tb_str_t data = tb_json_get_string(file, "file_data");
     add_file(content, part, data.len ? data : tb_json_get_string(file, "file_url"),
-             tb_json_get_string(file, "filename"), true);
+             tb_json_get_string(file, "filename"), false);
 }
 
 /* The text and images that a document, a search result or an agent's message is made of. */
@@ -132,7 +123,7 @@ static void read_document(const content_t *content, const tb_json_t *part) {
         read_inner_parts(content,
                          tb_json_get_given(source, tb_str_is(type, "text") ? "data" : "content"));
     } else {
-        add_file(content, part, tb_json_get_string(source, "data"), title, true);
+        add_file(content, part, tb_json_get_string(source, "data"), title, false);
     }
     add_label(content, "About that file", tb_json_get_string(part, "context"));
     leave_out_citations(content, part);

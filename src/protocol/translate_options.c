@@ -89,14 +89,10 @@ static void refuse_essential_fields(tb_translator_t *translator) {
 
 /* ---- Single options ---- */
 
-static bool read_number(tb_translator_t *translator, const char *name, double max, double *number) {
+static bool read_number(tb_translator_t *translator, const char *name, double *number) {
     const tb_json_t *value = tb_translator_get(translator, translator->root, name, TB_JSON_NUMBER);
-    if (!value)
-        return false;
     *number = tb_json_number(value);
-    if (*number < 0 || *number > max)
-        tb_translator_reject(translator, value, "the value is out of range; send 0 to %g", max);
-    return true;
+    return value != NULL;
 }
 
 static void read_max_tokens(tb_translator_t *translator, const char *name) {
@@ -231,8 +227,8 @@ void tb_translate_options(tb_translator_t *translator) {
     tb_options_t *options = options_of(translator);
     refuse_essential_fields(translator);
     options->has_temperature =
-        read_number(translator, "temperature", TB_TEMPERATURE_MAX, &options->temperature);
-    options->has_top_p = read_number(translator, "top_p", 1, &options->top_p);
+        read_number(translator, "temperature", &options->temperature);
+    options->has_top_p = read_number(translator, "top_p", &options->top_p);
     if (translator->protocol == TB_PROTOCOL_MESSAGES)
         read_messages_options(translator);
     else if (translator->protocol == TB_PROTOCOL_CHAT)
