@@ -177,17 +177,22 @@ static void read_responses_item(reader_t *reader, const tb_json_t *item) {
         return;
     tb_sent_message_t sent = begin_message(reader, item);
     sent.item_id = get_string(reader, item, "id");
-    const tb_str_t call_id = get_string(reader, item, "call_id");
+    tb_str_t call_id = get_string(reader, item, "call_id");
+    if (call_id.len == 0 && tb_str_is(type, "local_shell_call_output"))
+        call_id = sent.item_id;
+    /* Any other call with no id is one that the provider ran. */
+    const bool is_agents = call_id.len > 0 || tb_str_starts(type, "function_call") ||
+                           tb_str_starts(type, "custom_tool_call");
     tb_str_t stem = type;
     if (tb_str_is(type, "message") || (type.len == 0 && get(reader, item, "role"))) {
         read_content(reader, &sent.msg, get(reader, item, "content"));
     } else if (tb_str_take_end(&stem, "_call")) {
         sent.msg.role = TB_ASSISTANT;
-        if (call_id.len > 0)
+        if (is_agents)
             read_responses_call(reader, &sent.msg, item, stem);
         else
             add_unknown(reader, &sent.msg, type, item);
-    } else if (tb_str_take_end(&stem, "_output") && call_id.len > 0) {
+    } else if (tb_str_take_end(&stem, "_output") && is_agents) {
         sent.msg = (tb_message_t){TB_TOOL, .call_id = call_id};
         const tb_json_t *output = get(reader, item, "output");
         read_content(reader, &sent.msg, output ? output : item);

@@ -74,7 +74,8 @@ static void add_file(const content_t *content, const tb_json_t *part, tb_str_t d
     else if (tb_attachment_to_block(content->pool, name, bytes, &text_room, &block) ||
              (is_image && block.type == TB_TEXT))
         give_up_on(content, part, "a file of this format",
-                   is_image ? "send a PNG, JPEG, GIF or WebP image" : "send a PDF, or text in UTF-8");
+                   is_image ? "send a PNG, JPEG, GIF or WebP image"
+                            : "send a PDF, or text in UTF-8");
     else
         add_block(content, block);
 }

@@ -109,9 +109,19 @@ static bool is_all_text(const tb_message_t *msg) {
     return true;
 }
 
+static void check_system_field(tb_translator_t *translator) {
+    const char *key = translator->protocol == TB_PROTOCOL_RESPONSES ? "instructions" : "system";
+    const tb_json_t *parts = tb_json_get_given(translator->root, key);
+    TB_EACH_OF (part, parts)
+        if (part->type != TB_JSON_STRING && !tb_json_is(tb_json_get(part, "text"), TB_JSON_STRING))
+            tb_translator_refuse(translator, part, "a system prompt that is not text",
+                                 "send it as a message");
+}
+
 /* The system messages that open the history join the system prompt. Returns where they end. */
 static size_t read_system(history_t *history) {
     tb_translated_request_t *out = history->translator->out;
+    check_system_field(history->translator);
     add_to_system(history, tb_api_request_system(history->pool, &out->request));
     size_t at = 0;
     for (; at < history->sent.count; at++) {

@@ -226,8 +226,7 @@ static void read_responses_options(tb_translator_t *translator) {
 void tb_translate_options(tb_translator_t *translator) {
     tb_options_t *options = options_of(translator);
     refuse_essential_fields(translator);
-    options->has_temperature =
-        read_number(translator, "temperature", &options->temperature);
+    options->has_temperature = read_number(translator, "temperature", &options->temperature);
     options->has_top_p = read_number(translator, "top_p", &options->top_p);
     if (translator->protocol == TB_PROTOCOL_MESSAGES)
         read_messages_options(translator);

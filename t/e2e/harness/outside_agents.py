@@ -131,7 +131,9 @@ class OutsideAgents:
             if name == "exec_command":
                 return ToolCall(name, {"cmd": f"cat {file}"})
             if name == "exec":  # On its newest models, Codex calls its tools from JavaScript.
-                return ToolCall(name, f'text(await tools.exec_command({{cmd: "cat {file}"}}))')
+                code = f'text(await tools.exec_command({{cmd: "cat {file}"}}))'
+                is_translated = "input" in (schema or {}).get("properties", {})
+                return ToolCall(name, {"input": code} if is_translated else code)
             if name in ("Read", "read", "read_file"):
                 keys = schema["properties"].keys() & {"file_path", "filePath", "path"}
                 return ToolCall(name, {keys.pop(): path})

@@ -1,7 +1,10 @@
 """Each pair of an agent's protocol and a provider that does not speak it."""
 
+from typing import Optional
+
 import pytest
 
+from .config import Settings
 from .http_api import HttpApi
 from .http_protocols import Json, Protocol
 from .sandbox import Sandbox
@@ -19,7 +22,14 @@ SHOW_REASONING: dict[str, Json] = {
 }
 
 
-def start_translating(sandbox: Sandbox, protocol: Protocol, upstream: str) -> HttpApi:
-    api = HttpApi(sandbox, protocol, provider=sandbox.provider(FAKE_OF[upstream]))
+def translating(
+    sandbox: Sandbox, protocol: Protocol, upstream: str, changes: Optional[Settings] = None
+) -> HttpApi:
+    """Not yet started."""
+    api = HttpApi(sandbox, protocol, changes, sandbox.provider(FAKE_OF[upstream]))
     api.controller.credentials().point_at(api.provider)
-    return api.start()
+    return api
+
+
+def start_translating(sandbox: Sandbox, protocol: Protocol, upstream: str) -> HttpApi:
+    return translating(sandbox, protocol, upstream).start()
