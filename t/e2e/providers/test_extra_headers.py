@@ -37,6 +37,11 @@ def test_the_sidecar_sends_them(sandbox, provider):
     assert daemon.run("send", "Hi").returncode == 0 and extra(provider.last) == SENT
 
 
+def test_a_kubernetes_secret_carries_them(cluster, provider):
+    cluster.kubelet.set_secret("key", cluster.secret | {"headers": LINES})
+    assert cluster.start().ask("hi") == "OK" and extra(provider.last) == SENT
+
+
 def test_a_file_as_people_save_it_gives_the_same_lines(controller, agent, provider):
     for text in (
         LINES.rstrip(), LINES.replace("\n", "\r\n"), LINES.replace("\n", "\r"), "\ufeff" + LINES,

@@ -15,6 +15,7 @@ from harness.process import environment
 
 GUIDE = (ROOT / "docs/providers.md").read_text()
 *HOSTED, LOCAL, HEADERS = markdown.blocks(GUIDE, "sh")
+ENDING_MODELS = re.compile(r"gpt-(?:3|4\.1|4o)|claude-(?:3|\w+-4-2025)|gemini-[12]")
 VENDORS = {"anthropic": "api.anthropic.com", "openai": "api.openai.com",
            "gemini": "generativelanguage.googleapis.com"}
 
@@ -64,3 +65,9 @@ def test_the_fallback_answers(sandbox, controller, provider):
     provider.reply(HttpError(503, "down"))
     spare.reply("From the spare")
     assert controller.agent().ask("hello") == "From the spare"
+
+
+def test_no_page_or_default_names_a_model_that_is_ending():
+    patterns = "README.md", "docs/*.md", "man/*", "auto/run", "conf/*.conf", "deploy/examples/*"
+    for path in (path for pattern in patterns for path in ROOT.glob(pattern)):
+        assert not ENDING_MODELS.findall(path.read_text()), path
