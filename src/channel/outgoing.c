@@ -25,7 +25,7 @@ typedef struct {
     size_t part_count;
     tb_reply_part_t part; /* The part to post next. */
     enum { READY, POSTING, BACKING_OFF, DONE } state;
-    bool awaits_resending;
+    bool awaits_resending, is_finished_elsewhere;
     size_t posted_elsewhere; /* The parts that the controller knows to be posted. */
     tb_ms_t backoff;
     unsigned unknown_errors;
@@ -179,7 +179,8 @@ static void post(reply_t *reply) {
 static void process_queue(void *unused) {
     (void)unused;
     TB_LIST_EACH (link, &state.open)
-        if (REPLY_OF(link)->state == DONE)
+        if (REPLY_OF(link)->state == DONE ||
+            (REPLY_OF(link)->is_finished_elsewhere && REPLY_OF(link)->state != POSTING))
             remove_reply(REPLY_OF(link));
     tb_map_t busy_chats = {0}; /* Only the oldest open reply of each chat may be posted. */
     TB_LIST_EACH (link, &state.open) {
@@ -207,7 +208,7 @@ void tb_outgoing_await_resending(void) {
 }
 
 static void take_again(reply_t *reply, const Pb__ChannelSend *send) {
-    reply->awaits_resending = false;
+    reply->awaits_resending = reply->is_finished_elsewhere = false;
     reply->posted_elsewhere = send->posted_parts;
     if (reply->part.number > send->posted_parts)
         send_progress(reply);
@@ -216,13 +217,12 @@ static void take_again(reply_t *reply, const Pb__ChannelSend *send) {
 
 /* The controller sends its replies in order. So those before `next` (all, if it is NULL) that it
  * has not sent again have been finished by another Job. */
-static void drop_passed_over(const reply_t *next) {
+static void mark_passed_over(const reply_t *next) {
     TB_LIST_EACH (link, &state.open) {
         reply_t *reply = REPLY_OF(link);
         if (reply == next)
             return;
-        if (reply->awaits_resending && reply->state != POSTING)
-            remove_reply(reply);
+        reply->is_finished_elsewhere = reply->awaits_resending;
     }
 }
 
@@ -234,7 +234,7 @@ void tb_outgoing_add(const Pb__ChannelSend *send) {
         return;
     }
     reply_t *known = find(&state.open, id);
-    drop_passed_over(known);
+    mark_passed_over(known);
     if (known) {
         take_again(known, send);
         return;

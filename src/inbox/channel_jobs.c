@@ -109,16 +109,20 @@ uint64_t tb_channel_job_connection(const tb_channel_job_t *job) {
     return job->connection;
 }
 
-void tb_channel_job_disconnect(tb_channel_job_t *job) {
+static void detach_stream(tb_channel_job_t *job) {
     job->stream->job = NULL;
     job->stream = NULL;
     job->is_online = false;
     TB_LIST_EACH (link, &job->acks)
         forget_ack(ACK_OF(link));
-    if (job->scheduled) {
+    if (job->scheduled)
         tb_job_disconnected(job->scheduled);
+}
+
+void tb_channel_job_disconnect(tb_channel_job_t *job) {
+    detach_stream(job);
+    if (job->scheduled)
         return;
-    }
     tb_host_wake_soon(job->jobs->host);
     tb_list_remove(&job->link);
     free(job);
@@ -129,7 +133,7 @@ static void close_stream(tb_channel_job_t *job, const char *cause) {
     tb_channel_stream_t *stream = job->stream;
     if (!stream)
         return;
-    tb_channel_job_disconnect(job);
+    detach_stream(job);
     stream->close(stream, TB_STATUS_UNAVAILABLE, cause);
 }
 
@@ -149,7 +153,7 @@ static void hand_over(tb_channel_job_t *job) {
         tb_list_remove(link);
         tb_list_append(&leaving->acks, link);
     }
-    tb_channel_job_disconnect(job);
+    detach_stream(job);
     leaving->stream = stream;
     leaving->handover_deadline = tb_host_deadline_in(job->jobs->host, TB_HANDOVER_LIMIT);
     stream->job = leaving;
@@ -192,7 +196,9 @@ void tb_channel_jobs_end_overdue_handovers(tb_channel_jobs_t *jobs) {
                "channel \"%s\": its Job did not report its last posts within %g s, so those may "
                "be posted twice",
                job->name, TB_SECONDS(TB_HANDOVER_LIMIT));
-        close_stream(job, "the handover took too long");
+        tb_channel_stream_t *stream = job->stream;
+        tb_channel_job_disconnect(job);
+        stream->close(stream, TB_STATUS_UNAVAILABLE, "the handover took too long");
     }
 }
 

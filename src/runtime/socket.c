@@ -30,12 +30,14 @@ static bool handle_message(const tb_source_t *params) {
     if (!tb_message_get(params, &message))
         return false;
     handlers->message(
-        &(tb_delivery_t){.msg = {TB_USER, message.blocks, .block_count = message.block_count}});
+        &(tb_delivery_t){.msg = {TB_USER, message.blocks, .block_count = message.block_count},
+                         .id = tb_json_get_string(params->json, "id")});
     return true;
 }
 
 static bool handle_result(uint64_t number, const tb_source_t *result) {
     tb_answer_t answer = {.stop = tb_stop_parse(tb_json_get_string(result->json, "stop_reason")),
+                          .is_replay = tb_json_get_bool(result->json, "replayed"),
                           .notice = tb_json_get_string(result->json, "notice")};
     if (!tb_message_get(result, &answer.msg))
         return false;

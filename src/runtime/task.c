@@ -26,7 +26,8 @@ struct tb_runtime_task {
     /* The task has had an answer that was not a replay, so no earlier runtime process got
      * further with this message. */
     bool had_fresh_answer;
-    bool is_cancelled; /* Its next turn only finishes it. */
+    bool has_message_id; /* Otherwise no other process has had its request ids. */
+    bool is_cancelled;   /* Its next turn only finishes it. */
 };
 
 /* The first agent answers until the router picks one, and if the one that it picked is removed. */
@@ -79,7 +80,8 @@ static void on_results(void *ctx, tb_message_t *results, size_t count);
 static bool may_be_already_handled(tb_runtime_task_t *task) {
     const tb_pending_turn_t *turn = &task->turn;
     task->had_fresh_answer |= turn->had_fresh_answer;
-    return !turn->had_fresh_answer && (turn->attempts == 1 || !task->had_fresh_answer);
+    return task->has_message_id && !turn->had_fresh_answer &&
+           (turn->attempts == 1 || !task->had_fresh_answer);
 }
 
 /* Tool calls are not run after max_tokens: the daemon has ended the exchange, and a call's input
@@ -157,7 +159,8 @@ tb_runtime_task_t *tb_runtime_task_new(const tb_runtime_task_conf_t *conf, tb_bu
     task->id = tb_pool_copy(task->id_pool, delivery->id.len ? delivery->id : tb_str(random.hex));
     task->conversation = tb_pool_copy(task->id_pool, delivery->conversation);
     task->message = tb_message_copy(task->pool, &delivery->msg);
-    if (delivery->id.len > 0)
+    task->has_message_id = delivery->id.len > 0;
+    if (task->has_message_id)
         tb_runtime_task_require_reply_to(task);
     return task;
 }

@@ -5,7 +5,7 @@
 #include "grpc/controller.h"
 #include "history/turn.h"
 
-/* A person's message. On the socket it has neither an id nor a conversation. */
+/* A person's message. On the socket it has no conversation, and an id only if it is from a chat. */
 typedef struct {
     tb_message_t msg;
     tb_str_t id, conversation;

@@ -123,6 +123,7 @@ static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t
     tb_blocks_put(&out, answer->msg.blocks, answer->msg.block_count);
     tb_calls_put(&out, calls, call_count);
     tb_json_add_optional(&out, "notice", served.notice);
+    tb_json_add_flag(&out, "replayed", served.is_replay && served.request.reply_to.len > 0);
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
 }
@@ -270,6 +271,8 @@ static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     served.delivered_id = message->id;
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "human_message");
     tb_blocks_put(&out, message->msg.blocks, message->msg.block_count);
+    if (message->own_conversation[0]) /* Only a chat's message can be delivered again. */
+        tb_json_add_cstring(&out, "id", message->id.hex);
     tb_jsonrpc_send(served.peer->frames, &out);
 }
 
@@ -283,7 +286,7 @@ static void fail_request_between_turns(void) {
         handle_error(&error);
 }
 
-/* For a chat's message. The runtime knows no ids, so it is told only of the one that it has. */
+/* For a chat's message. The notification names none, so it is sent only for the latest one. */
 static void on_message_cancelled(tb_subscriber_t *subscriber, const tb_id_t *message_id) {
     (void)subscriber;
     if (strcmp(message_id->hex, served.delivered_id.hex) != 0)

@@ -1,4 +1,7 @@
-"""Waiting is not failing, and neither is a clean stop: nobody is told of a failure for either."""
+"""Waiting is not failing, and neither is a clean stop: nobody is told of a failure for either.
+
+TB_TEST_SEED chooses the order and the moments of the last test's restarts.
+"""
 
 import os
 import random
@@ -11,6 +14,7 @@ import pytest
 from fakes.slack import FakeSlack
 from harness.channels import SUBSCRIBED, inbox, wait_settled
 from harness.contract import pb, text_of
+from harness.real_runtime import Gate
 from harness.stand_in_channel import connect, controller_with_channel
 from harness.waiting import becomes_true
 
@@ -89,13 +93,18 @@ def test_a_message_outlasts_any_number_of_clean_restarts(answering, slack, provi
     assert slack.wait_posts(slack.dm(), 1) == ["OK"]
 
 
-def test_a_sidecars_runtime_may_be_stopped_any_number_of_times(sandbox, slack, provider):
+@pytest.fixture
+def daemon(sandbox, slack, provider):
     entry = {"name": "chat", "type": "slack", "secret_dir": "chat", "target_model": "default"}
     daemon = sandbox.daemon(provider, {"channels": [entry]})
     (daemon.dir / "chat").mkdir()
     for key, value in slack.keys.items():
         (daemon.dir / "chat" / key).write_text(value)
     daemon.start().wait_online()
+    return daemon
+
+
+def test_a_sidecars_runtime_may_be_stopped_any_number_of_times(sandbox, daemon, slack, provider):
     slack.write(slack.dm(), "Hello")
     for _ in range(4):
         reply, runtime = provider.hold(), sandbox.real_runtime(daemon)
@@ -104,6 +113,26 @@ def test_a_sidecars_runtime_may_be_stopped_any_number_of_times(sandbox, slack, p
         reply.wait_hang_up()
     sandbox.real_runtime(daemon)
     assert slack.wait_posts(slack.dm(), 1) == ["OK"]
+    assert provider.last.dialogue == [("user", "Hello")]
+
+
+@pytest.mark.parametrize("restarted", ["daemon", "runtime"])
+def test_a_sidecars_task_goes_on_after_a_restart(sandbox, daemon, slack, provider, restarted):
+    runtime, gate = sandbox.real_runtime(daemon), Gate(sandbox.dir)
+    provider.reply("Looking", gate.call)
+    slack.write(slack.dm(), "Hello")
+    gate.runs()
+    if restarted == "daemon":
+        daemon.quit()
+        daemon.start()
+        gate.open()
+    else:
+        stop(runtime)
+        sandbox.real_runtime(daemon)
+    wait_settled(daemon)
+    assert slack.posts(slack.dm()) == ["Looking", "OK"] and len(gate.runs()) == 1
+    assert [item[0] for item in provider.last.dialogue] == ["user", "assistant", "call", "result"]
+    assert len(provider.requests) == 2
 
 
 @pytest.mark.parametrize("answering", ["alone", "runtime"], indirect=True)

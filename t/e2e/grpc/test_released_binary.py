@@ -6,6 +6,7 @@ of the release; .ci/run builds it.
 
 import functools
 import secrets
+import signal
 from pathlib import Path
 
 import pytest
@@ -113,6 +114,20 @@ def test_a_channel_job_and_the_runtime_answer_a_person(sandbox, rig, platform, p
     wait_settled(rig.controller)
     _, picture, _, output = provider.last.dialogue
     assert picture == ("image", "image/png", png()) and output[2].startswith("42")
+
+
+def test_a_long_reply_and_a_stop_of_the_runtime_need_nothing_new(sandbox, rig, platform, provider):
+    rig.start_with_channel(platform)
+    runtime, held = sandbox.grpc_runtime(rig.controller, *rig.trust_flags), provider.hold()
+    platform.write(platform.dm(), "Write")
+    held.wait_request()
+    runtime.signal(signal.SIGTERM)
+    assert runtime.wait() == 0
+    lines = [letter * 1500 for letter in "abcdef"]
+    provider.reply("\n".join(lines))
+    sandbox.grpc_runtime(rig.controller, *rig.trust_flags)
+    wait_settled(rig.controller)
+    assert "\n".join(platform.posts(platform.dm())).split() == lines
 
 
 def test_chat_gets_an_answer_and_the_reason_for_a_refusal(rig, client_binary, provider):
