@@ -1,6 +1,7 @@
 """With a known bug put back into the engine, the simulation of t/sim fails."""
 
 import shlex
+import re
 import subprocess
 
 import pytest
@@ -26,7 +27,7 @@ BUGS = {
     ),
     "no load after a failed append": (
         "conversation/conversation.c", "status == TB_LOG_DONE ? READY : STALE", "READY",
-        "is logged after",
+        "is logged after|but the synced history has",
     ),
     "a stalled turn is run again": (
         "turn/dispatcher.c", "else if (can_be_reassigned(ticket))", "else if (true)",
@@ -82,7 +83,7 @@ def test_the_simulation_finds(bug, tmp_path):
     result = run([build_mutant("sim-mutant", path, old, new, tmp_path)])
     assert result.returncode == 1, result.stdout
     broken, advice = result.stdout.splitlines()
-    assert finding in broken
+    assert re.search(finding, broken)
 
     replay = run(shlex.split(advice.partition("replay it with: ")[2]))
     *trace, again, _ = replay.stdout.splitlines()

@@ -43,9 +43,9 @@ static void on_send(tb_channel_stream_t *base, const tb_outgoing_reply_t *reply)
     channel_job_t *stream = connected(base);
     const char *channel = process_of(stream)->ref.name;
     sim_trace("  job %td gets reply %.*s", stream - channel_jobs, TB_FMT(reply->text));
-    for (const channel_job_t *each = channel_jobs; each < channel_jobs + SIM_PROCESSES; each++)
-        SIM_CHECK(!each->is_connected || !each->is_handing_over ||
-                      strcmp(process_of(each)->ref.name, channel) != 0,
+    for (size_t i = 0; i < SIM_PROCESSES; i++)
+        SIM_CHECK(!channel_jobs_is_handing_over(i) ||
+                      strcmp(sim_processes[i].ref.name, channel) != 0,
                   "a reply is sent while a Job that hands over may still post it");
     chats_sending(channel, reply);
     stream->replies =
@@ -159,6 +159,10 @@ bool channel_jobs_repeat(void) {
         if (channel_jobs[i].is_connected && chats_count() > 0)
             return offer(&channel_jobs[i], chats_message(sim_below(chats_count())));
     return false;
+}
+
+bool channel_jobs_is_handing_over(size_t process) {
+    return channel_jobs[process].is_connected && channel_jobs[process].is_handing_over;
 }
 
 void channel_jobs_cut_off(size_t process) {

@@ -85,7 +85,8 @@ static bool start(const tb_job_ref_t *ref) {
 
 static bool tend(size_t index) {
     process_t *process = &sim_processes[index];
-    if (process->state == SIM_UNUSED)
+    if (process->state == SIM_UNUSED ||
+        (process->state == SIM_RUNNING && channel_jobs_is_handing_over(index)))
         return false;
     const bool is_external = sim.conf->launcher == TB_LAUNCHER_EXTERNAL;
     if (!lists(&launcher.wanted, &process->ref) || (is_external && process->state == SIM_EXITED)) {

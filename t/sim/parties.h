@@ -106,4 +106,5 @@ tb_str_t provider_content(char kind); /* A new text, which it may be one to refu
 bool channel_jobs_write(void);
 bool channel_jobs_work(void);
 bool channel_jobs_repeat(void);
+bool channel_jobs_is_handing_over(size_t process);
 void channel_jobs_cut_off(size_t process);
