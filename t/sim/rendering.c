@@ -86,7 +86,7 @@ static size_t count_equal(const item_t *items, size_t count, const item_t *item)
 /* The history without the messages that the log allows to be left out, and that are not sent. A
  * text may occur twice, so all but results, which may have moved, are compared by position. */
 static history_t without_left_out(tb_pool_t *pool, const history_t *history, const item_t *sent,
-                                  size_t count) {
+                                  size_t count, bool is_cut) {
     history_t shown = *history;
     item_t *end = TB_NEW(pool, item_t, history->count) + history->count;
     shown.items = end;
@@ -96,10 +96,9 @@ static history_t without_left_out(tb_pool_t *pool, const history_t *history, con
             unmatched--;
         const bool is_next = unmatched > 0 && is_same(item, &sent[unmatched - 1]);
         unmatched -= is_next;
-        const size_t newer = (size_t)(end - shown.items),
-                     room = newer < count ? count - newer - 1 : 0;
-        const size_t older =
-            (size_t)(item - history->items) < room ? (size_t)(item - history->items) : room;
+        const size_t newer = (size_t)(end - shown.items), before = (size_t)(item - history->items);
+        const size_t room = newer < count ? count - newer - 1 : 0;
+        const size_t older = is_cut && room < before ? room : before; /* Those in the window. */
         if (is_next || !item->may_be_left_out ||
             (item->role == TB_TOOL &&
              count_equal(sent, count, item) >
@@ -114,12 +113,12 @@ static void check_messages(const history_t *whole, const tb_assignment_t *assign
     tb_pool_t *pool = tb_pool_new();
     item_t *sent = TB_NEW(pool, item_t, assignment->message_count);
     const size_t count = read_items(assignment, sent);
-    const history_t shown = without_left_out(pool, whole, sent, count), *history = &shown;
+    const bool is_cut = tb_str_starts(text_of(assignment->messages), "[Earlier");
+    const history_t shown = without_left_out(pool, whole, sent, count, is_cut), *history = &shown;
     const tb_record_t *last = history->last;
     const size_t keeps = last->type == TB_RECORD_WINDOW    ? last->window_keeps
                          : last->type == TB_RECORD_CUTBACK ? last->cutback.keeps
                                                            : 0;
-    const bool is_cut = tb_str_starts(text_of(assignment->messages), "[Earlier");
     SIM_CHECK(!is_cut || history->has_window, "the window has moved, but the log does not say so");
     SIM_CHECK(is_cut ? count <= history->count : count == history->count,
               "%zu messages are sent, but the synced history has %zu", count, history->count);
