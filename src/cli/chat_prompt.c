@@ -113,7 +113,7 @@ static void choose_model(prompt_t *prompt, const char *name) {
 static void choose_conversation(prompt_t *prompt, const char *name) {
     if (*name && !tb_conversation_name_valid(tb_str(name))) {
         tb_screen_note("a conversation's name has up to %d letters, digits, _ and -; write another",
-                       TB_CONVERSATION_SIZE - 1);
+                       TB_CONVERSATION_NAME_MAX);
         return;
     }
     if (*name) {

@@ -37,7 +37,7 @@ int tb_reset_run(int argc, char **argv, const char *conf_path, const char *usage
         return tb_screen_usage(usage, option == 'h');
     if (!tb_conversation_name_valid(tb_str(name))) {
         tb_screen_note("--conversation takes 1 to %d of A-Z a-z 0-9 _ -, not \"%s\"",
-                       TB_CONVERSATION_SIZE - 1, name);
+                       TB_CONVERSATION_NAME_MAX, name);
         return 2;
     }
     char pid_file[TB_PATH_SIZE];

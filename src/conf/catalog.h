@@ -5,6 +5,7 @@
 
 #include "conf/extra.h"
 #include "conf/globs.h"
+#include "core/client_name.h"
 #include "core/clock.h"
 
 /* A Job's default credential directory is llm or channel under this path. */
@@ -90,6 +91,7 @@ typedef struct {
     char name[TB_NAME_SIZE];
     tb_platform_t type;
     char target_model[TB_NAME_SIZE];
+    char client[TB_CLIENT_NAME_SIZE]; /* Which gets its messages. Empty means "default". */
     tb_allow_list_t allow_from;
     tb_launch_t launch;
 } tb_channel_t;
@@ -100,5 +102,5 @@ bool tb_is_name(const char *name); /* True if it is a valid name for a model or 
 bool tb_launch_is_usable(const tb_launch_t *launch); /* If not, `error` says why. */
 bool tb_model_eq(const tb_model_t *a, const tb_model_t *b);
 bool tb_allow_list_add(tb_allow_list_t *people, tb_str_t id, tb_err_t *err);
-/* For qsort: models and channels both start with their name. */
+/* For qsort and bsearch, of structs that start with their name, as models and channels do. */
 int tb_compare_names(const void *a, const void *b);

@@ -1,6 +1,13 @@
 #include "conf/conf.h"
 
+#include <stdlib.h>
 #include <string.h>
+
+/* A row of the index of tokens, which is sorted by hash. */
+typedef struct {
+    tb_hash_t hash;
+    uint32_t client; /* Its position among the clients. */
+} token_t;
 
 const tb_channel_t *tb_conf_channels(const tb_conf_t *conf) {
     return (const tb_channel_t *)(conf->models + conf->model_count);
@@ -11,8 +18,20 @@ tb_str_t tb_conf_catalog(const tb_conf_t *conf) {
                                                       conf->channel_count * sizeof(tb_channel_t)};
 }
 
+const tb_client_conf_t *tb_conf_clients(const tb_conf_t *conf) {
+    return (const tb_client_conf_t *)(tb_conf_channels(conf) + conf->channel_count);
+}
+
+static const token_t *tokens_of(const tb_conf_t *conf) {
+    return (const token_t *)(tb_conf_clients(conf) + conf->client_count);
+}
+
+static size_t size_after_catalog(const tb_conf_t *conf) {
+    return conf->client_count * sizeof(tb_client_conf_t) + conf->token_count * sizeof(token_t);
+}
+
 size_t tb_conf_size(const tb_conf_t *conf) {
-    return sizeof *conf + tb_conf_catalog(conf).len;
+    return sizeof *conf + tb_conf_catalog(conf).len + size_after_catalog(conf);
 }
 
 tb_conf_t *tb_conf_with_catalog(const tb_conf_t *conf, tb_str_t catalog, size_t model_count) {
@@ -21,14 +40,63 @@ tb_conf_t *tb_conf_with_catalog(const tb_conf_t *conf, tb_str_t catalog, size_t 
     const size_t channel_bytes = catalog.len - model_count * sizeof(tb_model_t);
     if (channel_bytes % sizeof(tb_channel_t) != 0)
         return NULL;
-    tb_conf_t *copy = tb_alloc(sizeof *copy + catalog.len);
+    tb_conf_t *copy = tb_alloc(sizeof *copy + catalog.len + size_after_catalog(conf));
     memcpy(copy, conf, sizeof *conf);
     if (catalog.len > 0)
         memcpy(copy->models, catalog.ptr, catalog.len);
     copy->awaits_catalog = false;
     copy->model_count = model_count;
     copy->channel_count = channel_bytes / sizeof(tb_channel_t);
+    memcpy((char *)copy->models + catalog.len, tb_conf_clients(conf), size_after_catalog(conf));
     return copy;
+}
+
+tb_conf_t *tb_conf_with_clients(const tb_conf_t *conf, const tb_client_conf_t *clients,
+                                size_t count) {
+    const size_t kept = sizeof *conf + tb_conf_catalog(conf).len;
+    size_t token_count = 0;
+    for (size_t i = 0; i < count; i++)
+        token_count += clients[i].token_sha256.count;
+    tb_conf_t *copy = tb_alloc(kept + count * sizeof *clients + token_count * sizeof(token_t));
+    memcpy(copy, conf, kept);
+    copy->has_clients = true;
+    copy->client_count = count;
+    copy->token_count = 0;
+    tb_client_conf_t *sorted = (tb_client_conf_t *)tb_conf_clients(copy);
+    token_t *tokens = (token_t *)tokens_of(copy);
+    for (size_t i = 0; i < count; i++)
+        memcpy(&sorted[i], &clients[i], sizeof *sorted);
+    qsort(sorted, count, sizeof *sorted, tb_compare_names);
+    for (uint32_t i = 0; i < count; i++)
+        for (size_t j = 0; j < sorted[i].token_sha256.count; j++)
+            tokens[copy->token_count++] = (token_t){sorted[i].token_sha256.items[j], i};
+    qsort(tokens, token_count, sizeof *tokens, tb_compare_names);
+    return copy;
+}
+
+const tb_client_conf_t *tb_conf_client(const tb_conf_t *conf, tb_str_t name) {
+    static const tb_client_conf_t everyone = {.name = TB_DEFAULT_CLIENT};
+    if (!conf->has_clients)
+        return tb_str_is(name, everyone.name) ? &everyone : NULL;
+    char key[TB_CLIENT_NAME_SIZE];
+    if (!tb_str_copy(key, sizeof key, name) || strlen(key) != name.len)
+        return NULL;
+    return bsearch(key, tb_conf_clients(conf), conf->client_count, sizeof everyone,
+                   tb_compare_names);
+}
+
+/* The time that this takes tells only about a hash, from which no token follows. */
+const tb_client_conf_t *tb_conf_client_with_token(const tb_conf_t *conf, const tb_hash_t *hash) {
+    const token_t *first = tokens_of(conf), *end = first + conf->token_count;
+    const token_t *found = bsearch(hash, first, conf->token_count, sizeof *first, tb_compare_names);
+    if (!found)
+        return NULL;
+    while (found > first && tb_compare_names(found - 1, hash) == 0)
+        found--;
+    for (const token_t *same = found; same < end && tb_compare_names(same, hash) == 0; same++)
+        if (same->client != found->client)
+            return NULL;
+    return &tb_conf_clients(conf)[found->client];
 }
 
 const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name) {
@@ -51,4 +119,8 @@ const tb_channel_t *tb_conf_channel(const tb_conf_t *conf, tb_str_t name) {
         if (tb_str_is(name, channels[i].name))
             return &channels[i];
     return NULL;
+}
+
+bool tb_conf_needs_token(const tb_conf_t *conf) {
+    return conf->has_clients || conf->grpc.auth == TB_AUTH_TOKEN;
 }

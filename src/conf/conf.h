@@ -12,8 +12,7 @@
  * configuration; see secret_dir.h. */
 #pragma once
 
-#include "conf/catalog.h"
-#include "core/crypto.h"
+#include "conf/client.h"
 #include "core/log.h"
 
 #define TB_CONF_DEFAULT "/etc/tightbeam/tightbeam.conf"
@@ -129,8 +128,11 @@ typedef struct {
     tb_kubernetes_conf_t kubernetes;
     tb_job_conf_t job;
     bool awaits_catalog; /* The catalog comes from Kubernetes, and has not arrived yet. */
-    size_t model_count, channel_count;
-    /* The catalog: the models, then the channels. Each part is sorted by name. */
+    bool has_clients; /* `clients` is set, even if to an empty list. Every call then needs a token.
+                       */
+    size_t model_count, channel_count, client_count, token_count;
+    /* The catalog: the models, then the channels. The clients follow. Each of the three is sorted
+     * by name. Last comes an index of the clients' tokens. */
     tb_model_t models[];
 } tb_conf_t;
 
@@ -147,6 +149,16 @@ const tb_model_t *tb_conf_default_model(const tb_conf_t *conf);
 const tb_channel_t *tb_conf_channels(const tb_conf_t *conf);
 /* NULL if there is none. */
 const tb_channel_t *tb_conf_channel(const tb_conf_t *conf, tb_str_t name);
+
+bool tb_conf_needs_token(const tb_conf_t *conf); /* Whether agents must show one. */
+const tb_client_conf_t *tb_conf_clients(const tb_conf_t *conf);
+/* NULL if there is none. Without `clients`, there is only "default", which has no limits. */
+const tb_client_conf_t *tb_conf_client(const tb_conf_t *conf, tb_str_t name);
+/* NULL unless exactly one client has the token with that hash. */
+const tb_client_conf_t *tb_conf_client_with_token(const tb_conf_t *conf, const tb_hash_t *hash);
+/* Returns a copy of `conf` with these clients, in any order. The caller frees it. */
+tb_conf_t *tb_conf_with_clients(const tb_conf_t *conf, const tb_client_conf_t *clients,
+                                size_t count);
 
 #define TB_CATALOG_MAX (TB_MODELS_MAX * sizeof(tb_model_t) + TB_CHANNELS_MAX * sizeof(tb_channel_t))
 

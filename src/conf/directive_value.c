@@ -1,5 +1,5 @@
 /* The parsers for each type of setting. */
-#include "conf/catalog.h"
+#include "conf/client.h"
 #include "conf/directive.h"
 #include "core/address.h"
 #include "core/log.h"
@@ -127,6 +127,26 @@ bool tb_directive_count(const tb_conf_file_t *file, const tb_directive_t *row,
     return true;
 }
 
+bool tb_directive_limit(const tb_conf_file_t *file, const tb_directive_t *row,
+                        const config_setting_t *setting, void *field, tb_err_t *err) {
+    tb_limit_t *limit = field;
+    tb_directive_t of_value = *row;
+    of_value.size = sizeof limit->value;
+    limit->is_set = true;
+    return tb_directive_count(file, &of_value, setting, &limit->value, err);
+}
+
+bool tb_directive_money_limit(const tb_conf_file_t *file, const tb_directive_t *row,
+                              const config_setting_t *setting, void *field, tb_err_t *err) {
+    double dollars;
+    if (!read_number(file, row, setting, "number of dollars", &dollars, err))
+        return false;
+    tb_limit_t *limit = field;
+    limit->is_set = true;
+    limit->value = tb_money_from_dollars(dollars);
+    return true;
+}
+
 bool tb_directive_choice(const tb_conf_file_t *file, const tb_directive_t *row,
                          const config_setting_t *setting, void *field, tb_err_t *err) {
     (void)file;
@@ -167,6 +187,26 @@ bool tb_directive_globs(const tb_conf_file_t *file, const tb_directive_t *row,
     for (int i = 0; i < config_setting_length(setting); i++)
         if (!tb_globs_add(field, tb_str(config_setting_get_string_elem(setting, i)), err))
             return tb_fail(err, "%s %s", row->name, err->text);
+    return true;
+}
+
+bool tb_directive_glob_limit(const tb_conf_file_t *file, const tb_directive_t *row,
+                             const config_setting_t *setting, void *field, tb_err_t *err) {
+    tb_glob_limit_t *limit = field;
+    limit->is_set = true;
+    return tb_directive_globs(file, row, setting, &limit->globs, err);
+}
+
+bool tb_directive_token_hashes(const tb_conf_file_t *file, const tb_directive_t *row,
+                               const config_setting_t *setting, void *field, tb_err_t *err) {
+    (void)file;
+    const bool is_one = config_setting_is_scalar(setting);
+    for (int i = 0; i < (is_one ? 1 : config_setting_length(setting)); i++) {
+        const char *hex = is_one ? config_setting_get_string(setting)
+                                 : config_setting_get_string_elem(setting, i);
+        if (!tb_token_hashes_add(field, tb_str(hex), err))
+            return tb_fail(err, "%s %s", row->name, err->text);
+    }
     return true;
 }
 

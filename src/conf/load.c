@@ -2,6 +2,7 @@
 #include "conf/conf.h"
 #include "conf/env.h"
 #include "conf/fixed_paths.h"
+#include "conf/load_clients.h"
 #include "conf/memory_default.h"
 #include "conf/table.h"
 #include "conf/tls_key_pair.h"
@@ -10,7 +11,6 @@
 #include "core/file.h"
 #include "core/utf8.h"
 
-#include "core/guard.h"
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -164,26 +164,6 @@ static bool read_channels(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t 
     return true;
 }
 
-/* Only the token's hash is kept. */
-static bool read_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
-    const char *path = conf->grpc.token_file;
-    if (!*path)
-        return true;
-    tb_guard_memory();
-    char token[TB_TOKEN_SIZE];
-    bool ok = tb_file_read_value(path, token, sizeof token, err);
-    if (ok && !*token)
-        ok = tb_fail(err, "%s is empty", path);
-    if (!ok)
-        tb_err_set(err, "%s; put the agents' token there, on one line", err->text);
-    ok = ok && tb_value_check(TB_VALUE_SECRET, path, tb_str(token), err);
-    conf->grpc.auth = TB_AUTH_TOKEN;
-    conf->grpc.token_hash = tb_sha256(tb_str(token));
-    explicit_bzero(token, sizeof token);
-    return ok || refuse(file, find_setting(file, "grpc.token_file"), err, "grpc.token_file: %s",
-                        err->text);
-}
-
 static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
     const char *cert = conf->grpc.tls_cert, *key = conf->grpc.tls_key;
     if (!*cert != !*key)
@@ -233,11 +213,11 @@ static bool check_http(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *er
     if (listen.tls && !*cert)
         return refuse(file, find_setting(file, "http.listen"), err,
                       "http.listen asks for TLS; set http.tls_cert and http.tls_key");
-    if (!listen.is_unix && !conf->http.is_loopback && conf->grpc.auth == TB_AUTH_NONE &&
+    if (!listen.is_unix && !conf->http.is_loopback && !tb_conf_needs_token(conf) &&
         !conf->http.allow_anonymous)
         return refuse(file, find_setting(file, "http.listen"), err,
                       "http.listen is \"%s\", where other machines could use the models without a "
-                      "token; set grpc.token_file, or listen on 127.0.0.1, or set "
+                      "token; set clients or grpc.token_file, or listen on 127.0.0.1, or set "
                       "http.allow_anonymous = true",
                       conf->http.listen);
     return true;
@@ -356,23 +336,31 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
     if (conf->mode == TB_MODE_JOB)
         return tb_conf_complete_job(&conf->job, err) ||
                tb_conf_file_locate_error(file, find_setting(file, "job"), err);
-    return read_models(file, conf, err) && read_channels(file, conf, err) &&
-           read_token(file, conf, err) && check_tls(file, conf, err) &&
-           check_http(file, conf, err) && check_key_pairs(file, conf, err) &&
-           check_metrics(file, conf, err) && check_sidecar(file, conf, running, err);
+    return read_models(file, conf, err) && read_channels(file, conf, err);
+}
+
+static bool check_listeners(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
+                            tb_err_t *err) {
+    return conf->mode == TB_MODE_JOB ||
+           (check_tls(file, conf, err) && check_http(file, conf, err) &&
+            check_key_pairs(file, conf, err) && check_metrics(file, conf, err) &&
+            check_sidecar(file, conf, running, err));
 }
 
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {
     tb_conf_file_t file;
     tb_conf_t *conf = NULL;
-    size_t models, channels;
+    size_t models, channels, clients;
     if (open_file(&file, path, err) && count_items(&file, "models", TB_MODELS_MAX, &models, err) &&
-        count_items(&file, "channels", TB_CHANNELS_MAX, &channels, err)) {
+        count_items(&file, "channels", TB_CHANNELS_MAX, &channels, err) &&
+        count_items(&file, "clients", TB_CLIENTS_MAX, &clients, err)) {
         conf =
             tb_alloc(sizeof *conf + models * sizeof(tb_model_t) + channels * sizeof(tb_channel_t));
         conf->channel_count = channels;
         conf->model_count = models;
-        if (!read_settings(&file, conf, running, err)) {
+        if (!read_settings(&file, conf, running, err) ||
+            !tb_conf_load_clients(&file, clients, &conf, err) ||
+            !check_listeners(&file, conf, running, err)) {
             free(conf);
             conf = NULL;
         }

@@ -7,6 +7,7 @@
 #define MAIN(member) FIELD(tb_conf_t, member)
 #define MODEL(member) FIELD(tb_model_t, member)
 #define CHANNEL(member) FIELD(tb_channel_t, member)
+#define CLIENT(member) FIELD(tb_client_conf_t, member)
 #define LAUNCH(type, member)                                                                       \
     .name = #member, .offset = offsetof(type, launch.member),                                      \
     .size = sizeof(((type *)NULL)->launch.member)
@@ -19,6 +20,8 @@
 #define ADDRESS .parse = tb_directive_address
 #define SECONDS(least, most) .parse = tb_directive_seconds, .min = (least), .max = (most)
 #define COUNT(least, most) .parse = tb_directive_count, .min = (least), .max = (most)
+#define LIMIT(most) .parse = tb_directive_limit, .max = (most)
+#define DOLLARS .parse = tb_directive_money_limit, .max = TB_DOLLARS_MAX
 #define CHOICE(names) .parse = tb_directive_choice, .choices = (names)
 #define DEFAULT(value) .initial = #value
 
@@ -94,6 +97,7 @@ const tb_directive_t tb_main_directives[] = {
 
     {.name = "models"},
     {.name = "channels"},
+    {.name = "clients"},
 
     {MAIN(job.type), CHOICE(tb_job_type_names), DEFAULT("llm")},
     {MAIN(job.controller), ADDRESS, DEFAULT("127.0.0.1:9090")},
@@ -138,6 +142,7 @@ const tb_directive_t tb_channel_directives[] = {
     {CHANNEL(name), TEXT(TB_VALUE_PLAIN)},
     {CHANNEL(type), CHOICE(tb_platform_names)},
     {CHANNEL(target_model), TEXT(TB_VALUE_PLAIN)},
+    {CHANNEL(client), TEXT(TB_VALUE_PLAIN)},
     {CHANNEL(allow_from), .parse = tb_directive_allow_list},
     {LAUNCH(tb_channel_t, secret_dir), PATH},
     {LAUNCH(tb_channel_t, job_id_file), PATH},
@@ -146,5 +151,20 @@ const tb_directive_t tb_channel_directives[] = {
     {POD(resources)},
     {POD(node_selector)},
     {POD(tolerations)},
+    {0},
+};
+
+const tb_directive_t tb_client_directives[] = {
+    {CLIENT(name), TEXT(TB_VALUE_PLAIN)},
+    {CLIENT(token_file), PATH},
+    {CLIENT(token_sha256), .parse = tb_directive_token_hashes},
+    {CLIENT(models), .parse = tb_directive_glob_limit},
+    {CLIENT(provider_tools), .parse = tb_directive_glob_limit},
+    {CLIENT(daily_usd), DOLLARS},
+    {CLIENT(monthly_usd), DOLLARS},
+    {CLIENT(daily_tokens), LIMIT(1e15)},
+    {CLIENT(requests_per_minute), LIMIT(1000000000)},
+    {CLIENT(concurrency), LIMIT(65536)},
+    {CLIENT(paused), FLAG},
     {0},
 };

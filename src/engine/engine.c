@@ -19,6 +19,7 @@ struct tb_engine {
 
     tb_host_t *host;
     tb_conversation_cache_t *conversations;
+    tb_access_t *access;
     tb_budgets_t *budgets;
     tb_scheduler_t *scheduler;
     tb_dispatcher_t *dispatcher;
@@ -33,6 +34,7 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
     tb_memory_set_limit(conf->max_memory_mib * TB_MIB);
     tb_host_t *host = engine->host = tb_host_new(&io->host, conf);
     engine->conversations = tb_conversation_cache_new(host, &io->logs);
+    engine->access = tb_access_new(host);
     engine->budgets = tb_budgets_new(host, io->store_spent);
     engine->scheduler = tb_scheduler_new(host, io->wanted_jobs_changed);
     engine->dispatcher = tb_dispatcher_new(host, engine->scheduler);
@@ -55,6 +57,7 @@ void tb_engine_free(tb_engine_t *engine) {
     tb_dispatcher_free(engine->dispatcher);
     tb_scheduler_free(engine->scheduler);
     tb_budgets_free(engine->budgets);
+    tb_access_free(engine->access);
     tb_conversation_cache_free(engine->conversations);
     tb_host_free(engine->host);
     free(engine);
@@ -172,6 +175,10 @@ tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine) {
 
 tb_channels_t *tb_engine_channels(const tb_engine_t *engine) {
     return engine->channels;
+}
+
+tb_access_t *tb_engine_access(const tb_engine_t *engine) {
+    return engine->access;
 }
 
 tb_budgets_t *tb_engine_budgets(const tb_engine_t *engine) {

@@ -10,7 +10,7 @@
  *   turn/turn.h, turn/relayed.h      agents' turns
  *   turn/dispatcher.h                the LLM Jobs' polls and result streams
  *   scheduler/scheduler.h            which Jobs should exist
- *   policy/budget.h                  what may be spent
+ *   policy/access.h, policy/budget.h who may call, and what may be spent
  *   conversation/conversation.h      histories, and their logs
  *
  * Each uses only those below it. Two rules hold for all of them. Any function may run callbacks
@@ -19,6 +19,7 @@
 #pragma once
 
 #include "inbox/channels.h"
+#include "policy/access.h"
 
 /* How long a drain waits, after its last turn, for replies to be posted. */
 #define TB_REPLIES_GRACE (4 * TB_SECOND)
@@ -61,6 +62,7 @@ tb_turns_t *tb_engine_turns(const tb_engine_t *engine);
 tb_dispatcher_t *tb_engine_dispatcher(const tb_engine_t *engine);
 tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine);
 tb_channels_t *tb_engine_channels(const tb_engine_t *engine);
+tb_access_t *tb_engine_access(const tb_engine_t *engine);
 tb_budgets_t *tb_engine_budgets(const tb_engine_t *engine);
 const tb_scheduler_t *tb_engine_scheduler(const tb_engine_t *engine);
 

@@ -125,8 +125,8 @@ static void open_watch(void *ctx, const tb_incoming_t *call) {
 
 tb_health_t *tb_health_new(tb_server_t *server) {
     static const tb_method_t methods[] = {
-        {.path = "/grpc.health.v1.Health/Check", .open = open_check},
-        {.path = "/grpc.health.v1.Health/Watch", .open = open_watch},
+        {.path = "/grpc.health.v1.Health/Check", .needs_no_token = true, .open = open_check},
+        {.path = "/grpc.health.v1.Health/Watch", .needs_no_token = true, .open = open_watch},
         {0},
     };
     tb_health_t *health = tb_alloc(sizeof *health);

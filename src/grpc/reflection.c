@@ -120,8 +120,11 @@ static void open_call(void *ctx, const tb_incoming_t *call) {
 
 void tb_reflection_add(tb_server_t *server) {
     static const tb_method_t methods[] = {
-        {.path = "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo", .open = open_call},
+        {.path = "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
+         .needs_no_token = true,
+         .open = open_call},
         {.path = "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo",
+         .needs_no_token = true,
          .open = open_call},
         {0},
     };

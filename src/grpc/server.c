@@ -33,8 +33,7 @@ struct tb_server {
     SSL_CTX *tls;
     service_t *services;
     size_t service_count, service_capacity;
-    tb_agent_auth_t auth;
-    tb_hash_t token_hash;
+    tb_access_t *access;
     bool needs_client_certificate;
     bool closing;
     tb_log_limiter_t *limiter;
@@ -73,11 +72,6 @@ static void refuse(tb_server_t *server, const tb_incoming_t *call, grpc_status_c
     tb_rpc_refuse(call->rpc, status, cause);
 }
 
-static bool shows_token(const tb_server_t *server, tb_str_t value) {
-    return server->auth == TB_AUTH_NONE ||
-           tb_token_matches(tb_bearer_token(value), &server->token_hash);
-}
-
 static const tb_method_t *find_method(const tb_server_t *server, tb_str_t path, void **ctx) {
     for (size_t i = 0; i < server->service_count; i++) {
         *ctx = server->services[i].ctx;
@@ -97,30 +91,43 @@ static void refuse_call_past_limit(tb_server_t *server, const tb_incoming_t *cal
     refuse(server, call, GRPC_STATUS_RESOURCE_EXHAUSTED, "gRPC calls past the limit", cause.text);
 }
 
-static void route(void *arg, const tb_incoming_t *call) {
+/* Sets the call's client, or refuses the call. */
+static bool identify(tb_server_t *server, tb_incoming_t *call) {
+    if (server->needs_client_certificate && !call->has_client_certificate) {
+        refuse(server, call, GRPC_STATUS_UNAUTHENTICATED, "gRPC calls without a certificate",
+               TB_NO_CERTIFICATE_TEXT "; connect with one that is signed by a CA in the "
+                                      "controller's grpc.tls_client_ca");
+        return false;
+    }
+    const tb_client_conf_t *client =
+        tb_access_identify(server->access, tb_bearer_token(call->authorization));
+    if (client) {
+        call->client = tb_str(client->name);
+        return true;
+    }
+    tb_err_t cause;
+    tb_err_set(&cause, TB_BAD_TOKEN_TEXT "; send \"authorization: Bearer TOKEN\" with %s",
+               tb_access_remedy(server->access));
+    refuse(server, call, GRPC_STATUS_UNAUTHENTICATED, "gRPC calls with a bad token", cause.text);
+    return false;
+}
+
+static void route(void *arg, const tb_incoming_t *incoming) {
     tb_server_t *server = arg;
-    tb_rpc_t *rpc = call->rpc;
+    tb_incoming_t call = *incoming;
+    tb_rpc_t *rpc = call.rpc;
     void *ctx = NULL;
-    const tb_method_t *method = find_method(server, call->path, &ctx);
+    const tb_method_t *method = find_method(server, call.path, &ctx);
     if (server->closing) {
         tb_rpc_refuse(rpc, GRPC_STATUS_UNAVAILABLE, "the controller is stopping; try again");
     } else if (!method) {
         tb_rpc_refuse(rpc, GRPC_STATUS_UNIMPLEMENTED, "this controller does not serve that method");
     } else if (tb_rpc_count() > server->max_calls && !method->is_claim) {
         /* Only the Job that has a turn can keep a claim open, and that turn must go on. */
-        refuse_call_past_limit(server, call);
-    } else if (method->needs_token && server->needs_client_certificate &&
-               !call->has_client_certificate) {
-        refuse(server, call, GRPC_STATUS_UNAUTHENTICATED, "gRPC calls without a certificate",
-               TB_NO_CERTIFICATE_TEXT "; connect with one that is signed by a CA in the "
-                                      "controller's grpc.tls_client_ca");
-    } else if (method->needs_token && !shows_token(server, call->authorization)) {
-        refuse(server, call, GRPC_STATUS_UNAUTHENTICATED, "gRPC calls with a bad token",
-               TB_BAD_TOKEN_TEXT "; send \"authorization: Bearer TOKEN\" with the token in "
-                                 "the controller's grpc.token_file");
-    } else {
+        refuse_call_past_limit(server, &call);
+    } else if (method->needs_no_token || identify(server, &call)) {
         rpc->awaits_request = !method->is_claim;
-        method->open(ctx, call);
+        method->open(ctx, &call);
     }
 }
 
@@ -218,9 +225,11 @@ void tb_server_adopt(tb_server_t *server, int fd) {
 
 /* ---- Life ---- */
 
+void tb_server_set_access(tb_server_t *server, tb_access_t *access) {
+    server->access = access;
+}
+
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
-    server->auth = conf->grpc.auth;
-    server->token_hash = conf->grpc.token_hash;
     server->needs_client_certificate = conf->grpc.tls_client_ca[0];
     server->max_connections = conf->grpc.max_connections;
     server->max_calls = 2 * (size_t)conf->turns.max_open + OTHER_CALLS_MAX;

@@ -5,6 +5,7 @@
 #include "conf/conf.h"
 #include "core/loop.h"
 #include "grpc/transport.h"
+#include "policy/access.h"
 
 /* How the text of the server's own UNAUTHENTICATED starts. A proxy may send that status too. */
 #define TB_BAD_TOKEN_TEXT "the bearer token is missing or wrong"
@@ -14,8 +15,9 @@ typedef struct tb_server tb_server_t;
 
 typedef struct {
     const char *path;
-    /* It is for agents, which must show the token and a client certificate if those are set. */
-    bool needs_token;
+    /* Otherwise it is for agents, which must show a token and a client certificate if those are
+     * set. A Job's methods check the Job's id themselves. */
+    bool needs_no_token;
     /* It claims a turn. Any other call must send its first message within a minute. */
     bool is_claim;
     tb_call_opened_t *open;
@@ -24,6 +26,8 @@ typedef struct {
 /* Binds the listener and starts gRPC's library; in a sidecar it does neither. On failure returns
  * NULL and fills `err`. */
 tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err);
+/* Must be called before the loop runs. */
+void tb_server_set_access(tb_server_t *server, tb_access_t *access);
 /* Serves `methods`, which end with a NULL path and outlive the server, passing `ctx` to each. */
 void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx);
 /* Takes the rules for who may call, and the limits. */

@@ -42,6 +42,7 @@ typedef struct {
     tb_str_t turn_id; /* The tightbeam-turn-id header. */
     tb_str_t peer;    /* Names the connection if it is over TCP. */
     bool has_client_certificate;
+    tb_str_t client; /* Set by the server, for an agent's method: the name of the caller. */
 } tb_incoming_t;
 
 /* Must either accept the call or give it up. */

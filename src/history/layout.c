@@ -4,7 +4,32 @@
 #include <string.h>
 
 bool tb_conversation_name_valid(tb_str_t name) {
-    return name.len > 0 && name.len < TB_CONVERSATION_SIZE && tb_str_is_word(name, "_-");
+    return name.len > 0 && name.len <= TB_CONVERSATION_NAME_MAX && tb_str_is_word(name, "_-");
+}
+
+void tb_conversation_id(char id[TB_CONVERSATION_SIZE], tb_str_t client, tb_str_t name) {
+    if (name.len == 0)
+        name = TB_STR(TB_DEFAULT_CONVERSATION);
+    if (client.len == 0 || tb_str_is(client, TB_DEFAULT_CLIENT))
+        tb_str_copy(id, TB_CONVERSATION_SIZE, name);
+    else
+        snprintf(id, TB_CONVERSATION_SIZE, "%.*s/%.*s", TB_FMT(client), TB_FMT(name));
+}
+
+tb_str_t tb_conversation_id_client(tb_str_t id) {
+    const char *slash = id.len > 0 ? memchr(id.ptr, '/', id.len) : NULL;
+    return slash ? (tb_str_t){id.ptr, (size_t)(slash - id.ptr)} : TB_STR(TB_DEFAULT_CLIENT);
+}
+
+tb_str_t tb_conversation_id_name(tb_str_t id) {
+    const char *slash = id.len > 0 ? memchr(id.ptr, '/', id.len) : NULL;
+    return slash ? tb_str_skip(id, (size_t)(slash - id.ptr) + 1) : id;
+}
+
+bool tb_conversation_id_valid(tb_str_t id) {
+    const tb_str_t client = tb_conversation_id_client(id), name = tb_conversation_id_name(id);
+    return tb_conversation_name_valid(name) && tb_client_name_valid(client) &&
+           tb_str_is(client, TB_DEFAULT_CLIENT) == (name.len == id.len);
 }
 
 bool tb_log_name_valid(tb_str_t name) {

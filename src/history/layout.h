@@ -1,17 +1,27 @@
-/* The names of conversations, and the paths of their logs in the history directory. */
+/* The names of conversations, and the paths of their logs in the history directory.
+ *
+ * Each client has its own conversations, so two may choose the same name. Inside Tightbeam a
+ * conversation therefore goes by its id: "CLIENT/NAME", or only NAME for the client "default". */
 #pragma once
 
-#include "core/str.h"
+#include "core/client_name.h"
 
 #include <limits.h>
 
 #define TB_DEFAULT_CONVERSATION "default"
-#define TB_CONVERSATION_SIZE 129
+#define TB_CONVERSATION_NAME_MAX 128
+#define TB_CONVERSATION_SIZE (TB_CLIENT_NAME_SIZE + TB_CONVERSATION_NAME_MAX + 1) /* Of an id. */
 
 /* A log is named after its conversation. The log of the router's answers has this suffix too. */
 #define TB_ROUTER_SUFFIX ".router"
 #define TB_LOG_NAME_SIZE (TB_CONVERSATION_SIZE + sizeof TB_ROUTER_SUFFIX - 1)
 
 bool tb_conversation_name_valid(tb_str_t name);
+/* Both parts must be valid, or empty for "default". */
+void tb_conversation_id(char id[TB_CONVERSATION_SIZE], tb_str_t client, tb_str_t name);
+bool tb_conversation_id_valid(tb_str_t id);
+tb_str_t tb_conversation_id_client(tb_str_t id);
+tb_str_t tb_conversation_id_name(tb_str_t id);
+
 bool tb_log_name_valid(tb_str_t name);
 void tb_log_path(char path[PATH_MAX], const char *dir, const char *name);

@@ -5,14 +5,14 @@
 #include "net/token.h"
 
 /* Any of the three will do, since a client may fill one of the others with a placeholder. */
-static bool shows_token(const tb_conf_t *conf, const tb_http_head_t *head) {
+static const tb_client_conf_t *identify(tb_access_t *access, const tb_http_head_t *head) {
     const tb_str_t shown[] = {tb_bearer_token(tb_http_head_get(head, "authorization")),
                               tb_http_head_get(head, "x-api-key"),
                               tb_http_head_get(head, "x-goog-api-key")};
-    for (size_t i = 0; i < TB_COUNT(shown); i++)
-        if (shown[i].len > 0 && tb_token_matches(shown[i], &conf->grpc.token_hash))
-            return true;
-    return false;
+    const tb_client_conf_t *client = NULL;
+    for (size_t i = 0; !client && i < TB_COUNT(shown); i++)
+        client = tb_access_identify(access, shown[i]);
+    return client;
 }
 
 /* `value` is HOST or HOST:PORT, where an IPv6 address is in brackets. */
@@ -36,13 +36,8 @@ static bool names_only_loopback(const tb_http_head_t *head) {
     return true;
 }
 
-bool tb_http_access_check(const tb_conf_t *conf, const tb_http_head_t *head,
-                          tb_api_error_t *error) {
-    if (conf->grpc.auth == TB_AUTH_TOKEN)
-        return shows_token(conf, head) ||
-               tb_http_fail(error, 401,
-                            "the token is missing or wrong; use the one in Tightbeam's "
-                            "grpc.token_file as the API key");
+static bool is_no_web_page(const tb_conf_t *conf, const tb_http_head_t *head,
+                           tb_api_error_t *error) {
     if (tb_http_head_get(head, "origin").ptr)
         return tb_http_fail(error, 403,
                             "the request has an Origin header, so a web page may have sent it; "
@@ -54,4 +49,13 @@ bool tb_http_access_check(const tb_conf_t *conf, const tb_http_head_t *head,
                             "sent it; use localhost or 127.0.0.1 in the base URL, or set "
                             "grpc.token_file and send the token");
     return true;
+}
+
+const tb_client_conf_t *tb_http_access_check(tb_access_t *access, const tb_conf_t *conf,
+                                             const tb_http_head_t *head, tb_api_error_t *error) {
+    const tb_client_conf_t *client = identify(access, head);
+    if (!client)
+        (void)tb_http_fail(error, 401, "the token is missing or wrong; use %s as the API key",
+                           tb_access_remedy(access));
+    return tb_conf_needs_token(conf) || is_no_web_page(conf, head, error) ? client : NULL;
 }

@@ -18,7 +18,7 @@ bool tb_conversation_of_head(const tb_http_head_t *head, char name[TB_CONVERSATI
         return tb_http_fail(error, 400,
                             "the header x-tightbeam-conversation is no valid name; use 1 to %d "
                             "letters, digits, \"_\" and \"-\"",
-                            TB_CONVERSATION_SIZE - 1);
+                            TB_CONVERSATION_NAME_MAX);
     for (size_t i = 0; given.len == 0 && i < TB_COUNT(session_headers); i++)
         given = tb_http_head_get(head, session_headers[i]);
     if (given.len == 0 || tb_conversation_name_valid(given))

@@ -19,6 +19,7 @@ typedef struct {
     tb_http_route_t route;
     bool is_routed;
     tb_api_error_t error;
+    char client[TB_CLIENT_NAME_SIZE];
     char conversation[TB_CONVERSATION_SIZE]; /* Empty until it is known. */
     tb_http_response_t *response;
     tb_preparation_t *preparation;
@@ -95,12 +96,15 @@ static void list_models(const request_t *request) {
 static void on_head(void *arg) {
     request_t *request = arg;
     tb_api_error_t *error = &request->error;
-    if (!request->is_routed ||
-        !tb_http_access_check(tb_engine_conf(engine), request->head, error) ||
-        !check_serving(error)) {
+    const tb_client_conf_t *client =
+        request->is_routed ? tb_http_access_check(tb_engine_access(engine), tb_engine_conf(engine),
+                                                  request->head, error)
+                           : NULL;
+    if (!client || !check_serving(error)) {
         refuse(request, error);
         return;
     }
+    memcpy(request->client, client->name, sizeof request->client);
     if (request->route.lists_models) {
         list_models(request);
         return;

@@ -9,8 +9,3 @@ tb_str_t tb_bearer_token(tb_str_t authorization) {
         return TB_STR("");
     return tb_str_trim(tb_str_skip(authorization, scheme.len));
 }
-
-bool tb_token_matches(tb_str_t shown, const tb_hash_t *token_hash) {
-    const tb_hash_t hash = tb_sha256(shown);
-    return tb_secret_eq(tb_str(hash.hex), tb_str(token_hash->hex));
-}

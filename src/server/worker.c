@@ -222,6 +222,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_store_init(conf->history.dir, &log_handlers);
     tb_inbox_client_init(&inbox_handlers);
     state.server_state.engine = tb_engine_new(&io, conf);
+    tb_server_set_access(state.grpc, tb_engine_access(state.server_state.engine));
     tb_service_add(state.grpc, state.server_state.engine);
     tb_inbox_service_add(state.grpc, state.server_state.engine);
     state.health = tb_health_new(state.grpc);

@@ -183,7 +183,7 @@ tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t 
     if (request->conversation.len > 0) {
         if (!tb_conversation_name_valid(request->conversation))
             return invalid(err, "conversation must be 1 to %d of A-Z, a-z, 0-9, _ and -",
-                           TB_CONVERSATION_SIZE - 1);
+                           TB_CONVERSATION_NAME_MAX);
         tb_str_copy(valid->conversation, sizeof valid->conversation, request->conversation);
     }
     start->start.finish = request->finish;

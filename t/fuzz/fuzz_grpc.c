@@ -69,9 +69,10 @@ static void open_call(void *unused, const tb_incoming_t *call) {
 
 static tb_server_t *open_server(void) {
     static const tb_method_t methods[] = {
-        {TB_METHOD("Turn"), .open = open_call},
-        {TB_METHOD("GetTurn"), .open = open_call},
-        {TB_METHOD("StreamTurnResult"), .is_claim = true, .open = open_call},
+        {TB_METHOD("Turn"), .needs_no_token = true, .open = open_call},
+        {TB_METHOD("GetTurn"), .needs_no_token = true, .open = open_call},
+        {TB_METHOD("StreamTurnResult"), .needs_no_token = true, .is_claim = true,
+         .open = open_call},
         {0},
     };
     static tb_conf_t conf;

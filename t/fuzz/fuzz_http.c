@@ -21,6 +21,7 @@ typedef struct {
 } request_t;
 
 static tb_conf_t conf;
+static tb_access_t *access_of_conf;
 static tb_buf_t *noted;
 static size_t open_requests;
 
@@ -49,7 +50,7 @@ static void on_head(void *arg) {
     tb_api_error_t error;
     char name[TB_CONVERSATION_SIZE];
     if (tb_http_route(request->head, &route, &error) &&
-        tb_http_access_check(&conf, request->head, &error) &&
+        tb_http_access_check(access_of_conf, &conf, request->head, &error) &&
         tb_conversation_of_head(request->head, name, &error)) {
         REQUIRE(!name[0] || tb_conversation_name_valid(tb_str(name)));
         tb_http_conn_accept(request->conn);
@@ -112,6 +113,9 @@ static void serve(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
 
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
     (void)pool;
+    static const tb_host_ops_t no_ops;
+    if (!access_of_conf)
+        access_of_conf = tb_access_new(tb_host_new(&no_ops, &conf));
     conf.grpc.auth = mode % 2 ? TB_AUTH_TOKEN : TB_AUTH_NONE;
     conf.grpc.token_hash = tb_sha256(TB_STR("t"));
     conf.http.is_loopback = true;

@@ -43,12 +43,13 @@ def rows(tree, table):
 def settings(tree):
     offered = {
         (table, re.search(r'([\w.]+)[")]', row)[1])
-        for table in ("main", "model", "channel")
+        for table in ("main", "model", "channel", "client")
         for row in rows(tree, f"tb_{table}_directives")
     }
     entries = set()
     for section in tree["man/tightbeam.conf.5"].split("\n.Sh "):
-        table = {"MODELS": "model", "CHANNELS": "channel"}.get(section.split()[0], "main")
+        tables = {"MODELS": "model", "CHANNELS": "channel", "CLIENTS": "client"}
+        table = tables.get(section.split()[0], "main")
         for names in re.findall(r"^\.It Ic ([\w.]+(?: , [\w.]+)*)", section, re.M):
             entries |= {(table, name) for name in names.split(" , ")}
     return offered, entries

@@ -1,0 +1,29 @@
+#include "conf/client.h"
+
+#include <ctype.h>
+
+const char *tb_channel_client(const tb_channel_t *channel) {
+    return channel->client[0] ? channel->client : TB_DEFAULT_CLIENT;
+}
+
+bool tb_client_may_use(const tb_client_conf_t *client, const char *model_name) {
+    return !client->models.is_set || tb_globs_match(&client->models.globs, tb_str(model_name));
+}
+
+/* The error quotes nothing, since the text may be the token itself. */
+bool tb_token_hashes_add(tb_token_hashes_t *hashes, tb_str_t hex, tb_err_t *err) {
+    tb_hash_t hash = {0};
+    bool is_hash = hex.len == sizeof hash.hex - 1;
+    for (size_t i = 0; is_hash && i < hex.len; i++) {
+        is_hash = isxdigit((unsigned char)hex.ptr[i]);
+        hash.hex[i] = (char)tolower((unsigned char)hex.ptr[i]);
+    }
+    if (!is_hash)
+        return tb_fail(err, "must be a token's SHA-256 hash, as 64 hexadecimal digits; "
+                            "\"tightbeam client add\" prints one");
+    if (hashes->count == TB_CLIENT_TOKENS_MAX)
+        return tb_fail(err, "makes more tokens than the limit of %d; remove the old ones",
+                       TB_CLIENT_TOKENS_MAX);
+    hashes->items[hashes->count++] = hash;
+    return true;
+}
