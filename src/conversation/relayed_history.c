@@ -132,6 +132,7 @@ const tb_record_t *tb_relayed_plan_request(const tb_relayed_history_t *history,
     tb_record_t *record = tb_relayed_record_new(TB_RECORD_REQUEST, history->last_turn + 1);
     tb_pool_t *pool = record->pool;
     tb_relayed_record_t *relayed = record->relayed;
+    record->start.client = tb_pool_copy(pool, opening->client);
     record->start.model = tb_pool_copy(pool, opening->model);
     relayed->endpoint = opening->endpoint;
     relayed->asked_model = copy_cut(pool, opening->asked_model, TB_LABEL_MAX);

@@ -27,6 +27,7 @@ typedef struct {
     tb_str_t asked_model;
     const tb_split_request_t *split;
     tb_str_t changes; /* A JSON array of strings: what the server has changed. May be empty. */
+    tb_str_t client;
 } tb_relayed_opening_t;
 
 /* The `request` record of the next turn. It borrows nothing from `opening`. */

@@ -14,6 +14,7 @@ typedef struct {
     tb_engine_t *engine;
     tb_rpc_t *rpc;
     bool has_request, has_reply_to;
+    char client[TB_CLIENT_NAME_SIZE];
     tb_agent_t agent;
     tb_outbox_t outbox;
     tb_turn_poll_t poll;
@@ -24,6 +25,7 @@ static call_t *new_call(tb_engine_t *engine, const tb_incoming_t *incoming) {
     call_t *call = tb_alloc(sizeof *call);
     call->engine = engine;
     call->rpc = incoming->rpc;
+    tb_str_copy(call->client, sizeof call->client, incoming->client);
     tb_outbox_init(&call->outbox, call->rpc, true);
     return call;
 }
@@ -122,6 +124,7 @@ static void on_turn_request(void *ctx, tb_str_t bytes) {
     tb_request_t request;
     call->agent = (tb_agent_t){.refuse = refuse_agent, .event = tell_agent};
     if (tb_wire_to_request(pool, bytes, &request)) {
+        request.client = tb_str(call->client);
         call->has_reply_to = request.reply_to.len > 0;
         tb_turn_open(tb_engine_turns(call->engine), &request, &call->agent);
     } else if (errno == E2BIG) {

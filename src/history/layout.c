@@ -34,14 +34,24 @@ bool tb_conversation_id_valid(tb_str_t id) {
 
 bool tb_log_name_valid(tb_str_t name) {
     tb_str_take_end(&name, TB_ROUTER_SUFFIX);
-    return tb_conversation_name_valid(name);
+    return tb_conversation_id_valid(name);
 }
 
-void tb_log_path(char path[PATH_MAX], const char *dir, const char *name) {
-    if (strcmp(name, TB_DEFAULT_CONVERSATION) == 0)
-        snprintf(path, PATH_MAX, "%s/conversation.ndjson", dir);
-    else if (strcmp(name, TB_DEFAULT_CONVERSATION TB_ROUTER_SUFFIX) == 0)
-        snprintf(path, PATH_MAX, "%s/router.ndjson", dir);
+void tb_client_dir(char path[PATH_MAX], const char *dir, tb_str_t client) {
+    if (tb_str_is(client, TB_DEFAULT_CLIENT))
+        snprintf(path, PATH_MAX, "%s", dir);
     else
-        snprintf(path, PATH_MAX, "%s/conversations/%s.ndjson", dir, name);
+        snprintf(path, PATH_MAX, "%s/" TB_CLIENTS_DIR "/%.*s", dir, TB_FMT(client));
+}
+
+void tb_log_path(char path[PATH_MAX], const char *dir, const char *log_name) {
+    const tb_str_t name = tb_conversation_id_name(tb_str(log_name));
+    tb_client_dir(path, dir, tb_conversation_id_client(tb_str(log_name)));
+    const size_t len = strlen(path);
+    if (tb_str_is(name, TB_DEFAULT_CONVERSATION))
+        snprintf(path + len, PATH_MAX - len, "/conversation.ndjson");
+    else if (tb_str_is(name, TB_DEFAULT_CONVERSATION TB_ROUTER_SUFFIX))
+        snprintf(path + len, PATH_MAX - len, "/router.ndjson");
+    else
+        snprintf(path + len, PATH_MAX - len, "/" TB_CONVERSATIONS_DIR "/%.*s.ndjson", TB_FMT(name));
 }

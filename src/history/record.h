@@ -32,7 +32,7 @@ typedef enum {
     TB_RECORD_CUTBACK,
     TB_RECORD_RESET,
     TB_RECORD_REPAIRED,
-    TB_RECORD_REQUEST, /* Starts a relayed turn. Of `start` it has only the model. */
+    TB_RECORD_REQUEST, /* Starts a relayed turn. Of `start` it has only model and client. */
     TB_RECORD_CALLS,   /* Tool calls of a relayed turn that has not ended yet. */
     TB_RECORD_OTHER,   /* An event of a later version. */
 } tb_record_type_t;
@@ -57,6 +57,7 @@ typedef struct {
         tb_answer_t message; /* `stop` is TB_STOP_NONE unless this is a turn's answer. */
         struct {
             tb_str_t model, request_id, reply_to, agent;
+            tb_str_t client; /* Empty in a line from before there were clients. */
             size_t messages;
             bool finish;
             bool is_partial; /* With `finish`: results that the next turn goes on from. */

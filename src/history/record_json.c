@@ -25,6 +25,7 @@ static void put_message(tb_buf_t *out, const tb_record_t *record) {
 }
 
 static void put_turn(tb_buf_t *out, const tb_record_t *record) {
+    tb_json_add_optional(out, "client", record->start.client);
     tb_json_add_optional(out, "model", record->start.model);
     tb_json_add_optional(out, "request_id", record->start.request_id);
     tb_json_add_optional(out, "reply_to", record->start.reply_to);
@@ -37,6 +38,7 @@ static void put_turn(tb_buf_t *out, const tb_record_t *record) {
 }
 
 static void put_request(tb_buf_t *out, const tb_record_t *record) {
+    tb_json_add_optional(out, "client", record->start.client);
     tb_json_add_optional(out, "model", record->start.model);
 }
 
@@ -146,6 +148,7 @@ static bool get_message(const line_t *line) {
 
 static bool get_turn(const line_t *line) {
     tb_record_t *record = line->record;
+    record->start.client = tb_source_text(&line->source, "client");
     record->start.model = tb_source_text(&line->source, "model");
     record->start.request_id = tb_source_text(&line->source, "request_id");
     record->start.reply_to = tb_source_text(&line->source, "reply_to");
@@ -164,6 +167,7 @@ static bool get_turn(const line_t *line) {
 }
 
 static bool get_request(const line_t *line) {
+    line->record->start.client = tb_source_text(&line->source, "client");
     line->record->start.model = tb_source_text(&line->source, "model");
     return true;
 }

@@ -23,6 +23,7 @@ typedef struct {
     tb_str_t request_id;
     bool finish;
     tb_options_t options;
+    tb_str_t client; /* The front end sets this to the caller's name. Empty means "default". */
 } tb_request_t;
 
 /* For a Job: all that the provider is to see. The engine has rendered the messages: text is never

@@ -20,7 +20,7 @@ typedef struct {
     bool is_routed;
     tb_api_error_t error;
     char client[TB_CLIENT_NAME_SIZE];
-    char conversation[TB_CONVERSATION_SIZE]; /* Empty until it is known. */
+    char conversation[TB_CONVERSATION_SIZE]; /* Its id. Empty until it is known. */
     tb_http_response_t *response;
     tb_preparation_t *preparation;
     tb_resolver_t *resolver;
@@ -109,7 +109,8 @@ static void on_head(void *arg) {
         list_models(request);
         return;
     }
-    if (tb_conversation_of_head(request->head, request->conversation, error))
+    if (tb_conversation_of_head(request->head, tb_str(request->client), request->conversation,
+                                error))
         request->preparation = tb_preparation_new(request->head, &request->route, error);
     if (request->preparation)
         tb_http_conn_accept(request->conn);
@@ -131,15 +132,15 @@ static void open_turn(request_t *request) {
         return;
     }
     if (!request->conversation[0])
-        tb_conversation_new_name(request->conversation);
+        tb_conversation_new_id(tb_str(request->client), request->conversation);
     request->relayed.conversation_name = request->conversation;
     tb_turn_open_relayed(tb_engine_turns(engine), &request->relayed,
                          tb_http_response_agent(request->response));
 }
 
-static void adopt_conversation(request_t *request, const char *name) {
+static void adopt_conversation(request_t *request, const char *id) {
     if (!request->conversation[0])
-        tb_str_copy(request->conversation, sizeof request->conversation, tb_str(name));
+        tb_str_copy(request->conversation, sizeof request->conversation, tb_str(id));
 }
 
 static void on_looked_up(void *arg, const char *conversation) {
@@ -169,11 +170,12 @@ static void prepare(request_t *request, const tb_references_t *found) {
         tb_http_response_expect_stream(request->response, conf);
     request->relayed = prepared->request;
     if (prepared->missing.count > 0)
-        request->resolver = tb_resolver_start(tb_engine_turns(engine), &prepared->missing,
-                                              request->conversation, on_resolved, request);
+        request->resolver =
+            tb_resolver_start(tb_engine_turns(engine), &prepared->missing, tb_str(request->client),
+                              request->conversation, on_resolved, request);
     else if (!request->conversation[0] && prepared->key_count > 0)
-        request->lookup =
-            tb_lookup_start(prepared->keys, prepared->key_count, on_looked_up, request);
+        request->lookup = tb_lookup_start(tb_str(request->client), prepared->keys,
+                                          prepared->key_count, on_looked_up, request);
     else
         open_turn(request);
 }

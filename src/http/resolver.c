@@ -19,6 +19,7 @@ struct tb_resolver {
     tb_memory_share_t share;
     tb_references_t references;
     size_t found_bytes, lookups;
+    tb_str_t client;
     char searched[TB_CONVERSATION_SIZE], found_in[TB_CONVERSATION_SIZE];
     tb_recall_t recall;
     tb_lookup_t *lookup;
@@ -94,16 +95,18 @@ static void take_next_step(void *arg) {
     if (count == 0 || resolver->lookups++ == OTHER_CONVERSATIONS_MAX)
         resolver->resolved(resolver->ctx, NULL);
     else
-        resolver->lookup = tb_lookup_start(keys, count, on_looked_up, resolver);
+        resolver->lookup = tb_lookup_start(resolver->client, keys, count, on_looked_up, resolver);
 }
 
 tb_resolver_t *tb_resolver_start(tb_turns_t *turns, const tb_references_t *references,
-                                 const char *conversation, tb_resolved_t *resolved, void *ctx) {
+                                 tb_str_t client, const char *conversation, tb_resolved_t *resolved,
+                                 void *ctx) {
     tb_resolver_t *resolver = tb_alloc(sizeof *resolver);
     tb_pool_t *pool = tb_pool_new();
     *resolver = (tb_resolver_t){
         .turns = turns,
         .pool = pool,
+        .client = tb_pool_copy(pool, client),
         .share.use = TB_MEMORY_REQUESTS,
         .references = {TB_NEW(pool, tb_reference_t, references->count), references->count},
         .recall = {.loaded = on_loaded, .refuse = on_refused},

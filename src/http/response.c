@@ -50,7 +50,8 @@ static tb_str_t finish_headers(tb_http_response_t *response, const char *origin)
     tb_buf_t *headers = &response->headers;
     tb_buf_printf(headers, "x-tightbeam-origin: %s\r\n", origin);
     if (response->conversation[0])
-        tb_buf_printf(headers, "x-tightbeam-conversation: %s\r\n", response->conversation);
+        tb_buf_printf(headers, "x-tightbeam-conversation: %s\r\n",
+                      tb_conversation_id_name(tb_str(response->conversation)).ptr);
     if (response->turn)
         tb_buf_printf(headers, "x-tightbeam-turn: %" PRIu64 "\r\n", response->turn);
     return tb_buf_str(headers);

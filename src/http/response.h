@@ -11,7 +11,7 @@
 
 typedef struct tb_http_response tb_http_response_t;
 
-/* Borrows `head` and `conversation`, a buffer that is "" until the name is known. */
+/* Borrows `head` and `conversation`, a buffer that is "" until its id is known. */
 tb_http_response_t *tb_http_response_new(tb_http_conn_t *conn, const tb_http_head_t *head,
                                          tb_protocol_t protocol, const char *conversation);
 void tb_http_response_free(tb_http_response_t *response); /* Hangs up on its turn. */

@@ -2,12 +2,10 @@
 
 #include <stdlib.h>
 
-static tb_str_t conversation_of(const tb_request_t *request) {
-    return request->conversation.len ? request->conversation : TB_STR(TB_DEFAULT_CONVERSATION);
-}
-
 static void on_turn_arriving(void *inbox, tb_request_t *request) {
-    const tb_task_t *task = tb_task_find(inbox, request->reply_to, conversation_of(request));
+    char conversation[TB_CONVERSATION_SIZE];
+    tb_request_conversation(request, conversation);
+    const tb_task_t *task = tb_task_find(inbox, request->reply_to, tb_str(conversation));
     if (task && !task->has_chosen_model && request->model.len == 0 && !request->finish)
         request->model = tb_str(task->message->model);
 }
@@ -122,8 +120,8 @@ static void handle_refusal(tb_inbox_t *inbox, tb_task_t *task, const char *conve
 void tb_inbox_request_refused(tb_inbox_t *inbox, const tb_request_t *request, tb_status_t status,
                               const char *cause) {
     char conversation[TB_CONVERSATION_SIZE];
-    tb_str_copy(conversation, sizeof conversation, conversation_of(request));
-    handle_refusal(inbox, tb_task_find(inbox, request->reply_to, conversation_of(request)),
+    tb_request_conversation(request, conversation);
+    handle_refusal(inbox, tb_task_find(inbox, request->reply_to, tb_str(conversation)),
                    conversation, status, cause);
 }
 

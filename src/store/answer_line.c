@@ -2,7 +2,22 @@
 
 #include "json/json.h"
 
+#include <stdio.h>
+
 #define LINE_DEPTH 2
+
+/* The other keys are the first half of a hash, of a text that an agent may choose. This is the
+ * second half, so no text leads to another client's key. */
+tb_answer_key_t tb_answer_key_for_client(tb_str_t client, const tb_answer_key_t *key) {
+    if (tb_str_is(client, TB_DEFAULT_CLIENT))
+        return *key;
+    char text[TB_CLIENT_NAME_SIZE + sizeof key->hex];
+    snprintf(text, sizeof text, "%.*s/%s", TB_FMT(client), key->hex);
+    const tb_hash_t hash = tb_sha256(tb_str(text));
+    tb_answer_key_t own;
+    memcpy(own.hex, hash.hex + sizeof hash.hex - sizeof own.hex, sizeof own.hex);
+    return own;
+}
 
 static bool read_key(const tb_json_t *item, tb_answer_key_t *key) {
     return tb_str_copy(key->hex, sizeof key->hex, tb_json_string(item)) &&
@@ -11,13 +26,14 @@ static bool read_key(const tb_json_t *item, tb_answer_key_t *key) {
 
 /* Returns the first item that did not fit on the line. */
 static const tb_json_t *put_line(tb_buf_t *out, const char *conversation, const tb_json_t *item) {
+    const tb_str_t client = tb_conversation_id_client(tb_str(conversation));
     TB_JSON_DOCUMENT (out) {
         tb_json_add_cstring(out, "conversation", conversation);
         TB_JSON_IN_ARRAY (out, "keys") {
             for (size_t i = 0; item && i < TB_ANSWER_LINE_KEYS; i++, item = item->next) {
                 tb_answer_key_t key;
                 if (read_key(item, &key))
-                    tb_json_add_cstring(out, NULL, key.hex);
+                    tb_json_add_cstring(out, NULL, tb_answer_key_for_client(client, &key).hex);
             }
         }
     }
@@ -26,7 +42,7 @@ static const tb_json_t *put_line(tb_buf_t *out, const char *conversation, const 
 }
 
 void tb_answer_lines_put(tb_buf_t *out, const char *conversation, tb_str_t record) {
-    if (!tb_str_has(record, "\"keys\":") || !tb_conversation_name_valid(tb_str(conversation)))
+    if (!tb_str_has(record, "\"keys\":") || !tb_conversation_id_valid(tb_str(conversation)))
         return;
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *root = tb_json_read_stored(pool, record, LINE_DEPTH, &(tb_err_t){0});
@@ -42,7 +58,7 @@ bool tb_answer_line_read(tb_str_t text, tb_answer_line_t *line) {
     const tb_json_t *root = tb_json_read_stored(pool, text, LINE_DEPTH, &(tb_err_t){0});
     const tb_str_t name = tb_json_get_string(root, "conversation");
     const tb_json_t *keys = tb_json_get(root, "keys");
-    bool ok = tb_conversation_name_valid(name) && tb_json_is(keys, TB_JSON_ARRAY) &&
+    bool ok = tb_conversation_id_valid(name) && tb_json_is(keys, TB_JSON_ARRAY) &&
               tb_json_item_count(keys) <= TB_ANSWER_LINE_KEYS;
     tb_str_copy(line->conversation, sizeof line->conversation, name);
     line->count = 0;

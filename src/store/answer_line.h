@@ -1,4 +1,4 @@
-/* A line of the answers' file (answers.h): {"conversation":NAME,"keys":[KEY,...]} */
+/* A line of the answers' file (answers.h): {"conversation":ID,"keys":[KEY,...]} */
 #pragma once
 
 #include "history/answer_keys.h"
@@ -13,6 +13,9 @@ typedef struct {
     size_t count;
 } tb_answer_line_t;
 
+/* The key as the file has it. Two clients that got the same answer have different keys there, so
+ * neither finds the other's conversation, or makes the key ambiguous for the other. */
+tb_answer_key_t tb_answer_key_for_client(tb_str_t client, const tb_answer_key_t *key);
 /* Appends the lines for the `keys` of `record`, which is a line of the log of `conversation`. Most
  * records have no keys, and then nothing is appended. */
 void tb_answer_lines_put(tb_buf_t *out, const char *conversation, tb_str_t record);

@@ -191,9 +191,15 @@ static bool fail_changed(tb_logfile_t *log, tb_err_t *err) {
 static bool make_directory(const tb_logfile_t *log, tb_err_t *err) {
     char parent[PATH_MAX];
     tb_path_parent(parent, log->path);
-    return tb_dir_make(parent, err) &&
-           (tb_dir_sync_parent(parent) || errno == EACCES || errno == EINVAL || errno == EROFS ||
-            fail_io("sync", parent, err));
+    if (!tb_dir_make(parent, err))
+        return false;
+    for (size_t synced = 0;; synced++) {
+        if (!tb_dir_sync_parent(parent) && errno != EACCES && errno != EINVAL && errno != EROFS)
+            return fail_io("sync", parent, err);
+        if (synced == log->dir->own_parents)
+            return true;
+        *strrchr(parent, '/') = '\0';
+    }
 }
 
 static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {

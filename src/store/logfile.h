@@ -27,6 +27,7 @@ void tb_logfile_free(tb_logfile_t *log);
 typedef struct {
     bool is_stored;       /* It exists, and its own entry is synced. */
     bool has_new_entries; /* Since it was last synced. */
+    size_t own_parents;   /* How many directories above it are ours to make, and so to sync. */
 } tb_log_dir_t;
 
 /* Logs in one directory that share `dir` also share its syncs, which are much of what a new log

@@ -3,6 +3,7 @@
 #include "core/list.h"
 #include "core/log.h"
 #include "core/loop.h"
+#include "store/answer_line.h"
 #include "store/protocol.h"
 
 #include <stdlib.h>
@@ -66,15 +67,16 @@ void tb_lookup_on_reply(void *unused, const tb_ipc_msg_t *msg) {
     }
 }
 
-tb_lookup_t *tb_lookup_start(const tb_answer_key_t *keys, size_t count, tb_lookup_done_t *done,
-                             void *ctx) {
+tb_lookup_t *tb_lookup_start(tb_str_t client, const tb_answer_key_t *keys, size_t count,
+                             tb_lookup_done_t *done, void *ctx) {
     tb_lookup_t *lookup = tb_alloc(sizeof *lookup + count * sizeof *keys);
     *lookup = (tb_lookup_t){.id = ++state.last_id,
                             .done = done,
                             .ctx = ctx,
                             .overdue = tb_timer_new(on_overdue, lookup),
                             .count = count};
-    memcpy(lookup->keys, keys, count * sizeof *keys);
+    for (size_t i = 0; i < count; i++)
+        lookup->keys[i] = tb_answer_key_for_client(client, &keys[i]);
     tb_list_append(&state.waiting, &lookup->link);
     tb_timer_set(lookup->overdue, TB_STORE_REPLY_LIMIT);
     transmit(lookup);

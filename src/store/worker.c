@@ -26,6 +26,11 @@ typedef struct {
     bool has_failed;     /* Since that writer's first append. */
 } open_log_t;
 
+typedef struct {
+    char path[sizeof TB_CLIENTS_DIR + TB_CLIENT_NAME_SIZE + sizeof TB_CONVERSATIONS_DIR];
+    tb_log_dir_t known;
+} subdirectory_t;
+
 /* A directory that the sandbox lets us use. The permission belongs to the directory itself, not to
  * its path. */
 typedef struct {
@@ -35,14 +40,14 @@ typedef struct {
 
 static struct {
     char dir[TB_PATH_SIZE];
-    granted_dir_t history, conversations; /* Empty until we are confined. */
+    granted_dir_t history, conversations, clients; /* Empty until we are confined. */
     tb_ipc_t *server;
     tb_budget_file_t *budgets;
     tb_answers_t *answers;
     tb_inbox_db_t *inbox;
     tb_buf_t inbox_contents; /* While the server reads them in parts. */
     tb_quota_t quota;
-    tb_log_dir_t conversations_dir;
+    tb_map_t subdirectories; /* By their paths in the history directory. */
     tb_map_t logs;
     size_t log_count;
     tb_list_t unsynced;
@@ -56,15 +61,18 @@ static bool has_moved(const granted_dir_t *dir) {
     return now.st_dev != dir->granted.st_dev || now.st_ino != dir->granted.st_ino;
 }
 
+static bool is_moved_link(const granted_dir_t *dir) {
+    struct stat status;
+    return lstat(dir->path, &status) == 0 && S_ISLNK(status.st_mode) && has_moved(dir);
+}
+
 /* If a granted directory was replaced, Landlock refuses the new one with EACCES. That reads as a
  * problem of permissions, but no chmod would help, so this replaces the error. */
 static void explain_moved_dir(tb_err_t *err) {
-    struct stat conversations;
-    const bool is_link =
-        lstat(state.conversations.path, &conversations) == 0 && S_ISLNK(conversations.st_mode);
-    const granted_dir_t *moved = has_moved(&state.history)                    ? &state.history
-                                 : is_link && has_moved(&state.conversations) ? &state.conversations
-                                                                              : NULL;
+    const granted_dir_t *moved = has_moved(&state.history)             ? &state.history
+                                 : is_moved_link(&state.conversations) ? &state.conversations
+                                 : is_moved_link(&state.clients)       ? &state.clients
+                                                                       : NULL;
     if (moved)
         tb_err_set(err, "%s was removed or replaced while in use; restart tightbeam", moved->path);
 }
@@ -76,13 +84,26 @@ static void forget(open_log_t *log) {
     free(log);
 }
 
+static tb_log_dir_t *find_subdirectory(tb_str_t path) {
+    subdirectory_t wanted = {0};
+    tb_str_copy(wanted.path, sizeof wanted.path, path);
+    subdirectory_t *found = tb_map_get(&state.subdirectories, wanted.path);
+    if (!found) {
+        for (size_t i = 0; i < path.len; i++)
+            wanted.known.own_parents += path.ptr[i] == '/';
+        *(found = tb_alloc(sizeof *found)) = wanted;
+        tb_map_add(&state.subdirectories, found);
+    }
+    return &found->known;
+}
+
 static tb_logfile_t *new_file(const char *name) {
     char path[PATH_MAX];
     tb_log_path(path, state.dir, name);
     tb_logfile_t *file = tb_logfile_new(path);
-    const bool is_in_subdirectory = strchr(path + strlen(state.dir) + 1, '/') != NULL;
-    if (is_in_subdirectory)
-        tb_logfile_share_dir(file, &state.conversations_dir);
+    const char *inside = path + strlen(state.dir) + 1, *slash = strrchr(inside, '/');
+    if (slash)
+        tb_logfile_share_dir(file, find_subdirectory((tb_str_t){inside, (size_t)(slash - inside)}));
     return file;
 }
 
@@ -331,6 +352,8 @@ static void link_server(tb_worker_id_t peer, int fd) {
 
 static void finish(void) {
     forget_all();
+    for (subdirectory_t *each; (each = tb_map_any(&state.subdirectories)); free(each))
+        tb_map_remove(&state.subdirectories, each);
     tb_budget_file_close(state.budgets);
     tb_answers_free(state.answers);
     tb_inbox_db_free(state.inbox);
@@ -348,7 +371,6 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
-    state.conversations_dir = (tb_log_dir_t){0};
     configure(conf);
     state.budgets = tb_budget_file_open(state.dir);
     state.answers = tb_answers_new(state.dir, on_found);
@@ -365,9 +387,10 @@ static const char *note_granted_dir(granted_dir_t *dir, const char *suffix) {
 }
 
 static bool confine(tb_err_t *err) {
-    /* The conversations directory may be a link to another volume. */
+    /* Each of the two inside it may be a link to another volume. */
     const char *const dirs[] = {note_granted_dir(&state.history, ""),
-                                note_granted_dir(&state.conversations, "/conversations"), NULL};
+                                note_granted_dir(&state.conversations, "/" TB_CONVERSATIONS_DIR),
+                                note_granted_dir(&state.clients, "/" TB_CLIENTS_DIR), NULL};
     return tb_sandbox_enter_with_files(dirs, err);
 }
 

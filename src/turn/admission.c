@@ -2,6 +2,7 @@
 
 #include "conf/launcher_traits.h"
 #include "core/memory_account.h"
+#include "history/layout.h"
 
 #include <stdlib.h>
 
@@ -50,7 +51,8 @@ static bool is_within_limits(const tb_admission_t *admission, const tb_applicant
         return tb_fail(err,
                        "conversation \"%s\" has %zu turns waiting, which is the limit; wait, or "
                        "raise turns.max_queued",
-                       applicant->conversation_name, applicant->turns_ahead - 1);
+                       tb_conversation_id_name(tb_str(applicant->conversation_name)).ptr,
+                       applicant->turns_ahead - 1);
     if (!tb_memory_make_room(applicant->bytes))
         return tb_fail(err,
                        "the open turns and their conversations would hold more than the limit of "

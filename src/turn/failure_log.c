@@ -71,7 +71,7 @@ void tb_log_refused_turn(tb_host_t *host, const tb_refusal_t *refusal) {
         [TB_STATUS_DAMAGED] = "damaged log",   [TB_STATUS_DENIED] = "denied"};
     /* A name that is not valid could be any text. */
     tb_err_t place = {0}, sort;
-    if (tb_conversation_name_valid(refusal->conversation_name))
+    if (tb_conversation_id_valid(refusal->conversation_name))
         tb_err_set(&place, "conversation \"%.*s\"", TB_FMT(refusal->conversation_name));
     if (tb_conf_model(tb_host_conf(host), refusal->model_name))
         tb_err_set(&place, "%s%smodel \"%.*s\"", place.text, place.text[0] ? ", " : "",

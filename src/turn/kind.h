@@ -60,6 +60,7 @@ tb_queues_t *tb_turns_queues(const tb_turns_t *turns);
 tb_host_t *tb_turn_host(const tb_turn_t *turn);
 const tb_conf_t *tb_turn_conf(const tb_turn_t *turn);
 tb_conversation_t *tb_turn_conversation(const tb_turn_t *turn);
+tb_str_t tb_turn_client(const tb_turn_t *turn);   /* Its name. The client may be gone. */
 tb_agent_t *tb_turn_agent(const tb_turn_t *turn); /* NULL once it has hung up. */
 const char *tb_turn_model(const tb_turn_t *turn); /* Of the present attempt. It may be gone. */
 bool tb_turn_is_on_fallback(const tb_turn_t *turn);

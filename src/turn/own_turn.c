@@ -280,10 +280,9 @@ static tb_status_t try_open(tb_turns_t *turns, own_turn_t *own, const tb_request
     if (status == TB_STATUS_ACCEPTED)
         status = admit(turns, own, err);
     if (status != TB_STATUS_ACCEPTED) {
+        tb_turns_report_refusal(turns, &(tb_refusal_t){tb_str(own->request.conversation),
+                                                       request->model, status, err->text});
         free_content(own);
-        const tb_str_t name =
-            request->conversation.len > 0 ? request->conversation : TB_STR(TB_DEFAULT_CONVERSATION);
-        tb_turns_report_refusal(turns, &(tb_refusal_t){name, request->model, status, err->text});
         return status;
     }
     tb_turns_add(turns, &(tb_turn_spec_t){.kind = &kind,
@@ -324,9 +323,12 @@ static void open_without_model(tb_turns_t *turns, own_turn_t *own, tb_request_t 
         agent->refuse(agent, status, err.text);
 }
 
+static tb_request_t empty_request(tb_str_t id) {
+    return (tb_request_t){tb_conversation_id_name(id), .client = tb_conversation_id_client(id)};
+}
+
 void tb_turn_open_reset(tb_turns_t *turns, tb_str_t conversation, tb_agent_t *agent) {
-    open_without_model(turns, new_content(TB_FOR_RESET),
-                       (tb_request_t){.conversation = conversation}, agent);
+    open_without_model(turns, new_content(TB_FOR_RESET), empty_request(conversation), agent);
 }
 
 void tb_turn_open_results(tb_turns_t *turns, const tb_request_t *results, tb_agent_t *agent) {
@@ -337,5 +339,5 @@ void tb_turn_open_cancel(tb_turns_t *turns, tb_str_t conversation, bool was_runn
                          tb_agent_t *agent) {
     own_turn_t *own = new_content(TB_FOR_CANCEL);
     own->was_running = was_running;
-    open_without_model(turns, own, (tb_request_t){.conversation = conversation}, agent);
+    open_without_model(turns, own, empty_request(conversation), agent);
 }

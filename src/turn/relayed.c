@@ -57,6 +57,7 @@ size_t tb_relayed_bytes_to_log(const tb_relayed_request_t *request) {
 /* The turn keeps this in place of its record, which may be as large as the request. */
 static void keep_start(relayed_turn_t *relayed, const tb_record_t *record) {
     tb_record_t *start = tb_relayed_record_new(record->type, record->turn);
+    start->start.client = tb_pool_copy(start->pool, record->start.client);
     start->start.model = tb_pool_copy(start->pool, record->start.model);
     tb_record_free(relayed->start);
     relayed->start = start;
@@ -69,7 +70,8 @@ static void begin(void *content) {
                                           .endpoint = request->request.endpoint,
                                           .asked_model = request->request.asked_model,
                                           .split = request->split,
-                                          .changes = request->changes};
+                                          .changes = request->changes,
+                                          .client = tb_turn_client(relayed->turn)};
     tb_records_t records = {0};
     tb_records_add(&records, tb_relayed_plan_request(history_of(relayed), &opening));
     keep_start(relayed, records.items[0]);

@@ -23,7 +23,7 @@ typedef bool tb_fit_t(void *ctx, const tb_destination_t *destination, tb_relay_r
                       tb_buf_t *changes, tb_turn_error_t *error);
 
 typedef struct {
-    const char *conversation_name; /* A valid one. */
+    const char *conversation_name; /* A valid id (history/layout.h). */
     tb_str_t model;                /* Our name for it. */
     tb_relay_request_t request;    /* As the Job is to get it. */
     const tb_split_request_t *split;

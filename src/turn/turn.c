@@ -72,6 +72,10 @@ tb_conversation_t *tb_turn_conversation(const tb_turn_t *turn) {
     return tb_queue_conversation(&turn->place);
 }
 
+tb_str_t tb_turn_client(const tb_turn_t *turn) {
+    return tb_conversation_id_client(tb_str(turn->place.conversation_name));
+}
+
 tb_agent_t *tb_turn_agent(const tb_turn_t *turn) {
     return turn->agent;
 }
@@ -369,7 +373,7 @@ void tb_turn_pause(tb_agent_t *agent, bool is_paused) {
 /* ---- What the queue tells ---- */
 
 static void refuse_other_api(tb_turn_t *turn) {
-    const char *name = turn->place.conversation_name;
+    const char *name = tb_conversation_id_name(tb_str(turn->place.conversation_name)).ptr;
     tb_err_t err;
     if (turn->kind->api == TB_API_HTTP)
         tb_err_set(&err,

@@ -176,16 +176,26 @@ static tb_status_t take_options(const tb_options_t *in, tb_valid_request_t *vali
     return TB_STATUS_ACCEPTED;
 }
 
+tb_str_t tb_request_client(const tb_request_t *request) {
+    return request->client.len > 0 ? request->client : TB_STR(TB_DEFAULT_CLIENT);
+}
+
+bool tb_request_conversation(const tb_request_t *request, char id[TB_CONVERSATION_SIZE]) {
+    id[0] = '\0';
+    if (request->conversation.len > 0 && !tb_conversation_name_valid(request->conversation))
+        return false;
+    tb_conversation_id(id, request->client, request->conversation);
+    return true;
+}
+
 tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t *valid,
                                 tb_err_t *err) {
     tb_record_t *start = tb_record_new(TB_RECORD_TURN, 0);
-    *valid = (tb_valid_request_t){TB_DEFAULT_CONVERSATION, .start = start};
-    if (request->conversation.len > 0) {
-        if (!tb_conversation_name_valid(request->conversation))
-            return invalid(err, "conversation must be 1 to %d of A-Z, a-z, 0-9, _ and -",
-                           TB_CONVERSATION_NAME_MAX);
-        tb_str_copy(valid->conversation, sizeof valid->conversation, request->conversation);
-    }
+    *valid = (tb_valid_request_t){.start = start};
+    if (!tb_request_conversation(request, valid->conversation))
+        return invalid(err, "conversation must be 1 to %d of A-Z, a-z, 0-9, _ and -",
+                       TB_CONVERSATION_NAME_MAX);
+    start->start.client = tb_pool_copy(start->pool, tb_request_client(request));
     start->start.finish = request->finish;
     if (!within(request->message_count, TB_MESSAGES_MAX, "messages", err) ||
         !within(request->tool_count, TB_TOOLS_MAX, "tools", err) ||

@@ -17,7 +17,7 @@ typedef enum {
 
 /* A request that has been checked. Its records do not have their turn's number yet. */
 typedef struct {
-    char conversation[TB_CONVERSATION_SIZE];
+    char conversation[TB_CONVERSATION_SIZE]; /* Its id. */
     tb_record_t *start;
     tb_record_t *system, *tools, *remote_tools; /* NULL if the request has none. */
     tb_records_t messages;
@@ -28,6 +28,10 @@ typedef struct {
     /* The first turn for a person's message, so it retries no earlier turn. */
     bool has_new_message;
 } tb_valid_request_t;
+
+tb_str_t tb_request_client(const tb_request_t *request);
+/* Fills `id`. If the request's name for it is not valid, returns false and leaves `id` empty. */
+bool tb_request_conversation(const tb_request_t *request, char id[TB_CONVERSATION_SIZE]);
 
 /* Free `valid` whatever the status is. */
 tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t *valid,

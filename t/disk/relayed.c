@@ -244,7 +244,8 @@ static bool make_requests(bool looks_up) {
     for (unsigned mark = 1; looks_up && mark <= state.last_mark; mark++) {
         append_t *each = &state.appends[mark];
         if (each->is_acknowledged && !each->was_found && !each->lookup)
-            each->lookup = tb_lookup_start((tb_answer_key_t[]){key_of(mark)}, 1, on_found, each);
+            each->lookup = tb_lookup_start(TB_STR(TB_DEFAULT_CLIENT),
+                                           (tb_answer_key_t[]){key_of(mark)}, 1, on_found, each);
         is_busy |= each->lookup != NULL;
     }
     for (talk_t *talk = state.talks; talk < state.talks + TALKS; talk++) {

@@ -39,8 +39,9 @@ class Instance:
         self.settings = config.changed(self.settings, changes)
         self.config_path.write_text(config.render(self.settings))
 
-    def history(self, conversation: str = "default") -> History:
-        return History(self.dir / self.settings["history"]["dir"], conversation)
+    def history(self, conversation: str = "default", client: str = "default") -> History:
+        top = self.dir / self.settings["history"]["dir"]
+        return History(top if client == "default" else top / "clients" / client, conversation)
 
     def launch(self) -> Process:
         """Starts the master without waiting for it."""
