@@ -48,9 +48,8 @@ static void add_stray_result(dialogue_t *dialogue, const tb_message_t *result) {
 /* Servers that number their calls use the same ids in every answer. */
 static tb_str_t unique_id(dialogue_t *dialogue, tb_str_t id) {
     tb_str_t unique = id;
-    for (size_t n = dialogue->count; !*unique.ptr || tb_map_get(&dialogue->call_ids, unique.ptr);
-         n++)
-        unique = tb_pool_printf(dialogue->pool, "%s_%zu", id.ptr, n);
+    while (!*unique.ptr || tb_map_get(&dialogue->call_ids, unique.ptr))
+        unique = tb_pool_printf(dialogue->pool, "%s_%zu", unique.ptr, dialogue->count);
     tb_map_add(&dialogue->call_ids, (char *)unique.ptr);
     return unique;
 }

@@ -24,8 +24,9 @@ typedef struct {
 
 /* ---- Reading the items ---- */
 
+static const char *const roles[] = {"user", "assistant", "system", "developer", NULL};
+
 static void check_role(tb_translator_t *translator, const tb_json_t *item) {
-    static const char *const roles[] = {"user", "assistant", "system", "developer", NULL};
     static const char *const result_roles[] = {"tool", "function", NULL};
     const bool is_responses = translator->protocol == TB_PROTOCOL_RESPONSES;
     const tb_str_t role = tb_json_get_string(item, "role");
@@ -41,9 +42,11 @@ static void read_calls(tb_translator_t *translator, const tb_json_t *item, tb_me
     if (msg->call_count > 0 && msg->role != TB_ASSISTANT)
         tb_translator_reject(translator, item,
                              "only the assistant can call a tool; correct the message's role");
-    const bool is_responses = translator->protocol == TB_PROTOCOL_RESPONSES;
-    const tb_json_t *source =
-        is_responses ? item : tb_json_first_item(tb_json_get(item, "tool_calls"));
+    const tb_json_t *source = NULL;
+    if (translator->protocol == TB_PROTOCOL_RESPONSES)
+        source = item;
+    else if (translator->protocol == TB_PROTOCOL_CHAT)
+        source = tb_json_first_item(tb_json_get(item, "tool_calls"));
     for (size_t i = 0; i < msg->call_count; i++) {
         msg->calls[i] = tb_translate_call(translator, msg->calls[i], source);
         source = source ? source->next : NULL;
@@ -54,6 +57,10 @@ static void read_item(history_t *history, const tb_json_t *item) {
     tb_translator_t *translator = history->translator;
     check_role(translator, item);
     tb_translate_option_changes(translator, item);
+    const tb_str_t role = tb_json_get_string(item, "role");
+    if (tb_str_is_one_of(role, roles) && tb_json_get_given(item, "name"))
+        tb_translator_leave_out(translator, "field", TB_STR("messages[].name"));
+    const bool has_failed = tb_str_is(tb_json_get_string(item, "status"), "failed");
     size_t at = history->sent.count;
     tb_protocol_read_item(history->pool, translator->protocol, item, &history->sent);
     for (; at < history->sent.count; at++) {
@@ -61,10 +68,7 @@ static void read_item(history_t *history, const tb_json_t *item) {
         const bool had_unknown = msg->block_count > 0 && msg->blocks[0].type == TB_BLOCK_UNKNOWN;
         tb_translate_content(translator, msg);
         read_calls(translator, item, msg);
-        if (msg->role == TB_TOOL)
-            msg->is_error |= tb_str_is(tb_json_get_string(item, "status"), "failed");
-        else if (tb_json_get_given(item, "role") && tb_json_get_given(item, "name"))
-            tb_translator_leave_out(translator, "field", TB_STR("messages[].name"));
+        msg->is_error |= has_failed && msg->role == TB_TOOL;
         history->is_setting = tb_pool_grow(history->pool, history->is_setting, at, sizeof(bool));
         history->is_setting[at] = had_unknown && msg->role == TB_USER && msg->block_count == 0;
     }

@@ -151,15 +151,10 @@ static void read_format(tb_translator_t *translator, const tb_json_t *format) {
 
 /* ---- Each protocol's own ---- */
 
-static bool is_thinking_disabled(const tb_translator_t *translator) {
-    return tb_str_is(tb_json_get_string(tb_json_get(translator->root, "thinking"), "type"),
-                     "disabled");
-}
-
 static void read_thinking(tb_translator_t *translator, const tb_json_t *thinking) {
     tb_options_t *options = options_of(translator);
     leave_out_others(translator, thinking, NAMES("type", "budget_tokens", "display"));
-    if (is_thinking_disabled(translator)) {
+    if (tb_str_is(tb_json_get_string(thinking, "type"), "disabled")) {
         options->effort = TB_EFFORT_NONE;
         return;
     }
@@ -237,7 +232,8 @@ void tb_translate_options(tb_translator_t *translator) {
 }
 
 void tb_translate_option_changes(tb_translator_t *translator, const tb_json_t *item) {
-    if (translator->protocol == TB_PROTOCOL_MESSAGES && !is_thinking_disabled(translator))
+    const bool may_think = options_of(translator)->effort != TB_EFFORT_NONE;
+    if (translator->protocol == TB_PROTOCOL_MESSAGES && may_think)
         read_effort(translator, tb_json_get(item, "output_config"), "effort");
     else if (tb_str_is(tb_json_get_string(item, "type"), "configuration_update"))
         read_effort(translator, tb_json_get(item, "reasoning"), "effort");

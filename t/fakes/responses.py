@@ -193,6 +193,7 @@ def _options(body: Json) -> Options:
         schema=form.get("schema"),
         any_object=form.get("type") == "json_object",
         effort=(body.get("reasoning") or {}).get("effort"),
+        summaries="summary" in (body.get("reasoning") or {}),
     )
 
 

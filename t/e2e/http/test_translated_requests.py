@@ -91,6 +91,14 @@ def test_a_damaged_history_is_made_acceptable(api, protocol):
         assert text in texts(got)
 
 
+def test_a_request_with_many_fields_and_colliding_ids_takes_no_long_time(api, protocol):
+    count = 20_000
+    ids = [f"a_{3 * count + n}" for n in range(count)] + ["a"] * count
+    calls = [m for each in ids for m in (protocol.call(Call(each, "bash", {})), protocol.user("x"))]
+    body = protocol.request(*calls) | {f"field{n}": 1 for n in range(100_000)}
+    assert api.post(body, path="/v1/messages/count_tokens").json()["input_tokens"] > count
+
+
 @translated
 def test_only_the_opening_system_messages_join_the_system_prompt(api, protocol):
     call = Call("call_1", "bash", {})
