@@ -6,8 +6,9 @@ import subprocess
 import pytest
 
 from fakes import DEADLINE
+from fakes.images import png
 from harness import outside_tool, tiny_llm
-from harness.contract import SERVICE, pb, result, tool
+from harness.contract import SERVICE, image, pb, result, tool
 from harness.process import run
 from harness.tiny_llm import GREETING, KEY
 
@@ -41,6 +42,15 @@ def test_a_tool_loop_with_a_real_server(tiny):
     assert turn.text() == turn.streamed == GREETING
     usage = turn.complete().usage
     assert usage.input_tokens > complete.usage.input_tokens > 0 and usage.output_tokens > 0
+
+
+@pytest.mark.parametrize("tiny", ["responses"], indirect=True)
+def test_a_real_server_that_takes_no_image_from_a_tool_answers_in_the_end(tiny):
+    agent = tiny.agent()
+    (call,) = agent.start("List the files", tools=[tool()]).complete().tool_calls
+    assert "should be 'Input text'" in agent.start(result(call.id, image(png()))).error().message
+    assert "image input is not supported" in agent.start().error().message
+    assert agent.ask() == GREETING
 
 
 def test_a_real_servers_errors(tiny):

@@ -10,6 +10,7 @@ from fakes.pdfs import PDF
 from fakes.responses_rules import encrypt
 from fakes.script import End, Finish, HttpError, Raw, Thinking, ToolCall
 from harness import openai_only
+from harness.clouds import api_at
 from harness.contract import document, image, pb, result, tool, user
 
 LS = ToolCall("bash", {"command": "ls"}, id="c1")
@@ -54,6 +55,19 @@ def test_the_file_api_chooses_the_protocol(controller, agent, provider):
             assert (agent.ask("hi"), provider.last.path) == ("OK", path)
         controller.credentials().set("api", None)
         assert (agent.ask("hi"), provider.last.path) == ("OK", CHAT)
+
+
+def test_where_both_are_the_default_a_model_with_extra_stays_on_chat(sandbox, cloud_authority):
+    host = "my-resource.openai.azure.com"
+    api = api_at(sandbox, cloud_authority, host, "responses")
+    api.controller.credentials().fill({
+        "provider": "openai", "base-url": f"https://{host}", "model": "my-gpt",
+        "api-key": api.provider.api_key,
+    })
+    agent = api.start().controller.agent()
+    for extra, path in [(None, RESPONSES), ({"user": "u"}, CHAT)]:
+        api.controller.reload({"models.0.extra": extra})
+        assert (agent.ask("hi"), api.provider.calls[-1].path) == ("OK", "/openai" + path)
 
 
 @openai_only
