@@ -131,7 +131,8 @@ class ResponsesStream(Stream):
 
     def finish(self, stop: str) -> bytes:
         response = self.whole(stop)
-        return self._close_message("final_answer") + self._event(response["status"], response=response)
+        closing = self._close_message("final_answer")
+        return closing + self._event(response["status"], response=response)
 
     def error(self, body: Json) -> bytes:
         error = body["error"]

@@ -48,7 +48,7 @@ def encrypt(nonce: str) -> str:
 
 
 def tied_id(own_id: str, reasoning_id: str) -> str:
-    """The id of an item that follows reasoning. OpenAI knows from an id which reasoning that was."""
+    """The id of an item that follows reasoning. From it, OpenAI knows which reasoning."""
     return f"{own_id}_{reasoning_id}"
 
 

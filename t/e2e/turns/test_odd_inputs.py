@@ -170,7 +170,9 @@ ANSWERS = {
 }
 # Gemini sends a call whole, or not at all.
 FRAGMENTS = {
-    "the limit before the arguments": ([ToolCall("bash", ""), LIMIT], pb.MAX_TOKENS, "", [], SILENT),
+    "the limit before the arguments": (
+        [ToolCall("bash", ""), LIMIT], pb.MAX_TOKENS, "", [], SILENT,
+    ),
 }
 
 
