@@ -9,8 +9,8 @@
 
 #define WAITING_MAX 1024
 #define WAITING_BYTES_MAX (128 * TB_MIB)
-/* The total for one message. The controller accepts a message of this size. */
-#define IMAGE_BYTES_MAX (10 * TB_MIB)
+/* The total of a message's images and PDFs. The controller accepts a message of this size. */
+#define MEDIA_BYTES_MAX (10 * TB_MIB)
 #define FILE_TEXT_MAX (128 * TB_KIB) /* The total of a message's text files. */
 #define DOWNLOADS_MAX 4
 #define NAME_SHOWN_MAX 100
@@ -23,7 +23,7 @@ typedef struct {
     tb_str_t sender;
     tb_message_t msg;
     tb_attachment_t *attachments; /* The attachments that are not downloaded yet. */
-    size_t attachment_count, image_bytes, text_room;
+    size_t attachment_count, media_bytes, text_room;
     tb_download_t *download;
     bool is_sent;
 } queued_message_t;
@@ -56,6 +56,7 @@ static queued_message_t *find(tb_message_ref_t ref) {
 
 static void add_block(queued_message_t *message, tb_block_t block) {
     block.data = tb_pool_copy(message->pool, block.data);
+    block.name = tb_pool_copy(message->pool, block.name);
     message->msg.blocks[message->msg.block_count++] = block;
     state.size += block.data.len;
 }
@@ -114,8 +115,8 @@ static void finish_attachment(queued_message_t *message, tb_str_t bytes, const c
         tb_log(needs_operator ? TB_WARN : TB_INFO, "an attachment was left out: %s", cause);
         block.data =
             tb_pool_printf(pool, "[The attachment \"%s\" was left out: %s.]", name.ptr, cause);
-    } else if (block.type == TB_IMAGE) {
-        message->image_bytes += bytes.len;
+    } else if (block.type != TB_TEXT) {
+        message->media_bytes += bytes.len;
     }
     add_block(message, block);
     tb_pool_free(pool);
@@ -139,7 +140,7 @@ static void process_queue(void) {
             state.downloads++;
             message->download =
                 tb_download_start(message->pool, message->attachments,
-                                  IMAGE_BYTES_MAX - message->image_bytes, on_downloaded, message);
+                                  MEDIA_BYTES_MAX - message->media_bytes, on_downloaded, message);
         }
         if (message->attachment_count > 0)
             tb_map_add(&blocked_chats, (char *)message->ref.chat.ptr);

@@ -1,11 +1,13 @@
 #include "cli/chat_prompt.h"
 
+#include "cli/chat_options.h"
 #include "cli/chat_turn.h"
 #include "cli/screen.h"
 #include "conf/catalog.h"
 #include "core/crypto.h"
 #include "core/utf8.h"
 #include "history/layout.h"
+#include "history/options_json.h"
 
 #include <stdlib.h>
 #include <strings.h>
@@ -25,7 +27,7 @@ typedef struct {
         bool is_kept;
         tb_id_t request_id; /* A retry has the same, so that the message is not doubled. */
         tb_buf_t text;
-        tb_draft_t images; /* Empty if the message never left; they are then still in `draft`. */
+        tb_draft_t files; /* Empty if the message never left; they are then still in `draft`. */
     } unanswered;
     bool is_leaving;
 } prompt_t;
@@ -35,11 +37,11 @@ typedef struct {
 static void forget_unanswered(prompt_t *prompt) {
     prompt->unanswered.is_kept = false;
     tb_buf_free(&prompt->unanswered.text);
-    tb_draft_clear(&prompt->unanswered.images);
+    tb_draft_clear(&prompt->unanswered.files);
 }
 
-static void run_turn(prompt_t *prompt, tb_draft_t *images, tb_str_t text) {
-    tb_message_t message = tb_draft_message(images, text);
+static void run_turn(prompt_t *prompt, tb_draft_t *files, tb_str_t text) {
+    tb_message_t message = tb_draft_message(files, text);
     tb_request_t request = prompt->request;
     request.request_id = tb_str(prompt->unanswered.request_id.hex);
     request.messages = &message;
@@ -47,10 +49,10 @@ static void run_turn(prompt_t *prompt, tb_draft_t *images, tb_str_t text) {
     prompt->last = tb_chat_turn_run(prompt->controller, request);
     if (prompt->last == TB_CHAT_INTERRUPTED)
         tb_screen_note("turn cancelled");
-    if (images == prompt->draft && prompt->last != TB_CHAT_UNAVAILABLE) {
-        tb_draft_clear(&prompt->unanswered.images);
-        prompt->unanswered.images = *images;
-        *images = (tb_draft_t){0};
+    if (files == prompt->draft && prompt->last != TB_CHAT_UNAVAILABLE) {
+        tb_draft_clear(&prompt->unanswered.files);
+        prompt->unanswered.files = *files;
+        *files = (tb_draft_t){0};
     }
     if (prompt->last == TB_CHAT_ANSWERED)
         forget_unanswered(prompt);
@@ -75,24 +77,39 @@ static void retry(prompt_t *prompt, const char *unused) {
         tb_screen_note("no message is waiting for an answer, so there is nothing to retry");
         return;
     }
-    tb_draft_t *images = &prompt->unanswered.images;
-    run_turn(prompt, images->image_count > 0 ? images : prompt->draft,
+    tb_draft_t *files = &prompt->unanswered.files;
+    run_turn(prompt, files->file_count > 0 ? files : prompt->draft,
              tb_buf_str(&prompt->unanswered.text));
 }
 
 /* No shell has seen the name, so ~/ is expanded here. */
-static void attach(prompt_t *prompt, const char *name) {
-    if (!*name) {
-        tb_screen_note("/image needs a file, as in /image ~/cat.png");
-        return;
-    }
+static const char *expand_home(const prompt_t *prompt, const char *name) {
     const char *home = tb_str_starts(tb_str(name), "~/") ? getenv("HOME") : NULL;
-    const char *path = home ? tb_pool_printf(prompt->pool, "%s%s", home, name + 1).ptr : name;
+    return home ? tb_pool_printf(prompt->pool, "%s%s", home, name + 1).ptr : name;
+}
+
+static void attach(prompt_t *prompt, const char *name,
+                   bool (*add)(tb_draft_t *draft, const char *path, tb_err_t *err)) {
+    const char *path = expand_home(prompt, name);
     tb_err_t err;
-    if (tb_draft_attach(prompt->draft, path, &err))
+    if (add(prompt->draft, path, &err))
         tb_screen_note("%s goes with your next message", path);
     else
         tb_screen_note("%s", err.text);
+}
+
+static void attach_image(prompt_t *prompt, const char *name) {
+    if (*name)
+        attach(prompt, name, tb_draft_attach_image);
+    else
+        tb_screen_note("/image needs a file, as in /image ~/cat.png");
+}
+
+static void attach_file(prompt_t *prompt, const char *name) {
+    if (*name)
+        attach(prompt, name, tb_draft_attach_file);
+    else
+        tb_screen_note("/file needs a file, as in /file ~/report.pdf");
 }
 
 static void choose_model(prompt_t *prompt, const char *name) {
@@ -136,6 +153,49 @@ static void leave(prompt_t *prompt, const char *unused) {
     prompt->is_leaving = true;
 }
 
+static tb_str_t first_word(tb_str_t line) {
+    size_t len = 0;
+    while (len < line.len && !strchr(" \t\n", line.ptr[len]))
+        len++;
+    return (tb_str_t){line.ptr, len};
+}
+
+static void show_options(prompt_t *prompt) {
+    const tb_str_t text = tb_options_text(prompt->pool, &prompt->request.options);
+    if (text.len > 0)
+        tb_screen_note("messages go with the options %.*s", TB_FMT(text));
+    else
+        tb_screen_note("no option is set; set one as in /set temperature 0.2");
+}
+
+static void adopt_options(prompt_t *prompt, const tb_options_t *options, bool ok, tb_err_t *err) {
+    if (!ok || !tb_chat_options_check(options, err)) {
+        tb_screen_note("%s", err->text);
+        return;
+    }
+    prompt->request.options = *options;
+    show_options(prompt);
+}
+
+static void set_option(prompt_t *prompt, const char *line) {
+    const tb_str_t name = first_word(tb_str(line));
+    const char *value = line + name.len + strspn(line + name.len, " \t");
+    if (tb_str_is(name, "schema"))
+        value = expand_home(prompt, value);
+    tb_options_t options = prompt->request.options;
+    tb_err_t err;
+    const bool ok = name.len == 0 ||
+                    tb_chat_options_set(prompt->pool, &options, name, *value ? value : NULL, &err);
+    adopt_options(prompt, &options, ok, &err);
+}
+
+static void unset_option(prompt_t *prompt, const char *name) {
+    tb_options_t options = *name ? prompt->request.options : (tb_options_t){0};
+    tb_err_t err;
+    const bool ok = !*name || tb_chat_options_unset(prompt->pool, &options, tb_str(name), &err);
+    adopt_options(prompt, &options, ok, &err);
+}
+
 static void show_help(prompt_t *prompt, const char *unused);
 
 typedef struct {
@@ -147,9 +207,12 @@ typedef struct {
 
 static const command_t commands[] = {
     {"/help", NULL, "lists the commands", show_help},
-    {"/image", "FILE", "attaches an image to your next message", attach},
+    {"/image", "FILE", "attaches an image to your next message", attach_image},
+    {"/file", "FILE", "attaches a PDF, a text file or an image", attach_file},
     {"/retry", NULL, "sends the last message again, if it got no answer", retry},
     {"/model", "[NAME]", "shows or changes the model", choose_model},
+    {"/set", "[NAME]", "shows the options, or sets one, as in /set temperature 0.2", set_option},
+    {"/unset", "[NAME]", "clears an option, or all of them", unset_option},
     {"/conversation", "[NAME]", "shows or changes the conversation", choose_conversation},
     {"/new", NULL, "begins an empty conversation, and keeps this one", begin_conversation},
     {"/quit", NULL, "leaves, as Ctrl-D does", leave},
@@ -165,13 +228,6 @@ static void show_help(prompt_t *prompt, const char *unused) {
 }
 
 /* ---- Lines ---- */
-
-static tb_str_t first_word(tb_str_t line) {
-    size_t len = 0;
-    while (len < line.len && !strchr(" \t\n", line.ptr[len]))
-        len++;
-    return (tb_str_t){line.ptr, len};
-}
 
 /* A command is one line that starts with a slash and a word. So "/etc/hosts is broken" is none. */
 static bool looks_like_command(tb_str_t line) {

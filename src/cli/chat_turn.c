@@ -21,6 +21,7 @@ typedef struct {
     const ProtobufCMessage *request;
     tb_rpc_t *rpc;
     tb_screen_t screen;
+    bool is_in_reasoning;
     unsigned refusals;
     tb_retries_t retries;
     tb_timer_t *retry_timer;
@@ -29,7 +30,21 @@ typedef struct {
 
 static void start_call(void *ctx);
 
+static void show_reasoning(turn_t *turn, tb_str_t text) {
+    if (!turn->is_in_reasoning)
+        tb_screen_note("the model's reasoning:");
+    turn->is_in_reasoning = true;
+    tb_screen_put_aside(text);
+}
+
+static void end_reasoning(turn_t *turn) {
+    if (turn->is_in_reasoning)
+        tb_screen_put_aside(TB_STR("\n\n"));
+    turn->is_in_reasoning = false;
+}
+
 static void finish(turn_t *turn, tb_chat_turn_result_t result) {
+    end_reasoning(turn);
     tb_rpc_cancel(turn->rpc);
     turn->rpc = NULL;
     tb_timer_clear(turn->retry_timer);
@@ -111,11 +126,16 @@ static void on_message(void *ctx, tb_str_t bytes) {
     turn_t *turn = ctx;
     tb_pool_t *pool = tb_pool_new();
     tb_event_t event;
-    if (!tb_wire_to_event(pool, bytes, &event)) {
+    const bool is_event = tb_wire_to_event(pool, bytes, &event);
+    if (!is_event || event.type != TB_EVENT_REASONING)
+        end_reasoning(turn);
+    if (!is_event) {
         tb_screen_end_line(&turn->screen);
         tb_screen_note("%s sent something that is not a TurnEvent; check --controller",
                        turn->controller->address);
         finish(turn, TB_CHAT_FAILED);
+    } else if (event.type == TB_EVENT_REASONING) {
+        show_reasoning(turn, event.text);
     } else if (event.type == TB_EVENT_COMPLETE) {
         on_complete(turn, &event.answer);
     } else if (event.type == TB_EVENT_ERROR) {
@@ -136,6 +156,7 @@ static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     }
     const tb_err_t why = tb_controller_explain(turn->controller, status, detail);
     turn->rpc = NULL;
+    end_reasoning(turn);
     tb_screen_end_line(&turn->screen);
     tb_screen_note("%s", why.text);
     finish(turn, status == GRPC_STATUS_UNAVAILABLE ? TB_CHAT_UNAVAILABLE : TB_CHAT_FAILED);

@@ -22,7 +22,7 @@
 
 static const char usage[] =
     "usage: tightbeam-daemon start               serve the socket\n"
-    "       tightbeam-daemon send [--image FILE]... [--] [TEXT]...\n"
+    "       tightbeam-daemon send [--image FILE]... [--file FILE]... [--] [TEXT]...\n"
     "                                            write to the agent, and show its reply\n"
     "       tightbeam-daemon cancel              stop the running task\n"
     "       tightbeam-daemon watch               show the agent's text as it comes\n"

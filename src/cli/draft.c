@@ -3,6 +3,7 @@
 #include "core/file.h"
 #include "core/text_file.h"
 #include "core/utf8.h"
+#include "history/attachment.h"
 #include "history/image.h"
 #include "history/limits.h"
 
@@ -11,34 +12,42 @@
 #include <unistd.h>
 
 static tb_block_t *next_block(tb_draft_t *draft) {
-    draft->images =
-        tb_grow(draft->images, draft->image_count, &draft->capacity, sizeof(tb_block_t));
-    return &draft->images[draft->image_count];
+    draft->files = tb_grow(draft->files, draft->file_count, &draft->capacity, sizeof(tb_block_t));
+    return &draft->files[draft->file_count];
 }
 
-static bool add_image(tb_draft_t *draft, const char *path, tb_str_t bytes, tb_err_t *err) {
-    tb_image_t image;
-    if (!tb_image_inspect(bytes, &image))
-        return tb_fail(err, "%s is not a PNG, JPEG, GIF or WebP image; convert it to one", path);
+static bool add_file(tb_draft_t *draft, const char *path, tb_str_t bytes, tb_err_t *err) {
     if (draft->size + bytes.len > TB_REQUEST_MAX)
         return tb_fail(err, "%s takes the message past %zu MiB; send it with the next one", path,
                        TB_REQUEST_MAX / TB_MIB);
     if (!draft->pool)
         draft->pool = tb_pool_new();
-    *next_block(draft) = (tb_block_t){
-        .type = TB_IMAGE,
-        .data = tb_pool_copy(draft->pool, bytes),
-        .media_type = tb_str(image.media_type),
-    };
-    draft->image_count++;
-    draft->size += bytes.len;
+    const char *slash = strrchr(path, '/');
+    const tb_str_t name = tb_pool_copy(draft->pool, tb_str(slash ? slash + 1 : path));
+    const char *cause = tb_attachment_to_block(draft->pool, tb_utf8_repair(draft->pool, name),
+                                               tb_pool_copy(draft->pool, bytes),
+                                               &(size_t){SIZE_MAX}, next_block(draft));
+    if (cause)
+        return tb_fail(err, "%s cannot be attached: %s; convert it to one of those", path, cause);
+    draft->size += draft->files[draft->file_count++].data.len;
     return true;
 }
 
-bool tb_draft_attach(tb_draft_t *draft, const char *path, tb_err_t *err) {
+bool tb_draft_attach_file(tb_draft_t *draft, const char *path, tb_err_t *err) {
     tb_buf_t bytes = {0};
-    const bool ok = tb_file_read(path, TB_IMAGE_MAX, &bytes, err) &&
-                    add_image(draft, path, tb_buf_str(&bytes), err);
+    const bool ok = tb_file_read(path, TB_DOCUMENT_MAX, &bytes, err) &&
+                    add_file(draft, path, tb_buf_str(&bytes), err);
+    tb_buf_free(&bytes);
+    return ok;
+}
+
+bool tb_draft_attach_image(tb_draft_t *draft, const char *path, tb_err_t *err) {
+    tb_buf_t bytes = {0};
+    const bool ok =
+        tb_file_read(path, TB_IMAGE_MAX, &bytes, err) &&
+        (tb_image_inspect(tb_buf_str(&bytes), &(tb_image_t){0}) ||
+         tb_fail(err, "%s is not a PNG, JPEG, GIF or WebP image; convert it to one", path)) &&
+        add_file(draft, path, tb_buf_str(&bytes), err);
     tb_buf_free(&bytes);
     return ok;
 }
@@ -67,13 +76,13 @@ tb_message_t tb_draft_message(tb_draft_t *draft, tb_str_t text) {
     *next_block(draft) = (tb_block_t){.type = TB_TEXT, .data = text};
     return (tb_message_t){
         .role = TB_USER,
-        .blocks = draft->images,
-        .block_count = draft->image_count + !tb_utf8_blank(text),
+        .blocks = draft->files,
+        .block_count = draft->file_count + !tb_utf8_blank(text),
     };
 }
 
 void tb_draft_clear(tb_draft_t *draft) {
     tb_pool_free(draft->pool);
-    free(draft->images);
+    free(draft->files);
     *draft = (tb_draft_t){0};
 }

@@ -71,6 +71,21 @@ bool tb_screen_put(tb_screen_t *screen, tb_str_t text) {
     return ok;
 }
 
+void tb_screen_put_aside(tb_str_t text) {
+    tb_buf_t out = {0};
+    while (text.len > 0) {
+        const size_t plain = plain_prefix(text);
+        const tb_str_t piece = {text.ptr, plain ? plain : 1};
+        if (plain)
+            tb_screen_escape(&out, piece);
+        else
+            tb_buf_add(&out, piece);
+        text = tb_str_skip(text, piece.len);
+    }
+    fprintf(stderr, "%.*s", TB_FMT(tb_buf_str(&out)));
+    tb_buf_free(&out);
+}
+
 bool tb_screen_end_line(tb_screen_t *screen) {
     return !screen->is_mid_line || tb_screen_put(screen, TB_STR("\n"));
 }

@@ -19,6 +19,8 @@ bool tb_screen_write(tb_str_t bytes); /* Unchanged. */
 bool tb_screen_put(tb_screen_t *screen, tb_str_t text);
 bool tb_screen_end_line(tb_screen_t *screen); /* Does nothing at the start of a line. */
 
+/* Writes to stderr, with control characters other than tab and newline escaped. */
+void tb_screen_put_aside(tb_str_t text);
 /* Writes one line to stderr, after "tightbeam: ", with control characters escaped. */
 TB_PRINTF(1) void tb_screen_note(const char *format, ...);
 /* Writes one line to stdout, with control characters escaped. */

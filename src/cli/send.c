@@ -64,8 +64,9 @@ static bool show(send_t *send, tb_str_t text) {
 static void on_accepted(send_t *send, const tb_json_t *result) {
     if (tb_str_is(tb_json_get_string(result, "status"), "queued") && isatty(STDERR_FILENO))
         tb_screen_note("the agent is busy, so the message waits its turn");
-    for (size_t i = 0; i < send->draft.image_count; i++)
-        tb_frames_send(send->link.frames, send->draft.images[i].data);
+    for (size_t i = 0; i < send->draft.file_count; i++)
+        if (send->draft.files[i].type != TB_TEXT)
+            tb_frames_send(send->link.frames, send->draft.files[i].data);
     tb_draft_clear(&send->draft);
 }
 
@@ -138,32 +139,40 @@ static void cancel_own_task(send_t *send) {
 
 /* ---- The request ---- */
 
-static void announce_image(tb_buf_t *out, const tb_block_t *image, size_t number) {
-    char filename[32];
-    snprintf(filename, sizeof filename, "image-%zu", number);
+static void put_text(tb_buf_t *out, tb_str_t text) {
+    TB_JSON_IN_OBJECT (out, NULL) {
+        tb_json_add_cstring(out, "type", "text");
+        tb_json_add_string(out, "text", text);
+    }
+}
+
+/* A text file goes in the request itself. The others follow it, each in a frame. */
+static void announce_file(tb_buf_t *out, const tb_block_t *file, size_t number) {
+    if (file->type == TB_TEXT) {
+        put_text(out, file->data);
+        return;
+    }
+    char image_name[32];
+    snprintf(image_name, sizeof image_name, "image-%zu", number);
     TB_JSON_IN_OBJECT (out, NULL) {
         tb_json_add_cstring(out, "type", "file_incoming");
-        tb_json_add_cstring(out, "filename", filename);
-        tb_json_add_uint(out, "size", image->data.len);
-        tb_json_add_string(out, "mime_type", image->media_type);
+        tb_json_add_string(out, "filename", file->type == TB_PDF ? file->name : tb_str(image_name));
+        tb_json_add_uint(out, "size", file->data.len);
+        tb_json_add_string(out, "mime_type", file->media_type);
     }
 }
 
 static bool send_request(send_t *send, tb_str_t text, tb_err_t *err) {
-    if (tb_utf8_blank(text) && send->draft.image_count == 0)
+    if (tb_utf8_blank(text) && send->draft.file_count == 0)
         return tb_fail(err, "send needs a message, as its arguments or piped in, as in: "
                             "tightbeam-daemon send [--image FILE]... hello");
     tb_buf_t out = tb_jsonrpc_call(TB_STR("1"), "send");
     tb_json_add_cstring(&out, "task_id", send->task_id.hex);
     TB_JSON_IN_ARRAY (&out, "content") {
-        if (text.len > 0) {
-            TB_JSON_IN_OBJECT (&out, NULL) {
-                tb_json_add_cstring(&out, "type", "text");
-                tb_json_add_string(&out, "text", text);
-            }
-        }
-        for (size_t i = 0; i < send->draft.image_count; i++)
-            announce_image(&out, &send->draft.images[i], i + 1);
+        if (text.len > 0)
+            put_text(&out, text);
+        for (size_t i = 0; i < send->draft.file_count; i++)
+            announce_file(&out, &send->draft.files[i], i + 1);
     }
     const bool ok = (out.len + strlen("}}") <= TB_FRAME_MAX ||
                      tb_fail(err, "the message is longer than the limit of %zu MiB; send less",
@@ -203,8 +212,10 @@ static bool looks_like_option(const char *word) {
 /* Options count only before the text, so that a message may contain words such as "--image".
  * Leaves `optind` at the text. Returns -1, or the exit status if nothing is to be sent. */
 static int read_options(int argc, char **argv, const char *usage, tb_draft_t *draft) {
-    static const struct option options[] = {
-        {"image", required_argument, NULL, 'i'}, {"help", no_argument, NULL, 'h'}, {0}};
+    static const struct option options[] = {{"image", required_argument, NULL, 'i'},
+                                            {"file", required_argument, NULL, 'f'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {0}};
     while (optind < argc && looks_like_option(argv[optind])) {
         const int option = getopt_long(argc, argv, "+h", options, NULL);
         tb_err_t err;
@@ -212,10 +223,11 @@ static int read_options(int argc, char **argv, const char *usage, tb_draft_t *dr
             break;
         if (option == 'h')
             return tb_screen_usage(usage, true);
-        if (option != 'i')
+        if (option != 'i' && option != 'f')
             tb_err_set(&err, "nothing was sent; see \"tightbeam-daemon send -h\", and put -- "
                              "before text that starts with -");
-        if (option != 'i' || !tb_draft_attach(draft, optarg, &err))
+        if (!(option == 'i' && tb_draft_attach_image(draft, optarg, &err)) &&
+            !(option == 'f' && tb_draft_attach_file(draft, optarg, &err)))
             return tb_screen_fail(&err);
     }
     return -1;

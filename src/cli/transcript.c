@@ -2,6 +2,7 @@
 
 #include "cli/screen.h"
 #include "history/notice.h"
+#include "history/options_json.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -59,6 +60,9 @@ void tb_transcript_add_content(tb_buf_t *out, const tb_message_t *msg) {
             tb_transcript_add_text(out, block->data);
         } else if (block->type == TB_BLOCK_UNKNOWN) {
             tb_transcript_add_json(out, "\n  block: ", block->data);
+        } else if (block->type == TB_PDF) {
+            tb_buf_printf(out, "\n  PDF of %zu bytes", block->data.len);
+            tb_transcript_add_field(out, ", ", block->name);
         } else {
             tb_buf_printf(out, "\n  image of %zu bytes", block->data.len);
             tb_transcript_add_field(out, ", ", block->media_type);
@@ -72,16 +76,25 @@ void tb_transcript_add_content(tb_buf_t *out, const tb_message_t *msg) {
     }
 }
 
+static void put_outcome(tb_buf_t *out, const tb_answer_t *answer) {
+    const tb_usage_t *usage = &answer->usage;
+    tb_buf_printf(out, " (%s; tokens: %" PRIu64 " in, %" PRIu64 " of them cached",
+                  tb_stop_names[answer->stop], usage->input_tokens, usage->cached_input_tokens);
+    if (usage->cache_write_input_tokens > 0)
+        tb_buf_printf(out, ", %" PRIu64 " written to the cache", usage->cache_write_input_tokens);
+    tb_buf_printf(out, ", %" PRIu64 " out", usage->output_tokens);
+    if (usage->reasoning_tokens > 0)
+        tb_buf_printf(out, ", %" PRIu64 " of them reasoning", usage->reasoning_tokens);
+    tb_buf_puts(out, ")");
+}
+
 void tb_transcript_add_message(tb_buf_t *out, const tb_answer_t *answer) {
     const tb_message_t *msg = &answer->msg;
     tb_buf_puts(out, tb_role_names[msg->role]);
     tb_transcript_add_field(out, " ", msg->agent);
     tb_transcript_add_field(out, msg->is_error ? ", error of " : ", result of ", msg->call_id);
     if (answer->stop != TB_STOP_NONE)
-        tb_buf_printf(out,
-                      " (%s; tokens: %" PRIu64 " in, %" PRIu64 " of them cached, %" PRIu64 " out)",
-                      tb_stop_names[answer->stop], answer->usage.input_tokens,
-                      answer->usage.cached_input_tokens, answer->usage.output_tokens);
+        put_outcome(out, answer);
     tb_transcript_add_content(out, msg);
 }
 
@@ -94,6 +107,9 @@ static void put_turn(tb_buf_t *out, const tb_record_t *record) {
     tb_transcript_add_field(out, ", agent ", record->start.agent);
     tb_transcript_add_field(out, ", request ", record->start.request_id);
     tb_transcript_add_field(out, ", replying to ", record->start.reply_to);
+    tb_pool_t *pool = tb_pool_new();
+    tb_transcript_add_field(out, ", options ", tb_options_text(pool, record->start.options));
+    tb_pool_free(pool);
 }
 
 static void put_cutback(tb_buf_t *out, const tb_record_t *record) {

@@ -119,11 +119,9 @@ static void try_shorter_window(planner_t *planner, tb_cutbacks_t window) {
 
 /* The cutbacks that would change the view, among those that choose no messages. */
 static tb_cutbacks_t useful_in_view(const planner_t *planner, const tb_view_t *view) {
-    tb_cutbacks_t useful = TB_PLAIN_CUTBACKS;
-    if (tb_view_has_images(view, 0))
-        useful |= TB_NO_IMAGES;
+    tb_cutbacks_t useful = TB_PLAIN_CUTBACKS | tb_view_media(view, 0);
     const tb_prompt_records_t earlier = planner->model->lasting.earlier_prompt;
-    if (view->prompt.tools && view->prompt.tools != earlier.tools)
+    if (view->prompt.tools && view->prompt.tools != earlier.tools && !planner->source->needs_tools)
         useful |= TB_EARLIER_TOOLS;
     if (view->prompt.system && view->prompt.system != earlier.system)
         useful |= TB_EARLIER_SYSTEM;
@@ -137,9 +135,8 @@ tb_cutback_plan_t tb_cutback_plan(const tb_model_cutbacks_t *model, const tb_vie
     tb_cutback_plan_t *plan = &planner.plan;
     const tb_view_t view = view_so_far(&planner);
     plan->trial = recovery->next & useful_in_view(&planner, &view);
-    /* This cutback lasts already. It is logged again, so that each new image gets a notice. */
-    if ((view.cutbacks & TB_NO_IMAGES) && tb_view_has_images(&view, source->submission_entry))
-        plan->lasting |= TB_NO_IMAGES;
+    /* These last already. They are logged again, so that each new image or PDF gets a notice. */
+    plan->lasting |= view.cutbacks & tb_view_media(&view, source->submission_entry);
     if (recovery->next & TB_NO_UNANSWERED)
         try_without_unanswered(&planner);
     if (model->size_limit > 0 || model->context_tokens > 0 || room->is_fallback)

@@ -15,8 +15,10 @@ tb_entry_t tb_entry_of(const tb_record_t *record, uint64_t number) {
     const tb_message_t *msg = &record->message.msg;
     tb_entry_t entry = {record, number, .json_size = tb_message_json_size(msg),
                         .estimated_size = tb_estimate_message_size(msg)};
-    for (size_t i = 0; i < msg->block_count; i++)
+    for (size_t i = 0; i < msg->block_count; i++) {
         entry.images += msg->blocks[i].type == TB_IMAGE;
+        entry.pdfs += msg->blocks[i].type == TB_PDF;
+    }
     return entry;
 }
 

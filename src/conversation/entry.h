@@ -15,7 +15,7 @@ tb_model_tag_t tb_model_tag(tb_str_t model_name);
 typedef struct {
     const tb_record_t *record;
     uint64_t number; /* Counts from 1, and stays when other entries are removed. */
-    size_t json_size, estimated_size, images;
+    size_t json_size, estimated_size, images, pdfs;
     bool ended_a_request; /* A request that went to a provider had this as its last message. */
     bool is_note;         /* It takes the place of a message. See note.h. */
     /* Of an answer with provider state. Each model may be another account, so only this one gets

@@ -191,6 +191,7 @@ static void fall_back(tb_history_t *history, const tb_record_t *fallback) {
     start->start.request_id = tb_pool_copy(start->pool, start->start.request_id);
     start->start.reply_to = tb_pool_copy(start->pool, start->start.reply_to);
     start->start.agent = tb_pool_copy(start->pool, start->start.agent);
+    start->start.options = tb_options_copy(start->pool, start->start.options);
     tb_record_replace(&history->latest_start, start);
     tb_record_free(start);
     tb_refusals_begin_turn(history->refusals, history->latest_start);

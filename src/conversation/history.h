@@ -78,6 +78,8 @@ tb_error_kind_t tb_history_judge_refusal(const tb_history_t *history, const tb_t
 const tb_record_t *tb_history_plan_drop(const tb_history_t *history, tb_drop_reason_t reason);
 /* Once a failure is logged: whether a retry would be a request that has not been refused yet. */
 bool tb_history_is_worth_retrying(const tb_history_t *history);
+/* Whether the request has a PDF among the messages of the submission. */
+bool tb_history_sends_new_pdfs(const tb_history_t *history);
 /* See render.h. */
 void tb_history_render(const tb_history_t *history, tb_pool_t *pool, tb_assignment_t *out);
 /* The estimated size of the prompt and the window. */

@@ -12,6 +12,12 @@ static tb_prompt_records_t latest_prompt(const tb_history_t *history) {
     return (tb_prompt_records_t){own->system ? own->system : history->prompt.system, own->tools};
 }
 
+static const tb_options_t *latest_options(const tb_history_t *history) {
+    static const tb_options_t none;
+    const tb_record_t *start = history->latest_start;
+    return start && start->start.options ? start->start.options : &none;
+}
+
 static bool is_on_latest_model(const tb_history_t *history, const tb_record_t *start) {
     return start && history->latest_start &&
            tb_str_eq(start->start.model, history->latest_start->start.model);
@@ -35,6 +41,7 @@ tb_view_source_t tb_history_view_source(const tb_history_t *history) {
         .prompt = latest_prompt(history),
         .answered_prompt = answered_prompt_of_latest_model(history),
         .model_name = history->latest_start ? history->latest_start->start.model : TB_STR(""),
+        .needs_tools = tb_options_force_call(latest_options(history)),
         .turn = history->last_turn,
         .submission_turn = history->submission.turn,
         .submission_entry = first < entries->count ? entries->items[first].number : UINT64_MAX,
@@ -69,12 +76,19 @@ static const tb_record_t *plan_window(const tb_history_t *history, const tb_view
     return record;
 }
 
+/* A turn can lower the model's limit, and not raise it. */
+static uint32_t answer_tokens(const tb_options_t *options, const tb_model_t *model) {
+    if (options->max_tokens > 0 && (!model->max_tokens || options->max_tokens < model->max_tokens))
+        return options->max_tokens;
+    return model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_DEFAULT;
+}
+
 const tb_record_t *tb_history_plan_request(const tb_history_t *history, const tb_model_t *model) {
     const tb_view_source_t source = tb_history_view_source(history);
     const tb_window_room_t room = {
         .context_tokens = model->context_tokens,
-        .answer_tokens = model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_DEFAULT,
-        .prompt_size = tb_estimate_prompt_size(source.prompt),
+        .answer_tokens = answer_tokens(latest_options(history), model),
+        .prompt_size = tb_estimate_prompt_size(source.prompt) + latest_options(history)->schema.len,
         .ratio = history->token_ratio,
         .is_fallback = history->is_on_fallback,
     };
@@ -96,6 +110,14 @@ static bool has_answered_larger_request(const tb_history_t *history) {
            history->measured.size >= tb_history_request_size(history);
 }
 
+/* Whether the options take more of the context than the messages do. */
+static bool are_options_longer(const tb_history_t *history) {
+    const tb_options_t *options = latest_options(history);
+    const tb_token_ratio_t ratio = history->token_ratio;
+    return options->max_tokens + tb_estimate_tokens(ratio, options->schema.len) >
+           tb_estimate_tokens(ratio, tb_history_request_size(history));
+}
+
 tb_error_kind_t tb_history_judge_refusal(const tb_history_t *history,
                                          const tb_turn_error_t *error) {
     if (error->kind != TB_ERROR_TOO_LONG && error->kind != TB_ERROR_INPUT)
@@ -106,14 +128,15 @@ tb_error_kind_t tb_history_judge_refusal(const tb_history_t *history,
     const size_t first_new = tb_entries_find(&sent.entries, source.submission_entry);
     const bool can_shrink = tb_window_can_move(&sent.entries, first_new);
     const bool has_cause =
-        error->remedy & TB_NO_IMAGES
-            ? tb_view_has_images(&sent, source.submission_entry)
+        error->remedy & TB_NO_MEDIA
+            ? (error->remedy & tb_view_media(&sent, source.submission_entry)) != 0
             : first_new < sent.entries.count ||
                   !tb_prompt_is_same(sent.prompt, history->submission.prompt_before);
     tb_pool_free(pool);
     if (error->kind == TB_ERROR_TOO_LONG && can_shrink)
         return TB_ERROR_TOO_LONG;
-    if (error->kind == TB_ERROR_TOO_LONG && has_answered_larger_request(history))
+    if (error->kind == TB_ERROR_TOO_LONG &&
+        (has_answered_larger_request(history) || are_options_longer(history)))
         return TB_ERROR_OTHER;
     return has_cause && tb_refusals_may_blame_submission(history->refusals, &source)
                ? TB_ERROR_INPUT
@@ -134,8 +157,16 @@ bool tb_history_is_worth_retrying(const tb_history_t *history) {
 void tb_history_render(const tb_history_t *history, tb_pool_t *pool, tb_assignment_t *out) {
     const tb_view_t view = latest_view(history, pool);
     tb_render(pool, &view, history->has_several_agents, out);
-    if (history->latest_start && history->latest_start->start.options)
-        out->options = *history->latest_start->start.options;
+    out->options = *latest_options(history);
+}
+
+bool tb_history_sends_new_pdfs(const tb_history_t *history) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_view_t view = latest_view(history, pool);
+    const tb_cutbacks_t media =
+        tb_view_media(&view, tb_history_view_source(history).submission_entry);
+    tb_pool_free(pool);
+    return media & ~view.cutbacks & TB_NO_PDFS;
 }
 
 size_t tb_history_request_size(const tb_history_t *history) {

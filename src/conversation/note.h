@@ -11,6 +11,8 @@
     "that had them.]"
 #define TB_IMAGE_REFUSED_NOTE                                                                      \
     "[An image was left out, because the provider refused a request that had images.]"
+#define TB_PDF_REFUSED_NOTE                                                                        \
+    "[A PDF was left out, because the provider refused a request that had PDFs.]"
 
 /* Why a note takes the place of a message. */
 typedef enum {

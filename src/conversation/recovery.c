@@ -7,7 +7,7 @@
 #define FAILURES_BEFORE_WORKING_SET 4
 
 #define BARE                                                                                       \
-    (TB_PLAIN_CUTBACKS | TB_NO_IMAGES | TB_SMALLEST_WINDOW | TB_NO_UNANSWERED | TB_EARLIER_PROMPT)
+    (TB_PLAIN_CUTBACKS | TB_NO_MEDIA | TB_SMALLEST_WINDOW | TB_NO_UNANSWERED | TB_EARLIER_PROMPT)
 #define EVERYTHING UINT32_MAX
 
 /* ---- Searching ---- */
@@ -16,7 +16,7 @@
 static const struct {
     tb_cutbacks_t cutback, with;
 } search_steps[] = {
-    {TB_PLAIN_CUTBACKS, 0}, {TB_NO_IMAGES, TB_PLAIN_CUTBACKS},
+    {TB_PLAIN_CUTBACKS, 0}, {TB_NO_MEDIA, TB_PLAIN_CUTBACKS},
     {TB_HALF_WINDOW, 0},    {TB_SMALLEST_WINDOW, 0},
     {TB_NO_UNANSWERED, 0},  {BARE, 0},
 };
@@ -75,6 +75,7 @@ static const struct {
     {TB_EARLIER_TOOLS, 0},
     {TB_NO_UNANSWERED, 0},
     {TB_NO_IMAGES, 0},
+    {TB_NO_PDFS, 0},
     {TB_PLAIN_CUTBACKS, 0},
 };
 

@@ -9,10 +9,10 @@
  *     └──────────────────────────────────────────────────────┘
  *       answered, and nothing is left to put back: the cutbacks of that request last
  *
- * Searching. Each refusal moves one step down a list: a plainer request, no images, half of the
- * window, the smallest window, no unanswered messages, and at last all of these at once. If even
- * that bare request is refused, the cause is an outage or the newest message. Later turns then go
- * without the earlier unanswered messages only. Whatever else happens, six failures in a row are
+ * Searching. Each refusal moves one step down a list: a plainer request, no images or PDFs, half of
+ * the window, the smallest window, no unanswered messages, and at last all of these at once. If
+ * even that bare request is refused, the cause is an outage or the newest message. Later turns then
+ * go without the earlier unanswered messages only. Whatever else happens, six failures in a row are
  * followed by the bare request, so none that the provider would take is missed for longer.
  *
  * Narrowing. An answer proves little, since an outage may just have ended. So its cutbacks become

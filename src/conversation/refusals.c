@@ -1,6 +1,7 @@
 #include "conversation/refusals.h"
 
 #include "conversation/cutback_plan.h"
+#include "history/options_json.h"
 
 #include <limits.h>
 #include <stdlib.h>
@@ -9,10 +10,21 @@
 #define MODELS_MAX (sizeof(tb_model_set_t) * CHAR_BIT)
 /* Halving alone could take more turns to find a window that fits than recovery.h allows. */
 #define FAILURES_BEFORE_SMALLEST_WINDOW 5
+/* Otherwise an agent that changes its options on every turn would never get to a trial. */
+#define OPTION_CHANGES_MAX 2
+
+/* What is needed to take back the refusals that a turn's options may have caused. */
+typedef struct {
+    bool is_saved;                /* Refusals have come with the present options. */
+    tb_model_cutbacks_t before;   /* As they were before those. Its prompts are not held. */
+    unsigned changes;             /* Times that refusals were taken back, since the last answer. */
+    bool was_refused_without_any; /* Since the last answer. So options are not the only cause. */
+} options_doubt_t;
 
 typedef struct {
     const tb_record_t *start; /* The `turn` record of its latest turn. */
     tb_model_cutbacks_t cutbacks;
+    options_doubt_t doubt;
 } model_t;
 
 struct tb_refusals {
@@ -59,6 +71,37 @@ size_t tb_refusals_bytes(const tb_refusals_t *refusals) {
     return bytes;
 }
 
+/* ---- Options ---- */
+
+static void note_refused_options(model_t *model) {
+    options_doubt_t *doubt = &model->doubt;
+    if (!model->start->start.options) {
+        doubt->was_refused_without_any = true;
+    } else if (!doubt->is_saved) {
+        doubt->is_saved = true;
+        doubt->before = model->cutbacks;
+    }
+}
+
+static bool has_same_options(const tb_record_t *a, const tb_record_t *b) {
+    tb_pool_t *pool = tb_pool_new();
+    const bool same =
+        tb_str_eq(tb_options_text(pool, a->start.options), tb_options_text(pool, b->start.options));
+    tb_pool_free(pool);
+    return same;
+}
+
+static void take_back_refusals(model_t *model, const tb_record_t *next_start) {
+    options_doubt_t *doubt = &model->doubt;
+    if (!doubt->is_saved || doubt->was_refused_without_any ||
+        (next_start->start.options && doubt->changes >= OPTION_CHANGES_MAX) ||
+        has_same_options(model->start, next_start))
+        return;
+    model->cutbacks = doubt->before; /* Only an answer changes the prompts. */
+    doubt->is_saved = false;
+    doubt->changes++;
+}
+
 /* ---- Models ---- */
 
 void tb_refusals_begin_turn(tb_refusals_t *refusals, const tb_record_t *start) {
@@ -70,6 +113,7 @@ void tb_refusals_begin_turn(tb_refusals_t *refusals, const tb_record_t *start) {
         model_t *model = &refusals->models[i];
         if (tb_str_eq(model->start->start.model, start->start.model) &&
             tb_turn_routes(model->start) == tb_turn_routes(start)) {
+            take_back_refusals(model, start);
             tb_record_replace(&model->start, start);
             refusals->model = model;
         }
@@ -230,6 +274,7 @@ void tb_refusals_note_failure(tb_refusals_t *refusals, const tb_view_source_t *s
         tb_model_cutbacks_t *model = own_cutbacks(refusals, source);
         tb_pool_t *pool = tb_pool_new();
         const tb_view_t sent = tb_refusals_view(refusals, source, pool);
+        note_refused_options(refusals->model);
         note_refusal(model, source, &sent, ending);
         tb_pool_free(pool);
         refusals->is_worth_retrying =
@@ -283,8 +328,10 @@ uint64_t tb_refusals_note_answer(tb_refusals_t *refusals, const tb_view_source_t
     const tb_cutback_plan_t plan = refusals->plan;
     const tb_view_spec_t sent = spec_of(refusals, source);
     const uint64_t first_entry_before = model->lasting.first_entry;
-    if (refusals->has_plan || model->recovery.working != 0 || model->recovery.failures > 0)
+    if (refusals->has_plan || model->recovery.working != 0 || model->recovery.failures > 0 ||
+        refusals->model->doubt.changes > 0)
         mark_suspects(source, &sent, plan.lasting);
+    refusals->model->doubt = (options_doubt_t){0};
     make_last(&model->lasting, &sent, plan.lasting);
     tb_prompt_set(&model->lasting.earlier_prompt, tb_view_prompt(source, &sent));
     tb_recovery_answered(&model->recovery, plan.trial);

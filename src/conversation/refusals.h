@@ -2,6 +2,9 @@
  * request it keeps the cutbacks that last, and the state of the trials (recovery.h). The router's
  * turns count as those of another model, since their prompt is another.
  *
+ * A refusal of a turn with options may be about those options. It counts while the agent keeps
+ * them, and is taken back when the agent changes them before any answer has come.
+ *
  * Before a turn's request goes out, tb_refusals_plan turns the trial that is due into a `cutback`
  * record, which says exactly what is left out. Only that record, once it is logged, changes the
  * request. So the log alone says what was sent, and a restart changes nothing. */

@@ -33,6 +33,8 @@ static void add_content(const renderer_t *renderer, tb_message_t *msg, const tb_
         if (block->type == TB_TEXT) {
             if (!tb_utf8_blank(block->data))
                 add_text(msg, block->data);
+        } else if (block->type == TB_PDF && (renderer->view->cutbacks & TB_NO_PDFS)) {
+            add_text(msg, TB_STR(TB_PDF_REFUSED_NOTE));
         } else if (block->type == TB_PDF) {
             msg->blocks[msg->block_count++] = *block;
         } else if (renderer->view->cutbacks & TB_NO_IMAGES) {

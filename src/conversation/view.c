@@ -49,7 +49,7 @@ tb_prompt_records_t tb_view_prompt(const tb_view_source_t *source, const tb_view
     tb_prompt_records_t prompt = source->prompt;
     if (prompt.system && prompt.system == spec->refused_prompt.system)
         prompt.system = spec->earlier_prompt.system;
-    if (prompt.tools && prompt.tools == spec->refused_prompt.tools)
+    if (prompt.tools && prompt.tools == spec->refused_prompt.tools && !source->needs_tools)
         prompt.tools = spec->earlier_prompt.tools;
     return prompt;
 }
@@ -80,10 +80,13 @@ tb_view_t tb_view_make(tb_pool_t *pool, const tb_view_source_t *source,
     return view;
 }
 
-bool tb_view_has_images(const tb_view_t *view, uint64_t first) {
+tb_cutbacks_t tb_view_media(const tb_view_t *view, uint64_t first) {
     const tb_entries_t *entries = &view->entries;
-    for (size_t i = tb_entries_find(entries, first); i < entries->count; i++)
-        if (entries->items[i].images > 0 && tb_entries_sends(entries, i))
-            return true;
-    return false;
+    tb_cutbacks_t media = 0;
+    for (size_t i = tb_entries_find(entries, first); i < entries->count; i++) {
+        const tb_entry_t *entry = &entries->items[i];
+        if (entry->images + entry->pdfs > 0 && tb_entries_sends(entries, i))
+            media |= (entry->images ? TB_NO_IMAGES : 0) | (entry->pdfs ? TB_NO_PDFS : 0);
+    }
+    return media;
 }

@@ -16,6 +16,7 @@ typedef struct {
     uint64_t turn, submission_turn;      /* See history.h for "submission". */
     uint64_t submission_entry;           /* The number of the submission's first entry. */
     tb_str_t model_name;                 /* Of the latest turn. */
+    bool needs_tools; /* The latest turn forces a call, so no other tools will do. */
 } tb_view_source_t;
 
 /* What a view leaves out. {0} is nothing. */
@@ -49,5 +50,5 @@ tb_prompt_records_t tb_view_prompt(const tb_view_source_t *source, const tb_view
  * or another refused it, and this one has not answered a request that had it. */
 bool tb_view_is_suspect(const tb_view_source_t *source, const tb_entry_t *entry,
                         tb_model_set_t model);
-/* Whether any entry from number `first` on has an image. */
-bool tb_view_has_images(const tb_view_t *view, uint64_t first);
+/* Those of TB_NO_MEDIA that would change an entry from number `first` on. */
+tb_cutbacks_t tb_view_media(const tb_view_t *view, uint64_t first);

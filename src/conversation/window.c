@@ -8,7 +8,7 @@ typedef struct {
 static void add_entry(totals_t *totals, const tb_entry_t *entry) {
     totals->estimated_size += entry->estimated_size;
     totals->bytes += entry->json_size;
-    totals->images += entry->images;
+    totals->images += entry->images + entry->pdfs;
     totals->messages++;
 }
 

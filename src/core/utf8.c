@@ -150,3 +150,36 @@ size_t tb_utf8_escape(char *out, size_t size, tb_str_t text) {
     }
     return used;
 }
+
+static size_t put_character(char *out, uint32_t code) {
+    static const uint32_t first_bits[] = {0, 0, 0xc0, 0xe0, 0xf0};
+    const size_t len = code < 0x80 ? 1 : code < 0x800 ? 2 : code < 0x10000 ? 3 : 4;
+    for (size_t i = len - 1; i > 0; i--, code >>= 6)
+        out[i] = (char)(0x80 | (code & 0x3f));
+    out[0] = (char)(first_bits[len] | code);
+    return len;
+}
+
+static uint32_t utf16_unit_at(tb_str_t bytes, size_t at) {
+    if (at + 2 > bytes.len)
+        return 0xfffd;
+    const uint32_t first = (unsigned char)bytes.ptr[at], second = (unsigned char)bytes.ptr[at + 1];
+    return bytes.ptr[0] == '\xfe' ? first << 8 | second : second << 8 | first;
+}
+
+tb_str_t tb_utf8_from_utf16(tb_pool_t *pool, tb_str_t bytes) {
+    char *text = tb_pool_alloc_raw(pool, bytes.len / 2 * 3);
+    size_t len = 0;
+    for (size_t at = 2; at < bytes.len; at += 2) {
+        uint32_t code = utf16_unit_at(bytes, at);
+        const uint32_t next = utf16_unit_at(bytes, at + 2);
+        if ((code & 0xfc00) == 0xd800 && (next & 0xfc00) == 0xdc00) {
+            code = 0x10000 + ((code & 0x3ff) << 10 | (next & 0x3ff));
+            at += 2;
+        } else if ((code & 0xf800) == 0xd800) {
+            code = 0xfffd;
+        }
+        len += put_character(text + len, code);
+    }
+    return (tb_str_t){text, len};
+}

@@ -26,6 +26,8 @@ bool tb_utf8_from_file(const char *name, char *bytes, size_t *len, tb_err_t *err
 bool tb_utf8_is_continuation(char byte); /* True for any byte of a character but its first. */
 /* Returns `text` itself if it is valid, else a copy with U+FFFD for each bad byte. */
 tb_str_t tb_utf8_repair(tb_pool_t *pool, tb_str_t text);
+/* `bytes` start with UTF-16's byte order mark, which is dropped. A bad unit becomes U+FFFD. */
+tb_str_t tb_utf8_from_utf16(tb_pool_t *pool, tb_str_t bytes);
 /* Truncates to at most `max` bytes, and never in the middle of a character. */
 tb_str_t tb_utf8_cut(tb_str_t text, size_t max);
 /* True if there is nothing but white space, in Unicode's sense. */

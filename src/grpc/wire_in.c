@@ -116,6 +116,18 @@ static tb_options_t to_options(tb_pool_t *pool, const Pb__TurnOptions *in) {
     };
 }
 
+/* These are the original's numbers. A single zero byte is the enum's default, or empty text. */
+static const char *find_unsupported_field(const ProtobufCMessage *request) {
+    enum { ROLE = 7, CORRELATION_ID = 9 };
+    for (size_t i = 0; i < request->n_unknown_fields; i++) {
+        const ProtobufCMessageUnknownField *field = &request->unknown_fields[i];
+        if ((field->tag == ROLE || field->tag == CORRELATION_ID) &&
+            (field->len != 1 || field->data[0] != 0))
+            return field->tag == ROLE ? "role" : "correlation_id";
+    }
+    return NULL;
+}
+
 bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request) {
     const Pb__TurnRequest *in = tb_wire_unpack(pool, &pb__turn_request__descriptor, bytes);
     if (!in)
@@ -134,6 +146,7 @@ bool tb_wire_to_request(tb_pool_t *pool, tb_str_t bytes, tb_request_t *request) 
         .request_id = tb_wire_str(in->request_id),
         .finish = in->finish,
         .has_tools = in->withdraw_tools,
+        .unsupported_field = find_unsupported_field(&in->base),
         .options = to_options(pool, in->options),
     };
     return true;

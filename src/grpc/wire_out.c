@@ -183,7 +183,9 @@ const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool,
     out->model_config->max_tokens = assignment->max_tokens;
     out->model_config->extra_json = tb_wire_bytes(assignment->extra);
     out->relay = assignment->relay ? from_relay(pool, assignment->relay) : NULL;
-    out->assumed = assignment->assumed ? tb_wire_from_profile(pool, assignment->assumed) : NULL;
+    out->assumed = assignment->relay && assignment->assumed
+                       ? tb_wire_from_profile(pool, assignment->assumed)
+                       : NULL;
     return &out->base;
 }
 

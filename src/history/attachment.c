@@ -37,18 +37,18 @@ static tb_str_t frame_text(tb_pool_t *pool, tb_str_t name, tb_str_t bytes, size_
 
 const char *tb_attachment_to_block(tb_pool_t *pool, tb_str_t name, tb_str_t bytes,
                                    size_t *text_room, tb_block_t *block) {
+    if (tb_str_starts(bytes, "\xff\xfe") || tb_str_starts(bytes, "\xfe\xff"))
+        bytes = tb_utf8_from_utf16(pool, bytes);
     tb_image_t image;
     const tb_str_t pdf = tb_pdf_find(bytes);
     if (tb_image_inspect(bytes, &image))
         *block = (tb_block_t){TB_IMAGE, bytes, .media_type = tb_str(image.media_type)};
     else if (pdf.len > 0)
         *block = (tb_block_t){TB_PDF, pdf, TB_STR(TB_PDF_MEDIA_TYPE), name};
-    else if (tb_str_starts(bytes, "\xff\xfe") || tb_str_starts(bytes, "\xfe\xff"))
-        return "it is in UTF-16, and must be saved as UTF-8";
     else if (is_text(bytes))
         *block = (tb_block_t){TB_TEXT,
                               .data = frame_text(pool, name, tb_str_skip_bom(bytes), text_room)};
     else
-        return "it is not a PNG, JPEG, GIF or WebP image, a PDF or a text file";
+        return "it is not a PNG, JPEG, GIF or WebP image, a PDF or a text file in UTF-8";
     return NULL;
 }

@@ -11,6 +11,7 @@ static const struct {
     {TB_NO_OPTIONAL_FIELDS, "no_optional_fields", "optional fields"},
     {TB_NO_REASONING, "no_reasoning", "earlier reasoning"},
     {TB_NO_IMAGES, "no_images", "images"},
+    {TB_NO_PDFS, "no_pdfs", "PDFs"},
     {TB_NO_UNANSWERED, "no_unanswered", "unanswered messages"},
     {TB_EARLIER_TOOLS, "earlier_tools", "the new tools"},
     {TB_EARLIER_SYSTEM, "earlier_system", "the new system prompt"},

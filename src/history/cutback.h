@@ -7,7 +7,7 @@
 
 #include <stdint.h>
 
-/* The numbers of the first five are those of the gRPC contract. */
+/* The numbers of the first five, and of the last, are those of the gRPC contract. */
 enum {
     /* The Job makes these three, as it writes the request for its provider. */
     TB_STRICT_FORM = 1 << 0,        /* The call ids and the role order that every server takes. */
@@ -26,6 +26,8 @@ enum {
     /* These two are for a provider that has said that the request is too long. */
     TB_FITTING_WINDOW = 1 << 11,
     TB_NO_OVERSIZED = 1 << 12, /* As TB_NO_UNANSWERED, where those fill most of the request. */
+
+    TB_NO_PDFS = 1 << 13, /* A note takes the place of each PDF. */
 };
 typedef uint32_t tb_cutbacks_t; /* A set of them. */
 
@@ -33,8 +35,9 @@ typedef uint32_t tb_cutbacks_t; /* A set of them. */
 #define TB_PLAIN_CUTBACKS (TB_JOB_CUTBACKS | TB_NO_REASONING)
 #define TB_EARLIER_PROMPT (TB_EARLIER_TOOLS | TB_EARLIER_SYSTEM)
 #define TB_TRIAL_WINDOWS (TB_HALF_WINDOW | TB_EIGHTH_WINDOW | TB_SMALLEST_WINDOW)
+#define TB_NO_MEDIA (TB_NO_IMAGES | TB_NO_PDFS)
 /* Those that a Job may name as the remedy for an error whose wording it knows. */
-#define TB_REMEDIES (TB_PLAIN_CUTBACKS | TB_NO_IMAGES)
+#define TB_REMEDIES (TB_PLAIN_CUTBACKS | TB_NO_MEDIA)
 
 /* How one turn's request is cut back, beyond what earlier turns have made last. */
 typedef struct {

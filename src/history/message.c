@@ -36,6 +36,14 @@ tb_error_origin_t tb_error_origin_parse(tb_str_t name) {
                                            TB_COUNT(tb_error_origin_names), TB_FROM_UNKNOWN);
 }
 
+void tb_usage_add(tb_usage_t *sum, tb_usage_t usage) {
+    sum->input_tokens += usage.input_tokens;
+    sum->output_tokens += usage.output_tokens;
+    sum->cached_input_tokens += usage.cached_input_tokens;
+    sum->cache_write_input_tokens += usage.cache_write_input_tokens;
+    sum->reasoning_tokens += usage.reasoning_tokens;
+}
+
 tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg) {
     tb_message_t copy = *msg;
     copy.blocks = TB_NEW(pool, tb_block_t, msg->block_count);

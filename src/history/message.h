@@ -131,6 +131,7 @@ tb_role_t tb_role_parse(tb_str_t name);
 tb_stop_t tb_stop_parse(tb_str_t name);
 tb_error_kind_t tb_error_kind_parse(tb_str_t name);
 tb_error_origin_t tb_error_origin_parse(tb_str_t name);
+void tb_usage_add(tb_usage_t *sum, tb_usage_t usage);
 /* A copy that lies wholly in `pool`. */
 tb_message_t tb_message_copy(tb_pool_t *pool, const tb_message_t *msg);
 bool tb_message_eq(const tb_message_t *a, const tb_message_t *b);

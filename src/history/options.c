@@ -32,6 +32,24 @@ bool tb_options_any(const tb_options_t *options) {
            options->shows_reasoning;
 }
 
+bool tb_options_force_call(const tb_options_t *options) {
+    return options && (options->tool_choice == TB_CHOICE_ANY ||
+                       options->tool_choice == TB_CHOICE_TOOL || options->tool_name.len > 0);
+}
+
+tb_options_t *tb_options_copy(tb_pool_t *pool, const tb_options_t *options) {
+    if (!options)
+        return NULL;
+    tb_options_t *copy = TB_NEW(pool, tb_options_t, 1);
+    *copy = *options;
+    copy->stop_sequences = TB_NEW(pool, tb_str_t, options->stop_sequence_count);
+    for (size_t i = 0; i < options->stop_sequence_count; i++)
+        copy->stop_sequences[i] = tb_pool_copy(pool, options->stop_sequences[i]);
+    copy->tool_name = tb_pool_copy(pool, options->tool_name);
+    copy->schema = tb_pool_copy(pool, options->schema);
+    return copy;
+}
+
 static bool check_numbers(const tb_options_t *in, tb_err_t *err) {
     /* Written so that NaN fails too. */
     if (in->has_temperature && !(in->temperature >= 0 && in->temperature <= TB_TEMPERATURE_MAX))
@@ -45,24 +63,20 @@ static bool check_numbers(const tb_options_t *in, tb_err_t *err) {
     return true;
 }
 
-static bool take_stop_sequences(tb_pool_t *pool, const tb_options_t *in, tb_options_t *out,
-                                tb_err_t *err) {
+static bool check_stop_sequences(const tb_options_t *in, tb_err_t *err) {
     if (in->stop_sequence_count > TB_STOP_SEQUENCES_MAX)
         return tb_fail(err, "stop_sequences has %zu items, but the limit is %d; send fewer",
                        in->stop_sequence_count, TB_STOP_SEQUENCES_MAX);
-    out->stop_sequences = TB_NEW(pool, tb_str_t, in->stop_sequence_count);
     for (size_t i = 0; i < in->stop_sequence_count; i++) {
         const tb_str_t stop = in->stop_sequences[i];
         if (stop.len == 0 || stop.len > TB_LABEL_MAX || !tb_utf8_valid(stop))
             return tb_fail(err, "stop_sequences[%zu] must be 1 to %d bytes of UTF-8", i,
                            TB_LABEL_MAX);
-        out->stop_sequences[i] = tb_pool_copy(pool, stop);
     }
     return true;
 }
 
-static bool take_tool_choice(tb_pool_t *pool, const tb_options_t *in, tb_options_t *out,
-                             tb_err_t *err) {
+static bool check_tool_choice(const tb_options_t *in, tb_err_t *err) {
     if ((unsigned)in->tool_choice > TB_CHOICE_TOOL)
         return tb_fail(err, "tool_choice must be " TB_CHOICE_RULE);
     if (in->tool_name.len == 0)
@@ -73,8 +87,6 @@ static bool take_tool_choice(tb_pool_t *pool, const tb_options_t *in, tb_options
                        tb_choice_names[in->tool_choice]);
     if (in->tool_name.len > TB_LABEL_MAX || !tb_utf8_valid(in->tool_name))
         return tb_fail(err, "tool_name must be at most %d bytes of UTF-8", TB_LABEL_MAX);
-    out->tool_choice = TB_CHOICE_TOOL;
-    out->tool_name = tb_pool_copy(pool, in->tool_name);
     return true;
 }
 
@@ -92,8 +104,11 @@ static bool take_schema(tb_pool_t *pool, const tb_options_t *in, tb_options_t *o
            tb_fail(err, "schema is empty; send a JSON Schema, or set json_object");
 }
 
-bool tb_options_check(tb_pool_t *pool, const tb_options_t *in, tb_options_t *out, tb_err_t *err) {
-    *out = *in;
-    return check_numbers(in, err) && take_stop_sequences(pool, in, out, err) &&
-           take_tool_choice(pool, in, out, err) && take_schema(pool, in, out, err);
+const tb_options_t *tb_options_check(tb_pool_t *pool, const tb_options_t *in, tb_err_t *err) {
+    if (!check_numbers(in, err) || !check_stop_sequences(in, err) || !check_tool_choice(in, err))
+        return NULL;
+    tb_options_t *out = tb_options_copy(pool, in);
+    if (in->tool_name.len > 0)
+        out->tool_choice = TB_CHOICE_TOOL;
+    return take_schema(pool, in, out, err) ? out : NULL;
 }

@@ -4,10 +4,8 @@
 
 #define QUOTED_NAME_MAX 64
 
-void tb_options_put(tb_buf_t *out, const tb_options_t *options) {
-    if (!tb_options_any(options))
-        return;
-    TB_JSON_IN_OBJECT (out, "options") {
+void tb_options_put(tb_buf_t *out, const char *key, const tb_options_t *options) {
+    TB_JSON_IN_OBJECT (out, key) {
         if (options->has_temperature)
             tb_json_add_double(out, "temperature", options->temperature);
         if (options->has_top_p)
@@ -27,6 +25,15 @@ void tb_options_put(tb_buf_t *out, const tb_options_t *options) {
         tb_json_add_optional(out, "reasoning_effort", tb_str(tb_effort_names[options->effort]));
         tb_json_add_flag(out, "show_reasoning", options->shows_reasoning);
     }
+}
+
+tb_str_t tb_options_text(tb_pool_t *pool, const tb_options_t *options) {
+    tb_buf_t out = {0};
+    if (options && tb_options_any(options))
+        tb_options_put(&out, NULL, options);
+    const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&out));
+    tb_buf_free(&out);
+    return text;
 }
 
 /* Each of these returns NULL, or what the value should have been. */
@@ -95,15 +102,13 @@ static const char *get_member(tb_pool_t *pool, const tb_json_t *member, tb_optio
 
 bool tb_options_get(tb_pool_t *pool, const tb_json_t *json, tb_options_t *options, tb_err_t *err) {
     *options = (tb_options_t){0};
-    if (json && !tb_json_is(json, TB_JSON_OBJECT))
-        return tb_fail(err, "options must be an object");
     bool ok = true;
     TB_JSON_EACH_MEMBER (member, json) {
         const char *rule =
             tb_json_is(member, TB_JSON_NULL) ? NULL : get_member(pool, member, options);
         if (rule && ok)
-            ok = tb_fail(err, "options.%.*s must be %s",
-                         TB_FMT(tb_utf8_cut(member->key, QUOTED_NAME_MAX)), rule);
+            ok = tb_fail(err, "%.*s must be %s", TB_FMT(tb_utf8_cut(member->key, QUOTED_NAME_MAX)),
+                         rule);
     }
     return ok;
 }

@@ -33,7 +33,7 @@ static void put_turn(tb_buf_t *out, const tb_record_t *record) {
     tb_json_add_flag(out, "finish", record->start.finish);
     tb_json_add_flag(out, "partial", record->start.is_partial);
     if (record->start.options)
-        tb_options_put(out, record->start.options);
+        tb_options_put(out, "options", record->start.options);
 }
 
 static void put_request(tb_buf_t *out, const tb_record_t *record) {

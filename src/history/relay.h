@@ -66,7 +66,12 @@ typedef struct {
 } tb_job_profile_t;
 
 #define TB_ABILITY_RELAY 1U
-/* The code of our own error for a request that the model's Job cannot relay. */
+#define TB_ABILITY_OPTIONS 2U
+#define TB_ABILITY_PDFS 4U
+#define TB_ABILITIES                                                                               \
+    (TB_ABILITY_RELAY | TB_ABILITY_OPTIONS | TB_ABILITY_PDFS) /* This version's.                   \
+                                                               */
+/* The code of our own error for a request that the model's Job cannot relay, or is too old for. */
 #define TB_UNSUPPORTED_CODE 501
 
 /* Reasoning that we pass to an agent from a provider of another protocol has this as its signature,

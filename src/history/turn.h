@@ -23,6 +23,9 @@ typedef struct {
     tb_str_t request_id;
     bool finish;
     tb_options_t options;
+    /* The name of a field that the agent has set, by which the original's later versions keep a
+     * sub-agent's history apart. Or NULL. */
+    const char *unsupported_field;
 } tb_request_t;
 
 /* For a Job: all that the provider is to see. The engine has rendered the messages: text is never
@@ -45,7 +48,8 @@ typedef struct {
     tb_str_t extra; /* Further request settings, as JSON. The Job checks them. */
     /* Set for a relayed turn, which has no `system`, `tools` or `messages`. */
     const tb_relay_request_t *relay;
-    const tb_job_profile_t *assumed; /* With `relay`: the Job's profile as the server knows it. */
+    const tb_job_profile_t
+        *assumed; /* The Job's profile as the server knows it. Sent only with `relay`. */
 } tb_assignment_t;
 
 typedef enum {

@@ -3,6 +3,7 @@
 #include "core/utf8.h"
 #include "history/image.h"
 #include "history/limits.h"
+#include "history/pdf.h"
 #include "inbox/responder.h"
 
 #include <ctype.h>
@@ -203,6 +204,8 @@ static tb_message_t repair_content(tb_pool_t *pool, const tb_message_t *from) {
             block->data = tb_utf8_repair(pool, block->data);
         else if (block->type == TB_IMAGE && tb_image_inspect(block->data, &image))
             block->media_type = tb_str(image.media_type);
+        else if (block->type == TB_PDF && tb_pdf_find(block->data).len > 0)
+            block->name = tb_utf8_cut(tb_utf8_repair(pool, block->name), TB_LABEL_MAX);
         else
             *block = (tb_block_t){
                 TB_TEXT, .data = TB_STR("[An attachment that cannot be shown was left out.]")};

@@ -285,7 +285,7 @@ static void complete_profile(tb_credential_t *credential) {
     tb_str_copy(profile->provider, sizeof profile->provider,
                 tb_str(credential->target.provider->name));
     profile->protocols = credential->target.protocols;
-    profile->abilities = TB_ABILITY_RELAY;
+    profile->abilities = TB_ABILITIES;
     if (profile->model[0] && tb_contains_any_secret(credential->target.model, credential->secrets))
         strncpy(profile->model, TB_REDACTED, sizeof profile->model);
 }
@@ -330,7 +330,7 @@ void tb_credential_wipe(tb_credential_t *credential) {
 
 tb_job_profile_t tb_credential_read_profile(const char *dir) {
     const tb_assignment_t needs_no_model = {.relay = &(tb_relay_request_t){.passes_model = true}};
-    tb_job_profile_t profile = {.abilities = TB_ABILITY_RELAY};
+    tb_job_profile_t profile = {.abilities = TB_ABILITIES};
     tb_pool_t *pool = tb_pool_new();
     tb_warnings_t warnings = {0};
     tb_credential_t credential;

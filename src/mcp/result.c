@@ -4,6 +4,7 @@
 #include "core/utf8.h"
 #include "history/image.h"
 #include "history/message_json.h"
+#include "history/pdf.h"
 #include "mcp/protocol.h"
 #include "mcp/redact.h"
 #include "mcp/structured.h"
@@ -12,7 +13,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#define IMAGES_MAX 100
+#define IMAGES_MAX 100 /* PDFs count too. */
 /* About 64,000 tokens, which leaves room in the context of most models. */
 #define TEXT_MAX (256 * TB_KIB)
 #define ERROR_MAX (16 * TB_KIB)
@@ -78,17 +79,26 @@ static void add_note(renderer_t *r, const char *what, const tb_json_t *item,
     tb_buf_puts(&r->text, "]");
 }
 
+static bool add_media(renderer_t *r, tb_block_t block) {
+    if (r->image_count == IMAGES_MAX || tb_mcp_contains_token(r->settings, block.data))
+        return false;
+    end_text(r);
+    r->blocks[r->block_count++] = block;
+    r->image_count++;
+    return true;
+}
+
 static bool add_image(renderer_t *r, tb_str_t base64) {
     tb_str_t bytes;
     tb_image_t image;
-    if (r->image_count == IMAGES_MAX || !tb_base64_decode(r->pool, base64, &bytes) ||
-        !tb_image_inspect(bytes, &image) || tb_mcp_contains_token(r->settings, bytes))
-        return false;
-    end_text(r);
-    r->blocks[r->block_count++] =
-        (tb_block_t){TB_IMAGE, bytes, .media_type = tb_str(image.media_type)};
-    r->image_count++;
-    return true;
+    return tb_base64_decode(r->pool, base64, &bytes) && tb_image_inspect(bytes, &image) &&
+           add_media(r, (tb_block_t){TB_IMAGE, bytes, .media_type = tb_str(image.media_type)});
+}
+
+static bool add_pdf(renderer_t *r, tb_str_t base64) {
+    tb_str_t bytes;
+    return tb_base64_decode(r->pool, base64, &bytes) && tb_pdf_find(bytes).len > 0 &&
+           add_media(r, (tb_block_t){TB_PDF, bytes, .media_type = TB_STR(TB_PDF_MEDIA_TYPE)});
 }
 
 static void add_resource(renderer_t *r, const tb_json_t *resource) {
@@ -96,7 +106,8 @@ static void add_resource(renderer_t *r, const tb_json_t *resource) {
     if (tb_json_is(tb_json_get(resource, "text"), TB_JSON_STRING)) {
         add_note(r, "Resource", resource, keys);
         add_line(r, tb_json_get_string(resource, "text"));
-    } else if (!add_image(r, tb_json_get_string(resource, "blob"))) {
+    } else if (!add_image(r, tb_json_get_string(resource, "blob")) &&
+               !add_pdf(r, tb_json_get_string(resource, "blob"))) {
         add_note(r, "A binary resource was left out", resource, keys);
     }
 }

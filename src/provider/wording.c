@@ -74,6 +74,12 @@ static const rule_t other_rules[] = {
      "\ncyber_policy\n|\nmoderation_blocked\n|\ndata_inspection_failed\n|\ncontent exists risk\n|"
      "input was flagged|prompt was flagged|blocked by content filtering policy|"
      "triggering azure openai's content management policy"},
+    {BAD_REQUEST | NOT_FOUND | SERVER_ERROR, TB_ERROR_OTHER, TB_NO_PDFS,
+     "not support pdf|not support file|not support document|pdf input is not supported|"
+     "file input is not supported|that support file input|unknown variant `file`"},
+    {BAD_REQUEST, TB_ERROR_INPUT, TB_NO_PDFS,
+     "could not process pdf|pdf specified was not valid|pdf specified is password|pdf pages|"
+     "document has no pages"},
     {BAD_REQUEST | NOT_FOUND | SERVER_ERROR, TB_ERROR_OTHER, TB_NO_IMAGES,
      "image input is not supported|image inputs are not supported|images are not supported|"
      "that support image input|not support image|not support vision|not a multimodal model|"
@@ -85,7 +91,7 @@ static const rule_t other_rules[] = {
     {BAD_REQUEST, TB_ERROR_INPUT, TB_NO_IMAGES,
      "could not process image|unable to process input image|\ninvalid_image|\nimage_parse_error\n|"
      "invalid image input|image exceeds|image dimensions exceed"},
-    {BAD_REQUEST, TB_ERROR_OTHER, TB_STRICT_FORM | TB_NO_IMAGES, "content must be a string"},
+    {BAD_REQUEST, TB_ERROR_OTHER, TB_STRICT_FORM | TB_NO_MEDIA, "content must be a string"},
     {BAD_REQUEST, TB_ERROR_OTHER, TB_STRICT_FORM,
      "output of tool call should be|multimodal function responses"},
     /* The turn's options are at fault, so a plainer or shorter history would not help. */

@@ -3,6 +3,7 @@
 #include "core/file.h"
 #include "core/utf8.h"
 #include "history/image.h"
+#include "history/pdf.h"
 #include "runtime/file_write.h"
 
 #include <dirent.h>
@@ -94,39 +95,41 @@ static bool read_text(int fd, tb_clip_t *out, tb_err_t *err) {
                          (has_ended || tb_fail(err, "it goes on far past its stated size")));
 }
 
-/* Leaves `err` as it is if the file is not an image. */
-static bool read_image(int fd, tb_image_slot_t *slot, tb_err_t *err) {
+/* Leaves `err` as it is if the file is neither an image nor a PDF. */
+static bool read_media(int fd, tb_media_slot_t *slot, tb_err_t *err) {
     tb_buf_t bytes = {0};
     const ssize_t got = pread(fd, tb_buf_reserve(&bytes, SECTION_MAX), SECTION_MAX, 0);
     bytes.len = got > 0 ? (size_t)got : 0;
     tb_image_t image;
-    const bool ok = tb_image_inspect(tb_buf_str(&bytes), &image) &&
+    const bool is_image = tb_image_inspect(tb_buf_str(&bytes), &image);
+    const bool ok = (is_image || tb_pdf_find(tb_buf_str(&bytes)).len > 0) &&
                     (bytes.len <= slot->size_max ||
                      tb_fail(err,
-                             "the image is larger than the %zu bytes that are left for this "
+                             "the %s is larger than the %zu bytes that are left for this "
                              "answer's results; read it alone, or make a smaller copy",
-                             slot->size_max));
+                             is_image ? "image" : "PDF", slot->size_max));
     if (ok)
-        slot->block = (tb_block_t){TB_IMAGE, tb_pool_copy(slot->pool, tb_buf_str(&bytes)),
-                                   .media_type = tb_str(image.media_type)};
+        slot->block =
+            (tb_block_t){is_image ? TB_IMAGE : TB_PDF, tb_pool_copy(slot->pool, tb_buf_str(&bytes)),
+                         .media_type = tb_str(is_image ? image.media_type : TB_PDF_MEDIA_TYPE)};
     tb_buf_free(&bytes);
     return ok;
 }
 
 /* Text is tried first, because a text may start as an image does, such as with "GIF89a". */
-static bool read_file(const char *path, tb_clip_t *out, tb_image_slot_t *image, tb_err_t *err) {
+static bool read_file(const char *path, tb_clip_t *out, tb_media_slot_t *media, tb_err_t *err) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
     if (fd < 0)
         return fail_with_errno(err);
-    const bool ok = read_text(fd, out, err) || (out->has_bad_bytes && read_image(fd, image, err));
+    const bool ok = read_text(fd, out, err) || (out->has_bad_bytes && read_media(fd, media, err));
     tb_close(fd);
     return ok;
 }
 
-bool tb_files_read(const char *path, tb_clip_t *out, tb_image_slot_t *image, tb_err_t *err) {
+bool tb_files_read(const char *path, tb_clip_t *out, tb_media_slot_t *media, tb_err_t *err) {
     tb_pool_t *pool = tb_pool_new();
     path = expand_home(pool, path, err);
-    const bool ok = path && check_not_special(path, err) && read_file(path, out, image, err);
+    const bool ok = path && check_not_special(path, err) && read_file(path, out, media, err);
     tb_pool_free(pool);
     return ok;
 }

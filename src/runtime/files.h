@@ -9,11 +9,11 @@
 typedef struct {
     tb_pool_t *pool;
     size_t size_max;
-    tb_block_t block; /* Set, with its bytes in `pool`, if the file is an image. */
-} tb_image_slot_t;
+    tb_block_t block; /* Set, with its bytes in `pool`, if the file is an image or a PDF. */
+} tb_media_slot_t;
 
-/* If the file is an image, what `out` holds afterwards is of no use. */
-bool tb_files_read(const char *path, tb_clip_t *out, tb_image_slot_t *image, tb_err_t *err);
+/* If the file is an image or a PDF, what `out` holds afterwards is of no use. */
+bool tb_files_read(const char *path, tb_clip_t *out, tb_media_slot_t *media, tb_err_t *err);
 bool tb_files_write(const char *path, tb_str_t content, tb_clip_t *out, tb_err_t *err);
 bool tb_files_list(const char *path, tb_clip_t *out, tb_err_t *err);
 

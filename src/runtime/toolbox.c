@@ -19,7 +19,7 @@
 /* Room for a result's JSON keys, and for a truncation marker longer than the limit. */
 #define RESULT_JSON_OVERHEAD 256
 #define JSON_GROWTH_MAX 6   /* A control character takes six bytes in JSON. */
-#define TEXT_RESERVE TB_MIB /* What images leave for the text of later results. */
+#define TEXT_RESERVE TB_MIB /* What images and PDFs leave for the text of later results. */
 
 typedef struct {
     tb_round_t *round;
@@ -50,7 +50,7 @@ static void end_run_with(run_t *run, tb_block_t content, bool ok) {
     *block = content;
     *run->result = (tb_message_t){TB_TOOL, block, 1, .call_id = run->call->id, .is_error = !ok};
     const size_t size =
-        content.type == TB_IMAGE ? content.data.len / 3 * 4 : tb_json_size(content.data);
+        content.type != TB_TEXT ? content.data.len / 3 * 4 : tb_json_size(content.data);
     round->room -= size < round->room ? size : round->room;
     tb_clip_free(&run->output);
     run->command = NULL;
@@ -112,12 +112,12 @@ static void run_bash(run_t *run, tb_str_t command, const tb_json_t *input) {
 static void run_read(run_t *run, tb_str_t path, const tb_json_t *input) {
     (void)input;
     const size_t room = run->round->room;
-    tb_image_slot_t image = {run->round->pool,
+    tb_media_slot_t media = {run->round->pool,
                              .size_max = room > TEXT_RESERVE ? (room - TEXT_RESERVE) / 4 * 3 : 0};
     tb_err_t err;
-    const bool ok = tb_files_read(path.ptr, &run->output, &image, &err);
-    if (image.block.type == TB_IMAGE)
-        end_run_with(run, image.block, true);
+    const bool ok = tb_files_read(path.ptr, &run->output, &media, &err);
+    if (media.block.type != TB_TEXT)
+        end_run_with(run, media.block, true);
     else
         end_file_run(run, "read", path, ok ? NULL : &err);
 }
@@ -162,7 +162,7 @@ static const builtin_t builtins[TB_TOOLBOX_SIZE] = {
     },
     {
         .name = "read_file",
-        .description = "Read a UTF-8 text file, or a PNG, JPEG, GIF or WebP image.",
+        .description = "Read a UTF-8 text file, a PDF, or a PNG, JPEG, GIF or WebP image.",
         .schema = SCHEMA(PATH, "\"path\""),
         .required = {"path"},
         .run = run_read,

@@ -38,7 +38,9 @@ void tb_peer_output(tb_peer_t *peer, const tb_event_t *event) {
             tb_json_add_string(&out, "name", event->call.name);
         } else {
             tb_json_add_cstring(&out, "type",
-                                event->type == TB_EVENT_TEXT ? "text" : "tool_use_input");
+                                event->type == TB_EVENT_TEXT        ? "text"
+                                : event->type == TB_EVENT_REASONING ? "reasoning"
+                                                                    : "tool_use_input");
             tb_json_add_string(&out, "text", event->text);
         }
     }

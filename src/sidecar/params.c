@@ -1,6 +1,7 @@
 #include "sidecar/params.h"
 
 #include "history/limits.h"
+#include "history/options_json.h"
 
 static bool get_text(const tb_source_t *params, const char *key, tb_str_t *text) {
     *text = tb_source_text(params, key);
@@ -26,10 +27,25 @@ static bool get_messages(const tb_source_t *params, tb_request_t *request) {
     return true;
 }
 
+static bool get_options(const tb_source_t *params, tb_options_t *options) {
+    const tb_json_t *json = tb_json_get_given(params->json, "options");
+    if (json && !tb_json_is(json, TB_JSON_OBJECT))
+        return tb_fail(params->err, "\"options\" is not an object");
+    return tb_options_get(params->pool, json, options, params->err) ||
+           tb_fail(params->err, "options.%s", params->err->text);
+}
+
+static const char *find_unsupported_field(const tb_json_t *params) {
+    if (tb_json_get_given(params, "role"))
+        return "role";
+    return tb_json_get_given(params, "correlation_id") ? "correlation_id" : NULL;
+}
+
 bool tb_params_get_turn(const tb_source_t *params, tb_request_t *request) {
     *request = (tb_request_t){.has_system = tb_json_get_given(params->json, "system") != NULL,
                               .has_tools = tb_json_get_given(params->json, "tools") != NULL,
-                              .finish = tb_json_get_bool(params->json, "finish")};
+                              .finish = tb_json_get_bool(params->json, "finish"),
+                              .unsupported_field = find_unsupported_field(params->json)};
     const bool ok = get_text(params, "system", &request->system) &&
                     get_text(params, "agent", &request->agent) &&
                     get_text(params, "reply_to", &request->reply_to) &&
@@ -38,6 +54,6 @@ bool tb_params_get_turn(const tb_source_t *params, tb_request_t *request) {
                      tb_json_is(tb_json_get_given(params->json, "finish"), TB_JSON_BOOL) ||
                      tb_fail(params->err, "\"finish\" is not true or false")) &&
                     tb_tools_get(params, &request->tools, &request->tool_count) &&
-                    get_messages(params, request);
+                    get_options(params, &request->options) && get_messages(params, request);
     return ok || tb_fail(params->err, "%s; see tightbeam-socket(7)", params->err->text);
 }

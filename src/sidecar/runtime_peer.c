@@ -38,7 +38,8 @@ static struct {
     tb_hash_t request_hash;
     uint32_t round;
     const tb_record_t *tools;
-    tb_str_t notice; /* The latest that any of its rounds has had. */
+    tb_str_t notice;  /* The latest that any of its rounds has had. */
+    tb_usage_t usage; /* The sum of its rounds. */
     bool is_replay, hides_call;
     tb_timer_t *next_round;
 
@@ -102,12 +103,23 @@ static void run_round(void *unused) {
     tb_pool_free(pool);
 }
 
+/* For a request whose answer has had a call. Forcing one in each round would never end. */
+static void stop_forcing_call(tb_options_t *options) {
+    if (!tb_options_force_call(options))
+        return;
+    options->tool_choice = TB_CHOICE_UNSET;
+    options->tool_name = TB_STR("");
+}
+
 static void start_next_round(bool must_stop) {
     const bool has_id = served.request.request_id.len > 0;
     served.round++;
     served.request_progress.is_stored = true;
-    served.request = (tb_request_t){
-        .agent = served.request.agent, .reply_to = served.request.reply_to, .finish = must_stop};
+    served.request = (tb_request_t){.agent = served.request.agent,
+                                    .reply_to = served.request.reply_to,
+                                    .finish = must_stop,
+                                    .options = served.request.options};
+    stop_forcing_call(&served.request.options);
     if (has_id)
         served.request.request_id =
             tb_pool_printf(served.pool, "%s-%" PRIu32, served.request_hash.hex, served.round);
@@ -123,6 +135,8 @@ static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t
     tb_blocks_put(&out, answer->msg.blocks, answer->msg.block_count);
     tb_calls_put(&out, calls, call_count);
     tb_json_add_optional(&out, "notice", served.notice);
+    if (served.usage.input_tokens + served.usage.output_tokens > 0)
+        tb_usage_put(&out, served.usage);
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
 }
@@ -135,6 +149,7 @@ static void count_calls(tb_progress_t *progress, size_t count) {
 
 static void handle_answer(const tb_answer_t *answer) {
     const tb_message_t *msg = &answer->msg;
+    tb_usage_add(&served.usage, answer->usage);
     if (answer->notice.len > 0)
         served.notice = tb_pool_copy(served.pool, answer->notice);
     tb_tool_call_t *own = TB_NEW(served.pool, tb_tool_call_t, msg->call_count);
@@ -246,7 +261,8 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
         handle_answer(&event->answer);
     else if (event->type == TB_EVENT_ERROR)
         handle_error(&event->error);
-    else if (event->type == TB_EVENT_TEXT || !served.hides_call)
+    else if (event->type == TB_EVENT_TEXT || event->type == TB_EVENT_REASONING ||
+             !served.hides_call)
         tb_peer_output(served.peer, event);
 }
 
@@ -321,8 +337,10 @@ static void drop_repeated_messages(tb_request_t *request) {
     if (strcmp(hash.hex, served.messages_hash.hex) != 0)
         served.request_progress = (tb_progress_t){0};
     served.messages_hash = hash;
-    if (served.request_progress.is_stored && request->request_id.len == 0)
+    if (served.request_progress.is_stored && request->request_id.len == 0) {
         request->message_count = 0;
+        stop_forcing_call(&request->options);
+    }
 }
 
 static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
@@ -336,6 +354,7 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     source.pool = served.pool = tb_pool_new();
     served.id = tb_pool_copy(served.pool, message->id);
     served.round = 0;
+    served.usage = (tb_usage_t){0};
     served.notice = TB_STR("");
     if (!tb_params_get_turn(&source, &served.request)) {
         tb_turns_report_refusal(

@@ -215,7 +215,7 @@ static bool on_raw(tb_peer_t *peer, tb_str_t frame) {
         return true;
     }
     block->data = tb_pool_copy(send->pool, frame);
-    if (!tb_send_content_detect_image(block, &err)) {
+    if (!tb_send_content_check_file(block, &err)) {
         tb_err_set(&err, "content[%zu]: %s", at, err.text);
         fail(send, err.text);
     }

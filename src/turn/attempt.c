@@ -168,7 +168,9 @@ tb_attempt_t *tb_attempt_new(tb_dispatcher_t *dispatcher, tb_budgets_t *budgets,
     attempt->memory.use = TB_MEMORY_ANSWERS;
     const tb_ticket_spec_t ticket = {.model_name = spec->model_name,
                                      .conversation_name = spec->conversation_name,
-                                     .abilities = spec->source->is_relayed ? TB_ABILITY_RELAY : 0,
+                                     .abilities = spec->source->is_relayed
+                                                      ? TB_ABILITY_RELAY
+                                                      : spec->source->needs(spec->content),
                                      .handlers = &handlers,
                                      .owner = attempt};
     attempt->ticket = tb_ticket_new(dispatcher, &ticket);

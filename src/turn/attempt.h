@@ -24,6 +24,8 @@ typedef struct {
     tb_traffic_t (*measure)(const void *content); /* All but what has streamed. */
     /* Is shown the last event before it becomes a record, and may change it. */
     void (*review)(void *content, tb_event_t *last);
+    /* Only for our own turns: the abilities that the Job must have. */
+    uint32_t (*needs)(const void *content);
     bool is_relayed;
 } tb_attempt_source_t;
 

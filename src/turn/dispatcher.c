@@ -254,32 +254,35 @@ static void send_assignment(const tb_ticket_t *ticket, tb_turn_poll_t *poll) {
                                   .provider = tb_str(model->provider),
                                   .model = tb_str(model->model),
                                   .max_tokens = model->max_tokens,
-                                  .extra = tb_str(model->extra)};
+                                  .extra = tb_str(model->extra),
+                                  .assumed = &ticket->assumed};
     tb_pool_t *pool = tb_pool_new();
     ticket->handlers->render(ticket->owner, pool, &assignment);
-    if (assignment.relay)
-        assignment.assumed = &ticket->assumed;
     tb_list_remove(&poll->link);
     poll->assign(poll, &assignment);
     tb_pool_free(pool);
 }
 
-static void fail_for_old_job(tb_ticket_t *ticket) {
+static void fail_for_old_job(tb_ticket_t *ticket, uint32_t missing) {
+    const char *task = missing & TB_ABILITY_RELAY     ? "serve the HTTP API"
+                       : missing & TB_ABILITY_OPTIONS ? "apply a turn's options"
+                                                      : "send a PDF";
     const tb_conf_t *conf = conf_of(ticket->dispatcher);
     const char *own_image = ticket->job->model.launch.image;
     const char *image = own_image[0] ? own_image : conf->kubernetes.llm_job_image;
     fail(ticket, TB_UNSUPPORTED_CODE, TB_ERROR_OTHER,
-         "the Job of model \"%s\" is too old to serve the HTTP API; replace its image%s%s with "
+         "the Job of model \"%s\" is too old to %s; replace its image%s%s with "
          "that of this version",
-         ticket->model_name, image[0] ? " " : "", image);
+         ticket->model_name, task, image[0] ? " " : "", image);
 }
 
 static void assign(tb_ticket_t *ticket, tb_turn_poll_t *poll) {
     tb_dispatcher_t *dispatcher = ticket->dispatcher;
     if (!ticket->handlers->may_run(ticket->owner, &ticket->job->model))
         return;
-    if (ticket->abilities & ~poll->profile.abilities) {
-        fail_for_old_job(ticket);
+    const uint32_t missing = ticket->abilities & ~poll->profile.abilities;
+    if (missing) {
+        fail_for_old_job(ticket, missing);
         return;
     }
     ticket->state = ASSIGNED;

@@ -62,14 +62,18 @@ static void add_numbered(tb_records_t *records, const tb_record_t *record, uint6
     tb_records_add(records, tb_record_hold(record));
 }
 
+static const tb_record_t *remembered_tools(const tb_history_t *history,
+                                           const tb_valid_request_t *request) {
+    return tb_turn_routes(request->start) ? NULL : tb_history_agents_prompt(history).tools;
+}
+
 static void add_prompt_changes(const tb_history_t *history, const tb_valid_request_t *request,
                                tb_records_t *records) {
     const tb_prompt_records_t prompt = tb_history_agents_prompt(history);
     const tb_str_t system = prompt.system ? prompt.system->system : TB_STR("");
     if (request->system && !tb_str_eq(request->system->system, system))
         add_numbered(records, request->system, request->start->turn);
-    const tb_record_t *tools =
-        tb_tools_update(tb_turn_routes(request->start) ? NULL : prompt.tools, request);
+    const tb_record_t *tools = tb_tools_update(remembered_tools(history, request), request);
     if (tools)
         add_numbered(records, tools, request->start->turn);
     tb_record_free(tools);
@@ -116,6 +120,9 @@ tb_status_t tb_opening_plan(const tb_conf_t *conf, const tb_history_t *history,
         tb_err_set(err, TB_CANCELLED_TASK_ADVICE);
         return TB_STATUS_UNKNOWN;
     }
+    if (!request->start->start.finish &&
+        !tb_tools_check_choice(remembered_tools(history, request), request, err))
+        return TB_STATUS_INVALID;
     tb_status_t status = check_unanswered(conf, history, request, err);
     if (status == TB_STATUS_ACCEPTED && !request->start->start.finish)
         status = set_model(conf, history, request, err);

@@ -17,7 +17,8 @@ typedef struct {
     bool has_waited;        /* See tb_turn_error_t. */
     bool was_running;       /* See tb_turn_open_cancel. */
     bool has_sent_delta;
-    bool is_too_long; /* As the Job said, whatever kind the error has been given since. */
+    bool has_left_out_pdfs; /* The Job is too old for those of earlier turns. */
+    bool is_too_long;       /* As the Job said, whatever kind the error has been given since. */
 } own_turn_t;
 
 static const tb_history_t *history_of(const own_turn_t *own) {
@@ -37,6 +38,9 @@ static tb_buf_t make_notice(const own_turn_t *own, bool is_answered) {
     tb_buf_t notice = {0};
     for (size_t i = 0; i < own->omissions.count; i++)
         tb_notice_add(&notice, own->omissions.items[i], is_answered);
+    if (own->has_left_out_pdfs)
+        tb_buf_printf(&notice, "%sleft out, because the model's Job is too old: earlier PDFs",
+                      notice.len > 0 ? "; " : "");
     if (notice.len > 0)
         tb_host_warn(tb_turn_host(own->turn), "requests that left something out",
                      "conversation \"%s\", model \"%s\": %.*s", own->request.conversation,
@@ -147,8 +151,34 @@ static void on_opened(void *content) {
     tb_turn_log_opening(own->turn, own->request.start, &records);
 }
 
-static void render(void *own, tb_pool_t *pool, tb_assignment_t *assignment) {
+/* A PDF of an earlier turn is not among them, or it would stop every turn from then on. */
+static uint32_t needed_abilities(const void *content) {
+    const own_turn_t *own = content;
+    return (own->request.start->start.options ? TB_ABILITY_OPTIONS : 0) |
+           (tb_history_sends_new_pdfs(history_of(own)) ? TB_ABILITY_PDFS : 0);
+}
+
+/* Puts a note in the place of each PDF. Returns whether there was any. */
+static bool leave_out_pdfs(tb_assignment_t *assignment) {
+    static const char note[] = "[A PDF was left out, because it cannot be sent to this model.]";
+    bool found = false;
+    for (size_t i = 0; i < assignment->message_count; i++) {
+        const tb_message_t *msg = &assignment->messages[i];
+        for (tb_block_t *block = msg->blocks; block < msg->blocks + msg->block_count; block++) {
+            if (block->type == TB_PDF) {
+                *block = (tb_block_t){TB_TEXT, .data = tb_str(note)};
+                found = true;
+            }
+        }
+    }
+    return found;
+}
+
+static void render(void *content, tb_pool_t *pool, tb_assignment_t *assignment) {
+    own_turn_t *own = content;
     tb_history_render(history_of(own), pool, assignment);
+    own->has_left_out_pdfs =
+        !(assignment->assumed->abilities & TB_ABILITY_PDFS) && leave_out_pdfs(assignment);
 }
 
 static tb_traffic_t measure(const void *own) {
@@ -237,7 +267,7 @@ static void free_content(void *content) {
 
 static const tb_turn_kind_t kind = {
     .api = TB_API_OWN,
-    .source = {.render = render, .measure = measure, .review = review},
+    .source = {.render = render, .measure = measure, .review = review, .needs = needed_abilities},
     .begin = begin,
     .opened = on_opened,
     .delta = on_delta,

@@ -65,3 +65,21 @@ const tb_record_t *tb_tools_update(const tb_record_t *remembered,
     free(items);
     return update;
 }
+
+bool tb_tools_check_choice(const tb_record_t *remembered, const tb_valid_request_t *request,
+                           tb_err_t *err) {
+    const tb_options_t *options = request->start->start.options;
+    if (!tb_options_force_call(options))
+        return true;
+    const tb_record_t *update = tb_tools_update(remembered, request);
+    const tb_record_t *tools = update ? update : remembered;
+    bool found = false;
+    for (size_t i = 0; i < count_of(tools); i++)
+        found |= options->tool_choice == TB_CHOICE_ANY ||
+                 tb_str_eq(tools->tools.items[i].name, options->tool_name);
+    tb_record_free(update);
+    return found || tb_fail(err, "options.%s; send the tool, or leave the option out",
+                            options->tool_choice == TB_CHOICE_ANY
+                                ? "tool_choice asks for a call, but the turn has no tools"
+                                : "tool_name is not among the turn's tools");
+}

@@ -34,14 +34,6 @@ static void add_time(tb_histogram_t *histogram, tb_ms_t time) {
     histogram->sum += time;
 }
 
-static void add_usage(tb_usage_t *sum, tb_usage_t usage) {
-    sum->input_tokens += usage.input_tokens;
-    sum->output_tokens += usage.output_tokens;
-    sum->cached_input_tokens += usage.cached_input_tokens;
-    sum->cache_write_input_tokens += usage.cache_write_input_tokens;
-    sum->reasoning_tokens += usage.reasoning_tokens;
-}
-
 void tb_totals_count_first_delta(tb_totals_t *totals, const char *model_name, tb_ms_t elapsed) {
     add_time(&need_model(totals, model_name)->first_delta, elapsed);
 }
@@ -52,11 +44,11 @@ void tb_totals_count_ending(tb_totals_t *totals, const char *model_name, const t
     add_time(&model->duration, elapsed);
     if (ending->type == TB_RECORD_MESSAGE) {
         model->completed++;
-        add_usage(&model->usage, ending->message.usage);
+        tb_usage_add(&model->usage, ending->message.usage);
     } else if (ending->type == TB_RECORD_FAILED) {
         model->failed++;
         model->failed_by_kind[ending->ending.error.kind]++;
-        add_usage(&model->usage, ending->ending.error.usage);
+        tb_usage_add(&model->usage, ending->ending.error.usage);
     } else {
         model->cancelled++;
     }
@@ -65,7 +57,7 @@ void tb_totals_count_ending(tb_totals_t *totals, const char *model_name, const t
 void tb_totals_count_fallback(tb_totals_t *totals, const tb_record_t *fallback) {
     tb_model_totals_t *model = need_model(totals, fallback->ending.failed_model.ptr);
     model->fallbacks++;
-    add_usage(&model->usage, fallback->ending.error.usage);
+    tb_usage_add(&model->usage, fallback->ending.error.usage);
 }
 
 tb_model_totals_t tb_totals_of_model(const tb_totals_t *totals, const char *model_name) {

@@ -39,6 +39,8 @@ static tb_status_t take_document(tb_pool_t *pool, const tb_block_t *in, tb_block
     if (!within(in->data.len, TB_DOCUMENT_MAX, "bytes in a document", err) ||
         !take_label(pool, in->name, "the document's name", &name, err))
         return TB_STATUS_OVER_LIMIT;
+    if (tb_str_starts(in->data, "JVBERi0"))
+        return invalid(err, "the document is a PDF in base64; send the file's own bytes");
     const char *cause = tb_attachment_to_block(pool, name, in->data, &(size_t){SIZE_MAX}, out);
     if (cause)
         return invalid(err, "the document cannot be used: %s", cause);
@@ -168,8 +170,8 @@ static size_t count_json_values(const tb_request_t *request) {
 static tb_status_t take_options(const tb_options_t *in, tb_valid_request_t *valid, tb_err_t *err) {
     if (!tb_options_any(in))
         return TB_STATUS_ACCEPTED;
-    tb_options_t *options = TB_NEW(valid->start->pool, tb_options_t, 1);
-    if (!tb_options_check(valid->start->pool, in, options, err))
+    const tb_options_t *options = tb_options_check(valid->start->pool, in, err);
+    if (!options)
         return invalid(err, "options.%s", err->text);
     valid->start->start.options = options;
     valid->size += options->schema.len;
@@ -186,6 +188,11 @@ tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t 
                            TB_CONVERSATION_SIZE - 1);
         tb_str_copy(valid->conversation, sizeof valid->conversation, request->conversation);
     }
+    if (request->unsupported_field)
+        return invalid(err,
+                       "%s is not supported, and the turn would go into the main history; leave it "
+                       "out, and give each sub-agent a conversation or a sidecar of its own",
+                       request->unsupported_field);
     start->start.finish = request->finish;
     if (!within(request->message_count, TB_MESSAGES_MAX, "messages", err) ||
         !within(request->tool_count, TB_TOOLS_MAX, "tools", err) ||

@@ -45,7 +45,7 @@ static void require_sendable(const tb_assignment_t *assignment, bool is_sent) {
             owed = msg->call_count;
         }
         for (size_t i = 0; i < msg->block_count; i++)
-            REQUIRE(msg->blocks[i].type == TB_IMAGE ||
+            REQUIRE(msg->blocks[i].type != TB_TEXT ||
                     (tb_utf8_valid(msg->blocks[i].data) && !tb_utf8_blank(msg->blocks[i].data)));
     }
     REQUIRE(owed == 0);

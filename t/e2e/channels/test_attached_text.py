@@ -93,9 +93,9 @@ def test_text_files_as_people_save_them(slack_rig, slack):
     assert heard("\ufeffé\r\n\x1b[0m".encode(), b"", b"caf\xe9", "é".encode("utf-16")) == [
         attached("a", "é\r\n\x1b[0m"), attached("a"),
         attached("a", "caf\ufffd", "[It is not in UTF-8, so some characters are shown as \ufffd.]"),
-        ("user", '[The attachment "a" was left out: it is in UTF-16, and must be saved as UTF-8.]'),
+        attached("a", "é"),
     ]
-    assert "nor a text file" in heard(b"PK\3\4\0\0")[0][1]
+    assert "or a text file" in heard(b"PK\3\4\0\0")[0][1]
     assert heard(b"x" * (2**17 - 3), "éé".encode())[1] == attached(
         "a", "é", "[The rest was left out: only 2 of its 4 bytes fit.]"
     )

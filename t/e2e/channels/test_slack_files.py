@@ -10,7 +10,7 @@ from harness.slack import SlackRig
 
 PNG = png(3, 2)
 IMAGE = ("image", "image/png", PNG)
-NO_IMAGE = "it is not a PNG, JPEG, GIF or WebP image, nor a text file"
+NO_IMAGE = "it is not a PNG, JPEG, GIF or WebP image, a PDF or a text file in UTF-8"
 DENIED = (
     "Slack did not let the bot read it; the operator must give the app the scope files:read, "
     "and install it again"
@@ -116,8 +116,8 @@ def test_a_passing_failure_is_tried_again(rig, slack):
 def test_what_is_too_large_or_no_image_spoils_no_other_file(rig, slack):
     huge = slack.file(bytes(10 * 2**20 + 1), "huge.png", size=1)
     gone = at(slack, f"{slack.origin}/files-pri/gone")
-    assert seen(rig, huge, slack.file(b"%PDF-1.7", "a.pdf"), gone, slack.file(PNG)) == [
-        left_out("it is too large", "huge.png"), left_out(NO_IMAGE, "a.pdf"),
+    assert seen(rig, huge, slack.file(b"PK\3\4", "a.zip"), gone, slack.file(PNG)) == [
+        left_out("it is too large", "huge.png"), left_out(NO_IMAGE, "a.zip"),
         left_out("it could not be fetched"), IMAGE,
     ]
 

@@ -24,7 +24,7 @@ def test_each_type_keeps_its_place_and_is_labelled_by_its_bytes(daemon, runtime)
 def test_bad_announcements_are_refused_before_any_file_is_read(daemon, runtime):
     sender = daemon.sender()
     for block, cause in [
-        (file_incoming(9, "application/pdf"), "content[1]: unsupported file type"),
+        (file_incoming(9, "application/zip"), "content[1]: unsupported file type"),
         (file_incoming(9, None), "content[1]: unsupported file type"),
         (file_incoming(12 * MIB), "too large"),
         (file_incoming(1 << 62), "too large"),

@@ -67,13 +67,12 @@ static void test_the_profile_has_what_the_directory_says(void **state) {
     const tb_test_t *test = *state;
     const uint32_t chat = 1U << TB_PROTOCOL_CHAT, responses = 1U << TB_PROTOCOL_RESPONSES,
                    embeddings = 1U << TB_PROTOCOL_EMBEDDINGS;
-    tb_job_profile_t expected = {.abilities = TB_ABILITY_RELAY};
+    tb_job_profile_t expected = {.abilities = TB_ABILITIES};
     tb_job_profile_t profile = tb_credential_read_profile(test->dir);
     assert_memory_equal(&profile, &expected, sizeof profile);
 
     write_good(test);
-    expected =
-        (tb_job_profile_t){"openai", "m", 0, chat | responses | embeddings, TB_ABILITY_RELAY};
+    expected = (tb_job_profile_t){"openai", "m", 0, chat | responses | embeddings, TB_ABILITIES};
     profile = read_good(test, &(tb_assignment_t){.max_tokens = 5}).profile;
     assert_memory_equal(&profile, &expected, sizeof profile);
 
