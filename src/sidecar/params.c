@@ -10,6 +10,12 @@ static bool get_text(const tb_source_t *params, const char *key, tb_str_t *text)
            tb_fail(params->err, "\"%s\" is not a string", key);
 }
 
+static bool check_flag(const tb_source_t *params, const char *key) {
+    const tb_json_t *flag = tb_json_get_given(params->json, key);
+    return !flag || tb_json_is(flag, TB_JSON_BOOL) ||
+           tb_fail(params->err, "\"%s\" is not true or false", key);
+}
+
 static bool get_messages(const tb_source_t *params, tb_request_t *request) {
     const tb_json_t *list;
     if (!tb_source_list(params, "messages", &list))
@@ -50,9 +56,7 @@ bool tb_params_get_turn(const tb_source_t *params, tb_request_t *request) {
                     get_text(params, "agent", &request->agent) &&
                     get_text(params, "reply_to", &request->reply_to) &&
                     get_text(params, "request_id", &request->request_id) &&
-                    (!tb_json_get_given(params->json, "finish") ||
-                     tb_json_is(tb_json_get_given(params->json, "finish"), TB_JSON_BOOL) ||
-                     tb_fail(params->err, "\"finish\" is not true or false")) &&
+                    check_flag(params, "finish") && check_flag(params, "usage") &&
                     tb_tools_get(params, &request->tools, &request->tool_count) &&
                     get_options(params, &request->options) && get_messages(params, request);
     return ok || tb_fail(params->err, "%s; see tightbeam-socket(7)", params->err->text);

@@ -40,6 +40,7 @@ static struct {
     const tb_record_t *tools;
     tb_str_t notice;  /* The latest that any of its rounds has had. */
     tb_usage_t usage; /* The sum of its rounds. */
+    bool wants_usage;
     bool is_replay, hides_call;
     tb_timer_t *next_round;
 
@@ -135,7 +136,7 @@ static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t
     tb_blocks_put(&out, answer->msg.blocks, answer->msg.block_count);
     tb_calls_put(&out, calls, call_count);
     tb_json_add_optional(&out, "notice", served.notice);
-    if (served.usage.input_tokens + served.usage.output_tokens > 0)
+    if (served.wants_usage)
         tb_usage_put(&out, served.usage);
     tb_jsonrpc_send(served.peer->frames, &out);
     end_request();
@@ -355,6 +356,7 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     served.id = tb_pool_copy(served.pool, message->id);
     served.round = 0;
     served.usage = (tb_usage_t){0};
+    served.wants_usage = tb_json_get_bool(params->json, "usage");
     served.notice = TB_STR("");
     if (!tb_params_get_turn(&source, &served.request)) {
         tb_turns_report_refusal(

@@ -22,6 +22,10 @@ def image(data: bytes, media_type: str = "image/png") -> Json:
     return {"type": "image", "media_type": media_type, "data": base64.b64encode(data).decode()}
 
 
+def document(data: bytes, name: str = "report.pdf") -> Json:
+    return {"type": "document", "name": name, "data": base64.b64encode(data).decode()}
+
+
 def file_incoming(size: int, mime_type: str = "image/png", filename: str = "picture") -> Json:
     return {"type": "file_incoming", "filename": filename, "mime_type": mime_type, "size": size}
 
