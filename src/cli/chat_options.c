@@ -137,7 +137,7 @@ bool tb_chat_options_unset(tb_pool_t *pool, tb_options_t *options, tb_str_t name
 
 bool tb_chat_options_check(const tb_options_t *options, tb_err_t *err) {
     tb_pool_t *pool = tb_pool_new();
-    const bool ok = tb_options_check(pool, options, err) != NULL;
+    const bool ok = tb_options_check(pool, options, &(tb_options_t){0}, err);
     tb_pool_free(pool);
     return ok;
 }

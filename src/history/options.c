@@ -104,11 +104,11 @@ static bool take_schema(tb_pool_t *pool, const tb_options_t *in, tb_options_t *o
            tb_fail(err, "schema is empty; send a JSON Schema, or set json_object");
 }
 
-const tb_options_t *tb_options_check(tb_pool_t *pool, const tb_options_t *in, tb_err_t *err) {
+bool tb_options_check(tb_pool_t *pool, const tb_options_t *in, tb_options_t *out, tb_err_t *err) {
     if (!check_numbers(in, err) || !check_stop_sequences(in, err) || !check_tool_choice(in, err))
-        return NULL;
-    tb_options_t *out = tb_options_copy(pool, in);
+        return false;
+    *out = *tb_options_copy(pool, in);
     if (in->tool_name.len > 0)
         out->tool_choice = TB_CHOICE_TOOL;
-    return take_schema(pool, in, out, err) ? out : NULL;
+    return take_schema(pool, in, out, err);
 }

@@ -62,6 +62,6 @@ tb_effort_t tb_effort_parse(tb_str_t name);
 bool tb_options_any(const tb_options_t *options);        /* Whether any is set. */
 bool tb_options_force_call(const tb_options_t *options); /* Accepts NULL. */
 tb_options_t *tb_options_copy(tb_pool_t *pool, const tb_options_t *options); /* NULL gives NULL. */
-/* Checks options from outside, and returns a copy in `pool`. On failure returns NULL, and `err`
- * starts with the option's name. */
-const tb_options_t *tb_options_check(tb_pool_t *pool, const tb_options_t *in, tb_err_t *err);
+/* Checks options from outside, and copies them into `pool`. An error starts with the option's name.
+ */
+bool tb_options_check(tb_pool_t *pool, const tb_options_t *in, tb_options_t *out, tb_err_t *err);

@@ -170,8 +170,8 @@ static size_t count_json_values(const tb_request_t *request) {
 static tb_status_t take_options(const tb_options_t *in, tb_valid_request_t *valid, tb_err_t *err) {
     if (!tb_options_any(in))
         return TB_STATUS_ACCEPTED;
-    const tb_options_t *options = tb_options_check(valid->start->pool, in, err);
-    if (!options)
+    tb_options_t *options = TB_NEW(valid->start->pool, tb_options_t, 1);
+    if (!tb_options_check(valid->start->pool, in, options, err))
         return invalid(err, "options.%s", err->text);
     valid->start->start.options = options;
     valid->size += options->schema.len;
