@@ -76,6 +76,14 @@ def test_send_reads_stdin_for_a_dash_or_for_no_text(sandbox, daemon, provider):
         assert send.wait() == 0 and provider.last.dialogue[-1] == ("user", "typed")
 
 
+def test_send_with_only_an_image_leaves_stdin_unread(sandbox, daemon, provider):
+    sandbox.real_runtime(daemon)
+    (picture := sandbox.dir / "a.png").write_bytes(images.png())
+    for args, is_read in ([], False), (["-"], True):
+        assert daemon.run("send", "--image", picture, *args, stdin="b.png\n").returncode == 0
+        assert (("user", "b.png") in provider.last.dialogue) == is_read
+
+
 def test_send_sends_nothing_that_was_mistyped(sandbox, daemon, provider):
     sandbox.real_runtime(daemon)
     for args in (["--no-wait", "x"], ["--imgae", "a.png", "x"], ["-i", "a.png"], ["-image", "a"],
