@@ -10,6 +10,8 @@ TB_TEST_RELEASED_BINARY name outside tools; without them, their tests are skippe
 """
 
 import contextlib
+import functools
+from pathlib import Path
 from typing import Any, Iterator
 
 import pytest
@@ -18,7 +20,7 @@ from fakes.certificates import Authority
 from fakes.discord import FakeDiscord
 from fakes.provider import FakeProvider
 from fakes.slack import FakeSlack
-from harness import BINARY
+from harness import BINARY, outside_tool
 from harness.agent import Agent
 from harness.controller import Controller
 from harness.daemon import Daemon
@@ -26,6 +28,7 @@ from harness.http_api import HttpApi
 from harness.http_protocols import PROTOCOLS, Protocol
 from harness.kubernetes import FakeCluster
 from harness.outside_agents import OutsideAgents, loopback_only
+from harness.process import Process
 from harness.sandbox import Sandbox
 from harness.slack import SlackRig
 from harness.socket_client import Runtime
@@ -142,3 +145,10 @@ def authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
 @pytest.fixture(scope="session")
 def other_authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
     return Authority(tmp_path_factory.mktemp("other"))
+
+
+@pytest.fixture
+def released_runtime(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Has the sandbox start runtimes from the binary of the last release."""
+    released = Path(outside_tool("TB_TEST_RELEASED_BINARY")).absolute()
+    monkeypatch.setattr("harness.sandbox.Process", functools.partial(Process, binary=released))

@@ -8,7 +8,7 @@ from fakes.slack import FakeSlack
 from harness import procfs
 from harness.channels import wait_settled
 from harness.contract import pb, result, tool
-from harness.real_runtime import Gate, bash
+from harness.real_runtime import Gate, StoppableTask, bash
 from harness.stand_in_channel import connect, controller_with_channel
 from harness.waiting import becomes_true
 
@@ -70,3 +70,67 @@ def test_an_older_agent_is_refused_and_other_chats_are_not_touched(sandbox, prov
     assert agent.ask(result("t1", "done"), **tasks["D2"]) == "OK"
     channel.write("Next", chat="D1")
     assert next(messages).content[0].text.text == "Next"
+
+
+@pytest.mark.parametrize("place", ["dm", "room"])
+def test_stop_works_on_each_platform_and_after_a_mention(sandbox, platform, provider, place):
+    controller = sandbox.chat_controller(platform, provider).start()
+    controller.wait_online()
+    sandbox.grpc_runtime(controller)
+    chat, other = getattr(platform, place)(), getattr(platform, place)(1)
+    reply = provider.hold("Once")
+    platform.write(chat, "Go")
+    reply.wait_request()
+    platform.write(other, "!stop")
+    assert platform.wait_posts(other, 1) == ["There is nothing to stop."]
+    platform.write(chat, "!stop")
+    reply.wait_hang_up()
+    platform.write(chat, "Next")
+    assert platform.wait_posts(chat, 2) == ["Stopped.", "OK"]
+
+
+@pytest.mark.parametrize("place", ["dm", "room"])
+@pytest.mark.parametrize("platform", ["discord"], indirect=True)
+def test_stop_works_as_a_reply_to_the_bot(sandbox, platform, provider, place):
+    sandbox.chat_controller(platform, provider).start().wait_online()
+    chat = getattr(platform, place)()
+    platform.write(chat, "Hello")
+    platform.wait_posts(chat, 1)
+    reply = provider.hold("Once")
+    platform.write(chat, "Go")
+    reply.wait_request()
+    platform.write_reply(chat, "!stop", to=platform.posted(chat)[0]["id"])
+    reply.wait_hang_up()
+    assert platform.wait_posts(chat, 2) == ["OK", "Stopped."]
+
+
+def test_stop_gets_through_a_full_queue(sandbox, provider):
+    controller = controller_with_channel(sandbox, provider=provider).start()
+    sandbox.job(controller).log.wait("llm-job: ready")
+    channel, reply = connect(controller), provider.hold("Once")
+    sandbox.grpc_runtime(controller)
+    for number in range(101):
+        channel.write(f"Message {number}", chat="D1")
+    assert "too many messages" in channel.post("D1")
+    reply.wait_request()
+    channel.write("!stop", chat="D1")
+    reply.wait_hang_up()
+    assert [channel.post("D1"), channel.post("D1")] == ["Stopped.", "OK"]
+
+
+@pytest.mark.parametrize("busy_with", ["answer", "command"])
+@pytest.mark.parametrize("answering", ["runtime", "sidecar"], indirect=True)
+def test_stop_with_the_released_runtime(
+    released_runtime, sandbox, answering, slack, provider, busy_with
+):
+    task = StoppableTask(sandbox.dir, provider, busy_with)
+    slack.write(slack.dm(), "Go")
+    task.wait_busy()
+    slack.write(slack.dm(), "!stop")
+    slack.wait_posts(slack.dm(), 1)
+    slack.write(slack.dm(), "Next")
+    task.let_end()
+    slack.wait_posts(slack.dm(), 2)
+    wait_settled(answering)
+    assert slack.posts(slack.dm()) == ["Stopped.", "OK"]
+    assert len(provider.requests) == 2 and provider.last.dialogue[-1] == ("user", "Next")

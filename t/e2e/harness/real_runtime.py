@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any, Union
+from typing import Any, Callable, Union
 
 from fakes.provider import FakeProvider
 from fakes.script import ToolCall
@@ -80,3 +80,18 @@ class Gate:
         shell = self.runs()[0]
         self._fifo.write_text(output)
         assert becomes_true(lambda: not procfs.is_alive(shell))
+
+
+class StoppableTask:
+    """Keeps the next task busy with the model's "answer", or with a "command"."""
+
+    def __init__(self, directory: Path, provider: FakeProvider, busy_with: str) -> None:
+        self.wait_busy: Callable[[], object]
+        self.let_end: Callable[[], object]  # After the cancel.
+        if busy_with == "answer":
+            reply = provider.hold("Once")
+            self.wait_busy, self.let_end = reply.wait_request, reply.wait_hang_up
+        else:
+            gate = Gate(directory)
+            provider.reply(gate.call)
+            self.wait_busy, self.let_end = gate.runs, gate.open

@@ -10,7 +10,7 @@ import pytest
 
 from fakes import DEADLINE, images
 from harness import procfs
-from harness.real_runtime import Gate, bash, say
+from harness.real_runtime import Gate, StoppableTask, bash, say
 from harness.terminal import CTRL_C
 from harness.waiting import becomes_true
 
@@ -193,3 +193,22 @@ def test_a_released_daemon_takes_send_and_is_named_as_too_old_for_the_rest(sandb
         assert "may still be running: the running daemon is too old" in interrupt(send)
     reply.finish()
     assert daemon.run("send", "Next").stdout == "OK\n\n"
+
+
+@pytest.mark.parametrize("busy_with", ["answer", "command"])
+@pytest.mark.parametrize("how", ["cancel", "reset", "Ctrl-C"])
+def test_the_released_runtime_is_stopped_and_answers_the_next_message(
+    released_runtime, sandbox, daemon, agent, provider, how, busy_with
+):
+    task = StoppableTask(sandbox.dir, provider, busy_with)
+    with running(daemon, "send", "Go") as send:
+        task.wait_busy()
+        if how == "Ctrl-C":
+            assert CANCELLED in interrupt(send)
+        else:
+            assert daemon.run(how).returncode == 0
+            assert send.wait(DEADLINE) == 1
+    sender = daemon.sent("Next")
+    task.let_end()
+    assert sender.answer() == "OK\n"
+    assert len(provider.requests) == 2 and provider.last.dialogue[-1] == ("user", "Next")
