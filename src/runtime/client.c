@@ -24,6 +24,37 @@ static struct {
     uint64_t last_number;
 } client;
 
+/* ---- A tool call that waits for the daemon's ---- */
+
+static struct {
+    uint64_t number; /* Of its request, or 0. */
+    tb_callback_t *done;
+    void *ctx;
+} waiting_call;
+
+bool tb_runtime_client_await_earlier_calls(size_t index, tb_callback_t *done, void *ctx) {
+    if (!client.transport->before_call ||
+        !client.transport->before_call(client.last_number + 1, index))
+        return false;
+    waiting_call.number = ++client.last_number;
+    waiting_call.done = done;
+    waiting_call.ctx = ctx;
+    return true;
+}
+
+void tb_runtime_client_stop_awaiting(const void *ctx) {
+    if (waiting_call.ctx == ctx)
+        waiting_call.number = 0;
+}
+
+/* Does nothing unless `number` is that of the waiting call's request. */
+static void release_call(uint64_t number) {
+    if (number == 0 || number != waiting_call.number)
+        return;
+    waiting_call.number = 0;
+    waiting_call.done(waiting_call.ctx);
+}
+
 /* ---- Turns ---- */
 
 void tb_runtime_client_forget(tb_pending_turn_t *turn) {
@@ -72,6 +103,7 @@ static void log_notice(tb_str_t notice) {
 }
 
 static void on_answered(uint64_t number, const tb_answer_t *answer) {
+    release_call(number);
     tb_pending_turn_t *turn = find_turn(number);
     if (!turn)
         return;
@@ -100,6 +132,7 @@ static void retry_or_fail(tb_pending_turn_t *turn, const tb_turn_error_t *error)
 }
 
 static void on_failed(uint64_t number, const tb_turn_error_t *error, tb_failure_t failure) {
+    release_call(number);
     tb_pending_turn_t *turn = find_turn(number);
     if (!turn)
         return;
@@ -141,6 +174,7 @@ static void on_down(const char *cause) {
     client.delay = tb_backoff(client.delay, FIRST_DELAY, LONGEST_DELAY);
     connect_after(client.delay);
     client.lost();
+    release_call(waiting_call.number);
     TB_LIST_EACH (link, &client.turns) {
         tb_pending_turn_t *turn = TURN_OF(link);
         turn->resends += turn->was_sent_on_connection;

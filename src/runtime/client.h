@@ -53,6 +53,11 @@ void tb_runtime_client_send(tb_pending_turn_t *turn);
 void tb_runtime_client_repeat(tb_pending_turn_t *turn);
 /* Stops retrying the turn. Accepts a turn that was never sent, or has ended. */
 void tb_runtime_client_forget(tb_pending_turn_t *turn);
+/* Returns true if the tool call at `index` must wait for calls that the daemon runs. `done` is then
+ * called when those have ended, or the connection is lost. Only one call waits at a time, since the
+ * daemon has one conversation. */
+bool tb_runtime_client_await_earlier_calls(size_t index, tb_callback_t *done, void *ctx);
+void tb_runtime_client_stop_awaiting(const void *ctx); /* Does nothing unless `ctx` waits. */
 /* Says that the runtime was told to stop, so that its unfinished messages do not count as failed.
  * Call this outside the event loop, once no turn is pending. No further message is passed on. */
 void tb_runtime_client_unsubscribe(void);

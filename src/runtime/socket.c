@@ -14,10 +14,12 @@ static const tb_runtime_transport_handlers_t *handlers;
 static tb_frames_t *frames, *unregistering;
 static tb_id_t subscription_id;
 static void (*unregistered)(void);
+static bool asks_before_calls; /* As the latest answer with calls, on this connection, demands. */
 
 static void hang_up(void) {
     tb_frames_close(frames);
     frames = NULL;
+    asks_before_calls = false;
 }
 
 static void disconnect(const char *cause) {
@@ -41,6 +43,8 @@ static bool handle_result(uint64_t number, const tb_source_t *result) {
                           .notice = tb_json_get_string(result->json, "notice")};
     if (!tb_message_get(result, &answer.msg))
         return false;
+    if (answer.msg.call_count > 0)
+        asks_before_calls = tb_json_get_bool(result->json, "ask_before_calls");
     handlers->answered(number, &answer);
     return true;
 }
@@ -116,6 +120,7 @@ static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handler
     tb_json_add_cstring(&out, "role", "runtime");
     tb_json_add_bool(&out, "retries", true);
     tb_json_add_bool(&out, "cancels", true);
+    tb_json_add_bool(&out, "keeps_order", true);
     subscription_id = tb_random_id();
     tb_json_add_cstring(&out, "subscription_id", subscription_id.hex);
     tb_json_add_flag(&out, "busy", is_busy);
@@ -123,10 +128,23 @@ static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handler
     handlers->up();
 }
 
-static void send_turn(uint64_t number, const tb_request_t *request) {
+static tb_buf_t begin_request(uint64_t number, const char *method) {
     char id[24];
     snprintf(id, sizeof id, "%" PRIu64, number);
-    tb_buf_t out = tb_jsonrpc_call(tb_str(id), "turn");
+    return tb_jsonrpc_call(tb_str(id), method);
+}
+
+static bool send_before_call(uint64_t number, size_t index) {
+    if (!asks_before_calls)
+        return false;
+    tb_buf_t out = begin_request(number, "before_call");
+    tb_json_add_uint(&out, "index", index);
+    tb_jsonrpc_send(frames, &out);
+    return true;
+}
+
+static void send_turn(uint64_t number, const tb_request_t *request) {
+    tb_buf_t out = begin_request(number, "turn");
     TB_JSON_IN_ARRAY (&out, "messages")
         for (size_t i = 0; i < request->message_count; i++)
             TB_JSON_IN_OBJECT (&out, NULL)
@@ -178,6 +196,7 @@ const tb_runtime_transport_t tb_runtime_socket_transport = {
     .refusals_max = TB_RETRIES_MAX,
     .connect = connect_to_daemon,
     .turn = send_turn,
+    .before_call = send_before_call,
     .unsubscribe = unregister,
     .close = close_all,
 };

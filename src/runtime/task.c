@@ -74,6 +74,14 @@ static bool is_out_of_rounds(const tb_runtime_task_t *task) {
 
 static void on_results(void *ctx, tb_message_t *results, size_t count);
 
+static void resume_round(void *ctx) {
+    tb_round_resume(((tb_runtime_task_t *)ctx)->round);
+}
+
+static bool must_call_wait(void *task, size_t index) {
+    return tb_runtime_client_await_earlier_calls(index, resume_round, task);
+}
+
 /* True if an earlier runtime process may have received this answer and run its tool calls. The
  * answer is then a replay. But if we sent the turn more than once, the replay may be of our own
  * earlier attempt; we assume so only if this task has already had a fresh answer. */
@@ -109,8 +117,8 @@ static void on_answer(tb_pending_turn_t *turn, const tb_answer_t *answer) {
     }
     tb_pool_free(task->pool);
     task->pool = tb_pool_new();
-    task->round =
-        tb_round_start(&task->conf->toolbox, task->pool, &answer->msg, refusal, on_results, task);
+    task->round = tb_round_start(&task->conf->toolbox, task->pool, &answer->msg, refusal,
+                                 must_call_wait, on_results, task);
 }
 
 static void on_cancel_logged(tb_pending_turn_t *turn, const tb_answer_t *answer) {
@@ -121,6 +129,7 @@ static void on_cancel_logged(tb_pending_turn_t *turn, const tb_answer_t *answer)
 static void on_results(void *ctx, tb_message_t *results, size_t count) {
     tb_runtime_task_t *task = ctx;
     task->round = NULL;
+    tb_runtime_client_stop_awaiting(task);
     const tb_request_t request = {.messages = results,
                                   .message_count = count,
                                   .finish = task->is_cancelled || is_out_of_rounds(task)};
@@ -208,6 +217,7 @@ void tb_runtime_task_require_reply_to(tb_runtime_task_t *task) {
 
 void tb_runtime_task_free(tb_runtime_task_t *task) {
     tb_round_cancel(task->round);
+    tb_runtime_client_stop_awaiting(task);
     tb_runtime_client_forget(&task->turn);
     tb_pool_free(task->pool);
     tb_pool_free(task->id_pool);

@@ -38,6 +38,8 @@ struct tb_round {
     size_t count, started, ended;
     size_t room; /* The bytes of JSON that are left for the content of results. */
     tb_timer_t *step;
+    tb_round_must_wait_t *must_wait;
+    bool has_waited; /* For the call that starts next. */
     tb_round_done_t *done;
     void *ctx;
 };
@@ -293,8 +295,15 @@ static void step(void *ctx) {
         tb_timer_free(round->step);
         round->done(round->ctx, round->results, round->count);
     } else if (round->started == round->ended) {
-        start_run(&round->runs[round->started++]);
+        round->has_waited =
+            !round->has_waited && !round->refusal && round->must_wait(round->ctx, round->started);
+        if (!round->has_waited)
+            start_run(&round->runs[round->started++]);
     }
+}
+
+void tb_round_resume(tb_round_t *round) {
+    tb_timer_set(round->step, 0);
 }
 
 static size_t room_for_results(const tb_tool_call_t *calls, size_t count) {
@@ -305,7 +314,8 @@ static size_t room_for_results(const tb_tool_call_t *calls, size_t count) {
 }
 
 tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const tb_message_t *answer,
-                           const char *refusal, tb_round_done_t *done, void *ctx) {
+                           const char *refusal, tb_round_must_wait_t *must_wait,
+                           tb_round_done_t *done, void *ctx) {
     const size_t count = answer->call_count;
     const tb_tool_call_t *calls =
         tb_message_copy(pool, &(tb_message_t){.calls = answer->calls, .call_count = count}).calls;
@@ -318,6 +328,7 @@ tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const t
                           .count = count,
                           .room = room_for_results(calls, count),
                           .step = tb_timer_new(step, round),
+                          .must_wait = must_wait,
                           .done = done,
                           .ctx = ctx};
     for (size_t i = 0; i < count; i++)
@@ -330,6 +341,8 @@ void tb_round_stop(tb_round_t *round) {
     round->refusal = "Not run: the task was cancelled.";
     if (round->started > round->ended)
         tb_shell_stop(round->runs[round->ended].command);
+    else
+        tb_round_resume(round);
 }
 
 void tb_round_cancel(tb_round_t *round) {

@@ -39,6 +39,9 @@ typedef struct {
     /* Sends a turn; call this only while connected. Borrows `request` for the call. `number`,
      * which is never 0, identifies the turn to the handlers. */
     void (*turn)(uint64_t number, const tb_request_t *request);
+    /* Optional. If the latest answer also had calls that the other side runs, asks it to end those
+     * before our call at `index`, and returns true. The reply comes as that of a turn. */
+    bool (*before_call)(uint64_t number, size_t index);
     /* Tells the other side, while connected, that the runtime was told to stop. `done` is called
      * once that is answered or has failed, unless `close` comes first. */
     void (*unsubscribe)(void (*done)(void));

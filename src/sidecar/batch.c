@@ -7,10 +7,13 @@
 
 /* These results and one frame from the runtime must together fit in a request to the engine. */
 #define RESULTS_MAX (48 * TB_MIB)
+/* How long a drain waits for the runtime's calls, to run the remote calls behind them. */
+#define DRAIN_WAIT (5 * TB_SECOND)
 
 typedef struct {
     tb_message_t result; /* Until it has come, only call_id is set. */
-    enum { LOCAL, RUNNING, UNLOGGED, LOGGING, LOGGED } state;
+    tb_tool_call_t call;
+    enum { LOCAL, WAITING, RUNNING, UNLOGGED, LOGGING, LOGGED } state;
 } slot_t;
 
 static struct {
@@ -18,6 +21,8 @@ static struct {
     tb_pool_t *pool;
     slot_t *slots;
     size_t count, running, size;
+    tb_ms_t limit;
+    tb_timer_t *drain_wait;
     tb_agent_t logger; /* Of the turn that logs results. */
     bool is_logging;
     tb_callback_t *done;
@@ -26,6 +31,8 @@ static struct {
 
 void tb_batch_forget(void) {
     tb_turn_hang_up(&batch.logger);
+    tb_timer_free(batch.drain_wait);
+    batch.drain_wait = NULL;
     tb_pool_free(batch.pool);
     batch.pool = NULL;
     batch.count = batch.size = 0;
@@ -120,26 +127,68 @@ static void on_result(void *slot, const tb_message_t *result) {
     tb_turns_release_drain(batch.turns);
 }
 
+void tb_batch_continue(size_t ended) {
+    for (size_t i = 0; i < batch.count; i++) {
+        slot_t *slot = &batch.slots[i];
+        if (slot->state == LOCAL && ended-- == 0)
+            return;
+        if (slot->state != WAITING)
+            continue;
+        slot->state = RUNNING;
+        batch.running++;
+        tb_mcp_link_call(&slot->call, batch.limit, on_result, slot);
+    }
+}
+
+void tb_batch_skip_waiting(const char *cause) {
+    size_t skipped = 0;
+    for (size_t i = 0; i < batch.count; i++) {
+        if (batch.slots[i].state == WAITING) {
+            fill_error(&batch.slots[i], cause);
+            skipped++;
+        }
+    }
+    if (skipped > 0)
+        go_on(true);
+    for (; skipped > 0; skipped--)
+        tb_turns_release_drain(batch.turns);
+}
+
+static void on_drain_wait_over(void *unused) {
+    (void)unused;
+    tb_batch_skip_waiting("Not run: the daemon was stopped before the earlier calls had ended.");
+}
+
+void tb_batch_drain(void) {
+    if (batch.count == 0)
+        return;
+    batch.drain_wait = tb_timer_new(on_drain_wait_over, NULL);
+    tb_timer_set(batch.drain_wait, DRAIN_WAIT);
+}
+
 void tb_batch_start(tb_turns_t *turns, const tb_message_t *answer, const tb_record_t *tools,
-                    tb_ms_t limit, const char *refusal) {
+                    tb_ms_t limit, const char *refusal, bool keeps_order) {
     tb_batch_forget();
     batch.turns = turns;
+    batch.limit = limit;
     batch.pool = tb_pool_new();
+    const tb_message_t calls = tb_message_copy(
+        batch.pool, &(tb_message_t){.calls = answer->calls, .call_count = answer->call_count});
     batch.slots = TB_NEW(batch.pool, slot_t, batch.count = answer->call_count);
     for (size_t i = 0; i < batch.count; i++) {
         slot_t *slot = &batch.slots[i];
-        slot->result.call_id = tb_pool_copy(batch.pool, answer->calls[i].id);
-        if (tb_tools_has_agent_tool(tools, answer->calls[i].name))
+        slot->call = calls.calls[i];
+        slot->result.call_id = slot->call.id;
+        if (tb_tools_has_agent_tool(tools, slot->call.name))
             continue;
         if (refusal) {
             fill_error(slot, refusal);
         } else {
-            slot->state = RUNNING;
-            batch.running++;
+            slot->state = WAITING;
             tb_turns_hold_drain(turns);
-            tb_mcp_link_call(&answer->calls[i], limit, on_result, slot);
         }
     }
+    tb_batch_continue(keeps_order ? 0 : SIZE_MAX);
 }
 
 bool tb_batch_is_busy(void) {

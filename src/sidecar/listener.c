@@ -65,6 +65,7 @@ static const method_t *find_method(tb_str_t name) {
         {"register", tb_runtime_peer_register, true},
         {"unregister", tb_runtime_peer_unregister, true},
         {"turn", NULL, true},
+        {"before_call", NULL, true},
         {"send", tb_sender_begin, true},
         {"cancel", tb_controls_cancel, false},
         {"watch", tb_controls_watch, false},
@@ -165,6 +166,7 @@ void tb_sidecar_drain(void) {
     tb_acceptor_close(listener.acceptor);
     listener.acceptor = NULL;
     tb_senders_fail(false, TB_STOPPING_TEXT);
+    tb_batch_drain();
 }
 
 void tb_sidecar_close(void) {

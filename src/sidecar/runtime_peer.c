@@ -2,6 +2,7 @@
 
 #include "core/redact.h"
 #include "history/tool_name.h"
+#include "mcp/protocol.h"
 #include "sidecar/batch.h"
 #include "sidecar/mcp_link.h"
 #include "sidecar/params.h"
@@ -13,12 +14,14 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define AGENT_STOPPED_TEXT "Not run: the agent stopped before it came to this call."
+
 typedef struct {
     tb_link_t link;
     tb_peer_t *peer;
     bool retries;
-    bool knows_cancel, is_busy; /* As it said when it registered. */
-    tb_hash_t id_hash;          /* Of its subscription_id. */
+    bool knows_cancel, keeps_order, is_busy; /* As it said when it registered. */
+    tb_hash_t id_hash;                       /* Of its subscription_id. */
 } runtime_t;
 
 static tb_list_t runtimes = {{&runtimes.ends, &runtimes.ends}};
@@ -29,6 +32,7 @@ static struct {
     tb_peer_t *peer; /* The runtime that is served, or NULL. */
     tb_subscriber_t subscriber;
     tb_agent_t agent;
+    tb_buf_t before_call_id; /* Of the runtime's latest `before_call` request. */
 
     /* The runtime's `turn` request that is in progress. */
     tb_pool_t *pool;
@@ -114,7 +118,8 @@ static void start_next_round(bool must_stop) {
     tb_timer_set(served.next_round, 0);
 }
 
-static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t call_count) {
+static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t call_count,
+                  bool must_ask) {
     served.request_progress = (tb_progress_t){0};
     tb_buf_t out = tb_jsonrpc_result(served.id);
     const bool has_lost_calls = answer->stop == TB_TOOL_USE && call_count == 0;
@@ -122,6 +127,7 @@ static void reply(const tb_answer_t *answer, const tb_tool_call_t *calls, size_t
                         tb_stop_names[has_lost_calls ? TB_END_TURN : answer->stop]);
     tb_blocks_put(&out, answer->msg.blocks, answer->msg.block_count);
     tb_calls_put(&out, calls, call_count);
+    tb_json_add_flag(&out, "ask_before_calls", must_ask);
     tb_json_add_optional(&out, "notice", served.notice);
     tb_json_add_flag(&out, "replayed", served.is_replay && served.request.reply_to.len > 0);
     tb_jsonrpc_send(served.peer->frames, &out);
@@ -152,21 +158,23 @@ static void handle_answer(const tb_answer_t *answer) {
                " rounds, and is stopped; raise sidecar.max_rounds",
                served.round);
     /* No remote calls start for a replayed answer, since they may have run already. None start
-     * during a drain either, since no turn could log their results. */
+     * during a drain either, since they would hold up the stop. */
     const bool starts_batch =
         calls_remote && !served.is_replay && !tb_engine_is_draining(served.peer->engine);
     const size_t remote_count = starts_batch && !must_stop ? msg->call_count - own_count : 0;
     count_calls(&served.request_progress, remote_count);
     if (answer->stop == TB_TOOL_USE && !served.is_replay)
         count_calls(&served.delivered_progress, remote_count + own_count);
+    const bool keeps_order = ((const runtime_t *)served.peer->state)->keeps_order;
     if (starts_batch)
-        tb_batch_start(
-            tb_engine_turns(served.peer->engine), msg, served.tools, conf()->sidecar.mcp_timeout,
-            must_stop ? "Not run: the limit on rounds of tool calls was reached." : NULL);
+        tb_batch_start(tb_engine_turns(served.peer->engine), msg, served.tools,
+                       conf()->sidecar.mcp_timeout,
+                       must_stop ? "Not run: the limit on rounds of tool calls was reached." : NULL,
+                       keeps_order);
     if (calls_remote && own_count == 0)
         start_next_round(must_stop || served.request.finish);
     else
-        reply(answer, own, own_count);
+        reply(answer, own, own_count, starts_batch && keeps_order);
 }
 
 /* Removes the names of remote tools from an error, since clients must not learn them. A
@@ -286,13 +294,18 @@ static void fail_request_between_turns(void) {
         handle_error(&error);
 }
 
+static void cancel_remote_calls(void) {
+    tb_mcp_link_cancel_calls();
+    tb_batch_skip_waiting(TB_MCP_CANCELLED_UNSENT);
+}
+
 /* For a chat's message. The notification names none, so it is sent only for the latest one. */
 static void on_message_cancelled(tb_subscriber_t *subscriber, const tb_id_t *message_id) {
     (void)subscriber;
     if (strcmp(message_id->hex, served.delivered_id.hex) != 0)
         return;
     tb_jsonrpc_notify(served.peer->frames, "cancel");
-    tb_mcp_link_cancel_calls();
+    cancel_remote_calls();
     fail_request_between_turns();
 }
 
@@ -304,7 +317,7 @@ void tb_runtime_peer_cancel(tb_engine_t *engine, tb_cancel_waiter_t *waiter) {
     if (served.peer && (((runtime_t *)served.peer->state)->knows_cancel || served.pool ||
                         tb_inbox_waits_for(inbox, &served.subscriber)))
         tb_jsonrpc_notify(served.peer->frames, "cancel");
-    tb_mcp_link_cancel_calls();
+    cancel_remote_calls();
     tb_inbox_cancel_all(inbox, TB_DEFAULT_CONVERSATION, tb_batch_is_busy(), waiter);
     fail_request_between_turns();
 }
@@ -328,7 +341,30 @@ static void drop_repeated_messages(tb_request_t *request) {
         request->message_count = 0;
 }
 
+static void allow_call(void *unused) {
+    (void)unused;
+    tb_buf_t out = tb_jsonrpc_result(tb_buf_str(&served.before_call_id));
+    tb_jsonrpc_send(served.peer->frames, &out);
+}
+
+static void on_before_call(const tb_jsonrpc_t *message, const tb_source_t *params) {
+    if (!tb_json_is(tb_json_get(params->json, "index"), TB_JSON_NUMBER)) {
+        tb_jsonrpc_refuse(served.peer->frames, message->id, TB_JSONRPC_BAD_PARAMS,
+                          "index must be the call's place in tool_calls, from 0");
+        return;
+    }
+    served.before_call_id.len = 0;
+    tb_buf_add(&served.before_call_id, message->id);
+    tb_batch_continue(tb_json_get_count(params->json, "index"));
+    if (!tb_batch_await(allow_call, false))
+        allow_call(NULL);
+}
+
 static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_source_t *params) {
+    if (tb_str_is(message->method, "before_call")) {
+        on_before_call(message, params);
+        return;
+    }
     if (!tb_str_is(message->method, "turn")) {
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST,
                           "a runtime that has registered can only call turn; send on another "
@@ -355,6 +391,9 @@ static void on_request(tb_peer_t *peer, const tb_jsonrpc_t *message, const tb_so
     served.request_hash = tb_sha256(served.request.request_id);
     served.subscriber.is_busy = true;
     tb_frames_pause(peer->frames, true);
+    if (served.request.finish)
+        tb_batch_skip_waiting(AGENT_STOPPED_TEXT);
+    tb_batch_continue(SIZE_MAX);
     if (uses_remote_tools())
         tb_mcp_link_refresh(run_round);
     else
@@ -392,6 +431,8 @@ static void on_left(tb_peer_t *peer) {
     if (tb_turn_hang_up(&served.agent))
         tb_batch_forget();
     end_request();
+    tb_batch_skip_waiting(AGENT_STOPPED_TEXT);
+    tb_buf_free(&served.before_call_id);
     tb_timer_free(served.next_round);
     served.peer = NULL;
     tb_link_t *next = tb_list_first(&runtimes);
@@ -413,6 +454,7 @@ void tb_runtime_peer_register(tb_peer_t *peer, const tb_jsonrpc_t *message,
     runtime->peer = peer;
     runtime->id_hash = tb_sha256(tb_json_get_string(params->json, "subscription_id"));
     runtime->knows_cancel = tb_json_get_bool(params->json, "cancels");
+    runtime->keeps_order = tb_json_get_bool(params->json, "keeps_order");
     runtime->is_busy = tb_json_get_bool(params->json, "busy");
     runtime->retries = tb_json_get_bool(params->json, "retries");
     peer->role = &role;
