@@ -19,7 +19,7 @@
 /* Room for a result's JSON keys, and for a truncation marker longer than the limit. */
 #define RESULT_JSON_OVERHEAD 256
 #define JSON_GROWTH_MAX 6   /* A control character takes six bytes in JSON. */
-#define TEXT_RESERVE TB_MIB /* What images leave for the text of later results. */
+#define TEXT_RESERVE TB_MIB /* What images and PDFs leave for the text of later results. */
 
 typedef struct {
     tb_round_t *round;
@@ -38,6 +38,8 @@ struct tb_round {
     size_t count, started, ended;
     size_t room; /* The bytes of JSON that are left for the content of results. */
     tb_timer_t *step;
+    tb_round_must_wait_t *must_wait;
+    bool has_waited; /* For the call that starts next. */
     tb_round_done_t *done;
     void *ctx;
 };
@@ -50,7 +52,7 @@ static void end_run_with(run_t *run, tb_block_t content, bool ok) {
     *block = content;
     *run->result = (tb_message_t){TB_TOOL, block, 1, .call_id = run->call->id, .is_error = !ok};
     const size_t size =
-        content.type == TB_IMAGE ? content.data.len / 3 * 4 : tb_json_size(content.data);
+        content.type != TB_TEXT ? content.data.len / 3 * 4 : tb_json_size(content.data);
     round->room -= size < round->room ? size : round->room;
     tb_clip_free(&run->output);
     run->command = NULL;
@@ -112,12 +114,12 @@ static void run_bash(run_t *run, tb_str_t command, const tb_json_t *input) {
 static void run_read(run_t *run, tb_str_t path, const tb_json_t *input) {
     (void)input;
     const size_t room = run->round->room;
-    tb_image_slot_t image = {run->round->pool,
+    tb_media_slot_t media = {run->round->pool,
                              .size_max = room > TEXT_RESERVE ? (room - TEXT_RESERVE) / 4 * 3 : 0};
     tb_err_t err;
-    const bool ok = tb_files_read(path.ptr, &run->output, &image, &err);
-    if (image.block.type == TB_IMAGE)
-        end_run_with(run, image.block, true);
+    const bool ok = tb_files_read(path.ptr, &run->output, &media, &err);
+    if (media.block.type != TB_TEXT)
+        end_run_with(run, media.block, true);
     else
         end_file_run(run, "read", path, ok ? NULL : &err);
 }
@@ -162,7 +164,7 @@ static const builtin_t builtins[TB_TOOLBOX_SIZE] = {
     },
     {
         .name = "read_file",
-        .description = "Read a UTF-8 text file, or a PNG, JPEG, GIF or WebP image.",
+        .description = "Read a UTF-8 text file, a PDF, or a PNG, JPEG, GIF or WebP image.",
         .schema = SCHEMA(PATH, "\"path\""),
         .required = {"path"},
         .run = run_read,
@@ -293,8 +295,15 @@ static void step(void *ctx) {
         tb_timer_free(round->step);
         round->done(round->ctx, round->results, round->count);
     } else if (round->started == round->ended) {
-        start_run(&round->runs[round->started++]);
+        round->has_waited =
+            !round->has_waited && !round->refusal && round->must_wait(round->ctx, round->started);
+        if (!round->has_waited)
+            start_run(&round->runs[round->started++]);
     }
+}
+
+void tb_round_resume(tb_round_t *round) {
+    tb_timer_set(round->step, 0);
 }
 
 static size_t room_for_results(const tb_tool_call_t *calls, size_t count) {
@@ -305,7 +314,8 @@ static size_t room_for_results(const tb_tool_call_t *calls, size_t count) {
 }
 
 tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const tb_message_t *answer,
-                           const char *refusal, tb_round_done_t *done, void *ctx) {
+                           const char *refusal, tb_round_must_wait_t *must_wait,
+                           tb_round_done_t *done, void *ctx) {
     const size_t count = answer->call_count;
     const tb_tool_call_t *calls =
         tb_message_copy(pool, &(tb_message_t){.calls = answer->calls, .call_count = count}).calls;
@@ -318,6 +328,7 @@ tb_round_t *tb_round_start(const tb_toolbox_t *toolbox, tb_pool_t *pool, const t
                           .count = count,
                           .room = room_for_results(calls, count),
                           .step = tb_timer_new(step, round),
+                          .must_wait = must_wait,
                           .done = done,
                           .ctx = ctx};
     for (size_t i = 0; i < count; i++)
@@ -330,6 +341,8 @@ void tb_round_stop(tb_round_t *round) {
     round->refusal = "Not run: the task was cancelled.";
     if (round->started > round->ended)
         tb_shell_stop(round->runs[round->ended].command);
+    else
+        tb_round_resume(round);
 }
 
 void tb_round_cancel(tb_round_t *round) {

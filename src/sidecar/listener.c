@@ -38,7 +38,9 @@ void tb_peer_output(tb_peer_t *peer, const tb_event_t *event) {
             tb_json_add_string(&out, "name", event->call.name);
         } else {
             tb_json_add_cstring(&out, "type",
-                                event->type == TB_EVENT_TEXT ? "text" : "tool_use_input");
+                                event->type == TB_EVENT_TEXT        ? "text"
+                                : event->type == TB_EVENT_REASONING ? "reasoning"
+                                                                    : "tool_use_input");
             tb_json_add_string(&out, "text", event->text);
         }
     }
@@ -65,6 +67,7 @@ static const method_t *find_method(tb_str_t name) {
         {"register", tb_runtime_peer_register, true},
         {"unregister", tb_runtime_peer_unregister, true},
         {"turn", NULL, true},
+        {"before_call", NULL, true},
         {"send", tb_sender_begin, true},
         {"cancel", tb_controls_cancel, false},
         {"watch", tb_controls_watch, false},
@@ -165,6 +168,7 @@ void tb_sidecar_drain(void) {
     tb_acceptor_close(listener.acceptor);
     listener.acceptor = NULL;
     tb_senders_fail(false, TB_STOPPING_TEXT);
+    tb_batch_drain();
 }
 
 void tb_sidecar_close(void) {

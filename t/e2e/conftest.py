@@ -10,6 +10,8 @@ TB_TEST_RELEASED_BINARY name outside tools; without them, their tests are skippe
 """
 
 import contextlib
+import functools
+from pathlib import Path
 from typing import Any, Iterator
 
 import pytest
@@ -18,7 +20,7 @@ from fakes.certificates import Authority
 from fakes.discord import FakeDiscord
 from fakes.provider import FakeProvider
 from fakes.slack import FakeSlack
-from harness import BINARY
+from harness import BINARY, outside_tool
 from harness.agent import Agent
 from harness.clouds import CERTIFICATE_NAMES
 from harness.controller import Controller
@@ -27,6 +29,7 @@ from harness.http_api import HttpApi
 from harness.http_protocols import PROTOCOLS, Protocol
 from harness.kubernetes import FakeCluster
 from harness.outside_agents import OutsideAgents, loopback_only
+from harness.process import Process
 from harness.sandbox import Sandbox
 from harness.slack import SlackRig
 from harness.socket_client import Runtime
@@ -149,3 +152,10 @@ def other_authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
 def cloud_authority(tmp_path_factory: pytest.TempPathFactory) -> Authority:
     """Its certificate has the name of each vendor and cloud."""
     return Authority(tmp_path_factory.mktemp("clouds"), CERTIFICATE_NAMES)
+
+
+@pytest.fixture
+def released_runtime(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Has the sandbox start runtimes from the binary of the last release."""
+    released = Path(outside_tool("TB_TEST_RELEASED_BINARY")).absolute()
+    monkeypatch.setattr("harness.sandbox.Process", functools.partial(Process, binary=released))
