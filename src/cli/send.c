@@ -189,9 +189,9 @@ static bool send_request(send_t *send, tb_str_t text, tb_err_t *err) {
 static bool send_and_show(send_t *send, char **words) {
     tb_buf_t text = {0};
     tb_err_t err;
-    /* Images alone leave stdin unread, since it may belong to a "while read" loop around us. */
-    const bool has_only_images = !words[0] && send->draft.image_count > 0;
-    const bool is_sent = (has_only_images || tb_draft_read_text(words, &text, &err)) &&
+    /* Files alone leave stdin unread, since it may belong to a "while read" loop around us. */
+    const bool has_only_files = !words[0] && send->draft.file_count > 0;
+    const bool is_sent = (has_only_files || tb_draft_read_text(words, &text, &err)) &&
                          send_request(send, tb_buf_str(&text), &err);
     if (!is_sent)
         tb_screen_fail(&err);
