@@ -45,7 +45,7 @@ static bool is_served(tb_pool_t *pool, const tb_conf_t *conf, tb_str_t choice) {
     const tb_str_t name = tb_str_skip(choice, id.len + 1);
     if (tb_str_is(id, OURS))
         return tb_conf_model(conf, name);
-    const tb_model_t *model = tb_conf_match_model(conf, name, &(tb_err_t){0});
+    const tb_model_t *model = tb_conf_match_model(conf, &tb_unlimited_client, name, &(tb_err_t){0});
     const vendor_t *vendor = model ? vendor_of(pool, model) : NULL;
     for (size_t i = 0; i < TB_COUNT(vendors); i++)
         if (tb_str_is(id, vendors[i].id))
@@ -55,14 +55,14 @@ static bool is_served(tb_pool_t *pool, const tb_conf_t *conf, tb_str_t choice) {
 
 /* The name to ask for. With pass_model the provider gets that name, so ours would not do. */
 static const char *name_to_send(const tb_conf_t *conf, const tb_model_t *model) {
-    const bool is_reached =
-        tb_conf_match_model(conf, tb_str(model->model), &(tb_err_t){0}) == model;
+    const bool is_reached = tb_conf_match_model(conf, &tb_unlimited_client, tb_str(model->model),
+                                                &(tb_err_t){0}) == model;
     return model->pass_model && model->model[0] && is_reached ? model->model : model->name;
 }
 
 /* "" has opencode choose among the vendors' models. */
 static const char *default_choice(tb_pool_t *pool, const tb_conf_t *conf) {
-    const tb_model_t *model = tb_conf_default_model(conf);
+    const tb_model_t *model = tb_conf_default_model(conf, &tb_unlimited_client);
     if (!model || (model->pass_model && !model->model[0] && model->aliases.text[0]))
         return "";
     return tb_pool_printf(pool, OURS "/%s", model->name).ptr;
@@ -99,7 +99,7 @@ static void add_vendor(tb_buf_t *out, tb_pool_t *pool, const char *origin, const
 
 static void add_providers(tb_buf_t *out, tb_pool_t *pool, const tb_exec_instance_t *instance) {
     const tb_conf_t *conf = instance->conf;
-    const tb_model_t *usual = tb_conf_default_model(conf);
+    const tb_model_t *usual = tb_conf_default_model(conf, &tb_unlimited_client);
     TB_JSON_IN_OBJECT (out, "provider") {
         for (size_t i = 0; i < TB_COUNT(vendors); i++)
             add_vendor(out, pool, instance->origin, &vendors[i]);

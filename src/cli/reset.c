@@ -23,13 +23,18 @@ static bool check_responsive(const char *pid_file, tb_err_t *err) {
 }
 
 int tb_reset_run(int argc, char **argv, const char *conf_path, const char *usage) {
-    static const struct option options[] = {
-        {"conversation", required_argument, NULL, 'n'}, {"help", no_argument, NULL, 'h'}, {0}};
-    const char *name = TB_DEFAULT_CONVERSATION;
+    static const struct option options[] = {{"conversation", required_argument, NULL, 'n'},
+                                            {"client", required_argument, NULL, 'l'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {0}};
+    const char *name = TB_DEFAULT_CONVERSATION, *client = TB_DEFAULT_CLIENT;
     int option;
-    while ((option = getopt_long(argc, argv, "c:h", options, NULL)) == 'c' || option == 'n') {
+    while ((option = getopt_long(argc, argv, "c:h", options, NULL)) == 'c' || option == 'n' ||
+           option == 'l') {
         if (option == 'c')
             conf_path = optarg;
+        else if (option == 'l')
+            client = optarg;
         else
             name = optarg;
     }
@@ -40,23 +45,31 @@ int tb_reset_run(int argc, char **argv, const char *conf_path, const char *usage
                        TB_CONVERSATION_NAME_MAX, name);
         return 2;
     }
+    if (!tb_client_name_valid(tb_str(client))) {
+        tb_screen_note("--client takes 1 to %d of a-z 0-9 -, not \"%s\"", TB_CLIENT_NAME_SIZE - 1,
+                       client);
+        return 2;
+    }
+    char id[TB_CONVERSATION_SIZE];
+    tb_conversation_id(id, tb_str(client), tb_str(name));
     char pid_file[TB_PATH_SIZE];
     tb_err_t err;
     if (!tb_conf_pid_file(conf_path, pid_file, &err) || !check_responsive(pid_file, &err) ||
-        !tb_control_send_command(pid_file, &(tb_ipc_msg_t){TB_IPC_RESET, .body = tb_str(name)},
+        !tb_control_send_command(pid_file, &(tb_ipc_msg_t){TB_IPC_RESET, .body = tb_str(id)},
                                  TB_CONTROL_WAIT_MAX, NULL, &err)) {
-        tb_screen_note("cannot reset conversation \"%s\": %s", name, err.text);
+        tb_screen_note("cannot reset conversation \"%s\": %s", id, err.text);
         return 1;
     }
-    printf("conversation \"%s\" starts afresh; its log keeps everything\n", name);
+    printf("conversation \"%s\" starts afresh; its log keeps everything\n", id);
     return 0;
 }
 
 int tb_reset_main(int argc, char **argv) {
     static const char usage[] =
-        "usage: tightbeam reset [-c FILE] [--conversation NAME]\n"
+        "usage: tightbeam reset [-c FILE] [--client NAME] [--conversation NAME]\n"
         "Starts a history afresh, once its running turn is over. The log keeps "
         "everything.\n" TB_ADMIN_CONF_HELP
+        "  --client NAME        whose conversation it is (default: " TB_DEFAULT_CLIENT ")\n"
         "  --conversation NAME  the conversation (default: " TB_DEFAULT_CONVERSATION ")\n";
     return tb_reset_run(argc, argv, TB_CONF_DEFAULT, usage);
 }

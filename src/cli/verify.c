@@ -2,6 +2,7 @@
 
 #include "cli/screen.h"
 #include "core/file.h"
+#include "history/layout.h"
 #include "store/repair.h"
 
 #include <dirent.h>
@@ -80,21 +81,66 @@ static int verify_directory(const char *dir, int *status) {
     return count;
 }
 
+/* For a directory that could not be listed. */
+static int fail_unless_missing(const char *dir) {
+    if (errno == ENOENT)
+        return 0;
+    tb_err_t err;
+    tb_err_set_errno(&err, "cannot read %s", dir);
+    return tb_screen_fail(&err);
+}
+
+/* Returns the number of logs in the client's directory, or -1 if `dir` cannot be listed. */
+static int verify_client(const char *dir, int *status) {
+    const int count = verify_directory(dir, status);
+    if (count < 0)
+        return count;
+    char conversations_dir[PATH_MAX + sizeof TB_CONVERSATIONS_DIR];
+    snprintf(conversations_dir, sizeof conversations_dir, "%s/" TB_CONVERSATIONS_DIR, dir);
+    const int conversation_count = verify_directory(conversations_dir, status);
+    if (conversation_count < 0)
+        *status |= fail_unless_missing(conversations_dir);
+    return conversation_count < 0 ? count : count + conversation_count;
+}
+
+static int is_client(const struct dirent *entry) {
+    const tb_str_t name = tb_str(entry->d_name);
+    return tb_client_name_valid(name) && !tb_str_is(name, TB_DEFAULT_CLIENT);
+}
+
+/* Returns the number of logs of the clients other than "default". */
+static int verify_other_clients(const char *history_dir, int *status) {
+    char dir[PATH_MAX];
+    snprintf(dir, sizeof dir, "%s/" TB_CLIENTS_DIR, history_dir);
+    struct dirent **entries;
+    const int client_count = scandir(dir, &entries, is_client, alphasort);
+    if (client_count < 0) {
+        *status |= fail_unless_missing(dir);
+        return 0;
+    }
+    int total = 0;
+    for (int i = 0; i < client_count; i++) {
+        tb_client_dir(dir, history_dir, tb_str(entries[i]->d_name));
+        const int count = verify_client(dir, status);
+        if (count < 0)
+            *status |= fail_unless_missing(dir);
+        else
+            total += count;
+        free(entries[i]);
+    }
+    free(entries);
+    return total;
+}
+
 static int verify_path(const char *path) {
     int status = 0;
-    const int count = verify_directory(path, &status);
+    const int count = verify_client(path, &status);
     if (count < 0)
         return verify_file(path);
-    char conversations_dir[PATH_MAX];
-    snprintf(conversations_dir, sizeof conversations_dir, "%s/conversations", path);
-    const int conversation_count = verify_directory(conversations_dir, &status);
-    tb_err_t err;
-    if (conversation_count < 0 && errno != ENOENT)
-        tb_err_set_errno(&err, "cannot read %s", conversations_dir);
-    else if (count == 0 && conversation_count <= 0)
-        tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir", path);
-    else
+    if (count + verify_other_clients(path, &status) > 0 || status != 0)
         return status;
+    tb_err_t err;
+    tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir", path);
     return tb_screen_fail(&err);
 }
 

@@ -2,12 +2,24 @@
 
 #include <ctype.h>
 
+const tb_client_conf_t tb_unlimited_client = {.name = TB_DEFAULT_CLIENT};
+
 const char *tb_channel_client(const tb_channel_t *channel) {
     return channel->client[0] ? channel->client : TB_DEFAULT_CLIENT;
 }
 
+static bool allows(const tb_glob_limit_t *limit, tb_str_t name) {
+    return !limit->is_set || tb_globs_match(&limit->globs, name);
+}
+
 bool tb_client_may_use(const tb_client_conf_t *client, const char *model_name) {
-    return !client->models.is_set || tb_globs_match(&client->models.globs, tb_str(model_name));
+    return client && allows(&client->models, tb_str(model_name));
+}
+
+bool tb_client_may_use_tool(const tb_client_conf_t *client, const tb_model_t *model,
+                            tb_str_t type) {
+    return client && allows(&client->provider_tools, type) &&
+           tb_globs_match(&model->provider_tools, type);
 }
 
 /* The error quotes nothing, since the text may be the token itself. */

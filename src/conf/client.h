@@ -36,7 +36,12 @@ typedef struct {
     bool paused;
 } tb_client_conf_t;
 
+extern const tb_client_conf_t tb_unlimited_client; /* "default", where `clients` is not set. */
+
 const char *tb_channel_client(const tb_channel_t *channel); /* The name of that client. */
+/* In these two, `client` is NULL if it has been removed, and may then use nothing. */
 bool tb_client_may_use(const tb_client_conf_t *client, const char *model_name);
+/* Whether both the model's and the client's `provider_tools` allow that type. */
+bool tb_client_may_use_tool(const tb_client_conf_t *client, const tb_model_t *model, tb_str_t type);
 /* Takes a SHA-256 hash in hexadecimal. An error lacks its subject. */
 bool tb_token_hashes_add(tb_token_hashes_t *hashes, tb_str_t hex, tb_err_t *err);

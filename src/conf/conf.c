@@ -75,13 +75,12 @@ tb_conf_t *tb_conf_with_clients(const tb_conf_t *conf, const tb_client_conf_t *c
 }
 
 const tb_client_conf_t *tb_conf_client(const tb_conf_t *conf, tb_str_t name) {
-    static const tb_client_conf_t everyone = {.name = TB_DEFAULT_CLIENT};
     if (!conf->has_clients)
-        return tb_str_is(name, everyone.name) ? &everyone : NULL;
+        return tb_str_is(name, TB_DEFAULT_CLIENT) ? &tb_unlimited_client : NULL;
     char key[TB_CLIENT_NAME_SIZE];
     if (!tb_str_copy(key, sizeof key, name) || strlen(key) != name.len)
         return NULL;
-    return bsearch(key, tb_conf_clients(conf), conf->client_count, sizeof everyone,
+    return bsearch(key, tb_conf_clients(conf), conf->client_count, sizeof(tb_client_conf_t),
                    tb_compare_names);
 }
 
@@ -106,11 +105,26 @@ const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name) {
     return NULL;
 }
 
-const tb_model_t *tb_conf_default_model(const tb_conf_t *conf) {
-    if (conf->default_model[0])
+const tb_model_t *tb_conf_usable_model(const tb_conf_t *conf, const tb_client_conf_t *client,
+                                       tb_str_t name) {
+    const tb_model_t *model = tb_conf_model(conf, name);
+    return model && tb_client_may_use(client, model->name) ? model : NULL;
+}
+
+const tb_model_t *tb_conf_next_usable_model(const tb_conf_t *conf, const tb_client_conf_t *client,
+                                            const tb_model_t *after) {
+    for (const tb_model_t *model = after ? after + 1 : conf->models;
+         model < conf->models + conf->model_count; model++)
+        if (tb_client_may_use(client, model->name))
+            return model;
+    return NULL;
+}
+
+const tb_model_t *tb_conf_default_model(const tb_conf_t *conf, const tb_client_conf_t *client) {
+    if (conf->default_model[0] && tb_client_may_use(client, conf->default_model))
         return tb_conf_model(conf, tb_str(conf->default_model));
-    const tb_model_t *model = tb_conf_model(conf, TB_STR("default"));
-    return model || conf->model_count == 0 ? model : &conf->models[0];
+    const tb_model_t *model = tb_conf_usable_model(conf, client, TB_STR("default"));
+    return model ? model : tb_conf_next_usable_model(conf, client, NULL);
 }
 
 const tb_channel_t *tb_conf_channel(const tb_conf_t *conf, tb_str_t name) {

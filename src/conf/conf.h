@@ -144,8 +144,17 @@ tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *er
 bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err);
 size_t tb_conf_size(const tb_conf_t *conf);
 const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name); /* NULL if there is none. */
+/* To a client, a model that it may not use does not exist. `client` is as in tb_client_may_use. */
+const tb_model_t *tb_conf_usable_model(const tb_conf_t *conf, const tb_client_conf_t *client,
+                                       tb_str_t name);
+/* `after` is NULL for the first. */
+const tb_model_t *tb_conf_next_usable_model(const tb_conf_t *conf, const tb_client_conf_t *client,
+                                            const tb_model_t *after);
+#define TB_USABLE_MODELS_EACH(model, conf, client)                                                 \
+    for (const tb_model_t *(model) = NULL;                                                         \
+         ((model) = tb_conf_next_usable_model(conf, client, model));)
 /* `default_model`, else the model named "default", else the first. NULL if there is none. */
-const tb_model_t *tb_conf_default_model(const tb_conf_t *conf);
+const tb_model_t *tb_conf_default_model(const tb_conf_t *conf, const tb_client_conf_t *client);
 const tb_channel_t *tb_conf_channels(const tb_conf_t *conf);
 /* NULL if there is none. */
 const tb_channel_t *tb_conf_channel(const tb_conf_t *conf, tb_str_t name);

@@ -111,6 +111,12 @@ static bool check_channels(const tb_conf_t *conf, tb_err_t *err) {
                            "the messages of channel \"%s\" go to client \"%s\", which is not in "
                            "clients; add it there, or set the channel's client",
                            channel->name, client);
+        if (channel->target_model[0] &&
+            !tb_client_may_use(tb_conf_client(conf, tb_str(client)), channel->target_model))
+            return tb_fail(err,
+                           "channel \"%s\" has the target_model \"%s\", which its client \"%s\" "
+                           "may not use; add it to that client's models, or name another",
+                           channel->name, channel->target_model, client);
     }
     return true;
 }

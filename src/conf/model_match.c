@@ -24,12 +24,14 @@ static int specificity_of(const char *alias) {
 }
 
 /* The models are sorted, so in a tie the first by name wins. */
-static match_t match_alias(const tb_conf_t *conf, tb_str_t name) {
+static match_t match_alias(const tb_conf_t *conf, const tb_client_conf_t *client, tb_str_t name) {
     match_t best = {.specificity = -1};
-    for (size_t i = 0; name.len <= TB_GLOB_MAX && i < conf->model_count; i++)
-        TB_GLOBS_EACH (alias, &conf->models[i].aliases)
+    if (name.len > TB_GLOB_MAX)
+        return best;
+    TB_USABLE_MODELS_EACH (model, conf, client)
+        TB_GLOBS_EACH (alias, &model->aliases)
             if (specificity_of(alias) > best.specificity && tb_glob_match(alias, name))
-                best = (match_t){&conf->models[i], specificity_of(alias)};
+                best = (match_t){model, specificity_of(alias)};
     return best;
 }
 
@@ -41,27 +43,33 @@ static bool is_safe_to_pass(tb_str_t name) {
     return dots < name.len && name.len <= TB_GLOB_MAX && tb_str_is_word(name, "._-");
 }
 
-static void describe_no_match(const tb_conf_t *conf, tb_str_t shown, tb_err_t *err) {
+static void describe_no_match(const tb_conf_t *conf, const tb_client_conf_t *client, tb_str_t shown,
+                              tb_err_t *err) {
     tb_err_set(err, "no model has the name or the alias \"%.*s\"; ", TB_FMT(shown));
-    if (conf->model_count == 0) {
+    if (!tb_conf_next_usable_model(conf, client, NULL)) {
         tb_err_set(err, "%sthere are no models, so have the operator add one", err->text);
         return;
     }
-    size_t listed = 0;
-    for (; listed < conf->model_count && strlen(err->text) < LISTED_NAMES_MAX; listed++)
-        tb_err_set(err, "%s%s\"%s\"", err->text, listed ? ", " : "ask for one of ",
-                   conf->models[listed].name);
-    if (listed < conf->model_count)
-        tb_err_set(err, "%s and %zu more", err->text, conf->model_count - listed);
+    size_t listed = 0, left_out = 0;
+    TB_USABLE_MODELS_EACH (model, conf, client) {
+        if (strlen(err->text) < LISTED_NAMES_MAX)
+            tb_err_set(err, "%s%s\"%s\"", err->text, listed++ ? ", " : "ask for one of ",
+                       model->name);
+        else
+            left_out++;
+    }
+    if (left_out > 0)
+        tb_err_set(err, "%s and %zu more", err->text, left_out);
     tb_err_set(err, "%s, or have the operator add it to a model's aliases", err->text);
 }
 
-const tb_model_t *tb_conf_match_model(const tb_conf_t *conf, tb_str_t name, tb_err_t *err) {
-    match_t match = {.model = tb_conf_model(conf, name)};
+const tb_model_t *tb_conf_match_model(const tb_conf_t *conf, const tb_client_conf_t *client,
+                                      tb_str_t name, tb_err_t *err) {
+    match_t match = {.model = tb_conf_usable_model(conf, client, name)};
     if (!match.model)
-        match = match_alias(conf, name);
+        match = match_alias(conf, client, name);
     if (!match.model && conf->mode == TB_MODE_SIDECAR)
-        match.model = tb_conf_default_model(conf);
+        match.model = tb_conf_default_model(conf, client);
     if (match.model &&
         (!match.model->pass_model || match.specificity == EXACT || is_safe_to_pass(name)))
         return match.model;
@@ -75,7 +83,7 @@ const tb_model_t *tb_conf_match_model(const tb_conf_t *conf, tb_str_t name, tb_e
                    "full, to the model's aliases",
                    match.model->name, TB_FMT(shown), TB_GLOB_MAX);
     else
-        describe_no_match(conf, shown, err);
+        describe_no_match(conf, client, shown, err);
     return NULL;
 }
 

@@ -157,9 +157,27 @@ static void finish_append(tb_conversation_t *conversation, tb_log_status_t statu
     conversation->handlers->appended(conversation->owner, status, cause);
 }
 
+/* The store's own text has paths, which are not for clients. It is in the process log. */
+static tb_err_t describe_failure(const tb_conversation_t *conversation, tb_log_status_t status) {
+    tb_err_t text;
+    tb_err_set(&text,
+               "the log of conversation \"%.*s\" %s; have the operator look for the cause in the "
+               "process log",
+               TB_FMT(tb_conversation_id_name(tb_str(conversation->name))),
+               status == TB_LOG_DAMAGED         ? "is damaged"
+               : conversation->state == LOADING ? "cannot be read"
+                                                : "cannot be written");
+    return text;
+}
+
 void tb_conversation_log_done(tb_conversation_t *conversation, tb_log_status_t status,
                               const char *cause) {
     conversation->cache->stats.log_failures += status != TB_LOG_DONE;
+    tb_err_t for_client;
+    if (status != TB_LOG_DONE && tb_host_conf(conversation->cache->host)->has_clients) {
+        for_client = describe_failure(conversation, status);
+        cause = for_client.text;
+    }
     if (conversation->state == LOADING)
         finish_load(conversation, status, cause);
     else

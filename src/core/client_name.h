@@ -7,6 +7,11 @@
 #define TB_DEFAULT_CLIENT "default"
 #define TB_CLIENT_NAME_SIZE 64
 
+/* For a field in which an empty name means "default". */
+static inline tb_str_t tb_client_or_default(tb_str_t name) {
+    return name.len > 0 ? name : TB_STR(TB_DEFAULT_CLIENT);
+}
+
 static inline bool tb_client_name_valid(tb_str_t name) {
     for (size_t i = 0; i < name.len; i++)
         if (name.ptr[i] >= 'A' && name.ptr[i] <= 'Z')

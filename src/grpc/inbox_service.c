@@ -3,6 +3,7 @@
 #include "grpc/service.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
+#include "net/token.h"
 
 #include <stdlib.h>
 
@@ -10,6 +11,9 @@
 typedef struct {
     tb_engine_t *engine;
     tb_rpc_t *rpc;
+    char client[TB_CLIENT_NAME_SIZE];
+    tb_hash_t token;
+    bool has_outside_token; /* Such as a service account's, which no configuration lists. */
     bool is_subscribed;
     tb_link_t link; /* In `subscriptions`. */
     char subscription_id[TB_SUBSCRIPTION_ID_MAX + 1];
@@ -44,6 +48,10 @@ static void accept_call(tb_engine_t *engine, const tb_incoming_t *incoming,
     call_t *call = tb_alloc(sizeof *call);
     call->engine = engine;
     call->rpc = incoming->rpc;
+    tb_str_copy(call->client, sizeof call->client, incoming->client);
+    const tb_conf_t *conf = tb_engine_conf(engine);
+    call->token = tb_sha256(tb_bearer_token(incoming->authorization));
+    call->has_outside_token = conf->has_clients && !tb_conf_client_with_token(conf, &call->token);
     tb_server_accept(call->rpc, handlers, call);
 }
 
@@ -56,7 +64,8 @@ static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     out.content = tb_wire_from_blocks(pool, &message->msg, &out.n_content);
     out.sender = tb_wire_bytes(message->sender);
     out.id = tb_wire_bytes(tb_str(message->id.hex));
-    out.conversation = tb_wire_bytes(tb_str(tb_inbox_message_conversation(message)));
+    out.conversation =
+        tb_wire_bytes(tb_conversation_id_name(tb_str(tb_inbox_message_conversation(message))));
     tb_rpc_send(call->rpc, &out.base);
     tb_pool_free(pool);
 }
@@ -66,6 +75,29 @@ static void tell_cancel(tb_subscriber_t *subscriber, const tb_id_t *message_id) 
     out.id = tb_wire_bytes(tb_str(message_id->hex));
     out.cancel = true;
     tb_rpc_send(TB_OWNER(subscriber, call_t, subscriber)->rpc, &out.base);
+}
+
+static bool has_lost_access(const call_t *call, const tb_conf_t *conf) {
+    const tb_client_conf_t *client = tb_conf_client(conf, tb_str(call->client));
+    return !client || (conf->has_clients && !call->has_outside_token &&
+                       tb_conf_client_with_token(conf, &call->token) != client);
+}
+
+static void refuse_withdrawn_token(call_t *call) {
+    tb_rpc_refuse(call->rpc, GRPC_STATUS_UNAUTHENTICATED,
+                  TB_BAD_TOKEN_TEXT
+                  ", since it has been withdrawn; subscribe again with a new one");
+    release(call);
+}
+
+void tb_inbox_service_reload(const tb_conf_t *conf) {
+    TB_LIST_EACH (link, &subscriptions) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        if (!has_lost_access(call, conf))
+            continue;
+        tb_inbox_note_clean_stop(tb_engine_inbox(call->engine), &call->subscriber);
+        refuse_withdrawn_token(call);
+    }
 }
 
 static void on_subscribe(void *ctx, tb_str_t bytes) {
@@ -82,6 +114,8 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
         refuse(call, TB_STATUS_INVALID,
                "subscription_id is longer than " TB_TEXT_OF(
                    TB_SUBSCRIPTION_ID_MAX) " bytes; shorten it");
+    } else if (has_lost_access(call, tb_engine_conf(call->engine))) {
+        refuse_withdrawn_token(call);
     } else if (tb_engine_is_draining(call->engine)) {
         refuse(call, TB_STATUS_UNAVAILABLE,
                "the controller is stopping; try again once it is back");
@@ -92,8 +126,9 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
                                              .cancel = request->cancels ? tell_cancel : NULL,
                                              .keeps_chats_apart = request->conversations,
                                              .retries = request->retries};
+        memcpy(call->subscriber.client, call->client, sizeof call->client);
         tb_rpc_confirm(call->rpc);
-        tb_channels_expect_agent(tb_engine_channels(call->engine));
+        tb_channels_expect_agent(tb_engine_channels(call->engine), tb_str(call->client));
         tb_inbox_subscribe(tb_engine_inbox(call->engine), &call->subscriber);
         tb_log(TB_INFO, "an agent has subscribed");
     }
@@ -113,10 +148,11 @@ static void open_subscribe(void *engine, const tb_incoming_t *incoming) {
 
 /* ---- Unsubscribe ---- */
 
-static void end_subscription(tb_str_t id) {
+static void end_subscription(const char *client, tb_str_t id) {
     TB_LIST_EACH (link, &subscriptions) {
         call_t *call = TB_OWNER(link, call_t, link);
-        if (id.len == 0 || !tb_str_is(id, call->subscription_id))
+        if (id.len == 0 || !tb_str_is(id, call->subscription_id) ||
+            strcmp(client, call->client) != 0)
             continue;
         tb_inbox_note_clean_stop(tb_engine_inbox(call->engine), &call->subscriber);
         tb_rpc_finish(call->rpc, NULL);
@@ -134,7 +170,7 @@ static void on_unsubscribe(void *ctx, tb_str_t bytes) {
     const Pb__UnsubscribeRequest *request =
         tb_wire_unpack(pool, &pb__unsubscribe_request__descriptor, bytes);
     if (request) {
-        end_subscription(tb_wire_str(request->subscription_id));
+        end_subscription(call->client, tb_wire_str(request->subscription_id));
         const Pb__UnsubscribeResponse response = PB__UNSUBSCRIBE_RESPONSE__INIT;
         tb_rpc_finish(call->rpc, &response.base);
         release(call);

@@ -5,3 +5,6 @@
 #include "grpc/server.h"
 
 void tb_inbox_service_add(tb_server_t *server, tb_engine_t *engine);
+/* Ends the subscriptions whose client or token `conf` lacks. Call it before the engine gets `conf`,
+ * so that they get no further message. */
+void tb_inbox_service_reload(const tb_conf_t *conf);

@@ -158,14 +158,15 @@ static void open_list_models(void *engine, const tb_incoming_t *incoming) {
     const tb_conf_t *conf = tb_engine_conf(engine);
     tb_pool_t *pool = tb_pool_new();
     Pb__ListModelsResponse reply = PB__LIST_MODELS_RESPONSE__INIT;
-    reply.models = TB_NEW(pool, Pb__ModelInfo *, reply.n_models = conf->model_count);
-    for (size_t i = 0; i < conf->model_count; i++) {
-        Pb__ModelInfo *info = reply.models[i] = TB_NEW(pool, Pb__ModelInfo, 1);
+    const tb_client_conf_t *client = tb_conf_client(conf, incoming->client);
+    reply.models = TB_NEW(pool, Pb__ModelInfo *, conf->model_count);
+    TB_USABLE_MODELS_EACH (model, conf, client) {
+        Pb__ModelInfo *info = reply.models[reply.n_models++] = TB_NEW(pool, Pb__ModelInfo, 1);
         pb__model_info__init(info);
-        info->name = tb_wire_bytes(tb_str(conf->models[i].name));
-        info->provider = tb_wire_bytes(tb_str(conf->models[i].provider));
-        info->model = tb_wire_bytes(tb_str(conf->models[i].model));
-        info->description = tb_wire_bytes(tb_str(conf->models[i].description));
+        info->name = tb_wire_bytes(tb_str(model->name));
+        info->provider = tb_wire_bytes(tb_str(model->provider));
+        info->model = tb_wire_bytes(tb_str(model->model));
+        info->description = tb_wire_bytes(tb_str(model->description));
     }
     tb_rpc_finish(incoming->rpc, &reply.base);
     tb_pool_free(pool);

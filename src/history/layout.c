@@ -49,7 +49,7 @@ void tb_log_path(char path[PATH_MAX], const char *dir, const char *log_name) {
     tb_client_dir(path, dir, tb_conversation_id_client(tb_str(log_name)));
     const size_t len = strlen(path);
     if (tb_str_is(name, TB_DEFAULT_CONVERSATION))
-        snprintf(path + len, PATH_MAX - len, "/conversation.ndjson");
+        snprintf(path + len, PATH_MAX - len, "/" TB_DEFAULT_LOG);
     else if (tb_str_is(name, TB_DEFAULT_CONVERSATION TB_ROUTER_SUFFIX))
         snprintf(path + len, PATH_MAX - len, "/router.ndjson");
     else

@@ -13,6 +13,7 @@
 #define TB_CLIENTS_DIR "clients"
 #define TB_CONVERSATIONS_DIR "conversations"
 #define TB_DEFAULT_CONVERSATION "default"
+#define TB_DEFAULT_LOG "conversation.ndjson"
 #define TB_CONVERSATION_NAME_MAX 128
 #define TB_CONVERSATION_SIZE (TB_CLIENT_NAME_SIZE + TB_CONVERSATION_NAME_MAX + 1) /* Of an id. */
 

@@ -55,7 +55,8 @@ static bool fit(judge_t *judge, tb_pool_t *trees, tb_relay_request_t *request, t
         return false;
     if (judge->destination->is_fallback) {
         request->passes_model = tb_fallback_passes_name(model, request->asked_model);
-        if (!tb_guard_request(&read, model, &fitting->guarded, changes, &fitting->error))
+        if (!tb_guard_request(&read, model, judge->destination->client, &fitting->guarded, changes,
+                              &fitting->error))
             return false;
     }
     if (fitting->guarded.len > 0) {

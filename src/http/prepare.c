@@ -96,10 +96,11 @@ static bool read_json(const tb_preparation_t *preparation, tb_pool_t *trees, con
 }
 
 static const tb_model_t *choose_model(tb_preparation_t *preparation, const tb_conf_t *conf,
-                                      const tb_api_request_t *sent, tb_api_error_t *error) {
+                                      const tb_client_conf_t *client, const tb_api_request_t *sent,
+                                      tb_api_error_t *error) {
     const bool is_in_url = preparation->route->protocol == TB_PROTOCOL_GEMINI;
     const tb_str_t asked = is_in_url ? tb_str(preparation->route->model) : sent->model;
-    const tb_model_t *model = tb_conf_match_model(conf, asked, &error->cause);
+    const tb_model_t *model = tb_conf_match_model(conf, client, asked, &error->cause);
     if (!model) {
         error->status = 404;
         error->code = "model_not_found";
@@ -186,7 +187,8 @@ static void describe(tb_preparation_t *preparation, tb_pool_t *trees, const tb_a
 }
 
 static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_conf_t *conf,
-                    const tb_references_t *found, tb_api_error_t *error) {
+                    const tb_client_conf_t *client, const tb_references_t *found,
+                    tb_api_error_t *error) {
     const tb_http_route_t *route = preparation->route;
     tb_api_request_t sent, filled;
     if (!read_json(preparation, trees, &preparation->body, &sent, error))
@@ -194,7 +196,7 @@ static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_co
     preparation->result = (tb_prepared_t){.is_stream = route->endpoint == TB_ENDPOINT_GEMINI_STREAM
                                                            ? route->has_query
                                                            : sent.wants_stream};
-    const tb_model_t *model = choose_model(preparation, conf, &sent, error);
+    const tb_model_t *model = choose_model(preparation, conf, client, &sent, error);
     if (!model || (!found && !find_missing(preparation, &sent, error)))
         return false;
     if (preparation->result.missing.count > 0)
@@ -205,16 +207,18 @@ static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_co
           read_json(preparation, trees, &preparation->filled, &filled, error)))
         return false;
     const tb_api_request_t *whole = found ? &filled : &sent;
-    if (!tb_guard_request(whole, model, &preparation->guarded, &preparation->changes, error))
+    if (!tb_guard_request(whole, model, client, &preparation->guarded, &preparation->changes,
+                          error))
         return false;
     describe(preparation, trees, &sent, whole);
     return true;
 }
 
 const tb_prepared_t *tb_preparation_run(tb_preparation_t *preparation, const tb_conf_t *conf,
+                                        const tb_client_conf_t *client,
                                         const tb_references_t *found, tb_api_error_t *error) {
     tb_pool_t *trees = tb_pool_new();
-    const bool ok = prepare(preparation, trees, conf, found, error);
+    const bool ok = prepare(preparation, trees, conf, client, found, error);
     tb_pool_free(trees);
     return ok && tb_http_room_take(&preparation->share, size_of(preparation), error)
                ? &preparation->result

@@ -24,8 +24,9 @@ tb_preparation_t *tb_preparation_new(const tb_http_head_t *head, const tb_http_r
 bool tb_preparation_add(tb_preparation_t *preparation, tb_str_t piece, tb_api_error_t *error);
 /* Once the body is whole. `found` is NULL at first. If the result has `missing` references, the
  * caller looks for them and calls this again. The result lasts as long as `preparation`. On failure
- * returns NULL. */
+ * returns NULL. `client` is NULL if it has been removed. */
 const tb_prepared_t *tb_preparation_run(tb_preparation_t *preparation, const tb_conf_t *conf,
+                                        const tb_client_conf_t *client,
                                         const tb_references_t *found, tb_api_error_t *error);
 /* Checks that the memory account has room for the result's turn now. */
 bool tb_preparation_check_room(const tb_preparation_t *preparation, tb_api_error_t *error);

@@ -86,9 +86,9 @@ static bool check_serving(tb_api_error_t *error) {
     return true;
 }
 
-static void list_models(const request_t *request) {
+static void list_models(const request_t *request, const tb_client_conf_t *client) {
     tb_buf_t body = {0};
-    tb_reply_models(&body, tb_engine_conf(engine));
+    tb_reply_models(&body, tb_engine_conf(engine), client);
     tb_http_response_json(request->response, tb_buf_str(&body));
     tb_buf_free(&body);
 }
@@ -106,7 +106,7 @@ static void on_head(void *arg) {
     }
     memcpy(request->client, client->name, sizeof request->client);
     if (request->route.lists_models) {
-        list_models(request);
+        list_models(request, client);
         return;
     }
     if (tb_conversation_of_head(request->head, tb_str(request->client), request->conversation,
@@ -160,7 +160,8 @@ static tb_resolved_t on_resolved;
 static void prepare(request_t *request, const tb_references_t *found) {
     const tb_conf_t *conf = tb_engine_conf(engine);
     const tb_prepared_t *prepared =
-        tb_preparation_run(request->preparation, conf, found, &request->error);
+        tb_preparation_run(request->preparation, conf,
+                           tb_conf_client(conf, tb_str(request->client)), found, &request->error);
     if (!prepared) {
         refuse(request, &request->error);
         return;

@@ -4,12 +4,17 @@
 
 #define IDS_KEPT 256
 
+typedef struct {
+    tb_id_t id;
+    char client[TB_CLIENT_NAME_SIZE];
+} cancelled_message_t;
+
 struct tb_cancellations {
     tb_host_t *host;
     tb_turns_t *turns;
     tb_list_t list;
-    tb_id_t ids[IDS_KEPT]; /* Of the latest messages that were cancelled. */
-    size_t next_id;
+    cancelled_message_t latest[IDS_KEPT];
+    size_t message_count; /* Of all that were cancelled. */
 };
 
 typedef struct {
@@ -85,8 +90,11 @@ void tb_cancellations_tick(tb_cancellations_t *all) {
 
 /* ---- Adding and asking ---- */
 
-void tb_cancellations_remember(tb_cancellations_t *all, const tb_id_t *message_id) {
-    all->ids[all->next_id++ % IDS_KEPT] = *message_id;
+void tb_cancellations_remember(tb_cancellations_t *all, tb_str_t client,
+                               const tb_id_t *message_id) {
+    cancelled_message_t *message = &all->latest[all->message_count++ % IDS_KEPT];
+    message->id = *message_id;
+    tb_str_copy(message->client, sizeof message->client, client);
 }
 
 void tb_cancellations_add(tb_cancellations_t *all, const tb_cancellation_spec_t *spec) {
@@ -102,7 +110,8 @@ void tb_cancellations_add(tb_cancellations_t *all, const tb_cancellation_spec_t 
     if (spec->waiter)
         spec->waiter->place = &cancellation->waiter;
     if (spec->message_id)
-        tb_cancellations_remember(all, spec->message_id);
+        tb_cancellations_remember(all, tb_conversation_id_client(tb_str(spec->conversation)),
+                                  spec->message_id);
     tb_list_append(&all->list, &cancellation->link);
     tb_turns_hold_drain(all->turns);
 }
@@ -122,8 +131,9 @@ bool tb_cancellations_cover(const tb_cancellations_t *all, const char *conversat
             (reply_to.len == 0 || cancellation->covers_conversation))
             return true;
     }
-    for (size_t i = 0; reply_to.len > 0 && i < all->next_id && i < IDS_KEPT; i++)
-        if (tb_str_is(reply_to, all->ids[i].hex))
+    const tb_str_t client = tb_conversation_id_client(tb_str(conversation));
+    for (size_t i = 0; reply_to.len > 0 && i < all->message_count && i < IDS_KEPT; i++)
+        if (tb_str_is(reply_to, all->latest[i].id.hex) && tb_str_is(client, all->latest[i].client))
             return true;
     return false;
 }

@@ -40,7 +40,7 @@ void tb_cancellations_tick(tb_cancellations_t *all);
 
 void tb_cancellations_add(tb_cancellations_t *all, const tb_cancellation_spec_t *spec);
 /* For a message that is cancelled while no agent is known to work on it. */
-void tb_cancellations_remember(tb_cancellations_t *all, const tb_id_t *message_id);
+void tb_cancellations_remember(tb_cancellations_t *all, tb_str_t client, const tb_id_t *message_id);
 
 bool tb_cancellations_hold(const tb_cancellations_t *all, const char *conversation);
 /* Whether an agent's turn with this `reply_to`, which may be empty, is a cancelled task's. */

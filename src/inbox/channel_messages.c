@@ -17,7 +17,7 @@
 struct tb_channel_messages {
     tb_channel_messages_deps_t deps;
     tb_list_t list;
-    bool expects_agent;
+    tb_map_t subscribed; /* The names of the clients of which an agent has ever subscribed. */
 };
 
 typedef struct {
@@ -185,8 +185,9 @@ static void on_ended(tb_inbox_message_t *posted, tb_task_end_t end, const tb_tur
 
 /* The name is for people to read. Its hash keeps apart chats whose names are cut or changed here.
  */
-static void name_conversation(char name[TB_CONVERSATION_SIZE], const tb_arrival_t *arrival) {
-    snprintf(name, TB_CONVERSATION_SIZE, "%.40s-%.60s-%.16s", arrival->channel.ptr,
+static void name_conversation(char name[TB_CONVERSATION_NAME_MAX + 1],
+                              const tb_arrival_t *arrival) {
+    snprintf(name, TB_CONVERSATION_NAME_MAX + 1, "%.40s-%.60s-%.16s", arrival->channel.ptr,
              arrival->ref.chat.ptr, tb_arrival_chat_id(arrival).hex);
     for (; *name; name++)
         if (!isalnum((unsigned char)*name) && *name != '_')
@@ -215,7 +216,8 @@ static tb_message_t repair_content(tb_pool_t *pool, const tb_message_t *from) {
 
 /* The message stays parked until its first review. */
 static message_t *post(tb_channel_messages_t *messages, const tb_id_t *id,
-                       const tb_arrival_t *arrival, tb_str_t sender, const tb_message_t *msg) {
+                       const tb_arrival_t *arrival, tb_str_t client, tb_str_t sender,
+                       const tb_message_t *msg) {
     static const tb_inbox_message_handlers_t handlers = {.delivered = on_delivered,
                                                          .began = on_began,
                                                          .interrupted = on_interrupted,
@@ -232,6 +234,7 @@ static message_t *post(tb_channel_messages_t *messages, const tb_id_t *id,
                                            .sender = tb_validate_text(pool, sender),
                                            .size = tb_message_json_size(msg),
                                            .is_parked = true};
+    tb_str_copy(message->posted.client, sizeof message->posted.client, client);
     name_conversation(message->posted.own_conversation, &message->arrival);
     tb_list_append(&messages->list, &message->link);
     tb_inbox_post(deps->inbox, &message->posted);
@@ -293,8 +296,11 @@ bool tb_channel_messages_add(tb_channel_messages_t *messages, const tb_id_t *id,
         tb_replies_add(messages->deps.replies, arrival, tb_str(refusal));
         return false;
     }
-    message_t *message = post(messages, id, arrival, sender, msg);
+    const tb_str_t client =
+        tb_str(tb_conf_channel(tb_host_conf(messages->deps.host), arrival->channel)->client);
+    message_t *message = post(messages, id, arrival, client, sender, msg);
     tb_buf_t *out = tb_inbox_file_begin_entry(file, TB_STORED_MESSAGE, id, arrival);
+    tb_json_add_optional(out, "client", client); /* For as long as the channel is missing. */
     tb_json_add_string(out, "sender", sender);
     tb_blocks_put(out, message->posted.msg.blocks, message->posted.msg.block_count);
     tb_inbox_file_end_entry(file);
@@ -313,14 +319,44 @@ bool tb_channel_messages_has(const tb_channel_messages_t *messages, const tb_id_
     return find(messages, id) != NULL;
 }
 
+/* ---- Clients that have an agent ---- */
+
+static bool expects_agent(const tb_channel_messages_t *messages, const char *client) {
+    return tb_host_conf(messages->deps.host)->mode == TB_MODE_SIDECAR ||
+           tb_map_get(&messages->subscribed, client);
+}
+
+/* False if that was known. */
+static bool note_agent(tb_channel_messages_t *messages, tb_str_t client) {
+    char name[TB_CLIENT_NAME_SIZE];
+    tb_str_copy(name, sizeof name, tb_client_or_default(client));
+    if (expects_agent(messages, name))
+        return false;
+    tb_map_add(&messages->subscribed, memcpy(tb_alloc(sizeof name), name, sizeof name));
+    return true;
+}
+
+void tb_channel_messages_expect_agent(tb_channel_messages_t *messages, tb_str_t client) {
+    if (!note_agent(messages, client))
+        return;
+    const bool is_default = tb_str_is(client, TB_DEFAULT_CLIENT);
+    tb_id_t id;
+    tb_str_copy(id.hex, sizeof id.hex,
+                is_default ? TB_STR("subscribed") : tb_str(tb_sha256(client).hex));
+    tb_buf_t *out = tb_inbox_file_begin_entry(messages->deps.file, TB_STORED_AGENT, &id, NULL);
+    if (!is_default)
+        tb_json_add_string(out, "client", client);
+    tb_inbox_file_end_entry(messages->deps.file);
+}
+
 /* ---- Restoring ---- */
 
 static bool restore_message(tb_channel_messages_t *messages, const tb_stored_entry_t *entry) {
     tb_message_t msg;
     if (!tb_message_get(&entry->source, &msg))
         return false;
-    post(messages, &entry->id, &entry->arrival, tb_json_get_string(entry->source.json, "sender"),
-         &msg);
+    post(messages, &entry->id, &entry->arrival, tb_json_get_string(entry->source.json, "client"),
+         tb_json_get_string(entry->source.json, "sender"), &msg);
     return true;
 }
 
@@ -342,7 +378,7 @@ bool tb_channel_messages_restore(tb_channel_messages_t *messages, const tb_store
         return restore_message(messages, entry);
     if (entry->kind == TB_STORED_PROGRESS)
         return restore_progress(messages, entry);
-    messages->expects_agent = true;
+    note_agent(messages, tb_json_get_string(entry->source.json, "client"));
     return true;
 }
 
@@ -366,10 +402,23 @@ static void review(const tb_channel_messages_t *messages, message_t *message) {
     const tb_str_t model = tb_str(channel ? channel->target_model : "");
     tb_inbox_message_t *posted = &message->posted;
     tb_str_copy(posted->model, sizeof posted->model, model);
-    const bool may_answer_ourselves = model.len > 0 && !messages->expects_agent;
+    if (channel)
+        memcpy(posted->client, channel->client, sizeof posted->client);
+    const tb_str_t client = tb_inbox_message_client(posted);
+    const bool may_answer_ourselves = model.len > 0 && !expects_agent(messages, client.ptr);
     posted->stand_in = may_answer_ourselves ? tb_responder_subscriber(message->responder) : NULL;
     posted->is_incomplete = !tb_inbox_file_has_synced(deps->file, message->mark);
-    posted->is_parked = !channel;
+    posted->is_parked = !channel || !tb_conf_client(tb_host_conf(deps->host), client);
+}
+
+/* A message that a turn still works on stays its client's. But if its channel has gone to another
+ * client, it is not delivered until that turn has ended and it has been reviewed. */
+static void park_if_reassigned(const tb_channel_messages_t *messages, message_t *message) {
+    const tb_channel_t *channel =
+        tb_conf_channel(tb_host_conf(messages->deps.host), message->arrival.channel);
+    if (channel &&
+        !tb_str_is(tb_inbox_message_client(&message->posted), tb_channel_client(channel)))
+        message->posted.is_parked = true;
 }
 
 void tb_channel_messages_review(tb_channel_messages_t *messages) {
@@ -377,8 +426,11 @@ void tb_channel_messages_review(tb_channel_messages_t *messages) {
         message_t *message = MESSAGE_OF(link);
         if (message->is_over && !tb_responder_has_open_turn(message->responder))
             forget(message);
-        else if (!message->is_over && !tb_inbox_message_is_delivered(&message->posted) &&
-                 !tb_inbox_message_has_open_turn(&message->posted))
+        else if (message->is_over || tb_inbox_message_is_delivered(&message->posted))
+            continue;
+        else if (tb_inbox_message_has_open_turn(&message->posted))
+            park_if_reassigned(messages, message);
+        else
             review(messages, message);
     }
 }
@@ -406,18 +458,9 @@ size_t tb_channel_messages_count(const tb_channel_messages_t *messages, const ch
     return count;
 }
 
-void tb_channel_messages_expect_agent(tb_channel_messages_t *messages) {
-    if (messages->expects_agent)
-        return;
-    messages->expects_agent = true;
-    tb_inbox_file_begin_entry(messages->deps.file, TB_STORED_AGENT, &(tb_id_t){"subscribed"}, NULL);
-    tb_inbox_file_end_entry(messages->deps.file);
-}
-
 tb_channel_messages_t *tb_channel_messages_new(const tb_channel_messages_deps_t *deps) {
     tb_channel_messages_t *messages = tb_alloc(sizeof *messages);
     messages->deps = *deps;
-    messages->expects_agent = tb_host_conf(deps->host)->mode == TB_MODE_SIDECAR;
     tb_list_init(&messages->list);
     return messages;
 }
@@ -425,5 +468,7 @@ tb_channel_messages_t *tb_channel_messages_new(const tb_channel_messages_deps_t 
 void tb_channel_messages_free(tb_channel_messages_t *messages) {
     TB_LIST_EACH (link, &messages->list)
         forget(MESSAGE_OF(link));
+    for (char *client; (client = tb_map_any(&messages->subscribed)); free(client))
+        tb_map_remove(&messages->subscribed, client);
     free(messages);
 }

@@ -1,7 +1,9 @@
 /* The channel messages whose tasks are not over. Each is stored, and is delivered through the inbox
  * once it is on disk. Each answer in its task becomes a reply. If the agent leaves or the server
  * stops, the message is delivered again, and the person is told if it fails too often. Only a
- * delivery whose work began, and was not cut off by a clean stop, counts towards that. */
+ * delivery whose work began, and was not cut off by a clean stop, counts towards that.
+ *
+ * A message is delivered to the client that its channel names at that time. */
 #pragma once
 
 #include "inbox/inbox.h"
@@ -32,8 +34,9 @@ bool tb_channel_messages_add(tb_channel_messages_t *messages, const tb_id_t *id,
                              const tb_arrival_t *arrival, tb_str_t sender, const tb_message_t *msg);
 bool tb_channel_messages_has(const tb_channel_messages_t *messages, const tb_id_t *id);
 size_t tb_channel_messages_count(const tb_channel_messages_t *messages, const char *channel);
-/* From now on, and after any restart, messages wait for an agent instead of a responder. */
-void tb_channel_messages_expect_agent(tb_channel_messages_t *messages);
+/* From now on, and after any restart, the client's messages wait for an agent instead of a
+ * responder. */
+void tb_channel_messages_expect_agent(tb_channel_messages_t *messages, tb_str_t client);
 /* Tells a Job that has just connected which of its messages the agent is working on. */
 void tb_channel_messages_show_work(const tb_channel_messages_t *messages, const char *channel);
 

@@ -135,8 +135,8 @@ void tb_channels_receive(tb_channels_t *channels, tb_channel_stream_t *stream, t
     tb_channel_job_ack(job, ref);
 }
 
-void tb_channels_expect_agent(tb_channels_t *channels) {
-    tb_channel_messages_expect_agent(channels->messages);
+void tb_channels_expect_agent(tb_channels_t *channels, tb_str_t client) {
+    tb_channel_messages_expect_agent(channels->messages, client);
 }
 
 /* ---- The inbox's file ---- */

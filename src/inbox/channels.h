@@ -41,7 +41,7 @@ void tb_channel_stream_status(tb_channel_stream_t *stream, bool is_online, tb_st
 
 /* From now on, and after any restart, messages wait for an agent. Until then the controller answers
  * those of a channel that has a target model. */
-void tb_channels_expect_agent(tb_channels_t *channels);
+void tb_channels_expect_agent(tb_channels_t *channels, tb_str_t client);
 
 /* ---- For the host, which has the inbox's file ---- */
 

@@ -11,7 +11,7 @@
 typedef struct tb_inbox_file tb_inbox_file_t;
 
 typedef enum {
-    TB_STORED_AGENT, /* An agent has subscribed at some time. */
+    TB_STORED_AGENT, /* An agent of a client has subscribed at some time. */
     TB_STORED_SEEN,
     TB_STORED_CHAT,
     TB_STORED_REPLY,

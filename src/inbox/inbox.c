@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#define DELIVERED_MAX 256 /* Messages that agents hold at one time. */
+#define DELIVERED_MAX 256 /* Messages that a client's agents hold at one time. */
 
 tb_ms_t tb_inbox_timeout(const tb_inbox_t *inbox) {
     return tb_host_conf(inbox->host)->inbox.timeout;
@@ -13,18 +13,50 @@ void tb_inbox_deliver_soon(const tb_inbox_t *inbox) {
         tb_host_wake_soon(inbox->host);
 }
 
-tb_subscriber_t *tb_inbox_first_subscriber(const tb_inbox_t *inbox) {
-    tb_link_t *first = tb_list_first(&inbox->subscribers);
-    return first ? TB_OWNER(first, tb_subscriber_t, link) : NULL;
+tb_subscriber_t *tb_inbox_first_subscriber(const tb_inbox_t *inbox, tb_str_t client) {
+    TB_LIST_EACH (link, &inbox->subscribers) {
+        tb_subscriber_t *subscriber = TB_OWNER(link, tb_subscriber_t, link);
+        if (tb_str_eq(tb_client_or_default(tb_str(subscriber->client)), client))
+            return subscriber;
+    }
+    return NULL;
 }
 
 /* ---- Delivering ---- */
 
-static const char *conversation_for(const tb_inbox_message_t *message,
-                                    const tb_subscriber_t *recipient) {
-    if (recipient->keeps_chats_apart && strlen(message->own_conversation) > 0)
-        return message->own_conversation;
-    return TB_DEFAULT_CONVERSATION;
+/* A client that has messages. */
+typedef struct {
+    char name[TB_CLIENT_NAME_SIZE];
+    tb_subscriber_t *subscriber; /* Its first, or NULL. */
+    size_t delivered;
+} addressee_t;
+
+/* One pass over the messages. */
+typedef struct {
+    const tb_inbox_t *inbox;
+    tb_pool_t *pool;
+    tb_map_t addressees;
+    tb_map_t taken; /* The conversations in which another message comes first. */
+} round_t;
+
+static addressee_t *addressee_of(round_t *round, const tb_inbox_message_t *message) {
+    const tb_str_t client = tb_inbox_message_client(message);
+    addressee_t *addressee = tb_map_get(&round->addressees, client.ptr);
+    if (!addressee) {
+        addressee = TB_NEW(round->pool, addressee_t, 1);
+        tb_str_copy(addressee->name, sizeof addressee->name, client);
+        addressee->subscriber = tb_inbox_first_subscriber(round->inbox, client);
+        tb_map_add(&round->addressees, addressee);
+    }
+    return addressee;
+}
+
+/* False if another message has taken it. */
+static bool take_conversation(round_t *round, const char *conversation) {
+    if (tb_map_get(&round->taken, conversation))
+        return false;
+    tb_map_add(&round->taken, (char *)tb_pool_copy(round->pool, tb_str(conversation)).ptr);
+    return true;
 }
 
 static bool is_free(const tb_inbox_t *inbox, const tb_subscriber_t *recipient,
@@ -44,47 +76,57 @@ static void deliver(tb_task_t *task, tb_subscriber_t *recipient) {
         tb_task_begin(task);
 }
 
-/* Adds the conversations of the delivered messages to `taken`, and returns how many those are. */
-static size_t list_delivered(const tb_inbox_t *inbox, tb_map_t *taken) {
-    size_t count = 0;
-    TB_LIST_EACH (link, &inbox->tasks) {
-        if (TB_TASK_OF(link)->recipient) {
-            tb_map_add(taken, (char *)tb_inbox_message_conversation(TB_TASK_OF(link)->message));
-            count++;
+static void note_delivered(round_t *round) {
+    TB_LIST_EACH (link, &round->inbox->tasks) {
+        const tb_task_t *task = TB_TASK_OF(link);
+        if (task->recipient) {
+            take_conversation(round, task->conversation);
+            addressee_of(round, task->message)->delivered++;
         }
     }
-    return count;
+}
+
+/* For a message that waits. Returns true if it has been delivered, or would be if it were complete.
+ */
+static bool try_to_deliver(round_t *round, tb_task_t *task) {
+    const tb_inbox_message_t *message = task->message;
+    addressee_t *addressee = addressee_of(round, message);
+    tb_subscriber_t *recipient = addressee->subscriber ? addressee->subscriber : message->stand_in;
+    if (!recipient || addressee->delivered == DELIVERED_MAX)
+        return false;
+    tb_conversation_id(task->conversation, tb_str(addressee->name),
+                       tb_str(recipient->keeps_chats_apart ? message->own_conversation : ""));
+    if (!take_conversation(round, task->conversation) ||
+        !is_free(round->inbox, recipient, task->conversation))
+        return false;
+    if (!message->is_incomplete) {
+        addressee->delivered++;
+        deliver(task, recipient);
+    }
+    return true;
 }
 
 /* Returns true if the message `asked` has been delivered, or would be if it were complete. */
 static bool deliver_all(tb_inbox_t *inbox, const tb_inbox_message_t *asked) {
-    if (tb_turns_are_draining(inbox->turns) || tb_scheduler_awaits_adoption(inbox->scheduler))
+    if (inbox->count == 0 || tb_turns_are_draining(inbox->turns) ||
+        tb_scheduler_awaits_adoption(inbox->scheduler))
         return false;
-    tb_map_t taken = {0}; /* The conversations in which another message comes first. */
-    size_t delivered = list_delivered(inbox, &taken);
-    tb_subscriber_t *subscriber = tb_inbox_first_subscriber(inbox);
+    round_t round = {inbox, .pool = tb_pool_new()};
+    note_delivered(&round);
     bool is_asked_next = false;
     TB_LIST_EACH (link, &inbox->tasks) {
         tb_task_t *task = TB_TASK_OF(link);
-        const tb_inbox_message_t *message = task->message;
-        tb_subscriber_t *recipient = subscriber ? subscriber : message->stand_in;
-        if (task->recipient || message->is_parked || !recipient || delivered == DELIVERED_MAX)
-            continue;
-        const char *conversation = conversation_for(message, recipient);
-        if (tb_map_get(&taken, conversation))
-            continue;
-        tb_map_add(&taken, (char *)conversation);
-        if (!is_free(inbox, recipient, conversation))
-            continue;
-        is_asked_next = is_asked_next || message == asked;
-        if (!message->is_incomplete) {
-            delivered++;
-            deliver(task, recipient);
-        }
+        const bool is_asked = task->message == asked;
+        if (!task->recipient && !task->message->is_parked && try_to_deliver(&round, task))
+            is_asked_next = is_asked_next || is_asked;
     }
-    tb_map_clear(&taken);
-    if (subscriber)
-        tb_task_begin_oldest_if_idle(inbox, subscriber);
+    for (const addressee_t *each; (each = tb_map_any(&round.addressees));) {
+        tb_map_remove(&round.addressees, each);
+        if (each->subscriber)
+            tb_task_begin_oldest_if_idle(inbox, each->subscriber);
+    }
+    tb_map_clear(&round.taken);
+    tb_pool_free(round.pool);
     return is_asked_next;
 }
 
@@ -139,6 +181,10 @@ void tb_inbox_withdraw(tb_inbox_message_t *message) {
     free(task);
 }
 
+tb_str_t tb_inbox_message_client(const tb_inbox_message_t *message) {
+    return tb_client_or_default(tb_str(message->client));
+}
+
 bool tb_inbox_message_is_posted(const tb_inbox_message_t *message) {
     return message->task != NULL;
 }
@@ -156,7 +202,7 @@ bool tb_inbox_message_has_open_turn(const tb_inbox_message_t *message) {
 }
 
 const char *tb_inbox_message_conversation(const tb_inbox_message_t *message) {
-    return conversation_for(message, message->task->recipient);
+    return message->task->conversation;
 }
 
 /* ---- Subscribers ---- */

@@ -6,6 +6,9 @@
  * answer that calls no tool. The inbox watches all turns, tells a message's owner what the model
  * says in that message's task, and ends the task if the agent fails, leaves or stays silent.
  *
+ * A message is for one client. Only that client's agents get it, and only its turns work on it.
+ * Conversations go by their ids here (history/layout.h).
+ *
  * An agent may hold more messages than it works on. The others only wait: they have no deadline,
  * and what becomes of the agent is not held against them.
  *
@@ -39,16 +42,17 @@ typedef struct tb_subscriber tb_subscriber_t;
 struct tb_subscriber {
     void (*deliver)(tb_subscriber_t *subscriber, tb_inbox_message_t *message);
     void (*cancel)(tb_subscriber_t *subscriber, const tb_id_t *message_id); /* Optional. */
-    bool keeps_chats_apart; /* Otherwise all messages share the default conversation. */
-    bool is_busy;           /* The front end is working for the agent, perhaps between two turns. */
-    bool retries;           /* The agent waits out errors that may pass, as history/retry.h says. */
+    char client[TB_CLIENT_NAME_SIZE]; /* Empty means "default". */
+    bool keeps_chats_apart;           /* Otherwise all messages share the default conversation. */
+    bool is_busy; /* The front end is working for the agent, perhaps between two turns. */
+    bool retries; /* The agent waits out errors that may pass, as history/retry.h says. */
 
     /* Only the inbox uses these. */
     tb_link_t link;
     uint64_t number;
 };
 
-/* The first subscriber gets the messages, and the others wait for it to leave. */
+/* A client's first subscriber gets its messages, and the others wait for it to leave. */
 void tb_inbox_subscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
 void tb_inbox_unsubscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber);
 /* That agent or, if `subscriber` is NULL, the server is about to stop because it was told to. */
@@ -99,10 +103,13 @@ struct tb_inbox_message {
     bool is_repeat;     /* It has been delivered before, so its text may be in the history. */
 
     /* These are optional. */
+    char
+        client[TB_CLIENT_NAME_SIZE]; /* May change while no agent has the message or works on it. */
     tb_str_t sender;
-    char own_conversation[TB_CONVERSATION_SIZE]; /* For an agent that keeps chats apart. */
-    char model[TB_NAME_SIZE];                    /* For the first turn, if that names no model. */
-    tb_subscriber_t *stand_in;                   /* Gets the message if no agent subscribes. */
+    char own_conversation[TB_CONVERSATION_NAME_MAX +
+                          1];  /* Name for an agent that keeps chats apart. */
+    char model[TB_NAME_SIZE];  /* For the first turn, if that names no model. */
+    tb_subscriber_t *stand_in; /* Gets the message if no agent subscribes. */
 
     /* The inbox sets these, for the `ended` handler. */
     bool has_had_text;        /* An answer has had text. The owner restores this after a restart. */
@@ -120,6 +127,7 @@ void tb_inbox_withdraw(tb_inbox_message_t *message);
 /* The message keeps its place, and will be delivered again. */
 void tb_inbox_put_back(tb_inbox_message_t *message);
 
+tb_str_t tb_inbox_message_client(const tb_inbox_message_t *message);
 bool tb_inbox_message_is_posted(const tb_inbox_message_t *message);
 bool tb_inbox_message_is_delivered(const tb_inbox_message_t *message);
 const tb_subscriber_t *tb_inbox_message_recipient(const tb_inbox_message_t *message); /* Or NULL. */

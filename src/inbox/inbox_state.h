@@ -29,7 +29,8 @@ typedef struct tb_task {
     tb_link_t link;
     tb_inbox_t *inbox;
     tb_inbox_message_t *message;
-    tb_subscriber_t *recipient; /* NULL until the message is delivered. */
+    tb_subscriber_t *recipient;              /* NULL until the message is delivered. */
+    char conversation[TB_CONVERSATION_SIZE]; /* In which it is delivered. */
     tb_list_t open_turns;
     bool has_begun; /* Until then a delivered message waits for the agent, with no deadline. */
     bool has_had_turn;
@@ -64,14 +65,15 @@ typedef struct {
 
 tb_ms_t tb_inbox_timeout(const tb_inbox_t *inbox);
 void tb_inbox_deliver_soon(const tb_inbox_t *inbox);
-tb_subscriber_t *tb_inbox_first_subscriber(const tb_inbox_t *inbox); /* Or NULL. */
+tb_subscriber_t *tb_inbox_first_subscriber(const tb_inbox_t *inbox, tb_str_t client); /* Or NULL. */
 
 /* ---- task.c ---- */
 
 /* The task that a turn works on, or NULL. A turn with `reply_to` works only on that message, even
  * if its task is over. Any other turn works on the message that is delivered in its conversation.
- */
-tb_task_t *tb_task_find(const tb_inbox_t *inbox, tb_str_t reply_to, tb_str_t conversation);
+ * To a turn, another client's message does not exist. */
+tb_task_t *tb_task_find(const tb_inbox_t *inbox, tb_str_t client, tb_str_t reply_to,
+                        tb_str_t conversation);
 /* Does nothing unless the message is delivered, and has been waiting for the agent. */
 void tb_task_begin(tb_task_t *task);
 /* An agent that has messages and is at work on none is taken to have begun the oldest. So one that

@@ -74,6 +74,7 @@ void tb_responder_tick(tb_responder_t *responder) {
         return;
     }
     tb_request_t request = {.conversation = tb_str(message->own_conversation),
+                            .client = tb_inbox_message_client(message),
                             .reply_to = tb_str(message->id.hex),
                             .finish = responder->next_step == FINISH};
     if (responder->next_step == ASK) {

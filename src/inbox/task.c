@@ -1,8 +1,11 @@
 #include "inbox/inbox_state.h"
 
-tb_task_t *tb_task_find(const tb_inbox_t *inbox, tb_str_t reply_to, tb_str_t conversation) {
+tb_task_t *tb_task_find(const tb_inbox_t *inbox, tb_str_t client, tb_str_t reply_to,
+                        tb_str_t conversation) {
     TB_LIST_EACH (link, &inbox->tasks) {
         tb_task_t *task = TB_TASK_OF(link);
+        if (!tb_str_eq(tb_inbox_message_client(task->message), client))
+            continue;
         if (reply_to.len > 0 && tb_str_is(reply_to, task->message->id.hex))
             return task;
         if (reply_to.len == 0 && task->recipient &&
@@ -33,9 +36,12 @@ void tb_task_begin(tb_task_t *task) {
 }
 
 void tb_task_begin_oldest_if_idle(const tb_inbox_t *inbox, const tb_subscriber_t *subscriber) {
+    const tb_str_t client = tb_client_or_default(tb_str(subscriber->client));
     tb_task_t *oldest = NULL;
     TB_LIST_EACH (link, &inbox->tasks) {
         tb_task_t *task = TB_TASK_OF(link);
+        if (!tb_str_eq(tb_inbox_message_client(task->message), client))
+            continue;
         /* After a restart, the agent's turns may name messages that are not delivered yet. */
         if (task->recipient ? task->recipient == subscriber && task->has_begun
                             : tb_inbox_message_has_open_turn(task->message))

@@ -30,8 +30,10 @@ void tb_inbox_cancel_message(tb_inbox_message_t *message, tb_cancel_waiter_t *wa
     const tb_task_t *task = message->task;
     tb_inbox_t *inbox = task->inbox;
     const tb_id_t id = message->id;
+    const tb_str_t client = tb_inbox_message_client(message);
     /* An agent may have got the message before a restart, and still be at work on it. */
-    tb_subscriber_t *agent = task->recipient ? task->recipient : tb_inbox_first_subscriber(inbox);
+    tb_subscriber_t *agent =
+        task->recipient ? task->recipient : tb_inbox_first_subscriber(inbox, client);
     const tb_link_t *open_turn = tb_list_first(&task->open_turns);
     char conversation[TB_CONVERSATION_SIZE] = "";
     if (open_turn || task->recipient)
@@ -45,7 +47,7 @@ void tb_inbox_cancel_message(tb_inbox_message_t *message, tb_cancel_waiter_t *wa
                                                        .awaits_agent = awaits_agent,
                                                        .waiter = waiter});
     else
-        tb_cancellations_remember(inbox->cancellations, &id);
+        tb_cancellations_remember(inbox->cancellations, client, &id);
     if (agent && agent->cancel)
         agent->cancel(agent, &id);
     cancel_turns(inbox, task, NULL);
@@ -56,7 +58,8 @@ void tb_inbox_cancel_message(tb_inbox_message_t *message, tb_cancel_waiter_t *wa
 
 void tb_inbox_cancel_delivered(tb_inbox_t *inbox, const char *conversation,
                                tb_cancel_waiter_t *waiter) {
-    const tb_task_t *task = tb_task_find(inbox, TB_STR(""), tb_str(conversation));
+    const tb_str_t client = tb_conversation_id_client(tb_str(conversation));
+    const tb_task_t *task = tb_task_find(inbox, client, TB_STR(""), tb_str(conversation));
     if (task)
         tb_inbox_cancel_message(task->message, waiter);
     else if (waiter)
@@ -65,8 +68,9 @@ void tb_inbox_cancel_delivered(tb_inbox_t *inbox, const char *conversation,
 
 void tb_inbox_cancel_all(tb_inbox_t *inbox, const char *conversation, bool has_remote_calls,
                          tb_cancel_waiter_t *waiter) {
-    const tb_task_t *task = tb_task_find(inbox, TB_STR(""), tb_str(conversation));
-    const tb_subscriber_t *agent = tb_inbox_first_subscriber(inbox);
+    const tb_str_t client = tb_conversation_id_client(tb_str(conversation));
+    const tb_task_t *task = tb_task_find(inbox, client, TB_STR(""), tb_str(conversation));
+    const tb_subscriber_t *agent = tb_inbox_first_subscriber(inbox, client);
     bool was_running =
         task || (agent && (agent->is_busy || tb_tool_loop_is_running(inbox->tool_loops,
                                                                      conversation, agent->number)));

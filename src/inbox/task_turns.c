@@ -5,7 +5,8 @@
 static void on_turn_arriving(void *inbox, tb_request_t *request) {
     char conversation[TB_CONVERSATION_SIZE];
     tb_request_conversation(request, conversation);
-    const tb_task_t *task = tb_task_find(inbox, request->reply_to, tb_str(conversation));
+    const tb_task_t *task = tb_task_find(inbox, tb_client_or_default(request->client),
+                                         request->reply_to, tb_str(conversation));
     if (task && !task->has_chosen_model && request->model.len == 0 && !request->finish)
         request->model = tb_str(task->message->model);
 }
@@ -39,8 +40,9 @@ static tb_status_t on_turn_opening(void *ctx, tb_valid_request_t *request,
         tb_err_set(err, TB_CANCELLED_TASK_ADVICE);
         return TB_STATUS_UNKNOWN;
     }
-    tb_task_t *task =
-        is_agents ? tb_task_find(inbox, reply_to, tb_str(request->conversation)) : NULL;
+    tb_task_t *task = is_agents ? tb_task_find(inbox, start->start.client, reply_to,
+                                               tb_str(request->conversation))
+                                : NULL;
     if (!task && reply_to.len > 0 && !inbox->is_restored &&
         tb_host_conf(inbox->host)->channel_count > 0) {
         tb_err_set(err, "the controller has not read its inbox yet; try again");
@@ -121,7 +123,9 @@ void tb_inbox_request_refused(tb_inbox_t *inbox, const tb_request_t *request, tb
                               const char *cause) {
     char conversation[TB_CONVERSATION_SIZE];
     tb_request_conversation(request, conversation);
-    handle_refusal(inbox, tb_task_find(inbox, request->reply_to, tb_str(conversation)),
+    handle_refusal(inbox,
+                   tb_task_find(inbox, tb_client_or_default(request->client), request->reply_to,
+                                tb_str(conversation)),
                    conversation, status, cause);
 }
 
@@ -169,7 +173,9 @@ static void complete_task(const tb_task_t *task, const tb_watched_turn_t *turn,
 static tb_ms_t expected_wait(tb_task_t *task, const tb_watched_turn_t *turn,
                              const tb_turn_error_t *error) {
     const tb_subscriber_t *agent =
-        task->recipient ? task->recipient : tb_inbox_first_subscriber(task->inbox);
+        task->recipient
+            ? task->recipient
+            : tb_inbox_first_subscriber(task->inbox, tb_inbox_message_client(task->message));
     if (!agent || !agent->retries)
         return tb_turn_error_is_repaired(error) ? 0 : TB_NO_RETRY;
     return turn->has_shown_text ? TB_NO_RETRY : tb_retries_next(&task->retries, error);
@@ -221,7 +227,8 @@ static void on_turn_ended(void *tag, const tb_turn_result_t *result) {
     tell_watchers(turn, result->event);
     tb_inbox_t *inbox = turn->inbox;
     tb_task_t *task = turn->task;
-    const tb_subscriber_t *subscriber = tb_inbox_first_subscriber(inbox);
+    const tb_subscriber_t *subscriber =
+        tb_inbox_first_subscriber(inbox, tb_conversation_id_client(tb_str(turn->conversation)));
     if (result->answer && !result->event->answer.is_replay)
         log_shortfall(turn, tb_answer_shortfall(&result->event->answer));
     /* A task needs no reservation, because its own message holds up the others. */

@@ -26,7 +26,7 @@ typedef enum {
     TB_IPC_STOP = 3,
     /* The result has two lines of JSON: the master's state, and the server's if it answered. */
     TB_IPC_STATUS = 4,
-    TB_IPC_RESET = 5, /* The body is a conversation's name. */
+    TB_IPC_RESET = 5, /* The body is a conversation's id. */
 
     /* The master passes STATUS and RESET on to the server with an id, which the next three messages
      * repeat. The log worker also answers with DONE and REFUSED. */

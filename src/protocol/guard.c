@@ -102,6 +102,7 @@ typedef struct {
     tb_review_t *review;
     tb_protocol_t protocol;
     const tb_model_t *model;
+    const tb_client_conf_t *client;
     const layout_t *layout;
     tb_tool_filter_t *tools;
 } guard_t;
@@ -110,7 +111,7 @@ static void apply_rule(const guard_t *guard, const field_rule_t *rule, const tb_
     const tb_str_t name = tb_str(rule->name);
     switch (rule->kind) {
     case WORK:
-        if (tb_globs_match(&guard->model->provider_tools, name))
+        if (tb_client_may_use_tool(guard->client, guard->model, name))
             return;
         tb_review_remove(guard->review, field);
         tb_review_note(guard->review, "field", name, "not in provider_tools");
@@ -207,13 +208,17 @@ static void guard_object(const guard_t *guard, const tb_json_t *request) {
         guard_object(guard, tb_review_get(guard->review, request, *key));
 }
 
-bool tb_guard_request(const tb_api_request_t *request, const tb_model_t *model, tb_buf_t *body,
-                      tb_buf_t *changes, tb_api_error_t *error) {
+bool tb_guard_request(const tb_api_request_t *request, const tb_model_t *model,
+                      const tb_client_conf_t *client, tb_buf_t *body, tb_buf_t *changes,
+                      tb_api_error_t *error) {
     const tb_protocol_t protocol = tb_endpoints[request->endpoint].protocol;
     tb_review_t *review = tb_review_begin(request, error);
-    const guard_t guard = {review, protocol, model,
+    const guard_t guard = {review,
+                           protocol,
+                           model,
+                           client,
                            protocol == TB_PROTOCOL_GEMINI ? &gemini_layout : &common_layout,
-                           tb_tool_filter_begin(review, model, request->root)};
+                           tb_tool_filter_begin(review, model, client, request->root)};
     guard_object(&guard, request->root);
     tb_tool_filter_end(guard.tools);
     return tb_review_end(review, body, changes);

@@ -13,6 +13,7 @@ typedef struct {
 struct tb_tool_filter {
     tb_review_t *review;
     const tb_model_t *model;
+    const tb_client_conf_t *client;
     tally_t total;
     const tb_json_t *first_removed;
     tb_str_t first_removed_type;
@@ -77,7 +78,7 @@ bool tb_tool_is_run_by_agent(tb_review_t *review, const tb_json_t *tool) {
 }
 
 static bool is_listed(const tb_tool_filter_t *filter, tb_str_t type) {
-    return tb_globs_match(&filter->model->provider_tools, type);
+    return tb_client_may_use_tool(filter->client, filter->model, type);
 }
 
 /* The operator may have written `googleSearch` for an agent's `google_search`, or the reverse. */
@@ -196,8 +197,9 @@ static void refuse(const tb_tool_filter_t *filter, const tb_json_t *place, const
         filter->review, place, 403, "provider_tool_not_allowed",
         "%s, since a tool of type \"%s\" is run by the provider and is taken out; send "
         "a tool that the agent runs, or have the operator add that type to the "
-        "model's provider_tools",
-        what, tb_excerpt(type).text);
+        "%s provider_tools",
+        what, tb_excerpt(type).text,
+        tb_globs_match(&filter->model->provider_tools, type) ? "client's" : "model's");
 }
 
 /* A choice only names a tool, and so lacks the fields that tell who runs it. */
@@ -234,10 +236,10 @@ static void filter_choice(tb_tool_filter_t *filter, const tb_json_t *choice) {
 /* ---- A request ---- */
 
 tb_tool_filter_t *tb_tool_filter_begin(tb_review_t *review, const tb_model_t *model,
-                                       const tb_json_t *root) {
+                                       const tb_client_conf_t *client, const tb_json_t *root) {
     tb_tool_filter_t *filter = tb_alloc(sizeof(*filter));
-    *filter =
-        (tb_tool_filter_t){review, model, .choice = tb_review_get(review, root, "tool_choice")};
+    *filter = (tb_tool_filter_t){review, model, client,
+                                 .choice = tb_review_get(review, root, "tool_choice")};
     const tb_str_t name = name_of(filter, filter->choice);
     filter->forced = name.len > 0 ? name : tb_json_string(filter->choice);
     return filter;

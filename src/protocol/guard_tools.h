@@ -2,7 +2,7 @@
  * in many places, and whether any is left is known only after the last. */
 #pragma once
 
-#include "conf/catalog.h"
+#include "conf/client.h"
 #include "protocol/review.h"
 
 bool tb_tool_is_run_by_agent(tb_review_t *review, const tb_json_t *tool);
@@ -10,7 +10,7 @@ bool tb_tool_is_run_by_agent(tb_review_t *review, const tb_json_t *tool);
 typedef struct tb_tool_filter tb_tool_filter_t;
 
 tb_tool_filter_t *tb_tool_filter_begin(tb_review_t *review, const tb_model_t *model,
-                                       const tb_json_t *root);
+                                       const tb_client_conf_t *client, const tb_json_t *root);
 /* Filters the tools and the `tool_choice` of a request's object. */
 void tb_tool_filter_request(tb_tool_filter_t *filter, const tb_json_t *request);
 /* Filters the tools that an item or a block of the history declares. */

@@ -188,16 +188,20 @@ static void add_model(tb_buf_t *out, const tb_model_t *model) {
     }
 }
 
-void tb_reply_models(tb_buf_t *out, const tb_conf_t *conf) {
+void tb_reply_models(tb_buf_t *out, const tb_conf_t *conf, const tb_client_conf_t *client) {
+    const tb_model_t *last = NULL;
     TB_JSON_DOCUMENT (out) {
         tb_json_add_cstring(out, "object", "list");
         TB_JSON_IN_ARRAY (out, "data")
-            for (size_t i = 0; i < conf->model_count; i++)
-                add_model(out, &conf->models[i]);
+            TB_USABLE_MODELS_EACH (model, conf, client) {
+                add_model(out, model);
+                last = model;
+            }
         tb_json_add_bool(out, "has_more", false);
-        if (conf->model_count > 0) {
-            tb_json_add_cstring(out, "first_id", conf->models[0].name);
-            tb_json_add_cstring(out, "last_id", conf->models[conf->model_count - 1].name);
+        if (last) {
+            tb_json_add_cstring(out, "first_id",
+                                tb_conf_next_usable_model(conf, client, NULL)->name);
+            tb_json_add_cstring(out, "last_id", last->name);
         } else {
             tb_json_add_null(out, "first_id");
             tb_json_add_null(out, "last_id");

@@ -21,4 +21,4 @@ void tb_reply_close_event(tb_buf_t *out);
 /* An event that only keeps a silent stream open. `user_agent` is the request's header, or empty. */
 void tb_reply_keepalive(tb_buf_t *out, tb_protocol_t protocol, tb_str_t user_agent);
 /* The body for GET /v1/models, which both OpenAI's and Anthropic's clients can read. */
-void tb_reply_models(tb_buf_t *out, const tb_conf_t *conf);
+void tb_reply_models(tb_buf_t *out, const tb_conf_t *conf, const tb_client_conf_t *client);

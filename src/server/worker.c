@@ -243,6 +243,7 @@ static void reload(const tb_conf_t *conf) {
         tb_log(TB_ERROR, "%s; the previous certificate is still in use", err.text);
     tb_server_reload(state.grpc, conf);
     tb_http_listener_reload(conf);
+    tb_inbox_service_reload(conf);
     tb_engine_configure(state.server_state.engine, conf);
     adopt_found();
 }

@@ -4,12 +4,11 @@
 #include "core/log.h"
 #include "history/line_reader.h"
 #include "store/answer_line.h"
+#include "store/history_walk.h"
 #include "json/json.h"
 
-#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
-#include <stdio.h>
 #include <stdlib.h>
 
 #define STEP TB_MIB
@@ -17,7 +16,7 @@
 
 struct tb_answer_scan {
     const char *dir;
-    DIR *listing; /* NULL if there is no such directory. */
+    tb_history_walk_t walk;
     /* The log that is being read, if `reader.fd` is open. */
     char name[TB_CONVERSATION_SIZE], path[PATH_MAX];
     tb_line_reader_t reader;
@@ -38,7 +37,7 @@ static void warn_unless_missing(const char *path) {
 }
 
 static void open_log(tb_answer_scan_t *scan, tb_str_t name) {
-    tb_str_copy(scan->name, sizeof scan->name, name);
+    tb_conversation_id(scan->name, tb_str(scan->walk.client), name);
     tb_log_path(scan->path, scan->dir, scan->name);
     scan->is_relayed = false;
     scan->reader = (tb_line_reader_t){.fd = open(scan->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK),
@@ -56,11 +55,7 @@ static void close_log(tb_answer_scan_t *scan) {
 tb_answer_scan_t *tb_answer_scan_new(const char *dir) {
     tb_answer_scan_t *scan = tb_alloc(sizeof *scan);
     scan->dir = dir;
-    snprintf(scan->path, sizeof scan->path, "%s/conversations", dir);
-    scan->listing = opendir(scan->path);
-    if (!scan->listing)
-        warn_unless_missing(scan->path);
-    open_log(scan, TB_STR(TB_DEFAULT_CONVERSATION));
+    scan->reader.fd = -1;
     return scan;
 }
 
@@ -68,20 +63,23 @@ void tb_answer_scan_free(tb_answer_scan_t *scan) {
     if (!scan)
         return;
     close_log(scan);
-    if (scan->listing)
-        closedir(scan->listing);
+    tb_history_walk_clear(&scan->walk);
     free(scan);
 }
 
-/* Opens the directory's next entry if that is a conversation's log. False at the end. */
+/* Opens the next entry if that is a conversation's log. False at the end. */
 static bool take_entry(tb_answer_scan_t *scan) {
-    const struct dirent *entry = scan->listing ? readdir(scan->listing) : NULL;
-    if (!entry)
-        return false;
-    tb_str_t name = tb_str(entry->d_name);
-    if (tb_str_take_end(&name, ".ndjson") && tb_conversation_name_valid(name))
+    const char *entry = "";
+    const tb_walk_step_t step = tb_history_walk_step(&scan->walk, scan->dir, &entry);
+    tb_str_t name = tb_str(entry);
+    if (step == TB_WALK_UNREADABLE)
+        warn_unless_missing(scan->walk.path);
+    else if (!scan->walk.is_in_conversations && tb_str_is(name, TB_DEFAULT_LOG))
+        open_log(scan, TB_STR(TB_DEFAULT_CONVERSATION));
+    else if (scan->walk.is_in_conversations && tb_str_take_end(&name, ".ndjson") &&
+             tb_conversation_name_valid(name))
         open_log(scan, name);
-    return true;
+    return step != TB_WALK_END;
 }
 
 /* A conversation belongs to the API that began it, so its first turn tells whether it has keys.

@@ -2,51 +2,35 @@
 
 #include "core/mem.h"
 
-#include <limits.h>
-#include <stdio.h>
 #include <sys/stat.h>
 
 #define FILE_COST (4 * TB_KIB) /* So that the number of files is bounded too. */
 #define LINE_END_COST 192      /* More than the marks and the chain add to a line. */
 #define FILES_AT_A_TIME 32
 
-static const char *const directories[] = {"conversations", "."};
-
-static void close_listing(tb_quota_t *quota) {
-    if (quota->measuring.listing)
-        closedir(quota->measuring.listing);
-    quota->measuring.listing = NULL;
-}
-
 static void begin_measuring(tb_quota_t *quota) {
-    close_listing(quota);
-    quota->measuring.directories_left = TB_COUNT(directories);
+    tb_history_walk_clear(&quota->measuring.walk);
+    quota->measuring.is_under_way = true;
     quota->measuring.used = 0;
 }
 
-/* Measures one file. False at the end of the current directory. */
+/* Measures one file. False at the end. */
 static bool measure_next(tb_quota_t *quota, const char *dir) {
-    if (!quota->measuring.listing) {
-        char path[PATH_MAX];
-        snprintf(path, sizeof path, "%s/%s", dir,
-                 directories[quota->measuring.directories_left - 1]);
-        quota->measuring.listing = opendir(path);
-    }
-    DIR *listing = quota->measuring.listing;
-    const struct dirent *entry = listing ? readdir(listing) : NULL;
+    tb_history_walk_t *walk = &quota->measuring.walk;
+    const char *name = NULL;
+    const tb_walk_step_t step = tb_history_walk_step(walk, dir, &name);
     struct stat status;
-    if (entry && fstatat(dirfd(listing), entry->d_name, &status, 0) == 0 && S_ISREG(status.st_mode))
+    if (step == TB_WALK_ENTRY && fstatat(dirfd(walk->listing), name, &status, 0) == 0 &&
+        S_ISREG(status.st_mode))
         quota->measuring.used += (uint64_t)status.st_size + FILE_COST;
-    return entry != NULL;
+    return step != TB_WALK_END;
 }
 
 static void measure(tb_quota_t *quota, const char *dir, size_t files) {
     const uint64_t max = (uint64_t)quota->max_mib * TB_MIB;
-    for (; files > 0 && quota->measuring.directories_left > 0; files--) {
-        if (measure_next(quota, dir))
-            continue;
-        close_listing(quota);
-        if (--quota->measuring.directories_left == 0)
+    for (; files > 0 && quota->measuring.is_under_way; files--) {
+        quota->measuring.is_under_way = measure_next(quota, dir);
+        if (!quota->measuring.is_under_way)
             quota->room = quota->measuring.used < max ? max - quota->measuring.used : 0;
     }
 }

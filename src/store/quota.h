@@ -5,9 +5,8 @@
 
 #include "core/clock.h"
 #include "core/err.h"
-#include "core/str.h"
+#include "store/history_walk.h"
 
-#include <dirent.h>
 #include <stdint.h>
 
 /* Starts as {0}, which is no limit. */
@@ -16,8 +15,8 @@ typedef struct {
     uint64_t room;         /* Appends may take this much before it is measured again. */
     tb_ms_t measure_after; /* A directory that was found full is not measured for each append. */
     struct {
-        size_t directories_left; /* Directories still to measure; 0 when done. */
-        DIR *listing;
+        bool is_under_way;
+        tb_history_walk_t walk;
         uint64_t used; /* The files measured so far, plus the appends since it began. */
     } measuring;
 } tb_quota_t;

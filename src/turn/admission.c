@@ -23,21 +23,27 @@ void tb_admission_free(tb_admission_t *admission) {
     free(admission);
 }
 
-const tb_model_t *tb_choose_model(const tb_conf_t *conf, tb_str_t name, tb_err_t *err) {
-    if (conf->model_count == 0) {
+const tb_model_t *tb_choose_model(const tb_conf_t *conf, tb_str_t client_name, tb_str_t name,
+                                  tb_err_t *err) {
+    const tb_client_conf_t *client = tb_conf_client(conf, client_name);
+    const tb_model_t *model = name.len > 0 ? tb_conf_usable_model(conf, client, name)
+                                           : tb_conf_default_model(conf, client);
+    if (model)
+        return model;
+    const tb_model_t *first = tb_conf_next_usable_model(conf, client, NULL);
+    if (!first && client && client->models.is_set) {
+        tb_err_set(err, "this client may use no model; have the operator add one to its models");
+        return NULL;
+    }
+    if (!first) {
         tb_err_set(err, "no model is configured; %s", tb_launcher_traits(conf)->add_model_remedy);
         return NULL;
     }
     if (name.len == 0)
         name = tb_str(conf->default_model);
-    if (name.len == 0)
-        return tb_conf_default_model(conf);
-    const tb_model_t *model = tb_conf_model(conf, name);
-    if (model)
-        return model;
     tb_err_set(err, "no model is named \"%.*s\"; name one of", TB_FMT(name));
-    for (size_t i = 0; i < conf->model_count; i++)
-        tb_err_set(err, "%s%s %s", err->text, i ? "," : ":", conf->models[i].name);
+    TB_USABLE_MODELS_EACH (each, conf, client)
+        tb_err_set(err, "%s%s %s", err->text, each == first ? ":" : ",", each->name);
     return NULL;
 }
 
@@ -74,7 +80,9 @@ tb_status_t tb_admission_check(const tb_admission_t *admission, const tb_applica
         return TB_STATUS_UNAVAILABLE;
     }
     if (applicant->model.len > 0 &&
-        !tb_choose_model(tb_host_conf(admission->host), applicant->model, err))
+        !tb_choose_model(tb_host_conf(admission->host),
+                         tb_conversation_id_client(tb_str(applicant->conversation_name)),
+                         applicant->model, err))
         return TB_STATUS_UNKNOWN;
     return is_within_limits(admission, applicant, err) ? TB_STATUS_ACCEPTED : TB_STATUS_OVER_LIMIT;
 }

@@ -32,6 +32,7 @@ size_t tb_admission_open_turns(const tb_admission_t *admission);
 void tb_admission_close(tb_admission_t *admission);
 bool tb_admission_is_closed(const tb_admission_t *admission);
 
-/* The model of that name, or the default model if `name` is empty. On failure returns NULL and
- * fills `err`. */
-const tb_model_t *tb_choose_model(const tb_conf_t *conf, tb_str_t name, tb_err_t *err);
+/* The client's model of that name, or its default model if `name` is empty. On failure returns NULL
+ * and fills `err`. */
+const tb_model_t *tb_choose_model(const tb_conf_t *conf, tb_str_t client_name, tb_str_t name,
+                                  tb_err_t *err);

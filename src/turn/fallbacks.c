@@ -71,8 +71,8 @@ bool tb_model_health_is_skipped(const tb_model_health_t *health, const char *mod
 
 /* ---- A turn's models ---- */
 
-tb_fallbacks_t tb_fallbacks_start(const char *named_model) {
-    tb_fallbacks_t fallbacks = {.named_model = named_model};
+tb_fallbacks_t tb_fallbacks_start(const char *named_model, tb_str_t client) {
+    tb_fallbacks_t fallbacks = {.named_model = named_model, .client = client};
     tb_str_copy(fallbacks.model, sizeof fallbacks.model, tb_str(named_model));
     return fallbacks;
 }
@@ -82,10 +82,11 @@ bool tb_fallbacks_advance(tb_fallbacks_t *fallbacks, const tb_conf_t *conf) {
     const tb_model_t *named = tb_conf_model(conf, tb_str(fallbacks->named_model));
     if (!named)
         return false;
+    const tb_client_conf_t *client = tb_conf_client(conf, fallbacks->client);
     size_t position = 0;
     TB_GLOBS_EACH (name, &named->fallbacks) {
         if (++position <= fallbacks->position || position > TB_FALLBACKS_MAX ||
-            strcmp(name, named->name) == 0 || !tb_conf_model(conf, tb_str(name)))
+            strcmp(name, named->name) == 0 || !tb_conf_usable_model(conf, client, tb_str(name)))
             continue;
         fallbacks->position = position;
         tb_str_copy(fallbacks->model, sizeof fallbacks->model, tb_str(name));

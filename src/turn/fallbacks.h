@@ -25,10 +25,11 @@ bool tb_model_health_is_skipped(const tb_model_health_t *health, const char *mod
 typedef struct {
     const char *named_model;  /* Borrowed. */
     char model[TB_NAME_SIZE]; /* Of the present attempt. */
+    tb_str_t client;          /* Borrowed. The turn goes only to models that this client may use. */
     size_t position;          /* 0 for the named model, and then in its list, from 1. */
 } tb_fallbacks_t;
 
-tb_fallbacks_t tb_fallbacks_start(const char *named_model);
+tb_fallbacks_t tb_fallbacks_start(const char *named_model, tb_str_t client);
 bool tb_fallbacks_remain(const tb_fallbacks_t *fallbacks, const tb_conf_t *conf);
 /* To be asked before each attempt, since a "no" may use up a failing model's one try. */
 bool tb_fallbacks_should_skip(const tb_fallbacks_t *fallbacks, tb_model_health_t *health);

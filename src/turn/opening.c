@@ -42,7 +42,8 @@ static tb_status_t set_model(const tb_conf_t *conf, const tb_history_t *history,
     tb_record_t *start = request->start;
     const bool is_remembered = start->start.model.len == 0 && tb_history_model(history).len > 0;
     const tb_model_t *model =
-        tb_choose_model(conf, is_remembered ? tb_history_model(history) : start->start.model, err);
+        tb_choose_model(conf, start->start.client,
+                        is_remembered ? tb_history_model(history) : start->start.model, err);
     if (!model) {
         if (is_remembered)
             tb_err_set(err, "this conversation's model has gone: %s", err->text);

@@ -90,6 +90,7 @@ static bool may_fall_back(const void *content) {
 static bool fit_request(relayed_turn_t *relayed, tb_turn_error_t *error) {
     const tb_destination_t destination = {
         tb_conf_model(tb_turn_conf(relayed->turn), tb_str(tb_turn_model(relayed->turn))),
+        .client = tb_conf_client(tb_turn_conf(relayed->turn), tb_turn_client(relayed->turn)),
         .is_fallback = tb_turn_is_on_fallback(relayed->turn),
         .answers = tb_relayed_history_answers(history_of(relayed))};
     relayed->fitted = relayed->request.request;

@@ -12,6 +12,7 @@
 /* The model that a request is about to go to. */
 typedef struct {
     const tb_model_t *model;
+    const tb_client_conf_t *client; /* Of the turn. NULL if it has been removed. */
     bool is_fallback;
     const tb_given_answers_t *answers; /* Of the conversation. */
 } tb_destination_t;

@@ -171,7 +171,8 @@ static void append(tb_turn_t *turn, tb_log_kind_t log, tb_records_t *records) {
 
 void tb_turn_log_opening(tb_turn_t *turn, const tb_record_t *start, tb_records_t *records) {
     if (turn->state == QUEUED)
-        turn->fallbacks = tb_fallbacks_start(start->start.model.len ? start->start.model.ptr : "");
+        turn->fallbacks = tb_fallbacks_start(start->start.model.len ? start->start.model.ptr : "",
+                                             tb_turn_client(turn));
     turn->state = LOGGING_OPENING;
     turn->start = start;
     append(turn, TB_MAIN_LOG, records);

@@ -178,10 +178,6 @@ static tb_status_t take_options(const tb_options_t *in, tb_valid_request_t *vali
     return TB_STATUS_ACCEPTED;
 }
 
-tb_str_t tb_request_client(const tb_request_t *request) {
-    return request->client.len > 0 ? request->client : TB_STR(TB_DEFAULT_CLIENT);
-}
-
 bool tb_request_conversation(const tb_request_t *request, char id[TB_CONVERSATION_SIZE]) {
     id[0] = '\0';
     if (request->conversation.len > 0 && !tb_conversation_name_valid(request->conversation))
@@ -197,7 +193,7 @@ tb_status_t tb_validate_request(const tb_request_t *request, tb_valid_request_t 
     if (!tb_request_conversation(request, valid->conversation))
         return invalid(err, "conversation must be 1 to %d of A-Z, a-z, 0-9, _ and -",
                        TB_CONVERSATION_NAME_MAX);
-    start->start.client = tb_pool_copy(start->pool, tb_request_client(request));
+    start->start.client = tb_pool_copy(start->pool, tb_client_or_default(request->client));
     if (request->unsupported_field)
         return invalid(err,
                        "%s is not supported, and the turn would go into the main history; leave it "

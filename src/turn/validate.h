@@ -29,7 +29,6 @@ typedef struct {
     bool has_new_message;
 } tb_valid_request_t;
 
-tb_str_t tb_request_client(const tb_request_t *request);
 /* Fills `id`. If the request's name for it is not valid, returns false and leaves `id` empty. */
 bool tb_request_conversation(const tb_request_t *request, char id[TB_CONVERSATION_SIZE]);
 

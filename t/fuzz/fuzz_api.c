@@ -74,13 +74,14 @@ static bool guard(tb_pool_t *pool, tb_api_request_t *request, const tb_model_t *
                   tb_buf_t *changes, tb_api_error_t *error) {
     tb_buf_t body = {0};
     const size_t noted = changes->len;
-    if (!tb_guard_request(request, model, &body, changes, error))
+    if (!tb_guard_request(request, model, &tb_unlimited_client, &body, changes, error))
         return false;
     REQUIRE((body.len > 0) == (changes->len > noted));
     if (body.len == 0)
         return true;
     REQUIRE(body.len < request->root->span.len && read_again(pool, &body, request, error));
-    REQUIRE(tb_guard_request(request, model, &body, changes, error) && body.len == 0);
+    REQUIRE(tb_guard_request(request, model, &tb_unlimited_client, &body, changes, error) &&
+            body.len == 0);
     return true;
 }
 

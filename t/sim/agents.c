@@ -188,7 +188,7 @@ bool agents_subscribe(void) {
                                            .retries = sim_chance(50)};
     sim_trace("subscriber %zu comes", index);
     has_come = is_subscribed[index] = true;
-    tb_channels_expect_agent(tb_engine_channels(sim.engine));
+    tb_channels_expect_agent(tb_engine_channels(sim.engine), TB_STR(TB_DEFAULT_CLIENT));
     tb_inbox_subscribe(tb_engine_inbox(sim.engine), &subscribers[index]);
     return true;
 }

@@ -1,7 +1,7 @@
 """A controller that has `clients`, and serves both gRPC and the HTTP API.
 
     def test_something(sandbox, protocol):
-        rig = ClientsRig(sandbox, {"ci": {"models": ["main"]}, "web": {}}, protocol=protocol).start()
+        rig = ClientsRig(sandbox, {"ci": {"models": ["main"]}, "web": {}}).start()
         rig.provider.reply("Hello")
         assert rig.agent("ci").ask("Hi") == "Hello"
         rig.provider.reply("Hello")

@@ -23,7 +23,7 @@ static tb_conf_t *load(void **state, const char *main, const char *const *models
 /* The model's name, or else the error. */
 static tb_str_t match(const tb_conf_t *conf, const char *name) {
     static tb_err_t err;
-    const tb_model_t *model = tb_conf_match_model(conf, tb_str(name), &err);
+    const tb_model_t *model = tb_conf_match_model(conf, &tb_unlimited_client, tb_str(name), &err);
     return tb_str(model ? model->name : err.text);
 }
 

@@ -99,7 +99,7 @@ static void connect_as(const char *type, const char *id) {
 
 static void subscribe(bool keeps_chats_apart) {
     world.agent = (tb_subscriber_t){.deliver = on_deliver, .keeps_chats_apart = keeps_chats_apart};
-    tb_channels_expect_agent(tb_engine_channels(rig.engine));
+    tb_channels_expect_agent(tb_engine_channels(rig.engine), TB_STR(TB_DEFAULT_CLIENT));
     tb_inbox_subscribe(tb_engine_inbox(rig.engine), &world.agent);
 }
 

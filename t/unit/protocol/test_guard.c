@@ -27,7 +27,8 @@ static tb_str_t guard(const tb_test_t *test, tb_endpoint_t endpoint, const char 
     static const tb_model_t model = {.provider_tools = {"url_context\0file_*"}};
     const tb_api_request_t request = tb_test_request(test, endpoint, members);
     tb_buf_t body = {0}, changes = {0};
-    assert_int_equal(tb_guard_request(&request, &model, &body, &changes, &error), passes);
+    assert_int_equal(
+        tb_guard_request(&request, &model, &tb_unlimited_client, &body, &changes, &error), passes);
     return take_outcome(test, &body, &changes);
 }
 

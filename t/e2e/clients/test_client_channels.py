@@ -1,0 +1,125 @@
+"""A channel's messages go only to its client."""
+
+import grpc
+import pytest
+
+from harness.channels import inbox, wait_settled
+from harness.clients import ClientsRig
+from harness.contract import pb, text_of
+from harness.stand_in_channel import JOB_ID, connect
+
+CHANNEL = {"name": "chat", "type": "slack", "job_id_file": "chat.id", "client": "ci"}
+
+
+@pytest.fixture
+def rig(sandbox):
+    rig = ClientsRig(sandbox, {"ci": {}, "web": {}, "default": {}}, {
+        "launcher": "external", "channels": [CHANNEL], "models.0.job_id_file": "main.id",
+        "models.0.secret_dir": None})
+    (rig.controller.dir / "chat.id").write_text(JOB_ID)
+    (rig.controller.dir / "main.id").write_text(JOB_ID[::-1])
+    sandbox.job(rig.start().controller)
+    return rig
+
+
+def subscribe(rig, client, **fields):
+    agent = rig.agent(client)
+    stream = agent.method("Subscribe")(
+        pb.SubscribeRequest(subscription_id="s", **fields), timeout=agent.deadline,
+        metadata=agent.metadata)
+    stream.initial_metadata()
+    return stream
+
+
+def rest_of(rig, client, stream):
+    """Ends the subscription, and returns what it had yet to read."""
+    agent = rig.agent(client)
+    agent.method("Unsubscribe")(pb.UnsubscribeRequest(subscription_id="s"), metadata=agent.metadata)
+    return list(stream)
+
+
+def answer(rig, client, message, text):
+    rig.provider.reply(text)
+    rig.agent(client).ask(text_of(message), conversation=message.conversation, reply_to=message.id)
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_only_the_channels_client_gets_and_answers_a_message(rig, apart):
+    others = {name: subscribe(rig, name, cancels=True) for name in ("web", "default")}
+    own, channel = subscribe(rig, "ci", conversations=apart), connect(rig.controller)
+    channel.write("Hello")
+    message = next(own)
+    assert message.conversation.startswith("chat-D1-" if apart else "default")
+    for name in others:
+        answer(rig, name, message, "Not mine")
+        rig.agent(name).ask("Hi", conversation=message.conversation)
+        assert rest_of(rig, name, others[name]) == []
+    answer(rig, "ci", message, "Mine")
+    assert channel.post() == "Mine"
+    assert rig.history("ci", message.conversation).texts() == ["Hello", "Mine"]
+
+
+def test_a_cancel_neither_reaches_nor_shows_to_another_client(rig):
+    other, own = (subscribe(rig, name, cancels=True) for name in ("web", "ci"))
+    channel = connect(rig.controller)
+    channel.write("Hello")
+    message = next(own)
+    channel.write("!stop")
+    assert channel.post() == "Stopped." and next(own).cancel
+    assert "cancelled" in rig.agent("ci").start("Hello", reply_to=message.id).status().details()
+    assert rig.agent("web").ask("Hello", reply_to=message.id) == "OK"
+    assert rest_of(rig, "web", other) == []
+
+
+def test_the_controllers_own_turns_are_the_clients_until_it_has_an_agent(rig, sandbox):
+    rig.reload({}, {"channels.0.target_model": "main"})
+    assert rest_of(rig, "web", subscribe(rig, "web")) == []
+    channel = connect(rig.controller)
+    channel.write("Hello")
+    assert channel.post() == "OK"
+    wait_settled(rig.controller)
+    [log] = (rig.controller.dir / "log").rglob("*.ndjson")
+    assert rig.history("ci", log.stem).events("turn")[0]["client"] == "ci"
+
+    assert rest_of(rig, "ci", subscribe(rig, "ci")) == []
+    rig.restart()
+    connect(rig.controller).write("For the agent")
+    assert text_of(next(subscribe(rig, "ci"))) == "For the agent"
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_waiting_messages_follow_their_channel_to_another_client(rig, restarts):
+    old, channel = subscribe(rig, "ci"), connect(rig.controller)
+    channel.write("One")
+    channel.write("Two")
+    assert text_of(next(old)) == "One"
+    rig.reload({}, {"channels.0.client": "web"})
+    assert rest_of(rig, "ci", old) == []
+    if restarts:
+        rig.restart()
+    old, new = subscribe(rig, "ci"), subscribe(rig, "web", conversations=True)
+    assert text_of(next(new)) == "One" and len(inbox(rig.controller, "message/")) == 2
+    assert rest_of(rig, "ci", old) == []
+
+
+def test_a_removed_client_loses_its_subscription_and_its_messages_wait(rig):
+    old, other = subscribe(rig, "ci"), subscribe(rig, "default")
+    connect(rig.controller).write("Hello")
+    message = next(old)
+    rig.reload({"ci": None}, {"channels": []})
+    assert old.code() == grpc.StatusCode.UNAUTHENTICATED
+    answer(rig, "default", message, "Not mine")
+    assert rest_of(rig, "default", other) == []
+    rig.restart()
+    rig.agent("default").ask(finish=True, reply_to=message.id)
+    rig.reload({}, {"channels": [CHANNEL | {"client": "web"}]})
+    assert next(subscribe(rig, "web")).id == message.id and not inbox(rig.controller, "reply/")
+
+
+def test_a_subscription_ends_with_its_own_token_only(rig):
+    kept, withdrawn = subscribe(rig, "ci"), subscribe(rig, "web")
+    (rig.controller.dir / "tokens/web").write_text("another-token-for-web")
+    rig.reload({"ci": {"token_sha256": ["0" * 64]}})
+    assert withdrawn.code() == grpc.StatusCode.UNAUTHENTICATED
+    connect(rig.controller).write("Hello")
+    assert text_of(next(kept)) == "Hello"
