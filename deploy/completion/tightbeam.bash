@@ -36,7 +36,7 @@ _tightbeam() {
             --cert-file --key-file'
         ;;
     status) words='-c --json' ;;
-    reset) words='-c --conversation' ;;
+    reset) words='-c --client --conversation' ;;
     exec) words='-c' ;;
     logs) words='--follow --request' ;;
     verify) words= ;;

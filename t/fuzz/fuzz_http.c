@@ -51,7 +51,7 @@ static void on_head(void *arg) {
     char name[TB_CONVERSATION_SIZE];
     if (tb_http_route(request->head, &route, &error) &&
         tb_http_access_check(access_of_conf, &conf, request->head, &error) &&
-        tb_conversation_of_head(request->head, name, &error)) {
+        tb_conversation_of_head(request->head, TB_STR(TB_DEFAULT_CLIENT), name, &error)) {
         REQUIRE(!name[0] || tb_conversation_name_valid(tb_str(name)));
         tb_http_conn_accept(request->conn);
     } else {

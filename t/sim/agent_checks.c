@@ -72,7 +72,8 @@ static void on_complete(agent_t *agent, const tb_answer_t *answer) {
     if (agent->is_replay && request->reply_to.len == 0)
         chats_closed(agent->history->name, request->reply_to);
     if (!request->finish) {
-        SIM_CHECK(!chats_is_cancelled(request->reply_to), "a cancelled task gets an answer");
+        SIM_CHECK(!chats_is_cancelled(request->reply_to, request->client),
+                  "a cancelled task gets an answer");
         const turn_t *turn = find_answer(agent->history, answer);
         const tb_message_t *logged = &turn->ending->message.msg;
         SIM_CHECK((agent->is_replay ? turn >= own : turn == own) &&
@@ -92,13 +93,14 @@ static void on_error(agent_t *agent, const tb_turn_error_t *error) {
               TB_FMT(error->message));
     sim.tallies[SIM_ERRORS]++;
     const tb_record_t *logged = agent->turn ? agent->history->turns[agent->turn].ending : NULL;
-    SIM_CHECK(
-        (tb_turn_error_is_log_failure(error) && tb_str_starts(error->message, "the disk failed")) ||
-            (logged && error->code == TB_CANCELLED_CODE) ||
-            (logged && logged->type == TB_RECORD_FAILED &&
-             logged->ending.error.code == error->code &&
-             tb_str_eq(logged->ending.error.message, error->message)),
-        "an error is neither the disk's nor the logged one");
+    SIM_CHECK((tb_turn_error_is_log_failure(error) &&
+               tb_str_starts(error->message, sim.client_count > 1 ? "the log of conversation"
+                                                                  : "the disk failed")) ||
+                  (logged && error->code == TB_CANCELLED_CODE) ||
+                  (logged && logged->type == TB_RECORD_FAILED &&
+                   logged->ending.error.code == error->code &&
+                   tb_str_eq(logged->ending.error.message, error->message)),
+              "an error is neither the disk's nor the logged one");
     end(agent, (tb_turn_error_t){error->code, .kind = error->kind});
 }
 

@@ -3,13 +3,19 @@
 
 #define TALKERS 5
 #define AGENTS 11
-#define SUBSCRIBERS 2
-
-const char *const sim_conversations[SIM_CONVERSATIONS] = {"default", "one", "two"};
+#define SUBSCRIBERS_EACH 2 /* Of each client. */
+#define SUBSCRIBERS ((size_t)SUBSCRIBERS_EACH * SIM_CLIENTS)
 
 static agent_t agents[AGENTS];
 static tb_subscriber_t subscribers[SUBSCRIBERS];
-static bool is_subscribed[SUBSCRIBERS];
+static bool is_subscribed[SUBSCRIBERS], has_come[SIM_CLIENTS];
+
+/* Where there are clients, each has one, and two of those have the same name. */
+const char *agents_draw_conversation(void) {
+    static const char *const names[SIM_CONVERSATIONS] = {"default", "one", "two"};
+    const size_t index = sim_below(SIM_CONVERSATIONS);
+    return clients_conversation(index, names[sim.client_count > 1 ? index % 2 : index]);
+}
 
 /* ---- Requests ---- */
 
@@ -21,7 +27,9 @@ static void add_message(tb_request_t *request, tb_str_t text, tb_str_t call_id) 
 }
 
 static tb_request_t new_request(const agent_t *agent) {
-    return (tb_request_t){.conversation = tb_str(agent->history->name),
+    const tb_str_t id = tb_str(agent->history->name);
+    return (tb_request_t){.conversation = tb_conversation_id_name(id),
+                          .client = tb_conversation_id_client(id),
                           .messages = TB_NEW(sim.pool, tb_message_t, 3),
                           .request_id =
                               sim_chance(50) ? SIM_TEXT("id%u", sim_serial()) : TB_STR(""),
@@ -90,7 +98,7 @@ bool agents_ask(void) {
         agent->number = i;
         const bool repeats = agent->history && agent->text.len == 0 && sim_chance(25);
         if (!repeats && i < TALKERS && !agent->calls)
-            agent->history = history_of(sim_conversations[sim_below(SIM_CONVERSATIONS)]);
+            agent->history = history_of(agents_draw_conversation());
         if (!repeats)
             agent->request = draw_request(agent);
         send_request(agent);
@@ -137,7 +145,7 @@ static void on_deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message)
     SIM_CHECK(is_subscribed[subscriber - subscribers], "a subscriber that has left gets a message");
     const tb_str_t text = tb_pool_copy(sim.pool, text_of(&message->msg));
     sim_trace("  %s is delivered in %s", text.ptr, tb_inbox_message_conversation(message));
-    chats_delivered(message);
+    clients_check_delivery(subscriber, message, chats_delivered(message)->channel);
     for (agent_t *agent = agents + TALKERS; agent < agents + AGENTS; agent++) {
         if (agent->is_waiting || has_work(agent, TALKERS))
             continue;
@@ -153,7 +161,7 @@ static void on_cancel(tb_subscriber_t *subscriber, const tb_id_t *message_id) {
     SIM_CHECK(is_subscribed[subscriber - subscribers],
               "a subscriber that has left is told of a cancel");
     sim_trace("  %s is cancelled", message_id->hex);
-    chats_cancelled(tb_str(message_id->hex));
+    chats_cancelled(tb_str(message_id->hex), subscriber->client);
 }
 
 static void leave(size_t index) {
@@ -164,11 +172,20 @@ static void leave(size_t index) {
     tb_inbox_unsubscribe(tb_engine_inbox(sim.engine), &subscribers[index]);
 }
 
+/* One that has had a subscriber and lacks its first, or else any. */
+static size_t find_awaited_client(void) {
+    size_t client = sim.client_count - 1;
+    while (client > 0 && (!has_come[client] || is_subscribed[client * SUBSCRIBERS_EACH]))
+        client--;
+    return client;
+}
+
 /* Once an agent has subscribed, messages wait for one. So when faults stop, a subscriber returns.
  */
 bool agents_subscribe(void) {
-    static bool has_come;
-    const size_t index = sim.is_calm ? 0 : sim_below(SUBSCRIBERS);
+    const size_t client = sim.is_calm ? find_awaited_client() : sim_below(sim.client_count);
+    const size_t index =
+        client * SUBSCRIBERS_EACH + (sim.is_calm ? 0 : sim_below(SUBSCRIBERS_EACH));
     if (is_subscribed[index]) {
         if (!sim_fault(40))
             return false;
@@ -180,15 +197,16 @@ bool agents_subscribe(void) {
         leave(index);
         return true;
     }
-    if (sim.is_calm && !has_come)
+    if (sim.is_calm && !has_come[client])
         return false;
     subscribers[index] = (tb_subscriber_t){.deliver = on_deliver,
                                            .cancel = sim_chance(70) ? on_cancel : NULL,
                                            .keeps_chats_apart = sim_chance(60),
                                            .retries = sim_chance(50)};
     sim_trace("subscriber %zu comes", index);
-    has_come = is_subscribed[index] = true;
-    tb_channels_expect_agent(tb_engine_channels(sim.engine), TB_STR(TB_DEFAULT_CLIENT));
+    tb_str_copy(subscribers[index].client, TB_CLIENT_NAME_SIZE, tb_str(sim_clients[client]));
+    has_come[client] = is_subscribed[index] = true;
+    tb_channels_expect_agent(tb_engine_channels(sim.engine), tb_str(sim_clients[client]));
     tb_inbox_subscribe(tb_engine_inbox(sim.engine), &subscribers[index]);
     return true;
 }

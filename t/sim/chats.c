@@ -18,7 +18,7 @@ static struct {
     reply_t *replies;
     size_t count, reply_count, reply_capacity;
     tb_records_t answers;
-    bool expects_agent;
+    size_t clients_with_agent;
 } chats;
 
 message_t *chats_write(const char *channel, const char *chat, bool is_allowed) {
@@ -101,12 +101,12 @@ static void store_message(tb_str_t id, tb_str_t value) {
     SIM_CHECK(message->is_allowed && !message->is_stop, "a stranger's message, or !stop, is taken");
     SIM_CHECK(!message->inbox_id.hex[0], "%s is taken twice", message->ref.message_id.ptr);
     tb_str_copy(message->inbox_id.hex, sizeof message->inbox_id.hex, id);
-    message->place = chats.expects_agent ? sim_serial() : 0;
+    message->place = chats.clients_with_agent == sim.client_count ? sim_serial() : 0;
 }
 
 void chats_stored(tb_str_t key, tb_str_t value) {
     const bool erases = tb_str_is(value, "null");
-    chats.expects_agent |= tb_str_starts(key, "agent/");
+    chats.clients_with_agent += tb_str_starts(key, "agent/");
     if (tb_str_starts(key, "reply/")) {
         const tb_str_t id = tb_str_skip(key, strlen("reply/"));
         if (!erases) {
@@ -143,7 +143,7 @@ void chats_closed(const char *conversation, tb_str_t message_id) {
         find_message(message_id)->is_closed = true;
         return;
     }
-    for (size_t i = 0; strcmp(conversation, "default") == 0 && i < chats.count; i++)
+    for (size_t i = 0; is_default_conversation(conversation) && i < chats.count; i++)
         chats.messages[i].is_closed |= chats.messages[i].is_in_default;
 }
 
@@ -161,22 +161,25 @@ void chats_stop_offered(const message_t *stop) {
 void chats_conversation_cancelled(const char *conversation) {
     for (message_t *message = chats.messages; message < chats.messages + chats.count; message++)
         message->may_be_stopped |=
-            strcmp(conversation, "default") == 0
+            is_default_conversation(conversation)
                 ? message->is_in_default
-                : tb_str_starts(tb_str(conversation),
+                : tb_str_starts(tb_conversation_id_name(tb_str(conversation)),
                                 SIM_TEXT("%s-%s", message->channel, message->ref.chat.ptr).ptr);
 }
 
-void chats_cancelled(tb_str_t message_id) {
+void chats_cancelled(tb_str_t message_id, const char *client) {
     message_t *message = lookup_message(message_id);
     if (!message) /* It is not synced yet, so no agent has it. */
         return;
     message->may_be_stopped = true;
     message->cancelled_in = sim.stops + 1;
+    message->cancelled_for = SIM_TEXT("%s", client).ptr;
 }
 
-bool chats_is_cancelled(tb_str_t message_id) {
-    return message_id.len > 0 && find_message(message_id)->cancelled_in == sim.stops + 1;
+bool chats_is_cancelled(tb_str_t message_id, tb_str_t client) {
+    const message_t *message = message_id.len > 0 ? find_message(message_id) : NULL;
+    return message && message->cancelled_in == sim.stops + 1 &&
+           tb_str_is(client, message->cancelled_for);
 }
 
 void chats_acked(tb_message_ref_t ref) {
@@ -188,13 +191,13 @@ void chats_acked(tb_message_ref_t ref) {
     message->is_acked = true;
 }
 
-void chats_delivered(const tb_inbox_message_t *posted) {
+const message_t *chats_delivered(const tb_inbox_message_t *posted) {
     const tb_str_t text = text_of(&posted->msg);
     message_t *message = find_message(text);
     const char *name = message->ref.message_id.ptr;
     SIM_CHECK(message->inbox_id.hex[0], "%s is delivered before it is synced", name);
-    SIM_CHECK(!message->is_erased && !chats_is_cancelled(text), "%s is delivered after it is over",
-              name);
+    SIM_CHECK(!message->is_erased && message->cancelled_in != sim.stops + 1,
+              "%s is delivered after it is over", name);
     for (const message_t *other = chats.messages; other < chats.messages + chats.count; other++)
         SIM_CHECK(!other->place || other->may_be_stopped || other->place >= message->place ||
                       other->deliveries > 0 || other->channel != message->channel ||
@@ -206,7 +209,8 @@ void chats_delivered(const tb_inbox_message_t *posted) {
     message->deliveries++;
     message->count_limit++;
     message->held = posted;
-    message->is_in_default |= strcmp(tb_inbox_message_conversation(posted), "default") == 0;
+    message->is_in_default |= is_default_conversation(tb_inbox_message_conversation(posted));
+    return message;
 }
 
 void chats_stopped_cleanly(const tb_subscriber_t *subscriber) {

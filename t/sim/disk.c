@@ -3,7 +3,7 @@
 #include "parties.h"
 #include "relay.h"
 
-#define FILES_MAX 32
+#define FILES_MAX 100
 
 typedef struct {
     const char *name;
@@ -26,7 +26,7 @@ static file_t *find_file(const char *name) {
     tb_str_t conversation = tb_str(name);
     file->name = SIM_TEXT("%s", name).ptr;
     file->is_routers = tb_str_take_end(&conversation, TB_ROUTER_SUFFIX);
-    if (!tb_str_starts(conversation, SIM_RELAY_PREFIX))
+    if (!tb_str_starts(tb_conversation_id_name(conversation), SIM_RELAY_PREFIX))
         file->history = history_of(tb_pool_copy(sim.pool, conversation).ptr);
     return file;
 }
@@ -56,6 +56,7 @@ void disk_append(void *log, const tb_records_t *records) {
         sim_trace("  append to %s: %.*s", file->name, TB_FMT(tb_buf_str(&line)));
         const tb_record_t *record = tb_record_decode(tb_buf_str(&line), &err);
         SIM_CHECK(record, "a line cannot be read back: %s", err.text);
+        clients_check_record(file->name, record);
         tb_records_add(&file->unsynced, record);
         tb_buf_free(&line);
     }

@@ -3,7 +3,7 @@
 
 #include <inttypes.h>
 
-#define HISTORIES_MAX 16
+#define HISTORIES_MAX 48
 
 static history_t histories[HISTORIES_MAX];
 
@@ -19,6 +19,10 @@ history_t *history_of(const char *conversation) {
             return history;
     }
     sim_fail("there are more conversations than agents and chats account for");
+}
+
+bool is_default_conversation(const char *id) {
+    return tb_str_is(tb_conversation_id_name(tb_str(id)), "default");
 }
 
 tb_str_t text_of(const tb_message_t *msg) {
@@ -86,7 +90,7 @@ static void take_setup(history_t *history, const tb_record_t *record) {
 /* An agent's own message, sent again at once, must not be doubled. */
 static void check_not_doubled(const history_t *history, const turn_t *turn, tb_str_t text) {
     if (history->count == history->answered || turn_is_routers(turn) || !tb_str_starts(text, "u") ||
-        strcmp(history->name, "default") == 0 || turn->start->start.reply_to.len > 0)
+        is_default_conversation(history->name) || turn->start->start.reply_to.len > 0)
         return;
     const item_t *last = &history->items[history->count - 1];
     SIM_CHECK(last->turn != history->submission || !tb_str_eq(last->text, text),

@@ -91,7 +91,8 @@ static void check_assignment(const tb_job_ref_t *ref, const history_t *history,
               "a turn goes to a Job that is not its model's present one");
     SIM_CHECK(!history_find(history, turn->start->start.request_id, turn_is_answered),
               "a request that has a logged answer is run again");
-    SIM_CHECK(!chats_is_cancelled(turn->start->start.reply_to), "a cancelled task reaches a model");
+    SIM_CHECK(!chats_is_cancelled(turn->start->start.reply_to, turn->start->start.client),
+              "a cancelled task reaches a model");
     check_own_retry(history);
     rendering_check(history, assignment);
 }

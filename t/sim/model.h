@@ -53,7 +53,8 @@ bool history_has(const history_t *history, tb_str_t text);
 const turn_t *history_find(const history_t *history, tb_str_t id, bool (*test)(const turn_t *));
 bool turn_is_answered(const turn_t *turn);
 bool turn_is_routers(const turn_t *turn);
-tb_str_t text_of(const tb_message_t *msg); /* Of its last block. */
+bool is_default_conversation(const char *id); /* Of any client. */
+tb_str_t text_of(const tb_message_t *msg);    /* Of its last block. */
 
 /* ---- rendering.c ---- */
 
@@ -67,10 +68,11 @@ typedef struct {
     const char *channel;
     tb_message_ref_t ref; /* Its id is its text too. */
     bool is_allowed, is_acked;
-    bool is_stop;          /* Its text is "!stop". */
-    bool may_be_stopped;   /* Its chat has said that. */
-    uint64_t cancelled_in; /* 1 + the count of the server's stops when an agent was told so. */
-    tb_id_t inbox_id;      /* Once it is stored. */
+    bool is_stop;              /* Its text is "!stop". */
+    bool may_be_stopped;       /* Its chat has said that. */
+    uint64_t cancelled_in;     /* 1 + the count of the server's stops when an agent was told so. */
+    const char *cancelled_for; /* That agent's client. */
+    tb_id_t inbox_id;          /* Once it is stored. */
     bool is_erased, has_reply, is_closed;
     bool is_in_default; /* Where any agent's turn may end it. */
     unsigned place;     /* In the order of storing, if only an agent can get it; else 0. */
@@ -90,10 +92,10 @@ void chats_closed(const char *conversation, tb_str_t message_id);
 bool chats_was_delivered(tb_str_t message_id); /* To an agent. */
 void chats_stop_offered(const message_t *stop);
 void chats_conversation_cancelled(const char *conversation);
-void chats_cancelled(tb_str_t message_id);
-bool chats_is_cancelled(tb_str_t message_id); /* Since the server last started. */
+void chats_cancelled(tb_str_t message_id, const char *client);
+bool chats_is_cancelled(tb_str_t message_id, tb_str_t client); /* Since the server last started. */
 void chats_acked(tb_message_ref_t ref);
-void chats_delivered(const tb_inbox_message_t *posted);
+const message_t *chats_delivered(const tb_inbox_message_t *posted);
 void chats_stopped_cleanly(const tb_subscriber_t *subscriber); /* NULL stands for the server. */
 void chats_server_stopped(void);
 /* For each change of a write that is not synced yet, and then once for the write. */

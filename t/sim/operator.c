@@ -47,6 +47,9 @@ static void draw_channel(size_t index) {
     tb_channel_t *channel = &state.channels[index];
     tb_str_copy(channel->name, sizeof channel->name, tb_str(sim_channels[index]));
     channel->type = index ? TB_SLACK : TB_DISCORD;
+    if (!channel->client[0] || sim_chance(40))
+        tb_str_copy(channel->client, sizeof channel->client,
+                    tb_str(sim_clients[sim_below(sim.client_count)]));
     channel->allow_from = (tb_allow_list_t){true, 1, {"friend"}};
     tb_str_copy(channel->target_model, sizeof channel->target_model,
                 tb_str(sim_fault(20) ? "" : sim_models[sim_below(SIM_MODELS)]));
@@ -66,7 +69,7 @@ static void publish(void) {
         if (!state.lacks_channel[i])
             tb_buf_add(&catalog, TB_BYTES_OF(state.channels[i]));
     tb_conf_t *old = sim.conf;
-    sim.conf = tb_conf_with_catalog(state.settings, tb_buf_str(&catalog), models);
+    sim.conf = clients_add_to(tb_conf_with_catalog(state.settings, tb_buf_str(&catalog), models));
     tb_buf_free(&catalog);
     if (sim.engine)
         tb_engine_configure(sim.engine, sim.conf);
@@ -88,6 +91,7 @@ void operator_install(void) {
     settings->turns.max_open = sim_chance(20) ? 4 : 4096;
     settings->inbox.timeout = (sim_chance(50) ? 10 : 600) * TB_SECOND;
     sim_trace("the launcher is of kind %d", (int)settings->launcher);
+    clients_install();
     for (size_t i = 0; i < SIM_MODELS; i++)
         draw_model(i);
     for (size_t i = 0; i < SIM_CHANNELS; i++)
@@ -96,6 +100,7 @@ void operator_install(void) {
 }
 
 void operator_repair(void) {
+    clients_repair();
     for (size_t i = 0; i < SIM_MODELS; i++) {
         state.lacks_model[i] = false;
         state.models[i].daily_tokens = 0;
@@ -119,6 +124,7 @@ bool operator_reload(void) {
     (is_model ? state.lacks_model : state.lacks_channel)[index] = removes;
     (is_model ? &state.models[index].launch : &state.channels[index].launch)->error[0] = '\0';
     (is_model ? draw_model : draw_channel)(index);
+    clients_reload();
     publish();
     return true;
 }

@@ -33,6 +33,21 @@ bool canceller_watch(void);
 bool canceller_is_waiting(void);
 void canceller_cut_off(void);
 
+/* ---- clients.c: the operator's `clients`, in half of the runs ---- */
+
+#define SIM_CLIENTS 3
+extern const char *const sim_clients[SIM_CLIENTS];
+
+void clients_install(void);
+void clients_repair(void);                  /* Brings back every client, with every model. */
+void clients_reload(void);                  /* Removes one, or brings it back. */
+tb_conf_t *clients_add_to(tb_conf_t *conf); /* Takes over `conf`. */
+/* The id of the conversation `name` of the client with that number, or of "default". */
+const char *clients_conversation(size_t client, const char *name);
+void clients_check_record(const char *log_name, const tb_record_t *record);
+void clients_check_delivery(const tb_subscriber_t *subscriber, const tb_inbox_message_t *message,
+                            const char *channel);
+
 /* ---- disk.c: the conversations' logs ---- */
 
 void *disk_open(const char *name, tb_conversation_t *conversation);
@@ -52,7 +67,7 @@ void inbox_file_crash(void);
 
 /* Each of the conversations that agents use unasked. */
 #define SIM_CONVERSATIONS 3
-extern const char *const sim_conversations[SIM_CONVERSATIONS];
+const char *agents_draw_conversation(void);
 
 bool agents_ask(void);
 bool agents_hang_up(void);

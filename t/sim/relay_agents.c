@@ -22,6 +22,10 @@ static relay_agent_t agents[AGENTS];
 
 #define AGENT_OF(pointer) TB_OWNER(pointer, relay_agent_t, agent)
 
+static const char *conversation_at(size_t index) {
+    return clients_conversation(index * (SIM_CLIENTS - 1), conversations[index]);
+}
+
 static void finish(relay_agent_t *agent, int32_t code) {
     if (agent->code)
         *agent->code = code;
@@ -114,9 +118,10 @@ bool relay_agents_ask(void) {
     relay_agent_t *agent = &agents[sim_below(AGENTS)];
     if (agent->relay || sim.is_calm)
         return false;
-    const char *others = sim_conversations[sim_below(SIM_CONVERSATIONS)];
+    const char *others = agents_draw_conversation();
     agent->trespasses = sim_chance(5) && history_of(others)->last;
-    prepare(agent, agent->trespasses ? others : conversations[sim_below(TB_COUNT(conversations))]);
+    prepare(agent,
+            agent->trespasses ? others : conversation_at(sim_below(SIM_RELAY_CONVERSATIONS)));
     if (sim_chance(20))
         tb_recall_start(tb_engine_turns(sim.engine), agent->relay->conversation, &agent->recall);
     else
@@ -125,7 +130,7 @@ bool relay_agents_ask(void) {
 }
 
 void relay_agents_probe(size_t conversation, int32_t *code) {
-    prepare(agents, conversations[conversation]);
+    prepare(agents, conversation_at(conversation));
     agents->code = code;
     open_turn(agents);
 }

@@ -82,7 +82,7 @@ static void store_ending(relay_t *relay, const tb_record_t *ending) {
 }
 
 void relay_store(const char *conversation, const tb_record_t *record) {
-    log_t *log = &logs[conversation[strlen(SIM_RELAY_PREFIX)] - '0'];
+    log_t *log = &logs[conversation[strlen(conversation) - 1] - '0'];
     store_pieces(log, record->relayed);
     if (record->type == TB_RECORD_REQUEST) {
         store_request(log, record);

@@ -33,6 +33,7 @@ typedef struct {
     tb_conf_t *conf;
     tb_ms_t now;
     uint64_t random, *tallies;
+    size_t client_count; /* 1 if `clients` is not set. */
     uint64_t stops;      /* Of the server, by a crash or a drain. */
     unsigned fault_rate; /* In percent of the usual. 0 once faults have stopped. */
     bool is_calm;        /* No party fails, and none starts anything new. */
