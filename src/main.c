@@ -2,6 +2,7 @@
  */
 #include "channel/job.h"
 #include "cli/chat.h"
+#include "cli/client.h"
 #include "cli/daemon.h"
 #include "cli/exec.h"
 #include "cli/logs.h"
@@ -44,8 +45,9 @@ static const struct {
     const char *name;
     int (*main)(int argc, char **argv);
 } commands[] = {
-    {"chat", tb_chat_main}, {"status", tb_status_main}, {"reset", tb_reset_main},
-    {"logs", tb_logs_main}, {"verify", tb_verify_main}, {"repair", tb_repair_main},
+    {"chat", tb_chat_main},     {"status", tb_status_main}, {"reset", tb_reset_main},
+    {"logs", tb_logs_main},     {"verify", tb_verify_main}, {"repair", tb_repair_main},
+    {"client", tb_client_main},
 };
 
 static void prepare_process(void) {

@@ -21,6 +21,7 @@ static const char usage[] =
     "       tightbeam -t [-c FILE]                        check the file\n"
     "       tightbeam -s reload|quit|stop [-c FILE]       reload; drain and exit; exit at once\n"
     "       tightbeam status [-c FILE] [--json]           show workers, Jobs, queues and tokens\n"
+    "       tightbeam client add|pause|resume NAME        make a token; stop a client\n"
     "       tightbeam reset [-c FILE] [--conversation C]  start a history afresh\n"
     "       tightbeam exec [-c FILE] -- COMMAND...        run an agent behind the HTTP API\n"
     "       tightbeam chat [OPTIONS] [TEXT]               talk to a model (chat -h has more)\n"

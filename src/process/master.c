@@ -344,12 +344,24 @@ static void on_reset(void *connection, const tb_ipc_msg_t *msg) {
     tb_command_relay_send(connection, msg, master.conf->turns.timeout + RESET_MARGIN, answer_reset);
 }
 
+static void answer_client(void *connection, tb_command_relay_end_t end, tb_str_t text) {
+    tb_err_t answer;
+    tb_err_set(&answer, "%.*s%s", TB_FMT(text),
+               end == TB_COMMAND_UNANSWERED ? "; see the master's log, and run this again" : "");
+    tb_control_reply(connection, end == TB_COMMAND_DONE, tb_str(answer.text));
+}
+
+static void on_client(void *connection, const tb_ipc_msg_t *msg) {
+    tb_command_relay_send(connection, msg, TB_CLIENT_COMMAND_LIMIT, answer_client);
+}
+
 static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
     [TB_IPC_RELOAD] = {on_reload},
     [TB_IPC_QUIT] = {on_quit},
     [TB_IPC_STOP] = {on_quit},
     [TB_IPC_STATUS] = {on_status},
     [TB_IPC_RESET] = {on_reset, 1, TB_RESET_NAME_MAX},
+    [TB_IPC_CLIENT] = {on_client, TB_ROUTE_OF(tb_client_command_t)},
 };
 
 /* ---- Startup ---- */

@@ -26,10 +26,11 @@ typedef enum {
     TB_IPC_STOP = 3,
     /* The result has two lines of JSON: the master's state, and the server's if it answered. */
     TB_IPC_STATUS = 4,
-    TB_IPC_RESET = 5, /* The body is a conversation's id. */
+    TB_IPC_RESET = 5,  /* The body is a conversation's id. */
+    TB_IPC_CLIENT = 6, /* The body is a tb_client_command_t. */
 
-    /* The master passes STATUS and RESET on to the server with an id, which the next three messages
-     * repeat. The log worker also answers with DONE and REFUSED. */
+    /* The master passes STATUS, RESET and CLIENT on to the server with an id, which the next three
+     * messages repeat. The log worker also answers with DONE and REFUSED. */
     TB_IPC_DONE,    /* The body is the answer. */
     TB_IPC_REFUSED, /* The body says why. */
     TB_IPC_CANCEL,  /* To the server: the command's client has gone. */
@@ -91,6 +92,16 @@ typedef enum {
 #define TB_STATUS_LINE_MAX (16 * TB_MIB)
 /* Room for any conversation's name, which the server checks. */
 #define TB_RESET_NAME_MAX TB_KIB
+
+typedef enum { TB_CLIENT_PAUSE, TB_CLIENT_RESUME } tb_client_action_t;
+
+/* What the operator wants done for one client. The answer is a text for the command to print. */
+typedef struct {
+    uint8_t action; /* A tb_client_action_t. */
+    char client[TB_CLIENT_NAME_SIZE];
+} tb_client_command_t;
+
+#define TB_CLIENT_COMMAND_LIMIT (30 * TB_SECOND) /* The master's wait for the server's answer. */
 
 typedef struct {
     uint64_t starts; /* 0 if the configuration does not need it. */

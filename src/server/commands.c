@@ -75,6 +75,14 @@ void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {
                                   &reset->waiter);
 }
 
+void tb_command_client(tb_engine_t *engine, uint64_t id, const tb_client_command_t *command) {
+    const tb_str_t name = {command->client, strnlen(command->client, sizeof command->client)};
+    const char *cause = "the controller does not know this command; use the version that it runs";
+    if (!tb_conf_client(tb_engine_conf(engine), name))
+        cause = "no client has that name; \"tightbeam status\" lists them";
+    tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_REFUSED, .id = id, .body = tb_str(cause)});
+}
+
 void tb_command_cancel(uint64_t id) {
     TB_LIST_EACH (link, &resets) {
         reset_t *reset = TB_OWNER(link, reset_t, link);

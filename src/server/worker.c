@@ -159,6 +159,9 @@ static void on_command(void *unused, const tb_ipc_msg_t *msg) {
         tb_command_status(&state.server_state, msg->id);
     else if (msg->type == TB_IPC_RESET)
         tb_command_reset(state.server_state.engine, msg->id, msg->body);
+    else if (msg->type == TB_IPC_CLIENT)
+        tb_command_client(state.server_state.engine, msg->id,
+                          (const tb_client_command_t *)msg->body.ptr);
     else
         tb_command_cancel(msg->id);
 }
@@ -283,6 +286,7 @@ const tb_worker_t tb_server_worker = {
             [TB_IPC_WORKERS] = {on_workers, TB_ROUTE_OF(state.server_state.workers)},
             [TB_IPC_STATUS] = {on_command},
             [TB_IPC_RESET] = {on_command, 1, TB_RESET_NAME_MAX},
+            [TB_IPC_CLIENT] = {on_command, TB_ROUTE_OF(tb_client_command_t)},
             [TB_IPC_CANCEL] = {on_command},
         },
 };
