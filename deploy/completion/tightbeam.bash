@@ -22,7 +22,7 @@ _tightbeam() {
         _tightbeam_offer "${word##*,}" "$tools" "${word%"${word##*,}"}"
         return
         ;;
-    --controller | --model | --conversation | --system | --request | --*-timeout | --max-*)
+    --controller | --client | --model | --conversation | --system | --request | --*-timeout | --max-*)
         compopt +o default 2>/dev/null
         return
         ;;

@@ -18,6 +18,7 @@
 #define SECTORS_MAX 128
 #define NODES_MAX 64
 #define FDS_MAX 256
+#define LISTINGS_MAX 2 /* That of the clients, and one inside it. */
 #define NAME_SIZE 64
 
 /* A file or a directory. */
@@ -33,6 +34,11 @@ typedef struct {
     node_t *now, *durable;
 } entry_t;
 
+typedef struct {
+    const entry_t *directory; /* NULL while it is not open. */
+    size_t next;
+} listing_t;
+
 static struct {
     node_t nodes[NODES_MAX];
     entry_t entries[NODES_MAX];
@@ -41,10 +47,7 @@ static struct {
         node_t *node;
         entry_t *entry;
     } open[FDS_MAX];
-    struct {
-        const entry_t *directory; /* Only one is listed at a time. */
-        size_t next;
-    } listing;
+    listing_t listings[LISTINGS_MAX];
     plan_t plan;
     unsigned points, countdown, struck, failures, errors;
     unsigned failing; /* How many more calls. */
@@ -317,7 +320,8 @@ void disk_lose_power(fault_kind_t kind) {
 void disk_revive(void) {
     for (int fd = 0; fd < FDS_MAX; fd++)
         CHECK(!node_of(fd), "%s was left open", state.open[fd].entry->path);
-    CHECK(!state.listing.directory, "a directory was left open");
+    for (size_t i = 0; i < LISTINGS_MAX; i++)
+        CHECK(!state.listings[i].directory, "a directory was left open");
     if (state.death >= POWER_DROPS)
         disk_lose_power(state.death);
     state.death = NO_FAULT;
@@ -464,19 +468,27 @@ WRAP(DIR *, opendir, const char *path) {
     errno = state.death ? EIO : ENOENT;
     if (state.death || !find(path)->now)
         return NULL;
-    CHECK(!state.listing.directory, "a directory was left open");
-    state.listing.directory = find(path);
-    state.listing.next = 0;
-    return (DIR *)&state.listing;
+    listing_t *listing = &state.listings[state.listings[0].directory != NULL];
+    CHECK(!listing->directory, "a directory was left open");
+    *listing = (listing_t){.directory = find(path)};
+    return (DIR *)listing;
 }
 
-WRAP(struct dirent *, readdir, DIR *listing) {
-    if (listing != (DIR *)&state.listing)
-        return __real_readdir(listing);
+static listing_t *listing_of(const DIR *dir) {
+    for (size_t i = 0; i < LISTINGS_MAX; i++)
+        if (dir == (DIR *)&state.listings[i])
+            return &state.listings[i];
+    return NULL;
+}
+
+WRAP(struct dirent *, readdir, DIR *dir) {
+    listing_t *listing = listing_of(dir);
+    if (!listing)
+        return __real_readdir(dir);
     static struct dirent found;
-    while (state.listing.next < state.entry_count) {
-        const entry_t *entry = &state.entries[state.listing.next++];
-        if (entry->now && parent_of(entry) == state.listing.directory) {
+    while (listing->next < state.entry_count) {
+        const entry_t *entry = &state.entries[listing->next++];
+        if (entry->now && parent_of(entry) == listing->directory) {
             tb_str_copy(found.d_name, sizeof found.d_name, tb_str(strrchr(entry->path, '/') + 1));
             return &found;
         }
@@ -484,10 +496,11 @@ WRAP(struct dirent *, readdir, DIR *listing) {
     return NULL;
 }
 
-WRAP(int, closedir, DIR *listing) {
-    if (listing != (DIR *)&state.listing)
-        return __real_closedir(listing);
-    state.listing.directory = NULL;
+WRAP(int, closedir, DIR *dir) {
+    listing_t *listing = listing_of(dir);
+    if (!listing)
+        return __real_closedir(dir);
+    listing->directory = NULL;
     return 0;
 }
 

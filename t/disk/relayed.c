@@ -244,7 +244,7 @@ static bool make_requests(bool looks_up) {
     for (unsigned mark = 1; looks_up && mark <= state.last_mark; mark++) {
         append_t *each = &state.appends[mark];
         if (each->is_acknowledged && !each->was_found && !each->lookup)
-            each->lookup = tb_lookup_start(TB_STR(TB_DEFAULT_CLIENT),
+            each->lookup = tb_lookup_start(tb_conversation_id_client(tb_str(each->talk->name)),
                                            (tb_answer_key_t[]){key_of(mark)}, 1, on_found, each);
         is_busy |= each->lookup != NULL;
     }
@@ -295,7 +295,7 @@ unsigned run_relayed(plan_t plan) {
     memset(&state, 0, sizeof state);
     state.pool = tb_pool_new();
     state.loses_replies = (plan.faults[0].after + plan.faults[1].after) % 3 != 0;
-    static const char *const names[TALKS] = {TB_DEFAULT_CONVERSATION, "other", "third"};
+    static const char *const names[TALKS] = {TB_DEFAULT_CONVERSATION, "other", "ci/third"};
     for (size_t i = 0; i < TALKS; i++) {
         state.talks[i].name = names[i];
         tb_log_path(state.talks[i].path, HISTORY_DIR, names[i]);

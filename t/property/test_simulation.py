@@ -66,6 +66,14 @@ BUGS = {
         "inbox/channel_jobs.c", "!channel || strcmp(channel, JOB_OF(link)->name) == 0", "!channel",
         "a Job that hands over may still post it",
     ),
+    "a fallback ignores the client's models": (
+        "turn/fallbacks.c", "tb_conf_client(conf, fallbacks->client)", "&tb_unlimited_client",
+        "falls back to a model that its client may not use",
+    ),
+    "a message stays with its channel's former client": (
+        "inbox/channel_messages.c", "    if (channel)\n        memcpy", "    if (false)\n        memcpy",
+        "is delivered to client|waits for ever",
+    ),
     "a retry does not wait": (
         "inbox/responder.c", "plan(responder, ASK, wait)", "plan(responder, ASK, 0)",
         "retries before the wait is over",

@@ -18,6 +18,7 @@ static struct {
     reply_t *replies;
     size_t count, reply_count, reply_capacity;
     tb_records_t answers;
+    tb_map_t agent_keys; /* One for each client of which an agent has subscribed. */
     size_t clients_with_agent;
 } chats;
 
@@ -104,9 +105,18 @@ static void store_message(tb_str_t id, tb_str_t value) {
     message->place = chats.clients_with_agent == sim.client_count ? sim_serial() : 0;
 }
 
+static void store_agent(tb_str_t key) {
+    char *name = (char *)tb_pool_copy(sim.pool, key).ptr;
+    if (tb_map_get(&chats.agent_keys, name))
+        return;
+    tb_map_add(&chats.agent_keys, name);
+    chats.clients_with_agent++;
+}
+
 void chats_stored(tb_str_t key, tb_str_t value) {
     const bool erases = tb_str_is(value, "null");
-    chats.clients_with_agent += tb_str_starts(key, "agent/");
+    if (tb_str_starts(key, "agent/"))
+        store_agent(key);
     if (tb_str_starts(key, "reply/")) {
         const tb_str_t id = tb_str_skip(key, strlen("reply/"));
         if (!erases) {

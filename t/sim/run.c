@@ -134,6 +134,9 @@ void sim_run(void) {
     sim.fault_rate = 0;
     operator_repair();
     settle(false);
+    /* Until a cancel's wait for the agent is over, its conversation refuses turns. */
+    for (const tb_ms_t end = sim.now + TB_CANCEL_GRACE; sim.now < end && take(server_sleep);)
+        settle(false);
     for (size_t i = 0; history_at(i); i++)
         probe(history_at(i)->name);
     for (size_t i = 0; i < SIM_RELAY_CONVERSATIONS; i++)

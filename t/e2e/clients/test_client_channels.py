@@ -1,21 +1,25 @@
 """A channel's messages go only to its client."""
 
+import shutil
+
 import grpc
 import pytest
 
+from harness import ROOT
 from harness.channels import inbox, wait_settled
 from harness.clients import ClientsRig
 from harness.contract import pb, text_of
+from harness.http_api import protocols
 from harness.stand_in_channel import JOB_ID, connect
 
 CHANNEL = {"name": "chat", "type": "slack", "job_id_file": "chat.id", "client": "ci"}
 
 
 @pytest.fixture
-def rig(sandbox):
+def rig(sandbox, protocol):
     rig = ClientsRig(sandbox, {"ci": {}, "web": {}, "default": {}}, {
         "launcher": "external", "channels": [CHANNEL], "models.0.job_id_file": "main.id",
-        "models.0.secret_dir": None})
+        "models.0.secret_dir": None}, protocol)
     (rig.controller.dir / "chat.id").write_text(JOB_ID)
     (rig.controller.dir / "main.id").write_text(JOB_ID[::-1])
     sandbox.job(rig.start().controller)
@@ -71,7 +75,7 @@ def test_a_cancel_neither_reaches_nor_shows_to_another_client(rig):
     assert rest_of(rig, "web", other) == []
 
 
-def test_the_controllers_own_turns_are_the_clients_until_it_has_an_agent(rig, sandbox):
+def test_the_controllers_own_turns_are_the_clients_until_it_has_an_agent(rig):
     rig.reload({}, {"channels.0.target_model": "main"})
     assert rest_of(rig, "web", subscribe(rig, "web")) == []
     channel = connect(rig.controller)
@@ -123,3 +127,17 @@ def test_a_subscription_ends_with_its_own_token_only(rig):
     assert withdrawn.code() == grpc.StatusCode.UNAUTHENTICATED
     connect(rig.controller).write("Hello")
     assert text_of(next(kept)) == "Hello"
+
+
+@protocols("responses")
+def test_the_stored_sample_still_loads(rig, protocol, sandbox):
+    rig.controller.quit()
+    sample = ROOT / "t/samples/with-clients"
+    shutil.copytree(sample, rig.controller.dir / "log", dirs_exist_ok=True)
+    rig.controller.configure({"channels.0.target_model": "main"})
+    sandbox.job(rig.start().controller)
+    assert rig.agent("ci").ask("Hi", request_id="1") == "Hello ci"
+    earlier = rig.history("ci", "relayed").records()[-1]["response_id"]
+    exchange = rig.http("ci").post(protocol.request("More", previous_response_id=earlier))
+    assert (exchange.conversation, exchange.turn) == ("relayed", 2)
+    assert text_of(next(subscribe(rig, "ci"))) == "Waiting"

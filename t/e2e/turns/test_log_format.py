@@ -23,7 +23,8 @@ def test_the_lines_of_a_turn(controller, agent, provider):
         assert (record["v"], record["turn"]) == (1, 1)
     described = {"name": "bash", "description": "Runs a command", "parameters": BASH_SCHEMA}
     assert [{k: v for k, v in record.items() if k not in COMMON} for record in records] == [
-        {"event": "turn", "model": "main", "messages": 1, "request_id": "r1", "agent": "coder"},
+        {"event": "turn", "client": "default", "model": "main", "messages": 1, "request_id": "r1",
+         "agent": "coder"},
         {"event": "system", "text": "Be brief"},
         {"event": "tools", "tools": [described]},
         {"role": "user", "content": [{"type": "text", "text": "hi"}]},
