@@ -71,7 +71,7 @@ BUGS = {
         "falls back to a model that its client may not use",
     ),
     "a message stays with its channel's former client": (
-        "inbox/channel_messages.c", "    if (channel)\n        memcpy", "    if (false)\n        memcpy",
+        "inbox/channel_messages.c", "if (channel)\n        memcpy", "if (false)\n        memcpy",
         "is delivered to client|waits for ever",
     ),
     "a retry does not wait": (
