@@ -9,6 +9,7 @@
 #include "cli/reset.h"
 #include "cli/serve.h"
 #include "cli/status.h"
+#include "cli/usage.h"
 #include "cli/verify.h"
 #include "job/llm.h"
 #include "job/process.h"
@@ -47,7 +48,7 @@ static const struct {
 } commands[] = {
     {"chat", tb_chat_main},     {"status", tb_status_main}, {"reset", tb_reset_main},
     {"logs", tb_logs_main},     {"verify", tb_verify_main}, {"repair", tb_repair_main},
-    {"client", tb_client_main},
+    {"client", tb_client_main}, {"usage", tb_usage_main},
 };
 
 static void prepare_process(void) {

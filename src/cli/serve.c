@@ -22,6 +22,7 @@ static const char usage[] =
     "       tightbeam -s reload|quit|stop [-c FILE]       reload; drain and exit; exit at once\n"
     "       tightbeam status [-c FILE] [--json]           show workers, Jobs, queues and tokens\n"
     "       tightbeam client add|pause|resume NAME        make a token; stop a client\n"
+    "       tightbeam usage [-c FILE] [OPTIONS]           show who has spent what (-h has more)\n"
     "       tightbeam reset [-c FILE] [--conversation C]  start a history afresh\n"
     "       tightbeam exec [-c FILE] -- COMMAND...        run an agent behind the HTTP API\n"
     "       tightbeam chat [OPTIONS] [TEXT]               talk to a model (chat -h has more)\n"

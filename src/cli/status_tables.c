@@ -13,16 +13,10 @@ typedef struct {
 } cell_t;
 
 typedef struct {
-    const char *heading;
-    /* The key of the value in the row, and optionally a key inside that value. */
-    const char *path[2];
-} column_t;
-
-typedef struct {
     const char *title;
     /* The key of the array that holds the rows. If NULL, the status itself is the only row. */
     const char *list;
-    column_t columns[COLUMNS_MAX + 1];
+    tb_column_t columns[COLUMNS_MAX + 1];
 } table_t;
 
 static const table_t tables[] = {
@@ -34,6 +28,8 @@ static const table_t tables[] = {
      {{"NAME", {"name"}},
       {"PROVIDER", {"provider"}},
       {"MODEL", {"model"}},
+      {"LAST PROVIDER", {"last_answer", "provider"}},
+      {"LAST MODEL", {"last_answer", "model"}},
       {"DESCRIPTION", {"description"}}}},
     {"Jobs",
      "models",
@@ -95,7 +91,7 @@ static cell_t format_member(const tb_json_t *row, const char *member, const char
 }
 
 /* `row` is NULL for the headings. */
-static cell_t cell_for_column(const tb_json_t *row, const column_t *column) {
+static cell_t cell_for_column(const tb_json_t *row, const tb_column_t *column) {
     if (row)
         return format_member(row, column->path[0], column->path[1]);
     cell_t cell;
@@ -103,35 +99,37 @@ static cell_t cell_for_column(const tb_json_t *row, const column_t *column) {
     return cell;
 }
 
-static void print_row(const table_t *table, const tb_json_t *row, const size_t *widths) {
-    for (size_t i = 0; table->columns[i].heading; i++) {
-        const bool is_last = !table->columns[i + 1].heading;
-        printf("  %-*s", is_last ? 0 : (int)widths[i],
-               cell_for_column(row, &table->columns[i]).text);
+static void print_row(const tb_column_t *columns, const tb_json_t *row, const size_t *widths) {
+    for (size_t i = 0; columns[i].heading; i++) {
+        const bool is_last = !columns[i + 1].heading;
+        printf("  %-*s", is_last ? 0 : (int)widths[i], cell_for_column(row, &columns[i]).text);
     }
     putchar('\n');
 }
 
-static void widen_columns(const table_t *table, const tb_json_t *row, size_t *widths) {
-    for (size_t i = 0; table->columns[i].heading; i++) {
-        const size_t width = strlen(cell_for_column(row, &table->columns[i]).text);
+static void widen_columns(const tb_column_t *columns, const tb_json_t *row, size_t *widths) {
+    for (size_t i = 0; columns[i].heading; i++) {
+        const size_t width = strlen(cell_for_column(row, &columns[i]).text);
         widths[i] = width > widths[i] ? width : widths[i];
     }
+}
+
+void tb_print_rows(const tb_column_t *columns, const tb_json_t *first) {
+    size_t widths[COLUMNS_MAX] = {0};
+    widen_columns(columns, NULL, widths);
+    for (const tb_json_t *row = first; row; row = row->next)
+        widen_columns(columns, row, widths);
+    print_row(columns, NULL, widths);
+    for (const tb_json_t *row = first; row; row = row->next)
+        print_row(columns, row, widths);
 }
 
 static void print_table(const table_t *table, const tb_json_t *status) {
     const tb_json_t *first =
         table->list ? tb_json_first_item(tb_json_get(status, table->list)) : status;
     printf("\n%s%s\n", table->title, first ? "" : ": none");
-    if (!first)
-        return;
-    size_t widths[COLUMNS_MAX] = {0};
-    widen_columns(table, NULL, widths);
-    for (const tb_json_t *row = first; row; row = row->next)
-        widen_columns(table, row, widths);
-    print_row(table, NULL, widths);
-    for (const tb_json_t *row = first; row; row = row->next)
-        print_row(table, row, widths);
+    if (first)
+        tb_print_rows(table->columns, first);
 }
 
 void tb_status_tables_print(const tb_json_t *status) {

@@ -5,6 +5,7 @@
 
 #include "conf/extra.h"
 #include "conf/globs.h"
+#include "conf/prices.h"
 #include "core/client_name.h"
 #include "core/clock.h"
 
@@ -73,6 +74,7 @@ typedef struct {
     tb_ms_t idle_timeout;    /* 0 means never. */
     tb_ms_t stall_timeout;
     tb_globs_t fallbacks; /* Names of models, in order. */
+    tb_prices_t prices;
     /* For the HTTP API. */
     tb_globs_t aliases;
     tb_globs_t provider_tools; /* The types of tool that the provider may run itself. */

@@ -142,6 +142,7 @@ typedef struct {
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err);
 /* Reads only `pid_file`, so that commands can reach the master even if other settings are wrong. */
 bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err);
+bool tb_conf_history_dir(const char *path, char dir[TB_PATH_SIZE], tb_err_t *err); /* Likewise. */
 size_t tb_conf_size(const tb_conf_t *conf);
 const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name); /* NULL if there is none. */
 /* To a client, a model that it may not use does not exist. `client` is as in tb_client_may_use. */

@@ -38,6 +38,7 @@ tb_directive_parse_t tb_directive_money_limit;  /* tb_limit_t, of dollars */
 tb_directive_parse_t tb_directive_glob_limit;   /* tb_glob_limit_t */
 tb_directive_parse_t tb_directive_token_hashes; /* tb_token_hashes_t */
 tb_directive_parse_t tb_directive_extra;        /* char[], as JSON; see conf/extra.h */
+tb_directive_parse_t tb_directive_prices;       /* tb_prices_t */
 tb_directive_parse_t tb_directive_pod; /* no field: warns that the setting is only for pods */
 
 /* Finds a setting in `group` by a name such as "grpc.listen". Returns NULL if it is absent. */

@@ -231,12 +231,12 @@ bool tb_directive_pod(const tb_conf_file_t *file, const tb_directive_t *row,
     return true;
 }
 
-static bool put_scalar(const tb_conf_file_t *file, const config_setting_t *setting, tb_buf_t *out,
-                       tb_err_t *err) {
+static bool put_scalar(const tb_conf_file_t *file, const tb_directive_t *row,
+                       const config_setting_t *setting, tb_buf_t *out, tb_err_t *err) {
     const int type = config_setting_type(setting);
     if (was_truncated(file, setting))
-        return tb_fail(err, "extra has a number beyond %d; write an L after it", INT_MAX);
-    if (!is_utf8(setting, "extra", err))
+        return tb_fail(err, "%s has a number beyond %d; write an L after it", row->name, INT_MAX);
+    if (!is_utf8(setting, row->name, err))
         return false;
     if (type == CONFIG_TYPE_STRING)
         tb_json_add_cstring(out, NULL, config_setting_get_string(setting));
@@ -251,10 +251,10 @@ static bool put_scalar(const tb_conf_file_t *file, const config_setting_t *setti
 
 /* Stops when the JSON passes TB_EXTRA_MAX, which also limits the depth of the recursion.
  * NOLINTNEXTLINE(misc-no-recursion) */
-static bool put_json(const tb_conf_file_t *file, const config_setting_t *setting, tb_buf_t *out,
-                     tb_err_t *err) {
+static bool put_json(const tb_conf_file_t *file, const tb_directive_t *row,
+                     const config_setting_t *setting, tb_buf_t *out, tb_err_t *err) {
     if (!config_setting_is_aggregate(setting))
-        return put_scalar(file, setting, out, err);
+        return put_scalar(file, row, setting, out, err);
     const bool is_group = config_setting_is_group(setting);
     if (is_group)
         tb_json_open_object(out, NULL);
@@ -265,7 +265,7 @@ static bool put_json(const tb_conf_file_t *file, const config_setting_t *setting
          i++) {
         if (is_group)
             tb_json_add_key(out, tb_str(item->name));
-        if (!put_json(file, item, out, err))
+        if (!put_json(file, row, item, out, err))
             return false;
     }
     if (is_group)
@@ -285,11 +285,23 @@ bool tb_directive_extra(const tb_conf_file_t *file, const tb_directive_t *row,
     tb_buf_t json = {0};
     bool ok = is_utf8(setting, row->name, err);
     if (config_setting_is_group(setting)) {
-        ok = put_json(file, setting, &json, err);
+        ok = put_json(file, row, setting, &json, err);
         text = tb_buf_str(&json);
     }
     ok = ok && tb_extra_check(pool, text, &extra, err) &&
          store_text(row, field, "", "", extra.ptr, err);
+    tb_buf_free(&json);
+    tb_pool_free(pool);
+    return ok;
+}
+
+bool tb_directive_prices(const tb_conf_file_t *file, const tb_directive_t *row,
+                         const config_setting_t *setting, void *field, tb_err_t *err) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_buf_t json = {0};
+    const bool ok = put_json(file, row, setting, &json, err) &&
+                    (json.len <= TB_EXTRA_MAX || tb_fail(err, "prices is too long; shorten it")) &&
+                    tb_prices_read(tb_json_read(pool, tb_buf_str(&json), err), field, err);
     tb_buf_free(&json);
     tb_pool_free(pool);
     return ok;

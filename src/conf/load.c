@@ -131,11 +131,22 @@ static const config_setting_t *read_item(const tb_conf_file_t *file, tb_job_type
     return ok ? group : NULL;
 }
 
+static void warn_of_zero_budget(const tb_conf_file_t *file, const config_setting_t *group,
+                                const tb_model_t *model) {
+    const config_setting_t *setting = tb_directive_find(group, "daily_tokens");
+    if (setting && model->daily_tokens == 0)
+        tb_log(TB_WARN,
+               "%s:%u: daily_tokens = 0 means that model \"%s\" has no budget; remove the setting, "
+               "or to freeze the model, remove the model",
+               file->path, config_setting_source_line(setting), model->name);
+}
+
 static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
     for (unsigned i = 0; i < conf->model_count; i++) {
         const config_setting_t *group = read_item(file, TB_JOB_LLM, i, &conf->models[i], err);
         if (!group || !check_model(conf, &conf->models[i], err))
             return group && tb_conf_file_locate_error(file, group, err);
+        warn_of_zero_budget(file, group, &conf->models[i]);
     }
     for (unsigned i = 0; i < conf->model_count; i++)
         if (!check_fallbacks(conf, &conf->models[i], err))
@@ -373,15 +384,23 @@ tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *er
     return conf;
 }
 
-bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err) {
+static bool read_one_path(const char *path, size_t offset, char out[TB_PATH_SIZE], tb_err_t *err) {
     const tb_directive_t *row = tb_main_directives;
-    while (row->offset != offsetof(tb_conf_t, pid_file))
+    while (row->offset != offset)
         row++;
     tb_conf_file_t file;
     tb_conf_t conf = {0};
     const bool ok = open_file(&file, path, err) &&
                     tb_directive_read(&file, row, config_root_setting(&file.parsed), &conf, err);
     tb_conf_file_close(&file);
-    memcpy(pid_file, conf.pid_file, TB_PATH_SIZE);
+    memcpy(out, (const char *)&conf + offset, TB_PATH_SIZE);
     return ok;
+}
+
+bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err) {
+    return read_one_path(path, offsetof(tb_conf_t, pid_file), pid_file, err);
+}
+
+bool tb_conf_history_dir(const char *path, char dir[TB_PATH_SIZE], tb_err_t *err) {
+    return read_one_path(path, offsetof(tb_conf_t, history.dir), dir, err);
 }

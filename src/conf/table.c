@@ -121,6 +121,7 @@ const tb_directive_t tb_model_directives[] = {
     {MODEL(context_tokens), COUNT(0, 1000000000)},
     {MODEL(daily_tokens), COUNT(0, 1e15)},
     {MODEL(extra), .parse = tb_directive_extra},
+    {MODEL(prices), .parse = tb_directive_prices},
     {MODEL(concurrency), COUNT(1, 65536), DEFAULT(256)},
     {MODEL(idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
     {MODEL(stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},

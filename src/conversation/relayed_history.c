@@ -168,6 +168,7 @@ const tb_record_t *tb_relayed_plan_calls(uint64_t turn, const tb_tool_call_t *ca
 static tb_record_t *copy_ending(const tb_relayed_ending_t *ending) {
     const tb_record_t *source = ending->ending;
     tb_record_t *record = tb_relayed_record_new(source->type, ending->request->turn);
+    tb_record_set_receipt(record, source->receipt);
     tb_pool_t *pool = record->pool;
     tb_tool_call_t *calls = TB_NEW(pool, tb_tool_call_t, ending->call_count);
     size_t count = 0;

@@ -30,6 +30,29 @@ tb_timestamp_t tb_clock_timestamp(tb_ms_t utc) {
     return stamp;
 }
 
+tb_date_t tb_date_of_day(int64_t day) {
+    tb_date_t date;
+    tb_str_copy(date.text, sizeof date.text, tb_str(tb_clock_timestamp(day * TB_DAY).text));
+    return date;
+}
+
+bool tb_date_parse(tb_str_t text, int64_t *day) {
+    tb_date_t date;
+    struct tm parts = {0};
+    if (!tb_str_copy(date.text, sizeof date.text, text) || !strptime(date.text, "%Y-%m-%d", &parts))
+        return false;
+    *day = timegm(&parts) / TB_DAY_SECONDS;
+    return *day >= 0 && tb_str_is(text, tb_date_of_day(*day).text);
+}
+
+int64_t tb_month_start(int64_t day, int months) {
+    struct tm parts = {0};
+    gmtime_r(&(time_t){day * TB_DAY_SECONDS}, &parts);
+    parts.tm_mday = 1;
+    parts.tm_mon += months;
+    return timegm(&parts) / TB_DAY_SECONDS;
+}
+
 tb_ms_t tb_backoff(tb_ms_t delay, tb_ms_t first, tb_ms_t longest) {
     if (delay < first)
         return first;

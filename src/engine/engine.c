@@ -21,6 +21,7 @@ struct tb_engine {
     tb_conversation_cache_t *conversations;
     tb_access_t *access;
     tb_budgets_t *budgets;
+    tb_ledger_t *ledger;
     tb_scheduler_t *scheduler;
     tb_dispatcher_t *dispatcher;
     tb_turns_t *turns;
@@ -36,11 +37,13 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
     engine->conversations = tb_conversation_cache_new(host, &io->logs);
     engine->access = tb_access_new(host);
     engine->budgets = tb_budgets_new(host, io->store_spent);
+    engine->ledger = tb_ledger_new(host, io->store_spending);
     engine->scheduler = tb_scheduler_new(host, io->wanted_jobs_changed);
     engine->dispatcher = tb_dispatcher_new(host, engine->scheduler);
     engine->turns = tb_turns_new(&(tb_turns_deps_t){.host = host,
                                                     .conversations = engine->conversations,
                                                     .budgets = engine->budgets,
+                                                    .ledger = engine->ledger,
                                                     .scheduler = engine->scheduler,
                                                     .dispatcher = engine->dispatcher});
     engine->inbox = tb_inbox_new(host, engine->conversations, engine->scheduler, engine->turns);
@@ -56,6 +59,7 @@ void tb_engine_free(tb_engine_t *engine) {
     tb_turns_free(engine->turns);
     tb_dispatcher_free(engine->dispatcher);
     tb_scheduler_free(engine->scheduler);
+    tb_ledger_free(engine->ledger);
     tb_budgets_free(engine->budgets);
     tb_access_free(engine->access);
     tb_conversation_cache_free(engine->conversations);
@@ -118,6 +122,7 @@ void tb_engine_tick(tb_engine_t *engine) {
     tb_host_begin_tick(engine->host);
     /* What is overdue ends first, so that it is not started or delivered below. */
     tb_turns_tick(engine->turns);
+    tb_ledger_tick(engine->ledger);
     tb_dispatcher_tick(engine->dispatcher);
     tb_scheduler_tick(engine->scheduler);
     tb_conversation_cache_tick(engine->conversations);
@@ -183,6 +188,10 @@ tb_access_t *tb_engine_access(const tb_engine_t *engine) {
 
 tb_budgets_t *tb_engine_budgets(const tb_engine_t *engine) {
     return engine->budgets;
+}
+
+tb_ledger_t *tb_engine_ledger(const tb_engine_t *engine) {
+    return engine->ledger;
 }
 
 const tb_scheduler_t *tb_engine_scheduler(const tb_engine_t *engine) {

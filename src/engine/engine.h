@@ -10,7 +10,7 @@
  *   turn/turn.h, turn/relayed.h      agents' turns
  *   turn/dispatcher.h                the LLM Jobs' polls and result streams
  *   scheduler/scheduler.h            which Jobs should exist
- *   policy/access.h, policy/budget.h who may call, and what may be spent
+ *   policy/access.h, policy/ledger.h who may call, and what may be spent
  *   conversation/conversation.h      histories, and their logs
  *
  * Each uses only those below it. Two rules hold for all of them. Any function may run callbacks
@@ -31,6 +31,7 @@ typedef struct {
     tb_host_ops_t host; /* Its timer calls tb_engine_tick. */
     tb_log_ops_t logs;
     void (*store_spent)(const tb_spent_t *spent);
+    void (*store_spending)(const tb_spending_change_t *change);  /* See tb_ledger_new. */
     void (*write_inbox_file)(uint64_t number, tb_str_t changes); /* See tb_channels_new. */
     void (*wanted_jobs_changed)(void);                           /* See tb_scheduler_wanted. */
     void (*drained)(tb_ms_t deadline); /* With the time by which the drain had to end. */
@@ -64,6 +65,7 @@ tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine);
 tb_channels_t *tb_engine_channels(const tb_engine_t *engine);
 tb_access_t *tb_engine_access(const tb_engine_t *engine);
 tb_budgets_t *tb_engine_budgets(const tb_engine_t *engine);
+tb_ledger_t *tb_engine_ledger(const tb_engine_t *engine);
 const tb_scheduler_t *tb_engine_scheduler(const tb_engine_t *engine);
 
 /* ---- Stats ---- */

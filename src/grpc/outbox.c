@@ -73,7 +73,7 @@ void tb_outbox_put(tb_outbox_t *outbox, const tb_event_t *event) {
         TB_LIST_EACH (link, &outbox->waiting)
             send_waiting(outbox, link);
         send_event(outbox, event);
-    } else if (tb_event_is_relayed(event) ||
+    } else if (tb_event_is_relayed(event) || event->type == TB_EVENT_USAGE ||
                (!tb_rpc_busy(outbox->rpc) && !tb_list_first(&outbox->waiting))) {
         send_event(outbox, event);
     } else if (event->type != TB_EVENT_ALIVE) {

@@ -217,21 +217,25 @@ bool tb_wire_to_assignment(tb_pool_t *pool, tb_str_t bytes, tb_assignment_t *ass
         .extra = tb_wire_str(model->extra_json),
         .relay = in->relay ? to_relay(pool, in->relay) : NULL,
         .assumed = in->assumed ? to_profile(pool, in->assumed) : NULL,
+        .budget_limit = in->budget_limit,
+        .wants_usage = in->wants_usage,
     };
     return true;
 }
 
 /* A count that is past belief is none, so that sums cannot wrap and the log holds each exactly. */
 static tb_usage_t to_usage(const Pb__Usage *in) {
-    if (!in || (in->input_tokens | in->output_tokens | in->cached_input_tokens |
-                in->cache_write_input_tokens | in->reasoning_tokens) >>
-                   48)
+    if (!in ||
+        (in->input_tokens | in->output_tokens | in->cached_input_tokens |
+         in->cache_write_input_tokens | in->reasoning_tokens | in->cache_write_1h_input_tokens) >>
+            48)
         return (tb_usage_t){0};
     return (tb_usage_t){.input_tokens = in->input_tokens,
                         .output_tokens = in->output_tokens,
                         .cached_input_tokens = in->cached_input_tokens,
                         .cache_write_input_tokens = in->cache_write_input_tokens,
-                        .reasoning_tokens = in->reasoning_tokens};
+                        .reasoning_tokens = in->reasoning_tokens,
+                        .cache_write_1h_input_tokens = in->cache_write_1h_input_tokens};
 }
 
 static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
@@ -261,6 +265,7 @@ static tb_turn_error_t to_error(const Pb__TurnError *in) {
                              .message = tb_wire_str(in->message),
                              .has_begun = in->usage != NULL,
                              .usage = to_usage(in->usage),
+                             .is_unbilled = in->is_unbilled,
                              .remedy = in->remedy & TB_REMEDIES,
                              .is_worth_retrying = in->is_worth_retrying,
                              .notice = tb_wire_str(in->notice)};
@@ -333,6 +338,9 @@ bool tb_wire_to_result(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
     case PB__TURN_RESULT_CHUNK__CHUNK_RELAY_DATA:
         *event = (tb_event_t){TB_EVENT_RELAY_DATA, .data = to_data(pool, in->relay_data)};
         break;
+    case PB__TURN_RESULT_CHUNK__CHUNK_USAGE:
+        *event = (tb_event_t){TB_EVENT_USAGE, .usage = to_usage(in->usage)};
+        break;
     case PB__TURN_RESULT_CHUNK__CHUNK_RETURNED:
         *event = (tb_event_t){TB_EVENT_RETURNED, .profile = to_profile(pool, in->returned)};
         break;
@@ -347,7 +355,8 @@ bool tb_wire_to_result(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
 bool tb_wire_to_event(tb_pool_t *pool, tb_str_t bytes, tb_event_t *event) {
     if (!tb_wire_to_result(pool, bytes, event))
         return false;
-    if (tb_event_is_relayed(event))
+    if (tb_event_is_relayed(event) || event->type == TB_EVENT_USAGE ||
+        event->type == TB_EVENT_RETURNED)
         *event = (tb_event_t){.type = TB_EVENT_ALIVE};
     return true;
 }

@@ -183,9 +183,11 @@ const ProtobufCMessage *tb_wire_from_assignment(tb_pool_t *pool,
     out->model_config->max_tokens = assignment->max_tokens;
     out->model_config->extra_json = tb_wire_bytes(assignment->extra);
     out->relay = assignment->relay ? from_relay(pool, assignment->relay) : NULL;
-    out->assumed = assignment->relay && assignment->assumed
-                       ? tb_wire_from_profile(pool, assignment->assumed)
-                       : NULL;
+    const tb_job_profile_t *assumed = assignment->assumed;
+    if (assumed && (assignment->relay || assumed->abilities & TB_ABILITY_BUDGET))
+        out->assumed = tb_wire_from_profile(pool, assumed);
+    out->budget_limit = assignment->budget_limit;
+    out->wants_usage = assignment->wants_usage;
     return &out->base;
 }
 
@@ -196,6 +198,7 @@ static Pb__Usage *from_usage(tb_pool_t *pool, tb_usage_t usage) {
     out->cached_input_tokens = usage.cached_input_tokens;
     out->cache_write_input_tokens = usage.cache_write_input_tokens;
     out->reasoning_tokens = usage.reasoning_tokens;
+    out->cache_write_1h_input_tokens = usage.cache_write_1h_input_tokens;
     return out;
 }
 
@@ -221,6 +224,7 @@ static Pb__TurnError *from_error(tb_pool_t *pool, const tb_turn_error_t *error) 
     out->notice = tb_wire_bytes(error->notice);
     out->is_worth_retrying = error->is_worth_retrying;
     out->remedy = error->remedy;
+    out->is_unbilled = error->is_unbilled;
     out->usage = error->has_begun ? from_usage(pool, error->usage) : NULL;
     /* Error texts quote paths and names, and most clients refuse a string that is not UTF-8. */
     out->message = tb_wire_bytes(tb_utf8_repair(pool, error->message));
@@ -319,6 +323,10 @@ const ProtobufCMessage *tb_wire_from_event(tb_pool_t *pool, const tb_event_t *ev
     case TB_EVENT_RELAY_DATA:
         out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_RELAY_DATA;
         out->relay_data = from_data(pool, &event->data);
+        break;
+    case TB_EVENT_USAGE:
+        out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_USAGE;
+        out->usage = from_usage(pool, event->usage);
         break;
     case TB_EVENT_RETURNED:
         out->chunk_case = PB__TURN_RESULT_CHUNK__CHUNK_RETURNED;

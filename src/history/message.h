@@ -21,7 +21,8 @@ typedef struct {
 typedef struct {
     tb_str_t id;
     tb_str_t name;
-    tb_str_t input; /* A JSON object. */
+    tb_str_t input;      /* A JSON object. */
+    tb_str_t mcp_server; /* The one that runs it, or empty. Only written to the log. */
 } tb_tool_call_t;
 
 typedef struct {
@@ -32,6 +33,7 @@ typedef struct {
     /* What a remote tool's server says about all of its tools. Never stored: turn/tools.c adds it
      * to one tool's description. */
     tb_str_t instructions;
+    tb_str_t mcp_server; /* The name of a remote tool's server. */
 } tb_tool_t;
 
 typedef struct {
@@ -71,6 +73,7 @@ typedef struct {
     uint64_t cached_input_tokens;      /* Read from the provider's cache. */
     uint64_t cache_write_input_tokens; /* Written to it. */
     uint64_t reasoning_tokens;
+    uint64_t cache_write_1h_input_tokens; /* Of those written, the ones that are kept an hour. */
 } tb_usage_t;
 
 typedef struct {
@@ -89,9 +92,10 @@ typedef struct {
     tb_error_origin_t origin;
     uint32_t retry_after_ms;
     tb_str_t message;
-    bool has_begun;       /* The provider took the request, and so bills it. */
-    tb_usage_t usage;     /* What the provider had reported by then. */
-    bool has_waited;      /* The turn began after the wait that the error before it asked for. */
+    bool has_begun;   /* The provider took the request, and so bills it. */
+    tb_usage_t usage; /* What the provider had reported by then. */
+    bool is_unbilled; /* From a Job: the provider was not reached, or turned the request down. */
+    bool has_waited;  /* The turn began after the wait that the error before it asked for. */
     tb_cutbacks_t remedy; /* From a Job: what the error's wording calls for, among TB_REMEDIES. */
     /* Only in an event for an agent. */
     bool is_worth_retrying; /* A retry can succeed, as it is sent plainer or smaller. */

@@ -35,6 +35,7 @@ static void put_call(tb_buf_t *out, const tb_tool_call_t *call) {
         tb_json_add_string(out, "id", call->id);
         tb_json_add_string(out, "name", call->name);
         tb_json_add_raw(out, "input", call->input);
+        tb_json_add_optional(out, "mcp_server", call->mcp_server);
     }
 }
 
@@ -52,6 +53,7 @@ static void put_tool(tb_buf_t *out, const tb_tool_t *tool) {
         tb_json_add_string(out, "description", tool->description);
         tb_json_add_raw(out, "parameters", tool->parameters);
         tb_json_add_flag(out, "remote", tool->is_remote);
+        tb_json_add_optional(out, "mcp_server", tool->mcp_server);
     }
 }
 
@@ -77,6 +79,8 @@ void tb_usage_put(tb_buf_t *out, tb_usage_t usage) {
         tb_json_add_uint(out, "cached_input_tokens", usage.cached_input_tokens);
         if (usage.cache_write_input_tokens > 0)
             tb_json_add_uint(out, "cache_write_input_tokens", usage.cache_write_input_tokens);
+        if (usage.cache_write_1h_input_tokens > 0)
+            tb_json_add_uint(out, "cache_write_1h_input_tokens", usage.cache_write_1h_input_tokens);
         if (usage.reasoning_tokens > 0)
             tb_json_add_uint(out, "reasoning_tokens", usage.reasoning_tokens);
     }
@@ -165,10 +169,11 @@ bool tb_tools_get(const tb_source_t *source, tb_tool_t **tools, size_t *count) {
     *count = 0;
     *tools = TB_NEW(pool, tb_tool_t, tb_json_item_count(list));
     TB_JSON_EACH_ITEM (item, list)
-        (*tools)[(*count)++] =
-            (tb_tool_t){.name = tb_pool_copy(pool, tb_json_get_string(item, "name")),
-                        .description = tb_pool_copy(pool, tb_json_get_string(item, "description")),
-                        .parameters = tb_pool_copy(pool, tb_json_get_span(item, "parameters")),
-                        .is_remote = tb_json_get_bool(item, "remote")};
+        (*tools)[(*count)++] = (tb_tool_t){
+            .name = tb_pool_copy(pool, tb_json_get_string(item, "name")),
+            .description = tb_pool_copy(pool, tb_json_get_string(item, "description")),
+            .parameters = tb_pool_copy(pool, tb_json_get_span(item, "parameters")),
+            .is_remote = tb_json_get_bool(item, "remote"),
+            .mcp_server = tb_pool_copy(source->pool, tb_json_get_string(item, "mcp_server"))};
     return true;
 }

@@ -17,7 +17,7 @@ tb_str_t tb_pdf_find(tb_str_t bytes) {
     return tb_str_starts(bytes, "%PDF-") ? bytes : TB_STR("");
 }
 
-size_t tb_pdf_estimate_pages(tb_str_t bytes) {
+size_t tb_pdf_count_pages(tb_str_t bytes) {
     const tb_str_t key = TB_STR("/Type");
     size_t pages = 0;
     tb_str_t rest = bytes;
@@ -25,5 +25,10 @@ size_t tb_pdf_estimate_pages(tb_str_t bytes) {
         rest = skip_space(tb_str_skip(rest, (size_t)(at - rest.ptr) + key.len));
         pages += tb_str_starts(rest, "/Page") && !tb_str_starts(rest, "/Pages");
     }
+    return pages;
+}
+
+size_t tb_pdf_estimate_pages(tb_str_t bytes) {
+    const size_t pages = tb_pdf_count_pages(bytes);
     return pages > 0 ? pages : 1 + bytes.len / USUAL_PAGE_SIZE;
 }

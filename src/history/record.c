@@ -28,6 +28,16 @@ void tb_record_replace(const tb_record_t **place, const tb_record_t *record) {
     *place = record;
 }
 
+void tb_record_set_receipt(tb_record_t *record, const tb_receipt_t *receipt) {
+    if (!receipt)
+        return;
+    tb_receipt_t *copy = TB_NEW(record->pool, tb_receipt_t, 1);
+    *copy = *receipt;
+    copy->provider = tb_pool_copy(record->pool, receipt->provider);
+    copy->provider_model = tb_pool_copy(record->pool, receipt->provider_model);
+    record->receipt = copy;
+}
+
 bool tb_turn_routes(const tb_record_t *start) {
     return start && tb_str_is(start->start.agent, "router");
 }

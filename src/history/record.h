@@ -43,6 +43,14 @@ typedef enum {
     TB_DROPPED_TOO_LONG,
 } tb_drop_reason_t;
 
+/* Where an attempt went, and what it cost. It is written to the log, and not read back. */
+typedef struct {
+    tb_str_t provider, provider_model; /* Empty if the Job did not say. */
+    bool has_cost;
+    uint64_t cost, estimated_cost; /* In billionths of a dollar. The second is part of the first. */
+    uint32_t lowered_limit;        /* The token limit, if the client's budget has lowered it. */
+} tb_receipt_t;
+
 /* A record and all that it points to are in a pool of its own. A record never changes once it has
  * been filled in, so it is shared by counting its holders, and never copied. */
 typedef struct {
@@ -53,6 +61,7 @@ typedef struct {
     /* Set in each record of a relayed turn, and in no other. Such a record is in format version 2.
      */
     struct tb_relayed_record *relayed;
+    const tb_receipt_t *receipt; /* Only in the record that ends an attempt which was sent. */
     union {
         tb_answer_t message; /* `stop` is TB_STOP_NONE unless this is a turn's answer. */
         struct {
@@ -96,6 +105,7 @@ const tb_record_t *tb_record_hold(const tb_record_t *record); /* Accepts NULL. *
 void tb_record_free(const tb_record_t *record);               /* Accepts NULL. */
 /* Stores `record` in `place`: holds the new record and frees the old. Either may be NULL. */
 void tb_record_replace(const tb_record_t **place, const tb_record_t *record);
+void tb_record_set_receipt(tb_record_t *record, const tb_receipt_t *receipt); /* Accepts NULL. */
 /* Whether a `turn` record is the router's, which picks who speaks next. Accepts NULL. */
 bool tb_turn_routes(const tb_record_t *start);
 

@@ -102,6 +102,17 @@ static void put_repaired(tb_buf_t *out, const tb_record_t *record) {
     tb_json_add_string(out, "last_hash", record->repair.last_hash);
 }
 
+static void put_receipt(tb_buf_t *out, const tb_receipt_t *receipt) {
+    tb_json_add_optional(out, "provider", receipt->provider);
+    tb_json_add_optional(out, "provider_model", receipt->provider_model);
+    if (receipt->lowered_limit > 0)
+        tb_json_add_uint(out, "budget_limit", receipt->lowered_limit);
+    if (receipt->has_cost)
+        tb_json_add_billionths(out, "cost_usd", receipt->cost);
+    if (receipt->estimated_cost > 0)
+        tb_json_add_billionths(out, "estimated_usd", receipt->estimated_cost);
+}
+
 /* ---- Reading ---- */
 
 /* The line, its list of blocks or calls, and each of those. A call's input is needed only as text.
@@ -121,12 +132,13 @@ static void make_object(const line_t *line, tb_str_t *json) {
 
 static tb_usage_t get_usage(const line_t *line) {
     const tb_json_t *usage = tb_json_get(line->source.json, "usage");
-    return (tb_usage_t){.input_tokens = tb_json_get_count(usage, "input_tokens"),
-                        .output_tokens = tb_json_get_count(usage, "output_tokens"),
-                        .cached_input_tokens = tb_json_get_count(usage, "cached_input_tokens"),
-                        .cache_write_input_tokens =
-                            tb_json_get_count(usage, "cache_write_input_tokens"),
-                        .reasoning_tokens = tb_json_get_count(usage, "reasoning_tokens")};
+    return (tb_usage_t){
+        .input_tokens = tb_json_get_count(usage, "input_tokens"),
+        .output_tokens = tb_json_get_count(usage, "output_tokens"),
+        .cached_input_tokens = tb_json_get_count(usage, "cached_input_tokens"),
+        .cache_write_input_tokens = tb_json_get_count(usage, "cache_write_input_tokens"),
+        .reasoning_tokens = tb_json_get_count(usage, "reasoning_tokens"),
+        .cache_write_1h_input_tokens = tb_json_get_count(usage, "cache_write_1h_input_tokens")};
 }
 
 static bool get_message(const line_t *line) {
@@ -284,6 +296,8 @@ void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time
         tb_json_add_optional(out, "event", tb_str(kinds[record->type].event));
         if (kinds[record->type].put)
             kinds[record->type].put(out, record);
+        if (record->receipt)
+            put_receipt(out, record->receipt);
         if (record->relayed)
             tb_relayed_record_put(out, record);
         tb_json_add_uint(out, "v", record->relayed ? TB_RELAYED_LOG_VERSION : TB_LOG_VERSION);

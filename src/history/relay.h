@@ -68,9 +68,10 @@ typedef struct {
 #define TB_ABILITY_RELAY 1U
 #define TB_ABILITY_OPTIONS 2U
 #define TB_ABILITY_PDFS 4U
-#define TB_ABILITIES                                                                               \
-    (TB_ABILITY_RELAY | TB_ABILITY_OPTIONS | TB_ABILITY_PDFS) /* This version's.                   \
-                                                               */
+/* It checks what any assignment assumes, keeps to a budget's limit, and reports usage early. */
+#define TB_ABILITY_BUDGET 8U
+/* This version's. */
+#define TB_ABILITIES (TB_ABILITY_RELAY | TB_ABILITY_OPTIONS | TB_ABILITY_PDFS | TB_ABILITY_BUDGET)
 /* The code of our own error for a request that the model's Job cannot relay, or is too old for. */
 #define TB_UNSUPPORTED_CODE 501
 

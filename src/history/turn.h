@@ -49,8 +49,10 @@ typedef struct {
     tb_str_t extra; /* Further request settings, as JSON. The Job checks them. */
     /* Set for a relayed turn, which has no `system`, `tools` or `messages`. */
     const tb_relay_request_t *relay;
-    const tb_job_profile_t
-        *assumed; /* The Job's profile as the server knows it. Sent only with `relay`. */
+    /* The Job's profile as the server knows it. Sent only to a Job that would check it. */
+    const tb_job_profile_t *assumed;
+    uint32_t budget_limit; /* The token limit that a client's budget has reserved for, or 0. */
+    bool wants_usage;      /* The Job is to send TB_EVENT_USAGE. */
 } tb_assignment_t;
 
 typedef enum {
@@ -59,7 +61,9 @@ typedef enum {
     TB_EVENT_REASONING, /* Only if the options ask for it. It is no part of the answer's text. */
     TB_EVENT_CALL_START,
     TB_EVENT_CALL_INPUT, /* Belongs to the latest call. */
-    /* A relayed turn has these three in place of the four above. */
+    TB_EVENT_USAGE, /* From a Job only: the provider's count of the prompt, before the answer ends.
+                     */
+    /* A relayed turn has these three in place of TEXT, REASONING and the two for calls. */
     TB_EVENT_RELAY_CHANGES, /* From a Job only. `text` is a JSON array of what it has changed. */
     TB_EVENT_RELAY_HEAD,
     TB_EVENT_RELAY_DATA,
@@ -76,6 +80,7 @@ typedef struct {
         tb_tool_call_t call; /* CALL_START, without its input. */
         tb_answer_t answer;
         tb_turn_error_t error;
+        tb_usage_t usage;
         tb_relay_head_t head;
         tb_relay_data_t data;
         const tb_job_profile_t *profile; /* RETURNED: what the Job is now. */
@@ -89,6 +94,5 @@ static inline bool tb_event_is_last(const tb_event_t *event) {
 
 /* Whether only a relayed turn has such an event. */
 static inline bool tb_event_is_relayed(const tb_event_t *event) {
-    return (event->type >= TB_EVENT_RELAY_CHANGES && event->type <= TB_EVENT_RELAY_DATA) ||
-           event->type == TB_EVENT_RETURNED;
+    return event->type >= TB_EVENT_RELAY_CHANGES && event->type <= TB_EVENT_RELAY_DATA;
 }

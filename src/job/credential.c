@@ -127,6 +127,7 @@ static bool read_max_tokens(reader_t *r) {
     if (assigned && assigned != limit)
         note_override(r, "max-tokens", tb_pool_printf(r->dir.pool, "%u", assigned));
     r->credential->target.max_tokens = (uint32_t)limit;
+    r->credential->target.budget_limit = r->assignment->budget_limit;
     r->credential->target.is_limited = assigned || text.len > 0;
     return true;
 }

@@ -21,8 +21,9 @@
 #define ERROR_BODY_WAIT (2 * TB_SECOND)
 /* The controller may have given the turn to another Job meanwhile, so the provider is called only
  * once our claim is confirmed. The contract does not require that confirmation, so we go on without
- * it after this wait. */
+ * it after this wait. But a budget has reserved for one call only, so such a turn is dropped. */
 #define CONFIRM_WAIT 250
+#define BUDGET_CONFIRM_WAIT (30 * TB_SECOND)
 
 struct tb_llm_turn {
     tb_llm_turns_t *turns;
@@ -38,6 +39,8 @@ struct tb_llm_turn {
     bool has_lost_provider;
     bool is_confirmed;
     bool has_whole_answer;
+    bool has_budget, owes_usage;
+    bool may_be_billed; /* The latest call to the provider. */
     tb_rpc_t *rpc;
     tb_outbox_t outbox;
     bool has_sent_event; /* The bytes that are being read have given an event. */
@@ -140,8 +143,10 @@ tb_turn_error_t tb_llm_turn_prepare_error(const tb_llm_turn_t *turn, const tb_tu
 
 void tb_llm_turn_end(tb_llm_turn_t *turn, const tb_event_t *ending) {
     tb_event_t prepared = *ending;
-    if (prepared.type == TB_EVENT_ERROR)
+    if (prepared.type == TB_EVENT_ERROR) {
         prepare_error(turn, &prepared.error);
+        prepared.error.is_unbilled = !turn->may_be_billed && !prepared.error.has_begun;
+    }
     send_ending(turn, &prepared);
 }
 
@@ -150,6 +155,13 @@ void tb_llm_turn_send(tb_llm_turn_t *turn, const tb_event_t *event) {
     if (turn->call && event->type != TB_EVENT_ALIVE && event->type != TB_EVENT_RELAY_HEAD)
         tb_http_allow_batching(turn->call);
     tb_outbox_put(&turn->outbox, event);
+}
+
+void tb_llm_turn_report_usage(tb_llm_turn_t *turn, tb_usage_t usage) {
+    if (!turn->owes_usage || usage.input_tokens == 0)
+        return;
+    turn->owes_usage = false;
+    tb_outbox_put(&turn->outbox, &(tb_event_t){TB_EVENT_USAGE, .usage = usage});
 }
 
 bool tb_llm_turn_is_busy(const tb_llm_turn_t *turn) {
@@ -172,6 +184,8 @@ static void send_keepalive(tb_llm_turn_t *turn) {
 
 static void on_head(void *ctx, int status) {
     tb_llm_turn_t *turn = ctx;
+    /* After a proxy's timeout (Cloudflare's is 524), the model behind it may work on. */
+    turn->may_be_billed = status < 300 || status == 504 || status == 524;
     char in_ms[32];
     tb_str_copy(in_ms, sizeof in_ms, tb_str(tb_http_header(turn->call, "retry-after-ms")));
     turn->retry_after_ms = tb_retry_after(in_ms, tb_http_header(turn->call, "retry-after"));
@@ -232,6 +246,7 @@ static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     tb_llm_turn_t *turn = ctx;
     turn->call = NULL;
     const bool is_unreachable = outcome == TB_HTTP_UNREACHABLE || outcome == TB_HTTP_UNTRUSTED;
+    turn->may_be_billed &= !is_unreachable;
     turn->has_lost_provider = is_unreachable && !turn->turns->is_unreachable;
     turn->turns->is_unreachable = is_unreachable;
     if (outcome == TB_HTTP_DONE) {
@@ -278,6 +293,7 @@ static void call_provider(void *ctx) {
         .connect_timeout = CONNECT_TIMEOUT,
         .stall_timeout = turn->turns->conf->stall_timeout,
     };
+    turn->may_be_billed = true;
     turn->call = tb_http_start(turn->turns->http, &request, &handlers, turn);
     for (const char *const *line = request.headers; *line; line++)
         explicit_bzero((char *)*line, strlen(*line));
@@ -292,7 +308,7 @@ void tb_llm_turn_post(tb_llm_turn_t *turn, const tb_post_t *post) {
     if (turn->is_confirmed)
         call_provider(turn);
     else
-        tb_timer_set(turn->timer, CONFIRM_WAIT);
+        tb_timer_set(turn->timer, turn->has_budget ? BUDGET_CONFIRM_WAIT : CONFIRM_WAIT);
 }
 
 void tb_llm_turn_pause(tb_llm_turn_t *turn, bool is_paused) {
@@ -304,7 +320,14 @@ void tb_llm_turn_pause(tb_llm_turn_t *turn, bool is_paused) {
 
 static void on_timer(void *ctx) {
     tb_llm_turn_t *turn = ctx;
-    if (turn->post.url) {
+    if (turn->post.url && turn->has_budget) {
+        turn->post.url = NULL;
+        tb_llm_turn_end(
+            turn, &(tb_event_t){TB_EVENT_ERROR, .error = tb_own_error(
+                                                    503, TB_ERROR_OTHER,
+                                                    "the controller did not confirm the Job's "
+                                                    "claim, so nothing was sent; retry the turn")});
+    } else if (turn->post.url) {
         call_provider(turn);
     } else if (turn->call) {
         const tb_turn_error_t cause = describe(turn, TB_HTTP_BROKEN, "its body did not end");
@@ -339,7 +362,13 @@ const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
     tb_hash_t *logged = &turn->turns->logged_credential_error;
     if (load_credential(turn, assignment, &err)) {
         *logged = (tb_hash_t){0};
-        return &turn->credential;
+        turn->has_budget = assignment->budget_limit > 0;
+        turn->owes_usage = assignment->wants_usage;
+        const tb_job_profile_t *profile = &turn->turns->profile;
+        if (!assignment->assumed || memcmp(profile, assignment->assumed, sizeof *profile) == 0)
+            return &turn->credential;
+        send_ending(turn, &(tb_event_t){TB_EVENT_RETURNED, .profile = profile});
+        return NULL;
     }
     const tb_hash_t hash = tb_sha256(tb_str(err.text));
     if (strcmp(hash.hex, logged->hex) != 0)

@@ -47,8 +47,8 @@ TB_NOT_NULL tb_llm_turn_t *tb_llm_turn_claim(tb_llm_turns_t *turns, tb_pool_t *p
                                              const tb_llm_turn_handlers_t *handlers, void *ctx);
 /* Frees the turn's owner, and gives the turn another. */
 void tb_llm_turn_hand_over(tb_llm_turn_t *turn, const tb_llm_turn_handlers_t *handlers, void *ctx);
-/* The result has its key until the turn's last event. On failure, ends the turn and returns NULL.
- */
+/* The result has its key until the turn's last event. On failure, or if the directory is not as the
+ * assignment assumed, ends the turn and returns NULL. */
 const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
                                                    const tb_assignment_t *assignment);
 /* Calls the provider once the claim is confirmed. Takes over the body. `ended` may post again. */
@@ -59,6 +59,9 @@ void tb_llm_turn_pause(tb_llm_turn_t *turn, bool is_paused);
 /* True while the controller has not taken the events so far, or has asked for a pause. */
 bool tb_llm_turn_is_busy(const tb_llm_turn_t *turn);
 void tb_llm_turn_send(tb_llm_turn_t *turn, const tb_event_t *event); /* Not the last one. */
+/* Tells the controller, if it has asked, once the provider has counted the prompt. A turn that is
+ * then cut off is charged by that count. */
+void tb_llm_turn_report_usage(tb_llm_turn_t *turn, tb_usage_t usage);
 /* The error as an agent may see it: the key is blanked, and it has the provider's retry-after. */
 tb_turn_error_t tb_llm_turn_prepare_error(const tb_llm_turn_t *turn, const tb_turn_error_t *error);
 /* Closes the call to the provider, and sends the last event with the key blanked in its error. */

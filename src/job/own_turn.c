@@ -25,6 +25,8 @@ static bool on_body(void *ctx, tb_str_t bytes) {
     const tb_event_t *ending = tb_completion_ending(own->completion);
     if (ending && ending->type == TB_EVENT_ERROR)
         tb_llm_turn_end(own->turn, ending);
+    if (!ending)
+        tb_llm_turn_report_usage(own->turn, tb_completion_usage(own->completion));
     return ending != NULL;
 }
 

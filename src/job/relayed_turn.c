@@ -79,6 +79,9 @@ static bool on_head(void *ctx, int status, const tb_http_call_t *call) {
 static bool on_body(void *ctx, tb_str_t bytes) {
     relayed_t *relayed = ctx;
     const bool is_over = tb_relay_response_feed(relayed->sender.response, bytes);
+    if (!is_over)
+        tb_llm_turn_report_usage(relayed->sender.turn,
+                                 tb_relay_response_usage(relayed->sender.response));
     pass_on(relayed);
     return is_over;
 }
@@ -138,10 +141,6 @@ static void free_turn(void *ctx) {
     tb_relay_response_free(relayed->sender.response);
 }
 
-static bool is_as_assumed(const tb_job_profile_t *profile, const tb_job_profile_t *assumed) {
-    return !assumed || memcmp(profile, assumed, sizeof *profile) == 0;
-}
-
 void tb_relayed_turn_start(tb_llm_turns_t *turns, tb_refused_fields_t *refused,
                            tb_pool_t *assignment_pool, const tb_assignment_t *assignment) {
     static const tb_llm_turn_handlers_t handlers = {.head = on_head,
@@ -162,8 +161,6 @@ void tb_relayed_turn_start(tb_llm_turns_t *turns, tb_refused_fields_t *refused,
     relayed->credential = tb_llm_turn_read_credential(relayed->sender.turn, assignment);
     if (!relayed->credential)
         relayed->sender.has_ended = true;
-    else if (!is_as_assumed(&turns->profile, assignment->assumed))
-        end_turn(relayed, &(tb_event_t){TB_EVENT_RETURNED, .profile = &turns->profile});
     else if (tb_translated_turn_is_needed(&relayed->credential->target, relayed->endpoint))
         tb_translated_turn_start(relayed->sender.turn, pool, relayed->credential, refused,
                                  assignment_pool, assignment);

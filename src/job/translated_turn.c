@@ -210,6 +210,8 @@ static bool on_body(void *ctx, tb_str_t bytes) {
     if (t->is_response_over)
         return true;
     tb_completion_feed(t->completion, bytes);
+    if (!tb_completion_ending(t->completion))
+        tb_llm_turn_report_usage(t->sender.turn, tb_completion_usage(t->completion));
     give_written(t, 200);
     tb_relay_sender_flush(&t->sender);
     return t->is_response_over || tb_completion_ending(t->completion);

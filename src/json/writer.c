@@ -1,6 +1,7 @@
 #include "json/writer.h"
 
 #include "core/crypto.h"
+#include "core/decimal.h"
 #include "core/scan.h"
 #include "core/utf8.h"
 
@@ -188,6 +189,10 @@ void tb_json_add_double(tb_buf_t *out, const char *key, double number) {
     if (strtod(text, NULL) != number)
         snprintf(text, sizeof text, "%.17g", number);
     tb_json_add_raw(out, key, tb_str(text));
+}
+
+void tb_json_add_billionths(tb_buf_t *out, const char *key, uint64_t billionths) {
+    tb_json_add_raw(out, key, tb_str(tb_decimal_of_billionths(billionths, 0).text));
 }
 
 void tb_json_add_bool(tb_buf_t *out, const char *key, bool value) {

@@ -56,6 +56,7 @@ void tb_json_add_int(tb_buf_t *out, const char *key, int64_t number);
 void tb_json_add_uint(tb_buf_t *out, const char *key, uint64_t number);
 /* In 15 digits if they read back as the same number, so that 0.7 stays 0.7; else in 17. */
 void tb_json_add_double(tb_buf_t *out, const char *key, double number);
+void tb_json_add_billionths(tb_buf_t *out, const char *key, uint64_t billionths); /* Exactly. */
 void tb_json_add_bool(tb_buf_t *out, const char *key, bool value);
 void tb_json_add_null(tb_buf_t *out, const char *key);
 

@@ -93,6 +93,9 @@ static bool read_row(const tb_json_t *spec, const tb_directive_t *row, tb_model_
         return read_text(spec, key, row->kind, field, row->size, err);
     if (row->parse == tb_directive_extra)
         return read_extra(spec, field, row->size, err);
+    if (row->parse == tb_directive_prices)
+        return !tb_json_get_given(spec, key) ||
+               tb_prices_read(tb_json_get(spec, key), (tb_prices_t *)field, err);
     if (row->parse == tb_directive_flag)
         return read_flag(spec, key, (bool *)field, err);
     if (row->parse == tb_directive_globs)

@@ -59,10 +59,10 @@ static void add_tool(builder_t *builder, const tb_mcp_server_t *server, const tb
         builder->size += size;
         table->is_read_only[at] = item->is_read_only;
         table->server_names[at] = tb_pool_copy(pool, tb_str(tb_mcp_server_name(server))).ptr;
-        table->tools[table->count++] =
-            (tb_tool_t){tb_pool_copy(pool, tool->name), tb_pool_copy(pool, tool->description),
-                        tb_pool_copy(pool, tool->parameters), .is_remote = true,
-                        .instructions = builder->instructions};
+        table->tools[table->count++] = (tb_tool_t){
+            tb_pool_copy(pool, tool->name),        tb_pool_copy(pool, tool->description),
+            tb_pool_copy(pool, tool->parameters),  .is_remote = true,
+            .instructions = builder->instructions, .mcp_server = tb_str(table->server_names[at])};
     }
 }
 

@@ -5,10 +5,16 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+typedef struct {
+    char name[TB_NAME_SIZE];
+    tb_spent_t days[TB_MODEL_DAYS];
+    size_t count;
+} model_days_t;
+
 struct tb_budgets {
     tb_host_t *host;
     void (*store)(const tb_spent_t *spent);
-    tb_map_t totals; /* A tb_spent_t for each model that has spent anything. */
+    tb_map_t totals; /* A model_days_t for each model that has spent anything. */
 };
 
 tb_budgets_t *tb_budgets_new(tb_host_t *host, void (*store)(const tb_spent_t *spent)) {
@@ -18,8 +24,8 @@ tb_budgets_t *tb_budgets_new(tb_host_t *host, void (*store)(const tb_spent_t *sp
 }
 
 void tb_budgets_free(tb_budgets_t *budgets) {
-    for (tb_spent_t *total; (total = tb_map_any(&budgets->totals)); free(total))
-        tb_map_remove(&budgets->totals, total);
+    for (model_days_t *model; (model = tb_map_any(&budgets->totals)); free(model))
+        tb_map_remove(&budgets->totals, model);
     free(budgets);
 }
 
@@ -27,24 +33,33 @@ static int64_t today(const tb_budgets_t *budgets) {
     return tb_host_utc(budgets->host) / TB_DAY;
 }
 
-/* The model's total, which starts again at 0 if it is from another day. */
-static tb_spent_t *todays_total(tb_budgets_t *budgets, const char *model_name) {
-    tb_spent_t *total = tb_map_get(&budgets->totals, model_name);
-    if (!total) {
-        total = tb_alloc(sizeof *total);
-        tb_str_copy(total->model, sizeof total->model, tb_str(model_name));
-        tb_map_add(&budgets->totals, total);
+/* The model's total for that day. A new day takes the place of the earliest. */
+static tb_spent_t *need_total(tb_budgets_t *budgets, const char *model_name, int64_t day) {
+    model_days_t *model = tb_map_get(&budgets->totals, model_name);
+    if (!model) {
+        model = tb_alloc(sizeof *model);
+        tb_str_copy(model->name, sizeof model->name, tb_str(model_name));
+        tb_map_add(&budgets->totals, model);
     }
-    const int64_t day = today(budgets);
-    if (total->day != day)
-        total->tokens = 0;
-    total->day = day;
+    tb_spent_t *earliest = model->days;
+    for (tb_spent_t *total = model->days; total < model->days + model->count; total++) {
+        if (total->day == day)
+            return total;
+        if (total->day < earliest->day)
+            earliest = total;
+    }
+    tb_spent_t *total = model->count < TB_MODEL_DAYS ? &model->days[model->count++] : earliest;
+    *total = (tb_spent_t){.day = day};
+    tb_str_copy(total->model, sizeof total->model, tb_str(model_name));
     return total;
 }
 
 uint64_t tb_budget_spent_today(const tb_budgets_t *budgets, const char *model_name) {
-    const tb_spent_t *total = tb_map_get(&budgets->totals, model_name);
-    return total && total->day == today(budgets) ? total->tokens : 0;
+    const model_days_t *model = tb_map_get(&budgets->totals, model_name);
+    for (size_t i = 0; model && i < model->count; i++)
+        if (model->days[i].day == today(budgets))
+            return model->days[i].tokens;
+    return 0;
 }
 
 bool tb_budget_allows(const tb_budgets_t *budgets, const tb_model_t *model,
@@ -65,23 +80,23 @@ void tb_budget_charge(tb_budgets_t *budgets, const char *model_name, uint64_t to
     if (tokens == 0)
         return;
     const tb_model_t *model = tb_conf_model(tb_host_conf(budgets->host), tb_str(model_name));
-    tb_spent_t *total = todays_total(budgets, model_name);
+    tb_spent_t *total = need_total(budgets, model_name, today(budgets));
     total->has_budget = model && model->daily_tokens > 0;
     total->tokens += tokens;
     budgets->store(total);
 }
 
 void tb_budgets_restore(tb_budgets_t *budgets, const tb_spent_t *spent) {
-    if (spent->day == today(budgets) &&
-        spent->tokens > tb_budget_spent_today(budgets, spent->model))
-        todays_total(budgets, spent->model)->tokens = spent->tokens;
+    tb_spent_t *total = need_total(budgets, spent->model, spent->day);
+    if (spent->tokens > total->tokens)
+        total->tokens = spent->tokens;
 }
 
 void tb_budgets_store_all(const tb_budgets_t *budgets) {
     const tb_conf_t *conf = tb_host_conf(budgets->host);
     for (size_t i = 0; i < conf->model_count; i++) {
-        const tb_spent_t *total = tb_map_get(&budgets->totals, conf->models[i].name);
-        if (total)
-            budgets->store(total);
+        const model_days_t *model = tb_map_get(&budgets->totals, conf->models[i].name);
+        for (size_t day = 0; model && day < model->count; day++)
+            budgets->store(&model->days[day]);
     }
 }

@@ -1,4 +1,4 @@
-/* Policy: what may be spent. Today that is each model's `daily_tokens`.
+/* Each model's `daily_tokens`. The budgets of clients are in ledger.h.
  *
  * An attempt (turn/attempt.h) asks tb_budget_allows before it goes to a Job, and calls
  * tb_budget_charge when it has ended, with the tokens that cost.h works out. So attempts that run
@@ -15,14 +15,14 @@ typedef struct tb_budgets tb_budgets_t;
 /* `store` is given each new total. */
 tb_budgets_t *tb_budgets_new(tb_host_t *host, void (*store)(const tb_spent_t *spent));
 void tb_budgets_free(tb_budgets_t *budgets);
-/* Takes a total that was stored earlier, if it is today's and higher than the one in memory. */
+/* Takes a total that was stored earlier, if it is higher than the one in memory. */
 void tb_budgets_restore(tb_budgets_t *budgets, const tb_spent_t *spent);
 /* Stores every model's total again, for a log worker that has restarted and may have missed some.
  */
 void tb_budgets_store_all(const tb_budgets_t *budgets);
 
 typedef struct {
-    tb_err_t cause;
+    tb_err_t cause; /* Names the budget, and when it starts again. */
     tb_ms_t retry_after;
 } tb_budget_refusal_t;
 

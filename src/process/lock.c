@@ -7,6 +7,7 @@
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/file.h>
 #include <unistd.h>
 
 /* The workers share this lock, and take a moment to die after their master was killed. */
@@ -61,4 +62,13 @@ int tb_lock_history(const char *dir, tb_err_t *err) {
     else if (fd < 0)
         tb_err_set(err, "%s; set history.dir to a place that this user can write", err->text);
     return fd;
+}
+
+bool tb_lock_history_is_held(const char *dir) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/.lock", dir);
+    const int fd = open(path, O_RDONLY | O_CLOEXEC);
+    const bool is_held = fd >= 0 && flock(fd, LOCK_SH | LOCK_NB) != 0;
+    tb_close(fd);
+    return is_held;
 }

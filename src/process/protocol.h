@@ -76,6 +76,11 @@ typedef enum {
     TB_IPC_INBOX_WRITE,
     TB_IPC_LOOKUP,
     TB_IPC_LOOKUP_REPLY,
+    TB_IPC_SPENDING_READ,
+    TB_IPC_SPENDING_WRITE,
+    TB_IPC_SPENDING_TOTAL,
+    TB_IPC_SPENDING_DONE,
+    TB_IPC_SPENDING_FAILED,
 
     /* Server and mcp worker: see mcp/protocol.h. */
     TB_IPC_MCP_LIST,

@@ -208,11 +208,9 @@ static void guard_object(const guard_t *guard, const tb_json_t *request) {
         guard_object(guard, tb_review_get(guard->review, request, *key));
 }
 
-bool tb_guard_request(const tb_api_request_t *request, const tb_model_t *model,
-                      const tb_client_conf_t *client, tb_buf_t *body, tb_buf_t *changes,
-                      tb_api_error_t *error) {
+static void run_guard(tb_review_t *review, const tb_api_request_t *request, const tb_model_t *model,
+                      const tb_client_conf_t *client) {
     const tb_protocol_t protocol = tb_endpoints[request->endpoint].protocol;
-    tb_review_t *review = tb_review_begin(request, error);
     const guard_t guard = {review,
                            protocol,
                            model,
@@ -221,7 +219,28 @@ bool tb_guard_request(const tb_api_request_t *request, const tb_model_t *model,
                            tb_tool_filter_begin(review, model, client, request->root)};
     guard_object(&guard, request->root);
     tb_tool_filter_end(guard.tools);
+}
+
+bool tb_guard_request(const tb_api_request_t *request, const tb_model_t *model,
+                      const tb_client_conf_t *client, tb_buf_t *body, tb_buf_t *changes,
+                      tb_api_error_t *error) {
+    tb_review_t *review = tb_review_begin(request, error);
+    run_guard(review, request, model, client);
     return tb_review_end(review, body, changes);
+}
+
+/* They are what the guard would still take out for a model that allows none. */
+void tb_guard_find_provider_tools(const tb_api_request_t *request,
+                                  void (*found)(void *ctx, tb_str_t type), void *ctx) {
+    static tb_model_t allows_none;
+    tb_api_error_t error;
+    tb_buf_t body = {0}, changes = {0};
+    tb_review_t *review = tb_review_begin(request, &error);
+    tb_review_watch_notes(review, found, ctx);
+    run_guard(review, request, &allows_none, &(tb_client_conf_t){0});
+    tb_review_end(review, &body, &changes);
+    tb_buf_free(&body);
+    tb_buf_free(&changes);
 }
 
 void tb_guard_note_header(tb_str_t name, tb_buf_t *changes) {

@@ -14,3 +14,7 @@ bool tb_guard_request(const tb_api_request_t *request, const tb_model_t *model,
                       tb_api_error_t *error);
 /* Notes in `changes` that a header was dropped, if it is one that chooses an account. */
 void tb_guard_note_header(tb_str_t name, tb_buf_t *changes);
+/* For a request that has passed the guard: calls `found` with the type of each tool, and the name
+ * of each field, that sets the provider to work. */
+void tb_guard_find_provider_tools(const tb_api_request_t *request,
+                                  void (*found)(void *ctx, tb_str_t type), void *ctx);

@@ -110,7 +110,7 @@ static void read_anthropic_block(reader_t *reader, tb_sent_message_t *sent,
         add_call(reader, &sent->msg,
                  (tb_tool_call_t){get_string(reader, block, "id"),
                                   get_string(reader, block, "name"),
-                                  tb_json_get_span(block, "input")});
+                                  .input = tb_json_get_span(block, "input")});
     } else if (tb_str_is(type, "tool_result")) {
         flush(reader, sent);
         read_anthropic_result(reader, block);
@@ -134,7 +134,7 @@ static void read_chat_call(reader_t *reader, tb_message_t *msg, tb_str_t id,
     const tb_json_t *input = get(reader, call, "arguments");
     add_call(reader, msg,
              (tb_tool_call_t){id, get_string(reader, call, "name"),
-                              text_or_json(input ? input : get(reader, call, "input"))});
+                              .input = text_or_json(input ? input : get(reader, call, "input"))});
 }
 
 static void read_chat_item(reader_t *reader, const tb_json_t *item) {
@@ -168,7 +168,7 @@ static void read_responses_call(reader_t *reader, tb_message_t *msg, const tb_js
     const tb_str_t name = get_string(reader, item, "name");
     add_call(reader, msg,
              (tb_tool_call_t){get_string(reader, item, "call_id"), name.len ? name : tool_type,
-                              text_or_json(input)});
+                              .input = text_or_json(input)});
 }
 
 static void read_responses_item(reader_t *reader, const tb_json_t *item) {
@@ -233,7 +233,7 @@ static void read_gemini_part(reader_t *reader, tb_sent_message_t *sent, const tb
     if (call) {
         add_call(reader, &sent->msg,
                  (tb_tool_call_t){get_string(reader, call, "id"), get_string(reader, call, "name"),
-                                  tb_json_span(get(reader, call, "args"))});
+                                  .input = tb_json_span(get(reader, call, "args"))});
     } else if (response) {
         flush(reader, sent);
         read_gemini_result(reader, response);

@@ -20,6 +20,8 @@ struct tb_review {
     char notes[NOTES_MAX][160];
     size_t note_count;
     bool has_more_notes;
+    void (*watch)(void *ctx, tb_str_t name);
+    void *watch_ctx;
 };
 
 tb_excerpt_t tb_excerpt(tb_str_t text) {
@@ -34,6 +36,12 @@ tb_review_t *tb_review_begin(const tb_api_request_t *request, tb_api_error_t *er
     review->fields.protocol = tb_endpoints[request->endpoint].protocol;
     review->error = error;
     return review;
+}
+
+void tb_review_watch_notes(tb_review_t *review, void (*watch)(void *ctx, tb_str_t name),
+                           void *ctx) {
+    review->watch = watch;
+    review->watch_ctx = ctx;
 }
 
 tb_fields_t *tb_review_fields(tb_review_t *review) {
@@ -53,6 +61,8 @@ void tb_review_remove(tb_review_t *review, const tb_json_t *value) {
 }
 
 void tb_review_note(tb_review_t *review, const char *kind, tb_str_t name, const char *reason) {
+    if (review->watch)
+        review->watch(review->watch_ctx, name);
     if (review->has_more_notes)
         return;
     char note[sizeof(review->notes[0])];

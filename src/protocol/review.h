@@ -23,6 +23,9 @@ tb_review_t *tb_review_begin(const tb_api_request_t *request, tb_api_error_t *er
  * does. `body` and `changes` may be NULL if there can be nothing to write. */
 bool tb_review_end(tb_review_t *review, tb_buf_t *body, tb_buf_t *changes);
 
+/* Has `watch` told the name in each call of tb_review_note. */
+void tb_review_watch_notes(tb_review_t *review, void (*watch)(void *ctx, tb_str_t name), void *ctx);
+
 tb_fields_t *tb_review_fields(tb_review_t *review);
 /* As tb_field_given. */
 const tb_json_t *tb_review_get(tb_review_t *review, const tb_json_t *object, const char *name);

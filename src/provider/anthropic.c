@@ -48,6 +48,8 @@ static void read_usage(tb_translation_t *tr, const tb_json_t *holder) {
     tb_usage_t *usage = tb_builder_usage(tr->builder);
     update_count(&stream->uncached_tokens, given, "input_tokens");
     update_count(&usage->cache_write_input_tokens, given, "cache_creation_input_tokens");
+    update_count(&usage->cache_write_1h_input_tokens, tb_json_get(given, "cache_creation"),
+                 "ephemeral_1h_input_tokens");
     update_count(&usage->cached_input_tokens, given, "cache_read_input_tokens");
     update_count(&usage->output_tokens, given, "output_tokens");
     update_count(&usage->reasoning_tokens, tb_json_get(given, "output_tokens_details"),

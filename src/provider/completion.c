@@ -205,3 +205,7 @@ size_t tb_completion_size(const tb_completion_t *completion) {
     return tb_builder_size(completion->tr.builder) + completion->sse.line.len +
            completion->sse.data.len;
 }
+
+tb_usage_t tb_completion_usage(const tb_completion_t *completion) {
+    return *tb_builder_usage(completion->tr.builder);
+}

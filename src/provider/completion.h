@@ -30,4 +30,5 @@ void tb_completion_feed(tb_completion_t *completion, tb_str_t bytes);
 void tb_completion_end(tb_completion_t *completion, const tb_turn_error_t *cause);
 /* As tb_builder_ending. The event lives as long as the completion. */
 const tb_event_t *tb_completion_ending(const tb_completion_t *completion);
+tb_usage_t tb_completion_usage(const tb_completion_t *completion); /* As reported so far. */
 size_t tb_completion_size(const tb_completion_t *completion); /* About the bytes that it holds. */

@@ -33,7 +33,10 @@ static void answer(tb_translation_t *tr, const tb_assignment_t *assignment) {
     if (options.wants_any_object)
         tb_encode_refuse(tr, "this model cannot answer in JSON; use another model");
     const tb_message_t *last = &assignment->messages[assignment->message_count - 1];
-    size_t room = options.max_tokens > 0 ? (size_t)options.max_tokens * TOKEN_BYTES : SIZE_MAX;
+    uint32_t limit = assignment->budget_limit;
+    if (options.max_tokens > 0 && (limit == 0 || options.max_tokens < limit))
+        limit = options.max_tokens;
+    size_t room = limit > 0 ? (size_t)limit * TOKEN_BYTES : SIZE_MAX;
     bool fits = true;
     tb_str_t separator = TB_STR("");
     for (size_t i = 0; i < last->block_count && fits; i++) {

@@ -4,7 +4,7 @@
 #include "core/crypto.h"
 #include "core/utf8.h"
 #include "history/image.h"
-#include "provider/model_traits.h"
+#include "protocol/model_traits.h"
 #include "json/json.h"
 
 #include <stdarg.h>
@@ -12,8 +12,6 @@
 #include <string.h>
 
 #define NOTE_MAX 300
-/* Reasoning counts against the token limit. OpenAI advises leaving 25,000 tokens for it. */
-#define REASONING_TOKENS_DEFAULT 32000
 
 void tb_encode_note(tb_translation_t *tr, const char *format, ...) {
     char text[NOTE_MAX];
@@ -43,17 +41,14 @@ void tb_encode_refuse(tb_translation_t *tr, const char *format, ...) {
 
 uint32_t tb_encode_token_limit(tb_translation_t *tr, const tb_options_t *options) {
     const tb_target_t *target = tr->target;
-    const tb_model_traits_t traits = tb_model_traits(target->model);
-    const bool is_asked_to_reason =
-        traits.is_known && traits.efforts && options->effort > TB_EFFORT_NONE;
-    const uint32_t most = target->is_limited ? target->max_tokens : traits.max_tokens;
-    uint32_t limit = target->max_tokens;
-    if (options->max_tokens > 0)
-        limit = options->max_tokens;
-    else if (!target->is_limited && (traits.reasons || is_asked_to_reason))
-        limit = REASONING_TOKENS_DEFAULT;
-    tr->token_limit = most > 0 && limit > most ? most : limit;
-    if (tr->token_limit < options->max_tokens)
+    tr->token_limit =
+        tb_model_token_limit(target->model, options->max_tokens,
+                             target->is_limited ? target->max_tokens : 0, options->effort);
+    if (target->budget_limit > 0 && target->budget_limit < tr->token_limit) {
+        tr->token_limit = target->budget_limit;
+        tb_encode_note(tr, "max_tokens was lowered to %u, which the client's budget covers",
+                       tr->token_limit);
+    } else if (tr->token_limit < options->max_tokens)
         tb_encode_note(tr, "max_tokens was lowered to %u, the limit of the model%s",
                        tr->token_limit, target->is_limited ? "'s settings" : "");
     return tr->token_limit;

@@ -2,9 +2,9 @@
 
 #include "core/crypto.h"
 #include "core/utf8.h"
+#include "protocol/model_traits.h"
 #include "provider/encode.h"
 #include "provider/gemini_options.h"
-#include "provider/model_traits.h"
 #include "provider/strict_form.h"
 #include "json/json.h"
 

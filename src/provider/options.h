@@ -6,7 +6,7 @@
  * - The turn is refused, if its answer would be wrong without the option. */
 #pragma once
 
-#include "provider/model_traits.h"
+#include "protocol/model_traits.h"
 #include "provider/provider.h"
 
 typedef struct {

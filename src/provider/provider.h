@@ -32,7 +32,8 @@ typedef struct {
     tb_str_t model;
     uint32_t protocols; /* 1 << protocol, for each that the server speaks. */
     uint32_t max_tokens;
-    bool is_limited; /* The operator has set `max_tokens`; it is not only the default. */
+    bool is_limited;       /* The operator has set `max_tokens`; it is not only the default. */
+    uint32_t budget_limit; /* Of the assignment. */
     const char *max_tokens_field; /* The name of the token limit in a request. If NULL, the provider
                                      chooses. */
     bool is_api_listed;           /* The credential directory's `api` has set `protocols`. */

@@ -28,6 +28,7 @@ typedef struct {
     tb_relay_options_t options;
     tb_protocol_t protocol;
     const tb_json_t *extra; /* NULL if it does not apply. */
+    uint32_t token_limit;   /* The most that the request may ask for; 0 if it may ask for any. */
     tb_fields_t fields;
     object_t body;
     tb_buf_t changes;
@@ -152,6 +153,12 @@ static void apply_settings(editor_t *e, object_t *object, const tb_json_t *setti
 
 /* ---- The token limit ---- */
 
+static uint32_t token_limit_of(const tb_target_t *target) {
+    const bool operator_decides = target->is_limited && (target->budget_limit == 0 ||
+                                                         target->max_tokens < target->budget_limit);
+    return operator_decides ? target->max_tokens : target->budget_limit;
+}
+
 static void set_limit(editor_t *e, object_t *object, const char *name, uint32_t limit) {
     set(e, object, name, tb_pool_printf(e->pool, "%u", limit));
     note_change(e, "%s set to %u", name, limit);
@@ -164,10 +171,10 @@ static uint32_t cap_limit(editor_t *e, object_t *object, const char *name) {
     const double number = tb_json_number(given);
     if (!given)
         return 0;
-    if (number >= 1 && number <= e->target->max_tokens)
+    if (number >= 1 && number <= e->token_limit)
         return (uint32_t)number;
-    set_limit(e, object, name, e->target->max_tokens);
-    return e->target->max_tokens;
+    set_limit(e, object, name, e->token_limit);
+    return e->token_limit;
 }
 
 /* The field that the server is sure to read. OpenAI refuses a request that has both of Chat's, and
@@ -181,7 +188,7 @@ static const char *own_limit_field(editor_t *e) {
 }
 
 static void apply_limit(editor_t *e) {
-    uint32_t lowest = e->target->max_tokens;
+    uint32_t lowest = e->token_limit;
     for (const char *const *field = tb_limit_fields; *field; field++) {
         const uint32_t limit = cap_limit(e, &e->body, *field);
         if (limit > 0 && limit < lowest)
@@ -197,8 +204,8 @@ static void apply_gemini_settings(editor_t *e) {
     apply_settings(e, &e->body, e->extra, settings);
     object_t config = open_member(e, "generationConfig");
     apply_settings(e, &config, settings, NULL);
-    if (e->target->is_limited && cap_limit(e, &config, "maxOutputTokens") == 0)
-        set_limit(e, &config, "maxOutputTokens", e->target->max_tokens);
+    if (e->token_limit > 0 && cap_limit(e, &config, "maxOutputTokens") == 0)
+        set_limit(e, &config, "maxOutputTokens", e->token_limit);
     close_member(e, "generationConfig", &config);
 }
 
@@ -241,7 +248,7 @@ static void edit_generation(editor_t *e) {
         apply_gemini_settings(e);
     } else {
         apply_settings(e, &e->body, e->extra, NULL);
-        if (e->target->is_limited)
+        if (e->token_limit > 0)
             apply_limit(e);
     }
     turn_off_store(e);
@@ -370,6 +377,7 @@ bool tb_relay_request_make(tb_pool_t *pool, const tb_target_t *target,
                   .relay = assignment->relay,
                   .options = options,
                   .protocol = protocol,
+                  .token_limit = token_limit_of(target),
                   .fields.protocol = protocol,
                   .made = made};
     tb_err_t err;

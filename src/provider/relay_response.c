@@ -550,3 +550,7 @@ size_t tb_relay_response_size(const tb_relay_response_t *r) {
 tb_str_t tb_relay_response_error_body(const tb_relay_response_t *r) {
     return r->head.status >= 400 ? tb_buf_str(&r->unread) : TB_STR("");
 }
+
+tb_usage_t tb_relay_response_usage(const tb_relay_response_t *response) {
+    return *tb_builder_usage(response->tr.builder);
+}

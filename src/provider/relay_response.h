@@ -40,6 +40,7 @@ bool tb_relay_response_next(tb_relay_response_t *response, tb_event_t *event);
 /* COMPLETE or ERROR, after tb_relay_response_end. An error's text may hold the key. */
 const tb_event_t *tb_relay_response_ending(const tb_relay_response_t *response);
 
+tb_usage_t tb_relay_response_usage(const tb_relay_response_t *response); /* As reported so far. */
 /* The bytes that tb_relay_response_next has yet to give. */
 size_t tb_relay_response_waiting(const tb_relay_response_t *response);
 size_t tb_relay_response_size(const tb_relay_response_t *response); /* About all that it holds. */

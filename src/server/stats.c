@@ -103,6 +103,12 @@ static void add_members(tb_buf_t *out, const tb_sample_t *sample) {
     }
     if (open_group.len > 0)
         tb_json_close_object(out);
+    const tb_job_profile_t *last = &sample->model.turns.last_answer;
+    if (last->provider[0])
+        TB_JSON_IN_OBJECT (out, "last_answer") {
+            tb_json_add_cstring(out, "provider", last->provider);
+            tb_json_add_cstring(out, "model", last->model);
+        }
 }
 
 static void add_by_name(tb_buf_t *out, const tb_sample_t *samples, size_t count, tb_scope_t scope) {

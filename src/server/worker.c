@@ -16,6 +16,7 @@
 #include "sidecar/mcp_link.h"
 #include "store/client.h"
 #include "store/inbox_client.h"
+#include "store/spending_client.h"
 
 #include <string.h>
 
@@ -58,6 +59,18 @@ static void on_log_done(void *conversation, tb_log_status_t status, const char *
 
 static void on_spent(const tb_spent_t *spent) {
     tb_budgets_restore(tb_engine_budgets(state.server_state.engine), spent);
+}
+
+static void on_spending_restored(const tb_day_total_t *totals, size_t count) {
+    tb_ledger_restore(tb_engine_ledger(state.server_state.engine), totals, count);
+}
+
+static void on_spending_stored(uint64_t number) {
+    tb_ledger_stored(tb_engine_ledger(state.server_state.engine), number);
+}
+
+static void on_spending_failed(const char *cause) {
+    tb_ledger_store_failed(tb_engine_ledger(state.server_state.engine), cause);
 }
 
 static void on_inbox_restored(tb_str_t changes) {
@@ -204,6 +217,10 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .record = on_record, .done = on_log_done, .spent = on_spent};
     static const tb_inbox_client_handlers_t inbox_handlers = {.restored = on_inbox_restored,
                                                               .stored = on_inbox_synced};
+    static const tb_spending_client_handlers_t spending_handlers = {.restored =
+                                                                        on_spending_restored,
+                                                                    .stored = on_spending_stored,
+                                                                    .failed = on_spending_failed};
     static const tb_engine_io_t io = {
         .host = {.now = tb_clock_now,
                  .utc = tb_clock_utc,
@@ -211,6 +228,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
                  .new_id = tb_random_id},
         .logs = {.open = open_log, .append = append, .close = close_log},
         .store_spent = tb_store_spend,
+        .store_spending = tb_spending_client_write,
         .write_inbox_file = tb_inbox_client_write,
         .wanted_jobs_changed = on_jobs_changed,
         .drained = on_drained,
@@ -223,6 +241,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
     tb_store_init(conf->history.dir, &log_handlers);
+    tb_spending_client_init(&spending_handlers);
     tb_inbox_client_init(&inbox_handlers);
     state.server_state.engine = tb_engine_new(&io, conf);
     tb_server_set_access(state.grpc, tb_engine_access(state.server_state.engine));

@@ -14,9 +14,8 @@
 #define TOTALS_MAX ((size_t)8 * TB_MODELS_MAX)
 #define APPENDED_MAX TB_MIB /* Past this, the file is rewritten. */
 #define FILE_MAX (16 * TB_MIB)
-#define LAST_DAY 2932896 /* 9999-12-31 */
 
-/* Totals are appended, and a model's last one counts. */
+/* Totals are appended, and the last one for a model and a day counts. */
 struct tb_budget_file {
     char path[PATH_MAX];
     tb_spent_t *totals;
@@ -28,16 +27,24 @@ struct tb_budget_file {
 };
 
 /* Returns where to keep `spent`, or NULL to ignore it. The totals of earlier days are kept, since
- * the clock may have been wrong. The oldest is replaced only when the table is full. */
+ * the clock may have been wrong. The oldest is replaced only when the model has too many, or the
+ * table is full. */
 static tb_spent_t *place_for(tb_budget_file_t *file, const tb_spent_t *spent) {
-    tb_spent_t *oldest = NULL;
+    tb_spent_t *oldest = NULL, *models_oldest = NULL;
+    size_t models_days = 0;
     for (size_t i = 0; i < file->count; i++) {
         tb_spent_t *total = &file->totals[i];
-        if (strcmp(total->model, spent->model) == 0)
-            return total->day == spent->day && total->tokens >= spent->tokens ? NULL : total;
+        if (strcmp(total->model, spent->model) == 0) {
+            if (total->day == spent->day)
+                return total->tokens >= spent->tokens ? NULL : total;
+            if (models_days++ == 0 || total->day < models_oldest->day)
+                models_oldest = total;
+        }
         if (total->day < (oldest ? oldest : spent)->day)
             oldest = total;
     }
+    if (models_days == TB_MODEL_DAYS)
+        return models_oldest;
     if (file->count == TOTALS_MAX)
         return oldest;
     file->totals = tb_grow(file->totals, file->count, &file->capacity, sizeof *spent);
@@ -93,12 +100,8 @@ const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *file, size_t *co
 }
 
 static void put_line(tb_buf_t *out, const tb_spent_t *spent) {
-    char day[32] = "";
-    struct tm date;
-    if (gmtime_r(&(time_t){spent->day * TB_DAY_SECONDS}, &date))
-        strftime(day, sizeof day, "%Y-%m-%d", &date);
     TB_JSON_DOCUMENT (out) {
-        tb_json_add_cstring(out, "day", day);
+        tb_json_add_cstring(out, "day", tb_date_of_day(spent->day).text);
         tb_json_add_cstring(out, "model", spent->model);
         tb_json_add_uint(out, "tokens", spent->tokens);
     }
@@ -106,7 +109,7 @@ static void put_line(tb_buf_t *out, const tb_spent_t *spent) {
 }
 
 void tb_budget_file_put(tb_budget_file_t *file, const tb_spent_t *spent) {
-    if (spent->day < 0 || spent->day > LAST_DAY || !take(file, spent))
+    if (spent->day < 0 || spent->day > TB_LAST_DAY || !take(file, spent))
         return;
     put_line(&file->unwritten, spent);
     file->must_sync |= spent->has_budget;

@@ -5,6 +5,10 @@
 
 #include "conf/conf.h"
 
+#define TB_MODEL_DAYS                                                                              \
+    4 /* For how many days a model's totals are kept, in case the clock jumps.                     \
+       */
+
 /* A running total, so sending it twice does no harm. */
 typedef struct {
     char model[TB_NAME_SIZE + 1];

@@ -7,6 +7,7 @@
 #include "store/inbox_client.h"
 #include "store/lookup.h"
 #include "store/protocol.h"
+#include "store/spending_client.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -206,12 +207,16 @@ void tb_store_link(int fd) {
         [TB_IPC_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
         [TB_IPC_LOOKUP_REPLY] = {tb_lookup_on_reply, TB_ROUTE_OF(tb_lookup_reply_t)},
         [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
+        [TB_IPC_SPENDING_TOTAL] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},
+        [TB_IPC_SPENDING_DONE] = {tb_spending_client_on_reply},
+        [TB_IPC_SPENDING_FAILED] = {tb_spending_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_DONE] = {tb_inbox_client_on_reply, .max_len = TB_INBOX_PART_SIZE},
         [TB_IPC_REFUSED] = {tb_inbox_client_on_reply, .max_len = sizeof(tb_err_t)},
     };
     tb_worker_link(&state.worker, fd, routes);
     tb_ipc_on_caught_up(state.worker, send_requests);
     tb_inbox_client_link(&state.worker);
+    tb_spending_client_link(&state.worker);
     for (tb_link_t *link; (link = tb_list_last(&state.sent));) {
         tb_list_remove(link);
         tb_list_prepend(&state.unsent, link);

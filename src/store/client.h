@@ -1,12 +1,12 @@
 /* The store keeps what must survive a restart in the history directory: the conversations' logs
- * (logfile.h), the inbox (inbox_db.h), the tokens spent today (budget_file.h), and which
- * conversation has each answer (answers.h).
+ * (logfile.h), the inbox (inbox_db.h), what has been spent (budget_file.h, spending_file.h), and
+ * which conversation has each answer (answers.h).
  *
  * One process, the log worker (worker.c), opens and writes these files, so that the server needs no
  * access to any file and never waits for a disk. The server sends it requests (protocol.h) through
- * this header, inbox_client.h and lookup.h. The worker acknowledges a write only after it is
- * synced. If the worker restarts, the server sends its open requests again, and the worker
- * recognizes what it has stored already.
+ * this header, inbox_client.h, spending_client.h and lookup.h. The worker acknowledges a write only
+ * after it is synced. If the worker restarts, the server sends its open requests again, and the
+ * worker recognizes what it has stored already.
  *
  * A crash can leave the end of a log incomplete, or "torn". That part was never acknowledged, so
  * the worker moves it aside when it loads the log (torn.h). Any other damage stops

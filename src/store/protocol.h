@@ -14,6 +14,12 @@
  * SPENT: a tb_spent_t. The server sends it before the record of the turn that it counts. The worker
  * sends all its totals before any reply.
  *
+ * SPENDING_READ: gets SPENDING_FAILED, or a SPENDING_TOTAL for each tb_day_total_t and then
+ * SPENDING_DONE. A server sends no change before that.
+ *
+ * SPENDING_WRITE: a tb_spending_change_t. SPENDING_DONE stands for all changes up to the number
+ * that is its id. After SPENDING_FAILED, whose body says why, the server sends them again.
+ *
  * INBOX_WRITE: changes, as in store/inbox_db.h. Gets DONE or REFUSED with its id.
  *
  * INBOX_READ: gets REFUSED, or DONE with a part of the inbox's contents; the id is 0. The contents

@@ -9,6 +9,7 @@
 #include "store/inbox_db.h"
 #include "store/protocol.h"
 #include "store/quota.h"
+#include "store/spending_file.h"
 
 #include <errno.h>
 #include <signal.h>
@@ -43,6 +44,7 @@ static struct {
     granted_dir_t history, conversations, clients; /* Empty until we are confined. */
     tb_ipc_t *server;
     tb_budget_file_t *budgets;
+    tb_spending_file_t *spending;
     tb_answers_t *answers;
     tb_inbox_db_t *inbox;
     tb_buf_t inbox_contents; /* While the server reads them in parts. */
@@ -154,6 +156,7 @@ static void sync_all(void *unused) {
         TB_LIST_EACH (link, &state.unsynced)
             tb_logfile_start_sync(TB_OWNER(link, open_log_t, unsynced)->file);
     tb_budget_file_flush(state.budgets);
+    tb_spending_file_flush(state.spending);
     tb_answers_flush(state.answers);
     TB_LIST_EACH (link, &state.unsynced) {
         open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
@@ -281,6 +284,19 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     sync_soon();
 }
 
+static void on_spending_read(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused, (void)msg;
+    tb_spending_file_send_totals(state.spending);
+}
+
+static void on_spending_write(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_spending_change_t change;
+    memcpy(&change, msg->body.ptr, sizeof change);
+    tb_spending_file_put(state.spending, &change);
+    sync_soon();
+}
+
 static void refuse_inbox_request(const tb_ipc_msg_t *msg, tb_err_t *err) {
     explain_moved_dir(err);
     tb_ipc_send(state.server,
@@ -322,6 +338,8 @@ static const tb_ipc_route_t server_routes[TB_IPC_COUNT] = {
     [TB_IPC_INBOX_READ] = {on_inbox_read, 0, sizeof(uint64_t)},
     [TB_IPC_INBOX_WRITE] = {on_inbox_write, 1, TB_INBOX_CHANGES_MAX},
     [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
+    [TB_IPC_SPENDING_READ] = {on_spending_read},
+    [TB_IPC_SPENDING_WRITE] = {on_spending_write, TB_ROUTE_OF(tb_spending_change_t)},
     [TB_IPC_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
     [TB_IPC_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
     [TB_IPC_CLOSE] = {on_close, TB_ROUTE_OF(tb_log_request_t)},
@@ -355,6 +373,7 @@ static void finish(void) {
     for (subdirectory_t *each; (each = tb_map_any(&state.subdirectories)); free(each))
         tb_map_remove(&state.subdirectories, each);
     tb_budget_file_close(state.budgets);
+    tb_spending_file_free(state.spending);
     tb_answers_free(state.answers);
     tb_inbox_db_free(state.inbox);
     tb_buf_free(&state.inbox_contents);
@@ -373,6 +392,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
     configure(conf);
     state.budgets = tb_budget_file_open(state.dir);
+    state.spending = tb_spending_file_new(state.dir, &state.server);
     state.answers = tb_answers_new(state.dir, on_found);
     state.inbox = tb_inbox_db_new(state.dir);
     tb_list_init(&state.unsynced);

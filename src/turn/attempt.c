@@ -12,10 +12,13 @@ struct tb_attempt {
     tb_attempt_spec_t spec;
     tb_budgets_t *budgets;
     tb_ticket_t *ticket;
+    bool has_probed;
 
     /* What has streamed so far. */
     tb_buf_t text;
     size_t bytes, calls;
+    tb_usage_t early_usage;
+    bool may_lag; /* See tb_traffic_t. */
     tb_memory_share_t memory;
 };
 
@@ -31,6 +34,9 @@ static void settle(tb_attempt_t *attempt, tb_record_t *ending) {
     }
     tb_traffic_t traffic = attempt->spec.source->measure(attempt->spec.content);
     traffic.streamed_bytes = attempt->bytes;
+    traffic.early_usage = attempt->early_usage;
+    traffic.may_lag = attempt->may_lag;
+    tb_bill_settle(attempt->spec.bill, ending, &traffic);
     const tb_cost_t cost = tb_cost_of(ending, &traffic);
     if (!is_answer)
         ending->ending.estimated_tokens = cost.estimated;
@@ -68,12 +74,14 @@ static tb_str_t count_delta(tb_attempt_t *attempt, tb_pool_t *pool, tb_event_t *
         delta->call.id = count_text(attempt, pool, delta->call.id);
         delta->call.name = count_text(attempt, pool, delta->call.name);
         attempt->calls++;
+        attempt->may_lag = true;
         break;
     case TB_EVENT_REASONING:
     case TB_EVENT_CALL_INPUT:
         delta->text = count_text(attempt, pool, delta->text);
         break;
     case TB_EVENT_RELAY_DATA:
+        attempt->may_lag |= delta->data.call_count > 0;
         for (size_t i = 0; i < delta->data.call_count; i++)
             attempt->bytes += delta->data.calls[i].input.len;
         return delta->data.text = count_text(attempt, pool, delta->data.text);
@@ -116,6 +124,8 @@ static void take_answer(tb_attempt_t *attempt, const tb_answer_t *answer) {
         return;
     }
     record->message.msg.agent = tb_pool_copy(record->pool, start->start.agent);
+    if (attempt->spec.source->complete_answer)
+        attempt->spec.source->complete_answer(attempt->spec.content, record);
     end(attempt, record);
 }
 
@@ -140,15 +150,61 @@ static bool may_run(void *owner, const tb_model_t *model) {
     return false;
 }
 
-static void render(void *owner, tb_pool_t *pool, tb_assignment_t *assignment) {
+static uint32_t abilities(const void *owner) {
     const tb_attempt_t *attempt = owner;
-    attempt->spec.source->render(attempt->spec.content, pool, assignment);
+    const tb_attempt_source_t *source = attempt->spec.source;
+    return (source->is_relayed ? TB_ABILITY_RELAY : source->needs(attempt->spec.content)) |
+           (tb_bill_has_budget(attempt->spec.bill) ? TB_ABILITY_BUDGET : 0);
+}
+
+static void on_reservation_decided(void *owner, const tb_turn_error_t *refusal) {
+    tb_attempt_t *attempt = owner;
+    if (refusal)
+        fail(attempt, *refusal);
+    else
+        tb_ticket_submit(attempt->ticket);
+}
+
+/* A Job reads its credential directory only for a turn. So before a turn is refused for what the
+ * profile says, the Job is made to read it again. */
+static tb_rendering_t probe(tb_attempt_t *attempt) {
+    attempt->has_probed = true;
+    tb_bill_withdraw(attempt->spec.bill);
+    return TB_RENDERED_PROBE;
+}
+
+static tb_rendering_t render(void *owner, const tb_model_t *model, tb_pool_t *pool,
+                             tb_assignment_t *assignment) {
+    tb_attempt_t *attempt = owner;
+    const tb_attempt_spec_t *spec = &attempt->spec;
+    const tb_job_profile_t *profile = assignment->assumed;
+    spec->source->render(spec->content, pool, assignment);
+    if (!profile->provider[0] && tb_bill_has_budget(spec->bill))
+        return probe(attempt);
+    const tb_traffic_t traffic = spec->source->measure(spec->content);
+    tb_turn_error_t error;
+    const tb_bill_status_t status =
+        tb_bill_approve(spec->bill, model, profile, assignment, &traffic, &error);
+    if (status == TB_BILL_APPROVED)
+        return TB_RENDERED;
+    if (status == TB_BILL_UNPRICED && !attempt->has_probed)
+        return probe(attempt);
+    if (status == TB_BILL_PENDING) {
+        /* It waits away from the Job's queue, and so holds up no other client. */
+        tb_ticket_close(attempt->ticket);
+        tb_bill_await(spec->bill, on_reservation_decided, attempt);
+    } else {
+        fail(attempt, error);
+    }
+    return TB_NOT_RENDERED;
 }
 
 static void on_event(void *owner, const tb_event_t *event) {
     tb_attempt_t *attempt = owner;
     if (tb_event_is_last(event))
         take_last_event(attempt, *event);
+    else if (event->type == TB_EVENT_USAGE)
+        attempt->early_usage = event->usage;
     else if (tb_event_is_relayed(event) == attempt->spec.source->is_relayed)
         take_delta(attempt, *event);
     else
@@ -161,16 +217,13 @@ static void on_event(void *owner, const tb_event_t *event) {
 tb_attempt_t *tb_attempt_new(tb_dispatcher_t *dispatcher, tb_budgets_t *budgets,
                              const tb_attempt_spec_t *spec) {
     static const tb_ticket_handlers_t handlers = {
-        .may_run = may_run, .render = render, .event = on_event};
+        .may_run = may_run, .abilities = abilities, .render = render, .event = on_event};
     tb_attempt_t *attempt = tb_alloc(sizeof *attempt);
     attempt->spec = *spec;
     attempt->budgets = budgets;
     attempt->memory.use = TB_MEMORY_ANSWERS;
     const tb_ticket_spec_t ticket = {.model_name = spec->model_name,
                                      .conversation_name = spec->conversation_name,
-                                     .abilities = spec->source->is_relayed
-                                                      ? TB_ABILITY_RELAY
-                                                      : spec->source->needs(spec->content),
                                      .handlers = &handlers,
                                      .owner = attempt};
     attempt->ticket = tb_ticket_new(dispatcher, &ticket);
@@ -186,6 +239,7 @@ void tb_attempt_abort(tb_attempt_t *attempt, tb_record_t *ending) {
 }
 
 void tb_attempt_pause(tb_attempt_t *attempt, bool is_paused) {
+    attempt->may_lag |= is_paused;
     tb_ticket_pause(attempt->ticket, is_paused);
 }
 
@@ -193,6 +247,7 @@ void tb_attempt_free(tb_attempt_t *attempt) {
     if (!attempt)
         return;
     tb_ticket_free(attempt->ticket);
+    tb_bill_free(attempt->spec.bill);
     tb_buf_free(&attempt->text);
     tb_memory_set(&attempt->memory, 0);
     free(attempt);

@@ -1,10 +1,10 @@
-/* An attempt is one try to get a turn answered by one model. It checks the model's budget, has the
- * dispatcher find a Job, checks what the Job streams back, and charges what it all cost. It ends
- * with a record, and the turn decides what to do with that. */
+/* An attempt is one try to get a turn answered by one model. It checks the model's budget and the
+ * client's, has the dispatcher find a Job, checks what the Job streams back, and charges what it
+ * all cost. It ends with a record, and the turn decides what to do with that. */
 #pragma once
 
+#include "policy/bill.h"
 #include "policy/budget.h"
-#include "policy/cost.h"
 #include "turn/dispatcher.h"
 
 typedef struct tb_attempt tb_attempt_t;
@@ -26,6 +26,7 @@ typedef struct {
     void (*review)(void *content, tb_event_t *last);
     /* Only for our own turns: the abilities that the Job must have. */
     uint32_t (*needs)(const void *content);
+    void (*complete_answer)(const void *content, tb_record_t *answer); /* Optional. */
     bool is_relayed;
 } tb_attempt_source_t;
 
@@ -33,6 +34,7 @@ typedef struct {
 typedef struct {
     const char *model_name, *conversation_name;
     const tb_record_t *start; /* The turn's first record, which is in the log. */
+    tb_bill_t *bill;          /* The attempt takes this over. */
     const tb_attempt_source_t *source;
     void *content;
     const tb_attempt_handlers_t *handlers;

@@ -27,6 +27,7 @@ typedef struct {
     tb_model_t model;    /* A copy, because the Job may finish its work after a reload. */
     tb_list_t waiting;   /* Tickets. */
     tb_list_t polls;
+    tb_job_profile_t profile; /* The latest that it has told. */
     size_t running, capacity;
     tb_ms_t last_busy; /* When it last got or ended a ticket, or 0. */
 } llm_job_t;
@@ -45,7 +46,6 @@ struct tb_ticket {
     const char *model_name, *conversation_name;
     const tb_ticket_handlers_t *handlers;
     void *owner;
-    uint32_t abilities;
 
     state_t state;
     tb_ms_t deadline; /* For leaving this state; while STREAMING, for the next event. */
@@ -173,7 +173,6 @@ tb_ticket_t *tb_ticket_new(tb_dispatcher_t *dispatcher, const tb_ticket_spec_t *
                             .conversation_name = spec->conversation_name,
                             .handlers = spec->handlers,
                             .owner = spec->owner,
-                            .abilities = spec->abilities,
                             .state = CLOSED,
                             .deadline = TB_NEVER};
     tb_list_append(&dispatcher->tickets, &ticket->link);
@@ -224,6 +223,7 @@ void tb_dispatcher_poll(tb_dispatcher_t *dispatcher, tb_str_t job_id, tb_str_t m
         llm_job_t *job = tb_job_data(scheduled);
         tb_job_called(scheduled);
         job->capacity = poll->capacity ? poll->capacity : 1;
+        job->profile = poll->profile;
         tb_list_append(&job->polls, &poll->link);
     } else {
         poll->refuse(poll, TB_STATUS_DENIED, "no Job with this id is wanted for this model");
@@ -247,26 +247,22 @@ static tb_turn_poll_t *find_free_poll(const llm_job_t *job) {
     return NULL;
 }
 
-static void send_assignment(const tb_ticket_t *ticket, tb_turn_poll_t *poll) {
-    const tb_model_t *model = &ticket->job->model;
-    tb_assignment_t assignment = {.turn_id = tb_str(ticket->id.hex),
-                                  .conversation = tb_str(ticket->conversation_name),
-                                  .provider = tb_str(model->provider),
-                                  .model = tb_str(model->model),
-                                  .max_tokens = model->max_tokens,
-                                  .extra = tb_str(model->extra),
-                                  .assumed = &ticket->assumed};
-    tb_pool_t *pool = tb_pool_new();
-    ticket->handlers->render(ticket->owner, pool, &assignment);
-    tb_list_remove(&poll->link);
-    poll->assign(poll, &assignment);
-    tb_pool_free(pool);
+const tb_job_profile_t *tb_dispatcher_profile(const tb_dispatcher_t *dispatcher,
+                                              const char *model_name) {
+    TB_LIST_EACH (link, &dispatcher->jobs) {
+        const llm_job_t *job = JOB_OF(link);
+        if (job->profile.provider[0] && !tb_job_is_retiring(job->scheduled) &&
+            strcmp(job->model.name, model_name) == 0)
+            return &job->profile;
+    }
+    return NULL;
 }
 
 static void fail_for_old_job(tb_ticket_t *ticket, uint32_t missing) {
     const char *task = missing & TB_ABILITY_RELAY     ? "serve the HTTP API"
                        : missing & TB_ABILITY_OPTIONS ? "apply a turn's options"
-                                                      : "send a PDF";
+                       : missing & TB_ABILITY_PDFS    ? "send a PDF"
+                                                      : "keep to a client's budget";
     const tb_conf_t *conf = conf_of(ticket->dispatcher);
     const char *own_image = ticket->job->model.launch.image;
     const char *image = own_image[0] ? own_image : conf->kubernetes.llm_job_image;
@@ -276,15 +272,8 @@ static void fail_for_old_job(tb_ticket_t *ticket, uint32_t missing) {
          ticket->model_name, task, image[0] ? " " : "", image);
 }
 
-static void assign(tb_ticket_t *ticket, tb_turn_poll_t *poll) {
+static void mark_assigned(tb_ticket_t *ticket, const tb_turn_poll_t *poll) {
     tb_dispatcher_t *dispatcher = ticket->dispatcher;
-    if (!ticket->handlers->may_run(ticket->owner, &ticket->job->model))
-        return;
-    const uint32_t missing = ticket->abilities & ~poll->profile.abilities;
-    if (missing) {
-        fail_for_old_job(ticket, missing);
-        return;
-    }
     ticket->state = ASSIGNED;
     ticket->assumed = poll->profile;
     ticket->id = tb_host_new_id(dispatcher->host);
@@ -300,7 +289,35 @@ static void assign(tb_ticket_t *ticket, tb_turn_poll_t *poll) {
     } else {
         set_deadline(ticket, conf_of(dispatcher)->turns.claim_timeout);
     }
-    send_assignment(ticket, poll);
+}
+
+static void assign(tb_ticket_t *ticket, tb_turn_poll_t *poll) {
+    static const tb_job_profile_t no_profile = {.abilities = TB_ABILITY_BUDGET};
+    const tb_model_t *model = &ticket->job->model;
+    if (!ticket->handlers->may_run(ticket->owner, model))
+        return;
+    const uint32_t missing = ticket->handlers->abilities(ticket->owner) & ~poll->profile.abilities;
+    if (missing) {
+        fail_for_old_job(ticket, missing);
+        return;
+    }
+    tb_assignment_t assignment = {.conversation = tb_str(ticket->conversation_name),
+                                  .provider = tb_str(model->provider),
+                                  .model = tb_str(model->model),
+                                  .max_tokens = model->max_tokens,
+                                  .extra = tb_str(model->extra),
+                                  .assumed = &poll->profile};
+    tb_pool_t *pool = tb_pool_new();
+    const tb_rendering_t rendering =
+        ticket->handlers->render(ticket->owner, model, pool, &assignment);
+    if (rendering != TB_NOT_RENDERED) {
+        mark_assigned(ticket, poll);
+        assignment.turn_id = tb_str(ticket->id.hex);
+        assignment.assumed = rendering == TB_RENDERED_PROBE ? &no_profile : &ticket->assumed;
+        tb_list_remove(&poll->link);
+        poll->assign(poll, &assignment);
+    }
+    tb_pool_free(pool);
 }
 
 static void assign_waiting_tickets(llm_job_t *job) {
@@ -370,6 +387,7 @@ static void take_back(tb_ticket_t *ticket, const tb_job_profile_t *profile) {
         if (memcmp(&poll->profile, &ticket->assumed, sizeof *profile) == 0)
             poll->profile = *profile;
     }
+    ticket->job->profile = *profile;
     ticket->may_have_been_sent = ticket->has_streamed;
     if (ticket->has_streamed || ++ticket->missed_claims == TB_ASSIGNMENTS_MAX)
         fail(ticket, 503, TB_ERROR_OTHER,

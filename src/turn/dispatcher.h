@@ -9,8 +9,8 @@
  * claimed has cost nothing, and is given out again. That is why no turn is lost when a Job exits
  * just as work arrives. Each state has a deadline.
  *
- * A Job says what it is when it polls: its profile (history/relay.h). The assignment of a relayed
- * turn names that profile. If the Job's credential directory has changed since, the Job returns the
+ * A Job says what it is when it polls: its profile (history/relay.h). The assignment
+ * names that profile. If the Job's credential directory has changed since, the Job returns the
  * assignment unsent, and it is given out again.
  *
  * A Job of the Rust original states no capacity. It gets one turn at a time, calls the provider
@@ -84,12 +84,21 @@ void tb_result_stream_lost(tb_result_stream_t *stream);
 
 /* ---- For attempts ---- */
 
+typedef enum {
+    TB_RENDERED,
+    /* The assignment assumes no profile, so the Job reads its directory and returns it unsent. */
+    TB_RENDERED_PROBE,
+    TB_NOT_RENDERED, /* The owner has closed the ticket, and may submit it again. */
+} tb_rendering_t;
+
 typedef struct {
     /* Asked whenever the ticket starts to wait, and before it is assigned. To refuse, the owner
      * closes the ticket and returns false. */
     bool (*may_run)(void *owner, const tb_model_t *model);
+    uint32_t (*abilities)(const void *owner); /* What the Job's profile must have. */
     /* Fills in the assignment's system prompt, tools and messages, or its relayed request. */
-    void (*render)(void *owner, tb_pool_t *pool, tb_assignment_t *assignment);
+    tb_rendering_t (*render)(void *owner, const tb_model_t *model, tb_pool_t *pool,
+                             tb_assignment_t *assignment);
     /* An event from the Job, or an error of the dispatcher's own. Before the last event the ticket
      * is closed. No callback may free the ticket. */
     void (*event)(void *owner, const tb_event_t *event);
@@ -98,10 +107,13 @@ typedef struct {
 /* All that these point to must outlast the ticket. */
 typedef struct {
     const char *model_name, *conversation_name;
-    uint32_t abilities; /* What its Job's profile must have. */
     const tb_ticket_handlers_t *handlers;
     void *owner;
 } tb_ticket_spec_t;
+
+/* That of the model's present Job, as it last polled. NULL if there is none, or it has not. */
+const tb_job_profile_t *tb_dispatcher_profile(const tb_dispatcher_t *dispatcher,
+                                              const char *model_name);
 
 tb_ticket_t *tb_ticket_new(tb_dispatcher_t *dispatcher, const tb_ticket_spec_t *spec);
 void tb_ticket_submit(tb_ticket_t *ticket);

@@ -26,6 +26,7 @@ tb_record_t *tb_ending_to_fallback(const tb_record_t *failed, const char *failed
     tb_record_t *record = is_relayed ? tb_relayed_record_new(TB_RECORD_FALLBACK, failed->turn)
                                      : tb_record_new(TB_RECORD_FALLBACK, failed->turn);
     record->ending = failed->ending;
+    tb_record_set_receipt(record, failed->receipt);
     record->ending.text = tb_pool_copy(record->pool, failed->ending.text);
     record->ending.error.message = tb_pool_copy(record->pool, failed->ending.error.message);
     record->ending.failed_model = tb_pool_copy(record->pool, tb_str(failed_model));

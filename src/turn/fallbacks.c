@@ -19,7 +19,8 @@ typedef struct {
 /* A spent budget is no outage: another model must not be the way round it. */
 static bool is_outage(const tb_turn_error_t *error) {
     if (error->origin == TB_FROM_TIGHTBEAM)
-        return error->code >= 500 && error->code != TB_UNSUPPORTED_CODE;
+        return error->code >= 500 && error->code != TB_UNSUPPORTED_CODE &&
+               error->code != TB_LOG_FAILURE_CODE;
     return error->code == 408 || error->code == 429 || error->code >= 500;
 }
 

@@ -147,9 +147,10 @@ static tb_streamed_calls_t list_calls(const tb_holdback_t *holdback, tb_pool_t *
         if (lists_only_due && !is_due(call))
             continue;
         list.is_logged[list.count] = call->is_logged;
-        list.items[list.count++] = (tb_tool_call_t){tb_utf8_repair(pool, tb_buf_str(&call->id)),
-                                                    tb_utf8_repair(pool, tb_buf_str(&call->name)),
-                                                    tb_utf8_repair(pool, tb_buf_str(&call->input))};
+        list.items[list.count++] =
+            (tb_tool_call_t){tb_utf8_repair(pool, tb_buf_str(&call->id)),
+                             tb_utf8_repair(pool, tb_buf_str(&call->name)),
+                             .input = tb_utf8_repair(pool, tb_buf_str(&call->input))};
     }
     return list;
 }

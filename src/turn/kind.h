@@ -71,6 +71,9 @@ void tb_turn_count_memory(tb_turn_t *turn, size_t bytes); /* In place of the spe
 
 /* Takes over the records. `start` is the turn's first record, which the content must keep. */
 void tb_turn_log_opening(tb_turn_t *turn, const tb_record_t *start, tb_records_t *records);
+/* For a kind whose request is whole before its opening is synced. If the client has a budget, this
+ * reserves for the first attempt now, so that one round of syncs serves both. */
+void tb_turn_reserve_early(tb_turn_t *turn);
 /* Starts the attempt. If the turn was stopped while its opening was synced, logs that instead. */
 void tb_turn_run(tb_turn_t *turn);
 /* Logs the kind's progress, if it has any, as soon as the turn's earlier append has ended. */

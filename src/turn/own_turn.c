@@ -5,6 +5,7 @@
 #include "turn/failure_log.h"
 #include "turn/kind.h"
 #include "turn/opening.h"
+#include "turn/tools.h"
 
 #include <stdlib.h>
 
@@ -52,6 +53,10 @@ static tb_buf_t make_notice(const own_turn_t *own, bool is_answered) {
 static void send_ending(const own_turn_t *own, const tb_record_t *ending, bool is_replay) {
     /* The event borrows from the notice and the ending, and outlives the turn. */
     tb_buf_t notice = make_notice(own, ending && ending->type == TB_RECORD_MESSAGE);
+    if (ending && ending->receipt && ending->receipt->lowered_limit > 0 && !is_replay)
+        tb_buf_printf(&notice,
+                      "%sthe token limit was lowered to %u, which the client's budget covers",
+                      notice.len > 0 ? "; " : "", ending->receipt->lowered_limit);
     tb_record_hold(ending);
     tb_event_t event = {TB_EVENT_COMPLETE,
                         .answer = {.msg.role = TB_ASSISTANT, .stop = TB_END_TURN}};
@@ -67,6 +72,7 @@ static void send_ending(const own_turn_t *own, const tb_record_t *ending, bool i
     } else if (ending) {
         event = (tb_event_t){TB_EVENT_ERROR, .error = ending->ending.error};
         event.error.remedy = 0;
+        event.error.is_unbilled = false;
         event.error.notice = tb_buf_str(&notice);
         event.error.is_worth_retrying = tb_history_is_worth_retrying(history_of(own));
     }
@@ -201,6 +207,10 @@ static void review(void *content, tb_event_t *last) {
         last->error.remedy = 0;
 }
 
+static void complete_answer(const void *own, tb_record_t *answer) {
+    tb_tools_name_servers(tb_history_agents_prompt(history_of(own)).tools, answer);
+}
+
 static void on_delta(void *content, const tb_event_t *event) {
     own_turn_t *own = content;
     tb_agent_t *agent = tb_turn_agent(own->turn);
@@ -267,7 +277,11 @@ static void free_content(void *content) {
 
 static const tb_turn_kind_t kind = {
     .api = TB_API_OWN,
-    .source = {.render = render, .measure = measure, .review = review, .needs = needed_abilities},
+    .source = {.render = render,
+               .measure = measure,
+               .review = review,
+               .complete_answer = complete_answer,
+               .needs = needed_abilities},
     .begin = begin,
     .opened = on_opened,
     .delta = on_delta,

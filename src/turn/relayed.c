@@ -78,6 +78,8 @@ static void begin(void *content) {
     /* The store holds a line of about that size until it is synced, also after a hang-up. */
     tb_turn_count_memory(relayed->turn, tb_pool_size(records.items[0]->pool));
     tb_turn_log_opening(relayed->turn, relayed->start, &records);
+    relayed->fitted = request->request;
+    tb_turn_reserve_early(relayed->turn);
 }
 
 /* Another model's vectors could not be compared with those that the agent has stored. */

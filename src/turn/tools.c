@@ -13,12 +13,22 @@ bool tb_tools_has_agent_tool(const tb_record_t *tools, tb_str_t name) {
     return false;
 }
 
+void tb_tools_name_servers(const tb_record_t *tools, tb_record_t *answer) {
+    const tb_message_t *msg = &answer->message.msg;
+    for (tb_tool_call_t *call = msg->calls; call < msg->calls + msg->call_count; call++)
+        for (size_t i = 0; i < count_of(tools); i++)
+            if (tools->tools.items[i].is_remote &&
+                tb_str_eq(tools->tools.items[i].name, call->name))
+                call->mcp_server = tb_pool_copy(answer->pool, tools->tools.items[i].mcp_server);
+}
+
 static bool is_same(const tb_record_t *tools, const tb_tool_t *items, size_t count) {
     bool same = count_of(tools) == count;
     for (size_t i = 0; same && i < count; i++) {
         const tb_tool_t *a = &tools->tools.items[i], *b = &items[i];
         same = tb_str_eq(a->name, b->name) && tb_str_eq(a->description, b->description) &&
-               tb_str_eq(a->parameters, b->parameters) && a->is_remote == b->is_remote;
+               tb_str_eq(a->parameters, b->parameters) && a->is_remote == b->is_remote &&
+               tb_str_eq(a->mcp_server, b->mcp_server);
     }
     return same;
 }
@@ -27,10 +37,11 @@ static const tb_record_t *record_of(const tb_tool_t *items, size_t count) {
     tb_record_t *record = tb_record_new(TB_RECORD_TOOLS, 0);
     record->tools.items = TB_NEW(record->pool, tb_tool_t, record->tools.count = count);
     for (size_t i = 0; i < count; i++)
-        record->tools.items[i] = (tb_tool_t){tb_pool_copy(record->pool, items[i].name),
-                                             tb_pool_copy(record->pool, items[i].description),
-                                             tb_pool_copy(record->pool, items[i].parameters),
-                                             .is_remote = items[i].is_remote};
+        record->tools.items[i] = (tb_tool_t){
+            tb_pool_copy(record->pool, items[i].name),
+            tb_pool_copy(record->pool, items[i].description),
+            tb_pool_copy(record->pool, items[i].parameters), .is_remote = items[i].is_remote,
+            .mcp_server = tb_pool_copy(record->pool, items[i].mcp_server)};
     return record;
 }
 

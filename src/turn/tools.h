@@ -13,3 +13,5 @@ bool tb_tools_check_choice(const tb_record_t *remembered, const tb_valid_request
                            tb_err_t *err);
 /* Whether the agent runs calls of this name. `tools` may be NULL. */
 bool tb_tools_has_agent_tool(const tb_record_t *tools, tb_str_t name);
+/* Gives each call of a remote tool, among `tools`, the name of its server. */
+void tb_tools_name_servers(const tb_record_t *tools, tb_record_t *answer);

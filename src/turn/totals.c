@@ -34,6 +34,13 @@ static void add_time(tb_histogram_t *histogram, tb_ms_t time) {
     histogram->sum += time;
 }
 
+static void note_answerer(tb_job_profile_t *last, const tb_receipt_t *receipt) {
+    if (!receipt)
+        return;
+    tb_str_copy(last->provider, sizeof last->provider, receipt->provider);
+    tb_str_copy(last->model, sizeof last->model, receipt->provider_model);
+}
+
 void tb_totals_count_first_delta(tb_totals_t *totals, const char *model_name, tb_ms_t elapsed) {
     add_time(&need_model(totals, model_name)->first_delta, elapsed);
 }
@@ -44,6 +51,7 @@ void tb_totals_count_ending(tb_totals_t *totals, const char *model_name, const t
     add_time(&model->duration, elapsed);
     if (ending->type == TB_RECORD_MESSAGE) {
         model->completed++;
+        note_answerer(&model->last_answer, ending->receipt);
         tb_usage_add(&model->usage, ending->message.usage);
     } else if (ending->type == TB_RECORD_FAILED) {
         model->failed++;

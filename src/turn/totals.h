@@ -3,6 +3,7 @@
 
 #include "core/clock.h"
 #include "history/record.h"
+#include "history/relay.h"
 
 #define TB_HISTOGRAM_BOUNDS 13
 
@@ -19,6 +20,7 @@ typedef struct {
     uint64_t fallbacks;                   /* Turns that went on to another model. */
     tb_usage_t usage;                     /* As providers reported it. */
     tb_histogram_t first_delta, duration; /* Both count from the turn's arrival. */
+    tb_job_profile_t last_answer; /* Only its provider and model: who gave it. Else empty. */
 } tb_model_totals_t;
 
 typedef struct tb_totals tb_totals_t;

@@ -51,6 +51,7 @@ struct tb_turn {
     /* It has an append under way, or waits for its conversation to be loaded again. */
     bool waits_for_log;
     tb_fallbacks_t fallbacks;
+    tb_bill_t *early_bill; /* See tb_turn_reserve_early. The attempt takes it over. */
     tb_attempt_t *attempt;
     /* From an attempt's failure until that is logged. `attempt` has then ended, or is NULL. */
     const tb_record_t *fallback;
@@ -112,6 +113,37 @@ static tb_ms_t age_of(const tb_turn_t *turn) {
     return tb_host_now(turn->turns->deps.host) - turn->arrived;
 }
 
+/* ---- The first attempt's bill ---- */
+
+static tb_bill_t *new_bill(const tb_turn_t *turn) {
+    const tb_turns_deps_t *deps = &turn->turns->deps;
+    return tb_bill_new(deps->host, deps->ledger, tb_turn_client(turn), tb_turn_model(turn));
+}
+
+static void drop_early_bill(tb_turn_t *turn) {
+    tb_bill_free(turn->early_bill);
+    turn->early_bill = NULL;
+}
+
+void tb_turn_reserve_early(tb_turn_t *turn) {
+    drop_early_bill(turn);
+    turn->early_bill = new_bill(turn);
+    if (!tb_bill_has_budget(turn->early_bill))
+        return;
+    const tb_model_t *model = tb_conf_model(tb_turn_conf(turn), tb_str(tb_turn_model(turn)));
+    const tb_job_profile_t *profile =
+        tb_dispatcher_profile(turn->turns->deps.dispatcher, tb_turn_model(turn));
+    if (!model || !profile)
+        return;
+    tb_pool_t *pool = tb_pool_new();
+    tb_assignment_t request = {0};
+    turn->kind->source.render(turn->content, pool, &request);
+    const tb_traffic_t traffic = turn->kind->source.measure(turn->content);
+    /* The attempt asks again, and acts on the answer. */
+    tb_bill_approve(turn->early_bill, model, profile, &request, &traffic, &(tb_turn_error_t){0});
+    tb_pool_free(pool);
+}
+
 /* ---- The last word to the agent ---- */
 
 static void check_emptied(tb_turns_t *turns) {
@@ -129,6 +161,7 @@ static tb_agent_t *close_turn(tb_turn_t *turn) {
     tb_agent_t *agent = turn->agent;
     if (agent)
         agent->turn = NULL;
+    drop_early_bill(turn);
     tb_attempt_free(turn->attempt);
     tb_queue_leave(&turn->place);
     tb_list_remove(&turn->link);
@@ -224,6 +257,7 @@ static void log_failure(const tb_turn_t *turn, const tb_turn_error_t *error) {
 
 /* Takes over `ending`. */
 static void end(tb_turn_t *turn, const tb_record_t *ending) {
+    drop_early_bill(turn);
     turn->ending = ending;
     turn->deadline = TB_NEVER;
     if (ending->type == TB_RECORD_FAILED)
@@ -296,6 +330,7 @@ static void on_attempt_delta(void *owner, const tb_event_t *event) {
 
 /* Takes over `failed`, which becomes the turn's ending unless another model is to be tried. */
 static void fall_back_or_end(tb_turn_t *turn, const tb_record_t *failed) {
+    drop_early_bill(turn);
     const tb_fallbacks_t before = turn->fallbacks;
     if (!tb_fallbacks_may_help(&before, &failed->ending.error) ||
         !turn->kind->may_fall_back(turn->content) ||
@@ -344,10 +379,12 @@ static void start_attempt(tb_turn_t *turn) {
     const tb_attempt_spec_t spec = {.model_name = tb_turn_model(turn),
                                     .conversation_name = turn->place.conversation_name,
                                     .start = turn->start,
+                                    .bill = turn->early_bill ? turn->early_bill : new_bill(turn),
                                     .source = &turn->kind->source,
                                     .content = turn->content,
                                     .handlers = &handlers,
                                     .owner = turn};
+    turn->early_bill = NULL;
     if (turn->deadline == TB_NEVER)
         turn->deadline = tb_host_deadline_in(deps->host, tb_turn_conf(turn)->turns.timeout);
     turn->attempt = tb_attempt_new(deps->dispatcher, deps->budgets, &spec);

@@ -16,6 +16,7 @@
 
 #include "conversation/conversation.h"
 #include "policy/budget.h"
+#include "policy/ledger.h"
 #include "turn/dispatcher.h"
 #include "turn/failure_log.h"
 #include "turn/totals.h"
@@ -104,6 +105,7 @@ typedef struct {
     tb_host_t *host;
     tb_conversation_cache_t *conversations;
     tb_budgets_t *budgets;
+    tb_ledger_t *ledger;
     const tb_scheduler_t *scheduler;
     tb_dispatcher_t *dispatcher;
 } tb_turns_deps_t;

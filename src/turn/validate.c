@@ -144,6 +144,8 @@ static tb_status_t take_tools(const tb_tool_t *tools, size_t count, bool are_rem
             return at_item(status, "tools", i, err);
         tb_tool_t *tool = &record->tools.items[i];
         tool->is_remote = are_remote;
+        if (are_remote)
+            tool->mcp_server = tb_validate_text(record->pool, tools[i].mcp_server);
         if (i > 0 && tb_str_eq(tools[i].instructions, tools[i - 1].instructions)) {
             tool->instructions = tool[-1].instructions;
         } else if (tools[i].instructions.len > 0) {

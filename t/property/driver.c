@@ -159,7 +159,7 @@ static void add_block(const tb_str_t *args) {
 static void add_call(const tb_str_t *args) {
     tb_message_t *msg = last_message();
     msg->calls = with_room(msg->calls, msg->call_count, sizeof(tb_tool_call_t));
-    msg->calls[msg->call_count++] = (tb_tool_call_t){args[0], args[1], args[2]};
+    msg->calls[msg->call_count++] = (tb_tool_call_t){args[0], args[1], .input = args[2]};
 }
 
 static void ask(const tb_str_t *args) {

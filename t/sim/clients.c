@@ -1,4 +1,5 @@
-/* The clients, and the checks that keep them apart. The last may not use one of the models. */
+/* The clients, and the checks that keep them apart. The first may have a budget, and the last may
+ * not use one of the models. */
 #include "parties.h"
 
 #include <stdlib.h>
@@ -19,6 +20,7 @@ void clients_install(void) {
     sim_trace("there are %zu clients", sim.client_count);
     for (size_t i = 0; i < SIM_CLIENTS; i++)
         tb_str_copy(state.clients[i].name, TB_CLIENT_NAME_SIZE, tb_str(sim_clients[i]));
+    state.clients[0].monthly_usd = spending_install();
     tb_glob_limit_t *models = &state.clients[RESTRICTED].models;
     models->is_set = true;
     for (size_t i = 0; i < SIM_MODELS; i++)
@@ -30,6 +32,8 @@ void clients_repair(void) {
     memset(state.is_removed, 0, sizeof state.is_removed);
     state.clients[RESTRICTED].models.is_set = false;
     state.forbidden_model = NULL;
+    state.clients[0].monthly_usd.is_set = false;
+    spending_lift_budget();
 }
 
 void clients_reload(void) {

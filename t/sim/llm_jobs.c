@@ -17,9 +17,10 @@ typedef struct {
     uint64_t turn;
     tb_error_kind_t judgement;
     size_t messages;
-    /* For a relayed turn, in place of the four above. */
-    relay_t *relay;
+    relay_t *relay; /* For a relayed turn, in place of the four above. */
     tb_job_profile_t assumed;
+    bool is_outdated; /* An own turn that the Job will return. */
+    sim_call_t call;
     bool is_paused;
 } slot_t;
 
@@ -53,7 +54,8 @@ static bool is_idle(const job_t *job) {
     return true;
 }
 
-static void call_provider(const slot_t *slot) {
+static void call_provider(slot_t *slot) {
+    spending_call(&slot->call);
     turn_t *turn = &slot->history->turns[slot->turn];
     SIM_CHECK(!turn->was_called, "turn %" PRIu64 " goes to the provider twice", slot->turn);
     turn->was_called = true;
@@ -100,8 +102,10 @@ static void check_assignment(const tb_job_ref_t *ref, const history_t *history,
 static void take_relayed_turn(job_t *job, const tb_assignment_t *assignment) {
     SIM_CHECK(!is_original((size_t)(job - jobs)), "a Job that cannot relay gets a relayed turn");
     slot_t *slot = free_slot(job);
-    *slot = (slot_t){
-        .state = ASSIGNED, .relay = relay_assigned(assignment), .assumed = *assignment->assumed};
+    *slot = (slot_t){.state = ASSIGNED,
+                     .relay = relay_assigned(assignment),
+                     .assumed = *assignment->assumed,
+                     .call = spending_assigned(assignment)};
     sim_trace("  job %td gets %s", job - jobs, slot->relay->name.ptr);
     tb_str_copy(slot->id.hex, sizeof slot->id.hex, assignment->turn_id);
 }
@@ -129,7 +133,9 @@ static void on_assigned(tb_turn_poll_t *poll, const tb_assignment_t *assignment)
                      .history = history,
                      .turn = history->last_turn,
                      .judgement = provider_judge(assignment),
-                     .messages = assignment->message_count};
+                     .messages = assignment->message_count,
+                     .assumed = *assignment->assumed,
+                     .call = spending_assigned(assignment)};
     tb_str_copy(slot->id.hex, sizeof slot->id.hex, assignment->turn_id);
     if (is_original(index))
         call_provider(slot);
@@ -164,7 +170,9 @@ static void ask(size_t index) {
     job->poll.assign = on_assigned;
     job->poll.refuse = on_refused;
     job->poll.capacity = is_original(index) ? 0 : SLOTS_MAX;
-    job->profile.abilities = is_original(index) ? 0 : TB_ABILITY_RELAY;
+    job->profile.abilities = is_original(index) ? 0 : TB_ABILITY_RELAY | TB_ABILITY_BUDGET;
+    tb_str_copy(job->profile.provider, sizeof job->profile.provider,
+                tb_str(is_original(index) ? "" : "fake"));
     job->poll.profile = job->profile;
     if (!keeps_connection)
         snprintf(job->poll.peer, sizeof job->poll.peer, "peer%u", sim_serial());
@@ -215,7 +223,8 @@ static void claim(size_t index, slot_t *slot) {
         return;
     SIM_CHECK(slot->turn == slot->history->last_turn && !slot->history->turns[slot->turn].ending,
               "a turn is claimed after it has ended");
-    if (!is_original(index))
+    slot->is_outdated = !is_original(index) && slot->assumed.max_tokens != jobs[index].max_tokens;
+    if (!is_original(index) && !slot->is_outdated)
         call_provider(slot);
 }
 
@@ -226,14 +235,17 @@ static void cut_stream(slot_t *slot) {
         tb_result_stream_lost(&slot->stream);
 }
 
-static tb_event_t next_relayed_event(job_t *job, const slot_t *slot) {
-    if (slot->relay->has_head)
-        return relay_next_event(slot->relay);
+static tb_event_t return_turn(job_t *job) {
     job->profile.max_tokens = job->max_tokens;
-    if (slot->assumed.max_tokens == job->max_tokens)
-        return relay_next_event(slot->relay);
     sim.tallies[SIM_RETURNED]++;
     return (tb_event_t){TB_EVENT_RETURNED, .profile = &job->profile};
+}
+
+static tb_event_t next_relayed_event(job_t *job, slot_t *slot) {
+    if (!slot->relay->has_head && slot->assumed.max_tokens != job->max_tokens)
+        return return_turn(job);
+    spending_call(&slot->call);
+    return relay_next_event(slot->relay);
 }
 
 static void stream(size_t index, slot_t *slot) {
@@ -245,11 +257,14 @@ static void stream(size_t index, slot_t *slot) {
     tb_event_t *event = TB_NEW(sim.pool, tb_event_t, 1);
     if (slot->relay)
         *event = next_relayed_event(&jobs[index], slot);
+    else if (slot->is_outdated)
+        *event = return_turn(&jobs[index]);
     else
         *event =
             sim_chance(35) ? provider_delta() : provider_ending(slot->judgement, slot->messages);
+    spending_report(&slot->call, event);
     sim_trace("job %zu sends event %d in %s", index, (int)event->type, name_of(slot));
-    if (tb_event_is_last(event) && !slot->relay)
+    if (tb_event_is_last(event) && !slot->relay && !slot->is_outdated)
         slot->history->turns[slot->turn].reported = event;
     if (!slot->relay && event->type == TB_EVENT_TEXT && event->text.len > 0)
         slot->history->turns[slot->turn].has_streamed = true;
@@ -272,7 +287,7 @@ bool llm_jobs_work(void) {
 }
 
 bool llm_jobs_change_directory(void) {
-    jobs[sim_below(SIM_PROCESSES / 4)].max_tokens++;
+    jobs[sim_below(SIM_PROCESSES / 4)].max_tokens += 3000;
     return true;
 }
 

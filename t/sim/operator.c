@@ -34,6 +34,7 @@ static void draw_model(size_t index) {
     model->concurrency = 1 + (uint32_t)sim_below(4);
     model->context_tokens = sim_chance(30) ? 100 + sim_below(400) : 0;
     model->daily_tokens = sim_fault(10) ? 5000 : 0;
+    model->prices = spending_prices();
     model->stall_timeout = 20 * TB_SECOND;
     model->fallbacks = (tb_globs_t){0};
     for (size_t i = 1; i < SIM_MODELS; i++)

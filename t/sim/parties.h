@@ -63,6 +63,26 @@ void inbox_file_store(uint64_t number, tb_str_t changes);
 bool inbox_file_work(void);
 void inbox_file_crash(void);
 
+/* ---- spending.c ---- */
+
+/* One call to the provider. All 0 if its client has no budget. */
+typedef struct {
+    uint32_t token_limit;
+    tb_money_t billed;
+    bool has_output;
+} sim_call_t;
+
+tb_limit_t spending_install(void); /* Returns the client's monthly_usd. */
+tb_prices_t spending_prices(void);
+void spending_lift_budget(void);
+void spending_store(const tb_spending_change_t *change);
+bool spending_work(void);
+void spending_crash(void);
+void spending_check_settled(void);
+sim_call_t spending_assigned(const tb_assignment_t *assignment);
+void spending_call(sim_call_t *call);
+void spending_report(sim_call_t *call, tb_event_t *event); /* Fills in an answer's count. */
+
 /* ---- agents.c ---- */
 
 /* Each of the conversations that agents use unasked. */

@@ -39,7 +39,7 @@ static tb_answer_t new_answer(size_t messages) {
     const unsigned batch = sim_chance(30) ? 0 : serial;
     for (size_t i = 0; i < answer.msg.call_count; i++)
         answer.msg.calls[i] =
-            (tb_tool_call_t){SIM_TEXT("c%u-%zu", batch, i), TB_STR("f"), TB_STR("{}")};
+            (tb_tool_call_t){SIM_TEXT("c%u-%zu", batch, i), TB_STR("f"), .input = TB_STR("{}")};
     answer.stop = sim_fault(2)            ? TB_STOP_NONE
                   : answer.msg.call_count ? TB_TOOL_USE
                   : sim_fault(5)          ? TB_MAX_TOKENS

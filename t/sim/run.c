@@ -16,6 +16,7 @@ typedef struct {
 static const kind_t kinds[] = {
     {disk_work, 60, .goes_on = true},
     {inbox_file_work, 20, .goes_on = true},
+    {spending_work, 30, .goes_on = true},
     {server_tick, 40, .goes_on = true},
     {launcher_work, 20, .goes_on = true},
     {llm_jobs_ask, 30, .goes_on = true},

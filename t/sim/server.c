@@ -39,6 +39,7 @@ void server_start(void) {
         .host = {.now = now, .utc = now, .wake_at = wake_at, .new_id = new_id},
         .logs = {.open = disk_open, .append = disk_append, .close = disk_close},
         .store_spent = spend,
+        .store_spending = spending_store,
         .write_inbox_file = inbox_file_store,
         .wanted_jobs_changed = launcher_notify,
         .drained = drained,
@@ -55,6 +56,7 @@ void server_stop(void) {
     SIM_CHECK(!server.has_drained || !agents_are_waiting(), "a drain leaves a turn with no ending");
     disk_crash();
     inbox_file_crash();
+    spending_crash();
     chats_server_stopped();
     sim.stops++;
     sim.is_dead = true;
@@ -127,5 +129,6 @@ void server_check_empty(void) {
         SIM_CHECK(channel.waiting_messages + channel.unsent_replies == 0,
                   "a channel keeps a message or a reply");
     }
+    spending_check_settled();
     disk_check_closed();
 }

@@ -24,6 +24,7 @@ typedef enum {
     SIM_CANCELS,
     SIM_WATCHED,
     SIM_FALLBACKS,
+    SIM_RESERVED,
     SIM_TALLIES
 } sim_tally_t;
 

@@ -32,6 +32,7 @@ def test_the_lines_of_a_turn(controller, agent, provider):
             "role": "assistant", "content": [{"type": "text", "text": "Hello"}], "agent": "coder",
             "stop_reason": "end_turn",
             "usage": {"input_tokens": 12, "output_tokens": 5, "cached_input_tokens": 0},
+            "provider": "anthropic", "provider_model": provider.last.model,
         },
     ]
 

@@ -83,6 +83,10 @@ static void spend(const tb_spent_t *spent) {
     rig.spent = *spent;
 }
 
+static void store_spending(const tb_spending_change_t *change) {
+    rig.last_change = *change;
+}
+
 static void store(uint64_t number, tb_str_t changes) {
     if (rig.store)
         rig.store(number, changes);
@@ -98,6 +102,7 @@ static void start_engine(void) {
         .host = {.now = now, .utc = now, .wake_at = wake_at, .new_id = new_id},
         .logs = {.open = open_log, .append = append, .close = close_log},
         .store_spent = spend,
+        .store_spending = store_spending,
         .write_inbox_file = store,
         .wanted_jobs_changed = ignore,
         .drained = drained,
@@ -200,7 +205,7 @@ tb_message_t rig_message(const char *spelling) {
         tb_message_t msg = {TB_ASSISTANT, .calls = call};
         while (rest)
             call[msg.call_count++] =
-                (tb_tool_call_t){tb_str(strsep(&rest, ",")), TB_STR("f"), TB_STR("{}")};
+                (tb_tool_call_t){tb_str(strsep(&rest, ",")), TB_STR("f"), .input = TB_STR("{}")};
         return msg;
     }
     const bool is_result = strcmp(kind, "result") == 0;

@@ -70,7 +70,7 @@ tb_message_t *tb_talk_result(tb_talk_t *talk, const char *id, const char *text) 
 
 void tb_talk_add_call(tb_talk_t *talk, tb_message_t *msg, const char *id, const char *name) {
     msg->calls[msg->call_count++] =
-        (tb_tool_call_t){tb_str(id), tb_str(name), tb_talk_json(talk, "{}")};
+        (tb_tool_call_t){tb_str(id), tb_str(name), .input = tb_talk_json(talk, "{}")};
 }
 
 void tb_talk_add_image(tb_talk_t *talk, tb_message_t *msg, uint16_t side, size_t size) {

@@ -1,9 +1,14 @@
-#include "provider/model_traits.h"
+#include "protocol/model_traits.h"
+
+#include "conf/catalog.h"
 
 #include "core/mem.h"
 
 #include <ctype.h>
 #include <string.h>
+
+/* Reasoning counts against the token limit. OpenAI advises leaving 25,000 tokens for it. */
+#define REASONING_TOKENS_DEFAULT 32000
 
 #define EFFORTS(from, to) ((2U << TB_EFFORT_##to) - (1U << TB_EFFORT_##from))
 #define WITHOUT(effort) (~(1U << TB_EFFORT_##effort))
@@ -87,4 +92,16 @@ tb_model_traits_t tb_model_traits(tb_str_t model) {
     }
     return (tb_model_traits_t){.efforts = EFFORTS(NONE, HIGH) & WITHOUT(MINIMAL),
                                .refuses_media_in_results = true};
+}
+
+uint32_t tb_model_token_limit(tb_str_t model, uint32_t asked, uint32_t configured,
+                              tb_effort_t effort) {
+    const tb_model_traits_t traits = tb_model_traits(model);
+    const bool is_asked_to_reason = traits.is_known && traits.efforts && effort > TB_EFFORT_NONE;
+    const uint32_t most = configured > 0 ? configured : traits.max_tokens;
+    uint32_t limit = asked > 0 ? asked : configured;
+    if (limit == 0)
+        limit =
+            traits.reasons || is_asked_to_reason ? REASONING_TOKENS_DEFAULT : TB_MAX_TOKENS_DEFAULT;
+    return most > 0 && limit > most ? most : limit;
 }

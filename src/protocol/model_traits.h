@@ -21,3 +21,7 @@ typedef struct {
 } tb_model_traits_t;
 
 tb_model_traits_t tb_model_traits(tb_str_t model);
+/* The token limit for a request that we write. `asked` is the agent's and `configured` the
+ * operator's; either may be 0. */
+uint32_t tb_model_token_limit(tb_str_t model, uint32_t asked, uint32_t configured,
+                              tb_effort_t effort);

@@ -1,0 +1,177 @@
+#include "policy/quote.h"
+
+#include "conversation/estimate.h"
+#include "protocol/demand.h"
+#include "protocol/guard.h"
+#include "protocol/model_traits.h"
+#include "protocol/review.h"
+
+#define MILLION 1000000
+/* Providers add instructions of their own to a request that has tools. */
+#define TOOL_PREAMBLE_TOKENS 600
+#define LEAST_TOKEN_LIMIT 16 /* A lower one is raised for Responses. */
+
+_Static_assert(TB_PRICES_MAX <= 32, "a bit stands for each tool's price");
+
+typedef struct {
+    tb_pool_t *pool;
+    const tb_model_t *model;
+    tb_str_t provider_model;
+    tb_quote_gaps_t *gaps;
+    tb_demand_t demand;
+    tb_quote_t quote;
+    uint32_t priced_tools; /* A bit for each of the model's prices that has been counted. */
+    bool has_provider_tools;
+    bool is_passed_on; /* The provider gets the agent's own fields. */
+} quoter_t;
+
+/* ---- Money ---- */
+
+tb_money_t tb_price_items(const tb_line_item_t *items, size_t count) {
+    __extension__ typedef unsigned __int128 wide_t;
+    wide_t sum = MILLION - 1;
+    for (size_t i = 0; i < count; i++)
+        sum += (wide_t)items[i].tokens * items[i].rate;
+    return sum / MILLION < UINT64_MAX ? (tb_money_t)(sum / MILLION) : UINT64_MAX;
+}
+
+tb_spending_t tb_quote_worst_case(const tb_quote_t *quote, uint32_t token_limit) {
+    const tb_line_item_t items[] = {{quote->prompt_tokens, quote->prompt_rate},
+                                    {(uint64_t)quote->answers * token_limit, quote->rates.output}};
+    const tb_money_t cost = tb_add_capped(tb_price_items(items, TB_COUNT(items)), quote->tool_fees);
+    return (tb_spending_t){.attempts = 1,
+                           .unpriced_attempts = !quote->has_price,
+                           .estimated_tokens = items[0].tokens + items[1].tokens,
+                           .cost = cost,
+                           .estimated_cost = cost};
+}
+
+static uint64_t higher(uint64_t a, uint64_t b) {
+    return a > b ? a : b;
+}
+
+/* A tier that has no price is counted at the standard one, for a client that may use it. */
+static void find_rates(quoter_t *q) {
+    const tb_prices_t *prices = &q->model->prices;
+    const char *tier = tb_demand_tier(q->pool, &q->demand).ptr;
+    const tb_price_t *price = tb_price_of_model(prices, q->provider_model, tier);
+    const tb_price_t *standard = tb_price_of_model(prices, q->provider_model, "");
+    if (!price && !standard)
+        tb_err_set(&q->gaps->unpriced, "\"%s\"", tb_excerpt(q->provider_model).text);
+    else if (!price && strcmp(tier, "flex") != 0) /* That one is cheaper. */
+        tb_err_set(&q->gaps->unpriced, "the tier \"%s\"", tier);
+    if (!price && !standard)
+        return;
+    const tb_rates_t rates = q->quote.rates = (price ? price : standard)->rates;
+    q->quote.has_price = true;
+    q->quote.prompt_rate =
+        higher(higher(rates.input, rates.cached_input),
+               higher(rates.cache_write, q->demand.has_long_cache ? rates.cache_write_1h : 0));
+}
+
+static void price_tool(void *ctx, tb_str_t type) {
+    quoter_t *q = ctx;
+    const tb_price_t *price = tb_price_of_tool(&q->model->prices, type);
+    q->has_provider_tools = true;
+    if (!price) {
+        tb_err_set(&q->gaps->unpriced, "the provider's tool \"%s\"", tb_excerpt(type).text);
+        return;
+    }
+    const uint32_t bit = 1U << (price - q->model->prices.items);
+    q->quote.tool_fees += q->priced_tools & bit ? 0 : price->per_request;
+    q->priced_tools |= bit;
+}
+
+/* ---- The request ---- */
+
+static void read_relayed(quoter_t *q, const tb_relay_request_t *relay) {
+    const tb_json_t *root = tb_json_read(q->pool, relay->body, &q->gaps->unreadable);
+    tb_demand_add_settings(&q->demand, tb_endpoints[relay->endpoint].protocol, root);
+    tb_demand_add_content(&q->demand, root);
+    q->demand.is_stream = relay->endpoint == TB_ENDPOINT_GEMINI_STREAM
+                              ? relay->has_query
+                              : tb_json_get_bool(root, "stream");
+    if (!q->is_passed_on)
+        memset(q->demand.tiers, 0, sizeof q->demand.tiers);
+    else if (root && q->model->provider_tools.text[0])
+        tb_guard_find_provider_tools(&(tb_api_request_t){relay->endpoint, .root = root}, price_tool,
+                                     q);
+    size_t size = relay->body.len - q->demand.media_size;
+    for (size_t i = 0; !q->is_passed_on && i < relay->state_count; i++)
+        size += relay->states[i].state.len;
+    q->quote.prompt_tokens = tb_estimate_tokens((tb_token_ratio_t){0}, size) +
+                             (tb_json_get(root, "tools") ? TOOL_PREAMBLE_TOKENS : 0);
+}
+
+/* The operator's own settings are trusted to be spelled as the provider reads them. */
+static void read_extra(quoter_t *q, const tb_job_profile_t *profile) {
+    if (!q->model->extra[0])
+        return;
+    const tb_json_t *extra = tb_json_read(q->pool, tb_str(q->model->extra), &(tb_err_t){0});
+    const bool is_gemini = profile->protocols & 1U << TB_PROTOCOL_GEMINI;
+    const tb_endpoint_t endpoint = is_gemini ? TB_ENDPOINT_GEMINI : TB_ENDPOINT_CHAT;
+    tb_demand_add_settings(&q->demand, tb_endpoints[endpoint].protocol, extra);
+    tb_demand_add_content(&q->demand, extra);
+    tb_guard_find_provider_tools(&(tb_api_request_t){endpoint, .root = extra}, price_tool, q);
+}
+
+/* The limit that the provider would be sent but for a budget, or the model's if that is none. */
+static uint32_t token_limit_of(const quoter_t *q, uint32_t configured, tb_effort_t effort) {
+    const uint32_t asked = q->demand.token_limit;
+    if (q->is_passed_on && asked > 0)
+        return configured > 0 && configured < asked ? configured : asked;
+    const uint32_t limit = tb_model_token_limit(q->provider_model, asked, configured, effort);
+    const bool leaves_no_room = asked == 0 && configured == 0 && limit <= q->demand.thinking_budget;
+    return leaves_no_room ? q->demand.thinking_budget + TB_MAX_TOKENS_DEFAULT : limit;
+}
+
+/* The Job holds back what follows a stop sequence, and the calls after the first. */
+static bool shows_all_output(const quoter_t *q, const tb_assignment_t *request) {
+    const tb_model_traits_t traits = tb_model_traits(q->provider_model);
+    const bool is_filtered = request->relay ? !q->is_passed_on
+                                            : request->options.stop_sequence_count > 0 ||
+                                                  request->options.allows_one_call;
+    return q->demand.is_stream && traits.is_known && !traits.reasons && !q->demand.asks_to_reason &&
+           !is_filtered && !q->has_provider_tools && q->quote.answers == 1;
+}
+
+tb_str_t tb_quote_provider_model(const tb_model_t *model, const tb_job_profile_t *profile,
+                                 const tb_assignment_t *request) {
+    if (profile->model[0])
+        return tb_str(profile->model);
+    const tb_relay_request_t *relay = request->relay;
+    return relay && relay->passes_model ? relay->asked_model : tb_str(model->model);
+}
+
+tb_quote_t tb_quote_make(const tb_model_t *model, const tb_job_profile_t *profile,
+                         const tb_assignment_t *request, uint64_t text_tokens,
+                         tb_quote_gaps_t *gaps) {
+    const tb_relay_request_t *relay = request->relay;
+    const bool is_embedding = relay && relay->endpoint == TB_ENDPOINT_EMBEDDINGS;
+    quoter_t q = {tb_pool_new(), model, tb_quote_provider_model(model, profile, request), gaps,
+                  .is_passed_on =
+                      relay && profile->protocols & 1U << tb_endpoints[relay->endpoint].protocol};
+    gaps->unpriced.text[0] = gaps->unreadable.text[0] = '\0';
+    if (relay) {
+        read_relayed(&q, relay);
+    } else {
+        tb_demand_add_own_turn(&q.demand, request);
+        q.quote.prompt_tokens = text_tokens + (request->tool_count > 0 ? TOOL_PREAMBLE_TOKENS : 0);
+    }
+    if (q.demand.unreadable.text[0])
+        gaps->unreadable = q.demand.unreadable;
+    q.quote.prompt_tokens += q.demand.media_tokens;
+    if (!is_embedding) {
+        read_extra(&q, profile);
+        const uint32_t configured = profile->max_tokens ? profile->max_tokens : model->max_tokens;
+        const tb_effort_t effort = q.demand.asks_to_reason ? TB_EFFORT_HIGH : TB_EFFORT_UNSET;
+        q.quote.answers = (uint32_t)higher(q.demand.answers, 1);
+        q.quote.token_limit =
+            (uint32_t)higher(token_limit_of(&q, configured, effort), LEAST_TOKEN_LIMIT);
+        q.quote.thinking_budget = q.demand.thinking_budget;
+    }
+    q.quote.shows_all_output = shows_all_output(&q, request);
+    find_rates(&q);
+    tb_pool_free(q.pool);
+    return q.quote;
+}

@@ -1,0 +1,28 @@
+/* Reads from a request all that decides how much a provider may bill for it. */
+#pragma once
+
+#include "conf/prices.h"
+#include "history/turn.h"
+
+#define TB_TIER_FIELDS 4
+
+/* Starts as {0}. */
+typedef struct {
+    size_t media_size;     /* The bytes of images and PDFs, which are not billed as text. */
+    uint64_t media_tokens; /* The most that those are taken to cost. */
+    uint32_t token_limit;  /* The highest that it names, or 0. */
+    uint32_t thinking_budget;
+    uint32_t answers; /* How many it asks for; 0 if it does not say. */
+    bool asks_to_reason, has_long_cache, is_stream;
+    char tiers[TB_TIER_FIELDS][TB_TIER_SIZE]; /* The value of each field that chooses one. */
+    tb_err_t unreadable; /* Empty unless a field cannot be read as the provider would read it. */
+} tb_demand_t;
+
+/* Takes a request's fields, or a model's `extra`. A tier replaces one that an earlier call found.
+ */
+void tb_demand_add_settings(tb_demand_t *demand, tb_protocol_t protocol, const tb_json_t *object);
+/* Looks through a whole request for images, PDFs and cache marks. */
+void tb_demand_add_content(tb_demand_t *demand, const tb_json_t *request);
+void tb_demand_add_own_turn(tb_demand_t *demand, const tb_assignment_t *assignment);
+/* All its tiers, joined by "+". Empty for the standard one. */
+tb_str_t tb_demand_tier(tb_pool_t *pool, const tb_demand_t *demand);

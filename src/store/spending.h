@@ -1,0 +1,43 @@
+/* What clients have spent, as it passes between the engine and the store. The store is sent
+ * changes, and adds them up: it never gets a total that could overwrite another. */
+#pragma once
+
+#include "conf/catalog.h"
+
+/* Sums over attempts. */
+typedef struct {
+    uint64_t attempts;
+    uint64_t unpriced_attempts; /* Their model had no price, so `cost` leaves them out. */
+    /* As the providers counted them. The last two are parts of `input_tokens`. */
+    uint64_t input_tokens, output_tokens, cached_input_tokens, cache_write_input_tokens;
+    uint64_t estimated_tokens;       /* Those that no provider counted. */
+    tb_money_t cost, estimated_cost; /* The second is part of the first. */
+} tb_spending_t;
+
+/* Sums stop at the largest number, since a wrap would give a budget back. */
+uint64_t tb_add_capped(uint64_t a, uint64_t b);
+void tb_spending_add(tb_spending_t *sum, const tb_spending_t *more);
+uint64_t tb_spending_tokens(const tb_spending_t *spending); /* Those that a budget counts. */
+
+/* Changes are applied in order, and one that is sent again is applied once. A reservation counts as
+ * spent unless a later change of the same writer settles it. */
+typedef struct {
+    uint64_t writer; /* Random. A server draws it when it starts. */
+    uint64_t number; /* Counts that writer's changes from 1. */
+    uint64_t is_reservation;
+    uint64_t settles; /* The number of the reservation that this change replaces, or 0. */
+    int64_t day;      /* In UTC, since 1970. */
+    char client[TB_CLIENT_NAME_SIZE];
+    char model[TB_NAME_SIZE + 2];
+    tb_spending_t spending;
+} tb_spending_change_t;
+
+/* What a budget has to know of the past. Several for one client and day add up. */
+typedef struct {
+    char client[TB_CLIENT_NAME_SIZE];
+    int64_t day;
+    uint64_t tokens;
+    tb_money_t cost;
+} tb_day_total_t;
+
+#define TB_BUDGET_DAYS 96 /* How many of the latest days with any spending a budget knows. */

@@ -1,0 +1,22 @@
+/* The server's access to what clients have spent (spending.h). A request that fails is tried again
+ * until it works, also after the log worker has restarted. No handler is called from inside a
+ * function of this file. */
+#pragma once
+
+#include "process/ipc.h"
+#include "store/spending.h"
+
+typedef struct {
+    void (*restored)(const tb_day_total_t *totals, size_t count); /* Once, before `stored`. */
+    /* That change and all earlier ones are written. A reservation among them is synced. */
+    void (*stored)(uint64_t number);
+    void (*failed)(const char *cause); /* It has been written to the process log. */
+} tb_spending_client_handlers_t;
+
+void tb_spending_client_init(const tb_spending_client_handlers_t *handlers);
+/* Fills in the writer. The change reaches the worker before any later append to a log. */
+void tb_spending_client_write(const tb_spending_change_t *change);
+
+/* For store/client.c, which owns the connection to the worker. */
+void tb_spending_client_link(tb_ipc_t **worker);
+void tb_spending_client_on_reply(void *unused, const tb_ipc_msg_t *msg);

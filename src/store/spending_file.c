@@ -1,0 +1,139 @@
+#include "store/spending_file.h"
+
+#include "core/file.h"
+#include "core/log.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+/* The file is compacted once more than this, and more than its compacted size, has been appended.
+ */
+#define APPENDED_MIN TB_MIB
+
+struct tb_spending_file {
+    char path[PATH_MAX];
+    tb_ipc_t *const *server;
+    tb_spending_table_t *table; /* NULL until the file has been read. */
+    bool can_append; /* False until the file has been rewritten, and after a failed write. */
+    size_t compacted_size, appended_size;
+
+    uint64_t passed_over; /* The first change that came while the file could not be read, or 0. */
+
+    /* Since the last flush. */
+    uint64_t last_number; /* 0 if nothing has been put. */
+    tb_buf_t unwritten;
+    bool must_sync;
+    tb_err_t failure;
+};
+
+tb_spending_file_t *tb_spending_file_new(const char *dir, tb_ipc_t *const *server) {
+    tb_spending_file_t *file = tb_alloc(sizeof *file);
+    snprintf(file->path, sizeof file->path, "%s/" TB_SPENDING_FILE, dir);
+    file->server = server;
+    return file;
+}
+
+void tb_spending_file_free(tb_spending_file_t *file) {
+    tb_spending_table_free(file->table);
+    tb_buf_free(&file->unwritten);
+    free(file);
+}
+
+static bool load(tb_spending_file_t *file, tb_err_t *err) {
+    if (file->table)
+        return true;
+    tb_spending_table_t *table = tb_spending_table_new();
+    tb_buf_t lines = {0};
+    if ((tb_file_read(file->path, SIZE_MAX, &lines, err) || errno == ENOENT) &&
+        tb_spending_table_load(table, file->path, tb_buf_str(&lines), err))
+        file->table = table;
+    else
+        tb_spending_table_free(table);
+    tb_buf_free(&lines);
+    return file->table != NULL;
+}
+
+/* After a failed sync the kernel may have dropped the pages, so only a new file will do. That also
+ * syncs whatever a killed worker had written. */
+static bool compact(tb_spending_file_t *file, tb_err_t *err) {
+    tb_buf_t lines = {0};
+    tb_spending_table_put(&lines, file->table);
+    file->can_append = tb_file_replace(file->path, tb_buf_str(&lines)) ||
+                       tb_fail_errno(err, "cannot write %s", file->path);
+    file->compacted_size = lines.len;
+    file->appended_size = 0;
+    tb_buf_free(&lines);
+    return file->can_append;
+}
+
+static void reply(const tb_spending_file_t *file, tb_ipc_type_t type, uint64_t id, tb_str_t body) {
+    tb_ipc_send(*file->server, &(tb_ipc_msg_t){type, .id = id, .body = body});
+}
+
+static void send_latest_days(const tb_spending_file_t *file) {
+    size_t count, days = 0;
+    tb_spending_row_t *rows = tb_spending_table_rows(file->table, &count);
+    for (size_t i = count; i-- > 0;) {
+        days += i + 1 == count || rows[i].day != rows[i + 1].day;
+        if (days > TB_BUDGET_DAYS)
+            break;
+        tb_day_total_t total = {.day = rows[i].day,
+                                .tokens = tb_spending_tokens(&rows[i].spending),
+                                .cost = rows[i].spending.cost};
+        tb_str_copy(total.client, sizeof total.client, tb_str(rows[i].client));
+        reply(file, TB_IPC_SPENDING_TOTAL, 0, TB_BYTES_OF(total));
+    }
+    free(rows);
+}
+
+void tb_spending_file_send_totals(tb_spending_file_t *file) {
+    tb_err_t err;
+    file->passed_over = 0;
+    if (!load(file, &err)) {
+        reply(file, TB_IPC_SPENDING_FAILED, 0, tb_str(err.text));
+        return;
+    }
+    const size_t charged = tb_spending_table_charge_reservations(file->table);
+    if (charged > 0) {
+        tb_log(TB_INFO, "%zu reservations were left open by a crash, and are charged", charged);
+        compact(file, &err); /* Should that fail, the next change has the same effect. */
+    }
+    send_latest_days(file);
+    reply(file, TB_IPC_SPENDING_DONE, 0, TB_STR(""));
+}
+
+void tb_spending_file_put(tb_spending_file_t *file, const tb_spending_change_t *change) {
+    file->last_number = change->number;
+    /* A change that was passed over must not be overtaken, or it would count as a repeat. */
+    if (file->passed_over == 0 || change->number <= file->passed_over)
+        file->passed_over = load(file, &file->failure) ? 0 : change->number;
+    if (file->passed_over > 0)
+        return;
+    file->must_sync |= change->is_reservation || change->settles > 0;
+    if (tb_spending_change_valid(change) && tb_spending_table_apply(file->table, change))
+        tb_spending_change_put(&file->unwritten, change);
+}
+
+static bool write_changes(tb_spending_file_t *file) {
+    file->appended_size += file->unwritten.len;
+    const bool is_due =
+        file->appended_size > APPENDED_MIN && file->appended_size > file->compacted_size;
+    return (file->can_append && !is_due &&
+            tb_file_write(file->path, O_APPEND, tb_buf_str(&file->unwritten), file->must_sync)) ||
+           compact(file, &file->failure);
+}
+
+void tb_spending_file_flush(tb_spending_file_t *file) {
+    if (file->last_number == 0)
+        return;
+    if (file->passed_over == 0 && write_changes(file))
+        reply(file, TB_IPC_SPENDING_DONE, file->last_number, TB_STR(""));
+    else
+        reply(file, TB_IPC_SPENDING_FAILED, file->last_number, tb_str(file->failure.text));
+    tb_buf_consume(&file->unwritten, file->unwritten.len);
+    file->last_number = 0;
+    file->must_sync = false;
+}

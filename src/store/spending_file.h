@@ -1,0 +1,18 @@
+/* The log worker's side of spending: it answers the server's two requests (protocol.h) from
+ * spending.jsonl. Changes are appended, and the file is compacted once they outweigh the sums. */
+#pragma once
+
+#include "process/ipc.h"
+#include "store/spending_table.h"
+
+typedef struct tb_spending_file tb_spending_file_t;
+
+/* Touches no file yet. `server` points to the link on which replies go. */
+tb_spending_file_t *tb_spending_file_new(const char *dir, tb_ipc_t *const *server);
+void tb_spending_file_free(tb_spending_file_t *file);
+
+/* For a server that has just started. Whatever is still reserved, an earlier one has left. */
+void tb_spending_file_send_totals(tb_spending_file_t *file);
+void tb_spending_file_put(tb_spending_file_t *file, const tb_spending_change_t *change);
+/* Writes what has been put, and replies. It syncs only if a budget is involved. */
+void tb_spending_file_flush(tb_spending_file_t *file);

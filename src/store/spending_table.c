@@ -1,0 +1,280 @@
+#include "store/spending_table.h"
+
+#include "core/list.h"
+#include "core/map.h"
+#include "json/json.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#define VERSION 1
+#define KEY_SIZE (sizeof(tb_date_t) + TB_CLIENT_NAME_SIZE + TB_NAME_SIZE + 2)
+
+/* One sum. There may be many, so it takes only the room that its names need. */
+typedef struct {
+    tb_link_t link;
+    tb_spending_row_t row;
+    char key[]; /* "DAY CLIENT MODEL", and then a copy of the client's name. */
+} sum_t;
+
+typedef struct {
+    char key[24]; /* The change's number. */
+    tb_link_t link;
+    tb_spending_change_t change;
+} reservation_t;
+
+struct tb_spending_table {
+    tb_list_t sums, reservations;
+    tb_map_t sums_by_key, reservations_by_key;
+    size_t row_count;
+    uint64_t writer, number; /* Of the latest change. */
+};
+
+#define SUM_OF(each) TB_OWNER(each, sum_t, link)
+#define RESERVATION_OF(each) TB_OWNER(each, reservation_t, link)
+
+tb_spending_table_t *tb_spending_table_new(void) {
+    tb_spending_table_t *table = tb_alloc(sizeof *table);
+    tb_list_init(&table->sums);
+    tb_list_init(&table->reservations);
+    return table;
+}
+
+void tb_spending_table_free(tb_spending_table_t *table) {
+    if (!table)
+        return;
+    tb_map_clear(&table->sums_by_key);
+    tb_map_clear(&table->reservations_by_key);
+    TB_LIST_EACH (link, &table->sums)
+        free(SUM_OF(link));
+    TB_LIST_EACH (link, &table->reservations)
+        free(RESERVATION_OF(link));
+    free(table);
+}
+
+/* ---- Changes ---- */
+
+static sum_t *new_sum(tb_spending_table_t *table, const char *key,
+                      const tb_spending_change_t *change) {
+    const size_t key_size = strlen(key) + 1, client_size = strlen(change->client) + 1;
+    sum_t *sum = tb_alloc(sizeof *sum + key_size + client_size);
+    memcpy(sum->key, key, key_size);
+    memcpy(sum->key + key_size, change->client, client_size);
+    sum->row =
+        (tb_spending_row_t){change->day, sum->key + key_size, .model = strrchr(sum->key, ' ') + 1};
+    tb_map_add(&table->sums_by_key, sum->key);
+    tb_list_append(&table->sums, &sum->link);
+    table->row_count++;
+    return sum;
+}
+
+static void add_to_sum(tb_spending_table_t *table, const tb_spending_change_t *change) {
+    if (memcmp(&change->spending, &(tb_spending_t){0}, sizeof change->spending) == 0)
+        return;
+    char key[KEY_SIZE];
+    snprintf(key, sizeof key, "%s %s %s", tb_date_of_day(change->day).text, change->client,
+             change->model);
+    char *found = tb_map_get(&table->sums_by_key, key);
+    sum_t *sum = found ? TB_OWNER(found, sum_t, key) : new_sum(table, key, change);
+    tb_spending_add(&sum->row.spending, &change->spending);
+}
+
+static void open_reservation(tb_spending_table_t *table, const tb_spending_change_t *change) {
+    reservation_t *reservation = tb_alloc(sizeof *reservation);
+    snprintf(reservation->key, sizeof reservation->key, "%" PRIu64, change->number);
+    reservation->change = *change;
+    tb_map_add(&table->reservations_by_key, reservation);
+    tb_list_append(&table->reservations, &reservation->link);
+    table->row_count++;
+}
+
+static void close_reservation(tb_spending_table_t *table, reservation_t *reservation) {
+    tb_map_remove(&table->reservations_by_key, reservation);
+    tb_list_remove(&reservation->link);
+    table->row_count--;
+    free(reservation);
+}
+
+size_t tb_spending_table_charge_reservations(tb_spending_table_t *table) {
+    size_t count = 0;
+    TB_LIST_EACH (link, &table->reservations) {
+        add_to_sum(table, &RESERVATION_OF(link)->change);
+        close_reservation(table, RESERVATION_OF(link));
+        count++;
+    }
+    return count;
+}
+
+bool tb_spending_change_valid(const tb_spending_change_t *change) {
+    const tb_str_t client = {change->client, strnlen(change->client, sizeof change->client)};
+    return tb_client_name_valid(client) && strnlen(change->model, TB_NAME_SIZE) < TB_NAME_SIZE &&
+           tb_is_name(change->model) && change->day >= 0 && change->day <= TB_LAST_DAY;
+}
+
+bool tb_spending_table_apply(tb_spending_table_t *table, const tb_spending_change_t *change) {
+    if (change->writer != table->writer)
+        tb_spending_table_charge_reservations(table);
+    else if (change->number <= table->number)
+        return false;
+    table->writer = change->writer;
+    table->number = change->number;
+    if (change->is_reservation) {
+        open_reservation(table, change);
+        return true;
+    }
+    char key[sizeof((reservation_t *)NULL)->key];
+    snprintf(key, sizeof key, "%" PRIu64, change->settles);
+    reservation_t *settled = tb_map_get(&table->reservations_by_key, key);
+    if (settled)
+        close_reservation(table, settled);
+    add_to_sum(table, change);
+    return true;
+}
+
+static int compare_days(const void *a, const void *b) {
+    const tb_spending_row_t *x = a, *y = b;
+    return (x->day > y->day) - (x->day < y->day);
+}
+
+tb_spending_row_t *tb_spending_table_rows(const tb_spending_table_t *table, size_t *count) {
+    tb_spending_row_t *rows = tb_alloc((table->row_count + 1) * sizeof *rows), *next = rows;
+    TB_LIST_EACH (link, &table->sums)
+        *next++ = SUM_OF(link)->row;
+    TB_LIST_EACH (link, &table->reservations) {
+        const tb_spending_change_t *change = &RESERVATION_OF(link)->change;
+        *next++ = (tb_spending_row_t){change->day, change->client, change->model, change->spending,
+                                      .is_reservation = true};
+    }
+    *count = table->row_count;
+    qsort(rows, *count, sizeof *rows, compare_days);
+    return rows;
+}
+
+/* ---- Lines ---- */
+
+static const struct {
+    const char *key;
+    size_t offset;
+} amounts[] = {
+    {"attempts", offsetof(tb_spending_t, attempts)},
+    {"unpriced_attempts", offsetof(tb_spending_t, unpriced_attempts)},
+    {"input_tokens", offsetof(tb_spending_t, input_tokens)},
+    {"output_tokens", offsetof(tb_spending_t, output_tokens)},
+    {"cached_input_tokens", offsetof(tb_spending_t, cached_input_tokens)},
+    {"cache_write_input_tokens", offsetof(tb_spending_t, cache_write_input_tokens)},
+    {"estimated_tokens", offsetof(tb_spending_t, estimated_tokens)},
+    {"cost_nano_usd", offsetof(tb_spending_t, cost)},
+    {"estimated_nano_usd", offsetof(tb_spending_t, estimated_cost)},
+};
+
+static void put_row(tb_buf_t *out, tb_spending_row_t row) {
+    tb_json_add_cstring(out, "day", tb_date_of_day(row.day).text);
+    tb_json_add_cstring(out, "client", row.client);
+    tb_json_add_cstring(out, "model", row.model);
+    for (size_t i = 0; i < TB_COUNT(amounts); i++) {
+        const uint64_t amount =
+            *(const uint64_t *)((const char *)&row.spending + amounts[i].offset);
+        if (amount > 0)
+            tb_json_add_uint(out, amounts[i].key, amount);
+    }
+}
+
+static void open_line(tb_buf_t *out, const char *event) {
+    tb_json_open_document(out);
+    tb_json_add_uint(out, "v", VERSION);
+    tb_json_add_cstring(out, "event", event);
+}
+
+static void close_line(tb_buf_t *out) {
+    tb_json_close_object(out);
+    tb_buf_puts(out, "\n");
+}
+
+void tb_spending_change_put(tb_buf_t *out, const tb_spending_change_t *change) {
+    open_line(out, change->is_reservation ? "reserved" : "spent");
+    tb_json_add_uint(out, "writer", change->writer);
+    tb_json_add_uint(out, "number", change->number);
+    if (change->settles > 0)
+        tb_json_add_uint(out, "settles", change->settles);
+    put_row(out, (tb_spending_row_t){change->day, change->client, change->model,
+                                     .spending = change->spending});
+    close_line(out);
+}
+
+void tb_spending_table_put(tb_buf_t *out, const tb_spending_table_t *table) {
+    TB_LIST_EACH (link, &table->sums) {
+        open_line(out, "sum");
+        put_row(out, SUM_OF(link)->row);
+        close_line(out);
+    }
+    TB_LIST_EACH (link, &table->reservations)
+        tb_spending_change_put(out, &RESERVATION_OF(link)->change);
+    open_line(out, "compacted");
+    tb_json_add_uint(out, "writer", table->writer);
+    tb_json_add_uint(out, "number", table->number);
+    close_line(out);
+}
+
+static bool get_row(const tb_json_t *line, tb_spending_change_t *change) {
+    for (size_t i = 0; i < TB_COUNT(amounts); i++) {
+        const tb_json_t *given = tb_json_get(line, amounts[i].key);
+        const uint64_t amount = tb_json_get_uint64(line, amounts[i].key);
+        if (given && amount == 0 && !tb_str_is(given->span, "0"))
+            return false;
+        *(uint64_t *)((char *)&change->spending + amounts[i].offset) = amount;
+    }
+    return tb_date_parse(tb_json_get_string(line, "day"), &change->day) &&
+           tb_str_copy(change->client, sizeof change->client, tb_json_get_string(line, "client")) &&
+           tb_str_copy(change->model, sizeof change->model, tb_json_get_string(line, "model")) &&
+           tb_spending_change_valid(change);
+}
+
+static bool take_line(tb_spending_table_t *table, const tb_json_t *line) {
+    const tb_str_t event = tb_json_get_string(line, "event");
+    tb_spending_change_t change = {.writer = tb_json_get_uint64(line, "writer"),
+                                   .number = tb_json_get_uint64(line, "number"),
+                                   .is_reservation = tb_str_is(event, "reserved"),
+                                   .settles = tb_json_get_uint64(line, "settles")};
+    if (tb_str_is(event, "compacted")) {
+        tb_spending_table_apply(table, &change);
+        return true;
+    }
+    if (!get_row(line, &change))
+        return false;
+    if (tb_str_is(event, "sum"))
+        add_to_sum(table, &change);
+    else if (change.number > 0 && (change.is_reservation || tb_str_is(event, "spent")))
+        tb_spending_table_apply(table, &change);
+    else
+        return false;
+    return true;
+}
+
+/* A power loss leaves zeros where the disk lacks a block that was never synced. */
+static bool is_torn(tb_str_t line, bool has_newline) {
+    return !has_newline || memchr(line.ptr, '\0', line.len);
+}
+
+bool tb_spending_table_load(tb_spending_table_t *table, const char *path, tb_str_t lines,
+                            tb_err_t *err) {
+    tb_str_t rest = tb_str_skip_bom(lines), text;
+    for (size_t number = 1; tb_str_next_line(&rest, &text); number++) {
+        if (tb_str_trim(text).len == 0)
+            continue;
+        tb_pool_t *pool = tb_pool_new();
+        const tb_json_t *line = tb_json_read_stored(pool, text, 1, err);
+        const bool is_later = tb_json_get_count(line, "v") > VERSION;
+        const bool is_taken = !is_later && take_line(table, line);
+        tb_pool_free(pool);
+        if (is_later)
+            return tb_fail(err, "%s:%zu: written by a later version of tightbeam; use that version",
+                           path, number);
+        if (!is_taken && !is_torn(text, text.ptr + text.len < lines.ptr + lines.len))
+            return tb_fail(err,
+                           "%s:%zu: the line is damaged; correct it, or remove it and accept "
+                           "that budgets forget it",
+                           path, number);
+    }
+    return true;
+}

@@ -1,0 +1,40 @@
+/* The contents of spending.jsonl in memory: the sum for each day, client and model, and the
+ * reservations that are open. This module reads and writes the file's lines, and does no I/O.
+ * tightbeam-log(5) describes the format. */
+#pragma once
+
+#include "core/buf.h"
+#include "store/spending.h"
+
+#define TB_SPENDING_FILE "spending.jsonl"
+
+typedef struct tb_spending_table tb_spending_table_t;
+
+tb_spending_table_t *tb_spending_table_new(void);
+void tb_spending_table_free(tb_spending_table_t *table); /* Accepts NULL. */
+
+/* Whether its names and its day can be stored. It may come from another process. */
+bool tb_spending_change_valid(const tb_spending_change_t *change);
+/* False, having done nothing, if the change has been applied before. */
+bool tb_spending_table_apply(tb_spending_table_t *table, const tb_spending_change_t *change);
+/* For when their server has gone. Returns how many there were. */
+size_t tb_spending_table_charge_reservations(tb_spending_table_t *table);
+
+typedef struct {
+    int64_t day;
+    const char *client, *model;
+    tb_spending_t spending;
+    bool is_reservation;
+} tb_spending_row_t;
+
+/* The sums and the open reservations, sorted by day. The caller frees the array, whose names last
+ * until the table changes. */
+tb_spending_row_t *tb_spending_table_rows(const tb_spending_table_t *table, size_t *count);
+
+/* Applies a file's lines. A line that a crash has torn is left out, since it was never
+ * acknowledged. Any other damage is an error, since a budget would forget what that line says. */
+bool tb_spending_table_load(tb_spending_table_t *table, const char *path, tb_str_t lines,
+                            tb_err_t *err);
+void tb_spending_change_put(tb_buf_t *out, const tb_spending_change_t *change); /* One line. */
+/* The shortest file that loads as this table. */
+void tb_spending_table_put(tb_buf_t *out, const tb_spending_table_t *table);

@@ -1,0 +1,393 @@
+"""A client's budget is a ceiling."""
+
+import base64
+import concurrent.futures
+import contextlib
+import datetime
+import http.client
+import os
+import random
+import threading
+from decimal import Decimal
+
+import grpc
+import pytest
+
+from fakes import DEADLINE, images
+from fakes.script import Cut, Usage
+from harness.clients import ClientsRig
+from harness.fallbacks import two_models
+from harness.http_api import every_protocol, protocols
+from harness.http_protocols import PROTOCOLS
+from harness.spending import PRICE, PRICED, cost_of, dollars, not_near_midnight, today, total
+from harness.waiting import becomes_true
+
+pytestmark = not_near_midnight
+
+MESSAGES = PROTOCOLS["messages"]
+# A dollar buys 10,000 tokens of output, and a prompt is free.
+OUTPUT_ONLY = {"models.0.prices": [{"match": "*", "input": 0.0, "output": 100.0}]}
+
+
+def start(sandbox, limits, changes=PRICED, protocol=MESSAGES):
+    rig = ClientsRig(sandbox, {"ci": limits, "web": {}}, changes, protocol).start()
+    rig.provider.strict = False
+    return rig
+
+
+def refusal(rig, body, **options):
+    """The text of an error that no client retries."""
+    exchange = rig.http("ci").post(body, **options)
+    assert exchange.status == (400 if rig.api.protocol.name == "responses" else 403)
+    assert exchange.headers["x-should-retry"] == "false"
+    return exchange.error()["message"]
+
+
+def reserved(rig, body):
+    """What is on disk while the provider has the request."""
+    reply = rig.provider.hold("Hel")
+    exchange = rig.http("ci").stream(body)
+    exchange.read_until("Hel")
+    amount = total(rig.controller)["reserved_usd"]
+    reply.finish()
+    exchange.answer()
+    return amount
+
+
+def with_limit(protocol, limit, **config):
+    if protocol.name == "gemini":
+        return protocol.request("Hi", generationConfig={"maxOutputTokens": limit} | config)
+    name = "max_output_tokens" if protocol.name == "responses" else "max_tokens"
+    return protocol.request("Hi", **{name: limit}, **config)
+
+
+# ---- The token limit ----
+
+
+@every_protocol
+def test_a_limit_that_does_not_fit_is_lowered_and_logged(sandbox, protocol):
+    rig = start(sandbox, {"daily_usd": 0.3}, OUTPUT_ONLY, protocol)
+    other = PROTOCOLS["chat" if protocol.name == "messages" else "messages"]
+    rig.http("ci").post(with_limit(protocol, 2000)).answer()
+    rig.http("ci").post(with_limit(protocol, 4000), conversation="relayed").answer()
+    rig.http("ci", other).post(with_limit(other, 4000), conversation="translated").answer()
+    notice = rig.agent("ci").start("Hi").complete().notice
+
+    assert [request.max_tokens for request in rig.provider.requests] == [2000, 2995, 2990, 2985]
+    assert "set to 2995" in str(rig.history("ci", "relayed").records()[-1]["changes"])
+    assert "lowered to 2990" in str(rig.history("ci", "translated").records()[-1]["changes"])
+    assert "lowered to 2985" in notice
+
+
+@protocols("chat")
+def test_every_spelling_of_a_limit_is_held_and_none_means_the_models(sandbox, protocol):
+    rig = start(sandbox, {"daily_tokens": 10**6}, {"models.0.max_tokens": 700}, protocol)
+    rig.http("ci").ask("Hi")
+    assert rig.provider.last.max_tokens == 700
+    rig.reload({"ci": {"daily_tokens": 3000}}, {"models.0.max_tokens": None})
+    spellings = {"max_tokens": -1, "max_completion_tokens": 90000, "n_predict": "90000", "num_predict": None}
+    rig.http("ci").post(protocol.request("Hi", **spellings, extra_body={"max_tokens": 90000})).answer()
+    sent = rig.provider.last.body
+    assert all(2800 < sent[name] < 3000 for name in spellings) and sent["extra_body"] == {}
+
+
+@protocols("chat", "gemini")
+def test_each_answer_of_several_is_reserved_for(sandbox, protocol):
+    rig = start(sandbox, {"daily_usd": 0.3}, OUTPUT_ONLY, protocol)
+    name = "n" if protocol.name == "chat" else "candidate_count"
+    rig.http("ci").post(with_limit(protocol, 2000, **{name: 4})).answer()
+    assert rig.provider.last.max_tokens == 750
+    for hidden in {name: "4"}, {name.upper(): 4}:
+        exchange = rig.http("ci").post(with_limit(protocol, 2000, **hidden))
+        assert exchange.status == 400 and "cannot be known" in exchange.error()["message"]
+    assert len(rig.provider.requests) == 1
+
+
+@pytest.mark.parametrize("where", ["request", "extra"])
+def test_the_limit_stays_above_a_thinking_budget(sandbox, where):
+    def thinking(tokens):
+        return {"thinking": {"type": "enabled", "budget_tokens": tokens}}
+
+    def body(tokens):
+        if where == "extra":
+            rig.reload({}, {"models.0.extra": thinking(tokens)})
+        return with_limit(MESSAGES, 8000, **(thinking(tokens) if where == "request" else {}))
+
+    rig = start(sandbox, {"daily_usd": 0.3}, OUTPUT_ONLY)
+    assert "daily_usd" in refusal(rig, body(3000))
+    rig.http("ci").post(body(2000)).answer()
+    assert [request.max_tokens for request in rig.provider.requests] == [3000]
+
+
+def test_the_worst_case_has_cache_writes_images_and_pdfs(sandbox):
+    def with_file(kind, media_type, data):
+        source = {"type": "base64", "media_type": media_type, "data": base64.b64encode(data).decode()}
+        return MESSAGES.request({"role": "user", "content": [{"type": kind, "source": source}]})
+
+    def cached(ttl):
+        mark = {"type": "ephemeral", "ttl": ttl}
+        return MESSAGES.request("word " * 60000, cache_control=mark)
+
+    rig = start(sandbox, {"daily_usd": 5.0})
+    output, small = dollars(1024, "output"), Decimal("0.001")
+    pdf = b"%PDF-1.4\n" + b"<< /Type /Page >>\n" * 7
+    for body, prompt in [
+        (cached("5m"), dollars(100000, "cache_write")),
+        (cached("1h"), 2 * dollars(100000, "input")),
+        (with_file("image", "image/png", images.png() + bytes(10**6)), dollars(5000, "cache_write")),
+        (with_file("document", "application/pdf", pdf), dollars(7 * 5000, "cache_write")),
+    ]:
+        assert 0 <= reserved(rig, body) - prompt - output < small
+
+
+# ---- Refusals ----
+
+
+@every_protocol
+@pytest.mark.parametrize("budget", ["daily_usd", "monthly_usd", "daily_tokens"])
+def test_zero_allows_nothing_and_the_refusal_names_the_reset(sandbox, protocol, budget):
+    rig = start(sandbox, {budget: 0}, two_models({"prices": [PRICE]}, prices=[PRICE]), protocol)
+    reset = datetime.date(1970, 1, 1) + datetime.timedelta(today() + 1)
+    while budget == "monthly_usd" and reset.day != 1:
+        reset += datetime.timedelta(1)
+    error = rig.agent("ci").start("Hi").error()
+    assert error.code == 429 and error.retry_after_ms > 0
+    for text in error.message, refusal(rig, protocol.request("Hi")):
+        assert f"its {budget} is" in text and f"wait until {reset}T00:00:00Z" in text
+    assert not rig.provider.requests
+    assert rig.agent("web").ask("Hi") == "OK"
+
+
+def test_a_model_with_no_price_is_refused_until_its_directory_names_one_that_has(sandbox):
+    rig = start(sandbox, {"daily_usd": 5.0}, {"models.0.prices": [PRICE | {"match": "priced-*"}]})
+    assert "has no price for" in rig.agent("ci").start("Hi").error().message
+    assert "has no price for" in refusal(rig, MESSAGES.request("Hi"))
+    assert not rig.provider.requests
+    rig.controller.credentials().set("model", "priced-1")
+    rig.http("ci").ask("Hi")
+    rig.controller.credentials().set("model", "dear-1")
+    assert 'no price for "dear-1"' in rig.agent("ci").start("Hi").error().message
+    assert [request.model for request in rig.provider.requests] == ["priced-1"]
+    assert total(rig.controller)["cost_usd"] == cost_of(Usage())
+
+
+@pytest.mark.parametrize("fields, named, price, cost", [
+    ({"speed": "fast"}, 'tier "fast"', PRICE | {"tier": "fast", "output": 30.0}, "0.000186"),
+    ({"service_tier": "priority"}, 'tier "priority"', PRICE | {"tier": "priority"}, "0.000111"),
+    ({"extra_body": {"service_tier": "priority"}}, "tier", PRICE | {"tier": "priority"}, "0.000111"),
+    ({"tools": [{"type": "web_search_20250305", "name": "web_search"}]}, 'tool "web_search_2025',
+     {"tool": "web_search*", "per_request": 0.25}, "0.250111"),
+    ({"web_search_options": {}}, "tool", {"tool": "web_search*", "per_request": 0.25}, "0.250111"),
+])
+def test_a_premium_tier_or_a_providers_tool_needs_a_price(sandbox, fields, named, price, cost):
+    rig = start(sandbox, {"daily_usd": 5.0}, PRICED | {"models.0.provider_tools": ["web_search*"]})
+    body = MESSAGES.request("Hi", **fields)
+    assert named in refusal(rig, body) and not rig.provider.requests
+    rig.reload({}, {"models.0.prices": [PRICE, price]})
+    rig.http("ci").post(body).answer()
+    assert total(rig.controller)["cost_usd"] == Decimal(cost)
+
+
+def test_a_job_that_is_too_old_serves_only_clients_without_a_budget(sandbox):
+    changes = PRICED | {"launcher": "external", "models.0.job_id_file": "main.id"}
+    rig = ClientsRig(sandbox, {"ci": {"daily_usd": 5.0}}, changes)
+    (rig.controller.dir / "main.id").write_text("a" * 32)
+    rig.start()
+    turn = rig.agent("ci").start("Hi")
+    poll = rig.controller.stand_in_job().ask_for_turn()
+    error = turn.error()
+    assert error.code == 501 and "too old to keep to a client's budget; replace its image" in error.message
+    rig.reload({"ci": {"daily_usd": None}})
+    turn = rig.agent("ci").start()
+    assert poll.result().budget_limit == 0
+
+
+def test_a_budgeted_turn_does_not_go_out_while_spending_cannot_be_stored(sandbox):
+    rig = start(sandbox, {"daily_usd": 5.0})
+    rig.controller.log.allow("spending cannot be stored|until spending can be stored")
+    rig.agent("ci").ask("Hi")
+    path = rig.controller.dir / "log/spending.jsonl"
+    path.unlink()
+    path.mkdir()
+    assert rig.agent("ci").start("Hi").error().code == 507
+    assert rig.http("ci").post(MESSAGES.request("Hi")).status == 503
+    assert rig.agent("web").ask("Hi") == "OK" and len(rig.provider.requests) == 2
+    path.rmdir()
+    rig.agent("ci").ask()
+    assert total(rig.controller)["cost_usd"] == 3 * cost_of(Usage())
+
+
+def test_a_damaged_file_stops_budgets_until_it_is_corrected(sandbox):
+    rig = start(sandbox, {"daily_usd": 5.0})
+    rig.agent("ci").ask("Hi")
+    rig.controller.quit()
+    path = rig.controller.dir / "log/spending.jsonl"
+    whole = path.read_text()
+    path.write_text("oops\n" + whole)
+    rig.start().controller.log.allow("the line is damaged")
+    assert "spending.jsonl:1" in rig.agent("ci").start("Hi").error().message
+    assert rig.agent("web").ask("Hi") == "OK"
+    path.write_text(whole)
+    rig.agent("ci").ask()
+    assert total(rig.controller)["cost_usd"] == 3 * cost_of(Usage())
+
+
+def test_one_warning_comes_at_80_percent(sandbox):
+    rig = start(sandbox, {"daily_usd": 1.0}, OUTPUT_ONLY)
+    for tokens, warnings in (7999, 0), (1, 1), (500, 1):
+        rig.provider.reply("OK", usage=Usage(output=tokens))
+        rig.agent("ci").ask("Hi")
+        rig.reload({})  # Its line in the process log follows any warning.
+        assert len(rig.controller.log.find('client "ci" has passed 80% of its daily_usd')) == warnings
+
+
+# ---- Waiting ----
+
+
+def test_a_turn_waits_for_open_ones_in_order_and_holds_up_no_other_client(sandbox):
+    rig = start(sandbox, {"daily_usd": 1.0}, OUTPUT_ONLY | {"models.0.concurrency": 2})
+    reply = rig.provider.hold("Hel")
+    first = rig.http("ci").stream(with_limit(MESSAGES, 10000))
+    first.read_until("Hel")
+    waiting = []
+    for name, limit in ("large", 9000), ("second", 9000), ("small", 9000):
+        waiting.append(rig.http("ci").send(MESSAGES.request(name, max_tokens=limit), conversation=name))
+        assert becomes_true(rig.history("ci", name).path.exists)
+    rig.http("web").ask("other")
+    reply.finish()
+    assert all(exchange.answer().text == "OK" for exchange in waiting)
+    assert [(r.dialogue[-1][-1], r.max_tokens) for r in rig.provider.requests[1:]] == [
+        ("other", 1024), ("large", 9000), ("second", 9000), ("small", 9000),
+    ]
+
+
+@pytest.mark.parametrize("limit, output_price", [(32000, 15.0), (128000, 25.0)])
+def test_a_coding_session_is_not_starved_by_its_own_reservations(sandbox, limit, output_price):
+    scale = output_price / 15
+    main_price = {name: value * scale for name, value in PRICE.items() if name != "match"}
+    side_price = {"match": "claude-haiku-*", "input": 1.0, "output": 5.0, "cached_input": 0.1, "cache_write": 1.25}
+    changes = {"models.0.prices": [side_price, main_price | {"match": "*"}],
+               "models.0.aliases": ["claude-*"], "models.0.pass_model": True}
+    rig = start(sandbox, {"daily_usd": 5.0}, changes)
+    (rig.controller.dir / "secrets/main/model").unlink()
+    client, spent, turns = rig.http("ci"), Decimal(0), 0
+    while spent < 3.5:
+        prompt = 50000 + 500 * turns
+        usage = Usage(prompt, 1500, cached=prompt - 500, cache_write=490) if turns else Usage(prompt, 300, cache_write=prompt - 10)
+        reply = rig.provider.hold("Hel", usage=usage)
+        body = MESSAGES.request("code " * (prompt * 4 // 5), tools=[MESSAGES.tool()], max_tokens=limit,
+                                thinking={"type": "adaptive"}, cache_control={"type": "ephemeral"})
+        main = client.stream(body, model="claude-opus-5")
+        main.read_until("Hel")
+        assert rig.provider.last.max_tokens >= 30000
+        sides = [client.stream(MESSAGES.request("A title?", max_tokens=32000), model="claude-haiku-5")
+                 for _ in range(2)]
+        assert all(side.answer().text == "OK" for side in sides)  # While the main turn is open.
+        reply.finish()
+        main.answer()
+        for exchange in main, *sides:
+            exchange.close()
+        spent += cost_of(usage, main_price) + 2 * cost_of(Usage(), side_price)
+        turns += 1
+    assert turns > 30 and total(rig.controller)["cost_usd"] == spent
+
+
+# ---- Crashes ----
+
+
+@pytest.mark.parametrize("victim", ["master", "server", "job"])
+def test_a_reservation_that_a_crash_cut_off_is_charged_once(sandbox, victim):
+    rig = start(sandbox, {"daily_usd": 1.0}, OUTPUT_ONLY)
+    rig.provider.hold("Hel")
+    exchange = rig.http("ci").stream(with_limit(MESSAGES, 7000))
+    exchange.read_until("Hel")
+    if victim == "master":
+        rig.controller.crash()
+        assert becomes_true(lambda: total(rig.controller)["cost_usd"] == Decimal("0.7"))
+        rig.start()
+    elif victim == "server":
+        rig.controller.kill_worker("server")
+    else:
+        rig.controller.kill(rig.controller.job_pids()[0])
+        exchange.error()
+    for left in 3000, 2995:
+        rig.http("ci").post(with_limit(MESSAGES, 7000)).answer()
+        assert rig.provider.last.max_tokens == left
+        rig.restart()
+    assert total(rig.controller)["cost_usd"] == Decimal("0.701")
+
+
+def test_a_killed_log_worker_neither_loses_nor_doubles_a_charge(sandbox):
+    rig = start(sandbox, {"daily_usd": 1.0}, OUTPUT_ONLY)
+    reply = rig.provider.hold("Hel")
+    exchange = rig.http("ci").stream(with_limit(MESSAGES, 7000))
+    exchange.read_until("Hel")
+    rig.controller.kill_worker("log")
+    reply.finish()
+    exchange.answer()
+    spent = total(rig.controller)
+    assert (spent["cost_usd"], spent["reserved_usd"]) == (Decimal("0.0005"), 0)
+
+
+class GreedyProvider:
+    """Uses each request's whole limit, and bills that however the call ends."""
+
+    def __init__(self, provider, rng):
+        self.billed = []
+        self.may_answer = threading.Event()
+        admit = provider.admit
+
+        def bill(path, headers, raw):
+            request, reply = admit(path, headers, raw)
+            reply.usage = Usage(len(raw) // 4, request.max_tokens, cache_write=len(raw) // 4)
+            self.billed.append(cost_of(reply.usage))
+            self.may_answer.wait(DEADLINE)
+            return request, reply
+
+        provider.admit = bill
+        provider.improvise = lambda request: ["Hel", Cut()] if rng.random() < 0.1 else ["Hel", "lo"]
+
+
+@pytest.mark.parametrize("victims", ["", "job", "log", "server", "log job server log"])
+def test_200_parallel_requests_spend_no_more_than_a_dollar(sandbox, victims):
+    rng = random.Random(os.environ.get("TB_TEST_SEED", "") + victims)
+    rig = start(sandbox, {"daily_usd": 1.0})
+    provider = GreedyProvider(rig.provider, rng)
+    client, agent, text = rig.http("ci"), rig.agent("ci"), "Some words. " * 100
+
+    def ask(number, hangs_up, limit):
+        """True if it was refused for the budget."""
+        if number % 4 == 0:
+            turn = agent.start(text, conversation=f"c{number}", options={"max_tokens": limit})
+            with contextlib.suppress(AssertionError, grpc.RpcError):
+                event = turn.next_event()
+                (turn.hang_up if hangs_up else turn.ending)()
+                return event.error.code == 429
+            return False
+        body = MESSAGES.request(text, max_tokens=limit, thinking={"type": "adaptive"})
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            with contextlib.closing(client.stream(body)) as exchange:
+                if not hangs_up:
+                    exchange.finish()
+                return exchange.status == 403
+        return False
+
+    with concurrent.futures.ThreadPoolExecutor(200) as pool:
+        results = [pool.submit(ask, number, rng.random() < 0.3, rng.randrange(200, 2500)) for number in range(200)]
+        calls = rng.randrange(1, 15)
+        assert becomes_true(lambda: len(provider.billed) >= calls)
+        for role in victims.split():
+            if role == "job":
+                rig.controller.kill(rig.controller.job_pids()[0])
+            else:
+                rig.controller.kill_worker(role)
+            provider.may_answer.set()
+        provider.may_answer.set()
+    assert any([result.result() for result in results]) or "server" in victims
+    while client.post(MESSAGES.request(text, max_tokens=8000)).status != 403:
+        assert len(provider.billed) < 400
+    rig.controller.quit()
+
+    assert sum(provider.billed) <= total(rig.controller)["cost_usd"] <= 1
+    assert total(rig.controller)["cost_usd"] > 0.99
+    assert victims or sum(provider.billed) > 0.5
