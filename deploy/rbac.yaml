@@ -15,7 +15,7 @@ rules:
     resources: [jobs]
     verbs: [create, get, list, watch, delete]
   - apiGroups: [tightbeam.dev]
-    resources: [tightbeammodels, tightbeamchannels]
+    resources: [tightbeammodels, tightbeamchannels, tightbeamclients]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

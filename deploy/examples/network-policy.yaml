@@ -5,6 +5,9 @@
 # For agents in another namespace, apply it there, and give the first rule a namespaceSelector for
 # the controller's namespace, written like that of the second.
 #
+# An agent with a projected token (agent.yaml) needs no way to the API server, since the kubelet
+# fetches the token.
+#
 # DNS is still a way out: the cluster's resolver forwards other names, so an agent can spell data
 # into names under a domain that someone else serves, and read the answers. To close that, drop the
 # second rule and give the agent the Service's cluster IP, by hostAliases if it needs the name.

@@ -17,7 +17,7 @@
 #define HINT "/help lists the commands, /image FILE attaches an image"
 
 typedef struct {
-    const tb_controller_t *controller;
+    tb_controller_t *controller;
     tb_pool_t *pool; /* For what commands put in `request`. */
     tb_request_t request;
     tb_draft_t *draft;
@@ -268,8 +268,8 @@ static void handle_line(prompt_t *prompt, tb_str_t line) {
     send_message(prompt, is_escaped ? tb_str_skip(trimmed, 1) : line);
 }
 
-bool tb_chat_prompt_run(const tb_controller_t *controller, tb_line_editor_t *editor,
-                        tb_request_t request, tb_draft_t *draft) {
+bool tb_chat_prompt_run(tb_controller_t *controller, tb_line_editor_t *editor, tb_request_t request,
+                        tb_draft_t *draft) {
     prompt_t prompt = {controller, tb_pool_new(), request, draft, .last = TB_CHAT_ANSWERED};
     tb_screen_note(HINT ", Ctrl-C cancels a turn, Ctrl-D or /quit leaves");
     for (tb_str_t line; !prompt.is_leaving && prompt.last != TB_CHAT_NO_OUTPUT &&

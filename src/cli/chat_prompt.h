@@ -8,5 +8,5 @@
 
 /* Runs until the person leaves. `request` has the fields that the turns share, and `draft` the
  * files for the first message. Returns false if the last turn failed. */
-bool tb_chat_prompt_run(const tb_controller_t *controller, tb_line_editor_t *editor,
-                        tb_request_t request, tb_draft_t *draft);
+bool tb_chat_prompt_run(tb_controller_t *controller, tb_line_editor_t *editor, tb_request_t request,
+                        tb_draft_t *draft);

@@ -17,7 +17,7 @@
 #define INPUT_SHOWN_MAX 200
 
 typedef struct {
-    const tb_controller_t *controller;
+    tb_controller_t *controller;
     const ProtobufCMessage *request;
     tb_rpc_t *rpc;
     tb_screen_t screen;
@@ -170,7 +170,7 @@ static void start_call(void *ctx) {
         tb_controller_call(turn->controller, TB_METHOD("Turn"), turn->request, &handlers, turn);
 }
 
-tb_chat_turn_result_t tb_chat_turn_run(const tb_controller_t *controller, tb_request_t request) {
+tb_chat_turn_result_t tb_chat_turn_run(tb_controller_t *controller, tb_request_t request) {
     tb_pool_t *pool = tb_pool_new();
     turn_t turn = {.controller = controller, .request = tb_wire_from_request(pool, &request)};
     struct event *interrupt = tb_loop_event(tb_interrupt_fd(), EV_READ, on_interrupt, &turn);

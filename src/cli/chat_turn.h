@@ -15,4 +15,4 @@ typedef enum {
 } tb_chat_turn_result_t;
 
 /* Runs the event loop until the turn ends. The request needs an id, since it may be repeated. */
-tb_chat_turn_result_t tb_chat_turn_run(const tb_controller_t *controller, tb_request_t request);
+tb_chat_turn_result_t tb_chat_turn_run(tb_controller_t *controller, tb_request_t request);

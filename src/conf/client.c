@@ -22,6 +22,13 @@ bool tb_client_may_use_tool(const tb_client_conf_t *client, const tb_model_t *mo
            tb_globs_match(&model->provider_tools, type);
 }
 
+tb_hash_t tb_account_key(tb_str_t namespace, tb_str_t name) {
+    const tb_str_t parts[] = {namespace, TB_STR("/"), name};
+    tb_hash_t key = tb_sha256_joined(parts, TB_COUNT(parts));
+    key.hex[0] = '@';
+    return key;
+}
+
 /* The error quotes nothing, since the text may be the token itself. */
 bool tb_token_hashes_add(tb_token_hashes_t *hashes, tb_str_t hex, tb_err_t *err) {
     tb_hash_t hash = {0};

@@ -30,6 +30,7 @@ typedef struct {
     char name[TB_CLIENT_NAME_SIZE];
     char token_file[TB_PATH_SIZE];
     tb_token_hashes_t token_sha256; /* Once it is loaded, also that of `token_file`. */
+    tb_hash_t account; /* The tb_account_key of a resource's service account, or empty. */
     tb_glob_limit_t models, provider_tools;
     tb_limit_t daily_usd, monthly_usd; /* Each value is a tb_money_t. */
     tb_limit_t daily_tokens, requests_per_minute, concurrency;
@@ -43,5 +44,7 @@ const char *tb_channel_client(const tb_channel_t *channel); /* The name of that 
 bool tb_client_may_use(const tb_client_conf_t *client, const char *model_name);
 /* Whether both the model's and the client's `provider_tools` allow that type. */
 bool tb_client_may_use_tool(const tb_client_conf_t *client, const tb_model_t *model, tb_str_t type);
+/* Stands for a service account in the index of tokens. No token has this as its hash. */
+tb_hash_t tb_account_key(tb_str_t namespace, tb_str_t name);
 /* Takes a SHA-256 hash in hexadecimal. An error lacks its subject. */
 bool tb_token_hashes_add(tb_token_hashes_t *hashes, tb_str_t hex, tb_err_t *err);

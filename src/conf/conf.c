@@ -51,15 +51,18 @@ tb_conf_t *tb_conf_with_catalog(const tb_conf_t *conf, tb_str_t catalog, size_t 
     return copy;
 }
 
+bool tb_conf_shares_token_with(const tb_conf_t *conf, const tb_client_conf_t *client) {
+    return conf->grpc.auth == TB_AUTH_TOKEN && strcmp(client->name, TB_DEFAULT_CLIENT) == 0;
+}
+
 tb_conf_t *tb_conf_with_clients(const tb_conf_t *conf, const tb_client_conf_t *clients,
                                 size_t count) {
     const size_t kept = sizeof *conf + tb_conf_catalog(conf).len;
-    size_t token_count = 0;
-    for (size_t i = 0; i < count; i++)
-        token_count += clients[i].token_sha256.count;
-    tb_conf_t *copy = tb_alloc(kept + count * sizeof *clients + token_count * sizeof(token_t));
+    const size_t token_room = count * (TB_CLIENT_TOKENS_MAX + 1) + 1;
+    tb_conf_t *copy = tb_alloc(kept + count * sizeof *clients + token_room * sizeof(token_t));
     memcpy(copy, conf, kept);
     copy->has_clients = true;
+    copy->awaits_clients = false;
     copy->client_count = count;
     copy->token_count = 0;
     tb_client_conf_t *sorted = (tb_client_conf_t *)tb_conf_clients(copy);
@@ -67,10 +70,15 @@ tb_conf_t *tb_conf_with_clients(const tb_conf_t *conf, const tb_client_conf_t *c
     for (size_t i = 0; i < count; i++)
         memcpy(&sorted[i], &clients[i], sizeof *sorted);
     qsort(sorted, count, sizeof *sorted, tb_compare_names);
-    for (uint32_t i = 0; i < count; i++)
+    for (uint32_t i = 0; i < count; i++) {
+        if (tb_conf_shares_token_with(conf, &sorted[i]))
+            tokens[copy->token_count++] = (token_t){conf->grpc.token_hash, i};
+        if (sorted[i].account.hex[0])
+            tokens[copy->token_count++] = (token_t){sorted[i].account, i};
         for (size_t j = 0; j < sorted[i].token_sha256.count; j++)
             tokens[copy->token_count++] = (token_t){sorted[i].token_sha256.items[j], i};
-    qsort(tokens, token_count, sizeof *tokens, tb_compare_names);
+    }
+    qsort(tokens, copy->token_count, sizeof *tokens, tb_compare_names);
     return copy;
 }
 

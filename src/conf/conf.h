@@ -13,6 +13,7 @@
 #pragma once
 
 #include "conf/client.h"
+#include "conf/issuer.h"
 #include "core/log.h"
 
 #define TB_CONF_DEFAULT "/etc/tightbeam/tightbeam.conf"
@@ -48,6 +49,7 @@ typedef struct {
     char https_proxy[TB_PATH_SIZE];
     char no_proxy[TB_PATH_SIZE];
     char account_dir[TB_PATH_SIZE];
+    bool clients; /* They are TightbeamClient resources. */
 } tb_kubernetes_conf_t;
 
 typedef struct {
@@ -128,6 +130,8 @@ typedef struct {
     tb_kubernetes_conf_t kubernetes;
     tb_job_conf_t job;
     bool awaits_catalog; /* The catalog comes from Kubernetes, and has not arrived yet. */
+    bool awaits_clients; /* The same for the clients. There are none until then. */
+    tb_issuer_t issuer;  /* It arrives with them. */
     bool has_clients; /* `clients` is set, even if to an empty list. Every call then needs a token.
                        */
     size_t model_count, channel_count, client_count, token_count;
@@ -166,6 +170,8 @@ const tb_client_conf_t *tb_conf_clients(const tb_conf_t *conf);
 const tb_client_conf_t *tb_conf_client(const tb_conf_t *conf, tb_str_t name);
 /* NULL unless exactly one client has the token with that hash. */
 const tb_client_conf_t *tb_conf_client_with_token(const tb_conf_t *conf, const tb_hash_t *hash);
+/* Whether `client` is "default", and so has the token of `grpc.token_file`, if that is set. */
+bool tb_conf_shares_token_with(const tb_conf_t *conf, const tb_client_conf_t *client);
 /* Returns a copy of `conf` with these clients, in any order. The caller frees it. */
 tb_conf_t *tb_conf_with_clients(const tb_conf_t *conf, const tb_client_conf_t *clients,
                                 size_t count);

@@ -48,9 +48,8 @@ static bool complete_client(const tb_conf_t *conf, tb_client_conf_t *client, tb_
     if (client->token_file[0] && !(read_token("token_file", client->token_file, &hash, err) &&
                                    add_token(client, "token_file", &hash, err)))
         return false;
-    const bool has_shared_token =
-        conf->grpc.auth == TB_AUTH_TOKEN && strcmp(client->name, TB_DEFAULT_CLIENT) == 0;
-    return !has_shared_token || add_token(client, "grpc.token_file", &conf->grpc.token_hash, err);
+    return !tb_conf_shares_token_with(conf, client) ||
+           add_token(client, "grpc.token_file", &conf->grpc.token_hash, err);
 }
 
 static bool read_client(const tb_conf_file_t *file, const tb_conf_t *conf,
@@ -121,6 +120,19 @@ static bool check_channels(const tb_conf_t *conf, tb_err_t *err) {
     return true;
 }
 
+static bool await_resources(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
+    conf->has_clients = conf->awaits_clients = true;
+    if (!conf->awaits_catalog)
+        tb_err_set(err, "kubernetes.clients needs the kubernetes launcher; remove it, and list the "
+                        "clients in clients");
+    else if (find_setting(file, "clients"))
+        tb_err_set(err, "with kubernetes.clients, the clients are TightbeamClient resources; "
+                        "remove either that or clients");
+    else
+        return true;
+    return tb_conf_file_locate_error(file, find_setting(file, "kubernetes.clients"), err);
+}
+
 bool tb_conf_load_clients(const tb_conf_file_t *file, size_t count, tb_conf_t **conf,
                           tb_err_t *err) {
     const config_setting_t *list = find_setting(file, "clients");
@@ -131,6 +143,7 @@ bool tb_conf_load_clients(const tb_conf_file_t *file, size_t count, tb_conf_t **
     if ((*conf)->mode == TB_MODE_JOB)
         return true;
     return read_shared_token(file, *conf, err) &&
+           (!(*conf)->kubernetes.clients || await_resources(file, *conf, err)) &&
            (!list || read_clients(file, list, count, conf, err)) &&
            (check_channels(*conf, err) ||
             tb_conf_file_locate_error(file, find_setting(file, "channels"), err));

@@ -94,6 +94,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(kubernetes.no_proxy), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
     {MAIN(kubernetes.account_dir), PATH, DEFAULT("/var/run/secrets/kubernetes.io/serviceaccount"),
      .needs_restart = true},
+    {MAIN(kubernetes.clients), FLAG, .needs_restart = true},
 
     {.name = "models"},
     {.name = "channels"},

@@ -78,3 +78,13 @@ bool tb_base64_decode(tb_pool_t *pool, tb_str_t text, tb_str_t *bytes) {
     *bytes = (tb_str_t){(const char *)room, (size_t)len};
     return true;
 }
+
+bool tb_base64url_decode(tb_pool_t *pool, tb_str_t text, tb_str_t *bytes) {
+    if (!tb_str_is_word(text, "-_") || text.len % 4 == 1)
+        return false;
+    const size_t len = (text.len + 3) / 4 * 4;
+    char *standard = memset(tb_pool_alloc_raw(pool, len + 1), '=', len);
+    for (size_t i = 0; i < text.len; i++)
+        standard[i] = (char)(text.ptr[i] == '-' ? '+' : text.ptr[i] == '_' ? '/' : text.ptr[i]);
+    return tb_base64_decode(pool, (tb_str_t){standard, len}, bytes);
+}

@@ -22,3 +22,5 @@ tb_hash_t tb_sha256_joined(const tb_str_t *parts, size_t count); /* Of one after
 bool tb_secret_eq(tb_str_t a, tb_str_t b);
 void tb_base64_encode(tb_buf_t *out, tb_str_t bytes);
 bool tb_base64_decode(tb_pool_t *pool, tb_str_t text, tb_str_t *bytes);
+/* The variant for URLs, without padding. */
+bool tb_base64url_decode(tb_pool_t *pool, tb_str_t text, tb_str_t *bytes);

@@ -97,3 +97,12 @@ bool tb_str_next_line(tb_str_t *text, tb_str_t *line) {
     *text = tb_str_skip(*text, line->len + (newline != NULL));
     return true;
 }
+
+bool tb_str_take_until(tb_str_t *text, char separator, tb_str_t *part) {
+    const char *found = text->len ? memchr(text->ptr, separator, text->len) : NULL;
+    if (!found)
+        return false;
+    *part = (tb_str_t){text->ptr, (size_t)(found - text->ptr)};
+    *text = tb_str_skip(*text, part->len + 1);
+    return true;
+}

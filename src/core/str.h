@@ -45,5 +45,8 @@ bool tb_str_is_visible(tb_str_t str);
 bool tb_str_copy(char *out, size_t size, tb_str_t str);
 /* The number of the line that has the byte at `offset`. The first line is 1. */
 size_t tb_str_line_number(tb_str_t text, size_t offset);
+/* Takes what comes before the first `separator` from `text`, and drops the separator. False, with
+ * no change, if there is none. */
+bool tb_str_take_until(tb_str_t *text, char separator, tb_str_t *part);
 /* Takes the next line, without its LF, from `text`. False once nothing is left. */
 bool tb_str_next_line(tb_str_t *text, tb_str_t *line);

@@ -35,7 +35,7 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
     tb_memory_set_limit(conf->max_memory_mib * TB_MIB);
     tb_host_t *host = engine->host = tb_host_new(&io->host, conf);
     engine->conversations = tb_conversation_cache_new(host, &io->logs);
-    engine->access = tb_access_new(host);
+    engine->access = tb_access_new(host, io->fetch_keys);
     engine->budgets = tb_budgets_new(host, io->store_spent);
     engine->ledger = tb_ledger_new(host, io->store_spending);
     engine->scheduler = tb_scheduler_new(host, io->wanted_jobs_changed);

@@ -6,16 +6,29 @@
 #include "core/text_file.h"
 #include "grpc/server.h"
 
-#include <string.h>
+#include <stdio.h>
+#include <sys/stat.h>
 
 static bool read_token(tb_controller_t *controller, tb_err_t *err) {
-    char *token = stpcpy(controller->authorization, TB_BEARER);
-    if (!tb_file_read_value(controller->token_file, token, TB_TOKEN_SIZE, err))
+    char token[TB_TOKEN_SIZE];
+    if (!tb_file_read_value(controller->token_file, token, sizeof token, err))
         return false;
     if (!*token)
         return tb_fail(err, "%s holds no token; write one word of visible ASCII to it",
                        controller->token_file);
-    return tb_value_check(TB_VALUE_SECRET, controller->token_file, tb_str(token), err);
+    if (!tb_value_check(TB_VALUE_SECRET, controller->token_file, tb_str(token), err))
+        return false;
+    snprintf(controller->authorization, sizeof controller->authorization, TB_BEARER "%s", token);
+    return true;
+}
+
+/* A token may rotate, as a service account's does. The last one is kept if the file is a pipe, or
+ * is being rewritten. */
+static void read_token_again(tb_controller_t *controller) {
+    struct stat status;
+    if (controller->token_file && stat(controller->token_file, &status) == 0 &&
+        S_ISREG(status.st_mode))
+        (void)read_token(controller, &(tb_err_t){0});
 }
 
 static bool load_pem(const tb_controller_t *controller, const char *flag, const char *path,
@@ -48,9 +61,10 @@ bool tb_controller_open(tb_controller_t *controller, tb_err_t *err) {
     return controller->client != NULL;
 }
 
-tb_rpc_t *tb_controller_call(const tb_controller_t *controller, const char *method,
+tb_rpc_t *tb_controller_call(tb_controller_t *controller, const char *method,
                              const ProtobufCMessage *request, const tb_rpc_handlers_t *handlers,
                              void *ctx) {
+    read_token_again(controller);
     const tb_call_options_t options = {
         .method = method,
         .header_name = controller->token_file ? "authorization" : NULL,

@@ -17,8 +17,9 @@ typedef struct {
 
 /* Reads the files and opens `client`. */
 bool tb_controller_open(tb_controller_t *controller, tb_err_t *err);
-/* Starts a call, with the token, and sends its one request. `method` is a static string. */
-tb_rpc_t *tb_controller_call(const tb_controller_t *controller, const char *method,
+/* Starts a call, with the token that its file has now, and sends its one request. `method` is a
+ * static string. */
+tb_rpc_t *tb_controller_call(tb_controller_t *controller, const char *method,
                              const ProtobufCMessage *request, const tb_rpc_handlers_t *handlers,
                              void *ctx);
 /* Whether the controller itself, and not a proxy before it, has refused the token or the lack of a

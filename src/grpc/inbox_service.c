@@ -1,5 +1,6 @@
 #include "grpc/inbox_service.h"
 
+#include "core/loop.h"
 #include "grpc/service.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
@@ -7,13 +8,19 @@
 
 #include <stdlib.h>
 
+/* How long a subscription may outlast its token while its agent has a message to answer. */
+#define EXPIRY_GRACE (600 * TB_SECOND)
+#define EXPIRED_TEXT                                                                               \
+    "the subscription's token has expired; read its file again, and subscribe again"
+
 /* A call of any of the methods. It is freed as soon as its RPC has been given up or has closed. */
 typedef struct {
     tb_engine_t *engine;
     tb_rpc_t *rpc;
     char client[TB_CLIENT_NAME_SIZE];
-    tb_hash_t token;
-    bool has_outside_token; /* Such as a service account's, which no configuration lists. */
+    tb_credential_t credential;
+    tb_timer_t *expiry;     /* Of a subscription whose token expires. */
+    bool has_outside_token; /* One that no configuration lists. */
     bool is_subscribed;
     tb_link_t link; /* In `subscriptions`. */
     char subscription_id[TB_SUBSCRIPTION_ID_MAX + 1];
@@ -30,6 +37,7 @@ static void release(call_t *call) {
         tb_inbox_unsubscribe(tb_engine_inbox(call->engine), &call->subscriber);
     }
     tb_channel_stream_disconnect(&call->stream);
+    tb_timer_free(call->expiry);
     free(call);
 }
 
@@ -50,8 +58,10 @@ static void accept_call(tb_engine_t *engine, const tb_incoming_t *incoming,
     call->rpc = incoming->rpc;
     tb_str_copy(call->client, sizeof call->client, incoming->client);
     const tb_conf_t *conf = tb_engine_conf(engine);
-    call->token = tb_sha256(tb_bearer_token(incoming->authorization));
-    call->has_outside_token = conf->has_clients && !tb_conf_client_with_token(conf, &call->token);
+    call->credential =
+        tb_access_credential(tb_engine_access(engine), tb_bearer_token(incoming->authorization));
+    call->has_outside_token =
+        conf->has_clients && !tb_conf_client_with_token(conf, &call->credential.key);
     tb_server_accept(call->rpc, handlers, call);
 }
 
@@ -80,7 +90,7 @@ static void tell_cancel(tb_subscriber_t *subscriber, const tb_id_t *message_id) 
 static bool has_lost_access(const call_t *call, const tb_conf_t *conf) {
     const tb_client_conf_t *client = tb_conf_client(conf, tb_str(call->client));
     return !client || (conf->has_clients && !call->has_outside_token &&
-                       tb_conf_client_with_token(conf, &call->token) != client);
+                       tb_conf_client_with_token(conf, &call->credential.key) != client);
 }
 
 static void refuse_withdrawn_token(call_t *call) {
@@ -100,6 +110,20 @@ void tb_inbox_service_reload(const tb_conf_t *conf) {
     }
 }
 
+/* With UNAVAILABLE, so that the agent comes back with its next token. It may finish its work first,
+ * since the end of a subscription would have that work begin again. */
+static void on_expiry(void *ctx) {
+    call_t *call = ctx;
+    tb_inbox_t *inbox = tb_engine_inbox(call->engine);
+    const tb_ms_t left = call->credential.not_after - tb_clock_utc();
+    if (left > 0 || (-left < EXPIRY_GRACE && tb_inbox_waits_for(inbox, &call->subscriber))) {
+        tb_timer_set(call->expiry, left > 0 ? left : TB_SECOND);
+        return;
+    }
+    tb_inbox_note_clean_stop(inbox, &call->subscriber);
+    refuse(call, TB_STATUS_UNAVAILABLE, EXPIRED_TEXT);
+}
+
 static void on_subscribe(void *ctx, tb_str_t bytes) {
     call_t *call = ctx;
     if (call->is_subscribed)
@@ -116,6 +140,8 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
                    TB_SUBSCRIPTION_ID_MAX) " bytes; shorten it");
     } else if (has_lost_access(call, tb_engine_conf(call->engine))) {
         refuse_withdrawn_token(call);
+    } else if (tb_clock_utc() >= call->credential.not_after) {
+        refuse(call, TB_STATUS_UNAVAILABLE, EXPIRED_TEXT);
     } else if (tb_engine_is_draining(call->engine)) {
         refuse(call, TB_STATUS_UNAVAILABLE,
                "the controller is stopping; try again once it is back");
@@ -127,6 +153,10 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
                                              .keeps_chats_apart = request->conversations,
                                              .retries = request->retries};
         memcpy(call->subscriber.client, call->client, sizeof call->client);
+        if (call->credential.not_after != TB_NEVER) {
+            call->expiry = tb_timer_new(on_expiry, call);
+            tb_timer_set(call->expiry, call->credential.not_after - tb_clock_utc());
+        }
         tb_rpc_confirm(call->rpc);
         tb_channels_expect_agent(tb_engine_channels(call->engine), tb_str(call->client));
         tb_inbox_subscribe(tb_engine_inbox(call->engine), &call->subscriber);

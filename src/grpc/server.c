@@ -99,15 +99,24 @@ static bool identify(tb_server_t *server, tb_incoming_t *call) {
                                       "controller's grpc.tls_client_ca");
         return false;
     }
+    tb_denial_t denial = {0};
     const tb_client_conf_t *client =
-        tb_access_identify(server->access, tb_bearer_token(call->authorization));
+        tb_access_identify(server->access, tb_bearer_token(call->authorization), &denial);
     if (client) {
         call->client = tb_str(client->name);
         return true;
     }
+    if (denial.is_temporary) {
+        refuse(server, call, GRPC_STATUS_UNAVAILABLE, "gRPC calls whose token cannot be checked",
+               denial.cause);
+        return false;
+    }
     tb_err_t cause;
-    tb_err_set(&cause, TB_BAD_TOKEN_TEXT "; send \"authorization: Bearer TOKEN\" with %s",
-               tb_access_remedy(server->access));
+    if (denial.cause)
+        tb_err_set(&cause, TB_BAD_TOKEN_TEXT ": %s", denial.cause);
+    else
+        tb_err_set(&cause, TB_BAD_TOKEN_TEXT "; send \"authorization: Bearer TOKEN\" with %s",
+                   tb_access_remedy(server->access));
     refuse(server, call, GRPC_STATUS_UNAUTHENTICATED, "gRPC calls with a bad token", cause.text);
     return false;
 }

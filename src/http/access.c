@@ -5,13 +5,14 @@
 #include "net/token.h"
 
 /* Any of the three will do, since a client may fill one of the others with a placeholder. */
-static const tb_client_conf_t *identify(tb_access_t *access, const tb_http_head_t *head) {
+static const tb_client_conf_t *identify(tb_access_t *access, const tb_http_head_t *head,
+                                        tb_denial_t *denial) {
     const tb_str_t shown[] = {tb_bearer_token(tb_http_head_get(head, "authorization")),
                               tb_http_head_get(head, "x-api-key"),
                               tb_http_head_get(head, "x-goog-api-key")};
     const tb_client_conf_t *client = NULL;
     for (size_t i = 0; !client && i < TB_COUNT(shown); i++)
-        client = tb_access_identify(access, shown[i]);
+        client = tb_access_identify(access, shown[i], denial);
     return client;
 }
 
@@ -53,8 +54,13 @@ static bool is_no_web_page(const tb_conf_t *conf, const tb_http_head_t *head,
 
 const tb_client_conf_t *tb_http_access_check(tb_access_t *access, const tb_conf_t *conf,
                                              const tb_http_head_t *head, tb_api_error_t *error) {
-    const tb_client_conf_t *client = identify(access, head);
-    if (!client)
+    tb_denial_t denial = {0};
+    const tb_client_conf_t *client = identify(access, head, &denial);
+    if (!client && denial.is_temporary)
+        (void)tb_http_fail(error, 503, "%s", denial.cause);
+    else if (!client && denial.cause)
+        (void)tb_http_fail(error, 401, "the token is wrong: %s", denial.cause);
+    else if (!client)
         (void)tb_http_fail(error, 401, "the token is missing or wrong; use %s as the API key",
                            tb_access_remedy(access));
     return tb_conf_needs_token(conf) || is_no_web_page(conf, head, error) ? client : NULL;

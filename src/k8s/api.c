@@ -167,14 +167,17 @@ static void start(call_t *call, const tb_api_request_t *request, const char *aut
     static const tb_http_handlers_t handlers = {
         .head = on_head, .body = on_body, .ended = on_ended};
     tb_buf_t url = {0}, body = {0};
-    tb_buf_printf(&url, "%s/apis/%s/namespaces/%s/%s", api.origin, request->group, api.namespace,
-                  request->path);
+    tb_buf_printf(&url, "%s/", api.origin);
+    if (request->group)
+        tb_buf_printf(&url, "apis/%s/namespaces/%s/", request->group, api.namespace);
+    tb_buf_printf(&url, "%s", request->path);
     tb_buf_add(&body, request->body);
     const tb_http_request_t http = {
         .method = request->method,
         .url = url.data,
-        .headers = (const char *[]){authorization, "Accept: application/json",
-                                    body.len ? "Content-Type: application/json" : NULL, NULL},
+        .headers =
+            (const char *[]){authorization, "Accept: application/json, application/jwk-set+json",
+                             body.len ? "Content-Type: application/json" : NULL, NULL},
         .body = body.len ? &body : NULL,
         .connect_timeout = CONNECT_TIMEOUT,
         .stall_timeout = STALL_TIMEOUT + request->extra_stall_time,

@@ -1,8 +1,8 @@
 /* This folder is the controller's Kubernetes support. It has two users. The watch worker
  * (watch.h) turns TightbeamModel and TightbeamChannel resources into the catalog of models and
- * channels. The launcher (launcher.h) creates and deletes a Kubernetes Job for each Job that the
- * controller needs. Both learn the cluster's state from informers (informer.h), which list and
- * watch objects.
+ * channels, and TightbeamClient resources into the clients. The launcher (launcher.h) creates and
+ * deletes a Kubernetes Job for each Job that the controller needs. Both learn the cluster's state
+ * from informers (informer.h), which list and watch objects.
  *
  * This header is the API client that they share. It uses the pod's service account. The token
  * and the CA are read again for each request, because Kubernetes rotates both. */
@@ -19,8 +19,9 @@ typedef struct {
 
 typedef struct {
     const char *method;
-    const char *group; /* The API group and version, as in "batch/v1". */
-    /* The path after the namespace, with any query, as in "jobs?limit=100". */
+    const char *group; /* The API group and version, as in "batch/v1", or NULL. */
+    /* The path after the namespace, with any query, as in "jobs?limit=100". Without a group, the
+     * path after the first slash. */
     const char *path;
     tb_str_t body;
     /* Text to remove from the reply's `cause`. Must stay valid until `done` is called. */

@@ -40,6 +40,7 @@ struct tb_informer {
     /* The resourceVersion to watch from, or empty if a list is needed first. */
     char version[VERSION_SIZE];
     tb_ms_t started_at, listed_at, backoff;
+    bool has_failed;
     bool has_events;      /* The current watch has delivered an event. */
     tb_err_t watch_error; /* Why the informer ended the current watch, or empty. */
     tb_timer_t *timer;
@@ -94,6 +95,10 @@ static bool save_version(tb_informer_t *informer, const tb_json_t *json, tb_err_
 
 tb_ms_t tb_informer_listed_at(const tb_informer_t *informer) {
     return informer->listed_at;
+}
+
+bool tb_informer_has_failed(const tb_informer_t *informer) {
+    return informer->has_failed;
 }
 
 void tb_informer_visit(const tb_informer_t *informer, void (*visit)(void *ctx, const void *summary),
@@ -249,12 +254,15 @@ static void on_page(void *ctx, const tb_api_reply_t *reply) {
     if (ok)
         return;
     drop_all(informer->incoming);
-    /* A 404 on the first list means that the CRD is not installed. That counts as an empty list,
+    /* A 404 on the first list means that the CRD is not installed. That may count as an empty list,
      * so that the other kind of resource can still be used. A later 404 may come from an API
      * server that is starting, so it must not empty the cache. */
     const bool is_absent = reply->status == 404 && !informer->listed_at;
-    if (is_absent)
+    informer->has_failed = true;
+    if (is_absent && !informer->kind->is_required)
         replace_cache(informer);
+    else if (informer->kind->is_required && !informer->listed_at)
+        informer->kind->changed();
     if (reply->status == 404 || reply->status == 403)
         tb_err_set(&err, "%s; apply deploy/%s", err.text,
                    reply->status == 404 ? "crds/" : "rbac.yaml");

@@ -17,11 +17,13 @@ typedef struct {
      * `summary_size` zero bytes. */
     void (*summarize)(const tb_json_t *object, void *summary);
     void (*changed)(void); /* May also be called when nothing has changed. */
+    bool is_required;      /* If not, a kind whose CRD is missing counts as having no objects. */
 } tb_informer_kind_t;
 
 tb_informer_t *tb_informer_open(const tb_informer_kind_t *kind); /* `kind` must stay valid. */
 /* When the latest complete list was requested, or 0 if no list has completed. An object that
  * existed at that time, and is not in the cache now, has been deleted. */
 tb_ms_t tb_informer_listed_at(const tb_informer_t *informer);
+bool tb_informer_has_failed(const tb_informer_t *informer); /* Whether any list has. */
 void tb_informer_visit(const tb_informer_t *informer, void (*visit)(void *ctx, const void *summary),
                        void *ctx);

@@ -278,7 +278,7 @@ static void on_cache_changed(void) {
 static bool open_launcher(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_informer_kind_t jobs = {"batch/v1",       "jobs",
                                             TB_JOB_SELECTOR,  sizeof(tb_job_summary_t),
-                                            tb_job_spec_read, on_cache_changed};
+                                            tb_job_spec_read, .changed = on_cache_changed};
     if (!tb_api_open(&conf->kubernetes, err))
         return false;
     tb_list_init(&state.jobs);

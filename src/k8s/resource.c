@@ -2,6 +2,7 @@
 
 #include "conf/table.h"
 #include "core/utf8.h"
+#include "k8s/api.h"
 
 #include <ctype.h>
 #include <stdlib.h>
@@ -22,6 +23,12 @@ static bool read_text(const tb_json_t *spec, const char *key, tb_value_kind_t ki
            tb_fail(err, "spec.%s is longer than %zu bytes; shorten it", key, size - 1);
 }
 
+/* Leaves the padding zero, since clients are compared as bytes. */
+static void set_limit(tb_limit_t *limit, const tb_json_t *given, uint64_t value) {
+    limit->is_set = given != NULL;
+    limit->value = value;
+}
+
 static bool read_number(const tb_json_t *spec, const char *key, const tb_directive_t *row,
                         void *field, tb_err_t *err) {
     const tb_json_t *value = tb_json_get_given(spec, key);
@@ -30,11 +37,16 @@ static bool read_number(const tb_json_t *spec, const char *key, const tb_directi
     if (value && (!tb_json_is(value, TB_JSON_NUMBER) || number < row->min || number > row->max))
         return tb_fail(err, "spec.%s must be a number from %.15g to %.15g; correct it", key,
                        row->min, row->max);
-    if (row->parse == tb_directive_count && number != (double)(uint64_t)number)
+    if (row->parse != tb_directive_seconds && row->parse != tb_directive_money_limit &&
+        number != (double)(uint64_t)number)
         return tb_fail(err, "spec.%s must be a whole number; write digits alone, as in 500000",
                        key);
     if (row->parse == tb_directive_seconds)
         *(tb_ms_t *)field = tb_ms_from_seconds(number);
+    else if (row->parse == tb_directive_money_limit)
+        set_limit(field, value, tb_money_from_dollars(number));
+    else if (row->parse == tb_directive_limit)
+        set_limit(field, value, (uint64_t)number);
     else if (row->size == sizeof(uint64_t))
         *(uint64_t *)field = (uint64_t)number;
     else
@@ -75,19 +87,37 @@ static bool read_globs(const tb_json_t *spec, const char *key, tb_globs_t *globs
     return true;
 }
 
+static bool read_glob_limit(const tb_json_t *spec, const char *key, tb_glob_limit_t *limit,
+                            tb_err_t *err) {
+    limit->is_set = tb_json_get_given(spec, key) != NULL;
+    return read_globs(spec, key, &limit->globs, err);
+}
+
+/* One hash, or a list of them. */
+static bool read_hashes(const tb_json_t *spec, const char *key, tb_token_hashes_t *hashes,
+                        tb_err_t *err) {
+    const tb_json_t *value = tb_json_get_given(spec, key);
+    bool ok = !value || tb_json_is(value, TB_JSON_ARRAY) ||
+              tb_token_hashes_add(hashes, tb_json_string(value), err);
+    TB_JSON_EACH_ITEM (item, value)
+        ok = ok && tb_token_hashes_add(hashes, tb_json_string(item), err);
+    return ok || tb_fail(err, "spec.%s %s", key, err->text);
+}
+
 static void to_camel_case(char key[KEY_SIZE], const char *name) {
     for (; *name; name++)
         *key++ = (char)(*name == '_' ? toupper((unsigned char)*++name) : *name);
     *key = '\0';
 }
 
-/* A TightbeamModel has the same fields, ranges and defaults as a model in the configuration
- * file, except for paths. */
-static bool read_row(const tb_json_t *spec, const tb_directive_t *row, tb_model_t *model,
+/* A TightbeamModel or TightbeamClient has the same fields, ranges and defaults as a model or client
+ * in the configuration file, except for its name and for paths. */
+static bool read_row(const tb_json_t *spec, const tb_directive_t *row, void *target,
                      tb_err_t *err) {
-    char key[KEY_SIZE], *field = (char *)model + row->offset;
+    char key[KEY_SIZE], *field = (char *)target + row->offset;
     to_camel_case(key, row->name);
-    if (field == model->name || row->parse == tb_directive_path || row->parse == tb_directive_pod)
+    if (strcmp(key, "name") == 0 || row->parse == tb_directive_path ||
+        row->parse == tb_directive_pod)
         return true;
     if (row->parse == tb_directive_text)
         return read_text(spec, key, row->kind, field, row->size, err);
@@ -100,7 +130,19 @@ static bool read_row(const tb_json_t *spec, const tb_directive_t *row, tb_model_
         return read_flag(spec, key, (bool *)field, err);
     if (row->parse == tb_directive_globs)
         return read_globs(spec, key, (tb_globs_t *)field, err);
+    if (row->parse == tb_directive_glob_limit)
+        return read_glob_limit(spec, key, (tb_glob_limit_t *)field, err);
+    if (row->parse == tb_directive_token_hashes)
+        return read_hashes(spec, key, (tb_token_hashes_t *)field, err);
     return read_number(spec, key, row, field, err);
+}
+
+static bool read_rows(const tb_json_t *spec, const tb_directive_t *table, void *target,
+                      tb_err_t *err) {
+    for (const tb_directive_t *row = table; row->name; row++)
+        if (!read_row(spec, row, target, err))
+            return false;
+    return true;
 }
 
 static bool read_pod(const tb_json_t *spec, tb_launch_t *launch, tb_err_t *err) {
@@ -161,10 +203,8 @@ void tb_resource_model(const tb_json_t *object, void *summary) {
     tb_model_t *model = summary;
     const tb_json_t *spec = read_identity(object, model->name, &model->launch);
     tb_err_t err;
-    bool ok = true;
-    for (const tb_directive_t *row = tb_model_directives; ok && row->name; row++)
-        ok = read_row(spec, row, model, &err);
-    if (!ok || !read_launch(spec, &model->launch, &err))
+    if (!read_rows(spec, tb_model_directives, model, &err) ||
+        !read_launch(spec, &model->launch, &err))
         set_error(&model->launch, &err);
 }
 
@@ -187,6 +227,15 @@ static bool read_people(const tb_json_t *spec, tb_allow_list_t *people, tb_err_t
     return true;
 }
 
+static bool read_channel_client(const tb_json_t *spec, tb_channel_t *channel, tb_err_t *err) {
+    return read_text(spec, "client", TB_VALUE_PLAIN, channel->client, sizeof channel->client,
+                     err) &&
+           (tb_client_name_valid(tb_str(tb_channel_client(channel))) ||
+            tb_fail(
+                err,
+                "spec.client is no client's name; write 1 to 63 small letters, digits and \"-\""));
+}
+
 void tb_resource_channel(const tb_json_t *object, void *summary) {
     tb_channel_t *channel = summary;
     const tb_json_t *spec = read_identity(object, channel->name, &channel->launch);
@@ -194,9 +243,40 @@ void tb_resource_channel(const tb_json_t *object, void *summary) {
     if (!read_platform(spec, channel, &err) ||
         !read_text(spec, "targetModel", TB_VALUE_PLAIN, channel->target_model, TB_NAME_SIZE,
                    &err) ||
+        !read_channel_client(spec, channel, &err) ||
         !read_people(spec, &channel->allow_from, &err) ||
         !read_launch(spec, &channel->launch, &err))
         set_error(&channel->launch, &err);
+}
+
+/* NAME is an account in the resource's own namespace, and NAMESPACE/NAME one in any. */
+static bool read_account(const tb_json_t *spec, tb_str_t namespace, tb_hash_t *account,
+                         tb_err_t *err) {
+    const tb_json_t *value = tb_json_get_given(spec, "serviceAccount");
+    if (!value)
+        return true;
+    tb_str_t name = tb_json_string(value);
+    tb_str_take_until(&name, '/', &namespace);
+    *account = tb_account_key(namespace, name);
+    return (namespace.len > 0 && tb_str_is_word(namespace, "-") && name.len > 0 &&
+            tb_str_is_word(name, "-.")) ||
+           tb_fail(err, "spec.serviceAccount is no account's name; write NAME or NAMESPACE/NAME");
+}
+
+void tb_resource_client(const tb_json_t *object, void *summary) {
+    tb_client_resource_t *resource = summary;
+    tb_client_conf_t *client = &resource->client;
+    const tb_json_t *spec = tb_json_get(object, "spec");
+    const tb_str_t name = tb_json_get_string(tb_json_get(object, "metadata"), "name");
+    tb_str_copy(resource->name, sizeof resource->name, name);
+    tb_str_copy(client->name, sizeof client->name, name);
+    tb_err_t err;
+    if (!tb_client_name_valid(name))
+        tb_err_set(&resource->error, "a client's name is 1 to 63 small letters, digits and \"-\"; "
+                                     "create it under such a name");
+    else if (!read_rows(spec, tb_client_directives, client, &err) ||
+             !read_account(spec, tb_str(tb_api_namespace()), &client->account, &err))
+        resource->error = err;
 }
 
 void tb_resource_apply_settings(tb_launch_t *launch, tb_job_type_t type,

@@ -1,13 +1,21 @@
-/* Reads TightbeamModel and TightbeamChannel resources. An invalid resource still yields an entry
- * with its name, and the entry's `launch` records why it cannot be used. */
+/* Reads Tightbeam's resources. An invalid resource still yields an entry with its name, which
+ * records why it cannot be used. */
 #pragma once
 
 #include "conf/conf.h"
 #include "json/json.h"
 
-/* Informers' `summarize` functions. `summary` is a zeroed tb_model_t or tb_channel_t. */
+typedef struct {
+    char name[TB_NAME_SIZE];
+    tb_err_t error; /* Empty if the resource is valid. */
+    tb_client_conf_t client;
+} tb_client_resource_t;
+
+/* Informers' `summarize` functions. `summary` is a zeroed tb_model_t, tb_channel_t or
+ * tb_client_resource_t. */
 void tb_resource_model(const tb_json_t *object, void *summary);
 void tb_resource_channel(const tb_json_t *object, void *summary);
+void tb_resource_client(const tb_json_t *object, void *summary);
 /* Sets the default image, and mixes the controller's settings that affect a Job into the
  * revision. */
 void tb_resource_apply_settings(tb_launch_t *launch, tb_job_type_t type,

@@ -2,8 +2,11 @@
 
 #include "core/loop.h"
 #include "k8s/api.h"
+#include "k8s/clients.h"
 #include "k8s/informer.h"
+#include "k8s/issuer.h"
 #include "k8s/resource.h"
+#include "k8s/standing_warnings.h"
 
 #include <stdlib.h>
 
@@ -19,12 +22,12 @@ static const struct {
     size_t launch_offset, count_max;
 } kinds[] = {
     [TB_JOB_LLM] = {{"tightbeam.dev/v1", "tightbeammodels", NULL, sizeof(tb_model_t),
-                     tb_resource_model, on_changed},
+                     tb_resource_model, .changed = on_changed},
                     "TightbeamModel",
                     offsetof(tb_model_t, launch),
                     TB_MODELS_MAX},
     [TB_JOB_CHANNEL] = {{"tightbeam.dev/v1", "tightbeamchannels", NULL, sizeof(tb_channel_t),
-                         tb_resource_channel, on_changed},
+                         tb_resource_channel, .changed = on_changed},
                         "TightbeamChannel",
                         offsetof(tb_channel_t, launch),
                         TB_CHANNELS_MAX},
@@ -36,6 +39,7 @@ static struct {
     tb_timer_t *timer;
     bool is_publish_scheduled;
     tb_buf_t invalid_revisions; /* The revisions whose errors have already been logged. */
+    tb_standing_warnings_t channel_warnings;
 } state;
 
 typedef struct {
@@ -80,6 +84,10 @@ static size_t add_kind(catalog_t *catalog, tb_job_type_t type) {
 static void publish(void *unused) {
     (void)unused;
     state.is_publish_scheduled = false;
+    /* The clients go first, since the catalog makes the controller ready. If they cannot be listed,
+     * it still becomes ready, so that callers reach it and are told why they are refused. */
+    if (state.conf->kubernetes.clients && !tb_clients_publish(state.conf))
+        return;
     for (size_t i = 0; i < TB_COUNT(kinds); i++)
         if (!tb_informer_listed_at(state.informers[i]))
             return;
@@ -107,15 +115,42 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.timer = tb_timer_new(publish, NULL);
     for (size_t i = 0; i < TB_COUNT(kinds); i++)
         state.informers[i] = tb_informer_open(&kinds[i].informer);
+    if (conf->kubernetes.clients)
+        tb_clients_open(conf, on_changed);
     return true;
 }
 
-/* A reload may change the CA. The CA is part of each revision, so publishing again replaces the
- * Jobs that have the old CA. */
-static void reload(const tb_conf_t *conf) {
-    if (!tb_str_is(tb_str(conf->kubernetes.ca_pem), state.conf->kubernetes.ca_pem))
-        on_changed();
-    state.conf = conf;
+static void warn_of_channels_without_client(const tb_conf_t *conf) {
+    for (size_t i = 0; i < conf->channel_count && !conf->awaits_clients; i++) {
+        const tb_channel_t *channel = &tb_conf_channels(conf)[i];
+        if (tb_launch_is_usable(&channel->launch) &&
+            !tb_conf_client(conf, tb_str(tb_channel_client(channel))))
+            tb_standing_warn(&state.channel_warnings,
+                             "the messages of TightbeamChannel \"%s\" wait for client \"%s\"; add "
+                             "that client, or change spec.client",
+                             channel->name, tb_channel_client(channel));
+    }
+    tb_standing_warnings_end_round(&state.channel_warnings);
 }
 
-const tb_worker_t tb_watch_worker = {.name = "watch", .start = start, .reload = reload};
+/* A reload may change the CA. The CA is part of each revision, so publishing again replaces the
+ * Jobs that have the old CA. A new shared token may be one that a client has too. */
+static void reload(const tb_conf_t *conf) {
+    if (!tb_str_is(tb_str(conf->kubernetes.ca_pem), state.conf->kubernetes.ca_pem) ||
+        strcmp(conf->grpc.token_hash.hex, state.conf->grpc.token_hash.hex) != 0)
+        on_changed();
+    state.conf = conf;
+    warn_of_channels_without_client(conf);
+}
+
+static void on_fetch_keys(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused, (void)msg;
+    tb_issuer_fetch_soon();
+}
+
+const tb_worker_t tb_watch_worker = {
+    .name = "watch",
+    .start = start,
+    .reload = reload,
+    .routes = {[TB_IPC_FETCH_KEYS] = {on_fetch_keys}},
+};

@@ -4,30 +4,50 @@
 
 struct tb_access {
     tb_host_t *host;
+    tb_accounts_t *accounts;
 };
 
-tb_access_t *tb_access_new(tb_host_t *host) {
+tb_access_t *tb_access_new(tb_host_t *host, void (*fetch_keys)(void)) {
     tb_access_t *access = tb_alloc(sizeof *access);
     access->host = host;
+    access->accounts = tb_accounts_new(host, fetch_keys);
     return access;
 }
 
 void tb_access_free(tb_access_t *access) {
+    tb_accounts_free(access->accounts);
     free(access);
 }
 
-const tb_client_conf_t *tb_access_identify(tb_access_t *access, tb_str_t token) {
+const tb_client_conf_t *tb_access_identify(tb_access_t *access, tb_str_t token,
+                                           tb_denial_t *denial) {
     const tb_conf_t *conf = tb_host_conf(access->host);
     if (!tb_conf_needs_token(conf))
         return tb_conf_client(conf, TB_STR(TB_DEFAULT_CLIENT));
+    if (conf->awaits_clients) {
+        *denial =
+            (tb_denial_t){"the controller has not been able to list its TightbeamClients yet; try "
+                          "again, and if this lasts, apply its CRDs and its Role, as its log says",
+                          .is_temporary = true};
+        return NULL;
+    }
     if (token.len == 0)
         return NULL;
     const tb_hash_t hash = tb_sha256(token);
-    if (conf->has_clients)
-        return tb_conf_client_with_token(conf, &hash);
+    if (conf->has_clients) {
+        const tb_client_conf_t *client = tb_conf_client_with_token(conf, &hash);
+        if (!client && conf->kubernetes.clients)
+            client = tb_accounts_identify(access->accounts, token, &hash, denial);
+        return client;
+    }
     return tb_secret_eq(tb_str(hash.hex), tb_str(conf->grpc.token_hash.hex))
                ? tb_conf_client(conf, TB_STR(TB_DEFAULT_CLIENT))
                : NULL;
+}
+
+tb_credential_t tb_access_credential(const tb_access_t *access, tb_str_t token) {
+    const tb_hash_t hash = tb_sha256(token);
+    return tb_accounts_credential(access->accounts, &hash);
 }
 
 const char *tb_access_remedy(const tb_access_t *access) {

@@ -1,14 +1,17 @@
 /* Tells which client is calling, from the token that it shows. Both front ends ask here. */
 #pragma once
 
-#include "host/host.h"
+#include "policy/accounts.h"
 
 typedef struct tb_access tb_access_t;
 
-tb_access_t *tb_access_new(tb_host_t *host);
+tb_access_t *tb_access_new(tb_host_t *host, void (*fetch_keys)(void)); /* See tb_accounts_new. */
 void tb_access_free(tb_access_t *access);
-/* `token` is empty if the caller has shown none. Returns NULL if it may not call. The result lasts
- * until the next reload, so a caller keeps only its name. */
-const tb_client_conf_t *tb_access_identify(tb_access_t *access, tb_str_t token);
+/* `token` is empty if the caller has shown none. Returns NULL if it may not call, and may then fill
+ * `denial`. The result lasts until the next reload, so a caller keeps only its name. */
+const tb_client_conf_t *tb_access_identify(tb_access_t *access, tb_str_t token,
+                                           tb_denial_t *denial);
+/* For a token that has just been identified. */
+tb_credential_t tb_access_credential(const tb_access_t *access, tb_str_t token);
 /* For a caller that was not identified: where its token has to come from. */
 const char *tb_access_remedy(const tb_access_t *access);

@@ -32,7 +32,7 @@ static struct {
     const char *conf_path;
     const tb_conf_t *conf; /* In the shared memory that the workers read too. */
     /* Not logged yet, since some worker has not confirmed the change. */
-    bool was_reloaded, has_new_catalog;
+    bool was_reloaded, has_new_catalog, has_new_clients;
     phase_t phase;
     tb_ms_t started;
     tb_timer_t *exit_deadline;
@@ -173,27 +173,43 @@ static void on_workers_configured(void) {
     } else if (master.was_reloaded) {
         tb_log(TB_INFO, "reloaded");
     }
+    if (master.has_new_clients)
+        tb_log(TB_INFO, "the cluster has %zu usable clients and %u keys", master.conf->client_count,
+               master.conf->issuer.key_count);
     if (master.has_new_catalog)
         tb_log(TB_INFO, "the catalog has %zu models and %zu channels", master.conf->model_count,
                master.conf->channel_count);
-    master.was_reloaded = master.has_new_catalog = false;
+    master.was_reloaded = master.has_new_catalog = master.has_new_clients = false;
     tb_control_notify(TB_IPC_RELOAD);
 }
 
 static void on_catalog(void *unused, const tb_ipc_msg_t *msg);
+static void on_clients(void *unused, const tb_ipc_msg_t *msg);
+
+static void on_fetch_keys(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused, (void)msg;
+    if (master.conf->kubernetes.clients)
+        tb_supervisor_send(TB_WORKER_WATCH, &(tb_ipc_msg_t){.type = TB_IPC_FETCH_KEYS});
+}
 
 static const tb_supervisor_t supervisor = {
     .routes[TB_WORKER_SERVER] =
         {
             [TB_IPC_DONE] = {tb_command_relay_on_answer, .max_len = TB_STATUS_LINE_MAX},
             [TB_IPC_REFUSED] = {tb_command_relay_on_answer, .max_len = sizeof(tb_err_t)},
+            [TB_IPC_FETCH_KEYS] = {on_fetch_keys},
         },
     .routes[TB_WORKER_LAUNCHER] =
         {
             [TB_IPC_JOB_START] = {on_job_start, TB_ROUTE_OF(tb_job_ref_t)},
             [TB_IPC_JOB_STOP] = {on_job_stop, TB_ROUTE_OF(tb_job_ref_t)},
         },
-    .routes[TB_WORKER_WATCH] = {[TB_IPC_CATALOG] = {on_catalog, .max_len = TB_CATALOG_MAX}},
+    .routes[TB_WORKER_WATCH] =
+        {
+            [TB_IPC_CATALOG] = {on_catalog, .max_len = TB_CATALOG_MAX},
+            [TB_IPC_CLIENTS] = {on_clients, sizeof(tb_issuer_t),
+                                sizeof(tb_issuer_t) + TB_CLIENTS_MAX * sizeof(tb_client_conf_t)},
+        },
     .is_needed = is_needed,
     .linked = on_linked,
     .unlinked = on_unlinked,
@@ -256,6 +272,12 @@ static bool adopt_with_key_pair(tb_conf_t *conf, tb_err_t *err) {
     return adopt(conf, err);
 }
 
+/* The next watch worker sends everything again. */
+static void restart_watch(const char *what, const tb_err_t *err) {
+    tb_log(TB_ERROR, "cannot take %s: %s; killing the watch worker", what, err->text);
+    tb_supervisor_signal(TB_WORKER_WATCH, SIGKILL);
+}
+
 static void on_catalog(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     if (!master.conf->awaits_catalog && tb_str_eq(msg->body, tb_conf_catalog(master.conf)))
@@ -263,17 +285,49 @@ static void on_catalog(void *unused, const tb_ipc_msg_t *msg) {
     tb_err_t err = {"its size is wrong"};
     tb_conf_t *conf = tb_conf_with_catalog(master.conf, msg->body, msg->id);
     master.has_new_catalog = conf && adopt(conf, &err);
-    if (master.has_new_catalog)
-        return;
-    /* The next watch worker sends the catalog again. */
-    tb_log(TB_ERROR, "cannot take the catalog: %s; killing the watch worker", err.text);
-    tb_supervisor_signal(TB_WORKER_WATCH, SIGKILL);
+    if (!master.has_new_catalog)
+        restart_watch("the catalog", &err);
 }
 
-/* Reads the file again. A catalog that came from Kubernetes is kept. */
+static tb_str_t clients_of(const tb_conf_t *conf) {
+    return (tb_str_t){(const char *)tb_conf_clients(conf),
+                      conf->client_count * sizeof(tb_client_conf_t)};
+}
+
+/* The two texts are the bytes of those structs. The caller frees the result. */
+static tb_conf_t *with_cluster_clients(const tb_conf_t *conf, tb_str_t issuer, tb_str_t clients) {
+    tb_buf_t aligned = {0};
+    tb_buf_add(&aligned, clients);
+    tb_conf_t *copy = tb_conf_with_clients(conf, (const tb_client_conf_t *)aligned.data,
+                                           clients.len / sizeof(tb_client_conf_t));
+    memcpy(&copy->issuer, issuer.ptr, sizeof copy->issuer);
+    tb_buf_free(&aligned);
+    return copy;
+}
+
+static void on_clients(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    const tb_conf_t *running = master.conf;
+    const tb_str_t issuer = {msg->body.ptr, sizeof(tb_issuer_t)};
+    const tb_str_t clients = tb_str_skip(msg->body, issuer.len);
+    if (!running->awaits_clients && tb_str_eq(issuer, TB_BYTES_OF(running->issuer)) &&
+        tb_str_eq(clients, clients_of(running)))
+        return;
+    tb_err_t err;
+    master.has_new_clients = adopt(with_cluster_clients(running, issuer, clients), &err);
+    if (!master.has_new_clients)
+        restart_watch("the clients", &err);
+}
+
+/* Reads the file again. What came from Kubernetes is kept. */
 static tb_conf_t *load_again(tb_err_t *err) {
     const tb_conf_t *running = master.conf;
     tb_conf_t *conf = tb_conf_load(master.conf_path, running, err);
+    if (conf && conf->awaits_clients != running->awaits_clients) {
+        tb_conf_t *of_file = conf;
+        conf = with_cluster_clients(of_file, TB_BYTES_OF(running->issuer), clients_of(running));
+        free(of_file);
+    }
     if (!conf || conf->awaits_catalog == running->awaits_catalog)
         return conf;
     tb_conf_t *whole = tb_conf_with_catalog(conf, tb_conf_catalog(running), running->model_count);

@@ -48,6 +48,9 @@ typedef enum {
     TB_IPC_JOB_START, /* From the launcher: a tb_job_ref_t. A repeat does nothing. */
     TB_IPC_JOB_STOP,  /* The same body. A repeat does nothing. */
     TB_IPC_CATALOG,   /* From the watch worker: as many models as the id says, then channels. */
+    TB_IPC_CLIENTS,   /* From the watch worker: a tb_issuer_t, then the clients, sorted by name. */
+    /* From the server, and on to the watch worker: a token has named an unknown key. */
+    TB_IPC_FETCH_KEYS,
     /* Master to child Job: a tb_job_setup_t, and a descriptor that leads to the server. */
     TB_IPC_JOB_SETUP,
 

@@ -13,7 +13,7 @@ typedef struct {
 } call_t;
 
 static struct {
-    const tb_controller_t *controller;
+    tb_controller_t *controller;
     bool keeps_chats_apart, is_up;
     const tb_runtime_transport_handlers_t *handlers;
     tb_rpc_t *subscription, *unsubscription;
@@ -129,8 +129,10 @@ static void on_unsubscribed(void *unused, grpc_status_code status, tb_str_t deta
     (void)unused;
     connection.subscription = NULL;
     const tb_err_t why = tb_controller_explain(connection.controller, status, detail);
+    /* If a token that worked has been withdrawn, its file may have the next one. */
+    const bool is_final = !connection.is_up && tb_controller_refused_caller(status, detail);
     hang_up();
-    if (tb_controller_refused_caller(status, detail))
+    if (is_final)
         connection.handlers->rejected(why.text);
     else
         connection.handlers->down(why.text);
@@ -172,7 +174,7 @@ static void close_all(void) {
     hang_up();
 }
 
-const tb_runtime_transport_t *tb_runtime_grpc_transport(const tb_controller_t *controller,
+const tb_runtime_transport_t *tb_runtime_grpc_transport(tb_controller_t *controller,
                                                         bool keeps_chats_apart) {
     static const tb_runtime_transport_t transport = {
         .peer = "the controller",

@@ -50,5 +50,5 @@ typedef struct {
 
 extern const tb_runtime_transport_t tb_runtime_socket_transport;
 /* `controller` must be open, and must outlive the transport. */
-const tb_runtime_transport_t *tb_runtime_grpc_transport(const tb_controller_t *controller,
+const tb_runtime_transport_t *tb_runtime_grpc_transport(tb_controller_t *controller,
                                                         bool keeps_chats_apart);

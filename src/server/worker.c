@@ -7,6 +7,7 @@
 #include "grpc/service.h"
 #include "grpc/standard.h"
 #include "http/listener.h"
+#include "policy/account_token.h"
 #include "process/process.h"
 #include "process/sandbox.h"
 #include "process/shm.h"
@@ -153,6 +154,10 @@ static void link_peer(tb_worker_id_t peer, int fd) {
 
 /* ---- The master ---- */
 
+static void fetch_keys(void) {
+    tb_worker_send_to_master(&(tb_ipc_msg_t){.type = TB_IPC_FETCH_KEYS});
+}
+
 static void on_workers(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     memcpy(state.server_state.workers, msg->body.ptr, sizeof state.server_state.workers);
@@ -231,10 +236,13 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .store_spending = tb_spending_client_write,
         .write_inbox_file = tb_inbox_client_write,
         .wanted_jobs_changed = on_jobs_changed,
+        .fetch_keys = fetch_keys,
         .drained = on_drained,
     };
     /* It sees the agents' token and the Jobs' ids, and may have a TLS key. */
     tb_guard_memory();
+    if (conf->kubernetes.clients)
+        tb_account_token_prepare();
     state.grpc = tb_server_open(conf, err);
     if (!state.grpc || !take_key_pairs(conf, err))
         return false;

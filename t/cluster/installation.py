@@ -39,6 +39,10 @@ def channel(name: str, secret_name: str, **spec: Any) -> Object:
     return _resource("TightbeamChannel", name, {"secretName": secret_name, **spec})
 
 
+def client(name: str, **spec: Any) -> Object:
+    return _resource("TightbeamClient", name, spec)
+
+
 def fake_keys(provider: FakeProvider, network: Network) -> dict[str, str]:
     """The keys of a Secret that leads to this fake."""
     return {
@@ -93,7 +97,21 @@ class Installation:
     def __init__(self, namespace: Namespace, network: Network) -> None:
         self.namespace = namespace
         self.address = f"{CONTROLLER}.{namespace.name}.svc:9090"
-        self.agent = Agent(network.reach(self.address), deadline=PATIENCE)
+        self._target = network.reach(self.address)
+        self.agent = Agent(self._target, deadline=PATIENCE)
+
+    def use_token(self, token: Optional[str]) -> None:
+        """For the calls of `agent` from now on."""
+        self.agent.close()
+        self.agent = Agent(self._target, deadline=PATIENCE, token=token)
+
+    def refusal(self) -> Optional[tuple[grpc.StatusCode, str]]:
+        """None if `agent` is let in."""
+        try:
+            self.agent.models()
+        except grpc.RpcError as error:
+            return error.code(), error.details()
+        return None
 
     def wait_serving(self) -> "Installation":
         eventually(self._is_serving, "the controller serves")
@@ -150,10 +168,11 @@ class Installation:
             if event.get("objectRef", {}).get("resource") == "secrets" or _was_refused(event)
         ]
 
-    def history(self, conversation: str) -> History:
+    def history(self, conversation: str, client: str = "default") -> History:
         volume = self.namespace.get("pvc", "tightbeam-history")["spec"]["volumeName"]
         directory = self.namespace.get("pv", volume)["spec"]["local"]["path"]
-        return History(Path(directory), conversation)
+        own = "" if client == "default" else f"clients/{client}"
+        return History(Path(directory, own), conversation)
 
     def worker(self, role: str) -> int:
         """The id, on this machine, of a worker in the controller's pod."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from pathlib import Path
 from typing import Any, Iterable, Iterator
 
 from harness import ROOT
@@ -12,6 +13,7 @@ from .network import Network
 from .tool import Cluster
 
 DEPLOY = ROOT / "deploy"
+CHART = DEPLOY / "helm/tightbeam"
 
 
 class Site:
@@ -20,11 +22,11 @@ class Site:
         self.network = network
         self.installations: list[Installation] = []
 
-    def install_chart(self, namespace: str, **values: Any) -> Installation:
+    def install_chart(self, namespace: str, chart: Path = CHART, **values: Any) -> Installation:
         """Returns before the controller is up, so that several can start at once."""
         installation = self._add(namespace)
         settings = [f"--set-json={name}={json.dumps(value)}" for name, value in values.items()]
-        installation.namespace.helm("install", "tightbeam", DEPLOY / "helm/tightbeam", *settings)
+        installation.namespace.helm("install", "tightbeam", chart, *settings)
         return installation
 
     def install_files(self, namespace: str) -> Installation:

@@ -9,11 +9,10 @@ import pytest
 from fakes.certificates import Authority
 from harness import ROOT, VERSION, process
 
-from .installation import CONTROLLER, channel, model, name_of
-from .site import DEPLOY
+from .installation import CONTROLLER, channel, client, model, name_of
+from .site import CHART, DEPLOY
 from .tool import eventually
 
-CHART = DEPLOY / "helm/tightbeam"
 MANUAL = ROOT / "docs/kubernetes.md"
 PLAIN_FILES = ["controller.yaml", "policy.yaml", "rbac.yaml"]
 IMAGES = {kind: f"tightbeam-{kind}-job:{VERSION}" for kind in ("llm", "channel")}
@@ -41,6 +40,7 @@ VALUES = {
         "maxConnections": 999999, "clientTimeout": 1.5, "idleTimeout": 11, "maxHeaderWait": 12,
         "pingInterval": 13,
     },
+    "clients": {"enabled": True},
     "token": {"secretName": "agents", "key": "bearer"},
     "tls": {"secretName": "listener", "caKey": "root.pem", "clientCaKey": "root.pem"},
     "proxy": {"httpsProxy": "http://proxy.test:3128", "noProxy": ".svc,10.0.0.0/8"},
@@ -136,6 +136,7 @@ def test_schema_refuses_bad_values(api_cluster):
         "turnTimeout": "1h", "maxOpen": 65537, "token.key": "../x", "tls.secretName": True,
         "proxy.httpsProxy": "http://user:password@proxy.test", "proxy.noProxy": "a\\",
         "maxMemoryMib": "1Gi", "http.enabled": "yes", "http.pingInterval": 0,
+        "clients.enabled": "yes",
     }
     settings = [
         f"--set-json={path.replace('.0', '[0]')}={json.dumps(value)}" for path, value in bad.items()
@@ -153,14 +154,15 @@ def test_the_http_api_needs_a_token_or_allow_anonymous(api_cluster):
         flags = [f"--set={each}" for each in ("http.enabled=true", *settings)]
         return api_cluster.helm("template", CHART, *flags, check=False)
 
-    assert "set token.secretName, or else http.allowAnonymous=true" in render().stderr
+    assert "or token.secretName, or else http.allowAnonymous=true" in render().stderr
+    assert "clients = true;" in render("clients.enabled=true").stdout
     assert "allow_anonymous = true;" in render("http.allowAnonymous=true").stdout
     with_token = render("token.secretName=agents").stdout
     assert '"0.0.0.0:8080"' in with_token and "allow_anonymous" not in with_token
 
 
 def test_values_of_a_release_from_before_the_http_api_still_render(api_cluster):
-    older = api_cluster.helm("template", CHART, "--set=http=null,maxMemoryMib=null")
+    older = api_cluster.helm("template", CHART, "--set=http=null,maxMemoryMib=null,clients=null")
     assert older.stdout == api_cluster.helm("template", CHART).stdout
 
 
@@ -223,6 +225,7 @@ def test_settings_reach_the_configuration(charted):
         "channel_job_image": '"own/chat:2"', "https_proxy": '"http://proxy.test:3128"',
         "no_proxy": '".svc,10.0.0.0/8"', "max_connections": "1000000", "max_mib": "1000000000",
         "max_idle_mib": "0", "max_unanswered_mib": "2000000", "max_memory_mib": "3000000",
+        "clients": "true",
     }.items()
     http = re.search(r"http = {(.*?)}", configuration(charted), re.S)[1]
     assert dict(re.findall(r"(\w+) = (.*);", http)) == {
@@ -283,7 +286,8 @@ def test_account_has_exactly_the_roles_rights(plain, charted):
 
     wanted = {("batch", "jobs", verb) for verb in ("create", "get", "list", "watch", "delete")} | {
         ("tightbeam.dev", kind, verb)
-        for kind in ("tightbeammodels", "tightbeamchannels") for verb in ("get", "list", "watch")
+        for kind in ("tightbeammodels", "tightbeamchannels", "tightbeamclients")
+        for verb in ("get", "list", "watch")
     }
     everyones = rights(plain, plain.account("nobody"))
     assert rights(plain, plain.account()) - everyones == wanted
@@ -312,6 +316,7 @@ def test_examples_are_accepted_and_listed_by_short_name(plain):
     channels = plain.kubectl("get", "tbc").stdout.splitlines()
     assert models[0].split()[:4] == ["NAME", "PROVIDER", "MODEL", "IMAGE"]
     assert models[1].split()[:3] == ["claude-sonnet", "anthropic", "claude-sonnet-5-6"]
+    assert plain.kubectl("get", "tbcl").stdout.splitlines()[1].split()[:2] == ["coder", "coder"]
     assert channels[1].split()[:3] == ["discord-bot", "discord", "claude-sonnet"]
     # A new default would change each stored resource's revision, and so replace its Job.
     echo = plain.get("tbm", "echo")["spec"]
@@ -350,7 +355,12 @@ def test_crds_accept_the_originals_resources_and_each_limit(plain):
               aliases=["claude-*", "a" * 255], passModel=True, providerTools=["*"], **POD_FIELDS),
         channel("c", "s", type="discord", image="i", targetModel=""),
         channel("c", "s", type="slack", allowFrom=[]),
-        channel("c", "s", type="slack", allowFrom=["U" * 64] * 256, **POD_FIELDS),
+        channel("c", "s", type="slack", allowFrom=["U" * 64] * 256, client="c" * 63, **POD_FIELDS),
+        client("c"),
+        client("c", tokenSha256="aF" * 32, serviceAccount="a.b", models=[], dailyUsd=0),
+        client("c", tokenSha256=["0" * 64] * 4, serviceAccount="other/a", models=["a*"],
+               providerTools=["*"], dailyUsd=0.25, monthlyUsd=10**9, dailyTokens=10**15,
+               requestsPerMinute=10**9, concurrency=0, paused=True),
     ])
 
 
@@ -363,12 +373,17 @@ def test_crds_and_manual_have_every_field_that_the_controller_reads(plain):
         for crd in plain.items("crds")
     }
     table = (ROOT / "src/conf/table.c").read_text()
-    settings = set(re.findall(r"\{MODEL\((\w+)\), (?!PATH)", table)) - {"name"}
-    in_camel_case = {re.sub("_(.)", lambda found: found[1].upper(), each) for each in settings}
-    rows = re.findall(r"^\| (.*) \| (?:both|model|channel) \|", MANUAL.read_text(), re.MULTILINE)
 
-    models = fields["tightbeammodels.tightbeam.dev"]
-    assert models == in_camel_case | {"secretName", "image", *POD_FIELDS}
+    def in_camel_case(kind):
+        settings = set(re.findall(rf"\{{{kind}\((\w+)\), (?!PATH)", table)) - {"name"}
+        return {re.sub("_(.)", lambda found: found[1].upper(), each) for each in settings}
+
+    rows = re.findall(r"^\| (.*) \| (?:both|model|channel|client) \|", MANUAL.read_text(), re.M)
+
+    of_job = {"secretName", "image", *POD_FIELDS}
+    assert fields["tightbeammodels.tightbeam.dev"] == in_camel_case("MODEL") | of_job
+    assert fields["tightbeamchannels.tightbeam.dev"] == in_camel_case("CHANNEL") | of_job
+    assert fields["tightbeamclients.tightbeam.dev"] == in_camel_case("CLIENT") | {"serviceAccount"}
     assert set(re.findall(r"\w+", " ".join(rows))) == set.union(*fields.values())
 
 
@@ -397,6 +412,19 @@ def test_crds_refuse_bad_resources(plain):
             bad = json.dumps(changed(resource, {f"spec/{field}": value}))
             done = plain.kubectl("create", "--dry-run=server", "-f", "-", stdin=bad, check=False)
             assert done.returncode != 0 and f"spec.{field}" in done.stderr, (field, value)
+
+
+def test_crd_refuses_bad_clients(plain):
+    bad = [
+        ("tokenSha256", "tb-the-token-itself"), ("tokenSha256", ["0" * 63]),
+        ("tokenSha256", ["0" * 64] * 5), ("serviceAccount", "a/b/c"), ("serviceAccount", ""),
+        ("serviceAccount", "system:serviceaccount:a:b"), ("dailyUsd", -1), ("monthlyUsd", "5"),
+        ("concurrency", 1.5), ("models", "main"), ("paused", "yes"),
+    ]
+    assert_refused(plain, [
+        (client("a.b"), "metadata.name"),
+        *((client("c", **{field: value}), f"spec.{field}") for field, value in bad),
+    ])
 
 
 # ---- The admission policy ----

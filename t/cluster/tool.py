@@ -74,6 +74,10 @@ class Cluster:
     def restart_api(self, down_seconds: float = 0) -> None:
         run(*self.command("restart-api", str(down_seconds)))
 
+    def token_key(self) -> Path:
+        """The ES256 key with which this cluster signs service accounts' tokens."""
+        return self.dir / "state/tokens.key"
+
     def audit(self, user: str) -> list[Object]:
         """The audit log's events for one service account, oldest first."""
         lines = (self.dir / "log/audit.log").read_bytes().split(b"\n")[:-1]

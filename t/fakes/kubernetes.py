@@ -13,13 +13,17 @@ from typing import Any, Callable, Iterator, Optional, Union
 from urllib.parse import parse_qsl, urlsplit
 
 from . import kubernetes_rules as rules
+from .account_tokens import ISSUER
 from .kubernetes_faults import Fault, Gate, LostAnswer
-from .kubernetes_store import CHANNELS, JOBS, MODELS, Kind, Store, name_of
+from .kubernetes_store import JOBS, KINDS, Kind, Store, name_of
 from .listener import Handler, Listener
 from .refusal import Json, Refusal, parse_body, require
 from .script import Cut, End, HttpError
 
-_KINDS = {(kind.group, kind.plural): kind for kind in (JOBS, MODELS, CHANNELS)}
+_KINDS = {(kind.group, kind.plural): kind for kind in KINDS}
+# Two documents that any account may get. They are kinds only so that tests can script them.
+DISCOVERY, KEYS = Kind("", "Discovery"), Kind("", "Keys")
+_DOCUMENTS = {"/.well-known/openid-configuration": DISCOVERY, "/openid/v1/jwks": KEYS}
 _PATH = re.compile(r"/(?:api|apis/([^/]+))/v1(?:/namespaces/([^/]+))?/([^/]+)(?:/([^/]+))?")
 _VERBS = {"GET": "get", "POST": "create", "PUT": "update", "PATCH": "patch", "DELETE": "delete"}
 _REASONS = {
@@ -72,6 +76,7 @@ class FakeApiServer(Listener):
         self.namespace = namespace
         self.store = Store()
         self.token = secrets.token_urlsafe(600)
+        self.keys: list[Json] = []  # Those that sign accounts' tokens, as JSON Web Keys.
         self.chunk_size = 1 << 16  # A watch is sent in pieces no larger than this.
         self.refusals: list[Refusal] = []  # A test that expects one takes it out.
         self._requests: list[Request] = []
@@ -147,15 +152,17 @@ class FakeApiServer(Listener):
         match = _PATH.fullmatch(url.path)
         group, namespace, plural, name = match.groups() if match else (None, None, url.path, None)
         verb = _VERBS[method]
-        if verb == "get" and not name:
+        document = _DOCUMENTS.get(url.path) if verb == "get" else None
+        if verb == "get" and not name and not document:
             verb = "watch" if query.get("watch") in ("1", "true") else "list"
         elif verb == "delete" and not name:
             verb = "deletecollection"
         token = headers.get("authorization", "").removeprefix("Bearer ")
-        request = Request(verb, _KINDS.get((group, plural)), name, query, token)
+        request = Request(verb, document or _KINDS.get((group, plural)), name, query, token)
         try:
             require(not token or token == self.token, "Unauthorized", 401)
             allowed = token and namespace == self.namespace and rules.ROLE.get((group, plural))
+            allowed = {"get"} if token and document else allowed
             require(verb in (allowed or ()), f"{plural} is forbidden: cannot {verb} it", 403)
             if raw or verb == "create":
                 media_type = headers.get("content-type", "")
@@ -175,6 +182,10 @@ class FakeApiServer(Listener):
 
     def answer(self, request: Request) -> tuple[int, Json]:
         assert request.kind
+        if request.kind == DISCOVERY:
+            return 200, {"issuer": ISSUER, "jwks_uri": "https://keys.invalid/openid/v1/jwks"}
+        if request.kind == KEYS:
+            return 200, {"keys": self.keys}
         with self.store.changed:
             if request.verb == "list":
                 return 200, self._list(request.kind, request.query)

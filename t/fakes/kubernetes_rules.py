@@ -12,6 +12,7 @@ ROLE = {
     ("batch", "jobs"): {"create", "get", "list", "watch", "delete"},
     ("tightbeam.dev", "tightbeammodels"): {"get", "list", "watch"},
     ("tightbeam.dev", "tightbeamchannels"): {"get", "list", "watch"},
+    ("tightbeam.dev", "tightbeamclients"): {"get", "list", "watch"},
 }
 
 _LABEL = r"[a-z0-9]([-a-z0-9]*[a-z0-9])?"

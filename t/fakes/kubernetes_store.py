@@ -30,6 +30,8 @@ class Kind:
 JOBS = Kind("batch", "Job")
 MODELS = Kind("tightbeam.dev", "TightbeamModel")
 CHANNELS = Kind("tightbeam.dev", "TightbeamChannel")
+CLIENTS = Kind("tightbeam.dev", "TightbeamClient")
+KINDS = JOBS, MODELS, CHANNELS, CLIENTS
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Store:
         self.events: list[Event] = []
         self.version = 1000
         self.oldest = 0  # A watch or a `continue` from before this version has expired.
-        self._objects: dict[Kind, dict[str, Json]] = {JOBS: {}, MODELS: {}, CHANNELS: {}}
+        self._objects: dict[Kind, dict[str, Json]] = {kind: {} for kind in KINDS}
 
     def get(self, kind: Kind, name: str) -> Optional[Json]:
         return self._objects[kind].get(name)

@@ -115,7 +115,7 @@ void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
     (void)pool;
     static const tb_host_ops_t no_ops;
     if (!access_of_conf)
-        access_of_conf = tb_access_new(tb_host_new(&no_ops, &conf));
+        access_of_conf = tb_access_new(tb_host_new(&no_ops, &conf), NULL);
     conf.grpc.auth = mode % 2 ? TB_AUTH_TOKEN : TB_AUTH_NONE;
     conf.grpc.token_hash = tb_sha256(TB_STR("t"));
     conf.http.is_loopback = true;

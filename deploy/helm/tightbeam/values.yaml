@@ -50,7 +50,12 @@ maxQueued: 64 # turns.max_queued
 maxOpen: 4096 # turns.max_open
 inboxTimeout: 3600 # inbox.timeout
 
-# A Secret with the bearer token that agents must send.
+# Whether every agent must be a TightbeamClient (kubernetes.clients). On an upgrade, apply the CRDs
+# first.
+clients:
+  enabled: false
+
+# A Secret with the bearer token that agents must send. With clients, it is that of "default".
 token:
   secretName: ""
   key: token
@@ -63,7 +68,7 @@ tls:
 
 # The vendors' HTTP APIs, on port 8080; see tightbeam-http(7).
 http:
-  enabled: false # It needs token.secretName, or allowAnonymous.
+  enabled: false # It needs clients.enabled, token.secretName, or allowAnonymous.
   allowAnonymous: false # http.allow_anonymous; whoever reaches the port can then use every model.
   tlsSecretName: "" # A Secret with tls.crt and tls.key. It may be that of tls.secretName.
   maxConnections: 4096 # http.max_connections

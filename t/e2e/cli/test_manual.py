@@ -81,11 +81,11 @@ def metrics(tree):
 
 def resource_fields(tree):
     offered = set()
-    for kind in "model", "channel":
+    for kind in "model", "channel", "client":
         crd = tree[f"deploy/crds/tightbeam{kind}s.yaml"]
         indent, spec = re.search(r"^( +)spec:\n((?:\1 .*\n)+)", crd, re.M).groups()
         offered |= {(kind, name) for name in re.findall(rf"^{indent} {{4}}(\w+):", spec, re.M)}
-    table = re.findall(r"^\| (`.*?`) \| (model|channel|both) \|", under(tree, "docs/"), re.M)
+    table = re.findall(r"^\| (`.*?`) \| (model|channel|client|both) \|", under(tree, "docs/"), re.M)
     return offered, {
         (kind, name)
         for names, kinds in table

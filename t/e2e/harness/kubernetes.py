@@ -11,7 +11,7 @@ from typing import Any, Iterator, Optional
 from fakes.certificates import Authority
 from fakes.kubernetes import FakeApiServer
 from fakes.kubernetes_kubelet import Kubelet, Pod
-from fakes.kubernetes_store import CHANNELS, JOBS, MODELS, name_of
+from fakes.kubernetes_store import CHANNELS, CLIENTS, JOBS, MODELS, name_of
 from fakes.refusal import Json
 
 from . import config
@@ -109,6 +109,9 @@ class FakeCluster:
         usual = {"type": "discord", "secretName": "bot", "image": ABSENT_IMAGE}
         spec = config.changed(usual, fields)
         return self.store.put(CHANNELS, {"metadata": {"name": name}, "spec": spec})
+
+    def apply_client(self, name: str, **spec: Any) -> Json:
+        return self.store.put(CLIENTS, {"metadata": {"name": name}, "spec": spec})
 
     # ---- Jobs ----
 

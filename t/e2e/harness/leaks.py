@@ -38,6 +38,8 @@ def leaked(master: Process) -> list[str]:
     optional = "server: serving metrics on", "master: the HTTP API is on"
     listeners = 1 + sum(bool(master.log.find(line)) for line in optional)
     needed = _needed(list(family.values()), listeners)
+    if master.log.find("master: the cluster has|watch: cannot list tightbeamclients"):
+        needed["tightbeam: watch worker"] += 2  # A third watch, and the requests for the keys.
     found = []
     for pid, title in family.items():
         # Only root may look into a process that has made itself undumpable.

@@ -50,9 +50,9 @@ class StandInChannel:
         fields = {"channel_type": "slack", "channel_name": "chat", "job_id": JOB_ID}
         self.send(register=fields | changes)
 
-    def register(self) -> bool:
+    def register(self, job_id: str = JOB_ID) -> bool:
         """False if the controller is still starting."""
-        self.offer()
+        self.offer(job_id=job_id)
         try:
             assert next(self.call).WhichOneof("command") == "welcome"
         except grpc.RpcError:
@@ -98,13 +98,13 @@ class StandInChannel:
         return self.call
 
 
-def connect(controller: Controller) -> StandInChannel:
+def connect(controller: Controller, job_id: str = JOB_ID) -> StandInChannel:
     """A stream that has been welcomed."""
     client, streams = controller.agent(), []
 
     def attempt() -> bool:
         streams.append(StandInChannel(client))
-        return streams[-1].register()
+        return streams[-1].register(job_id)
 
     assert becomes_true(attempt)
     return streams[-1]

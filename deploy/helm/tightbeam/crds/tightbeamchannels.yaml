@@ -51,6 +51,10 @@ spec:
                   type: string
                   maxLength: 253
                   pattern: '^[A-Za-z0-9._-]*$'
+                client:
+                  description: The TightbeamClient that gets its messages. If empty, "default".
+                  type: string
+                  pattern: '^[a-z0-9-]{0,63}$'
                 allowFrom:
                   description: >-
                     The platform's ids of the users who may write. Absent means anyone, and an empty

@@ -50,6 +50,9 @@ metrics = { listen = "0.0.0.0:9091"; };
 kubernetes = {
     llm_job_image = {{ quote .Values.images.llmJob }};
     channel_job_image = {{ quote .Values.images.channelJob }};
+    {{- if (.Values.clients).enabled }}
+    clients = true;
+    {{- end }}
     {{- if .Values.tls.secretName }}
     ca_file = "/run/secrets/tls/ca.crt";
     {{- end }}
@@ -64,8 +67,8 @@ kubernetes = {
 
 {{- /* Any of these values may be absent, after `helm upgrade --reuse-values`. */ -}}
 {{- define "tightbeam.httpConf" }}
-{{- if not (or .Values.token.secretName .Values.http.allowAnonymous) }}
-{{- fail "http.enabled would let every pod that reaches port 8080 use the models; set token.secretName, or else http.allowAnonymous=true" }}
+{{- if not (or (.Values.clients).enabled .Values.token.secretName .Values.http.allowAnonymous) }}
+{{- fail "http.enabled would let every pod that reaches port 8080 use the models; set clients.enabled=true or token.secretName, or else http.allowAnonymous=true" }}
 {{- end }}
 http = {
     listen = "0.0.0.0:8080";

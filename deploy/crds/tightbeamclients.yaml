@@ -1,0 +1,1 @@
+../helm/tightbeam/crds/tightbeamclients.yaml
