@@ -33,8 +33,8 @@ static void prepare(char **arguments, int count) {
     port = (uint16_t)strtol(arguments[0], NULL, 10);
     tb_buf_printf(&head,
                   "POST /v1/chat/completions HTTP/1.1\r\nHost: 127.0.0.1:%u\r\n"
-                  "Authorization: Bearer fake\r\nContent-Type: application/json\r\n",
-                  port);
+                  "Authorization: %s\r\nContent-Type: application/json\r\n",
+                  port, authorization());
     for (int i = 1; i < count; i++)
         tb_buf_printf(&head, "%s\r\n", arguments[i]);
 }

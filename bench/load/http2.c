@@ -207,10 +207,11 @@ void http2_call(http2_t *connection, const char *method, tb_str_t message) {
         header(":authority", "127.0.0.1"),
         header("content-type", "application/grpc"),
         header("te", "trailers"),
+        header("authorization", authorization()), /* Last, since only a client sends it. */
     };
     const nghttp2_data_provider body = {.read_callback = read_request};
-    if (nghttp2_submit_request(connection->session, NULL, headers, TB_COUNT(headers), &body, NULL) <
-        0)
+    if (nghttp2_submit_request(connection->session, NULL, headers, TB_COUNT(headers) - !work.client,
+                               &body, NULL) < 0)
         tb_die("cannot start a call");
     connection->is_calling = true;
     flush(connection);

@@ -17,6 +17,7 @@ typedef struct {
     long image_size;       /* Bytes of an image in each message, or 0; gRPC only. */
     long per_conversation; /* Turns before a stream moves to a new one, or 0; not the socket. */
     long name;             /* Conversations are called cNAME-0, cNAME-1 and so on. */
+    long client;           /* Calls with the token "client-N", unless this is 0. */
     tb_str_t system, message;
 } work_t;
 
@@ -41,6 +42,7 @@ typedef struct {
 
 extern const protocol_t http_protocol, grpc_protocol, socket_protocol;
 
+const char *authorization(void);    /* That header's value. */
 int connect_to_port(uint16_t port); /* Of 127.0.0.1. The socket blocks. */
 
 bool stream_starts_conversation(const stream_t *stream); /* With its next turn. */

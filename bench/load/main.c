@@ -36,6 +36,7 @@ static const struct {
     {"image_size=", &work.image_size},
     {"per_conversation=", &work.per_conversation},
     {"name=", &work.name},
+    {"client=", &work.client},
 };
 static const protocol_t *const protocols[] = {&http_protocol, &grpc_protocol, &socket_protocol};
 
@@ -43,6 +44,13 @@ static const protocol_t *protocol;
 static int64_t started;
 static long opened, finished;
 static samples_t first_delays, later_delays, turn_times;
+
+const char *authorization(void) {
+    static char value[48];
+    if (!value[0])
+        snprintf(value, sizeof value, "Bearer client-%ld", work.client);
+    return work.client ? value : "Bearer fake";
+}
 
 int connect_to_port(uint16_t port) {
     const struct sockaddr_in address = {

@@ -39,6 +39,7 @@ class Work:
     message_size: int = 100
     image_size: int = 0
     per_conversation: int = 1
+    client: int = 0
     name: int = field(default_factory=new_name)
 
 

@@ -14,6 +14,7 @@ from .process import ROOT, Server
 BINARY = Path(os.environ.get("TB_BENCH_BINARY") or ROOT / "objs/static/tightbeam").absolute()
 
 _PORT = 9002
+GRPC_PORT, HTTP_PORT = _PORT, _PORT + 1  # Of a controller that listens on both.
 _SECRET_DIR = 'secret_dir = "../secrets";'
 
 
@@ -65,6 +66,25 @@ class HttpApi(_Tightbeam):
 
     def target(self, streams: int) -> list[str]:
         return ["http", str(_PORT)]
+
+
+class WithClients(_Tightbeam):
+    """Listens for both protocols, and is measured over one."""
+
+    def __init__(self, home: Path, protocol: str, settings: str) -> None:
+        super().__init__(home)
+        self._protocol, self._settings = protocol, settings
+
+    def launch(self) -> None:
+        front = " ".join(
+            f'{name} = {{ listen = "127.0.0.1:{port}"; max_connections = 700; }};'
+            for name, port in (("grpc", GRPC_PORT), ("http", HTTP_PORT))
+        )
+        self.add_instance(f"{front} {self._settings}", f'{_SECRET_DIR} aliases = ("gpt-4o-mini");')
+        self.servers[0].wait_listening(HTTP_PORT)
+
+    def target(self, streams: int) -> list[str]:
+        return [self._protocol, str(GRPC_PORT if self._protocol == "grpc" else HTTP_PORT)]
 
 
 class Pod(Controller):

@@ -12,8 +12,8 @@ static void add_missing(tb_buf_t *out, const tb_json_t *object, const tb_json_t 
             tb_json_add_member(out, member);
 }
 
-/* Adds the server worker's stats for each model or channel to the master's entry of that name.
- * Stats for a name that a reload has removed are dropped. */
+/* Adds the server worker's stats for each model, channel or client to the master's entry of that
+ * name. Stats for a name that a reload has removed are dropped. */
 static void merge_list(tb_buf_t *out, const tb_json_t *list, const tb_json_t *stats,
                        tb_pool_t *pool) {
     TB_JSON_EACH_ITEM (item, list) {
@@ -31,7 +31,8 @@ static tb_str_t merge(tb_pool_t *pool, const tb_json_t *status, const tb_json_t 
     TB_JSON_DOCUMENT (&out) {
         TB_JSON_EACH_MEMBER (member, status) {
             const char *key = tb_pool_copy(pool, member->key).ptr;
-            if (tb_str_is(member->key, "models") || tb_str_is(member->key, "channels")) {
+            if (tb_str_is(member->key, "models") || tb_str_is(member->key, "channels") ||
+                tb_str_is(member->key, "clients")) {
                 TB_JSON_IN_ARRAY (&out, key)
                     merge_list(&out, member, tb_json_get(stats, key), pool);
             } else {

@@ -284,6 +284,7 @@ tb_conversation_t *tb_conversation_acquire(tb_conversation_cache_t *cache, const
         conversation = tb_alloc(sizeof *conversation);
         tb_str_copy(conversation->name, sizeof conversation->name, tb_str(name));
         conversation->cache = cache;
+        tb_memory_set_client(&conversation->memory, tb_conversation_id_client(tb_str(name)));
         tb_map_add(&cache->by_name, conversation);
         cache->stats.in_memory++;
         load_history(conversation);

@@ -3,11 +3,11 @@
  *
  * Before a holder takes on new work, it asks for room. If there is too little, the account has its
  * caches give memory back, and only then refuses. So work waits or is refused, and the process does
- * not run out of memory. */
+ * not run out of memory. Where there are clients, the limit is shared among them (core/shares.h).
+ */
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
+#include "core/shares.h"
 
 typedef enum {
     TB_MEMORY_REQUESTS,  /* Of open turns, and those that are still arriving. */
@@ -21,9 +21,12 @@ typedef enum {
 typedef struct {
     tb_memory_use_t use;
     size_t bytes;
+    char client[TB_CLIENT_NAME_SIZE]; /* For whom it is held, or empty. */
+    tb_holding_t holding;
 } tb_memory_share_t;
 
 void tb_memory_set_limit(size_t bytes); /* There is none until this is called. */
+void tb_memory_share_among_clients(bool is_shared);
 size_t tb_memory_limit(void);
 size_t tb_memory_used(void);
 size_t tb_memory_used_for(tb_memory_use_t use);
@@ -31,8 +34,10 @@ size_t tb_memory_used_for(tb_memory_use_t use);
 /* Sets the one function that frees idle histories until `bytes` more fit, or none is left. Accepts
  * NULL. */
 void tb_memory_on_shortage(void (*make_room)(void *ctx, size_t bytes), void *ctx);
-bool tb_memory_fits(size_t bytes);      /* Whether that many more are within the limit now. */
-bool tb_memory_make_room(size_t bytes); /* The same, once the caches have given what they can. */
+bool tb_memory_fits(size_t bytes); /* Whether that many more are within the limit now. */
+/* The same, once the caches have given what they can, and within that client's part. */
+bool tb_memory_make_room(tb_str_t client, size_t bytes);
 
 /* Changes the share whatever the limit is. A holder that can refuse work makes room first. */
 void tb_memory_set(tb_memory_share_t *share, size_t bytes);
+void tb_memory_set_client(tb_memory_share_t *share, tb_str_t client);

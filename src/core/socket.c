@@ -2,6 +2,7 @@
 
 #include "core/file.h"
 
+#include <arpa/inet.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -165,4 +166,16 @@ size_t tb_socket_listen_all(const tb_address_t *address, int *fds, size_t max, t
 int tb_socket_listen_one(const tb_address_t *address, tb_err_t *err) {
     int fd;
     return tb_socket_listen_all(address, &fd, 1, err) ? fd : -1;
+}
+
+void tb_socket_peer_host(int fd, char *out, size_t size) {
+    struct sockaddr_storage peer = {0};
+    socklen_t len = sizeof peer;
+    const bool is_known = getpeername(fd, (struct sockaddr *)&peer, &len) == 0;
+    if (is_known && peer.ss_family == AF_INET)
+        inet_ntop(AF_INET, &((struct sockaddr_in *)&peer)->sin_addr, out, (socklen_t)size);
+    else if (is_known && peer.ss_family == AF_INET6)
+        inet_ntop(AF_INET6, &((struct sockaddr_in6 *)&peer)->sin6_addr, out, (socklen_t)size);
+    else
+        tb_str_copy(out, size, TB_STR("(local)"));
 }

@@ -12,6 +12,8 @@ int tb_socket_listen_unix(const char *path);
 bool tb_socket_pair(int ends[2]);
 /* True while TCP has sent or queued bytes that the peer has not acknowledged. Those bytes are lost
  * if we close the socket and the peer then sends anything. */
+/* The peer's IP address as text, without the port. It is "(local)" for a unix socket. */
+void tb_socket_peer_host(int fd, char *out, size_t size);
 bool tb_socket_is_sending(int fd);
 /* Listens at `address`, unless it is in use. A host name may give up to `max` sockets. For a unix
  * socket, the directory is created. 0.0.0.0 and [::] each stand for both IPv4 and IPv6. The sockets

@@ -20,6 +20,7 @@ struct tb_engine {
     tb_host_t *host;
     tb_conversation_cache_t *conversations;
     tb_access_t *access;
+    tb_pauses_t *pauses;
     tb_budgets_t *budgets;
     tb_ledger_t *ledger;
     tb_scheduler_t *scheduler;
@@ -33,9 +34,11 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
     tb_engine_t *engine = tb_alloc(sizeof *engine);
     engine->io = io;
     tb_memory_set_limit(conf->max_memory_mib * TB_MIB);
+    tb_memory_share_among_clients(conf->has_clients);
     tb_host_t *host = engine->host = tb_host_new(&io->host, conf);
     engine->conversations = tb_conversation_cache_new(host, &io->logs);
     engine->access = tb_access_new(host, io->fetch_keys);
+    engine->pauses = tb_pauses_new(host);
     engine->budgets = tb_budgets_new(host, io->store_spent);
     engine->ledger = tb_ledger_new(host, io->store_spending);
     engine->scheduler = tb_scheduler_new(host, io->wanted_jobs_changed);
@@ -44,6 +47,7 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
                                                     .conversations = engine->conversations,
                                                     .budgets = engine->budgets,
                                                     .ledger = engine->ledger,
+                                                    .pauses = engine->pauses,
                                                     .scheduler = engine->scheduler,
                                                     .dispatcher = engine->dispatcher});
     engine->inbox = tb_inbox_new(host, engine->conversations, engine->scheduler, engine->turns);
@@ -61,6 +65,7 @@ void tb_engine_free(tb_engine_t *engine) {
     tb_scheduler_free(engine->scheduler);
     tb_ledger_free(engine->ledger);
     tb_budgets_free(engine->budgets);
+    tb_pauses_free(engine->pauses);
     tb_access_free(engine->access);
     tb_conversation_cache_free(engine->conversations);
     tb_host_free(engine->host);
@@ -135,10 +140,24 @@ void tb_engine_tick(tb_engine_t *engine) {
     finish_drain_if_done(engine);
 }
 
+/* The inbox goes first, so that a turn that is cancelled here fails no message. */
+static void stop_paused_clients(tb_engine_t *engine) {
+    tb_inbox_stop_paused(engine->inbox);
+    tb_turns_stop_paused(engine->turns);
+}
+
+void tb_engine_pause_client(tb_engine_t *engine, tb_str_t client, bool is_paused) {
+    tb_pauses_set(engine->pauses, client, is_paused);
+    stop_paused_clients(engine);
+    tb_host_wake_soon(engine->host);
+}
+
 void tb_engine_configure(tb_engine_t *engine, const tb_conf_t *conf) {
     tb_host_set_conf(engine->host, conf);
     tb_memory_set_limit(conf->max_memory_mib * TB_MIB);
+    tb_memory_share_among_clients(conf->has_clients);
     tb_scheduler_configure(engine->scheduler);
+    stop_paused_clients(engine);
     tb_engine_tick(engine);
 }
 
@@ -184,6 +203,10 @@ tb_channels_t *tb_engine_channels(const tb_engine_t *engine) {
 
 tb_access_t *tb_engine_access(const tb_engine_t *engine) {
     return engine->access;
+}
+
+const tb_pauses_t *tb_engine_pauses(const tb_engine_t *engine) {
+    return engine->pauses;
 }
 
 tb_budgets_t *tb_engine_budgets(const tb_engine_t *engine) {

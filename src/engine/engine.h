@@ -44,6 +44,8 @@ void tb_engine_free(tb_engine_t *engine); /* Once it has drained, and no Job pol
 void tb_engine_configure(tb_engine_t *engine, const tb_conf_t *conf);
 const tb_conf_t *tb_engine_conf(const tb_engine_t *engine);
 void tb_engine_tick(tb_engine_t *engine);
+/* For the operator's command. The stored pauses must be set before any conversation has loaded. */
+void tb_engine_pause_client(tb_engine_t *engine, tb_str_t client, bool is_paused);
 
 /* Refuses new turns, and fails those that outlast grpc.drain_timeout. */
 void tb_engine_drain(tb_engine_t *engine);
@@ -65,6 +67,7 @@ tb_dispatcher_t *tb_engine_dispatcher(const tb_engine_t *engine);
 tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine);
 tb_channels_t *tb_engine_channels(const tb_engine_t *engine);
 tb_access_t *tb_engine_access(const tb_engine_t *engine);
+const tb_pauses_t *tb_engine_pauses(const tb_engine_t *engine);
 tb_budgets_t *tb_engine_budgets(const tb_engine_t *engine);
 tb_ledger_t *tb_engine_ledger(const tb_engine_t *engine);
 const tb_scheduler_t *tb_engine_scheduler(const tb_engine_t *engine);

@@ -9,12 +9,14 @@
  *   that, and a request is on its way     an equal part of 512 MiB, and at least 2 MiB
  *   a Job's id, or the id of a turn       512 MiB
  *
+ * The 512 MiB for requests are divided among the clients first, and then among their connections.
  * Each call that the server has accepted adds 32 KiB for the call's own state. */
 #pragma once
 
 #include "core/mem.h"
 
 #include <grpc/grpc.h>
+#include <stdbool.h>
 
 typedef struct tb_buffer_quota tb_buffer_quota_t;
 
@@ -27,5 +29,7 @@ size_t tb_buffer_quota_of_stranger(const tb_buffer_quota_t *quota);
 
 /* `change` is 1 or -1. */
 void tb_buffer_quota_count_call(tb_buffer_quota_t *quota, int change);
-void tb_buffer_quota_count_upload(tb_buffer_quota_t *quota, int change);
+void tb_buffer_quota_begin_upload(tb_buffer_quota_t *quota, const char *client); /* Or "". */
+void tb_buffer_quota_end_upload(tb_buffer_quota_t *quota);
 void tb_buffer_quota_trust_as_job(tb_buffer_quota_t *quota);
+bool tb_buffer_quota_is_of_job(const tb_buffer_quota_t *quota);

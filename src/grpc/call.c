@@ -4,6 +4,7 @@
 #include "grpc/message.h"
 #include "grpc/slow_clients.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 
 #define CONFIRMED_HEADER "tightbeam-confirmed"
@@ -45,6 +46,7 @@ typedef struct {
         grpc_metadata_array trailers;
         grpc_status_code status; /* That a server sends, or that a client has got. */
         grpc_slice detail;
+        grpc_metadata retry_after; /* A server's only trailer. */
         int was_cancelled;
         bool is_aborted; /* This side has cancelled the call. */
         bool has_come;
@@ -91,8 +93,17 @@ static void drop_first_message(call_t *call) {
 static grpc_op end_of_output(call_t *call) {
     if (!call->is_server)
         return (grpc_op){.op = GRPC_OP_SEND_CLOSE_FROM_CLIENT};
+    const bool has_trailer = call->rpc.retry_after_seconds > 0;
+    if (has_trailer) {
+        char seconds[16];
+        snprintf(seconds, sizeof seconds, "%u", call->rpc.retry_after_seconds);
+        call->end.retry_after = (grpc_metadata){.key = grpc_slice_from_static_string("retry-after"),
+                                                .value = grpc_slice_from_copied_string(seconds)};
+    }
     return (grpc_op){.op = GRPC_OP_SEND_STATUS_FROM_SERVER,
-                     .data.send_status_from_server = {.status = call->end.status,
+                     .data.send_status_from_server = {.trailing_metadata_count = has_trailer,
+                                                      .trailing_metadata = &call->end.retry_after,
+                                                      .status = call->end.status,
                                                       .status_details = &call->end.detail}};
 }
 
@@ -142,7 +153,7 @@ static void on_sent(tb_grpc_op_t *op, bool ok) {
 
 static void stop_counting_upload(call_t *call) {
     if (call->counts_as_upload)
-        tb_buffer_quota_count_upload(call->calls->quota, -1);
+        tb_buffer_quota_end_upload(call->calls->quota);
     call->counts_as_upload = false;
 }
 
@@ -154,10 +165,10 @@ static void prepare_for_client(call_t *call) {
         tb_buffer_quota_count_call(quota, 1);
     call->counts_as_call = true;
     if (call->rpc.awaits_request) {
-        tb_client_wait_start(&call->wait, 0);
+        tb_client_wait_start(&call->wait, call->rpc.holder, 0);
         call->counts_as_upload = may_be_large;
         if (may_be_large)
-            tb_buffer_quota_count_upload(quota, 1);
+            tb_buffer_quota_begin_upload(quota, call->rpc.holder);
     } else if (may_be_large) {
         /* Only a Job may send a large message that is not a call's request. */
         tb_buffer_quota_trust_as_job(quota);
@@ -182,6 +193,8 @@ static void deliver(call_t *call, grpc_byte_buffer *message) {
     else
         tb_rpc_on_message(&call->rpc, tb_buf_str(&bytes));
     tb_buf_free(&bytes);
+    if (call->rpc.is_from_job)
+        tb_buffer_quota_trust_as_job(call->calls->quota);
 }
 
 static void on_received(tb_grpc_op_t *op, bool ok) {
@@ -246,6 +259,7 @@ static void destroy(call_t *call) {
     grpc_metadata_array_destroy(&call->in.headers);
     grpc_metadata_array_destroy(&call->end.trailers);
     grpc_slice_unref(call->out.header.value);
+    grpc_slice_unref(call->end.retry_after.value);
     grpc_slice_unref(call->end.detail);
     if (call->handle)
         grpc_call_unref(call->handle);
@@ -372,7 +386,7 @@ static void end_output(tb_rpc_t *rpc, grpc_status_code status, tb_str_t detail) 
         detail = tb_utf8_cut(detail, DETAIL_MAX);
         call->end.status = status;
         call->end.detail = grpc_slice_from_copied_buffer(detail.ptr, detail.len);
-        tb_client_wait_start(&call->wait, unsent_bytes(call));
+        tb_client_wait_start(&call->wait, rpc->holder, unsent_bytes(call));
     }
     want_output(call);
 }

@@ -27,6 +27,7 @@ struct tb_connection {
     const tb_connection_handlers_t *handlers;
     void *ctx;
     char peer[24];
+    tb_connection_share_t share;
     bool has_client_certificate;
     tb_grpc_socket_t *socket; /* NULL once it has closed. */
     grpc_server *server;      /* NULL until the socket is ready. */
@@ -120,6 +121,7 @@ static void open_call(tb_connection_t *connection) {
         .turn_id = tb_grpc_header(headers, TB_TURN_ID_HEADER),
         .peer = tb_str(connection->peer),
         .has_client_certificate = connection->has_client_certificate,
+        .connection = connection,
     };
     connection->input.has_new_call = true;
     if (connection->socket)
@@ -163,6 +165,7 @@ static void send_goaway(tb_connection_t *connection) {
 void tb_connection_close(tb_connection_t *connection, const char *cause) {
     tb_grpc_socket_close(connection->socket);
     connection->socket = NULL;
+    tb_holding_drop(&connection->share.holding);
     send_goaway(connection);
     if (connection->shutdown.is_pending)
         grpc_server_cancel_all_calls(connection->server);
@@ -217,6 +220,18 @@ tb_connection_t *tb_connection_open(int fd, bool is_tcp, SSL_CTX *tls,
     tb_list_init(&connection->calls.list);
     tb_list_append(&all, &connection->link);
     return connection;
+}
+
+tb_connection_share_t *tb_connection_share(tb_connection_t *connection) {
+    return &connection->share;
+}
+
+tb_connection_t *tb_connection_of_share(tb_connection_share_t *share) {
+    return TB_OWNER(share, tb_connection_t, share);
+}
+
+bool tb_connection_is_of_job(const tb_connection_t *connection) {
+    return connection->server && tb_buffer_quota_is_of_job(connection->calls.quota);
 }
 
 /* ---- Stopping ---- */

@@ -23,6 +23,16 @@ typedef struct {
 TB_NOT_NULL tb_connection_t *tb_connection_open(int fd, bool is_tcp, SSL_CTX *tls,
                                                 const tb_connection_handlers_t *handlers,
                                                 void *ctx);
+/* Whose share of the limit a connection takes. Only grpc/fairness.c uses the members. */
+typedef struct {
+    tb_holding_t holding;
+    char holder[TB_CLIENT_NAME_SIZE];
+    bool has_place; /* It has shown a client's token, and was within that client's share. */
+} tb_connection_share_t;
+
+tb_connection_share_t *tb_connection_share(tb_connection_t *connection);
+tb_connection_t *tb_connection_of_share(tb_connection_share_t *share);
+bool tb_connection_is_of_job(const tb_connection_t *connection);
 /* Ends it at once, and runs `closed`. */
 void tb_connection_close(tb_connection_t *connection, const char *cause);
 

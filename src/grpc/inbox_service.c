@@ -124,6 +124,18 @@ static void on_expiry(void *ctx) {
     refuse(call, TB_STATUS_UNAVAILABLE, EXPIRED_TEXT);
 }
 
+static const char *pause_of(const call_t *call) {
+    return tb_pauses_obstacle(tb_engine_pauses(call->engine), tb_str(call->client));
+}
+
+void tb_inbox_service_end_paused(void) {
+    TB_LIST_EACH (link, &subscriptions) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        if (pause_of(call))
+            refuse(call, TB_STATUS_PAUSED, pause_of(call));
+    }
+}
+
 static void on_subscribe(void *ctx, tb_str_t bytes) {
     call_t *call = ctx;
     if (call->is_subscribed)
@@ -142,6 +154,8 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
         refuse_withdrawn_token(call);
     } else if (tb_clock_utc() >= call->credential.not_after) {
         refuse(call, TB_STATUS_UNAVAILABLE, EXPIRED_TEXT);
+    } else if (pause_of(call)) {
+        refuse(call, TB_STATUS_PAUSED, pause_of(call));
     } else if (tb_engine_is_draining(call->engine)) {
         refuse(call, TB_STATUS_UNAVAILABLE,
                "the controller is stopping; try again once it is back");

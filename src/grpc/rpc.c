@@ -29,6 +29,14 @@ void tb_rpc_pause(tb_rpc_t *rpc, bool is_paused) {
     rpc->transport->apply_pause(rpc);
 }
 
+void tb_rpc_set_from_job(tb_rpc_t *rpc, bool is_from_job) {
+    rpc->is_from_job = is_from_job;
+}
+
+void tb_rpc_advise_retry(tb_rpc_t *rpc, tb_ms_t wait) {
+    rpc->retry_after_seconds = (unsigned)((wait + TB_SECOND - 1) / TB_SECOND);
+}
+
 void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message) {
     tb_rpc_send(rpc, message);
     rpc->transport->end_output(rpc, GRPC_STATUS_OK, TB_STR(""));
@@ -61,6 +69,7 @@ void tb_rpc_init(tb_rpc_t *rpc, const tb_rpc_transport_t *transport) {
 
 void tb_rpc_deinit(tb_rpc_t *rpc) {
     rpc->transport = NULL;
+    tb_holding_drop(&rpc->holding);
     call_count--;
 }
 

@@ -8,6 +8,7 @@
  * No handler runs from inside a function of this file. */
 #pragma once
 
+#include "core/clock.h"
 #include "core/mem.h"
 #include "core/str.h"
 
@@ -47,6 +48,11 @@ void tb_rpc_confirm(tb_rpc_t *rpc);
 /* For a server: holds the client's messages back, or lets them come again. The client's call
  * becomes busy. Messages that are on their way may still be delivered. */
 void tb_rpc_pause(tb_rpc_t *rpc, bool is_paused);
+/* For a server, while it handles a message: whether that has shown a Job's id. */
+void tb_rpc_set_from_job(tb_rpc_t *rpc, bool is_from_job);
+/* For a server that is about to refuse the call: adds the trailer retry-after, unless `wait` is 0.
+ */
+void tb_rpc_advise_retry(tb_rpc_t *rpc, tb_ms_t wait);
 /* For a client: sends its last message. */
 void tb_rpc_send_last(tb_rpc_t *rpc, const ProtobufCMessage *message);
 

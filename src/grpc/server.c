@@ -1,7 +1,8 @@
 #include "grpc/server.h"
 
 #include "core/log_limiter.h"
-#include "grpc/connection.h"
+#include "core/socket.h"
+#include "grpc/fairness.h"
 #include "grpc/ipc_calls.h"
 #include "grpc/library.h"
 #include "grpc/slow_clients.h"
@@ -41,6 +42,8 @@ struct tb_server {
 
     uint32_t max_connections;
     size_t connection_count, max_calls; /* A child Job counts as a connection. */
+    bool has_clients;
+    tb_fairness_t fairness; /* Empty without clients. */
     tb_list_t child_jobs;
     tb_connection_t *surplus[SURPLUS_MAX];
     tb_timer_t *surplus_timer;
@@ -111,6 +114,7 @@ static bool identify(tb_server_t *server, tb_incoming_t *call) {
                denial.cause);
         return false;
     }
+    tb_access_count_bad_token(server->access);
     tb_err_t cause;
     if (denial.cause)
         tb_err_set(&cause, TB_BAD_TOKEN_TEXT ": %s", denial.cause);
@@ -118,6 +122,27 @@ static bool identify(tb_server_t *server, tb_incoming_t *call) {
         tb_err_set(&cause, TB_BAD_TOKEN_TEXT "; send \"authorization: Bearer TOKEN\" with %s",
                    tb_access_remedy(server->access));
     refuse(server, call, GRPC_STATUS_UNAUTHENTICATED, "gRPC calls with a bad token", cause.text);
+    return false;
+}
+
+/* Refuses the call if it would take more than its caller's share. */
+static bool check_shares(tb_server_t *server, const tb_incoming_t *call) {
+    tb_err_t cause;
+    if (call->client.len > 0 &&
+        !tb_fairness_admit_connection(&server->fairness, call, server->max_connections))
+        tb_err_set(&cause,
+                   "client \"%.*s\" has its share of the limit of %" PRIu32
+                   " connections; close some, or raise grpc.max_connections",
+                   TB_FMT(call->client), server->max_connections);
+    else if (!tb_fairness_admit_call(&server->fairness, call, server->max_calls))
+        tb_err_set(&cause,
+                   "this caller has its share of the limit of %zu open calls; end some, or raise "
+                   "turns.max_open",
+                   server->max_calls);
+    else
+        return true;
+    refuse(server, call, GRPC_STATUS_RESOURCE_EXHAUSTED, "gRPC calls past a client's share",
+           cause.text);
     return false;
 }
 
@@ -131,10 +156,11 @@ static void route(void *arg, const tb_incoming_t *incoming) {
         tb_rpc_refuse(rpc, GRPC_STATUS_UNAVAILABLE, "the controller is stopping; try again");
     } else if (!method) {
         tb_rpc_refuse(rpc, GRPC_STATUS_UNIMPLEMENTED, "this controller does not serve that method");
-    } else if (tb_rpc_count() > server->max_calls && !method->is_claim) {
+    } else if (!server->has_clients && tb_rpc_count() > server->max_calls && !method->is_claim) {
         /* Only the Job that has a turn can keep a claim open, and that turn must go on. */
         refuse_call_past_limit(server, &call);
-    } else if (method->needs_no_token || identify(server, &call)) {
+    } else if ((method->needs_no_token || identify(server, &call)) &&
+               (!server->has_clients || method->is_claim || check_shares(server, &call))) {
         rpc->awaits_request = !method->is_claim;
         method->open(ctx, &call);
     }
@@ -202,12 +228,19 @@ static void on_closed(void *ctx, tb_connection_t *connection, const char *cause)
 static void on_accepted(void *ctx, int fd) {
     static const tb_connection_handlers_t handlers = {route, on_closed};
     tb_server_t *server = ctx;
-    if (server->connection_count >= server->max_connections) {
+    const size_t limit = server->max_connections + (server->has_clients ? TB_STRANGERS_ROOM : 0);
+    if (server->connection_count >= limit && !tb_fairness_close_stranger(&server->fairness)) {
         serve_surplus(server, fd);
         return;
     }
+    char address[TB_CLIENT_NAME_SIZE];
+    if (server->has_clients)
+        tb_socket_peer_host(fd, address, sizeof address);
     server->connection_count++;
-    tb_connection_open(fd, server->is_tcp, server->tls, &handlers, server);
+    tb_connection_t *connection =
+        tb_connection_open(fd, server->is_tcp, server->tls, &handlers, server);
+    if (server->has_clients)
+        tb_fairness_add_stranger(&server->fairness, connection, address);
 }
 
 /* ---- Child Jobs ---- */
@@ -240,6 +273,7 @@ void tb_server_set_access(tb_server_t *server, tb_access_t *access) {
 
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
     server->needs_client_certificate = conf->grpc.tls_client_ca[0];
+    server->has_clients = conf->has_clients;
     server->max_connections = conf->grpc.max_connections;
     server->max_calls = 2 * (size_t)conf->turns.max_open + OTHER_CALLS_MAX;
 }

@@ -5,6 +5,7 @@
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
+#include "net/token.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -15,11 +16,21 @@ typedef struct {
     tb_rpc_t *rpc;
     bool has_request, has_reply_to;
     char client[TB_CLIENT_NAME_SIZE];
+    /* These two are for a Turn whose request has not come yet. */
+    tb_link_t upload_link;
+    tb_buf_t token;
     tb_agent_t agent;
     tb_outbox_t outbox;
     tb_turn_poll_t poll;
     tb_result_stream_t stream;
 } call_t;
+
+static tb_list_t uploads = {{&uploads.ends, &uploads.ends}};
+
+static void end_upload(call_t *call) {
+    tb_list_remove(&call->upload_link);
+    tb_buf_wipe(&call->token);
+}
 
 static call_t *new_call(tb_engine_t *engine, const tb_incoming_t *incoming) {
     call_t *call = tb_alloc(sizeof *call);
@@ -31,6 +42,7 @@ static call_t *new_call(tb_engine_t *engine, const tb_incoming_t *incoming) {
 }
 
 static void free_call(call_t *call) {
+    end_upload(call);
     tb_outbox_clear(&call->outbox);
     free(call);
 }
@@ -48,6 +60,9 @@ void tb_service_refuse(tb_rpc_t *rpc, tb_status_t status, const char *cause) {
         [TB_STATUS_UNAVAILABLE] = GRPC_STATUS_UNAVAILABLE,
         [TB_STATUS_DAMAGED] = GRPC_STATUS_DATA_LOSS,
         [TB_STATUS_DENIED] = GRPC_STATUS_PERMISSION_DENIED,
+        [TB_STATUS_PAUSED] = GRPC_STATUS_PERMISSION_DENIED,
+        [TB_STATUS_OVER_RATE] = GRPC_STATUS_RESOURCE_EXHAUSTED,
+        [TB_STATUS_OVER_CONCURRENCY] = GRPC_STATUS_RESOURCE_EXHAUSTED,
     };
     tb_pool_t *pool = tb_pool_new();
     tb_rpc_refuse(rpc, statuses[status], tb_utf8_repair(pool, tb_str(cause)).ptr);
@@ -78,6 +93,7 @@ static void refuse_too_many_parts(call_t *call) {
 static bool take_request(call_t *call) {
     const bool first = !call->has_request;
     call->has_request = true;
+    end_upload(call);
     tb_rpc_limit(call->rpc, TB_SMALL_MESSAGE_MAX);
     return first;
 }
@@ -100,7 +116,9 @@ static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
 /* ---- Turn ---- */
 
 static void refuse_agent(tb_agent_t *agent, tb_status_t status, const char *cause) {
-    refuse(TB_OWNER(agent, call_t, agent), status, cause);
+    call_t *call = TB_OWNER(agent, call_t, agent);
+    tb_rpc_advise_retry(call->rpc, agent->retry_after);
+    refuse(call, status, cause);
 }
 
 static void tell_agent(tb_agent_t *agent, const tb_event_t *event) {
@@ -139,13 +157,44 @@ static void on_agent_writable(void *ctx) {
     tb_outbox_flush(&((call_t *)ctx)->outbox);
 }
 
+static void refuse_if_paused(call_t *call) {
+    const char *obstacle = tb_pauses_obstacle(tb_engine_pauses(call->engine), tb_str(call->client));
+    if (!obstacle)
+        return;
+    tb_turns_report_refusal(tb_engine_turns(call->engine),
+                            &(tb_refusal_t){.status = TB_STATUS_PAUSED,
+                                            .cause = obstacle,
+                                            .client = tb_str(call->client)});
+    refuse(call, TB_STATUS_PAUSED, obstacle);
+}
+
+void tb_service_review_uploads(void) {
+    TB_LIST_EACH (link, &uploads) {
+        call_t *call = TB_OWNER(link, call_t, upload_link);
+        const tb_client_conf_t *client = tb_access_identify(
+            tb_engine_access(call->engine), tb_buf_str(&call->token), &(tb_denial_t){0});
+        if (client && strcmp(client->name, call->client) == 0) {
+            refuse_if_paused(call);
+            continue;
+        }
+        tb_access_count_bad_token(tb_engine_access(call->engine));
+        tb_rpc_refuse(call->rpc, GRPC_STATUS_UNAUTHENTICATED,
+                      TB_BAD_TOKEN_TEXT ", since it has been withdrawn; call again with a new one");
+        free_call(call);
+    }
+}
+
 static void open_turn(void *engine, const tb_incoming_t *incoming) {
     static const tb_rpc_handlers_t handlers = {.message = on_turn_request,
                                                .input_ended = on_input_ended,
                                                .writable = on_agent_writable,
                                                .closed = on_closed};
+    call_t *call = new_call(engine, incoming);
+    tb_buf_add(&call->token, tb_bearer_token(incoming->authorization));
+    tb_list_append(&uploads, &call->upload_link);
     tb_rpc_limit(incoming->rpc, TB_REQUEST_MAX);
-    tb_server_accept(incoming->rpc, &handlers, new_call(engine, incoming));
+    tb_server_accept(incoming->rpc, &handlers, call);
+    refuse_if_paused(call);
 }
 
 /* ---- ListModels ---- */
@@ -153,6 +202,11 @@ static void open_turn(void *engine, const tb_incoming_t *incoming) {
 static void open_list_models(void *engine, const tb_incoming_t *incoming) {
     if (tb_engine_is_starting(engine)) {
         tb_rpc_refuse(incoming->rpc, GRPC_STATUS_UNAVAILABLE, TB_STARTING_TEXT);
+        return;
+    }
+    const char *obstacle = tb_pauses_obstacle(tb_engine_pauses(engine), incoming->client);
+    if (obstacle) {
+        tb_service_refuse(incoming->rpc, TB_STATUS_PAUSED, obstacle);
         return;
     }
     const tb_conf_t *conf = tb_engine_conf(engine);
@@ -175,7 +229,9 @@ static void open_list_models(void *engine, const tb_incoming_t *incoming) {
 /* ---- GetTurn ---- */
 
 static void refuse_poll(tb_turn_poll_t *poll, tb_status_t status, const char *cause) {
-    refuse(TB_OWNER(poll, call_t, poll), status, cause);
+    call_t *call = TB_OWNER(poll, call_t, poll);
+    tb_rpc_set_from_job(call->rpc, false);
+    refuse(call, status, cause);
 }
 
 static void assign(tb_turn_poll_t *poll, const tb_assignment_t *assignment) {
@@ -192,6 +248,7 @@ static void on_get_turn_request(void *ctx, tb_str_t bytes) {
     const Pb__GetTurnRequest *request =
         tb_wire_unpack(pool, &pb__get_turn_request__descriptor, bytes);
     if (request) {
+        tb_rpc_set_from_job(call->rpc, true); /* Unless the poll is refused. */
         call->poll.capacity = request->capacity;
         tb_wire_to_profile(request->profile, &call->poll.profile);
         tb_dispatcher_poll(tb_engine_dispatcher(call->engine), tb_wire_str(request->job_id),

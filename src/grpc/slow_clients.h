@@ -1,10 +1,10 @@
 /* Bounds how long the server waits for a client: to send its request, or to read the rest of a call
  * that has ended. Those unread messages are bounded too, to an eighth of the memory account for all
- * calls together; past that, the oldest waits expire early. */
+ * calls together; past that, the oldest waits of the client that has most expire early. */
 #pragma once
 
 #include "core/clock.h"
-#include "core/list.h"
+#include "core/memory_account.h"
 
 #define TB_CLIENT_WAIT (60 * TB_SECOND)
 
@@ -16,9 +16,10 @@ struct tb_client_wait {
     /* Private. */
     tb_link_t link;
     tb_ms_t deadline;
-    size_t unread;
+    tb_memory_share_t memory;
+    tb_holding_t unread;
 };
 
 /* Replaces a wait that is running. `unread` is how many bytes the client has yet to take. */
-void tb_client_wait_start(tb_client_wait_t *wait, size_t unread);
+void tb_client_wait_start(tb_client_wait_t *wait, const char *client, size_t unread);
 void tb_client_wait_stop(tb_client_wait_t *wait); /* Accepts one that is not running. */

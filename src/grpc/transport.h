@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/err.h"
+#include "core/shares.h"
 #include "grpc/rpc.h"
 
 /* None of these may run a handler. Each does nothing on a call that has already ended. */
@@ -25,6 +26,11 @@ struct tb_rpc {
     /* A server's call whose client must send a first message in time. */
     bool awaits_request;
     bool is_paused; /* The server wants no messages for now. */
+    bool is_from_job;
+    unsigned retry_after_seconds; /* For the trailers, or 0. */
+    /* Where there are clients: whose share the call takes, and its place among all calls. */
+    char holder[TB_CLIENT_NAME_SIZE];
+    tb_holding_t holding;
 };
 
 /* What a client starts a call with. */
@@ -42,6 +48,7 @@ typedef struct {
     tb_str_t turn_id; /* The tightbeam-turn-id header. */
     tb_str_t peer;    /* Names the connection if it is over TCP. */
     bool has_client_certificate;
+    struct tb_connection *connection; /* NULL for a child Job's call. */
     tb_str_t client; /* Set by the server, for an agent's method: the name of the caller. */
 } tb_incoming_t;
 

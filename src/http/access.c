@@ -56,6 +56,8 @@ const tb_client_conf_t *tb_http_access_check(tb_access_t *access, const tb_conf_
                                              const tb_http_head_t *head, tb_api_error_t *error) {
     tb_denial_t denial = {0};
     const tb_client_conf_t *client = identify(access, head, &denial);
+    if (!client && !denial.is_temporary)
+        tb_access_count_bad_token(access);
     if (!client && denial.is_temporary)
         (void)tb_http_fail(error, 503, "%s", denial.cause);
     else if (!client && denial.cause)

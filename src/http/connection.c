@@ -2,6 +2,8 @@
 
 #include "core/list.h"
 #include "core/loop.h"
+#include "core/shares.h"
+#include "core/socket.h"
 #include "host/host.h"
 #include "http/error.h"
 #include "http/framing.h"
@@ -33,6 +35,8 @@ struct tb_http_conn {
     tb_link_t link;
     tb_http_socket_t *sock;
     const tb_http_conn_handlers_t *handlers;
+    char holder[TB_CLIENT_NAME_SIZE]; /* Its latest client or, before any, its address. */
+    tb_holding_t holding;
     state_t state;
     tb_buf_t ahead;
 
@@ -52,7 +56,8 @@ static struct {
     tb_list_t busy, others; /* Each is in one of the two. The oldest comes first. */
     size_t count, busy_count;
     tb_ms_t client_timeout, idle_timeout;
-    bool is_draining;
+    bool is_draining, has_clients;
+    tb_shares_t busy_by_holder, others_by_holder;
 } all;
 
 #define CONN_AT(at) TB_OWNER(at, tb_http_conn_t, link)
@@ -78,6 +83,8 @@ static void set_busy(tb_http_conn_t *conn, bool is_busy) {
     conn->current.is_busy = is_busy;
     tb_list_remove(&conn->link);
     tb_list_append(is_busy ? &all.busy : &all.others, &conn->link);
+    tb_holding_set(&conn->holding, is_busy ? &all.busy_by_holder : &all.others_by_holder,
+                   tb_str(conn->holder), all.has_clients);
 }
 
 static void end_request(tb_http_conn_t *conn) {
@@ -92,6 +99,7 @@ static void close_conn(void *arg) {
     end_request(conn);
     set_busy(conn, false);
     tb_list_remove(&conn->link);
+    tb_holding_drop(&conn->holding);
     all.count--;
     tb_http_reader_free(conn->current.reader);
     tb_buf_free(&conn->ahead);
@@ -163,6 +171,14 @@ size_t tb_http_conn_unsent(const tb_http_conn_t *conn) {
 }
 
 /* ---- Reading a request ---- */
+
+void tb_http_conn_set_client(tb_http_conn_t *conn, tb_str_t client) {
+    if (!all.has_clients)
+        return;
+    tb_str_copy(conn->holder, sizeof conn->holder, client);
+    tb_http_socket_set_client(conn->sock, client);
+    set_busy(conn, conn->current.is_busy);
+}
 
 void tb_http_conn_accept(tb_http_conn_t *conn) {
     set_busy(conn, true);
@@ -335,6 +351,8 @@ void tb_http_conn_open(int fd, SSL_CTX *tls, const tb_http_conn_handlers_t *hand
                              .timer = tb_timer_new(on_timer, conn),
                              .timer_due = TB_NEVER,
                              .output_deadline = TB_NEVER};
+    if (all.has_clients)
+        tb_socket_peer_host(fd, conn->holder, sizeof conn->holder);
     all.count++;
     set_busy(conn, false);
     wait_for_client(conn, &conn->input_deadline, all.client_timeout);
@@ -348,6 +366,7 @@ void tb_http_conns_configure(const tb_conf_t *conf) {
         tb_list_init(&all.busy);
         tb_list_init(&all.others);
     }
+    all.has_clients = conf->has_clients;
     all.client_timeout = conf->http.client_timeout;
     all.idle_timeout = conf->http.idle_timeout;
 }
@@ -360,8 +379,14 @@ size_t tb_http_conns_busy(void) {
     return all.busy_count;
 }
 
+bool tb_http_conns_allow_busy(tb_str_t client, size_t limit) {
+    return tb_shares_allow_one(&all.busy_by_holder, client, all.busy_count, limit);
+}
+
 void tb_http_conns_close_oldest(void) {
-    close_conn(CONN_AT(tb_list_first(&all.others)));
+    tb_holding_t *holding = tb_shares_oldest_of_largest(&all.others_by_holder);
+    close_conn(holding ? TB_OWNER(holding, tb_http_conn_t, holding)
+                       : CONN_AT(tb_list_first(&all.others)));
 }
 
 void tb_http_conns_drain(void) {

@@ -33,6 +33,8 @@ typedef struct {
 /* Takes over `fd`. `tls` may be NULL. The connection closes itself. */
 void tb_http_conn_open(int fd, SSL_CTX *tls, const tb_http_conn_handlers_t *handlers);
 
+/* Whose share the connection and its output take, from now on. */
+void tb_http_conn_set_client(tb_http_conn_t *conn, tb_str_t client);
 /* Asks for the body. From now until its response has been taken, the connection is busy. */
 void tb_http_conn_accept(tb_http_conn_t *conn);
 
@@ -48,7 +50,9 @@ size_t tb_http_conn_unsent(const tb_http_conn_t *conn);
 void tb_http_conns_configure(const tb_conf_t *conf); /* Must come before the first one. */
 size_t tb_http_conns_count(void);
 size_t tb_http_conns_busy(void);
-/* Closes the one that has not been busy for the longest time. There must be one. */
+bool tb_http_conns_allow_busy(tb_str_t client, size_t limit); /* One more, by core/shares.h. */
+/* Closes the one that has not been busy for the longest time. There must be one. Where there are
+ * clients, it is of the client or the address that has most such connections. */
 void tb_http_conns_close_oldest(void);
 void tb_http_conns_drain(void); /* From now on, each closes after its next response. */
 /* Fails the open requests with `error`, lets the last bytes leave until `deadline`, and closes all.

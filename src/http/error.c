@@ -3,12 +3,18 @@
 #include "core/utf8.h"
 #include "history/relay.h"
 
+static const char paused_code[] = "client_paused";
+
 tb_api_error_t tb_http_error_of_refusal(tb_status_t status, const char *cause) {
     static const int statuses[TB_STATUS_COUNT] = {
-        [TB_STATUS_INVALID] = 400,     [TB_STATUS_UNKNOWN] = 404, [TB_STATUS_OVER_LIMIT] = 429,
-        [TB_STATUS_UNAVAILABLE] = 503, [TB_STATUS_DAMAGED] = 403, [TB_STATUS_DENIED] = 403,
+        [TB_STATUS_INVALID] = 400,          [TB_STATUS_UNKNOWN] = 404,
+        [TB_STATUS_OVER_LIMIT] = 429,       [TB_STATUS_UNAVAILABLE] = 503,
+        [TB_STATUS_DAMAGED] = 403,          [TB_STATUS_DENIED] = 403,
+        [TB_STATUS_PAUSED] = 403,           [TB_STATUS_OVER_RATE] = 429,
+        [TB_STATUS_OVER_CONCURRENCY] = 429,
     };
-    tb_api_error_t error = {.status = statuses[status]};
+    tb_api_error_t error = {statuses[status],
+                            .code = status == TB_STATUS_PAUSED ? paused_code : NULL};
     tb_err_set(&error.cause, "%s", cause);
     return error;
 }
@@ -42,7 +48,7 @@ tb_status_t tb_http_error_status(const tb_api_error_t *error) {
     switch (error->status) {
     case 401:
     case 403:
-        return TB_STATUS_DENIED;
+        return error->code == paused_code ? TB_STATUS_PAUSED : TB_STATUS_DENIED;
     case 404:
         return TB_STATUS_UNKNOWN;
     case 429:

@@ -21,7 +21,7 @@ void tb_fitting_clear(tb_fitting_t *fitting) {
     free(fitting->states);
     tb_pool_free(fitting->pool);
     tb_memory_set(&fitting->share, 0);
-    *fitting = (tb_fitting_t){.share.use = TB_MEMORY_REQUESTS};
+    *fitting = (tb_fitting_t){.share = fitting->share};
 }
 
 static bool keeps_reasoning(void *ctx, const tb_carried_answer_t *answer, size_t position) {

@@ -15,7 +15,7 @@ static struct {
     tb_acceptor_t *acceptor;
     const tb_http_conn_handlers_t *handlers;
     SSL_CTX *tls;
-    size_t max_connections;
+    size_t max_connections; /* With the room for strangers. */
 } listener;
 
 static void on_accepted(void *unused, int fd) {
@@ -52,7 +52,8 @@ bool tb_http_listener_set_key_pair(tb_str_t key_pairs, tb_err_t *err) {
 }
 
 void tb_http_listener_reload(const tb_conf_t *conf) {
-    listener.max_connections = conf->http.max_connections;
+    listener.max_connections =
+        conf->http.max_connections + (conf->has_clients ? TB_STRANGERS_ROOM : 0);
     tb_http_conns_configure(conf);
 }
 

@@ -47,8 +47,9 @@ static bool check_encoding(const tb_http_head_t *head, tb_api_error_t *error) {
 }
 
 tb_preparation_t *tb_preparation_new(const tb_http_head_t *head, const tb_http_route_t *route,
-                                     tb_api_error_t *error) {
-    const tb_memory_share_t share = {.use = TB_MEMORY_REQUESTS};
+                                     tb_str_t client, tb_api_error_t *error) {
+    tb_memory_share_t share = {.use = TB_MEMORY_REQUESTS};
+    tb_memory_set_client(&share, client);
     /* Reading and logging the body will take a copy of it. */
     if (!check_encoding(head, error) || !check_length(head->content_length, error) ||
         !tb_http_room_check(&share, 2 * (size_t)head->content_length, error))
@@ -57,7 +58,7 @@ tb_preparation_t *tb_preparation_new(const tb_http_head_t *head, const tb_http_r
     preparation->head = head;
     preparation->route = route;
     preparation->pool = tb_pool_new();
-    preparation->share = share;
+    preparation->share = preparation->fitting.share = share;
     return preparation;
 }
 

@@ -20,7 +20,7 @@ typedef struct {
 
 /* Borrows both until it is freed. Returns NULL if the head announces a body that we cannot take. */
 tb_preparation_t *tb_preparation_new(const tb_http_head_t *head, const tb_http_route_t *route,
-                                     tb_api_error_t *error);
+                                     tb_str_t client, tb_api_error_t *error);
 bool tb_preparation_add(tb_preparation_t *preparation, tb_str_t piece, tb_api_error_t *error);
 /* Once the body is whole. `found` is NULL at first. If the result has `missing` references, the
  * caller looks for them and calls this again. The result lasts as long as `preparation`. On failure

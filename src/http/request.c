@@ -14,6 +14,7 @@
 #include <stdlib.h>
 
 typedef struct {
+    tb_link_t link; /* In `uploads`. */
     tb_http_conn_t *conn;
     const tb_http_head_t *head;
     tb_http_route_t route;
@@ -29,6 +30,7 @@ typedef struct {
 } request_t;
 
 static tb_engine_t *engine;
+static tb_list_t uploads = {{&uploads.ends, &uploads.ends}}; /* Accepted, and not turns yet. */
 
 static void stop_searching(request_t *request) {
     tb_resolver_free(request->resolver);
@@ -44,10 +46,10 @@ static void report_refusal(const request_t *request, const tb_api_error_t *error
                error->status == 400 ? "the response tells the agent what to correct"
                                     : error->cause.text);
     if (request->route.endpoint != TB_ENDPOINT_UNKNOWN)
-        tb_turns_report_refusal(tb_engine_turns(engine),
-                                &(tb_refusal_t){tb_str(request->conversation),
-                                                .status = tb_http_error_status(error),
-                                                .cause = cause.text});
+        tb_turns_report_refusal(
+            tb_engine_turns(engine),
+            &(tb_refusal_t){tb_str(request->conversation), .status = tb_http_error_status(error),
+                            .cause = cause.text, .client = tb_str(request->client)});
     else if (tb_http_error_status(error) == TB_STATUS_DENIED)
         tb_host_warn(tb_engine_host(engine), "refused lists of models",
                      "refused to list the models: %s", cause.text);
@@ -55,6 +57,7 @@ static void report_refusal(const request_t *request, const tb_api_error_t *error
 
 static void refuse(void *arg, const tb_api_error_t *error) {
     request_t *request = arg;
+    tb_list_remove(&request->link);
     report_refusal(request, error);
     tb_http_response_error(request->response, error);
     stop_searching(request);
@@ -72,7 +75,14 @@ static void *begin(tb_http_conn_t *conn, const tb_http_head_t *head) {
     return request;
 }
 
-static bool check_serving(tb_api_error_t *error) {
+static bool check_not_paused(tb_str_t client, tb_api_error_t *error) {
+    const char *obstacle = tb_pauses_obstacle(tb_engine_pauses(engine), client);
+    if (obstacle)
+        *error = tb_http_error_of_refusal(TB_STATUS_PAUSED, obstacle);
+    return !obstacle;
+}
+
+static bool check_serving(tb_str_t client, tb_api_error_t *error) {
     const uint32_t max_connections = tb_engine_conf(engine)->http.max_connections;
     if (tb_engine_is_draining(engine))
         return tb_http_fail(error, 503, TB_HTTP_STOPPING_TEXT);
@@ -81,6 +91,11 @@ static bool check_serving(tb_api_error_t *error) {
     if (tb_http_conns_busy() >= max_connections)
         return tb_http_fail(error, 503,
                             "Tightbeam is at its limit of %" PRIu32
+                            " HTTP connections; try again, or raise http.max_connections",
+                            max_connections);
+    if (!tb_http_conns_allow_busy(client, max_connections))
+        return tb_http_fail(error, 503,
+                            "this client has its share of the limit of %" PRIu32
                             " HTTP connections; try again, or raise http.max_connections",
                             max_connections);
     return true;
@@ -100,22 +115,45 @@ static void on_head(void *arg) {
         request->is_routed ? tb_http_access_check(tb_engine_access(engine), tb_engine_conf(engine),
                                                   request->head, error)
                            : NULL;
-    if (!client || !check_serving(error)) {
+    if (client) {
+        memcpy(request->client, client->name, sizeof request->client);
+        tb_http_conn_set_client(request->conn, tb_str(client->name));
+    }
+    if (!client || !check_not_paused(tb_str(client->name), error) ||
+        !check_serving(tb_str(client->name), error)) {
         refuse(request, error);
         return;
     }
-    memcpy(request->client, client->name, sizeof request->client);
     if (request->route.lists_models) {
         list_models(request, client);
         return;
     }
     if (tb_conversation_of_head(request->head, tb_str(request->client), request->conversation,
                                 error))
-        request->preparation = tb_preparation_new(request->head, &request->route, error);
-    if (request->preparation)
-        tb_http_conn_accept(request->conn);
-    else
+        request->preparation =
+            tb_preparation_new(request->head, &request->route, tb_str(request->client), error);
+    if (!request->preparation) {
         refuse(request, error);
+        return;
+    }
+    tb_list_append(&uploads, &request->link);
+    tb_http_conn_accept(request->conn);
+}
+
+static bool check_still_allowed(const request_t *request, tb_api_error_t *error) {
+    const tb_client_conf_t *client = tb_http_access_check(
+        tb_engine_access(engine), tb_engine_conf(engine), request->head, error);
+    if (client && strcmp(client->name, request->client) != 0)
+        return tb_http_fail(error, 503, "the token has just gone to another client; try again");
+    return client && check_not_paused(tb_str(request->client), error);
+}
+
+void tb_http_requests_review_uploads(void) {
+    TB_LIST_EACH (link, &uploads) {
+        request_t *request = TB_OWNER(link, request_t, link);
+        if (!check_still_allowed(request, &request->error))
+            refuse(request, &request->error);
+    }
 }
 
 /* ---- From the body to the turn ---- */
@@ -133,6 +171,7 @@ static void open_turn(request_t *request) {
     }
     if (!request->conversation[0])
         tb_conversation_new_id(tb_str(request->client), request->conversation);
+    tb_list_remove(&request->link);
     request->relayed.conversation_name = request->conversation;
     tb_turn_open_relayed(tb_engine_turns(engine), &request->relayed,
                          tb_http_response_agent(request->response));
@@ -201,6 +240,7 @@ static void on_drained(void *request) {
 
 static void end(void *arg) {
     request_t *request = arg;
+    tb_list_remove(&request->link);
     stop_searching(request);
     tb_http_response_free(request->response); /* First, since its turn borrows the rest. */
     tb_preparation_free(request->preparation);

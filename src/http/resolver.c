@@ -118,6 +118,7 @@ tb_resolver_t *tb_resolver_start(tb_turns_t *turns, const tb_references_t *refer
         resolver->references.items[i] = references->items[i];
         resolver->references.items[i].id = tb_pool_copy(pool, references->items[i].id);
     }
+    tb_memory_set_client(&resolver->share, client);
     tb_memory_set(&resolver->share, tb_pool_size(pool));
     if (conversation[0])
         search(resolver, conversation);

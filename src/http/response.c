@@ -287,12 +287,15 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
 }
 
 static void on_logged(tb_agent_t *agent, uint64_t turn) {
-    RESPONSE_OF(agent)->turn = turn;
+    tb_http_response_t *response = RESPONSE_OF(agent);
+    response->turn = turn;
+    tb_memory_set_client(&response->share,
+                         tb_conversation_id_client(tb_str(response->conversation)));
 }
 
 static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
     const tb_api_error_t error = tb_http_error_of_refusal(status, cause);
-    send_error(RESPONSE_OF(agent), &error, 0);
+    send_error(RESPONSE_OF(agent), &error, agent->retry_after);
 }
 
 /* ---- Life ---- */

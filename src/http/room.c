@@ -10,7 +10,7 @@ bool tb_http_room_check(const tb_memory_share_t *share, size_t bytes, tb_api_err
                             "the request needs more than the %zu MiB of memory that the server has "
                             "for all requests; send less, or raise max_memory_mib",
                             tb_memory_limit() / TB_MIB);
-    return tb_memory_make_room(bytes - share->bytes) ||
+    return tb_memory_make_room(tb_str(share->client), bytes - share->bytes) ||
            tb_http_fail(error, 503,
                         "the server has no memory free for this request; try again, or raise "
                         "max_memory_mib");

@@ -104,6 +104,10 @@ void tb_http_socket_flush(tb_http_socket_t *sock) {
     event_active(sock->writable, EV_WRITE, 0);
 }
 
+void tb_http_socket_set_client(tb_http_socket_t *sock, tb_str_t client) {
+    tb_memory_set_client(&sock->share, client);
+}
+
 size_t tb_http_socket_unsent(const tb_http_socket_t *sock) {
     return sock->output.len - sock->sent;
 }

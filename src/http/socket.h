@@ -29,6 +29,8 @@ tb_buf_t *tb_http_socket_output(tb_http_socket_t *sock);
 /* Writes once the loop has run the callbacks that are due, so that one write carries all that they
  * add, and no failure is reported from inside this call. */
 void tb_http_socket_flush(tb_http_socket_t *sock);
+/* Whose part of the memory account the output takes. */
+void tb_http_socket_set_client(tb_http_socket_t *sock, tb_str_t client);
 size_t tb_http_socket_unsent(const tb_http_socket_t *sock);
 /* Writes at once, and tells whether the client has made any room since the last write. */
 bool tb_http_socket_is_read(tb_http_socket_t *sock);

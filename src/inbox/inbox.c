@@ -22,6 +22,10 @@ tb_subscriber_t *tb_inbox_first_subscriber(const tb_inbox_t *inbox, tb_str_t cli
     return NULL;
 }
 
+bool tb_inbox_client_is_paused(const tb_inbox_t *inbox, tb_str_t client) {
+    return tb_pauses_obstacle(tb_turns_pauses(inbox->turns), client) != NULL;
+}
+
 /* ---- Delivering ---- */
 
 /* A client that has messages. */
@@ -29,6 +33,7 @@ typedef struct {
     char name[TB_CLIENT_NAME_SIZE];
     tb_subscriber_t *subscriber; /* Its first, or NULL. */
     size_t delivered;
+    bool is_paused;
 } addressee_t;
 
 /* One pass over the messages. */
@@ -46,6 +51,7 @@ static addressee_t *addressee_of(round_t *round, const tb_inbox_message_t *messa
         addressee = TB_NEW(round->pool, addressee_t, 1);
         tb_str_copy(addressee->name, sizeof addressee->name, client);
         addressee->subscriber = tb_inbox_first_subscriber(round->inbox, client);
+        addressee->is_paused = tb_inbox_client_is_paused(round->inbox, client);
         tb_map_add(&round->addressees, addressee);
     }
     return addressee;
@@ -92,7 +98,7 @@ static bool try_to_deliver(round_t *round, tb_task_t *task) {
     const tb_inbox_message_t *message = task->message;
     addressee_t *addressee = addressee_of(round, message);
     tb_subscriber_t *recipient = addressee->subscriber ? addressee->subscriber : message->stand_in;
-    if (!recipient || addressee->delivered == DELIVERED_MAX)
+    if (!recipient || addressee->is_paused || addressee->delivered == DELIVERED_MAX)
         return false;
     tb_conversation_id(task->conversation, tb_str(addressee->name),
                        tb_str(recipient->keeps_chats_apart ? message->own_conversation : ""));

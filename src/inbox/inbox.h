@@ -159,6 +159,9 @@ void tb_inbox_free(tb_inbox_t *inbox); /* Every message must have been withdrawn
 /* The stored messages have all been posted again. Until then, a turn that names an unknown message
  * is refused, because its answer might belong in a chat. */
 void tb_inbox_set_restored(tb_inbox_t *inbox);
+/* Takes back the messages of each client that may not work now. They wait, and nothing that becomes
+ * of their open turns is held against them. */
+void tb_inbox_stop_paused(tb_inbox_t *inbox);
 /* The two halves of the inbox's tick. */
 void tb_inbox_end_overdue_tasks(tb_inbox_t *inbox);
 void tb_inbox_deliver(tb_inbox_t *inbox);

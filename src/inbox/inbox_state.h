@@ -65,7 +65,9 @@ typedef struct {
 
 tb_ms_t tb_inbox_timeout(const tb_inbox_t *inbox);
 void tb_inbox_deliver_soon(const tb_inbox_t *inbox);
-tb_subscriber_t *tb_inbox_first_subscriber(const tb_inbox_t *inbox, tb_str_t client); /* Or NULL. */
+tb_subscriber_t *tb_inbox_first_subscriber(const tb_inbox_t *inbox, tb_str_t client);
+bool tb_inbox_client_is_paused(const tb_inbox_t *inbox, tb_str_t client);
+/* Or removed. */ /* Or NULL. */
 
 /* ---- task.c ---- */
 

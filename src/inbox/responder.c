@@ -47,8 +47,9 @@ static void on_event(tb_agent_t *agent, const tb_event_t *event) {
  */
 static void on_refused(tb_agent_t *agent, tb_status_t status, const char *cause) {
     tb_responder_t *responder = TB_OWNER(agent, tb_responder_t, agent);
-    if (status == TB_STATUS_OVER_LIMIT &&
-        tb_turns_stats(responder->turns).open >= tb_host_conf(responder->host)->turns.max_open) {
+    if (status == TB_STATUS_PAUSED)
+        return; /* The inbox has taken the message back. */
+    if (agent->retry_after > 0) {
         plan(responder, responder->last_step, ROOM_WAIT);
         return;
     }

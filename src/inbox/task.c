@@ -75,6 +75,20 @@ void tb_task_abandon(const tb_task_t *task, const char *cause) {
     tb_task_end(task, TB_TASK_ABANDONED, &error);
 }
 
+void tb_inbox_stop_paused(tb_inbox_t *inbox) {
+    TB_LIST_EACH (link, &inbox->tasks) {
+        const tb_task_t *task = TB_TASK_OF(link);
+        if (!tb_inbox_client_is_paused(inbox, tb_inbox_message_client(task->message)))
+            continue;
+        TB_LIST_EACH (turn_link, &task->open_turns)
+            tb_task_detach_turn(TB_OWNER(turn_link, tb_watched_turn_t, link));
+        if (task->has_begun && task->message->handlers->interrupted)
+            task->message->handlers->interrupted(task->message);
+        if (task->recipient)
+            tb_task_abandon(task, "the client was paused");
+    }
+}
+
 void tb_task_await_retry(tb_task_t *task, tb_turn_error_t error, tb_ms_t wait) {
     task->has_last_error = true;
     task->last_error = (tb_turn_error_t){error.code, error.kind, .origin = error.origin};

@@ -98,6 +98,9 @@ static tb_turn_error_t error_for(tb_status_t status, const char *cause) {
     switch (status) {
     case TB_STATUS_UNAVAILABLE:
         return tb_own_error(503, TB_ERROR_OTHER, cause);
+    case TB_STATUS_OVER_RATE:
+    case TB_STATUS_OVER_CONCURRENCY:
+        return tb_own_error(429, TB_ERROR_OTHER, cause);
     case TB_STATUS_DAMAGED:
         return tb_own_error(500, TB_ERROR_CONFIG, cause);
     case TB_STATUS_UNKNOWN:

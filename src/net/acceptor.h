@@ -5,6 +5,10 @@
 
 #include <sys/types.h>
 
+/* Where there are clients, a listener keeps this many connections beyond its limit, so that a new
+ * one has the time to show its token. */
+#define TB_STRANGERS_ROOM 256
+
 typedef struct tb_acceptor tb_acceptor_t;
 
 /* Takes over `fd`, which does not block. */

@@ -5,6 +5,7 @@
 struct tb_access {
     tb_host_t *host;
     tb_accounts_t *accounts;
+    uint64_t bad_tokens;
 };
 
 tb_access_t *tb_access_new(tb_host_t *host, void (*fetch_keys)(void)) {
@@ -48,6 +49,14 @@ const tb_client_conf_t *tb_access_identify(tb_access_t *access, tb_str_t token,
 tb_credential_t tb_access_credential(const tb_access_t *access, tb_str_t token) {
     const tb_hash_t hash = tb_sha256(token);
     return tb_accounts_credential(access->accounts, &hash);
+}
+
+void tb_access_count_bad_token(tb_access_t *access) {
+    access->bad_tokens++;
+}
+
+uint64_t tb_access_bad_tokens(const tb_access_t *access) {
+    return access->bad_tokens;
 }
 
 const char *tb_access_remedy(const tb_access_t *access) {

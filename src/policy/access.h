@@ -13,5 +13,8 @@ const tb_client_conf_t *tb_access_identify(tb_access_t *access, tb_str_t token,
                                            tb_denial_t *denial);
 /* For a token that has just been identified. */
 tb_credential_t tb_access_credential(const tb_access_t *access, tb_str_t token);
+/* For a request that is refused because it has no valid token. */
+void tb_access_count_bad_token(tb_access_t *access);
+uint64_t tb_access_bad_tokens(const tb_access_t *access);
 /* For a caller that was not identified: where its token has to come from. */
 const char *tb_access_remedy(const tb_access_t *access);

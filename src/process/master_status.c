@@ -77,6 +77,10 @@ void tb_master_status_put(tb_buf_t *out, const tb_master_status_t *report) {
         TB_JSON_IN_ARRAY (out, "channels")
             for (size_t i = 0; i < report->conf->channel_count; i++)
                 put_channel(out, &tb_conf_channels(report->conf)[i]);
+        TB_JSON_IN_ARRAY (out, "clients")
+            for (size_t i = 0; i < report->conf->client_count; i++)
+                TB_JSON_IN_OBJECT (out, NULL)
+                    tb_json_add_cstring(out, "name", tb_conf_clients(report->conf)[i].name);
     }
     tb_buf_puts(out, "\n");
 }

@@ -6,6 +6,10 @@ const char *const tb_worker_names[TB_WORKER_COUNT] = {[TB_WORKER_SERVER] = "serv
                                                       [TB_WORKER_WATCH] = "watch",
                                                       [TB_WORKER_MCP] = "mcp"};
 
+tb_str_t tb_client_command_name(const tb_client_command_t *command) {
+    return (tb_str_t){command->client, strnlen(command->client, sizeof command->client)};
+}
+
 tb_job_ref_t tb_job_ref(tb_job_type_t type, const char *name, const char *revision,
                         const char *id) {
     tb_job_ref_t ref = {.type = (uint8_t)type};

@@ -84,6 +84,9 @@ typedef enum {
     TB_IPC_SPENDING_TOTAL,
     TB_IPC_SPENDING_DONE,
     TB_IPC_SPENDING_FAILED,
+    TB_IPC_PAUSED_CLIENTS, /* First on each link: a name of TB_CLIENT_NAME_SIZE for each. */
+    TB_IPC_PAUSE_WRITE,    /* A tb_client_command_t. */
+    TB_IPC_PAUSE_REPLY,    /* With the id of the write. The body is empty, or says why it failed. */
 
     /* Server and mcp worker: see mcp/protocol.h. */
     TB_IPC_MCP_LIST,
@@ -108,6 +111,8 @@ typedef struct {
     uint8_t action; /* A tb_client_action_t. */
     char client[TB_CLIENT_NAME_SIZE];
 } tb_client_command_t;
+
+tb_str_t tb_client_command_name(const tb_client_command_t *command);
 
 #define TB_CLIENT_COMMAND_LIMIT (30 * TB_SECOND) /* The master's wait for the server's answer. */
 

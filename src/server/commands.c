@@ -3,6 +3,7 @@
 #include "core/utf8.h"
 #include "process/worker.h"
 #include "sidecar/runtime_peer.h"
+#include "store/pause_client.h"
 
 #include <stdlib.h>
 
@@ -75,12 +76,43 @@ void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {
                                   &reset->waiter);
 }
 
+/* A client that has been removed may still have a stored pause to end. */
 void tb_command_client(tb_engine_t *engine, uint64_t id, const tb_client_command_t *command) {
-    const tb_str_t name = {command->client, strnlen(command->client, sizeof command->client)};
-    const char *cause = "the controller does not know this command; use the version that it runs";
-    if (!tb_conf_client(tb_engine_conf(engine), name))
+    const tb_str_t name = tb_client_command_name(command);
+    const char *cause = NULL;
+    if (command->action != TB_CLIENT_PAUSE && command->action != TB_CLIENT_RESUME)
+        cause = "the controller does not know this command; use the version that it runs";
+    else if (!tb_conf_client(tb_engine_conf(engine), name) &&
+             !tb_pauses_has(tb_engine_pauses(engine), name))
         cause = "no client has that name; \"tightbeam status\" lists them";
-    tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_REFUSED, .id = id, .body = tb_str(cause)});
+    if (cause)
+        tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_REFUSED, .id = id, .body = tb_str(cause)});
+    else
+        tb_pause_client_write(id, command);
+}
+
+void tb_command_pause_stored(const tb_engine_t *engine, uint64_t id, tb_str_t name,
+                             tb_str_t failure) {
+    const tb_client_conf_t *client = tb_conf_client(tb_engine_conf(engine), name);
+    tb_err_t text;
+    if (failure.len > 0)
+        tb_err_set(
+            &text,
+            "%.*s; the change holds only until a restart, so check the volume and run this again",
+            TB_FMT(failure));
+    else if (tb_pauses_has(tb_engine_pauses(engine), name))
+        tb_err_set(&text, "client \"%.*s\" is paused", TB_FMT(name));
+    else if (client && client->paused)
+        tb_err_set(&text,
+                   "client \"%.*s\" is still paused by its setting \"paused\"; remove that too",
+                   TB_FMT(name));
+    else
+        tb_err_set(&text, "client \"%.*s\" is no longer paused", TB_FMT(name));
+    tb_log(failure.len > 0 ? TB_ERROR : TB_INFO, "%s", text.text);
+    const bool is_done = failure.len == 0 && (tb_pauses_has(tb_engine_pauses(engine), name) ||
+                                              !client || !client->paused);
+    tb_worker_send_to_master(&(tb_ipc_msg_t){is_done ? TB_IPC_DONE : TB_IPC_REFUSED, .id = id,
+                                             .body = tb_str(text.text)});
 }
 
 void tb_command_cancel(uint64_t id) {

@@ -24,17 +24,28 @@ static tb_sample_t sample_model(tb_engine_t *engine, const tb_model_t *model) {
                          .daily_tokens = model->daily_tokens};
 }
 
+static tb_sample_t sample_client(tb_engine_t *engine, const tb_client_conf_t *client) {
+    return (tb_sample_t){
+        TB_OF_CLIENT, client->name,
+        .client = tb_turns_of_client(tb_engine_turns(engine), client->name),
+        .paused = tb_pauses_obstacle(tb_engine_pauses(engine), tb_str(client->name)) != NULL};
+}
+
 /* The caller frees the result. */
 static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *count) {
     const tb_conf_t *conf = tb_engine_conf(server_state->engine);
-    tb_sample_t *samples =
-        tb_alloc((2 + TB_WORKER_COUNT + conf->model_count + conf->channel_count) * sizeof *samples);
+    tb_sample_t *samples = tb_alloc(
+        (2 + TB_WORKER_COUNT + conf->model_count + conf->channel_count + conf->client_count) *
+        sizeof *samples);
     tb_sample_t *next = samples;
     *next++ = (tb_sample_t){TB_OF_BUILD, TB_VERSION, .up = 1};
     *next++ =
-        (tb_sample_t){TB_OF_SERVER, .engine = tb_engine_stats(server_state->engine),
-                      .start_time = server_state->start_time, .draining = server_state->draining,
-                      .http_connections = tb_http_listener_connections()};
+        (tb_sample_t){TB_OF_SERVER,
+                      .engine = tb_engine_stats(server_state->engine),
+                      .start_time = server_state->start_time,
+                      .draining = server_state->draining,
+                      .http_connections = tb_http_listener_connections(),
+                      .bad_tokens = tb_access_bad_tokens(tb_engine_access(server_state->engine))};
     for (size_t id = 0; id < TB_WORKER_COUNT; id++)
         if (server_state->workers[id].starts > 0)
             *next++ = (tb_sample_t){TB_OF_WORKER, tb_worker_names[id],
@@ -48,6 +59,8 @@ static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *
             TB_OF_CHANNEL, channel->name,
             .channel = tb_channels_stats(tb_engine_channels(server_state->engine), channel->name)};
     }
+    for (size_t i = 0; i < conf->client_count; i++)
+        *next++ = sample_client(server_state->engine, &tb_conf_clients(conf)[i]);
     *count = (size_t)(next - samples);
     return samples;
 }
@@ -126,6 +139,8 @@ void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state) {
             add_by_name(out, samples, count, TB_OF_MODEL);
         TB_JSON_IN_OBJECT (out, "channels")
             add_by_name(out, samples, count, TB_OF_CHANNEL);
+        TB_JSON_IN_OBJECT (out, "clients")
+            add_by_name(out, samples, count, TB_OF_CLIENT);
         for (size_t i = 0; i < count; i++)
             if (samples[i].scope == TB_OF_SERVER)
                 add_members(out, &samples[i]);
@@ -141,7 +156,8 @@ static void put_series(tb_buf_t *out, const tb_metric_t *metric, const char *suf
     static const char *const subjects[] = {[TB_OF_BUILD] = "version",
                                            [TB_OF_WORKER] = "worker",
                                            [TB_OF_MODEL] = "model",
-                                           [TB_OF_CHANNEL] = "channel"};
+                                           [TB_OF_CHANNEL] = "channel",
+                                           [TB_OF_CLIENT] = "client"};
     const char *subject = subjects[sample->scope];
     tb_buf_printf(out, PREFIX "%s%s", metric->name, suffix);
     if (subject)

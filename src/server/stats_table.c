@@ -7,7 +7,18 @@
 /* The label's value is also the member's name. */
 #define EACH(group, value, field)                                                                  \
     { .label_value = (value), .member = group "." value, AT(field) }
+#define REFUSALS(owner)                                                                            \
+    SERIES(EACH("refusals", "invalid", owner.refused[TB_STATUS_INVALID]),                          \
+           EACH("refusals", "not_found", owner.refused[TB_STATUS_UNKNOWN]),                        \
+           EACH("refusals", "over_limit", owner.refused[TB_STATUS_OVER_LIMIT]),                    \
+           EACH("refusals", "unavailable", owner.refused[TB_STATUS_UNAVAILABLE]),                  \
+           EACH("refusals", "damaged_log", owner.refused[TB_STATUS_DAMAGED]),                      \
+           EACH("refusals", "denied", owner.refused[TB_STATUS_DENIED]),                            \
+           EACH("refusals", "paused", owner.refused[TB_STATUS_PAUSED]),                            \
+           EACH("refusals", "over_rate", owner.refused[TB_STATUS_OVER_RATE]),                      \
+           EACH("refusals", "over_concurrency", owner.refused[TB_STATUS_OVER_CONCURRENCY]))
 
+_Static_assert(TB_STATUS_COUNT == 10, "REFUSALS needs a series for each status but the first");
 _Static_assert(TB_ERROR_KINDS == 5, "turn_errors_total needs a series for each kind");
 
 const tb_metric_t tb_metric_table[] = {
@@ -36,13 +47,9 @@ const tb_metric_t tb_metric_table[] = {
     {"queued_turns", TB_GAUGE, TB_OF_SERVER, "Open turns that wait for their conversation.",
      ONLY("turns.queued", engine.turns.queued)},
     {"refusals_total", TB_COUNTER, TB_OF_SERVER, "Requests that were refused, and not logged.",
-     .label = "reason",
-     SERIES(EACH("refusals", "invalid", engine.turns.refused[TB_STATUS_INVALID]),
-            EACH("refusals", "not_found", engine.turns.refused[TB_STATUS_UNKNOWN]),
-            EACH("refusals", "over_limit", engine.turns.refused[TB_STATUS_OVER_LIMIT]),
-            EACH("refusals", "unavailable", engine.turns.refused[TB_STATUS_UNAVAILABLE]),
-            EACH("refusals", "damaged_log", engine.turns.refused[TB_STATUS_DAMAGED]),
-            EACH("refusals", "denied", engine.turns.refused[TB_STATUS_DENIED]))},
+     .label = "reason", REFUSALS(engine.turns)},
+    {"bad_tokens_total", TB_COUNTER, TB_OF_SERVER, "Requests whose token was missing or wrong.",
+     ONLY("bad_tokens", bad_tokens)},
     {"log_failures_total", TB_COUNTER, TB_OF_SERVER,
      "Reads and appends of a conversation's log that failed.",
      ONLY("log.failures", engine.conversations.log_failures)},
@@ -116,5 +123,18 @@ const tb_metric_t tb_metric_table[] = {
      .label = "outcome",
      SERIES(EACH("replies", "posted", channel.totals.posted),
             EACH("replies", "failed", channel.totals.unpostable))},
+
+    {"client_paused", TB_GAUGE, TB_OF_CLIENT, "1 while the client is paused.",
+     ONLY("paused", paused)},
+    {"client_open_turns", TB_GAUGE, TB_OF_CLIENT,
+     "The client's turns that have arrived and not ended.", ONLY("turns.open", client.open)},
+    {"client_turns_total", TB_COUNTER, TB_OF_CLIENT, "The client's turns that have ended.",
+     .label = "outcome",
+     SERIES(EACH("turns", "completed", client.totals.completed),
+            EACH("turns", "failed", client.totals.failed),
+            EACH("turns", "cancelled", client.totals.cancelled))},
+    {"client_refusals_total", TB_COUNTER, TB_OF_CLIENT,
+     "The client's requests that were refused, and not logged.", .label = "reason",
+     REFUSALS(client.totals)},
     {0},
 };

@@ -4,7 +4,14 @@
 #include "server/stats.h"
 
 /* What a stat is about. */
-typedef enum { TB_OF_SERVER, TB_OF_BUILD, TB_OF_WORKER, TB_OF_MODEL, TB_OF_CHANNEL } tb_scope_t;
+typedef enum {
+    TB_OF_SERVER,
+    TB_OF_BUILD,
+    TB_OF_WORKER,
+    TB_OF_MODEL,
+    TB_OF_CHANNEL,
+    TB_OF_CLIENT
+} tb_scope_t;
 typedef enum { TB_COUNTER, TB_GAUGE, TB_HISTOGRAM } tb_metric_type_t;
 
 /* One subject's stats at one moment. Only the members of its scope are filled. */
@@ -13,7 +20,7 @@ typedef struct {
     const char *name; /* Safe as a label's value: a word. */
     /* The server. */
     tb_engine_stats_t engine;
-    uint64_t start_time, draining, http_connections;
+    uint64_t start_time, draining, http_connections, bad_tokens;
     /* The build, or a worker. */
     uint64_t up, restarts;
     /* A model. */
@@ -21,6 +28,9 @@ typedef struct {
     uint64_t daily_tokens;
     /* A channel. */
     tb_channel_stats_t channel;
+    /* A client. */
+    tb_client_turns_t client;
+    uint64_t paused;
 } tb_sample_t;
 
 typedef struct {

@@ -7,6 +7,7 @@
 #include "grpc/service.h"
 #include "grpc/standard.h"
 #include "http/listener.h"
+#include "http/request.h"
 #include "policy/account_token.h"
 #include "process/process.h"
 #include "process/sandbox.h"
@@ -17,6 +18,7 @@
 #include "sidecar/mcp_link.h"
 #include "store/client.h"
 #include "store/inbox_client.h"
+#include "store/pause_client.h"
 #include "store/spending_client.h"
 
 #include <string.h>
@@ -80,6 +82,24 @@ static void on_inbox_restored(tb_str_t changes) {
 
 static void on_inbox_synced(uint64_t number) {
     tb_channels_synced(tb_engine_channels(state.server_state.engine), number);
+}
+
+/* ---- Clients that may no longer call ---- */
+
+/* The engine ends their turns. What is not a turn, or not yet, is in the front ends. */
+static void review_callers(void) {
+    tb_service_review_uploads();
+    tb_inbox_service_end_paused();
+    tb_http_requests_review_uploads();
+}
+
+static void on_pause_changed(tb_str_t client, bool is_paused) {
+    tb_engine_pause_client(state.server_state.engine, client, is_paused);
+    review_callers();
+}
+
+static void on_pause_stored(uint64_t id, tb_str_t client, tb_str_t failure) {
+    tb_command_pause_stored(state.server_state.engine, id, client, failure);
 }
 
 /* ---- The launcher ---- */
@@ -226,6 +246,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
                                                                         on_spending_restored,
                                                                     .stored = on_spending_stored,
                                                                     .failed = on_spending_failed};
+    static const tb_pause_client_handlers_t pause_handlers = {.changed = on_pause_changed,
+                                                              .stored = on_pause_stored};
     static const tb_engine_io_t io = {
         .host = {.now = tb_clock_now,
                  .utc = tb_clock_utc,
@@ -248,6 +270,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         return false;
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
+    tb_pause_client_init(&pause_handlers);
     tb_store_init(conf->history.dir, &log_handlers);
     tb_spending_client_init(&spending_handlers);
     tb_inbox_client_init(&inbox_handlers);
@@ -275,6 +298,7 @@ static void reload(const tb_conf_t *conf) {
     tb_http_listener_reload(conf);
     tb_inbox_service_reload(conf);
     tb_engine_configure(state.server_state.engine, conf);
+    review_callers();
     adopt_found();
 }
 

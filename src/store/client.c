@@ -6,6 +6,7 @@
 #include "process/worker.h"
 #include "store/inbox_client.h"
 #include "store/lookup.h"
+#include "store/pause_client.h"
 #include "store/protocol.h"
 #include "store/spending_client.h"
 
@@ -205,6 +206,9 @@ void tb_store_spend(const tb_spent_t *spent) {
 void tb_store_link(int fd) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
+        [TB_IPC_PAUSED_CLIENTS] = {tb_pause_client_on_list,
+                                   .max_len = (size_t)TB_CLIENTS_MAX * TB_CLIENT_NAME_SIZE},
+        [TB_IPC_PAUSE_REPLY] = {tb_pause_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_LOOKUP_REPLY] = {tb_lookup_on_reply, TB_ROUTE_OF(tb_lookup_reply_t)},
         [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
         [TB_IPC_SPENDING_TOTAL] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},
@@ -223,6 +227,7 @@ void tb_store_link(int fd) {
     }
     send_requests(NULL);
     tb_lookup_resend();
+    tb_pause_client_link(&state.worker);
 }
 
 tb_store_log_t *tb_store_open(const char *name, void *ctx) {

@@ -7,6 +7,7 @@
 #include "store/answers.h"
 #include "store/budget_file.h"
 #include "store/inbox_db.h"
+#include "store/pause_file.h"
 #include "store/protocol.h"
 #include "store/quota.h"
 #include "store/spending_file.h"
@@ -48,6 +49,7 @@ static struct {
     tb_answers_t *answers;
     tb_inbox_db_t *inbox;
     tb_buf_t inbox_contents; /* While the server reads them in parts. */
+    tb_pause_file_t pauses;
     tb_quota_t quota;
     tb_map_t subdirectories; /* By their paths in the history directory. */
     tb_map_t logs;
@@ -297,6 +299,17 @@ static void on_spending_write(void *unused, const tb_ipc_msg_t *msg) {
     sync_soon();
 }
 
+static void on_pause_write(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    const tb_client_command_t *command = (const tb_client_command_t *)msg->body.ptr;
+    tb_err_t err = {0};
+    if (!tb_pause_file_set(&state.pauses, tb_client_command_name(command),
+                           command->action == TB_CLIENT_PAUSE, &err))
+        explain_moved_dir(&err);
+    tb_ipc_send(state.server,
+                &(tb_ipc_msg_t){TB_IPC_PAUSE_REPLY, .id = msg->id, .body = tb_str(err.text)});
+}
+
 static void refuse_inbox_request(const tb_ipc_msg_t *msg, tb_err_t *err) {
     explain_moved_dir(err);
     tb_ipc_send(state.server,
@@ -342,6 +355,7 @@ static const tb_ipc_route_t server_routes[TB_IPC_COUNT] = {
     [TB_IPC_SPENDING_WRITE] = {on_spending_write, TB_ROUTE_OF(tb_spending_change_t)},
     [TB_IPC_READ] = {on_read, TB_ROUTE_OF(tb_log_request_t)},
     [TB_IPC_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
+    [TB_IPC_PAUSE_WRITE] = {on_pause_write, TB_ROUTE_OF(tb_client_command_t)},
     [TB_IPC_CLOSE] = {on_close, TB_ROUTE_OF(tb_log_request_t)},
     [TB_IPC_LOOKUP] = {on_lookup, sizeof(tb_answer_key_t),
                        TB_ANSWER_KEYS_MAX * sizeof(tb_answer_key_t)},
@@ -362,6 +376,8 @@ static void link_server(tb_worker_id_t peer, int fd) {
     tb_inbox_db_free(state.inbox);
     state.inbox = tb_inbox_db_new(state.dir);
     tb_worker_link(&state.server, fd, server_routes);
+    tb_ipc_send(state.server,
+                &(tb_ipc_msg_t){TB_IPC_PAUSED_CLIENTS, .body = tb_buf_str(&state.pauses.names)});
     size_t count;
     const tb_spent_t *totals = tb_budget_file_totals(state.budgets, &count);
     for (size_t i = 0; i < count; i++)
@@ -377,6 +393,7 @@ static void finish(void) {
     tb_answers_free(state.answers);
     tb_inbox_db_free(state.inbox);
     tb_buf_free(&state.inbox_contents);
+    tb_pause_file_close(&state.pauses);
     tb_quota_set(&state.quota, 0);
     tb_timer_free(state.sync_timer);
 }
@@ -386,7 +403,8 @@ static void configure(const tb_conf_t *conf) {
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
-    (void)err;
+    if (!tb_pause_file_open(&state.pauses, conf->history.dir, err))
+        return false;
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);

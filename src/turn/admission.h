@@ -3,12 +3,15 @@
 #pragma once
 
 #include "core/err.h"
+#include "core/shares.h"
+#include "policy/pauses.h"
 #include "scheduler/scheduler.h"
 #include "turn/status.h"
 
 typedef struct tb_admission tb_admission_t;
 
-tb_admission_t *tb_admission_new(const tb_host_t *host, const tb_scheduler_t *scheduler);
+tb_admission_t *tb_admission_new(const tb_host_t *host, const tb_scheduler_t *scheduler,
+                                 const tb_pauses_t *pauses);
 void tb_admission_free(tb_admission_t *admission);
 
 /* A turn that asks to be admitted. */
@@ -21,11 +24,15 @@ typedef struct {
     bool completes_earlier_work; /* No limit applies, and it is accepted during a drain. */
 } tb_applicant_t;
 
-/* Fills `err` unless the turn is accepted. */
+/* Fills `err` unless the turn is accepted. Sets `retry_after` if waiting that long may help. */
 tb_status_t tb_admission_check(const tb_admission_t *admission, const tb_applicant_t *applicant,
-                               tb_err_t *err);
-void tb_admission_enter(tb_admission_t *admission);
-void tb_admission_leave(tb_admission_t *admission);
+                               tb_ms_t *retry_after, tb_err_t *err);
+/* `is_agents` is false for a turn of our own, such as a reset, which is no request of the client.
+ */
+void tb_admission_enter(tb_admission_t *admission, tb_holding_t *place, tb_str_t client,
+                        bool is_agents);
+void tb_admission_leave(tb_admission_t *admission, tb_holding_t *place);
+size_t tb_admission_open_turns_of(const tb_admission_t *admission, tb_str_t client);
 size_t tb_admission_open_turns(const tb_admission_t *admission);
 
 /* From now on every turn is refused, because the server is stopping. */

@@ -222,6 +222,8 @@ tb_attempt_t *tb_attempt_new(tb_dispatcher_t *dispatcher, tb_budgets_t *budgets,
     attempt->spec = *spec;
     attempt->budgets = budgets;
     attempt->memory.use = TB_MEMORY_ANSWERS;
+    tb_memory_set_client(&attempt->memory,
+                         tb_conversation_id_client(tb_str(spec->conversation_name)));
     const tb_ticket_spec_t ticket = {.model_name = spec->model_name,
                                      .conversation_name = spec->conversation_name,
                                      .handlers = &handlers,

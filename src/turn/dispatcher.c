@@ -1,7 +1,9 @@
 #include "turn/dispatcher.h"
 
 #include "conf/launcher_traits.h"
+#include "core/shares.h"
 #include "core/utf8.h"
+#include "history/layout.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -29,6 +31,7 @@ typedef struct {
     tb_list_t polls;
     tb_job_profile_t profile; /* The latest that it has told. */
     size_t running, capacity;
+    tb_shares_t waiting_by_client, running_by_client; /* Empty without `clients`. */
     tb_ms_t last_busy; /* When it last got or ended a ticket, or 0. */
 } llm_job_t;
 
@@ -42,6 +45,7 @@ typedef enum {
 struct tb_ticket {
     tb_link_t link;
     tb_link_t queue_link; /* In its Job's `waiting`, or in `unclaimed`. */
+    tb_holding_t holding; /* In one of its Job's two counts by client. */
     tb_dispatcher_t *dispatcher;
     const char *model_name, *conversation_name;
     const tb_ticket_handlers_t *handlers;
@@ -82,6 +86,15 @@ static tb_ms_t stall_limit(const tb_ticket_t *ticket) {
     return ticket->job->model.stall_timeout + STALL_MARGIN;
 }
 
+static tb_str_t client_of(const tb_ticket_t *ticket) {
+    return tb_conversation_id_client(tb_str(ticket->conversation_name));
+}
+
+static void count_by_client(tb_ticket_t *ticket, tb_shares_t *shares) {
+    tb_holding_set(&ticket->holding, shares, client_of(ticket),
+                   conf_of(ticket->dispatcher)->has_clients);
+}
+
 /* Returns the stream, or NULL if the ticket had none. */
 static tb_result_stream_t *detach_stream(tb_ticket_t *ticket) {
     tb_result_stream_t *stream = ticket->stream;
@@ -97,6 +110,7 @@ void tb_ticket_close(tb_ticket_t *ticket) {
         ticket->job->last_busy = tb_host_now(ticket->dispatcher->host);
     }
     tb_list_remove(&ticket->queue_link);
+    tb_holding_drop(&ticket->holding);
     ticket->state = CLOSED;
     ticket->job = NULL;
     ticket->deadline = TB_NEVER;
@@ -142,6 +156,7 @@ void tb_ticket_submit(tb_ticket_t *ticket) {
         tb_list_prepend(&ticket->job->waiting, &ticket->queue_link);
     else
         tb_list_append(&ticket->job->waiting, &ticket->queue_link);
+    count_by_client(ticket, &ticket->job->waiting_by_client);
     set_deadline(ticket, conf_of(dispatcher)->turns.start_timeout);
 }
 
@@ -278,6 +293,8 @@ static void mark_assigned(tb_ticket_t *ticket, const tb_turn_poll_t *poll) {
     ticket->assumed = poll->profile;
     ticket->id = tb_host_new_id(dispatcher->host);
     ticket->job->running++;
+    tb_holding_send_holder_to_back(&ticket->holding);
+    count_by_client(ticket, &ticket->job->running_by_client);
     ticket->job->last_busy = tb_host_now(dispatcher->host);
     tb_list_remove(&ticket->queue_link);
     tb_list_append(&dispatcher->unclaimed, &ticket->queue_link);
@@ -320,10 +337,28 @@ static void assign(tb_ticket_t *ticket, tb_turn_poll_t *poll) {
     tb_pool_free(pool);
 }
 
+/* The oldest ticket of the client that has the fewest running, or NULL. A small concurrency is not
+ * worth keeping a place free for other clients: there they only go first. */
+static tb_ticket_t *next_ticket(const llm_job_t *job) {
+    tb_ticket_t *oldest = QUEUED_TICKET(tb_list_first(&job->waiting));
+    if (!oldest->holding.holder)
+        return oldest;
+    tb_ticket_t *ticket =
+        TB_OWNER(tb_shares_next_in_line(&job->waiting_by_client, &job->running_by_client),
+                 tb_ticket_t, holding);
+    const size_t places = job->model.concurrency;
+    return places < TB_SHARE_PARTS || tb_shares_allow_one(&job->running_by_client,
+                                                          client_of(ticket), job->running, places)
+               ? ticket
+               : NULL;
+}
+
 static void assign_waiting_tickets(llm_job_t *job) {
     tb_turn_poll_t *poll;
-    while (tb_list_first(&job->waiting) && (poll = find_free_poll(job)))
-        assign(QUEUED_TICKET(tb_list_first(&job->waiting)), poll);
+    tb_ticket_t *ticket;
+    while (tb_list_first(&job->waiting) && (poll = find_free_poll(job)) &&
+           (ticket = next_ticket(job)))
+        assign(ticket, poll);
 }
 
 void tb_dispatcher_run(tb_dispatcher_t *dispatcher) {
@@ -458,11 +493,12 @@ void tb_result_stream_lost(tb_result_stream_t *stream) {
 
 /* ---- Deadlines ---- */
 
-/* An external Job that has any work counts as full, because it cannot be replaced. */
+/* An external Job that has any work counts as full, because it cannot be replaced. So does a Job
+ * that polls, but whose last places are kept for other clients. */
 static bool is_full(const llm_job_t *job) {
     return job->running > 0 &&
            (launcher_of(job->dispatcher)->jobs_are_external || job->running >= job->capacity ||
-            job->running >= job->model.concurrency);
+            job->running >= job->model.concurrency || find_free_poll(job));
 }
 
 static void handle_long_wait(tb_ticket_t *ticket) {

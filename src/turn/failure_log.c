@@ -65,10 +65,16 @@ void tb_log_fallback(tb_host_t *host, const char *conversation_name, const tb_re
 }
 
 void tb_log_refused_turn(tb_host_t *host, const tb_refusal_t *refusal) {
-    static const char *const statuses[TB_STATUS_COUNT] = {
-        [TB_STATUS_INVALID] = "invalid",       [TB_STATUS_UNKNOWN] = "unknown name",
-        [TB_STATUS_OVER_LIMIT] = "over limit", [TB_STATUS_UNAVAILABLE] = "unavailable",
-        [TB_STATUS_DAMAGED] = "damaged log",   [TB_STATUS_DENIED] = "denied"};
+    static const char *const statuses[TB_STATUS_COUNT] = {[TB_STATUS_INVALID] = "invalid",
+                                                          [TB_STATUS_UNKNOWN] = "unknown name",
+                                                          [TB_STATUS_OVER_LIMIT] = "over limit",
+                                                          [TB_STATUS_UNAVAILABLE] = "unavailable",
+                                                          [TB_STATUS_DAMAGED] = "damaged log",
+                                                          [TB_STATUS_DENIED] = "denied",
+                                                          [TB_STATUS_PAUSED] = "paused client",
+                                                          [TB_STATUS_OVER_RATE] = "over rate",
+                                                          [TB_STATUS_OVER_CONCURRENCY] =
+                                                              "over concurrency"};
     /* A name that is not valid could be any text. */
     tb_err_t place = {0}, sort;
     if (tb_conversation_id_valid(refusal->conversation_name))

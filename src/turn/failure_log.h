@@ -17,6 +17,7 @@ typedef struct {
     tb_str_t conversation_name, model_name; /* As the agent sent them, or empty if not known. */
     tb_status_t status;
     const char *cause; /* Must not quote the conversation. */
+    tb_str_t client;   /* Empty if the conversation's id tells it, or if it is not known. */
 } tb_refusal_t;
 
 void tb_log_refused_turn(tb_host_t *host, const tb_refusal_t *refusal);

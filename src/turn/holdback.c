@@ -27,7 +27,8 @@ struct tb_holdback {
     size_t waits_for_unlogged_calls, waits_for_sync, waits_for_ending;
 };
 
-tb_holdback_t *tb_holdback_new(void (*release)(void *ctx, tb_str_t bytes), void *ctx) {
+tb_holdback_t *tb_holdback_new(tb_str_t client, void (*release)(void *ctx, tb_str_t bytes),
+                               void *ctx) {
     tb_holdback_t *holdback = tb_alloc(sizeof *holdback);
     *holdback = (tb_holdback_t){.release = release,
                                 .ctx = ctx,
@@ -35,6 +36,7 @@ tb_holdback_t *tb_holdback_new(void (*release)(void *ctx, tb_str_t bytes), void 
                                 .waits_for_unlogged_calls = NOWHERE,
                                 .waits_for_sync = NOWHERE,
                                 .waits_for_ending = NOWHERE};
+    tb_memory_set_client(&holdback->memory, client);
     return holdback;
 }
 

@@ -10,7 +10,8 @@
 typedef struct tb_holdback tb_holdback_t;
 
 /* `release` borrows the bytes that the agent may have, in order. They are never empty. */
-tb_holdback_t *tb_holdback_new(void (*release)(void *ctx, tb_str_t bytes), void *ctx);
+tb_holdback_t *tb_holdback_new(tb_str_t client, void (*release)(void *ctx, tb_str_t bytes),
+                               void *ctx);
 void tb_holdback_free(tb_holdback_t *holdback);
 
 /* False if the data makes no sense, or too much is held. */

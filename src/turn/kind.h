@@ -48,7 +48,8 @@ typedef struct {
     tb_agent_t *agent;
 } tb_turn_spec_t;
 
-tb_status_t tb_turns_admit(const tb_turns_t *turns, const tb_applicant_t *applicant, tb_err_t *err);
+tb_status_t tb_turns_admit(const tb_turns_t *turns, const tb_applicant_t *applicant,
+                           tb_ms_t *retry_after, tb_err_t *err);
 /* For a turn that was admitted. Takes over the content. The turn may end before this returns. */
 void tb_turns_add(tb_turns_t *turns, const tb_turn_spec_t *spec);
 

@@ -296,7 +296,7 @@ static const tb_turn_kind_t kind = {
 
 /* ---- Opening ---- */
 
-static tb_status_t admit(tb_turns_t *turns, own_turn_t *own, tb_err_t *err) {
+static tb_status_t admit(tb_turns_t *turns, own_turn_t *own, tb_agent_t *agent, tb_err_t *err) {
     tb_valid_request_t *request = &own->request;
     const tb_applicant_t applicant = {
         .conversation_name = request->conversation,
@@ -307,7 +307,7 @@ static tb_status_t admit(tb_turns_t *turns, own_turn_t *own, tb_err_t *err) {
         .completes_earlier_work =
             request->purpose == TB_FOR_CANCEL || request->purpose == TB_FOR_RESULTS,
     };
-    const tb_status_t status = tb_turns_admit(turns, &applicant, err);
+    const tb_status_t status = tb_turns_admit(turns, &applicant, &agent->retry_after, err);
     if (status != TB_STATUS_ACCEPTED)
         return status;
     void *ctx;
@@ -319,13 +319,15 @@ static tb_status_t admit(tb_turns_t *turns, own_turn_t *own, tb_err_t *err) {
 static tb_status_t try_open(tb_turns_t *turns, own_turn_t *own, const tb_request_t *request,
                             tb_agent_t *agent, tb_err_t *err) {
     const tb_turn_purpose_t purpose = own->request.purpose;
+    agent->retry_after = 0;
     tb_status_t status = tb_validate_request(request, &own->request, err);
     own->request.purpose = purpose;
     if (status == TB_STATUS_ACCEPTED)
-        status = admit(turns, own, err);
+        status = admit(turns, own, agent, err);
     if (status != TB_STATUS_ACCEPTED) {
         tb_turns_report_refusal(turns, &(tb_refusal_t){tb_str(own->request.conversation),
-                                                       request->model, status, err->text});
+                                                       request->model, status, err->text,
+                                                       tb_client_or_default(request->client)});
         free_content(own);
         return status;
     }

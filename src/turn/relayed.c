@@ -190,7 +190,7 @@ static void forget_attempt(void *content) {
     relayed_turn_t *relayed = content;
     tb_preamble_discard(&relayed->preamble);
     tb_holdback_free(relayed->holdback);
-    relayed->holdback = tb_holdback_new(release, relayed);
+    relayed->holdback = tb_holdback_new(tb_turn_client(relayed->turn), release, relayed);
     relayed->changes.len = relayed->fitting_changes.len = 0;
     relayed->end = (tb_relay_end_t){0};
 }
@@ -273,10 +273,10 @@ void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request
     const tb_applicant_t applicant = {request->conversation_name, .model = request->model,
                                       .bytes = tb_relayed_bytes_to_log(request)};
     tb_err_t err;
-    const tb_status_t status = tb_turns_admit(turns, &applicant, &err);
+    const tb_status_t status = tb_turns_admit(turns, &applicant, &agent->retry_after, &err);
     if (status != TB_STATUS_ACCEPTED) {
         tb_turns_report_refusal(turns, &(tb_refusal_t){tb_str(request->conversation_name),
-                                                       request->model, status, err.text});
+                                                       request->model, status, .cause = err.text});
         agent->refuse(agent, status, err.text);
         return;
     }
@@ -285,7 +285,8 @@ void tb_turn_open_relayed(tb_turns_t *turns, const tb_relayed_request_t *request
                 tb_str(request->conversation_name));
     relayed->request = *request;
     relayed->preamble = (tb_preamble_t){tell_agent, .ctx = relayed};
-    relayed->holdback = tb_holdback_new(release, relayed);
+    relayed->holdback = tb_holdback_new(
+        tb_conversation_id_client(tb_str(relayed->conversation_name)), release, relayed);
     relayed->pool = tb_pool_new();
     /* The ending needs these, also after a hang-up. */
     tb_answer_context_t *context = &relayed->request.context;

@@ -9,8 +9,11 @@ typedef enum {
     TB_STATUS_UNAVAILABLE,
     TB_STATUS_DAMAGED, /* The conversation's log cannot be read until it is repaired. */
     TB_STATUS_DENIED,
+    TB_STATUS_PAUSED,           /* Its client is paused, or has been removed. */
+    TB_STATUS_OVER_RATE,        /* Its client's requests_per_minute. */
+    TB_STATUS_OVER_CONCURRENCY, /* Its client's concurrency. */
 } tb_status_t;
-#define TB_STATUS_COUNT (TB_STATUS_DENIED + 1)
+#define TB_STATUS_COUNT (TB_STATUS_OVER_CONCURRENCY + 1)
 
 /* The cause of TB_STATUS_UNKNOWN for a turn that goes on with a cancelled task. */
 #define TB_CANCELLED_TASK_ADVICE                                                                   \

@@ -1,6 +1,7 @@
 #include "turn/totals.h"
 
 #include "conf/catalog.h"
+#include "core/client_name.h"
 #include "core/map.h"
 
 #include <stdlib.h>
@@ -9,7 +10,7 @@ const tb_ms_t tb_histogram_bounds[TB_HISTOGRAM_BOUNDS] = {
     5, 25, 100, 250, 500, 1000, 2500, 5000, 10000, 30000, 60000, 300000, 900000};
 
 struct tb_totals {
-    tb_map_t rows;
+    tb_map_t rows, client_rows;
 };
 
 typedef struct {
@@ -73,6 +74,41 @@ tb_model_totals_t tb_totals_of_model(const tb_totals_t *totals, const char *mode
     return row ? row->totals : (tb_model_totals_t){0};
 }
 
+typedef struct {
+    char client[TB_CLIENT_NAME_SIZE];
+    tb_client_totals_t totals;
+} client_row_t;
+
+static tb_client_totals_t *need_client(tb_totals_t *totals, tb_str_t client) {
+    client_row_t wanted = {0};
+    tb_str_copy(wanted.client, sizeof wanted.client, client);
+    client_row_t *row = tb_map_get(&totals->client_rows, wanted.client);
+    if (!row) {
+        *(row = tb_alloc(sizeof *row)) = wanted;
+        tb_map_add(&totals->client_rows, row);
+    }
+    return &row->totals;
+}
+
+void tb_totals_count_client_ending(tb_totals_t *totals, tb_str_t name, const tb_record_t *ending) {
+    tb_client_totals_t *client = need_client(totals, name);
+    if (ending->type == TB_RECORD_MESSAGE)
+        client->completed++;
+    else if (ending->type == TB_RECORD_FAILED)
+        client->failed++;
+    else
+        client->cancelled++;
+}
+
+void tb_totals_count_client_refusal(tb_totals_t *totals, tb_str_t client, tb_status_t status) {
+    need_client(totals, client)->refused[status]++;
+}
+
+tb_client_totals_t tb_totals_of_client(const tb_totals_t *totals, const char *client) {
+    const client_row_t *row = tb_map_get(&totals->client_rows, client);
+    return row ? row->totals : (tb_client_totals_t){0};
+}
+
 tb_totals_t *tb_totals_new(void) {
     return tb_alloc(sizeof(tb_totals_t));
 }
@@ -80,5 +116,7 @@ tb_totals_t *tb_totals_new(void) {
 void tb_totals_free(tb_totals_t *totals) {
     for (row_t *row; (row = tb_map_any(&totals->rows)); free(row))
         tb_map_remove(&totals->rows, row);
+    for (client_row_t *row; (row = tb_map_any(&totals->client_rows)); free(row))
+        tb_map_remove(&totals->client_rows, row);
     free(totals);
 }

@@ -42,6 +42,8 @@ struct tb_turn {
     tb_queue_place_t place;
     tb_agent_t *agent; /* NULL once it has hung up. */
     tb_memory_share_t memory;
+    tb_holding_t admitted;
+    const char *pause_cause; /* Set if it was cancelled because its client may not work. */
 
     state_t state;
     const tb_record_t *start; /* NULL while it is QUEUED. */
@@ -105,6 +107,10 @@ bool tb_turn_has_fallback_left(const tb_turn_t *turn) {
     return tb_fallbacks_remain(&turn->fallbacks, tb_turn_conf(turn));
 }
 
+static bool is_agents(const tb_turn_t *turn) {
+    return !turn->place.request || turn->place.request->purpose == TB_FOR_AGENT;
+}
+
 static bool is_attempt_open(const tb_turn_t *turn) {
     return turn->attempt && !turn->fallback && !turn->ending;
 }
@@ -165,7 +171,7 @@ static tb_agent_t *close_turn(tb_turn_t *turn) {
     tb_attempt_free(turn->attempt);
     tb_queue_leave(&turn->place);
     tb_list_remove(&turn->link);
-    tb_admission_leave(turns->admission);
+    tb_admission_leave(turns->admission, &turn->admitted);
     tb_turn_count_memory(turn, 0);
     turn->kind->free(turn->content);
     tb_record_free(turn->fallback);
@@ -187,6 +193,11 @@ void tb_turn_refuse(tb_turn_t *turn, tb_status_t status, const char *cause) {
 }
 
 void tb_turn_send_last(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer) {
+    const tb_event_t paused = {TB_EVENT_ERROR,
+                               .error = tb_own_error(403, TB_ERROR_CONFIG, turn->pause_cause)};
+    if (turn->pause_cause && event->type == TB_EVENT_ERROR &&
+        !tb_turn_error_is_log_failure(&event->error))
+        event = &paused;
     const tb_turn_result_t result = {event, answer, .agent_has_left = !turn->agent};
     if (turn->kind->ended)
         turn->kind->ended(turn->content, &result);
@@ -264,6 +275,8 @@ static void end(tb_turn_t *turn, const tb_record_t *ending) {
         log_failure(turn, &ending->ending.error);
     if (!turn->start->start.finish)
         tb_totals_count_ending(turn->turns->totals, tb_turn_model(turn), ending, age_of(turn));
+    if (!turn->start->start.finish && tb_turn_conf(turn)->has_clients)
+        tb_totals_count_client_ending(turn->turns->totals, tb_turn_client(turn), ending);
     tb_turn_log_progress(turn);
 }
 
@@ -507,10 +520,10 @@ static void on_load_failed(tb_queue_place_t *place, tb_status_t status, const ch
 /* ---- Opening ---- */
 
 tb_status_t tb_turns_admit(const tb_turns_t *turns, const tb_applicant_t *applicant,
-                           tb_err_t *err) {
+                           tb_ms_t *retry_after, tb_err_t *err) {
     if (applicant->completes_earlier_work && !turns->drain.is_over)
         return TB_STATUS_ACCEPTED;
-    return tb_admission_check(turns->admission, applicant, err);
+    return tb_admission_check(turns->admission, applicant, retry_after, err);
 }
 
 void tb_turns_add(tb_turns_t *turns, const tb_turn_spec_t *spec) {
@@ -528,14 +541,41 @@ void tb_turns_add(tb_turns_t *turns, const tb_turn_spec_t *spec) {
                         .deadline = TB_NEVER};
     *spec->turn = spec->agent->turn = turn;
     tb_list_append(&turns->open, &turn->link);
-    tb_admission_enter(turns->admission);
+    tb_admission_enter(turns->admission, &turn->admitted, tb_turn_client(turn), is_agents(turn));
+    tb_memory_set_client(&turn->memory, tb_turn_client(turn));
     tb_turn_count_memory(turn, spec->bytes);
     tb_queue_join(turns->queues, &turn->place);
 }
 
 void tb_turns_report_refusal(tb_turns_t *turns, const tb_refusal_t *refusal) {
     turns->refused[refusal->status]++;
+    const tb_str_t id = refusal->conversation_name;
+    const tb_str_t client =
+        refusal->client.len == 0 && id.len > 0 ? tb_conversation_id_client(id) : refusal->client;
+    if (tb_conf_client(tb_host_conf(turns->deps.host), client))
+        tb_totals_count_client_refusal(turns->totals, client, refusal->status);
     tb_log_refused_turn(turns->deps.host, refusal);
+}
+
+/* ---- Paused clients ---- */
+
+const tb_pauses_t *tb_turns_pauses(const tb_turns_t *turns) {
+    return turns->deps.pauses;
+}
+
+void tb_turns_stop_paused(tb_turns_t *turns) {
+    TB_LIST_EACH (link, &turns->open) {
+        tb_turn_t *turn = TB_OWNER(link, tb_turn_t, link);
+        const char *cause = tb_pauses_obstacle(turns->deps.pauses, tb_turn_client(turn));
+        if (!cause || !is_agents(turn) || turn->ending)
+            continue;
+        turn->pause_cause = cause;
+        if (turn->state == QUEUED)
+            tb_turn_refuse(turn, TB_STATUS_PAUSED, cause);
+        else
+            interrupt(turn, tb_ending_cancelled(turn->start->turn));
+    }
+    tb_dispatcher_run(turns->deps.dispatcher);
 }
 
 /* ---- Deadlines and draining ---- */
@@ -601,7 +641,7 @@ bool tb_turns_are_draining(const tb_turns_t *turns) {
 tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps) {
     tb_turns_t *turns = tb_alloc(sizeof *turns);
     turns->deps = *deps;
-    turns->admission = tb_admission_new(deps->host, deps->scheduler);
+    turns->admission = tb_admission_new(deps->host, deps->scheduler, deps->pauses);
     turns->queues = tb_queues_new(deps->conversations);
     turns->totals = tb_totals_new();
     turns->health = tb_model_health_new(deps->host);
@@ -646,4 +686,9 @@ tb_turns_stats_t tb_turns_stats(const tb_turns_t *turns) {
 
 tb_model_totals_t tb_turns_model_totals(const tb_turns_t *turns, const char *model_name) {
     return tb_totals_of_model(turns->totals, model_name);
+}
+
+tb_client_turns_t tb_turns_of_client(const tb_turns_t *turns, const char *client) {
+    return (tb_client_turns_t){tb_admission_open_turns_of(turns->admission, tb_str(client)),
+                               tb_totals_of_client(turns->totals, client)};
 }

@@ -17,6 +17,7 @@
 #include "conversation/conversation.h"
 #include "policy/budget.h"
 #include "policy/ledger.h"
+#include "policy/pauses.h"
 #include "turn/dispatcher.h"
 #include "turn/failure_log.h"
 #include "turn/totals.h"
@@ -40,7 +41,8 @@ struct tb_agent {
     /* For a relayed turn, in place of `began`: the request is in the log, with this number. */
     void (*logged)(tb_agent_t *agent, uint64_t turn);
     void (*event)(tb_agent_t *agent, const tb_event_t *event);
-    tb_turn_t *turn; /* Set by this module while the turn is open. */
+    tb_turn_t *turn;     /* Set by this module while the turn is open. */
+    tb_ms_t retry_after; /* Set before `refuse`: how long a wait may help, or 0 if not known. */
 };
 
 void tb_turn_open(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *agent);
@@ -106,6 +108,7 @@ typedef struct {
     tb_conversation_cache_t *conversations;
     tb_budgets_t *budgets;
     tb_ledger_t *ledger;
+    const tb_pauses_t *pauses;
     const tb_scheduler_t *scheduler;
     tb_dispatcher_t *dispatcher;
 } tb_turns_deps_t;
@@ -113,6 +116,9 @@ typedef struct {
 tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps);
 void tb_turns_free(tb_turns_t *turns); /* No turn may be open. */
 void tb_turns_tick(tb_turns_t *turns);
+const tb_pauses_t *tb_turns_pauses(const tb_turns_t *turns);
+/* Cancels the turns of each client that may not work now, and tells their agents why. */
+void tb_turns_stop_paused(tb_turns_t *turns);
 
 /* Refuses new turns, and fails those that are still open at `deadline`. Calls `emptied` once no
  * turn is open, which may be at once. */
@@ -127,3 +133,10 @@ typedef struct {
 
 tb_turns_stats_t tb_turns_stats(const tb_turns_t *turns);
 tb_model_totals_t tb_turns_model_totals(const tb_turns_t *turns, const char *model_name);
+
+typedef struct {
+    size_t open;
+    tb_client_totals_t totals;
+} tb_client_turns_t;
+
+tb_client_turns_t tb_turns_of_client(const tb_turns_t *turns, const char *client);

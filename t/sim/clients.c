@@ -1,5 +1,5 @@
-/* The clients, and the checks that keep them apart. The first may have a budget, and the last may
- * not use one of the models. */
+/* The clients, their limits and pauses, and the checks that keep them apart. The first may have a
+ * budget, and the last may not use one of the models. */
 #include "parties.h"
 
 #include <stdlib.h>
@@ -11,6 +11,7 @@ const char *const sim_clients[SIM_CLIENTS] = {TB_DEFAULT_CLIENT, "red", "blue"};
 static struct {
     tb_client_conf_t clients[SIM_CLIENTS];
     bool is_removed[SIM_CLIENTS];
+    bool is_paused[SIM_CLIENTS]; /* By the command, so it outlasts the server. */
     const char *forbidden_model; /* NULL if there is none. */
 } state;
 
@@ -30,6 +31,13 @@ void clients_install(void) {
 
 void clients_repair(void) {
     memset(state.is_removed, 0, sizeof state.is_removed);
+    for (size_t i = 0; i < SIM_CLIENTS; i++) {
+        tb_client_conf_t *client = &state.clients[i];
+        client->paused = client->concurrency.is_set = client->requests_per_minute.is_set = false;
+        state.is_paused[i] = false;
+    }
+    if (sim.engine)
+        clients_restore_pauses();
     state.clients[RESTRICTED].models.is_set = false;
     state.forbidden_model = NULL;
     state.clients[0].monthly_usd.is_set = false;
@@ -43,6 +51,39 @@ void clients_reload(void) {
     state.is_removed[index] = sim_fault(10);
     sim_trace("a reload %s client %s", state.is_removed[index] ? "removes" : "keeps",
               sim_clients[index]);
+    tb_client_conf_t *client = &state.clients[index];
+    client->paused = sim_fault(10);
+    client->concurrency = (tb_limit_t){sim_fault(25), 1 + sim_below(3)};
+    client->requests_per_minute = (tb_limit_t){sim_fault(25), 1 + sim_below(8)};
+}
+
+bool clients_pause(void) {
+    if (sim.client_count == 1)
+        return false;
+    const size_t index = sim_below(SIM_CLIENTS);
+    state.is_paused[index] = sim_fault(30);
+    sim_trace("the operator %s client %s", state.is_paused[index] ? "pauses" : "resumes",
+              sim_clients[index]);
+    tb_engine_pause_client(sim.engine, tb_str(sim_clients[index]), state.is_paused[index]);
+    return true;
+}
+
+void clients_restore_pauses(void) {
+    for (size_t i = 0; i < sim.client_count; i++)
+        tb_engine_pause_client(sim.engine, tb_str(sim_clients[i]), state.is_paused[i]);
+}
+
+static bool may_work(tb_str_t name) {
+    const tb_client_conf_t *client = tb_conf_client(sim.conf, name);
+    for (size_t i = 0; i < SIM_CLIENTS; i++)
+        if (state.is_paused[i] && tb_str_is(name, sim_clients[i]))
+            return false;
+    return client && !client->paused;
+}
+
+void clients_check_assignment(tb_str_t conversation) {
+    SIM_CHECK(may_work(tb_conversation_id_client(conversation)),
+              "a Job gets a turn of %.*s, whose client may not work", TB_FMT(conversation));
 }
 
 tb_conf_t *clients_add_to(tb_conf_t *conf) {
@@ -79,6 +120,8 @@ void clients_check_record(const char *log_name, const tb_record_t *record) {
 
 void clients_check_delivery(const tb_subscriber_t *subscriber, const tb_inbox_message_t *message,
                             const char *channel) {
+    SIM_CHECK(may_work(tb_str(subscriber->client)),
+              "a message is delivered to client %s, which may not work", subscriber->client);
     const tb_channel_t *source = tb_conf_channel(sim.conf, tb_str(channel));
     SIM_CHECK(!source || strcmp(source->client, subscriber->client) == 0,
               "a message of %s is delivered to client %s", channel, subscriber->client);

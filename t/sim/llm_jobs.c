@@ -62,12 +62,13 @@ static void call_provider(slot_t *slot) {
 }
 
 /* Where the controller answers a chat itself, it retries only what it has repaired, or an error
- * that may pass once it has waited. */
+ * that may pass once it has waited. A turn that a pause has cancelled is run again. */
 static void check_own_retry(const history_t *history) {
     const turn_t *turn = &history->turns[history->last_turn], *before = turn - 1;
     const tb_str_t message_id = turn->start->start.reply_to;
     if (message_id.len == 0 || chats_was_delivered(message_id) || history->last_turn == 1 ||
         before->disruptions != turn->disruptions || !before->ending ||
+        before->ending->type == TB_RECORD_CANCELLED ||
         !tb_str_eq(before->start->start.reply_to, message_id))
         return;
     const tb_turn_error_t *error = &before->ending->ending.error;
@@ -116,6 +117,7 @@ static void on_assigned(tb_turn_poll_t *poll, const tb_assignment_t *assignment)
     job->is_waiting = false;
     if (sim.is_dead)
         return;
+    clients_check_assignment(assignment->conversation);
     if (assignment->relay) {
         take_relayed_turn(job, assignment);
         return;

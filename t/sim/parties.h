@@ -39,7 +39,10 @@ void canceller_cut_off(void);
 extern const char *const sim_clients[SIM_CLIENTS];
 
 void clients_install(void);
-void clients_repair(void);                  /* Brings back every client, with every model. */
+void clients_repair(void);         /* Brings back every client, with every model. */
+bool clients_pause(void);          /* Or resumes one. */
+void clients_restore_pauses(void); /* For a server that has started. */
+void clients_check_assignment(tb_str_t conversation);
 void clients_reload(void);                  /* Removes one, or brings it back. */
 tb_conf_t *clients_add_to(tb_conf_t *conf); /* Takes over `conf`. */
 /* The id of the conversation `name` of the client with that number, or of "default". */

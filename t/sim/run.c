@@ -37,6 +37,7 @@ static const kind_t kinds[] = {
     {llm_jobs_pretend, 1, .is_optional = true},
     {launcher_disturb, 2, .is_optional = true},
     {operator_reload, 1, .is_optional = true},
+    {clients_pause, 1, .is_optional = true},
     {operator_reset, 1, .is_optional = true},
     {canceller_cancel, 1, .is_optional = true},
     {canceller_watch, 1, .is_optional = true},

@@ -48,6 +48,7 @@ void server_start(void) {
     server.wake = SIM_NEVER;
     server.has_drained = false;
     sim.engine = tb_engine_new(&io, sim.conf);
+    clients_restore_pauses();
     launcher_notify();
 }
 

@@ -141,3 +141,43 @@ def test_the_stored_sample_still_loads(rig, protocol, sandbox):
     exchange = rig.http("ci").post(protocol.request("More", previous_response_id=earlier))
     assert (exchange.conversation, exchange.turn) == ("relayed", 2)
     assert text_of(next(subscribe(rig, "ci"))) == "Waiting"
+
+
+def test_a_pause_loses_no_message_that_the_controller_answers(rig):
+    rig.reload({}, {"channels.0.target_model": "main"})
+    channel = connect(rig.controller)
+    reply = rig.provider.hold("So")
+    channel.write("Hello")
+    # More often than a message is ever delivered.
+    for _ in range(6):
+        reply.wait_request()
+        rig.controller.command("client", "pause", "ci")
+        reply.wait_hang_up()
+        reply = rig.provider.hold("So")
+        rig.controller.command("client", "resume", "ci")
+    reply.finish(" far")
+    assert channel.post() == "So far"
+
+
+def test_a_paused_clients_messages_wait_for_its_agent(rig):
+    old, channel = subscribe(rig, "ci"), connect(rig.controller)
+    channel.write("One")
+    next(old)
+    rig.reload({"ci": {"paused": True}})
+    channel.write("Two")
+    assert old.code() == subscribe(rig, "ci").code() == grpc.StatusCode.PERMISSION_DENIED
+    rig.reload({"ci": {"paused": None}})
+    new = subscribe(rig, "ci")
+    for text in "One", "Two":
+        answer(rig, "ci", next(new), text.upper())
+        assert channel.post() == text.upper()
+
+
+def test_the_controllers_own_turn_waits_for_the_clients_concurrency(rig):
+    rig.reload({"ci": {"concurrency": 1}}, {"channels.0.target_model": "main"})
+    _, reply = rig.held_turn("ci", "busy")
+    channel = connect(rig.controller)
+    channel.write("Hello")
+    rig.controller.log.wait("over concurrency")
+    reply.finish()
+    assert channel.post() == "OK"

@@ -14,16 +14,20 @@ HttpApi, which sends the shared token, and `rig.controller` is its controller.
 """
 
 import secrets
-from typing import Optional
+import socket
+from typing import Any, Optional
 
 from fakes.provider import FakeProvider
+from fakes.reply import Reply
 
 from . import config
-from .agent import Agent
+from .agent import Agent, Turn
+from .figures import status
 from .history import History
 from .http_api import HttpApi, point_at
-from .http_client import HttpClient
+from .http_client import Exchange, HttpClient
 from .http_protocols import PROTOCOLS, Protocol
+from .raw_grpc import Raw, framed
 from .sandbox import Sandbox
 
 
@@ -38,6 +42,7 @@ class ClientsRig:
         self.controller = self.api.controller
         self.provider = self.api.provider
         self.tokens = {"default": self.api.token}
+        self._held: list[Turn] = []
         self._clients: dict[str, config.Settings] = {}
         for model in self.controller.settings["models"]:
             point_at(self.controller.credentials(model["name"]), self.provider, protocol)
@@ -81,3 +86,39 @@ class ClientsRig:
 
     def history(self, client: str, conversation: str = "default") -> History:
         return self.controller.history(conversation, client)
+
+    def figures(self, client: str) -> dict[str, Any]:
+        """Its entry in the status."""
+        return next(each for each in status(self.controller)["clients"] if each["name"] == client)
+
+    def held_turn(self, client: str, conversation: str) -> tuple[Turn, Reply]:
+        """A gRPC turn that has begun to stream, and goes on once the reply is finished."""
+        reply = self.provider.hold("So", when=conversation)
+        turn = self.agent(client).start(conversation, conversation=conversation)
+        assert turn.next_delta() == "So"
+        self._held.append(turn)  # grpcio cancels a call that nobody refers to.
+        return turn, reply
+
+    def stalled_upload(self, client: str, length: int = 1000, sent: int = 1) -> Exchange:
+        """An HTTP request of which the server has accepted the head, and got `sent` bytes."""
+        http = self.http(client)
+        connection = http.connect()
+        path = http.protocol.path(False, "main")
+        connection.sendall(http.head(path, length, {"expect": "100-continue"}))
+        if connection.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 100":
+            connection.recv(len(b"HTTP/1.1 100 Continue\r\n\r\n"))
+            connection.sendall(b" " * sent)
+        return http.response(connection)
+
+    def raw(self) -> Raw:
+        raw = Raw(self.controller.address)
+        self.controller.close_first(raw.socket)
+        return raw
+
+    def stalled_turn(self, client: str) -> tuple[Raw, int]:
+        """A call of Turn, which the server has seen, and whose request never ends."""
+        raw, bearer = self.raw(), f"Bearer {self.tokens[client]}"
+        stream = raw.open("Turn", authorization=bearer)
+        raw.send(stream, framed(b"\n", 1000))
+        raw.call("ListModels", framed(b""), authorization=bearer)
+        return raw, stream

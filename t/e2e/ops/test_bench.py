@@ -69,3 +69,10 @@ def test_a_dropped_delta_fails_the_run(bench, tmp_path, dropped, complaint):
     output = bench(sys.executable, "-c", DROPPING, tmp_path, str(dropped))
 
     assert output.count(f"broken answer: {complaint}") == 4
+
+
+def test_it_measures_clients_and_a_flood(bench):
+    rows = bench(ROOT / "bench/clients", "--quick", "--runs", "1").splitlines()
+    [cpu] = [row for row in rows if "1,000 clients" in row]
+    assert all(float(cell.split()[0]) > 0 for cell in cpu.split("|")[2:4])
+    assert any("flood" in row for row in rows)

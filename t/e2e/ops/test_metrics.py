@@ -128,7 +128,8 @@ def members(value, path=""):
 
 def test_the_manual_lists_exactly_the_metrics_and_the_statuss_members(busy):
     # With no token in its directory, its Job connects nowhere.
-    busy.reload({"channels": [{"name": "chat", "type": "slack", "secret_dir": "absent"}]})
+    busy.reload({"channels": [{"name": "chat", "type": "slack", "secret_dir": "absent"}],
+                 "clients": [{"name": "default"}]})
     busy.log.expect('error server: channel "chat": .*bot-token is missing')
     manual = (ROOT / "man/tightbeam-status.7").read_text()
     page = get(busy, "/metrics")[1]
