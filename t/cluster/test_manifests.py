@@ -352,6 +352,8 @@ def test_crds_accept_the_originals_resources_and_each_limit(plain):
         model("a.b" * 80, "s.t", provider="p" * 63, model="m" * 255, description="d" * 5000,
               maxTokens=10**8, idleTimeout=0, contextTokens=10**9, dailyTokens=10**15,
               concurrency=65536, stallTimeout=1, extra={"thinking": {"type": "adaptive"}},
+              prices=[{"match": "m*", "tier": "priority", "input": 3, "output": 15, "cachedInput": 0.3,
+                       "cacheWrite": 3.75, "cacheWrite1h": 6}, {"tool": "web*", "perRequest": 0.01}],
               aliases=["claude-*", "a" * 255], passModel=True, providerTools=["*"], **POD_FIELDS),
         channel("c", "s", type="discord", image="i", targetModel=""),
         channel("c", "s", type="slack", allowFrom=[]),

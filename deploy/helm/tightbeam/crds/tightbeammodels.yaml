@@ -120,39 +120,6 @@ spec:
                       perRequest:
                         type: number
                         minimum: 0
-                prices:
-                  description: >-
-                    Dollars for a million tokens, by a glob on the model name that the provider is
-                    sent; or, with tool, for each request that offers a tool of the provider's.
-                  type: array
-                  maxItems: 32
-                  items:
-                    type: object
-                    properties:
-                      match:
-                        type: string
-                      tier:
-                        type: string
-                      tool:
-                        type: string
-                      input:
-                        type: number
-                        minimum: 0
-                      output:
-                        type: number
-                        minimum: 0
-                      cachedInput:
-                        type: number
-                        minimum: 0
-                      cacheWrite:
-                        type: number
-                        minimum: 0
-                      cacheWrite1h:
-                        type: number
-                        minimum: 0
-                      perRequest:
-                        type: number
-                        minimum: 0
                 concurrency:
                   description: How many of its turns run at once; 256 by default.
                   type: integer

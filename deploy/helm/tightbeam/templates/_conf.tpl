@@ -41,7 +41,9 @@ turns = {
     start_timeout = {{ .Values.startTimeout }};
     claim_timeout = {{ .Values.claimTimeout }};
     timeout = {{ .Values.turnTimeout }};
+    {{- if hasKey .Values "skipTime" }}{{/* Not after `helm upgrade --reuse-values` from 1.0.0. */}}
     skip_time = {{ .Values.skipTime }};
+    {{- end }}
     max_queued = {{ .Values.maxQueued }};
     max_open = {{ .Values.maxOpen }};
 };
