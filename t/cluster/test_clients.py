@@ -28,7 +28,8 @@ def new_token(tightbeam):
 def tightbeam(site):
     tightbeam = site.install_chart("clients", clients={"enabled": True})
     tightbeam.namespace.apply(ACCOUNT)
-    tightbeam.namespace.kubectl("apply", "-f", EXAMPLES / "echo.yaml", "-f", EXAMPLES / "client.yaml")
+    for name in "echo.yaml", "client.yaml":
+        tightbeam.namespace.kubectl("apply", "-f", EXAMPLES / name)
     tightbeam.use_token(new_token(tightbeam))
     tightbeam.wait_serving()
     eventually(lambda: not tightbeam.refusal() and tightbeam.catalog(), "the client has a model")
@@ -55,8 +56,8 @@ def test_a_pod_calls_with_its_token_but_not_with_another_account_or_audience(tig
         POD, variant("account", account="default"), variant("audience", audience="other"))
 
     assert outcome(tightbeam, "coder") == ("Succeeded", "hello\n")
-    volumes = tightbeam.namespace.get("pod", "coder")["spec"]["volumes"]
-    assert volumes == [volumes[0]] and "secret" not in json.dumps(volumes).lower()
+    (volume,) = tightbeam.namespace.get("pod", "coder")["spec"]["volumes"]
+    assert [list(each) for each in volume["projected"]["sources"]] == [["serviceAccountToken"]]
     for pod, words in ("account", "no usable TightbeamClient"), ("audience", "another audience"):
         phase, output = outcome(tightbeam, pod)
         assert phase == "Failed" and "UNAUTHENTICATED" in output and words in output, output
@@ -65,9 +66,10 @@ def test_a_pod_calls_with_its_token_but_not_with_another_account_or_audience(tig
 
 
 def test_an_expired_token_is_refused(tightbeam):
-    """The API server gives none that lasts under ten minutes, so this signs one of its tokens anew."""
+    """The API server gives none that lasts under ten minutes, so this signs one anew."""
     payload = json.loads(base64.urlsafe_b64decode(new_token(tightbeam).split(".")[1] + "=="))
     key, now = SigningKey(tightbeam.namespace.cluster.token_key()), int(time.time())
+    assert tightbeam.namespace.cluster.raw("/openid/v1/jwks") == [{"keys": [key.jwk()]}]
     earlier = payload | {"iat": now - 600, "nbf": now - 600}
 
     tightbeam.use_token(key.sign(earlier | {"exp": now + 600}))

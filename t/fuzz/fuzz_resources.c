@@ -1,5 +1,6 @@
 /* 0 and 1: what an API server says of models or channels, a line for each page or event. 2 to 7: an
- * MCP server's answer to tools/list, as JSON or a stream, in each dialect. 8: a tool's result. */
+ * MCP server's answer to tools/list, as JSON or a stream, in each dialect. 8: a tool's result.
+ * 9: as 0, of clients. 10: a service account's token. */
 #include "conf/catalog.h"
 #include "history/image.h"
 #include "history/limits.h"
@@ -10,6 +11,7 @@
 #include "mcp/listing.h"
 #include "mcp/protocol.h"
 #include "mcp/result.h"
+#include "policy/account_token.h"
 #include "support.h"
 
 #include <stdlib.h>
@@ -18,7 +20,7 @@
 
 /* ---- Kubernetes ---- */
 
-static tb_api_request_t asked[2];
+static tb_api_request_t asked[3];
 static unsigned kind;
 
 WRAP(void, tb_api_send, const tb_api_request_t *request) {
@@ -52,14 +54,27 @@ static void require_launch(void *unused, const void *summary) {
     REQUIRE(kind || (model->max_tokens <= TB_MAX_TOKENS_MAX && model->concurrency > 0));
 }
 
+static void require_client(void *unused, const void *summary) {
+    (void)unused;
+    const tb_client_resource_t *resource = summary;
+    const tb_client_conf_t *client = &resource->client;
+    if (resource->error.text[0])
+        return;
+    REQUIRE(tb_client_name_valid(tb_str(client->name)));
+    REQUIRE(client->token_sha256.count <= TB_CLIENT_TOKENS_MAX);
+    REQUIRE(client->daily_usd.value <= TB_DOLLARS_MAX * TB_DOLLAR);
+}
+
 static void on_changed(void) {}
 
 static void read_resources(tb_str_t input) {
     static const tb_informer_kind_t kinds[] = {
-        {"v1", "models", NULL, sizeof(tb_model_t), tb_resource_model, on_changed},
-        {"v1", "channels", NULL, sizeof(tb_channel_t), tb_resource_channel, on_changed},
+        {"v1", "models", NULL, sizeof(tb_model_t), tb_resource_model, .changed = on_changed},
+        {"v1", "channels", NULL, sizeof(tb_channel_t), tb_resource_channel, .changed = on_changed},
+        {"v1", "clients", NULL, sizeof(tb_client_resource_t), tb_resource_client,
+         .changed = on_changed},
     };
-    static tb_informer_t *informers[2];
+    static tb_informer_t *informers[3];
     if (!informers[kind])
         informers[kind] = tb_informer_open(&kinds[kind]);
     for (tb_str_t line; tb_str_next_line(&input, &line);) {
@@ -68,8 +83,22 @@ static void read_resources(tb_str_t input) {
         else if (!asked[kind].line(asked[kind].ctx, line))
             break;
     }
-    tb_informer_visit(informers[kind], require_launch, NULL);
+    tb_informer_visit(informers[kind], kind == 2 ? require_client : require_launch, NULL);
     answer(500, TB_STR("")); /* The next input starts with a list. */
+}
+
+/* Nobody has signed with these keys, which are not even valid. */
+static void read_account_token(tb_str_t input) {
+    static const tb_issuer_t issuer = {
+        .key_count = 2,
+        .keys = {{"r", "RS256", .rsa = {{256, {0xc1, [255] = 1}}, {3, {1, 0, 1}}}},
+                 {"e", "ES256", .point = {{32, {1}}, {32, {2}}}}},
+    };
+    char key_id[TB_KEY_ID_SIZE];
+    const tb_account_token_status_t status =
+        tb_account_token_verify(&issuer, input, key_id, &(tb_account_claims_t){0});
+    REQUIRE(status == TB_ACCOUNT_TOKEN_MALFORMED || status == TB_ACCOUNT_TOKEN_UNKNOWN_KEY ||
+            status == TB_ACCOUNT_TOKEN_BAD_SIGNATURE);
 }
 
 /* ---- MCP ---- */
@@ -169,11 +198,13 @@ void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
                                   .url = "http://mcp.invalid/mcp",
                                   .parts = {TB_STR("http://mcp.invalid"), TB_STR("mcp.invalid")},
                                   .token = TB_STR(TOKEN)};
-    mode %= 9;
-    kind = mode % 2;
+    mode %= 11;
+    kind = mode == 9 ? 2 : mode % 2;
     is_stream = mode % 2;
-    if (mode < 2)
+    if (mode < 2 || mode == 9)
         read_resources(input);
+    else if (mode == 10)
+        read_account_token(input);
     else if (mode < 8)
         read_listing(&settings, (tb_mcp_dialect_t)(mode / 2 - 1), input);
     else

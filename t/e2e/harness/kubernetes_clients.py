@@ -51,7 +51,8 @@ class ClientsCluster:
 
     def refusal(self, token: Optional[str]) -> Optional[tuple[grpc.StatusCode, str]]:
         """None if the token is let in. gRPC and HTTP must agree."""
-        with contextlib.closing(HttpClient(self.http_address, PROTOCOLS["messages"], token)) as http:
+        http = HttpClient(self.http_address, PROTOCOLS["messages"], token)
+        with contextlib.closing(http):
             status = http.get("/v1/models").status
         try:
             self.controller.agent(token=token).models()

@@ -11,11 +11,13 @@ import pytest
 from fakes.account_tokens import ALGORITHMS, base64url, claims, part
 from fakes.kubernetes import DISCOVERY, KEYS
 from fakes.script import HttpError
+from harness import BINARY
 from harness.channels import SUBSCRIBED
 from harness.contract import text_of
 from harness.kubernetes import NAMESPACE, variables
 from harness.kubernetes_clients import BAD, LATER, ClientsCluster, sha256
 from harness.stand_in_channel import connect
+from harness.terminal import Terminal
 from harness.waiting import becomes_true
 
 
@@ -164,3 +166,25 @@ def test_the_runtime_goes_on_with_the_next_token(rig, sandbox, cluster):
     log.wait(SUBSCRIBED, mark)
     chat.write("Hello")
     assert chat.post() == "OK"
+
+    # So it does when its token is withdrawn.
+    path.write_text("the-next-token")
+    mark = log.mark()
+    cluster.apply_client("coder", tokenSha256=sha256("the-next-token"))
+    log.wait(SUBSCRIBED, mark)
+    chat.write("Again")
+    assert chat.post() == "OK"
+
+
+def test_chat_sends_the_token_that_its_file_has_now_or_had_last(rig, provider):
+    path = rig.start().controller.dir / "projected"
+    path.write_text(rig.token("other"))
+    flags = "--controller", rig.controller.address, "--token-file", path
+    with Terminal(BINARY, "chat", *flags) as terminal:
+        terminal.enter("One")
+        terminal.expect("no usable TightbeamClient")
+        for saved in f"{rig.token()}\r\n", "":
+            path.write_text(saved)
+            terminal.enter("Two")
+            terminal.expect("OK\n")
+        assert terminal.leave() == 0

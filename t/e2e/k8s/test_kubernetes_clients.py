@@ -16,6 +16,14 @@ def rig(sandbox, cluster):
     return ClientsCluster(sandbox, cluster)
 
 
+def cause_of(turn):
+    """Of a turn that is refused or fails."""
+    try:
+        return turn.error().message
+    except grpc.RpcError as error:
+        return error.details()
+
+
 def test_without_the_setting_nothing_new_is_asked_for(cluster):
     cluster.apply_client("ci", tokenSha256=sha256("token-of-ci"))
     assert cluster.start().ask("hi") == "OK"
@@ -46,6 +54,30 @@ def test_a_limit_that_is_empty_differs_from_none(rig, cluster):
     seen = {name: [each.name for each in rig.controller.agent(token=name).models()]
             for name in ("all", "some", "none")}
     assert seen == {"all": ["main", "quick"], "some": ["quick"], "none": []}
+
+
+def test_paused_cancels_a_turn_and_refuses_the_next(rig, cluster, provider):
+    cluster.apply_client("coder", serviceAccount="coder")
+    agent = rig.start().controller.agent(token=rig.token())
+    provider.hold("Hel")
+    turn = agent.start("One")
+    turn.next_delta()
+    with rig.changing():
+        cluster.apply_client("coder", serviceAccount="coder", paused=True)
+    assert "paused" in cause_of(turn) and "paused" in cause_of(agent.start("Two"))
+
+
+@pytest.mark.parametrize("field, enough, words", [
+    ("dailyUsd", 0.5, "budget"), ("monthlyUsd", 0.5, "budget"), ("dailyTokens", 10**6, "budget"),
+    ("requestsPerMinute", 5, "minute"), ("concurrency", 1, "concurrency"),
+])
+def test_each_limit_holds_and_zero_allows_nothing(rig, cluster, field, enough, words):
+    cluster.apply_model("main", prices=[{"match": "*", "input": 3, "output": 15, "cachedInput": 1}])
+    for name, value in ("none", 0), ("some", enough):
+        cluster.apply_client(name, serviceAccount=name, **{field: value})
+    controller = rig.start().controller
+    assert words in cause_of(controller.agent(token=rig.token("none")).start("hi"))
+    assert controller.agent(token=rig.token("some")).ask("hi") == "OK"
 
 
 def test_an_invalid_client_disables_only_itself_and_is_told_once(rig, cluster):
