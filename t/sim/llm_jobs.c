@@ -72,6 +72,8 @@ static void check_own_retry(const history_t *history) {
         !tb_str_eq(before->start->start.reply_to, message_id))
         return;
     const tb_turn_error_t *error = &before->ending->ending.error;
+    if (tb_turn_error_is_log_failure(error))
+        return; /* Spending could not be stored, so the message was delivered again. */
     const bool may_pass = error->code == 429 || (error->code >= 500 && error->code != 507);
     const bool is_refusal = error->origin != TB_FROM_TIGHTBEAM && error->kind != TB_ERROR_INPUT &&
                             (error->code / 100 == 4 || error->code == 500 || error->remedy);

@@ -28,6 +28,34 @@ static void test_a_spent_budget_holds_until_midnight_also_after_a_restart(void *
     assert_int_equal(spent_today(), 50);
 }
 
+static void test_a_days_total_outlasts_a_clock_that_jumps_past_midnight_and_back(void **state) {
+    (void)state;
+    tb_budgets_t *budgets = tb_engine_budgets(rig.engine);
+    tb_budget_charge(budgets, "alpha", 70);
+    rig.now += TB_DAY;
+    tb_budget_charge(budgets, "alpha", 5);
+    assert_int_equal(spent_today(), 5);
+    rig.now -= TB_DAY;
+    assert_int_equal(spent_today(), 70);
+}
+
+static void test_the_ledger_keeps_a_total_that_a_later_day_follows(void **state) {
+    const tb_test_t *test = *state;
+    tb_budget_file_t *ledger = tb_budget_file_open(test->dir);
+    tb_budget_file_put(ledger, &(tb_spent_t){"a", .day = 2, .tokens = 70});
+    for (int64_t day = 3; day < 2 + TB_MODEL_DAYS; day++)
+        tb_budget_file_put(ledger, &(tb_spent_t){"a", .day = day, .tokens = 5});
+    tb_budget_file_flush(ledger);
+    tb_budget_file_close(ledger);
+    ledger = tb_budget_file_open(test->dir);
+    size_t count;
+    assert_int_equal(tb_budget_file_totals(ledger, &count)[0].tokens, 70);
+    tb_budget_file_put(ledger, &(tb_spent_t){"a", .day = 99, .tokens = 1});
+    assert_int_equal(tb_budget_file_totals(ledger, &count)[0].day, 99);
+    assert_int_equal(count, TB_MODEL_DAYS);
+    tb_budget_file_close(ledger);
+}
+
 static void test_a_turn_that_waited_is_checked_again(void **state) {
     (void)state;
     rig.conf->models[0].daily_tokens = 1;
@@ -97,6 +125,8 @@ static void test_a_later_day_displaces_no_total_until_the_ledger_is_full(void **
 int main(void) {
     const struct CMUnitTest tests[] = {
         RIG_TEST(test_a_spent_budget_holds_until_midnight_also_after_a_restart),
+        RIG_TEST(test_a_days_total_outlasts_a_clock_that_jumps_past_midnight_and_back),
+        TB_TEST(test_the_ledger_keeps_a_total_that_a_later_day_follows),
         RIG_TEST(test_a_turn_that_waited_is_checked_again),
         RIG_TEST(test_turns_without_an_answer_count_unless_they_were_refused),
         TB_TEST(test_the_ledger_keeps_each_models_latest_total),

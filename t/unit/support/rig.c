@@ -84,7 +84,7 @@ static void spend(const tb_spent_t *spent) {
 }
 
 static void store_spending(const tb_spending_change_t *change) {
-    rig.last_change = *change;
+    (void)change;
 }
 
 static void store(uint64_t number, tb_str_t changes) {

@@ -35,8 +35,7 @@ typedef struct {
     bool drained;
     tb_usage_t usage;         /* What the next answers report. */
     tb_error_origin_t origin; /* Whose the Jobs say that their next errors are. */
-    tb_spending_change_t last_change;
-    tb_spent_t spent; /* The latest total that was stored. */
+    tb_spent_t spent;         /* The latest total that was stored. */
     /* If set, it gets the changes for the inbox's file. */
     void (*store)(uint64_t number, tb_str_t changes);
     /* If set, it sees each assignment as a Job gets it. */
