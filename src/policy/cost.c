@@ -107,9 +107,11 @@ tb_spending_t tb_charge_of(const tb_record_t *ending, const tb_traffic_t *traffi
     if (usage.input_tokens == 0 && usage.output_tokens == 0)
         usage = traffic->early_usage;
     /* An answer that the provider stops, as with a content filter, has its counts too. */
-    const bool is_counted = usage.output_tokens > 0 && (is_answer || error->kind == TB_ERROR_INPUT);
+    const bool is_counted =
+        (is_answer || error->kind == TB_ERROR_INPUT) &&
+        (usage.output_tokens > 0 || (usage.input_tokens > 0 && traffic->streamed_bytes == 0));
     uint64_t output = is_counted ? 0 : quote->answers * estimate(traffic, traffic->streamed_bytes);
-    if (reserved_limit && !is_counted && !is_answer)
+    if (reserved_limit && !is_counted)
         output = most_output(traffic, quote, *reserved_limit);
 
     const tb_line_item_t uncounted[] = {

@@ -18,6 +18,18 @@ TELL_AT_ONCE = """
 """
 
 BUGS = {
+    "a budget that overlooks reservations": (
+        "policy/account.c", "tb_add_capped(budget->spent, budget->reserved)", "budget->spent",
+        "may bill more than the budget",
+    ),
+    "a call before its reservation's sync": (
+        "policy/bill.c", "state == TB_RESERVATION_HELD ?", "state != TB_RESERVATION_WAITING ?",
+        "before its reservation is synced",
+    ),
+    "a hang-up that makes output free": (
+        "policy/cost.c", "reserved_limit && !is_counted", "reserved_limit && false",
+        "may bill more than the budget|before its reservation is synced",
+    ),
     "a complete before the sync": (
         "turn/own_turn.c", LOG_ENDING, LOG_ENDING + TELL_AT_ONCE,
         "a complete comes before its answer is synced",

@@ -85,8 +85,10 @@ def test_every_spelling_of_a_limit_is_held_and_none_means_the_models(sandbox, pr
     rig.http("ci").ask("Hi")
     assert rig.provider.last.max_tokens == 700
     rig.reload({"ci": {"daily_tokens": 3000}}, {"models.0.max_tokens": None})
-    spellings = {"max_tokens": -1, "max_completion_tokens": 90000, "n_predict": "90000", "num_predict": None}
-    rig.http("ci").post(protocol.request("Hi", **spellings, extra_body={"max_tokens": 90000})).answer()
+    spellings = {"max_tokens": -1, "max_completion_tokens": 90000, "n_predict": "90000",
+                 "num_predict": None}
+    body = protocol.request("Hi", **spellings, extra_body={"max_tokens": 90000})
+    rig.http("ci").post(body).answer()
     sent = rig.provider.last.body
     assert all(2800 < sent[name] < 3000 for name in spellings) and sent["extra_body"] == {}
 
@@ -121,7 +123,8 @@ def test_the_limit_stays_above_a_thinking_budget(sandbox, where):
 
 def test_the_worst_case_has_cache_writes_images_and_pdfs(sandbox):
     def with_file(kind, media_type, data):
-        source = {"type": "base64", "media_type": media_type, "data": base64.b64encode(data).decode()}
+        encoded = base64.b64encode(data).decode()
+        source = {"type": "base64", "media_type": media_type, "data": encoded}
         return MESSAGES.request({"role": "user", "content": [{"type": kind, "source": source}]})
 
     def cached(ttl):
@@ -131,13 +134,34 @@ def test_the_worst_case_has_cache_writes_images_and_pdfs(sandbox):
     rig = start(sandbox, {"daily_usd": 5.0})
     output, small = dollars(1024, "output"), Decimal("0.001")
     pdf = b"%PDF-1.4\n" + b"<< /Type /Page >>\n" * 7
+    png = images.png() + bytes(10**6)
     for body, prompt in [
         (cached("5m"), dollars(100000, "cache_write")),
         (cached("1h"), 2 * dollars(100000, "input")),
-        (with_file("image", "image/png", images.png() + bytes(10**6)), dollars(5000, "cache_write")),
+        (with_file("image", "image/png", png), dollars(5000, "cache_write")),
         (with_file("document", "application/pdf", pdf), dollars(7 * 5000, "cache_write")),
     ]:
         assert 0 <= reserved(rig, body) - prompt - output < small
+
+
+def test_an_answer_without_counts_is_charged_its_limit(sandbox):
+    rig = start(sandbox, {"daily_usd": 1.0}, OUTPUT_ONLY)
+    rig.provider.reply("OK", usage=Usage(0, 0))
+    rig.http("ci").post(with_limit(MESSAGES, 700)).answer()
+    assert total(rig.controller)["estimated_usd"] == Decimal("0.07")
+
+
+def test_embeddings_cost_their_input_and_a_count_of_tokens_nothing(sandbox):
+    rig = start(sandbox, {"daily_usd": 0})
+    counted = rig.http("ci").post(MESSAGES.request("Hi"), path="/v1/messages/count_tokens")
+    assert counted.json()["input_tokens"] > 0
+    rig.controller.credentials().point_at(sandbox.provider("openai"))
+    rig.controller.credentials().set("model", "text-embedding-3-small")
+    body = {"model": "main", "input": "Some words"}
+    assert "daily_usd" in refusal(rig, body, path="/v1/embeddings")
+    rig.reload({"ci": {"daily_usd": 0.001}})
+    tokens = rig.http("ci").post(body, path="/v1/embeddings").json()["usage"]["prompt_tokens"]
+    assert total(rig.controller)["cost_usd"] == dollars(tokens, "input")
 
 
 # ---- Refusals ----
@@ -174,7 +198,8 @@ def test_a_model_with_no_price_is_refused_until_its_directory_names_one_that_has
 @pytest.mark.parametrize("fields, named, price, cost", [
     ({"speed": "fast"}, 'tier "fast"', PRICE | {"tier": "fast", "output": 30.0}, "0.000186"),
     ({"service_tier": "priority"}, 'tier "priority"', PRICE | {"tier": "priority"}, "0.000111"),
-    ({"extra_body": {"service_tier": "priority"}}, "tier", PRICE | {"tier": "priority"}, "0.000111"),
+    ({"extra_body": {"service_tier": "priority"}}, "tier", PRICE | {"tier": "priority"},
+     "0.000111"),
     ({"tools": [{"type": "web_search_20250305", "name": "web_search"}]}, 'tool "web_search_2025',
      {"tool": "web_search*", "per_request": 0.25}, "0.250111"),
     ({"web_search_options": {}}, "tool", {"tool": "web_search*", "per_request": 0.25}, "0.250111"),
@@ -196,7 +221,8 @@ def test_a_job_that_is_too_old_serves_only_clients_without_a_budget(sandbox):
     turn = rig.agent("ci").start("Hi")
     poll = rig.controller.stand_in_job().ask_for_turn()
     error = turn.error()
-    assert error.code == 501 and "too old to keep to a client's budget; replace its image" in error.message
+    assert error.code == 501
+    assert "too old to keep to a client's budget; replace its image" in error.message
     rig.reload({"ci": {"daily_usd": None}})
     turn = rig.agent("ci").start()
     assert poll.result().budget_limit == 0
@@ -238,7 +264,8 @@ def test_one_warning_comes_at_80_percent(sandbox):
         rig.provider.reply("OK", usage=Usage(output=tokens))
         rig.agent("ci").ask("Hi")
         rig.reload({})  # Its line in the process log follows any warning.
-        assert len(rig.controller.log.find('client "ci" has passed 80% of its daily_usd')) == warnings
+        found = rig.controller.log.find('client "ci" has passed 80% of its daily_usd')
+        assert len(found) == warnings
 
 
 # ---- Waiting ----
@@ -250,14 +277,15 @@ def test_a_turn_waits_for_open_ones_in_order_and_holds_up_no_other_client(sandbo
     first = rig.http("ci").stream(with_limit(MESSAGES, 10000))
     first.read_until("Hel")
     waiting = []
-    for name, limit in ("large", 9000), ("second", 9000), ("small", 9000):
-        waiting.append(rig.http("ci").send(MESSAGES.request(name, max_tokens=limit), conversation=name))
+    for name in "one", "two", "three":
+        body = MESSAGES.request(name, max_tokens=9000)
+        waiting.append(rig.http("ci").send(body, conversation=name))
         assert becomes_true(rig.history("ci", name).path.exists)
     rig.http("web").ask("other")
     reply.finish()
     assert all(exchange.answer().text == "OK" for exchange in waiting)
     assert [(r.dialogue[-1][-1], r.max_tokens) for r in rig.provider.requests[1:]] == [
-        ("other", 1024), ("large", 9000), ("second", 9000), ("small", 9000),
+        ("other", 1024), ("one", 9000), ("two", 9000), ("three", 9000),
     ]
 
 
@@ -265,7 +293,8 @@ def test_a_turn_waits_for_open_ones_in_order_and_holds_up_no_other_client(sandbo
 def test_a_coding_session_is_not_starved_by_its_own_reservations(sandbox, limit, output_price):
     scale = output_price / 15
     main_price = {name: value * scale for name, value in PRICE.items() if name != "match"}
-    side_price = {"match": "claude-haiku-*", "input": 1.0, "output": 5.0, "cached_input": 0.1, "cache_write": 1.25}
+    side_price = {"match": "claude-haiku-*", "input": 1.0, "output": 5.0,
+                  "cached_input": 0.1, "cache_write": 1.25}
     changes = {"models.0.prices": [side_price, main_price | {"match": "*"}],
                "models.0.aliases": ["claude-*"], "models.0.pass_model": True}
     rig = start(sandbox, {"daily_usd": 5.0}, changes)
@@ -273,15 +302,17 @@ def test_a_coding_session_is_not_starved_by_its_own_reservations(sandbox, limit,
     client, spent, turns = rig.http("ci"), Decimal(0), 0
     while spent < 3.5:
         prompt = 50000 + 500 * turns
-        usage = Usage(prompt, 1500, cached=prompt - 500, cache_write=490) if turns else Usage(prompt, 300, cache_write=prompt - 10)
+        cached = prompt - 500 if turns else 0
+        usage = Usage(prompt, 1500, cached=cached, cache_write=prompt - cached - 10)
         reply = rig.provider.hold("Hel", usage=usage)
-        body = MESSAGES.request("code " * (prompt * 4 // 5), tools=[MESSAGES.tool()], max_tokens=limit,
-                                thinking={"type": "adaptive"}, cache_control={"type": "ephemeral"})
+        body = MESSAGES.request("code " * (prompt * 4 // 5), tools=[MESSAGES.tool()],
+                                max_tokens=limit, thinking={"type": "adaptive"},
+                                cache_control={"type": "ephemeral"})
         main = client.stream(body, model="claude-opus-5")
         main.read_until("Hel")
         assert rig.provider.last.max_tokens >= 30000
-        sides = [client.stream(MESSAGES.request("A title?", max_tokens=32000), model="claude-haiku-5")
-                 for _ in range(2)]
+        title = MESSAGES.request("A title?", max_tokens=32000)
+        sides = [client.stream(title, model="claude-haiku-5") for _ in range(2)]
         assert all(side.answer().text == "OK" for side in sides)  # While the main turn is open.
         reply.finish()
         main.answer()
@@ -373,7 +404,8 @@ def test_200_parallel_requests_spend_no_more_than_a_dollar(sandbox, victims):
         return False
 
     with concurrent.futures.ThreadPoolExecutor(200) as pool:
-        results = [pool.submit(ask, number, rng.random() < 0.3, rng.randrange(200, 2500)) for number in range(200)]
+        results = [pool.submit(ask, number, rng.random() < 0.3, rng.randrange(200, 2500))
+                   for number in range(200)]
         calls = rng.randrange(1, 15)
         assert becomes_true(lambda: len(provider.billed) >= calls)
         for role in victims.split():

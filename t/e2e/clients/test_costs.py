@@ -1,5 +1,6 @@
 """Prices, each attempt's cost in the log, and `tightbeam usage`."""
 
+import itertools
 import json
 import shutil
 from decimal import Decimal
@@ -38,7 +39,7 @@ def test_usage_is_the_sum_of_the_providers_counts(sandbox, protocol):
         lambda client: rig.http(client).ask("Hi", stream=True),
         lambda client: rig.http(client, other).ask("Hi", stream=True),
     ]
-    expected = {(client, model): Decimal(0) for client in ("ci", "web") for model in ("main", "spare")}
+    expected = dict.fromkeys(itertools.product(["ci", "web"], ["main", "spare"]), Decimal(0))
     for number, ask in enumerate(ways, 1):
         for client, model in expected:
             usage = counts(protocol, input=9001 * number, output=307 * number, cached=5003,
@@ -113,7 +114,7 @@ def test_plain_text_that_is_cut_off_is_charged_by_its_size(sandbox, limits, outp
     rig.controller.credentials().set("model", "claude-sonnet-4-5")
     rig.provider.strict = False
     reply = rig.provider.hold("x" * 300, usage=Usage(input=9000, cached=8000))
-    exchange = rig.http("ci").stream(rig.api.protocol.request("Hi", max_tokens=64000), conversation="c")
+    exchange = rig.http("ci").stream(rig.api.protocol.request("Hi", max_tokens=64000))
     exchange.read_until("xxx")
     exchange.close()
     reply.wait_hang_up()
@@ -130,19 +131,23 @@ def test_a_provider_that_cannot_be_reached_costs_nothing(sandbox):
 
 
 def test_a_write_to_the_one_hour_cache_has_its_own_price(sandbox):
-    rig = ClientsRig(sandbox, {"ci": {}}, {"models.0.prices": [PRICE | {"cache_write_1h": 7.0}]}).start()
+    changes = {"models.0.prices": [PRICE | {"cache_write_1h": 7.0}]}
+    rig = ClientsRig(sandbox, {"ci": {}}, changes).start()
     usage = {"input_tokens": 10, "output_tokens": 1, "cache_creation_input_tokens": 3000,
-             "cache_creation": {"ephemeral_5m_input_tokens": 1000, "ephemeral_1h_input_tokens": 2000}}
+             "cache_creation": {"ephemeral_5m_input_tokens": 1000,
+                                "ephemeral_1h_input_tokens": 2000}}
     answer = {"type": "message", "role": "assistant", "stop_reason": "end_turn", "usage": usage,
               "content": [{"type": "text", "text": "OK"}]}
     rig.provider.reply(HttpError(200, body=json.dumps(answer).encode()))
     rig.http("ci").ask("Hi")
-    assert total(rig.controller)["cost_usd"] == cost_of(Usage(1010, 1, cache_write=1000)) + Decimal("0.014")
+    rest = cost_of(Usage(1010, 1, cache_write=1000))
+    assert total(rig.controller)["cost_usd"] == rest + Decimal("0.014")
 
 
 def test_the_price_is_that_of_the_name_that_the_provider_is_sent(sandbox):
     prices = [SPARE_PRICE | {"match": "claude-haiku-*"}, PRICE | {"match": "claude-sonnet-*"}]
-    changes = {"models.0.prices": prices, "models.0.aliases": ["claude-*"], "models.0.pass_model": True}
+    changes = {"models.0.prices": prices, "models.0.aliases": ["claude-*"],
+               "models.0.pass_model": True}
     rig = ClientsRig(sandbox, {"ci": {}}, changes).start()
     rig.provider.strict = False
     rig.controller.credentials().set("model", "claude-sonnet-5")
@@ -152,7 +157,9 @@ def test_the_price_is_that_of_the_name_that_the_provider_is_sent(sandbox):
     rig.http("ci").ask("Hi", model="claude-opus-5", conversation="c")
 
     answers = [line for line in rig.history("ci", "c").records() if "provider_model" in line]
-    assert [line["provider_model"] for line in answers] == ["claude-sonnet-5", "claude-haiku-5", "claude-opus-5"]
+    assert [line["provider_model"] for line in answers] == [
+        "claude-sonnet-5", "claude-haiku-5", "claude-opus-5",
+    ]
     assert costs(rig.history("ci", "c")) == [cost_of(Usage()), cost_of(Usage(), SPARE_PRICE)]
     assert total(rig.controller)["unpriced_attempts"] == 1
     assert "no price, which USD leaves out: 1" in rig.controller.command("usage").stdout
@@ -231,7 +238,9 @@ def test_a_torn_line_is_left_out_and_a_damaged_one_is_named(stored):
     assert done.returncode == 1 and "spending.jsonl:1: the line is damaged" in done.stderr
 
 
-@pytest.mark.parametrize("options", [["--by", "week"], ["--since", "2026-02-30"], ["--since", "1/2/26"]])
+@pytest.mark.parametrize(
+    "options", [["--by", "week"], ["--since", "2026-02-30"], ["--since", "1/2/26"]]
+)
 def test_a_wrong_option_is_named(stored, options):
     done = stored.command("usage", *options)
     assert done.returncode == 2 and f'{options[0]} cannot be "{options[1]}"' in done.stderr

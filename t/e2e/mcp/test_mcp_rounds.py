@@ -267,5 +267,6 @@ def test_the_runtimes_retry_repeats_no_remote_call_and_no_text(sandbox, provider
 
 def test_the_log_names_the_server_that_runs_a_call(rig):
     rig.ask(*MIXED)
-    [calls] = [line["tool_calls"] for line in rig.daemon.history().records() if "tool_calls" in line]
+    lines = rig.daemon.history().records()
+    [calls] = [line["tool_calls"] for line in lines if "tool_calls" in line]
     assert [call.get("mcp_server") for call in calls] == ["a", None]
