@@ -73,6 +73,7 @@ static bool read_provider(reader_t *r) {
         note_override(r, "provider", r->assignment->provider);
     r->credential->target.provider = provider;
     r->credential->target.protocols = provider->protocols;
+    r->credential->target.budget_limit = r->assignment->budget_limit;
     return true;
 }
 
@@ -127,7 +128,6 @@ static bool read_max_tokens(reader_t *r) {
     if (assigned && assigned != limit)
         note_override(r, "max-tokens", tb_pool_printf(r->dir.pool, "%u", assigned));
     r->credential->target.max_tokens = (uint32_t)limit;
-    r->credential->target.budget_limit = r->assignment->budget_limit;
     r->credential->target.is_limited = assigned || text.len > 0;
     return true;
 }

@@ -33,10 +33,11 @@ static void answer(tb_translation_t *tr, const tb_assignment_t *assignment) {
     if (options.wants_any_object)
         tb_encode_refuse(tr, "this model cannot answer in JSON; use another model");
     const tb_message_t *last = &assignment->messages[assignment->message_count - 1];
-    uint32_t limit = assignment->budget_limit;
+    uint32_t limit = tr->target->budget_limit;
     if (options.max_tokens > 0 && (limit == 0 || options.max_tokens < limit))
         limit = options.max_tokens;
     size_t room = limit > 0 ? (size_t)limit * TOKEN_BYTES : SIZE_MAX;
+    const size_t whole_room = room;
     bool fits = true;
     tb_str_t separator = TB_STR("");
     for (size_t i = 0; i < last->block_count && fits; i++) {
@@ -46,6 +47,11 @@ static void answer(tb_translation_t *tr, const tb_assignment_t *assignment) {
                stream_within(tr->builder, last->blocks[i].data, &room);
         separator = TB_STR("\n");
     }
+    /* Without counts, a budget would be charged the whole token limit. */
+    if (tr->target->budget_limit > 0)
+        *tb_builder_usage(tr->builder) =
+            (tb_usage_t){.input_tokens = (tb_message_size(last) + TOKEN_BYTES - 1) / TOKEN_BYTES,
+                         .output_tokens = (whole_room - room + TOKEN_BYTES - 1) / TOKEN_BYTES};
     tb_builder_settle(tr->builder, !fits);
     tb_builder_finish(tr->builder, TB_STR(""));
 }

@@ -164,6 +164,15 @@ def test_embeddings_cost_their_input_and_a_count_of_tokens_nothing(sandbox):
     assert total(rig.controller)["cost_usd"] == dollars(tokens, "input")
 
 
+def test_a_budget_can_be_tried_on_echo(sandbox):
+    rig = start(sandbox, {"daily_tokens": 1000})
+    rig.controller.credentials().set("provider", "echo")
+    assert rig.agent("ci").ask("Twelve bytes") == rig.http("ci").ask("Twelve bytes").text
+    spent = total(rig.controller)
+    assert 0 < spent["input_tokens"] == spent["output_tokens"] < 24
+    assert spent["estimated_tokens"] == 0
+
+
 # ---- Refusals ----
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from fakes.kubernetes import encode
 from fakes.kubernetes_store import CHANNELS, JOBS, MODELS
-from fakes.script import HttpError
+from fakes.script import HttpError, Usage
 from harness import figures
 from harness.contract import pb
 from harness.kubernetes import ABSENT_IMAGE, variables
@@ -93,6 +93,13 @@ def test_daily_tokens_is_a_budget(cluster):
     assert agent.start("two").error().code == 429
 
 
+def test_prices_give_an_answer_its_cost(cluster, provider):
+    cluster.apply_model("main", prices=[{"match": "*", "input": 3, "output": 15, "cachedInput": 1}])
+    provider.reply("OK", usage=Usage(input=3000, output=100, cached=2000))
+    cluster.start().ask("one")
+    assert cluster.controller.history().records()[-1]["cost_usd"] == 0.0065
+
+
 def test_concurrency_holds_turns_back(cluster, provider):
     cluster.apply_model("main", concurrency=1)
     agent = cluster.start()
@@ -123,6 +130,7 @@ UNUSABLE = [
     ({"concurrency": 65537}, "concurrency"),
     ({"contextTokens": 10**9 + 1}, "contextTokens"),
     ({"dailyTokens": 2**64}, "dailyTokens"),
+    ({"prices": [{"match": "*", "input": 3}]}, "prices"),
     ({"idleTimeout": -1}, "idleTimeout"),
     ({"aliases": "claude-*"}, "aliases"),
     ({"aliases": [f"{i:0100}" for i in range(21)]}, "aliases"),
