@@ -1,5 +1,6 @@
 #include "server/stats.h"
 
+#include "core/decimal.h"
 #include "core/version.h"
 #include "http/listener.h"
 #include "server/stats_table.h"
@@ -26,9 +27,14 @@ static tb_sample_t sample_model(tb_engine_t *engine, const tb_model_t *model) {
 
 static tb_sample_t sample_client(tb_engine_t *engine, const tb_client_conf_t *client) {
     return (tb_sample_t){
-        TB_OF_CLIENT, client->name,
+        TB_OF_CLIENT,
+        client->name,
         .client = tb_turns_of_client(tb_engine_turns(engine), client->name),
-        .paused = tb_pauses_obstacle(tb_engine_pauses(engine), tb_str(client->name)) != NULL};
+        .paused = tb_pauses_obstacle(tb_engine_pauses(engine), tb_str(client->name)) != NULL,
+        .spending = tb_ledger_stats(tb_engine_ledger(engine), client->name),
+        .daily_usd = client->daily_usd,
+        .monthly_usd = client->monthly_usd,
+        .client_daily_tokens = client->daily_tokens};
 }
 
 /* The caller frees the result. */
@@ -69,9 +75,14 @@ static const void *field_of(const tb_sample_t *sample, const tb_series_t *series
     return (const char *)sample + series->offset;
 }
 
-static uint64_t number_of(const tb_sample_t *sample, const tb_series_t *series) {
+static tb_limit_t number_of(const tb_sample_t *sample, const tb_metric_t *metric,
+                            const tb_series_t *series) {
     const void *field = field_of(sample, series);
-    return series->size == sizeof(uint64_t) ? *(const uint64_t *)field : *(const size_t *)field;
+    if (series->size == sizeof(tb_limit_t))
+        return *(const tb_limit_t *)field;
+    const uint64_t number =
+        series->size == sizeof(uint64_t) ? *(const uint64_t *)field : *(const size_t *)field;
+    return (tb_limit_t){number > 0 || !metric->zero_is_unset, number};
 }
 
 /* ---- JSON ---- */
@@ -86,11 +97,27 @@ static void add_value(tb_buf_t *out, const char *key, const tb_metric_t *metric,
         }
         return;
     }
-    const uint64_t number = number_of(sample, series);
-    if (number == 0 && metric->zero_is_unset)
+    const tb_limit_t number = number_of(sample, metric, series);
+    if (!number.is_set)
         tb_json_add_null(out, key);
+    else if (metric->is_money)
+        tb_json_add_billionths(out, key, number.value);
     else
-        tb_json_add_uint(out, key, number < INT64_MAX ? number : INT64_MAX);
+        tb_json_add_uint(out, key, number.value < INT64_MAX ? number.value : INT64_MAX);
+}
+
+static void add_name(tb_buf_t *out, const char *key, const char *name) {
+    if (name[0])
+        tb_json_add_cstring(out, key, name);
+    else
+        tb_json_add_null(out, key);
+}
+
+static void add_last_answer(tb_buf_t *out, const tb_job_profile_t *last) {
+    TB_JSON_IN_OBJECT (out, "last_answer") {
+        add_name(out, "provider", last->provider);
+        add_name(out, "model", last->model);
+    }
 }
 
 /* The member "turns.open" is "open" in the group "turns". In the table, the members of a group
@@ -116,12 +143,8 @@ static void add_members(tb_buf_t *out, const tb_sample_t *sample) {
     }
     if (open_group.len > 0)
         tb_json_close_object(out);
-    const tb_job_profile_t *last = &sample->model.turns.last_answer;
-    if (last->provider[0])
-        TB_JSON_IN_OBJECT (out, "last_answer") {
-            tb_json_add_cstring(out, "provider", last->provider);
-            tb_json_add_cstring(out, "model", last->model);
-        }
+    if (sample->scope == TB_OF_MODEL)
+        add_last_answer(out, &sample->model.turns.last_answer);
 }
 
 static void add_by_name(tb_buf_t *out, const tb_sample_t *samples, size_t count, tb_scope_t scope) {
@@ -185,11 +208,14 @@ static void put_histogram(tb_buf_t *out, const tb_metric_t *metric, const tb_sam
 
 static void put_numbers(tb_buf_t *out, const tb_metric_t *metric, const tb_sample_t *sample) {
     EACH_SERIES (series, metric) {
-        const uint64_t number = number_of(sample, series);
-        if (number == 0 && metric->zero_is_unset)
+        const tb_limit_t number = number_of(sample, metric, series);
+        if (!number.is_set)
             continue;
         put_series(out, metric, "", sample, metric->label, series->label_value);
-        tb_buf_printf(out, "%" PRIu64 "\n", number);
+        if (metric->is_money)
+            tb_buf_printf(out, "%s\n", tb_decimal_of_billionths(number.value, 0).text);
+        else
+            tb_buf_printf(out, "%" PRIu64 "\n", number.value);
     }
 }
 

@@ -31,13 +31,15 @@ typedef struct {
     /* A client. */
     tb_client_turns_t client;
     uint64_t paused;
+    tb_account_stats_t spending;
+    tb_limit_t daily_usd, monthly_usd, client_daily_tokens;
 } tb_sample_t;
 
 typedef struct {
     const char *label_value; /* NULL if its metric has no label. */
     /* Its place in the status, as "group.member" or "member"; NULL if the master reports it. */
     const char *member;
-    size_t offset, size; /* In a sample: an unsigned number, or a tb_histogram_t. */
+    size_t offset, size; /* In a sample: an unsigned number, a tb_limit_t or a tb_histogram_t. */
 } tb_series_t;
 
 typedef struct {
@@ -47,6 +49,7 @@ typedef struct {
     const char *help;
     const char *label;
     bool zero_is_unset;
+    bool is_money;             /* Its numbers are tb_money_t, and are shown as dollars. */
     const tb_series_t *series; /* A size of 0 ends them. */
 } tb_metric_t;
 

@@ -15,6 +15,7 @@ import pytest
 
 from fakes import DEADLINE, images
 from fakes.script import Cut, Usage
+from harness import figures
 from harness.clients import ClientsRig
 from harness.fallbacks import two_models
 from harness.http_api import every_protocol, protocols
@@ -275,6 +276,27 @@ def test_one_warning_comes_at_80_percent(sandbox):
         rig.reload({})  # Its line in the process log follows any warning.
         found = rig.controller.log.find('client "ci" has passed 80% of its daily_usd')
         assert len(found) == warnings
+
+
+def test_status_and_the_metrics_have_each_clients_spending(sandbox):
+    changes = OUTPUT_ONLY | {"metrics.listen": sandbox.free_address()}
+    rig = start(sandbox, {"daily_usd": 1.5, "daily_tokens": 90000}, changes)
+    rig.agent("ci").ask("Hi")
+    rig.restart()
+    rig.reload({"web": {"monthly_usd": 0}})
+    rig.provider.hold("Hel")
+    rig.http("ci").stream(with_limit(MESSAGES, 2000)).read_until("Hel")
+
+    ci, web = figures.status(rig.controller)["clients"]
+    assert (ci["spent_usd"], ci["reserved_usd"]) == ({"day": 0.0005, "month": 0.0005}, 0.2)
+    assert ci["budget"] == {"used_tokens": 17, "limit_tokens": 90000}
+    assert ci["budget_usd"] == {"day": 1.5, "month": None}
+    assert web["budget_usd"] == {"day": None, "month": 0}
+    metrics = figures.metrics(rig.controller)
+    assert metrics["client_spent_usd{client=ci,period=day}"] == 0.0005
+    assert metrics["client_budget_usd{client=web,period=month}"] == 0
+    assert "client_budget_usd{client=web,period=day}" not in metrics
+    assert "0.0005     1.5" in rig.controller.command("status").stdout
 
 
 # ---- Waiting ----

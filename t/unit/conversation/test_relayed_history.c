@@ -253,7 +253,7 @@ static void test_lost_lines_are_named_and_their_numbers_not_reused(void **state)
 static void test_an_ending_has_the_calls_that_are_not_logged_yet(void **state) {
     log_t *log = *state;
     const tb_tool_call_t calls[] = {{TB_STR("a"), TB_STR("f"), .input = TB_STR("{ \"x\":\n1 }")},
-                                    {TB_STR("b"), TB_STR("g\xff"), TB_STR("{\"cut")}};
+                                    {TB_STR("b"), TB_STR("g\xff"), .input = TB_STR("{\"cut")}};
     send_chat(log, "{}");
     assert_json(log, append(log, tb_relayed_plan_calls(1, calls, 1)),
                 "'event':'calls','tool_calls':[{'id':'a','name':'f','input':{'x':1}}],'v':2");
