@@ -50,7 +50,8 @@ static size_t excess_of_another(tb_str_t client) {
 
 static bool leaves_room_for_others(tb_str_t client, size_t bytes, size_t in_use) {
     return in_use <= account.limit && bytes <= account.limit - in_use &&
-           tb_shares_allow(&account.clients, client, account.limit - in_use - bytes);
+           tb_share_allows(tb_shares_held_by(&account.clients, client),
+                           account.limit - in_use - bytes);
 }
 
 bool tb_memory_make_room(tb_str_t client, size_t bytes) {

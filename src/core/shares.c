@@ -69,18 +69,21 @@ void tb_holding_set(tb_holding_t *holding, tb_shares_t *shares, tb_str_t name, s
     shares->total += amount;
 }
 
+tb_str_t tb_holding_holder(const tb_holding_t *holding) {
+    return tb_str(holding->holder->name);
+}
+
 size_t tb_shares_held_by(const tb_shares_t *shares, tb_str_t name) {
     const tb_holder_t *holder = find_holder(shares, name);
     return holder ? holder->amount : 0;
 }
 
-bool tb_shares_allow(const tb_shares_t *shares, tb_str_t holder, size_t left) {
-    return left > SIZE_MAX / TB_SHARE_PARTS ||
-           tb_shares_held_by(shares, holder) <= (TB_SHARE_PARTS - 1) * left;
+bool tb_share_allows(size_t held, size_t left) {
+    return left > SIZE_MAX / TB_SHARE_PARTS || held <= (TB_SHARE_PARTS - 1) * left;
 }
 
 bool tb_shares_allow_one(const tb_shares_t *shares, tb_str_t holder, size_t used, size_t limit) {
-    return used < limit && tb_shares_allow(shares, holder, limit - used - 1);
+    return used < limit && tb_share_allows(tb_shares_held_by(shares, holder), limit - used - 1);
 }
 
 static const tb_holder_t *find_largest(const tb_shares_t *shares) {
@@ -123,10 +126,13 @@ tb_holding_t *tb_shares_next_in_line(const tb_shares_t *waiting, const tb_shares
     return oldest_of(next);
 }
 
-void tb_holding_send_holder_to_back(const tb_holding_t *holding) {
+void tb_holding_serve(tb_holding_t *holding, tb_shares_t *served) {
     tb_holder_t *holder = holding->holder;
     if (!holder)
         return;
     tb_list_remove(&holder->link);
     tb_list_append(&holder->shares->holders, &holder->link);
+    char name[TB_CLIENT_NAME_SIZE]; /* A copy, since the move may free the holder. */
+    memcpy(name, holder->name, sizeof name);
+    tb_holding_set(holding, served, tb_str(name), holding->amount);
 }

@@ -32,11 +32,12 @@ typedef struct {
 /* Replaces what it held before, here or in other shares. It becomes its holder's newest. */
 void tb_holding_set(tb_holding_t *holding, tb_shares_t *shares, tb_str_t holder, size_t amount);
 void tb_holding_drop(tb_holding_t *holding);
+tb_str_t tb_holding_holder(const tb_holding_t *holding); /* It must hold something. */
 
 size_t tb_shares_held_by(const tb_shares_t *shares, tb_str_t holder);
 size_t tb_shares_largest(const tb_shares_t *shares); /* The most that one holder has. */
-/* Applies the rule. `left` is what would be free afterwards. */
-bool tb_shares_allow(const tb_shares_t *shares, tb_str_t holder, size_t left);
+/* The rule, for a holder that has `held`. `left` is what would be free afterwards. */
+bool tb_share_allows(size_t held, size_t left);
 /* The same for one more of `limit` things, of which `used` are taken. */
 bool tb_shares_allow_one(const tb_shares_t *shares, tb_str_t holder, size_t used, size_t limit);
 
@@ -45,6 +46,8 @@ bool tb_shares_allow_one(const tb_shares_t *shares, tb_str_t holder, size_t used
 /* What to give up when room is needed: the oldest holding of the holder that has most. */
 tb_holding_t *tb_shares_oldest_of_largest(const tb_shares_t *shares);
 /* What to serve next: the oldest holding of the holder in `waiting` that has least in `served`.
- * Among equals, it is the holder that was least recently sent to the back. */
+ * Among equals, it is the holder that was served least recently. */
 tb_holding_t *tb_shares_next_in_line(const tb_shares_t *waiting, const tb_shares_t *served);
-void tb_holding_send_holder_to_back(const tb_holding_t *holding); /* Accepts an empty one. */
+/* Moves a waiting holding to `served`, and its holder to the end of the line. Accepts an empty one.
+ */
+void tb_holding_serve(tb_holding_t *holding, tb_shares_t *served);

@@ -277,8 +277,11 @@ static const char *find_refusal(const tb_channel_messages_t *messages, const tb_
                                 const tb_message_t *msg) {
     if (msg->block_count > TB_BLOCKS_MAX || tb_message_json_size(msg) > TB_INBOX_MESSAGE_MAX)
         return "Sorry, that message is too large. Please send less.";
+    const tb_channel_t *channel =
+        tb_conf_channel(tb_host_conf(messages->deps.host), arrival->channel);
     if (count_in_chat(messages, arrival) >= TB_CHAT_WAITING_MAX ||
-        !tb_inbox_has_room(messages->deps.inbox, tb_message_json_size(msg), &(tb_err_t){0}))
+        !tb_inbox_is_within_share(messages->deps.inbox, tb_str(tb_channel_client(channel)),
+                                  tb_message_json_size(msg)))
         return "Sorry, too many messages are waiting. Please send that one again later.";
     return NULL;
 }

@@ -1,5 +1,7 @@
 #include "inbox/inbox_state.h"
 
+#include "core/shares.h"
+
 #include <stdlib.h>
 
 #define DELIVERED_MAX 256 /* Messages that a client's agents hold at one time. */
@@ -147,6 +149,23 @@ bool tb_inbox_has_room(const tb_inbox_t *inbox, size_t size, tb_err_t *err) {
            tb_fail(err,
                    "the inbox is full, at its limit of %d messages or %zu MiB; try again later",
                    TB_INBOX_MESSAGES_MAX, TB_INBOX_BYTES_MAX / TB_MIB);
+}
+
+bool tb_inbox_is_within_share(const tb_inbox_t *inbox, tb_str_t client, size_t size) {
+    if (!tb_inbox_has_room(inbox, size, &(tb_err_t){0}))
+        return false;
+    if (!tb_host_conf(inbox->host)->has_clients)
+        return true;
+    size_t count = 0, bytes = 0;
+    TB_LIST_EACH (link, &inbox->tasks) {
+        const tb_inbox_message_t *message = TB_TASK_OF(link)->message;
+        if (tb_str_eq(tb_inbox_message_client(message), client)) {
+            count++;
+            bytes += message->size;
+        }
+    }
+    return tb_share_allows(count, TB_INBOX_MESSAGES_MAX - inbox->count - 1) &&
+           tb_share_allows(bytes, TB_INBOX_BYTES_MAX - inbox->bytes - size);
 }
 
 bool tb_inbox_post(tb_inbox_t *inbox, tb_inbox_message_t *message) {

@@ -119,6 +119,8 @@ struct tb_inbox_message {
 };
 
 bool tb_inbox_has_room(const tb_inbox_t *inbox, size_t size, tb_err_t *err);
+/* Whether it has room for such a message, and that client has not used up its share. */
+bool tb_inbox_is_within_share(const tb_inbox_t *inbox, tb_str_t client, size_t size);
 /* Adds a message, or looks again at a message that has become complete. Returns true if the message
  * has been delivered, or would be if it were complete. */
 bool tb_inbox_post(tb_inbox_t *inbox, tb_inbox_message_t *message);

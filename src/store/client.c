@@ -3,6 +3,7 @@
 #include "core/list.h"
 #include "core/loop.h"
 #include "core/map.h"
+#include "core/shares.h"
 #include "process/worker.h"
 #include "store/inbox_client.h"
 #include "store/lookup.h"
@@ -15,6 +16,11 @@
 #include <string.h>
 
 #define LARGE_REQUEST TB_MIB
+/* The worker syncs all that it has been sent together, so one client's many requests would delay
+ * another's single one. For so long after two clients have both been active, each may therefore
+ * have only a few requests at the worker. */
+#define SHARING_TIME (60 * TB_SECOND)
+#define SENT_EACH_MAX 8
 
 /* A request that has no reply yet. It is kept, to be sent again if the worker restarts. */
 typedef struct {
@@ -23,6 +29,7 @@ typedef struct {
     uint64_t id;
     tb_buf_t body;
     tb_ms_t due;
+    tb_holding_t holding; /* While the worker is shared, in one of the two counts by client. */
 } request_t;
 
 struct tb_store_log {
@@ -45,6 +52,10 @@ static struct {
     tb_list_t unsent, sent;
     tb_timer_t *send_soon; /* NULL until it is needed. */
     uint64_t last_id;
+
+    tb_shares_t unsent_by_client, sent_by_client;
+    char last_client[TB_CLIENT_NAME_SIZE];
+    tb_ms_t shared_until;
 } state;
 
 void tb_store_init(const char *dir, const tb_store_handlers_t *handlers) {
@@ -77,14 +88,38 @@ static request_t *oldest_request(const tb_store_log_t *log) {
     return first ? TB_OWNER(first, request_t, in_log) : NULL;
 }
 
+/* A request that is not counted must never follow one that is, or it could be overtaken. */
+static void count_by_client(const tb_store_log_t *log, request_t *request) {
+    const tb_str_t client = tb_conversation_id_client(tb_str(log->name));
+    if (!tb_str_is(client, state.last_client)) {
+        if (state.last_client[0])
+            state.shared_until = tb_clock_now() + SHARING_TIME;
+        tb_str_copy(state.last_client, sizeof state.last_client, client);
+    }
+    if (state.unsent_by_client.total > 0 ||
+        (state.shared_until && tb_clock_now() < state.shared_until))
+        tb_holding_set(&request->holding, &state.unsent_by_client, client, 1);
+}
+
+/* NULL if none may be sent now. */
+static request_t *next_request(void) {
+    tb_link_t *oldest = tb_list_first(&state.unsent);
+    if (!oldest || tb_ipc_is_backed_up(state.worker))
+        return NULL;
+    if (!TB_OWNER(oldest, request_t, in_all)->holding.holder)
+        return TB_OWNER(oldest, request_t, in_all);
+    tb_holding_t *next = tb_shares_next_in_line(&state.unsent_by_client, &state.sent_by_client);
+    if (tb_shares_held_by(&state.sent_by_client, tb_holding_holder(next)) >= SENT_EACH_MAX)
+        return NULL;
+    return TB_OWNER(next, request_t, holding);
+}
+
 static void send_requests(void *unused) {
     (void)unused;
-    TB_LIST_EACH (link, &state.unsent) {
-        if (tb_ipc_is_backed_up(state.worker))
-            return;
-        const request_t *request = TB_OWNER(link, request_t, in_all);
-        tb_list_remove(link);
-        tb_list_append(&state.sent, link);
+    for (request_t *request; (request = next_request());) {
+        tb_holding_serve(&request->holding, &state.sent_by_client);
+        tb_list_remove(&request->in_all);
+        tb_list_append(&state.sent, &request->in_all);
         tb_ipc_send(state.worker, &(tb_ipc_msg_t){request->type, .id = request->id,
                                                   .body = tb_buf_str(&request->body)});
     }
@@ -101,6 +136,7 @@ static void await_reply(tb_store_log_t *log, request_t *request) {
         tb_timer_set(log->overdue, TB_STORE_REPLY_LIMIT);
     tb_list_append(&log->requests, &request->in_log);
     tb_list_append(&state.unsent, &request->in_all);
+    count_by_client(log, request);
     /* A large one waits until the caller has freed its records, so that there is one copy less. */
     if (request->body.len < LARGE_REQUEST)
         send_requests(NULL);
@@ -111,6 +147,9 @@ static void await_reply(tb_store_log_t *log, request_t *request) {
 static void end_request(tb_store_log_t *log, request_t *request) {
     tb_list_remove(&request->in_log);
     tb_list_remove(&request->in_all);
+    tb_holding_drop(&request->holding);
+    if (state.unsent_by_client.total > 0)
+        send_requests_soon();
     tb_buf_free(&request->body);
     free(request);
     const request_t *next = oldest_request(log);
@@ -224,6 +263,7 @@ void tb_store_link(int fd) {
     for (tb_link_t *link; (link = tb_list_last(&state.sent));) {
         tb_list_remove(link);
         tb_list_prepend(&state.unsent, link);
+        tb_holding_drop(&TB_OWNER(link, request_t, in_all)->holding);
     }
     send_requests(NULL);
     tb_lookup_resend();

@@ -90,11 +90,6 @@ static tb_str_t client_of(const tb_ticket_t *ticket) {
     return tb_conversation_id_client(tb_str(ticket->conversation_name));
 }
 
-static void count_by_client(tb_ticket_t *ticket, tb_shares_t *shares) {
-    tb_holding_set(&ticket->holding, shares, client_of(ticket),
-                   conf_of(ticket->dispatcher)->has_clients);
-}
-
 /* Returns the stream, or NULL if the ticket had none. */
 static tb_result_stream_t *detach_stream(tb_ticket_t *ticket) {
     tb_result_stream_t *stream = ticket->stream;
@@ -156,7 +151,8 @@ void tb_ticket_submit(tb_ticket_t *ticket) {
         tb_list_prepend(&ticket->job->waiting, &ticket->queue_link);
     else
         tb_list_append(&ticket->job->waiting, &ticket->queue_link);
-    count_by_client(ticket, &ticket->job->waiting_by_client);
+    if (conf_of(dispatcher)->has_clients)
+        tb_holding_set(&ticket->holding, &ticket->job->waiting_by_client, client_of(ticket), 1);
     set_deadline(ticket, conf_of(dispatcher)->turns.start_timeout);
 }
 
@@ -293,8 +289,7 @@ static void mark_assigned(tb_ticket_t *ticket, const tb_turn_poll_t *poll) {
     ticket->assumed = poll->profile;
     ticket->id = tb_host_new_id(dispatcher->host);
     ticket->job->running++;
-    tb_holding_send_holder_to_back(&ticket->holding);
-    count_by_client(ticket, &ticket->job->running_by_client);
+    tb_holding_serve(&ticket->holding, &ticket->job->running_by_client);
     ticket->job->last_busy = tb_host_now(dispatcher->host);
     tb_list_remove(&ticket->queue_link);
     tb_list_append(&dispatcher->unclaimed, &ticket->queue_link);

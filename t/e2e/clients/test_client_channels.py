@@ -181,3 +181,12 @@ def test_the_controllers_own_turn_waits_for_the_clients_concurrency(rig):
     rig.controller.log.wait("over concurrency")
     reply.finish()
     assert channel.post() == "OK"
+
+
+def test_a_paused_clients_messages_cannot_fill_the_inbox(rig):
+    rig.reload({"ci": {"paused": True}})
+    channel = connect(rig.controller)
+    for number in range(922):
+        channel.write("Hello", chat=f"D{number % 10}")
+    assert "too many messages" in channel.post("D1")
+    assert len(inbox(rig.controller, "message/")) == 921

@@ -1,6 +1,8 @@
 """One client's load cannot take another's share."""
 
 import contextlib
+import os
+import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
@@ -94,6 +96,31 @@ def test_unread_answers_past_the_limit_do_not_shut_others_out(sandbox, protocol)
     assert status(rig.controller)["memory"]["used_bytes"] > 16 * MIB
     assert rig.http("noisy").post(protocol.request("Hi")).status == 503
     quiet_is_served(rig)
+
+
+def test_stalled_calls_leave_room_for_anothers_large_request(sandbox):
+    rig = start(sandbox, {})
+    for _ in range(300):
+        rig.stalled_turn("noisy")
+    rig.agent("quiet").start("x" * (15 * MIB), finish=True).complete()
+    assert len(rig.history("quiet").texts()[0]) == 15 * MIB
+
+
+def test_a_burst_of_one_client_does_not_hold_up_anothers_log(sandbox):
+    rig = start(sandbox, {})
+    noisy, log_worker = rig.agent("noisy"), rig.controller.worker_pid("log")
+    quiet_is_served(rig)
+    os.kill(log_worker, signal.SIGSTOP)
+    turns = [noisy.start("noisy", conversation=f"n{i}") for i in range(100)]
+    assert becomes_true(lambda: rig.figures("noisy")["turns"]["open"] == 100)
+    since = rig.controller.log.mark()
+    turns.append(rig.agent("quiet").start("quiet"))
+    assert becomes_true(lambda: rig.figures("quiet")["turns"]["open"] == 1)
+    os.kill(log_worker, signal.SIGCONT)
+    assert {turn.text() for turn in turns} == {"OK"}
+    rig.controller.log.wait(r"clients/\w+/.*line 2 has hash", since, 101)
+    order = [m[1] for m in rig.controller.log.find(r"clients/(\w+)/.*line 2 has hash", since)]
+    assert order.index("quiet") < 20
 
 
 def test_connections_are_shared(sandbox):
