@@ -3,6 +3,7 @@
 #include "grpc/service.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
+#include "history/pdf.h"
 
 #include <stdlib.h>
 
@@ -13,6 +14,7 @@ typedef struct {
     bool is_subscribed;
     tb_link_t link; /* In `subscriptions`. */
     char subscription_id[TB_SUBSCRIPTION_ID_MAX + 1];
+    bool takes_documents;
     tb_subscriber_t subscriber;
     tb_channel_stream_t stream;
 } call_t;
@@ -53,7 +55,10 @@ static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     call_t *call = TB_OWNER(subscriber, call_t, subscriber);
     tb_pool_t *pool = tb_pool_new();
     Pb__InboundMessage out = PB__INBOUND_MESSAGE__INIT;
-    out.content = tb_wire_from_blocks(pool, &message->msg, &out.n_content);
+    tb_message_t msg = message->msg;
+    if (!call->takes_documents)
+        tb_pdf_leave_out(pool, &msg, TB_PDF_AGENT_NOTE);
+    out.content = tb_wire_from_blocks(pool, &msg, &out.n_content);
     out.sender = tb_wire_bytes(message->sender);
     out.id = tb_wire_bytes(tb_str(message->id.hex));
     out.conversation = tb_wire_bytes(tb_str(tb_inbox_message_conversation(message)));
@@ -87,6 +92,7 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
                "the controller is stopping; try again once it is back");
     } else {
         call->is_subscribed = true;
+        call->takes_documents = request->documents;
         tb_list_append(&subscriptions, &call->link);
         call->subscriber = (tb_subscriber_t){.deliver = deliver,
                                              .cancel = request->cancels ? tell_cancel : NULL,

@@ -27,3 +27,15 @@ size_t tb_pdf_estimate_pages(tb_str_t bytes) {
     }
     return pages > 0 ? pages : 1 + bytes.len / USUAL_PAGE_SIZE;
 }
+
+bool tb_pdf_leave_out(tb_pool_t *pool, tb_message_t *msg, const char *note) {
+    tb_block_t *blocks = TB_NEW(pool, tb_block_t, msg->block_count);
+    bool found = false;
+    for (size_t i = 0; i < msg->block_count; i++) {
+        const bool is_pdf = msg->blocks[i].type == TB_PDF;
+        blocks[i] = is_pdf ? (tb_block_t){TB_TEXT, .data = tb_str(note)} : msg->blocks[i];
+        found |= is_pdf;
+    }
+    msg->blocks = blocks;
+    return found;
+}

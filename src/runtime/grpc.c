@@ -143,7 +143,7 @@ static void subscribe(const tb_runtime_transport_handlers_t *handlers, bool is_b
         .confirmed = on_confirmed, .message = on_inbound, .closed = on_unsubscribed};
     Pb__SubscribeRequest request = PB__SUBSCRIBE_REQUEST__INIT;
     request.conversations = connection.keeps_chats_apart;
-    request.retries = request.cancels = true;
+    request.retries = request.cancels = request.documents = true;
     connection.subscription_id = tb_random_id();
     request.subscription_id = tb_wire_bytes(tb_str(connection.subscription_id.hex));
     connection.handlers = handlers;

@@ -121,6 +121,7 @@ static void connect_to_daemon(const tb_runtime_transport_handlers_t *new_handler
     tb_json_add_bool(&out, "retries", true);
     tb_json_add_bool(&out, "cancels", true);
     tb_json_add_bool(&out, "keeps_order", true);
+    tb_json_add_bool(&out, "documents", true);
     subscription_id = tb_random_id();
     tb_json_add_cstring(&out, "subscription_id", subscription_id.hex);
     tb_json_add_flag(&out, "busy", is_busy);

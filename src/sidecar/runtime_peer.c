@@ -1,6 +1,7 @@
 #include "sidecar/runtime_peer.h"
 
 #include "core/redact.h"
+#include "history/pdf.h"
 #include "history/tool_name.h"
 #include "mcp/protocol.h"
 #include "sidecar/batch.h"
@@ -19,7 +20,7 @@
 typedef struct {
     tb_link_t link;
     tb_peer_t *peer;
-    bool retries;
+    bool retries, takes_documents;
     bool knows_cancel, keeps_order, is_busy; /* As it said when it registered. */
     tb_hash_t id_hash;                       /* Of its subscription_id. */
 } runtime_t;
@@ -295,7 +296,12 @@ static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     served.request_progress = served.delivered_progress = (tb_progress_t){0};
     served.delivered_id = message->id;
     tb_buf_t out = tb_jsonrpc_call(TB_STR(""), "human_message");
-    tb_blocks_put(&out, message->msg.blocks, message->msg.block_count);
+    tb_pool_t *pool = tb_pool_new();
+    tb_message_t msg = message->msg;
+    if (!((const runtime_t *)served.peer->state)->takes_documents)
+        tb_pdf_leave_out(pool, &msg, TB_PDF_AGENT_NOTE);
+    tb_blocks_put(&out, msg.blocks, msg.block_count);
+    tb_pool_free(pool);
     if (message->own_conversation[0]) /* Only a chat's message can be delivered again. */
         tb_json_add_cstring(&out, "id", message->id.hex);
     tb_jsonrpc_send(served.peer->frames, &out);
@@ -476,6 +482,7 @@ void tb_runtime_peer_register(tb_peer_t *peer, const tb_jsonrpc_t *message,
     runtime->id_hash = tb_sha256(tb_json_get_string(params->json, "subscription_id"));
     runtime->knows_cancel = tb_json_get_bool(params->json, "cancels");
     runtime->keeps_order = tb_json_get_bool(params->json, "keeps_order");
+    runtime->takes_documents = tb_json_get_bool(params->json, "documents");
     runtime->is_busy = tb_json_get_bool(params->json, "busy");
     runtime->retries = tb_json_get_bool(params->json, "retries");
     peer->role = &role;

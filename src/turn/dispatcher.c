@@ -347,9 +347,9 @@ bool tb_dispatcher_claim(tb_dispatcher_t *dispatcher, tb_str_t turn_id, tb_str_t
 }
 
 /* Whether the Job says that it cannot use its own credential or settings. An older Job sends no
- * origin, and says so with status 500. */
+ * origin, and says so with status 500. Status 400 is for an option that the model cannot honour. */
 static bool is_credential_error(const tb_turn_error_t *error) {
-    return error->kind == TB_ERROR_CONFIG &&
+    return error->kind == TB_ERROR_CONFIG && error->code != 400 &&
            (error->origin == TB_FROM_TIGHTBEAM ||
             (error->origin == TB_FROM_UNKNOWN && error->code == 500));
 }

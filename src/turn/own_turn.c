@@ -1,6 +1,7 @@
 /* Our own kind of turn, from gRPC or the socket. The agent sends only its new messages, and the
  * conversation supplies the history. */
 #include "history/notice.h"
+#include "history/pdf.h"
 #include "turn/ending.h"
 #include "turn/failure_log.h"
 #include "turn/kind.h"
@@ -158,27 +159,15 @@ static uint32_t needed_abilities(const void *content) {
            (tb_history_sends_new_pdfs(history_of(own)) ? TB_ABILITY_PDFS : 0);
 }
 
-/* Puts a note in the place of each PDF. Returns whether there was any. */
-static bool leave_out_pdfs(tb_assignment_t *assignment) {
-    static const char note[] = "[A PDF was left out, because it cannot be sent to this model.]";
-    bool found = false;
-    for (size_t i = 0; i < assignment->message_count; i++) {
-        const tb_message_t *msg = &assignment->messages[i];
-        for (tb_block_t *block = msg->blocks; block < msg->blocks + msg->block_count; block++) {
-            if (block->type == TB_PDF) {
-                *block = (tb_block_t){TB_TEXT, .data = tb_str(note)};
-                found = true;
-            }
-        }
-    }
-    return found;
-}
-
 static void render(void *content, tb_pool_t *pool, tb_assignment_t *assignment) {
+    static const char note[] = "[A PDF was left out, because it cannot be sent to this model.]";
     own_turn_t *own = content;
     tb_history_render(history_of(own), pool, assignment);
-    own->has_left_out_pdfs =
-        !(assignment->assumed->abilities & TB_ABILITY_PDFS) && leave_out_pdfs(assignment);
+    own->has_left_out_pdfs = false;
+    if (assignment->assumed->abilities & TB_ABILITY_PDFS)
+        return;
+    for (size_t i = 0; i < assignment->message_count; i++)
+        own->has_left_out_pdfs |= tb_pdf_leave_out(pool, &assignment->messages[i], note);
 }
 
 static tb_traffic_t measure(const void *own) {

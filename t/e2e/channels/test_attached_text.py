@@ -2,6 +2,7 @@
 
 from fakes.discord import HISTORY
 from fakes.images import png
+from fakes.pdfs import PDF
 from harness.discord_rig import Rig
 
 IMAGE = ("image", "image/png", png())
@@ -81,6 +82,13 @@ def test_slacks_forwards_blocks_and_previews(slack_rig, slack):
     assert slack_rig.heard(slack.dm(), "", attachments=[share | {"files": files}]) == [
         ("user", forwarded("From: Ann", "a < b")), IMAGE, attached("a.py", "x = 1"),
     ]
+
+
+def test_a_pdf_reaches_the_model(sandbox, slack_rig, slack):
+    slack_rig.start()
+    sandbox.grpc_runtime(slack_rig.controller)
+    files = [slack.file(PDF, "a.pdf")]
+    assert slack_rig.heard(slack.dm(), "", subtype="file_share", files=files) == [("pdf", PDF)]
 
 
 def test_text_files_as_people_save_them(slack_rig, slack):

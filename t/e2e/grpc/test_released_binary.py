@@ -12,10 +12,11 @@ from pathlib import Path
 import pytest
 
 from fakes.images import png
+from fakes.pdfs import PDF
 from fakes.script import HttpError, Thinking, ToolCall
 from harness import BINARY, outside_tool
 from harness.channels import channel, wait_settled
-from harness.contract import image, result, tool, user
+from harness.contract import document, image, options, result, tool, user
 from harness.process import Process, run
 from harness.real_runtime import bash
 
@@ -138,3 +139,28 @@ def test_chat_gets_an_answer_and_the_reason_for_a_refusal(rig, client_binary, pr
     assert (done.returncode, done.stdout, done.stderr) == (0, "Hello ✓\n", "")
     done = run(*chat, "--model", "absent", "hi", binary=client_binary)
     assert done.returncode == 1 and '"absent"' in done.stderr
+
+
+@pytest.mark.parametrize("client_binary", ["released clients"], indirect=True)
+def test_a_released_job_is_never_given_what_it_would_ignore(client_binary, sandbox, provider):
+    rig = Rig(sandbox, provider, None)
+    rig.controller.configure({"kubernetes.llm_job_image": "example/job:1.0.0"})
+    agent = rig.start()
+    for turn, cause in [
+        (agent.start("hi", options=options(temperature=0)), "options"),
+        (agent.start(user(document(PDF))), "PDF"),
+    ]:
+        error = turn.error()
+        assert error.code == 501 and cause in error.message and "example/job:1.0.0" in error.message
+    assert provider.requests == []
+    assert "too old: earlier PDFs" in agent.start(user(document(b"text"))).complete().notice
+    assert "[A PDF was left out" in str(provider.last.dialogue)
+
+
+@pytest.mark.parametrize("client_binary", ["released clients"], indirect=True)
+def test_a_released_runtime_is_told_of_a_pdf_that_it_cannot_take(client_binary, sandbox, slack_rig):
+    slack = slack_rig.slack
+    slack_rig.start()
+    sandbox.grpc_runtime(slack_rig.controller)
+    heard = slack_rig.heard(slack.dm(), "", subtype="file_share", files=[slack.file(PDF, "a.pdf")])
+    assert "this agent cannot take PDFs" in str(heard)

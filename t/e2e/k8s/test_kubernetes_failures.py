@@ -8,7 +8,7 @@ from fakes.kubernetes import encode
 from fakes.kubernetes_faults import LostAnswer
 from fakes.kubernetes_store import CHANNELS, JOBS, MODELS, name_of
 from fakes.script import Cut, HttpError
-from harness.contract import pb
+from harness.contract import options, pb
 from harness.kubernetes import ABSENT_IMAGE, CHANNEL_IMAGE, NAMESPACE, variables
 
 
@@ -28,6 +28,16 @@ def test_a_job_that_never_starts_is_deleted_though_no_turn_waits(cluster):
     job = cluster.wait_created()
     turn.hang_up()
     cluster.wait_deleted(job)
+    assert len(cluster.created()) == 1
+
+
+def test_an_option_that_the_model_cannot_honour_does_not_replace_its_job(cluster):
+    cluster.kubelet.set_secret("my-secret", cluster.secret | {"model": "claude-3-haiku"})
+    cluster.apply_model("main", secretName="my-secret")
+    agent = cluster.start()
+    for _ in range(2):
+        error = agent.start("hi", options=options(schema={"type": "object"})).error()
+        assert error.code == 400 and "my-secret" not in error.message
     assert len(cluster.created()) == 1
 
 
