@@ -90,6 +90,8 @@ class Ollama(Compatible):
 
     def check_own_rules(self, body: Json) -> None:
         require(not _shows(body, "image/gif"), "invalid image input")
+        require(body.get("reasoning_effort", "none") in ("none", "low", "medium", "high"),
+                "invalid reasoning value")
 
     def read_prompt(self, body: Json) -> Prompt:
         """What does not fit is dropped without a word."""
@@ -250,6 +252,9 @@ class DeepSeek(Compatible):
     def check_own_rules(self, body: Json) -> None:
         """Once a tool was called it asks for every answer's, though an empty one will do."""
         check_tool_schemas(body, schema_rules.check_valid)
+        parts = [p for m in body["messages"] if isinstance(m["content"], list)
+                 for p in m["content"]]
+        require(all(p["type"] != "file" for p in parts), "unknown variant `file`, expected `text`")
         names = [tool["function"]["name"] for tool in body.get("tools", [])]
         require(len(set(names)) == len(names), "Tool names must be unique.")
         answers = _answers(body)
@@ -277,7 +282,8 @@ class GoogleStream(OpenAIStream):
 
     def _usage(self) -> Json:
         """Thoughts show only in the total."""
-        return super()._usage() | {"completion_tokens": self.usage.output // 2}
+        return super()._usage() | {"completion_tokens": self.usage.output - self.usage.reasoning,
+                                   "completion_tokens_details": None}
 
 
 class Google(Compatible):

@@ -4,8 +4,8 @@ import base64
 import json
 from typing import Any, Iterator, Optional
 
-from . import gemini_rules
-from .dialect import Dialect, Prompt, Stream, data_event
+from . import gemini_rules, pdfs
+from .dialect import Dialect, Options, Prompt, Stream, data_event
 from .refusal import Headers, Json, count_tokens
 from .script import Thinking, ToolCall, Usage
 
@@ -27,7 +27,7 @@ class GeminiStream(Stream):
 
     def __init__(self, body: Json, usage: Usage) -> None:
         super().__init__(body, usage)
-        self._called = self._malformed = self._thought = False
+        self._called = self._malformed = False
         self._responses: list[Json] = []
 
     def _response(self, usage: Optional[Json] = None, **members: Any) -> bytes:
@@ -52,7 +52,6 @@ class GeminiStream(Stream):
         return self._part({"text": text}, signed=False)
 
     def thinking(self, step: Thinking) -> bytes:
-        self._thought = True
         return self._part({"text": step.text, "thought": True}, signed=step.redacted)
 
     def tool_call(self, step: ToolCall) -> bytes:
@@ -79,7 +78,7 @@ class GeminiStream(Stream):
         reason = _FINISH_REASONS.get(stop, stop)
         if self._malformed and reason == "STOP":
             reason = "MALFORMED_FUNCTION_CALL"
-        thoughts = self.usage.output // 2 if self._thought else 0
+        thoughts = self.usage.reasoning
         counts = {
             "cachedContentTokenCount": self.usage.cached,
             "candidatesTokenCount": self.usage.output - thoughts,
@@ -103,6 +102,31 @@ class GeminiStream(Stream):
         return self._responses[-1]
 
 
+def _media(blob: Json) -> tuple[Any, ...]:
+    data = base64.b64decode(blob["data"])
+    return ("pdf", data) if blob["mimeType"] == pdfs.MEDIA_TYPE else (
+        "image", blob["mimeType"], data)
+
+
+def _options(body: Json) -> Options:
+    config = body.get("generationConfig", {})
+    thinking = config.get("thinkingConfig", {})
+    calling = body.get("toolConfig", {}).get("functionCallingConfig", {})
+    names = calling.get("allowedFunctionNames")
+    schema = config.get("responseJsonSchema")
+    return Options(
+        temperature=config.get("temperature"),
+        top_p=config.get("topP"),
+        stop=tuple(config.get("stopSequences", [])),
+        tool_choice=f"tool:{names[0]}" if names else calling.get("mode", "").lower() or None,
+        schema=schema,
+        any_object=schema is None and config.get("responseMimeType") == "application/json",
+        effort=thinking.get("thinkingLevel", "").lower() or None,
+        budget=thinking.get("thinkingBudget"),
+        summaries=thinking.get("includeThoughts", False),
+    )
+
+
 def _dialogue(content: Json) -> Iterator[tuple[Any, ...]]:
     for part in content["parts"]:
         if part.get("thought"):
@@ -110,11 +134,12 @@ def _dialogue(content: Json) -> Iterator[tuple[Any, ...]]:
         elif part.get("text"):
             yield "user" if content["role"] == "user" else "assistant", part["text"]
         elif blob := part.get("inlineData"):
-            yield "image", blob["mimeType"], base64.b64decode(blob["data"])
+            yield _media(blob)
         elif call := part.get("functionCall"):
             yield "call", call.get("id"), call["name"], call.get("args", {})
         elif result := part.get("functionResponse"):
             yield "result", result.get("id"), "".join(map(str, result["response"].values()))
+            yield from (_media(each["inlineData"]) for each in result.get("parts", []))
 
 
 class Gemini(Dialect):
@@ -155,4 +180,5 @@ class Gemini(Dialect):
                 for f in functions
             ],
             dialogue=[item for content in body["contents"] for item in _dialogue(content)],
+            options=_options(body),
         )

@@ -6,18 +6,18 @@ import json
 import re
 from typing import Any, NamedTuple
 
-from . import images
+from . import images, pdfs
 from .refusal import Headers, Json, Refusal, count_tokens, field, parse_body, require
 
 
 class Model(NamedTuple):
     window: int = 1_048_576
     max_tokens: int = 65_536
-    needs_signatures: bool = True
+    is_version_3: bool = True
 
 
 MODELS = {
-    "gemini-2.5-flash": Model(needs_signatures=False),
+    "gemini-2.5-flash": Model(is_version_3=False),
     "gemini-3.8-flash": Model(),
     "gemini-flash-latest": Model(),
 }
@@ -79,6 +79,7 @@ def check_request(headers: Headers, raw: bytes, api_key: str, path: str) -> Json
 
     _check_generation(body.get("generationConfig", {}), model)
     _check_tools(field(body, "tools", list, "") if "tools" in body else [])
+    _check_options(body, model)
     if "systemInstruction" in body:
         _check_parts(body["systemInstruction"], {"text"}, "system_instruction")
     contents = body.get("contents")
@@ -88,6 +89,11 @@ def check_request(headers: Headers, raw: bytes, api_key: str, path: str) -> Json
         require(role in _KINDS, "Please use a valid role: user, model.")
         _check_parts(content, _KINDS[role], f"contents[{i}]")
         _check_signatures(content["parts"], name)
+        require(
+            model.is_version_3
+            or not any("parts" in part.get("functionResponse", {}) for part in content["parts"]),
+            "Multimodal function responses are not supported for this model.",
+        )
     require(contents[-1]["role"] == "user", "Please ensure that requests end with a user role.")
     _check_call_pairs(contents)
 
@@ -132,6 +138,31 @@ def _check_generation(config: Json, model: Model) -> None:
         0 <= config.get("temperature", 1) <= 2,
         f"{place}.temperature: temperature must be in the range [0.0, 2.0].",
     )
+
+
+def _check_options(body: Json, model: Model) -> None:
+    config = body.get("generationConfig", {})
+    require(len(config.get("stopSequences", [])) <= 5, "stop_sequences: at most 5 are allowed.")
+    is_json = config.get("responseMimeType") == "application/json"
+    require(is_json or "responseJsonSchema" not in config,
+            "response_json_schema needs the response mime type 'application/json'")
+    require(model.is_version_3 or not (is_json and "tools" in body),
+            "Function calling with a response mime type: 'application/json' is unsupported")
+    thinking = config.get("thinkingConfig", {})
+    _only_fields(thinking, "includeThoughts thinkingBudget thinkingLevel", "thinking_config")
+    require(not {"thinkingBudget", "thinkingLevel"} <= thinking.keys(),
+            "You can only set only one of thinking budget and thinking level.")
+    require(-1 <= thinking.get("thinkingBudget", 0) <= 24_576, "The thinking budget is invalid.")
+    if level := thinking.get("thinkingLevel"):
+        require(model.is_version_3 and level.upper() in ("LOW", "MEDIUM", "HIGH"),
+                f"Thinking level {level} is not supported for this model.")
+    calling = body.get("toolConfig", {}).get("functionCallingConfig", {})
+    _only_fields(calling, "mode allowedFunctionNames", "tool_config.function_calling_config")
+    names = [f["name"] for tool in body.get("tools", []) for f in tool["functionDeclarations"]]
+    require(names or calling.get("mode") != "ANY",
+            "Function calling config is set without function_declarations.")
+    require(set(calling.get("allowedFunctionNames", [])) <= set(names),
+            "allowed_function_names should be a subset of the provided function_declarations.")
 
 
 def check_name(function: Json, place: str) -> None:
@@ -195,7 +226,7 @@ def _check_parts(content: Json, kinds: set[str], path: str) -> None:
         if "text" in part:
             field(part, "text", str, place)
         elif "inlineData" in part:
-            _check_image(part["inlineData"], f"{place}.inline_data")
+            _check_media(part["inlineData"], f"{place}.inline_data")
         elif "functionCall" in part:
             place += ".function_call"
             _only_fields(part["functionCall"], "name args id", place)
@@ -204,14 +235,20 @@ def _check_parts(content: Json, kinds: set[str], path: str) -> None:
             require(isinstance(args, dict), f"Invalid value at '{place}.args'")
         else:
             place += ".function_response"
-            _only_fields(part["functionResponse"], "name response id", place)
+            _only_fields(part["functionResponse"], "name response id parts", place)
+            for inner in part["functionResponse"].get("parts", []):
+                _only_fields(inner, "inlineData", f"{place}.parts")
+                _check_media(field(inner, "inlineData", dict, place), f"{place}.parts")
             check_name(part["functionResponse"], place)
             response = part["functionResponse"].get("response")
             require(isinstance(response, dict), f"Invalid value at '{place}.response'")
 
 
-def _check_image(blob: Json, place: str) -> None:
+def _check_media(blob: Json, place: str) -> None:
     declared = field(blob, "mimeType", str, place)
+    if declared == pdfs.MEDIA_TYPE:
+        require(pdfs.is_pdf(field(blob, "data", str, place)), "The document has no pages.")
+        return
     require(declared in IMAGE_TYPES, f"Unsupported MIME type: {declared}")
     require(images.identify(field(blob, "data", str, place)), "Unable to process input image.")
 
@@ -224,7 +261,7 @@ def _check_signatures(parts: list[Json], model: str) -> None:
         )
     for part in [part for part in parts if "functionCall" in part][:1]:
         require(
-            "thoughtSignature" in part or not MODELS[model].needs_signatures,
+            "thoughtSignature" in part or not MODELS[model].is_version_3,
             "Function call is missing a thought_signature in functionCall parts.",
         )
 

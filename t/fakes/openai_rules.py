@@ -1,9 +1,10 @@
 """What OpenAI's Chat Completions API refuses. check_request is pure: it needs no server."""
 
+import json
 import re
 from typing import Any, Callable, NamedTuple, Optional
 
-from . import images, schema_rules
+from . import images, pdfs, schema_rules
 from .refusal import Headers, Json, count_tokens, field, only_fields, parse_body, require
 
 
@@ -12,16 +13,21 @@ class Model(NamedTuple):
     max_tokens: int = 16_384
     reasoning: bool = False
     tools_need_responses: bool = False  # Unless reasoning is off, which the larger ones refuse.
+    efforts: str = ""
 
 
 MODELS = {
     "gpt-4o": Model(),
     "gpt-4.1": Model(window=1_000_000, max_tokens=32_768),
-    "gpt-5.4-nano": Model(window=400_000, max_tokens=128_000, reasoning=True),
-    "gpt-5.6": Model(400_000, 128_000, reasoning=True, tools_need_responses=True),
-    "gpt-6.2-sol": Model(400_000, 128_000, reasoning=True, tools_need_responses=True),
-    "gpt-6.3-astra": Model(400_000, 128_000, reasoning=True, tools_need_responses=True),
-    "o3": Model(window=200_000, max_tokens=100_000, reasoning=True),
+    "gpt-5.4-nano": Model(window=400_000, max_tokens=128_000, reasoning=True,
+                          efforts="none low medium high xhigh"),
+    "gpt-5.6": Model(400_000, 128_000, reasoning=True, tools_need_responses=True,
+                     efforts="none low medium high xhigh max"),
+    "gpt-6.2-sol": Model(400_000, 128_000, reasoning=True, tools_need_responses=True,
+                         efforts="low medium high xhigh max"),
+    "gpt-6.3-astra": Model(400_000, 128_000, reasoning=True, tools_need_responses=True,
+                           efforts="low medium high xhigh max"),
+    "o3": Model(window=200_000, max_tokens=100_000, reasoning=True, efforts="low medium high"),
 }
 MAX_TOOLS = 128
 MAX_CALL_ID = 40
@@ -69,6 +75,7 @@ def check_request(headers: Headers, raw: bytes, api_key: str) -> Json:
     _check_settings(body, model)
     check_conversation(body, _ECHOED_FIELDS)
     check_tool_schemas(body, schema_rules.check_for_openai)
+    check_options(body, model)
 
     tokens = count_tokens(body)
     require(
@@ -124,6 +131,42 @@ def _check_settings(body: Json, model: Model) -> None:
             f"{name} is out of range: this model supports at most {model.max_tokens} completion "
             "tokens.",
         )
+
+
+def check_options(body: Json, model: Model) -> None:
+    given = {name: value for name, value in body.items() if value is not None}
+    effort = given.get("reasoning_effort")
+    require(effort is None or effort in model.efforts.split(),
+            f"Unsupported value: 'reasoning_effort' does not support '{effort}' with this model.",
+            code="unsupported_value")
+    for name, most in ("temperature", 2), ("top_p", 1):
+        require(0 <= given.get(name, 1) <= most, f"Invalid '{name}': it is out of range.")
+        require(given.get(name, 1) == 1 or not model.reasoning or effort == "none",
+                f"Unsupported value: '{name}' supports only the default (1) with this model.",
+                code="unsupported_value")
+    require("stop" not in given or not model.reasoning,
+            "Unsupported parameter: 'stop' is not supported with this model.",
+            code="unsupported_parameter")
+    require(isinstance(given.get("stop", ""), str) or len(given["stop"]) <= 4,
+            "Invalid 'stop': array too long. Expected an array with maximum length 4.")
+    for name in given.keys() & {"tool_choice", "parallel_tool_calls"}:
+        require("tools" in given, f"'{name}' is only allowed when 'tools' are specified.")
+    choice = given.get("tool_choice", "auto")
+    if isinstance(choice, str):
+        require(choice in ("auto", "none", "required"), "Invalid value for 'tool_choice'.")
+    else:
+        names = [tool["function"]["name"] for tool in body["tools"]]
+        require(_function_of(choice, "tool_choice")["name"] in names,
+                "Invalid value for 'tool_choice': no function of that name was specified.")
+    form = given.get("response_format", {})
+    require(form.get("type") != "json_object" or "json" in json.dumps(body["messages"]).lower(),
+            "'messages' must contain the word 'json' in some form, to use 'response_format' of "
+            "type 'json_object'.")
+    if form.get("type") == "json_schema":
+        named = field(form, "json_schema", dict, "response_format")
+        check_name(named, "response_format.json_schema")
+        if named.get("strict"):
+            schema_rules.check_strict_answer(named["schema"])
 
 
 def _function_of(holder: Any, place: str) -> Json:
@@ -200,6 +243,13 @@ def _check_part(part: Json, role: str, place: str) -> None:
     kind = field(part, "type", str, place)
     if kind == "text":
         field(part, "text", str, place)
+        return
+    if kind == "file" and role == "user":
+        file = field(part, "file", dict, place)
+        field(file, "filename", str, f"{place}.file")
+        head, _, data = field(file, "file_data", str, f"{place}.file").partition(";base64,")
+        require(head == f"data:{pdfs.MEDIA_TYPE}" and pdfs.is_pdf(data),
+                f"Invalid file data: '{place}.file.file_data'.", code="invalid_value")
         return
     require(kind == "image_url", f"Invalid '{place}.type': '{kind}'.", code="invalid_value")
     require(role == "user", f"Invalid '{place}': Image URLs are only allowed for role 'user'.")
