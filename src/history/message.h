@@ -77,9 +77,10 @@ typedef struct {
     tb_message_t msg;
     tb_stop_t stop;
     tb_usage_t usage;
-    /* Only in an event for an agent. */
-    bool is_replay;  /* The answer comes from the log. */
-    tb_str_t notice; /* What the request left out. See notice.h. */
+    bool is_replay; /* Only in an event for an agent: the answer comes from the log. */
+    /* What the request left out. A Job names options, and the engine adds what notice.h has. It is
+     * not written to the log. */
+    tb_str_t notice;
 } tb_answer_t;
 
 /* Why a turn failed. */

@@ -35,8 +35,11 @@ static void send_began(const own_turn_t *own, bool is_replay) {
 }
 
 /* Logs the notice too. The caller frees it. */
-static tb_buf_t make_notice(const own_turn_t *own, bool is_answered) {
+static tb_buf_t make_notice(const own_turn_t *own, const tb_record_t *ending) {
+    const bool is_answered = ending && ending->type == TB_RECORD_MESSAGE;
     tb_buf_t notice = {0};
+    if (is_answered)
+        tb_buf_add(&notice, ending->message.notice); /* The Job's, about the options. */
     for (size_t i = 0; i < own->omissions.count; i++)
         tb_notice_add(&notice, own->omissions.items[i], is_answered);
     if (own->has_left_out_pdfs)
@@ -52,7 +55,7 @@ static tb_buf_t make_notice(const own_turn_t *own, bool is_answered) {
 /* `ending` is in the log, or is NULL for a turn that called no model. */
 static void send_ending(const own_turn_t *own, const tb_record_t *ending, bool is_replay) {
     /* The event borrows from the notice and the ending, and outlives the turn. */
-    tb_buf_t notice = make_notice(own, ending && ending->type == TB_RECORD_MESSAGE);
+    tb_buf_t notice = make_notice(own, ending);
     tb_record_hold(ending);
     tb_event_t event = {TB_EVENT_COMPLETE,
                         .answer = {.msg.role = TB_ASSISTANT, .stop = TB_END_TURN}};

@@ -35,7 +35,8 @@ def test_the_limit_is_read_and_text_calls_and_usage_come_through(agent, provider
     provider.reply(Ping(), Thinking("plan"), "Look", "ing.", *CALLS, usage=Usage(90, 21, 40))
     turn = agent.start("go", tools=[tool(), tool("7z")])
     complete = turn.complete()
-    assert provider.last.max_tokens == 8192
+    is_known_to_reason = provider.last.model in ("o3", "gemini-3.8-flash")
+    assert provider.last.max_tokens == (32_000 if is_known_to_reason else 8192)
     assert (complete.stop_reason, turn.streamed) == (pb.TOOL_USE, "Looking.")
     assert complete.usage == pb.Usage(input_tokens=90, output_tokens=21, cached_input_tokens=40)
     first, second = complete.tool_calls

@@ -48,7 +48,7 @@ def test_geminis_generation_settings_join_the_token_limit(controller, agent, pro
     set_extra(controller, {name: {"thinkingConfig": {"thinkingBudget": -1}}})
     agent.ask("hi")
     assert provider.last.body["generationConfig"] == {
-        "maxOutputTokens": 8192, "thinkingConfig": {"thinkingBudget": -1},
+        "maxOutputTokens": 32_000, "thinkingConfig": {"thinkingBudget": -1},
     }
 
 

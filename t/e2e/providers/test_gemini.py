@@ -85,7 +85,7 @@ def test_a_gif_becomes_a_note(agent, provider):
 
 
 def test_thoughts_count_as_output(agent, provider):
-    provider.reply(Thinking("plan"), "Hello", usage=Usage(output=71))
+    provider.reply(Thinking("plan"), "Hello", usage=Usage(output=71, reasoning=35))
     assert agent.start("hi").complete().usage.output_tokens == 71
 
 

@@ -19,7 +19,8 @@ def test_the_first_delta_arrives_while_the_provider_is_still_writing(controller,
     assert turn.complete().stop_reason == pb.END_TURN
     assert turn.text() == "Hello"
     request = provider.last
-    assert (request.model, request.max_tokens) == (provider.dialect.model, 8192)
+    assert request.model == provider.dialect.model
+    assert request.max_tokens == (8192 if request.model == "gpt-4o" else 32_000)
     assert (request.system, request.dialogue) == ("Be brief", [("user", "Say hello")])
     assert controller.history().texts() == ["Say hello", "Hello"]
 

@@ -123,7 +123,8 @@ static void test_a_stream_gives_text_calls_and_usage(void **state) {
     assert_str(answer->msg.calls[0].input, "{}");
     assert_str(answer->msg.calls[1].input, "{\"n\":1.50}");
     assert_str(answer->msg.provider_state, "");
-    assert_memory_equal(&answer->usage, (&(tb_usage_t){321, 7, .cached_input_tokens = 300}),
+    assert_memory_equal(&answer->usage,
+                        (&(tb_usage_t){321, 7, 300, .cache_write_input_tokens = 20}),
                         sizeof(tb_usage_t));
 }
 
