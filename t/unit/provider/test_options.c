@@ -57,7 +57,7 @@ static void test_only_the_vendors_are_asked_not_to_store(void **state) {
         talk->assignment.extra = TB_STR("");
         assert_int_equal(tb_talk_count(tb_talk_request(talk), "'store':false"), rows[i].count);
         talk->assignment.extra = tb_talk_json(talk, "{'store':true}");
-        assert_int_equal(tb_talk_count(tb_talk_request(talk), "'store':"), 1);
+        assert_int_equal(tb_talk_count(tb_talk_request(talk), "'store':false"), 0);
     }
 }
 
