@@ -12,7 +12,9 @@ static const char *violation_in_block(const tb_block_t *block, tb_role_t role) {
     if (block->type == TB_TEXT)
         return tb_utf8_valid(block->data) ? NULL : not_utf8;
     if (role == TB_ASSISTANT)
-        return "the assistant has an image";
+        return "the assistant has an image or a PDF";
+    if (block->type == TB_PDF)
+        return tb_str_starts(block->data, "%PDF-") ? NULL : "a PDF does not start with its header";
     if (!tb_image_inspect(block->data, &image) || !tb_str_is(block->media_type, image.media_type))
         return "an image is not what its label says";
     return NULL;

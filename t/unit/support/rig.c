@@ -340,6 +340,7 @@ rig_job_t *rig_poll_as(const char *model, const char *id, uint32_t capacity, con
     job->poll =
         (tb_turn_poll_t){.assign = job_assigned, .refuse = job_refused, .capacity = capacity};
     tb_str_copy(job->poll.peer, sizeof job->poll.peer, tb_str(peer));
+    job->poll.profile.abilities = TB_ABILITY_OPTIONS | TB_ABILITY_PDFS;
     job->stream.close = stream_closed;
     world.jobs = tb_grow(world.jobs, world.job_count, &world.job_capacity, sizeof(void *));
     world.jobs[world.job_count++] = job;
