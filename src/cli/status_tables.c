@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#define COLUMNS_MAX 8
+#define COLUMNS_MAX 7
 
 typedef struct {
     char text[4 * TB_KIB]; /* Fits the longest setting even if every byte is escaped. */
@@ -75,9 +75,12 @@ static const table_t tables[] = {
       {"CACHED", {"tokens", "cached_input"}},
       {"OUTPUT", {"tokens", "output"}},
       {"TODAY", {"budget", "used_tokens"}},
-      {"BUDGET", {"budget", "limit_tokens"}},
-      {"CACHE WRITES", {"tokens", "cache_write_input"}},
-      {"REASONING", {"tokens", "reasoning"}}}},
+      {"BUDGET", {"budget", "limit_tokens"}}}},
+    {"Parts of those tokens",
+     "models",
+     {{"MODEL", {"name"}},
+      {"CACHE WRITES", {"token_details", "cache_write_input"}},
+      {"REASONING", {"token_details", "reasoning"}}}},
 };
 
 static cell_t format_member(const tb_json_t *row, const char *member, const char *inner) {

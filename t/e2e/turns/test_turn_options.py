@@ -112,7 +112,7 @@ def test_usage_is_counted_apart_everywhere(sandbox):
     assert controller.history().records()[-1]["usage"] == usage
     counted = metrics(controller)
     assert {name: counted[f"{name}_total{{model=main}}"] for name in usage} == usage
-    tokens = model_status(controller)["tokens"]
+    tokens = model_status(controller)["token_details"]
     assert (tokens["cache_write_input"], tokens["reasoning"]) == (30, 15)
     shown = run("logs", controller.dir / "log").stdout
     assert "50 of them cached, 30 written to the cache, 20 out, 15 of them reasoning" in shown
