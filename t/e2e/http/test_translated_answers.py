@@ -245,6 +245,7 @@ def test_a_refused_hint_is_left_out_once(api, protocol, fields, complaint, gone)
 
 def test_a_token_limit_that_is_too_high_for_the_model_is_lowered(api, protocol):
     api.provider.strict = False
+    api.controller.credentials().set("model", "some-model")
     api.provider.reply(HttpError(400, "max_tokens is too large: 128000"))
     assert api.post(protocol.request(max_tokens=128000)).answer().text == "OK"
     first, second = api.provider.requests
