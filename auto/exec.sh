@@ -21,24 +21,31 @@ unset_other_keys() {
     done
 }
 
-# add_model PROVIDER KEY BASE_URL DEFAULT_MODEL ALIASES: does nothing without a key.
+# list_model NAME PROVIDER MODEL PASSES ALIASES
+list_model() {
+    [ ! -s "$private/models" ] || echo , >>"$private/models"
+    cat >>"$private/models" <<END
+{ name = "$1"; secret_dir = "secrets/$2"; model = "$3"; pass_model = $4; aliases = ($5); }
+END
+}
+
+# add_model PROVIDER KEY BASE_URL DEFAULT_MODEL ALIASES [EMBEDDING_ALIAS]: without a key, only adds
+# the aliases to $unserved.
 add_model() {
-    [ -n "$2" ] || return 0
-    dir=$private/secrets/$1 aliases=$5 passes=true
+    if [ -z "$2" ]; then
+        unserved=${unserved:+$unserved, }$5
+        return
+    fi
+    dir=$private/secrets/$1 aliases=$5${6:+, $6} passes=true
     write_secret "$dir" provider "$1"
     write_secret "$dir" api-key "$2"
     write_secret "$dir" base-url "$3"
-    # The server may lack one of the two, and then says so itself.
-    [ "$1" != openai ] || write_secret "$dir" api 'chat responses'
     if [ "$1" = "$provider" ]; then
         aliases="$aliases, \"*\""
         write_secret "$dir" model "${TIGHTBEAM_MODEL:-}"
         [ -z "${TIGHTBEAM_MODEL:-}" ] || passes=false
     fi
-    [ ! -s "$private/models" ] || echo , >>"$private/models"
-    cat >>"$private/models" <<END
-{ name = "$1"; secret_dir = "secrets/$1"; model = "$4"; pass_model = $passes; aliases = ($aliases); }
-END
+    list_model "$1" "$1" "$4" "$passes" "$aliases"
     if "$has_key"; then
         say "using the key of $1"
     else
@@ -46,18 +53,30 @@ END
     fi
 }
 
+# The first key's provider would not know another vendor's names, so they get its default model.
+add_substitute() {
+    [ -n "$unserved" ] && [ -z "${TIGHTBEAM_MODEL:-}" ] || return 0
+    list_model substitute "$provider" "$model" false "$unserved"
+    say "$model answers for other vendors' models; TIGHTBEAM_MODEL chooses another"
+}
+
 write_models() {
-    if [ "$provider" = echo ]; then
-        say "there is no key, so the command's calls to a model will fail; set ANTHROPIC_API_KEY," \
-            "OPENAI_API_KEY or GEMINI_API_KEY (a subscription's login cannot be used)"
-    fi
     : >"$private/models"
+    if [ "$provider" = echo ]; then
+        say "there is no key, so the echo provider repeats what the command sends; for a model, set" \
+            "ANTHROPIC_API_KEY, OPENAI_API_KEY or GEMINI_API_KEY (a subscription's login cannot be used)"
+        write_secret "$private/secrets/echo" provider echo
+        list_model echo echo echo false '"*"'
+        return
+    fi
+    unserved=
     add_model anthropic "$anthropic_key" "${ANTHROPIC_BASE_URL:-}" "$anthropic_model" '"claude-*"'
     add_model openai "$openai_key" "${OPENAI_BASE_URL:-}" "$openai_model" \
-        '"gpt-*", "chatgpt-*", "codex-*", "o1*", "o3*", "o4*", "text-embedding-*"'
+        '"gpt-*", "chatgpt-*", "codex-*", "o1*", "o3*", "o4*"' '"text-embedding-*"'
     add_model gemini "$gemini_key" "${GOOGLE_GEMINI_BASE_URL:-}" "$gemini_model" \
         '"gemini-*", "gemma-*"'
-    [ "$provider" = echo ] || echo "default_model = \"$provider\";" >"$private/tightbeam.conf"
+    add_substitute
+    echo "default_model = \"$provider\";" >"$private/tightbeam.conf"
 }
 
 # Prints a port that nothing uses, below those that the kernel hands out by itself.

@@ -15,12 +15,13 @@ typedef struct {
     const char *id;       /* opencode's name for it. */
     const char *package; /* Speaks its protocol; for OpenAI that is Chat, which all servers have. */
     const char *path;
+    bool is_translated; /* A model of any vendor can answer its protocol. */
 } vendor_t;
 
 static const vendor_t vendors[] = {
-    {"openai", "openai", "@ai-sdk/openai-compatible", "/v1"},
-    {"anthropic", "anthropic", "@ai-sdk/anthropic", "/v1"},
-    {"gemini", "google", "@ai-sdk/google", "/v1beta"},
+    {"openai", "openai", "@ai-sdk/openai-compatible", "/v1", true},
+    {"anthropic", "anthropic", "@ai-sdk/anthropic", "/v1", true},
+    {"gemini", "google", "@ai-sdk/google", "/v1beta", false},
 };
 
 /* NULL if neither the model's settings nor a readable credential directory tell. */
@@ -36,6 +37,13 @@ static const vendor_t *vendor_of(tb_pool_t *pool, const tb_model_t *model) {
     return NULL;
 }
 
+/* With pass_model, the provider would be sent the name of another vendor's model. */
+static bool may_serve(tb_pool_t *pool, const tb_model_t *model, const vendor_t *asked) {
+    const vendor_t *vendor = vendor_of(pool, model);
+    return !vendor || vendor == asked ||
+           (asked->is_translated && model->aliases.text[0] && !model->pass_model);
+}
+
 /* Whether the instance can answer for a setting such as "anthropic/claude-sonnet-5-6". */
 static bool is_served(tb_pool_t *pool, const tb_conf_t *conf, tb_str_t choice) {
     const char *slash = choice.len ? memchr(choice.ptr, '/', choice.len) : NULL;
@@ -46,10 +54,9 @@ static bool is_served(tb_pool_t *pool, const tb_conf_t *conf, tb_str_t choice) {
     if (tb_str_is(id, OURS))
         return tb_conf_model(conf, name);
     const tb_model_t *model = tb_conf_match_model(conf, name, &(tb_err_t){0});
-    const vendor_t *vendor = model ? vendor_of(pool, model) : NULL;
     for (size_t i = 0; i < TB_COUNT(vendors); i++)
         if (tb_str_is(id, vendors[i].id))
-            return conf->model_count == 0 || (model && (!vendor || vendor == &vendors[i]));
+            return conf->model_count == 0 || (model && may_serve(pool, model, &vendors[i]));
     return false;
 }
 
@@ -115,11 +122,9 @@ static void add_providers(tb_buf_t *out, tb_pool_t *pool, const tb_exec_instance
 }
 
 static bool may_have_vendor(tb_pool_t *pool, const tb_conf_t *conf, const vendor_t *wanted) {
-    for (size_t i = 0; i < conf->model_count; i++) {
-        const vendor_t *vendor = vendor_of(pool, &conf->models[i]);
-        if (!vendor || vendor == wanted)
+    for (size_t i = 0; i < conf->model_count; i++)
+        if (may_serve(pool, &conf->models[i], wanted))
             return true;
-    }
     return conf->model_count == 0; /* They are in Kubernetes. */
 }
 

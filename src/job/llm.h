@@ -2,10 +2,10 @@
  *
  * An LLM Job serves one model. It keeps one GetTurn call open to the controller while it has room
  * (llm.c). For each turn it reads the credential directory (credential.h), calls the provider, and
- * streams the answer back (llm_turn.h), translated (own_turn.h) or as it came (relayed_turn.h). It
- * exits when it has been idle for a while. The Channel Job is in src/channel, and shares the start
- * (run.h) and the link to the controller (controller_link.h). The launcher worker (launcher.h)
- * starts and stops both kinds. */
+ * streams the answer back (llm_turn.h), as our own events (own_turn.h), as it came (relayed_turn.h)
+ * or in another vendor's protocol (translated_turn.h). It exits when it has been idle for a while.
+ * The Channel Job is in src/channel, and shares the start (run.h) and the link to the controller
+ * (controller_link.h). The launcher worker (launcher.h) starts and stops both kinds. */
 #pragma once
 
 #include "conf/conf.h"

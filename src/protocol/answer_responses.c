@@ -177,6 +177,8 @@ static void write_string(tb_answer_writer_t *w, const char *type, const tb_answe
         tb_json_add_string(w->out, key, text);
         if (part->type == TB_PART_TEXT)
             tb_json_add_raw(w->out, "logprobs", TB_STR("[]"));
+        else if (part->type == TB_PART_CALL) /* Python's SDK requires it of the last event. */
+            tb_json_add_string(w->out, "name", part->call.tool.name);
     }
 }
 

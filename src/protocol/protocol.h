@@ -1,11 +1,14 @@
 /* The vendors' HTTP APIs, from the side of a server: what agents send, and what they understand as
  * an answer of our own. src/provider has the other side, on which we are the client. Nothing in
- * this folder does I/O or keeps state.
+ * this folder does I/O.
  *
  * A request's body is read once (this header). What refers to earlier answers is filled in
  * (references.h), and what would reach past Tightbeam is taken out or refused (guard.h). The body
  * is never rebuilt from its tree; a few spans of it are replaced. reply.h writes our errors and
- * keep-alives in each protocol's shape. */
+ * keep-alives in each protocol's shape.
+ *
+ * For a model of another protocol, translate.h reads the request, and answer.h writes the answer.
+ */
 #pragma once
 
 #include "history/relay.h"

@@ -8,9 +8,10 @@
  * The builder keeps the limits and passes the pieces on. A response that reports an error goes to
  * refusal.h, which finds the kind of error.
  *
- * A relayed turn (history/relay.h) is not translated. relay_request.h makes the few changes to the
- * agent's request, and relay_response.h passes the response on. It has the same decoders read the
- * response for the log, through a builder that only observes.
+ * A relayed turn (history/relay.h) in the provider's own protocol is not translated.
+ * relay_request.h makes the few changes to the agent's request, and relay_response.h passes the
+ * response on. It has the same decoders read the response for the log, through a builder that only
+ * observes.
  *
  * Some providers need data of their own, such as signed thinking, sent back with later requests.
  * That is an answer's "provider state": a JSON object that is stored with the message, and is used

@@ -10,7 +10,7 @@ SETTINGS = json.load(sys.stdin)
 CLIENT = dict(base_url=SETTINGS["baseUrl"], api_key=SETTINGS["apiKey"], max_retries=0,
               _strict_response_validation=True)
 TOOL = {name: SETTINGS["tool"][name] for name in ("name", "description")}
-FUNCTION = TOOL | {"parameters": SETTINGS["tool"]["schema"], "strict": True}
+FUNCTION = TOOL | {"parameters": SETTINGS["tool"]["schema"], "strict": False}
 MESSAGES = [{"role": "user", "content": SETTINGS["prompt"]}]
 COMMON = dict(model=SETTINGS["model"], **SETTINGS["fields"])
 

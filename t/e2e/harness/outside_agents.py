@@ -98,9 +98,9 @@ class OutsideAgents:
 
     def run(
         self, name: str, address: str, token: str, *prompts: str, model: str = "",
-        stream: bool = True, env: Environment = None,
+        stream: bool = True, env: Environment = None, may_fail: bool = False,
     ) -> subprocess.CompletedProcess[str]:
-        """The client must succeed. The last answer is in stdout, and the first in stderr."""
+        """The last answer is in stdout, and the first in stderr."""
         client, origin = ALL_CLIENTS[name], f"http://{address}"
         model = model or client.model
         if name in CLIENTS:
@@ -121,7 +121,9 @@ class OutsideAgents:
             [*command, *prompts], cwd=self.dir, env=variables | (env or {}),
             stdin=subprocess.DEVNULL, capture_output=True, encoding="utf-8",
         )
-        assert done.returncode == 0, f"{name} failed: {done.stdout[-2000:]}{done.stderr[-4000:]}"
+        assert may_fail or done.returncode == 0, (
+            f"{name} failed: {done.stdout[-2000:]}{done.stderr[-4000:]}"
+        )
         return done
 
     def _reading(self, request: Request, file: str) -> Optional[ToolCall]:

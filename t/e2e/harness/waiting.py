@@ -13,3 +13,10 @@ def becomes_true(condition: Callable[[], object], deadline: float = DEADLINE) ->
             return False
         time.sleep(0.005)
     return True
+
+
+def stops_growing(sent: bytearray, seconds: float) -> bool:
+    """Whether the provider has written nothing for that long."""
+    size, since = len(sent), time.monotonic()
+    becomes_true(lambda: len(sent) > size or time.monotonic() - since > seconds)
+    return len(sent) == size

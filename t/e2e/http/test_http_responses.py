@@ -3,6 +3,8 @@
 import select
 import socket
 
+import pytest
+
 from fakes.script import Cut, Head, HttpError, StreamError, ToolCall, Usage
 from harness import procfs
 from harness.http_api import HttpApi, every_protocol, protocols, whole_and_streamed

@@ -20,7 +20,7 @@ from harness.http_client import HttpClient
 from harness.http_protocols import PROTOCOLS
 from harness.key_search import holders
 from harness.process import Process
-from harness.waiting import becomes_true
+from harness.waiting import becomes_true, stops_growing
 
 MIB = 1 << 20
 EXTERNAL = {"launcher": "external", "models": [{"name": "main", "job_id_file": "main.id"}]}
@@ -268,13 +268,6 @@ def test_large_embeddings_pass_and_are_logged_as_a_hash(sandbox, protocol, launc
     logged = ending(api, exchange)
     assert logged["output"] == [{"vectors": 1, "sha256": hashlib.sha256(data).hexdigest()}]
     assert logged["usage"]["input_tokens"] == 9
-
-
-def stops_growing(sent, seconds):
-    """Whether the provider has written nothing for that long."""
-    size, since = len(sent), time.monotonic()
-    becomes_true(lambda: len(sent) > size or time.monotonic() - since > seconds)
-    return len(sent) == size
 
 
 @both_launchers

@@ -11,7 +11,7 @@ from fakes.script import HttpError, Usage
 from harness import procfs
 from harness.checkout import Checkout, family
 from harness.exec_rig import OTHER_KEYS, post_with_curl
-from harness.http_api import every_protocol
+from harness.http_api import every_protocol, protocols
 from harness.process import run
 from harness.terminal import CTRL_C, Terminal
 from harness.waiting import becomes_true
@@ -60,6 +60,26 @@ def test_the_first_key_takes_any_name_and_a_chosen_model_replaces_it(checkout, f
     checkout.env["TIGHTBEAM_MODEL"] = "qwen3:8b"
     checkout.run("--exec", *post_with_curl(protocol, "any/thing"))
     assert fake.last.model == "qwen3:8b"
+
+
+@pytest.mark.parametrize("protocol, name, vendor", [
+    ("messages", "claude-sonnet-5-5", "openai"), ("messages", "claude-sonnet-5-5", "gemini"),
+    ("responses", "gpt-5.6", "anthropic"),
+], indirect=["protocol"])
+def test_one_key_serves_another_vendors_agent(sandbox, checkout, protocol, name, vendor):
+    fake = sandbox.provider(vendor)
+    fake.strict = False
+    checkout.use(fake)
+    done = checkout.run("--exec", *post_with_curl(protocol, name))
+    assert protocol.read_whole(json.loads(done.stdout)).text == "OK"
+    assert fake.last.model != name
+    assert f"{fake.last.model} answers for other vendors' models" in done.stderr
+
+
+@protocols("messages", "responses")
+def test_without_a_key_echo_answers(checkout, protocol):
+    done = checkout.run("--exec", *post_with_curl(protocol, "any-model"))
+    assert protocol.read_whole(json.loads(done.stdout)).text == "Hi"
 
 
 def test_without_a_key_or_a_command_it_says_so(checkout):

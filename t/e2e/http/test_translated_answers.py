@@ -6,11 +6,14 @@ import random
 
 import pytest
 
-from fakes.script import Cut, Finish, HttpError, Ping, StreamError, Thinking, ToolCall, Usage
+from fakes.script import (
+    Cut, Finish, HttpError, Ping, Raw, StreamError, Thinking, ToolCall, Usage,
+)
 from harness.answer_grammar import read_strictly
 from harness.http_api import HttpApi, protocols, whole_and_streamed
 from harness.http_protocols import PROTOCOLS
 from harness.translated_pairs import SHOW_REASONING, every_translated_pair, start_translating
+from harness.waiting import becomes_true, stops_growing
 
 translated_protocols = protocols("messages", "chat", "responses")
 FILTERED = {"messages": "refusal", "chat": "content_filter", "responses": "content_filter",
@@ -40,7 +43,7 @@ def last_line(api):
 
 def random_step(rng, number):
     words = "".join(rng.choices(["a", " ", "\n", "é", "🟥", '"', "\\", "data: x\n\n"], k=3))
-    call_id = rng.choice([None, f"call_{number}", f"functions.bash:{number}", "x" * 50 + f"{number}"])
+    call_id = rng.choice([None, f"call_{number}", f"functions.bash:{number}", f"{number:050}"])
     return rng.choice([words, words, " \n", Thinking("t" + words), Ping(),
                        ToolCall("bash", {"command": words, "n": number}, id=call_id)])
 
@@ -199,6 +202,17 @@ def test_text_streams_and_a_later_failure_is_an_error_event(api, protocol, failu
     assert not exchange.so_far().ended and "Hel" in api.logs("c")
     assert sum(b'"error"' in event.raw and event.name != "response.failed" and
                "response" not in event.data for event in exchange.events) == 1
+
+
+def test_a_slow_agent_pauses_the_provider(api, protocol):
+    """Each piece of text is small, and its event is much larger."""
+    piece = Raw(b'data: {"choices":[{"index":0,"delta":{"content":"x"}}]}\n\n' * 10000)
+    reply = api.provider.reply("Hel", *[piece] * 60, "lo")
+    exchange = api.stream(protocol.request())
+    sent = reply.wait_request().sent
+    assert becomes_true(lambda: stops_growing(sent, 0.5)) and len(sent) < 50 * len(piece.data)
+    exchange.close()
+    reply.wait_hang_up()
 
 
 @translated_protocols
