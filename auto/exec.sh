@@ -40,6 +40,11 @@ add_model() {
     write_secret "$dir" provider "$1"
     write_secret "$dir" api-key "$2"
     write_secret "$dir" base-url "$3"
+    # A server with OpenAI's own models is taken to have both of its APIs. Any other gets Chat.
+    case $1:${TIGHTBEAM_MODEL:-} in
+    openai: | openai:gpt-[0-9]* | openai:o[0-9]*) write_secret "$dir" api 'chat responses' ;;
+    openai:*) [ "$provider" = openai ] || write_secret "$dir" api 'chat responses' ;;
+    esac
     if [ "$1" = "$provider" ]; then
         aliases="$aliases, \"*\""
         write_secret "$dir" model "${TIGHTBEAM_MODEL:-}"

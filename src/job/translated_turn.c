@@ -13,8 +13,12 @@
 #define RETRIES_MAX 4
 
 /* The headers of the provider's response that mean the same in every protocol. */
-static const char *const passed_headers[] = {"retry-after", "retry-after-ms", "x-should-retry",
-                                             "request-id", "x-request-id"};
+enum { RETRY_AFTER };
+static const char *const passed_headers[] = {[RETRY_AFTER] = "retry-after",
+                                             "retry-after-ms",
+                                             "x-should-retry",
+                                             "request-id",
+                                             "x-request-id"};
 
 typedef struct {
     tb_relay_sender_t sender;
@@ -80,20 +84,21 @@ static void close_response(translated_t *t, const tb_turn_error_t *cause) {
     t->sender.ending = &t->ending;
 }
 
-static void set_usage(tb_event_t *ending, const tb_usage_t *usage) {
-    if (ending->type == TB_EVENT_COMPLETE)
-        ending->answer.usage = *usage;
-    else
-        ending->error.usage = *usage;
+/* The usage and the state that were read back from our own bytes are not the provider's. */
+static void close_answer(translated_t *t, const tb_usage_t *usage, tb_str_t provider_state) {
+    give_written(t, 200);
+    close_response(t, NULL);
+    if (t->ending.type == TB_EVENT_COMPLETE) {
+        t->ending.answer.usage = *usage;
+        t->ending.answer.msg.provider_state = provider_state;
+    } else {
+        t->ending.error.usage = *usage;
+    }
 }
 
 static void end_with_answer(translated_t *t, const tb_answer_t *answer) {
     tb_answer_writer_finish(t->writer, answer);
-    give_written(t, 200);
-    close_response(t, NULL);
-    set_usage(&t->ending, &answer->usage);
-    if (t->ending.type == TB_EVENT_COMPLETE)
-        t->ending.answer.msg.provider_state = answer->msg.provider_state;
+    close_answer(t, &answer->usage, answer->msg.provider_state);
 }
 
 /* For an own turn a refusal is an error. In these protocols it is an answer's stop reason. */
@@ -104,17 +109,15 @@ static bool is_refusal(const tb_turn_error_t *error) {
 static void end_with_refusal(translated_t *t, const tb_turn_error_t *error) {
     const tb_turn_error_t shown = tb_llm_turn_prepare_error(t->sender.turn, error);
     tb_answer_writer_refuse(t->writer, shown.message, &error->usage);
-    give_written(t, 200);
-    close_response(t, NULL);
-    set_usage(&t->ending, &error->usage);
+    close_answer(t, &error->usage, TB_STR(""));
     t->ending.relay_end.note = shown.message;
 }
 
 static void write_error(translated_t *t, const tb_turn_error_t *error) {
     const tb_turn_error_t shown = tb_llm_turn_prepare_error(t->sender.turn, error);
     /* Google states the wait in the body. */
-    if (t->headers[0].len == 0 && shown.retry_after_ms > 0)
-        t->headers[0] =
+    if (t->headers[RETRY_AFTER].len == 0 && shown.retry_after_ms > 0)
+        t->headers[RETRY_AFTER] =
             tb_pool_printf(t->pool, "%" PRId64, (shown.retry_after_ms + TB_SECOND - 1) / TB_SECOND);
     give_written(t, tb_answer_writer_fail(t->writer, &shown));
 }

@@ -183,7 +183,8 @@ def test_codex_gets_its_flags(api, with_codex, command, shown):
     ("anthropic/claude-x", "anthropic/claude-x"),
     ("tightbeam/other", "tightbeam/other"),
     ("anthropic/unknown", "tightbeam/main"),
-    ("openai/claude-x", "tightbeam/main"),
+    ("openai/claude-x", "openai/claude-x"),
+    ("google/claude-x", "tightbeam/main"),
     ("openrouter/claude-x", "tightbeam/main"),
 ])
 def test_opencode_keeps_a_model_that_the_instance_serves(sandbox, protocol, own, chosen):
@@ -196,4 +197,4 @@ def test_opencode_keeps_a_model_that_the_instance_serves(sandbox, protocol, own,
     env = {"XDG_CONFIG_HOME": str(sandbox.dir), "OPENCODE_CONFIG_CONTENT": '{"share": "disabled"}'}
     settings = json.loads(variables(api, env)["OPENCODE_CONFIG_CONTENT"])
     assert (settings["model"], settings["share"]) == (chosen, "disabled")
-    assert settings["enabled_providers"] == ["anthropic", "google", "tightbeam"]
+    assert settings["enabled_providers"] == ["openai", "anthropic", "google", "tightbeam"]

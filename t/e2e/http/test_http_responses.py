@@ -7,7 +7,7 @@ import pytest
 
 from fakes.script import Cut, Head, HttpError, StreamError, ToolCall, Usage
 from harness import procfs
-from harness.http_api import HttpApi, every_protocol, protocols, whole_and_streamed
+from harness.http_api import HttpApi, every_protocol, whole_and_streamed
 from harness.http_protocols import PROTOCOLS
 from harness.waiting import becomes_true
 

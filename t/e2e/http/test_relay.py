@@ -5,7 +5,6 @@ import functools
 import hashlib
 import json
 import secrets
-import time
 from pathlib import Path
 
 import pytest

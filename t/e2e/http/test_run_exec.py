@@ -77,6 +77,17 @@ def test_one_key_serves_another_vendors_agent(sandbox, checkout, protocol, name,
 
 
 @protocols("messages", "responses")
+def test_a_server_with_other_models_needs_only_chat(sandbox, checkout, protocol):
+    fake = sandbox.provider("openai")
+    fake.strict = False
+    checkout.use(fake)
+    checkout.env["TIGHTBEAM_MODEL"] = "qwen3:8b"
+    done = checkout.run("--exec", *post_with_curl(protocol, "claude-sonnet-5-5"))
+    assert protocol.read_whole(json.loads(done.stdout)).text == "OK"
+    assert fake.last.model == "qwen3:8b" and fake.last.path.endswith("/chat/completions")
+
+
+@protocols("messages", "responses")
 def test_without_a_key_echo_answers(checkout, protocol):
     done = checkout.run("--exec", *post_with_curl(protocol, "any-model"))
     assert protocol.read_whole(json.loads(done.stdout)).text == "Hi"
