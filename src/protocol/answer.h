@@ -34,4 +34,4 @@ void tb_answer_writer_add(tb_answer_writer_t *writer, const tb_event_t *event);
 void tb_answer_writer_finish(tb_answer_writer_t *writer, const tb_answer_t *answer);
 void tb_answer_writer_refuse(tb_answer_writer_t *writer, tb_str_t reason, const tb_usage_t *usage);
 /* Returns the response's status. The error's text must not hold the key. */
-int tb_answer_writer_fail(tb_answer_writer_t *writer, const tb_turn_error_t *error);
+int tb_answer_writer_fail(tb_answer_writer_t *writer, const tb_turn_error_t *failure);
