@@ -54,7 +54,8 @@ def parse_body(headers: Headers, raw: bytes, complaint: str) -> Json:
 def count_tokens(value: Any) -> int:
     """About four characters of text to a token, and a flat price for an image or a PDF."""
     if isinstance(value, dict):
-        if (value.get("type") in ("image", "image_url", "base64", "file")
+        if (value.get("type") in ("image", "image_url", "base64", "file", "input_image",
+                                  "input_file")
                 or "inlineData" in value):
             return 1000
         return count_tokens(list(value.values()))

@@ -16,6 +16,7 @@ _IMAGE = re.compile(rb'"media_type":"(?!application/pdf)([^"]*)","data":"([^"]*)
 _PDF = re.compile(rb"JVBERi0[A-Za-z0-9+/]*=*")  # In base64.
 _SIGNATURE = re.compile(rb'(?:ignature|"data|"(?:reasoning|encrypted)_content)": "([^"]+)"')
 _SIGNED = re.compile(rb'(?:ignature|encrypted_content)":"(?!skip_)')
+_NO_REASONING = re.compile(rb'"lasting":\[[^]]*"no_reasoning"')
 _NAME = re.compile(rb"\[[a-z]+\]: ")  # An agent's.
 _LOWER_LIMIT = b"the limit is 2000 a side"  # Anthropic's, once a request has over 20 images.
 
@@ -68,6 +69,7 @@ class Judge:
         self._model = (b"", b"")
         self._refused_thoughts: dict[tuple[bytes, bytes], set[bytes]] = {}
         self._models_differ = False
+        self._without_reasoning: set[tuple[bytes, bytes]] = set()  # By a cutback that lasts.
         self.is_cut_back = False  # The latest turn has a `cutback` line.
 
     # ---- What happened ----
@@ -81,6 +83,8 @@ class Judge:
         if b'"kind":"thinking"' in lines:
             events.add(b"thinking")
             self._refused_thoughts[self._model] = set(self._thinkers)
+        if _NO_REASONING.search(lines):
+            self._without_reasoning.add(self._model)
         self.is_cut_back |= b"cutback" in events
         self._models_differ |= bool(events & {b"thinking", b"cutback"})
         if b"reset" in events:
@@ -121,7 +125,8 @@ class Judge:
         self._thinkers.update(dict.fromkeys(marks, (thinker, self._model[0])))
 
     def must_replay(self, stream: bytes, signer: Target) -> None:
-        self._due = {signer: _SIGNATURE.findall(stream)}
+        if self._model not in self._without_reasoning:
+            self._due = {signer: _SIGNATURE.findall(stream)}
 
     def _forget(self) -> None:
         self._previous = None
