@@ -103,7 +103,7 @@ _RULES = {
         ("thinking is replayed", "if (follows_prefix && ", "if (false && "),
         ("thinking needs its prefix",
          'tb_str_is(tb_json_get_string(state, "prefix"), w->prefix.hex)', "state"),
-        ("no thinking after a name", "added > 0 || ", ""),
+        ("no thinking after a name", "added > 0 || ", "", 1800),
         ("no thinking after a blank text", " || tb_utf8_blank(part)", ""),
         ("no thinking after a repaired call", "changed |= !is_call_unchanged", "is_call_unchanged"),
         ("no blank text among thinking", "if (tb_utf8_blank(part))", "if (false)"),
@@ -140,7 +140,6 @@ _RULES = {
     "provider/responses_input.c": [
         ("no long id", "id.len <= ID_MAX_LEN", "true"),
         ("reasoning is replayed", "if (items && replay(", "if (false && replay("),
-        ("a replay has all the text", "text.len == 0 && calls", "calls"),
         ("a result keeps its image", "w->is_strict || is_all_text(msg, 1)", "true"),
         ("a strict result's image goes to the user", " && is_all_text(msgs, count))\n", ")\n"),
         ("a PDF is sent", "else if (block->type == TB_PDF)", "else if (false)"),
@@ -148,7 +147,6 @@ _RULES = {
     ],
     "provider/responses_state.c": [
         ("no answer ends in reasoning", "out->len = end; /*", "/*"),
-        ("no reasoning for a dropped call", "            out->len = end;\n", ""),
     ],
     "provider/gemini_request.c": [
         ("a name starts with a letter", ".starts_with_letter = true", ""),

@@ -177,6 +177,7 @@ def test_reasoning_goes_back_only_encrypted_and_with_the_item_that_it_led_to(age
         agent.start("go", tools=[tool()], conversation=f"c{number}").complete()
         assert agent.ask("more", conversation=f"c{number}") == "OK"
         assert sent_ids(provider) == ids, case
+        assert {"assistant", "function_call"} & set(sent_types(provider)), case
 
 
 def test_an_item_that_came_in_two_answers_goes_back_once(agent, provider):
