@@ -21,6 +21,8 @@
 #define TB_ALLOW_FROM_MAX 256
 #define TB_PERSON_ID_SIZE 65
 #define TB_MAX_TOKENS_DEFAULT 8192
+/* The default for a model that reasons, since reasoning counts. OpenAI advises 25,000 for it. */
+#define TB_MAX_TOKENS_WITH_REASONING 32000
 #define TB_MAX_TOKENS_MAX 100000000
 #define TB_IDLE_SECONDS_MAX 31536000
 

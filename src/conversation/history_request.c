@@ -76,11 +76,12 @@ static const tb_record_t *plan_window(const tb_history_t *history, const tb_view
     return record;
 }
 
-/* A turn can lower the model's limit, and not raise it. */
+/* A turn can lower the model's limit, and not raise it. Only the Job knows whether the model
+ * reasons, so the larger of the two defaults is assumed. */
 static uint32_t answer_tokens(const tb_options_t *options, const tb_model_t *model) {
     if (options->max_tokens > 0 && (!model->max_tokens || options->max_tokens < model->max_tokens))
         return options->max_tokens;
-    return model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_DEFAULT;
+    return model->max_tokens ? model->max_tokens : TB_MAX_TOKENS_WITH_REASONING;
 }
 
 const tb_record_t *tb_history_plan_request(const tb_history_t *history, const tb_model_t *model) {

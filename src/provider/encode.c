@@ -1,5 +1,6 @@
 #include "provider/encode.h"
 
+#include "conf/catalog.h"
 #include "conf/extra.h"
 #include "core/crypto.h"
 #include "core/utf8.h"
@@ -12,8 +13,6 @@
 #include <string.h>
 
 #define NOTE_MAX 300
-/* Reasoning counts against the token limit. OpenAI advises leaving 25,000 tokens for it. */
-#define REASONING_TOKENS_DEFAULT 32000
 
 void tb_encode_note(tb_translation_t *tr, const char *format, ...) {
     char text[NOTE_MAX];
@@ -51,7 +50,7 @@ uint32_t tb_encode_token_limit(tb_translation_t *tr, const tb_options_t *options
     if (options->max_tokens > 0)
         limit = options->max_tokens;
     else if (!target->is_limited && (traits.reasons || is_asked_to_reason))
-        limit = REASONING_TOKENS_DEFAULT;
+        limit = TB_MAX_TOKENS_WITH_REASONING;
     tr->token_limit = most > 0 && limit > most ? most : limit;
     if (tr->token_limit < options->max_tokens)
         tb_encode_note(tr, "max_tokens was lowered to %u, the limit of the model%s",

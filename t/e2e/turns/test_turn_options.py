@@ -129,6 +129,17 @@ def test_the_window_leaves_room_for_the_turns_max_tokens(sandbox, provider, max_
     assert provider.last.max_tokens == max_tokens
 
 
+@pytest.mark.parametrize("used, moves", [(150_000, False), (170_000, True)])
+def test_the_window_leaves_room_for_a_model_that_reasons(sandbox, provider, used, moves):
+    controller = sandbox.controller(provider, {"models.0.context_tokens": 200_000}).start()
+    agent = controller.agent()
+    provider.reply("OK", usage=Usage(input=used))
+    agent.ask("x" * 3 * used)
+    agent.ask("y")
+    assert bool(controller.history().events("window")) == moves
+    assert provider.last.max_tokens == 32_000
+
+
 @pytest.mark.parametrize("error", [REFUSED, HttpError(400, "prompt is too long")])
 def test_refused_options_cost_the_conversation_nothing(controller, agent, provider, error):
     agent.ask("first")
