@@ -1,5 +1,6 @@
 #include "cli/draft.h"
 
+#include "cli/screen.h"
 #include "core/file.h"
 #include "core/text_file.h"
 #include "core/utf8.h"
@@ -29,6 +30,13 @@ static bool add_file(tb_draft_t *draft, const char *path, tb_str_t bytes, tb_err
                                                &(size_t){SIZE_MAX}, next_block(draft));
     if (cause)
         return tb_fail(err, "%s cannot be attached: %s; convert it to one of those", path, cause);
+    const size_t bad_line =
+        next_block(draft)->type == TB_TEXT ? tb_attachment_first_unreadable_line(bytes) : 0;
+    if (bad_line)
+        return tb_fail(err,
+                       "%s cannot be attached: line %zu is not UTF-8, and may be in an older "
+                       "encoding such as Windows-1252; save the file as UTF-8",
+                       path, bad_line);
     draft->size += draft->files[draft->file_count++].data.len;
     return true;
 }
@@ -57,6 +65,11 @@ static bool read_input(tb_buf_t *text, tb_err_t *err) {
     if (!tb_read_all(STDIN_FILENO, name, TB_REQUEST_MAX, text, err) ||
         !tb_text_from_bytes(name, text, err))
         return false;
+    const size_t bad_line = tb_utf8_first_invalid_line(tb_buf_str(text));
+    if (bad_line)
+        tb_screen_note(
+            "line %zu of %s is not UTF-8, so some characters are replaced; convert it with iconv",
+            bad_line, name);
     while (text->len > 0 && strchr("\r\n", text->data[text->len - 1]))
         text->len--;
     return true;

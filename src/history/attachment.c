@@ -35,9 +35,17 @@ static tb_str_t frame_text(tb_pool_t *pool, tb_str_t name, tb_str_t bytes, size_
     return text;
 }
 
+static bool is_utf16(tb_str_t bytes) {
+    return tb_str_starts(bytes, "\xff\xfe") || tb_str_starts(bytes, "\xfe\xff");
+}
+
+size_t tb_attachment_first_unreadable_line(tb_str_t text_file) {
+    return is_utf16(text_file) ? 0 : tb_utf8_first_invalid_line(text_file);
+}
+
 const char *tb_attachment_to_block(tb_pool_t *pool, tb_str_t name, tb_str_t bytes,
                                    size_t *text_room, tb_block_t *block) {
-    if (tb_str_starts(bytes, "\xff\xfe") || tb_str_starts(bytes, "\xfe\xff"))
+    if (is_utf16(bytes))
         bytes = tb_utf8_from_utf16(pool, bytes);
     tb_image_t image;
     const tb_str_t pdf = tb_pdf_find(bytes);

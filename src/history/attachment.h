@@ -9,3 +9,5 @@
  * why the file cannot be shown. */
 const char *tb_attachment_to_block(tb_pool_t *pool, tb_str_t name, tb_str_t bytes,
                                    size_t *text_room, tb_block_t *block);
+/* The first line in which that would replace a character, as for Windows-1252, or 0. */
+size_t tb_attachment_first_unreadable_line(tb_str_t text_file);

@@ -18,6 +18,8 @@
 #define ENTRIES_MAX 100000
 /* The most that is read without skipping. This is more than any clip can keep. */
 #define SECTION_MAX (16 * TB_MIB)
+/* Readers of PDF look this far from each end for the marks of its start and its end. */
+#define PDF_MARK_REACH 1024
 
 static bool fail_with_errno(tb_err_t *err) {
     return tb_fail(err, "%s", strerror(errno));
@@ -116,12 +118,25 @@ static bool read_media(int fd, tb_media_slot_t *slot, tb_err_t *err) {
     return ok;
 }
 
-/* Text is tried first, because a text may start as an image does, such as with "GIF89a". */
+static bool is_whole_pdf(int fd) {
+    char bytes[PDF_MARK_REACH];
+    struct stat info;
+    ssize_t got = pread(fd, bytes, sizeof bytes, 0);
+    if (got <= 0 || tb_pdf_find((tb_str_t){bytes, (size_t)got}).len == 0 || fstat(fd, &info) != 0)
+        return false;
+    got = pread(fd, bytes, sizeof bytes, info.st_size - got);
+    return got > 0 && tb_str_has((tb_str_t){bytes, (size_t)got}, "%%EOF");
+}
+
+/* A PDF may be valid UTF-8. Otherwise text is tried first, because a text may start as an image
+ * does, such as with "GIF89a". */
 static bool read_file(const char *path, tb_clip_t *out, tb_media_slot_t *media, tb_err_t *err) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
     if (fd < 0)
         return fail_with_errno(err);
-    const bool ok = read_text(fd, out, err) || (out->has_bad_bytes && read_media(fd, media, err));
+    const bool ok = is_whole_pdf(fd) ? read_media(fd, media, err)
+                                     : read_text(fd, out, err) ||
+                                           (out->has_bad_bytes && read_media(fd, media, err));
     tb_close(fd);
     return ok;
 }

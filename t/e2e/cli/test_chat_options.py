@@ -1,12 +1,14 @@
 """The options and attachments of `tightbeam chat`."""
 
 import json
+import subprocess
 
+from fakes import DEADLINE
 from fakes.pdfs import PDF
 from fakes.script import Thinking
 from harness import BINARY
 from harness.contract import tool
-from harness.process import run
+from harness.process import environment, run
 from harness.terminal import Terminal
 
 SCHEMA = {"type": "object", "properties": {}, "additionalProperties": False}
@@ -35,7 +37,9 @@ def test_flags_become_the_turns_options(sandbox, controller, agent, provider):
 
 def test_a_bad_flag_stops_chat_before_it_connects(sandbox):
     (sandbox.dir / "bad").write_bytes(b"{\1")
+    (sandbox.dir / "old").write_text("name\nZoë", "cp1252")
     for flags, cause in [
+        (["--file", sandbox.dir / "old"], "line 2 is not UTF-8, and may be in an older encoding"),
         (["--temperature", "0,7"], "temperature must be a number, with a point"),
         (["--top-p", "2"], "top_p must be from 0 to 1"),
         (["--max-tokens", "-1"], "max_tokens must be a whole number"),
@@ -46,6 +50,14 @@ def test_a_bad_flag_stops_chat_before_it_connects(sandbox):
     ]:
         done = run("chat", "--controller", sandbox.free_address(), *flags, "hi")
         assert done.returncode == 2 and cause in done.stderr
+
+
+def test_piped_text_in_an_older_encoding_is_sent_with_a_note(controller, provider):
+    command = BINARY, "chat", "--controller", controller.address
+    done = subprocess.run(command, input="Hi\nZoë".encode("cp1252"), env=environment(),
+                          capture_output=True, check=True, timeout=DEADLINE)
+    assert b"line 2 of the standard input is not UTF-8" in done.stderr
+    assert provider.last.dialogue == [("user", "Hi\nZo\ufffd")]
 
 
 def test_options_are_set_and_cleared_at_the_prompt(controller):

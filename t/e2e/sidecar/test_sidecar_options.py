@@ -99,6 +99,24 @@ def test_send_and_read_file_bring_pdfs_to_the_model(sandbox, daemon, provider):
     assert provider.last.dialogue.count(("pdf", BINARY_PDF)) == 2
 
 
+def test_read_file_tells_a_pdf_in_ascii_from_a_text_about_pdfs(sandbox, daemon, provider):
+    sandbox.real_runtime(daemon)
+    long_pdf = PDF.replace(b"trailer", b" " * 5000 + b"trailer")
+    files = {"a": PDF, "b": long_pdf, "c": b"%PDF-1.7 is how such a file starts."}
+    for name, data in files.items():
+        (sandbox.dir / name).write_bytes(data)
+        provider.reply(read_file(sandbox.dir / name))
+    say(daemon)
+    assert [each[1] for each in provider.last.dialogue if each[0] == "pdf"] == [PDF, long_pdf]
+    assert provider.last.dialogue[-1][2] == files["c"].decode()
+
+
+def test_send_refuses_a_file_whose_characters_would_be_lost(sandbox, daemon):
+    (sandbox.dir / "a.csv").write_text("name\r\nZoë, 5 €\r\n", "cp1252")
+    done = daemon.run("send", "--file", sandbox.dir / "a.csv", "So")
+    assert done.returncode != 0 and "a.csv cannot be attached: line 2 is not UTF-8" in done.stderr
+
+
 def test_a_pdf_from_an_mcp_server_reaches_the_model(sandbox, provider):
     server = sandbox.mcp("json", "remote")
     resource = {"uri": "file:///a.pdf", "blob": base64.b64encode(PDF).decode()}
