@@ -81,6 +81,7 @@ const tb_model_t *tb_conf_match_model(const tb_conf_t *conf, tb_str_t name, tb_e
 
 /* The name is probably another vendor's, so the fallback's own `model` comes first. */
 bool tb_fallback_passes_name(const tb_model_t *fallback, tb_str_t name) {
+    const bool takes_any_name = !fallback->model[0] && !fallback->aliases.text[0];
     return fallback->pass_model && is_safe_to_pass(name) &&
-           (!fallback->model[0] || tb_globs_match(&fallback->aliases, name));
+           (takes_any_name || tb_globs_match(&fallback->aliases, name));
 }

@@ -50,7 +50,9 @@ static void skip_for_a_while(const tb_model_health_t *health, failing_t *failing
 void tb_model_health_note(tb_model_health_t *health, const char *model_name,
                           const tb_turn_error_t *error) {
     failing_t *failing = tb_map_get(&health->failing, model_name);
-    if (!error && failing)
+    /* A provider that refuses a request is up. */
+    const bool is_up = !error || (error->origin == TB_FROM_PROVIDER && !is_outage(error));
+    if (is_up && failing)
         forget(health, failing);
     /* A request that is too large for a rate limit says nothing about other requests. */
     if (!error || !is_outage(error) || error->kind == TB_ERROR_TOO_LONG)
@@ -118,4 +120,9 @@ bool tb_fallbacks_should_skip(const tb_fallbacks_t *fallbacks, tb_model_health_t
 bool tb_fallbacks_may_help(const tb_fallbacks_t *fallbacks, const tb_turn_error_t *error) {
     return is_outage(error) || (fallbacks->position > 0 && (error->origin == TB_FROM_TIGHTBEAM ||
                                                             error->kind == TB_ERROR_CONFIG));
+}
+
+bool tb_fallbacks_cannot_serve(const tb_fallbacks_t *fallbacks, const tb_turn_error_t *error) {
+    return fallbacks->position > 0 && error->origin == TB_FROM_TIGHTBEAM &&
+           (error->kind == TB_ERROR_CONFIG || (error->kind == TB_ERROR_OTHER && !is_outage(error)));
 }

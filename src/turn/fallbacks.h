@@ -34,5 +34,7 @@ bool tb_fallbacks_remain(const tb_fallbacks_t *fallbacks, const tb_conf_t *conf)
 bool tb_fallbacks_should_skip(const tb_fallbacks_t *fallbacks, tb_model_health_t *health);
 /* Whether another model might answer, after the present one has failed in this way. */
 bool tb_fallbacks_may_help(const tb_fallbacks_t *fallbacks, const tb_turn_error_t *error);
+/* Whether the present model is a fallback whose settings, budget or Job rule the turn out. */
+bool tb_fallbacks_cannot_serve(const tb_fallbacks_t *fallbacks, const tb_turn_error_t *error);
 /* Returns false, and changes nothing, if no model remains. */
 bool tb_fallbacks_advance(tb_fallbacks_t *fallbacks, const tb_conf_t *conf);

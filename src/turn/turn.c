@@ -1,6 +1,8 @@
 #include "turn/turn.h"
 
 #include "core/memory_account.h"
+#include "core/utf8.h"
+#include "history/limits.h"
 #include "turn/ending.h"
 #include "turn/fallbacks.h"
 #include "turn/kind.h"
@@ -289,12 +291,28 @@ static void on_attempt_delta(void *owner, const tb_event_t *event) {
     turn->kind->delta(turn->content, event);
 }
 
+/* The fallback's own error would tell the agent to give up, or to change a request that is fine for
+ * the model that it named. */
+static void report_as_outage(const tb_fallbacks_t *fallbacks, tb_record_t *failed) {
+    const tb_str_t cause = tb_pool_printf(
+        failed->pool,
+        "model \"%s\" is down, so try again later; its fallback \"%s\" cannot take this turn: %.*s",
+        fallbacks->named_model, fallbacks->model, TB_FMT(failed->ending.error.message));
+    tb_turn_error_t *error = &failed->ending.error;
+    error->code = 503;
+    error->kind = TB_ERROR_OTHER;
+    error->message = tb_utf8_cut(cause, TB_ERROR_TEXT_MAX);
+    error->retry_after_ms = 0;
+}
+
 /* Takes over `failed`, which becomes the turn's ending unless another model is to be tried. */
-static void fall_back_or_end(tb_turn_t *turn, const tb_record_t *failed) {
+static void fall_back_or_end(tb_turn_t *turn, tb_record_t *failed) {
     const tb_fallbacks_t before = turn->fallbacks;
     if (!tb_fallbacks_may_help(&before, &failed->ending.error) ||
         !turn->kind->may_fall_back(turn->content) ||
         !tb_fallbacks_advance(&turn->fallbacks, tb_turn_conf(turn))) {
+        if (tb_fallbacks_cannot_serve(&before, &failed->ending.error))
+            report_as_outage(&before, failed);
         end(turn, failed);
         return;
     }

@@ -158,6 +158,20 @@ def test_a_released_job_is_never_given_what_it_would_ignore(client_binary, sandb
 
 
 @pytest.mark.parametrize("client_binary", ["released clients"], indirect=True)
+def test_a_released_job_is_a_fallback_for_what_it_knows(client_binary, sandbox, provider):
+    controller = sandbox.external_controller(provider, {
+        "models.1.fallbacks": ["main"], "default_model": "down", "turns.start_timeout": 0.5,
+    }, models=("main", "down"))
+    sandbox.job(controller.start()).log.wait("llm-job: ready")
+    agent = controller.agent()
+    assert agent.ask("hi") == "OK"
+    for turn in agent.start("hi", options=options(top_p=1)), agent.start(user(document(PDF))):
+        error = turn.error()
+        assert error.code == 503 and '"down" is down' in error.message and "old" in error.message
+    assert len(provider.requests) == 1
+
+
+@pytest.mark.parametrize("client_binary", ["released clients"], indirect=True)
 def test_a_released_runtime_is_told_of_a_pdf_that_it_cannot_take(client_binary, sandbox, slack_rig):
     slack = slack_rig.slack
     slack_rig.start()

@@ -176,6 +176,41 @@ def test_one_whole_answer_across_providers(sandbox, protocol, first, second, out
     assert api.history("c").records()[-1].get("translated", False) == (second != protocol.name)
 
 
+@pytest.mark.parametrize("settings, sent", [
+    ({"model": "gpt-4o"}, "gpt-4o"),
+    ({"model": "gpt-4o", "aliases": ["gpt-*"]}, "gpt-4o"),
+    ({"model": "gpt-4o", "aliases": ["claude-*"]}, "claude-opus-5-5"),
+    ({}, "claude-opus-5-5"),
+    ({"aliases": ["gpt-*"]}, None),
+])
+def test_a_fallback_is_passed_only_a_name_that_it_serves(sandbox, protocol, settings, sent):
+    spare = sandbox.provider("openai")
+    spare.strict = False  # As a gateway, it may have any vendor's models.
+    api = HttpApi(sandbox, protocol, two_models(
+        settings | {"pass_model": True}, aliases=["claude-opus-*"], pass_model=True))
+    api.controller.credentials("spare").point_at(spare)
+    for name in "main", "spare":
+        api.controller.credentials(name).set("model", None)
+    api.provider.reply(HttpError(529, "Overloaded"))
+    exchange = api.start().post(protocol.request("Hi"), model="claude-opus-5-5")
+
+    assert api.provider.last.model == "claude-opus-5-5"
+    assert [request.model for request in spare.requests] == ([sent] if sent else [])
+    assert exchange.status == (200 if sent else 503)
+    if not sent:
+        api.controller.log.expect("model")
+
+
+@pytest.mark.parametrize("protocol", ["chat"], indirect=True)
+@whole_and_streamed
+def test_a_request_that_the_fallback_cannot_honour_can_be_retried(sandbox, protocol, stream):
+    api, spare = start_across(sandbox, protocol, "chat", "messages")
+    api.provider.reply(HttpError(503, "Down"))
+    exchange = api.post(protocol.request("Hi", n=2), stream=stream)
+    assert exchange.status == 503 and "x-should-retry" not in exchange.headers
+    assert 'its fallback "spare" cannot take' in exchange.error()["message"] and not spare.requests
+
+
 def test_a_translated_failure_after_content_is_an_error(sandbox, protocol):
     api, spare = start_across(sandbox, protocol, "chat", "messages")
     reply = api.provider.hold("Hel")

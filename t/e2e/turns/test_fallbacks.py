@@ -2,8 +2,9 @@
 
 import pytest
 
+from fakes.pdfs import PDF
 from fakes.script import HttpError, StreamError, Thinking, ToolCall, Usage
-from harness.contract import pb, result, tool
+from harness.contract import document, options, pb, result, tool, user
 from harness.fallbacks import OUTAGES, logged_fallbacks, two_models
 from harness.figures import model_status
 from harness.process import run
@@ -109,6 +110,44 @@ def test_the_list_is_followed_past_a_model_that_cannot_serve(sandbox, provider, 
     ]
     assert len(provider.requests) == 1
     controller.log.expect("api-key")
+
+
+SCHEMA = {"type": "object", "properties": {"n": {"type": "integer"}}}
+
+
+@pytest.mark.parametrize("spare_model, message, asked, cause", [
+    ("gpt-4", "Hi", {"schema": SCHEMA}, "cannot follow a schema"),
+    ("deepseek-chat", user("Hi", document(PDF)), {}, "takes no PDF"),
+], ids=["schema", "pdf"])
+def test_a_turn_that_the_fallback_cannot_honour_can_be_retried(
+    start, provider, spare, spare_model, message, asked, cause
+):
+    controller = start()
+    controller.credentials("spare").set("model", spare_model)
+    provider.reply(HttpError(529, "Overloaded"))
+    error = controller.agent().start(message, options=options(**asked)).error()
+    assert (error.code, error.kind, error.notice) == (503, 0, "") and cause in error.message
+    assert error.message.startswith('model "main" is down, so try again later; its fallback "sp')
+    assert controller.restart().ask(message, options=options(**asked)) == "OK"
+    assert provider.last.dialogue == provider.requests[0].dialogue and not spare.requests
+
+
+def test_the_agent_is_told_only_of_what_the_answering_model_left_out(start, provider, spare):
+    controller = start()
+    controller.credentials("spare").set("model", "gpt-4o")
+    provider.reply(HttpError(529, "Overloaded"))
+    asked = options(temperature=0.5, reasoning_effort="high")
+    notice = controller.agent().start(user("Hi", document(PDF)), options=asked).complete().notice
+    assert "effort was left out" in notice and "temperature" not in notice
+    assert spare.last.options.temperature == 0.5 and ("pdf", PDF) in spare.last.dialogue
+
+
+def test_a_refusal_shows_that_a_model_is_up(start, provider, spare):
+    agent = start({"turns.skip_time": 3600}).agent()
+    for code in 500, 500, 404, 500, 500:
+        provider.reply(HttpError(code, "No"))
+        agent.start("Hi").ending()
+    assert len(provider.requests) == 5
 
 
 def test_a_model_that_keeps_failing_is_skipped(start, provider, spare):
