@@ -81,6 +81,8 @@ typedef struct {
     /* What the request left out. A Job names options, and the engine adds what notice.h has. It is
      * not written to the log. */
     tb_str_t notice;
+    tb_str_t
+        stop_sequence; /* Only within the Job: the one that ended the answer, if it is known. */
 } tb_answer_t;
 
 /* Why a turn failed. */

@@ -267,6 +267,8 @@ static void on_error(tb_http_response_t *response, const tb_event_t *event) {
     /* The provider's error came after our own head, so an event has to stand for it. */
     if (event->relay_end.was_reported && response->held_status >= 400)
         error.status = response->held_status;
+    if (error.status == 400 && event->error.kind == TB_ERROR_TOO_LONG)
+        error = tb_reply_too_long(response->protocol, event->error.message);
     send_error(response, &error, event->error.retry_after_ms);
 }
 

@@ -173,6 +173,7 @@ static void end_answer(tb_answer_writer_t *w, tb_answer_end_t end, const tb_mess
 
 void tb_answer_writer_finish(tb_answer_writer_t *w, const tb_answer_t *answer) {
     w->usage = answer->usage;
+    w->stop_sequence = answer->stop_sequence;
     const tb_answer_end_t end = answer->msg.call_count > 0 ? TB_ENDS_WITH_CALLS : TB_ENDS_TURN;
     end_answer(w, answer->stop == TB_MAX_TOKENS ? TB_ENDS_CUT : end, &answer->msg);
 }
@@ -183,18 +184,12 @@ void tb_answer_writer_refuse(tb_answer_writer_t *w, tb_str_t reason, const tb_us
     end_answer(w, TB_ENDS_REFUSED, &(tb_message_t){0});
 }
 
-/* Agents know a prompt that is too long only by their own vendor's status, code and words. */
 static tb_api_error_t reword(tb_protocol_t protocol, const tb_turn_error_t *failure) {
+    if (failure->kind == TB_ERROR_TOO_LONG)
+        return tb_reply_too_long(protocol, failure->message);
     tb_api_error_t error = {.status = failure->code};
-    const char *lead = "";
-    if (failure->kind == TB_ERROR_TOO_LONG) {
-        error = (tb_api_error_t){.status = 400, .code = TB_CODE_TOO_LONG};
-        lead = protocol == TB_PROTOCOL_MESSAGES
-                   ? "prompt is too long: "
-                   : "Your input exceeds the context window of this model: ";
-    }
-    const size_t room = sizeof error.cause.text - 1 - strlen(lead);
-    tb_err_set(&error.cause, "%s%.*s", lead, TB_FMT(tb_utf8_cut(failure->message, room)));
+    tb_err_set(&error.cause, "%.*s",
+               TB_FMT(tb_utf8_cut(failure->message, sizeof error.cause.text - 1)));
     return error;
 }
 

@@ -57,7 +57,7 @@ struct tb_answer_writer {
     /* Known at the end. */
     tb_answer_end_t end;
     tb_usage_t usage;
-    tb_str_t refusal;
+    tb_str_t refusal, stop_sequence;
 
     /* Only for answer.c. */
     tb_translated_request_t tools; /* Only the names and the kinds of the request's tools. */

@@ -24,6 +24,11 @@ static void add_usage(tb_buf_t *out, const tb_usage_t *usage) {
 }
 
 static void add_stop(const tb_answer_writer_t *w) {
+    if (w->end == TB_ENDS_TURN && w->stop_sequence.len > 0) {
+        tb_json_add_cstring(w->out, "stop_reason", "stop_sequence");
+        tb_json_add_string(w->out, "stop_sequence", w->stop_sequence);
+        return;
+    }
     tb_json_add_cstring(w->out, "stop_reason", stop_reasons[w->end]);
     tb_json_add_null(w->out, "stop_sequence");
     if (w->end != TB_ENDS_REFUSED)

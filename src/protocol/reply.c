@@ -1,5 +1,6 @@
 #include "protocol/reply.h"
 
+#include "core/utf8.h"
 #include "json/writer.h"
 
 /* What each vendor calls an HTTP status. */
@@ -36,6 +37,20 @@ int tb_reply_status(tb_protocol_t protocol, const tb_api_error_t *error) {
 }
 
 /* ---- Errors ---- */
+
+tb_api_error_t tb_reply_too_long(tb_protocol_t protocol, tb_str_t providers_message) {
+    const char *words = protocol == TB_PROTOCOL_MESSAGES
+                            ? "prompt is too long"
+                            : "Your input exceeds the context window of this model";
+    tb_api_error_t error = {.status = 400, .code = TB_CODE_TOO_LONG};
+    const size_t room = sizeof error.cause.text - sizeof ": " - strlen(words);
+    const tb_str_t message = tb_utf8_cut(providers_message, room);
+    if (tb_str_starts(message, words))
+        tb_err_set(&error.cause, "%.*s", TB_FMT(message));
+    else
+        tb_err_set(&error.cause, "%s: %.*s", words, TB_FMT(message));
+    return error;
+}
 
 static void add_code(tb_buf_t *out, const char *code) {
     if (code)

@@ -5,6 +5,8 @@
 #include "core/buf.h"
 #include "protocol/protocol.h"
 
+/* Agents know a prompt that is too long only by their own vendor's status, code and words. */
+tb_api_error_t tb_reply_too_long(tb_protocol_t protocol, tb_str_t providers_message);
 /* The HTTP status for an error. Codex retries a 403, so Responses has 400 in its place. */
 int tb_reply_status(tb_protocol_t protocol, const tb_api_error_t *error);
 /* The body of a response that has that status. */

@@ -34,6 +34,9 @@ struct tb_builder {
     tb_buf_t text;
     tb_joiner_t text_joiner;
     tb_think_tags_t think_tags;
+    tb_str_t *stop_sequences; /* The request's. */
+    size_t stop_sequence_count;
+    tb_str_t providers_stop_sequence;
     tb_stop_filter_t stop_filter;
     bool allows_one_call, shows_reasoning;
     tb_joiner_t reasoning_joiner;
@@ -106,14 +109,22 @@ void tb_builder_expect(tb_builder_t *builder, const tb_assignment_t *assignment)
     tb_think_tags_expect(&builder->think_tags, assignment);
     for (size_t i = 0; i < assignment->tool_count; i++)
         tb_builder_alias(builder, assignment->tools[i].name, assignment->tools[i].name);
+    const tb_options_t *options = &assignment->options;
+    builder->stop_sequence_count = options->stop_sequence_count;
+    builder->stop_sequences = TB_NEW(builder->pool, tb_str_t, options->stop_sequence_count);
+    for (size_t i = 0; i < options->stop_sequence_count; i++)
+        builder->stop_sequences[i] = tb_pool_copy(builder->pool, options->stop_sequences[i]);
 }
 
-void tb_builder_stop_at(tb_builder_t *builder, const tb_str_t *sequences, size_t count) {
-    tb_str_t *copies = TB_NEW(builder->pool, tb_str_t, count);
-    for (size_t i = 0; i < count; i++)
-        copies[i] = tb_pool_copy(builder->pool, sequences[i]);
-    builder->stop_filter.sequences = copies;
-    builder->stop_filter.count = count;
+void tb_builder_apply_stop_sequences(tb_builder_t *builder) {
+    builder->stop_filter.sequences = builder->stop_sequences;
+    builder->stop_filter.count = builder->stop_sequence_count;
+}
+
+void tb_builder_note_stop_sequence(tb_builder_t *builder, tb_str_t named) {
+    for (size_t i = 0; i < builder->stop_sequence_count; i++)
+        if (tb_str_eq(builder->stop_sequences[i], named))
+            builder->providers_stop_sequence = builder->stop_sequences[i];
 }
 
 void tb_builder_allow_one_call(tb_builder_t *builder) {
@@ -599,6 +610,9 @@ void tb_builder_finish(tb_builder_t *builder, tb_str_t provider_state) {
     builder->ending =
         (tb_event_t){.type = TB_EVENT_COMPLETE,
                      .answer = {msg, stop, builder->usage, .notice = builder->notice}};
+    builder->ending.answer.stop_sequence = builder->stop_filter.has_stopped
+                                               ? builder->stop_filter.found
+                                               : builder->providers_stop_sequence;
 }
 
 /* ---- Observing ---- */

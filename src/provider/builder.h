@@ -34,10 +34,13 @@ tb_property_names_t *tb_builder_property_names(tb_builder_t *builder);
 /* Says what the model was asked, before its answer comes. Keeps nothing of `assignment`. */
 void tb_builder_expect(tb_builder_t *builder, const tb_assignment_t *assignment);
 /* These two are for options that the provider is not given. The first ends the answer before the
- * first of the sequences, which it copies. The provider's stream is still read for its usage. The
+ * first of the request's sequences. The provider's stream is still read for its usage. The
  * second leaves out each call after the first. */
-void tb_builder_stop_at(tb_builder_t *builder, const tb_str_t *sequences, size_t count);
+void tb_builder_apply_stop_sequences(tb_builder_t *builder);
 void tb_builder_allow_one_call(tb_builder_t *builder);
+/* The provider says that it stopped at `named`. That counts only if the request has that sequence.
+ */
+void tb_builder_note_stop_sequence(tb_builder_t *builder, tb_str_t named);
 /* Adds `note` to the notice of the complete answer. */
 void tb_builder_add_notice(tb_builder_t *builder, tb_str_t note);
 /* Whether the request has a tool of this name, and one whose name starts so and goes on. */

@@ -166,6 +166,9 @@ static void read_choice(tb_translation_t *tr, const tb_json_t *choice, const cha
         return;
     if (!tb_builder_observes(tr->builder))
         read_last_message(tr, tb_json_get(choice, "message"));
+    /* OpenAI does not name the stop sequence, but vLLM and SGLang do. */
+    tb_builder_note_stop_sequence(tr->builder, tb_json_get_string(choice, "stop_reason"));
+    tb_builder_note_stop_sequence(tr->builder, tb_json_get_string(choice, "matched_stop"));
     tb_finish_reason_read_native(tr, tb_json_get_string(choice, "native_finish_reason"));
     tb_finish_reason_read(tr, reason);
 }

@@ -48,7 +48,7 @@ static void fit_stop_sequences(tb_translation_t *tr, tb_options_t *options,
             can_send = false;
     if (can_send)
         return;
-    tb_builder_stop_at(tr->builder, options->stop_sequences, options->stop_sequence_count);
+    tb_builder_apply_stop_sequences(tr->builder);
     options->stop_sequence_count = 0;
 }
 

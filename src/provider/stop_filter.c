@@ -23,8 +23,10 @@ tb_str_t tb_stop_filter_add(tb_stop_filter_t *filter, tb_str_t text, bool is_las
     for (size_t i = 0; i < filter->count && held.len > 0; i++) {
         const tb_str_t sequence = filter->sequences[i];
         const char *found = memmem(held.ptr, held.len, sequence.ptr, sequence.len);
-        if (found && sequence.len > 0 && (size_t)(found - held.ptr) < stop)
+        if (found && sequence.len > 0 && (size_t)(found - held.ptr) < stop) {
             stop = (size_t)(found - held.ptr);
+            filter->found = sequence;
+        }
         const size_t at = is_last ? held.len : find_beginning(held, sequence);
         beginning = at < beginning ? at : beginning;
     }

@@ -8,7 +8,8 @@ typedef struct {
     const tb_str_t *sequences;
     size_t count;
     bool has_stopped;
-    tb_buf_t held; /* The last result, and then the bytes that may begin a sequence. */
+    tb_str_t found; /* The sequence at which it has stopped. */
+    tb_buf_t held;  /* The last result, and then the bytes that may begin a sequence. */
     size_t result_len;
 } tb_stop_filter_t;
 

@@ -12,12 +12,25 @@ from fakes.script import (
 from harness.answer_grammar import read_strictly
 from harness.http_api import HttpApi, protocols, whole_and_streamed
 from harness.http_protocols import PROTOCOLS
-from harness.translated_pairs import SHOW_REASONING, every_translated_pair, start_translating
+from harness.translated_pairs import (
+    SHOW_REASONING, every_translated_pair, start_translating, translating,
+)
 from harness.waiting import becomes_true, stops_growing
 
 translated_protocols = protocols("messages", "chat", "responses")
 FILTERED = {"messages": "refusal", "chat": "content_filter", "responses": "content_filter",
             "gemini": "SAFETY"}
+# What an agent answers to each type of call.
+OUTPUTS = {
+    "custom_tool_call": {"type": "custom_tool_call_output", "output": "it_ran"},
+    "local_shell_call": {"type": "local_shell_call_output", "output": "it_ran"},
+    "shell_call": {"type": "shell_call_output", "output": [
+        {"stdout": "it_ran", "stderr": "", "outcome": {"type": "exit", "exit_code": 0}}]},
+    "apply_patch_call": {"type": "apply_patch_call_output", "status": "completed",
+                         "output": "it_ran"},
+    "tool_search_call": {"type": "tool_search_output", "execution": "client", "tools": [
+        {"type": "function", "name": "it_ran", "parameters": {"type": "object"}}]},
+}
 
 
 @pytest.fixture
@@ -153,13 +166,69 @@ def test_a_call_that_is_cut_off_or_broken_is_never_half_shown(api):
      {"type": "custom_tool_call", "name": "patch", "input": "a\n"}),
     ("responses", {"type": "local_shell"}, "local_shell", {"type": "exec", "command": ["ls"]},
      {"type": "local_shell_call"}),
+    ("responses", {"type": "shell"}, "shell", {"commands": ["ls"]},
+     {"type": "shell_call", "action": {"commands": ["ls"]}}),
+    ("responses", {"type": "apply_patch"}, "apply_patch", {"type": "delete_file", "path": "a"},
+     {"type": "apply_patch_call", "operation": {"type": "delete_file", "path": "a"}}),
+    ("responses", {"type": "tool_search", "execution": "client"}, "tool_search", {"query": "q"},
+     {"type": "tool_search_call", "execution": "client", "arguments": {"query": "q"}}),
 ], indirect=["protocol"])
 @whole_and_streamed
 def test_a_call_has_the_form_of_its_tool(api, protocol, tool, name, given, expected, stream):
     api.provider.reply(ToolCall(name, given))
-    exchange = api.post(protocol.request(tools=[tool]), stream=stream)
+    exchange = api.post(protocol.request("Hi", tools=[tool]), stream=stream)
     [item] = (exchange.events[-1].data["response"] if stream else exchange.json())["output"]
     assert item == item | expected
+
+    output = OUTPUTS[item["type"]] | {"call_id": item["call_id"]}
+    second = api.post(protocol.request("Hi", item, output, tools=[tool]), stream=stream)
+    assert second.answer().text == "OK" and second.conversation == exchange.conversation
+    call, result = api.provider.last.body["messages"][1:]
+    assert (call["content"][0]["name"], call["content"][0]["input"]) == (name, given)
+    assert result["content"][0]["tool_use_id"] == item["call_id"] and "it_ran" in str(result)
+
+
+@protocols("chat")
+@whole_and_streamed
+def test_a_custom_tool_of_chat_is_called_with_text(api, protocol, stream):
+    tools = [{"type": "custom", "custom": {"name": "patch"}}]
+    api.provider.reply(ToolCall("patch", {"input": 'a "b"\n'}))
+    first = api.post(protocol.request("Hi", tools=tools), stream=stream)
+    message = (first.events[1].data["choices"][0]["delta"] if stream
+               else first.json()["choices"][0]["message"])
+    [call] = message["tool_calls"]
+    assert (call["type"], call["custom"]) == ("custom", {"name": "patch", "input": 'a "b"\n'})
+
+    call.pop("index", None)
+    history = ["Hi", {"role": "assistant", "tool_calls": [call]},
+               {"role": "tool", "tool_call_id": call["id"], "content": "done"}]
+    assert api.post(protocol.request(*history, tools=tools)).conversation == first.conversation
+    assert api.provider.last.body["messages"][1]["content"][0]["input"] == {"input": 'a "b"\n'}
+
+
+def stop_of(exchange, stream):
+    ending = exchange.events[-2].data["delta"] if stream else exchange.json()
+    return ending["stop_reason"], ending["stop_sequence"]
+
+
+@pytest.mark.parametrize("upstream", ["responses"])
+@whole_and_streamed
+def test_the_stop_sequence_that_the_job_applied_is_named(api, protocol, stream):
+    body = protocol.request(stop_sequences=["never", "END"])
+    api.provider.reply("one E", "ND never")
+    exchange = api.post(body, stream=stream, conversation="c")
+    assert (exchange.answer().text, stop_of(exchange, stream)) == ("one ", ("stop_sequence", "END"))
+    assert stop_of(api.post(body, stream=stream), stream) == ("end_turn", None)
+
+
+@pytest.mark.parametrize("member, named, expected", [
+    ("stop_reason", "END", ("stop_sequence", "END")), ("stop_reason", 128009, ("end_turn", None)),
+    ("matched_stop", "END", ("stop_sequence", "END")), ("stop_reason", "eos", ("end_turn", None)),
+])
+def test_so_is_one_that_the_server_names(api, protocol, member, named, expected):
+    chunk = {"choices": [{"index": 0, "delta": {}, "finish_reason": "stop", member: named}]}
+    api.provider.reply("one", Raw(f"data: {json.dumps(chunk)}\n\n".encode()))
+    assert stop_of(api.post(protocol.request(stop_sequences=["END"])), False) == expected
 
 
 @protocols("chat")
@@ -237,6 +306,23 @@ def test_too_long_is_worded_as_the_agents_vendor_does(api, protocol, stream):
         assert error["code"] == "context_length_exceeded"
         assert "exceeds the context window" in error["message"]
     assert last_line(api)["kind"] == "too_long"
+
+
+@translated_protocols
+@pytest.mark.parametrize("is_translated", [True, False], ids=["translated", "relayed"])
+def test_too_long_keeps_those_words_after_our_own_head(sandbox, protocol, upstream, is_translated):
+    settings = {"http.max_header_wait": 0.05}
+    api = (translating(sandbox, protocol, upstream, settings) if is_translated
+           else HttpApi(sandbox, protocol, settings)).start()
+    reply = api.provider.hold()
+    exchange = api.stream(protocol.request())
+    assert exchange.headers["x-tightbeam-origin"] == "tightbeam"
+    reply.finish(HttpError(400, "The input token count exceeds the maximum number of tokens"))
+    error = exchange.finish().error()
+    if protocol.name == "messages":
+        assert error["message"].startswith("prompt is too long: The input")
+    else:
+        assert error["code"] == "context_length_exceeded"
 
 
 @pytest.mark.parametrize("fields, complaint, gone", [
