@@ -60,7 +60,7 @@ spec:
                   description: Its first 1023 bytes are shown by ListModels.
                   type: string
                 maxTokens:
-                  description: The most tokens in an answer, where the Secret has none; else 8192.
+                  description: The most tokens in an answer, where the Secret sets none.
                   type: integer
                   minimum: 1
                   maximum: 100000000
