@@ -76,7 +76,8 @@ static const rule_t other_rules[] = {
      "triggering azure openai's content management policy"},
     {BAD_REQUEST | NOT_FOUND | SERVER_ERROR, TB_ERROR_OTHER, TB_NO_PDFS,
      "not support pdf|not support file|not support document|pdf input is not supported|"
-     "file input is not supported|that support file input|unknown variant `file`"},
+     "file input is not supported|that support file input|unknown variant `file`|"
+     "unsupported content[].type"},
     {BAD_REQUEST, TB_ERROR_INPUT, TB_NO_PDFS,
      "could not process pdf|pdf specified was not valid|pdf specified is password|pdf pages|"
      "document has no pages"},

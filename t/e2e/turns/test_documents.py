@@ -3,6 +3,7 @@
 import base64
 
 import grpc
+import pytest
 
 from fakes.images import png
 from fakes.pdfs import PDF
@@ -48,8 +49,12 @@ def test_what_is_no_document_is_refused(agent):
     assert status.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
 
 
-def test_a_model_that_says_it_takes_no_pdfs_keeps_its_images(agent, provider):
-    provider.reply(HttpError(400, "This model does not support PDF input."))
+@pytest.mark.parametrize("words", [
+    "This model does not support PDF input.",
+    "unsupported content[].type",  # llama.cpp
+])
+def test_a_model_that_says_it_takes_no_pdfs_keeps_its_images(agent, provider, words):
+    provider.reply(HttpError(400, words))
     assert agent.start(user(image(png()), document(PDF))).error().is_worth_retrying
     assert "refuses them: PDFs" in agent.start().complete().notice
     assert provider.last.dialogue == [("image", "image/png", png()), NOTE]
