@@ -12,7 +12,7 @@ _tightbeam() {
     local word=$2 before=$3 words
     COMPREPLY=()
     case $before in
-    -c | --image | --token-file | --ca-file | --cert-file | --key-file) return ;;
+    -c | --image | --file | --schema | --token-file | --ca-file | --cert-file | --key-file) return ;;
     -s)
         _tightbeam_offer "$word" 'reload quit stop'
         return
@@ -22,7 +22,16 @@ _tightbeam() {
         _tightbeam_offer "${word##*,}" "$tools" "${word%"${word##*,}"}"
         return
         ;;
-    --controller | --model | --conversation | --system | --request | --*-timeout | --max-*)
+    --tool-choice)
+        _tightbeam_offer "$word" 'auto none any'
+        return
+        ;;
+    --reasoning-effort)
+        _tightbeam_offer "$word" 'none minimal low medium high xhigh max'
+        return
+        ;;
+    --controller | --model | --conversation | --system | --request | --*-timeout | --max-* | \
+        --temperature | --top-p | --stop | --tool-name)
         compopt +o default 2>/dev/null
         return
         ;;
@@ -33,7 +42,9 @@ _tightbeam() {
     case $command in
     chat)
         words='--controller --model --conversation --system --image --token-file --tls --ca-file
-            --cert-file --key-file'
+            --cert-file --key-file --file --no-tools --temperature --top-p --max-tokens --stop
+            --tool-choice --tool-name --single-tool-call --schema --json-object --reasoning-effort
+            --show-reasoning'
         ;;
     status) words='-c --json' ;;
     reset) words='-c --conversation' ;;
@@ -60,7 +71,7 @@ _tightbeam_daemon() {
         _tightbeam_offer "$2" 'start send cancel watch logs check status reset version'
     elif [[ $2 == -* ]]; then
         case ${COMP_WORDS[1]} in
-        send) _tightbeam_offer "$2" --image ;;
+        send) _tightbeam_offer "$2" '--image --file' ;;
         logs) _tightbeam_offer "$2" --follow ;;
         status) _tightbeam_offer "$2" --json ;;
         esac

@@ -128,11 +128,18 @@ static void take_request(history_t *history, turn_t *turn, const tb_record_t *re
         commit(history, turn);
 }
 
+/* A fallback that cannot serve is quoted in an error about the outage. */
+static bool is_same_error(const tb_turn_error_t *logged, const tb_turn_error_t *reported) {
+    if (tb_str_has(logged->message, "; its fallback "))
+        return logged->code == 503 && reported->origin == TB_FROM_TIGHTBEAM &&
+               tb_str_has(logged->message, reported->message.ptr);
+    return logged->code == reported->code && tb_str_starts(logged->message, reported->message.ptr);
+}
+
 static bool is_as_reported(const tb_record_t *ending, const tb_event_t *reported) {
     if (reported->type == TB_EVENT_ERROR)
         return ending->type == TB_RECORD_FAILED &&
-               ending->ending.error.code == reported->error.code &&
-               tb_str_starts(ending->ending.error.message, reported->error.message.ptr);
+               is_same_error(&ending->ending.error, &reported->error);
     if (reported->answer.stop == TB_STOP_NONE)
         return ending->type == TB_RECORD_FAILED;
     return ending->type == TB_RECORD_MESSAGE &&

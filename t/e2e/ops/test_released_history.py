@@ -47,6 +47,7 @@ def test_each_log_verifies():
 def test_each_conversation_goes_on_with_the_request_that_the_release_sent(
     sandbox, controller, provider
 ):
+    controller.credentials().set("max-tokens", "8192")  # That release's default for every model.
     sent = next_requests(sandbox, controller, provider)
 
     # Compared as text, since the order of keys is part of a prompt.

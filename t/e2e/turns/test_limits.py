@@ -146,7 +146,7 @@ def test_a_frame_past_a_limit(daemon, runtime):
         runtime.write(build())
         assert limit in runtime.reply().error["message"], name
     response = daemon.sender().announce([frames.file_incoming(12 * MIB)])
-    assert "11 MiB of images" in response["error"]["message"]
+    assert "11 MiB of files" in response["error"]["message"]
     stranger = daemon.connect(frames.Connection)
     stranger.socket.sendall((16 * MIB + 1).to_bytes(4, "big"))
     assert "16 MiB" in stranger.read()["error"]["message"]
