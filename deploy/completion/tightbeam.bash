@@ -55,7 +55,7 @@ _tightbeam() {
     *)
         words='-c -s -t --version --idle-timeout --tools --max-iterations --max-output-chars
             --bash-timeout --controller --token-file --tls --ca-file --cert-file --key-file
-            --one-conversation'
+            --one-conversation --show-calls'
         ;;
     esac
     if [[ $word == -* ]]; then
@@ -73,6 +73,7 @@ _tightbeam_daemon() {
         case ${COMP_WORDS[1]} in
         send) _tightbeam_offer "$2" '--image --file' ;;
         logs) _tightbeam_offer "$2" --follow ;;
+        check) _tightbeam_offer "$2" --connect ;;
         status) _tightbeam_offer "$2" --json ;;
         esac
     fi

@@ -109,7 +109,9 @@ void tb_builder_expect(tb_builder_t *builder, const tb_assignment_t *assignment)
     tb_think_tags_expect(&builder->think_tags, assignment);
     for (size_t i = 0; i < assignment->tool_count; i++)
         tb_builder_alias(builder, assignment->tools[i].name, assignment->tools[i].name);
-    const tb_options_t *options = &assignment->options;
+}
+
+void tb_builder_expect_stop_sequences(tb_builder_t *builder, const tb_options_t *options) {
     builder->stop_sequence_count = options->stop_sequence_count;
     builder->stop_sequences = TB_NEW(builder->pool, tb_str_t, options->stop_sequence_count);
     for (size_t i = 0; i < options->stop_sequence_count; i++)

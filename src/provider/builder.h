@@ -33,6 +33,7 @@ tb_property_names_t *tb_builder_property_names(tb_builder_t *builder);
 
 /* Says what the model was asked, before its answer comes. Keeps nothing of `assignment`. */
 void tb_builder_expect(tb_builder_t *builder, const tb_assignment_t *assignment);
+void tb_builder_expect_stop_sequences(tb_builder_t *builder, const tb_options_t *options);
 /* These two are for options that the provider is not given. The first ends the answer before the
  * first of the request's sequences. The provider's stream is still read for its usage. The
  * second leaves out each call after the first. */

@@ -41,6 +41,7 @@ static void fit_sampling(tb_translation_t *tr, tb_options_t *options,
 /* Anthropic refuses a sequence that is only white space. */
 static void fit_stop_sequences(tb_translation_t *tr, tb_options_t *options,
                                const tb_option_rules_t *rules) {
+    tb_builder_expect_stop_sequences(tr->builder, options);
     bool can_send = !rules->stop_sequences && !rules->model.refuses_stop_sequences &&
                     options->stop_sequence_count <= rules->stop_sequences_max;
     for (size_t i = 0; i < options->stop_sequence_count; i++)

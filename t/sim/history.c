@@ -131,7 +131,7 @@ static void take_request(history_t *history, turn_t *turn, const tb_record_t *re
 /* A fallback that cannot serve is quoted in an error about the outage. */
 static bool is_same_error(const tb_turn_error_t *logged, const tb_turn_error_t *reported) {
     if (tb_str_has(logged->message, "; its fallback "))
-        return logged->code == 503 && reported->origin == TB_FROM_TIGHTBEAM &&
+        return logged->code == 503 && reported->origin != TB_FROM_PROVIDER &&
                tb_str_has(logged->message, reported->message.ptr);
     return logged->code == reported->code && tb_str_starts(logged->message, reported->message.ptr);
 }

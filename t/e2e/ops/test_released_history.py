@@ -43,6 +43,18 @@ def test_each_log_verifies():
     assert done.stdout.count(": ok; ") == len(LOGS) == 9
 
 
+def move_images_into_results(contents):
+    """The release put a tool's image after its result. Gemini 3 wants it inside."""
+    for before, content in list(zip(contents, contents[1:])):
+        if content["parts"][0].get("text") == "[An image that a tool returned:]":
+            result = before["parts"][0]["functionResponse"]
+            result["parts"] = content["parts"][1:]
+            output = result.pop("response")["output"]
+            note = "\n[An image, which the next message holds.]"
+            result["response"] = {"output": output.removesuffix(note)}
+            contents.remove(content)
+
+
 @every_vendor
 def test_each_conversation_goes_on_with_the_request_that_the_release_sent(
     sandbox, controller, provider
@@ -50,8 +62,11 @@ def test_each_conversation_goes_on_with_the_request_that_the_release_sent(
     controller.credentials().set("max-tokens", "8192")  # That release's default for every model.
     sent = next_requests(sandbox, controller, provider)
 
+    released = json.loads((SAMPLE / f"next-{provider.name}.json").read_text())
+    for request in released.values():
+        move_images_into_results(request.get("contents", []))
     # Compared as text, since the order of keys is part of a prompt.
-    assert json.dumps(sent, indent=1) + "\n" == (SAMPLE / f"next-{provider.name}.json").read_text()
+    assert json.dumps(sent, indent=1) == json.dumps(released, indent=1)
     for log in LOGS:
         copy = controller.dir / "log" / log.relative_to(HISTORY)
         assert copy.read_bytes().startswith(log.read_bytes())
