@@ -1,9 +1,11 @@
 #include "http/fitting.h"
 
 #include "conf/model_match.h"
+#include "http/error.h"
 #include "http/room.h"
 #include "protocol/guard.h"
 #include "protocol/reasoning.h"
+#include "json/json.h"
 
 #include <stdlib.h>
 
@@ -41,6 +43,24 @@ static bool keeps_reasoning(void *ctx, const tb_carried_answer_t *answer, size_t
     return is_own;
 }
 
+/* A `compaction` item of Responses is encrypted like reasoning. But it stands for the history
+ * before it, so the request would be wrong without it. */
+static bool check_compactions(const judge_t *judge, const tb_api_request_t *request) {
+    const tb_destination_t *destination = judge->destination;
+    TB_JSON_EACH_ITEM (item, tb_json_get(request->root, "input")) {
+        if (!tb_str_is(tb_json_get_string(item, "type"), "compaction"))
+            continue;
+        const tb_answer_key_t key = tb_answer_key_of_id(tb_json_get_string(item, "id"));
+        const tb_given_answer_t *given = tb_given_answers_find(destination->answers, &key, 1);
+        if (given ? !tb_str_is(given->model, destination->model->name) : destination->is_fallback)
+            return tb_http_fail(&judge->fitting->error, 400,
+                                "the input has a compaction item that another model than \"%s\" "
+                                "encrypted; ask for that model, or start a new session",
+                                destination->model->name);
+    }
+    return true;
+}
+
 static bool read_body(tb_fitting_t *fitting, tb_pool_t *trees, const tb_relay_request_t *request,
                       tb_api_request_t *read) {
     return tb_http_room_read(&fitting->share, fitting->guarded.len, trees, request->endpoint,
@@ -51,7 +71,7 @@ static bool fit(judge_t *judge, tb_pool_t *trees, tb_relay_request_t *request, t
     tb_fitting_t *fitting = judge->fitting;
     const tb_model_t *model = judge->destination->model;
     tb_api_request_t read;
-    if (!read_body(fitting, trees, request, &read))
+    if (!read_body(fitting, trees, request, &read) || !check_compactions(judge, &read))
         return false;
     if (judge->destination->is_fallback) {
         request->passes_model = tb_fallback_passes_name(model, request->asked_model);

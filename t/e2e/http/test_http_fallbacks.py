@@ -247,3 +247,14 @@ def test_a_tool_loop_crosses_providers_and_comes_back(sandbox, protocol, upstrea
         for request in provider.requests:
             assert foreign not in request.raw and b"tightbeam_unsigned" not in request.raw
     assert api.verify("c")
+
+
+@protocols("responses")
+def test_an_encrypted_compaction_goes_to_no_other_account(start, protocol, spare):
+    api = start()
+    api.provider.strict = spare.strict = False
+    api.provider.reply(HttpError(503, "Down"))
+    compaction = {"type": "compaction", "id": "cmp_1", "encrypted_content": "sealed"}
+    exchange = api.post(protocol.request(compaction, "Go on"))
+    assert exchange.status == 503 and "compaction" in exchange.error()["message"]
+    assert len(api.provider.requests) == 1 and not spare.requests
