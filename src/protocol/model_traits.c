@@ -7,9 +7,6 @@
 #include <ctype.h>
 #include <string.h>
 
-/* Reasoning counts against the token limit. OpenAI advises leaving 25,000 tokens for it. */
-#define REASONING_TOKENS_DEFAULT 32000
-
 #define EFFORTS(from, to) ((2U << TB_EFFORT_##to) - (1U << TB_EFFORT_##from))
 #define WITHOUT(effort) (~(1U << TB_EFFORT_##effort))
 
@@ -101,7 +98,7 @@ uint32_t tb_model_token_limit(tb_str_t model, uint32_t asked, uint32_t configure
     const uint32_t most = configured > 0 ? configured : traits.max_tokens;
     uint32_t limit = asked > 0 ? asked : configured;
     if (limit == 0)
-        limit =
-            traits.reasons || is_asked_to_reason ? REASONING_TOKENS_DEFAULT : TB_MAX_TOKENS_DEFAULT;
+        limit = traits.reasons || is_asked_to_reason ? TB_MAX_TOKENS_WITH_REASONING
+                                                     : TB_MAX_TOKENS_DEFAULT;
     return most > 0 && limit > most ? most : limit;
 }

@@ -1,5 +1,6 @@
 #include "provider/encode.h"
 
+#include "conf/catalog.h"
 #include "conf/extra.h"
 #include "core/crypto.h"
 #include "core/utf8.h"

@@ -1,6 +1,7 @@
 /* Our own kind of turn, from gRPC or the socket. The agent sends only its new messages, and the
  * conversation supplies the history. */
 #include "history/notice.h"
+#include "history/pdf.h"
 #include "turn/ending.h"
 #include "turn/failure_log.h"
 #include "turn/kind.h"
@@ -35,8 +36,11 @@ static void send_began(const own_turn_t *own, bool is_replay) {
 }
 
 /* Logs the notice too. The caller frees it. */
-static tb_buf_t make_notice(const own_turn_t *own, bool is_answered) {
+static tb_buf_t make_notice(const own_turn_t *own, const tb_record_t *ending) {
+    const bool is_answered = ending && ending->type == TB_RECORD_MESSAGE;
     tb_buf_t notice = {0};
+    if (is_answered)
+        tb_buf_add(&notice, ending->message.notice); /* The Job's, about the options. */
     for (size_t i = 0; i < own->omissions.count; i++)
         tb_notice_add(&notice, own->omissions.items[i], is_answered);
     if (own->has_left_out_pdfs)
@@ -52,7 +56,7 @@ static tb_buf_t make_notice(const own_turn_t *own, bool is_answered) {
 /* `ending` is in the log, or is NULL for a turn that called no model. */
 static void send_ending(const own_turn_t *own, const tb_record_t *ending, bool is_replay) {
     /* The event borrows from the notice and the ending, and outlives the turn. */
-    tb_buf_t notice = make_notice(own, ending && ending->type == TB_RECORD_MESSAGE);
+    tb_buf_t notice = make_notice(own, ending);
     if (ending && ending->receipt && ending->receipt->lowered_limit > 0 && !is_replay)
         tb_buf_printf(&notice,
                       "%sthe token limit was lowered to %u, which the client's budget covers",
@@ -164,27 +168,15 @@ static uint32_t needed_abilities(const void *content) {
            (tb_history_sends_new_pdfs(history_of(own)) ? TB_ABILITY_PDFS : 0);
 }
 
-/* Puts a note in the place of each PDF. Returns whether there was any. */
-static bool leave_out_pdfs(tb_assignment_t *assignment) {
-    static const char note[] = "[A PDF was left out, because it cannot be sent to this model.]";
-    bool found = false;
-    for (size_t i = 0; i < assignment->message_count; i++) {
-        const tb_message_t *msg = &assignment->messages[i];
-        for (tb_block_t *block = msg->blocks; block < msg->blocks + msg->block_count; block++) {
-            if (block->type == TB_PDF) {
-                *block = (tb_block_t){TB_TEXT, .data = tb_str(note)};
-                found = true;
-            }
-        }
-    }
-    return found;
-}
-
 static void render(void *content, tb_pool_t *pool, tb_assignment_t *assignment) {
+    static const char note[] = "[A PDF was left out, because it cannot be sent to this model.]";
     own_turn_t *own = content;
     tb_history_render(history_of(own), pool, assignment);
-    own->has_left_out_pdfs =
-        !(assignment->assumed->abilities & TB_ABILITY_PDFS) && leave_out_pdfs(assignment);
+    own->has_left_out_pdfs = false;
+    if (assignment->assumed->abilities & TB_ABILITY_PDFS)
+        return;
+    for (size_t i = 0; i < assignment->message_count; i++)
+        own->has_left_out_pdfs |= tb_pdf_leave_out(pool, &assignment->messages[i], note);
 }
 
 static tb_traffic_t measure(const void *own) {
