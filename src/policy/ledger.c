@@ -72,8 +72,8 @@ static tb_amount_t amount_of(const tb_spending_t *spending) {
 
 static uint64_t store(tb_ledger_t *ledger, const tb_payer_t *payer, tb_spending_change_t change) {
     change.number = ++ledger->last_number;
-    memcpy(change.client, payer->client, sizeof payer->client);
-    memcpy(change.model, payer->model, sizeof payer->model);
+    tb_str_copy(change.client, sizeof change.client, tb_str(payer->client));
+    tb_str_copy(change.model, sizeof change.model, tb_str(payer->model));
     ledger->store(&change);
     return change.number;
 }
