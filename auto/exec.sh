@@ -74,6 +74,23 @@ write_exec_configuration() {
     write_secret "$private" token "$(od -An -N24 -tx1 /dev/urandom | tr -d ' \n')"
     write_configuration 'token_file = "token";' "$(cat -- "$private/models")"
     echo "http = { listen = \"127.0.0.1:$(free_port)\"; };" >>"$private/tightbeam.conf"
+    [ -z "$client" ] || echo "clients = ( { name = \"$client\"; } );" >>"$private/tightbeam.conf"
+}
+
+check_client_name() {
+    case $client in
+    *[!abcdefghijklmnopqrstuvwxyz0123456789-]*) ;;
+    *) [ "${#client}" -gt 63 ] || return 0 ;;
+    esac
+    say '--client needs a name of 1 to 63 small letters, digits and "-"'
+    exit 2
+}
+
+install_bubblewrap() {
+    # shellcheck source=auto/packages.sh
+    . "$root/auto/packages.sh"
+    need bubblewrap command -v bwrap
+    install_missing
 }
 
 report_use() {
@@ -92,6 +109,7 @@ report_use() {
 
 report_record() {
     records=$local_dir/log/conversations
+    [ "${client:-default}" = default ] || records=$local_dir/log/clients/$client/conversations
     written=$(find "$records" -name '*.ndjson' -newer "$private/token" 2>/dev/null | sort)
     count=$(printf %s "$written" | grep -c '') || true
     case $count in
@@ -110,6 +128,11 @@ end_exec() {
 }
 
 run_exec() {
+    check_client_name
+    if "$is_isolated"; then
+        install_bubblewrap
+        set -- --hide "$local_dir" --hide "$private" "$@"
+    fi
     (umask 077 && mkdir -p -- "$local_dir")
     write_exec_configuration
     serve "$local_dir/tightbeam.log" 'info master: ready' "$tightbeam" -c "$private/tightbeam.conf"

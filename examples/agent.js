@@ -1,4 +1,5 @@
 // An agent with one tool. It has no key and keeps no history: a turn carries only what is new.
+const fs = require("node:fs");
 const grpc = require("@grpc/grpc-js");
 const { loadSync } = require("@grpc/proto-loader");
 
@@ -24,12 +25,26 @@ const controller = new (grpc.loadPackageDefinition(contract).tightbeam.v1.Tightb
   grpc.credentials.createInsecure(),
 );
 
+// The token, as a call's metadata. A controller that asks for none needs neither variable.
+function credentials() {
+  const { TIGHTBEAM_TOKEN: given, TIGHTBEAM_TOKEN_FILE: path } = process.env;
+  const metadata = new grpc.Metadata();
+  if (!given && !path) return metadata;
+  const token = (given || fs.readFileSync(path, "utf8")).trim();
+  // gRPC's own complaint would quote the token.
+  if (!/^[!-~]+$/.test(token)) {
+    throw new Error("TIGHTBEAM_TOKEN or its file must hold one token, and nothing else");
+  }
+  metadata.set("authorization", `Bearer ${token}`);
+  return metadata;
+}
+
 const text = (words) => [{ text: { text: words } }];
 
 // Prints the answer as it comes, and throws if the turn fails.
 async function turn(request, retries = MAX_RETRIES) {
   let event;
-  for await (event of controller.turn({ conversation: CONVERSATION, ...request })) {
+  for await (event of controller.turn({ conversation: CONVERSATION, ...request }, credentials())) {
     if (event.contentDelta) process.stdout.write(event.contentDelta.text);
   }
   const { complete, error } = event;

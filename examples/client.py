@@ -1,6 +1,7 @@
 """One turn over gRPC. The generated messages are all that a Python client needs."""
 
 import os
+import re
 import sys
 
 import grpc
@@ -16,6 +17,23 @@ _turn = _channel.unary_stream(
 )
 
 
+def _credentials() -> list[tuple[str, str]]:
+    """The token, as a call's metadata. A controller that asks for none needs neither variable."""
+    token, path = os.environ.get("TIGHTBEAM_TOKEN", ""), os.environ.get("TIGHTBEAM_TOKEN_FILE")
+    if path and not token:
+        try:
+            with open(path, encoding="utf-8-sig", errors="replace") as file:
+                token = file.read()
+        except OSError as failure:
+            sys.exit(f"TIGHTBEAM_TOKEN_FILE: {failure}")
+    elif not token:
+        return []
+    # gRPC's own complaint would quote the token.
+    if not re.fullmatch("[!-~]+", token.strip()):
+        sys.exit("TIGHTBEAM_TOKEN or its file must hold one token, and nothing else")
+    return [("authorization", f"Bearer {token.strip()}")]
+
+
 def text(words: str) -> list[pb.ContentBlock]:
     return [pb.ContentBlock(text=pb.TextBlock(text=words))]
 
@@ -23,7 +41,7 @@ def text(words: str) -> list[pb.ContentBlock]:
 def _ending(request: pb.TurnRequest, show: bool) -> pb.TurnEvent:
     """Returns the last event, which is `complete` or `error`."""
     try:
-        for event in _turn(request):
+        for event in _turn(request, metadata=_credentials()):
             if show and event.HasField("content_delta"):
                 print(event.content_delta.text, end="", flush=True)
     except grpc.RpcError as failure:

@@ -11,6 +11,7 @@
 #include "cli/status.h"
 #include "cli/usage.h"
 #include "cli/verify.h"
+#include "isolate/inside.h"
 #include "job/llm.h"
 #include "job/process.h"
 #include "job/run.h"
@@ -75,6 +76,8 @@ int main(int argc, char **argv) {
     /* Its command inherits the process, so that has to stay as it came. */
     if (argc > 1 && strcmp(argv[1], "exec") == 0)
         return tb_exec_main(argc - 1, argv + 1);
+    if (argc > 1 && strcmp(argv[1], TB_INSIDE_COMMAND) == 0)
+        return tb_inside_main(argc - 1, argv + 1);
     prepare_process();
     if (tb_str_starts(tb_str(argv[0]), TB_TITLE))
         return run_role(tb_str(argv[0]));

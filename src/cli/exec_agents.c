@@ -3,6 +3,7 @@
 #include "cli/exec_opencode.h"
 #include "cli/exec_temp.h"
 #include "core/file.h"
+#include "isolate/programs.h"
 
 #include <limits.h>
 #include <stdlib.h>
@@ -73,22 +74,6 @@ static char **insert_flags(tb_pool_t *pool, char **command, size_t at, const cha
     return longer;
 }
 
-/* Returns an absolute path, or NULL. */
-static const char *search_path(tb_pool_t *pool, const char *name) {
-    char here[PATH_MAX];
-    for (const char *dirs = getenv("PATH"); dirs;) {
-        const tb_str_t dir = {dirs, strcspn(dirs, ":")};
-        const char *base = *dirs == '/' || !getcwd(here, sizeof here) ? "" : here;
-        const char *path =
-            tb_pool_printf(pool, "%s%s%.*s/%s", base, *base ? "/" : "", TB_FMT(dir), name).ptr;
-        struct stat file;
-        if (stat(path, &file) == 0 && S_ISREG(file.st_mode) && access(path, X_OK) == 0)
-            return path;
-        dirs = dirs[dir.len] ? dirs + dir.len + 1 : NULL;
-    }
-    return NULL;
-}
-
 static void add_shell_word(tb_buf_t *script, const char *word) {
     tb_buf_puts(script, " '");
     for (; *word; word++)
@@ -133,7 +118,7 @@ static bool redirect_codex(tb_pool_t *pool, const tb_exec_instance_t *instance, 
         *command = insert_flags(pool, *command, (size_t)at + 1, flags);
         return true;
     }
-    const char *codex = search_path(pool, "codex");
+    const char *codex = tb_program_find(pool, "codex");
     return !codex || wrap_codex(pool, codex, flags, err);
 }
 

@@ -1,5 +1,6 @@
 #include "cli/exec_instance.h"
 
+#include "cli/exec_token.h"
 #include "cli/exec_trust.h"
 #include "conf/table.h"
 #include "core/file.h"
@@ -12,31 +13,66 @@
 #include <stdlib.h>
 #include <sys/file.h>
 
-/* The SDKs refuse to start without a key. */
-#define ANY_TOKEN "tightbeam"
+/* For an isolated command, if the instance has no port that any user may listen on. */
+#define SANDBOX_PORT 9099
+#define UNPRIVILEGED_PORT_MIN 1024
 
-/* tb_conf_load would also read the instance's private files, such as its TLS key. */
-static tb_conf_t *read_settings(tb_pool_t *pool, const tb_conf_file_t *file, tb_err_t *err) {
-    const config_setting_t *root = config_root_setting(&file->parsed);
-    const config_setting_t *models = tb_directive_find(root, "models");
-    const unsigned listed = models ? (unsigned)config_setting_length(models) : 0;
-    const unsigned count = listed < TB_MODELS_MAX ? listed : TB_MODELS_MAX;
-    tb_conf_t *conf = tb_pool_alloc(pool, sizeof *conf + count * sizeof(tb_model_t));
-    if (!tb_directives_read(file, tb_main_directives, root, conf, err))
-        return NULL;
-    for (unsigned i = 0; i < count; i++)
-        if (!tb_directives_read(file, tb_model_directives, config_setting_get_elem(models, i),
-                                &conf->models[conf->model_count++], err))
-            return NULL;
-    qsort(conf->models, conf->model_count, sizeof conf->models[0], tb_compare_names);
-    return conf;
+static size_t count_items(const config_setting_t *list, size_t max) {
+    const size_t listed = list ? (size_t)config_setting_length(list) : 0;
+    return listed < max ? listed : max;
 }
 
-static tb_conf_t *read_conf(tb_pool_t *pool, const char *path, tb_err_t *err) {
+static bool read_items(const tb_conf_file_t *file, const tb_directive_t *table,
+                       const config_setting_t *list, void *items, size_t count, size_t item_size,
+                       tb_err_t *err) {
+    for (unsigned i = 0; i < count; i++)
+        if (!tb_directives_read(file, table, config_setting_get_elem(list, i),
+                                (char *)items + i * item_size, err))
+            return false;
+    qsort(items, count, item_size, tb_compare_names);
+    return true;
+}
+
+/* tb_conf_load would also read the instance's private files, such as its TLS key. */
+static bool read_settings(tb_pool_t *pool, const tb_conf_file_t *file, tb_exec_instance_t *instance,
+                          tb_err_t *err) {
+    const config_setting_t *root = config_root_setting(&file->parsed);
+    const config_setting_t *model_list = tb_directive_find(root, "models");
+    const config_setting_t *channel_list = tb_directive_find(root, "channels");
+    const config_setting_t *client_list = tb_directive_find(root, "clients");
+    const size_t model_count = count_items(model_list, TB_MODELS_MAX);
+    const size_t channel_count = count_items(channel_list, TB_CHANNELS_MAX);
+    const size_t client_count = count_items(client_list, TB_CLIENTS_MAX);
+    tb_conf_t *conf = tb_pool_alloc(pool, sizeof *conf + model_count * sizeof(tb_model_t));
+    tb_channel_t *channels = TB_NEW(pool, tb_channel_t, channel_count + 1);
+    tb_client_conf_t *clients = TB_NEW(pool, tb_client_conf_t, client_count + 1);
+    conf->model_count = model_count;
+    *instance = (tb_exec_instance_t){.conf = conf,
+                                     .channels = channels,
+                                     .channel_count = channel_count,
+                                     .clients = clients,
+                                     .client_count = client_count,
+                                     .has_clients = client_list != NULL};
+    return tb_directives_read(file, tb_main_directives, root, conf, err) &&
+           read_items(file, tb_model_directives, model_list, conf->models, model_count,
+                      sizeof(tb_model_t), err) &&
+           read_items(file, tb_channel_directives, channel_list, channels, channel_count,
+                      sizeof *channels, err) &&
+           read_items(file, tb_client_directives, client_list, clients, client_count,
+                      sizeof *clients, err);
+}
+
+static bool read_conf(tb_pool_t *pool, const tb_exec_request_t *request,
+                      tb_exec_instance_t *instance, tb_err_t *err) {
     tb_conf_file_t file;
-    tb_conf_t *conf = tb_conf_file_open(&file, path, err) ? read_settings(pool, &file, err) : NULL;
+    const bool ok = tb_conf_file_open(&file, request->conf_path, err) &&
+                    read_settings(pool, &file, instance, err);
     tb_conf_file_close(&file);
-    return conf;
+    instance->client = &tb_unlimited_client;
+    for (size_t i = 0; ok && request->client && i < instance->client_count; i++)
+        if (strcmp(instance->clients[i].name, request->client) == 0)
+            instance->client = &instance->clients[i];
+    return ok;
 }
 
 static bool is_wildcard(const char *host) {
@@ -45,32 +81,50 @@ static bool is_wildcard(const char *host) {
            (inet_pton(AF_INET6, host, &address) == 1 && IN6_IS_ADDR_UNSPECIFIED(&address));
 }
 
-static bool find_origin(tb_pool_t *pool, const char *conf_path, tb_exec_instance_t *instance,
-                        tb_err_t *err) {
+static const char *make_origin(tb_pool_t *pool, bool has_tls, const char *host, long port) {
+    const bool is_ipv6 = strchr(host, ':');
+    return tb_pool_printf(pool, "http%s://%s%s%s:%ld", has_tls ? "s" : "", is_ipv6 ? "[" : "", host,
+                          is_ipv6 ? "]" : "", port)
+        .ptr;
+}
+
+/* Also sets `*where`, the instance's address for messages. */
+static bool find_api(tb_pool_t *pool, const tb_exec_request_t *request,
+                     tb_exec_instance_t *instance, const char **where, tb_err_t *err) {
     const tb_conf_t *conf = instance->conf;
     tb_address_t listen;
     if (!tb_address_parse(conf->http.listen, &listen, err))
         return tb_fail(err,
                        "%s: the HTTP API is off; add http = { listen = \"127.0.0.1:8080\"; }; and "
                        "restart",
-                       conf_path);
-    if (listen.is_unix)
+                       request->conf_path);
+    if (listen.is_unix && !request->is_isolated)
         return tb_fail(err,
-                       "%s: http.listen is a unix socket, which a base URL cannot name; set it to "
-                       "HOST:PORT and restart",
-                       conf_path);
-    const tb_host_port_t place = tb_address_split(&listen);
-    const bool is_anywhere = is_wildcard(place.host), has_tls = conf->http.tls_cert[0];
+                       "%s: http.listen is a unix socket, which a base URL cannot name; use "
+                       "--isolate, or set it to HOST:PORT and restart",
+                       request->conf_path);
+    const tb_host_port_t place =
+        listen.is_unix ? (tb_host_port_t){"127.0.0.1", "0"} : tb_address_split(&listen);
+    const long port = strtol(place.port, NULL, 10);
     /* Either wildcard listens on IPv4 too. */
-    const char *host = is_anywhere ? "127.0.0.1" : tb_pool_copy(pool, tb_str(place.host)).ptr;
-    if (has_tls && !tb_exec_certified_host(pool, conf->http.tls_cert, &host, err))
+    const char *host =
+        is_wildcard(place.host) ? "127.0.0.1" : tb_pool_copy(pool, tb_str(place.host)).ptr;
+    const char *certified = host;
+    const bool has_tls = conf->http.tls_cert[0];
+    if (has_tls && !tb_exec_certified_host(pool, conf->http.tls_cert, &certified, err))
         return false;
-    const bool is_ipv6 = strchr(host, ':');
-    instance->host = host;
-    instance->origin = tb_pool_printf(pool, "http%s://%s%s%s:%s", has_tls ? "s" : "",
-                                      is_ipv6 ? "[" : "", host, is_ipv6 ? "]" : "", place.port)
-                           .ptr;
-    return true;
+    if (request->is_isolated) {
+        instance->host = "127.0.0.1";
+        instance->origin = make_origin(pool, false, instance->host,
+                                       port < UNPRIVILEGED_PORT_MIN ? SANDBOX_PORT : port);
+        *where = listen.is_unix ? conf->http.listen : make_origin(pool, has_tls, host, port);
+    } else {
+        instance->host = certified;
+        *where = instance->origin = make_origin(pool, has_tls, certified, port);
+    }
+    instance->api.cert_file = has_tls ? conf->http.tls_cert : NULL;
+    instance->api.certified_host = has_tls ? certified : NULL;
+    return tb_address_parse(*where, &instance->api.address, err);
 }
 
 static void on_dialled(void *ctx, int fd, const char *cause) {
@@ -90,37 +144,28 @@ static bool is_locked(const char *pid_file) {
 }
 
 static bool check_running(const char *conf_path, const tb_exec_instance_t *instance,
-                          tb_err_t *err) {
-    tb_address_t address;
-    if (!tb_address_parse(instance->origin, &address, err))
-        return false;
+                          const char *where, tb_err_t *err) {
     tb_err_t failure = {0};
-    tb_dial_start(&address, on_dialled, &failure);
+    tb_dial_start(&instance->api.address, on_dialled, &failure);
     tb_loop_run();
     if (failure.text[0])
         return tb_fail(err,
                        "no instance is running at %s: %s; start one with \"tightbeam -c %s\", or "
                        "restart it if http.listen is new",
-                       instance->origin, failure.text, conf_path);
+                       where, failure.text, conf_path);
     /* Last, because trying the lock could keep a master that is just starting from getting it. */
     return is_locked(instance->conf->pid_file) ||
            tb_fail(err,
                    "no instance is running with the pid file %s, so another program listens at "
                    "%s; stop that program or change http.listen, and start \"tightbeam -c %s\"",
-                   instance->conf->pid_file, instance->origin, conf_path);
+                   instance->conf->pid_file, where, conf_path);
 }
 
-static bool read_token(tb_pool_t *pool, tb_exec_instance_t *instance, tb_err_t *err) {
-    const char *path = instance->conf->grpc.token_file;
-    char *token = tb_pool_alloc(pool, TB_TOKEN_SIZE);
-    instance->token = *path ? token : ANY_TOKEN;
-    return !*path || tb_file_read_value(path, token, TB_TOKEN_SIZE, err) ||
-           tb_fail(err, "grpc.token_file: %s; let the agent's user read it", err->text);
-}
-
-bool tb_exec_instance_find(tb_pool_t *pool, const char *conf_path, tb_exec_instance_t *instance,
-                           tb_err_t *err) {
-    instance->conf = read_conf(pool, conf_path, err);
-    return instance->conf && find_origin(pool, conf_path, instance, err) &&
-           check_running(conf_path, instance, err) && read_token(pool, instance, err);
+bool tb_exec_instance_find(tb_pool_t *pool, const tb_exec_request_t *request,
+                           tb_exec_instance_t *instance, tb_err_t *err) {
+    const char *where;
+    return read_conf(pool, request, instance, err) &&
+           find_api(pool, request, instance, &where, err) &&
+           check_running(request->conf_path, instance, where, err) &&
+           tb_exec_token_get(pool, request, instance, err);
 }

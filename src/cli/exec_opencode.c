@@ -37,15 +37,16 @@ static const vendor_t *vendor_of(tb_pool_t *pool, const tb_model_t *model) {
 }
 
 /* Whether the instance can answer for a setting such as "anthropic/claude-sonnet-5-6". */
-static bool is_served(tb_pool_t *pool, const tb_conf_t *conf, tb_str_t choice) {
+static bool is_served(tb_pool_t *pool, const tb_exec_instance_t *instance, tb_str_t choice) {
+    const tb_conf_t *conf = instance->conf;
     const char *slash = choice.len ? memchr(choice.ptr, '/', choice.len) : NULL;
     if (!slash)
         return false;
     const tb_str_t id = {choice.ptr, (size_t)(slash - choice.ptr)};
     const tb_str_t name = tb_str_skip(choice, id.len + 1);
     if (tb_str_is(id, OURS))
-        return tb_conf_model(conf, name);
-    const tb_model_t *model = tb_conf_match_model(conf, &tb_unlimited_client, name, &(tb_err_t){0});
+        return tb_conf_usable_model(conf, instance->client, name);
+    const tb_model_t *model = tb_conf_match_model(conf, instance->client, name, &(tb_err_t){0});
     const vendor_t *vendor = model ? vendor_of(pool, model) : NULL;
     for (size_t i = 0; i < TB_COUNT(vendors); i++)
         if (tb_str_is(id, vendors[i].id))
@@ -54,15 +55,17 @@ static bool is_served(tb_pool_t *pool, const tb_conf_t *conf, tb_str_t choice) {
 }
 
 /* The name to ask for. With pass_model the provider gets that name, so ours would not do. */
-static const char *name_to_send(const tb_conf_t *conf, const tb_model_t *model) {
-    const bool is_reached = tb_conf_match_model(conf, &tb_unlimited_client, tb_str(model->model),
-                                                &(tb_err_t){0}) == model;
+static const char *name_to_send(const tb_exec_instance_t *instance, const tb_model_t *model) {
+    const tb_conf_t *conf = instance->conf;
+    const bool is_reached =
+        tb_conf_match_model(conf, instance->client, tb_str(model->model), &(tb_err_t){0}) == model;
     return model->pass_model && model->model[0] && is_reached ? model->model : model->name;
 }
 
 /* "" has opencode choose among the vendors' models. */
-static const char *default_choice(tb_pool_t *pool, const tb_conf_t *conf) {
-    const tb_model_t *model = tb_conf_default_model(conf, &tb_unlimited_client);
+static const char *default_choice(tb_pool_t *pool, const tb_exec_instance_t *instance) {
+    const tb_conf_t *conf = instance->conf;
+    const tb_model_t *model = tb_conf_default_model(conf, instance->client);
     if (!model || (model->pass_model && !model->model[0] && model->aliases.text[0]))
         return "";
     return tb_pool_printf(pool, OURS "/%s", model->name).ptr;
@@ -72,7 +75,7 @@ static void add_our_model(tb_buf_t *out, tb_pool_t *pool, const tb_exec_instance
                           const tb_model_t *model) {
     const vendor_t *known = vendor_of(pool, model), *vendor = known ? known : &vendors[0];
     TB_JSON_IN_OBJECT (out, model->name) {
-        tb_json_add_cstring(out, "id", name_to_send(instance->conf, model));
+        tb_json_add_cstring(out, "id", name_to_send(instance, model));
         TB_JSON_IN_OBJECT (out, "provider") {
             tb_json_add_cstring(out, "npm", vendor->package);
             tb_json_add_string(out, "api",
@@ -99,7 +102,8 @@ static void add_vendor(tb_buf_t *out, tb_pool_t *pool, const char *origin, const
 
 static void add_providers(tb_buf_t *out, tb_pool_t *pool, const tb_exec_instance_t *instance) {
     const tb_conf_t *conf = instance->conf;
-    const tb_model_t *usual = tb_conf_default_model(conf, &tb_unlimited_client);
+    const tb_model_t *usual = tb_conf_default_model(conf, instance->client);
+    size_t listed = 0;
     TB_JSON_IN_OBJECT (out, "provider") {
         for (size_t i = 0; i < TB_COUNT(vendors); i++)
             add_vendor(out, pool, instance->origin, &vendors[i]);
@@ -107,9 +111,9 @@ static void add_providers(tb_buf_t *out, tb_pool_t *pool, const tb_exec_instance
             tb_json_add_cstring(out, "name", "Tightbeam");
             add_options(out, TB_STR(""));
             TB_JSON_IN_OBJECT (out, "models")
-                for (size_t i = 0; i < conf->model_count; i++)
-                    if (i < LISTED_MODELS_MAX || &conf->models[i] == usual)
-                        add_our_model(out, pool, instance, &conf->models[i]);
+                TB_USABLE_MODELS_EACH (model, conf, instance->client)
+                    if (listed++ < LISTED_MODELS_MAX || model == usual)
+                        add_our_model(out, pool, instance, model);
         }
     }
 }
@@ -134,12 +138,13 @@ static void add_enabled(tb_buf_t *out, tb_pool_t *pool, const tb_conf_t *conf) {
 }
 
 /* The user's choices stay wherever they work. */
-static void add_choices(tb_buf_t *out, tb_pool_t *pool, const tb_conf_t *conf) {
+static void add_choices(tb_buf_t *out, tb_pool_t *pool, const tb_exec_instance_t *instance) {
     const tb_str_t model = tb_opencode_setting(pool, "model");
     const tb_str_t small = tb_opencode_setting(pool, "small_model");
     tb_json_add_string(out, "model",
-                       is_served(pool, conf, model) ? model : tb_str(default_choice(pool, conf)));
-    tb_json_add_string(out, "small_model", is_served(pool, conf, small) ? small : TB_STR(""));
+                       is_served(pool, instance, model) ? model
+                                                        : tb_str(default_choice(pool, instance)));
+    tb_json_add_string(out, "small_model", is_served(pool, instance, small) ? small : TB_STR(""));
 }
 
 void tb_exec_opencode_redirect(tb_pool_t *pool, const tb_exec_instance_t *instance) {
@@ -152,7 +157,7 @@ void tb_exec_opencode_redirect(tb_pool_t *pool, const tb_exec_instance_t *instan
                 tb_json_add_member(&settings, member);
         add_providers(&settings, pool, instance);
         add_enabled(&settings, pool, instance->conf);
-        add_choices(&settings, pool, instance->conf);
+        add_choices(&settings, pool, instance);
     }
     setenv("OPENCODE_CONFIG_CONTENT", tb_pool_copy(pool, tb_buf_str(&settings)).ptr, 1);
     tb_buf_free(&settings);

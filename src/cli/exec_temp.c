@@ -63,14 +63,20 @@ static bool start_remover(const char *dir) {
     return child > 0 && status == 0;
 }
 
+static char made_dir[PATH_MAX];
+
+const char *tb_exec_temp_dir(void) {
+    return made_dir[0] ? made_dir : NULL;
+}
+
 static const char *private_dir(tb_pool_t *pool, tb_err_t *err) {
-    static char dir[PATH_MAX];
+    char *dir = made_dir;
     if (dir[0])
         return dir;
     const char *parent = getenv("TMPDIR");
     if (!parent || parent[0] != '/' || strchr(parent, ':')) /* It has to fit in PATH. */
         parent = "/tmp";
-    tb_str_copy(dir, sizeof dir, tb_pool_printf(pool, "%s/tightbeam-exec.XXXXXX", parent));
+    tb_str_copy(dir, sizeof made_dir, tb_pool_printf(pool, "%s/tightbeam-exec.XXXXXX", parent));
     if (!mkdtemp(dir)) {
         tb_err_set(err, "cannot make a directory in %s: %s; set TMPDIR to another place", parent,
                    strerror(errno));

@@ -8,3 +8,4 @@
 
 /* Returns the new file's absolute path. On failure returns NULL and fills `err`. */
 const char *tb_exec_temp_write(tb_pool_t *pool, const char *name, tb_str_t content, tb_err_t *err);
+const char *tb_exec_temp_dir(void); /* NULL until a file has been written. */

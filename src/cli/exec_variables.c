@@ -83,6 +83,13 @@ static const struct {
 static const char *const tokens[] = {"ANTHROPIC_API_KEY", "ANTHROPIC_AUTH_TOKEN", "OPENAI_API_KEY",
                                      "GEMINI_API_KEY"};
 
+/* All that an isolated command inherits, since any other variable may hold a secret. */
+static const char *const harmless[] = {
+    "PATH",         "HOME",         "USER",     "LOGNAME", "SHELL", "TMPDIR",
+    "TZ",           "LANG",         "LANGUAGE", "LC_*",    "TERM",  "TERM_PROGRAM",
+    "COLORTERM",    "NO_COLOR",     "EDITOR",   "VISUAL",  "PAGER", "ANTHROPIC_*MODEL",
+    "GEMINI_MODEL", "OPENAI_MODEL", NULL};
+
 static bool matches(const char *const *patterns, const char *name) {
     for (; *patterns; patterns++)
         if (fnmatch(*patterns, name, 0) == 0)
@@ -90,12 +97,14 @@ static bool matches(const char *const *patterns, const char *name) {
     return false;
 }
 
-static void remove_variables(tb_pool_t *pool) {
+/* Unless `shared` is NULL, only those and the harmless ones stay. */
+static void remove_variables(tb_pool_t *pool, const char *const *shared) {
     char **kept = environ;
     for (char **entry = environ; *entry; entry++) {
         const char *name = tb_pool_copy(pool, (tb_str_t){*entry, strcspn(*entry, "=")}).ptr;
         /* Wiped, because /proc would show it in any process that is forked from this one. */
-        if (matches(keys, name) || matches(routes, name))
+        if (matches(keys, name) || matches(routes, name) ||
+            (shared && !matches(harmless, name) && !matches(shared, name)))
             explicit_bzero(*entry, strlen(*entry));
         else
             *kept++ = *entry;
@@ -118,13 +127,16 @@ static void bypass_proxy(tb_pool_t *pool, const char *host) {
     }
 }
 
-void tb_exec_variables_set(tb_pool_t *pool, const tb_exec_instance_t *instance) {
-    remove_variables(pool);
+void tb_exec_variables_set(tb_pool_t *pool, const tb_exec_instance_t *instance,
+                           const char *const *shared) {
+    remove_variables(pool, shared);
     for (size_t i = 0; i < TB_COUNT(base_urls); i++)
         setenv(base_urls[i].name,
                tb_pool_printf(pool, "%s%s", instance->origin, base_urls[i].path).ptr, 1);
     for (size_t i = 0; i < TB_COUNT(tokens); i++)
         setenv(tokens[i], instance->token, 1);
+    if (instance->has_own_token)
+        setenv("TIGHTBEAM_TOKEN", instance->token, 1); /* For an agent that speaks gRPC. */
     bypass_proxy(pool, instance->host);
     /* OpenAI's Agents SDK would post each conversation, with the token, to api.openai.com. */
     setenv("OPENAI_AGENTS_DISABLE_TRACING", "1", 1);

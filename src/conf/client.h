@@ -37,6 +37,15 @@ typedef struct {
     bool paused;
 } tb_client_conf_t;
 
+#define TB_EXEC_TOKENS_MAX 512
+
+/* The token of one command that runs under `tightbeam exec`. Its members are byte-sized, so it can
+ * be read straight from a message. */
+typedef struct {
+    char client[TB_CLIENT_NAME_SIZE];
+    tb_hash_t hash;
+} tb_exec_token_t;
+
 extern const tb_client_conf_t tb_unlimited_client; /* "default", where `clients` is not set. */
 
 const char *tb_channel_client(const tb_channel_t *channel); /* The name of that client. */

@@ -21,6 +21,7 @@ typedef struct {
     tb_credential_t credential;
     tb_timer_t *expiry;     /* Of a subscription whose token expires. */
     bool has_outside_token; /* One that no configuration lists. */
+    bool has_exec_token;    /* Which ends with its command. */
     bool is_subscribed;
     tb_link_t link; /* In `subscriptions`. */
     char subscription_id[TB_SUBSCRIPTION_ID_MAX + 1];
@@ -62,6 +63,7 @@ static void accept_call(tb_engine_t *engine, const tb_incoming_t *incoming,
         tb_access_credential(tb_engine_access(engine), tb_bearer_token(incoming->authorization));
     call->has_outside_token =
         conf->has_clients && !tb_conf_client_with_token(conf, &call->credential.key);
+    call->has_exec_token = tb_access_exec_token(tb_engine_access(engine), &call->credential.key);
     tb_server_accept(call->rpc, handlers, call);
 }
 
@@ -89,6 +91,9 @@ static void tell_cancel(tb_subscriber_t *subscriber, const tb_id_t *message_id) 
 
 static bool has_lost_access(const call_t *call, const tb_conf_t *conf) {
     const tb_client_conf_t *client = tb_conf_client(conf, tb_str(call->client));
+    if (call->has_exec_token)
+        return !client ||
+               !tb_access_exec_token(tb_engine_access(call->engine), &call->credential.key);
     return !client || (conf->has_clients && !call->has_outside_token &&
                        tb_conf_client_with_token(conf, &call->credential.key) != client);
 }

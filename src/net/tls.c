@@ -64,6 +64,14 @@ SSL_CTX *tb_tls_for_client(const char *ca_pem, tb_err_t *err) {
     return context;
 }
 
+SSL_CTX *tb_tls_for_own_api(const char *cert_file) {
+    SSL_CTX *context = new_context(TLS_client_method());
+    SSL_CTX_set_verify(context, SSL_VERIFY_PEER, NULL);
+    X509_VERIFY_PARAM_set_flags(SSL_CTX_get0_param(context), X509_V_FLAG_PARTIAL_CHAIN);
+    SSL_CTX_load_verify_file(context, cert_file); /* If this fails, so does the handshake. */
+    return context;
+}
+
 static void expect_host(SSL *tls, const char *host) {
     /* An address is checked against the certificate too, but may not be sent as a name. */
     if (X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(tls), host) != 1)

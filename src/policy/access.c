@@ -6,6 +6,8 @@ struct tb_access {
     tb_host_t *host;
     tb_accounts_t *accounts;
     uint64_t bad_tokens;
+    const tb_exec_token_t *exec_tokens;
+    size_t exec_token_count;
 };
 
 tb_access_t *tb_access_new(tb_host_t *host, void (*fetch_keys)(void)) {
@@ -18,6 +20,18 @@ tb_access_t *tb_access_new(tb_host_t *host, void (*fetch_keys)(void)) {
 void tb_access_free(tb_access_t *access) {
     tb_accounts_free(access->accounts);
     free(access);
+}
+
+void tb_access_set_exec_tokens(tb_access_t *access, const tb_exec_token_t *tokens, size_t count) {
+    access->exec_tokens = tokens;
+    access->exec_token_count = count;
+}
+
+const tb_exec_token_t *tb_access_exec_token(const tb_access_t *access, const tb_hash_t *hash) {
+    for (size_t i = 0; i < access->exec_token_count; i++)
+        if (strcmp(access->exec_tokens[i].hash.hex, hash->hex) == 0)
+            return &access->exec_tokens[i];
+    return NULL;
 }
 
 const tb_client_conf_t *tb_access_identify(tb_access_t *access, tb_str_t token,
@@ -35,6 +49,9 @@ const tb_client_conf_t *tb_access_identify(tb_access_t *access, tb_str_t token,
     if (token.len == 0)
         return NULL;
     const tb_hash_t hash = tb_sha256(token);
+    const tb_exec_token_t *of_command = tb_access_exec_token(access, &hash);
+    if (of_command)
+        return tb_conf_client(conf, tb_str(of_command->client));
     if (conf->has_clients) {
         const tb_client_conf_t *client = tb_conf_client_with_token(conf, &hash);
         if (!client && conf->kubernetes.clients)

@@ -16,5 +16,9 @@ tb_credential_t tb_access_credential(const tb_access_t *access, tb_str_t token);
 /* For a request that is refused because it has no valid token. */
 void tb_access_count_bad_token(tb_access_t *access);
 uint64_t tb_access_bad_tokens(const tb_access_t *access);
+/* Borrows `tokens` until the next call. */
+void tb_access_set_exec_tokens(tb_access_t *access, const tb_exec_token_t *tokens, size_t count);
+/* NULL unless a command under `tightbeam exec` has the token with that hash. */
+const tb_exec_token_t *tb_access_exec_token(const tb_access_t *access, const tb_hash_t *hash);
 /* For a caller that was not identified: where its token has to come from. */
 const char *tb_access_remedy(const tb_access_t *access);

@@ -53,6 +53,7 @@ static void close_connection(void *ctx, const char *broken_rule) {
 static void on_command(void *ctx, const tb_ipc_msg_t *msg) {
     connection_t *connection = ctx;
     if (connection->has_sent_command) {
+        tb_close(msg->has_fd ? msg->fd : -1);
         close_connection(connection, NULL);
         return;
     }

@@ -7,6 +7,7 @@
 #include "process/children.h"
 #include "process/command_relay.h"
 #include "process/control.h"
+#include "process/exec_tokens.h"
 #include "process/lock.h"
 #include "process/master_status.h"
 #include "process/process.h"
@@ -143,6 +144,12 @@ static bool is_needed(tb_worker_id_t id) {
     return master.phase < (id == TB_WORKER_SERVER ? DRAINING : STOPPING);
 }
 
+/* The server listens once it has its configuration, and has to know every token by then. */
+static void on_starting(tb_worker_id_t id) {
+    if (id == TB_WORKER_SERVER)
+        tb_exec_tokens_send();
+}
+
 static void on_linked(tb_worker_id_t id) {
     if (id == TB_WORKER_LAUNCHER && master.conf->launcher == TB_LAUNCHER_PROCESS)
         send_jobs();
@@ -211,6 +218,7 @@ static const tb_supervisor_t supervisor = {
                                 sizeof(tb_issuer_t) + TB_CLIENTS_MAX * sizeof(tb_client_conf_t)},
         },
     .is_needed = is_needed,
+    .starting = on_starting,
     .linked = on_linked,
     .unlinked = on_unlinked,
     .failed = on_worker_failed,
@@ -409,12 +417,17 @@ static void on_client(void *connection, const tb_ipc_msg_t *msg) {
     tb_command_relay_send(connection, msg, TB_CLIENT_COMMAND_LIMIT, answer_client);
 }
 
+static void on_exec_token(void *connection, const tb_ipc_msg_t *msg) {
+    tb_exec_tokens_add(master.conf, connection, msg);
+}
+
 static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
     [TB_IPC_RELOAD] = {on_reload},
     [TB_IPC_QUIT] = {on_quit},
     [TB_IPC_STOP] = {on_quit},
     [TB_IPC_STATUS] = {on_status},
     [TB_IPC_RESET] = {on_reset, 1, TB_RESET_NAME_MAX},
+    [TB_IPC_EXEC_TOKEN] = {on_exec_token, TB_ROUTE_OF(tb_exec_token_t), .has_fd = true},
     [TB_IPC_CLIENT] = {on_client, TB_ROUTE_OF(tb_client_command_t)},
 };
 

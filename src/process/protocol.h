@@ -28,6 +28,8 @@ typedef enum {
     TB_IPC_STATUS = 4,
     TB_IPC_RESET = 5,  /* The body is a conversation's id. */
     TB_IPC_CLIENT = 6, /* The body is a tb_client_command_t. */
+    /* The body is a tb_exec_token_t. The descriptor is a pidfd of the process that it is for. */
+    TB_IPC_EXEC_TOKEN = 7,
 
     /* The master passes STATUS, RESET and CLIENT on to the server with an id, which the next three
      * messages repeat. The log worker also answers with DONE and REFUSED. */
@@ -39,6 +41,8 @@ typedef enum {
     TB_IPC_CONF, /* The descriptor is a tb_conf_t in shared memory; the id is its number. */
     /* To the server, before a CONF: the descriptor is shared memory with the TLS key pair. */
     TB_IPC_TLS_KEY_PAIR,
+    /* To the server, also before its first CONF: every tb_exec_token_t. It answers with DONE. */
+    TB_IPC_EXEC_TOKENS,
     TB_IPC_LINK,       /* The descriptor leads to the worker that the id names. */
     TB_IPC_JOB_SOCKET, /* To the server: the descriptor leads to a child Job. */
     TB_IPC_JOBS,       /* To the launcher: a tb_job_state_t for each child Job. */
@@ -95,6 +99,11 @@ typedef enum {
     TB_IPC_MCP_RESULT,
     TB_IPC_MCP_CANCEL,
     TB_IPC_MCP_OUTDATED,
+
+    /* `tightbeam exec` and the first process in its sandbox: see isolate/inside.h. */
+    TB_IPC_SANDBOX_LISTENER, /* From inside: the descriptor listens in the sandbox's network. */
+    TB_IPC_SANDBOX_STATUS,   /* From inside: the id is the command's status, as from waitpid. */
+    TB_IPC_SANDBOX_SIGNAL,   /* From outside: the id is a signal for the command. */
 
     TB_IPC_COUNT
 } tb_ipc_type_t;

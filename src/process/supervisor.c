@@ -185,6 +185,7 @@ static void start_worker(worker_t *worker) {
     }
     worker->pid = pid;
     worker->ipc = tb_ipc_open(fd, worker->routes, on_link_ended, worker);
+    state.owner->starting(worker->id);
     send_conf(worker);
     EACH_WORKER (peer)
         if (peer == worker || worker == server)

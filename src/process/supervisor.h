@@ -10,6 +10,7 @@ typedef struct {
     /* What each worker may send, besides READY. */
     tb_ipc_route_t routes[TB_WORKER_COUNT][TB_IPC_COUNT];
     bool (*is_needed)(tb_worker_id_t id);
+    void (*starting)(tb_worker_id_t id); /* What is sent now comes before its configuration. */
     void (*linked)(tb_worker_id_t id);   /* It has started, and can be sent messages. */
     void (*unlinked)(tb_worker_id_t id); /* It will answer nothing more. */
     /* A worker that is needed has died, or could not be started. Returns true to try again. */

@@ -33,6 +33,7 @@ static struct {
     tb_buf_t
         found; /* The Jobs that were running before this worker. Kept until the catalog has come. */
     bool knows_found;
+    tb_buf_t exec_tokens; /* They may come before there is an engine. */
     bool drained;
     tb_ms_t drain_deadline;
     int key_pair_fd; /* For the next configuration. */
@@ -191,6 +192,23 @@ static void on_key_pair(void *unused, const tb_ipc_msg_t *msg) {
     state.key_pair_fd = msg->fd;
 }
 
+static void use_exec_tokens(void) {
+    tb_access_set_exec_tokens(tb_engine_access(state.server_state.engine),
+                              (const tb_exec_token_t *)state.exec_tokens.data,
+                              state.exec_tokens.len / sizeof(tb_exec_token_t));
+}
+
+static void on_exec_tokens(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    state.exec_tokens.len = 0;
+    tb_buf_add(&state.exec_tokens, msg->body);
+    if (state.server_state.engine) {
+        use_exec_tokens();
+        tb_inbox_service_reload(tb_engine_conf(state.server_state.engine));
+    }
+    tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_DONE, .id = msg->id});
+}
+
 static void on_command(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     if (msg->type == TB_IPC_STATUS)
@@ -275,6 +293,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_spending_client_init(&spending_handlers);
     tb_inbox_client_init(&inbox_handlers);
     state.server_state.engine = tb_engine_new(&io, conf);
+    use_exec_tokens();
     tb_server_set_access(state.grpc, tb_engine_access(state.server_state.engine));
     tb_service_add(state.grpc, state.server_state.engine);
     tb_inbox_service_add(state.grpc, state.server_state.engine);
@@ -333,6 +352,8 @@ const tb_worker_t tb_server_worker = {
     .routes =
         {
             [TB_IPC_TLS_KEY_PAIR] = {on_key_pair, .has_fd = true},
+            [TB_IPC_EXEC_TOKENS] = {on_exec_tokens,
+                                    .max_len = TB_EXEC_TOKENS_MAX * sizeof(tb_exec_token_t)},
             [TB_IPC_JOB_SOCKET] = {on_job_socket, .has_fd = true},
             [TB_IPC_WORKERS] = {on_workers, TB_ROUTE_OF(state.server_state.workers)},
             [TB_IPC_STATUS] = {on_command},

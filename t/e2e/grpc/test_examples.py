@@ -87,6 +87,21 @@ def test_an_agent_says_that_the_controller_is_away(shell, example, sandbox):
     assert "UNAVAILABLE" in done.stderr and done.stderr.count("\n") == 1
 
 
+def test_an_agent_sends_a_token(shell, example, controller, tmp_path):
+    command, conversation = example
+    token, file = "tb-0123456789abcdef", tmp_path / "token"
+    file.write_text(f"\ufeff{token}\r\n")
+    controller.reload({"clients": [{"name": "ci", "token_file": file}]})
+    assert "UNAUTHENTICATED" in shell(command, status=1).stderr
+    shell(command, TIGHTBEAM_TOKEN=token, TIGHTBEAM_TOKEN_FILE="missing")
+    shell(command, TIGHTBEAM_TOKEN_FILE=str(file))
+    assert controller.history(conversation, "ci").texts().count("OK") == 2
+
+    for mistake in {"TIGHTBEAM_TOKEN_FILE": "missing"}, {"TIGHTBEAM_TOKEN": f"{token}\n{token}"}:
+        complaint = shell(command, status=1, **mistake).stderr
+        assert complaint.count("\n") == 1 and token not in complaint
+
+
 def test_the_router_picks_who_answers(shell, controller, provider):
     shell(PROTOC)
     for pick, name, topic in (" Coder\n", "coder", "code"), ("nobody", "writer", "prose"):

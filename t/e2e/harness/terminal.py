@@ -49,6 +49,9 @@ class Terminal:
         paste_is_off = self.shown.rfind("\x1b[?2004l") >= self.shown.rfind("\x1b[?2004h")
         return paste_is_off and termios.tcgetattr(self._keyboard) == self._modes
 
+    def resize(self, rows: int, columns: int) -> None:
+        termios.tcsetwinsize(self._keyboard, (rows, columns))
+
     def type(self, keys: str) -> None:
         data = keys.encode()
         while data:

@@ -5,12 +5,14 @@ import json
 import os
 import platform
 import re
+import socket
 import subprocess
 from pathlib import Path
 
 import pytest
 
-from harness import BINARY, ROOT, config, markdown, outside_tool
+from fakes.script import ToolCall
+from harness import BINARY, ROOT, config, isolation, markdown, outside_tool
 from harness.checkout import Checkout
 from harness.exec_rig import write_script
 from harness.outside_agents import SECONDS
@@ -181,3 +183,42 @@ def test_an_agents_own_provider_is_overruled_and_its_files_stay(sandbox, user, s
     assert ANSWER in record(service.dir / "log")
     assert elsewhere.requests == []
     assert {name: (user.home / name).read_text() for name in files} == files
+
+
+def run_probes(request):
+    """For FakeProvider.improvise: has the agent run probes.sh, and repeats what that printed."""
+    results = [block[2] for block in request.dialogue if block[0] == "result"]
+    if results:
+        states = re.findall(r"(?:key|log|signal|server)=[a-z]+", results[-1])
+        return [" ".join([ANSWER, *states])]
+    for name, *_ in request.tools:
+        if name in ("Bash", "bash", "run_shell_command"):
+            return [ToolCall(name, {"command": "sh probes.sh", "description": "Try them"})]
+        if name == "exec_command":
+            return [ToolCall(name, {"cmd": "sh probes.sh"})]
+        if name == "exec":
+            return [ToolCall(name, 'text(await tools.exec_command({cmd: "sh probes.sh"}))')]
+    return ["A title"]
+
+
+@pytest.mark.parametrize("command", [
+    "codex exec --skip-git-repo-check --sandbox danger-full-access Probe",
+    pytest.param("claude --allowed-tools Bash -p Probe", marks=slow),
+    pytest.param("opencode run --model anthropic/claude-sonnet-5-5 Probe", marks=slow),
+    pytest.param("gemini --skip-trust --yolo --model gemini-3.8-flash --prompt Probe", marks=slow),
+], ids=lambda command: command.split()[0])
+def test_an_isolated_agent_finishes_a_tool_loop_and_its_command_reaches_nothing(
+    user, service, command
+):
+    isolation.require_bubblewrap()
+    (user.dir / "node_modules").unlink()
+    for fake in user.fakes.values():
+        fake.improvise = run_probes
+    flags = "--isolate " + "".join(f"--share-env {name} " for name in user.env)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        probes = isolation.main_probes(service, server, "openai")
+        (user.dir / "probes.sh").write_text(isolation.script(probes))
+        for given, state in (flags, "shut"), ("", "open"):
+            answer = " ".join([ANSWER, *isolation.all_are(state, probes)])
+            assert answer in user.run(f"tightbeam exec {given} -- {command}").stdout
+            assert answer in record(service.dir / "log")
