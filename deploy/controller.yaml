@@ -81,7 +81,7 @@ spec:
         app.kubernetes.io/name: tightbeam-controller
       annotations:
         # A new value restarts the pod.
-        tightbeam.dev/configuration: "185d73cdaa3d679a"
+        tightbeam.dev/configuration: "6fcc739977068242"
     spec:
       serviceAccountName: tightbeam-controller
       enableServiceLinks: false

@@ -137,7 +137,7 @@ static void warn_of_channels_without_client(const tb_conf_t *conf) {
  * Jobs that have the old CA. A new shared token may be one that a client has too. */
 static void reload(const tb_conf_t *conf) {
     if (!tb_str_is(tb_str(conf->kubernetes.ca_pem), state.conf->kubernetes.ca_pem) ||
-        strcmp(conf->grpc.token_hash.hex, state.conf->grpc.token_hash.hex) != 0)
+        !tb_str_eq(TB_BYTES_OF(conf->grpc.token_hash), TB_BYTES_OF(state.conf->grpc.token_hash)))
         on_changed();
     state.conf = conf;
     warn_of_channels_without_client(conf);

@@ -40,7 +40,7 @@ static const char *const causes[] = {
     [TB_ACCOUNT_TOKEN_OTHER_ISSUER] =
         "its issuer is not the controller's cluster; use a new token of that cluster",
     [TB_ACCOUNT_TOKEN_OTHER_AUDIENCE] =
-        "it is for another audience; project a token with the audience \"" TB_TOKEN_AUDIENCE "\"",
+        ("it is for another audience; project a token with the audience " TB_TOKEN_AUDIENCE),
     [TB_ACCOUNT_TOKEN_BAD_CLAIMS] =
         "it lacks a service account or an expiry; use a token from a projected volume",
 };

@@ -421,8 +421,8 @@ def test_crd_refuses_bad_clients(plain):
     bad = [
         ("tokenSha256", "tb-the-token-itself"), ("tokenSha256", ["0" * 63]),
         ("tokenSha256", ["0" * 64] * 5), ("serviceAccount", "a/b/c"), ("serviceAccount", ""),
-        ("serviceAccount", "system:serviceaccount:a:b"), ("dailyUsd", -1), ("monthlyUsd", "5"),
-        ("concurrency", 1.5), ("models", "main"), ("paused", "yes"),
+        ("serviceAccount", "system:serviceaccount:a:b"), ("dailyUsd", -1),
+        ("monthlyUsd", 10**9 + 1), ("concurrency", 65537), ("models", ["a,b"]),
     ]
     assert_refused(plain, [
         (client("a.b"), "metadata.name"),

@@ -46,6 +46,13 @@ def test_clients_come_change_and_go(rig, cluster):
     assert rig.refusal("new-token")[0] == BAD
 
 
+def test_the_first_4096_clients_by_name_are_used(rig, cluster):
+    for number in range(4097):
+        cluster.apply_client(f"c{number:04}", serviceAccount=f"a{number}")
+    rig.start().controller.log.wait("only the first 4096 tightbeamclients by name are used")
+    assert rig.refusal(rig.token("a4095")) is None and rig.refusal(rig.token("a4096"))[0] == BAD
+
+
 def test_a_limit_that_is_empty_differs_from_none(rig, cluster):
     cluster.apply_model("quick")
     for name, models in ("all", None), ("some", ["qu*"]), ("none", []):
