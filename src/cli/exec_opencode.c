@@ -54,6 +54,7 @@ static bool is_served(tb_pool_t *pool, const tb_exec_instance_t *instance, tb_st
     const tb_str_t name = tb_str_skip(choice, id.len + 1);
     if (tb_str_is(id, OURS))
         return tb_conf_usable_model(conf, instance->client, name);
+    const tb_model_t *model = tb_conf_match_model(conf, instance->client, name, &(tb_err_t){0});
     for (size_t i = 0; i < TB_COUNT(vendors); i++)
         if (tb_str_is(id, vendors[i].id))
             return conf->model_count == 0 || (model && may_serve(pool, model, &vendors[i]));
