@@ -72,7 +72,7 @@ def _delays(peer: WithClients, shrink: int) -> dict[str, float]:
 
 
 def _run(protocol: str, scratch: Path, shrink: int) -> dict[str, float]:
-    figures = {}
+    figures: dict[str, float] = {}
     for clients in 0, 1, 1000, 2:
         with WithClients(Path(tempfile.mkdtemp(dir=scratch)), protocol, _settings(clients)) as peer:
             peer.launch()

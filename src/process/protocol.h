@@ -88,7 +88,7 @@ typedef enum {
     TB_IPC_SPENDING_TOTAL,
     TB_IPC_SPENDING_DONE,
     TB_IPC_SPENDING_FAILED,
-    TB_IPC_PAUSED_CLIENTS, /* First on each link: a name of TB_CLIENT_NAME_SIZE for each. */
+    TB_IPC_PAUSED_CLIENTS, /* First on a link, if any is: names of TB_CLIENT_NAME_SIZE. */
     TB_IPC_PAUSE_WRITE,    /* A tb_client_command_t. */
     TB_IPC_PAUSE_REPLY,    /* With the id of the write. The body is empty, or says why it failed. */
 

@@ -376,8 +376,9 @@ static void link_server(tb_worker_id_t peer, int fd) {
     tb_inbox_db_free(state.inbox);
     state.inbox = tb_inbox_db_new(state.dir);
     tb_worker_link(&state.server, fd, server_routes);
-    tb_ipc_send(state.server,
-                &(tb_ipc_msg_t){TB_IPC_PAUSED_CLIENTS, .body = tb_buf_str(&state.pauses.names)});
+    if (state.pauses.names.len > 0)
+        tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_PAUSED_CLIENTS,
+                                                  .body = tb_buf_str(&state.pauses.names)});
     size_t count;
     const tb_spent_t *totals = tb_budget_file_totals(state.budgets, &count);
     for (size_t i = 0; i < count; i++)
