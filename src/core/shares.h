@@ -29,12 +29,12 @@ typedef struct {
     size_t amount;
 } tb_holding_t;
 
-/* Replaces what it held before, here or in other shares. It becomes its holder's newest. */
-void tb_holding_set(tb_holding_t *holding, tb_shares_t *shares, tb_str_t holder, size_t amount);
+/* Replaces what it held before, here or in other shares. It becomes the newest of holder `name`. */
+void tb_holding_set(tb_holding_t *holding, tb_shares_t *shares, tb_str_t name, size_t amount);
 void tb_holding_drop(tb_holding_t *holding);
 tb_str_t tb_holding_holder(const tb_holding_t *holding); /* It must hold something. */
 
-size_t tb_shares_held_by(const tb_shares_t *shares, tb_str_t holder);
+size_t tb_shares_held_by(const tb_shares_t *shares, tb_str_t name);
 size_t tb_shares_largest(const tb_shares_t *shares); /* The most that one holder has. */
 /* The rule, for a holder that has `held`. `left` is what would be free afterwards. */
 bool tb_share_allows(size_t held, size_t left);

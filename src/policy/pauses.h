@@ -13,5 +13,5 @@ void tb_pauses_free(tb_pauses_t *pauses);
 void tb_pauses_set(tb_pauses_t *pauses, tb_str_t client, bool is_paused);
 bool tb_pauses_has(const tb_pauses_t *pauses, tb_str_t client);
 
-/* NULL if the client may work. Otherwise a constant text that tells its agent why not. */
-const char *tb_pauses_obstacle(const tb_pauses_t *pauses, tb_str_t client);
+/* NULL if that client may work. Otherwise a constant text that tells its agent why not. */
+const char *tb_pauses_obstacle(const tb_pauses_t *pauses, tb_str_t name);

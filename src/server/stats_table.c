@@ -7,6 +7,7 @@
 /* The label's value is also the member's name. */
 #define EACH(group, value, field)                                                                  \
     { .label_value = (value), .member = group "." value, AT(field) }
+/* NOLINTBEGIN(bugprone-macro-parentheses): offsetof takes no parentheses. */
 #define REFUSALS(owner)                                                                            \
     SERIES(EACH("refusals", "invalid", owner.refused[TB_STATUS_INVALID]),                          \
            EACH("refusals", "not_found", owner.refused[TB_STATUS_UNKNOWN]),                        \
@@ -17,6 +18,7 @@
            EACH("refusals", "paused", owner.refused[TB_STATUS_PAUSED]),                            \
            EACH("refusals", "over_rate", owner.refused[TB_STATUS_OVER_RATE]),                      \
            EACH("refusals", "over_concurrency", owner.refused[TB_STATUS_OVER_CONCURRENCY]))
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 _Static_assert(TB_STATUS_COUNT == 10, "REFUSALS needs a series for each status but the first");
 _Static_assert(TB_ERROR_KINDS == 5, "turn_errors_total needs a series for each kind");

@@ -40,6 +40,6 @@ void tb_totals_count_ending(tb_totals_t *totals, const char *model_name, const t
 void tb_totals_count_fallback(tb_totals_t *totals, const tb_record_t *fallback);
 tb_model_totals_t tb_totals_of_model(const tb_totals_t *totals, const char *model_name);
 
-void tb_totals_count_client_ending(tb_totals_t *totals, tb_str_t client, const tb_record_t *ending);
+void tb_totals_count_client_ending(tb_totals_t *totals, tb_str_t name, const tb_record_t *ending);
 void tb_totals_count_client_refusal(tb_totals_t *totals, tb_str_t client, tb_status_t status);
 tb_client_totals_t tb_totals_of_client(const tb_totals_t *totals, const char *client);

@@ -69,7 +69,7 @@ bool clients_pause(void) {
 }
 
 void clients_restore_pauses(void) {
-    for (size_t i = 0; i < sim.client_count; i++)
+    for (size_t i = 0; i < SIM_CLIENTS; i++)
         tb_engine_pause_client(sim.engine, tb_str(sim_clients[i]), state.is_paused[i]);
 }
 
@@ -120,7 +120,7 @@ void clients_check_record(const char *log_name, const tb_record_t *record) {
 
 void clients_check_delivery(const tb_subscriber_t *subscriber, const tb_inbox_message_t *message,
                             const char *channel) {
-    SIM_CHECK(may_work(tb_str(subscriber->client)),
+    SIM_CHECK(may_work(tb_inbox_message_client(message)),
               "a message is delivered to client %s, which may not work", subscriber->client);
     const tb_channel_t *source = tb_conf_channel(sim.conf, tb_str(channel));
     SIM_CHECK(!source || strcmp(source->client, subscriber->client) == 0,
