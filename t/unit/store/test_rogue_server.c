@@ -116,6 +116,7 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_FOUND] = {on_news, .max_len = TB_MIB},
         [TB_IPC_JOB_ENDED] = {on_news, .max_len = TB_MIB},
+        [TB_IPC_PAUSED_CLIENTS] = {on_news, .max_len = TB_MIB},
         [TB_IPC_LOG_REPLY] = {on_news, .max_len = TB_MIB},
     };
     tb_worker_link(&links[peer], fd, routes);
