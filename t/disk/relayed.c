@@ -125,7 +125,7 @@ static talk_t *talk_of(const tb_ipc_msg_t *msg) {
 }
 
 static void on_send(const tb_ipc_msg_t *msg) {
-    if (msg->type == TB_IPC_INBOX_READ || msg->type == TB_IPC_PAUSED_CLIENTS)
+    if (msg->type == TB_IPC_INBOX_READ)
         return;
     if (msg->type == TB_IPC_LOG_REPLY) {
         tb_log_reply_t reply;

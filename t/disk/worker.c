@@ -122,8 +122,6 @@ static void on_log_reply(store_t *store, tb_str_t body) {
 /* ---- The link ---- */
 
 static void on_send(const tb_ipc_msg_t *msg) {
-    if (msg->type == TB_IPC_PAUSED_CLIENTS)
-        return;
     if (msg->type == TB_IPC_SPENT) {
         memcpy(&state.tokens_told, msg->body.ptr + offsetof(tb_spent_t, tokens), sizeof(uint64_t));
         return;

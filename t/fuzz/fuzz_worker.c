@@ -51,7 +51,7 @@ static void read_link(tb_str_t input, cutter_t *cut, tb_buf_t *seen) {
 
 static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    if (msg->type == TB_IPC_SPENT || msg->type == TB_IPC_PAUSED_CLIENTS)
+    if (msg->type == TB_IPC_SPENT)
         return;
     REQUIRE(msg->id > state.answered);
     state.answered = msg->id;
@@ -140,7 +140,6 @@ static void serve(tb_str_t input) {
         [TB_IPC_LOOKUP_REPLY] = {on_reply, TB_ROUTE_OF(tb_lookup_reply_t)},
         [TB_IPC_DONE] = {on_reply, .max_len = TB_MIB},
         [TB_IPC_REFUSED] = {on_reply, 1, sizeof(tb_err_t)},
-        [TB_IPC_PAUSED_CLIENTS] = {on_reply, .max_len = TB_MIB},
         [TB_IPC_SPENT] = {on_reply, TB_ROUTE_OF(tb_spent_t)},
     };
     static tb_conf_t conf;

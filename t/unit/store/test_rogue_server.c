@@ -116,7 +116,6 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_FOUND] = {on_news, .max_len = TB_MIB},
         [TB_IPC_JOB_ENDED] = {on_news, .max_len = TB_MIB},
-        [TB_IPC_PAUSED_CLIENTS] = {on_news, .max_len = TB_MIB},
         [TB_IPC_LOG_REPLY] = {on_news, .max_len = TB_MIB},
     };
     tb_worker_link(&links[peer], fd, routes);
@@ -132,6 +131,7 @@ static const tb_worker_t rogue = {
     .start = start,
     .link = link_peer,
     .routes = {[TB_IPC_WORKERS] = {on_news, .max_len = TB_MIB},
+               [TB_IPC_EXEC_TOKENS] = {on_news, .max_len = TB_MIB},
                [TB_IPC_JOB_SOCKET] = {on_news, .has_fd = true}},
 };
 
