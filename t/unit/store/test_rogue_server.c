@@ -131,6 +131,7 @@ static const tb_worker_t rogue = {
     .start = start,
     .link = link_peer,
     .routes = {[TB_IPC_WORKERS] = {on_news, .max_len = TB_MIB},
+               [TB_IPC_EXEC_TOKENS] = {on_news, .max_len = TB_MIB},
                [TB_IPC_JOB_SOCKET] = {on_news, .has_fd = true}},
 };
 
