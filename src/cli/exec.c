@@ -106,7 +106,7 @@ static bool take_option(options_t *options, int option) {
         while (*variable)
             variable++;
         *variable = optarg;
-        return !strchr(optarg, '=');
+        return !tb_str_has(tb_str(optarg), "=");
     case ALLOW_UNIX_SOCKETS:
         options->allows_unix_sockets = true;
         return true;

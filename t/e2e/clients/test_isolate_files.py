@@ -103,7 +103,8 @@ def test_every_secret_that_the_configuration_names_is_hidden(sandbox, authority)
     controller = ClientsRig(sandbox, {"ci": {}, "web": {}}, changes).start().controller
     (controller.dir / "secrets/chat").mkdir()
     (controller.dir / "secrets/chat/bot-token").write_text("secret")
-    controller.configure({"channels": [{"name": "c", "type": "slack", "secret_dir": "secrets/chat"}]})
+    channel = {"name": "chat", "type": "slack", "secret_dir": "secrets/chat"}
+    controller.configure({"channels": [channel]})
     key = controller.dir / "secrets/main/api-key"
     key.symlink_to(key.rename(controller.dir / "real-key"))
     shell = Shell(controller, sandbox.dir)
@@ -133,8 +134,8 @@ def test_the_command_is_ended_if_a_file_loses_its_mount(api, shell, name, state)
     with shell.start("--isolate", "sh", "-c", "echo ready; exec cat") as process:
         assert process.stdout.readline() == "ready\n"
         shutil.copy(shell.cwd / name, shell.cwd / "new").rename(shell.cwd / name)
-        complaint = process.stderr.read()
-        assert f"{name} was replaced while the command ran, so it was no longer {state}" in complaint
+        complaint = f"{name} was replaced while the command ran, so it was no longer {state}"
+        assert complaint in process.stderr.read()
         assert process.wait() == 1
 
 
@@ -148,7 +149,10 @@ def test_a_repository_takes_commits_but_no_hook_or_setting(shell):
     })
     commit = "echo a >a && git add a && git -c user.name=A -c user.email=a@a.test commit -m A"
     assert shell.try_all({"commit": commit}, "--isolate") == ["commit=open"]
-    done = shell.run("--isolate", "sh", "-c", "echo elsewhere >.git/commondir")
+    redirect = "echo elsewhere >.git/commondir"
+    states = shell.try_all({"redirect": redirect}, "--isolate", "--share-read-only", ".git")
+    assert states == ["redirect=shut"]
+    done = shell.run("--isolate", "sh", "-c", redirect)
     assert done.returncode == 1 and ".git/commondir was created while the command" in done.stderr
 
 
