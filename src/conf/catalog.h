@@ -90,7 +90,7 @@ typedef struct {
 } tb_allow_list_t;
 
 typedef struct {
-    char name[TB_NAME_SIZE];
+    _Alignas(uint64_t) char name[TB_NAME_SIZE]; /* For the clients, which follow the channels. */
     tb_platform_t type;
     char target_model[TB_NAME_SIZE];
     char client[TB_CLIENT_NAME_SIZE]; /* Which gets its messages. Empty means "default". */

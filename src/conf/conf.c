@@ -9,6 +9,10 @@ typedef struct {
     uint32_t client; /* Its position among the clients. */
 } token_t;
 
+_Static_assert(sizeof(tb_model_t) % _Alignof(tb_client_conf_t) == 0 &&
+                   sizeof(tb_channel_t) % _Alignof(tb_client_conf_t) == 0,
+               "the clients must be aligned after any catalog");
+
 const tb_channel_t *tb_conf_channels(const tb_conf_t *conf) {
     return (const tb_channel_t *)(conf->models + conf->model_count);
 }
