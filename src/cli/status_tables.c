@@ -4,9 +4,10 @@
 #include "json/json.h"
 
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
-#define COLUMNS_MAX 7
+#define COLUMNS(...) ((const tb_column_t[]){__VA_ARGS__, {0}})
 
 typedef struct {
     char text[4 * TB_KIB]; /* Fits the longest setting even if every byte is escaped. */
@@ -16,88 +17,53 @@ typedef struct {
     const char *title;
     /* The key of the array that holds the rows. If NULL, the status itself is the only row. */
     const char *list;
-    tb_column_t columns[COLUMNS_MAX + 1];
+    const tb_column_t *columns;
 } table_t;
 
 static const table_t tables[] = {
-    {"Workers",
-     "workers",
-     {{"NAME", {"name"}}, {"PID", {"pid"}}, {"READY", {"ready"}}, {"RESTARTS", {"restarts"}}}},
-    {"Models",
-     "models",
-     {{"NAME", {"name"}},
-      {"PROVIDER", {"provider"}},
-      {"MODEL", {"model"}},
-      {"LAST PROVIDER", {"last_answer", "provider"}},
-      {"LAST MODEL", {"last_answer", "model"}},
-      {"DESCRIPTION", {"description"}}}},
-    {"Jobs",
-     "models",
-     {{"MODEL", {"name"}},
-      {"STARTING", {"jobs", "starting"}},
-      {"READY", {"jobs", "ready"}},
-      {"RETIRING", {"jobs", "retiring"}},
-      {"STARTS", {"jobs", "starts"}},
-      {"FAILURES", {"jobs", "failures"}}}},
-    {"Job processes",
-     "jobs",
-     {{"NAME", {"name"}}, {"TYPE", {"type"}}, {"PID", {"pid"}}, {"STOPPING", {"stopping"}}}},
-    {"Channels",
-     "channels",
-     {{"NAME", {"name"}},
-      {"TYPE", {"type"}},
-      {"TARGET MODEL", {"target_model"}},
-      {"ONLINE", {"online"}},
-      {"WAITING", {"messages", "waiting"}},
-      {"UNSENT", {"replies", "unsent"}}}},
-    {"Clients",
-     "clients",
-     {{"NAME", {"name"}},
-      {"PAUSED", {"paused"}},
-      {"OPEN", {"turns", "open"}},
-      {"COMPLETED", {"turns", "completed"}},
-      {"FAILED", {"turns", "failed"}},
-      {"CANCELLED", {"turns", "cancelled"}},
-      {"OVER RATE", {"refusals", "over_rate"}},
-      {"OVER CONCURRENCY", {"refusals", "over_concurrency"}}}},
-    {"Spending",
-     "clients",
-     {{"CLIENT", {"name"}},
-      {"USD TODAY", {"spent_usd", "day"}},
-      {"DAILY USD", {"budget_usd", "day"}},
-      {"USD THIS MONTH", {"spent_usd", "month"}},
-      {"MONTHLY USD", {"budget_usd", "month"}},
-      {"RESERVED USD", {"reserved_usd"}},
-      {"TOKENS TODAY", {"budget", "used_tokens"}},
-      {"DAILY TOKENS", {"budget", "limit_tokens"}}}},
-    {"Conversations",
-     NULL,
-     {{"IN MEMORY", {"conversations", "in_memory"}},
-      {"OPEN TURNS", {"turns", "open"}},
-      {"QUEUED TURNS", {"turns", "queued"}},
-      {"LOG FAILURES", {"log", "failures"}},
-      {"BAD TOKENS", {"bad_tokens"}}}},
-    {"Turns",
-     "models",
-     {{"MODEL", {"name"}},
-      {"WAITING", {"turns", "waiting"}},
-      {"RUNNING", {"turns", "running"}},
-      {"COMPLETED", {"turns", "completed"}},
-      {"FAILED", {"turns", "failed"}},
-      {"CANCELLED", {"turns", "cancelled"}}}},
-    {"Tokens (reported since the server worker started; counted today)",
-     "models",
-     {{"MODEL", {"name"}},
-      {"INPUT", {"tokens", "input"}},
-      {"CACHED", {"tokens", "cached_input"}},
-      {"OUTPUT", {"tokens", "output"}},
-      {"TODAY", {"budget", "used_tokens"}},
-      {"BUDGET", {"budget", "limit_tokens"}}}},
-    {"Parts of those tokens",
-     "models",
-     {{"MODEL", {"name"}},
-      {"CACHE WRITES", {"token_details", "cache_write_input"}},
-      {"REASONING", {"token_details", "reasoning"}}}},
+    {"Workers", "workers",
+     COLUMNS({"NAME", {"name"}}, {"PID", {"pid"}}, {"READY", {"ready"}},
+             {"RESTARTS", {"restarts"}})},
+    {"Models", "models",
+     COLUMNS({"NAME", {"name"}}, {"PROVIDER", {"provider"}}, {"MODEL", {"model"}},
+             {"LAST PROVIDER", {"last_answer", "provider"}},
+             {"LAST MODEL", {"last_answer", "model"}}, {"DESCRIPTION", {"description"}})},
+    {"Jobs", "models",
+     COLUMNS({"MODEL", {"name"}}, {"STARTING", {"jobs", "starting"}}, {"READY", {"jobs", "ready"}},
+             {"RETIRING", {"jobs", "retiring"}}, {"STARTS", {"jobs", "starts"}},
+             {"FAILURES", {"jobs", "failures"}})},
+    {"Job processes", "jobs",
+     COLUMNS({"NAME", {"name"}}, {"TYPE", {"type"}}, {"PID", {"pid"}}, {"STOPPING", {"stopping"}})},
+    {"Channels", "channels",
+     COLUMNS({"NAME", {"name"}}, {"TYPE", {"type"}}, {"TARGET MODEL", {"target_model"}},
+             {"ONLINE", {"online"}}, {"WAITING", {"messages", "waiting"}},
+             {"UNSENT", {"replies", "unsent"}})},
+    {"Clients", "clients",
+     COLUMNS({"NAME", {"name"}}, {"PAUSED", {"paused"}}, {"OPEN", {"turns", "open"}},
+             {"COMPLETED", {"turns", "completed"}}, {"FAILED", {"turns", "failed"}},
+             {"CANCELLED", {"turns", "cancelled"}}, {"OVER RATE", {"refusals", "over_rate"}},
+             {"OVER CONCURRENCY", {"refusals", "over_concurrency"}})},
+    {"Spending", "clients",
+     COLUMNS({"CLIENT", {"name"}}, {"USD TODAY", {"spent_usd", "day"}},
+             {"DAILY USD", {"budget_usd", "day"}}, {"USD THIS MONTH", {"spent_usd", "month"}},
+             {"MONTHLY USD", {"budget_usd", "month"}}, {"RESERVED USD", {"reserved_usd"}},
+             {"TOKENS TODAY", {"budget", "used_tokens"}},
+             {"DAILY TOKENS", {"budget", "limit_tokens"}})},
+    {"Conversations", NULL,
+     COLUMNS({"IN MEMORY", {"conversations", "in_memory"}}, {"OPEN TURNS", {"turns", "open"}},
+             {"QUEUED TURNS", {"turns", "queued"}}, {"LOG FAILURES", {"log", "failures"}},
+             {"BAD TOKENS", {"bad_tokens"}})},
+    {"Turns", "models",
+     COLUMNS({"MODEL", {"name"}}, {"WAITING", {"turns", "waiting"}},
+             {"RUNNING", {"turns", "running"}}, {"COMPLETED", {"turns", "completed"}},
+             {"FAILED", {"turns", "failed"}}, {"CANCELLED", {"turns", "cancelled"}})},
+    {"Tokens (reported since the server worker started; counted today)", "models",
+     COLUMNS({"MODEL", {"name"}}, {"INPUT", {"tokens", "input"}},
+             {"CACHED", {"tokens", "cached_input"}}, {"OUTPUT", {"tokens", "output"}},
+             {"TODAY", {"budget", "used_tokens"}}, {"BUDGET", {"budget", "limit_tokens"}})},
+    {"Parts of those tokens", "models",
+     COLUMNS({"MODEL", {"name"}}, {"CACHE WRITES", {"token_details", "cache_write_input"}},
+             {"REASONING", {"token_details", "reasoning"}})},
 };
 
 static cell_t format_member(const tb_json_t *row, const char *member, const char *inner) {
@@ -139,13 +105,17 @@ static void widen_columns(const tb_column_t *columns, const tb_json_t *row, size
 }
 
 void tb_print_rows(const tb_column_t *columns, const tb_json_t *first) {
-    size_t widths[COLUMNS_MAX] = {0};
+    size_t count = 0;
+    while (columns[count].heading)
+        count++;
+    size_t *widths = tb_alloc(count * sizeof *widths);
     widen_columns(columns, NULL, widths);
     for (const tb_json_t *row = first; row; row = row->next)
         widen_columns(columns, row, widths);
     print_row(columns, NULL, widths);
     for (const tb_json_t *row = first; row; row = row->next)
         print_row(columns, row, widths);
+    free(widths);
 }
 
 static void print_table(const table_t *table, const tb_json_t *status) {

@@ -89,5 +89,7 @@ def test_the_figures_of_each_client(sandbox, protocol):
         "client_refusals_total{client=ci,reason=invalid}": 2,
         "client_refusals_total{client=web,reason=paused}": 2,
     }
-    rows = [line.split() for line in rig.controller.command("status").stdout.splitlines()]
+    shown = rig.controller.command("status")
+    assert shown.returncode == 0
+    rows = [line.split() for line in shown.stdout.splitlines()]
     assert ["ci", "0", "1", "2", "1", "1", "0", "0"] in rows
