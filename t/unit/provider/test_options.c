@@ -1,4 +1,4 @@
-#include "provider/model_traits.h"
+#include "protocol/model_traits.h"
 #include "provider/stop_filter.h"
 #include "support/talk.h"
 
