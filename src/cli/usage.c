@@ -44,13 +44,24 @@ static void add_group(group_t *sum, const group_t *more) {
 
 static group_t group_of_row(tb_pool_t *pool, const tb_spending_row_t *row, grouping_t by) {
     const tb_date_t date = tb_date_of_day(row->day);
-    const char *const names[GROUPINGS] = {row->client, row->model, date.text};
+    const char *const names[GROUPINGS] = {row->client, row->model,
+                                          row->day == TB_MERGED_DAY ? "(earlier)" : date.text};
     group_t group = {.name = tb_pool_copy(pool, tb_str(names[by])).ptr};
     if (row->is_reservation)
         group.reserved = row->spending.cost;
     else
         group.spent = row->spending;
     return group;
+}
+
+/* `rows` are sorted by day. */
+static void note_merged_days(const tb_spending_row_t *rows, size_t count, int64_t since) {
+    size_t merged = 0;
+    while (merged < count && rows[merged].day == TB_MERGED_DAY)
+        merged++;
+    if (merged > 0 && merged < count && since > TB_MERGED_DAY && since < rows[merged].day)
+        tb_screen_note("the days before %s are kept only as one sum, which --since leaves out",
+                       tb_date_of_day(rows[merged].day).text);
 }
 
 /* Sorted by name, in `pool`. */
@@ -62,6 +73,7 @@ static group_t *make_groups(tb_pool_t *pool, const tb_spending_table_t *table,
     for (size_t i = 0; i < row_count; i++)
         if (rows[i].day >= options->since)
             groups[taken++] = group_of_row(pool, &rows[i], options->by);
+    note_merged_days(rows, row_count, options->since);
     free(rows);
     qsort(groups, taken, sizeof *groups, compare_groups);
     *count = 0;

@@ -60,6 +60,7 @@ static bool load(tb_spending_file_t *file, tb_err_t *err) {
  * syncs whatever a killed worker had written. */
 static bool compact(tb_spending_file_t *file, tb_err_t *err) {
     tb_buf_t lines = {0};
+    tb_spending_table_merge_old_days(file->table, TB_SPENDING_SUMS_MAX);
     tb_spending_table_put(&lines, file->table);
     file->can_append = tb_file_replace(file->path, tb_buf_str(&lines)) ||
                        tb_fail_errno(err, "cannot write %s", file->path);

@@ -151,6 +151,38 @@ tb_spending_row_t *tb_spending_table_rows(const tb_spending_table_t *table, size
     return rows;
 }
 
+static int64_t last_day_to_merge(const tb_spending_table_t *table, size_t most) {
+    size_t count, days = 0;
+    tb_spending_row_t *rows = tb_spending_table_rows(table, &count);
+    int64_t last = TB_MERGED_DAY;
+    for (size_t i = count; last == TB_MERGED_DAY && i-- > 0;) {
+        days += i + 1 == count || rows[i].day != rows[i + 1].day;
+        if (days > TB_BUDGET_DAYS && count - i > most)
+            last = rows[i].day;
+    }
+    free(rows);
+    return last;
+}
+
+void tb_spending_table_merge_old_days(tb_spending_table_t *table, size_t most) {
+    if (table->row_count <= most)
+        return;
+    const int64_t last = last_day_to_merge(table, most);
+    TB_LIST_EACH (link, &table->sums) {
+        sum_t *sum = SUM_OF(link);
+        if (sum->row.day == TB_MERGED_DAY || sum->row.day > last)
+            continue;
+        tb_spending_change_t merged = {.day = TB_MERGED_DAY, .spending = sum->row.spending};
+        tb_str_copy(merged.client, sizeof merged.client, tb_str(sum->row.client));
+        tb_str_copy(merged.model, sizeof merged.model, tb_str(sum->row.model));
+        add_to_sum(table, &merged);
+        tb_map_remove(&table->sums_by_key, sum->key);
+        tb_list_remove(link);
+        table->row_count--;
+        free(sum);
+    }
+}
+
 /* ---- Lines ---- */
 
 static const struct {
@@ -251,13 +283,19 @@ static bool take_line(tb_spending_table_t *table, const tb_json_t *line) {
     return true;
 }
 
-/* A power loss leaves zeros where the disk lacks a block that was never synced. */
-static bool is_torn(tb_str_t line, bool has_newline) {
-    return !has_newline || memchr(line.ptr, '\0', line.len);
+/* A power loss leaves zeros or junk where the disk lacks a block that was never synced. */
+static bool has_junk(tb_str_t line) {
+    for (size_t i = 0; i < line.len; i++)
+        if ((unsigned char)line.ptr[i] < '\t')
+            return true;
+    return false;
 }
 
 bool tb_spending_table_load(tb_spending_table_t *table, const char *path, tb_str_t lines,
                             tb_err_t *err) {
+    /* Junk may hold newlines, so bad lines that follow each other are judged together. */
+    size_t first_bad = 0;
+    bool are_torn = false;
     tb_str_t rest = tb_str_skip_bom(lines), text;
     for (size_t number = 1; tb_str_next_line(&rest, &text); number++) {
         if (tb_str_trim(text).len == 0)
@@ -270,11 +308,20 @@ bool tb_spending_table_load(tb_spending_table_t *table, const char *path, tb_str
         if (is_later)
             return tb_fail(err, "%s:%zu: written by a later version of tightbeam; use that version",
                            path, number);
-        if (!is_taken && !is_torn(text, text.ptr + text.len < lines.ptr + lines.len))
-            return tb_fail(err,
-                           "%s:%zu: the line is damaged; correct it, or remove it and accept "
-                           "that budgets forget it",
-                           path, number);
+        if (!is_taken) {
+            const bool is_cut_short = text.ptr + text.len == lines.ptr + lines.len;
+            first_bad = first_bad > 0 || is_cut_short ? first_bad : number;
+            are_torn |= has_junk(text);
+        } else if (first_bad > 0 && !are_torn) {
+            break;
+        } else {
+            first_bad = 0;
+            are_torn = false;
+        }
     }
-    return true;
+    return first_bad == 0 || are_torn ||
+           tb_fail(err,
+                   "%s:%zu: the line is damaged; correct it, or remove it and accept "
+                   "that budgets forget it",
+                   path, first_bad);
 }

@@ -8,6 +8,9 @@
 
 #define TB_SPENDING_FILE "spending.jsonl"
 
+#define TB_SPENDING_SUMS_MAX 100000
+#define TB_MERGED_DAY 0 /* Stands for all the days whose sums have been merged. */
+
 typedef struct tb_spending_table tb_spending_table_t;
 
 tb_spending_table_t *tb_spending_table_new(void);
@@ -19,6 +22,10 @@ bool tb_spending_change_valid(const tb_spending_change_t *change);
 bool tb_spending_table_apply(tb_spending_table_t *table, const tb_spending_change_t *change);
 /* For when their server has gone. Returns how many there were. */
 size_t tb_spending_table_charge_reservations(tb_spending_table_t *table);
+
+/* Merges the earliest days into one sum for each client and model, until at most `most` sums of
+ * single days are left. It spares the days that a budget may need. */
+void tb_spending_table_merge_old_days(tb_spending_table_t *table, size_t most);
 
 typedef struct {
     int64_t day;

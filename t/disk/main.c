@@ -77,6 +77,7 @@ int main(int argc, char **argv) {
         unsigned (*run)(plan_t);
     } workloads[] = {{"log worker", run_worker},
                      {"relayed turns", run_relayed},
+                     {"spending", run_spending},
                      {"repair", run_repair},
                      {"repair of format 2", run_relayed_repair}};
     const bool all = tb_str_is(tb_str(getenv("TB_TEST_DISK_PAIRS")), "all");

@@ -9,6 +9,7 @@
 
 unsigned run_worker(plan_t plan);
 unsigned run_relayed(plan_t plan);
+unsigned run_spending(plan_t plan);
 unsigned run_repair(plan_t plan);
 unsigned run_relayed_repair(plan_t plan);
 

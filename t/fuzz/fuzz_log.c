@@ -1,5 +1,6 @@
 /* 0: records, applied to a conversation and rendered. 1: a log's file. 2: the inbox's file.
- * 3: the budgets' file. 4: lines of relayed turns, and bodies of requests to add to them. */
+ * 3: the budgets' file. 4: lines of relayed turns, and bodies of requests to add to them.
+ * 5: the spending file. */
 #include "cli/relayed_transcript.h"
 #include "conversation/history.h"
 #include "conversation/relayed_history.h"
@@ -10,9 +11,11 @@
 #include "store/check.h"
 #include "store/inbox_db.h"
 #include "store/logfile.h"
+#include "store/spending_table.h"
 #include "support.h"
 
 #include <fcntl.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 static void require_round_trip(const tb_record_t *record) {
@@ -230,10 +233,45 @@ static void read_budget_file(const char *dir) {
     tb_budget_file_close(budgets);
 }
 
+static tb_spending_t all_spending(const tb_spending_table_t *table) {
+    size_t count;
+    tb_spending_row_t *rows = tb_spending_table_rows(table, &count);
+    tb_spending_t sum = {0};
+    for (size_t i = 0; i < count; i++)
+        tb_spending_add(&sum, &rows[i].spending);
+    free(rows);
+    return sum;
+}
+
+/* One that loads has the same total once it is compacted, and compacts to the same lines again. */
+static void read_spending(tb_str_t input) {
+    tb_spending_table_t *table = tb_spending_table_new(), *again = tb_spending_table_new();
+    tb_buf_t once = {0}, twice = {0};
+    tb_err_t err;
+    if (tb_spending_table_load(table, "spending", input, &err)) {
+        const tb_spending_t before = all_spending(table);
+        tb_spending_table_merge_old_days(table, 0);
+        tb_spending_table_put(&once, table);
+        REQUIRE(tb_spending_table_load(again, "spending", tb_buf_str(&once), &err));
+        const tb_spending_t after = all_spending(again);
+        REQUIRE(memcmp(&before, &after, sizeof before) == 0);
+        tb_spending_table_put(&twice, again);
+        REQUIRE(tb_str_eq(tb_buf_str(&once), tb_buf_str(&twice)));
+    }
+    tb_spending_table_free(table);
+    tb_spending_table_free(again);
+    tb_buf_free(&once);
+    tb_buf_free(&twice);
+}
+
 void fuzz(tb_pool_t *pool, unsigned mode, tb_str_t input) {
     static const char *const names[] = {NULL, "conversation.ndjson", "inbox.jsonl",
                                         "budgets.jsonl"};
-    mode %= TB_COUNT(names) + 1;
+    mode %= TB_COUNT(names) + 2;
+    if (mode > TB_COUNT(names)) {
+        read_spending(input);
+        return;
+    }
     if (mode == TB_COUNT(names)) {
         read_relayed(pool, input);
         return;

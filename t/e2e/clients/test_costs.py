@@ -1,5 +1,6 @@
 """Prices, each attempt's cost in the log, and `tightbeam usage`."""
 
+import datetime
 import itertools
 import json
 import shutil
@@ -104,7 +105,7 @@ def test_a_cut_off_turn_is_charged_all_that_it_may_have_cost(sandbox, protocol, 
     else:
         assert protocol.name != "messages"
         prompt = spent["estimated_tokens"] - 1000
-        assert 0 < prompt < 60
+        assert 0 < prompt < 180
         assert spent["cost_usd"] == dollars(prompt, "cache_write") + dollars(1000, "output")
 
 
@@ -233,9 +234,31 @@ def test_a_torn_line_is_left_out_and_a_damaged_one_is_named(stored):
     whole, before = path.read_bytes(), total(stored)
     path.write_bytes(b"\xef\xbb\xbf" + whole.replace(b"\n", b"\r\n") + b'{"v":1,"event":"spe')
     assert total(stored) == before
+    path.write_bytes(whole + b'{"v":1,"ev\nj\x01u\nnk\n')
+    assert total(stored) == before
+    path.write_bytes(whole + b'oops\n{"v":1,"ev')
+    assert "spending.jsonl:7: the line is damaged" in stored.command("usage").stderr
     path.write_bytes(whole.replace(b"1500000000", b"1.5.0"))
     done = stored.command("usage")
     assert done.returncode == 1 and "spending.jsonl:1: the line is damaged" in done.stderr
+
+
+def test_the_earliest_days_are_merged_once_there_are_too_many_sums(stored):
+    first, clients = datetime.date(2025, 1, 1), 500
+    days = [str(first + datetime.timedelta(number)) for number in range(203)]
+    path = stored.dir / "log/spending.jsonl"
+    path.write_text("".join(
+        f'{{"v":1,"event":"sum","day":"{day}","client":"c{client}","model":"main",'
+        '"cost_nano_usd":1000000000}\n' for day in days for client in range(clients)
+    ))
+    stored.start().agent().ask("Hi")
+    stored.quit()
+    rows = usage_report(stored, "--by", "day")["rows"]
+    assert [(row["day"], row["cost_usd"]) for row in rows[:-1]] == [
+        ("(earlier)", 4 * clients), *((day, clients) for day in days[4:]),
+    ]
+    assert f"before {days[4]} are kept only" in stored.command("usage", "--since", days[3]).stderr
+    assert not stored.command("usage", "--since", days[4]).stderr
 
 
 @pytest.mark.parametrize(

@@ -51,9 +51,30 @@ static void test_compaction_keeps_sums_reservations_and_what_was_applied(void **
     }
 }
 
+static void test_merging_spares_the_days_that_a_budget_needs(void **state) {
+    (void)state;
+    tb_spending_table_t *table = tb_spending_table_new();
+    for (uint64_t number = 1; number <= TB_BUDGET_DAYS + 5; number++)
+        tb_spending_table_apply(table, &(tb_spending_change_t){.writer = 7,
+                                                               .number = number,
+                                                               .day = 20000 + (int64_t)number,
+                                                               .client = "ci",
+                                                               .model = "main",
+                                                               .spending.cost = 1});
+    tb_spending_table_merge_old_days(table, 10);
+    size_t count;
+    tb_spending_row_t *rows = tb_spending_table_rows(table, &count);
+    assert_int_equal(count, 1 + TB_BUDGET_DAYS);
+    assert_int_equal(rows[0].day, TB_MERGED_DAY);
+    assert_int_equal(rows[0].spending.cost, 5);
+    free(rows);
+    tb_spending_table_free(table);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         TB_TEST(test_compaction_keeps_sums_reservations_and_what_was_applied),
+        TB_TEST(test_merging_spares_the_days_that_a_budget_needs),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
