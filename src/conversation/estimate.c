@@ -49,10 +49,14 @@ uint64_t tb_estimate_tokens(tb_token_ratio_t ratio, size_t size) {
            (uint64_t)(((double)size - known_size) * (tokens_per_byte < 1 ? tokens_per_byte : 1));
 }
 
-uint64_t tb_estimate_request_tokens(const tb_assignment_t *assignment) {
+size_t tb_estimate_request_size(const tb_assignment_t *assignment) {
     size_t size = assignment->system.len + assignment->options.schema.len +
                   tools_size(assignment->tools, assignment->tool_count);
     for (size_t i = 0; i < assignment->message_count; i++)
         size += tb_estimate_message_size(&assignment->messages[i]);
-    return tb_estimate_tokens((tb_token_ratio_t){0}, size);
+    return size;
+}
+
+uint64_t tb_estimate_request_tokens(const tb_assignment_t *assignment) {
+    return tb_estimate_tokens((tb_token_ratio_t){0}, tb_estimate_request_size(assignment));
 }

@@ -33,5 +33,6 @@ typedef struct {
 size_t tb_estimate_message_size(const tb_message_t *msg);
 size_t tb_estimate_prompt_size(tb_prompt_records_t prompt);
 uint64_t tb_estimate_tokens(tb_token_ratio_t ratio, size_t size);
+size_t tb_estimate_request_size(const tb_assignment_t *assignment);
 /* The input tokens of a whole request, at the default ratio. */
 uint64_t tb_estimate_request_tokens(const tb_assignment_t *assignment);

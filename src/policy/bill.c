@@ -76,6 +76,8 @@ void tb_bill_await(tb_bill_t *bill, void (*decided)(void *ctx, const tb_turn_err
 static bool covers(tb_quote_t reserved, const tb_quote_t *wanted) {
     if (reserved.prompt_tokens > wanted->prompt_tokens)
         reserved.prompt_tokens = wanted->prompt_tokens;
+    if (reserved.most_prompt_tokens > wanted->most_prompt_tokens)
+        reserved.most_prompt_tokens = wanted->most_prompt_tokens;
     return memcmp(&reserved, wanted, sizeof reserved) == 0;
 }
 

@@ -59,8 +59,9 @@ static bool is_free(const tb_turn_error_t *error, const tb_traffic_t *traffic) {
 }
 
 /* The Job has died or hung, and the provider's call may have run to its end. */
-static bool has_lost_job(const tb_turn_error_t *error) {
-    return error->origin == TB_FROM_TIGHTBEAM && (error->code == 502 || error->code == 504);
+static bool has_lost_job(const tb_turn_error_t *error, const tb_traffic_t *traffic) {
+    return !traffic->was_stopped && error->origin == TB_FROM_TIGHTBEAM &&
+           (error->code == 502 || error->code == 504);
 }
 
 static uint64_t lower(uint64_t a, uint64_t b) {
@@ -89,8 +90,9 @@ static tb_spending_t price_counts(tb_usage_t usage, const tb_quote_t *quote) {
 
 /* Reasoning is billed as output, and may stream no bytes at all. No token is shorter than a byte.
  */
-static uint64_t most_output(const tb_traffic_t *traffic, const tb_quote_t *quote, uint32_t limit) {
-    if (quote->shows_all_output && !traffic->may_lag)
+static uint64_t most_output(const tb_turn_error_t *error, const tb_traffic_t *traffic,
+                            const tb_quote_t *quote, uint32_t limit) {
+    if (quote->shows_all_output && !traffic->may_lag && !has_lost_job(error, traffic))
         return lower(traffic->streamed_bytes + TOKENS_IN_FLIGHT, limit);
     return (uint64_t)quote->answers * limit;
 }
@@ -101,21 +103,25 @@ tb_spending_t tb_charge_of(const tb_record_t *ending, const tb_traffic_t *traffi
     const tb_turn_error_t *error = is_answer ? &(tb_turn_error_t){0} : &ending->ending.error;
     if (!is_answer && (ending->ending.is_unsent || is_free(error, traffic)))
         return (tb_spending_t){0};
-    if (reserved_limit && has_lost_job(error))
-        return tb_quote_worst_case(quote, *reserved_limit);
     tb_usage_t usage = is_answer ? ending->message.usage : error->usage;
     if (usage.input_tokens == 0 && usage.output_tokens == 0)
         usage = traffic->early_usage;
+    if (reserved_limit && has_lost_job(error, traffic) &&
+        usage.input_tokens <= quote->prompt_tokens)
+        return tb_quote_worst_case(quote, *reserved_limit);
     /* An answer that the provider stops, as with a content filter, has its counts too. */
     const bool is_counted =
         (is_answer || error->kind == TB_ERROR_INPUT) &&
         (usage.output_tokens > 0 || (usage.input_tokens > 0 && traffic->streamed_bytes == 0));
     uint64_t output = is_counted ? 0 : quote->answers * estimate(traffic, traffic->streamed_bytes);
     if (reserved_limit && !is_counted)
-        output = most_output(traffic, quote, *reserved_limit);
+        output = most_output(error, traffic, quote, *reserved_limit);
+    /* An estimate that is too low would let each hang-up take the client further past its budget.
+     */
+    const uint64_t prompt = reserved_limit ? quote->most_prompt_tokens : quote->prompt_tokens;
 
     const tb_line_item_t uncounted[] = {
-        {usage.input_tokens > 0 ? 0 : quote->prompt_tokens,
+        {usage.input_tokens > 0 ? 0 : prompt,
          reserved_limit ? quote->prompt_rate : quote->rates.input},
         {output > usage.output_tokens ? output - usage.output_tokens : 0, quote->rates.output}};
     tb_spending_t charge = price_counts(usage, quote);

@@ -14,6 +14,7 @@ typedef struct {
     /* The provider may have written much more than has streamed: the agent had stopped reading, or
      * a tool call had begun, whose input some providers hold back. */
     bool may_lag;
+    bool was_stopped; /* By the controller, while its Job was still at work on it. */
 } tb_traffic_t;
 
 uint64_t tb_traffic_prompt_tokens(const tb_traffic_t *traffic); /* An estimate. */

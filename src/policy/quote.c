@@ -9,7 +9,8 @@
 #define MILLION 1000000
 /* Providers add instructions of their own to a request that has tools. */
 #define TOOL_PREAMBLE_TOKENS 600
-#define LEAST_TOKEN_LIMIT 16 /* A lower one is raised for Responses. */
+#define USUAL_LARGEST_CONTEXT 1048576 /* Tokens, for a model that has no context_tokens. */
+#define LEAST_TOKEN_LIMIT 16          /* A lower one is raised for Responses. */
 
 _Static_assert(TB_PRICES_MAX <= 32, "a bit stands for each tool's price");
 
@@ -84,6 +85,16 @@ static void price_tool(void *ctx, tb_str_t type) {
 
 /* ---- The request ---- */
 
+/* No token is shorter than a byte. But a small PDF may unpack to whatever the context holds. */
+static void size_prompt(quoter_t *q, size_t text_size, uint64_t text_tokens, bool has_tools) {
+    const uint64_t rest = q->demand.media_tokens + (has_tools ? TOOL_PREAMBLE_TOKENS : 0);
+    const uint64_t context =
+        q->model->context_tokens > 0 ? q->model->context_tokens : USUAL_LARGEST_CONTEXT;
+    q->quote.prompt_tokens = text_tokens + rest;
+    q->quote.most_prompt_tokens =
+        higher(higher(text_size, text_tokens) + rest, q->demand.has_pdf ? context : 0);
+}
+
 static void read_relayed(quoter_t *q, const tb_relay_request_t *relay) {
     const tb_json_t *root = tb_json_read(q->pool, relay->body, &q->gaps->unreadable);
     tb_demand_add_settings(&q->demand, tb_endpoints[relay->endpoint].protocol, root);
@@ -99,8 +110,15 @@ static void read_relayed(quoter_t *q, const tb_relay_request_t *relay) {
     size_t size = relay->body.len - q->demand.media_size;
     for (size_t i = 0; !q->is_passed_on && i < relay->state_count; i++)
         size += relay->states[i].state.len;
-    q->quote.prompt_tokens = tb_estimate_tokens((tb_token_ratio_t){0}, size) +
-                             (tb_json_get(root, "tools") ? TOOL_PREAMBLE_TOKENS : 0);
+    size_prompt(q, size, tb_estimate_tokens((tb_token_ratio_t){0}, size),
+                tb_json_get(root, "tools") != NULL);
+}
+
+static void read_own_turn(quoter_t *q, const tb_assignment_t *request, uint64_t text_tokens) {
+    tb_demand_add_own_turn(&q->demand, request);
+    /* A schema is the turn's alone, so its conversation's size leaves it out. */
+    text_tokens += tb_estimate_tokens((tb_token_ratio_t){0}, request->options.schema.len);
+    size_prompt(q, tb_estimate_request_size(request), text_tokens, request->tool_count > 0);
 }
 
 /* The operator's own settings are trusted to be spelled as the provider reads them. */
@@ -152,15 +170,12 @@ tb_quote_t tb_quote_make(const tb_model_t *model, const tb_job_profile_t *profil
                   .is_passed_on =
                       relay && profile->protocols & 1U << tb_endpoints[relay->endpoint].protocol};
     gaps->unpriced.text[0] = gaps->unreadable.text[0] = '\0';
-    if (relay) {
+    if (relay)
         read_relayed(&q, relay);
-    } else {
-        tb_demand_add_own_turn(&q.demand, request);
-        q.quote.prompt_tokens = text_tokens + (request->tool_count > 0 ? TOOL_PREAMBLE_TOKENS : 0);
-    }
+    else
+        read_own_turn(&q, request, text_tokens);
     if (q.demand.unreadable.text[0])
         gaps->unreadable = q.demand.unreadable;
-    q.quote.prompt_tokens += q.demand.media_tokens;
     if (!is_embedding) {
         read_extra(&q, profile);
         const uint32_t configured = profile->max_tokens ? profile->max_tokens : model->max_tokens;

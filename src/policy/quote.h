@@ -12,9 +12,10 @@ typedef struct {
     tb_rates_t rates;       /* All 0 if the model has no price. */
     tb_money_t prompt_rate; /* The highest that may apply to a token of the prompt. */
     tb_money_t tool_fees;
-    uint64_t prompt_tokens; /* An estimate. */
-    uint32_t answers;       /* How many the request asks for; 0 for embeddings. */
-    uint32_t token_limit;   /* For each answer, before a budget lowers it. */
+    uint64_t prompt_tokens;      /* An estimate. */
+    uint64_t most_prompt_tokens; /* The most that the provider can count, whatever the text. */
+    uint32_t answers;            /* How many the request asks for; 0 for embeddings. */
+    uint32_t token_limit;        /* For each answer, before a budget lowers it. */
     uint32_t thinking_budget;
     uint16_t has_price;
     /* The answer is streamed, and nothing is billed that the stream does not show as it comes. */
@@ -30,7 +31,8 @@ typedef struct {
 /* The name that the provider is sent. It borrows from the arguments. */
 tb_str_t tb_quote_provider_model(const tb_model_t *model, const tb_job_profile_t *profile,
                                  const tb_assignment_t *request);
-/* `text_tokens` estimates the prompt of one of our own turns, and is not used for a relayed one. */
+/* `text_tokens` estimates the prompt of one of our own turns by its conversation's earlier counts.
+ * It is not used for a relayed turn. */
 tb_quote_t tb_quote_make(const tb_model_t *model, const tb_job_profile_t *profile,
                          const tb_assignment_t *request, uint64_t text_tokens,
                          tb_quote_gaps_t *gaps);

@@ -134,11 +134,12 @@ tb_str_t tb_demand_tier(tb_pool_t *pool, const tb_demand_t *demand) {
 /* ---- Content ---- */
 
 /* 0 if the bytes are neither an image nor a PDF. */
-static uint64_t tokens_of_file(tb_str_t bytes) {
+static uint64_t tokens_of_file(tb_demand_t *demand, tb_str_t bytes) {
     if (tb_image_inspect(bytes, &(tb_image_t){0}))
         return IMAGE_TOKENS;
     if (tb_pdf_find(bytes).len == 0)
         return 0;
+    demand->has_pdf = true;
     const size_t counted = tb_pdf_count_pages(bytes), guessed = 1 + bytes.len / SMALL_PAGE_SIZE;
     if (counted > 0)
         return (uint64_t)counted * PDF_PAGE_TOKENS;
@@ -151,7 +152,8 @@ static void read_file(tb_demand_t *demand, const tb_json_t *string) {
     if (comma)
         base64 = tb_str_skip(base64, (size_t)(comma - base64.ptr) + 1); /* Of a data: URL. */
     tb_pool_t *pool = tb_pool_new();
-    const uint64_t tokens = tb_base64_decode(pool, base64, &bytes) ? tokens_of_file(bytes) : 0;
+    const uint64_t tokens =
+        tb_base64_decode(pool, base64, &bytes) ? tokens_of_file(demand, bytes) : 0;
     tb_pool_free(pool);
     demand->media_tokens += tokens;
     demand->media_size += tokens > 0 ? string->span.len : 0;
@@ -180,6 +182,7 @@ void tb_demand_add_own_turn(tb_demand_t *demand, const tb_assignment_t *assignme
     for (size_t i = 0; i < assignment->message_count; i++) {
         const tb_message_t *msg = &assignment->messages[i];
         for (const tb_block_t *block = msg->blocks; block < msg->blocks + msg->block_count; block++)
-            demand->media_tokens += block->type == TB_TEXT ? 0 : tokens_of_file(block->data);
+            demand->media_tokens +=
+                block->type == TB_TEXT ? 0 : tokens_of_file(demand, block->data);
     }
 }

@@ -13,7 +13,7 @@ typedef struct {
     uint32_t token_limit;  /* The highest that it names, or 0. */
     uint32_t thinking_budget;
     uint32_t answers; /* How many it asks for; 0 if it does not say. */
-    bool asks_to_reason, has_long_cache, is_stream;
+    bool asks_to_reason, has_long_cache, has_pdf, is_stream;
     char tiers[TB_TIER_FIELDS][TB_TIER_SIZE]; /* The value of each field that chooses one. */
     tb_err_t unreadable; /* Empty unless a field cannot be read as the provider would read it. */
 } tb_demand_t;

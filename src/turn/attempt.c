@@ -18,7 +18,7 @@ struct tb_attempt {
     tb_buf_t text;
     size_t bytes, calls;
     tb_usage_t early_usage;
-    bool may_lag; /* See tb_traffic_t. */
+    bool may_lag, was_stopped; /* See tb_traffic_t. */
     tb_memory_share_t memory;
 };
 
@@ -36,6 +36,7 @@ static void settle(tb_attempt_t *attempt, tb_record_t *ending) {
     traffic.streamed_bytes = attempt->bytes;
     traffic.early_usage = attempt->early_usage;
     traffic.may_lag = attempt->may_lag;
+    traffic.was_stopped = attempt->was_stopped;
     tb_bill_settle(attempt->spec.bill, ending, &traffic);
     const tb_cost_t cost = tb_cost_of(ending, &traffic);
     if (!is_answer)
@@ -53,6 +54,7 @@ static void fail(tb_attempt_t *attempt, tb_turn_error_t error) {
 }
 
 static void reject_answer(tb_attempt_t *attempt, const char *cause) {
+    attempt->was_stopped = true;
     fail(attempt, tb_own_error(502, TB_ERROR_OTHER, cause));
 }
 
@@ -237,6 +239,7 @@ void tb_attempt_start(tb_attempt_t *attempt) {
 }
 
 void tb_attempt_abort(tb_attempt_t *attempt, tb_record_t *ending) {
+    attempt->was_stopped = true;
     settle(attempt, ending);
 }
 

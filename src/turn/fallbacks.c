@@ -3,6 +3,7 @@
 #include "core/map.h"
 #include "history/relay.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 
 struct tb_model_health {
@@ -11,7 +12,11 @@ struct tb_model_health {
 };
 
 typedef struct {
-    char model_name[TB_NAME_SIZE];
+    char text[TB_CLIENT_NAME_SIZE + TB_NAME_SIZE]; /* "CLIENT/MODEL" */
+} health_key_t;
+
+typedef struct {
+    health_key_t key;
     unsigned failures; /* In a row. */
     tb_ms_t skipped_until;
 } failing_t;
@@ -48,9 +53,19 @@ static void skip_for_a_while(const tb_model_health_t *health, failing_t *failing
         tb_host_now(health->host) + tb_host_conf(health->host)->turns.skip_time;
 }
 
-void tb_model_health_note(tb_model_health_t *health, const char *model_name,
-                          const tb_turn_error_t *error) {
-    failing_t *failing = tb_map_get(&health->failing, model_name);
+static health_key_t key_of(const tb_fallbacks_t *fallbacks) {
+    health_key_t key;
+    snprintf(key.text, sizeof key.text, "%.*s/%s", TB_FMT(fallbacks->client), fallbacks->model);
+    return key;
+}
+
+static failing_t *find_failing(const tb_model_health_t *health, const tb_fallbacks_t *fallbacks) {
+    return tb_map_get(&health->failing, key_of(fallbacks).text);
+}
+
+void tb_fallbacks_note_ending(const tb_fallbacks_t *fallbacks, tb_model_health_t *health,
+                              const tb_turn_error_t *error) {
+    failing_t *failing = find_failing(health, fallbacks);
     /* A provider that refuses a request is up. */
     const bool is_up = !error || (error->origin == TB_FROM_PROVIDER && !is_outage(error));
     if (is_up && failing)
@@ -60,15 +75,15 @@ void tb_model_health_note(tb_model_health_t *health, const char *model_name,
         return;
     if (!failing) {
         failing = tb_alloc(sizeof *failing);
-        tb_str_copy(failing->model_name, sizeof failing->model_name, tb_str(model_name));
+        failing->key = key_of(fallbacks);
         tb_map_add(&health->failing, failing);
     }
     if (++failing->failures >= TB_FAILURES_BEFORE_SKIP)
         skip_for_a_while(health, failing);
 }
 
-bool tb_model_health_is_skipped(const tb_model_health_t *health, const char *model_name) {
-    const failing_t *failing = tb_map_get(&health->failing, model_name);
+static bool is_skipped(const tb_model_health_t *health, const tb_fallbacks_t *fallbacks) {
+    const failing_t *failing = find_failing(health, fallbacks);
     return failing && tb_host_now(health->host) < failing->skipped_until;
 }
 
@@ -104,16 +119,16 @@ bool tb_fallbacks_remain(const tb_fallbacks_t *fallbacks, const tb_conf_t *conf)
 }
 
 bool tb_fallbacks_should_skip(const tb_fallbacks_t *fallbacks, tb_model_health_t *health) {
-    failing_t *failing = tb_map_get(&health->failing, fallbacks->model);
+    failing_t *failing = find_failing(health, fallbacks);
     if (!failing || failing->failures < TB_FAILURES_BEFORE_SKIP)
         return false;
-    if (!tb_model_health_is_skipped(health, fallbacks->model)) {
+    if (!is_skipped(health, fallbacks)) {
         skip_for_a_while(health, failing); /* The other turns wait for this one's result. */
         return false;
     }
     for (tb_fallbacks_t later = *fallbacks;
          tb_fallbacks_advance(&later, tb_host_conf(health->host));)
-        if (!tb_model_health_is_skipped(health, later.model))
+        if (!is_skipped(health, &later))
             return true;
     return false;
 }

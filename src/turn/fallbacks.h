@@ -1,8 +1,9 @@
 /* Chooses the model for a turn's next attempt. A turn goes to the model that it names, and then to
  * each of that model's `fallbacks`, for as long as they are down. Their own fallbacks do not count.
  *
- * A model that has failed three times in a row is skipped for turns.skip_time, so that turns do not
- * wait for it in vain. Then one turn tries it again. A model is skipped only for one that is not.
+ * A model that has failed a client three times in a row is skipped for turns.skip_time, so that
+ * turns do not wait for it in vain. Then one turn tries it again. A model is skipped only for one
+ * that is not, and only by that client, since a client's own requests can bring on a 429 or a 500.
  */
 #pragma once
 
@@ -11,15 +12,11 @@
 
 #define TB_FAILURES_BEFORE_SKIP 3
 
-/* Which models have been failing. */
+/* Which models have been failing for which clients. */
 typedef struct tb_model_health tb_model_health_t;
 
 tb_model_health_t *tb_model_health_new(tb_host_t *host);
 void tb_model_health_free(tb_model_health_t *health);
-/* `error` is NULL for an answer. */
-void tb_model_health_note(tb_model_health_t *health, const char *model_name,
-                          const tb_turn_error_t *error);
-bool tb_model_health_is_skipped(const tb_model_health_t *health, const char *model_name);
 
 /* One turn's way through its models. */
 typedef struct {
@@ -31,6 +28,9 @@ typedef struct {
 
 tb_fallbacks_t tb_fallbacks_start(const char *named_model, tb_str_t client);
 bool tb_fallbacks_remain(const tb_fallbacks_t *fallbacks, const tb_conf_t *conf);
+/* How the present attempt ended. `error` is NULL for an answer. */
+void tb_fallbacks_note_ending(const tb_fallbacks_t *fallbacks, tb_model_health_t *health,
+                              const tb_turn_error_t *error);
 /* To be asked before each attempt, since a "no" may use up a failing model's one try. */
 bool tb_fallbacks_should_skip(const tb_fallbacks_t *fallbacks, tb_model_health_t *health);
 /* Whether another model might answer, after the present one has failed in this way. */

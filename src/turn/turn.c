@@ -121,11 +121,11 @@ static tb_ms_t age_of(const tb_turn_t *turn) {
     return tb_host_now(turn->turns->deps.host) - turn->arrived;
 }
 
-/* ---- The first attempt's bill ---- */
+/* ---- Budgets, outside of an attempt ---- */
 
-static tb_bill_t *new_bill(const tb_turn_t *turn) {
+static tb_bill_t *new_bill(const tb_turn_t *turn, const char *model_name) {
     const tb_turns_deps_t *deps = &turn->turns->deps;
-    return tb_bill_new(deps->host, deps->ledger, tb_turn_client(turn), tb_turn_model(turn));
+    return tb_bill_new(deps->host, deps->ledger, tb_turn_client(turn), model_name);
 }
 
 static void drop_early_bill(tb_turn_t *turn) {
@@ -133,23 +133,49 @@ static void drop_early_bill(tb_turn_t *turn) {
     turn->early_bill = NULL;
 }
 
-void tb_turn_reserve_early(tb_turn_t *turn) {
-    drop_early_bill(turn);
-    turn->early_bill = new_bill(turn);
-    if (!tb_bill_has_budget(turn->early_bill))
-        return;
-    const tb_model_t *model = tb_conf_model(tb_turn_conf(turn), tb_str(tb_turn_model(turn)));
+/* UNPRICED too while the model's Job has not told its profile. */
+static tb_bill_status_t ask_budget(const tb_turn_t *turn, tb_bill_t *bill, const char *model_name) {
+    if (!tb_bill_has_budget(bill))
+        return TB_BILL_APPROVED;
+    const tb_model_t *model = tb_conf_model(tb_turn_conf(turn), tb_str(model_name));
     const tb_job_profile_t *profile =
-        tb_dispatcher_profile(turn->turns->deps.dispatcher, tb_turn_model(turn));
+        tb_dispatcher_profile(turn->turns->deps.dispatcher, model_name);
     if (!model || !profile)
-        return;
+        return TB_BILL_UNPRICED;
     tb_pool_t *pool = tb_pool_new();
-    tb_assignment_t request = {0};
+    tb_assignment_t request = {.assumed = profile};
     turn->kind->source.render(turn->content, pool, &request);
     const tb_traffic_t traffic = turn->kind->source.measure(turn->content);
-    /* The attempt asks again, and acts on the answer. */
-    tb_bill_approve(turn->early_bill, model, profile, &request, &traffic, &(tb_turn_error_t){0});
+    const tb_bill_status_t status =
+        tb_bill_approve(bill, model, profile, &request, &traffic, &(tb_turn_error_t){0});
     tb_pool_free(pool);
+    return status;
+}
+
+void tb_turn_reserve_early(tb_turn_t *turn) {
+    drop_early_bill(turn);
+    turn->early_bill = new_bill(turn, tb_turn_model(turn));
+    /* The attempt asks again, and acts on the answer. */
+    ask_budget(turn, turn->early_bill, tb_turn_model(turn));
+}
+
+static bool has_model_spent_budget(const tb_turn_t *turn, const char *model_name) {
+    const tb_model_t *model = tb_conf_model(tb_turn_conf(turn), tb_str(model_name));
+    return model && !tb_budget_allows(turn->turns->deps.budgets, model, &(tb_budget_refusal_t){0});
+}
+
+/* Whether the budgets would let the model that the turn names take it, once that is back. Where its
+ * price is not known, a fallback's refusal for the client's budget is taken to hold for it too. */
+static bool could_afford_named_model(const tb_turn_t *turn, const tb_turn_error_t *refusal) {
+    const char *named_model = turn->fallbacks.named_model;
+    if (has_model_spent_budget(turn, named_model))
+        return false;
+    tb_bill_t *bill = new_bill(turn, named_model);
+    const tb_bill_status_t status = ask_budget(turn, bill, named_model);
+    tb_bill_free(bill);
+    if (status == TB_BILL_UNPRICED)
+        return refusal->code != 429 || has_model_spent_budget(turn, tb_turn_model(turn));
+    return status != TB_BILL_REFUSED;
 }
 
 /* ---- The last word to the agent ---- */
@@ -364,7 +390,8 @@ static void fall_back_or_end(tb_turn_t *turn, tb_record_t *failed) {
     if (!tb_fallbacks_may_help(&before, &failed->ending.error) ||
         !turn->kind->may_fall_back(turn->content) ||
         !tb_fallbacks_advance(&turn->fallbacks, tb_turn_conf(turn))) {
-        if (tb_fallbacks_cannot_serve(&before, &failed->ending.error))
+        if (tb_fallbacks_cannot_serve(&before, &failed->ending.error) &&
+            could_afford_named_model(turn, &failed->ending.error))
             report_as_outage(&before, failed);
         end(turn, failed);
         return;
@@ -387,8 +414,8 @@ void tb_turn_reject_model(tb_turn_t *turn, const tb_turn_error_t *error) {
 static void on_attempt_ended(void *owner, tb_record_t *ending) {
     tb_turn_t *turn = owner;
     const bool has_failed = ending->type == TB_RECORD_FAILED;
-    tb_model_health_note(turn->turns->health, tb_turn_model(turn),
-                         has_failed ? &ending->ending.error : NULL);
+    tb_fallbacks_note_ending(&turn->fallbacks, turn->turns->health,
+                             has_failed ? &ending->ending.error : NULL);
     if (has_failed)
         fall_back_or_end(turn, ending);
     else
@@ -410,7 +437,8 @@ static void start_attempt(tb_turn_t *turn) {
     const tb_attempt_spec_t spec = {.model_name = tb_turn_model(turn),
                                     .conversation_name = turn->place.conversation_name,
                                     .start = turn->start,
-                                    .bill = turn->early_bill ? turn->early_bill : new_bill(turn),
+                                    .bill = turn->early_bill ? turn->early_bill
+                                                             : new_bill(turn, tb_turn_model(turn)),
                                     .source = &turn->kind->source,
                                     .content = turn->content,
                                     .handlers = &handlers,
@@ -423,12 +451,18 @@ static void start_attempt(tb_turn_t *turn) {
     tb_dispatcher_run(deps->dispatcher);
 }
 
+/* A model whose budget is spent is not skipped, since that would be a way round the budget. */
+static bool should_skip_model(const tb_turn_t *turn) {
+    return turn->kind->may_fall_back(turn->content) &&
+           tb_fallbacks_should_skip(&turn->fallbacks, turn->turns->health) &&
+           !has_model_spent_budget(turn, tb_turn_model(turn));
+}
+
 void tb_turn_run(tb_turn_t *turn) {
     turn->state = RUNNING;
     if (turn->ending)
         tb_turn_log_progress(turn);
-    else if (turn->kind->may_fall_back(turn->content) &&
-             tb_fallbacks_should_skip(&turn->fallbacks, turn->turns->health))
+    else if (should_skip_model(turn))
         skip_model(turn);
     else
         start_attempt(turn);

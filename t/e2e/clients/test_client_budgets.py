@@ -14,9 +14,11 @@ import grpc
 import pytest
 
 from fakes import DEADLINE, images
-from fakes.script import Cut, Usage
+from fakes.pdfs import PDF
+from fakes.script import Cut, HttpError, Usage
 from harness import figures
 from harness.clients import ClientsRig
+from harness.contract import document, options, user
 from harness.fallbacks import two_models
 from harness.http_api import every_protocol, protocols
 from harness.http_protocols import PROTOCOLS
@@ -299,6 +301,119 @@ def test_status_and_the_metrics_have_each_clients_spending(sandbox):
     assert "0.0005     1.5" in rig.controller.command("status").stdout
 
 
+# ---- Prompts that nobody counted ----
+
+INPUT_ONLY = {"models.0.prices": [{"match": "*", "input": 10.0, "output": 0.0}]}
+
+
+@protocols("chat")
+@pytest.mark.parametrize("way", ["grpc", "schema", "relayed", "translated"])
+def test_hanging_up_on_dense_prompts_does_not_pass_the_budget(sandbox, protocol, way):
+    """The provider would make a token of each byte, and so bill 10 cents for each prompt."""
+    rig = start(sandbox, {"daily_usd": 0.5}, INPUT_ONLY, protocol)
+    rig.controller.credentials().set("model", "gpt-4o")
+    text, agent = "1 " * 5000, rig.agent("ci")
+    client = rig.http("ci", MESSAGES if way == "translated" else protocol)
+    for number in range(1, 6):
+        reply = rig.provider.hold("Hel")
+        if way in ("grpc", "schema"):
+            schema = options(schema={"type": "object", "description": text})
+            turn = (agent.start(text, conversation=f"c{number}") if way == "grpc" else
+                    agent.start("Hi", conversation=f"c{number}", options=schema))
+            turn.next_delta()
+            turn.hang_up()
+        else:
+            with contextlib.closing(client.stream(client.protocol.request(text))) as exchange:
+                exchange.read_until("Hel")
+        reply.wait_hang_up()
+        assert becomes_true(lambda: total(rig.controller)["attempts"] == number)
+    assert Decimal("0.5") <= total(rig.controller)["cost_usd"] < Decimal("0.52")
+    assert "daily_usd" in refusal(rig, protocol.request(text))
+
+
+@protocols("chat")
+def test_a_turn_that_times_out_is_charged_like_a_hang_up(sandbox, protocol):
+    rig = start(sandbox, {"daily_usd": 0.5}, INPUT_ONLY, protocol)
+    rig.agent("web").ask("Hi")
+    rig.reload({}, {"turns.timeout": 1})
+    rig.provider.hold("Hel")
+    before = total(rig.controller)["cost_usd"]
+    assert rig.agent("ci").start("1 " * 5000).error().code == 504
+    assert total(rig.controller)["cost_usd"] - before >= Decimal("0.1")
+
+
+@protocols("chat")
+@pytest.mark.parametrize("context, tokens", [(None, 1048576), (200000, 200000)])
+def test_a_pdf_that_nobody_counted_is_charged_the_whole_context(sandbox, protocol, context, tokens):
+    changes = INPUT_ONLY | ({"models.0.context_tokens": context} if context else {})
+    rig = start(sandbox, {"daily_usd": 50.0}, changes, protocol)
+    rig.controller.credentials().set("model", "gpt-4o")
+    rig.provider.reply("Hel", Cut())
+    rig.agent("ci").start(user("Hi", document(PDF))).error()
+    assert total(rig.controller)["cost_usd"] == Decimal(tokens) / 100000
+
+
+# ---- Fallbacks ----
+
+
+def start_with_fallback(sandbox, limits, main_price, spare_price, **main):
+    def priced(output):
+        return [{"match": "*", "input": 0.0, "output": output}]
+
+    models = two_models({"prices": priced(spare_price)}, prices=priced(main_price), **main)
+    rig = start(sandbox, limits, models | {"turns.skip_time": 3600})
+    spare = sandbox.provider("anthropic")
+    rig.controller.credentials("spare").point_at(spare)
+    return rig, spare
+
+
+def bring_down_main(rig, client, code=500):
+    for _ in range(3):
+        rig.provider.reply(HttpError(code, "No"))
+        rig.agent(client).ask("Hi")
+
+
+def test_a_spent_budget_is_no_outage_while_the_first_model_is_skipped(sandbox):
+    rig, _ = start_with_fallback(sandbox, {"daily_usd": 1.0}, 100.0, 100.0)
+    bring_down_main(rig, "ci")
+    rig.reload({"ci": {"daily_usd": 0.001}})
+    error = rig.agent("ci").start("Hi").error()
+    assert error.code == 429 and error.retry_after_ms > 0
+    assert "daily_usd" in refusal(rig, MESSAGES.request("Hi"))
+
+
+def test_a_budget_that_a_cut_attempt_has_used_up_is_no_outage(sandbox):
+    rig, spare = start_with_fallback(sandbox, {"daily_usd": 0.1}, 100.0, 100.0)
+    rig.provider.reply(Cut())
+    body = MESSAGES.request("Hi", thinking={"type": "adaptive"})
+    assert "daily_usd" in refusal(rig, body) and not spare.requests
+
+
+def test_a_budget_that_is_too_small_only_for_the_fallback_is_an_outage(sandbox):
+    rig, spare = start_with_fallback(sandbox, {"daily_usd": 0.01}, 1.0, 1000.0)
+    rig.provider.improvise = lambda request: [HttpError(500, "Broken")]
+    assert rig.agent("ci").start("Hi").error().code == 503
+    assert rig.http("ci").post(MESSAGES.request("Hi")).status == 503
+    assert not spare.requests and total(rig.controller)["reserved_usd"] == 0
+
+
+def test_skipping_a_model_is_no_way_round_its_budget(sandbox):
+    rig, spare = start_with_fallback(sandbox, {}, 1.0, 1.0, daily_tokens=5000)
+    bring_down_main(rig, "ci")
+    rig.provider.reply("OK", usage=Usage(5000, 1))
+    rig.agent("web").ask("Hi")
+    assert rig.agent("ci").start("Hi").error().code == 429 and len(spare.requests) == 3
+
+
+@pytest.mark.parametrize("code", [429, 500])
+def test_one_clients_failures_move_no_other_client_to_the_fallback(sandbox, code):
+    rig, spare = start_with_fallback(sandbox, {}, 1.0, 1.0)
+    bring_down_main(rig, "ci", code)
+    rig.agent("web").ask("Hi")
+    rig.http("web").ask("Hi")
+    assert (len(rig.provider.requests), len(spare.requests)) == (5, 3)
+
+
 # ---- Waiting ----
 
 
@@ -451,6 +566,9 @@ def test_200_parallel_requests_spend_no_more_than_a_dollar(sandbox, victims):
         assert len(provider.billed) < 400
     rig.controller.quit()
 
-    assert sum(provider.billed) <= total(rig.controller)["cost_usd"] <= 1
+    # A prompt that nobody counted is charged a token for each byte, and reserved at a third of that.
+    slack = len(provider.billed) * dollars(len(text), "cache_write")
+    assert sum(provider.billed) <= min(1, total(rig.controller)["cost_usd"])
+    assert total(rig.controller)["cost_usd"] <= 1 + slack
     assert total(rig.controller)["cost_usd"] > 0.99
     assert victims or sum(provider.billed) > 0.5
