@@ -185,6 +185,11 @@ tb_quote_t tb_quote_make(const tb_model_t *model, const tb_job_profile_t *profil
             (uint32_t)higher(token_limit_of(&q, configured, effort), LEAST_TOKEN_LIMIT);
         q.quote.thinking_budget = q.demand.thinking_budget;
     }
+    if (q.demand.may_compact && (!relay || q.is_passed_on)) {
+        q.quote.prompt_tokens *= 2;
+        q.quote.most_prompt_tokens *= 2;
+        q.quote.answers *= 2;
+    }
     q.quote.shows_all_output = shows_all_output(&q, request);
     find_rates(&q);
     tb_pool_free(q.pool);

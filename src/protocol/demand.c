@@ -33,8 +33,21 @@ static const char *const tier_fields[TB_TIER_FIELDS][2] = {{"serviceTier", "serv
 static const char *const standard_tiers[] = {"auto",        "default", "standard", "standard_only",
                                              "unspecified", "global",  "text",     NULL};
 /* Below these lies a user's own data, which is billed as text whatever it looks like. */
-static const char *const text_keys[] = {"args",       "response",    "input_schema",
-                                        "parameters", "json_schema", NULL};
+static const char *const text_keys[] = {"args",
+                                        "response",
+                                        "input_schema",
+                                        "input_examples",
+                                        "parameters",
+                                        "json_schema",
+                                        "schema",
+                                        "parametersJsonSchema",
+                                        "parameters_json_schema",
+                                        "responseSchema",
+                                        "response_schema",
+                                        "responseJsonSchema",
+                                        "response_json_schema",
+                                        NULL};
+static const char *const media_type_keys[] = {"media_type", "mimeType", "mime_type", NULL};
 static const char *const media_keys[] = {"data", "url", "image_url", "file_data", NULL};
 
 /* ---- Settings ---- */
@@ -118,6 +131,8 @@ void tb_demand_add_settings(tb_demand_t *demand, tb_protocol_t protocol, const t
     tb_fields_t fields = {.protocol = protocol};
     read_settings(demand, &fields, object, false);
     read_token_limit(demand, &fields, object);
+    TB_JSON_EACH_ITEM (edit, tb_json_get(tb_json_get(object, "context_management"), "edits"))
+        demand->may_compact |= tb_str_starts(tb_json_get_string(edit, "type"), "compact");
     if (fields.is_ambiguous)
         demand->unreadable = fields.cause;
 }
@@ -146,9 +161,26 @@ static uint64_t tokens_of_file(tb_demand_t *demand, tb_str_t bytes) {
     return (uint64_t)(guessed < GUESSED_PAGES_MAX ? guessed : GUESSED_PAGES_MAX) * PDF_PAGE_TOKENS;
 }
 
-static void read_file(tb_demand_t *demand, const tb_json_t *string) {
+static bool is_media_type(tb_str_t type) {
+    return tb_str_starts(type, "image/") || tb_str_starts(type, TB_PDF_MEDIA_TYPE);
+}
+
+/* A provider reads a file as text if the request calls it that, whatever its bytes are. */
+static bool is_called_text(const tb_json_t *holder) {
+    TB_JSON_EACH_MEMBER (member, holder) {
+        const tb_str_t type = tb_json_string(member);
+        if (tb_str_is_one_of(member->key, media_type_keys) && !is_media_type(type))
+            return true;
+    }
+    return tb_str_is(tb_json_get_string(holder, "type"), "text");
+}
+
+static void read_file(tb_demand_t *demand, const tb_json_t *holder, const tb_json_t *string) {
     tb_str_t base64 = string->string, bytes;
     const char *comma = base64.len ? memchr(base64.ptr, ',', base64.len) : NULL;
+    const bool is_text =
+        is_called_text(holder) || (comma && !(tb_str_starts(base64, "data:") &&
+                                              is_media_type(tb_str_skip(base64, strlen("data:")))));
     if (comma)
         base64 = tb_str_skip(base64, (size_t)(comma - base64.ptr) + 1); /* Of a data: URL. */
     tb_pool_t *pool = tb_pool_new();
@@ -156,7 +188,7 @@ static void read_file(tb_demand_t *demand, const tb_json_t *string) {
         tb_base64_decode(pool, base64, &bytes) ? tokens_of_file(demand, bytes) : 0;
     tb_pool_free(pool);
     demand->media_tokens += tokens;
-    demand->media_size += tokens > 0 ? string->span.len : 0;
+    demand->media_size += tokens > 0 && !is_text ? string->span.len : 0;
 }
 
 /* NOLINTNEXTLINE(misc-no-recursion): no deeper than the reader's limit. */
@@ -168,7 +200,7 @@ void tb_demand_add_content(tb_demand_t *demand, const tb_json_t *request) {
         if (tb_str_is(member->key, "ttl") && !tb_str_is(tb_json_string(member), "5m"))
             demand->has_long_cache = true;
         else if (member->type == TB_JSON_STRING && tb_str_is_one_of(member->key, media_keys))
-            read_file(demand, member);
+            read_file(demand, request, member);
         else if (!tb_str_is_one_of(member->key, text_keys) &&
                  !(is_call && tb_str_is(member->key, "input")))
             tb_demand_add_content(demand, member);

@@ -14,6 +14,8 @@ typedef struct {
     uint32_t thinking_budget;
     uint32_t answers; /* How many it asks for; 0 if it does not say. */
     bool asks_to_reason, has_long_cache, has_pdf, is_stream;
+    bool may_compact; /* The provider may first write a summary, which it bills as a call of its
+                         own. */
     char tiers[TB_TIER_FIELDS][TB_TIER_SIZE]; /* The value of each field that chooses one. */
     tb_err_t unreadable; /* Empty unless a field cannot be read as the provider would read it. */
 } tb_demand_t;

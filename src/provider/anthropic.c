@@ -28,7 +28,7 @@ typedef struct {
     tb_hash_t prefix;
     block_t *first, *last;
     size_t block_count;
-    uint64_t uncached_tokens;
+    tb_usage_t counts; /* The latest of each, as update_counts leaves them. */
 } stream_t;
 
 static void encode(tb_translation_t *tr, const tb_assignment_t *assignment, tb_post_t *post) {
@@ -42,20 +42,34 @@ static void update_count(uint64_t *count, const tb_json_t *usage, const char *ke
         *count = tb_json_get_count(usage, key);
 }
 
+/* Anthropic's `input_tokens` leaves out those of the cache, and so does the result's. */
+static void update_counts(tb_usage_t *counts, const tb_json_t *given) {
+    update_count(&counts->input_tokens, given, "input_tokens");
+    update_count(&counts->cache_write_input_tokens, given, "cache_creation_input_tokens");
+    update_count(&counts->cache_write_1h_input_tokens, tb_json_get(given, "cache_creation"),
+                 "ephemeral_1h_input_tokens");
+    update_count(&counts->cached_input_tokens, given, "cache_read_input_tokens");
+    update_count(&counts->output_tokens, given, "output_tokens");
+    update_count(&counts->reasoning_tokens, tb_json_get(given, "output_tokens_details"),
+                 "thinking_tokens");
+}
+
 static void read_usage(tb_translation_t *tr, const tb_json_t *holder) {
     stream_t *stream = tr->state;
     const tb_json_t *given = tb_json_get(holder, "usage");
+    if (!given)
+        return;
+    update_counts(&stream->counts, given);
     tb_usage_t *usage = tb_builder_usage(tr->builder);
-    update_count(&stream->uncached_tokens, given, "input_tokens");
-    update_count(&usage->cache_write_input_tokens, given, "cache_creation_input_tokens");
-    update_count(&usage->cache_write_1h_input_tokens, tb_json_get(given, "cache_creation"),
-                 "ephemeral_1h_input_tokens");
-    update_count(&usage->cached_input_tokens, given, "cache_read_input_tokens");
-    update_count(&usage->output_tokens, given, "output_tokens");
-    update_count(&usage->reasoning_tokens, tb_json_get(given, "output_tokens_details"),
-                 "thinking_tokens");
-    usage->input_tokens =
-        stream->uncached_tokens + usage->cache_write_input_tokens + usage->cached_input_tokens;
+    *usage = stream->counts;
+    /* A compaction is billed, but the counts above leave it out. */
+    TB_JSON_EACH_ITEM (iteration, tb_json_get(given, "iterations")) {
+        tb_usage_t counts = {0};
+        if (tb_str_is(tb_json_get_string(iteration, "type"), "compaction"))
+            update_counts(&counts, iteration);
+        tb_usage_add(usage, counts);
+    }
+    usage->input_tokens += usage->cache_write_input_tokens + usage->cached_input_tokens;
 }
 
 /* A block's start and its deltas use the same member names. */

@@ -5,6 +5,7 @@ import concurrent.futures
 import contextlib
 import datetime
 import http.client
+import json
 import os
 import random
 import threading
@@ -145,6 +146,36 @@ def test_the_worst_case_has_cache_writes_images_and_pdfs(sandbox):
         (with_file("document", "application/pdf", pdf), dollars(7 * 5000, "cache_write")),
     ]:
         assert 0 <= reserved(rig, body) - prompt - output < small
+
+
+def test_text_that_looks_like_an_image_is_reserved_for_as_text(sandbox):
+    def as_document(data):
+        source = {"type": "text", "media_type": "text/plain", "data": data}
+        block = {"type": "document", "source": source}
+        return MESSAGES.request({"role": "user", "content": [block]})
+
+    rig = start(sandbox, {"daily_usd": 5.0})
+    small, large = (base64.b64encode(images.png() + bytes(size)).decode() for size in (0, 225000))
+    schema = {"type": "json_schema", "schema": {"const": {"url": f"data:image/png;base64,{large}"}}}
+    for body in (as_document("word " * 60000 + "," + small), as_document(large),
+                 MESSAGES.request("Hi", output_config={"format": schema})):
+        assert reserved(rig, body) > dollars(100000, "cache_write")
+
+
+def test_a_compaction_by_the_provider_is_reserved_for_and_charged(sandbox):
+    rig = start(sandbox, {"daily_usd": 5.0})
+    body = MESSAGES.request("word " * 60000, context_management={"edits": [{"type": "compact_1"}]})
+    assert reserved(rig, body) > 2 * (dollars(100000, "cache_write") + dollars(1024, "output"))
+    last = {"input_tokens": 2300, "output_tokens": 100}
+    summary = {"input_tokens": 80000, "cache_read_input_tokens": 9000, "output_tokens": 3500}
+    iterations = [summary | {"type": "compaction"}, last | {"type": "message"}]
+    answer = {"type": "message", "role": "assistant", "stop_reason": "end_turn",
+              "usage": last | {"iterations": iterations},
+              "content": [{"type": "text", "text": "OK"}]}
+    rig.provider.reply(HttpError(200, body=json.dumps(answer).encode()))
+    rig.http("ci").post(body).answer()
+    both = cost_of(Usage(2300 + 89000, 3600, cached=9000))
+    assert total(rig.controller)["cost_usd"] == cost_of(Usage()) + both
 
 
 def test_an_answer_without_counts_is_charged_its_limit(sandbox):
