@@ -1,6 +1,7 @@
 #include "store/answer_file.h"
 
 #include "core/file.h"
+#include "store/answer_shares.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -10,6 +11,7 @@
 
 /* It also tells a file without keys from one that a power loss has emptied. */
 #define FIRST_LINE "{\"v\":1}"
+#define KEYS_START ((off_t)strlen(FIRST_LINE "\n"))
 #define READ_STEP (256 * TB_KIB)
 
 /* Replaces the content of `lines` with the next whole lines from `offset`. */
@@ -31,22 +33,43 @@ bool tb_answer_file_create(const char *path) {
     return tb_file_write(path, O_CREAT | O_TRUNC | O_NONBLOCK, TB_STR(FIRST_LINE "\n"), false);
 }
 
-static bool keep_newer_half(const char *path, int fd, off_t size) {
+static bool count_lines(int fd, off_t size, tb_answer_shares_t *shares) {
+    tb_buf_t lines = {0};
+    bool ok = true;
+    for (off_t at = KEYS_START; ok && at < size; at += (off_t)lines.len) {
+        ok = read_lines(fd, at, size, &lines);
+        for (tb_str_t rest = tb_buf_str(&lines), line; tb_str_next_line(&rest, &line);)
+            tb_answer_shares_count(shares, line);
+    }
+    tb_buf_free(&lines);
+    return ok;
+}
+
+static bool copy_kept_lines(int fd, off_t size, tb_answer_shares_t *shares, const char *target) {
+    tb_buf_t lines = {0}, kept = {0};
+    bool ok = tb_answer_file_create(target);
+    for (off_t at = KEYS_START; ok && at < size; at += (off_t)lines.len) {
+        ok = read_lines(fd, at, size, &lines);
+        kept.len = 0;
+        for (tb_str_t rest = tb_buf_str(&lines), line; tb_str_next_line(&rest, &line);)
+            if (tb_answer_shares_keep(shares, line))
+                tb_buf_add(&kept, (tb_str_t){line.ptr, line.len + 1});
+        ok = ok && tb_file_write(target, O_APPEND, tb_buf_str(&kept), false);
+    }
+    tb_buf_free(&lines);
+    tb_buf_free(&kept);
+    return ok;
+}
+
+static bool keep_half(const char *path, int fd, off_t size) {
     char next[PATH_MAX + sizeof ".new"];
     snprintf(next, sizeof next, "%s.new", path);
-    tb_buf_t lines = {0};
-    bool ok = tb_answer_file_create(next);
-    const off_t start = size - (off_t)TB_ANSWER_FILE_MAX / 2;
-    for (off_t at = start; ok && at < size; at += (off_t)lines.len) {
-        ok = read_lines(fd, at, size, &lines);
-        tb_str_t kept = tb_buf_str(&lines), cut;
-        if (at == start)
-            tb_str_next_line(&kept, &cut);
-        ok = ok && tb_file_write(next, O_APPEND, kept, false);
-    }
-    ok = ok && rename(next, path) == 0;
+    tb_answer_shares_t *shares = tb_answer_shares_new();
+    bool ok = count_lines(fd, size, shares);
+    tb_answer_shares_divide(shares, TB_ANSWER_FILE_MAX / 2);
+    ok = ok && copy_kept_lines(fd, size, shares, next) && rename(next, path) == 0;
     const int cause = errno;
-    tb_buf_free(&lines);
+    tb_answer_shares_free(shares);
     unlink(next);
     errno = cause;
     return ok;
@@ -58,7 +81,7 @@ bool tb_answer_file_append(const char *path, tb_str_t lines, bool *was_trimmed) 
     const off_t size = ok ? lseek(fd, 0, SEEK_END) : 0;
     *was_trimmed = size > (off_t)TB_ANSWER_FILE_MAX;
     if (*was_trimmed)
-        ok = keep_newer_half(path, fd, size);
+        ok = keep_half(path, fd, size);
     tb_close(fd);
     return ok;
 }

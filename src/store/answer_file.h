@@ -8,8 +8,8 @@
 
 /* Makes the file anew, with no keys. */
 bool tb_answer_file_create(const char *path);
-/* Fails with ENOENT if there is no file. Past TB_ANSWER_FILE_MAX, this replaces the file with its
- * newer half, and sets `was_trimmed`. */
+/* Fails with ENOENT if there is no file. Past TB_ANSWER_FILE_MAX, this drops half of the file
+ * (answer_shares.h), and sets `was_trimmed`. */
 bool tb_answer_file_append(const char *path, tb_str_t lines, bool *was_trimmed);
 
 /* The keys of the file's first `size` bytes. Starts as {0}. */

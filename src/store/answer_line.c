@@ -51,6 +51,16 @@ void tb_answer_lines_put(tb_buf_t *out, const char *conversation, tb_str_t recor
     tb_pool_free(pool);
 }
 
+tb_str_t tb_answer_line_client(tb_str_t text) {
+    static const char start[] = "{\"conversation\":\"";
+    tb_str_t id = {0};
+    if (tb_str_starts(text, start)) {
+        text = tb_str_skip(text, strlen(start));
+        tb_str_take_until(&text, '"', &id);
+    }
+    return tb_conversation_id_client(id);
+}
+
 bool tb_answer_line_read(tb_str_t text, tb_answer_line_t *line) {
     if (text.len >= TB_ANSWER_LINE_SIZE)
         return false;

@@ -236,24 +236,59 @@ static void test_only_so_many_lookups_wait(void **state) {
     assert_string_equal(find(1), "");
 }
 
+/* Lines with no keys, so that the test is quick. */
+static void fill(const tb_test_t *test, const char *conversation, size_t bytes) {
+    const tb_str_t filler = tb_pool_printf(test->pool, "{\"conversation\":\"%s\",\"keys\":[]%*s}\n",
+                                           conversation, 1400, "");
+    const int fd = open(tb_test_path(test, FILE_NAME), O_WRONLY | O_APPEND | O_CLOEXEC);
+    for (size_t size = 0; size < bytes; size += filler.len)
+        assert_true(tb_write_all(fd, filler));
+    tb_close(fd);
+}
+
 static void test_a_full_file_keeps_its_newer_half(void **state) {
     const tb_test_t *test = *state;
     restart(test);
     assert_string_equal(find(1), "");
     store(test, "first", ending(test, 1, 1));
     assert_string_equal(find(1), "first");
-    /* Lines with few keys, so that the test is quick. */
-    const tb_str_t filler =
-        tb_pool_printf(test->pool, "{\"conversation\":\"x\",\"keys\":[]%*s}\n", 1400, "");
-    const int fd = open(tb_test_path(test, FILE_NAME), O_WRONLY | O_APPEND | O_CLOEXEC);
-    for (size_t size = 0; size < TB_ANSWER_FILE_MAX - 4 * TB_KIB; size += filler.len)
-        assert_true(tb_write_all(fd, filler));
-    tb_close(fd);
+    fill(test, "x", TB_ANSWER_FILE_MAX - 4 * TB_KIB);
     store(test, "last", ending(test, 2, 200));
     assert_in_range(tb_test_read(test, FILE_NAME).len, TB_ANSWER_FILE_MAX / 2 - 2 * TB_KIB,
                     TB_ANSWER_FILE_MAX / 2 + TB_KIB);
     assert_string_equal(find(1), "");
     assert_string_equal(find(2), "last");
+}
+
+static void note(const tb_test_t *test, const char *conversation, unsigned first, unsigned count) {
+    tb_answers_note(answers, conversation, ending(test, first, count));
+    tb_answers_flush(answers);
+}
+
+static const char *find_for(const char *client, unsigned number) {
+    const tb_answer_key_t given = key_of(number);
+    const tb_answer_key_t key = tb_answer_key_for_client(tb_str(client), &given);
+    tb_answers_find(answers, 7, TB_BYTES_OF(key));
+    run_loop();
+    return found;
+}
+
+static void test_a_busy_client_pushes_out_only_its_own_keys(void **state) {
+    const tb_test_t *test = *state;
+    restart(test);
+    assert_string_equal(find(1), "");
+    note(test, "old", 1, 1);
+    note(test, "quiet/old", 1, 1);
+    note(test, "busy/old", 1, 1);
+    fill(test, "quiet/x", TB_ANSWER_FILE_MAX / 8);
+    fill(test, "busy/x", TB_ANSWER_FILE_MAX / 8 * 7 - 4 * TB_KIB);
+    note(test, "busy/new", 2, 200);
+    assert_in_range(tb_test_read(test, FILE_NAME).len, TB_ANSWER_FILE_MAX / 2 - 2 * TB_KIB,
+                    TB_ANSWER_FILE_MAX / 2 + TB_KIB);
+    assert_string_equal(find(1), "old");
+    assert_string_equal(find_for("quiet", 1), "quiet/old");
+    assert_string_equal(find_for("busy", 1), "");
+    assert_string_equal(find_for("busy", 2), "busy/new");
 }
 
 int main(void) {
@@ -272,6 +307,7 @@ int main(void) {
         TB_TEST(test_a_lookup_fails_while_the_file_cannot_be_made),
         TB_TEST(test_only_so_many_lookups_wait),
         TB_TEST(test_a_full_file_keeps_its_newer_half),
+        TB_TEST(test_a_busy_client_pushes_out_only_its_own_keys),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
