@@ -224,8 +224,10 @@ bool tb_view_check(const tb_view_t *view, tb_err_t *err) {
         }
         if (now.st_dev != rule->file.st_dev || now.st_ino != rule->file.st_ino)
             return tb_fail(err,
-                           "%s was %s while the command ran, so it was no longer %s; check that "
-                           "you made that change, and run the command again",
+                           "%s was %s while the command ran, so it was no longer %s, and the "
+                           "sandbox was ended. Many editors and \"git config\" replace a file to "
+                           "save it. Check that the change is yours, run the command again, and "
+                           "make such changes between runs",
                            rule->path, rule->file.st_mode ? "replaced" : "created",
                            rule->kind == TB_VIEW_HIDDEN ? "hidden" : "read-only");
     }

@@ -135,7 +135,8 @@ def test_the_command_is_ended_if_a_file_loses_its_mount(api, shell, name, state)
         assert process.stdout.readline() == "ready\n"
         shutil.copy(shell.cwd / name, shell.cwd / "new").rename(shell.cwd / name)
         complaint = f"{name} was replaced while the command ran, so it was no longer {state}"
-        assert complaint in process.stderr.read()
+        told = process.stderr.read()
+        assert f"{complaint}, and the sandbox was ended" in told and "between runs" in told
         assert process.wait() == 1
 
 
