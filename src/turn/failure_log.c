@@ -79,6 +79,8 @@ void tb_log_refused_turn(tb_host_t *host, const tb_refusal_t *refusal) {
     tb_err_t place = {0}, sort;
     if (tb_conversation_id_valid(refusal->conversation_name))
         tb_err_set(&place, "conversation \"%.*s\"", TB_FMT(refusal->conversation_name));
+    else if (tb_host_conf(host)->has_clients && refusal->client.len > 0)
+        tb_err_set(&place, "client \"%.*s\"", TB_FMT(refusal->client));
     if (tb_conf_model(tb_host_conf(host), refusal->model_name))
         tb_err_set(&place, "%s%smodel \"%.*s\"", place.text, place.text[0] ? ", " : "",
                    TB_FMT(refusal->model_name));

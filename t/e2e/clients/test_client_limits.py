@@ -58,6 +58,15 @@ def test_a_limit_of_zero_is_not_worth_a_retry(sandbox, protocol, setting):
     assert refusal(rig, "ci").code() == grpc.StatusCode.PERMISSION_DENIED
 
 
+def test_the_process_log_says_whose_turn_was_refused(sandbox, protocol):
+    rig = ClientsRig(sandbox, {"ci": {}, "web": {"paused": True}, "ann": {"paused": True}}).start()
+    assert rig.http("ci").post(b"{").status == 400
+    assert rig.http("web").post(protocol.request("Hi")).status == 403
+    refusal(rig, "ann")
+    for client in "ci", "web", "ann":
+        rig.controller.log.wait(f'client "{client}": Tightbeam refused a turn')
+
+
 def test_the_figures_of_each_client(sandbox, protocol):
     rig = ClientsRig(sandbox, {"ci": {}, "web": {"paused": True}},
                      {"metrics.listen": sandbox.free_address()}).start()
