@@ -119,8 +119,9 @@ install_bubblewrap() {
 
 report_use() {
     "$tightbeam" status -c "$private/tightbeam.conf" --json | awk '
+        /^  "/ { is_in_models = $1 == "\"models\":" }
         /\{$/ { group = $1 }
-        { sum[group $1] += $2 }
+        is_in_models { sum[group $1] += $2 }
         function of(group, name) { return sum["\"" group "\":\"" name "\":"] }
         END {
             failed = of("turns", "failed") + of("turns", "cancelled") + of("turns", "running")

@@ -7,7 +7,18 @@
 #include "grpc/server.h"
 
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/stat.h>
+
+static bool use_token(tb_controller_t *controller, const char *source, const char *token,
+                      tb_err_t *err) {
+    if (strlen(token) >= TB_TOKEN_SIZE)
+        return tb_fail(err, "%s is longer than a token can be; check its value", source);
+    if (!tb_value_check(TB_VALUE_SECRET, source, tb_str(token), err))
+        return false;
+    snprintf(controller->authorization, sizeof controller->authorization, TB_BEARER "%s", token);
+    return true;
+}
 
 static bool read_token(tb_controller_t *controller, tb_err_t *err) {
     char token[TB_TOKEN_SIZE];
@@ -16,10 +27,15 @@ static bool read_token(tb_controller_t *controller, tb_err_t *err) {
     if (!*token)
         return tb_fail(err, "%s holds no token; write one word of visible ASCII to it",
                        controller->token_file);
-    if (!tb_value_check(TB_VALUE_SECRET, controller->token_file, tb_str(token), err))
-        return false;
-    snprintf(controller->authorization, sizeof controller->authorization, TB_BEARER "%s", token);
-    return true;
+    return use_token(controller, controller->token_file, token, err);
+}
+
+/* "tightbeam exec" sets the variable. */
+static bool find_token(tb_controller_t *controller, tb_err_t *err) {
+    if (controller->token_file)
+        return read_token(controller, err);
+    const char *token = getenv("TIGHTBEAM_TOKEN");
+    return !token || !*token || use_token(controller, "TIGHTBEAM_TOKEN", token, err);
 }
 
 /* A token may rotate, as a service account's does. The last one is kept if the file is a pipe, or
@@ -47,7 +63,7 @@ static bool load_certificate(const tb_controller_t *controller, tb_err_t *err) {
 bool tb_controller_open(tb_controller_t *controller, tb_err_t *err) {
     if (!controller->cert_file != !controller->key_file)
         return tb_fail(err, "--cert-file and --key-file go together; give both, or neither");
-    if (controller->token_file && !read_token(controller, err))
+    if (!find_token(controller, err))
         return false;
     tb_buf_t pem = {0};
     if (!controller->ca_file || tb_text_file_read(controller->ca_file, TB_PEM_MAX, &pem, err))
@@ -67,7 +83,7 @@ tb_rpc_t *tb_controller_call(tb_controller_t *controller, const char *method,
     read_token_again(controller);
     const tb_call_options_t options = {
         .method = method,
-        .header_name = controller->token_file ? "authorization" : NULL,
+        .header_name = controller->authorization[0] ? "authorization" : NULL,
         .header_value = controller->authorization,
     };
     tb_rpc_t *rpc = tb_client_call(controller->client, &options, handlers, ctx);

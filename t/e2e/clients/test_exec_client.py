@@ -7,7 +7,7 @@ import signal
 import grpc
 import pytest
 
-from harness import procfs
+from harness import BINARY, procfs
 from harness.checkout import Checkout, family
 from harness.clients import ClientsRig
 from harness.contract import pb
@@ -78,6 +78,16 @@ def test_the_token_ends_with_its_own_command(rig, shell, flags, is_killed):
         assert status(rig, other) == 200
 
 
+def test_our_own_agent_calls_as_that_client(rig, shell):
+    chat = [str(BINARY), "chat", "--controller", rig.controller.address, "Hi"]
+    assert shell.run("--client", "ci", *chat).stdout == "OK\n"
+    assert rig.history("ci").records()[0]["client"] == "ci"
+    shell.run("--client", "ci", *chat, "--token-file", str(rig.controller.dir / "tokens/web"))
+    assert rig.history("web").records()[0]["client"] == "web"
+    done = shell.run("--client", "ci", "env", "TIGHTBEAM_TOKEN=two words", *chat)
+    assert done.returncode == 1 and "TIGHTBEAM_TOKEN" in done.stderr and "two" not in done.stderr
+
+
 def test_a_subscription_ends_with_the_token(rig, shell):
     with running(shell, "--client", "ci") as (_, token):
         agent = rig.controller.agent(token=token)
@@ -134,6 +144,7 @@ def test_auto_run_takes_the_flags(sandbox, protocol, before, after):
     assert protocol.read_whole(json.loads(done.stdout)).text == "OK"
     [record] = checkout.local.glob("log/clients/ci/conversations/*.ndjson")
     assert f"the record is {record}" in done.stderr and checkout.leftovers() == []
+    assert "used 1 turn;" in done.stderr
 
 
 @pytest.mark.parametrize("args, complaint", [
