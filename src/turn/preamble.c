@@ -7,6 +7,10 @@ static void tell_agent(tb_preamble_t *preamble, const tb_event_t *event) {
     preamble->tell_agent(preamble->ctx, event);
 }
 
+static void pass_bytes(tb_preamble_t *preamble, tb_str_t bytes) {
+    tell_agent(preamble, &(tb_event_t){TB_EVENT_RELAY_DATA, .data.at_once = bytes});
+}
+
 void tb_preamble_head(tb_preamble_t *preamble, const tb_relay_head_t *head) {
     if (!preamble->is_holding) {
         tell_agent(preamble, &(tb_event_t){TB_EVENT_RELAY_HEAD, .head = *head});
@@ -28,7 +32,7 @@ void tb_preamble_bytes(tb_preamble_t *preamble, tb_str_t bytes) {
         return;
     }
     tb_preamble_release(preamble);
-    tell_agent(preamble, &(tb_event_t){TB_EVENT_RELAY_DATA, .data.at_once = bytes});
+    pass_bytes(preamble, bytes);
 }
 
 void tb_preamble_release(tb_preamble_t *preamble) {
@@ -38,7 +42,7 @@ void tb_preamble_release(tb_preamble_t *preamble) {
     if (preamble->pool)
         tb_preamble_head(preamble, &preamble->head);
     if (preamble->bytes.len > 0)
-        tb_preamble_bytes(preamble, tb_buf_str(&preamble->bytes));
+        pass_bytes(preamble, tb_buf_str(&preamble->bytes));
     tb_preamble_discard(preamble);
 }
 
