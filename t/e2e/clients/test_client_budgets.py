@@ -597,7 +597,7 @@ def test_200_parallel_requests_spend_no_more_than_a_dollar(sandbox, victims):
         assert len(provider.billed) < 400
     rig.controller.quit()
 
-    # A prompt that nobody counted is charged a token for each byte, and reserved at a third of that.
+    # A prompt that nobody counted is charged a token for each byte: more than was reserved.
     slack = len(provider.billed) * dollars(len(text), "cache_write")
     assert sum(provider.billed) <= min(1, total(rig.controller)["cost_usd"])
     assert total(rig.controller)["cost_usd"] <= 1 + slack
