@@ -11,7 +11,7 @@ from .draw import MARK
 from .targets import Rendering, Target
 
 _EVENT = re.compile(rb'"event":"(\w+)"')
-_TURN = re.compile(rb'"event":"turn","model":"(\w+)"[^\n]*?("agent":"router",)?"messages"')
+_TURN = re.compile(rb'"event":"turn",[^\n]*?"model":"(\w+)"[^\n]*?("agent":"router",)?"messages"')
 _IMAGE = re.compile(rb'"media_type":"(?!application/pdf)([^"]*)","data":"([^"]*)"')
 _PDF = re.compile(rb"JVBERi0[A-Za-z0-9+/]*=*")  # In base64.
 _SIGNATURE = re.compile(rb'(?:ignature|"data|"(?:reasoning|encrypted)_content)": "([^"]+)"')
