@@ -22,6 +22,10 @@ _tightbeam() {
         _tightbeam_offer "${word##*,}" "$tools" "${word%"${word##*,}"}"
         return
         ;;
+    --by)
+        _tightbeam_offer "$word" 'client model day'
+        return
+        ;;
     --tool-choice)
         _tightbeam_offer "$word" 'auto none any'
         return
@@ -31,7 +35,7 @@ _tightbeam() {
         return
         ;;
     --controller | --client | --model | --conversation | --system | --request | --*-timeout | \
-        --max-* | --temperature | --top-p | --stop | --tool-name)
+        --max-* | --temperature | --top-p | --stop | --tool-name | --since)
         compopt +o default 2>/dev/null
         return
         ;;
@@ -48,7 +52,12 @@ _tightbeam() {
         ;;
     status) words='-c --json' ;;
     reset) words='-c --client --conversation' ;;
-    exec) words='-c' ;;
+    exec)
+        words='-c --client --isolate --share --share-read-only --share-env
+            --hide --allow-unix-sockets'
+        ;;
+    usage) words='-c --by --since --json' ;;
+    client) words='-c' ;;
     logs) words='--follow --request' ;;
     verify) words= ;;
     repair) words='--keep-edits' ;;
@@ -61,7 +70,9 @@ _tightbeam() {
     if [[ $word == -* ]]; then
         _tightbeam_offer "$word" "$words --help"
     elif [[ -z $command ]]; then
-        _tightbeam_offer "$word" 'chat status reset exec logs verify repair'
+        _tightbeam_offer "$word" 'chat status usage client reset exec logs verify repair'
+    elif [[ $command == client ]] && ((COMP_CWORD == 2)); then
+        _tightbeam_offer "$word" 'add pause resume'
     fi
 }
 
