@@ -1,6 +1,7 @@
 /* The two kinds of turn, our own (own_turn.c) and relayed (relayed.c), have one life cycle
  * (turn.c). They differ in what they log and in what their agent is told. This header is between
- * those three files. A turn's `content` is the object in which its kind keeps the request. */
+ * them and that life cycle. A turn's `content` is the object in which its kind keeps the request.
+ */
 #pragma once
 
 #include "turn/admission.h"
