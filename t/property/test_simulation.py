@@ -84,7 +84,7 @@ BUGS = {
     ),
     "a message stays with its channel's former client": (
         "inbox/channel_messages.c", "if (channel)\n        memcpy", "if (false)\n        memcpy",
-        "is delivered to client|waits for ever",
+        "is delivered to client|waits for ever|overtakes",
     ),
     "a retry does not wait": (
         "inbox/responder.c", "plan(responder, ASK, wait)", "plan(responder, ASK, 0)",

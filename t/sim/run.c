@@ -136,9 +136,15 @@ void sim_run(void) {
     sim.fault_rate = 0;
     operator_repair();
     settle(false);
-    /* Until a cancel's wait for the agent is over, its conversation refuses turns. */
-    for (const tb_ms_t end = sim.now + TB_CANCEL_GRACE; sim.now < end && take(server_sleep);)
+    /* Until a cancel's wait for the agent is over, its conversation refuses turns. And a model that
+     * has been failing is still skipped, also for a fallback that cannot serve. */
+    const tb_ms_t end = tb_host_deadline_in(tb_engine_host(sim.engine),
+                                            TB_CANCEL_GRACE + sim.conf->turns.skip_time);
+    while (sim.now < end && take(server_sleep)) {
         settle(false);
+        if (sim.now < end)
+            tb_host_wake_by(tb_engine_host(sim.engine), end);
+    }
     for (size_t i = 0; history_at(i); i++)
         probe(history_at(i)->name);
     for (size_t i = 0; i < SIM_RELAY_CONVERSATIONS; i++)
