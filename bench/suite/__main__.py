@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import resource
 import signal
 import sys
 import tempfile
@@ -14,7 +13,7 @@ from typing import Callable
 from . import install, machine, provider, report, rows
 from .goals import ADDED
 from .growth import Growth
-from .isolation import isolate
+from .isolation import isolated_scratch
 from .others import Direct, LiteLlm, Nginx, Portkey
 from .peer import Peer
 from .process import Failure
@@ -98,13 +97,7 @@ def _measure(args: argparse.Namespace) -> Results:
     skipped = {name: why for name in peers if (why := install.obstacle(name))}
     peers = [name for name in peers if name not in skipped]
 
-    isolate()
-    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    # The temporary directory is often in memory, where a sync costs nothing.
-    install.CACHE.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix="run-", dir=install.CACHE) as directory:
-        scratch = Path(directory)
+    with isolated_scratch() as scratch:
         runs = "1 run" if args.runs == 1 else f"{args.runs} runs"
         setting = f"{machine.describe(peers, scratch)}\nMedian (range) of {runs}."
         if args.quick:

@@ -2,16 +2,15 @@
 
 import argparse
 import hashlib
-import resource
 import statistics
 import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from . import install, machine, provider
+from . import machine, provider
 from .flood import flooding
-from .isolation import isolate
+from .isolation import isolated_scratch
 from .load import UNLIMITED, Load, Work, new_name
 from .process import Failure
 from .tightbeam import GRPC_PORT, HTTP_PORT, WithClients
@@ -88,12 +87,7 @@ def _cell(samples: list[float]) -> str:
 
 
 def _measure(runs: int, shrink: int) -> None:
-    isolate()
-    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    install.CACHE.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix="run-", dir=install.CACHE) as directory:
-        scratch = Path(directory)
+    with isolated_scratch() as scratch:
         print(f"{machine.describe([], scratch)}\nMedian (range) of {runs}.\n")
         with provider.serving(scratch):
             columns = [

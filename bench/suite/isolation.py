@@ -3,10 +3,15 @@
 import ctypes
 import fcntl
 import os
+import resource
 import socket
 import struct
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from .install import CACHE
 from .process import Failure
 
 _CLONE_NEWUSER = 0x10000000
@@ -29,3 +34,15 @@ def isolate() -> None:
         Path("/proc/self/gid_map").write_text(f"{gid} {gid} 1")
     with socket.socket() as handle:
         fcntl.ioctl(handle, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
+
+
+@contextmanager
+def isolated_scratch() -> Iterator[Path]:
+    """Leaves the machine's network, raises the limit on open files, and gives a directory."""
+    isolate()
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    # The temporary directory is often in memory, where a sync costs nothing.
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="run-", dir=CACHE) as directory:
+        yield Path(directory)
