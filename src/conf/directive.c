@@ -106,6 +106,10 @@ const config_setting_t *tb_directive_find(const config_setting_t *group, const c
     return group ? config_setting_get_member(group, dot ? dot + 1 : name) : NULL;
 }
 
+const config_setting_t *tb_conf_find(const tb_conf_file_t *file, const char *name) {
+    return tb_directive_find(config_root_setting(&file->parsed), name);
+}
+
 bool tb_directive_read(const tb_conf_file_t *file, const tb_directive_t *row,
                        const config_setting_t *group, void *target, tb_err_t *err) {
     const config_setting_t *setting = tb_directive_find(group, row->name);

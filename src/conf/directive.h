@@ -43,6 +43,8 @@ tb_directive_parse_t tb_directive_pod; /* no field: warns that the setting is on
 
 /* Finds a setting in `group` by a name such as "grpc.listen". Returns NULL if it is absent. */
 const config_setting_t *tb_directive_find(const config_setting_t *group, const char *name);
+/* The same from the top of the file. */
+const config_setting_t *tb_conf_find(const tb_conf_file_t *file, const char *name);
 /* Fills one row's field of `target` from `group`, or with its default. */
 bool tb_directive_read(const tb_conf_file_t *file, const tb_directive_t *row,
                        const config_setting_t *group, void *target, tb_err_t *err);

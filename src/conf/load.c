@@ -16,10 +16,6 @@
 #include <string.h>
 #include <unistd.h>
 
-static const config_setting_t *find_setting(const tb_conf_file_t *file, const char *name) {
-    return tb_directive_find(config_root_setting(&file->parsed), name);
-}
-
 /* Sets `err` to "FILE:LINE: message", and yields false. */
 #define refuse(file, setting, err, ...)                                                            \
     (tb_err_set(err, __VA_ARGS__), tb_conf_file_locate_error(file, setting, err))
@@ -121,7 +117,7 @@ static bool check_channel(const tb_conf_t *conf, tb_channel_t *channel, tb_err_t
 /* Reads one model or channel into `item`. Returns its group in the file, or NULL on failure. */
 static const config_setting_t *read_item(const tb_conf_file_t *file, tb_job_type_t type,
                                          unsigned index, void *item, tb_err_t *err) {
-    const config_setting_t *list = find_setting(file, type == TB_JOB_LLM ? "models" : "channels");
+    const config_setting_t *list = tb_conf_find(file, type == TB_JOB_LLM ? "models" : "channels");
     const config_setting_t *group = config_setting_get_elem(list, index);
     const tb_directive_t *table = type == TB_JOB_LLM ? tb_model_directives : tb_channel_directives;
     const bool ok = config_setting_is_group(group)
@@ -151,11 +147,11 @@ static bool read_models(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *e
     for (unsigned i = 0; i < conf->model_count; i++)
         if (!check_fallbacks(conf, &conf->models[i], err))
             return tb_conf_file_locate_error(
-                file, config_setting_get_elem(find_setting(file, "models"), i), err);
+                file, config_setting_get_elem(tb_conf_find(file, "models"), i), err);
     qsort(conf->models, conf->model_count, sizeof conf->models[0], tb_compare_names);
     if (conf->default_model[0] && !conf->awaits_catalog &&
         !tb_conf_model(conf, tb_str(conf->default_model)))
-        return refuse(file, find_setting(file, "default_model"), err,
+        return refuse(file, tb_conf_find(file, "default_model"), err,
                       "default_model is \"%s\", but no model has that name; name one in models",
                       conf->default_model);
     return true;
@@ -178,14 +174,14 @@ static bool read_channels(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t 
 static bool check_tls(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
     const char *cert = conf->grpc.tls_cert, *key = conf->grpc.tls_key;
     if (!*cert != !*key)
-        return refuse(file, find_setting(file, *cert ? "grpc.tls_cert" : "grpc.tls_key"), err,
+        return refuse(file, tb_conf_find(file, *cert ? "grpc.tls_cert" : "grpc.tls_key"), err,
                       "grpc.tls_cert and grpc.tls_key go together; set both, or neither");
     tb_address_t listen;
     if (!*cert && tb_address_parse(conf->grpc.listen, &listen, err) && listen.tls)
-        return refuse(file, find_setting(file, "grpc.listen"), err,
+        return refuse(file, tb_conf_find(file, "grpc.listen"), err,
                       "grpc.listen asks for TLS; set grpc.tls_cert and grpc.tls_key");
     if (!*cert && *conf->grpc.tls_client_ca)
-        return refuse(file, find_setting(file, "grpc.tls_client_ca"), err,
+        return refuse(file, tb_conf_find(file, "grpc.tls_client_ca"), err,
                       "grpc.tls_client_ca needs TLS; set grpc.tls_cert and grpc.tls_key too");
     return true;
 }
@@ -197,7 +193,7 @@ static bool check_key_pairs(const tb_conf_file_t *file, const tb_conf_t *conf, t
     tb_buf_t pairs = {0};
     const bool ok = tb_tls_key_pairs_read(conf, &pairs, &setting, err);
     tb_buf_wipe(&pairs);
-    return ok || refuse(file, find_setting(file, setting), err, "%s", err->text);
+    return ok || refuse(file, tb_conf_find(file, setting), err, "%s", err->text);
 }
 
 /* The sidecar's built-in configuration has no token and no certificate, and cannot be edited. */
@@ -213,7 +209,7 @@ static bool check_built_in_http(const tb_conf_t *conf, const tb_address_t *liste
 static bool check_http(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {
     const char *cert = conf->http.tls_cert, *key = conf->http.tls_key;
     if (!*cert != !*key)
-        return refuse(file, find_setting(file, *cert ? "http.tls_cert" : "http.tls_key"), err,
+        return refuse(file, tb_conf_find(file, *cert ? "http.tls_cert" : "http.tls_key"), err,
                       "http.tls_cert and http.tls_key go together; set both, or neither");
     tb_address_t listen;
     if (!tb_address_parse(conf->http.listen, &listen, err))
@@ -222,11 +218,11 @@ static bool check_http(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *er
     if (strcmp(file->path, TB_CONF_BUILT_IN) == 0)
         return check_built_in_http(conf, &listen, err);
     if (listen.tls && !*cert)
-        return refuse(file, find_setting(file, "http.listen"), err,
+        return refuse(file, tb_conf_find(file, "http.listen"), err,
                       "http.listen asks for TLS; set http.tls_cert and http.tls_key");
     if (!listen.is_unix && !conf->http.is_loopback && !tb_conf_needs_token(conf) &&
         !conf->http.allow_anonymous)
-        return refuse(file, find_setting(file, "http.listen"), err,
+        return refuse(file, tb_conf_find(file, "http.listen"), err,
                       "http.listen is \"%s\", where other machines could use the models without a "
                       "token; set clients or grpc.token_file, or listen on 127.0.0.1, or set "
                       "http.allow_anonymous = true",
@@ -237,7 +233,7 @@ static bool check_http(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *er
 static bool check_metrics(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
     tb_address_t listen;
     if (tb_address_parse(conf->metrics.listen, &listen, err) && listen.tls)
-        return refuse(file, find_setting(file, "metrics.listen"), err,
+        return refuse(file, tb_conf_find(file, "metrics.listen"), err,
                       "metrics.listen asks for TLS, which it lacks; write HOST:PORT or unix:PATH");
     return true;
 }
@@ -246,11 +242,11 @@ static bool check_sidecar(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
                           tb_err_t *err) {
     if (conf->mode != TB_MODE_SIDECAR)
         return !conf->sidecar.mcp_dir[0] ||
-               refuse(file, find_setting(file, "sidecar.mcp_dir"), err,
+               refuse(file, tb_conf_find(file, "sidecar.mcp_dir"), err,
                       "only a sidecar uses MCP servers; set sidecar.socket too");
-    if (conf->launcher != TB_LAUNCHER_PROCESS || find_setting(file, "grpc.listen"))
+    if (conf->launcher != TB_LAUNCHER_PROCESS || tb_conf_find(file, "grpc.listen"))
         return refuse(
-            file, find_setting(file, "sidecar.socket"), err,
+            file, tb_conf_find(file, "sidecar.socket"), err,
             "a sidecar has no gRPC listener, and its Job is its child; remove grpc.listen "
             "and launcher");
     conf->sidecar.has_mcp = running
@@ -273,7 +269,7 @@ static bool check_reload(const tb_conf_file_t *file, const tb_conf_t *conf,
         if (row->needs_restart && memcmp((const char *)conf + row->offset,
                                          (const char *)running + row->offset, row->size) != 0)
             changed = row->name;
-    return !changed || refuse(file, find_setting(file, changed), err,
+    return !changed || refuse(file, tb_conf_find(file, changed), err,
                               "this change to %s needs a restart; undo it, or restart", changed);
 }
 
@@ -288,7 +284,7 @@ static bool open_file(tb_conf_file_t *file, const char *path, tb_err_t *err) {
 
 static bool count_items(const tb_conf_file_t *file, const char *name, size_t most, size_t *count,
                         tb_err_t *err) {
-    const config_setting_t *list = find_setting(file, name);
+    const config_setting_t *list = tb_conf_find(file, name);
     *count = list ? (size_t)config_setting_length(list) : 0;
     if (list && !config_setting_is_list(list) && !config_setting_is_array(list))
         return refuse(file, list, err, "%s must be a list; write %s = ( { ... }, { ... } );", name,
@@ -300,7 +296,7 @@ static bool count_items(const tb_conf_file_t *file, const char *name, size_t mos
 }
 
 static tb_mode_t mode_of(const tb_conf_file_t *file, const tb_conf_t *conf) {
-    if (find_setting(file, "job"))
+    if (tb_conf_find(file, "job"))
         return TB_MODE_JOB;
     return conf->sidecar.socket[0] ? TB_MODE_SIDECAR : TB_MODE_CONTROLLER;
 }
@@ -328,25 +324,25 @@ static bool read_settings(const tb_conf_file_t *file, tb_conf_t *conf, const tb_
     if (!read_main(file, conf, err))
         return false;
     if (conf->awaits_catalog && conf->model_count > 0)
-        return refuse(file, find_setting(file, "models"), err,
+        return refuse(file, tb_conf_find(file, "models"), err,
                       "the kubernetes launcher takes its models from TightbeamModel resources; "
                       "remove models");
     if (conf->awaits_catalog && conf->channel_count > 0)
-        return refuse(file, find_setting(file, "channels"), err,
+        return refuse(file, tb_conf_find(file, "channels"), err,
                       "the kubernetes launcher takes its channels from TightbeamChannel resources; "
                       "remove channels");
     if (conf->awaits_catalog && !tb_conf_complete_kubernetes(conf, err))
-        return tb_conf_file_locate_error(file, find_setting(file, "kubernetes"), err);
+        return tb_conf_file_locate_error(file, tb_conf_find(file, "kubernetes"), err);
     if (running && !check_reload(file, conf, running, err))
         return false;
     if (conf->mode == TB_MODE_JOB && conf->model_count + conf->channel_count > 0)
         return refuse(
-            file, find_setting(file, "job"), err,
+            file, tb_conf_find(file, "job"), err,
             "a file with a job block runs a Job, which has no models or channels; give the Job a "
             "file of its own");
     if (conf->mode == TB_MODE_JOB)
         return tb_conf_complete_job(&conf->job, err) ||
-               tb_conf_file_locate_error(file, find_setting(file, "job"), err);
+               tb_conf_file_locate_error(file, tb_conf_find(file, "job"), err);
     return read_models(file, conf, err) && read_channels(file, conf, err);
 }
 

@@ -6,10 +6,6 @@
 
 #include <stdlib.h>
 
-static const config_setting_t *find_setting(const tb_conf_file_t *file, const char *name) {
-    return tb_directive_find(config_root_setting(&file->parsed), name);
-}
-
 /* Only a token's hash is kept. */
 static bool read_token(const char *setting, const char *path, tb_hash_t *hash, tb_err_t *err) {
     tb_guard_memory();
@@ -30,7 +26,7 @@ static bool read_shared_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_er
         return true;
     conf->grpc.auth = TB_AUTH_TOKEN;
     return read_token("grpc.token_file", conf->grpc.token_file, &conf->grpc.token_hash, err) ||
-           tb_conf_file_locate_error(file, find_setting(file, "grpc.token_file"), err);
+           tb_conf_file_locate_error(file, tb_conf_find(file, "grpc.token_file"), err);
 }
 
 static bool add_token(tb_client_conf_t *client, const char *setting, const tb_hash_t *hash,
@@ -125,17 +121,17 @@ static bool await_resources(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_
     if (!conf->awaits_catalog)
         tb_err_set(err, "kubernetes.clients needs the kubernetes launcher; remove it, and list the "
                         "clients in clients");
-    else if (find_setting(file, "clients"))
+    else if (tb_conf_find(file, "clients"))
         tb_err_set(err, "with kubernetes.clients, the clients are TightbeamClient resources; "
                         "remove either that or clients");
     else
         return true;
-    return tb_conf_file_locate_error(file, find_setting(file, "kubernetes.clients"), err);
+    return tb_conf_file_locate_error(file, tb_conf_find(file, "kubernetes.clients"), err);
 }
 
 bool tb_conf_load_clients(const tb_conf_file_t *file, size_t count, tb_conf_t **conf,
                           tb_err_t *err) {
-    const config_setting_t *list = find_setting(file, "clients");
+    const config_setting_t *list = tb_conf_find(file, "clients");
     if (list && (*conf)->mode != TB_MODE_CONTROLLER) {
         tb_err_set(err, "only a controller has clients; remove the setting");
         return tb_conf_file_locate_error(file, list, err);
@@ -146,5 +142,5 @@ bool tb_conf_load_clients(const tb_conf_file_t *file, size_t count, tb_conf_t **
            (!(*conf)->kubernetes.clients || await_resources(file, *conf, err)) &&
            (!list || read_clients(file, list, count, conf, err)) &&
            (check_channels(*conf, err) ||
-            tb_conf_file_locate_error(file, find_setting(file, "channels"), err));
+            tb_conf_file_locate_error(file, tb_conf_find(file, "channels"), err));
 }
