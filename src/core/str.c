@@ -30,6 +30,10 @@ bool tb_str_starts(tb_str_t str, const char *prefix) {
     return str.len >= start.len && tb_str_eq((tb_str_t){str.ptr, start.len}, start);
 }
 
+bool tb_str_eq_any_case(tb_str_t a, tb_str_t b) {
+    return a.len == b.len && (a.len == 0 || strncasecmp(a.ptr, b.ptr, a.len) == 0);
+}
+
 bool tb_str_has(tb_str_t str, const char *part) {
     return str.len > 0 && memmem(str.ptr, str.len, part, strlen(part)) != NULL;
 }

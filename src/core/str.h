@@ -32,6 +32,7 @@ bool tb_str_is_one_of(tb_str_t str, const char *const *texts); /* `texts` ends w
 /* The position of `name` among `names`, or `otherwise`. */
 size_t tb_str_index(tb_str_t name, const char *const *names, size_t count, size_t otherwise);
 bool tb_str_starts(tb_str_t str, const char *prefix);
+bool tb_str_eq_any_case(tb_str_t a, tb_str_t b); /* Of ASCII letters. */
 bool tb_str_has(tb_str_t str, const char *part);
 /* Removes `suffix` from the end of `str`, if it is there. */
 bool tb_str_take_end(tb_str_t *str, const char *suffix);

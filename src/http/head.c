@@ -39,7 +39,7 @@ tb_str_t tb_http_head_get(const tb_http_head_t *head, const char *name) {
 
 bool tb_http_head_has_other(const tb_http_head_t *head, const char *name, const char *value) {
     for (tb_str_t headers = tb_http_head_headers(head), found; next_named(&headers, name, &found);)
-        if (found.len != strlen(value) || strncasecmp(found.ptr, value, found.len) != 0)
+        if (!tb_str_eq_any_case(found, tb_str(value)))
             return true;
     return false;
 }

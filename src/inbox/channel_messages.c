@@ -250,8 +250,7 @@ static bool is_in_chat(const message_t *message, const tb_arrival_t *arrival) {
 static bool is_stop_command(const tb_message_t *msg) {
     if (msg->block_count != 1 || msg->blocks[0].type != TB_TEXT)
         return false;
-    const tb_str_t text = tb_str_trim(msg->blocks[0].data);
-    return text.len == strlen(STOP_COMMAND) && strncasecmp(text.ptr, STOP_COMMAND, text.len) == 0;
+    return tb_str_eq_any_case(tb_str_trim(msg->blocks[0].data), TB_STR(STOP_COMMAND));
 }
 
 /* Cancels the chat's oldest message, whether its task has begun or not. Returns the reply. */

@@ -2,8 +2,6 @@
 
 #include "conf/value.h"
 
-#include <strings.h>
-
 #define PLAIN_NUMBER_DIGITS_MAX 3
 
 /* They frame the request, or decide the form of the response. */
@@ -30,7 +28,7 @@ static const char *const reserved[] = {
 static const char *const beta_lists[] = {"anthropic-beta", "openai-beta", NULL};
 
 static bool is_same_name(tb_str_t a, tb_str_t b) {
-    return a.len > 0 && a.len == b.len && strncasecmp(a.ptr, b.ptr, a.len) == 0;
+    return a.len > 0 && tb_str_eq_any_case(a, b);
 }
 
 static bool is_among(tb_str_t name, const char *const *names) {

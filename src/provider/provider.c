@@ -3,7 +3,6 @@
 #include "provider/openai_request.h"
 
 #include <string.h>
-#include <strings.h>
 
 const tb_provider_t *const tb_providers[] = {
     &tb_provider_anthropic, &tb_provider_openai, &tb_provider_gemini, &tb_provider_echo, NULL,
@@ -11,7 +10,7 @@ const tb_provider_t *const tb_providers[] = {
 
 const tb_provider_t *tb_provider_find(tb_str_t name) {
     for (const tb_provider_t *const *row = tb_providers; *row; row++)
-        if (strlen((*row)->name) == name.len && strncasecmp((*row)->name, name.ptr, name.len) == 0)
+        if (tb_str_eq_any_case(tb_str((*row)->name), name))
             return *row;
     return NULL;
 }

@@ -5,8 +5,6 @@
 #include "json/edit.h"
 #include "json/json.h"
 
-#include <strings.h>
-
 typedef struct {
     tb_pool_t *pool;
     tb_schema_rules_t rules;
@@ -87,7 +85,7 @@ const char *tb_schema_type_name(tb_str_t name) {
     };
     for (size_t type = 0; type < TB_COUNT(spellings); type++)
         for (const char *const *word = spellings[type]; *word; word++)
-            if (name.len == strlen(*word) && strncasecmp(name.ptr, *word, name.len) == 0)
+            if (tb_str_eq_any_case(name, tb_str(*word)))
                 return spellings[type][0];
     return NULL;
 }
