@@ -73,6 +73,7 @@ typedef struct {
     tb_launcher_kind_t launcher;
     char pid_file[TB_PATH_SIZE];
     tb_level_t log_level;
+    tb_log_format_t log_format;
     char default_model[TB_NAME_SIZE];
     uint32_t max_memory_mib; /* Never 0 once the configuration is loaded. */
     struct {
@@ -104,7 +105,17 @@ typedef struct {
         char dir[TB_PATH_SIZE];
         tb_ms_t idle_timeout;
         uint32_t max_mib, max_idle_mib, max_unanswered_mib; /* 0 means no limit. */
+        uint32_t retention_days;                            /* 0 means that nothing is erased. */
+        char signing_key_file[TB_PATH_SIZE];
     } history;
+    struct {
+        char listen[TB_PATH_SIZE]; /* Empty if the console is off. */
+        char token_file[TB_PATH_SIZE];
+        tb_hash_t token_hash;
+    } console;
+    struct {
+        char otlp_url[TB_PATH_SIZE]; /* Empty if no spans are sent. */
+    } tracing;
     struct {
         tb_ms_t start_timeout;
         tb_ms_t claim_timeout;

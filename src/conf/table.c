@@ -30,6 +30,8 @@ static const char *const launchers[] = {[TB_LAUNCHER_PROCESS] = "process",
                                         [TB_LAUNCHER_KUBERNETES] = "kubernetes",
                                         NULL};
 
+static const char *const log_formats[] = {[TB_LOG_TEXT] = "text", [TB_LOG_JSON] = "json", NULL};
+
 /* The pid file is in the history directory, because the agent can reach the socket's directory. */
 const char tb_built_in_conf[] =
     "pid_file = \"var/log/tightbeam/.pid\";\n"
@@ -41,6 +43,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(launcher), CHOICE(launchers), DEFAULT("process"), .needs_restart = true},
     {MAIN(pid_file), PATH, DEFAULT("run/tightbeam.pid"), .needs_restart = true},
     {MAIN(log_level), CHOICE(tb_level_names), DEFAULT("info")},
+    {MAIN(log_format), CHOICE(log_formats), DEFAULT("text")},
     {MAIN(default_model), TEXT(TB_VALUE_PLAIN)},
     {MAIN(max_memory_mib), COUNT(0, 1000000000)},
 
@@ -67,6 +70,13 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(history.max_mib), COUNT(0, 1000000000), DEFAULT(102400)},
     {MAIN(history.max_idle_mib), COUNT(0, 1000000000), DEFAULT(512)},
     {MAIN(history.max_unanswered_mib), COUNT(0, 1000000000), DEFAULT(256)},
+    {MAIN(history.retention_days), COUNT(0, 36500)},
+    {MAIN(history.signing_key_file), PATH},
+
+    {MAIN(console.listen), ADDRESS, .needs_restart = true},
+    {MAIN(console.token_file), PATH},
+
+    {MAIN(tracing.otlp_url), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
 
     {MAIN(turns.start_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(30)},
     {MAIN(turns.claim_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(5)},

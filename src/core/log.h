@@ -5,6 +5,8 @@
 
 typedef enum { TB_ERROR, TB_WARN, TB_INFO, TB_DEBUG } tb_level_t;
 
+typedef enum { TB_LOG_TEXT, TB_LOG_JSON } tb_log_format_t;
+
 extern const char *const tb_level_names[]; /* Ends with NULL. */
 
 void tb_log_set_name(const char *name); /* Keeps the pointer. */
