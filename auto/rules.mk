@@ -30,6 +30,7 @@ SANITIZE = OUT=objs/sanitize VARIANT='-O1 -DTB_SANITIZE -fsanitize=address,undef
 all: $(OUT)/tightbeam $(OUT)/tightbeam-daemon
 
 include auto/proto.mk
+include auto/web.mk
 include auto/bench.mk
 include auto/fuzz.mk
 include auto/sim.mk
