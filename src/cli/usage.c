@@ -3,16 +3,12 @@
 #include "cli/admin.h"
 #include "cli/screen.h"
 #include "cli/status_tables.h"
-#include "core/file.h"
-#include "process/lock.h"
-#include "store/spending_table.h"
+#include "store/reader.h"
 
 #include <errno.h>
 #include <getopt.h>
-#include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 typedef enum { BY_CLIENT, BY_MODEL, BY_DAY, GROUPINGS } grouping_t;
 
@@ -162,29 +158,12 @@ static bool print_report(const tb_spending_table_t *table, const options_t *opti
 
 /* ---- The command ---- */
 
-static bool load(tb_spending_table_t *table, const char *dir, tb_err_t *err) {
-    if (access(dir, X_OK) != 0) {
-        tb_err_set_errno(err, "cannot read %s", dir);
-        return tb_fail(err, "%s; check history.dir, and run this as the controller's user",
-                       err->text);
-    }
-    char path[PATH_MAX];
-    snprintf(path, sizeof path, "%s/" TB_SPENDING_FILE, dir);
-    tb_buf_t lines = {0};
-    const bool ok = (tb_file_read(path, SIZE_MAX, &lines, err) || errno == ENOENT) &&
-                    tb_spending_table_load(table, path, tb_buf_str(&lines), err);
-    tb_buf_free(&lines);
-    if (!tb_lock_history_is_held(dir))
-        tb_spending_table_charge_reservations(table); /* As the next start will. */
-    return ok;
-}
-
 static int report(const options_t *options) {
-    char dir[TB_PATH_SIZE];
     tb_err_t err;
-    tb_spending_table_t *table = tb_spending_table_new();
-    const bool ok = tb_conf_history_dir(options->conf_path, dir, &err) && load(table, dir, &err) &&
-                    print_report(table, options, &err);
+    tb_reader_t *reader = tb_reader_open_conf_file(options->conf_path, &err);
+    tb_spending_table_t *table = reader ? tb_reader_spending(reader, &err) : NULL;
+    const bool ok = table && print_report(table, options, &err);
+    tb_reader_close(reader);
     tb_spending_table_free(table);
     return ok ? 0 : tb_screen_fail(&err);
 }

@@ -55,3 +55,19 @@ void tb_log_path(char path[PATH_MAX], const char *dir, const char *log_name) {
     else
         snprintf(path + len, PATH_MAX - len, "/" TB_CONVERSATIONS_DIR "/%.*s.ndjson", TB_FMT(name));
 }
+
+bool tb_log_name_of_file(char name[TB_LOG_NAME_SIZE], tb_str_t client, bool is_in_conversations,
+                         tb_str_t file) {
+    if (!tb_str_take_end(&file, ".ndjson"))
+        return false;
+    const bool is_router =
+        is_in_conversations ? tb_str_take_end(&file, TB_ROUTER_SUFFIX) : tb_str_is(file, "router");
+    if (is_in_conversations
+            ? !tb_conversation_name_valid(file) || tb_str_is(file, TB_DEFAULT_CONVERSATION)
+            : !is_router && !tb_str_is(file, "conversation"))
+        return false;
+    char id[TB_CONVERSATION_SIZE];
+    tb_conversation_id(id, client, is_in_conversations ? file : TB_STR(TB_DEFAULT_CONVERSATION));
+    snprintf(name, TB_LOG_NAME_SIZE, "%s%s", id, is_router ? TB_ROUTER_SUFFIX : "");
+    return true;
+}

@@ -10,6 +10,7 @@
 
 #include <limits.h>
 
+#define TB_CHECKPOINTS_FILE "checkpoints.ndjson"
 #define TB_CLIENTS_DIR "clients"
 #define TB_CONVERSATIONS_DIR "conversations"
 #define TB_DEFAULT_CONVERSATION "default"
@@ -31,3 +32,7 @@ tb_str_t tb_conversation_id_name(tb_str_t id);
 bool tb_log_name_valid(tb_str_t name);
 void tb_client_dir(char path[PATH_MAX], const char *dir, tb_str_t client);
 void tb_log_path(char path[PATH_MAX], const char *dir, const char *log_name);
+/* The name of the log that `file` is, in the directory of `client` (empty for "default") or in its
+ * directory of conversations. False if no log has that path. */
+bool tb_log_name_of_file(char name[TB_LOG_NAME_SIZE], tb_str_t client, bool is_in_conversations,
+                         tb_str_t file);

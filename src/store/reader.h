@@ -1,0 +1,88 @@
+/* A read-only view of a history, for everything that reads it for people: the index, the pages of a
+ * conversation, export and verify. A log is reached by its name (history/layout.h) and a byte
+ * offset. No path or descriptor shows here, so that a database can stand behind the same calls.
+ *
+ * A reader takes no lock and changes nothing, so the log worker may append at any time. The last
+ * line may therefore be incomplete (`has_newline` is false), or not synced yet. All calls block. */
+#pragma once
+
+#include "conf/conf.h"
+#include "history/layout.h"
+#include "history/line_reader.h"
+#include "store/spending_table.h"
+
+typedef struct tb_reader tb_reader_t;
+
+/* On failure these return NULL and fill `err`. errno is ENOENT if there is no such history. */
+tb_reader_t *tb_reader_open(const tb_conf_t *conf, tb_err_t *err);
+/* For a command's -c FILE. It reads only the settings that say where the history is. */
+tb_reader_t *tb_reader_open_conf_file(const char *conf_path, tb_err_t *err);
+tb_reader_t *tb_reader_open_dir(const char *dir, tb_err_t *err);
+/* Accepts NULL. Close its listings and its logs first. */
+void tb_reader_close(tb_reader_t *reader);
+const char *tb_reader_place(const tb_reader_t *reader); /* Names the history in a message. */
+
+/* ---- Listing the logs ---- */
+
+typedef struct {
+    char name[TB_LOG_NAME_SIZE];
+    off_t size;
+    tb_ms_t changed; /* In UTC, since 1970. */
+} tb_log_info_t;
+
+typedef enum {
+    TB_LISTED_LOG,
+    TB_LISTED_FAILURE, /* `err` names a part that cannot be read. The listing can go on. */
+    TB_LISTED_END,
+} tb_listed_t;
+
+typedef struct tb_log_listing tb_log_listing_t;
+
+/* Lists the logs of all clients, the router's too, in no particular order. */
+TB_NOT_NULL tb_log_listing_t *tb_reader_list(const tb_reader_t *reader);
+tb_listed_t tb_log_listing_next(tb_log_listing_t *listing, tb_log_info_t *info, tb_err_t *err);
+void tb_log_listing_close(tb_log_listing_t *listing); /* Accepts NULL. */
+
+/* Describes one log without opening it. errno is ENOENT if there is no such log. */
+bool tb_reader_find_log(const tb_reader_t *reader, const char *name, tb_log_info_t *info,
+                        tb_err_t *err);
+
+/* ---- Reading a log, or the checkpoints ---- */
+
+typedef struct tb_log_view tb_log_view_t;
+
+/* On failure these return NULL and fill `err`. errno is ENOENT if there is no such log, which
+ * includes a name that no log can have. Lines are read from offset 0 at first. */
+tb_log_view_t *tb_reader_open_log(const tb_reader_t *reader, const char *name, tb_err_t *err);
+tb_log_view_t *tb_reader_open_checkpoints(const tb_reader_t *reader, tb_err_t *err);
+void tb_log_view_close(tb_log_view_t *view); /* Accepts NULL, and leaves errno as it is. */
+
+const char *tb_log_view_place(const tb_log_view_t *view); /* For "PLACE:LINE: ..." in a message. */
+/* These two are as of the opening, or of the last refresh that found the log grown. */
+off_t tb_log_view_size(const tb_log_view_t *view);
+tb_ms_t tb_log_view_changed(const tb_log_view_t *view);
+
+typedef enum {
+    TB_VIEW_SAME,
+    TB_VIEW_GROWN,    /* The view has the new size, and reading can go on. */
+    TB_VIEW_REPLACED, /* Repaired, rewritten or shortened. Open it again, and read from 0. */
+    TB_VIEW_GONE,
+} tb_view_change_t;
+
+/* Says what has become of the log. It reads none of its bytes. */
+tb_view_change_t tb_log_view_refresh(tb_log_view_t *view);
+
+/* The next line is read from `offset`, where a line must start, and gets the number
+ * `lines_before` + 1. To wait for the rest of an incomplete line, seek back to its start. */
+void tb_log_view_seek(tb_log_view_t *view, off_t offset, uint64_t lines_before);
+/* As tb_line_reader_next. `line->raw` is empty once the view's size is reached. */
+bool tb_log_view_next_line(tb_log_view_t *view, tb_line_t *line, tb_err_t *err);
+/* Appends exactly `len` bytes from `offset` to `out`. It fails if the log does not have them all.
+ * The place of the next line does not change. */
+bool tb_log_view_read(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err);
+
+/* ---- Spending ---- */
+
+/* What has been spent up to now. If no instance runs, open reservations count as spent, as they
+ * will after the next start. The caller frees the table. NULL after a failure. */
+tb_spending_table_t *tb_reader_spending(const tb_reader_t *reader, tb_err_t *err);
