@@ -19,6 +19,7 @@
 #include "k8s/watch.h"
 #include "mcp/worker.h"
 #include "process/process.h"
+#include "query/worker.h"
 #include "server/worker.h"
 #include "store/worker.h"
 
@@ -29,7 +30,7 @@
 #include <unistd.h>
 
 static const tb_worker_t *const workers[] = {&tb_server_worker, &tb_log_worker, &tb_launcher_worker,
-                                             &tb_watch_worker, &tb_mcp_worker};
+                                             &tb_watch_worker,  &tb_mcp_worker, &tb_query_worker};
 
 /* "external" has no row: the operator starts its Jobs and the catalog has their ids, so the
  * launcher worker is not started. */

@@ -13,6 +13,7 @@
 #define TB_CHECKPOINTS_FILE "checkpoints.ndjson"
 #define TB_CLIENTS_DIR "clients"
 #define TB_CONVERSATIONS_DIR "conversations"
+#define TB_INDEX_DIR "index"
 #define TB_DEFAULT_CONVERSATION "default"
 #define TB_DEFAULT_LOG "conversation.ndjson"
 #define TB_CONVERSATION_NAME_MAX 128

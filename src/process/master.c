@@ -141,6 +141,9 @@ static bool is_needed(tb_worker_id_t id) {
         return false;
     if (id == TB_WORKER_MCP && !master.conf->sidecar.has_mcp)
         return false;
+    if (id == TB_WORKER_QUERY && is_sidecar() && master.conf->history.retention_days == 0 &&
+        !master.conf->console.listen[0])
+        return false;
     return master.phase < (id == TB_WORKER_SERVER ? DRAINING : STOPPING);
 }
 
@@ -421,7 +424,13 @@ static void on_exec_token(void *connection, const tb_ipc_msg_t *msg) {
     tb_exec_tokens_add(master.conf, connection, msg);
 }
 
+static void on_query_socket(void *connection, const tb_ipc_msg_t *msg) {
+    const bool was_sent = tb_supervisor_send(TB_WORKER_QUERY, msg);
+    tb_control_reply(connection, was_sent, was_sent ? TB_STR("") : TB_STR("no query worker runs"));
+}
+
 static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
+    [TB_IPC_QUERY_SOCKET] = {on_query_socket, .has_fd = true},
     [TB_IPC_RELOAD] = {on_reload},
     [TB_IPC_QUIT] = {on_quit},
     [TB_IPC_STOP] = {on_quit},

@@ -12,6 +12,7 @@ typedef enum {
     TB_WORKER_LAUNCHER,
     TB_WORKER_WATCH,
     TB_WORKER_MCP,
+    TB_WORKER_QUERY,
     TB_WORKER_COUNT
 } tb_worker_id_t;
 
@@ -30,6 +31,8 @@ typedef enum {
     TB_IPC_CLIENT = 6, /* The body is a tb_client_command_t. */
     /* The body is a tb_exec_token_t. The descriptor is a pidfd of the process that it is for. */
     TB_IPC_EXEC_TOKEN = 7,
+    /* The descriptor leads to a command. The master passes it on to the query worker. */
+    TB_IPC_QUERY_SOCKET = 8,
 
     /* The master passes STATUS, RESET and CLIENT on to the server with an id, which the next three
      * messages repeat. The log worker also answers with DONE and REFUSED. */
@@ -92,6 +95,13 @@ typedef enum {
     TB_IPC_PAUSE_WRITE,    /* A tb_client_command_t. */
     TB_IPC_PAUSE_REPLY,    /* With the id of the write. The body is empty, or says why it failed. */
 
+    /* The server, or a command, and the query worker: see query/query.h. */
+    TB_IPC_QUERY,       /* A request's JSON. */
+    TB_IPC_QUERY_REPLY, /* With its id: one byte for the tb_query_status_t, and then the text. */
+
+    /* Query worker to log worker. Each gets DONE or REFUSED with its id. */
+    TB_IPC_CHECKPOINT, /* Write the pending checkpoint now. */
+
     /* Server and mcp worker: see mcp/protocol.h. */
     TB_IPC_MCP_LIST,
     TB_IPC_MCP_TOOLS,
@@ -112,6 +122,17 @@ typedef enum {
 #define TB_STATUS_LINE_MAX (16 * TB_MIB)
 /* Room for any conversation's name, which the server checks. */
 #define TB_RESET_NAME_MAX TB_KIB
+
+#define TB_QUERY_REQUEST_MAX (64 * TB_KIB)
+#define TB_QUERY_ANSWER_MAX (256 * TB_MIB)
+
+typedef enum {
+    TB_QUERY_OK,
+    TB_QUERY_INVALID,     /* The request is wrong. */
+    TB_QUERY_NOT_FOUND,   /* What it names does not exist. */
+    TB_QUERY_UNAVAILABLE, /* It may succeed later. */
+    TB_QUERY_FAILED,
+} tb_query_status_t;
 
 typedef enum { TB_CLIENT_PAUSE, TB_CLIENT_RESUME } tb_client_action_t;
 

@@ -39,6 +39,9 @@ static const char file_calls[] =
     "stat stat64 lstat lstat64 fstatfs access faccessat faccessat2 readlink readlinkat getdents64 "
     "mkdir mkdirat rename renameat renameat2 link linkat unlink unlinkat rmdir ";
 
+/* For SQLite. */
+static const char reading_calls[] = "getcwd geteuid geteuid32 fstatfs64 ";
+
 /* Allows the named calls if (that argument & mask) == value. */
 typedef struct {
     const char *names;
@@ -126,6 +129,10 @@ static bool allow_files(scmp_filter_ctx filter) {
     return allow(filter, file_calls, 0, NULL);
 }
 
+static bool allow_reading(scmp_filter_ctx filter) {
+    return allow_files(filter) && allow(filter, reading_calls, 0, NULL);
+}
+
 /* TSYNC puts the filter on every thread of the process, not only on this one. */
 static bool filter_calls(bool (*allow_own)(scmp_filter_ctx filter), tb_err_t *err) {
     if (!has_seccomp())
@@ -169,7 +176,7 @@ static bool grant(int rules, const char *dir, uint64_t rights) {
     return ok;
 }
 
-static bool keep_to(const char *const *dirs, tb_err_t *err) {
+static bool keep_to(const char *const *dirs, const char *const *readable, tb_err_t *err) {
     const struct landlock_ruleset_attr known = {.handled_access_fs = known_rights()};
     if (!known.handled_access_fs)
         return true;
@@ -177,6 +184,8 @@ static bool keep_to(const char *const *dirs, tb_err_t *err) {
     bool ok = rules >= 0;
     for (const char *const *dir = dirs; ok && *dir; dir++)
         ok = grant(rules, *dir, KEEPING & known.handled_access_fs);
+    for (const char *const *dir = readable; ok && *dir; dir++)
+        ok = grant(rules, *dir, READING);
 #ifdef TB_SANITIZE
     ok = ok && grant(rules, "/", READING);
 #endif
@@ -207,5 +216,11 @@ bool tb_sandbox_enter(tb_err_t *err) {
 }
 
 bool tb_sandbox_enter_with_files(const char *const *dirs, tb_err_t *err) {
-    return prepare(err) && keep_to(dirs, err) && filter_calls(allow_files, err);
+    return prepare(err) && keep_to(dirs, (const char *[]){NULL}, err) &&
+           filter_calls(allow_files, err);
+}
+
+bool tb_sandbox_enter_as_reader(const char *const *dirs, const char *const *readable,
+                                tb_err_t *err) {
+    return prepare(err) && keep_to(dirs, readable, err) && filter_calls(allow_reading, err);
 }

@@ -90,6 +90,8 @@ static void check_settled(void) {
     state.owner->settled();
 }
 
+static void start_worker(worker_t *worker);
+
 void tb_supervisor_configure(int conf_fd) {
     tb_close(state.conf_fd);
     state.conf_fd = conf_fd;
@@ -97,6 +99,8 @@ void tb_supervisor_configure(int conf_fd) {
     EACH_WORKER (worker)
         if (worker->ipc)
             send_conf(worker);
+        else if (state.owner && !worker->pid && !tb_timer_is_set(worker->timer))
+            start_worker(worker); /* The new configuration may need it. */
     if (state.owner)
         check_settled();
 }
@@ -127,19 +131,27 @@ static void on_ready(void *ctx, const tb_ipc_msg_t *msg) {
 
 /* ---- Links ---- */
 
-static void link_to_server(const worker_t *worker) {
+/* The workers that talk to each other. If a link cannot be made, the second one is started again.
+ */
+static const tb_worker_id_t links[][2] = {
+    {TB_WORKER_SERVER, TB_WORKER_LOG},   {TB_WORKER_SERVER, TB_WORKER_LAUNCHER},
+    {TB_WORKER_SERVER, TB_WORKER_MCP},   {TB_WORKER_LOG, TB_WORKER_QUERY},
+    {TB_WORKER_SERVER, TB_WORKER_QUERY},
+};
+
+static void link_workers(const worker_t *first, const worker_t *second) {
     int ends[2];
-    if (worker == server || worker->id == TB_WORKER_WATCH || !worker->ipc || !server->ipc)
+    if (!first->ipc || !second->ipc)
         return;
     if (!tb_socket_pair(ends)) {
-        tb_log(TB_ERROR, "cannot link the %s worker; check the limit on open files", worker->name);
-        tb_supervisor_signal(worker->id, SIGKILL);
+        tb_log(TB_ERROR, "cannot link the %s worker; check the limit on open files", second->name);
+        tb_supervisor_signal(second->id, SIGKILL);
         return;
     }
-    tb_ipc_send(worker->ipc, &(tb_ipc_msg_t){TB_IPC_LINK, .id = TB_WORKER_SERVER, .has_fd = true,
-                                             .fd = ends[0]});
-    tb_ipc_send(server->ipc,
-                &(tb_ipc_msg_t){TB_IPC_LINK, .id = worker->id, .has_fd = true, .fd = ends[1]});
+    tb_ipc_send(second->ipc,
+                &(tb_ipc_msg_t){TB_IPC_LINK, .id = first->id, .has_fd = true, .fd = ends[0]});
+    tb_ipc_send(first->ipc,
+                &(tb_ipc_msg_t){TB_IPC_LINK, .id = second->id, .has_fd = true, .fd = ends[1]});
 }
 
 static void on_link_ended(void *ctx, const char *broken_rule) {
@@ -187,9 +199,9 @@ static void start_worker(worker_t *worker) {
     worker->ipc = tb_ipc_open(fd, worker->routes, on_link_ended, worker);
     state.owner->starting(worker->id);
     send_conf(worker);
-    EACH_WORKER (peer)
-        if (peer == worker || worker == server)
-            link_to_server(peer);
+    for (size_t i = 0; i < TB_COUNT(links); i++)
+        if (links[i][0] == worker->id || links[i][1] == worker->id)
+            link_workers(&workers[links[i][0]], &workers[links[i][1]]);
     send_states();
     state.owner->linked(worker->id);
 }

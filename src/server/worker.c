@@ -10,6 +10,7 @@
 #include "http/request.h"
 #include "policy/account_token.h"
 #include "process/process.h"
+#include "process/query_link.h"
 #include "process/sandbox.h"
 #include "process/shm.h"
 #include "server/commands.h"
@@ -167,6 +168,8 @@ static void link_peer(tb_worker_id_t peer, int fd) {
         tb_budgets_store_all(tb_engine_budgets(state.server_state.engine));
     } else if (peer == TB_WORKER_MCP) {
         tb_mcp_link_open(fd);
+    } else if (peer == TB_WORKER_QUERY) {
+        tb_query_link_open(fd);
     } else {
         tb_worker_link(&state.launcher, fd, launcher_routes);
         send_wanted(NULL);

@@ -43,7 +43,7 @@ typedef struct {
 static struct {
     char dir[TB_PATH_SIZE];
     granted_dir_t history, conversations, clients; /* Empty until we are confined. */
-    tb_ipc_t *server;
+    tb_ipc_t *server, *query;
     tb_budget_file_t *budgets;
     tb_spending_file_t *spending;
     tb_answers_t *answers;
@@ -367,8 +367,7 @@ static void forget_all(void) {
         forget(log);
 }
 
-static void link_server(tb_worker_id_t peer, int fd) {
-    (void)peer;
+static void link_server(int fd) {
     forget_all();
     tb_answers_drop_lookups(state.answers);
     /* The inbox is read from disk again. It may hold changes in memory that failed to be stored,
@@ -383,6 +382,22 @@ static void link_server(tb_worker_id_t peer, int fd) {
     const tb_spent_t *totals = tb_budget_file_totals(state.budgets, &count);
     for (size_t i = 0; i < count; i++)
         tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_SPENT, .body = TB_BYTES_OF(totals[i])});
+}
+
+static void on_checkpoint(void *unused, const tb_ipc_msg_t *msg) {
+    sync_all(unused);
+    tb_ipc_send(state.query, &(tb_ipc_msg_t){TB_IPC_DONE, .id = msg->id});
+}
+
+static const tb_ipc_route_t query_routes[TB_IPC_COUNT] = {
+    [TB_IPC_CHECKPOINT] = {on_checkpoint},
+};
+
+static void link_peer(tb_worker_id_t peer, int fd) {
+    if (peer == TB_WORKER_QUERY)
+        tb_worker_link(&state.query, fd, query_routes);
+    else
+        link_server(fd);
 }
 
 static void finish(void) {
@@ -438,6 +453,6 @@ const tb_worker_t tb_log_worker = {
     .start = start,
     .reload = configure,
     .confine = confine,
-    .link = link_server,
+    .link = link_peer,
     .finish = finish,
 };

@@ -48,7 +48,7 @@ def test_a_fresh_controller(controller):
     assert (found["draining"], found["incomplete"]) == (False, None)
     assert found["workers"] == [
         {"name": role, "pid": controller.worker_pid(role), "ready": True, "restarts": 0}
-        for role in ("server", "log", "launcher")
+        for role in ("server", "log", "launcher", "query")
     ]
     assert (found["jobs"], found["channels"]) == ([], [])
     assert found["models"][0]["budget"] == {"used_tokens": 0, "limit_tokens": None}
@@ -86,7 +86,7 @@ def test_external_jobs_are_counted_and_their_ids_stay_secret(sandbox):
     sandbox.job(controller)
     assert turn.text() == "hi"
     assert becomes_true(lambda: model_status(controller)["jobs"]["ready"] == 1)
-    assert [worker["name"] for worker in status(controller)["workers"]] == ["server", "log"]
+    assert [worker["name"] for worker in status(controller)["workers"]] == ["server", "log", "query"]
     for flags in ([], ["--json"]):
         assert controller.job_id() not in controller.command("status", *flags).stdout
 

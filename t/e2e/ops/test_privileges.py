@@ -18,9 +18,9 @@ def status(pid, field):
     return int(re.search(rf"^{field}:\s+(\d+)", procfs.read(pid, "status").decode(), re.M)[1])
 
 
-def test_the_server_and_the_log_worker_are_filtered_also_when_started_again(controller):
+def test_the_server_log_and_query_workers_are_filtered_also_when_started_again(controller):
     inherited = status(controller.master.pid, "Seccomp_filters")
-    for role in ("server", "log"):
+    for role in ("server", "log", "query"):
         for _ in range(2):
             pid = controller.worker_pid(role)
             assert (status(pid, "NoNewPrivs"), status(pid, "Seccomp_filters")) == (1, inherited + 1)
@@ -92,7 +92,7 @@ KEYLESS = ["tightbeam: launcher worker", "tightbeam: log worker"]
 @pytest.mark.parametrize("platform", ["discord"], indirect=True)
 def test_a_controllers_holders_of_credentials_are_guarded(not_roots_group, chatting):
     chatting.agent().ask("hi")
-    assert len(chatting.master.family()) == 6
+    assert len(chatting.master.family()) == 7
     assert unguarded(chatting) == KEYLESS
 
 

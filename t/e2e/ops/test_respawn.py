@@ -8,7 +8,7 @@ import pytest
 
 from harness.sandbox import model
 
-ROLES = ["server", "log", "launcher"]
+ROLES = ["server", "log", "launcher", "query"]
 
 
 def test_ps_shows_each_role(controller, agent):
@@ -33,7 +33,7 @@ def test_a_killed_worker_comes_back_and_the_next_turn_works(controller, provider
     assert controller.history().chain_breaks() == []
 
 
-@pytest.mark.parametrize("role", ["log", "launcher"])
+@pytest.mark.parametrize("role", ["log", "launcher", "query"])
 def test_a_stream_outlives_the_other_workers(controller, agent, provider, role):
     reply = provider.hold("Hel")
     turn = agent.start("hi")

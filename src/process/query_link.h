@@ -1,0 +1,15 @@
+/* The server's link to the query worker. query/query.h says what a request is. */
+#pragma once
+
+#include "process/ipc.h"
+
+#define TB_QUERY_LINK_LIMIT (30 * TB_SECOND)
+
+/* `text` is the answer's JSON after TB_QUERY_OK, and otherwise gives the cause. */
+typedef void tb_query_link_reply_t(void *ctx, tb_query_status_t status, tb_str_t text);
+
+void tb_query_link_open(int fd); /* Takes over `fd`. */
+/* Calls `reply` once, perhaps before it returns. The status is TB_QUERY_UNAVAILABLE if the worker
+ * is down, dies, or takes longer than TB_QUERY_LINK_LIMIT. */
+void tb_query_link_ask(tb_str_t request, tb_query_link_reply_t *reply, void *ctx);
+void tb_query_link_abandon(const void *ctx); /* Its requests get no reply. */

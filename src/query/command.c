@@ -1,0 +1,109 @@
+#include "query/command.h"
+
+#include "core/file.h"
+#include "core/socket.h"
+#include "process/control.h"
+#include "process/lock.h"
+
+#include <grp.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define MASTER_LIMIT (10 * TB_SECOND)
+
+static struct {
+    tb_ipc_t *worker;
+    bool has_ended; /* The request, with `status` and `text`. */
+    tb_query_status_t status;
+    tb_buf_t text;
+} state;
+
+static void on_reply(void *unused, tb_query_status_t status, tb_str_t text) {
+    (void)unused;
+    if (state.has_ended)
+        return;
+    state.has_ended = true;
+    state.status = status;
+    tb_buf_add(&state.text, text);
+}
+
+static void on_worker_reply(void *unused, const tb_ipc_msg_t *msg) {
+    on_reply(unused, (tb_query_status_t)msg->body.ptr[0], tb_str_skip(msg->body, 1));
+}
+
+static void on_worker_gone(void *unused, const char *broken_rule) {
+    (void)broken_rule;
+    on_reply(unused, TB_QUERY_UNAVAILABLE,
+             TB_STR("the query worker ended before it answered; run this again"));
+}
+
+static void connect_to_worker(const char *pid_file) {
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_QUERY_REPLY] = {on_worker_reply, 1, 1 + TB_QUERY_ANSWER_MAX},
+    };
+    int ends[2];
+    if (!tb_socket_pair(ends))
+        return;
+    const tb_ipc_msg_t message = {TB_IPC_QUERY_SOCKET, .has_fd = true, .fd = ends[1]};
+    if (tb_control_send_command(pid_file, &message, MASTER_LIMIT, NULL, &(tb_err_t){0}))
+        state.worker = tb_ipc_open(ends[0], routes, on_worker_gone, NULL);
+    else
+        tb_close(ends[0]);
+}
+
+static bool become_owner(const char *dir, tb_err_t *err) {
+    struct stat status;
+    if (stat(dir, &status) != 0 || access(dir, R_OK | X_OK) != 0) {
+        tb_err_set_errno(err, "cannot read %s", dir);
+        return tb_fail(err, "%s; check history.dir, and run this as the controller's user",
+                       err->text);
+    }
+    if (geteuid() != 0 || status.st_uid == 0)
+        return true;
+    return (setgroups(0, NULL) == 0 && setgid(status.st_gid) == 0 && setuid(status.st_uid) == 0) ||
+           tb_fail_errno(err, "cannot become the owner of %s", dir);
+}
+
+bool tb_query_command_open(const char *conf_path, tb_err_t *err) {
+    char dir[TB_PATH_SIZE], pid_file[TB_PATH_SIZE];
+    if (!tb_conf_history_dir(conf_path, dir, err) || !tb_conf_pid_file(conf_path, pid_file, err))
+        return false;
+    tb_query_configure(dir, NULL);
+    if (tb_lock_history_is_held(dir))
+        connect_to_worker(pid_file);
+    return state.worker || become_owner(dir, err);
+}
+
+bool tb_query_command_has_worker(void) {
+    return state.worker != NULL;
+}
+
+static bool has_ended(void) {
+    return state.has_ended;
+}
+
+const tb_json_t *tb_query_command_ask(tb_pool_t *pool, tb_str_t request, tb_err_t *err) {
+    state.has_ended = false;
+    state.text.len = 0;
+    if (request.len > TB_QUERY_REQUEST_MAX)
+        on_reply(NULL, TB_QUERY_INVALID, TB_STR("the arguments are too long"));
+    else if (state.worker)
+        tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_IPC_QUERY, .body = request});
+    else
+        tb_query_start(TB_ASKER_COMMAND, request, on_reply, NULL);
+    tb_loop_run_until(has_ended, state.worker ? TB_QUERY_COMMAND_LIMIT : TB_CONTROL_WAIT_MAX);
+    on_reply(NULL, TB_QUERY_UNAVAILABLE,
+             TB_STR("the query worker did not answer in time; see the process log"));
+    const tb_str_t text = tb_pool_copy(pool, tb_buf_str(&state.text));
+    if (state.status == TB_QUERY_OK)
+        return tb_json_read_stored(pool, text, TB_JSON_DOCUMENT_DEPTH_MAX, err);
+    tb_err_set(err, "%s", text.ptr);
+    return NULL;
+}
+
+void tb_query_command_close(void) {
+    tb_query_end_all();
+    tb_ipc_close(state.worker);
+    state.worker = NULL;
+    tb_buf_free(&state.text);
+}

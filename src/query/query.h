@@ -1,0 +1,63 @@
+/* src/query reads the history for people: lists, searches, and pages of a conversation.
+ *
+ * All of it is reached through one table of requests (requests.c), with JSON in and JSON out. The
+ * commands, the console and the gRPC methods share that table. It normally runs in the query worker
+ * (worker.c), so that reading never delays a turn. While there is no such worker, a command runs it
+ * in its own process (command.c).
+ *
+ * A request is an object such as {"request":"search","text":"rm"}. Its handler may end it at once
+ * or later, from the event loop, but ends it exactly once. */
+#pragma once
+
+#include "conf/conf.h"
+#include "core/list.h"
+#include "process/protocol.h"
+#include "json/json.h"
+
+/* `text` is the answer's JSON after TB_QUERY_OK, and otherwise a sentence that gives the cause. */
+typedef void tb_query_reply_t(void *ctx, tb_query_status_t status, tb_str_t text);
+
+typedef struct {
+    tb_pool_t *pool;         /* Lasts until the request ends. */
+    const tb_json_t *params; /* The request's object. */
+    tb_buf_t answer;         /* The handler writes one JSON object here. */
+    void *state;             /* For the handler. */
+    tb_query_reply_t *reply; /* NULL once nobody waits for the answer. */
+    void *reply_ctx;
+    tb_link_t link;
+} tb_query_t;
+
+/* Who asks. Each may make the requests of those before it. */
+typedef enum {
+    TB_ASKER_SERVER, /* It parses what agents send, so it is trusted least. */
+    TB_ASKER_CONSOLE,
+    TB_ASKER_COMMAND,
+} tb_asker_t;
+
+typedef struct {
+    const char *name;
+    void (*run)(tb_query_t *query);
+    tb_asker_t least_asker;
+} tb_query_request_t;
+
+extern const tb_query_request_t tb_query_requests[]; /* Ends with a row that has no name. */
+
+/* ---- For the process that runs requests ---- */
+
+/* `conf` is NULL in a command. In the worker, this is called again at each reload. */
+void tb_query_configure(const char *history_dir, const tb_conf_t *conf);
+/* Copies `request`. Calls `reply` once, perhaps before it returns. */
+void tb_query_start(tb_asker_t asker, tb_str_t request, tb_query_reply_t *reply, void *ctx);
+/* The requests that were started with `ctx` run to their end, but call no `reply`. */
+void tb_query_abandon(const void *ctx);
+void tb_query_end_all(void); /* Fails the requests that are still open, before the process ends. */
+
+/* ---- For handlers ---- */
+
+const char *tb_query_history_dir(void);
+const tb_conf_t *tb_query_conf(void); /* NULL in a command. Valid until the next reload. */
+
+/* These two end the request, and free it. */
+void tb_query_finish(tb_query_t *query);
+TB_PRINTF(3)
+void tb_query_fail(tb_query_t *query, tb_query_status_t status, const char *format, ...);

@@ -1,0 +1,69 @@
+#include "query/worker.h"
+
+#include "core/guard.h"
+#include "history/layout.h"
+#include "process/sandbox.h"
+#include "query/askers.h"
+#include "query/log_link.h"
+
+#include <signal.h>
+#include <stdio.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+
+#define NICENESS 5 /* Turns come first. */
+
+static void configure(const tb_conf_t *conf) {
+    tb_query_configure(conf->history.dir, conf);
+}
+
+static bool start(const tb_conf_t *conf, tb_err_t *err) {
+    (void)err;
+    tb_guard_memory(); /* It sees the console's token. */
+    /* A limit on file sizes is then a failed write, as a full disk is. */
+    signal(SIGXFSZ, SIG_IGN);
+    configure(conf);
+    return true;
+}
+
+static bool confine(tb_err_t *err) {
+    const char *dir = tb_query_history_dir();
+    char index[PATH_MAX], conversations[PATH_MAX], clients[PATH_MAX];
+    snprintf(index, sizeof index, "%s/" TB_INDEX_DIR, dir);
+    snprintf(conversations, sizeof conversations, "%s/" TB_CONVERSATIONS_DIR, dir);
+    snprintf(clients, sizeof clients, "%s/" TB_CLIENTS_DIR, dir);
+    /* If this fails, so does opening the index, which reports it. */
+    mkdir(index, 0700);
+    setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + NICENESS);
+    /* Each of the two inside the history directory may be a link to another volume. */
+    return tb_sandbox_enter_as_reader((const char *[]){index, NULL},
+                                      (const char *[]){dir, conversations, clients, NULL}, err);
+}
+
+static void link_peer(tb_worker_id_t peer, int fd) {
+    if (peer == TB_WORKER_LOG)
+        tb_log_link_open(fd);
+    else
+        tb_askers_add(TB_ASKER_SERVER, fd);
+}
+
+static void on_command_socket(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_askers_add(TB_ASKER_COMMAND, msg->fd);
+}
+
+static void finish(void) {
+    tb_log_link_close();
+    tb_query_end_all();
+    tb_askers_close_all();
+}
+
+const tb_worker_t tb_query_worker = {
+    .name = "query",
+    .start = start,
+    .confine = confine,
+    .reload = configure,
+    .link = link_peer,
+    .finish = finish,
+    .routes = {[TB_IPC_QUERY_SOCKET] = {on_command_socket, .has_fd = true}},
+};
