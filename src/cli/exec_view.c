@@ -119,15 +119,23 @@ static void protect(const filler_t *filler, const char *path) {
 static void add_instance(const filler_t *filler, const tb_exec_instance_t *instance) {
     const tb_conf_t *conf = instance->conf;
     const tb_control_path_t control = tb_control_path(conf->pid_file);
-    const char *const hidden[] = {
-        conf->history.dir,     conf->pid_file,        control.text,
-        conf->grpc.token_file, conf->grpc.tls_key,    conf->http.tls_key,
-        conf->sidecar.socket,  conf->sidecar.mcp_dir, conf->kubernetes.account_dir};
+    const char *const hidden[] = {conf->history.dir,
+                                  conf->pid_file,
+                                  control.text,
+                                  conf->grpc.token_file,
+                                  conf->grpc.tls_key,
+                                  conf->http.tls_key,
+                                  conf->sidecar.socket,
+                                  conf->sidecar.mcp_dir,
+                                  conf->kubernetes.account_dir,
+                                  conf->console.token_file,
+                                  conf->history.signing_key_file};
     for (size_t i = 0; i < TB_COUNT(hidden); i++)
         hide(filler, hidden[i]);
     hide_socket(filler, conf->grpc.listen);
     hide_socket(filler, conf->http.listen);
     hide_socket(filler, conf->metrics.listen);
+    hide_socket(filler, conf->console.listen);
     for (size_t i = 0; i < conf->model_count; i++)
         hide_launch(filler, &conf->models[i].launch);
     for (size_t i = 0; i < instance->channel_count; i++)

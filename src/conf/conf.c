@@ -97,6 +97,12 @@ const tb_client_conf_t *tb_conf_client(const tb_conf_t *conf, tb_str_t name) {
 }
 
 /* The time that this takes tells only about a hash, from which no token follows. */
+bool tb_conf_agent_has_console_token(const tb_conf_t *conf) {
+    const tb_hash_t *hash = &conf->console.token_hash;
+    return strcmp(hash->hex, conf->grpc.token_hash.hex) == 0 ||
+           bsearch(hash, tokens_of(conf), conf->token_count, sizeof(token_t), tb_compare_names);
+}
+
 const tb_client_conf_t *tb_conf_client_with_token(const tb_conf_t *conf, const tb_hash_t *hash) {
     const token_t *first = tokens_of(conf), *end = first + conf->token_count;
     const token_t *found = bsearch(hash, first, conf->token_count, sizeof *first, tb_compare_names);

@@ -181,6 +181,8 @@ const tb_client_conf_t *tb_conf_clients(const tb_conf_t *conf);
 const tb_client_conf_t *tb_conf_client(const tb_conf_t *conf, tb_str_t name);
 /* NULL unless exactly one client has the token with that hash. */
 const tb_client_conf_t *tb_conf_client_with_token(const tb_conf_t *conf, const tb_hash_t *hash);
+/* Whether the console's token is also an agent's, which would let that agent read all others. */
+bool tb_conf_agent_has_console_token(const tb_conf_t *conf);
 /* Whether `client` is "default", and so has the token of `grpc.token_file`, if that is set. */
 bool tb_conf_shares_token_with(const tb_conf_t *conf, const tb_client_conf_t *client);
 /* Returns a copy of `conf` with these clients, in any order. The caller frees it. */

@@ -3,6 +3,7 @@
 #include "conf/env.h"
 #include "conf/fixed_paths.h"
 #include "conf/load_clients.h"
+#include "conf/load_console.h"
 #include "conf/memory_default.h"
 #include "conf/table.h"
 #include "conf/tls_key_pair.h"
@@ -351,7 +352,7 @@ static bool check_listeners(const tb_conf_file_t *file, tb_conf_t *conf, const t
     return conf->mode == TB_MODE_JOB ||
            (check_tls(file, conf, err) && check_http(file, conf, err) &&
             check_key_pairs(file, conf, err) && check_metrics(file, conf, err) &&
-            check_sidecar(file, conf, running, err));
+            tb_conf_load_console(file, conf, err) && check_sidecar(file, conf, running, err));
 }
 
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {

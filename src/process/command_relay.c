@@ -11,6 +11,7 @@ typedef struct {
     tb_link_t link;
     uint64_t id;
     void *connection;
+    bool is_watched; /* `connection` is a control connection. */
     tb_command_relay_done_t *done;
     tb_ms_t limit;
     tb_timer_t *deadline;
@@ -20,7 +21,8 @@ static tb_list_t requests = {{&requests.ends, &requests.ends}};
 static uint64_t last_id;
 
 static void free_request(request_t *request) {
-    tb_control_watch(request->connection, NULL, NULL);
+    if (request->is_watched)
+        tb_control_watch(request->connection, NULL, NULL);
     tb_list_remove(&request->link);
     tb_timer_free(request->deadline);
     free(request);
@@ -48,12 +50,13 @@ static void on_deadline(void *ctx) {
     finish_request(request, TB_COMMAND_UNANSWERED, tb_str(cause.text));
 }
 
-void tb_command_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
-                           tb_command_relay_done_t *done) {
+/* Returns NULL if the command has already ended. */
+static request_t *start_request(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
+                                tb_command_relay_done_t *done) {
     if (!tb_supervisor_send(TB_WORKER_SERVER, &(tb_ipc_msg_t){command->type, .id = ++last_id,
                                                               .body = command->body})) {
         done(connection, TB_COMMAND_REFUSED, TB_STR("the server worker is down"));
-        return;
+        return NULL;
     }
     request_t *request = tb_alloc(sizeof *request);
     *request = (request_t){.id = last_id,
@@ -63,7 +66,21 @@ void tb_command_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_
                            .deadline = tb_timer_new(on_deadline, request)};
     tb_timer_set(request->deadline, limit);
     tb_list_append(&requests, &request->link);
+    return request;
+}
+
+void tb_command_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
+                           tb_command_relay_done_t *done) {
+    request_t *request = start_request(connection, command, limit, done);
+    if (!request)
+        return;
+    request->is_watched = true;
     tb_control_watch(connection, on_hang_up, request);
+}
+
+void tb_command_relay_send_for_console(void *ctx, const tb_ipc_msg_t *command, tb_ms_t limit,
+                                       tb_command_relay_done_t *done) {
+    start_request(ctx, command, limit, done);
 }
 
 void tb_command_relay_on_answer(void *unused, const tb_ipc_msg_t *msg) {

@@ -445,7 +445,7 @@ static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
 /* The master does this, because the server worker's sandbox forbids removing files. */
 static void remove_sockets(void) {
     const char *const listeners[] = {master.conf->grpc.listen, master.conf->http.listen,
-                                     master.conf->metrics.listen};
+                                     master.conf->metrics.listen, master.conf->console.listen};
     for (size_t i = 0; i < TB_COUNT(listeners); i++) {
         tb_address_t address;
         if (tb_address_parse(listeners[i], &address, &(tb_err_t){0}) && address.is_unix)

@@ -39,6 +39,9 @@ typedef enum {
     TB_IPC_DONE,    /* The body is the answer. */
     TB_IPC_REFUSED, /* The body says why. */
     TB_IPC_CANCEL,  /* To the server: the command's client has gone. */
+    /* From the query worker, and on to the server: STATUS with the open turns. This and CLIENT are
+     * all that the console may ask of the master, which answers with DONE or REFUSED. */
+    TB_IPC_CONSOLE_STATUS,
 
     /* Master to worker. */
     TB_IPC_CONF, /* The descriptor is a tb_conf_t in shared memory; the id is its number. */

@@ -18,9 +18,9 @@ typedef struct {
 
 static tb_list_t resets = {{&resets.ends, &resets.ends}};
 
-void tb_command_status(const tb_server_state_t *server_state, uint64_t id) {
+void tb_command_status(const tb_server_state_t *server_state, uint64_t id, bool lists_turns) {
     tb_buf_t json = {0};
-    tb_stats_put_json(&json, server_state);
+    tb_stats_put_json(&json, server_state, lists_turns);
     tb_worker_send_to_master(&(tb_ipc_msg_t){TB_IPC_DONE, .id = id, .body = tb_buf_str(&json)});
     tb_buf_free(&json);
 }

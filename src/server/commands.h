@@ -4,7 +4,7 @@
 
 #include "server/stats.h"
 
-void tb_command_status(const tb_server_state_t *server_state, uint64_t id);
+void tb_command_status(const tb_server_state_t *server_state, uint64_t id, bool lists_turns);
 void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation);
 void tb_command_client(tb_engine_t *engine, uint64_t id, const tb_client_command_t *command);
 /* Answers a pause or a resume, once the log worker has stored it or failed to. */

@@ -1,10 +1,17 @@
 #include "server/metrics.h"
 
 #include "core/file.h"
-#include "core/socket.h"
-#include "server/httpd.h"
+#include "net/httpd.h"
 
 #include <stdlib.h>
+
+#define HEADERS_MAX (8 * TB_KIB)
+
+typedef struct {
+    int status;
+    const char *content_type;
+    tb_buf_t body;
+} page_t;
 
 struct tb_metrics {
     int fd;
@@ -12,17 +19,17 @@ struct tb_metrics {
     const tb_server_state_t *server_state;
 };
 
-static void serve_metrics(const tb_server_state_t *server_state, tb_page_t *page) {
+static void serve_metrics(const tb_server_state_t *server_state, page_t *page) {
     page->content_type = "text/plain; version=0.0.4; charset=utf-8";
     tb_stats_put_prometheus(&page->body, server_state);
 }
 
-static void serve_health(const tb_server_state_t *server_state, tb_page_t *page) {
+static void serve_health(const tb_server_state_t *server_state, page_t *page) {
     (void)server_state;
     tb_buf_puts(&page->body, "ok\n");
 }
 
-static void serve_readiness(const tb_server_state_t *server_state, tb_page_t *page) {
+static void serve_readiness(const tb_server_state_t *server_state, page_t *page) {
     const char *obstacle = server_state->draining                        ? "draining"
                            : tb_engine_is_starting(server_state->engine) ? "reading from Kubernetes"
                            : !server_state->workers[TB_WORKER_LOG].ready ? "the log worker is down"
@@ -33,15 +40,14 @@ static void serve_readiness(const tb_server_state_t *server_state, tb_page_t *pa
 
 static const struct {
     const char *path;
-    void (*serve)(const tb_server_state_t *server_state, tb_page_t *page);
+    void (*serve)(const tb_server_state_t *server_state, page_t *page);
 } pages[] = {
     {"/metrics", serve_metrics},
     {"/healthz", serve_health},
     {"/readyz", serve_readiness},
 };
 
-static void on_request(void *ctx, tb_str_t path, tb_page_t *page) {
-    const tb_metrics_t *metrics = ctx;
+static void fill_page(const tb_metrics_t *metrics, tb_str_t path, page_t *page) {
     for (size_t i = 0; i < TB_COUNT(pages); i++) {
         if (tb_str_is(path, pages[i].path)) {
             pages[i].serve(metrics->server_state, page);
@@ -54,16 +60,18 @@ static void on_request(void *ctx, tb_str_t path, tb_page_t *page) {
         tb_buf_printf(&page->body, "%s\n", pages[i].path);
 }
 
+static void on_request(void *metrics, tb_httpd_request_t *request) {
+    page_t page = {.status = 200, .content_type = "text/plain; charset=utf-8"};
+    fill_page(metrics, tb_httpd_path(request), &page);
+    tb_httpd_reply(request, page.status, page.content_type, tb_buf_str(&page.body));
+    tb_buf_free(&page.body);
+}
+
 tb_metrics_t *tb_metrics_open(const char *listen, const tb_server_state_t *server_state,
                               tb_err_t *err) {
-    tb_address_t address;
-    const int fd =
-        tb_address_parse(listen, &address, err) ? tb_socket_listen_one(&address, err) : -1;
-    if (fd < 0) {
-        tb_err_set(err, "cannot listen on %s: %s; change metrics.listen, or free that address",
-                   listen, err->text);
+    const int fd = tb_httpd_listen("metrics.listen", listen, err);
+    if (fd < 0)
         return NULL;
-    }
     tb_metrics_t *metrics = tb_alloc(sizeof *metrics);
     metrics->server_state = server_state;
     metrics->fd = fd;
@@ -73,7 +81,8 @@ tb_metrics_t *tb_metrics_open(const char *listen, const tb_server_state_t *serve
 
 void tb_metrics_serve(tb_metrics_t *metrics) {
     if (metrics && !metrics->httpd)
-        metrics->httpd = tb_httpd_open(metrics->fd, on_request, metrics);
+        metrics->httpd = tb_httpd_open(
+            metrics->fd, &(tb_httpd_options_t){on_request, metrics, .headers_max = HEADERS_MAX});
 }
 
 void tb_metrics_close(tb_metrics_t *metrics) {

@@ -2,6 +2,7 @@
 
 #include "core/decimal.h"
 #include "core/version.h"
+#include "history/layout.h"
 #include "http/listener.h"
 #include "server/stats_table.h"
 #include "json/writer.h"
@@ -12,6 +13,7 @@
 #include <string.h>
 
 #define PREFIX "tightbeam_"
+#define OPEN_TURNS_MAX 1000
 
 #define EACH_METRIC(metric)                                                                        \
     for (const tb_metric_t *(metric) = tb_metric_table; (metric)->name; (metric)++)
@@ -154,7 +156,23 @@ static void add_by_name(tb_buf_t *out, const tb_sample_t *samples, size_t count,
                 add_members(out, &samples[i]);
 }
 
-void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state) {
+static void add_open_turns(tb_buf_t *out, tb_engine_t *engine) {
+    tb_open_turn_t *turns = tb_alloc(OPEN_TURNS_MAX * sizeof *turns);
+    const size_t count = tb_turns_list_open(tb_engine_turns(engine), turns, OPEN_TURNS_MAX);
+    TB_JSON_IN_ARRAY (out, "open_turns")
+        for (size_t i = 0; i < count; i++)
+            TB_JSON_IN_OBJECT (out, NULL) {
+                const tb_str_t id = tb_str(turns[i].conversation_id);
+                tb_json_add_string(out, "client", tb_conversation_id_client(id));
+                tb_json_add_string(out, "conversation", tb_conversation_id_name(id));
+                add_name(out, "model", turns[i].model);
+                tb_json_add_cstring(out, "state", turns[i].is_queued ? "queued" : "running");
+                tb_json_add_double(out, "age_seconds", TB_SECONDS(turns[i].age));
+            }
+    free(turns);
+}
+
+void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state, bool lists_turns) {
     size_t count;
     tb_sample_t *samples = take_samples(server_state, &count);
     TB_JSON_DOCUMENT (out) {
@@ -167,6 +185,8 @@ void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state) {
         for (size_t i = 0; i < count; i++)
             if (samples[i].scope == TB_OF_SERVER)
                 add_members(out, &samples[i]);
+        if (lists_turns)
+            add_open_turns(out, server_state->engine);
     }
     free(samples);
 }

@@ -11,6 +11,7 @@ typedef struct {
     bool draining;
 } tb_server_state_t;
 
-/* One line. Its "models" and "channels" are objects, with each one's stats under its name. */
-void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state);
+/* One line. Its "models" and "channels" are objects, with each one's stats under its name.
+ * Only the console gets the list of open turns, since that names conversations. */
+void tb_stats_put_json(tb_buf_t *out, const tb_server_state_t *server_state, bool lists_turns);
 void tb_stats_put_prometheus(tb_buf_t *out, const tb_server_state_t *server_state);

@@ -214,8 +214,8 @@ static void on_exec_tokens(void *unused, const tb_ipc_msg_t *msg) {
 
 static void on_command(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    if (msg->type == TB_IPC_STATUS)
-        tb_command_status(&state.server_state, msg->id);
+    if (msg->type == TB_IPC_STATUS || msg->type == TB_IPC_CONSOLE_STATUS)
+        tb_command_status(&state.server_state, msg->id, msg->type == TB_IPC_CONSOLE_STATUS);
     else if (msg->type == TB_IPC_RESET)
         tb_command_reset(state.server_state.engine, msg->id, msg->body);
     else if (msg->type == TB_IPC_CLIENT)
@@ -360,6 +360,7 @@ const tb_worker_t tb_server_worker = {
             [TB_IPC_JOB_SOCKET] = {on_job_socket, .has_fd = true},
             [TB_IPC_WORKERS] = {on_workers, TB_ROUTE_OF(state.server_state.workers)},
             [TB_IPC_STATUS] = {on_command},
+            [TB_IPC_CONSOLE_STATUS] = {on_command},
             [TB_IPC_RESET] = {on_command, 1, TB_RESET_NAME_MAX},
             [TB_IPC_CLIENT] = {on_command, TB_ROUTE_OF(tb_client_command_t)},
             [TB_IPC_CANCEL] = {on_command},

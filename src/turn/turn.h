@@ -135,6 +135,16 @@ tb_turns_stats_t tb_turns_stats(const tb_turns_t *turns);
 tb_model_totals_t tb_turns_model_totals(const tb_turns_t *turns, const char *model_name);
 
 typedef struct {
+    const char *conversation_id;
+    const char *model; /* Empty until the turn has begun. */
+    bool is_queued;
+    tb_ms_t age;
+} tb_open_turn_t;
+
+/* Fills `list` with the oldest open turns, and returns how many. They last until the next event. */
+size_t tb_turns_list_open(const tb_turns_t *turns, tb_open_turn_t *list, size_t max);
+
+typedef struct {
     size_t open;
     tb_client_totals_t totals;
 } tb_client_turns_t;

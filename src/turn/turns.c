@@ -149,6 +149,18 @@ size_t tb_turns_in_conversation(const tb_turns_t *turns, const char *conversatio
     return tb_queue_length(turns->queues, conversation_name);
 }
 
+size_t tb_turns_list_open(const tb_turns_t *turns, tb_open_turn_t *list, size_t max) {
+    size_t count = 0;
+    TB_LIST_EACH (link, &turns->open) {
+        const tb_turn_t *turn = TB_OWNER(link, tb_turn_t, link);
+        if (count == max)
+            break;
+        list[count++] = (tb_open_turn_t){turn->place.conversation_name, tb_turn_model(turn),
+                                         turn->state == QUEUED, tb_turn_age(turn)};
+    }
+    return count;
+}
+
 tb_turns_stats_t tb_turns_stats(const tb_turns_t *turns) {
     tb_turns_stats_t stats = {.open = tb_admission_open_turns(turns->admission)};
     memcpy(stats.refused, turns->refused, sizeof stats.refused);
