@@ -100,6 +100,7 @@ run_agent() {
         shift "$taken"
         left=$((left - taken))
     done
+    prepare_record
     agent_dir=$(realpath -m -- "$local_dir")/agent
     lay_out_prefix "$agent_dir"
     agent_log=$agent_dir/tightbeam.log
@@ -108,7 +109,11 @@ run_agent() {
     warn_of_tools
     TIGHTBEAM_PREFIX=$(realpath -- "$private")
     export TIGHTBEAM_PREFIX
-    serve "$agent_log" 'info master: ready' "$tightbeam-daemon" start
+    serve "$agent_log" 'info master: ready' env \
+        TIGHTBEAM_SIGNING_KEY_FILE="${agent_dir%/*}/signing-key.pem" \
+        TIGHTBEAM_CONSOLE_LISTEN="127.0.0.1:$console_port" \
+        TIGHTBEAM_CONSOLE_TOKEN_FILE="$TIGHTBEAM_PREFIX/console-token" "$tightbeam-daemon" start
+    show_console
     serve "$agent_log" 'info server: a runtime has connected' \
         "$tightbeam" --tools bash,read_file,write_file,list_directory --show-calls
     show_warnings

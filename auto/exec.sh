@@ -84,18 +84,9 @@ write_models() {
     echo "default_model = \"$provider\";" >"$private/tightbeam.conf"
 }
 
-# Prints a port that nothing uses, below those that the kernel hands out by itself.
-free_port() {
-    while port=$((20000 + $(od -An -N2 -tu2 /dev/urandom) % 12000)) &&
-        grep -qs ":$(printf %04X "$port") " /proc/net/tcp /proc/net/tcp6; do
-        continue
-    done
-    echo "$port"
-}
-
 # Every user of the machine can reach the port, so it asks for a token.
 write_exec_configuration() {
-    write_secret "$private" token "$(od -An -N24 -tx1 /dev/urandom | tr -d ' \n')"
+    write_token token
     write_configuration 'token_file = "token";' "$(cat -- "$private/models")"
     echo "http = { listen = \"127.0.0.1:$(free_port)\"; };" >>"$private/tightbeam.conf"
     [ -z "$client" ] || echo "clients = ( { name = \"$client\"; } );" >>"$private/tightbeam.conf"
@@ -158,9 +149,10 @@ run_exec() {
         install_bubblewrap
         set -- --hide "$local_dir" --hide "$private" "$@"
     fi
-    (umask 077 && mkdir -p -- "$local_dir")
+    prepare_record
     write_exec_configuration
     serve "$local_dir/tightbeam.log" 'info master: ready' "$tightbeam" -c "$private/tightbeam.conf"
+    show_console
     trap end_exec EXIT
     # At a terminal, Ctrl-C and Ctrl-\ reach the command too, which decides what they mean.
     [ ! -t 0 ] || trap '' INT QUIT

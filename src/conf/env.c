@@ -35,10 +35,16 @@ static bool check_controller(const char *address, tb_err_t *err) {
 
 /* ---- A sidecar ---- */
 
+static bool override_address(const char *variable, char field[TB_PATH_SIZE], tb_err_t *err) {
+    return override_from_variable(variable, field, TB_PATH_SIZE, err) &&
+           (!field[0] || check_address(variable, field, err));
+}
+
 bool tb_conf_complete_sidecar(tb_conf_t *conf, tb_err_t *err) {
-    return OVERRIDE("TIGHTBEAM_HTTP_LISTEN", conf->http.listen, err) &&
-           (!conf->http.listen[0] ||
-            check_address("TIGHTBEAM_HTTP_LISTEN", conf->http.listen, err));
+    return override_address("TIGHTBEAM_HTTP_LISTEN", conf->http.listen, err) &&
+           override_address("TIGHTBEAM_CONSOLE_LISTEN", conf->console.listen, err) &&
+           OVERRIDE("TIGHTBEAM_CONSOLE_TOKEN_FILE", conf->console.token_file, err) &&
+           OVERRIDE("TIGHTBEAM_SIGNING_KEY_FILE", conf->history.signing_key_file, err);
 }
 
 /* ---- A Job ---- */

@@ -77,6 +77,22 @@ http:
   maxHeaderWait: 45 # http.max_header_wait
   pingInterval: 15 # http.ping_interval
 
+# The Ed25519 key that signs the history's checkpoints (history.signing_key_file).
+signing:
+  enabled: true
+  # A Secret with the private key, in PEM form, under signing-key.pem. If this is empty, the chart
+  # makes tightbeam-signing-key once, and keeps it. Tools that run `helm template`, such as Argo CD,
+  # cannot see that Secret and would make a new key each time, so name your own for those.
+  secretName: ""
+
+# The operator's web page; see tightbeam-console(7). It listens on port 8081 of the pod's loopback
+# and is on no Service, so only `kubectl port-forward` reaches it.
+console:
+  enabled: false
+  # A Secret with the console's token under token. If this is empty, the chart makes
+  # tightbeam-console, as it does the key.
+  secretName: ""
+
 # How Jobs reach their providers. The URL shows in each Job's spec, so it may hold no password.
 proxy:
   httpsProxy: ""

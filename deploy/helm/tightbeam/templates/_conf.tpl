@@ -32,6 +32,9 @@ grpc = {
 {{- end }}
 history = {
     dir = "/var/log/tightbeam";
+    {{- if include "tightbeam.signingSecret" . }}
+    signing_key_file = "/run/secrets/signing/signing-key.pem";
+    {{- end }}
     idle_timeout = {{ .Values.historyIdleTimeout }};
     max_mib = {{ int64 .Values.historyMaxMib }};
     max_idle_mib = {{ int64 .Values.historyMaxIdleMib }};
@@ -49,6 +52,9 @@ turns = {
 };
 inbox = { timeout = {{ .Values.inboxTimeout }}; };
 metrics = { listen = "0.0.0.0:9091"; };
+{{- if include "tightbeam.consoleSecret" . }}
+console = { listen = "127.0.0.1:8081"; token_file = "/run/secrets/console/token"; };
+{{- end }}
 kubernetes = {
     llm_job_image = {{ quote .Values.images.llmJob }};
     channel_job_image = {{ quote .Values.images.channelJob }};

@@ -1,4 +1,6 @@
 {{- $hasHttp := (.Values.http).enabled }}
+{{- $signingSecret := include "tightbeam.signingSecret" . }}
+{{- $consoleSecret := include "tightbeam.consoleSecret" . }}
 {{- $httpTlsSecret := and $hasHttp (.Values.http).tlsSecretName -}}
 apiVersion: v1
 kind: ConfigMap
@@ -126,6 +128,12 @@ spec:
             {{- if $httpTlsSecret }}
             - {name: http-tls, mountPath: /run/secrets/http-tls, readOnly: true}
             {{- end }}
+            {{- if $signingSecret }}
+            - {name: signing, mountPath: /run/secrets/signing, readOnly: true}
+            {{- end }}
+            {{- if $consoleSecret }}
+            - {name: console, mountPath: /run/secrets/console, readOnly: true}
+            {{- end }}
       volumes:
         - name: configuration
           configMap: {name: tightbeam-controller}
@@ -160,4 +168,18 @@ spec:
             items:
               - {key: tls.crt, path: tls.crt}
               - {key: tls.key, path: tls.key}
+        {{- end }}
+        {{- with $signingSecret }}
+        - name: signing
+          secret:
+            secretName: {{ quote . }}
+            items:
+              - {key: signing-key.pem, path: signing-key.pem}
+        {{- end }}
+        {{- with $consoleSecret }}
+        - name: console
+          secret:
+            secretName: {{ quote . }}
+            items:
+              - {key: token, path: token}
         {{- end }}

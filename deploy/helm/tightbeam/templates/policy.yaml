@@ -37,6 +37,11 @@ spec:
           "channel": {{ prepend .Values.allowedImages .Values.images.channelJob | toJson }}
         }
 
+    # The key that signs the history, and the console's token.
+    - name: controllerSecrets
+      expression: >-
+        {{ list "tightbeam-signing-key" "tightbeam-console" (.Values.signing).secretName (.Values.console).secretName | compact | uniq | toJson }}
+
     # dyn() lets an object's fields be listed.
     - {name: job, expression: dyn(object)}
     - {name: pod, expression: variables.job.spec.template.spec}
@@ -123,6 +128,10 @@ spec:
         variables.pod.volumes[0].secret.all(f, f in ['secretName', 'optional', 'defaultMode']) &&
         variables.pod.volumes[0].secret.defaultMode == 420
       message: the Secret must be mounted whole, with no items and the default mode
+    - expression: "!(variables.pod.volumes[0].secret.secretName in variables.controllerSecrets)"
+      messageExpression: >-
+        'the Secret ' + variables.pod.volumes[0].secret.secretName +
+        " is the controller's own, so no Job may mount it; correct the resource's spec.secretName"
     - expression: >-
         variables.container.?volumeMounts.orValue([]) == [{
           'name': dyn('credential'),
