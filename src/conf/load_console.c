@@ -18,8 +18,8 @@ static bool is_same_place(const tb_address_t *console, const char *listen) {
         return false;
     if (other.is_unix)
         return tb_str_eq(other.place, console->place);
-    return strtol(tb_address_split(&other).port, NULL, 10) ==
-           strtol(tb_address_split(console).port, NULL, 10);
+    const tb_host_port_t ours = tb_address_split(console), theirs = tb_address_split(&other);
+    return strtol(ours.port, NULL, 10) == strtol(theirs.port, NULL, 10);
 }
 
 /* The setting of another listener at that place, or NULL. */
@@ -54,7 +54,7 @@ static bool check_listener(const tb_conf_t *conf, tb_err_t *err) {
 static bool is_weak(tb_str_t token) {
     size_t different = 0;
     for (size_t i = 0; i < token.len; i++)
-        different += !memchr(token.ptr, token.ptr[i], i);
+        different += memchr(token.ptr, token.ptr[i], token.len) == token.ptr + i;
     return token.len < TOKEN_LENGTH_MIN || different < DIFFERENT_CHARACTERS_MIN;
 }
 

@@ -68,3 +68,14 @@ bool tb_host_is_loopback(const char *host) {
                (IN6_IS_ADDR_V4MAPPED(&v6) && v6.s6_addr[12] == IN_LOOPBACKNET);
     return strcasecmp(host, "localhost") == 0;
 }
+
+tb_str_t tb_host_of_header(tb_str_t value) {
+    size_t end = value.len;
+    while (end > 0 && value.ptr[end - 1] >= '0' && value.ptr[end - 1] <= '9')
+        end--;
+    if (end > 0 && value.ptr[end - 1] == ':')
+        value.len = end - 1;
+    if (tb_str_starts(value, "[") && tb_str_take_end(&value, "]"))
+        value = tb_str_skip(value, 1);
+    return value;
+}

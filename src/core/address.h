@@ -20,6 +20,8 @@ typedef struct {
 
 /* `address` must not be a unix socket. */
 tb_host_port_t tb_address_split(const tb_address_t *address);
+/* The host in an HTTP header "Host", without its port, and without an IPv6 address's brackets. */
+tb_str_t tb_host_of_header(tb_str_t value);
 /* True for "localhost" and for a loopback address in numbers, without brackets. Asks no resolver.
  */
 bool tb_host_is_loopback(const char *host);

@@ -16,17 +16,9 @@ static const tb_client_conf_t *identify(tb_access_t *access, const tb_http_head_
     return client;
 }
 
-/* `value` is HOST or HOST:PORT, where an IPv6 address is in brackets. */
-static bool names_loopback(tb_str_t value) {
-    size_t end = value.len;
-    while (end > 0 && value.ptr[end - 1] >= '0' && value.ptr[end - 1] <= '9')
-        end--;
-    if (end > 0 && value.ptr[end - 1] == ':')
-        value.len = end - 1;
-    if (tb_str_starts(value, "[") && tb_str_take_end(&value, "]"))
-        value = tb_str_skip(value, 1);
+static bool names_loopback(tb_str_t header) {
     char host[64];
-    return tb_str_copy(host, sizeof host, value) && tb_host_is_loopback(host);
+    return tb_str_copy(host, sizeof host, tb_host_of_header(header)) && tb_host_is_loopback(host);
 }
 
 static bool names_only_loopback(const tb_http_head_t *head) {

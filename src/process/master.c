@@ -6,6 +6,7 @@
 #include "core/socket.h"
 #include "process/children.h"
 #include "process/command_relay.h"
+#include "process/console_relay.h"
 #include "process/control.h"
 #include "process/exec_tokens.h"
 #include "process/lock.h"
@@ -195,6 +196,7 @@ static void on_workers_configured(void) {
 
 static void on_catalog(void *unused, const tb_ipc_msg_t *msg);
 static void on_clients(void *unused, const tb_ipc_msg_t *msg);
+static void on_console_command(void *unused, const tb_ipc_msg_t *msg);
 
 static void on_fetch_keys(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused, (void)msg;
@@ -219,6 +221,11 @@ static const tb_supervisor_t supervisor = {
             [TB_IPC_CATALOG] = {on_catalog, .max_len = TB_CATALOG_MAX},
             [TB_IPC_CLIENTS] = {on_clients, sizeof(tb_issuer_t),
                                 sizeof(tb_issuer_t) + TB_CLIENTS_MAX * sizeof(tb_client_conf_t)},
+        },
+    .routes[TB_WORKER_QUERY] =
+        {
+            [TB_IPC_CONSOLE_STATUS] = {on_console_command},
+            [TB_IPC_CLIENT] = {on_console_command, TB_ROUTE_OF(tb_client_command_t)},
         },
     .is_needed = is_needed,
     .starting = on_starting,
@@ -379,15 +386,19 @@ static void on_quit(void *connection, const tb_ipc_msg_t *msg) {
 
 /* The server worker handles untrusted input, so the master passes its part of the status on without
  * parsing it. */
+static void put_status(tb_buf_t *lines, tb_command_relay_end_t end, tb_str_t text) {
+    tb_master_status_put(
+        lines, &(tb_master_status_t){.conf = master.conf,
+                                     .started = master.started,
+                                     .draining = master.phase >= DRAINING,
+                                     .incomplete = end == TB_COMMAND_DONE ? TB_STR("") : text});
+    if (end == TB_COMMAND_DONE)
+        tb_buf_add(lines, text);
+}
+
 static void answer_status(void *connection, tb_command_relay_end_t end, tb_str_t text) {
     tb_buf_t lines = {0};
-    tb_master_status_put(
-        &lines, &(tb_master_status_t){.conf = master.conf,
-                                      .started = master.started,
-                                      .draining = master.phase >= DRAINING,
-                                      .incomplete = end == TB_COMMAND_DONE ? TB_STR("") : text});
-    if (end == TB_COMMAND_DONE)
-        tb_buf_add(&lines, text);
+    put_status(&lines, end, text);
     tb_control_reply(connection, true, tb_buf_str(&lines));
     tb_buf_free(&lines);
 }
@@ -418,6 +429,14 @@ static void answer_client(void *connection, tb_command_relay_end_t end, tb_str_t
 
 static void on_client(void *connection, const tb_ipc_msg_t *msg) {
     tb_command_relay_send(connection, msg, TB_CLIENT_COMMAND_LIMIT, answer_client);
+}
+
+static void on_console_command(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    if (msg->type == TB_IPC_CLIENT)
+        tb_console_relay_send(msg, TB_CLIENT_COMMAND_LIMIT, NULL);
+    else
+        tb_console_relay_send(msg, STATUS_LIMIT, put_status);
 }
 
 static void on_exec_token(void *connection, const tb_ipc_msg_t *msg) {

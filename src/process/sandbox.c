@@ -42,6 +42,9 @@ static const char file_calls[] =
 /* For SQLite. */
 static const char reading_calls[] = "getcwd geteuid geteuid32 fstatfs64 ";
 
+/* For the console, whose listener is open before the sandbox is entered. */
+static const char console_calls[] = "accept accept4 shutdown getpeername getsockopt setsockopt ";
+
 /* Allows the named calls if (that argument & mask) == value. */
 typedef struct {
     const char *names;
@@ -130,7 +133,8 @@ static bool allow_files(scmp_filter_ctx filter) {
 }
 
 static bool allow_reading(scmp_filter_ctx filter) {
-    return allow_files(filter) && allow(filter, reading_calls, 0, NULL);
+    return allow_files(filter) && allow(filter, reading_calls, 0, NULL) &&
+           allow(filter, console_calls, 0, NULL);
 }
 
 /* TSYNC puts the filter on every thread of the process, not only on this one. */

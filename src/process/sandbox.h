@@ -14,6 +14,7 @@ bool tb_sandbox_enter(tb_err_t *err);
 /* For the log worker. It accepts no connection, but may work with the files under `dirs`, a list
  * that ends with NULL. A directory that does not exist is left out. */
 bool tb_sandbox_enter_with_files(const char *const *dirs, tb_err_t *err);
-/* For the query worker: the same, and it may also read the files under `readable`. */
+/* For the query worker: the same, and it may also read the files under `readable`, and accept the
+ * console's connections. */
 bool tb_sandbox_enter_as_reader(const char *const *dirs, const char *const *readable,
                                 tb_err_t *err);

@@ -53,7 +53,7 @@ void tb_query_finish(tb_query_t *query) {
         end(query, TB_QUERY_OK, tb_buf_str(&query->answer));
 }
 
-static const tb_query_request_t *find_request(tb_str_t name, tb_asker_t asker) {
+const tb_query_request_t *tb_query_find_request(tb_str_t name, tb_asker_t asker) {
     for (const tb_query_request_t *row = tb_query_requests; row->name; row++)
         if (tb_str_is(name, row->name) && asker >= row->least_asker)
             return row;
@@ -68,7 +68,7 @@ void tb_query_start(tb_asker_t asker, tb_str_t request, tb_query_reply_t *reply,
     tb_err_t err;
     query->params = tb_json_read(query->pool, tb_pool_copy(query->pool, request), &err);
     const tb_query_request_t *row =
-        find_request(tb_json_get_string(query->params, "request"), asker);
+        tb_query_find_request(tb_json_get_string(query->params, "request"), asker);
     if (!query->params)
         tb_query_fail(query, TB_QUERY_INVALID, "the request is %s", err.text);
     else if (!row)

@@ -46,6 +46,8 @@ extern const tb_query_request_t tb_query_requests[]; /* Ends with a row that has
 
 /* `conf` is NULL in a command. In the worker, this is called again at each reload. */
 void tb_query_configure(const char *history_dir, const tb_conf_t *conf);
+/* NULL if there is no such request, or if `asker` may not make it. */
+const tb_query_request_t *tb_query_find_request(tb_str_t name, tb_asker_t asker);
 /* Copies `request`. Calls `reply` once, perhaps before it returns. */
 void tb_query_start(tb_asker_t asker, tb_str_t request, tb_query_reply_t *reply, void *ctx);
 /* The requests that were started with `ctx` run to their end, but call no `reply`. */

@@ -4,6 +4,8 @@
 #include "history/layout.h"
 #include "process/sandbox.h"
 #include "query/askers.h"
+#include "query/console.h"
+#include "query/console_master.h"
 #include "query/log_link.h"
 
 #include <signal.h>
@@ -18,12 +20,16 @@ static void configure(const tb_conf_t *conf) {
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
-    (void)err;
     tb_guard_memory(); /* It sees the console's token. */
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);
     configure(conf);
-    return true;
+    return tb_console_open(conf, err);
+}
+
+static void reload(const tb_conf_t *conf) {
+    configure(conf);
+    tb_console_reload(conf);
 }
 
 static bool confine(tb_err_t *err) {
@@ -56,14 +62,20 @@ static void finish(void) {
     tb_log_link_close();
     tb_query_end_all();
     tb_askers_close_all();
+    tb_console_close();
 }
 
 const tb_worker_t tb_query_worker = {
     .name = "query",
     .start = start,
     .confine = confine,
-    .reload = configure,
+    .reload = reload,
     .link = link_peer,
     .finish = finish,
-    .routes = {[TB_IPC_QUERY_SOCKET] = {on_command_socket, .has_fd = true}},
+    .routes =
+        {
+            [TB_IPC_QUERY_SOCKET] = {on_command_socket, .has_fd = true},
+            [TB_IPC_DONE] = {tb_console_on_master_answer, .max_len = 2 * TB_STATUS_LINE_MAX},
+            [TB_IPC_REFUSED] = {tb_console_on_master_answer, .max_len = sizeof(tb_err_t)},
+        },
 };

@@ -23,6 +23,7 @@ from fakes.slack import FakeSlack
 from harness import BINARY, outside_tool
 from harness.agent import Agent
 from harness.clouds import CERTIFICATE_NAMES
+from harness.console import Console
 from harness.controller import Controller
 from harness.daemon import Daemon
 from harness.http_api import HttpApi
@@ -68,6 +69,14 @@ def provider(request: Any, sandbox: Sandbox) -> FakeProvider:
 @pytest.fixture
 def controller(sandbox: Sandbox, provider: FakeProvider) -> Controller:
     return sandbox.controller(provider).start()
+
+
+@pytest.fixture
+def console(sandbox: Sandbox, provider: FakeProvider) -> Console:
+    """The console of a running controller, which is `console.instance`."""
+    console = Console(sandbox, sandbox.controller(provider))
+    console.instance.start()
+    return console
 
 
 @pytest.fixture
