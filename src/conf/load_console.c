@@ -1,5 +1,6 @@
 #include "conf/load_console.h"
 
+#include "conf/table.h"
 #include "conf/value.h"
 #include "core/address.h"
 #include "core/file.h"
