@@ -13,6 +13,15 @@ static tb_str_t unread(const tb_line_reader_t *reader) {
     return tb_str_skip(tb_buf_str(&reader->bytes), reader->at);
 }
 
+static ssize_t read_more(tb_line_reader_t *reader) {
+    char *room = tb_buf_reserve(&reader->bytes, READ_SIZE);
+    if (reader->length == 0)
+        return read(reader->fd, room, READ_SIZE);
+    const off_t done = reader->offset + (off_t)unread(reader).len, left = reader->length - done;
+    return pread(reader->fd, room, left < (off_t)READ_SIZE ? (size_t)left : READ_SIZE,
+                 reader->start + done);
+}
+
 /* Sets `len` to the next line's length. Reads a byte past it, to learn whether it is the last. */
 static bool fill(tb_line_reader_t *reader, size_t *len, tb_err_t *err) {
     for (size_t searched = 0;;) {
@@ -31,7 +40,7 @@ static bool fill(tb_line_reader_t *reader, size_t *len, tb_err_t *err) {
                            reader->path, reader->number + 1, TB_LINE_MAX / TB_MIB);
         tb_buf_consume(&reader->bytes, reader->at);
         reader->at = 0;
-        const ssize_t got = read(reader->fd, tb_buf_reserve(&reader->bytes, READ_SIZE), READ_SIZE);
+        const ssize_t got = read_more(reader);
         if (got < 0)
             return tb_fail_errno(err, "cannot read %s", reader->path);
         *len = rest.len;

@@ -11,10 +11,11 @@
 /* More than the largest request can grow to as JSON. */
 #define TB_LINE_MAX (512 * TB_MIB)
 
-/* The caller sets `fd` and `path`, which stay its own, and leaves the rest zero. */
+/* The caller sets `fd` and `path`, which stay its own, and leaves `bytes` and the rest zero. */
 typedef struct {
     int fd;
     const char *path;
+    off_t start, length; /* If `length` is set, only that part of `fd` is the log. */
     tb_buf_t bytes;
     size_t at;       /* Where the next line starts in `bytes`. */
     off_t offset;    /* Where the next line starts in the file. */

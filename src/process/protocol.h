@@ -105,6 +105,10 @@ typedef enum {
     /* Query worker to log worker. Each gets DONE or REFUSED with its id. */
     TB_IPC_CHECKPOINT, /* Write the pending checkpoint now. */
 
+    /* Log worker to server: what an import has added. */
+    TB_IPC_SPENDING_IMPORTED, /* A tb_day_total_t. */
+    TB_IPC_PAUSE_IMPORTED,    /* A client's name. */
+
     /* Server and mcp worker: see mcp/protocol.h. */
     TB_IPC_MCP_LIST,
     TB_IPC_MCP_TOOLS,

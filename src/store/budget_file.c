@@ -1,6 +1,7 @@
 #include "store/budget_file.h"
 
 #include "core/file.h"
+#include "history/files.h"
 #include "json/json.h"
 
 #include <errno.h>
@@ -73,17 +74,21 @@ static bool take_line(tb_budget_file_t *file, tb_str_t line) {
     return ok;
 }
 
+static void take_lines(tb_budget_file_t *file, const char *name, tb_str_t lines) {
+    tb_str_t rest = tb_str_skip_bom(lines), line;
+    for (size_t number = 1; tb_str_next_line(&rest, &line); number++)
+        if (tb_str_trim(line).len > 0 && !take_line(file, line))
+            tb_log(TB_WARN, "%s:%zu: not a model's total, so it is left out", name, number);
+}
+
 tb_budget_file_t *tb_budget_file_open(const char *dir) {
     tb_budget_file_t *file = tb_alloc(sizeof *file);
-    snprintf(file->path, sizeof file->path, "%s/budgets.jsonl", dir);
+    snprintf(file->path, sizeof file->path, "%s/" TB_BUDGETS_FILE, dir);
     tb_buf_t bytes = {0};
     tb_err_t err;
     if (!tb_file_read(file->path, FILE_MAX, &bytes, &err) && errno != ENOENT)
         tb_log(TB_ERROR, "%s; today's budgets may start again from 0", err.text);
-    tb_str_t rest = tb_str_skip_bom(tb_buf_str(&bytes)), line;
-    for (size_t number = 1; tb_str_next_line(&rest, &line); number++)
-        if (tb_str_trim(line).len > 0 && !take_line(file, line))
-            tb_log(TB_WARN, "%s:%zu: not a model's total, so it is left out", file->path, number);
+    take_lines(file, file->path, tb_buf_str(&bytes));
     tb_buf_free(&bytes);
     return file;
 }
@@ -113,6 +118,17 @@ void tb_budget_file_put(tb_budget_file_t *file, const tb_spent_t *spent) {
         return;
     put_line(&file->unwritten, spent);
     file->must_sync |= spent->has_budget;
+}
+
+void tb_budget_file_import(tb_budget_file_t *file, const char *name, tb_str_t lines) {
+    tb_budget_file_t theirs = {0};
+    take_lines(&theirs, name, lines);
+    for (size_t i = 0; i < theirs.count; i++) {
+        theirs.totals[i].has_budget = true; /* So that it is synced. */
+        if (tb_is_name(theirs.totals[i].model))
+            tb_budget_file_put(file, &theirs.totals[i]);
+    }
+    free(theirs.totals);
 }
 
 static bool rewrite(tb_budget_file_t *file) {

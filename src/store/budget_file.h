@@ -24,4 +24,6 @@ void tb_budget_file_close(tb_budget_file_t *file);
 const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *file, size_t *count);
 /* Ignores a total whose day is no date, or that is lower than the known total for that day. */
 void tb_budget_file_put(tb_budget_file_t *file, const tb_spent_t *spent);
+/* Puts each total of `lines`, the text of another such file, which `name` names. */
+void tb_budget_file_import(tb_budget_file_t *file, const char *name, tb_str_t lines);
 void tb_budget_file_flush(tb_budget_file_t *file); /* Writes what has been put. */

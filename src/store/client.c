@@ -251,6 +251,8 @@ void tb_store_link(int fd) {
         [TB_IPC_LOOKUP_REPLY] = {tb_lookup_on_reply, TB_ROUTE_OF(tb_lookup_reply_t)},
         [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
         [TB_IPC_SPENDING_TOTAL] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},
+        [TB_IPC_SPENDING_IMPORTED] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},
+        [TB_IPC_PAUSE_IMPORTED] = {tb_pause_client_on_imported, 1, TB_CLIENT_NAME_SIZE - 1},
         [TB_IPC_SPENDING_DONE] = {tb_spending_client_on_reply},
         [TB_IPC_SPENDING_FAILED] = {tb_spending_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_DONE] = {tb_inbox_client_on_reply, .max_len = TB_INBOX_PART_SIZE},

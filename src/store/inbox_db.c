@@ -4,6 +4,7 @@
 #include "core/list.h"
 #include "core/log.h"
 #include "core/map.h"
+#include "history/files.h"
 #include "json/json.h"
 
 #include <errno.h>
@@ -35,7 +36,7 @@ struct tb_inbox_db {
 
 tb_inbox_db_t *tb_inbox_db_new(const char *dir) {
     tb_inbox_db_t *db = tb_alloc(sizeof *db);
-    snprintf(db->path, sizeof db->path, "%s/inbox.jsonl", dir);
+    snprintf(db->path, sizeof db->path, "%s/" TB_INBOX_FILE, dir);
     tb_list_init(&db->entries);
     return db;
 }

@@ -61,6 +61,13 @@ void tb_pause_client_on_list(void *unused, const tb_ipc_msg_t *msg) {
         apply(UNSTORED_AT(link));
 }
 
+void tb_pause_client_on_imported(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    state.handlers->changed(msg->body, true);
+    TB_LIST_EACH (link, &state.unstored)
+        apply(UNSTORED_AT(link));
+}
+
 void tb_pause_client_on_reply(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_link_t *first = tb_list_first(&state.unstored);

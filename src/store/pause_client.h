@@ -17,4 +17,5 @@ void tb_pause_client_write(uint64_t id, const tb_client_command_t *command);
 /* For store/client.c. */
 void tb_pause_client_link(tb_ipc_t **worker);
 void tb_pause_client_on_list(void *unused, const tb_ipc_msg_t *msg);
+void tb_pause_client_on_imported(void *unused, const tb_ipc_msg_t *msg);
 void tb_pause_client_on_reply(void *unused, const tb_ipc_msg_t *msg);

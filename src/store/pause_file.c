@@ -2,6 +2,7 @@
 
 #include "conf/client.h"
 #include "core/file.h"
+#include "history/files.h"
 #include "json/json.h"
 
 #include <errno.h>
@@ -11,12 +12,22 @@
 #define FILE_MAX TB_MIB
 #define NAME_SIZE ((size_t)TB_CLIENT_NAME_SIZE)
 
-static bool change(tb_buf_t *names, tb_str_t client, bool is_paused, tb_err_t *err) {
-    if (!tb_client_name_valid(client))
-        return tb_fail(err, "\"clients\" has something that is no client's name");
+/* The end of `names` if it is not there. */
+static size_t find(const tb_buf_t *names, tb_str_t client) {
     size_t at = 0;
     while (at < names->len && !tb_str_is(client, names->data + at))
         at += NAME_SIZE;
+    return at;
+}
+
+bool tb_pause_file_has(const tb_pause_file_t *file, tb_str_t client) {
+    return find(&file->names, client) < file->names.len;
+}
+
+static bool change(tb_buf_t *names, tb_str_t client, bool is_paused, tb_err_t *err) {
+    if (!tb_client_name_valid(client))
+        return tb_fail(err, "\"clients\" has something that is no client's name");
+    const size_t at = find(names, client);
     if (!is_paused && at < names->len) {
         names->len -= NAME_SIZE;
         memmove(names->data + at, names->data + at + NAME_SIZE, names->len - at);
@@ -33,21 +44,28 @@ static bool change(tb_buf_t *names, tb_str_t client, bool is_paused, tb_err_t *e
     return true;
 }
 
-static bool take_names(tb_pause_file_t *file, const tb_json_t *root, tb_err_t *err) {
+static bool take_names(tb_buf_t *names, const tb_json_t *root, tb_err_t *err) {
     const tb_json_t *clients = tb_json_get(root, "clients");
     if (tb_json_get_count(root, "version") > VERSION)
         return tb_fail(err, "a later version of Tightbeam wrote it");
     if (tb_json_get_count(root, "version") != VERSION || !tb_json_is(clients, TB_JSON_ARRAY))
         return tb_fail(err, "it lacks \"version\" or the list \"clients\"");
     TB_JSON_EACH_ITEM (item, clients)
-        if (!change(&file->names, tb_json_is(item, TB_JSON_STRING) ? item->string : TB_STR(""),
-                    true, err))
+        if (!change(names, tb_json_is(item, TB_JSON_STRING) ? item->string : TB_STR(""), true, err))
             return false;
     return true;
 }
 
+bool tb_pause_file_parse(tb_str_t text, tb_buf_t *names, tb_err_t *err) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read(pool, tb_str_skip_bom(text), err);
+    const bool ok = root && take_names(names, root, err);
+    tb_pool_free(pool);
+    return ok;
+}
+
 bool tb_pause_file_open(tb_pause_file_t *file, const char *dir, tb_err_t *err) {
-    snprintf(file->path, sizeof file->path, "%s/paused.json", dir);
+    snprintf(file->path, sizeof file->path, "%s/" TB_PAUSES_FILE, dir);
     tb_buf_t bytes = {0};
     if (!tb_file_read(file->path, FILE_MAX, &bytes, err)) {
         const bool is_missing = errno == ENOENT;
@@ -55,10 +73,7 @@ bool tb_pause_file_open(tb_pause_file_t *file, const char *dir, tb_err_t *err) {
         return is_missing ||
                tb_fail(err, "%s; make it readable, since it lists the paused clients", err->text);
     }
-    tb_pool_t *pool = tb_pool_new();
-    const tb_json_t *root = tb_json_read(pool, tb_str_skip_bom(tb_buf_str(&bytes)), err);
-    const bool ok = root && take_names(file, root, err);
-    tb_pool_free(pool);
+    const bool ok = tb_pause_file_parse(tb_buf_str(&bytes), &file->names, err);
     tb_buf_free(&bytes);
     return ok || tb_fail(err, "%s: %s; correct the file, or remove it to resume every client",
                          file->path, err->text);

@@ -14,6 +14,9 @@ typedef struct {
 
 /* A file that cannot be read is an error, since a guess could let a paused client run. */
 bool tb_pause_file_open(tb_pause_file_t *file, const char *dir, tb_err_t *err);
+/* Adds the names that the text of such a file has to `names`. */
+bool tb_pause_file_parse(tb_str_t text, tb_buf_t *names, tb_err_t *err);
+bool tb_pause_file_has(const tb_pause_file_t *file, tb_str_t client);
 void tb_pause_file_close(tb_pause_file_t *file);
 /* Returns once the change is synced. After a failure, the next write stores this change too. */
 bool tb_pause_file_set(tb_pause_file_t *file, tb_str_t client, bool is_paused, tb_err_t *err);

@@ -10,6 +10,7 @@
 #include "history/layout.h"
 #include "history/line_reader.h"
 #include "store/spending_table.h"
+#include "store/spool.h"
 
 typedef struct tb_reader tb_reader_t;
 
@@ -18,6 +19,8 @@ tb_reader_t *tb_reader_open(const tb_conf_t *conf, tb_err_t *err);
 /* For a command's -c FILE. It reads only the settings that say where the history is. */
 tb_reader_t *tb_reader_open_conf_file(const char *conf_path, tb_err_t *err);
 tb_reader_t *tb_reader_open_dir(const char *dir, tb_err_t *err);
+/* For the files of an archive, which `place` names. Takes over `spool`. */
+TB_NOT_NULL tb_reader_t *tb_reader_open_spool(tb_spool_t *spool, const char *place);
 /* Accepts NULL. Close its listings and its logs first. */
 void tb_reader_close(tb_reader_t *reader);
 const char *tb_reader_place(const tb_reader_t *reader); /* Names the history in a message. */
@@ -80,6 +83,17 @@ bool tb_log_view_next_line(tb_log_view_t *view, tb_line_t *line, tb_err_t *err);
 /* Appends exactly `len` bytes from `offset` to `out`. It fails if the log does not have them all.
  * The place of the next line does not change. */
 bool tb_log_view_read(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err);
+
+/* ---- Everything else, for a backup ---- */
+
+/* Gives, in place of the next log, the name that the next part of the history has in an archive
+ * (history/files.h). It may be of any kind, also a foreign one. */
+tb_listed_t tb_log_listing_next_file(tb_log_listing_t *listing, char name[PATH_MAX], tb_err_t *err);
+/* Opens a part by that name, as tb_reader_open_log does. */
+tb_log_view_t *tb_reader_open_file(const tb_reader_t *reader, const char *name, tb_err_t *err);
+/* Appends all of a part to `out`. One that does not exist counts as empty. */
+bool tb_reader_read_file(const tb_reader_t *reader, const char *name, size_t max, tb_buf_t *out,
+                         tb_err_t *err);
 
 /* ---- Spending ---- */
 

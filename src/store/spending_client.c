@@ -118,6 +118,11 @@ void tb_spending_client_on_reply(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     if (msg->type == TB_IPC_SPENDING_TOTAL) {
         tb_buf_add(&state.totals, msg->body);
+    } else if (msg->type == TB_IPC_SPENDING_IMPORTED) {
+        tb_day_total_t total;
+        memcpy(&total, msg->body.ptr, sizeof total);
+        if (state.is_restored) /* Otherwise the totals that are to come include it. */
+            state.handlers->restored(&total, 1);
     } else if (msg->type == TB_IPC_SPENDING_FAILED) {
         on_failed(msg->body);
     } else {

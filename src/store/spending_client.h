@@ -7,7 +7,8 @@
 #include "store/spending.h"
 
 typedef struct {
-    void (*restored)(const tb_day_total_t *totals, size_t count); /* Once, before `stored`. */
+    /* Once before `stored`, and then with whatever an import adds. */
+    void (*restored)(const tb_day_total_t *totals, size_t count);
     /* That change and all earlier ones are written. A reservation among them is synced. */
     void (*stored)(uint64_t number);
     void (*failed)(const char *cause); /* It has been written to the process log. */

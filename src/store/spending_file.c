@@ -74,6 +74,13 @@ static void reply(const tb_spending_file_t *file, tb_ipc_type_t type, uint64_t i
     tb_ipc_send(*file->server, &(tb_ipc_msg_t){type, .id = id, .body = body});
 }
 
+static tb_day_total_t total_of(const tb_spending_row_t *row) {
+    tb_day_total_t total = {
+        .day = row->day, .tokens = tb_spending_tokens(&row->spending), .cost = row->spending.cost};
+    tb_str_copy(total.client, sizeof total.client, tb_str(row->client));
+    return total;
+}
+
 static void send_latest_days(const tb_spending_file_t *file) {
     size_t count, days = 0;
     tb_spending_row_t *rows = tb_spending_table_rows(file->table, &count);
@@ -81,10 +88,7 @@ static void send_latest_days(const tb_spending_file_t *file) {
         days += i + 1 == count || rows[i].day != rows[i + 1].day;
         if (days > TB_BUDGET_DAYS)
             break;
-        tb_day_total_t total = {.day = rows[i].day,
-                                .tokens = tb_spending_tokens(&rows[i].spending),
-                                .cost = rows[i].spending.cost};
-        tb_str_copy(total.client, sizeof total.client, tb_str(rows[i].client));
+        const tb_day_total_t total = total_of(&rows[i]);
         reply(file, TB_IPC_SPENDING_TOTAL, 0, TB_BYTES_OF(total));
     }
     free(rows);
@@ -116,6 +120,32 @@ void tb_spending_file_put(tb_spending_file_t *file, const tb_spending_change_t *
     file->must_sync |= change->is_reservation || change->settles > 0;
     if (tb_spending_change_valid(change) && tb_spending_table_apply(file->table, change))
         tb_spending_change_put(&file->unwritten, change);
+}
+
+typedef struct {
+    const tb_spending_file_t *file;
+    size_t count;
+} increases_t;
+
+static void on_imported(void *ctx, const tb_spending_row_t *row) {
+    increases_t *increases = ctx;
+    increases->count++;
+    const tb_day_total_t total = total_of(row);
+    if (row->day > tb_clock_utc() / TB_DAY - TB_BUDGET_DAYS)
+        reply(increases->file, TB_IPC_SPENDING_IMPORTED, 0, TB_BYTES_OF(total));
+}
+
+/* If the write fails, the sums stay in memory, and the next write stores them. */
+bool tb_spending_file_import(tb_spending_file_t *file, uint64_t our_id,
+                             const tb_spending_table_t *theirs, uint64_t their_id, size_t *count,
+                             tb_err_t *err) {
+    tb_spending_file_flush(file);
+    if (!load(file, err))
+        return false;
+    increases_t increases = {file, 0};
+    tb_spending_table_merge(file->table, our_id, theirs, their_id, on_imported, &increases);
+    *count = increases.count;
+    return compact(file, err);
 }
 
 static bool write_changes(tb_spending_file_t *file) {

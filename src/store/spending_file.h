@@ -14,5 +14,10 @@ void tb_spending_file_free(tb_spending_file_t *file);
 /* For a server that has just started. Whatever is still reserved, an earlier one has left. */
 void tb_spending_file_send_totals(tb_spending_file_t *file);
 void tb_spending_file_put(tb_spending_file_t *file, const tb_spending_change_t *change);
+/* Merges an archive's sums, as tb_spending_table_merge does, syncs them, and tells the server.
+ * `count` is the number of sums that grew. */
+bool tb_spending_file_import(tb_spending_file_t *file, uint64_t our_id,
+                             const tb_spending_table_t *theirs, uint64_t their_id, size_t *count,
+                             tb_err_t *err);
 /* Writes what has been put, and replies. It syncs only if a budget is involved. */
 void tb_spending_file_flush(tb_spending_file_t *file);

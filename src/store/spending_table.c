@@ -9,13 +9,13 @@
 #include <stdlib.h>
 
 #define VERSION 1
-#define KEY_SIZE (sizeof(tb_date_t) + TB_CLIENT_NAME_SIZE + TB_NAME_SIZE + 2)
+#define KEY_SIZE (sizeof(tb_date_t) + 21 + TB_CLIENT_NAME_SIZE + TB_NAME_SIZE + 2)
 
 /* One sum. There may be many, so it takes only the room that its names need. */
 typedef struct {
     tb_link_t link;
     tb_spending_row_t row;
-    char key[]; /* "DAY CLIENT MODEL", and then a copy of the client's name. */
+    char key[]; /* "ORIGIN DAY CLIENT MODEL", and then a copy of the client's name. */
 } sum_t;
 
 typedef struct {
@@ -55,29 +55,40 @@ void tb_spending_table_free(tb_spending_table_t *table) {
 
 /* ---- Changes ---- */
 
-static sum_t *new_sum(tb_spending_table_t *table, const char *key,
-                      const tb_spending_change_t *change) {
-    const size_t key_size = strlen(key) + 1, client_size = strlen(change->client) + 1;
+static sum_t *new_sum(tb_spending_table_t *table, const char *key, const tb_spending_row_t *row) {
+    const size_t key_size = strlen(key) + 1, client_size = strlen(row->client) + 1;
     sum_t *sum = tb_alloc(sizeof *sum + key_size + client_size);
     memcpy(sum->key, key, key_size);
-    memcpy(sum->key + key_size, change->client, client_size);
-    sum->row =
-        (tb_spending_row_t){change->day, sum->key + key_size, .model = strrchr(sum->key, ' ') + 1};
+    memcpy(sum->key + key_size, row->client, client_size);
+    sum->row = (tb_spending_row_t){row->day, sum->key + key_size,
+                                   .model = strrchr(sum->key, ' ') + 1, .origin = row->origin};
     tb_map_add(&table->sums_by_key, sum->key);
     tb_list_append(&table->sums, &sum->link);
     table->row_count++;
     return sum;
 }
 
-static void add_to_sum(tb_spending_table_t *table, const tb_spending_change_t *change) {
-    if (memcmp(&change->spending, &(tb_spending_t){0}, sizeof change->spending) == 0)
-        return;
-    char key[KEY_SIZE];
-    snprintf(key, sizeof key, "%s %s %s", tb_date_of_day(change->day).text, change->client,
-             change->model);
+static sum_t *find_sum(const tb_spending_table_t *table, const tb_spending_row_t *row,
+                       char key[KEY_SIZE]) {
+    snprintf(key, KEY_SIZE, "%" PRIu64 " %s %s %s", row->origin, tb_date_of_day(row->day).text,
+             row->client, row->model);
     char *found = tb_map_get(&table->sums_by_key, key);
-    sum_t *sum = found ? TB_OWNER(found, sum_t, key) : new_sum(table, key, change);
-    tb_spending_add(&sum->row.spending, &change->spending);
+    return found ? TB_OWNER(found, sum_t, key) : NULL;
+}
+
+/* False if there is nothing to add. */
+static bool add_row(tb_spending_table_t *table, const tb_spending_row_t *row) {
+    if (memcmp(&row->spending, &(tb_spending_t){0}, sizeof row->spending) == 0)
+        return false;
+    char key[KEY_SIZE];
+    sum_t *sum = find_sum(table, row, key);
+    tb_spending_add(&(sum ? sum : new_sum(table, key, row))->row.spending, &row->spending);
+    return true;
+}
+
+static void add_to_sum(tb_spending_table_t *table, const tb_spending_change_t *change) {
+    add_row(table, &(tb_spending_row_t){change->day, change->client, change->model,
+                                        .spending = change->spending});
 }
 
 static void open_reservation(tb_spending_table_t *table, const tb_spending_change_t *change) {
@@ -172,10 +183,9 @@ void tb_spending_table_merge_old_days(tb_spending_table_t *table, size_t most) {
         sum_t *sum = SUM_OF(link);
         if (sum->row.day == TB_MERGED_DAY || sum->row.day > last)
             continue;
-        tb_spending_change_t merged = {.day = TB_MERGED_DAY, .spending = sum->row.spending};
-        tb_str_copy(merged.client, sizeof merged.client, tb_str(sum->row.client));
-        tb_str_copy(merged.model, sizeof merged.model, tb_str(sum->row.model));
-        add_to_sum(table, &merged);
+        tb_spending_row_t merged = sum->row;
+        merged.day = TB_MERGED_DAY;
+        add_row(table, &merged);
         tb_map_remove(&table->sums_by_key, sum->key);
         tb_list_remove(link);
         table->row_count--;
@@ -183,7 +193,7 @@ void tb_spending_table_merge_old_days(tb_spending_table_t *table, size_t most) {
     }
 }
 
-/* ---- Lines ---- */
+/* ---- Amounts ---- */
 
 static const struct {
     const char *key;
@@ -200,13 +210,68 @@ static const struct {
     {"estimated_nano_usd", offsetof(tb_spending_t, estimated_cost)},
 };
 
+static uint64_t *amount_of(tb_spending_t *spending, size_t index) {
+    return (uint64_t *)((char *)spending + amounts[index].offset);
+}
+
+/* ---- Imports ---- */
+
+/* The first day that has a sum of its own, if earlier days have been merged. Otherwise 0. */
+static int64_t first_single_day(const tb_spending_table_t *table, uint64_t origin) {
+    bool has_merged = false;
+    int64_t first = TB_LAST_DAY;
+    TB_LIST_EACH (link, &table->sums) {
+        const tb_spending_row_t *row = &SUM_OF(link)->row;
+        if (row->day == TB_MERGED_DAY)
+            has_merged |= row->origin == origin;
+        else if (row->day < first)
+            first = row->day;
+    }
+    return has_merged ? first : 0;
+}
+
+static bool has_origin(const tb_spending_table_t *table, uint64_t origin) {
+    TB_LIST_EACH (link, &table->sums)
+        if (SUM_OF(link)->row.origin == origin)
+            return true;
+    return false;
+}
+
+void tb_spending_table_merge(tb_spending_table_t *table, uint64_t our_id,
+                             const tb_spending_table_t *theirs, uint64_t their_id,
+                             void (*added)(void *ctx, const tb_spending_row_t *row), void *ctx) {
+    /* A merged sum cannot be compared with single days. So once we have sums of that history, the
+     * days that either side has merged are left as they are. */
+    const uint64_t origin = their_id == our_id ? 0 : their_id;
+    const int64_t ours_from = first_single_day(table, origin);
+    const int64_t theirs_from = has_origin(table, origin) ? first_single_day(theirs, 0) : 0;
+    TB_LIST_EACH (link, &theirs->sums) {
+        tb_spending_row_t row = SUM_OF(link)->row;
+        row.origin = row.origin == 0 ? origin : row.origin == our_id ? 0 : row.origin;
+        if (row.origin == origin && (row.day < ours_from || row.day < theirs_from))
+            continue;
+        char key[KEY_SIZE];
+        sum_t *known = find_sum(table, &row, key);
+        for (size_t i = 0; known && i < TB_COUNT(amounts); i++) {
+            uint64_t *amount = amount_of(&row.spending, i);
+            const uint64_t counted = *amount_of(&known->row.spending, i);
+            *amount = *amount > counted ? *amount - counted : 0;
+        }
+        if (add_row(table, &row))
+            added(ctx, &row);
+    }
+}
+
+/* ---- Lines ---- */
+
 static void put_row(tb_buf_t *out, tb_spending_row_t row) {
     tb_json_add_cstring(out, "day", tb_date_of_day(row.day).text);
     tb_json_add_cstring(out, "client", row.client);
     tb_json_add_cstring(out, "model", row.model);
+    if (row.origin > 0)
+        tb_json_add_uint(out, "origin", row.origin);
     for (size_t i = 0; i < TB_COUNT(amounts); i++) {
-        const uint64_t amount =
-            *(const uint64_t *)((const char *)&row.spending + amounts[i].offset);
+        const uint64_t amount = *amount_of(&row.spending, i);
         if (amount > 0)
             tb_json_add_uint(out, amounts[i].key, amount);
     }
@@ -254,7 +319,7 @@ static bool get_row(const tb_json_t *line, tb_spending_change_t *change) {
         const uint64_t amount = tb_json_get_uint64(line, amounts[i].key);
         if (given && amount == 0 && !tb_str_is(given->span, "0"))
             return false;
-        *(uint64_t *)((char *)&change->spending + amounts[i].offset) = amount;
+        *amount_of(&change->spending, i) = amount;
     }
     return tb_date_parse(tb_json_get_string(line, "day"), &change->day) &&
            tb_str_copy(change->client, sizeof change->client, tb_json_get_string(line, "client")) &&
@@ -275,7 +340,9 @@ static bool take_line(tb_spending_table_t *table, const tb_json_t *line) {
     if (!get_row(line, &change))
         return false;
     if (tb_str_is(event, "sum"))
-        add_to_sum(table, &change);
+        add_row(table,
+                &(tb_spending_row_t){change.day, change.client, change.model, change.spending,
+                                     .origin = tb_json_get_uint64(line, "origin")});
     else if (change.number > 0 && (change.is_reservation || tb_str_is(event, "spent")))
         tb_spending_table_apply(table, &change);
     else

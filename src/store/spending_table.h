@@ -4,9 +4,8 @@
 #pragma once
 
 #include "core/buf.h"
+#include "history/files.h"
 #include "store/spending.h"
-
-#define TB_SPENDING_FILE "spending.jsonl"
 
 #define TB_SPENDING_SUMS_MAX 100000
 #define TB_MERGED_DAY 0 /* Stands for all the days whose sums have been merged. */
@@ -32,11 +31,20 @@ typedef struct {
     const char *client, *model;
     tb_spending_t spending;
     bool is_reservation;
+    uint64_t origin; /* The history from which the sum was imported, or 0. */
 } tb_spending_row_t;
 
 /* The sums and the open reservations, sorted by day. The caller frees the array, whose names last
  * until the table changes. */
 tb_spending_row_t *tb_spending_table_rows(const tb_spending_table_t *table, size_t *count);
+
+/* Takes in the sums of the history `their_id`, from an archive; ours is `our_id`. Each sum keeps
+ * the id of the history that spent it, and of two sums with the same id, day, client and model the
+ * larger counts. So a repeat adds nothing, also by way of a third history. An id of 0 is unknown,
+ * and counts as ours. Calls `added` with each increase. */
+void tb_spending_table_merge(tb_spending_table_t *table, uint64_t our_id,
+                             const tb_spending_table_t *theirs, uint64_t their_id,
+                             void (*added)(void *ctx, const tb_spending_row_t *row), void *ctx);
 
 /* Applies a file's lines. A line that a crash has torn is left out, since it was never
  * acknowledged. Any other damage is an error, since a budget would forget what that line says. */

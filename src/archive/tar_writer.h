@@ -1,0 +1,16 @@
+/* Writes a tar archive to a descriptor, a piece at a time. */
+#pragma once
+
+#include "store/reader.h"
+
+typedef struct tb_tar_writer tb_tar_writer_t;
+
+tb_tar_writer_t *tb_tar_writer_open(int fd, tb_err_t *err); /* NULL after a failure. */
+/* Unless it was finished, the archive gets no end mark, so that it is known to be cut short. */
+void tb_tar_writer_close(tb_tar_writer_t *writer);
+
+/* Adds the first `size` bytes of `view` as the file `path`. */
+bool tb_tar_add_view(tb_tar_writer_t *writer, const char *path, tb_log_view_t *view, off_t size,
+                     tb_err_t *err);
+bool tb_tar_add_bytes(tb_tar_writer_t *writer, const char *path, tb_str_t bytes, tb_err_t *err);
+bool tb_tar_finish(tb_tar_writer_t *writer, tb_err_t *err);
