@@ -1,8 +1,10 @@
 """What an API server makes of deploy/: the chart, the CRDs, the Role and the admission policy."""
 
+import base64
 import copy
 import json
 import re
+import subprocess
 
 import pytest
 
@@ -41,6 +43,8 @@ VALUES = {
         "pingInterval": 13,
     },
     "clients": {"enabled": True},
+    "signing": {"secretName": "own-key"},
+    "console": {"enabled": True, "secretName": "operator"},
     "token": {"secretName": "agents", "key": "bearer"},
     "tls": {"secretName": "listener", "caKey": "root.pem", "clientCaKey": "root.pem"},
     "proxy": {"httpsProxy": "http://proxy.test:3128", "noProxy": ".svc,10.0.0.0/8"},
@@ -136,7 +140,7 @@ def test_schema_refuses_bad_values(api_cluster):
         "turnTimeout": "1h", "maxOpen": 65537, "token.key": "../x", "tls.secretName": True,
         "proxy.httpsProxy": "http://user:password@proxy.test", "proxy.noProxy": "a\\",
         "maxMemoryMib": "1Gi", "http.enabled": "yes", "http.pingInterval": 0,
-        "clients.enabled": "yes",
+        "clients.enabled": "yes", "console.enabled": "yes", "signing.secretName": "My Key",
     }
     settings = [
         f"--set-json={path.replace('.0', '[0]')}={json.dumps(value)}" for path, value in bad.items()
@@ -162,8 +166,12 @@ def test_the_http_api_needs_a_token_or_allow_anonymous(api_cluster):
 
 
 def test_values_of_a_release_from_before_the_http_api_still_render(api_cluster):
-    older = api_cluster.helm("template", CHART, "--set=http=null,maxMemoryMib=null,clients=null")
-    assert older.stdout == api_cluster.helm("template", CHART).stdout
+    def render(*flags):
+        text = api_cluster.helm("template", CHART, *flags).stdout
+        return re.sub(r'signing-key.pem: ".+"', "a new key", text)
+
+    absent = "http", "maxMemoryMib", "clients", "signing", "console"
+    assert render(*(f"--set={name}=null" for name in absent)) == render()
 
 
 def pod_template(namespace):
@@ -195,6 +203,10 @@ def test_binary_takes_the_configuration_and_the_mounted_files(installed, request
     authority = Authority(tmp_path / "authority")
     secrets = {
         "agents": {"bearer": "a-token-for-agents"},
+        "operator": {"token": "a-token-for-the-operator"},
+        "own-key": {"signing-key.pem": subprocess.check_output(
+            ["openssl", "genpkey", "-algorithm", "ed25519"], text=True,
+        )},
         "listener": {
             "tls.crt": authority.cert.read_text(), "tls.key": authority.key.read_text(),
             "root.pem": authority.ca.read_text(),
@@ -266,6 +278,28 @@ def test_upgrade_replaces_the_pod_and_uninstall_keeps_the_claim_if_asked(api_clu
     assert ("deletionTimestamp" not in claim["metadata"]) == keep
     assert claim["spec"]["resources"]["requests"]["storage"] == "5Gi"
     assert claim["spec"]["storageClassName"] == "fast"
+
+
+def test_the_key_and_the_consoles_token_are_made_once(api_cluster, plain):
+    namespace = api_cluster.namespace("made-once")
+
+    def stored(name, key):
+        return base64.b64decode(namespace.get("secret", name)["data"][key])
+
+    def both():
+        key = stored("tightbeam-signing-key", "signing-key.pem")
+        return key, stored("tightbeam-console", "token")
+
+    values = {"console": {"enabled": True}}
+    install(namespace, values)
+    key, token = both()
+    assert b"ED25519" in subprocess.check_output(["openssl", "pkey", "-text"], input=key)
+    ports = namespace.get("service", CONTROLLER)["spec"]["ports"]
+    assert [each["port"] for each in ports] == [9090, 9091]
+    install(namespace, values | {"startTimeout": 5})
+    assert both() == (key, token)
+    namespace.helm("uninstall", "tightbeam")
+    assert stored("tightbeam-signing-key", "signing-key.pem") == key
 
 
 def test_account_has_exactly_the_roles_rights(plain, charted):
@@ -635,6 +669,16 @@ def test_policy_refuses_each_variation(plain, kind):
     ]
     cases = [(changed(job(kind), changes), words) for changes, words in variations]
     assert_refused(plain, cases, plain.account())
+
+
+def test_no_job_may_mount_the_signing_key_or_the_consoles_token(plain, charted):
+    def cases(image, *names):
+        path = f"{POD}/volumes/0/secret/secretName"
+        return [(changed(job(image=image), {path: name}), "no Job may mount it") for name in names]
+
+    made = "tightbeam-signing-key", "tightbeam-console", "sh.helm.release.v1.tightbeam.v1"
+    assert_refused(plain, cases(None, *made), plain.account())
+    assert_refused(charted, cases("own/llm:2", *made, "own-key", "operator"), charted.account())
 
 
 def test_policy_leaves_other_users_alone(plain):

@@ -195,7 +195,8 @@ class Reader:
 
 
 def steady(output):
-    """Without its times and random ids."""
+    """Without its times, its random ids, the checkout's path and the console's link."""
+    output = re.sub(r"(?<=signatures is )/.*(?=/local/)|\d+/#token=.*", "...", output)
     return re.sub(r"\d{4}-\d\d-\d\dT[\d:.]+Z|\b[0-9a-f]{32}\b", "...", output)
 
 

@@ -59,6 +59,10 @@ def test_an_installation_under_a_prefix_runs_a_turn(sandbox):
     finally:
         assert master.close() == []
     assert "installed" in (sandbox.dir / "var/lib/tightbeam/conversation.ndjson").read_text()
+    key = conf.parent / "signing-key.pem"
+    made = key.read_bytes()
+    make("install", f"PREFIX={sandbox.dir}")
+    assert key.read_bytes() == made and (conf.parent / "signing-key.pub.pem").exists()
     version = run("version", binary=sandbox.dir / "bin/tightbeam-daemon").stdout
     assert version == f"tightbeam-daemon {VERSION}\n"
 
@@ -113,7 +117,9 @@ def test_the_package_has_what_an_operator_needs(tmp_path):
     assert set(members) >= pages | {
         UNIT, "usr/bin/tightbeam", "usr/include/tightbeam/v1/tightbeam.proto",
         "usr/share/bash-completion/completions/tightbeam-daemon", "usr/share/tightbeam/make-user",
+        "usr/share/tightbeam/make-signing-key",
     }
+    assert not [name for name in members if name.endswith(".pem")]
     assert members["usr/bin/tightbeam-daemon"].linkname == "tightbeam"
     assert members["etc/tightbeam/secrets"].mode == 0o750
     assert {(each.uid, each.gid) for each in members.values()} == {(0, 0)}
@@ -123,7 +129,7 @@ def test_the_package_has_what_an_operator_needs(tmp_path):
     assert files(control) == {"control", "conffiles", "md5sums", "postinst", "prerm", "postrm"}
     assert (control / "conffiles").read_text().split() == [f"/{PROVIDER}", f"/{CONF}"]
     depends = output("dpkg-deb", "--field", package, "Depends")
-    assert "ca-certificates" in depends
+    assert "ca-certificates" in depends and "openssl" in depends
     if "libcurl" in output("objdump", "-p", BINARY):
         assert re.search(r"\blibcurl4\S* \(>= ", depends)
 

@@ -128,7 +128,10 @@ spec:
         variables.pod.volumes[0].secret.all(f, f in ['secretName', 'optional', 'defaultMode']) &&
         variables.pod.volumes[0].secret.defaultMode == 420
       message: the Secret must be mounted whole, with no items and the default mode
-    - expression: "!(variables.pod.volumes[0].secret.secretName in variables.controllerSecrets)"
+    # Helm's own Secrets hold a copy of those that the chart has made.
+    - expression: >-
+        !(variables.pod.volumes[0].secret.secretName in variables.controllerSecrets) &&
+        !variables.pod.volumes[0].secret.secretName.startsWith('sh.helm.release.')
       messageExpression: >-
         'the Secret ' + variables.pod.volumes[0].secret.secretName +
         " is the controller's own, so no Job may mount it; correct the resource's spec.secretName"
