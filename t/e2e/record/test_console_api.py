@@ -13,6 +13,7 @@ from harness import ROOT
 from harness.clients import ClientsRig
 from harness.console import Console
 from harness.figures import status
+from harness.kubernetes_clients import ClientsCluster, sha256
 from harness.spending import PRICED
 from harness.waiting import becomes_true
 
@@ -162,6 +163,21 @@ def test_it_comes_back_after_the_workers_death(console):
     console.instance.kill_worker("query")
     assert console.send("GET", "/api/status", secret=session).status == 401
     assert console.send("GET", "/api/status", secret=console.sign_in()).status == 200
+
+
+def test_it_closes_while_a_kubernetes_client_has_its_token(sandbox, cluster):
+    rig = ClientsCluster(sandbox, cluster)
+    console = Console(sandbox, rig.controller)
+    rig.start()
+    session = console.sign_in()
+    with rig.changing():
+        cluster.apply_client("ci", tokenSha256=sha256(console.token))
+    rig.controller.log.expect("error query: a client has the token of console.token_file")
+    assert console.send("GET", "/api/status").status == 503
+    assert console.send("GET", "/api/status", secret=session).status == 401
+    with rig.changing():
+        cluster.apply_client("ci", tokenSha256=sha256("another"))
+    assert console.status()["clients"][0]["name"] == "ci"
 
 
 def test_a_sidecar_can_have_a_console(sandbox):
