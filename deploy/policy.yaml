@@ -63,7 +63,7 @@ spec:
         [
           variables.type == 'llm' ? 'TIGHTBEAM_MODEL_NAME' : 'TIGHTBEAM_CHANNEL_NAME',
           'TIGHTBEAM_CONTROLLER_ADDR', 'TIGHTBEAM_CONTROLLER_CA', 'TIGHTBEAM_JOB_ID',
-          'HTTPS_PROXY', 'NO_PROXY'
+          'HTTPS_PROXY', 'NO_PROXY', 'TIGHTBEAM_LOG_FORMAT'
         ]
     - name: strayFields
       expression: >-

@@ -65,9 +65,10 @@ static bool credential_passes(const tb_conf_t *conf) {
 }
 
 static int start(void) {
-    tb_conf_t *conf = load_conf();
+    tb_err_t err;
+    tb_conf_t *conf = tb_conf_load_to_run(TB_CONF_BUILT_IN, &err);
     if (!conf)
-        return 1;
+        return tb_screen_fail(&err);
     tb_process_ignore_unused_signals();
     if (credential_passes(conf))
         return tb_master_run(TB_CONF_BUILT_IN, conf);

@@ -1,6 +1,7 @@
 #include "cli/screen.h"
 
 #include "cli/signals.h"
+#include "core/log_output.h"
 #include "core/utf8.h"
 #include "history/limits.h"
 
@@ -104,7 +105,13 @@ __attribute__((format(printf, 3, 0))) static void print_line(FILE *stream, const
 void tb_screen_note(const char *format, ...) {
     va_list args;
     va_start(args, format);
-    print_line(stderr, "tightbeam: ", format, args);
+    if (tb_log_format() == TB_LOG_JSON) { /* An instance that cannot start. */
+        tb_err_t note;
+        vsnprintf(note.text, sizeof note.text, format, args);
+        tb_log(TB_ERROR, "%s", note.text);
+    } else {
+        print_line(stderr, "tightbeam: ", format, args);
+    }
     va_end(args);
 }
 

@@ -102,7 +102,8 @@ static int run_job(const tb_conf_t *conf) {
 static int run(const options_t *options) {
     tb_process_ignore_unused_signals();
     tb_err_t err;
-    tb_conf_t *conf = tb_conf_load(options->conf_path, NULL, &err);
+    tb_conf_t *conf = options->check ? tb_conf_load(options->conf_path, NULL, &err)
+                                     : tb_conf_load_to_run(options->conf_path, &err);
     int status = 0;
     if (!conf ||
         (options->idle_timeout && !override_idle_timeout(conf, options->idle_timeout, &err))) {

@@ -155,6 +155,9 @@ typedef struct {
  * settings are overridden from the environment. `running` is the configuration in use if this is a
  * reload, else NULL. The caller frees the result. On failure returns NULL and fills `err`. */
 tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err);
+/* For a process that will run this configuration: also sets the format of its process log, as soon
+ * as that is known, so that it holds for warnings and errors about the other settings. */
+tb_conf_t *tb_conf_load_to_run(const char *path, tb_err_t *err);
 /* Reads only `pid_file`, so that commands can reach the master even if other settings are wrong. */
 bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err);
 bool tb_conf_history_dir(const char *path, char dir[TB_PATH_SIZE], tb_err_t *err); /* Likewise. */

@@ -33,6 +33,18 @@ static bool check_controller(const char *address, tb_err_t *err) {
     return check_address("TIGHTBEAM_CONTROLLER_ADDR", address, err);
 }
 
+bool tb_conf_override_log_format(tb_log_format_t *format, tb_err_t *err) {
+    const tb_str_t value = tb_str(getenv("TIGHTBEAM_LOG_FORMAT"));
+    for (tb_log_format_t each = 0; tb_log_format_names[each]; each++) {
+        if (tb_str_eq_any_case(value, tb_str(tb_log_format_names[each]))) {
+            *format = each;
+            return true;
+        }
+    }
+    return value.len == 0 ||
+           tb_fail(err, "TIGHTBEAM_LOG_FORMAT cannot be \"%s\"; write text or json", value.ptr);
+}
+
 /* ---- A sidecar ---- */
 
 static bool override_address(const char *variable, char field[TB_PATH_SIZE], tb_err_t *err) {

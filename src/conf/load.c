@@ -10,6 +10,7 @@
 #include "conf/value.h"
 #include "core/address.h"
 #include "core/file.h"
+#include "core/log_output.h"
 #include "core/utf8.h"
 
 #include <errno.h>
@@ -307,6 +308,8 @@ static bool read_main(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err
     if (!tb_directives_read(file, tb_main_directives, config_root_setting(&file->parsed), conf,
                             err))
         return false;
+    if (!tb_conf_override_log_format(&conf->log_format, err))
+        return false;
     conf->mode = mode_of(file, conf);
     if (conf->mode == TB_MODE_SIDECAR && !tb_conf_complete_sidecar(conf, err))
         return false;
@@ -355,11 +358,33 @@ static bool check_listeners(const tb_conf_file_t *file, tb_conf_t *conf, const t
             tb_conf_load_console(file, conf, err) && check_sidecar(file, conf, running, err));
 }
 
-tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {
+static const tb_directive_t *row_at(size_t offset) {
+    const tb_directive_t *row = tb_main_directives;
+    while (row->offset != offset)
+        row++;
+    return row;
+}
+
+/* `file` is NULL if it cannot be parsed. A wrong value is reported with the other settings. */
+static void apply_log_format(const tb_conf_file_t *file) {
+    tb_conf_t *conf = tb_alloc(sizeof *conf);
+    if (file)
+        tb_directive_read(file, row_at(offsetof(tb_conf_t, log_format)),
+                          config_root_setting(&file->parsed), conf, &(tb_err_t){0});
+    tb_conf_override_log_format(&conf->log_format, &(tb_err_t){0});
+    tb_log_set_format(conf->log_format);
+    free(conf);
+}
+
+static tb_conf_t *load(const char *path, const tb_conf_t *running, bool applies_log_format,
+                       tb_err_t *err) {
     tb_conf_file_t file;
+    const bool is_parsed = open_file(&file, path, err);
+    if (applies_log_format)
+        apply_log_format(is_parsed ? &file : NULL);
     tb_conf_t *conf = NULL;
     size_t models, channels, clients;
-    if (open_file(&file, path, err) && count_items(&file, "models", TB_MODELS_MAX, &models, err) &&
+    if (is_parsed && count_items(&file, "models", TB_MODELS_MAX, &models, err) &&
         count_items(&file, "channels", TB_CHANNELS_MAX, &channels, err) &&
         count_items(&file, "clients", TB_CLIENTS_MAX, &clients, err)) {
         conf =
@@ -381,10 +406,16 @@ tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *er
     return conf;
 }
 
+tb_conf_t *tb_conf_load(const char *path, const tb_conf_t *running, tb_err_t *err) {
+    return load(path, running, false, err);
+}
+
+tb_conf_t *tb_conf_load_to_run(const char *path, tb_err_t *err) {
+    return load(path, NULL, true, err);
+}
+
 static bool read_one_path(const char *path, size_t offset, char out[TB_PATH_SIZE], tb_err_t *err) {
-    const tb_directive_t *row = tb_main_directives;
-    while (row->offset != offset)
-        row++;
+    const tb_directive_t *row = row_at(offset);
     tb_conf_file_t file;
     tb_conf_t conf = {0};
     const bool ok = open_file(&file, path, err) &&

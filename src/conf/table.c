@@ -30,8 +30,6 @@ static const char *const launchers[] = {[TB_LAUNCHER_PROCESS] = "process",
                                         [TB_LAUNCHER_KUBERNETES] = "kubernetes",
                                         NULL};
 
-static const char *const log_formats[] = {[TB_LOG_TEXT] = "text", [TB_LOG_JSON] = "json", NULL};
-
 /* The pid file is in the history directory, because the agent can reach the socket's directory. */
 const char tb_built_in_conf[] =
     "pid_file = \"var/log/tightbeam/.pid\";\n"
@@ -43,7 +41,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(launcher), CHOICE(launchers), DEFAULT("process"), .needs_restart = true},
     {MAIN(pid_file), PATH, DEFAULT("run/tightbeam.pid"), .needs_restart = true},
     {MAIN(log_level), CHOICE(tb_level_names), DEFAULT("info")},
-    {MAIN(log_format), CHOICE(log_formats), DEFAULT("text")},
+    {MAIN(log_format), CHOICE(tb_log_format_names), DEFAULT("text")},
     {MAIN(default_model), TEXT(TB_VALUE_PLAIN)},
     {MAIN(max_memory_mib), COUNT(0, 1000000000)},
 

@@ -1,6 +1,7 @@
 #include "job/run.h"
 
 #include "core/guard.h"
+#include "core/log_output.h"
 #include "core/loop.h"
 #include "process/ipc.h"
 #include "process/process.h"
@@ -10,6 +11,7 @@
 int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_fd) {
     tb_log_set_name(conf->type == TB_JOB_LLM ? "llm-job" : "channel-job");
     tb_log_set_level(log_level);
+    tb_log_output_start();
     tb_guard_memory();
     return tb_job_runs[conf->type](conf, controller_fd);
 }
@@ -35,6 +37,8 @@ int tb_job_child_main(void) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_JOB_SETUP] = {on_setup, TB_ROUTE_OF(tb_job_setup_t), .has_fd = true},
     };
+    tb_log_output_join(TB_LOG_MEMORY_FD);
+    tb_log_output_start();
     child_t child = {0};
     tb_ipc_t *master = tb_ipc_open(TB_MASTER_FD, routes, on_no_setup, &child);
     tb_loop_run();

@@ -56,13 +56,15 @@ static void put_variable(tb_buf_t *out, const char *name, const char *value) {
 }
 
 static void put_environment(tb_buf_t *out, const tb_kubernetes_conf_t *conf,
-                            const tb_job_ref_t *ref) {
+                            tb_log_format_t log_format, const tb_job_ref_t *ref) {
     put_variable(out, "TIGHTBEAM_CONTROLLER_ADDR", conf->controller);
     put_variable(out, tb_job_name_variable(ref->type), ref->name);
     put_variable(out, "TIGHTBEAM_JOB_ID", ref->id);
     put_variable(out, "TIGHTBEAM_CONTROLLER_CA", conf->ca_pem);
     put_variable(out, "HTTPS_PROXY", conf->https_proxy);
     put_variable(out, "NO_PROXY", conf->no_proxy);
+    if (log_format != TB_LOG_TEXT)
+        put_variable(out, "TIGHTBEAM_LOG_FORMAT", tb_log_format_names[log_format]);
 }
 
 /* `default_json` is used if the setting is absent, and may be NULL. */
@@ -92,7 +94,7 @@ static void put_container(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref
     if (ref->type == TB_JOB_LLM)
         put_idle_timeout(out, tb_conf_model(conf, tb_str(ref->name)));
     TB_JSON_IN_ARRAY (out, "env")
-        put_environment(out, &conf->kubernetes, ref);
+        put_environment(out, &conf->kubernetes, conf->log_format, ref);
     put_pod_setting(out, launch, "resources",
                     "{\"requests\":{\"cpu\":\"10m\",\"memory\":\"32Mi\"}}");
     TB_JSON_IN_OBJECT (out, "securityContext") {

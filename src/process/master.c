@@ -3,6 +3,7 @@
 #include "conf/tls_key_pair.h"
 #include "core/file.h"
 #include "core/guard.h"
+#include "core/log_output.h"
 #include "core/socket.h"
 #include "process/children.h"
 #include "process/command_relay.h"
@@ -239,6 +240,7 @@ static void on_child_ended(void *unused) {
     (void)unused;
     int status;
     for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG)) > 0;) {
+        tb_log_output_reap(pid);
         if (!tb_supervisor_reap(pid, status))
             master.status = 1;
         tb_children_reap(pid, status);
@@ -266,6 +268,7 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
     unmap_conf();
     master.conf = (const tb_conf_t *)region.ptr;
     tb_log_set_level(master.conf->log_level);
+    tb_log_set_format(master.conf->log_format);
     if (master.conf->model_count == 0 && master.conf->launcher != TB_LAUNCHER_KUBERNETES)
         tb_log(TB_WARN, "%s has no models, so every turn will be refused", master.conf_path);
     tb_supervisor_configure(fd);
@@ -487,6 +490,8 @@ static void supervise(int history_lock) {
 
 int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_log_set_name("master");
+    tb_log_output_share();
+    tb_log_output_start();
     /* A tracer of the master could follow it into a Job, and read a key there. */
     tb_guard_memory();
     tb_loop_on_signal(SIGCHLD, on_child_ended, NULL);

@@ -1,7 +1,7 @@
 #include "process/process.h"
 
 #include "core/file.h"
-#include "core/log.h"
+#include "core/log_output.h"
 #include "core/socket.h"
 
 #include <errno.h>
@@ -16,7 +16,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#define LOCK_FD (TB_MASTER_FD + 1)
+#define LOCK_FD (TB_LOG_MEMORY_FD + 1)
 
 static bool is_inherited_variable(const char *variable) {
     static const char *const prefixes[] = {
@@ -42,12 +42,14 @@ static char **clean_environment(void) {
 }
 
 static bool arrange_descriptors(int link_fd, int lock_fd) {
-    /* First copy both descriptors above their final numbers, so that dup2 overwrites neither. */
+    /* First copy the descriptors above their final numbers, so that dup2 overwrites none. */
     const int link = fcntl(link_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
+    const int log_memory = fcntl(tb_log_output_shared_fd(), F_DUPFD_CLOEXEC, LOCK_FD + 1);
     const int lock = lock_fd < 0 ? -1 : fcntl(lock_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
     const int null = open("/dev/null", O_RDWR | O_CLOEXEC);
     if (dup2(null, STDIN_FILENO) < 0 || dup2(null, STDOUT_FILENO) < 0 ||
-        dup2(link, TB_MASTER_FD) < 0 || (lock_fd >= 0 && dup2(lock, LOCK_FD) < 0))
+        dup2(link, TB_MASTER_FD) < 0 || dup2(log_memory, TB_LOG_MEMORY_FD) < 0 ||
+        (lock_fd >= 0 && dup2(lock, LOCK_FD) < 0))
         return false;
     /* Our own descriptors close on exec. This closes any that the master inherited. */
     syscall(SYS_close_range, lock_fd < 0 ? LOCK_FD : LOCK_FD + 1, ~0U, 0);

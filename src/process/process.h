@@ -16,7 +16,8 @@
 #include <sys/types.h>
 
 #define TB_TITLE "tightbeam: "
-#define TB_MASTER_FD 3 /* In the child, the socket to the master. */
+#define TB_MASTER_FD 3     /* In the child, the socket to the master. */
+#define TB_LOG_MEMORY_FD 4 /* In the child, for tb_log_output_join. */
 
 /* Starts a child with a minimal environment. The child ignores the terminal's signals, and is
  * killed when the master dies. It inherits `lock_fd`, unless that is -1. Returns the child's pid,

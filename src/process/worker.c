@@ -1,5 +1,6 @@
 #include "process/worker.h"
 
+#include "core/log_output.h"
 #include "core/loop.h"
 #include "process/process.h"
 #include "process/shm.h"
@@ -74,6 +75,8 @@ int tb_worker_run(const tb_worker_t *worker) {
     routes[TB_IPC_LINK] = (tb_ipc_route_t){on_link, .has_fd = true};
     self.worker = worker;
     tb_log_set_name(worker->name);
+    tb_log_output_join(TB_LOG_MEMORY_FD);
+    tb_log_output_start();
     tb_worker_link(&self.master, TB_MASTER_FD, routes);
     tb_loop_run();
     if (self.conf.len > 0 && worker->finish)

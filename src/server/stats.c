@@ -1,6 +1,7 @@
 #include "server/stats.h"
 
 #include "core/decimal.h"
+#include "core/log_output.h"
 #include "core/version.h"
 #include "history/layout.h"
 #include "http/listener.h"
@@ -52,6 +53,7 @@ static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *
                       .engine = tb_engine_stats(server_state->engine),
                       .start_time = server_state->start_time,
                       .draining = server_state->draining,
+                      .dropped_log_lines = tb_log_dropped_lines(),
                       .http_connections = tb_http_listener_connections(),
                       .bad_tokens = tb_access_bad_tokens(tb_engine_access(server_state->engine))};
     for (size_t id = 0; id < TB_WORKER_COUNT; id++)

@@ -55,6 +55,9 @@ const tb_metric_t tb_metric_table[] = {
     {"log_failures_total", TB_COUNTER, TB_OF_SERVER,
      "Reads and appends of a conversation's log that failed.",
      ONLY("log.failures", engine.conversations.log_failures)},
+    {"process_log_dropped_lines_total", TB_COUNTER, TB_OF_SERVER,
+     "Lines that standard error did not take, from the master and all its children.",
+     ONLY("process_log.dropped_lines", dropped_log_lines)},
 
     {"waiting_turns", TB_GAUGE, TB_OF_MODEL, "Turns that wait for the model's Job.",
      ONLY("turns.waiting", model.now.waiting_turns)},

@@ -21,6 +21,7 @@ typedef struct {
     /* The server. */
     tb_engine_stats_t engine;
     uint64_t start_time, draining, http_connections, bad_tokens;
+    uint64_t dropped_log_lines;
     /* The build, or a worker. */
     uint64_t up, restarts;
     /* A model. */

@@ -20,8 +20,8 @@ def _needed(titles: list[str], listeners: int) -> dict[str, int]:
     jobs = sum(title.startswith(_JOBS) for title in titles)
     api_client = _API_CLIENT if "tightbeam: watch worker" in titles else 0
     return {
-        # Links, the control socket, the pid file, the history's lock, the shared configuration.
-        "master": workers + 4,
+        # Links, the control socket, the pid file, the history's lock, and two shared memories.
+        "master": workers + 5,
         # Links to the master, the other workers and the Jobs; the listeners; the history's lock.
         "tightbeam: server worker": workers + jobs + listeners + 1,
         # Links to the master, the server and the query worker; the history's lock.
