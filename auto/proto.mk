@@ -6,13 +6,14 @@ REFLECTION = $(GRPC_PROTO_DIR)/grpc/reflection/v1/reflection.proto
 REFLECTION_ALPHA = $(GRPC_PROTO_DIR)/grpc/reflection/v1alpha/reflection.proto
 
 # The two versions of reflection have one encoding, so the C for one serves both.
-GENERATED_SOURCES = $(patsubst %,$(GEN)/%.pb-c.c,tightbeam health reflection outline)
+GENERATED_SOURCES = $(patsubst %,$(GEN)/%.pb-c.c,tightbeam health reflection outline otlp)
 GENERATED_HEADERS = $(GENERATED_SOURCES:.c=.h) $(GEN)/descriptors.inc
 
 $(GEN)/tightbeam.proto: $(CONTRACT)
 $(GEN)/health.proto: $(HEALTH)
 $(GEN)/reflection.proto: $(REFLECTION)
 $(GEN)/outline.proto: src/grpc/outline.proto
+$(GEN)/otlp.proto: src/trace/otlp.proto
 
 $(GENERATED_SOURCES:.pb-c.c=.proto): auto/proto.sed
 	@mkdir -p $(@D)

@@ -22,6 +22,7 @@
 #include "query/worker.h"
 #include "server/worker.h"
 #include "store/worker.h"
+#include "trace/worker.h"
 
 #include <fcntl.h>
 #include <signal.h>
@@ -30,7 +31,8 @@
 #include <unistd.h>
 
 static const tb_worker_t *const workers[] = {&tb_server_worker, &tb_log_worker, &tb_launcher_worker,
-                                             &tb_watch_worker,  &tb_mcp_worker, &tb_query_worker};
+                                             &tb_watch_worker,  &tb_mcp_worker, &tb_trace_worker,
+                                             &tb_query_worker};
 
 /* "external" has no row: the operator starts its Jobs and the catalog has their ids, so the
  * launcher worker is not started. */

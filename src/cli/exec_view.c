@@ -132,6 +132,7 @@ static void add_instance(const filler_t *filler, const tb_exec_instance_t *insta
                                   conf->history.signing_key_file};
     for (size_t i = 0; i < TB_COUNT(hidden); i++)
         hide(filler, hidden[i]);
+    hide(filler, conf->tracing.headers_file);
     hide_socket(filler, conf->grpc.listen);
     hide_socket(filler, conf->http.listen);
     hide_socket(filler, conf->metrics.listen);
@@ -146,6 +147,7 @@ static void add_instance(const filler_t *filler, const tb_exec_instance_t *insta
     protect(filler, conf->grpc.tls_client_ca);
     protect(filler, conf->http.tls_cert);
     protect(filler, conf->kubernetes.ca_file);
+    protect(filler, conf->tracing.ca_file);
 }
 
 /* ---- Clones ---- */

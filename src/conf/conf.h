@@ -115,6 +115,8 @@ typedef struct {
     } console;
     struct {
         char otlp_url[TB_PATH_SIZE]; /* Empty if no spans are sent. */
+        char headers_file[TB_PATH_SIZE];
+        char ca_file[TB_PATH_SIZE];
     } tracing;
     struct {
         tb_ms_t start_timeout;

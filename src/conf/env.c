@@ -53,7 +53,10 @@ static bool override_address(const char *variable, char field[TB_PATH_SIZE], tb_
 }
 
 bool tb_conf_complete_sidecar(tb_conf_t *conf, tb_err_t *err) {
-    return override_address("TIGHTBEAM_HTTP_LISTEN", conf->http.listen, err) &&
+    return OVERRIDE("TIGHTBEAM_OTLP_URL", conf->tracing.otlp_url, err) &&
+           OVERRIDE("TIGHTBEAM_OTLP_HEADERS_FILE", conf->tracing.headers_file, err) &&
+           OVERRIDE("TIGHTBEAM_OTLP_CA_FILE", conf->tracing.ca_file, err) &&
+           override_address("TIGHTBEAM_HTTP_LISTEN", conf->http.listen, err) &&
            override_address("TIGHTBEAM_CONSOLE_LISTEN", conf->console.listen, err) &&
            OVERRIDE("TIGHTBEAM_CONSOLE_TOKEN_FILE", conf->console.token_file, err) &&
            OVERRIDE("TIGHTBEAM_SIGNING_KEY_FILE", conf->history.signing_key_file, err);

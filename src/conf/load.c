@@ -240,6 +240,26 @@ static bool check_metrics(const tb_conf_file_t *file, const tb_conf_t *conf, tb_
     return true;
 }
 
+/* The trace worker parses the URL, and reads the files. */
+static bool check_tracing(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
+    const char *url = conf->tracing.otlp_url;
+    if (!url[0])
+        return (!conf->tracing.headers_file[0] && !conf->tracing.ca_file[0]) ||
+               refuse(file, tb_conf_find(file, "tracing"), err,
+                      "tracing has files but no collector; set tracing.otlp_url, or remove them");
+    const config_setting_t *setting = tb_conf_find(file, "tracing.otlp_url");
+    if (strncasecmp(url, "http://", strlen("http://")) != 0 &&
+        strncasecmp(url, "https://", strlen("https://")) != 0)
+        return refuse(file, setting, err,
+                      "tracing.otlp_url is not an http:// or https:// URL; write one such as "
+                      "http://127.0.0.1:4318");
+    const char *host = strstr(url, "//") + 2;
+    return !memchr(host, '@', strcspn(host, "/?#")) ||
+           refuse(file, setting, err,
+                  "tracing.otlp_url has a user name or password; put an Authorization header in "
+                  "tracing.headers_file instead");
+}
+
 static bool check_sidecar(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
                           tb_err_t *err) {
     if (conf->mode != TB_MODE_SIDECAR)
@@ -355,7 +375,8 @@ static bool check_listeners(const tb_conf_file_t *file, tb_conf_t *conf, const t
     return conf->mode == TB_MODE_JOB ||
            (check_tls(file, conf, err) && check_http(file, conf, err) &&
             check_key_pairs(file, conf, err) && check_metrics(file, conf, err) &&
-            tb_conf_load_console(file, conf, err) && check_sidecar(file, conf, running, err));
+            check_tracing(file, conf, err) && tb_conf_load_console(file, conf, err) &&
+            check_sidecar(file, conf, running, err));
 }
 
 static const tb_directive_t *row_at(size_t offset) {

@@ -74,7 +74,9 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(console.listen), ADDRESS, .needs_restart = true},
     {MAIN(console.token_file), PATH},
 
-    {MAIN(tracing.otlp_url), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
+    {MAIN(tracing.otlp_url), TEXT(TB_VALUE_URL), .needs_restart = true},
+    {MAIN(tracing.headers_file), PATH},
+    {MAIN(tracing.ca_file), PATH},
 
     {MAIN(turns.start_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(30)},
     {MAIN(turns.claim_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(5)},

@@ -34,6 +34,7 @@ typedef struct {
     void (*store_spending)(const tb_spending_change_t *change);  /* See tb_ledger_new. */
     void (*write_inbox_file)(uint64_t number, tb_str_t changes); /* See tb_channels_new. */
     void (*wanted_jobs_changed)(void);                           /* See tb_scheduler_wanted. */
+    tb_span_sink_t *send_span;                                   /* Only with tracing.otlp_url. */
     void (*fetch_keys)(void);          /* Only with kubernetes.clients. See tb_accounts_new. */
     void (*drained)(tb_ms_t deadline); /* With the time by which the drain had to end. */
 } tb_engine_io_t;

@@ -119,6 +119,7 @@ static void open_call(tb_connection_t *connection) {
         .path = tb_grpc_slice_str(&connection->next_call.details.method),
         .authorization = tb_grpc_header(headers, "authorization"),
         .turn_id = tb_grpc_header(headers, TB_TURN_ID_HEADER),
+        .headers = headers,
         .peer = tb_str(connection->peer),
         .has_client_certificate = connection->has_client_certificate,
         .connection = connection,

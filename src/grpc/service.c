@@ -2,6 +2,7 @@
 
 #include "conf/launcher_traits.h"
 #include "core/utf8.h"
+#include "grpc/library.h"
 #include "grpc/outbox.h"
 #include "grpc/wire.h"
 #include "history/limits.h"
@@ -19,6 +20,7 @@ typedef struct {
     /* These two are for a Turn whose request has not come yet. */
     tb_link_t upload_link;
     tb_buf_t token;
+    tb_span_origin_t *span_origin; /* NULL unless turns are traced. */
     tb_agent_t agent;
     tb_outbox_t outbox;
     tb_turn_poll_t poll;
@@ -44,6 +46,7 @@ static call_t *new_call(tb_engine_t *engine, const tb_incoming_t *incoming) {
 static void free_call(call_t *call) {
     end_upload(call);
     tb_outbox_clear(&call->outbox);
+    free(call->span_origin);
     free(call);
 }
 
@@ -140,7 +143,8 @@ static void on_turn_request(void *ctx, tb_str_t bytes) {
         return;
     tb_pool_t *pool = tb_pool_new();
     tb_request_t request;
-    call->agent = (tb_agent_t){.refuse = refuse_agent, .event = tell_agent};
+    call->agent =
+        (tb_agent_t){.refuse = refuse_agent, .event = tell_agent, .origin = call->span_origin};
     if (tb_wire_to_request(pool, bytes, &request)) {
         request.client = tb_str(call->client);
         call->has_reply_to = request.reply_to.len > 0;
@@ -184,12 +188,23 @@ void tb_service_review_uploads(void) {
     }
 }
 
+static tb_span_origin_t *new_span_origin(const grpc_metadata_array *headers) {
+    tb_span_origin_t *origin = tb_alloc(sizeof *origin);
+    origin->front_end = "grpc";
+    for (size_t i = 0; headers && i < headers->count; i++)
+        tb_trace_context_read(&origin->caller, tb_grpc_slice_str(&headers->metadata[i].key),
+                              tb_grpc_slice_str(&headers->metadata[i].value));
+    return origin;
+}
+
 static void open_turn(void *engine, const tb_incoming_t *incoming) {
     static const tb_rpc_handlers_t handlers = {.message = on_turn_request,
                                                .input_ended = on_input_ended,
                                                .writable = on_agent_writable,
                                                .closed = on_closed};
     call_t *call = new_call(engine, incoming);
+    if (tb_engine_conf(engine)->tracing.otlp_url[0])
+        call->span_origin = new_span_origin(incoming->headers);
     tb_buf_add(&call->token, tb_bearer_token(incoming->authorization));
     tb_list_append(&uploads, &call->upload_link);
     tb_rpc_limit(incoming->rpc, TB_REQUEST_MAX);

@@ -5,6 +5,8 @@
 #include "core/shares.h"
 #include "grpc/rpc.h"
 
+#include <grpc/grpc.h>
+
 /* None of these may run a handler. Each does nothing on a call that has already ended. */
 typedef struct {
     void (*send)(tb_rpc_t *rpc, const ProtobufCMessage *message);
@@ -45,8 +47,9 @@ typedef struct {
     tb_rpc_t *rpc;
     tb_str_t path;
     tb_str_t authorization;
-    tb_str_t turn_id; /* The tightbeam-turn-id header. */
-    tb_str_t peer;    /* Names the connection if it is over TCP. */
+    tb_str_t turn_id;                   /* The tightbeam-turn-id header. */
+    tb_str_t peer;                      /* Names the connection if it is over TCP. */
+    const grpc_metadata_array *headers; /* All of them. NULL for a child Job's call. */
     bool has_client_certificate;
     struct tb_connection *connection; /* NULL for a child Job's call. */
     tb_str_t client; /* Set by the server, for an agent's method: the name of the caller. */

@@ -27,6 +27,7 @@ typedef struct {
     tb_resolver_t *resolver;
     tb_lookup_t *lookup;
     tb_relayed_request_t relayed;
+    tb_span_origin_t *span_origin; /* NULL unless turns are traced. */
 } request_t;
 
 static tb_engine_t *engine;
@@ -164,6 +165,19 @@ static void on_body(void *arg, tb_str_t piece) {
         refuse(request, &request->error);
 }
 
+static tb_span_origin_t *new_span_origin(const request_t *request) {
+    tb_span_origin_t *origin = tb_alloc(sizeof *origin);
+    origin->front_end = "http";
+    if (request->route.endpoint == TB_ENDPOINT_EMBEDDINGS)
+        origin->operation = "embeddings";
+    else if (tb_endpoints[request->route.endpoint].counts_tokens)
+        origin->operation = "count_tokens";
+    tb_str_t headers = tb_http_head_headers(request->head);
+    for (tb_header_t header; tb_http_head_next(&headers, &header);)
+        tb_trace_context_read(&origin->caller, header.name, header.value);
+    return origin;
+}
+
 static void open_turn(request_t *request) {
     if (!tb_preparation_check_room(request->preparation, &request->error)) {
         refuse(request, &request->error);
@@ -173,8 +187,10 @@ static void open_turn(request_t *request) {
         tb_conversation_new_id(tb_str(request->client), request->conversation);
     tb_list_remove(&request->link);
     request->relayed.conversation_name = request->conversation;
-    tb_turn_open_relayed(tb_engine_turns(engine), &request->relayed,
-                         tb_http_response_agent(request->response));
+    tb_agent_t *agent = tb_http_response_agent(request->response);
+    if (tb_engine_conf(engine)->tracing.otlp_url[0])
+        agent->origin = request->span_origin = new_span_origin(request);
+    tb_turn_open_relayed(tb_engine_turns(engine), &request->relayed, agent);
 }
 
 static void adopt_conversation(request_t *request, const char *id) {
@@ -244,6 +260,7 @@ static void end(void *arg) {
     stop_searching(request);
     tb_http_response_free(request->response); /* First, since its turn borrows the rest. */
     tb_preparation_free(request->preparation);
+    free(request->span_origin);
     free(request);
 }
 

@@ -141,6 +141,8 @@ static bool is_needed(tb_worker_id_t id) {
         return false;
     if (id == TB_WORKER_WATCH && master.conf->launcher != TB_LAUNCHER_KUBERNETES)
         return false;
+    if (id == TB_WORKER_TRACE && !master.conf->tracing.otlp_url[0])
+        return false;
     if (id == TB_WORKER_MCP && !master.conf->sidecar.has_mcp)
         return false;
     if (id == TB_WORKER_QUERY && is_sidecar() && master.conf->history.retention_days == 0 &&

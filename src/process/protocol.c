@@ -2,7 +2,8 @@
 
 const char *const tb_worker_names[TB_WORKER_COUNT] = {
     [TB_WORKER_SERVER] = "server", [TB_WORKER_LOG] = "log", [TB_WORKER_LAUNCHER] = "launcher",
-    [TB_WORKER_WATCH] = "watch",   [TB_WORKER_MCP] = "mcp", [TB_WORKER_QUERY] = "query"};
+    [TB_WORKER_WATCH] = "watch",   [TB_WORKER_MCP] = "mcp", [TB_WORKER_QUERY] = "query",
+    [TB_WORKER_TRACE] = "trace"};
 
 tb_str_t tb_client_command_name(const tb_client_command_t *command) {
     return (tb_str_t){command->client, strnlen(command->client, sizeof command->client)};

@@ -13,6 +13,7 @@ typedef enum {
     TB_WORKER_WATCH,
     TB_WORKER_MCP,
     TB_WORKER_QUERY,
+    TB_WORKER_TRACE,
     TB_WORKER_COUNT
 } tb_worker_id_t;
 
@@ -116,6 +117,10 @@ typedef enum {
     TB_IPC_MCP_RESULT,
     TB_IPC_MCP_CANCEL,
     TB_IPC_MCP_OUTDATED,
+
+    /* Server and trace worker: see trace/protocol.h. */
+    TB_IPC_SPAN,
+    TB_IPC_SPANS_DONE,
 
     /* `tightbeam exec` and the first process in its sandbox: see isolate/inside.h. */
     TB_IPC_SANDBOX_LISTENER, /* From inside: the descriptor listens in the sandbox's network. */

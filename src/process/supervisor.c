@@ -136,7 +136,7 @@ static void on_ready(void *ctx, const tb_ipc_msg_t *msg) {
 static const tb_worker_id_t links[][2] = {
     {TB_WORKER_SERVER, TB_WORKER_LOG},   {TB_WORKER_SERVER, TB_WORKER_LAUNCHER},
     {TB_WORKER_SERVER, TB_WORKER_MCP},   {TB_WORKER_LOG, TB_WORKER_QUERY},
-    {TB_WORKER_SERVER, TB_WORKER_QUERY},
+    {TB_WORKER_SERVER, TB_WORKER_QUERY}, {TB_WORKER_SERVER, TB_WORKER_TRACE},
 };
 
 static void link_workers(const worker_t *first, const worker_t *second) {

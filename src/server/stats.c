@@ -6,6 +6,7 @@
 #include "history/layout.h"
 #include "http/listener.h"
 #include "server/stats_table.h"
+#include "trace/link.h"
 #include "json/writer.h"
 
 #include <inttypes.h>
@@ -54,6 +55,7 @@ static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *
                       .start_time = server_state->start_time,
                       .draining = server_state->draining,
                       .dropped_log_lines = tb_log_dropped_lines(),
+                      .spans = tb_trace_link_counts(),
                       .http_connections = tb_http_listener_connections(),
                       .bad_tokens = tb_access_bad_tokens(tb_engine_access(server_state->engine))};
     for (size_t id = 0; id < TB_WORKER_COUNT; id++)

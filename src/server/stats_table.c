@@ -58,6 +58,9 @@ const tb_metric_t tb_metric_table[] = {
     {"process_log_dropped_lines_total", TB_COUNTER, TB_OF_SERVER,
      "Lines that standard error did not take, from the master and all its children.",
      ONLY("process_log.dropped_lines", dropped_log_lines)},
+    {"spans_total", TB_COUNTER, TB_OF_SERVER, "Spans that the collector took, or that were lost.",
+     .label = "outcome",
+     SERIES(EACH("spans", "exported", spans.exported), EACH("spans", "dropped", spans.dropped))},
 
     {"waiting_turns", TB_GAUGE, TB_OF_MODEL, "Turns that wait for the model's Job.",
      ONLY("turns.waiting", model.now.waiting_turns)},

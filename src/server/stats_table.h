@@ -2,6 +2,7 @@
 #pragma once
 
 #include "server/stats.h"
+#include "trace/protocol.h"
 
 /* What a stat is about. */
 typedef enum {
@@ -22,6 +23,7 @@ typedef struct {
     tb_engine_stats_t engine;
     uint64_t start_time, draining, http_connections, bad_tokens;
     uint64_t dropped_log_lines;
+    tb_span_counts_t spans;
     /* The build, or a worker. */
     uint64_t up, restarts;
     /* A model. */

@@ -21,6 +21,7 @@
 #include "store/inbox_client.h"
 #include "store/pause_client.h"
 #include "store/spending_client.h"
+#include "trace/link.h"
 
 #include <string.h>
 
@@ -166,6 +167,8 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     if (peer == TB_WORKER_LOG) {
         tb_store_link(fd);
         tb_budgets_store_all(tb_engine_budgets(state.server_state.engine));
+    } else if (peer == TB_WORKER_TRACE) {
+        tb_trace_link_open(fd);
     } else if (peer == TB_WORKER_MCP) {
         tb_mcp_link_open(fd);
     } else if (peer == TB_WORKER_QUERY) {
@@ -279,6 +282,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .store_spending = tb_spending_client_write,
         .write_inbox_file = tb_inbox_client_write,
         .wanted_jobs_changed = on_jobs_changed,
+        .send_span = tb_trace_link_send,
         .fetch_keys = fetch_keys,
         .drained = on_drained,
     };
@@ -340,6 +344,7 @@ static void finish(void) {
     tb_http_listener_close(state.drain_deadline);
     tb_metrics_close(state.metrics);
     tb_server_close(state.grpc, state.drain_deadline);
+    tb_trace_link_close();
     tb_health_free(state.health);
     tb_engine_free(state.server_state.engine);
 }

@@ -105,6 +105,8 @@ static void run_round(void *unused) {
     if (uses_remote_tools())
         request.remote_tools = tb_mcp_link_tools(&request.remote_tool_count);
     tb_batch_merge(pool, &request);
+    static const tb_span_origin_t origin = {.front_end = "socket"};
+    served.agent.origin = &origin;
     tb_turn_open(tb_engine_turns(served.peer->engine), &request, &served.agent);
     tb_pool_free(pool);
 }

@@ -79,6 +79,7 @@ static tb_agent_t *close_turn(tb_turn_t *turn) {
     turn->kind->free(turn->content);
     tb_record_free(turn->fallback);
     tb_record_free(turn->ending);
+    tb_span_free(turn->span);
     free(turn);
     tb_turns_check_emptied(turns);
     return agent;
@@ -95,12 +96,27 @@ void tb_turn_refuse(tb_turn_t *turn, tb_status_t status, const char *cause) {
         agent->refuse(agent, status, cause);
 }
 
+/* A replayed answer and a `finish` turn call no model, and so have no span. */
+static void send_span(const tb_turn_t *turn, const tb_event_t *last) {
+    tb_span_t *span = turn->span;
+    if (!span || turn->state == QUEUED || turn->start->start.finish)
+        return;
+    span->conversation = tb_pool_copy(span->pool, tb_str(turn->place.conversation_name)).ptr;
+    span->turn = turn->start->turn;
+    span->duration = tb_turn_age(turn);
+    span->named_model = tb_pool_copy(span->pool, turn->start->start.model).ptr;
+    span->model = tb_pool_copy(span->pool, tb_str(tb_turn_model(turn))).ptr;
+    tb_span_note_ending(span, turn->ending, last->type == TB_EVENT_ERROR ? &last->error : NULL);
+    turn->turns->deps.send_span(span);
+}
+
 void tb_turn_send_last(tb_turn_t *turn, const tb_event_t *event, const tb_record_t *answer) {
     const tb_event_t paused = {TB_EVENT_ERROR,
                                .error = tb_own_error(403, TB_ERROR_CONFIG, turn->pause_cause)};
     if (turn->pause_cause && event->type == TB_EVENT_ERROR &&
         !tb_turn_error_is_log_failure(&event->error))
         event = &paused;
+    send_span(turn, event);
     const tb_turn_result_t result = {event, answer, .agent_has_left = !turn->agent};
     if (turn->kind->ended)
         turn->kind->ended(turn->content, &result);
@@ -336,6 +352,8 @@ void tb_turns_add(tb_turns_t *turns, const tb_turn_spec_t *spec) {
                         .state = QUEUED,
                         .arrived = tb_host_now(turns->deps.host),
                         .deadline = TB_NEVER};
+    if (tb_turn_conf(turn)->tracing.otlp_url[0])
+        turn->span = tb_span_new(spec->agent->origin);
     *spec->turn = spec->agent->turn = turn;
     tb_list_append(&turns->open, &turn->link);
     tb_admission_enter(turns->admission, &turn->admitted, tb_turn_client(turn),

@@ -20,6 +20,7 @@
 #include "policy/pauses.h"
 #include "turn/dispatcher.h"
 #include "turn/failure_log.h"
+#include "turn/span.h"
 #include "turn/totals.h"
 #include "turn/validate.h"
 
@@ -41,7 +42,8 @@ struct tb_agent {
     /* For a relayed turn, in place of `began`: the request is in the log, with this number. */
     void (*logged)(tb_agent_t *agent, uint64_t turn);
     void (*event)(tb_agent_t *agent, const tb_event_t *event);
-    tb_turn_t *turn;     /* Set by this module while the turn is open. */
+    const tb_span_origin_t *origin; /* Optional. It is read only while the turn is being opened. */
+    tb_turn_t *turn;                /* Set by this module while the turn is open. */
     tb_ms_t retry_after; /* Set before `refuse`: how long a wait may help, or 0 if not known. */
 };
 
@@ -111,6 +113,7 @@ typedef struct {
     const tb_pauses_t *pauses;
     const tb_scheduler_t *scheduler;
     tb_dispatcher_t *dispatcher;
+    tb_span_sink_t *send_span; /* Used only if tracing.otlp_url is set. */
 } tb_turns_deps_t;
 
 tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps);

@@ -73,6 +73,7 @@ static void on_attempt_delta(void *owner, const tb_event_t *event) {
     tb_turn_t *turn = owner;
     if (!turn->has_streamed && is_part_of_answer(event)) {
         tb_totals_count_first_delta(turn->turns->totals, tb_turn_model(turn), tb_turn_age(turn));
+        tb_span_note_first_delta(turn->span, tb_turn_age(turn));
         turn->has_streamed = true;
     }
     turn->kind->delta(turn->content, event);
@@ -110,6 +111,7 @@ static void fall_back_or_end(tb_turn_t *turn, tb_record_t *failed) {
     tb_record_free(failed);
     tb_log_fallback(turn->turns->deps.host, turn->place.conversation_name, turn->fallback);
     tb_totals_count_fallback(turn->turns->totals, turn->fallback);
+    tb_span_note_fallback(turn->span, turn->fallback, tb_turn_age(turn));
     if (turn->kind->forget_attempt)
         turn->kind->forget_attempt(turn->content);
     tb_turn_log_progress(turn);

@@ -54,6 +54,7 @@ struct tb_turn {
     tb_fallbacks_t fallbacks;
     tb_bill_t *early_bill; /* See tb_turn_reserve_early. The attempt takes it over. */
     tb_attempt_t *attempt;
+    tb_span_t *span; /* NULL unless the turn is traced. */
     /* From an attempt's failure until that is logged. `attempt` has then ended, or is NULL. */
     const tb_record_t *fallback;
     /* Set once. It waits here for as long as the turn waits for the log. */

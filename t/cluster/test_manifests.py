@@ -42,6 +42,8 @@ VALUES = {
         "maxConnections": 999999, "clientTimeout": 1.5, "idleTimeout": 11, "maxHeaderWait": 12,
         "pingInterval": 13,
     },
+    "logFormat": "json",
+    "tracing": {"otlpUrl": "https://collector.test:4318", "secretName": "collector"},
     "clients": {"enabled": True},
     "signing": {"secretName": "own-key"},
     "console": {"enabled": True, "secretName": "operator"},
@@ -237,6 +239,8 @@ def test_settings_reach_the_configuration(charted):
         "channel_job_image": '"own/chat:2"', "https_proxy": '"http://proxy.test:3128"',
         "no_proxy": '".svc,10.0.0.0/8"', "max_connections": "1000000", "max_mib": "1000000000",
         "max_idle_mib": "0", "max_unanswered_mib": "2000000", "max_memory_mib": "3000000",
+        "log_format": '"json"', "otlp_url": '"https://collector.test:4318"',
+        "headers_file": '"/run/secrets/tracing/headers"',
         "clients": "true",
     }.items()
     http = re.search(r"http = {(.*?)}", configuration(charted), re.S)[1]

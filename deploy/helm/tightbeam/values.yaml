@@ -34,6 +34,7 @@ podAnnotations: {}
 
 # Settings; see tightbeam.conf(5). Times are in seconds.
 logLevel: info # log_level
+logFormat: text # log_format; "json" is for the controller and its Jobs.
 defaultModel: "" # default_model
 maxMemoryMib: 0 # max_memory_mib; 0 means half of resources.limits.memory, or 2048 without that.
 drainTimeout: 120 # grpc.drain_timeout; the pod's grace period is 10 s longer.
@@ -49,6 +50,13 @@ skipTime: 30 # turns.skip_time
 maxQueued: 64 # turns.max_queued
 maxOpen: 4096 # turns.max_open
 inboxTimeout: 3600 # inbox.timeout
+
+# OpenTelemetry traces; see docs/monitoring.md.
+tracing:
+  otlpUrl: "" # tracing.otlp_url, such as http://collector.monitoring.svc:4318
+  secretName: "" # A Secret with the files below.
+  headersKey: headers # Its key with the collector's headers, or "" if it needs none.
+  caKey: "" # Its key with the collector's CA, if that is not a public one.
 
 # Whether every agent must be a TightbeamClient (kubernetes.clients). On an upgrade, apply the CRDs
 # first.

@@ -4,6 +4,9 @@
 launcher = "kubernetes";
 pid_file = "/run/tightbeam/tightbeam.pid";
 log_level = {{ quote .Values.logLevel }};
+{{- if eq (.Values.logFormat | default "text") "json" }}
+log_format = "json";
+{{- end }}
 {{- with .Values.defaultModel }}
 default_model = {{ quote . }};
 {{- end }}
@@ -54,6 +57,26 @@ inbox = { timeout = {{ .Values.inboxTimeout }}; };
 metrics = { listen = "0.0.0.0:9091"; };
 {{- if include "tightbeam.consoleSecret" . }}
 console = { listen = "127.0.0.1:8081"; token_file = "/run/secrets/console/token"; };
+{{- end }}
+{{- if (.Values.tracing).otlpUrl }}
+tracing = {
+    otlp_url = {{ quote .Values.tracing.otlpUrl }};
+    {{- if .Values.tracing.secretName }}
+    {{- if not (or .Values.tracing.headersKey .Values.tracing.caKey) }}
+    {{- fail "tracing.secretName is not used; set tracing.headersKey or tracing.caKey too" }}
+    {{- end }}
+    {{- with .Values.tracing.headersKey }}
+    headers_file = "/run/secrets/tracing/{{ . }}";
+    {{- end }}
+    {{- with .Values.tracing.caKey }}
+    ca_file = "/run/secrets/tracing/{{ . }}";
+    {{- end }}
+    {{- else if .Values.tracing.caKey }}
+    {{- fail "tracing.caKey needs a Secret; set tracing.secretName too" }}
+    {{- end }}
+};
+{{- else if (.Values.tracing).secretName }}
+{{- fail "tracing.secretName needs a collector; set tracing.otlpUrl too" }}
 {{- end }}
 kubernetes = {
     llm_job_image = {{ quote .Values.images.llmJob }};

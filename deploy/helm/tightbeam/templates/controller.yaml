@@ -134,6 +134,9 @@ spec:
             {{- if $consoleSecret }}
             - {name: console, mountPath: /run/secrets/console, readOnly: true}
             {{- end }}
+            {{- if (.Values.tracing).secretName }}
+            - {name: tracing, mountPath: /run/secrets/tracing, readOnly: true}
+            {{- end }}
       volumes:
         - name: configuration
           configMap: {name: tightbeam-controller}
@@ -160,6 +163,10 @@ spec:
               {{- with .Values.tls.clientCaKey }}
               - {key: {{ quote . }}, path: client-ca.crt}
               {{- end }}
+        {{- end }}
+        {{- with (.Values.tracing).secretName }}
+        - name: tracing
+          secret: {secretName: {{ quote . }}}
         {{- end }}
         {{- with $httpTlsSecret }}
         - name: http-tls

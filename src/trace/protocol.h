@@ -1,0 +1,21 @@
+/* src/trace sends a span for each turn to an OpenTelemetry collector.
+ *
+ * The server can open no connection. So it encodes each span (otlp.h) and passes it to the trace
+ * worker (link.h), which sends spans in batches (exporter.h) and alone reads the collector's
+ * credentials (collector.h). The worker reports what became of them. The server never waits: while
+ * too many spans are unreported, it drops new ones.
+ *
+ * TB_IPC_SPAN has one encoded span, and TB_IPC_SPANS_DONE has a tb_span_counts_t. */
+#pragma once
+
+#include "core/mem.h"
+
+#include <stdint.h>
+
+#define TB_SPANS_WAITING_MAX 4096
+#define TB_SPAN_SIZE_MAX (16 * TB_KIB) /* The longest names and eight fallbacks take about half.   \
+                                        */
+
+typedef struct {
+    uint64_t exported, dropped;
+} tb_span_counts_t;
