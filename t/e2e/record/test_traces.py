@@ -20,7 +20,7 @@ from harness.waiting import becomes_true
 TRACE, PARENT = "4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7"
 TRACEPARENT = f"00-{TRACE}-{PARENT}-01"
 TOKEN = "Bearer collector-0123456789abcdef"
-PRICE = {"model": "*", "input": 1, "output": 10}
+PRICE = {"match": "*", "input": 1, "output": 10}
 
 DECODE = """
 import sys
@@ -59,7 +59,7 @@ def run_a_fallback(traced, sandbox, provider):
     spare = sandbox.provider("openai")
     controller.credentials("spare").point_at(spare)
     provider.reply(HttpError(529, "private error"))
-    spare.reply("private answer", ToolCall("private_tool", {}), Usage(1000, 100, cached=0))
+    spare.reply("private answer", ToolCall("private_tool", {}), usage=Usage(1000, 100))
     agent = controller.start().agent()
     agent.metadata += [("traceparent", TRACEPARENT), ("tracestate", "a=1")]
     agent.start("private question", conversation="c", system="private system",
