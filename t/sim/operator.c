@@ -89,6 +89,7 @@ void operator_install(void) {
     settings->turns.timeout = (sim_chance(30) ? 40 : 600) * TB_SECOND;
     settings->turns.max_queued = sim_chance(30) ? 1 : 64;
     settings->max_memory_mib = 2048;
+    tb_str_copy(settings->tracing.otlp_url, TB_PATH_SIZE, TB_STR("http://collector.test"));
     settings->turns.max_open = sim_chance(20) ? 4 : 4096;
     settings->inbox.timeout = (sim_chance(50) ? 10 : 600) * TB_SECOND;
     sim_trace("the launcher is of kind %d", (int)settings->launcher);

@@ -34,6 +34,23 @@ static void drained(tb_ms_t deadline) {
     server.has_drained = true;
 }
 
+static void check_span(const tb_span_t *span) {
+    const char *model = span->named_model;
+    tb_ms_t elapsed = 0;
+    for (size_t i = 0; i < span->fallback_count; i++) {
+        const tb_span_fallback_t *fallback = &span->fallbacks[i];
+        SIM_CHECK(strcmp(fallback->from, model) == 0 && fallback->after >= elapsed,
+                  "a span's fallbacks do not follow each other");
+        model = fallback->to;
+        elapsed = fallback->after;
+    }
+    SIM_CHECK(strcmp(model, span->model) == 0, "a span's fallbacks do not lead to its model");
+    SIM_CHECK(span->turn > 0 && elapsed <= span->duration && span->first_delta <= span->duration,
+              "a span has no turn, or an event after its end");
+    SIM_CHECK((span->outcome == TB_SPAN_COMPLETED) == (span->stop != TB_STOP_NONE),
+              "a span's outcome disagrees with its answer");
+}
+
 void server_start(void) {
     static const tb_engine_io_t io = {
         .host = {.now = now, .utc = now, .wake_at = wake_at, .new_id = new_id},
@@ -42,6 +59,7 @@ void server_start(void) {
         .store_spending = spending_store,
         .write_inbox_file = inbox_file_store,
         .wanted_jobs_changed = launcher_notify,
+        .send_span = check_span,
         .drained = drained,
     };
     sim_trace("the server starts");
