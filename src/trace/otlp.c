@@ -121,7 +121,7 @@ static void add_standard_attributes(attributes_t *list, const tb_span_t *span) {
     add_text(list, "gen_ai.provider.name", provider);
     add_text(list, "gen_ai.request.model", requested_model(span));
     add_text(list, "gen_ai.conversation.id", tb_str(span->conversation));
-    if (span->stop != TB_STOP_NONE)
+    if (span->stop != TB_STOP_NONE && !span->origin.operation) /* Only a chat has one. */
         add_list_of_one(list, "gen_ai.response.finish_reasons", finish_reasons[span->stop]);
     if (span->has_first_delta)
         add_double(list, "gen_ai.response.time_to_first_chunk", TB_SECONDS(span->first_delta));

@@ -191,3 +191,15 @@ def test_the_last_lines_wait_for_a_reader_that_is_a_little_slow(sandbox):
         unread.child.terminate()
         unread.read_until(b'"message":"stopped"', is_slow=True)
         assert unread.received.count(b"log_level cannot be") == 30
+
+
+def test_a_reader_that_has_gone_costs_only_the_lines(sandbox):
+    with contextlib.closing(Unread(sandbox, "pipe")) as unread:
+        unread.read_until(b'"message":"ready"')
+        with open(os.devnull) as nothing:
+            os.dup2(nothing.fileno(), unread.reader)
+        with contextlib.closing(unread.controller.agent()) as agent:
+            assert agent.ask("Hi") == "Hi"  # The server, the log worker and a new Job write lines.
+        assert unread.dropped() >= 4
+        unread.child.terminate()
+        assert unread.child.wait(DEADLINE) == 0

@@ -161,6 +161,15 @@ def test_the_headers_of_an_http_request_follow_w3cs_rules(sandbox, protocol, col
         assert span.attributes["gen_ai.usage.output_tokens"] == 5
 
 
+def test_counting_tokens_is_an_operation_of_its_own(sandbox, protocol, collector):
+    api = HttpApi(sandbox, protocol, {"tracing.otlp_url": collector.url}).start()
+    body = {"model": "main", "messages": [{"role": "user", "content": "Hi"}]}
+    assert api.post(body, path="/v1/messages/count_tokens").status == 200
+    [span] = collector.wait_spans(1)
+    assert span.attributes["gen_ai.operation.name"] == "count_tokens"
+    assert "gen_ai.response.finish_reasons" not in span.attributes
+
+
 def test_a_sidecar_is_traced_by_a_variable(sandbox, collector):
     collector.path = "/otel/v1/traces?tenant=a"
     url = collector.url + "/otel/v1/traces/?tenant=a"
