@@ -280,7 +280,7 @@ void tb_resource_client(const tb_json_t *object, void *summary) {
 }
 
 void tb_resource_apply_settings(tb_launch_t *launch, tb_job_type_t type,
-                                const tb_kubernetes_conf_t *conf) {
+                                const tb_kubernetes_conf_t *conf, tb_log_format_t log_format) {
     if (!launch->image[0])
         memcpy(launch->image, type == TB_JOB_LLM ? conf->llm_job_image : conf->channel_job_image,
                sizeof launch->image);
@@ -294,5 +294,7 @@ void tb_resource_apply_settings(tb_launch_t *launch, tb_job_type_t type,
     tb_buf_t inputs = {0};
     tb_buf_printf(&inputs, "%s\n%s\n%s\n%s\n%s\n%s", launch->revision, launch->image,
                   conf->controller, conf->https_proxy, conf->no_proxy, conf->ca_pem);
+    if (log_format != TB_LOG_TEXT) /* So the Jobs of earlier versions keep their revision. */
+        tb_buf_puts(&inputs, tb_log_format_names[log_format]);
     set_revision(launch, &inputs);
 }

@@ -19,4 +19,4 @@ void tb_resource_client(const tb_json_t *object, void *summary);
 /* Sets the default image, and mixes the controller's settings that affect a Job into the
  * revision. */
 void tb_resource_apply_settings(tb_launch_t *launch, tb_job_type_t type,
-                                const tb_kubernetes_conf_t *conf);
+                                const tb_kubernetes_conf_t *conf, tb_log_format_t log_format);

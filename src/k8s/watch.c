@@ -54,7 +54,7 @@ static void add_entry(void *ctx, const void *summary) {
 
 static void finish_entry(catalog_t *catalog, tb_job_type_t type, char *entry) {
     tb_launch_t *launch = (tb_launch_t *)(entry + kinds[type].launch_offset);
-    tb_resource_apply_settings(launch, type, &state.conf->kubernetes);
+    tb_resource_apply_settings(launch, type, &state.conf->kubernetes, state.conf->log_format);
     if (tb_launch_is_usable(launch))
         return;
     tb_buf_printf(&catalog->invalid_revisions, "%s ", launch->revision);
@@ -133,10 +133,12 @@ static void warn_of_channels_without_client(const tb_conf_t *conf) {
     tb_standing_warnings_end_round(&state.channel_warnings);
 }
 
-/* A reload may change the CA. The CA is part of each revision, so publishing again replaces the
- * Jobs that have the old CA. A new shared token may be one that a client has too. */
+/* A reload may change the CA or the log's format. Both are part of each revision, so publishing
+ * again replaces the Jobs that have the old one. A new shared token may be one that a client has
+ * too. */
 static void reload(const tb_conf_t *conf) {
     if (!tb_str_is(tb_str(conf->kubernetes.ca_pem), state.conf->kubernetes.ca_pem) ||
+        conf->log_format != state.conf->log_format ||
         !tb_str_eq(TB_BYTES_OF(conf->grpc.token_hash), TB_BYTES_OF(state.conf->grpc.token_hash)))
         on_changed();
     state.conf = conf;

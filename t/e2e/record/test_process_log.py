@@ -14,6 +14,7 @@ import time
 import pytest
 
 from fakes import DEADLINE
+from fakes.kubernetes_store import JOBS
 from harness import BINARY
 from harness.figures import get, metrics, with_metrics
 from harness.process import environment
@@ -94,12 +95,14 @@ def test_a_sidecar_takes_the_format_from_a_variable(sandbox):
     assert "write text or json" in daemon.run("start").stderr
 
 
-def test_a_job_in_a_pod_is_told_the_format(cluster):
-    cluster.start()
+def test_a_job_in_a_pod_is_replaced_by_one_with_the_new_format(cluster):
+    agent = cluster.start()
+    agent.ask("Hi")
     cluster.controller.log.allow(NO_ERROR)
     cluster.controller.reload(JSON)
-    assert cluster.controller.agent().ask("Hi") == "OK"
-    [job] = cluster.containers
+    cluster.api.wait_request("delete", JOBS)
+    assert agent.ask("Hi") == "OK"
+    [_, job] = cluster.containers
     job.log.allow(NO_ERROR)
     job.log.wait('"process":"llm-job".*"message":"ready"')
 
