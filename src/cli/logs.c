@@ -1,14 +1,14 @@
 #include "cli/logs.h"
 
-#include "cli/relayed_transcript.h"
+#include "cli/logs_query.h"
 #include "cli/screen.h"
-#include "cli/transcript.h"
 #include "core/file.h"
-#include "core/utf8.h"
 #include "history/layout.h"
 #include "history/line_reader.h"
 #include "history/rebuild.h"
+#include "store/reader.h"
 #include "store/repair.h"
+#include "transcript/text.h"
 
 #include <ctype.h>
 #include <errno.h>
@@ -20,8 +20,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-/* The file is polled, because a network volume sends no change notifications. */
-#define FOLLOW_INTERVAL 100
 #define COPY_SIZE (64 * TB_KIB)
 
 /* The search for one turn's request. */
@@ -34,11 +32,12 @@ typedef struct {
 
 typedef struct {
     char path[PATH_MAX];
-    bool follows;
+    bool follows, shows_reasoning;
     bool is_raw; /* The file's bytes are copied, not formatted. */
     const char *missing_advice;
-    tb_line_reader_t reader;
-    tb_relayed_transcript_t *relayed;
+    tb_line_reader_t reader; /* For a path. */
+    tb_log_view_t *log;      /* For a conversation. */
+    tb_transcript_t *transcript;
     search_t search;
     int status;
 } viewer_t;
@@ -57,33 +56,17 @@ static bool print(viewer_t *viewer, tb_buf_t *text) {
 
 static bool show_record(viewer_t *viewer, const tb_record_t *record) {
     tb_buf_t text = {0};
-    if (record->relayed)
-        tb_relayed_transcript_add(viewer->relayed, &text, record);
-    else
-        tb_transcript_add(&text, record);
+    tb_transcript_add_text(viewer->transcript, record, viewer->shows_reasoning, &text);
     return print(viewer, &text);
 }
 
 /* ---- --request ---- */
 
-/* JSON allows DEL and the C1 controls in a string, but a terminal may act on them. */
-static void escape_controls(tb_buf_t *out, tb_str_t json) {
-    while (json.len > 0) {
-        uint32_t code = 0;
-        const size_t len = tb_utf8_next(json, &code);
-        if (code >= ' ' && tb_utf8_is_control(code))
-            tb_buf_printf(out, "\\u%04" PRIx32, code);
-        else
-            tb_buf_add(out, (tb_str_t){json.ptr, len});
-        json = tb_str_skip(json, len > 0 ? len : 1);
-    }
-}
-
 static void print_request(viewer_t *viewer, const tb_record_t *request) {
     tb_buf_t body = {0}, text = {0};
     tb_err_t err;
     if (tb_request_rebuild(viewer->search.table, request, &body, &err)) {
-        escape_controls(&text, tb_buf_str(&body));
+        tb_screen_escape_json(&text, tb_buf_str(&body));
         tb_buf_puts(&text, "\n");
         print(viewer, &text);
     } else {
@@ -178,7 +161,8 @@ static bool show_new_lines(viewer_t *viewer) {
     for (;;) {
         tb_line_t line;
         tb_err_t err;
-        if (!tb_line_reader_next(&viewer->reader, &line, &err)) {
+        if (viewer->log ? !tb_log_view_next_line(viewer->log, &line, &err)
+                        : !tb_line_reader_next(&viewer->reader, &line, &err)) {
             tb_screen_note("%s", err.text);
             viewer->status = 1;
             return false;
@@ -187,7 +171,10 @@ static bool show_new_lines(viewer_t *viewer) {
             return true;
         if (viewer->follows && !line.has_newline && tb_line_is_torn(&line)) {
             /* The line is still being written. */
-            tb_line_reader_unread(&viewer->reader, &line);
+            if (viewer->log)
+                tb_log_view_seek(viewer->log, line.offset, line.number - 1);
+            else
+                tb_line_reader_unread(&viewer->reader, &line);
             return true;
         }
         if (!line.is_blank && !show_line(viewer, &line))
@@ -195,9 +182,15 @@ static bool show_new_lines(viewer_t *viewer) {
     }
 }
 
+static void start_transcript(viewer_t *viewer) {
+    tb_transcript_free(viewer->transcript);
+    viewer->transcript = tb_transcript_new(NULL);
+}
+
+/* ---- A log that is named by its path ---- */
+
 static void open_log(viewer_t *viewer) {
-    tb_relayed_transcript_free(viewer->relayed);
-    viewer->relayed = tb_relayed_transcript_new();
+    start_transcript(viewer);
     tb_line_reader_free(&viewer->reader);
     tb_close(viewer->reader.fd);
     viewer->reader =
@@ -213,7 +206,7 @@ static bool was_replaced(const viewer_t *viewer) {
 
 static void follow(viewer_t *viewer) {
     struct pollfd output = {.fd = STDOUT_FILENO};
-    while (poll(&output, 1, FOLLOW_INTERVAL) <= 0) {
+    while (poll(&output, 1, TB_FOLLOW_INTERVAL) <= 0) {
         if (was_replaced(viewer)) {
             if (viewer->reader.fd >= 0)
                 tb_screen_note("%s was replaced or shortened; showing it afresh", viewer->path);
@@ -248,35 +241,137 @@ static int view(viewer_t *viewer) {
     viewer->reader.fd = -1;
     open_log(viewer);
     show_log(viewer);
-    tb_relayed_transcript_free(viewer->relayed);
+    tb_transcript_free(viewer->transcript);
     tb_line_reader_free(&viewer->reader);
     tb_close(viewer->reader.fd);
     return viewer->status;
 }
 
+static int view_path(const char *path, const tb_logs_options_t *options) {
+    viewer_t viewer = {.follows = options->follows,
+                       .shows_reasoning = options->shows_reasoning,
+                       .missing_advice = "name a log, or a controller's history.dir",
+                       .search.turn = options->request_turn};
+    struct stat status;
+    if (stat(path, &status) == 0 && S_ISDIR(status.st_mode))
+        tb_log_path(viewer.path, path, TB_DEFAULT_CONVERSATION);
+    else
+        tb_str_copy(viewer.path, sizeof viewer.path, tb_str(path));
+    return view(&viewer);
+}
+
+/* ---- A log that is named by its conversation ---- */
+
+/* Returns true if the log has been replaced or removed while it was followed. */
+static bool show_conversation(viewer_t *viewer) {
+    tb_str_copy(viewer->path, sizeof viewer->path, tb_str(tb_log_view_place(viewer->log)));
+    start_transcript(viewer);
+    struct pollfd output = {.fd = STDOUT_FILENO};
+    while (show_new_lines(viewer) && viewer->follows && poll(&output, 1, TB_FOLLOW_INTERVAL) <= 0) {
+        const tb_view_change_t change = tb_log_view_refresh(viewer->log);
+        if (change == TB_VIEW_REPLACED)
+            tb_screen_note("%s was replaced or shortened; showing it afresh", viewer->path);
+        if (change == TB_VIEW_REPLACED || change == TB_VIEW_GONE)
+            return true;
+    }
+    return false;
+}
+
+static int view_conversation(const tb_reader_t *history, const tb_logs_options_t *options) {
+    char id[TB_CONVERSATION_SIZE];
+    tb_conversation_id(id, tb_str(options->client), tb_str(options->conversation));
+    viewer_t viewer = {.follows = options->follows, .shows_reasoning = options->shows_reasoning};
+    struct pollfd output = {.fd = STDOUT_FILENO};
+    for (bool goes_on = true, is_waiting = false; goes_on; tb_log_view_close(viewer.log)) {
+        tb_err_t err;
+        viewer.log = tb_reader_open_log(history, id, &err);
+        if (viewer.log) {
+            is_waiting = false;
+            goes_on = show_conversation(&viewer);
+            continue;
+        }
+        const bool is_missing = errno == ENOENT, waits = is_missing && viewer.follows;
+        if (is_missing)
+            tb_err_set(&err, "the client \"%s\" has no conversation \"%s\"; %s", options->client,
+                       options->conversation,
+                       waits ? "waiting for it" : "\"tightbeam conversations\" lists them");
+        if (!waits)
+            viewer.status = tb_screen_fail(&err);
+        else if (!is_waiting)
+            tb_screen_note("%s", err.text);
+        is_waiting = true;
+        goes_on = waits && poll(&output, 1, TB_FOLLOW_INTERVAL) <= 0;
+    }
+    tb_transcript_free(viewer.transcript);
+    return viewer.status;
+}
+
+static int run_for_conversation(tb_logs_options_t *options) {
+    options->conf_path = options->conf_path ? options->conf_path : TB_CONF_DEFAULT;
+    options->client = options->client ? options->client : "default";
+    if (!tb_client_name_valid(tb_str(options->client)) ||
+        !tb_conversation_name_valid(tb_str(options->conversation))) {
+        tb_screen_note("no client \"%s\" can have a conversation \"%s\"; give the two names as "
+                       "\"tightbeam conversations\" lists them",
+                       options->client, options->conversation);
+        return 2;
+    }
+    if (options->is_json || options->request_turn > 0)
+        return tb_logs_query(options);
+    tb_err_t err;
+    tb_reader_t *history = tb_reader_open_conf_file(options->conf_path, &err);
+    const int status = history ? view_conversation(history, options) : tb_screen_fail(&err);
+    tb_reader_close(history);
+    return status;
+}
+
+/* ---- The command ---- */
+
+static bool take_option(int option, tb_logs_options_t *options) {
+    options->follows |= option == 'f';
+    options->is_json |= option == 'j';
+    options->shows_reasoning |= option == 'R';
+    if (option == 'c')
+        options->conf_path = optarg;
+    else if (option == 'l')
+        options->client = optarg;
+    else if (option == 'v')
+        options->conversation = optarg;
+    else if (option == 'r')
+        return parse_turn(optarg, &options->request_turn);
+    return option != -1 && option != 'h' && option != '?';
+}
+
 int tb_logs_main(int argc, char **argv) {
     static const char usage[] =
-        "usage: tightbeam logs [-f | --request N] PATH\n"
-        "Shows a log, or the default conversation of a history directory.\n"
-        "  -f, --follow  go on showing what is added\n"
-        "  --request N   print the body that an agent sent to the HTTP API on turn N\n";
-    static const struct option options[] = {{"follow", no_argument, NULL, 'f'},
-                                            {"request", required_argument, NULL, 'r'},
-                                            {"help", no_argument, NULL, 'h'},
-                                            {0}};
-    viewer_t viewer = {.missing_advice = "name a log, or a controller's history.dir"};
+        "usage: tightbeam logs [-f | --request N] [--reasoning] PATH\n"
+        "       tightbeam logs [-f | --request N] [--reasoning] [--json] [-c FILE]\n"
+        "                      [--client C] --conversation C\n"
+        "Shows a conversation, a log, or the default conversation of a history directory.\n"
+        "  -f, --follow      go on showing what is added\n"
+        "  --request N       print the body that an agent sent to the HTTP API on turn N\n"
+        "  --reasoning       also show what the model thought\n"
+        "  --conversation C  the conversation to show, in place of a PATH\n"
+        "  --client C        the client that it belongs to, if that is not \"default\"\n"
+        "  -c FILE           the configuration file, which says where the history is\n"
+        "  --json            print the conversation's turns as JSON\n";
+    static const struct option flags[] = {
+        {"follow", no_argument, NULL, 'f'},       {"request", required_argument, NULL, 'r'},
+        {"reasoning", no_argument, NULL, 'R'},    {"conversation", required_argument, NULL, 'v'},
+        {"client", required_argument, NULL, 'l'}, {"json", no_argument, NULL, 'j'},
+        {"help", no_argument, NULL, 'h'},         {0}};
+    tb_logs_options_t options = {0};
     int option;
-    while ((option = getopt_long(argc, argv, "fh", options, NULL)) == 'f' ||
-           (option == 'r' && parse_turn(optarg, &viewer.search.turn)))
-        viewer.follows |= option == 'f';
-    if (option != -1 || optind != argc - 1 || (viewer.follows && viewer.search.turn))
+    do
+        option = getopt_long(argc, argv, "fc:h", flags, NULL);
+    while (take_option(option, &options));
+    const bool fits = options.conversation ? optind == argc
+                                           : optind == argc - 1 && !options.conf_path &&
+                                                 !options.client && !options.is_json;
+    if (option != -1 || !fits || (options.follows && options.request_turn))
         return tb_screen_usage(usage, option == 'h');
-    struct stat status;
-    if (stat(argv[optind], &status) == 0 && S_ISDIR(status.st_mode))
-        tb_log_path(viewer.path, argv[optind], TB_DEFAULT_CONVERSATION);
-    else
-        tb_str_copy(viewer.path, sizeof viewer.path, tb_str(argv[optind]));
-    return view(&viewer);
+    return options.conversation ? run_for_conversation(&options)
+                                : view_path(argv[optind], &options);
 }
 
 int tb_logs_show_default(const char *history_dir, bool follows) {

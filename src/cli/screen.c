@@ -6,6 +6,7 @@
 #include "history/limits.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <limits.h>
 #include <poll.h>
 #include <stdarg.h>
@@ -35,8 +36,19 @@ bool tb_screen_write(tb_str_t bytes) {
 }
 
 void tb_screen_escape(tb_buf_t *out, tb_str_t text) {
-    const size_t size = 4 * text.len;
-    out->len += tb_utf8_escape(tb_buf_reserve(out, size), size, text);
+    tb_utf8_add_escaped(out, text);
+}
+
+void tb_screen_escape_json(tb_buf_t *out, tb_str_t json) {
+    while (json.len > 0) {
+        uint32_t code = 0;
+        const size_t len = tb_utf8_next(json, &code);
+        if (code >= ' ' && tb_utf8_is_control(code))
+            tb_buf_printf(out, "\\u%04" PRIx32, code);
+        else
+            tb_buf_add(out, (tb_str_t){json.ptr, len});
+        json = tb_str_skip(json, len > 0 ? len : 1);
+    }
 }
 
 static size_t plain_prefix(tb_str_t text) {

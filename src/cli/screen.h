@@ -32,3 +32,6 @@ int tb_screen_fail(const tb_err_t *err);
 int tb_screen_usage(const char *usage, bool was_asked_for);
 /* Appends `text` with every control character escaped. */
 void tb_screen_escape(tb_buf_t *out, tb_str_t text);
+/* Appends JSON with DEL and the C1 controls escaped. JSON allows them, but a terminal may act on
+ * them. */
+void tb_screen_escape_json(tb_buf_t *out, tb_str_t json);

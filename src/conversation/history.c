@@ -55,12 +55,6 @@ static void free_entries_before_window(tb_history_t *history) {
 
 /* ---- Messages ---- */
 
-/* The original's lines have no turn number and no stop reason. */
-static bool is_answer(const tb_record_t *record) {
-    return record->message.stop != TB_STOP_NONE ||
-           (record->turn == 0 && record->message.msg.role == TB_ASSISTANT);
-}
-
 static void mark_all_answered(tb_history_t *history) {
     history->answered = history->entries.count;
     history->submission.turn = 0;
@@ -121,7 +115,7 @@ static tb_entry_t *add_entry(tb_history_t *history, const tb_record_t *record) {
 
 static void add_message(tb_history_t *history, const tb_record_t *record) {
     const tb_entries_t *entries = &history->entries;
-    if (is_answer(record))
+    if (tb_record_is_answer(record))
         note_answer(history, record);
     tb_entry_t *entry = add_entry(history, tb_record_hold(record));
     if (history->latest_start && history->latest_start->turn == record->turn &&
@@ -129,7 +123,7 @@ static void add_message(tb_history_t *history, const tb_record_t *record) {
         entry->made_by = tb_model_tag(history->latest_start->start.model);
     tb_cancelled_calls_note_answer(&history->cancelled_calls, &record->message.msg);
     note_agent(history, record);
-    if (!is_answer(record))
+    if (!tb_record_is_answer(record))
         return;
     if (entries->window > 0)
         free_entries_before_window(history);
@@ -388,7 +382,7 @@ static bool follows_messages(const tb_record_t *record) {
     return record->type == TB_RECORD_FAILED || record->type == TB_RECORD_CANCELLED ||
            record->type == TB_RECORD_WINDOW || record->type == TB_RECORD_DROPPED ||
            record->type == TB_RECORD_CUTBACK || record->type == TB_RECORD_FALLBACK ||
-           (record->type == TB_RECORD_MESSAGE && is_answer(record));
+           (record->type == TB_RECORD_MESSAGE && tb_record_is_answer(record));
 }
 
 void tb_history_apply(tb_history_t *history, const tb_record_t *record) {

@@ -186,6 +186,7 @@ static tb_record_t *copy_ending(const tb_relayed_ending_t *ending) {
     tb_answer_t *answer = &record->message;
     *answer = source->message;
     answer->msg = tb_message_copy(pool, &source->message.msg);
+    answer->reasoning = tb_pool_copy(pool, answer->reasoning);
     answer->msg.role = TB_ASSISTANT;
     answer->msg.calls = calls;
     answer->msg.call_count = count;

@@ -30,6 +30,21 @@ tb_timestamp_t tb_clock_timestamp(tb_ms_t utc) {
     return stamp;
 }
 
+bool tb_timestamp_parse(tb_str_t text, tb_ms_t *utc) {
+    tb_timestamp_t stamp;
+    struct tm parts = {0};
+    const char *rest = tb_str_copy(stamp.text, sizeof stamp.text, text)
+                           ? strptime(stamp.text, "%Y-%m-%dT%H:%M:%S", &parts)
+                           : NULL;
+    if (!rest)
+        return false;
+    *utc = timegm(&parts) * TB_SECOND;
+    if (*rest == '.')
+        for (tb_ms_t unit = 100; *++rest >= '0' && *rest <= '9'; unit /= 10)
+            *utc += unit * (*rest - '0');
+    return strcmp(rest, "Z") == 0;
+}
+
 tb_date_t tb_date_of_day(int64_t day) {
     tb_date_t date;
     tb_str_copy(date.text, sizeof date.text, tb_str(tb_clock_timestamp(day * TB_DAY).text));

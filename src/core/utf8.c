@@ -183,3 +183,8 @@ tb_str_t tb_utf8_from_utf16(tb_pool_t *pool, tb_str_t bytes) {
     }
     return (tb_str_t){text, len};
 }
+
+void tb_utf8_add_escaped(tb_buf_t *out, tb_str_t text) {
+    const size_t size = 4 * text.len;
+    out->len += tb_utf8_escape(tb_buf_reserve(out, size), size, text);
+}

@@ -1,6 +1,7 @@
 /* Decoding, validating, repairing and truncating UTF-8. */
 #pragma once
 
+#include "core/buf.h"
 #include "core/err.h"
 #include "core/pool.h"
 
@@ -37,3 +38,4 @@ bool tb_utf8_is_control(uint32_t code);
 /* Copies as much as fits, with \xNN for control characters and bad bytes. Adds no NUL, and returns
  * the length. */
 size_t tb_utf8_escape(char *out, size_t size, tb_str_t text);
+void tb_utf8_add_escaped(tb_buf_t *out, tb_str_t text); /* The same, for all of `text`. */

@@ -78,9 +78,7 @@ static void refuse(call_t *call, tb_status_t status, const char *cause) {
 }
 
 static void refuse_malformed(call_t *call) {
-    refuse(call, TB_STATUS_INVALID,
-           "the request is missing, or is not of this method's type; build the client from "
-           "tightbeam.proto");
+    refuse(call, TB_STATUS_INVALID, TB_MALFORMED_TEXT);
 }
 
 static void refuse_too_many_parts(call_t *call) {
@@ -182,8 +180,7 @@ void tb_service_review_uploads(void) {
             continue;
         }
         tb_access_count_bad_token(tb_engine_access(call->engine));
-        tb_rpc_refuse(call->rpc, GRPC_STATUS_UNAUTHENTICATED,
-                      TB_BAD_TOKEN_TEXT ", since it has been withdrawn; call again with a new one");
+        tb_rpc_refuse(call->rpc, GRPC_STATUS_UNAUTHENTICATED, TB_WITHDRAWN_TOKEN_TEXT);
         free_call(call);
     }
 }

@@ -249,6 +249,7 @@ static tb_answer_t to_answer(tb_pool_t *pool, const Pb__TurnComplete *in) {
         .stop =
             (unsigned)in->stop_reason <= TB_MAX_TOKENS ? (tb_stop_t)in->stop_reason : TB_STOP_NONE,
         .usage = to_usage(in->usage),
+        .reasoning = tb_wire_str(in->reasoning),
         .is_replay = in->replayed,
         .notice = tb_wire_str(in->notice),
     };

@@ -206,6 +206,7 @@ static Pb__TurnComplete *from_answer(tb_pool_t *pool, const tb_answer_t *answer)
     Pb__TurnComplete *out = tb_wire_new(pool, &pb__turn_complete__descriptor);
     out->stop_reason = (Pb__StopReason)answer->stop;
     out->content = tb_wire_from_blocks(pool, &answer->msg, &out->n_content);
+    out->reasoning = tb_wire_bytes(tb_utf8_repair(pool, answer->reasoning));
     out->replayed = answer->is_replay;
     out->notice = tb_wire_bytes(answer->notice);
     out->n_tool_calls = answer->msg.call_count;

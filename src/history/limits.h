@@ -5,9 +5,10 @@
 #include "core/clock.h"
 #include "core/mem.h"
 
-#define TB_REQUEST_MAX (64 * TB_MIB)      /* One message from an agent or a Job. */
-#define TB_ASSIGNMENT_MAX (1024 * TB_MIB) /* More than the window and three requests can make. */
-#define TB_ANSWER_MAX (16 * TB_MIB)       /* Its text, calls and provider state together. */
+#define TB_REQUEST_MAX (64 * TB_MIB)         /* One message from an agent or a Job. */
+#define TB_ASSIGNMENT_MAX (1024 * TB_MIB)    /* More than the window and three requests can make. */
+#define TB_ANSWER_MAX (16 * TB_MIB)          /* Its text, calls and provider state together. */
+#define TB_LOGGED_REASONING_MAX (4 * TB_MIB) /* Beyond what the provider state has. */
 #define TB_IMAGE_MAX (20 * TB_MIB)
 #define TB_DOCUMENT_MAX (20 * TB_MIB) /* A PDF or a text file. */
 #define TB_MESSAGES_MAX 10000         /* In one request. */

@@ -80,6 +80,8 @@ typedef struct {
     tb_message_t msg;
     tb_stop_t stop;
     tb_usage_t usage;
+    /* What the model thought, if its provider state does not tell. Only for the log. */
+    tb_str_t reasoning;
     bool is_replay; /* Only in an event for an agent: the answer comes from the log. */
     /* What the request left out. A Job names options, and the engine adds what notice.h has. It is
      * not written to the log. */

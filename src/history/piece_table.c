@@ -49,6 +49,8 @@ struct tb_piece_table {
     tb_map_t by_hash; /* The items are the pieces' `hash` members. */
     sorted_t lists[TB_PIECE_LISTS];
     cached_t *cache;
+    tb_piece_finder_t *find_text;
+    void *finder_context;
 };
 
 static bool goes_last(const sorted_t *sorted, uint64_t key) {
@@ -101,6 +103,13 @@ tb_piece_table_t *tb_piece_table_new(bool keeps_all_texts) {
     return table;
 }
 
+tb_piece_table_t *tb_piece_table_new_for_lists(tb_piece_finder_t *find_text, void *context) {
+    tb_piece_table_t *table = tb_piece_table_new(false);
+    table->find_text = find_text;
+    table->finder_context = context;
+    return table;
+}
+
 void tb_piece_table_free(tb_piece_table_t *table) {
     tb_map_clear(&table->by_hash);
     free(table->pieces.items);
@@ -119,6 +128,8 @@ size_t tb_piece_table_bytes(const tb_piece_table_t *table) {
 }
 
 tb_str_t tb_piece_table_text(const tb_piece_table_t *table, uint64_t number) {
+    if (table->find_text)
+        return table->find_text(table->finder_context, number);
     const piece_t *piece = find(&table->pieces, number);
     return piece ? piece->text : TB_STR("");
 }

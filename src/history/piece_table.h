@@ -11,6 +11,9 @@ typedef struct tb_piece_table tb_piece_table_t;
 
 /* Without `keeps_all_texts` it keeps only those of Responses, and of the others a hash. */
 tb_piece_table_t *tb_piece_table_new(bool keeps_all_texts);
+/* A table that is only given lists, and asks `find_text` for a piece whenever it needs one. */
+typedef tb_str_t tb_piece_finder_t(void *context, uint64_t number);
+tb_piece_table_t *tb_piece_table_new_for_lists(tb_piece_finder_t *find_text, void *context);
 void tb_piece_table_free(tb_piece_table_t *table);
 /* Takes each record that has `relayed`, in the order of the log. */
 void tb_piece_table_apply(tb_piece_table_t *table, const tb_record_t *record);

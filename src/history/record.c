@@ -38,6 +38,12 @@ void tb_record_set_receipt(tb_record_t *record, const tb_receipt_t *receipt) {
     record->receipt = copy;
 }
 
+/* The original's lines have no turn number and no stop reason. */
+bool tb_record_is_answer(const tb_record_t *record) {
+    return record->message.stop != TB_STOP_NONE ||
+           (record->turn == 0 && record->message.msg.role == TB_ASSISTANT);
+}
+
 bool tb_turn_routes(const tb_record_t *start) {
     return start && tb_str_is(start->start.agent, "router");
 }

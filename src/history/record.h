@@ -43,7 +43,7 @@ typedef enum {
     TB_DROPPED_TOO_LONG,
 } tb_drop_reason_t;
 
-/* Where an attempt went, and what it cost. It is written to the log, and not read back. */
+/* Where an attempt went, and what it cost. */
 typedef struct {
     tb_str_t provider, provider_model; /* Empty if the Job did not say. */
     bool has_cost;
@@ -106,6 +106,9 @@ void tb_record_free(const tb_record_t *record);               /* Accepts NULL. *
 /* Stores `record` in `place`: holds the new record and frees the old. Either may be NULL. */
 void tb_record_replace(const tb_record_t **place, const tb_record_t *record);
 void tb_record_set_receipt(tb_record_t *record, const tb_receipt_t *receipt); /* Accepts NULL. */
+/* Whether a message's record is a model's answer, and not one that the agent sent. */
+bool tb_record_is_answer(const tb_record_t *record);
+const char *tb_record_event_name(const tb_record_t *record); /* Its `event`, or "unknown". */
 /* Whether a `turn` record is the router's, which picks who speaks next. Accepts NULL. */
 bool tb_turn_routes(const tb_record_t *start);
 

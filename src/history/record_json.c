@@ -20,6 +20,7 @@ static void put_message(tb_buf_t *out, const tb_record_t *record) {
         tb_json_add_cstring(out, "stop_reason", tb_stop_names[answer->stop]);
         tb_usage_put(out, answer->usage);
     }
+    tb_json_add_optional(out, "reasoning", answer->reasoning);
     if (msg->provider_state.len > 0)
         tb_json_add_raw(out, "provider_state", msg->provider_state);
 }
@@ -152,6 +153,7 @@ static bool get_message(const line_t *line) {
         make_object(line, &msg->calls[i].input);
     answer->stop = tb_stop_parse(tb_json_get_string(line->source.json, "stop_reason"));
     answer->usage = get_usage(line);
+    answer->reasoning = tb_source_text(&line->source, "reasoning");
     const tb_json_t *state = tb_json_get(line->source.json, "provider_state");
     return !tb_json_is(state, TB_JSON_OBJECT) ||
            tb_json_object_text(line->record->pool, state->span, &msg->provider_state,
@@ -290,6 +292,10 @@ static const struct {
     [TB_RECORD_CALLS] = {"calls", IN_RELAYED_TURNS, NULL, get_relayed_calls},
 };
 
+const char *tb_record_event_name(const tb_record_t *record) {
+    return record->type < TB_RECORD_OTHER ? kinds[record->type].event : "unknown";
+}
+
 void tb_record_encode(tb_buf_t *out, const tb_record_t *record, const char *time) {
     TB_JSON_DOCUMENT (out) {
         tb_json_add_cstring(out, "ts", time);
@@ -314,10 +320,29 @@ static tb_record_type_t type_of(tb_str_t event, bool is_relayed) {
     return TB_RECORD_OTHER;
 }
 
+static uint64_t get_billionths(const line_t *line, const char *key) {
+    const double amount = tb_json_number(tb_json_get(line->source.json, key));
+    return amount > 0 && amount < 1e9 ? (uint64_t)(amount * 1e9 + 0.5) : 0;
+}
+
+static void get_receipt(const line_t *line) {
+    const tb_json_t *json = line->source.json;
+    const tb_receipt_t receipt = {.provider = tb_json_get_string(json, "provider"),
+                                  .provider_model = tb_json_get_string(json, "provider_model"),
+                                  .has_cost = tb_json_get_given(json, "cost_usd") != NULL,
+                                  .cost = get_billionths(line, "cost_usd"),
+                                  .estimated_cost = get_billionths(line, "estimated_usd"),
+                                  .lowered_limit =
+                                      (uint32_t)tb_json_get_count(json, "budget_limit")};
+    if (receipt.provider.len > 0 || receipt.has_cost)
+        tb_record_set_receipt(line->record, &receipt);
+}
+
 static bool get_members(const line_t *line) {
     tb_record_t *record = line->record;
     if (record->type == TB_RECORD_OTHER || !kinds[record->type].get)
         return true;
+    get_receipt(line);
     return kinds[record->type].get(line) &&
            (!record->relayed || tb_relayed_record_get(&line->source, record));
 }

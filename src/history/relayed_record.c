@@ -143,6 +143,11 @@ static bool get_lists(const tb_json_t *lists, tb_record_t *record, tb_err_t *err
     return true;
 }
 
+bool tb_relayed_record_get_lists(tb_str_t json, tb_record_t *record, tb_err_t *err) {
+    record->relayed->first_piece = UINT64_MAX; /* Any piece may have been defined. */
+    return get_lists(tb_json_read_stored(record->pool, json, LISTS_DEPTH, err), record, err);
+}
+
 static bool get_mark(tb_pool_t *pool, const tb_json_t *json, tb_cache_mark_t *mark) {
     while (mark->list < TB_PIECE_LISTS &&
            !tb_str_is(tb_json_get_string(json, "list"), tb_piece_list_names[mark->list]))

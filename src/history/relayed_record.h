@@ -79,6 +79,9 @@ TB_NOT_NULL tb_record_t *tb_relayed_record_new(tb_record_type_t type, uint64_t t
  * or the tool takes plain text, is the string `raw` in an object. */
 tb_str_t tb_call_input_as_object(tb_pool_t *pool, tb_str_t input);
 
+/* Gives a record whose pieces are not read the lists of `json`, a line's member "lists". */
+bool tb_relayed_record_get_lists(tb_str_t json, tb_record_t *record, tb_err_t *err);
+
 /* For record_json.c: these write and read the members of `relayed`. */
 void tb_relayed_record_put(tb_buf_t *out, const tb_record_t *record);
 bool tb_relayed_record_get(const tb_source_t *line, tb_record_t *record);

@@ -99,6 +99,8 @@ static void close_answer(translated_t *t, const tb_usage_t *usage, tb_str_t prov
 static void end_with_answer(translated_t *t, const tb_answer_t *answer) {
     tb_answer_writer_finish(t->writer, answer);
     close_answer(t, &answer->usage, answer->msg.provider_state);
+    if (t->ending.type == TB_EVENT_COMPLETE)
+        t->ending.answer.reasoning = answer->reasoning;
 }
 
 /* For an own turn a refusal is an error. In these protocols it is an answer's stop reason. */

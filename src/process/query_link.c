@@ -3,6 +3,8 @@
 #include "core/list.h"
 #include "core/loop.h"
 
+#include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 typedef struct {
@@ -66,6 +68,13 @@ void tb_query_link_open(int fd) {
     };
     on_ended(NULL, NULL);
     worker = tb_ipc_open(fd, routes, on_ended, NULL);
+}
+
+/* No request that waits has the id 0, so the answer is dropped. */
+void tb_query_link_tell_start(tb_ms_t started) {
+    char request[64];
+    snprintf(request, sizeof request, "{\"request\":\"serving\",\"since\":%" PRId64 "}", started);
+    tb_ipc_send(worker, &(tb_ipc_msg_t){TB_IPC_QUERY, .body = tb_str(request)});
 }
 
 void tb_query_link_ask(tb_str_t request, tb_query_link_reply_t *reply, void *ctx) {

@@ -1,6 +1,7 @@
 /* The server's link to the query worker. query/query.h says what a request is. */
 #pragma once
 
+#include "core/clock.h"
 #include "process/ipc.h"
 
 #define TB_QUERY_LINK_LIMIT (30 * TB_SECOND)
@@ -9,6 +10,8 @@
 typedef void tb_query_link_reply_t(void *ctx, tb_query_status_t status, tb_str_t text);
 
 void tb_query_link_open(int fd); /* Takes over `fd`. */
+/* Says when the server started, in UTC. Turns from before then that have no ending were cut off. */
+void tb_query_link_tell_start(tb_ms_t started);
 /* Calls `reply` once, perhaps before it returns. The status is TB_QUERY_UNAVAILABLE if the worker
  * is down, dies, or takes longer than TB_QUERY_LINK_LIMIT. */
 void tb_query_link_ask(tb_str_t request, tb_query_link_reply_t *reply, void *ctx);

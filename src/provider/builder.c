@@ -3,6 +3,7 @@
 #include "core/crypto.h"
 #include "core/utf8.h"
 #include "history/limits.h"
+#include "protocol/thoughts.h"
 #include "provider/partial_call.h"
 #include "provider/stop_filter.h"
 #include "provider/think_tags.h"
@@ -40,6 +41,7 @@ struct tb_builder {
     tb_stop_filter_t stop_filter;
     bool allows_one_call, shows_reasoning;
     tb_joiner_t reasoning_joiner;
+    tb_buf_t reasoning;    /* Its start, for the log. */
     size_t reasoning_size; /* Of what has been passed on. */
     tb_str_t notice;
     tb_buf_t joined; /* The latest result of a joiner. */
@@ -79,6 +81,7 @@ void tb_builder_free(tb_builder_t *builder) {
     tb_think_tags_free(&builder->think_tags);
     tb_stop_filter_free(&builder->stop_filter);
     tb_buf_free(&builder->text);
+    tb_buf_free(&builder->reasoning);
     tb_property_names_free(&builder->property_names);
     tb_buf_free(&builder->joined);
     tb_buf_free(&builder->unsent);
@@ -268,6 +271,9 @@ void tb_builder_hold(tb_builder_t *builder) {
 /* ---- Reasoning ---- */
 
 void tb_builder_reasoning(tb_builder_t *builder, tb_str_t text) {
+    if (!builder->ended)
+        tb_buf_add(&builder->reasoning,
+                   tb_utf8_cut(text, TB_LOGGED_REASONING_MAX - builder->reasoning.len));
     if (!builder->shows_reasoning || text.len == 0 || builder->stop_filter.has_stopped)
         return;
     builder->reasoning_size += text.len;
@@ -276,8 +282,7 @@ void tb_builder_reasoning(tb_builder_t *builder, tb_str_t text) {
 }
 
 void tb_builder_reasoning_delta(tb_builder_t *builder, const tb_json_t *delta) {
-    if (builder->shows_reasoning)
-        tb_builder_reasoning(builder, join(builder, &builder->reasoning_joiner, delta));
+    tb_builder_reasoning(builder, join(builder, &builder->reasoning_joiner, delta));
 }
 
 /* ---- Text ---- */
@@ -586,6 +591,24 @@ static void collect_calls(tb_builder_t *builder, tb_message_t *msg) {
     }
 }
 
+/* The reasoning that streamed, unless the log will have it in the state or in the output. */
+static tb_str_t unstored_reasoning(tb_builder_t *builder, tb_str_t provider_state) {
+    const tb_str_t streamed = tb_buf_str(&builder->reasoning);
+    if (tb_str_trim(streamed).len == 0)
+        return TB_STR("");
+    tb_pool_t *pool = tb_pool_new();
+    tb_buf_t output = {0};
+    tb_buf_add(&output, tb_buf_str(&builder->output));
+    tb_buf_puts(&output, "]");
+    const tb_str_t stored =
+        tb_readable_reasoning(pool, tb_json_read(pool, provider_state, &(tb_err_t){0}),
+                              tb_json_read(pool, tb_buf_str(&output), &(tb_err_t){0}));
+    const bool is_stored = stored.len >= tb_str_trim(streamed).len;
+    tb_buf_free(&output);
+    tb_pool_free(pool);
+    return is_stored ? TB_STR("") : streamed;
+}
+
 void tb_builder_finish(tb_builder_t *builder, tb_str_t provider_state) {
     if (builder->ended)
         return;
@@ -612,6 +635,7 @@ void tb_builder_finish(tb_builder_t *builder, tb_str_t provider_state) {
     builder->ending =
         (tb_event_t){.type = TB_EVENT_COMPLETE,
                      .answer = {msg, stop, builder->usage, .notice = builder->notice}};
+    builder->ending.answer.reasoning = unstored_reasoning(builder, msg.provider_state);
     builder->ending.answer.stop_sequence = builder->stop_filter.has_stopped
                                                ? builder->stop_filter.found
                                                : builder->providers_stop_sequence;
@@ -693,4 +717,8 @@ void tb_builder_describe_end(tb_builder_t *builder, tb_relay_end_t *end) {
 
 size_t tb_builder_size(const tb_builder_t *builder) {
     return builder->size;
+}
+
+size_t tb_builder_memory(const tb_builder_t *builder) {
+    return builder->size + builder->reasoning.len;
 }

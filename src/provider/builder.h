@@ -56,7 +56,7 @@ tb_str_t tb_builder_text(tb_builder_t *builder, tb_str_t text);
 tb_str_t tb_builder_text_delta(tb_builder_t *builder, const tb_json_t *delta);
 tb_str_t tb_builder_end_text(tb_builder_t *builder); /* Adds what was held back. */
 
-/* These two pass the model's reasoning on, if the options ask for it. They keep none of it. */
+/* These two keep the model's reasoning for the log, and pass it on if the options ask for it. */
 void tb_builder_reasoning(tb_builder_t *builder, tb_str_t text);
 void tb_builder_reasoning_delta(tb_builder_t *builder, const tb_json_t *delta);
 
@@ -130,4 +130,5 @@ tb_log_need_t tb_builder_take_need(tb_builder_t *builder);
 void tb_builder_take_changes(tb_builder_t *builder, tb_relay_data_t *data);
 /* Sets the output and the note, which live as long as the builder. The note may hold the key. */
 void tb_builder_describe_end(tb_builder_t *builder, tb_relay_end_t *end);
-size_t tb_builder_size(const tb_builder_t *builder); /* About the bytes that it holds. */
+size_t tb_builder_size(const tb_builder_t *builder);   /* Of the answer so far. */
+size_t tb_builder_memory(const tb_builder_t *builder); /* About the bytes that it holds. */

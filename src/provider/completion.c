@@ -202,7 +202,7 @@ void tb_completion_end(tb_completion_t *completion, const tb_turn_error_t *cause
 }
 
 size_t tb_completion_size(const tb_completion_t *completion) {
-    return tb_builder_size(completion->tr.builder) + completion->sse.line.len +
+    return tb_builder_memory(completion->tr.builder) + completion->sse.line.len +
            completion->sse.data.len;
 }
 

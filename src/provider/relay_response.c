@@ -544,7 +544,7 @@ size_t tb_relay_response_waiting(const tb_relay_response_t *r) {
 }
 
 size_t tb_relay_response_size(const tb_relay_response_t *r) {
-    return r->unread.len + r->out.len + tb_builder_size(r->tr.builder);
+    return r->unread.len + r->out.len + tb_builder_memory(r->tr.builder);
 }
 
 tb_str_t tb_relay_response_error_body(const tb_relay_response_t *r) {

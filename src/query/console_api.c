@@ -124,7 +124,7 @@ static void run_query(tb_httpd_request_t *request, const tb_json_t *body) {
 }
 
 static void get_image(tb_httpd_request_t *request, const tb_json_t *body) {
-    start_query(request, TB_STR("image"), body, on_image);
+    start_query(request, TB_STR("content"), body, on_image);
 }
 
 /* ---- Routing ---- */

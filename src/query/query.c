@@ -1,5 +1,6 @@
 #include "query/query.h"
 
+#include "query/outlines.h"
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -89,6 +90,7 @@ void tb_query_abandon(const void *ctx) {
 }
 
 void tb_query_end_all(void) {
+    tb_outlines_forget();
     for (tb_link_t *link; (link = tb_list_first(&state.open));)
         tb_query_fail(TB_OWNER(link, tb_query_t, link), TB_QUERY_UNAVAILABLE,
                       "tightbeam is stopping; try again");

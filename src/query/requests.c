@@ -1,8 +1,13 @@
 /* The table of requests. tightbeam-record(7) describes their answers. */
+#include "query/pages.h"
 #include "query/query.h"
 #include "query/spending.h"
 
 const tb_query_request_t tb_query_requests[] = {
     {"spending", tb_query_spending, TB_ASKER_CONSOLE},
+    {"page", tb_query_page, TB_ASKER_SERVER},
+    {"content", tb_query_content, TB_ASKER_SERVER},
+    {"request", tb_query_turn_request, TB_ASKER_CONSOLE},
+    {"serving", tb_query_serving, TB_ASKER_SERVER},
     {0},
 };

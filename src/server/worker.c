@@ -4,6 +4,7 @@
 #include "core/guard.h"
 #include "core/loop.h"
 #include "grpc/inbox_service.h"
+#include "grpc/record_service.h"
 #include "grpc/service.h"
 #include "grpc/standard.h"
 #include "http/listener.h"
@@ -37,6 +38,7 @@ static struct {
     bool knows_found;
     tb_buf_t exec_tokens; /* They may come before there is an engine. */
     bool drained;
+    tb_ms_t started; /* In UTC. */
     tb_ms_t drain_deadline;
     int key_pair_fd; /* For the next configuration. */
 } state = {.key_pair_fd = -1};
@@ -173,6 +175,7 @@ static void link_peer(tb_worker_id_t peer, int fd) {
         tb_mcp_link_open(fd);
     } else if (peer == TB_WORKER_QUERY) {
         tb_query_link_open(fd);
+        tb_query_link_tell_start(state.started);
     } else {
         tb_worker_link(&state.launcher, fd, launcher_routes);
         send_wanted(NULL);
@@ -304,10 +307,12 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_server_set_access(state.grpc, tb_engine_access(state.server_state.engine));
     tb_service_add(state.grpc, state.server_state.engine);
     tb_inbox_service_add(state.grpc, state.server_state.engine);
+    tb_record_service_add(state.grpc, state.server_state.engine);
     state.health = tb_health_new(state.grpc);
     tell_health();
     tb_reflection_add(state.grpc);
-    state.server_state.start_time = (uint64_t)(tb_clock_utc() / TB_SECOND);
+    state.started = tb_clock_utc();
+    state.server_state.start_time = (uint64_t)(state.started / TB_SECOND);
     if (conf->mode == TB_MODE_SIDECAR && !tb_sidecar_open(state.server_state.engine, err))
         return false;
     if (conf->http.listen[0] && !tb_http_listener_open(state.server_state.engine, err))

@@ -71,7 +71,7 @@ static void send_ending(const own_turn_t *own, const tb_record_t *ending, bool i
     } else if (ending && ending->type == TB_RECORD_MESSAGE) {
         event.answer = ending->message;
         event.answer.is_replay = is_replay;
-        event.answer.msg.provider_state = TB_STR("");
+        event.answer.msg.provider_state = event.answer.reasoning = TB_STR("");
         event.answer.notice = tb_buf_str(&notice);
     } else if (ending) {
         event = (tb_event_t){TB_EVENT_ERROR, .error = ending->ending.error};

@@ -253,6 +253,8 @@ static bool take_answer(tb_record_t *record, const tb_answer_t *in, tb_err_t *er
         !tb_json_object_text(record->pool, in->msg.provider_state, &out->msg.provider_state, err))
         return tb_fail(err, "provider_state_json is %s", err->text);
     out->usage = in->usage;
+    out->reasoning =
+        tb_validate_text(record->pool, tb_utf8_cut(in->reasoning, TB_LOGGED_REASONING_MAX));
     out->notice = tb_validate_text(record->pool, tb_utf8_cut(in->notice, TB_ERROR_TEXT_MAX));
     /* Agents run the calls if and only if they see TOOL_USE. */
     out->stop = in->stop == TB_MAX_TOKENS ? TB_MAX_TOKENS

@@ -1,7 +1,6 @@
 /* 0: records, applied to a conversation and rendered. 1: a log's file. 2: the inbox's file.
  * 3: the budgets' file. 4: lines of relayed turns, and bodies of requests to add to them.
  * 5: the spending file. */
-#include "cli/relayed_transcript.h"
 #include "conversation/history.h"
 #include "conversation/relayed_history.h"
 #include "core/file.h"
@@ -13,6 +12,7 @@
 #include "store/logfile.h"
 #include "store/spending_table.h"
 #include "support.h"
+#include "transcript/text.h"
 
 #include <fcntl.h>
 #include <stdlib.h>
@@ -95,7 +95,7 @@ static void read_records(tb_pool_t *pool, tb_str_t input) {
 typedef struct {
     tb_relayed_history_t *history;
     tb_piece_table_t *table;
-    tb_relayed_transcript_t *transcript;
+    tb_transcript_t *transcript;
 } relayed_log_t;
 
 static void require_no_controls(tb_str_t text) {
@@ -112,7 +112,7 @@ static void take_relayed(tb_pool_t *pool, const relayed_log_t *log, const tb_rec
     tb_relayed_history_apply(log->history, record);
     tb_piece_table_apply(log->table, record);
     tb_buf_t out = {0};
-    tb_relayed_transcript_add(log->transcript, &out, record);
+    tb_transcript_add_text(log->transcript, record, true, &out);
     require_no_controls(tb_buf_str(&out));
     out.len = 0;
     tb_err_t err;
@@ -150,7 +150,7 @@ static void add_request(tb_pool_t *pool, const relayed_log_t *log, tb_str_t line
 
 static void read_relayed(tb_pool_t *pool, tb_str_t input) {
     const relayed_log_t log = {tb_relayed_history_new(), tb_piece_table_new(true),
-                               tb_relayed_transcript_new()};
+                               tb_transcript_new(NULL)};
     for (tb_str_t line; tb_str_next_line(&input, &line);) {
         const tb_record_t *record = tb_record_decode(line, &(tb_err_t){0});
         if (record && record->relayed && record->type != TB_RECORD_OTHER)
@@ -163,7 +163,7 @@ static void read_relayed(tb_pool_t *pool, tb_str_t input) {
     }
     tb_relayed_history_free(log.history);
     tb_piece_table_free(log.table);
-    tb_relayed_transcript_free(log.transcript);
+    tb_transcript_free(log.transcript);
 }
 
 static tb_log_status_t read_whole(tb_logfile_t *log, tb_buf_t *lines) {

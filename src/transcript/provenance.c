@@ -1,11 +1,11 @@
 /* An answer is remembered as the hashes of its parts: its text, each call, and each other block. */
-#include "cli/provenance.h"
+#include "transcript/provenance.h"
 
-#include "cli/thoughts.h"
 #include "core/map.h"
 #include "history/meaning.h"
 #include "history/relayed_record.h"
 #include "protocol/protocol.h"
+#include "protocol/thoughts.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -207,6 +207,12 @@ void tb_provenance_add_prefill(tb_provenance_t *provenance, uint64_t turn,
     tb_meaning_add_text(&text, prefill);
     make_answer(provenance, turn)->prefill = tb_pool_copy(provenance->pool, tb_buf_str(&text));
     tb_buf_free(&text);
+}
+
+void tb_provenance_add_thought(tb_provenance_t *provenance, uint64_t turn, tb_str_t text) {
+    parts_t parts = {0};
+    add_thought(&parts, text);
+    remember(provenance, turn, parts);
 }
 
 static void add_thoughts(tb_provenance_t *provenance, uint64_t turn, tb_str_t provider_state) {

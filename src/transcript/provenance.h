@@ -3,7 +3,7 @@
  * spelling of a call's input do not count, since agents change those. */
 #pragma once
 
-#include "history/relay.h"
+#include "transcript/entry.h"
 #include "json/reader.h"
 
 typedef struct tb_provenance tb_provenance_t;
@@ -18,23 +18,10 @@ void tb_provenance_add_prefill(tb_provenance_t *provenance, uint64_t turn,
 /* Takes the calls of a `calls` record, or the text and calls of an ending. */
 void tb_provenance_add(tb_provenance_t *provenance, uint64_t turn, const tb_message_t *given,
                        bool was_cut);
+/* Takes reasoning that the answer's provider state lacks. */
+void tb_provenance_add_thought(tb_provenance_t *provenance, uint64_t turn, tb_str_t text);
 /* Takes an array of the answer's other parts; for Responses, of all its items. */
 void tb_provenance_add_output(tb_provenance_t *provenance, uint64_t turn, const tb_json_t *output);
-
-/* A later value is closer to what the model gave. */
-typedef enum {
-    TB_GIVEN_NOT,
-    TB_GIVEN_WITH_OTHER_INPUT, /* A call has the id and the name of the model's, but not its input.
-                                */
-    TB_GIVEN_AFTER_PREFILL,    /* Its text is the turn's prefill, and then the model's. */
-    TB_GIVEN_IN_PART,
-    TB_GIVEN_WHOLE,
-} tb_given_t;
-
-typedef struct {
-    tb_given_t given;
-    uint64_t turn;
-} tb_origin_t;
 
 /* Whether the messages together are one turn's answer, or a part of it. If several turns gave the
  * same answer, `likely_turn` comes first, and then the latest. */

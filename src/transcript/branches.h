@@ -23,6 +23,11 @@ void tb_branches_free(tb_branches_t *branches);
 /* Copies the message if it is new. Messages that mean the same get the same number. No two numbers
  * are neighbours, so that tb_ranges_find finds only copies. */
 uint64_t tb_branches_number(tb_branches_t *branches, const tb_sent_message_t *sent);
+/* The number that stands for the messages of a piece which is not read, and the way back. */
+#define TB_FIRST_UNREAD ((uint64_t)1 << 60)
+#define TB_UNREAD_MESSAGE(piece) (TB_FIRST_UNREAD + 2 * (piece))
+#define TB_UNREAD_PIECE(number) (((number)-TB_FIRST_UNREAD) / 2)
+/* NULL for such a number. */
 const tb_sent_message_t *tb_branches_message(const tb_branches_t *branches, uint64_t number);
 
 /* The branch that has most in common with `messages`, or NULL if none has any of them. `shared`

@@ -1,10 +1,11 @@
-#include "cli/branches.h"
+#include "transcript/branches.h"
 
 #include "core/map.h"
 #include "history/meaning.h"
 
 #include <stdlib.h>
 
+#define UNREAD_SLOTS 65536
 #define BRANCHES_MAX 256 /* The one that has rested longest is forgotten. */
 
 typedef struct {
@@ -20,6 +21,9 @@ struct tb_branches {
     message_t **messages; /* A message's number is twice its place here. */
     size_t message_count, message_capacity;
     uint64_t search;
+    /* As `search` of a message, for those that are not read. Two may share a slot, which only makes
+     * a branch seem a little more alike. NULL until it is needed. */
+    uint64_t *unread_searches;
     tb_branch_t items[BRANCHES_MAX]; /* The newest is last. */
     size_t count;
 };
@@ -88,7 +92,15 @@ static message_t *message_of(const tb_branches_t *branches, uint64_t number) {
 }
 
 const tb_sent_message_t *tb_branches_message(const tb_branches_t *branches, uint64_t number) {
-    return &message_of(branches, number)->sent;
+    return number < TB_FIRST_UNREAD ? &message_of(branches, number)->sent : NULL;
+}
+
+static uint64_t *search_of(tb_branches_t *branches, uint64_t number) {
+    if (number < TB_FIRST_UNREAD)
+        return &message_of(branches, number)->search;
+    if (!branches->unread_searches)
+        branches->unread_searches = TB_NEW(branches->pool, uint64_t, UNREAD_SLOTS);
+    return &branches->unread_searches[TB_UNREAD_PIECE(number) % UNREAD_SLOTS];
 }
 
 /* ---- Branches ---- */
@@ -119,14 +131,14 @@ static const tb_branch_t *find_continued(const tb_branches_t *branches, tb_numbe
 static const tb_branch_t *find_most_alike(tb_branches_t *branches, tb_numbers_t messages) {
     branches->search++;
     for (size_t i = 0; i < messages.count; i++)
-        message_of(branches, messages.items[i])->search = branches->search;
+        *search_of(branches, messages.items[i]) = branches->search;
     const tb_branch_t *best = NULL;
     size_t best_score = 1;
     for (size_t i = 0; i < branches->count; i++) {
         const tb_numbers_t theirs = branches->items[i].messages;
         size_t score = 0;
         for (size_t k = 0; k < theirs.count; k++)
-            score += message_of(branches, theirs.items[k])->search == branches->search;
+            score += *search_of(branches, theirs.items[k]) == branches->search;
         /* A message that a branch repeats many times must not outweigh the rest. */
         score = (score < messages.count ? score : messages.count) + shared_start(messages, theirs);
         if (score >= best_score) {

@@ -10,3 +10,6 @@ typedef struct {
 
 /* `holder` is a message of a request, the `provider_state` of an answer, or NULL. */
 tb_thoughts_t tb_thoughts_of(const tb_json_t *holder);
+/* What a person can read of an answer's thinking, in `pool`. It is taken from the answer's provider
+ * state, or else from its `output`, an array of the items of Responses. Either may be NULL. */
+tb_str_t tb_readable_reasoning(tb_pool_t *pool, const tb_json_t *state, const tb_json_t *output);

@@ -1,0 +1,16 @@
+/* The forms of `tightbeam logs --conversation` that make requests (query/query.h). */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+/* A log is polled, because a network volume sends no change notifications. */
+#define TB_FOLLOW_INTERVAL 100
+
+typedef struct {
+    const char *conf_path, *client, *conversation;
+    bool follows, is_json, shows_reasoning;
+    uint64_t request_turn; /* 0 without --request. */
+} tb_logs_options_t;
+
+int tb_logs_query(const tb_logs_options_t *options); /* For --json and --request. */

@@ -1,0 +1,91 @@
+#include "query/outlines.h"
+
+#include "core/loop.h"
+#include "query/query.h"
+
+#include <errno.h>
+
+#define OUTLINES_MAX 16
+#define OLDER_OUTLINES_MEMORY (64 * TB_MIB) /* Of all but the newest. */
+#define IDLE_LIMIT (60 * TB_SECOND)
+
+typedef struct {
+    char name[TB_LOG_NAME_SIZE];
+    tb_outline_t *outline;
+} cached_t;
+
+static struct {
+    tb_reader_t *reader;
+    tb_timer_t *idle;
+    cached_t items[OUTLINES_MAX]; /* The one that was used last is first. */
+    size_t count;
+} cache;
+
+static void keep_only(size_t count) {
+    while (cache.count > count)
+        tb_outline_free(cache.items[--cache.count].outline);
+}
+
+void tb_outlines_forget(void) {
+    keep_only(0);
+    tb_reader_close(cache.reader);
+    tb_timer_free(cache.idle);
+    cache.reader = NULL;
+    cache.idle = NULL;
+}
+
+static void on_idle(void *unused) {
+    (void)unused;
+    tb_outlines_forget();
+}
+
+/* Removes it from the cache. NULL if it is not there, or is out of date. */
+static tb_outline_t *take(const char *name) {
+    for (size_t i = 0; i < cache.count; i++) {
+        tb_outline_t *outline = cache.items[i].outline;
+        if (strcmp(cache.items[i].name, name) != 0)
+            continue;
+        memmove(&cache.items[i], &cache.items[i + 1], (--cache.count - i) * sizeof(cached_t));
+        if (tb_outline_is_current(outline))
+            return outline;
+        tb_outline_free(outline);
+        break;
+    }
+    return NULL;
+}
+
+static void put_first(const char *name, tb_outline_t *outline) {
+    size_t kept = 0;
+    for (size_t memory = 0; kept < cache.count && kept < OUTLINES_MAX - 1; kept++) {
+        memory += tb_outline_memory(cache.items[kept].outline);
+        /* One that is half read would have to start again, and might then never finish. */
+        if (memory > (cache.items[kept].outline->is_complete ? OLDER_OUTLINES_MEMORY
+                                                             : TB_OUTLINE_MEMORY_MAX))
+            break;
+    }
+    keep_only(kept);
+    memmove(&cache.items[1], &cache.items[0], cache.count++ * sizeof(cached_t));
+    cache.items[0].outline = outline;
+    tb_str_copy(cache.items[0].name, sizeof cache.items[0].name, tb_str(name));
+}
+
+tb_query_status_t tb_outlines_get(const char *log_name, tb_outline_t **outline, tb_err_t *err) {
+    if (!cache.reader && !(cache.reader = tb_reader_open_dir(tb_query_history_dir(), err)))
+        return TB_QUERY_FAILED;
+    if (!cache.idle)
+        cache.idle = tb_timer_new(on_idle, NULL);
+    tb_timer_set(cache.idle, IDLE_LIMIT);
+    *outline = take(log_name);
+    if (!*outline) {
+        tb_log_view_t *view = tb_reader_open_log(cache.reader, log_name, err);
+        if (!view)
+            return errno == ENOENT ? TB_QUERY_NOT_FOUND : TB_QUERY_FAILED;
+        *outline = tb_outline_new(view);
+    }
+    if (!tb_outline_update(*outline, err)) {
+        tb_outline_free(*outline);
+        return TB_QUERY_FAILED;
+    }
+    put_first(log_name, *outline);
+    return TB_QUERY_OK;
+}
