@@ -12,6 +12,7 @@
 #include <stdlib.h>
 
 #define TURN_NAME_SIZE 24
+#define RECENT_THOUGHTS 16
 
 typedef struct {
     char name[TURN_NAME_SIZE];
@@ -34,6 +35,11 @@ typedef struct {
 struct tb_provenance {
     tb_pool_t *pool;
     tb_map_t answers, parts;
+    /* Reasoning that streamed may come back in fragments, so the latest is kept as text. */
+    struct {
+        uint64_t turn;
+        tb_buf_t text;
+    } recent[RECENT_THOUGHTS];
 };
 
 /* The two differ only for a call, whose `loose` hash leaves out its input. */
@@ -57,6 +63,8 @@ tb_provenance_t *tb_provenance_new(void) {
 }
 
 void tb_provenance_free(tb_provenance_t *provenance) {
+    for (size_t i = 0; i < RECENT_THOUGHTS; i++)
+        tb_buf_free(&provenance->recent[i].text);
     tb_map_clear(&provenance->answers);
     tb_map_clear(&provenance->parts);
     tb_pool_free(provenance->pool);
@@ -213,6 +221,12 @@ void tb_provenance_add_thought(tb_provenance_t *provenance, uint64_t turn, tb_st
     parts_t parts = {0};
     add_thought(&parts, text);
     remember(provenance, turn, parts);
+    const size_t slot = turn % RECENT_THOUGHTS;
+    if (text.len > 0 && turn > provenance->recent[slot].turn) {
+        provenance->recent[slot].turn = turn;
+        provenance->recent[slot].text.len = 0;
+        tb_buf_add(&provenance->recent[slot].text, text);
+    }
 }
 
 static void add_thoughts(tb_provenance_t *provenance, uint64_t turn, tb_str_t provider_state) {
@@ -333,7 +347,12 @@ tb_origin_t tb_provenance_find(const tb_provenance_t *provenance, tb_protocol_t 
 
 bool tb_provenance_has_thought(const tb_provenance_t *provenance, tb_str_t text) {
     const tb_hash_t hash = hash_of("thought", tb_str_trim(text));
-    return find_part(provenance, &hash, 0) != NULL;
+    bool is_known = find_part(provenance, &hash, 0) != NULL;
+    for (size_t i = 0; i < RECENT_THOUGHTS && !is_known; i++) {
+        const tb_buf_t *recent = &provenance->recent[i].text;
+        is_known = recent->len > 0 && memmem(recent->data, recent->len, text.ptr, text.len);
+    }
+    return is_known;
 }
 
 bool tb_provenance_has_reasoning(const tb_provenance_t *provenance, const tb_json_t *item) {

@@ -19,6 +19,9 @@ HISTORY = {"contents": [{"role": "user", "parts": [{"text": "Hi"}]}]}
 AGENTS_RPCS = {
     "Turn": pb.TurnRequest(messages=[user("Hi")], conversation="work", request_id="1"),
     "ListModels": pb.ListModelsRequest(),
+    "ListConversations": pb.ListConversationsRequest(),
+    "ReadConversation": pb.ReadConversationRequest(conversation="work"),
+    "ReadContent": pb.ReadContentRequest(conversation="work", ref="1-0"),
     "Subscribe": pb.SubscribeRequest(subscription_id="x" * 65),  # Too long, so the call ends.
     "Unsubscribe": pb.UnsubscribeRequest(subscription_id="1"),
 }
@@ -98,7 +101,10 @@ def test_an_agents_rpc(sandbox, protocol, name):
         assert call(rig, path, request, token)[0] == grpc.StatusCode.UNAUTHENTICATED
     assert len(rig.provider.requests) == 1
     code, said = call(rig, path, request, rig.tokens["other"])
-    assert code.name == ("INVALID_ARGUMENT" if name == "Subscribe" else "OK")
+    assert code.name == {
+        "Subscribe": "INVALID_ARGUMENT", "ReadConversation": "NOT_FOUND",
+        "ReadContent": "NOT_FOUND",
+    }.get(name, "OK")
     assert "owner" not in said and rig.history("owner", "work").lines() == before
     assert not any(SECRET in str(sent.body) for sent in rig.provider.requests[1:])
     rig.reload({"owner": None})  # Only this ends the owner's subscription.

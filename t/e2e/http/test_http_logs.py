@@ -54,8 +54,8 @@ def test_a_tool_loop_shows_each_thing_once(api, protocol, stream):
     ]
     for mark in ("departs", "no model", "unrelated", "the answer of"):
         assert mark not in shown
-    # The log keeps none of Gemini's unsigned thoughts, so they are new to it when they come back.
-    assert shown.count("Hm.") == shown.count("thinking") == (protocol.name == "gemini")
+    assert "Hm." not in shown and "thinking" not in shown
+    assert api.logs("c", "--reasoning").count("turn 1: reasoning\n    Hm.\n") == 1
 
 
 @protocols("messages", "responses", "gemini")
