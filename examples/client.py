@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from typing import Any
 
 import grpc
 import tightbeam_pb2 as pb
@@ -32,6 +33,19 @@ def _credentials() -> list[tuple[str, str]]:
     if not re.fullmatch("[!-~]+", token.strip()):
         sys.exit("TIGHTBEAM_TOKEN or its file must hold one token, and nothing else")
     return [("authorization", f"Bearer {token.strip()}")]
+
+
+def call(method: str, request: Any, response_type: Any) -> Any:
+    """Calls a method that has one response, and exits if that fails."""
+    send = _channel.unary_unary(
+        f"/tightbeam.v1.TightbeamController/{method}",
+        type(request).SerializeToString,
+        response_type.FromString,
+    )
+    try:
+        return send(request, metadata=_credentials())
+    except grpc.RpcError as failure:
+        sys.exit(f"{failure.code().name}: {failure.details()}")
 
 
 def text(words: str) -> list[pb.ContentBlock]:

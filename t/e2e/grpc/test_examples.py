@@ -9,10 +9,11 @@ import pytest
 from fakes import DEADLINE
 from fakes.script import HttpError, ToolCall
 from harness import ROOT, markdown, outside_tool
+from harness.contract import tool
 from harness.dialogue import plain
 from harness.process import environment
 
-PROTOC, AGENT_PY, ROUTER, NPM, AGENT_JS = markdown.commands(
+PROTOC, AGENT_PY, ROUTER, RECALL, NPM, AGENT_JS = markdown.commands(
     (ROOT / "examples/README.md").read_text()
 )
 SUM = ToolCall("add", {"a": 19, "b": 23})
@@ -115,3 +116,13 @@ def test_the_router_picks_who_answers(shell, controller, provider):
         ("user", question), ("assistant", "[coder]: Some code"),
         ("user", question), ("assistant", "[writer]: Some prose"),
     ]
+
+
+def test_a_restarted_agent_finds_its_open_call(shell, agent, provider):
+    shell(PROTOC)
+    assert shell(RECALL, status=1).stderr == "there is no conversation yet\n"
+    question = "Add" + " it" * 4000
+    provider.reply(ToolCall("bash", {"command": "ls"}))
+    [call] = agent.start(question, conversation="work", tools=[tool()]).complete().tool_calls
+    assert shell(RECALL).stdout.splitlines() == [
+        f"user: {question!r}", f"""open call {call.id!r}: 'bash' '{{"command":"ls"}}'"""]

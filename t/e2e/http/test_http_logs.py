@@ -55,7 +55,8 @@ def test_a_tool_loop_shows_each_thing_once(api, protocol, stream):
     for mark in ("departs", "no model", "unrelated", "the answer of"):
         assert mark not in shown
     assert "Hm." not in shown and "thinking" not in shown
-    assert api.logs("c", "--reasoning").count("turn 1: reasoning\n    Hm.\n") == 1
+    thoughts = api.logs("c", "--reasoning").count("turn 1: reasoning\n    Hm.\n")
+    assert thoughts == (protocol.name != "chat")  # OpenAI sends none in Chat Completions.
 
 
 @protocols("messages", "responses", "gemini")
