@@ -24,11 +24,14 @@ struct tb_logfile {
     tb_buf_t torn;   /* A torn append that the next read moves aside. */
     bool is_damaged; /* A line is bad, but not torn. The server reports it when it decodes the line.
                       */
+    bool was_rewritten; /* It has as many lines as expected, but other ones. */
     bool read_whole;
     tb_chain_t chain;
     tb_append_id_t last_append; /* Of the last line. */
     uint64_t synced_seq;
     uint64_t lines;
+    tb_log_tip_t tip, expected; /* `tip` is that of the synced lines, without their size. */
+    uint64_t lines_written;     /* Past `tip`. */
     off_t size;
     off_t written; /* Past `size`, and not synced yet. */
     bool lacks_newline;
@@ -66,6 +69,21 @@ void tb_logfile_free(tb_logfile_t *log) {
 
 tb_chain_t tb_logfile_chain(const tb_logfile_t *log) {
     return log->chain;
+}
+
+tb_log_tip_t tb_logfile_tip(const tb_logfile_t *log) {
+    tb_log_tip_t tip = log->tip;
+    tip.bytes = (uint64_t)log->size;
+    return tip;
+}
+
+void tb_logfile_expect(tb_logfile_t *log, const tb_log_tip_t *tip) {
+    log->expected = *tip;
+}
+
+bool tb_logfile_has_leftovers(const tb_logfile_t *log) {
+    struct stat status;
+    return log->written > 0 && fstat(log->fd, &status) == 0 && status.st_size > log->size;
 }
 
 static bool fail_io(const char *action, const char *path, tb_err_t *err) {
@@ -114,8 +132,12 @@ static bool take_line(tb_logfile_t *log, const tb_line_t *line, uint64_t after, 
                        ": the hash chain is broken, so this line or the one before it "
                        "was changed, moved or removed; " TB_REPAIR_REMEDY,
                        log->path, line->number);
-    if (!line->is_blank)
+    if (!line->is_blank) {
         log->last_append = tb_marks_find_id(line->text);
+        tb_log_tip_add(&log->tip, &log->chain.hash, tb_chain_link_find(line->text).is_present);
+        if (log->tip.lines == log->expected.lines)
+            log->was_rewritten = !tb_log_tip_eq(&log->tip, &log->expected);
+    }
     log->lines = line->number;
     log->size += (off_t)line->raw.len;
     log->lacks_newline = !line->has_newline;
@@ -139,9 +161,24 @@ static bool take_torn(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t
     return true;
 }
 
-tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
-    if (log->read_whole)
-        return TB_LOG_DONE;
+#define LOST_REMEDY "restore the file, or run \"tightbeam reset\" or \"tightbeam erase\""
+
+static bool check_expected(const tb_logfile_t *log, tb_err_t *err) {
+    if (log->was_rewritten)
+        return tb_fail(err,
+                       "%s was changed or replaced: it differs from its last checkpoint; "
+                       TB_REPAIR_REMEDY, log->path);
+    if (log->tip.lines >= log->expected.lines)
+        return true;
+    if (log->fd < 0)
+        return tb_fail(err, "%s is missing, though it had %" PRIu64 " lines; " LOST_REMEDY,
+                       log->path, log->expected.lines);
+    return tb_fail(err, "%s has shrunk from %" PRIu64 " lines to %" PRIu64 "; " LOST_REMEDY,
+                   log->path, log->expected.lines, log->tip.lines);
+}
+
+/* DONE means that all is read but a torn append, which is then in `log->torn`. */
+static tb_log_status_t read_step(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
     if (log->fd < 0 && !open_for_reading(log, err))
         return TB_LOG_FAILED;
     const off_t start = log->size;
@@ -163,6 +200,21 @@ tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out
             return TB_LOG_DAMAGED;
         }
     }
+    return check_expected(log, err) ? TB_LOG_DONE : TB_LOG_LOST;
+}
+
+tb_log_status_t tb_logfile_inspect(tb_logfile_t *log, bool *is_torn, tb_err_t *err) {
+    const tb_log_status_t status = read_step(log, UINT64_MAX, NULL, err);
+    *is_torn = log->torn.len > 0;
+    return status;
+}
+
+tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
+    if (log->read_whole)
+        return TB_LOG_DONE;
+    const tb_log_status_t status = read_step(log, after, out, err);
+    if (status != TB_LOG_DONE)
+        return status;
     if (log->torn.len > 0 && !set_aside(log, err))
         return TB_LOG_FAILED;
     close_file(log);
@@ -185,6 +237,12 @@ static bool fail_changed(tb_logfile_t *log, tb_err_t *err) {
     return tb_fail(err, "%s was changed by another program; make sure that has stopped", log->path);
 }
 
+/* The status is CHANGED, so that the log is read again. It may only have been repaired. */
+static bool fail_lost(tb_logfile_t *log, const char *what, tb_err_t *err) {
+    log->was_changed = true;
+    return tb_fail(err, "%s %s: it was changed by another program; " LOST_REMEDY, log->path, what);
+}
+
 /* The process that made the directory may have died before it synced the directory's entry, so the
  * entry is synced here. If the operator made the directory, its parent may be unreadable or refuse
  * a sync, which is no error. */
@@ -203,8 +261,8 @@ static bool make_directory(const tb_logfile_t *log, tb_err_t *err) {
 }
 
 static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
-    const int flags = O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC | O_NONBLOCK;
     const bool is_new = log->size == 0;
+    const int flags = O_WRONLY | O_APPEND | O_CLOEXEC | O_NONBLOCK | (is_new ? O_CREAT : 0);
     if (!is_new || log->dir->is_stored)
         log->fd = open(log->path, flags, 0600);
     /* Also if the directory has been removed since. */
@@ -214,6 +272,8 @@ static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
             return false;
         log->fd = open(log->path, flags, 0600);
     }
+    if (!is_new && log->fd < 0 && errno == ENOENT)
+        return fail_lost(log, "is missing", err);
     log->dir->has_new_entries |= !log->entry_synced;
     struct stat status;
     /* A repair holds the lock until it has replaced the file. */
@@ -221,6 +281,8 @@ static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
         return tb_fail(err, "%s is being repaired; wait for that", log->path);
     if (log->fd < 0 || fstat(log->fd, &status) != 0)
         return fail_io("open", log->path, err);
+    if (status.st_size < log->size)
+        return fail_lost(log, "has shrunk", err);
     return (status.st_size == log->size && status.st_nlink > 0) || fail_changed(log, err);
 }
 
@@ -247,6 +309,7 @@ static bool chain_records(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
             return false;
         tb_chain_extend(&log->chain, record, out);
         log->last_append = (tb_append_id_t){0};
+        log->lines_written++;
     }
     return true;
 }
@@ -270,6 +333,7 @@ static bool chain_marked(tb_logfile_t *log, tb_chain_t chain, tb_append_id_t id,
     tb_buf_free(&marked);
     log->last_append = id;
     log->lines++;
+    log->lines_written++;
     return true;
 }
 
@@ -332,6 +396,10 @@ bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err) {
     log->entry_synced = true;
     log->size += log->written;
     log->written = 0;
+    if (log->lines_written > 0)
+        log->tip.hash = log->chain.hash;
+    log->tip.lines += log->lines_written;
+    log->lines_written = 0;
     log->synced_seq = log->chain.seq;
     tb_log(TB_INFO, "%s: line %" PRIu64 " has hash %s", log->path, log->lines, log->chain.hash.hex);
     return true;

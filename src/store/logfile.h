@@ -3,7 +3,7 @@
 #pragma once
 
 #include "core/err.h"
-#include "history/chain.h"
+#include "history/log_tip.h"
 #include "store/marks.h"
 
 #define TB_REPAIR_REMEDY "restore the file, or run \"tightbeam repair\" on it"
@@ -17,6 +17,7 @@ typedef enum {
     TB_LOG_CHANGED, /* By another program, since it was read. Nothing was written. */
     TB_LOG_FAILED,
     TB_LOG_UNANSWERED, /* The log worker may still do what it was asked. */
+    TB_LOG_LOST,       /* It lacks lines that its checkpoint has. The operator must act. */
 } tb_log_status_t;
 
 /* Copies `path`, and touches no file yet. A file that does not exist is an empty log. */
@@ -34,11 +35,20 @@ typedef struct {
  * costs. Call this before any other use of `log`, which `dir` must outlive. */
 void tb_logfile_share_dir(tb_logfile_t *log, tb_log_dir_t *dir);
 
+/* Makes a read fail with LOST unless the file starts with the lines that `tip` stands for. Call
+ * this before the first read. */
+void tb_logfile_expect(tb_logfile_t *log, const tb_log_tip_t *tip);
+
 /* Checks about a MiB of the file and appends its lines to `out`, each with one newline, leaving out
  * the first `after` lines. A torn last append is moved to PATH.torn, but only by the next call. So
  * a caller that finds damage in the earlier lines can stop, and the file stays as it was. */
 tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err);
+/* As tb_logfile_read, but gives no lines and leaves a torn append where it is. */
+tb_log_status_t tb_logfile_inspect(tb_logfile_t *log, bool *is_torn, tb_err_t *err);
 tb_chain_t tb_logfile_chain(const tb_logfile_t *log);
+tb_log_tip_t tb_logfile_tip(const tb_logfile_t *log); /* Of the lines that are synced. */
+/* After a failure: whether the file still has bytes that were written but not synced. */
+bool tb_logfile_has_leftovers(const tb_logfile_t *log);
 
 /* Writes `records`, one JSON object a line, after the line that `chain` names. If the request is a
  * repeat, the records that the file has already are left out. The records are not safe until
