@@ -14,3 +14,12 @@ const tb_json_t *tb_admin_fetch_status(tb_pool_t *pool, const char *pid_file, tb
     tb_buf_free(&answer);
     return status;
 }
+
+bool tb_admin_ask_log_worker(const char *pid_file, tb_log_action_t action, const char *name,
+                             tb_buf_t *answer, tb_err_t *err) {
+    tb_log_command_t command = {.action = (uint8_t)action};
+    tb_str_copy(command.name, sizeof command.name, tb_str(name));
+    return tb_control_send_command(
+        pid_file, &(tb_ipc_msg_t){TB_IPC_LOG_COMMAND, .body = TB_BYTES_OF(command)},
+        TB_LOG_COMMAND_LIMIT + TB_SECOND, answer, err);
+}

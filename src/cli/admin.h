@@ -3,6 +3,7 @@
 #pragma once
 
 #include "conf/conf.h"
+#include "process/protocol.h"
 #include "json/json.h"
 
 #define TB_ADMIN_CONF_HELP                                                                         \
@@ -11,3 +12,6 @@
 /* Returns the master's status merged with the server worker's stats, allocated from `pool`. On
  * failure returns NULL and fills `err`. */
 const tb_json_t *tb_admin_fetch_status(tb_pool_t *pool, const char *pid_file, tb_err_t *err);
+/* Has the master pass a command on to the log worker. `answer` may be NULL. */
+bool tb_admin_ask_log_worker(const char *pid_file, tb_log_action_t action, const char *name,
+                             tb_buf_t *answer, tb_err_t *err);

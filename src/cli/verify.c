@@ -63,7 +63,8 @@ static int verify_file(const char *path) {
 }
 
 static int is_log(const struct dirent *entry) {
-    return tb_str_take_end(&(tb_str_t){entry->d_name, tb_str(entry->d_name).len}, ".ndjson");
+    return !tb_str_starts(tb_str(entry->d_name), "checkpoints.") &&
+           tb_str_take_end(&(tb_str_t){entry->d_name, tb_str(entry->d_name).len}, ".ndjson");
 }
 
 /* Returns the number of logs in `dir`, or -1 if `dir` cannot be listed. */

@@ -11,6 +11,7 @@
 #include "core/address.h"
 #include "core/file.h"
 #include "core/log_output.h"
+#include "core/signing.h"
 #include "core/utf8.h"
 
 #include <errno.h>
@@ -198,6 +199,17 @@ static bool check_key_pairs(const tb_conf_file_t *file, const tb_conf_t *conf, t
     return ok || refuse(file, tb_conf_find(file, setting), err, "%s", err->text);
 }
 
+static bool check_signing_key(const tb_conf_file_t *file, const tb_conf_t *conf, tb_err_t *err) {
+    if (!conf->history.signing_key_file[0])
+        return true;
+    tb_buf_t pem = {0};
+    tb_signing_key_t *key = tb_signing_key_load(conf->history.signing_key_file, &pem, err);
+    const bool ok = key != NULL;
+    tb_signing_key_free(key);
+    tb_buf_wipe(&pem);
+    return ok || refuse(file, tb_conf_find(file, "history.signing_key_file"), err, "%s", err->text);
+}
+
 /* The sidecar's built-in configuration has no token and no certificate, and cannot be edited. */
 static bool check_built_in_http(const tb_conf_t *conf, const tb_address_t *listen, tb_err_t *err) {
     return listen->is_unix || (conf->http.is_loopback && !listen->tls) ||
@@ -374,9 +386,9 @@ static bool check_listeners(const tb_conf_file_t *file, tb_conf_t *conf, const t
                             tb_err_t *err) {
     return conf->mode == TB_MODE_JOB ||
            (check_tls(file, conf, err) && check_http(file, conf, err) &&
-            check_key_pairs(file, conf, err) && check_metrics(file, conf, err) &&
-            check_tracing(file, conf, err) && tb_conf_load_console(file, conf, err) &&
-            check_sidecar(file, conf, running, err));
+            check_key_pairs(file, conf, err) && check_signing_key(file, conf, err) &&
+            check_metrics(file, conf, err) && check_tracing(file, conf, err) &&
+            tb_conf_load_console(file, conf, err) && check_sidecar(file, conf, running, err));
 }
 
 static const tb_directive_t *row_at(size_t offset) {

@@ -165,6 +165,7 @@ static tb_err_t describe_failure(const tb_conversation_t *conversation, tb_log_s
                "process log",
                TB_FMT(tb_conversation_id_name(tb_str(conversation->name))),
                status == TB_LOG_DAMAGED         ? "is damaged"
+               : status == TB_LOG_LOST          ? "is missing, has shrunk or was changed"
                : conversation->state == LOADING ? "cannot be read"
                                                 : "cannot be written");
     return text;

@@ -141,12 +141,12 @@ static const tb_json_t *decode(tb_pool_t *pool, tb_str_t line, tb_checkpoint_t *
     const tb_json_t *head = tb_json_get(root, "head");
     const size_t state = tb_str_index(tb_json_get_string(head, "state"), state_names,
                                       TB_COUNT(state_names), SIZE_MAX);
-    *checkpoint = (tb_checkpoint_t){
-        .chain = {tb_json_get_count(head, "seq"), tb_sha256(tb_json_span(head))},
-        .ts = tb_json_get_string(head, "ts"),
-        .head = tb_json_span(head),
-        .key_id = tb_json_get_string(head, "key"),
-        .signature = tb_json_get_string(root, "signature")};
+    *checkpoint =
+        (tb_checkpoint_t){.chain = {tb_json_get_count(head, "seq"), tb_sha256(tb_json_span(head))},
+                          .ts = tb_json_get_string(head, "ts"),
+                          .head = tb_json_span(head),
+                          .key_id = tb_json_get_string(head, "key"),
+                          .signature = tb_json_get_string(root, "signature")};
     if (tb_json_get_count(head, "v") > VERSION) {
         tb_err_set(err, "is of a later format; use a later version of tightbeam");
     } else if (state == SIZE_MAX || checkpoint->chain.seq == 0 ||

@@ -10,12 +10,12 @@
 #pragma once
 
 #include "core/clock.h"
+#include "core/signing.h"
 #include "history/layout.h"
 #include "history/log_tip.h"
-#include "history/signing.h"
 
-#define TB_CHECKPOINTS_FILE "checkpoints.ndjson"
-/* A partial export has this file instead, with the lines of tb_checkpoint_extract. */
+/* A partial export has this file in place of TB_CHECKPOINTS_FILE, with the lines of
+ * tb_checkpoint_extract. */
 #define TB_CHECKPOINTS_EXTRACT_FILE "checkpoints.extract.ndjson"
 
 #define TB_CHECKPOINT_ENTRIES_MAX 1024

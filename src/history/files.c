@@ -38,6 +38,8 @@ tb_file_kind_t tb_file_kind(tb_str_t path, char log[TB_LOG_NAME_SIZE]) {
         {TB_INBOX_FILE ".damaged", TB_FILE_INBOX_REMAINS},
         {"answers.jsonl", TB_FILE_DERIVED},
         {"answers.jsonl.partial", TB_FILE_DERIVED},
+        {TB_CHECKPOINTS_LOOKUP_FILE, TB_FILE_DERIVED},
+        {TB_CHECKPOINTS_FILE ".torn", TB_FILE_DERIVED},
         {".lock", TB_FILE_DERIVED},
     };
     log[0] = '\0';

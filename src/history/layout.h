@@ -11,6 +11,7 @@
 #include <limits.h>
 
 #define TB_CHECKPOINTS_FILE "checkpoints.ndjson"
+#define TB_CHECKPOINTS_LOOKUP_FILE "checkpoints.lookup"
 #define TB_CLIENTS_DIR "clients"
 #define TB_CONVERSATIONS_DIR "conversations"
 #define TB_INDEX_DIR "index"

@@ -10,6 +10,7 @@
 typedef struct {
     tb_link_t link;
     uint64_t id;
+    tb_worker_id_t worker;
     void *connection;
     bool is_watched; /* `connection` is a control connection. */
     tb_command_relay_done_t *done;
@@ -34,7 +35,8 @@ static void finish_request(request_t *request, tb_command_relay_end_t end, tb_st
 }
 
 static void cancel(const request_t *request) {
-    tb_supervisor_send(TB_WORKER_SERVER, &(tb_ipc_msg_t){TB_IPC_CANCEL, .id = request->id});
+    if (request->worker == TB_WORKER_SERVER)
+        tb_supervisor_send(TB_WORKER_SERVER, &(tb_ipc_msg_t){TB_IPC_CANCEL, .id = request->id});
 }
 
 static void on_hang_up(void *request) {
@@ -45,7 +47,8 @@ static void on_hang_up(void *request) {
 static void on_deadline(void *ctx) {
     request_t *request = ctx;
     tb_err_t cause;
-    tb_err_set(&cause, "the server worker did not answer within %g s", TB_SECONDS(request->limit));
+    tb_err_set(&cause, "the %s worker did not answer within %g s", tb_worker_names[request->worker],
+               TB_SECONDS(request->limit));
     cancel(request);
     finish_request(request, TB_COMMAND_UNANSWERED, tb_str(cause.text));
 }
@@ -53,13 +56,18 @@ static void on_deadline(void *ctx) {
 /* Returns NULL if the command has already ended. */
 static request_t *start_request(void *connection, const tb_ipc_msg_t *command, tb_ms_t limit,
                                 tb_command_relay_done_t *done) {
-    if (!tb_supervisor_send(TB_WORKER_SERVER, &(tb_ipc_msg_t){command->type, .id = ++last_id,
-                                                              .body = command->body})) {
-        done(connection, TB_COMMAND_REFUSED, TB_STR("the server worker is down"));
+    const tb_worker_id_t worker =
+        command->type == TB_IPC_LOG_COMMAND ? TB_WORKER_LOG : TB_WORKER_SERVER;
+    if (!tb_supervisor_send(
+            worker, &(tb_ipc_msg_t){command->type, .id = ++last_id, .body = command->body})) {
+        tb_err_t cause;
+        tb_err_set(&cause, "the %s worker is down", tb_worker_names[worker]);
+        done(connection, TB_COMMAND_REFUSED, tb_str(cause.text));
         return NULL;
     }
     request_t *request = tb_alloc(sizeof *request);
     *request = (request_t){.id = last_id,
+                           .worker = worker,
                            .connection = connection,
                            .done = done,
                            .limit = limit,
@@ -93,8 +101,12 @@ void tb_command_relay_on_answer(void *unused, const tb_ipc_msg_t *msg) {
     }
 }
 
-void tb_command_relay_server_lost(void) {
-    TB_LIST_EACH (link, &requests)
-        finish_request(TB_OWNER(link, request_t, link), TB_COMMAND_UNANSWERED,
-                       TB_STR("the server worker ended before it answered"));
+void tb_command_relay_worker_lost(tb_worker_id_t worker) {
+    tb_err_t cause;
+    tb_err_set(&cause, "the %s worker ended before it answered", tb_worker_names[worker]);
+    TB_LIST_EACH (link, &requests) {
+        request_t *request = TB_OWNER(link, request_t, link);
+        if (request->worker == worker)
+            finish_request(request, TB_COMMAND_UNANSWERED, tb_str(cause.text));
+    }
 }

@@ -1,5 +1,5 @@
 /* Passes an operator's command, such as `status` or `reset`, from the master to the server worker,
- * and waits for the answer. */
+ * and waits for the answer. A LOG_COMMAND goes to the log worker instead. */
 #pragma once
 
 #include "process/ipc.h"
@@ -18,6 +18,6 @@ void tb_command_relay_send(void *connection, const tb_ipc_msg_t *command, tb_ms_
  * place of one, and is always called. */
 void tb_command_relay_send_for_console(void *ctx, const tb_ipc_msg_t *command, tb_ms_t limit,
                                        tb_command_relay_done_t *done);
-/* The route handler for the server's DONE and REFUSED. */
+/* The route handler for those workers' DONE and REFUSED. */
 void tb_command_relay_on_answer(void *unused, const tb_ipc_msg_t *msg);
-void tb_command_relay_server_lost(void);
+void tb_command_relay_worker_lost(tb_worker_id_t worker);

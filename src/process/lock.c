@@ -72,3 +72,29 @@ bool tb_lock_history_is_held(const char *dir) {
     tb_close(fd);
     return is_held;
 }
+
+void tb_lock_history_describe(int fd, const tb_conf_t *conf) {
+    tb_buf_t text = {0};
+    tb_buf_printf(&text, "%s\n%s\n", conf->pid_file, conf->history.signing_key_file);
+    if (pwrite(fd, text.data, text.len, 0) != (ssize_t)text.len ||
+        ftruncate(fd, (off_t)text.len) != 0)
+        tb_log(TB_INFO, "cannot write %s/.lock, so \"tightbeam repair\" may not find this instance",
+               conf->history.dir);
+    tb_buf_free(&text);
+}
+
+tb_history_user_t tb_lock_history_user(const char *dir) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/.lock", dir);
+    tb_history_user_t user = {0};
+    tb_buf_t text = {0};
+    if (tb_file_read(path, sizeof user, &text, &(tb_err_t){0})) {
+        tb_str_t rest = tb_buf_str(&text), line;
+        if (tb_str_take_until(&rest, '\n', &line))
+            tb_str_copy(user.pid_file, sizeof user.pid_file, line);
+        if (tb_str_take_until(&rest, '\n', &line))
+            tb_str_copy(user.signing_key_file, sizeof user.signing_key_file, line);
+    }
+    tb_buf_free(&text);
+    return user;
+}

@@ -4,6 +4,7 @@
 #include "core/file.h"
 #include "core/guard.h"
 #include "core/log_output.h"
+#include "core/signing.h"
 #include "core/socket.h"
 #include "process/children.h"
 #include "process/command_relay.h"
@@ -39,6 +40,7 @@ static struct {
     phase_t phase;
     tb_ms_t started;
     tb_timer_t *exit_deadline;
+    int history_lock;
     int status;
 } master;
 
@@ -163,8 +165,7 @@ static void on_linked(tb_worker_id_t id) {
 }
 
 static void on_unlinked(tb_worker_id_t id) {
-    if (id == TB_WORKER_SERVER)
-        tb_command_relay_server_lost();
+    tb_command_relay_worker_lost(id);
 }
 
 static bool on_worker_failed(const char *cause) {
@@ -213,6 +214,11 @@ static const tb_supervisor_t supervisor = {
             [TB_IPC_DONE] = {tb_command_relay_on_answer, .max_len = TB_STATUS_LINE_MAX},
             [TB_IPC_REFUSED] = {tb_command_relay_on_answer, .max_len = sizeof(tb_err_t)},
             [TB_IPC_FETCH_KEYS] = {on_fetch_keys},
+        },
+    .routes[TB_WORKER_LOG] =
+        {
+            [TB_IPC_DONE] = {tb_command_relay_on_answer, .max_len = sizeof(tb_err_t)},
+            [TB_IPC_REFUSED] = {tb_command_relay_on_answer, .max_len = sizeof(tb_err_t)},
         },
     .routes[TB_WORKER_LAUNCHER] =
         {
@@ -277,9 +283,28 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
     return true;
 }
 
-/* The same, for a configuration that was read from the file. Also loads the TLS key pairs. */
-static bool adopt_with_key_pair(tb_conf_t *conf, tb_err_t *err) {
+/* Sets `fd` to shared memory with the key, or to -1 if no key is set. */
+static bool share_signing_key(const tb_conf_t *conf, int *fd, tb_err_t *err) {
+    *fd = -1;
+    if (!conf->history.signing_key_file[0])
+        return true;
+    tb_buf_t pem = {0};
+    tb_signing_key_t *key = tb_signing_key_load(conf->history.signing_key_file, &pem, err);
+    if (key)
+        *fd = tb_shm_publish("signing key", tb_buf_str(&pem), err);
+    tb_signing_key_free(key);
+    tb_buf_wipe(&pem);
+    return *fd >= 0;
+}
+
+/* As adopt, for a configuration that was read from the file. Also loads the keys that it names. */
+static bool adopt_with_keys(tb_conf_t *conf, tb_err_t *err) {
     const char *setting;
+    int signing_key;
+    if (!share_signing_key(conf, &signing_key, err)) {
+        free(conf);
+        return false;
+    }
     if (tb_conf_has_tls(conf)) {
         tb_buf_t pair = {0};
         const int fd = tb_tls_key_pairs_read(conf, &pair, &setting, err)
@@ -287,11 +312,13 @@ static bool adopt_with_key_pair(tb_conf_t *conf, tb_err_t *err) {
                            : -1;
         tb_buf_wipe(&pair);
         if (fd < 0) {
+            tb_close(signing_key);
             free(conf);
             return false;
         }
         tb_supervisor_set_key_pair(fd);
     }
+    tb_supervisor_set_signing_key(signing_key);
     return adopt(conf, err);
 }
 
@@ -365,8 +392,10 @@ static void reload(void *connection) {
     const bool was_reloaded = master.was_reloaded;
     /* Set first: if no worker is running, the change is announced at once. */
     master.was_reloaded = true;
-    if (conf && adopt_with_key_pair(conf, &err))
+    if (conf && adopt_with_keys(conf, &err)) {
+        tb_lock_history_describe(master.history_lock, master.conf);
         return;
+    }
     master.was_reloaded = was_reloaded;
     tb_err_set(&err, "%s (the previous configuration is still in use)", err.text);
     tb_log(TB_ERROR, "%s", err.text);
@@ -444,6 +473,10 @@ static void on_console_command(void *unused, const tb_ipc_msg_t *msg) {
         tb_console_relay_send(msg, STATUS_LIMIT, put_status);
 }
 
+static void on_log_command(void *connection, const tb_ipc_msg_t *msg) {
+    tb_command_relay_send(connection, msg, TB_LOG_COMMAND_LIMIT, answer_client);
+}
+
 static void on_exec_token(void *connection, const tb_ipc_msg_t *msg) {
     tb_exec_tokens_add(master.conf, connection, msg);
 }
@@ -455,6 +488,7 @@ static void on_query_socket(void *connection, const tb_ipc_msg_t *msg) {
 
 static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
     [TB_IPC_QUERY_SOCKET] = {on_query_socket, .has_fd = true},
+    [TB_IPC_LOG_COMMAND] = {on_log_command, TB_ROUTE_OF(tb_log_command_t)},
     [TB_IPC_RELOAD] = {on_reload},
     [TB_IPC_QUIT] = {on_quit},
     [TB_IPC_STOP] = {on_quit},
@@ -480,6 +514,8 @@ static void remove_sockets(void) {
 }
 
 static void supervise(int history_lock) {
+    master.history_lock = history_lock;
+    tb_lock_history_describe(history_lock, master.conf);
     master.exit_deadline = tb_timer_new(on_exit_deadline, NULL);
     tb_sandbox_warn();
     tb_children_init(send_jobs);
@@ -506,7 +542,7 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_err_t err;
     int pid_lock = -1, history_lock = -1;
     const bool started =
-        adopt_with_key_pair(conf, &err) &&
+        adopt_with_keys(conf, &err) &&
         (pid_lock = tb_lock_pid_file(master.conf->pid_file, &err)) >= 0 &&
         (history_lock = tb_lock_history(master.conf->history.dir, &err)) >= 0 &&
         tb_control_open(master.conf->pid_file, control_routes, !is_sidecar(), &err);

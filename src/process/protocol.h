@@ -34,6 +34,7 @@ typedef enum {
     TB_IPC_EXEC_TOKEN = 7,
     /* The descriptor leads to a command. The master passes it on to the query worker. */
     TB_IPC_QUERY_SOCKET = 8,
+    TB_IPC_LOG_COMMAND = 9, /* A tb_log_command_t, which the master passes on to the log worker. */
 
     /* The master passes STATUS, RESET and CLIENT on to the server with an id, which the next three
      * messages repeat. The log worker also answers with DONE and REFUSED. */
@@ -48,6 +49,8 @@ typedef enum {
     TB_IPC_CONF, /* The descriptor is a tb_conf_t in shared memory; the id is its number. */
     /* To the server, before a CONF: the descriptor is shared memory with the TLS key pair. */
     TB_IPC_TLS_KEY_PAIR,
+    /* To the log worker, before a CONF: the descriptor is shared memory with the signing key. */
+    TB_IPC_SIGNING_KEY,
     /* To the server, also before its first CONF: every tb_exec_token_t. It answers with DONE. */
     TB_IPC_EXEC_TOKENS,
     TB_IPC_LINK,       /* The descriptor leads to the worker that the id names. */
@@ -145,6 +148,21 @@ typedef enum {
     TB_QUERY_UNAVAILABLE, /* It may succeed later. */
     TB_QUERY_FAILED,
 } tb_query_status_t;
+
+typedef enum {
+    TB_LOG_COMMAND_CHECKPOINT, /* Write the pending checkpoint now. */
+    TB_LOG_COMMAND_REPAIRED,   /* Record that the log of this name has been repaired. */
+    /* If a log of the conversation with this id contradicts its checkpoint, record that it is being
+     * reset. The answer is empty if none does. */
+    TB_LOG_COMMAND_ACCEPT_LOSS,
+} tb_log_action_t;
+
+typedef struct {
+    uint8_t action; /* A tb_log_action_t. */
+    char name[255];
+} tb_log_command_t;
+
+#define TB_LOG_COMMAND_LIMIT (600 * TB_SECOND) /* A first checkpoint takes a read of all logs. */
 
 typedef enum { TB_CLIENT_PAUSE, TB_CLIENT_RESUME } tb_client_action_t;
 

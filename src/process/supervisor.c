@@ -34,9 +34,9 @@ typedef struct {
 
 static struct {
     const tb_supervisor_t *owner;
-    int conf_fd, key_pair_fd, lock_fd;
+    int conf_fd, key_pair_fd, signing_key_fd, lock_fd;
     uint64_t generation;
-} state = {.conf_fd = -1, .key_pair_fd = -1};
+} state = {.conf_fd = -1, .key_pair_fd = -1, .signing_key_fd = -1};
 
 static worker_t workers[TB_WORKER_COUNT];
 static worker_t *const server = &workers[TB_WORKER_SERVER];
@@ -79,6 +79,8 @@ static void send_region(const worker_t *worker, tb_ipc_type_t type, int fd) {
 static void send_conf(worker_t *worker) {
     if (worker == server && state.key_pair_fd >= 0)
         send_region(worker, TB_IPC_TLS_KEY_PAIR, state.key_pair_fd);
+    if (worker->id == TB_WORKER_LOG && state.signing_key_fd >= 0)
+        send_region(worker, TB_IPC_SIGNING_KEY, state.signing_key_fd);
     send_region(worker, TB_IPC_CONF, state.conf_fd);
     tb_timer_set(worker->timer, READY_LIMIT);
 }
@@ -103,6 +105,11 @@ void tb_supervisor_configure(int conf_fd) {
             start_worker(worker); /* The new configuration may need it. */
     if (state.owner)
         check_settled();
+}
+
+void tb_supervisor_set_signing_key(int fd) {
+    tb_close(state.signing_key_fd);
+    state.signing_key_fd = fd;
 }
 
 void tb_supervisor_set_key_pair(int fd) {

@@ -24,6 +24,8 @@ void tb_supervisor_configure(int conf_fd);
 /* Takes over `fd`, shared memory with the TLS key pair. The server gets it with each configuration.
  */
 void tb_supervisor_set_key_pair(int fd);
+/* Likewise for the signing key, which only the log worker gets. `fd` is -1 if there is none. */
+void tb_supervisor_set_signing_key(int fd);
 /* Keeps `owner`. Each worker holds `lock_fd` open. */
 void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd);
 /* Takes note of a process that has ended, if it was a worker. Returns false if a worker that was

@@ -8,8 +8,6 @@
 
 #include <sys/types.h>
 
-#define TB_CHECKPOINT_LOOKUP_FILE "checkpoints.lookup"
-
 typedef struct {
     /* The slots are synced for the entries before this offset. `anchor` is the hash of the bytes
      * just before the offset, which shows whether checkpoints.ndjson is still the same file. */

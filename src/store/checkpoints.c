@@ -36,6 +36,7 @@ struct tb_checkpoints {
     bool is_catching_up;
     tb_checkpoint_tail_t tail; /* Without its line. */
     off_t indexed;             /* The lookup file has the entries before this offset. */
+    bool has_lookup_failed, is_lookup_stuck; /* Since the last checkpoint. */
 
     tb_map_t pending_by_log;
     tb_list_t pending;
@@ -46,7 +47,7 @@ tb_checkpoints_t *tb_checkpoints_new(const char *dir) {
     tb_checkpoints_t *self = tb_alloc(sizeof *self);
     tb_str_copy(self->dir, sizeof self->dir, tb_str(dir));
     snprintf(self->path, sizeof self->path, "%s/" TB_CHECKPOINTS_FILE, dir);
-    snprintf(self->lookup_path, sizeof self->lookup_path, "%s/" TB_CHECKPOINT_LOOKUP_FILE, dir);
+    snprintf(self->lookup_path, sizeof self->lookup_path, "%s/" TB_CHECKPOINTS_LOOKUP_FILE, dir);
     tb_list_init(&self->pending);
     return self;
 }
@@ -54,6 +55,11 @@ tb_checkpoints_t *tb_checkpoints_new(const char *dir) {
 void tb_checkpoints_set_key(tb_checkpoints_t *self, tb_signing_key_t *key) {
     tb_signing_key_free(self->key);
     self->key = key;
+}
+
+/* A key that is new signs at once, so that it vouches for all checkpoints so far. */
+static bool lacks_signature(const tb_checkpoints_t *self) {
+    return self->key && self->tail.chain.seq > 0 && !self->tail.is_signed;
 }
 
 /* ---- The lookup file ---- */
@@ -117,7 +123,7 @@ static bool open_or_create_lookup(tb_checkpoints_t *self, tb_checkpoint_lookup_t
 
 /* A failure is no error: what the lookup file lacks is searched for in the checkpoints. */
 bool tb_checkpoints_update_lookup(tb_checkpoints_t *self) {
-    if (self->indexed >= self->tail.size)
+    if (self->indexed >= self->tail.size || self->is_lookup_stuck)
         return false;
     tb_checkpoint_lookup_t lookup = {.fd = -1};
     bool ok = open_or_create_lookup(self, &lookup);
@@ -133,7 +139,10 @@ bool tb_checkpoints_update_lookup(tb_checkpoints_t *self) {
     tb_checkpoint_lookup_close(&lookup);
     if (!ok)
         self->indexed = 0;
-    return self->indexed > before && self->indexed < self->tail.size;
+    /* After a failure in a file that was there before, it is worth making a new one. */
+    self->is_lookup_stuck = ok ? self->indexed == before : before == 0 || self->has_lookup_failed;
+    self->has_lookup_failed |= !ok;
+    return !self->is_lookup_stuck && self->indexed < self->tail.size;
 }
 
 static bool look_up(const tb_checkpoints_t *self, const char *log, tb_checkpoint_entry_t *entry) {
@@ -185,10 +194,10 @@ static bool load(tb_checkpoints_t *self, tb_err_t *err) {
     if (!ok)
         return false;
     tb_checkpoint_lookup_t lookup;
-    const bool fits = tb_checkpoint_lookup_open(&lookup, self->lookup_path, O_RDONLY) &&
-                      lookup.header.covered > 0 && lookup.header.covered <= tail.size &&
-                      strcmp(anchor_at(self, lookup.header.covered).hex,
-                             lookup.header.anchor.hex) == 0;
+    const bool fits =
+        tb_checkpoint_lookup_open(&lookup, self->lookup_path, O_RDONLY) &&
+        lookup.header.covered > 0 && lookup.header.covered <= tail.size &&
+        strcmp(anchor_at(self, lookup.header.covered).hex, lookup.header.anchor.hex) == 0;
     tb_checkpoint_lookup_close(&lookup);
     const tb_chain_t newest = self->has_loaded ? self->tail.chain : lookup.header.newest;
     if (!self->has_loaded)
@@ -234,6 +243,7 @@ static bool write_line(tb_checkpoints_t *self, tb_checkpoint_state_t state,
                                             .state = state,
                                             .is_signed = self->key != NULL,
                                             .size = self->tail.size + (off_t)line.len};
+        self->has_lookup_failed = self->is_lookup_stuck = false;
         tb_checkpoints_update_lookup(self);
     }
     tb_buf_free(&line);
@@ -255,7 +265,7 @@ static void drop_pending(tb_checkpoints_t *self, size_t count) {
 /* Only the last line gets `state`, since until then some entries are missing. */
 static bool write_pending(tb_checkpoints_t *self, tb_checkpoint_state_t state, tb_err_t *err) {
     bool ok = true;
-    while (ok && (self->pending_count > 0 || self->tail.state != state)) {
+    while (ok && (self->pending_count > 0 || self->tail.state != state || lacks_signature(self))) {
         const bool is_last = self->pending_count <= TB_CHECKPOINT_ENTRIES_MAX;
         const size_t count = is_last ? self->pending_count : TB_CHECKPOINT_ENTRIES_MAX;
         tb_checkpoint_entry_t *entries = tb_alloc((count + 1) * sizeof *entries);
@@ -274,7 +284,7 @@ static bool write_pending(tb_checkpoints_t *self, tb_checkpoint_state_t state, t
 }
 
 bool tb_checkpoints_has_pending(const tb_checkpoints_t *self) {
-    return self->pending_count > 0 ||
+    return self->pending_count > 0 || lacks_signature(self) ||
            (self->tail.chain.seq > 0 && self->tail.state != running_state(self));
 }
 
@@ -331,9 +341,7 @@ static bool read_tip(const tb_checkpoints_t *self, tb_checkpoint_entry_t *entry,
     char path[PATH_MAX];
     tb_log_path(path, self->dir, entry->log);
     tb_logfile_t *file = tb_logfile_new(path);
-    tb_log_status_t status;
-    while ((status = tb_logfile_inspect(file, &entry->is_torn, err)) == TB_LOG_MORE)
-        continue;
+    const tb_log_status_t status = tb_logfile_inspect_whole(file, &entry->is_torn, err);
     entry->tip = tb_logfile_tip(file);
     tb_logfile_free(file);
     return status == TB_LOG_DONE;

@@ -165,9 +165,10 @@ static bool take_torn(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t
 
 static bool check_expected(const tb_logfile_t *log, tb_err_t *err) {
     if (log->was_rewritten)
-        return tb_fail(err,
-                       "%s was changed or replaced: it differs from its last checkpoint; "
-                       TB_REPAIR_REMEDY, log->path);
+        return tb_fail(
+            err,
+            "%s was changed or replaced: it differs from its last checkpoint; " TB_REPAIR_REMEDY,
+            log->path);
     if (log->tip.lines >= log->expected.lines)
         return true;
     if (log->fd < 0)
@@ -207,6 +208,17 @@ tb_log_status_t tb_logfile_inspect(tb_logfile_t *log, bool *is_torn, tb_err_t *e
     const tb_log_status_t status = read_step(log, UINT64_MAX, NULL, err);
     *is_torn = log->torn.len > 0;
     return status;
+}
+
+tb_log_status_t tb_logfile_inspect_whole(tb_logfile_t *log, bool *is_torn, tb_err_t *err) {
+    tb_log_status_t status;
+    while ((status = tb_logfile_inspect(log, is_torn, err)) == TB_LOG_MORE)
+        continue;
+    return status;
+}
+
+bool tb_logfile_is_read(const tb_logfile_t *log) {
+    return log->read_whole;
 }
 
 tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {

@@ -45,6 +45,8 @@ void tb_logfile_expect(tb_logfile_t *log, const tb_log_tip_t *tip);
 tb_log_status_t tb_logfile_read(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err);
 /* As tb_logfile_read, but gives no lines and leaves a torn append where it is. */
 tb_log_status_t tb_logfile_inspect(tb_logfile_t *log, bool *is_torn, tb_err_t *err);
+tb_log_status_t tb_logfile_inspect_whole(tb_logfile_t *log, bool *is_torn, tb_err_t *err);
+bool tb_logfile_is_read(const tb_logfile_t *log); /* tb_logfile_read has reached the end. */
 tb_chain_t tb_logfile_chain(const tb_logfile_t *log);
 tb_log_tip_t tb_logfile_tip(const tb_logfile_t *log); /* Of the lines that are synced. */
 /* After a failure: whether the file still has bytes that were written but not synced. */

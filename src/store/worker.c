@@ -6,6 +6,7 @@
 #include "process/sandbox.h"
 #include "store/answers.h"
 #include "store/budget_file.h"
+#include "store/checkpointer.h"
 #include "store/inbox_db.h"
 #include "store/pause_file.h"
 #include "store/protocol.h"
@@ -22,6 +23,7 @@
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_logfile_t *file;
+    bool has_expectation; /* `file` has been told what its checkpoint says. */
     tb_link_t unsynced;
     uint64_t request_id; /* Of the latest request. A reply stands for the earlier ones too. */
     uint64_t writer;     /* Of the latest append of format 2. */
@@ -112,11 +114,45 @@ static tb_logfile_t *new_file(const char *name) {
 }
 
 /* The log's next request starts from what is on disk. */
-static void note_failure(open_log_t *log) {
-    tb_list_remove(&log->unsynced);
+static void read_afresh(open_log_t *log) {
     tb_logfile_free(log->file);
     log->file = new_file(log->name);
+    log->has_expectation = false;
+}
+
+static void note_failure(open_log_t *log) {
+    tb_list_remove(&log->unsynced);
+    if (tb_logfile_has_leftovers(log->file))
+        tb_checkpointer_catch_up();
+    read_afresh(log);
     log->has_failed = true;
+}
+
+/* One step of reading the log, which must agree with its newest checkpoint. */
+static tb_log_status_t read_step(open_log_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
+    if (tb_logfile_is_read(log->file))
+        return TB_LOG_DONE;
+    tb_checkpoints_t *checkpoints = tb_checkpointer_checkpoints();
+    if (!log->has_expectation) {
+        tb_checkpoint_entry_t entry;
+        if (!tb_checkpoints_find(checkpoints, log->name, &entry, err))
+            return TB_LOG_FAILED;
+        tb_logfile_expect(log->file, &entry.tip);
+        log->has_expectation = true;
+    }
+    const tb_log_status_t status = tb_logfile_read(log->file, after, out, err);
+    const tb_log_tip_t tip = tb_logfile_tip(log->file);
+    if (status != TB_LOG_DONE || tip.lines == 0)
+        return status;
+    /* The sweep may have come to this log since the first step. */
+    tb_checkpoint_entry_t newest;
+    if (!tb_checkpoints_find(checkpoints, log->name, &newest, err))
+        return TB_LOG_FAILED;
+    if (tip.lines > newest.tip.lines) {
+        tb_checkpoints_note_unknown_lines(checkpoints, log->name, &tip, false);
+        tb_checkpointer_write_soon();
+    }
+    return TB_LOG_DONE;
 }
 
 /* `message` starts with room for the reply's header, and is freed. */
@@ -151,6 +187,15 @@ static void acknowledge(open_log_t *log, tb_log_status_t status, const tb_err_t 
     reply(log, status, &message, err);
 }
 
+static bool sync_log(const open_log_t *log, tb_err_t *err) {
+    if (!tb_logfile_sync(log->file, err))
+        return false;
+    const tb_log_tip_t tip = tb_logfile_tip(log->file);
+    tb_checkpoints_note_append(tb_checkpointer_checkpoints(), log->name, &tip);
+    tb_checkpointer_write_soon();
+    return true;
+}
+
 static void sync_all(void *unused) {
     (void)unused;
     const bool has_many = tb_list_first(&state.unsynced) != tb_list_last(&state.unsynced);
@@ -164,7 +209,7 @@ static void sync_all(void *unused) {
         open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
         tb_list_remove(link);
         tb_err_t err;
-        acknowledge(log, tb_logfile_sync(log->file, &err) ? TB_LOG_DONE : TB_LOG_FAILED, &err);
+        acknowledge(log, sync_log(log, &err) ? TB_LOG_DONE : TB_LOG_FAILED, &err);
     }
 }
 
@@ -200,6 +245,19 @@ static void settle(const open_log_t *log) {
         sync_all(NULL);
 }
 
+static bool is_loaded(const char *name) {
+    const open_log_t *log = tb_map_get(&state.logs, name);
+    return log && tb_logfile_is_read(log->file);
+}
+
+static void unload(const char *name) {
+    open_log_t *log = tb_map_get(&state.logs, name);
+    if (log) {
+        settle(log);
+        read_afresh(log);
+    }
+}
+
 static void on_read(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_log_request_t request;
@@ -208,7 +266,7 @@ static void on_read(void *unused, const tb_ipc_msg_t *msg) {
     log->request_id = msg->id;
     tb_buf_t message = new_reply();
     tb_err_t err;
-    reply(log, tb_logfile_read(log->file, request.lines, &message, &err), &message, &err);
+    reply(log, read_step(log, request.lines, &message, &err), &message, &err);
 }
 
 /* The sync waits until the messages that have already arrived are written too. */
@@ -219,10 +277,16 @@ static void sync_soon(void) {
 
 static tb_log_status_t write_records(open_log_t *log, const tb_log_request_t *request,
                                      tb_str_t records, tb_err_t *err) {
+    if (!tb_checkpoints_prepare(tb_checkpointer_checkpoints(), err))
+        return TB_LOG_FAILED;
+    tb_log_status_t status;
+    while ((status = read_step(log, UINT64_MAX, NULL, err)) == TB_LOG_MORE)
+        continue;
+    if (status != TB_LOG_DONE)
+        return TB_LOG_FAILED;
     if (request->append.number == 0)
         return tb_logfile_write(log->file, request->chain, records, err);
-    const tb_log_status_t status =
-        tb_logfile_write_marked(log->file, request->chain, request->append, records, err);
+    status = tb_logfile_write_marked(log->file, request->chain, request->append, records, err);
     /* Also for a repeat: the worker that wrote the line may have died before it wrote the keys. */
     if (status == TB_LOG_DONE)
         tb_answers_note(state.answers, log->name, records);
@@ -384,24 +448,22 @@ static void link_server(int fd) {
         tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_SPENT, .body = TB_BYTES_OF(totals[i])});
 }
 
-static void on_checkpoint(void *unused, const tb_ipc_msg_t *msg) {
-    sync_all(unused);
-    tb_ipc_send(state.query, &(tb_ipc_msg_t){TB_IPC_DONE, .id = msg->id});
-}
-
 static const tb_ipc_route_t query_routes[TB_IPC_COUNT] = {
-    [TB_IPC_CHECKPOINT] = {on_checkpoint},
+    [TB_IPC_CHECKPOINT] = {tb_checkpointer_on_write},
 };
 
 static void link_peer(tb_worker_id_t peer, int fd) {
-    if (peer == TB_WORKER_QUERY)
+    if (peer == TB_WORKER_QUERY) {
+        tb_checkpointer_drop_requests(&state.query);
         tb_worker_link(&state.query, fd, query_routes);
-    else
+    } else {
         link_server(fd);
+    }
 }
 
 static void finish(void) {
     forget_all();
+    tb_checkpointer_stop();
     for (subdirectory_t *each; (each = tb_map_any(&state.subdirectories)); free(each))
         tb_map_remove(&state.subdirectories, each);
     tb_budget_file_close(state.budgets);
@@ -416,6 +478,7 @@ static void finish(void) {
 
 static void configure(const tb_conf_t *conf) {
     tb_quota_set(&state.quota, conf->history.max_mib);
+    tb_checkpointer_configure();
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
@@ -424,6 +487,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
+    static const tb_checkpointer_handlers_t handlers = {.is_loaded = is_loaded, .unload = unload};
+    tb_checkpointer_start(state.dir, &handlers);
     configure(conf);
     state.budgets = tb_budget_file_open(state.dir);
     state.spending = tb_spending_file_new(state.dir, &state.server);
@@ -455,4 +520,6 @@ const tb_worker_t tb_log_worker = {
     .confine = confine,
     .link = link_peer,
     .finish = finish,
+    .routes[TB_IPC_SIGNING_KEY] = {tb_checkpointer_on_key, .has_fd = true},
+    .routes[TB_IPC_LOG_COMMAND] = {tb_checkpointer_on_command, TB_ROUTE_OF(tb_log_command_t)},
 };

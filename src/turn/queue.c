@@ -94,8 +94,9 @@ static void advance(queue_t *queue) {
 static void fail_waiting_turns(const queue_t *queue, const tb_list_t *waiting,
                                tb_log_status_t status, const char *cause) {
     const bool has_history = tb_conversation_is_ready(queue->conversation);
-    const tb_status_t refusal =
-        status == TB_LOG_DAMAGED ? TB_STATUS_DAMAGED : TB_STATUS_UNAVAILABLE;
+    const tb_status_t refusal = status == TB_LOG_DAMAGED || status == TB_LOG_LOST
+                                    ? TB_STATUS_DAMAGED
+                                    : TB_STATUS_UNAVAILABLE;
     TB_LIST_EACH (link, waiting)
         if (!has_history || needs_router_log(PLACE_OF(link)))
             PLACE_OF(link)->handlers->load_failed(PLACE_OF(link), refusal, cause);

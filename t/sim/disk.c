@@ -114,7 +114,10 @@ static tb_log_status_t finish_load(const file_t *file) {
     sim_trace("log %s loads %zu of %zu lines", file->name, count, file->stored.count);
     for (size_t i = 0; i < count; i++)
         load_record(file, file->stored.items[i]);
-    return !fails ? TB_LOG_DONE : sim_chance(50) ? TB_LOG_FAILED : TB_LOG_DAMAGED;
+    return !fails           ? TB_LOG_DONE
+           : sim_chance(50) ? TB_LOG_FAILED
+           : sim_chance(50) ? TB_LOG_DAMAGED
+                            : TB_LOG_LOST;
 }
 
 bool disk_work(void) {

@@ -1,4 +1,4 @@
-/* Ed25519 keys and signatures, for checkpoints (checkpoint.h). */
+/* Ed25519 keys and signatures, for checkpoints (history/checkpoint.h). */
 #pragma once
 
 #include "core/crypto.h"

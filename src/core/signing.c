@@ -1,4 +1,4 @@
-#include "history/signing.h"
+#include "core/signing.h"
 
 #include "core/log.h"
 #include "core/text_file.h"
