@@ -89,8 +89,10 @@ static void on_image(void *request, tb_query_status_t status, tb_str_t text) {
     const tb_json_t *answer = tb_json_read(pool, text, &(tb_err_t){0});
     tb_str_t bytes;
     tb_image_t image;
-    if (tb_base64_decode(pool, tb_json_get_string(answer, "data"), &bytes) &&
-        tb_image_inspect(bytes, &image))
+    if (tb_json_get_bool(answer, "loading"))
+        tb_console_fail(request, 503, "the conversation is still being read; try again");
+    else if (tb_base64_decode(pool, tb_json_get_string(answer, "data"), &bytes) &&
+             tb_image_inspect(bytes, &image))
         tb_console_send_data(request, image.media_type, bytes);
     else
         tb_console_fail(request, 415,

@@ -1,8 +1,10 @@
 """The console's routes, and what keeps agents and other sites from them."""
 
+import base64
 import contextlib
 import json
 import os
+import re
 import signal
 import socket
 
@@ -13,6 +15,7 @@ from harness import ROOT
 from harness.clients import ClientsRig
 from harness.console import Console
 from harness.figures import status
+from harness.http_api import HttpApi
 from harness.kubernetes_clients import ClientsCluster, sha256
 from harness.spending import PRICED
 from harness.waiting import becomes_true
@@ -273,6 +276,31 @@ def test_spending_is_what_usage_reports(rig):
         assert printed["total"]["cost_usd"] > 0
     assert rig.console.query("spending", client="web")["total"]["attempts"] == 1
     assert rig.console.query("spending", since="2999-01-01")["rows"] == []
+
+
+def test_only_a_raster_image_is_served_and_as_what_it_is(sandbox, protocol):
+    api = HttpApi(sandbox, protocol)
+    console = Console(sandbox, api.controller)
+    api.start()
+    gif = b"GIF89a\x01\0\x01\0\0\0\0<b>text</b>"
+    svg = b'<svg xmlns="http://www.w3.org/2000/svg">' + b"<text>text</text>" * 9000 + b"</svg>"
+    pdf = b"%PDF-1.4 text"
+    request = protocol.request("Look")
+    request["messages"][0]["content"] = [
+        {"type": "image", "source": {
+            "type": "base64", "media_type": declared, "data": base64.b64encode(data).decode(),
+        }}
+        for declared, data in (("text/html", gif), ("image/svg+xml", svg), ("image/png", pdf))
+    ]
+    place = {"conversation": api.post(request).conversation}
+    assert api.provider.refusals.pop()  # The request is in the log all the same.
+    refs = re.findall(r'"ref": "(.+?)"', json.dumps(console.query("page", **place)))
+
+    raster, *others = (console.send("POST", "/api/image", place | {"ref": ref}) for ref in refs)
+    assert (raster.body, raster.headers["Content-Type"]) == (gif, "image/gif")
+    assert raster.headers["Content-Disposition"] == "attachment"
+    assert len(others) >= 2 and {answer.status for answer in others} == {415}
+    assert console.send("POST", "/api/image", place | {"ref": "none"}).status == 404
 
 
 def test_bad_requests_get_their_cause(console):
