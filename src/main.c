@@ -5,6 +5,7 @@
 #include "cli/client.h"
 #include "cli/daemon.h"
 #include "cli/exec.h"
+#include "cli/find.h"
 #include "cli/logs.h"
 #include "cli/reset.h"
 #include "cli/serve.h"
@@ -50,9 +51,16 @@ static const struct {
     const char *name;
     int (*main)(int argc, char **argv);
 } commands[] = {
-    {"chat", tb_chat_main},     {"status", tb_status_main}, {"reset", tb_reset_main},
-    {"logs", tb_logs_main},     {"verify", tb_verify_main}, {"repair", tb_repair_main},
-    {"client", tb_client_main}, {"usage", tb_usage_main},
+    {"chat", tb_chat_main},
+    {"status", tb_status_main},
+    {"reset", tb_reset_main},
+    {"logs", tb_logs_main},
+    {"verify", tb_verify_main},
+    {"repair", tb_repair_main},
+    {"client", tb_client_main},
+    {"usage", tb_usage_main},
+    {"conversations", tb_conversations_main},
+    {"search", tb_search_main},
 };
 
 static void prepare_process(void) {

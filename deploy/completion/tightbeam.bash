@@ -35,7 +35,7 @@ _tightbeam() {
         return
         ;;
     --controller | --client | --model | --conversation | --system | --request | --*-timeout | \
-        --max-* | --temperature | --top-p | --stop | --tool-name | --since)
+        --max-* | --temperature | --top-p | --stop | --tool-name | --tool | --limit | --after | --since)
         compopt +o default 2>/dev/null
         return
         ;;
@@ -57,6 +57,8 @@ _tightbeam() {
             --hide --allow-unix-sockets'
         ;;
     usage) words='-c --by --since --json' ;;
+    conversations) words='-c --client --since --model --failed --limit --after --json' ;;
+    search) words='-c --tool --client --conversation --since --limit --after --json' ;;
     client) words='-c' ;;
     logs) words='--follow --request' ;;
     verify) words= ;;
@@ -70,7 +72,7 @@ _tightbeam() {
     if [[ $word == -* ]]; then
         _tightbeam_offer "$word" "$words --help"
     elif [[ -z $command ]]; then
-        _tightbeam_offer "$word" 'chat status usage client reset exec logs verify repair'
+        _tightbeam_offer "$word" 'chat status usage conversations search client reset exec logs verify repair'
     elif [[ $command == client ]] && ((COMP_CWORD == 2)); then
         _tightbeam_offer "$word" 'add pause resume'
     fi

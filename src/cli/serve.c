@@ -23,6 +23,8 @@ static const char usage[] =
     "       tightbeam status [-c FILE] [--json]           show workers, Jobs, queues and tokens\n"
     "       tightbeam client add|pause|resume NAME        make a token; stop a client\n"
     "       tightbeam usage [-c FILE] [OPTIONS]           show who has spent what (-h has more)\n"
+    "       tightbeam conversations [-c FILE] [OPTIONS]   list the conversations, newest first\n"
+    "       tightbeam search [-c FILE] [OPTIONS] TEXT     find messages, tool calls and results\n"
     "       tightbeam reset [-c FILE] [--conversation C]  start a history afresh\n"
     "       tightbeam exec [-c FILE] -- COMMAND...        run an agent behind the HTTP API\n"
     "       tightbeam chat [OPTIONS] [TEXT]               talk to a model (chat -h has more)\n"

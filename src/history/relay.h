@@ -154,6 +154,7 @@ typedef struct {
     tb_message_t msg;
     bool is_system;   /* Its role is "system" or "developer"; `msg.role` is then TB_USER. */
     tb_str_t item_id; /* In Responses. */
+    tb_str_t tool;    /* Of a result in Gemini, which need have no id. */
 } tb_sent_message_t;
 
 typedef struct {

@@ -213,7 +213,8 @@ static tb_str_t gemini_part_type(const tb_json_t *part) {
 }
 
 static void read_gemini_result(reader_t *reader, const tb_json_t *response) {
-    tb_sent_message_t result = {.msg = {TB_TOOL, .call_id = get_string(reader, response, "id")}};
+    tb_sent_message_t result = {.msg = {TB_TOOL, .call_id = get_string(reader, response, "id")},
+                                .tool = get_string(reader, response, "name")};
     const tb_json_t *value = get(reader, response, "response");
     const tb_json_t *only = tb_json_first_member(value);
     /* Most agents wrap a tool's text as {"output": TEXT} or {"error": TEXT}. */

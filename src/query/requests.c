@@ -1,4 +1,5 @@
 /* The table of requests. tightbeam-record(7) describes their answers. */
+#include "query/lists.h"
 #include "query/pages.h"
 #include "query/query.h"
 #include "query/spending.h"
@@ -9,5 +10,9 @@ const tb_query_request_t tb_query_requests[] = {
     {"content", tb_query_content, TB_ASKER_SERVER},
     {"request", tb_query_turn_request, TB_ASKER_CONSOLE},
     {"serving", tb_query_serving, TB_ASKER_SERVER},
+    {"conversations", tb_query_conversations, TB_ASKER_SERVER},
+    {"search", tb_query_search, TB_ASKER_CONSOLE},
+    {"failures", tb_query_failures, TB_ASKER_CONSOLE},
+    {"forks", tb_query_forks, TB_ASKER_CONSOLE},
     {0},
 };

@@ -6,6 +6,7 @@
 #include "query/askers.h"
 #include "query/console.h"
 #include "query/console_master.h"
+#include "query/indexer.h"
 #include "query/log_link.h"
 
 #include <signal.h>
@@ -40,6 +41,7 @@ static bool confine(tb_err_t *err) {
     snprintf(clients, sizeof clients, "%s/" TB_CLIENTS_DIR, dir);
     /* If this fails, so does opening the index, which reports it. */
     mkdir(index, 0700);
+    tb_indexer_start();
     setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + NICENESS);
     /* Each of the two inside the history directory may be a link to another volume. */
     return tb_sandbox_enter_as_reader((const char *[]){index, NULL},
@@ -59,9 +61,10 @@ static void on_command_socket(void *unused, const tb_ipc_msg_t *msg) {
 }
 
 static void finish(void) {
+    tb_askers_close_all(); /* First, so that a command asks our successor. */
     tb_log_link_close();
+    tb_indexer_stop();
     tb_query_end_all();
-    tb_askers_close_all();
     tb_console_close();
 }
 

@@ -9,7 +9,8 @@ typedef struct {
     bool is_request;
 } taker_t;
 
-static void pass_message(const taker_t *taker, const tb_message_t *msg, bool is_system) {
+static void pass_message(const taker_t *taker, const tb_sent_message_t *sent) {
+    const tb_message_t *msg = &sent->msg;
     const bool is_sent_back = taker->is_request && msg->role == TB_ASSISTANT;
     tb_buf_t text = {0};
     for (size_t i = 0; i < msg->block_count; i++)
@@ -21,8 +22,8 @@ static void pass_message(const taker_t *taker, const tb_message_t *msg, bool is_
         taker->take(
             taker->context,
             &(tb_searchable_t){msg->role == TB_TOOL ? TB_SEARCHABLE_RESULT : TB_SEARCHABLE_MESSAGE,
-                               msg->role, is_system, is_sent_back, tb_buf_str(&text),
-                               .call_id = msg->call_id, .is_error = msg->is_error});
+                               msg->role, sent->is_system, is_sent_back, tb_buf_str(&text),
+                               sent->tool, .call_id = msg->call_id, .is_error = msg->is_error});
     tb_buf_free(&text);
     for (size_t i = 0; i < msg->call_count; i++)
         taker->take(taker->context,
@@ -42,7 +43,7 @@ static void pass_piece(const taker_t *taker, tb_protocol_t protocol, tb_str_t pi
         tb_api_request_messages(pool, &(tb_api_request_t){TB_ENDPOINT_EMBEDDINGS, .root = json},
                                 &sent);
     for (size_t i = 0; i < sent.count; i++)
-        pass_message(taker, &sent.items[i].msg, sent.items[i].is_system);
+        pass_message(taker, &sent.items[i]);
     tb_pool_free(pool);
 }
 
@@ -70,7 +71,7 @@ void tb_searchable_each(const tb_record_t *record, tb_searchable_fn *take, void 
     if (record->type == TB_RECORD_REQUEST) {
         pass_request(&taker, record->relayed);
     } else if (record->type == TB_RECORD_MESSAGE) {
-        pass_message(&taker, &record->message.msg, false);
+        pass_message(&taker, &(tb_sent_message_t){.msg = record->message.msg});
     } else {
         const bool was_cut =
             record->type == TB_RECORD_FAILED || record->type == TB_RECORD_CANCELLED;
@@ -80,6 +81,6 @@ void tb_searchable_each(const tb_record_t *record, tb_searchable_fn *take, void 
             given.calls = record->relayed->calls;
             given.call_count = record->relayed->call_count;
         }
-        pass_message(&taker, &given, false);
+        pass_message(&taker, &(tb_sent_message_t){.msg = given});
     }
 }

@@ -19,7 +19,7 @@ typedef struct {
      * earlier record has given already; but the agent may also have made it up. */
     bool is_sent_back;
     tb_str_t text;    /* A message's or result's text blocks, one on each line; a call's input. */
-    tb_str_t tool;    /* Of a call. */
+    tb_str_t tool;    /* Of a call, and of a result that names it. */
     tb_str_t call_id; /* Of a call, or of the call that a result answers. */
     bool is_error;    /* Of a result. */
 } tb_searchable_t;

@@ -1,0 +1,75 @@
+#include "query/index_feed.h"
+
+#include "query/index_db.h"
+
+#define SCAN_INTERVAL (600 * TB_SECOND)
+#define QUICK_SCAN_LOGS 2000
+
+static struct {
+    bool needs_scan;
+    tb_log_listing_t *listing; /* While a scan is under way. */
+    tb_buf_t listed;           /* A byte for each id: 1 if the scan has seen that log. */
+    size_t log_count;
+    tb_ms_t scanned_at;
+    tb_err_t failure;
+} state = {.needs_scan = true};
+
+/* ---- Scans ---- */
+
+static void end_scan(void) {
+    tb_log_listing_close(state.listing);
+    state.listing = NULL;
+    tb_buf_free(&state.listed);
+}
+
+void tb_index_feed_restart(void) {
+    end_scan();
+    state.needs_scan = true;
+}
+
+void tb_index_feed_scan_if_due(bool is_for_request) {
+    if (!state.needs_scan && (tb_clock_now() - state.scanned_at > SCAN_INTERVAL ||
+                              (is_for_request && state.log_count <= QUICK_SCAN_LOGS)))
+        tb_index_feed_restart();
+}
+
+static void note_listed(const tb_log_info_t *log) {
+    const int64_t id = tb_index_note_listed(log->name, log->size, log->changed);
+    while (state.listed.len <= (size_t)id && id < INT32_MAX)
+        tb_buf_add(&state.listed, TB_STR("\0"));
+    if ((size_t)id < state.listed.len)
+        state.listed.data[id] = 1;
+    state.log_count++;
+}
+
+static bool scan(const tb_reader_t *reader, tb_ms_t deadline) {
+    if (!state.listing) {
+        state.listing = tb_reader_list(reader);
+        state.log_count = 0;
+        state.failure.text[0] = '\0';
+    }
+    tb_log_info_t log;
+    tb_err_t err;
+    for (tb_listed_t listed;
+         (listed = tb_log_listing_next(state.listing, &log, &err)) != TB_LISTED_END;) {
+        if (listed == TB_LISTED_LOG)
+            note_listed(&log);
+        else
+            state.failure = err;
+        if (tb_clock_now() >= deadline)
+            return false;
+    }
+    tb_index_mark_unlisted(tb_buf_str(&state.listed));
+    end_scan();
+    state.needs_scan = false;
+    state.scanned_at = tb_clock_now();
+    return true;
+}
+
+const char *tb_index_feed_failure(void) {
+    return state.failure.text;
+}
+
+bool tb_index_feed_step(const tb_reader_t *reader, tb_ms_t deadline) {
+    return !state.needs_scan || scan(reader, deadline);
+}

@@ -1,0 +1,155 @@
+"""The index's files: they may be lost or damaged, and must follow the logs."""
+
+import json
+import os
+import resource
+import shutil
+import signal
+
+import pytest
+
+from harness import ROOT
+from harness.lists import found, listed, names
+
+
+def index_dir(instance):
+    return instance.history().path.parent / "index"
+
+
+def index_bytes(instance):
+    return b"".join(path.read_bytes() for path in index_dir(instance).iterdir())
+
+
+def write_log(instance, name, *texts, time="2026-01-02T03:04:05Z"):
+    path = instance.history(name).path
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lines = [{"ts": time, "role": "user", "content": [{"type": "text", "text": t}]} for t in texts]
+    path.write_text("".join(json.dumps(line) + "\n" for line in lines))
+    return path
+
+
+def change_a_word(database):
+    """SQLite itself would not notice this."""
+    database.write_bytes(database.read_bytes().replace(b"zebra", b"zebrb"))
+
+
+DAMAGE = {
+    "directory": lambda database: shutil.rmtree(database.parent),
+    "file": lambda database: database.unlink(),
+    "junk": lambda database: database.write_bytes(b"junk" * 5000),
+    "cut": lambda database: os.truncate(database, 6000),
+    "word": change_a_word,
+}
+
+
+@pytest.mark.parametrize("is_running", [True, False])
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_index_is_built_again(controller, agent, damage, is_running):
+    controller.log.allow("query worker .* exited with status 0")
+    agent.ask("A zebra")
+    before = found(controller, "zebra")
+    if not is_running:
+        agent.close()
+        controller.quit()
+    DAMAGE[damage](index_dir(controller) / "index.sqlite")
+    assert found(controller, "zebra") == before != []
+
+
+def test_damage_after_a_crash_is_noticed(controller, agent):
+    agent.ask("A zebra")
+    before = found(controller, "zebra")
+    controller.kill_worker("query")
+    database = index_dir(controller) / "index.sqlite"
+    database.write_bytes(database.read_bytes()[:8192].ljust(database.stat().st_size, b"\xee"))
+    assert found(controller, "zebra") == before
+
+
+def test_logs_that_come_change_and_go_by_hand(controller):
+    write_log(controller, "kept", "A quagga")
+    path = write_log(controller, "c", *(f"A zebra {n}" for n in range(3000)))
+    assert len(found(controller, "zebra 2999")) == 1 and b"zebra" in index_bytes(controller)
+    write_log(controller, "c", "An okapi")
+    assert names(found(controller, "okapi")) == ["c"] and b"zebra" not in index_bytes(controller)
+    path.unlink()
+    assert names(listed(controller)) == names(found(controller, "quagga")) == ["kept"]
+    assert b"okapi" not in index_bytes(controller)
+
+
+def test_a_history_of_several_shards_is_searched_in_order(controller):
+    for number, day in enumerate([2, 4, 1, 3]):
+        write_log(controller, f"day{day}", "zebra", *["." * 2**20] * 9, "zebra",
+                  time=f"2026-01-0{day}T00:00:0{number}Z")
+    assert names(found(controller, "zebra")) == [f"day{day}" for day in (4, 4, 3, 3, 2, 2, 1, 1)]
+    page = json.loads(controller.command("search", "zebra", "--json", "--limit", "3").stdout)
+    assert names(found(controller, "zebra", "--limit", "2", "--after", page["next"])) == [
+        "day3", "day2"]
+
+
+def test_bad_lines_are_passed_over_with_a_note(controller):
+    path = write_log(controller, "c", "one zebra", "two zebra", "three zebra")
+    first, second, third = path.read_bytes().splitlines()
+    path.write_bytes(b"\xef\xbb\xbf" + first + b"\r\n{oops\n\n" + second + b"\n" + third[:20])
+    done = controller.command("search", "zebra")
+    assert done.stdout.count("zebra") == 2 and 'in the log of "c"' in done.stderr
+    with path.open("ab") as log:
+        log.write(third[20:])
+    assert [m["snippet"] for m in found(controller, "zebra")] == [
+        "three zebra", "two zebra", "one zebra"]
+
+
+def test_the_stored_samples(controller):
+    top = controller.history().path.parent
+    shutil.copytree(ROOT / "t/samples/v2/history", top, dirs_exist_ok=True)
+    shutil.copy(ROOT / "t/samples/original/sidecar.ndjson", controller.history().path)
+    rows = {row["conversation"]: row for row in listed(controller)}
+    assert len(rows) > 1 and all(row["first_words"] and row["turns"] for row in rows.values())
+    assert rows["default"]["first_used"] == "2026-03-27T09:15:02.123Z"
+    [match] = found(controller, "cannot access")
+    assert (match["kind"], match["tool"]) == ("result", "bash")
+
+
+def test_a_full_disk_gives_an_answer_that_says_so(controller, agent):
+    agent.ask("A zebra")
+    assert len(found(controller, "zebra")) == 1
+    worker, size = controller.worker_pid("query"), len(index_bytes(controller))
+    resource.prlimit(worker, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+    agent.ask(" ".join(f"zebra w{n}" for n in range(20000)))
+    done = controller.command("search", "zebra")
+    assert done.returncode == 1 and "incomplete" in done.stderr and "A zebra" in done.stdout
+    resource.prlimit(worker, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+    assert len(found(controller, "zebra")) == 2
+
+
+def test_the_index_keeps_to_max_mib_and_fails_no_turn(sandbox, provider):
+    controller = sandbox.controller(provider, changes={"history.max_mib": 1}).start()
+    big = write_log(controller, "big", *(f"w{n}" for n in range(30000)))
+    listed(controller)
+    big.unlink()
+    assert len(index_bytes(controller)) > 2**20 and controller.agent().ask("A zebra") == "OK"
+    assert names(found(controller, "zebra")) == ["default"]
+
+
+def test_turns_go_on_while_the_query_worker_hangs(controller, agent):
+    os.kill(controller.worker_pid("query"), signal.SIGSTOP)
+    assert agent.ask("A zebra") == "OK"
+    controller.kill_worker("query")
+    assert len(found(controller, "zebra")) == 1
+
+
+def test_a_command_answers_if_it_cannot_write_the_index(sandbox, provider):
+    controller = sandbox.controller(provider)
+    write_log(controller, "c", "A zebra")
+    index_dir(controller).write_text("not a directory")
+    assert names(found(controller, "zebra")) == ["c"]
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
+def test_roots_command_leaves_files_to_the_historys_owner(sandbox, provider):
+    controller = sandbox.controller(provider)
+    write_log(controller, "c", "A zebra")
+    for directory in sandbox.dir, controller.dir:
+        directory.chmod(0o755)
+    os.chown(index_dir(controller).parent, 12345, 12345)
+    assert names(found(controller, "zebra")) == ["c"]
+    files = [index_dir(controller), *index_dir(controller).iterdir()]
+    assert {(path.stat().st_uid, path.stat().st_mode & 0o077) for path in files} == {(12345, 0)}
