@@ -1,5 +1,6 @@
 #include "core/clock.h"
 
+#include <ctype.h>
 #include <stdio.h>
 #include <time.h>
 
@@ -30,19 +31,42 @@ tb_timestamp_t tb_clock_timestamp(tb_ms_t utc) {
     return stamp;
 }
 
-bool tb_timestamp_parse(tb_str_t text, tb_ms_t *utc) {
-    tb_timestamp_t stamp;
-    struct tm parts = {0};
-    const char *rest = tb_str_copy(stamp.text, sizeof stamp.text, text)
-                           ? strptime(stamp.text, "%Y-%m-%dT%H:%M:%S", &parts)
-                           : NULL;
-    if (!rest)
+/* Takes `before` and a number of `digits` digits, from 0 to `max`. */
+static bool take_field(tb_str_t *text, const char *before, size_t digits, int max, int *number) {
+    const size_t end = strlen(before) + digits;
+    if (text->len < end || !tb_str_starts(*text, before))
         return false;
-    *utc = timegm(&parts) * TB_SECOND;
-    if (*rest == '.')
-        for (tb_ms_t unit = 100; *++rest >= '0' && *rest <= '9'; unit /= 10)
-            *utc += unit * (*rest - '0');
-    return strcmp(rest, "Z") == 0;
+    *number = 0;
+    for (size_t i = end - digits; i < end; i++) {
+        if (!isdigit((unsigned char)text->ptr[i]))
+            return false;
+        *number = 10 * *number + text->ptr[i] - '0';
+    }
+    *text = tb_str_skip(*text, end);
+    return *number <= max;
+}
+
+/* Not with strptime, which takes the 30th of February, and is slow for each line of a history. */
+bool tb_timestamp_parse(tb_str_t text, tb_ms_t *utc) {
+    struct tm parts = {0};
+    int year, month, day, hours = 0, minutes = 0, digit;
+    if (!take_field(&text, "", 4, 9999, &year) || !take_field(&text, "-", 2, 12, &month) ||
+        !take_field(&text, "-", 2, 31, &day) || !take_field(&text, "T", 2, 23, &parts.tm_hour) ||
+        !take_field(&text, ":", 2, 59, &parts.tm_min) ||
+        !take_field(&text, ":", 2, 59, &parts.tm_sec) || month == 0)
+        return false;
+    parts.tm_year = year - 1900;
+    parts.tm_mon = month - 1;
+    parts.tm_mday = day;
+    tb_ms_t time = timegm(&parts) * TB_SECOND;
+    for (tb_ms_t unit = 100; take_field(&text, unit == 100 ? "." : "", 1, 9, &digit); unit /= 10)
+        time += unit * digit;
+    const char *sign = tb_str_starts(text, "-") ? "-" : "+";
+    if (!tb_str_is(text, "Z") && !(take_field(&text, sign, 2, 23, &hours) &&
+                                   take_field(&text, ":", 2, 59, &minutes) && text.len == 0))
+        return false;
+    *utc = time + (*sign == '-' ? 60 : -60) * TB_SECOND * (60 * hours + minutes);
+    return parts.tm_mday == day && *utc >= 0;
 }
 
 tb_date_t tb_date_of_day(int64_t day) {

@@ -11,8 +11,9 @@
 #include <unistd.h>
 
 #define MASTER_LIMIT (10 * TB_SECOND)
-#define SUCCESSOR_LIMIT (7 * TB_SECOND) /* Longer than the master waits to start a worker again.   \
-                                         */
+#define SUCCESSOR_LIMIT                                                                            \
+    (7 * TB_SECOND) /* Longer than the master waits to start a worker again.                       \
+                     */
 #define SUCCESSOR_PAUSE_US 50000
 #define TRIES_MAX 3
 

@@ -287,10 +287,12 @@ bool tb_index_is_locked(void) {
 
 bool tb_index_has_room(uint32_t max_mib, tb_err_t *err) {
     struct statfs disk;
-    struct stat file;
-    if (state.dir_fd < 0 || fstatfs(state.dir_fd, &disk) != 0 || stat(state.path, &file) != 0)
+    if (state.dir_fd < 0 || fstatfs(state.dir_fd, &disk) != 0)
         return true;
-    if (max_mib > 0 && (uint64_t)file.st_size >= (uint64_t)max_mib * TB_MIB)
+    const int64_t used = (tb_sql_number(tb_sql_query(0, "PRAGMA page_count", "")) -
+                          tb_sql_number(tb_sql_query(0, "PRAGMA freelist_count", ""))) *
+                         tb_sql_number(tb_sql_query(0, "PRAGMA page_size", ""));
+    if (max_mib > 0 && (uint64_t)used >= (uint64_t)max_mib * TB_MIB)
         return tb_fail(err, "%s has reached history.max_mib; raise that", state.path);
     if ((uint64_t)disk.f_bavail * (uint64_t)disk.f_bsize < DISK_RESERVE &&
         disk.f_bavail < disk.f_blocks / 20)

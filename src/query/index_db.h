@@ -59,6 +59,8 @@ int64_t tb_index_note_listed(const char *name, int64_t size, tb_ms_t changed);
 /* Marks as due each log whose id is not set in `listed`, which has a byte for each id. */
 void tb_index_mark_unlisted(tb_str_t listed);
 bool tb_index_next_due(tb_index_log_t *log);
+/* The due log with the next higher id than `log`'s, of those that have something in the index. */
+bool tb_index_next_due_by_id(tb_index_log_t *log);
 int64_t tb_index_due_count(void);
 bool tb_index_find_log(const char *name, tb_index_log_t *log);
 /* Call it before adding to a log. Gives the log a shard, if it has none. */

@@ -86,6 +86,15 @@ bool tb_index_next_due(tb_index_log_t *log) {
                         log);
 }
 
+bool tb_index_next_due_by_id(tb_index_log_t *log) {
+    return read_one_log(
+        tb_sql_query(0,
+                     "SELECT " TB_LOG_COLUMNS
+                     " FROM logs l WHERE id > ? AND due AND shard ORDER BY id LIMIT 1",
+                     "i", log->id),
+        log);
+}
+
 int64_t tb_index_due_count(void) {
     return tb_sql_number(
         tb_sql_query(0, "SELECT count(*) FROM logs INDEXED BY logs_due WHERE due", ""));

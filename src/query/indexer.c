@@ -5,6 +5,7 @@
 #include "query/index_log.h"
 #include "query/log_link.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -92,13 +93,26 @@ static progress_t after_failure(tb_index_status_t status) {
     return BEHIND;
 }
 
+/* This is all that is done without room, since it makes some. */
+static bool remove_lost_logs(void) {
+    bool has_removed = false;
+    tb_log_info_t info;
+    tb_err_t unused;
+    for (tb_index_log_t log = {0}; tb_index_next_due_by_id(&log);)
+        if (!tb_reader_find_log(state.reader, log.name, &info, &unused) && errno == ENOENT) {
+            tb_index_remove_log(&log);
+            has_removed = true;
+        }
+    return has_removed;
+}
+
 static progress_t read_due_logs(tb_ms_t deadline) {
     const tb_conf_t *conf = tb_query_conf();
     const bool has_room = tb_index_has_room(conf ? conf->history.max_mib : 0, &state.cause);
     tb_index_log_t log;
     for (int64_t budget = STEP_BYTES; tb_index_next_due(&log);) {
         if (!has_room)
-            return STUCK;
+            return remove_lost_logs() ? BEHIND : STUCK;
         if (budget <= 0 || tb_clock_now() >= deadline)
             return BEHIND;
         budget -= tb_index_read_log(state.reader, &log, budget);

@@ -123,9 +123,12 @@ def test_a_full_disk_gives_an_answer_that_says_so(controller, agent):
 def test_the_index_keeps_to_max_mib_and_fails_no_turn(sandbox, provider):
     controller = sandbox.controller(provider, changes={"history.max_mib": 1}).start()
     big = write_log(controller, "big", *(f"w{n}" for n in range(30000)))
-    listed(controller)
-    big.unlink()
+    controller.command("conversations")
+    os.truncate(big, 0)
     assert len(index_bytes(controller)) > 2**20 and controller.agent().ask("A zebra") == "OK"
+    done = controller.command("search", "zebra")
+    assert done.returncode == 1 and "has reached history.max_mib" in done.stderr
+    big.unlink()
     assert names(found(controller, "zebra")) == ["default"]
 
 

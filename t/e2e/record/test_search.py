@@ -79,7 +79,7 @@ MATCHES = {
     "नमस्ते दुनिया": ["दुनिया"],
     "ship it🚀now": ["🚀"],
     "\x1b[1;31merror\x1b[0m: a\0nul": ["error", "nul"],
-    'say "x" OR NOT y* NEAR(a b) tags:z': ['"x" OR', "NOT y*", "NEAR(a", "tags:z", 'x"'],
+    'say "x" OR NOT y* NEAR(a b) tags:z': ['"x" OR', "NOT y*", "NEAR(a", "tags:z", 'say "x'],
     "filler " * 100_000 + "needle": ["needle"],
 }
 
