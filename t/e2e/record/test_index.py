@@ -75,6 +75,16 @@ def test_logs_that_come_change_and_go_by_hand(controller):
     assert b"okapi" not in index_bytes(controller)
 
 
+def test_a_large_history_is_followed_through_the_checkpoints(controller, agent):
+    """It has too many logs to be scanned for each request."""
+    for number in range(2001):
+        write_log(controller, f"old{number}", "An okapi")
+    assert len(found(controller, "okapi", "--limit", "1000")) == 1000
+    for count in 1, 2, 3:
+        agent.ask("A zebra")
+        assert len(found(controller, "zebra")) == count
+
+
 def test_a_history_of_several_shards_is_searched_in_order(controller):
     for number, day in enumerate([2, 4, 1, 3]):
         write_log(controller, f"day{day}", "zebra", *["." * 2**20] * 9, "zebra",
