@@ -4,6 +4,7 @@
 #include "cli/chat.h"
 #include "cli/client.h"
 #include "cli/daemon.h"
+#include "cli/erase.h"
 #include "cli/exec.h"
 #include "cli/find.h"
 #include "cli/logs.h"
@@ -61,6 +62,7 @@ static const struct {
     {"usage", tb_usage_main},
     {"conversations", tb_conversations_main},
     {"search", tb_search_main},
+    {"erase", tb_erase_main},
 };
 
 static void prepare_process(void) {

@@ -51,6 +51,7 @@ _tightbeam() {
             --show-reasoning'
         ;;
     status) words='-c --json' ;;
+    erase) words='-c --client --conversation --json' ;;
     reset) words='-c --client --conversation' ;;
     exec)
         words='-c --client --isolate --share --share-read-only --share-env
@@ -72,7 +73,7 @@ _tightbeam() {
     if [[ $word == -* ]]; then
         _tightbeam_offer "$word" "$words --help"
     elif [[ -z $command ]]; then
-        _tightbeam_offer "$word" 'chat status usage conversations search client reset exec logs verify repair'
+        _tightbeam_offer "$word" 'chat status usage conversations search client reset erase exec logs verify repair'
     elif [[ $command == client ]] && ((COMP_CWORD == 2)); then
         _tightbeam_offer "$word" 'add pause resume'
     fi
@@ -81,11 +82,12 @@ _tightbeam() {
 _tightbeam_daemon() {
     COMPREPLY=()
     if ((COMP_CWORD == 1)); then
-        _tightbeam_offer "$2" 'start send cancel watch logs check status reset version'
+        _tightbeam_offer "$2" 'start send cancel watch logs check status reset erase version'
     elif [[ $2 == -* ]]; then
         case ${COMP_WORDS[1]} in
         send) _tightbeam_offer "$2" '--image --file' ;;
         logs) _tightbeam_offer "$2" --follow ;;
+        erase) _tightbeam_offer "$2" '--conversation --json' ;;
         check) _tightbeam_offer "$2" --connect ;;
         status) _tightbeam_offer "$2" --json ;;
         esac

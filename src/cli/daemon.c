@@ -2,6 +2,7 @@
 
 #include "cli/cancel.h"
 #include "cli/check.h"
+#include "cli/erase.h"
 #include "cli/logs.h"
 #include "cli/reset.h"
 #include "cli/screen.h"
@@ -30,6 +31,8 @@ static const char usage[] =
     "       tightbeam-daemon check [--connect]   check the credentials, and list MCP tools\n"
     "       tightbeam-daemon status [--json]     show workers, queues and tokens\n"
     "       tightbeam-daemon reset               stop the task, and start the history afresh\n"
+    "       tightbeam-daemon erase --conversation NAME [--json]\n"
+    "                                            remove a conversation for good\n"
     "       tightbeam-daemon version\n"
     "send reads stdin if TEXT is - or is left out. Ctrl-C cancels its task.\n"
     "TIGHTBEAM_PREFIX goes before each path. See tightbeam-daemon(8).\n";
@@ -120,6 +123,10 @@ static int reset(int argc, char **argv) {
     return tb_reset_run(argc, argv, TB_CONF_BUILT_IN, usage);
 }
 
+static int erase(int argc, char **argv) {
+    return tb_erase_run(argc, argv, TB_CONF_BUILT_IN, usage);
+}
+
 static int version(void) {
     puts(TB_DAEMON_NAME " " TB_VERSION);
     return 0;
@@ -142,7 +149,7 @@ int tb_daemon_main(int argc, char **argv) {
         {"logs", .main = logs},           {"check", .main = check},
         {"status", .main = status},       {"reset", .main = reset},
         {"version", .run = version},      {"--version", .run = version},
-        {"-v", .run = version},
+        {"-v", .run = version},           {"erase", .main = erase},
     };
     const tb_str_t name = tb_str(argc > 1 ? argv[1] : "");
     for (size_t i = 0; i < TB_COUNT(commands); i++) {

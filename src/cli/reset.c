@@ -8,20 +8,6 @@
 #include <getopt.h>
 #include <stdio.h>
 
-/* A reset waits for the running turn, so its timeout is long. A quick status request goes first
- * to detect a stuck process. Otherwise the command would wait for the whole timeout, and the
- * reset could take effect much later, when the process recovers. */
-static bool check_responsive(const char *pid_file, tb_err_t *err) {
-    tb_pool_t *pool = tb_pool_new();
-    const tb_json_t *status = tb_admin_fetch_status(pool, pid_file, err);
-    const tb_str_t obstacle = tb_json_get_string(status, "incomplete");
-    const bool ok = status && obstacle.len == 0;
-    if (obstacle.len > 0)
-        tb_err_set(err, "%.*s; see the master's log, and try again", TB_FMT(obstacle));
-    tb_pool_free(pool);
-    return ok;
-}
-
 static bool send_reset(const char *pid_file, const char *id, tb_err_t *err) {
     return tb_control_send_command(pid_file, &(tb_ipc_msg_t){TB_IPC_RESET, .body = tb_str(id)},
                                    TB_CONTROL_WAIT_MAX, NULL, err);
@@ -60,23 +46,14 @@ int tb_reset_run(int argc, char **argv, const char *conf_path, const char *usage
     }
     if (option != -1 || optind < argc)
         return tb_screen_usage(usage, option == 'h');
-    if (!tb_conversation_name_valid(tb_str(name))) {
-        tb_screen_note("--conversation takes 1 to %d of A-Z a-z 0-9 _ -, not \"%s\"",
-                       TB_CONVERSATION_NAME_MAX, name);
-        return 2;
-    }
-    if (!tb_client_name_valid(tb_str(client))) {
-        tb_screen_note("--client takes 1 to %d of a-z 0-9 -, not \"%s\"", TB_CLIENT_NAME_SIZE - 1,
-                       client);
-        return 2;
-    }
     char id[TB_CONVERSATION_SIZE];
-    tb_conversation_id(id, tb_str(client), tb_str(name));
+    if (!tb_admin_conversation_id(id, client, name))
+        return 2;
     char pid_file[TB_PATH_SIZE];
     tb_err_t err;
     bool was_lost;
-    if (!tb_conf_pid_file(conf_path, pid_file, &err) || !check_responsive(pid_file, &err) ||
-        !reset(pid_file, id, &was_lost, &err)) {
+    if (!tb_conf_pid_file(conf_path, pid_file, &err) ||
+        !tb_admin_check_responsive(pid_file, &err) || !reset(pid_file, id, &was_lost, &err)) {
         tb_screen_note("cannot reset conversation \"%s\": %s", id, err.text);
         return 1;
     }

@@ -26,6 +26,7 @@ static const char usage[] =
     "       tightbeam conversations [-c FILE] [OPTIONS]   list the conversations, newest first\n"
     "       tightbeam search [-c FILE] [OPTIONS] TEXT     find messages, tool calls and results\n"
     "       tightbeam reset [-c FILE] [--conversation C]  start a history afresh\n"
+    "       tightbeam erase [-c FILE] --conversation C    remove a conversation for good\n"
     "       tightbeam exec [-c FILE] -- COMMAND...        run an agent behind the HTTP API\n"
     "       tightbeam chat [OPTIONS] [TEXT]               talk to a model (chat -h has more)\n"
     "       tightbeam logs [-f | --request N] PATH        show a conversation's log\n"

@@ -20,6 +20,7 @@
 /* Stands for the path of the sidecar's built-in configuration. */
 #define TB_CONF_BUILT_IN "(built in)"
 #define TB_TOKEN_SIZE 4096
+#define TB_RETENTION_DAYS_MAX 36500
 
 /* What a configuration file runs. */
 typedef enum {

@@ -52,12 +52,25 @@ static bool override_address(const char *variable, char field[TB_PATH_SIZE], tb_
            (!field[0] || check_address(variable, field, err));
 }
 
+static bool override_retention(uint32_t *days, tb_err_t *err) {
+    const char *value = getenv("TIGHTBEAM_RETENTION_DAYS");
+    if (!value || !*value)
+        return true;
+    const unsigned long number = strtoul(value, NULL, 10);
+    if (value[strspn(value, "0123456789")] || number > TB_RETENTION_DAYS_MAX)
+        return tb_fail(err, "TIGHTBEAM_RETENTION_DAYS must be a whole number from 0 to %d",
+                       TB_RETENTION_DAYS_MAX);
+    *days = (uint32_t)number;
+    return true;
+}
+
 bool tb_conf_complete_sidecar(tb_conf_t *conf, tb_err_t *err) {
     return OVERRIDE("TIGHTBEAM_OTLP_URL", conf->tracing.otlp_url, err) &&
            OVERRIDE("TIGHTBEAM_OTLP_HEADERS_FILE", conf->tracing.headers_file, err) &&
            OVERRIDE("TIGHTBEAM_OTLP_CA_FILE", conf->tracing.ca_file, err) &&
            override_address("TIGHTBEAM_HTTP_LISTEN", conf->http.listen, err) &&
            override_address("TIGHTBEAM_CONSOLE_LISTEN", conf->console.listen, err) &&
+           override_retention(&conf->history.retention_days, err) &&
            OVERRIDE("TIGHTBEAM_CONSOLE_TOKEN_FILE", conf->console.token_file, err) &&
            OVERRIDE("TIGHTBEAM_SIGNING_KEY_FILE", conf->history.signing_key_file, err);
 }

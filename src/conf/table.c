@@ -68,7 +68,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(history.max_mib), COUNT(0, 1000000000), DEFAULT(102400)},
     {MAIN(history.max_idle_mib), COUNT(0, 1000000000), DEFAULT(512)},
     {MAIN(history.max_unanswered_mib), COUNT(0, 1000000000), DEFAULT(256)},
-    {MAIN(history.retention_days), COUNT(0, 36500)},
+    {MAIN(history.retention_days), COUNT(0, TB_RETENTION_DAYS_MAX)},
     {MAIN(history.signing_key_file), PATH},
 
     {MAIN(console.listen), ADDRESS, .needs_restart = true},

@@ -273,6 +273,14 @@ void tb_conversation_cache_tick(tb_conversation_cache_t *cache) {
     }
 }
 
+void tb_conversation_cache_forget(tb_conversation_cache_t *cache, const char *name) {
+    tb_conversation_t *conversation = tb_map_get(&cache->by_name, name);
+    if (!conversation)
+        return;
+    end_idling(conversation);
+    unload(conversation);
+}
+
 /* ---- The cache ---- */
 
 tb_conversation_t *tb_conversation_acquire(tb_conversation_cache_t *cache, const char *name,

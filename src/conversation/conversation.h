@@ -61,6 +61,8 @@ void tb_conversation_cache_on_unload(tb_conversation_cache_t *cache,
                                      void (*unloaded)(void *ctx, const char *name), void *ctx);
 /* Unloads the conversations that have been idle for history.idle_timeout. */
 void tb_conversation_cache_tick(tb_conversation_cache_t *cache);
+/* Unloads that conversation, if it is in memory. It must have no owner. */
+void tb_conversation_cache_forget(tb_conversation_cache_t *cache, const char *name);
 tb_conversation_cache_stats_t tb_conversation_cache_stats(const tb_conversation_cache_t *cache);
 
 /* ---- One conversation ---- */

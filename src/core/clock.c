@@ -18,6 +18,10 @@ tb_ms_t tb_clock_now(void) {
     return read_clock(CLOCK_MONOTONIC);
 }
 
+tb_ms_t tb_clock_since_boot(void) {
+    return read_clock(CLOCK_BOOTTIME);
+}
+
 tb_ms_t tb_clock_utc(void) {
     return read_clock(CLOCK_REALTIME);
 }

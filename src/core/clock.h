@@ -21,7 +21,8 @@ typedef struct {
 /* Rounds up, so that a short time does not become 0, which often means "never". */
 tb_ms_t tb_ms_from_seconds(double seconds);
 tb_ms_t tb_clock_now(void);
-tb_ms_t tb_clock_utc(void);                     /* Since 1970. This clock may jump. */
+tb_ms_t tb_clock_since_boot(void); /* Also counts the time for which the machine was suspended. */
+tb_ms_t tb_clock_utc(void);        /* Since 1970. This clock may jump. */
 tb_timestamp_t tb_clock_timestamp(tb_ms_t utc); /* As 2026-01-02T03:04:05.678Z. */
 /* Takes that form, with any number of decimals or none, and with an offset such as +02:00. */
 bool tb_timestamp_parse(tb_str_t text, tb_ms_t *utc);

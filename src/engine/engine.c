@@ -28,6 +28,7 @@ struct tb_engine {
     tb_turns_t *turns;
     tb_inbox_t *inbox;
     tb_channels_t *channels;
+    tb_erasures_t *erasures;
 };
 
 tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
@@ -54,11 +55,18 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
     engine->inbox = tb_inbox_new(host, engine->conversations, engine->scheduler, engine->turns);
     engine->channels = tb_channels_new(host, engine->scheduler, engine->turns, engine->inbox,
                                        io->write_inbox_file);
+    engine->erasures = tb_erasures_new(&(tb_erasures_deps_t){.host = host,
+                                                             .conversations = engine->conversations,
+                                                             .turns = engine->turns,
+                                                             .inbox = engine->inbox,
+                                                             .channels = engine->channels,
+                                                             .erase_logs = io->erase_logs});
     tb_scheduler_configure(engine->scheduler);
     return engine;
 }
 
 void tb_engine_free(tb_engine_t *engine) {
+    tb_erasures_free(engine->erasures);
     tb_channels_free(engine->channels);
     tb_inbox_free(engine->inbox);
     tb_turns_free(engine->turns);
@@ -133,6 +141,7 @@ void tb_engine_tick(tb_engine_t *engine) {
     tb_scheduler_tick(engine->scheduler);
     tb_conversation_cache_tick(engine->conversations);
     tb_inbox_end_overdue_tasks(engine->inbox);
+    tb_erasures_tick(engine->erasures);
 
     tb_channels_before_delivery(engine->channels);
     tb_inbox_deliver(engine->inbox);
@@ -200,6 +209,10 @@ tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine) {
 
 tb_channels_t *tb_engine_channels(const tb_engine_t *engine) {
     return engine->channels;
+}
+
+tb_erasures_t *tb_engine_erasures(const tb_engine_t *engine) {
+    return engine->erasures;
 }
 
 tb_access_t *tb_engine_access(const tb_engine_t *engine) {

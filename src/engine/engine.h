@@ -6,6 +6,7 @@
  * several of them: a tick, a reload, a drain, and the launcher's reports. A front end or a
  * transport asks for the one module that it needs, and uses that module's header:
  *
+ *   engine/erasures.h                erasing a conversation
  *   inbox/channels.h, inbox/inbox.h  people's messages, and the replies
  *   turn/turn.h, turn/relayed.h      agents' turns
  *   turn/dispatcher.h                the LLM Jobs' polls and result streams
@@ -18,6 +19,7 @@
  * into the engine, unless its description says so. */
 #pragma once
 
+#include "engine/erasures.h"
 #include "inbox/channels.h"
 #include "policy/access.h"
 
@@ -33,8 +35,9 @@ typedef struct {
     void (*store_spent)(const tb_spent_t *spent);
     void (*store_spending)(const tb_spending_change_t *change);  /* See tb_ledger_new. */
     void (*write_inbox_file)(uint64_t number, tb_str_t changes); /* See tb_channels_new. */
-    void (*wanted_jobs_changed)(void);                           /* See tb_scheduler_wanted. */
-    tb_span_sink_t *send_span;                                   /* Only with tracing.otlp_url. */
+    tb_erase_logs_t *erase_logs;
+    void (*wanted_jobs_changed)(void); /* See tb_scheduler_wanted. */
+    tb_span_sink_t *send_span;         /* Only with tracing.otlp_url. */
     void (*fetch_keys)(void);          /* Only with kubernetes.clients. See tb_accounts_new. */
     void (*drained)(tb_ms_t deadline); /* With the time by which the drain had to end. */
 } tb_engine_io_t;
@@ -67,6 +70,7 @@ tb_turns_t *tb_engine_turns(const tb_engine_t *engine);
 tb_dispatcher_t *tb_engine_dispatcher(const tb_engine_t *engine);
 tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine);
 tb_channels_t *tb_engine_channels(const tb_engine_t *engine);
+tb_erasures_t *tb_engine_erasures(const tb_engine_t *engine);
 tb_access_t *tb_engine_access(const tb_engine_t *engine);
 const tb_pauses_t *tb_engine_pauses(const tb_engine_t *engine);
 tb_budgets_t *tb_engine_budgets(const tb_engine_t *engine);

@@ -1,6 +1,7 @@
 #include "http/error.h"
 
 #include "core/utf8.h"
+#include "history/erasure.h"
 #include "history/relay.h"
 
 static const char paused_code[] = "client_paused";
@@ -26,7 +27,8 @@ static int status_of_failure(const tb_turn_error_t *failure) {
     const bool is_unsupported = is_ours && failure->code == TB_UNSUPPORTED_CODE;
     if (failure->kind == TB_ERROR_CONFIG || is_unsupported || is_budget)
         return 403;
-    if (is_ours && (failure->code == 400 || failure->code == 413))
+    if (is_ours &&
+        (failure->code == 400 || failure->code == 413 || failure->code == TB_ERASED_CODE))
         return failure->code;
     return failure->code == 429 ? 429 : 503;
 }

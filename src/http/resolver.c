@@ -6,6 +6,7 @@
 #include "http/error.h"
 #include "http/room.h"
 #include "store/lookup.h"
+#include "turn/erasing.h"
 #include "turn/relayed.h"
 
 #include <stdlib.h>
@@ -19,6 +20,7 @@ struct tb_resolver {
     tb_memory_share_t share;
     tb_references_t references;
     size_t found_bytes, lookups;
+    uint64_t erasures_before;
     tb_str_t client;
     char searched[TB_CONVERSATION_SIZE], found_in[TB_CONVERSATION_SIZE];
     tb_recall_t recall;
@@ -67,6 +69,17 @@ static void search(tb_resolver_t *resolver, const char *conversation) {
     tb_recall_start(resolver->turns, resolver->searched, &resolver->recall);
 }
 
+/* What has been found may be of a conversation that was erased meanwhile. */
+static void finish(tb_resolver_t *resolver) {
+    const bool is_outdated = resolver->found_in[0] &&
+                             tb_turns_erasure_count(resolver->turns) != resolver->erasures_before;
+    if (is_outdated)
+        tb_http_fail(&resolver->error, 503,
+                     "a conversation was erased while this request's references were filled in; "
+                     "send it again");
+    resolver->resolved(resolver->ctx, is_outdated ? &resolver->error : NULL);
+}
+
 static void on_looked_up(void *arg, const char *conversation) {
     tb_resolver_t *resolver = arg;
     resolver->lookup = NULL;
@@ -74,7 +87,7 @@ static void on_looked_up(void *arg, const char *conversation) {
         resolver->error = tb_http_error_of_lookup();
         resolver->resolved(resolver->ctx, &resolver->error);
     } else if (!conversation[0]) {
-        resolver->resolved(resolver->ctx, NULL);
+        finish(resolver);
     } else {
         search(resolver, conversation);
     }
@@ -93,7 +106,7 @@ static void take_next_step(void *arg) {
         if (!resolver->references.items[i].is_found)
             keys[count++] = tb_answer_key_of_id(resolver->references.items[i].id);
     if (count == 0 || resolver->lookups++ == OTHER_CONVERSATIONS_MAX)
-        resolver->resolved(resolver->ctx, NULL);
+        finish(resolver);
     else
         resolver->lookup = tb_lookup_start(resolver->client, keys, count, on_looked_up, resolver);
 }
@@ -106,6 +119,7 @@ tb_resolver_t *tb_resolver_start(tb_turns_t *turns, const tb_references_t *refer
     *resolver = (tb_resolver_t){
         .turns = turns,
         .pool = pool,
+        .erasures_before = tb_turns_erasure_count(turns),
         .client = tb_pool_copy(pool, client),
         .share.use = TB_MEMORY_REQUESTS,
         .references = {TB_NEW(pool, tb_reference_t, references->count), references->count},

@@ -1,6 +1,6 @@
 #include "inbox/arrival.h"
 
-#include "json/writer.h"
+#include "history/chat.h"
 
 #define KEPT_WITHOUT_CHANNEL (7 * TB_DAY)
 
@@ -10,14 +10,7 @@ tb_arrival_t tb_arrival_copy(tb_pool_t *pool, const tb_arrival_t *arrival) {
 }
 
 tb_id_t tb_arrival_message_id(const tb_arrival_t *arrival) {
-    tb_buf_t parts = {0};
-    tb_json_quote(&parts, arrival->channel);
-    tb_json_quote(&parts, arrival->ref.chat);
-    tb_json_quote(&parts, arrival->ref.message_id);
-    tb_id_t id;
-    tb_str_copy(id.hex, sizeof id.hex, tb_str(tb_sha256(tb_buf_str(&parts)).hex));
-    tb_buf_free(&parts);
-    return id;
+    return tb_chat_message_id(arrival->channel, arrival->ref.chat, arrival->ref.message_id);
 }
 
 tb_id_t tb_arrival_chat_id(const tb_arrival_t *arrival) {

@@ -1,12 +1,13 @@
 #include "inbox/channel_messages.h"
 
 #include "core/utf8.h"
+#include "history/chat.h"
+#include "history/erasure.h"
 #include "history/image.h"
 #include "history/limits.h"
 #include "history/pdf.h"
 #include "inbox/responder.h"
 
-#include <ctype.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -62,8 +63,14 @@ static void store_progress(const message_t *message) {
     tb_buf_t *out = tb_inbox_file_begin_entry(file, TB_STORED_PROGRESS, &message->posted.id, NULL);
     tb_json_add_uint(out, "deliveries", message->deliveries);
     tb_json_add_uint(out, "replied_turn", message->replied_turn);
+    tb_json_add_optional(out, "conversation", tb_str(message->posted.conversation));
     tb_json_add_optional(out, "replied", tb_buf_str(&message->fingerprints));
     tb_inbox_file_end_entry(file);
+}
+
+static void add_reply(const message_t *message, tb_str_t text) {
+    tb_replies_add(message->deps->replies, &message->arrival, tb_str(message->posted.conversation),
+                   text);
 }
 
 /* ---- What the inbox tells ---- */
@@ -126,7 +133,7 @@ static void on_answered(tb_inbox_message_t *posted, const tb_record_t *answer, b
             tb_buf_add(&text, msg->blocks[i].data);
     if (!tb_utf8_blank(tb_buf_str(&text)) &&
         (add_fingerprint(message, answer->turn, tb_buf_str(&text)) || !is_replay)) {
-        tb_replies_add(message->deps->replies, &message->arrival, tb_buf_str(&text));
+        add_reply(message, tb_buf_str(&text));
         message->replied_turn = answer->turn;
         store_progress(message);
     }
@@ -144,7 +151,7 @@ static void report_failure(const message_t *message, int32_t code, tb_error_kind
     tb_host_warn(message->deps->host, "chat messages that failed",
                  "channel \"%s\": a message failed with error %d", message->arrival.channel.ptr,
                  (int)code);
-    tb_replies_add(message->deps->replies, &message->arrival, tb_str(line.text));
+    add_reply(message, tb_str(line.text));
 }
 
 static void deliver_again(message_t *message) {
@@ -165,10 +172,12 @@ static void on_ended(tb_inbox_message_t *posted, tb_task_end_t end, const tb_tur
     show_work(message, false);
     if (end == TB_TASK_DONE) {
         if (posted->shortfall != TB_SHORTFALL_NONE)
-            tb_replies_add(message->deps->replies, &message->arrival,
-                           tb_str(tb_shortfall_texts[posted->shortfall].for_chat));
+            add_reply(message, tb_str(tb_shortfall_texts[posted->shortfall].for_chat));
         erase(message);
     } else if (end == TB_TASK_CANCELLED) {
+        if (error->code == TB_ERASED_CODE)
+            tb_replies_add(message->deps->replies, &message->arrival, TB_STR(""),
+                           TB_STR("This conversation was erased, and your message with it."));
         erase(message);
     } else if (tb_turn_error_is_log_failure(error)) {
         wait_for_disk(message);
@@ -182,17 +191,6 @@ static void on_ended(tb_inbox_message_t *posted, tb_task_end_t end, const tb_tur
 }
 
 /* ---- Adding a message ---- */
-
-/* The name is for people to read. Its hash keeps apart chats whose names are cut or changed here.
- */
-static void name_conversation(char name[TB_CONVERSATION_NAME_MAX + 1],
-                              const tb_arrival_t *arrival) {
-    snprintf(name, TB_CONVERSATION_NAME_MAX + 1, "%.40s-%.60s-%.16s", arrival->channel.ptr,
-             arrival->ref.chat.ptr, tb_arrival_chat_id(arrival).hex);
-    for (; *name; name++)
-        if (!isalnum((unsigned char)*name) && *name != '_')
-            *name = '-';
-}
 
 /* A copy of the blocks that no turn will refuse. */
 static tb_message_t repair_content(tb_pool_t *pool, const tb_message_t *from) {
@@ -235,7 +233,7 @@ static message_t *post(tb_channel_messages_t *messages, const tb_id_t *id,
                                            .size = tb_message_json_size(msg),
                                            .is_parked = true};
     tb_str_copy(message->posted.client, sizeof message->posted.client, client);
-    name_conversation(message->posted.own_conversation, &message->arrival);
+    tb_chat_conversation(message->posted.own_conversation, arrival->channel, arrival->ref.chat);
     tb_list_append(&messages->list, &message->link);
     tb_inbox_post(deps->inbox, &message->posted);
     return message;
@@ -290,12 +288,13 @@ bool tb_channel_messages_add(tb_channel_messages_t *messages, const tb_id_t *id,
                              const tb_message_t *msg) {
     tb_inbox_file_t *file = messages->deps.file;
     if (is_stop_command(msg)) {
-        tb_replies_add(messages->deps.replies, arrival, tb_str(stop_task(messages, arrival)));
+        tb_replies_add(messages->deps.replies, arrival, TB_STR(""),
+                       tb_str(stop_task(messages, arrival)));
         return true;
     }
     const char *refusal = find_refusal(messages, arrival, msg);
     if (refusal) {
-        tb_replies_add(messages->deps.replies, arrival, tb_str(refusal));
+        tb_replies_add(messages->deps.replies, arrival, TB_STR(""), tb_str(refusal));
         return false;
     }
     const tb_str_t client =
@@ -370,6 +369,8 @@ static bool restore_progress(tb_channel_messages_t *messages, const tb_stored_en
     message->was_delivered = true;
     message->deliveries = tb_json_get_count(json, "deliveries");
     message->replied_turn = tb_json_get_count(json, "replied_turn");
+    tb_str_copy(message->posted.conversation, sizeof message->posted.conversation,
+                tb_json_get_string(json, "conversation"));
     message->posted.has_had_text = message->replied_turn > 0;
     tb_buf_add(&message->fingerprints, tb_json_get_string(json, "replied"));
     return true;

@@ -181,8 +181,28 @@ void tb_channels_after_delivery(tb_channels_t *channels) {
     tb_inbox_file_flush(channels->file);
 }
 
+bool tb_channels_are_restored(const tb_channels_t *channels) {
+    return channels->is_restored;
+}
+
+bool tb_channels_have_replies_of(const tb_channels_t *channels, const char *conversation) {
+    return tb_replies_have_any_of(channels->replies, conversation);
+}
+
+void tb_channels_drop_replies_of(tb_channels_t *channels, const char *conversation) {
+    tb_replies_drop_all_of(channels->replies, conversation);
+}
+
+uint64_t tb_channels_mark(const tb_channels_t *channels) {
+    return tb_inbox_file_mark(channels->file);
+}
+
+bool tb_channels_have_synced(const tb_channels_t *channels, uint64_t mark) {
+    return tb_inbox_file_has_synced(channels->file, mark);
+}
+
 static bool waits_for_disk(const tb_channels_t *channels) {
-    return !tb_inbox_file_has_synced(channels->file, tb_inbox_file_mark(channels->file));
+    return !tb_channels_have_synced(channels, tb_channels_mark(channels));
 }
 
 bool tb_channels_are_busy(const tb_channels_t *channels) {

@@ -59,6 +59,14 @@ void tb_channels_free(tb_channels_t *channels);
 /* The two halves of the channels' tick. */
 void tb_channels_before_delivery(tb_channels_t *channels);
 void tb_channels_after_delivery(tb_channels_t *channels);
+
+/* For erasures. The marks are those of inbox/file.h. */
+bool tb_channels_are_restored(const tb_channels_t *channels);
+bool tb_channels_have_replies_of(const tb_channels_t *channels, const char *conversation);
+void tb_channels_drop_replies_of(tb_channels_t *channels, const char *conversation);
+uint64_t tb_channels_mark(const tb_channels_t *channels);
+bool tb_channels_have_synced(const tb_channels_t *channels, uint64_t mark);
+
 /* True while a channel is online, and has replies to post or waits for the disk. */
 bool tb_channels_are_busy(const tb_channels_t *channels);
 /* The last step of a drain. It is over once the Jobs have reported their last posts, and all is on

@@ -71,11 +71,13 @@ static bool is_free(const tb_inbox_t *inbox, const tb_subscriber_t *recipient,
                     const char *conversation) {
     return !tb_tool_loop_is_running(inbox->tool_loops, conversation, recipient->number) &&
            !tb_cancellations_hold(inbox->cancellations, conversation) && !recipient->is_busy &&
-           tb_turns_in_conversation(inbox->turns, conversation) == 0;
+           tb_turns_in_conversation(inbox->turns, conversation) == 0 &&
+           !tb_turns_are_erasing(inbox->turns, conversation);
 }
 
 static void deliver(tb_task_t *task, tb_subscriber_t *recipient) {
     task->recipient = recipient;
+    memcpy(task->message->conversation, task->conversation, sizeof task->conversation);
     task->has_last_error = false;
     task->retries = (tb_retries_t){0};
     recipient->deliver(recipient, task->message);

@@ -115,6 +115,8 @@ struct tb_inbox_message {
     bool has_had_text;        /* An answer has had text. The owner restores this after a restart. */
     tb_shortfall_t shortfall; /* Of a task that is done. */
 
+    /* Where an agent last had it, or empty. The inbox sets this, and the owner restores it. */
+    char conversation[TB_CONVERSATION_SIZE];
     struct tb_task *task; /* Set by the inbox while the message is in it. */
 };
 
@@ -164,6 +166,11 @@ void tb_inbox_set_restored(tb_inbox_t *inbox);
 /* Takes back the messages of each client that may not work now. They wait, and nothing that becomes
  * of their open turns is held against them. */
 void tb_inbox_stop_paused(tb_inbox_t *inbox);
+/* Whether a message waits for the conversation, or a task or a tool loop is under way there. */
+bool tb_inbox_uses(const tb_inbox_t *inbox, const char *conversation);
+/* Cancels those messages and tasks, with the error TB_ERASED_CODE. */
+void tb_inbox_end_erased_tasks(tb_inbox_t *inbox, const char *conversation);
+bool tb_inbox_is_cancelling(const tb_inbox_t *inbox, const char *conversation);
 /* The two halves of the inbox's tick. */
 void tb_inbox_end_overdue_tasks(tb_inbox_t *inbox);
 void tb_inbox_deliver(tb_inbox_t *inbox);

@@ -3,12 +3,13 @@
  *   inbox.c        the queue, the subscribers, and which message is delivered next
  *   task.c         when a task begins, how long it may wait, and its end
  *   task_turns.c   what each turn means for its task
- *   task_cancel.c  cancelling */
+ *   task_cancel.c  cancelling, also for an erasure */
 #pragma once
 
 #include "history/retry.h"
 #include "inbox/inbox.h"
 #include "inbox/tool_loops.h"
+#include "turn/erasing.h"
 
 struct tb_inbox {
     tb_host_t *host;

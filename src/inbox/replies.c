@@ -2,6 +2,7 @@
 
 #include "core/list.h"
 #include "core/utf8.h"
+#include "history/chat.h"
 
 #include <stdlib.h>
 
@@ -22,7 +23,8 @@ typedef struct {
     tb_link_t link;
     tb_pool_t *pool; /* Holds the reply itself. */
     tb_id_t id;
-    tb_arrival_t arrival; /* Of the message that it answers. */
+    tb_arrival_t arrival;  /* Of the message that it answers. */
+    tb_str_t conversation; /* Its id. Empty if no agent has had that message. */
     tb_str_t text;
     uint32_t posted_parts;
     uint64_t mark;    /* The reply is not sent before this is synced. */
@@ -32,12 +34,13 @@ typedef struct {
 #define REPLY_OF(each) TB_OWNER(each, reply_t, link)
 
 static reply_t *add(tb_replies_t *replies, const tb_id_t *id, const tb_arrival_t *arrival,
-                    tb_str_t text) {
+                    tb_str_t conversation, tb_str_t text) {
     tb_pool_t *pool = tb_pool_new();
     reply_t *reply = TB_NEW(pool, reply_t, 1);
     *reply = (reply_t){.pool = pool,
                        .id = *id,
                        .arrival = tb_arrival_copy(pool, arrival),
+                       .conversation = tb_pool_copy(pool, conversation),
                        .text = tb_pool_copy(pool, text)};
     tb_list_append(&replies->list, &reply->link);
     replies->bytes += text.len;
@@ -65,18 +68,21 @@ static reply_t *find(const tb_replies_t *replies, tb_str_t channel, tb_str_t id)
     return NULL;
 }
 
-void tb_replies_add(tb_replies_t *replies, const tb_arrival_t *arrival, tb_str_t text) {
+void tb_replies_add(tb_replies_t *replies, const tb_arrival_t *arrival, tb_str_t conversation,
+                    tb_str_t text) {
     const tb_id_t id = tb_host_new_id(replies->host);
     tb_buf_t *out = tb_inbox_file_begin_entry(replies->file, TB_STORED_REPLY, &id, arrival);
+    tb_json_add_optional(out, "conversation", conversation);
     tb_json_add_string(out, "text", text);
     tb_inbox_file_end_entry(replies->file);
-    add(replies, &id, arrival, text)->mark = tb_inbox_file_mark(replies->file);
+    add(replies, &id, arrival, conversation, text)->mark = tb_inbox_file_mark(replies->file);
 }
 
 void tb_replies_restore(tb_replies_t *replies, const tb_stored_entry_t *entry) {
     const tb_json_t *json = entry->source.json;
     if (entry->kind == TB_STORED_REPLY) {
-        add(replies, &entry->id, &entry->arrival, tb_json_get_string(json, "text"));
+        add(replies, &entry->id, &entry->arrival, tb_json_get_string(json, "conversation"),
+            tb_json_get_string(json, "text"));
         return;
     }
     reply_t *reply = find(replies, entry->arrival.channel, tb_str(entry->id.hex));
@@ -133,6 +139,30 @@ void tb_replies_confirm(tb_replies_t *replies, tb_channel_job_t *job, tb_str_t i
         tb_channel_job_totals(job)->posted++;
     }
     erase(replies, reply);
+}
+
+/* A reply does not say whose it is, so one that names no conversation goes by its chat alone. */
+static bool belongs_to(const tb_replies_t *replies, const reply_t *reply, tb_str_t conversation) {
+    char own_name[TB_CONVERSATION_NAME_MAX + 1] = "";
+    if (reply->conversation.len == 0)
+        tb_chat_conversation(own_name, reply->arrival.channel, reply->arrival.ref.chat);
+    const tb_chat_origin_t origin = {tb_conversation_id_client(conversation), tb_str(own_name),
+                                     reply->conversation};
+    return tb_chat_belongs_to(&origin, conversation,
+                              tb_host_conf(replies->host)->mode == TB_MODE_SIDECAR);
+}
+
+bool tb_replies_have_any_of(const tb_replies_t *replies, const char *conversation) {
+    TB_LIST_EACH (link, &replies->list)
+        if (belongs_to(replies, REPLY_OF(link), tb_str(conversation)))
+            return true;
+    return false;
+}
+
+void tb_replies_drop_all_of(tb_replies_t *replies, const char *conversation) {
+    TB_LIST_EACH (link, &replies->list)
+        if (belongs_to(replies, REPLY_OF(link), tb_str(conversation)))
+            erase(replies, REPLY_OF(link));
 }
 
 size_t tb_replies_count(const tb_replies_t *replies, const char *channel) {

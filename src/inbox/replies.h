@@ -13,7 +13,12 @@ void tb_replies_free(tb_replies_t *replies);
 /* For an entry of the kind TB_STORED_REPLY or TB_STORED_POSTED. */
 void tb_replies_restore(tb_replies_t *replies, const tb_stored_entry_t *entry);
 
-void tb_replies_add(tb_replies_t *replies, const tb_arrival_t *arrival, tb_str_t text);
+/* `conversation` is the id of the one that the reply comes from, or is empty. */
+void tb_replies_add(tb_replies_t *replies, const tb_arrival_t *arrival, tb_str_t conversation,
+                    tb_str_t text);
+bool tb_replies_have_any_of(const tb_replies_t *replies, const char *conversation);
+/* A reply that a Job has been sent already may still be posted. */
+void tb_replies_drop_all_of(tb_replies_t *replies, const char *conversation);
 /* Sends the replies that can go now, and drops those that have expired. */
 void tb_replies_send(tb_replies_t *replies);
 void tb_replies_note_progress(tb_replies_t *replies, const tb_channel_job_t *job, tb_str_t id,

@@ -13,6 +13,7 @@ static void on_turn_arriving(void *inbox, tb_request_t *request) {
 
 static void attach_turn(tb_task_t *task, tb_watched_turn_t *turn, tb_valid_request_t *request) {
     request->has_new_message = !task->has_had_turn && !task->message->is_repeat;
+    memcpy(task->message->conversation, turn->conversation, sizeof turn->conversation);
     tb_task_begin(task);
     turn->task = task;
     tb_list_append(&task->open_turns, &turn->link);

@@ -29,6 +29,7 @@
 /* A reset waits for the running turn, which turns.timeout limits. This extra time is for the log
  * reads and syncs of that turn and of the reset. */
 #define RESET_MARGIN (300 * TB_SECOND)
+#define ERASE_LIMIT (300 * TB_SECOND) /* It stops the turns, and so waits only for the disk. */
 
 typedef enum { STARTING, RUNNING, DRAINING, STOPPING } phase_t;
 
@@ -465,6 +466,10 @@ static void on_client(void *connection, const tb_ipc_msg_t *msg) {
     tb_command_relay_send(connection, msg, TB_CLIENT_COMMAND_LIMIT, answer_client);
 }
 
+static void on_erase(void *connection, const tb_ipc_msg_t *msg) {
+    tb_command_relay_send(connection, msg, ERASE_LIMIT, answer_client);
+}
+
 static void on_console_command(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     if (msg->type == TB_IPC_CLIENT)
@@ -494,6 +499,7 @@ static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
     [TB_IPC_STOP] = {on_quit},
     [TB_IPC_STATUS] = {on_status},
     [TB_IPC_RESET] = {on_reset, 1, TB_RESET_NAME_MAX},
+    [TB_IPC_ERASE] = {on_erase, 1, TB_RESET_NAME_MAX},
     [TB_IPC_EXEC_TOKEN] = {on_exec_token, TB_ROUTE_OF(tb_exec_token_t), .has_fd = true},
     [TB_IPC_CLIENT] = {on_client, TB_ROUTE_OF(tb_client_command_t)},
 };

@@ -35,9 +35,10 @@ typedef enum {
     /* The descriptor leads to a command. The master passes it on to the query worker. */
     TB_IPC_QUERY_SOCKET = 8,
     TB_IPC_LOG_COMMAND = 9, /* A tb_log_command_t, which the master passes on to the log worker. */
+    TB_IPC_ERASE = 10,      /* The body is a conversation's id. */
 
-    /* The master passes STATUS, RESET and CLIENT on to the server with an id, which the next three
-     * messages repeat. The log worker also answers with DONE and REFUSED. */
+    /* The master passes STATUS, RESET, ERASE and CLIENT on to the server with an id, which the next
+     * three messages repeat. The log worker also answers with DONE and REFUSED. */
     TB_IPC_DONE,    /* The body is the answer. */
     TB_IPC_REFUSED, /* The body says why. */
     TB_IPC_CANCEL,  /* To the server: the command's client has gone. */
@@ -91,6 +92,9 @@ typedef enum {
     TB_IPC_SPENT,
     TB_IPC_INBOX_READ,
     TB_IPC_INBOX_WRITE,
+    TB_IPC_ERASE_LOGS,
+    TB_IPC_LOGS_ERASED,
+    TB_IPC_IDLE_LOGS,
     TB_IPC_LOOKUP,
     TB_IPC_LOOKUP_REPLY,
     TB_IPC_SPENDING_READ,

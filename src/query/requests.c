@@ -1,6 +1,7 @@
 /* The table of requests. tightbeam-record(7) describes their answers. */
 #include "query/lists.h"
 #include "query/pages.h"
+#include "query/purge.h"
 #include "query/query.h"
 #include "query/spending.h"
 
@@ -14,5 +15,6 @@ const tb_query_request_t tb_query_requests[] = {
     {"search", tb_query_search, TB_ASKER_CONSOLE},
     {"failures", tb_query_failures, TB_ASKER_CONSOLE},
     {"forks", tb_query_forks, TB_ASKER_CONSOLE},
+    {"purge", tb_query_purge, TB_ASKER_COMMAND},
     {0},
 };

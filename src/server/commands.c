@@ -62,18 +62,38 @@ static void on_task_cancelled(tb_cancel_waiter_t *waiter, bool was_running, cons
                        &reset->agent);
 }
 
+static bool is_runtimes(const tb_engine_t *engine, tb_str_t conversation) {
+    return tb_engine_conf(engine)->mode == TB_MODE_SIDECAR &&
+           tb_str_is(conversation, TB_DEFAULT_CONVERSATION);
+}
+
 void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {
     reset_t *reset = tb_alloc(sizeof *reset);
     *reset = (reset_t){engine, .waiter.done = on_task_cancelled,
                        .agent = {.refuse = on_refused, .event = on_ended}, .id = id};
     tb_buf_printf(&reset->conversation, "%.*s", TB_FMT(conversation));
     tb_list_append(&resets, &reset->link);
-    if (tb_engine_conf(engine)->mode == TB_MODE_SIDECAR &&
-        tb_str_is(conversation, TB_DEFAULT_CONVERSATION))
+    if (is_runtimes(engine, conversation))
         tb_runtime_peer_cancel(engine, &reset->waiter);
     else
         tb_inbox_cancel_delivered(tb_engine_inbox(engine), reset->conversation.data,
                                   &reset->waiter);
+}
+
+void tb_command_erase(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {
+    char name[TB_CONVERSATION_SIZE];
+    tb_str_copy(name, sizeof name, conversation);
+    tb_err_t err = {"no conversation can have that name"};
+    if (!tb_conversation_id_valid(conversation) ||
+        !tb_erasures_add(tb_engine_erasures(engine), name, id, &err))
+        tb_command_erased(id, tb_str(err.text));
+    else if (is_runtimes(engine, conversation))
+        tb_runtime_peer_cancel(engine, NULL); /* Also stops the MCP calls, and tells the runtime. */
+}
+
+void tb_command_erased(uint64_t id, tb_str_t failure) {
+    tb_worker_send_to_master(
+        &(tb_ipc_msg_t){failure.len > 0 ? TB_IPC_REFUSED : TB_IPC_DONE, .id = id, .body = failure});
 }
 
 /* A client that has been removed may still have a stored pause to end. */

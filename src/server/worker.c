@@ -19,6 +19,7 @@
 #include "sidecar/listener.h"
 #include "sidecar/mcp_link.h"
 #include "store/client.h"
+#include "store/erase_client.h"
 #include "store/inbox_client.h"
 #include "store/pause_client.h"
 #include "store/spending_client.h"
@@ -87,6 +88,10 @@ static void on_inbox_restored(tb_str_t changes) {
 
 static void on_inbox_synced(uint64_t number) {
     tb_channels_synced(tb_engine_channels(state.server_state.engine), number);
+}
+
+static void on_found_idle(const tb_erasure_target_t *idle, size_t count) {
+    tb_erasures_add_idle(tb_engine_erasures(state.server_state.engine), idle, count);
 }
 
 /* ---- Clients that may no longer call ---- */
@@ -224,6 +229,8 @@ static void on_command(void *unused, const tb_ipc_msg_t *msg) {
         tb_command_status(&state.server_state, msg->id, msg->type == TB_IPC_CONSOLE_STATUS);
     else if (msg->type == TB_IPC_RESET)
         tb_command_reset(state.server_state.engine, msg->id, msg->body);
+    else if (msg->type == TB_IPC_ERASE)
+        tb_command_erase(state.server_state.engine, msg->id, msg->body);
     else if (msg->type == TB_IPC_CLIENT)
         tb_command_client(state.server_state.engine, msg->id,
                           (const tb_client_command_t *)msg->body.ptr);
@@ -275,6 +282,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
                                                                     .failed = on_spending_failed};
     static const tb_pause_client_handlers_t pause_handlers = {.changed = on_pause_changed,
                                                               .stored = on_pause_stored};
+    static const tb_erase_client_handlers_t erase_handlers = {.erased = tb_command_erased,
+                                                              .found_idle = on_found_idle};
     static const tb_engine_io_t io = {
         .host = {.now = tb_clock_now,
                  .utc = tb_clock_utc,
@@ -284,6 +293,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .store_spent = tb_store_spend,
         .store_spending = tb_spending_client_write,
         .write_inbox_file = tb_inbox_client_write,
+        .erase_logs = tb_erase_client_send,
         .wanted_jobs_changed = on_jobs_changed,
         .send_span = tb_trace_link_send,
         .fetch_keys = fetch_keys,
@@ -301,6 +311,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_pause_client_init(&pause_handlers);
     tb_store_init(conf->history.dir, &log_handlers);
     tb_spending_client_init(&spending_handlers);
+    tb_erase_client_init(&erase_handlers);
     tb_inbox_client_init(&inbox_handlers);
     state.server_state.engine = tb_engine_new(&io, conf);
     use_exec_tokens();
@@ -372,6 +383,7 @@ const tb_worker_t tb_server_worker = {
             [TB_IPC_STATUS] = {on_command},
             [TB_IPC_CONSOLE_STATUS] = {on_command},
             [TB_IPC_RESET] = {on_command, 1, TB_RESET_NAME_MAX},
+            [TB_IPC_ERASE] = {on_command, 1, TB_RESET_NAME_MAX},
             [TB_IPC_CLIENT] = {on_command, TB_ROUTE_OF(tb_client_command_t)},
             [TB_IPC_CANCEL] = {on_command},
         },

@@ -113,7 +113,7 @@ static void on_ended(tb_inbox_message_t *message, tb_task_end_t end, const tb_tu
     tb_inbox_withdraw(message);
     if (message->is_incomplete) {
         /* Only a cancel ends a message whose files are still to come. */
-        fail(send, TB_CANCELLED_TEXT);
+        fail(send, error->message.ptr);
         return;
     }
     if (end == TB_TASK_DONE)

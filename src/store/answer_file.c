@@ -45,14 +45,16 @@ static bool count_lines(int fd, off_t size, tb_answer_shares_t *shares) {
     return ok;
 }
 
-static bool copy_kept_lines(int fd, off_t size, tb_answer_shares_t *shares, const char *target) {
+typedef bool line_test_t(void *ctx, tb_str_t line);
+
+static bool copy_kept_lines(int fd, off_t size, line_test_t *keeps, void *ctx, const char *target) {
     tb_buf_t lines = {0}, kept = {0};
     bool ok = tb_answer_file_create(target);
     for (off_t at = KEYS_START; ok && at < size; at += (off_t)lines.len) {
         ok = read_lines(fd, at, size, &lines);
         kept.len = 0;
         for (tb_str_t rest = tb_buf_str(&lines), line; tb_str_next_line(&rest, &line);)
-            if (tb_answer_shares_keep(shares, line))
+            if (keeps(ctx, line))
                 tb_buf_add(&kept, (tb_str_t){line.ptr, line.len + 1});
         ok = ok && tb_file_write(target, O_APPEND, tb_buf_str(&kept), false);
     }
@@ -61,17 +63,48 @@ static bool copy_kept_lines(int fd, off_t size, tb_answer_shares_t *shares, cons
     return ok;
 }
 
-static bool keep_half(const char *path, int fd, off_t size) {
+static bool rewrite(const char *path, int fd, off_t size, line_test_t *keeps, void *ctx) {
     char next[PATH_MAX + sizeof ".new"];
     snprintf(next, sizeof next, "%s.new", path);
+    const bool ok = copy_kept_lines(fd, size, keeps, ctx, next) && rename(next, path) == 0;
+    const int cause = errno;
+    unlink(next);
+    errno = cause;
+    return ok;
+}
+
+static bool is_within_share(void *shares, tb_str_t line) {
+    return tb_answer_shares_keep(shares, line);
+}
+
+static bool keep_half(const char *path, int fd, off_t size) {
     tb_answer_shares_t *shares = tb_answer_shares_new();
     bool ok = count_lines(fd, size, shares);
     tb_answer_shares_divide(shares, TB_ANSWER_FILE_MAX / 2);
-    ok = ok && copy_kept_lines(fd, size, shares, next) && rename(next, path) == 0;
+    ok = ok && rewrite(path, fd, size, is_within_share, shares);
     const int cause = errno;
     tb_answer_shares_free(shares);
-    unlink(next);
     errno = cause;
+    return ok;
+}
+
+static bool is_of_another(void *conversations, tb_str_t line) {
+    char id[TB_CONVERSATION_SIZE];
+    tb_str_copy(id, sizeof id, tb_answer_line_conversation(line));
+    return !tb_map_get(conversations, id);
+}
+
+/* A file without its first line must not gain one, or it would pass for complete. */
+bool tb_answer_file_drop(const char *path, tb_map_t *conversations) {
+    const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    if (fd < 0)
+        return errno == ENOENT;
+    tb_buf_t first = {0};
+    const bool ok = read_lines(fd, 0, KEYS_START, &first) &&
+                    tb_str_is(tb_buf_str(&first), FIRST_LINE "\n") &&
+                    rewrite(path, fd, lseek(fd, 0, SEEK_END), is_of_another, conversations);
+    tb_buf_free(&first);
+    tb_close(fd);
     return ok;
 }
 

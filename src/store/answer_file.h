@@ -2,6 +2,7 @@
  * answer_line.h. It is never synced. After a failure, errno has the cause. */
 #pragma once
 
+#include "core/map.h"
 #include "store/answer_table.h"
 
 #define TB_ANSWER_FILE_MAX (64 * TB_MIB)
@@ -11,6 +12,8 @@ bool tb_answer_file_create(const char *path);
 /* Fails with ENOENT if there is no file. Past TB_ANSWER_FILE_MAX, this drops half of the file
  * (answer_shares.h), and sets `was_trimmed`. */
 bool tb_answer_file_append(const char *path, tb_str_t lines, bool *was_trimmed);
+/* Writes the file anew without the keys of these conversations. Accepts a missing file. */
+bool tb_answer_file_drop(const char *path, tb_map_t *conversations);
 
 /* The keys of the file's first `size` bytes. Starts as {0}. */
 typedef struct {

@@ -51,14 +51,18 @@ void tb_answer_lines_put(tb_buf_t *out, const char *conversation, tb_str_t recor
     tb_pool_free(pool);
 }
 
-tb_str_t tb_answer_line_client(tb_str_t text) {
+tb_str_t tb_answer_line_conversation(tb_str_t text) {
     static const char start[] = "{\"conversation\":\"";
     tb_str_t id = {0};
     if (tb_str_starts(text, start)) {
         text = tb_str_skip(text, strlen(start));
         tb_str_take_until(&text, '"', &id);
     }
-    return tb_conversation_id_client(id);
+    return id;
+}
+
+tb_str_t tb_answer_line_client(tb_str_t text) {
+    return tb_conversation_id_client(tb_answer_line_conversation(text));
 }
 
 bool tb_answer_line_read(tb_str_t text, tb_answer_line_t *line) {

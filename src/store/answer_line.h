@@ -19,6 +19,7 @@ tb_answer_key_t tb_answer_key_for_client(tb_str_t client, const tb_answer_key_t 
 /* Appends the lines for the `keys` of `record`, which is a line of the log of `conversation`. Most
  * records have no keys, and then nothing is appended. */
 void tb_answer_lines_put(tb_buf_t *out, const char *conversation, tb_str_t record);
-/* Reads only the start of the line, and so is quick enough for a whole file at once. */
+/* These two read only the start of the line, and so are quick enough for a whole file at once. */
+tb_str_t tb_answer_line_conversation(tb_str_t text);
 tb_str_t tb_answer_line_client(tb_str_t text);
 bool tb_answer_line_read(tb_str_t text, tb_answer_line_t *line); /* False if it is garbled. */

@@ -36,8 +36,7 @@ static void warn_unless_missing(const char *path) {
     warn(&err);
 }
 
-static void open_log(tb_answer_scan_t *scan, tb_str_t name) {
-    tb_conversation_id(scan->name, tb_str(scan->walk.client), name);
+static void open_log(tb_answer_scan_t *scan) {
     tb_log_path(scan->path, scan->dir, scan->name);
     scan->is_relayed = false;
     scan->reader = (tb_line_reader_t){.fd = open(scan->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK),
@@ -71,14 +70,10 @@ void tb_answer_scan_free(tb_answer_scan_t *scan) {
 static bool take_entry(tb_answer_scan_t *scan) {
     const char *entry = "";
     const tb_walk_step_t step = tb_history_walk_step(&scan->walk, scan->dir, &entry);
-    tb_str_t name = tb_str(entry);
     if (step == TB_WALK_UNREADABLE)
         warn_unless_missing(scan->walk.path);
-    else if (!scan->walk.is_in_conversations && tb_str_is(name, TB_DEFAULT_LOG))
-        open_log(scan, TB_STR(TB_DEFAULT_CONVERSATION));
-    else if (scan->walk.is_in_conversations && tb_str_take_end(&name, ".ndjson") &&
-             tb_conversation_name_valid(name))
-        open_log(scan, name);
+    else if (step == TB_WALK_ENTRY && tb_history_walk_conversation(&scan->walk, entry, scan->name))
+        open_log(scan);
     return step != TB_WALK_END;
 }
 
@@ -119,4 +114,9 @@ bool tb_answer_scan_step(tb_answer_scan_t *scan, tb_buf_t *out) {
             return false;
     }
     return true;
+}
+
+void tb_answer_scan_skip(tb_answer_scan_t *scan, const tb_map_t *conversations) {
+    if (tb_map_get(conversations, scan->name))
+        close_log(scan);
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "core/buf.h"
+#include "core/map.h"
 
 typedef struct tb_answer_scan tb_answer_scan_t;
 
@@ -10,4 +11,6 @@ typedef struct tb_answer_scan tb_answer_scan_t;
 TB_NOT_NULL tb_answer_scan_t *tb_answer_scan_new(const char *dir);
 /* Reads about a MiB of logs, and appends lines for the file to `out`. False once all are read. */
 bool tb_answer_scan_step(tb_answer_scan_t *scan, tb_buf_t *out);
+/* Stops reading the present log, if its id is among these. */
+void tb_answer_scan_skip(tb_answer_scan_t *scan, const tb_map_t *conversations);
 void tb_answer_scan_free(tb_answer_scan_t *scan); /* Accepts NULL. */

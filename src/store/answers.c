@@ -101,6 +101,20 @@ void tb_answers_flush(tb_answers_t *answers) {
     tb_buf_consume(&answers->unwritten, answers->unwritten.len);
 }
 
+bool tb_answers_forget(tb_answers_t *answers, tb_map_t *conversations, tb_err_t *err) {
+    tb_answers_flush(answers);
+    tb_answer_index_free(&answers->index);
+    if (answers->scan)
+        tb_answer_scan_skip(answers->scan, conversations);
+    else
+        unlink(answers->partial_path); /* A kill may have left it. */
+    const char *path = answers->scan ? answers->partial_path : answers->path;
+    if (tb_answer_file_drop(path, conversations))
+        return true;
+    give_up(answers, "rewrite");
+    return unlink(path) == 0 || errno == ENOENT || tb_fail_errno(err, "cannot remove %s", path);
+}
+
 static void continue_rebuild(tb_answers_t *answers) {
     const bool has_more = tb_answer_scan_step(answers->scan, &answers->unwritten);
     tb_answers_flush(answers);

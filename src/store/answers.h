@@ -10,6 +10,7 @@
  * between other requests, and lookups wait for it. */
 #pragma once
 
+#include "core/map.h"
 #include "history/answer_keys.h"
 
 #define TB_LOOKUPS_WAITING_MAX 4096
@@ -27,6 +28,8 @@ void tb_answers_free(tb_answers_t *answers);
 void tb_answers_note(tb_answers_t *answers, const char *conversation, tb_str_t record);
 /* Makes the keys that were noted findable. */
 void tb_answers_flush(tb_answers_t *answers);
+/* Takes these conversations' keys out of the file or, if that fails, removes the file. */
+bool tb_answers_forget(tb_answers_t *answers, tb_map_t *conversations, tb_err_t *err);
 /* Copies `keys`, which is the bytes of up to TB_ANSWER_KEYS_MAX tb_answer_key_t. Calls `found`
  * once with `id`, perhaps before it returns. */
 void tb_answers_find(tb_answers_t *answers, uint64_t id, tb_str_t keys);

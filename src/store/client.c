@@ -5,6 +5,7 @@
 #include "core/map.h"
 #include "core/shares.h"
 #include "process/worker.h"
+#include "store/erase_client.h"
 #include "store/inbox_client.h"
 #include "store/lookup.h"
 #include "store/pause_client.h"
@@ -249,6 +250,9 @@ void tb_store_link(int fd) {
                                    .max_len = (size_t)TB_CLIENTS_MAX * TB_CLIENT_NAME_SIZE},
         [TB_IPC_PAUSE_REPLY] = {tb_pause_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_LOOKUP_REPLY] = {tb_lookup_on_reply, TB_ROUTE_OF(tb_lookup_reply_t)},
+        [TB_IPC_LOGS_ERASED] = {tb_erase_client_on_reply, .max_len = sizeof(tb_err_t)},
+        [TB_IPC_IDLE_LOGS] = {tb_erase_client_on_idle, sizeof(tb_erasure_target_t),
+                              TB_ERASURE_TARGETS_SIZE},
         [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
         [TB_IPC_SPENDING_TOTAL] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},
         [TB_IPC_SPENDING_IMPORTED] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},
@@ -260,6 +264,7 @@ void tb_store_link(int fd) {
     };
     tb_worker_link(&state.worker, fd, routes);
     tb_ipc_on_caught_up(state.worker, send_requests);
+    tb_erase_client_link(&state.worker);
     tb_inbox_client_link(&state.worker);
     tb_spending_client_link(&state.worker);
     for (tb_link_t *link; (link = tb_list_last(&state.sent));) {

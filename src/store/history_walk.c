@@ -52,6 +52,18 @@ tb_walk_step_t tb_history_walk_step(tb_history_walk_t *walk, const char *dir, co
                                      : enter(walk, dir, walk->has_begun);
 }
 
+bool tb_history_walk_conversation(const tb_history_walk_t *walk, const char *entry,
+                                  char id[TB_CONVERSATION_SIZE]) {
+    tb_str_t name = tb_str(entry);
+    if (!walk->is_in_conversations && tb_str_is(name, TB_DEFAULT_LOG))
+        name = TB_STR(TB_DEFAULT_CONVERSATION);
+    else if (!walk->is_in_conversations || !tb_str_take_end(&name, ".ndjson") ||
+             !tb_conversation_name_valid(name) || tb_str_is(name, TB_DEFAULT_CONVERSATION))
+        return false;
+    tb_conversation_id(id, tb_str(walk->client), name);
+    return true;
+}
+
 void tb_history_walk_clear(tb_history_walk_t *walk) {
     close_listing(&walk->listing);
     close_listing(&walk->clients);

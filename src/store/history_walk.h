@@ -24,4 +24,7 @@ typedef enum {
 
 /* For an entry, sets `name`, which lasts until the next step. */
 tb_walk_step_t tb_history_walk_step(tb_history_walk_t *walk, const char *dir, const char **name);
+/* Whether `entry` is a conversation's main log. If so, fills `id`. */
+bool tb_history_walk_conversation(const tb_history_walk_t *walk, const char *entry,
+                                  char id[TB_CONVERSATION_SIZE]);
 void tb_history_walk_clear(tb_history_walk_t *walk); /* It can then start again. */

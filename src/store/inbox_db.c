@@ -13,6 +13,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #define VERSION 1
 #define KEY_SIZE 64
@@ -215,4 +216,13 @@ bool tb_inbox_db_write(tb_inbox_db_t *db, tb_str_t changes, tb_err_t *err) {
         return false;
     return (db->can_append && db->file_size <= 2 * db->live_size + SLACK && append(db, changes)) ||
            rewrite(db, err);
+}
+
+/* A crash during the first write may have left only the new file. */
+bool tb_inbox_db_compact(tb_inbox_db_t *db, tb_err_t *err) {
+    char next[PATH_MAX + sizeof ".new"];
+    snprintf(next, sizeof next, "%s.new", db->path);
+    if (access(db->path, F_OK) != 0 && errno == ENOENT && access(next, F_OK) != 0)
+        return true;
+    return load(db, err) && rewrite(db, err);
 }

@@ -9,6 +9,7 @@
 #include "core/buf.h"
 #include "core/err.h"
 
+#define TB_INBOX_FILE "inbox.jsonl"
 #define TB_INBOX_CHANGES_MAX (512 * TB_MIB) /* In one write. */
 
 typedef struct tb_inbox_db tb_inbox_db_t;
@@ -20,3 +21,6 @@ bool tb_inbox_db_read(tb_inbox_db_t *db, tb_buf_t *changes, tb_err_t *err);
 /* True means that the changes are on disk. After a failure they may be on disk too, or may be
  * written with later changes. */
 bool tb_inbox_db_write(tb_inbox_db_t *db, tb_str_t changes, tb_err_t *err);
+/* Writes the file anew, if there is one, so that nothing is left of the entries that were removed.
+ */
+bool tb_inbox_db_compact(tb_inbox_db_t *db, tb_err_t *err);

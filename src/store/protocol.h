@@ -11,6 +11,11 @@
  *
  * CLOSE: the worker may forget the log.
  *
+ * ERASE_LOGS: one byte, a tb_erasure_kind_t, and an array of tb_erasure_target_t. Gets LOGS_ERASED,
+ * whose body is empty or says why it failed. It may be sent again (erase_client.h).
+ *
+ * IDLE_LOGS, from the worker: the tb_erasure_target_t of conversations that retention would erase.
+ *
  * SPENT: a tb_spent_t. The server sends it before the record of the turn that it counts. The worker
  * sends all its totals before any reply.
  *
@@ -29,7 +34,7 @@
 #pragma once
 
 #include "core/clock.h"
-#include "history/layout.h"
+#include "history/erasure.h"
 #include "history/line_reader.h"
 #include "store/logfile.h"
 
@@ -57,5 +62,6 @@ typedef struct {
 
 #define TB_STORE_REPLY_LIMIT (60 * TB_SECOND)
 #define TB_LOG_MESSAGE_MAX (TB_LINE_MAX + 2 * TB_MIB)
+#define TB_ERASURE_TARGETS_SIZE (TB_ERASURE_BATCH_MAX * sizeof(tb_erasure_target_t))
 #define TB_INBOX_PART_SIZE (4 * TB_MIB)
 #define TB_LOGS_KEPT_MAX 16384 /* Logs whose size and last hash the worker remembers. */

@@ -61,7 +61,7 @@ bool tb_quota_take(tb_quota_t *quota, const char *dir, tb_str_t records, tb_err_
     }
     if (cost > quota->room)
         return tb_fail(err,
-                       "%s would pass the limit of %u MiB; move old conversations out of it, or "
+                       "%s would pass the limit of %u MiB; erase old conversations, or "
                        "raise history.max_mib",
                        dir, quota->max_mib);
     quota->room -= cost;

@@ -7,10 +7,12 @@
 #include "store/answers.h"
 #include "store/budget_file.h"
 #include "store/checkpointer.h"
+#include "store/eraser.h"
 #include "store/inbox_db.h"
 #include "store/pause_file.h"
 #include "store/protocol.h"
 #include "store/quota.h"
+#include "store/retention.h"
 #include "store/spending_file.h"
 
 #include <errno.h>
@@ -53,6 +55,8 @@ static struct {
     tb_buf_t inbox_contents; /* While the server reads them in parts. */
     tb_pause_file_t pauses;
     tb_quota_t quota;
+    tb_eraser_t eraser;
+    tb_retention_t *retention;
     tb_map_t subdirectories; /* By their paths in the history directory. */
     tb_map_t logs;
     size_t log_count;
@@ -134,6 +138,8 @@ static tb_log_status_t read_step(open_log_t *log, uint64_t after, tb_buf_t *out,
         return TB_LOG_DONE;
     tb_checkpoints_t *checkpoints = tb_checkpointer_checkpoints();
     if (!log->has_expectation) {
+        if (!tb_eraser_allows_log(&state.eraser, log->name, err))
+            return TB_LOG_FAILED;
         tb_checkpoint_entry_t entry;
         if (!tb_checkpoints_find(checkpoints, log->name, &entry, err))
             return TB_LOG_FAILED;
@@ -327,6 +333,41 @@ static void on_close(void *unused, const tb_ipc_msg_t *msg) {
     forget(log);
 }
 
+static void forget_conversation(const char *id) {
+    char router[TB_LOG_NAME_SIZE];
+    snprintf(router, sizeof router, "%s" TB_ROUTER_SUFFIX, id);
+    for (open_log_t *log;
+         (log = tb_map_get(&state.logs, id)) || (log = tb_map_get(&state.logs, router));)
+        forget(log);
+}
+
+static void on_erase(void *unused, const tb_ipc_msg_t *msg) {
+    const tb_ms_t began = tb_clock_now();
+    const tb_erasure_kind_t kind = (tb_erasure_kind_t)msg->body.ptr[0];
+    size_t count = (msg->body.len - 1) / sizeof(tb_erasure_target_t);
+    tb_erasure_target_t *targets = tb_alloc(count * sizeof *targets);
+    memcpy(targets, msg->body.ptr + 1, count * sizeof *targets);
+    sync_all(unused);
+    for (size_t i = 0; i < count; i++) {
+        if (!tb_conversation_id_valid(
+                (tb_str_t){targets[i].id, strnlen(targets[i].id, TB_CONVERSATION_SIZE)}))
+            tb_die("the server named a conversation that cannot exist");
+        forget_conversation(targets[i].id);
+    }
+    if (kind == TB_ERASE_IF_IDLE)
+        count = tb_retention_confirm(state.retention, targets, count);
+    tb_err_t err;
+    const bool ok = tb_eraser_erase(&state.eraser, kind, targets, count, &err);
+    free(targets);
+    if (!ok)
+        explain_moved_dir(&err);
+    if (!ok && kind == TB_ERASE_IF_IDLE)
+        tb_log(TB_ERROR, "history.retention_days cannot erase a conversation: %s", err.text);
+    tb_ipc_send(state.server,
+                &(tb_ipc_msg_t){TB_IPC_LOGS_ERASED, .body = tb_str(ok ? "" : err.text)});
+    tb_retention_rest(state.retention, tb_clock_now() - began);
+}
+
 static void on_lookup(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_answers_find(state.answers, msg->id, msg->body);
@@ -421,6 +462,7 @@ static const tb_ipc_route_t server_routes[TB_IPC_COUNT] = {
     [TB_IPC_APPEND] = {on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
     [TB_IPC_PAUSE_WRITE] = {on_pause_write, TB_ROUTE_OF(tb_client_command_t)},
     [TB_IPC_CLOSE] = {on_close, TB_ROUTE_OF(tb_log_request_t)},
+    [TB_IPC_ERASE_LOGS] = {on_erase, 1 + sizeof(tb_erasure_target_t), 1 + TB_ERASURE_TARGETS_SIZE},
     [TB_IPC_LOOKUP] = {on_lookup, sizeof(tb_answer_key_t),
                        TB_ANSWER_KEYS_MAX * sizeof(tb_answer_key_t)},
 };
@@ -439,6 +481,7 @@ static void link_server(int fd) {
     tb_inbox_db_free(state.inbox);
     state.inbox = tb_inbox_db_new(state.dir);
     tb_worker_link(&state.server, fd, server_routes);
+    tb_retention_restart(state.retention);
     if (state.pauses.names.len > 0)
         tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_PAUSED_CLIENTS,
                                                   .body = tb_buf_str(&state.pauses.names)});
@@ -473,11 +516,14 @@ static void finish(void) {
     tb_buf_free(&state.inbox_contents);
     tb_pause_file_close(&state.pauses);
     tb_quota_set(&state.quota, 0);
+    tb_retention_free(state.retention);
+    tb_erasure_plan_free(&state.eraser.plan);
     tb_timer_free(state.sync_timer);
 }
 
 static void configure(const tb_conf_t *conf) {
     tb_quota_set(&state.quota, conf->history.max_mib);
+    tb_retention_set_days(state.retention, conf->history.retention_days);
     tb_checkpointer_configure();
 }
 
@@ -487,6 +533,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
+    state.retention = tb_retention_new(state.dir, &state.server);
     static const tb_checkpointer_handlers_t handlers = {.is_loaded = is_loaded, .unload = unload};
     tb_checkpointer_start(state.dir, &handlers);
     configure(conf);
@@ -496,6 +543,12 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.inbox = tb_inbox_db_new(state.dir);
     tb_list_init(&state.unsynced);
     state.sync_timer = tb_timer_new(sync_all, NULL);
+    state.eraser = (tb_eraser_t){state.dir, .is_sidecar = conf->mode == TB_MODE_SIDECAR,
+                                 .checkpoints = tb_checkpointer_checkpoints(),
+                                 .answers = state.answers, .inbox = &state.inbox};
+    tb_err_t failure;
+    if (!tb_eraser_finish(&state.eraser, &failure))
+        tb_log(TB_ERROR, "%s", failure.text);
     return true;
 }
 

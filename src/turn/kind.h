@@ -69,6 +69,7 @@ bool tb_turn_is_on_fallback(const tb_turn_t *turn);
 bool tb_turn_has_fallback_left(const tb_turn_t *turn);
 bool tb_turn_has_ending(const tb_turn_t *turn);
 bool tb_turn_is_cancelled(const tb_turn_t *turn);         /* By tb_turn_cancel. */
+bool tb_turn_follows_erasure(const tb_turn_t *turn);      /* Its conversation was erased lately. */
 void tb_turn_count_memory(tb_turn_t *turn, size_t bytes); /* In place of the spec's `bytes`. */
 
 /* Takes over the records. `start` is the turn's first record, which the content must keep. */

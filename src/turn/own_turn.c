@@ -1,5 +1,6 @@
 /* Our own kind of turn, from gRPC or the socket. The agent sends only its new messages, and the
  * conversation supplies the history. */
+#include "history/erasure.h"
 #include "history/notice.h"
 #include "history/pdf.h"
 #include "turn/ending.h"
@@ -102,8 +103,19 @@ static void replay(const own_turn_t *own, const tb_record_t *answer) {
 
 /* ---- The steps of the turn ---- */
 
+static bool brings_results_of_erased_calls(const own_turn_t *own) {
+    const tb_records_t *messages = &own->request.messages;
+    return messages->count > 0 && messages->items[0]->message.msg.role == TB_TOOL &&
+           tb_history_last_turn(history_of(own)) == 0 && tb_history_is_empty(history_of(own)) &&
+           tb_turn_follows_erasure(own->turn);
+}
+
 static void begin(void *content) {
     own_turn_t *own = content;
+    if (brings_results_of_erased_calls(own)) {
+        tb_turn_refuse(own->turn, TB_STATUS_UNKNOWN, TB_ERASED_TEXT);
+        return;
+    }
     const tb_outcome_t *outcome = tb_opening_find_replay(history_of(own), &own->request);
     if (outcome) {
         replay(own, outcome->answer);

@@ -1,4 +1,5 @@
 /* A recall waits in a conversation's queue as a relayed turn does, but only reads. */
+#include "turn/erasing.h"
 #include "turn/kind.h"
 #include "turn/relayed.h"
 
@@ -32,6 +33,10 @@ static void on_load_failed(tb_queue_place_t *place, tb_status_t status, const ch
 
 void tb_recall_start(tb_turns_t *turns, const char *conversation_name, tb_recall_t *recall) {
     static const tb_queue_handlers_t handlers = {.ready = on_ready, .load_failed = on_load_failed};
+    if (tb_turns_are_erasing(turns, conversation_name)) {
+        recall->refuse(recall, TB_STATUS_UNKNOWN, TB_ERASED_TEXT);
+        return;
+    }
     recall_wait_t *wait = recall->wait = tb_alloc(sizeof *wait);
     tb_str_copy(wait->conversation_name, TB_CONVERSATION_SIZE, tb_str(conversation_name));
     wait->place = (tb_queue_place_t){&handlers, .conversation_name = wait->conversation_name};

@@ -34,6 +34,10 @@ bool tb_turn_is_cancelled(const tb_turn_t *turn) {
     return turn->is_cancelled;
 }
 
+bool tb_turn_follows_erasure(const tb_turn_t *turn) {
+    return tb_turns_have_erased(turn->turns, turn->place.conversation_name);
+}
+
 void tb_turn_count_memory(tb_turn_t *turn, size_t bytes) {
     tb_memory_set(&turn->memory, bytes);
 }
@@ -116,6 +120,9 @@ void tb_turn_send_last(tb_turn_t *turn, const tb_event_t *event, const tb_record
     if (turn->pause_cause && event->type == TB_EVENT_ERROR &&
         !tb_turn_error_is_log_failure(&event->error))
         event = &paused;
+    const tb_event_t erased = {TB_EVENT_ERROR, .error = tb_erased_error()};
+    if (turn->is_erased && event->type == TB_EVENT_ERROR)
+        event = &erased;
     send_span(turn, event);
     const tb_turn_result_t result = {event, answer, .agent_has_left = !turn->agent};
     if (turn->kind->ended)

@@ -1,8 +1,10 @@
-/* What the three files that implement turn.h and kind.h share: turn.c has one turn's life,
- * turn_models.c takes it from model to model, and turns.c has what concerns all open turns. */
+/* What the files that implement turn.h and kind.h share: turn.c has one turn's life,
+ * turn_models.c takes it from model to model, and turns.c and erasing.c have what concerns all open
+ * turns. */
 #pragma once
 
 #include "core/memory_account.h"
+#include "turn/erasing.h"
 #include "turn/fallbacks.h"
 #include "turn/kind.h"
 
@@ -15,6 +17,9 @@ struct tb_turns {
     const tb_turn_observer_t *observer;
     void *observer_ctx;
     tb_list_t open;
+    tb_list_t erasing;
+    tb_erasure_target_t *erased; /* The latest TB_ERASED_NAMES_KEPT, or NULL before the first. */
+    uint64_t erasure_count;
     uint64_t refused[TB_STATUS_COUNT];
     struct {
         tb_ms_t deadline;
@@ -48,7 +53,7 @@ struct tb_turn {
     const tb_record_t *start; /* NULL while it is QUEUED. */
     tb_ms_t arrived;
     tb_ms_t deadline; /* For all its attempts together. TB_NEVER outside of those. */
-    bool is_opening_stored, was_put_back, has_streamed, is_cancelled;
+    bool is_opening_stored, was_put_back, has_streamed, is_cancelled, is_erased;
     /* It has an append under way, or waits for its conversation to be loaded again. */
     bool waits_for_log;
     tb_fallbacks_t fallbacks;

@@ -6,6 +6,10 @@
 
 tb_status_t tb_turns_admit(const tb_turns_t *turns, const tb_applicant_t *applicant,
                            tb_ms_t *retry_after, tb_err_t *err) {
+    if (tb_turns_are_erasing(turns, applicant->conversation_name)) {
+        tb_err_set(err, TB_ERASED_TEXT);
+        return TB_STATUS_UNKNOWN;
+    }
     if (applicant->completes_earlier_work && !turns->drain.is_over)
         return TB_STATUS_ACCEPTED;
     return tb_admission_check(turns->admission, applicant, retry_after, err);
@@ -120,6 +124,7 @@ tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps) {
     turns->health = tb_model_health_new(deps->host);
     turns->drain.deadline = TB_NEVER;
     tb_list_init(&turns->open);
+    tb_list_init(&turns->erasing);
     return turns;
 }
 
@@ -128,6 +133,7 @@ void tb_turns_free(tb_turns_t *turns) {
     tb_totals_free(turns->totals);
     tb_queues_free(turns->queues);
     tb_admission_free(turns->admission);
+    free(turns->erased);
     free(turns);
 }
 

@@ -18,6 +18,18 @@ TELL_AT_ONCE = """
 """
 
 BUGS = {
+    "an erased history stays in memory": (
+        "engine/erasures.c", "tb_conversation_cache_forget(deps->conversations, target.id);", "",
+        "is erased while it is in memory",
+    ),
+    "an erasure that does not wait for the inbox": (
+        "engine/erasures.c", "tb_channels_have_synced(deps->channels, erasure->inbox_mark)", "true",
+        "the inbox's file keeps a part of",
+    ),
+    "a late result begins an erased conversation": (
+        "turn/own_turn.c", "if (brings_results_of_erased_calls(own))", "if (false)",
+        "a result of an erased conversation begins it afresh",
+    ),
     "a budget that overlooks reservations": (
         "policy/account.c", "tb_add_capped(budget->spent, budget->reserved)", "budget->spent",
         "may bill more than the budget",

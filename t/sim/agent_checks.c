@@ -97,6 +97,7 @@ static void on_error(agent_t *agent, const tb_turn_error_t *error) {
                tb_str_starts(error->message, sim.client_count > 1 ? "the log of conversation"
                                                                   : "the disk failed")) ||
                   (logged && error->code == TB_CANCELLED_CODE) ||
+                  (error->code == TB_ERASED_CODE && eraser_is_erasing(agent->history->name)) ||
                   (logged && logged->type == TB_RECORD_CANCELLED && sim.client_count > 1 &&
                    tb_str_starts(error->message, "this client ")) ||
                   (logged && logged->type == TB_RECORD_FAILED &&

@@ -76,6 +76,7 @@ static tb_request_t draw_request(agent_t *agent) {
 
 static void send_request(agent_t *agent) {
     const tb_request_t *request = &agent->request;
+    agent->history = history_of(agent->history->name); /* It may have been erased. */
     sim_trace("agent %zu asks in %s: %zu messages (%.*s), id \"%.*s\", as \"%.*s\", for \"%.*s\"%s",
               agent->number, agent->history->name, request->message_count,
               TB_FMT(text_of(request->messages)), TB_FMT(request->request_id),
@@ -134,6 +135,13 @@ bool agents_hang_up(void) {
 bool agents_are_waiting(void) {
     for (size_t i = 0; i < AGENTS; i++)
         if (agents[i].is_waiting)
+            return true;
+    return false;
+}
+
+bool agents_are_waiting_in(const char *conversation) {
+    for (size_t i = 0; i < AGENTS; i++)
+        if (agents[i].is_waiting && strcmp(agents[i].history->name, conversation) == 0)
             return true;
     return false;
 }

@@ -73,6 +73,7 @@ void chats_answer_stored(const tb_record_t *answer) {
 
 static bool is_last_word(tb_str_t text) {
     if (tb_str_starts(text, "Sorry") || tb_str_is(text, "Stopped.") ||
+        tb_str_starts(text, "This conversation was erased") ||
         tb_str_is(text, "There is nothing to stop."))
         return true;
     for (tb_shortfall_t each = TB_SHORTFALL_CUT; each <= TB_SHORTFALL_STOPPED; each++)
@@ -124,7 +125,8 @@ void chats_stored(tb_str_t key, tb_str_t value) {
             return;
         }
         reply_t *reply = find_reply(id);
-        SIM_CHECK(reply->is_confirmed, "reply %s is lost", reply->text.ptr);
+        SIM_CHECK(reply->is_confirmed || reply->message->may_lose_replies, "reply %s is lost",
+                  reply->text.ptr);
         reply->is_erased = true;
     } else if (tb_str_starts(key, "posted/")) {
         reply_t *reply = find_reply(tb_str_skip(key, strlen("posted/")));
@@ -168,13 +170,23 @@ void chats_stop_offered(const message_t *stop) {
 }
 
 /* A chat's conversation is named after its channel and itself. */
+static bool is_in_own(const message_t *message, const char *conversation) {
+    return tb_str_starts(tb_conversation_id_name(tb_str(conversation)),
+                         SIM_TEXT("%s-%s", message->channel, message->ref.chat.ptr).ptr);
+}
+
 void chats_conversation_cancelled(const char *conversation) {
     for (message_t *message = chats.messages; message < chats.messages + chats.count; message++)
-        message->may_be_stopped |=
-            is_default_conversation(conversation)
-                ? message->is_in_default
-                : tb_str_starts(tb_conversation_id_name(tb_str(conversation)),
-                                SIM_TEXT("%s-%s", message->channel, message->ref.chat.ptr).ptr);
+        message->may_be_stopped |= is_default_conversation(conversation)
+                                       ? message->is_in_default
+                                       : is_in_own(message, conversation);
+}
+
+/* Any message may be waiting for a default conversation. */
+void chats_conversation_erased(const char *conversation) {
+    for (message_t *message = chats.messages; message < chats.messages + chats.count; message++)
+        if (is_default_conversation(conversation) || is_in_own(message, conversation))
+            message->may_be_stopped = message->may_lose_replies = true;
 }
 
 void chats_cancelled(tb_str_t message_id, const char *client) {

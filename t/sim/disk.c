@@ -9,6 +9,7 @@ typedef struct {
     const char *name;
     history_t *history; /* NULL for a conversation of the HTTP API. */
     tb_records_t stored, unsynced;
+    tb_records_t erased;             /* Agents and the model may still point to these. */
     tb_conversation_t *conversation; /* While it is open. */
     size_t appends;                  /* That are under way. */
     enum { IDLE, LOADING, APPENDING } state;
@@ -139,6 +140,21 @@ bool disk_work(void) {
         return true;
     }
     return false;
+}
+
+void disk_erase(const char *conversation) {
+    for (file_t *file = files; file < files + file_count; file++) {
+        tb_str_t name = tb_str(file->name);
+        tb_str_take_end(&name, TB_ROUTER_SUFFIX);
+        if (!tb_str_is(name, conversation))
+            continue;
+        SIM_CHECK(!file->conversation, "log %s is erased while it is in memory", file->name);
+        for (size_t i = 0; i < file->stored.count; i++)
+            tb_records_add(&file->erased, file->stored.items[i]);
+        file->stored.count = 0;
+        if (file->history)
+            file->history = history_of(conversation);
+    }
 }
 
 void disk_crash(void) {

@@ -5,20 +5,32 @@
 
 #define HISTORIES_MAX 48
 
-static history_t histories[HISTORIES_MAX];
+static history_t *histories[HISTORIES_MAX];
 
 history_t *history_at(size_t index) {
-    return index < HISTORIES_MAX && histories[index].name ? &histories[index] : NULL;
+    return index < HISTORIES_MAX ? histories[index] : NULL;
+}
+
+static history_t **place_of(const char *conversation) {
+    for (history_t **place = histories; place < histories + HISTORIES_MAX; place++) {
+        if (!*place) {
+            *place = TB_NEW(sim.pool, history_t, 1);
+            (*place)->name = SIM_TEXT("%s", conversation).ptr;
+        }
+        if (strcmp((*place)->name, conversation) == 0)
+            return place;
+    }
+    sim_fail("there are more conversations than agents and chats account for");
 }
 
 history_t *history_of(const char *conversation) {
-    for (history_t *history = histories; history < histories + HISTORIES_MAX; history++) {
-        if (!history->name)
-            history->name = SIM_TEXT("%s", conversation).ptr;
-        if (strcmp(history->name, conversation) == 0)
-            return history;
-    }
-    sim_fail("there are more conversations than agents and chats account for");
+    return *place_of(conversation);
+}
+
+history_t *history_erase(const char *conversation) {
+    history_t **place = place_of(conversation), *fresh = TB_NEW(sim.pool, history_t, 1);
+    *fresh = (history_t){(*place)->name, .erased = *place, .cancels = (*place)->cancels};
+    return *place = fresh;
 }
 
 bool is_default_conversation(const char *id) {
@@ -62,6 +74,9 @@ const turn_t *history_find(const history_t *history, tb_str_t id, bool (*test)(c
 }
 
 static void add_item(history_t *history, const tb_record_t *record) {
+    SIM_CHECK(history->erased_in != sim.stops + 1 || record->turn > 1 || history->count > 0 ||
+                  record->message.msg.role != TB_TOOL,
+              "a result of an erased conversation begins it afresh");
     history->items = tb_grow(history->items, history->count, &history->capacity, sizeof(item_t));
     history->items[history->count++] =
         (item_t){record->message.msg.role, text_of(&record->message.msg), .turn = record->turn};

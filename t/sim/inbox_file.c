@@ -89,3 +89,11 @@ void inbox_file_crash(void) {
     file.write_count = file.synced = 0;
     file.is_read = false;
 }
+
+bool inbox_file_names(const char *conversation) {
+    const tb_str_t member = SIM_TEXT("\"conversation\":\"%s\"", conversation);
+    for (size_t i = 0; i < file.count; i++)
+        if (tb_str_has(file.pairs[i].value, member.ptr))
+            return true;
+    return false;
+}

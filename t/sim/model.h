@@ -31,9 +31,11 @@ typedef struct {
     tb_str_t system, tool;
 } prompt_t;
 
-typedef struct {
+typedef struct history {
     const char *name;
-    item_t *items; /* The history, with what the window leaves out. */
+    const struct history *erased; /* The conversation that had its name before, or NULL. */
+    uint64_t erased_in; /* 1 + the count of the server's stops when the operator erased that. */
+    item_t *items;      /* The history, with what the window leaves out. */
     size_t count, capacity, answered;
     turn_t *turns; /* By number. */
     size_t turn_capacity;
@@ -46,6 +48,8 @@ typedef struct {
 
 history_t *history_of(const char *conversation);
 history_t *history_at(size_t index); /* NULL past the last. */
+/* Returns the empty one that takes its place. A Job that is late may still look at the old one. */
+history_t *history_erase(const char *conversation);
 void history_store(history_t *history, const tb_record_t *record, bool is_routers_log);
 prompt_t history_prompt(const history_t *history); /* For its latest turn. */
 bool history_has(const history_t *history, tb_str_t text);
@@ -70,6 +74,7 @@ typedef struct {
     bool is_allowed, is_acked;
     bool is_stop;              /* Its text is "!stop". */
     bool may_be_stopped;       /* Its chat has said that. */
+    bool may_lose_replies;     /* The operator has erased a conversation that may have had it. */
     uint64_t cancelled_in;     /* 1 + the count of the server's stops when an agent was told so. */
     const char *cancelled_for; /* That agent's client. */
     tb_id_t inbox_id;          /* Once it is stored. */
@@ -92,6 +97,7 @@ void chats_closed(const char *conversation, tb_str_t message_id);
 bool chats_was_delivered(tb_str_t message_id); /* To an agent. */
 void chats_stop_offered(const message_t *stop);
 void chats_conversation_cancelled(const char *conversation);
+void chats_conversation_erased(const char *conversation);
 void chats_cancelled(tb_str_t message_id, const char *client);
 bool chats_is_cancelled(tb_str_t message_id, tb_str_t client); /* Since the server last started. */
 void chats_acked(tb_message_ref_t ref);

@@ -33,6 +33,16 @@ bool canceller_watch(void);
 bool canceller_is_waiting(void);
 void canceller_cut_off(void);
 
+/* ---- eraser.c ---- */
+
+bool eraser_command(void);
+bool eraser_offer_idle(void);
+void eraser_erase_logs(uint64_t tag, tb_erasure_kind_t kind, const tb_erasure_target_t *targets,
+                       size_t count);
+bool eraser_is_erasing(const char *conversation);
+bool eraser_is_waiting(void);
+void eraser_cut_off(void);
+
 /* ---- clients.c: the operator's `clients`, in half of the runs ---- */
 
 #define SIM_CLIENTS 3
@@ -58,6 +68,7 @@ void disk_append(void *log, const tb_records_t *records);
 void disk_close(void *log);
 bool disk_work(void);
 void disk_crash(void);
+void disk_erase(const char *conversation);
 void disk_check_closed(void);
 
 /* ---- inbox_file.c ---- */
@@ -65,6 +76,7 @@ void disk_check_closed(void);
 void inbox_file_store(uint64_t number, tb_str_t changes);
 bool inbox_file_work(void);
 void inbox_file_crash(void);
+bool inbox_file_names(const char *conversation); /* In an entry that is on disk. */
 
 /* ---- spending.c ---- */
 
@@ -97,6 +109,7 @@ bool agents_hang_up(void);
 bool agents_subscribe(void); /* Or leave. */
 void agents_cut_off(void);
 bool agents_are_waiting(void);
+bool agents_are_waiting_in(const char *conversation);
 /* Sends a new message, while no agent is waiting. `ending` is filled in; code 0 is success. */
 void agents_probe(const char *conversation, tb_turn_error_t *ending);
 

@@ -44,3 +44,10 @@ void relay_agents_cut_off(void);
 bool relay_agents_are_waiting(void);
 /* Sends a request, while no agent is waiting. `code` is filled in; 0 is success. */
 void relay_agents_probe(size_t conversation, int32_t *code);
+
+/* ---- Erasures ---- */
+
+const char *relay_agents_conversation(size_t index);
+/* An agent that was about to be refused that conversation would now begin it. */
+void relay_agents_stop_trespassing(const char *conversation);
+void relay_erase(const char *conversation);

@@ -22,7 +22,7 @@ static relay_agent_t agents[AGENTS];
 
 #define AGENT_OF(pointer) TB_OWNER(pointer, relay_agent_t, agent)
 
-static const char *conversation_at(size_t index) {
+const char *relay_agents_conversation(size_t index) {
     return clients_conversation(index * (SIM_CLIENTS - 1), conversations[index]);
 }
 
@@ -62,7 +62,8 @@ static void check_last_event(const relay_agent_t *agent, const tb_event_t *event
     const bool is_complete = event->type == TB_EVENT_COMPLETE;
     SIM_CHECK(!is_complete || (relay->ending && relay->ending->type == TB_RECORD_MESSAGE),
               "a relayed answer is complete before it is synced");
-    SIM_CHECK(is_complete || relay->ending || tb_turn_error_is_log_failure(&event->error),
+    SIM_CHECK(is_complete || relay->ending || tb_turn_error_is_log_failure(&event->error) ||
+                  (event->error.code == TB_ERASED_CODE && eraser_is_erasing(relay->conversation)),
               "a relayed turn fails before that is synced");
     SIM_CHECK(agent->received == relay->sent_len || !(is_complete || event->relay_end.was_reported),
               "a relayed response loses bytes");
@@ -120,8 +121,9 @@ bool relay_agents_ask(void) {
         return false;
     const char *others = agents_draw_conversation();
     agent->trespasses = sim_chance(5) && history_of(others)->last;
-    prepare(agent,
-            agent->trespasses ? others : conversation_at(sim_below(SIM_RELAY_CONVERSATIONS)));
+    prepare(agent, agent->trespasses
+                       ? others
+                       : relay_agents_conversation(sim_below(SIM_RELAY_CONVERSATIONS)));
     if (sim_chance(20))
         tb_recall_start(tb_engine_turns(sim.engine), agent->relay->conversation, &agent->recall);
     else
@@ -130,7 +132,7 @@ bool relay_agents_ask(void) {
 }
 
 void relay_agents_probe(size_t conversation, int32_t *code) {
-    prepare(agents, conversation_at(conversation));
+    prepare(agents, relay_agents_conversation(conversation));
     agents->code = code;
     open_turn(agents);
 }
@@ -174,6 +176,12 @@ bool relay_agents_resume(void) {
         }
     }
     return false;
+}
+
+void relay_agents_stop_trespassing(const char *conversation) {
+    for (relay_agent_t *agent = agents; agent < agents + AGENTS; agent++)
+        if (agent->trespasses && strcmp(agent->relay->conversation, conversation) == 0)
+            finish(agent, -1);
 }
 
 void relay_agents_cut_off(void) {

@@ -81,8 +81,19 @@ static void store_ending(relay_t *relay, const tb_record_t *ending) {
               "a request that the provider had is logged as unsent");
 }
 
+static log_t *log_of(const char *conversation) {
+    return &logs[conversation[strlen(conversation) - 1] - '0'];
+}
+
+void relay_erase(const char *conversation) {
+    log_of(conversation)->last_turn = log_of(conversation)->piece_count = 0;
+    for (size_t i = 0; i < relays.count; i++)
+        if (relays.items[i]->turn > 0 && strcmp(relays.items[i]->conversation, conversation) == 0)
+            relays.items[i]->conversation = "an erased conversation";
+}
+
 void relay_store(const char *conversation, const tb_record_t *record) {
-    log_t *log = &logs[conversation[strlen(conversation) - 1] - '0'];
+    log_t *log = log_of(conversation);
     store_pieces(log, record->relayed);
     if (record->type == TB_RECORD_REQUEST) {
         store_request(log, record);

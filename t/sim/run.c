@@ -39,6 +39,8 @@ static const kind_t kinds[] = {
     {operator_reload, 1, .is_optional = true},
     {clients_pause, 1, .is_optional = true},
     {operator_reset, 1, .is_optional = true},
+    {eraser_command, 1, .is_optional = true},
+    {eraser_offer_idle, 1, .is_optional = true},
     {canceller_cancel, 1, .is_optional = true},
     {canceller_watch, 1, .is_optional = true},
     {operator_drain, 1, .is_optional = true},
@@ -84,6 +86,8 @@ static const char *unfinished(void) {
     if (agents_are_waiting() || relay_agents_are_waiting() ||
         tb_engine_stats(sim.engine).turns.open > 0)
         return "a turn";
+    if (eraser_is_waiting())
+        return "an erasure";
     if (canceller_is_waiting())
         return "a cancel";
     return tb_engine_is_draining(sim.engine) ? "a drain" : chats_unfinished();

@@ -58,6 +58,7 @@ void server_start(void) {
         .store_spent = spend,
         .store_spending = spending_store,
         .write_inbox_file = inbox_file_store,
+        .erase_logs = eraser_erase_logs,
         .wanted_jobs_changed = launcher_notify,
         .send_span = check_span,
         .drained = drained,
@@ -83,6 +84,7 @@ void server_stop(void) {
     relay_agents_cut_off();
     operator_cut_off();
     canceller_cut_off();
+    eraser_cut_off();
     launcher_cut_off();
     const tb_ms_t time = sim.now;
     tb_engine_drain(sim.engine);

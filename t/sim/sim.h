@@ -25,6 +25,7 @@ typedef enum {
     SIM_WATCHED,
     SIM_FALLBACKS,
     SIM_RESERVED,
+    SIM_ERASURES,
     SIM_TALLIES
 } sim_tally_t;
 

@@ -41,6 +41,7 @@ drainTimeout: 120 # grpc.drain_timeout; the pod's grace period is 10 s longer.
 maxConnections: 8192 # grpc.max_connections
 historyIdleTimeout: 300 # history.idle_timeout
 historyMaxMib: 102400 # history.max_mib
+historyRetentionDays: 0 # history.retention_days; 0 erases nothing
 historyMaxIdleMib: 512 # history.max_idle_mib
 historyMaxUnansweredMib: 256 # history.max_unanswered_mib
 startTimeout: 60 # turns.start_timeout; it has to cover pulling a Job's image.
