@@ -19,6 +19,8 @@ _SECRET_DIR = 'secret_dir = "../secrets";'
 
 
 class _Tightbeam(Peer):
+    binary = BINARY
+
     def __init__(self, home: Path) -> None:
         super().__init__(home)
         # A socket's path must be short, which `home` may not be.
@@ -42,7 +44,7 @@ class _Tightbeam(Peer):
             f"{front}\n"
             f'models = ( {{ name = "default"; {model} }} );\n'
         )
-        self.servers.append(Server([BINARY, "-c", "tightbeam.conf"], home))
+        self.servers.append(Server([self.binary, "-c", "tightbeam.conf"], home))
 
 
 class Controller(_Tightbeam):
