@@ -9,6 +9,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/resource.h>
 
 #define RESPAWN_FIRST 50
 #define RESPAWN_LONGEST (5 * TB_SECOND)
@@ -16,6 +17,7 @@
 #define STABLE_AFTER (10 * TB_SECOND)
 /* How long a worker may take to start, or to take a new configuration. */
 #define READY_LIMIT (20 * TB_SECOND)
+#define QUERY_NICENESS 5 /* Turns come first, also while that worker is starting. */
 
 typedef struct {
     tb_worker_id_t id;
@@ -203,6 +205,8 @@ static void start_worker(worker_t *worker) {
         return;
     }
     worker->pid = pid;
+    if (worker->id == TB_WORKER_QUERY)
+        setpriority(PRIO_PROCESS, (id_t)pid, getpriority(PRIO_PROCESS, 0) + QUERY_NICENESS);
     worker->ipc = tb_ipc_open(fd, worker->routes, on_link_ended, worker);
     state.owner->starting(worker->id);
     send_conf(worker);

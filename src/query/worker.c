@@ -11,10 +11,7 @@
 
 #include <signal.h>
 #include <stdio.h>
-#include <sys/resource.h>
 #include <sys/stat.h>
-
-#define NICENESS 5 /* Turns come first. */
 
 static void configure(const tb_conf_t *conf) {
     tb_query_configure(conf->history.dir, conf);
@@ -42,7 +39,6 @@ static bool confine(tb_err_t *err) {
     /* If this fails, so does opening the index, which reports it. */
     mkdir(index, 0700);
     tb_indexer_start();
-    setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + NICENESS);
     /* Each of the two inside the history directory may be a link to another volume. */
     return tb_sandbox_enter_as_reader((const char *[]){index, NULL},
                                       (const char *[]){dir, conversations, clients, NULL}, err);
