@@ -8,15 +8,17 @@
 #define OUTLINES_MAX 16
 #define OLDER_OUTLINES_MEMORY (64 * TB_MIB) /* Of all but the newest. */
 #define IDLE_LIMIT (60 * TB_SECOND)
+#define SWEEP_INTERVAL (5 * TB_SECOND)
 
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_outline_t *outline;
+    tb_ms_t used;
 } cached_t;
 
 static struct {
     tb_reader_t *reader;
-    tb_timer_t *idle;
+    tb_timer_t *sweep;
     cached_t items[OUTLINES_MAX]; /* The one that was used last is first. */
     size_t count;
 } cache;
@@ -29,14 +31,26 @@ static void keep_only(size_t count) {
 void tb_outlines_forget(void) {
     keep_only(0);
     tb_reader_close(cache.reader);
-    tb_timer_free(cache.idle);
+    tb_timer_free(cache.sweep);
     cache.reader = NULL;
-    cache.idle = NULL;
+    cache.sweep = NULL;
 }
 
-static void on_idle(void *unused) {
+/* An outline keeps its log open, also one that has been removed or replaced. */
+static void sweep(void *unused) {
     (void)unused;
-    tb_outlines_forget();
+    size_t kept = 0;
+    for (size_t i = 0; i < cache.count; i++)
+        if (tb_clock_now() - cache.items[i].used < IDLE_LIMIT &&
+            tb_outline_is_current(cache.items[i].outline))
+            cache.items[kept++] = cache.items[i];
+        else
+            tb_outline_free(cache.items[i].outline);
+    cache.count = kept;
+    if (kept > 0)
+        tb_timer_set(cache.sweep, SWEEP_INTERVAL);
+    else
+        tb_outlines_forget();
 }
 
 /* Removes it from the cache. NULL if it is not there, or is out of date. */
@@ -65,16 +79,17 @@ static void put_first(const char *name, tb_outline_t *outline) {
     }
     keep_only(kept);
     memmove(&cache.items[1], &cache.items[0], cache.count++ * sizeof(cached_t));
-    cache.items[0].outline = outline;
+    cache.items[0] = (cached_t){.outline = outline, .used = tb_clock_now()};
     tb_str_copy(cache.items[0].name, sizeof cache.items[0].name, tb_str(name));
 }
 
 tb_query_status_t tb_outlines_get(const char *log_name, tb_outline_t **outline, tb_err_t *err) {
     if (!cache.reader && !(cache.reader = tb_reader_open_dir(tb_query_history_dir(), err)))
         return TB_QUERY_FAILED;
-    if (!cache.idle)
-        cache.idle = tb_timer_new(on_idle, NULL);
-    tb_timer_set(cache.idle, IDLE_LIMIT);
+    if (!cache.sweep)
+        cache.sweep = tb_timer_new(sweep, NULL);
+    if (!tb_timer_is_set(cache.sweep))
+        tb_timer_set(cache.sweep, SWEEP_INTERVAL);
     *outline = take(log_name);
     if (!*outline) {
         tb_log_view_t *view = tb_reader_open_log(cache.reader, log_name, err);

@@ -13,6 +13,7 @@
 #include "store/spending_table.h"
 #include "support.h"
 #include "transcript/text.h"
+#include "json/skim.h"
 
 #include <fcntl.h>
 #include <stdlib.h>
@@ -148,11 +149,26 @@ static void add_request(tb_pool_t *pool, const relayed_log_t *log, tb_str_t line
     tb_buf_free(&written);
 }
 
+/* Skimming must find the members that reading does. */
+static void require_same_skim(tb_pool_t *pool, tb_str_t line) {
+    const tb_json_t *member = tb_json_first_member(tb_json_read(pool, line, &(tb_err_t){0}));
+    const bool has_members = member != NULL;
+    tb_json_skim_t skim = tb_json_skim(line);
+    for (tb_str_t key, value; tb_json_skim_next(&skim, &key, &value);)
+        if (has_members) {
+            REQUIRE(member && tb_str_eq(value, member->span) &&
+                    skim.item_count == tb_json_item_count(member));
+            member = member->next;
+        }
+    REQUIRE(!has_members || (!member && skim.is_whole));
+}
+
 static void read_relayed(tb_pool_t *pool, tb_str_t input) {
     const relayed_log_t log = {tb_relayed_history_new(), tb_piece_table_new(true),
                                tb_transcript_new(NULL)};
     for (tb_str_t line; tb_str_next_line(&input, &line);) {
         const tb_record_t *record = tb_record_decode(line, &(tb_err_t){0});
+        require_same_skim(pool, line);
         if (record && record->relayed && record->type != TB_RECORD_OTHER)
             require_round_trip(record);
         if (record && record->relayed)

@@ -127,9 +127,8 @@ def test_an_open_turn_is_told_from_one_that_a_crash_cut_off(console, provider):
 
 @every_provider
 def test_reasoning_is_shown_and_is_stored_once(controller, agent, provider):
-    is_chat = provider.name == "openai"
-    provider.reply(
-        chat_delta(reasoning_content="Let me see.") if is_chat else Thinking("Let me see."), "Yes")
+    for_chat = [chat_delta(reasoning_content="Let me see.")] if provider.name == "openai" else []
+    provider.reply(*for_chat, Thinking("Let me see."), "Yes")
     assert not agent.start("Hi", options=options(show_reasoning=True)).complete().reasoning
     assert "Let me see." not in logs(controller)
     assert " reasoning\n    Let me see.\n" in logs(controller, "--reasoning")
@@ -251,8 +250,9 @@ def test_following_a_conversation(controller, agent, provider, flags, tmp_path):
         assert [json.loads(line)["turn"] for line in output.read_text().splitlines()] == [1, 2]
 
 
-def write_long_log(path, turns):
-    """A coding agent's: 60 KB of tools, and 25 KB of new result in each turn."""
+def write_long_log(path, turns, is_forged):
+    """A coding agent's: 60 KB of tools, and 25 KB of new result in each turn. The forged one is
+    the hard case: each list copies from the one before, and no answer comes back as it was."""
     tools = [{"name": f"tool{i}", "description": "Does a thing. " * 210} for i in range(20)]
     code = 'if (name == "main")\n    return print("Hello, world", count);\n' * 380
     with path.open("w") as file:
@@ -260,24 +260,30 @@ def write_long_log(path, turns):
             use = {"type": "tool_use", "id": f"c{turn - 1}", "name": "tool0", "input": {}}
             done = {"type": "tool_result", "tool_use_id": use["id"], "content": code}
             pieces = [{"role": "assistant", "content": [use]}, {"role": "user", "content": [done]}]
+            if is_forged:
+                pieces[0]["content"] = [{"type": "text", "text": f"Made up {turn}"}, use]
             if turn == 1:
                 pieces = [{"model": "main"}, *tools, {"role": "user", "content": "Go"}]
             lists = {"fields": [[1, 1]], "tools": [[2, 20]], "messages": [[22, 2 * turn - 1]]}
+            if is_forged and turn > 1:
+                lists["messages"] = [[turn - 1, 0, 2 * turn - 3], [19 + 2 * turn, 2]]
             request = {
                 "event": "request", "endpoint": "messages", "model": "main", "pieces": pieces,
                 "first_piece": 1 if turn == 1 else 19 + 2 * turn, "lists": lists}
             answer = {
                 "role": "assistant", "stop_reason": "tool_use",
+                "content": [{"type": "text", "text": code[:2000] * is_forged}],
                 "tool_calls": [{"id": f"c{turn}", "name": "tool0", "input": {}}]}
             for line in request, answer:
                 file.write(json.dumps(line | {"v": 2, "turn": turn}, separators=",:") + "\n")
 
 
-def test_a_page_of_a_long_conversation(console):
+@pytest.mark.parametrize("is_forged", [False, True])
+def test_a_page_of_a_long_conversation(console, is_forged):
     turns = int(os.environ.get("TB_TEST_PAGE_TURNS", 2000))
     path = console.instance.history("c").path
     path.parent.mkdir(exist_ok=True)
-    write_long_log(path, turns)
+    write_long_log(path, turns, is_forged)
 
     def timed(**members):
         began = time.monotonic()
@@ -289,4 +295,4 @@ def test_a_page_of_a_long_conversation(console):
     assert numbers(page) == list(range(turns - 19, turns + 1))
     assert timed(version=page["version"])["unchanged"]
     for turn in page["turns"] + timed(around=turns // 2)["turns"]:
-        assert types(turn) == ["message", "answer"]
+        assert types(turn) == ["message"] * (1 + is_forged) + ["answer"]
