@@ -2,6 +2,7 @@
 
 #include "history/layout.h"
 #include "query/indexer.h"
+#include "query/outlines.h"
 
 void tb_query_purge(tb_query_t *query) {
     const tb_str_t client = tb_json_get_string(query->params, "client");
@@ -13,6 +14,7 @@ void tb_query_purge(tb_query_t *query) {
     char id[TB_CONVERSATION_SIZE];
     tb_conversation_id(id, client, name);
     tb_err_t err;
+    tb_outlines_forget();
     if (!tb_indexer_remove((const char *[]){id}, 1, &err)) {
         tb_query_fail(query, TB_QUERY_UNAVAILABLE, "%s", err.text);
         return;
