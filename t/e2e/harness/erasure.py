@@ -68,3 +68,8 @@ def write_old_log(history: History, days: float, text: str = SECRET) -> None:
         link = {"seq": seq, "prev": line_hash(lines[-1]) if lines else FIRST_PREV}
         lines.append(json.dumps(head | record | link, separators=(",", ":")).encode())
     history.write(b"\n".join(lines) + b"\n")
+
+
+def update_index(instance: Instance) -> None:
+    """The query worker would do that by itself, but only within some seconds."""
+    assert instance.command("conversations").returncode == 0

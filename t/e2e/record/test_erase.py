@@ -2,17 +2,19 @@
 
 import fcntl
 import json
+import shutil
 
 import grpc
 import pytest
 
 from fakes.script import ToolCall
-from harness import procfs
+from harness import ROOT, procfs
 from harness.channels import inbox, wait_settled
 from harness.clients import ClientsRig
 from harness.contract import pb, result, text_of, tool
 from harness.erasure import (
-    ANSWER, OTHERS, SECRET, assert_verifies, erase, files_with, history_dir, write_old_log,
+    ANSWER, OTHERS, SECRET, assert_verifies, erase, files_with, history_dir, update_index,
+    write_old_log,
 )
 from harness.http_api import protocols
 from harness.real_runtime import Gate, say
@@ -280,7 +282,8 @@ def test_an_erasure_that_was_cut_short_is_finished(controller, agent, provider, 
         assert not controller.history("work").path.exists()
     agent.ask("New", conversation="work")
     assert provider.last.dialogue == [("user", "New")]
-    assert becomes_true(lambda: files_with(controller, SECRET) == set())
+    update_index(controller)
+    assert files_with(controller, SECRET) == set()
     assert_verifies(controller)
 
 
@@ -293,3 +296,15 @@ def test_finishing_spares_a_newer_conversation_of_that_name(controller, agent):
     controller.start().log.wait("not the one that was being erased")
     assert controller.history("work").texts() == [OTHERS, OTHERS]
     assert not (history_dir(controller) / "erasing.json").exists()
+
+
+def test_the_stored_samples_are_understood(sandbox):
+    controller = sandbox.controller(None, {"history.retention_days": 36500})
+    shutil.copytree(ROOT / "t/samples/erasure", history_dir(controller))
+    controller.start().log.wait('"work": erased by the operator')
+    assert files_with(controller, SECRET) == set()
+    clock = history_dir(controller) / "retention.json"
+    (gap,) = json.loads(clock.read_text())["gaps"]
+    controller.log.wait("the clock has jumped forward")
+    controller.quit()
+    assert json.loads(clock.read_text())["gaps"][0] == gap

@@ -7,7 +7,7 @@ import time
 from harness import ROOT
 from harness.contract import pb
 from harness.erasure import (
-    OTHERS, SECRET, assert_verifies, files_with, history_dir, write_old_log,
+    OTHERS, SECRET, assert_verifies, files_with, history_dir, update_index, write_old_log,
 )
 from harness.stand_in_channel import connect, controller_with_channel
 from harness.waiting import becomes_true
@@ -49,7 +49,8 @@ def test_only_the_time_in_the_last_line_counts(sandbox, provider):
     controller.log.wait(r"last line has no time .*\(1 of them\)")
     left = {path.stem for path in controller.history("old").path.parent.iterdir()}
     assert left == {"young", "used", "future", "rust"}
-    assert becomes_true(lambda: files_with(controller, SECRET) == set())
+    update_index(controller)
+    assert files_with(controller, SECRET) == set()
     assert_verifies(controller)
     agent.ask("New", conversation="old")
     assert provider.last.dialogue == [("user", "New")]
