@@ -3,7 +3,8 @@
 .PHONY: disk-faults disk-mutant server-mutant
 DISK_PARTS = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/disk/*.c)) $(OUT)/libtightbeam.a
 DISK_WRAPPED = open close write fsync fdatasync ftruncate truncate rename unlink mkdir access \
-	opendir readdir closedir fstat posix_fadvise tb_log tb_ipc_send tb_worker_link
+	opendir readdir closedir fstat stat pwrite posix_fadvise tb_log tb_ipc_send tb_worker_link \
+	tb_timer_set tb_clock_now
 DISK_LIBS = $(patsubst %,-Xlinker --wrap=%,$(DISK_WRAPPED)) $(LIBS)
 
 unit: | disk-faults

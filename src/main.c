@@ -2,12 +2,14 @@
  */
 #include "channel/job.h"
 #include "cli/chat.h"
+#include "cli/checkpoint.h"
 #include "cli/client.h"
 #include "cli/daemon.h"
 #include "cli/erase.h"
 #include "cli/exec.h"
 #include "cli/find.h"
 #include "cli/logs.h"
+#include "cli/repair.h"
 #include "cli/reset.h"
 #include "cli/serve.h"
 #include "cli/status.h"
@@ -58,11 +60,12 @@ static const struct {
     {"logs", tb_logs_main},
     {"verify", tb_verify_main},
     {"repair", tb_repair_main},
+    {"checkpoint", tb_checkpoint_main},
     {"client", tb_client_main},
-    {"usage", tb_usage_main},
     {"conversations", tb_conversations_main},
-    {"search", tb_search_main},
     {"erase", tb_erase_main},
+    {"search", tb_search_main},
+    {"usage", tb_usage_main},
 };
 
 static void prepare_process(void) {

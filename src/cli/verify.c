@@ -1,211 +1,225 @@
 #include "cli/verify.h"
 
+#include "cli/admin.h"
+#include "cli/history_place.h"
 #include "cli/screen.h"
-#include "core/file.h"
-#include "history/layout.h"
-#include "store/repair.h"
+#include "core/text_file.h"
+#include "history/files.h"
+#include "store/verify.h"
 
-#include <dirent.h>
-#include <errno.h>
-#include <fcntl.h>
 #include <getopt.h>
 #include <inttypes.h>
-#include <limits.h>
-#include <stdio.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 
-#define PROBLEMS_SHOWN 20
+#define KEYS_MAX 64
+#define KEPT_MAX 4096
+#define KEPT_FILE_MAX (64 * TB_MIB)
 
-/* Prints the first PROBLEMS_SHOWN problems, and returns the number of all problems. */
-static size_t show_problems(const tb_log_check_t *check, const char *path) {
-    size_t count = 0;
-    for (size_t i = 0; i < check->count; i++) {
-        const char *problem = tb_log_check_problem(check, i);
-        if (problem && ++count <= PROBLEMS_SHOWN)
-            tb_screen_note("%s:%" PRIu64 ": %s", path, check->lines[i].number, problem);
+typedef struct {
+    tb_verify_options_t options;
+    tb_signing_key_t *keys[KEYS_MAX];
+    tb_checkpoint_t *kept;
+    tb_pool_t *pool;
+    bool is_json;
+    tb_buf_t findings; /* A JSON array that is still open. */
+    const char *dir;   /* Of the history that is being checked. */
+} run_t;
+
+/* ---- The flags' files ---- */
+
+static bool add_key(run_t *run, const char *path, tb_err_t *err) {
+    if (run->options.key_count == KEYS_MAX)
+        return tb_fail(err, "--key can be given at most %d times", KEYS_MAX);
+    tb_buf_t pem = {0};
+    bool ok = tb_text_file_read(path, TB_KEY_FILE_MAX, &pem, err);
+    tb_signing_key_t *key = ok ? tb_signing_key_public(tb_buf_str(&pem), err) : NULL;
+    tb_buf_wipe(&pem);
+    if (key)
+        run->keys[run->options.key_count++] = key;
+    else if (ok)
+        ok = tb_fail(err, "--key: %s %s", path, err->text);
+    return ok;
+}
+
+static bool add_kept_lines(run_t *run, const char *path, tb_str_t lines, tb_err_t *err) {
+    if (tb_str_trim(lines).len == 0)
+        return tb_fail(
+            err, "--checkpoint: %s is empty; give it what \"tightbeam checkpoint\" printed", path);
+    size_t number = 1;
+    for (tb_str_t line; tb_str_next_line(&lines, &line); number++) {
+        if (tb_str_trim(line).len == 0)
+            continue;
+        if (run->options.kept_count == KEPT_MAX)
+            return tb_fail(err, "--checkpoint takes at most %d checkpoints; give the newest",
+                           KEPT_MAX);
+        if (!tb_checkpoint_decode(run->pool, line, &run->kept[run->options.kept_count++], err))
+            return tb_fail(err,
+                           "--checkpoint: %s:%zu: %s; keep each on one line, exactly as "
+                           "\"tightbeam checkpoint\" printed it",
+                           path, number, err->text);
     }
-    if (count > PROBLEMS_SHOWN)
-        tb_screen_note("%s: and %zu more", path, count - PROBLEMS_SHOWN);
-    return count;
-}
-
-/* ---- verify ---- */
-
-static void show_intact_log(const tb_log_check_t *check, const char *path) {
-    if (check->count == 0) {
-        tb_screen_line("%s: ok, and empty", path);
-        return;
-    }
-    size_t unchained = 0;
-    for (size_t i = 0; i < check->count; i++)
-        unchained += !check->lines[i].chain_link.is_present;
-    const tb_checked_line_t *last = &check->lines[check->count - 1];
-    tb_screen_line("%s: ok; line %" PRIu64 " has hash %s", path, last->number, last->hash.hex);
-    if (unchained > 0)
-        tb_screen_line("%s: %zu of %zu lines have no hash of the line before, as in the Rust "
-                       "program's logs, so a change to them may not show",
-                       path, unchained, check->count);
-}
-
-static int verify_file(const char *path) {
-    tb_log_check_t check = {0};
-    tb_err_t err;
-    const int fd = open(path, O_RDONLY | O_CLOEXEC);
-    bool ok = fd >= 0 ? tb_log_check_run(&check, fd, path, &err)
-                      : tb_fail_errno(&err, "cannot read %s", path);
-    if (ok && show_problems(&check, path) > 0)
-        ok = tb_fail(&err, "%s is damaged; restore it, or run \"tightbeam repair\" on it", path);
-    if (ok)
-        show_intact_log(&check, path);
-    tb_log_check_free(&check);
-    tb_close(fd);
-    return ok ? 0 : tb_screen_fail(&err);
-}
-
-static int is_log(const struct dirent *entry) {
-    return !tb_str_starts(tb_str(entry->d_name), "checkpoints.") &&
-           tb_str_take_end(&(tb_str_t){entry->d_name, tb_str(entry->d_name).len}, ".ndjson");
-}
-
-/* Returns the number of logs in `dir`, or -1 if `dir` cannot be listed. */
-static int verify_directory(const char *dir, int *status) {
-    struct dirent **entries;
-    const int count = scandir(dir, &entries, is_log, alphasort);
-    for (int i = 0; i < count; i++) {
-        char path[PATH_MAX + sizeof entries[i]->d_name];
-        snprintf(path, sizeof path, "%s/%s", dir, entries[i]->d_name);
-        *status |= verify_file(path);
-        free(entries[i]);
-    }
-    if (count >= 0)
-        free(entries);
-    return count;
-}
-
-/* For a directory that could not be listed. */
-static int fail_unless_missing(const char *dir) {
-    if (errno == ENOENT)
-        return 0;
-    tb_err_t err;
-    tb_err_set_errno(&err, "cannot read %s", dir);
-    return tb_screen_fail(&err);
-}
-
-/* Returns the number of logs in the client's directory, or -1 if `dir` cannot be listed. */
-static int verify_client(const char *dir, int *status) {
-    const int count = verify_directory(dir, status);
-    if (count < 0)
-        return count;
-    char conversations_dir[PATH_MAX + sizeof TB_CONVERSATIONS_DIR];
-    snprintf(conversations_dir, sizeof conversations_dir, "%s/" TB_CONVERSATIONS_DIR, dir);
-    const int conversation_count = verify_directory(conversations_dir, status);
-    if (conversation_count < 0)
-        *status |= fail_unless_missing(conversations_dir);
-    return conversation_count < 0 ? count : count + conversation_count;
-}
-
-static int is_client(const struct dirent *entry) {
-    const tb_str_t name = tb_str(entry->d_name);
-    return tb_client_name_valid(name) && !tb_str_is(name, TB_DEFAULT_CLIENT);
-}
-
-/* Returns the number of logs of the clients other than "default". */
-static int verify_other_clients(const char *history_dir, int *status) {
-    char dir[PATH_MAX];
-    snprintf(dir, sizeof dir, "%s/" TB_CLIENTS_DIR, history_dir);
-    struct dirent **entries;
-    const int client_count = scandir(dir, &entries, is_client, alphasort);
-    if (client_count < 0) {
-        *status |= fail_unless_missing(dir);
-        return 0;
-    }
-    int total = 0;
-    for (int i = 0; i < client_count; i++) {
-        tb_client_dir(dir, history_dir, tb_str(entries[i]->d_name));
-        const int count = verify_client(dir, status);
-        if (count < 0)
-            *status |= fail_unless_missing(dir);
-        else
-            total += count;
-        free(entries[i]);
-    }
-    free(entries);
-    return total;
-}
-
-static int verify_path(const char *path) {
-    int status = 0;
-    const int count = verify_client(path, &status);
-    if (count < 0)
-        return verify_file(path);
-    if (count + verify_other_clients(path, &status) > 0 || status != 0)
-        return status;
-    tb_err_t err;
-    tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir", path);
-    return tb_screen_fail(&err);
-}
-
-int tb_verify_main(int argc, char **argv) {
-    static const char usage[] = "usage: tightbeam verify PATH...\n"
-                                "Checks a log, or all logs in a history directory.\n";
-    static const struct option options[] = {{"help", no_argument, NULL, 'h'}, {0}};
-    const int option = getopt_long(argc, argv, "h", options, NULL);
-    if (option != -1 || optind == argc)
-        return tb_screen_usage(usage, option == 'h');
-    int status = 0;
-    while (optind < argc)
-        status |= verify_path(argv[optind++]);
-    return status;
-}
-
-/* ---- repair ---- */
-
-static bool repair_checked_log(tb_log_check_t *check, int fd, const char *path, bool keep_edits,
-                               tb_err_t *err) {
-    if (show_problems(check, path) == 0) {
-        tb_screen_line("%s: ok, so it is unchanged", path);
-        return true;
-    }
-    for (size_t i = 0; keep_edits && i < check->count; i++)
-        if (check->lines[i].damage == TB_LINE_CHANGED)
-            check->lines[i].damage = TB_LINE_INTACT;
-    size_t set_aside;
-    if (!tb_repair(check, fd, path, &set_aside, err))
-        return false;
-    if (set_aside == 0)
-        tb_screen_line("%s: repaired; no line was set aside", path);
-    else
-        tb_screen_line("%s: repaired; %zu of %zu lines set aside in %s" TB_DAMAGED_SUFFIX, path,
-                       set_aside, check->count, path);
     return true;
 }
 
-static int repair_file(const char *name, bool keep_edits) {
-    char path[PATH_MAX];
-    tb_log_check_t check = {0};
-    tb_err_t err;
-    int fd = -1;
-    const bool ok = (realpath(name, path) || tb_fail_errno(&err, "cannot open %s", name)) &&
-                    (fd = tb_repair_open(path, &err)) >= 0 &&
-                    tb_log_check_run(&check, fd, path, &err) &&
-                    repair_checked_log(&check, fd, path, keep_edits, &err);
-    tb_log_check_free(&check);
-    tb_close(fd);
-    return ok ? 0 : tb_screen_fail(&err);
+static bool add_kept(run_t *run, const char *path, tb_err_t *err) {
+    tb_buf_t text = {0};
+    const bool ok = tb_text_file_read(path, KEPT_FILE_MAX, &text, err) &&
+                    add_kept_lines(run, path, tb_pool_copy(run->pool, tb_buf_str(&text)), err);
+    tb_buf_free(&text);
+    return ok;
 }
 
-int tb_repair_main(int argc, char **argv) {
+/* ---- Output ---- */
+
+static void put_finding(tb_buf_t *out, const tb_finding_t *finding) {
+    TB_JSON_IN_OBJECT (out, NULL) {
+        tb_json_add_cstring(out, "kind", finding->kind);
+        tb_json_add_bool(out, "problem", finding->level == TB_FINDING_PROBLEM);
+        if (finding->log[0]) {
+            const tb_str_t id = tb_conversation_of_log(finding->log);
+            tb_json_add_string(out, "client", tb_conversation_id_client(id));
+            tb_json_add_string(out, "conversation", tb_conversation_id_name(id));
+        }
+        tb_json_add_optional(out, "file", tb_str(finding->place));
+        if (finding->line > 0)
+            tb_json_add_uint(out, "line", finding->line);
+        tb_json_add_cstring(out, "text", finding->text);
+    }
+}
+
+static void on_finding(void *ctx, const tb_finding_t *finding) {
+    run_t *run = ctx;
+    if (run->is_json) {
+        put_finding(&run->findings, finding);
+        return;
+    }
+    tb_buf_t text = {0};
+    tb_buf_puts(&text, finding->place);
+    if (finding->line > 0)
+        tb_buf_printf(&text, ":%" PRIu64, finding->line);
+    tb_buf_printf(&text, "%s%s", finding->place[0] ? ": " : "", finding->text);
+    if (finding->level == TB_FINDING_PROBLEM)
+        tb_screen_note("%s", text.data);
+    else
+        tb_screen_line("%s", text.data);
+    tb_buf_free(&text);
+}
+
+static void print_json(run_t *run, const char *path, const tb_verify_result_t *result) {
+    tb_buf_t out = {0};
+    tb_json_close_array(&run->findings);
+    TB_JSON_DOCUMENT (&out) {
+        tb_json_add_cstring(&out, "path", path);
+        tb_json_add_bool(&out, "verified", result->problems == 0);
+        tb_json_add_bool(&out, "signatures_checked", run->options.key_count > 0);
+        tb_json_add_uint(&out, "logs", result->logs);
+        tb_json_add_uint(&out, "checkpoints", result->checkpoints);
+        tb_json_add_raw(&out, "findings", tb_buf_str(&run->findings));
+    }
+    tb_buf_puts(&out, "\n");
+    tb_screen_put(&(tb_screen_t){0}, tb_buf_str(&out));
+    tb_buf_free(&out);
+}
+
+/* ---- Verifying ---- */
+
+static bool write_checkpoint(void *ctx) {
+    return tb_history_ask_for_checkpoint(((const run_t *)ctx)->dir);
+}
+
+static tb_verify_result_t fail(run_t *run, const tb_err_t *err) {
+    on_finding(run, &(tb_finding_t){TB_FINDING_PROBLEM, "unreadable", "", "", .text = err->text});
+    return (tb_verify_result_t){.problems = 1};
+}
+
+/* Closes `reader`. */
+static tb_verify_result_t verify_history(run_t *run, tb_reader_t *reader, const char *only_log) {
+    run->dir = tb_reader_place(reader);
+    run->options.only_log = only_log;
+    tb_verify_result_t result = tb_verify(reader, &run->options);
+    if (result.logs + result.problems + result.checkpoints == 0) {
+        tb_err_t err;
+        tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir", run->dir);
+        result = fail(run, &err);
+    }
+    tb_reader_close(reader);
+    return result;
+}
+
+static tb_verify_result_t verify_path(run_t *run, const char *path) {
+    char dir[PATH_MAX], log[TB_LOG_NAME_SIZE];
+    struct stat status;
+    const bool is_dir = stat(path, &status) == 0 && S_ISDIR(status.st_mode);
+    if (!is_dir && !tb_history_of_file(path, dir, log))
+        return tb_verify_lone_file(path, &run->options);
+    tb_err_t err;
+    tb_reader_t *reader = tb_reader_open_dir(is_dir ? path : dir, &err);
+    run->options.allows_extract = true;
+    return reader ? verify_history(run, reader, is_dir ? NULL : log) : fail(run, &err);
+}
+
+static tb_verify_result_t verify_conf(run_t *run, const char *conf_path) {
+    tb_err_t err;
+    tb_reader_t *reader = tb_reader_open_conf_file(conf_path, &err);
+    return reader ? verify_history(run, reader, NULL) : fail(run, &err);
+}
+
+static int run_one(run_t *run, tb_verify_result_t (*verify)(run_t *, const char *),
+                   const char *path) {
+    run->findings.len = 0;
+    tb_json_open_array(&run->findings, NULL);
+    const tb_verify_result_t result = verify(run, path);
+    if (run->is_json)
+        print_json(run, path, &result);
+    return result.problems > 0;
+}
+
+static int run_all(run_t *run, int argc, char **argv) {
     static const char usage[] =
-        "usage: tightbeam repair [--keep-edits] FILE\n"
-        "Moves a log's damaged lines to FILE" TB_DAMAGED_SUFFIX ", and chains the rest afresh.\n"
-        "  --keep-edits  keep the lines that were changed, if they can still be read\n";
-    static const struct option options[] = {
-        {"keep-edits", no_argument, NULL, 'k'}, {"help", no_argument, NULL, 'h'}, {0}};
-    bool keep_edits = false;
-    int option;
-    while ((option = getopt_long(argc, argv, "h", options, NULL)) == 'k')
-        keep_edits = true;
-    if (option != -1 || optind != argc - 1)
-        return tb_screen_usage(usage, option == 'h');
-    return repair_file(argv[optind], keep_edits);
+        "usage: tightbeam verify [--key FILE] [--checkpoint FILE] [--json] {-c FILE | PATH...}\n"
+        "Checks a log, or all logs in a history directory, against their checkpoints.\n"
+        "  -c FILE              check the history of the controller that has this file\n"
+        "  --key FILE           check the signatures with this public key; may be repeated\n"
+        "  --checkpoint FILE    the history must have the checkpoints that were kept in FILE\n"
+        "  --json               print one line of JSON for each PATH\n";
+    static const struct option options[] = {{"key", required_argument, NULL, 'k'},
+                                            {"checkpoint", required_argument, NULL, 'p'},
+                                            {"json", no_argument, NULL, 'j'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {0}};
+    const char *conf_path = NULL;
+    tb_err_t err;
+    for (int option; (option = getopt_long(argc, argv, "c:h", options, NULL)) != -1;) {
+        if (option == 'c')
+            conf_path = optarg;
+        else if (option == 'j')
+            run->is_json = true;
+        else if (option != 'k' && option != 'p')
+            return tb_screen_usage(usage, option == 'h');
+        else if (option == 'k' ? !add_key(run, optarg, &err) : !add_kept(run, optarg, &err))
+            return tb_screen_fail(&err);
+    }
+    if ((conf_path != NULL) == (optind < argc))
+        return tb_screen_usage(usage, false);
+    int status = conf_path ? run_one(run, verify_conf, conf_path) : 0;
+    while (optind < argc)
+        status |= run_one(run, verify_path, argv[optind++]);
+    return status;
+}
+
+int tb_verify_main(int argc, char **argv) {
+    run_t run = {.pool = tb_pool_new(), .kept = tb_alloc(KEPT_MAX * sizeof *run.kept)};
+    run.options = (tb_verify_options_t){.keys = run.keys,
+                                        .kept = run.kept,
+                                        .write_checkpoint = write_checkpoint,
+                                        .found = on_finding,
+                                        .ctx = &run};
+    const int status = run_all(&run, argc, argv);
+    for (size_t i = 0; i < run.options.key_count; i++)
+        tb_signing_key_free(run.keys[i]);
+    tb_buf_free(&run.findings);
+    tb_pool_free(run.pool);
+    free(run.kept);
+    return status;
 }

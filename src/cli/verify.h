@@ -1,6 +1,5 @@
-/* `tightbeam verify` checks the hash chain of conversation logs. `tightbeam repair` runs the
- * same check, and moves the damaged lines to a separate file. */
+/* `tightbeam verify` checks logs against their hash chains and their checkpoints (store/verify.h).
+ */
 #pragma once
 
 int tb_verify_main(int argc, char **argv);
-int tb_repair_main(int argc, char **argv);

@@ -3,6 +3,7 @@
 #include "core/map.h"
 #include "history/line_reader.h"
 #include "history/record.h"
+#include "store/torn.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -48,6 +49,43 @@ static bool read_lines(tb_log_check_t *check, int fd, const char *path, tb_err_t
     }
     tb_line_reader_free(&reader);
     return ok;
+}
+
+/* Sets `torn_line` if the log is torn from `line` on. Otherwise the view gives `line` again. */
+static bool take_torn(tb_log_check_t *check, tb_log_view_t *view, tb_line_t line, tb_chain_t *chain,
+                      tb_err_t *err) {
+    tb_buf_t torn = {0};
+    bool ok = tb_log_view_read_torn(view, &line, chain, &torn, err);
+    if (ok && torn.len > 0) {
+        check->torn_line = line.number;
+        line.text = line.raw = tb_torn_whole_line(tb_buf_str(&torn), chain);
+        ok = line.text.len == 0 || add_line(check, &line, chain, err);
+    }
+    tb_buf_free(&torn);
+    return ok;
+}
+
+static bool read_view(tb_log_check_t *check, tb_log_view_t *view, uint64_t sure_lines,
+                      tb_err_t *err) {
+    tb_chain_t chain = tb_chain_start();
+    bool may_be_torn = true;
+    for (tb_line_t line; check->torn_line == 0;) {
+        if (!tb_log_view_next_line(view, &line, err))
+            return false;
+        if (line.raw.len == 0)
+            break;
+        /* The last sure line may have lost its newline, and have torn bytes in place of it. */
+        if (may_be_torn && check->count + 1 >= sure_lines && tb_torn_may_start(&line) &&
+            (check->count >= sure_lines || tb_torn_whole_line(line.text, &chain).len > 0)) {
+            may_be_torn = false;
+            if (!take_torn(check, view, line, &chain, err))
+                return false;
+        } else if (!line.is_blank && !add_line(check, &line, &chain, err)) {
+            return tb_fail(err, "%s:%" PRIu64 ": %s", tb_log_view_place(view), line.number,
+                           err->text);
+        }
+    }
+    return true;
 }
 
 static void link_lines(tb_log_check_t *check) {
@@ -134,16 +172,29 @@ static void find_added(tb_log_check_t *check) {
     }
 }
 
-bool tb_log_check_run(tb_log_check_t *check, int fd, const char *path, tb_err_t *err) {
-    check->pool = tb_pool_new();
-    if (!read_lines(check, fd, path, err))
-        return false;
+static void find_damage(tb_log_check_t *check) {
     if (check->count == 0)
-        return true;
+        return;
     link_lines(check);
     find_changed(check);
     find_added(check);
-    return true;
+}
+
+bool tb_log_check_run(tb_log_check_t *check, int fd, const char *path, tb_err_t *err) {
+    check->pool = tb_pool_new();
+    const bool ok = read_lines(check, fd, path, err);
+    if (ok)
+        find_damage(check);
+    return ok;
+}
+
+bool tb_log_check_view(tb_log_check_t *check, tb_log_view_t *view, uint64_t sure_lines,
+                       tb_err_t *err) {
+    check->pool = tb_pool_new();
+    const bool ok = read_view(check, view, sure_lines, err);
+    if (ok)
+        find_damage(check);
+    return ok;
 }
 
 const char *tb_log_check_problem(const tb_log_check_t *check, size_t index) {

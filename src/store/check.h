@@ -6,6 +6,7 @@
 
 #include "core/err.h"
 #include "history/chain.h"
+#include "store/reader.h"
 
 #include <sys/types.h>
 
@@ -38,10 +39,14 @@ typedef struct {
     tb_pool_t *pool;
     tb_checked_line_t *lines;
     size_t count, capacity;
+    uint64_t torn_line; /* The number of the line at which a torn tail was left out, or 0. */
 } tb_log_check_t;
 
 /* False if the file cannot be checked at all. Free `check` either way. */
 bool tb_log_check_run(tb_log_check_t *check, int fd, const char *path, tb_err_t *err);
+/* The same for a log of a history. A torn tail (torn.h) after `sure_lines` lines is left out. */
+bool tb_log_check_view(tb_log_check_t *check, tb_log_view_t *view, uint64_t sure_lines,
+                       tb_err_t *err);
 /* What is wrong at line `index`, in words that follow "FILE:LINE: ", or NULL. Each break in the
  * chain is reported at only one line. */
 const char *tb_log_check_problem(const tb_log_check_t *check, size_t index);

@@ -70,6 +70,7 @@ static void on_write_timer(void *unused) {
 
 static void write_and_answer(void) {
     tb_err_t err;
+    state.handlers->sync_appends(NULL);
     const bool ok = write_now(&err);
     TB_LIST_EACH (link, &state.requests) {
         request_t *request = TB_OWNER(link, request_t, link);

@@ -7,7 +7,8 @@
 
 typedef struct {
     bool (*is_loaded)(const char *log); /* The log worker has read it, and may append to it. */
-    void (*unload)(const char *log);    /* Sync it, and read it again before its next use. */
+    void (*sync_appends)(void *unused);
+    void (*unload)(const char *log); /* Sync it, and read it again before its next use. */
 } tb_checkpointer_handlers_t;
 
 /* Borrows both until the stop. */

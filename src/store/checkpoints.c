@@ -202,6 +202,9 @@ static bool load(tb_checkpoints_t *self, tb_err_t *err) {
     const tb_chain_t newest = self->has_loaded ? self->tail.chain : lookup.header.newest;
     if (!self->has_loaded)
         self->is_catching_up = tail.state != TB_CHECKPOINT_STOPPED;
+    /* A new history gets a checkpoint before its first line, as one that was stopped does. */
+    if (tail.chain.seq == 0)
+        tail.state = TB_CHECKPOINT_STOPPED;
     self->has_loaded = true;
     self->tail = tail;
     self->indexed = fits ? lookup.header.covered : 0;
@@ -285,7 +288,7 @@ static bool write_pending(tb_checkpoints_t *self, tb_checkpoint_state_t state, t
 
 bool tb_checkpoints_has_pending(const tb_checkpoints_t *self) {
     return self->pending_count > 0 || lacks_signature(self) ||
-           (self->tail.chain.seq > 0 && self->tail.state != running_state(self));
+           (self->has_loaded && self->tail.state != running_state(self));
 }
 
 bool tb_checkpoints_write(tb_checkpoints_t *self, tb_err_t *err) {

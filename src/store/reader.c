@@ -2,7 +2,10 @@
 
 #include "core/file.h"
 #include "process/lock.h"
+#include "store/checkpoint_file.h"
+#include "store/checkpoint_lookup.h"
 #include "store/history_walk.h"
+#include "store/torn.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -301,6 +304,11 @@ bool tb_log_view_next_line(tb_log_view_t *view, tb_line_t *line, tb_err_t *err) 
     return true;
 }
 
+bool tb_log_view_read_torn(tb_log_view_t *view, const tb_line_t *line, const tb_chain_t *chain,
+                           tb_buf_t *torn, tb_err_t *err) {
+    return tb_torn_read(&view->lines, line, chain, torn, err);
+}
+
 bool tb_log_view_read(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err) {
     char *room = tb_buf_reserve(out, len);
     const bool is_past_end = view->is_spooled && offset + (off_t)len > view->status.st_size;
@@ -318,6 +326,26 @@ bool tb_log_view_read(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *o
     }
     out->len += len;
     return true;
+}
+
+bool tb_reader_last_checkpoint(const tb_reader_t *reader, tb_buf_t *line, tb_err_t *err) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/" TB_CHECKPOINTS_FILE, reader->dir);
+    tb_checkpoint_tail_t tail;
+    const bool ok = tb_checkpoint_file_read_tail(path, false, &tail, err);
+    tb_buf_add(line, tb_buf_str(&tail.line));
+    tb_buf_free(&tail.line);
+    return ok;
+}
+
+tb_chain_t tb_reader_newest_checkpoint(const tb_reader_t *reader) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/" TB_CHECKPOINTS_LOOKUP_FILE, reader->dir);
+    tb_checkpoint_lookup_t lookup = {.fd = -1};
+    if (!reader->spool)
+        tb_checkpoint_lookup_open(&lookup, path, O_RDONLY);
+    tb_checkpoint_lookup_close(&lookup);
+    return lookup.header.newest;
 }
 
 /* ---- Everything else ---- */

@@ -7,6 +7,7 @@
 #pragma once
 
 #include "conf/conf.h"
+#include "history/chain.h"
 #include "history/layout.h"
 #include "history/line_reader.h"
 #include "store/spending_table.h"
@@ -80,9 +81,18 @@ tb_view_change_t tb_log_view_refresh(tb_log_view_t *view);
 void tb_log_view_seek(tb_log_view_t *view, off_t offset, uint64_t lines_before);
 /* As tb_line_reader_next. `line->raw` is empty once the view's size is reached. */
 bool tb_log_view_next_line(tb_log_view_t *view, tb_line_t *line, tb_err_t *err);
+/* As tb_torn_read (torn.h), for the line that was just read. */
+bool tb_log_view_read_torn(tb_log_view_t *view, const tb_line_t *line, const tb_chain_t *chain,
+                           tb_buf_t *torn, tb_err_t *err);
 /* Appends exactly `len` bytes from `offset` to `out`. It fails if the log does not have them all.
  * The place of the next line does not change. */
 bool tb_log_view_read(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err);
+
+/* Appends the last sound checkpoint to `line`, without its newline, if there is one. */
+bool tb_reader_last_checkpoint(const tb_reader_t *reader, tb_buf_t *line, tb_err_t *err);
+/* The newest checkpoint that the history remembers having written, apart from the checkpoints
+ * themselves. Its seq is 0 if it remembers none. */
+tb_chain_t tb_reader_newest_checkpoint(const tb_reader_t *reader);
 
 /* ---- Everything else, for a backup ---- */
 

@@ -534,7 +534,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     signal(SIGXFSZ, SIG_IGN);
     memcpy(state.dir, conf->history.dir, sizeof state.dir);
     state.retention = tb_retention_new(state.dir, &state.server);
-    static const tb_checkpointer_handlers_t handlers = {.is_loaded = is_loaded, .unload = unload};
+    static const tb_checkpointer_handlers_t handlers = {
+        .is_loaded = is_loaded, .sync_appends = sync_all, .unload = unload};
     tb_checkpointer_start(state.dir, &handlers);
     configure(conf);
     state.budgets = tb_budget_file_open(state.dir);

@@ -18,7 +18,7 @@
 #define SECTORS_MAX 128
 #define NODES_MAX 64
 #define FDS_MAX 256
-#define LISTINGS_MAX 2 /* That of the clients, and one inside it. */
+#define LISTINGS_MAX 4 /* Two walks, each of the clients and of a directory inside. */
 #define NAME_SIZE 64
 
 /* A file or a directory. */
@@ -379,6 +379,15 @@ WRAP(ssize_t, write, int fd, const void *bytes, size_t len) {
     return written;
 }
 
+WRAP(ssize_t, pwrite, int fd, const void *bytes, size_t len, off_t offset) {
+    node_t *node = node_of(fd);
+    if (node && !pass(false))
+        return -1;
+    if (node)
+        mark_dirty(node, (size_t)offset, (size_t)offset + len);
+    return __real_pwrite(fd, bytes, len, offset);
+}
+
 static int sync_node(int fd) {
     node_t *node = node_of(fd);
     const bool ok = pass(true);
@@ -459,7 +468,11 @@ WRAP(int, mkdir, const char *path, mode_t mode) {
 WRAP(int, access, const char *path, int mode) {
     if (!is_ours(path))
         return __real_access(path, mode);
-    return find(path)->now ? 0 : fail(ENOENT);
+    tb_str_t name = tb_str(path);
+    char plain[NAME_SIZE];
+    tb_str_take_end(&name, "/.");
+    tb_str_copy(plain, sizeof plain, name);
+    return find(plain)->now ? 0 : fail(ENOENT);
 }
 
 WRAP(DIR *, opendir, const char *path) {
@@ -468,7 +481,9 @@ WRAP(DIR *, opendir, const char *path) {
     errno = state.death ? EIO : ENOENT;
     if (state.death || !find(path)->now)
         return NULL;
-    listing_t *listing = &state.listings[state.listings[0].directory != NULL];
+    listing_t *listing = state.listings;
+    while (listing->directory && listing < state.listings + LISTINGS_MAX - 1)
+        listing++;
     CHECK(!listing->directory, "a directory was left open");
     *listing = (listing_t){.directory = find(path)};
     return (DIR *)listing;
@@ -502,6 +517,14 @@ WRAP(int, closedir, DIR *dir) {
         return __real_closedir(dir);
     listing->directory = NULL;
     return 0;
+}
+
+WRAP(int, stat, const char *path, struct stat *status) {
+    if (!is_ours(path))
+        return __real_stat(path, status);
+    if (state.death || !find(path)->now)
+        return fail(state.death ? EIO : ENOENT);
+    return fstat(find(path)->now->cache, status);
 }
 
 WRAP(int, fstat, int fd, struct stat *status) {

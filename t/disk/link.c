@@ -1,4 +1,5 @@
 /* The link between the server and the log worker, without a socket. */
+#include "core/loop.h"
 #include "workload.h"
 
 static struct {
@@ -21,6 +22,20 @@ void __wrap_tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
     (void)ipc;
     if (!disk_death())
         state.on_send(msg);
+}
+
+/* A checkpoint is due at once, and the clock counts its readings. So each run takes the same steps.
+ */
+void __real_tb_timer_set(tb_timer_t *timer, tb_ms_t delay);
+void __wrap_tb_timer_set(tb_timer_t *timer, tb_ms_t delay);
+void __wrap_tb_timer_set(tb_timer_t *timer, tb_ms_t delay) {
+    __real_tb_timer_set(timer, delay < TB_SECOND ? 0 : delay);
+}
+
+tb_ms_t __wrap_tb_clock_now(void);
+tb_ms_t __wrap_tb_clock_now(void) {
+    static tb_ms_t readings;
+    return ++readings;
 }
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 

@@ -4,6 +4,7 @@
 #include "core/file.h"
 #include "core/log.h"
 #include "store/check.h"
+#include "store/verify.h"
 #include "workload.h"
 
 #include <fcntl.h>
@@ -43,6 +44,19 @@ bool verifies(const char *path) {
     tb_log_check_free(&check);
     tb_close(fd);
     return ok;
+}
+
+static void on_finding(void *unused, const tb_finding_t *finding) {
+    (void)unused;
+    CHECK(finding->level != TB_FINDING_PROBLEM, "a false alarm: %s:%u: %s", finding->place,
+          (unsigned)finding->line, finding->text);
+}
+
+void check_no_alarm(void) {
+    tb_reader_t *reader = tb_reader_open_dir(HISTORY_DIR, &(tb_err_t){0});
+    CHECK(reader, "the history has gone");
+    tb_verify(reader, &(tb_verify_options_t){.found = on_finding});
+    tb_reader_close(reader);
 }
 
 /* Every run tries these: a lost newline that is torn when it is added, and a failed sync that

@@ -164,7 +164,8 @@ static void deliver_requests(void) {
             event_base_loop(tb_loop(), EVLOOP_ONCE | EVLOOP_NONBLOCK);
     }
     state.requests.count = 0;
-    event_base_loop(tb_loop(), EVLOOP_NONBLOCK);
+    for (unsigned round = 0; round < 4; round++)
+        event_base_loop(tb_loop(), EVLOOP_ONCE | EVLOOP_NONBLOCK);
 }
 
 static void deliver_replies(void) {
@@ -206,6 +207,7 @@ static void restart_after(fault_kind_t death) {
     state.may_lack_keys |= death >= POWER_DROPS || disk_errors() > 1;
     tb_log_worker.finish();
     disk_revive();
+    check_no_alarm();
     if (death == KILL && state.loses_replies)
         lose_replies();
     deliver_replies();
@@ -324,5 +326,6 @@ unsigned run_relayed(plan_t plan) {
     for (size_t i = 0; i < TALKS; i++)
         CHECK(verifies(state.talks[i].path), "%s does not verify", state.talks[i].name);
     tb_pool_free(state.pool);
+    check_no_alarm();
     return points;
 }

@@ -106,7 +106,8 @@ static void on_log_reply(store_t *store, tb_str_t body) {
         CHECK(record || !tb_str_trim(line).len, "%s needs a repair: %s", store->name, err.text);
         tb_record_free(record);
     }
-    CHECK(reply.status != TB_LOG_DAMAGED && reply.status != TB_LOG_CHANGED,
+    CHECK(reply.status != TB_LOG_DAMAGED && reply.status != TB_LOG_CHANGED &&
+              reply.status != TB_LOG_LOST,
           "%s needs a repair: %.*s", store->name, TB_FMT(cause));
     store->chain = reply.chain;
     if (reply.status == TB_LOG_FAILED) {
@@ -226,12 +227,15 @@ static void exchange(step_t step) {
         if (store->request_id)
             deliver(store->type, store->request_id, tb_buf_str(&store->body));
     }
-    event_base_loop(tb_loop(), 0); /* Until the worker's timer has run. */
+    /* The sync, and then the checkpoint. One that fails is tried again without end. */
+    for (unsigned round = 0; round < 2; round++)
+        event_base_loop(tb_loop(), EVLOOP_ONCE | EVLOOP_NONBLOCK);
     const fault_kind_t death = disk_death();
     if (!death)
         return;
     tb_log_worker.finish();
     disk_revive();
+    check_no_alarm();
     if (death != KILL)
         forget_server();
     start_worker();
@@ -278,6 +282,7 @@ unsigned run_worker(plan_t plan) {
 
     tb_log_worker.finish();
     disk_lose_power(POWER_DROPS);
+    check_no_alarm();
     forget_server();
     start_worker();
     take_step(ANSWER, NULL);
@@ -285,5 +290,6 @@ unsigned run_worker(plan_t plan) {
     forget_server();
     for (size_t i = 0; i < TALKS; i++)
         CHECK(verifies(state.stores[i].path), "%s does not verify", state.stores[i].name);
+    check_no_alarm();
     return points;
 }

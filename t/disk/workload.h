@@ -25,4 +25,5 @@ typedef struct {
 } marks_t;
 
 marks_t marks_in(tb_str_t text); /* A mark is a number that starts a string, as "<12>. */
+void check_no_alarm(void);       /* Verifies the whole history against its checkpoints. */
 bool verifies(const char *path); /* As `tightbeam verify` judges it. */

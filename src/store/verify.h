@@ -1,0 +1,49 @@
+/* Verifies a history: each log's hash chain (check.h), the chain and the signatures of the
+ * checkpoints (verify_checkpoints.c), and each log against every entry that it has had
+ * (verify_log.c). It only reads, and turns may run meanwhile. */
+#pragma once
+
+#include "history/checkpoint.h"
+#include "store/reader.h"
+
+#define TB_PROBLEMS_SHOWN 20 /* Of one file. The rest are only counted. */
+
+typedef enum {
+    TB_FINDING_OK,   /* A log is sound. */
+    TB_FINDING_NOTE, /* Something that is worth knowing, and is no sign of tampering. */
+    TB_FINDING_PROBLEM,
+} tb_finding_level_t;
+
+typedef struct {
+    tb_finding_level_t level;
+    const char *kind;  /* One of the words that tightbeam-record(7) lists. */
+    const char *log;   /* The log's name, or "" if the finding is not about one. */
+    const char *place; /* The file. */
+    uint64_t line;     /* 0 for the whole file. */
+    const char *text;  /* Follows "PLACE:LINE: ". */
+} tb_finding_t;
+
+typedef struct {
+    /* With any of these, each checkpoint must be signed by one of them, from the first signed one
+     * on. */
+    tb_signing_key_t *const *keys;
+    size_t key_count;
+    /* Checkpoints that were kept elsewhere. The history must have each. */
+    const tb_checkpoint_t *kept;
+    size_t kept_count;
+    const char *only_log; /* NULL for all logs. */
+    bool allows_extract;  /* It may be a partial export. */
+    /* Has the running instance write its pending checkpoint, and returns true if it has. Lines that
+     * no checkpoint has even then are not the instance's own. May be NULL. */
+    bool (*write_checkpoint)(void *ctx);
+    void (*found)(void *ctx, const tb_finding_t *finding);
+    void *ctx;
+} tb_verify_options_t;
+
+typedef struct {
+    uint64_t problems, logs, checkpoints;
+} tb_verify_result_t;
+
+tb_verify_result_t tb_verify(const tb_reader_t *reader, const tb_verify_options_t *options);
+/* Checks only the hash chain of a file that is in no history with checkpoints. */
+tb_verify_result_t tb_verify_lone_file(const char *path, const tb_verify_options_t *options);
