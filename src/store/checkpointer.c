@@ -214,6 +214,7 @@ void tb_checkpointer_start(const char *dir, const tb_checkpointer_handlers_t *ha
 void tb_checkpointer_stop(void) {
     tb_checkpointer_drop_requests(NULL);
     tb_sweep_free(state.sweep);
+    state.sweep = NULL;
     tb_checkpoints_close(state.checkpoints);
     tb_timer_free(state.write_timer);
     tb_timer_free(state.sweep_timer);

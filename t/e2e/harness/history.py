@@ -1,5 +1,7 @@
 """Reads a conversation's log."""
 
+import contextlib
+import fcntl
 import hashlib
 import json
 from pathlib import Path
@@ -44,6 +46,19 @@ class History:
         hashes = [FIRST_PREV] + [line_hash(line) for line in lines]
         return [i + 1 for i, line in enumerate(lines) if json.loads(line).get("prev") != hashes[i]]
 
+    def forget_checkpoints(self) -> None:
+        """Makes a stopped history one from before there were checkpoints."""
+        for top in list(self.path.parents)[:4]:
+            if (top / ".lock").exists():
+                with (top / ".lock").open() as lock, contextlib.suppress(BlockingIOError):
+                    fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                    for name in ("checkpoints.ndjson", "checkpoints.lookup"):
+                        (top / name).unlink(missing_ok=True)
+                return
+
     def write(self, data: bytes) -> None:
+        """While no instance runs, this stands for what a crash or an older version has left, and
+        no checkpoint contradicts it. To tamper with a log, write to its path."""
+        self.forget_checkpoints()
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self.path.write_bytes(data)

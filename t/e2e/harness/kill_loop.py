@@ -95,6 +95,9 @@ class KillLoop:
         agent = self.controller.agent()
         for name in self._seen:
             assert agent.ask("Still there?", conversation=name)
+        self._verify()
+
+    def _verify(self) -> None:
         verified = run("verify", self.controller.history().path.parent)
         assert verified.returncode == 0, verified.stderr
 
@@ -107,14 +110,18 @@ class KillLoop:
         if victim == "master":
             master.signal(signal.SIGKILL)
             master.exit_status()
+            if self._random.random() < 0.5:
+                self._verify()
             self._start()  # While the orphans may still be there.
             assert master.wait() == -signal.SIGKILL
+            self._verify()
             return True
         for pid, title in master.family().items():
             if title == f"tightbeam: {victim}":
                 with contextlib.suppress(ProcessLookupError):
                     os.kill(pid, signal.SIGKILL)
                     self._deaths[victim] += 1
+                    self._verify()
                     return True
         return False
 
