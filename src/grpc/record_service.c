@@ -1,6 +1,7 @@
 #include "grpc/record_service.h"
 
 #include "core/utf8.h"
+#include "grpc/list_position.h"
 #include "grpc/service.h"
 #include "grpc/wire.h"
 #include "net/token.h"
@@ -43,7 +44,14 @@ static void put_list_params(tb_buf_t *out, const void *message) {
     const Pb__ListConversationsRequest *request = message;
     if (request->limit > 0)
         tb_json_add_uint(out, "limit", request->limit);
-    tb_json_add_optional(out, "after", tb_wire_str(request->after));
+    if (request->after.len == 0)
+        return;
+    tb_pool_t *pool = tb_pool_new();
+    tb_str_t after;
+    /* The query worker refuses "?", as it does any text that is not a position. */
+    const bool is_ours = tb_list_position_open(pool, tb_wire_str(request->after), &after);
+    tb_json_add_string(out, "after", is_ours ? after : TB_STR("?"));
+    tb_pool_free(pool);
 }
 
 static const ProtobufCMessage *make_list(tb_pool_t *pool, const tb_json_t *answer) {
@@ -62,7 +70,7 @@ static const ProtobufCMessage *make_list(tb_pool_t *pool, const tb_json_t *answe
         info->first_used = get_bytes(row, "first_used");
         info->last_used = get_bytes(row, "last_used");
     }
-    reply->next = get_bytes(answer, "next");
+    reply->next = tb_wire_bytes(tb_list_position_seal(pool, tb_json_get_string(answer, "next")));
     reply->is_incomplete = !tb_json_get_bool(answer, "complete");
     return &reply->base;
 }

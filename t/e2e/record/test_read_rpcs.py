@@ -39,6 +39,9 @@ def test_a_client_lists_its_conversations_in_pages(rig):
     assert [(row.conversation, row.first_words, row.turns) for row in rows] == [
         (name, f"About {name}", 1) for name in "cba"]
     assert not rest.next and not rest.is_incomplete
+    # The index's own position would tell how many conversations other clients have.
+    for after in "1798884000000-4", first.next[::-1]:
+        assert refusal(owner, "ListConversations", after=after)[0] == "INVALID_ARGUMENT"
     assert refusal(owner, "ListConversations", limit=1001)[0] == "INVALID_ARGUMENT"
 
 
