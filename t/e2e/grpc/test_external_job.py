@@ -15,7 +15,7 @@ def test_the_controller_starts_nothing_and_the_operators_job_serves(sandbox, con
     controller.wait_queued(1)
     job = sandbox.job(controller)
     assert turn.text() == "OK"
-    assert len(controller.master.family()) == 3
+    assert len(controller.master.family()) == 4
     assert controller.job_id() not in controller.log.text + job.log.text
 
 

@@ -12,11 +12,11 @@ IDLE_EXIT = 'info master: the Job of model "main" .* exited with status 0'
 def test_a_job_starts_on_demand_exits_when_idle_and_is_replaced(sandbox):
     controller = sandbox.controller(changes={"models.0.idle_timeout": 0.05}).start()
     agent = controller.agent()
-    assert agent.models() and len(controller.master.family()) == 4
+    assert agent.models() and len(controller.master.family()) == 5
 
     assert agent.ask("one") == "one"
     controller.log.wait(IDLE_EXIT)
-    assert len(controller.master.family()) == 4
+    assert len(controller.master.family()) == 5
     assert agent.ask("two") == "two"
     assert len(controller.job_pids()) == 2
 
