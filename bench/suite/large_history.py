@@ -48,7 +48,8 @@ def _turn(prose: _Prose, number: int, is_last: bool, extra: str) -> list[dict[st
     if not is_last:
         call = {"id": f"c{number}", "name": "bash", "input": {"command": prose.take(60)}}
         answer |= {"stop_reason": "tool_use", "tool_calls": [call]}
-    return [{"event": "turn", "client": "default", "model": "default", "messages": 1}, asked, answer]
+    start = {"event": "turn", "client": "default", "model": "default", "messages": 1}
+    return [start, asked, answer]
 
 
 def _write_log(path: Path, prose: _Prose, began: float, turns: int, extra: str = "") -> int:

@@ -96,14 +96,16 @@ def _measure_reading(scratch: Path, history: Path) -> None:
     token = secrets.token_hex(32)
     (scratch / "token").write_text(token)
     (scratch / "token").chmod(0o600)
-    console = f'console = {{ listen = "127.0.0.1:{CONSOLE_PORT}"; token_file = "{scratch}/token"; }};'
+    listen = f'listen = "127.0.0.1:{CONSOLE_PORT}";'
+    console = f'console = {{ {listen} token_file = "{scratch}/token"; }};'
     with _Instance(scratch, BINARY, "grpc", history, console) as instance:
         began = time.monotonic()
         instance.launch()
         instance.servers[0].wait_listening(CONSOLE_PORT)
         instance.wait_indexed()
         size = sum(path.stat().st_size for path in (history / "index").iterdir())
-        print(f"Building the index took {time.monotonic() - began:.0f} s; it has {size / 1e6:.0f} MB.")
+        seconds = time.monotonic() - began
+        print(f"Building the index took {seconds:.0f} s; it has {size / 1e6:.0f} MB.")
         print("\n|  | ms (the goal is under 200) |\n|---|---|")
         for title, command in COMMANDS.items():
             print(f"| {title} | {_time(partial(_command, instance, command))} |")

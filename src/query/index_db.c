@@ -12,7 +12,7 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#define VERSION "1" /* An index of any other version is built afresh. */
+#define VERSION "2" /* An index of any other version is built afresh. */
 #define DATABASE "index.sqlite"
 #define JOURNAL DATABASE "-journal"
 /* Exists while the index is closed, and describes the database's file as we left it. SQLite does
@@ -191,7 +191,7 @@ bool tb_index_was_touched(void) {
     return strcmp(read_stamp().text, state.stamp.text) != 0;
 }
 
-tb_index_status_t tb_index_commit(tb_err_t *err) {
+tb_index_result_t tb_index_commit(tb_err_t *err) {
     tb_sql_write_words();
     const bool has_changes = !sqlite3_get_autocommit(state.db);
     if (has_changes && !execute("COMMIT"))
@@ -209,7 +209,7 @@ tb_index_status_t tb_index_commit(tb_err_t *err) {
     return is_disks ? TB_INDEX_UNWRITABLE : TB_INDEX_DAMAGED;
 }
 
-static tb_index_status_t lock_dir(const char *history_dir, tb_err_t *err) {
+static tb_index_result_t lock_dir(const char *history_dir, tb_err_t *err) {
     snprintf(state.dir, sizeof state.dir, "%s/" TB_INDEX_DIR, history_dir);
     snprintf(state.path, sizeof state.path, "%s/" DATABASE, state.dir);
     if ((mkdir(state.dir, 0700) == 0 || errno == EEXIST) &&
@@ -230,7 +230,7 @@ static const char *stamp_path(char path[PATH_MAX]) {
     return path;
 }
 
-static tb_index_status_t prepare_files(tb_err_t *err) {
+static tb_index_result_t prepare_files(tb_err_t *err) {
     char path[PATH_MAX];
     stamp_t left;
     if (tb_file_read_value(stamp_path(path), left.text, sizeof left.text, err) && left.text[0] &&
@@ -255,9 +255,9 @@ static void close_database(void) {
     state.db = NULL;
 }
 
-tb_index_status_t tb_index_open(const char *history_dir, tb_err_t *err) {
+tb_index_result_t tb_index_open(const char *history_dir, tb_err_t *err) {
     tb_index_close();
-    tb_index_status_t status = history_dir ? lock_dir(history_dir, err) : TB_INDEX_OK;
+    tb_index_result_t status = history_dir ? lock_dir(history_dir, err) : TB_INDEX_OK;
     if (status != TB_INDEX_OK || (history_dir && (status = prepare_files(err)) != TB_INDEX_OK))
         return status;
     /* The lock on the directory keeps others out, so SQLite needs no locks of its own. */
@@ -265,8 +265,11 @@ tb_index_status_t tb_index_open(const char *history_dir, tb_err_t *err) {
                           SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX, "unix-none"));
     if (execute(settings) && !tb_words_register(state.db))
         check(SQLITE_ERROR);
-    if (tb_sql_number(tb_sql_query(0, "SELECT count(*) FROM sqlite_schema", "")) == 0)
+    if (tb_sql_number(tb_sql_query(0, "SELECT count(*) FROM sqlite_schema", "")) == 0) {
+        /* Keep no free pages. A rollback does not restore them, so they could keep any text. */
+        execute("PRAGMA auto_vacuum = FULL");
         tb_sql_script(0, schema);
+    }
     if (!tb_sql_number(
             tb_sql_query(0, "SELECT user_version = " VERSION " FROM pragma_user_version", "")))
         check(SQLITE_SCHEMA);
@@ -287,12 +290,10 @@ bool tb_index_is_locked(void) {
 
 bool tb_index_has_room(uint32_t max_mib, tb_err_t *err) {
     struct statfs disk;
-    if (state.dir_fd < 0 || fstatfs(state.dir_fd, &disk) != 0)
+    struct stat file;
+    if (state.dir_fd < 0 || fstatfs(state.dir_fd, &disk) != 0 || stat(state.path, &file) != 0)
         return true;
-    const int64_t used = (tb_sql_number(tb_sql_query(0, "PRAGMA page_count", "")) -
-                          tb_sql_number(tb_sql_query(0, "PRAGMA freelist_count", ""))) *
-                         tb_sql_number(tb_sql_query(0, "PRAGMA page_size", ""));
-    if (max_mib > 0 && (uint64_t)used >= (uint64_t)max_mib * TB_MIB)
+    if (max_mib > 0 && (uint64_t)file.st_size >= (uint64_t)max_mib * TB_MIB)
         return tb_fail(err, "%s has reached history.max_mib; raise that", state.path);
     if ((uint64_t)disk.f_bavail * (uint64_t)disk.f_bsize < DISK_RESERVE &&
         disk.f_bavail < disk.f_blocks / 20)

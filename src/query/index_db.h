@@ -25,10 +25,10 @@ typedef enum {
     TB_INDEX_DAMAGED, /* Or deleted, or of another version. tb_index_delete makes way for a new one.
                        */
     TB_INDEX_UNWRITABLE,
-} tb_index_status_t;
+} tb_index_result_t;
 
 /* Opens the index in `history_dir`, or an empty one in memory if that is NULL. */
-tb_index_status_t tb_index_open(const char *history_dir, tb_err_t *err);
+tb_index_result_t tb_index_open(const char *history_dir, tb_err_t *err);
 bool tb_index_is_open(void);
 bool tb_index_is_locked(void);   /* By us. That lasts after an open which found it unusable. */
 bool tb_index_was_touched(void); /* Whether anyone else has changed or removed its file. */
@@ -37,7 +37,7 @@ bool tb_index_has_room(uint32_t max_mib, tb_err_t *err);
 void tb_index_close(void);
 bool tb_index_delete(tb_err_t *err); /* Needs the lock. Closes the index too. */
 /* Ends the transaction that the first change began. After a failure, no change is kept. */
-tb_index_status_t tb_index_commit(tb_err_t *err);
+tb_index_result_t tb_index_commit(tb_err_t *err);
 
 /* ---- Logs ---- */
 

@@ -17,6 +17,7 @@
 #define RETRY_PAUSE 50 /* While another process has the index. */
 #define WORKER_PATIENCE (5 * TB_SECOND)
 #define COMMAND_PATIENCE (60 * TB_SECOND) /* Only for another process. */
+#define QUIET_STEPS 20                    /* After these, a command says why it takes long. */
 #define DAMAGE_IN_A_ROW_MAX 3
 
 typedef struct {
@@ -36,7 +37,7 @@ static struct {
     tb_timer_t *timer;
     tb_list_t waiters;
     bool is_in_memory;
-    unsigned damage_in_a_row;
+    unsigned damage_in_a_row, command_steps;
     tb_err_t cause; /* Of IN_USE and STUCK. */
     bool has_logged_cause;
 } state = {.waiters = {{&state.waiters.ends, &state.waiters.ends}}};
@@ -64,7 +65,7 @@ static bool discard(void) {
     return tb_index_delete(&state.cause);
 }
 
-static tb_index_status_t open_index(void) {
+static tb_index_result_t open_index(void) {
     if (tb_index_is_open() && tb_index_was_touched()) {
         tb_err_set(&state.cause, "the index's file was changed or removed");
         discard();
@@ -73,13 +74,13 @@ static tb_index_status_t open_index(void) {
         return TB_INDEX_OK;
     tb_index_feed_restart();
     const char *dir = state.is_in_memory ? NULL : tb_query_history_dir();
-    const tb_index_status_t status = tb_index_open(dir, &state.cause);
+    const tb_index_result_t status = tb_index_open(dir, &state.cause);
     return status == TB_INDEX_DAMAGED && discard() ? tb_index_open(dir, &state.cause) : status;
 }
 
 /* ---- Steps ---- */
 
-static progress_t after_failure(tb_index_status_t status) {
+static progress_t after_failure(tb_index_result_t status) {
     tb_index_feed_restart();
     if (status == TB_INDEX_IN_USE)
         return IN_USE;
@@ -123,7 +124,7 @@ static progress_t read_due_logs(tb_ms_t deadline) {
 static progress_t step(void) {
     if (!state.reader && !(state.reader = tb_reader_open_dir(tb_query_history_dir(), &state.cause)))
         return STUCK;
-    tb_index_status_t status = open_index();
+    tb_index_result_t status = open_index();
     if (status != TB_INDEX_OK)
         return after_failure(status);
     const tb_ms_t deadline = tb_clock_now() + STEP_TIME;
@@ -163,7 +164,7 @@ static const char *describe_lack(const waiter_t *waiter, progress_t progress, tb
 /* False if the index was damaged, and the request has to wait for a new one. */
 static bool answer_waiter(waiter_t *waiter, progress_t progress) {
     tb_query_t *query = waiter->query;
-    tb_index_status_t status = TB_INDEX_UNWRITABLE;
+    tb_index_result_t status = TB_INDEX_UNWRITABLE;
     if (tb_index_is_open()) {
         tb_err_t lack;
         query->answer.len = 0;
@@ -215,6 +216,8 @@ static void on_timer(void *unused) {
     const progress_t progress = step();
     if (progress == STUCK && state.is_worker && !state.has_logged_cause)
         tb_log(TB_WARN, "the index is not kept up to date: %s", state.cause.text);
+    if (progress == BEHIND && !state.is_worker && ++state.command_steps == QUIET_STEPS)
+        tb_log(TB_INFO, "bringing the index up to date, which takes a while for a large history");
     if (progress != BEHIND)
         state.has_logged_cause = progress == STUCK;
     const bool has_answered = answer_one(progress);
@@ -276,9 +279,9 @@ bool tb_indexer_remove(const char *const *ids, size_t count, tb_err_t *err) {
     state.is_in_memory = false;
     if (!S_ISDIR(status_of_index_dir().st_mode))
         return true;
-    if (state.is_worker)
+    if (state.is_worker && !tb_list_first(&state.waiters))
         step_after(POLL_INTERVAL / 5); /* Further batches may hit the same shards. */
-    tb_index_status_t status = open_index();
+    tb_index_result_t status = open_index();
     if (status == TB_INDEX_OK) {
         for (size_t i = 0; i < count; i++) {
             remove_log(ids[i], "");

@@ -102,7 +102,7 @@ def test_restarts_reloads_and_the_drain_show(controller, provider):
 
     found = status(controller)
     assert found["draining"] and ", draining\n" in controller.command("status").stdout
-    assert [worker["restarts"] for worker in found["workers"]] == [0, 1, 0]
+    assert [worker["restarts"] for worker in found["workers"]] == [0, 1, 0, 0]
     assert [entry["budget"]["limit_tokens"] for entry in found["models"]] == [9, None]
     reply.finish()
     assert turn.text() == "Hel" and controller.master.wait() == 0
@@ -133,7 +133,7 @@ def test_the_master_answers_alone_while_the_server_is_stuck(controller):
         found = status(controller)
         assert "missing: the server worker did not answer" in text.result().stdout
     assert found["incomplete"] == "the server worker did not answer within 2 s"
-    assert len(found["workers"]) == 3 and "turns" not in found
+    assert len(found["workers"]) == 4 and "turns" not in found
     assert found["models"] == [
         {"name": "main", "provider": None, "model": None, "description": None}
     ]

@@ -5,6 +5,7 @@ import os
 import resource
 import shutil
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -73,6 +74,25 @@ def test_logs_that_come_change_and_go_by_hand(controller):
     path.unlink()
     assert names(listed(controller)) == names(found(controller, "quagga")) == ["kept"]
     assert b"okapi" not in index_bytes(controller)
+
+
+@pytest.mark.parametrize("moment", ["adding", "removing"])
+def test_a_crash_in_a_transaction_leaves_no_text_of_a_removed_log(controller, moment):
+    write_log(controller, "kept", "A quagga")
+    listed(controller)
+    path = write_log(controller, "c", *(f"zebra{n} " * 20 for n in range(30000)))
+    if moment == "removing":
+        assert names(found(controller, "zebra7")) == ["c"]
+        path.unlink()
+    worker, journal = controller.worker_pid("query"), index_dir(controller) / "index.sqlite-journal"
+    with ThreadPoolExecutor() as threads:
+        asking = threads.submit(listed, controller)
+        while journal.stat().st_size == 0 and not asking.done():
+            os.sched_yield()
+        controller.kill(worker)
+        path.unlink(missing_ok=True)
+        assert "kept" in names(asking.result())
+    assert names(listed(controller)) == ["kept"] and b"zebra" not in index_bytes(controller)
 
 
 def test_a_large_history_is_followed_through_the_checkpoints(controller, agent):

@@ -118,7 +118,8 @@ def test_a_tool_has_its_calls_and_their_results(controller, agent, provider):
 def test_what_an_agent_sends_again_is_found_once(api, protocol):
     api.provider.reply("I see a zebra", ToolCall("bash", {"command": "echo zebra", "a": 1}))
     history = ["Find the zebra"]
-    answer = api.post(protocol.request(*history, tools=[protocol.tool()]), conversation="c").answer()
+    body = protocol.request(*history, tools=[protocol.tool()])
+    answer = api.post(body, conversation="c").answer()
     history += [*answer.messages, protocol.result(answer.calls[0], "one zebra")]
     for more in ["Thanks", "Bye"]:
         body = protocol.request(*history, tools=[protocol.tool()])
