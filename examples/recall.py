@@ -28,7 +28,7 @@ def main() -> None:
         "ReadConversation", pb.ReadConversationRequest(conversation=name),
         pb.ReadConversationResponse)
 
-    open_calls = {}
+    open_calls: dict[str, Any] = {}
     for turn in json.loads(page.page_json)["turns"]:
         for entry in turn["entries"]:
             for block in entry.get("content", []):

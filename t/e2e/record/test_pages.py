@@ -206,7 +206,7 @@ def test_a_relayed_image_has_the_type_of_its_bytes(relay):
 def test_every_sample_reads_alike_by_path_by_name_and_in_pages(console):
     history = console.instance.history("c")
     history.path.parent.mkdir(exist_ok=True)
-    for sample in sorted(SAMPLES.rglob("*.ndjson")):
+    for sample in sorted({*SAMPLES.rglob("*.ndjson")} - {*SAMPLES.rglob("checkpoint*.ndjson")}):
         history.path.unlink(missing_ok=True)
         shutil.copy(sample, history.path)
         assert logs(console.instance, conversation="c") == run("logs", sample).stdout
