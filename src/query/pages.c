@@ -54,20 +54,29 @@ static void finish_as_loading(tb_query_t *query, const tb_outline_t *outline) {
     tb_query_finish(query);
 }
 
-static bool find_subject(tb_query_t *query, subject_t *subject) {
-    *subject =
-        (subject_t){get_name(query, "client"), .conversation = get_name(query, "conversation")};
-    if (!tb_client_name_valid(subject->client) ||
-        !tb_conversation_name_valid(subject->conversation)) {
+bool tb_query_get_log_name(tb_query_t *query, char name[TB_LOG_NAME_SIZE]) {
+    const tb_str_t client = get_name(query, "client"),
+                   conversation = get_name(query, "conversation");
+    if (!tb_client_name_valid(client) || !tb_conversation_name_valid(conversation)) {
         tb_query_fail(query, TB_QUERY_INVALID,
                       "no %s can have that name; give one that the list of conversations shows",
-                      tb_client_name_valid(subject->client) ? "conversation" : "client");
+                      tb_client_name_valid(client) ? "conversation" : "client");
         return false;
     }
-    char id[TB_CONVERSATION_SIZE], name[TB_LOG_NAME_SIZE];
+    char id[TB_CONVERSATION_SIZE];
+    tb_conversation_id(id, client, conversation);
+    snprintf(name, TB_LOG_NAME_SIZE, "%s%s", id,
+             tb_json_get_bool(query->params, "router") ? TB_ROUTER_SUFFIX : "");
+    return true;
+}
+
+static bool find_subject(tb_query_t *query, subject_t *subject) {
+    char name[TB_LOG_NAME_SIZE];
+    if (!tb_query_get_log_name(query, name))
+        return false;
+    *subject =
+        (subject_t){get_name(query, "client"), .conversation = get_name(query, "conversation")};
     const bool is_routers = tb_json_get_bool(query->params, "router");
-    tb_conversation_id(id, subject->client, subject->conversation);
-    snprintf(name, sizeof name, "%s%s", id, is_routers ? TB_ROUTER_SUFFIX : "");
     tb_err_t err;
     const tb_query_status_t status = tb_outlines_get(name, &subject->outline, &err);
     if (status == TB_QUERY_NOT_FOUND)

@@ -4,9 +4,11 @@
 #include "query/purge.h"
 #include "query/query.h"
 #include "query/spending.h"
+#include "query/verify.h"
 
 const tb_query_request_t tb_query_requests[] = {
     {"spending", tb_query_spending, TB_ASKER_CONSOLE},
+    {"verify", tb_query_verify, TB_ASKER_CONSOLE},
     {"page", tb_query_page, TB_ASKER_SERVER},
     {"content", tb_query_content, TB_ASKER_SERVER},
     {"request", tb_query_turn_request, TB_ASKER_CONSOLE},

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import hashlib
 import json
 import os
 import re
@@ -301,6 +302,39 @@ def test_only_a_raster_image_is_served_and_as_what_it_is(sandbox, protocol):
     assert raster.headers["Content-Disposition"] == "attachment"
     assert len(others) >= 2 and {answer.status for answer in others} == {415}
     assert console.send("POST", "/api/image", place | {"ref": "none"}).status == 404
+
+
+@pytest.mark.parametrize("tampering", ["edit", "cut", "delete", "plant"])
+def test_a_conversation_that_was_tampered_with_does_not_verify(console, tampering):
+    agent = console.instance.agent()
+    for name in "touched", "other":
+        agent.ask("Hi", conversation=name)
+    sound = {"verified": True, "problem": None, "signatures_checked": False}
+    assert console.query("verify", conversation="touched") == sound
+
+    path = console.instance.history("touched").path
+    *earlier, last = path.read_text().splitlines(keepends=True)
+    if tampering == "delete":
+        path.unlink()
+    else:
+        link = {"seq": len(earlier) + 2, "prev": hashlib.sha256(last[:-1].encode()).hexdigest()}
+        planted = json.dumps(json.loads(last) | link, separators=(",", ":")) + "\n"
+        endings = {"edit": last.replace("OK", "NO"), "cut": "", "plant": last + planted}
+        path.write_text("".join(earlier) + endings[tampering])
+
+    found = console.query("verify", client="default", conversation="touched")
+    assert not found["verified"] and "touched.ndjson" in found["problem"]
+    assert console.query("verify", conversation="other") == sound
+    for name, code in ("none", 404), ("../other", 400):
+        assert console.send("POST", "/api/query/verify", {"conversation": name}).status == code
+
+
+def test_a_conversation_verifies_while_its_turn_runs(rig):
+    turn, reply = rig.held_turn("ci", "build")
+    assert rig.console.query("verify", client="ci", conversation="build")["verified"]
+    reply.finish("on")
+    turn.complete()
+    assert rig.console.query("verify", client="ci", conversation="build")["verified"]
 
 
 def test_bad_requests_get_their_cause(console):

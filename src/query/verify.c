@@ -1,0 +1,82 @@
+/* The log worker first writes its pending checkpoint. If the log has not grown since the request
+ * came, that checkpoint has all of Tightbeam's own lines, and any further ones were planted. */
+#include "query/verify.h"
+
+#include "query/log_link.h"
+#include "query/pages.h"
+#include "store/verify.h"
+
+#include <inttypes.h>
+
+typedef struct {
+    tb_query_t *query;
+    char log[TB_LOG_NAME_SIZE];
+    off_t size; /* When the request came. */
+    bool has_checkpoint;
+    tb_reader_t *reader;
+    tb_str_t problem; /* The first one. */
+} check_t;
+
+/* -1 if there is no such log. */
+static off_t size_of_log(const check_t *check) {
+    tb_log_info_t info;
+    return tb_reader_find_log(check->reader, check->log, &info, &(tb_err_t){0}) ? info.size : -1;
+}
+
+static bool is_all_in_checkpoint(void *ctx) {
+    const check_t *check = ctx;
+    return check->has_checkpoint && size_of_log(check) == check->size;
+}
+
+static void on_finding(void *ctx, const tb_finding_t *finding) {
+    check_t *check = ctx;
+    tb_pool_t *pool = check->query->pool;
+    if (finding->level != TB_FINDING_PROBLEM || check->problem.ptr)
+        return;
+    const char *line =
+        finding->line > 0 ? tb_pool_printf(pool, ":%" PRIu64, finding->line).ptr : "";
+    check->problem = tb_pool_printf(pool, "%s%s%s%s", finding->place, line,
+                                    finding->place[0] ? ": " : "", finding->text);
+}
+
+static void on_checkpoint(void *ctx, bool ok, tb_str_t text) {
+    (void)text;
+    check_t *check = ctx;
+    tb_query_t *query = check->query;
+    check->has_checkpoint = ok;
+    const tb_verify_result_t result =
+        tb_verify(check->reader, &(tb_verify_options_t){.only_log = check->log,
+                                                        .write_checkpoint = is_all_in_checkpoint,
+                                                        .found = on_finding,
+                                                        .ctx = check});
+    const bool exists = size_of_log(check) >= 0;
+    tb_reader_close(check->reader);
+    if (!exists && result.problems == 0) {
+        tb_query_fail(query, TB_QUERY_NOT_FOUND, "there is no such conversation, or it was erased");
+        return;
+    }
+    TB_JSON_DOCUMENT (&query->answer) {
+        tb_json_add_bool(&query->answer, "verified", result.problems == 0);
+        if (result.problems > 0)
+            tb_json_add_string(&query->answer, "problem", check->problem);
+        else
+            tb_json_add_null(&query->answer, "problem");
+        tb_json_add_bool(&query->answer, "signatures_checked", false);
+    }
+    tb_query_finish(query);
+}
+
+void tb_query_verify(tb_query_t *query) {
+    check_t *check = TB_NEW(query->pool, check_t, 1);
+    check->query = query;
+    if (!tb_query_get_log_name(query, check->log))
+        return;
+    tb_err_t err;
+    check->reader = tb_reader_open_dir(tb_query_history_dir(), &err);
+    if (!check->reader) {
+        tb_query_fail(query, TB_QUERY_FAILED, "%s", err.text);
+        return;
+    }
+    check->size = size_of_log(check);
+    tb_log_link_ask(TB_IPC_CHECKPOINT, TB_STR(""), on_checkpoint, check);
+}
