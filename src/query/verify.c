@@ -15,6 +15,8 @@ typedef struct {
     bool has_checkpoint;
     tb_reader_t *reader;
     tb_str_t problem; /* The first one. */
+    /* A log that never existed is only "unreadable". One that was deleted has another problem. */
+    bool has_other_problem;
 } check_t;
 
 /* -1 if there is no such log. */
@@ -31,7 +33,10 @@ static bool is_all_in_checkpoint(void *ctx) {
 static void on_finding(void *ctx, const tb_finding_t *finding) {
     check_t *check = ctx;
     tb_pool_t *pool = check->query->pool;
-    if (finding->level != TB_FINDING_PROBLEM || check->problem.ptr)
+    if (finding->level != TB_FINDING_PROBLEM)
+        return;
+    check->has_other_problem |= strcmp(finding->kind, "unreadable") != 0;
+    if (check->problem.ptr)
         return;
     const char *line =
         finding->line > 0 ? tb_pool_printf(pool, ":%" PRIu64, finding->line).ptr : "";
@@ -51,7 +56,7 @@ static void on_checkpoint(void *ctx, bool ok, tb_str_t text) {
                                                         .ctx = check});
     const bool exists = size_of_log(check) >= 0;
     tb_reader_close(check->reader);
-    if (!exists && result.problems == 0) {
+    if (!exists && !check->has_other_problem) {
         tb_query_fail(query, TB_QUERY_NOT_FOUND, "there is no such conversation, or it was erased");
         return;
     }

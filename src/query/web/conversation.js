@@ -18,7 +18,7 @@ const VERIFY_SECONDS = 10; // Checking reads the whole log, so a busy one is not
  * @param {HTMLElement} verdict
  * @param {HTMLElement} explanation
  */
-function verifier({client, conversation}, verdict, explanation) {
+function verifier({client, conversation, router}, verdict, explanation) {
   let checkedVersion = "";
   let notBefore = 0;
   update(verdict, badge("plain", "Checking…"));
@@ -30,7 +30,7 @@ function verifier({client, conversation}, verdict, explanation) {
         verified,
         problem,
         signatures_checked: isSigned,
-      } = await api.query("verify", {client, conversation});
+      } = await api.query("verify", {client, conversation, router});
       checkedVersion = version;
       update(
         verdict,
