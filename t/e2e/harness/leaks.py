@@ -9,6 +9,7 @@ from .process import Process
 # The event loops of the libraries make these, some only on first use; stderr is a pipe too.
 _NOT_OURS = ("anon_inode:", "pipe:", "/dev/null")
 _IDENTITY = "/memfd:identity (deleted)"  # The master keeps one, if it has a TLS key.
+_SIGNING_KEY = "/memfd:signing key (deleted)"  # Likewise.
 _JOBS = ("tightbeam: llm job", "tightbeam: channel job")
 _API_CLIENT = 3  # libcurl's own socketpair, and a watch's connection.
 _API_REQUESTS = 8  # The launcher's creates and deletes at one time; their connections are kept.
@@ -45,8 +46,9 @@ def leaked(master: Process) -> list[str]:
         # Only root may look into a process that has made itself undumpable.
         with contextlib.suppress(PermissionError):
             held = [name for name in procfs.descriptors(pid) if not name.startswith(_NOT_OURS)]
-            if title == "master" and _IDENTITY in held:
-                held.remove(_IDENTITY)
+            for key in _IDENTITY, _SIGNING_KEY:
+                if title == "master" and key in held:
+                    held.remove(key)
             if title == "tightbeam: log worker" and any(map(os.path.isdir, held)):
                 held.remove(next(filter(os.path.isdir, held)))  # The one that it is measuring.
             if title in needed and len(held) > needed[title]:
