@@ -7,7 +7,9 @@
 #include "cli/daemon.h"
 #include "cli/erase.h"
 #include "cli/exec.h"
+#include "cli/export.h"
 #include "cli/find.h"
+#include "cli/import.h"
 #include "cli/logs.h"
 #include "cli/repair.h"
 #include "cli/reset.h"
@@ -62,6 +64,8 @@ static const struct {
     {"repair", tb_repair_main},
     {"checkpoint", tb_checkpoint_main},
     {"client", tb_client_main},
+    {"export", tb_export_main},
+    {"import", tb_import_main},
     {"conversations", tb_conversations_main},
     {"erase", tb_erase_main},
     {"search", tb_search_main},

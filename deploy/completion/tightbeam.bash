@@ -60,6 +60,8 @@ _tightbeam() {
     usage) words='-c --by --since --json' ;;
     conversations) words='-c --client --since --model --failed --limit --after --json' ;;
     search) words='-c --tool --client --conversation --since --limit --after --json' ;;
+    export) words='-c --client --conversation --import --json' ;;
+    import) words='-c --key --allow-damaged --restore-erased --json' ;;
     client) words='-c' ;;
     logs) words='--follow --request' ;;
     verify) words= ;;
@@ -73,7 +75,7 @@ _tightbeam() {
     if [[ $word == -* ]]; then
         _tightbeam_offer "$word" "$words --help"
     elif [[ -z $command ]]; then
-        _tightbeam_offer "$word" 'chat status usage conversations search client reset erase exec logs verify repair'
+        _tightbeam_offer "$word" 'chat status usage conversations search client reset erase exec logs verify repair export import'
     elif [[ $command == client ]] && ((COMP_CWORD == 2)); then
         _tightbeam_offer "$word" 'add pause resume'
     fi

@@ -48,7 +48,7 @@ void tb_tar_writer_close(tb_tar_writer_t *writer) {
     free(writer);
 }
 
-static bool begin_file(tb_tar_writer_t *writer, const char *path, off_t size, tb_ms_t changed,
+bool tb_tar_begin_file(tb_tar_writer_t *writer, const char *path, off_t size, tb_ms_t changed,
                        tb_err_t *err) {
     struct archive_entry *entry = archive_entry_new();
     archive_entry_set_pathname(entry, path);
@@ -60,7 +60,7 @@ static bool begin_file(tb_tar_writer_t *writer, const char *path, off_t size, tb
     return ok || fail_write(writer, err);
 }
 
-static bool write_bytes(tb_tar_writer_t *writer, tb_str_t bytes, tb_err_t *err) {
+bool tb_tar_write(tb_tar_writer_t *writer, tb_str_t bytes, tb_err_t *err) {
     return bytes.len == 0 ||
            archive_write_data(writer->tar, bytes.ptr, bytes.len) == (la_ssize_t)bytes.len ||
            fail_write(writer, err);
@@ -68,21 +68,16 @@ static bool write_bytes(tb_tar_writer_t *writer, tb_str_t bytes, tb_err_t *err) 
 
 bool tb_tar_add_view(tb_tar_writer_t *writer, const char *path, tb_log_view_t *view, off_t size,
                      tb_err_t *err) {
-    if (!begin_file(writer, path, size, tb_log_view_changed(view), err))
+    if (!tb_tar_begin_file(writer, path, size, tb_log_view_changed(view), err))
         return false;
     for (off_t done = 0; done < size; done += (off_t)writer->piece.len) {
         const size_t len = size - done < (off_t)STEP ? (size_t)(size - done) : STEP;
         writer->piece.len = 0;
         if (!tb_log_view_read(view, done, len, &writer->piece, err) ||
-            !write_bytes(writer, tb_buf_str(&writer->piece), err))
+            !tb_tar_write(writer, tb_buf_str(&writer->piece), err))
             return false;
     }
     return true;
-}
-
-bool tb_tar_add_bytes(tb_tar_writer_t *writer, const char *path, tb_str_t bytes, tb_err_t *err) {
-    return begin_file(writer, path, (off_t)bytes.len, tb_clock_utc(), err) &&
-           write_bytes(writer, bytes, err);
 }
 
 bool tb_tar_finish(tb_tar_writer_t *writer, tb_err_t *err) {

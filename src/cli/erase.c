@@ -8,6 +8,7 @@
 #include "process/lock.h"
 #include "query/command.h"
 #include "store/eraser.h"
+#include "store/importer.h"
 
 #include <getopt.h>
 #include <stdlib.h>
@@ -55,6 +56,8 @@ static bool erase(const options_t *options, tb_err_t *err) {
         return ask_instance(options, err);
     tb_conf_t *conf = tb_conf_load(options->conf_path, NULL, err);
     const int lock = conf ? tb_lock_history(dir, err) : -1;
+    if (lock >= 0)
+        tb_importer_clean_up(dir); /* What a killed import has left may be of this conversation. */
     const bool ok = lock >= 0 && erase_locked(options, conf, err);
     tb_close(lock);
     free(conf);

@@ -4,6 +4,8 @@
 #include "core/buf.h"
 #include "core/err.h"
 
+#define TB_SCREEN_NOTES_MAX 20 /* Of one kind that says little. The rest are only counted. */
+
 /* The state of one answer that is being written to stdout. Initialize with {0}. */
 typedef struct {
     bool started;

@@ -32,6 +32,8 @@ static const char usage[] =
     "       tightbeam logs [-f | --request N] PATH        show a conversation's log\n"
     "       tightbeam verify PATH...                      check logs' hash chains\n"
     "       tightbeam repair [--keep-edits] FILE          set a log's damaged lines aside\n"
+    "       tightbeam export [-c FILE] [OPTIONS] > TAR    back up the history (-h has more)\n"
+    "       tightbeam import [-c FILE] [OPTIONS] < TAR    add an archive to the history\n"
     "       tightbeam --tools NAME,... [--max-iterations N] [--max-output-chars N]\n"
     "                 [--bash-timeout SECONDS] [--show-calls]\n"
     "                 [--controller ADDR [--token-file FILE] [--tls] [--ca-file FILE]\n"

@@ -1,16 +1,20 @@
 #include "cli/verify.h"
 
+#include "archive/tar_reader.h"
 #include "cli/admin.h"
 #include "cli/history_place.h"
 #include "cli/screen.h"
+#include "core/file.h"
 #include "core/text_file.h"
 #include "history/files.h"
 #include "store/verify.h"
 
+#include <fcntl.h>
 #include <getopt.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #define KEYS_MAX 64
 #define KEPT_MAX 4096
@@ -22,8 +26,9 @@ typedef struct {
     tb_checkpoint_t *kept;
     tb_pool_t *pool;
     bool is_json;
-    tb_buf_t findings; /* A JSON array that is still open. */
-    const char *dir;   /* Of the history that is being checked. */
+    tb_buf_t findings;         /* A JSON array that is still open. */
+    const char *dir;           /* Of the history that is being checked. */
+    const tb_export_t *export; /* What `export` has written of it. */
 } run_t;
 
 /* ---- The flags' files ---- */
@@ -147,7 +152,36 @@ static tb_verify_result_t verify_history(run_t *run, tb_reader_t *reader, const 
     return result;
 }
 
+static void on_foreign_file(void *run, const char *path) {
+    on_finding(run, &(tb_finding_t){TB_FINDING_NOTE, "foreign", "", path,
+                                    .text = "is no part of a history, so it is not checked"});
+}
+
+static tb_verify_result_t verify_tar(run_t *run, const char *path) {
+    const bool is_stdin = strcmp(path, "-") == 0;
+    const char *temp_dir = getenv("TMPDIR");
+    const tb_tar_source_t source = {.fd =
+                                        is_stdin ? STDIN_FILENO : open(path, O_RDONLY | O_CLOEXEC),
+                                    .name = is_stdin ? "stdin" : path,
+                                    .temp_dir = temp_dir && temp_dir[0] ? temp_dir : "/tmp",
+                                    .foreign = on_foreign_file,
+                                    .ctx = run};
+    tb_err_t err;
+    if (source.fd < 0)
+        tb_err_set_errno(&err, "cannot read %s", path);
+    tb_reader_t *reader = source.fd >= 0 ? tb_tar_read(&source, &err) : NULL;
+    if (!is_stdin)
+        tb_close(source.fd);
+    run->options.allows_extract = true;
+    run->options.write_checkpoint = NULL;
+    const tb_verify_result_t result = reader ? verify_history(run, reader, NULL) : fail(run, &err);
+    run->options.write_checkpoint = write_checkpoint;
+    return result;
+}
+
 static tb_verify_result_t verify_path(run_t *run, const char *path) {
+    if (strcmp(path, "-") == 0 || tb_tar_is_archive(path))
+        return verify_tar(run, path);
     char dir[PATH_MAX], log[TB_LOG_NAME_SIZE];
     struct stat status;
     const bool is_dir = stat(path, &status) == 0 && S_ISDIR(status.st_mode);
@@ -178,7 +212,7 @@ static int run_one(run_t *run, tb_verify_result_t (*verify)(run_t *, const char 
 static int run_all(run_t *run, int argc, char **argv) {
     static const char usage[] =
         "usage: tightbeam verify [--key FILE] [--checkpoint FILE] [--json] {-c FILE | PATH...}\n"
-        "Checks a log, or all logs in a history directory, against their checkpoints.\n"
+        "Checks a log, a history directory or a tar archive (- is stdin) against its checkpoints.\n"
         "  -c FILE              check the history of the controller that has this file\n"
         "  --key FILE           check the signatures with this public key; may be repeated\n"
         "  --checkpoint FILE    the history must have the checkpoints that were kept in FILE\n"
@@ -206,6 +240,35 @@ static int run_all(run_t *run, int argc, char **argv) {
     while (optind < argc)
         status |= run_one(run, verify_path, argv[optind++]);
     return status;
+}
+
+static void on_problem(void *run, const tb_finding_t *finding) {
+    if (finding->level == TB_FINDING_PROBLEM)
+        on_finding(run, finding);
+}
+
+static bool is_exported(void *run, const char *log) {
+    return tb_export_wants_log(((const run_t *)run)->export, log);
+}
+
+bool tb_verify_exported(const tb_reader_t *history, const tb_export_t *export) {
+    run_t run = {.dir = tb_reader_place(history), .export = export};
+    run.options = (tb_verify_options_t){.wants_log = is_exported,
+                                        .write_checkpoint = write_checkpoint,
+                                        .found = on_problem,
+                                        .ctx = &run};
+    return tb_verify(history, &run.options).problems == 0;
+}
+
+bool tb_verify_archive(const tb_reader_t *archive, const char *key_path) {
+    run_t run = {
+        .options = {.keys = run.keys, .allows_extract = true, .found = on_problem, .ctx = &run}};
+    tb_err_t err;
+    if (key_path && !add_key(&run, key_path, &err))
+        return fail(&run, &err).problems == 0;
+    const bool is_sound = tb_verify(archive, &run.options).problems == 0;
+    tb_signing_key_free(run.keys[0]);
+    return is_sound;
 }
 
 int tb_verify_main(int argc, char **argv) {

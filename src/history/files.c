@@ -1,6 +1,6 @@
 #include "history/files.h"
 
-#include "core/mem.h"
+#include "history/checkpoint.h"
 
 static bool take_start(tb_str_t *path, const char *start) {
     if (!tb_str_starts(*path, start))
@@ -30,23 +30,27 @@ tb_file_kind_t tb_file_kind(tb_str_t path, char log[TB_LOG_NAME_SIZE]) {
         tb_file_kind_t kind;
     } fixed[] = {
         {TB_CHECKPOINTS_FILE, TB_FILE_CHECKPOINTS},
+        {TB_CHECKPOINTS_EXTRACT_FILE, TB_FILE_CHECKPOINTS},
+        {TB_CHECKPOINTS_FILE ".torn", TB_FILE_CHECKPOINT_REMAINS},
         {TB_SPENDING_FILE, TB_FILE_SPENDING},
         {TB_BUDGETS_FILE, TB_FILE_BUDGETS},
         {TB_PAUSES_FILE, TB_FILE_PAUSES},
         {TB_INBOX_FILE, TB_FILE_INBOX},
         {TB_INBOX_FILE ".torn", TB_FILE_INBOX_REMAINS},
         {TB_INBOX_FILE ".damaged", TB_FILE_INBOX_REMAINS},
-        {"answers.jsonl", TB_FILE_DERIVED},
-        {"answers.jsonl.partial", TB_FILE_DERIVED},
+        {TB_ANSWERS_FILE, TB_FILE_DERIVED},
+        {TB_ANSWERS_FILE ".partial", TB_FILE_DERIVED},
         {TB_CHECKPOINTS_LOOKUP_FILE, TB_FILE_DERIVED},
-        {TB_CHECKPOINTS_FILE ".torn", TB_FILE_DERIVED},
+        {"erasing.json", TB_FILE_DERIVED},
+        {"retention.json", TB_FILE_DERIVED},
         {".lock", TB_FILE_DERIVED},
     };
     log[0] = '\0';
     for (size_t i = 0; i < TB_COUNT(fixed); i++)
         if (tb_str_is(path, fixed[i].path))
             return fixed[i].kind;
-    if (tb_str_starts(path, TB_INDEX_DIR "/"))
+    if (tb_str_starts(path, TB_INDEX_DIR "/") || tb_str_take_end(&path, TB_IMPORTING_SUFFIX) ||
+        tb_str_take_end(&path, ".new"))
         return TB_FILE_DERIVED;
     if (is_of_an_import(path))
         return TB_FILE_IMPORTED_CHECKPOINTS;

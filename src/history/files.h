@@ -4,6 +4,7 @@
 
 #include "history/layout.h"
 
+#define TB_ANSWERS_FILE "answers.jsonl"
 #define TB_BUDGETS_FILE "budgets.jsonl"
 #define TB_INBOX_FILE "inbox.jsonl"
 #define TB_PAUSES_FILE "paused.json"
@@ -13,16 +14,18 @@
 #define TB_IMPORTS_DIR "imports"
 #define TB_IMPORT_SUFFIX ".checkpoints"
 #define TB_IMPORT_ID_LEN 16
+#define TB_IMPORTING_SUFFIX ".importing" /* Of a file that an import has not finished. */
 
 /* More than the path of any of these files takes. */
 #define TB_FILE_PATH_SIZE (TB_LOG_NAME_SIZE + 48)
 
 typedef enum {
     TB_FILE_FOREIGN, /* No part of a history. */
-    TB_FILE_DERIVED, /* Made again when it is missing, as the index is. */
+    TB_FILE_DERIVED, /* Made again, as the index is, or of use only to the running instance. */
     TB_FILE_LOG,
     TB_FILE_LOG_REMAINS, /* The torn or damaged lines of a log. */
-    TB_FILE_CHECKPOINTS,
+    TB_FILE_CHECKPOINTS, /* Or an extract of them. */
+    TB_FILE_CHECKPOINT_REMAINS,
     TB_FILE_IMPORTED_CHECKPOINTS,
     TB_FILE_SPENDING,
     TB_FILE_BUDGETS,

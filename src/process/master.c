@@ -491,7 +491,14 @@ static void on_query_socket(void *connection, const tb_ipc_msg_t *msg) {
     tb_control_reply(connection, was_sent, was_sent ? TB_STR("") : TB_STR("no query worker runs"));
 }
 
+static void on_import_socket(void *connection, const tb_ipc_msg_t *msg) {
+    const bool was_sent = tb_supervisor_send(TB_WORKER_LOG, msg);
+    tb_control_reply(connection, was_sent,
+                     was_sent ? TB_STR("") : TB_STR("the log worker is down; try again"));
+}
+
 static const tb_ipc_route_t control_routes[TB_IPC_COUNT] = {
+    [TB_IPC_IMPORT_SOCKET] = {on_import_socket, .has_fd = true},
     [TB_IPC_QUERY_SOCKET] = {on_query_socket, .has_fd = true},
     [TB_IPC_LOG_COMMAND] = {on_log_command, TB_ROUTE_OF(tb_log_command_t)},
     [TB_IPC_RELOAD] = {on_reload},

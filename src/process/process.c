@@ -6,12 +6,14 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <grp.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -127,4 +129,17 @@ void tb_process_raise_file_limit(void) {
 void tb_process_restore_file_limit(void) {
     if (original_file_limit.rlim_max > 0)
         setrlimit(RLIMIT_NOFILE, &original_file_limit);
+}
+
+bool tb_process_become_owner(const char *dir, tb_err_t *err) {
+    struct stat status;
+    if (stat(dir, &status) != 0 || access(dir, R_OK | X_OK) != 0) {
+        tb_err_set_errno(err, "cannot read %s", dir);
+        return tb_fail(err, "%s; check history.dir, and run this as the controller's user",
+                       err->text);
+    }
+    if (geteuid() != 0 || status.st_uid == 0)
+        return true;
+    return (setgroups(0, NULL) == 0 && setgid(status.st_gid) == 0 && setuid(status.st_uid) == 0) ||
+           tb_fail_errno(err, "cannot become the owner of %s", dir);
 }

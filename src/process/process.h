@@ -44,3 +44,7 @@ void tb_process_ignore_unused_signals(void);
 void tb_process_raise_file_limit(void);
 /* Restores the original limit, in a process that starts other people's programs. */
 void tb_process_restore_file_limit(void);
+
+/* For a command that is about to write to the history directory `dir`. One that root runs goes on
+ * as the directory's owner, so that it leaves no file which the instance cannot use. */
+bool tb_process_become_owner(const char *dir, tb_err_t *err);

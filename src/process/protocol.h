@@ -36,6 +36,8 @@ typedef enum {
     TB_IPC_QUERY_SOCKET = 8,
     TB_IPC_LOG_COMMAND = 9, /* A tb_log_command_t, which the master passes on to the log worker. */
     TB_IPC_ERASE = 10,      /* The body is a conversation's id. */
+    /* The descriptor leads to a command. The master passes it on to the log worker. */
+    TB_IPC_IMPORT_SOCKET = 11,
 
     /* The master passes STATUS, RESET, ERASE and CLIENT on to the server with an id, which the next
      * three messages repeat. The log worker also answers with DONE and REFUSED. */
@@ -113,6 +115,7 @@ typedef enum {
     /* Query worker to log worker. Each gets DONE or REFUSED with its id. */
     TB_IPC_CHECKPOINT, /* Write the pending checkpoint now. */
 
+    TB_IPC_IMPORT, /* From a command to the log worker: see store/import_link.h. */
     /* Log worker to server: what an import has added. */
     TB_IPC_SPENDING_IMPORTED, /* A tb_day_total_t. */
     TB_IPC_PAUSE_IMPORTED,    /* A client's name. */

@@ -4,10 +4,9 @@
 #include "core/socket.h"
 #include "process/control.h"
 #include "process/lock.h"
+#include "process/process.h"
 #include "query/indexer.h"
 
-#include <grp.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #define MASTER_LIMIT (10 * TB_SECOND)
@@ -60,19 +59,6 @@ static void connect_to_worker(void) {
         tb_close(ends[0]);
 }
 
-static bool become_owner(const char *dir, tb_err_t *err) {
-    struct stat status;
-    if (stat(dir, &status) != 0 || access(dir, R_OK | X_OK) != 0) {
-        tb_err_set_errno(err, "cannot read %s", dir);
-        return tb_fail(err, "%s; check history.dir, and run this as the controller's user",
-                       err->text);
-    }
-    if (geteuid() != 0 || status.st_uid == 0)
-        return true;
-    return (setgroups(0, NULL) == 0 && setgid(status.st_gid) == 0 && setuid(status.st_uid) == 0) ||
-           tb_fail_errno(err, "cannot become the owner of %s", dir);
-}
-
 bool tb_query_command_open(const char *conf_path, tb_err_t *err) {
     char dir[TB_PATH_SIZE];
     if (!tb_conf_history_dir(conf_path, dir, err) ||
@@ -81,7 +67,7 @@ bool tb_query_command_open(const char *conf_path, tb_err_t *err) {
     tb_query_configure(dir, NULL);
     if (tb_lock_history_is_held(dir))
         connect_to_worker();
-    return state.worker || become_owner(dir, err);
+    return state.worker || tb_process_become_owner(dir, err);
 }
 
 bool tb_query_command_has_worker(void) {

@@ -4,6 +4,7 @@
 #include "core/list.h"
 #include "core/log.h"
 #include "core/loop.h"
+#include "history/files.h"
 #include "store/answer_file.h"
 #include "store/answer_scan.h"
 
@@ -115,6 +116,11 @@ bool tb_answers_forget(tb_answers_t *answers, tb_map_t *conversations, tb_err_t 
     return unlink(path) == 0 || errno == ENOENT || tb_fail_errno(err, "cannot remove %s", path);
 }
 
+void tb_answers_add_lines(tb_answers_t *answers, tb_str_t lines) {
+    tb_buf_add(&answers->unwritten, lines);
+    tb_answers_flush(answers);
+}
+
 static void continue_rebuild(tb_answers_t *answers) {
     const bool has_more = tb_answer_scan_step(answers->scan, &answers->unwritten);
     tb_answers_flush(answers);
@@ -197,7 +203,7 @@ tb_answers_t *tb_answers_new(const char *dir, tb_answers_found_t *found) {
     tb_answers_t *answers = TB_NEW(pool, tb_answers_t, 1);
     answers->pool = pool;
     answers->dir = tb_pool_copy(pool, tb_str(dir)).ptr;
-    answers->path = tb_pool_printf(pool, "%s/answers.jsonl", dir).ptr;
+    answers->path = tb_pool_printf(pool, "%s/" TB_ANSWERS_FILE, dir).ptr;
     answers->partial_path = tb_pool_printf(pool, "%s.partial", answers->path).ptr;
     answers->found = found;
     answers->next_step = tb_timer_new(take_step, answers);

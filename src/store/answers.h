@@ -26,6 +26,8 @@ void tb_answers_free(tb_answers_t *answers);
 
 /* Takes the keys of `record`, if it has any. The record must be in the conversation's log. */
 void tb_answers_note(tb_answers_t *answers, const char *conversation, tb_str_t record);
+/* Takes lines of answer_line.h, for logs that an import has brought, and makes them findable. */
+void tb_answers_add_lines(tb_answers_t *answers, tb_str_t lines);
 /* Makes the keys that were noted findable. */
 void tb_answers_flush(tb_answers_t *answers);
 /* Takes these conversations' keys out of the file or, if that fails, removes the file. */

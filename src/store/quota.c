@@ -4,8 +4,7 @@
 
 #include <sys/stat.h>
 
-#define FILE_COST (4 * TB_KIB) /* So that the number of files is bounded too. */
-#define LINE_END_COST 192      /* More than the marks and the chain add to a line. */
+#define LINE_END_COST 192 /* More than the marks and the chain add to a line. */
 #define FILES_AT_A_TIME 32
 
 static void begin_measuring(tb_quota_t *quota) {
@@ -22,7 +21,7 @@ static bool measure_next(tb_quota_t *quota, const char *dir) {
     struct stat status;
     if (step == TB_WALK_ENTRY && fstatat(dirfd(walk->listing), name, &status, 0) == 0 &&
         S_ISREG(status.st_mode))
-        quota->measuring.used += (uint64_t)status.st_size + FILE_COST;
+        quota->measuring.used += (uint64_t)status.st_size + TB_QUOTA_FILE_COST;
     return step != TB_WALK_END;
 }
 
@@ -44,12 +43,9 @@ void tb_quota_set(tb_quota_t *quota, uint32_t max_mib) {
     quota->measure_after = 0;
 }
 
-bool tb_quota_take(tb_quota_t *quota, const char *dir, tb_str_t records, tb_err_t *err) {
+bool tb_quota_has_room(tb_quota_t *quota, const char *dir, uint64_t cost, tb_err_t *err) {
     if (quota->max_mib == 0)
         return true;
-    uint64_t cost = records.len + FILE_COST;
-    for (tb_str_t line; tb_str_next_line(&records, &line);)
-        cost += LINE_END_COST;
     measure(quota, dir, FILES_AT_A_TIME);
     if (cost > quota->room && tb_clock_now() >= quota->measure_after) {
         const tb_ms_t began = tb_clock_now();
@@ -64,7 +60,24 @@ bool tb_quota_take(tb_quota_t *quota, const char *dir, tb_str_t records, tb_err_
                        "%s would pass the limit of %u MiB; erase old conversations, or "
                        "raise history.max_mib",
                        dir, quota->max_mib);
-    quota->room -= cost;
-    quota->measuring.used += cost;
     return true;
+}
+
+bool tb_quota_take_bytes(tb_quota_t *quota, const char *dir, uint64_t cost, tb_err_t *err) {
+    if (!tb_quota_has_room(quota, dir, cost, err))
+        return false;
+    if (quota->max_mib > 0) {
+        quota->room -= cost;
+        quota->measuring.used += cost;
+    }
+    return true;
+}
+
+bool tb_quota_take(tb_quota_t *quota, const char *dir, tb_str_t records, tb_err_t *err) {
+    if (quota->max_mib == 0)
+        return true;
+    uint64_t cost = records.len + TB_QUOTA_FILE_COST;
+    for (tb_str_t line; tb_str_next_line(&records, &line);)
+        cost += LINE_END_COST;
+    return tb_quota_take_bytes(quota, dir, cost, err);
 }

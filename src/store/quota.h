@@ -9,6 +9,8 @@
 
 #include <stdint.h>
 
+#define TB_QUOTA_FILE_COST (4 * TB_KIB) /* So that the number of files is bounded too. */
+
 /* Starts as {0}, which is no limit. */
 typedef struct {
     uint32_t max_mib;
@@ -23,5 +25,8 @@ typedef struct {
 
 /* Setting a limit of 0 also frees what the quota holds. */
 void tb_quota_set(tb_quota_t *quota, uint32_t max_mib);
+bool tb_quota_has_room(tb_quota_t *quota, const char *dir, uint64_t cost, tb_err_t *err);
+/* Counts bytes that are about to be written in `dir`, unless they do not fit. */
+bool tb_quota_take_bytes(tb_quota_t *quota, const char *dir, uint64_t cost, tb_err_t *err);
 /* Counts `records`, which are about to be appended to a log in `dir`, unless they do not fit. */
 bool tb_quota_take(tb_quota_t *quota, const char *dir, tb_str_t records, tb_err_t *err);

@@ -91,8 +91,8 @@ static void list_logs(tb_verifier_t *v) {
         const tb_file_kind_t kind = tb_file_kind(rest, name);
         if (kind == TB_FILE_LOG)
             tb_verifier_need_log(v, name);
-        else if (kind == TB_FILE_FOREIGN && !tb_str_is(rest, TB_CHECKPOINTS_EXTRACT_FILE) &&
-                 tb_str_take_end(&rest, ".ndjson"))
+        else if (kind == TB_FILE_FOREIGN && !v->options->wants_log &&
+                 !tb_str_is(rest, TB_CHECKPOINTS_EXTRACT_FILE) && tb_str_take_end(&rest, ".ndjson"))
             check_foreign_file(v, file);
     }
     tb_log_listing_close(listing);
@@ -110,6 +110,8 @@ static void check_logs(tb_verifier_t *v) {
     const tb_verify_options_t *options = v->options;
     bool has_waiting = false;
     for (size_t i = 0; i < count; i++) {
+        if (options->wants_log && !options->wants_log(options->ctx, v->logs[i]->name))
+            continue;
         tb_verifier_check_log(v, v->logs[i], options->write_checkpoint != NULL);
         has_waiting |= v->logs[i]->lines_seen > 0;
     }

@@ -32,7 +32,9 @@ typedef struct {
     const tb_checkpoint_t *kept;
     size_t kept_count;
     const char *only_log; /* NULL for all logs. */
-    bool allows_extract;  /* It may be a partial export. */
+    /* If set, only the logs that it accepts are checked. */
+    bool (*wants_log)(void *ctx, const char *log);
+    bool allows_extract; /* It may be a partial export. */
     /* Has the running instance write its pending checkpoint, and returns true if it has. Lines that
      * no checkpoint has even then are not the instance's own. May be NULL. */
     bool (*write_checkpoint)(void *ctx);

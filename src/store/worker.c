@@ -8,6 +8,7 @@
 #include "store/budget_file.h"
 #include "store/checkpointer.h"
 #include "store/eraser.h"
+#include "store/import_link.h"
 #include "store/inbox_db.h"
 #include "store/pause_file.h"
 #include "store/protocol.h"
@@ -504,7 +505,20 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     }
 }
 
+static void on_import_socket(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_import_link_open(msg->fd, &(tb_import_target_t){.dir = state.dir,
+                                                       .checkpoints = tb_checkpointer_checkpoints(),
+                                                       .quota = &state.quota,
+                                                       .spending = state.spending,
+                                                       .budgets = state.budgets,
+                                                       .pauses = &state.pauses,
+                                                       .answers = state.answers,
+                                                       .server = &state.server});
+}
+
 static void finish(void) {
+    tb_import_links_close();
     forget_all();
     tb_checkpointer_stop();
     for (subdirectory_t *each; (each = tb_map_any(&state.subdirectories)); free(each))
@@ -538,6 +552,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .is_loaded = is_loaded, .sync_appends = sync_all, .unload = unload};
     tb_checkpointer_start(state.dir, &handlers);
     configure(conf);
+    tb_importer_clean_up(state.dir);
     state.budgets = tb_budget_file_open(state.dir);
     state.spending = tb_spending_file_new(state.dir, &state.server);
     state.answers = tb_answers_new(state.dir, on_found);
@@ -574,6 +589,7 @@ const tb_worker_t tb_log_worker = {
     .confine = confine,
     .link = link_peer,
     .finish = finish,
+    .routes[TB_IPC_IMPORT_SOCKET] = {on_import_socket, .has_fd = true},
     .routes[TB_IPC_SIGNING_KEY] = {tb_checkpointer_on_key, .has_fd = true},
     .routes[TB_IPC_LOG_COMMAND] = {tb_checkpointer_on_command, TB_ROUTE_OF(tb_log_command_t)},
 };
