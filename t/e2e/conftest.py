@@ -22,6 +22,7 @@ from fakes.provider import FakeProvider
 from fakes.slack import FakeSlack
 from harness import BINARY, outside_tool
 from harness.agent import Agent
+from harness.browser import Browser, Page
 from harness.clouds import CERTIFICATE_NAMES
 from harness.console import Console
 from harness.controller import Controller
@@ -77,6 +78,21 @@ def console(sandbox: Sandbox, provider: FakeProvider) -> Console:
     console = Console(sandbox, sandbox.controller(provider))
     console.instance.start()
     return console
+
+
+@pytest.fixture(scope="session")
+def browser() -> Iterator[Browser]:
+    with contextlib.closing(Browser()) as browser:
+        yield browser
+
+
+@pytest.fixture
+def page(browser: Browser, sandbox: Sandbox) -> Iterator[Page]:
+    """An empty tab. It is left before the sandbox stops what the tab shows."""
+    page = Page(browser)
+    yield page
+    if problems := page.close():
+        pytest.fail("\n".join(problems), pytrace=False)
 
 
 @pytest.fixture

@@ -75,7 +75,7 @@ function clientCard(client, toggle) {
 /** @param {import("./route.js").Visit} visit */
 export function showClients({root, signal}) {
   const area = el("div");
-  const outcome = el("div", {role: "status"});
+  const outcome = el("div", {class: "outcome", role: "status"});
 
   /** @param {Client} client */
   async function toggle({name, paused}) {
@@ -114,7 +114,7 @@ export function showClients({root, signal}) {
               {class: "grid"},
               clients.map(client => clientCard(client, () => toggle(client))),
             ),
-            muted("Days and months are UTC's. Turns are counted since the server started."),
+            muted("Days and months are in UTC. Turns are counted since the server started."),
           ],
     );
   }

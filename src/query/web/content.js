@@ -3,7 +3,7 @@
 import * as api from "./api.js";
 import {el, fill} from "./dom.js";
 import {size} from "./format.js";
-import {hasMatch, inline, marked} from "./text.js";
+import {inline, marked} from "./text.js";
 import {errorNotice, fold} from "./widgets.js";
 
 /** @typedef {import("./types.js").Text} Text */
@@ -12,7 +12,7 @@ import {errorNotice, fold} from "./widgets.js";
 /**
  * @typedef {object} Context
  * @property {import("./types.js").LogName} log
- * @property {string} query The text to mark, in the turn that a search has led to.
+ * @property {RegExp | null} search What to mark, in the turn that a search has led to.
  * @property {AbortSignal} signal
  */
 
@@ -31,15 +31,15 @@ const INJECTED =
  * @param {Text} source
  * @param {Context} context
  */
-export function textBlock(style, {text = "", bytes, ref}, {log, query}) {
+export function textBlock(style, {text = "", bytes, ref}, {log, search}) {
   const shown = el("div", {class: "text"});
   const block = el("div", {class: style}, shown);
   const start = text.slice(0, CLIP_CHARACTERS).split("\n", CLIP_LINES).join("\n");
   if (
     !ref &&
-    (style === "code command" || text.length - start.length < 200 || hasMatch(text, query))
+    (style === "code command" || text.length - start.length < 200 || search?.test(text))
   ) {
-    fill(shown, marked(text, query));
+    fill(shown, marked(text, search));
     return block;
   }
 
@@ -49,8 +49,8 @@ export function textBlock(style, {text = "", bytes, ref}, {log, query}) {
   async function showAll(onlyIfItMatches = false) {
     try {
       const whole = ref ? ((await api.query("content", {...log, ref})).text ?? "") : text;
-      if (onlyIfItMatches && !hasMatch(whole, query)) return;
-      fill(shown, marked(whole, query));
+      if (onlyIfItMatches && !search?.test(whole)) return;
+      fill(shown, marked(whole, search));
       block.tabIndex = -1;
       if (document.activeElement === button) block.focus({preventScroll: true});
       block.replaceChildren(shown);
@@ -59,9 +59,9 @@ export function textBlock(style, {text = "", bytes, ref}, {log, query}) {
       fill(problem, errorNotice(error));
     }
   }
-  fill(shown, marked(start, query));
+  fill(shown, marked(start, search));
   block.append(button, problem);
-  if (ref && query) showAll(true);
+  if (ref && search) showAll(true);
   return block;
 }
 
@@ -77,7 +77,7 @@ export function foldedText(title, style, source, context) {
   const words = text.replace(INJECTED, "").trimStart().slice(0, PREVIEW_CHARACTERS);
   const summary = [el("b", {}, title), el("span", {class: "preview"}, inline(words))];
   const details = fold(summary, () => textBlock(style, source, context));
-  details.open = hasMatch(text, context.query);
+  details.open = Boolean(context.search?.test(text));
   return details;
 }
 

@@ -3,6 +3,7 @@
 import * as api from "./api.js";
 import {el, fill, update} from "./dom.js";
 import {count} from "./format.js";
+import {patternOf} from "./match.js";
 import {poll} from "./poll.js";
 import {conversationHref, href, setTitle} from "./route.js";
 import {inline} from "./text.js";
@@ -85,9 +86,13 @@ export function showConversation({root, path: [, client, conversation], params, 
   );
   const verdict = el("span");
   const verify = verifier(log, verdict, explanation);
-  const timeline = new Timeline({log, query: params.get("q") ?? "", signal}, target, share => {
-    update(problem, notice("plain", `Reading a long log: ${Math.floor(share * 100)}%`));
-  });
+  const timeline = new Timeline(
+    {log, search: patternOf(params.get("q") ?? ""), signal},
+    target,
+    share => {
+      update(problem, notice("plain", `Reading a long log: ${Math.floor(share * 100)}%`));
+    },
+  );
 
   /** @param {import("./types.js").Page[]} pages */
   function show(pages) {

@@ -4,6 +4,7 @@ import * as api from "./api.js";
 import {el, fill, update} from "./dom.js";
 import {filterForm, isSearch} from "./filters.js";
 import {ago, count, dollars} from "./format.js";
+import {patternOf} from "./match.js";
 import {poll} from "./poll.js";
 import {conversationHref, href, setTitle} from "./route.js";
 import {inline, marked} from "./text.js";
@@ -46,8 +47,9 @@ function summaryRow(summary) {
 /**
  * @param {import("./types.js").Match} match
  * @param {string} q
+ * @param {RegExp | null} search
  */
-function matchRow(match, q) {
+function matchRow(match, q, search) {
   const {client, conversation, turn, kind, tool, snippet} = match;
   return el(
     "a",
@@ -55,7 +57,7 @@ function matchRow(match, q) {
     el(
       "span",
       {class: tool === null ? "snippet" : "snippet code"},
-      el("bdi", {class: "text"}, marked(snippet, q)),
+      el("bdi", {class: "text"}, marked(snippet, search)),
     ),
     el("span", {class: "number"}, badge(kind === "call" ? "good" : "plain", KINDS[kind] ?? kind)),
     facts(client, conversation, `turn ${turn}`, tool && inline(tool)),
@@ -73,7 +75,8 @@ async function load(filters) {
       "search",
       given({text: q.trim(), tool: tool.trim(), client, since, after}),
     );
-    return {...list, rows: list.matches.map(match => matchRow(match, q))};
+    const search = patternOf(q);
+    return {...list, rows: list.matches.map(match => matchRow(match, q, search))};
   }
   const list = await api.query(
     "conversations",
@@ -86,7 +89,12 @@ async function load(filters) {
 function nothing(filters) {
   const showAll = el("a", {href: href(["conversations"])}, "show all conversations");
   if (isSearch(filters))
-    return emptyState("Nothing matches", "Try fewer words or fewer filters, or ", showAll, ".");
+    return emptyState(
+      "Nothing matches",
+      "A search finds whole words, in the order in which you type them. Try fewer words or filters, or ",
+      showAll,
+      ".",
+    );
   if (Object.values(filters).some(Boolean))
     return emptyState("No conversation fits these filters", "Change them, or ", showAll, ".");
   return emptyState(

@@ -1,4 +1,4 @@
-// One view for each type of entry that tightbeam-record(7) lists.
+// A view for each type of entry that tightbeam-record(7) lists. turn.js shows the type "change".
 
 import {callView, resultView} from "./calls.js";
 import {contentBlock, foldedText, isInjected, textBlock} from "./content.js";
@@ -223,8 +223,6 @@ export function entryView(entry, turn, context) {
         turnLink(entry, context),
         ".",
       );
-    case "change":
-      return remark("plain", "Changed by Tightbeam:", inline(text));
     case "note":
       return remark("warn", "Stopped early:", inline(text));
     case "loss":

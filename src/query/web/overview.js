@@ -142,7 +142,7 @@ export function showOverview({root, params, signal}) {
       card("Recent failures", failed),
       !status.incomplete && card("Models", modelTable(status)),
       muted(
-        `Tightbeam ${status.version}, up for ${duration(status.uptime_seconds)}. Days are UTC's.`,
+        `Tightbeam ${status.version}, up for ${duration(status.uptime_seconds)}. Days are in UTC.`,
       ),
     );
   }

@@ -39,32 +39,11 @@ export function inline(text) {
 }
 
 /**
- * The words to mark in the results of a search.
- * @param {string} query
- */
-function patternOf(query) {
-  const phrase = query
-    .trim()
-    .split(/\s+/)
-    .map(word => word.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&"));
-  return new RegExp(`(${phrase.join("\\s+")})`, "iu");
-}
-
-/**
- * Like `revealed`, and marks where `query` occurs.
+ * Like `revealed`, and marks the matches of a search.
  * @param {string} text
- * @param {string} query
+ * @param {RegExp | null} search From `patternOf`.
  */
-export function marked(text, query) {
-  if (!query.trim()) return revealed(text);
-  const parts = text.split(patternOf(query));
+export function marked(text, search) {
+  const parts = search ? text.split(search) : [text];
   return parts.flatMap((part, i) => (i % 2 ? el("mark", {}, revealed(part)) : revealed(part)));
-}
-
-/**
- * @param {string} text
- * @param {string} query
- */
-export function hasMatch(text, query) {
-  return Boolean(query.trim()) && patternOf(query).test(text);
 }

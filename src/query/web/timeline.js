@@ -66,9 +66,9 @@ export class Timeline {
   merge({turns = [], turn_count: turnCount = this.turnCount}) {
     for (const turn of turns) {
       const view = this.views.find(each => each.turn.place === turn.place);
-      const query = turn.turn === this.target ? this.context.query : "";
+      const search = turn.turn === this.target ? this.context.search : null;
       if (view) view.show(turn);
-      else this.views.push(new TurnView(turn, {...this.context, query}));
+      else this.views.push(new TurnView(turn, {...this.context, search}));
     }
     this.views.sort((a, b) => a.turn.place - b.turn.place);
     this.turnCount = turnCount;

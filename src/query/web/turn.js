@@ -59,10 +59,11 @@ function ending({state, omitted_entries: omitted}) {
 }
 
 /**
- * @param {number} turn
+ * The request, and what Tightbeam changed in it. Most changes are routine, so they are folded too.
+ * @param {Turn} turn
  * @param {Context} context
  */
-async function request(turn, context) {
+async function request({turn, entries}, context) {
   const {text, exact} = await api.query("request", {...context.log, turn});
   function save() {
     const url = URL.createObjectURL(new Blob([text], {type: "application/json"}));
@@ -70,13 +71,16 @@ async function request(turn, context) {
     URL.revokeObjectURL(url);
   }
   return [
+    ...entries
+      .filter(entry => entry.type === "change")
+      .map(entry => remark("plain", "Changed by Tightbeam:", inline(entry.text ?? ""))),
     muted(
       exact
         ? "The body that the agent sent. "
         : "What the agent added to the history, as lines of the log. ",
       el("button", {class: "more", type: "button", onclick: save}, "Save as a file"),
     ),
-    textBlock("code", {text: indented(text)}, {...context, query: ""}),
+    textBlock("code", {text: indented(text)}, {...context, search: null}),
   ];
 }
 
@@ -122,7 +126,7 @@ export class TurnView {
         el(
           "footer",
           {},
-          fold("Exact request", () => request(turn.turn, context)),
+          fold("Exact request", () => request(this.turn, context)),
         ),
     );
     this.show(turn);
@@ -149,7 +153,7 @@ export class TurnView {
     this.shown = new Map();
     arrange(
       this.body,
-      inReadingOrder(turn.entries).map(entry => {
+      inReadingOrder(turn.entries.filter(entry => entry.type !== "change")).map(entry => {
         const key = JSON.stringify(entry);
         const element =
           before.get(key)?.shift() ?? el("div", {}, entryView(entry, turn.turn, this.context));
