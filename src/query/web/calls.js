@@ -79,12 +79,12 @@ export function callView(call, context) {
 export function resultView({call_id: id = "", is_error: isError, content = []}, turn, context) {
   return el(
     "div",
-    {class: "result", "data-result": id, "data-turn": turn},
+    {class: "result", "data-result": id},
     el(
       "h3",
       {},
       "Result ",
-      el("span", {class: "muted"}, `sent in turn ${turn}`),
+      turn > 0 && el("span", {class: "muted"}, `sent in turn ${turn}`),
       isError && badge("bad", "Error"),
     ),
     content.map(block => contentBlock(block, "code", context)),
@@ -93,21 +93,27 @@ export function resultView({call_id: id = "", is_error: isError, content = []}, 
 }
 
 /**
- * Moves each result to the latest call before it that has its id. A result stays in its own turn
- * if that call has one already, as it does when an agent rewrites its history.
+ * Moves each result to the latest call before it that has its id. Gemini's calls may have no id, so
+ * there the results belong to the latest turn's calls in order. A result stays in its own turn if
+ * its call has one already, as it does when an agent rewrites its history.
  * @param {HTMLElement} turns
  */
 export function pairResults(turns) {
   /** @type {Map<string | null, Element>} */
-  const waiting = new Map();
+  const byId = new Map();
+  /** @type {Element[]} */
+  let inOrder = [];
   for (const node of turns.querySelectorAll(".call, .result")) {
     if (node.matches(".call")) {
-      if (node.getAttribute("data-call")) waiting.set(node.getAttribute("data-call"), node);
+      if (node.getAttribute("data-call")) byId.set(node.getAttribute("data-call"), node);
+      inOrder = inOrder.filter(call => call.closest(".turn") === node.closest(".turn"));
+      if (node.closest("[data-api^=gemini]")) inOrder.push(node);
       continue;
     }
-    const id = node.getAttribute("data-result");
-    const call = waiting.get(id);
-    waiting.delete(id);
-    if (call && call !== node.parentElement) call.append(node);
+    const call = byId.get(node.getAttribute("data-result")) ?? inOrder[0];
+    if (!call) continue;
+    byId.delete(call.getAttribute("data-call"));
+    inOrder = inOrder.filter(other => other !== call);
+    if (call !== node.parentElement) call.append(node);
   }
 }

@@ -171,7 +171,8 @@ export function showConversation({root, path: [, client, conversation], params, 
     if (pages.length > 0) show(pages);
     verdict.hidden = false;
     verify(timeline.version ?? "");
-    if (isFirst && target) requestAnimationFrame(() => reveal(timeline.element, target));
+    if (isFirst && (target || params.has("q")))
+      requestAnimationFrame(() => reveal(timeline.element, target));
     else if (pages.length > 0 && (isFirst ? timeline.olderCount > 0 : follows))
       newer.scrollIntoView({block: "end"});
   }

@@ -118,7 +118,7 @@ export class TurnView {
     // The turns of the Rust original all have the number 0, and no request.
     this.element = el(
       "article",
-      {class: "turn", tabindex: -1, "data-turn": turn.turn},
+      {class: "turn", tabindex: -1, "data-turn": turn.turn, "data-api": turn.api},
       this.header,
       this.body,
       this.ending,

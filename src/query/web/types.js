@@ -102,6 +102,7 @@
  * @property {number} place
  * @property {string} state
  * @property {Entry[]} entries
+ * @property {string} [api]
  * @property {number} [omitted_entries]
  * @property {string} [model]
  * @property {string} [provider_model]

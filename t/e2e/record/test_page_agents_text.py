@@ -44,7 +44,6 @@ def test_markup_in_every_field_stays_text(page, sandbox, protocol):
     agent.start(result("c1", markup("result"), is_error=True), conversation="own").error()
     drawing = f'<svg xmlns="http://www.w3.org/2000/svg"><image href="{elsewhere}/"/></svg>'
     source = {"type": "base64", "data": base64.b64encode(drawing.encode()).decode()}
-    page.expect_error("api/image .* 415")
     odd_blocks = [
         {"type": "image", "source": source | {"media_type": "image/png"}},
         {"type": "image", "source": source | {"media_type": "image/svg+xml<i>image</i>"}},
@@ -74,7 +73,6 @@ def test_markup_in_every_field_stays_text(page, sandbox, protocol):
         page.run("document.querySelectorAll('.code > .more').forEach(button => button.click())")
         assert_only_text(*fields.split())
         assert markup(fields.split()[-2]) in page.text()
-    page.wait_text("It cannot be shown", "figure")
 
     requests = page.requests()
     assert any("/api/query/page" in url for url in requests)

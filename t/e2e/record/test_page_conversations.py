@@ -10,7 +10,7 @@ from fakes.script import Thinking, ToolCall, Usage
 from harness.browser import ENTER
 from harness.console import Console
 from harness.contract import image, result, tool, user
-from harness.http_api import HttpApi, point_at
+from harness.http_api import HttpApi, every_protocol, point_at
 from harness.outside_agents import (
     ANY_MODEL, CLIENTS, FILES, FIRST_ANSWER, FOLLOW_UP, LAST_ANSWER, PROMPT, OutsideAgents,
     loopback_only,
@@ -147,6 +147,26 @@ def test_a_relayed_turn_shows_its_cost_its_request_and_what_the_agent_made_up(pa
     slow.finish("Shipped.")
     exchange.finish()
     page.wait_text("Shipped.", "[data-turn='2']")
+
+
+@every_protocol
+def test_each_call_stands_beside_its_result(page, sandbox, protocol):
+    api = HttpApi(sandbox, protocol)
+    console = Console(sandbox, api.controller)
+    api.start().provider.reply(*(ToolCall("bash", {"command": f"cat {name}"}) for name in "ab"))
+    tools = [protocol.tool()]
+    answer = api.post(protocol.request("Read", tools=tools), conversation="c").answer()
+    results = [protocol.result(call, f"Text of {call.input['command']}") for call in answer.calls]
+    if protocol.name in ("messages", "gemini"):  # These take all results in one message.
+        field = "content" if protocol.name == "messages" else "parts"
+        results = [results[0] | {field: results[0][field] + results[1][field]}]
+    api.post(protocol.request("Read", *answer.messages, *results, tools=tools), conversation="c")
+
+    page.sign_in(console, "/conversations/default/c")
+
+    page.find(".result")
+    assert page.texts(".call .command") == ["cat a", "cat b"]
+    assert page.texts(".call .result .text") == ["Text of cat a", "Text of cat b"]
 
 
 def test_an_image_is_shown(page, console):
