@@ -7,6 +7,7 @@ in dark and on a narrow screen.
 import datetime
 import json
 import random
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -42,7 +43,7 @@ FIX: list[tuple[list[Step], str]] = [
       "The test imports a stale copy of the module from build/. I will remove it and try again.",
       ToolCall("bash", {"command": "rm -rf build && pytest -q", "timeout": 120})],
      "42 passed in 2.28s"),
-    (["All 42 tests pass. The code was right: an old build directory was shadowing invoice.py."], ""),
+    (["All 42 tests pass. The code was right: an old build directory hid invoice.py."], ""),
 ]
 
 
@@ -90,7 +91,7 @@ def do_other_work(rig: ClientsRig) -> None:
         rig.provider.reply(answer, usage=Usage(8400, 620))
         rig.agent(client).ask(question, conversation=conversation, model=name)
     rig.provider.reply("It is a plain rectangle.", usage=Usage(1900, 12))
-    rig.agent("ann").ask(user("What is in this picture?", image(png(240, 120))), conversation="logo")
+    rig.agent("ann").ask(user("What is in this image?", image(png(240, 120))), conversation="logo")
 
     protocol, http = rig.api.protocol, rig.http("research")
     rig.provider.reply("Two of them fail, so I cannot say that.", usage=Usage(2100, 30))
@@ -102,7 +103,9 @@ def do_other_work(rig: ClientsRig) -> None:
 
 
 def set_up(sandbox: Sandbox) -> tuple[ClientsRig, Console]:
-    rig = ClientsRig(sandbox, CLIENTS, {"models": MODELS})
+    settings = {"models": MODELS, "history.signing_key_file": "signing-key.pem"}
+    rig = ClientsRig(sandbox, CLIENTS, settings)
+    subprocess.run([ROOT / "auto/make-signing-key", rig.controller.dir], check=True)
     console = Console(sandbox, rig.controller)
     write_earlier_spending(rig.controller.dir / "log")
     rig.start()

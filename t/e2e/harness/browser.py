@@ -97,7 +97,7 @@ class Page:
         return self.driver.execute_script(script, *args)
 
     def wait(self, condition: Callable[[], object], what: str) -> None:
-        assert becomes_true(condition, 5), f"waited for {what}; the page has:\n{self.text()}"
+        assert becomes_true(condition), f"waited for {what}; the page has:\n{self.text()}"
 
     def all(self, selector: str) -> list[Any]:
         """The visible elements, without waiting."""

@@ -120,7 +120,7 @@ def test_a_live_turn_leaves_scroll_focus_and_folds_alone(page, console, provider
     assert page.is_in_view("[data-turn='6'] footer"), "a reader at the end stays at the end"
 
 
-def test_a_relayed_turn_shows_its_cost_its_request_and_what_the_agent_made_up(page, sandbox, protocol):
+def test_a_turn_shows_its_cost_its_request_and_what_the_agent_made_up(page, sandbox, protocol):
     api = HttpApi(sandbox, protocol, PRICED)
     console = Console(sandbox, api.controller)
     api.start().provider.reply("Two tests fail.", usage=Usage(10_000, 1000))

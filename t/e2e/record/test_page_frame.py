@@ -78,7 +78,7 @@ def test_the_overview_has_spending_budgets_open_turns_and_failures(page, sandbox
     assert page.texts("[data-key='Cost by client'] .meter") == ["ci\n$4.50", "ann\n$0.30"]
     assert page.texts("[data-key='Cost by model'] .meter") == ["main\n$4.80"]
     assert page.texts(".meter.warn") == ["ci today\n$4.50 of $5.00 (90%)"]
-    assert page.text("[data-key='Open turns'] tbody").split()[:4] == ["slow", "ann", "main", "Running"]
+    assert page.texts("[data-key='Open turns'] td > div")[:4] == ["slow", "ann", "main", "Running"]
     assert "1 ready" in page.text("[data-key=Models]")
     page.wait_text("The key may not use this model", "[data-key='Recent failures']")
     page.look(NARROW, "dark")
