@@ -32,8 +32,8 @@ def follow_an_instruction_in_a_file(rig):
 
 
 def steady(output):
-    """Without its times, and the number of checkpoints, which depends on the pace of the turns."""
-    return re.sub(r"\d{4}-\d\d-\d\d[T ][\d:.]+Z?|\d+ checkpoints?", "...", output)
+    """Without its times, its hashes, and the number of checkpoints, which depends on timing."""
+    return re.sub(r"\d{4}-\d\d-\d\d[T ][\d:.]+Z?|\b[0-9a-f]{64}\b|\d+ checkpoints?", "...", output)
 
 
 def test_the_guide_can_be_followed(sandbox):
