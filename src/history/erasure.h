@@ -3,7 +3,7 @@
 
 #include "history/layout.h"
 
-#define TB_ERASURE_BATCH_MAX 256 /* Conversations in one erasure. */
+#define TB_ERASURE_BATCH_MAX 32 /* Few, since turns wait for the log worker while it erases. */
 
 #define TB_ERASED_CODE 410
 #define TB_ERASED_TEXT                                                                             \

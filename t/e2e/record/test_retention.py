@@ -13,7 +13,7 @@ from harness.stand_in_channel import connect, controller_with_channel
 from harness.waiting import becomes_true
 
 DAY_MS = 86400_000
-MANY = int(os.environ.get("TB_TEST_RETENTION_LOGS", "600"))
+MANY = int(os.environ.get("TB_TEST_RETENTION_LOGS", "200"))
 
 
 def wait_erased(instance, name):
