@@ -139,7 +139,7 @@ def test_tampering_is_named_and_stays_visible(sandbox, origin, tampering):
     origin.quit()
     work = origin.history("work")
     text = work.path.read_bytes()
-    work.write({
+    work.path.write_bytes({
         "edited": text.replace(b'"OK"', b'"NO"'), "cut": work.lines()[0] + b"\n", "deleted": b"",
         "junk": b"junk\n" + text,
     }[tampering])
@@ -259,3 +259,23 @@ def test_the_guides_commands_work(sandbox, provider, origin):
     again = export(new, "--import", kept.stem)
     assert members(again)["conversations/work.ndjson"] == origin.history("work").path.read_bytes()
     assert verify(again, "--key", origin.dir / "public.pem").status == 0
+
+
+def test_a_conversation_that_the_server_has_found_empty_goes_on(sandbox, provider, origin):
+    fresh = sandbox.controller(provider).start()
+    with pytest.raises(grpc.RpcError):
+        fresh.agent().ask("Hi", conversation="work", model="unknown")
+    fresh.command("reset", "--conversation", "work")
+    assert import_into(fresh, export(origin))["imported"] == 2
+    fresh.agent().ask("More", conversation="work")
+    assert provider.last.dialogue[0] == ("user", "Plan the week")
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can act for another user")
+def test_an_import_by_root_leaves_the_files_to_the_historys_owner(sandbox, origin):
+    fresh = sandbox.controller()
+    (fresh.dir / "log").mkdir()
+    os.chown(fresh.dir / "log", 65534, 65534)
+    sandbox.dir.chmod(0o755)
+    assert import_into(fresh, export(origin))["imported"] == 2
+    assert {path.stat().st_uid for path in (fresh.dir / "log").rglob("*")} == {65534}
