@@ -86,7 +86,8 @@ def test_external_jobs_are_counted_and_their_ids_stay_secret(sandbox):
     sandbox.job(controller)
     assert turn.text() == "hi"
     assert becomes_true(lambda: model_status(controller)["jobs"]["ready"] == 1)
-    assert [worker["name"] for worker in status(controller)["workers"]] == ["server", "log", "query"]
+    names = [worker["name"] for worker in status(controller)["workers"]]
+    assert names == ["server", "log", "query"]
     for flags in ([], ["--json"]):
         assert controller.job_id() not in controller.command("status", *flags).stdout
 

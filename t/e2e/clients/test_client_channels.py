@@ -82,7 +82,8 @@ def test_the_controllers_own_turns_are_the_clients_until_it_has_an_agent(rig):
     channel.write("Hello")
     assert channel.post() == "OK"
     wait_settled(rig.controller)
-    [log] = (rig.controller.dir / "log").rglob("*.ndjson")
+    top = rig.controller.dir / "log"
+    [log] = set(top.rglob("*.ndjson")) - {top / "checkpoints.ndjson"}
     assert rig.history("ci", log.stem).events("turn")[0]["client"] == "ci"
 
     assert rest_of(rig, "ci", subscribe(rig, "ci")) == []

@@ -47,7 +47,8 @@ def test_the_jobs_calls_give_an_agent_nothing_at_any_step_of_a_turn(sandbox):
     assert stream.complete("Hel") == StatusCode.OK and turn.text() == "Hel"
     chat.write("The channel's own stream is still open.")
     assert controller.history().texts() == ["old", "Answer", "new", "Hel"]
-    assert [path.name for path in sandbox.dir.rglob("*.ndjson") if "inbox" not in path.name] == [
+    logs = [path for path in sandbox.dir.rglob("*.ndjson") if path.name != "checkpoints.ndjson"]
+    assert [path.name for path in logs if "inbox" not in path.name] == [
         "conversation.ndjson"
     ]
 

@@ -69,7 +69,7 @@ def test_stop_does_not_wait_for_turns(controller, provider, reply, turn):
 
 def test_no_child_outlives_a_killed_master(controller, provider, reply, turn):
     family = controller.master.family()
-    assert len(family) == 5
+    assert len(family) == 6
     controller.master.signal(signal.SIGKILL)
     assert controller.master.wait() == -signal.SIGKILL
     assert not any(map(procfs.is_alive, family))
