@@ -269,8 +269,9 @@ void tb_verifier_sum_up_checkpoints(tb_verifier_t *v) {
                                "last line, a cut or a deleted log would not show");
         return;
     }
-    tb_verifier_report(v, note(v, "checkpoints"), "%" PRIu64 " checkpoints, from %s to %s",
-                       v->result.checkpoints, v->first_ts.text, v->last_ts.text);
+    if (v->result.problems == 0)
+        tb_verifier_report(v, note(v, "checkpoints"), "%" PRIu64 " checkpoints, from %s to %s",
+                           v->result.checkpoints, v->first_ts.text, v->last_ts.text);
     if (v->adopted > 0)
         tb_verifier_report(v, note(v, "adopted"),
                            "%" PRIu64 " entries took a log as it stood, at the first checkpoint "

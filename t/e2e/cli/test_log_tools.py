@@ -148,7 +148,9 @@ def test_the_originals_lines_stay_as_they_are(controller, agent, provider):
     assert history.lines()[:-1] == ORIGINAL
     assert history.path.stat().st_mode & 0o777 == 0o640
     assert agent.ask("next") == "OK"
-    assert "9 of 13 lines have no hash" in run("verify", history.path).stdout
+    assert "no hash" not in run("verify", history.path).stdout  # A checkpoint covers them.
+    alone = shutil.copy(history.path, controller.dir / "copy.ndjson")
+    assert "9 of 13 lines have no hash" in run("verify", alone).stdout
 
 
 def test_a_sound_log_gives_its_newest_hash_and_is_not_rewritten(history):

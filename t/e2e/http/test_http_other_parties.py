@@ -45,6 +45,7 @@ def test_a_chat_is_told_if_the_http_api_has_taken_its_conversation(sandbox, prot
     wait_settled(api.controller)
     [name] = api.conversations()
     api.controller.quit()
+    api.history(name).forget_checkpoints()
     api.history(name).path.unlink()
 
     api.start().controller.wait_online()
