@@ -29,6 +29,9 @@ tb_spool_t *tb_spool_new(const char *dir, tb_err_t *err) {
     struct statvfs volume;
     if (spool->fd < 0 || unlink(path) != 0 || fstatvfs(spool->fd, &volume) != 0) {
         tb_err_set_errno(err, "cannot make a temporary file in %s", dir);
+        tb_err_set(err,
+                   "%s; run this as a user who can write there, or give \"verify\" another TMPDIR",
+                   err->text);
         tb_spool_free(spool);
         return NULL;
     }

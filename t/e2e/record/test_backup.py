@@ -279,3 +279,12 @@ def test_an_import_by_root_leaves_the_files_to_the_historys_owner(sandbox, origi
     sandbox.dir.chmod(0o755)
     assert import_into(fresh, export(origin))["imported"] == 2
     assert {path.stat().st_uid for path in (fresh.dir / "log").rglob("*")} == {65534}
+
+
+@pytest.mark.parametrize("name, conversations, attempts", [("whole", 2, 2), ("one", 1, 0)])
+def test_a_stored_export_still_verifies_and_imports(sandbox, name, conversations, attempts):
+    samples, fresh = ROOT / "t/samples/exports", sandbox.controller()
+    archive = (samples / f"{name}.tar").read_bytes()
+    report = import_into(fresh, archive, "--key", samples / "public.pem")
+    assert (report["imported"], total(fresh)["attempts"]) == (conversations, attempts)
+    assert fresh.history("work").texts() == ["Second", "OK"]
