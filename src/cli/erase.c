@@ -175,10 +175,12 @@ int tb_erase_run(int argc, char **argv, const char *conf_path, const char *usage
             return tb_screen_usage(usage, option == 'h');
         names += option == 'n';
     }
-    if (names != 1)
-        tb_screen_note("name exactly one conversation, with --conversation");
-    if (!options.name || names != 1 || optind < argc)
+    if (optind < argc)
         return tb_screen_usage(usage, false);
+    if (!options.name || names > 1) {
+        tb_screen_note("name exactly one conversation, with --conversation");
+        return 2;
+    }
     if (!tb_admin_conversation_id(options.target.id, options.client, options.name))
         return 2;
     tb_log_set_level(TB_WARN);
