@@ -37,6 +37,7 @@ VALUES = {
     "startTimeout": 0.001, "claimTimeout": 2.5, "turnTimeout": 9, "maxQueued": 0, "maxOpen": 65536,
     "maxConnections": 1000000, "historyMaxMib": 1000000000, "historyMaxIdleMib": 0,
     "historyMaxUnansweredMib": 2000000, "inboxTimeout": 0.5, "maxMemoryMib": 3000000,
+    "historyRetentionDays": 36500,
     "http": {
         "enabled": True, "allowAnonymous": True, "tlsSecretName": "listener",
         "maxConnections": 999999, "clientTimeout": 1.5, "idleTimeout": 11, "maxHeaderWait": 12,
