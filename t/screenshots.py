@@ -7,7 +7,6 @@ in dark and on a narrow screen.
 import datetime
 import json
 import random
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -103,9 +102,7 @@ def do_other_work(rig: ClientsRig) -> None:
 
 
 def set_up(sandbox: Sandbox) -> tuple[ClientsRig, Console]:
-    settings = {"models": MODELS, "history.signing_key_file": "signing-key.pem"}
-    rig = ClientsRig(sandbox, CLIENTS, settings)
-    subprocess.run([ROOT / "auto/make-signing-key", rig.controller.dir], check=True)
+    rig = ClientsRig(sandbox, CLIENTS, {"models": MODELS})
     console = Console(sandbox, rig.controller)
     write_earlier_spending(rig.controller.dir / "log")
     rig.start()

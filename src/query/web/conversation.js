@@ -19,7 +19,7 @@ const VERIFY_SECONDS = 10; // Checking reads the whole log, so a busy one is not
  * @param {HTMLElement} verdict
  * @param {HTMLElement} explanation
  */
-function verifier({client, conversation, router}, verdict, explanation) {
+function verifier(log, verdict, explanation) {
   let checkedVersion = "";
   let notBefore = 0;
   update(verdict, badge("plain", "Checking…"));
@@ -27,19 +27,12 @@ function verifier({client, conversation, router}, verdict, explanation) {
     if (version === checkedVersion || Date.now() < notBefore) return;
     notBefore = Infinity;
     try {
-      const {
-        verified,
-        problem,
-        signatures_checked: isSigned,
-      } = await api.query("verify", {client, conversation, router});
+      const {verified, problem} = await api.query("verify", log);
       checkedVersion = version;
       update(
         verdict,
         verified
-          ? badge(
-              "good",
-              isSigned ? "Verified, with signatures" : "Verified, signatures not checked",
-            )
+          ? badge("good", "Verified, signatures not checked")
           : badge("bad", "Does not verify"),
       );
       update(

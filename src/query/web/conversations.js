@@ -117,6 +117,7 @@ export function showConversations({root, params, signal}) {
   /** @param {Filters} filters */
   function list(filters) {
     listing.abort();
+    fill(announcement);
     const own = (listing = new AbortController());
     setTitle(isSearch(filters) ? "Search" : "Conversations");
     poll(results, own.signal, RETRY_SECONDS, async () => {

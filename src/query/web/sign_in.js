@@ -55,7 +55,9 @@ export function showSignIn(root, {token, hasExpired}, onSignedIn) {
       muted(
         "The token is in the file that the setting ",
         el("code", {}, "console.token_file"),
-        " names.",
+        " names. If you started Tightbeam with ",
+        el("code", {}, "./auto/run"),
+        ", open the link that it printed.",
       ),
     ),
   );

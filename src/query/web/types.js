@@ -133,7 +133,7 @@
  * @property {Page} page
  * @property {{text?: string}} content
  * @property {{text: string, exact: boolean}} request
- * @property {{verified: boolean, problem: string | null, signatures_checked: boolean}} verify
+ * @property {{verified: boolean, problem: string | null}} verify
  */
 
 export {};

@@ -140,13 +140,13 @@ def test_a_turn_shows_its_cost_its_request_and_what_the_agent_made_up(page, sand
     assert "Side request" in page.text("[data-turn='3']")
     page.click("Exact request", "[data-turn='2']")
     page.find("[data-turn='2'] footer .code")
-    if page.all("[data-turn='2'] footer .code .more"):
-        page.click("Show all", "[data-turn='2'] footer")
     assert json.loads(page.text("[data-turn='2'] footer .code")) == body
 
     slow.finish("Shipped.")
     exchange.finish()
     page.wait_text("Shipped.", "[data-turn='2']")
+    api.post(protocol.request(*body["messages"][:2], "Wait"), conversation="c")
+    page.wait_text("Branch. This request departs from the history of turn 2", "[data-turn='4']")
 
 
 @every_protocol
