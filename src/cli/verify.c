@@ -104,7 +104,8 @@ static void on_finding(void *ctx, const tb_finding_t *finding) {
     if (finding->line > 0)
         tb_buf_printf(&text, ":%" PRIu64, finding->line);
     tb_buf_printf(&text, "%s%s", finding->place[0] ? ": " : "", finding->text);
-    if (finding->level == TB_FINDING_PROBLEM)
+    /* For one log, stdout ends with its newest hash, which scripts read. */
+    if (finding->level == TB_FINDING_PROBLEM || (run->options.only_log && !finding->log[0]))
         tb_screen_note("%s", text.data);
     else
         tb_screen_line("%s", text.data);

@@ -201,7 +201,8 @@ def test_lost_checkpoints_stay_visible_after_a_restart(signing, top, keys, harm,
 LOSSES = {
     "moved": (lambda path: path.rename(path.with_suffix(".1")), "is missing", "deleted"),
     "copytruncate": (lambda path: path.write_bytes(b""), "has shrunk from 3 lines to 0", "cut"),
-    "cut in a line": (lambda path: path.write_bytes(path.read_bytes()[:-9]), "has shrunk", "damaged"),
+    "cut in a line": (
+        lambda path: path.write_bytes(path.read_bytes()[:-9]), "has shrunk", "damaged"),
     "rewritten": (rewrite, "was changed or replaced", "changed"),
 }
 
