@@ -187,7 +187,9 @@ void tb_checkpointer_on_command(void *link, const tb_ipc_msg_t *msg) {
 
 void tb_checkpointer_on_key(void *link, const tb_ipc_msg_t *msg) {
     (void)link;
-    tb_guard_memory();
+    /* Once the worker has started, it has done this itself, and its sandbox forbids it. */
+    if (!state.checkpoints)
+        tb_guard_memory();
     tb_str_t pem;
     tb_err_t err;
     tb_signing_key_free(state.next_key);

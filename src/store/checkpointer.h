@@ -27,5 +27,5 @@ void tb_checkpointer_catch_up(void);
 void tb_checkpointer_on_key(void *link, const tb_ipc_msg_t *msg);     /* SIGNING_KEY */
 void tb_checkpointer_on_write(void *link, const tb_ipc_msg_t *msg);   /* CHECKPOINT */
 void tb_checkpointer_on_command(void *link, const tb_ipc_msg_t *msg); /* LOG_COMMAND */
-/* Requests that came over this link get no answer. */
-void tb_checkpointer_drop_requests(tb_ipc_t *const *link);
+/* Requests that came over this link, or over any if it is NULL, get no answer. */
+void tb_checkpointer_drop_requests(tb_ipc_t *const *from);

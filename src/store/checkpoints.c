@@ -44,39 +44,41 @@ struct tb_checkpoints {
 };
 
 tb_checkpoints_t *tb_checkpoints_new(const char *dir) {
-    tb_checkpoints_t *self = tb_alloc(sizeof *self);
-    tb_str_copy(self->dir, sizeof self->dir, tb_str(dir));
-    snprintf(self->path, sizeof self->path, "%s/" TB_CHECKPOINTS_FILE, dir);
-    snprintf(self->lookup_path, sizeof self->lookup_path, "%s/" TB_CHECKPOINTS_LOOKUP_FILE, dir);
-    tb_list_init(&self->pending);
-    return self;
+    tb_checkpoints_t *checkpoints = tb_alloc(sizeof *checkpoints);
+    tb_str_copy(checkpoints->dir, sizeof checkpoints->dir, tb_str(dir));
+    snprintf(checkpoints->path, sizeof checkpoints->path, "%s/" TB_CHECKPOINTS_FILE, dir);
+    snprintf(checkpoints->lookup_path, sizeof checkpoints->lookup_path,
+             "%s/" TB_CHECKPOINTS_LOOKUP_FILE, dir);
+    tb_list_init(&checkpoints->pending);
+    return checkpoints;
 }
 
-void tb_checkpoints_set_key(tb_checkpoints_t *self, tb_signing_key_t *key) {
-    tb_signing_key_free(self->key);
-    self->key = key;
+void tb_checkpoints_set_key(tb_checkpoints_t *checkpoints, tb_signing_key_t *key) {
+    tb_signing_key_free(checkpoints->key);
+    checkpoints->key = key;
 }
 
 /* A key that is new signs at once, so that it vouches for all checkpoints so far. */
-static bool lacks_signature(const tb_checkpoints_t *self) {
-    return self->key && self->tail.chain.seq > 0 && !self->tail.is_signed;
+static bool lacks_signature(const tb_checkpoints_t *checkpoints) {
+    return checkpoints->key && checkpoints->tail.chain.seq > 0 && !checkpoints->tail.is_signed;
 }
 
 /* ---- The lookup file ---- */
 
-static tb_hash_t anchor_at(const tb_checkpoints_t *self, off_t offset) {
+static tb_hash_t anchor_at(const tb_checkpoints_t *checkpoints, off_t offset) {
     const off_t start = offset > ANCHOR_SIZE ? offset - ANCHOR_SIZE : 0;
     tb_buf_t bytes = {0};
     if (offset > 0)
-        tb_checkpoint_file_read(self->path, start, (size_t)(offset - start), &bytes,
+        tb_checkpoint_file_read(checkpoints->path, start, (size_t)(offset - start), &bytes,
                                 &(tb_err_t){0});
     const tb_hash_t hash = tb_sha256(tb_buf_str(&bytes));
     tb_buf_free(&bytes);
     return hash;
 }
 
-/* Takes the whole lines at the start of `bytes`, which are those from `self->indexed` on. */
-static bool index_lines(tb_checkpoints_t *self, tb_checkpoint_lookup_t *lookup, tb_str_t bytes) {
+/* Takes the whole lines at the start of `bytes`, which are those from `checkpoints->indexed` on. */
+static bool index_lines(tb_checkpoints_t *checkpoints, tb_checkpoint_lookup_t *lookup,
+                        tb_str_t bytes) {
     bool ok = true;
     for (tb_str_t line; ok && tb_str_take_until(&bytes, '\n', &line);) {
         tb_pool_t *pool = tb_pool_new();
@@ -87,68 +89,72 @@ static bool index_lines(tb_checkpoints_t *self, tb_checkpoint_lookup_t *lookup, 
             const tb_checkpoint_entry_t *entry = &checkpoint.entries[i];
             ok = tb_checkpoint_lookup_put(
                 lookup, entry->log,
-                (tb_entry_place_t){self->indexed + (entry->text.ptr - line.ptr),
+                (tb_entry_place_t){checkpoints->indexed + (entry->text.ptr - line.ptr),
                                    (uint32_t)entry->text.len});
         }
         tb_pool_free(pool);
-        self->indexed += (off_t)line.len + 1;
+        checkpoints->indexed += (off_t)line.len + 1;
     }
     return ok;
 }
 
-static bool index_step(tb_checkpoints_t *self, tb_checkpoint_lookup_t *lookup) {
-    const off_t before = self->indexed;
+static bool index_step(tb_checkpoints_t *checkpoints, tb_checkpoint_lookup_t *lookup) {
+    const off_t before = checkpoints->indexed;
     const size_t sizes[] = {LOOKUP_READ_STEP, TB_CHECKPOINT_LINE_MAX};
     tb_buf_t bytes = {0};
     bool ok = true;
-    for (size_t i = 0; ok && i < TB_COUNT(sizes) && self->indexed == before; i++)
-        ok = tb_checkpoint_file_read(self->path, before, sizes[i], &bytes, &(tb_err_t){0}) &&
-             index_lines(self, lookup, tb_buf_str(&bytes));
+    for (size_t i = 0; ok && i < TB_COUNT(sizes) && checkpoints->indexed == before; i++)
+        ok = tb_checkpoint_file_read(checkpoints->path, before, sizes[i], &bytes, &(tb_err_t){0}) &&
+             index_lines(checkpoints, lookup, tb_buf_str(&bytes));
     /* A line that is too long is no checkpoint. */
-    if (self->indexed == before && bytes.len == TB_CHECKPOINT_LINE_MAX)
-        self->indexed += (off_t)bytes.len;
+    if (checkpoints->indexed == before && bytes.len == TB_CHECKPOINT_LINE_MAX)
+        checkpoints->indexed += (off_t)bytes.len;
     tb_buf_free(&bytes);
     return ok;
 }
 
-static bool open_or_create_lookup(tb_checkpoints_t *self, tb_checkpoint_lookup_t *lookup) {
-    if (self->indexed > 0 && tb_checkpoint_lookup_open(lookup, self->lookup_path, O_RDWR))
+static bool open_or_create_lookup(tb_checkpoints_t *checkpoints, tb_checkpoint_lookup_t *lookup) {
+    if (checkpoints->indexed > 0 &&
+        tb_checkpoint_lookup_open(lookup, checkpoints->lookup_path, O_RDWR))
         return true;
     tb_checkpoint_lookup_close(lookup);
-    self->indexed = 0;
-    const tb_lookup_header_t header = {.anchor = anchor_at(self, 0), .newest = self->tail.chain};
-    return tb_checkpoint_lookup_create(self->lookup_path, &header) &&
-           tb_checkpoint_lookup_open(lookup, self->lookup_path, O_RDWR);
+    checkpoints->indexed = 0;
+    const tb_lookup_header_t header = {.anchor = anchor_at(checkpoints, 0),
+                                       .newest = checkpoints->tail.chain};
+    return tb_checkpoint_lookup_create(checkpoints->lookup_path, &header) &&
+           tb_checkpoint_lookup_open(lookup, checkpoints->lookup_path, O_RDWR);
 }
 
 /* A failure is no error: what the lookup file lacks is searched for in the checkpoints. */
-bool tb_checkpoints_update_lookup(tb_checkpoints_t *self) {
-    if (self->indexed >= self->tail.size || self->is_lookup_stuck)
+bool tb_checkpoints_update_lookup(tb_checkpoints_t *checkpoints) {
+    if (checkpoints->indexed >= checkpoints->tail.size || checkpoints->is_lookup_stuck)
         return false;
     tb_checkpoint_lookup_t lookup = {.fd = -1};
-    bool ok = open_or_create_lookup(self, &lookup);
-    const off_t before = self->indexed;
-    ok = ok && index_step(self, &lookup);
-    if (ok && self->indexed - lookup.header.covered >= LOOKUP_SYNC_STEP) {
+    bool ok = open_or_create_lookup(checkpoints, &lookup);
+    const off_t before = checkpoints->indexed;
+    ok = ok && index_step(checkpoints, &lookup);
+    if (ok && checkpoints->indexed - lookup.header.covered >= LOOKUP_SYNC_STEP) {
         ok = fdatasync(lookup.fd) == 0;
-        lookup.header.covered = self->indexed;
-        lookup.header.anchor = anchor_at(self, self->indexed);
+        lookup.header.covered = checkpoints->indexed;
+        lookup.header.anchor = anchor_at(checkpoints, checkpoints->indexed);
     }
-    lookup.header.newest = self->tail.chain;
+    lookup.header.newest = checkpoints->tail.chain;
     ok = ok && tb_checkpoint_lookup_write_header(&lookup);
     tb_checkpoint_lookup_close(&lookup);
     if (!ok)
-        self->indexed = 0;
+        checkpoints->indexed = 0;
     /* After a failure in a file that was there before, it is worth making a new one. */
-    self->is_lookup_stuck = ok ? self->indexed == before : before == 0 || self->has_lookup_failed;
-    self->has_lookup_failed |= !ok;
-    return !self->is_lookup_stuck && self->indexed < self->tail.size;
+    checkpoints->is_lookup_stuck =
+        ok ? checkpoints->indexed == before : before == 0 || checkpoints->has_lookup_failed;
+    checkpoints->has_lookup_failed |= !ok;
+    return !checkpoints->is_lookup_stuck && checkpoints->indexed < checkpoints->tail.size;
 }
 
-static bool look_up(const tb_checkpoints_t *self, const char *log, tb_checkpoint_entry_t *entry) {
+static bool look_up(const tb_checkpoints_t *checkpoints, const char *log,
+                    tb_checkpoint_entry_t *entry) {
     tb_checkpoint_lookup_t lookup;
     tb_entry_place_t place;
-    bool ok = tb_checkpoint_lookup_open(&lookup, self->lookup_path, O_RDONLY) &&
+    bool ok = tb_checkpoint_lookup_open(&lookup, checkpoints->lookup_path, O_RDONLY) &&
               tb_checkpoint_lookup_get(&lookup, log, &place);
     tb_checkpoint_lookup_close(&lookup);
     if (!ok || place.len == 0)
@@ -156,7 +162,8 @@ static bool look_up(const tb_checkpoints_t *self, const char *log, tb_checkpoint
     tb_buf_t text = {0};
     tb_checkpoint_entry_t found;
     ok = place.len <= TB_CHECKPOINT_ENTRY_MAX &&
-         tb_checkpoint_file_read(self->path, place.offset, place.len, &text, &(tb_err_t){0}) &&
+         tb_checkpoint_file_read(checkpoints->path, place.offset, place.len, &text,
+                                 &(tb_err_t){0}) &&
          tb_checkpoint_entry_decode(tb_buf_str(&text), &found) && strcmp(found.log, log) == 0;
     tb_buf_free(&text);
     if (ok)
@@ -168,181 +175,190 @@ static bool look_up(const tb_checkpoints_t *self, const char *log, tb_checkpoint
 
 /* If checkpoints have gone, the chain goes on from the newest one that was written. The gap then
  * stays for "tightbeam verify" to find. */
-static void keep_gap(tb_checkpoints_t *self, const tb_chain_t *newest) {
-    tb_chain_t *chain = &self->tail.chain;
+static void keep_gap(tb_checkpoints_t *checkpoints, const tb_chain_t *newest) {
+    tb_chain_t *chain = &checkpoints->tail.chain;
     if (newest->seq == 0 || newest->seq < chain->seq ||
         strcmp(newest->hash.hex, chain->hash.hex) == 0)
         return;
     tb_log(TB_WARN,
            "%s no longer ends with checkpoint %" PRIu64
            ", so it was cut, replaced or removed; run \"tightbeam verify\"",
-           self->path, newest->seq);
+           checkpoints->path, newest->seq);
     *chain = *newest;
-    self->tail.state = TB_CHECKPOINT_CATCHING_UP;
-    self->is_catching_up = true;
+    checkpoints->tail.state = TB_CHECKPOINT_CATCHING_UP;
+    checkpoints->is_catching_up = true;
 }
 
 /* Reads the end of the file, unless the file is as we left it. */
-static bool load(tb_checkpoints_t *self, tb_err_t *err) {
+static bool load(tb_checkpoints_t *checkpoints, tb_err_t *err) {
     struct stat status = {0};
-    if (self->has_loaded && (stat(self->path, &status) == 0 || errno == ENOENT) &&
-        status.st_size == self->tail.size)
+    if (checkpoints->has_loaded && (stat(checkpoints->path, &status) == 0 || errno == ENOENT) &&
+        status.st_size == checkpoints->tail.size)
         return true;
     tb_checkpoint_tail_t tail;
-    const bool ok = tb_checkpoint_file_read_tail(self->path, true, &tail, err);
+    const bool ok = tb_checkpoint_file_read_tail(checkpoints->path, true, &tail, err);
     tb_buf_free(&tail.line);
     if (!ok)
         return false;
     tb_checkpoint_lookup_t lookup;
     const bool fits =
-        tb_checkpoint_lookup_open(&lookup, self->lookup_path, O_RDONLY) &&
+        tb_checkpoint_lookup_open(&lookup, checkpoints->lookup_path, O_RDONLY) &&
         lookup.header.covered > 0 && lookup.header.covered <= tail.size &&
-        strcmp(anchor_at(self, lookup.header.covered).hex, lookup.header.anchor.hex) == 0;
+        strcmp(anchor_at(checkpoints, lookup.header.covered).hex, lookup.header.anchor.hex) == 0;
     tb_checkpoint_lookup_close(&lookup);
-    const tb_chain_t newest = self->has_loaded ? self->tail.chain : lookup.header.newest;
-    if (!self->has_loaded)
-        self->is_catching_up = tail.state != TB_CHECKPOINT_STOPPED;
+    const tb_chain_t newest =
+        checkpoints->has_loaded ? checkpoints->tail.chain : lookup.header.newest;
+    if (!checkpoints->has_loaded)
+        checkpoints->is_catching_up = tail.state != TB_CHECKPOINT_STOPPED;
     /* A new history gets a checkpoint before its first line, as one that was stopped does. */
     if (tail.chain.seq == 0)
         tail.state = TB_CHECKPOINT_STOPPED;
-    self->has_loaded = true;
-    self->tail = tail;
-    self->indexed = fits ? lookup.header.covered : 0;
-    keep_gap(self, &newest);
+    checkpoints->has_loaded = true;
+    checkpoints->tail = tail;
+    checkpoints->indexed = fits ? lookup.header.covered : 0;
+    keep_gap(checkpoints, &newest);
     return true;
 }
 
-bool tb_checkpoints_find(tb_checkpoints_t *self, const char *log, tb_checkpoint_entry_t *entry,
-                         tb_err_t *err) {
-    const pending_t *pending = tb_map_get(&self->pending_by_log, log);
+bool tb_checkpoints_find(tb_checkpoints_t *checkpoints, const char *log,
+                         tb_checkpoint_entry_t *entry, tb_err_t *err) {
+    const pending_t *pending = tb_map_get(&checkpoints->pending_by_log, log);
     *entry = pending ? pending->entry : (tb_checkpoint_entry_t){0};
     if (pending)
         return true;
-    if (!load(self, err))
+    if (!load(checkpoints, err))
         return false;
-    if (self->indexed > 0 && !look_up(self, log, entry))
-        self->indexed = 0;
-    const bool ok =
-        tb_checkpoint_file_search(self->path, self->indexed, self->tail.size, log, entry, err);
+    if (checkpoints->indexed > 0 && !look_up(checkpoints, log, entry))
+        checkpoints->indexed = 0;
+    const bool ok = tb_checkpoint_file_search(checkpoints->path, checkpoints->indexed,
+                                              checkpoints->tail.size, log, entry, err);
     entry->text = TB_STR("");
     return ok;
 }
 
 /* ---- Writing ---- */
 
-static tb_checkpoint_state_t running_state(const tb_checkpoints_t *self) {
-    return self->is_catching_up ? TB_CHECKPOINT_CATCHING_UP : TB_CHECKPOINT_RUNNING;
+static tb_checkpoint_state_t running_state(const tb_checkpoints_t *checkpoints) {
+    return checkpoints->is_catching_up ? TB_CHECKPOINT_CATCHING_UP : TB_CHECKPOINT_RUNNING;
 }
 
-static bool write_line(tb_checkpoints_t *self, tb_checkpoint_state_t state,
+static bool write_line(tb_checkpoints_t *checkpoints, tb_checkpoint_state_t state,
                        const tb_checkpoint_entry_t *entries, size_t count, tb_err_t *err) {
     tb_buf_t line = {0};
-    tb_chain_t chain = self->tail.chain;
-    tb_buf_puts(&line, self->tail.lacks_newline ? "\n" : "");
-    tb_checkpoint_encode(&line, &chain, tb_clock_utc(), state, entries, count, self->key);
-    const bool ok = tb_checkpoint_file_append(self->path, self->tail.size, tb_buf_str(&line), err);
+    tb_chain_t chain = checkpoints->tail.chain;
+    tb_buf_puts(&line, checkpoints->tail.lacks_newline ? "\n" : "");
+    tb_checkpoint_encode(&line, &chain, tb_clock_utc(), state, entries, count, checkpoints->key);
+    const bool ok = tb_checkpoint_file_append(checkpoints->path, checkpoints->tail.size,
+                                              tb_buf_str(&line), err);
     if (ok) {
-        self->tail = (tb_checkpoint_tail_t){.chain = chain,
-                                            .state = state,
-                                            .is_signed = self->key != NULL,
-                                            .size = self->tail.size + (off_t)line.len};
-        self->has_lookup_failed = self->is_lookup_stuck = false;
-        tb_checkpoints_update_lookup(self);
+        checkpoints->tail =
+            (tb_checkpoint_tail_t){.chain = chain,
+                                   .state = state,
+                                   .is_signed = checkpoints->key != NULL,
+                                   .size = checkpoints->tail.size + (off_t)line.len};
+        checkpoints->has_lookup_failed = checkpoints->is_lookup_stuck = false;
+        tb_checkpoints_update_lookup(checkpoints);
     }
     tb_buf_free(&line);
     return ok;
 }
 
-static void drop_pending(tb_checkpoints_t *self, size_t count) {
-    TB_LIST_EACH (link, &self->pending) {
+static void drop_pending(tb_checkpoints_t *checkpoints, size_t count) {
+    TB_LIST_EACH (link, &checkpoints->pending) {
         if (count-- == 0)
             return;
         pending_t *pending = TB_OWNER(link, pending_t, link);
         tb_list_remove(link);
-        tb_map_remove(&self->pending_by_log, pending);
-        self->pending_count--;
+        tb_map_remove(&checkpoints->pending_by_log, pending);
+        checkpoints->pending_count--;
         free(pending);
     }
 }
 
 /* Only the last line gets `state`, since until then some entries are missing. */
-static bool write_pending(tb_checkpoints_t *self, tb_checkpoint_state_t state, tb_err_t *err) {
+static bool write_pending(tb_checkpoints_t *checkpoints, tb_checkpoint_state_t state,
+                          tb_err_t *err) {
     bool ok = true;
-    while (ok && (self->pending_count > 0 || self->tail.state != state || lacks_signature(self))) {
-        const bool is_last = self->pending_count <= TB_CHECKPOINT_ENTRIES_MAX;
-        const size_t count = is_last ? self->pending_count : TB_CHECKPOINT_ENTRIES_MAX;
+    while (ok && (checkpoints->pending_count > 0 || checkpoints->tail.state != state ||
+                  lacks_signature(checkpoints))) {
+        const bool is_last = checkpoints->pending_count <= TB_CHECKPOINT_ENTRIES_MAX;
+        const size_t count = is_last ? checkpoints->pending_count : TB_CHECKPOINT_ENTRIES_MAX;
         tb_checkpoint_entry_t *entries = tb_alloc((count + 1) * sizeof *entries);
-        const tb_link_t *link = tb_list_first(&self->pending);
-        for (size_t i = 0; i < count; i++, link = tb_list_next(&self->pending, link))
+        const tb_link_t *link = tb_list_first(&checkpoints->pending);
+        for (size_t i = 0; i < count; i++, link = tb_list_next(&checkpoints->pending, link))
             entries[i] = TB_OWNER(link, pending_t, link)->entry;
-        const tb_checkpoint_state_t so_far = self->tail.state == TB_CHECKPOINT_CATCHING_UP
+        const tb_checkpoint_state_t so_far = checkpoints->tail.state == TB_CHECKPOINT_CATCHING_UP
                                                  ? TB_CHECKPOINT_CATCHING_UP
-                                                 : running_state(self);
-        ok = write_line(self, is_last ? state : so_far, entries, count, err);
+                                                 : running_state(checkpoints);
+        ok = write_line(checkpoints, is_last ? state : so_far, entries, count, err);
         if (ok)
-            drop_pending(self, count);
+            drop_pending(checkpoints, count);
         free(entries);
     }
     return ok;
 }
 
-bool tb_checkpoints_has_pending(const tb_checkpoints_t *self) {
-    return self->pending_count > 0 || lacks_signature(self) ||
-           (self->has_loaded && self->tail.state != running_state(self));
+bool tb_checkpoints_has_pending(const tb_checkpoints_t *checkpoints) {
+    return checkpoints->pending_count > 0 || lacks_signature(checkpoints) ||
+           (checkpoints->has_loaded && checkpoints->tail.state != running_state(checkpoints));
 }
 
-bool tb_checkpoints_write(tb_checkpoints_t *self, tb_err_t *err) {
-    return load(self, err) && write_pending(self, running_state(self), err);
+bool tb_checkpoints_write(tb_checkpoints_t *checkpoints, tb_err_t *err) {
+    return load(checkpoints, err) && write_pending(checkpoints, running_state(checkpoints), err);
 }
 
-bool tb_checkpoints_prepare(tb_checkpoints_t *self, tb_err_t *err) {
-    if (!self->has_loaded && !load(self, err))
+bool tb_checkpoints_prepare(tb_checkpoints_t *checkpoints, tb_err_t *err) {
+    if (!checkpoints->has_loaded && !load(checkpoints, err))
         return false;
-    return (self->tail.state != TB_CHECKPOINT_STOPPED && self->pending_count < PENDING_MAX) ||
-           tb_checkpoints_write(self, err);
+    return (checkpoints->tail.state != TB_CHECKPOINT_STOPPED &&
+            checkpoints->pending_count < PENDING_MAX) ||
+           tb_checkpoints_write(checkpoints, err);
 }
 
-static tb_checkpoint_entry_t *need_pending(tb_checkpoints_t *self, const char *log) {
-    pending_t *pending = tb_map_get(&self->pending_by_log, log);
+static tb_checkpoint_entry_t *need_pending(tb_checkpoints_t *checkpoints, const char *log) {
+    pending_t *pending = tb_map_get(&checkpoints->pending_by_log, log);
     if (!pending) {
         pending = tb_alloc(sizeof *pending);
         tb_str_copy(pending->entry.log, sizeof pending->entry.log, tb_str(log));
-        tb_map_add(&self->pending_by_log, pending);
-        tb_list_append(&self->pending, &pending->link);
-        self->pending_count++;
+        tb_map_add(&checkpoints->pending_by_log, pending);
+        tb_list_append(&checkpoints->pending, &pending->link);
+        checkpoints->pending_count++;
     }
     return &pending->entry;
 }
 
-void tb_checkpoints_note_append(tb_checkpoints_t *self, const char *log, const tb_log_tip_t *tip) {
-    tb_checkpoint_entry_t *entry = need_pending(self, log);
+void tb_checkpoints_note_append(tb_checkpoints_t *checkpoints, const char *log,
+                                const tb_log_tip_t *tip) {
+    tb_checkpoint_entry_t *entry = need_pending(checkpoints, log);
     entry->tip = *tip;
     entry->is_torn = false;
 }
 
-void tb_checkpoints_note_unknown_lines(tb_checkpoints_t *self, const char *log,
+void tb_checkpoints_note_unknown_lines(tb_checkpoints_t *checkpoints, const char *log,
                                        const tb_log_tip_t *tip, bool is_torn) {
-    tb_checkpoint_entry_t *entry = need_pending(self, log);
+    tb_checkpoint_entry_t *entry = need_pending(checkpoints, log);
     entry->tip = *tip;
-    entry->is_torn = is_torn && self->is_catching_up;
+    entry->is_torn = is_torn && checkpoints->is_catching_up;
     if (entry->event != TB_ENTRY_FOUND)
-        entry->event = self->is_catching_up ? TB_ENTRY_ADOPTED : TB_ENTRY_FOUND;
+        entry->event = checkpoints->is_catching_up ? TB_ENTRY_ADOPTED : TB_ENTRY_FOUND;
 }
 
-bool tb_checkpoints_record_entries(tb_checkpoints_t *self, const tb_checkpoint_entry_t *entries,
-                                   size_t count, tb_err_t *err) {
-    bool ok = tb_checkpoints_write(self, err);
+bool tb_checkpoints_record_entries(tb_checkpoints_t *checkpoints,
+                                   const tb_checkpoint_entry_t *entries, size_t count,
+                                   tb_err_t *err) {
+    bool ok = tb_checkpoints_write(checkpoints, err);
     for (size_t done = 0; ok && done < count; done += TB_CHECKPOINT_ENTRIES_MAX) {
         const size_t left = count - done;
-        ok = write_line(self, running_state(self), entries + done,
+        ok = write_line(checkpoints, running_state(checkpoints), entries + done,
                         left < TB_CHECKPOINT_ENTRIES_MAX ? left : TB_CHECKPOINT_ENTRIES_MAX, err);
     }
     return ok;
 }
 
-static bool read_tip(const tb_checkpoints_t *self, tb_checkpoint_entry_t *entry, tb_err_t *err) {
+static bool read_tip(const tb_checkpoints_t *checkpoints, tb_checkpoint_entry_t *entry,
+                     tb_err_t *err) {
     char path[PATH_MAX];
-    tb_log_path(path, self->dir, entry->log);
+    tb_log_path(path, checkpoints->dir, entry->log);
     tb_logfile_t *file = tb_logfile_new(path);
     const tb_log_status_t status = tb_logfile_inspect_whole(file, &entry->is_torn, err);
     entry->tip = tb_logfile_tip(file);
@@ -350,48 +366,48 @@ static bool read_tip(const tb_checkpoints_t *self, tb_checkpoint_entry_t *entry,
     return status == TB_LOG_DONE;
 }
 
-bool tb_checkpoints_record(tb_checkpoints_t *self, const char *log, tb_entry_event_t event,
+bool tb_checkpoints_record(tb_checkpoints_t *checkpoints, const char *log, tb_entry_event_t event,
                            tb_err_t *err) {
     tb_checkpoint_entry_t entry = {.event = event};
     tb_str_copy(entry.log, sizeof entry.log, tb_str(log));
-    return (event == TB_ENTRY_ERASED || read_tip(self, &entry, err)) &&
-           tb_checkpoints_record_entries(self, &entry, 1, err);
+    return (event == TB_ENTRY_ERASED || read_tip(checkpoints, &entry, err)) &&
+           tb_checkpoints_record_entries(checkpoints, &entry, 1, err);
 }
 
-bool tb_checkpoints_is_catching_up(const tb_checkpoints_t *self) {
-    return self->is_catching_up;
+bool tb_checkpoints_is_catching_up(const tb_checkpoints_t *checkpoints) {
+    return checkpoints->is_catching_up;
 }
 
-void tb_checkpoints_set_catching_up(tb_checkpoints_t *self, bool is_catching_up) {
-    self->is_catching_up = is_catching_up;
+void tb_checkpoints_set_catching_up(tb_checkpoints_t *checkpoints, bool is_catching_up) {
+    checkpoints->is_catching_up = is_catching_up;
 }
 
 /* ---- Opening and closing ---- */
 
-static bool load_key(tb_checkpoints_t *self, const char *key_file, tb_err_t *err) {
+static bool load_key(tb_checkpoints_t *checkpoints, const char *key_file, tb_err_t *err) {
     tb_buf_t pem = {0};
-    self->key = tb_signing_key_load(key_file, &pem, err);
+    checkpoints->key = tb_signing_key_load(key_file, &pem, err);
     tb_buf_wipe(&pem);
-    return self->key != NULL;
+    return checkpoints->key != NULL;
 }
 
 tb_checkpoints_t *tb_checkpoints_open(const char *dir, const char *key_file, tb_err_t *err) {
-    tb_checkpoints_t *self = tb_checkpoints_new(dir);
-    self->is_command = true;
-    if ((!key_file[0] || load_key(self, key_file, err)) && load(self, err))
-        return self;
-    tb_checkpoints_close(self);
+    tb_checkpoints_t *checkpoints = tb_checkpoints_new(dir);
+    checkpoints->is_command = true;
+    if ((!key_file[0] || load_key(checkpoints, key_file, err)) && load(checkpoints, err))
+        return checkpoints;
+    tb_checkpoints_close(checkpoints);
     return NULL;
 }
 
 /* The instance must still be able to write after root has run a command. */
-static void give_files_to_owner(const tb_checkpoints_t *self) {
+static void give_files_to_owner(const tb_checkpoints_t *checkpoints) {
     struct stat dir;
-    if (geteuid() != 0 || stat(self->dir, &dir) != 0)
+    if (geteuid() != 0 || stat(checkpoints->dir, &dir) != 0)
         return;
     char torn[PATH_MAX + sizeof ".torn"];
-    snprintf(torn, sizeof torn, "%s.torn", self->path);
-    const char *const paths[] = {self->path, self->lookup_path, torn};
+    snprintf(torn, sizeof torn, "%s.torn", checkpoints->path);
+    const char *const paths[] = {checkpoints->path, checkpoints->lookup_path, torn};
     for (size_t i = 0; i < TB_COUNT(paths); i++) {
         struct stat file;
         if (lstat(paths[i], &file) == 0 && file.st_uid == 0 && file.st_nlink == 1 &&
@@ -400,19 +416,21 @@ static void give_files_to_owner(const tb_checkpoints_t *self) {
     }
 }
 
-void tb_checkpoints_close(tb_checkpoints_t *self) {
-    if (!self)
+void tb_checkpoints_close(tb_checkpoints_t *checkpoints) {
+    if (!checkpoints)
         return;
     tb_err_t err;
-    if (self->has_loaded && (self->pending_count > 0 || self->tail.chain.seq > 0) &&
-        !(load(self, &err) &&
-          write_pending(self,
-                        self->is_catching_up ? TB_CHECKPOINT_CATCHING_UP : TB_CHECKPOINT_STOPPED,
+    if (checkpoints->has_loaded &&
+        (checkpoints->pending_count > 0 || checkpoints->tail.chain.seq > 0) &&
+        !(load(checkpoints, &err) &&
+          write_pending(checkpoints,
+                        checkpoints->is_catching_up ? TB_CHECKPOINT_CATCHING_UP
+                                                    : TB_CHECKPOINT_STOPPED,
                         &err)))
         tb_log(TB_WARN, "%s; the next start writes the last checkpoint", err.text);
-    if (self->is_command)
-        give_files_to_owner(self);
-    drop_pending(self, self->pending_count);
-    tb_signing_key_free(self->key);
-    free(self);
+    if (checkpoints->is_command)
+        give_files_to_owner(checkpoints);
+    drop_pending(checkpoints, checkpoints->pending_count);
+    tb_signing_key_free(checkpoints->key);
+    free(checkpoints);
 }

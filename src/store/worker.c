@@ -1,5 +1,6 @@
 #include "store/worker.h"
 
+#include "core/guard.h"
 #include "core/list.h"
 #include "core/loop.h"
 #include "core/map.h"
@@ -575,6 +576,7 @@ static const char *note_granted_dir(granted_dir_t *dir, const char *suffix) {
 }
 
 static bool confine(tb_err_t *err) {
+    tb_guard_memory(); /* A reload may bring a signing key. */
     /* Each of the two inside it may be a link to another volume. */
     const char *const dirs[] = {note_granted_dir(&state.history, ""),
                                 note_granted_dir(&state.conversations, "/" TB_CONVERSATIONS_DIR),

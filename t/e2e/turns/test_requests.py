@@ -46,7 +46,8 @@ TOO_MUCH = {
 @pytest.fixture
 def assert_unharmed(controller, agent, provider):
     def check():
-        assert not any(path.stat().st_size for path in controller.dir.rglob("*.ndjson"))
+        logs = [path for path in controller.dir.rglob("*.ndjson") if path.stem != "checkpoints"]
+        assert not any(path.stat().st_size for path in logs)
         assert agent.ask("first") == "OK"
         assert [request.dialogue for request in provider.requests] == [[("user", "first")]]
 
