@@ -86,7 +86,7 @@ def unguarded(instance):
     return sorted(title for pid, title in instance.master.family().items() if not is_guarded(pid))
 
 
-KEYLESS = ["tightbeam: launcher worker", "tightbeam: log worker"]
+KEYLESS = ["tightbeam: launcher worker"]
 
 
 @pytest.mark.parametrize("platform", ["discord"], indirect=True)
