@@ -26,7 +26,7 @@ def test_a_reload_in_mid_stream_adds_a_model_and_loses_no_delta(controller, agen
 
     reply.finish("4")
     assert turn.text() == turn.streamed == "0 1 2 3 4"
-    assert len(controller.log.find("worker is ready")) == 3
+    assert len(controller.log.find("worker is ready")) == 4
 
 
 def test_sighup_reloads(controller, agent):
