@@ -288,3 +288,17 @@ def test_a_stored_export_still_verifies_and_imports(sandbox, name, conversations
     report = import_into(fresh, archive, "--key", samples / "public.pem")
     assert (report["imported"], total(fresh)["attempts"]) == (conversations, attempts)
     assert fresh.history("work").texts() == ["Second", "OK"]
+
+
+@pytest.mark.parametrize("name", ["long", "private"])
+def test_an_erasure_during_an_export_leaves_no_usable_archive(sandbox, origin, name):
+    origin.agent().ask("More than a pipe holds. " * 20_000, conversation="long")
+    with subprocess.Popen([BINARY, "export", "-c", origin.config_path], env=environment(),
+                          stdout=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0) as exporting:
+        start = exporting.stdout.read(1)
+        assert origin.command("erase", "--conversation", name).returncode == 0
+        rest, errors = exporting.communicate(timeout=DEADLINE)
+    assert exporting.returncode == 1 and b"erased or replaced meanwhile" in errors
+    assert verify(start + rest).status != 0
+    assert try_import(sandbox.controller(), start + rest).status != 0
+    assert f"conversations/{name}.ndjson" not in members(export(origin))
