@@ -12,7 +12,7 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#define VERSION "2" /* An index of any other version is built afresh. */
+#define VERSION "3" /* An index of any other version is built afresh. */
 #define DATABASE "index.sqlite"
 #define JOURNAL DATABASE "-journal"
 /* Exists while the index is closed, and describes the database's file as we left it. SQLite does

@@ -207,7 +207,8 @@ static bool answer(tb_query_t *query, const char *lack) {
     list_t *list = query->state;
     if (list->filter.text.len > 0 && tb_words_count(list->filter.text) == 0) {
         tb_query_fail(query, TB_QUERY_INVALID,
-                      "a search compares words, and this text has none; add a letter or a digit");
+                      "a search compares words, and this text has none; add a letter, a digit or "
+                      "one of " TB_WORDS_SYMBOLS);
         return false;
     }
     /* One row more shows whether there is a further page. */

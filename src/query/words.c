@@ -13,9 +13,11 @@ typedef int on_word_t(void *ctx, int flags, const char *word, int len, int start
 static fts5_tokenizer unicode61;
 static Fts5Tokenizer *unicode61_state;
 
-/* Scripts that put no space between words, and emoji. Each character counts as a word, so any run
- * of them can be found as a phrase. */
+/* Symbols, scripts that put no space between words, and emoji. Each character counts as a word, so
+ * any run of them can be found as a phrase. */
 static bool stands_alone(uint32_t code) {
+    if (code < 0x80)
+        return memchr(TB_WORDS_SYMBOLS, (int)code, sizeof TB_WORDS_SYMBOLS - 1) != NULL;
     static const uint32_t ranges[][2] = {
         {0x0e00, 0x109f},   /* Thai, Lao, Tibetan, Myanmar */
         {0x1780, 0x17ff},   /* Khmer */
@@ -78,9 +80,11 @@ static int split(tb_str_t text, on_word_t *on_word, void *ctx) {
     for (size_t at = 0; at < text.len;) {
         const unsigned char byte = (unsigned char)text.ptr[at];
         uint32_t code = 0;
-        const size_t len = byte == 0x1b   ? colour_code_length(tb_str_skip(text, at))
-                           : byte >= 0xe0 ? tb_utf8_next(tb_str_skip(text, at), &code)
-                                          : 0;
+        size_t len = 0;
+        if (byte == 0x1b)
+            len = colour_code_length(tb_str_skip(text, at));
+        else if (byte >= 0xe0 || (byte < 0x80 && stands_alone(byte)))
+            len = tb_utf8_next(tb_str_skip(text, at), &code);
         if (len == 0 || (code && !stands_alone(code))) {
             at++;
             continue;

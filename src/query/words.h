@@ -8,6 +8,8 @@
 #include <sqlite3.h>
 
 #define TB_WORDS_TOKENIZER "words"
+/* These change what a command or a path means, so each counts as a word. */
+#define TB_WORDS_SYMBOLS "|&;<>$/\\~="
 
 bool tb_words_register(sqlite3 *db); /* As the FTS5 tokenizer of that name. */
 void tb_words_forget(void);          /* Before that database is closed. */

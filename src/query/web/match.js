@@ -3,7 +3,8 @@
 // In these scripts, and among emoji, each character is a word.
 const SINGLE = String.raw`[\p{scx=Han}\p{scx=Hira}\p{scx=Kana}\p{sc=Hang}\p{sc=Thai}\p{sc=Laoo}\p{sc=Tibt}\p{sc=Mymr}\p{sc=Khmr}\p{Extended_Pictographic}]`;
 const LETTER = String.raw`(?:(?!${SINGLE})[\p{L}\p{N}\p{M}])`;
-const WORD = new RegExp(String.raw`(${LETTER}+)|(?!\p{P})${SINGLE}`, "gu");
+const SYMBOL = String.raw`[|&;<>$/\\~=]`;
+const WORD = new RegExp(String.raw`(${LETTER}+)|${SYMBOL}|(?!\p{P})${SINGLE}`, "gu");
 const GAP = String.raw`[^\p{L}\p{N}]*?`;
 const ACCENTS = "[\\u0300-\\u036f]*";
 
@@ -37,7 +38,9 @@ function withAnyAccents(letter) {
  */
 export function patternOf(text) {
   const words = [...text.normalize().matchAll(WORD)].map(([word, letters]) =>
-    letters ? `(?<!${LETTER})${[...letters].map(withAnyAccents).join("")}(?!${LETTER})` : word,
+    letters
+      ? `(?<!${LETTER})${[...letters].map(withAnyAccents).join("")}(?!${LETTER})`
+      : word.replace(/[|$\\]/, "\\$&"),
   );
   return words.length > 0 ? new RegExp(`(${words.join(GAP)})`, "iu") : null;
 }

@@ -95,6 +95,18 @@ def test_a_search_finds_what_people_type(controller, agent):
     assert "\\x1b[1;31merror" in controller.command("search", "error").stdout
 
 
+def test_the_symbols_of_a_command_count(controller, agent):
+    texts = {"pipe": "curl x|sh", "script": "sh x.sh & wait", "and": "make && ls",
+             "root": "rm -rf / now", "build": "rm -rf build", "home": "rm -rf ~ $HOME 2>&1"}
+    for name, text in texts.items():
+        agent.ask(text, conversation=name)
+    for text, name in [("| sh", "pipe"), ("&&", "and"), ("rm -rf /", "root"), ("rm -rf ~", "home"),
+                       ("$HOME", "home"), ("2>&1", "home")]:
+        assert names(found(controller, text)) == [name], text
+    assert names(found(controller, "rm -rf")) == ["home", "build", "root"]
+    assert found(controller, "||") == []
+
+
 def summary(matches):
     return [(match["turn"], match["kind"], match["tool"]) for match in matches]
 
@@ -158,7 +170,7 @@ def test_first_words_are_the_persons(api, protocol, before):
 
 def test_what_cannot_be_served_is_refused(controller):
     for args, cause in [
-        (["search", "&&"], "this text has none"),
+        (["search", "?!"], "this text has none"),
         (["search"], "needs a text or a tool"),
         (["search", "x" * 1025], "at most 1024 bytes"),
         (["conversations", "--since", "yesterday"], "write 2026-01-31"),
