@@ -183,10 +183,32 @@ static bool give_name(const tb_importer_t *importer, const staged_t *file, bool 
            fail_write(to.text, err);
 }
 
+/* An erasure also removes the files that an import has staged. */
+static bool check_staged(const tb_importer_t *importer, tb_err_t *err) {
+    for (size_t i = 0; i < importer->count; i++)
+        if (access(staged_path(importer, &importer->staged[i]).text, F_OK) != 0 && errno == ENOENT)
+            return tb_fail(err, "%s was erased during the import", importer->staged[i].name);
+    return true;
+}
+
+static bool sync_directories(const tb_importer_t *importer, tb_err_t *err) {
+    char parent[PATH_MAX], synced[PATH_MAX] = "";
+    for (size_t i = 0; i < importer->count; i++) {
+        const path_t path = staged_path(importer, &importer->staged[i]);
+        tb_path_parent(parent, path.text);
+        if (strcmp(parent, synced) != 0 && !tb_dir_sync_parent(path.text))
+            return fail_write(path.text, err);
+        memcpy(synced, parent, sizeof synced);
+    }
+    return true;
+}
+
 static bool commit(tb_importer_t *importer, tb_buf_t *answer, tb_err_t *err) {
     const tb_import_target_t *target = &importer->target;
     if (importer->fd >= 0)
         return fail_order(err);
+    if (!check_staged(importer, err))
+        return false;
     const path_t answers_path = path_of(target->dir, TB_ANSWERS_FILE, "");
     if (!target->answers && unlink(answers_path.text) != 0 && errno != ENOENT)
         return fail_write(answers_path.text, err);
@@ -206,12 +228,12 @@ static bool commit(tb_importer_t *importer, tb_buf_t *answer, tb_err_t *err) {
             entries[entry_count++] = file->entry;
         }
     }
-    /* A directory that has just been synced costs next to nothing. */
-    for (size_t i = 0; ok && i < importer->count; i++) {
-        const path_t path = staged_path(importer, &importer->staged[i]);
-        ok = tb_dir_sync_parent(path.text) || fail_write(path.text, err);
+    /* Also after a failure, or the logs that have their names would count as planted. */
+    if (ok || entry_count > 0) {
+        tb_err_t *cause = ok ? err : &(tb_err_t){0};
+        ok = sync_directories(importer, cause) &&
+             tb_checkpoints_record_entries(target->checkpoints, entries, entry_count, cause) && ok;
     }
-    ok = ok && tb_checkpoints_record_entries(target->checkpoints, entries, entry_count, err);
     free(entries);
     if (ok)
         importer->count = 0;

@@ -2,14 +2,16 @@
 
 import gzip
 import lzma
+import signal
 import subprocess
 import tarfile
 
 import pytest
 
+from fakes import DEADLINE
 from harness import BINARY
 from harness.archives import export, import_into, members, pack, try_import
-from harness.process import run
+from harness.process import environment, run
 from harness.spending import total
 from harness.waiting import becomes_true
 
@@ -132,3 +134,26 @@ def test_a_killed_import_leaves_no_half_log_and_can_be_finished(sandbox, victim)
 
     import_into(controller, archive)
     assert members(archive).items() <= members(export(controller)).items()
+
+
+def test_an_erasure_of_what_is_being_imported_leaves_a_sound_history(controller):
+    archive, logs = controller.dir / "many.tar", controller.dir / "log/conversations"
+    archive.write_bytes(pack(*[(f"conversations/c{n:03}.ndjson", LINE) for n in range(200)]))
+    with archive.open() as stdin, subprocess.Popen(
+        [BINARY, "import", "-c", controller.config_path],
+        stdin=stdin, stderr=subprocess.PIPE, env=environment(),
+    ) as importing:
+        while not (logs / "c005.ndjson.importing").exists() and importing.poll() is None:
+            continue
+        importing.send_signal(signal.SIGSTOP)
+        try:
+            was_pending = (logs / "c003.ndjson.importing").exists()
+            erased = controller.command("erase", "--conversation", "c003")
+        finally:
+            importing.send_signal(signal.SIGCONT)
+        errors = importing.communicate(timeout=DEADLINE)[1]
+    assert erased.returncode == 0
+    assert importing.returncode == 0 or (was_pending and b"erased during the import" in errors)
+    import_into(controller, archive.read_bytes())
+    assert len(list(logs.iterdir())) == 199 and not list(logs.glob("c003*"))
+    assert run("verify", controller.dir / "log").returncode == 0
