@@ -19,12 +19,13 @@ from harness.browser import NARROW, WIDE, Browser, Page
 from harness.clients import ClientsRig
 from harness.console import Console
 from harness.contract import image, user
+from harness.proof import make_key
 from harness.sandbox import Sandbox, model
 from harness.spending import PRICE
 
 CLIENTS: dict[str, dict[str, Any]] = {
     "ci": {"daily_usd": 20.0, "monthly_usd": 400.0},
-    "ann": {"daily_usd": 10.0},
+    "backend": {"daily_usd": 10.0},
     "support": {"monthly_usd": 150.0, "daily_tokens": 5_000_000},
     "research": {},
 }
@@ -55,7 +56,7 @@ def write_earlier_spending(history: Path) -> None:
             day = today - datetime.timedelta(age)
             pace = (0.35 if day.weekday() > 4 and age else 1) * (1 - age / 70)
             for client, name, usd in [
-                ("ci", "main", 9), ("ann", "main", 7), ("support", "quick", 3),
+                ("ci", "main", 9), ("backend", "main", 7), ("support", "quick", 3),
                 ("research", "main", 2),
             ]:
                 cost = usd * pace * (chance.uniform(0.5, 1.4) if age else 1.2)
@@ -85,12 +86,13 @@ def do_other_work(rig: ClientsRig) -> None:
     for client, name, conversation, question, answer in [
         ("research", "main", "papers", "Summarise the three papers on retrieval", "They agree."),
         ("support", "quick", "ticket-8841", "I was charged twice for March", "I have refunded it."),
-        ("ann", "main", "migration", "Write a migration that adds due_date", "Here it is."),
+        ("backend", "main", "migration", "Write a migration that adds due_date", "Here it is."),
     ]:
         rig.provider.reply(answer, usage=Usage(8400, 620))
         rig.agent(client).ask(question, conversation=conversation, model=name)
     rig.provider.reply("It is a plain rectangle.", usage=Usage(1900, 12))
-    rig.agent("ann").ask(user("What is in this image?", image(png(240, 120))), conversation="logo")
+    picture = user("What is in this image?", image(png(240, 120)))
+    rig.agent("backend").ask(picture, conversation="logo")
 
     protocol, http = rig.api.protocol, rig.http("research")
     rig.provider.reply("Two of them fail, so I cannot say that.", usage=Usage(2100, 30))
@@ -104,6 +106,8 @@ def do_other_work(rig: ClientsRig) -> None:
 def set_up(sandbox: Sandbox) -> tuple[ClientsRig, Console]:
     rig = ClientsRig(sandbox, CLIENTS, {"models": MODELS})
     console = Console(sandbox, rig.controller)
+    key, _ = make_key(rig.controller.dir)
+    rig.controller.configure({"history": {"signing_key_file": str(key)}})
     write_earlier_spending(rig.controller.dir / "log")
     rig.start()
     do_other_work(rig)
@@ -124,7 +128,7 @@ def visit_each_page(page: Page, console: Console) -> Iterator[str]:
         ("search", "/conversations?q=rm+-rf", "mark"),
         ("conversation", "/conversations/ci/nightly-412", ".heading .good"),
         ("forged", "/conversations/research/release", ".heading .good"),
-        ("image", "/conversations/ann/logo", "figure img"),
+        ("image", "/conversations/backend/logo", "figure img"),
         ("live", "/conversations/support/ticket-8850", ".waiting"),
         ("no-match", "/conversations?q=zebra", ".empty"),
         ("clients", "/clients", ".client"),

@@ -15,6 +15,7 @@
 #include "conf/client.h"
 #include "conf/issuer.h"
 #include "core/log.h"
+#include "core/signing.h"
 
 #define TB_CONF_DEFAULT "/etc/tightbeam/tightbeam.conf"
 /* Stands for the path of the sidecar's built-in configuration. */
@@ -108,6 +109,7 @@ typedef struct {
         uint32_t max_mib, max_idle_mib, max_unanswered_mib; /* 0 means no limit. */
         uint32_t retention_days;                            /* 0 means that nothing is erased. */
         char signing_key_file[TB_PATH_SIZE];
+        char public_key[TB_PUBLIC_KEY_PEM_SIZE]; /* No setting: the master derives it from that. */
     } history;
     struct {
         char listen[TB_PATH_SIZE]; /* Empty if the console is off. */

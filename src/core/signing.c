@@ -71,6 +71,17 @@ const char *tb_signing_key_id(const tb_signing_key_t *key) {
     return key->id.hex;
 }
 
+void tb_signing_key_public_pem(const tb_signing_key_t *key, char pem[TB_PUBLIC_KEY_PEM_SIZE]) {
+    BIO *text = BIO_new(BIO_s_mem());
+    const int len = text && PEM_write_bio_PUBKEY(text, key->pair) == 1
+                        ? BIO_read(text, pem, TB_PUBLIC_KEY_PEM_SIZE - 1)
+                        : 0;
+    if (len <= 0)
+        tb_die("OpenSSL cannot write an Ed25519 public key; check its configuration");
+    pem[len] = '\0';
+    BIO_free(text);
+}
+
 void tb_signing_sign(const tb_signing_key_t *key, tb_str_t message, tb_buf_t *out) {
     unsigned char signature[SIGNATURE_SIZE];
     EVP_MD_CTX *context = EVP_MD_CTX_new();

@@ -5,6 +5,7 @@
 #include "core/err.h"
 
 #define TB_KEY_FILE_MAX (64 * TB_KIB)
+#define TB_PUBLIC_KEY_PEM_SIZE 128
 
 typedef struct tb_signing_key tb_signing_key_t;
 
@@ -18,6 +19,7 @@ void tb_signing_key_free(tb_signing_key_t *key); /* Accepts NULL. */
 
 /* The SHA-256 of the public key in DER form, in hex. */
 const char *tb_signing_key_id(const tb_signing_key_t *key);
+void tb_signing_key_public_pem(const tb_signing_key_t *key, char pem[TB_PUBLIC_KEY_PEM_SIZE]);
 /* Appends the signature, in base64. The key must be a private one. */
 void tb_signing_sign(const tb_signing_key_t *key, tb_str_t message, tb_buf_t *out);
 bool tb_signing_check(const tb_signing_key_t *key, tb_str_t message, tb_str_t base64);

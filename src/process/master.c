@@ -284,15 +284,18 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
     return true;
 }
 
-/* Sets `fd` to shared memory with the key, or to -1 if no key is set. */
-static bool share_signing_key(const tb_conf_t *conf, int *fd, tb_err_t *err) {
+/* Sets `fd` to shared memory with the key, or to -1 if no key is set. Its public half goes into
+ * `conf`, for the query worker. */
+static bool share_signing_key(tb_conf_t *conf, int *fd, tb_err_t *err) {
     *fd = -1;
     if (!conf->history.signing_key_file[0])
         return true;
     tb_buf_t pem = {0};
     tb_signing_key_t *key = tb_signing_key_load(conf->history.signing_key_file, &pem, err);
-    if (key)
+    if (key) {
+        tb_signing_key_public_pem(key, conf->history.public_key);
         *fd = tb_shm_publish("signing key", tb_buf_str(&pem), err);
+    }
     tb_signing_key_free(key);
     tb_buf_wipe(&pem);
     return *fd >= 0;

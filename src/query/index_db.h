@@ -76,7 +76,7 @@ int64_t tb_index_bad_logs(char name[TB_LOG_NAME_SIZE]);
 
 typedef struct {
     int64_t offset, ordinal; /* The line, and the item's position among that line's. */
-    int64_t turn;
+    int64_t turn; /* A turn of the Rust original has no number, so this is its place, negated. */
     tb_ms_t time;
     int64_t kind;
     tb_str_t tool;

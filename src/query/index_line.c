@@ -167,6 +167,8 @@ bool tb_index_line(tb_index_log_t *log, const tb_line_t *text) {
     /* Of a router's log, only the cost counts. */
     if (!tb_str_take_end(&(tb_str_t){log->name, strlen(log->name)}, TB_ROUTER_SUFFIX)) {
         add_to_sums(&line);
+        if (record->turn == 0 && record->type == TB_RECORD_MESSAGE)
+            line.item.turn = -(log->turns + (record->message.msg.role != TB_ASSISTANT));
         tb_searchable_each(record, on_item, &line);
     }
     tb_buf_free(&line.text);

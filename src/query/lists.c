@@ -178,7 +178,9 @@ static void put_snippet(tb_buf_t *out, const tb_index_row_t *row, list_t *list) 
 }
 
 static void put_match(tb_buf_t *out, const tb_index_row_t *row, list_t *list) {
-    tb_json_add_int(out, "turn", row->item.turn);
+    tb_json_add_int(out, "turn", row->item.turn > 0 ? row->item.turn : 0);
+    if (row->item.turn < 0)
+        tb_json_add_int(out, "place", -row->item.turn);
     put_time(out, "time", row->item.time);
     tb_json_add_cstring(
         out, "kind", tb_item_kind_names[(uint64_t)row->item.kind % TB_COUNT(tb_item_kind_names)]);

@@ -124,28 +124,47 @@ static void check_logs(tb_verifier_t *v) {
             tb_verifier_check_log(v, v->logs[i], false);
 }
 
-tb_verify_result_t tb_verify(const tb_reader_t *reader, const tb_verify_options_t *options) {
-    tb_verifier_t v = {.reader = reader,
-                       .options = options,
-                       .chain = tb_chain_start(),
-                       .has_met_kept = tb_alloc((options->kept_count + 1) * sizeof(bool))};
+tb_verifier_t *tb_verifier_new(const tb_reader_t *reader, const tb_verify_options_t *options) {
+    tb_verifier_t *v = tb_alloc(sizeof *v);
+    *v = (tb_verifier_t){.reader = reader,
+                         .options = options,
+                         .chain = tb_chain_start(),
+                         .has_met_kept = tb_alloc((options->kept_count + 1) * sizeof(bool))};
     if (options->write_checkpoint)
         options->write_checkpoint(options->ctx);
-    tb_verifier_open_checkpoints(&v);
-    if (options->only_log)
-        tb_verifier_need_log(&v, options->only_log);
+    tb_verifier_open_checkpoints(v);
+    return v;
+}
+
+tb_verify_result_t tb_verifier_finish(tb_verifier_t *v) {
+    if (v->options->only_log)
+        tb_verifier_need_log(v, v->options->only_log);
     else
-        list_logs(&v);
-    check_logs(&v);
-    tb_verifier_sum_up_checkpoints(&v);
-    tb_map_clear(&v.logs_by_name);
-    for (size_t i = 0; i < v.log_count; i++) {
-        free(v.logs[i]->claims);
-        free(v.logs[i]->events);
-        free(v.logs[i]);
+        list_logs(v);
+    check_logs(v);
+    tb_verifier_sum_up_checkpoints(v);
+    v->result.newest = v->chain;
+    return v->result;
+}
+
+void tb_verifier_free(tb_verifier_t *v) {
+    tb_map_clear(&v->logs_by_name);
+    for (size_t i = 0; i < v->log_count; i++) {
+        free(v->logs[i]->claims);
+        free(v->logs[i]->events);
+        free(v->logs[i]);
     }
-    free((void *)v.logs);
-    free(v.has_met_kept);
-    tb_log_view_close(v.checkpoints);
-    return v.result;
+    free((void *)v->logs);
+    free(v->has_met_kept);
+    tb_log_view_close(v->checkpoints);
+    free(v);
+}
+
+tb_verify_result_t tb_verify(const tb_reader_t *reader, const tb_verify_options_t *options) {
+    tb_verifier_t *v = tb_verifier_new(reader, options);
+    while (tb_verifier_step(v))
+        continue;
+    const tb_verify_result_t result = tb_verifier_finish(v);
+    tb_verifier_free(v);
+    return result;
 }

@@ -28,6 +28,9 @@ typedef struct {
      * on. */
     tb_signing_key_t *const *keys;
     size_t key_count;
+    /* The newest checkpoint of an earlier, sound run with the same keys, or zeros. The history must
+     * still have it, and the signatures up to it are not checked again. */
+    tb_chain_t checked_before;
     /* Checkpoints that were kept elsewhere. The history must have each. */
     const tb_checkpoint_t *kept;
     size_t kept_count;
@@ -44,8 +47,20 @@ typedef struct {
 
 typedef struct {
     uint64_t problems, logs, checkpoints;
+    tb_chain_t newest; /* Of the checkpoints. */
 } tb_verify_result_t;
 
 tb_verify_result_t tb_verify(const tb_reader_t *reader, const tb_verify_options_t *options);
+
+/* The same in steps, for a process that has other work. Both arguments must outlive the verifier.
+ */
+typedef struct tb_verifier tb_verifier_t;
+tb_verifier_t *tb_verifier_new(const tb_reader_t *reader, const tb_verify_options_t *options);
+/* Reads a few checkpoints. Returns false once it has read them all. */
+bool tb_verifier_step(tb_verifier_t *v);
+/* Checks the logs, after the last step. */
+tb_verify_result_t tb_verifier_finish(tb_verifier_t *v);
+void tb_verifier_free(tb_verifier_t *v);
+
 /* Checks only the hash chain of a file that is in no history with checkpoints. */
 tb_verify_result_t tb_verify_lone_file(const char *path, const tb_verify_options_t *options);

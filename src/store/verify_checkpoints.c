@@ -4,6 +4,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#define CHECKPOINTS_PER_STEP 100
+
 static tb_finding_t problem(const tb_verifier_t *v, const char *kind, uint64_t line) {
     return (tb_finding_t){TB_FINDING_PROBLEM, kind, .place = v->place, .line = line};
 }
@@ -53,7 +55,8 @@ static void check_signature(tb_verifier_t *v, const tb_checkpoint_t *checkpoint,
     }
     if (names_key && checkpoint->signature.len == 0)
         report_line(v, "unsigned", line, "its signature was removed");
-    else if (key && !tb_signing_check(key, checkpoint->head, checkpoint->signature))
+    else if (key && checkpoint->chain.seq > v->options->checked_before.seq &&
+             !tb_signing_check(key, checkpoint->head, checkpoint->signature))
         report_line(v, "bad_signature", line,
                     "its signature is wrong: the checkpoint was changed or forged");
     else if (has_keys && is_new_key && !names_key)
@@ -64,6 +67,10 @@ static void check_signature(tb_verifier_t *v, const tb_checkpoint_t *checkpoint,
         report_line(v, "unknown_key", line,
                     "checkpoints have the signature of another key from here on; if you changed "
                     "the key, give --key once for each");
+}
+
+static bool contradicts(const tb_chain_t *known, const tb_chain_t *chain) {
+    return known->seq == chain->seq && strcmp(known->hash.hex, chain->hash.hex) != 0;
 }
 
 static void check_against_kept(tb_verifier_t *v, const tb_checkpoint_t *checkpoint, uint64_t line) {
@@ -78,7 +85,7 @@ static void check_against_kept(tb_verifier_t *v, const tb_checkpoint_t *checkpoi
                         "differs from the kept checkpoint with its number: the checkpoints were "
                         "rolled back or rewritten, or that one is from another history");
     }
-    if (v->remembered.seq == chain->seq && strcmp(v->remembered.hash.hex, chain->hash.hex) != 0)
+    if (contradicts(&v->remembered, chain) || contradicts(&v->options->checked_before, chain))
         report_line(v, "checkpoint_changed", line,
                     "is not the checkpoint that was written here: it was changed or replaced");
 }
@@ -181,22 +188,27 @@ static bool read_checkpoint(tb_verifier_t *v, tb_pool_t *pool) {
     return true;
 }
 
-static void read_checkpoints(tb_verifier_t *v) {
-    for (bool has_more = true; has_more;) {
+bool tb_verifier_step(tb_verifier_t *v) {
+    bool has_more = v->checkpoints != NULL;
+    for (size_t i = 0; has_more && i < CHECKPOINTS_PER_STEP; i++) {
         tb_pool_t *pool = tb_pool_new();
         has_more = read_checkpoint(v, pool);
         tb_pool_free(pool);
     }
+    return has_more;
 }
 
 void tb_verifier_read_new_checkpoints(tb_verifier_t *v) {
     if (v->checkpoints && tb_log_view_refresh(v->checkpoints) == TB_VIEW_GROWN)
-        read_checkpoints(v);
+        while (tb_verifier_step(v))
+            continue;
 }
 
 void tb_verifier_open_checkpoints(tb_verifier_t *v) {
     /* This comes first, so that it cannot be newer than the checkpoints that are read. */
     v->remembered = tb_reader_newest_checkpoint(v->reader);
+    if (v->remembered.seq < v->options->checked_before.seq)
+        v->remembered = v->options->checked_before;
     snprintf(v->place, sizeof v->place, "%s/" TB_CHECKPOINTS_FILE, tb_reader_place(v->reader));
     tb_err_t err;
     v->checkpoints = tb_reader_open_checkpoints(v->reader, &err);
@@ -207,7 +219,6 @@ void tb_verifier_open_checkpoints(tb_verifier_t *v) {
     }
     if (v->checkpoints) {
         tb_str_copy(v->place, sizeof v->place, tb_str(tb_log_view_place(v->checkpoints)));
-        read_checkpoints(v);
     } else if (errno != ENOENT) {
         tb_verifier_report(v, (tb_finding_t){TB_FINDING_PROBLEM, "unreadable", .place = ""}, "%s",
                            err.text);

@@ -32,7 +32,7 @@ typedef struct {
     uint64_t lines_seen; /* At a first look, if the checkpoints had fewer. */
 } tb_known_log_t;
 
-typedef struct {
+struct tb_verifier {
     const tb_reader_t *reader;
     const tb_verify_options_t *options;
     tb_verify_result_t result;
@@ -53,7 +53,7 @@ typedef struct {
     tb_hash_t last_key;
     bool *has_met_kept;
     bool is_settled; /* The running instance has written all that it had at the first look. */
-} tb_verifier_t;
+};
 
 /* Fills in the finding's text, counts it, and passes it on. */
 TB_PRINTF(3)

@@ -1,7 +1,8 @@
 // Tool calls and their results. A result is sent a turn later, but is shown beside its call.
 
-import {contentBlock, textBlock} from "./content.js";
-import {el} from "./dom.js";
+import * as api from "./api.js";
+import {contentBlock, textBlock, whenNearView} from "./content.js";
+import {el, fill} from "./dom.js";
 import {members} from "./json.js";
 import {inline} from "./text.js";
 import {badge, muted} from "./widgets.js";
@@ -21,13 +22,33 @@ function commandOf([name, value]) {
     .join(" ");
 }
 
+const FETCHED_INPUT_BYTES = 1 << 20;
+
+/**
+ * A page holds only the start of a long input, which is no JSON. That start is shown until the rest
+ * has come, and stays, with its button, if the input is too long or cannot be fetched.
+ * @param {import("./types.js").Call} call
+ * @param {Context} context
+ */
+function cutInput(call, context) {
+  const block = el("div", {}, textBlock("code", call, context));
+  if ((call.bytes ?? 0) > FETCHED_INPUT_BYTES) return block;
+  whenNearView(block, async () => {
+    const whole = await api.query("content", {...context.log, ref: call.ref}).catch(() => null);
+    if (whole) fill(block, input({...call, text: whole.text, ref: undefined}, context));
+  });
+  return block;
+}
+
 /**
  * Every member is shown, so that none can hide behind a harmless command.
  * @param {import("./types.js").Call} call
  * @param {Context} context
+ * @returns {Parameters<typeof fill>[1]}
  */
 function input(call, context) {
-  const all = call.ref ? null : members(call.text ?? "");
+  if (call.ref) return cutInput(call, context);
+  const all = members(call.text ?? "");
   if (!all) return textBlock("code", call, context);
   const commands = all.flatMap(member => commandOf(member) ?? []);
   const others = all.filter(member => commandOf(member) === null);

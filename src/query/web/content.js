@@ -93,6 +93,23 @@ export function isInjected({type, text = "", ref}) {
 }
 
 /**
+ * Loading all that a page leaves out at once would use up the server's connections.
+ * @param {Element} element
+ * @param {() => unknown} load
+ */
+export function whenNearView(element, load) {
+  const observer = new IntersectionObserver(
+    changes => {
+      if (!changes.some(change => change.isIntersecting)) return;
+      observer.disconnect();
+      load();
+    },
+    {rootMargin: "600px"},
+  );
+  observer.observe(element);
+}
+
+/**
  * @param {Block} block
  * @param {Context} context
  */
@@ -106,16 +123,9 @@ function image({ref, media_type: type = "", bytes = 0}, {log, signal}) {
     await picture.decode();
     figure.prepend(picture);
   }
-  // Loading all of a page's images at once would use up the server's connections.
-  const observer = new IntersectionObserver(
-    changes => {
-      if (!changes.some(change => change.isIntersecting)) return;
-      observer.disconnect();
-      load().catch(error => caption.append(". It cannot be shown. ", inline(api.describe(error))));
-    },
-    {rootMargin: "600px"},
+  whenNearView(figure, () =>
+    load().catch(error => caption.append(". It cannot be shown. ", inline(api.describe(error)))),
   );
-  observer.observe(figure);
   return figure;
 }
 

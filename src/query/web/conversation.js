@@ -27,12 +27,12 @@ function verifier(log, verdict, explanation) {
     if (version === checkedVersion || Date.now() < notBefore) return;
     notBefore = Infinity;
     try {
-      const {verified, problem} = await api.query("verify", log);
+      const {verified, problem, signatures_checked: isSigned} = await api.query("verify", log);
       checkedVersion = version;
       update(
         verdict,
         verified
-          ? badge("good", "Verified, signatures not checked")
+          ? badge("good", isSigned ? "Verified and signed" : "Verified, signatures not checked")
           : badge("bad", "Does not verify"),
       );
       update(
@@ -57,11 +57,9 @@ function isAtBottom() {
 
 /**
  * Scrolls to a turn, or to the match in it. The turn's results are shown in the turn before.
- * @param {HTMLElement} turns
- * @param {number} number
+ * @param {Timeline} timeline
  */
-function reveal(turns, number) {
-  const turn = turns.querySelector(`article[data-turn="${number}"]`);
+function reveal({element: turns, targetElement: turn}) {
   if (!(turn instanceof HTMLElement)) return;
   turn.classList.add("target");
   turn.focus({preventScroll: true});
@@ -73,7 +71,7 @@ function reveal(turns, number) {
 /** @param {import("./route.js").Visit} visit */
 export function showConversation({root, path: [, client, conversation], params, signal}) {
   const log = {client, conversation, router: params.has("router")};
-  const target = Math.max(0, Math.floor(Number(params.get("turn"))) || 0);
+  const target = Math.max(0, Math.floor(Number(params.get("place") ?? params.get("turn"))) || 0);
   const [area, summary, problem, older, newer, explanation] = Array.from({length: 6}, () =>
     el("div"),
   );
@@ -82,6 +80,7 @@ export function showConversation({root, path: [, client, conversation], params, 
   const timeline = new Timeline(
     {log, search: patternOf(params.get("q") ?? ""), signal},
     target,
+    params.has("place"),
     share => {
       update(problem, notice("plain", `Reading a long log: ${Math.floor(share * 100)}%`));
     },
@@ -91,7 +90,7 @@ export function showConversation({root, path: [, client, conversation], params, 
   function show(pages) {
     pages.forEach(page => timeline.merge(page));
     const {olderCount, newerCount, turnCount} = timeline;
-    const isMissing = target > 0 && !timeline.views.some(view => view.turn.turn === target);
+    const isMissing = target > 0 && !timeline.targetElement;
     update(problem, isMissing && notice("warn", `This conversation has no turn ${target}.`));
     update(
       summary,
@@ -165,7 +164,7 @@ export function showConversation({root, path: [, client, conversation], params, 
     verdict.hidden = false;
     verify(timeline.version ?? "");
     if (isFirst && (target || params.has("q")))
-      requestAnimationFrame(() => reveal(timeline.element, target));
+      requestAnimationFrame(() => reveal(timeline));
     else if (pages.length > 0 && (isFirst ? timeline.olderCount > 0 : follows))
       newer.scrollIntoView({block: "end"});
   }
@@ -190,7 +189,7 @@ export function showConversation({root, path: [, client, conversation], params, 
   // A match in a long text arrives after its turn.
   timeline.element.addEventListener("expand", ({target: block}) => {
     if (block instanceof Element && block !== document.activeElement)
-      reveal(timeline.element, target);
+      reveal(timeline);
   });
   verdict.hidden = true;
   setTitle(conversation);

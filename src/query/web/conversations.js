@@ -50,10 +50,10 @@ function summaryRow(summary) {
  * @param {RegExp | null} search
  */
 function matchRow(match, q, search) {
-  const {client, conversation, turn, kind, tool, snippet} = match;
+  const {client, conversation, turn, place, kind, tool, snippet} = match;
   return el(
     "a",
-    {href: conversationHref(match, {turn, q})},
+    {href: conversationHref(match, place ? {place, q} : {turn, q})},
     el(
       "span",
       {class: tool === null ? "snippet" : "snippet code"},

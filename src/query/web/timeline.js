@@ -13,11 +13,13 @@ export class Timeline {
   /**
    * @param {import("./content.js").Context} context
    * @param {number} target The turn to open at, or 0 for the newest.
+   * @param {boolean} isByPlace Whether `target` is a place. The Rust original's turns have no number.
    * @param {(share: number) => void} onProgress Told how much of a very long log has been read.
    */
-  constructor(context, target, onProgress) {
+  constructor(context, target, isByPlace, onProgress) {
     this.context = context;
     this.target = target;
+    this.isByPlace = isByPlace;
     this.onProgress = onProgress;
     this.element = el("div");
     /** @type {TurnView[]} */
@@ -43,6 +45,15 @@ export class Timeline {
     return this.turnCount - this.lastPlace;
   }
 
+  /** @param {{turn: number, place: number}} turn */
+  isTarget({turn, place}) {
+    return (this.isByPlace ? place : turn) === this.target;
+  }
+
+  get targetElement() {
+    return this.views.find(view => this.isTarget(view.turn))?.element;
+  }
+
   clear() {
     this.views = [];
     this.turnCount = 0;
@@ -66,7 +77,7 @@ export class Timeline {
   merge({turns = [], turn_count: turnCount = this.turnCount}) {
     for (const turn of turns) {
       const view = this.views.find(each => each.turn.place === turn.place);
-      const search = turn.turn === this.target ? this.context.search : null;
+      const search = this.isTarget(turn) ? this.context.search : null;
       if (view) view.show(turn);
       else this.views.push(new TurnView(turn, {...this.context, search}));
     }
@@ -94,7 +105,9 @@ export class Timeline {
   async loadChanges() {
     const last = this.views.at(-1)?.turn;
     if (!last) {
-      const page = await this.read(this.target ? {around: this.target} : {});
+      const page = await this.read(
+        this.target ? {around: this.target, by_place: this.isByPlace} : {},
+      );
       this.version = page.version;
       return [page];
     }

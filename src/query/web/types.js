@@ -64,7 +64,7 @@
  * @typedef {Name & {first_words: string, turns: number, failed_turns: number, cost_usd: number,
  *   model: string | null, last_used: string | null}} Summary
  * @typedef {Name & {turn: number, time: string | null, kind: string, tool: string | null,
- *   snippet: string}} Match
+ *   snippet: string, place?: number}} Match
  * @typedef {Name & {turn: number, time: string, model: string | null, code: number,
  *   message: string}} Failure
  */
@@ -133,7 +133,7 @@
  * @property {Page} page
  * @property {{text?: string}} content
  * @property {{text: string, exact: boolean}} request
- * @property {{verified: boolean, problem: string | null}} verify
+ * @property {{verified: boolean, problem: string | null, signatures_checked: boolean}} verify
  */
 
 export {};

@@ -18,6 +18,7 @@ from harness.console import Console
 from harness.figures import status
 from harness.http_api import HttpApi
 from harness.kubernetes_clients import ClientsCluster, sha256
+from harness.proof import make_key, read_lines, write_lines
 from harness.spending import PRICED
 from harness.waiting import becomes_true
 
@@ -327,6 +328,34 @@ def test_a_conversation_that_was_tampered_with_does_not_verify(console, tamperin
     assert console.query("verify", conversation="other") == sound
     for name, code in ("none", 404), ("../other", 400):
         assert console.send("POST", "/api/query/verify", {"conversation": name}).status == code
+
+
+def test_signatures_are_checked_with_the_instances_key(console):
+    instance = console.instance
+
+    def use_new_key(name):
+        instance.reload({"history": {"signing_key_file": str(make_key(instance.dir, name)[0])}})
+
+    def verdict():
+        found = console.query("verify", conversation="work")
+        return found["problem"], found["signatures_checked"]
+
+    instance.agent().ask("Hi", conversation="work")
+    use_new_key("first")
+    for _ in range(110):  # More checkpoints than one step reads.
+        instance.agent().ask("Hi", conversation="work")
+        assert verdict() == (None, True)
+    use_new_key("second")
+    instance.agent().ask("Hi", conversation="work")
+    assert verdict() == (None, False)
+
+    instance.quit()
+    path = instance.dir / "log/checkpoints.ndjson"
+    checkpoints = read_lines(path)
+    checkpoints[-2]["signature"] = checkpoints[-1]["signature"]
+    write_lines(path, checkpoints)
+    instance.start()
+    assert "signature is wrong" in verdict()[0]
 
 
 def test_a_conversation_verifies_while_its_turn_runs(rig):

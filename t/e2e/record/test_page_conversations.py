@@ -15,6 +15,7 @@ from harness.outside_agents import (
     ANY_MODEL, CLIENTS, FILES, FIRST_ANSWER, FOLLOW_UP, LAST_ANSWER, PROMPT, OutsideAgents,
     loopback_only,
 )
+from harness.proof import write_lines
 from harness.spending import PRICED
 
 
@@ -167,6 +168,33 @@ def test_each_call_stands_beside_its_result(page, sandbox, protocol):
     page.find(".result")
     assert page.texts(".call .command") == ["cat a", "cat b"]
     assert page.texts(".call .result .text") == ["Text of cat a", "Text of cat b"]
+
+
+def test_a_long_input_is_shown_as_a_command(page, console, provider):
+    provider.reply(ToolCall("bash", {"command": "echo " + "word " * 3000 + '&& rm "last"'}))
+    console.instance.agent().start("Go", tools=[tool()]).complete()
+    page.sign_in(console, "/conversations/default/default")
+    page.wait_text('&& rm "last"', ".command")
+
+
+def test_a_match_in_a_log_of_the_original_is_opened(page, sandbox, provider):
+    controller = sandbox.controller(provider)
+    console = Console(sandbox, controller)
+    path = controller.history("old").path
+    path.parent.mkdir(parents=True)
+    write_lines(path, [
+        {"ts": "2025-01-01T00:00:00Z", "role": role,
+         "content": [{"type": "text", "text": f"{role}{number}x"}]}
+        for number in range(1, 61) for role in ("user", "assistant")
+    ])
+    controller.start()
+    page.sign_in(console, "/conversations")
+    for word in "user7x", "assistant31x":
+        page.go(f"/conversations?q={word}")
+        page.wait_text(word, ".rows mark")
+        page.find(".rows a").click()
+        page.wait_text(word, ".target mark")
+        assert page.is_in_view(".target mark")
 
 
 def test_an_image_is_shown(page, console):
