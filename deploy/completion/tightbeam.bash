@@ -12,7 +12,10 @@ _tightbeam() {
     local word=$2 before=$3 words
     COMPREPLY=()
     case $before in
-    -c | --image | --file | --schema | --token-file | --ca-file | --cert-file | --key-file) return ;;
+    -c | --image | --file | --schema | --token-file | --ca-file | --cert-file | --key-file | \
+        --key | --checkpoint)
+        return
+        ;;
     -s)
         _tightbeam_offer "$word" 'reload quit stop'
         return
@@ -63,8 +66,9 @@ _tightbeam() {
     export) words='-c --client --conversation --import --json' ;;
     import) words='-c --key --allow-damaged --restore-erased --json' ;;
     client) words='-c' ;;
-    logs) words='--follow --request' ;;
-    verify) words= ;;
+    logs) words='-c --follow --request --reasoning --conversation --client --json' ;;
+    verify) words='-c --key --checkpoint --json' ;;
+    checkpoint) words='-c --json' ;;
     repair) words='--keep-edits' ;;
     *)
         words='-c -s -t --version --idle-timeout --tools --max-iterations --max-output-chars
@@ -75,7 +79,8 @@ _tightbeam() {
     if [[ $word == -* ]]; then
         _tightbeam_offer "$word" "$words --help"
     elif [[ -z $command ]]; then
-        _tightbeam_offer "$word" 'chat status usage conversations search client reset erase exec logs verify repair export import'
+        _tightbeam_offer "$word" 'chat status usage conversations search client reset erase exec logs
+            verify checkpoint repair export import'
     elif [[ $command == client ]] && ((COMP_CWORD == 2)); then
         _tightbeam_offer "$word" 'add pause resume'
     fi
