@@ -23,8 +23,8 @@ static bool print_newest(const tb_reader_t *reader, tb_err_t *err) {
 int tb_checkpoint_main(int argc, char **argv) {
     static const char usage[] =
         "usage: tightbeam checkpoint [--json] [-c FILE | DIR]\n"
-        "Prints the newest checkpoint. Keep it elsewhere, for \"tightbeam verify "
-        "--checkpoint\".\n" TB_ADMIN_CONF_HELP
+        "Prints the newest checkpoint. Keep it elsewhere, to verify the history against "
+        "it.\n" TB_ADMIN_CONF_HELP
         "  --json               changes nothing, since a checkpoint is one line of JSON\n";
     static const struct option options[] = {
         {"json", no_argument, NULL, 'j'}, {"help", no_argument, NULL, 'h'}, {0}};
