@@ -19,7 +19,6 @@ data:
         dir = "/var/log/tightbeam";
         idle_timeout = 300;
         max_mib = 102400;
-        retention_days = 0;
         max_idle_mib = 512;
         max_unanswered_mib = 256;
     };

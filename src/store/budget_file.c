@@ -121,14 +121,14 @@ void tb_budget_file_put(tb_budget_file_t *file, const tb_spent_t *spent) {
 }
 
 void tb_budget_file_import(tb_budget_file_t *file, const char *name, tb_str_t lines) {
-    tb_budget_file_t theirs = {0};
-    take_lines(&theirs, name, lines);
-    for (size_t i = 0; i < theirs.count; i++) {
-        theirs.totals[i].has_budget = true; /* So that it is synced. */
-        if (tb_is_name(theirs.totals[i].model))
-            tb_budget_file_put(file, &theirs.totals[i]);
+    tb_budget_file_t *theirs = tb_alloc(sizeof *theirs);
+    take_lines(theirs, name, lines);
+    for (size_t i = 0; i < theirs->count; i++) {
+        theirs->totals[i].has_budget = true; /* So that it is synced. */
+        if (tb_is_name(theirs->totals[i].model))
+            tb_budget_file_put(file, &theirs->totals[i]);
     }
-    free(theirs.totals);
+    tb_budget_file_close(theirs);
 }
 
 static bool rewrite(tb_budget_file_t *file) {

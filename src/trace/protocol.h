@@ -13,8 +13,8 @@
 #include <stdint.h>
 
 #define TB_SPANS_WAITING_MAX 4096
-#define TB_SPAN_SIZE_MAX (16 * TB_KIB) /* The longest names and eight fallbacks take about half.   \
-                                        */
+/* The longest names and eight fallbacks take about half. */
+#define TB_SPAN_SIZE_MAX (16 * TB_KIB)
 
 typedef struct {
     uint64_t exported, dropped;

@@ -206,6 +206,7 @@ def test_binary_takes_the_configuration_and_the_mounted_files(installed, request
     authority = Authority(tmp_path / "authority")
     secrets = {
         "agents": {"bearer": "a-token-for-agents"},
+        "collector": {"headers": "authorization: Bearer a-token-for-the-collector"},
         "operator": {"token": "a-token-for-the-operator"},
         "own-key": {"signing-key.pem": subprocess.check_output(
             ["openssl", "genpkey", "-algorithm", "ed25519"], text=True,
@@ -220,9 +221,10 @@ def test_binary_takes_the_configuration_and_the_mounted_files(installed, request
     for mount in pod["containers"][0]["volumeMounts"]:
         directory = tmp_path / mount["mountPath"].lstrip("/")
         directory.mkdir(parents=True)
-        secret = volumes[mount["name"]].get("secret", {"items": []})
-        for item in secret["items"]:
-            (directory / item["path"]).write_text(secrets[secret["secretName"]][item["key"]])
+        if secret := volumes[mount["name"]].get("secret"):
+            keys = secrets[secret["secretName"]]
+            for item in secret.get("items") or [{"key": key, "path": key} for key in keys]:
+                (directory / item["path"]).write_text(keys[item["key"]])
     file = tmp_path / "etc/tightbeam/tightbeam.conf"
     file.write_text(configuration(namespace).replace('"/', f'"{tmp_path}/'))
 

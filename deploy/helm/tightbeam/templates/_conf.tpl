@@ -40,7 +40,9 @@ history = {
     {{- end }}
     idle_timeout = {{ .Values.historyIdleTimeout }};
     max_mib = {{ int64 .Values.historyMaxMib }};
-    retention_days = {{ int64 .Values.historyRetentionDays }};
+    {{- with .Values.historyRetentionDays }}
+    retention_days = {{ int64 . }};
+    {{- end }}
     max_idle_mib = {{ int64 .Values.historyMaxIdleMib }};
     max_unanswered_mib = {{ int64 .Values.historyMaxUnansweredMib }};
 };
