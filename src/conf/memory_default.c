@@ -57,8 +57,6 @@ static uint64_t find_limit(const char *root, tb_str_t lines) {
     return limit;
 }
 
-/* Half, because the other processes of the instance share the cgroup, and because a process has
- * more in memory than what it counts. */
 uint32_t tb_memory_default_mib(const char *root) {
     char path[PATH_MAX];
     snprintf(path, sizeof path, "%s/proc/self/cgroup", root);
@@ -71,4 +69,8 @@ uint32_t tb_memory_default_mib(const char *root) {
         return UNLIMITED_DEFAULT_MIB;
     const uint32_t half = (uint32_t)(limit / 2 / TB_MIB);
     return half > LEAST_DEFAULT_MIB ? half : LEAST_DEFAULT_MIB;
+}
+
+size_t tb_memory_part(uint32_t max_memory_mib, tb_memory_part_t part) {
+    return max_memory_mib * TB_MIB / (part == TB_PART_LOG_WORKER ? 4 : 8);
 }
