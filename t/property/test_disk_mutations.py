@@ -21,7 +21,7 @@ RESEND = ("store/logfile.c", "; strcmp(chain.hash.hex, log->chain.hash.hex) != 0
 # Each has a source under src, a text that it holds once, what replaces that, and the complaint.
 BUGS = {
     "an ack before the sync": (
-        "store/worker.c", "    tb_list_append(&state.unsynced, &log->unsynced);",
+        "store/log_requests.c", "    tb_list_append(&state.unsynced, &log->unsynced);",
         "acknowledge(log, status, &err); tb_list_append(&state.unsynced, &log->unsynced);",
         NOT_ON_DISK),
     "a sync is retried": (
@@ -48,7 +48,7 @@ RELAYED_BUGS = {
     "a sync is retried": (*BUGS["a sync is retried"][:3], "follows a lost line"),
     "a resend is doubled": ("store/logfile.c", "if (id.number <= stored)", "if (false)", "doubled"),
     "a writer goes on after a failure": (
-        "store/worker.c", "if (log->has_failed)", "if (false)", "was written after a failure"),
+        "store/log_requests.c", "if (log->has_failed)", "if (false)", "was written after a failure"),
     "a reply ends only one append": (
         "store/client.c", "oldest->id > msg->id", "oldest->id != msg->id", "never end"),
     "a reply ends later appends": (
@@ -60,7 +60,7 @@ RELAYED_BUGS = {
         "store/torn.c", 'tb_json_get(root, "synced") ?', "false ?", "needs a repair"),
     "a new entry is not synced": (
         "store/logfile.c", "log->dir->has_new_entries |= !log->entry_synced;", "", NOT_ON_DISK),
-    "keys stay in memory": ("store/worker.c", "tb_answers_flush(state.answers);", "", NOT_FOUND),
+    "keys stay in memory": ("store/log_requests.c", "tb_answers_flush(parts.answers);", "", NOT_FOUND),
     "a file that lacks keys is kept": (
         "store/answers.c", "    unlink(answers->path);\n    end_rebuild(answers);\n"
         "    answers->is_lacking = true;", "end_rebuild(answers);", NOT_FOUND),

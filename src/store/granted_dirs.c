@@ -1,0 +1,55 @@
+#include "store/granted_dirs.h"
+
+#include "history/files.h"
+#include "process/sandbox.h"
+
+#include <errno.h>
+#include <limits.h>
+#include <stdio.h>
+#include <sys/stat.h>
+
+/* A directory that the sandbox lets us use. The permission belongs to the directory itself, not to
+ * its path. */
+typedef struct {
+    char path[PATH_MAX];
+    struct stat granted; /* All 0 if there was none. */
+} granted_dir_t;
+
+static struct {
+    granted_dir_t history, conversations, clients; /* Empty until we are confined. */
+} state;
+
+static bool has_moved(const granted_dir_t *dir) {
+    struct stat now = {0};
+    if (stat(dir->path, &now) != 0 && errno != ENOENT)
+        return false;
+    return now.st_dev != dir->granted.st_dev || now.st_ino != dir->granted.st_ino;
+}
+
+static bool is_moved_link(const granted_dir_t *dir) {
+    struct stat status;
+    return lstat(dir->path, &status) == 0 && S_ISLNK(status.st_mode) && has_moved(dir);
+}
+
+void tb_granted_dirs_explain(tb_err_t *err) {
+    const granted_dir_t *moved = has_moved(&state.history)             ? &state.history
+                                 : is_moved_link(&state.conversations) ? &state.conversations
+                                 : is_moved_link(&state.clients)       ? &state.clients
+                                                                       : NULL;
+    if (moved)
+        tb_err_set(err, "%s was removed or replaced while in use; restart tightbeam", moved->path);
+}
+
+static const char *note(granted_dir_t *granted, const char *dir, const char *suffix) {
+    snprintf(granted->path, sizeof granted->path, "%s%s", dir, suffix);
+    stat(granted->path, &granted->granted);
+    return granted->path;
+}
+
+bool tb_granted_dirs_confine(const char *dir, tb_err_t *err) {
+    /* Each of the two inside it may be a link to another volume. */
+    const char *const dirs[] = {note(&state.history, dir, ""),
+                                note(&state.conversations, dir, "/" TB_CONVERSATIONS_DIR),
+                                note(&state.clients, dir, "/" TB_CLIENTS_DIR), NULL};
+    return tb_sandbox_enter_with_files(dirs, err);
+}
