@@ -27,17 +27,22 @@ struct tb_budget_file {
     size_t appended;
 };
 
-/* Returns where to keep `spent`, or NULL to ignore it. The totals of earlier days are kept, since
+static bool keep_at(tb_spent_t *place, const tb_spent_t *spent) {
+    *place = *spent;
+    return true;
+}
+
+/* Keeps `spent`, or returns false to ignore it. The totals of earlier days are kept, since
  * the clock may have been wrong. The oldest is replaced only when the model has too many, or the
  * table is full. */
-static tb_spent_t *place_for(tb_budget_file_t *file, const tb_spent_t *spent) {
+static bool take(tb_budget_file_t *file, const tb_spent_t *spent) {
     tb_spent_t *oldest = NULL, *models_oldest = NULL;
     size_t models_days = 0;
     for (size_t i = 0; i < file->count; i++) {
         tb_spent_t *total = &file->totals[i];
         if (strcmp(total->model, spent->model) == 0) {
             if (total->day == spent->day)
-                return total->tokens >= spent->tokens ? NULL : total;
+                return total->tokens < spent->tokens && keep_at(total, spent);
             if (models_days++ == 0 || total->day < models_oldest->day)
                 models_oldest = total;
         }
@@ -45,18 +50,11 @@ static tb_spent_t *place_for(tb_budget_file_t *file, const tb_spent_t *spent) {
             oldest = total;
     }
     if (models_days == TB_MODEL_DAYS)
-        return models_oldest;
+        return keep_at(models_oldest, spent);
     if (file->count == TOTALS_MAX)
-        return oldest;
+        return oldest && keep_at(oldest, spent);
     file->totals = tb_grow(file->totals, file->count, &file->capacity, sizeof *spent);
-    return &file->totals[file->count++];
-}
-
-static bool take(tb_budget_file_t *file, const tb_spent_t *spent) {
-    tb_spent_t *place = place_for(file, spent);
-    if (place)
-        *place = *spent;
-    return place != NULL;
+    return keep_at(&file->totals[file->count++], spent);
 }
 
 static bool take_line(tb_budget_file_t *file, tb_str_t line) {
@@ -121,14 +119,14 @@ void tb_budget_file_put(tb_budget_file_t *file, const tb_spent_t *spent) {
 }
 
 void tb_budget_file_import(tb_budget_file_t *file, const char *name, tb_str_t lines) {
-    tb_budget_file_t *theirs = tb_alloc(sizeof *theirs);
-    take_lines(theirs, name, lines);
-    for (size_t i = 0; i < theirs->count; i++) {
-        theirs->totals[i].has_budget = true; /* So that it is synced. */
-        if (tb_is_name(theirs->totals[i].model))
-            tb_budget_file_put(file, &theirs->totals[i]);
+    tb_budget_file_t theirs = {0};
+    take_lines(&theirs, name, lines);
+    for (size_t i = 0; i < theirs.count; i++) {
+        theirs.totals[i].has_budget = true; /* So that it is synced. */
+        if (tb_is_name(theirs.totals[i].model))
+            tb_budget_file_put(file, &theirs.totals[i]);
     }
-    tb_budget_file_close(theirs);
+    free(theirs.totals);
 }
 
 static bool rewrite(tb_budget_file_t *file) {
