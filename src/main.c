@@ -26,6 +26,7 @@
 #include "mcp/worker.h"
 #include "process/process.h"
 #include "query/worker.h"
+#include "server/standby.h"
 #include "server/worker.h"
 #include "store/worker.h"
 #include "trace/worker.h"
@@ -36,9 +37,9 @@
 #include <sys/prctl.h>
 #include <unistd.h>
 
-static const tb_worker_t *const workers[] = {&tb_server_worker, &tb_log_worker, &tb_launcher_worker,
-                                             &tb_watch_worker,  &tb_mcp_worker, &tb_trace_worker,
-                                             &tb_query_worker};
+static const tb_worker_t *const workers[] = {
+    &tb_server_worker, &tb_log_worker,   &tb_launcher_worker, &tb_watch_worker,
+    &tb_mcp_worker,    &tb_trace_worker, &tb_query_worker,    &tb_standby_worker};
 
 /* "external" has no row: the operator starts its Jobs and the catalog has their ids, so the
  * launcher worker is not started. */

@@ -19,7 +19,7 @@ struct tb_writer_link {
     tb_err_t failure;
 
     /* To the files. */
-    int lock_fd;
+    tb_history_lock_t *lock;
     tb_import_target_t target;
     tb_quota_t quota;
     tb_pause_file_t pauses;
@@ -79,7 +79,6 @@ tb_writer_link_t *tb_writer_link_to_instance(const char *conf_path, tb_err_t *er
     tb_writer_link_t *link = tb_alloc(sizeof *link);
     link->ipc = tb_ipc_open(ends[0], routes, on_ended, link);
     link->deadline = tb_timer_new(on_deadline, link);
-    link->lock_fd = -1;
     return link;
 }
 
@@ -91,8 +90,7 @@ tb_writer_link_t *tb_writer_link_to_files(const tb_conf_t *conf, tb_err_t *err) 
     tb_writer_link_t *link = tb_alloc(sizeof *link);
     link->target = (tb_import_target_t){dir, .quota = &link->quota, .pauses = &link->pauses,
                                         .server = &no_server};
-    if ((link->lock_fd = tb_lock_history(dir, err)) < 0 ||
-        !tb_pause_file_open(&link->pauses, dir, err) ||
+    if (!(link->lock = tb_lock_history(dir, err)) || !tb_pause_file_open(&link->pauses, dir, err) ||
         !(link->target.checkpoints =
               tb_checkpoints_open(dir, conf->history.signing_key_file, err))) {
         tb_writer_link_close(link);
@@ -120,7 +118,7 @@ void tb_writer_link_close(tb_writer_link_t *link) {
     tb_checkpoints_close(link->target.checkpoints);
     tb_quota_set(&link->quota, 0);
     tb_pause_file_close(&link->pauses);
-    tb_close(link->lock_fd);
+    tb_lock_history_release(link->lock);
     tb_buf_free(&link->answer);
     free(link);
 }

@@ -55,11 +55,11 @@ static bool erase(const options_t *options, tb_err_t *err) {
     if (tb_lock_history_is_held(dir))
         return ask_instance(options, err);
     tb_conf_t *conf = tb_conf_load(options->conf_path, NULL, err);
-    const int lock = conf ? tb_lock_history(dir, err) : -1;
-    if (lock >= 0)
+    tb_history_lock_t *lock = conf ? tb_lock_history(dir, err) : NULL;
+    if (lock)
         tb_importer_clean_up(dir); /* What a killed import has left may be of this conversation. */
-    const bool ok = lock >= 0 && erase_locked(options, conf, err);
-    tb_close(lock);
+    const bool ok = lock && erase_locked(options, conf, err);
+    tb_lock_history_release(lock);
     free(conf);
     return ok;
 }

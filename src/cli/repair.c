@@ -18,7 +18,7 @@ typedef struct {
     bool is_needed; /* The log is in a history that has checkpoints. */
     char dir[PATH_MAX], log[TB_LOG_NAME_SIZE];
     tb_history_user_t user;
-    int lock;
+    tb_history_lock_t *lock;
     tb_checkpoints_t *checkpoints; /* NULL if an instance runs. */
 } recorder_t;
 
@@ -30,7 +30,7 @@ static bool open_recorder(recorder_t *recorder, tb_err_t *err) {
     const bool ok = tb_lock_history_is_held(recorder->dir)
                         ? tb_admin_ask_log_worker(recorder->user.pid_file,
                                                   TB_LOG_COMMAND_CHECKPOINT, "", NULL, err)
-                        : (recorder->lock = tb_lock_history(recorder->dir, err)) >= 0 &&
+                        : (recorder->lock = tb_lock_history(recorder->dir, err)) &&
                               (recorder->checkpoints = tb_checkpoints_open(
                                    recorder->dir, recorder->user.signing_key_file, err));
     return ok || tb_fail(err, "the log is unchanged, since its repair could not be recorded: %s",
@@ -116,7 +116,7 @@ static int repair_file(const char *name, bool keep_edits) {
     tb_log_check_t check = {0};
     tb_err_t err;
     int fd = -1;
-    recorder_t recorder = {.lock = -1};
+    recorder_t recorder = {0};
     recorder.is_needed = tb_history_of_file(name, recorder.dir, recorder.log);
     const bool ok = (realpath(name, path) || tb_fail_errno(&err, "cannot open %s", name)) &&
                     (fd = tb_repair_open(path, &err)) >= 0 &&
@@ -125,7 +125,7 @@ static int repair_file(const char *name, bool keep_edits) {
     tb_log_check_free(&check);
     tb_close(fd);
     tb_checkpoints_close(recorder.checkpoints);
-    tb_close(recorder.lock);
+    tb_lock_history_release(recorder.lock);
     return ok ? 0 : tb_screen_fail(&err);
 }
 

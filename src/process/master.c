@@ -11,7 +11,7 @@
 #include "process/console_relay.h"
 #include "process/control.h"
 #include "process/exec_tokens.h"
-#include "process/lock.h"
+#include "process/lock_wait.h"
 #include "process/master_status.h"
 #include "process/process.h"
 #include "process/sandbox.h"
@@ -30,6 +30,7 @@
  * reads and syncs of that turn and of the reset. */
 #define RESET_MARGIN (300 * TB_SECOND)
 #define ERASE_LIMIT (300 * TB_SECOND) /* It stops the turns, and so waits only for the disk. */
+#define LOCK_CHECK_INTERVAL TB_SECOND
 
 typedef enum { STARTING, RUNNING, DRAINING, STOPPING } phase_t;
 
@@ -41,7 +42,8 @@ static struct {
     phase_t phase;
     tb_ms_t started;
     tb_timer_t *exit_deadline;
-    int history_lock;
+    tb_history_lock_t *history_lock; /* NULL while it waits for that. */
+    tb_timer_t *lock_check;
     int status;
 } master;
 
@@ -158,6 +160,10 @@ static bool is_needed(tb_worker_id_t id) {
 static void on_starting(tb_worker_id_t id) {
     if (id == TB_WORKER_SERVER)
         tb_exec_tokens_send();
+    if (id == TB_WORKER_LOG)
+        tb_supervisor_send(
+            id, &(tb_ipc_msg_t){TB_IPC_HISTORY_LOCK, .has_fd = true,
+                                .fd = fcntl(master.history_lock->dir_fd, F_DUPFD_CLOEXEC, 0)});
 }
 
 static void on_linked(tb_worker_id_t id) {
@@ -253,6 +259,7 @@ static void on_child_ended(void *unused) {
         if (!tb_supervisor_reap(pid, status))
             master.status = 1;
         tb_children_reap(pid, status);
+        tb_lock_wait_reap(pid, status);
     }
     continue_shutdown();
 }
@@ -397,7 +404,10 @@ static void reload(void *connection) {
     /* Set first: if no worker is running, the change is announced at once. */
     master.was_reloaded = true;
     if (conf && adopt_with_keys(conf, &err)) {
-        tb_lock_history_describe(master.history_lock, master.conf);
+        if (master.history_lock)
+            tb_lock_history_describe(master.history_lock, master.conf);
+        else
+            tb_control_notify(TB_IPC_RELOAD); /* No worker has to confirm it. */
         return;
     }
     master.was_reloaded = was_reloaded;
@@ -529,13 +539,33 @@ static void remove_sockets(void) {
         tb_socket_remove_dead(tb_str(master.conf->sidecar.socket));
 }
 
-static void supervise(int history_lock) {
-    master.history_lock = history_lock;
-    tb_lock_history_describe(history_lock, master.conf);
-    master.exit_deadline = tb_timer_new(on_exit_deadline, NULL);
+static bool is_stopping(void) {
+    return master.phase >= DRAINING;
+}
+
+static bool lock_history(tb_err_t *err) {
+    master.history_lock = master.conf->launcher == TB_LAUNCHER_KUBERNETES
+                              ? tb_lock_wait(master.conf, is_stopping, err)
+                              : tb_lock_history(master.conf->history.dir, err);
+    return master.history_lock != NULL;
+}
+
+static void check_lock_file(void *unused) {
+    (void)unused;
+    if (tb_lock_history_restore(master.history_lock)) {
+        tb_lock_history_describe(master.history_lock, master.conf);
+        tb_log(TB_INFO, "%s/.lock was deleted or replaced, and is locked again",
+               master.conf->history.dir);
+    }
+    tb_timer_set(master.lock_check, LOCK_CHECK_INTERVAL);
+}
+
+static void supervise(void) {
+    tb_lock_history_describe(master.history_lock, master.conf);
+    master.lock_check = tb_timer_new(check_lock_file, NULL);
+    tb_timer_set(master.lock_check, LOCK_CHECK_INTERVAL);
     tb_sandbox_warn();
-    tb_children_init(send_jobs);
-    tb_supervisor_start(&supervisor, history_lock);
+    tb_supervisor_start(&supervisor, master.history_lock->file_fd);
     tb_heap_trim();
     if (is_up(TB_WORKER_SERVER))
         tb_loop_run();
@@ -555,24 +585,26 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_loop_on_signal(SIGINT, on_interrupt, NULL);
     master.conf_path = conf_path;
     master.started = tb_clock_now();
+    master.exit_deadline = tb_timer_new(on_exit_deadline, NULL);
+    tb_children_init(send_jobs);
     tb_err_t err;
-    int pid_lock = -1, history_lock = -1;
-    const bool started =
+    int pid_lock = -1;
+    const bool has_control =
         adopt_with_keys(conf, &err) &&
         (pid_lock = tb_lock_pid_file(master.conf->pid_file, &err)) >= 0 &&
-        (history_lock = tb_lock_history(master.conf->history.dir, &err)) >= 0 &&
         tb_control_open(master.conf->pid_file, control_routes, !is_sidecar(), &err);
-    if (started) {
-        supervise(history_lock);
-        tb_control_close();
-    } else {
+    const bool has_failed = !has_control || (!lock_history(&err) && !is_stopping());
+    if (has_failed)
         tb_log(TB_ERROR, "%s", err.text);
-    }
+    else if (master.history_lock)
+        supervise();
+    if (has_control)
+        tb_control_close();
     if (pid_lock >= 0)
         unlink(master.conf->pid_file);
     tb_close(pid_lock);
-    tb_close(history_lock);
-    if (!started)
+    tb_lock_history_release(master.history_lock);
+    if (has_failed)
         return 1;
     /* Report the stop only now that the locks are free, and a new instance could start. */
     tb_log(TB_INFO, "stopped");

@@ -54,6 +54,8 @@ typedef enum {
     TB_IPC_TLS_KEY_PAIR,
     /* To the log worker, before a CONF: the descriptor is shared memory with the signing key. */
     TB_IPC_SIGNING_KEY,
+    /* To the log worker, before its first CONF: the descriptor is the locked history directory. */
+    TB_IPC_HISTORY_LOCK,
     /* To the server, also before its first CONF: every tb_exec_token_t. It answers with DONE. */
     TB_IPC_EXEC_TOKENS,
     TB_IPC_LINK,       /* The descriptor leads to the worker that the id names. */

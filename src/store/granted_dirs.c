@@ -17,7 +17,8 @@ typedef struct {
 
 static struct {
     granted_dir_t history, conversations, clients; /* Empty until we are confined. */
-} state;
+    int lock_fd;
+} state = {.lock_fd = -1};
 
 static bool has_moved(const granted_dir_t *dir) {
     struct stat now = {0};
@@ -31,13 +32,28 @@ static bool is_moved_link(const granted_dir_t *dir) {
     return lstat(dir->path, &status) == 0 && S_ISLNK(status.st_mode) && has_moved(dir);
 }
 
+static bool fail_moved(const char *path, tb_err_t *err) {
+    return tb_fail(err, "%s was removed or replaced while in use; restart tightbeam", path);
+}
+
+void tb_granted_dirs_keep_lock(int fd) {
+    state.lock_fd = fd;
+}
+
+bool tb_granted_dirs_check_lock(const char *dir, tb_err_t *err) {
+    granted_dir_t locked;
+    snprintf(locked.path, sizeof locked.path, "%s", dir);
+    return fstat(state.lock_fd, &locked.granted) != 0 || !has_moved(&locked) ||
+           fail_moved(dir, err);
+}
+
 void tb_granted_dirs_explain(tb_err_t *err) {
     const granted_dir_t *moved = has_moved(&state.history)             ? &state.history
                                  : is_moved_link(&state.conversations) ? &state.conversations
                                  : is_moved_link(&state.clients)       ? &state.clients
                                                                        : NULL;
     if (moved)
-        tb_err_set(err, "%s was removed or replaced while in use; restart tightbeam", moved->path);
+        fail_moved(moved->path, err);
 }
 
 static const char *note(granted_dir_t *granted, const char *dir, const char *suffix) {

@@ -202,6 +202,11 @@ static void on_import_socket(void *unused, const tb_ipc_msg_t *msg) {
                                                        .server = &state.server});
 }
 
+static void on_history_lock(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_granted_dirs_keep_lock(msg->fd);
+}
+
 static void finish(void) {
     tb_import_links_close();
     tb_log_requests_stop();
@@ -224,7 +229,8 @@ static void configure(const tb_conf_t *conf) {
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
-    if (!tb_pause_file_open(&state.pauses, conf->history.dir, err))
+    if (!tb_granted_dirs_check_lock(conf->history.dir, err) ||
+        !tb_pause_file_open(&state.pauses, conf->history.dir, err))
         return false;
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);
@@ -268,6 +274,7 @@ const tb_worker_t tb_log_worker = {
     .confine = confine,
     .link = link_peer,
     .finish = finish,
+    .routes[TB_IPC_HISTORY_LOCK] = {on_history_lock, .has_fd = true},
     .routes[TB_IPC_IMPORT_SOCKET] = {on_import_socket, .has_fd = true},
     .routes[TB_IPC_SIGNING_KEY] = {tb_checkpointer_on_key, .has_fd = true},
     .routes[TB_IPC_LOG_COMMAND] = {tb_checkpointer_on_command, TB_ROUTE_OF(tb_log_command_t)},

@@ -21,12 +21,12 @@ def _needed(titles: list[str], listeners: int) -> dict[str, int]:
     jobs = sum(title.startswith(_JOBS) for title in titles)
     api_client = _API_CLIENT if "tightbeam: watch worker" in titles else 0
     return {
-        # Links, the control socket, the pid file, the history's lock, and two shared memories.
-        "master": workers + 5,
+        # Links, the control socket, the pid file, the history's two locks, and two shared memories.
+        "master": workers + 6,
         # Links to the master, the other workers and the Jobs; the listeners; the history's lock.
         "tightbeam: server worker": workers + jobs + listeners + 1,
-        # Links to the master, the server and the query worker; the history's lock.
-        "tightbeam: log worker": 3 + ("tightbeam: query worker" in titles),
+        # Links to the master, the server and the query worker; the history's two locks.
+        "tightbeam: log worker": 4 + ("tightbeam: query worker" in titles),
         "tightbeam: launcher worker": 3 + api_client + (_API_REQUESTS if api_client else 0),
         # The link to the master; the history's lock; a second watch.
         "tightbeam: watch worker": 3 + api_client,
@@ -49,7 +49,7 @@ def leaked(master: Process) -> list[str]:
             for key in _IDENTITY, _SIGNING_KEY:
                 if title == "master" and key in held:
                     held.remove(key)
-            if title == "tightbeam: log worker" and any(map(os.path.isdir, held)):
+            if title == "tightbeam: log worker" and sum(map(os.path.isdir, held)) > 1:
                 held.remove(next(filter(os.path.isdir, held)))  # The one that it is measuring.
             if title in needed and len(held) > needed[title]:
                 found.append(f"{title} needs {needed[title]} descriptors, and holds {held}")

@@ -1,5 +1,7 @@
 """Two instances never share a port, a socket, a pid file or a history directory."""
 
+import fcntl
+
 import pytest
 
 
@@ -33,6 +35,21 @@ def test_a_unix_socket_in_use_is_refused(sandbox):
 def test_a_history_directory_in_use_is_refused(sandbox, first):
     second = sandbox.controller(changes={"history.dir": first.dir / "log"})
     assert_refused(second, first, str(first.dir / "log"))
+
+
+@pytest.mark.parametrize("is_replaced", [False, True])
+def test_the_lock_outlasts_its_file(sandbox, first, is_replaced):
+    path = first.dir / "log/.lock"
+    path.unlink()
+    if is_replaced:
+        path.touch()
+    second = sandbox.controller(changes={"history.dir": first.dir / "log"})
+    assert_refused(second, first, "another instance is writing to")
+
+    first.log.wait(r"info master: .*\.lock was deleted or replaced, and is locked again")
+    assert "tightbeam.pid" in path.read_text()
+    with path.open() as file, pytest.raises(BlockingIOError):
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)  # All that the first release does.
 
 
 def test_a_pid_file_in_use_is_refused_and_left_alone(sandbox, first):
