@@ -35,6 +35,10 @@ data:
     kubernetes = {
         llm_job_image = "tightbeam-llm-job:1.0.0";
         channel_job_image = "tightbeam-channel-job:1.0.0";
+        owner_references = true;
+        job_grace_period = 3600;
+        job_memory_mib = 512;
+        watch_timeout = 30;
     };
 ---
 apiVersion: v1
@@ -81,7 +85,7 @@ spec:
         app.kubernetes.io/name: tightbeam-controller
       annotations:
         # A new value restarts the pod.
-        tightbeam.dev/configuration: "6fcc739977068242"
+        tightbeam.dev/configuration: "b50aef7c5e3b0cb7"
     spec:
       serviceAccountName: tightbeam-controller
       enableServiceLinks: false

@@ -3,6 +3,7 @@
 #include <string.h>
 
 const char *const tb_job_type_names[] = {[TB_JOB_LLM] = "llm", [TB_JOB_CHANNEL] = "channel", NULL};
+const char *const tb_job_resource_kinds[] = {"TightbeamModel", "TightbeamChannel", NULL};
 const char *const tb_job_subjects[] = {[TB_JOB_LLM] = "model", [TB_JOB_CHANNEL] = "channel", NULL};
 const char *const tb_platform_names[] = {[TB_DISCORD] = "discord", [TB_SLACK] = "slack", NULL};
 

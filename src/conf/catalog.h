@@ -35,6 +35,7 @@ typedef enum { TB_DISCORD, TB_SLACK } tb_platform_t;
 extern const char *const tb_job_type_names[];
 /* What a Job of each type serves: "model" or "channel". */
 extern const char *const tb_job_subjects[];
+extern const char *const tb_job_resource_kinds[]; /* The same, as kinds of Kubernetes resource. */
 extern const char *const tb_platform_names[];
 
 /* What the controller has to know about a chat platform. */
@@ -55,6 +56,7 @@ typedef struct {
     char job_id[TB_JOB_ID_SIZE]; /* Set only for the external launcher. */
 
     /* The fields below come from a Kubernetes resource. */
+    char uid[64];
     char secret_name[TB_NAME_SIZE];
     char image[TB_IMAGE_NAME_SIZE];
     char pod[TB_POD_SETTINGS_MAX + 64]; /* A JSON object: resources, nodeSelector, tolerations. */

@@ -41,6 +41,9 @@ typedef enum {
     TB_LAUNCHER_KUBERNETES, /* The launcher worker does; a Job is a pod. */
 } tb_launcher_kind_t;
 
+#define TB_DEFAULT_GRACE_PERIOD 30 /* Kubernetes' own, in seconds. */
+#define TB_DEFAULT_JOB_MEMORY_MIB 512
+
 typedef struct {
     char namespace[64];
     char controller[TB_PATH_SIZE]; /* The controller's address, as Jobs reach it. */
@@ -51,7 +54,12 @@ typedef struct {
     char https_proxy[TB_PATH_SIZE];
     char no_proxy[TB_PATH_SIZE];
     char account_dir[TB_PATH_SIZE];
-    bool clients; /* They are TightbeamClient resources. */
+    bool clients;              /* They are TightbeamClient resources. */
+    bool status;               /* Each resource is given a Ready condition. */
+    bool owner_references;     /* Each Job is owned by its model or channel. */
+    uint32_t job_grace_period; /* Of an LLM Job's pod, in seconds. */
+    uint32_t job_memory_mib;   /* The default limit of a Job's container. 0 means none. */
+    uint32_t watch_timeout;    /* In seconds. */
 } tb_kubernetes_conf_t;
 
 typedef struct {

@@ -105,6 +105,13 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(kubernetes.account_dir), PATH, DEFAULT("/var/run/secrets/kubernetes.io/serviceaccount"),
      .needs_restart = true},
     {MAIN(kubernetes.clients), FLAG, .needs_restart = true},
+    {MAIN(kubernetes.status), FLAG, .needs_restart = true},
+    {MAIN(kubernetes.owner_references), FLAG, .needs_restart = true},
+    {MAIN(kubernetes.job_grace_period), COUNT(1, TB_DAY_SECONDS),
+     .initial = TB_TEXT_OF(TB_DEFAULT_GRACE_PERIOD), .needs_restart = true},
+    {MAIN(kubernetes.job_memory_mib), COUNT(0, 1000000000),
+     .initial = TB_TEXT_OF(TB_DEFAULT_JOB_MEMORY_MIB), .needs_restart = true},
+    {MAIN(kubernetes.watch_timeout), COUNT(1, 3600), DEFAULT(30), .needs_restart = true},
 
     {.name = "models"},
     {.name = "channels"},

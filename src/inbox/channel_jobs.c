@@ -28,6 +28,7 @@ struct tb_channel_job {
     uint64_t connection;
     tb_list_t acks;
     bool is_online;
+    bool has_credential;     /* It has named its platform, which it takes from its credential. */
     bool has_wrong_platform; /* And that has been logged. */
     tb_channel_totals_t totals;
 };
@@ -110,6 +111,8 @@ uint64_t tb_channel_job_connection(const tb_channel_job_t *job) {
 }
 
 static void detach_stream(tb_channel_job_t *job) {
+    if (job->scheduled && job->is_online && !tb_job_is_retiring(job->scheduled))
+        tb_job_set_health(job->scheduled, TB_HEALTH_CONNECTING);
     job->stream->job = NULL;
     job->stream = NULL;
     job->is_online = false;
@@ -233,11 +236,13 @@ tb_status_t tb_channel_jobs_connect(tb_channel_jobs_t *jobs, tb_str_t platform, 
     if (!check_platform(job, platform, err)) {
         /* Another Job would do no better, so this Job stays, and keeps trying. */
         tb_job_called(scheduled);
+        tb_job_set_health(scheduled, TB_HEALTH_BAD_CREDENTIAL);
         return TB_STATUS_UNKNOWN;
     }
     end_stream(job, "another stream with this Job's id has taken its place");
     tb_job_called(scheduled);
     job->stream = stream;
+    job->has_credential = platform.len > 0;
     job->connection = ++jobs->last_connection;
     stream->job = job;
     tb_log(TB_INFO, "channel \"%s\": its Job has connected", job->name);
@@ -248,6 +253,12 @@ bool tb_channel_job_is_online(const tb_channel_job_t *job) {
     return job && job->is_online;
 }
 
+static tb_job_health_t health_of(const tb_channel_job_t *job, bool has_error) {
+    if (has_error)
+        return job->has_credential ? TB_HEALTH_PLATFORM_REFUSED : TB_HEALTH_BAD_CREDENTIAL;
+    return job->is_online ? TB_HEALTH_ONLINE : TB_HEALTH_CONNECTING;
+}
+
 void tb_channel_job_report(tb_channel_job_t *job, bool is_online, tb_str_t error) {
     if (error.len > 0)
         tb_log(TB_ERROR, "channel \"%s\": %.*s", job->name,
@@ -255,6 +266,8 @@ void tb_channel_job_report(tb_channel_job_t *job, bool is_online, tb_str_t error
     else if (job->scheduled && job->is_online != is_online)
         tb_log(TB_INFO, "channel \"%s\" is %s", job->name, is_online ? "online" : "offline");
     job->is_online = is_online;
+    if (job->scheduled)
+        tb_job_set_health(job->scheduled, health_of(job, error.len > 0));
 }
 
 /* ---- What the scheduler tells ---- */
@@ -283,8 +296,13 @@ static bool job_still_fits(void *data) {
 
 /* Unless the channel has changed, the scheduler creates its next Job at once. */
 static void on_job_retired(void *data, tb_job_retirement_t why, const tb_job_state_t *report) {
-    (void)report;
     tb_channel_job_t *job = data;
+    if (report && report->lingers) {
+        if (job->is_online)
+            tb_job_set_health(job->scheduled, TB_HEALTH_CONNECTING);
+        end_stream(job, "this Job has been told to exit");
+        return;
+    }
     if (why != TB_JOB_OUTDATED) {
         close_stream(job, "this Job has been given up");
         return;

@@ -18,6 +18,8 @@
 
 #define CONNECT_TIMEOUT (10 * TB_SECOND)
 #define STALL_TIMEOUT (30 * TB_SECOND)
+/* libcurl does not use a connection again that has been idle for this long. */
+#define KEPT_CONNECTION_LIFE (120 * TB_SECOND)
 #define BODY_MAX (64 * TB_MIB)
 #define LINE_MAX_BYTES (8 * TB_MIB) /* etcd limits an object to 1.5 MiB. */
 #define TOKEN_MAX (16 * TB_KIB)
@@ -32,6 +34,10 @@ static struct {
     char origin[320];
     char namespace[TB_NAME_SIZE];
     char account_dir[TB_PATH_SIZE];
+    uint32_t watch_seconds;
+    /* When one connection has gone dead in silence, those kept for later requests probably have
+     * too. So until this time each request gets a new one. */
+    tb_ms_t distrusts_connections_until;
 } api;
 
 typedef struct {
@@ -58,6 +64,7 @@ bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err) {
                        api.origin);
     tb_str_copy(api.namespace, sizeof api.namespace, tb_str(conf->namespace));
     tb_str_copy(api.account_dir, sizeof api.account_dir, tb_str(conf->account_dir));
+    api.watch_seconds = conf->watch_timeout;
     /* A configured proxy is for traffic that leaves the cluster, and the API server is inside. */
     unsetenv("HTTPS_PROXY");
     unsetenv("https_proxy");
@@ -71,6 +78,10 @@ bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err) {
 
 const char *tb_api_namespace(void) {
     return api.namespace;
+}
+
+uint32_t tb_api_watch_seconds(void) {
+    return api.watch_seconds;
 }
 
 tb_ms_t tb_api_retry_delay(tb_ms_t *backoff, tb_ms_t retry_after) {
@@ -139,6 +150,8 @@ static void on_body(void *ctx, tb_str_t bytes) {
 
 static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     call_t *call = ctx;
+    if (outcome == TB_HTTP_STALLED)
+        api.distrusts_connections_until = tb_clock_now() + KEPT_CONNECTION_LIFE;
     if (outcome != TB_HTTP_DONE) {
         call->reply.status = 0;
         tb_err_set(&call->reply.cause, "%s: %s", api.origin, detail);
@@ -172,15 +185,19 @@ static void start(call_t *call, const tb_api_request_t *request, const char *aut
         tb_buf_printf(&url, "apis/%s/namespaces/%s/", request->group, api.namespace);
     tb_buf_printf(&url, "%s", request->path);
     tb_buf_add(&body, request->body);
+    const char *content_type = strcmp(request->method, "PATCH") == 0
+                                   ? "Content-Type: application/merge-patch+json"
+                                   : "Content-Type: application/json";
     const tb_http_request_t http = {
         .method = request->method,
         .url = url.data,
         .headers =
             (const char *[]){authorization, "Accept: application/json, application/jwk-set+json",
-                             body.len ? "Content-Type: application/json" : NULL, NULL},
+                             body.len ? content_type : NULL, NULL},
         .body = body.len ? &body : NULL,
         .connect_timeout = CONNECT_TIMEOUT,
-        .stall_timeout = STALL_TIMEOUT + request->extra_stall_time,
+        .stall_timeout = request->line ? api.watch_seconds * TB_SECOND * 3 / 2 : STALL_TIMEOUT,
+        .is_alone = tb_clock_now() < api.distrusts_connections_until,
     };
     call->http = tb_http_start(api.http, &http, &handlers, call);
     tb_buf_free(&url);

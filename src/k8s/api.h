@@ -23,12 +23,11 @@ typedef struct {
     /* The path after the namespace, with any query, as in "jobs?limit=100". Without a group, the
      * path after the first slash. */
     const char *path;
-    tb_str_t body;
+    tb_str_t body; /* JSON. That of a PATCH is a merge patch. */
     /* Text to remove from the reply's `cause`. Must stay valid until `done` is called. */
     tb_str_t secret;
-    /* How long the server may stay silent, in addition to the usual timeout. */
-    tb_ms_t extra_stall_time;
-    /* Optional. Receives the body of a 200 response line by line. Returning false ends the call. */
+    /* Only for a watch. Receives the body of a 200 response line by line. Returning false ends the
+     * call. */
     bool (*line)(void *ctx, tb_str_t line);
     /* Called once, from the event loop. */
     void (*done)(void *ctx, const tb_api_reply_t *reply);
@@ -38,6 +37,9 @@ typedef struct {
 /* Call once per process. */
 bool tb_api_open(const tb_kubernetes_conf_t *conf, tb_err_t *err);
 const char *tb_api_namespace(void);
+/* A watch must ask the server to end it after this long. A quiet watch looks like a dead
+ * connection, so the call fails if it is silent for half as long again. */
+uint32_t tb_api_watch_seconds(void);
 void tb_api_send(const tb_api_request_t *request); /* Copies the path and the body. */
 
 static inline bool tb_api_ok(const tb_api_reply_t *reply) {

@@ -24,11 +24,21 @@ void tb_clients_open(const tb_conf_t *conf, void (*changed)(void)) {
     tb_issuer_open(&conf->issuer, changed);
 }
 
+static void set_status(const char *name, const tb_condition_t *condition) {
+    tb_client_resource_t *resource = tb_informer_find(state.informer, name);
+    tb_status_set(state.kind.plural, name, &resource->shown, condition);
+}
+
+static void leave_out(const char *name, const char *reason, const tb_err_t *cause) {
+    tb_standing_warn(&state.warnings, "TightbeamClient \"%s\" cannot be used: %s", name,
+                     cause->text);
+    set_status(name, &(tb_condition_t){"False", reason, *cause});
+}
+
 static void add_if_valid(void *clients, const void *summary) {
     const tb_client_resource_t *resource = summary;
     if (resource->error.text[0])
-        tb_standing_warn(&state.warnings, "TightbeamClient \"%s\" cannot be used: %s",
-                         resource->name, resource->error.text);
+        leave_out(resource->name, "Invalid", &resource->error);
     else
         tb_buf_add(clients, TB_BYTES_OF(resource->client));
 }
@@ -46,6 +56,21 @@ static const char *find_conflict(const tb_conf_t *all, const tb_client_conf_t *c
     return NULL;
 }
 
+static void add_if_no_conflict(const tb_conf_t *all, const tb_client_conf_t *client,
+                               tb_buf_t *out) {
+    static const tb_condition_t accepted = {"True", "Accepted", {"it is valid, and in use"}};
+    static const tb_condition_t paused = {"False", "Paused", {"spec.paused is true"}};
+    const char *conflict = find_conflict(all, client);
+    if (conflict) {
+        tb_err_t cause;
+        tb_err_set(&cause, "another has the same %s; give each its own", conflict);
+        leave_out(client->name, "Conflict", &cause);
+        return;
+    }
+    tb_buf_add(out, TB_BYTES_OF(*client));
+    set_status(client->name, client->paused ? &paused : &accepted);
+}
+
 /* Appends the usable clients, sorted by name. */
 static void add_usable(const tb_conf_t *conf, tb_buf_t *out) {
     tb_buf_t valid = {0};
@@ -57,16 +82,12 @@ static void add_usable(const tb_conf_t *conf, tb_buf_t *out) {
         tb_standing_warn(&state.warnings,
                          "only the first %d tightbeamclients by name are used; delete some",
                          TB_CLIENTS_MAX);
-    for (size_t i = 0; i < all->client_count && i < TB_CLIENTS_MAX; i++) {
+    for (size_t i = 0; i < all->client_count; i++) {
         const tb_client_conf_t *client = &tb_conf_clients(all)[i];
-        const char *conflict = find_conflict(all, client);
-        if (conflict)
-            tb_standing_warn(&state.warnings,
-                             "TightbeamClient \"%s\" cannot be used: another has the same %s; give "
-                             "each its own",
-                             client->name, conflict);
+        if (i < TB_CLIENTS_MAX)
+            add_if_no_conflict(all, client, out);
         else
-            tb_buf_add(out, TB_BYTES_OF(*client));
+            set_status(client->name, &tb_condition_too_many);
     }
     free(all);
 }

@@ -14,9 +14,7 @@
 #define PAGES_MAX 1000
 #define OBJECTS_MAX TB_JOBS_MAX
 #define VERSION_SIZE 256
-/* The server is asked to end a watch after this long. A longer silence means a dead connection. */
-#define WATCH_SECONDS 240
-/* A watch that lasts this long resets the backoff. */
+/* A watch that lasts this long, or half of its time, resets the backoff. */
 #define HEALTHY_WATCH_TIME (5 * TB_SECOND)
 
 typedef struct {
@@ -101,6 +99,11 @@ bool tb_informer_has_failed(const tb_informer_t *informer) {
     return informer->has_failed;
 }
 
+void *tb_informer_find(const tb_informer_t *informer, const char *name) {
+    object_t *object = tb_map_get(&informer->current->by_name, name);
+    return object ? object->summary : NULL;
+}
+
 void tb_informer_visit(const tb_informer_t *informer, void (*visit)(void *ctx, const void *summary),
                        void *ctx) {
     TB_LIST_EACH (link, &informer->current->list)
@@ -173,7 +176,9 @@ static void watch(tb_informer_t *informer);
 
 static void on_watch_ended(void *ctx, const tb_api_reply_t *reply) {
     tb_informer_t *informer = ctx;
-    const bool was_healthy = tb_clock_now() - informer->started_at >= HEALTHY_WATCH_TIME;
+    const tb_ms_t age = tb_clock_now() - informer->started_at;
+    const bool was_healthy =
+        age >= HEALTHY_WATCH_TIME || age >= tb_api_watch_seconds() * TB_SECOND / 2;
     const bool ended_normally = tb_api_ok(reply) && !informer->watch_error.text[0];
     if (was_healthy)
         informer->backoff = 0;
@@ -196,12 +201,12 @@ static void watch(tb_informer_t *informer) {
     informer->started_at = tb_clock_now();
     informer->has_events = false;
     informer->watch_error.text[0] = '\0';
-    const tb_api_request_t request = {
-        .extra_stall_time = WATCH_SECONDS * TB_SECOND, .line = on_event, .done = on_watch_ended};
-    get(informer, request,
-        "watch=1&allowWatchBookmarks=true&timeoutSeconds=" TB_TEXT_OF(
-            WATCH_SECONDS) "&resourceVersion=",
+    tb_buf_t query = {0};
+    tb_buf_printf(&query, "watch=1&allowWatchBookmarks=true&timeoutSeconds=%u&resourceVersion=",
+                  tb_api_watch_seconds());
+    get(informer, (tb_api_request_t){.line = on_event, .done = on_watch_ended}, query.data,
         tb_str(informer->version));
+    tb_buf_free(&query);
 }
 
 /* ---- Listing ---- */

@@ -25,5 +25,7 @@ tb_informer_t *tb_informer_open(const tb_informer_kind_t *kind); /* `kind` must 
  * existed at that time, and is not in the cache now, has been deleted. */
 tb_ms_t tb_informer_listed_at(const tb_informer_t *informer);
 bool tb_informer_has_failed(const tb_informer_t *informer); /* Whether any list has. */
+/* The summary of that object, or NULL. It lasts until the informer's next event. */
+void *tb_informer_find(const tb_informer_t *informer, const char *name);
 void tb_informer_visit(const tb_informer_t *informer, void (*visit)(void *ctx, const void *summary),
                        void *ctx);

@@ -1,5 +1,7 @@
 #include "k8s/job_spec.h"
 
+#include "k8s/job_resources.h"
+
 #include <stdio.h>
 #include <string.h>
 
@@ -67,15 +69,33 @@ static void put_environment(tb_buf_t *out, const tb_kubernetes_conf_t *conf,
         put_variable(out, "TIGHTBEAM_LOG_FORMAT", tb_log_format_names[log_format]);
 }
 
-/* `default_json` is used if the setting is absent, and may be NULL. */
-static void put_pod_setting(tb_buf_t *out, const tb_launch_t *launch, const char *key,
-                            const char *default_json) {
+static void put_pod_setting(tb_buf_t *out, const tb_launch_t *launch, const char *key) {
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *settings = tb_json_read_stored(pool, tb_str(launch->pod), 1, &(tb_err_t){0});
     const tb_json_t *value = tb_json_get(settings, key);
-    if (value || default_json)
-        tb_json_add_raw(out, key, value ? value->span : tb_str(default_json));
+    if (value)
+        tb_json_add_raw(out, key, value->span);
     tb_pool_free(pool);
+}
+
+static void put_resources(tb_buf_t *out, const tb_launch_t *launch, uint32_t memory_mib) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *settings = tb_json_read(pool, tb_str(launch->pod), &(tb_err_t){0});
+    tb_job_resources_put(out, tb_json_get(settings, "resources"), memory_mib);
+    tb_pool_free(pool);
+}
+
+/* Kubernetes deletes the Job together with its owner, also while no controller runs. */
+static void put_owner(tb_buf_t *out, const tb_job_ref_t *ref, const tb_launch_t *launch) {
+    TB_JSON_IN_ARRAY (out, "ownerReferences") {
+        TB_JSON_IN_OBJECT (out, NULL) {
+            tb_json_add_cstring(out, "apiVersion", PREFIX "v1");
+            tb_json_add_cstring(out, "kind", tb_job_resource_kinds[ref->type]);
+            tb_json_add_cstring(out, "name", ref->name);
+            tb_json_add_cstring(out, "uid", launch->uid);
+            tb_json_add_bool(out, "controller", true);
+        }
+    }
 }
 
 static void put_idle_timeout(tb_buf_t *out, const tb_model_t *model) {
@@ -95,8 +115,7 @@ static void put_container(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref
         put_idle_timeout(out, tb_conf_model(conf, tb_str(ref->name)));
     TB_JSON_IN_ARRAY (out, "env")
         put_environment(out, &conf->kubernetes, conf->log_format, ref);
-    put_pod_setting(out, launch, "resources",
-                    "{\"requests\":{\"cpu\":\"10m\",\"memory\":\"32Mi\"}}");
+    put_resources(out, launch, conf->kubernetes.job_memory_mib);
     TB_JSON_IN_OBJECT (out, "securityContext") {
         tb_json_add_bool(out, "allowPrivilegeEscalation", false);
         tb_json_add_bool(out, "readOnlyRootFilesystem", true);
@@ -121,6 +140,9 @@ static void put_pod(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *re
     tb_json_add_cstring(out, "restartPolicy", "Never");
     tb_json_add_bool(out, "automountServiceAccountToken", false);
     tb_json_add_bool(out, "enableServiceLinks", false);
+    /* A Channel Job needs only a few seconds to exit. */
+    if (ref->type == TB_JOB_LLM && conf->kubernetes.job_grace_period != TB_DEFAULT_GRACE_PERIOD)
+        tb_json_add_uint(out, "terminationGracePeriodSeconds", conf->kubernetes.job_grace_period);
     TB_JSON_IN_OBJECT (out, "securityContext") {
         tb_json_add_bool(out, "runAsNonRoot", true);
         tb_json_add_uint(out, "runAsUser", 65534);
@@ -128,8 +150,8 @@ static void put_pod(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *re
         TB_JSON_IN_OBJECT (out, "seccompProfile")
             tb_json_add_cstring(out, "type", "RuntimeDefault");
     }
-    put_pod_setting(out, launch, "nodeSelector", NULL);
-    put_pod_setting(out, launch, "tolerations", NULL);
+    put_pod_setting(out, launch, "nodeSelector");
+    put_pod_setting(out, launch, "tolerations");
     TB_JSON_IN_ARRAY (out, "volumes") {
         TB_JSON_IN_OBJECT (out, NULL) {
             tb_json_add_cstring(out, "name", "credential");
@@ -156,6 +178,8 @@ bool tb_job_spec_put(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *r
             tb_json_add_cstring(out, "name", tb_job_name(ref).text);
             TB_JSON_IN_OBJECT (out, "annotations")
                 tb_json_add_cstring(out, PREFIX "revision", launch->revision);
+            if (conf->kubernetes.owner_references)
+                put_owner(out, ref, launch);
         }
         TB_JSON_IN_OBJECT (out, "spec") {
             tb_json_add_uint(out, "backoffLimit", 0);
@@ -216,5 +240,7 @@ void tb_job_spec_read(const tb_json_t *object, void *summary) {
                     : has_condition(object, "Complete") ? TB_JOB_COMPLETE
                                                         : TB_JOB_ACTIVE;
     result->is_being_deleted = tb_json_get_string(metadata, "deletionTimestamp").len > 0;
+    result->is_pod_terminating =
+        tb_json_get_count(tb_json_get(object, "status"), "terminating") > 0;
     tb_pool_free(pool);
 }

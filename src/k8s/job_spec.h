@@ -25,6 +25,7 @@ typedef struct {
     tb_job_ref_t ref;
     tb_job_phase_t phase;
     bool is_being_deleted;
+    bool is_pod_terminating; /* Its pod has been evicted or deleted, and has not exited yet. */
 } tb_job_summary_t;
 
 /* An informer's `summarize` function. `summary` is a tb_job_summary_t. */

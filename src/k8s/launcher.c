@@ -134,9 +134,11 @@ static void on_created(void *ctx, const tb_api_reply_t *reply) {
     } else if (is_permanent_error(reply->status)) {
         tb_err_t cause;
         tb_err_set(&cause,
-                   "could not be created: %s; check the resource, the admission policy's images, "
-                   "the namespace's quota and the controller's Role",
+                   "could not be created: %s; check the resource, the admission policy's images "
+                   "(the chart's value allowedImages), the namespace's quota and the controller's "
+                   "Role",
                    reply->cause.text);
+        job->state.was_refused = true;
         mark_ended(job, true, &cause);
     } else {
         retry(job, "create", reply);
@@ -236,6 +238,15 @@ static void mark_deleted(job_t *job) {
     mark_ended_with_events_hint(job, true, "was deleted");
 }
 
+/* An eviction is routine, so it does not count as a failure. */
+static void mark_evicted(job_t *job) {
+    if (job->state.ended || job->is_stopped)
+        return;
+    tb_log(TB_INFO, "the pod of Job %s was evicted or deleted", job->name.text);
+    job->state.lingers = true;
+    mark_ended_with_events_hint(job, false, "lost its pod, which was evicted or deleted");
+}
+
 static void observe(void *unused, const void *summary) {
     (void)unused;
     const tb_job_summary_t *observed = summary;
@@ -256,6 +267,8 @@ static void observe(void *unused, const void *summary) {
         mark_ended_with_events_hint(job, false, "exited");
     } else if (observed->is_being_deleted) {
         mark_deleted(job);
+    } else if (observed->is_pod_terminating) {
+        mark_evicted(job);
     }
 }
 

@@ -192,15 +192,18 @@ static const tb_json_t *read_identity(const tb_json_t *object, char *name, tb_la
     const tb_json_t *metadata = tb_json_get(object, "metadata");
     const tb_json_t *spec = tb_json_get(object, "spec");
     tb_str_copy(name, TB_NAME_SIZE, tb_json_get_string(metadata, "name"));
+    tb_str_copy(launch->uid, sizeof launch->uid, tb_json_get_string(metadata, "uid"));
     tb_buf_t inputs = {0};
-    tb_buf_add(&inputs, tb_json_get_string(metadata, "uid"));
+    tb_buf_puts(&inputs, launch->uid);
     tb_buf_add(&inputs, tb_json_span(spec));
     set_revision(launch, &inputs);
     return spec;
 }
 
 void tb_resource_model(const tb_json_t *object, void *summary) {
-    tb_model_t *model = summary;
+    tb_model_resource_t *resource = summary;
+    tb_status_read(object, &resource->shown);
+    tb_model_t *model = &resource->model;
     const tb_json_t *spec = read_identity(object, model->name, &model->launch);
     tb_err_t err;
     if (!read_rows(spec, tb_model_directives, model, &err) ||
@@ -237,7 +240,9 @@ static bool read_channel_client(const tb_json_t *spec, tb_channel_t *channel, tb
 }
 
 void tb_resource_channel(const tb_json_t *object, void *summary) {
-    tb_channel_t *channel = summary;
+    tb_channel_resource_t *resource = summary;
+    tb_status_read(object, &resource->shown);
+    tb_channel_t *channel = &resource->channel;
     const tb_json_t *spec = read_identity(object, channel->name, &channel->launch);
     tb_err_t err;
     if (!read_platform(spec, channel, &err) ||
@@ -265,6 +270,7 @@ static bool read_account(const tb_json_t *spec, tb_str_t namespace, tb_hash_t *a
 
 void tb_resource_client(const tb_json_t *object, void *summary) {
     tb_client_resource_t *resource = summary;
+    tb_status_read(object, &resource->shown);
     tb_client_conf_t *client = &resource->client;
     const tb_json_t *spec = tb_json_get(object, "spec");
     const tb_str_t name = tb_json_get_string(tb_json_get(object, "metadata"), "name");
@@ -296,5 +302,11 @@ void tb_resource_apply_settings(tb_launch_t *launch, tb_job_type_t type,
                   conf->controller, conf->https_proxy, conf->no_proxy, conf->ca_pem);
     if (log_format != TB_LOG_TEXT) /* So the Jobs of earlier versions keep their revision. */
         tb_buf_puts(&inputs, tb_log_format_names[log_format]);
+    if (conf->owner_references)
+        tb_buf_puts(&inputs, "\nowned");
+    if (type == TB_JOB_LLM && conf->job_grace_period != TB_DEFAULT_GRACE_PERIOD)
+        tb_buf_printf(&inputs, "\ngrace %u", conf->job_grace_period);
+    if (conf->job_memory_mib != TB_DEFAULT_JOB_MEMORY_MIB)
+        tb_buf_printf(&inputs, "\nmemory %u", conf->job_memory_mib);
     set_revision(launch, &inputs);
 }

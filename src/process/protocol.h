@@ -87,6 +87,8 @@ typedef enum {
     TB_IPC_JOB_ENDED,
     /* Launcher to server, until the server has sent WANTED: a tb_job_state_t for each Job. */
     TB_IPC_FOUND,
+    /* Server to watch worker: a tb_health_report_t for each model and channel that has one. */
+    TB_IPC_JOB_HEALTH,
 
     /* Server and log worker: see store/protocol.h. */
     TB_IPC_READ,
@@ -221,9 +223,36 @@ typedef struct {
     tb_job_ref_t ref;
     bool ended;
     bool failed;
-    bool lingers;    /* The Job was told to exit, and may still finish its turns. */
-    char cause[720]; /* Completes the sentence "the Job ...": how it ended, and what to check. */
+    bool lingers;     /* The Job was told to exit, and may still finish its turns. */
+    char cause[720];  /* Completes the sentence "the Job ...": how it ended, and what to check. */
+    bool was_refused; /* It could not be created. */
 } tb_job_state_t;
+
+/* The latest news of how the Jobs of a model or channel fare. */
+typedef enum {
+    TB_HEALTH_UNKNOWN,
+    TB_HEALTH_JOB_REFUSED,
+    TB_HEALTH_JOB_NOT_STARTED,
+    TB_HEALTH_JOB_FAILED,
+    TB_HEALTH_BAD_CREDENTIAL, /* The Job cannot use its credential directory. */
+    /* Only of a model. */
+    TB_HEALTH_ANSWERED,
+    TB_HEALTH_KEY_REFUSED,
+    TB_HEALTH_PROVIDER_REFUSED, /* Because of some other setting, or the account. */
+    TB_HEALTH_PROVIDER_DOWN,
+    /* Only of a channel. */
+    TB_HEALTH_CONNECTING,
+    TB_HEALTH_ONLINE,
+    TB_HEALTH_PLATFORM_REFUSED,
+    TB_HEALTH_COUNT
+} tb_job_health_t;
+
+typedef struct {
+    uint8_t type;   /* A tb_job_type_t. */
+    uint8_t health; /* A tb_job_health_t. */
+    char name[TB_NAME_SIZE];
+    char revision[TB_REVISION_SIZE];
+} tb_health_report_t;
 
 typedef struct {
     tb_job_conf_t conf;

@@ -146,6 +146,7 @@ static const tb_worker_id_t links[][2] = {
     {TB_WORKER_SERVER, TB_WORKER_LOG},   {TB_WORKER_SERVER, TB_WORKER_LAUNCHER},
     {TB_WORKER_SERVER, TB_WORKER_MCP},   {TB_WORKER_LOG, TB_WORKER_QUERY},
     {TB_WORKER_SERVER, TB_WORKER_QUERY}, {TB_WORKER_SERVER, TB_WORKER_TRACE},
+    {TB_WORKER_SERVER, TB_WORKER_WATCH},
 };
 
 static void link_workers(const worker_t *first, const worker_t *second) {

@@ -18,6 +18,8 @@ typedef struct {
     tb_job_t *job; /* The Job that is not retiring, or NULL. */
     tb_ms_t delay, next_start;
     tb_job_totals_t totals;
+    tb_job_health_t health;
+    char health_revision[TB_REVISION_SIZE]; /* Of the Job that showed it. */
 } subject_t;
 
 typedef enum { BACKING_OFF, STARTING, READY, RETIRING } state_t;
@@ -90,6 +92,33 @@ tb_job_totals_t tb_scheduler_totals(const tb_scheduler_t *scheduler, tb_job_type
     return subject ? subject->totals : (tb_job_totals_t){0};
 }
 
+void tb_job_set_health(const tb_job_t *job, tb_job_health_t health) {
+    const tb_launch_t *launch = tb_job_ref_launch(&job->ref, conf_of(job->scheduler));
+    if (!launch || strcmp(launch->revision, job->ref.revision) != 0)
+        return;
+    job->subject->health = health;
+    memcpy(job->subject->health_revision, job->ref.revision, sizeof job->ref.revision);
+}
+
+static void add_health(const tb_scheduler_t *scheduler, tb_job_type_t type, const char *name,
+                       tb_buf_t *reports) {
+    const subject_t *subject = tb_map_get(&scheduler->types[type].subjects, name);
+    if (!subject || subject->health == TB_HEALTH_UNKNOWN)
+        return;
+    tb_health_report_t report = {.type = (uint8_t)type, .health = (uint8_t)subject->health};
+    memcpy(report.name, subject->name, sizeof report.name);
+    memcpy(report.revision, subject->health_revision, sizeof report.revision);
+    tb_buf_add(reports, TB_BYTES_OF(report));
+}
+
+void tb_scheduler_health(const tb_scheduler_t *scheduler, tb_buf_t *reports) {
+    const tb_conf_t *conf = conf_of(scheduler);
+    for (size_t i = 0; i < conf->model_count; i++)
+        add_health(scheduler, TB_JOB_LLM, conf->models[i].name, reports);
+    for (size_t i = 0; i < conf->channel_count; i++)
+        add_health(scheduler, TB_JOB_CHANNEL, tb_conf_channels(conf)[i].name, reports);
+}
+
 /* ---- Starting ---- */
 
 static tb_job_t *add_job(tb_scheduler_t *scheduler, subject_t *subject, const char *revision,
@@ -106,10 +135,12 @@ static tb_job_t *add_job(tb_scheduler_t *scheduler, subject_t *subject, const ch
 
 /* An external Job has no deadline, because no other Job could be started in its place. */
 static void await_call(tb_job_t *job) {
+    const tb_ms_t limit =
+        job->has_called ? conf_of(job->scheduler)->turns.start_timeout : rules_of(job).start_limit;
     job->state = STARTING;
     job->deadline = jobs_are_external(job->scheduler)
                         ? TB_NEVER
-                        : tb_host_deadline_in(job->scheduler->host, rules_of(job).start_limit);
+                        : tb_host_deadline_in(job->scheduler->host, limit);
 }
 
 static void start(tb_job_t *job) {
@@ -305,6 +336,9 @@ static void replace_permanent_job(tb_job_t *job, const char *cause, const tb_job
 static void handle_exit(tb_job_t *job, const tb_job_state_t *report) {
     job->has_exited = true;
     job->subject->totals.failures += report->failed;
+    /* A Job that was told to exit, or has been replaced, says nothing about the next one. */
+    if (report->failed && !report->lingers && job->state != RETIRING)
+        tb_job_set_health(job, report->was_refused ? TB_HEALTH_JOB_REFUSED : TB_HEALTH_JOB_FAILED);
     if (rules_of(job).is_permanent) {
         replace_permanent_job(job, report->cause, report);
         return;
@@ -352,6 +386,7 @@ static void end_backoff(tb_job_t *job) {
 
 static void handle_missed_call(tb_job_t *job) {
     if (rules_of(job).is_permanent) {
+        tb_job_set_health(job, TB_HEALTH_JOB_NOT_STARTED);
         tb_err_t cause;
         tb_err_set(&cause, "has not called in time; %s",
                    tb_launcher_traits(conf_of(job->scheduler))->silent_channel_hint);
@@ -359,6 +394,7 @@ static void handle_missed_call(tb_job_t *job) {
     } else if (!owner_of(job)->has_waiting_work(job->data)) {
         tb_log(TB_WARN, "the Job of %s \"%s\" did not ask for work in time, and is given up",
                tb_job_subjects[job->subject->type], job->subject->name);
+        tb_job_set_health(job, TB_HEALTH_JOB_NOT_STARTED);
         tb_job_fail(job);
     }
 }

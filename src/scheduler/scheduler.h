@@ -42,6 +42,9 @@ size_t tb_scheduler_adopt(tb_scheduler_t *scheduler, const tb_job_state_t *found
 void tb_scheduler_wanted(const tb_scheduler_t *scheduler, tb_buf_t *refs);
 void tb_scheduler_job_exited(tb_scheduler_t *scheduler, const tb_job_state_t *report);
 
+/* Appends a tb_health_report_t for each model and channel of which there is news. */
+void tb_scheduler_health(const tb_scheduler_t *scheduler, tb_buf_t *reports);
+
 typedef struct {
     uint64_t starts, failures;
 } tb_job_totals_t;
@@ -87,6 +90,8 @@ bool tb_job_has_time_to_start(const tb_job_t *job);
 
 void tb_job_called(tb_job_t *job);       /* It is READY. */
 void tb_job_disconnected(tb_job_t *job); /* It is STARTING again, and must call in time. */
+/* Is ignored if the Job's subject has changed since the Job was made. */
+void tb_job_set_health(const tb_job_t *job, tb_job_health_t health);
 void tb_job_retire(tb_job_t *job);
 /* Retires the Job, and makes the subject's next Job back off. */
 void tb_job_fail(tb_job_t *job);

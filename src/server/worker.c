@@ -15,6 +15,7 @@
 #include "process/sandbox.h"
 #include "process/shm.h"
 #include "server/commands.h"
+#include "server/health_reports.h"
 #include "server/metrics.h"
 #include "sidecar/listener.h"
 #include "sidecar/mcp_link.h"
@@ -176,6 +177,8 @@ static void link_peer(tb_worker_id_t peer, int fd) {
         tb_budgets_store_all(tb_engine_budgets(state.server_state.engine));
     } else if (peer == TB_WORKER_TRACE) {
         tb_trace_link_open(fd);
+    } else if (peer == TB_WORKER_WATCH) {
+        tb_health_reports_link(state.server_state.engine, fd);
     } else if (peer == TB_WORKER_MCP) {
         tb_mcp_link_open(fd);
     } else if (peer == TB_WORKER_QUERY) {
@@ -361,6 +364,7 @@ static void finish(void) {
     tb_metrics_close(state.metrics);
     tb_server_close(state.grpc, state.drain_deadline);
     tb_trace_link_close();
+    tb_health_reports_close();
     tb_health_free(state.health);
     tb_engine_free(state.server_state.engine);
 }

@@ -21,6 +21,11 @@ struct tb_dispatcher {
     tb_list_t unclaimed; /* Those that are ASSIGNED. */
 };
 
+typedef enum {
+    CLAIMS_FIRST, /* The Job claims by id, and then calls the provider. */
+    CLAIMS_LAST,  /* The original's Job calls the provider, and then claims by its connection. */
+} claim_order_t;
+
 /* The work of one LLM Job. */
 typedef struct {
     tb_link_t link;
@@ -30,17 +35,15 @@ typedef struct {
     tb_list_t waiting;   /* Tickets. */
     tb_list_t polls;
     tb_job_profile_t profile; /* The latest that it has told. */
+    claim_order_t claim_order;
     size_t running, capacity;
     tb_shares_t waiting_by_client, running_by_client; /* Empty without `clients`. */
-    tb_ms_t last_busy; /* When it last got or ended a ticket, or 0. */
+    tb_ms_t last_busy;     /* When it last got or ended a ticket, or 0. */
+    tb_ms_t poll_deadline; /* TB_NEVER unless tickets wait while it neither works nor polls. */
+    tb_ms_t hung_deadline; /* TB_NEVER unless it has been silent since it missed a claim. */
 } llm_job_t;
 
 typedef enum { WAITING, ASSIGNED, STREAMING, CLOSED } state_t;
-
-typedef enum {
-    CLAIMS_FIRST, /* The Job claims by id, and then calls the provider. */
-    CLAIMS_LAST,  /* The original's Job calls the provider, and then claims by its connection. */
-} claim_order_t;
 
 struct tb_ticket {
     tb_link_t link;
@@ -220,12 +223,23 @@ static void fail_abandoned_tickets(tb_dispatcher_t *dispatcher, tb_str_t job_id,
     }
 }
 
+/* Also for a Job that has retired, and whose poll is therefore refused. */
+static void note_sign_of_life(tb_dispatcher_t *dispatcher, tb_str_t job_id) {
+    TB_LIST_EACH (link, &dispatcher->jobs) {
+        llm_job_t *job = JOB_OF(link);
+        if (job->hung_deadline != TB_NEVER &&
+            tb_secret_eq(job_id, tb_str(tb_job_get_ref(job->scheduled)->id)))
+            job->hung_deadline = TB_NEVER;
+    }
+}
+
 void tb_dispatcher_poll(tb_dispatcher_t *dispatcher, tb_str_t job_id, tb_str_t model_name,
                         tb_turn_poll_t *poll) {
     if (tb_scheduler_awaits_adoption(dispatcher->scheduler)) {
         poll->refuse(poll, TB_STATUS_UNAVAILABLE, TB_STARTING_TEXT);
         return;
     }
+    note_sign_of_life(dispatcher, job_id);
     if (claim_order_of(poll) == CLAIMS_LAST)
         fail_abandoned_tickets(dispatcher, job_id, poll->peer);
     tb_job_t *scheduled =
@@ -234,6 +248,7 @@ void tb_dispatcher_poll(tb_dispatcher_t *dispatcher, tb_str_t job_id, tb_str_t m
         llm_job_t *job = tb_job_data(scheduled);
         tb_job_called(scheduled);
         job->capacity = poll->capacity ? poll->capacity : 1;
+        job->claim_order = claim_order_of(poll);
         job->profile = poll->profile;
         tb_list_append(&job->polls, &poll->link);
     } else {
@@ -356,10 +371,24 @@ static void assign_waiting_tickets(llm_job_t *job) {
         assign(ticket, poll);
 }
 
+/* The original's Job does not poll while it finishes a turn that has been cancelled. */
+static void expect_poll(llm_job_t *job) {
+    const bool owes_poll = job->running == 0 && tb_list_first(&job->waiting) &&
+                           !tb_list_first(&job->polls) && tb_job_has_called(job->scheduled) &&
+                           job->claim_order == CLAIMS_FIRST &&
+                           !launcher_of(job->dispatcher)->jobs_are_external;
+    if (!owes_poll)
+        job->poll_deadline = TB_NEVER;
+    else if (job->poll_deadline == TB_NEVER)
+        job->poll_deadline = tb_host_deadline_in(job->dispatcher->host,
+                                                 conf_of(job->dispatcher)->turns.claim_timeout);
+}
+
 void tb_dispatcher_run(tb_dispatcher_t *dispatcher) {
     TB_LIST_EACH (link, &dispatcher->jobs) {
         llm_job_t *job = JOB_OF(link);
         assign_waiting_tickets(job);
+        expect_poll(job);
         if (tb_job_is_retiring(job->scheduled) && job->running == 0) {
             tb_job_release(job->scheduled);
             tb_list_remove(link);
@@ -383,6 +412,7 @@ bool tb_dispatcher_claim(tb_dispatcher_t *dispatcher, tb_str_t turn_id, tb_str_t
         if (!matches_claim(ticket, turn_id, peer))
             continue;
         tb_list_remove(link);
+        ticket->job->hung_deadline = TB_NEVER;
         ticket->state = STREAMING;
         ticket->may_have_been_sent = true;
         ticket->stream = stream;
@@ -399,6 +429,22 @@ static bool is_credential_error(const tb_turn_error_t *error) {
     return error->kind == TB_ERROR_CONFIG && error->code != 400 &&
            (error->origin == TB_FROM_TIGHTBEAM ||
             (error->origin == TB_FROM_UNKNOWN && error->code == 500));
+}
+
+/* TB_HEALTH_UNKNOWN if the ending says nothing about the model. */
+static tb_job_health_t health_shown_by(const tb_event_t *ending, const tb_model_t *model) {
+    const tb_turn_error_t *error = &ending->error;
+    if (ending->type == TB_EVENT_COMPLETE)
+        return TB_HEALTH_ANSWERED;
+    if (is_credential_error(error))
+        return TB_HEALTH_BAD_CREDENTIAL;
+    /* With pass_model, the agent has chosen the name that was not found. */
+    if (error->origin == TB_FROM_TIGHTBEAM || (model->pass_model && error->code == 404))
+        return TB_HEALTH_UNKNOWN;
+    if (error->kind == TB_ERROR_CONFIG)
+        return error->code == 401 || error->code == 403 ? TB_HEALTH_KEY_REFUSED
+                                                        : TB_HEALTH_PROVIDER_REFUSED;
+    return error->code >= 500 && !error->has_begun ? TB_HEALTH_PROVIDER_DOWN : TB_HEALTH_ANSWERED;
 }
 
 /* The Job is replaced, so that the next turn sees a corrected credential at once. */
@@ -435,6 +481,9 @@ static void take_last_event(tb_ticket_t *ticket, const tb_event_t *event) {
         take_back(ticket, event->profile);
         return;
     }
+    const tb_job_health_t health = health_shown_by(event, &ticket->job->model);
+    if (health != TB_HEALTH_UNKNOWN)
+        tb_job_set_health(ticket->job->scheduled, health);
     if (event->type == TB_EVENT_ERROR && is_credential_error(&event->error) &&
         launcher_of(ticket->dispatcher)->credentials_update_slowly) {
         handle_stale_credential(ticket, &event->error);
@@ -453,6 +502,7 @@ static void await_next_event(tb_ticket_t *ticket) {
 
 void tb_result_stream_event(tb_result_stream_t *stream, const tb_event_t *event) {
     tb_ticket_t *ticket = stream->ticket;
+    ticket->job->hung_deadline = TB_NEVER;
     if (tb_event_is_last(event)) {
         take_last_event(ticket, event);
     } else {
@@ -511,6 +561,7 @@ static void handle_long_wait(tb_ticket_t *ticket) {
         tb_job_retire(job->scheduled);
         return;
     }
+    tb_job_set_health(job->scheduled, TB_HEALTH_JOB_NOT_STARTED);
     fail(ticket, 503, TB_ERROR_OTHER, "no Job of model \"%s\" asked for work within %g s; %s",
          job->model.name, TB_SECONDS(limit),
          tb_launcher_silent_model_remedy(conf, &job->model).text);
@@ -523,11 +574,51 @@ static void handle_long_wait(tb_ticket_t *ticket) {
         tb_job_fail(job->scheduled);
 }
 
+/* `lapse` continues the words "the Job". */
+static void replace_silent_job(llm_job_t *job, const char *lapse) {
+    if (launcher_of(job->dispatcher)->jobs_are_external || tb_job_is_retiring(job->scheduled))
+        return;
+    const tb_ms_t limit = conf_of(job->dispatcher)->turns.claim_timeout;
+    tb_log(TB_WARN, "the Job of model \"%s\" %s within %g s (turns.claim_timeout), and is replaced",
+           job->model.name, lapse, TB_SECONDS(limit));
+    job->hung_deadline = tb_host_deadline_in(job->dispatcher->host, TB_HUNG_CLAIM_TIMEOUTS * limit);
+    tb_job_retire(job->scheduled);
+}
+
+/* A ticket that is paused is silent because its agent reads slowly, and may hide a live Job. */
+static void fail_tickets_of_hung_job(llm_job_t *job) {
+    job->hung_deadline = TB_NEVER;
+    TB_LIST_EACH (link, &job->dispatcher->tickets) {
+        tb_ticket_t *ticket = TB_OWNER(link, tb_ticket_t, link);
+        if (ticket->job == job && ticket->state == STREAMING && !ticket->is_paused)
+            fail(ticket, 502, TB_ERROR_OTHER,
+                 "the Job of model \"%s\" has stopped responding, and has been replaced; retry the "
+                 "turn",
+                 ticket->model_name);
+    }
+}
+
+static void check_job(llm_job_t *job, tb_ms_t now) {
+    if (now >= job->poll_deadline) {
+        job->poll_deadline = TB_NEVER;
+        replace_silent_job(job, "did not ask for a waiting turn");
+    }
+    if (now >= job->hung_deadline)
+        fail_tickets_of_hung_job(job);
+    tb_host_wake_by(job->dispatcher->host, job->poll_deadline);
+    tb_host_wake_by(job->dispatcher->host, job->hung_deadline);
+}
+
+static void handle_late_claim(tb_ticket_t *ticket) {
+    replace_silent_job(ticket->job, "did not begin a turn");
+    handle_missed_claim(ticket);
+}
+
 static void handle_deadline(tb_ticket_t *ticket) {
     if (ticket->state == WAITING)
         handle_long_wait(ticket);
     else if (can_be_reassigned(ticket))
-        handle_missed_claim(ticket);
+        handle_late_claim(ticket);
     else
         fail(ticket, 504, TB_ERROR_OTHER,
              "the Job of model \"%s\" has stalled: it sent nothing for %g s; see its log",
@@ -536,6 +627,8 @@ static void handle_deadline(tb_ticket_t *ticket) {
 
 void tb_dispatcher_tick(tb_dispatcher_t *dispatcher) {
     const tb_ms_t now = tb_host_now(dispatcher->host);
+    TB_LIST_EACH (link, &dispatcher->jobs)
+        check_job(JOB_OF(link), now);
     TB_LIST_EACH (link, &dispatcher->tickets) {
         tb_ticket_t *ticket = TB_OWNER(link, tb_ticket_t, link);
         if (now >= ticket->deadline)
@@ -555,6 +648,7 @@ static void *on_job_created(void *ctx, tb_job_t *scheduled) {
     llm_job_t *job = tb_alloc(sizeof *job);
     job->dispatcher = dispatcher;
     job->scheduled = scheduled;
+    job->poll_deadline = job->hung_deadline = TB_NEVER;
     tb_job_hold(scheduled);
     memcpy(&job->model, present_model(job), sizeof job->model);
     tb_list_init(&job->waiting);
@@ -623,8 +717,11 @@ static void take_back_running_tickets(const llm_job_t *job, const tb_job_state_t
 static void on_job_retired(void *data, tb_job_retirement_t why, const tb_job_state_t *report) {
     refuse_polls(data);
     hand_on_waiting_tickets(data, report);
-    if (why == TB_JOB_EXITED)
-        take_back_running_tickets(data, report);
+    if (why != TB_JOB_EXITED)
+        return;
+    /* A Job that was told to exit does not poll, however well it is. */
+    ((llm_job_t *)data)->hung_deadline = TB_NEVER;
+    take_back_running_tickets(data, report);
 }
 
 /* ---- The dispatcher ---- */

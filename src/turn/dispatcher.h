@@ -9,6 +9,10 @@
  * claimed has cost nothing, and is given out again. That is why no turn is lost when a Job exits
  * just as work arrives. Each state has a deadline.
  *
+ * A Job that misses a claim, or has no work and does not poll while tickets wait, is replaced. It
+ * may only be slow, so it keeps the tickets that it is streaming, unless it then stays wholly
+ * silent.
+ *
  * A Job says what it is when it polls: its profile (history/relay.h). The assignment
  * names that profile. If the Job's credential directory has changed since, the Job returns the
  * assignment unsent, and it is given out again.
@@ -24,6 +28,8 @@
 #include "turn/status.h"
 
 #define TB_ASSIGNMENTS_MAX 3 /* Of one ticket, if no Job claims it. */
+/* A Job counts as hung after a missed claim and this many further claim timeouts of silence. */
+#define TB_HUNG_CLAIM_TIMEOUTS 3
 #define TB_PEER_SIZE 80
 
 typedef struct tb_dispatcher tb_dispatcher_t;

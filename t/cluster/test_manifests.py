@@ -554,6 +554,7 @@ def stray(place, owner, fields):
 
 RUN = {"exec": {"command": ["/usr/bin/tightbeam", "logs", "/run/secrets/llm/api-key"]}}
 OTHER = {"name": "other", "image": IMAGES["llm"]}
+OWNER = {"apiVersion": "tightbeam.dev/v1", "kind": "TightbeamModel", "name": "main", "uid": "1"}
 LABELS = "spec/template/metadata/labels"
 
 # Changes that Kubernetes itself would take, each with words of the policy's refusal.
@@ -578,8 +579,10 @@ VARIATIONS = [
     *stray("spec", "the Job's ", {"managedBy": "a.test/other", "activeDeadlineSeconds": 5}),
     *stray("metadata", "the Job's metadata.", {
         "finalizers": ["a.test/stay"],
-        "ownerReferences": [{"apiVersion": "v1", "kind": "Pod", "name": "a", "uid": "1"}],
     }),
+    *(({"metadata/ownerReferences": [OWNER | change]}, "ownerReferences may") for change in [
+        {"apiVersion": "v1"}, {"kind": "TightbeamChannel"}, {"blockOwnerDeletion": True},
+    ]),
     ({f"{POD}/serviceAccountName": CONTROLLER}, "the pod's serviceAccount"),
     ({f"{POD}/containers/+": OTHER}, "one container"),
     ({f"{CONTAINER}/name": "other"}, "called job"),

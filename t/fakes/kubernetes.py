@@ -24,7 +24,9 @@ _KINDS = {(kind.group, kind.plural): kind for kind in KINDS}
 # Two documents that any account may get. They are kinds only so that tests can script them.
 DISCOVERY, KEYS = Kind("", "Discovery"), Kind("", "Keys")
 _DOCUMENTS = {"/.well-known/openid-configuration": DISCOVERY, "/openid/v1/jwks": KEYS}
-_PATH = re.compile(r"/(?:api|apis/([^/]+))/v1(?:/namespaces/([^/]+))?/([^/]+)(?:/([^/]+))?")
+_PATH = re.compile(
+    r"/(?:api|apis/([^/]+))/v1(?:/namespaces/([^/]+))?/([^/]+)(?:/([^/]+)(/status)?)?"
+)
 _VERBS = {"GET": "get", "POST": "create", "PUT": "update", "PATCH": "patch", "DELETE": "delete"}
 _REASONS = {
     400: "BadRequest", 401: "Unauthorized", 403: "Forbidden", 404: "NotFound", 409: "AlreadyExists",
@@ -76,6 +78,7 @@ class FakeApiServer(Listener):
         self.namespace = namespace
         self.store = Store()
         self.token = secrets.token_urlsafe(600)
+        self.role = dict(rules.ROLE)
         self.keys: list[Json] = []  # Those that sign accounts' tokens, as JSON Web Keys.
         self.chunk_size = 1 << 16  # A watch is sent in pieces no larger than this.
         self.refusals: list[Refusal] = []  # A test that expects one takes it out.
@@ -150,7 +153,8 @@ class FakeApiServer(Listener):
         url = urlsplit(target)
         query = dict(parse_qsl(url.query))
         match = _PATH.fullmatch(url.path)
-        group, namespace, plural, name = match.groups() if match else (None, None, url.path, None)
+        group, namespace, plural, name, part = match.groups("") if match else ("", "", "", "", "")
+        resource = plural + part or url.path
         verb = _VERBS[method]
         document = _DOCUMENTS.get(url.path) if verb == "get" else None
         if verb == "get" and not name and not document:
@@ -158,15 +162,16 @@ class FakeApiServer(Listener):
         elif verb == "delete" and not name:
             verb = "deletecollection"
         token = headers.get("authorization", "").removeprefix("Bearer ")
-        request = Request(verb, document or _KINDS.get((group, plural)), name, query, token)
+        request = Request(verb, document or _KINDS.get((group, plural)), name or None, query, token)
         try:
             require(not token or token == self.token, "Unauthorized", 401)
-            allowed = token and namespace == self.namespace and rules.ROLE.get((group, plural))
+            allowed = token and namespace == self.namespace and self.role.get((group, resource))
             allowed = {"get"} if token and document else allowed
-            require(verb in (allowed or ()), f"{plural} is forbidden: cannot {verb} it", 403)
+            require(verb in (allowed or ()), f"{resource} is forbidden: cannot {verb} it", 403)
             if raw or verb == "create":
                 media_type = headers.get("content-type", "")
-                require(media_type == "application/json", "the body is in an unknown format", 415)
+                known = "application/merge-patch+json" if verb == "patch" else "application/json"
+                require(media_type == known, "the body is in an unknown format", 415)
                 request.body = parse_body(headers, raw, "the object provided is unrecognized")
         finally:
             with self.store.changed:
@@ -193,7 +198,18 @@ class FakeApiServer(Listener):
                 return 201, self._create(request.body)
             if request.verb == "delete":
                 return 200, self._delete(request)
+            if request.verb == "patch":
+                return 200, self._patch_status(request)
             return 200, self._find(request)
+
+    def _patch_status(self, request: Request) -> Json:
+        assert request.kind
+        found = self._find(request)
+        version = found["metadata"]["resourceVersion"]
+        sent = request.body.get("metadata", {}).get("resourceVersion", version)
+        require(sent == version, "the object has been modified", 409)
+        status = found.get("status", {}) | request.body["status"]
+        return self.store.put(request.kind, found | {"status": status})
 
     def _find(self, request: Request) -> Json:
         assert request.kind and request.name

@@ -81,6 +81,12 @@ class Kubelet:
                     if pod.is_running and secret["secretName"] == name:
                         _project(directory, data)
 
+    def evict(self, name: str) -> None:
+        """Deletes the running pod of this Job, and leaves the Job."""
+        with self._store.changed:
+            self._report(self.pods[name], {"ready": 0, "terminating": 1})
+            self.pods[name].process.signal(signal.SIGTERM)
+
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
         """Meanwhile no pod is started or stopped, and no finalizer removed."""

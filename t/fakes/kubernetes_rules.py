@@ -14,6 +14,10 @@ ROLE = {
     ("tightbeam.dev", "tightbeamchannels"): {"get", "list", "watch"},
     ("tightbeam.dev", "tightbeamclients"): {"get", "list", "watch"},
 }
+# What the chart adds to it with status.enabled.
+STATUS_ROLE = {
+    (group, f"{plural}/status"): {"patch"} for group, plural in ROLE if group == "tightbeam.dev"
+}
 
 _LABEL = r"[a-z0-9]([-a-z0-9]*[a-z0-9])?"
 _SUBDOMAIN = rf"{_LABEL}(\.{_LABEL})*"
@@ -44,15 +48,16 @@ _POD = {
     "securityContext": {
         "runAsNonRoot": bool, "runAsUser": int, "runAsGroup": int, "seccompProfile": {"type": str},
     },
-    "nodeSelector": _TEXTS,
+    "nodeSelector": _TEXTS, "terminationGracePeriodSeconds": int,
     "tolerations": [
         {"key": str, "operator": str, "value": str, "effect": str, "tolerationSeconds": int},
     ],
     "volumes": [{"name": str, "secret": {"secretName": str, "optional": bool}}],
     "containers": [_CONTAINER],
 }
+_OWNER = {"apiVersion": str, "kind": str, "name": str, "uid": str, "controller": bool}
 _JOB = {
-    "apiVersion": str, "kind": str, "metadata": _METADATA,
+    "apiVersion": str, "kind": str, "metadata": _METADATA | {"ownerReferences": [_OWNER]},
     "spec": {
         "backoffLimit": int, "podReplacementPolicy": str, "ttlSecondsAfterFinished": int,
         "template": {"metadata": _METADATA, "spec": _POD},
@@ -154,7 +159,7 @@ def admit_job(sent: Json) -> Json:
     labels = template.setdefault("metadata", {}).setdefault("labels", {})
     for prefix in ("", "batch.kubernetes.io/"):
         labels |= {f"{prefix}controller-uid": uid, f"{prefix}job-name": name}
-    template["spec"]["terminationGracePeriodSeconds"] = 30
+    template["spec"].setdefault("terminationGracePeriodSeconds", 30)
     for volume in template["spec"].get("volumes", []):
         volume["secret"]["defaultMode"] = 0o644
     for container in template["spec"]["containers"]:

@@ -70,6 +70,8 @@ class Store:
             old = self.get(kind, name_of(new))
             metadata = new["metadata"]
             if old:
+                if "status" in old:
+                    new.setdefault("status", old["status"])
                 metadata["uid"] = old["metadata"]["uid"]
                 metadata["generation"] = old["metadata"]["generation"]
                 metadata["generation"] += old.get("spec") != new.get("spec")

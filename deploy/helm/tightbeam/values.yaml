@@ -51,6 +51,14 @@ skipTime: 30 # turns.skip_time
 maxQueued: 64 # turns.max_queued
 maxOpen: 4096 # turns.max_open
 inboxTimeout: 3600 # inbox.timeout
+jobGracePeriod: 0 # kubernetes.job_grace_period, for an evicted Job's turns; 0 means turnTimeout.
+jobMemoryMib: 512 # kubernetes.job_memory_mib, the limit of a Job whose resource sets none.
+watchTimeout: 30 # kubernetes.watch_timeout
+
+# Whether each model, channel and client shows a Ready condition (kubernetes.status). The Role then
+# lets the controller write their status. On an upgrade, apply the CRDs first.
+status:
+  enabled: false
 
 # OpenTelemetry traces; see docs/monitoring.md.
 tracing:

@@ -212,7 +212,9 @@ def expected_job(
             "name": "job", "image": image,
             **({"args": ["--idle-timeout", "300"]} if type == "llm" else {}),
             "env": [{"name": key, "value": value} for key, value in env.items()],
-            "resources": {"requests": {"cpu": "10m", "memory": "32Mi"}},
+            "resources": {
+                "requests": {"cpu": "10m", "memory": "32Mi"}, "limits": {"memory": "512Mi"},
+            },
             "securityContext": {
                 "allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True,
                 "capabilities": {"drop": ["ALL"]},

@@ -30,7 +30,7 @@ def test_each_kind_is_listed_once_and_watched_from_the_lists_version(cluster):
         [listing] = cluster.api.requests(kind, "list")
         assert listing.query["limit"] == "100"
         assert watch.query["resourceVersion"] == str(cluster.store.version)
-        assert int(watch.query["timeoutSeconds"]) >= 60
+        assert watch.query["timeoutSeconds"] == "30"
         selector = "tightbeam.dev/type" if kind == JOBS else None
         assert listing.query.get("labelSelector") == watch.query.get("labelSelector") == selector
     pid = cluster.controller.worker_pid("watch")

@@ -15,10 +15,13 @@ spec:
     - name: v1
       served: true
       storage: true
+      subresources: {status: {}}
       additionalPrinterColumns:
         - {name: Type, type: string, jsonPath: .spec.type}
         - {name: Target Model, type: string, jsonPath: .spec.targetModel}
         - {name: Secret, type: string, jsonPath: .spec.secretName}
+        - {name: Ready, type: string, jsonPath: '.status.conditions[?(@.type=="Ready")].status'}
+        - {name: Reason, type: string, jsonPath: '.status.conditions[?(@.type=="Ready")].reason'}
         - {name: Age, type: date, jsonPath: .metadata.creationTimestamp}
       schema:
         openAPIV3Schema:
@@ -63,7 +66,9 @@ spec:
                   maxItems: 256
                   items: {type: string, pattern: '^[A-Za-z0-9_-]{1,64}$'}
                 resources:
-                  description: As in a container. By default it requests 10m of CPU and 32Mi.
+                  description: >-
+                    As in a container. By default it requests 10m of CPU and 32Mi. Without a limit
+                    on memory, it gets the controller's default.
                   type: object
                   properties:
                     requests: &quantities
@@ -88,3 +93,23 @@ spec:
                       value: {type: string}
                       effect: {type: string, enum: ["", NoSchedule, PreferNoSchedule, NoExecute]}
                       tolerationSeconds: {type: integer, format: int64}
+            status:
+              description: Written only if the controller's kubernetes.status is on.
+              type: object
+              properties:
+                observedGeneration: {type: integer, format: int64}
+                conditions:
+                  description: One condition, Ready.
+                  type: array
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys: [type]
+                  items:
+                    type: object
+                    required: [type, status]
+                    properties:
+                      type: {type: string}
+                      status: {type: string, enum: ["True", "False", Unknown]}
+                      reason: {type: string}
+                      message: {type: string}
+                      observedGeneration: {type: integer, format: int64}
+                      lastTransitionTime: {type: string, format: date-time}

@@ -15,10 +15,13 @@ spec:
     - name: v1
       served: true
       storage: true
+      subresources: {status: {}}
       additionalPrinterColumns:
         - {name: Service Account, type: string, jsonPath: .spec.serviceAccount}
         - {name: Daily USD, type: number, jsonPath: .spec.dailyUsd}
         - {name: Paused, type: boolean, jsonPath: .spec.paused}
+        - {name: Ready, type: string, jsonPath: '.status.conditions[?(@.type=="Ready")].status'}
+        - {name: Reason, type: string, jsonPath: '.status.conditions[?(@.type=="Ready")].reason'}
         - {name: Age, type: date, jsonPath: .metadata.creationTimestamp}
       schema:
         openAPIV3Schema:
@@ -92,3 +95,23 @@ spec:
                 paused:
                   description: Cancels its open turns, and refuses new ones.
                   type: boolean
+            status:
+              description: Written only if the controller's kubernetes.status is on.
+              type: object
+              properties:
+                observedGeneration: {type: integer, format: int64}
+                conditions:
+                  description: One condition, Ready.
+                  type: array
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys: [type]
+                  items:
+                    type: object
+                    required: [type, status]
+                    properties:
+                      type: {type: string}
+                      status: {type: string, enum: ["True", "False", Unknown]}
+                      reason: {type: string}
+                      message: {type: string}
+                      observedGeneration: {type: integer, format: int64}
+                      lastTransitionTime: {type: string, format: date-time}

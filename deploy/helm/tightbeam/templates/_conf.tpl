@@ -84,6 +84,17 @@ tracing = {
 kubernetes = {
     llm_job_image = {{ quote .Values.images.llmJob }};
     channel_job_image = {{ quote .Values.images.channelJob }};
+    owner_references = true;
+    job_grace_period = {{ .Values.jobGracePeriod | default .Values.turnTimeout | ceil | int64 }};
+    {{- if hasKey .Values "jobMemoryMib" }}
+    job_memory_mib = {{ int64 .Values.jobMemoryMib }};
+    {{- end }}
+    {{- with .Values.watchTimeout }}
+    watch_timeout = {{ int64 . }};
+    {{- end }}
+    {{- if (.Values.status).enabled }}
+    status = true;
+    {{- end }}
     {{- if (.Values.clients).enabled }}
     clients = true;
     {{- end }}

@@ -72,7 +72,7 @@ spec:
       expression: >-
         variables.job.metadata.filter(f, !(f in [
           'name', 'namespace', 'labels', 'annotations', 'uid', 'creationTimestamp', 'generation',
-          'managedFields'
+          'managedFields', 'ownerReferences'
         ])).map(f, "the Job's metadata." + f) +
         variables.job.spec.filter(f, !(f in [
           'template', 'backoffLimit', 'podReplacementPolicy', 'ttlSecondsAfterFinished',
@@ -102,7 +102,7 @@ spec:
     - expression: variables.container.image in variables.allowedImages[variables.type]
       messageExpression: >-
         'the image ' + variables.container.image + ' is not allowed for ' + variables.type +
-        " Jobs; correct the resource's spec.image, or add it to the policy's allowedImages"
+        " Jobs; correct the resource's spec.image, or add it to the chart's value allowedImages"
 
     # The image's other commands, such as `chat --token-file`, would send a file away.
     - expression: >-
@@ -171,9 +171,16 @@ spec:
         and all capabilities dropped
     - expression: >-
         variables.pod.dnsPolicy == 'ClusterFirst' &&
-        variables.pod.schedulerName == 'default-scheduler' &&
-        variables.pod.terminationGracePeriodSeconds == 30
-      message: dnsPolicy, schedulerName and terminationGracePeriodSeconds must keep their defaults
+        variables.pod.schedulerName == 'default-scheduler'
+      message: dnsPolicy and schedulerName must keep their defaults
+    - expression: >-
+        variables.pod.terminationGracePeriodSeconds <= (variables.type == 'llm' ? 86400 : 30)
+      message: terminationGracePeriodSeconds may be at most a day, or 30 s for a Channel Job
+    - expression: >-
+        variables.job.metadata.?ownerReferences.orValue([]).all(owner,
+          owner.apiVersion == 'tightbeam.dev/v1' && !owner.?blockOwnerDeletion.orValue(false) &&
+          owner.kind == (variables.type == 'llm' ? 'TightbeamModel' : 'TightbeamChannel'))
+      message: ownerReferences may name only the Job's model or channel, and not block its deletion
 
     # A pod with another's labels would get that one's traffic and its network policy.
     - expression: >-

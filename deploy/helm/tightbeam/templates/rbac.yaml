@@ -15,6 +15,11 @@ rules:
   - apiGroups: [tightbeam.dev]
     resources: [tightbeammodels, tightbeamchannels, tightbeamclients]
     verbs: [get, list, watch]
+  {{- if (.Values.status).enabled }}
+  - apiGroups: [tightbeam.dev]
+    resources: [tightbeammodels/status, tightbeamchannels/status, tightbeamclients/status]
+    verbs: [patch]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
