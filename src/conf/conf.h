@@ -14,6 +14,7 @@
 
 #include "conf/client.h"
 #include "conf/issuer.h"
+#include "conf/jobs_key_pair.h"
 #include "core/log.h"
 #include "core/signing.h"
 
@@ -51,6 +52,12 @@ typedef struct {
     char channel_job_image[TB_IMAGE_NAME_SIZE];
     char ca_file[TB_PATH_SIZE];
     char ca_pem[16 * TB_KIB];
+    char pod_ip[64];
+    uint32_t jobs_port; /* 0 if Jobs have no port of their own. The next two are empty then. */
+    char jobs_address[96];
+    char jobs_ca_pem[TB_JOBS_PEM_SIZE];
+    char job_pod_file[TB_PATH_SIZE];
+    char job_pod[16 * TB_KIB]; /* That file's JSON object, or empty. */
     char https_proxy[TB_PATH_SIZE];
     char no_proxy[TB_PATH_SIZE];
     char account_dir[TB_PATH_SIZE];

@@ -1,9 +1,12 @@
 #include "conf/env.h"
 
+#include "conf/job_pod.h"
 #include "conf/value.h"
 #include "core/address.h"
 #include "core/file.h"
 
+#include <arpa/inet.h>
+#include <inttypes.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -97,7 +100,9 @@ bool tb_conf_complete_job(tb_job_conf_t *job, tb_err_t *err) {
     if (!OVERRIDE("TIGHTBEAM_CONTROLLER_ADDR", job->controller, err) ||
         !OVERRIDE(name_variable, job->name, err) ||
         !OVERRIDE("TIGHTBEAM_SECRETS_DIR", job->secret_dir, err) ||
-        !OVERRIDE("TIGHTBEAM_JOB_ID", job->job_id, err) || !check_controller(job->controller, err))
+        !OVERRIDE("TIGHTBEAM_JOB_ID", job->job_id, err) ||
+        !check_controller(job->controller, err) ||
+        !override_address("TIGHTBEAM_JOBS_ADDR", job->controller, err))
         return false;
     if (!tb_is_name(job->name))
         return tb_fail(err, "the Job has no %s; set job.name or %s to one's name",
@@ -127,6 +132,30 @@ static bool find_namespace(tb_kubernetes_conf_t *kubernetes, tb_err_t *err) {
     return true;
 }
 
+/* The pod's address as the host of a URL. */
+static tb_host_port_t pod_host(const tb_kubernetes_conf_t *kubernetes) {
+    tb_host_port_t pod = {0};
+    snprintf(pod.host, sizeof pod.host, strchr(kubernetes->pod_ip, ':') ? "[%s]" : "%s",
+             kubernetes->pod_ip);
+    return pod;
+}
+
+static bool find_jobs_address(tb_kubernetes_conf_t *kubernetes, tb_err_t *err) {
+    const char *ip = kubernetes->pod_ip;
+    if (ip[0] && inet_pton(strchr(ip, ':') ? AF_INET6 : AF_INET, ip, &(struct in6_addr){0}) != 1)
+        return tb_fail(
+            err, "\"%s\" is no IP address; correct kubernetes.pod_ip or TIGHTBEAM_POD_IP", ip);
+    if (kubernetes->jobs_port == 0)
+        return true;
+    if (!ip[0])
+        return tb_fail(err, "kubernetes.jobs_port needs the pod's address; set TIGHTBEAM_POD_IP "
+                            "from the field status.podIP, or set kubernetes.pod_ip");
+    snprintf(kubernetes->jobs_address, sizeof kubernetes->jobs_address, "https://%.66s:%" PRIu32,
+             pod_host(kubernetes).host, kubernetes->jobs_port);
+    memcpy(kubernetes->jobs_ca_pem, tb_jobs_key_pair(ip)->cert, sizeof kubernetes->jobs_ca_pem);
+    return true;
+}
+
 static bool find_controller(tb_conf_t *conf, tb_err_t *err) {
     tb_kubernetes_conf_t *kubernetes = &conf->kubernetes;
     if (tb_str_starts(
@@ -134,6 +163,10 @@ static bool find_controller(tb_conf_t *conf, tb_err_t *err) {
             "unix:"))
         return tb_fail(err, "Jobs in pods cannot reach a unix socket; set grpc.listen and "
                             "kubernetes.controller to HOST:PORT");
+    /* The Service does not lead to a pod that drains. But the operator's certificate names it. */
+    if (!kubernetes->controller[0] && kubernetes->pod_ip[0] && conf->grpc.security != TB_LISTEN_TLS)
+        snprintf(kubernetes->controller, sizeof kubernetes->controller, "http://%s%s",
+                 pod_host(kubernetes).host, strrchr(conf->grpc.listen, ':'));
     if (!kubernetes->controller[0])
         snprintf(kubernetes->controller, sizeof kubernetes->controller,
                  "http%s://tightbeam-controller.%s.svc%s",
@@ -144,16 +177,16 @@ static bool find_controller(tb_conf_t *conf, tb_err_t *err) {
 
 /* The file's content is copied into each Job's spec, where anyone who may read Jobs can see it. So
  * it must not contain a private key. */
-static bool read_ca(tb_kubernetes_conf_t *kubernetes, tb_err_t *err) {
+bool tb_conf_read_ca(tb_kubernetes_conf_t *kubernetes, tb_err_t *err) {
     if (!kubernetes->ca_file[0])
         return true;
-    if (!tb_file_read_value(kubernetes->ca_file, kubernetes->ca_pem, sizeof kubernetes->ca_pem,
-                            err))
+    char pem[sizeof kubernetes->ca_pem] = "";
+    if (!tb_file_read_value(kubernetes->ca_file, pem, sizeof pem, err))
         return tb_fail(err, "%s; correct kubernetes.ca_file", err->text);
-    if (!strstr(kubernetes->ca_pem, "-----BEGIN CERTIFICATE-----") ||
-        strstr(kubernetes->ca_pem, "PRIVATE KEY-----"))
+    if (!strstr(pem, "-----END CERTIFICATE-----") || strstr(pem, "PRIVATE KEY-----"))
         return tb_fail(err, "kubernetes.ca_file: %s must hold PEM certificates, and no key",
                        kubernetes->ca_file);
+    memcpy(kubernetes->ca_pem, pem, sizeof pem);
     return true;
 }
 
@@ -163,6 +196,8 @@ bool tb_conf_complete_kubernetes(tb_conf_t *conf, tb_err_t *err) {
            OVERRIDE("TIGHTBEAM_CONTROLLER_ADDR", kubernetes->controller, err) &&
            OVERRIDE("TIGHTBEAM_LLM_JOB_IMAGE", kubernetes->llm_job_image, err) &&
            OVERRIDE("TIGHTBEAM_CHANNEL_JOB_IMAGE", kubernetes->channel_job_image, err) &&
-           find_namespace(kubernetes, err) && find_controller(conf, err) &&
-           read_ca(kubernetes, err);
+           OVERRIDE("TIGHTBEAM_POD_IP", kubernetes->pod_ip, err) &&
+           find_namespace(kubernetes, err) && find_jobs_address(kubernetes, err) &&
+           find_controller(conf, err) && tb_conf_read_ca(kubernetes, err) &&
+           tb_job_pod_read(kubernetes, err);
 }

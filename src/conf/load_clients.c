@@ -6,8 +6,7 @@
 
 #include <stdlib.h>
 
-/* Only a token's hash is kept. */
-static bool read_token(const char *setting, const char *path, tb_hash_t *hash, tb_err_t *err) {
+bool tb_conf_read_token(const char *setting, const char *path, tb_hash_t *hash, tb_err_t *err) {
     tb_guard_memory();
     char token[TB_TOKEN_SIZE];
     bool ok = tb_file_read_value(path, token, sizeof token, err);
@@ -25,7 +24,8 @@ static bool read_shared_token(const tb_conf_file_t *file, tb_conf_t *conf, tb_er
     if (!conf->grpc.token_file[0])
         return true;
     conf->grpc.auth = TB_AUTH_TOKEN;
-    return read_token("grpc.token_file", conf->grpc.token_file, &conf->grpc.token_hash, err) ||
+    return tb_conf_read_token("grpc.token_file", conf->grpc.token_file, &conf->grpc.token_hash,
+                              err) ||
            tb_conf_file_locate_error(file, tb_conf_find(file, "grpc.token_file"), err);
 }
 
@@ -35,14 +35,16 @@ static bool add_token(tb_client_conf_t *client, const char *setting, const tb_ha
            tb_fail(err, "%s %s", setting, err->text);
 }
 
+/* renew_tokens.c relies on the order in which this adds the hashes. */
 static bool complete_client(const tb_conf_t *conf, tb_client_conf_t *client, tb_err_t *err) {
     if (!tb_client_name_valid(tb_str(client->name)))
         return tb_fail(err,
                        "a client needs a name of 1 to 63 small letters, digits and \"-\"; write "
                        "one such as name = \"ci\";");
     tb_hash_t hash;
-    if (client->token_file[0] && !(read_token("token_file", client->token_file, &hash, err) &&
-                                   add_token(client, "token_file", &hash, err)))
+    if (client->token_file[0] &&
+        !(tb_conf_read_token("token_file", client->token_file, &hash, err) &&
+          add_token(client, "token_file", &hash, err)))
         return false;
     return !tb_conf_shares_token_with(conf, client) ||
            add_token(client, "grpc.token_file", &conf->grpc.token_hash, err);

@@ -59,9 +59,7 @@ static bool is_weak(tb_str_t token) {
     return token.len < TOKEN_LENGTH_MIN || different < DIFFERENT_CHARACTERS_MIN;
 }
 
-/* Only the token's hash is kept. */
-static bool read_token(tb_conf_t *conf, tb_err_t *err) {
-    const char *path = conf->console.token_file;
+bool tb_conf_read_console_token(const char *path, tb_hash_t *hash, tb_err_t *err) {
     tb_guard_memory();
     char token[TB_TOKEN_SIZE] = "";
     bool ok = (tb_file_read_value(path, token, sizeof token, err) ||
@@ -72,14 +70,20 @@ static bool read_token(tb_conf_t *conf, tb_err_t *err) {
                      "%s has no token, or one that is easy to guess: it needs %d characters, and "
                      "%d different ones; " MAKE_TOKEN "that file",
                      path, TOKEN_LENGTH_MIN, DIFFERENT_CHARACTERS_MIN);
-    conf->console.token_hash = tb_sha256(tb_str(token));
+    *hash = tb_sha256(tb_str(token));
     explicit_bzero(token, sizeof token);
-    if (ok && tb_conf_agent_has_console_token(conf))
-        ok = tb_fail(err,
-                     "%s has the token of grpc.token_file or of a client, so an agent could read "
-                     "every conversation; " MAKE_TOKEN "a file of the console's own",
-                     path);
     return ok || tb_fail(err, "console.token_file: %s", err->text);
+}
+
+static bool read_token(tb_conf_t *conf, tb_err_t *err) {
+    const char *path = conf->console.token_file;
+    if (!tb_conf_read_console_token(path, &conf->console.token_hash, err))
+        return false;
+    return !tb_conf_agent_has_console_token(conf) ||
+           tb_fail(err,
+                   "console.token_file: %s has the token of grpc.token_file or of a client, so an "
+                   "agent could read every conversation; " MAKE_TOKEN "a file of the console's own",
+                   path);
 }
 
 bool tb_conf_load_console(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err) {

@@ -97,6 +97,9 @@ const tb_directive_t tb_main_directives[] = {
 
     {MAIN(kubernetes.namespace), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
     {MAIN(kubernetes.controller), ADDRESS, .needs_restart = true},
+    {MAIN(kubernetes.pod_ip), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
+    {MAIN(kubernetes.jobs_port), COUNT(0, 65535), .needs_restart = true},
+    {MAIN(kubernetes.job_pod_file), PATH},
     {MAIN(kubernetes.llm_job_image), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
     {MAIN(kubernetes.channel_job_image), TEXT(TB_VALUE_PLAIN), .needs_restart = true},
     {MAIN(kubernetes.ca_file), PATH, .needs_restart = true},

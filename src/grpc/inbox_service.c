@@ -378,7 +378,10 @@ void tb_inbox_service_add(tb_server_t *server, tb_engine_t *engine) {
     static const tb_method_t methods[] = {
         {.path = TB_METHOD("Subscribe"), .open = open_subscribe},
         {.path = TB_METHOD("Unsubscribe"), .open = open_unsubscribe},
-        {.path = TB_METHOD("ChannelStream"), .needs_no_token = true, .open = open_channel_stream},
+        {.path = TB_METHOD("ChannelStream"),
+         .needs_no_token = true,
+         .is_for_jobs = true,
+         .open = open_channel_stream},
         {0},
     };
     tb_server_add(server, methods, engine);

@@ -28,10 +28,15 @@ typedef struct {
     void *ctx;
 } service_t;
 
-struct tb_server {
-    tb_acceptor_t *acceptor; /* NULL in a sidecar. */
+typedef struct {
+    tb_server_t *server;
+    tb_acceptor_t *acceptor; /* NULL if it is off. */
     bool is_tcp;
     SSL_CTX *tls;
+} listener_t;
+
+struct tb_server {
+    listener_t main, jobs; /* Of grpc.listen, and of kubernetes.jobs_port. */
     service_t *services;
     size_t service_count, service_capacity;
     tb_access_t *access;
@@ -166,6 +171,20 @@ static void route(void *arg, const tb_incoming_t *incoming) {
     }
 }
 
+static void route_network_call(void *ctx, const tb_incoming_t *call) {
+    const listener_t *listener = ctx;
+    tb_server_t *server = listener->server;
+    if (listener == &server->jobs) {
+        const tb_method_t *method = find_method(server, call->path, &(void *){0});
+        if (!method || !method->is_for_jobs) {
+            tb_rpc_refuse(call->rpc, GRPC_STATUS_UNIMPLEMENTED,
+                          "this port serves only Jobs; call the port of grpc.listen");
+            return;
+        }
+    }
+    route(server, call);
+}
+
 void tb_server_accept(tb_rpc_t *rpc, const tb_rpc_handlers_t *handlers, void *ctx) {
     rpc->handlers = handlers;
     rpc->ctx = ctx;
@@ -202,7 +221,8 @@ static void close_surplus(void *ctx) {
             tb_connection_close(server->surplus[i], "there are too many");
 }
 
-static void serve_surplus(tb_server_t *server, int fd) {
+static void serve_surplus(const listener_t *listener, int fd) {
+    tb_server_t *server = listener->server;
     static const tb_connection_handlers_t handlers = {refuse_surplus, forget_surplus};
     tb_connection_t **place = find_surplus(server, NULL);
     if (!place) {
@@ -213,24 +233,25 @@ static void serve_surplus(tb_server_t *server, int fd) {
         tb_log(TB_WARN, "refusing connections past %" PRIu32 "; raise grpc.max_connections",
                server->max_connections);
     tb_timer_set(server->surplus_timer, SURPLUS_LIFE);
-    *place = tb_connection_open(fd, server->is_tcp, server->tls, &handlers, server);
+    *place = tb_connection_open(fd, listener->is_tcp, listener->tls, &handlers, server);
 }
 
 /* ---- Connections ---- */
 
 static void on_closed(void *ctx, tb_connection_t *connection, const char *cause) {
     (void)connection;
-    tb_server_t *server = ctx;
-    server->connection_count--;
+    const listener_t *listener = ctx;
+    listener->server->connection_count--;
     tb_log(TB_DEBUG, "a gRPC connection has ended: %s", cause ? cause : "it was closed");
 }
 
 static void on_accepted(void *ctx, int fd) {
-    static const tb_connection_handlers_t handlers = {route, on_closed};
-    tb_server_t *server = ctx;
+    static const tb_connection_handlers_t handlers = {route_network_call, on_closed};
+    listener_t *listener = ctx;
+    tb_server_t *server = listener->server;
     const size_t limit = server->max_connections + (server->has_clients ? TB_STRANGERS_ROOM : 0);
     if (server->connection_count >= limit && !tb_fairness_close_stranger(&server->fairness)) {
-        serve_surplus(server, fd);
+        serve_surplus(listener, fd);
         return;
     }
     char address[TB_CLIENT_NAME_SIZE];
@@ -238,7 +259,7 @@ static void on_accepted(void *ctx, int fd) {
         tb_socket_peer_host(fd, address, sizeof address);
     server->connection_count++;
     tb_connection_t *connection =
-        tb_connection_open(fd, server->is_tcp, server->tls, &handlers, server);
+        tb_connection_open(fd, listener->is_tcp, listener->tls, &handlers, listener);
     if (server->has_clients)
         tb_fairness_add_stranger(&server->fairness, connection, address);
 }
@@ -278,25 +299,39 @@ void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
     server->max_calls = 2 * (size_t)conf->turns.max_open + OTHER_CALLS_MAX;
 }
 
-bool tb_server_set_key_pair(tb_server_t *server, tb_str_t key_pairs, tb_err_t *err) {
-    SSL_CTX *tls = tb_tls_for_server(TB_LISTENER_GRPC, key_pairs, err);
+bool tb_server_set_key_pair(tb_server_t *server, tb_listener_t which, tb_str_t key_pairs,
+                            tb_err_t *err) {
+    listener_t *listener = which == TB_LISTENER_JOBS ? &server->jobs : &server->main;
+    SSL_CTX *tls = tb_tls_for_server(which, key_pairs, err);
     if (!tls)
         return false;
-    SSL_CTX_free(server->tls);
-    server->tls = tls;
+    SSL_CTX_free(listener->tls);
+    listener->tls = tls;
     return true;
 }
 
-static bool start_listening(tb_server_t *server, const char *listen, tb_err_t *err) {
+static bool open_listener(listener_t *listener, const char *listen, const char *setting,
+                          tb_err_t *err) {
     tb_address_t address;
     if (tb_address_parse(listen, &address, err)) {
-        server->is_tcp = !address.is_unix;
-        server->acceptor =
-            tb_acceptor_open(&address, tb_acceptor_usual_mode(), on_accepted, server, err);
+        listener->is_tcp = !address.is_unix;
+        listener->acceptor =
+            tb_acceptor_open(&address, tb_acceptor_usual_mode(), on_accepted, listener, err);
     }
-    if (!server->acceptor)
-        return tb_fail(err, "cannot listen on %s: %s; change grpc.listen, or free that address",
-                       listen, err->text);
+    return listener->acceptor ||
+           tb_fail(err, "cannot listen on %s: %s; change %s, or free that address", listen,
+                   err->text, setting);
+}
+
+static bool start_listening(tb_server_t *server, const tb_conf_t *conf, tb_err_t *err) {
+    const char *jobs = conf->kubernetes.jobs_address;
+    server->main.server = server->jobs.server = server;
+    if (!open_listener(&server->main, conf->grpc.listen, "grpc.listen", err))
+        return false;
+    if (jobs[0] && !open_listener(&server->jobs, jobs, "kubernetes.jobs_port", err)) {
+        tb_acceptor_close(server->main.acceptor);
+        return false;
+    }
     tb_grpc_start();
     tb_grpc_sockets_init();
     return true;
@@ -306,7 +341,8 @@ static void destroy(tb_server_t *server) {
     tb_timer_free(server->surplus_timer);
     tb_timer_free(server->limiter_timer);
     tb_log_limiter_free(server->limiter);
-    SSL_CTX_free(server->tls);
+    SSL_CTX_free(server->main.tls);
+    SSL_CTX_free(server->jobs.tls);
     free(server->services);
     free(server);
 }
@@ -319,7 +355,7 @@ tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err) {
     tb_list_init(&server->child_jobs);
     tb_server_reload(server, conf);
     /* A sidecar has no listener, since the agent shares the pod's loopback. */
-    if (conf->mode == TB_MODE_SIDECAR || start_listening(server, conf->grpc.listen, err))
+    if (conf->mode == TB_MODE_SIDECAR || start_listening(server, conf, err))
         return server;
     destroy(server);
     return NULL;
@@ -333,7 +369,8 @@ void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx) {
 
 void tb_server_close(tb_server_t *server, tb_ms_t deadline) {
     server->closing = true;
-    tb_acceptor_close(server->acceptor);
+    tb_acceptor_close(server->main.acceptor);
+    tb_acceptor_close(server->jobs.acceptor);
     tb_ms_t limit = deadline - tb_clock_now();
     if (limit < LAST_REPLIES_LEAST)
         limit = LAST_REPLIES_LEAST;

@@ -2,7 +2,7 @@
  * call to its method. A process has one at most. */
 #pragma once
 
-#include "conf/conf.h"
+#include "conf/tls_key_pair.h"
 #include "core/loop.h"
 #include "grpc/transport.h"
 #include "policy/access.h"
@@ -18,12 +18,13 @@ typedef struct {
     /* Otherwise it is for agents, which must show a token and a client certificate if those are
      * set. A Job's methods check the Job's id themselves. */
     bool needs_no_token;
+    bool is_for_jobs; /* The Jobs' own port serves only these. */
     /* It claims a turn. Any other call must send its first message within a minute. */
     bool is_claim;
     tb_call_opened_t *open;
 } tb_method_t;
 
-/* Binds the listener and starts gRPC's library; in a sidecar it does neither. On failure returns
+/* Binds the listeners and starts gRPC's library; in a sidecar it does neither. On failure returns
  * NULL and fills `err`. */
 tb_server_t *tb_server_open(const tb_conf_t *conf, tb_err_t *err);
 /* Must be called before the loop runs. */
@@ -32,8 +33,10 @@ void tb_server_set_access(tb_server_t *server, tb_access_t *access);
 void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx);
 /* Takes the rules for who may call, and the limits. */
 void tb_server_reload(tb_server_t *server, const tb_conf_t *conf);
-/* Serves new connections over TLS. `key_pairs` is what conf/tls_key_pair.h has packed. */
-bool tb_server_set_key_pair(tb_server_t *server, tb_str_t key_pairs, tb_err_t *err);
+/* Serves that listener's new connections over TLS. `key_pairs` is what conf/tls_key_pair.h has
+ * packed. */
+bool tb_server_set_key_pair(tb_server_t *server, tb_listener_t which, tb_str_t key_pairs,
+                            tb_err_t *err);
 /* Serves a child Job on its socket. Takes over `fd`. */
 void tb_server_adopt(tb_server_t *server, int fd);
 /* Lets the last replies leave, until about `deadline`, then ends every call, each with its `closed`

@@ -336,10 +336,14 @@ void tb_service_add(tb_server_t *server, tb_engine_t *engine) {
     static const tb_method_t methods[] = {
         {.path = TB_METHOD("Turn"), .open = open_turn},
         {.path = TB_METHOD("ListModels"), .open = open_list_models},
-        {.path = TB_METHOD("GetTurn"), .needs_no_token = true, .open = open_get_turn},
+        {.path = TB_METHOD("GetTurn"),
+         .needs_no_token = true,
+         .is_for_jobs = true,
+         .open = open_get_turn},
         {.path = TB_METHOD("StreamTurnResult"),
          .is_claim = true,
          .needs_no_token = true,
+         .is_for_jobs = true,
          .open = open_result},
         {0},
     };

@@ -7,7 +7,8 @@
 #include <stdlib.h>
 
 static tb_client_t *connect_to_controller(const tb_job_conf_t *conf, tb_err_t *err) {
-    const char *ca_pem = getenv("TIGHTBEAM_CONTROLLER_CA");
+    const bool has_own_port = tb_str(getenv("TIGHTBEAM_JOBS_ADDR")).len > 0;
+    const char *ca_pem = getenv(has_own_port ? "TIGHTBEAM_JOBS_CA" : "TIGHTBEAM_CONTROLLER_CA");
     if (ca_pem && !ca_pem[0])
         ca_pem = NULL;
     tb_buf_t file = {0};

@@ -31,7 +31,24 @@ tb_job_name_t tb_job_name(const tb_job_ref_t *ref) {
 
 /* ---- Writing ---- */
 
-static void put_labels(tb_buf_t *out, const tb_job_ref_t *ref) {
+/* The operator's additions to each pod (conf/job_pod.h), or NULL. */
+static const tb_json_t *read_additions(tb_pool_t *pool, const tb_conf_t *conf) {
+    return tb_json_read_stored(pool, tb_str(conf->kubernetes.job_pod), 2, &(tb_err_t){0});
+}
+
+/* Returns whether the operator has set that field. */
+static bool put_addition(tb_buf_t *out, const tb_conf_t *conf, const char *key) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *value = tb_json_get(read_additions(pool, conf), key);
+    const bool is_set = value != NULL;
+    if (is_set)
+        tb_json_add_member(out, value);
+    tb_pool_free(pool);
+    return is_set;
+}
+
+static void put_labels(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *ref) {
+    tb_pool_t *pool = tb_pool_new();
     char subject[LABEL_MAX];
     snprintf(subject, sizeof subject, PREFIX "%s", tb_job_subjects[ref->type]);
     TB_JSON_IN_OBJECT (out, "labels") {
@@ -40,7 +57,10 @@ static void put_labels(tb_buf_t *out, const tb_job_ref_t *ref) {
         tb_json_add_cstring(out, subject,
                             strlen(ref->name) > LABEL_MAX ? shorten(ref->name, ref->name).text
                                                           : ref->name);
+        TB_JSON_EACH_MEMBER (label, tb_json_get(read_additions(pool, conf), "labels"))
+            tb_json_add_member(out, label);
     }
+    tb_pool_free(pool);
 }
 
 /* The kubelet would expand $(NAME) in a value, and reads $$ as $. */
@@ -63,19 +83,25 @@ static void put_environment(tb_buf_t *out, const tb_kubernetes_conf_t *conf,
     put_variable(out, tb_job_name_variable(ref->type), ref->name);
     put_variable(out, "TIGHTBEAM_JOB_ID", ref->id);
     put_variable(out, "TIGHTBEAM_CONTROLLER_CA", conf->ca_pem);
+    /* An older image knows neither of these, and so calls the address above. */
+    put_variable(out, "TIGHTBEAM_JOBS_ADDR", conf->jobs_address);
+    put_variable(out, "TIGHTBEAM_JOBS_CA", conf->jobs_ca_pem);
     put_variable(out, "HTTPS_PROXY", conf->https_proxy);
     put_variable(out, "NO_PROXY", conf->no_proxy);
     if (log_format != TB_LOG_TEXT)
         put_variable(out, "TIGHTBEAM_LOG_FORMAT", tb_log_format_names[log_format]);
 }
 
-static void put_pod_setting(tb_buf_t *out, const tb_launch_t *launch, const char *key) {
+/* Returns whether the resource has the setting. */
+static bool put_pod_setting(tb_buf_t *out, const tb_launch_t *launch, const char *key) {
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *settings = tb_json_read_stored(pool, tb_str(launch->pod), 1, &(tb_err_t){0});
     const tb_json_t *value = tb_json_get(settings, key);
-    if (value)
+    const bool is_set = value != NULL;
+    if (is_set)
         tb_json_add_raw(out, key, value->span);
     tb_pool_free(pool);
+    return is_set;
 }
 
 static void put_resources(tb_buf_t *out, const tb_launch_t *launch, uint32_t memory_mib) {
@@ -134,6 +160,27 @@ static void put_container(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref
     }
 }
 
+static void put_usual_security_context(tb_buf_t *out) {
+    TB_JSON_IN_OBJECT (out, "securityContext") {
+        tb_json_add_bool(out, "runAsNonRoot", true);
+        tb_json_add_uint(out, "runAsUser", 65534);
+        tb_json_add_uint(out, "runAsGroup", 65534);
+        TB_JSON_IN_OBJECT (out, "seccompProfile")
+            tb_json_add_cstring(out, "type", "RuntimeDefault");
+    }
+}
+
+static void put_placement(tb_buf_t *out, const tb_conf_t *conf, const tb_launch_t *launch) {
+    if (!put_pod_setting(out, launch, "nodeSelector"))
+        put_addition(out, conf, "nodeSelector");
+    if (!put_pod_setting(out, launch, "tolerations"))
+        put_addition(out, conf, "tolerations");
+    put_addition(out, conf, "affinity");
+    put_addition(out, conf, "topologySpreadConstraints");
+    put_addition(out, conf, "priorityClassName");
+    put_addition(out, conf, "runtimeClassName");
+}
+
 /* The Secret is optional so that the pod starts, and can say what is missing. */
 static void put_pod(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *ref,
                     const tb_launch_t *launch) {
@@ -143,15 +190,10 @@ static void put_pod(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *re
     /* A Channel Job needs only a few seconds to exit. */
     if (ref->type == TB_JOB_LLM && conf->kubernetes.job_grace_period != TB_DEFAULT_GRACE_PERIOD)
         tb_json_add_uint(out, "terminationGracePeriodSeconds", conf->kubernetes.job_grace_period);
-    TB_JSON_IN_OBJECT (out, "securityContext") {
-        tb_json_add_bool(out, "runAsNonRoot", true);
-        tb_json_add_uint(out, "runAsUser", 65534);
-        tb_json_add_uint(out, "runAsGroup", 65534);
-        TB_JSON_IN_OBJECT (out, "seccompProfile")
-            tb_json_add_cstring(out, "type", "RuntimeDefault");
-    }
-    put_pod_setting(out, launch, "nodeSelector");
-    put_pod_setting(out, launch, "tolerations");
+    if (!put_addition(out, conf, "securityContext"))
+        put_usual_security_context(out);
+    put_placement(out, conf, launch);
+    put_addition(out, conf, "imagePullSecrets");
     TB_JSON_IN_ARRAY (out, "volumes") {
         TB_JSON_IN_OBJECT (out, NULL) {
             tb_json_add_cstring(out, "name", "credential");
@@ -174,7 +216,7 @@ bool tb_job_spec_put(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *r
         tb_json_add_cstring(out, "apiVersion", "batch/v1");
         tb_json_add_cstring(out, "kind", "Job");
         TB_JSON_IN_OBJECT (out, "metadata") {
-            put_labels(out, ref);
+            put_labels(out, conf, ref);
             tb_json_add_cstring(out, "name", tb_job_name(ref).text);
             TB_JSON_IN_OBJECT (out, "annotations")
                 tb_json_add_cstring(out, PREFIX "revision", launch->revision);
@@ -186,8 +228,10 @@ bool tb_job_spec_put(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t *r
             tb_json_add_cstring(out, "podReplacementPolicy", "Failed");
             tb_json_add_uint(out, "ttlSecondsAfterFinished", 30);
             TB_JSON_IN_OBJECT (out, "template") {
-                TB_JSON_IN_OBJECT (out, "metadata")
-                    put_labels(out, ref);
+                TB_JSON_IN_OBJECT (out, "metadata") {
+                    put_labels(out, conf, ref);
+                    put_addition(out, conf, "annotations");
+                }
                 TB_JSON_IN_OBJECT (out, "spec")
                     put_pod(out, conf, ref, launch);
             }

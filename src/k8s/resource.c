@@ -308,5 +308,6 @@ void tb_resource_apply_settings(tb_launch_t *launch, tb_job_type_t type,
         tb_buf_printf(&inputs, "\ngrace %u", conf->job_grace_period);
     if (conf->job_memory_mib != TB_DEFAULT_JOB_MEMORY_MIB)
         tb_buf_printf(&inputs, "\nmemory %u", conf->job_memory_mib);
+    tb_buf_printf(&inputs, "%s%s%s", conf->jobs_address, conf->jobs_ca_pem, conf->job_pod);
     set_revision(launch, &inputs);
 }

@@ -173,12 +173,13 @@ static void warn_of_channels_without_client(const tb_conf_t *conf) {
     tb_standing_warnings_end_round(&state.channel_warnings);
 }
 
-/* A reload may change the CA or the log's format. Both are part of each revision, so publishing
- * again replaces the Jobs that have the old one. A new shared token may be one that a client has
- * too. A channel's status depends on the clients. */
+/* A reload may change the CA, the Jobs' pod or the log's format. All are part of each revision, so
+ * publishing again replaces the Jobs that have the old one. A new shared token may be one that a
+ * client has too. A channel's status depends on the clients. */
 static void reload(const tb_conf_t *conf) {
     if (conf->kubernetes.status ||
         !tb_str_is(tb_str(conf->kubernetes.ca_pem), state.conf->kubernetes.ca_pem) ||
+        !tb_str_is(tb_str(conf->kubernetes.job_pod), state.conf->kubernetes.job_pod) ||
         conf->log_format != state.conf->log_format ||
         !tb_str_eq(TB_BYTES_OF(conf->grpc.token_hash), TB_BYTES_OF(state.conf->grpc.token_hash)))
         on_changed();

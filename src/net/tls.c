@@ -39,6 +39,7 @@ SSL_CTX *tb_tls_for_server(tb_listener_t listener, tb_str_t key_pairs, tb_err_t 
     static tb_str_t spoken[] = {
         [TB_LISTENER_GRPC] = {(const char *)h2, sizeof h2},
         [TB_LISTENER_HTTP] = {(const char *)http1, sizeof http1 - 1},
+        [TB_LISTENER_JOBS] = {(const char *)h2, sizeof h2},
     };
     SSL_CTX *context = new_context(TLS_server_method());
     SSL_CTX_set_alpn_select_cb(context, choose_protocol, &spoken[listener]);

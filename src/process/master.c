@@ -1,6 +1,5 @@
 #include "process/master.h"
 
-#include "conf/tls_key_pair.h"
 #include "core/file.h"
 #include "core/guard.h"
 #include "core/log_output.h"
@@ -14,6 +13,7 @@
 #include "process/lock_wait.h"
 #include "process/master_status.h"
 #include "process/process.h"
+#include "process/renewal.h"
 #include "process/sandbox.h"
 #include "process/shm.h"
 #include "process/supervisor.h"
@@ -38,7 +38,7 @@ static struct {
     const char *conf_path;
     const tb_conf_t *conf; /* In the shared memory that the workers read too. */
     /* Not logged yet, since some worker has not confirmed the change. */
-    bool was_reloaded, has_new_catalog, has_new_clients;
+    bool was_reloaded, was_renewed, has_new_catalog, has_new_clients;
     phase_t phase;
     tb_ms_t started;
     tb_timer_t *exit_deadline;
@@ -195,13 +195,16 @@ static void on_workers_configured(void) {
     } else if (master.was_reloaded) {
         tb_log(TB_INFO, "reloaded");
     }
+    if (master.was_renewed)
+        tb_log(TB_INFO, "the renewed certificates or tokens are in use");
     if (master.has_new_clients)
         tb_log(TB_INFO, "the cluster has %zu usable clients and %u keys", master.conf->client_count,
                master.conf->issuer.key_count);
     if (master.has_new_catalog)
         tb_log(TB_INFO, "the catalog has %zu models and %zu channels", master.conf->model_count,
                master.conf->channel_count);
-    master.was_reloaded = master.has_new_catalog = master.has_new_clients = false;
+    master.was_reloaded = master.was_renewed = master.has_new_catalog = master.has_new_clients =
+        false;
     tb_control_notify(TB_IPC_RELOAD);
 }
 
@@ -308,29 +311,31 @@ static bool share_signing_key(tb_conf_t *conf, int *fd, tb_err_t *err) {
     return *fd >= 0;
 }
 
+static bool adopt_renewed(tb_conf_t *conf, tb_err_t *err) {
+    master.was_renewed = true; /* Set first, as in reload. */
+    if (adopt(conf, err))
+        return true;
+    master.was_renewed = false;
+    return false;
+}
+
 /* As adopt, for a configuration that was read from the file. Also loads the keys that it names. */
 static bool adopt_with_keys(tb_conf_t *conf, tb_err_t *err) {
-    const char *setting;
     int signing_key;
     if (!share_signing_key(conf, &signing_key, err)) {
         free(conf);
         return false;
     }
-    if (tb_conf_has_tls(conf)) {
-        tb_buf_t pair = {0};
-        const int fd = tb_tls_key_pairs_read(conf, &pair, &setting, err)
-                           ? tb_shm_publish("identity", tb_buf_str(&pair), err)
-                           : -1;
-        tb_buf_wipe(&pair);
-        if (fd < 0) {
-            tb_close(signing_key);
-            free(conf);
-            return false;
-        }
-        tb_supervisor_set_key_pair(fd);
+    if (!tb_renewal_share_key_pairs(conf, err)) {
+        tb_close(signing_key);
+        free(conf);
+        return false;
     }
     tb_supervisor_set_signing_key(signing_key);
-    return adopt(conf, err);
+    if (!adopt(conf, err))
+        return false;
+    tb_renewal_watch(&master.conf, adopt_renewed);
+    return true;
 }
 
 /* The next watch worker sends everything again. */

@@ -268,7 +268,9 @@ static bool take_key_pairs(const tb_conf_t *conf, tb_err_t *err) {
         return false;
     const bool ok =
         (conf->grpc.security == TB_LISTEN_PLAINTEXT ||
-         tb_server_set_key_pair(state.grpc, pairs, err)) &&
+         tb_server_set_key_pair(state.grpc, TB_LISTENER_GRPC, pairs, err)) &&
+        (!conf->kubernetes.jobs_address[0] ||
+         tb_server_set_key_pair(state.grpc, TB_LISTENER_JOBS, pairs, err)) &&
         (conf->http.security == TB_LISTEN_PLAINTEXT || tb_http_listener_set_key_pair(pairs, err));
     tb_shm_unmap(pairs);
     return ok;

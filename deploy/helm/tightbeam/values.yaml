@@ -3,7 +3,7 @@ images:
   controller: tightbeam-controller:1.0.0
   llmJob: tightbeam-llm-job:1.0.0
   channelJob: tightbeam-channel-job:1.0.0
-# For the controller alone. Jobs use the pull secrets of the namespace's default ServiceAccount.
+# For the controller alone; Jobs have jobs.imagePullSecrets.
 imagePullPolicy: IfNotPresent
 imagePullSecrets: [] # [{name: registry}]
 
@@ -14,6 +14,8 @@ policy:
   # "cluster" covers the account tightbeam-controller of every namespace that has no policy of its
   # own, as deploy/policy.yaml does. Only one release can have that.
   scope: namespace
+  # Annotations that a webhook may add to a Job or its pod template. A final * stands for any text.
+  allowedAnnotations: [] # ["autopilot.gke.io/*"]
 # Further images that a resource may name. Each is trusted with every Secret of the namespace.
 allowedImages: []
 
@@ -21,7 +23,7 @@ allowedImages: []
 storage:
   existingClaim: "" # Used in place of a new claim, tightbeam-history.
   className: "" # Empty for the cluster's default.
-  size: 1Gi
+  size: 1Gi # With existingClaim and `helm template`, which cannot see the claim: that claim's size.
   keep: true # Whether the new claim outlives `helm uninstall`.
 
 # The controller's pod.
@@ -30,7 +32,44 @@ resources:
 nodeSelector: {}
 tolerations: []
 affinity: {}
+topologySpreadConstraints: []
+priorityClassName: ""
+runtimeClassName: ""
+podLabels: {}
 podAnnotations: {}
+# Each field of these two replaces that of the defaults, which pass the `restricted` standard.
+podSecurityContext: {} # {runAsUser: 10001, runAsGroup: 10001, fsGroup: 10001}
+securityContext: {} # The container's.
+
+# True leaves the user and group ids out of all pods, for a cluster that assigns them, as OpenShift.
+clusterAssignsIds: false
+
+serviceAccount:
+  annotations: {}
+
+# The Service that agents call. It leads only to a controller that is ready.
+service:
+  type: ClusterIP # With NodePort or LoadBalancer, the metrics get a Service of their own.
+  annotations: {}
+  labels: {}
+  loadBalancerClass: ""
+  loadBalancerSourceRanges: []
+
+# The pods of all LLM Jobs and Channel Jobs.
+jobs:
+  # kubernetes.jobs_port: they call the controller's pod on this port, over TLS. 0 sends them to
+  # port 9090, as that is configured.
+  port: 9092
+  nodeSelector: {} # A resource's own replaces this one.
+  tolerations: [] # Likewise.
+  affinity: {}
+  topologySpreadConstraints: []
+  priorityClassName: ""
+  runtimeClassName: ""
+  podLabels: {}
+  podAnnotations: {}
+  podSecurityContext: {} # As the controller's.
+  imagePullSecrets: [] # If empty, those of the namespace's default ServiceAccount.
 
 # Settings; see tightbeam.conf(5). Times are in seconds.
 logLevel: info # log_level
@@ -40,7 +79,8 @@ maxMemoryMib: 0 # max_memory_mib; 0 means half of resources.limits.memory, or 20
 drainTimeout: 120 # grpc.drain_timeout; the pod's grace period is 10 s longer.
 maxConnections: 8192 # grpc.max_connections
 historyIdleTimeout: 300 # history.idle_timeout
-historyMaxMib: 102400 # history.max_mib
+# "auto" is 45% of the claim, since the search index may take as much again.
+historyMaxMib: auto # history.max_mib
 historyRetentionDays: 0 # history.retention_days; 0 erases nothing
 historyMaxIdleMib: 512 # history.max_idle_mib
 historyMaxUnansweredMib: 256 # history.max_unanswered_mib
@@ -80,7 +120,7 @@ token:
 # A Secret with tls.crt and tls.key, valid for tightbeam-controller.NAMESPACE.svc.
 tls:
   secretName: ""
-  caKey: ca.crt # Its key with the CA that Jobs are to trust.
+  caKey: ca.crt # Its key with the CA that Jobs are to trust, if they call port 9090.
   clientCaKey: "" # Its key with the CA of agents' client certificates. If set, agents need one.
 
 # The vendors' HTTP APIs, on port 8080; see tightbeam-http(7).

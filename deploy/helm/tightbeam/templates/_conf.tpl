@@ -39,7 +39,7 @@ history = {
     signing_key_file = "/run/secrets/signing/signing-key.pem";
     {{- end }}
     idle_timeout = {{ .Values.historyIdleTimeout }};
-    max_mib = {{ int64 .Values.historyMaxMib }};
+    max_mib = {{ include "tightbeam.historyMaxMib" . }};
     {{- with .Values.historyRetentionDays }}
     retention_days = {{ int64 . }};
     {{- end }}
@@ -94,6 +94,10 @@ kubernetes = {
     {{- end }}
     {{- if (.Values.status).enabled }}
     status = true;
+    {{- end }}
+    jobs_port = {{ include "tightbeam.jobsPort" . }};
+    {{- if include "tightbeam.jobPod" . }}
+    job_pod_file = "/etc/tightbeam/job-pod.json";
     {{- end }}
     {{- if (.Values.clients).enabled }}
     clients = true;

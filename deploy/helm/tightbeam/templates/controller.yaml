@@ -1,6 +1,15 @@
 {{- $hasHttp := (.Values.http).enabled }}
 {{- $signingSecret := include "tightbeam.signingSecret" . }}
 {{- $consoleSecret := include "tightbeam.consoleSecret" . }}
+{{- $jobPod := include "tightbeam.jobPod" . }}
+{{- $jobsPort := include "tightbeam.jobsPort" . | int }}
+{{- $service := .Values.service | default dict }}
+{{- $isInternal := eq ($service.type | default "ClusterIP") "ClusterIP" }}
+{{- range $value, $labels := dict "podLabels" .Values.podLabels "service.labels" $service.labels }}
+{{- if hasKey ($labels | default dict) "app.kubernetes.io/name" }}
+{{- fail (printf "%s has app.kubernetes.io/name, which is the chart's own; remove it" $value) }}
+{{- end }}
+{{- end }}
 {{- $httpTlsSecret := and $hasHttp (.Values.http).tlsSecretName -}}
 apiVersion: v1
 kind: ConfigMap
@@ -9,6 +18,10 @@ metadata:
 data:
   tightbeam.conf: |
     {{- include "tightbeam.conf" . | nindent 4 }}
+  {{- with $jobPod }}
+  job-pod.json: |
+    {{ . }}
+  {{- end }}
 {{- if not .Values.storage.existingClaim }}
 ---
 apiVersion: v1
@@ -35,16 +48,45 @@ metadata:
   name: tightbeam-controller
   labels:
     app.kubernetes.io/name: tightbeam-controller
+    {{- with $service.labels }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+  {{- with $service.annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
 spec:
+  {{- range $key, $value := pick $service "type" "loadBalancerClass" "loadBalancerSourceRanges" }}
+  {{- if $value }}
+  {{ $key }}: {{ toJson $value }}
+  {{- end }}
+  {{- end }}
+  # It leads only to a ready pod. Jobs call the pod's own address, and so reach it while it drains.
   selector:
     app.kubernetes.io/name: tightbeam-controller
-  publishNotReadyAddresses: true # Jobs must still reach a controller that is draining.
   ports:
     - {name: grpc, port: 9090, targetPort: grpc}
+    {{- if $isInternal }}
     - {name: metrics, port: 9091, targetPort: metrics}
+    {{- end }}
     {{- if $hasHttp }}
     - {name: http, port: 8080, targetPort: http}
     {{- end }}
+{{- if not $isInternal }}
+---
+# The metrics need no token, so they stay inside the cluster.
+apiVersion: v1
+kind: Service
+metadata:
+  name: tightbeam-metrics
+  labels:
+    app.kubernetes.io/name: tightbeam-controller
+spec:
+  selector:
+    app.kubernetes.io/name: tightbeam-controller
+  ports:
+    - {name: metrics, port: 9091, targetPort: metrics}
+{{- end }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -53,7 +95,7 @@ metadata:
   labels:
     app.kubernetes.io/name: tightbeam-controller
 spec:
-  # The history has one writer.
+  # The history has one writer. A second pod waits, unready, until the first has ended.
   replicas: 1
   strategy:
     type: Recreate
@@ -64,9 +106,12 @@ spec:
     metadata:
       labels:
         app.kubernetes.io/name: tightbeam-controller
+        {{- with .Values.podLabels }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
       annotations:
         # A new value restarts the pod.
-        tightbeam.dev/configuration: {{ include "tightbeam.conf" . | sha256sum | trunc 16 | quote }}
+        tightbeam.dev/configuration: {{ print (include "tightbeam.conf" .) $jobPod | sha256sum | trunc 16 | quote }}
         {{- with .Values.podAnnotations }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
@@ -76,13 +121,9 @@ spec:
       # Keep it above grpc.drain_timeout.
       terminationGracePeriodSeconds: {{ add .Values.drainTimeout 10 }}
       securityContext:
-        runAsNonRoot: true
-        runAsUser: 65534
-        runAsGroup: 65534
-        fsGroup: 65534
-        fsGroupChangePolicy: OnRootMismatch
-        seccompProfile: {type: RuntimeDefault}
-      {{- range $key, $value := pick .Values "imagePullSecrets" "nodeSelector" "tolerations" "affinity" }}
+        {{- $own := merge (deepCopy (.Values.podSecurityContext | default dict)) (dict "fsGroupChangePolicy" "OnRootMismatch") }}
+        {{- include "tightbeam.podSecurityContext" (list .Values (list "runAsUser" "runAsGroup" "fsGroup") $own) | fromJson | toYaml | nindent 8 }}
+      {{- range $key, $value := pick .Values "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "topologySpreadConstraints" "priorityClassName" "runtimeClassName" }}
       {{- if $value }}
       {{ $key }}:
         {{- toYaml $value | nindent 8 }}
@@ -92,9 +133,14 @@ spec:
         - name: controller
           image: {{ quote .Values.images.controller }}
           imagePullPolicy: {{ .Values.imagePullPolicy }}
+          env:
+            - {name: TIGHTBEAM_POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
           ports:
             - {name: grpc, containerPort: 9090}
             - {name: metrics, containerPort: 9091}
+            {{- if $jobsPort }}
+            - {name: jobs, containerPort: {{ $jobsPort }}}
+            {{- end }}
             {{- if $hasHttp }}
             - {name: http, containerPort: 8080}
             {{- end }}
@@ -111,9 +157,8 @@ spec:
             {{- toYaml . | nindent 12 }}
           {{- end }}
           securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
+            {{- $usual := dict "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true "capabilities" (dict "drop" (list "ALL")) }}
+            {{- include "tightbeam.replaceFields" (list $usual .Values.securityContext) | fromJson | toYaml | nindent 12 }}
           terminationMessagePolicy: FallbackToLogsOnError
           volumeMounts:
             - {name: configuration, mountPath: /etc/tightbeam, readOnly: true}

@@ -1,5 +1,7 @@
 {{- if .Values.policy.enabled }}
 {{- $everywhere := eq .Values.policy.scope "cluster" }}
+{{- $added := include "tightbeam.jobPod" . | default "{}" | fromJson }}
+{{- $pinned := pick $added "priorityClassName" "runtimeClassName" "imagePullSecrets" }}
 {{- $name := ternary "tightbeam-jobs" (print "tightbeam-jobs." .Release.Namespace) $everywhere }}
 # Whoever can create a Job can mount any Secret of its namespace. This lets the controller's account
 # create only Jobs that run an allowed image as it was built to run. Fields are allowed by name, so
@@ -42,6 +44,17 @@ spec:
       expression: >-
         {{ list "tightbeam-signing-key" "tightbeam-console" (.Values.signing).secretName (.Values.console).secretName | compact | uniq | toJson }}
 
+    # What the chart's values add to each Job, and the annotations that a webhook may add.
+    - name: addedLabels
+      expression: >-
+        {{ include "tightbeam.cel" ($added.labels | default dict) }}
+    - name: addedAnnotations
+      expression: >-
+        {{ include "tightbeam.cel" ($added.annotations | default dict) }}
+    - name: allowedAnnotations
+      expression: >-
+        {{ include "tightbeam.cel" (.Values.policy.allowedAnnotations | default list) }}
+
     # dyn() lets an object's fields be listed.
     - {name: job, expression: dyn(object)}
     - {name: pod, expression: variables.job.spec.template.spec}
@@ -66,6 +79,7 @@ spec:
         [
           variables.type == 'llm' ? 'TIGHTBEAM_MODEL_NAME' : 'TIGHTBEAM_CHANNEL_NAME',
           'TIGHTBEAM_CONTROLLER_ADDR', 'TIGHTBEAM_CONTROLLER_CA', 'TIGHTBEAM_JOB_ID',
+          'TIGHTBEAM_JOBS_ADDR', 'TIGHTBEAM_JOBS_CA',
           'HTTPS_PROXY', 'NO_PROXY', 'TIGHTBEAM_LOG_FORMAT'
         ]
     - name: strayFields
@@ -79,17 +93,27 @@ spec:
           'parallelism', 'completions', 'completionMode', 'suspend', 'selector', 'manualSelector'
         ])).map(f, "the Job's " + f) +
         variables.job.spec.template.metadata.filter(f, !(f in [
-          'labels', 'creationTimestamp'
+          'labels', 'annotations', 'creationTimestamp'
         ])).map(f, "the pod's metadata." + f) +
         variables.pod.filter(f, !(f in [
           'containers', 'volumes', 'restartPolicy', 'automountServiceAccountToken',
           'enableServiceLinks', 'securityContext', 'nodeSelector', 'tolerations', 'dnsPolicy',
           'schedulerName', 'terminationGracePeriodSeconds'
+          {{- range omit $added "labels" "annotations" "securityContext" "nodeSelector" "tolerations" | keys | sortAlpha }}, '{{ . }}'{{ end }}
         ])).map(f, "the pod's " + f) +
         variables.container.filter(f, !(f in [
           'name', 'image', 'imagePullPolicy', 'args', 'env', 'resources', 'securityContext',
           'volumeMounts', 'terminationMessagePath', 'terminationMessagePolicy'
         ])).map(f, "the container's " + f)
+    - name: strayAnnotations
+      expression: >-
+        (
+          variables.job.metadata.?annotations.orValue({}).filter(k, k != 'tightbeam.dev/revision') +
+          variables.job.spec.template.metadata.?annotations.orValue({}).filter(k,
+            !(k in variables.addedAnnotations) ||
+            variables.job.spec.template.metadata.annotations[k] != variables.addedAnnotations[k])
+        ).filter(k, !variables.allowedAnnotations.exists(a,
+          a.endsWith('*') ? k.startsWith(a.replace('*', '')) : k == a))
 
   # The first one that fails gives the message.
   validations:
@@ -154,13 +178,15 @@ spec:
     - expression: variables.pod.?enableServiceLinks.orValue(true) == false
       message: enableServiceLinks must be false
     - expression: >-
-        variables.pod.securityContext == {
-          'runAsNonRoot': dyn(true), 'runAsUser': dyn(65534), 'runAsGroup': dyn(65534),
-          'seccompProfile': dyn({'type': 'RuntimeDefault'})
-        }
+        variables.pod.securityContext ==
+        {{ include "tightbeam.cel" (include "tightbeam.jobSecurityContext" . | fromJson) }}
       message: >-
-        the pod's securityContext must be exactly runAsNonRoot, user and group 65534, and the
-        seccomp profile RuntimeDefault
+        the pod's securityContext must be exactly {{ include "tightbeam.jobSecurityContext" . }}
+    {{- range $key, $value := $pinned }}
+    - expression: >-
+        has(variables.pod.{{ $key }}) && variables.pod.{{ $key }} == {{ include "tightbeam.cel" $value }}
+      message: the pod's {{ $key }} must be that of the chart's jobs.{{ $key }}
+    {{- end }}
     - expression: >-
         variables.container.?securityContext.orValue({}) == {
           'allowPrivilegeEscalation': dyn(false), 'readOnlyRootFilesystem': dyn(true),
@@ -186,13 +212,16 @@ spec:
     - expression: >-
         [variables.job.metadata.labels, variables.job.spec.template.metadata.labels].all(labels,
           variables.labels.all(k, k in labels && labels[k] == variables.labels[k]) &&
-          labels.all(k, k in variables.labels || k in variables.otherLabels))
+          labels.all(k, k in variables.labels || k in variables.otherLabels ||
+            k in variables.addedLabels && labels[k] == variables.addedLabels[k]))
       messageExpression: >-
         'the labels of the Job and its pod must be app.kubernetes.io/part-of=sycophant, ' +
-        'tightbeam.dev/type=' + variables.type + ' and ' + variables.otherLabels[0] + ' alone'
-    - expression: >-
-        variables.job.metadata.?annotations.orValue({}).all(k, k == 'tightbeam.dev/revision')
-      message: the Job's only annotation is tightbeam.dev/revision
+        'tightbeam.dev/type=' + variables.type + ' and ' + variables.otherLabels[0] + ' alone' +
+        ", beside the chart's jobs.podLabels"
+    - expression: size(variables.strayAnnotations) == 0
+      messageExpression: >-
+        'the annotation ' + string(variables.strayAnnotations[0]) + ' may not be set; if a webhook ' +
+        "adds it, name it in the chart's policy.allowedAnnotations"
     - expression: variables.job.metadata.name.startsWith('tightbeam-' + variables.type + '-')
       messageExpression: "'the name must start with tightbeam-' + variables.type + '-'"
 

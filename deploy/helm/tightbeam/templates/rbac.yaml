@@ -2,6 +2,10 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: tightbeam-controller
+  {{- with (.Values.serviceAccount).annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
 ---
 # Nothing on Secrets. The right to create Jobs would reach them, but for the admission policy.
 apiVersion: rbac.authorization.k8s.io/v1

@@ -1,0 +1,24 @@
+{{- /*
+history.max_mib. "auto" is 45% of the claim: the index may take as much again, and the rest is for
+the file system. A claim that exists may have been enlarged, so its own size counts first.
+*/ -}}
+{{- define "tightbeam.historyMaxMib" -}}
+{{- if ne (toString .Values.historyMaxMib) "auto" }}
+{{- int64 .Values.historyMaxMib }}
+{{- else }}
+{{- $name := .Values.storage.existingClaim | default "tightbeam-history" }}
+{{- $claim := lookup "v1" "PersistentVolumeClaim" .Release.Namespace $name }}
+{{- $mib := include "tightbeam.mib" (dig "spec" "resources" "requests" "storage" .Values.storage.size $claim) | float64 }}
+{{- if not .Values.storage.existingClaim }}
+{{- $mib = maxf $mib (include "tightbeam.mib" .Values.storage.size) }}
+{{- end }}
+{{- mulf $mib 0.45 | int64 | max 1 | min 1000000000 }}
+{{- end }}
+{{- end }}
+
+{{- /* A quantity such as 1.5Gi or 500M, in whole MiB. */ -}}
+{{- define "tightbeam.mib" -}}
+{{- $units := dict "" 1 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "P" 1e15 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 "Pi" 1125899906842624 "m" 0.001 }}
+{{- $number := regexFind "^[0-9.]+" (toString .) }}
+{{- divf (mulf $number (get $units (trimPrefix $number (toString .)))) 1048576 | int64 }}
+{{- end }}
