@@ -18,7 +18,7 @@ data:
     history = {
         dir = "/var/log/tightbeam";
         idle_timeout = 300;
-        max_mib = 102400;
+        max_mib = 460;
         max_idle_mib = 512;
         max_unanswered_mib = 256;
     };
@@ -39,6 +39,7 @@ data:
         job_grace_period = 3600;
         job_memory_mib = 512;
         watch_timeout = 30;
+        jobs_port = 9092;
     };
 ---
 apiVersion: v1
@@ -58,9 +59,10 @@ metadata:
   labels:
     app.kubernetes.io/name: tightbeam-controller
 spec:
+  type: "ClusterIP"
+  # It leads only to a ready pod. Jobs call the pod's own address, and so reach it while it drains.
   selector:
     app.kubernetes.io/name: tightbeam-controller
-  publishNotReadyAddresses: true # Jobs must still reach a controller that is draining.
   ports:
     - {name: grpc, port: 9090, targetPort: grpc}
     - {name: metrics, port: 9091, targetPort: metrics}
@@ -72,7 +74,7 @@ metadata:
   labels:
     app.kubernetes.io/name: tightbeam-controller
 spec:
-  # The history has one writer.
+  # The history has one writer. A second pod waits, unready, until the first has ended.
   replicas: 1
   strategy:
     type: Recreate
@@ -85,26 +87,30 @@ spec:
         app.kubernetes.io/name: tightbeam-controller
       annotations:
         # A new value restarts the pod.
-        tightbeam.dev/configuration: "b50aef7c5e3b0cb7"
+        tightbeam.dev/configuration: "74100d99b40eac56"
     spec:
       serviceAccountName: tightbeam-controller
       enableServiceLinks: false
       # Keep it above grpc.drain_timeout.
       terminationGracePeriodSeconds: 130
       securityContext:
-        runAsNonRoot: true
-        runAsUser: 65534
-        runAsGroup: 65534
         fsGroup: 65534
         fsGroupChangePolicy: OnRootMismatch
-        seccompProfile: {type: RuntimeDefault}
+        runAsGroup: 65534
+        runAsNonRoot: true
+        runAsUser: 65534
+        seccompProfile:
+          type: RuntimeDefault
       containers:
         - name: controller
           image: "tightbeam-controller:1.0.0"
           imagePullPolicy: IfNotPresent
+          env:
+            - {name: TIGHTBEAM_POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
           ports:
             - {name: grpc, containerPort: 9090}
             - {name: metrics, containerPort: 9091}
+            - {name: jobs, containerPort: 9092}
           readinessProbe:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 2
@@ -119,8 +125,10 @@ spec:
               memory: 64Mi
           securityContext:
             allowPrivilegeEscalation: false
+            capabilities:
+              drop:
+              - ALL
             readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
           terminationMessagePolicy: FallbackToLogsOnError
           volumeMounts:
             - {name: configuration, mountPath: /etc/tightbeam, readOnly: true}

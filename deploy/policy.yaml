@@ -39,6 +39,17 @@ spec:
       expression: >-
         ["tightbeam-signing-key","tightbeam-console"]
 
+    # What the chart's values add to each Job, and the annotations that a webhook may add.
+    - name: addedLabels
+      expression: >-
+        dyn({})
+    - name: addedAnnotations
+      expression: >-
+        dyn({})
+    - name: allowedAnnotations
+      expression: >-
+        dyn([])
+
     # dyn() lets an object's fields be listed.
     - {name: job, expression: dyn(object)}
     - {name: pod, expression: variables.job.spec.template.spec}
@@ -63,6 +74,7 @@ spec:
         [
           variables.type == 'llm' ? 'TIGHTBEAM_MODEL_NAME' : 'TIGHTBEAM_CHANNEL_NAME',
           'TIGHTBEAM_CONTROLLER_ADDR', 'TIGHTBEAM_CONTROLLER_CA', 'TIGHTBEAM_JOB_ID',
+          'TIGHTBEAM_JOBS_ADDR', 'TIGHTBEAM_JOBS_CA',
           'HTTPS_PROXY', 'NO_PROXY', 'TIGHTBEAM_LOG_FORMAT'
         ]
     - name: strayFields
@@ -76,7 +88,7 @@ spec:
           'parallelism', 'completions', 'completionMode', 'suspend', 'selector', 'manualSelector'
         ])).map(f, "the Job's " + f) +
         variables.job.spec.template.metadata.filter(f, !(f in [
-          'labels', 'creationTimestamp'
+          'labels', 'annotations', 'creationTimestamp'
         ])).map(f, "the pod's metadata." + f) +
         variables.pod.filter(f, !(f in [
           'containers', 'volumes', 'restartPolicy', 'automountServiceAccountToken',
@@ -87,6 +99,15 @@ spec:
           'name', 'image', 'imagePullPolicy', 'args', 'env', 'resources', 'securityContext',
           'volumeMounts', 'terminationMessagePath', 'terminationMessagePolicy'
         ])).map(f, "the container's " + f)
+    - name: strayAnnotations
+      expression: >-
+        (
+          variables.job.metadata.?annotations.orValue({}).filter(k, k != 'tightbeam.dev/revision') +
+          variables.job.spec.template.metadata.?annotations.orValue({}).filter(k,
+            !(k in variables.addedAnnotations) ||
+            variables.job.spec.template.metadata.annotations[k] != variables.addedAnnotations[k])
+        ).filter(k, !variables.allowedAnnotations.exists(a,
+          a.endsWith('*') ? k.startsWith(a.replace('*', '')) : k == a))
 
   # The first one that fails gives the message.
   validations:
@@ -151,13 +172,10 @@ spec:
     - expression: variables.pod.?enableServiceLinks.orValue(true) == false
       message: enableServiceLinks must be false
     - expression: >-
-        variables.pod.securityContext == {
-          'runAsNonRoot': dyn(true), 'runAsUser': dyn(65534), 'runAsGroup': dyn(65534),
-          'seccompProfile': dyn({'type': 'RuntimeDefault'})
-        }
+        variables.pod.securityContext ==
+        dyn({"runAsGroup": dyn(65534), "runAsNonRoot": dyn(true), "runAsUser": dyn(65534), "seccompProfile": dyn({"type": dyn("RuntimeDefault")})})
       message: >-
-        the pod's securityContext must be exactly runAsNonRoot, user and group 65534, and the
-        seccomp profile RuntimeDefault
+        the pod's securityContext must be exactly {"runAsGroup":65534,"runAsNonRoot":true,"runAsUser":65534,"seccompProfile":{"type":"RuntimeDefault"}}
     - expression: >-
         variables.container.?securityContext.orValue({}) == {
           'allowPrivilegeEscalation': dyn(false), 'readOnlyRootFilesystem': dyn(true),
@@ -183,13 +201,16 @@ spec:
     - expression: >-
         [variables.job.metadata.labels, variables.job.spec.template.metadata.labels].all(labels,
           variables.labels.all(k, k in labels && labels[k] == variables.labels[k]) &&
-          labels.all(k, k in variables.labels || k in variables.otherLabels))
+          labels.all(k, k in variables.labels || k in variables.otherLabels ||
+            k in variables.addedLabels && labels[k] == variables.addedLabels[k]))
       messageExpression: >-
         'the labels of the Job and its pod must be app.kubernetes.io/part-of=sycophant, ' +
-        'tightbeam.dev/type=' + variables.type + ' and ' + variables.otherLabels[0] + ' alone'
-    - expression: >-
-        variables.job.metadata.?annotations.orValue({}).all(k, k == 'tightbeam.dev/revision')
-      message: the Job's only annotation is tightbeam.dev/revision
+        'tightbeam.dev/type=' + variables.type + ' and ' + variables.otherLabels[0] + ' alone' +
+        ", beside the chart's jobs.podLabels"
+    - expression: size(variables.strayAnnotations) == 0
+      messageExpression: >-
+        'the annotation ' + string(variables.strayAnnotations[0]) + ' may not be set; if a webhook ' +
+        "adds it, name it in the chart's policy.allowedAnnotations"
     - expression: variables.job.metadata.name.startsWith('tightbeam-' + variables.type + '-')
       messageExpression: "'the name must start with tightbeam-' + variables.type + '-'"
 

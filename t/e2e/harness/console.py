@@ -46,7 +46,7 @@ class Console:
         instance.configure({"console": {"listen": self.address, "token_file": "console-token"}})
 
     def write_new_token(self) -> None:
-        """It counts from the next start or reload."""
+        """It counts from the next start or reload, or within two seconds."""
         self.token = secrets.token_hex(32)
         self.token_file.write_text(self.token + "\n")
 
