@@ -33,6 +33,17 @@ VALUES = {
         {"topologyKey": "zone", "labelSelector": {"matchLabels": {"app": "agent"}}},
     ]}},
     "podAnnotations": {"team": "blue"},
+    "podLabels": {"tier": "gateway"}, "priorityClassName": "system-cluster-critical",
+    "topologySpreadConstraints": [
+        {"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "ScheduleAnyway"},
+    ],
+    "podSecurityContext": {"runAsUser": 1000680000, "fsGroupChangePolicy": "Always"},
+    "securityContext": {"readOnlyRootFilesystem": False},
+    "serviceAccount": {"annotations": {"team": "blue"}},
+    "service": {
+        "type": "LoadBalancer", "annotations": {"a.test/internal": "true"}, "labels": {"a": "b"},
+        "loadBalancerClass": "a.test/own", "loadBalancerSourceRanges": ["10.0.0.0/8"],
+    },
     "logLevel": "debug", "defaultModel": "main", "drainTimeout": 86400, "historyIdleTimeout": 7,
     "startTimeout": 0.001, "claimTimeout": 2.5, "turnTimeout": 9, "maxQueued": 0, "maxOpen": 65536,
     "maxConnections": 1000000, "historyMaxMib": 1000000000, "historyMaxIdleMib": 0,
@@ -129,7 +140,7 @@ def test_every_limit_of_the_controller_has_a_value():
     table = (ROOT / "src/conf/table.c").read_text()
     groups = "grpc|http|history|turns|inbox"
     limits = re.findall(rf"MAIN\(((?:{groups})\.\w+)\), (?:COUNT|SECONDS)", table)
-    valued = re.findall(r"^ *\w+: \d+ # (\w+\.\w+)", (CHART / "values.yaml").read_text(), re.M)
+    valued = re.findall(r"^ *\w+: \w+ # (\w+\.\w+)", (CHART / "values.yaml").read_text(), re.M)
     assert set(limits) - set(valued) == {"turns.tick"}  # Only child Jobs have that one.
 
 
@@ -144,6 +155,8 @@ def test_schema_refuses_bad_values(api_cluster):
         "proxy.httpsProxy": "http://user:password@proxy.test", "proxy.noProxy": "a\\",
         "maxMemoryMib": "1Gi", "http.enabled": "yes", "http.pingInterval": 0,
         "clients.enabled": "yes", "console.enabled": "yes", "signing.secretName": "My Key",
+        "jobs.port": 9090, "jobs.podLabels.team": 1, "service.type": "ExternalName",
+        "policy.allowedAnnotations.0": "*", "historyMaxMib": "1Gi", "clusterAssignsIds": "yes",
     }
     settings = [
         f"--set-json={path.replace('.0', '[0]')}={json.dumps(value)}" for path, value in bad.items()
@@ -173,7 +186,11 @@ def test_values_of_a_release_from_before_the_http_api_still_render(api_cluster):
         text = api_cluster.helm("template", CHART, *flags).stdout
         return re.sub(r'signing-key.pem: ".+"', "a new key", text)
 
-    absent = "http", "maxMemoryMib", "clients", "signing", "console"
+    absent = (
+        "http", "maxMemoryMib", "clients", "signing", "console", "jobs", "service", "podLabels",
+        "serviceAccount", "podSecurityContext", "securityContext", "clusterAssignsIds",
+        "policy.allowedAnnotations",
+    )
     assert render(*(f"--set={name}=null" for name in absent)) == render()
 
 
@@ -190,14 +207,57 @@ def test_values_reach_the_pod(charted):
     pod, container = template["spec"], template["spec"]["containers"][0]
     volumes = {each["name"]: each for each in pod["volumes"]}
 
-    for name in ("imagePullSecrets", "nodeSelector", "tolerations", "affinity"):
+    for name in (
+        "imagePullSecrets", "nodeSelector", "tolerations", "affinity", "priorityClassName",
+        "topologySpreadConstraints",
+    ):
         assert pod[name] == VALUES[name]
+    assert template["metadata"]["labels"]["tier"] == "gateway"
+    assert pod["securityContext"].items() > VALUES["podSecurityContext"].items()
+    assert container["securityContext"].items() > VALUES["securityContext"].items()
+    assert charted.get("serviceaccount", CONTROLLER)["metadata"]["annotations"]["team"] == "blue"
     assert template["metadata"]["annotations"]["team"] == "blue"
     assert (container["image"], container["imagePullPolicy"]) == ("own/controller:2", "Never")
     assert container["resources"]["limits"] == {"memory": "1Gi"}
     assert pod["terminationGracePeriodSeconds"] > VALUES["drainTimeout"]
     assert volumes["history"]["persistentVolumeClaim"]["claimName"] == "mine"
     assert charted.items("pvc") == []
+
+
+def test_values_reach_the_service_and_the_metrics_stay_inside(charted):
+    service, wanted = charted.get("service", CONTROLLER), VALUES["service"]
+    for name in "annotations", "labels":
+        assert service["metadata"][name].items() >= wanted[name].items()
+    for name in "type", "loadBalancerClass", "loadBalancerSourceRanges":
+        assert service["spec"][name] == wanted[name]
+    assert [each["port"] for each in service["spec"]["ports"]] == [9090, 8080]
+    metrics = charted.get("service", "tightbeam-metrics")["spec"]
+    assert (metrics["type"], metrics["ports"][0]["port"]) == ("ClusterIP", 9091)
+
+
+def test_the_history_and_its_index_fit_the_claim(api_cluster, plain):
+    def limit(text):
+        return int(re.search(r" max_mib = (\d+);", text)[1])
+
+    assert limit(configuration(plain)) == 460
+    for size, mib in ("1.5Ti", 707788), ("20G", 8582), ("1Mi", 1):
+        assert limit(api_cluster.helm("template", CHART, f"--set=storage.size={size}").stdout) == mib
+
+    namespace = api_cluster.namespace("own-claim")
+    namespace.apply({
+        "apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": {"name": "mine"},
+        "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "10Gi"}}},
+    })
+    install(namespace, {"storage": {"existingClaim": "mine"}})
+    assert limit(configuration(namespace)) == 4608
+
+
+@pytest.mark.parametrize("value", [
+    "podLabels.app\\.kubernetes\\.io/name", "jobs.podLabels.tightbeam\\.dev/type",
+])
+def test_no_value_replaces_a_label_that_selects(api_cluster, value):
+    done = api_cluster.helm("template", CHART, f"--set={value}=other", check=False)
+    assert "own; remove it" in done.stderr
 
 
 @pytest.mark.parametrize("installed", ["plain", "charted"])
@@ -228,7 +288,9 @@ def test_binary_takes_the_configuration_and_the_mounted_files(installed, request
     file = tmp_path / "etc/tightbeam/tightbeam.conf"
     file.write_text(configuration(namespace).replace('"/', f'"{tmp_path}/'))
 
-    done = process.run("-t", "-c", file, env={"TIGHTBEAM_NAMESPACE": namespace.name})
+    done = process.run("-t", "-c", file, env={
+        "TIGHTBEAM_NAMESPACE": namespace.name, "TIGHTBEAM_POD_IP": "127.0.0.1",
+    })
 
     assert done.returncode == 0, done.stderr
 
@@ -573,9 +635,8 @@ VARIATIONS = [
         "nodeName": "node", "runtimeClassName": "other", "affinity": VALUES["affinity"],
         "priorityClassName": "system-node-critical", "activeDeadlineSeconds": 5,
     }),
-    *stray("spec/template/metadata", "the pod's metadata.", {
-        "annotations": {"sidecar.test/inject": "true"}, "finalizers": ["a.test/stay"],
-    }),
+    *stray("spec/template/metadata", "the pod's metadata.", {"finalizers": ["a.test/stay"]}),
+    ({"spec/template/metadata/annotations": {"a.test/inject": "1"}}, "annotation a.test/inject may"),
     *stray("spec", "the Job's ", {"managedBy": "a.test/other", "activeDeadlineSeconds": 5}),
     *stray("metadata", "the Job's metadata.", {
         "finalizers": ["a.test/stay"],
@@ -638,7 +699,7 @@ VARIATIONS = [
     ({"metadata/labels/other": "x"}, "the labels of"),
     ({"metadata/labels/tightbeam.dev~type": None}, "must be llm or channel"),
     ({"metadata/labels/tightbeam.dev~type": "other"}, "must be llm or channel"),
-    ({"metadata/annotations/other": "x"}, "only annotation"),
+    ({"metadata/annotations/other": "x"}, "name it in the chart's policy.allowedAnnotations"),
     ({"metadata/name": "backup"}, "the name must"),
     ({"spec/parallelism": 100}, "parallelism"),
     ({"spec/parallelism": 1}, "completions"),
@@ -689,6 +750,44 @@ def test_no_job_may_mount_the_signing_key_or_the_consoles_token(plain, charted):
     made = "tightbeam-signing-key", "tightbeam-console", "sh.helm.release.v1.tightbeam.v1"
     assert_refused(plain, cases(None, *made), plain.account())
     assert_refused(charted, cases("own/llm:2", *made, "own-key", "operator"), charted.account())
+
+
+def test_policy_admits_what_the_values_add_to_a_job_and_no_more(api_cluster, plain):
+    namespace = api_cluster.namespace("added")
+    context = {"runAsUser": 1000680000, "supplementalGroups": [7]}
+    fields = {
+        "priorityClassName": "high", "runtimeClassName": "gvisor", "affinity": VALUES["affinity"],
+        "imagePullSecrets": [{"name": "registry"}],
+    }
+    note = {"a.test/note": 'it\'s "<é>"\n\\'}
+    install(namespace, {
+        "clusterAssignsIds": True,
+        "policy": {"allowedAnnotations": ["autopilot.gke.io/*", "a.test/seen"]},
+        "jobs": fields | {
+            "podLabels": {"team": "blue"}, "podAnnotations": note, "podSecurityContext": context,
+        },
+    })
+    wait_for_policy(namespace, "tightbeam-jobs.added")
+    written = json.loads(namespace.get("configmap", CONTROLLER)["data"]["job-pod.json"])
+    context |= {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
+    fields["securityContext"] = context
+    assert written == fields | {"labels": {"team": "blue"}, "annotations": note}
+
+    notes = "spec/template/metadata/annotations"
+    usual = changed(job(), {f"{POD}/{key}": value for key, value in fields.items()} | {
+        f"{LABELS}/team": "blue", notes: note | {"a.test/seen": "1"},
+        "metadata/annotations/autopilot.gke.io~warden-version": "1",
+    })
+    assert_accepted(namespace, [usual], namespace.account())
+    assert_refused(namespace, [(changed(usual, {path: value}), words) for path, value, words in (
+        (f"{POD}/priorityClassName", "system-node-critical", "priorityClassName must"),
+        (f"{POD}/runtimeClassName", None, "runtimeClassName must"),
+        (f"{POD}/imagePullSecrets/0/name", "key", "imagePullSecrets must"),
+        (f"{POD}/securityContext/runAsUser", 65534, "securityContext must"),
+        (f"{LABELS}/team", "red", "the labels of"),
+        (f"{notes}/a.test~note", "other", "annotation a.test/note may"),
+        (f"{notes}/a.test~seen-too", "1", "annotation a.test/seen-too may"),
+    )], namespace.account())
 
 
 def test_policy_leaves_other_users_alone(plain):

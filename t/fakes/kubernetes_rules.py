@@ -49,6 +49,12 @@ _POD = {
         "runAsNonRoot": bool, "runAsUser": int, "runAsGroup": int, "seccompProfile": {"type": str},
     },
     "nodeSelector": _TEXTS, "terminationGracePeriodSeconds": int,
+    "priorityClassName": str, "runtimeClassName": str,
+    "affinity": {"podAntiAffinity": {
+        "requiredDuringSchedulingIgnoredDuringExecution": [{"topologyKey": str}],
+    }},
+    "topologySpreadConstraints": [{"maxSkew": int, "topologyKey": str, "whenUnsatisfiable": str}],
+    "imagePullSecrets": [{"name": str}],
     "tolerations": [
         {"key": str, "operator": str, "value": str, "effect": str, "tolerationSeconds": int},
     ],

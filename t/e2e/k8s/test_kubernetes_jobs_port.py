@@ -70,8 +70,7 @@ def test_a_job_outlasts_a_reload_and_a_worker_but_a_new_master_replaces_it(clust
 
     controller.reload({})
     mark = controller.log.mark()
-    controller.log.allow("warn master: .*killed by signal 9")
-    controller.kill("server worker")
+    controller.kill_worker("server")
     controller.log.wait("1 adopted Jobs", mark)
     assert controller.agent().ask("two") == "OK"
     assert len(cluster.created()) == 1
@@ -102,9 +101,15 @@ def test_the_port_needs_the_pods_address(cluster, address, ip, words):
 
 def test_the_pod_file_adds_to_each_job_and_a_resources_own_field_wins(cluster):
     spec = {
-        "priorityClassName": "high", "runtimeClassName": "gvisor", "affinity": {"a": {"b": [1]}},
+        "priorityClassName": "high", "runtimeClassName": "gvisor",
+        "affinity": {"podAntiAffinity": {
+            "requiredDuringSchedulingIgnoredDuringExecution": [{"topologyKey": "zone"}],
+        }},
         "securityContext": {"runAsNonRoot": True}, "tolerations": [{"operator": "Exists"}],
-        "imagePullSecrets": [{"name": "registry"}], "topologySpreadConstraints": [{"maxSkew": 1}],
+        "imagePullSecrets": [{"name": "registry"}],
+        "topologySpreadConstraints": [
+            {"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "ScheduleAnyway"},
+        ],
     }
     added = spec | {
         "labels": {"team": "blue"}, "annotations": {"note": 'é "$(A)"'}, "nodeSelector": {"a": "b"},
@@ -117,7 +122,8 @@ def test_the_pod_file_adds_to_each_job_and_a_resources_own_field_wins(cluster):
     pod = cluster.wait_created()["spec"]["template"]
     assert {key: pod["spec"][key] for key in spec} == spec
     assert pod["spec"]["nodeSelector"] == {"own": "one"}
-    assert pod["metadata"]["labels"].items() >= {"team": "blue", "tightbeam.dev/type": "channel"}.items()
+    labels = pod["metadata"]["labels"]
+    assert (labels["team"], labels["tightbeam.dev/type"]) == ("blue", "channel")
     assert pod["metadata"]["annotations"] == added["annotations"]
 
     path.write_text("{}")
