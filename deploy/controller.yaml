@@ -59,7 +59,7 @@ metadata:
   labels:
     app.kubernetes.io/name: tightbeam-controller
 spec:
-  type: "ClusterIP"
+  type: ClusterIP
   # It leads only to a ready pod. Jobs call the pod's own address, and so reach it while it drains.
   selector:
     app.kubernetes.io/name: tightbeam-controller

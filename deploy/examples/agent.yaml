@@ -30,6 +30,7 @@ spec:
         - --controller=tightbeam-controller:9090
         - --token-file=/run/secrets/tightbeam/token
         - --model=echo
+        - --conversation=hello # Or else the conversation "default" would stay with that model.
         - hello
       securityContext:
         allowPrivilegeEscalation: false

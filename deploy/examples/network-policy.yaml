@@ -44,7 +44,7 @@ spec:
         - {protocol: TCP, port: 53}
 ---
 # Pods that have the label tightbeam.dev/agent=http can reach the HTTP API and nothing else: not
-# port 9090, which Jobs use too, and not DNS. So give such an agent the Service's cluster IP.
+# port 9090, which also serves Jobs, and not DNS. So give such an agent the Service's cluster IP.
 # Kubernetes puts that in a variable of each pod in the namespace, unless enableServiceLinks is off:
 #
 #   env:

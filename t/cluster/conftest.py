@@ -16,7 +16,7 @@ from fakes.provider import FakeProvider
 from harness import outside_tool, tiny_llm
 
 from . import ABSENT_IMAGE, START_TIMEOUT
-from .images import Image, build
+from .images import Image, build, build_agent
 from .installation import Installation, fake_keys, tiny_keys
 from .network import NODE
 from .site import Site, prepared
@@ -52,6 +52,16 @@ def images(tmp_path_factory: pytest.TempPathFactory, authority: Authority) -> di
 def site(images: dict[str, Image], full_cluster: Cluster) -> Iterator[Site]:
     with prepared(full_cluster, images.values()) as ready:
         yield ready
+
+
+@pytest.fixture(scope="session")
+def agent_image(
+    site: Site, images: dict[str, Image], tmp_path_factory: pytest.TempPathFactory
+) -> Image:
+    """That of deploy/examples/agent.Containerfile. It is on the node."""
+    archive = build_agent(images, tmp_path_factory.mktemp("agent"))
+    site.cluster.load(archive)
+    return Image(archive)
 
 
 @pytest.fixture(scope="session")

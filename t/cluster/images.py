@@ -1,6 +1,7 @@
 """The images, built as a user builds them, but in a store of their own."""
 
 import json
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -41,3 +42,20 @@ def build(directory: Path, *options: Word) -> dict[str, Image]:
     """By role."""
     in_store(directory, ROOT / "auto/images", "--archives", directory, *options)
     return {role: Image(directory / f"tightbeam-{role}.tar") for role in ROLES}
+
+
+def build_agent(images: dict[str, Image], directory: Path) -> Path:
+    """Returns the archive. The base is busybox, since nothing can be pulled."""
+    (directory / "bin").mkdir()
+    shutil.copy("/bin/busybox", directory / "bin")
+    for tool in set(run("/bin/busybox", "--list").stdout.split()) - {"busybox"}:
+        (directory / "bin" / tool).symlink_to("busybox")
+    (directory / "Containerfile").write_text("FROM scratch\nCOPY bin/ /bin/\n")
+    store, archive = images["daemon"].archive.parent, directory / "agent.tar"
+    name = images["daemon"].names[0].replace("daemon", "agent")
+    build = "buildah", "build", "--pull-never", "--tag"
+    in_store(store, *build, "agent-base", directory)
+    in_store(store, *build, name, "--build-arg", "BASE=agent-base",
+             "--file", ROOT / "deploy/examples/agent.Containerfile", directory)
+    in_store(store, "buildah", "push", name, f"docker-archive:{archive}:{name}")
+    return archive

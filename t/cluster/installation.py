@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import socket
 from pathlib import Path
 from typing import Any, Optional
 
@@ -96,6 +97,7 @@ def _was_refused(event: Object) -> bool:
 class Installation:
     def __init__(self, namespace: Namespace, network: Network) -> None:
         self.namespace = namespace
+        self._network = network
         self.address = f"{CONTROLLER}.{namespace.name}.svc:9090"
         self._target = network.reach(self.address)
         self.agent = Agent(self._target, deadline=PATIENCE)
@@ -104,6 +106,13 @@ class Installation:
         """For the calls of `agent` from now on."""
         self.agent.close()
         self.agent = Agent(self._target, deadline=PATIENCE, token=token)
+
+    def connect(self, ip: str, port: int) -> socket.socket:
+        """To a pod. The caller closes it."""
+        connection = socket.socket(socket.AF_UNIX)
+        connection.settimeout(PATIENCE)
+        connection.connect(self._network.reach(f"{ip}:{port}").removeprefix("unix:"))
+        return connection
 
     def refusal(self) -> Optional[tuple[grpc.StatusCode, str]]:
         """None if `agent` is let in."""

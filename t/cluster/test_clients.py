@@ -61,7 +61,7 @@ def test_a_pod_calls_with_its_token_but_not_with_another_account_or_audience(tig
     for pod, words in ("account", "no usable TightbeamClient"), ("audience", "another audience"):
         phase, output = outcome(tightbeam, pod)
         assert phase == "Failed" and "UNAUTHENTICATED" in output and words in output, output
-    assert tightbeam.history("default", "coder").texts() == ["hello", "hello"]
+    assert tightbeam.history("hello", "coder").texts() == ["hello", "hello"]
     assert tightbeam.overreach() == []
 
 

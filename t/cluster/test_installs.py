@@ -1,13 +1,22 @@
-"""A Job's whole life, and the manual's first turn, after each way of installing."""
+"""A Job's whole life, and its way to the controller, after each way of installing."""
 
+import ipaddress
+import ssl
+
+from harness import procfs
 from harness.tiny_llm import GREETING
 
 from . import each_install
-from .installation import CONTROLLER, model, name_of, of_model, secret
-from .site import DEPLOY
-from .tool import eventually
+from .installation import model, name_of, of_model, process_in, secret
 
 SELECTOR = of_model("tiny")
+
+
+def peers(pid):
+    """The far end of each TCP socket in that process's pod."""
+    rows = procfs.read(pid, "net/tcp").decode().splitlines()[1:]
+    ends = [row.split()[2].split(":") for row in rows]
+    return {(str(ipaddress.ip_address(bytes.fromhex(ip)[::-1])), int(port, 16)) for ip, port in ends}
 
 
 @each_install
@@ -36,12 +45,15 @@ def test_a_job_answers_exits_when_idle_is_cleaned_up_and_is_followed_by_another(
 
 
 @each_install
-def test_the_manuals_first_turn_works_from_inside_the_controllers_pod(tightbeam):
-    kubectl, example = tightbeam.namespace.kubectl, DEPLOY / "examples/echo.yaml"
-    inside = "exec", f"deployment/{CONTROLLER}", "--", "tightbeam"
-    kubectl("apply", "-f", example)
-    eventually(lambda: "echo" in tightbeam.catalog(), "the catalog has the example")
-    chat = kubectl(*inside, "chat", "--model", "echo", "--conversation", "first", "hello")
-    assert chat.stdout == "hello\n"
-    assert "echo" in kubectl(*inside, "status").stdout
-    kubectl("delete", "-f", example)
+def test_a_job_calls_only_the_tls_port_of_its_controllers_pod(tightbeam):
+    tightbeam.apply(secret("tls", {"provider": "echo"}), model("tls", "tls"))
+    assert tightbeam.agent.ask("Hello", model="tls", conversation="tls") == "Hello"
+    pod = tightbeam.only("pods", of_model("tls"))
+    ip = tightbeam.controller_pod()["status"]["podIP"]
+    assert peers(process_in(pod, "tightbeam")) == {(ip, 9092)}
+
+    ca = {each["name"]: each["value"] for each in pod["spec"]["containers"][0]["env"]}
+    context = ssl.create_default_context(cadata=ca["TIGHTBEAM_JOBS_CA"])
+    with context.wrap_socket(tightbeam.connect(ip, 9092), server_hostname=ip) as connection:
+        assert connection.version() == "TLSv1.3"
+    tightbeam.namespace.kubectl("delete", "tbm", "tls")

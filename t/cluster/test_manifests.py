@@ -419,7 +419,7 @@ def test_examples_are_accepted_and_listed_by_short_name(plain):
     channels = plain.kubectl("get", "tbc").stdout.splitlines()
     assert models[0].split()[:4] == ["NAME", "PROVIDER", "MODEL", "IMAGE"]
     assert models[1].split()[:3] == ["claude-sonnet", "anthropic", "claude-sonnet-5-6"]
-    assert plain.kubectl("get", "tbcl").stdout.splitlines()[1].split()[:2] == ["coder", "coder"]
+    assert plain.kubectl("get", "tbcl").stdout.splitlines()[-1].split()[:2] == ["coder", "coder"]
     assert channels[1].split()[:3] == ["discord-bot", "discord", "claude-sonnet"]
     # A new default would change each stored resource's revision, and so replace its Job.
     echo = plain.get("tbm", "echo")["spec"]
@@ -433,10 +433,11 @@ def test_network_policies_lead_only_to_the_agents_ports(charted):
     charted.kubectl("apply", "-f", DEPLOY / "examples/network-policy.yaml")
     pod = pod_template(charted)
     ports = {each["name"]: each["containerPort"] for each in pod["spec"]["containers"][0]["ports"]}
+    selector = charted.get("deployment", CONTROLLER)["spec"]["selector"]["matchLabels"]
 
     def way_to(*names):
         return {
-            "to": [{"podSelector": {"matchLabels": pod["metadata"]["labels"]}}],
+            "to": [{"podSelector": {"matchLabels": selector}}],
             "ports": [{"protocol": "TCP", "port": ports[name]} for name in names],
         }
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import secrets
-import shutil
 from pathlib import Path
 
 import pytest
@@ -11,32 +10,14 @@ from fakes.mcp import FakeMcp
 from fakes.provider import FakeProvider
 from fakes.script import ToolCall
 
-from .images import in_store
 from .installation import fake_keys, process_in, secret
 from .site import DEPLOY
-from .tool import eventually, run
+from .tool import eventually
 
 SOCKET = "/run/tightbeam/tightbeam.sock"
 SEARCH = Path(__file__).with_name("search.sh").read_text()
 SOCKETS = "cd /proc/net && grep -H '' tcp* udp* unix"
 TCP_LISTEN, UNIX_LISTEN = "0A", "00010000"
-
-
-def build_agent(images, directory):
-    """Returns the archive. The base is busybox, since nothing can be pulled."""
-    (directory / "bin").mkdir()
-    shutil.copy("/bin/busybox", directory / "bin")
-    for tool in set(run("/bin/busybox", "--list").stdout.split()) - {"busybox"}:
-        (directory / "bin" / tool).symlink_to("busybox")
-    (directory / "Containerfile").write_text("FROM scratch\nCOPY bin/ /bin/\n")
-    store, archive = images["daemon"].archive.parent, directory / "agent.tar"
-    name = images["daemon"].names[0].replace("daemon", "agent")
-    build = "buildah", "build", "--pull-never", "--tag"
-    in_store(store, *build, "agent-base", directory)
-    in_store(store, *build, name, "--build-arg", "BASE=agent-base",
-             "--file", DEPLOY / "examples/agent.Containerfile", directory)
-    in_store(store, "buildah", "push", name, f"docker-archive:{archive}:{name}")
-    return archive
 
 
 class Pod:
@@ -80,9 +61,8 @@ class Pod:
 
 
 @pytest.fixture(scope="module")
-def echo_pod(site, images, tmp_path_factory):
+def echo_pod(site, agent_image):
     """It has no MCP Secret, and may still be starting."""
-    site.cluster.load(build_agent(images, tmp_path_factory.mktemp("agent")))
     return Pod(site.cluster.namespace("sidecar-echo"), secret("agent-llm", {"provider": "echo"}))
 
 

@@ -11,7 +11,7 @@ import pytest
 from harness import VERSION, outside_tool
 
 from .images import Image, in_store
-from .installation import CONTROLLER, client, name_of
+from .installation import CONTROLLER, client, model, name_of
 from .site import CHART, DEPLOY, prepared
 from .tool import eventually, run, running
 
@@ -25,8 +25,10 @@ def released():
 
 
 def build_released(binary, directory):
-    """That binary is not static, so the image also gets this machine's libraries."""
+    """That binary is not static, so the image also gets this machine's libraries. It serves as an
+    LLM Job's too, since the controller's pod mounts another configuration over this one."""
     files = {path: path for path in re.findall(r"(/\S+) \(0x", run("ldd", binary).stdout)}
+    files["/etc/tightbeam/tightbeam.conf"] = binary.parents[1] / "deploy/images/llm-job.conf"
     for place, source in (files | {"/usr/bin/tightbeam": binary}).items():
         target = directory / "context/root" / place.lstrip("/")
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -69,7 +71,7 @@ def test_an_upgrade_keeps_serving_with_the_releases_role_and_crds(site, released
     assert tightbeam.overreach() == []
 
     # Helm brings the new Role, but not the new CRD.
-    upgrade(tightbeam, CHART, "clients.enabled=true")
+    upgrade(tightbeam, CHART, f"clients.enabled=true,allowedImages={{{RELEASED_IMAGE}}}")
     code, text = tightbeam.refusal()
     assert code == grpc.StatusCode.UNAVAILABLE and "its CRDs" in text
     namespace.kubectl("apply", "-f", DEPLOY / "crds")
@@ -79,5 +81,9 @@ def test_an_upgrade_keeps_serving_with_the_releases_role_and_crds(site, released
     eventually(lambda: not tightbeam.refusal(), "the client is let in")
     assert tightbeam.agent.ask("Three") == "Three"
     assert tightbeam.history("default").texts() == ["One", "One", "Two", "Two", "Three", "Three"]
+
+    # The release's Job knows no port but 9090.
+    tightbeam.apply(model("older", "llm-echo", image=RELEASED_IMAGE))
+    assert tightbeam.agent.ask("Four", model="older") == "Four"
     tightbeam.use_token(None)
     assert tightbeam.refusal()[0] == grpc.StatusCode.UNAUTHENTICATED

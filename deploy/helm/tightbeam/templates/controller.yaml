@@ -56,7 +56,8 @@ metadata:
     {{- toYaml . | nindent 4 }}
   {{- end }}
 spec:
-  {{- range $key, $value := pick $service "type" "loadBalancerClass" "loadBalancerSourceRanges" }}
+  type: {{ $service.type | default "ClusterIP" }}
+  {{- range $key, $value := pick $service "loadBalancerClass" "loadBalancerSourceRanges" }}
   {{- if $value }}
   {{ $key }}: {{ toJson $value }}
   {{- end }}
