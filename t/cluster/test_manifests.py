@@ -420,7 +420,7 @@ def test_examples_are_accepted_and_listed_by_short_name(plain):
     assert models[0].split()[:4] == ["NAME", "PROVIDER", "MODEL", "IMAGE"]
     assert models[1].split()[:3] == ["claude-sonnet", "anthropic", "claude-sonnet-5-6"]
     assert plain.kubectl("get", "tbcl").stdout.splitlines()[-1].split()[:2] == ["coder", "coder"]
-    assert channels[1].split()[:3] == ["discord-bot", "discord", "claude-sonnet"]
+    assert channels[-1].split()[:3] == ["discord-bot", "discord", "claude-sonnet"]
     # A new default would change each stored resource's revision, and so replace its Job.
     echo = plain.get("tbm", "echo")["spec"]
     assert set(echo) == {"provider", "description", "secretName", "idleTimeout"}
