@@ -91,6 +91,7 @@ typedef struct {
     char pid_file[TB_PATH_SIZE];
     tb_level_t log_level;
     tb_log_format_t log_format;
+    tb_ms_t hang_timeout;
     char default_model[TB_NAME_SIZE];
     uint32_t max_memory_mib; /* Never 0 once the configuration is loaded. */
     struct {

@@ -42,6 +42,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(pid_file), PATH, DEFAULT("run/tightbeam.pid"), .needs_restart = true},
     {MAIN(log_level), CHOICE(tb_level_names), DEFAULT("info")},
     {MAIN(log_format), CHOICE(tb_log_format_names), DEFAULT("text")},
+    {MAIN(hang_timeout), SECONDS(0.1, TB_DAY_SECONDS), DEFAULT(30)},
     {MAIN(default_model), TEXT(TB_VALUE_PLAIN)},
     {MAIN(max_memory_mib), COUNT(0, 1000000000)},
 

@@ -75,6 +75,17 @@ bool tb_is_out_of_descriptors(void) {
     return fd < 0 && (errno == EMFILE || errno == ENFILE);
 }
 
+bool tb_can_open(int open_fd, size_t count) {
+    int copies[8];
+    size_t made = 0;
+    while (made < count && made < TB_COUNT(copies) &&
+           (copies[made] = fcntl(open_fd, F_DUPFD_CLOEXEC, 0)) >= 0)
+        made++;
+    for (size_t i = 0; i < made; i++)
+        tb_close(copies[i]);
+    return made == count;
+}
+
 /* Without O_NONBLOCK, opening a FIFO that has no writer would block forever. */
 static int open_for_reading(const char *path, tb_err_t *err) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);

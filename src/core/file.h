@@ -10,6 +10,8 @@
 
 /* Whether the process can open no further file or socket just now. */
 bool tb_is_out_of_descriptors(void);
+/* Whether it could open `count` more, at most 8. `open_fd` is any open descriptor. */
+bool tb_can_open(int open_fd, size_t count);
 void tb_close(int fd); /* Accepts -1, and leaves errno as it is. */
 bool tb_write_all(int fd, tb_str_t bytes);
 /* Reads `fd` to its end and appends the bytes to `out`. More than `max` bytes is an error. `name`

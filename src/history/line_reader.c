@@ -1,5 +1,6 @@
 #include "history/line_reader.h"
 
+#include "core/heartbeat.h"
 #include "json/json.h"
 
 #include <errno.h>
@@ -47,6 +48,7 @@ static bool fill(tb_line_reader_t *reader, size_t *len, tb_err_t *err) {
         if (got == 0)
             return true;
         reader->bytes.len += (size_t)got;
+        tb_heartbeat_progress();
     }
 }
 

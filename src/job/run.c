@@ -1,6 +1,7 @@
 #include "job/run.h"
 
 #include "core/guard.h"
+#include "core/heartbeat.h"
 #include "core/log_output.h"
 #include "core/loop.h"
 #include "process/ipc.h"
@@ -39,6 +40,7 @@ int tb_job_child_main(void) {
     };
     tb_log_output_join(TB_LOG_MEMORY_FD);
     tb_log_output_start();
+    tb_heartbeat_start(TB_HEARTBEAT_FD);
     child_t child = {0};
     tb_ipc_t *master = tb_ipc_open(TB_MASTER_FD, routes, on_no_setup, &child);
     tb_loop_run();

@@ -8,14 +8,19 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #define ADDRESSES_MAX 8
 #define PAUSE (TB_SECOND / 4)
+/* Descriptors that connections may not take: an eighth of the limit, and at most this many. They
+ * are for links to Jobs and workers, for a reload, and for the probes. */
+#define RESERVE_MAX 256
 
 struct tb_acceptor {
     tb_accepted_t *accepted;
@@ -26,17 +31,35 @@ struct tb_acceptor {
     bool has_warned;
 };
 
+static int reserve_start = INT_MAX; /* The lowest descriptor of the reserve. */
+
 static void resume(void *ctx) {
     const tb_acceptor_t *acceptor = ctx;
     for (size_t i = 0; i < acceptor->count; i++)
         event_add(acceptor->events[i], NULL);
 }
 
+static int find_reserve_start(void) {
+    struct rlimit files;
+    const int limit = getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_cur < INT_MAX
+                          ? (int)files.rlim_cur
+                          : INT_MAX;
+    return limit - (limit / 8 < RESERVE_MAX ? limit / 8 : RESERVE_MAX);
+}
+
+bool tb_acceptor_is_reserved(int fd) {
+    return fd >= reserve_start;
+}
+
 /* A gRPC or TLS connection needs a second descriptor at once. Without one to spare, the client is
  * better left waiting in the backlog. */
 static int accept_with_one_to_spare(int listener) {
     const int spare = fcntl(listener, F_DUPFD_CLOEXEC, 0);
-    const int fd = spare < 0 ? -1 : accept4(listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK);
+    int fd = -1;
+    if (tb_acceptor_is_reserved(spare))
+        errno = EMFILE;
+    else if (spare >= 0)
+        fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK);
     tb_close(spare);
     return fd;
 }
@@ -72,6 +95,7 @@ tb_acceptor_t *tb_acceptor_open(const tb_address_t *address, mode_t mode, tb_acc
     const size_t count = tb_socket_listen_all(address, fds, TB_COUNT(fds), err);
     if (count == 0)
         return NULL;
+    reserve_start = find_reserve_start();
     tb_acceptor_t *acceptor = tb_alloc(sizeof *acceptor);
     *acceptor = (tb_acceptor_t){.accepted = accepted, .ctx = ctx, .count = count};
     if (address->is_unix) {

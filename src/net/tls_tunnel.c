@@ -2,6 +2,7 @@
 
 #include "core/file.h"
 #include "core/loop.h"
+#include "net/acceptor.h"
 #include "net/tls.h"
 
 #include <errno.h>
@@ -140,6 +141,12 @@ static void open_inner(tb_tls_tunnel_t *tunnel) {
     int ends[2];
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, ends) != 0) {
         tunnel->handlers->closed(tunnel->ctx, strerror(errno));
+        return;
+    }
+    if (tb_acceptor_is_reserved(ends[0])) {
+        tb_close(ends[0]);
+        tb_close(ends[1]);
+        tunnel->handlers->closed(tunnel->ctx, TB_OUT_OF_DESCRIPTORS);
         return;
     }
     tb_timer_clear(tunnel->handshake_timer);

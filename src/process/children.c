@@ -5,7 +5,9 @@
 #include "core/loop.h"
 #include "core/socket.h"
 #include "process/process.h"
+#include "process/watchdog.h"
 
+#include <errno.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -21,11 +23,14 @@ typedef struct {
     pid_t pid;           /* 0 once it has ended. */
     tb_timer_t *stopped; /* Set once the launcher has no more use for it. */
     bool dismissed;      /* The master is ending, and has signalled it. */
+    bool has_hung;
+    tb_watched_t *watched; /* While it runs. */
     tb_ms_t started;
 } child_t;
 
 static tb_list_t children;
 static size_t child_count;
+static uint64_t hangs;
 static void (*tell_changed)(void);
 
 void tb_children_init(void (*changed)(void)) {
@@ -93,10 +98,15 @@ static size_t count_running(const tb_job_ref_t *like) {
     return count;
 }
 
+static void on_killed_for_hanging(void *child) {
+    ((child_t *)child)->has_hung = true;
+    hangs++;
+}
+
 static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
     const tb_job_ref_t *ref = &child->state.ref;
     tb_job_setup_t setup;
-    int ends[2], link_fd;
+    int ends[2];
     if (!fill_setup(&setup, conf, ref)) {
         tb_err_set(err, "its %s has left the configuration", tb_job_subjects[ref->type]);
         return -1;
@@ -107,12 +117,14 @@ static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
         return -1;
     }
     if (!tb_socket_pair(ends)) {
-        tb_err_set_errno(err, "cannot make a socket");
+        tb_err_set(err, "cannot make a socket: %s",
+                   tb_is_out_of_descriptors() ? TB_OUT_OF_DESCRIPTORS : strerror(errno));
         return -1;
     }
     char title[2 * TB_NAME_SIZE];
     snprintf(title, sizeof title, TB_TITLE "%s job %s", tb_job_type_names[ref->type], ref->name);
-    const pid_t pid = tb_process_start(title, -1, &link_fd, err);
+    tb_child_fds_t fds;
+    const pid_t pid = tb_process_start(title, -1, &fds, err);
     if (pid < 0) {
         tb_close(ends[0]);
         tb_close(ends[1]);
@@ -120,9 +132,11 @@ static int launch(const tb_conf_t *conf, child_t *child, tb_err_t *err) {
     }
     child->pid = pid;
     child->started = tb_clock_now();
-    send_setup(link_fd, ends[1], &setup);
-    tb_log(TB_INFO, "started the Job of %s \"%s\" (pid %d)", tb_job_subjects[ref->type], ref->name,
-           (int)pid);
+    send_setup(fds.link_fd, ends[1], &setup);
+    char name[2 * TB_NAME_SIZE];
+    snprintf(name, sizeof name, "the Job of %s \"%s\"", tb_job_subjects[ref->type], ref->name);
+    child->watched = tb_watchdog_add(name, pid, fds.ping_fd, on_killed_for_hanging, child);
+    tb_log(TB_INFO, "started %s (pid %d)", name, (int)pid);
     return ends[0];
 }
 
@@ -187,10 +201,12 @@ void tb_children_reap(pid_t pid, int status) {
                tb_job_subjects[child->state.ref.type], child->state.ref.name, (int)pid,
                ending.text);
         child->pid = 0;
+        tb_watchdog_remove(child->watched);
         child->state.ended = true;
         child->state.failed = status != 0;
         snprintf(child->state.cause, sizeof child->state.cause,
-                 "%s; see the controller's process log", ending.text);
+                 "%s; see the controller's process log",
+                 child->has_hung ? "hung, and was killed" : ending.text);
         if (child->stopped)
             forget(child);
         tell_changed();
@@ -203,6 +219,10 @@ bool tb_children_running(void) {
         if (TB_OWNER(link, child_t, link)->pid)
             return true;
     return false;
+}
+
+uint64_t tb_children_hangs(void) {
+    return hangs;
 }
 
 void tb_children_list(tb_buf_t *states) {

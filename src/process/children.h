@@ -17,6 +17,7 @@ void tb_children_signal_all(int signal);
 /* Takes note of a process that has ended, if it was a Job. */
 void tb_children_reap(pid_t pid, int status);
 bool tb_children_running(void);
+uint64_t tb_children_hangs(void);        /* How many Jobs the watchdog has killed. */
 void tb_children_list(tb_buf_t *states); /* Appends a tb_job_state_t for each. */
 
 /* What the operator may see of a Job, which leaves out its id. */

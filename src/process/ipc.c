@@ -2,6 +2,7 @@
 
 #include "core/file.h"
 #include "core/list.h"
+#include "core/log.h"
 #include "core/loop.h"
 
 #include <errno.h>
@@ -11,6 +12,7 @@
 
 #define READ_SIZE (128 * TB_KIB)
 #define QUEUE_MAX (1024 * TB_MIB)
+#define DESCRIPTOR_PAUSE (TB_SECOND / 10)
 
 typedef struct {
     uint32_t len;
@@ -43,6 +45,9 @@ struct tb_ipc {
      * at most, so there can be two: for an incomplete message, and for the one after it. */
     int fds[2];
     size_t fd_count;
+    bool takes_fds; /* Some route has one. */
+    /* Exists while the next message waits in the socket, for want of a free descriptor. */
+    tb_timer_t *fd_wait;
     tb_buf_t batch;
     void (*caught_up)(void *ctx);
     tb_list_t queue;
@@ -172,7 +177,7 @@ void tb_ipc_on_caught_up(tb_ipc_t *ipc, void (*callback)(void *ctx)) {
 
 static void keep_descriptors(tb_ipc_t *ipc, struct msghdr *message) {
     if (message->msg_flags & MSG_CTRUNC)
-        ipc->broken_rule = "a descriptor from it was lost; raise the limit on open files";
+        ipc->broken_rule = "it sent more descriptors than a message may have";
     const struct cmsghdr *control = CMSG_FIRSTHDR(message);
     if (!control || control->cmsg_type != SCM_RIGHTS)
         return;
@@ -188,18 +193,39 @@ static void keep_descriptors(tb_ipc_t *ipc, struct msghdr *message) {
     }
 }
 
-/* False once the peer has gone. */
+static void resume_reading(void *ipc) {
+    event_add(((tb_ipc_t *)ipc)->readable, NULL);
+}
+
+static void wait_for_free_descriptor(tb_ipc_t *ipc) {
+    if (!ipc->fd_wait) {
+        tb_log(TB_WARN, "a message from another process has to wait: " TB_OUT_OF_DESCRIPTORS);
+        ipc->fd_wait = tb_timer_new(resume_reading, ipc);
+    }
+    event_del(ipc->readable);
+    tb_timer_set(ipc->fd_wait, DESCRIPTOR_PAUSE);
+}
+
+/* False once the peer has gone. The kernel drops a descriptor for which the reader has no room. So
+ * a link that carries descriptors peeks, and takes the bytes only once it has their descriptor. */
 static bool receive(tb_ipc_t *ipc) {
     struct iovec room = {tb_buf_reserve(&ipc->input, READ_SIZE), READ_SIZE};
     fd_space_t space;
     struct msghdr message = {
         .msg_iov = &room, .msg_iovlen = 1, .msg_control = &space, .msg_controllen = sizeof space};
-    const ssize_t got = recvmsg(ipc->fd, &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
+    const ssize_t got = recvmsg(ipc->fd, &message,
+                                MSG_DONTWAIT | MSG_CMSG_CLOEXEC | (ipc->takes_fds ? MSG_PEEK : 0));
     if (got <= 0)
         return got < 0 && (errno == EAGAIN || errno == EINTR);
+    if (ipc->takes_fds && (message.msg_flags & MSG_CTRUNC) && !CMSG_FIRSTHDR(&message)) {
+        wait_for_free_descriptor(ipc);
+        return true;
+    }
+    tb_timer_free(ipc->fd_wait);
+    ipc->fd_wait = NULL;
     ipc->input.len += (size_t)got;
     keep_descriptors(ipc, &message);
-    return true;
+    return !ipc->takes_fds || recv(ipc->fd, room.iov_base, (size_t)got, MSG_DONTWAIT) == got;
 }
 
 static const char *check(const tb_ipc_t *ipc, const header_t *header) {
@@ -259,6 +285,8 @@ tb_ipc_t *tb_ipc_open(int fd, const tb_ipc_route_t *routes, tb_ipc_ended_t *ende
                       .ctx = ctx,
                       .readable = tb_loop_event(fd, EV_READ | EV_PERSIST, on_readable, ipc),
                       .writable = tb_loop_event(fd, EV_WRITE | EV_PERSIST, on_writable, ipc)};
+    for (size_t type = 0; type < TB_IPC_COUNT; type++)
+        ipc->takes_fds |= routes[type].has_fd;
     tb_list_init(&ipc->queue);
     event_add(ipc->readable, NULL);
     return ipc;
@@ -272,6 +300,7 @@ void tb_ipc_close(tb_ipc_t *ipc) {
         return;
     event_free(ipc->readable);
     event_free(ipc->writable);
+    tb_timer_free(ipc->fd_wait);
     TB_LIST_EACH (link, &ipc->queue)
         dequeue(link);
     for (size_t i = 0; i < ipc->fd_count; i++)

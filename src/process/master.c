@@ -17,6 +17,8 @@
 #include "process/sandbox.h"
 #include "process/shm.h"
 #include "process/supervisor.h"
+#include "process/systemd.h"
+#include "process/watchdog.h"
 
 #include <fcntl.h>
 #include <signal.h>
@@ -156,6 +158,11 @@ static bool is_needed(tb_worker_id_t id) {
     return master.phase < (id == TB_WORKER_SERVER ? DRAINING : STOPPING);
 }
 
+/* No turn needs the query worker, so it should not compete with the others for the CPUs. */
+static bool may_start_late(tb_worker_id_t id) {
+    return id == TB_WORKER_QUERY && !master.conf->console.listen[0];
+}
+
 /* The server listens once it has its configuration, and has to know every token by then. */
 static void on_starting(tb_worker_id_t id) {
     if (id == TB_WORKER_SERVER)
@@ -247,6 +254,7 @@ static const tb_supervisor_t supervisor = {
             [TB_IPC_CLIENT] = {on_console_command, TB_ROUTE_OF(tb_client_command_t)},
         },
     .is_needed = is_needed,
+    .may_start_late = may_start_late,
     .starting = on_starting,
     .linked = on_linked,
     .unlinked = on_unlinked,
@@ -264,6 +272,7 @@ static void on_child_ended(void *unused) {
         tb_children_reap(pid, status);
         tb_lock_wait_reap(pid, status);
     }
+    tb_supervisor_review(); /* SIGCHLD also comes when a child is stopped or continued. */
     continue_shutdown();
 }
 
@@ -288,6 +297,7 @@ static bool adopt(tb_conf_t *conf, tb_err_t *err) {
     master.conf = (const tb_conf_t *)region.ptr;
     tb_log_set_level(master.conf->log_level);
     tb_log_set_format(master.conf->log_format);
+    tb_watchdog_set_timeout(master.conf->hang_timeout);
     if (master.conf->model_count == 0 && master.conf->launcher != TB_LAUNCHER_KUBERNETES)
         tb_log(TB_WARN, "%s has no models, so every turn will be refused", master.conf_path);
     tb_supervisor_configure(fd);
@@ -505,6 +515,7 @@ static void on_exec_token(void *connection, const tb_ipc_msg_t *msg) {
 }
 
 static void on_query_socket(void *connection, const tb_ipc_msg_t *msg) {
+    tb_supervisor_start_late_workers();
     const bool was_sent = tb_supervisor_send(TB_WORKER_QUERY, msg);
     tb_control_reply(connection, was_sent, was_sent ? TB_STR("") : TB_STR("no query worker runs"));
 }
@@ -571,6 +582,7 @@ static void supervise(void) {
     tb_timer_set(master.lock_check, LOCK_CHECK_INTERVAL);
     tb_sandbox_warn();
     tb_supervisor_start(&supervisor, master.history_lock->file_fd);
+    tb_systemd_watchdog_start();
     tb_heap_trim();
     if (is_up(TB_WORKER_SERVER))
         tb_loop_run();

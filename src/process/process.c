@@ -18,7 +18,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#define LOCK_FD (TB_LOG_MEMORY_FD + 1)
+#define LOCK_FD (TB_HEARTBEAT_FD + 1)
+#define DESCRIPTORS_TO_ARRANGE 5 /* How many arrange_descriptors opens. */
 
 static bool is_inherited_variable(const char *variable) {
     static const char *const prefixes[] = {
@@ -43,22 +44,23 @@ static char **clean_environment(void) {
     return environ;
 }
 
-static bool arrange_descriptors(int link_fd, int lock_fd) {
+static bool arrange_descriptors(tb_child_fds_t fds, int lock_fd) {
     /* First copy the descriptors above their final numbers, so that dup2 overwrites none. */
-    const int link = fcntl(link_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
+    const int link = fcntl(fds.link_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
+    const int ping = fcntl(fds.ping_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
     const int log_memory = fcntl(tb_log_output_shared_fd(), F_DUPFD_CLOEXEC, LOCK_FD + 1);
     const int lock = lock_fd < 0 ? -1 : fcntl(lock_fd, F_DUPFD_CLOEXEC, LOCK_FD + 1);
     const int null = open("/dev/null", O_RDWR | O_CLOEXEC);
     if (dup2(null, STDIN_FILENO) < 0 || dup2(null, STDOUT_FILENO) < 0 ||
         dup2(link, TB_MASTER_FD) < 0 || dup2(log_memory, TB_LOG_MEMORY_FD) < 0 ||
-        (lock_fd >= 0 && dup2(lock, LOCK_FD) < 0))
+        dup2(ping, TB_HEARTBEAT_FD) < 0 || (lock_fd >= 0 && dup2(lock, LOCK_FD) < 0))
         return false;
     /* Our own descriptors close on exec. This closes any that the master inherited. */
     syscall(SYS_close_range, lock_fd < 0 ? LOCK_FD : LOCK_FD + 1, ~0U, 0);
     return true;
 }
 
-static _Noreturn void exec_child(const char *title, pid_t master, int link_fd, int lock_fd) {
+static _Noreturn void exec_child(const char *title, pid_t master, tb_child_fds_t fds, int lock_fd) {
     if (prctl(PR_SET_PDEATHSIG, SIGKILL) != 0 || getppid() != master)
         _exit(1);
     /* A terminal sends these to the whole process group, and only the master should act on them. */
@@ -71,15 +73,21 @@ static _Noreturn void exec_child(const char *title, pid_t master, int link_fd, i
     sigemptyset(&none);
     sigprocmask(SIG_SETMASK, &none, NULL);
     /* This path is the master's own binary, even after an upgrade has replaced the file. */
-    if (arrange_descriptors(link_fd, lock_fd))
+    if (arrange_descriptors(fds, lock_fd))
         execve("/proc/self/exe", (char *[]){(char *)title, NULL}, clean_environment());
     tb_die("cannot start \"%s\": %s; check that /proc is mounted", title, strerror(errno));
 }
 
-pid_t tb_process_start(const char *title, int lock_fd, int *link_fd, tb_err_t *err) {
-    int ends[2];
-    if (!tb_socket_pair(ends)) {
-        tb_err_set_errno(err, "cannot make a socket");
+pid_t tb_process_start(const char *title, int lock_fd, tb_child_fds_t *fds, tb_err_t *err) {
+    int ends[2] = {-1, -1}, pings[2] = {-1, -1};
+    if (!tb_socket_pair(ends) || pipe2(pings, O_CLOEXEC | O_NONBLOCK) != 0 ||
+        !tb_can_open(ends[0], DESCRIPTORS_TO_ARRANGE)) {
+        tb_err_set(err, "cannot start a process: %s",
+                   errno == EMFILE || errno == ENFILE ? TB_OUT_OF_DESCRIPTORS : strerror(errno));
+        for (size_t i = 0; i < 2; i++) {
+            tb_close(ends[i]);
+            tb_close(pings[i]);
+        }
         return -1;
     }
     /* Until the exec, a signal to the child would reach the master's handlers. */
@@ -88,14 +96,16 @@ pid_t tb_process_start(const char *title, int lock_fd, int *link_fd, tb_err_t *e
     sigprocmask(SIG_SETMASK, &all, &before);
     const pid_t master = getpid(), pid = fork();
     if (pid == 0)
-        exec_child(title, master, ends[1], lock_fd);
+        exec_child(title, master, (tb_child_fds_t){ends[1], pings[0]}, lock_fd);
     if (pid < 0) {
         tb_err_set_errno(err, "cannot start a process");
         tb_close(ends[0]);
+        tb_close(pings[1]);
     }
     sigprocmask(SIG_SETMASK, &before, NULL);
     tb_close(ends[1]);
-    *link_fd = ends[0];
+    tb_close(pings[0]);
+    *fds = (tb_child_fds_t){ends[0], pings[1]};
     return pid;
 }
 

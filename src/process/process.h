@@ -3,6 +3,7 @@
  * The master (master.c) reads the configuration, handles signals and the operator's commands
  * (control.c), and never reads what an agent sends. It starts each worker, and starts it again if
  * it dies (supervisor.c). With the process launcher, it also starts the Jobs (children.c).
+ * It kills any of them that hangs (watchdog.c).
  * Processes send each other typed messages over socket pairs (ipc.c; protocol.h lists the
  * messages). A worker gets the configuration in sealed shared memory (shm.c), runs the common main
  * loop (worker.c), and may enter a sandbox (sandbox.c).
@@ -18,12 +19,18 @@
 #define TB_TITLE "tightbeam: "
 #define TB_MASTER_FD 3     /* In the child, the socket to the master. */
 #define TB_LOG_MEMORY_FD 4 /* In the child, for tb_log_output_join. */
+#define TB_HEARTBEAT_FD 5  /* In the child, for tb_heartbeat_start. */
+
+/* The master's ends of what joins it to a child. */
+typedef struct {
+    int link_fd; /* A socket, for messages. */
+    int ping_fd; /* A pipe, for the watchdog. */
+} tb_child_fds_t;
 
 /* Starts a child with a minimal environment. The child ignores the terminal's signals, and is
  * killed when the master dies. It inherits `lock_fd`, unless that is -1. Returns the child's pid,
- * and puts the master's end of the socket pair in `link_fd`. On failure returns -1 and fills
- * `err`. */
-pid_t tb_process_start(const char *title, int lock_fd, int *link_fd, tb_err_t *err);
+ * and fills `fds`. On failure returns -1 and fills `err`. */
+pid_t tb_process_start(const char *title, int lock_fd, tb_child_fds_t *fds, tb_err_t *err);
 
 typedef struct {
     char text[48];

@@ -61,7 +61,9 @@ typedef enum {
     TB_IPC_LINK,       /* The descriptor leads to the worker that the id names. */
     TB_IPC_JOB_SOCKET, /* To the server: the descriptor leads to a child Job. */
     TB_IPC_JOBS,       /* To the launcher: a tb_job_state_t for each child Job. */
-    TB_IPC_WORKERS,    /* To the server: a tb_worker_state_t for each tb_worker_id_t. */
+    /* To the server: a tb_worker_state_t for each tb_worker_id_t. The id is the number of child
+     * Jobs that were killed for hanging. */
+    TB_IPC_WORKERS,
     /* Worker to master. */
     TB_IPC_READY,     /* The configuration with this id is in use. */
     TB_IPC_JOB_START, /* From the launcher: a tb_job_ref_t. A repeat does nothing. */
@@ -189,8 +191,11 @@ tb_str_t tb_client_command_name(const tb_client_command_t *command);
 
 typedef struct {
     uint64_t starts; /* 0 if the configuration does not need it. */
+    uint64_t hangs;  /* How often it was killed for hanging. */
     pid_t pid;       /* 0 while it is down. */
     bool ready;
+    bool stalled; /* It seems to hang; or it has hung, and its replacement is not ready yet. */
+    bool lost;    /* For longer than hang_timeout, the master has been unable to replace it. */
 } tb_worker_state_t;
 
 /* Each model may have a Job at work and others that are finishing. */

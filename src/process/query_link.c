@@ -1,5 +1,6 @@
 #include "process/query_link.h"
 
+#include "core/buf.h"
 #include "core/list.h"
 #include "core/loop.h"
 
@@ -13,15 +14,18 @@ typedef struct {
     tb_query_link_reply_t *reply;
     void *ctx;
     tb_timer_t *deadline;
+    tb_buf_t unsent;
 } request_t;
 
 static tb_ipc_t *worker;
+static bool was_linked;
 static tb_list_t requests = {{&requests.ends, &requests.ends}};
 static uint64_t last_id;
 
 static void free_request(request_t *request) {
     tb_list_remove(&request->link);
     tb_timer_free(request->deadline);
+    tb_buf_free(&request->unsent);
     free(request);
 }
 
@@ -62,19 +66,30 @@ static void on_ended(void *unused, const char *broken_rule) {
                     TB_STR("the query worker ended before it answered; try again"));
 }
 
-void tb_query_link_open(int fd) {
-    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
-        [TB_IPC_QUERY_REPLY] = {on_reply, 1, 1 + TB_QUERY_ANSWER_MAX},
-    };
-    on_ended(NULL, NULL);
-    worker = tb_ipc_open(fd, routes, on_ended, NULL);
-}
-
 /* No request that waits has the id 0, so the answer is dropped. */
-void tb_query_link_tell_start(tb_ms_t started) {
+static void tell_start(tb_ms_t started) {
     char request[64];
     snprintf(request, sizeof request, "{\"request\":\"serving\",\"since\":%" PRId64 "}", started);
     tb_ipc_send(worker, &(tb_ipc_msg_t){TB_IPC_QUERY, .body = tb_str(request)});
+}
+
+static void send_request(request_t *request) {
+    tb_ipc_send(worker, &(tb_ipc_msg_t){TB_IPC_QUERY, .id = request->id,
+                                        .body = tb_buf_str(&request->unsent)});
+    tb_buf_free(&request->unsent);
+}
+
+void tb_query_link_open(int fd, tb_ms_t started) {
+    static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
+        [TB_IPC_QUERY_REPLY] = {on_reply, 1, 1 + TB_QUERY_ANSWER_MAX},
+    };
+    if (was_linked)
+        on_ended(NULL, NULL);
+    was_linked = true;
+    worker = tb_ipc_open(fd, routes, on_ended, NULL);
+    tell_start(started);
+    TB_LIST_EACH (link, &requests)
+        send_request(TB_OWNER(link, request_t, link));
 }
 
 void tb_query_link_ask(tb_str_t request, tb_query_link_reply_t *reply, void *ctx) {
@@ -83,7 +98,7 @@ void tb_query_link_ask(tb_str_t request, tb_query_link_reply_t *reply, void *ctx
         return;
     }
     /* Requests must not pile up here while the worker hangs. */
-    if (!worker || tb_ipc_is_backed_up(worker)) {
+    if ((was_linked && !worker) || tb_ipc_is_backed_up(worker)) {
         reply(ctx, TB_QUERY_UNAVAILABLE, TB_STR("the query worker is down or busy; try again"));
         return;
     }
@@ -94,7 +109,9 @@ void tb_query_link_ask(tb_str_t request, tb_query_link_reply_t *reply, void *ctx
                            .deadline = tb_timer_new(on_deadline, waiting)};
     tb_timer_set(waiting->deadline, TB_QUERY_LINK_LIMIT);
     tb_list_append(&requests, &waiting->link);
-    tb_ipc_send(worker, &(tb_ipc_msg_t){TB_IPC_QUERY, .id = waiting->id, .body = request});
+    tb_buf_add(&waiting->unsent, request);
+    if (worker)
+        send_request(waiting);
 }
 
 void tb_query_link_abandon(const void *ctx) {

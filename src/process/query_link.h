@@ -9,10 +9,11 @@
 /* `text` is the answer's JSON after TB_QUERY_OK, and otherwise gives the cause. */
 typedef void tb_query_link_reply_t(void *ctx, tb_query_status_t status, tb_str_t text);
 
-void tb_query_link_open(int fd); /* Takes over `fd`. */
-/* Says when the server started, in UTC. Turns from before then that have no ending were cut off. */
-void tb_query_link_tell_start(tb_ms_t started);
+/* Takes over `fd`. `started` is when the server started, in UTC. Turns from before then that have
+ * no ending were cut off. */
+void tb_query_link_open(int fd, tb_ms_t started);
 /* Calls `reply` once, perhaps before it returns. The status is TB_QUERY_UNAVAILABLE if the worker
- * is down, dies, or takes longer than TB_QUERY_LINK_LIMIT. */
+ * is down, dies, or takes longer than TB_QUERY_LINK_LIMIT. The worker starts after the server,
+ * so a request that comes before the first link waits for that. */
 void tb_query_link_ask(tb_str_t request, tb_query_link_reply_t *reply, void *ctx);
 void tb_query_link_abandon(const void *ctx); /* Its requests get no reply. */

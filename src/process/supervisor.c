@@ -3,7 +3,9 @@
 #include "core/file.h"
 #include "core/loop.h"
 #include "core/socket.h"
+#include "process/children.h"
 #include "process/process.h"
+#include "process/watchdog.h"
 
 #include <fcntl.h>
 #include <signal.h>
@@ -15,8 +17,6 @@
 #define RESPAWN_LONGEST (5 * TB_SECOND)
 /* If a worker dies after running this long, the delay before its restart is the shortest again. */
 #define STABLE_AFTER (10 * TB_SECOND)
-/* How long a worker may take to start, or to take a new configuration. */
-#define READY_LIMIT (20 * TB_SECOND)
 #define QUERY_NICENESS 5 /* Turns come first, also while that worker is starting. */
 
 typedef struct {
@@ -27,17 +27,23 @@ typedef struct {
     tb_ipc_t *ipc;
     /* The number of the configuration that the worker uses; 0 until it is ready. */
     uint64_t generation;
-    uint64_t starts;
+    uint64_t starts, hangs;
+    tb_watched_t *watched; /* NULL while it is down. */
+    /* Since a worker of this role was last ready: how many have failed, and how many checks the
+     * watchdog has made. */
+    unsigned failures, unready_checks;
+    bool has_hung;
     tb_ms_t started, backoff;
-    /* While the worker is down, fires at its next start. Otherwise it fires if the worker does not
-     * report READY in time. */
-    tb_timer_t *timer;
+    tb_timer_t *timer; /* While the worker is down, fires at its next start. */
 } worker_t;
 
 static struct {
     const tb_supervisor_t *owner;
     int conf_fd, key_pair_fd, signing_key_fd, lock_fd;
     uint64_t generation;
+    /* What the server was last told. */
+    tb_worker_state_t told[TB_WORKER_COUNT];
+    uint64_t told_job_hangs;
 } state = {.conf_fd = -1, .key_pair_fd = -1, .signing_key_fd = -1};
 
 static worker_t workers[TB_WORKER_COUNT];
@@ -58,17 +64,43 @@ void tb_supervisor_signal(tb_worker_id_t id, int signal) {
 
 tb_worker_state_t tb_supervisor_state(tb_worker_id_t id) {
     const worker_t *worker = &workers[id];
-    return (tb_worker_state_t){.starts = worker->starts,
-                               .pid = worker->pid,
-                               .ready = worker->ipc && worker->generation > 0};
+    /* The first replacement may take long to start, as long as it does not hang. */
+    const bool is_being_replaced = worker->ipc && worker->failures == 1;
+    return (tb_worker_state_t){
+        .starts = worker->starts,
+        .hangs = worker->hangs,
+        .pid = worker->pid,
+        .ready = worker->ipc && worker->generation > 0,
+        .stalled = worker->has_hung || (worker->watched && tb_watchdog_is_stalled(worker->watched)),
+        .lost = worker->unready_checks > TB_WATCHDOG_CHECKS && !is_being_replaced};
 }
 
 /* Sends the server each worker's state, which it needs for its metrics and for /readyz. */
 static void send_states(void) {
-    tb_worker_state_t states[TB_WORKER_COUNT];
     EACH_WORKER (worker)
-        states[worker->id] = tb_supervisor_state(worker->id);
-    tb_ipc_send(server->ipc, &(tb_ipc_msg_t){TB_IPC_WORKERS, .body = TB_BYTES_OF(states)});
+        state.told[worker->id] = tb_supervisor_state(worker->id);
+    state.told_job_hangs = tb_children_hangs();
+    tb_ipc_send(server->ipc, &(tb_ipc_msg_t){TB_IPC_WORKERS, .id = state.told_job_hangs,
+                                             .body = TB_BYTES_OF(state.told)});
+}
+
+void tb_supervisor_review(void) {
+    bool has_changed = state.told_job_hangs != tb_children_hangs();
+    EACH_WORKER (worker) {
+        const tb_worker_state_t now = tb_supervisor_state(worker->id);
+        const tb_worker_state_t *told = &state.told[worker->id];
+        has_changed |= now.stalled != told->stalled || now.lost != told->lost;
+    }
+    if (has_changed)
+        send_states();
+}
+
+static void after_watchdog_check(void) {
+    EACH_WORKER (worker)
+        if ((worker->failures > 0 || (worker->pid && !worker->ipc)) &&
+            state.owner->is_needed(worker->id))
+            worker->unready_checks++;
+    tb_supervisor_review();
 }
 
 /* ---- The configuration ---- */
@@ -84,17 +116,27 @@ static void send_conf(worker_t *worker) {
     if (worker->id == TB_WORKER_LOG && state.signing_key_fd >= 0)
         send_region(worker, TB_IPC_SIGNING_KEY, state.signing_key_fd);
     send_region(worker, TB_IPC_CONF, state.conf_fd);
-    tb_timer_set(worker->timer, READY_LIMIT);
-}
-
-static void check_settled(void) {
-    EACH_WORKER (worker)
-        if (worker->pid && worker->generation != state.generation)
-            return;
-    state.owner->settled();
 }
 
 static void start_worker(worker_t *worker);
+
+static bool are_all_configured(void) {
+    EACH_WORKER (worker)
+        if (worker->pid && worker->generation != state.generation)
+            return false;
+    return true;
+}
+
+static void check_settled(void) {
+    if (are_all_configured())
+        state.owner->settled();
+}
+
+void tb_supervisor_start_late_workers(void) {
+    EACH_WORKER (worker)
+        if (worker->starts == 0)
+            start_worker(worker);
+}
 
 void tb_supervisor_configure(int conf_fd) {
     tb_close(state.conf_fd);
@@ -130,11 +172,13 @@ static void on_ready(void *ctx, const tb_ipc_msg_t *msg) {
     const bool is_first = worker->generation == 0;
     worker->generation = msg->id;
     if (is_first) {
+        worker->failures = worker->unready_checks = 0;
+        worker->has_hung = false;
         send_states();
         tb_log(TB_INFO, "%s worker is ready (pid %d)", worker->name, (int)worker->pid);
     }
-    if (worker->generation == state.generation)
-        tb_timer_clear(worker->timer);
+    if (are_all_configured())
+        tb_supervisor_start_late_workers();
     check_settled();
 }
 
@@ -182,6 +226,7 @@ static void on_link_ended(void *ctx, const char *broken_rule) {
 static void worker_failed(worker_t *worker, const char *cause) {
     if (!state.owner->failed(cause))
         return;
+    worker->failures++;
     if (tb_clock_now() - worker->started > STABLE_AFTER)
         worker->backoff = 0;
     worker->backoff = tb_backoff(worker->backoff, RESPAWN_FIRST, RESPAWN_LONGEST);
@@ -190,25 +235,35 @@ static void worker_failed(worker_t *worker, const char *cause) {
     check_settled();
 }
 
+/* It is replaced only once it has ended, so two log workers never write side by side. */
+static void on_killed_for_hanging(void *ctx) {
+    worker_t *worker = ctx;
+    worker->hangs++;
+    worker->has_hung = true;
+    on_link_ended(worker, NULL);
+}
+
 static void start_worker(worker_t *worker) {
     if (!state.owner->is_needed(worker->id))
         return;
     char title[64];
     snprintf(title, sizeof title, TB_TITLE "%s worker", worker->name);
     tb_err_t err;
-    int fd;
+    tb_child_fds_t fds;
     worker->started = tb_clock_now();
     worker->starts++;
-    const pid_t pid = tb_process_start(title, state.lock_fd, &fd, &err);
+    const pid_t pid = tb_process_start(title, state.lock_fd, &fds, &err);
     if (pid < 0) {
         tb_err_set(&err, "%s worker: %s", worker->name, err.text);
         worker_failed(worker, err.text);
         return;
     }
     worker->pid = pid;
+    worker->watched =
+        tb_watchdog_add(title + strlen(TB_TITLE), pid, fds.ping_fd, on_killed_for_hanging, worker);
     if (worker->id == TB_WORKER_QUERY)
         setpriority(PRIO_PROCESS, (id_t)pid, getpriority(PRIO_PROCESS, 0) + QUERY_NICENESS);
-    worker->ipc = tb_ipc_open(fd, worker->routes, on_link_ended, worker);
+    worker->ipc = tb_ipc_open(fds.link_fd, worker->routes, on_link_ended, worker);
     state.owner->starting(worker->id);
     send_conf(worker);
     for (size_t i = 0; i < TB_COUNT(links); i++)
@@ -218,12 +273,8 @@ static void start_worker(worker_t *worker) {
     state.owner->linked(worker->id);
 }
 
-static void on_worker_timer(void *ctx) {
-    worker_t *worker = ctx;
-    if (worker->pid)
-        on_link_ended(worker, "it did not take its configuration in time");
-    else
-        start_worker(worker);
+static void on_worker_timer(void *worker) {
+    start_worker(worker);
 }
 
 void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd) {
@@ -236,8 +287,10 @@ void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd) {
         worker->routes[TB_IPC_READY] = (tb_ipc_route_t){.handle = on_ready};
         worker->timer = tb_timer_new(on_worker_timer, worker);
     }
+    tb_watchdog_after_each_check(after_watchdog_check);
     EACH_WORKER (worker)
-        start_worker(worker);
+        if (!owner->may_start_late(worker->id))
+            start_worker(worker);
 }
 
 static bool reap_worker(worker_t *worker, int status) {
@@ -246,7 +299,8 @@ static bool reap_worker(worker_t *worker, int status) {
                tb_process_describe_exit(status).text);
     worker->pid = 0;
     worker->generation = 0;
-    tb_timer_clear(worker->timer);
+    tb_watchdog_remove(worker->watched);
+    worker->watched = NULL;
     on_link_ended(worker, NULL);
     if (state.owner->is_needed(worker->id)) {
         worker_failed(worker, cause.text);

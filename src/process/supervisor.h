@@ -1,5 +1,5 @@
 /* The master's workers: starts and links them, hands them the configuration, and starts them again
- * when they die. */
+ * when they die or hang. */
 #pragma once
 
 #include "process/ipc.h"
@@ -10,6 +10,8 @@ typedef struct {
     /* What each worker may send, besides READY. */
     tb_ipc_route_t routes[TB_WORKER_COUNT][TB_IPC_COUNT];
     bool (*is_needed)(tb_worker_id_t id);
+    /* At the first start, such a worker waits until the others are ready. */
+    bool (*may_start_late)(tb_worker_id_t id);
     void (*starting)(tb_worker_id_t id); /* What is sent now comes before its configuration. */
     void (*linked)(tb_worker_id_t id);   /* It has started, and can be sent messages. */
     void (*unlinked)(tb_worker_id_t id); /* It will answer nothing more. */
@@ -28,9 +30,13 @@ void tb_supervisor_set_key_pair(int fd);
 void tb_supervisor_set_signing_key(int fd);
 /* Keeps `owner`. Each worker holds `lock_fd` open. */
 void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd);
+/* Starts those that still wait for the others to be ready. */
+void tb_supervisor_start_late_workers(void);
 /* Takes note of a process that has ended, if it was a worker. Returns false if a worker that was
  * being stopped did not exit cleanly. */
 bool tb_supervisor_reap(pid_t pid, int status);
+/* Tells the server if a worker has begun or ceased to stall. */
+void tb_supervisor_review(void);
 
 bool tb_supervisor_send(tb_worker_id_t id, const tb_ipc_msg_t *msg); /* False if it is down. */
 void tb_supervisor_signal(tb_worker_id_t id, int signal);

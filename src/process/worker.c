@@ -1,5 +1,6 @@
 #include "process/worker.h"
 
+#include "core/heartbeat.h"
 #include "core/log_output.h"
 #include "core/loop.h"
 #include "process/process.h"
@@ -77,6 +78,7 @@ int tb_worker_run(const tb_worker_t *worker) {
     tb_log_set_name(worker->name);
     tb_log_output_join(TB_LOG_MEMORY_FD);
     tb_log_output_start();
+    tb_heartbeat_start(TB_HEARTBEAT_FD);
     tb_worker_link(&self.master, TB_MASTER_FD, routes);
     tb_loop_run();
     if (self.conf.len > 0 && worker->finish)

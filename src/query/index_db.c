@@ -1,5 +1,6 @@
 /* The index's files, its statements and its transaction. */
 #include "core/file.h"
+#include "core/heartbeat.h"
 #include "query/index_sql.h"
 #include "query/words.h"
 
@@ -12,7 +13,8 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#define VERSION "3" /* An index of any other version is built afresh. */
+#define STEPS_PER_HEARTBEAT 100000 /* Of SQLite's virtual machine. */
+#define VERSION "3"                /* An index of any other version is built afresh. */
 #define DATABASE "index.sqlite"
 #define JOURNAL DATABASE "-journal"
 /* Exists while the index is closed, and describes the database's file as we left it. SQLite does
@@ -255,6 +257,13 @@ static void close_database(void) {
     state.db = NULL;
 }
 
+/* One statement on a large index can take long. */
+static int on_progress(void *unused) {
+    (void)unused;
+    tb_heartbeat_progress();
+    return 0;
+}
+
 tb_index_result_t tb_index_open(const char *history_dir, tb_err_t *err) {
     tb_index_close();
     tb_index_result_t status = history_dir ? lock_dir(history_dir, err) : TB_INDEX_OK;
@@ -263,6 +272,8 @@ tb_index_result_t tb_index_open(const char *history_dir, tb_err_t *err) {
     /* The lock on the directory keeps others out, so SQLite needs no locks of its own. */
     check(sqlite3_open_v2(history_dir ? state.path : ":memory:", &state.db,
                           SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX, "unix-none"));
+    if (state.db)
+        sqlite3_progress_handler(state.db, STEPS_PER_HEARTBEAT, on_progress, NULL);
     if (execute(settings) && !tb_words_register(state.db))
         check(SQLITE_ERROR);
     if (tb_sql_number(tb_sql_query(0, "SELECT count(*) FROM sqlite_schema", "")) == 0) {

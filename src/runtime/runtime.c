@@ -1,6 +1,7 @@
 #include "runtime/runtime.h"
 
 #include "core/log.h"
+#include "core/log_output.h"
 #include "core/utf8.h"
 #include "process/process.h"
 #include "runtime/shell.h"
@@ -102,6 +103,7 @@ static void serve(const tb_runtime_transport_t *transport) {
                                                           .lost = tb_task_queue_require_reply_to,
                                                           .rejected = on_rejected};
     tb_process_restore_file_limit();
+    tb_log_output_start();
     handle_signals();
     tb_shells_open();
     tb_task_queue_open(&runtime.conf);
@@ -115,9 +117,11 @@ static void serve(const tb_runtime_transport_t *transport) {
 }
 
 static void print_failure(void) {
-    char line[4 * sizeof runtime.failure.text];
-    const size_t len = tb_utf8_escape(line, sizeof line, tb_str(runtime.failure.text));
-    fprintf(stderr, "tightbeam-runtime: %.*s\n", (int)len, line);
+    char line[PIPE_BUF] = "tightbeam-runtime: ";
+    size_t len = strlen(line);
+    len += tb_utf8_escape(line + len, sizeof line - len - 1, tb_str(runtime.failure.text));
+    line[len++] = '\n';
+    tb_log_output_write((tb_str_t){line, len});
 }
 
 int tb_runtime_run(const tb_runtime_flags_t *flags) {

@@ -2,6 +2,7 @@
 
 #include "core/file.h"
 #include "net/httpd.h"
+#include "server/liveness.h"
 
 #include <stdlib.h>
 
@@ -25,15 +26,17 @@ static void serve_metrics(const tb_server_state_t *server_state, page_t *page) {
 }
 
 static void serve_health(const tb_server_state_t *server_state, page_t *page) {
-    (void)server_state;
-    tb_buf_puts(&page->body, "ok\n");
+    const char *failure = tb_liveness_failure(server_state->workers);
+    page->status = failure ? 503 : 200;
+    tb_buf_printf(&page->body, "%s\n", failure ? failure : "ok");
 }
 
 static void serve_readiness(const tb_server_state_t *server_state, page_t *page) {
     const char *obstacle = server_state->draining                        ? "draining"
                            : tb_engine_is_starting(server_state->engine) ? "reading from Kubernetes"
-                           : !server_state->workers[TB_WORKER_LOG].ready ? "the log worker is down"
-                                                                         : NULL;
+                           : !server_state->workers[TB_WORKER_LOG].ready
+                               ? "the log worker is down"
+                               : tb_liveness_stall(server_state->workers);
     page->status = obstacle ? 503 : 200;
     tb_buf_printf(&page->body, "%s\n", obstacle ? obstacle : "ok");
 }

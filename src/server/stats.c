@@ -54,6 +54,7 @@ static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *
                       .engine = tb_engine_stats(server_state->engine),
                       .start_time = server_state->start_time,
                       .draining = server_state->draining,
+                      .job_hangs = server_state->job_hangs,
                       .dropped_log_lines = tb_log_dropped_lines(),
                       .spans = tb_trace_link_counts(),
                       .http_connections = tb_http_listener_connections(),
@@ -62,6 +63,7 @@ static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *
         if (server_state->workers[id].starts > 0)
             *next++ = (tb_sample_t){TB_OF_WORKER, tb_worker_names[id],
                                     .up = server_state->workers[id].ready,
+                                    .hangs = server_state->workers[id].hangs,
                                     .restarts = server_state->workers[id].starts - 1};
     for (size_t i = 0; i < conf->model_count; i++)
         *next++ = sample_model(server_state->engine, &conf->models[i]);

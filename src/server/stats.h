@@ -7,7 +7,8 @@
 typedef struct {
     tb_engine_t *engine;
     tb_worker_state_t workers[TB_WORKER_COUNT]; /* As the master last told. */
-    uint64_t start_time;                        /* In seconds since 1970. */
+    uint64_t job_hangs;
+    uint64_t start_time; /* In seconds since 1970. */
     bool draining;
 } tb_server_state_t;
 

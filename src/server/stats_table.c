@@ -34,6 +34,11 @@ const tb_metric_t tb_metric_table[] = {
      ONLY(NULL, up)},
     {"worker_restarts_total", TB_COUNTER, TB_OF_WORKER,
      "Times that the master has started the worker again.", ONLY(NULL, restarts)},
+    {"worker_hangs_total", TB_COUNTER, TB_OF_WORKER,
+     "Times that the master has killed the worker because it hung.", ONLY(NULL, hangs)},
+    {"child_job_hangs_total", TB_COUNTER, TB_OF_SERVER,
+     "Child Jobs that the master has killed because they hung.",
+     ONLY("child_job_hangs", job_hangs)},
 
     {"memory_used_bytes", TB_GAUGE, TB_OF_SERVER,
      "What the server's requests, answers and histories take.",

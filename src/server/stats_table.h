@@ -22,10 +22,10 @@ typedef struct {
     /* The server. */
     tb_engine_stats_t engine;
     uint64_t start_time, draining, http_connections, bad_tokens;
-    uint64_t dropped_log_lines;
+    uint64_t dropped_log_lines, job_hangs;
     tb_span_counts_t spans;
     /* The build, or a worker. */
-    uint64_t up, restarts;
+    uint64_t up, restarts, hangs;
     /* A model. */
     tb_model_stats_t model;
     uint64_t daily_tokens;

@@ -16,6 +16,7 @@
 #include "process/shm.h"
 #include "server/commands.h"
 #include "server/health_reports.h"
+#include "server/liveness.h"
 #include "server/metrics.h"
 #include "sidecar/listener.h"
 #include "sidecar/mcp_link.h"
@@ -136,7 +137,8 @@ static void on_job_ended(void *unused, const tb_ipc_msg_t *msg) {
 
 static void tell_health(void) {
     tb_health_set(state.health, !state.server_state.draining &&
-                                    !tb_engine_is_starting(state.server_state.engine));
+                                    !tb_engine_is_starting(state.server_state.engine) &&
+                                    !tb_liveness_stall(state.server_state.workers));
 }
 
 static void adopt_found(void) {
@@ -182,8 +184,7 @@ static void link_peer(tb_worker_id_t peer, int fd) {
     } else if (peer == TB_WORKER_MCP) {
         tb_mcp_link_open(fd);
     } else if (peer == TB_WORKER_QUERY) {
-        tb_query_link_open(fd);
-        tb_query_link_tell_start(state.started);
+        tb_query_link_open(fd, state.started);
     } else {
         tb_worker_link(&state.launcher, fd, launcher_routes);
         send_wanted(NULL);
@@ -199,6 +200,8 @@ static void fetch_keys(void) {
 static void on_workers(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     memcpy(state.server_state.workers, msg->body.ptr, sizeof state.server_state.workers);
+    state.server_state.job_hangs = msg->id;
+    tell_health();
     /* Only now have we read all that the master sends at a start. */
     if (state.server_state.workers[TB_WORKER_SERVER].ready)
         tb_metrics_serve(state.metrics);
@@ -311,6 +314,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.grpc = tb_server_open(conf, err);
     if (!state.grpc || !take_key_pairs(conf, err))
         return false;
+    tb_liveness_configure(conf);
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
     tb_pause_client_init(&pause_handlers);
@@ -341,6 +345,7 @@ static void reload(const tb_conf_t *conf) {
     tb_err_t err;
     if (!take_key_pairs(conf, &err))
         tb_log(TB_ERROR, "%s; the previous certificate is still in use", err.text);
+    tb_liveness_configure(conf);
     tb_server_reload(state.grpc, conf);
     tb_http_listener_reload(conf);
     tb_inbox_service_reload(conf);

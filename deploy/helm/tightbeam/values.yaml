@@ -75,6 +75,7 @@ jobs:
 logLevel: info # log_level
 logFormat: text # log_format; "json" is for the controller and its Jobs.
 defaultModel: "" # default_model
+hangTimeout: 30 # hang_timeout, in seconds
 maxMemoryMib: 0 # max_memory_mib; 0 means half of resources.limits.memory, or 2048 without that.
 drainTimeout: 120 # grpc.drain_timeout; the pod's grace period is 10 s longer.
 maxConnections: 8192 # grpc.max_connections

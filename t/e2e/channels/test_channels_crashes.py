@@ -1,6 +1,7 @@
 """No acknowledged message and no reply is lost, whatever dies or stops, and whenever."""
 
 import contextlib
+import itertools
 import os
 import signal
 
@@ -50,6 +51,11 @@ class Victim:
     def kill(self):
         if self._name == "job":
             self._controller.kill(self._controller.channel_job_pids()[-1])
+        elif self._name == "hung job":
+            self._controller.log.allow("error master: the Job of channel .* hangs: it is stopped")
+            pid = self._controller.channel_job_pids()[-1]
+            os.kill(pid, signal.SIGSTOP)
+            self._controller.log.expect(rf"warn master: .*\(pid {pid}\) was killed by signal 9")
         elif self._name == "controller":
             self._controller.crash()
         else:
@@ -77,9 +83,14 @@ class Victim:
         self.revive()
 
 
-@pytest.mark.parametrize("step", STEPS)
-@pytest.mark.parametrize("name", ["job", "controller", "agent"])
+@pytest.mark.parametrize("name, step", [
+    *itertools.product(["job", "controller", "agent"], STEPS),
+    ("hung job", "posting"),
+    ("hung job", "posted"),
+])
 def test_a_kill_at_any_step_loses_nothing(sandbox, chatting, platform, provider, dm, name, step):
+    if name == "hung job":
+        chatting.reload({"hang_timeout": 0.2})
     victim = Victim(name, sandbox, chatting, platform)
     runs, busy = sandbox.dir / "runs", sandbox.dir / "busy"
     call = bash(f"echo run >> {runs}; while [ -e {busy} ]; do sleep 0.01; done")

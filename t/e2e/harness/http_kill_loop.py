@@ -12,12 +12,19 @@ from fakes.reply import Request
 from fakes.script import Step, ToolCall
 
 from .http_api import HttpApi
-from .http_client import Exchange, HttpClient
+from .http_client import Event, Exchange, HttpClient
 from .http_protocols import Answer, Json
 from .kill_loop import TURNS_EACH, KillLoop
 from .process import run
 
-CLOSING_EVENTS = ("content_block_stop", "response.output_item.done")  # Messages, and Responses.
+
+def closes_calls(protocol: str, event: Event) -> bool:
+    """Whether an agent may run the tool calls that it has read up to this event."""
+    if protocol == "chat":
+        choices = event.data.get("choices", []) if isinstance(event.data, dict) else []
+        return any(choice.get("finish_reason") for choice in choices)
+    # Gemini sends each call whole.
+    return protocol == "gemini" or event.name in ("content_block_stop", "response.output_item.done")
 
 
 def number_the_calls(provider: FakeProvider) -> None:
@@ -95,10 +102,10 @@ class HttpKillLoop(KillLoop):
         with self._progress:
             self._requests[name, exchange.turn] = json.loads(exchange.sent)
         # Bytes after the last blank line are no event to an agent.
-        while (event := exchange.next_event()) and event.raw.endswith(b"\n\n"):
+        while (event := exchange.next_event()) and event.raw.endswith((b"\n\n", b"\r\n\r\n")):
             answer = exchange.so_far()
             with self._progress:
-                if event.name in CLOSING_EVENTS:
+                if closes_calls(self._api.protocol.name, event):
                     self._calls.update((name, exchange.turn, call.id) for call in answer.calls)
                 if answer.ended:
                     self._answers.append((name, exchange.turn, answer.text))

@@ -1,4 +1,4 @@
-"""Keeps a controller under load, kills its processes at random, and judges what is left."""
+"""Keeps a controller under load, kills and stops its processes at random, and judges what is left."""
 
 import contextlib
 import itertools
@@ -6,9 +6,10 @@ import os
 import random
 import signal
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from typing import Iterator
+from typing import Iterator, Optional
 
 import grpc
 
@@ -17,15 +18,18 @@ from fakes.provider import FakeProvider
 from fakes.reply import Reply
 from fakes.script import Usage
 
+from . import procfs
 from .agent import Agent
 from .contract import text_of
 from .controller import Controller
 from .process import run
+from .waiting import becomes_true
 
 VICTIMS = ("master", "server worker", "log worker", "launcher worker", "llm job main")
 AGENTS = 4
 TURNS_EACH = 20  # Then an agent starts another conversation, so that prompts stay small.
 DEATHS_EACH = 2  # Of one role under one master. More would be spent waiting out its backoff.
+HANG_TIMEOUT = 0.15
 
 
 def number_the_answers(provider: FakeProvider) -> None:
@@ -46,6 +50,7 @@ class KillLoop:
     def __init__(self, controller: Controller, seed: int) -> None:
         self.controller = controller
         self.kills: Counter[str] = Counter()
+        self.stops: Counter[str] = Counter()
         self.turns = self.retries = 0
         self._random = random.Random(seed)
         self._seen: dict[str, list[str]] = {}  # By conversation: each question, and its answer.
@@ -79,6 +84,13 @@ class KillLoop:
             self._await_turns(1)
         self.kills[victim] += 1
 
+    def fault(self) -> None:
+        """Needs a controller whose hang_timeout is HANG_TIMEOUT."""
+        if self._random.random() < 0.6:
+            self.kill()
+        else:
+            self._stop()
+
     def differing(self) -> dict[str, list[str]]:
         """The logs whose messages are not those seen. Under load, later ones may follow."""
         with self._progress:
@@ -103,7 +115,35 @@ class KillLoop:
 
     def _start(self) -> None:
         self._deaths.clear()
-        self.controller.start().log.allow(r"warn master: .* was killed by signal 9")
+        log = self.controller.start().log
+        log.allow(r"warn master: .* was killed by signal 9")
+        log.allow(r"error master: .* hangs: it is stopped")
+
+    def _stop(self) -> None:
+        """Half of the stops last until the kill. The others end at about the time of it."""
+        victim, turns = self._random.choice(VICTIMS), self._random.randrange(2 * AGENTS)
+        self._await_turns(turns)
+        if self._deaths[victim] == DEATHS_EACH:
+            victim = "master"
+        while not (pid := self._find(victim)):
+            self._await_turns(1)
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGSTOP)
+            if victim != "master" and self._random.random() < 0.5:
+                assert becomes_true(lambda: not procfs.is_alive(pid)), f"{victim} was not killed"
+            else:
+                time.sleep(self._random.uniform(0.5, 1.5) * HANG_TIMEOUT)
+                os.kill(pid, signal.SIGCONT)
+        self._deaths[victim] += victim != "master" and not procfs.is_alive(pid)
+        self.stops[victim] += 1
+        self._verify()
+
+    def _find(self, victim: str) -> Optional[int]:
+        master = self.controller.master
+        if victim == "master":
+            return master.pid
+        titles = master.family().items()
+        return next((pid for pid, title in titles if title == f"tightbeam: {victim}"), None)
 
     def _kill(self, victim: str) -> bool:
         master = self.controller.master
@@ -116,13 +156,12 @@ class KillLoop:
             assert master.wait() == -signal.SIGKILL
             self._verify()
             return True
-        for pid, title in master.family().items():
-            if title == f"tightbeam: {victim}":
-                with contextlib.suppress(ProcessLookupError):
-                    os.kill(pid, signal.SIGKILL)
-                    self._deaths[victim] += 1
-                    self._verify()
-                    return True
+        if pid := self._find(victim):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+                self._deaths[victim] += 1
+                self._verify()
+                return True
         return False
 
     def _await_turns(self, count: int) -> None:

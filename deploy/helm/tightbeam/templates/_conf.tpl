@@ -7,6 +7,9 @@ log_level = {{ quote .Values.logLevel }};
 {{- if eq (.Values.logFormat | default "text") "json" }}
 log_format = "json";
 {{- end }}
+{{- with .Values.hangTimeout }}
+hang_timeout = {{ . }};
+{{- end }}
 {{- with .Values.defaultModel }}
 default_model = {{ quote . }};
 {{- end }}
