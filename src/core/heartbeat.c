@@ -1,5 +1,7 @@
 #include "core/heartbeat.h"
 
+#include "core/loop.h"
+
 #include <unistd.h>
 
 static struct {

@@ -1,6 +1,7 @@
 #include "server/liveness.h"
 
 #include "core/heartbeat.h"
+#include "core/loop.h"
 
 #include <stdio.h>
 

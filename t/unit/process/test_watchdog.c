@@ -56,17 +56,20 @@ static void wait_as_for_a_slow_disk(void) {
     usleep(2000);
 }
 
-static void test_a_child_that_is_blocked_or_spins_is_killed(void) {
+static void test_a_child_that_is_blocked_or_spins_is_killed(void **state) {
+    (void)state;
     assert_true(is_killed_within(8 * TIMEOUT, block));
     assert_true(is_killed_within(DEADLINE, do_nothing));
 }
 
-static void test_a_child_whose_waits_keep_ending_gets_longer_but_not_for_ever(void) {
+static void test_a_child_whose_waits_keep_ending_gets_longer_but_not_for_ever(void **state) {
+    (void)state;
     assert_false(is_killed_within(3 * TIMEOUT, wait_as_for_a_slow_disk));
     assert_true(is_killed_within(DEADLINE, wait_as_for_a_slow_disk));
 }
 
-static void test_a_busy_child_that_reports_progress_is_spared(void) {
+static void test_a_busy_child_that_reports_progress_is_spared(void **state) {
+    (void)state;
     assert_false(is_killed_within(5 * TIMEOUT, tb_heartbeat_progress));
 }
 
