@@ -35,14 +35,15 @@ static bool start_standby(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {[TB_IPC_READY] = {on_ready}};
     const int conf_fd =
         tb_shm_publish("configuration", (tb_str_t){(const char *)conf, tb_conf_size(conf)}, err);
-    int fd;
-    const pid_t pid = conf_fd < 0 ? -1 : tb_process_start(TB_TITLE "standby worker", -1, &fd, err);
+    tb_child_fds_t fds;
+    const pid_t pid = conf_fd < 0 ? -1 : tb_process_start(TB_TITLE "standby worker", -1, &fds, err);
     if (pid < 0) {
         tb_close(conf_fd);
         return false;
     }
     standby.pid = pid;
-    standby.link = tb_ipc_open(fd, routes, close_link, NULL);
+    tb_close(fds.ping_fd); /* If it hangs, its own /healthz fails. */
+    standby.link = tb_ipc_open(fds.link_fd, routes, close_link, NULL);
     tb_ipc_send(standby.link, &(tb_ipc_msg_t){TB_IPC_CONF, .has_fd = true, .fd = conf_fd});
     return true;
 }

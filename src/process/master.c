@@ -582,7 +582,6 @@ static void supervise(void) {
     tb_timer_set(master.lock_check, LOCK_CHECK_INTERVAL);
     tb_sandbox_warn();
     tb_supervisor_start(&supervisor, master.history_lock->file_fd);
-    tb_systemd_watchdog_start();
     tb_heap_trim();
     if (is_up(TB_WORKER_SERVER))
         tb_loop_run();
@@ -600,6 +599,7 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     tb_loop_on_signal(SIGTERM, quit, NULL);
     tb_loop_on_signal(SIGQUIT, quit, NULL);
     tb_loop_on_signal(SIGINT, on_interrupt, NULL);
+    tb_systemd_watchdog_start();
     master.conf_path = conf_path;
     master.started = tb_clock_now();
     master.exit_deadline = tb_timer_new(on_exit_deadline, NULL);

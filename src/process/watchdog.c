@@ -112,7 +112,8 @@ static void check_all(void *unused) {
     TB_LIST_EACH (link, &watchdog.watched)
         check(TB_OWNER(link, tb_watched_t, link));
     tb_timer_set(watchdog.timer, interval());
-    watchdog.checked();
+    if (watchdog.checked)
+        watchdog.checked();
 }
 
 void tb_watchdog_set_timeout(tb_ms_t hang_timeout) {

@@ -28,7 +28,6 @@ static bool is_killed_within(tb_ms_t limit, void (*step)(void)) {
     int pings[2];
     assert_int_equal(pipe2(pings, O_NONBLOCK), 0);
     tb_watchdog_set_timeout(TIMEOUT);
-    tb_watchdog_after_each_check(do_nothing);
     const pid_t pid = fork();
     assert_true(pid >= 0);
     if (pid == 0) {
