@@ -54,14 +54,15 @@ bool tb_acceptor_is_reserved(int fd) {
 /* A gRPC or TLS connection needs a second descriptor at once. Without one to spare, the client is
  * better left waiting in the backlog. */
 static int accept_with_one_to_spare(int listener) {
-    const int spare = fcntl(listener, F_DUPFD_CLOEXEC, 0);
-    int fd = -1;
-    if (tb_acceptor_is_reserved(spare))
+    const int first = fcntl(listener, F_DUPFD_CLOEXEC, 0);
+    const int second = fcntl(listener, F_DUPFD_CLOEXEC, 0);
+    tb_close(first);
+    tb_close(second);
+    if (second < 0 || tb_acceptor_is_reserved(second)) {
         errno = EMFILE;
-    else if (spare >= 0)
-        fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK);
-    tb_close(spare);
-    return fd;
+        return -1;
+    }
+    return accept4(listener, NULL, NULL, SOCK_CLOEXEC | SOCK_NONBLOCK);
 }
 
 static void on_ready(int listener, short what, void *arg) {
