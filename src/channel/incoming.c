@@ -2,16 +2,20 @@
 
 #include "channel/download.h"
 #include "channel/job.h"
+#include "conf/memory_default.h"
 #include "core/loop.h"
 #include "core/map.h"
 #include "core/utf8.h"
 #include "history/attachment.h"
+#include "history/limits.h"
 
 #define WAITING_MAX 1024
 #define WAITING_BYTES_MAX (128 * TB_MIB)
 /* The total of a message's images and PDFs. The controller accepts a message of this size. */
 #define MEDIA_BYTES_MAX (10 * TB_MIB)
 #define FILE_TEXT_MAX (128 * TB_KIB) /* The total of a message's text files. */
+/* Large messages that the controller has not acknowledged, beyond which it is sent no more. */
+#define UNACKED_BYTES_MAX (2 * TB_MIB)
 #define DOWNLOADS_MAX 4
 #define NAME_SHOWN_MAX 100
 #define RESEND_INTERVAL (30 * TB_SECOND)
@@ -32,10 +36,21 @@ typedef struct {
 
 static struct {
     tb_list_t messages;
-    size_t count, size, downloads;
+    size_t count, size, size_max, downloads;
     bool was_full; /* The queue has been full at some time since it was last empty. */
+    bool downloads_wait;
     tb_timer_t *resend_timer;
 } state = {.messages = {{&state.messages.ends, &state.messages.ends}}};
+
+void tb_incoming_limit_memory(uint32_t max_memory_mib) {
+    /* The other half is for copies of the message that is being downloaded or sent. */
+    const size_t half = tb_memory_part(max_memory_mib, TB_PART_CHANNEL_JOB) / 2;
+    state.size_max = half < WAITING_BYTES_MAX ? half : WAITING_BYTES_MAX;
+}
+
+static bool is_large(const queued_message_t *message) {
+    return tb_message_size(&message->msg) > TB_SMALL_CONTENT_MAX;
+}
 
 static void remove_message(queued_message_t *message) {
     state.count--;
@@ -76,8 +91,9 @@ static void send_to_controller(queued_message_t *message) {
     message->is_sent = true;
 }
 
+/* Downloads alone never fill the queue: they stop two messages short of this. */
 bool tb_incoming_has_room(void) {
-    return state.count < WAITING_MAX && state.size <= WAITING_BYTES_MAX;
+    return state.count < WAITING_MAX && state.size <= state.size_max + 2 * MEDIA_BYTES_MAX;
 }
 
 static void warn_queue_full(void) {
@@ -90,11 +106,13 @@ static void warn_queue_full(void) {
 /* The oldest message may download even when the queue is full, because all the other messages
  * could be waiting for it. */
 static bool may_download(const queued_message_t *message) {
-    if (state.size > WAITING_BYTES_MAX && &message->link != tb_list_first(&state.messages)) {
-        warn_queue_full();
+    if (!tb_channel_job_driver() || state.downloads == DOWNLOADS_MAX)
         return false;
-    }
-    return tb_channel_job_driver() && state.downloads < DOWNLOADS_MAX;
+    if (&message->link == tb_list_first(&state.messages))
+        return true;
+    if (state.size > state.size_max)
+        warn_queue_full();
+    return state.size + state.downloads * MEDIA_BYTES_MAX <= state.size_max;
 }
 
 static void process_queue(void);
@@ -131,9 +149,15 @@ static void on_downloaded(void *ctx, tb_str_t bytes, const char *cause) {
 }
 
 /* Starts downloads and sends the messages that are complete. To keep a chat in order, a message
- * waits until the earlier messages of its chat have their files. */
+ * waits until the earlier messages of its chat have their files, and until the large ones among
+ * them are acknowledged, since the controller puts those off when it is short of memory. */
 static void process_queue(void) {
     tb_map_t blocked_chats = {0};
+    size_t unacked = 0;
+    state.downloads_wait = false;
+    TB_LIST_EACH (link, &state.messages)
+        if (MESSAGE_OF(link)->is_sent && is_large(MESSAGE_OF(link)))
+            unacked += tb_message_size(&MESSAGE_OF(link)->msg);
     TB_LIST_EACH (link, &state.messages) {
         queued_message_t *message = MESSAGE_OF(link);
         if (message->attachment_count > 0 && !message->download && may_download(message)) {
@@ -142,10 +166,15 @@ static void process_queue(void) {
                 tb_download_start(message->pool, message->attachments,
                                   MEDIA_BYTES_MAX - message->media_bytes, on_downloaded, message);
         }
-        if (message->attachment_count > 0)
-            tb_map_add(&blocked_chats, (char *)message->ref.chat.ptr);
-        else if (!message->is_sent && !tb_map_get(&blocked_chats, message->ref.chat.ptr))
+        state.downloads_wait |= message->attachment_count > 0 && !message->download;
+        if (message->attachment_count == 0 && !message->is_sent &&
+            !tb_map_get(&blocked_chats, message->ref.chat.ptr) &&
+            (!is_large(message) || unacked < UNACKED_BYTES_MAX)) {
             send_to_controller(message);
+            unacked += is_large(message) ? tb_message_size(&message->msg) : 0;
+        }
+        if (message->attachment_count > 0 || is_large(message))
+            tb_map_add(&blocked_chats, (char *)message->ref.chat.ptr);
     }
     tb_map_clear(&blocked_chats);
 }
@@ -213,9 +242,10 @@ bool tb_incoming_offer(const tb_platform_message_t *received) {
 
 void tb_incoming_acked(tb_message_ref_t ref) {
     queued_message_t *message = find(ref);
+    const bool held_up_others = message && (is_large(message) || state.downloads_wait);
     if (message && message->attachment_count == 0)
         remove_message(message);
-    if (state.was_full)
+    if (held_up_others)
         process_queue();
     const tb_platform_driver_t *driver = tb_channel_job_driver();
     if (driver && driver->acked)

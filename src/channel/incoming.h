@@ -11,4 +11,5 @@ void tb_incoming_acked(tb_message_ref_t ref);
 /* Replaces each attachment that is not downloaded yet with a note. Call this when the platform has
  * been stopped. */
 void tb_incoming_abandon_downloads(void);
+void tb_incoming_limit_memory(uint32_t max_memory_mib); /* Before the first offer. */
 void tb_incoming_free(void);

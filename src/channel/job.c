@@ -402,6 +402,7 @@ static void serve(void) {
 
 int tb_channel_job_run(const tb_job_conf_t *conf, int controller_fd) {
     job.conf = conf;
+    tb_incoming_limit_memory(conf->max_memory_mib);
     if (!tb_controller_link_open(&job.controller, conf, controller_fd))
         return 1;
     serve();

@@ -7,11 +7,14 @@
 #include <stdlib.h>
 
 #define IDLE_CONVERSATIONS_MAX 1024
+#define RESTING_BYTES_MAX (2 * TB_MIB)
 
 struct tb_conversation_cache {
     tb_host_t *host;
     const tb_log_ops_t *logs;
     tb_map_t by_name;
+    tb_list_t resting; /* The idle conversations that wait for a person, the oldest first. */
+    size_t resting_bytes;
     tb_list_t idle; /* Conversations with no owner, the longest idle first. */
     size_t idle_count;
     void (*unloaded)(void *ctx, const char *name);
@@ -41,7 +44,7 @@ struct tb_conversation {
     const tb_conversation_handlers_t *handlers;
     void *owner; /* NULL while the conversation is idle. */
 
-    tb_link_t idle_link;
+    tb_link_t idle_link, resting_link;
     tb_ms_t idle_since;
     tb_ms_t wait_end;
 };
@@ -222,6 +225,9 @@ static void begin_idling(tb_conversation_t *conversation) {
 static void end_idling(tb_conversation_t *conversation) {
     tb_list_remove(&conversation->idle_link);
     conversation->cache->idle_count--;
+    if (conversation->resting_link.next)
+        conversation->cache->resting_bytes -= conversation->memory.bytes;
+    tb_list_remove(&conversation->resting_link);
     count_memory(conversation, TB_MEMORY_HISTORIES, conversation->memory.bytes);
 }
 
@@ -273,6 +279,21 @@ void tb_conversation_cache_tick(tb_conversation_cache_t *cache) {
     }
 }
 
+void tb_conversation_cache_let_rest(tb_conversation_cache_t *cache, const char *name) {
+    tb_conversation_t *newest = tb_map_get(&cache->by_name, name);
+    if (!newest || !newest->idle_link.next || newest->resting_link.next)
+        return;
+    tb_list_append(&cache->resting, &newest->resting_link);
+    cache->resting_bytes += newest->memory.bytes;
+    TB_LIST_EACH (link, &cache->resting) {
+        tb_conversation_t *oldest = TB_OWNER(link, tb_conversation_t, resting_link);
+        if (oldest == newest || cache->resting_bytes <= RESTING_BYTES_MAX)
+            return;
+        end_idling(oldest);
+        unload(oldest);
+    }
+}
+
 void tb_conversation_cache_forget(tb_conversation_cache_t *cache, const char *name) {
     tb_conversation_t *conversation = tb_map_get(&cache->by_name, name);
     if (!conversation)
@@ -318,6 +339,7 @@ tb_conversation_cache_t *tb_conversation_cache_new(tb_host_t *host, const tb_log
     cache->host = host;
     cache->logs = logs;
     tb_list_init(&cache->idle);
+    tb_list_init(&cache->resting);
     tb_memory_on_shortage(make_room, cache);
     return cache;
 }

@@ -61,6 +61,9 @@ void tb_conversation_cache_on_unload(tb_conversation_cache_t *cache,
                                      void (*unloaded)(void *ctx, const char *name), void *ctx);
 /* Unloads the conversations that have been idle for history.idle_timeout. */
 void tb_conversation_cache_tick(tb_conversation_cache_t *cache);
+/* Says that an idle conversation's next turn waits for a person. Beside that wait a load costs
+ * little, so only a few such conversations stay in memory. */
+void tb_conversation_cache_let_rest(tb_conversation_cache_t *cache, const char *name);
 /* Unloads that conversation, if it is in memory. It must have no owner. */
 void tb_conversation_cache_forget(tb_conversation_cache_t *cache, const char *name);
 tb_conversation_cache_stats_t tb_conversation_cache_stats(const tb_conversation_cache_t *cache);

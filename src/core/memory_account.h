@@ -13,6 +13,7 @@ typedef enum {
     TB_MEMORY_REQUESTS,  /* Of open turns, and those that are still arriving. */
     TB_MEMORY_ANSWERS,   /* What waits for the log, or for an agent to read it. */
     TB_MEMORY_HISTORIES, /* Of the conversations that are in use. */
+    TB_MEMORY_INBOX,     /* People's messages, and the replies to them. */
     TB_MEMORY_IDLE_HISTORIES,
 } tb_memory_use_t;
 #define TB_MEMORY_USES (TB_MEMORY_IDLE_HISTORIES + 1)

@@ -53,8 +53,8 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
                                                     .dispatcher = engine->dispatcher,
                                                     .send_span = io->send_span});
     engine->inbox = tb_inbox_new(host, engine->conversations, engine->scheduler, engine->turns);
-    engine->channels = tb_channels_new(host, engine->scheduler, engine->turns, engine->inbox,
-                                       io->write_inbox_file);
+    engine->channels =
+        tb_channels_new(host, engine->scheduler, engine->turns, engine->inbox, &io->inbox_file);
     engine->erasures = tb_erasures_new(&(tb_erasures_deps_t){.host = host,
                                                              .conversations = engine->conversations,
                                                              .turns = engine->turns,

@@ -33,8 +33,8 @@ typedef struct {
     tb_host_ops_t host; /* Its timer calls tb_engine_tick. */
     tb_log_ops_t logs;
     void (*store_spent)(const tb_spent_t *spent);
-    void (*store_spending)(const tb_spending_change_t *change);  /* See tb_ledger_new. */
-    void (*write_inbox_file)(uint64_t number, tb_str_t changes); /* See tb_channels_new. */
+    void (*store_spending)(const tb_spending_change_t *change); /* See tb_ledger_new. */
+    tb_inbox_file_ops_t inbox_file;
     tb_erase_logs_t *erase_logs;
     void (*wanted_jobs_changed)(void); /* See tb_scheduler_wanted. */
     tb_span_sink_t *send_span;         /* Only with tracing.otlp_url. */

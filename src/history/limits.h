@@ -11,9 +11,11 @@
 #define TB_LOGGED_REASONING_MAX (4 * TB_MIB) /* Beyond what the provider state has. */
 #define TB_IMAGE_MAX (20 * TB_MIB)
 #define TB_DOCUMENT_MAX (20 * TB_MIB) /* A PDF or a text file. */
-#define TB_MESSAGES_MAX 10000         /* In one request. */
-#define TB_BLOCKS_MAX 10000           /* In one message. */
-#define TB_CALLS_MAX 1024             /* In one message. */
+/* A chat message with more content than this waits on disk, and not in memory. */
+#define TB_SMALL_CONTENT_MAX (4 * TB_KIB)
+#define TB_MESSAGES_MAX 10000 /* In one request. */
+#define TB_BLOCKS_MAX 10000   /* In one message. */
+#define TB_CALLS_MAX 1024     /* In one message. */
 #define TB_TOOLS_MAX 1024
 #define TB_LABEL_MAX 1024 /* An id, or the name of a tool or an agent. */
 #define TB_ERROR_TEXT_MAX 4096

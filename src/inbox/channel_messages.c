@@ -3,9 +3,8 @@
 #include "core/utf8.h"
 #include "history/chat.h"
 #include "history/erasure.h"
-#include "history/image.h"
 #include "history/limits.h"
-#include "history/pdf.h"
+#include "inbox/contents.h"
 #include "inbox/responder.h"
 
 #include <inttypes.h>
@@ -18,6 +17,7 @@
 struct tb_channel_messages {
     tb_channel_messages_deps_t deps;
     tb_list_t list;
+    tb_contents_t contents;
     tb_map_t subscribed; /* The names of the clients of which an agent has ever subscribed. */
 };
 
@@ -27,6 +27,7 @@ typedef struct {
     tb_pool_t *pool; /* Holds the message itself. */
     const tb_channel_messages_deps_t *deps;
     tb_arrival_t arrival;
+    tb_content_t content;
     tb_responder_t *responder;
     uint64_t mark; /* The message is not delivered before this is synced. */
     bool is_over;
@@ -45,6 +46,7 @@ typedef struct {
 static void forget(message_t *message) {
     tb_inbox_withdraw(&message->posted);
     tb_list_remove(&message->link);
+    tb_content_free(&message->content);
     tb_responder_free(message->responder);
     tb_buf_free(&message->fingerprints);
     tb_pool_free(message->pool);
@@ -80,6 +82,10 @@ static void show_work(const message_t *message, bool is_working) {
         tb_channel_job_stream(tb_channel_jobs_find(message->deps->jobs, message->arrival.channel));
     if (stream)
         stream->working(stream, message->arrival.ref, is_working);
+}
+
+static bool on_prepare(tb_inbox_message_t *posted) {
+    return tb_content_prepare(&OWNER_OF(posted)->content);
 }
 
 static void on_delivered(tb_inbox_message_t *posted) {
@@ -192,31 +198,11 @@ static void on_ended(tb_inbox_message_t *posted, tb_task_end_t end, const tb_tur
 
 /* ---- Adding a message ---- */
 
-/* A copy of the blocks that no turn will refuse. */
-static tb_message_t repair_content(tb_pool_t *pool, const tb_message_t *from) {
-    const tb_message_t msg = tb_message_copy(
-        pool, &(tb_message_t){TB_USER, .blocks = from->blocks, .block_count = from->block_count});
-    for (size_t i = 0; i < msg.block_count; i++) {
-        tb_block_t *block = &msg.blocks[i];
-        tb_image_t image;
-        if (block->type == TB_TEXT)
-            block->data = tb_utf8_repair(pool, block->data);
-        else if (block->type == TB_IMAGE && tb_image_inspect(block->data, &image))
-            block->media_type = tb_str(image.media_type);
-        else if (block->type == TB_PDF && tb_pdf_find(block->data).len > 0)
-            block->name = tb_utf8_cut(tb_utf8_repair(pool, block->name), TB_LABEL_MAX);
-        else
-            *block = (tb_block_t){
-                TB_TEXT, .data = TB_STR("[An attachment that cannot be shown was left out.]")};
-    }
-    return msg;
-}
-
-/* The message stays parked until its first review. */
+/* The message has no content yet, and stays parked until its first review. */
 static message_t *post(tb_channel_messages_t *messages, const tb_id_t *id,
-                       const tb_arrival_t *arrival, tb_str_t client, tb_str_t sender,
-                       const tb_message_t *msg) {
-    static const tb_inbox_message_handlers_t handlers = {.delivered = on_delivered,
+                       const tb_arrival_t *arrival, tb_str_t client, tb_str_t sender, size_t size) {
+    static const tb_inbox_message_handlers_t handlers = {.prepare = on_prepare,
+                                                         .delivered = on_delivered,
                                                          .began = on_began,
                                                          .interrupted = on_interrupted,
                                                          .answered = on_answered,
@@ -228,12 +214,13 @@ static message_t *post(tb_channel_messages_t *messages, const tb_id_t *id,
     message->responder = tb_responder_new(deps->host, deps->turns, message->arrival.channel.ptr);
     message->posted = (tb_inbox_message_t){.handlers = &handlers,
                                            .id = *id,
-                                           .msg = repair_content(pool, msg),
+
                                            .sender = tb_validate_text(pool, sender),
-                                           .size = tb_message_json_size(msg),
+                                           .size = size,
                                            .is_parked = true};
     tb_str_copy(message->posted.client, sizeof message->posted.client, client);
     tb_chat_conversation(message->posted.own_conversation, arrival->channel, arrival->ref.chat);
+    tb_content_init(&message->content, &messages->contents, &message->posted);
     tb_list_append(&messages->list, &message->link);
     tb_inbox_post(deps->inbox, &message->posted);
     return message;
@@ -299,7 +286,8 @@ bool tb_channel_messages_add(tb_channel_messages_t *messages, const tb_id_t *id,
     }
     const tb_str_t client =
         tb_str(tb_conf_channel(tb_host_conf(messages->deps.host), arrival->channel)->client);
-    message_t *message = post(messages, id, arrival, client, sender, msg);
+    message_t *message = post(messages, id, arrival, client, sender, tb_message_json_size(msg));
+    tb_content_set(&message->content, msg);
     tb_buf_t *out = tb_inbox_file_begin_entry(file, TB_STORED_MESSAGE, id, arrival);
     tb_json_add_optional(out, "client", client); /* For as long as the channel is missing. */
     tb_json_add_string(out, "sender", sender);
@@ -356,9 +344,32 @@ static bool restore_message(tb_channel_messages_t *messages, const tb_stored_ent
     tb_message_t msg;
     if (!tb_message_get(&entry->source, &msg))
         return false;
-    post(messages, &entry->id, &entry->arrival, tb_json_get_string(entry->source.json, "client"),
-         tb_json_get_string(entry->source.json, "sender"), &msg);
+    const tb_json_t *json = entry->source.json;
+    const size_t size_on_disk = tb_json_get_count(json, "content_size");
+    message_t *message =
+        post(messages, &entry->id, &entry->arrival, tb_json_get_string(json, "client"),
+             tb_json_get_string(json, "sender"),
+             size_on_disk > 0 ? size_on_disk : tb_message_json_size(&msg));
+    if (size_on_disk == 0)
+        tb_content_set(&message->content, &msg);
     return true;
+}
+
+/* An entry that cannot be used stays in the file, for the operator to correct. */
+bool tb_channel_messages_take_content(tb_channel_messages_t *messages,
+                                      const tb_stored_entry_t *entry) {
+    message_t *message = find(messages, &entry->id);
+    if (!message || message->is_over || !message->content.is_fetching)
+        return true;
+    tb_message_t msg;
+    if (tb_message_get(&entry->source, &msg) &&
+        (msg.block_count > 0 || tb_fail(entry->source.err, "it has no content"))) {
+        tb_content_set(&message->content, &msg);
+        return true;
+    }
+    tb_inbox_withdraw(&message->posted);
+    message->is_over = true;
+    return false;
 }
 
 static bool restore_progress(tb_channel_messages_t *messages, const tb_stored_entry_t *entry) {
@@ -424,14 +435,26 @@ static void park_if_reassigned(const tb_channel_messages_t *messages, message_t 
         message->posted.is_parked = true;
 }
 
+/* A responder may have to ask again. An agent has read the message once it has opened a turn. */
+static bool needs_content(const message_t *message) {
+    const tb_subscriber_t *recipient = tb_inbox_message_recipient(&message->posted);
+    return !tb_inbox_file_has_synced(message->deps->file, message->mark) ||
+           (recipient && (recipient == tb_responder_subscriber(message->responder) ||
+                          !tb_inbox_message_has_open_turn(&message->posted)));
+}
+
 void tb_channel_messages_review(tb_channel_messages_t *messages) {
     TB_LIST_EACH (link, &messages->list) {
         message_t *message = MESSAGE_OF(link);
-        if (message->is_over && !tb_responder_has_open_turn(message->responder))
+        if (message->is_over && !tb_responder_has_open_turn(message->responder)) {
+            tb_inbox_let_rest(messages->deps.inbox, message->posted.conversation);
             forget(message);
-        else if (message->is_over || tb_inbox_message_is_delivered(&message->posted))
             continue;
-        else if (tb_inbox_message_has_open_turn(&message->posted))
+        }
+        tb_content_review(&message->content, needs_content(message));
+        if (message->is_over || tb_inbox_message_is_delivered(&message->posted))
+            continue;
+        if (tb_inbox_message_has_open_turn(&message->posted))
             park_if_reassigned(messages, message);
         else
             review(messages, message);
@@ -464,6 +487,7 @@ size_t tb_channel_messages_count(const tb_channel_messages_t *messages, const ch
 tb_channel_messages_t *tb_channel_messages_new(const tb_channel_messages_deps_t *deps) {
     tb_channel_messages_t *messages = tb_alloc(sizeof *messages);
     messages->deps = *deps;
+    messages->contents = (tb_contents_t){.host = deps->host, .file = deps->file};
     tb_list_init(&messages->list);
     return messages;
 }

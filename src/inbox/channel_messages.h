@@ -28,6 +28,9 @@ tb_channel_messages_t *tb_channel_messages_new(const tb_channel_messages_deps_t 
 void tb_channel_messages_free(tb_channel_messages_t *messages);
 /* For an entry of the kind TB_STORED_MESSAGE, TB_STORED_PROGRESS or TB_STORED_AGENT. */
 bool tb_channel_messages_restore(tb_channel_messages_t *messages, const tb_stored_entry_t *entry);
+/* For an entry that was fetched. */
+bool tb_channel_messages_take_content(tb_channel_messages_t *messages,
+                                      const tb_stored_entry_t *entry);
 
 /* Returns false, and tells the person why, if there is no room for the message. */
 bool tb_channel_messages_add(tb_channel_messages_t *messages, const tb_id_t *id,

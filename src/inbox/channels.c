@@ -1,5 +1,6 @@
 #include "inbox/channels.h"
 
+#include "core/memory_account.h"
 #include "core/utf8.h"
 #include "history/limits.h"
 #include "inbox/channel_messages.h"
@@ -112,6 +113,24 @@ static void take_new_message(tb_channels_t *channels, tb_channel_job_t *job, con
     }
 }
 
+/* A large message is in memory twice until it is on disk. A Job sends nothing more of its chat
+ * until it is acknowledged, so putting it off does not change the chat's order. */
+static bool has_memory_for(const tb_channels_t *channels, const tb_channel_t *channel,
+                           const tb_message_t *msg) {
+    if (tb_message_size(msg) <= TB_SMALL_CONTENT_MAX)
+        return true;
+    const size_t size = tb_message_json_size(msg), most = tb_inbox_memory_part();
+    const size_t unsynced = tb_inbox_file_unsynced_bytes(channels->file);
+    if ((unsynced <= most / 2 || unsynced + size <= most) &&
+        tb_memory_make_room(tb_str(tb_channel_client(channel)), 2 * (size < most ? size : most)))
+        return true;
+    tb_host_warn(channels->host, "chat messages that were put off",
+                 "channel \"%s\": a large message waits in its Job until there is memory for it; "
+                 "if this lasts, check the history's volume, or raise max_memory_mib",
+                 channel->name);
+    return false;
+}
+
 void tb_channels_receive(tb_channels_t *channels, tb_channel_stream_t *stream, tb_message_ref_t ref,
                          tb_str_t sender, const tb_message_t *msg) {
     tb_channel_job_t *job = stream->job;
@@ -130,8 +149,11 @@ void tb_channels_receive(tb_channels_t *channels, tb_channel_stream_t *stream, t
     const tb_arrival_t arrival = {tb_str(channel), ref, tb_host_utc(channels->host)};
     const tb_id_t id =
         ref.message_id.len ? tb_arrival_message_id(&arrival) : tb_host_new_id(channels->host);
-    if (!tb_recent_has(channels->seen, &id) && !tb_channel_messages_has(channels->messages, &id))
+    if (!tb_recent_has(channels->seen, &id) && !tb_channel_messages_has(channels->messages, &id)) {
+        if (!has_memory_for(channels, channel_of(channels, job), msg))
+            return;
         take_new_message(channels, job, &id, &arrival, sender, msg);
+    }
     tb_channel_job_ack(job, ref);
 }
 
@@ -166,6 +188,15 @@ void tb_channels_restore(tb_channels_t *channels, tb_str_t changes) {
 void tb_channels_synced(tb_channels_t *channels, uint64_t number) {
     tb_inbox_file_synced(channels->file, number);
     tb_channel_jobs_send_acks(channels->jobs);
+}
+
+static bool take_fetched(void *messages, const tb_stored_entry_t *entry) {
+    return tb_channel_messages_take_content(messages, entry);
+}
+
+void tb_channels_fetched(tb_channels_t *channels, tb_str_t key, tb_str_t value) {
+    tb_inbox_file_read_fetched(key, value, take_fetched, channels->messages);
+    tb_host_wake_soon(channels->host);
 }
 
 /* ---- For the engine ---- */
@@ -235,11 +266,10 @@ tb_channel_stats_t tb_channels_stats(const tb_channels_t *channels, const char *
 }
 
 tb_channels_t *tb_channels_new(tb_host_t *host, tb_scheduler_t *scheduler, tb_turns_t *turns,
-                               tb_inbox_t *inbox,
-                               void (*write)(uint64_t number, tb_str_t changes)) {
+                               tb_inbox_t *inbox, const tb_inbox_file_ops_t *file_ops) {
     tb_channels_t *channels = tb_alloc(sizeof *channels);
     *channels = (tb_channels_t){.host = host, .scheduler = scheduler, .inbox = inbox};
-    channels->file = tb_inbox_file_new(host, write);
+    channels->file = tb_inbox_file_new(host, file_ops);
     channels->seen = tb_recent_new(channels->file, TB_STORED_SEEN, SEEN_MAX);
     channels->chats = tb_recent_new(channels->file, TB_STORED_CHAT, TB_CHATS_MAX);
     channels->jobs = tb_channel_jobs_new(host, scheduler, channels->file);

@@ -6,12 +6,14 @@
  *
  *   channel_jobs.h      each channel's stream, and the acknowledgements
  *   channel_messages.h  a message's way through the inbox; responder.h answers if no agent does
+ *   contents.h          which messages have their content in memory
  *   replies.h           the way back
  *   recent.h            the messages that were taken before, and each chat's newest
  *   file.h              what all of those store */
 #pragma once
 
 #include "inbox/channel_jobs.h"
+#include "inbox/file.h"
 #include "inbox/inbox.h"
 
 typedef struct tb_channels tb_channels_t;
@@ -49,12 +51,13 @@ void tb_channels_expect_agent(tb_channels_t *channels, tb_str_t client);
 void tb_channels_restore(tb_channels_t *channels, tb_str_t changes);
 /* The write with this number, and all earlier writes, are on disk. */
 void tb_channels_synced(tb_channels_t *channels, uint64_t number);
+/* The whole value of a key that was asked for, or null. */
+void tb_channels_fetched(tb_channels_t *channels, tb_str_t key, tb_str_t value);
 
 /* ---- For the engine ---- */
 
-/* `write` borrows changes for the inbox's file. The host answers with tb_channels_synced. */
 tb_channels_t *tb_channels_new(tb_host_t *host, tb_scheduler_t *scheduler, tb_turns_t *turns,
-                               tb_inbox_t *inbox, void (*write)(uint64_t number, tb_str_t changes));
+                               tb_inbox_t *inbox, const tb_inbox_file_ops_t *file_ops);
 void tb_channels_free(tb_channels_t *channels);
 /* The two halves of the channels' tick. */
 void tb_channels_before_delivery(tb_channels_t *channels);

@@ -1,5 +1,7 @@
 #include "inbox/file.h"
 
+#include "core/memory_account.h"
+
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -8,10 +10,12 @@
 
 struct tb_inbox_file {
     tb_host_t *host;
-    void (*write)(uint64_t number, tb_str_t changes);
+    const tb_inbox_file_ops_t *ops;
     tb_buf_t changes; /* Not written yet. */
     /* The numbers of the last write that was sent to the host, and of the last that it synced. */
     uint64_t last_sent, last_synced;
+    tb_buf_t sizes;           /* A size_t for each write that is not synced, the oldest first. */
+    tb_memory_share_t memory; /* The host keeps those writes. */
 };
 
 /* An entry's key is its kind's prefix, followed by its id. */
@@ -22,28 +26,38 @@ static const char *const key_prefixes[] = {
     [TB_STORED_POSTED] = "posted/",
 };
 
-tb_inbox_file_t *tb_inbox_file_new(tb_host_t *host,
-                                   void (*write)(uint64_t number, tb_str_t changes)) {
+tb_inbox_file_t *tb_inbox_file_new(tb_host_t *host, const tb_inbox_file_ops_t *ops) {
     tb_inbox_file_t *file = tb_alloc(sizeof *file);
-    *file = (tb_inbox_file_t){.host = host, .write = write};
+    *file = (tb_inbox_file_t){.host = host, .ops = ops, .memory.use = TB_MEMORY_INBOX};
     return file;
 }
 
 void tb_inbox_file_free(tb_inbox_file_t *file) {
     tb_inbox_file_flush(file);
+    tb_memory_set(&file->memory, 0);
+    tb_buf_free(&file->sizes);
     free(file);
+}
+
+typedef struct {
+    char text[2 * sizeof(tb_id_t)];
+} entry_key_t;
+
+static entry_key_t key_of(tb_stored_kind_t kind, const tb_id_t *id) {
+    entry_key_t key;
+    snprintf(key.text, sizeof key.text, "%s%s", key_prefixes[kind], id->hex);
+    return key;
 }
 
 /* ---- Writing ---- */
 
 static tb_buf_t *begin_change(tb_inbox_file_t *file, tb_stored_kind_t kind, const tb_id_t *id) {
     tb_buf_t *out = &file->changes;
-    char key[2 * sizeof *id];
-    snprintf(key, sizeof key, "%s%s", key_prefixes[kind], id->hex);
+    const entry_key_t key = key_of(kind, id);
     if (out->len == 0)
         tb_json_open_array(out, NULL);
     tb_json_open_array(out, NULL);
-    tb_json_add_cstring(out, NULL, key);
+    tb_json_add_cstring(out, NULL, key.text);
     tb_host_wake_soon(file->host);
     return out;
 }
@@ -76,13 +90,18 @@ void tb_inbox_file_flush(tb_inbox_file_t *file) {
     if (file->changes.len == 0)
         return;
     tb_json_close_array(&file->changes);
-    file->write(++file->last_sent, tb_buf_str(&file->changes));
+    tb_buf_add(&file->sizes, TB_BYTES_OF(file->changes.len));
+    tb_memory_set(&file->memory, file->memory.bytes + file->changes.len);
+    file->ops->write(++file->last_sent, tb_buf_str(&file->changes));
     tb_buf_free(&file->changes);
 }
 
 void tb_inbox_file_synced(tb_inbox_file_t *file, uint64_t number) {
-    if (number > file->last_synced)
-        file->last_synced = number;
+    for (size_t size; file->last_synced < number; file->last_synced++) {
+        memcpy(&size, file->sizes.data, sizeof size);
+        tb_buf_consume(&file->sizes, sizeof size);
+        tb_memory_set(&file->memory, file->memory.bytes - size);
+    }
     tb_host_wake_soon(file->host);
 }
 
@@ -96,6 +115,10 @@ bool tb_inbox_file_has_synced(const tb_inbox_file_t *file, uint64_t mark) {
 
 bool tb_inbox_file_is_backlogged(const tb_inbox_file_t *file) {
     return file->last_sent - file->last_synced >= UNSYNCED_WRITES_MAX;
+}
+
+size_t tb_inbox_file_unsynced_bytes(const tb_inbox_file_t *file) {
+    return file->memory.bytes + file->changes.len;
 }
 
 /* ---- Reading ---- */
@@ -129,5 +152,18 @@ void tb_inbox_file_read(tb_str_t changes,
     tb_pool_t *pool = tb_pool_new();
     TB_JSON_EACH_ITEM (pair, tb_json_read_stored(pool, changes, CHANGES_DEPTH, &(tb_err_t){0}))
         read_entry(pair->first->string, pair->first->next, restore, ctx);
+    tb_pool_free(pool);
+}
+
+void tb_inbox_file_fetch(const tb_inbox_file_t *file, tb_stored_kind_t kind, const tb_id_t *id) {
+    const entry_key_t key = key_of(kind, id);
+    file->ops->fetch(tb_str(key.text));
+}
+
+void tb_inbox_file_read_fetched(tb_str_t key, tb_str_t value,
+                                bool (*take)(void *ctx, const tb_stored_entry_t *entry),
+                                void *ctx) {
+    tb_pool_t *pool = tb_pool_new();
+    read_entry(key, tb_json_read_stored(pool, value, CHANGES_DEPTH - 2, &(tb_err_t){0}), take, ctx);
     tb_pool_free(pool);
 }

@@ -20,9 +20,13 @@ typedef enum {
     TB_STORED_POSTED, /* How much of a reply is posted. */
 } tb_stored_kind_t;
 
-/* `write` borrows the changes. The host answers with tb_inbox_file_synced. */
-tb_inbox_file_t *tb_inbox_file_new(tb_host_t *host,
-                                   void (*write)(uint64_t number, tb_str_t changes));
+/* What the host does with the file. Both borrow their text, and are answered later. */
+typedef struct {
+    void (*write)(uint64_t number, tb_str_t changes); /* With tb_channels_synced. */
+    void (*fetch)(tb_str_t key);                      /* With tb_channels_fetched. */
+} tb_inbox_file_ops_t;
+
+tb_inbox_file_t *tb_inbox_file_new(tb_host_t *host, const tb_inbox_file_ops_t *ops);
 void tb_inbox_file_free(tb_inbox_file_t *file); /* Writes what has been collected. */
 
 /* ---- Writing ---- */
@@ -42,6 +46,7 @@ uint64_t tb_inbox_file_mark(const tb_inbox_file_t *file);
 bool tb_inbox_file_has_synced(const tb_inbox_file_t *file, uint64_t mark);
 /* True if so many writes are waiting for the disk that no more should be caused. */
 bool tb_inbox_file_is_backlogged(const tb_inbox_file_t *file);
+size_t tb_inbox_file_unsynced_bytes(const tb_inbox_file_t *file);
 
 /* ---- Reading ---- */
 
@@ -56,3 +61,8 @@ typedef struct {
  * `source.err`, the entry is reported in the process log. */
 void tb_inbox_file_read(tb_str_t changes,
                         bool (*restore)(void *ctx, const tb_stored_entry_t *entry), void *ctx);
+/* For an entry that came without its large content, or whose content was not kept. */
+void tb_inbox_file_fetch(const tb_inbox_file_t *file, tb_stored_kind_t kind, const tb_id_t *id);
+/* As tb_inbox_file_read, for the one entry that was fetched. */
+void tb_inbox_file_read_fetched(tb_str_t key, tb_str_t value,
+                                bool (*take)(void *ctx, const tb_stored_entry_t *entry), void *ctx);

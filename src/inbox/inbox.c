@@ -1,5 +1,6 @@
 #include "inbox/inbox_state.h"
 
+#include "core/memory_account.h"
 #include "core/shares.h"
 
 #include <stdlib.h>
@@ -109,7 +110,9 @@ static bool try_to_deliver(round_t *round, tb_task_t *task) {
     if (!take_conversation(round, task->conversation) ||
         !is_free(round->inbox, recipient, task->conversation))
         return false;
-    if (!message->is_incomplete) {
+    const bool is_prepared =
+        !message->handlers->prepare || message->handlers->prepare(task->message);
+    if (is_prepared && !message->is_incomplete) {
         addressee->delivered++;
         deliver(task, recipient);
     }
@@ -145,6 +148,10 @@ void tb_inbox_deliver(tb_inbox_t *inbox) {
 }
 
 /* ---- Messages ---- */
+
+size_t tb_inbox_memory_part(void) {
+    return tb_memory_limit() / 8;
+}
 
 bool tb_inbox_has_room(const tb_inbox_t *inbox, size_t size, tb_err_t *err) {
     return (inbox->count < TB_INBOX_MESSAGES_MAX && inbox->bytes + size <= TB_INBOX_BYTES_MAX) ||
@@ -232,6 +239,11 @@ const char *tb_inbox_message_conversation(const tb_inbox_message_t *message) {
     return message->task->conversation;
 }
 
+void tb_inbox_let_rest(const tb_inbox_t *inbox, const char *conversation) {
+    if (!tb_inbox_uses(inbox, conversation))
+        tb_conversation_cache_let_rest(inbox->conversations, conversation);
+}
+
 /* ---- Subscribers ---- */
 
 void tb_inbox_subscribe(tb_inbox_t *inbox, tb_subscriber_t *subscriber) {
@@ -273,6 +285,7 @@ tb_inbox_t *tb_inbox_new(tb_host_t *host, tb_conversation_cache_t *conversations
     inbox->host = host;
     inbox->scheduler = scheduler;
     inbox->turns = turns;
+    inbox->conversations = conversations;
     inbox->tool_loops = tb_tool_loops_new(host, conversations);
     tb_list_init(&inbox->tasks);
     tb_list_init(&inbox->subscribers);

@@ -84,6 +84,9 @@ typedef struct {
     /* Must withdraw the message or, unless it is cancelled, put it back. There is an `error` unless
      * the task is done. */
     void (*ended)(tb_inbox_message_t *message, tb_task_end_t end, const tb_turn_error_t *error);
+    /* Optional. The message is next in its conversation. Returns false while `msg` is not in
+     * memory, and is then asked again at each tick. */
+    bool (*prepare)(tb_inbox_message_t *message);
     /* These two are optional. The agent has begun to work on the message, which happens at most
      * once for each delivery; and that work is about to be cut off by a clean stop. */
     void (*began)(tb_inbox_message_t *message);
@@ -95,7 +98,7 @@ struct tb_inbox_message {
     const tb_inbox_message_handlers_t *handlers;
     tb_id_t id;
     tb_message_t msg;
-    size_t size; /* The memory that the message holds, or will hold once it is complete. */
+    size_t size; /* About that of its content as JSON, once it is complete. */
 
     /* The owner may change these while the message is in the inbox. */
     bool is_incomplete; /* It is not delivered, and holds up the messages behind it. */
@@ -120,6 +123,9 @@ struct tb_inbox_message {
     struct tb_task *task; /* Set by the inbox while the message is in it. */
 };
 
+/* The part of max_memory_mib for each of these: large messages on their way to the disk, those on
+ * their way to an agent, and replies. One message may always be larger. */
+size_t tb_inbox_memory_part(void);
 bool tb_inbox_has_room(const tb_inbox_t *inbox, size_t size, tb_err_t *err);
 /* Whether it has room for such a message, and that client has not used up its share. */
 bool tb_inbox_is_within_share(const tb_inbox_t *inbox, tb_str_t client, size_t size);
@@ -168,6 +174,8 @@ void tb_inbox_set_restored(tb_inbox_t *inbox);
 void tb_inbox_stop_paused(tb_inbox_t *inbox);
 /* Whether a message waits for the conversation, or a task or a tool loop is under way there. */
 bool tb_inbox_uses(const tb_inbox_t *inbox, const char *conversation);
+/* A chat's task there is over, so unless the inbox uses the conversation, it waits for a person. */
+void tb_inbox_let_rest(const tb_inbox_t *inbox, const char *conversation);
 /* Cancels those messages and tasks, with the error TB_ERASED_CODE. */
 void tb_inbox_end_erased_tasks(tb_inbox_t *inbox, const char *conversation);
 bool tb_inbox_is_cancelling(const tb_inbox_t *inbox, const char *conversation);

@@ -15,6 +15,7 @@ struct tb_inbox {
     tb_host_t *host;
     const tb_scheduler_t *scheduler;
     const tb_turns_t *turns;
+    tb_conversation_cache_t *conversations;
     tb_tool_loops_t *tool_loops;
     tb_list_t tasks; /* In the order in which their messages were posted. */
     size_t count, bytes;

@@ -1,8 +1,10 @@
 #include "inbox/replies.h"
 
 #include "core/list.h"
+#include "core/memory_account.h"
 #include "core/utf8.h"
 #include "history/chat.h"
+#include "inbox/inbox.h"
 
 #include <stdlib.h>
 
@@ -16,7 +18,7 @@ struct tb_replies {
     tb_inbox_file_t *file;
     const tb_channel_jobs_t *jobs;
     tb_list_t list;
-    size_t bytes;
+    tb_memory_share_t memory; /* Of their texts. */
 };
 
 typedef struct {
@@ -43,12 +45,12 @@ static reply_t *add(tb_replies_t *replies, const tb_id_t *id, const tb_arrival_t
                        .conversation = tb_pool_copy(pool, conversation),
                        .text = tb_pool_copy(pool, text)};
     tb_list_append(&replies->list, &reply->link);
-    replies->bytes += text.len;
+    tb_memory_set(&replies->memory, replies->memory.bytes + text.len);
     return reply;
 }
 
 static void forget(tb_replies_t *replies, reply_t *reply) {
-    replies->bytes -= reply->text.len;
+    tb_memory_set(&replies->memory, replies->memory.bytes - reply->text.len);
     tb_list_remove(&reply->link);
     tb_pool_free(reply->pool);
 }
@@ -173,13 +175,19 @@ size_t tb_replies_count(const tb_replies_t *replies, const char *channel) {
 }
 
 bool tb_replies_are_backlogged(const tb_replies_t *replies, const char *channel) {
-    return replies->bytes > REPLY_BYTES_MAX || tb_replies_count(replies, channel) >= REPLIES_MAX;
+    return replies->memory.bytes > REPLY_BYTES_MAX ||
+           replies->memory.bytes > tb_inbox_memory_part() ||
+           tb_replies_count(replies, channel) >= REPLIES_MAX;
 }
 
 tb_replies_t *tb_replies_new(tb_host_t *host, const tb_scheduler_t *scheduler,
                              tb_inbox_file_t *file, const tb_channel_jobs_t *jobs) {
     tb_replies_t *replies = tb_alloc(sizeof *replies);
-    *replies = (tb_replies_t){.host = host, .scheduler = scheduler, .file = file, .jobs = jobs};
+    *replies = (tb_replies_t){.host = host,
+                              .scheduler = scheduler,
+                              .file = file,
+                              .jobs = jobs,
+                              .memory.use = TB_MEMORY_INBOX};
     tb_list_init(&replies->list);
     return replies;
 }

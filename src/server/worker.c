@@ -88,6 +88,10 @@ static void on_inbox_restored(tb_str_t changes) {
     tb_channels_restore(tb_engine_channels(state.server_state.engine), changes);
 }
 
+static void on_inbox_fetched(tb_str_t key, tb_str_t value) {
+    tb_channels_fetched(tb_engine_channels(state.server_state.engine), key, value);
+}
+
 static void on_inbox_synced(uint64_t number) {
     tb_channels_synced(tb_engine_channels(state.server_state.engine), number);
 }
@@ -282,8 +286,8 @@ static bool take_key_pairs(const tb_conf_t *conf, tb_err_t *err) {
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_store_handlers_t log_handlers = {
         .record = on_record, .done = on_log_done, .spent = on_spent};
-    static const tb_inbox_client_handlers_t inbox_handlers = {.restored = on_inbox_restored,
-                                                              .stored = on_inbox_synced};
+    static const tb_inbox_client_handlers_t inbox_handlers = {
+        .restored = on_inbox_restored, .fetched = on_inbox_fetched, .stored = on_inbox_synced};
     static const tb_spending_client_handlers_t spending_handlers = {.restored =
                                                                         on_spending_restored,
                                                                     .stored = on_spending_stored,
@@ -300,7 +304,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .logs = {.open = open_log, .append = append, .close = close_log},
         .store_spent = tb_store_spend,
         .store_spending = tb_spending_client_write,
-        .write_inbox_file = tb_inbox_client_write,
+        .inbox_file = {.write = tb_inbox_client_write, .fetch = tb_inbox_client_fetch},
         .erase_logs = tb_erase_client_send,
         .wanted_jobs_changed = on_jobs_changed,
         .send_span = tb_trace_link_send,

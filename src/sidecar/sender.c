@@ -1,6 +1,8 @@
 #include "sidecar/sender.h"
 
 #include "core/loop.h"
+#include "core/memory_account.h"
+#include "history/limits.h"
 #include "sidecar/runtime_peer.h"
 #include "sidecar/send_content.h"
 
@@ -15,6 +17,7 @@ typedef struct {
     tb_inbox_message_t message;
     tb_link_t link;
     tb_pool_t *pool; /* Holds the message itself. */
+    tb_memory_share_t memory;
     tb_engine_t *engine;
     tb_peer_t *peer; /* NULL once the sender has disconnected. */
     /* The index of the block that the next frame fills. Such a block has a length but no
@@ -43,6 +46,7 @@ static void release(send_t *send) {
     }
     tb_list_remove(&send->link);
     tb_timer_free(send->place_timer);
+    tb_memory_set(&send->memory, 0);
     tb_pool_free(send->pool);
 }
 
@@ -146,6 +150,20 @@ static void on_place_expired(void *ctx) {
         tb_inbox_withdraw(&send->message);
 }
 
+/* Sent messages are not stored, so they wait in memory. They must leave room for their turns. */
+static bool take_memory(send_t *send, tb_err_t *err) {
+    const size_t size = send->message.size, held = tb_memory_used_for(TB_MEMORY_INBOX);
+    const size_t most = 2 * tb_inbox_memory_part();
+    const bool is_small = size <= TB_SMALL_CONTENT_MAX;
+    if (!is_small && ((held > most / 4 && held + size > most) ||
+                      !tb_memory_make_room(TB_STR(TB_DEFAULT_CLIENT), size)))
+        return tb_fail(err, "the inbox is full, since max_memory_mib leaves no room for this "
+                            "message; try again later, or raise that setting");
+    send->memory.use = TB_MEMORY_INBOX;
+    tb_memory_set(&send->memory, size);
+    return true;
+}
+
 static int32_t check(send_t *send, const tb_source_t *params) {
     if (!tb_send_content_read(send->pool, params, &send->message))
         return TB_JSONRPC_BAD_PARAMS;
@@ -162,7 +180,8 @@ static int32_t check(send_t *send, const tb_source_t *params) {
         tb_err_set(params->err, "%s", unavailable_reason);
         return TB_JSONRPC_NO_RUNTIME;
     }
-    return tb_inbox_has_room(tb_engine_inbox(send->engine), send->message.size, params->err)
+    return tb_inbox_has_room(tb_engine_inbox(send->engine), send->message.size, params->err) &&
+                   take_memory(send, params->err)
                ? 0
                : TB_JSONRPC_FULL;
 }

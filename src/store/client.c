@@ -260,6 +260,7 @@ void tb_store_link(int fd) {
         [TB_IPC_SPENDING_DONE] = {tb_spending_client_on_reply},
         [TB_IPC_SPENDING_FAILED] = {tb_spending_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_DONE] = {tb_inbox_client_on_reply, .max_len = TB_INBOX_PART_SIZE},
+        [TB_IPC_INBOX_VALUE] = {tb_inbox_client_on_value, 1, TB_INBOX_CHANGES_MAX},
         [TB_IPC_REFUSED] = {tb_inbox_client_on_reply, .max_len = sizeof(tb_err_t)},
     };
     tb_worker_link(&state.worker, fd, routes);

@@ -17,12 +17,20 @@ typedef struct {
     char changes[];
 } unstored_t;
 
+typedef struct {
+    tb_link_t link;
+    uint64_t id;
+    char key[TB_INBOX_KEY_SIZE];
+} fetch_t;
+
 static struct {
     const tb_inbox_client_handlers_t *handlers;
     tb_ipc_t **worker;
     bool is_restored, is_pausing;
     tb_buf_t contents; /* The parts of the file that have been read so far. */
     tb_list_t unstored;
+    tb_list_t fetches; /* Only the first is asked for, so the worker holds one value at a time. */
+    uint64_t last_fetch_id;
     tb_timer_t *retry;
     tb_ms_t pause;
 } state;
@@ -30,6 +38,18 @@ static struct {
 static void transmit(const unstored_t *each) {
     tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_IPC_INBOX_WRITE, .id = each->number,
                                                .body = {each->changes, each->len}});
+}
+
+static fetch_t *first_fetch(void) {
+    tb_link_t *first = tb_list_first(&state.fetches);
+    return first ? TB_OWNER(first, fetch_t, link) : NULL;
+}
+
+static void transmit_fetch(void) {
+    const fetch_t *fetch = first_fetch();
+    if (fetch)
+        tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_IPC_INBOX_FETCH, .id = fetch->id,
+                                                   .body = tb_str(fetch->key)});
 }
 
 /* Nothing is written before the file has been read, or the server would restore its own new
@@ -44,12 +64,14 @@ static void transmit_all(void *unused) {
     }
     TB_LIST_EACH (link, &state.unstored)
         transmit(TB_OWNER(link, unstored_t, link));
+    transmit_fetch();
 }
 
 void tb_inbox_client_init(const tb_inbox_client_handlers_t *handlers) {
     state.handlers = handlers;
     state.retry = tb_timer_new(transmit_all, NULL);
     tb_list_init(&state.unstored);
+    tb_list_init(&state.fetches);
 }
 
 void tb_inbox_client_link(tb_ipc_t **worker) {
@@ -66,6 +88,26 @@ void tb_inbox_client_write(uint64_t number, tb_str_t changes) {
     tb_list_append(&state.unstored, &each->link);
     if (state.is_restored && !state.is_pausing)
         transmit(each);
+}
+
+void tb_inbox_client_fetch(tb_str_t key) {
+    fetch_t *fetch = tb_alloc(sizeof *fetch);
+    fetch->id = ++state.last_fetch_id;
+    tb_str_copy(fetch->key, sizeof fetch->key, key);
+    tb_list_append(&state.fetches, &fetch->link);
+    if (fetch == first_fetch())
+        transmit_fetch();
+}
+
+void tb_inbox_client_on_value(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    fetch_t *fetch = first_fetch();
+    if (!fetch || fetch->id != msg->id)
+        return; /* It was asked for twice. */
+    tb_list_remove(&fetch->link);
+    transmit_fetch();
+    state.handlers->fetched(tb_str(fetch->key), msg->body);
+    free(fetch);
 }
 
 static void on_failed(tb_str_t cause) {

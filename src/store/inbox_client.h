@@ -4,15 +4,20 @@
 #pragma once
 
 #include "process/ipc.h"
+#include "store/inbox_db.h"
 
 typedef struct {
     void (*restored)(tb_str_t changes); /* Called once, with what the file held. */
     void (*stored)(uint64_t number);    /* These changes, and all earlier ones, are on disk. */
+    void (*fetched)(tb_str_t key, tb_str_t value);
 } tb_inbox_client_handlers_t;
 
 void tb_inbox_client_init(const tb_inbox_client_handlers_t *handlers);
 void tb_inbox_client_write(uint64_t number, tb_str_t changes); /* Numbers rise from 1. */
+/* Asks for the whole value of a key that is on disk. */
+void tb_inbox_client_fetch(tb_str_t key);
 
 /* For store/client.c, which owns the connection to the worker. */
 void tb_inbox_client_link(tb_ipc_t **worker);
 void tb_inbox_client_on_reply(void *unused, const tb_ipc_msg_t *msg);
+void tb_inbox_client_on_value(void *unused, const tb_ipc_msg_t *msg);

@@ -27,6 +27,8 @@
  *
  * INBOX_WRITE: changes, as in store/inbox_db.h. Gets DONE or REFUSED with its id.
  *
+ * INBOX_FETCH: a key. Gets REFUSED, or INBOX_VALUE with its id and the key's whole value.
+ *
  * INBOX_READ: gets REFUSED, or DONE with a part of the inbox's contents; the id is 0. The contents
  * come in parts, since they may be larger than any one message. The request's body is the offset of
  * the part as a uint64_t, or is empty for the first part. A part of less than TB_INBOX_PART_SIZE is

@@ -135,6 +135,18 @@ static void on_inbox_read(void *unused, const tb_ipc_msg_t *msg) {
         tb_buf_free(&state.inbox_contents);
 }
 
+static void on_inbox_fetch(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_buf_t value = {0};
+    tb_err_t err;
+    if (tb_inbox_db_fetch(state.inbox, msg->body, &value, &err))
+        tb_ipc_send(state.server,
+                    &(tb_ipc_msg_t){TB_IPC_INBOX_VALUE, .id = msg->id, .body = tb_buf_str(&value)});
+    else
+        refuse_inbox_request(msg, &err);
+    tb_buf_free(&value);
+}
+
 static void on_inbox_write(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_err_t err;
@@ -146,6 +158,7 @@ static void on_inbox_write(void *unused, const tb_ipc_msg_t *msg) {
 
 static const tb_ipc_route_t server_routes[TB_IPC_COUNT] = {
     [TB_IPC_INBOX_READ] = {on_inbox_read, 0, sizeof(uint64_t)},
+    [TB_IPC_INBOX_FETCH] = {on_inbox_fetch, 1, TB_INBOX_KEY_SIZE},
     [TB_IPC_INBOX_WRITE] = {on_inbox_write, 1, TB_INBOX_CHANGES_MAX},
     [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
     [TB_IPC_SPENDING_READ] = {on_spending_read},

@@ -13,6 +13,8 @@ static struct {
     size_t count, capacity;
     tb_str_t *writes; /* Since the server started; the first has number 1. */
     size_t write_count, write_capacity, synced;
+    tb_str_t *fetches; /* The keys that were asked for since the server started. */
+    size_t fetch_count, fetch_capacity, fetched;
     bool is_read;
     tb_ms_t fails_until;
 } file;
@@ -54,12 +56,40 @@ static void sync_next(void) {
     }
 }
 
+void inbox_file_fetch(tb_str_t key) {
+    if (sim.is_dead)
+        return;
+    file.fetches = tb_grow(file.fetches, file.fetch_count, &file.fetch_capacity, sizeof key);
+    file.fetches[file.fetch_count++] = tb_pool_copy(sim.pool, key);
+}
+
+static void fetch_next(void) {
+    const tb_str_t key = file.fetches[file.fetched++];
+    tb_str_t value = TB_STR("null");
+    for (size_t i = 0; i < file.count; i++)
+        if (tb_str_eq(file.pairs[i].key, key))
+            value = file.pairs[i].value;
+    sim_trace("the inbox file gives %s", key.ptr);
+    tb_channels_fetched(tb_engine_channels(sim.engine), key, value);
+}
+
+/* Half of the messages pass for large ones, whose content stays in the file. */
+static tb_str_t summarize(tb_str_t value) {
+    const char *content = memmem(value.ptr, value.len, "\"content\":", strlen("\"content\":"));
+    if (!content || sim_chance(50))
+        return value;
+    return SIM_TEXT("%.*s\"content_size\":%u}", (int)(content - value.ptr), value.ptr,
+                    (unsigned)(TB_MIB + sim_below(TB_MIB)));
+}
+
 static void restore(void) {
     tb_buf_t changes = {0};
     tb_buf_puts(&changes, "[");
-    for (size_t i = 0; i < file.count; i++)
+    for (size_t i = 0; i < file.count; i++) {
+        const tb_str_t value = summarize(file.pairs[i].value);
         tb_buf_printf(&changes, "%s[\"%.*s\",%.*s]", i ? "," : "", TB_FMT(file.pairs[i].key),
-                      TB_FMT(file.pairs[i].value));
+                      TB_FMT(value));
+    }
     tb_buf_puts(&changes, "]");
     sim_trace("the inbox file is read");
     file.is_read = true;
@@ -68,7 +98,8 @@ static void restore(void) {
 }
 
 bool inbox_file_work(void) {
-    if ((file.is_read && file.synced == file.write_count) ||
+    const bool may_fetch = file.fetched < file.fetch_count;
+    if ((file.is_read && file.synced == file.write_count && !may_fetch) ||
         (!sim.is_calm && sim.now < file.fails_until))
         return false;
     if (sim_fault(3)) {
@@ -76,6 +107,8 @@ bool inbox_file_work(void) {
         file.fails_until = sim.now + (tb_ms_t)sim_below(10 * TB_SECOND);
     } else if (!file.is_read) {
         restore();
+    } else if (may_fetch && (file.synced == file.write_count || sim_chance(50))) {
+        fetch_next();
     } else {
         sync_next();
         tb_channels_synced(tb_engine_channels(sim.engine), file.synced);
@@ -86,7 +119,7 @@ bool inbox_file_work(void) {
 void inbox_file_crash(void) {
     while (file.is_read && file.synced < file.write_count && sim_chance(50))
         sync_next();
-    file.write_count = file.synced = 0;
+    file.write_count = file.synced = file.fetch_count = file.fetched = 0;
     file.is_read = false;
 }
 

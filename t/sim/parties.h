@@ -74,6 +74,7 @@ void disk_check_closed(void);
 /* ---- inbox_file.c ---- */
 
 void inbox_file_store(uint64_t number, tb_str_t changes);
+void inbox_file_fetch(tb_str_t key);
 bool inbox_file_work(void);
 void inbox_file_crash(void);
 bool inbox_file_names(const char *conversation); /* In an entry that is on disk. */

@@ -57,7 +57,7 @@ void server_start(void) {
         .logs = {.open = disk_open, .append = disk_append, .close = disk_close},
         .store_spent = spend,
         .store_spending = spending_store,
-        .write_inbox_file = inbox_file_store,
+        .inbox_file = {.write = inbox_file_store, .fetch = inbox_file_fetch},
         .erase_logs = eraser_erase_logs,
         .wanted_jobs_changed = launcher_notify,
         .send_span = check_span,

@@ -130,3 +130,11 @@ def memory_holds(pid: int, needle: bytes) -> bool:
                     if needle in os.pread(mem.fileno(), len(run[0]) * _PAGE, offset):
                         return True
     return False
+
+
+def peak_memory(pid: int) -> int:
+    """The most that has been resident, in bytes. 0 under ASan, which holds freed memory back."""
+    if b"asan" in read(pid, "maps"):
+        return 0
+    line = next(each for each in read(pid, "status").splitlines() if each.startswith(b"VmHWM:"))
+    return int(line.split()[1]) * 1024

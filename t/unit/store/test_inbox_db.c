@@ -102,7 +102,8 @@ static void answer(bool is_done, uint64_t number) {
 /* A log worker that could not load the file has kept nothing of the first. */
 static void test_a_later_success_does_not_vouch_for_what_was_refused(void **state) {
     (void)state;
-    static const tb_inbox_client_handlers_t handlers = {on_restored, on_stored};
+    static const tb_inbox_client_handlers_t handlers = {.restored = on_restored,
+                                                        .stored = on_stored};
     static tb_ipc_t *worker;
     tb_inbox_client_init(&handlers);
     tb_inbox_client_link(&worker);

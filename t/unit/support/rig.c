@@ -92,6 +92,10 @@ static void store(uint64_t number, tb_str_t changes) {
         rig.store(number, changes);
 }
 
+static void fetch(tb_str_t key) {
+    rig.fetch(key);
+}
+
 static void drained(tb_ms_t deadline) {
     (void)deadline;
     rig.drained = true;
@@ -103,7 +107,7 @@ static void start_engine(void) {
         .logs = {.open = open_log, .append = append, .close = close_log},
         .store_spent = spend,
         .store_spending = store_spending,
-        .write_inbox_file = store,
+        .inbox_file = {.write = store, .fetch = fetch},
         .wanted_jobs_changed = ignore,
         .drained = drained,
     };
