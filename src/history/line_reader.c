@@ -9,6 +9,19 @@
 #include <unistd.h>
 
 #define READ_SIZE (64 * TB_KIB)
+#define LEAST_LINE_MAX (16 * TB_MIB)
+
+static size_t line_max = TB_LINE_MAX;
+
+void tb_line_limit_memory(size_t memory) {
+    line_max = memory < LEAST_LINE_MAX ? LEAST_LINE_MAX
+               : memory < TB_LINE_MAX  ? memory
+                                       : TB_LINE_MAX;
+}
+
+size_t tb_line_max(void) {
+    return line_max;
+}
 
 static tb_str_t unread(const tb_line_reader_t *reader) {
     return tb_str_skip(tb_buf_str(&reader->bytes), reader->at);
@@ -36,9 +49,12 @@ static bool fill(tb_line_reader_t *reader, size_t *len, tb_err_t *err) {
             searched = rest.len - 1;
         }
         errno = EFBIG;
-        if (rest.len > TB_LINE_MAX)
-            return tb_fail(err, "%s:%" PRIu64 ": the line is longer than the limit of %zu MiB",
-                           reader->path, reader->number + 1, TB_LINE_MAX / TB_MIB);
+        const size_t most = reader->takes_any_line ? TB_LINE_MAX : line_max;
+        /* The margin is for the members that the log worker adds to a record. */
+        if (rest.len > most + READ_SIZE)
+            return tb_fail(err, "%s:%" PRIu64 ": the line is longer than the limit of %zu MiB%s",
+                           reader->path, reader->number + 1, most / TB_MIB,
+                           most < TB_LINE_MAX ? "; raise max_memory_mib" : "");
         tb_buf_consume(&reader->bytes, reader->at);
         reader->at = 0;
         const ssize_t got = read_more(reader);
@@ -92,6 +108,31 @@ bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *er
     reader->offset += (off_t)len;
     reader->number += len > 0;
     return true;
+}
+
+bool tb_line_reader_skip(tb_line_reader_t *reader) {
+    for (;;) {
+        const tb_str_t rest = unread(reader);
+        const char *newline = rest.len > 0 ? memchr(rest.ptr, '\n', rest.len) : NULL;
+        if (newline) {
+            reader->offset += newline + 1 - rest.ptr;
+            reader->number++;
+            tb_line_reader_rest(reader);
+            return true;
+        }
+        reader->offset += (off_t)rest.len;
+        reader->bytes.len = reader->at = 0;
+        const ssize_t got = read_more(reader);
+        if (got <= 0)
+            return false;
+        reader->bytes.len = (size_t)got;
+    }
+}
+
+void tb_line_reader_rest(tb_line_reader_t *reader) {
+    tb_line_reader_unread(reader,
+                          &(tb_line_t){.offset = reader->offset, .number = reader->number + 1});
+    tb_buf_free(&reader->bytes);
 }
 
 void tb_line_reader_unread(tb_line_reader_t *reader, const tb_line_t *line) {

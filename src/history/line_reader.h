@@ -11,11 +11,17 @@
 /* More than the largest request can grow to as JSON. */
 #define TB_LINE_MAX (512 * TB_MIB)
 
+/* Lowers that limit in this process, which has only `memory` bytes for a line. A line of 16 MiB can
+ * always be read. */
+void tb_line_limit_memory(size_t memory);
+size_t tb_line_max(void);
+
 /* The caller sets `fd` and `path`, which stay its own, and leaves `bytes` and the rest zero. */
 typedef struct {
     int fd;
     const char *path;
     off_t start, length; /* If `length` is set, only that part of `fd` is the log. */
+    bool takes_any_line; /* Up to TB_LINE_MAX, whatever the process's limit is. */
     tb_buf_t bytes;
     size_t at;       /* Where the next line starts in `bytes`. */
     off_t offset;    /* Where the next line starts in the file. */
@@ -32,8 +38,13 @@ typedef struct {
     bool is_last;
 } tb_line_t;
 
-/* If the file is not lines of UTF-8 text at all, this fails with errno set to EILSEQ. */
+/* If the file is not lines of UTF-8 text at all, this fails with errno set to EILSEQ.
+ * For a line that is too long, errno is EFBIG. */
 bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *err);
+/* After EFBIG: moves to the start of the next line. False if the long line has no end yet. */
+bool tb_line_reader_skip(tb_line_reader_t *reader);
+/* Frees the buffer until the next read, which goes on at the same place. */
+void tb_line_reader_rest(tb_line_reader_t *reader);
 /* Goes back, so that the next read gives `line` again. */
 void tb_line_reader_unread(tb_line_reader_t *reader, const tb_line_t *line);
 void tb_line_reader_free(tb_line_reader_t *reader);

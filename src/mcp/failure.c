@@ -61,7 +61,7 @@ tb_mcp_reply_t tb_mcp_explain_failure(tb_pool_t *pool, const tb_mcp_settings_t *
                 pool, settings->url, tb_pool_copy(pool, tb_buf_str(&transfer->location)).ptr);
     } else if (transfer->is_too_large) {
         reply.cause = tb_pool_printf(pool, "the answer is larger than the limit of %zu MiB",
-                                     TB_MCP_MESSAGE_MAX / TB_MIB)
+                                     tb_mcp_message_max() / TB_MIB)
                           .ptr;
     } else if (status == 0) {
         reply.cause = "the connection closed before any answer";

@@ -1,5 +1,6 @@
 #include "mcp/transfer.h"
 
+#include "core/memory_account.h"
 #include "mcp/protocol.h"
 
 #include <stdlib.h>
@@ -8,13 +9,60 @@
 
 #define CONNECT_LIMIT (5 * TB_SECOND)
 #define BACKGROUND_MAX 256
+#define LARGE_MESSAGE (64 * TB_KIB)
+#define LEAST_MESSAGE_MAX (4 * TB_MIB)
 #define STREAM_TYPE "text/event-stream"
 
 static struct {
     tb_http_t *http;
     size_t background_count;
     tb_callback_t *flushed;
-} client;
+    tb_list_t large; /* The transfers on which a large message is arriving, the earliest first. */
+} client = {.large = {{&client.large.ends, &client.large.ends}}};
+
+#define LARGE_OF(each) TB_OWNER(each, tb_mcp_transfer_t, large_link)
+
+/* A message is in memory about four times before its result has been passed on. */
+size_t tb_mcp_message_max(void) {
+    const size_t most = tb_memory_limit() / 4;
+    return most < LEAST_MESSAGE_MAX  ? LEAST_MESSAGE_MAX
+           : most < TB_SSE_EVENT_MAX ? most
+                                     : TB_SSE_EVENT_MAX;
+}
+
+/* Of the message that is not whole yet. */
+static size_t received_size(const tb_mcp_transfer_t *transfer) {
+    const tb_sse_t *sse = &transfer->sse;
+    return transfer->body.len + sse->line.len + (sse->has_data ? sse->data.len : 0);
+}
+
+/* While large messages take much memory together, only the earliest is read on. */
+static void pace_large_messages(void) {
+    size_t total = 0;
+    TB_LIST_EACH (link, &client.large)
+        total += received_size(LARGE_OF(link));
+    TB_LIST_EACH (link, &client.large)
+        tb_http_pause(LARGE_OF(link)->call,
+                      total > tb_mcp_message_max() && link != tb_list_first(&client.large));
+}
+
+static void end_large_message(tb_mcp_transfer_t *transfer) {
+    if (!transfer->large_link.next)
+        return;
+    tb_list_remove(&transfer->large_link);
+    pace_large_messages();
+}
+
+static void note_progress(tb_mcp_transfer_t *transfer) {
+    if (received_size(transfer) > LARGE_MESSAGE) {
+        if (!transfer->large_link.next)
+            tb_list_append(&client.large, &transfer->large_link);
+        pace_large_messages();
+    } else if (transfer->large_link.next) {
+        end_large_message(transfer);
+        tb_http_pause(transfer->call, false);
+    }
+}
 
 /* Passes on the message in `text`, or each message of a JSON-RPC batch. Text that is not JSON,
  * such as a stream's empty first event, is ignored. */
@@ -54,6 +102,7 @@ static void on_head(void *ctx, int status) {
 static void on_ended(void *ctx, tb_http_outcome_t outcome, const char *detail) {
     tb_mcp_transfer_t *transfer = ctx;
     transfer->call = NULL;
+    end_large_message(transfer);
     transfer->outcome = outcome;
     tb_str_copy(transfer->detail, sizeof transfer->detail, tb_str(detail));
     if (transfer->body.len > 0 && !transfer->is_too_large)
@@ -65,9 +114,11 @@ static void on_body(void *ctx, tb_str_t bytes) {
     tb_mcp_transfer_t *transfer = ctx;
     if (!transfer->is_stream)
         tb_buf_add(&transfer->body, bytes);
-    if (transfer->is_stream ? dispatch_events(transfer, bytes)
-                            : transfer->body.len <= TB_MCP_MESSAGE_MAX)
+    if ((!transfer->is_stream || dispatch_events(transfer, bytes)) &&
+        received_size(transfer) <= tb_mcp_message_max()) {
+        note_progress(transfer);
         return;
+    }
     transfer->is_too_large = true;
     tb_http_cancel(transfer->call);
     on_ended(transfer, TB_HTTP_BROKEN, "a message is too large");
@@ -117,6 +168,7 @@ tb_mcp_transfer_t *tb_mcp_transfer_open(tb_mcp_http_request_t *http_request,
 void tb_mcp_transfer_close(tb_mcp_transfer_t *transfer) {
     if (!transfer)
         return;
+    end_large_message(transfer);
     tb_http_cancel(transfer->call);
     tb_buf_free(&transfer->session_id);
     tb_buf_free(&transfer->location);

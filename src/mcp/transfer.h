@@ -2,13 +2,14 @@
  * body or an event stream; both are passed on as JSON-RPC messages. */
 #pragma once
 
+#include "core/list.h"
 #include "core/loop.h"
 #include "mcp/directory.h"
 #include "mcp/headers.h"
 #include "net/http.h"
 #include "net/sse.h"
 
-#define TB_MCP_MESSAGE_MAX TB_SSE_EVENT_MAX
+size_t tb_mcp_message_max(void); /* Follows from the worker's memory limit. */
 
 /* A handler's arguments are valid only until it returns. Only `ended` may close the transfer. */
 typedef struct {
@@ -31,6 +32,7 @@ typedef struct {
     bool is_too_large;
     char detail[CURL_ERROR_SIZE]; /* May contain the server's host name. */
 
+    tb_link_t large_link; /* While a large message is arriving. */
     tb_http_call_t *call;
     const tb_mcp_transfer_handlers_t *handlers;
     void *ctx;

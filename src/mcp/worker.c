@@ -1,6 +1,8 @@
 #include "mcp/worker.h"
 
+#include "conf/memory_default.h"
 #include "core/guard.h"
+#include "core/memory_account.h"
 #include "mcp/call.h"
 #include "mcp/result.h"
 #include "mcp/tool_table.h"
@@ -205,18 +207,19 @@ static void drain(void) {
     tb_mcp_transfer_flush(stop);
 }
 
+static void reload(const tb_conf_t *conf) {
+    state.conf = conf;
+    tb_memory_set_limit(tb_memory_part(conf->max_memory_mib, TB_PART_MCP_WORKER));
+}
+
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     (void)err;
     tb_guard_memory();
-    state.conf = conf;
+    reload(conf);
     tb_list_init(&state.waiting);
     state.timer = tb_timer_new(serve_waiting, NULL);
     state.stop_deadline = tb_timer_new(stop, NULL);
     return true;
-}
-
-static void reload(const tb_conf_t *conf) {
-    state.conf = conf;
 }
 
 const tb_worker_t tb_mcp_worker = {

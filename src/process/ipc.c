@@ -11,6 +11,7 @@
 #include <sys/socket.h>
 
 #define READ_SIZE (128 * TB_KIB)
+#define PACED_QUEUE_MAX TB_MIB
 #define QUEUE_MAX (1024 * TB_MIB)
 #define DESCRIPTOR_PAUSE (TB_SECOND / 10)
 
@@ -53,6 +54,7 @@ struct tb_ipc {
     tb_list_t queue;
     size_t queued;
     const char *broken_rule;
+    bool is_paced, is_holding_input;
     bool in_callback, closed;
 };
 
@@ -103,6 +105,11 @@ static void on_writable(int fd, short what, void *arg) {
         dequeue(link);
     }
     event_del(ipc->writable);
+    if (ipc->is_holding_input) {
+        ipc->is_holding_input = false;
+        event_add(ipc->readable, NULL);
+        event_active(ipc->readable, EV_READ, 0);
+    }
     if (ipc->caught_up)
         ipc->caught_up(ipc->ctx);
 }
@@ -175,6 +182,11 @@ void tb_ipc_on_caught_up(tb_ipc_t *ipc, void (*callback)(void *ctx)) {
 
 /* ---- Receiving ---- */
 
+void tb_ipc_pace_requests(tb_ipc_t *ipc) {
+    if (ipc)
+        ipc->is_paced = true;
+}
+
 static void keep_descriptors(tb_ipc_t *ipc, struct msghdr *message) {
     if (message->msg_flags & MSG_CTRUNC)
         ipc->broken_rule = "it sent more descriptors than a message may have";
@@ -243,6 +255,11 @@ static void dispatch(tb_ipc_t *ipc) {
     size_t at = 0;
     header_t header;
     while (!ipc->closed && !ipc->broken_rule && ipc->input.len - at >= sizeof header) {
+        if (ipc->is_paced && ipc->queued > PACED_QUEUE_MAX) {
+            ipc->is_holding_input = true;
+            event_del(ipc->readable);
+            break;
+        }
         memcpy(&header, ipc->input.data + at, sizeof header);
         ipc->broken_rule = check(ipc, &header);
         if (ipc->broken_rule || ipc->input.len - at - sizeof header < header.len)

@@ -43,5 +43,8 @@ bool tb_ipc_is_backed_up(const tb_ipc_t *ipc);
 /* Has `callback` run, with the link's context, each time the waiting messages have all been sent.
  */
 void tb_ipc_on_caught_up(tb_ipc_t *ipc, void (*callback)(void *ctx));
+/* From now on, no message is handled while much waits to be sent. So replies do not pile up for a
+ * peer that reads slowly. Only one end of a link may do this. Accepts NULL. */
+void tb_ipc_pace_requests(tb_ipc_t *ipc);
 
 void tb_ipc_close(tb_ipc_t *ipc); /* Accepts NULL, and may be called from a callback. */

@@ -63,6 +63,7 @@ void tb_askers_add(tb_asker_t asker, int fd) {
     };
     peer_t *peer = tb_alloc(sizeof *peer);
     *peer = (peer_t){.asker = asker, .ipc = tb_ipc_open(fd, routes, close_peer, peer)};
+    tb_ipc_pace_requests(peer->ipc);
     tb_list_init(&peer->requests);
     tb_list_append(&peers, &peer->link);
 }

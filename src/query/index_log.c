@@ -1,5 +1,6 @@
 #include "query/index_log.h"
 
+#include "core/log.h"
 #include "query/index_line.h"
 
 #include <errno.h>
@@ -37,10 +38,18 @@ static bool read_lines(tb_index_log_t *log, tb_log_view_t *view, int64_t budget)
     tb_log_view_seek(view, log->offset, log->offset > 0);
     while (log->offset < end) {
         tb_line_t line;
-        tb_err_t unused;
-        if (!tb_log_view_next_line(view, &line, &unused)) {
+        tb_err_t err;
+        if (!tb_log_view_next_line(view, &line, &err)) {
+            const off_t next = errno == EFBIG ? tb_log_view_skip_line(view) : -1;
             log->bad_lines++;
-            return false;
+            if (next < 0)
+                return false;
+            tb_log(TB_WARN,
+                   "%s has a line at byte %lld that is too long to be searched; raise "
+                   "max_memory_mib, and delete the index",
+                   tb_log_view_place(view), (long long)log->offset);
+            log->offset = next;
+            continue;
         }
         if (line.raw.len == 0)
             return false;

@@ -6,7 +6,7 @@
 #include <errno.h>
 
 #define OUTLINES_MAX 16
-#define OLDER_OUTLINES_MEMORY (64 * TB_MIB) /* Of all but the newest. */
+#define COMPLETE_PART 8 /* Of one outline's memory, for all complete ones but the newest. */
 #define IDLE_LIMIT (60 * TB_SECOND)
 #define SWEEP_INTERVAL (5 * TB_SECOND)
 
@@ -73,8 +73,8 @@ static void put_first(const char *name, tb_outline_t *outline) {
     for (size_t memory = 0; kept < cache.count && kept < OUTLINES_MAX - 1; kept++) {
         memory += tb_outline_memory(cache.items[kept].outline);
         /* One that is half read would have to start again, and might then never finish. */
-        if (memory > (cache.items[kept].outline->is_complete ? OLDER_OUTLINES_MEMORY
-                                                             : TB_OUTLINE_MEMORY_MAX))
+        const size_t most = tb_outline_memory_max();
+        if (memory > (cache.items[kept].outline->is_complete ? most / COMPLETE_PART : most))
             break;
     }
     keep_only(kept);

@@ -1,7 +1,10 @@
 #include "query/worker.h"
 
+#include "conf/memory_default.h"
 #include "core/guard.h"
+#include "core/memory_account.h"
 #include "history/layout.h"
+#include "history/line_reader.h"
 #include "process/sandbox.h"
 #include "query/askers.h"
 #include "query/console.h"
@@ -14,6 +17,9 @@
 #include <sys/stat.h>
 
 static void configure(const tb_conf_t *conf) {
+    const size_t memory = tb_memory_part(conf->max_memory_mib, TB_PART_QUERY_WORKER);
+    tb_memory_set_limit(memory);
+    tb_line_limit_memory(memory / 2);
     tb_query_configure(conf->history.dir, conf);
 }
 

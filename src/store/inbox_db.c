@@ -219,7 +219,8 @@ static bool take_line(tb_inbox_db_t *db, const tb_line_t *line, bool *needs_rewr
 }
 
 static bool take_lines(tb_inbox_db_t *db, bool *needs_rewrite, tb_err_t *err) {
-    tb_line_reader_t reader = {open(db->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK), .path = db->path};
+    tb_line_reader_t reader = {open(db->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK), .path = db->path,
+                               .takes_any_line = true};
     if (reader.fd < 0)
         return tb_fail_errno(err, "cannot read %s", db->path);
     tb_line_t line;

@@ -5,7 +5,9 @@
 #include "json/json.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #define ENTRY_DEPTH 3      /* The list, a pair, and its value. */
@@ -106,24 +108,26 @@ bool tb_inbox_erasure_drop_waiting(const tb_inbox_erasure_t *erasure, tb_inbox_d
 /* ---- Lines that were set aside. They are no JSON, so they are searched as text. Inside a string a
  * quote is escaped, so no person's text looks like a key or a member. ---- */
 
-typedef struct {
-    const tb_inbox_erasure_t *erasure;
-    tb_buf_t log;
-    bool has_read_log;
-} cleaning_t;
-
 static const char *find(tb_str_t text, tb_str_t part) {
     return text.len > 0 ? memmem(text.ptr, text.len, part.ptr, part.len) : NULL;
 }
 
-static bool log_has(cleaning_t *cleaning, tb_str_t text) {
-    if (!cleaning->has_read_log) {
-        char path[PATH_MAX];
-        tb_log_path(path, cleaning->erasure->dir, cleaning->erasure->conversation);
-        tb_file_read(path, SIZE_MAX, &cleaning->log, &(tb_err_t){0}); /* It may be gone. */
-        cleaning->has_read_log = true;
-    }
-    return text.len >= TELLING_TEXT_MIN && find(tb_buf_str(&cleaning->log), text);
+/* The log is searched in parts that overlap, since it may be larger than memory. */
+static bool log_has(const tb_inbox_erasure_t *erasure, tb_str_t text) {
+    if (text.len < TELLING_TEXT_MIN)
+        return false;
+    char path[PATH_MAX];
+    tb_log_path(path, erasure->dir, erasure->conversation);
+    const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK); /* It may be gone. */
+    const size_t step = TB_MIB + text.len;
+    char *part = tb_realloc(NULL, step + text.len);
+    bool has = false;
+    ssize_t got;
+    for (off_t at = 0; !has && (got = pread(fd, part, step + text.len, at)) > 0; at += (off_t)step)
+        has = find((tb_str_t){part, (size_t)got}, text) != NULL;
+    free(part);
+    tb_close(fd);
+    return has;
 }
 
 /* What follows `start`, still escaped, up to the closing quote or to where the line is cut. */
@@ -145,7 +149,7 @@ static tb_str_t string_after(tb_pool_t *pool, tb_str_t text, const char *start) 
     return tb_json_string(tb_json_read(pool, quoted, &(tb_err_t){0}));
 }
 
-static bool is_erased(cleaning_t *cleaning, tb_str_t text) {
+static bool is_erased(const tb_inbox_erasure_t *erasure, tb_str_t text) {
     const tb_str_t content = raw_string_after(text, "\"text\":\"");
     if (content.len == 0 && !tb_str_has(text, "\"content\":"))
         return false;
@@ -157,12 +161,11 @@ static bool is_erased(cleaning_t *cleaning, tb_str_t text) {
     /* Where chats share a conversation, only its log tells which messages it has had. */
     const bool may_share =
         entry.conversation.len == 0 &&
-        tb_str_is(tb_conversation_id_name(tb_str(cleaning->erasure->conversation)),
-                  TB_DEFAULT_CONVERSATION);
+        tb_str_is(tb_conversation_id_name(tb_str(erasure->conversation)), TB_DEFAULT_CONVERSATION);
     const bool lacks_chat = entry.channel.len == 0 || entry.chat.len == 0;
-    const bool result = belongs(cleaning->erasure, &entry) ||
-                        ((may_share || lacks_chat) && log_has(cleaning, content)) ||
-                        (may_share && log_has(cleaning, raw_string_after(text, "[\"message/")));
+    const bool result = belongs(erasure, &entry) ||
+                        ((may_share || lacks_chat) && log_has(erasure, content)) ||
+                        (may_share && log_has(erasure, raw_string_after(text, "[\"message/")));
     tb_pool_free(pool);
     return result;
 }
@@ -182,14 +185,14 @@ static tb_str_t take_entry(tb_str_t *rest) {
     return entry;
 }
 
-static bool clean_file(cleaning_t *cleaning, const char *suffix, tb_err_t *err) {
+static bool clean_file(const tb_inbox_erasure_t *erasure, const char *suffix, tb_err_t *err) {
     char path[PATH_MAX];
-    snprintf(path, sizeof path, "%s/" TB_INBOX_FILE "%s", cleaning->erasure->dir, suffix);
+    snprintf(path, sizeof path, "%s/" TB_INBOX_FILE "%s", erasure->dir, suffix);
     tb_buf_t bytes = {0}, kept = {0};
     bool ok = tb_file_read(path, SIZE_MAX, &bytes, err) || errno == ENOENT;
     for (tb_str_t rest = tb_buf_str(&bytes); ok && rest.len > 0;) {
         const tb_str_t entry = take_entry(&rest);
-        if (!is_erased(cleaning, entry))
+        if (!is_erased(erasure, entry))
             tb_buf_add(&kept, entry);
     }
     if (ok && kept.len < bytes.len)
@@ -201,8 +204,5 @@ static bool clean_file(cleaning_t *cleaning, const char *suffix, tb_err_t *err) 
 }
 
 bool tb_inbox_erasure_clean_set_aside(const tb_inbox_erasure_t *erasure, tb_err_t *err) {
-    cleaning_t cleaning = {.erasure = erasure};
-    const bool ok = clean_file(&cleaning, ".torn", err) && clean_file(&cleaning, ".damaged", err);
-    tb_buf_free(&cleaning.log);
-    return ok;
+    return clean_file(erasure, ".torn", err) && clean_file(erasure, ".damaged", err);
 }

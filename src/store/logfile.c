@@ -184,8 +184,10 @@ static tb_log_status_t read_step(tb_logfile_t *log, uint64_t after, tb_buf_t *ou
         return TB_LOG_FAILED;
     const off_t start = log->size;
     while (log->fd >= 0 && log->torn.len == 0) {
-        if (log->size - start >= READ_STEP)
+        if (log->size - start >= READ_STEP) {
+            tb_line_reader_rest(&log->reader); /* Any number of logs may be between two steps. */
             return TB_LOG_MORE;
+        }
         tb_line_t line;
         if (!tb_line_reader_next(&log->reader, &line, err))
             return errno == EILSEQ ? TB_LOG_DAMAGED : TB_LOG_FAILED;
@@ -298,7 +300,12 @@ static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
     return (status.st_size == log->size && status.st_nlink > 0) || fail_changed(log, err);
 }
 
-static bool check_is_object(const tb_logfile_t *log, tb_str_t record, tb_err_t *err) {
+static bool check_record(const tb_logfile_t *log, tb_str_t record, tb_err_t *err) {
+    if (record.len > tb_line_max())
+        return tb_fail(
+            err,
+            "a line for %s is longer than the limit of %zu MiB; send less, or raise max_memory_mib",
+            log->path, tb_line_max() / TB_MIB);
     return (tb_str_starts(record, "{\"") && record.ptr[record.len - 1] == '}' &&
             !memchr(record.ptr, '\n', record.len)) ||
            tb_fail(err, "a record for %s is not a JSON object", log->path);
@@ -317,7 +324,7 @@ static bool chain_records(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
     if (log->lacks_newline)
         tb_buf_puts(out, "\n");
     for (; tb_str_next_line(&records, &record); log->lines++) {
-        if (!check_is_object(log, record, err))
+        if (!check_record(log, record, err))
             return false;
         tb_chain_extend(&log->chain, record, out);
         log->last_append = (tb_append_id_t){0};
@@ -337,7 +344,7 @@ static bool chain_marked(tb_logfile_t *log, tb_chain_t chain, tb_append_id_t id,
         tb_buf_puts(out, "\n");
     if (id.number <= stored)
         return true;
-    if (!check_is_object(log, record, err))
+    if (!check_record(log, record, err))
         return false;
     tb_buf_t marked = {0};
     tb_marks_add(&marked, record, id, log->synced_seq);

@@ -304,6 +304,14 @@ bool tb_log_view_next_line(tb_log_view_t *view, tb_line_t *line, tb_err_t *err) 
     return true;
 }
 
+off_t tb_log_view_skip_line(tb_log_view_t *view) {
+    return tb_line_reader_skip(&view->lines) ? view->lines.offset : -1;
+}
+
+void tb_log_view_rest(tb_log_view_t *view) {
+    tb_line_reader_rest(&view->lines);
+}
+
 bool tb_log_view_read_torn(tb_log_view_t *view, const tb_line_t *line, const tb_chain_t *chain,
                            tb_buf_t *torn, tb_err_t *err) {
     return tb_torn_read(&view->lines, line, chain, torn, err);

@@ -81,6 +81,10 @@ tb_view_change_t tb_log_view_refresh(tb_log_view_t *view);
 void tb_log_view_seek(tb_log_view_t *view, off_t offset, uint64_t lines_before);
 /* As tb_line_reader_next. `line->raw` is empty once the view's size is reached. */
 bool tb_log_view_next_line(tb_log_view_t *view, tb_line_t *line, tb_err_t *err);
+/* After that failed with EFBIG. Returns where the next line starts, or -1 if the long line has no
+ * end yet. */
+off_t tb_log_view_skip_line(tb_log_view_t *view);
+void tb_log_view_rest(tb_log_view_t *view); /* As tb_line_reader_rest. */
 /* As tb_torn_read (torn.h), for the line that was just read. */
 bool tb_log_view_read_torn(tb_log_view_t *view, const tb_line_t *line, const tb_chain_t *chain,
                            tb_buf_t *torn, tb_err_t *err);

@@ -60,7 +60,7 @@ bool tb_torn_read(tb_line_reader_t *reader, const tb_line_t *line, const tb_chai
      * likely an edit. */
     bool is_crash = line->is_last;
     tb_line_t next = *line;
-    while (next.raw.len > 0 && torn->len <= TB_LINE_MAX && !shows_synced(next.text, bad_seq)) {
+    while (next.raw.len > 0 && torn->len <= tb_line_max() && !shows_synced(next.text, bad_seq)) {
         is_crash = is_crash || has_binary(next.text);
         tb_buf_add(torn, next.raw);
         if (!tb_line_reader_next(reader, &next, err))

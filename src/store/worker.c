@@ -1,5 +1,6 @@
 #include "store/worker.h"
 
+#include "conf/memory_default.h"
 #include "core/guard.h"
 #include "store/answers.h"
 #include "store/budget_file.h"
@@ -180,6 +181,7 @@ static void link_server(int fd) {
     tb_inbox_db_free(state.inbox);
     state.inbox = tb_inbox_db_new(state.dir);
     tb_worker_link(&state.server, fd, server_routes);
+    tb_ipc_pace_requests(state.server);
     tb_retention_restart(state.retention);
     if (state.pauses.names.len > 0)
         tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_PAUSED_CLIENTS,
@@ -236,6 +238,7 @@ static void finish(void) {
 }
 
 static void configure(const tb_conf_t *conf) {
+    tb_line_limit_memory(tb_memory_part(conf->max_memory_mib, TB_PART_LOG_WORKER));
     tb_quota_set(&state.quota, conf->history.max_mib);
     tb_retention_set_days(state.retention, conf->history.retention_days);
     tb_checkpointer_configure();

@@ -1,12 +1,14 @@
 #include "transcript/outline.h"
 
+#include "core/memory_account.h"
 #include "store/marks.h"
 #include "json/skim.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 #define TAIL_SIZE 128 /* Enough for a line's `seq` and `prev`. */
-#define LOADED_BYTES_MAX (256 * TB_MIB)
+#define MEMORY_MAX (512 * TB_MIB)
 
 /* A line that defines pieces. */
 typedef struct {
@@ -58,6 +60,13 @@ bool tb_outline_find_piece(const tb_outline_t *outline, uint64_t piece, size_t *
 
 const tb_record_t *tb_outline_read(tb_outline_t *outline, size_t line, tb_err_t *err) {
     const tb_outline_line_t *place = &outline->lines[line];
+    if (place->len > tb_line_max()) {
+        tb_err_set(err,
+                   "the line at byte %lld is left out, since it is longer than %zu MiB; raise "
+                   "max_memory_mib, or use \"tightbeam logs\"",
+                   (long long)place->offset, tb_line_max() / TB_MIB);
+        return NULL;
+    }
     tb_buf_t text = {0};
     const tb_record_t *record = NULL;
     if (tb_log_view_read(outline->view, place->offset, place->len, &text, err))
@@ -74,7 +83,7 @@ const tb_record_t *tb_outline_read(tb_outline_t *outline, size_t line, tb_err_t 
 static tb_str_t find_text(void *context, uint64_t piece) {
     tb_outline_t *outline = context;
     definer_t *definer = find_definer(outline, piece);
-    if (definer && !definer->record && outline->own->loaded_bytes <= LOADED_BYTES_MAX) {
+    if (definer && !definer->record && outline->own->loaded_bytes <= tb_line_max() / 2) {
         outline->own->loaded_bytes += outline->lines[definer->line].len;
         definer->record = tb_outline_read(outline, definer->line, &(tb_err_t){0});
     }
@@ -219,6 +228,23 @@ static void pass_line(tb_outline_t *outline, const tb_line_t *line) {
     outline->read_bytes = line->offset + (off_t)line->raw.len;
 }
 
+/* A line that is too long to be read is listed with the turn before it, and is left out there. */
+static bool pass_long_line(tb_outline_t *outline, tb_err_t *err) {
+    const off_t start = outline->read_bytes, end = tb_log_view_skip_line(outline->view);
+    outline->is_complete = end < 0;
+    if (outline->is_complete)
+        return true;
+    tb_buf_t tail = {0};
+    const bool ok = tb_log_view_read(outline->view, end - TAIL_SIZE, TAIL_SIZE, &tail, err);
+    if (ok) {
+        add_line(outline, &(tb_line_t){.offset = start, .raw.len = (size_t)(end - start)},
+                 &(skimmed_t){0});
+        pass_line(outline, &(tb_line_t){.offset = end - TAIL_SIZE, .raw = tb_buf_str(&tail)});
+    }
+    tb_buf_free(&tail);
+    return ok;
+}
+
 bool tb_outline_update(tb_outline_t *outline, tb_err_t *err) {
     if (outline->is_complete && outline->own->seen_size == tb_log_view_size(outline->view))
         return true;
@@ -228,8 +254,13 @@ bool tb_outline_update(tb_outline_t *outline, tb_err_t *err) {
     tb_log_view_seek(outline->view, outline->read_bytes, outline->line_count);
     for (size_t count = 0; count < TB_OUTLINE_STEP_LINES && outline->read_bytes < end; count++) {
         tb_line_t line;
-        if (!tb_log_view_next_line(outline->view, &line, err))
-            return false;
+        if (!tb_log_view_next_line(outline->view, &line, err)) {
+            if (errno != EFBIG || !pass_long_line(outline, err))
+                return false;
+            if (outline->is_complete)
+                break;
+            continue;
+        }
         const skimmed_t skimmed = skim_line(line.text);
         /* A last line that is not whole is still being written, or a crash has torn it. */
         outline->is_complete = line.raw.len == 0 || (!line.has_newline && !skimmed.is_whole);
@@ -239,7 +270,8 @@ bool tb_outline_update(tb_outline_t *outline, tb_err_t *err) {
             add_line(outline, &line, &skimmed);
         pass_line(outline, &line);
     }
-    return tb_outline_memory(outline) <= TB_OUTLINE_MEMORY_MAX ||
+    tb_log_view_rest(outline->view);
+    return tb_outline_memory(outline) <= tb_outline_memory_max() ||
            tb_fail(err, "%s has too many lines to be read in pages; use \"tightbeam logs\"",
                    tb_log_view_place(outline->view));
 }
@@ -278,6 +310,10 @@ bool tb_outline_is_current(tb_outline_t *outline) {
                          tb_str_eq(tb_buf_str(&now), tail);
     tb_buf_free(&now);
     return is_same;
+}
+
+size_t tb_outline_memory_max(void) {
+    return tb_memory_limit() < MEMORY_MAX ? tb_memory_limit() : MEMORY_MAX;
 }
 
 size_t tb_outline_memory(const tb_outline_t *outline) {

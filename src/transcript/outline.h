@@ -9,7 +9,6 @@
 /* One update reads at most about this much, so that a huge log does not hold up other work. */
 #define TB_OUTLINE_STEP_BYTES (128 * TB_MIB)
 #define TB_OUTLINE_STEP_LINES 100000
-#define TB_OUTLINE_MEMORY_MAX (512 * TB_MIB)
 
 typedef struct {
     off_t offset;
@@ -46,6 +45,7 @@ void tb_outline_free(tb_outline_t *outline);                   /* Accepts NULL. 
 bool tb_outline_is_current(tb_outline_t *outline);
 bool tb_outline_update(tb_outline_t *outline, tb_err_t *err); /* Reads on, by one step. */
 size_t tb_outline_memory(const tb_outline_t *outline);
+size_t tb_outline_memory_max(void); /* Past this, an update fails. */
 /* Differs for any two states of a log that has a hash chain. */
 tb_hash_t tb_outline_fingerprint(const tb_outline_t *outline);
 

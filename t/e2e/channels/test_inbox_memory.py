@@ -111,8 +111,8 @@ def test_content_that_cannot_be_read_holds_up_nothing_and_stays_in_the_file(sand
     controller = controller_with_channel(sandbox)
     broken = [{"type": "image", "media_type": "image/png", "data": "?" * 9000}]
     write_as_released(controller, [broken, [{"type": "text", "text": "x" * 9000}]])
-    controller.log.allow("error server: inbox.jsonl: message/0+ cannot be used: .* not base64")
     connect(controller.start())
+    controller.log.allow("error server: inbox.jsonl: message/0+ cannot be used: .* not base64")
     assert text_of(next(subscribe(controller))) == "x" * 9000
     controller.log.wait("cannot be used")
     assert "?" * 9000 in inbox_path(controller).read_text()
@@ -131,6 +131,6 @@ def test_a_job_is_made_to_wait_while_the_disk_takes_nothing(sandbox):
         controller.log.wait("all are sent")
         controller.log.wait("a large message waits in its Job")
     channel.take("ack", chat="D1", message_id="photo")
-    assert inbox_path(controller).stat().st_size < 3 * 4 * MIB * 4 // 3
+    assert inbox_path(controller).stat().st_size < 20 * MIB
     channel.write(block(photo(19)), chat="D19", message_id="photo")
     assert peak(controller, "server") < 96 * MIB

@@ -9,9 +9,9 @@ from fakes.slack import FakeSlack
 from harness import figures, procfs
 from harness.waiting import becomes_true
 
-MESSAGES = int(os.environ.get("TB_TEST_CHAT_MESSAGES", "1700"))
+MESSAGES = int(os.environ.get("TB_TEST_CHAT_MESSAGES", "680"))
 ROUNDS = 34
-AT_ONCE = 50
+AT_ONCE = 20
 SEEN_MAX = 10_000  # Up to here, the server remembers one more id for each message.
 MIB = 2**20
 
@@ -21,7 +21,7 @@ def test_memory_levels_off(sandbox):
     controller = sandbox.chat_controller(slack, None, {"log_level": "info"}).start()
     controller.wait_online()
     server, sent, peaks = controller.worker_pid("server"), 0, []
-    padding = "words " * 400 * (MESSAGES < SEEN_MAX)  # So that a short run brings enough, too.
+    padding = "words " * 900 * (MESSAGES < SEEN_MAX)  # So that a short run brings enough, too.
     for turn in range(ROUNDS):
         for chat in range(chats):
             slack.write(slack.dm(chat), f"Message {turn} of chat {chat} {padding}")

@@ -51,6 +51,9 @@ def leaked(master: Process) -> list[str]:
                     held.remove(key)
             if title == "tightbeam: log worker" and sum(map(os.path.isdir, held)) > 1:
                 held.remove(next(filter(os.path.isdir, held)))  # The one that it is measuring.
+            # That file stays open while a large message waits in it.
+            for inbox in [name for name in held if name.endswith("/inbox.jsonl")][:1]:
+                held.remove(inbox)
             if title in needed and len(held) > needed[title]:
                 found.append(f"{title} needs {needed[title]} descriptors, and holds {held}")
     return found

@@ -1,0 +1,94 @@
+"""Each worker stays near its part of max_memory_mib, whatever the history or a peer holds."""
+
+import json
+
+import pytest
+
+from fakes.images import png
+from fakes.mcp import text_result
+from fakes.script import ToolCall
+from harness import openai_only, procfs
+from harness.console import Console
+from harness.mcp_rig import Rig
+from harness.socket_client import file_incoming
+
+MIB = 2**20
+UNDER_450_MIB = {"max_memory_mib": 225}
+
+
+def line(role, text):
+    return json.dumps({"role": role, "content": [{"type": "text", "text": text}]}).encode() + b"\n"
+
+
+def peak(instance, role):
+    return procfs.peak_memory(instance.worker_pid(role))
+
+
+@openai_only
+def test_a_line_too_long_for_the_limit_fails_only_its_conversation(sandbox, provider):
+    controller = sandbox.controller(provider, UNDER_450_MIB)
+    console = Console(sandbox, controller)
+    stored = line("user", "before") + line("user", "\0" * 20 * MIB) + line("assistant", "afterwards")
+    controller.history("long").write(stored)
+    agent = controller.start().agent()
+    controller.log.allow("longer than the limit of 56 MiB|too long to be searched")
+    workers = [controller.worker_pid(role) for role in ("log", "query", "server")]
+
+    assert "raise max_memory_mib" in str(agent.start("hi", conversation="long").status().details())
+    agent.ask("hi", conversation="other")
+    found = controller.command("search", "--json", "afterwards")
+    assert "afterwards" in found.stdout, found.stderr
+    page = json.dumps(console.query("page", conversation="long"))
+    assert "before" in page and "afterwards" in page and "raise max_memory_mib" in page
+
+    assert [controller.worker_pid(role) for role in ("log", "query", "server")] == workers
+    assert peak(controller, "log") < 72 * MIB and peak(controller, "query") < 48 * MIB
+    assert controller.history("long").path.read_bytes() == stored
+
+
+def test_a_text_of_different_words_is_indexed_within_the_limit(sandbox):
+    controller = sandbox.controller(None, UNDER_450_MIB)
+    controller.history().write(line("user", " ".join(f"w{n}" for n in range(1_500_000))))
+    controller.start()
+    assert "w12345" in controller.command("search", "--json", "w12345").stdout
+    assert peak(controller, "query") < 56 * MIB
+
+
+def test_many_loads_wait_for_a_server_that_reads_nothing(sandbox):
+    controller = sandbox.controller()
+    names = [f"c{number}" for number in range(40)]
+    for name in names:
+        controller.history(name).write((line("user", "x" * MIB) + line("assistant", "y")) * 2)
+    agent = controller.start().agent()
+    with procfs.stopped(controller.worker_pid("log")):
+        turns = [agent.start("hi", conversation=name) for name in names]
+        controller.wait_queued(1, names[-1])
+    for turn in turns:
+        turn.complete()
+    assert peak(controller, "log") < 24 * MIB
+
+
+def test_sent_messages_leave_room_for_their_turns(sandbox):
+    daemon = sandbox.daemon(None, {"max_memory_mib": 64}).start()
+    runtime, picture = daemon.runtime(), png().ljust(4 * MIB, b"\0")
+    assert daemon.sender().send("first") == "delivered"
+    for _ in range(2):
+        assert daemon.sender().send("Look", ("image/png", picture)) == "queued"
+    error = daemon.sender().announce([file_incoming(len(picture))])["error"]
+    assert "the inbox is full" in error["message"] and "max_memory_mib" in error["message"]
+    assert daemon.sender().send("Words still fit") == "queued"
+    assert runtime.human_message()[0]["text"] == "first"
+
+
+@openai_only
+@pytest.mark.parametrize("flavor", ["json", "sse"])
+def test_large_mcp_results_arrive_in_turn(sandbox, provider, flavor):
+    server, calls = sandbox.mcp(flavor, "read"), 12
+    server.read_only.add("read")
+    rig = Rig(sandbox, provider, UNDER_450_MIB, a=server).start()
+    server.script("read", *[text_result("x" * 5 * MIB)] * calls, text_result("x" * 8 * MIB))
+    assert rig.ask(*(ToolCall("read", {}, id=f"t{n}") for n in range(calls))).result
+    assert [each.get("is_error", False) for each in rig.logged_results()] == [False] * calls
+    assert peak(rig.daemon, "mcp") < 48 * MIB
+    text, is_error = rig.call("read")
+    assert is_error and "larger than the limit of 7 MiB" in text
