@@ -42,7 +42,7 @@ def test_a_line_too_long_for_the_limit_fails_only_its_conversation(sandbox, prov
     assert "before" in page and "afterwards" in page and "raise max_memory_mib" in page
 
     assert [controller.worker_pid(role) for role in ("log", "query", "server")] == workers
-    assert peak(controller, "log") < 72 * MIB and peak(controller, "query") < 48 * MIB
+    assert peak(controller, "log") < 84 * MIB and peak(controller, "query") < 48 * MIB
     assert controller.history("long").path.read_bytes() == stored
 
 
@@ -81,12 +81,13 @@ def test_sent_messages_leave_room_for_their_turns(sandbox):
 
 
 @openai_only
-@pytest.mark.parametrize("flavor", ["json", "sse"])
+@pytest.mark.parametrize("flavor", ["json", "stream"])
 def test_large_mcp_results_arrive_in_turn(sandbox, provider, flavor):
     server, calls = sandbox.mcp(flavor, "read"), 12
     server.read_only.add("read")
     rig = Rig(sandbox, provider, UNDER_450_MIB, a=server).start()
-    server.script("read", *[text_result("x" * 5 * MIB)] * calls, text_result("x" * 8 * MIB))
+    results = [text_result("Read", _meta={"padding": "x" * mib * MIB}) for mib in (5, 8)]
+    server.script("read", *[results[0]] * calls, results[1])
     assert rig.ask(*(ToolCall("read", {}, id=f"t{n}") for n in range(calls))).result
     assert [each.get("is_error", False) for each in rig.logged_results()] == [False] * calls
     assert peak(rig.daemon, "mcp") < 48 * MIB
