@@ -96,7 +96,7 @@ static bool tend(size_t index) {
         sim_trace("job %zu is reported", index);
         process->state = SIM_REPORTED;
         tb_engine_job_ended(sim.engine, &(tb_job_state_t){process->ref, true, process->has_failed,
-                                                          sim_chance(20), "exited"});
+                                                          sim_chance(20), .cause = "exited"});
     } else {
         return false;
     }

@@ -224,3 +224,12 @@ def test_turns_go_on_while_the_server_restarts_and_changes_are_caught_up(cluster
             gate.open()
     assert agent.ask("three", model="second") == "OK"
     assert len(cluster.created()) == len(cluster.jobs()) == 2
+
+
+def test_a_watch_that_falls_silent_is_given_up(cluster):
+    cluster.api.gate("watch", MODELS)
+    cluster.start({"kubernetes.watch_timeout": 1})
+    with cluster.changing():
+        cluster.apply_model("second")
+    cluster.controller.log.wait("warn watch: cannot watch tightbeammodels")
+    assert not cluster.controller.log.find("cannot watch (jobs|tightbeamchannels)")

@@ -112,6 +112,54 @@ static void test_a_job_that_has_room_but_stops_asking_is_replaced(void **state) 
     assert_heard(first, "complete(assistant:x) ");
 }
 
+static void test_a_job_that_misses_a_claim_is_replaced_and_may_be_hung(void **state) {
+    (void)state;
+    const rig_agent_t *open = ASK("user:1");
+    rig_stream(rig_take("alpha"), "par");
+    const tb_job_ref_t old = rig_wanted("alpha");
+    const rig_agent_t *next = ASK("user:2", .conversation = TB_STR("b"));
+    rig_disk();
+    rig_poll("alpha");
+    rig_pass(rig.conf->turns.claim_timeout);
+    assert_string_not_equal(rig_wanted("alpha").id, old.id);
+    rig_serve("assistant:y");
+    assert_heard(next, "complete(assistant:y) ");
+    rig_pass(TB_HUNG_CLAIM_TIMEOUTS * rig.conf->turns.claim_timeout);
+    rig_disk();
+    assert_heard(open, "text(par) error(502) ");
+    assert_has(tb_str(open->cause.text), "has stopped responding");
+}
+
+static void test_a_job_that_was_only_slow_keeps_its_turns(void **state) {
+    (void)state;
+    const rig_agent_t *open = ASK("user:1");
+    rig_job_t *slow = rig_take("alpha");
+    const tb_job_ref_t old = rig_wanted("alpha");
+    ASK("user:2", .conversation = TB_STR("b"));
+    rig_disk();
+    rig_poll("alpha");
+    rig_pass(rig.conf->turns.claim_timeout);
+    rig_serve("assistant:y");
+    assert_int_equal(rig_poll_as("alpha", old.id, 8, "")->refusal, TB_STATUS_DENIED);
+    rig_pass(2 * TB_HUNG_CLAIM_TIMEOUTS * rig.conf->turns.claim_timeout);
+    rig_answer(slow, "assistant:x");
+    assert_heard(open, "complete(assistant:x) ");
+}
+
+static void test_an_idle_job_that_does_not_ask_for_a_waiting_turn_is_replaced(void **state) {
+    (void)state;
+    ASK("user:1");
+    rig_serve("assistant:x");
+    const tb_job_ref_t old = rig_wanted("alpha");
+    ASK("user:2");
+    rig_disk();
+    rig_pass(rig.conf->turns.claim_timeout - 1);
+    assert_string_equal(rig_wanted("alpha").id, old.id);
+    rig_pass(1);
+    assert_string_not_equal(rig_wanted("alpha").id, old.id);
+    assert_str(rig_serve("assistant:y"), "user:1 assistant:x user:2 ");
+}
+
 static void test_silence_and_endless_life_both_end_a_turn(void **state) {
     (void)state;
     const tb_ms_t stall = rig.conf->models[0].stall_timeout;
@@ -242,6 +290,9 @@ int main(void) {
         RIG_TEST(test_a_job_that_cannot_start_fails_its_turns),
         RIG_TEST(test_a_busy_job_is_not_late),
         RIG_TEST(test_a_job_that_has_room_but_stops_asking_is_replaced),
+        RIG_TEST(test_a_job_that_misses_a_claim_is_replaced_and_may_be_hung),
+        RIG_TEST(test_a_job_that_was_only_slow_keeps_its_turns),
+        RIG_TEST(test_an_idle_job_that_does_not_ask_for_a_waiting_turn_is_replaced),
         RIG_TEST(test_silence_and_endless_life_both_end_a_turn),
         RIG_TEST(test_an_answer_without_an_end_is_an_error),
         RIG_TEST(test_an_answer_has_a_size_limit),
