@@ -30,7 +30,8 @@ struct tb_connection {
     tb_connection_share_t share;
     bool has_client_certificate;
     tb_grpc_socket_t *socket; /* NULL once it has closed. */
-    grpc_server *server;      /* NULL until the socket is ready. */
+    tb_ms_t keepalive;
+    grpc_server *server; /* NULL until the socket is ready. */
     tb_calls_t calls;
     struct {
         tb_grpc_op_t op;
@@ -178,8 +179,8 @@ static void on_socket_closed(void *connection, const char *cause) {
     tb_connection_close(connection, cause);
 }
 
-static grpc_server *new_server(const tb_buffer_quota_t *quota) {
-    tb_grpc_args_t args = tb_grpc_args(KEEPALIVE, TB_REQUEST_MAX);
+static grpc_server *new_server(const tb_buffer_quota_t *quota, tb_ms_t keepalive) {
+    tb_grpc_args_t args = tb_grpc_args(keepalive, TB_REQUEST_MAX);
     /* Clients may ping as often as they like. */
     tb_grpc_args_add_number(&args, GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
     /* The buffer for reading counts against the quota. */
@@ -195,12 +196,16 @@ static void on_socket_ready(void *ctx, int fd) {
     tb_connection_t *connection = ctx;
     connection->has_client_certificate = tb_grpc_socket_has_client_certificate(connection->socket);
     connection->calls.quota = tb_buffer_quota_new();
-    connection->server = new_server(connection->calls.quota);
+    connection->server = new_server(connection->calls.quota, connection->keepalive);
     ask_for_call(connection);
     watch_strangers();
     grpc_server_credentials *plaintext = grpc_insecure_server_credentials_create();
     grpc_server_add_channel_from_fd(connection->server, fd, plaintext);
     grpc_server_credentials_release(plaintext);
+}
+
+void tb_connection_set_keepalive(tb_connection_t *connection, tb_ms_t keepalive) {
+    connection->keepalive = keepalive;
 }
 
 tb_connection_t *tb_connection_open(int fd, bool is_tcp, SSL_CTX *tls,
@@ -210,6 +215,7 @@ tb_connection_t *tb_connection_open(int fd, bool is_tcp, SSL_CTX *tls,
     tb_connection_t *connection = tb_alloc(sizeof *connection);
     *connection = (tb_connection_t){
         .handlers = handlers,
+        .keepalive = KEEPALIVE,
         .ctx = ctx,
         .socket = tb_grpc_socket_open(fd, tls, NULL, &socket_handlers, connection),
         .calls.emptied = on_last_call_freed,

@@ -23,6 +23,8 @@ typedef struct {
 TB_NOT_NULL tb_connection_t *tb_connection_open(int fd, bool is_tcp, SSL_CTX *tls,
                                                 const tb_connection_handlers_t *handlers,
                                                 void *ctx);
+/* For a connection with TLS, right after it is opened: see tb_grpc_args. */
+void tb_connection_set_keepalive(tb_connection_t *connection, tb_ms_t keepalive);
 /* Whose share of the limit a connection takes. Only grpc/fairness.c uses the members. */
 typedef struct {
     tb_holding_t holding;

@@ -36,7 +36,8 @@ typedef struct {
 } listener_t;
 
 struct tb_server {
-    listener_t main, jobs; /* Of grpc.listen, and of kubernetes.jobs_port. */
+    listener_t main, jobs;  /* Of grpc.listen, and of kubernetes.jobs_port. */
+    tb_ms_t jobs_keepalive; /* Short, since only a ping finds a Job that hangs in a turn. */
     service_t *services;
     size_t service_count, service_capacity;
     tb_access_t *access;
@@ -260,6 +261,8 @@ static void on_accepted(void *ctx, int fd) {
     server->connection_count++;
     tb_connection_t *connection =
         tb_connection_open(fd, listener->is_tcp, listener->tls, &handlers, listener);
+    if (listener == &server->jobs)
+        tb_connection_set_keepalive(connection, server->jobs_keepalive);
     if (server->has_clients)
         tb_fairness_add_stranger(&server->fairness, connection, address);
 }
@@ -296,6 +299,8 @@ void tb_server_reload(tb_server_t *server, const tb_conf_t *conf) {
     server->needs_client_certificate = conf->grpc.tls_client_ca[0];
     server->has_clients = conf->has_clients;
     server->max_connections = conf->grpc.max_connections;
+    const tb_ms_t keepalive = 2 * conf->turns.claim_timeout;
+    server->jobs_keepalive = keepalive > TB_SECOND ? keepalive : TB_SECOND;
     server->max_calls = 2 * (size_t)conf->turns.max_open + OTHER_CALLS_MAX;
 }
 

@@ -148,7 +148,7 @@ static void serve(job_t *job) {
     tb_loop_on_signal(SIGTERM, stop, job);
     tb_loop_on_signal(SIGINT, stop, job);
     on_room(job);
-    tb_log(TB_INFO, "ready");
+    tb_log(TB_INFO, "ready; its turns may take %u MiB of memory", job->turns.conf->max_memory_mib);
     tb_loop_run();
     tb_timer_free(job->idle_timer);
     tb_timer_free(job->pause_timer);

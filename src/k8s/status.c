@@ -150,5 +150,6 @@ void tb_status_set(const char *plural, const char *name, tb_shown_status_t *show
 void tb_status_open(void (*changed)(void)) {
     state.changed = changed;
     state.attempt = 1;
+    tb_log(TB_INFO, "keeping each resource's status up to date");
     state.retry_timer = tb_timer_new(retry, NULL);
 }

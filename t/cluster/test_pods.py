@@ -23,7 +23,7 @@ from .network import NODE
 from .tool import eventually
 
 IS_LONG = bool(os.environ.get("TB_TEST_REAL_TIMEOUTS"))
-CLAIM_TIMEOUT, WATCH_TIMEOUT = (5, 30) if IS_LONG else (1.5, 4)
+CLAIM_TIMEOUT, WATCH_TIMEOUT = (5, 30) if IS_LONG else (1, 4)
 TOKEN = "the-token-of-default"
 ORIGINALS_IMAGE = "registry.test/original/tightbeam-llm-job:latest"
 ECHO = secret("echo", {"provider": "echo"})
@@ -107,30 +107,43 @@ def test_an_evicted_job_is_replaced_at_once_and_finishes_its_turn(tightbeam, pro
     eventually(lambda: len(tightbeam.names("pods", of_model("evicted"))) == 1, "the old pod goes")
 
 
-def test_a_stopped_job_is_replaced_when_it_misses_its_claim(tightbeam, provider, keys):
-    tightbeam.apply(secret("stopped", keys), model("stopped", "stopped"))
+@contextlib.contextmanager
+def stopped_in_a_turn(tightbeam, provider, name):
     provider.hold("Hel")
-    turn = start(tightbeam, "stopped")
+    turn = start(tightbeam, name)
     assert turn.next_delta() == "Hel"
-    pid = process_in(tightbeam.only("pods", of_model("stopped")), "tightbeam")
-
+    pid = process_in(tightbeam.only("pods", of_model(name)), "tightbeam")
     os.kill(pid, signal.SIGSTOP)
     try:
-        assert start(tightbeam, "stopped", "next").text() == "OK"
-        tightbeam.wait_log('the Job of model "stopped" did not begin a turn .* is replaced')
-        assert "has stopped responding" in turn.error().message
+        yield turn
     finally:
         os.kill(pid, signal.SIGKILL)
+
+
+def test_a_stopped_job_is_replaced_and_its_open_turn_fails(tightbeam, provider, keys):
+    """A new turn finds one of the two Jobs out, and only a ping the other."""
+    tightbeam.apply(secret("stopped", keys), model("asked", "stopped"), model("pinged", "stopped"))
+    with stopped_in_a_turn(tightbeam, provider, "pinged") as of_pinged:
+        began = time.monotonic()
+        with stopped_in_a_turn(tightbeam, provider, "asked") as of_asked:
+            assert start(tightbeam, "asked", "next").text() == "OK"
+            tightbeam.wait_log('the Job of model "asked" did not begin a turn .* is replaced')
+            assert "has stopped responding" in of_asked.error().message
+        assert "broke off before the answer ended" in of_pinged.error().message
+        assert time.monotonic() - began < 6 * CLAIM_TIMEOUT + 20
+        assert start(tightbeam, "pinged", "later").text() == "OK"
+        tightbeam.wait_log('the Job of model "pinged" did not ask for .* is replaced')
 
 
 def test_a_job_starts_under_a_quota_on_memory_limits(tightbeam):
     tightbeam.apply(
         model("limited", "echo"), model("large", "echo", resources={"requests": {"memory": "1G"}}))
     turns = {name: start(tightbeam, name) for name in ("limited", "large")}
-    for name, limit in ("limited", "512Mi"), ("large", "1G"):
+    for name, limit, half in ("limited", "512Mi", 256), ("large", "1G", 476):
         assert turns[name].text() == "hi"
-        [container] = tightbeam.only("pods", of_model(name))["spec"]["containers"]
-        assert container["resources"]["limits"] == {"memory": limit}
+        pod = tightbeam.only("pods", of_model(name))
+        assert pod["spec"]["containers"][0]["resources"]["limits"] == {"memory": limit}
+        tightbeam.wait_log(f"its turns may take {half} MiB", name_of(pod))
 
 
 def test_the_originals_image_is_refused_with_the_value_that_allows_it(tightbeam):

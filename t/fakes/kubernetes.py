@@ -172,7 +172,8 @@ class FakeApiServer(Listener):
                 media_type = headers.get("content-type", "")
                 known = "application/merge-patch+json" if verb == "patch" else "application/json"
                 require(media_type == known, "the body is in an unknown format", 415)
-                request.body = parse_body(headers, raw, "the object provided is unrecognized")
+                as_json = {"content-type": "application/json"}
+                request.body = parse_body(as_json, raw, "the object provided is unrecognized")
         finally:
             with self.store.changed:
                 self._requests.append(request)

@@ -38,7 +38,7 @@ def expand(text: str, variables: dict[str, str]) -> str:
 
 def _project(directory: Path, data: dict[str, str]) -> None:
     """Each key is a link through ..data, which one rename moves to the new version."""
-    version = directory / f"..{secrets.token_hex(8)}"
+    version = directory / f"..2026_01_02_03_04_05.{secrets.randbelow(10**9)}"
     version.mkdir(parents=True)
     for key, value in data.items():
         (version / key).write_text(value)

@@ -13,6 +13,7 @@ _SIGNING_KEY = "/memfd:signing key (deleted)"  # Likewise.
 _JOBS = ("tightbeam: llm job", "tightbeam: channel job")
 _API_CLIENT = 3  # libcurl's own socketpair, and a watch's connection.
 _API_REQUESTS = 8  # The launcher's creates and deletes at one time; their connections are kept.
+_STATUS_WRITES = 4  # Likewise for the watch worker.
 
 
 def _needed(titles: list[str], listeners: int) -> dict[str, int]:
@@ -41,6 +42,8 @@ def leaked(master: Process) -> list[str]:
     needed = _needed(list(family.values()), listeners)
     if master.log.find("master: the cluster has|watch: cannot list tightbeamclients"):
         needed["tightbeam: watch worker"] += 2  # A third watch, and the requests for the keys.
+    if master.log.find("watch: keeping each resource's status"):
+        needed["tightbeam: watch worker"] += 1 + _STATUS_WRITES  # The link to the server.
     found = []
     for pid, title in family.items():
         # Only root may look into a process that has made itself undumpable.

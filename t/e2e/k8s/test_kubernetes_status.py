@@ -1,5 +1,6 @@
 """The Ready condition of each resource, with kubernetes.status."""
 
+import contextlib
 import json
 
 import pytest
@@ -7,6 +8,8 @@ import pytest
 from fakes.kubernetes_rules import STATUS_ROLE
 from fakes.kubernetes_store import CHANNELS, CLIENTS, JOBS, MODELS
 from fakes.script import HttpError
+from harness.http_client import HttpClient
+from harness.http_protocols import PROTOCOLS
 from harness.kubernetes import ABSENT_IMAGE, CHANNEL_IMAGE
 from harness.kubernetes_clients import ClientsCluster, sha256
 
@@ -72,6 +75,20 @@ def test_the_providers_errors_show_without_its_words_and_go_away(cluster, provid
     wait_reason(cluster, "Answered")
     sent = json.dumps([each.body for each in cluster.api.requests(MODELS, "patch")])
     assert PROVIDERS_WORDS not in sent and provider.api_key not in sent
+
+
+@pytest.mark.parametrize("provider", ["anthropic", "openai", "gemini"], indirect=True)
+def test_a_wrong_key_shows_after_a_turn_over_http(sandbox, cluster, provider):
+    cluster.kubelet.set_secret("key", cluster.secret | {"api-key": "sk-wrong"})
+    address, protocol = sandbox.free_address(), PROTOCOLS["messages"]
+    cluster.start({"http.listen": address, "http.allow_anonymous": True})
+    with contextlib.closing(HttpClient(address, protocol, None)) as http:
+        assert http.post(protocol.request("hi")).status != 200
+        provider.refusals.clear()
+        wait_reason(cluster, "KeyRefused")
+        cluster.kubelet.set_secret("key", cluster.secret)
+        http.ask("hi")
+    wait_reason(cluster, "Answered")
 
 
 def test_a_job_that_cannot_work_shows_why(cluster):
