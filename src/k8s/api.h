@@ -1,8 +1,8 @@
 /* This folder is the controller's Kubernetes support. It has two users. The watch worker
  * (watch.h) turns TightbeamModel and TightbeamChannel resources into the catalog of models and
- * channels, and TightbeamClient resources into the clients. The launcher (launcher.h) creates and
- * deletes a Kubernetes Job for each Job that the controller needs. Both learn the cluster's state
- * from informers (informer.h), which list and watch objects.
+ * channels, and TightbeamClient resources into the clients, and writes their status (status.h). The
+ * launcher (launcher.h) creates and deletes a Kubernetes Job for each Job that the controller
+ * needs. Both learn the cluster's state from informers (informer.h), which list and watch objects.
  *
  * This header is the API client that they share. It uses the pod's service account. The token
  * and the CA are read again for each request, because Kubernetes rotates both. */

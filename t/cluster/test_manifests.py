@@ -397,6 +397,12 @@ def test_account_has_exactly_the_roles_rights(plain, charted):
     assert rights(charted, charted.account()) - everyones == wanted
     assert rights(charted, plain.account()) == everyones
 
+    with_status = plain.cluster.namespace("with-status")
+    install(with_status, {"status": {"enabled": True}})
+    assert rights(with_status, with_status.account()) - everyones == wanted | {
+        (group, f"{kind}/status", "patch") for group, kind, _ in wanted if group == "tightbeam.dev"
+    }
+
 
 # ---- The CRDs ----
 

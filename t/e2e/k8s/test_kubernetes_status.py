@@ -77,15 +77,17 @@ def test_the_providers_errors_show_without_its_words_and_go_away(cluster, provid
     assert PROVIDERS_WORDS not in sent and provider.api_key not in sent
 
 
-@pytest.mark.parametrize("provider", ["anthropic", "openai", "gemini"], indirect=True)
-def test_a_wrong_key_shows_after_a_turn_over_http(sandbox, cluster, provider):
+@pytest.mark.parametrize("provider, reason", [
+    ("anthropic", "KeyRefused"), ("openai", "KeyRefused"), ("gemini", "ProviderRefused"),
+], indirect=["provider"])
+def test_a_wrong_key_shows_after_a_turn_over_http(sandbox, cluster, provider, reason):
     cluster.kubelet.set_secret("key", cluster.secret | {"api-key": "sk-wrong"})
     address, protocol = sandbox.free_address(), PROTOCOLS["messages"]
     cluster.start({"http.listen": address, "http.allow_anonymous": True})
     with contextlib.closing(HttpClient(address, protocol, None)) as http:
         assert http.post(protocol.request("hi")).status != 200
         provider.refusals.clear()
-        wait_reason(cluster, "KeyRefused")
+        assert "api-key" in wait_reason(cluster, reason)["message"]
         cluster.kubelet.set_secret("key", cluster.secret)
         http.ask("hi")
     wait_reason(cluster, "Answered")
@@ -122,11 +124,12 @@ def test_an_invalid_resource_shows_why_until_it_is_corrected(cluster):
 
 
 def test_a_channel_shows_its_secret_and_its_platform(cluster, platform):
+    wrong_token = platform.keys["bot-token"] + "0"
     cluster.apply_channel("chat", type=platform.name, image=None)
     cluster.start()
     cluster.controller.log.allow('error server: channel "chat"')
     wait_reason(cluster, "SecretUnusable", CHANNELS, "chat")
-    cluster.kubelet.set_secret("bot", platform.keys | {"bot-token": "xoxb-wrong"})
+    cluster.kubelet.set_secret("bot", platform.keys | {"bot-token": wrong_token})
     wait_reason(cluster, "PlatformRefused", CHANNELS, "chat")
     platform.refusals.clear()
     cluster.kubelet.set_secret("bot", platform.keys)
