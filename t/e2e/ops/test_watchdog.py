@@ -12,7 +12,7 @@ import pytest
 from fakes import DEADLINE
 from harness import procfs
 from harness.figures import get, metrics, with_metrics
-from harness.real_runtime import say
+from harness.real_runtime import CONNECTED, say
 from harness.waiting import becomes_true
 
 TIMEOUT = 0.4
@@ -72,6 +72,7 @@ def test_a_sidecar_replaces_a_stopped_worker(sandbox, provider, role):
     mark = daemon.log.mark()
     expect_kill(daemon, stop(daemon, role))
     daemon.log.wait(f"master: {role} worker is ready", mark)
+    daemon.log.wait(CONNECTED, count=2 if role == "server" else 1)
     assert say(daemon, "two") == "OK\n"
     assert daemon.history().texts() == ["one", "OK", "two", "OK"]
 

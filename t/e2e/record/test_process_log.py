@@ -18,6 +18,7 @@ from fakes.kubernetes_store import JOBS
 from harness import BINARY
 from harness.figures import get, metrics, with_metrics
 from harness.process import environment
+from harness.real_runtime import CONNECTED, say, write_files
 
 JSON = {"log_format": "json"}
 NO_ERROR = r'^\{.*"level":"(warn|info|debug)"'
@@ -206,3 +207,21 @@ def test_a_reader_that_has_gone_costs_only_the_lines(sandbox):
         assert unread.dropped() >= 4
         unread.child.terminate()
         assert unread.child.wait(DEADLINE) == 0
+
+
+def test_the_bundled_agent_works_while_nobody_reads_its_log(sandbox):
+    daemon = sandbox.daemon().start()
+    write_files(daemon.dir / "etc", {"agent/a.md": "Be brief."})
+    reader, writer = os.pipe()
+    os.write(writer, b"\n" * fcntl.fcntl(writer, fcntl.F_GETPIPE_SZ))
+    with subprocess.Popen([BINARY, "--tools", "bash"], env=environment(daemon.env),
+                          stdin=subprocess.DEVNULL, stderr=writer) as runtime:
+        try:
+            daemon.log.wait(CONNECTED)
+            assert say(daemon, "Hello") == "Hello\n"
+            runtime.terminate()
+            assert runtime.wait(DEADLINE) == 0
+        finally:
+            runtime.kill()
+            os.close(reader)
+            os.close(writer)
