@@ -74,7 +74,8 @@ static size_t transmit(const tb_ipc_t *ipc, tb_str_t first, tb_str_t second, int
         memcpy(CMSG_DATA(&space.aligned), fd, sizeof *fd);
     }
     const ssize_t sent = sendmsg(ipc->fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
-    if (sent < 0 && (errno == EAGAIN || errno == EINTR))
+    /* The limit on open files also applies to descriptors that are sent and not yet received. */
+    if (sent < 0 && (errno == EAGAIN || errno == EINTR || errno == ETOOMANYREFS))
         return 0;
     if (sent < 0 && errno != EPIPE && errno != ECONNRESET)
         tb_die("cannot write to another process: %s", strerror(errno));

@@ -78,6 +78,8 @@ class HttpKillLoop(KillLoop):
             name, question = f"c{number // 2}-{turn // TURNS_EACH}", f"question-{number}-{turn}"
             answer = self._insist_on([question], name, is_named=True)
             results = [protocol.result(call, "done") for call in answer.calls]
+            if protocol.name == "gemini":  # It wants all results in one message.
+                results = [{"role": "user", "parts": [each["parts"][0] for each in results]}]
             self._insist_on([question, *answer.messages, *results], name, is_named=False)
 
     def _insist_on(self, history: list, name: str, is_named: bool) -> Answer:

@@ -70,3 +70,16 @@ def test_a_turn_names_the_limit_if_the_master_cannot_start_its_job(controller, a
         assert "nofile" in str(agent.start("one").error())
     controller.log.expect("error master: the Job of .* could not start: .*nofile")
     assert agent.ask("two") == "OK"
+
+
+def test_a_job_without_descriptors_fails_only_the_turn_that_needs_one(controller, agent, provider):
+    reply = provider.hold("Hel")
+    first = agent.start("one", conversation="first")
+    first.next_delta()
+    [job] = controller.job_pids()
+    with procfs.out_of_descriptors(job):
+        assert "nofile" in str(agent.start("two").error())
+    controller.log.allow("error llm-job: .*nofile")
+    reply.finish("lo")
+    assert first.text() == "Hello" and agent.ask("three") == "OK"
+    assert controller.job_pids() == [job]

@@ -67,6 +67,14 @@ def test_a_client_reads_its_own_and_cannot_tell_that_another_has_one(rig):
     assert refusal(owner, "ReadConversation", conversation="work")[0] == "PERMISSION_DENIED"
 
 
+def test_a_call_waits_for_a_query_worker_that_starts_after_the_server(controller):
+    for _ in range(3):  # So that its next start is delayed.
+        controller.kill_worker("query")
+    controller.kill(controller.worker_pid("query"))
+    controller.kill_worker("server")
+    assert not call(controller.agent(), "ListConversations").conversations
+
+
 def test_calls_do_not_pile_up_while_the_query_worker_hangs(rig):
     owner, pid = rig.agent("owner"), rig.controller.worker_pid("query")
     os.kill(pid, signal.SIGSTOP)
