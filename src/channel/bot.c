@@ -9,6 +9,8 @@
 #define READS_MAX 3
 #define ERROR_LENGTH_MAX 600
 
+const char *const tb_bot_file_names[] = {"bot-token", "app-token", "base-url", "ca.crt", NULL};
+
 static bool check_token(const tb_secret_dir_t *dir, const char *name, const char *token,
                         const char *what) {
     if (*token)
@@ -33,8 +35,7 @@ static bool parse_base_url(tb_bot_t *bot, const tb_secret_dir_t *dir, const char
 }
 
 static bool read_files(tb_bot_t *bot, const tb_secret_dir_t *dir, char url[TB_PATH_SIZE]) {
-    static const char *const names[] = {"bot-token", "app-token", "base-url", "ca.crt", NULL};
-    if (!tb_secret_dir_check_names(dir, names) ||
+    if (!tb_secret_dir_check_names(dir, tb_bot_file_names) ||
         !tb_secret_dir_read_value(dir, "bot-token", bot->token, sizeof bot->token) ||
         !tb_secret_dir_read_value(dir, "app-token", bot->app_token, sizeof bot->app_token) ||
         !tb_secret_dir_read_value(dir, "base-url", url, TB_PATH_SIZE) ||

@@ -37,3 +37,5 @@ typedef enum {
 tb_url_trust_t tb_bot_trust(const tb_bot_t *bot, tb_str_t url);
 /* Removes the tokens from a platform's error, and shortens it, for a log or for the controller. */
 tb_err_t tb_bot_redact(const tb_bot_t *bot, tb_str_t text);
+
+extern const char *const tb_bot_file_names[]; /* Of a credential directory. Ends with NULL. */

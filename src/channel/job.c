@@ -5,6 +5,8 @@
 #include "core/file.h"
 #include "core/loop.h"
 #include "job/controller_link.h"
+#include "job/run.h"
+#include "process/process.h"
 
 #include <signal.h>
 #include <stdarg.h>
@@ -245,6 +247,8 @@ static void begin_shutdown(void *unused) {
         job.finishing_deadline = tb_clock_now() + FINISHING_TIME;
     }
     job.is_stopping = true;
+    if (job.exit_status == TB_EXIT_OUTDATED)
+        job.exit_status = 0; /* It is told to stop, so it needs no successor. */
     job.switch_deadline = 0;
     tb_timer_clear(job.reconnect_timer);
     tb_timer_clear(job.credential_timer);
@@ -345,6 +349,12 @@ static bool must_delay_switch(void) {
 /* Restarts the platform if the credential directory has changed. The stream is reopened too,
  * because the restarted platform needs the welcome message's list of each chat's newest message. */
 static void check_credential(void *unused) {
+    /* The first check runs before the loop, which therefore could not be stopped. */
+    if (job.bot.pool && tb_job_is_outdated()) {
+        begin_shutdown(unused);
+        job.exit_status = TB_EXIT_OUTDATED;
+        return;
+    }
     tb_bot_t bot;
     tb_err_t err;
     const bool was_read = tb_bot_read(&bot, job.conf->secret_dir, &err);
@@ -403,7 +413,8 @@ static void serve(void) {
 int tb_channel_job_run(const tb_job_conf_t *conf, int controller_fd) {
     job.conf = conf;
     tb_incoming_limit_memory(conf->max_memory_mib);
-    if (!tb_controller_link_open(&job.controller, conf, controller_fd))
+    if (!tb_job_confine(conf, tb_bot_file_names, controller_fd) ||
+        !tb_controller_link_open(&job.controller, conf, controller_fd))
         return 1;
     serve();
     tb_controller_link_close(&job.controller);

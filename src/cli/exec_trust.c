@@ -1,6 +1,7 @@
 #include "cli/exec_trust.h"
 
 #include "cli/exec_temp.h"
+#include "conf/roots.h"
 
 #include <openssl/pem.h>
 #include <openssl/x509v3.h>
@@ -74,7 +75,7 @@ bool tb_exec_trust(tb_pool_t *pool, const tb_exec_instance_t *instance, tb_err_t
     copy_certificates(bundle, instance->conf->http.tls_cert);
     /* Most of the variables replace the system's authorities, which other hosts still need. */
     if (!getenv("SSL_CERT_FILE"))
-        copy_certificates(bundle, X509_get_default_cert_file());
+        copy_certificates(bundle, tb_roots_bundle());
     for (size_t i = 0; i < TB_COUNT(bundle_variables); i++)
         copy_certificates(bundle, getenv(bundle_variables[i]));
     char *pem;

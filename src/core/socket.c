@@ -1,10 +1,12 @@
 #include "core/socket.h"
 
+#include "core/crypto.h"
 #include "core/file.h"
 
 #include <arpa/inet.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <limits.h>
 #include <linux/tcp.h>
 #include <netdb.h>
@@ -18,6 +20,12 @@
 
 static bool connect_to(int fd, const struct sockaddr_un *address) {
     return connect(fd, (const struct sockaddr *)address, sizeof *address) == 0;
+}
+
+static bool connect_with_name(int fd, const struct sockaddr_un *address) {
+    struct sockaddr_un own = {.sun_family = AF_UNIX};
+    snprintf(own.sun_path + 1, sizeof own.sun_path - 1, "%016" PRIx64, tb_random_number());
+    return bind(fd, (const struct sockaddr *)&own, sizeof own) == 0 && connect_to(fd, address);
 }
 
 static bool listen_at(int fd, const struct sockaddr_un *address) {
@@ -56,6 +64,10 @@ done:
 
 int tb_socket_connect_unix(const char *path) {
     return open_unix(path, connect_to);
+}
+
+int tb_socket_connect_unix_named(const char *path) {
+    return open_unix(path, connect_with_name);
 }
 
 int tb_socket_listen_unix(const char *path) {

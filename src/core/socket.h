@@ -6,6 +6,8 @@
 /* Connects to a unix socket. `path` may be longer than a socket address allows, if its last part is
  * short. */
 int tb_socket_connect_unix(const char *path);
+/* The same, from a socket with a random abstract name of the greatest length. */
+int tb_socket_connect_unix_named(const char *path);
 /* Listens on a unix socket, and replaces any file at `path`. The socket has mode 0600 and is
  * non-blocking. */
 int tb_socket_listen_unix(const char *path);

@@ -16,6 +16,10 @@
 #define CHAT (1U << TB_PROTOCOL_CHAT)
 #define RESPONSES (1U << TB_PROTOCOL_RESPONSES)
 
+const char *const tb_credential_file_names[] = {
+    "provider", "model", "api-key", "max-tokens", "max-tokens-field",
+    "base-url", "api",   "ca.crt",  "headers",    NULL};
+
 typedef struct {
     tb_secret_dir_t dir;
     const tb_assignment_t *assignment;
@@ -293,15 +297,13 @@ static void complete_profile(tb_credential_t *credential) {
 
 bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t *assignment,
                         tb_credential_t *credential, tb_warnings_t *warnings, tb_err_t *err) {
-    static const char *const names[] = {"provider",         "model",    "api-key", "max-tokens",
-                                        "max-tokens-field", "base-url", "api",     "ca.crt",
-                                        "headers",          NULL};
     reader_t r = {.dir = {pool, dir, "Job", warnings, err},
                   .assignment = assignment,
                   .credential = credential};
     *credential = (tb_credential_t){0};
     secret_files_t before = {0}, after = {0};
-    const bool ok = tb_secret_dir_check_names(&r.dir, names) && read_directory(&r, &before, &after);
+    const bool ok = tb_secret_dir_check_names(&r.dir, tb_credential_file_names) &&
+                    read_directory(&r, &before, &after);
     wipe_secret_files(&before);
     wipe_secret_files(&after);
     if (ok)

@@ -30,3 +30,6 @@ bool tb_credential_read(tb_pool_t *pool, const char *dir, const tb_assignment_t 
 void tb_credential_wipe(tb_credential_t *credential);
 /* Reports no error: a turn that reads the directory will. */
 tb_job_profile_t tb_credential_read_profile(const char *dir);
+
+extern const char
+    *const tb_credential_file_names[]; /* Of a credential directory. Ends with NULL. */

@@ -5,6 +5,8 @@
 #include "job/controller_link.h"
 #include "job/own_turn.h"
 #include "job/relayed_turn.h"
+#include "job/run.h"
+#include "job/standby.h"
 
 #include <signal.h>
 
@@ -36,6 +38,7 @@ static void ask(job_t *job) {
     request.job_id = tb_wire_bytes(tb_str(conf->job_id));
     request.model_name = tb_wire_bytes(tb_str(conf->name));
     request.capacity = conf->capacity;
+    request.retiring = job->turns.is_outdated && job->controller.is_child;
     tb_pool_t *pool = tb_pool_new();
     request.profile = tb_wire_from_profile(pool, &job->turns.profile);
     const tb_call_options_t options = {.method = TB_METHOD("GetTurn")};
@@ -53,7 +56,8 @@ static void advance(job_t *job) {
     if (job->is_stopping) {
         if (job->turns.count == 0)
             tb_loop_stop();
-    } else if (!job->asking && !job->is_pausing && has_room(&job->turns)) {
+    } else if (!job->asking && !job->is_pausing &&
+               (job->turns.is_outdated || has_room(&job->turns))) {
         ask(job);
     }
 }
@@ -124,7 +128,11 @@ static void pause_asking(job_t *job, grpc_status_code status, tb_str_t detail) {
 static void on_asked(void *ctx, grpc_status_code status, tb_str_t detail) {
     job_t *job = ctx;
     job->asking = NULL;
-    if (job->was_assigned) {
+    if (job->turns.is_outdated && !job->controller.is_child) {
+        /* The successor has the same id, and takes new turns while this Job finishes its own. */
+        stop(job);
+        tb_standby_call_successor();
+    } else if (job->was_assigned) {
         job->pause = 0;
         advance(job);
     } else if (status == GRPC_STATUS_PERMISSION_DENIED) {
@@ -157,7 +165,8 @@ static void serve(job_t *job) {
 
 int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
     job_t job = {.turns = {.conf = conf, .on_room = on_room, .ctx = &job}};
-    if (!tb_controller_link_open(&job.controller, conf, controller_fd))
+    if (!tb_job_confine(conf, tb_credential_file_names, controller_fd) ||
+        !tb_controller_link_open(&job.controller, conf, controller_fd))
         return 1;
     job.turns.client = job.controller.client;
     serve(&job);

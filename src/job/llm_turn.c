@@ -8,6 +8,7 @@
 #include "history/limits.h"
 #include "job/base_url.h"
 #include "job/extra_headers.h"
+#include "job/run.h"
 #include "net/retry_after.h"
 #include "provider/cloud.h"
 #include "provider/wording.h"
@@ -360,6 +361,11 @@ const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
                                                    const tb_assignment_t *assignment) {
     tb_err_t err;
     tb_hash_t *logged = &turn->turns->logged_credential_error;
+    turn->turns->is_outdated = tb_job_is_outdated();
+    if (turn->turns->is_outdated) {
+        send_ending(turn, &(tb_event_t){TB_EVENT_RETURNED, .profile = &turn->turns->profile});
+        return NULL;
+    }
     if (load_credential(turn, assignment, &err)) {
         *logged = (tb_hash_t){0};
         turn->has_budget = assignment->budget_limit > 0;

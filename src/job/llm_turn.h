@@ -24,6 +24,7 @@ typedef struct {
     /* The controller logs each failed turn. The Job logs only when a fault begins or changes. */
     tb_hash_t logged_credential_error;
     bool is_unreachable;
+    bool is_outdated; /* The Job has to make way for a new one, and gives back each new turn. */
 } tb_llm_turns_t;
 
 typedef struct tb_llm_turn tb_llm_turn_t;
@@ -47,8 +48,8 @@ TB_NOT_NULL tb_llm_turn_t *tb_llm_turn_claim(tb_llm_turns_t *turns, tb_pool_t *p
                                              const tb_llm_turn_handlers_t *handlers, void *ctx);
 /* Frees the turn's owner, and gives the turn another. */
 void tb_llm_turn_hand_over(tb_llm_turn_t *turn, const tb_llm_turn_handlers_t *handlers, void *ctx);
-/* The result has its key until the turn's last event. On failure, or if the directory is not as the
- * assignment assumed, ends the turn and returns NULL. */
+/* The result has its key until the turn's last event. On failure, or if the Job is outdated, or the
+ * directory is not as the assignment assumed, ends the turn and returns NULL. */
 const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
                                                    const tb_assignment_t *assignment);
 /* Calls the provider once the claim is confirmed. Takes over the body. `ended` may post again. */

@@ -1,20 +1,54 @@
 #include "job/run.h"
 
+#include "core/address.h"
 #include "core/guard.h"
 #include "core/heartbeat.h"
 #include "core/log_output.h"
 #include "core/loop.h"
+#include "job/standby.h"
+#include "process/confinement.h"
 #include "process/ipc.h"
 #include "process/process.h"
 
 #include <string.h>
 
+static tb_own_files_t own_files;
+
+bool tb_job_confine(const tb_job_conf_t *conf, const char *const *names, int controller_fd) {
+    tb_err_t err;
+    tb_address_t controller;
+    own_files = (tb_own_files_t){
+        .dir = conf->secret_dir,
+        .names = names,
+        .files = {conf->ca_file},
+        .needs_unix_sockets = controller_fd < 0 &&
+                              tb_address_parse(conf->controller, &controller, &err) &&
+                              controller.is_unix,
+    };
+    const bool ok = tb_confinement_enter(&own_files, &err);
+    if (!ok)
+        tb_log(TB_ERROR, "%s", err.text);
+    return ok;
+}
+
+bool tb_job_is_outdated(void) {
+    return tb_confinement_is_outdated(&own_files);
+}
+
 int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_fd) {
     tb_log_set_name(conf->type == TB_JOB_LLM ? "llm-job" : "channel-job");
     tb_log_set_level(log_level);
-    tb_log_output_start();
     tb_guard_memory();
-    return tb_job_runs[conf->type](conf, controller_fd);
+    if (controller_fd >= 0)
+        return tb_job_runs[conf->type](conf, controller_fd);
+    tb_err_t err;
+    if (!tb_standby_start(&err))
+        tb_die("%s; raise the limits on open files and processes", err.text);
+    tb_log_output_start();
+    const int status = tb_job_runs[conf->type](conf, controller_fd);
+    if (status == TB_EXIT_OUTDATED)
+        tb_standby_call_successor();
+    return tb_standby_finish(status);
 }
 
 typedef struct {

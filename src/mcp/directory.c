@@ -10,6 +10,8 @@
 #define ALLOWLIST_MAX (64 * TB_KIB)
 #define READS_MAX 3
 
+const char *const tb_mcp_file_names[] = {"url", "auth_token", "tools", "ca.crt", NULL};
+
 /* A broken symbolic link counts as a server, so that the user gets an error about the link. */
 static bool is_server(const tb_secret_dir_t *dir, const char *name) {
     struct stat status;
@@ -109,13 +111,13 @@ static bool are_same(const tb_mcp_settings_t *a, const tb_mcp_settings_t *b) {
 
 tb_mcp_settings_t *tb_mcp_settings_read(const char *path, tb_mcp_settings_t *previous,
                                         tb_warnings_t *warnings, tb_err_t *err) {
-    static const char *const names[] = {"url", "auth_token", "tools", "ca.crt", NULL};
     tb_pool_t *pool = tb_pool_new();
     tb_mcp_settings_t *settings = TB_NEW(pool, tb_mcp_settings_t, 1);
     *settings = (tb_mcp_settings_t){.ref_count = 1, .pool = pool};
     char tokens[2][VALUE_MAX + 1];
     const tb_secret_dir_t dir = {pool, path, "daemon", warnings, err};
-    bool ok = tb_secret_dir_check_names(&dir, names) && read_files(settings, &dir, tokens);
+    bool ok =
+        tb_secret_dir_check_names(&dir, tb_mcp_file_names) && read_files(settings, &dir, tokens);
     explicit_bzero(tokens, sizeof tokens);
     if (ok && previous && are_same(settings, previous)) {
         tb_mcp_settings_release(settings);

@@ -47,3 +47,5 @@ typedef void tb_mcp_report_t(void *ctx, const char *dir, const tb_warnings_t *wa
                              const char *error);
 /* Reads each server's directory and calls `report` with the outcome. */
 void tb_mcp_check(const char *dir, tb_mcp_report_t *report, void *ctx);
+
+extern const char *const tb_mcp_file_names[]; /* Of a credential directory. Ends with NULL. */

@@ -10,6 +10,8 @@
  *
  * MCP_CANCEL is empty, and has no reply of its own. It makes each open call end at once.
  * MCP_OUTDATED is empty, and comes before an MCP_RESULT if that server's tools may have changed.
+ * MCP_RETURNED is empty, and is the reply of a worker that makes way for a new one. The request
+ * with its id, and each later one, has to be sent again to the next worker.
  *
  * Tools have names that are unique, not empty and at most TB_LABEL_MAX bytes, and parameters that
  * tb_json_object_text accepts. A result has at most TB_BLOCKS_MAX blocks, and only images that

@@ -6,6 +6,7 @@
 #include "mcp/call.h"
 #include "mcp/result.h"
 #include "mcp/tool_table.h"
+#include "process/confinement.h"
 #include "process/process.h"
 
 #include <stdlib.h>
@@ -13,6 +14,8 @@
 
 /* How long a stopping worker waits for its sessions to be closed on the servers. */
 #define STOP_LIMIT TB_SECOND
+/* How long an outdated worker waits for the server worker to read its last result. */
+#define LAST_RESULT_LIMIT (5 * TB_SECOND)
 
 /* A request from the server worker that has not been answered yet. */
 typedef struct {
@@ -35,7 +38,9 @@ static struct {
     tb_mcp_tool_table_t tool_table;
     tb_buf_t sent_list; /* The tool list that was last sent to the peer. */
     tb_list_t waiting;  /* Requests that wait for the tool table. */
-    tb_timer_t *timer, *stop_deadline;
+    size_t pending_count;
+    bool is_outdated; /* It gives new requests back, and stops after the last pending one. */
+    tb_timer_t *timer, *stop_deadline, *leave_timer;
 } state;
 
 static void send_reply(pending_request_t *pending, tb_ipc_type_t type, tb_str_t body) {
@@ -43,6 +48,13 @@ static void send_reply(pending_request_t *pending, tb_ipc_type_t type, tb_str_t 
         tb_ipc_send(state.peer, &(tb_ipc_msg_t){type, .id = pending->id, .body = body});
     tb_buf_free(&pending->call);
     free(pending);
+    if (--state.pending_count == 0 && state.is_outdated)
+        tb_timer_set(state.leave_timer, 0);
+}
+
+static tb_own_files_t own_files(void) {
+    return (tb_own_files_t){
+        .dir = state.conf->sidecar.mcp_dir, .names = tb_mcp_file_names, .has_subdirs = true};
 }
 
 /* ---- Servers ---- */
@@ -145,10 +157,24 @@ static void serve_waiting(void *unused) {
     }
 }
 
+static void give_back(uint64_t id) {
+    tb_ipc_send(state.peer, &(tb_ipc_msg_t){TB_IPC_MCP_RETURNED, .id = id});
+    if (!state.is_outdated && state.pending_count == 0)
+        tb_timer_set(state.leave_timer, 0);
+    state.is_outdated = true;
+    tb_worker_ask_for_successor();
+}
+
 /* A request for the list waits until the servers are refreshed. A call waits only if this worker
  * started in the middle of a turn, and so has no tool table yet. */
 static void on_request(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
+    const tb_own_files_t own = own_files();
+    if (tb_confinement_is_outdated(&own)) {
+        give_back(msg->id);
+        return;
+    }
+    state.pending_count++;
     pending_request_t *pending = tb_alloc(sizeof *pending);
     *pending = (pending_request_t){.id = msg->id, .link_number = state.link_number};
     tb_buf_add(&pending->call, msg->body);
@@ -212,6 +238,25 @@ static void reload(const tb_conf_t *conf) {
     tb_memory_set_limit(tb_memory_part(conf->max_memory_mib, TB_PART_MCP_WORKER));
 }
 
+static bool has_sent_all(void) {
+    return !tb_ipc_is_backed_up(state.peer);
+}
+
+static void leave(void *unused) {
+    (void)unused;
+    drain();
+}
+
+static void finish(void) {
+    if (state.is_outdated)
+        tb_loop_run_until(has_sent_all, LAST_RESULT_LIMIT);
+}
+
+static bool confine(tb_err_t *err) {
+    const tb_own_files_t own = own_files();
+    return tb_confinement_enter(&own, err);
+}
+
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     (void)err;
     tb_guard_memory();
@@ -219,8 +264,16 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_list_init(&state.waiting);
     state.timer = tb_timer_new(serve_waiting, NULL);
     state.stop_deadline = tb_timer_new(stop, NULL);
+    state.leave_timer = tb_timer_new(leave, NULL);
     return true;
 }
 
 const tb_worker_t tb_mcp_worker = {
-    .name = "mcp", .start = start, .reload = reload, .link = link_peer, .drain = drain};
+    .name = "mcp",
+    .start = start,
+    .confine = confine,
+    .reload = reload,
+    .link = link_peer,
+    .drain = drain,
+    .finish = finish,
+};

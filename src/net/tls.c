@@ -1,6 +1,7 @@
 #include "net/tls.h"
 
 #include "conf/pem.h"
+#include "conf/roots.h"
 #include "core/log.h"
 
 #include <openssl/ssl.h>
@@ -57,7 +58,7 @@ SSL_CTX *tb_tls_for_client(const char *ca_pem, tb_err_t *err) {
     require(SSL_CTX_set_alpn_protos(context, h2, sizeof h2) == 0);
     SSL_CTX_set_verify(context, SSL_VERIFY_PEER, NULL);
     if (!ca_pem) {
-        SSL_CTX_set_default_verify_paths(context);
+        tb_roots_add(SSL_CTX_get_cert_store(context));
     } else if (!tb_pem_add_authorities(SSL_CTX_get_cert_store(context), tb_str(ca_pem), err)) {
         SSL_CTX_free(context);
         return NULL;

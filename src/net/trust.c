@@ -1,6 +1,7 @@
 #include "net/trust.h"
 
 #include "conf/pem.h"
+#include "conf/roots.h"
 #include "core/buf.h"
 #include "core/log.h"
 
@@ -40,7 +41,8 @@ static CURLcode on_tls_context(CURL *easy, void *context, void *arg) {
     (void)easy;
     tb_trust_t *trust = arg;
     if (!trust->has_system_roots)
-        trust->has_system_roots = X509_STORE_set_default_paths(trust->store) == 1;
+        tb_roots_add(trust->store);
+    trust->has_system_roots = true;
     return SSL_CTX_set1_verify_cert_store(context, trust->store) ? CURLE_OK : CURLE_OUT_OF_MEMORY;
 }
 
@@ -50,6 +52,8 @@ tb_trust_t *tb_trust_apply(tb_trust_t *trust, CURL *easy) {
      * it. */
     curl_easy_setopt(easy, CURLOPT_CAPATH, trust->label);
     curl_easy_setopt(easy, CURLOPT_CAINFO, NULL);
+    curl_easy_setopt(easy, CURLOPT_PROXY_CAPATH, trust->label);
+    curl_easy_setopt(easy, CURLOPT_PROXY_CAINFO, NULL);
     curl_easy_setopt(easy, CURLOPT_SSL_CTX_FUNCTION, on_tls_context);
     curl_easy_setopt(easy, CURLOPT_SSL_CTX_DATA, trust);
     trust->holders++;

@@ -195,15 +195,16 @@ void tb_children_reap(pid_t pid, int status) {
         if (child->pid != pid)
             continue;
         const tb_exit_text_t ending = tb_process_describe_exit(status);
+        child->state.was_outdated = tb_process_was_outdated(status);
+        child->state.failed = status != 0 && !child->state.was_outdated;
         const bool is_expected =
-            child->dismissed ? tb_process_stopped_cleanly(status) : status == 0;
+            child->dismissed ? tb_process_stopped_cleanly(status) : !child->state.failed;
         tb_log(is_expected ? TB_INFO : TB_WARN, "the Job of %s \"%s\" (pid %d) %s",
                tb_job_subjects[child->state.ref.type], child->state.ref.name, (int)pid,
                ending.text);
         child->pid = 0;
         tb_watchdog_remove(child->watched);
         child->state.ended = true;
-        child->state.failed = status != 0;
         snprintf(child->state.cause, sizeof child->state.cause,
                  "%s; see the controller's process log",
                  child->has_hung ? "hung, and was killed" : ending.text);

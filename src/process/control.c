@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 #define CONNECTIONS_MAX 64
@@ -22,7 +23,7 @@ tb_control_path_t tb_control_path(const char *pid_file) {
 typedef struct {
     tb_link_t link;
     tb_ipc_t *ipc;
-    bool has_sent_command, is_waiting;
+    bool may_command, has_sent_command, is_waiting;
     tb_ipc_type_t
         awaited_event; /* The event that the connection waits for, or TB_IPC_RESULT for none. */
     tb_callback_t *ended;
@@ -58,7 +59,14 @@ static void on_command(void *ctx, const tb_ipc_msg_t *msg) {
         return;
     }
     connection->has_sent_command = connection->is_waiting = true;
-    control.commands[msg->type].handle(connection, msg);
+    if (connection->may_command) {
+        control.commands[msg->type].handle(connection, msg);
+        return;
+    }
+    tb_close(msg->has_fd ? msg->fd : -1);
+    tb_control_reply(connection, false,
+                     TB_STR("the master takes no command from a Job, or from an older tightbeam; "
+                            "use the binary that the master runs"));
 }
 
 /* Closes one connection, so that stuck clients cannot lock the operator out. It picks the oldest
@@ -85,7 +93,9 @@ static void resume_accepting(void *unused) {
 
 static void on_connection(int listener, short what, void *unused) {
     (void)what, (void)unused;
-    const int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
+    struct sockaddr_un caller;
+    socklen_t caller_len = sizeof caller;
+    const int fd = accept4(listener, (struct sockaddr *)&caller, &caller_len, SOCK_CLOEXEC);
     if (fd < 0) {
         /* If descriptors have run out, trying again at once would be a busy loop. */
         event_del(control.listener);
@@ -95,6 +105,7 @@ static void on_connection(int listener, short what, void *unused) {
     if (control.connection_count == CONNECTIONS_MAX)
         make_room();
     connection_t *connection = tb_alloc(sizeof *connection);
+    connection->may_command = caller_len >= TB_CONTROL_CALLER_NAME_MIN;
     connection->ipc = tb_ipc_open(fd, control.routes, close_connection, connection);
     tb_list_append(&control.connections, &connection->link);
     control.connection_count++;

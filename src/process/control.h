@@ -12,6 +12,10 @@
  * ignored by default, so it does no harm if the pid now belongs to another process. */
 #define TB_CONTROL_OPEN_SIGNAL SIGURG
 
+/* The master takes commands only from a socket whose address has at least this many bytes. A Job
+ * that may use unix sockets runs as the same user, but its filter lets it bind none so long. */
+#define TB_CONTROL_CALLER_NAME_MIN 32
+
 typedef struct {
     char text[TB_PATH_SIZE + sizeof ".ctl"];
 } tb_control_path_t;

@@ -43,7 +43,7 @@ static void on_timeout(void *outcome) {
 
 static int connect_to_master(const char *pid_file, const tb_control_path_t *path) {
     for (int signals_sent = 0;; signals_sent++) {
-        const int fd = tb_socket_connect_unix(path->text), cause = errno;
+        const int fd = tb_socket_connect_unix_named(path->text), cause = errno;
         const pid_t pid =
             fd < 0 && cause != EACCES && signals_sent < SIGNALS_MAX ? tb_lock_holder(pid_file) : 0;
         if (pid == 0 || kill(pid, TB_CONTROL_OPEN_SIGNAL) != 0) {

@@ -23,8 +23,8 @@
 
 static bool is_inherited_variable(const char *variable) {
     static const char *const prefixes[] = {
-        "HTTPS_PROXY=",  "https_proxy=",   "NO_PROXY=",
-        "no_proxy=",     "KUBERNETES_",    "TIGHTBEAM_",
+        "HTTPS_PROXY=",  "https_proxy=",   "NO_PROXY=",      "no_proxy=",
+        "KUBERNETES_",   "TIGHTBEAM_",     "SSL_CERT_FILE=", "SSL_CERT_DIR=",
 #ifdef TB_SANITIZE
         "ASAN_OPTIONS=", "UBSAN_OPTIONS=", "LSAN_OPTIONS=",
 #endif
@@ -118,8 +118,12 @@ tb_exit_text_t tb_process_describe_exit(int status) {
     return ending;
 }
 
+bool tb_process_was_outdated(int status) {
+    return WIFEXITED(status) && WEXITSTATUS(status) == TB_EXIT_OUTDATED;
+}
+
 bool tb_process_stopped_cleanly(int status) {
-    return status == 0 ||
+    return status == 0 || tb_process_was_outdated(status) ||
            (WIFSIGNALED(status) && (WTERMSIG(status) == SIGTERM || WTERMSIG(status) == SIGKILL));
 }
 

@@ -27,6 +27,9 @@ typedef struct {
     int ping_fd; /* A pipe, for the watchdog. */
 } tb_child_fds_t;
 
+/* The exit status of a child that asks for a new process in its place: see confinement.h. */
+#define TB_EXIT_OUTDATED 75
+
 /* Starts a child with a minimal environment. The child ignores the terminal's signals, and is
  * killed when the master dies. It inherits `lock_fd`, unless that is -1. Returns the child's pid,
  * and fills `fds`. On failure returns -1 and fills `err`. */
@@ -38,8 +41,9 @@ typedef struct {
 
 /* Describes a status from waitpid, as "exited with status 1" or "was killed by signal 9". */
 tb_exit_text_t tb_process_describe_exit(int status);
-/* True if a child exited with status 0, or died of a signal that the master uses to stop
- * children. */
+bool tb_process_was_outdated(int status);
+/* True if a child exited with status 0, was outdated, or died of a signal that the master uses to
+ * stop children. */
 bool tb_process_stopped_cleanly(int status);
 
 /* Operators and log rotators send SIGUSR1 and SIGUSR2 to servers out of habit, and by default both

@@ -135,10 +135,13 @@ typedef enum {
     TB_IPC_MCP_RESULT,
     TB_IPC_MCP_CANCEL,
     TB_IPC_MCP_OUTDATED,
+    TB_IPC_MCP_RETURNED,
 
     /* Server and trace worker: see trace/protocol.h. */
     TB_IPC_SPAN,
     TB_IPC_SPANS_DONE,
+    TB_IPC_SPAN_RETURNED,
+    TB_IPC_SPANS_END,
 
     /* `tightbeam exec` and the first process in its sandbox: see isolate/inside.h. */
     TB_IPC_SANDBOX_LISTENER, /* From inside: the descriptor listens in the sandbox's network. */
@@ -230,9 +233,10 @@ typedef struct {
     tb_job_ref_t ref;
     bool ended;
     bool failed;
-    bool lingers;     /* The Job was told to exit, and may still finish its turns. */
-    char cause[720];  /* Completes the sentence "the Job ...": how it ended, and what to check. */
-    bool was_refused; /* It could not be created. */
+    bool lingers;      /* The Job was told to exit, and may still finish its turns. */
+    char cause[720];   /* Completes the sentence "the Job ...": how it ended, and what to check. */
+    bool was_refused;  /* It could not be created. */
+    bool was_outdated; /* It has made way for a new Job: see confinement.h. */
 } tb_job_state_t;
 
 /* The latest news of how the Jobs of a model or channel fare. */

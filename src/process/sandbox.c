@@ -2,11 +2,12 @@
 
 #include "core/file.h"
 #include "core/log.h"
+#include "process/landlock.h"
 
 #include <errno.h>
 #include <fcntl.h>
-#include <linux/landlock.h>
 #include <linux/seccomp.h>
+#include <netinet/in.h>
 #include <sched.h>
 #include <seccomp.h>
 #include <string.h>
@@ -14,7 +15,6 @@
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 /* ---- System calls ---- */
@@ -28,9 +28,11 @@ static const char common_calls[] =
     "rt_sigaction rt_sigprocmask rt_sigreturn sigreturn sigaltstack restart_syscall exit "
     "exit_group ";
 
-/* The second line is for the threads of gRPC's library. */
 static const char serving_calls[] =
-    "accept accept4 shutdown getsockname getpeername getsockopt setsockopt "
+    "accept accept4 shutdown getsockname getpeername getsockopt setsockopt ";
+
+/* For the threads of gRPC's library, and those that look up names. */
+static const char thread_calls[] =
     "rseq set_robust_list getcpu sched_getaffinity sched_getparam sched_getscheduler ";
 
 static const char file_calls[] =
@@ -44,6 +46,15 @@ static const char reading_calls[] = "getcwd geteuid geteuid32 fstatfs64 ";
 
 /* For the console, whose listener is open before the sandbox is entered. */
 static const char console_calls[] = "accept accept4 shutdown getpeername getsockopt setsockopt ";
+
+/* For a process that reads a credential and calls the network. Its libraries start only once it is
+ * in the sandbox. */
+static const char calling_calls[] =
+    "connect shutdown getsockname getpeername getsockopt setsockopt sendmmsg recvmmsg "
+    "stat stat64 lstat lstat64 access faccessat faccessat2 readlink readlinkat getdents64 "
+    "lseek _llseek pread64 pipe pipe2 eventfd2 epoll_create1 timerfd_create select pselect6 "
+    "uname getrlimit getuid getuid32 geteuid geteuid32 getgid getgid32 getegid getegid32 "
+    "clock_getres membarrier sched_get_priority_min sched_get_priority_max ";
 
 /* Allows the named calls if (that argument & mask) == value. */
 typedef struct {
@@ -107,17 +118,15 @@ static bool allow_in_part(scmp_filter_ctx filter) {
            allow(filter, "fcntl fcntl64 ", TB_COUNT(sets_flags), sets_flags);
 }
 
-/* The calls that only the server may make, and only with these arguments. */
-static bool allow_serving_in_part(scmp_filter_ctx filter) {
+static bool allow_threads(scmp_filter_ctx filter) {
     const condition_t conditions[] = {
         /* A thread, but no process. clone3 hides its flags from a filter, so it stays refused. */
         {"clone ", 0, CLONE_THREAD, CLONE_THREAD},
         {"prctl ", 0, IS(PR_SET_NAME)},
         {"fcntl fcntl64 ", 1, IS(F_DUPFD_CLOEXEC)},
-        /* A pair of datagram sockets could send to any socket on the machine. */
-        {"socketpair ", 1, IS(SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK)},
     };
-    return allow_each(filter, conditions, TB_COUNT(conditions));
+    return allow(filter, thread_calls, 0, NULL) &&
+           allow_each(filter, conditions, TB_COUNT(conditions));
 }
 
 static bool has_seccomp(void) {
@@ -125,7 +134,41 @@ static bool has_seccomp(void) {
 }
 
 static bool allow_serving(scmp_filter_ctx filter) {
-    return allow(filter, serving_calls, 0, NULL) && allow_serving_in_part(filter);
+    /* A pair of datagram sockets could send to any socket on the machine. */
+    const condition_t pair = {"socketpair ", 1, IS(SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK)};
+    return allow(filter, serving_calls, 0, NULL) && allow_threads(filter) &&
+           allow_each(filter, &pair, 1);
+}
+
+static bool allow_socket(scmp_filter_ctx filter, const char *names, int family, int type) {
+    const struct scmp_arg_cmp tests[] = {
+        test_of((condition_t){NULL, 0, IS(family)}),
+        test_of((condition_t){NULL, 1, ~(uint32_t)(SOCK_CLOEXEC | SOCK_NONBLOCK), (uint32_t)type})};
+    return allow(filter, names, TB_COUNT(tests), tests);
+}
+
+static bool allow_calling(scmp_filter_ctx filter) {
+    const condition_t conditions[] = {
+        {"open ", 1, LACKS(O_ACCMODE | O_CREAT | O_TRUNC)},
+        {"openat ", 2, LACKS(O_ACCMODE | O_CREAT | O_TRUNC)},
+        {"ioctl ", 1, IS(FIONBIO)},
+        {"prlimit64 ", 2, UINT64_MAX, 0}, /* Only to read a limit. */
+        /* musl's resolver binds its socket. The control socket asks its callers for a longer name
+         * than these sizes allow: see TB_CONTROL_CALLER_NAME_MIN. */
+        {"bind ", 2, IS(sizeof(struct sockaddr_in))},
+        {"bind ", 2, IS(sizeof(struct sockaddr_in6))},
+    };
+    return allow(filter, calling_calls, 0, NULL) && allow_threads(filter) &&
+           allow_each(filter, conditions, TB_COUNT(conditions)) &&
+           allow_socket(filter, "socketpair ", AF_UNIX, SOCK_STREAM) &&
+           allow_socket(filter, "socket ", AF_INET, SOCK_STREAM) &&
+           allow_socket(filter, "socket ", AF_INET, SOCK_DGRAM) &&
+           allow_socket(filter, "socket ", AF_INET6, SOCK_STREAM) &&
+           allow_socket(filter, "socket ", AF_INET6, SOCK_DGRAM);
+}
+
+static bool allow_calling_locally(scmp_filter_ctx filter) {
+    return allow_calling(filter) && allow_socket(filter, "socket ", AF_UNIX, SOCK_STREAM);
 }
 
 static bool allow_files(scmp_filter_ctx filter) {
@@ -152,48 +195,19 @@ static bool filter_calls(bool (*allow_own)(scmp_filter_ctx filter), tb_err_t *er
 
 /* ---- Files ---- */
 
-/* Debian 12's headers are older than this right. */
-#define TRUNCATE (UINT64_C(1) << 14)
-#define READING (LANDLOCK_ACCESS_FS_READ_FILE | LANDLOCK_ACCESS_FS_READ_DIR)
-#define KEEPING                                                                                    \
-    (READING | LANDLOCK_ACCESS_FS_WRITE_FILE | LANDLOCK_ACCESS_FS_MAKE_REG |                       \
-     LANDLOCK_ACCESS_FS_MAKE_DIR | LANDLOCK_ACCESS_FS_REMOVE_FILE |                                \
-     LANDLOCK_ACCESS_FS_REMOVE_DIR | LANDLOCK_ACCESS_FS_REFER | TRUNCATE)
-
-/* The file rights that this kernel's Landlock can withhold; 0 without Landlock. */
-static uint64_t known_rights(void) {
-    const long version =
-        syscall(SYS_landlock_create_ruleset, NULL, 0L, (long)LANDLOCK_CREATE_RULESET_VERSION);
-    if (version < 1)
-        return 0;
-    return (version == 1 ? LANDLOCK_ACCESS_FS_REFER : version == 2 ? TRUNCATE : 2 * TRUNCATE) - 1;
-}
-
-static bool grant(int rules, const char *dir, uint64_t rights) {
-    const struct landlock_path_beneath_attr rule = {
-        .allowed_access = rights, .parent_fd = open(dir, O_PATH | O_DIRECTORY | O_CLOEXEC)};
-    if (rule.parent_fd < 0)
-        return errno == ENOENT || errno == ENOTDIR;
-    const bool ok =
-        syscall(SYS_landlock_add_rule, rules, LANDLOCK_RULE_PATH_BENEATH, &rule, 0) == 0;
-    tb_close(rule.parent_fd);
-    return ok;
-}
-
 static bool keep_to(const char *const *dirs, const char *const *readable, tb_err_t *err) {
-    const struct landlock_ruleset_attr known = {.handled_access_fs = known_rights()};
-    if (!known.handled_access_fs)
+    if (!tb_landlock_is_available())
         return true;
-    const int rules = (int)syscall(SYS_landlock_create_ruleset, &known, sizeof known, 0);
+    const int rules = tb_landlock_new();
     bool ok = rules >= 0;
     for (const char *const *dir = dirs; ok && *dir; dir++)
-        ok = grant(rules, *dir, KEEPING & known.handled_access_fs);
+        ok = tb_landlock_grant_dir(rules, *dir, TB_GRANT_KEEPING);
     for (const char *const *dir = readable; ok && *dir; dir++)
-        ok = grant(rules, *dir, READING);
+        ok = tb_landlock_grant_dir(rules, *dir, TB_GRANT_READING);
 #ifdef TB_SANITIZE
-    ok = ok && grant(rules, "/", READING);
+    ok = ok && tb_landlock_grant_dir(rules, "/", TB_GRANT_READING);
 #endif
-    ok = (ok && syscall(SYS_landlock_restrict_self, rules, 0) == 0) ||
+    ok = (ok && tb_landlock_enter(rules)) ||
          tb_fail_errno(err, "cannot have Landlock keep this process to %s", dirs[0]);
     tb_close(rules);
     return ok;
@@ -203,11 +217,12 @@ static bool keep_to(const char *const *dirs, const char *const *readable, tb_err
 
 void tb_sandbox_warn(void) {
     if (!has_seccomp())
-        tb_log(TB_WARN, "seccomp filters are not available, so the server and log workers can "
+        tb_log(TB_WARN, "seccomp filters are not available, so the workers and Jobs can "
                         "make any system call; use a kernel that has them");
-    if (!known_rights())
-        tb_log(TB_WARN, "Landlock is not available, so the log worker is not kept to history.dir; "
-                        "use Linux 5.13 or later, with Landlock enabled");
+    if (!tb_landlock_is_available())
+        tb_log(TB_WARN, "Landlock is not available, so the log worker is not kept to history.dir, "
+                        "nor a Job to its credential directory; use Linux 5.13 or later, with "
+                        "Landlock enabled");
 }
 
 static bool prepare(tb_err_t *err) {
@@ -227,4 +242,9 @@ bool tb_sandbox_enter_with_files(const char *const *dirs, tb_err_t *err) {
 bool tb_sandbox_enter_as_reader(const char *const *dirs, const char *const *readable,
                                 tb_err_t *err) {
     return prepare(err) && keep_to(dirs, readable, err) && filter_calls(allow_reading, err);
+}
+
+bool tb_sandbox_enter_as_caller(bool needs_unix_sockets, tb_err_t *err) {
+    return prepare(err) &&
+           filter_calls(needs_unix_sockets ? allow_calling_locally : allow_calling, err);
 }

@@ -1,4 +1,4 @@
-/* Confines the server, log and query workers with seccomp and Landlock. A process cannot undo it.
+/* Confines a worker or a Job with seccomp and Landlock. A process cannot undo it.
  * docs/security.md says what each limit is for. */
 #pragma once
 
@@ -18,3 +18,6 @@ bool tb_sandbox_enter_with_files(const char *const *dirs, tb_err_t *err);
  * console's connections. */
 bool tb_sandbox_enter_as_reader(const char *const *dirs, const char *const *readable,
                                 tb_err_t *err);
+/* For confinement.h, which also limits the files. The process may open files for reading, start
+ * threads, and use TCP and UDP as a client. */
+bool tb_sandbox_enter_as_caller(bool needs_unix_sockets, tb_err_t *err);

@@ -302,7 +302,10 @@ static bool reap_worker(worker_t *worker, int status) {
     tb_watchdog_remove(worker->watched);
     worker->watched = NULL;
     on_link_ended(worker, NULL);
-    if (state.owner->is_needed(worker->id)) {
+    if (state.owner->is_needed(worker->id) && tb_process_was_outdated(status)) {
+        tb_timer_set(worker->timer, RESPAWN_FIRST);
+        check_settled();
+    } else if (state.owner->is_needed(worker->id)) {
         worker_failed(worker, cause.text);
     } else if (!tb_process_stopped_cleanly(status)) {
         tb_log(TB_ERROR, "%s", cause.text);

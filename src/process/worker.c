@@ -13,6 +13,7 @@ static struct {
     const tb_worker_t *worker;
     tb_ipc_t *master;
     tb_str_t conf;
+    int exit_status;
 } self;
 
 static void on_link_ended(void *ctx, const char *error) {
@@ -32,6 +33,10 @@ void tb_worker_link(tb_ipc_t **link, int fd, const tb_ipc_route_t *routes) {
 
 void tb_worker_send_to_master(const tb_ipc_msg_t *msg) {
     tb_ipc_send(self.master, msg);
+}
+
+void tb_worker_ask_for_successor(void) {
+    self.exit_status = TB_EXIT_OUTDATED;
 }
 
 static void on_terminate(void *unused) {
@@ -83,5 +88,5 @@ int tb_worker_run(const tb_worker_t *worker) {
     tb_loop_run();
     if (self.conf.len > 0 && worker->finish)
         worker->finish();
-    return 0;
+    return self.exit_status;
 }

@@ -25,6 +25,8 @@ typedef struct {
 
 int tb_worker_run(const tb_worker_t *worker); /* Returns the exit status. */
 void tb_worker_send_to_master(const tb_ipc_msg_t *msg);
+/* When this worker exits, the master will start another at once, and count no failure. */
+void tb_worker_ask_for_successor(void);
 
 /* Closes `*link`, and replaces it with a connection over `fd`. `*link` becomes NULL when the peer
  * disconnects. If the peer violates the protocol, this process exits, so that the master restarts

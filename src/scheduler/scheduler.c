@@ -339,6 +339,12 @@ static void handle_exit(tb_job_t *job, const tb_job_state_t *report) {
     /* A Job that was told to exit, or has been replaced, says nothing about the next one. */
     if (report->failed && !report->lingers && job->state != RETIRING)
         tb_job_set_health(job, report->was_refused ? TB_HEALTH_JOB_REFUSED : TB_HEALTH_JOB_FAILED);
+    if (report->was_outdated && rules_of(job).is_permanent) {
+        tb_scheduler_t *scheduler = job->scheduler;
+        retire(job, TB_JOB_EXITED, report);
+        need_permanent_jobs(scheduler);
+        return;
+    }
     if (rules_of(job).is_permanent) {
         replace_permanent_job(job, report->cause, report);
         return;

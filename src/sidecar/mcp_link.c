@@ -19,7 +19,9 @@ typedef struct {
     void *ctx;
     tb_ms_t limit; /* 0 once the deadline must not be extended. */
     tb_timer_t *deadline;
+    tb_buf_t request;
     bool was_sent, is_cancelled;
+    bool awaits_next_worker;
 } call_t;
 
 static struct {
@@ -31,6 +33,7 @@ static struct {
     tb_tool_t *tools;
     size_t tool_count;
     bool is_outdated;
+    bool is_worker_leaving; /* It has given a request back, so new calls wait for the next one. */
     tb_list_t calls;
 } mcp = {.calls = {{&mcp.calls.ends, &mcp.calls.ends}}};
 
@@ -108,6 +111,7 @@ static void finish_call(call_t *call, const tb_message_t *result) {
     tb_list_remove(&call->link);
     call->done(call->ctx, result);
     tb_timer_free(call->deadline);
+    tb_buf_free(&call->request);
     free(call);
 }
 
@@ -123,25 +127,42 @@ static void on_lost(void *ctx) {
                 &(tb_message_t){TB_TOOL, .blocks = &text, .block_count = 1, .is_error = true});
 }
 
+static void send_call(call_t *call) {
+    call->awaits_next_worker = mcp.is_worker_leaving;
+    call->was_sent = mcp.worker && !call->awaits_next_worker;
+    if (!call->was_sent && !call->awaits_next_worker)
+        call->limit = 0;
+    tb_timer_set(call->deadline, call->limit > 0 ? call->limit + TIMEOUT_MARGIN : 0);
+    if (call->was_sent)
+        tb_ipc_send(mcp.worker, &(tb_ipc_msg_t){TB_IPC_MCP_CALL, .id = call->id,
+                                                .body = tb_buf_str(&call->request)});
+}
+
 void tb_mcp_link_call(const tb_tool_call_t *tool_call, tb_ms_t limit, tb_mcp_link_done_t *done,
                       void *ctx) {
     call_t *call = tb_alloc(sizeof *call);
     *call = (call_t){.id = ++mcp.last_id,
                      .done = done,
-                     .limit = mcp.worker ? limit : 0,
+                     .limit = limit,
                      .ctx = ctx,
-                     .deadline = tb_timer_new(on_lost, call),
-                     .was_sent = mcp.worker != NULL};
+                     .deadline = tb_timer_new(on_lost, call)};
     tb_list_append(&mcp.calls, &call->link);
-    tb_timer_set(call->deadline, call->was_sent ? limit + TIMEOUT_MARGIN : 0);
-    tb_buf_t body = {0};
-    TB_JSON_DOCUMENT (&body) {
-        tb_json_add_raw(&body, "input", tool_call->input);
-        tb_json_add_string(&body, "name", tool_call->name);
+    TB_JSON_DOCUMENT (&call->request) {
+        tb_json_add_raw(&call->request, "input", tool_call->input);
+        tb_json_add_string(&call->request, "name", tool_call->name);
     }
-    tb_ipc_send(mcp.worker,
-                &(tb_ipc_msg_t){TB_IPC_MCP_CALL, .id = call->id, .body = tb_buf_str(&body)});
-    tb_buf_free(&body);
+    send_call(call);
+}
+
+/* The worker takes up no request from this one on. */
+static void on_returned(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    mcp.is_worker_leaving = true;
+    TB_LIST_EACH (link, &mcp.calls) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        if (call->id >= msg->id)
+            send_call(call);
+    }
 }
 
 void tb_mcp_link_cancel_calls(void) {
@@ -193,12 +214,18 @@ void tb_mcp_link_open(int fd) {
         [TB_IPC_MCP_TOOLS] = {on_tools, .max_len = TB_MCP_REPLY_MAX},
         [TB_IPC_MCP_RESULT] = {on_result, .max_len = TB_MCP_REPLY_MAX},
         [TB_IPC_MCP_OUTDATED] = {.handle = on_outdated},
+        [TB_IPC_MCP_RETURNED] = {.handle = on_returned},
     };
     tb_worker_link(&mcp.worker, fd, routes);
+    mcp.is_worker_leaving = false;
     TB_LIST_EACH (link, &mcp.calls) {
         call_t *call = TB_OWNER(link, call_t, link);
-        call->limit = 0;
-        tb_timer_set(call->deadline, 0);
+        if (call->awaits_next_worker && call->limit > 0) {
+            send_call(call);
+        } else {
+            call->limit = 0;
+            tb_timer_set(call->deadline, 0);
+        }
     }
     if (mcp.refreshed)
         request_list();

@@ -7,6 +7,7 @@
 #include "net/fetch.h"
 #include "net/retry_after.h"
 #include "net/url.h"
+#include "process/confinement.h"
 #include "trace/otlp.h"
 
 #define TRACES_PATH "/v1/traces"
@@ -135,6 +136,21 @@ bool tb_collector_open(const tb_conf_t *conf, tb_err_t *err) {
     const bool ok = read_headers(&headers, err) && read_ca(err);
     wipe_headers(&headers);
     return ok;
+}
+
+static tb_own_files_t own_files(void) {
+    return (tb_own_files_t){
+        .files = {collector.conf->tracing.headers_file, collector.conf->tracing.ca_file}};
+}
+
+bool tb_collector_confine(tb_err_t *err) {
+    const tb_own_files_t own = own_files();
+    return tb_confinement_enter(&own, err);
+}
+
+bool tb_collector_is_outdated(void) {
+    const tb_own_files_t own = own_files();
+    return tb_confinement_is_outdated(&own);
 }
 
 void tb_collector_configure(const tb_conf_t *conf) {

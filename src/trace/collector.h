@@ -19,6 +19,9 @@ typedef void tb_collector_done_t(const tb_collector_result_t *result);
 /* Checks the URL and the files. Keeps `conf` until tb_collector_configure replaces it. */
 bool tb_collector_open(const tb_conf_t *conf, tb_err_t *err);
 void tb_collector_configure(const tb_conf_t *conf);
+/* Keep the process to those files, and say when it needs others: see process/confinement.h. */
+bool tb_collector_confine(tb_err_t *err);
+bool tb_collector_is_outdated(void);
 /* Takes the bytes of `body`. Unless this fails, `done` runs once, from the loop. Only one request
  * may be under way. */
 bool tb_collector_send(tb_buf_t *body, tb_collector_done_t *done, tb_err_t *err);

@@ -18,6 +18,7 @@
 
 static struct {
     void (*done)(tb_span_counts_t counts);
+    void (*give_back)(tb_str_t span);
     tb_str_t spans[TB_SPANS_WAITING_MAX]; /* The oldest first. Each is allocated. */
     size_t count;
     size_t batch; /* How many of the oldest are being sent, or wait for a retry. */
@@ -88,8 +89,21 @@ static void on_result(const tb_collector_result_t *result) {
         remove_spans(queue.batch, queue.batch, result->cause.text);
 }
 
+static void give_all_back(void) {
+    for (size_t i = 0; i < queue.count; i++) {
+        queue.give_back(queue.spans[i]);
+        free((char *)queue.spans[i].ptr);
+    }
+    queue.count = queue.batch = 0;
+}
+
 static void send_batch(void *unused) {
     (void)unused;
+    /* In a stop, no other worker would follow. */
+    if (!queue.is_hurried && tb_collector_is_outdated()) {
+        give_all_back();
+        return;
+    }
     queue.batch = queue.batch > 0 ? queue.batch : queue.count < BATCH_MAX ? queue.count : BATCH_MAX;
     queue.attempts++;
     tb_buf_t body = {0};
@@ -101,8 +115,9 @@ static void send_batch(void *unused) {
         remove_spans(queue.batch, queue.batch, err.text);
 }
 
-void tb_exporter_init(void (*done)(tb_span_counts_t counts)) {
+void tb_exporter_init(void (*done)(tb_span_counts_t counts), void (*give_back)(tb_str_t span)) {
     queue.done = done;
+    queue.give_back = give_back;
     queue.next_request = tb_timer_new(send_batch, NULL);
 }
 

@@ -5,8 +5,9 @@
 #include "core/str.h"
 #include "trace/protocol.h"
 
-/* `done` hears of each span once, in the order in which they were added. */
-void tb_exporter_init(void (*done)(tb_span_counts_t counts));
+/* `done` hears of each span once, in the order in which they were added. Once the process is
+ * outdated, the spans go to `give_back` instead. */
+void tb_exporter_init(void (*done)(tb_span_counts_t counts), void (*give_back)(tb_str_t span));
 size_t tb_exporter_waiting(void);
 void tb_exporter_add(tb_str_t span); /* Copies it. At most TB_SPANS_WAITING_MAX may be waiting. */
 /* For a stop: from now on, sends without delay, and drops all that is left if that fails. */

@@ -5,7 +5,12 @@
  * credentials (collector.h). The worker reports what became of them. The server never waits: while
  * too many spans are unreported, it drops new ones.
  *
- * TB_IPC_SPAN has one encoded span, and TB_IPC_SPANS_DONE has a tb_span_counts_t. */
+ * TB_IPC_SPAN has one encoded span, and TB_IPC_SPANS_DONE has a tb_span_counts_t.
+ *
+ * A worker that makes way for a new one gives each span back in a TB_IPC_SPAN_RETURNED. At the
+ * first of those the server sends TB_IPC_SPANS_END, and keeps all spans for the next worker. The
+ * worker repeats that message after its last span. Then the server hangs up, and the worker exits.
+ */
 #pragma once
 
 #include "core/mem.h"

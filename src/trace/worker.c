@@ -11,12 +11,13 @@
 static struct {
     tb_ipc_t *server;
     size_t orphans; /* Waiting spans of an earlier server, which this one did not count. */
+    bool is_outdated;
     tb_timer_t *stop_deadline; /* NULL until the stop. */
 } state;
 
 /* The link ends only once the server's last span has been read. */
 static void stop_if_flushed(void) {
-    if (state.stop_deadline && !state.server && tb_exporter_waiting() == 0)
+    if ((state.stop_deadline || state.is_outdated) && !state.server && tb_exporter_waiting() == 0)
         tb_loop_stop();
 }
 
@@ -37,8 +38,27 @@ static void on_spans_done(tb_span_counts_t counts) {
     stop_if_flushed();
 }
 
+static void give_back(tb_str_t span) {
+    state.is_outdated = true;
+    tb_worker_ask_for_successor();
+    if (state.server)
+        tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_SPAN_RETURNED, .body = span});
+    else
+        tb_loop_stop();
+}
+
+/* The server hangs up when it reads the answer, and by then it has every span back. */
+static void on_spans_end(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused, (void)msg;
+    tb_ipc_send(state.server, &(tb_ipc_msg_t){.type = TB_IPC_SPANS_END});
+}
+
 static void on_span(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
+    if (state.is_outdated) {
+        give_back(msg->body);
+        return;
+    }
     if (tb_exporter_waiting() < TB_SPANS_WAITING_MAX) {
         tb_exporter_add(msg->body);
         return;
@@ -60,6 +80,7 @@ static void on_link_ended(void *unused, const char *broken_rule) {
 static void link_server(tb_worker_id_t peer, int fd) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_SPAN] = {on_span, 1, TB_SPAN_SIZE_MAX},
+        [TB_IPC_SPANS_END] = {.handle = on_spans_end},
     };
     (void)peer;
     on_link_ended(NULL, NULL);
@@ -68,7 +89,7 @@ static void link_server(tb_worker_id_t peer, int fd) {
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_guard_memory(); /* It reads the collector's credentials. */
-    tb_exporter_init(on_spans_done);
+    tb_exporter_init(on_spans_done, give_back);
     return tb_collector_open(conf, err);
 }
 
@@ -95,6 +116,7 @@ static void finish(void) {
 const tb_worker_t tb_trace_worker = {
     .name = "trace",
     .start = start,
+    .confine = tb_collector_confine,
     .reload = tb_collector_configure,
     .link = link_server,
     .drain = drain,

@@ -251,6 +251,8 @@ void tb_dispatcher_poll(tb_dispatcher_t *dispatcher, tb_str_t job_id, tb_str_t m
         job->claim_order = claim_order_of(poll);
         job->profile = poll->profile;
         tb_list_append(&job->polls, &poll->link);
+        if (poll->is_retiring)
+            tb_job_retire(scheduled);
     } else {
         poll->refuse(poll, TB_STATUS_DENIED, "no Job with this id is wanted for this model");
     }

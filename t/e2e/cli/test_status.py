@@ -3,6 +3,7 @@
 import contextlib
 import json
 import select
+import secrets
 import signal
 import socket
 import struct
@@ -32,6 +33,7 @@ def table(text, title):
 def control(controller, *commands):
     client = socket.socket(socket.AF_UNIX)
     client.settimeout(DEADLINE)
+    client.bind("\0" + secrets.token_hex(16))
     client.connect(str(controller.dir / "run/tightbeam.pid.ctl"))
     client.sendall(b"".join(HEADER.pack(0, command, 0, 0) for command in commands))
     return client

@@ -6,6 +6,7 @@ import json
 import os
 import pty
 import re
+import secrets
 import select
 import socket
 import subprocess
@@ -145,6 +146,7 @@ class Unread:
         for _ in range(rounds):
             with socket.socket(socket.AF_UNIX) as control:
                 control.settimeout(DEADLINE)
+                control.bind("\0" + secrets.token_hex(16))
                 control.connect(str(self.controller.dir / "run/tightbeam.pid.ctl"))
                 control.sendall((1 << 32).to_bytes(16, "little"))  # A header of type RELOAD.
                 assert control.recv(4096)
