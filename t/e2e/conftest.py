@@ -10,6 +10,7 @@ TB_TEST_RELEASED_BINARY name outside tools; without them, their tests are skippe
 """
 
 import contextlib
+import ctypes
 import functools
 from pathlib import Path
 from typing import Any, Iterator
@@ -47,6 +48,14 @@ def network(request: Any) -> Iterator[None]:
     """The machine's, or for a test that runs outside agents, one with nothing but loopback."""
     with loopback_only() if "agents" in request.fixturenames else contextlib.nullcontext():
         yield
+
+
+@pytest.fixture
+def landlock() -> None:
+    """Skips the test on a kernel that has no Landlock."""
+    create_ruleset, ask_for_version = 444, 1
+    if ctypes.CDLL(None).syscall(create_ruleset, None, ctypes.c_long(0), ask_for_version) < 1:
+        pytest.skip("this kernel has no Landlock")
 
 
 @pytest.fixture

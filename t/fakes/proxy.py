@@ -2,19 +2,20 @@
 
 import select
 import socket
-from typing import Any
+import ssl
+from typing import Any, Optional
 
 from .listener import Handler, Listener
 
 
 class FakeProxy(Listener):
-    def __init__(self, target_port: int) -> None:
+    def __init__(self, target_port: int, tls: Optional[ssl.SSLContext] = None) -> None:
         self.target = ("127.0.0.1", target_port)
         self.alias = ""  # Another HOST:PORT that leads there.
         self.tunnels: list[str] = []  # The HOST:PORT of each CONNECT.
         self.seen = bytearray()  # All that clients sent, headers included.
-        super().__init__(_ProxyHandler)
-        self.url = f"http://127.0.0.1:{self.port}"
+        super().__init__(_ProxyHandler, tls)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
 
 
 class _ProxyHandler(Handler):
