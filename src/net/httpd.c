@@ -113,6 +113,16 @@ static void track(tb_httpd_t *httpd, struct evhttp_connection *http) {
     httpd->connection_count++;
 }
 
+size_t tb_httpd_unsent_bytes(void) {
+    size_t bytes = 0;
+    if (!only_server)
+        return 0;
+    TB_LIST_EACH (link, &only_server->connections)
+        bytes += evbuffer_get_length(bufferevent_get_output(
+            evhttp_connection_get_bufferevent(TB_OWNER(link, connection_t, link)->http)));
+    return bytes;
+}
+
 /* ---- Accepting ---- */
 
 static void resume(void *httpd) {

@@ -23,6 +23,8 @@ int tb_httpd_listen(const char *setting, const char *listen, tb_err_t *err);
 tb_httpd_t *tb_httpd_open(int fd, const tb_httpd_options_t *options);
 void tb_httpd_close(tb_httpd_t *httpd); /* Requests that are still open need their reply too. */
 
+size_t tb_httpd_unsent_bytes(void); /* Of all replies. */
+
 /* ---- A request, until its handler returns or replies ---- */
 
 const char *tb_httpd_method(const tb_httpd_request_t *request);

@@ -1,10 +1,12 @@
 #include "query/console_reply.h"
 
+#include "core/memory_account.h"
 #include "json/writer.h"
 
 #include <stdarg.h>
 #include <stdio.h>
 
+#define SMALL_REPLY (64 * TB_KIB)
 #define JSON_TYPE "application/json"
 
 static const char page_policy[] =
@@ -29,6 +31,12 @@ void tb_console_send_file(tb_httpd_request_t *request, const char *content_type,
 }
 
 void tb_console_send_data(tb_httpd_request_t *request, const char *content_type, tb_str_t bytes) {
+    if (bytes.len > SMALL_REPLY && tb_httpd_unsent_bytes() > tb_memory_limit() / 4) {
+        tb_console_fail(
+            request, 503,
+            "earlier replies have not been read yet; try again, or raise max_memory_mib");
+        return;
+    }
     add_protections(request, data_policy);
     tb_httpd_add_header(request, "Content-Disposition", "attachment");
     tb_httpd_reply(request, 200, content_type, bytes);

@@ -1,6 +1,5 @@
 #include "query/index_line.h"
 
-#include "core/memory_account.h"
 #include "core/utf8.h"
 #include "history/meaning.h"
 #include "history/relayed_record.h"
@@ -82,11 +81,6 @@ static void note_first_words(line_t *line, tb_str_t message) {
     line->log->has_first_words = true;
 }
 
-/* SQLite takes many times a text's size to index it, if its words all differ. */
-static tb_str_t indexed_part(tb_str_t text) {
-    return tb_utf8_cut(text, tb_memory_limit() / 32);
-}
-
 static void add_item(line_t *line, const tb_searchable_t *item) {
     const int64_t key = key_of_item(line, item);
     /* An agent of the HTTP API sends everything again, and not always in the same form. */
@@ -101,7 +95,7 @@ static void add_item(line_t *line, const tb_searchable_t *item) {
                           pool = tb_pool_new(), &line->item.tool);
     line->text.len = 0;
     tb_item_put_text(&line->text, item);
-    tb_index_add_item(line->log, &line->item, indexed_part(tb_buf_str(&line->text)));
+    tb_index_add_item(line->log, &line->item, tb_buf_str(&line->text));
     tb_pool_free(pool);
     if (line->item.kind == TB_ITEM_USER && !line->log->has_first_words)
         note_first_words(line, item->text);
@@ -109,9 +103,7 @@ static void add_item(line_t *line, const tb_searchable_t *item) {
 
 static void on_item(void *ctx, const tb_searchable_t *item) {
     line_t *line = ctx;
-    tb_searchable_t shortened = *item;
-    if (item->kind != TB_SEARCHABLE_CALL) /* A call's text is JSON, which must stay whole. */
-        shortened.text = indexed_part(item->text);
+    const tb_searchable_t shortened = tb_item_shorten(item);
     if (!item->is_system)
         add_item(line, &shortened);
     line->item.ordinal++;

@@ -1,5 +1,7 @@
 #include "query/item_text.h"
 
+#include "core/memory_account.h"
+#include "core/utf8.h"
 #include "json/json.h"
 
 #include <ctype.h>
@@ -29,6 +31,13 @@ static void put_value(tb_buf_t *out, const tb_json_t *value) {
         }
         put_value(out, part);
     }
+}
+
+/* SQLite takes many times a text's size to index it, if its words all differ. */
+tb_searchable_t tb_item_shorten(const tb_searchable_t *item) {
+    tb_searchable_t shortened = *item;
+    shortened.text = tb_utf8_cut(item->text, tb_memory_limit() / 32);
+    return shortened;
 }
 
 void tb_item_put_text(tb_buf_t *out, const tb_searchable_t *item) {

@@ -156,8 +156,9 @@ typedef struct {
 
 static void take_wanted_item(void *ctx, const tb_searchable_t *item) {
     item_finder_t *finder = ctx;
+    const tb_searchable_t shortened = tb_item_shorten(item);
     if (finder->items_before-- == 0)
-        tb_item_put_text(&finder->text, item);
+        tb_item_put_text(&finder->text, &shortened);
 }
 
 static void put_snippet(tb_buf_t *out, const tb_index_row_t *row, list_t *list) {

@@ -19,7 +19,7 @@
 static void configure(const tb_conf_t *conf) {
     const size_t memory = tb_memory_part(conf->max_memory_mib, TB_PART_QUERY_WORKER);
     tb_memory_set_limit(memory);
-    tb_line_limit_memory(memory / 2);
+    tb_line_limit_memory(memory / 3); /* A line is read, decoded, and then passed on. */
     tb_query_configure(conf->history.dir, conf);
 }
 

@@ -118,7 +118,7 @@ static bool set_marker(tb_importer_t *importer, tb_err_t *err) {
     return importer->has_marker || fail_write(path.text, err);
 }
 
-/* The server keeps the inbox in memory, so that can come only while no instance runs. */
+/* The server reads the inbox only once, so that can come only while no instance runs. */
 static bool may_be_written(const tb_importer_t *importer, tb_file_kind_t kind) {
     return kind == TB_FILE_LOG || kind == TB_FILE_LOG_REMAINS || kind == TB_FILE_INBOX_REMAINS ||
            kind == TB_FILE_IMPORTED_CHECKPOINTS ||

@@ -84,6 +84,37 @@ static void test_the_file_does_not_grow_with_what_has_gone(void **state) {
     assert_true(tb_test_read(test, "inbox.jsonl").len < 2 * TB_MIB);
 }
 
+static void assert_fetched(tb_inbox_db_t *db, const char *key, const char *expected) {
+    tb_buf_t value = {0};
+    assert_true(tb_inbox_db_fetch(db, tb_str(key), &value, &(tb_err_t){0}));
+    assert_str(tb_buf_str(&value), expected);
+    tb_buf_free(&value);
+}
+
+static void test_large_content_is_fetched_whole_after_any_kind_of_write(void **state) {
+    const tb_test_t *test = *state;
+    const char *value =
+        tb_pool_printf(test->pool, "{\"content\":\"%*s\",\"n\":1}", 300000, "x").ptr;
+    const char *obstacle = tb_test_path(test, "inbox.jsonl.new");
+    tb_test_write(
+        test, "inbox.jsonl",
+        tb_pool_printf(test->pool, "\xef\xbb\xbf{\"v\":1,\"changes\":[[\"a\",%s]]}\r\n", value));
+    tb_inbox_db_t *db = tb_inbox_db_new(test->dir);
+    assert_fetched(db, "a", value);
+    assert_int_equal(mkdir(obstacle, 0700), 0);
+    assert_false(store(db, tb_pool_printf(test->pool, "[[\"b\",%s]]", value).ptr));
+    assert_fetched(db, "a", value);
+    assert_int_equal(rmdir(obstacle), 0);
+    assert_true(store(db, "[[\"a\",null]]"));
+    assert_true(store(db, tb_pool_printf(test->pool, "[[\"c\",%s]]", value).ptr));
+    assert_fetched(db, "a", "null");
+    assert_fetched(db, "b", value);
+    assert_fetched(db, "c", value);
+    tb_inbox_db_free(db);
+    assert_str(read_afresh(test), "[[\"b\",{\"n\":1,\"content_size\":300002}],"
+                                  "[\"c\",{\"n\":1,\"content_size\":300002}]]");
+}
+
 static uint64_t stored;
 
 static void on_restored(tb_str_t changes) {
@@ -125,6 +156,7 @@ int main(void) {
         TB_TEST(test_a_damaged_line_is_set_aside_and_a_later_format_is_left_alone),
         TB_TEST(test_what_failed_is_stored_with_the_next_that_works),
         TB_TEST(test_the_file_does_not_grow_with_what_has_gone),
+        TB_TEST(test_large_content_is_fetched_whole_after_any_kind_of_write),
         TB_TEST(test_a_later_success_does_not_vouch_for_what_was_refused),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -93,7 +93,7 @@ static void store(uint64_t number, tb_str_t changes) {
 }
 
 static void fetch(tb_str_t key) {
-    rig.fetch(key);
+    fail_msg("%.*s was fetched, though the rig keeps no large message", TB_FMT(key));
 }
 
 static void drained(tb_ms_t deadline) {

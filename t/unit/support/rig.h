@@ -38,7 +38,6 @@ typedef struct {
     tb_spent_t spent;         /* The latest total that was stored. */
     /* If set, it gets the changes for the inbox's file. */
     void (*store)(uint64_t number, tb_str_t changes);
-    void (*fetch)(tb_str_t key);
     /* If set, it sees each assignment as a Job gets it. */
     void (*assigned)(const tb_assignment_t *assignment);
 } rig_t;
