@@ -1,5 +1,6 @@
 #include "conversation/conversation.h"
 
+#include "conversation/history_point.h"
 #include "core/list.h"
 #include "core/memory_account.h"
 
@@ -8,6 +9,7 @@
 
 #define IDLE_CONVERSATIONS_MAX 1024
 #define RESTING_BYTES_MAX (2 * TB_MIB)
+#define UNOWNED_LOADS_MAX 16
 
 struct tb_conversation_cache {
     tb_host_t *host;
@@ -17,6 +19,8 @@ struct tb_conversation_cache {
     size_t resting_bytes;
     tb_list_t idle; /* Conversations with no owner, the longest idle first. */
     size_t idle_count;
+    tb_list_t unowned_loads; /* Conversations that were released while they loaded. */
+    size_t unowned_load_count;
     void (*unloaded)(void *ctx, const char *name);
     void *unloaded_ctx;
     tb_conversation_cache_stats_t stats;
@@ -37,14 +41,18 @@ struct tb_conversation {
     tb_history_t *history;
     tb_relayed_history_t *relayed_history; /* NULL until it is needed. */
     tb_memory_share_t memory;
-    void *logs[TB_ROUTER_LOG + 1]; /* The host's handles. NULL for a log that is not open. */
-    tb_log_kind_t busy_log;        /* The log of the latest load or append. */
+    void *logs[TB_ROUTER_LOG + 1];     /* The host's handles. NULL for a log that is not open. */
+    tb_log_kind_t busy_log;            /* The log of the latest load or append. */
+    uint64_t lines[TB_ROUTER_LOG + 1]; /* How many of each log have been applied. */
     tb_records_t appending;
+    size_t relayed_appends; /* That are under way. */
+    bool needs_whole_log;   /* Until a load has succeeded. */
 
     const tb_conversation_handlers_t *handlers;
     void *owner; /* NULL while the conversation is idle. */
 
-    tb_link_t idle_link, resting_link;
+    tb_link_t idle_link; /* In `idle`, or in `unowned_loads`. */
+    tb_link_t resting_link;
     tb_ms_t idle_since;
     tb_ms_t wait_end;
 };
@@ -76,7 +84,11 @@ static void load_log(tb_conversation_t *conversation, tb_log_kind_t log) {
              log == TB_ROUTER_LOG ? TB_ROUTER_SUFFIX : "");
     conversation->state = LOADING;
     conversation->busy_log = log;
-    conversation->logs[log] = conversation->cache->logs->open(name, conversation);
+    conversation->lines[log] = 0;
+    const tb_log_ops_t *logs = conversation->cache->logs;
+    conversation->logs[log] = logs->open_at_point && !conversation->needs_whole_log
+                                  ? logs->open_at_point(name, conversation)
+                                  : logs->open(name, conversation);
 }
 
 static void close_log(tb_conversation_t *conversation, tb_log_kind_t log) {
@@ -90,14 +102,18 @@ static void load_history(tb_conversation_t *conversation) {
     load_log(conversation, TB_MAIN_LOG);
 }
 
-static void forget_history(tb_conversation_t *conversation) {
-    close_log(conversation, TB_ROUTER_LOG);
-    close_log(conversation, TB_MAIN_LOG);
+static void free_histories(tb_conversation_t *conversation) {
     tb_history_free(conversation->history);
     if (conversation->relayed_history)
         tb_relayed_history_free(conversation->relayed_history);
     conversation->relayed_history = NULL;
     conversation->api = TB_API_NONE;
+}
+
+static void forget_history(tb_conversation_t *conversation) {
+    close_log(conversation, TB_ROUTER_LOG);
+    close_log(conversation, TB_MAIN_LOG);
+    free_histories(conversation);
     tb_memory_set(&conversation->memory, 0);
 }
 
@@ -110,7 +126,68 @@ void tb_conversation_load_router_log(tb_conversation_t *conversation) {
     load_log(conversation, TB_ROUTER_LOG);
 }
 
+void tb_conversation_need_whole_log(tb_conversation_t *conversation) {
+    conversation->needs_whole_log = true;
+    conversation->state = conversation->relayed_appends > 0 ? APPENDING : STALE;
+}
+
+/* ---- Saved points ---- */
+
+/* A record is made before its place in the log is known. */
+static void set_line(const tb_record_t *record, uint64_t line) {
+    ((tb_record_t *)record)->origin.line = line;
+}
+
+static void code_main_point(tb_conversation_t *conversation, tb_point_codec_t *codec) {
+    TB_POINT_MEMBER(codec, conversation->api);
+    tb_point_require(codec, conversation->api <= TB_API_HTTP);
+    tb_history_point(conversation->history, codec);
+    if (tb_point_number(codec, conversation->relayed_history != NULL))
+        tb_relayed_history_point(need_relayed_history(conversation), codec);
+}
+
+static void save_point_if_due(tb_conversation_t *conversation) {
+    const tb_log_ops_t *logs = conversation->cache->logs;
+    const tb_log_kind_t log = conversation->busy_log;
+    if (!logs->wants_point || !logs->wants_point(conversation->logs[log]))
+        return;
+    tb_point_codec_t codec = tb_point_writer();
+    if (log == TB_ROUTER_LOG)
+        tb_history_name_router_lines(conversation->history, &codec);
+    else
+        code_main_point(conversation, &codec);
+    /* A point of no lines is not saved, but counts as a try. */
+    const tb_saved_point_t point =
+        tb_point_writer_finish(&codec, codec.has_failed ? 0 : conversation->lines[log]);
+    logs->save_point(conversation->logs[log], &point);
+    tb_point_writer_free(&codec);
+}
+
+bool tb_conversation_point_loaded(tb_conversation_t *conversation, const tb_saved_point_t *point,
+                                  const tb_records_t *named) {
+    tb_point_codec_t codec = tb_point_reader(point, named);
+    for (size_t i = 0; !codec.has_failed && i < named->count; i++)
+        set_line(named->items[i], point->named.items[i]);
+    const bool is_main = conversation->busy_log == TB_MAIN_LOG;
+    if (is_main)
+        code_main_point(conversation, &codec);
+    if (!tb_point_reader_finish(&codec)) {
+        if (is_main) {
+            free_histories(conversation);
+            conversation->history = tb_history_new();
+        }
+        return false;
+    }
+    for (size_t i = 0; !is_main && i < named->count; i++)
+        tb_history_apply_router_record(conversation->history, named->items[i]);
+    conversation->lines[conversation->busy_log] = point->lines;
+    return true;
+}
+
+/* ---- Loading and appending ---- */
+
 static void apply(tb_conversation_t *conversation, const tb_record_t *record) {
+    set_line(record, ++conversation->lines[conversation->busy_log]);
     const bool is_of_a_turn = record->type != TB_RECORD_REPAIRED && record->type != TB_RECORD_OTHER;
     if (conversation->api == TB_API_NONE && is_of_a_turn)
         conversation->api = record->relayed ? TB_API_HTTP : TB_API_OWN;
@@ -129,6 +206,8 @@ void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
     if (records->items[0]->relayed) {
         apply(conversation, records->items[0]);
         tb_records_free(records);
+        conversation->relayed_appends++;
+        save_point_if_due(conversation);
         count_memory(conversation, TB_MEMORY_HISTORIES, measure(conversation));
     } else {
         conversation->state = APPENDING;
@@ -141,6 +220,11 @@ void tb_conversation_record_loaded(tb_conversation_t *conversation, const tb_rec
     apply(conversation, record);
 }
 
+static void end_unowned_load(tb_conversation_t *conversation) {
+    tb_list_remove(&conversation->idle_link);
+    conversation->cache->unowned_load_count--;
+}
+
 static void finish_load(tb_conversation_t *conversation, tb_log_status_t status,
                         const char *cause) {
     const bool is_usable = status == TB_LOG_DONE || conversation->busy_log == TB_ROUTER_LOG;
@@ -148,14 +232,30 @@ static void finish_load(tb_conversation_t *conversation, tb_log_status_t status,
     if (status != TB_LOG_DONE)
         close_log(conversation, TB_ROUTER_LOG);
     count_memory(conversation, TB_MEMORY_HISTORIES, measure(conversation));
-    conversation->handlers->loaded(conversation->owner, status, cause);
+    if (status == TB_LOG_DONE) {
+        conversation->needs_whole_log = false;
+        save_point_if_due(conversation);
+    }
+    if (conversation->owner) {
+        conversation->handlers->loaded(conversation->owner, status, cause);
+    } else {
+        end_unowned_load(conversation);
+        tb_conversation_release(conversation);
+    }
 }
 
 static void finish_append(tb_conversation_t *conversation, tb_log_status_t status,
                           const char *cause) {
+    if (conversation->relayed_appends > 0)
+        conversation->relayed_appends =
+            status == TB_LOG_DONE ? conversation->relayed_appends - 1 : 0;
     conversation->state = status == TB_LOG_DONE ? READY : STALE;
+    if (conversation->needs_whole_log)
+        tb_conversation_need_whole_log(conversation);
     for (size_t i = 0; status == TB_LOG_DONE && i < conversation->appending.count; i++)
         apply(conversation, conversation->appending.items[i]);
+    if (status == TB_LOG_DONE && conversation->appending.count > 0)
+        save_point_if_due(conversation);
     tb_records_free(&conversation->appending);
     conversation->handlers->appended(conversation->owner, status, cause);
 }
@@ -223,6 +323,10 @@ static void begin_idling(tb_conversation_t *conversation) {
 }
 
 static void end_idling(tb_conversation_t *conversation) {
+    if (conversation->state == LOADING) {
+        end_unowned_load(conversation);
+        return;
+    }
     tb_list_remove(&conversation->idle_link);
     conversation->cache->idle_count--;
     if (conversation->resting_link.next)
@@ -326,12 +430,18 @@ tb_conversation_t *tb_conversation_acquire(tb_conversation_cache_t *cache, const
 
 void tb_conversation_release(tb_conversation_t *conversation) {
     conversation->owner = NULL;
+    tb_conversation_cache_t *cache = conversation->cache;
+    if (conversation->state == LOADING && cache->unowned_load_count < UNOWNED_LOADS_MAX) {
+        tb_list_append(&cache->unowned_loads, &conversation->idle_link);
+        cache->unowned_load_count++;
+        return;
+    }
     if (conversation->state != READY) {
         unload(conversation);
         return;
     }
     begin_idling(conversation);
-    tb_conversation_cache_tick(conversation->cache);
+    tb_conversation_cache_tick(cache);
 }
 
 tb_conversation_cache_t *tb_conversation_cache_new(tb_host_t *host, const tb_log_ops_t *logs) {
@@ -340,6 +450,7 @@ tb_conversation_cache_t *tb_conversation_cache_new(tb_host_t *host, const tb_log
     cache->logs = logs;
     tb_list_init(&cache->idle);
     tb_list_init(&cache->resting);
+    tb_list_init(&cache->unowned_loads);
     tb_memory_on_shortage(make_room, cache);
     return cache;
 }
@@ -347,6 +458,8 @@ tb_conversation_cache_t *tb_conversation_cache_new(tb_host_t *host, const tb_log
 void tb_conversation_cache_free(tb_conversation_cache_t *cache) {
     tb_memory_on_shortage(NULL, NULL);
     TB_LIST_EACH (link, &cache->idle)
+        unload(TB_OWNER(link, tb_conversation_t, idle_link));
+    TB_LIST_EACH (link, &cache->unowned_loads)
         unload(TB_OWNER(link, tb_conversation_t, idle_link));
     free(cache);
 }

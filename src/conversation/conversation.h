@@ -9,6 +9,7 @@
  *
  *   conversation.h  the cache: loads a conversation, appends to its logs, unloads it when idle
  *   history.h       what the records add up to, and the rules for retries and refused messages
+ *   point_codec.h   saves a history as a point in its log, from which a later load can start
  *   outcomes.h      what became of each request id
  *   window.h        how much of the history is sent to a model
  *   estimate.h      how many tokens that is, without a tokenizer
@@ -38,8 +39,19 @@ typedef struct {
     /* Borrows `records`. The host calls tb_conversation_log_done once they are synced. */
     void (*append)(void *log, const tb_records_t *records);
     void (*close)(void *log);
+
+    /* A store that keeps no saved points leaves these three NULL. */
+    /* As `open`, but the host may first call tb_conversation_point_loaded. */
+    void *(*open_at_point)(const char *name, tb_conversation_t *conversation);
+    bool (*wants_point)(void *log);
+    /* Borrows a point of all that has been loaded and appended. */
+    void (*save_point)(void *log, const tb_saved_point_t *point);
 } tb_log_ops_t;
 
+/* `named` has a record for each of the point's named lines. Only the records after the point are
+ * to follow; or, if this returns false, all of them. */
+bool tb_conversation_point_loaded(tb_conversation_t *conversation, const tb_saved_point_t *point,
+                                  const tb_records_t *named);
 void tb_conversation_record_loaded(tb_conversation_t *conversation, const tb_record_t *record);
 /* There is a `cause` unless the status is TB_LOG_DONE. */
 void tb_conversation_log_done(tb_conversation_t *conversation, tb_log_status_t status,
@@ -88,7 +100,8 @@ typedef struct {
  * A conversation has one owner at a time. */
 tb_conversation_t *tb_conversation_acquire(tb_conversation_cache_t *cache, const char *name,
                                            const tb_conversation_handlers_t *handlers, void *owner);
-/* No append may be under way. The conversation may be freed at once. */
+/* No append may be under way. The conversation may be freed at once. A load goes on, so that a
+ * caller who has given up finds it done on a later try. */
 void tb_conversation_release(tb_conversation_t *conversation);
 
 /* True if the history is loaded, and nothing is under way but appends of relayed records. */
@@ -107,6 +120,9 @@ void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
                             tb_records_t *records);
 /* Forgets the history, and reads the main log again. */
 void tb_conversation_reload(tb_conversation_t *conversation);
+/* For a partial history of relayed turns. The conversation stops being ready, and becomes stale
+ * once its appends have ended. The reload then reads the whole log. */
+void tb_conversation_need_whole_log(tb_conversation_t *conversation);
 
 /* When the wait ends that a provider's latest error asked for, or 0. This is not kept on disk. */
 void tb_conversation_set_wait_end(tb_conversation_t *conversation, tb_ms_t end);

@@ -179,13 +179,7 @@ static void begin_turn(tb_history_t *history, const tb_record_t *start) {
 static void fall_back(tb_history_t *history, const tb_record_t *fallback) {
     if (!history->latest_start || history->latest_start->turn != fallback->turn)
         return;
-    tb_record_t *start = tb_record_new(TB_RECORD_TURN, fallback->turn);
-    start->start = history->latest_start->start;
-    start->start.model = tb_pool_copy(start->pool, fallback->ending.next_model);
-    start->start.request_id = tb_pool_copy(start->pool, start->start.request_id);
-    start->start.reply_to = tb_pool_copy(start->pool, start->start.reply_to);
-    start->start.agent = tb_pool_copy(start->pool, start->start.agent);
-    start->start.options = tb_options_copy(start->pool, start->start.options);
+    const tb_record_t *start = tb_turn_on_fallback(history->latest_start, fallback);
     tb_record_replace(&history->latest_start, start);
     tb_record_free(start);
     tb_refusals_begin_turn(history->refusals, history->latest_start);
@@ -215,8 +209,7 @@ static uint64_t full_context_tokens(const tb_history_t *history, const tb_turn_e
 static void end_task(tb_history_t *history, uint64_t turn) {
     const tb_entries_t *entries = &history->entries;
     tb_cancelled_calls_collect(&history->cancelled_calls, entries, turn);
-    tb_record_t *note = tb_record_new(TB_RECORD_MESSAGE, 0);
-    note->message.msg = tb_note_message(note->pool, TB_NOTE_CANCELLED, &(tb_message_t){TB_USER});
+    const tb_record_t *note = tb_note_record(TB_NOTE_CANCELLED, NULL);
     if (entries->count > 0 && !tb_note_repeats(&entries->items[entries->count - 1], note))
         add_entry(history, note)->is_note = true;
     else
@@ -250,13 +243,11 @@ static void reset(tb_history_t *history) {
 }
 
 /* The note that takes the place of a dropped message, or NULL. */
-static const tb_record_t *new_note(const tb_message_t *msg, tb_drop_reason_t reason) {
-    if (reason == TB_DROPPED_UNEXPLAINED && msg->role != TB_TOOL)
+static const tb_record_t *new_note(const tb_record_t *dropped, tb_drop_reason_t reason) {
+    if (reason == TB_DROPPED_UNEXPLAINED && dropped->message.msg.role != TB_TOOL)
         return NULL;
-    tb_record_t *record = tb_record_new(TB_RECORD_MESSAGE, 0);
-    const tb_note_t note = reason == TB_DROPPED_TOO_LONG ? TB_NOTE_TOO_LONG : TB_NOTE_REFUSED;
-    record->message.msg = tb_note_message(record->pool, note, msg);
-    return record;
+    return tb_note_record(reason == TB_DROPPED_TOO_LONG ? TB_NOTE_TOO_LONG : TB_NOTE_REFUSED,
+                          dropped);
 }
 
 /* Removes the unanswered messages of the turns that a `dropped` record names. */
@@ -271,7 +262,7 @@ static void remove_turns(tb_history_t *history, const tb_record_t *dropped) {
             entries->items[kept++] = entry;
             continue;
         }
-        const tb_record_t *note = new_note(tb_entry_message(&entry), dropped->dropped.reason);
+        const tb_record_t *note = new_note(entry.record, dropped->dropped.reason);
         if (note && !(kept > 0 && tb_note_repeats(&entries->items[kept - 1], note)))
             entries->items[kept++] = tb_note_entry(note, &entry);
         else
@@ -417,6 +408,7 @@ void tb_history_apply_router_record(tb_history_t *history, const tb_record_t *re
         return;
     tb_outcomes_answer(history->outcomes, record, record->turn, true);
     history->router.answered_turn = record->turn;
+    history->router.answer_line = record->origin.line;
 }
 
 tb_history_t *tb_history_new(void) {

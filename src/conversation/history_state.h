@@ -1,6 +1,6 @@
-/* The members of tb_history_t, for the three files that implement history.h: history.c applies
+/* The members of tb_history_t, for the files that implement history.h: history.c applies
  * records, history_queries.c says what the history holds, and history_request.c builds the latest
- * turn's request. */
+ * turn's request. A new member also needs a line in history_point.c, which saves the history. */
 #pragma once
 
 #include "conversation/history.h"
@@ -49,6 +49,7 @@ struct tb_history {
         /* What the latest turn brought, if that turn is the router's or has lost its first line. */
         tb_prompt_records_t prompt;
         uint64_t answered_turn; /* Known only once the router's log has been read. */
+        uint64_t answer_line;   /* Of that turn's answer, in the router's log. */
     } router;
 
     /* A turn takes effect only once all of its messages have come. Until then they wait here. */

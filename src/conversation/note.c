@@ -27,6 +27,16 @@ tb_message_t tb_note_message(tb_pool_t *pool, tb_note_t note, const tb_message_t
     return tb_message_copy(pool, &msg);
 }
 
+const tb_record_t *tb_note_record(tb_note_t note, const tb_record_t *replaced) {
+    const bool is_result = replaced && replaced->message.msg.role == TB_TOOL;
+    tb_record_t *record = tb_record_new(TB_RECORD_MESSAGE, 0);
+    record->origin =
+        (tb_record_origin_t){is_result ? replaced->origin.line : 0, .note = (uint8_t)note};
+    record->message.msg = tb_note_message(
+        record->pool, note, is_result ? &replaced->message.msg : &(tb_message_t){TB_USER});
+    return record;
+}
+
 tb_entry_t tb_note_entry(const tb_record_t *record, const tb_entry_t *replaced) {
     tb_entry_t entry = tb_entry_of(record, replaced->number);
     entry.is_note = true;

@@ -26,6 +26,8 @@ typedef enum {
 /* The note for a tool's result is a result, so that the model does not run the tool again. Any
  * other note is a user's message. It lies in `pool`. */
 tb_message_t tb_note_message(tb_pool_t *pool, tb_note_t note, const tb_message_t *replaced);
+/* A record with that note. `replaced` is a message's record, or NULL for a user's message. */
+const tb_record_t *tb_note_record(tb_note_t note, const tb_record_t *replaced);
 /* Borrows `record`, which holds such a message. */
 tb_entry_t tb_note_entry(const tb_record_t *record, const tb_entry_t *replaced);
 /* Whether the note in `record` would only say again what the entry before it says. */

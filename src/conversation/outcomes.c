@@ -3,12 +3,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-struct tb_outcomes {
-    tb_outcome_t *items; /* In the order of their turns. */
-    size_t count, capacity;
-    size_t answer_bytes;
-};
-
 tb_outcomes_t *tb_outcomes_new(void) {
     return tb_alloc(sizeof(tb_outcomes_t));
 }
@@ -36,6 +30,13 @@ static void forget(tb_outcomes_t *outcomes, size_t at) {
     memmove(outcome, outcome + 1, (--outcomes->count - at) * sizeof *outcome);
 }
 
+void tb_outcomes_append(tb_outcomes_t *outcomes, const tb_outcome_t *outcome) {
+    outcomes->items =
+        tb_grow(outcomes->items, outcomes->count, &outcomes->capacity, sizeof *outcome);
+    outcomes->items[outcomes->count++] = *outcome;
+    outcomes->answer_bytes += size_of(outcome->answer);
+}
+
 void tb_outcomes_add(tb_outcomes_t *outcomes, const tb_record_t *start) {
     if (start->start.request_id.len == 0)
         return;
@@ -45,9 +46,7 @@ void tb_outcomes_add(tb_outcomes_t *outcomes, const tb_record_t *start) {
                                   .messages_turn = is_retry ? earlier->messages_turn : start->turn};
     if (earlier || outcomes->count == TB_REQUEST_IDS_KEPT)
         forget(outcomes, earlier ? (size_t)(earlier - outcomes->items) : 0);
-    outcomes->items =
-        tb_grow(outcomes->items, outcomes->count, &outcomes->capacity, sizeof outcome);
-    outcomes->items[outcomes->count++] = outcome;
+    tb_outcomes_append(outcomes, &outcome);
 }
 
 void tb_outcomes_answer(tb_outcomes_t *outcomes, const tb_record_t *answer, uint64_t since,

@@ -12,7 +12,11 @@ typedef struct {
     const tb_record_t *answer; /* NULL if the request has not been answered. */
 } tb_outcome_t;
 
-typedef struct tb_outcomes tb_outcomes_t;
+typedef struct {
+    tb_outcome_t *items; /* In the order of their turns. */
+    size_t count, capacity;
+    size_t answer_bytes;
+} tb_outcomes_t;
 
 tb_outcomes_t *tb_outcomes_new(void);
 void tb_outcomes_free(tb_outcomes_t *outcomes);
@@ -24,6 +28,8 @@ void tb_outcomes_add(tb_outcomes_t *outcomes, const tb_record_t *start);
  * answer goes only to the router's turns, and an agent's answer only to the others. */
 void tb_outcomes_answer(tb_outcomes_t *outcomes, const tb_record_t *answer, uint64_t since,
                         bool is_from_router);
+/* Adds an outcome as it is, as the newest. Takes over the holds on its records. */
+void tb_outcomes_append(tb_outcomes_t *outcomes, const tb_outcome_t *outcome);
 /* NULL if the id is not known. */
 const tb_outcome_t *tb_outcomes_find(const tb_outcomes_t *outcomes, tb_str_t id);
 /* The size of the answers, which stay in memory here after they have left the window. */

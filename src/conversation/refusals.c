@@ -1,48 +1,20 @@
 #include "conversation/refusals.h"
 
-#include "conversation/cutback_plan.h"
+#include "conversation/refusals_state.h"
 #include "history/options_json.h"
 
-#include <limits.h>
 #include <stdlib.h>
 
-/* With more models than this, the one that was used longest ago is forgotten. */
-#define MODELS_MAX (sizeof(tb_model_set_t) * CHAR_BIT)
 /* Halving alone could take more turns to find a window that fits than recovery.h allows. */
 #define FAILURES_BEFORE_SMALLEST_WINDOW 5
 /* Otherwise an agent that changes its options on every turn would never get to a trial. */
 #define OPTION_CHANGES_MAX 2
 
-/* What is needed to take back the refusals that a turn's options may have caused. */
-typedef struct {
-    bool is_saved;                /* Refusals have come with the present options. */
-    tb_model_cutbacks_t before;   /* As they were before those. Its prompts are not held. */
-    unsigned changes;             /* Times that refusals were taken back, since the last answer. */
-    bool was_refused_without_any; /* Since the last answer. So options are not the only cause. */
-} options_doubt_t;
-
-typedef struct {
-    const tb_record_t *start; /* The `turn` record of its latest turn. */
-    tb_model_cutbacks_t cutbacks;
-    options_doubt_t doubt;
-} model_t;
-
-struct tb_refusals {
-    model_t *models;
-    size_t count, capacity;
-
-    /* The latest turn. */
-    const tb_record_t *start;
-    model_t *model; /* NULL if its model has never refused a request. */
-    tb_cutback_plan_t plan;
-    bool has_plan, is_worth_retrying;
-};
-
 tb_refusals_t *tb_refusals_new(void) {
     return tb_alloc(sizeof(tb_refusals_t));
 }
 
-static void forget(model_t *model) {
+static void forget(tb_refusing_model_t *model) {
     tb_record_free(model->start);
     tb_prompt_set(&model->cutbacks.lasting.refused_prompt, (tb_prompt_records_t){0});
     tb_prompt_set(&model->cutbacks.lasting.earlier_prompt, (tb_prompt_records_t){0});
@@ -62,7 +34,7 @@ void tb_refusals_free(tb_refusals_t *refusals) {
 }
 
 size_t tb_refusals_bytes(const tb_refusals_t *refusals) {
-    size_t bytes = refusals->capacity * sizeof(model_t);
+    size_t bytes = refusals->capacity * sizeof(tb_refusing_model_t);
     for (size_t i = 0; i < refusals->count; i++) {
         const tb_view_spec_t *lasting = &refusals->models[i].cutbacks.lasting;
         bytes += tb_estimate_prompt_size(lasting->refused_prompt) +
@@ -73,8 +45,8 @@ size_t tb_refusals_bytes(const tb_refusals_t *refusals) {
 
 /* ---- Options ---- */
 
-static void note_refused_options(model_t *model) {
-    options_doubt_t *doubt = &model->doubt;
+static void note_refused_options(tb_refusing_model_t *model) {
+    tb_options_doubt_t *doubt = &model->doubt;
     if (!model->start->start.options) {
         doubt->was_refused_without_any = true;
     } else if (!doubt->is_saved) {
@@ -91,8 +63,8 @@ static bool has_same_options(const tb_record_t *a, const tb_record_t *b) {
     return same;
 }
 
-static void take_back_refusals(model_t *model, const tb_record_t *next_start) {
-    options_doubt_t *doubt = &model->doubt;
+static void take_back_refusals(tb_refusing_model_t *model, const tb_record_t *next_start) {
+    tb_options_doubt_t *doubt = &model->doubt;
     if (!doubt->is_saved || doubt->was_refused_without_any ||
         (next_start->start.options && doubt->changes >= OPTION_CHANGES_MAX) ||
         has_same_options(model->start, next_start))
@@ -110,7 +82,7 @@ void tb_refusals_begin_turn(tb_refusals_t *refusals, const tb_record_t *start) {
     refusals->has_plan = refusals->is_worth_retrying = false;
     refusals->model = NULL;
     for (size_t i = 0; i < refusals->count; i++) {
-        model_t *model = &refusals->models[i];
+        tb_refusing_model_t *model = &refusals->models[i];
         if (tb_str_eq(model->start->start.model, start->start.model) &&
             tb_turn_routes(model->start) == tb_turn_routes(start)) {
             take_back_refusals(model, start);
@@ -121,9 +93,9 @@ void tb_refusals_begin_turn(tb_refusals_t *refusals, const tb_record_t *start) {
 }
 
 static size_t make_room(tb_refusals_t *refusals, tb_entries_t *entries) {
-    if (refusals->count < MODELS_MAX) {
-        refusals->models =
-            tb_grow(refusals->models, refusals->count, &refusals->capacity, sizeof(model_t));
+    if (refusals->count < TB_REFUSING_MODELS_MAX) {
+        refusals->models = tb_grow(refusals->models, refusals->count, &refusals->capacity,
+                                   sizeof(tb_refusing_model_t));
         return refusals->count++;
     }
     size_t oldest = 0;
@@ -145,8 +117,8 @@ static tb_model_cutbacks_t *own_cutbacks(tb_refusals_t *refusals, const tb_view_
     if (!refusals->model) {
         const size_t at = make_room(refusals, source->entries);
         refusals->model = &refusals->models[at];
-        *refusals->model = (model_t){tb_record_hold(refusals->start),
-                                     .cutbacks.lasting.model = (tb_model_set_t)(1U << at)};
+        *refusals->model = (tb_refusing_model_t){
+            tb_record_hold(refusals->start), .cutbacks.lasting.model = (tb_model_set_t)(1U << at)};
         tb_prompt_set(&refusals->model->cutbacks.lasting.earlier_prompt, source->answered_prompt);
     }
     return &refusals->model->cutbacks;
@@ -331,7 +303,7 @@ uint64_t tb_refusals_note_answer(tb_refusals_t *refusals, const tb_view_source_t
     if (refusals->has_plan || model->recovery.working != 0 || model->recovery.failures > 0 ||
         refusals->model->doubt.changes > 0)
         mark_suspects(source, &sent, plan.lasting);
-    refusals->model->doubt = (options_doubt_t){0};
+    refusals->model->doubt = (tb_options_doubt_t){0};
     make_last(&model->lasting, &sent, plan.lasting);
     tb_prompt_set(&model->lasting.earlier_prompt, tb_view_prompt(source, &sent));
     tb_recovery_answered(&model->recovery, plan.trial);

@@ -1,9 +1,8 @@
 #include "conversation/relayed_history.h"
 
-#include "core/map.h"
+#include "conversation/relayed_state.h"
 #include "core/utf8.h"
 #include "history/limits.h"
-#include "history/piece_table.h"
 #include "history/piece_text.h"
 
 #include <stdlib.h>
@@ -13,19 +12,10 @@
 /* What an id stands for: a response, or one item of its output. */
 typedef struct {
     tb_answer_key_t key;
-    uint64_t turn;             /* Of a response. */
+    uint64_t turn;
     const tb_ranges_t *output; /* Of a response. */
     uint64_t piece;            /* Of an item. */
 } referent_t;
-
-struct tb_relayed_history {
-    tb_pool_t *pool;
-    size_t pool_bytes;
-    uint64_t last_turn;
-    tb_piece_table_t *table;
-    tb_map_t responses, items;
-    tb_given_answers_t *answers;
-};
 
 tb_relayed_history_t *tb_relayed_history_new(void) {
     tb_pool_t *pool = tb_pool_new();
@@ -42,19 +32,60 @@ void tb_relayed_history_free(tb_relayed_history_t *history) {
     tb_map_clear(&history->items);
     tb_piece_table_free(history->table);
     tb_given_answers_free(history->answers);
+    free(history->turns);
     tb_pool_free(history->pool);
 }
 
 size_t tb_relayed_history_bytes(const tb_relayed_history_t *history) {
     return sizeof *history + history->pool_bytes + tb_piece_table_bytes(history->table) +
-           tb_given_answers_bytes(history->answers);
+           tb_given_answers_bytes(history->answers) +
+           history->turn_capacity * sizeof *history->turns;
 }
 
 const tb_given_answers_t *tb_relayed_history_answers(const tb_relayed_history_t *history) {
     return history->answers;
 }
 
+bool tb_relayed_history_is_partial(const tb_relayed_history_t *history) {
+    return history->is_partial;
+}
+
+size_t tb_relayed_history_find_turn(const tb_relayed_history_t *history, uint64_t turn) {
+    size_t low = 0, high = history->turn_count;
+    while (low < high) {
+        const size_t middle = low + (high - low) / 2;
+        if (history->turns[middle].turn < turn)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
 /* ---- Applying ---- */
+
+static void note_line(tb_relayed_history_t *history, const tb_record_t *record,
+                      const tb_given_answer_t *answer) {
+    const bool is_request = record->type == TB_RECORD_REQUEST;
+    if (!is_request && !answer && !record->relayed->lists[TB_PIECES_OUTPUT])
+        return;
+    const size_t at = tb_relayed_history_find_turn(history, record->turn);
+    if (at == history->turn_count || history->turns[at].turn != record->turn) {
+        history->turns = tb_grow(history->turns, history->turn_count, &history->turn_capacity,
+                                 sizeof *history->turns);
+        memmove(&history->turns[at + 1], &history->turns[at],
+                (history->turn_count++ - at) * sizeof *history->turns);
+        history->turns[at] = (tb_turn_lines_t){record->turn};
+    }
+    tb_turn_lines_t *turn = &history->turns[at];
+    uint64_t *line = is_request ? &turn->request_line : &turn->ending_line;
+    history->has_repeated_lines |= *line != 0;
+    *line = record->origin.line;
+    if (answer) {
+        turn->answer = answer;
+        history->last_answered_turn = record->turn;
+    }
+}
 
 /* If a provider repeats an id, the latest use counts. */
 static void remember(tb_relayed_history_t *history, tb_map_t *map, tb_str_t id,
@@ -87,7 +118,7 @@ static void remember_output(tb_relayed_history_t *history, const tb_record_t *en
         tb_pool_t *pool = tb_pool_new();
         const tb_json_t *item = tb_json_read_stored(pool, text, 1, &(tb_err_t){0});
         remember(history, &history->items, tb_json_get_string(item, "id"),
-                 (referent_t){.piece = numbers.items[i]});
+                 (referent_t){.turn = ending->turn, .piece = numbers.items[i]});
         tb_pool_free(pool);
     }
     free(numbers.items);
@@ -97,7 +128,7 @@ void tb_relayed_history_apply(tb_relayed_history_t *history, const tb_record_t *
     if (record->turn > history->last_turn)
         history->last_turn = record->turn;
     tb_piece_table_apply(history->table, record);
-    tb_given_answers_add(history->answers, record);
+    note_line(history, record, tb_given_answers_add(history->answers, record));
     if (record->type != TB_RECORD_REQUEST && record->relayed->lists[TB_PIECES_OUTPUT])
         remember_output(history, record);
 }
@@ -317,6 +348,10 @@ bool tb_relayed_recall(const tb_relayed_history_t *history, tb_pool_t *pool, tb_
     referent_t *referent = tb_map_get(is_response ? &history->responses : &history->items, key.hex);
     *count = 0;
     if (!referent)
+        return false;
+    /* A turn that is left out may have used the id again. Each id is a key of its answer too. */
+    const tb_given_answer_t *newest = tb_given_answers_find(history->answers, &key, 1);
+    if (history->is_partial && !(newest && newest->turn == referent->turn))
         return false;
     if (is_response)
         return recall_response(history, pool, referent, items, count);

@@ -4,7 +4,11 @@
  *
  * Turns run side by side. So a record is applied as soon as it is planned, and the next record may
  * name its pieces before it is synced. That is safe, because the store keeps appends in order, and
- * fails all that follow one that has failed. */
+ * fails all that follow one that has failed.
+ *
+ * A history that comes from a saved point may be partial: it has the newest turns and all that they
+ * have sent, but not the older ones. What it knows is right. An old piece that is sent again is
+ * logged again; for an old answer or reference, the caller must have the whole log loaded. */
 #pragma once
 
 #include "conversation/given_answers.h"
@@ -18,6 +22,9 @@ void tb_relayed_history_free(tb_relayed_history_t *history);
 void tb_relayed_history_apply(tb_relayed_history_t *history, const tb_record_t *record);
 size_t tb_relayed_history_bytes(const tb_relayed_history_t *history); /* About its memory. */
 const tb_given_answers_t *tb_relayed_history_answers(const tb_relayed_history_t *history);
+bool tb_relayed_history_is_partial(const tb_relayed_history_t *history);
+/* Writes the history, or reads it into a new one. If that fails, the history can only be freed. */
+void tb_relayed_history_point(tb_relayed_history_t *history, tb_point_codec_t *codec);
 
 /* ---- Planning. The caller applies and appends the record before it plans another. ---- */
 

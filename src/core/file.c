@@ -136,9 +136,15 @@ bool tb_file_replace(const char *path, tb_str_t bytes) {
 }
 
 bool tb_file_sync_and_evict(const char *path) {
+    return tb_file_sync_and_evict_from(path, 0);
+}
+
+bool tb_file_sync_and_evict_from(const char *path, uint64_t offset) {
+    /* The kernel evicts only whole units of its cache, which may be as large as this. */
+    const off_t start = (off_t)(offset - offset % (2 * TB_MIB));
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
     const bool ok = fd >= 0 && fdatasync(fd) == 0 &&
-                    (errno = posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED)) == 0;
+                    (errno = posix_fadvise(fd, start, 0, POSIX_FADV_DONTNEED)) == 0;
     tb_close(fd);
     return ok && tb_dir_sync_parent(path);
 }

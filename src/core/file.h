@@ -29,6 +29,9 @@ bool tb_file_replace(const char *path, tb_str_t bytes);
  * return only what is really on the disk. A sync alone is not enough: after a sync has failed, in
  * any process, Linux marks the unwritten pages as clean, and the next sync succeeds. */
 bool tb_file_sync_and_evict(const char *path);
+/* The same, for a caller that knows the bytes before `offset` to be on disk. They may stay cached.
+ */
+bool tb_file_sync_and_evict_from(const char *path, uint64_t offset);
 /* Takes an exclusive lock on the file. errno is EWOULDBLOCK if another process still holds the lock
  * after `wait`. */
 bool tb_file_lock(int fd, tb_ms_t wait);

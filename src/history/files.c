@@ -50,7 +50,7 @@ tb_file_kind_t tb_file_kind(tb_str_t path, char log[TB_LOG_NAME_SIZE]) {
         if (tb_str_is(path, fixed[i].path))
             return fixed[i].kind;
     if (tb_str_starts(path, TB_INDEX_DIR "/") || tb_str_take_end(&path, TB_IMPORTING_SUFFIX) ||
-        tb_str_take_end(&path, ".new"))
+        tb_str_take_end(&path, ".new") || tb_str_take_end(&path, ".ndjson" TB_POINT_SUFFIX))
         return TB_FILE_DERIVED;
     if (is_of_an_import(path))
         return TB_FILE_IMPORTED_CHECKPOINTS;

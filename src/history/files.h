@@ -10,6 +10,8 @@
 #define TB_PAUSES_FILE "paused.json"
 #define TB_SPENDING_FILE "spending.jsonl"
 
+#define TB_POINT_SUFFIX ".point" /* After the path of a log: its saved point. */
+
 /* imports/ID.checkpoints keeps the checkpoints that came with an imported archive. */
 #define TB_IMPORTS_DIR "imports"
 #define TB_IMPORT_SUFFIX ".checkpoints"

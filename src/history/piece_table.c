@@ -138,6 +138,26 @@ bool tb_piece_table_place(const tb_piece_table_t *table, uint64_t number, size_t
     return find_place(&table->pieces, number, place);
 }
 
+uint64_t tb_piece_table_turn(const tb_piece_table_t *table, uint64_t number) {
+    const piece_t *piece = find(&table->pieces, number);
+    return piece ? piece->turn : 0;
+}
+
+uint64_t tb_piece_table_next(const tb_piece_table_t *table) {
+    return table->next_piece;
+}
+
+void tb_piece_table_skip_to(tb_piece_table_t *table, uint64_t next) {
+    if (next > table->next_piece)
+        table->next_piece = next;
+}
+
+uint64_t tb_piece_table_base_turn(const tb_piece_table_t *table, uint64_t turn,
+                                  tb_piece_list_t name) {
+    const stored_list_t *list = find(&table->lists[name], turn);
+    return list ? list->ranges->base_turn : 0;
+}
+
 /* ---- Applying a record ---- */
 
 /* Whether a reference may later ask for the record's pieces. */
@@ -184,8 +204,7 @@ void tb_piece_table_apply(tb_piece_table_t *table, const tb_record_t *record) {
     for (size_t i = 0; i < relayed->piece_count; i++)
         if (goes_last(&table->pieces, relayed->first_piece + i))
             add_piece(table, record, i);
-    if (relayed->first_piece + relayed->piece_count > table->next_piece)
-        table->next_piece = relayed->first_piece + relayed->piece_count;
+    tb_piece_table_skip_to(table, relayed->first_piece + relayed->piece_count);
     if (record->type != TB_RECORD_REQUEST)
         return;
     for (tb_piece_list_t name = 0; name < TB_PIECE_LISTS; name++)

@@ -28,6 +28,14 @@ tb_str_t tb_piece_table_text(const tb_piece_table_t *table, uint64_t number);
 /* How many pieces the table got before this one. False if the piece is lost. */
 bool tb_piece_table_place(const tb_piece_table_t *table, uint64_t number, size_t *place);
 
+uint64_t tb_piece_table_turn(const tb_piece_table_t *table, uint64_t number); /* Or 0 if lost. */
+/* The number that the next new piece gets. A table that lacks the newest lines is told it. */
+uint64_t tb_piece_table_next(const tb_piece_table_t *table);
+void tb_piece_table_skip_to(tb_piece_table_t *table, uint64_t next);
+/* The turn from whose list a turn's own list copies, or 0. */
+uint64_t tb_piece_table_base_turn(const tb_piece_table_t *table, uint64_t turn,
+                                  tb_piece_list_t name);
+
 typedef struct {
     tb_numbers_t numbers; /* The caller frees the items. */
     uint64_t lost_turn;   /* If a number is 0, it was to be copied from this turn. */

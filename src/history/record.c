@@ -48,6 +48,19 @@ bool tb_turn_routes(const tb_record_t *start) {
     return start && tb_str_is(start->start.agent, "router");
 }
 
+const tb_record_t *tb_turn_on_fallback(const tb_record_t *start, const tb_record_t *fallback) {
+    tb_record_t *copy = tb_record_new(TB_RECORD_TURN, fallback->turn);
+    copy->origin = (tb_record_origin_t){start->origin.line, .fallback_line = fallback->origin.line};
+    copy->start = start->start;
+    copy->start.model = tb_pool_copy(copy->pool, fallback->ending.next_model);
+    copy->start.client = tb_pool_copy(copy->pool, start->start.client);
+    copy->start.request_id = tb_pool_copy(copy->pool, start->start.request_id);
+    copy->start.reply_to = tb_pool_copy(copy->pool, start->start.reply_to);
+    copy->start.agent = tb_pool_copy(copy->pool, start->start.agent);
+    copy->start.options = tb_options_copy(copy->pool, start->start.options);
+    return copy;
+}
+
 void tb_records_add(tb_records_t *records, const tb_record_t *record) {
     records->items =
         tb_grow(records->items, records->count, &records->capacity, sizeof(tb_record_t *));

@@ -51,13 +51,21 @@ typedef struct {
     uint32_t lowered_limit;        /* The token limit, if the client's budget has lowered it. */
 } tb_receipt_t;
 
+/* Which lines of its log a record of a history comes from, for a saved point (saved_point.h). */
+typedef struct {
+    uint64_t line;          /* For a note, that of the tool's result which it replaces, or 0. */
+    uint64_t fallback_line; /* In a record from tb_turn_on_fallback. */
+    uint8_t note;           /* A tb_note_t, if the record is a note (conversation/note.h). */
+} tb_record_origin_t;
+
 /* A record and all that it points to are in a pool of its own. A record never changes once it has
  * been filled in, so it is shared by counting its holders, and never copied. */
 typedef struct {
     tb_pool_t *pool;
     tb_record_type_t type;
-    uint64_t turn; /* 0 on the original's lines. */
-    tb_str_t time; /* Only in a record that was read. */
+    uint64_t turn;             /* 0 on the original's lines. */
+    tb_record_origin_t origin; /* The one member that is set later: when the record is applied. */
+    tb_str_t time;             /* Only in a record that was read. */
     /* Set in each record of a relayed turn, and in no other. Such a record is in format version 2.
      */
     struct tb_relayed_record *relayed;
@@ -111,6 +119,8 @@ bool tb_record_is_answer(const tb_record_t *record);
 const char *tb_record_event_name(const tb_record_t *record); /* Its `event`, or "unknown". */
 /* Whether a `turn` record is the router's, which picks who speaks next. Accepts NULL. */
 bool tb_turn_routes(const tb_record_t *start);
+/* A copy of a `turn` record that names the model to which a `fallback` record goes on. */
+const tb_record_t *tb_turn_on_fallback(const tb_record_t *start, const tb_record_t *fallback);
 
 /* Records in order, each held once. Starts as {0}. */
 typedef struct {

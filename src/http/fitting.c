@@ -26,8 +26,21 @@ void tb_fitting_clear(tb_fitting_t *fitting) {
     *fitting = (tb_fitting_t){.share = fitting->share};
 }
 
+/* If one model gave all answers, a known one and an unknown one are treated alike, unless that
+ * model is the fallback. */
+static bool treats_answers_alike(const tb_destination_t *destination) {
+    const tb_given_answers_t *answers = destination->answers;
+    return !tb_given_answers_have_states(answers) &&
+           !tb_given_answers_have_several_models(answers) &&
+           !(destination->is_fallback &&
+             tb_given_answers_are_all_from(answers, tb_str(destination->model->name)));
+}
+
 static bool keeps_reasoning(void *ctx, const tb_carried_answer_t *answer, size_t position) {
     const judge_t *judge = ctx;
+    *judge->destination->needs_whole_log |=
+        !treats_answers_alike(judge->destination) &&
+        tb_given_answers_may_lack(judge->destination->answers, answer->keys, answer->key_count);
     const tb_given_answer_t *given =
         tb_given_answers_find(judge->destination->answers, answer->keys, answer->key_count);
     if (!given)
@@ -51,6 +64,7 @@ static bool check_compactions(const judge_t *judge, const tb_api_request_t *requ
         if (!tb_str_is(tb_json_get_string(item, "type"), "compaction"))
             continue;
         const tb_answer_key_t key = tb_answer_key_of_id(tb_json_get_string(item, "id"));
+        *destination->needs_whole_log |= tb_given_answers_may_lack(destination->answers, &key, 1);
         const tb_given_answer_t *given = tb_given_answers_find(destination->answers, &key, 1);
         if (given ? !tb_str_is(given->model, destination->model->name) : destination->is_fallback)
             return tb_http_fail(&judge->fitting->error, 400,

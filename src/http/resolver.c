@@ -45,6 +45,7 @@ static bool add_found(tb_resolver_t *resolver, const tb_reference_t *reference) 
 
 static void on_loaded(tb_recall_t *recall, const tb_relayed_history_t *history) {
     tb_resolver_t *resolver = TB_OWNER(recall, tb_resolver_t, recall);
+    recall->needs_whole_log = false;
     for (size_t i = 0; i < resolver->references.count; i++) {
         tb_reference_t *reference = &resolver->references.items[i];
         if (reference->is_found)
@@ -54,6 +55,7 @@ static void on_loaded(tb_recall_t *recall, const tb_relayed_history_t *history) 
                               &reference->items, &reference->item_count);
         if (reference->is_found && !add_found(resolver, reference))
             break;
+        recall->needs_whole_log |= !reference->is_found && tb_relayed_history_is_partial(history);
     }
     tb_timer_set(resolver->next_step, 0);
 }
@@ -98,6 +100,10 @@ static void take_next_step(void *arg) {
     if (resolver->error.status ||
         !tb_http_room_take(&resolver->share, tb_pool_size(resolver->pool), &resolver->error)) {
         resolver->resolved(resolver->ctx, &resolver->error);
+        return;
+    }
+    if (resolver->recall.needs_whole_log) {
+        tb_recall_start(resolver->turns, resolver->searched, &resolver->recall);
         return;
     }
     tb_answer_key_t keys[TB_ANSWER_KEYS_MAX];

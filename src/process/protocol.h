@@ -96,6 +96,7 @@ typedef enum {
     TB_IPC_READ,
     TB_IPC_APPEND,
     TB_IPC_CLOSE,
+    TB_IPC_SAVE_POINT,
     TB_IPC_LOG_REPLY,
     TB_IPC_SPENT,
     TB_IPC_INBOX_READ,

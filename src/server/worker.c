@@ -52,6 +52,22 @@ static void *open_log(const char *name, tb_conversation_t *conversation) {
     return tb_store_open(name, conversation);
 }
 
+static void *open_log_at_point(const char *name, tb_conversation_t *conversation) {
+    return tb_store_open_at_point(name, conversation);
+}
+
+static bool wants_point(void *log) {
+    return tb_store_wants_point(log);
+}
+
+static void save_point(void *log, const tb_saved_point_t *point) {
+    tb_store_save_point(log, point);
+}
+
+static bool on_point(void *conversation, const tb_saved_point_t *point, const tb_records_t *named) {
+    return tb_conversation_point_loaded(conversation, point, named);
+}
+
 static void append(void *log, const tb_records_t *records) {
     tb_store_append(log, records);
 }
@@ -285,7 +301,7 @@ static bool take_key_pairs(const tb_conf_t *conf, tb_err_t *err) {
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_store_handlers_t log_handlers = {
-        .record = on_record, .done = on_log_done, .spent = on_spent};
+        .record = on_record, .point = on_point, .done = on_log_done, .spent = on_spent};
     static const tb_inbox_client_handlers_t inbox_handlers = {
         .restored = on_inbox_restored, .fetched = on_inbox_fetched, .stored = on_inbox_synced};
     static const tb_spending_client_handlers_t spending_handlers = {.restored =
@@ -301,7 +317,12 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
                  .utc = tb_clock_utc,
                  .wake_at = wake_at,
                  .new_id = tb_random_id},
-        .logs = {.open = open_log, .append = append, .close = close_log},
+        .logs = {.open = open_log,
+                 .append = append,
+                 .close = close_log,
+                 .open_at_point = open_log_at_point,
+                 .wants_point = wants_point,
+                 .save_point = save_point},
         .store_spent = tb_store_spend,
         .store_spending = tb_spending_client_write,
         .inbox_file = {.write = tb_inbox_client_write, .fetch = tb_inbox_client_fetch},

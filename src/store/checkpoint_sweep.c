@@ -1,7 +1,7 @@
 #include "store/checkpoint_sweep.h"
 
 #include "core/log.h"
-#include "store/logfile.h"
+#include "store/point_file.h"
 #include "store/reader.h"
 
 #include <errno.h>
@@ -45,6 +45,10 @@ static void begin_log(tb_sweep_t *sweep) {
         tb_log_path(path, sweep->dir, sweep->log.name);
         sweep->file = tb_logfile_new(path);
         tb_logfile_expect(sweep->file, &sweep->known.tip);
+        tb_point_file_t point = tb_point_file_read(path, &sweep->known.tip);
+        if (tb_point_file_exists(&point))
+            tb_logfile_skip_to(sweep->file, &point.position);
+        tb_point_file_free(&point);
     }
 }
 

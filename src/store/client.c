@@ -9,6 +9,7 @@
 #include "store/inbox_client.h"
 #include "store/lookup.h"
 #include "store/pause_client.h"
+#include "store/point_message.h"
 #include "store/protocol.h"
 #include "store/spending_client.h"
 
@@ -22,6 +23,12 @@
  * have only a few requests at the worker. */
 #define SHARING_TIME (60 * TB_SECOND)
 #define SENT_EACH_MAX 8
+
+#define POINT_LOG_MIN TB_MIB /* A smaller log gets no saved point. */
+/* The next point is due once the log has grown by this much, and by so much for each line that the
+ * last point names. So points cost less than the appends between them. */
+#define POINT_GROWTH (256 * TB_KIB)
+#define POINT_GROWTH_EACH_LINE 64
 
 /* A request that has no reply yet. It is kept, to be sent again if the worker restarts. */
 typedef struct {
@@ -41,6 +48,20 @@ struct tb_store_log {
     tb_append_id_t last_append;
     tb_list_t requests; /* The oldest first. */
     tb_timer_t *overdue;
+
+    tb_log_part_t part; /* That the next READ asks for. */
+    struct {
+        tb_pool_t *pool;
+        tb_saved_point_t point;
+        tb_records_t named;
+    } loading;
+    size_t bytes;     /* About how much has been loaded and appended. */
+    size_t point_due; /* At that many `bytes`. */
+    bool has_point;
+    struct {
+        tb_buf_t message;
+        uint64_t after_id; /* It waits until this request has succeeded. */
+    } unsaved_point;
 };
 
 static struct {
@@ -68,8 +89,11 @@ void tb_store_init(const char *dir, const tb_store_handlers_t *handlers) {
 }
 
 static tb_log_request_t header_of(const tb_store_log_t *log) {
-    tb_log_request_t header = {
-        .lines = log->lines, .chain = log->chain, .append = log->last_append};
+    tb_log_request_t header = {.part = log->part,
+                               .lines = log->part == TB_PART_NAMED_LINES ? log->loading.named.count
+                                                                         : log->lines,
+                               .chain = log->chain,
+                               .append = log->last_append};
     memcpy(header.name, log->name, sizeof log->name);
     return header;
 }
@@ -182,7 +206,93 @@ static void on_overdue(void *ctx) {
     fail(ctx, TB_LOG_UNANSWERED, &err);
 }
 
+static void send_close(const tb_store_log_t *log) {
+    const tb_log_request_t header = header_of(log);
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_IPC_CLOSE, .body = TB_BYTES_OF(header)});
+}
+
+/* ---- Saved points ---- */
+
+static void note_point(tb_store_log_t *log, const tb_saved_point_t *point) {
+    log->has_point = true;
+    log->point_due = log->bytes + POINT_GROWTH + point->named.count * POINT_GROWTH_EACH_LINE;
+}
+
+static void end_loading_point(tb_store_log_t *log) {
+    tb_pool_free(log->loading.pool);
+    log->loading.pool = NULL;
+    tb_records_free(&log->loading.named);
+    log->part = TB_PART_LINES;
+}
+
+static bool load_named_lines(tb_store_log_t *log, tb_str_t lines) {
+    for (tb_str_t line; tb_str_next_line(&lines, &line);) {
+        const tb_record_t *record = tb_record_decode(line, &(tb_err_t){0});
+        if (!record)
+            return false;
+        tb_records_add(&log->loading.named, record);
+    }
+    return true;
+}
+
+/* A point that fails in any way is no error, since the whole log has the same to say. */
+static void take_point_part(tb_store_log_t *log, const tb_log_reply_t *reply, tb_str_t rest) {
+    const tb_saved_point_t *point = &log->loading.point;
+    bool ok = reply->part == TB_PART_NAMED_LINES && load_named_lines(log, rest);
+    if (reply->part == TB_PART_POINT) {
+        log->loading.pool = tb_pool_new();
+        ok = tb_point_message_get(rest, log->loading.pool, &log->loading.point);
+    }
+    if (ok && log->loading.named.count < point->named.count) {
+        log->part = TB_PART_NAMED_LINES;
+        return;
+    }
+    if (ok && state.handlers->point(log->ctx, point, &log->loading.named)) {
+        log->lines = reply->file_lines;
+        note_point(log, point);
+    } else {
+        tb_log(TB_INFO, "log \"%s\": its saved point cannot be used, so it is read whole",
+               log->name);
+        send_close(log);
+    }
+    end_loading_point(log);
+}
+
+static void send_point_if_acknowledged(tb_store_log_t *log) {
+    const request_t *oldest = oldest_request(log);
+    tb_buf_t *message = &log->unsaved_point.message;
+    if (message->len == 0 || (oldest && oldest->id <= log->unsaved_point.after_id))
+        return;
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_IPC_SAVE_POINT, .body = tb_buf_str(message)});
+    tb_buf_free(message);
+}
+
+bool tb_store_wants_point(const tb_store_log_t *log) {
+    return log->bytes >= log->point_due && log->unsaved_point.message.len == 0;
+}
+
+void tb_store_save_point(tb_store_log_t *log, const tb_saved_point_t *point) {
+    note_point(log, point);
+    tb_buf_t *message = &log->unsaved_point.message;
+    const tb_log_request_t header = header_of(log);
+    tb_buf_add(message, TB_BYTES_OF(header));
+    tb_point_message_put(message, point);
+    if (message->len > sizeof header + TB_POINT_MESSAGE_MAX)
+        tb_buf_free(message);
+    log->unsaved_point.after_id = state.last_id;
+    send_point_if_acknowledged(log);
+}
+
+/* The last point still names what a reset has made needless. */
+static void note_record(tb_store_log_t *log, const tb_record_t *record) {
+    if (record->type == TB_RECORD_RESET && log->has_point)
+        log->point_due = 0;
+}
+
+/* ---- Replies ---- */
+
 static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
+    log->bytes += lines.len;
     for (tb_str_t line; tb_str_next_line(&lines, &line);) {
         log->lines++;
         if (tb_str_trim(line).len == 0)
@@ -194,6 +304,7 @@ static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
             return tb_fail(err, "%s:%" PRIu64 ": %s%s", path, log->lines, err->text,
                            tb_record_is_later(line) ? "" : "; " TB_REPAIR_REMEDY);
         }
+        note_record(log, record);
         state.handlers->record(log->ctx, record);
         tb_record_free(record);
     }
@@ -203,6 +314,12 @@ static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
 /* Applies a reply to the log's oldest request. `rest` is what follows the reply's header. */
 static void take_reply(tb_store_log_t *log, const tb_log_reply_t *reply, tb_str_t rest) {
     end_request(log, oldest_request(log));
+    if (reply->part != TB_PART_LINES) {
+        take_point_part(log, reply, rest);
+        read_more(log);
+        return;
+    }
+    log->part = TB_PART_LINES;
     log->chain = reply->chain;
     tb_err_t err;
     if (!load_lines(log, (tb_str_t){rest.ptr, rest.len - reply->cause_len}, &err)) {
@@ -210,6 +327,7 @@ static void take_reply(tb_store_log_t *log, const tb_log_reply_t *reply, tb_str_
     } else if (reply->status == TB_LOG_MORE) {
         read_more(log);
     } else if (reply->status == TB_LOG_DONE) {
+        send_point_if_acknowledged(log);
         state.handlers->done(log->ctx, TB_LOG_DONE, NULL);
     } else {
         tb_str_copy(err.text, sizeof err.text, tb_str_skip(rest, rest.len - reply->cause_len));
@@ -278,15 +396,25 @@ void tb_store_link(int fd) {
     tb_pause_client_link(&state.worker);
 }
 
-tb_store_log_t *tb_store_open(const char *name, void *ctx) {
+static tb_store_log_t *open_log(const char *name, tb_log_part_t first_part, void *ctx) {
     tb_store_log_t *log = tb_alloc(sizeof *log);
     tb_str_copy(log->name, sizeof log->name, tb_str(name));
     log->ctx = ctx;
+    log->part = first_part;
+    log->point_due = POINT_LOG_MIN;
     log->overdue = tb_timer_new(on_overdue, log);
     tb_list_init(&log->requests);
     tb_map_add(&state.open, log);
     read_more(log);
     return log;
+}
+
+tb_store_log_t *tb_store_open(const char *name, void *ctx) {
+    return open_log(name, TB_PART_LINES, ctx);
+}
+
+tb_store_log_t *tb_store_open_at_point(const char *name, void *ctx) {
+    return open_log(name, TB_PART_POINT, ctx);
 }
 
 void tb_store_append(tb_store_log_t *log, const tb_records_t *records) {
@@ -296,15 +424,19 @@ void tb_store_append(tb_store_log_t *log, const tb_records_t *records) {
         log->last_append.writer = tb_random_number();
     const tb_timestamp_t now = tb_clock_timestamp(tb_clock_utc());
     request_t *request = new_request(log, TB_IPC_APPEND);
-    for (size_t i = 0; i < records->count; i++)
+    for (size_t i = 0; i < records->count; i++) {
         tb_record_encode(&request->body, records->items[i], now.text);
+        note_record(log, records->items[i]);
+    }
+    log->bytes += request->body.len;
     await_reply(log, request);
 }
 
 void tb_store_close(tb_store_log_t *log) {
     end_all_requests(log);
-    const tb_log_request_t header = header_of(log);
-    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_IPC_CLOSE, .body = TB_BYTES_OF(header)});
+    send_close(log);
+    end_loading_point(log);
+    tb_buf_free(&log->unsaved_point.message);
     tb_map_remove(&state.open, log);
     tb_timer_free(log->overdue);
     free(log);

@@ -14,6 +14,7 @@
 #pragma once
 
 #include "history/record.h"
+#include "history/saved_point.h"
 #include "store/budget_file.h"
 #include "store/logfile.h"
 
@@ -23,6 +24,9 @@ typedef struct tb_store_log tb_store_log_t;
 typedef struct {
     /* Borrows each record of the log, in order. */
     void (*record)(void *ctx, const tb_record_t *record);
+    /* Comes before the first record, which is then the one after the point. Borrows the point, and
+     * a record for each of its named lines. If it returns false, all records follow. */
+    bool (*point)(void *ctx, const tb_saved_point_t *point, const tb_records_t *named);
     /* The load or an append has ended. For any status but DONE, `cause` says why, and has been
      * written to the process log; the log can then only be closed. Appends end in order. A failure
      * is reported once, and stands for all appends that are still under way. */
@@ -38,6 +42,12 @@ void tb_store_spend(const tb_spent_t *spent);
 
 /* Starts to load a log that is not open. */
 tb_store_log_t *tb_store_open(const char *name, void *ctx);
+/* The same, but from the log's saved point, if it has one that fits. */
+tb_store_log_t *tb_store_open_at_point(const char *name, void *ctx);
+/* Whether a loaded log is long, and has grown or been reset since its last point. */
+bool tb_store_wants_point(const tb_store_log_t *log);
+/* Borrows a point of all that has been loaded and appended. It is saved later, or perhaps never. */
+void tb_store_save_point(tb_store_log_t *log, const tb_saved_point_t *point);
 /* Borrows `records` for this call. DONE means that they are on disk. The log must be loaded.
  *
  * A relayed record is appended alone. Any number of such appends may be under way, and one sync

@@ -5,6 +5,9 @@
 #include "core/map.h"
 #include "store/checkpointer.h"
 #include "store/granted_dirs.h"
+#include "store/point_file.h"
+#include "store/point_message.h"
+#include "store/point_saver.h"
 #include "store/protocol.h"
 
 #include <stdio.h>
@@ -14,7 +17,8 @@
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_logfile_t *file;
-    bool has_expectation; /* `file` has been told what its checkpoint says. */
+    bool has_expectation;  /* `file` has been told what its checkpoint says. */
+    tb_point_file_t point; /* While the server loads it. */
     tb_link_t unsynced;
     uint64_t request_id; /* Of the latest request. A reply stands for the earlier ones too. */
     uint64_t writer;     /* Of the latest append of format 2. */
@@ -40,6 +44,7 @@ static void forget(open_log_t *log) {
     tb_map_remove(&state.logs, log);
     state.log_count--;
     tb_logfile_free(log->file);
+    tb_point_file_free(&log->point);
     free(log);
 }
 
@@ -71,6 +76,7 @@ static void read_afresh(open_log_t *log) {
     tb_logfile_free(log->file);
     log->file = new_file(log->name);
     log->has_expectation = false;
+    tb_point_file_free(&log->point);
 }
 
 static void note_failure(open_log_t *log) {
@@ -81,20 +87,34 @@ static void note_failure(open_log_t *log) {
     log->has_failed = true;
 }
 
+/* Finds the log's newest checkpoint, and its saved point if that is wanted and agrees with it. */
+static bool prepare_reading(open_log_t *log, bool wants_point, tb_err_t *err) {
+    if (log->has_expectation)
+        return true;
+    tb_checkpoint_entry_t entry;
+    if (!tb_eraser_allows_log(parts.eraser, log->name, err) ||
+        !tb_checkpoints_find(tb_checkpointer_checkpoints(), log->name, &entry, err))
+        return false;
+    tb_logfile_expect(log->file, &entry.tip);
+    log->has_expectation = true;
+    if (wants_point && entry.tip.lines > 0) {
+        char path[PATH_MAX];
+        tb_log_path(path, parts.dir, log->name);
+        log->point = tb_point_file_read(path, &entry.tip);
+    }
+    return true;
+}
+
 /* One step of reading the log, which must agree with its newest checkpoint. */
 static tb_log_status_t read_step(open_log_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
     if (tb_logfile_is_read(log->file))
         return TB_LOG_DONE;
     tb_checkpoints_t *checkpoints = tb_checkpointer_checkpoints();
-    if (!log->has_expectation) {
-        if (!tb_eraser_allows_log(parts.eraser, log->name, err))
-            return TB_LOG_FAILED;
-        tb_checkpoint_entry_t entry;
-        if (!tb_checkpoints_find(checkpoints, log->name, &entry, err))
-            return TB_LOG_FAILED;
-        tb_logfile_expect(log->file, &entry.tip);
-        log->has_expectation = true;
-    }
+    if (!prepare_reading(log, after > 0, err))
+        return TB_LOG_FAILED;
+    if (tb_point_file_exists(&log->point) && log->point.position.file_lines <= after)
+        tb_logfile_skip_to(log->file, &log->point.position);
+    tb_point_file_free(&log->point);
     const tb_log_status_t status = tb_logfile_read(log->file, after, out, err);
     const tb_log_tip_t tip = tb_logfile_tip(log->file);
     if (status != TB_LOG_DONE || tip.lines == 0)
@@ -213,15 +233,58 @@ void tb_log_requests_unload(const char *name) {
     }
 }
 
+/* Sends the saved point, or some of its named lines. */
+static void send_point_part(const open_log_t *log, const tb_log_request_t *request) {
+    const tb_point_file_t *point = &log->point;
+    tb_log_reply_t header = {
+        .status = TB_LOG_MORE, .part = request->part, .file_lines = point->position.file_lines};
+    memcpy(header.name, log->name, sizeof log->name);
+    char path[PATH_MAX];
+    tb_log_path(path, parts.dir, log->name);
+    tb_buf_t message = new_reply();
+    if (request->part == TB_PART_POINT) {
+        tb_point_file_put_message(point, &message);
+    } else if (!tb_point_file_read_lines(point, path, request->lines, &message)) {
+        header.part = TB_PART_POINT_LOST;
+        message.len = sizeof header;
+    }
+    memcpy(message.data, &header, sizeof header);
+    tb_ipc_send(*parts.server, &(tb_ipc_msg_t){TB_IPC_LOG_REPLY, .id = log->request_id,
+                                               .body = tb_buf_str(&message)});
+    tb_buf_free(&message);
+}
+
 void tb_log_requests_on_read(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_log_request_t request;
     open_log_t *log = find_log(msg, &request);
     settle(log);
     log->request_id = msg->id;
-    tb_buf_t message = new_reply();
     tb_err_t err;
-    reply(log, read_step(log, request.lines, &message, &err), &message, &err);
+    if (request.part == TB_PART_POINT && !prepare_reading(log, true, &err)) {
+        acknowledge(log, TB_LOG_FAILED, &err);
+    } else if (request.part == TB_PART_NAMED_LINES ||
+               (request.part == TB_PART_POINT && tb_point_file_exists(&log->point))) {
+        send_point_part(log, &request);
+    } else {
+        tb_buf_t message = new_reply();
+        reply(log, read_step(log, request.lines, &message, &err), &message, &err);
+    }
+}
+
+void tb_log_requests_on_save_point(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    const open_log_t *log = find_log(msg, &(tb_log_request_t){0});
+    tb_pool_t *pool = tb_pool_new();
+    tb_saved_point_t point;
+    if (tb_logfile_is_read(log->file) &&
+        tb_point_message_get(tb_str_skip(msg->body, sizeof(tb_log_request_t)), pool, &point)) {
+        char path[PATH_MAX];
+        tb_log_path(path, parts.dir, log->name);
+        const tb_log_tip_t tip = tb_logfile_tip(log->file);
+        tb_point_saver_add(path, &point, &tip, tb_logfile_synced_seq(log->file));
+    }
+    tb_pool_free(pool);
 }
 
 void tb_log_requests_sync_soon(void) {
@@ -284,6 +347,12 @@ void tb_log_requests_on_close(void *unused, const tb_ipc_msg_t *msg) {
 void tb_log_requests_forget(const char *id) {
     char router[TB_LOG_NAME_SIZE];
     snprintf(router, sizeof router, "%s" TB_ROUTER_SUFFIX, id);
+    const char *const names[] = {id, router};
+    for (size_t i = 0; i < TB_COUNT(names); i++) {
+        char path[PATH_MAX];
+        tb_log_path(path, parts.dir, names[i]);
+        tb_point_saver_cancel(path);
+    }
     for (open_log_t *log;
          (log = tb_map_get(&state.logs, id)) || (log = tb_map_get(&state.logs, router));)
         forget(log);
@@ -302,6 +371,7 @@ void tb_log_requests_start(const tb_log_requests_parts_t *worker_parts) {
 }
 
 void tb_log_requests_stop(void) {
+    tb_point_saver_stop();
     tb_log_requests_forget_all();
     for (subdirectory_t *each; (each = tb_map_any(&state.subdirectories)); free(each))
         tb_map_remove(&state.subdirectories, each);

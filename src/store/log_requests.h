@@ -24,9 +24,10 @@ void tb_log_requests_start(const tb_log_requests_parts_t *parts);
 void tb_log_requests_stop(void);
 
 /* Route handlers. */
-void tb_log_requests_on_read(void *unused, const tb_ipc_msg_t *msg);   /* READ */
-void tb_log_requests_on_append(void *unused, const tb_ipc_msg_t *msg); /* APPEND */
-void tb_log_requests_on_close(void *unused, const tb_ipc_msg_t *msg);  /* CLOSE */
+void tb_log_requests_on_read(void *unused, const tb_ipc_msg_t *msg);       /* READ */
+void tb_log_requests_on_append(void *unused, const tb_ipc_msg_t *msg);     /* APPEND */
+void tb_log_requests_on_close(void *unused, const tb_ipc_msg_t *msg);      /* CLOSE */
+void tb_log_requests_on_save_point(void *unused, const tb_ipc_msg_t *msg); /* SAVE_POINT */
 
 /* Syncs once the messages that have already arrived are written too. */
 void tb_log_requests_sync_soon(void);

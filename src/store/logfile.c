@@ -71,6 +71,10 @@ tb_chain_t tb_logfile_chain(const tb_logfile_t *log) {
     return log->chain;
 }
 
+uint64_t tb_logfile_synced_seq(const tb_logfile_t *log) {
+    return log->synced_seq;
+}
+
 tb_log_tip_t tb_logfile_tip(const tb_logfile_t *log) {
     tb_log_tip_t tip = log->tip;
     tip.bytes = (uint64_t)log->size;
@@ -99,6 +103,14 @@ static bool fail_io(const char *action, const char *path, tb_err_t *err) {
 
 /* ---- Reading ---- */
 
+void tb_logfile_skip_to(tb_logfile_t *log, const tb_log_position_t *position) {
+    log->tip = position->tip;
+    log->size = (off_t)position->tip.bytes;
+    log->lines = position->file_lines;
+    log->chain = (tb_chain_t){position->seq, position->tip.hash};
+    log->last_append = position->last_append;
+}
+
 /* The shortened file is synced before any append, so that a power loss cannot mix new bytes with
  * the bytes that were cut off. */
 static bool set_aside(const tb_logfile_t *log, tb_err_t *err) {
@@ -116,11 +128,14 @@ static bool set_aside(const tb_logfile_t *log, tb_err_t *err) {
 
 static bool open_for_reading(tb_logfile_t *log, tb_err_t *err) {
     log->fd = open(log->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
-    log->reader = (tb_line_reader_t){.fd = log->fd, .path = log->path};
+    log->reader = (tb_line_reader_t){
+        .fd = log->fd, .path = log->path, .offset = log->size, .number = log->lines};
     if (log->fd < 0)
-        return errno == ENOENT || fail_io("read", log->path, err);
+        return (errno == ENOENT && log->size == 0) || fail_io("read", log->path, err);
+    if (log->size > 0 && lseek(log->fd, log->size, SEEK_SET) < 0)
+        return fail_io("read", log->path, err);
     /* Any line that is read may be given to an agent as stored, so it must really be on disk. */
-    log->entry_synced = tb_file_sync_and_evict(log->path);
+    log->entry_synced = tb_file_sync_and_evict_from(log->path, (uint64_t)log->size);
     return log->entry_synced || fail_io("sync", log->path, err);
 }
 

@@ -39,6 +39,18 @@ void tb_logfile_share_dir(tb_logfile_t *log, tb_log_dir_t *dir);
  * this before the first read. */
 void tb_logfile_expect(tb_logfile_t *log, const tb_log_tip_t *tip);
 
+/* What reading a log up to the end of some line has found. */
+typedef struct {
+    tb_log_tip_t tip;
+    uint64_t file_lines; /* With the blank ones. */
+    uint64_t seq;
+    tb_append_id_t last_append;
+} tb_log_position_t;
+
+/* Makes the first read start at `position`. The caller has checked it against the file, and against
+ * the expected tip unless that comes later. */
+void tb_logfile_skip_to(tb_logfile_t *log, const tb_log_position_t *position);
+
 /* Checks about a MiB of the file and appends its lines to `out`, each with one newline, leaving out
  * the first `after` lines. A torn last append is moved to PATH.torn, but only by the next call. So
  * a caller that finds damage in the earlier lines can stop, and the file stays as it was. */
@@ -48,6 +60,7 @@ tb_log_status_t tb_logfile_inspect(tb_logfile_t *log, bool *is_torn, tb_err_t *e
 tb_log_status_t tb_logfile_inspect_whole(tb_logfile_t *log, bool *is_torn, tb_err_t *err);
 bool tb_logfile_is_read(const tb_logfile_t *log); /* tb_logfile_read has reached the end. */
 tb_chain_t tb_logfile_chain(const tb_logfile_t *log);
+uint64_t tb_logfile_synced_seq(const tb_logfile_t *log);
 tb_log_tip_t tb_logfile_tip(const tb_logfile_t *log); /* Of the lines that are synced. */
 /* After a failure: whether the file still has bytes that were written but not synced. */
 bool tb_logfile_has_leftovers(const tb_logfile_t *log);

@@ -7,6 +7,13 @@
  * rise, and a LOG_REPLY stands for all up to its id. A failure stands for the later ones too: the
  * worker drops them, and any more of that writer's, without a reply.
  *
+ * A load may start with the log's saved point. The first READ then asks for TB_PART_POINT, and gets
+ * the point (point_message.h), or else the first lines. Further READs fetch the point's named
+ * lines, and then the lines after the point. If the point proves useless on the way, the server
+ * sends CLOSE and reads the log from its start.
+ *
+ * SAVE_POINT: a tb_log_request_t, and a point of lines that are acknowledged. It gets no reply.
+ *
  * LOOKUP: an array of tb_answer_key_t. Gets a LOOKUP_REPLY with its id, and may be sent again.
  *
  * CLOSE: the worker may forget the log.
@@ -40,10 +47,18 @@
 #include "history/line_reader.h"
 #include "store/logfile.h"
 
+typedef enum {
+    TB_PART_LINES,
+    TB_PART_POINT,
+    TB_PART_NAMED_LINES,
+    TB_PART_POINT_LOST, /* Only in a reply, in place of the named lines. */
+} tb_log_part_t;
+
 /* For APPEND, the records follow. */
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
-    uint64_t lines;   /* READ: how many lines the server has already. */
+    tb_log_part_t part; /* READ. */
+    uint64_t lines;     /* READ: how many lines of that part the server has already. */
     tb_chain_t chain; /* APPEND: the line that the records follow, unless the number is above 1. */
     tb_append_id_t append; /* APPEND: all 0 for format 1. */
 } tb_log_request_t;
@@ -55,6 +70,8 @@ typedef struct {
     tb_log_status_t status;
     tb_chain_t chain;
     size_t cause_len;
+    tb_log_part_t part;
+    uint64_t file_lines; /* With a point: its number of lines, with the blank ones. */
 } tb_log_reply_t;
 
 typedef struct {
@@ -64,6 +81,7 @@ typedef struct {
 
 #define TB_STORE_REPLY_LIMIT (60 * TB_SECOND)
 #define TB_LOG_MESSAGE_MAX (TB_LINE_MAX + 2 * TB_MIB)
+#define TB_POINT_MESSAGE_MAX (32 * TB_MIB)
 #define TB_ERASURE_TARGETS_SIZE (TB_ERASURE_BATCH_MAX * sizeof(tb_erasure_target_t))
 #define TB_INBOX_PART_SIZE (4 * TB_MIB)
 #define TB_LOGS_KEPT_MAX 16384 /* Logs whose size and last hash the worker remembers. */

@@ -1,6 +1,7 @@
 #include "store/quota.h"
 
 #include "core/mem.h"
+#include "history/files.h"
 
 #include <sys/stat.h>
 
@@ -19,8 +20,8 @@ static bool measure_next(tb_quota_t *quota, const char *dir) {
     const char *name = NULL;
     const tb_walk_step_t step = tb_history_walk_step(walk, dir, &name);
     struct stat status;
-    if (step == TB_WALK_ENTRY && fstatat(dirfd(walk->listing), name, &status, 0) == 0 &&
-        S_ISREG(status.st_mode))
+    if (step == TB_WALK_ENTRY && !strstr(name, ".ndjson" TB_POINT_SUFFIX) &&
+        fstatat(dirfd(walk->listing), name, &status, 0) == 0 && S_ISREG(status.st_mode))
         quota->measuring.used += (uint64_t)status.st_size + TB_QUOTA_FILE_COST;
     return step != TB_WALK_END;
 }

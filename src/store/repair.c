@@ -3,6 +3,7 @@
 #include "core/clock.h"
 #include "core/file.h"
 #include "history/record.h"
+#include "store/point_file.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -164,6 +165,7 @@ bool tb_repair(const tb_log_check_t *check, int fd, const char *path, size_t *se
         ((rename(next, path) == 0 && tb_dir_sync_parent(path)) ||
          tb_fail_errno(err, "cannot replace %s", path));
     unlink(next);
+    tb_point_file_remove(path);
     tb_buf_free(&repair.line);
     tb_buf_free(&repair.chained);
     return ok;

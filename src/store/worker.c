@@ -167,6 +167,8 @@ static const tb_ipc_route_t server_routes[TB_IPC_COUNT] = {
     [TB_IPC_READ] = {tb_log_requests_on_read, TB_ROUTE_OF(tb_log_request_t)},
     [TB_IPC_APPEND] = {tb_log_requests_on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
     [TB_IPC_PAUSE_WRITE] = {on_pause_write, TB_ROUTE_OF(tb_client_command_t)},
+    [TB_IPC_SAVE_POINT] = {tb_log_requests_on_save_point, sizeof(tb_log_request_t),
+                           sizeof(tb_log_request_t) + TB_POINT_MESSAGE_MAX},
     [TB_IPC_CLOSE] = {tb_log_requests_on_close, TB_ROUTE_OF(tb_log_request_t)},
     [TB_IPC_ERASE_LOGS] = {on_erase, 1 + sizeof(tb_erasure_target_t), 1 + TB_ERASURE_TARGETS_SIZE},
     [TB_IPC_LOOKUP] = {on_lookup, sizeof(tb_answer_key_t),

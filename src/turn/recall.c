@@ -18,9 +18,15 @@ static void leave(recall_wait_t *wait) {
 
 static void on_ready(tb_queue_place_t *place) {
     recall_wait_t *wait = TB_OWNER(place, recall_wait_t, place);
+    tb_conversation_t *conversation = tb_queue_conversation(place);
+    const tb_relayed_history_t *history = tb_conversation_relayed_history(conversation);
+    if (wait->recall->needs_whole_log && tb_relayed_history_is_partial(history)) {
+        tb_conversation_need_whole_log(conversation);
+        tb_queue_put_back(place);
+        return;
+    }
     wait->recall->wait = NULL;
-    wait->recall->loaded(wait->recall,
-                         tb_conversation_relayed_history(tb_queue_conversation(place)));
+    wait->recall->loaded(wait->recall, history);
     leave(wait);
 }
 

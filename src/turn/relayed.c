@@ -19,6 +19,7 @@ typedef struct {
 
     /* Of the present attempt. */
     tb_relay_request_t fitted;
+    bool needs_whole_log;     /* To be fitted. */
     tb_buf_t fitting_changes; /* An open array. */
     tb_preamble_t preamble;
     tb_holdback_t *holdback;
@@ -90,11 +91,13 @@ static bool may_fall_back(const void *content) {
 }
 
 static bool fit_request(relayed_turn_t *relayed, tb_turn_error_t *error) {
+    relayed->needs_whole_log = false;
     const tb_destination_t destination = {
         tb_conf_model(tb_turn_conf(relayed->turn), tb_str(tb_turn_model(relayed->turn))),
         .client = tb_conf_client(tb_turn_conf(relayed->turn), tb_turn_client(relayed->turn)),
         .is_fallback = tb_turn_is_on_fallback(relayed->turn),
-        .answers = tb_relayed_history_answers(history_of(relayed))};
+        .answers = tb_relayed_history_answers(history_of(relayed)),
+        .needs_whole_log = &relayed->needs_whole_log};
     relayed->fitted = relayed->request.request;
     relayed->fitting_changes.len = 0;
     tb_json_open_array(&relayed->fitting_changes, NULL);
@@ -112,7 +115,11 @@ static void on_opened(void *content) {
     relayed->preamble.is_holding =
         may_fall_back(relayed) && tb_turn_has_fallback_left(relayed->turn);
     tb_turn_error_t error;
-    if (tb_turn_has_ending(relayed->turn) || fit_request(relayed, &error))
+    const bool has_ending = tb_turn_has_ending(relayed->turn);
+    const bool may_run = has_ending || fit_request(relayed, &error);
+    if (!has_ending && relayed->needs_whole_log)
+        tb_turn_await_whole_log(relayed->turn);
+    else if (may_run)
         tb_turn_run(relayed->turn);
     else
         tb_turn_reject_model(relayed->turn, &error);

@@ -15,6 +15,9 @@ typedef struct {
     const tb_client_conf_t *client; /* Of the turn. NULL if it has been removed. */
     bool is_fallback;
     const tb_given_answers_t *answers; /* Of the conversation. */
+    /* To be set if the result depends on an answer that `answers` may lack. The whole log is then
+     * loaded, and the request is fitted again. */
+    bool *needs_whole_log;
 } tb_destination_t;
 
 /* Changes `request`, which was made for the model that the agent asked for, to suit a destination.
@@ -50,6 +53,7 @@ struct tb_recall {
     /* `history` is borrowed for the call. */
     void (*loaded)(tb_recall_t *recall, const tb_relayed_history_t *history);
     void (*refuse)(tb_recall_t *recall, tb_status_t status, const char *cause);
+    bool needs_whole_log;        /* The history must not be a partial one. */
     struct tb_recall_wait *wait; /* Set by the engine while the conversation loads. */
 };
 

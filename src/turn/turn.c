@@ -248,6 +248,12 @@ void tb_turn_end_with(tb_turn_t *turn, const tb_record_t *ending) {
     tb_turn_end(turn, ending);
 }
 
+void tb_turn_await_whole_log(tb_turn_t *turn) {
+    turn->waits_for_log = turn->awaits_whole_log = true;
+    tb_conversation_need_whole_log(tb_turn_conversation(turn));
+    tb_queue_put_back(&turn->place);
+}
+
 /* ---- What the queue tells ---- */
 
 static void refuse_other_api(tb_turn_t *turn) {
@@ -271,12 +277,16 @@ static void on_ready(tb_queue_place_t *place) {
     tb_turn_t *turn = TURN_AT(place);
     const tb_conversation_api_t api = tb_conversation_api(tb_turn_conversation(turn));
     turn->waits_for_log = false;
-    if (turn->state != QUEUED)
+    if (turn->awaits_whole_log) {
+        turn->awaits_whole_log = false;
+        turn->kind->opened(turn->content);
+    } else if (turn->state != QUEUED) {
         tb_turn_log_progress(turn);
-    else if (api != TB_API_NONE && api != turn->kind->api)
+    } else if (api != TB_API_NONE && api != turn->kind->api) {
         refuse_other_api(turn);
-    else
+    } else {
         turn->kind->begin(turn->content);
+    }
 }
 
 /* Ends a turn that has begun, when its log cannot take what is left of it. */

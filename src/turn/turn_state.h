@@ -56,6 +56,7 @@ struct tb_turn {
     bool is_opening_stored, was_put_back, has_streamed, is_cancelled, is_erased;
     /* It has an append under way, or waits for its conversation to be loaded again. */
     bool waits_for_log;
+    bool awaits_whole_log; /* See tb_turn_await_whole_log. */
     tb_fallbacks_t fallbacks;
     tb_bill_t *early_bill; /* See tb_turn_reserve_early. The attempt takes it over. */
     tb_attempt_t *attempt;
