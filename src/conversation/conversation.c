@@ -434,6 +434,8 @@ void tb_conversation_release(tb_conversation_t *conversation) {
     if (conversation->state == LOADING && cache->unowned_load_count < UNOWNED_LOADS_MAX) {
         tb_list_append(&cache->unowned_loads, &conversation->idle_link);
         cache->unowned_load_count++;
+        tb_log(TB_DEBUG, "conversation \"%s\": its load goes on with no caller",
+               conversation->name);
         return;
     }
     if (conversation->state != READY) {

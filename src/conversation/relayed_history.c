@@ -75,7 +75,7 @@ static void note_line(tb_relayed_history_t *history, const tb_record_t *record,
                                  sizeof *history->turns);
         memmove(&history->turns[at + 1], &history->turns[at],
                 (history->turn_count++ - at) * sizeof *history->turns);
-        history->turns[at] = (tb_turn_lines_t){record->turn};
+        history->turns[at] = (tb_turn_lines_t){.turn = record->turn};
     }
     tb_turn_lines_t *turn = &history->turns[at];
     uint64_t *line = is_request ? &turn->request_line : &turn->ending_line;

@@ -122,7 +122,7 @@ static bool decode(tb_str_t bytes, tb_point_file_t *point) {
     bytes = tb_str_skip(bytes, sizeof header);
     if (header.place_count > bytes.len / sizeof(tb_line_place_t))
         return false;
-    point->position = (tb_log_position_t){{header.bytes, header.lines},
+    point->position = (tb_log_position_t){{.bytes = header.bytes, .lines = header.lines},
                                           .file_lines = header.file_lines,
                                           .seq = header.seq,
                                           .last_append = header.last_append};

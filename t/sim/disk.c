@@ -1,6 +1,7 @@
 /* The log worker: it takes its time, and an append that fails may leave its first lines behind.
  * A relayed conversation may have many appends under way, of one line each. */
 #include "parties.h"
+#include "points.h"
 #include "relay.h"
 
 #define FILES_MAX 100
@@ -13,7 +14,8 @@ typedef struct {
     tb_conversation_t *conversation; /* While it is open. */
     size_t appends;                  /* That are under way. */
     enum { IDLE, LOADING, APPENDING } state;
-    bool is_routers;
+    bool is_routers, loads_at_point;
+    tb_saved_point_t point, unsynced_point; /* Of no lines if there is none. */
 } file_t;
 
 static file_t files[FILES_MAX];
@@ -37,7 +39,28 @@ void *disk_open(const char *name, tb_conversation_t *conversation) {
     SIM_CHECK(!file->conversation, "log %s is opened twice", name);
     file->conversation = conversation;
     file->state = LOADING;
+    file->loads_at_point = false;
     return file;
+}
+
+void *disk_open_at_point(const char *name, tb_conversation_t *conversation) {
+    file_t *file = disk_open(name, conversation);
+    file->loads_at_point = sim_chance(90);
+    return file;
+}
+
+bool disk_wants_point(void *log) {
+    const file_t *file = log;
+    return !sim.is_dead && file->stored.count > 0 && sim_chance(20);
+}
+
+void disk_save_point(void *log, const tb_saved_point_t *point) {
+    file_t *file = log;
+    SIM_CHECK(point->lines == file->stored.count + file->unsynced.count,
+              "a point does not cover log %s", file->name);
+    *(file->unsynced.count > 0 ? &file->unsynced_point : &file->point) = points_keep(point);
+    if (file->history && !file->is_routers)
+        points_check_saved(point, &file->stored);
 }
 
 void disk_append(void *log, const tb_records_t *records) {
@@ -85,6 +108,10 @@ static void keep(file_t *file, size_t count, bool keeps_later_appends) {
         tb_records_add(&later, tb_record_hold(file->unsynced.items[i]));
     tb_records_free(&file->unsynced);
     file->unsynced = later;
+    if (file->unsynced_point.lines == file->stored.count)
+        file->point = file->unsynced_point;
+    if (!keeps_later_appends || file->unsynced_point.lines <= file->stored.count)
+        file->unsynced_point.lines = 0;
 }
 
 static tb_log_status_t finish_append(file_t *file) {
@@ -99,22 +126,28 @@ static tb_log_status_t finish_append(file_t *file) {
     return status;
 }
 
-/* The engine gets copies, so that one it never frees shows as a leak. */
-static void load_record(const file_t *file, const tb_record_t *record) {
-    tb_record_t *copy = tb_record_new(record->type, record->turn);
-    tb_pool_t *pool = copy->pool;
-    *copy = *record;
-    copy->pool = pool;
-    tb_conversation_record_loaded(file->conversation, copy);
-    tb_record_free(copy);
+static void check_loaded(const file_t *file) {
+    const tb_records_t *main_log = &file->stored;
+    for (size_t i = 0; file->is_routers && i < file_count; i++)
+        if (files[i].conversation == file->conversation && !files[i].is_routers)
+            main_log = &files[i].stored;
+    points_check_loaded(file->conversation, main_log, file->is_routers ? &file->stored : NULL);
 }
 
 static tb_log_status_t finish_load(const file_t *file) {
     const bool fails = sim_fault(8);
     const size_t count = fails ? sim_below(file->stored.count + 1) : file->stored.count;
     sim_trace("log %s loads %zu of %zu lines", file->name, count, file->stored.count);
-    for (size_t i = 0; i < count; i++)
-        load_record(file, file->stored.items[i]);
+    const size_t skipped = file->loads_at_point && file->point.lines > 0
+                               ? points_load(file->conversation, &file->point, &file->stored)
+                               : 0;
+    for (size_t i = skipped; i < count; i++) {
+        const tb_record_t *record = points_copy_record(file->stored.items[i], 0);
+        tb_conversation_record_loaded(file->conversation, record);
+        tb_record_free(record);
+    }
+    if (skipped > 0 && !fails)
+        check_loaded(file);
     return !fails           ? TB_LOG_DONE
            : sim_chance(50) ? TB_LOG_FAILED
            : sim_chance(50) ? TB_LOG_DAMAGED
@@ -151,7 +184,7 @@ void disk_erase(const char *conversation) {
         SIM_CHECK(!file->conversation, "log %s is erased while it is in memory", file->name);
         for (size_t i = 0; i < file->stored.count; i++)
             tb_records_add(&file->erased, file->stored.items[i]);
-        file->stored.count = 0;
+        file->stored.count = file->point.lines = 0;
         if (file->history)
             file->history = history_of(conversation);
     }

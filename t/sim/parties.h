@@ -64,6 +64,9 @@ void clients_check_delivery(const tb_subscriber_t *subscriber, const tb_inbox_me
 /* ---- disk.c: the conversations' logs ---- */
 
 void *disk_open(const char *name, tb_conversation_t *conversation);
+void *disk_open_at_point(const char *name, tb_conversation_t *conversation);
+bool disk_wants_point(void *log);
+void disk_save_point(void *log, const tb_saved_point_t *point);
 void disk_append(void *log, const tb_records_t *records);
 void disk_close(void *log);
 bool disk_work(void);

@@ -54,7 +54,12 @@ static void check_span(const tb_span_t *span) {
 void server_start(void) {
     static const tb_engine_io_t io = {
         .host = {.now = now, .utc = now, .wake_at = wake_at, .new_id = new_id},
-        .logs = {.open = disk_open, .append = disk_append, .close = disk_close},
+        .logs = {.open = disk_open,
+                 .append = disk_append,
+                 .close = disk_close,
+                 .open_at_point = disk_open_at_point,
+                 .wants_point = disk_wants_point,
+                 .save_point = disk_save_point},
         .store_spent = spend,
         .store_spending = spending_store,
         .inbox_file = {.write = inbox_file_store, .fetch = inbox_file_fetch},

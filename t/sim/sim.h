@@ -26,6 +26,7 @@ typedef enum {
     SIM_FALLBACKS,
     SIM_RESERVED,
     SIM_ERASURES,
+    SIM_POINTS,
     SIM_TALLIES
 } sim_tally_t;
 

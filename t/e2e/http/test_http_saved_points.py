@@ -1,0 +1,77 @@
+"""A long HTTP conversation loads its newest turns, and the rest when a request needs it."""
+
+import json
+
+import pytest
+
+from fakes.script import Thinking, ToolCall
+from harness.http_api import protocols
+from harness.repeated_parts import signatures
+from harness.saved_points import MIB, bytes_loaded, wait_for_point
+from harness.translated_pairs import SHOW_REASONING, translating
+
+NAME = "long"
+
+
+def grow(api):
+    """Adds 2 MB that no later request has, and restarts."""
+    for number in range(4):
+        api.ask(f"{number}" * (MIB // 2), conversation=NAME)
+    for number in range(12):
+        api.ask(f"Small {number}", conversation=NAME)
+    api.ask("z" * (MIB // 4 + 9000), conversation=NAME)
+    wait_for_point(api.history(NAME).path)
+    api.restart()
+
+
+def post(api, body):
+    """Returns the exchange, and whether the whole log was read for it."""
+    done = []
+    loaded = bytes_loaded(api.controller, lambda: done.append(api.post(body, conversation=NAME)))
+    assert done[0].status == 200, done[0].received
+    return done[0], loaded > MIB
+
+
+@protocols("messages", "responses")
+def test_the_newest_pieces_are_not_logged_again(api, protocol):
+    api.ask("Old", conversation=NAME)
+    grow(api)
+    body = protocol.request("Old", protocol.assistant("Yes"), "Small 11")
+    exchange, is_whole = post(api, body)
+    assert not is_whole and exchange.turn == 19
+    assert api.logged_request(NAME, 19) == body
+    request = api.history(NAME).events("request")[-1]
+    assert "Small 11" not in json.dumps(request)
+    api.verify(NAME)
+
+
+@protocols("responses")
+def test_a_reference_to_an_old_response_loads_the_rest(api, protocol):
+    old = api.post(protocol.request("Old"), conversation=NAME).json()
+    grow(api)
+    new = api.post(protocol.request("New"), conversation=NAME).json()
+    api.restart()
+    for response, text, needs_whole in (new, "New", False), (old, "Old", True):
+        body = protocol.request(input="More", previous_response_id=response["id"])
+        assert post(api, body)[1] == needs_whole
+        assert api.provider.last.body["input"] == [
+            protocol.user(text), *response["output"], protocol.user("More")]
+
+
+@pytest.mark.parametrize("is_old", [False, True], ids=["new", "old"])
+@protocols("chat")
+def test_a_translated_answer_gets_its_reasoning_back(sandbox, protocol, is_old):
+    api = translating(sandbox, protocol, "messages").start()
+    fields = {"tools": [protocol.tool()], **SHOW_REASONING[protocol.name]}
+    if not is_old:
+        grow(api)
+    api.provider.reply(Thinking("Hmm"), ToolCall("bash", {"command": "ls"}))
+    answer = api.post(protocol.request("Hi", **fields), conversation=NAME).answer()
+    signed = signatures(api.provider.last.sent)
+    if is_old:
+        grow(api)
+    else:
+        api.restart()
+    body = protocol.request("Hi", *answer.messages, protocol.result(answer.calls[0], "a"), **fields)
+    assert post(api, body)[1] == is_old
+    assert signed and signatures(api.provider.last.raw) == signed

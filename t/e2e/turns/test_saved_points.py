@@ -1,0 +1,232 @@
+"""A long log loads from its saved point, which can be lost or spoiled with no wrong result."""
+
+import hashlib
+import shutil
+import tarfile
+
+import grpc
+import pytest
+
+from harness import procfs
+from harness.erasure import assert_verifies, erase
+from harness.history import History
+from harness.process import run
+from harness.saved_points import MIB, bytes_loaded, point_of, wait_for_point, write_long_log
+from harness.waiting import becomes_true
+
+TURNS = 700
+WINDOW = ["Question 698.", "Answer 698.", "Question 699.", "Answer 699.", "Question 700.",
+          "Answer 700."]
+
+
+def sent(provider):
+    """Without the note that stands for the earlier messages."""
+    texts = [item[-1].strip() for item in provider.last.dialogue if item[0] != "system"]
+    return [text.rpartition("]")[2].strip() for text in texts if not text.endswith("]")]
+
+
+@pytest.fixture
+def stopped(sandbox, provider):
+    """Its conversation has a log of 3 MB from before there were points, and has been loaded."""
+    controller = sandbox.controller(provider)
+    write_long_log(controller.history(), TURNS)
+    controller.start().agent().ask("First")
+    wait_for_point(controller.history().path)
+    controller.quit()
+    return controller
+
+
+def load(controller, provider):
+    """Returns what the first turn reads, once it has shown the right history."""
+    agent = controller.start().agent()
+    loaded = bytes_loaded(controller, lambda: agent.ask("Next"))
+    assert sent(provider)[:7] == WINDOW + ["First"]
+    return loaded
+
+
+def test_only_the_window_is_read(stopped, provider):
+    assert load(stopped, provider) < MIB / 8
+    asked = len(provider.requests)
+    assert stopped.agent().ask("Question 693.", request_id="r693") == "Answer 693."
+    assert len(provider.requests) == asked
+    assert stopped.history().events("turn")[-1]["turn"] == TURNS + 2
+    assert stopped.history().chain_breaks() == []
+    assert_verifies(stopped)
+
+
+def test_a_small_log_has_no_point(controller, agent):
+    agent.ask("x" * (MIB // 2))
+    assert controller.command("reset").returncode == 0
+    controller.quit()
+    assert not point_of(controller.history().path).exists()
+
+
+def with_new_hash(point):
+    return point[:-64] + hashlib.sha256(point[:-64]).hexdigest().encode()
+
+
+def moved_place(point):
+    """The first place starts a byte into its line. The header has 208 bytes."""
+    offset = int.from_bytes(point[216:224], "little") + 1
+    return with_new_hash(point[:216] + offset.to_bytes(8, "little") + point[224:])
+
+
+SPOILERS = {
+    "empty": lambda point: b"",
+    "torn": lambda point: point[:len(point) // 2],
+    "zeroed": lambda point: bytes(len(point)),
+    "one bit": lambda point: point[:-70] + bytes([point[-70] ^ 1]) + point[-69:],
+    "a later file": lambda point: with_new_hash(point.replace(b"point 1\n", b"point 2\n")),
+    "a later state": lambda point: with_new_hash(point.replace(b"state 1 ", b"state 2 ")),
+    "inside a line": moved_place,
+}
+
+
+@pytest.mark.parametrize("spoil", [None, *SPOILERS.values()], ids=["deleted", *SPOILERS])
+def test_a_spoiled_point_is_made_again(stopped, provider, spoil):
+    point = point_of(stopped.history().path)
+    if spoil:
+        point.write_bytes(spoil(point.read_bytes()))
+    else:
+        point.unlink()
+    assert_verifies(stopped)
+    assert load(stopped, provider) > 2 * MIB
+    stopped.quit()
+    assert load(stopped, provider) < MIB / 8
+
+
+def test_the_point_of_another_log_is_not_used(stopped, provider):
+    other = stopped.history("other")
+    write_long_log(other, TURNS + 50)
+    stopped.start().agent().ask("Hi", conversation="other")
+    foreign = wait_for_point(other.path)
+    stopped.quit()
+    shutil.copy(point_of(stopped.history().path), point_of(other.path))
+    point_of(stopped.history().path).write_bytes(foreign)
+    assert load(stopped, provider) > 2 * MIB
+    stopped.agent().ask("Again", conversation="other")
+    assert sent(provider)[0] == "Question 748."
+
+
+def test_points_are_saved_in_a_life_that_ends_in_a_crash(controller, agent, provider):
+    log = controller.history().path
+    for _ in range(3):
+        agent.ask("x" * (MIB // 2))
+    stale = wait_for_point(log)
+    assert controller.command("reset").returncode == 0
+    assert becomes_true(lambda: point_of(log).read_bytes() != stale)
+    agent.ask("After")
+    assert controller.command("checkpoint").returncode == 0
+    controller.crash()
+    agent = controller.start().agent()
+    assert bytes_loaded(controller, lambda: agent.ask("Next")) < MIB / 8
+    assert sent(provider)[::2] == ["After", "Next"]
+
+    controller.quit()
+    point_of(log).write_bytes(stale)
+    controller.start().agent().ask("Last")
+    assert sent(provider)[::2] == ["After", "Next", "Last"]
+
+
+def test_the_routers_log_has_a_point_of_its_own(controller, agent, provider):
+    for number in range(5):
+        provider.reply(f"{number}" * (MIB // 4))
+        agent.ask(f"Who is number {number}?", agent="router")
+    provider.reply("alice")
+    agent.ask("Who?", agent="router", request_id="who")
+    provider.reply("b" * (MIB // 3))
+    agent.ask("And now?", agent="router")
+    agent = controller.restart()
+    assert point_of(controller.history().path.with_name("router.ndjson")).exists()
+    answers = []
+    loaded = bytes_loaded(
+        controller, lambda: answers.append(agent.ask("Who?", agent="router", request_id="who")))
+    assert answers == ["alice"] and len(provider.requests) == 7
+    assert loaded < 1.4 * MIB
+
+
+def test_a_new_log_worker_goes_on_from_the_point(stopped, provider):
+    load(stopped, provider)
+    stopped.kill_worker("log")
+    agent = stopped.agent()
+    assert bytes_loaded(stopped, lambda: agent.ask("More")) < MIB / 8
+    assert_verifies(stopped)
+
+
+def test_a_log_with_crlf_a_bom_and_blank_lines_gets_a_point(sandbox, provider):
+    controller = sandbox.controller(provider)
+    history = controller.history()
+    write_long_log(history, TURNS)
+    history.write(b"\xef\xbb\xbf" + history.path.read_bytes().replace(b"\n", b"\r\n\r\n"))
+    controller.start().agent().ask("First")
+    controller.quit()
+    assert load(controller, provider) < MIB / 8
+
+
+def test_a_log_of_the_original_gets_a_point(sandbox, provider):
+    controller = sandbox.controller(provider)
+    line = b'{"role":"%s","content":[{"type":"text","text":"%s"}]}\n'
+    controller.history().write((line % (b"user", b"q" * 9000) + line % (b"assistant", b"a")) * 200)
+    assert controller.start().command("reset").returncode == 0
+    agent = controller.restart()
+    assert bytes_loaded(controller, lambda: agent.ask("Next")) < MIB / 8
+    assert sent(provider) == ["Next"]
+    assert_verifies(controller)
+
+
+def edit(history: History, old: bytes, new: bytes):
+    history.path.write_bytes(history.path.read_bytes().replace(old, new, 1))
+
+
+def test_an_edit_before_the_point_is_for_verify_to_find(stopped, provider):
+    edit(stopped.history(), b"Answer 7.", b"Answer 8.")
+    assert load(stopped, provider) < MIB / 8
+    stopped.quit()
+    assert stopped.command("verify").returncode != 0
+    assert run("repair", stopped.history().path).returncode == 0
+    assert not point_of(stopped.history().path).exists()
+    load(stopped, provider)
+
+
+@pytest.mark.parametrize("change", ["window", "shortened"])
+def test_a_load_notices_what_touches_the_window_or_the_checkpoint(stopped, change):
+    history = stopped.history()
+    if change == "window":
+        edit(history, b"Answer 699.", b"Answer 666.")
+    else:
+        history.path.write_bytes(b"\n".join(history.lines()[:4 * TURNS]) + b"\n")
+    agent = stopped.start().agent()
+    assert agent.start("Next").status().code == grpc.StatusCode.DATA_LOSS
+    stopped.log.expect("hash chain is broken|has shrunk")
+
+
+def test_export_leaves_it_out_and_erase_removes_it(stopped):
+    archive = stopped.dir / "backup.tar"
+    done = stopped.command("export", archive)
+    assert done.returncode == 0 and ".point" not in done.stdout + done.stderr
+    with tarfile.open(archive) as tar:
+        assert not [name for name in tar.getnames() if ".point" in name]
+    erase(stopped, "default")
+    assert not list(stopped.history().path.parent.glob("*.point*"))
+
+
+def test_a_point_that_cannot_be_written_stops_no_turn(stopped, provider):
+    point = point_of(stopped.history().path)
+    point.unlink()
+    point.mkdir()
+    load(stopped, provider)
+    stopped.log.wait("warn log: cannot save a point of .*conversation.ndjson")
+
+
+def test_a_load_goes_on_when_its_caller_gives_up(sandbox, provider):
+    controller = sandbox.controller(provider)
+    write_long_log(controller.history(), TURNS)
+    agent = controller.start().agent()
+    with procfs.stopped(controller.worker_pid("log")):
+        turn = agent.start("Impatient")
+        controller.wait_queued(1)
+        turn.hang_up()
+        controller.log.wait('"default": its load goes on')
+    wait_for_point(controller.history().path)
+    assert bytes_loaded(controller, lambda: agent.ask("Next")) < MIB / 8
+    assert sent(provider) == WINDOW + ["Next"]
