@@ -247,6 +247,9 @@ static void send_point_part(const open_log_t *log, const tb_log_request_t *reque
     } else if (!tb_point_file_read_lines(point, path, request->lines, &message)) {
         header.part = TB_PART_POINT_LOST;
         message.len = sizeof header;
+        /* Or the next point would copy its places. */
+        if (tb_point_file_exists(point))
+            tb_point_file_remove(path);
     }
     memcpy(message.data, &header, sizeof header);
     tb_ipc_send(*parts.server, &(tb_ipc_msg_t){TB_IPC_LOG_REPLY, .id = log->request_id,

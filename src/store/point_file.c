@@ -17,6 +17,8 @@
 #define FORMAT "tightbeam saved point 1\n"
 #define HASH_LEN (sizeof(tb_hash_t) - 1)
 #define READ_STEP TB_MIB
+#define SEARCH_STEP (8 * TB_KIB)
+#define BLANK_LINES_MAX 16 /* Between a tip and its last line. */
 
 typedef struct {
     char format[sizeof FORMAT - 1];
@@ -48,23 +50,36 @@ static tb_str_t text_of(tb_str_t raw, bool is_first) {
     return is_first ? tb_str_skip_bom(raw) : raw;
 }
 
-bool tb_log_has_tip(int fd, const tb_log_tip_t *tip) {
-    tb_buf_t end = {0};
-    bool has_tip = false;
-    for (size_t len = 4 * TB_KIB; tip->bytes > 0; len *= 2) {
-        const bool is_all = len >= tip->bytes;
-        len = is_all ? tip->bytes : len;
-        if (!read_at(fd, tip->bytes - len, len, &end) || end.data[len - 1] != '\n')
+/* Finds the start of the line whose newline is the byte before `end`. */
+static bool find_line_start(int fd, uint64_t end, tb_buf_t *scratch, uint64_t *start) {
+    for (*start = end - 1; *start > 0 && end - *start <= TB_LINE_MAX;) {
+        const size_t len = *start < SEARCH_STEP ? *start : SEARCH_STEP;
+        *start -= len;
+        if (!read_at(fd, *start, len, scratch))
+            return false;
+        const char *newline = memrchr(scratch->data, '\n', len);
+        if (newline) {
+            *start += (uint64_t)(newline + 1 - scratch->data);
             break;
-        const char *newline = memrchr(end.data, '\n', len - 1);
-        if (!newline && !is_all)
-            continue;
-        const tb_str_t raw =
-            tb_str_skip(tb_buf_str(&end), newline ? (size_t)(newline + 1 - end.data) : 0);
-        has_tip = strcmp(tb_sha256(text_of(raw, !newline)).hex, tip->hash.hex) == 0;
-        break;
+        }
     }
-    tb_buf_free(&end);
+    return true;
+}
+
+bool tb_log_has_tip(int fd, const tb_log_tip_t *tip) {
+    tb_buf_t raw = {0};
+    tb_str_t text = {0};
+    uint64_t start = tip->bytes;
+    for (size_t tries = 0; start > 0 && text.len == 0 && tries <= BLANK_LINES_MAX; tries++) {
+        const uint64_t end = start;
+        if (!find_line_start(fd, end, &raw, &start) || !read_at(fd, start, end - start, &raw) ||
+            raw.data[raw.len - 1] != '\n')
+            break;
+        if (tb_str_trim(tb_buf_str(&raw)).len > 0)
+            text = text_of(tb_buf_str(&raw), start == 0);
+    }
+    const bool has_tip = text.len > 0 && strcmp(tb_sha256(text).hex, tip->hash.hex) == 0;
+    tb_buf_free(&raw);
     return has_tip;
 }
 

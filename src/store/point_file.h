@@ -41,5 +41,5 @@ void tb_point_file_put_message(const tb_point_file_t *point, tb_buf_t *out);
  * `after`. False if the log does not have them as the point says. */
 bool tb_point_file_read_lines(const tb_point_file_t *point, const char *log_path, size_t after,
                               tb_buf_t *out);
-/* Whether the line that ends at `tip->bytes` in the file `fd` has the tip's hash. */
+/* Whether the last line before `tip->bytes` in the file `fd` has the tip's hash. */
 bool tb_log_has_tip(int fd, const tb_log_tip_t *tip);

@@ -15,6 +15,7 @@ NAME = "long"
 
 def grow(api):
     """Adds 2 MB that no later request has, and restarts."""
+    api.ask("Hello", conversation=NAME)
     for number in range(4):
         api.ask(f"{number}" * (MIB // 2), conversation=NAME)
     for number in range(12):
@@ -29,7 +30,7 @@ def post(api, body):
     done = []
     loaded = bytes_loaded(api.controller, lambda: done.append(api.post(body, conversation=NAME)))
     assert done[0].status == 200, done[0].received
-    return done[0], loaded > MIB
+    return done[0], loaded > 2 * MIB
 
 
 @protocols("messages", "responses")
@@ -38,8 +39,8 @@ def test_the_newest_pieces_are_not_logged_again(api, protocol):
     grow(api)
     body = protocol.request("Old", protocol.assistant("Yes"), "Small 11")
     exchange, is_whole = post(api, body)
-    assert not is_whole and exchange.turn == 19
-    assert api.logged_request(NAME, 19) == body
+    assert not is_whole and exchange.turn == 20
+    assert api.logged_request(NAME, 20) == body
     request = api.history(NAME).events("request")[-1]
     assert "Small 11" not in json.dumps(request)
     api.verify(NAME)

@@ -12,7 +12,6 @@ from harness.erasure import assert_verifies, erase
 from harness.history import History
 from harness.process import run
 from harness.saved_points import MIB, bytes_loaded, point_of, wait_for_point, write_long_log
-from harness.waiting import becomes_true
 
 TURNS = 700
 WINDOW = ["Question 698.", "Answer 698.", "Question 699.", "Answer 699.", "Question 700.",
@@ -110,11 +109,12 @@ def test_the_point_of_another_log_is_not_used(stopped, provider):
 
 def test_points_are_saved_in_a_life_that_ends_in_a_crash(controller, agent, provider):
     log = controller.history().path
-    for _ in range(3):
-        agent.ask("x" * (MIB // 2))
+    for _ in range(5):
+        assert controller.command("reset").returncode == 0
+        agent.ask("x" * (MIB // 4))
     stale = wait_for_point(log)
     assert controller.command("reset").returncode == 0
-    assert becomes_true(lambda: point_of(log).read_bytes() != stale)
+    controller.log.wait(f"saved a point at line {len(controller.history().lines())}$")
     agent.ask("After")
     assert controller.command("checkpoint").returncode == 0
     controller.crash()
@@ -196,13 +196,13 @@ def test_a_load_notices_what_touches_the_window_or_the_checkpoint(stopped, chang
     else:
         history.path.write_bytes(b"\n".join(history.lines()[:4 * TURNS]) + b"\n")
     agent = stopped.start().agent()
-    assert agent.start("Next").status().code == grpc.StatusCode.DATA_LOSS
+    assert agent.start("Next").status().code() == grpc.StatusCode.DATA_LOSS
     stopped.log.expect("hash chain is broken|has shrunk")
 
 
 def test_export_leaves_it_out_and_erase_removes_it(stopped):
     archive = stopped.dir / "backup.tar"
-    done = stopped.command("export", archive)
+    done = stopped.command("export", "-o", archive)
     assert done.returncode == 0 and ".point" not in done.stdout + done.stderr
     with tarfile.open(archive) as tar:
         assert not [name for name in tar.getnames() if ".point" in name]

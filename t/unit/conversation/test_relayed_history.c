@@ -394,6 +394,84 @@ static void test_long_sessions_are_rebuilt_and_stay_within_the_bound(void **stat
     }
 }
 
+/* ---- Saved points ---- */
+
+static const tb_record_t *record_of_line(const log_t *log, uint64_t line) {
+    tb_record_t *record = (tb_record_t *)tb_record_decode(log->lines[line - 1], &(tb_err_t){0});
+    record->origin.line = line;
+    return record;
+}
+
+/* A history from a point of `history`, which has had all of the log's lines. */
+static tb_relayed_history_t *through_point(const log_t *log, tb_relayed_history_t *history) {
+    tb_point_codec_t writer = tb_point_writer();
+    tb_relayed_history_point(history, &writer);
+    const tb_saved_point_t point = tb_point_writer_finish(&writer, log->line_count);
+    tb_records_t named = {0};
+    for (size_t i = 0; i < point.named.count; i++)
+        tb_records_add(&named, record_of_line(log, point.named.items[i]));
+    tb_point_codec_t reader = tb_point_reader(&point, &named);
+    tb_relayed_history_t *loaded = tb_relayed_history_new();
+    tb_relayed_history_point(loaded, &reader);
+    assert_true(!writer.has_failed && tb_point_reader_finish(&reader));
+    tb_records_free(&named);
+    tb_point_writer_free(&writer);
+    tb_relayed_history_free(history);
+    return loaded;
+}
+
+/* Returns whether `history` knows the id. If so, it must agree with the whole history. */
+static bool agrees(const log_t *log, const tb_relayed_history_t *history, tb_str_t id,
+                   bool is_response) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_str_t *items, *whole_items;
+    size_t count, whole_count;
+    const bool is_known = tb_relayed_recall(history, pool, id, is_response, &items, &count);
+    const bool exists =
+        tb_relayed_recall(log->history, pool, id, is_response, &whole_items, &whole_count);
+    assert_true(is_known == exists || (exists && tb_relayed_history_is_partial(history)));
+    for (size_t i = 0; is_known && (i < count || i < whole_count); i++)
+        assert_true(count == whole_count && tb_str_eq(items[i], whole_items[i]));
+    tb_pool_free(pool);
+    return is_known;
+}
+
+/* The window slides, its lists copy from each other, and the provider repeats its ids. */
+static void test_what_a_point_recalls_is_what_the_whole_log_does(void **state) {
+    enum { WINDOW = 40, IDS = 30 };
+    log_t *log = *state;
+    tb_relayed_history_t *partial = tb_relayed_history_new();
+    size_t forgotten = 0;
+    for (unsigned turn = 1; turn <= 300; turn++) {
+        tb_buf_t body = {0};
+        tb_buf_puts(&body, "{'input':['first'");
+        for (unsigned i = turn > WINDOW ? turn - WINDOW : 0; i < turn; i++)
+            tb_buf_printf(&body, ",'message %u'", i);
+        tb_buf_puts(&body, "]}");
+        send_filled(log, TB_ENDPOINT_RESPONSES, tb_pool_copy(log->pool, tb_buf_str(&body)).ptr,
+                    NULL);
+        tb_buf_free(&body);
+        const tb_str_t id = tb_pool_printf(log->pool, "r%u", draw(log, (size_t)4 * IDS));
+        respond(log, id.ptr,
+                tb_pool_printf(log->pool, "[{'id':'i%u','turn':%u}]", draw(log, IDS), turn).ptr);
+        for (size_t line = log->line_count - 1; line <= log->line_count; line++) {
+            const tb_record_t *record = record_of_line(log, line);
+            tb_relayed_history_apply(partial, record);
+            tb_record_free(record);
+        }
+        if (draw(log, 3) == 0)
+            partial = through_point(log, partial);
+        assert_true(agrees(log, partial, id, true));
+        for (unsigned i = 0; i < IDS; i++) {
+            forgotten += !agrees(log, partial, tb_pool_printf(log->pool, "r%u", i), true);
+            agrees(log, partial, tb_pool_printf(log->pool, "i%u", i), false);
+        }
+    }
+    assert_true(forgotten > 0 && tb_relayed_history_is_partial(partial));
+    assert_true(tb_relayed_history_bytes(partial) < tb_relayed_history_bytes(log->history) / 2);
+    tb_relayed_history_free(partial);
+}
+
 #define LOG_TEST(function) cmocka_unit_test_setup_teardown(function, open_log, close_log)
 
 int main(void) {
@@ -408,6 +486,7 @@ int main(void) {
         LOG_TEST(test_an_ending_has_the_calls_that_are_not_logged_yet),
         LOG_TEST(test_whatever_a_job_sends_makes_one_good_line),
         LOG_TEST(test_responses_and_items_are_recalled_along_a_chain),
+        LOG_TEST(test_what_a_point_recalls_is_what_the_whole_log_does),
         LOG_TEST(test_long_sessions_are_rebuilt_and_stay_within_the_bound),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
