@@ -48,6 +48,7 @@ def test_the_newest_pieces_are_not_logged_again(api, protocol):
 
 @protocols("responses")
 def test_a_reference_to_an_old_response_loads_the_rest(api, protocol):
+    api.ask("The first turn is kept, for its fields", conversation=NAME)
     old = api.post(protocol.request("Old"), conversation=NAME).json()
     grow(api)
     new = api.post(protocol.request("New"), conversation=NAME).json()

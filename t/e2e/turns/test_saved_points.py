@@ -2,12 +2,12 @@
 
 import hashlib
 import shutil
-import tarfile
 
 import grpc
 import pytest
 
 from harness import procfs
+from harness.archives import members, try_export
 from harness.erasure import assert_verifies, erase
 from harness.history import History
 from harness.process import run
@@ -109,6 +109,7 @@ def test_the_point_of_another_log_is_not_used(stopped, provider):
 
 def test_points_are_saved_in_a_life_that_ends_in_a_crash(controller, agent, provider):
     log = controller.history().path
+    agent.ask("Hi")
     for _ in range(5):
         assert controller.command("reset").returncode == 0
         agent.ask("x" * (MIB // 4))
@@ -201,11 +202,9 @@ def test_a_load_notices_what_touches_the_window_or_the_checkpoint(stopped, chang
 
 
 def test_export_leaves_it_out_and_erase_removes_it(stopped):
-    archive = stopped.dir / "backup.tar"
-    done = stopped.command("export", "-o", archive)
-    assert done.returncode == 0 and ".point" not in done.stdout + done.stderr
-    with tarfile.open(archive) as tar:
-        assert not [name for name in tar.getnames() if ".point" in name]
+    done = try_export(stopped)
+    assert done.status == 0 and ".point" not in done.errors
+    assert not [name for name in members(done.output) if ".point" in name]
     erase(stopped, "default")
     assert not list(stopped.history().path.parent.glob("*.point*"))
 
