@@ -26,7 +26,9 @@ INPUTS = {
 
 
 def side_files(history):
-    return [path.name for path in history.path.parent.glob("conversation.ndjson.*")]
+    """But for the saved point, which a long log has."""
+    files = history.path.parent.glob("conversation.ndjson.*")
+    return [path.name for path in files if ".point" not in path.name]
 
 
 @openai_only
