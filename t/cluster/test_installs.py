@@ -1,6 +1,6 @@
 """A Job's whole life, and its way to the controller, after each way of installing."""
 
-import ipaddress
+import socket
 import ssl
 
 from harness import procfs
@@ -16,7 +16,7 @@ def peers(pid):
     """The far end of each TCP socket in that process's pod."""
     rows = procfs.read(pid, "net/tcp").decode().splitlines()[1:]
     ends = [row.split()[2].split(":") for row in rows]
-    return {(str(ipaddress.ip_address(bytes.fromhex(ip)[::-1])), int(port, 16)) for ip, port in ends}
+    return {(socket.inet_ntoa(bytes.fromhex(ip)[::-1]), int(port, 16)) for ip, port in ends}
 
 
 @each_install

@@ -24,7 +24,7 @@ def review(item):
     elif item["spec"]["securityContext"].keys() & set(ID_FIELDS):
         return {"allowed": False, "status": {"message": "the ids are not in the range"}}
     else:
-        changes = {f"/spec/securityContext/{name}": ASSIGNED_ID for name in ("runAsUser", "fsGroup")}
+        changes = {f"/spec/securityContext/{key}": ASSIGNED_ID for key in ("runAsUser", "fsGroup")}
     patch = json.dumps([{"op": "add", "path": path, "value": v} for path, v in changes.items()])
     encoded = base64.b64encode(patch.encode()).decode()
     return {"allowed": True, "patchType": "JSONPatch", "patch": encoded}
@@ -34,7 +34,8 @@ class Webhook(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["content-length"])))
         request = body.pop("request")
-        answer = json.dumps(body | {"response": review(request["object"]) | {"uid": request["uid"]}})
+        response = review(request["object"]) | {"uid": request["uid"]}
+        answer = json.dumps(body | {"response": response})
         self.send_response(200)
         self.send_header("content-type", "application/json")
         self.send_header("content-length", str(len(answer)))
@@ -95,7 +96,8 @@ def test_pods_run_with_assigned_ids_and_the_usual_values_once_the_annotation_is_
 
     assert ANNOTATION in tightbeam.only("jobs", of_model("echo"))["metadata"]["annotations"]
     for pod in tightbeam.controller_pod(), tightbeam.only("pods", of_model("echo")):
-        assert f"Uid:\t{ASSIGNED_ID}\t".encode() in procfs.read(process_in(pod, "tightbeam"), "status")
+        status = procfs.read(process_in(pod, "tightbeam"), "status").decode()
+        assert f"Uid:\t{ASSIGNED_ID}\t" in status
         assert (pod["spec"]["priority"], pod["metadata"]["labels"]["team"]) == (1000, "blue")
         assert pod["metadata"]["annotations"]["a.test/note"] == "kept"
     inside = "exec", f"deployment/{CONTROLLER}", "--", "tightbeam"

@@ -241,7 +241,8 @@ def test_the_history_and_its_index_fit_the_claim(api_cluster, plain):
 
     assert limit(configuration(plain)) == 460
     for size, mib in ("1.5Ti", 707788), ("20G", 8582), ("1Mi", 1):
-        assert limit(api_cluster.helm("template", CHART, f"--set=storage.size={size}").stdout) == mib
+        rendered = api_cluster.helm("template", CHART, f"--set=storage.size={size}").stdout
+        assert limit(rendered) == mib
 
     namespace = api_cluster.namespace("own-claim")
     namespace.apply({
@@ -643,7 +644,7 @@ VARIATIONS = [
         "priorityClassName": "system-node-critical", "activeDeadlineSeconds": 5,
     }),
     *stray("spec/template/metadata", "the pod's metadata.", {"finalizers": ["a.test/stay"]}),
-    ({"spec/template/metadata/annotations": {"a.test/inject": "1"}}, "annotation a.test/inject may"),
+    ({"spec/template/metadata/annotations": {"a.test/inject": "1"}}, "a.test/inject may not"),
     *stray("spec", "the Job's ", {"managedBy": "a.test/other", "activeDeadlineSeconds": 5}),
     *stray("metadata", "the Job's metadata.", {
         "finalizers": ["a.test/stay"],

@@ -105,7 +105,7 @@ def test_a_deleted_pod_finishes_its_turns_while_the_next_waits(tightbeam, provid
     talk.reply.finish("lo")
     assert talk.turn.text() == "Hello"
     assert queued.text() == "OK"  # From a Job that first called during the drain.
-    eventually(lambda: tightbeam.names("pods", CONTROLLER_PODS) == [successor], "the first has gone")
+    eventually(lambda: tightbeam.names("pods", CONTROLLER_PODS) == [successor], "it is alone")
     talk.go_on()
     assert_never_restarted(tightbeam, successor, is_ready=True)
     assert talk.history.texts() == ["one", "OK", "two", "Hello", "late", "OK", "three", "OK"]

@@ -1,7 +1,9 @@
 """kubernetes.jobs_port, on which Jobs call over TLS, and kubernetes.job_pod_file."""
 
+import fcntl
 import json
 import shutil
+import socket
 
 import grpc
 import pytest
@@ -91,6 +93,32 @@ def test_a_renewed_ca_file_reaches_the_next_job(cluster, authority, tmp_path):
     shutil.copy(newer.ca, path)
     given = variables(cluster.wait_created(2))["TIGHTBEAM_CONTROLLER_CA"]
     assert given == newer.ca.read_text().strip()
+
+
+def test_the_pods_address_may_be_ipv6(cluster, address):
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("loopback has no IPv6 address")
+    cluster.controller.env["TIGHTBEAM_POD_IP"] = "::1"
+    assert cluster.start({"kubernetes.controller": "http://127.0.0.1:1"}).ask("hi") == "OK"
+    assert variables(cluster.wait_created())["TIGHTBEAM_JOBS_ADDR"].startswith("https://[::1]:")
+
+
+def test_the_files_are_watched_from_the_wait_for_the_lock_on(cluster, address):
+    controller = cluster.controller
+    controller.configure({"grpc.token_file": "token"})
+    (controller.dir / "token").write_text("the-first-token")
+    (controller.dir / "log").mkdir(exist_ok=True)
+    with (controller.dir / "log/.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        controller.launch().log.wait("waiting for the lock")
+        (controller.dir / "token").write_text("")
+        controller.log.wait("the previous token is still in use")
+        (controller.dir / "token").write_text("the-second-token")
+    controller.log.wait("the renewed certificates or tokens are in use")
+    controller.log.wait("info server: serving: ")
+    assert controller.agent(token="the-second-token").ask("hi") == "OK"
 
 
 @pytest.mark.parametrize("ip, words", [("", "needs the pod's address"), ("pod", "no IP address")])
