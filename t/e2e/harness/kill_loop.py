@@ -1,4 +1,4 @@
-"""Keeps a controller under load, kills and stops its processes at random, and judges what is left."""
+"""Keeps a controller under load, kills or stops processes at random, and judges what is left."""
 
 import contextlib
 import itertools

@@ -7,7 +7,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#define TIMEOUT 100
+#define TIMEOUT (TB_SECOND / 10)
 #define DEADLINE (30 * TB_SECOND)
 
 static bool was_killed;
