@@ -385,7 +385,7 @@ void tb_conversation_cache_tick(tb_conversation_cache_t *cache) {
 
 void tb_conversation_cache_let_rest(tb_conversation_cache_t *cache, const char *name) {
     tb_conversation_t *newest = tb_map_get(&cache->by_name, name);
-    if (!newest || !newest->idle_link.next || newest->resting_link.next)
+    if (!newest || !newest->idle_link.next || newest->state == LOADING || newest->resting_link.next)
         return;
     tb_list_append(&cache->resting, &newest->resting_link);
     cache->resting_bytes += newest->memory.bytes;

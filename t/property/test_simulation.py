@@ -53,6 +53,10 @@ BUGS = {
         "conversation/conversation.c", "status == TB_LOG_DONE ? READY : STALE", "READY",
         "is logged after|but the synced history has",
     ),
+    "a saved point forgets a member": (
+        "conversation/history_point.c", "MEMBER(history->latest_has_failed);", "",
+        "a saved point loses a member",
+    ),
     "a stalled turn is run again": (
         "turn/dispatcher.c", "else if (can_be_reassigned(ticket))", "else if (true)",
         "goes to the provider twice",

@@ -19,9 +19,9 @@
 #define STEPS_TO_SEE_ALL 50000
 
 static const char *const tally_names[SIM_TALLIES] = {
-    "steps",      "assignments", "completes", "replays",  "relayed", "returned", "errors",
-    "log faults", "crashes",     "drains",    "reloads",  "acks",    "replies",  "cancels",
-    "watched",    "fallbacks",   "reserved",  "erasures", "points"};
+    "steps",      "assignments", "completes", "replays",  "relayed", "returned",   "errors",
+    "log faults", "crashes",     "drains",    "reloads",  "acks",    "replies",    "cancels",
+    "watched",    "fallbacks",   "reserved",  "erasures", "points",  "whole loads"};
 
 static bool passes(uint64_t seed) {
     const pid_t child = fork();

@@ -83,6 +83,8 @@ static void on_event(tb_agent_t *caller, const tb_event_t *event) {
 
 static void on_recalled(tb_recall_t *recall, const tb_relayed_history_t *history) {
     SIM_CHECK(history, "a recall gets no history");
+    SIM_CHECK(!recall->needs_whole_log || !tb_relayed_history_is_partial(history),
+              "a recall that needs the whole log gets a part");
     TB_OWNER(recall, relay_agent_t, recall)->has_recalled = true;
 }
 
@@ -93,10 +95,21 @@ static void on_recall_refused(tb_recall_t *recall, tb_status_t status, const cha
 
 /* ---- Asking ---- */
 
+/* As for a request that carries an answer which a saved point has left out. */
+static bool fit_old_answer(void *ctx, const tb_destination_t *destination,
+                           tb_relay_request_t *request, tb_buf_t *changes, tb_turn_error_t *error) {
+    (void)ctx, (void)request, (void)changes, (void)error;
+    const tb_answer_key_t key = tb_answer_key_of_id(TB_STR("old"));
+    *destination->needs_whole_log = tb_given_answers_may_lack(destination->answers, &key, 1);
+    sim.tallies[SIM_WHOLE_LOADS] += *destination->needs_whole_log;
+    return true;
+}
+
 /* Requests share their first messages, so that one names pieces that another has just brought. */
 static void prepare(relay_agent_t *agent, const char *conversation) {
     agent->agent = (tb_agent_t){.refuse = on_refused, .logged = on_logged, .event = on_event};
-    agent->recall = (tb_recall_t){.loaded = on_recalled, .refuse = on_recall_refused};
+    agent->recall = (tb_recall_t){
+        .loaded = on_recalled, .refuse = on_recall_refused, .needs_whole_log = sim_chance(30)};
     agent->relay = relay_new(conversation);
     agent->pool = tb_pool_new();
     const tb_str_t name = agent->relay->name;
@@ -106,6 +119,7 @@ static void prepare(relay_agent_t *agent, const char *conversation) {
     agent->request = (tb_relayed_request_t){
         conversation, tb_str(sim_models[sim_below(SIM_MODELS)]),
         .request = {TB_ENDPOINT_CHAT, .body = body, .asked_model = name},
+        .fit = sim_chance(30) ? fit_old_answer : NULL,
         .split = tb_request_split(agent->pool, TB_ENDPOINT_CHAT, root, NULL, (tb_headers_t){0})};
     sim_trace("%s is sent in %s", name.ptr, conversation);
 }

@@ -27,6 +27,7 @@ typedef enum {
     SIM_RESERVED,
     SIM_ERASURES,
     SIM_POINTS,
+    SIM_WHOLE_LOADS,
     SIM_TALLIES
 } sim_tally_t;
 
