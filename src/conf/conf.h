@@ -94,6 +94,7 @@ typedef struct {
     tb_ms_t hang_timeout;
     char default_model[TB_NAME_SIZE];
     uint32_t max_memory_mib; /* Never 0 once the configuration is loaded. */
+    uint32_t max_stored_mib; /* Of one request or answer (memory_default.h). 0 means no limit. */
     struct {
         char listen[TB_PATH_SIZE];
         char token_file[TB_PATH_SIZE];

@@ -6,7 +6,7 @@
     .silent_channel_hint = "see the process log"
 
 static const tb_launcher_traits_t traits[] = {
-    [TB_LAUNCHER_PROCESS] = {FILE_WORDING},
+    [TB_LAUNCHER_PROCESS] = {.jobs_share_memory = true, FILE_WORDING},
     [TB_LAUNCHER_EXTERNAL] = {.jobs_are_external = true, FILE_WORDING},
     [TB_LAUNCHER_KUBERNETES] =
         {

@@ -13,6 +13,7 @@ typedef struct {
     bool jobs_are_external;
     /* A server that starts may find Jobs of its predecessor, and waits for the list of them. */
     bool jobs_outlive_server;
+    bool jobs_share_memory; /* They run in the server's cgroup. */
     /* Starting a Job takes time and shared resources, so failed LLM Jobs are backed off too. */
     bool starts_are_costly;
     /* A channel's new Job is started only once the old one has gone. */

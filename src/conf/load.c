@@ -349,8 +349,10 @@ static bool read_main(const tb_conf_file_t *file, tb_conf_t *conf, tb_err_t *err
     conf->http.security =
         conf->http.listen[0] && conf->http.tls_cert[0] ? TB_LISTEN_TLS : TB_LISTEN_PLAINTEXT;
     conf->awaits_catalog = conf->launcher == TB_LAUNCHER_KUBERNETES && conf->mode != TB_MODE_JOB;
+    const uint32_t default_mib = tb_memory_default_mib("");
     if (conf->max_memory_mib == 0)
-        conf->max_memory_mib = tb_memory_default_mib("");
+        conf->max_memory_mib = default_mib;
+    conf->max_stored_mib = tb_memory_max_stored_mib(conf->max_memory_mib, default_mib);
     conf->job.max_memory_mib = conf->max_memory_mib;
     return true;
 }

@@ -71,6 +71,11 @@ uint32_t tb_memory_default_mib(const char *root) {
     return half > LEAST_DEFAULT_MIB ? half : LEAST_DEFAULT_MIB;
 }
 
+/* A setting below the default leaves the rest of the cgroup's memory for those copies. */
+uint32_t tb_memory_max_stored_mib(uint32_t max_memory_mib, uint32_t default_mib) {
+    return (max_memory_mib > default_mib ? max_memory_mib : default_mib) / 8;
+}
+
 size_t tb_memory_part(uint32_t max_memory_mib, tb_memory_part_t part) {
     return max_memory_mib * TB_MIB / (part == TB_PART_LOG_WORKER ? 4 : 8);
 }

@@ -15,7 +15,7 @@
 #include <stdint.h>
 
 typedef enum {
-    TB_PART_LOG_WORKER, /* The server sends it no append that is larger than this part. */
+    TB_PART_LOG_WORKER,
     TB_PART_QUERY_WORKER,
     TB_PART_MCP_WORKER,
     TB_PART_CHANNEL_JOB,
@@ -23,4 +23,7 @@ typedef enum {
 
 /* `root` goes before /proc and /sys, and is "" except in tests. */
 uint32_t tb_memory_default_mib(const char *root);
+/* The most that one request or answer may take as JSON. The server, the log worker and a Job all
+ * hold copies of it, whenever it is stored, loaded or sent. */
+uint32_t tb_memory_max_stored_mib(uint32_t max_memory_mib, uint32_t default_mib);
 size_t tb_memory_part(uint32_t max_memory_mib, tb_memory_part_t part); /* In bytes. */

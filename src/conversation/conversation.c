@@ -21,6 +21,8 @@ struct tb_conversation_cache {
     size_t idle_count;
     tb_list_t unowned_loads; /* Conversations that were released while they loaded. */
     size_t unowned_load_count;
+    tb_list_t large_loads;               /* The oldest first. */
+    const tb_conversation_t *past_limit; /* Was loaded without room, and is still in use. */
     void (*unloaded)(void *ctx, const char *name);
     void *unloaded_ctx;
     tb_conversation_cache_stats_t stats;
@@ -52,7 +54,7 @@ struct tb_conversation {
     void *owner; /* NULL while the conversation is idle. */
 
     tb_link_t idle_link; /* In `idle`, or in `unowned_loads`. */
-    tb_link_t resting_link;
+    tb_link_t resting_link, load_link;
     tb_ms_t idle_since;
     tb_ms_t wait_end;
 };
@@ -71,8 +73,7 @@ static size_t measure(const tb_conversation_t *conversation) {
 }
 
 static void count_memory(tb_conversation_t *conversation, tb_memory_use_t use, size_t bytes) {
-    tb_memory_set(&conversation->memory, 0);
-    conversation->memory.use = use;
+    tb_memory_set_use(&conversation->memory, use);
     tb_memory_set(&conversation->memory, bytes);
 }
 
@@ -114,6 +115,7 @@ static void forget_history(tb_conversation_t *conversation) {
     close_log(conversation, TB_ROUTER_LOG);
     close_log(conversation, TB_MAIN_LOG);
     free_histories(conversation);
+    tb_list_remove(&conversation->load_link);
     tb_memory_set(&conversation->memory, 0);
 }
 
@@ -216,6 +218,32 @@ void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
     }
 }
 
+/* Histories may fill only half of the account, since their turns need the rest to run. Loads that
+ * are not first in line may fill a quarter, so that they do not hold what the first one needs. */
+static bool large_load_has_room(tb_conversation_t *conversation, size_t bytes) {
+    tb_conversation_cache_t *cache = conversation->cache;
+    if (!conversation->load_link.next)
+        tb_list_append(&cache->large_loads, &conversation->load_link);
+    const bool is_first = tb_list_first(&cache->large_loads) == &conversation->load_link;
+    const size_t held = conversation->memory.bytes;
+    const size_t histories = tb_memory_used_for(TB_MEMORY_HISTORIES) - held + bytes;
+    if (histories <= tb_memory_limit() / (is_first ? 2 : 4) &&
+        tb_memory_make_room_for(&conversation->memory, bytes))
+        return true;
+    if (is_first && !cache->past_limit)
+        cache->past_limit = conversation;
+    return cache->past_limit == conversation;
+}
+
+bool tb_conversation_may_load(tb_conversation_t *conversation, size_t bytes) {
+    bytes += measure(conversation);
+    if (bytes > TB_MEMORY_SMALL && !large_load_has_room(conversation, bytes))
+        return false;
+    count_memory(conversation, TB_MEMORY_HISTORIES, bytes);
+    tb_conversation_cache_tick(conversation->cache); /* Idle ones make room. */
+    return true;
+}
+
 void tb_conversation_record_loaded(tb_conversation_t *conversation, const tb_record_t *record) {
     apply(conversation, record);
 }
@@ -229,6 +257,7 @@ static void finish_load(tb_conversation_t *conversation, tb_log_status_t status,
                         const char *cause) {
     const bool is_usable = status == TB_LOG_DONE || conversation->busy_log == TB_ROUTER_LOG;
     conversation->state = is_usable ? READY : STALE;
+    tb_list_remove(&conversation->load_link);
     if (status != TB_LOG_DONE)
         close_log(conversation, TB_ROUTER_LOG);
     count_memory(conversation, TB_MEMORY_HISTORIES, measure(conversation));
@@ -339,6 +368,8 @@ static void unload(tb_conversation_t *conversation) {
     tb_conversation_cache_t *cache = conversation->cache;
     tb_log(TB_DEBUG, "conversation \"%s\": left memory", conversation->name);
     forget_history(conversation);
+    if (cache->past_limit == conversation)
+        cache->past_limit = NULL;
     tb_map_remove(&cache->by_name, conversation);
     cache->stats.in_memory--;
     if (cache->unloaded)
@@ -358,7 +389,7 @@ static bool has_too_many_idle(const tb_conversation_cache_t *cache) {
 /* The account is not emptied for something that would not fit anyway. */
 static void make_room(void *ctx, size_t bytes) {
     const tb_conversation_cache_t *cache = ctx;
-    const size_t in_use = tb_memory_used() - tb_memory_used_for(TB_MEMORY_IDLE_HISTORIES);
+    const size_t in_use = tb_memory_in_use();
     if (in_use > tb_memory_limit() || bytes > tb_memory_limit() - in_use)
         return;
     TB_LIST_EACH (link, &cache->idle) {
@@ -438,6 +469,8 @@ void tb_conversation_release(tb_conversation_t *conversation) {
                conversation->name);
         return;
     }
+    if (cache->past_limit == conversation)
+        cache->past_limit = NULL;
     if (conversation->state != READY) {
         unload(conversation);
         return;
@@ -453,6 +486,7 @@ tb_conversation_cache_t *tb_conversation_cache_new(tb_host_t *host, const tb_log
     tb_list_init(&cache->idle);
     tb_list_init(&cache->resting);
     tb_list_init(&cache->unowned_loads);
+    tb_list_init(&cache->large_loads);
     tb_memory_on_shortage(make_room, cache);
     return cache;
 }

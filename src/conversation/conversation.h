@@ -52,6 +52,10 @@ typedef struct {
  * to follow; or, if this returns false, all of them. */
 bool tb_conversation_point_loaded(tb_conversation_t *conversation, const tb_saved_point_t *point,
                                   const tb_records_t *named);
+/* Whether the load may take in so many more bytes of lines now. If so, they are counted in the
+ * memory account. If not, the host asks again later; large loads get their room in the order of
+ * asking. */
+bool tb_conversation_may_load(tb_conversation_t *conversation, size_t bytes);
 void tb_conversation_record_loaded(tb_conversation_t *conversation, const tb_record_t *record);
 /* There is a `cause` unless the status is TB_LOG_DONE. */
 void tb_conversation_log_done(tb_conversation_t *conversation, tb_log_status_t status,

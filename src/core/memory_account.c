@@ -2,8 +2,13 @@
 
 #include <stdint.h>
 
+#define SMALL_HOLDERS_PART 8
+#define FREED_PART 8 /* The heap is trimmed each time that this part of the limit has been freed.  \
+                      */
+
 static struct {
-    size_t limit, used, used_for[TB_MEMORY_USES];
+    size_t limit, used, used_for[TB_MEMORY_USES], used_by_small;
+    size_t shortage, freed;
     void (*make_room)(void *ctx, size_t bytes);
     void *ctx;
     bool is_shared;
@@ -54,8 +59,23 @@ static bool leaves_room_for_others(tb_str_t client, size_t bytes, size_t in_use)
                            account.limit - in_use - bytes);
 }
 
-bool tb_memory_make_room(tb_str_t client, size_t bytes) {
-    const size_t in_use = account.used - account.used_for[TB_MEMORY_IDLE_HISTORIES];
+size_t tb_memory_in_use(void) {
+    return account.used - account.used_for[TB_MEMORY_IDLE_HISTORIES];
+}
+
+void tb_memory_note_shortage(size_t bytes) {
+    if (bytes > account.shortage)
+        account.shortage = bytes;
+}
+
+size_t tb_memory_take_shortage(void) {
+    const size_t bytes = account.shortage;
+    account.shortage = 0;
+    return bytes;
+}
+
+static bool find_room(tb_str_t client, size_t bytes) {
+    const size_t in_use = tb_memory_in_use();
     if (account.is_shared && !leaves_room_for_others(client, bytes, in_use))
         return leaves_room_for_others(client, bytes, in_use - excess_of_another(client));
     if (!tb_memory_fits(bytes) && account.make_room)
@@ -63,14 +83,66 @@ bool tb_memory_make_room(tb_str_t client, size_t bytes) {
     return tb_memory_fits(bytes);
 }
 
-void tb_memory_set(tb_memory_share_t *share, size_t bytes) {
+/* Where there are clients, this part is only for those that hold little. */
+static bool fits_among_small_holders(tb_str_t client, size_t bytes) {
+    const size_t held =
+        account.is_shared ? tb_shares_held_by(&account.clients, client) : account.used_by_small;
+    return held + bytes <= account.limit / SMALL_HOLDERS_PART &&
+           account.used_by_small + bytes <= account.limit / SMALL_HOLDERS_PART;
+}
+
+static bool make_room_to_grow(tb_str_t client, size_t from, size_t to) {
+    if (to <= from || find_room(client, to - from) ||
+        (to <= TB_MEMORY_SMALL && fits_among_small_holders(client, to - from)))
+        return true;
+    tb_memory_note_shortage(to - from);
+    return false;
+}
+
+bool tb_memory_make_room(tb_str_t client, size_t bytes) {
+    return make_room_to_grow(client, 0, bytes ? bytes : 1);
+}
+
+bool tb_memory_make_room_for(const tb_memory_share_t *share, size_t bytes) {
+    return make_room_to_grow(tb_str(share->client), share->bytes, bytes);
+}
+
+static size_t small_bytes(const tb_memory_share_t *share) {
+    return share->bytes <= TB_MEMORY_SMALL && share->use != TB_MEMORY_IDLE_HISTORIES ? share->bytes
+                                                                                     : 0;
+}
+
+static void change(tb_memory_share_t *share, tb_memory_use_t use, size_t bytes) {
     account.used += bytes - share->bytes;
-    account.used_for[share->use] += bytes - share->bytes;
+    account.used_for[share->use] -= share->bytes;
+    account.used_by_small -= small_bytes(share);
+    share->use = use;
     share->bytes = bytes;
-    if (account.is_shared && share->client[0] && share->use != TB_MEMORY_IDLE_HISTORIES)
+    account.used_for[use] += bytes;
+    account.used_by_small += small_bytes(share);
+    if (account.is_shared && share->client[0] && use != TB_MEMORY_IDLE_HISTORIES)
         tb_holding_set(&share->holding, &account.clients, tb_str(share->client), bytes);
     else
         tb_holding_drop(&share->holding);
+}
+
+/* malloc keeps the pages that lie between blocks in use, and the cgroup goes on counting them. */
+static void count_freed(size_t bytes) {
+    account.freed += bytes;
+    if (account.freed < account.limit / FREED_PART)
+        return;
+    account.freed = 0;
+    tb_heap_trim();
+}
+
+void tb_memory_set(tb_memory_share_t *share, size_t bytes) {
+    if (bytes < share->bytes)
+        count_freed(share->bytes - bytes);
+    change(share, share->use, bytes);
+}
+
+void tb_memory_set_use(tb_memory_share_t *share, tb_memory_use_t use) {
+    change(share, use, share->bytes);
 }
 
 void tb_memory_set_client(tb_memory_share_t *share, tb_str_t client) {

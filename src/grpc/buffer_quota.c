@@ -4,10 +4,12 @@
 #include "core/list.h"
 #include "core/loop.h"
 #include "core/map.h"
+#include "core/memory_account.h"
 
 #include <stdlib.h>
 
 #define FOR_EACH_CALL (32 * TB_KIB)
+#define UPLOADS_MAX (512 * TB_MIB)
 #define SHRINK_DELAY 250
 
 /* Connections that have shown the same, and divide `total` among them. */
@@ -46,12 +48,12 @@ static struct {
     size_t count;
 } uploading = {.groups = {{&uploading.groups.ends, &uploading.groups.ends}}};
 
-static size_t size_of(const tb_buffer_quota_t *quota) {
+size_t tb_buffer_quota_size(const tb_buffer_quota_t *quota) {
     return quota->group->share + (size_t)quota->calls * FOR_EACH_CALL;
 }
 
 static void resize(const tb_buffer_quota_t *quota) {
-    grpc_resource_quota_resize(quota->handle, size_of(quota));
+    grpc_resource_quota_resize(quota->handle, tb_buffer_quota_size(quota));
 }
 
 static size_t equal_share(const group_t *group) {
@@ -101,9 +103,10 @@ static group_t *uploaders_of(const char *client) {
     if (group)
         return group;
     group = tb_alloc(sizeof *group);
-    *group = (group_t){.total = 512 * TB_MIB,
+    const size_t half = tb_memory_limit() / 2;
+    *group = (group_t){.total = half < UPLOADS_MAX ? half : UPLOADS_MAX,
                        .least = 2 * TB_MIB,
-                       .most = 512 * TB_MIB,
+                       .most = UPLOADS_MAX,
                        .is_uploading = true,
                        .shrink_timer = tb_timer_new(shrink, group)};
     tb_str_copy(group->client, sizeof group->client, tb_str(client));
@@ -162,7 +165,7 @@ grpc_arg tb_buffer_quota_arg(const tb_buffer_quota_t *quota) {
 }
 
 size_t tb_buffer_quota_of_stranger(const tb_buffer_quota_t *quota) {
-    return quota->group == &strangers ? size_of(quota) : 0;
+    return quota->group == &strangers ? tb_buffer_quota_size(quota) : 0;
 }
 
 void tb_buffer_quota_count_call(tb_buffer_quota_t *quota, int change) {

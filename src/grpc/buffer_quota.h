@@ -6,10 +6,11 @@
  *
  *   nothing                               an equal part of 64 MiB, from 256 KiB to 16 MiB
  *   the right to call Turn                32 MiB
- *   that, and a request is on its way     an equal part of 512 MiB, and at least 2 MiB
+ *   that, and a request is on its way     an equal part of the part for uploads, and at least 2 MiB
  *   a Job's id, or the id of a turn       512 MiB
  *
- * The 512 MiB for requests are divided among the clients first, and then among their connections.
+ * The part for uploads is half of the memory account, and at most 512 MiB. It is divided among the
+ * clients first, and then among their connections.
  * Each call that the server has accepted adds 32 KiB for the call's own state. */
 #pragma once
 
@@ -24,6 +25,7 @@ TB_NOT_NULL tb_buffer_quota_t *tb_buffer_quota_new(void);
 void tb_buffer_quota_free(tb_buffer_quota_t *quota);
 /* The setting that gives a connection this quota. */
 grpc_arg tb_buffer_quota_arg(const tb_buffer_quota_t *quota);
+size_t tb_buffer_quota_size(const tb_buffer_quota_t *quota);
 /* The quota's size if the connection has shown nothing yet; otherwise 0. */
 size_t tb_buffer_quota_of_stranger(const tb_buffer_quota_t *quota);
 

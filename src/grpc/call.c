@@ -11,6 +11,8 @@
 /* A byte of a status's text may take three in the trailers, of which most clients take 8 KiB. */
 #define DETAIL_MAX (2 * TB_KIB)
 
+#define REQUEST_COPIES 3 /* In one piece, unpacked, and as records. */
+
 typedef struct {
     tb_link_t link;
     grpc_byte_buffer *buffer;
@@ -54,7 +56,8 @@ typedef struct {
 
     /* For a server. */
     tb_client_wait_t wait;
-    bool counts_as_call, counts_as_upload; /* In the connection's quota. */
+    tb_upload_t upload;
+    bool counts_as_call; /* In the connection's quota. */
 } call_t;
 
 static void advance(call_t *call);
@@ -151,10 +154,8 @@ static void on_sent(tb_grpc_op_t *op, bool ok) {
 
 /* ---- Receiving ---- */
 
-static void stop_counting_upload(call_t *call) {
-    if (call->counts_as_upload)
-        tb_buffer_quota_end_upload(call->calls->quota);
-    call->counts_as_upload = false;
+static void refuse_upload(tb_upload_t *upload, const char *cause) {
+    abort_call(TB_OWNER(upload, call_t, upload), GRPC_STATUS_RESOURCE_EXHAUSTED, cause);
 }
 
 /* Makes room for the next message in the connection's quota, and bounds the wait for a request. */
@@ -166,9 +167,8 @@ static void prepare_for_client(call_t *call) {
     call->counts_as_call = true;
     if (call->rpc.awaits_request) {
         tb_client_wait_start(&call->wait, call->rpc.holder, 0);
-        call->counts_as_upload = may_be_large;
         if (may_be_large)
-            tb_buffer_quota_begin_upload(quota, call->rpc.holder);
+            tb_upload_begin(&call->upload, &call->calls->uploads, quota, call->rpc.holder);
     } else if (may_be_large) {
         /* Only a Job may send a large message that is not a call's request. */
         tb_buffer_quota_trust_as_job(quota);
@@ -182,14 +182,38 @@ static void receive_next(call_t *call) {
     tb_grpc_start_batch(call->handle, &receive, 1, &call->in.op);
 }
 
-static void deliver(call_t *call, grpc_byte_buffer *message) {
+/* How long a request may turn out to be, once inflated, if its copies are to fit in memory. */
+static size_t room_for_request(const call_t *call, grpc_byte_buffer *message) {
+    const size_t max = call->rpc.message_max, len = grpc_byte_buffer_length(message);
+    const tb_str_t client = tb_str(call->rpc.holder);
+    if (message->data.raw.compression == GRPC_COMPRESS_NONE)
+        return tb_memory_make_room(client, REQUEST_COPIES * len) ? max : 0;
+    const size_t in_use = tb_memory_in_use(), limit = tb_memory_limit();
+    const size_t free_bytes = in_use + TB_MEMORY_SMALL < limit ? limit - in_use : TB_MEMORY_SMALL;
+    return free_bytes / REQUEST_COPIES < max ? free_bytes / REQUEST_COPIES : max;
+}
+
+static void refuse_for_memory(call_t *call, size_t least_len) {
+    const bool could_fit = REQUEST_COPIES * least_len <= tb_memory_limit();
+    tb_memory_note_shortage(REQUEST_COPIES * least_len);
+    abort_call(call, GRPC_STATUS_RESOURCE_EXHAUSTED,
+               could_fit ? TB_NO_MEMORY_TEXT
+                         : "the request needs more memory than the server has for all requests; "
+                           "send less, or raise max_memory_mib");
+}
+
+static void deliver(call_t *call, grpc_byte_buffer *message, bool is_upload) {
+    const size_t len = grpc_byte_buffer_length(message);
+    const size_t max = is_upload ? room_for_request(call, message) : call->rpc.message_max;
     tb_buf_t bytes = {0};
     tb_err_t err;
-    if (!tb_grpc_message_read(message, call->rpc.message_max, &bytes))
+    if (!tb_grpc_message_read(message, max, &bytes))
         abort_call(call, GRPC_STATUS_INTERNAL,
                    "a message is not compressed as the call's grpc-encoding says");
     else if (!tb_rpc_takes(&call->rpc, bytes.len, &err))
         abort_call(call, GRPC_STATUS_RESOURCE_EXHAUSTED, err.text);
+    else if (bytes.len > max)
+        refuse_for_memory(call, bytes.len > len ? bytes.len : len);
     else
         tb_rpc_on_message(&call->rpc, tb_buf_str(&bytes));
     tb_buf_free(&bytes);
@@ -206,16 +230,18 @@ static void on_received(tb_grpc_op_t *op, bool ok) {
     if (call->rpc.awaits_request && call->rpc.handlers)
         tb_client_wait_stop(&call->wait);
     call->rpc.awaits_request = false;
+    const bool is_upload = call->upload.link.next != NULL;
+    tb_upload_end(&call->upload, &call->calls->uploads,
+                  message ? grpc_byte_buffer_length(message) : 0);
     if (!message) {
         call->in.has_ended = true;
         if (ok && call->is_server && is_open(call))
             tb_rpc_on_input_ended(&call->rpc);
     } else if (call->rpc.handlers && !call->end.is_aborted) {
-        deliver(call, message);
+        deliver(call, message, is_upload);
     } else {
         grpc_byte_buffer_destroy(message);
     }
-    stop_counting_upload(call);
     advance(call);
 }
 
@@ -410,6 +436,7 @@ static call_t *add_call(tb_calls_t *calls) {
                      .out.op.done = on_sent,
                      .in = {.op.done = on_received, .headers_op.done = on_headers},
                      .end.op.done = on_end,
+                     .upload.refuse = refuse_upload,
                      .wait.expired = on_client_too_slow};
     tb_rpc_init(&call->rpc, &transport);
     tb_list_init(&call->out.messages);

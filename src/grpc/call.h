@@ -8,6 +8,7 @@
 #include "grpc/buffer_quota.h"
 #include "grpc/library.h"
 #include "grpc/transport.h"
+#include "grpc/uploads.h"
 
 /* The calls of one connection, and part of that connection's struct. */
 typedef struct tb_calls tb_calls_t;
@@ -16,6 +17,7 @@ struct tb_calls {
     void (*emptied)(tb_calls_t *calls); /* The last call has been freed. */
     /* For a server. */
     tb_buffer_quota_t *quota;
+    tb_uploads_t uploads;
     /* For a client: may change the status of a call before the call's owner is told. */
     void (*review_status)(tb_calls_t *calls, grpc_status_code *status, tb_str_t *detail);
     /* For a client: this connection takes no new calls. Returns the calls of the connection that

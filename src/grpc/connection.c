@@ -218,7 +218,7 @@ tb_connection_t *tb_connection_open(int fd, bool is_tcp, SSL_CTX *tls,
         .keepalive = KEEPALIVE,
         .ctx = ctx,
         .socket = tb_grpc_socket_open(fd, tls, NULL, &socket_handlers, connection),
-        .calls.emptied = on_last_call_freed,
+        .calls = {.emptied = on_last_call_freed, .uploads.socket = &connection->socket},
         .next_call.op.done = on_call,
         .shutdown.done = on_shut_down,
     };

@@ -32,14 +32,15 @@ static void send_event(const tb_outbox_t *outbox, const tb_event_t *event) {
     tb_pool_free(pool);
 }
 
-static void forget(tb_link_t *link) {
+static void forget(tb_outbox_t *outbox, tb_link_t *link) {
     waiting_t *waiting = TB_OWNER(link, waiting_t, link);
+    outbox->bytes -= waiting->bytes.len;
     tb_list_remove(link);
     tb_buf_free(&waiting->bytes);
     free(waiting);
 }
 
-static void send_waiting(const tb_outbox_t *outbox, tb_link_t *link) {
+static void send_waiting(tb_outbox_t *outbox, tb_link_t *link) {
     const waiting_t *waiting = TB_OWNER(link, waiting_t, link);
     const tb_str_t bytes = tb_buf_str(&waiting->bytes);
     tb_event_t event = {waiting->type, .text = bytes};
@@ -47,7 +48,7 @@ static void send_waiting(const tb_outbox_t *outbox, tb_link_t *link) {
         event.call = (tb_tool_call_t){.id = {bytes.ptr, waiting->id_len},
                                       .name = tb_str_skip(bytes, waiting->id_len)};
     send_event(outbox, &event);
-    forget(link);
+    forget(outbox, link);
 }
 
 static void keep(tb_outbox_t *outbox, const tb_event_t *event) {
@@ -59,6 +60,7 @@ static void keep(tb_outbox_t *outbox, const tb_event_t *event) {
         waiting->type = event->type;
         tb_list_append(&outbox->waiting, &waiting->link);
     }
+    outbox->bytes -= waiting->bytes.len;
     if (event->type == TB_EVENT_CALL_START) {
         waiting->id_len = event->call.id.len;
         tb_buf_add(&waiting->bytes, event->call.id);
@@ -66,6 +68,7 @@ static void keep(tb_outbox_t *outbox, const tb_event_t *event) {
     } else {
         tb_buf_add(&waiting->bytes, event->text);
     }
+    outbox->bytes += waiting->bytes.len;
 }
 
 void tb_outbox_put(tb_outbox_t *outbox, const tb_event_t *event) {
@@ -89,5 +92,5 @@ void tb_outbox_flush(tb_outbox_t *outbox) {
 
 void tb_outbox_clear(tb_outbox_t *outbox) {
     TB_LIST_EACH (link, &outbox->waiting)
-        forget(link);
+        forget(outbox, link);
 }

@@ -10,6 +10,7 @@ typedef struct {
     tb_rpc_t *rpc;
     bool is_server;
     tb_list_t waiting;
+    size_t bytes; /* Of the events that wait. */
 } tb_outbox_t;
 
 void tb_outbox_init(tb_outbox_t *outbox, tb_rpc_t *rpc, bool is_server);

@@ -263,6 +263,7 @@ static void on_get_turn_request(void *ctx, tb_str_t bytes) {
         tb_rpc_set_from_job(call->rpc, true); /* Unless the poll is refused. */
         call->poll.capacity = request->capacity;
         call->poll.is_retiring = request->retiring;
+        call->poll.memory_limit = request->max_memory_mib * TB_MIB;
         tb_wire_to_profile(request->profile, &call->poll.profile);
         tb_dispatcher_poll(tb_engine_dispatcher(call->engine), tb_wire_str(request->job_id),
                            tb_wire_str(request->model_name), &call->poll);

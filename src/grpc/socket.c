@@ -93,8 +93,17 @@ bool tb_grpc_socket_is_sending(const tb_grpc_socket_t *sock) {
            tb_socket_is_sending(sock->fd);
 }
 
-int64_t tb_grpc_socket_net_input(const tb_grpc_socket_t *sock) {
+static struct tcp_info info_of(const tb_grpc_socket_t *sock) {
     struct tcp_info info = {0};
     getsockopt(sock->fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){sizeof info});
+    return info;
+}
+
+int64_t tb_grpc_socket_received(const tb_grpc_socket_t *sock) {
+    return (int64_t)info_of(sock).tcpi_bytes_received;
+}
+
+int64_t tb_grpc_socket_net_input(const tb_grpc_socket_t *sock) {
+    const struct tcp_info info = info_of(sock);
     return (int64_t)info.tcpi_bytes_received - (int64_t)info.tcpi_bytes_acked;
 }

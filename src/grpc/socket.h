@@ -21,5 +21,6 @@ void tb_grpc_socket_close(tb_grpc_socket_t *sock);
 bool tb_grpc_socket_has_client_certificate(const tb_grpc_socket_t *sock);
 /* True while something that the library has written has not reached the peer's machine. */
 bool tb_grpc_socket_is_sending(const tb_grpc_socket_t *sock);
+int64_t tb_grpc_socket_received(const tb_grpc_socket_t *sock); /* By TCP. 0 for a unix socket. */
 /* The bytes that TCP has received, less those that it has delivered. 0 for a unix socket. */
 int64_t tb_grpc_socket_net_input(const tb_grpc_socket_t *sock);

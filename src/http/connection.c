@@ -9,6 +9,7 @@
 #include "http/framing.h"
 #include "http/reader.h"
 #include "http/socket.h"
+#include "net/stalls.h"
 
 #include <stdlib.h>
 
@@ -39,6 +40,7 @@ struct tb_http_conn {
     tb_holding_t holding;
     state_t state;
     tb_buf_t ahead;
+    tb_stall_watch_t upload, download;
 
     /* The timer is moved only when it would be late, so a deadline can be put off at no cost. */
     tb_timer_t *timer;
@@ -47,7 +49,7 @@ struct tb_http_conn {
     struct current {
         tb_http_reader_t *reader;
         void *request; /* From `begin` to `end`. */
-        size_t step_bytes;
+        size_t step_bytes, body_bytes;
         bool is_busy, is_whole, is_answered, keeps_alive, has_ended_output;
     } current;
 };
@@ -90,6 +92,7 @@ static void set_busy(tb_http_conn_t *conn, bool is_busy) {
 static void end_request(tb_http_conn_t *conn) {
     void *request = conn->current.request;
     conn->current.request = NULL;
+    tb_stall_watch_update(&conn->upload, 0, 0);
     if (request)
         conn->handlers->end(request);
 }
@@ -101,6 +104,7 @@ static void close_conn(void *arg) {
     tb_list_remove(&conn->link);
     tb_holding_drop(&conn->holding);
     all.count--;
+    tb_stall_watch_update(&conn->download, 0, 0);
     tb_http_reader_free(conn->current.reader);
     tb_buf_free(&conn->ahead);
     tb_timer_free(conn->timer);
@@ -211,6 +215,8 @@ static void on_head(tb_http_conn_t *conn) {
 static void on_body(tb_http_conn_t *conn, tb_str_t piece) {
     if (conn->current.is_answered)
         return;
+    conn->current.body_bytes += piece.len;
+    tb_stall_watch_update(&conn->upload, conn->current.body_bytes, piece.len);
     conn->current.step_bytes += piece.len;
     if (conn->current.step_bytes >= BODY_STEP) {
         conn->current.step_bytes = 0;
@@ -221,6 +227,7 @@ static void on_body(tb_http_conn_t *conn, tb_str_t piece) {
 
 static void on_whole(tb_http_conn_t *conn) {
     conn->state = WHOLE;
+    tb_stall_watch_update(&conn->upload, 0, 0);
     conn->current.is_whole = true;
     conn->input_deadline = TB_NEVER;
     if (conn->current.is_answered)
@@ -294,12 +301,13 @@ static void end_output(tb_http_conn_t *conn) {
     expect_input(conn);
 }
 
-static void on_flushed(void *arg, bool has_progressed) {
+static void on_flushed(void *arg, size_t written) {
     tb_http_conn_t *conn = arg;
+    tb_stall_watch_update(&conn->download, tb_http_socket_unsent(conn->sock), written);
     if (conn->current.is_answered)
         end_request(conn);
     if (tb_http_socket_unsent(conn->sock) > 0) {
-        if (has_progressed || conn->output_deadline == TB_NEVER)
+        if (written > 0 || conn->output_deadline == TB_NEVER)
             wait_for_client(conn, &conn->output_deadline, all.client_timeout);
         return;
     }
@@ -326,6 +334,16 @@ static void time_out_request(tb_http_conn_t *conn) {
     fail(conn, &error);
 }
 
+static void give_up_upload(tb_stall_watch_t *watch) {
+    tb_api_error_t error;
+    tb_http_fail(&error, 503, TB_STALLED_TEXT);
+    fail(TB_OWNER(watch, tb_http_conn_t, upload), &error);
+}
+
+static void give_up_download(tb_stall_watch_t *watch) {
+    close_conn(TB_OWNER(watch, tb_http_conn_t, download));
+}
+
 static void on_timer(void *arg) {
     tb_http_conn_t *conn = arg;
     const tb_ms_t now = tb_clock_now();
@@ -348,6 +366,8 @@ void tb_http_conn_open(int fd, SSL_CTX *tls, const tb_http_conn_handlers_t *hand
     tb_http_conn_t *conn = tb_alloc(sizeof *conn);
     *conn = (tb_http_conn_t){.sock = tb_http_socket_open(fd, tls, &socket_handlers, conn),
                              .handlers = handlers,
+                             .upload.give_way = give_up_upload,
+                             .download.give_way = give_up_download,
                              .timer = tb_timer_new(on_timer, conn),
                              .timer_due = TB_NEVER,
                              .output_deadline = TB_NEVER};

@@ -212,7 +212,14 @@ static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_co
                           error))
         return false;
     describe(preparation, trees, &sent, whole);
-    return true;
+    tb_relayed_request_t *relayed = &preparation->result.request;
+    relayed->tree_size = tb_pool_size(trees);
+    return conf->max_stored_mib == 0 ||
+           relayed->request.body.len <= conf->max_stored_mib * TB_MIB ||
+           tb_http_fail(error, 413,
+                        "the request is larger than the %u MiB that the memory limit allows; send "
+                        "less, or raise that limit and max_memory_mib",
+                        conf->max_stored_mib);
 }
 
 const tb_prepared_t *tb_preparation_run(tb_preparation_t *preparation, const tb_conf_t *conf,

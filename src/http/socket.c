@@ -92,7 +92,7 @@ static void on_writable(int fd, short what, void *arg) {
         return;
     }
     watch(sock->writable, &sock->awaits_room, sock->output.len > 0);
-    sock->handlers->flushed(sock->ctx, count > 0);
+    sock->handlers->flushed(sock->ctx, (size_t)count);
 }
 
 tb_buf_t *tb_http_socket_output(tb_http_socket_t *sock) {

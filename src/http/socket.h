@@ -12,7 +12,7 @@ typedef struct tb_http_socket tb_http_socket_t;
 typedef struct {
     void (*received)(void *ctx, tb_str_t bytes);
     /* Follows each tb_http_socket_flush, and each later write. */
-    void (*flushed)(void *ctx, bool has_progressed);
+    void (*flushed)(void *ctx, size_t written);
     void (*ended)(void *ctx);
 } tb_http_socket_handlers_t;
 

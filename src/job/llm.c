@@ -39,6 +39,7 @@ static void ask(job_t *job) {
     request.model_name = tb_wire_bytes(tb_str(conf->name));
     request.capacity = conf->capacity;
     request.retiring = job->turns.is_outdated && job->controller.is_child;
+    request.max_memory_mib = conf->max_memory_mib;
     tb_pool_t *pool = tb_pool_new();
     request.profile = tb_wire_from_profile(pool, &job->turns.profile);
     const tb_call_options_t options = {.method = TB_METHOD("GetTurn")};
@@ -165,6 +166,7 @@ static void serve(job_t *job) {
 
 int tb_llm_job_run(const tb_job_conf_t *conf, int controller_fd) {
     job_t job = {.turns = {.conf = conf, .on_room = on_room, .ctx = &job}};
+    tb_list_init(&job.turns.collecting);
     if (!tb_job_confine(conf, tb_credential_file_names, controller_fd) ||
         !tb_controller_link_open(&job.controller, conf, controller_fd))
         return 1;

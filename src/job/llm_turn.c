@@ -26,6 +26,10 @@
 #define CONFIRM_WAIT 250
 #define BUDGET_CONFIRM_WAIT (30 * TB_SECOND)
 
+/* With more than this waiting for the controller, the provider's response is not read further. */
+#define OUTBOX_MAX (256 * TB_KIB)
+#define COLLECTED_PART 8 /* Of the memory limit, for the responses that are being collected. */
+
 struct tb_llm_turn {
     tb_llm_turns_t *turns;
     tb_pool_t *pool; /* Holds the turn itself. */
@@ -36,6 +40,9 @@ struct tb_llm_turn {
     tb_http_call_t *call; /* The call to the provider, or NULL. */
     size_t request_size;
     tb_memory_share_t memory;
+    size_t unsent_bytes; /* Of the response, since the last event with content. */
+    tb_link_t collecting;
+    bool owner_wants_pause;
     uint32_t retry_after_ms;
     bool has_lost_provider;
     bool is_confirmed;
@@ -49,9 +56,36 @@ struct tb_llm_turn {
     tb_timer_t *timer; /* Bounds the waits for the claim, the body's end and the controller. */
 };
 
+/* The controller holds back the answers that it sees growing (turn/job_memory.h). A response that
+ * is no stream is collected here first, so here it waits if those before it take too much. */
+static bool waits_for_older_responses(const tb_llm_turn_t *turn) {
+    if (!turn->collecting.next || tb_list_first(&turn->turns->collecting) == &turn->collecting)
+        return false;
+    size_t collected = 0;
+    TB_LIST_EACH (link, &turn->turns->collecting)
+        collected += TB_OWNER(link, tb_llm_turn_t, collecting)->unsent_bytes;
+    return collected > tb_memory_limit() / COLLECTED_PART;
+}
+
+static void update_pause(const tb_llm_turn_t *turn) {
+    if (turn->call)
+        tb_http_pause(turn->call, turn->owner_wants_pause || turn->outbox.bytes > OUTBOX_MAX ||
+                                      waits_for_older_responses(turn));
+}
+
+static void stop_collecting(tb_llm_turn_t *turn) {
+    if (!turn->collecting.next)
+        return;
+    tb_list_remove(&turn->collecting);
+    TB_LIST_EACH (link, &turn->turns->collecting)
+        update_pause(TB_OWNER(link, tb_llm_turn_t, collecting));
+}
+
 static void count_memory(tb_llm_turn_t *turn) {
     const bool was_short = !tb_memory_fits(0);
-    tb_memory_set(&turn->memory, turn->request_size + turn->handlers->size(turn->ctx));
+    tb_memory_set(&turn->memory,
+                  turn->request_size + turn->outbox.bytes + turn->handlers->size(turn->ctx));
+    update_pause(turn);
     if (was_short && tb_memory_fits(0))
         turn->turns->on_room(turn->turns->ctx);
 }
@@ -65,6 +99,7 @@ static void hang_up(tb_llm_turn_t *turn) {
 static void destroy(tb_llm_turn_t *turn) {
     tb_llm_turns_t *turns = turn->turns;
     hang_up(turn);
+    stop_collecting(turn);
     tb_credential_wipe(&turn->credential);
     tb_outbox_clear(&turn->outbox);
     tb_buf_free(&turn->post.body);
@@ -153,8 +188,11 @@ void tb_llm_turn_end(tb_llm_turn_t *turn, const tb_event_t *ending) {
 
 void tb_llm_turn_send(tb_llm_turn_t *turn, const tb_event_t *event) {
     turn->has_sent_event = true;
-    if (turn->call && event->type != TB_EVENT_ALIVE && event->type != TB_EVENT_RELAY_HEAD)
+    if (turn->call && event->type != TB_EVENT_ALIVE && event->type != TB_EVENT_RELAY_HEAD) {
         tb_http_allow_batching(turn->call);
+        turn->unsent_bytes = 0;
+        stop_collecting(turn);
+    }
     tb_outbox_put(&turn->outbox, event);
 }
 
@@ -197,6 +235,9 @@ static void on_head(void *ctx, int status) {
 
 static void on_body(void *ctx, tb_str_t bytes) {
     tb_llm_turn_t *turn = ctx;
+    turn->unsent_bytes += bytes.len;
+    if (turn->unsent_bytes > TB_MEMORY_SMALL && !turn->collecting.next)
+        tb_list_append(&turn->turns->collecting, &turn->collecting);
     const bool is_whole = turn->handlers->body(turn->ctx, bytes);
     count_memory(turn);
     if (!turn->call || turn->has_whole_answer)
@@ -313,8 +354,8 @@ void tb_llm_turn_post(tb_llm_turn_t *turn, const tb_post_t *post) {
 }
 
 void tb_llm_turn_pause(tb_llm_turn_t *turn, bool is_paused) {
-    if (turn->call)
-        tb_http_pause(turn->call, is_paused);
+    turn->owner_wants_pause = is_paused;
+    update_pause(turn);
 }
 
 /* ---- The turn's life ---- */

@@ -18,6 +18,9 @@ typedef struct {
     tb_callback_t *on_room;
     void *ctx;
     size_t count;
+    /* Turns that have collected a large response before the controller could see it, oldest first.
+     */
+    tb_list_t collecting;
     tb_job_profile_t profile; /* From the latest read of the credential directory that succeeded. */
     /* A hash of the last warnings about the credential directory, so that they are logged once. */
     tb_hash_t logged_warnings;

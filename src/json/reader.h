@@ -71,6 +71,10 @@ const tb_json_t *tb_json_read_stored(tb_pool_t *pool, tb_str_t text, size_t dept
 bool tb_json_is_valid(tb_str_t text);
 /* The number of keys and values in `text`, up to its first syntax error. Builds no tree. */
 size_t tb_json_count_values(tb_str_t text);
+/* The most that tb_json_read takes for a tree of so many values, without their strings. */
+static inline size_t tb_json_tree_size(size_t values) {
+    return (values < TB_JSON_VALUES_MAX ? values : TB_JSON_VALUES_MAX) * sizeof(tb_json_t);
+}
 /* The offset of the first \uD800 to \uDFFF escape that is not half of a pair, or `text.len`. */
 size_t tb_json_find_lone_surrogate(tb_str_t text);
 #define TB_JSON_UNICODE_ESCAPE_LEN 6

@@ -8,10 +8,11 @@
 #pragma once
 
 #include "core/redact.h"
+#include "history/limits.h"
 #include "provider/provider.h"
 
 /* A body that is no stream, or all of a stream that waits for the turn's ending. */
-#define TB_RELAY_HELD_MAX (128 * TB_MIB)
+#define TB_RELAY_HELD_MAX TB_REQUEST_MAX /* The server takes no more. */
 #define TB_RELAY_EVENT_MAX (16 * TB_MIB)
 #define TB_RELAY_ERROR_MAX TB_MIB /* An error with a longer body is told in our own words. */
 

@@ -1,5 +1,7 @@
 /* A connection that carries frames: a big-endian u32 length, and that many bytes. No handler runs
- * from inside a function of this file, and a handler may close any connection. */
+ * from inside a function of this file, and a handler may close any connection.
+ *
+ * Its buffers count in the memory account. A frame is not read until there is room for it. */
 #pragma once
 
 #include "core/clock.h"
@@ -15,8 +17,10 @@ typedef struct tb_frames tb_frames_t;
 typedef enum {
     TB_FRAMES_CLOSED, /* The peer hung up, perhaps in the middle of a frame. */
     TB_FRAMES_TOO_LONG,
-    TB_FRAMES_TOO_SLOW, /* A frame that had begun, or was expected, took more than a minute. */
-    TB_FRAMES_UNREAD,   /* The peer has left more than 64 MiB unread. */
+    TB_FRAMES_TOO_SLOW,  /* A frame that had begun, or was expected, took more than a minute. */
+    TB_FRAMES_UNREAD,    /* The peer has left more than 64 MiB unread. */
+    TB_FRAMES_NO_MEMORY, /* A frame has waited a minute for room in the memory account. */
+    TB_FRAMES_STALLED,   /* See net/stalls.h. */
 } tb_frames_end_t;
 
 typedef struct {

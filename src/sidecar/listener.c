@@ -1,6 +1,8 @@
 #include "sidecar/listener.h"
 
+#include "core/memory_account.h"
 #include "net/acceptor.h"
+#include "net/stalls.h"
 #include "sidecar/batch.h"
 #include "sidecar/controls.h"
 #include "sidecar/runtime_peer.h"
@@ -9,6 +11,8 @@
 #include <stdlib.h>
 
 #define CONNECTIONS_MAX 512
+#define NO_MEMORY_TEXT                                                                             \
+    "the daemon has no memory free for this frame; try again, or raise max_memory_mib"
 
 static struct {
     tb_engine_t *engine;
@@ -99,10 +103,23 @@ static void route(tb_peer_t *peer, const tb_jsonrpc_t *message) {
         tb_jsonrpc_refuse(peer->frames, message->id, TB_JSONRPC_BAD_REQUEST, "register first");
 }
 
+static void on_ended(void *ctx, tb_frames_end_t end);
+
+/* A value takes at least two bytes. They are counted only if the worst case would not fit. */
+static bool has_room_for_tree(tb_str_t frame) {
+    return tb_memory_fits(tb_json_tree_size(frame.len / 2)) ||
+           tb_memory_make_room(TB_STR(TB_DEFAULT_CLIENT),
+                               tb_json_tree_size(tb_json_count_values(frame)));
+}
+
 static void on_frame(void *ctx, tb_str_t frame) {
     tb_peer_t *peer = ctx;
     if (peer->role && peer->role->raw && peer->role->raw(peer, frame))
         return;
+    if (!has_room_for_tree(frame)) {
+        on_ended(peer, TB_FRAMES_NO_MEMORY);
+        return;
+    }
     tb_jsonrpc_t message;
     tb_err_t err;
     const int32_t code = tb_jsonrpc_parse(frame, &message, &err);
@@ -121,11 +138,15 @@ static void on_ended(void *ctx, tb_frames_end_t end) {
                                "length as a big-endian u32",
         [TB_FRAMES_TOO_SLOW] = "no whole frame came within 60 s",
         [TB_FRAMES_UNREAD] = "more than 64 MiB was left unread",
+        [TB_FRAMES_NO_MEMORY] = NO_MEMORY_TEXT,
+        [TB_FRAMES_STALLED] = TB_STALLED_TEXT,
     };
     tb_peer_t *peer = ctx;
     if (causes[end]) {
+        const bool is_for_memory = end == TB_FRAMES_NO_MEMORY || end == TB_FRAMES_STALLED;
         tb_log(TB_WARN, "closing a connection: %s", causes[end]);
-        tb_jsonrpc_refuse(peer->frames, TB_STR("0"), TB_JSONRPC_BAD_REQUEST, causes[end]);
+        tb_jsonrpc_refuse(peer->frames, TB_STR("0"), is_for_memory ? 503 : TB_JSONRPC_BAD_REQUEST,
+                          causes[end]);
     }
     tb_peer_close(peer);
 }

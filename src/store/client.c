@@ -23,6 +23,7 @@
  * have only a few requests at the worker. */
 #define SHARING_TIME (60 * TB_SECOND)
 #define SENT_EACH_MAX 8
+#define ROOM_POLL 20 /* No event tells that memory has been freed. */
 
 #define POINT_LOG_MIN TB_MIB /* A smaller log gets no saved point. */
 /* The next point is due once the log has grown by this much, and by so much for each line that the
@@ -62,6 +63,7 @@ struct tb_store_log {
         tb_buf_t message;
         uint64_t after_id; /* It waits until this request has succeeded. */
     } unsaved_point;
+    size_t awaited_room; /* Unless this is 0, the load waits, and `overdue` asks for room. */
 };
 
 static struct {
@@ -199,7 +201,24 @@ static void fail(tb_store_log_t *log, tb_log_status_t status, const tb_err_t *er
     state.handlers->done(log->ctx, status, err->text);
 }
 
+static bool has_room(tb_store_log_t *log, size_t bytes) {
+    size_t named = 0; /* The owner sees these only once all have come. */
+    for (size_t i = 0; i < log->loading.named.count; i++)
+        named += tb_pool_size(log->loading.named.items[i]->pool);
+    const bool fits = !state.handlers->has_room || state.handlers->has_room(log->ctx, named + bytes);
+    log->awaited_room = fits ? 0 : bytes;
+    if (!fits)
+        tb_timer_set(log->overdue, ROOM_POLL);
+    return fits;
+}
+
 static void on_overdue(void *ctx) {
+    tb_store_log_t *log = ctx;
+    if (log->awaited_room > 0) {
+        if (has_room(log, log->awaited_room))
+            read_more(log);
+        return;
+    }
     tb_err_t err;
     tb_err_set(&err, "the log worker did not answer within %g s; check the volume of %s",
                TB_SECONDS(TB_STORE_REPLY_LIMIT), state.dir);
@@ -314,6 +333,8 @@ static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
 /* Applies a reply to the log's oldest request. `rest` is what follows the reply's header. */
 static void take_reply(tb_store_log_t *log, const tb_log_reply_t *reply, tb_str_t rest) {
     end_request(log, oldest_request(log));
+    if (rest.len > reply->cause_len && reply->part != TB_PART_POINT && !has_room(log, rest.len))
+        return;
     if (reply->part != TB_PART_LINES) {
         take_point_part(log, reply, rest);
         read_more(log);

@@ -27,6 +27,9 @@ typedef struct {
     /* Comes before the first record, which is then the one after the point. Borrows the point, and
      * a record for each of its named lines. If it returns false, all records follow. */
     bool (*point)(void *ctx, const tb_saved_point_t *point, const tb_records_t *named);
+    /* Whether a load may take in so many more bytes of lines now. If not, they are dropped, and are
+     * read again once it may. Optional. */
+    bool (*has_room)(void *ctx, size_t bytes);
     /* The load or an append has ended. For any status but DONE, `cause` says why, and has been
      * written to the process log; the log can then only be closed. Appends end in order. A failure
      * is reported once, and stands for all appends that are still under way. */

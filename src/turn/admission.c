@@ -113,20 +113,31 @@ static bool has_free_place(const tb_admission_t *admission, tb_str_t client, tb_
 }
 
 static bool has_room(const tb_conf_t *conf, const tb_applicant_t *applicant, tb_str_t client,
-                     tb_err_t *err) {
+                     tb_ms_t *retry_after, tb_err_t *err) {
     if (applicant->turns_ahead > conf->turns.max_queued)
         return tb_fail(err,
                        "conversation \"%s\" has %zu turns waiting, which is the limit; wait, or "
                        "raise turns.max_queued",
                        tb_conversation_id_name(tb_str(applicant->conversation_name)).ptr,
                        applicant->turns_ahead - 1);
-    if (!tb_memory_make_room(client, applicant->bytes))
+    if (conf->max_stored_mib > 0 && applicant->json_size > conf->max_stored_mib * TB_MIB)
+        return tb_fail(
+            err,
+            "the request takes %zu MiB as JSON, but the memory limit allows %u MiB; send "
+            "less, or raise that limit and max_memory_mib",
+            (applicant->json_size + TB_MIB - 1) / TB_MIB, conf->max_stored_mib);
+    if (tb_memory_make_room(client, applicant->bytes))
+        return true;
+    if (applicant->bytes > tb_memory_limit())
         return tb_fail(err,
-                       "the open turns and their conversations would hold more than %sthe limit of "
-                       "%zu MiB; wait for some, or raise max_memory_mib",
-                       conf->has_clients ? "this client's share of " : "",
+                       "the request needs more than the %zu MiB of memory that the server has for "
+                       "all requests; send less, or raise max_memory_mib",
                        tb_memory_limit() / TB_MIB);
-    return true;
+    *retry_after = ROOM_RETRY_AFTER;
+    return tb_fail(err,
+                   "the open turns and their conversations would hold more than %sthe limit of "
+                   "%zu MiB; wait for some, or raise max_memory_mib",
+                   conf->has_clients ? "this client's share of " : "", tb_memory_limit() / TB_MIB);
 }
 
 tb_status_t tb_admission_check(const tb_admission_t *admission, const tb_applicant_t *applicant,
@@ -158,7 +169,8 @@ tb_status_t tb_admission_check(const tb_admission_t *admission, const tb_applica
         *retry_after = ROOM_RETRY_AFTER;
         return TB_STATUS_OVER_LIMIT;
     }
-    return has_room(conf, applicant, client, err) ? TB_STATUS_ACCEPTED : TB_STATUS_OVER_LIMIT;
+    return has_room(conf, applicant, client, retry_after, err) ? TB_STATUS_ACCEPTED
+                                                               : TB_STATUS_OVER_LIMIT;
 }
 
 static void count_request(tb_admission_t *admission, const tb_client_conf_t *client) {

@@ -20,6 +20,7 @@ typedef struct {
     size_t turns_ahead;    /* The open turns of that conversation that it has to wait for. */
     tb_str_t model;        /* Empty if the turn names none. */
     size_t bytes;          /* What it would add to the memory account. */
+    size_t json_size;      /* What it would add to the log, if that is known. */
     bool is_from_operator; /* No limit applies, so that agents cannot shut the operator out. */
     bool completes_earlier_work; /* No limit applies, and it is accepted during a drain. */
 } tb_applicant_t;

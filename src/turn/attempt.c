@@ -8,6 +8,9 @@
 
 #include <stdlib.h>
 
+/* The text so far, what the agent has not read, and then the record and its line. */
+#define ANSWER_COPIES 3
+
 struct tb_attempt {
     tb_attempt_spec_t spec;
     tb_budgets_t *budgets;
@@ -110,7 +113,8 @@ static void take_delta(tb_attempt_t *attempt, tb_event_t delta) {
         reject_answer(attempt, err.text);
     } else if (!is_empty(&delta)) {
         tb_buf_add(&attempt->text, text);
-        tb_memory_set(&attempt->memory, attempt->bytes);
+        tb_memory_set(&attempt->memory, ANSWER_COPIES * attempt->bytes);
+        tb_ticket_count_answer(attempt->ticket, attempt->bytes);
         attempt->spec.handlers->delta(attempt->spec.owner, &delta);
     }
     tb_pool_free(pool);
@@ -125,6 +129,18 @@ static void take_answer(tb_attempt_t *attempt, const tb_answer_t *answer) {
         reject_answer(attempt, err.text);
         return;
     }
+    const size_t json_size = tb_message_json_size(&record->message.msg);
+    if (attempt->spec.answer_max > 0 && json_size > attempt->spec.answer_max) {
+        tb_record_free(record);
+        tb_err_set(&err,
+                   "the answer takes more as JSON than the %zu MiB that the memory limit allows; "
+                   "lower max-tokens, or raise that limit and max_memory_mib",
+                   attempt->spec.answer_max / TB_MIB);
+        reject_answer(attempt, err.text);
+        return;
+    }
+    tb_buf_free(&attempt->text);
+    tb_memory_set(&attempt->memory, (ANSWER_COPIES - 1) * attempt->bytes + json_size);
     record->message.msg.agent = tb_pool_copy(record->pool, start->start.agent);
     if (attempt->spec.source->complete_answer)
         attempt->spec.source->complete_answer(attempt->spec.content, record);
@@ -157,6 +173,11 @@ static uint32_t abilities(const void *owner) {
     const tb_attempt_source_t *source = attempt->spec.source;
     return (source->is_relayed ? TB_ABILITY_RELAY : source->needs(attempt->spec.content)) |
            (tb_bill_has_budget(attempt->spec.bill) ? TB_ABILITY_BUDGET : 0);
+}
+
+static size_t bytes_in_job(const void *owner) {
+    const tb_attempt_t *attempt = owner;
+    return attempt->spec.source->bytes_in_job(attempt->spec.content);
 }
 
 static void on_reservation_decided(void *owner, const tb_turn_error_t *refusal) {
@@ -218,8 +239,11 @@ static void on_event(void *owner, const tb_event_t *event) {
 
 tb_attempt_t *tb_attempt_new(tb_dispatcher_t *dispatcher, tb_budgets_t *budgets,
                              const tb_attempt_spec_t *spec) {
-    static const tb_ticket_handlers_t handlers = {
-        .may_run = may_run, .abilities = abilities, .render = render, .event = on_event};
+    static const tb_ticket_handlers_t handlers = {.may_run = may_run,
+                                                  .abilities = abilities,
+                                                  .bytes_in_job = bytes_in_job,
+                                                  .render = render,
+                                                  .event = on_event};
     tb_attempt_t *attempt = tb_alloc(sizeof *attempt);
     attempt->spec = *spec;
     attempt->budgets = budgets;

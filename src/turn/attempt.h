@@ -22,6 +22,7 @@ typedef struct {
     /* Fills in what the provider is to see. */
     void (*render)(void *content, tb_pool_t *pool, tb_assignment_t *assignment);
     tb_traffic_t (*measure)(const void *content); /* All but what has streamed. */
+    size_t (*bytes_in_job)(const void *content);  /* About the memory that a Job needs for it. */
     /* Is shown the last event before it becomes a record, and may change it. */
     void (*review)(void *content, tb_event_t *last);
     /* Only for our own turns: the abilities that the Job must have. */
@@ -33,6 +34,7 @@ typedef struct {
 /* All that these point to must outlast the attempt. */
 typedef struct {
     const char *model_name, *conversation_name;
+    size_t answer_max;        /* As JSON. 0 means no limit. */
     const tb_record_t *start; /* The turn's first record, which is in the log. */
     tb_bill_t *bill;          /* The attempt takes this over. */
     const tb_attempt_source_t *source;

@@ -4,6 +4,7 @@
 #include "core/shares.h"
 #include "core/utf8.h"
 #include "history/layout.h"
+#include "turn/job_memory.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -11,6 +12,7 @@
 
 /* The Job watches the provider too, and can say more about a stall, so it gets to speak first. */
 #define STALL_MARGIN (5 * TB_SECOND)
+#define ROOM_POLL 20             /* No event tells that memory has been freed. */
 #define CREDENTIAL_ERROR_MAX 400 /* Leaves room for the hint that is added. */
 
 struct tb_dispatcher {
@@ -19,6 +21,7 @@ struct tb_dispatcher {
     tb_list_t jobs;
     tb_list_t tickets;   /* All of them, closed ones too. */
     tb_list_t unclaimed; /* Those that are ASSIGNED. */
+    tb_jobs_memory_t memory;
 };
 
 typedef enum {
@@ -37,6 +40,7 @@ typedef struct {
     tb_job_profile_t profile; /* The latest that it has told. */
     claim_order_t claim_order;
     size_t running, capacity;
+    tb_job_memory_t memory;
     tb_shares_t waiting_by_client, running_by_client; /* Empty without `clients`. */
     tb_ms_t last_busy;     /* When it last got or ended a ticket, or 0. */
     tb_ms_t poll_deadline; /* TB_NEVER unless tickets wait while it neither works nor polls. */
@@ -59,7 +63,9 @@ struct tb_ticket {
     llm_job_t *job;   /* NULL once it is closed. */
     tb_result_stream_t *stream;
     unsigned missed_claims;
-    bool may_have_been_sent, has_streamed, is_paused;
+    bool may_have_been_sent, has_streamed;
+    bool is_paused, owner_wants_pause, awaits_room; /* The first is for either of the others. */
+    tb_turn_memory_t memory;
 
     /* Of the latest assignment. */
     tb_id_t id;
@@ -109,6 +115,8 @@ void tb_ticket_close(tb_ticket_t *ticket) {
     }
     tb_list_remove(&ticket->queue_link);
     tb_holding_drop(&ticket->holding);
+    tb_turn_memory_release(&ticket->memory);
+    ticket->awaits_room = false;
     ticket->state = CLOSED;
     ticket->job = NULL;
     ticket->deadline = TB_NEVER;
@@ -149,6 +157,7 @@ void tb_ticket_submit(tb_ticket_t *ticket) {
     if (!ticket->handlers->may_run(ticket->owner, model))
         return;
     ticket->state = WAITING;
+    ticket->memory.request = ticket->handlers->bytes_in_job(ticket->owner);
     ticket->job = tb_job_data(tb_scheduler_need(dispatcher->scheduler, TB_JOB_LLM, model->name));
     if (ticket->missed_claims > 0)
         tb_list_prepend(&ticket->job->waiting, &ticket->queue_link);
@@ -250,6 +259,7 @@ void tb_dispatcher_poll(tb_dispatcher_t *dispatcher, tb_str_t job_id, tb_str_t m
         job->capacity = poll->capacity ? poll->capacity : 1;
         job->claim_order = claim_order_of(poll);
         job->profile = poll->profile;
+        job->memory.limit = poll->memory_limit;
         tb_list_append(&job->polls, &poll->link);
         if (poll->is_retiring)
             tb_job_retire(scheduled);
@@ -306,6 +316,7 @@ static void mark_assigned(tb_ticket_t *ticket, const tb_turn_poll_t *poll) {
     ticket->assumed = poll->profile;
     ticket->id = tb_host_new_id(dispatcher->host);
     ticket->job->running++;
+    tb_turn_memory_take(&ticket->memory, &ticket->job->memory, client_of(ticket));
     tb_holding_serve(&ticket->holding, &ticket->job->running_by_client);
     ticket->job->last_busy = tb_host_now(dispatcher->host);
     tb_list_remove(&ticket->queue_link);
@@ -349,20 +360,36 @@ static void assign(tb_ticket_t *ticket, tb_turn_poll_t *poll) {
     tb_pool_free(pool);
 }
 
-/* The oldest ticket of the client that has the fewest running, or NULL. A small concurrency is not
- * worth keeping a place free for other clients: there they only go first. */
-static tb_ticket_t *next_ticket(const llm_job_t *job) {
-    tb_ticket_t *oldest = QUEUED_TICKET(tb_list_first(&job->waiting));
-    if (!oldest->holding.holder)
-        return oldest;
-    tb_ticket_t *ticket =
-        TB_OWNER(tb_shares_next_in_line(&job->waiting_by_client, &job->running_by_client),
-                 tb_ticket_t, holding);
+/* A small concurrency is not worth keeping a place free for other clients: there they only go
+ * first. */
+static bool client_has_place(const tb_ticket_t *ticket) {
+    const llm_job_t *job = ticket->job;
     const size_t places = job->model.concurrency;
-    return places < TB_SHARE_PARTS || tb_shares_allow_one(&job->running_by_client,
-                                                          client_of(ticket), job->running, places)
-               ? ticket
-               : NULL;
+    return !ticket->holding.holder || places < TB_SHARE_PARTS ||
+           tb_shares_allow_one(&job->running_by_client, client_of(ticket), job->running, places);
+}
+
+static tb_ticket_t *oldest_small_ticket(const llm_job_t *job) {
+    TB_LIST_EACH (link, &job->waiting)
+        if (!tb_turn_memory_is_large(&QUEUED_TICKET(link)->memory) &&
+            client_has_place(QUEUED_TICKET(link)))
+            return QUEUED_TICKET(link);
+    return NULL;
+}
+
+/* The oldest ticket of the client that has the fewest running, or NULL. While that one waits for
+ * memory, small tickets pass it. */
+static tb_ticket_t *next_ticket(const llm_job_t *job) {
+    tb_ticket_t *ticket = QUEUED_TICKET(tb_list_first(&job->waiting));
+    if (ticket->holding.holder)
+        ticket = TB_OWNER(tb_shares_next_in_line(&job->waiting_by_client, &job->running_by_client),
+                          tb_ticket_t, holding);
+    if (!client_has_place(ticket))
+        return NULL;
+    if (tb_turn_memory_fits(&ticket->memory, &job->memory, client_of(ticket)))
+        return ticket;
+    tb_host_deadline_in(job->dispatcher->host, ROOM_POLL);
+    return oldest_small_ticket(job);
 }
 
 static void assign_waiting_tickets(llm_job_t *job) {
@@ -518,12 +545,32 @@ void tb_result_stream_event(tb_result_stream_t *stream, const tb_event_t *event)
         tb_dispatcher_run(ticket->dispatcher);
 }
 
-void tb_ticket_pause(tb_ticket_t *ticket, bool is_paused) {
-    if (!ticket->stream || ticket->is_paused == is_paused)
+static void update_pause(tb_ticket_t *ticket) {
+    const bool is_paused = ticket->owner_wants_pause || ticket->awaits_room;
+    if (ticket->is_paused == is_paused)
         return;
     ticket->is_paused = is_paused;
     await_next_event(ticket);
     ticket->stream->pause(ticket->stream, is_paused);
+}
+
+void tb_ticket_pause(tb_ticket_t *ticket, bool is_paused) {
+    if (!ticket->stream)
+        return;
+    ticket->owner_wants_pause = is_paused;
+    update_pause(ticket);
+}
+
+static void check_room(tb_ticket_t *ticket) {
+    ticket->awaits_room = !tb_turn_memory_may_grow(&ticket->memory);
+    if (ticket->awaits_room)
+        tb_host_deadline_in(ticket->dispatcher->host, ROOM_POLL);
+    update_pause(ticket);
+}
+
+void tb_ticket_count_answer(tb_ticket_t *ticket, size_t bytes) {
+    tb_turn_memory_set_answer(&ticket->memory, bytes);
+    check_room(ticket);
 }
 
 void tb_result_stream_lost(tb_result_stream_t *stream) {
@@ -552,6 +599,11 @@ static void handle_long_wait(tb_ticket_t *ticket) {
     const llm_job_t *job = ticket->job;
     const tb_conf_t *conf = conf_of(job->dispatcher);
     const tb_ms_t limit = conf->turns.start_timeout;
+    /* The Job polls, so the ticket waits only for memory. */
+    if (tb_turn_memory_is_large(&ticket->memory) && find_free_poll(job)) {
+        set_deadline(ticket, limit);
+        return;
+    }
     /* The limit counts only the time in which the Job could have polled. */
     const tb_ms_t idle = is_full(job) ? 0 : tb_host_now(job->dispatcher->host) - job->last_busy;
     if (job->last_busy && idle < limit) {
@@ -633,6 +685,8 @@ void tb_dispatcher_tick(tb_dispatcher_t *dispatcher) {
         check_job(JOB_OF(link), now);
     TB_LIST_EACH (link, &dispatcher->tickets) {
         tb_ticket_t *ticket = TB_OWNER(link, tb_ticket_t, link);
+        if (ticket->awaits_room)
+            check_room(ticket);
         if (now >= ticket->deadline)
             handle_deadline(ticket);
         tb_host_wake_by(dispatcher->host, ticket->deadline);
@@ -651,6 +705,8 @@ static void *on_job_created(void *ctx, tb_job_t *scheduled) {
     job->dispatcher = dispatcher;
     job->scheduled = scheduled;
     job->poll_deadline = job->hung_deadline = TB_NEVER;
+    job->memory = (tb_job_memory_t){&dispatcher->memory,
+                                    .is_child = launcher_of(dispatcher)->jobs_share_memory};
     tb_job_hold(scheduled);
     memcpy(&job->model, present_model(job), sizeof job->model);
     tb_list_init(&job->waiting);
@@ -739,6 +795,7 @@ tb_dispatcher_t *tb_dispatcher_new(tb_host_t *host, tb_scheduler_t *scheduler) {
     tb_list_init(&dispatcher->jobs);
     tb_list_init(&dispatcher->tickets);
     tb_list_init(&dispatcher->unclaimed);
+    tb_jobs_memory_init(&dispatcher->memory);
     tb_scheduler_set_owner(scheduler, TB_JOB_LLM, &owner, dispatcher);
     return dispatcher;
 }

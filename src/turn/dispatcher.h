@@ -62,6 +62,8 @@ struct tb_turn_poll {
     void (*refuse)(tb_turn_poll_t *poll, tb_status_t status, const char *cause);
     uint32_t capacity; /* How many turns the Job can run at once; 0 if it does not say. */
     bool is_retiring;  /* The Job wants no more turns, but another Job in its place. */
+    uint32_t capacity;   /* How many turns the Job can run at once; 0 if it does not say. */
+    size_t memory_limit; /* The Job's own; 0 if it does not say. */
     tb_job_profile_t profile;
     char peer[TB_PEER_SIZE]; /* The name of its connection, if connections can be told apart. */
     tb_link_t link;          /* Only the dispatcher uses it. */
@@ -102,7 +104,8 @@ typedef struct {
     /* Asked whenever the ticket starts to wait, and before it is assigned. To refuse, the owner
      * closes the ticket and returns false. */
     bool (*may_run)(void *owner, const tb_model_t *model);
-    uint32_t (*abilities)(const void *owner); /* What the Job's profile must have. */
+    uint32_t (*abilities)(const void *owner);  /* What the Job's profile must have. */
+    size_t (*bytes_in_job)(const void *owner); /* For the request. See job_memory.h. */
     /* Fills in the assignment's system prompt, tools and messages, or its relayed request. */
     tb_rendering_t (*render)(void *owner, const tb_model_t *model, tb_pool_t *pool,
                              tb_assignment_t *assignment);
@@ -127,6 +130,9 @@ void tb_ticket_submit(tb_ticket_t *ticket);
 /* Asks the Job to stop streaming, or to go on. A pause is no stall. Does nothing unless the ticket
  * is streaming. */
 void tb_ticket_pause(tb_ticket_t *ticket, bool is_paused);
+/* Tells how long a streaming ticket's answer is now. The Job is paused if there is no room for
+ * more. */
+void tb_ticket_count_answer(tb_ticket_t *ticket, size_t bytes);
 /* Takes the ticket away from its Job. No handler runs afterwards. Accepts one that is closed. */
 void tb_ticket_close(tb_ticket_t *ticket);
 void tb_ticket_free(tb_ticket_t *ticket); /* It must be closed. */

@@ -7,7 +7,7 @@
 
 #include <stdlib.h>
 
-#define HELD_MAX (160 * TB_MIB) /* More than the Job lets a whole body be. */
+#define HELD_MAX (TB_REQUEST_MAX + TB_ANSWER_MAX) /* More than the Job lets a whole body be. */
 #define NOWHERE SIZE_MAX
 
 typedef struct {

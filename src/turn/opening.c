@@ -25,15 +25,20 @@ static tb_status_t plan_reset(const tb_history_t *history, const tb_valid_reques
  * cancelled could pile them up. */
 static tb_status_t check_unanswered(const tb_conf_t *conf, const tb_history_t *history,
                                     const tb_valid_request_t *request, tb_err_t *err) {
-    const uint32_t max_mib = conf->history.max_unanswered_mib;
+    const uint32_t set_mib = conf->history.max_unanswered_mib;
+    const bool is_for_memory =
+        conf->max_stored_mib > 0 && (set_mib == 0 || conf->max_stored_mib < set_mib);
+    const uint32_t max_mib = is_for_memory ? conf->max_stored_mib : set_mib;
     if (max_mib == 0 || request->messages.count == 0 ||
         tb_history_unanswered_bytes(history) <= max_mib * TB_MIB ||
         tb_history_has_messages(history, request->start, &request->messages))
         return TB_STATUS_ACCEPTED;
     tb_err_set(err,
                "the conversation's unanswered messages are past the limit of %u MiB; send a turn "
-               "with no messages to have them answered, or raise history.max_unanswered_mib",
-               max_mib);
+               "with no messages to have them answered, or raise %s",
+               max_mib,
+               is_for_memory ? "the memory limit and max_memory_mib"
+                             : "history.max_unanswered_mib");
     return TB_STATUS_OVER_LIMIT;
 }
 

@@ -196,6 +196,11 @@ static tb_traffic_t measure(const void *own) {
                           .ratio = tb_history_token_ratio(history_of(own))};
 }
 
+/* The assignment on its way, and then the provider's request. */
+static size_t bytes_in_job(const void *own) {
+    return 2 * tb_history_bytes(history_of(own));
+}
+
 static void review(void *content, tb_event_t *last) {
     own_turn_t *own = content;
     const tb_ms_t wait = last->type == TB_EVENT_ERROR ? last->error.retry_after_ms : 0;
@@ -283,6 +288,7 @@ static const tb_turn_kind_t kind = {
     .api = TB_API_OWN,
     .source = {.render = render,
                .measure = measure,
+               .bytes_in_job = bytes_in_job,
                .review = review,
                .complete_answer = complete_answer,
                .needs = needed_abilities},
@@ -307,6 +313,7 @@ static tb_status_t admit(tb_turns_t *turns, own_turn_t *own, tb_agent_t *agent, 
         .turns_ahead = tb_turns_in_conversation(turns, request->conversation),
         .model = request->start->start.model,
         .bytes = request->size,
+        .json_size = request->size,
         .is_from_operator = request->purpose == TB_FOR_RESET,
         .completes_earlier_work =
             request->purpose == TB_FOR_CANCEL || request->purpose == TB_FOR_RESULTS,

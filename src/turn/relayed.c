@@ -136,6 +136,12 @@ static tb_traffic_t measure(const void *content) {
                               only_counts_tokens(relayed) ? 0 : relayed->request.request.body.len};
 }
 
+/* The assignment, the provider's request, and the tree that leads from one to the other. */
+static size_t bytes_in_job(const void *content) {
+    const relayed_turn_t *relayed = content;
+    return 2 * relayed->fitted.body.len + relayed->request.tree_size;
+}
+
 /* ---- The response ---- */
 
 static void release(void *relayed, tb_str_t bytes) {
@@ -261,7 +267,11 @@ static void free_content(void *content) {
 
 static const tb_turn_kind_t kind = {
     .api = TB_API_HTTP,
-    .source = {.render = render, .measure = measure, .review = review, .is_relayed = true},
+    .source = {.render = render,
+               .measure = measure,
+               .bytes_in_job = bytes_in_job,
+               .review = review,
+               .is_relayed = true},
     .begin = begin,
     .opened = on_opened,
     .delta = on_delta,

@@ -147,6 +147,7 @@ static void start_attempt(tb_turn_t *turn) {
     const tb_turns_deps_t *deps = &turn->turns->deps;
     const tb_attempt_spec_t spec = {.model_name = tb_turn_model(turn),
                                     .conversation_name = turn->place.conversation_name,
+                                    .answer_max = tb_turn_conf(turn)->max_stored_mib * TB_MIB,
                                     .start = turn->start,
                                     .bill = turn->early_bill ? turn->early_bill
                                                              : new_bill(turn, tb_turn_model(turn)),

@@ -1,0 +1,72 @@
+#include "turn/job_memory.h"
+
+#define LARGE_ANSWER (TB_MEMORY_SMALL / 4) /* It has about four copies in all. */
+
+void tb_jobs_memory_init(tb_jobs_memory_t *all) {
+    *all = (tb_jobs_memory_t){0};
+    tb_list_init(&all->large_answers);
+}
+
+bool tb_turn_memory_is_large(const tb_turn_memory_t *turn) {
+    return turn->request > TB_MEMORY_SMALL;
+}
+
+/* A Job that reaches its limit asks for no more turns, so a quarter is left for the small ones. */
+static bool job_has_room(const tb_job_memory_t *job, size_t bytes) {
+    return job->limit == 0 || job->used + bytes <= job->limit - job->limit / 4;
+}
+
+bool tb_turn_memory_fits(const tb_turn_memory_t *turn, const tb_job_memory_t *job,
+                         tb_str_t client) {
+    if (!tb_turn_memory_is_large(turn))
+        return true;
+    if (job->large_requests > 0 && !job_has_room(job, turn->request)) {
+        tb_memory_note_shortage(turn->request); /* A stalled reader keeps its turn in the Job. */
+        return false;
+    }
+    return !job->is_child || tb_memory_make_room(client, turn->request) ||
+           job->all->large_requests == 0;
+}
+
+static void count(tb_turn_memory_t *turn) {
+    tb_memory_set(&turn->share, turn->job->is_child ? turn->request + turn->answer : 0);
+}
+
+void tb_turn_memory_take(tb_turn_memory_t *turn, tb_job_memory_t *job, tb_str_t client) {
+    turn->job = job;
+    job->used += turn->request;
+    job->large_requests += tb_turn_memory_is_large(turn);
+    job->all->large_requests += tb_turn_memory_is_large(turn);
+    turn->share.use = TB_MEMORY_REQUESTS;
+    tb_memory_set_client(&turn->share, client);
+    count(turn);
+}
+
+void tb_turn_memory_set_answer(tb_turn_memory_t *turn, size_t bytes) {
+    turn->job->used += bytes - turn->answer;
+    turn->answer = bytes;
+    if (bytes > LARGE_ANSWER && !turn->link.next)
+        tb_list_append(&turn->job->all->large_answers, &turn->link);
+    count(turn);
+}
+
+bool tb_turn_memory_may_grow(const tb_turn_memory_t *turn) {
+    if (!turn->link.next)
+        return true;
+    const bool has_room = tb_memory_make_room(tb_str(turn->share.client), 2 * TB_MEMORY_SMALL) &&
+                          job_has_room(turn->job, 0);
+    return has_room || tb_list_first(&turn->job->all->large_answers) == &turn->link;
+}
+
+void tb_turn_memory_release(tb_turn_memory_t *turn) {
+    tb_job_memory_t *job = turn->job;
+    if (!job)
+        return;
+    job->used -= turn->request + turn->answer;
+    job->large_requests -= tb_turn_memory_is_large(turn);
+    job->all->large_requests -= tb_turn_memory_is_large(turn);
+    tb_list_remove(&turn->link);
+    tb_memory_set(&turn->share, 0);
+    turn->job = NULL;
+    turn->answer = 0;
+}
