@@ -53,8 +53,12 @@ void tb_turn_memory_set_answer(tb_turn_memory_t *turn, size_t bytes) {
 bool tb_turn_memory_may_grow(const tb_turn_memory_t *turn) {
     if (!turn->link.next)
         return true;
-    const bool has_room = tb_memory_make_room(tb_str(turn->share.client), 2 * TB_MEMORY_SMALL) &&
+    /* An answer that ends is copied several times at once, so much of the account must stay free. */
+    const bool has_room = tb_memory_used_for(TB_MEMORY_ANSWERS) <= tb_memory_limit() / 4 &&
+                          tb_memory_make_room(tb_str(turn->share.client), 2 * TB_MEMORY_SMALL) &&
                           job_has_room(turn->job, 0);
+    if (!has_room)
+        tb_memory_note_shortage(turn->answer);
     return has_room || tb_list_first(&turn->job->all->large_answers) == &turn->link;
 }
 

@@ -51,7 +51,8 @@ class Daemon(Instance):
     def launch(self) -> Process:
         if self._from_file:
             return super().launch()
-        self.runs.append(Process(None, "start", env=self.env, binary=self.binary))
+        self.runs.append(
+            Process(None, "start", env=self.env, binary=self.binary, wrapper=self.wrapper))
         return self.master
 
     def run(self, *args: Any, stdin: str = "") -> subprocess.CompletedProcess[str]:

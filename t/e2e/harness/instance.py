@@ -23,6 +23,7 @@ class Instance:
         self.settings = settings
         self.runs: list[Process] = []
         self.env = dict(env or {})
+        self.wrapper: tuple[str, ...] = ()  # A command that runs the master.
         self._clients: list[Any] = []
         self.configure({})
 
@@ -45,7 +46,7 @@ class Instance:
 
     def launch(self) -> Process:
         """Starts the master without waiting for it."""
-        self.runs.append(Process(self.config_path, env=self.env))
+        self.runs.append(Process(self.config_path, env=self.env, wrapper=self.wrapper))
         return self.master
 
     def start(self: _Self) -> _Self:

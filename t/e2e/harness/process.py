@@ -38,12 +38,13 @@ class Process:
     """`tightbeam [-c FILE] ARGS`, in a session of its own so that its descendants can be found."""
 
     def __init__(
-        self, config: Optional[Path], *args: str, env: Environment = None, binary: Path = BINARY
+        self, config: Optional[Path], *args: str, env: Environment = None, binary: Path = BINARY,
+        wrapper: tuple[str, ...] = (),
     ) -> None:
         command = [binary, "-c", config, *args] if config else [binary, *args]
         # setpriv ends the instance if pytest itself is killed.
         self._child = subprocess.Popen(
-            ["setpriv", "--pdeathsig", "KILL", *command],
+            ["setpriv", "--pdeathsig", "KILL", *wrapper, *command],
             env=environment(env), cwd="/", start_new_session=True,
             stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE,
         )

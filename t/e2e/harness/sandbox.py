@@ -15,6 +15,7 @@ from fakes.provider import FakeProvider
 from fakes.proxy import FakeProxy
 
 from . import config
+from .cgroup import Cgroup
 from .channels import SUBSCRIBED, Platform, channel
 from .controller import Controller
 from .daemon import Daemon
@@ -37,6 +38,11 @@ class Sandbox:
         self._fakes: list[Listener] = []
         self._platforms: list[Platform] = []
         self._ports: list[socket.socket] = []
+        self._cgroups: list[Cgroup] = []
+
+    def cgroup(self, mib: int) -> Cgroup:
+        self._cgroups.append(Cgroup(mib))
+        return self._cgroups[-1]
 
     def free_address(self) -> str:
         """A loopback HOST:PORT on which nothing listens, and which no other test can be given."""
@@ -151,6 +157,7 @@ class Sandbox:
         changes: Optional[config.Settings] = None,
         args: tuple[str, ...] = (),
         env: Environment = None,
+        wrapper: tuple[str, ...] = (),
     ) -> Process:
         """Starts the real Job for "main" of an external controller."""
         job = {
@@ -159,7 +166,7 @@ class Sandbox:
         }
         path = controller.dir / f"job{len(self._jobs)}.conf"
         path.write_text(config.render(config.changed({"job": job}, changes or {})))
-        self._jobs.append(Process(path, *args, env=env))
+        self._jobs.append(Process(path, *args, env=env, wrapper=wrapper))
         return self._jobs[-1]
 
     def real_runtime(
@@ -190,6 +197,8 @@ class Sandbox:
         problems += [problem for each in self._clusters for problem in each.close_node()]
         problems += [problem for each in self._instances for problem in each.close()]
         problems += [problem for each in self._clusters for problem in each.close_api()]
+        for cgroup in self._cgroups:
+            cgroup.remove()
         for fake in self._fakes:
             fake.close()
             if isinstance(fake, (FakeProvider, FakeMcp)):
