@@ -78,7 +78,8 @@ def test_a_request_whose_agent_has_left_counts_until_it_is_logged(api):
 
 
 def test_many_ordinary_requests_run_side_by_side_under_a_small_limit(sandbox, protocol):
-    api = HttpApi(sandbox, protocol, {"max_memory_mib": 64, "models.0.concurrency": 50}).start()
+    # Each is counted once for the server, and twice for the child Job.
+    api = HttpApi(sandbox, protocol, {"max_memory_mib": 160, "models.0.concurrency": 50}).start()
     replies, sent = [], []
     for number in range(50):
         replies.append(api.provider.hold())

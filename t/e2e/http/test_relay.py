@@ -280,18 +280,17 @@ def test_a_pause_for_a_slow_agent_reaches_the_provider_and_is_no_stall(sandbox, 
     assert exchange.answer().text == "Hello" and exchange.received == sent
 
 
-def test_a_job_over_its_memory_limit_takes_no_further_turn(sandbox, protocol):
+def test_a_large_turn_waits_for_room_in_the_job_and_a_small_one_passes_it(sandbox, protocol):
     api = external(sandbox, protocol)
     sandbox.job(api.controller, {"max_memory_mib": 32})
     api.provider.strict = False
     replies = [api.provider.hold("Hel") for _ in range(3)]
-    exchanges = []
-    for reply in replies[:2]:
-        exchanges.append(api.stream(protocol.request("x" * 17 * MIB)))
-        reply.wait_request()
-    waiting = api.stream(protocol.request())
+    first = api.stream(protocol.request("x" * 17 * MIB))
+    replies[0].wait_request()
+    waiting = api.stream(protocol.request("x" * 17 * MIB))
     assert becomes_true(lambda: model_status(api.controller)["turns"]["waiting"] == 1)
-    assert len(api.provider.requests) == 2
+    small = api.stream(protocol.request())
+    assert len(replies[1].wait_request().raw) < MIB and len(api.provider.requests) == 2
     for reply in replies:
         reply.finish("lo")
-    assert [each.answer().text for each in (*exchanges, waiting)] == ["Hello"] * 3
+    assert [each.answer().text for each in (first, small, waiting)] == ["Hello"] * 3
