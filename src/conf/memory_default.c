@@ -8,6 +8,7 @@
 
 #define UNLIMITED_DEFAULT_MIB 2048
 #define LEAST_DEFAULT_MIB 16
+#define LEAST_LINE_MIB 16 /* The log worker takes such a line under any limit. */
 /* Version 1 of cgroups shows "no limit" as a number near 2^63. No machine has this much. */
 #define NO_LIMIT (1ULL << 50)
 
@@ -71,9 +72,13 @@ uint32_t tb_memory_default_mib(const char *root) {
     return half > LEAST_DEFAULT_MIB ? half : LEAST_DEFAULT_MIB;
 }
 
-/* A setting below the default leaves the rest of the cgroup's memory for those copies. */
+/* A setting below the default leaves the rest of the cgroup's memory for those copies. But the
+ * log worker must be able to hold the line. */
 uint32_t tb_memory_max_stored_mib(uint32_t max_memory_mib, uint32_t default_mib) {
-    return (max_memory_mib > default_mib ? max_memory_mib : default_mib) / 8;
+    const uint32_t for_copies = (max_memory_mib > default_mib ? max_memory_mib : default_mib) / 8;
+    const uint32_t part = (uint32_t)(tb_memory_part(max_memory_mib, TB_PART_LOG_WORKER) / TB_MIB);
+    const uint32_t for_line = part > LEAST_LINE_MIB ? part : LEAST_LINE_MIB;
+    return for_copies < for_line ? for_copies : for_line;
 }
 
 size_t tb_memory_part(uint32_t max_memory_mib, tb_memory_part_t part) {

@@ -213,7 +213,8 @@ static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_co
         return false;
     describe(preparation, trees, &sent, whole);
     tb_relayed_request_t *relayed = &preparation->result.request;
-    relayed->tree_size = tb_pool_size(trees);
+    const size_t strings = relayed->request.body.len; /* At most. */
+    relayed->tree_size = tb_pool_size(trees) > strings ? tb_pool_size(trees) - strings : 0;
     return conf->max_stored_mib == 0 ||
            relayed->request.body.len <= conf->max_stored_mib * TB_MIB ||
            tb_http_fail(error, 413,

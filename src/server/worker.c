@@ -304,8 +304,11 @@ static bool take_key_pairs(const tb_conf_t *conf, tb_err_t *err) {
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
-    static const tb_store_handlers_t log_handlers = {
-        .record = on_record, .point = on_point, .has_room = has_room_to_load, .done = on_log_done, .spent = on_spent};
+    static const tb_store_handlers_t log_handlers = {.record = on_record,
+                                                     .point = on_point,
+                                                     .has_room = has_room_to_load,
+                                                     .done = on_log_done,
+                                                     .spent = on_spent};
     static const tb_inbox_client_handlers_t inbox_handlers = {
         .restored = on_inbox_restored, .fetched = on_inbox_fetched, .stored = on_inbox_synced};
     static const tb_spending_client_handlers_t spending_handlers = {.restored =

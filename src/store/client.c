@@ -205,7 +205,8 @@ static bool has_room(tb_store_log_t *log, size_t bytes) {
     size_t named = 0; /* The owner sees these only once all have come. */
     for (size_t i = 0; i < log->loading.named.count; i++)
         named += tb_pool_size(log->loading.named.items[i]->pool);
-    const bool fits = !state.handlers->has_room || state.handlers->has_room(log->ctx, named + bytes);
+    const bool fits =
+        !state.handlers->has_room || state.handlers->has_room(log->ctx, named + bytes);
     log->awaited_room = fits ? 0 : bytes;
     if (!fits)
         tb_timer_set(log->overdue, ROOM_POLL);

@@ -371,7 +371,7 @@ static bool client_has_place(const tb_ticket_t *ticket) {
 
 static tb_ticket_t *oldest_small_ticket(const llm_job_t *job) {
     TB_LIST_EACH (link, &job->waiting)
-        if (!tb_turn_memory_is_large(&QUEUED_TICKET(link)->memory) &&
+        if (!tb_turn_memory_is_large(&QUEUED_TICKET(link)->memory, &job->memory) &&
             client_has_place(QUEUED_TICKET(link)))
             return QUEUED_TICKET(link);
     return NULL;
@@ -600,7 +600,7 @@ static void handle_long_wait(tb_ticket_t *ticket) {
     const tb_conf_t *conf = conf_of(job->dispatcher);
     const tb_ms_t limit = conf->turns.start_timeout;
     /* The Job polls, so the ticket waits only for memory. */
-    if (tb_turn_memory_is_large(&ticket->memory) && find_free_poll(job)) {
+    if (tb_turn_memory_is_large(&ticket->memory, &job->memory) && find_free_poll(job)) {
         set_deadline(ticket, limit);
         return;
     }

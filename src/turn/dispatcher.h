@@ -60,9 +60,8 @@ typedef struct tb_turn_poll tb_turn_poll_t;
 struct tb_turn_poll {
     void (*assign)(tb_turn_poll_t *poll, const tb_assignment_t *assignment);
     void (*refuse)(tb_turn_poll_t *poll, tb_status_t status, const char *cause);
-    uint32_t capacity; /* How many turns the Job can run at once; 0 if it does not say. */
-    bool is_retiring;  /* The Job wants no more turns, but another Job in its place. */
     uint32_t capacity;   /* How many turns the Job can run at once; 0 if it does not say. */
+    bool is_retiring;    /* The Job wants no more turns, but another Job in its place. */
     size_t memory_limit; /* The Job's own; 0 if it does not say. */
     tb_job_profile_t profile;
     char peer[TB_PEER_SIZE]; /* The name of its connection, if connections can be told apart. */

@@ -1,14 +1,19 @@
 #include "turn/job_memory.h"
 
-#define LARGE_ANSWER (TB_MEMORY_SMALL / 4) /* It has about four copies in all. */
+#define ANSWER_COPIES 4 /* In the Job and the server together. */
+#define SMALL_PART 16   /* A small turn takes at most this part of its Job's limit. */
 
 void tb_jobs_memory_init(tb_jobs_memory_t *all) {
     *all = (tb_jobs_memory_t){0};
     tb_list_init(&all->large_answers);
 }
 
-bool tb_turn_memory_is_large(const tb_turn_memory_t *turn) {
-    return turn->request > TB_MEMORY_SMALL;
+static bool is_large(const tb_job_memory_t *job, size_t bytes) {
+    return bytes > TB_MEMORY_SMALL || (job->limit > 0 && bytes > job->limit / SMALL_PART);
+}
+
+bool tb_turn_memory_is_large(const tb_turn_memory_t *turn, const tb_job_memory_t *job) {
+    return is_large(job, turn->request);
 }
 
 /* A Job that reaches its limit asks for no more turns, so a quarter is left for the small ones. */
@@ -18,7 +23,7 @@ static bool job_has_room(const tb_job_memory_t *job, size_t bytes) {
 
 bool tb_turn_memory_fits(const tb_turn_memory_t *turn, const tb_job_memory_t *job,
                          tb_str_t client) {
-    if (!tb_turn_memory_is_large(turn))
+    if (!is_large(job, turn->request))
         return true;
     if (job->large_requests > 0 && !job_has_room(job, turn->request)) {
         tb_memory_note_shortage(turn->request); /* A stalled reader keeps its turn in the Job. */
@@ -35,8 +40,9 @@ static void count(tb_turn_memory_t *turn) {
 void tb_turn_memory_take(tb_turn_memory_t *turn, tb_job_memory_t *job, tb_str_t client) {
     turn->job = job;
     job->used += turn->request;
-    job->large_requests += tb_turn_memory_is_large(turn);
-    job->all->large_requests += tb_turn_memory_is_large(turn);
+    turn->was_large = is_large(job, turn->request);
+    job->large_requests += turn->was_large;
+    job->all->large_requests += turn->was_large;
     turn->share.use = TB_MEMORY_REQUESTS;
     tb_memory_set_client(&turn->share, client);
     count(turn);
@@ -45,7 +51,7 @@ void tb_turn_memory_take(tb_turn_memory_t *turn, tb_job_memory_t *job, tb_str_t 
 void tb_turn_memory_set_answer(tb_turn_memory_t *turn, size_t bytes) {
     turn->job->used += bytes - turn->answer;
     turn->answer = bytes;
-    if (bytes > LARGE_ANSWER && !turn->link.next)
+    if (is_large(turn->job, ANSWER_COPIES * bytes) && !turn->link.next)
         tb_list_append(&turn->job->all->large_answers, &turn->link);
     count(turn);
 }
@@ -53,7 +59,8 @@ void tb_turn_memory_set_answer(tb_turn_memory_t *turn, size_t bytes) {
 bool tb_turn_memory_may_grow(const tb_turn_memory_t *turn) {
     if (!turn->link.next)
         return true;
-    /* An answer that ends is copied several times at once, so much of the account must stay free. */
+    /* An answer that ends is copied several times at once, so much of the account must stay free.
+     */
     const bool has_room = tb_memory_used_for(TB_MEMORY_ANSWERS) <= tb_memory_limit() / 4 &&
                           tb_memory_make_room(tb_str(turn->share.client), 2 * TB_MEMORY_SMALL) &&
                           job_has_room(turn->job, 0);
@@ -67,8 +74,8 @@ void tb_turn_memory_release(tb_turn_memory_t *turn) {
     if (!job)
         return;
     job->used -= turn->request + turn->answer;
-    job->large_requests -= tb_turn_memory_is_large(turn);
-    job->all->large_requests -= tb_turn_memory_is_large(turn);
+    job->large_requests -= turn->was_large;
+    job->all->large_requests -= turn->was_large;
     tb_list_remove(&turn->link);
     tb_memory_set(&turn->share, 0);
     turn->job = NULL;

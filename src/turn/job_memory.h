@@ -30,13 +30,14 @@ typedef struct {
     size_t request;       /* Set it before asking for room. */
     tb_job_memory_t *job; /* NULL until it is taken. */
     size_t answer;
+    bool was_large; /* When it was taken. */
     tb_link_t link;
     tb_memory_share_t share;
 } tb_turn_memory_t;
 
 void tb_jobs_memory_init(tb_jobs_memory_t *all);
 
-bool tb_turn_memory_is_large(const tb_turn_memory_t *turn);
+bool tb_turn_memory_is_large(const tb_turn_memory_t *turn, const tb_job_memory_t *job);
 bool tb_turn_memory_fits(const tb_turn_memory_t *turn, const tb_job_memory_t *job, tb_str_t client);
 void tb_turn_memory_take(tb_turn_memory_t *turn, tb_job_memory_t *job, tb_str_t client);
 void tb_turn_memory_set_answer(tb_turn_memory_t *turn, size_t bytes); /* It must be taken. */

@@ -31,7 +31,7 @@ typedef struct {
     tb_str_t model;                /* Our name for it. */
     tb_relay_request_t request;    /* As the Job is to get it. */
     const tb_split_request_t *split;
-    size_t tree_size; /* What reading the body took. A Job reads it too. */
+    size_t tree_size; /* Of the body's tree, which a Job makes too; without strings. */
     tb_str_t changes; /* See tb_relayed_opening_t. */
     tb_answer_context_t context;
     tb_fit_t *fit; /* Optional. */

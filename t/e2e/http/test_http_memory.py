@@ -37,7 +37,7 @@ def large(api, mib, number=0):
 
 
 def test_the_largest_request_is_taken_and_copied_twice_at_most(sandbox, protocol):
-    api = HttpApi(sandbox, protocol, {"max_memory_mib": 128}).start()
+    api = HttpApi(sandbox, protocol, {"max_memory_mib": 256}).start()
     growth = Growth(api)
     assert api.post(large(api, 63)).status == 200
     growth.assert_below(3 * 63 + 10)
@@ -79,7 +79,7 @@ def test_a_request_whose_agent_has_left_counts_until_it_is_logged(api):
 
 def test_many_ordinary_requests_run_side_by_side_under_a_small_limit(sandbox, protocol):
     # Each is counted once for the server, and twice for the child Job.
-    api = HttpApi(sandbox, protocol, {"max_memory_mib": 160, "models.0.concurrency": 50}).start()
+    api = HttpApi(sandbox, protocol, {"max_memory_mib": 192, "models.0.concurrency": 50}).start()
     replies, sent = [], []
     for number in range(50):
         replies.append(api.provider.hold())

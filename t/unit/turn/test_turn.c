@@ -300,6 +300,33 @@ static void test_idle_conversations_give_their_memory_to_new_turns(void **state)
     assert_int_equal(tb_memory_used_for(TB_MEMORY_IDLE_HISTORIES), 0);
 }
 
+static const rig_agent_t *ask_with_mib(const char *conversation, size_t mib) {
+    const size_t len = mib * TB_MIB;
+    tb_block_t text = {TB_TEXT, .data = {memset(tb_pool_alloc(rig.pool, len), 'a', len), len}};
+    tb_message_t msg = {TB_USER, .blocks = &text, .block_count = 1};
+    return rig_ask("", (tb_request_t){tb_str(conversation), .messages = &msg, .message_count = 1});
+}
+
+static void test_a_large_turn_waits_for_memory_and_a_small_one_passes_it(void **state) {
+    (void)state;
+    limit_memory(8);
+    ask_with_mib("first", 3);
+    const rig_agent_t *waiting = ask_with_mib("second", 3);
+    rig_job_t *first = rig_take("alpha");
+    assert_true(tb_memory_used() > tb_memory_limit());
+    assert_refused(ask_with_mib("third", 2), TB_STATUS_OVER_LIMIT, "wait for some");
+
+    ASK("user:small");
+    assert_str(rig_serve("assistant:1"), "user:small ");
+    const rig_job_t *next = rig_poll("alpha");
+    rig_pass(rig.conf->turns.start_timeout);
+    assert_false(waiting->ended || next->turn_id.hex[0]);
+
+    rig_answer(first, "assistant:2");
+    rig_disk();
+    assert_true(next->prompt.len > 3 * TB_MIB);
+}
+
 static void test_an_idle_conversation_leaves_memory_and_comes_back(void **state) {
     (void)state;
     ASK("user:1");
@@ -348,6 +375,7 @@ int main(void) {
         RIG_TEST(test_queues_have_limits),
         RIG_TEST(test_open_turns_count_as_the_json_that_they_make),
         RIG_TEST(test_idle_conversations_give_their_memory_to_new_turns),
+        RIG_TEST(test_a_large_turn_waits_for_memory_and_a_small_one_passes_it),
         RIG_TEST(test_an_idle_conversation_leaves_memory_and_comes_back),
         RIG_TEST(test_a_drain_waits_and_then_ends_what_is_left),
     };
