@@ -31,7 +31,8 @@ def peak(instance, role):
 def test_a_line_too_long_for_the_limit_fails_only_its_conversation(sandbox, provider):
     controller = sandbox.controller(provider, UNDER_450_MIB)
     console = Console(sandbox, controller)
-    stored = line("user", "before") + line("user", "\0" * 20 * MIB) + line("assistant", "afterwards")
+    nuls = line("user", "\0" * 20 * MIB)
+    stored = line("user", "before") + nuls + line("assistant", "afterwards")
     controller.history("long").write(stored)
     agent = controller.start().agent()
     controller.log.allow("longer than the limit of 56 MiB|too long to be searched")
@@ -56,9 +57,8 @@ def test_a_line_too_long_for_the_limit_fails_only_its_conversation(sandbox, prov
 
 def test_a_line_that_would_not_load_is_not_stored(sandbox):
     controller = sandbox.controller(None, UNDER_450_MIB).start()
-    controller.log.allow("longer than the limit of 56 MiB")
     assert "max_memory_mib" in controller.agent().start("\0" * 20 * MIB).status().details()
-    print("PEAKS", peak(controller, "log"), peak(controller, "server"))
+    assert peak(controller, "log") < 56 * MIB
     controller.restart().ask("hi")
 
 
@@ -67,7 +67,8 @@ def test_unread_replies_of_the_console_do_not_pile_up(sandbox):
     console = Console(sandbox, controller)
     controller.history().write(line("user", "x" * 15 * MIB))
     controller.start()
-    ref = re.search(r'"ref": "([^"]+)"', json.dumps(console.query("page", conversation="default")))[1]
+    page = json.dumps(console.query("page", conversation="default"))
+    ref = re.search(r'"ref": "([^"]+)"', page)[1]
     request = {"conversation": "default", "ref": ref}
     with contextlib.closing(http.client.HTTPConnection(console.address)) as unread:
         unread.request("POST", "/api/query/content", json.dumps(request), {
