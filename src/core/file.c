@@ -128,6 +128,14 @@ bool tb_file_write(const char *path, int flags, tb_str_t bytes, bool sync) {
     return ok;
 }
 
+int tb_file_append(const char *path, tb_str_t bytes) {
+    const int fd = open(path, O_WRONLY | O_APPEND | O_CLOEXEC);
+    if (fd < 0 || tb_write_all(fd, bytes))
+        return fd;
+    tb_close(fd);
+    return -1;
+}
+
 bool tb_file_replace(const char *path, tb_str_t bytes) {
     char next[PATH_MAX + sizeof ".new"];
     snprintf(next, sizeof next, "%s.new", path);
@@ -135,16 +143,15 @@ bool tb_file_replace(const char *path, tb_str_t bytes) {
            tb_dir_sync_parent(path);
 }
 
-bool tb_file_sync_and_evict(const char *path) {
-    return tb_file_sync_and_evict_from(path, 0);
-}
-
-bool tb_file_sync_and_evict_from(const char *path, uint64_t offset) {
+bool tb_file_evict_from(int fd, uint64_t offset) {
     /* The kernel evicts only whole units of its cache, which may be as large as this. */
     const off_t start = (off_t)(offset - offset % (2 * TB_MIB));
+    return (errno = posix_fadvise(fd, start, 0, POSIX_FADV_DONTNEED)) == 0;
+}
+
+bool tb_file_sync_and_evict(const char *path) {
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
-    const bool ok = fd >= 0 && fdatasync(fd) == 0 &&
-                    (errno = posix_fadvise(fd, start, 0, POSIX_FADV_DONTNEED)) == 0;
+    const bool ok = fd >= 0 && fdatasync(fd) == 0 && tb_file_evict_from(fd, 0);
     tb_close(fd);
     return ok && tb_dir_sync_parent(path);
 }

@@ -23,15 +23,18 @@ bool tb_file_read(const char *path, size_t max, tb_buf_t *out, tb_err_t *err);
 bool tb_file_read_value(const char *path, char *out, size_t size, tb_err_t *err);
 /* Opens the file with O_WRONLY and `flags`, and writes. A new file gets mode 0600. */
 bool tb_file_write(const char *path, int flags, tb_str_t bytes, bool sync);
+/* Appends to a file that exists. Returns its descriptor, for the caller to sync and close, or -1.
+ */
+int tb_file_append(const char *path, tb_str_t bytes);
 /* Replaces the file's content atomically. After success, the content survives a power loss. */
 bool tb_file_replace(const char *path, tb_str_t bytes);
 /* Syncs the file and its directory entry, and drops the file from the page cache. Later reads then
  * return only what is really on the disk. A sync alone is not enough: after a sync has failed, in
  * any process, Linux marks the unwritten pages as clean, and the next sync succeeds. */
 bool tb_file_sync_and_evict(const char *path);
-/* The same, for a caller that knows the bytes before `offset` to be on disk. They may stay cached.
- */
-bool tb_file_sync_and_evict_from(const char *path, uint64_t offset);
+/* The last step of that, for a file that has been synced. The caller knows the bytes before
+ * `offset` to be on disk, so they may stay cached. */
+bool tb_file_evict_from(int fd, uint64_t offset);
 /* Takes an exclusive lock on the file. errno is EWOULDBLOCK if another process still holds the lock
  * after `wait`. */
 bool tb_file_lock(int fd, tb_ms_t wait);

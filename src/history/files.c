@@ -44,6 +44,7 @@ tb_file_kind_t tb_file_kind(tb_str_t path, char log[TB_LOG_NAME_SIZE]) {
         {"erasing.json", TB_FILE_DERIVED},
         {"retention.json", TB_FILE_DERIVED},
         {".lock", TB_FILE_DERIVED},
+        {TB_PROBE_FILE, TB_FILE_DERIVED},
     };
     log[0] = '\0';
     for (size_t i = 0; i < TB_COUNT(fixed); i++)

@@ -5,6 +5,7 @@
 #include "history/layout.h"
 
 #define TB_ANSWERS_FILE "answers.jsonl"
+#define TB_PROBE_FILE ".probe"
 #define TB_BUDGETS_FILE "budgets.jsonl"
 #define TB_INBOX_FILE "inbox.jsonl"
 #define TB_PAUSES_FILE "paused.json"

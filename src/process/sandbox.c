@@ -175,6 +175,13 @@ static bool allow_files(scmp_filter_ctx filter) {
     return allow(filter, file_calls, 0, NULL);
 }
 
+/* The threads that sync inherit the filter, and Landlock's rules. */
+static bool allow_files_and_threads(scmp_filter_ctx filter) {
+    const condition_t thread = {"clone ", 0, CLONE_THREAD, CLONE_THREAD};
+    return allow_files(filter) && allow(filter, "rseq set_robust_list ", 0, NULL) &&
+           allow_each(filter, &thread, 1);
+}
+
 static bool allow_reading(scmp_filter_ctx filter) {
     return allow_files(filter) && allow(filter, reading_calls, 0, NULL) &&
            allow(filter, console_calls, 0, NULL);
@@ -236,7 +243,7 @@ bool tb_sandbox_enter(tb_err_t *err) {
 
 bool tb_sandbox_enter_with_files(const char *const *dirs, tb_err_t *err) {
     return prepare(err) && keep_to(dirs, (const char *[]){NULL}, err) &&
-           filter_calls(allow_files, err);
+           filter_calls(allow_files_and_threads, err);
 }
 
 bool tb_sandbox_enter_as_reader(const char *const *dirs, const char *const *readable,

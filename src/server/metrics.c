@@ -3,6 +3,7 @@
 #include "core/file.h"
 #include "net/httpd.h"
 #include "server/liveness.h"
+#include "server/readiness.h"
 
 #include <stdlib.h>
 
@@ -32,11 +33,7 @@ static void serve_health(const tb_server_state_t *server_state, page_t *page) {
 }
 
 static void serve_readiness(const tb_server_state_t *server_state, page_t *page) {
-    const char *obstacle = server_state->draining                        ? "draining"
-                           : tb_engine_is_starting(server_state->engine) ? "reading from Kubernetes"
-                           : !server_state->workers[TB_WORKER_LOG].ready
-                               ? "the log worker is down"
-                               : tb_liveness_stall(server_state->workers);
+    const char *obstacle = tb_readiness_obstacle(server_state);
     page->status = obstacle ? 503 : 200;
     tb_buf_printf(&page->body, "%s\n", obstacle ? obstacle : "ok");
 }

@@ -18,10 +18,12 @@
 #include "server/health_reports.h"
 #include "server/liveness.h"
 #include "server/metrics.h"
+#include "server/readiness.h"
 #include "sidecar/listener.h"
 #include "sidecar/mcp_link.h"
 #include "store/client.h"
 #include "store/erase_client.h"
+#include "store/health_client.h"
 #include "store/inbox_client.h"
 #include "store/pause_client.h"
 #include "store/spending_client.h"
@@ -160,9 +162,7 @@ static void on_job_ended(void *unused, const tb_ipc_msg_t *msg) {
 }
 
 static void tell_health(void) {
-    tb_health_set(state.health, !state.server_state.draining &&
-                                    !tb_engine_is_starting(state.server_state.engine) &&
-                                    !tb_liveness_stall(state.server_state.workers));
+    tb_health_set(state.health, !tb_readiness_obstacle(&state.server_state));
 }
 
 static void adopt_found(void) {
@@ -354,6 +354,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_spending_client_init(&spending_handlers);
     tb_erase_client_init(&erase_handlers);
     tb_inbox_client_init(&inbox_handlers);
+    if (conf->mode != TB_MODE_SIDECAR || conf->metrics.listen[0])
+        tb_health_client_init(tell_health);
     state.server_state.engine = tb_engine_new(&io, conf);
     use_exec_tokens();
     tb_server_set_access(state.grpc, tb_engine_access(state.server_state.engine));

@@ -2,15 +2,16 @@
 
 #include "core/file.h"
 #include "history/files.h"
+#include "store/sync_pool.h"
 #include "json/json.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
+#include <unistd.h>
 
 #define TOTALS_MAX ((size_t)8 * TB_MODELS_MAX)
 #define APPENDED_MAX TB_MIB /* Past this, the file is rewritten. */
@@ -129,24 +130,45 @@ void tb_budget_file_import(tb_budget_file_t *file, const char *name, tb_str_t li
     free(theirs.totals);
 }
 
-static bool rewrite(tb_budget_file_t *file) {
+static void rewrite(tb_budget_file_t *file) {
     file->unwritten.len = file->appended = 0;
     for (size_t i = 0; i < file->count; i++)
         put_line(&file->unwritten, &file->totals[i]);
-    return tb_file_replace(file->path, tb_buf_str(&file->unwritten));
-}
-
-void tb_budget_file_flush(tb_budget_file_t *file) {
-    if (file->unwritten.len == 0)
-        return;
-    file->appended += file->unwritten.len;
-    const bool appended =
-        file->can_append && file->appended <= APPENDED_MAX &&
-        tb_file_write(file->path, O_APPEND, tb_buf_str(&file->unwritten), file->must_sync);
-    file->can_append = appended || rewrite(file);
+    file->can_append = tb_file_replace(file->path, tb_buf_str(&file->unwritten));
     if (!file->can_append)
         tb_log(TB_WARN, "cannot write %s: %s; until it can be, a restart forgets the latest tokens",
                file->path, strerror(errno));
     file->unwritten.len = 0;
     file->must_sync = false;
+}
+
+int tb_budget_file_write(tb_budget_file_t *file) {
+    if (file->unwritten.len == 0)
+        return -1;
+    file->appended += file->unwritten.len;
+    const int fd = file->can_append && file->appended <= APPENDED_MAX
+                       ? tb_file_append(file->path, tb_buf_str(&file->unwritten))
+                       : -1;
+    if (fd < 0)
+        rewrite(file);
+    const bool must_sync = file->must_sync;
+    file->unwritten.len = 0;
+    file->must_sync = false;
+    if (must_sync)
+        return fd;
+    tb_close(fd);
+    return -1;
+}
+
+void tb_budget_file_end_sync(tb_budget_file_t *file, bool has_succeeded) {
+    if (!has_succeeded)
+        rewrite(file);
+}
+
+void tb_budget_file_flush(tb_budget_file_t *file) {
+    tb_sync_pool_wait();
+    const int fd = tb_budget_file_write(file);
+    if (fd >= 0)
+        tb_budget_file_end_sync(file, fdatasync(fd) == 0);
+    tb_close(fd);
 }

@@ -26,4 +26,8 @@ const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *file, size_t *co
 void tb_budget_file_put(tb_budget_file_t *file, const tb_spent_t *spent);
 /* Puts each total of `lines`, the text of another such file, which `name` names. */
 void tb_budget_file_import(tb_budget_file_t *file, const char *name, tb_str_t lines);
-void tb_budget_file_flush(tb_budget_file_t *file); /* Writes what has been put. */
+/* Writes what has been put. Returns -1, or a descriptor that the caller must sync and close. It
+ * then calls tb_budget_file_end_sync, before it writes again. */
+int tb_budget_file_write(tb_budget_file_t *file);
+void tb_budget_file_end_sync(tb_budget_file_t *file, bool has_succeeded);
+void tb_budget_file_flush(tb_budget_file_t *file); /* All of that, on this thread. */

@@ -6,6 +6,7 @@
 #include "core/shares.h"
 #include "process/worker.h"
 #include "store/erase_client.h"
+#include "store/health_client.h"
 #include "store/inbox_client.h"
 #include "store/lookup.h"
 #include "store/pause_client.h"
@@ -38,6 +39,7 @@ typedef struct {
     uint64_t id;
     tb_buf_t body;
     tb_ms_t due;
+    bool was_resent;      /* The worker that died may have stored it. */
     tb_holding_t holding; /* While the worker is shared, in one of the two counts by client. */
 } request_t;
 
@@ -333,7 +335,10 @@ static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
 
 /* Applies a reply to the log's oldest request. `rest` is what follows the reply's header. */
 static void take_reply(tb_store_log_t *log, const tb_log_reply_t *reply, tb_str_t rest) {
-    end_request(log, oldest_request(log));
+    request_t *request = oldest_request(log);
+    const bool may_be_stored =
+        request->type == TB_IPC_APPEND && (request->was_resent || reply->has_leftovers);
+    end_request(log, request);
     if (rest.len > reply->cause_len && reply->part != TB_PART_POINT && !has_room(log, rest.len))
         return;
     if (reply->part != TB_PART_LINES) {
@@ -353,7 +358,9 @@ static void take_reply(tb_store_log_t *log, const tb_log_reply_t *reply, tb_str_
         state.handlers->done(log->ctx, TB_LOG_DONE, NULL);
     } else {
         tb_str_copy(err.text, sizeof err.text, tb_str_skip(rest, rest.len - reply->cause_len));
-        fail(log, reply->status, &err);
+        fail(log,
+             reply->status == TB_LOG_FAILED && may_be_stored ? TB_LOG_UNANSWERED : reply->status,
+             &err);
     }
 }
 
@@ -388,6 +395,7 @@ void tb_store_link(int fd) {
         [TB_IPC_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
         [TB_IPC_PAUSED_CLIENTS] = {tb_pause_client_on_list,
                                    .max_len = (size_t)TB_CLIENTS_MAX * TB_CLIENT_NAME_SIZE},
+        [TB_IPC_PROBE_REPLY] = {tb_health_client_on_reply, .max_len = sizeof(tb_err_t) - 1},
         [TB_IPC_PAUSE_REPLY] = {tb_pause_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_LOOKUP_REPLY] = {tb_lookup_on_reply, TB_ROUTE_OF(tb_lookup_reply_t)},
         [TB_IPC_LOGS_ERASED] = {tb_erase_client_on_reply, .max_len = sizeof(tb_err_t)},
@@ -411,11 +419,14 @@ void tb_store_link(int fd) {
     for (tb_link_t *link; (link = tb_list_last(&state.sent));) {
         tb_list_remove(link);
         tb_list_prepend(&state.unsent, link);
-        tb_holding_drop(&TB_OWNER(link, request_t, in_all)->holding);
+        request_t *request = TB_OWNER(link, request_t, in_all);
+        request->was_resent = true;
+        tb_holding_drop(&request->holding);
     }
     send_requests(NULL);
     tb_lookup_resend();
     tb_pause_client_link(&state.worker);
+    tb_health_client_link(&state.worker);
 }
 
 static tb_store_log_t *open_log(const char *name, tb_log_part_t first_part, void *ctx) {

@@ -1,12 +1,15 @@
 #include "store/granted_dirs.h"
 
+#include "core/file.h"
 #include "history/files.h"
 #include "process/sandbox.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <limits.h>
 #include <stdio.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 /* A directory that the sandbox lets us use. The permission belongs to the directory itself, not to
  * its path. */
@@ -47,13 +50,16 @@ bool tb_granted_dirs_check_lock(const char *dir, tb_err_t *err) {
            fail_moved(dir, err);
 }
 
-void tb_granted_dirs_explain(tb_err_t *err) {
+bool tb_granted_dirs_check(tb_err_t *err) {
     const granted_dir_t *moved = has_moved(&state.history)             ? &state.history
                                  : is_moved_link(&state.conversations) ? &state.conversations
                                  : is_moved_link(&state.clients)       ? &state.clients
                                                                        : NULL;
-    if (moved)
-        fail_moved(moved->path, err);
+    return !moved || fail_moved(moved->path, err);
+}
+
+void tb_granted_dirs_explain(tb_err_t *err) {
+    tb_granted_dirs_check(err);
 }
 
 static const char *note(granted_dir_t *granted, const char *dir, const char *suffix) {
@@ -62,10 +68,29 @@ static const char *note(granted_dir_t *granted, const char *dir, const char *suf
     return granted->path;
 }
 
+static bool is_refused(const char *dir) {
+    const int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    tb_close(fd);
+    return fd < 0 && errno == EACCES;
+}
+
+/* Some file systems give a directory a new identity at each look-up, so Landlock never finds its
+ * rule. access() still tells what the permissions allow, since Landlock does not govern it. */
+static bool check_landlock(const char *const *dirs, tb_err_t *err) {
+    for (const char *const *dir = dirs; *dir; dir++)
+        if (is_refused(*dir) && access(*dir, R_OK) == 0)
+            return tb_fail(err,
+                           "Landlock refuses all access to %s, as it does on folders shared with "
+                           "Docker Desktop or WSL2 (/mnt/c); set history.dir to a place on a Linux "
+                           "file system, such as a Docker volume or your home directory in WSL2",
+                           *dir);
+    return true;
+}
+
 bool tb_granted_dirs_confine(const char *dir, tb_err_t *err) {
     /* Each of the two inside it may be a link to another volume. */
     const char *const dirs[] = {note(&state.history, dir, ""),
                                 note(&state.conversations, dir, "/" TB_CONVERSATIONS_DIR),
                                 note(&state.clients, dir, "/" TB_CLIENTS_DIR), NULL};
-    return tb_sandbox_enter_with_files(dirs, err);
+    return tb_sandbox_enter_with_files(dirs, err) && check_landlock(dirs, err);
 }

@@ -11,6 +11,8 @@ bool tb_granted_dirs_check_lock(const char *dir, tb_err_t *err);
 
 /* Enters the sandbox, with access to the history in `dir`. */
 bool tb_granted_dirs_confine(const char *dir, tb_err_t *err);
+/* Fails if one of them has been removed or replaced since. */
+bool tb_granted_dirs_check(tb_err_t *err);
 /* If a granted directory was replaced, Landlock refuses the new one with EACCES. That reads as a
  * problem of permissions, but no chmod would help, so this replaces the error. */
 void tb_granted_dirs_explain(tb_err_t *err);

@@ -5,24 +5,43 @@
 #include "core/map.h"
 #include "store/checkpointer.h"
 #include "store/granted_dirs.h"
+#include "store/log_syncs.h"
 #include "store/point_file.h"
 #include "store/point_message.h"
 #include "store/point_saver.h"
 #include "store/protocol.h"
 
+#include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
+
+/* Past either limit, the worker waits for the disk before it takes another request. */
+#define HELD_BYTES_MAX (8 * TB_MIB)
+#define SYNCING_LOGS_MAX 256 /* Each has a descriptor. */
+
+typedef struct {
+    tb_link_t link;
+    tb_ipc_msg_t msg;
+    char body[];
+} held_request_t;
 
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_logfile_t *file;
     bool has_expectation;  /* `file` has been told what its checkpoint says. */
     tb_point_file_t point; /* While the server loads it. */
-    tb_link_t unsynced;
+    tb_log_dir_t *dir;     /* NULL for a log in the history directory itself. */
+    bool has_tried_dir;    /* Its syncs were begun for this log. */
+    tb_link_t unsynced;    /* It has been written to, and its sync has not begun. */
+    tb_log_sync_t sync;
+    tb_list_t held;
+    tb_link_t resumable; /* Its sync has ended, and it has requests that were held back. */
     uint64_t request_id; /* Of the latest request. A reply stands for the earlier ones too. */
     uint64_t writer;     /* Of the latest append of format 2. */
     bool has_failed;     /* Since that writer's first append. */
+    bool is_closed;      /* It is forgotten, unless a request follows. */
 } open_log_t;
 
 typedef struct {
@@ -36,9 +55,16 @@ static struct {
     tb_map_t subdirectories; /* By their paths in the history directory. */
     tb_map_t logs;
     size_t log_count;
-    tb_list_t unsynced;
+    tb_list_t unsynced, resumable;
+    size_t held_bytes;
     tb_timer_t *sync_timer;
 } state;
+
+/* The sync waits until the messages that have already arrived are written too. */
+static void sync_soon(void) {
+    if (!tb_timer_is_set(state.sync_timer))
+        tb_timer_set(state.sync_timer, 0);
+}
 
 static void forget(open_log_t *log) {
     tb_map_remove(&state.logs, log);
@@ -61,20 +87,21 @@ static tb_log_dir_t *find_subdirectory(tb_str_t path) {
     return &found->known;
 }
 
-static tb_logfile_t *new_file(const char *name) {
+static void new_file(open_log_t *log) {
     char path[PATH_MAX];
-    tb_log_path(path, parts.dir, name);
-    tb_logfile_t *file = tb_logfile_new(path);
+    tb_log_path(path, parts.dir, log->name);
+    log->file = tb_logfile_new(path);
     const char *inside = path + strlen(parts.dir) + 1, *slash = strrchr(inside, '/');
-    if (slash)
-        tb_logfile_share_dir(file, find_subdirectory((tb_str_t){inside, (size_t)(slash - inside)}));
-    return file;
+    if (slash) {
+        log->dir = find_subdirectory((tb_str_t){inside, (size_t)(slash - inside)});
+        tb_logfile_share_dir(log->file, log->dir);
+    }
 }
 
 /* The log's next request starts from what is on disk. */
 static void read_afresh(open_log_t *log) {
     tb_logfile_free(log->file);
-    log->file = new_file(log->name);
+    new_file(log);
     log->has_expectation = false;
     tb_point_file_free(&log->point);
 }
@@ -139,6 +166,7 @@ static void reply(open_log_t *log, tb_log_status_t status, tb_buf_t *message, co
         tb_err_t cause = *err;
         if (status == TB_LOG_FAILED)
             tb_granted_dirs_explain(&cause);
+        header.has_leftovers = tb_logfile_has_leftovers(log->file);
         header.cause_len = strlen(cause.text);
         tb_buf_puts(message, cause.text);
     }
@@ -162,31 +190,86 @@ static void acknowledge(open_log_t *log, tb_log_status_t status, const tb_err_t 
     reply(log, status, &message, err);
 }
 
-static bool sync_log(const open_log_t *log, tb_err_t *err) {
-    if (!tb_logfile_sync(log->file, err))
+/* ---- Syncs ---- */
+
+static void resume_soon(open_log_t *log) {
+    if (!tb_list_first(&log->held))
+        return;
+    tb_list_append(&state.resumable, &log->resumable);
+    sync_soon();
+}
+
+static void on_appends_synced(tb_log_sync_t *sync, int error) {
+    open_log_t *log = TB_OWNER(sync, open_log_t, sync);
+    tb_err_t err;
+    const bool ok = tb_logfile_end_sync(log->file, error, &err);
+    if (ok) {
+        const tb_log_tip_t tip = tb_logfile_tip(log->file);
+        tb_checkpoints_note_append(tb_checkpointer_checkpoints(), log->name, &tip);
+        tb_checkpointer_write_soon();
+    }
+    acknowledge(log, ok ? TB_LOG_DONE : TB_LOG_FAILED, &err);
+    resume_soon(log);
+}
+
+static void sync_appends(open_log_t *log) {
+    tb_list_remove(&log->unsynced);
+    bool needs_entry;
+    tb_log_sync_need_file(&log->sync, tb_logfile_begin_sync(log->file, &needs_entry));
+    if (needs_entry)
+        tb_log_sync_need_entry(&log->sync, tb_logfile_path(log->file));
+    tb_log_sync_need_totals(&log->sync);
+    tb_log_sync_begin(&log->sync, on_appends_synced);
+}
+
+static void on_load_synced(tb_log_sync_t *sync, int error) {
+    open_log_t *log = TB_OWNER(sync, open_log_t, sync);
+    tb_logfile_end_load_sync(log->file, error);
+    resume_soon(log);
+}
+
+/* Returns false if the log needs no sync before it is read. */
+static bool sync_for_load(open_log_t *log) {
+    const int fd = tb_logfile_begin_load_sync(log->file);
+    if (fd < 0)
         return false;
-    const tb_log_tip_t tip = tb_logfile_tip(log->file);
-    tb_checkpoints_note_append(tb_checkpointer_checkpoints(), log->name, &tip);
-    tb_checkpointer_write_soon();
+    tb_log_sync_need_file(&log->sync, fd);
+    tb_log_sync_need_entry(&log->sync, tb_logfile_path(log->file));
+    tb_log_sync_begin(&log->sync, on_load_synced);
+    sync_soon();
     return true;
 }
 
-void tb_log_requests_sync_all(void *unused) {
-    (void)unused;
-    const bool has_many = tb_list_first(&state.unsynced) != tb_list_last(&state.unsynced);
-    if (has_many)
-        TB_LIST_EACH (link, &state.unsynced)
-            tb_logfile_start_sync(TB_OWNER(link, open_log_t, unsynced)->file);
-    tb_budget_file_flush(parts.budgets);
-    tb_spending_file_flush(parts.spending);
-    tb_answers_flush(parts.answers);
-    TB_LIST_EACH (link, &state.unsynced) {
-        open_log_t *log = TB_OWNER(link, open_log_t, unsynced);
-        tb_list_remove(link);
-        tb_err_t err;
-        acknowledge(log, sync_log(log, &err) ? TB_LOG_DONE : TB_LOG_FAILED, &err);
-    }
+static void on_directories_synced(tb_log_sync_t *sync, int error) {
+    open_log_t *log = TB_OWNER(sync, open_log_t, sync);
+    log->dir->is_stored |= error == 0;
+    resume_soon(log);
 }
+
+/* Makes the directories of a new log, and syncs their entries. Returns false if there is nothing to
+ * wait for. After any failure, the write does all of this again itself, and reports the cause. */
+static bool sync_directories(open_log_t *log) {
+    if (!log->dir || log->dir->is_stored || log->has_tried_dir ||
+        tb_logfile_tip(log->file).bytes > 0)
+        return false;
+    log->has_tried_dir = true;
+    char path[PATH_MAX];
+    tb_str_copy(path, sizeof path, tb_str(tb_logfile_path(log->file)));
+    char *const inside = path + strlen(parts.dir) + 1;
+    for (char *end = inside; (end = strchr(end + 1, '/')); *end = '/') {
+        *end = '\0';
+        if (mkdir(path, 0700) != 0 && errno != EEXIST)
+            return false;
+    }
+    for (char *end; (end = strrchr(inside, '/'));) {
+        *end = '\0';
+        tb_log_sync_need_entry(&log->sync, path);
+    }
+    tb_log_sync_begin(&log->sync, on_directories_synced);
+    return true;
+}
+
+/* ---- Requests ---- */
 
 /* A log that is forgotten is read again when the server next names it, as after a restart. */
 static void make_room(void) {
@@ -197,27 +280,28 @@ static void make_room(void) {
 }
 
 /* The server parses what agents send, so the names that it gives are checked again here. */
-static open_log_t *find_log(const tb_ipc_msg_t *msg, tb_log_request_t *request) {
-    memcpy(request, msg->body.ptr, sizeof *request);
-    request->chain.hash.hex[sizeof request->chain.hash.hex - 1] = '\0';
-    if (!tb_log_name_valid((tb_str_t){request->name, strnlen(request->name, sizeof request->name)}))
+static tb_log_request_t read_request(const tb_ipc_msg_t *msg) {
+    tb_log_request_t request;
+    memcpy(&request, msg->body.ptr, sizeof request);
+    request.chain.hash.hex[sizeof request.chain.hash.hex - 1] = '\0';
+    if (!tb_log_name_valid((tb_str_t){request.name, strnlen(request.name, sizeof request.name)}))
         tb_die("the server named a conversation that cannot exist");
-    open_log_t *log = tb_map_get(&state.logs, request->name);
+    return request;
+}
+
+static open_log_t *find_log(const tb_ipc_msg_t *msg) {
+    const tb_log_request_t request = read_request(msg);
+    open_log_t *log = tb_map_get(&state.logs, request.name);
     if (!log) {
         make_room();
         log = tb_alloc(sizeof *log);
-        memcpy(log->name, request->name, sizeof log->name);
-        log->file = new_file(log->name);
+        memcpy(log->name, request.name, sizeof log->name);
+        new_file(log);
+        tb_list_init(&log->held);
         tb_map_add(&state.logs, log);
         state.log_count++;
     }
     return log;
-}
-
-/* Replies to the appends that wait for a sync, before a request that cannot share their reply. */
-static void settle(const open_log_t *log) {
-    if (log->unsynced.next)
-        tb_log_requests_sync_all(NULL);
 }
 
 bool tb_log_requests_is_loaded(const char *name) {
@@ -226,11 +310,25 @@ bool tb_log_requests_is_loaded(const char *name) {
 }
 
 void tb_log_requests_unload(const char *name) {
+    tb_log_requests_sync_all(NULL);
     open_log_t *log = tb_map_get(&state.logs, name);
-    if (log) {
-        settle(log);
+    if (log)
         read_afresh(log);
+}
+
+void tb_log_requests_on_save_point(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    const open_log_t *log = find_log(msg);
+    tb_pool_t *pool = tb_pool_new();
+    tb_saved_point_t point;
+    if (tb_logfile_is_read(log->file) &&
+        tb_point_message_get(tb_str_skip(msg->body, sizeof(tb_log_request_t)), pool, &point)) {
+        char path[PATH_MAX];
+        tb_log_path(path, parts.dir, log->name);
+        const tb_log_tip_t tip = tb_logfile_tip(log->file);
+        tb_point_saver_add(path, &point, &tip, tb_logfile_synced_seq(log->file));
     }
+    tb_pool_free(pool);
 }
 
 /* Sends the saved point, or some of its named lines. */
@@ -257,42 +355,21 @@ static void send_point_part(const open_log_t *log, const tb_log_request_t *reque
     tb_buf_free(&message);
 }
 
-void tb_log_requests_on_read(void *unused, const tb_ipc_msg_t *msg) {
-    (void)unused;
-    tb_log_request_t request;
-    open_log_t *log = find_log(msg, &request);
-    settle(log);
-    log->request_id = msg->id;
+static bool serve_read(open_log_t *log, const tb_log_request_t *request, uint64_t id) {
+    if (sync_for_load(log))
+        return false;
+    log->request_id = id;
     tb_err_t err;
-    if (request.part == TB_PART_POINT && !prepare_reading(log, true, &err)) {
+    if (request->part == TB_PART_POINT && !prepare_reading(log, true, &err)) {
         acknowledge(log, TB_LOG_FAILED, &err);
-    } else if (request.part == TB_PART_NAMED_LINES ||
-               (request.part == TB_PART_POINT && tb_point_file_exists(&log->point))) {
-        send_point_part(log, &request);
+    } else if (request->part == TB_PART_NAMED_LINES ||
+               (request->part == TB_PART_POINT && tb_point_file_exists(&log->point))) {
+        send_point_part(log, request);
     } else {
         tb_buf_t message = new_reply();
-        reply(log, read_step(log, request.lines, &message, &err), &message, &err);
+        reply(log, read_step(log, request->lines, &message, &err), &message, &err);
     }
-}
-
-void tb_log_requests_on_save_point(void *unused, const tb_ipc_msg_t *msg) {
-    (void)unused;
-    const open_log_t *log = find_log(msg, &(tb_log_request_t){0});
-    tb_pool_t *pool = tb_pool_new();
-    tb_saved_point_t point;
-    if (tb_logfile_is_read(log->file) &&
-        tb_point_message_get(tb_str_skip(msg->body, sizeof(tb_log_request_t)), pool, &point)) {
-        char path[PATH_MAX];
-        tb_log_path(path, parts.dir, log->name);
-        const tb_log_tip_t tip = tb_logfile_tip(log->file);
-        tb_point_saver_add(path, &point, &tip, tb_logfile_synced_seq(log->file));
-    }
-    tb_pool_free(pool);
-}
-
-void tb_log_requests_sync_soon(void) {
-    if (!tb_list_first(&state.unsynced))
-        tb_timer_set(state.sync_timer, 0);
+    return true;
 }
 
 static tb_log_status_t write_records(open_log_t *log, const tb_log_request_t *request,
@@ -313,38 +390,111 @@ static tb_log_status_t write_records(open_log_t *log, const tb_log_request_t *re
     return status;
 }
 
-void tb_log_requests_on_append(void *unused, const tb_ipc_msg_t *msg) {
-    (void)unused;
-    tb_log_request_t request;
-    open_log_t *log = find_log(msg, &request);
-    if (request.append.number == 0 || request.append.writer != log->writer) {
-        settle(log);
-        log->writer = request.append.writer;
+static bool serve_append(open_log_t *log, const tb_log_request_t *request,
+                         const tb_ipc_msg_t *msg) {
+    if (request->append.number == 0 || request->append.writer != log->writer) {
+        log->writer = request->append.writer;
         log->has_failed = false;
     }
     if (log->has_failed)
-        return;
+        return true;
+    if (!log->unsynced.next && (sync_for_load(log) || sync_directories(log)))
+        return false;
     tb_err_t err;
-    const tb_str_t records = tb_str_skip(msg->body, sizeof request);
+    const tb_str_t records = tb_str_skip(msg->body, sizeof *request);
     const bool fits = tb_quota_take(parts.quota, parts.dir, records, &err);
-    if (!fits)
-        settle(log);
+    if (!fits && log->unsynced.next)
+        return false; /* The appends before it are not to fail with it. */
     log->request_id = msg->id;
     const tb_log_status_t status =
-        fits ? write_records(log, &request, records, &err) : TB_LOG_FAILED;
+        fits ? write_records(log, request, records, &err) : TB_LOG_FAILED;
     if (status != TB_LOG_DONE) {
         acknowledge(log, status, &err);
     } else if (!log->unsynced.next) {
-        tb_log_requests_sync_soon();
+        sync_soon();
         tb_list_append(&state.unsynced, &log->unsynced);
     }
+    return true;
 }
 
-void tb_log_requests_on_close(void *unused, const tb_ipc_msg_t *msg) {
+/* Returns false if the request must wait for the log's sync, which has begun or soon will. Only a
+ * writer's next append may join those that wait for a sync, since they share one reply. */
+static bool serve(open_log_t *log, const tb_ipc_msg_t *msg) {
+    tb_log_request_t request = read_request(msg);
+    const bool may_join = msg->type == TB_IPC_APPEND && request.append.number > 0 &&
+                          request.append.writer == log->writer;
+    if (tb_log_sync_is_under_way(&log->sync) || (log->unsynced.next && !may_join))
+        return false;
+    if (msg->type == TB_IPC_READ)
+        return serve_read(log, &request, msg->id);
+    if (msg->type == TB_IPC_APPEND)
+        return serve_append(log, &request, msg);
+    log->is_closed = true;
+    return true;
+}
+
+static void hold(open_log_t *log, const tb_ipc_msg_t *msg) {
+    held_request_t *held = tb_alloc(sizeof *held + msg->body.len);
+    memcpy(held->body, msg->body.ptr, msg->body.len);
+    held->msg = (tb_ipc_msg_t){msg->type, .id = msg->id, .body = {held->body, msg->body.len}};
+    tb_list_append(&log->held, &held->link);
+    state.held_bytes += msg->body.len;
+}
+
+/* May free `log`. */
+static void resume(open_log_t *log) {
+    tb_list_remove(&log->resumable);
+    TB_LIST_EACH (link, &log->held) {
+        if (log->is_closed) {
+            read_afresh(log);
+            log->writer = 0;
+            log->is_closed = log->has_failed = false;
+        }
+        held_request_t *held = TB_OWNER(link, held_request_t, link);
+        if (!serve(log, &held->msg))
+            return;
+        state.held_bytes -= held->msg.body.len;
+        tb_list_remove(link);
+        free(held);
+    }
+    if (log->is_closed)
+        forget(log);
+}
+
+static void advance(void *unused) {
     (void)unused;
-    open_log_t *log = find_log(msg, &(tb_log_request_t){0});
-    settle(log);
-    forget(log);
+    for (tb_link_t *link; (link = tb_list_first(&state.resumable));)
+        resume(TB_OWNER(link, open_log_t, resumable));
+    tb_answers_flush(parts.answers);
+    TB_LIST_EACH (link, &state.unsynced)
+        sync_appends(TB_OWNER(link, open_log_t, unsynced));
+    tb_timer_clear(state.sync_timer);
+    tb_log_syncs_run();
+}
+
+void tb_log_requests_sync_all(void *unused) {
+    do {
+        advance(unused);
+        tb_sync_pool_wait();
+    } while (tb_timer_is_set(state.sync_timer));
+}
+
+void tb_log_requests_on_request(void *unused, const tb_ipc_msg_t *msg) {
+    if (tb_log_syncs_count() >= SYNCING_LOGS_MAX)
+        tb_log_requests_sync_all(unused);
+    for (;;) {
+        open_log_t *log = find_log(msg);
+        if (!tb_list_first(&log->held) && serve(log, msg)) {
+            if (log->is_closed)
+                forget(log);
+            return;
+        }
+        if (state.held_bytes + msg->body.len <= HELD_BYTES_MAX) {
+            hold(log, msg);
+            return;
+        }
+        tb_log_requests_sync_all(unused);
+    }
 }
 
 void tb_log_requests_forget(const char *id) {
@@ -370,7 +520,9 @@ void tb_log_requests_forget_all(void) {
 void tb_log_requests_start(const tb_log_requests_parts_t *worker_parts) {
     parts = *worker_parts;
     tb_list_init(&state.unsynced);
-    state.sync_timer = tb_timer_new(tb_log_requests_sync_all, NULL);
+    tb_list_init(&state.resumable);
+    state.sync_timer = tb_timer_new(advance, NULL);
+    tb_log_syncs_start(parts.budgets, parts.spending, sync_soon);
 }
 
 void tb_log_requests_stop(void) {

@@ -1,4 +1,7 @@
-/* The log worker's side of the requests that read and append to logs (protocol.h). */
+/* The log worker's side of the requests that read and append to logs (protocol.h).
+ *
+ * Appends that arrive together are written, and then share a sync (log_syncs.h). While a log's sync
+ * is under way, its further requests are held back in their order, and other logs go on. */
 #pragma once
 
 #include "process/ipc.h"
@@ -23,14 +26,10 @@ typedef struct {
 void tb_log_requests_start(const tb_log_requests_parts_t *parts);
 void tb_log_requests_stop(void);
 
-/* Route handlers. */
-void tb_log_requests_on_read(void *unused, const tb_ipc_msg_t *msg);       /* READ */
-void tb_log_requests_on_append(void *unused, const tb_ipc_msg_t *msg);     /* APPEND */
-void tb_log_requests_on_close(void *unused, const tb_ipc_msg_t *msg);      /* CLOSE */
-void tb_log_requests_on_save_point(void *unused, const tb_ipc_msg_t *msg); /* SAVE_POINT */
+/* The route handler for READ, APPEND and CLOSE. */
+void tb_log_requests_on_request(void *unused, const tb_ipc_msg_t *msg);
+void tb_log_requests_on_save_point(void *unused, const tb_ipc_msg_t *msg);
 
-/* Syncs once the messages that have already arrived are written too. */
-void tb_log_requests_sync_soon(void);
 /* Returns when all that has been written is synced and answered. */
 void tb_log_requests_sync_all(void *unused);
 

@@ -2,6 +2,7 @@
 
 #include "core/file.h"
 #include "core/log.h"
+#include "store/io_failure.h"
 #include "store/torn.h"
 
 #include <errno.h>
@@ -36,7 +37,7 @@ struct tb_logfile {
     off_t written; /* Past `size`, and not synced yet. */
     bool lacks_newline;
     bool was_changed;
-    bool entry_synced;
+    bool entry_synced, has_tried_load_sync, was_load_synced;
     tb_log_dir_t *dir, unshared_dir;
     char path[];
 };
@@ -90,17 +91,6 @@ bool tb_logfile_has_leftovers(const tb_logfile_t *log) {
     return log->written > 0 && fstat(log->fd, &status) == 0 && status.st_size > log->size;
 }
 
-static bool fail_io(const char *action, const char *path, tb_err_t *err) {
-    const bool full = errno == ENOSPC || errno == EDQUOT || errno == EFBIG;
-    tb_err_set_errno(err, "cannot %s %s", action, path);
-    struct stat status;
-    if (errno == EACCES && lstat(path, &status) == 0 && S_ISLNK(status.st_mode))
-        return tb_fail(err, "%s; no link may lead out of history.dir, so put the file itself there",
-                       err->text);
-    return tb_fail(err, "%s; %s", err->text,
-                   full ? "make room on its volume" : "check its permissions and its volume");
-}
-
 /* ---- Reading ---- */
 
 void tb_logfile_skip_to(tb_logfile_t *log, const tb_log_position_t *position) {
@@ -118,9 +108,9 @@ static bool set_aside(const tb_logfile_t *log, tb_err_t *err) {
     snprintf(path, sizeof path, "%s.torn", log->path);
     if (!tb_file_write(path, O_CREAT | O_APPEND, tb_buf_str(&log->torn), true) ||
         !tb_dir_sync_parent(path))
-        return fail_io("write", path, err);
+        return tb_fail_io("write", path, err);
     if (truncate(log->path, log->size) != 0 || fdatasync(log->fd) != 0)
-        return fail_io("shorten", log->path, err);
+        return tb_fail_io("shorten", log->path, err);
     tb_log(TB_WARN, "%s:%" PRIu64 ": the last append was torn here; the rest has been moved to %s",
            log->path, log->lines + !log->lacks_newline, path);
     return true;
@@ -131,12 +121,14 @@ static bool open_for_reading(tb_logfile_t *log, tb_err_t *err) {
     log->reader = (tb_line_reader_t){
         .fd = log->fd, .path = log->path, .offset = log->size, .number = log->lines};
     if (log->fd < 0)
-        return (errno == ENOENT && log->size == 0) || fail_io("read", log->path, err);
+        return (errno == ENOENT && log->size == 0) || tb_fail_io("read", log->path, err);
     if (log->size > 0 && lseek(log->fd, log->size, SEEK_SET) < 0)
-        return fail_io("read", log->path, err);
+        return tb_fail_io("read", log->path, err);
     /* Any line that is read may be given to an agent as stored, so it must really be on disk. */
-    log->entry_synced = tb_file_sync_and_evict_from(log->path, (uint64_t)log->size);
-    return log->entry_synced || fail_io("sync", log->path, err);
+    log->entry_synced =
+        (log->was_load_synced || (fdatasync(log->fd) == 0 && tb_dir_sync_parent(log->path))) &&
+        tb_file_evict_from(log->fd, (uint64_t)log->size);
+    return log->entry_synced || tb_fail_io("sync", log->path, err);
 }
 
 static bool take_line(tb_logfile_t *log, const tb_line_t *line, uint64_t after, tb_buf_t *out,
@@ -282,7 +274,7 @@ static bool make_directory(const tb_logfile_t *log, tb_err_t *err) {
         return false;
     for (size_t synced = 0;; synced++) {
         if (!tb_dir_sync_parent(parent) && errno != EACCES && errno != EINVAL && errno != EROFS)
-            return fail_io("sync", parent, err);
+            return tb_fail_io("sync", parent, err);
         if (synced == log->dir->own_parents)
             return true;
         *strrchr(parent, '/') = '\0';
@@ -303,13 +295,12 @@ static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
     }
     if (!is_new && log->fd < 0 && errno == ENOENT)
         return fail_lost(log, "is missing", err);
-    log->dir->has_new_entries |= !log->entry_synced;
     struct stat status;
     /* A repair holds the lock until it has replaced the file. */
     if (log->fd >= 0 && !tb_file_lock(log->fd, 0) && errno == EWOULDBLOCK)
         return tb_fail(err, "%s is being repaired; wait for that", log->path);
     if (log->fd < 0 || fstat(log->fd, &status) != 0)
-        return fail_io("open", log->path, err);
+        return tb_fail_io("open", log->path, err);
     if (status.st_size < log->size)
         return fail_lost(log, "has shrunk", err);
     return (status.st_size == log->size && status.st_nlink > 0) || fail_changed(log, err);
@@ -374,7 +365,7 @@ static bool chain_marked(tb_logfile_t *log, tb_chain_t chain, tb_append_id_t id,
 /* Removes all that is not synced, so that it is not read back as if it had been acknowledged. If
  * that fails too, the next read takes only what has reached the disk. */
 static bool undo_append(const tb_logfile_t *log, const char *action, tb_err_t *err) {
-    fail_io(action, log->path, err);
+    tb_fail_io(action, log->path, err);
     if (ftruncate(log->fd, log->size) != 0)
         return tb_fail_errno(err, "%s; nor can it be shortened", err->text);
     return false;
@@ -411,20 +402,33 @@ tb_log_status_t tb_logfile_write_marked(tb_logfile_t *log, tb_chain_t chain, tb_
     return write_status(log, ok);
 }
 
-void tb_logfile_start_sync(const tb_logfile_t *log) {
-    sync_file_range(log->fd, log->size, 0, SYNC_FILE_RANGE_WRITE);
+/* ---- Syncs ---- */
+
+const char *tb_logfile_path(const tb_logfile_t *log) {
+    return log->path;
 }
 
-static bool sync_entry(const tb_logfile_t *log) {
-    if (log->entry_synced || !log->dir->has_new_entries)
-        return true;
-    log->dir->has_new_entries = !tb_dir_sync_parent(log->path);
-    return !log->dir->has_new_entries;
+int tb_logfile_begin_load_sync(tb_logfile_t *log) {
+    if (log->fd >= 0 || log->read_whole || log->has_tried_load_sync)
+        return -1;
+    log->has_tried_load_sync = true;
+    log->fd = open(log->path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    return log->fd;
 }
 
-bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err) {
-    /* No retry: the kernel may have dropped the pages, and would then report success. */
-    if (fdatasync(log->fd) != 0 || !sync_entry(log))
+void tb_logfile_end_load_sync(tb_logfile_t *log, int error) {
+    log->was_load_synced = error == 0;
+    close_file(log);
+}
+
+int tb_logfile_begin_sync(const tb_logfile_t *log, bool *needs_entry) {
+    *needs_entry = !log->entry_synced;
+    return log->fd;
+}
+
+bool tb_logfile_end_sync(tb_logfile_t *log, int error, tb_err_t *err) {
+    errno = error;
+    if (error != 0)
         return undo_append(log, "sync", err);
     close_file(log);
     log->entry_synced = true;

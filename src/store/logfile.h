@@ -16,7 +16,7 @@ typedef enum {
     TB_LOG_DAMAGED, /* The operator must act. */
     TB_LOG_CHANGED, /* By another program, since it was read. Nothing was written. */
     TB_LOG_FAILED,
-    TB_LOG_UNANSWERED, /* The log worker may still do what it was asked. */
+    TB_LOG_UNANSWERED, /* What the log worker was asked to store may be stored, now or later. */
     TB_LOG_LOST,       /* It lacks lines that its checkpoint has. The operator must act. */
 } tb_log_status_t;
 
@@ -26,13 +26,12 @@ void tb_logfile_free(tb_logfile_t *log);
 
 /* What is known of a directory of logs. Starts as {0}. */
 typedef struct {
-    bool is_stored;       /* It exists, and its own entry is synced. */
-    bool has_new_entries; /* Since it was last synced. */
-    size_t own_parents;   /* How many directories above it are ours to make, and so to sync. */
+    bool is_stored;     /* It exists, and its own entry is synced. */
+    size_t own_parents; /* How many directories above it are ours to make, and so to sync. */
 } tb_log_dir_t;
 
-/* Logs in one directory that share `dir` also share its syncs, which are much of what a new log
- * costs. Call this before any other use of `log`, which `dir` must outlive. */
+/* Of the logs in one directory that share `dir`, only the first has to make and sync the
+ * directory. Call this before any other use of `log`, which `dir` must outlive. */
 void tb_logfile_share_dir(tb_logfile_t *log, tb_log_dir_t *dir);
 
 /* Makes a read fail with LOST unless the file starts with the lines that `tip` stands for. Call
@@ -67,7 +66,7 @@ bool tb_logfile_has_leftovers(const tb_logfile_t *log);
 
 /* Writes `records`, one JSON object a line, after the line that `chain` names. If the request is a
  * repeat, the records that the file has already are left out. The records are not safe until
- * tb_logfile_sync has succeeded. */
+ * tb_logfile_end_sync has succeeded. */
 tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
                                  tb_err_t *err);
 /* Writes one record of format 2, unless the file has it already. Many may be written before one
@@ -76,6 +75,17 @@ tb_log_status_t tb_logfile_write(tb_logfile_t *log, tb_chain_t chain, tb_str_t r
  * that is not synced. */
 tb_log_status_t tb_logfile_write_marked(tb_logfile_t *log, tb_chain_t chain, tb_append_id_t id,
                                         tb_str_t record, tb_err_t *err);
-/* Starts writing to the disk, so that the syncs of many files share one wait. */
-void tb_logfile_start_sync(const tb_logfile_t *log);
-bool tb_logfile_sync(tb_logfile_t *log, tb_err_t *err);
+
+/* ---- Syncs. The caller makes them, so that those of many logs can overlap. It makes no other use
+ * of the log meanwhile. `error` is 0, or the errno of one that failed. ---- */
+
+const char *tb_logfile_path(const tb_logfile_t *log);
+/* After a write: returns the descriptor to sync, and says whether the file's entry in its directory
+ * must be synced too. A failure takes back all that is not synced. */
+int tb_logfile_begin_sync(const tb_logfile_t *log, bool *needs_entry);
+bool tb_logfile_end_sync(tb_logfile_t *log, int error, tb_err_t *err);
+
+/* The first read syncs the file and its entry itself, unless these two have succeeded before it.
+ * Returns the descriptor to sync, or -1 if there is none. */
+int tb_logfile_begin_load_sync(tb_logfile_t *log);
+void tb_logfile_end_load_sync(tb_logfile_t *log, int error);

@@ -16,6 +16,8 @@
  *
  * LOOKUP: an array of tb_answer_key_t. Gets a LOOKUP_REPLY with its id, and may be sent again.
  *
+ * PROBE: gets PROBE_REPLY, whose body is empty or says why no turn could be stored now.
+ *
  * CLOSE: the worker may forget the log.
  *
  * ERASE_LOGS: one byte, a tb_erasure_kind_t, and an array of tb_erasure_target_t. Gets LOGS_ERASED,
@@ -72,6 +74,7 @@ typedef struct {
     size_t cause_len;
     tb_log_part_t part;
     uint64_t file_lines; /* With a point: its number of lines, with the blank ones. */
+    bool has_leftovers;  /* What failed to be appended could not be taken back. */
 } tb_log_reply_t;
 
 typedef struct {
@@ -80,6 +83,8 @@ typedef struct {
 } tb_lookup_reply_t;
 
 #define TB_STORE_REPLY_LIMIT (60 * TB_SECOND)
+/* A sync or a probe that takes longer than this makes the instance unready. */
+#define TB_STORE_STALL_LIMIT (5 * TB_SECOND)
 #define TB_LOG_MESSAGE_MAX (TB_LINE_MAX + 2 * TB_MIB)
 #define TB_POINT_MESSAGE_MAX (32 * TB_MIB)
 #define TB_ERASURE_TARGETS_SIZE (TB_ERASURE_BATCH_MAX * sizeof(tb_erasure_target_t))

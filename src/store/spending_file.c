@@ -2,12 +2,13 @@
 
 #include "core/file.h"
 #include "core/log.h"
+#include "store/sync_pool.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 /* The file is compacted once more than this, and more than its compacted size, has been appended.
  */
@@ -21,8 +22,9 @@ struct tb_spending_file {
     size_t compacted_size, appended_size;
 
     uint64_t passed_over; /* The first change that came while the file could not be read, or 0. */
+    uint64_t syncing_number; /* The last change that the sync under way stands for. */
 
-    /* Since the last flush. */
+    /* Since the last write. */
     uint64_t last_number; /* 0 if nothing has been put. */
     tb_buf_t unwritten;
     bool must_sync;
@@ -148,23 +150,51 @@ bool tb_spending_file_import(tb_spending_file_t *file, uint64_t our_id,
     return compact(file, err);
 }
 
-static bool write_changes(tb_spending_file_t *file) {
+static int append_changes(tb_spending_file_t *file) {
     file->appended_size += file->unwritten.len;
     const bool is_due =
         file->appended_size > APPENDED_MIN && file->appended_size > file->compacted_size;
-    return (file->can_append && !is_due &&
-            tb_file_write(file->path, O_APPEND, tb_buf_str(&file->unwritten), file->must_sync)) ||
-           compact(file, &file->failure);
+    return file->can_append && !is_due && file->passed_over == 0
+               ? tb_file_append(file->path, tb_buf_str(&file->unwritten))
+               : -1;
 }
 
-void tb_spending_file_flush(tb_spending_file_t *file) {
+int tb_spending_file_write(tb_spending_file_t *file) {
     if (file->last_number == 0)
-        return;
-    if (file->passed_over == 0 && write_changes(file))
+        return -1;
+    const int fd = append_changes(file);
+    const bool awaits_sync = fd >= 0 && file->must_sync;
+    if (awaits_sync)
+        file->syncing_number = file->last_number;
+    else if (fd >= 0 || (file->passed_over == 0 && compact(file, &file->failure)))
         reply(file, TB_IPC_SPENDING_DONE, file->last_number, TB_STR(""));
     else
         reply(file, TB_IPC_SPENDING_FAILED, file->last_number, tb_str(file->failure.text));
     tb_buf_consume(&file->unwritten, file->unwritten.len);
     file->last_number = 0;
     file->must_sync = false;
+    if (awaits_sync)
+        return fd;
+    tb_close(fd);
+    return -1;
+}
+
+void tb_spending_file_end_sync(tb_spending_file_t *file, bool has_succeeded) {
+    if (has_succeeded) {
+        reply(file, TB_IPC_SPENDING_DONE, file->syncing_number, TB_STR(""));
+        return;
+    }
+    /* The new file has what was put during the sync too, so one reply stands for both. */
+    file->can_append = false;
+    if (file->last_number < file->syncing_number)
+        file->last_number = file->syncing_number;
+    tb_spending_file_write(file);
+}
+
+void tb_spending_file_flush(tb_spending_file_t *file) {
+    tb_sync_pool_wait();
+    const int fd = tb_spending_file_write(file);
+    if (fd >= 0)
+        tb_spending_file_end_sync(file, fdatasync(fd) == 0);
+    tb_close(fd);
 }

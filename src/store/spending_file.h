@@ -19,5 +19,9 @@ void tb_spending_file_put(tb_spending_file_t *file, const tb_spending_change_t *
 bool tb_spending_file_import(tb_spending_file_t *file, uint64_t our_id,
                              const tb_spending_table_t *theirs, uint64_t their_id, size_t *count,
                              tb_err_t *err);
-/* Writes what has been put, and replies. It syncs only if a budget is involved. */
-void tb_spending_file_flush(tb_spending_file_t *file);
+/* Writes what has been put. Unless a budget is involved, it replies and returns -1. Otherwise it
+ * may return a descriptor that the caller must sync and close. The caller then calls
+ * tb_spending_file_end_sync, which replies, before it writes again. */
+int tb_spending_file_write(tb_spending_file_t *file);
+void tb_spending_file_end_sync(tb_spending_file_t *file, bool has_succeeded);
+void tb_spending_file_flush(tb_spending_file_t *file); /* All of that, on this thread. */

@@ -7,9 +7,11 @@
 #include "store/checkpointer.h"
 #include "store/eraser.h"
 #include "store/granted_dirs.h"
+#include "store/health.h"
 #include "store/import_link.h"
 #include "store/inbox_db.h"
 #include "store/log_requests.h"
+#include "store/log_syncs.h"
 #include "store/pause_file.h"
 #include "store/protocol.h"
 #include "store/quota.h"
@@ -81,7 +83,7 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     spent.has_budget = msg->body.ptr[offsetof(tb_spent_t, has_budget)] != 0;
     if (tb_is_name(spent.model))
         tb_budget_file_put(state.budgets, &spent);
-    tb_log_requests_sync_soon();
+    tb_log_syncs_note_totals();
 }
 
 static void on_spending_read(void *unused, const tb_ipc_msg_t *msg) {
@@ -94,7 +96,7 @@ static void on_spending_write(void *unused, const tb_ipc_msg_t *msg) {
     tb_spending_change_t change;
     memcpy(&change, msg->body.ptr, sizeof change);
     tb_spending_file_put(state.spending, &change);
-    tb_log_requests_sync_soon();
+    tb_log_syncs_note_totals();
 }
 
 static void on_pause_write(void *unused, const tb_ipc_msg_t *msg) {
@@ -157,19 +159,28 @@ static void on_inbox_write(void *unused, const tb_ipc_msg_t *msg) {
         refuse_inbox_request(msg, &err);
 }
 
+static void on_probe(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused, (void)msg;
+    tb_err_t err;
+    const bool ok = tb_store_health_check(state.dir, &state.quota, &err);
+    tb_ipc_send(state.server,
+                &(tb_ipc_msg_t){TB_IPC_PROBE_REPLY, .body = tb_str(ok ? "" : err.text)});
+}
+
 static const tb_ipc_route_t server_routes[TB_IPC_COUNT] = {
+    [TB_IPC_PROBE] = {on_probe},
     [TB_IPC_INBOX_READ] = {on_inbox_read, 0, sizeof(uint64_t)},
     [TB_IPC_INBOX_FETCH] = {on_inbox_fetch, 1, TB_INBOX_KEY_SIZE},
     [TB_IPC_INBOX_WRITE] = {on_inbox_write, 1, TB_INBOX_CHANGES_MAX},
     [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
     [TB_IPC_SPENDING_READ] = {on_spending_read},
     [TB_IPC_SPENDING_WRITE] = {on_spending_write, TB_ROUTE_OF(tb_spending_change_t)},
-    [TB_IPC_READ] = {tb_log_requests_on_read, TB_ROUTE_OF(tb_log_request_t)},
-    [TB_IPC_APPEND] = {tb_log_requests_on_append, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
+    [TB_IPC_READ] = {tb_log_requests_on_request, TB_ROUTE_OF(tb_log_request_t)},
+    [TB_IPC_APPEND] = {tb_log_requests_on_request, sizeof(tb_log_request_t), TB_LOG_MESSAGE_MAX},
     [TB_IPC_PAUSE_WRITE] = {on_pause_write, TB_ROUTE_OF(tb_client_command_t)},
     [TB_IPC_SAVE_POINT] = {tb_log_requests_on_save_point, sizeof(tb_log_request_t),
                            sizeof(tb_log_request_t) + TB_POINT_MESSAGE_MAX},
-    [TB_IPC_CLOSE] = {tb_log_requests_on_close, TB_ROUTE_OF(tb_log_request_t)},
+    [TB_IPC_CLOSE] = {tb_log_requests_on_request, TB_ROUTE_OF(tb_log_request_t)},
     [TB_IPC_ERASE_LOGS] = {on_erase, 1 + sizeof(tb_erasure_target_t), 1 + TB_ERASURE_TARGETS_SIZE},
     [TB_IPC_LOOKUP] = {on_lookup, sizeof(tb_answer_key_t),
                        TB_ANSWER_KEYS_MAX * sizeof(tb_answer_key_t)},
@@ -227,6 +238,7 @@ static void on_history_lock(void *unused, const tb_ipc_msg_t *msg) {
 static void finish(void) {
     tb_import_links_close();
     tb_log_requests_stop();
+    tb_sync_pool_stop();
     tb_checkpointer_stop();
     tb_budget_file_close(state.budgets);
     tb_spending_file_free(state.spending);
@@ -249,6 +261,8 @@ static void configure(const tb_conf_t *conf) {
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     if (!tb_granted_dirs_check_lock(conf->history.dir, err) ||
         !tb_pause_file_open(&state.pauses, conf->history.dir, err))
+        return false;
+    if (!tb_sync_pool_start(err))
         return false;
     /* A limit on file sizes is then a failed write, as a full disk is. */
     signal(SIGXFSZ, SIG_IGN);

@@ -2,10 +2,18 @@
 #include "core/loop.h"
 #include "workload.h"
 
+#include <time.h>
+
 static struct {
     const tb_ipc_route_t *worker_routes, *server_routes;
     void (*on_send)(const tb_ipc_msg_t *msg);
 } state;
+
+static long microsecond(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_nsec / 1000;
+}
 
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the linker's names. */
 void __wrap_tb_worker_link(tb_ipc_t **link, int fd, const tb_ipc_route_t *routes);
@@ -29,6 +37,9 @@ void __wrap_tb_ipc_send(tb_ipc_t *ipc, const tb_ipc_msg_t *msg) {
 void __real_tb_timer_set(tb_timer_t *timer, tb_ms_t delay);
 void __wrap_tb_timer_set(tb_timer_t *timer, tb_ms_t delay);
 void __wrap_tb_timer_set(tb_timer_t *timer, tb_ms_t delay) {
+    /* Timers that are due in the same microsecond would fire in any order. */
+    for (const long began = microsecond(); microsecond() == began;)
+        continue;
     __real_tb_timer_set(timer, delay < TB_SECOND ? 0 : delay);
 }
 

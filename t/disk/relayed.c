@@ -92,7 +92,8 @@ static void on_done(void *ctx, tb_log_status_t status, const char *cause) {
     talk_t *talk = ctx;
     CHECK(talk->log && (!talk->is_loaded || talk->at_work > 0), "a reply to no request");
     if (status != TB_LOG_DONE) {
-        CHECK(status == TB_LOG_FAILED, "%s needs a repair: %s", talk->name, cause);
+        CHECK(status == TB_LOG_FAILED || status == TB_LOG_UNANSWERED, "%s needs a repair: %s",
+              talk->name, cause);
         CHECK(disk_failures() > state.excused, "a failure on a sound disk: %s", cause);
         close_log(talk);
     } else if (talk->is_loaded) {
@@ -164,8 +165,7 @@ static void deliver_requests(void) {
             event_base_loop(tb_loop(), EVLOOP_ONCE | EVLOOP_NONBLOCK);
     }
     state.requests.count = 0;
-    for (unsigned round = 0; round < 4; round++)
-        event_base_loop(tb_loop(), EVLOOP_ONCE | EVLOOP_NONBLOCK);
+    run_until_synced();
 }
 
 static void deliver_replies(void) {

@@ -1,5 +1,6 @@
 /* The operator repairs a log, again and again until that succeeds. */
 #include "store/repair.h"
+#include "../unit/support/log_sync.h"
 #include "core/file.h"
 #include "store/logfile.h"
 #include "workload.h"
@@ -58,7 +59,7 @@ static tb_log_status_t go_on(tb_append_id_t id) {
     const tb_log_status_t status =
         id.number ? tb_logfile_write_marked(log, chain, id, TB_STR("{" CANCELLED "}\n"), &err)
                   : tb_logfile_write(log, chain, TB_STR("{\"event\":\"reset\"}\n"), &err);
-    CHECK(status != TB_LOG_DONE || tb_logfile_sync(log, &err), "%s", err.text);
+    CHECK(status != TB_LOG_DONE || sync_logfile(log, &err), "%s", err.text);
     tb_logfile_free(log);
     return status;
 }

@@ -227,9 +227,7 @@ static void exchange(step_t step) {
         if (store->request_id)
             deliver(store->type, store->request_id, tb_buf_str(&store->body));
     }
-    /* The sync, and then the checkpoint. One that fails is tried again without end. */
-    for (unsigned round = 0; round < 2; round++)
-        event_base_loop(tb_loop(), EVLOOP_ONCE | EVLOOP_NONBLOCK);
+    run_until_synced();
     const fault_kind_t death = disk_death();
     if (!death)
         return;

@@ -27,3 +27,7 @@ typedef struct {
 marks_t marks_in(tb_str_t text); /* A mark is a number that starts a string, as "<12>. */
 void check_no_alarm(void);       /* Verifies the whole history against its checkpoints. */
 bool verifies(const char *path); /* As `tightbeam verify` judges it. */
+
+/* Runs the loop until all syncs have ended, and a few rounds more, for the checkpoint. One that
+ * fails is tried again without end. */
+void run_until_synced(void);

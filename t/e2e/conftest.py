@@ -11,6 +11,7 @@ TB_TEST_RELEASED_BINARY name outside tools; without them, their tests are skippe
 
 import contextlib
 import ctypes
+import os
 import functools
 from pathlib import Path
 from typing import Any, Iterator
@@ -35,6 +36,7 @@ from harness.outside_agents import OutsideAgents, loopback_only
 from harness.process import Process
 from harness.sandbox import Sandbox
 from harness.slack import SlackRig
+from harness.slow_disk import SlowDisk
 from harness.socket_client import Runtime
 
 
@@ -74,6 +76,15 @@ def sandbox(network: None) -> Iterator[Sandbox]:
 def provider(request: Any, sandbox: Sandbox) -> FakeProvider:
     """Anthropic, unless the test is marked with harness.every_provider or openai_only."""
     return sandbox.provider(getattr(request, "param", "anthropic"))
+
+
+@pytest.fixture
+def disk() -> Iterator[SlowDisk]:
+    """Name it before the other fixtures, so that it outlasts the instance."""
+    if os.geteuid() != 0:
+        pytest.skip("only root can see which file the log worker syncs")
+    with contextlib.closing(SlowDisk()) as slow_disk:
+        yield slow_disk
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 /* 0: records, applied to a conversation and rendered. 1: a log's file. 2: the inbox's file.
  * 3: the budgets' file. 4: lines of relayed turns, and bodies of requests to add to them.
  * 5: the spending file. */
+#include "../unit/support/log_sync.h"
 #include "conversation/history.h"
 #include "conversation/relayed_history.h"
 #include "core/file.h"
@@ -205,7 +206,7 @@ static void read_log(const char *path) {
     if (read_whole(log, &before) == TB_LOG_DONE) {
         REQUIRE(tb_logfile_write(log, tb_logfile_chain(log), TB_STR("{\"event\":\"reset\"}\n"),
                                  &err) == TB_LOG_DONE);
-        REQUIRE(tb_logfile_sync(log, &err));
+        REQUIRE(sync_logfile(log, &err));
         const tb_chain_t chain = tb_logfile_chain(log);
         tb_logfile_free(log);
         log = tb_logfile_new(path);

@@ -55,9 +55,10 @@ def test_every_thread_of_a_busy_server_is_filtered(sandbox, provider, authority)
 
 
 def test_only_a_process_with_a_grpc_connection_starts_the_library(sandbox):
-    """The library has threads, and nothing else here has."""
+    """The library has threads. Otherwise only the log worker has, if the disk is slow."""
     def with_threads(instance):
-        return [title for pid, title in instance.master.family().items() if len(threads(pid)) > 1]
+        return [title for pid, title in instance.master.family().items()
+                if len(threads(pid)) > 1 and title != "tightbeam: log worker"]
 
     daemon = sandbox.daemon().start()
     assert daemon.exchange(daemon.runtime(), "hi") == "hi\n"

@@ -1,5 +1,6 @@
 #include "core/log.h"
 #include "store/logfile.h"
+#include "support/log_sync.h"
 #include "support/unit.h"
 
 #include <signal.h>
@@ -15,7 +16,7 @@ static tb_err_t err;
 static bool append_after(const tb_test_t *test, tb_chain_t chain, const char *records) {
     tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
     const bool ok = tb_logfile_write(log, chain, tb_str(records), &err) == TB_LOG_DONE &&
-                    tb_logfile_sync(log, &err);
+                    sync_logfile(log, &err);
     tb_logfile_free(log);
     return ok;
 }
@@ -194,7 +195,7 @@ static void test_a_shared_directory_that_was_removed_is_made_again(void **state)
         tb_logfile_t *log = tb_logfile_new(tb_test_path(*state, "dir/log"));
         tb_logfile_share_dir(log, &dir);
         assert_int_equal(tb_logfile_write(log, tb_chain_start(), TB_STR(THREE), &err), TB_LOG_DONE);
-        assert_true(tb_logfile_sync(log, &err));
+        assert_true(sync_logfile(log, &err));
         tb_logfile_free(log);
         assert_int_equal(remove(tb_test_path(*state, "dir/log")), 0);
         assert_int_equal(remove(tb_test_path(*state, "dir")), 0);
@@ -213,7 +214,7 @@ static void append_marked(const tb_test_t *test, uint64_t first, uint64_t last) 
     tb_logfile_t *log = tb_logfile_new(tb_test_path(test, "log"));
     for (uint64_t number = first; number <= last; number++)
         assert_int_equal(write_marked(log, 0xa, number), TB_LOG_DONE);
-    assert_true(tb_logfile_sync(log, &err));
+    assert_true(sync_logfile(log, &err));
     tb_logfile_free(log);
 }
 
@@ -221,7 +222,7 @@ static void test_a_line_says_which_append_it_is_and_what_was_synced(void **state
     tb_logfile_t *log = tb_logfile_new(tb_test_path(*state, "log"));
     for (uint64_t number = 1; number <= 3; number++) {
         assert_int_equal(write_marked(log, 0xa, number), TB_LOG_DONE);
-        assert_true(number == 1 || tb_logfile_sync(log, &err));
+        assert_true(number == 1 || sync_logfile(log, &err));
     }
     tb_logfile_free(log);
     const tb_str_t text = tb_test_read(*state, "log");
