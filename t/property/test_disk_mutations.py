@@ -25,14 +25,20 @@ BUGS = {
         "acknowledge(log, status, &err); tb_list_append(&state.unsynced, &log->unsynced);",
         NOT_ON_DISK),
     "a sync is retried": (
-        "store/logfile.c", "if (fdatasync(log->fd) != 0 ||",
-        "if ((fdatasync(log->fd) != 0 && fdatasync(log->fd) != 0) ||", NOT_ON_DISK),
+        "store/logfile.c", "if (error != 0)", "if (error != 0 && fdatasync(log->fd) != 0)",
+        NOT_ON_DISK),
     "a read trusts the cache": (
         "core/file.c", "POSIX_FADV_DONTNEED", "POSIX_FADV_NORMAL", NOT_ON_DISK),
     "a read trusts the entry": (
-        "core/file.c", "return ok && tb_dir_sync_parent(path);", "return ok;", NOT_ON_DISK),
+        "store/log_requests.c",
+        "tb_log_sync_need_entry(&log->sync, tb_logfile_path(log->file));\n"
+        "    tb_log_sync_begin(&log->sync, on_load_synced);",
+        "tb_log_sync_begin(&log->sync, on_load_synced);", NOT_ON_DISK),
+    "an ack before the totals": (
+        "store/log_requests.c", "tb_log_sync_need_totals(&log->sync);", "", "before its tokens"),
     "a directory is trusted": (
-        "store/logfile.c", "tb_dir_sync_parent(parent)", "true", NOT_ON_DISK),
+        "store/log_requests.c", "log->dir->is_stored |= error == 0;", "log->dir->is_stored = true;",
+        NOT_ON_DISK),
     "the inbox is trusted": (
         "store/inbox_db.c", "tb_file_sync_and_evict(db->path)",
         "tb_file_write(db->path, O_APPEND, TB_STR(\"\"), true)", NOT_ON_DISK),
@@ -48,7 +54,8 @@ RELAYED_BUGS = {
     "a sync is retried": (*BUGS["a sync is retried"][:3], "follows a lost line"),
     "a resend is doubled": ("store/logfile.c", "if (id.number <= stored)", "if (false)", "doubled"),
     "a writer goes on after a failure": (
-        "store/log_requests.c", "if (log->has_failed)", "if (false)", "was written after a failure"),
+        "store/log_requests.c", "if (log->has_failed)", "if (false)",
+        "was written after a failure"),
     "a reply ends only one append": (
         "store/client.c", "oldest->id > msg->id", "oldest->id != msg->id", "never end"),
     "a reply ends later appends": (
@@ -59,8 +66,10 @@ RELAYED_BUGS = {
     "a tear is judged by kinds": (
         "store/torn.c", 'tb_json_get(root, "synced") ?', "false ?", "needs a repair"),
     "a new entry is not synced": (
-        "store/logfile.c", "log->dir->has_new_entries |= !log->entry_synced;", "", NOT_ON_DISK),
-    "keys stay in memory": ("store/log_requests.c", "tb_answers_flush(parts.answers);", "", NOT_FOUND),
+        "store/logfile.c", "*needs_entry = !log->entry_synced;", "*needs_entry = false;",
+        NOT_ON_DISK),
+    "keys stay in memory": (
+        "store/log_requests.c", "tb_answers_flush(parts.answers);", "", NOT_FOUND),
     "a file that lacks keys is kept": (
         "store/answers.c", "    unlink(answers->path);\n    end_rebuild(answers);\n"
         "    answers->is_lacking = true;", "end_rebuild(answers);", NOT_FOUND),

@@ -71,6 +71,12 @@ def test_a_dropped_delta_fails_the_run(bench, tmp_path, dropped, complaint):
     assert output.count(f"broken answer: {complaint}") == 4
 
 
+def test_it_measures_turns_on_a_slow_disk(bench):
+    rows = bench(ROOT / "bench/syncs", "--turns", "4", "--runs", "1").splitlines()
+    seconds = [float(row.split("|")[2].split()[0]) for row in rows if "conversations over" in row]
+    assert len(seconds) == 4 and min(seconds) >= 0.04  # A turn waits for two syncs.
+
+
 def test_it_measures_clients_and_a_flood(bench):
     rows = bench(ROOT / "bench/clients", "--quick", "--runs", "1").splitlines()
     [cpu] = [row for row in rows if "1,000 clients" in row]

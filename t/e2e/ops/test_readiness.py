@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from fakes.held_calls import HeldCalls
-from harness import BINARY, procfs
+from harness import BINARY
 from harness.figures import get, with_metrics
 from harness.process import Process
 from harness.waiting import becomes_true
@@ -89,9 +89,14 @@ def test_a_history_at_its_limit(sandbox):
     assert_recovers(controller)
 
 
-def test_a_log_worker_that_does_not_answer(controller):
-    with procfs.stopped(controller.worker_pid("log")):
+def test_a_log_worker_that_does_not_answer(disk, sandbox):
+    """It syncs a checkpoint itself. The watchdog has more patience here."""
+    controller = disk.run(with_metrics(sandbox, changes={"hang_timeout": 120}).start)
+    controller.agent().ask("hi")
+    with disk.holding(lambda path: path.endswith("checkpoints.ndjson")):
+        turn = controller.agent().start("again")
         assert_unready(controller, "the log worker has not answered for 5 s")
+    assert turn.text() == "again"
     assert_recovers(controller)
 
 
