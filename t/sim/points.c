@@ -75,6 +75,46 @@ void points_check_saved(const tb_saved_point_t *point, const tb_records_t *log) 
     tb_records_free(&named);
 }
 
+#define TIMES_8(text) text text text text text text text text
+#define LONG_TEXT TIMES_8(TIMES_8("A long question. "))
+
+/* An answer that fills the context; then refusals of turns with options, which are taken back. */
+static const char *const rare_lines[] = {
+    "'event':'turn','model':'m','messages':1,'turn':1",
+    "'role':'user','content':[{'type':'text','text':'" LONG_TEXT "'}],'turn':1",
+    "'role':'assistant','stop_reason':'max_tokens','usage':{'input_tokens':900},'turn':1",
+    "'event':'turn','model':'m','messages':1,'options':{'temperature':1},'turn':2",
+    "'role':'user','content':[{'type':'text','text':'More'}],'turn':2",
+    "'event':'failed','code':400,'kind':'too_long','origin':'provider','turn':2",
+    "'event':'turn','model':'m','messages':0,'options':{'temperature':1},'turn':3",
+    "'event':'failed','code':400,'kind':'other','origin':'provider','turn':3",
+    "'event':'turn','model':'m','messages':0,'options':{'temperature':0},'turn':4",
+    "'event':'failed','code':400,'kind':'other','origin':'provider','turn':4",
+};
+
+void points_check_rare_states(void) {
+    tb_history_t *history = tb_history_new();
+    tb_records_t log = {0};
+    for (size_t i = 0; i < TB_COUNT(rare_lines); i++) {
+        const tb_str_t line = SIM_TEXT("{%s}", rare_lines[i]);
+        for (char *quote = (char *)line.ptr; (quote = strchr(quote, '\''));)
+            *quote = '"';
+        tb_record_t *record = (tb_record_t *)tb_record_decode(line, &(tb_err_t){0});
+        SIM_CHECK(record, "%s is no record", line.ptr);
+        record->origin.line = i + 1;
+        tb_records_add(&log, record);
+        tb_history_apply(history, record);
+        tb_point_codec_t codec = tb_point_writer();
+        tb_point_number(&codec, TB_API_OWN);
+        tb_history_point(history, &codec);
+        const tb_saved_point_t point = tb_point_writer_finish(&codec, log.count);
+        points_check_saved(&point, &log);
+        tb_point_writer_free(&codec);
+    }
+    tb_records_free(&log);
+    tb_history_free(history);
+}
+
 /* It may be partial, but what it claims to know must be what the whole log says. */
 static void check_relayed(const tb_relayed_history_t *history, const tb_records_t *log) {
     tb_relayed_history_t *whole = tb_relayed_history_new();

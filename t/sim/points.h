@@ -13,6 +13,8 @@ size_t points_load(tb_conversation_t *conversation, const tb_saved_point_t *poin
                    const tb_records_t *log);
 /* For a point of the main log of own turns, which has just been made. */
 void points_check_saved(const tb_saved_point_t *point, const tb_records_t *log);
+/* Checks a point at each line of a log with what the simulated parties never do. */
+void points_check_rare_states(void);
 /* `router_log` is NULL unless it has been loaded too. */
 void points_check_loaded(tb_conversation_t *conversation, const tb_records_t *log,
                          const tb_records_t *router_log);

@@ -1,5 +1,6 @@
 /* One run: events in random order, then a calm in which everything must come right. */
 #include "parties.h"
+#include "points.h"
 #include "relay.h"
 
 #define STORM_STEPS_MAX 4000
@@ -131,6 +132,7 @@ void sim_run(void) {
     sim.pool = tb_pool_new();
     sim.now = TB_SECOND;
     sim.fault_rate = 12U << sim_below(5);
+    points_check_rare_states();
     operator_install();
     server_start();
     storm();
