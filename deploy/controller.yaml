@@ -10,6 +10,7 @@ data:
     launcher = "kubernetes";
     pid_file = "/run/tightbeam/tightbeam.pid";
     log_level = "info";
+    hang_timeout = 30;
     grpc = {
         listen = "0.0.0.0:9090";
         drain_timeout = 120;
@@ -87,7 +88,7 @@ spec:
         app.kubernetes.io/name: tightbeam-controller
       annotations:
         # A new value restarts the pod.
-        tightbeam.dev/configuration: "74100d99b40eac56"
+        tightbeam.dev/configuration: "a17ca061917ddaac"
     spec:
       serviceAccountName: tightbeam-controller
       enableServiceLinks: false
