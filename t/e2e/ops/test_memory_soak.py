@@ -26,6 +26,8 @@ SEED = int(os.environ.get("TB_TEST_SEED", 1))
 LIMIT_MIB = 512
 STALLS_KEPT = 40  # The oldest stalled connection is closed when there are more.
 HISTORIES = 24
+# All but the bystanders rest between bursts, so that a long soak does not fill the disk.
+BURST, REST = 20, 20
 
 
 class Soak:
@@ -39,7 +41,8 @@ class Soak:
         }
         self.agent = self.controller.agent(deadline=120)
         self.runtime = self.daemon.connect(socket_client.Runtime).register()
-        self.end = time.monotonic() + SECONDS
+        self.start = time.monotonic()
+        self.slowest = collections.Counter()
         self.has_failed = threading.Event()
         self.done = collections.Counter()
         self.stalls = collections.deque()
@@ -49,17 +52,26 @@ class Soak:
     def _settings(sandbox):
         return {"http.listen": sandbox.free_address(), "log_level": "info"}
 
-    def repeat(self, seed, *steps):
-        """Takes each step once, and then random ones until the end."""
+    def repeat(self, seed, steps, rests):
+        """Takes random steps until the end, and at least one of its own."""
         rng = random.Random(f"{SEED}/{seed}")
-        first = rng.sample(steps, len(steps))
+        first = [steps[seed % len(steps)]]
         try:
-            while not self.has_failed.is_set() and time.monotonic() < self.end:
+            while not self.has_failed.is_set() and ((age := self.age()) < SECONDS or first):
+                if rests and not first and age % (BURST + REST) > BURST:
+                    self.has_failed.wait(0.2)
+                    continue
                 step = first.pop() if first else rng.choice(steps)
-                self.done[step.__name__] += step(rng) is not False
+                has_succeeded = step(rng) is not False
+                name = step.__name__
+                self.done[name] += has_succeeded
+                self.slowest[name] = max(self.slowest[name], round(self.age() - age, 1))
         except BaseException:
             self.has_failed.set()
             raise
+
+    def age(self):
+        return time.monotonic() - self.start
 
     def http(self, instance):
         return contextlib.closing(
@@ -153,10 +165,12 @@ class Soak:
             text = "y" * rng.choice((2, 2, 2, 300_000))
             assert agent.ask(text, conversation=f"small{rng.getrandbits(40)}") == "OK"
             assert agent.ask("hi", conversation="bystander") == "OK"
+        self.has_failed.wait(0.1)
 
     def small_http_turn(self, rng):
         with self.http(self.either(rng)) as client:
             assert client.ask("y" * rng.choice((2, 2, 2, 300_000))).text == "OK"
+        self.has_failed.wait(0.1)
 
     def note_memory(self, rng):
         for instance, cgroup in self.cgroups.items():
@@ -171,13 +185,16 @@ def test_heavy_work_kills_no_process_and_fails_no_bystander(sandbox, protocol):
              soak.many_values)
     stalls = (soak.stalled_grpc_upload, soak.stalled_grpc_reader, soak.stalled_http_upload,
               soak.stalled_http_reader, soak.stalled_frames)
-    bystanders = (soak.small_grpc_turn, soak.small_http_turn, soak.note_memory)
-    crews = [heavy] * 8 + [(soak.large_frame,), stalls, stalls, bystanders, (soak.note_memory,)]
-    with ThreadPoolExecutor(len(crews)) as pool:
-        runs = [pool.submit(soak.repeat, number, *steps) for number, steps in enumerate(crews)]
+    bystanders = (soak.small_grpc_turn, soak.small_http_turn)
+    crews = [heavy] * 8 + [(soak.large_frame,), stalls, stalls]
+    with ThreadPoolExecutor(len(crews) + 3) as pool:
+        runs = [pool.submit(soak.repeat, number, steps, True) for number, steps in enumerate(crews)]
+        runs += [pool.submit(soak.repeat, 0, [step], False)
+                 for step in (*bystanders, soak.note_memory)]
     for stall in soak.stalls:
         stall.close()
     print(f"seed {SEED}: {dict(soak.done)}; peaks in MiB: {dict(soak.peak_mib)}")
+    print(f"the slowest of each, in seconds: {dict(soak.slowest)}")
     for instance, cgroup in soak.cgroups.items():
         assert_none_was_killed(instance, cgroup)
     for run in runs:
