@@ -167,8 +167,10 @@ static void prepare_for_client(call_t *call) {
     call->counts_as_call = true;
     if (call->rpc.awaits_request) {
         tb_client_wait_start(&call->wait, call->rpc.holder, 0);
-        if (may_be_large)
+        if (may_be_large) {
+            tb_buffer_quota_begin_upload(quota, call->rpc.holder);
             tb_upload_begin(&call->upload, &call->calls->uploads, quota, call->rpc.holder);
+        }
     } else if (may_be_large) {
         /* Only a Job may send a large message that is not a call's request. */
         tb_buffer_quota_trust_as_job(quota);
@@ -242,6 +244,9 @@ static void on_received(tb_grpc_op_t *op, bool ok) {
     } else {
         grpc_byte_buffer_destroy(message);
     }
+    /* The message counts against the quota until it is destroyed. */
+    if (is_upload)
+        tb_buffer_quota_end_upload(call->calls->quota);
     advance(call);
 }
 

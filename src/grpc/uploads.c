@@ -63,7 +63,6 @@ static void start_polling(tb_uploads_t *uploads, const char *client) {
 void tb_upload_begin(tb_upload_t *upload, tb_uploads_t *uploads, tb_buffer_quota_t *quota,
                      const char *client) {
     uploads->quota = quota;
-    tb_buffer_quota_begin_upload(quota, client);
     if (uploads->count++ == 0)
         start_polling(uploads, client);
     tb_list_append(&uploads->open, &upload->link);
@@ -73,7 +72,6 @@ void tb_upload_end(tb_upload_t *upload, tb_uploads_t *uploads, size_t received) 
     if (!upload->link.next)
         return;
     tb_list_remove(&upload->link);
-    tb_buffer_quota_end_upload(uploads->quota);
     /* Nothing tells how much of a cancelled request had come, so it takes an equal part along. */
     uploads->base += (int64_t)(received ? received : arrived(uploads) / uploads->count);
     if (--uploads->count > 0) {

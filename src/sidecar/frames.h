@@ -19,7 +19,7 @@ typedef enum {
     TB_FRAMES_TOO_LONG,
     TB_FRAMES_TOO_SLOW,  /* A frame that had begun, or was expected, took more than a minute. */
     TB_FRAMES_UNREAD,    /* The peer has left more than 64 MiB unread. */
-    TB_FRAMES_NO_MEMORY, /* A frame has waited a minute for room in the memory account. */
+    TB_FRAMES_NO_MEMORY, /* The memory account has no room for a frame. */
     TB_FRAMES_STALLED,   /* See net/stalls.h. */
 } tb_frames_end_t;
 
