@@ -134,7 +134,7 @@ static uint64_t system_stamp(void) {
 /* Loads the C library's modules for host names, which it would load only at the first look-up.
  * Returns whether one of them may ask a service over a unix socket, as "resolve" and "mdns" do. */
 static bool load_look_up_modules(void) {
-    static const char *const socketless[] = {"files", "dns", "myhostname", NULL};
+    static const char *const built_in[] = {"files", "dns", NULL}; /* Since glibc 2.34. */
     tb_buf_t text = {0};
     tb_file_read(NSSWITCH, NSSWITCH_MAX, &text, &(tb_err_t){0});
     bool needs_sockets = false;
@@ -150,7 +150,8 @@ static bool load_look_up_modules(void) {
         while ((word = strtok_r(NULL, ": \t[]", &place))) {
             char library[NAME_MAX];
             snprintf(library, sizeof library, "libnss_%s.so.2", word);
-            if (dlopen(library, RTLD_LAZY) && !tb_str_is_one_of(tb_str(word), socketless))
+            if (!tb_str_is_one_of(tb_str(word), built_in) && dlopen(library, RTLD_LAZY) &&
+                strcmp(word, "myhostname") != 0)
                 needs_sockets = true;
         }
     }

@@ -95,8 +95,10 @@ static bool tend(size_t index) {
     } else if (process->state == SIM_EXITED) {
         sim_trace("job %zu is reported", index);
         process->state = SIM_REPORTED;
-        tb_engine_job_ended(sim.engine, &(tb_job_state_t){process->ref, true, process->has_failed,
-                                                          sim_chance(20), .cause = "exited"});
+        tb_engine_job_ended(
+            sim.engine, &(tb_job_state_t){process->ref, true, process->has_failed, sim_chance(20),
+                                          .cause = "exited",
+                                          .was_outdated = !process->has_failed && sim_chance(20)});
     } else {
         return false;
     }

@@ -176,6 +176,8 @@ static void ask(size_t index) {
     job->poll.capacity = is_original(index) ? 0 : SLOTS_MAX;
     /* With this little, requests wait for room and answers are held back. */
     job->poll.memory_limit = !is_original(index) && index % 3 == 0 ? 256 : 0;
+    job->poll.is_retiring =
+        !is_original(index) && sim.conf->launcher != TB_LAUNCHER_EXTERNAL && sim_fault(2);
     job->profile.abilities = is_original(index) ? 0 : TB_ABILITY_RELAY | TB_ABILITY_BUDGET;
     tb_str_copy(job->profile.provider, sizeof job->profile.provider,
                 tb_str(is_original(index) ? "" : "fake"));
