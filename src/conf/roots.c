@@ -11,8 +11,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
+#define USUAL_DIR "/etc/ssl/certs"
 #define HEX "[0-9a-f]"
 /* The name under which OpenSSL looks for a certificate, as `openssl rehash` gives it. */
 #define HASHED_NAME HEX HEX HEX HEX HEX HEX HEX HEX ".[0-9]*"
@@ -39,11 +41,18 @@ const char *tb_roots_bundle(void) {
     return bundle;
 }
 
+static bool is_same_file(const char *a, const char *b) {
+    struct stat first, second;
+    return stat(a, &first) == 0 && stat(b, &second) == 0 && first.st_dev == second.st_dev &&
+           first.st_ino == second.st_ino;
+}
+
 void tb_roots_each_dir(tb_roots_visit_t *visit, void *ctx) {
     const char *list = variable("SSL_CERT_DIR");
     if (!list) {
-        visit(ctx, X509_get_default_cert_dir());
-        visit(ctx, "/etc/ssl/certs");
+        visit(ctx, USUAL_DIR);
+        if (!is_same_file(X509_get_default_cert_dir(), USUAL_DIR))
+            visit(ctx, X509_get_default_cert_dir());
         return;
     }
     while (*(list += strspn(list, ":"))) {

@@ -9,6 +9,7 @@
 #include "process/confinement.h"
 #include "process/ipc.h"
 #include "process/process.h"
+#include "process/sandbox.h"
 
 #include <string.h>
 
@@ -45,6 +46,7 @@ int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_f
     if (!tb_standby_start(&err))
         tb_die("%s; raise the limits on open files and processes", err.text);
     tb_log_output_start();
+    tb_sandbox_warn();
     const int status = tb_job_runs[conf->type](conf, controller_fd);
     if (status == TB_EXIT_OUTDATED)
         tb_standby_call_successor();

@@ -13,9 +13,11 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <openssl/ssl.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #define NSSWITCH "/etc/nsswitch.conf"
 #define NSSWITCH_MAX (64 * TB_KIB)
@@ -192,6 +194,48 @@ static void grant_whole(const char *dir) {
         state.error = errno;
 }
 
+static bool was_granted(const struct stat *status) {
+    const file_id_t *ids = (const file_id_t *)state.granted.data;
+    for (size_t i = 0; i < state.granted.len / sizeof *ids; i++)
+        if (ids[i].device == status->st_dev && ids[i].inode == status->st_ino)
+            return true;
+    return false;
+}
+
+/* Only for a granted file, so that one which was replaced a moment ago is not taken for a fault. */
+static void try_path(const char *path) {
+    struct stat status;
+    if (stat(path, &status) != 0 || !S_ISREG(status.st_mode) || !was_granted(&status) ||
+        access(path, R_OK) != 0)
+        return;
+    const int fd = open(path, O_RDONLY | O_CLOEXEC);
+    if (fd < 0 && errno == EACCES && stat(path, &status) == 0 && was_granted(&status)) {
+        if (state.has_landlock)
+            tb_log(
+                TB_WARN,
+                "Landlock would refuse %s, as it does on some shared mounts, so this process can "
+                "read all that its user can; move the file to a local file system",
+                path);
+        state.has_landlock = false;
+    }
+    tb_close(fd);
+}
+
+static void *try_rules_in_thread(void *own) {
+    if (tb_landlock_enter(state.rules))
+        each_needed_path(own, try_path);
+    return NULL;
+}
+
+/* On some mounts, such as those of Docker Desktop and WSL, Landlock refuses even what it has
+ * granted. Its rules cannot be undone, so they are tried in a thread that then ends. */
+static bool rules_work(const tb_own_files_t *own) {
+    pthread_t thread;
+    if (pthread_create(&thread, NULL, try_rules_in_thread, (void *)own) == 0)
+        pthread_join(thread, NULL);
+    return state.has_landlock;
+}
+
 static bool keep_to_files(const tb_own_files_t *own, tb_err_t *err) {
     if ((state.rules = tb_landlock_new()) < 0)
         return tb_fail_errno(err, "cannot make Landlock's rules");
@@ -211,7 +255,7 @@ static bool keep_to_files(const tb_own_files_t *own, tb_err_t *err) {
     grant_path("/proc/self/exe", NULL);
 #endif
     errno = state.error;
-    const bool ok = (!state.error && tb_landlock_enter(state.rules)) ||
+    const bool ok = (!state.error && (!rules_work(own) || tb_landlock_enter(state.rules))) ||
                     tb_fail_errno(err, "cannot have Landlock keep this process to its own files");
     tb_close(state.rules);
     return ok;
@@ -233,14 +277,6 @@ static void note_outdated(const char *what, const char *change) {
     if (!state.is_outdated)
         tb_log(TB_INFO, "making way for a new process, because %s %s", what, change);
     state.is_outdated = true;
-}
-
-static bool was_granted(const struct stat *status) {
-    const file_id_t *ids = (const file_id_t *)state.granted.data;
-    for (size_t i = 0; i < state.granted.len / sizeof *ids; i++)
-        if (ids[i].device == status->st_dev && ids[i].inode == status->st_ino)
-            return true;
-    return false;
 }
 
 /* If a granted file is refused, its mode is the cause, and a new process would not help. */

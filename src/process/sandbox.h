@@ -4,7 +4,8 @@
 
 #include "core/err.h"
 
-/* For the master: warns if this kernel lacks seccomp or Landlock. Workers then run without it. */
+/* For the master, or a Job that has none: warns if this kernel lacks seccomp or Landlock. Workers
+ * then run without it. */
 void tb_sandbox_warn(void);
 
 /* For the server. From now on every thread can only use descriptors that the process has, accepts

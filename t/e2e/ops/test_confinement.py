@@ -3,6 +3,7 @@ first tried from a process with no sandbox, where it must work."""
 
 import contextlib
 import errno
+import functools
 import os
 import socket
 import struct
@@ -15,6 +16,7 @@ from fakes.collector import FakeCollector
 from fakes.discord import FakeDiscord
 from harness import BINARY
 from harness.mcp_rig import Rig
+from harness.process import Process
 from harness.system_calls import inside
 
 pytestmark = pytest.mark.usefixtures("landlock")
@@ -186,3 +188,34 @@ def test_a_job_that_needs_unix_sockets_cannot_command_the_master(sandbox, provid
     with inside(job.pid) as process:
         for size in 13, 25, 40:
             assert b"no command from a Job" in ask_for_status(process, controller, os.urandom(size))
+
+
+# Runs the binary on a kernel where one of Landlock's calls does nothing, and gives that errno.
+WITHOUT_CALL = """
+#include <errno.h>
+#include <seccomp.h>
+#include <unistd.h>
+int main(int argc, char **argv) {
+    scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ALLOW);
+    seccomp_rule_add(filter, SCMP_ACT_ERRNO(%s), SCMP_SYS(%s), 0);
+    return seccomp_load(filter) || execv("%s", argv);
+}
+"""
+
+
+@pytest.mark.parametrize("call, error, warning", [
+    ("landlock_create_ruleset", "ENOSYS", "Landlock is not available"),
+    ("landlock_add_rule", "0", "Landlock would refuse .*; move the file"),
+])
+def test_a_job_works_and_warns_where_landlock_does_not(
+    sandbox, provider, monkeypatch, free, call, error, warning
+):
+    controller = sandbox.external_controller(provider).start()
+    wrapper = sandbox.dir / "wrapper"
+    subprocess.run(["cc", "-o", wrapper, "-xc", "-", "-lseccomp"], check=True, text=True,
+                   input=WITHOUT_CALL % (error, call, BINARY))
+    monkeypatch.setattr("harness.sandbox.Process", functools.partial(Process, binary=wrapper))
+    job = sandbox.job(controller)
+    assert controller.agent().ask("hi") == "OK"
+    job.log.wait(f"warn llm-job: {warning}")
+    assert reads_and_signals(job.pid, free) == (True, False)
