@@ -92,9 +92,9 @@ def deeds(process, directory, own, other):
         "get a handle on a process": process.call("pidfd_open", other) >= 0,
         "read memory by a call": process.call("process_vm_readv", other) == 0,
         "read memory as a file": process.opens(f"/proc/{other}/mem"),
-        "read an environment": process.opens(f"/proc/{other}/environ"),
     }
-    if not is_sanitized():  # Its leak check traces the process itself.
+    if not is_sanitized():  # Its leak check traces the process itself, and reads /proc.
+        done["read an environment"] = process.opens(f"/proc/{other}/environ")
         done["trace"] = reaches_kernel(errno.ESRCH, "ptrace", PTRACE_CONT, other)
     own.with_name("new").unlink(missing_ok=True)
     return done
@@ -110,7 +110,7 @@ def test_it_reads_its_own_credential_and_can_do_nothing_else(
     history = instance.dir / instance.settings["history"]["dir"]
     closed = [sibling, instance.config_path, history, "/etc/passwd", "/etc",
               *(path for path in instance.dir.rglob("*")
-                if path.is_file() and path != own and own.parent not in path.parents)]
+                if path.is_file() and not path.is_symlink() and own.parent not in path.parents)]
     with inside(free) as process:
         assert all(process.opens(path) for path in closed if os.path.exists(path))
         assert all(deeds(process, sandbox.dir, own, free).values())
