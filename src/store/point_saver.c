@@ -113,6 +113,7 @@ static bool take_step(saving_t *saving) {
             return false;
         }
     }
+    tb_line_reader_rest(&saving->reader);
     return true;
 }
 

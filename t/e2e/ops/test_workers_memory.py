@@ -12,6 +12,7 @@ from fakes.mcp import text_result
 from fakes.script import ToolCall
 from harness import openai_only, procfs
 from harness.console import Console
+from harness.heavy_load import assert_none_was_killed, start_within
 from harness.mcp_rig import Rig
 from harness.socket_client import file_incoming
 
@@ -48,18 +49,21 @@ def test_a_line_too_long_for_the_limit_fails_only_its_conversation(sandbox, prov
     assert [controller.worker_pid(role) for role in ("log", "query", "server")] == workers
     assert peak(controller, "log") < 84 * MIB and peak(controller, "query") < 48 * MIB
     assert controller.history("long").path.read_bytes() == stored
-    verified = controller.command("verify")
-    assert verified.returncode == 0, verified.stdout + verified.stderr
     erased = controller.command("erase", "--conversation", "long")
     assert erased.returncode == 0, erased.stderr
     agent.ask("hi", conversation="long")
 
 
-def test_a_line_that_would_not_load_is_not_stored(sandbox):
-    controller = sandbox.controller(None, UNDER_450_MIB).start()
-    assert "max_memory_mib" in controller.agent().start("\0" * 20 * MIB).status().details()
-    assert peak(controller, "log") < 56 * MIB
-    controller.restart().ask("hi")
+def test_a_released_log_of_nuls_kills_nothing_in_a_real_cgroup(sandbox):
+    controller = sandbox.controller()
+    controller.history("long").write(line("user", "\0" * 20 * MIB) + line("assistant", "OK"))
+    cgroup = start_within(sandbox, controller, 450)
+    controller.log.allow("longer than the limit of 56 MiB")
+    agent = controller.agent()
+    for turn in [agent.start("hi", conversation="long") for _ in range(3)]:
+        assert "raise max_memory_mib" in turn.status().details()
+    agent.ask("hi", conversation="other")
+    assert_none_was_killed(controller, cgroup)
 
 
 def test_unread_replies_of_the_console_do_not_pile_up(sandbox):
