@@ -650,7 +650,7 @@ VARIATIONS = [
         "finalizers": ["a.test/stay"],
     }),
     *(({"metadata/ownerReferences": [OWNER | change]}, "ownerReferences may") for change in [
-        {"apiVersion": "v1"}, {"kind": "TightbeamChannel"}, {"blockOwnerDeletion": True},
+        {"apiVersion": "v1"}, {"kind": "TightbeamClient"}, {"blockOwnerDeletion": True},
     ]),
     ({f"{POD}/serviceAccountName": CONTROLLER}, "the pod's serviceAccount"),
     ({f"{POD}/containers/+": OTHER}, "one container"),
