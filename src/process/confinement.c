@@ -87,6 +87,7 @@ static void each_needed_path(const tb_own_files_t *own, visit_t *visit) {
 
 /* Whether a grant of the whole directory would cover something else, such as another model's
  * directory, or the configuration. A link does not count, since the grant does not follow it. */
+/* NOLINTNEXTLINE(misc-no-recursion): one level deep, into the directory of an MCP server. */
 static bool holds_more(const tb_own_files_t *own, bool counts_files) {
     DIR *listing = opendir(own->dir);
     if (!listing)

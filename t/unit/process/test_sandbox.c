@@ -151,7 +151,7 @@ static void test_neither_worker_reaches_another_process_or_address(void **state)
         ROW(makes_a_socket, 0),
         ROW(makes_a_datagram_pair, 0),
         ROW(makes_a_stream_pair, SERVER),
-        ROW(starts_a_thread, SERVER),
+        ROW(starts_a_thread, SERVER | LOG),
         ROW(connects, 0),
         ROW(connects_by_sending, 0),
         ROW(signals_another, 0),
