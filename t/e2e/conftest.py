@@ -11,8 +11,8 @@ TB_TEST_RELEASED_BINARY name outside tools; without them, their tests are skippe
 
 import contextlib
 import ctypes
-import os
 import functools
+import os
 from pathlib import Path
 from typing import Any, Iterator
 

@@ -86,7 +86,8 @@ def test_spending_is_synced_beside_a_log_and_before_the_provider_is_called(disk,
 
 def test_the_threads_are_few_and_confined(disk, api, protocol):
     def filters(place):
-        return re.findall(r"(?:Seccomp_filters|NoNewPrivs):.*", procfs.read(place, "status").decode())
+        status = procfs.read(place, "status").decode()
+        return re.findall(r"(?:Seccomp_filters|NoNewPrivs):.*", status)
 
     worker = api.controller.worker_pid("log")
     names = [f"c{number}" for number in range(THREADS_MAX + COUNT)]
