@@ -36,5 +36,5 @@ void tb_log_requests_sync_all(void *unused);
 bool tb_log_requests_is_loaded(const char *name);
 void tb_log_requests_unload(const char *name); /* Its next request starts from what is on disk. */
 /* Forgets the conversation's logs, which must be synced. */
-void tb_log_requests_forget(const char *conversation);
+void tb_log_requests_forget(const char *id);
 void tb_log_requests_forget_all(void);

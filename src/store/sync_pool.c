@@ -14,6 +14,7 @@
 
 /* The main thread makes syncs itself if it expects them to take no longer than this in all. */
 #define OWN_MICROSECONDS_MAX 2000
+#define SLOW_MICROSECONDS 8000
 #define STACK_SIZE (256 * TB_KIB)
 
 /* Only the main thread uses this. */
@@ -80,8 +81,7 @@ static void *work(void *unused) {
 /* One slow sync is believed at once, but it takes many fast ones to make up for it. */
 static void end(tb_sync_t *sync) {
     const int64_t average = (7 * pool.usual_microseconds + sync->microseconds) / 8;
-    pool.usual_microseconds =
-        sync->microseconds > 4 * OWN_MICROSECONDS_MAX ? sync->microseconds : average;
+    pool.usual_microseconds = sync->microseconds > SLOW_MICROSECONDS ? sync->microseconds : average;
     tb_list_remove(&sync->in_pending);
     sync->done(sync);
 }
