@@ -356,6 +356,9 @@ static void send_point_part(const open_log_t *log, const tb_log_request_t *reque
 }
 
 static bool serve_read(open_log_t *log, const tb_log_request_t *request, uint64_t id) {
+    /* The server asks for lines again if it had no room for them. */
+    if (request->part != TB_PART_NAMED_LINES && request->lines < tb_logfile_file_lines(log->file))
+        read_afresh(log);
     if (sync_for_load(log))
         return false;
     log->request_id = id;

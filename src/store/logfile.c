@@ -76,6 +76,10 @@ uint64_t tb_logfile_synced_seq(const tb_logfile_t *log) {
     return log->synced_seq;
 }
 
+uint64_t tb_logfile_file_lines(const tb_logfile_t *log) {
+    return log->lines;
+}
+
 tb_log_tip_t tb_logfile_tip(const tb_logfile_t *log) {
     tb_log_tip_t tip = log->tip;
     tip.bytes = (uint64_t)log->size;

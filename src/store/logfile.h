@@ -60,7 +60,8 @@ tb_log_status_t tb_logfile_inspect_whole(tb_logfile_t *log, bool *is_torn, tb_er
 bool tb_logfile_is_read(const tb_logfile_t *log); /* tb_logfile_read has reached the end. */
 tb_chain_t tb_logfile_chain(const tb_logfile_t *log);
 uint64_t tb_logfile_synced_seq(const tb_logfile_t *log);
-tb_log_tip_t tb_logfile_tip(const tb_logfile_t *log); /* Of the lines that are synced. */
+uint64_t tb_logfile_file_lines(const tb_logfile_t *log); /* So far, with the blank ones. */
+tb_log_tip_t tb_logfile_tip(const tb_logfile_t *log);    /* Of the lines that are synced. */
 /* After a failure: whether the file still has bytes that were written but not synced. */
 bool tb_logfile_has_leftovers(const tb_logfile_t *log);
 

@@ -22,10 +22,10 @@ def wait_for_point(log: Path) -> bytes:
 
 
 def write_long_log(history: History, turns: int, size: int = 4000, keeps: int = 5) -> None:
-    """Turn N has the id rN if it is among the last ten, and says "Question N." and "Answer N."."""
+    """Turn N has the id rN if it is among the last 50, and says "Question N." and "Answer N."."""
     lines, prev = [], FIRST_PREV
     for turn in range(1, turns + 1):
-        named = {"request_id": f"r{turn}"} if turn > turns - 10 else {}
+        named = {"request_id": f"r{turn}"} if turn > turns - 50 else {}
         question = [{"type": "text", "text": f"Question {turn}.".ljust(size)}]
         answer = [{"type": "text", "text": f"Answer {turn}."}]
         records: list[dict[str, Any]] = [

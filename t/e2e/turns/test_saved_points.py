@@ -229,3 +229,19 @@ def test_a_load_goes_on_when_its_caller_gives_up(sandbox, provider):
     wait_for_point(controller.history().path)
     assert bytes_loaded(controller, lambda: agent.ask("Next")) < MIB / 8
     assert sent(provider) == WINDOW + ["Next"]
+
+
+def test_a_load_that_has_waited_for_memory_lacks_no_line(sandbox, provider):
+    controller = sandbox.controller(provider, {"max_memory_mib": 64})
+    names = [f"large{number}" for number in range(5)]
+    for name in names:
+        write_long_log(controller.history(name), 40, size=MIB // 4, keeps=1000)
+    agent = controller.start().agent()
+    with procfs.stopped(controller.worker_pid("log")):
+        turns = [agent.start(conversation=name, request_id="r40") for name in names]
+        controller.wait_queued(1, names[-1])
+    assert [turn.text() for turn in turns] == ["Answer 40."] * len(names)
+    for name in names:
+        for turn in range(1, 41):
+            assert agent.ask(conversation=name, request_id=f"r{turn}") == f"Answer {turn}."
+    assert not provider.requests
