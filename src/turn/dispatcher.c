@@ -573,15 +573,26 @@ void tb_ticket_count_answer(tb_ticket_t *ticket, size_t bytes) {
     check_room(ticket);
 }
 
+static void fail_for_hung_job(tb_ticket_t *ticket) {
+    fail(ticket, 502, TB_ERROR_OTHER,
+         "the Job of model \"%s\" has stopped responding, and has been replaced; retry the "
+         "turn",
+         ticket->model_name);
+}
+
 void tb_result_stream_lost(tb_result_stream_t *stream) {
     tb_ticket_t *ticket = stream->ticket;
     if (!ticket)
         return;
     detach_stream(ticket);
-    fail(ticket, 502, TB_ERROR_OTHER,
-         "the Job of model \"%s\" broke off before the answer ended; see that Job's log, and retry "
-         "the turn",
-         ticket->model_name);
+    if (ticket->job->hung_deadline != TB_NEVER)
+        fail_for_hung_job(ticket);
+    else
+        fail(ticket, 502, TB_ERROR_OTHER,
+             "the Job of model \"%s\" broke off before the answer ended; see that Job's log, and "
+             "retry "
+             "the turn",
+             ticket->model_name);
     tb_dispatcher_run(ticket->dispatcher);
 }
 
@@ -645,10 +656,7 @@ static void fail_tickets_of_hung_job(llm_job_t *job) {
     TB_LIST_EACH (link, &job->dispatcher->tickets) {
         tb_ticket_t *ticket = TB_OWNER(link, tb_ticket_t, link);
         if (ticket->job == job && ticket->state == STREAMING && !ticket->is_paused)
-            fail(ticket, 502, TB_ERROR_OTHER,
-                 "the Job of model \"%s\" has stopped responding, and has been replaced; retry the "
-                 "turn",
-                 ticket->model_name);
+            fail_for_hung_job(ticket);
     }
 }
 

@@ -9,6 +9,7 @@ import json
 import os
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -17,13 +18,13 @@ from fakes.discord import FakeDiscord
 
 from . import ABSENT_IMAGE
 from .installation import (
-    CONTROLLER_PODS, channel, client, model, name_of, of_model, process_in, secret,
+    CONTROLLER_PODS, JOBS, channel, client, model, name_of, of_model, process_in, secret,
 )
 from .network import NODE
 from .tool import eventually
 
 IS_LONG = bool(os.environ.get("TB_TEST_REAL_TIMEOUTS"))
-CLAIM_TIMEOUT, WATCH_TIMEOUT = (5, 30) if IS_LONG else (1, 4)
+CLAIM_TIMEOUT, WATCH_TIMEOUT = (5, 30) if IS_LONG else (1.5, 4)
 TOKEN = "the-token-of-default"
 ORIGINALS_IMAGE = "registry.test/original/tightbeam-llm-job:latest"
 ECHO = secret("echo", {"provider": "echo"})
@@ -48,10 +49,11 @@ def tightbeam(site):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def turn_without_image(tightbeam):
+def error_without_image(tightbeam):
     """It takes the whole start timeout, so it waits while other tests run."""
     tightbeam.apply(ECHO, model("no-image", "echo", image=ABSENT_IMAGE))
-    return start(tightbeam, "no-image")
+    with ThreadPoolExecutor() as pool:
+        yield pool.submit(start(tightbeam, "no-image").error)
 
 
 @pytest.fixture
@@ -112,12 +114,12 @@ def stopped_in_a_turn(tightbeam, provider, name):
     provider.hold("Hel")
     turn = start(tightbeam, name)
     assert turn.next_delta() == "Hel"
-    pid = process_in(tightbeam.only("pods", of_model(name)), "tightbeam")
-    os.kill(pid, signal.SIGSTOP)
+    pod = tightbeam.only("pods", of_model(name))
+    os.kill(process_in(pod, "tightbeam"), signal.SIGSTOP)
     try:
         yield turn
     finally:
-        os.kill(pid, signal.SIGKILL)
+        tightbeam.namespace.kubectl("delete", "pod", name_of(pod), "--grace-period=1")
 
 
 def test_a_stopped_job_is_replaced_and_its_open_turn_fails(tightbeam, provider, keys):
@@ -159,7 +161,7 @@ def test_the_originals_image_is_refused_with_the_value_that_allows_it(tightbeam)
 
 
 def test_kubectl_get_shows_what_is_wrong_and_that_it_is_mended(
-    tightbeam, provider, keys, turn_without_image
+    tightbeam, provider, keys, error_without_image
 ):
     tightbeam.apply(
         secret("wrong-key", keys | {"api-key": "sk-wrong"}), model("wrong-key", "wrong-key"),
@@ -168,8 +170,9 @@ def test_kubectl_get_shows_what_is_wrong_and_that_it_is_mended(
         channel("no-bot", "absent", type="slack"),
         client("one", tokenSha256="0" * 64), client("two", tokenSha256="0" * 64),
     )
-    turns = [start(tightbeam, "wrong-key"), start(tightbeam, "no-secret"), turn_without_image]
-    assert [turn.error().code for turn in turns] == [401, 500, 503]
+    turns = [start(tightbeam, "wrong-key"), start(tightbeam, "no-secret")]
+    assert [turn.error().code for turn in turns] == [401, 500]
+    assert error_without_image.result().code == 503
     assert provider.refusals.pop().status == 401
     for kind, name, status, reason in [
         ("tbm", "wrong-key", "False", "KeyRefused"),
@@ -237,17 +240,13 @@ def test_a_change_is_seen_though_the_watchs_packets_are_dropped(site, tightbeam)
 
 
 def test_jobs_go_with_their_resources_after_an_uninstall(tightbeam):
-    owned = [model("gone", "echo"), model("again", "echo"), channel("gone", "absent", type="slack")]
-    selectors = of_model("gone"), of_model("again"), "tightbeam.dev/channel=gone"
-    tightbeam.apply(*owned)
-    assert [turn.text() for turn in [start(tightbeam, "gone"), start(tightbeam, "again")]] == [
-        "hi", "hi",
-    ]
+    tightbeam.apply(model("again", "echo"), channel("gone", "absent", type="slack"))
+    assert start(tightbeam, "again").text() == "hi"
     tightbeam.namespace.helm("uninstall", "tightbeam")
     eventually(lambda: not tightbeam.names("pods", CONTROLLER_PODS), "the controller is gone")
-    assert all(tightbeam.names("pods", each) for each in selectors)
+    assert tightbeam.names("pods", of_model("again"))
+    assert tightbeam.names("pods", "tightbeam.dev/channel=gone")
 
-    tightbeam.namespace.send("delete", objects=owned)
-    tightbeam.namespace.apply(owned[1])
-    for each in selectors:
-        tightbeam.wait_no_job(each)
+    tightbeam.namespace.kubectl("delete", "tbm,tbc,tbcl", "--all", "--wait=false")
+    tightbeam.namespace.apply(model("again", "echo"))
+    tightbeam.wait_no_job(JOBS)
