@@ -114,12 +114,12 @@ def stopped_in_a_turn(tightbeam, provider, name):
     provider.hold("Hel")
     turn = start(tightbeam, name)
     assert turn.next_delta() == "Hel"
-    pod = tightbeam.only("pods", of_model(name))
-    os.kill(process_in(pod, "tightbeam"), signal.SIGSTOP)
+    pid = process_in(tightbeam.only("pods", of_model(name)), "tightbeam")
+    os.kill(pid, signal.SIGSTOP)
     try:
         yield turn
     finally:
-        tightbeam.namespace.kubectl("delete", "pod", name_of(pod), "--grace-period=1")
+        os.kill(pid, signal.SIGKILL)
 
 
 def test_a_stopped_job_is_replaced_and_its_open_turn_fails(tightbeam, provider, keys):
