@@ -575,8 +575,7 @@ void tb_ticket_count_answer(tb_ticket_t *ticket, size_t bytes) {
 
 static void fail_for_hung_job(tb_ticket_t *ticket) {
     fail(ticket, 502, TB_ERROR_OTHER,
-         "the Job of model \"%s\" has stopped responding, and has been replaced; retry the "
-         "turn",
+         "the Job of model \"%s\" has stopped responding, and has been replaced; retry the turn",
          ticket->model_name);
 }
 
@@ -590,8 +589,7 @@ void tb_result_stream_lost(tb_result_stream_t *stream) {
     else
         fail(ticket, 502, TB_ERROR_OTHER,
              "the Job of model \"%s\" broke off before the answer ended; see that Job's log, and "
-             "retry "
-             "the turn",
+             "retry the turn",
              ticket->model_name);
     tb_dispatcher_run(ticket->dispatcher);
 }
