@@ -168,6 +168,8 @@ static tb_str_t run_until(const tb_test_t *test, const char *deed, const char *a
             break;
     kill(master, SIGKILL);
     waitpid(master, NULL, 0);
+    /* A child that was just forked may still hold this lock. */
+    unlink(tb_test_write(test, "pid", TB_STR("")));
     close(ends[0]);
     const tb_str_t text = tb_pool_copy(test->pool, tb_buf_str(&log));
     tb_buf_free(&log);
