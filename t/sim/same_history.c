@@ -14,8 +14,8 @@
 #else
 #define CHECK_SAME_BYTES(a, b) check_same_bytes(&(a), &(b), 0, __func__)
 #endif
-/* NOLINTNEXTLINE(bugprone-macro-parentheses): a member's name cannot be in parentheses. */
 #define TAKE_RECORD(member) take_record(&a.member, &b.member, #member)
+/* NOLINTNEXTLINE(bugprone-macro-parentheses): a member's name cannot be in parentheses. */
 #define TAKE_PROMPT(member) (TAKE_RECORD(member.system), TAKE_RECORD(member.tools))
 
 static void check_same_bytes(const void *a, const void *b, size_t size, const char *what) {
