@@ -187,6 +187,17 @@ static void describe(tb_preparation_t *preparation, tb_pool_t *trees, const tb_a
                                                result->keys, &result->request.context);
 }
 
+/* A Job gets all of the body, however little of it is new to the log. A setting that is below the
+ * default, and so has a larger part to be stored, leaves the cgroup room for those copies. */
+static bool check_copies(const tb_conf_t *conf, size_t length, tb_api_error_t *error) {
+    const uint32_t mib = conf->max_stored_mib;
+    return mib == 0 || mib > conf->max_memory_mib / 8 || length <= mib * TB_MIB ||
+           tb_http_fail(error, 413,
+                        "the request is larger than the %u MiB that the memory limit allows; send "
+                        "less, or raise that limit and max_memory_mib",
+                        mib);
+}
+
 static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_conf_t *conf,
                     const tb_client_conf_t *client, const tb_references_t *found,
                     tb_api_error_t *error) {
@@ -215,12 +226,7 @@ static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_co
     tb_relayed_request_t *relayed = &preparation->result.request;
     const size_t strings = relayed->request.body.len; /* At most. */
     relayed->tree_size = tb_pool_size(trees) > strings ? tb_pool_size(trees) - strings : 0;
-    return conf->max_stored_mib == 0 ||
-           relayed->request.body.len <= conf->max_stored_mib * TB_MIB ||
-           tb_http_fail(error, 413,
-                        "the request is larger than the %u MiB that the memory limit allows; send "
-                        "less, or raise that limit and max_memory_mib",
-                        conf->max_stored_mib);
+    return check_copies(conf, relayed->request.body.len, error);
 }
 
 const tb_prepared_t *tb_preparation_run(tb_preparation_t *preparation, const tb_conf_t *conf,
