@@ -161,7 +161,12 @@ static void deliver_requests(void) {
         if (msg->type == TB_IPC_READ)
             talk_of(msg)->has_failed = false;
         link_to_worker(msg);
-        if (msg->type == TB_IPC_APPEND && ++appends % AT_ONCE == BEFORE_SYNC)
+        if (msg->type != TB_IPC_APPEND || ++appends % AT_ONCE != BEFORE_SYNC)
+            continue;
+        /* The next appends come after the sync, or else while it is under way. */
+        if (appends < AT_ONCE)
+            run_until_synced();
+        else
             event_base_loop(tb_loop(), EVLOOP_ONCE | EVLOOP_NONBLOCK);
     }
     state.requests.count = 0;

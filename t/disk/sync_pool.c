@@ -1,5 +1,5 @@
 /* Stands in for the pool's threads, so that each run takes the same steps. One sync ends in each
- * round of the loop, the newest first, and so requests arrive while others are under way. */
+ * round of the loop, the oldest first, and so requests arrive while others are under way. */
 #include "store/sync_pool.h"
 #include "core/loop.h"
 #include "workload.h"
@@ -13,13 +13,13 @@ static struct {
     unsigned ended;
 } state = {.pending = {{&state.pending.ends, &state.pending.ends}}};
 
-static void end_newest(void *unused) {
+static void end_oldest(void *unused) {
     (void)unused;
-    tb_link_t *newest = tb_list_last(&state.pending);
-    if (!newest)
+    tb_link_t *oldest = tb_list_first(&state.pending);
+    if (!oldest)
         return;
-    tb_list_remove(newest);
-    tb_sync_t *sync = TB_OWNER(newest, tb_sync_t, in_pending);
+    tb_list_remove(oldest);
+    tb_sync_t *sync = TB_OWNER(oldest, tb_sync_t, in_pending);
     sync->error = fdatasync(sync->fd) == 0 ? 0 : errno;
     state.ended++;
     sync->done(sync);
@@ -28,7 +28,7 @@ static void end_newest(void *unused) {
 
 bool tb_sync_pool_start(tb_err_t *err) {
     (void)err;
-    state.timer = tb_timer_new(end_newest, NULL);
+    state.timer = tb_timer_new(end_oldest, NULL);
     return true;
 }
 
@@ -48,7 +48,7 @@ void tb_sync_pool_run(void) {
 
 void tb_sync_pool_wait(void) {
     while (tb_list_first(&state.pending))
-        end_newest(NULL);
+        end_oldest(NULL);
 }
 
 tb_ms_t tb_sync_pool_longest_wait(void) {

@@ -44,7 +44,7 @@ BUGS = {
         "tb_file_write(db->path, O_APPEND, TB_STR(\"\"), true)", NOT_ON_DISK),
     "a resend is doubled": (*RESEND, "is doubled"),
     "only a last line is torn": (
-        "store/torn.c", "is_crash || has_binary(next.text)", "is_crash", "needs a repair"),
+        "store/torn.c", "is_crash || has_binary(next.text)", "is_crash", "a false alarm"),
     "a line goes with its torn newline": (
         "store/torn.c", "tb_json_is_valid(line) ? line", "false ? line",
         "was acknowledged, but is not"),
@@ -62,9 +62,9 @@ RELAYED_BUGS = {
         "store/client.c", "oldest->id > msg->id", "oldest->type != TB_IPC_APPEND && "
         "oldest->id > msg->id", NOT_ON_DISK),
     "a written line counts as synced": (
-        "store/logfile.c", "id, log->synced_seq)", "id, log->chain.seq)", "needs a repair"),
+        "store/logfile.c", "id, log->synced_seq)", "id, log->chain.seq)", "a false alarm"),
     "a tear is judged by kinds": (
-        "store/torn.c", 'tb_json_get(root, "synced") ?', "false ?", "needs a repair"),
+        "store/torn.c", 'tb_json_get(root, "synced") ?', "false ?", "a false alarm"),
     "a new entry is not synced": (
         "store/logfile.c", "*needs_entry = !log->entry_synced;", "*needs_entry = false;",
         NOT_ON_DISK),
