@@ -24,6 +24,7 @@
  * have only a few requests at the worker. */
 #define SHARING_TIME (60 * TB_SECOND)
 #define SENT_EACH_MAX 8
+#define READS_MAX 8  /* At the worker. Nothing tells beforehand how large a reply will be. */
 #define ROOM_POLL 20 /* No event tells that memory has been freed. */
 
 #define POINT_LOG_MIN TB_MIB /* A smaller log gets no saved point. */
@@ -39,7 +40,8 @@ typedef struct {
     uint64_t id;
     tb_buf_t body;
     tb_ms_t due;
-    bool was_resent;      /* The worker that died may have stored it. */
+    const tb_store_log_t *reader; /* Of a READ that waits in `held_reads`. */
+    bool was_resent;              /* The worker that died may have stored it. */
     tb_holding_t holding; /* While the worker is shared, in one of the two counts by client. */
 } request_t;
 
@@ -76,6 +78,9 @@ static struct {
     /* The link copies what its socket does not take, and cannot drop that copy if the request times
      * out. So while the link is backed up, requests wait here. */
     tb_list_t unsent, sent;
+    tb_list_t held_reads; /* Those beyond READS_MAX. */
+    size_t reads;
+    bool is_newest_next;
     tb_timer_t *send_soon; /* NULL until it is needed. */
     uint64_t last_id;
 
@@ -89,6 +94,7 @@ void tb_store_init(const char *dir, const tb_store_handlers_t *handlers) {
     state.handlers = handlers;
     tb_list_init(&state.unsent);
     tb_list_init(&state.sent);
+    tb_list_init(&state.held_reads);
     tb_lookup_init(&state.worker);
 }
 
@@ -164,6 +170,12 @@ static void await_reply(tb_store_log_t *log, request_t *request) {
     if (!oldest_request(log))
         tb_timer_set(log->overdue, TB_STORE_REPLY_LIMIT);
     tb_list_append(&log->requests, &request->in_log);
+    if (request->type == TB_IPC_READ && state.reads == READS_MAX) {
+        request->reader = log;
+        tb_list_append(&state.held_reads, &request->in_all);
+        return;
+    }
+    state.reads += request->type == TB_IPC_READ;
     tb_list_append(&state.unsent, &request->in_all);
     count_by_client(log, request);
     /* A large one waits until the caller has freed its records, so that there is one copy less. */
@@ -173,7 +185,26 @@ static void await_reply(tb_store_log_t *log, request_t *request) {
         send_requests_soon();
 }
 
+/* The oldest and the newest take turns, so a short turn need not wait for a crowd of long loads. */
+static void pass_on_place_to_read(void) {
+    state.is_newest_next = !state.is_newest_next;
+    tb_link_t *link =
+        state.is_newest_next ? tb_list_last(&state.held_reads) : tb_list_first(&state.held_reads);
+    if (!link) {
+        state.reads--;
+        return;
+    }
+    request_t *request = TB_OWNER(link, request_t, in_all);
+    tb_list_remove(link);
+    tb_list_append(&state.unsent, link);
+    count_by_client(request->reader, request);
+    request->reader = NULL;
+    send_requests_soon();
+}
+
 static void end_request(tb_store_log_t *log, request_t *request) {
+    if (request->type == TB_IPC_READ && !request->reader)
+        pass_on_place_to_read();
     tb_list_remove(&request->in_log);
     tb_list_remove(&request->in_all);
     tb_holding_drop(&request->holding);
