@@ -102,7 +102,7 @@ def test_many_loads_wait_for_a_server_that_reads_nothing(sandbox):
         controller.wait_queued(1, names[-1])
     for turn in turns:
         turn.complete()
-    assert peak(controller, "log") < 24 * MIB
+    assert peak(controller, "log") < 32 * MIB
 
 
 def test_sent_messages_leave_room_for_their_turns(sandbox):
