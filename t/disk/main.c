@@ -11,7 +11,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#define RECOVERY_POINTS 16
+#define RECOVERY_POINTS 20
 #define PAIRS_STRIDE 499 /* A prime, so that it favours no kind and no distance. */
 
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the linker's name. */

@@ -47,7 +47,7 @@ BUGS = {
         "store/torn.c", "is_crash || has_binary(next.text)", "is_crash", "a false alarm"),
     "a line goes with its torn newline": (
         "store/torn.c", "tb_json_is_valid(line) ? line", "false ? line",
-        "was acknowledged, but is not"),
+        "a false alarm"),
 }
 RELAYED_BUGS = {
     "an ack before the sync": BUGS["an ack before the sync"],
