@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import subprocess
 
 import pytest
@@ -16,6 +17,7 @@ pytestmark = pytest.mark.mutation
 KILLS_MAX = 1000
 NOT_ON_DISK = "was acknowledged, but is not on disk"
 NOT_FOUND = "is not found in"
+DAMAGE = "needs a repair|a false alarm"  # Whichever check meets it first.
 RESEND = ("store/logfile.c", "; strcmp(chain.hash.hex, log->chain.hash.hex) != 0;", "; false;")
 
 # Each has a source under src, a text that it holds once, what replaces that, and the complaint.
@@ -44,10 +46,10 @@ BUGS = {
         "tb_file_write(db->path, O_APPEND, TB_STR(\"\"), true)", NOT_ON_DISK),
     "a resend is doubled": (*RESEND, "is doubled"),
     "only a last line is torn": (
-        "store/torn.c", "is_crash || has_binary(next.text)", "is_crash", "a false alarm"),
+        "store/torn.c", "is_crash || has_binary(next.text)", "is_crash", DAMAGE),
     "a line goes with its torn newline": (
         "store/torn.c", "tb_json_is_valid(line) ? line", "false ? line",
-        "a false alarm"),
+        DAMAGE),
 }
 RELAYED_BUGS = {
     "an ack before the sync": BUGS["an ack before the sync"],
@@ -62,9 +64,9 @@ RELAYED_BUGS = {
         "store/client.c", "oldest->id > msg->id", "oldest->type != TB_IPC_APPEND && "
         "oldest->id > msg->id", NOT_ON_DISK),
     "a written line counts as synced": (
-        "store/logfile.c", "id, log->synced_seq)", "id, log->chain.seq)", "a false alarm"),
+        "store/logfile.c", "id, log->synced_seq)", "id, log->chain.seq)", DAMAGE),
     "a tear is judged by kinds": (
-        "store/torn.c", 'tb_json_get(root, "synced") ?', "false ?", "a false alarm"),
+        "store/torn.c", 'tb_json_get(root, "synced") ?', "false ?", DAMAGE),
     "a new entry is not synced": (
         "store/logfile.c", "*needs_entry = !log->entry_synced;", "*needs_entry = false;",
         NOT_ON_DISK),
@@ -100,7 +102,7 @@ def test_a_disk_fault_shows_the_bug(workload, bug, tmp_path):
     mutant = build("disk-mutant", tmp_path, *change)
     done = subprocess.run([mutant, workload], capture_output=True, text=True)
     print(done.stderr)
-    assert done.returncode == 1 and complaint in done.stderr
+    assert done.returncode == 1 and re.search(complaint, done.stderr)
 
 
 def test_the_kill_loop_shows_a_doubled_resend(tmp_path, monkeypatch):
