@@ -43,12 +43,7 @@ static void begin_log(tb_sweep_t *sweep) {
     } else if ((uint64_t)sweep->log.size != sweep->known.tip.bytes) {
         char path[PATH_MAX];
         tb_log_path(path, sweep->dir, sweep->log.name);
-        sweep->file = tb_logfile_new(path);
-        tb_logfile_expect(sweep->file, &sweep->known.tip);
-        tb_point_file_t point = tb_point_file_read(path, &sweep->known.tip);
-        if (tb_point_file_exists(&point))
-            tb_logfile_skip_to(sweep->file, &point.position);
-        tb_point_file_free(&point);
+        sweep->file = tb_logfile_new_at_point(path, &sweep->known.tip);
     }
 }
 

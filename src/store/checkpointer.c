@@ -5,7 +5,7 @@
 #include "core/loop.h"
 #include "process/shm.h"
 #include "store/checkpoint_sweep.h"
-#include "store/logfile.h"
+#include "store/point_file.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -151,8 +151,7 @@ static bool accept_loss(const char *log, bool *was_lost, tb_err_t *err) {
         return false;
     char path[PATH_MAX];
     tb_log_path(path, state.dir, log);
-    tb_logfile_t *file = tb_logfile_new(path);
-    tb_logfile_expect(file, &entry.tip);
+    tb_logfile_t *file = tb_logfile_new_at_point(path, &entry.tip);
     const bool is_lost = tb_logfile_inspect_whole(file, &entry.is_torn, err) == TB_LOG_LOST;
     tb_logfile_free(file);
     if (!is_lost)

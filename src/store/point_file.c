@@ -184,6 +184,16 @@ tb_point_file_t tb_point_file_read(const char *log_path, const tb_log_tip_t *che
     return point;
 }
 
+tb_logfile_t *tb_logfile_new_at_point(const char *log_path, const tb_log_tip_t *checkpoint) {
+    tb_logfile_t *file = tb_logfile_new(log_path);
+    tb_logfile_expect(file, checkpoint);
+    tb_point_file_t point = tb_point_file_read(log_path, checkpoint);
+    if (tb_point_file_exists(&point))
+        tb_logfile_skip_to(file, &point.position);
+    tb_point_file_free(&point);
+    return file;
+}
+
 void tb_point_file_put_message(const tb_point_file_t *point, tb_buf_t *out) {
     const tb_numbers_t named = {tb_alloc((point->place_count + 1) * sizeof(uint64_t)),
                                 point->place_count};

@@ -30,6 +30,8 @@ static inline bool tb_point_file_exists(const tb_point_file_t *point) {
 
 /* Gives {0} unless the log has a point that fits it. `checkpoint` is the log's newest entry. */
 tb_point_file_t tb_point_file_read(const char *log_path, const tb_log_tip_t *checkpoint);
+/* A log that expects `checkpoint`, and is read from its point if it has one that fits. */
+tb_logfile_t *tb_logfile_new_at_point(const char *log_path, const tb_log_tip_t *checkpoint);
 bool tb_point_file_write(const tb_point_file_t *point, const char *log_path); /* Sets errno. */
 void tb_point_file_free(tb_point_file_t *point);                              /* Leaves {0}. */
 /* Removes the point of a log, and that of its router's log, which depends on it. */

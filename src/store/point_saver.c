@@ -24,7 +24,7 @@ typedef struct {
     uint64_t synced_seq;
     tb_point_file_t point;   /* Its position has only the number of lines, until the end. */
     tb_line_reader_t reader; /* Its `fd` is -1 until the first step. */
-    uint64_t lines;          /* That have been passed. */
+    tb_log_tip_t passed;     /* Of the lines that have been passed, without their size. */
     size_t places_found;
 } saving_t;
 
@@ -56,7 +56,7 @@ static void start_at_last_point(saving_t *saving) {
     if (has_all && from->tip.lines < point->position.tip.lines &&
         lseek(saving->reader.fd, (off_t)from->tip.bytes, SEEK_SET) >= 0) {
         saving->places_found = found;
-        saving->lines = from->tip.lines;
+        saving->passed = from->tip;
         saving->reader.offset = (off_t)from->tip.bytes;
         saving->reader.number = from->file_lines;
     }
@@ -72,14 +72,38 @@ static bool begin(saving_t *saving) {
     return true;
 }
 
-/* Lines that the worker has added since the point are all chained. */
+static void warn_changed(const saving_t *saving) {
+    tb_log(TB_WARN,
+           "cannot save a point of %s: it has been changed by another program; run \"tightbeam "
+           "verify\"",
+           saving->path);
+}
+
+/* A load trusts the hashes in a point. So they must be those of the lines that were written, and
+ * the file may have been edited since. */
+static bool pass_line(saving_t *saving, const tb_line_t *line) {
+    tb_chain_t chain = {.hash = saving->passed.hash};
+    if (saving->passed.lines == 0)
+        chain = tb_chain_start();
+    const bool is_linked = tb_chain_follow(&chain, line->text);
+    tb_log_tip_add(&saving->passed, &chain.hash, tb_chain_link_find(line->text).is_present);
+    return is_linked;
+}
+
+/* Lines that the worker has added since the point are all chained. A load reads them, and so finds
+ * out if they do not follow the point's last line. */
 static void finish(saving_t *saving, const tb_line_t *last) {
-    const uint64_t later_lines = saving->synced.lines - saving->lines;
+    const uint64_t later_lines = saving->synced.lines - saving->passed.lines;
+    tb_log_tip_t tip = saving->passed;
+    if (later_lines == 0 ? !tb_log_tip_eq(&tip, &saving->synced)
+                         : strcmp(tip.unchained_hash.hex, saving->synced.unchained_hash.hex) != 0) {
+        warn_changed(saving);
+        return;
+    }
+    tip.bytes = (uint64_t)saving->reader.offset;
     const tb_chain_link_t link = tb_chain_link_find(last->text);
     saving->point.position =
-        (tb_log_position_t){{(uint64_t)saving->reader.offset, saving->lines, tb_sha256(last->text),
-                             saving->synced.unchained_hash},
-                            .file_lines = last->number,
+        (tb_log_position_t){tip, .file_lines = last->number,
                             .seq = link.seq ? link.seq : saving->synced_seq - later_lines,
                             .last_append = tb_marks_find_id(last->text)};
     if (tb_point_file_write(&saving->point, saving->path))
@@ -100,14 +124,18 @@ static bool take_step(saving_t *saving) {
             return false;
         if (line.is_blank)
             continue;
-        saving->lines++;
+        if (!pass_line(saving, &line)) {
+            warn_changed(saving);
+            return false;
+        }
+        const uint64_t number = saving->passed.lines;
         tb_line_place_t *place = &point->places[saving->places_found];
-        if (saving->places_found < point->place_count && place->line == saving->lines) {
-            *place = (tb_line_place_t){saving->lines, (uint64_t)line.offset, .len = line.raw.len};
-            memcpy(place->hash, tb_sha256(line.text).hex, sizeof place->hash);
+        if (saving->places_found < point->place_count && place->line == number) {
+            *place = (tb_line_place_t){number, (uint64_t)line.offset, .len = line.raw.len};
+            memcpy(place->hash, saving->passed.hash.hex, sizeof place->hash);
             saving->places_found++;
         }
-        if (saving->lines == point->position.tip.lines) {
+        if (number == point->position.tip.lines) {
             if (saving->places_found == point->place_count)
                 finish(saving, &line);
             return false;

@@ -76,7 +76,7 @@ SPOILERS = {
     "zeroed": lambda point: bytes(len(point)),
     "one bit": lambda point: point[:-70] + bytes([point[-70] ^ 1]) + point[-69:],
     "a later file": lambda point: with_new_hash(point.replace(b"point 1\n", b"point 2\n")),
-    "a later state": lambda point: with_new_hash(point.replace(b"state 1 ", b"state 2 ")),
+    "a later state": lambda point: with_new_hash(point.replace(b"state 2 ", b"state 3 ")),
     "inside a line": moved_place,
 }
 
@@ -199,6 +199,34 @@ def test_a_load_notices_what_touches_the_window_or_the_checkpoint(stopped, chang
     agent = stopped.start().agent()
     assert agent.start("Next").status().code() == grpc.StatusCode.DATA_LOSS
     stopped.log.expect("hash chain is broken|has shrunk")
+
+
+@pytest.mark.parametrize("is_chained", [True, False], ids=["ours", "the original's"])
+def test_no_point_vouches_for_a_line_that_was_edited_after_its_load(sandbox, provider, is_chained):
+    controller = sandbox.controller(provider)
+    history = controller.history()
+    line = b'{"role":"%s","content":[{"type":"text","text":"%s"}]}\n'
+    if is_chained:
+        controller.start().agent().ask("Pay Alice")
+    else:
+        history.write(line % (b"user", b"Pay Alice") + line % (b"assistant", b"Yes"))
+        controller.start().agent().ask("Hi")
+    edit(history, b"Pay Alice", b"Pay Mallo")
+    provider.strict = False
+    provider.reply("x" * MIB)
+    controller.agent().ask("More")
+    controller.quit()
+    controller.log.expect("cannot save a point of .*: it has been changed")
+    assert not point_of(history.path).exists()
+    assert controller.start().agent().start("Next").status().code() == grpc.StatusCode.DATA_LOSS
+    controller.log.expect("hash chain is broken|differs from its last checkpoint")
+
+
+def test_a_reset_reads_no_more_than_a_load(stopped):
+    stopped.start()
+    results = []
+    assert bytes_loaded(stopped, lambda: results.append(stopped.command("reset"))) < MIB / 8
+    assert results[0].returncode == 0
 
 
 def test_export_leaves_it_out_and_erase_removes_it(stopped):
