@@ -6,7 +6,7 @@
 #include <stdlib.h>
 
 /* Raise the number when the state's layout changes, or the way in which records are applied. */
-#define FORMAT "state 1 of " TB_VERSION "\n"
+#define FORMAT "state 2 of " TB_VERSION "\n"
 
 static int compare_lines(const void *left, const void *right) {
     const uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;

@@ -8,6 +8,8 @@
 #include <stdlib.h>
 
 #define CHANGES_MAX 64 /* In one record. */
+/* So many bytes of pieces may always be stored again. */
+#define REPEATS_FREE (64 * TB_KIB)
 
 /* What an id stands for: a response, or one item of its output. */
 typedef struct {
@@ -176,6 +178,17 @@ const tb_record_t *tb_relayed_plan_request(const tb_relayed_history_t *history,
         relayed->marks[i].value = tb_pool_copy(pool, relayed->marks[i].value);
     }
     return record;
+}
+
+/* A log stays within three times its distinct content, and an answer is in it twice already. */
+bool tb_relayed_may_repeat_too_much(const tb_relayed_history_t *history,
+                                    const tb_record_t *request) {
+    if (!history->is_partial || request->relayed->piece_count == 0)
+        return false;
+    tb_piece_sizes_t sizes = tb_piece_table_sizes(history->table);
+    for (size_t i = 0; i < request->relayed->piece_count; i++)
+        sizes.doubtful += request->relayed->pieces[i].len;
+    return sizes.doubtful > REPEATS_FREE && sizes.doubtful > sizes.distinct / 2;
 }
 
 static tb_tool_call_t checked_call(tb_pool_t *pool, const tb_tool_call_t *call) {

@@ -8,7 +8,8 @@
  *
  * A history that comes from a saved point may be partial: it has the newest turns and all that they
  * have sent, but not the older ones. What it knows is right. An old piece that is sent again is
- * logged again; for an old answer or reference, the caller must have the whole log loaded. */
+ * logged again, within a limit. Past that limit, and for an old answer or reference, the caller
+ * must have the whole log loaded. */
 #pragma once
 
 #include "conversation/given_answers.h"
@@ -40,6 +41,10 @@ typedef struct {
 /* The `request` record of the next turn. It borrows nothing from `opening`. */
 const tb_record_t *tb_relayed_plan_request(const tb_relayed_history_t *history,
                                            const tb_relayed_opening_t *opening);
+/* Whether the log could grow too much by pieces that it has already, if `request` were appended.
+ * The request must then be planned again, on the whole log. */
+bool tb_relayed_may_repeat_too_much(const tb_relayed_history_t *history,
+                                    const tb_record_t *request);
 /* A `calls` record, with copies of the calls. An input that is no JSON object is put inside one. */
 const tb_record_t *tb_relayed_plan_calls(uint64_t turn, const tb_tool_call_t *calls, size_t count);
 

@@ -167,8 +167,13 @@ void tb_relayed_history_point(tb_relayed_history_t *history, tb_point_codec_t *c
     TB_POINT_MEMBER(codec, is_partial);
     TB_POINT_MEMBER(codec, history->last_turn);
     const uint64_t next_piece = tb_point_number(codec, tb_piece_table_next(history->table));
+    tb_piece_sizes_t sizes = tb_piece_table_sizes(history->table);
+    TB_POINT_MEMBER(codec, sizes.distinct);
+    TB_POINT_MEMBER(codec, sizes.doubtful);
     if (codec->is_reading) {
         history->is_partial = is_partial;
+        if (is_partial)
+            tb_piece_table_set_partial(history->table, sizes);
         tb_piece_table_skip_to(history->table, next_piece);
     }
     tb_given_answers_point(history->answers, is_partial, codec);

@@ -43,7 +43,8 @@ typedef struct {
 struct tb_piece_table {
     tb_pool_t *pool;
     size_t pool_bytes;
-    bool keeps_all_texts;
+    bool keeps_all_texts, is_partial;
+    tb_piece_sizes_t sizes;
     uint64_t next_piece;
     sorted_t pieces;
     tb_map_t by_hash; /* The items are the pieces' `hash` members. */
@@ -152,6 +153,15 @@ void tb_piece_table_skip_to(tb_piece_table_t *table, uint64_t next) {
         table->next_piece = next;
 }
 
+tb_piece_sizes_t tb_piece_table_sizes(const tb_piece_table_t *table) {
+    return table->sizes;
+}
+
+void tb_piece_table_set_partial(tb_piece_table_t *table, tb_piece_sizes_t sizes) {
+    table->is_partial = true;
+    table->sizes = sizes;
+}
+
 uint64_t tb_piece_table_base_turn(const tb_piece_table_t *table, uint64_t turn,
                                   tb_piece_list_t name) {
     const stored_list_t *list = find(&table->lists[name], turn);
@@ -184,6 +194,10 @@ static void add_piece(tb_piece_table_t *table, const tb_record_t *record, size_t
     if (table->keeps_all_texts || needs_texts(record))
         piece->text = tb_pool_copy(table->pool, text);
     add_last(&table->pieces, &piece->number);
+    if (table->is_partial || find_by_hash(&table->by_hash, &piece->hash))
+        table->sizes.doubtful += text.len;
+    else
+        table->sizes.distinct += text.len;
     tb_map_remove(&table->by_hash, &piece->hash);
     tb_map_add(&table->by_hash, &piece->hash);
     table->pool_bytes += sizeof *piece + TB_MAP_NODE_SIZE + piece->text.len;

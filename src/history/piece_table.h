@@ -32,6 +32,17 @@ uint64_t tb_piece_table_turn(const tb_piece_table_t *table, uint64_t number); /*
 /* The number that the next new piece gets. A table that lacks the newest lines is told it. */
 uint64_t tb_piece_table_next(const tb_piece_table_t *table);
 void tb_piece_table_skip_to(tb_piece_table_t *table, uint64_t next);
+
+/* The sizes of the texts that the log has stored as pieces. */
+typedef struct {
+    uint64_t distinct;
+    uint64_t doubtful; /* Stored before, or stored by a table that lacked older pieces. */
+} tb_piece_sizes_t;
+
+tb_piece_sizes_t tb_piece_table_sizes(const tb_piece_table_t *table);
+/* For a table that lacks some of the log's pieces. `sizes` are those of the whole log. */
+void tb_piece_table_set_partial(tb_piece_table_t *table, tb_piece_sizes_t sizes);
+
 /* The turn from whose list a turn's own list copies, or 0. */
 uint64_t tb_piece_table_base_turn(const tb_piece_table_t *table, uint64_t turn,
                                   tb_piece_list_t name);

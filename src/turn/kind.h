@@ -81,7 +81,8 @@ void tb_turn_reserve_early(tb_turn_t *turn);
 void tb_turn_run(tb_turn_t *turn);
 /* Logs the kind's progress, if it has any, as soon as the turn's earlier append has ended. */
 void tb_turn_log_progress(tb_turn_t *turn);
-/* In place of tb_turn_run: has the whole log loaded, and then `opened` called again. */
+/* In place of tb_turn_log_opening or tb_turn_run: has the whole log loaded, and then `begin` or
+ * `opened` called again. */
 void tb_turn_await_whole_log(tb_turn_t *turn);
 /* In place of tb_turn_run: the present model cannot take the turn, though a later one may. */
 void tb_turn_reject_model(tb_turn_t *turn, const tb_turn_error_t *error);

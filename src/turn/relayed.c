@@ -75,6 +75,11 @@ static void begin(void *content) {
                                           .client = tb_turn_client(relayed->turn)};
     tb_records_t records = {0};
     tb_records_add(&records, tb_relayed_plan_request(history_of(relayed), &opening));
+    if (tb_relayed_may_repeat_too_much(history_of(relayed), records.items[0])) {
+        tb_records_free(&records);
+        tb_turn_await_whole_log(relayed->turn);
+        return;
+    }
     keep_start(relayed, records.items[0]);
     /* The store holds a line of about that size until it is synced, also after a hang-up. */
     tb_turn_count_memory(relayed->turn, tb_pool_size(records.items[0]->pool));

@@ -249,7 +249,7 @@ void tb_turn_end_with(tb_turn_t *turn, const tb_record_t *ending) {
 }
 
 void tb_turn_await_whole_log(tb_turn_t *turn) {
-    turn->waits_for_log = turn->awaits_whole_log = true;
+    turn->waits_for_log = turn->awaits_whole_log = turn->state != QUEUED;
     tb_conversation_need_whole_log(tb_turn_conversation(turn));
     tb_queue_put_back(&turn->place);
 }

@@ -46,6 +46,26 @@ def test_the_newest_pieces_are_not_logged_again(api, protocol):
     api.verify(NAME)
 
 
+@protocols("messages")
+def test_old_pieces_that_come_back_after_each_load_do_not_fill_the_log(api, protocol):
+    text = "Zebrafinch " + "o" * (MIB // 2)
+    old = protocol.request(text)
+    grow(api)
+    turns = []
+    for rounds in range(7):
+        turns.append(post(api, old)[0].turn)
+        for number in range(9):
+            api.ask(f"Small {number}", conversation=NAME)
+        api.ask(f"Round {rounds}".ljust(MIB // 4 + 9000, "n"), conversation=NAME)
+        api.restart()
+    copies = api.history(NAME).path.read_bytes().count(text.encode())
+    assert 1 < copies <= 4
+    assert all(api.logged_request(NAME, turn) == old for turn in turns)
+    assert NAME in api.controller.command("search", "Zebrafinch").stdout
+    assert api.logs(NAME).count(text) == 1
+    api.verify(NAME)
+
+
 @protocols("responses")
 def test_a_reference_to_an_old_response_loads_the_rest(api, protocol):
     api.ask("The first turn is kept, for its fields", conversation=NAME)
