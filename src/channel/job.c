@@ -4,8 +4,8 @@
 #include "channel/outgoing.h"
 #include "core/file.h"
 #include "core/loop.h"
+#include "job/confinement.h"
 #include "job/controller_link.h"
-#include "job/run.h"
 #include "process/process.h"
 
 #include <signal.h>

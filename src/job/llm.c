@@ -2,10 +2,10 @@
 
 #include "core/memory_account.h"
 #include "grpc/wire.h"
+#include "job/confinement.h"
 #include "job/controller_link.h"
 #include "job/own_turn.h"
 #include "job/relayed_turn.h"
-#include "job/run.h"
 #include "job/standby.h"
 
 #include <signal.h>

@@ -1,6 +1,5 @@
 #include "job/run.h"
 
-#include "core/address.h"
 #include "core/guard.h"
 #include "core/heartbeat.h"
 #include "core/log_output.h"
@@ -12,29 +11,6 @@
 #include "process/sandbox.h"
 
 #include <string.h>
-
-static tb_own_files_t own_files;
-
-bool tb_job_confine(const tb_job_conf_t *conf, const char *const *names, int controller_fd) {
-    tb_err_t err;
-    tb_address_t controller;
-    own_files = (tb_own_files_t){
-        .dir = conf->secret_dir,
-        .names = names,
-        .files = {conf->ca_file},
-        .needs_unix_sockets = controller_fd < 0 &&
-                              tb_address_parse(conf->controller, &controller, &err) &&
-                              controller.is_unix,
-    };
-    const bool ok = tb_confinement_enter(&own_files, &err);
-    if (!ok)
-        tb_log(TB_ERROR, "%s", err.text);
-    return ok;
-}
-
-bool tb_job_is_outdated(void) {
-    return tb_confinement_is_outdated(&own_files);
-}
 
 int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_fd) {
     tb_log_set_name(conf->type == TB_JOB_LLM ? "llm-job" : "channel-job");
