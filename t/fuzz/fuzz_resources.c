@@ -69,8 +69,10 @@ static void on_changed(void) {}
 
 static void read_resources(tb_str_t input) {
     static const tb_informer_kind_t kinds[] = {
-        {"v1", "models", NULL, sizeof(tb_model_t), tb_resource_model, .changed = on_changed},
-        {"v1", "channels", NULL, sizeof(tb_channel_t), tb_resource_channel, .changed = on_changed},
+        {"v1", "models", NULL, sizeof(tb_model_resource_t), tb_resource_model,
+         .changed = on_changed},
+        {"v1", "channels", NULL, sizeof(tb_channel_resource_t), tb_resource_channel,
+         .changed = on_changed},
         {"v1", "clients", NULL, sizeof(tb_client_resource_t), tb_resource_client,
          .changed = on_changed},
     };
