@@ -3,6 +3,7 @@
 #include "core/file.h"
 #include "core/list.h"
 #include "core/socket.h"
+#include "process/sandbox.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -64,9 +65,10 @@ static void on_command(void *ctx, const tb_ipc_msg_t *msg) {
         return;
     }
     tb_close(msg->has_fd ? msg->fd : -1);
-    tb_control_reply(connection, false,
-                     TB_STR("the master takes no command from a Job, or from an older tightbeam; "
-                            "use the binary that the master runs"));
+    tb_control_reply(
+        connection, false,
+        TB_STR("the master takes no command from a Job, and cannot tell this caller from one; "
+               "use the binary that the master runs"));
 }
 
 /* Closes one connection, so that stuck clients cannot lock the operator out. It picks the oldest
@@ -105,7 +107,8 @@ static void on_connection(int listener, short what, void *unused) {
     if (control.connection_count == CONNECTIONS_MAX)
         make_room();
     connection_t *connection = tb_alloc(sizeof *connection);
-    connection->may_command = caller_len >= TB_CONTROL_CALLER_NAME_MIN;
+    connection->may_command =
+        caller_len >= TB_CONTROL_CALLER_NAME_MIN || !tb_sandbox_may_hold_peer(fd);
     connection->ipc = tb_ipc_open(fd, control.routes, close_connection, connection);
     tb_list_append(&control.connections, &connection->link);
     control.connection_count++;

@@ -12,8 +12,9 @@
  * ignored by default, so it does no harm if the pid now belongs to another process. */
 #define TB_CONTROL_OPEN_SIGNAL SIGURG
 
-/* The master takes commands only from a socket whose address has at least this many bytes. A Job
- * that may use unix sockets runs as the same user, but its filter lets it bind none so long. */
+/* A socket whose address has at least this many bytes is not a Job's. A Job that may use unix
+ * sockets runs as the same user, but its filter lets it bind none so long. The commands of an older
+ * binary bind no address, so the master looks at their process instead. */
 #define TB_CONTROL_CALLER_NAME_MIN 32
 
 typedef struct {

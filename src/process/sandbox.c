@@ -14,6 +14,7 @@
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -251,7 +252,27 @@ bool tb_sandbox_enter_as_reader(const char *const *dirs, const char *const *read
     return prepare(err) && keep_to(dirs, readable, err) && filter_calls(allow_reading, err);
 }
 
+/* The mark is a limit of 0 on something that we never use. Another process can read it, and the
+ * filter keeps this one from raising it. */
+static bool mark_as_confined(tb_err_t *err) {
+    return setrlimit(RLIMIT_MSGQUEUE, &(struct rlimit){0, 0}) == 0 ||
+           tb_fail_errno(err, "cannot lower the limit on message queues");
+}
+
 bool tb_sandbox_enter_as_caller(bool needs_unix_sockets, tb_err_t *err) {
-    return prepare(err) &&
-           filter_calls(needs_unix_sockets ? allow_calling_locally : allow_calling, err);
+    if (!needs_unix_sockets)
+        return prepare(err) && filter_calls(allow_calling, err);
+    return prepare(err) && mark_as_confined(err) && filter_calls(allow_calling_locally, err);
+}
+
+bool tb_sandbox_may_hold_peer(int fd) {
+    struct ucred peer;
+    struct rlimit limit;
+    if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer}) != 0 ||
+        peer.pid == 0)
+        return true;
+    if (prlimit(peer.pid, RLIMIT_MSGQUEUE, NULL, &limit) == 0)
+        return limit.rlim_max == 0;
+    /* Only root may read root's limits. Root with unix sockets can command the whole machine. */
+    return errno != EPERM || peer.uid != 0 || geteuid() == 0;
 }

@@ -178,3 +178,13 @@ def test_a_released_runtime_is_told_of_a_pdf_that_it_cannot_take(client_binary, 
     sandbox.grpc_runtime(slack_rig.controller)
     heard = slack_rig.heard(slack.dm(), "", subtype="file_share", files=[slack.file(PDF, "a.pdf")])
     assert "this agent cannot take PDFs" in str(heard)
+
+
+def test_the_released_commands_reach_this_master(sandbox, provider):
+    released = Path(outside_tool("TB_TEST_RELEASED_BINARY")).absolute()
+    controller = sandbox.controller(provider).start()
+    assert controller.agent().ask("hi") == "OK"
+    for command in ["status"], ["reset"], ["-s", "reload"], ["-s", "quit"]:
+        done = run(*command, "-c", controller.config_path, binary=released)
+        assert done.returncode == 0, done.stderr
+    assert controller.master.wait() == 0
