@@ -19,7 +19,7 @@ data:
     history = {
         dir = "/var/log/tightbeam";
         idle_timeout = 300;
-        max_mib = 460;
+        max_mib = 921;
         max_idle_mib = 512;
         max_unanswered_mib = 256;
     };

@@ -14,7 +14,7 @@
 #include <unistd.h>
 
 #define STEPS_PER_HEARTBEAT 100000 /* Of SQLite's virtual machine. */
-#define VERSION "3"                /* An index of any other version is built afresh. */
+#define VERSION "4"                /* An index of any other version is built afresh. */
 #define DATABASE "index.sqlite"
 #define JOURNAL DATABASE "-journal"
 /* Exists while the index is closed, and describes the database's file as we left it. SQLite does
@@ -28,7 +28,8 @@ static const char settings[] = "PRAGMA journal_mode = TRUNCATE; PRAGMA secure_de
                                "PRAGMA temp_store = MEMORY; PRAGMA cache_size = -8192;"
                                "PRAGMA trusted_schema = OFF;";
 
-/* `conversation` is NULL for a router's log, and `due` is 1 while a log has lines to read. */
+/* `conversation` is NULL for a router's log, and `due` is 1 while a log has lines to read.
+ * `given_way` has a row only in an index without words: the room that it had then, in bytes. */
 static const char schema[] =
     "CREATE TABLE logs (id INTEGER PRIMARY KEY, name TEXT UNIQUE, client TEXT, conversation TEXT,"
     "  due INT DEFAULT 1, shard INT DEFAULT 0, size INT DEFAULT 0, changed INT DEFAULT 0,"
@@ -46,6 +47,7 @@ static const char schema[] =
     "  model TEXT);"
     "CREATE INDEX failures_by_log ON failures (log);"
     "CREATE INDEX failures_by_time ON failures (time);"
+    "CREATE TABLE given_way (room INT);"
     "PRAGMA user_version = " VERSION;
 
 typedef struct {
@@ -63,6 +65,7 @@ static struct {
         sqlite3_stmt *statement;
     } kept[STATEMENTS_KEPT];
     size_t next_kept;
+    int64_t room_when_given_way; /* 0 if it has words. */
     int failure;
     tb_err_t cause;
 } state = {.dir_fd = -1};
@@ -284,6 +287,7 @@ tb_index_result_t tb_index_open(const char *history_dir, tb_err_t *err) {
     if (!tb_sql_number(
             tb_sql_query(0, "SELECT user_version = " VERSION " FROM pragma_user_version", "")))
         check(SQLITE_SCHEMA);
+    state.room_when_given_way = tb_sql_number(tb_sql_query(0, "SELECT room FROM given_way", ""));
     status = tb_index_commit(err);
     state.stamp = read_stamp();
     if (status != TB_INDEX_OK)
@@ -297,19 +301,6 @@ bool tb_index_is_open(void) {
 
 bool tb_index_is_locked(void) {
     return state.dir_fd >= 0;
-}
-
-bool tb_index_has_room(uint32_t max_mib, tb_err_t *err) {
-    struct statfs disk;
-    struct stat file;
-    if (state.dir_fd < 0 || fstatfs(state.dir_fd, &disk) != 0 || stat(state.path, &file) != 0)
-        return true;
-    if (max_mib > 0 && (uint64_t)file.st_size >= (uint64_t)max_mib * TB_MIB)
-        return tb_fail(err, "%s has reached history.max_mib; raise that", state.path);
-    if ((uint64_t)disk.f_bavail * (uint64_t)disk.f_bsize < DISK_RESERVE &&
-        disk.f_bavail < disk.f_blocks / 20)
-        return tb_fail(err, "the disk of %s is nearly full; make room", state.dir);
-    return true;
 }
 
 void tb_index_close(void) {
@@ -333,4 +324,57 @@ bool tb_index_delete(tb_err_t *err) {
         ok = tb_fail_errno(err, "cannot sync %s", state.dir);
     tb_index_close();
     return ok;
+}
+
+/* ---- Room ---- */
+
+typedef struct {
+    int64_t used, available, reserve;
+} room_t;
+
+/* All are 0 for an index in memory. */
+static room_t measure_room(void) {
+    struct statfs disk;
+    struct stat file;
+    if (state.dir_fd < 0 || fstatfs(state.dir_fd, &disk) != 0 || stat(state.path, &file) != 0)
+        return (room_t){0};
+    const uint64_t twentieth = (uint64_t)disk.f_blocks * (uint64_t)disk.f_bsize / 20;
+    return (room_t){file.st_size, (int64_t)((uint64_t)disk.f_bavail * (uint64_t)disk.f_bsize),
+                    (int64_t)(twentieth < DISK_RESERVE ? twentieth : DISK_RESERVE)};
+}
+
+bool tb_index_has_words(void) {
+    return state.room_when_given_way == 0;
+}
+
+bool tb_index_must_give_way(void) {
+    const room_t room = measure_room();
+    return tb_index_has_words() && room.available < room.reserve;
+}
+
+/* It asks for clearly more room than was too little, so that it is not built over and over. */
+bool tb_index_may_have_words_again(void) {
+    const room_t room = measure_room();
+    return !tb_index_has_words() && room.available >= 2 * room.reserve &&
+           room.used + room.available >= state.room_when_given_way + room.reserve;
+}
+
+tb_index_result_t tb_index_give_way(const char *history_dir, tb_err_t *err) {
+    const room_t room = measure_room();
+    if (!tb_index_delete(err))
+        return TB_INDEX_UNWRITABLE;
+    tb_index_result_t status = tb_index_open(history_dir, err);
+    if (status != TB_INDEX_OK)
+        return status;
+    tb_sql_change(0, "INSERT INTO given_way VALUES (?)", "i", room.used + room.available);
+    if ((status = tb_index_commit(err)) == TB_INDEX_OK)
+        state.room_when_given_way = room.used + room.available;
+    return status;
+}
+
+bool tb_index_has_room(uint32_t max_mib, tb_err_t *err) {
+    if (max_mib > 0 && (uint64_t)measure_room().used >= (uint64_t)max_mib * TB_MIB)
+        return tb_fail(err, "%s has reached history.max_mib; raise that", state.path);
+    return !tb_index_must_give_way() ||
+           tb_fail(err, "the disk of %s is nearly full; make room", state.dir);
 }

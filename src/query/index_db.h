@@ -32,12 +32,22 @@ tb_index_result_t tb_index_open(const char *history_dir, tb_err_t *err);
 bool tb_index_is_open(void);
 bool tb_index_is_locked(void);   /* By us. That lasts after an open which found it unusable. */
 bool tb_index_was_touched(void); /* Whether anyone else has changed or removed its file. */
-/* False if the index should not grow: the disk is nearly full, or it has `max_mib` (unless 0). */
-bool tb_index_has_room(uint32_t max_mib, tb_err_t *err);
 void tb_index_close(void);
 bool tb_index_delete(tb_err_t *err); /* Needs the lock. Closes the index too. */
 /* Ends the transaction that the first change began. After a failure, no change is kept. */
 tb_index_result_t tb_index_commit(tb_err_t *err);
+
+/* ---- Room ---- */
+
+/* The logs come first. On a disk that is nearly full, the index gives way: it starts afresh without
+ * the messages' words, which are nearly all of its size. It then serves no search and finds no
+ * fork, but still lists conversations and failures. */
+bool tb_index_has_words(void);
+bool tb_index_must_give_way(void);
+tb_index_result_t tb_index_give_way(const char *history_dir, tb_err_t *err);
+bool tb_index_may_have_words_again(void); /* Once it is deleted, a new one has them. */
+/* False if the index should not grow: it must give way, or it has `max_mib` (unless 0). */
+bool tb_index_has_room(uint32_t max_mib, tb_err_t *err);
 
 /* ---- Logs ---- */
 

@@ -97,15 +97,15 @@ static void add_item(line_t *line, const tb_searchable_t *item) {
     tb_item_put_text(&line->text, item);
     tb_index_add_item(line->log, &line->item, tb_buf_str(&line->text));
     tb_pool_free(pool);
-    if (line->item.kind == TB_ITEM_USER && !line->log->has_first_words)
-        note_first_words(line, item->text);
 }
 
 static void on_item(void *ctx, const tb_searchable_t *item) {
     line_t *line = ctx;
     const tb_searchable_t shortened = tb_item_shorten(item);
-    if (!item->is_system)
+    if (!item->is_system && tb_index_has_words())
         add_item(line, &shortened);
+    if (!item->is_system && tb_item_kind(item) == TB_ITEM_USER && !line->log->has_first_words)
+        note_first_words(line, shortened.text);
     line->item.ordinal++;
 }
 

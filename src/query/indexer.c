@@ -78,6 +78,25 @@ static tb_index_result_t open_index(void) {
     return status == TB_INDEX_DAMAGED && discard() ? tb_index_open(dir, &state.cause) : status;
 }
 
+/* A command writes no log, so it leaves this to the worker, and does without the index's file. */
+static tb_index_result_t fit_the_disk(void) {
+    if (!state.is_worker)
+        return tb_index_has_words() ? TB_INDEX_OK : TB_INDEX_UNWRITABLE;
+    if (tb_index_may_have_words_again()) {
+        tb_log(TB_INFO, "the disk has more room now; building the index again, with its words");
+        return tb_index_delete(&state.cause) ? open_index() : TB_INDEX_UNWRITABLE;
+    }
+    if (!tb_index_must_give_way())
+        return TB_INDEX_OK;
+    if (!state.has_logged_cause)
+        tb_log(TB_WARN,
+               "the disk of %s is nearly full, so the index gives its room to the logs, and "
+               "searches find nothing; enlarge the disk, or erase old conversations",
+               tb_query_history_dir());
+    tb_index_feed_restart();
+    return tb_index_give_way(tb_query_history_dir(), &state.cause);
+}
+
 /* ---- Steps ---- */
 
 static progress_t after_failure(tb_index_result_t status) {
@@ -125,7 +144,7 @@ static progress_t step(void) {
     if (!state.reader && !(state.reader = tb_reader_open_dir(tb_query_history_dir(), &state.cause)))
         return STUCK;
     tb_index_result_t status = open_index();
-    if (status != TB_INDEX_OK)
+    if (status != TB_INDEX_OK || (status = fit_the_disk()) != TB_INDEX_OK)
         return after_failure(status);
     const tb_ms_t deadline = tb_clock_now() + STEP_TIME;
     const progress_t progress =

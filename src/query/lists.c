@@ -19,6 +19,7 @@ typedef struct {
     const char *name;
     tb_index_list_t *read;
     void (*put_row)(tb_buf_t *out, const tb_index_row_t *row, list_t *list);
+    bool needs_words;
 } list_kind_t;
 
 struct list {
@@ -214,6 +215,10 @@ static bool answer(tb_query_t *query, const char *lack) {
                       "one of " TB_WORDS_SYMBOLS);
         return false;
     }
+    if (list->kind->needs_words && !tb_index_has_words())
+        lack =
+            "the disk is nearly full, so the index has given the room for its words to the logs; "
+            "enlarge the disk, or erase old conversations";
     /* One row more shows whether there is a further page. */
     tb_index_filter_t filter = list->filter;
     const size_t limit = filter.limit++;
@@ -253,12 +258,13 @@ static void start_list(tb_query_t *query, const list_kind_t *kind) {
 }
 
 void tb_query_conversations(tb_query_t *query) {
-    static const list_kind_t kind = {"conversations", tb_index_conversations, put_conversation};
+    static const list_kind_t kind = {"conversations", tb_index_conversations,
+                                     .put_row = put_conversation};
     start_list(query, &kind);
 }
 
 void tb_query_search(tb_query_t *query) {
-    static const list_kind_t kind = {"matches", tb_index_search, put_match};
+    static const list_kind_t kind = {"matches", tb_index_search, put_match, .needs_words = true};
     if (tb_json_get_string(query->params, "text").len == 0 &&
         tb_json_get_string(query->params, "tool").len == 0)
         tb_query_fail(query, TB_QUERY_INVALID, "a search needs a text or a tool's name");
@@ -267,11 +273,11 @@ void tb_query_search(tb_query_t *query) {
 }
 
 void tb_query_failures(tb_query_t *query) {
-    static const list_kind_t kind = {"failures", tb_index_failures, put_failure};
+    static const list_kind_t kind = {"failures", tb_index_failures, .put_row = put_failure};
     start_list(query, &kind);
 }
 
 void tb_query_forks(tb_query_t *query) {
-    static const list_kind_t kind = {"forks", tb_index_forks, NULL};
+    static const list_kind_t kind = {"forks", tb_index_forks, .needs_words = true};
     start_list(query, &kind);
 }

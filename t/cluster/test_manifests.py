@@ -235,12 +235,12 @@ def test_values_reach_the_service_and_the_metrics_stay_inside(charted):
     assert (metrics["type"], metrics["ports"][0]["port"]) == ("ClusterIP", 9091)
 
 
-def test_the_history_and_its_index_fit_the_claim(api_cluster, plain):
+def test_the_history_fits_the_claim(api_cluster, plain):
     def limit(text):
         return int(re.search(r" max_mib = (\d+);", text)[1])
 
-    assert limit(configuration(plain)) == 460
-    for size, mib in ("1.5Ti", 707788), ("20G", 8582), ("1Mi", 1):
+    assert limit(configuration(plain)) == 921
+    for size, mib in ("1.5Ti", 1415577), ("20G", 17165), ("1Mi", 1):
         rendered = api_cluster.helm("template", CHART, f"--set=storage.size={size}").stdout
         assert limit(rendered) == mib
 
@@ -250,7 +250,7 @@ def test_the_history_and_its_index_fit_the_claim(api_cluster, plain):
         "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "10Gi"}}},
     })
     install(namespace, {"storage": {"existingClaim": "mine"}})
-    assert limit(configuration(namespace)) == 4608
+    assert limit(configuration(namespace)) == 9216
 
 
 @pytest.mark.parametrize("value", [

@@ -80,7 +80,7 @@ maxMemoryMib: 0 # max_memory_mib; 0 means half of resources.limits.memory, or 20
 drainTimeout: 120 # grpc.drain_timeout; the pod's grace period is 10 s longer.
 maxConnections: 8192 # grpc.max_connections
 historyIdleTimeout: 300 # history.idle_timeout
-# "auto" is 45% of the claim, since the search index may take as much again.
+# "auto" is 90% of the claim. The search index uses only the room that the logs leave.
 historyMaxMib: auto # history.max_mib
 historyRetentionDays: 0 # history.retention_days; 0 erases nothing
 historyMaxIdleMib: 512 # history.max_idle_mib

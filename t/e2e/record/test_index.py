@@ -11,6 +11,7 @@ import pytest
 
 from harness import ROOT
 from harness.lists import found, listed, names
+from harness.small_volume import small_volume
 
 
 def index_dir(instance):
@@ -148,6 +149,29 @@ def test_a_full_disk_gives_an_answer_that_says_so(controller, agent):
     assert done.returncode == 1 and "incomplete" in done.stderr and "A zebra" in done.stdout
     resource.prlimit(worker, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     assert len(found(controller, "zebra")) == 2
+
+
+def test_the_index_gives_its_room_to_the_logs(sandbox, provider, monkeypatch):
+    controller = sandbox.controller(provider)
+    with small_volume(controller, monkeypatch, mib=8) as run:
+        agent = controller.start().agent()
+        agent.ask("A zebra " + " ".join(f"w{n}" for n in range(100000)), conversation="big")
+        assert names(found(controller, "zebra")) == ["big"]
+        run("! cat /dev/zero > log/filler")
+
+        def assert_lists_without_words():
+            assert names(listed(controller))[-1] == "big"
+            done = controller.command("search", "zebra")
+            assert done.returncode == 1 and "the room for its words to the logs" in done.stderr
+
+        assert_lists_without_words()
+        controller.log.wait("warn query: .* the index gives its room to the logs")
+        assert agent.ask("A zebra " + "x " * 100000) == "OK"
+        controller.kill_worker("query")
+        assert_lists_without_words()
+        assert len(controller.log.find("gives its room")) == 1
+        run("rm log/filler")
+        assert sorted(names(found(controller, "zebra"))) == ["big", "default"]
 
 
 def test_the_index_keeps_to_max_mib_and_fails_no_turn(sandbox, provider):

@@ -1,6 +1,6 @@
 {{- /*
-history.max_mib. "auto" is 45% of the claim: the index may take as much again, and the rest is for
-the file system. A claim that exists may have been enlarged, so its own size counts first.
+history.max_mib. "auto" is 90% of the claim. The rest is for the file system, and the index gives way
+to the logs. A claim that exists may have been enlarged, so its own size counts first.
 */ -}}
 {{- define "tightbeam.historyMaxMib" -}}
 {{- if ne (toString .Values.historyMaxMib) "auto" }}
@@ -12,7 +12,7 @@ the file system. A claim that exists may have been enlarged, so its own size cou
 {{- if not .Values.storage.existingClaim }}
 {{- $mib = maxf $mib (include "tightbeam.mib" .Values.storage.size) }}
 {{- end }}
-{{- mulf $mib 0.45 | int64 | max 1 | min 1000000000 }}
+{{- mulf $mib 0.9 | int64 | max 1 | min 1000000000 }}
 {{- end }}
 {{- end }}
 
