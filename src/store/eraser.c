@@ -3,6 +3,7 @@
 #include "core/file.h"
 #include "core/log.h"
 #include "history/files.h"
+#include "store/erasure_reserve.h"
 #include "store/inbox_erasure.h"
 #include "store/repair.h"
 
@@ -140,6 +141,7 @@ bool tb_eraser_finish(tb_eraser_t *eraser, tb_err_t *err) {
         return false;
     if (eraser->plan.count == 0)
         return true;
+    tb_erasure_reserve_release();
     tb_erasure_plan_spare_newer(&eraser->plan, eraser->dir);
     return carry_out(eraser, err);
 }
@@ -209,6 +211,7 @@ bool tb_eraser_erase(tb_eraser_t *eraser, tb_erasure_kind_t kind,
     }
     if (plan->count == 0)
         return are_all_planned;
+    tb_erasure_reserve_release();
     if (!tb_erasure_plan_store(plan, eraser->dir, err)) {
         tb_erasure_plan_free(plan);
         return tb_fail(err, "%s; no log was removed, so make room on its volume and try again",

@@ -3,6 +3,7 @@
 #include "core/file.h"
 #include "history/files.h"
 #include "store/checkpointer.h"
+#include "store/erasure_reserve.h"
 #include "store/granted_dirs.h"
 #include "store/io_failure.h"
 #include "store/protocol.h"
@@ -80,8 +81,10 @@ bool tb_store_health_check(const char *dir, tb_quota_t *quota, tb_err_t *err) {
     if (tb_sync_pool_longest_wait() > TB_STORE_STALL_LIMIT)
         return tb_fail(err, "a sync has not ended within %g s; check the volume of %s",
                        TB_SECONDS(TB_STORE_STALL_LIMIT), dir);
-    return tb_granted_dirs_check(err) && check_top_directory(dir, err) &&
-           check_subdirectory(dir, TB_CONVERSATIONS_DIR, err) &&
+    if (!tb_granted_dirs_check(err))
+        return false;
+    tb_erasure_reserve_fill(dir); /* First, since turns cannot use that room. */
+    return check_top_directory(dir, err) && check_subdirectory(dir, TB_CONVERSATIONS_DIR, err) &&
            check_subdirectory(dir, TB_CLIENTS_DIR, err) &&
            tb_quota_has_room(quota, dir, SHORT_TURN_COST, err) &&
            tb_checkpoints_prepare(tb_checkpointer_checkpoints(), err);

@@ -26,8 +26,9 @@ def _needed(titles: list[str], listeners: int) -> dict[str, int]:
         "master": workers + 6,
         # Links to the master, the other workers and the Jobs; the listeners; the history's lock.
         "tightbeam: server worker": workers + jobs + listeners + 1,
-        # Links to the master, the server and the query worker; the history's two locks.
-        "tightbeam: log worker": 4 + ("tightbeam: query worker" in titles),
+        # Links to the master, the server and the query worker; the history's two locks; the room
+        # that is kept for an erasure.
+        "tightbeam: log worker": 5 + ("tightbeam: query worker" in titles),
         "tightbeam: launcher worker": 3 + api_client + (_API_REQUESTS if api_client else 0),
         # The link to the master; the history's lock; a second watch.
         "tightbeam: watch worker": 3 + api_client,

@@ -2,15 +2,12 @@
 
 import contextlib
 import errno
-import functools
-import subprocess
 
 import pytest
 
 from fakes.held_calls import HeldCalls
-from harness import BINARY
 from harness.figures import get, with_metrics
-from harness.process import Process
+from harness.small_volume import small_volume
 from harness.waiting import becomes_true
 
 
@@ -35,20 +32,8 @@ def controller(sandbox):
 def own_volume(sandbox, monkeypatch):
     """A controller whose history is a tmpfs of 1 MiB, and a function that runs a script there."""
     controller = with_metrics(sandbox)
-    (controller.dir / "log").mkdir()
-    holder = ["unshare", "-Urm", "sh", "-c", "mount -t tmpfs -o size=1m none log && echo && cat"]
-    with subprocess.Popen(
-        holder, cwd=controller.dir, stdin=subprocess.PIPE, stdout=subprocess.PIPE
-    ) as namespace:
-        if not namespace.stdout.readline():
-            pytest.skip("this user may not mount in a namespace")
-        enter = f"nsenter -t {namespace.pid} -U -m -w --preserve-credentials"
-        wrapper = controller.dir / "in-namespace"
-        wrapper.write_text(f'#!/bin/sh\nexec {enter} {BINARY} "$@"\n')
-        wrapper.chmod(0o700)
-        monkeypatch.setattr("harness.instance.Process", functools.partial(Process, binary=wrapper))
-        yield controller.start(), lambda script: subprocess.run(
-            [*enter.split(), "sh", "-c", script], check=True)
+    with small_volume(controller, monkeypatch, mib=1) as run:
+        yield controller.start(), run
 
 
 @pytest.mark.parametrize("harm, cure, reason", [
@@ -60,6 +45,16 @@ def test_a_volume_that_takes_no_writes(own_volume, harm, cure, reason):
     run(harm)
     assert_unready(controller, reason)
     run(cure)
+    assert_recovers(controller)
+
+
+def test_a_full_volume_still_lets_the_operator_erase(own_volume):
+    controller, run = own_volume
+    controller.agent().ask("x " * 100000, conversation="old")
+    run("! cat /dev/zero > log/filler")
+    assert_unready(controller, "No space left on device")
+    done = controller.command("erase", "--conversation", "old")
+    assert done.returncode == 0, done.stderr
     assert_recovers(controller)
 
 
