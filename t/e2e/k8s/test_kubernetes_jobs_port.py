@@ -1,17 +1,21 @@
 """kubernetes.jobs_port, on which Jobs call over TLS, and kubernetes.job_pod_file."""
 
 import fcntl
+import functools
 import json
 import shutil
 import socket
+from pathlib import Path
 
 import grpc
 import pytest
 
 from fakes.certificates import Authority
+from harness import outside_tool
 from harness.agent import Agent
 from harness.key_search import traces
 from harness.kubernetes import NAMESPACE, variables
+from harness.process import Process
 
 
 @pytest.fixture
@@ -63,6 +67,13 @@ def test_an_older_job_is_sent_to_the_same_pod_as_the_agents_port_is_configured(
     cluster.start({"grpc.tls_cert": authority.cert, "grpc.tls_key": authority.key})
     assert variables(cluster.wait_created(2))["TIGHTBEAM_CONTROLLER_ADDR"].startswith(
         f"https://tightbeam-controller.{NAMESPACE}.svc:")
+
+
+def test_the_released_job_serves_with_what_it_is_given(cluster, address, monkeypatch):
+    released = Path(outside_tool("TB_TEST_RELEASED_BINARY")).absolute()
+    monkeypatch.setattr("harness.kubernetes.Process", functools.partial(Process, binary=released))
+    assert cluster.start().ask("hi") == "OK"
+    assert "TIGHTBEAM_JOBS_ADDR" in variables(cluster.wait_created())
 
 
 def test_a_job_outlasts_a_reload_and_a_worker_but_a_new_master_replaces_it(cluster, address):

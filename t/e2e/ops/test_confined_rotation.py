@@ -100,6 +100,19 @@ def test_an_external_jobs_successor_ends_with_the_first_process(sandbox, provide
     assert job.wait() == status
 
 
+def test_a_successor_finishes_its_turn_when_the_first_process_is_told_to_stop(sandbox, provider):
+    controller = sandbox.external_controller(provider).start()
+    job, agent = sandbox.job(controller), controller.agent()
+    assert agent.ask("hi") == "OK"
+    replace_directory(controller.credentials().path)
+    held = provider.hold("Wait")
+    turn = agent.start("hi")
+    assert becomes_true(lambda: len(provider.requests) == 2) and job.log.find(MAKING_WAY)
+    os.kill(job.pid, signal.SIGTERM)
+    held.finish(" for it")
+    assert turn.text() == "Wait for it" and job.wait() == 0
+
+
 @pytest.mark.parametrize("platform", ["discord"], indirect=True)
 def test_a_channel_goes_on_in_a_directory_that_was_replaced(chatting, platform):
     mark = chatting.log.mark()

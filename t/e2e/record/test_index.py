@@ -170,6 +170,9 @@ def test_the_index_gives_its_room_to_the_logs(sandbox, provider, monkeypatch):
         controller.kill_worker("query")
         assert_lists_without_words()
         assert len(controller.log.find("gives its room")) == 1
+        controller.quit()
+        assert len(found(controller, "zebra")) == 2  # From an index in memory.
+        controller.start()
         run("rm log/filler")
         assert sorted(names(found(controller, "zebra"))) == ["big", "default"]
 

@@ -106,7 +106,7 @@ def test_a_job_in_a_pod_is_replaced_by_one_with_the_new_format(cluster):
     assert agent.ask("Hi") == "OK"
     [_, job] = cluster.containers
     job.log.allow(NO_ERROR)
-    job.log.wait('"process":"llm-job".*"message":"ready"')
+    job.log.wait('"process":"llm-job".*"message":"ready; ')
 
 
 def open_output(kind):
