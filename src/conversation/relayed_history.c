@@ -52,6 +52,10 @@ bool tb_relayed_history_is_partial(const tb_relayed_history_t *history) {
     return history->is_partial;
 }
 
+bool tb_relayed_history_whole_fits(const tb_relayed_history_t *history, size_t memory) {
+    return tb_piece_table_sizes(history->table).memory <= memory;
+}
+
 size_t tb_relayed_history_find_turn(const tb_relayed_history_t *history, uint64_t turn) {
     size_t low = 0, high = history->turn_count;
     while (low < high) {

@@ -24,6 +24,9 @@ void tb_relayed_history_apply(tb_relayed_history_t *history, const tb_record_t *
 size_t tb_relayed_history_bytes(const tb_relayed_history_t *history); /* About its memory. */
 const tb_given_answers_t *tb_relayed_history_answers(const tb_relayed_history_t *history);
 bool tb_relayed_history_is_partial(const tb_relayed_history_t *history);
+/* Whether the history of the whole log would fit in so much memory. A log can outgrow any memory,
+ * since it may grow while only a part of it is loaded. */
+bool tb_relayed_history_whole_fits(const tb_relayed_history_t *history, size_t memory);
 /* Writes the history, or reads it into a new one. If that fails, the history can only be freed. */
 void tb_relayed_history_point(tb_relayed_history_t *history, tb_point_codec_t *codec);
 

@@ -170,6 +170,7 @@ void tb_relayed_history_point(tb_relayed_history_t *history, tb_point_codec_t *c
     tb_piece_sizes_t sizes = tb_piece_table_sizes(history->table);
     TB_POINT_MEMBER(codec, sizes.distinct);
     TB_POINT_MEMBER(codec, sizes.doubtful);
+    TB_POINT_MEMBER(codec, sizes.memory);
     if (codec->is_reading) {
         history->is_partial = is_partial;
         if (is_partial)

@@ -200,7 +200,9 @@ static void add_piece(tb_piece_table_t *table, const tb_record_t *record, size_t
         table->sizes.distinct += text.len;
     tb_map_remove(&table->by_hash, &piece->hash);
     tb_map_add(&table->by_hash, &piece->hash);
-    table->pool_bytes += sizeof *piece + TB_MAP_NODE_SIZE + piece->text.len;
+    const size_t memory = sizeof *piece + TB_MAP_NODE_SIZE + piece->text.len;
+    table->pool_bytes += memory;
+    table->sizes.memory += memory;
 }
 
 static void add_list(tb_piece_table_t *table, uint64_t turn, tb_piece_list_t name,

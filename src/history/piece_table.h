@@ -37,6 +37,7 @@ void tb_piece_table_skip_to(tb_piece_table_t *table, uint64_t next);
 typedef struct {
     uint64_t distinct;
     uint64_t doubtful; /* Stored before, or stored by a table that lacked older pieces. */
+    uint64_t memory;   /* What a table of all of them takes. */
 } tb_piece_sizes_t;
 
 tb_piece_sizes_t tb_piece_table_sizes(const tb_piece_table_t *table);

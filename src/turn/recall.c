@@ -1,4 +1,5 @@
 /* A recall waits in a conversation's queue as a relayed turn does, but only reads. */
+#include "core/memory_account.h"
 #include "turn/erasing.h"
 #include "turn/kind.h"
 #include "turn/relayed.h"
@@ -16,24 +17,31 @@ static void leave(recall_wait_t *wait) {
     free(wait);
 }
 
+static void on_load_failed(tb_queue_place_t *place, tb_status_t status, const char *cause) {
+    recall_wait_t *wait = TB_OWNER(place, recall_wait_t, place);
+    wait->recall->wait = NULL;
+    wait->recall->refuse(wait->recall, status, cause);
+    leave(wait);
+}
+
 static void on_ready(tb_queue_place_t *place) {
     recall_wait_t *wait = TB_OWNER(place, recall_wait_t, place);
     tb_conversation_t *conversation = tb_queue_conversation(place);
     const tb_relayed_history_t *history = tb_conversation_relayed_history(conversation);
     if (wait->recall->needs_whole_log && tb_relayed_history_is_partial(history)) {
+        if (!tb_relayed_history_whole_fits(history, tb_memory_limit())) {
+            on_load_failed(place, TB_STATUS_INVALID,
+                           "the request refers to no recent response or item, and the older ones "
+                           "of the conversation do not fit in memory; send the items themselves, "
+                           "or have the operator raise max_memory_mib");
+            return;
+        }
         tb_conversation_need_whole_log(conversation);
         tb_queue_put_back(place);
         return;
     }
     wait->recall->wait = NULL;
     wait->recall->loaded(wait->recall, history);
-    leave(wait);
-}
-
-static void on_load_failed(tb_queue_place_t *place, tb_status_t status, const char *cause) {
-    recall_wait_t *wait = TB_OWNER(place, recall_wait_t, place);
-    wait->recall->wait = NULL;
-    wait->recall->refuse(wait->recall, status, cause);
     leave(wait);
 }
 

@@ -1,5 +1,6 @@
 #include "turn/relayed.h"
 
+#include "core/memory_account.h"
 #include "turn/holdback.h"
 #include "turn/kind.h"
 #include "turn/preamble.h"
@@ -75,7 +76,9 @@ static void begin(void *content) {
                                           .client = tb_turn_client(relayed->turn)};
     tb_records_t records = {0};
     tb_records_add(&records, tb_relayed_plan_request(history_of(relayed), &opening));
-    if (tb_relayed_may_repeat_too_much(history_of(relayed), records.items[0])) {
+    /* Saving room on disk is not worth memory that turns need. */
+    if (tb_relayed_may_repeat_too_much(history_of(relayed), records.items[0]) &&
+        tb_relayed_history_whole_fits(history_of(relayed), tb_memory_limit() / 4)) {
         tb_records_free(&records);
         tb_turn_await_whole_log(relayed->turn);
         return;
@@ -122,7 +125,8 @@ static void on_opened(void *content) {
     tb_turn_error_t error;
     const bool has_ending = tb_turn_has_ending(relayed->turn);
     const bool may_run = has_ending || fit_request(relayed, &error);
-    if (!has_ending && relayed->needs_whole_log)
+    if (!has_ending && relayed->needs_whole_log &&
+        tb_relayed_history_whole_fits(history_of(relayed), tb_memory_limit()))
         tb_turn_await_whole_log(relayed->turn);
     else if (may_run)
         tb_turn_run(relayed->turn);

@@ -5,7 +5,8 @@ import json
 import pytest
 
 from fakes.script import Thinking, ToolCall
-from harness.http_api import protocols
+from harness import procfs
+from harness.http_api import HttpApi, protocols
 from harness.repeated_parts import signatures
 from harness.saved_points import MIB, bytes_loaded, wait_for_point
 from harness.translated_pairs import SHOW_REASONING, translating
@@ -78,6 +79,22 @@ def test_a_reference_to_an_old_response_loads_the_rest(api, protocol):
         assert post(api, body)[1] == needs_whole
         assert api.provider.last.body["input"] == [
             protocol.user(text), *response["output"], protocol.user("More")]
+
+
+@protocols("responses")
+def test_a_log_that_has_outgrown_the_memory_is_not_read_whole(sandbox, protocol):
+    api = HttpApi(sandbox, protocol, {"max_memory_mib": 64}).start()
+    api.ask("The first turn is kept, for its fields", conversation=NAME)
+    first = api.post(protocol.request("Old"), conversation=NAME).json()
+    for rounds in range(5):
+        for number in range(28):
+            newest = post(api, protocol.request(f"{rounds} {number} ".ljust(MIB // 2, "x")))[0]
+        api.restart()
+    body = protocol.request("More", previous_response_id=first["id"])
+    refused = api.post(body, conversation=NAME)
+    assert procfs.peak_memory(api.controller.worker_pid("server")) < 64 * MIB
+    assert refused.status == 400 and "raise max_memory_mib" in refused.error()["message"]
+    post(api, protocol.request("More", previous_response_id=newest.json()["id"]))
 
 
 @pytest.mark.parametrize("is_old", [False, True], ids=["new", "old"])
