@@ -58,7 +58,7 @@ BUGS = {
         "a saved point loses a member",
     ),
     "a stalled turn is run again": (
-        "turn/dispatcher.c", "else if (can_be_reassigned(ticket))", "else if (true)",
+        "turn/deadlines.c", "else if (tb_ticket_can_be_reassigned(ticket))", "else if (true)",
         "goes to the provider twice",
     ),
     "a turn that its Job passed over stays open": (
