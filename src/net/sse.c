@@ -32,8 +32,6 @@ static void set_retry(tb_sse_t *sse, tb_str_t value) {
 static bool add_data(tb_sse_t *sse, tb_str_t value) {
     if (sse->has_data)
         tb_buf_puts(&sse->data, "\n");
-    else
-        tb_buf_consume(&sse->data, sse->data.len);
     sse->has_data = true;
     if (sse->data.len + value.len > TB_SSE_EVENT_MAX)
         return false;
@@ -76,6 +74,9 @@ static tb_sse_result_t read_line(tb_sse_t *sse, tb_str_t line, tb_sse_event_t *e
 }
 
 tb_sse_result_t tb_sse_next(tb_sse_t *sse, tb_str_t *input, tb_sse_event_t *event) {
+    /* The last event may have been large, and the stream may stay open for long. */
+    if (!sse->has_data)
+        tb_buf_consume(&sse->data, sse->data.len);
     tb_sse_result_t result = TB_SSE_NEEDS_MORE;
     while (result == TB_SSE_NEEDS_MORE && input->len > 0) {
         if (sse->after_cr && input->ptr[0] == '\n')

@@ -120,13 +120,13 @@ def test_sent_messages_leave_room_for_their_turns(sandbox):
 @openai_only
 @pytest.mark.parametrize("flavor", ["json", "stream"])
 def test_large_mcp_results_arrive_in_turn(sandbox, provider, flavor):
-    server, calls = sandbox.mcp(flavor, "read"), 12
+    server, calls = sandbox.mcp(flavor, "read"), 24
     server.read_only.add("read")
     rig = Rig(sandbox, provider, UNDER_450_MIB, a=server).start()
     results = [text_result("Read", _meta={"padding": "x" * mib * MIB}) for mib in (5, 8)]
     server.script("read", *[results[0]] * calls, results[1])
     assert rig.ask(*(ToolCall("read", {}, id=f"t{n}") for n in range(calls))).result
     assert [each.get("is_error", False) for each in rig.logged_results()] == [False] * calls
-    assert peak(rig.daemon, "mcp") < 60 * MIB
+    assert peak(rig.daemon, "mcp") < 80 * MIB  # The results have 120 MiB.
     text, is_error = rig.call("read")
     assert is_error and "larger than the limit of 7 MiB" in text
