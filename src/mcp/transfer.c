@@ -18,6 +18,7 @@ static struct {
     size_t background_count;
     tb_callback_t *flushed;
     tb_list_t large; /* The transfers on which a large message is arriving, the earliest first. */
+    tb_timer_t *passed_on; /* Fires once the last large message has been passed on, and freed. */
 } client = {.large = {{&client.large.ends, &client.large.ends}}};
 
 #define LARGE_OF(each) TB_OWNER(each, tb_mcp_transfer_t, large_link)
@@ -37,27 +38,29 @@ static size_t received_size(const tb_mcp_transfer_t *transfer) {
 }
 
 /* While large messages take much memory together, only the earliest is read on. */
-static void pace_large_messages(void) {
+static void pace_large_messages(void *unused) {
+    (void)unused;
     size_t total = 0;
     TB_LIST_EACH (link, &client.large)
         total += received_size(LARGE_OF(link));
     TB_LIST_EACH (link, &client.large)
         tb_http_pause(LARGE_OF(link)->call,
-                      total > tb_mcp_message_max() && link != tb_list_first(&client.large));
+                      tb_timer_is_set(client.passed_on) ||
+                          (total > tb_mcp_message_max() && link != tb_list_first(&client.large)));
 }
 
 static void end_large_message(tb_mcp_transfer_t *transfer) {
     if (!transfer->large_link.next)
         return;
     tb_list_remove(&transfer->large_link);
-    pace_large_messages();
+    tb_timer_set(client.passed_on, 0);
 }
 
 static void note_progress(tb_mcp_transfer_t *transfer) {
     if (received_size(transfer) > LARGE_MESSAGE) {
         if (!transfer->large_link.next)
             tb_list_append(&client.large, &transfer->large_link);
-        pace_large_messages();
+        pace_large_messages(NULL);
     } else if (transfer->large_link.next) {
         end_large_message(transfer);
         tb_http_pause(transfer->call, false);
@@ -81,6 +84,8 @@ static bool dispatch_events(tb_mcp_transfer_t *transfer, tb_str_t bytes) {
     tb_sse_event_t event;
     tb_sse_result_t result;
     while ((result = tb_sse_next(&transfer->sse, &bytes, &event)) == TB_SSE_EVENT) {
+        if (event.data.len > tb_mcp_message_max())
+            return false;
         if (event.name.len == 0 || tb_str_is(event.name, "message"))
             dispatch_json(transfer, event.data);
         else if (tb_str_is(event.name, "endpoint") && transfer->handlers->endpoint)
@@ -133,8 +138,10 @@ tb_mcp_transfer_t *tb_mcp_transfer_open(tb_mcp_http_request_t *http_request,
                                         const tb_mcp_transfer_handlers_t *handlers, void *ctx) {
     static const tb_http_handlers_t http_handlers = {
         .head = on_head, .body = on_body, .ended = on_ended};
-    if (!client.http)
+    if (!client.http) {
         client.http = tb_http_new();
+        client.passed_on = tb_timer_new(pace_large_messages, NULL);
+    }
     tb_mcp_headers_t *headers = &http_request->headers;
     const bool has_body = http_request->body.len > 0;
     tb_mcp_header_add(headers, "Accept",
