@@ -14,13 +14,17 @@ for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
-    """With TB_TEST_ONE_CASE, keeps one case of each test. The variable's value seeds the choice."""
+    """With TB_TEST_ONE_CASE, keeps one case of each test. The variable's value seeds the choice.
+    TB_TEST_ONE_IN=N then keeps only one test in N."""
     seed = os.environ.get("TB_TEST_ONE_CASE")
     if not seed:
         return
     cases: dict[str, list[pytest.Item]] = {}
     for item in items:
         cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
-    kept = {random.Random(seed + name).choice(group) for name, group in cases.items()}
+    names = sorted(cases)
+    random.Random(seed).shuffle(names)
+    step = int(os.environ.get("TB_TEST_ONE_IN", "1"))
+    kept = {random.Random(seed + name).choice(cases[name]) for name in names[::step]}
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]

@@ -3,8 +3,8 @@
 #include <stdint.h>
 
 #define SMALL_HOLDERS_PART 8
-#define FREED_PART 8 /* The heap is trimmed each time that this part of the limit has been freed.  \
-                      */
+/* The heap is trimmed each time that this part of the limit has been freed. */
+#define FREED_PART 8
 
 static struct {
     size_t limit, used, used_for[TB_MEMORY_USES], used_by_small;

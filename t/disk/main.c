@@ -1,6 +1,6 @@
 /* Puts each kind of fault at every point of a workload, and then pairs of them, so that the second
- * falls in the recovery from the first. With TB_TEST_DISK_PAIRS=all, no pair is left out. An
- * argument names the only workload to run. */
+ * falls in the recovery from the first. With TB_TEST_DISK_PAIRS=all, no pair is left out. With
+ * TB_TEST_ONE_IN=N, only every Nth point is tried. An argument names the only workload to run. */
 #include "core/file.h"
 #include "core/log.h"
 #include "store/check.h"
@@ -70,9 +70,12 @@ static bool is_vital(fault_t first, fault_t second) {
 
 static void explore(const char *name, unsigned (*run)(plan_t), unsigned stride) {
     const unsigned points = run((plan_t){0});
+    const char *one_in = getenv("TB_TEST_ONE_IN");
+    const unsigned step = one_in ? (unsigned)strtoul(one_in, NULL, 10) : 1;
+    CHECK(step > 0, "TB_TEST_ONE_IN is not a number from 1");
     unsigned singles = 0, pairs = 0, turn = 0;
     fault_t first, second;
-    for (first.after = 0; first.after < points; first.after++) {
+    for (first.after = 0; first.after < points; first.after += step) {
         for (first.kind = FAIL_ONCE; first.kind < FAULT_KINDS; first.kind++, singles++) {
             CHECK(run((plan_t){{first}}) > 0, "the fault never came");
             for (second.kind = FAIL_ONCE; second.kind < FAULT_KINDS; second.kind++)
