@@ -88,7 +88,7 @@ spec:
         app.kubernetes.io/name: tightbeam-controller
       annotations:
         # A new value restarts the pod.
-        tightbeam.dev/configuration: "a17ca061917ddaac"
+        tightbeam.dev/configuration: "fae67b36a6efe409"
     spec:
       serviceAccountName: tightbeam-controller
       enableServiceLinks: false

@@ -16,8 +16,13 @@
 /* In the order of their removal. The main log is last, since the plan knows a conversation by it.
  */
 static const char *const log_suffixes[] = {TB_ROUTER_SUFFIX, ""};
-static const char *const file_suffixes[] = {
-    TB_POINT_SUFFIX, TB_POINT_SUFFIX ".new", ".torn", TB_DAMAGED_SUFFIX, ".new", ".importing", ""};
+static const char *const file_suffixes[] = {TB_POINT_SUFFIX,
+                                            (TB_POINT_SUFFIX ".new"),
+                                            ".torn",
+                                            TB_DAMAGED_SUFFIX,
+                                            ".new",
+                                            ".importing",
+                                            ""};
 #define FILES_EACH (TB_COUNT(log_suffixes) * TB_COUNT(file_suffixes))
 
 static void file_path(char path[PATH_MAX], const char *dir, const char *conversation,

@@ -141,7 +141,7 @@ static void test_a_job_that_was_only_slow_keeps_its_turns(void **state) {
     rig_pass(rig.conf->turns.claim_timeout);
     rig_serve("assistant:y");
     assert_int_equal(rig_poll_as("alpha", old.id, 8, "")->refusal, TB_STATUS_DENIED);
-    rig_pass(2 * TB_HUNG_CLAIM_TIMEOUTS * rig.conf->turns.claim_timeout);
+    rig_pass(rig.conf->turns.claim_timeout * TB_HUNG_CLAIM_TIMEOUTS * 2);
     rig_answer(slow, "assistant:x");
     rig_disk();
     assert_heard(open, "complete(assistant:x) ");
