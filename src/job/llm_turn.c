@@ -17,6 +17,7 @@
 
 #define CONNECT_TIMEOUT (30 * TB_SECOND)
 #define ALIVE_INTERVAL TB_SECOND
+#define CHECK_INTERVAL 2 /* Between two checks of whether the confinement is outdated. */
 /* A connection can be used again only if its response is read to the end. */
 #define BODY_END_WAIT 250
 #define ERROR_BODY_WAIT (2 * TB_SECOND)
@@ -398,15 +399,27 @@ static bool load_credential(tb_llm_turn_t *turn, const tb_assignment_t *assignme
                    err->text);
 }
 
+/* The check looks at some twenty files, so turns that come together share one. */
+static bool is_check_due(const tb_llm_turns_t *turns) {
+    return turns->is_outdated || tb_clock_now() - turns->confinement_checked >= CHECK_INTERVAL;
+}
+
+static bool return_if_outdated(tb_llm_turn_t *turn) {
+    tb_llm_turns_t *turns = turn->turns;
+    turns->confinement_checked = tb_clock_now();
+    turns->is_outdated = tb_job_is_outdated();
+    if (!turns->is_outdated)
+        return false;
+    send_ending(turn, &(tb_event_t){TB_EVENT_RETURNED, .profile = &turns->profile});
+    return true;
+}
+
 const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
                                                    const tb_assignment_t *assignment) {
     tb_err_t err;
     tb_hash_t *logged = &turn->turns->logged_credential_error;
-    turn->turns->is_outdated = tb_job_is_outdated();
-    if (turn->turns->is_outdated) {
-        send_ending(turn, &(tb_event_t){TB_EVENT_RETURNED, .profile = &turn->turns->profile});
+    if (is_check_due(turn->turns) && return_if_outdated(turn))
         return NULL;
-    }
     if (load_credential(turn, assignment, &err)) {
         *logged = (tb_hash_t){0};
         turn->has_budget = assignment->budget_limit > 0;
@@ -417,6 +430,9 @@ const tb_credential_t *tb_llm_turn_read_credential(tb_llm_turn_t *turn,
         send_ending(turn, &(tb_event_t){TB_EVENT_RETURNED, .profile = profile});
         return NULL;
     }
+    /* A file may have been replaced since the last check. */
+    if (return_if_outdated(turn))
+        return NULL;
     const tb_hash_t hash = tb_sha256(tb_str(err.text));
     if (strcmp(hash.hex, logged->hex) != 0)
         tb_log(TB_ERROR, "%s", err.text);

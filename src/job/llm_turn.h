@@ -28,6 +28,7 @@ typedef struct {
     tb_hash_t logged_credential_error;
     bool is_unreachable;
     bool is_outdated; /* The Job has to make way for a new one, and gives back each new turn. */
+    tb_ms_t confinement_checked;
 } tb_llm_turns_t;
 
 typedef struct tb_llm_turn tb_llm_turn_t;
