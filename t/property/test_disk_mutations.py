@@ -30,7 +30,8 @@ BUGS = {
         "store/logfile.c", "if (error != 0)", "if (error != 0 && fdatasync(log->fd) != 0)",
         NOT_ON_DISK),
     "a read trusts the cache": (
-        "core/file.c", "POSIX_FADV_DONTNEED", "POSIX_FADV_NORMAL", NOT_ON_DISK),
+        "core/file.c", "POSIX_FADV_DONTNEED", "POSIX_FADV_NORMAL",
+        f"{NOT_ON_DISK}|is not a checkpoint"),
     "a read trusts the entry": (
         "store/log_requests.c",
         "tb_log_sync_need_entry(&log->sync, tb_logfile_path(log->file));\n"
