@@ -113,11 +113,3 @@ void tb_query_link_ask(tb_str_t request, tb_query_link_reply_t *reply, void *ctx
     if (worker)
         send_request(waiting);
 }
-
-void tb_query_link_abandon(const void *ctx) {
-    TB_LIST_EACH (link, &requests) {
-        request_t *request = TB_OWNER(link, request_t, link);
-        if (request->ctx == ctx)
-            free_request(request);
-    }
-}

@@ -16,4 +16,3 @@ void tb_query_link_open(int fd, tb_ms_t started);
  * is down, dies, or takes longer than TB_QUERY_LINK_LIMIT. The worker starts after the server,
  * so a request that comes before the first link waits for that. */
 void tb_query_link_ask(tb_str_t request, tb_query_link_reply_t *reply, void *ctx);
-void tb_query_link_abandon(const void *ctx); /* Its requests get no reply. */

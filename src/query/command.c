@@ -70,10 +70,6 @@ bool tb_query_command_open(const char *conf_path, tb_err_t *err) {
     return state.worker || tb_process_become_owner(dir, err);
 }
 
-bool tb_query_command_has_worker(void) {
-    return state.worker != NULL;
-}
-
 static bool has_ended(void) {
     return state.has_ended;
 }

@@ -63,10 +63,6 @@ void tb_log_link_open(int fd) {
     log_worker = tb_ipc_open(fd, routes, on_ended, NULL);
 }
 
-bool tb_log_link_is_up(void) {
-    return log_worker != NULL;
-}
-
 void tb_log_link_ask(tb_ipc_type_t type, tb_str_t body, tb_log_link_done_t *done, void *ctx) {
     if (!log_worker) {
         done(ctx, false, TB_STR("the log worker is down"));

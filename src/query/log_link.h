@@ -9,7 +9,6 @@
 typedef void tb_log_link_done_t(void *ctx, bool ok, tb_str_t text);
 
 void tb_log_link_open(int fd); /* Takes over `fd`. */
-bool tb_log_link_is_up(void);  /* Never in a command. */
 /* Calls `done` once, perhaps before it returns. The request fails if the log worker is down, dies,
  * or takes longer than TB_LOG_LINK_LIMIT. It may then have been carried out or not. */
 void tb_log_link_ask(tb_ipc_type_t type, tb_str_t body, tb_log_link_done_t *done, void *ctx);

@@ -48,10 +48,6 @@ tb_reader_t *tb_reader_open_dir(const char *dir, tb_err_t *err) {
     return NULL;
 }
 
-tb_reader_t *tb_reader_open(const tb_conf_t *conf, tb_err_t *err) {
-    return tb_reader_open_dir(conf->history.dir, err);
-}
-
 tb_reader_t *tb_reader_open_conf_file(const char *conf_path, tb_err_t *err) {
     char dir[TB_PATH_SIZE];
     if (tb_conf_history_dir(conf_path, dir, err))

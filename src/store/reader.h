@@ -15,9 +15,8 @@
 
 typedef struct tb_reader tb_reader_t;
 
-/* On failure these return NULL and fill `err`. errno is ENOENT if there is no such history. */
-tb_reader_t *tb_reader_open(const tb_conf_t *conf, tb_err_t *err);
-/* For a command's -c FILE. It reads only the settings that say where the history is. */
+/* On failure these return NULL and fill `err`. errno is ENOENT if there is no such history.
+ * The first is for a command's -c FILE, and reads only the settings that say where that is. */
 tb_reader_t *tb_reader_open_conf_file(const char *conf_path, tb_err_t *err);
 tb_reader_t *tb_reader_open_dir(const char *dir, tb_err_t *err);
 /* For the files of an archive, which `place` names. Takes over `spool`. */
