@@ -18,6 +18,12 @@ typedef enum {
     TB_LOG_FAILED,
     TB_LOG_UNANSWERED, /* What the log worker was asked to store may be stored, now or later. */
     TB_LOG_LOST,       /* It lacks lines that its checkpoint has. The operator must act. */
+    /* Only from a store that replicas share (protocol.h). */
+    TB_LOG_BEHIND,    /* Another replica came first. Nothing was written. */
+    TB_LOG_HELD,      /* Another replica holds the conversation. Nothing was read. */
+    TB_LOG_REPLACED,  /* Erased or repaired since it was read. Nothing was read or written. */
+    TB_LOG_HOLD_LOST, /* Another replica has taken the conversation. Nothing was written. */
+    TB_LOG_AWAY,      /* The database cannot be reached. */
 } tb_log_status_t;
 
 /* Copies `path`, and touches no file yet. A file that does not exist is an empty log. */

@@ -41,7 +41,53 @@
  * INBOX_READ: gets REFUSED, or DONE with a part of the inbox's contents; the id is 0. The contents
  * come in parts, since they may be larger than any one message. The request's body is the offset of
  * the part as a uint64_t, or is empty for the first part. A part of less than TB_INBOX_PART_SIZE is
- * the last. */
+ * the last.
+ *
+ * ---- A store that replicas share ----
+ *
+ * None of this is sent to the worker of files, or by it.
+ *
+ * A log has one READ or APPEND under way at most, also of format 2. Each names all that the server
+ * has of the log: `log_id`, `lines` and `chain`. A reply with MORE or DONE has the log's id, or 0
+ * if there is no such log. A request whose `log_id` is neither 0 nor that id gets REPLACED.
+ *
+ * Catching up is a READ of a log that is loaded. So each READ asks the database, and brings the
+ * lines after `lines`, which may be none. With DONE, `chain` is that of the log's last line.
+ *
+ * An APPEND gets the first of these that applies:
+ *
+ *     REPLACED   see above
+ *     DONE       it was sent before, and its lines follow line `lines`; others may follow them. The
+ *                reply's `chain` is that of its own last line
+ *     HOLD_LOST  it has a `hold`, which is not the conversation's
+ *     BEHIND     the log has more than `lines` lines; or it has no `hold`, and a live session holds
+ *                the conversation
+ *     DONE       it is stored
+ *
+ * A conversation has at most one hold, which is a random number of the server's choice. It is kept
+ * by the conversation's name, whether or not there is a log, and covers the router's log too.
+ *
+ * A READ with a `hold` first takes the conversation. If a live session has another hold on it, or
+ * has waited for it longer, the reply is HELD and has no lines. The hold is then in line, and keeps
+ * its place when the READ is sent again. The worker sends HOLD_FREE, whose body is a
+ * tb_log_request_t with the name and the hold, when it hears that the conversation was given back.
+ * That is only a hint: the server also asks again by itself, since a holder may die.
+ *
+ * The hold of a dead session is lost only once another has taken the conversation. Until then, a
+ * READ or APPEND with that hold moves it to the present session. So a turn outlasts a restart of
+ * the worker or the database, unless another replica wanted its conversation meanwhile.
+ *
+ * A hold ends, or leaves the line, in one of three ways. CLOSE is not one of them.
+ *
+ *   - An APPEND with `gives_back` is stored. That is one commit.
+ *   - GIVE_BACK: a tb_log_request_t with the name and the hold. It gets no reply, and does nothing
+ *     if there is no such hold. It takes effect before any later request. If the database is away,
+ *     the worker sees to it that the hold does not stay with a live session.
+ *   - The worker's link to the server ends. It then gives back all holds of its session.
+ *
+ * While the database is away, a READ or APPEND gets AWAY, with a cause, at once or when the
+ * statement's time is up. `has_leftovers` then says that the APPEND may have been stored. The
+ * server may send the same request again. The worker does not keep it. */
 #pragma once
 
 #include "core/clock.h"
@@ -60,9 +106,12 @@ typedef enum {
 typedef struct {
     char name[TB_LOG_NAME_SIZE];
     tb_log_part_t part; /* READ. */
-    uint64_t lines;     /* READ: how many lines of that part the server has already. */
+    uint64_t lines;     /* How many lines of that part the server has already, with blank ones. */
     tb_chain_t chain; /* APPEND: the line that the records follow, unless the number is above 1. */
     tb_append_id_t append; /* APPEND: all 0 for format 1. */
+    uint64_t log_id;       /* From the latest reply, or 0. */
+    uint64_t hold;         /* 0 is none. */
+    bool gives_back;       /* APPEND. */
 } tb_log_request_t;
 
 /* The lines that were read follow, and then `cause_len` bytes of an error. Lines are sent even with
@@ -75,6 +124,7 @@ typedef struct {
     tb_log_part_t part;
     uint64_t file_lines; /* With a point: its number of lines, with the blank ones. */
     bool has_leftovers;  /* What failed to be appended could not be taken back. */
+    uint64_t log_id;
 } tb_log_reply_t;
 
 typedef struct {
