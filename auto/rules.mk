@@ -31,6 +31,7 @@ all: $(OUT)/tightbeam $(OUT)/tightbeam-daemon
 
 include auto/proto.mk
 include auto/web.mk
+include auto/schema.mk
 include auto/bench.mk
 include auto/fuzz.mk
 include auto/sim.mk
@@ -42,7 +43,7 @@ Makefile: auto/configure
 	@CC='$(CC)' CFLAGS='$(CFLAGS)' LDFLAGS='$(LDFLAGS)' GRPC_PROTO_DIR='$(GRPC_PROTO_DIR)' $< >&2
 	@touch $@
 
-SOURCES = $(wildcard src/*/*.c) $(GENERATED_SOURCES)
+SOURCES = $(wildcard src/*/*.c src/store/postgres/*.c) $(GENERATED_SOURCES)
 OBJECTS = $(SOURCES:%.c=$(OUT)/obj/%.o)
 UNIT_TESTS = $(patsubst t/unit/%.c,$(OUT)/unit/%,$(shell find t/unit -name 'test_*.c' | sort))
 UNIT_SUPPORT = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/unit/support/*.c))

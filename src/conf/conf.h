@@ -23,6 +23,7 @@
 #define TB_CONF_BUILT_IN "(built in)"
 #define TB_TOKEN_SIZE 4096
 #define TB_RETENTION_DAYS_MAX 36500
+#define TB_REPLICA_ID_SIZE 64
 
 /* What a configuration file runs. */
 typedef enum {
@@ -127,6 +128,10 @@ typedef struct {
         uint32_t retention_days;                            /* 0 means that nothing is erased. */
         char signing_key_file[TB_PATH_SIZE];
         char public_key[TB_PUBLIC_KEY_PEM_SIZE]; /* No setting: the master derives it from that. */
+        char postgres_file[TB_PATH_SIZE];        /* Empty if the history is in files. */
+        tb_ms_t postgres_timeout;
+        /* No setting: with a database, this instance's id, which lasts as long as its master. */
+        char replica[TB_REPLICA_ID_SIZE];
     } history;
     struct {
         char listen[TB_PATH_SIZE]; /* Empty if the console is off. */
@@ -183,6 +188,11 @@ tb_conf_t *tb_conf_load_to_run(const char *path, tb_err_t *err);
 /* Reads only `pid_file`, so that commands can reach the master even if other settings are wrong. */
 bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *err);
 bool tb_conf_history_dir(const char *path, char dir[TB_PATH_SIZE], tb_err_t *err); /* Likewise. */
+/* Likewise. The path is empty if the history is in files. */
+bool tb_conf_postgres_file(const char *path, char postgres_file[TB_PATH_SIZE], tb_err_t *err);
+static inline bool tb_conf_has_database(const tb_conf_t *conf) {
+    return conf->history.postgres_file[0] != '\0';
+}
 size_t tb_conf_size(const tb_conf_t *conf);
 const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name); /* NULL if there is none. */
 /* To a client, a model that it may not use does not exist. `client` is as in tb_client_may_use. */

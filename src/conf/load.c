@@ -329,6 +329,21 @@ static bool count_items(const tb_conf_file_t *file, const char *name, size_t mos
     return true;
 }
 
+/* The file is not read here, since the master must not hold the password. */
+static bool check_database(const tb_conf_file_t *file, tb_conf_t *conf, const tb_conf_t *running,
+                           tb_err_t *err) {
+    if (!tb_conf_has_database(conf))
+        return true;
+    if (conf->mode == TB_MODE_SIDECAR)
+        return refuse(file, tb_conf_find(file, "history.postgres_file"), err,
+                      "a sidecar keeps its history in files; remove history.postgres_file");
+    if (running)
+        memcpy(conf->history.replica, running->history.replica, sizeof conf->history.replica);
+    else
+        snprintf(conf->history.replica, sizeof conf->history.replica, "%.16s", tb_random_id().hex);
+    return true;
+}
+
 static tb_mode_t mode_of(const tb_conf_file_t *file, const tb_conf_t *conf) {
     if (tb_conf_find(file, "job"))
         return TB_MODE_JOB;
@@ -389,8 +404,9 @@ static bool check_listeners(const tb_conf_file_t *file, tb_conf_t *conf, const t
     return conf->mode == TB_MODE_JOB ||
            (check_tls(file, conf, err) && check_http(file, conf, err) &&
             check_key_pairs(file, conf, err) && check_signing_key(file, conf, err) &&
-            check_metrics(file, conf, err) && check_tracing(file, conf, err) &&
-            tb_conf_load_console(file, conf, err) && check_sidecar(file, conf, running, err));
+            check_database(file, conf, running, err) && check_metrics(file, conf, err) &&
+            check_tracing(file, conf, err) && tb_conf_load_console(file, conf, err) &&
+            check_sidecar(file, conf, running, err));
 }
 
 static const tb_directive_t *row_at(size_t offset) {
@@ -466,4 +482,8 @@ bool tb_conf_pid_file(const char *path, char pid_file[TB_PATH_SIZE], tb_err_t *e
 
 bool tb_conf_history_dir(const char *path, char dir[TB_PATH_SIZE], tb_err_t *err) {
     return read_one_path(path, offsetof(tb_conf_t, history.dir), dir, err);
+}
+
+bool tb_conf_postgres_file(const char *path, char postgres_file[TB_PATH_SIZE], tb_err_t *err) {
+    return read_one_path(path, offsetof(tb_conf_t, history.postgres_file), postgres_file, err);
 }

@@ -1,0 +1,112 @@
+#include "store/postgres/worker.h"
+
+#include "conf/memory_default.h"
+#include "core/guard.h"
+#include "store/postgres/session.h"
+#include "store/protocol.h"
+
+static void on_probe(void *unused, const tb_ipc_msg_t *msg);
+
+static const tb_pg_route_t health_routes[] = {{TB_IPC_PROBE, {on_probe}}, {0}};
+static const tb_pg_part_t health = {.server_routes = health_routes};
+
+/* They start in this order, and finish in the opposite one. */
+static const tb_pg_part_t *const parts[] = {
+    &health,
+};
+
+static struct {
+    tb_ipc_t *server, *query;
+    tb_ipc_route_t server_routes[TB_IPC_COUNT], query_routes[TB_IPC_COUNT];
+} state;
+
+tb_ipc_t **tb_pg_worker_server(void) {
+    return &state.server;
+}
+
+static bool check(tb_err_t *err) {
+    if (tb_pg_session_problem())
+        return tb_fail(err, "%s", tb_pg_session_problem());
+    for (size_t i = 0; i < TB_COUNT(parts); i++)
+        if (parts[i]->check && !parts[i]->check(err))
+            return false;
+    return true;
+}
+
+static void on_probe(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused, (void)msg;
+    tb_err_t err;
+    const bool ok = check(&err);
+    tb_ipc_send(state.server,
+                &(tb_ipc_msg_t){TB_IPC_PROBE_REPLY, .body = tb_str(ok ? "" : err.text)});
+}
+
+static void link_server(int fd) {
+    tb_worker_link(&state.server, fd, state.server_routes);
+    tb_ipc_pace_requests(state.server);
+    for (size_t i = 0; i < TB_COUNT(parts); i++)
+        if (parts[i]->server_linked)
+            parts[i]->server_linked();
+}
+
+static void link_query(int fd) {
+    for (size_t i = 0; i < TB_COUNT(parts); i++)
+        if (parts[i]->query_unlinking)
+            parts[i]->query_unlinking();
+    tb_worker_link(&state.query, fd, state.query_routes);
+}
+
+static void link_peer(tb_worker_id_t peer, int fd) {
+    if (peer == TB_WORKER_QUERY)
+        link_query(fd);
+    else
+        link_server(fd);
+}
+
+static void configure(const tb_conf_t *conf) {
+    tb_line_limit_memory(tb_memory_part(conf->max_memory_mib, TB_PART_LOG_WORKER));
+    for (size_t i = 0; i < TB_COUNT(parts); i++)
+        if (parts[i]->configure)
+            parts[i]->configure(conf);
+}
+
+static void add_routes(tb_ipc_route_t *all, const tb_pg_route_t *added) {
+    for (; added && added->route.handle; added++)
+        all[added->type] = added->route;
+}
+
+static bool start(const tb_conf_t *conf, tb_err_t *err) {
+    (void)err;
+    tb_guard_memory();
+    tb_pg_session_init(conf);
+    for (size_t i = 0; i < TB_COUNT(parts); i++) {
+        add_routes(state.server_routes, parts[i]->server_routes);
+        add_routes(state.query_routes, parts[i]->query_routes);
+        if (parts[i]->start)
+            parts[i]->start(conf);
+    }
+    configure(conf);
+    return true;
+}
+
+static bool confine(tb_err_t *err) {
+    (void)err;
+    tb_pg_session_start();
+    return true;
+}
+
+static void finish(void) {
+    for (size_t i = TB_COUNT(parts); i-- > 0;)
+        if (parts[i]->finish)
+            parts[i]->finish();
+    tb_pg_session_stop();
+}
+
+const tb_worker_t tb_pg_log_worker = {
+    .name = "log",
+    .start = start,
+    .reload = configure,
+    .confine = confine,
+    .link = link_peer,
+    .finish = finish,
+};
