@@ -7,7 +7,7 @@
 
 static void on_probe(void *unused, const tb_ipc_msg_t *msg);
 
-static const tb_pg_route_t health_routes[] = {{TB_IPC_PROBE, {on_probe}}, {0}};
+static const tb_pg_route_t health_routes[] = {{TB_IPC_PROBE, {.handle = on_probe}}, {0}};
 static const tb_pg_part_t health = {.server_routes = health_routes};
 
 /* They start in this order, and finish in the opposite one. */
