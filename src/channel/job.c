@@ -6,9 +6,9 @@
 #include "core/loop.h"
 #include "job/confinement.h"
 #include "job/controller_link.h"
+#include "job/stop_signals.h"
 #include "process/process.h"
 
-#include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
@@ -397,8 +397,7 @@ static void serve(void) {
     job.give_up_timer = tb_timer_new(on_given_up, NULL);
     job.shutdown_timer = tb_timer_new(on_shutdown_timeout, NULL);
     tb_list_init(&job.work);
-    tb_loop_on_signal(SIGTERM, begin_shutdown, NULL);
-    tb_loop_on_signal(SIGINT, begin_shutdown, NULL);
+    tb_stop_signals_watch(begin_shutdown, NULL);
     check_credential(NULL);
     tb_log(TB_INFO, "ready");
     tb_loop_run();

@@ -1,7 +1,6 @@
 #include "cli/serve.h"
 
 #include "cli/screen.h"
-#include "core/loop.h"
 #include "core/version.h"
 #include "job/run.h"
 #include "process/control.h"
@@ -11,7 +10,6 @@
 
 #include <ctype.h>
 #include <getopt.h>
-#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -94,17 +92,6 @@ static bool override_idle_timeout(tb_conf_t *conf, const char *text, tb_err_t *e
     return true;
 }
 
-static void raise_sigterm(void *unused) {
-    (void)unused;
-    raise(SIGTERM);
-}
-
-/* A Job that has no master drains on SIGQUIT, as a master does. */
-static int run_job(const tb_conf_t *conf) {
-    tb_loop_on_signal(SIGQUIT, raise_sigterm, NULL);
-    return tb_job_run(&conf->job, conf->log_level, -1);
-}
-
 static int run(const options_t *options) {
     tb_process_ignore_unused_signals();
     tb_err_t err;
@@ -117,7 +104,7 @@ static int run(const options_t *options) {
     } else if (options->check) {
         printf("%s is ok\n", options->conf_path);
     } else if (conf->mode == TB_MODE_JOB) {
-        status = run_job(conf);
+        status = tb_job_run(&conf->job, conf->log_level, -1);
     } else {
         return tb_master_run(options->conf_path, conf);
     }

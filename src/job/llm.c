@@ -7,8 +7,7 @@
 #include "job/own_turn.h"
 #include "job/relayed_turn.h"
 #include "job/standby.h"
-
-#include <signal.h>
+#include "job/stop_signals.h"
 
 #define FIRST_PAUSE 20
 #define LONGEST_PAUSE TB_SECOND
@@ -154,8 +153,7 @@ static void serve(job_t *job) {
     tb_http_set_tick(job->turns.http, job->turns.conf->tick);
     job->pause_timer = tb_timer_new(on_pause_over, job);
     job->idle_timer = tb_timer_new(on_idle, job);
-    tb_loop_on_signal(SIGTERM, stop, job);
-    tb_loop_on_signal(SIGINT, stop, job);
+    tb_stop_signals_watch(stop, job);
     on_room(job);
     tb_log(TB_INFO, "ready; its turns may take %u MiB of memory", job->turns.conf->max_memory_mib);
     tb_loop_run();

@@ -5,6 +5,7 @@
 #include "core/log_output.h"
 #include "core/loop.h"
 #include "job/standby.h"
+#include "job/stop_signals.h"
 #include "process/confinement.h"
 #include "process/ipc.h"
 #include "process/process.h"
@@ -18,6 +19,7 @@ int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_f
     tb_guard_memory();
     if (controller_fd >= 0)
         return tb_job_runs[conf->type](conf, controller_fd);
+    tb_stop_signals_hold(false);
     tb_err_t err;
     if (!tb_standby_start(&err))
         tb_die("%s; raise the limits on open files and processes", err.text);
@@ -50,6 +52,7 @@ int tb_job_child_main(void) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_JOB_SETUP] = {on_setup, TB_ROUTE_OF(tb_job_setup_t), .has_fd = true},
     };
+    tb_stop_signals_hold(true);
     tb_log_output_join(TB_LOG_MEMORY_FD);
     tb_log_output_start();
     tb_heartbeat_start(TB_HEARTBEAT_FD);

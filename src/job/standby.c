@@ -4,6 +4,7 @@
 #include "core/log.h"
 #include "core/loop.h"
 #include "core/socket.h"
+#include "job/stop_signals.h"
 #include "process/process.h"
 
 #include <errno.h>
@@ -115,6 +116,10 @@ static void stand_by(int requests, int link) {
     _exit(0);
 }
 
+static void pass_on_stop(void) {
+    shutdown(job.link, SHUT_WR);
+}
+
 bool tb_standby_start(tb_err_t *err) {
     int requests[2], link[2];
     if (pipe2(requests, O_CLOEXEC | O_NONBLOCK) != 0 || !tb_socket_pair(link))
@@ -132,6 +137,7 @@ bool tb_standby_start(tb_err_t *err) {
             tb_die("cannot make an event loop; check the limit on open files");
     } else {
         job.link = link[0];
+        tb_stop_signals_pass_to(pass_on_stop);
     }
     job.requests = requests[1];
     tb_close(requests[0]);
@@ -143,21 +149,10 @@ bool tb_standby_start(tb_err_t *err) {
 
 /* ---- In a Job ---- */
 
-static void pass_on_stop(int unused) {
-    (void)unused;
-    const int saved = errno;
-    shutdown(job.link, SHUT_WR);
-    errno = saved;
-}
-
 void tb_standby_call_successor(void) {
-    static const int stop_signals[] = {SIGTERM, SIGINT, SIGQUIT};
     if (job.has_called)
         return;
     job.has_called = true;
-    for (size_t i = 0; job.link >= 0 && i < TB_COUNT(stop_signals); i++)
-        sigaction(stop_signals[i],
-                  &(struct sigaction){.sa_handler = pass_on_stop, .sa_flags = SA_RESTART}, NULL);
     tb_write_all(job.requests, TB_STR("+"));
 }
 
@@ -167,5 +162,6 @@ int tb_standby_finish(int status) {
         return status;
     if (job.link < 0)
         return 0;
+    tb_stop_signals_wait_beside(job.link);
     return read(job.link, &last, 1) == 1 ? last : 1;
 }

@@ -64,6 +64,10 @@ class Process:
     def signal(self, number: int) -> None:
         self._child.send_signal(number)
 
+    def wait_takes_sigterm(self) -> None:
+        """No program can handle a signal that comes while it is being loaded."""
+        becomes_true(lambda: not self.running or procfs.takes_signal(self.pid, signal.SIGTERM))
+
     def wait(self) -> int:
         """The exit status, for the test to judge; returns once no descendant is left either."""
         self._exit_was_seen = True
@@ -81,6 +85,7 @@ class Process:
         if not self._exit_was_seen:
             if not self.running:
                 problems.append("it exited by itself")
+            self.wait_takes_sigterm()
             self.signal(signal.SIGTERM)
             try:
                 if status := self.wait():

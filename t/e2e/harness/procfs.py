@@ -81,6 +81,12 @@ def title(pid: int) -> str:
         return ""
 
 
+def takes_signal(pid: int, number: int) -> bool:
+    """Whether it blocks or catches that signal, as a process does once it has started."""
+    masks = re.findall(rb"Sig(?:Blk|Cgt):\s+(\w+)", read(pid, "status"))
+    return any(int(mask, 16) >> (number - 1) & 1 for mask in masks)
+
+
 def descriptors(pid: int) -> list[str]:
     """What each open descriptor refers to."""
     targets = []

@@ -72,6 +72,16 @@ def test_an_llm_job_that_runs_from_a_file(sandbox, provider):
     assert job.wait() == 0
 
 
+@pytest.mark.parametrize("kind", ["llm", "channel"])
+def test_a_job_that_is_stopped_while_it_starts_exits_cleanly(sandbox, platform, kind):
+    controller = sandbox.external_controller()
+    controller.credentials("main").fill(platform.keys)
+    job = sandbox.job(controller, {"job.type": kind})
+    job.wait_takes_sigterm()
+    job.signal(signal.SIGTERM)
+    assert job.wait() == 0
+
+
 def test_a_channel_job_that_runs_from_a_file(sandbox, platform):
     controller = sandbox.external_controller()
     controller.credentials("main").fill(platform.keys)
