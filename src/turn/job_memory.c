@@ -1,7 +1,10 @@
 #include "turn/job_memory.h"
 
 #define ANSWER_COPIES 4 /* In the Job and the server together. */
-#define SMALL_PART 16   /* A small turn takes at most this part of its Job's limit. */
+/* When an answer ends, the Job has it whole and packed, and what its buffers took while they grew.
+ */
+#define ANSWER_COPIES_IN_JOB 3
+#define SMALL_PART 16 /* A small turn takes at most this part of its Job's limit. */
 
 void tb_jobs_memory_init(tb_jobs_memory_t *all) {
     *all = (tb_jobs_memory_t){0};
@@ -34,7 +37,8 @@ bool tb_turn_memory_fits(const tb_turn_memory_t *turn, const tb_job_memory_t *jo
 }
 
 static void count(tb_turn_memory_t *turn) {
-    tb_memory_set(&turn->share, turn->job->is_child ? turn->request + turn->answer : 0);
+    const size_t in_job = turn->request + ANSWER_COPIES_IN_JOB * turn->answer;
+    tb_memory_set(&turn->share, turn->job->is_child ? in_job : 0);
 }
 
 void tb_turn_memory_take(tb_turn_memory_t *turn, tb_job_memory_t *job, tb_str_t client) {
@@ -69,15 +73,19 @@ bool tb_turn_memory_may_grow(const tb_turn_memory_t *turn) {
     return has_room || tb_list_first(&turn->job->all->large_answers) == &turn->link;
 }
 
-void tb_turn_memory_release(tb_turn_memory_t *turn) {
+void tb_turn_memory_leave_job(tb_turn_memory_t *turn) {
     tb_job_memory_t *job = turn->job;
     if (!job)
         return;
     job->used -= turn->request + turn->answer;
     job->large_requests -= turn->was_large;
     job->all->large_requests -= turn->was_large;
-    tb_list_remove(&turn->link);
-    tb_memory_set(&turn->share, 0);
+    tb_memory_set(&turn->share, job->is_child ? ANSWER_COPIES_IN_JOB * turn->answer : 0);
     turn->job = NULL;
     turn->answer = 0;
+}
+
+void tb_turn_memory_release(tb_turn_memory_t *turn) {
+    tb_list_remove(&turn->link);
+    tb_memory_set(&turn->share, 0);
 }

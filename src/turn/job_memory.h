@@ -6,7 +6,8 @@
  * account.
  *
  * Answers grow after their turn has begun. While there is no room, the large ones are held back,
- * except for the oldest. That one ends, and frees its memory for the next. */
+ * except for the oldest. That one ends, and frees its memory for the next. An answer has the most
+ * copies between its end and its sync, so it keeps its place in that line until it is released. */
 #pragma once
 
 #include "core/memory_account.h"
@@ -42,4 +43,5 @@ bool tb_turn_memory_fits(const tb_turn_memory_t *turn, const tb_job_memory_t *jo
 void tb_turn_memory_take(tb_turn_memory_t *turn, tb_job_memory_t *job, tb_str_t client);
 void tb_turn_memory_set_answer(tb_turn_memory_t *turn, size_t bytes); /* It must be taken. */
 bool tb_turn_memory_may_grow(const tb_turn_memory_t *turn);           /* So must this. */
-void tb_turn_memory_release(tb_turn_memory_t *turn); /* Accepts one that is not taken. */
+void tb_turn_memory_leave_job(tb_turn_memory_t *turn); /* Accepts one that is not taken. */
+void tb_turn_memory_release(tb_turn_memory_t *turn);   /* It must have left its Job. */

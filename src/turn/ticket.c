@@ -35,7 +35,7 @@ void tb_ticket_close(tb_ticket_t *ticket) {
     }
     tb_list_remove(&ticket->queue_link);
     tb_holding_drop(&ticket->holding);
-    tb_turn_memory_release(&ticket->memory);
+    tb_turn_memory_leave_job(&ticket->memory);
     ticket->awaits_room = false;
     ticket->state = CLOSED;
     ticket->job = NULL;
@@ -127,6 +127,7 @@ tb_ticket_t *tb_ticket_new(tb_dispatcher_t *dispatcher, const tb_ticket_spec_t *
 }
 
 void tb_ticket_free(tb_ticket_t *ticket) {
+    tb_turn_memory_release(&ticket->memory);
     tb_list_remove(&ticket->link);
     free(ticket);
 }

@@ -60,9 +60,7 @@ def test_many_large_conversations_get_a_turn_at_once(sandbox, limited):
 
 def test_unread_answers_give_way(sandbox):
     controller = sandbox.controller(answering_provider(sandbox))
-    # Under 256 MiB, answers of this size can still exhaust the cgroup; tightbeam.conf(5) says so.
-    cgroup = start_within(sandbox, controller, max(512, 256 * SCALE))
-    count = max(20, 10 * SCALE)
+    cgroup, count = start_within(sandbox, controller, 256 * SCALE), 10 * SCALE
     with contextlib.closing((raw := Raw(controller.address)).socket):
         for number in range(count):
             request = pb.TurnRequest(messages=[user("answer=13")], conversation=f"c{number}")
