@@ -9,6 +9,7 @@
 #include "store/health_client.h"
 #include "store/inbox_client.h"
 #include "store/lookup.h"
+#include "store/mail_client.h"
 #include "store/pause_client.h"
 #include "store/point_message.h"
 #include "store/protocol.h"
@@ -439,6 +440,10 @@ void tb_store_link(int fd) {
         [TB_IPC_SPENDING_DONE] = {tb_spending_client_on_reply},
         [TB_IPC_SPENDING_FAILED] = {tb_spending_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_DONE] = {tb_inbox_client_on_reply, .max_len = TB_INBOX_PART_SIZE},
+        [TB_IPC_MAIL] = {tb_mail_client_on_message, sizeof(tb_mail_header_t),
+                         sizeof(tb_mail_header_t) + TB_MAIL_MAX},
+        [TB_IPC_MAILBOX] = {tb_mail_client_on_message, TB_ROUTE_OF(tb_mail_header_t)},
+        [TB_IPC_MAILBOX_GONE] = {tb_mail_client_on_message, TB_ROUTE_OF(tb_mail_header_t)},
         [TB_IPC_INBOX_VALUE] = {tb_inbox_client_on_value, 1, TB_INBOX_CHANGES_MAX},
         [TB_IPC_REFUSED] = {tb_inbox_client_on_reply, .max_len = sizeof(tb_err_t)},
     };
@@ -446,6 +451,7 @@ void tb_store_link(int fd) {
     tb_ipc_on_caught_up(state.worker, send_requests);
     tb_erase_client_link(&state.worker);
     tb_inbox_client_link(&state.worker);
+    tb_mail_client_link(&state.worker);
     tb_spending_client_link(&state.worker);
     for (tb_link_t *link; (link = tb_list_last(&state.sent));) {
         tb_list_remove(link);

@@ -5,10 +5,8 @@
 #include "core/log.h"
 #include "core/map.h"
 #include "history/files.h"
-#include "history/limits.h"
 #include "history/line_reader.h"
-#include "json/json.h"
-#include "json/skim.h"
+#include "store/inbox_changes.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -20,9 +18,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#define VERSION 1
-#define LINE_START "{\"v\":" TB_TEXT_OF(VERSION) ",\"changes\":"
-#define LINE_END "}\n"
 /* The file is rewritten once it is this much larger than twice its live entries. */
 #define SLACK TB_MIB
 #define WRITE_STEP (256 * TB_KIB)
@@ -111,35 +106,6 @@ static entry_t *find(const tb_inbox_db_t *db, tb_str_t key) {
 
 /* ---- Changes ---- */
 
-/* JSON levels to parse: the list, and each [key, value] pair. Values stay unparsed text. */
-#define CHANGES_DEPTH 2
-
-static bool are_changes(const tb_json_t *changes) {
-    TB_JSON_EACH_ITEM (pair, changes) {
-        const tb_str_t key = tb_json_string(tb_json_first_item(pair));
-        if (tb_json_item_count(pair) != 2 || key.len == 0 || key.len >= TB_INBOX_KEY_SIZE ||
-            !tb_str_is_word(key, "/"))
-            return false;
-    }
-    return tb_json_is(changes, TB_JSON_ARRAY);
-}
-
-static void summarize(tb_buf_t *summary, tb_str_t value) {
-    if (value.len <= TB_SMALL_CONTENT_MAX)
-        return;
-    size_t content_size = 0;
-    tb_json_skim_t skim = tb_json_skim(value);
-    tb_buf_puts(summary, "{");
-    for (tb_str_t key, member; tb_json_skim_next(&skim, &key, &member);)
-        if (tb_str_is(key, "content"))
-            content_size = member.len;
-        else
-            tb_buf_printf(summary, "\"%.*s\":%.*s,", TB_FMT(key), TB_FMT(member));
-    tb_buf_printf(summary, "\"content_size\":%zu}", content_size);
-    if (!skim.is_whole || content_size <= TB_SMALL_CONTENT_MAX)
-        tb_buf_free(summary);
-}
-
 /* The place in the file of the text that some changes were parsed from. */
 typedef struct {
     const char *text;
@@ -160,7 +126,7 @@ static void apply(tb_inbox_db_t *db, const tb_json_t *changes, const place_t *pl
         }
         clear_value(db, entry);
         db->live_size += entry->len = value.len;
-        summarize(&entry->summary, value);
+        tb_inbox_summarize(&entry->summary, value);
         if (place && entry->summary.len > 0) {
             entry->offset = place->offset + (value.ptr - place->text);
             db->only_in_file++;
@@ -204,9 +170,9 @@ static bool set_aside(const tb_inbox_db_t *db, const tb_line_t *line, tb_err_t *
 static bool take_line(tb_inbox_db_t *db, const tb_line_t *line, bool *needs_rewrite,
                       tb_err_t *err) {
     tb_pool_t *pool = tb_pool_new();
-    const tb_json_t *root = tb_json_read_stored(pool, line->text, 1 + CHANGES_DEPTH, err);
-    const bool is_later = tb_json_get_count(root, "v") > VERSION;
-    const bool is_valid = are_changes(tb_json_get(root, "changes"));
+    const tb_json_t *root = tb_json_read_stored(pool, line->text, 1 + TB_INBOX_CHANGES_DEPTH, err);
+    const bool is_later = tb_json_get_count(root, "v") > TB_INBOX_VERSION;
+    const bool is_valid = tb_inbox_changes_are_valid(tb_json_get(root, "changes"));
     if (is_valid && !is_later)
         apply(db, tb_json_get(root, "changes"), &(place_t){line->raw.ptr, line->offset});
     tb_pool_free(pool);
@@ -294,7 +260,7 @@ static bool write_pending(new_file_t *file) {
 }
 
 static bool write_entry(const tb_inbox_db_t *db, entry_t *entry, new_file_t *file) {
-    tb_buf_printf(&file->pending, LINE_START "[[\"%s\",", entry->key);
+    tb_buf_printf(&file->pending, TB_INBOX_LINE_START "[[\"%s\",", entry->key);
     entry->new_offset = (off_t)(file->size + file->pending.len);
     for (size_t at = 0; at < entry->len; at += WRITE_STEP) {
         const size_t len = entry->len - at < WRITE_STEP ? entry->len - at : WRITE_STEP;
@@ -302,7 +268,7 @@ static bool write_entry(const tb_inbox_db_t *db, entry_t *entry, new_file_t *fil
             (file->pending.len >= WRITE_STEP && !write_pending(file)))
             return false;
     }
-    tb_buf_puts(&file->pending, "]]" LINE_END);
+    tb_buf_puts(&file->pending, "]]" TB_INBOX_LINE_END);
     return true;
 }
 
@@ -338,13 +304,14 @@ static bool is_unchanged(const tb_inbox_db_t *db, int fd) {
 /* Applies the changes too, if it works. The line goes out in parts, which saves a copy. */
 static bool append(tb_inbox_db_t *db, tb_str_t changes, const tb_json_t *pairs) {
     const int fd = open(db->path, O_RDWR | O_APPEND | O_CLOEXEC);
-    if (fd < 0 || !is_unchanged(db, fd) || !tb_write_all(fd, TB_STR(LINE_START)) ||
-        !tb_write_all(fd, changes) || !tb_write_all(fd, TB_STR(LINE_END)) || fdatasync(fd) != 0) {
+    if (fd < 0 || !is_unchanged(db, fd) || !tb_write_all(fd, TB_STR(TB_INBOX_LINE_START)) ||
+        !tb_write_all(fd, changes) || !tb_write_all(fd, TB_STR(TB_INBOX_LINE_END)) ||
+        fdatasync(fd) != 0) {
         tb_close(fd);
         return false;
     }
-    apply(db, pairs, &(place_t){changes.ptr, (off_t)(db->file_size + strlen(LINE_START))});
-    db->file_size += strlen(LINE_START LINE_END) + changes.len;
+    apply(db, pairs, &(place_t){changes.ptr, (off_t)(db->file_size + strlen(TB_INBOX_LINE_START))});
+    db->file_size += strlen(TB_INBOX_LINE_START TB_INBOX_LINE_END) + changes.len;
     use_file(db, fd);
     return true;
 }
@@ -359,8 +326,9 @@ static bool store(tb_inbox_db_t *db, tb_str_t changes, const tb_json_t *pairs, t
 
 bool tb_inbox_db_write(tb_inbox_db_t *db, tb_str_t changes, tb_err_t *err) {
     tb_pool_t *pool = tb_pool_new();
-    const tb_json_t *pairs = tb_json_read_stored(pool, changes, CHANGES_DEPTH, err);
-    const bool is_valid = are_changes(pairs) && !memchr(changes.ptr, '\n', changes.len);
+    const tb_json_t *pairs = tb_json_read_stored(pool, changes, TB_INBOX_CHANGES_DEPTH, err);
+    const bool is_valid =
+        tb_inbox_changes_are_valid(pairs) && !memchr(changes.ptr, '\n', changes.len);
     const bool ok = is_valid ? load(db, err) && store(db, changes, pairs, err)
                              : tb_fail(err, "what was to be stored in %s is malformed", db->path);
     tb_pool_free(pool);

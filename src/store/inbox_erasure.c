@@ -67,15 +67,10 @@ static void plan_entry(const tb_inbox_erasure_t *erasure, tb_pool_t *pool, const
     }
 }
 
-/* Leaves `changes` empty if nothing of the conversation waits. */
-static bool plan(const tb_inbox_erasure_t *erasure, tb_inbox_db_t *db, tb_buf_t *changes,
-                 tb_err_t *err) {
-    tb_buf_t contents = {0};
+bool tb_inbox_erasure_plan(const tb_inbox_erasure_t *erasure, tb_str_t contents, tb_buf_t *changes,
+                           tb_err_t *err) {
     tb_pool_t *pool = tb_pool_new();
-    const tb_json_t *pairs =
-        tb_inbox_db_read(db, &contents, err)
-            ? tb_json_read_stored(pool, tb_buf_str(&contents), ENTRY_DEPTH, err)
-            : NULL;
+    const tb_json_t *pairs = tb_json_read_stored(pool, contents, ENTRY_DEPTH, err);
     const bool ok = pairs != NULL;
     TB_JSON_IN_ARRAY (changes, NULL)
         TB_JSON_EACH_ITEM (pair, pairs)
@@ -83,6 +78,14 @@ static bool plan(const tb_inbox_erasure_t *erasure, tb_inbox_db_t *db, tb_buf_t 
     if (tb_str_is(tb_buf_str(changes), "[]"))
         tb_buf_free(changes);
     tb_pool_free(pool);
+    return ok;
+}
+
+static bool plan(const tb_inbox_erasure_t *erasure, tb_inbox_db_t *db, tb_buf_t *changes,
+                 tb_err_t *err) {
+    tb_buf_t contents = {0};
+    const bool ok = tb_inbox_db_read(db, &contents, err) &&
+                    tb_inbox_erasure_plan(erasure, tb_buf_str(&contents), changes, err);
     tb_buf_free(&contents);
     return ok;
 }

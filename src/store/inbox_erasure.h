@@ -9,6 +9,11 @@ typedef struct {
     bool is_sidecar;
 } tb_inbox_erasure_t;
 
+/* Writes the changes that remove the conversation's entries from `contents`, which are what
+ * tb_inbox_db_read gives. Leaves `changes` empty if it has none. */
+bool tb_inbox_erasure_plan(const tb_inbox_erasure_t *erasure, tb_str_t contents, tb_buf_t *changes,
+                           tb_err_t *err);
+
 /* These two are for a stopped instance. In a running one, the engine removes what waits. */
 bool tb_inbox_erasure_find_waiting(const tb_inbox_erasure_t *erasure, tb_inbox_db_t *db,
                                    bool *has_any, tb_err_t *err);

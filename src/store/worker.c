@@ -9,6 +9,7 @@
 #include "store/granted_dirs.h"
 #include "store/health.h"
 #include "store/import_link.h"
+#include "store/inbox_changes.h"
 #include "store/inbox_db.h"
 #include "store/log_requests.h"
 #include "store/log_syncs.h"
@@ -118,24 +119,15 @@ static void refuse_inbox_request(const tb_ipc_msg_t *msg, tb_err_t *err) {
 
 static void on_inbox_read(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
-    uint64_t offset = 0;
     tb_err_t err;
-    if (msg->body.len == sizeof offset)
-        memcpy(&offset, msg->body.ptr, sizeof offset);
-    if (offset == 0) {
+    if (tb_inbox_read_offset(msg) == 0) {
         state.inbox_contents.len = 0;
         if (!tb_inbox_db_read(state.inbox, &state.inbox_contents, &err)) {
             refuse_inbox_request(msg, &err);
             return;
         }
     }
-    const tb_str_t contents = tb_buf_str(&state.inbox_contents);
-    tb_str_t part = tb_str_skip(contents, offset < contents.len ? offset : contents.len);
-    if (part.len > TB_INBOX_PART_SIZE)
-        part.len = TB_INBOX_PART_SIZE;
-    tb_ipc_send(state.server, &(tb_ipc_msg_t){TB_IPC_DONE, .id = msg->id, .body = part});
-    if (part.len < TB_INBOX_PART_SIZE)
-        tb_buf_free(&state.inbox_contents);
+    tb_inbox_send_part(state.server, msg, &state.inbox_contents);
 }
 
 static void on_inbox_fetch(void *unused, const tb_ipc_msg_t *msg) {

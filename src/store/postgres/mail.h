@@ -5,13 +5,6 @@
  * transaction, with the SQL function mail_to_all(topic text, json bytea). */
 #pragma once
 
-#include "process/ipc.h"
-#include "store/mailbox.h"
+#include "store/postgres/worker.h"
 
-/* Keeps `server`, which points to the worker's link to the server. */
-void tb_pg_mail_start(tb_ipc_t **server);
-void tb_pg_mail_stop(void);
-/* A new server has been linked. It gets a new mailbox. */
-void tb_pg_mail_restart(void);
-void tb_pg_mail_on_send(void *unused, const tb_ipc_msg_t *msg);
-tb_mailbox_t tb_pg_mail_own_mailbox(void); /* TB_NO_MAILBOX while none is open. */
+extern const tb_pg_part_t tb_pg_mail_part;

@@ -2,6 +2,7 @@
 
 #include "conf/memory_default.h"
 #include "core/guard.h"
+#include "store/postgres/mail.h"
 #include "store/postgres/session.h"
 #include "store/protocol.h"
 
@@ -13,6 +14,7 @@ static const tb_pg_part_t health = {.server_routes = health_routes};
 /* They start in this order, and finish in the opposite one. */
 static const tb_pg_part_t *const parts[] = {
     &health,
+    &tb_pg_mail_part,
 };
 
 static struct {

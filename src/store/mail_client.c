@@ -1,0 +1,79 @@
+#include "store/mail_client.h"
+
+#include "core/buf.h"
+#include "core/log.h"
+
+#define LISTENERS_MAX 16
+
+static struct {
+    tb_ipc_t **worker;
+    tb_mailbox_t own;
+    struct {
+        const char *topic;
+        const tb_mail_handlers_t *handlers;
+    } listeners[LISTENERS_MAX];
+    size_t count;
+} state;
+
+void tb_mail_listen(const char *topic, const tb_mail_handlers_t *handlers) {
+    if (state.count == LISTENERS_MAX)
+        tb_die("mail has too many topics");
+    state.listeners[state.count].topic = topic;
+    state.listeners[state.count++].handlers = handlers;
+}
+
+void tb_mail_send(tb_mailbox_t to, const char *topic, tb_str_t json) {
+    if (state.own == TB_NO_MAILBOX)
+        return;
+    if (json.len > TB_MAIL_MAX) {
+        tb_log(TB_ERROR, "a mail about %s is too large for another replica, at %zu MiB", topic,
+               json.len / TB_MIB);
+        return;
+    }
+    tb_mail_header_t header = {state.own, to, ""};
+    tb_str_copy(header.topic, sizeof header.topic, tb_str(topic));
+    tb_buf_t body = {0};
+    tb_buf_add(&body, TB_BYTES_OF(header));
+    tb_buf_add(&body, json);
+    tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_IPC_MAIL, .body = tb_buf_str(&body)});
+    tb_buf_free(&body);
+}
+
+tb_mailbox_t tb_mail_own_mailbox(void) {
+    return state.own;
+}
+
+static void set_mailbox(tb_mailbox_t own) {
+    const bool was_open = state.own != TB_NO_MAILBOX;
+    state.own = TB_NO_MAILBOX;
+    for (size_t i = 0; was_open && i < state.count; i++)
+        if (state.listeners[i].handlers->closed)
+            state.listeners[i].handlers->closed();
+    state.own = own;
+    for (size_t i = 0; own != TB_NO_MAILBOX && i < state.count; i++)
+        if (state.listeners[i].handlers->opened)
+            state.listeners[i].handlers->opened(own);
+}
+
+void tb_mail_client_link(tb_ipc_t **worker) {
+    state.worker = worker;
+    set_mailbox(TB_NO_MAILBOX);
+}
+
+void tb_mail_client_on_message(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_mail_header_t header;
+    memcpy(&header, msg->body.ptr, sizeof header);
+    if (msg->type == TB_IPC_MAILBOX) {
+        set_mailbox(header.own);
+        return;
+    }
+    for (size_t i = 0; i < state.count; i++) {
+        const tb_mail_handlers_t *handlers = state.listeners[i].handlers;
+        if (msg->type == TB_IPC_MAILBOX_GONE && handlers->gone)
+            handlers->gone(header.other);
+        else if (msg->type == TB_IPC_MAIL && handlers->received &&
+                 strncmp(header.topic, state.listeners[i].topic, sizeof header.topic) == 0)
+            handlers->received(header.other, tb_str_skip(msg->body, sizeof header));
+    }
+}
