@@ -1,8 +1,7 @@
 #include "conversation/conversation.h"
 
+#include "conversation/conversation_state.h"
 #include "conversation/history_point.h"
-#include "core/list.h"
-#include "core/memory_account.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,54 +9,7 @@
 #define IDLE_CONVERSATIONS_MAX 1024
 #define RESTING_BYTES_MAX (2 * TB_MIB)
 #define UNOWNED_LOADS_MAX 16
-
-struct tb_conversation_cache {
-    tb_host_t *host;
-    const tb_log_ops_t *logs;
-    tb_map_t by_name;
-    tb_list_t resting; /* The idle conversations that wait for a person, the oldest first. */
-    size_t resting_bytes;
-    tb_list_t idle; /* Conversations with no owner, the longest idle first. */
-    size_t idle_count;
-    tb_list_t unowned_loads; /* Conversations that were released while they loaded. */
-    size_t unowned_load_count;
-    tb_list_t large_loads;               /* The oldest first. */
-    const tb_conversation_t *past_limit; /* Was loaded without room, and is still in use. */
-    void (*unloaded)(void *ctx, const char *name);
-    void *unloaded_ctx;
-    tb_conversation_cache_stats_t stats;
-};
-
-typedef enum {
-    LOADING,
-    READY,
-    APPENDING,
-    STALE, /* A load or an append has failed, so the history may differ from the log. */
-} state_t;
-
-struct tb_conversation {
-    char name[TB_CONVERSATION_SIZE];
-    tb_conversation_cache_t *cache;
-    state_t state;
-    tb_conversation_api_t api;
-    tb_history_t *history;
-    tb_relayed_history_t *relayed_history; /* NULL until it is needed. */
-    tb_memory_share_t memory;
-    void *logs[TB_ROUTER_LOG + 1];     /* The host's handles. NULL for a log that is not open. */
-    tb_log_kind_t busy_log;            /* The log of the latest load or append. */
-    uint64_t lines[TB_ROUTER_LOG + 1]; /* How many of each log have been applied. */
-    tb_records_t appending;
-    size_t relayed_appends; /* That are under way. */
-    bool needs_whole_log;   /* Until a load has succeeded. */
-
-    const tb_conversation_handlers_t *handlers;
-    void *owner; /* NULL while the conversation is idle. */
-
-    tb_link_t idle_link; /* In `idle`, or in `unowned_loads`. */
-    tb_link_t resting_link, load_link;
-    tb_ms_t idle_since;
-    tb_ms_t wait_end;
-};
+#define SMALL_GAIN (256 * TB_KIB)
 
 static tb_relayed_history_t *need_relayed_history(tb_conversation_t *conversation) {
     if (!conversation->relayed_history)
@@ -98,11 +50,6 @@ static void close_log(tb_conversation_t *conversation, tb_log_kind_t log) {
     conversation->logs[log] = NULL;
 }
 
-static void load_history(tb_conversation_t *conversation) {
-    conversation->history = tb_history_new();
-    load_log(conversation, TB_MAIN_LOG);
-}
-
 static void free_histories(tb_conversation_t *conversation) {
     tb_history_free(conversation->history);
     if (conversation->relayed_history)
@@ -121,11 +68,15 @@ static void forget_history(tb_conversation_t *conversation) {
 
 void tb_conversation_reload(tb_conversation_t *conversation) {
     forget_history(conversation);
-    load_history(conversation);
+    conversation->history = tb_history_new();
+    load_log(conversation, TB_MAIN_LOG);
 }
 
 void tb_conversation_load_router_log(tb_conversation_t *conversation) {
-    load_log(conversation, TB_ROUTER_LOG);
+    if (conversation->logs[TB_ROUTER_LOG])
+        tb_sharing_read_on(conversation, TB_ROUTER_LOG);
+    else
+        load_log(conversation, TB_ROUTER_LOG);
 }
 
 void tb_conversation_need_whole_log(tb_conversation_t *conversation) {
@@ -205,7 +156,7 @@ void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
                             tb_records_t *records) {
     conversation->busy_log = log;
     conversation->cache->logs->append(conversation->logs[log], records);
-    if (records->items[0]->relayed) {
+    if (records->items[0]->relayed && !tb_conversation_is_shared(conversation)) {
         apply(conversation, records->items[0]);
         tb_records_free(records);
         conversation->relayed_appends++;
@@ -236,8 +187,11 @@ static bool large_load_has_room(tb_conversation_t *conversation, size_t bytes) {
 }
 
 bool tb_conversation_may_load(tb_conversation_t *conversation, size_t bytes) {
+    /* Turns that have begun may wait for the few lines that another replica has added. */
+    const bool is_small_gain = conversation->sharing.last_read_done > 0 &&
+                               conversation->lines[TB_MAIN_LOG] > 0 && bytes <= SMALL_GAIN;
     bytes += measure(conversation);
-    if (bytes > TB_MEMORY_SMALL && !large_load_has_room(conversation, bytes))
+    if (bytes > TB_MEMORY_SMALL && !is_small_gain && !large_load_has_room(conversation, bytes))
         return false;
     count_memory(conversation, TB_MEMORY_HISTORIES, bytes);
     tb_conversation_cache_tick(conversation->cache); /* Idle ones make room. */
@@ -245,6 +199,9 @@ bool tb_conversation_may_load(tb_conversation_t *conversation, size_t bytes) {
 }
 
 void tb_conversation_record_loaded(tb_conversation_t *conversation, const tb_record_t *record) {
+    /* A router's answer always follows lines of the same turn in the main log. */
+    if (conversation->busy_log == TB_MAIN_LOG && conversation->logs[TB_ROUTER_LOG])
+        conversation->sharing.is_router_log_behind = true;
     apply(conversation, record);
 }
 
@@ -255,10 +212,12 @@ static void end_unowned_load(tb_conversation_t *conversation) {
 
 static void finish_load(tb_conversation_t *conversation, tb_log_status_t status,
                         const char *cause) {
-    const bool is_usable = status == TB_LOG_DONE || conversation->busy_log == TB_ROUTER_LOG;
-    conversation->state = is_usable ? READY : STALE;
+    const bool is_put_off = status == TB_LOG_HELD || status == TB_LOG_AWAY;
+    const bool is_routers = conversation->busy_log == TB_ROUTER_LOG;
+    const bool is_usable = status == TB_LOG_DONE || (is_routers && status != TB_LOG_REPLACED);
+    conversation->state = is_put_off ? BEHIND : is_usable ? READY : STALE;
     tb_list_remove(&conversation->load_link);
-    if (status != TB_LOG_DONE)
+    if (status != TB_LOG_DONE && (is_routers || !is_put_off))
         close_log(conversation, TB_ROUTER_LOG);
     count_memory(conversation, TB_MEMORY_HISTORIES, measure(conversation));
     if (status == TB_LOG_DONE) {
@@ -279,12 +238,18 @@ static void finish_append(tb_conversation_t *conversation, tb_log_status_t statu
         conversation->relayed_appends =
             status == TB_LOG_DONE ? conversation->relayed_appends - 1 : 0;
     conversation->state = status == TB_LOG_DONE ? READY : STALE;
+    if (status == TB_LOG_BEHIND || status == TB_LOG_HOLD_LOST)
+        conversation->state = BEHIND;
+    if (status == TB_LOG_AWAY)
+        close_log(conversation, conversation->busy_log); /* The host still has the append. */
     if (conversation->needs_whole_log)
         tb_conversation_need_whole_log(conversation);
     for (size_t i = 0; status == TB_LOG_DONE && i < conversation->appending.count; i++)
         apply(conversation, conversation->appending.items[i]);
     if (status == TB_LOG_DONE && conversation->appending.count > 0)
         save_point_if_due(conversation);
+    if (conversation->api == TB_API_HTTP && conversation->appending.count > 0)
+        count_memory(conversation, TB_MEMORY_HISTORIES, measure(conversation));
     tb_records_free(&conversation->appending);
     conversation->handlers->appended(conversation->owner, status, cause);
 }
@@ -292,25 +257,43 @@ static void finish_append(tb_conversation_t *conversation, tb_log_status_t statu
 /* The store's own text has paths, which are not for clients. It is in the process log. */
 static tb_err_t describe_failure(const tb_conversation_t *conversation, tb_log_status_t status) {
     tb_err_t text;
-    tb_err_set(&text,
-               "the log of conversation \"%.*s\" %s; have the operator look for the cause in the "
-               "process log",
-               TB_FMT(tb_conversation_id_name(tb_str(conversation->name))),
-               status == TB_LOG_DAMAGED         ? "is damaged"
-               : status == TB_LOG_LOST          ? "is missing, has shrunk or was changed"
-               : conversation->state == LOADING ? "cannot be read"
-                                                : "cannot be written");
+    const tb_str_t name = tb_conversation_id_name(tb_str(conversation->name));
+    if (status == TB_LOG_AWAY)
+        tb_err_set(&text, "the history's database cannot be reached; wait until it is back");
+    else if (status == TB_LOG_HOLD_LOST)
+        tb_err_set(
+            &text,
+            "another replica took conversation \"%.*s\" while this one was out of touch with "
+            "the database; wait for its turn to end",
+            TB_FMT(name));
+    else if (status == TB_LOG_REPLACED || status == TB_LOG_BEHIND)
+        tb_err_set(&text, TB_LOG_REPLACED_FORMAT, TB_FMT(name));
+    else
+        tb_err_set(
+            &text,
+            "the log of conversation \"%.*s\" %s; have the operator look for the cause in the "
+            "process log",
+            TB_FMT(name),
+            status == TB_LOG_DAMAGED         ? "is damaged"
+            : status == TB_LOG_LOST          ? "is missing, has shrunk or was changed"
+            : conversation->state == LOADING ? "cannot be read"
+                                             : "cannot be written");
     return text;
 }
 
 void tb_conversation_log_done(tb_conversation_t *conversation, tb_log_status_t status,
                               const char *cause) {
-    conversation->cache->stats.log_failures += status != TB_LOG_DONE;
     tb_err_t for_client;
-    if (status != TB_LOG_DONE && tb_host_conf(conversation->cache->host)->has_clients) {
+    if (tb_log_status_is_of_sharing(status) ||
+        (status != TB_LOG_DONE && tb_host_conf(conversation->cache->host)->has_clients)) {
         for_client = describe_failure(conversation, status);
         cause = for_client.text;
     }
+    if (tb_conversation_is_shared(conversation) &&
+        !tb_sharing_note_status(conversation, status, cause))
+        return;
+    conversation->cache->stats.log_failures += status != TB_LOG_DONE && status != TB_LOG_BEHIND &&
+                                               status != TB_LOG_HELD && status != TB_LOG_REPLACED;
     if (conversation->state == LOADING)
         finish_load(conversation, status, cause);
     else
@@ -338,7 +321,7 @@ const tb_history_t *tb_conversation_history(const tb_conversation_t *conversatio
 }
 
 bool tb_conversation_has_router_log(const tb_conversation_t *conversation) {
-    return conversation->logs[TB_ROUTER_LOG] != NULL;
+    return conversation->logs[TB_ROUTER_LOG] && !conversation->sharing.is_router_log_behind;
 }
 
 /* ---- Idle conversations ---- */
@@ -368,6 +351,7 @@ static void unload(tb_conversation_t *conversation) {
     tb_conversation_cache_t *cache = conversation->cache;
     tb_log(TB_DEBUG, "conversation \"%s\": left memory", conversation->name);
     forget_history(conversation);
+    tb_sharing_stop(conversation);
     if (cache->past_limit == conversation)
         cache->past_limit = NULL;
     tb_map_remove(&cache->by_name, conversation);
@@ -452,7 +436,10 @@ tb_conversation_t *tb_conversation_acquire(tb_conversation_cache_t *cache, const
         tb_memory_set_client(&conversation->memory, tb_conversation_id_client(tb_str(name)));
         tb_map_add(&cache->by_name, conversation);
         cache->stats.in_memory++;
-        load_history(conversation);
+        conversation->history = tb_history_new();
+        conversation->state = STALE;
+        if (!tb_conversation_is_shared(conversation))
+            load_log(conversation, TB_MAIN_LOG);
     }
     conversation->handlers = handlers;
     conversation->owner = owner;
@@ -471,10 +458,11 @@ void tb_conversation_release(tb_conversation_t *conversation) {
     }
     if (cache->past_limit == conversation)
         cache->past_limit = NULL;
-    if (conversation->state != READY) {
+    if (conversation->state != READY && conversation->state != BEHIND) {
         unload(conversation);
         return;
     }
+    tb_sharing_stop(conversation);
     begin_idling(conversation);
     tb_conversation_cache_tick(cache);
 }
@@ -487,6 +475,7 @@ tb_conversation_cache_t *tb_conversation_cache_new(tb_host_t *host, const tb_log
     tb_list_init(&cache->resting);
     tb_list_init(&cache->unowned_loads);
     tb_list_init(&cache->large_loads);
+    tb_list_init(&cache->retries);
     tb_memory_on_shortage(make_room, cache);
     return cache;
 }

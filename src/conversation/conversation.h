@@ -8,6 +8,7 @@
  * A conversation of relayed turns remembers much less, by rules of its own (relayed_history.h).
  *
  *   conversation.h  the cache: loads a conversation, appends to its logs, unloads it when idle
+ *   sharing.h       catching up and holds, for a store that replicas share
  *   history.h       what the records add up to, and the rules for retries and refused messages
  *   point_codec.h   saves a history as a point in its log, from which a later load can start
  *   outcomes.h      what became of each request id
@@ -23,6 +24,10 @@
 #include "history/layout.h"
 #include "host/host.h"
 #include "store/logfile.h"
+
+#define TB_LOG_REPLACED_FORMAT                                                                     \
+    "the log of conversation \"%.*s\" was erased or repaired meanwhile; check that it should go "  \
+    "on"
 
 typedef struct tb_conversation_cache tb_conversation_cache_t;
 typedef struct tb_conversation tb_conversation_t;
@@ -46,6 +51,14 @@ typedef struct {
     bool (*wants_point)(void *log);
     /* Borrows a point of all that has been loaded and appended. */
     void (*save_point)(void *log, const tb_saved_point_t *point);
+
+    /* These four are NULL unless replicas share the store. A conversation then has one load or
+     * append under way at most, and each carries tb_conversation_hold. */
+    /* Loads the lines that are new, or goes on with a load that has ended in HELD or AWAY. */
+    void (*catch_up)(void *log);
+    void (*append_again)(void *log); /* The append that has ended in AWAY. */
+    void (*give_back)(const char *conversation_name, uint64_t hold);
+    uint64_t (*log_id)(void *log);
 } tb_log_ops_t;
 
 /* `named` has a record for each of the point's named lines. Only the records after the point are
@@ -98,10 +111,17 @@ typedef struct {
     /* On success the records have been applied to the history. After a failure only the disk knows
      * how many of them it took, so the owner must reload the conversation or release it. */
     void (*appended)(void *owner, tb_log_status_t status, const char *cause);
+
+    /* Only with a shared store. A load that has ended in HELD or AWAY may be tried again. */
+    void (*may_retry)(void *owner);
+    /* The database is away. Returns whether the append is to be sent again. If not, it fails. This
+     * callback must not release the conversation. */
+    bool (*append_waits)(void *owner, const char *cause);
 } tb_conversation_handlers_t;
 
 /* Keeps the conversation in memory until it is released, and starts to load it if it was not there.
- * A conversation has one owner at a time. */
+ * With a shared store, tb_conversation_catch_up starts the load. A conversation has one owner at a
+ * time. */
 tb_conversation_t *tb_conversation_acquire(tb_conversation_cache_t *cache, const char *name,
                                            const tb_conversation_handlers_t *handlers, void *owner);
 /* No append may be under way. The conversation may be freed at once. A load goes on, so that a

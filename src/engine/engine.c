@@ -136,6 +136,7 @@ void tb_engine_tick(tb_engine_t *engine) {
     tb_host_begin_tick(engine->host);
     /* What is overdue ends first, so that it is not started or delivered below. */
     tb_turns_tick(engine->turns);
+    tb_conversation_cache_retry(engine->conversations);
     tb_ledger_tick(engine->ledger);
     tb_dispatcher_tick(engine->dispatcher);
     tb_scheduler_tick(engine->scheduler);
@@ -193,6 +194,10 @@ void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *report) {
 
 tb_host_t *tb_engine_host(const tb_engine_t *engine) {
     return engine->host;
+}
+
+tb_conversation_cache_t *tb_engine_conversations(const tb_engine_t *engine) {
+    return engine->conversations;
 }
 
 tb_turns_t *tb_engine_turns(const tb_engine_t *engine) {

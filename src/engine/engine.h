@@ -66,6 +66,7 @@ void tb_engine_job_ended(tb_engine_t *engine, const tb_job_state_t *report);
 /* ---- The modules ---- */
 
 tb_host_t *tb_engine_host(const tb_engine_t *engine);
+tb_conversation_cache_t *tb_engine_conversations(const tb_engine_t *engine);
 tb_turns_t *tb_engine_turns(const tb_engine_t *engine);
 tb_dispatcher_t *tb_engine_dispatcher(const tb_engine_t *engine);
 tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine);

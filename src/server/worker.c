@@ -78,6 +78,34 @@ static void close_log(void *log) {
     tb_store_close(log);
 }
 
+static void catch_up(void *log) {
+    tb_store_catch_up(log);
+}
+
+static void append_again(void *log) {
+    tb_store_append_again(log);
+}
+
+static uint64_t log_id(void *log) {
+    return tb_store_log_id(log);
+}
+
+static void share_logs(tb_log_ops_t *logs) {
+    logs->catch_up = catch_up;
+    logs->append_again = append_again;
+    logs->give_back = tb_store_give_back;
+    logs->log_id = log_id;
+}
+
+static tb_hold_t hold_of(void *conversation) {
+    return tb_conversation_hold(conversation);
+}
+
+static void on_hold_free(const char *log_name) {
+    tb_conversation_cache_hold_is_free(tb_engine_conversations(state.server_state.engine),
+                                       log_name);
+}
+
 static void on_record(void *conversation, const tb_record_t *record) {
     tb_conversation_record_loaded(conversation, record);
 }
@@ -308,7 +336,9 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
                                                      .point = on_point,
                                                      .has_room = has_room_to_load,
                                                      .done = on_log_done,
-                                                     .spent = on_spent};
+                                                     .spent = on_spent,
+                                                     .hold = hold_of,
+                                                     .hold_is_free = on_hold_free};
     static const tb_inbox_client_handlers_t inbox_handlers = {
         .restored = on_inbox_restored, .fetched = on_inbox_fetched, .stored = on_inbox_synced};
     static const tb_spending_client_handlers_t spending_handlers = {.restored =
@@ -319,7 +349,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
                                                               .stored = on_pause_stored};
     static const tb_erase_client_handlers_t erase_handlers = {.erased = tb_command_erased,
                                                               .found_idle = on_found_idle};
-    static const tb_engine_io_t io = {
+    static tb_engine_io_t io = {
         .host = {.now = tb_clock_now,
                  .utc = tb_clock_utc,
                  .wake_at = wake_at,
@@ -339,6 +369,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .fetch_keys = fetch_keys,
         .drained = on_drained,
     };
+    if ((conf))
+        share_logs(&io.logs);
     /* It sees the agents' token and the Jobs' ids, and may have a TLS key. */
     tb_guard_memory();
     if (conf->kubernetes.clients)

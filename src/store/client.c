@@ -40,6 +40,7 @@ typedef struct {
     tb_ipc_type_t type;
     uint64_t id;
     tb_buf_t body;
+    size_t line_count; /* Of an APPEND. */
     tb_ms_t due;
     const tb_store_log_t *reader; /* Of a READ that waits in `held_reads`. */
     bool was_resent;              /* The worker that died may have stored it. */
@@ -49,6 +50,7 @@ typedef struct {
 struct tb_store_log {
     char name[TB_LOG_NAME_SIZE];
     void *ctx;
+    uint64_t id; /* In a shared store. */
     uint64_t lines;
     tb_chain_t chain;
     tb_append_id_t last_append;
@@ -104,7 +106,8 @@ static tb_log_request_t header_of(const tb_store_log_t *log) {
                                .lines = log->part == TB_PART_NAMED_LINES ? log->loading.named.count
                                                                          : log->lines,
                                .chain = log->chain,
-                               .append = log->last_append};
+                               .append = log->last_append,
+                               .log_id = log->id};
     memcpy(header.name, log->name, sizeof log->name);
     return header;
 }
@@ -114,7 +117,10 @@ static request_t *new_request(const tb_store_log_t *log, tb_ipc_type_t type) {
     request->type = type;
     request->id = ++state.last_id;
     request->due = tb_clock_now() + TB_STORE_REPLY_LIMIT;
-    const tb_log_request_t header = header_of(log);
+    tb_log_request_t header = header_of(log);
+    const tb_hold_t hold = state.handlers->hold ? state.handlers->hold(log->ctx) : (tb_hold_t){0};
+    header.hold = hold.number;
+    header.gives_back = hold.ends;
     tb_buf_add(&request->body, TB_BYTES_OF(header));
     return request;
 }
@@ -349,6 +355,7 @@ static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
     log->bytes += lines.len;
     for (tb_str_t line; tb_str_next_line(&lines, &line);) {
         log->lines++;
+        log->last_append = (tb_append_id_t){0}; /* A writer's lines follow each other. */
         if (tb_str_trim(line).len == 0)
             continue;
         const tb_record_t *record = tb_record_decode(line, err);
@@ -365,14 +372,37 @@ static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
     return true;
 }
 
+/* An append that the database may have stored must be sent again as it was. */
+static void take_status_of_sharing(tb_store_log_t *log, tb_log_status_t status) {
+    request_t *request = oldest_request(log);
+    if (status == TB_LOG_AWAY && request->type == TB_IPC_APPEND) {
+        request->id = ++state.last_id;
+        request->was_resent = true;
+        tb_list_remove(&request->in_all);
+        tb_holding_drop(&request->holding);
+        send_requests_soon();
+    } else {
+        if (request->type == TB_IPC_APPEND)
+            log->last_append = (tb_append_id_t){0};
+        end_request(log, request);
+    }
+    state.handlers->done(log->ctx, status, "");
+}
+
 /* Applies a reply to the log's oldest request. `rest` is what follows the reply's header. */
 static void take_reply(tb_store_log_t *log, const tb_log_reply_t *reply, tb_str_t rest) {
+    if (tb_log_status_is_of_sharing(reply->status)) {
+        take_status_of_sharing(log, reply->status);
+        return;
+    }
     request_t *request = oldest_request(log);
+    log->lines += request->line_count;
     const bool may_be_stored =
         request->type == TB_IPC_APPEND && (request->was_resent || reply->has_leftovers);
     end_request(log, request);
     if (rest.len > reply->cause_len && reply->part != TB_PART_POINT && !has_room(log, rest.len))
         return;
+    log->id = reply->log_id;
     if (reply->part != TB_PART_LINES) {
         take_point_part(log, reply, rest);
         read_more(log);
@@ -411,6 +441,13 @@ static void on_reply(void *unused, const tb_ipc_msg_t *msg) {
     }
 }
 
+static void on_hold_free(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_log_request_t header;
+    memcpy(&header, msg->body.ptr, sizeof header);
+    state.handlers->hold_is_free(header.name);
+}
+
 static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_spent_t spent;
@@ -425,6 +462,7 @@ void tb_store_spend(const tb_spent_t *spent) {
 void tb_store_link(int fd) {
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_LOG_REPLY] = {on_reply, sizeof(tb_log_reply_t), TB_LOG_MESSAGE_MAX},
+        [TB_IPC_HOLD_FREE] = {on_hold_free, TB_ROUTE_OF(tb_log_request_t)},
         [TB_IPC_PAUSED_CLIENTS] = {tb_pause_client_on_list,
                                    .max_len = (size_t)TB_CLIENTS_MAX * TB_CLIENT_NAME_SIZE},
         [TB_IPC_PROBE_REPLY] = {tb_health_client_on_reply, .max_len = sizeof(tb_err_t) - 1},
@@ -498,6 +536,7 @@ void tb_store_append(tb_store_log_t *log, const tb_records_t *records) {
         tb_record_encode(&request->body, records->items[i], now.text);
         note_record(log, records->items[i]);
     }
+    request->line_count = records->count;
     log->bytes += request->body.len;
     await_reply(log, request);
 }
@@ -510,4 +549,25 @@ void tb_store_close(tb_store_log_t *log) {
     tb_map_remove(&state.open, log);
     tb_timer_free(log->overdue);
     free(log);
+}
+
+void tb_store_catch_up(tb_store_log_t *log) {
+    read_more(log);
+}
+
+void tb_store_append_again(tb_store_log_t *log) {
+    request_t *request = oldest_request(log);
+    tb_list_append(&state.unsent, &request->in_all);
+    count_by_client(log, request);
+    send_requests(NULL);
+}
+
+void tb_store_give_back(const char *conversation_name, uint64_t hold) {
+    tb_log_request_t header = {.hold = hold};
+    tb_str_copy(header.name, sizeof header.name, tb_str(conversation_name));
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_IPC_GIVE_BACK, .body = TB_BYTES_OF(header)});
+}
+
+uint64_t tb_store_log_id(const tb_store_log_t *log) {
+    return log->id;
 }

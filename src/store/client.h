@@ -16,6 +16,7 @@
 #include "history/record.h"
 #include "history/saved_point.h"
 #include "store/budget_file.h"
+#include "store/hold.h"
 #include "store/logfile.h"
 
 typedef struct tb_store_log tb_store_log_t;
@@ -36,6 +37,11 @@ typedef struct {
     void (*done)(void *ctx, tb_log_status_t status, const char *cause);
     /* A total from the budget file. All totals come before any load ends. */
     void (*spent)(const tb_spent_t *spent);
+
+    /* These two are needed only with a store that replicas share. Its statuses are no errors: they
+     * are not written to the process log, and leave the log usable, unless it is REPLACED. */
+    tb_hold_t (*hold)(void *ctx); /* For a request that is being made. */
+    void (*hold_is_free)(const char *log_name);
 } tb_store_handlers_t;
 
 void tb_store_init(const char *dir, const tb_store_handlers_t *handlers);
@@ -60,3 +66,12 @@ void tb_store_save_point(tb_store_log_t *log, const tb_saved_point_t *point);
 void tb_store_append(tb_store_log_t *log, const tb_records_t *records);
 /* Appends that are under way may still be stored, and `done` is not called for them. */
 void tb_store_close(tb_store_log_t *log);
+
+/* ---- Only with a store that replicas share, where a log has one request under way at most ---- */
+
+/* Loads the lines that are new, or goes on with a load that has ended in HELD or AWAY. */
+void tb_store_catch_up(tb_store_log_t *log);
+/* After an append has ended in AWAY, the caller must call this or close the log. */
+void tb_store_append_again(tb_store_log_t *log);
+void tb_store_give_back(const char *conversation_name, uint64_t hold);
+uint64_t tb_store_log_id(const tb_store_log_t *log);

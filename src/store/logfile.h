@@ -26,6 +26,10 @@ typedef enum {
     TB_LOG_AWAY,      /* The database cannot be reached. */
 } tb_log_status_t;
 
+static inline bool tb_log_status_is_of_sharing(tb_log_status_t status) {
+    return status >= TB_LOG_BEHIND;
+}
+
 /* Copies `path`, and touches no file yet. A file that does not exist is an empty log. */
 tb_logfile_t *tb_logfile_new(const char *path);
 void tb_logfile_free(tb_logfile_t *log);

@@ -115,9 +115,7 @@ static bool has_free_place(const tb_admission_t *admission, tb_str_t client, tb_
 static bool has_room(const tb_conf_t *conf, const tb_applicant_t *applicant, tb_str_t client,
                      tb_ms_t *retry_after, tb_err_t *err) {
     if (applicant->turns_ahead > conf->turns.max_queued)
-        return tb_fail(err,
-                       "conversation \"%s\" has %zu turns waiting, which is the limit; wait, or "
-                       "raise turns.max_queued",
+        return tb_fail(err, TB_QUEUE_FULL_FORMAT,
                        tb_conversation_id_name(tb_str(applicant->conversation_name)).ptr,
                        applicant->turns_ahead - 1);
     if (conf->max_stored_mib > 0 && applicant->json_size > conf->max_stored_mib * TB_MIB)

@@ -13,7 +13,7 @@ typedef struct {
     tb_conversation_api_t api;
     tb_attempt_source_t source;
     /* The turn may use its conversation. Must call tb_turn_refuse, tb_turn_log_opening or
-     * tb_turn_send_last. It is called a second time if the log was replaced under the opening. */
+     * tb_turn_send_last. It is called again if the log has changed under the opening. */
     void (*begin)(void *content);
     /* The opening is synced, or a `fallback` record is. Must call tb_turn_run, tb_turn_log_opening,
      * tb_turn_reject_model or tb_turn_send_last. */
@@ -24,9 +24,10 @@ typedef struct {
     void (*forget_attempt)(void *content); /* Optional. Another attempt will follow. */
     /* Optional: what must be logged while the answer streams. See tb_turn_log_progress. */
     bool (*has_progress)(const void *content);
-    void (*plan_progress)(void *content, tb_records_t *records);
+    const tb_record_t *(*plan_progress)(void *content);
     void (*progress_logged)(void *content);
-    /* Adds the records that close the turn, and returns the log that they go to. */
+    /* Adds the records that close the turn, and returns the log that they go to. It is called
+     * again if another replica's append comes first. */
     tb_log_kind_t (*plan_ending)(void *content, const tb_record_t *ending, tb_records_t *records);
     /* Must call tb_turn_send_last. */
     void (*ending_logged)(void *content, const tb_record_t *ending);

@@ -182,12 +182,14 @@ static bool has_closed_calls(const void *content) {
     return tb_holdback_awaits_calls(((const relayed_turn_t *)content)->holdback);
 }
 
-static void plan_closed_calls(void *content, tb_records_t *records) {
+static const tb_record_t *plan_closed_calls(void *content) {
     const relayed_turn_t *relayed = content;
     tb_pool_t *pool = tb_pool_new();
     const tb_streamed_calls_t calls = tb_holdback_take_closed_calls(relayed->holdback, pool);
-    tb_records_add(records, tb_relayed_plan_calls(relayed->start->turn, calls.items, calls.count));
+    const tb_record_t *record =
+        tb_relayed_plan_calls(relayed->start->turn, calls.items, calls.count);
     tb_pool_free(pool);
+    return record;
 }
 
 static void on_calls_logged(void *content) {
@@ -218,15 +220,17 @@ static void forget_attempt(void *content) {
 }
 
 /* Both those that were made here for the last attempt's model, and the Job's. */
-static tb_str_t join_changes(relayed_turn_t *relayed) {
-    tb_buf_t *all = &relayed->fitting_changes;
-    if (all->len <= strlen("["))
+static tb_str_t join_changes(const relayed_turn_t *relayed, tb_pool_t *pool) {
+    if (relayed->fitting_changes.len <= strlen("["))
         return tb_buf_str(&relayed->changes);
-    TB_JSON_EACH_ITEM (change,
-                       tb_json_read(relayed->pool, tb_buf_str(&relayed->changes), &(tb_err_t){0}))
-        tb_json_add_raw(all, NULL, change->span);
-    tb_json_close_array(all);
-    return tb_buf_str(all);
+    tb_buf_t all = {0};
+    tb_buf_add(&all, tb_buf_str(&relayed->fitting_changes));
+    TB_JSON_EACH_ITEM (change, tb_json_read(pool, tb_buf_str(&relayed->changes), &(tb_err_t){0}))
+        tb_json_add_raw(&all, NULL, change->span);
+    tb_json_close_array(&all);
+    const tb_str_t joined = tb_pool_copy(pool, tb_buf_str(&all));
+    tb_buf_free(&all);
+    return joined;
 }
 
 static tb_log_kind_t plan_ending(void *content, const tb_record_t *ending, tb_records_t *records) {
@@ -240,7 +244,7 @@ static tb_log_kind_t plan_ending(void *content, const tb_record_t *ending, tb_re
                                        .is_logged = calls.is_logged,
                                        .call_count = calls.count,
                                        .end = relayed->end,
-                                       .changes = join_changes(relayed),
+                                       .changes = join_changes(relayed, relayed->pool),
                                        .context = relayed->request.context};
     tb_records_add(records, tb_relayed_plan_ending(history_of(relayed), &parts));
     return TB_MAIN_LOG;

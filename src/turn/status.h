@@ -15,6 +15,11 @@ typedef enum {
 } tb_status_t;
 #define TB_STATUS_COUNT (TB_STATUS_OVER_CONCURRENCY + 1)
 
+/* A cause of TB_STATUS_OVER_LIMIT. */
+#define TB_QUEUE_FULL_FORMAT                                                                       \
+    "conversation \"%s\" has %zu turns waiting, which is the limit; wait, or raise "               \
+    "turns.max_queued"
+
 /* The cause of TB_STATUS_UNKNOWN for a turn that goes on with a cancelled task. */
 #define TB_CANCELLED_TASK_ADVICE                                                                   \
     "the task was cancelled; stop working on it, and take the next message"

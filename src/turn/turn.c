@@ -4,6 +4,11 @@
 
 #include <stdlib.h>
 
+/* How long an append waits for a database that is away. The first is sent again only to learn
+ * whether it was stored. A later one has an answer that is paid for. */
+#define OPENING_PATIENCE (2 * TB_SECOND)
+#define ANSWER_PATIENCE (60 * TB_SECOND)
+
 #define TURN_AT(queue_place) TB_OWNER(queue_place, tb_turn_t, place)
 
 tb_host_t *tb_turn_host(const tb_turn_t *turn) {
@@ -81,6 +86,7 @@ static tb_agent_t *close_turn(tb_turn_t *turn) {
     tb_admission_leave(turns->admission, &turn->admitted);
     tb_turn_count_memory(turn, 0);
     turn->kind->free(turn->content);
+    tb_record_free(turn->progress);
     tb_record_free(turn->fallback);
     tb_record_free(turn->ending);
     tb_span_free(turn->span);
@@ -136,7 +142,9 @@ void tb_turn_send_last(tb_turn_t *turn, const tb_event_t *event, const tb_record
 
 static void append(tb_turn_t *turn, tb_log_kind_t log, tb_records_t *records) {
     turn->waits_for_log = true;
-    tb_queue_append(&turn->place, log, records);
+    const bool only_logs_opening = turn->place.request && turn->start->start.finish &&
+                                   turn->place.request->purpose != TB_FOR_CANCEL;
+    tb_queue_append(&turn->place, log, records, turn->state == LOGGING_ENDING || only_logs_opening);
 }
 
 void tb_turn_log_opening(tb_turn_t *turn, const tb_record_t *start, tb_records_t *records) {
@@ -166,22 +174,38 @@ static bool has_progress(const tb_turn_t *turn) {
     return turn->kind->has_progress && turn->kind->has_progress(turn->content);
 }
 
+/* The record is kept, because another replica's append may come first. */
+static void log_progress(tb_turn_t *turn) {
+    if (!turn->progress)
+        turn->progress = turn->kind->plan_progress(turn->content);
+    tb_records_t records = {0};
+    tb_records_add(&records, tb_record_hold(turn->progress));
+    append(turn, TB_MAIN_LOG, &records);
+}
+
+static bool has_lost_its_log(const tb_turn_t *turn) {
+    return turn->is_opening_stored &&
+           turn->log_id != tb_conversation_log_id(tb_turn_conversation(turn));
+}
+
 void tb_turn_log_progress(tb_turn_t *turn) {
     if (turn->state != RUNNING || turn->waits_for_log ||
-        !(turn->fallback || turn->ending || has_progress(turn)))
+        !(turn->progress || turn->fallback || turn->ending || has_progress(turn)))
         return;
     if (!tb_conversation_is_ready(tb_turn_conversation(turn))) {
-        /* The append of a turn beside this one has failed. */
+        /* A turn beside this one is appending to a shared store, or its append has failed. */
         turn->waits_for_log = true;
-        tb_queue_put_back(&turn->place);
+        tb_queue_wait(&turn->place);
+    } else if (has_lost_its_log(turn)) {
+        /* The caller still uses the turn, so it ends at the next tick. */
+        turn->waits_for_log = turn->is_log_gone = true;
+        tb_host_wake_soon(tb_turn_host(turn));
+    } else if (turn->progress || !(turn->fallback || turn->ending)) {
+        log_progress(turn);
     } else if (turn->fallback) {
         log_fallback(turn);
-    } else if (turn->ending) {
-        log_ending(turn);
     } else {
-        tb_records_t records = {0};
-        turn->kind->plan_progress(turn->content, &records);
-        append(turn, TB_MAIN_LOG, &records);
+        log_ending(turn);
     }
 }
 
@@ -273,22 +297,6 @@ static void refuse_other_api(tb_turn_t *turn) {
                    err.text);
 }
 
-static void on_ready(tb_queue_place_t *place) {
-    tb_turn_t *turn = TURN_AT(place);
-    const tb_conversation_api_t api = tb_conversation_api(tb_turn_conversation(turn));
-    turn->waits_for_log = false;
-    if (turn->awaits_whole_log) {
-        turn->awaits_whole_log = false;
-        turn->kind->opened(turn->content);
-    } else if (turn->state != QUEUED) {
-        tb_turn_log_progress(turn);
-    } else if (api != TB_API_NONE && api != turn->kind->api) {
-        refuse_other_api(turn);
-    } else {
-        turn->kind->begin(turn->content);
-    }
-}
-
 /* Ends a turn that has begun, when its log cannot take what is left of it. */
 static void give_up(tb_turn_t *turn, const char *cause, const char *advice) {
     tb_dispatcher_t *dispatcher = turn->turns->deps.dispatcher;
@@ -307,17 +315,63 @@ static void give_up(tb_turn_t *turn, const char *cause, const char *advice) {
         tb_dispatcher_run(dispatcher);
 }
 
+void tb_turn_end_without_log(tb_turn_t *turn) {
+    tb_err_t cause;
+    tb_err_set(&cause, TB_LOG_REPLACED_FORMAT,
+               TB_FMT(tb_conversation_id_name(tb_str(turn->place.conversation_name))));
+    give_up(turn, cause.text, "retry the turn");
+}
+
+static void on_ready(tb_queue_place_t *place) {
+    tb_turn_t *turn = TURN_AT(place);
+    const tb_conversation_api_t api = tb_conversation_api(tb_turn_conversation(turn));
+    turn->waits_for_log = false;
+    if (has_lost_its_log(turn)) {
+        tb_turn_end_without_log(turn);
+    } else if (turn->awaits_whole_log) {
+        turn->awaits_whole_log = false;
+        turn->kind->opened(turn->content);
+    } else if (turn->state != QUEUED) {
+        tb_turn_log_progress(turn);
+    } else if (api != TB_API_NONE && api != turn->kind->api) {
+        refuse_other_api(turn);
+    } else {
+        turn->kind->begin(turn->content);
+    }
+}
+
+/* Nothing of a relayed turn's record was written, because another replica came first. The record is
+ * planned again once the conversation has caught up. */
+static void handle_lost_race(tb_turn_t *turn) {
+    if (turn->is_opening_stored) {
+        turn->state = RUNNING;
+        turn->waits_for_log = true;
+        tb_queue_put_back(&turn->place);
+    } else if (turn->ending) {
+        turn->kind->ending_logged(turn->content, turn->ending); /* The log has nothing to end. */
+    } else {
+        turn->state = QUEUED;
+        tb_queue_put_back(&turn->place);
+    }
+}
+
 static void handle_failed_append(tb_turn_t *turn, tb_log_status_t status, const char *cause) {
-    /* The operator has repaired or restored the file. The turn starts over, once, on the history
-     * as it now is, and the agent need not notice. */
-    if (status == TB_LOG_CHANGED && !turn->is_opening_stored && !turn->ending &&
-        !turn->was_put_back) {
+    const bool is_outdated =
+        status == TB_LOG_BEHIND || status == TB_LOG_HOLD_LOST || status == TB_LOG_REPLACED;
+    const bool is_untouched = !turn->is_opening_stored && !turn->ending;
+    if (is_outdated && turn->kind->api == TB_API_HTTP) {
+        handle_lost_race(turn);
+    } else if (status == TB_LOG_AWAY && is_untouched) {
+        tb_turn_refuse(turn, TB_STATUS_UNAVAILABLE, cause);
+    } else if ((status == TB_LOG_CHANGED || is_outdated) && is_untouched && !turn->was_put_back) {
+        /* The log has been repaired or restored, or has gone on elsewhere. The turn starts over,
+         * once, on the history as it now is, and the agent need not notice. */
         turn->was_put_back = true;
         turn->state = QUEUED;
         tb_queue_put_back(&turn->place);
     } else if (turn->is_opening_stored || turn->kind->api == TB_API_HTTP) {
         give_up(turn, cause, "retry the turn");
-    } else if (status == TB_LOG_UNANSWERED) {
+    } else if (status == TB_LOG_UNANSWERED || status == TB_LOG_AWAY) {
         give_up(turn, cause,
                 "send this request again; it may have been stored, and is then not doubled");
     } else {
@@ -328,10 +382,12 @@ static void handle_failed_append(tb_turn_t *turn, tb_log_status_t status, const 
 static void on_appended(tb_queue_place_t *place, tb_log_status_t status, const char *cause) {
     tb_turn_t *turn = TURN_AT(place);
     turn->waits_for_log = false;
+    turn->database_deadline = 0;
     if (status != TB_LOG_DONE) {
         handle_failed_append(turn, status, cause);
     } else if (turn->state == LOGGING_OPENING) {
         turn->is_opening_stored = true;
+        turn->log_id = tb_conversation_log_id(tb_turn_conversation(turn));
         turn->kind->opened(turn->content);
     } else if (turn->state == LOGGING_FALLBACK) {
         tb_attempt_free(turn->attempt);
@@ -339,6 +395,7 @@ static void on_appended(tb_queue_place_t *place, tb_log_status_t status, const c
         tb_record_replace(&turn->fallback, NULL);
         turn->kind->opened(turn->content);
     } else if (turn->state == RUNNING) {
+        tb_record_replace(&turn->progress, NULL);
         turn->kind->progress_logged(turn->content);
         tb_turn_log_progress(turn);
     } else {
@@ -354,11 +411,24 @@ static void on_load_failed(tb_queue_place_t *place, tb_status_t status, const ch
         give_up(turn, cause, "retry the turn");
 }
 
+static bool waits_for_database(tb_queue_place_t *place) {
+    tb_turn_t *turn = TURN_AT(place);
+    const tb_ms_t now = tb_host_now(tb_turn_host(turn));
+    if (turn->state == QUEUED)
+        return false;
+    if (turn->database_deadline == 0)
+        turn->database_deadline =
+            now + (turn->state == LOGGING_OPENING ? OPENING_PATIENCE : ANSWER_PATIENCE);
+    return now < turn->database_deadline;
+}
+
 /* ---- Opening ---- */
 
 void tb_turns_add(tb_turns_t *turns, const tb_turn_spec_t *spec) {
-    static const tb_queue_handlers_t handlers = {
-        .ready = on_ready, .appended = on_appended, .load_failed = on_load_failed};
+    static const tb_queue_handlers_t handlers = {.ready = on_ready,
+                                                 .appended = on_appended,
+                                                 .load_failed = on_load_failed,
+                                                 .waits_for_database = waits_for_database};
     tb_turn_t *turn = tb_alloc(sizeof *turn);
     *turn = (tb_turn_t){.turns = turns,
                         .kind = spec->kind,

@@ -14,7 +14,7 @@
  * `finish` turn it only logs its messages. A relayed turn (relayed.h) brings a whole request. */
 #pragma once
 
-#include "conversation/conversation.h"
+#include "conversation/sharing.h"
 #include "policy/budget.h"
 #include "policy/ledger.h"
 #include "policy/pauses.h"

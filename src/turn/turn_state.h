@@ -56,7 +56,11 @@ struct tb_turn {
     bool is_opening_stored, was_put_back, has_streamed, is_cancelled, is_erased;
     /* It has an append under way, or waits for its conversation to be loaded again. */
     bool waits_for_log;
-    bool awaits_whole_log; /* See tb_turn_await_whole_log. */
+    bool awaits_whole_log;       /* See tb_turn_await_whole_log. */
+    uint64_t log_id;             /* Of the log that has its opening. */
+    bool is_log_gone;            /* That log was erased or repaired at another replica. */
+    tb_ms_t database_deadline;   /* Until when it waits for a database that is away, or 0. */
+    const tb_record_t *progress; /* From when it is planned until it is stored. */
     tb_fallbacks_t fallbacks;
     tb_bill_t *early_bill; /* See tb_turn_reserve_early. The attempt takes it over. */
     tb_attempt_t *attempt;
@@ -72,6 +76,7 @@ tb_ms_t tb_turn_age(const tb_turn_t *turn);
 void tb_turn_end(tb_turn_t *turn, const tb_record_t *ending); /* Takes over `ending`. */
 /* Ends a turn that has begun and has no ending yet, whatever its attempt is doing. */
 void tb_turn_interrupt(tb_turn_t *turn, tb_record_t *ending);
+void tb_turn_end_without_log(tb_turn_t *turn); /* Frees a turn whose log is gone. */
 void tb_turn_drop_early_bill(tb_turn_t *turn);
 void tb_turns_check_emptied(
     tb_turns_t *turns); /* Ends a drain that has nothing left to wait for. */

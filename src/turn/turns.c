@@ -81,7 +81,9 @@ void tb_turns_tick(tb_turns_t *turns) {
         tb_host_wake_by(host, turns->drain.deadline);
     TB_LIST_EACH (link, &turns->open) {
         tb_turn_t *turn = TB_OWNER(link, tb_turn_t, link);
-        if (now >= turns->drain.deadline)
+        if (turn->is_log_gone)
+            tb_turn_end_without_log(turn);
+        else if (now >= turns->drain.deadline)
             stop_for_drain(turn);
         else if (now >= turn->deadline)
             time_out(turn);
@@ -119,7 +121,7 @@ tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps) {
     tb_turns_t *turns = tb_alloc(sizeof *turns);
     turns->deps = *deps;
     turns->admission = tb_admission_new(deps->host, deps->scheduler, deps->pauses);
-    turns->queues = tb_queues_new(deps->conversations);
+    turns->queues = tb_queues_new(deps->host, deps->conversations);
     turns->totals = tb_totals_new();
     turns->health = tb_model_health_new(deps->host);
     turns->drain.deadline = TB_NEVER;

@@ -1,0 +1,171 @@
+#include "conversation/sharing.h"
+
+#include "conversation/conversation_state.h"
+
+#include <stdlib.h>
+
+/* Only a holder that dies makes a waiter wait this long, since one that gives back says so. */
+#define HELD_RETRY 500
+#define AWAY_RETRY 200
+#define HOLD_DIGITS 15
+
+bool tb_conversation_is_shared(const tb_conversation_t *conversation) {
+    return conversation->cache->logs->catch_up != NULL;
+}
+
+uint64_t tb_conversation_log_id(const tb_conversation_t *conversation) {
+    return conversation->sharing.log_id;
+}
+
+/* ---- The hold ---- */
+
+static uint64_t new_hold_number(const tb_host_t *host) {
+    const tb_id_t id = tb_host_new_id(host);
+    return 1 + strtoull(id.hex + strlen(id.hex) - HOLD_DIGITS, NULL, 16);
+}
+
+static void forget_hold(tb_sharing_t *sharing) {
+    sharing->hold = (tb_hold_t){0};
+    sharing->is_held = sharing->is_held_elsewhere = false;
+}
+
+tb_hold_t tb_conversation_hold(const tb_conversation_t *conversation) {
+    return conversation->sharing.hold;
+}
+
+bool tb_conversation_is_held(const tb_conversation_t *conversation) {
+    return conversation->sharing.is_held;
+}
+
+bool tb_conversation_is_held_elsewhere(const tb_conversation_t *conversation) {
+    return conversation->sharing.is_held_elsewhere;
+}
+
+void tb_conversation_give_back_with_append(tb_conversation_t *conversation) {
+    conversation->sharing.hold.ends = conversation->sharing.is_held;
+}
+
+static void end_hold(tb_conversation_t *conversation) {
+    tb_sharing_t *sharing = &conversation->sharing;
+    if (sharing->hold.number != 0)
+        conversation->cache->logs->give_back(conversation->name, sharing->hold.number);
+    forget_hold(sharing);
+}
+
+static bool is_busy(const tb_conversation_t *conversation) {
+    return conversation->state == LOADING || conversation->state == APPENDING;
+}
+
+void tb_conversation_give_back(tb_conversation_t *conversation) {
+    if (!is_busy(conversation))
+        end_hold(conversation);
+}
+
+void tb_sharing_stop(tb_conversation_t *conversation) {
+    end_hold(conversation);
+    tb_list_remove(&conversation->sharing.retry_link);
+}
+
+/* ---- Catching up ---- */
+
+uint64_t tb_conversation_moment(const tb_conversation_t *conversation) {
+    return conversation->sharing.reads_begun;
+}
+
+void tb_sharing_read_on(tb_conversation_t *conversation, tb_log_kind_t log) {
+    conversation->state = LOADING;
+    conversation->busy_log = log;
+    conversation->cache->logs->catch_up(conversation->logs[log]);
+}
+
+bool tb_conversation_catch_up(tb_conversation_t *conversation, uint64_t moment, bool takes) {
+    tb_sharing_t *sharing = &conversation->sharing;
+    if (conversation->state == READY &&
+        (sharing->is_held || (!takes && sharing->last_read_done > moment)))
+        return true;
+    if (is_busy(conversation) || sharing->retry_link.next)
+        return false;
+    if (!takes)
+        end_hold(conversation);
+    else if (sharing->hold.number == 0)
+        sharing->hold.number = new_hold_number(conversation->cache->host);
+    sharing->reads_begun++;
+    if (conversation->state == STALE)
+        tb_conversation_reload(conversation);
+    else
+        tb_sharing_read_on(conversation, TB_MAIN_LOG);
+    return false;
+}
+
+/* ---- Trying again ---- */
+
+static void retry_in(tb_conversation_t *conversation, tb_ms_t wait) {
+    tb_sharing_t *sharing = &conversation->sharing;
+    sharing->retry_at = tb_host_deadline_in(conversation->cache->host, wait);
+    tb_list_remove(&sharing->retry_link);
+    tb_list_append(&conversation->cache->retries, &sharing->retry_link);
+}
+
+void tb_conversation_cache_hold_is_free(tb_conversation_cache_t *cache, const char *log_name) {
+    tb_conversation_t *conversation = tb_map_get(&cache->by_name, log_name);
+    if (conversation && conversation->sharing.is_held_elsewhere &&
+        conversation->sharing.retry_link.next)
+        retry_in(conversation, 0);
+}
+
+/* A handler may release other conversations, so the search starts anew after each. */
+void tb_conversation_cache_retry(tb_conversation_cache_t *cache) {
+    for (tb_link_t *link = tb_list_first(&cache->retries); link;) {
+        tb_conversation_t *conversation = TB_OWNER(link, tb_conversation_t, sharing.retry_link);
+        if (tb_host_now(cache->host) < conversation->sharing.retry_at) {
+            tb_host_wake_by(cache->host, conversation->sharing.retry_at);
+            link = tb_list_next(&cache->retries, link);
+            continue;
+        }
+        tb_list_remove(link);
+        if (conversation->state == APPENDING)
+            cache->logs->append_again(conversation->logs[conversation->busy_log]);
+        else
+            conversation->handlers->may_retry(conversation->owner);
+        link = tb_list_first(&cache->retries);
+    }
+}
+
+/* ---- What the store answers ---- */
+
+static void note_success(tb_conversation_t *conversation) {
+    tb_sharing_t *sharing = &conversation->sharing;
+    if (conversation->busy_log == TB_MAIN_LOG)
+        sharing->log_id = conversation->cache->logs->log_id(conversation->logs[TB_MAIN_LOG]);
+    if (conversation->state == APPENDING) {
+        if (sharing->hold.ends)
+            forget_hold(sharing);
+        return;
+    }
+    sharing->is_held = sharing->hold.number != 0;
+    sharing->is_held_elsewhere = false;
+    if (conversation->busy_log == TB_MAIN_LOG)
+        sharing->last_read_done = sharing->reads_begun;
+    else
+        sharing->is_router_log_behind = false;
+}
+
+bool tb_sharing_note_status(tb_conversation_t *conversation, tb_log_status_t status,
+                            const char *cause) {
+    tb_sharing_t *sharing = &conversation->sharing;
+    tb_list_remove(&sharing->retry_link);
+    if (status == TB_LOG_DONE) {
+        note_success(conversation);
+        return true;
+    }
+    if (status == TB_LOG_AWAY && conversation->state == APPENDING &&
+        conversation->handlers->append_waits(conversation->owner, cause)) {
+        retry_in(conversation, AWAY_RETRY);
+        return false;
+    }
+    sharing->is_held = sharing->hold.ends = false;
+    sharing->is_held_elsewhere = status == TB_LOG_HELD;
+    if (conversation->state == LOADING && (status == TB_LOG_HELD || status == TB_LOG_AWAY))
+        retry_in(conversation, status == TB_LOG_HELD ? HELD_RETRY : AWAY_RETRY);
+    return true;
+}
