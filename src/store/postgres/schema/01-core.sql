@@ -15,22 +15,28 @@ RETURN (extract(epoch FROM clock_timestamp()) * 1000)::bigint;
 -- remembers of the old one is taken for current.
 CREATE TABLE logs (
     id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-    name text COLLATE "C" NOT NULL UNIQUE, -- The conversation's id.
+    name text COLLATE "C" NOT NULL UNIQUE, -- The conversation's id, and for a router's log a suffix.
     lines bigint NOT NULL DEFAULT 0,
     bytes bigint NOT NULL DEFAULT 0,
     seq bigint NOT NULL DEFAULT 0, -- This and `hash` are those of the last record.
     hash text NOT NULL DEFAULT '',
     changed_ms bigint NOT NULL DEFAULT now_ms(),
-    holder bigint -- The session that has taken the conversation, if that is still alive.
+    -- Only append_logs sets this. It then need not read the last line to learn how that ends.
+    was_appended_to boolean NOT NULL DEFAULT false
 ) WITH (fillfactor = 70);
 
 CREATE TABLE lines (
-    log bigint NOT NULL REFERENCES logs ON DELETE CASCADE,
+    log bigint NOT NULL REFERENCES logs ON DELETE CASCADE ON UPDATE CASCADE,
     number bigint NOT NULL, -- From 1. Blank lines count too.
     start bigint NOT NULL, -- The offset that it would have in a file.
     bytes bytea NOT NULL, -- Exact, with the line's end.
     PRIMARY KEY (log, number)
 );
+DO $$ BEGIN
+    ALTER TABLE lines ALTER bytes SET COMPRESSION lz4; -- Much faster than the default.
+EXCEPTION WHEN feature_not_supported THEN
+    NULL;
+END $$;
 
 -- The other parts of a history, in pieces, by the names that they have in history/files.h.
 CREATE TABLE files (
