@@ -1,12 +1,13 @@
 # The simulation of t/sim. `make unit` runs it for a moment; `make sim` and sim-sanitize build it.
 
 .PHONY: sim sim-sanitize simulate sim-mutant
-SIM = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/sim/*.c)) $(OUT)/libtightbeam.a
+SIM = $(patsubst %.c,$(OUT)/obj/%.o,$(wildcard t/sim/*.c t/sim/replicas/*.c)) $(OUT)/libtightbeam.a
 
 unit: | simulate
 
 simulate: $(OUT)/sim
 	@$<
+	@$< --replicas
 
 # t/property tries it on mutants.
 driver sim: $(OUT)/sim

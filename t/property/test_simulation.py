@@ -107,16 +107,35 @@ BUGS = {
         "retries before the wait is over",
     ),
 }
+REPLICAS_BUGS = {
+    "a history in memory is taken for current": (
+        "conversation/sharing.c", "last_read_done > moment", "last_read_done > 0 * moment",
+        "a recall gets a history that lacks a stored turn",
+    ),
+    "the router's log does not catch up": (
+        "conversation/conversation.c", "is_router_log_behind = true", "is_router_log_behind = false",
+        "a request that has a logged answer is run again",
+    ),
+    "a lost race takes no hold": (
+        "turn/queue.c", "has_lost_race |= !queue->running", "has_lost_race = false",
+        "a record loses two races in a row",
+    ),
+    "a turn goes on in a log that was replaced": (
+        "turn/turn.c", "return turn->is_opening_stored &&", "return false &&",
+        "is logged without its request|goes on after its ending|is not logged|is logged twice",
+    ),
+}
 
 
 def run(command):
     return subprocess.run(command, capture_output=True, text=True, timeout=60)
 
 
-@pytest.mark.parametrize("bug", BUGS)
+@pytest.mark.parametrize("bug", BUGS | REPLICAS_BUGS)
 def test_the_simulation_finds(bug, tmp_path):
-    path, old, new, finding = BUGS[bug]
-    result = run([build_mutant("sim-mutant", path, old, new, tmp_path)])
+    path, old, new, finding = (BUGS | REPLICAS_BUGS)[bug]
+    flags = ["--replicas"] if bug in REPLICAS_BUGS else []
+    result = run([build_mutant("sim-mutant", path, old, new, tmp_path), *flags])
     assert result.returncode == 1, result.stdout
     broken, advice = result.stdout.splitlines()
     assert re.search(finding, broken)

@@ -63,6 +63,18 @@ void disk_save_point(void *log, const tb_saved_point_t *point) {
         points_check_saved(point, &file->stored);
 }
 
+const tb_record_t *disk_read_back(const char *log_name, const tb_record_t *record) {
+    tb_buf_t line = {0};
+    tb_err_t err;
+    tb_record_encode(&line, record, "now");
+    line.len--;
+    sim_trace("  append to %s: %.*s", log_name, TB_FMT(tb_buf_str(&line)));
+    const tb_record_t *copy = tb_record_decode(tb_buf_str(&line), &err);
+    SIM_CHECK(copy, "a line cannot be read back: %s", err.text);
+    tb_buf_free(&line);
+    return copy;
+}
+
 void disk_append(void *log, const tb_records_t *records) {
     file_t *file = log;
     const bool is_side_by_side = !file->history && file->state == APPENDING;
@@ -73,16 +85,9 @@ void disk_append(void *log, const tb_records_t *records) {
     file->appends++;
     file->state = APPENDING;
     for (size_t i = 0; !sim.is_dead && i < records->count; i++) {
-        tb_buf_t line = {0};
-        tb_err_t err;
-        tb_record_encode(&line, records->items[i], "now");
-        line.len--;
-        sim_trace("  append to %s: %.*s", file->name, TB_FMT(tb_buf_str(&line)));
-        const tb_record_t *record = tb_record_decode(tb_buf_str(&line), &err);
-        SIM_CHECK(record, "a line cannot be read back: %s", err.text);
+        const tb_record_t *record = disk_read_back(file->name, records->items[i]);
         clients_check_record(file->name, record);
         tb_records_add(&file->unsynced, record);
-        tb_buf_free(&line);
     }
 }
 

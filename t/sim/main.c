@@ -18,17 +18,29 @@
 #define RUN_SECONDS_MAX 120
 #define STEPS_TO_SEE_ALL 50000
 
-static const char *const tally_names[SIM_TALLIES] = {
-    "steps",      "assignments", "completes", "replays",  "relayed", "returned",   "errors",
-    "log faults", "crashes",     "drains",    "reloads",  "acks",    "replies",    "cancels",
-    "watched",    "fallbacks",   "reserved",  "erasures", "points",  "whole loads"};
+enum { ALONE = 1, REPLICAS = 2, BOTH = ALONE | REPLICAS };
+
+static const struct {
+    const char *name;
+    unsigned simulations;
+} tallies[SIM_TALLIES] = {
+    {"steps", BOTH},          {"assignments", BOTH},    {"completes", BOTH},
+    {"replays", BOTH},        {"relayed", BOTH},        {"returned", ALONE},
+    {"errors", ALONE},        {"log faults", BOTH},     {"crashes", BOTH},
+    {"drains", BOTH},         {"reloads", ALONE},       {"acks", ALONE},
+    {"replies", ALONE},       {"cancels", ALONE},       {"watched", ALONE},
+    {"fallbacks", BOTH},      {"reserved", ALONE},      {"erasures", ALONE},
+    {"points", ALONE},        {"whole loads", ALONE},   {"waits", REPLICAS},
+    {"lost races", REPLICAS}, {"lost holds", REPLICAS}, {"replaced logs", REPLICAS},
+    {"outages", REPLICAS},
+};
 
 static bool passes(uint64_t seed) {
     const pid_t child = fork();
     if (child == 0) {
         alarm(RUN_SECONDS_MAX);
         sim.random = seed * 0x2545f4914f6cdd1d;
-        sim_run();
+        (sim.has_replicas ? sim_run_replicas : sim_run)();
         exit(0);
     }
     int status;
@@ -43,7 +55,9 @@ static bool report(uint64_t first, uint64_t last) {
     bool saw_all = true;
     printf("sim: seeds %" PRIu64 " to %" PRIu64, first, last);
     for (size_t i = 0; i < SIM_TALLIES; i++) {
-        printf(", %" PRIu64 " %s", sim.tallies[i], tally_names[i]);
+        if (!(tallies[i].simulations & (sim.has_replicas ? REPLICAS : ALONE)))
+            continue;
+        printf(", %" PRIu64 " %s", sim.tallies[i], tallies[i].name);
         saw_all &= sim.tallies[i] > 0;
     }
     putchar('\n');
@@ -63,10 +77,13 @@ static bool read_options(int argc, char **argv, uint64_t *seed, uint64_t *steps)
     static const struct option options[] = {{"seed", required_argument, NULL, 's'},
                                             {"steps", required_argument, NULL, 'n'},
                                             {"trace", no_argument, NULL, 't'},
+                                            {"replicas", no_argument, NULL, 'r'},
                                             {0}};
     for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
         if (option == 't')
             sim.traces = true;
+        else if (option == 'r')
+            sim.has_replicas = true;
         else if (option == '?' || !read_number(optarg, option == 's' ? seed : steps))
             return false;
     }
@@ -76,7 +93,7 @@ static bool read_options(int argc, char **argv, uint64_t *seed, uint64_t *steps)
 int main(int argc, char **argv) {
     uint64_t first = 1, steps = DEFAULT_STEPS;
     if (!read_options(argc, argv, &first, &steps)) {
-        fputs("usage: sim [--seed FIRST] [--steps N] [--trace]\n"
+        fputs("usage: sim [--replicas] [--seed FIRST] [--steps N] [--trace]\n"
               "Runs seeds until N steps are done; with --trace, only the first.\n",
               stderr);
         return 2;
@@ -89,8 +106,9 @@ int main(int argc, char **argv) {
         tb_die("cannot map memory for the tallies");
     for (uint64_t seed = first;; seed++) {
         if (!passes(seed)) {
-            printf("sim: seed %" PRIu64 " failed; replay it with: %s --seed %" PRIu64 " --trace\n",
-                   seed, argv[0], seed);
+            printf("sim: seed %" PRIu64 " failed; replay it with: %s%s --seed %" PRIu64
+                   " --trace\n",
+                   seed, argv[0], sim.has_replicas ? " --replicas" : "", seed);
             return 1;
         }
         if (sim.traces || sim.tallies[SIM_STEPS] >= steps)

@@ -67,6 +67,8 @@ void *disk_open(const char *name, tb_conversation_t *conversation);
 void *disk_open_at_point(const char *name, tb_conversation_t *conversation);
 bool disk_wants_point(void *log);
 void disk_save_point(void *log, const tb_saved_point_t *point);
+/* The record as it would be loaded from its line. The caller frees it. */
+const tb_record_t *disk_read_back(const char *log_name, const tb_record_t *record);
 void disk_append(void *log, const tb_records_t *records);
 void disk_close(void *log);
 bool disk_work(void);

@@ -17,6 +17,7 @@ typedef struct {
     uint64_t turn;
     const tb_record_t *ending;
     unsigned logged_calls; /* A bit for each. */
+    uint64_t lost_race_at; /* 1 + the count of faults when its latest append lost a race, or 0. */
     /* As its Job has it. */
     bool was_called, has_head;
     char sent[32];
@@ -27,6 +28,8 @@ typedef struct {
 
 relay_t *relay_new(const char *conversation);
 relay_t *relay_named(tb_str_t name);
+relay_t *relay_find(const char *conversation, uint64_t turn);
+uint64_t relay_last_turn(const char *conversation);
 void relay_store(const char *conversation, const tb_record_t *record);
 
 /* ---- relay_provider.c ---- */
@@ -40,7 +43,7 @@ bool relay_agents_ask(void);
 bool relay_agents_hang_up(void);
 bool relay_agents_pause(void);
 bool relay_agents_resume(void);
-void relay_agents_cut_off(void);
+void relay_agents_cut_off(void); /* Those that have asked `sim.engine`. */
 bool relay_agents_are_waiting(void);
 /* Sends a request, while no agent is waiting. `code` is filled in; 0 is success. */
 void relay_agents_probe(size_t conversation, int32_t *code);

@@ -1,5 +1,6 @@
 /* Agents of the HTTP API. They share conversations, read slowly, and check each byte that they get
  * against the disk. */
+#include "conversation/relayed_state.h"
 #include "parties.h"
 #include "relay.h"
 
@@ -8,6 +9,9 @@
 typedef struct {
     tb_agent_t agent;
     tb_recall_t recall;
+    const tb_engine_t *engine;
+    /* The conversation's turns when it began to recall, and the faults until then. */
+    uint64_t turns_before, faults_before;
     relay_t *relay;  /* NULL while it asks nothing. */
     tb_pool_t *pool; /* Of its request, and freed with it, so that a later use shows. */
     tb_relayed_request_t request;
@@ -62,7 +66,8 @@ static void check_last_event(const relay_agent_t *agent, const tb_event_t *event
     const bool is_complete = event->type == TB_EVENT_COMPLETE;
     SIM_CHECK(!is_complete || (relay->ending && relay->ending->type == TB_RECORD_MESSAGE),
               "a relayed answer is complete before it is synced");
-    SIM_CHECK(is_complete || relay->ending || tb_turn_error_is_log_failure(&event->error) ||
+    SIM_CHECK(is_complete || relay->ending || (sim.has_replicas && relay->turn == 0) ||
+                  tb_turn_error_is_log_failure(&event->error) ||
                   (event->error.code == TB_ERASED_CODE && eraser_is_erasing(relay->conversation)),
               "a relayed turn fails before that is synced");
     SIM_CHECK(agent->received == relay->sent_len || !(is_complete || event->relay_end.was_reported),
@@ -85,7 +90,11 @@ static void on_recalled(tb_recall_t *recall, const tb_relayed_history_t *history
     SIM_CHECK(history, "a recall gets no history");
     SIM_CHECK(!recall->needs_whole_log || !tb_relayed_history_is_partial(history),
               "a recall that needs the whole log gets a part");
-    TB_OWNER(recall, relay_agent_t, recall)->has_recalled = true;
+    relay_agent_t *agent = TB_OWNER(recall, relay_agent_t, recall);
+    SIM_CHECK(history->last_turn >= agent->turns_before ||
+                  agent->faults_before != sim.tallies[SIM_LOG_FAULTS] + sim.tallies[SIM_ERASURES],
+              "a recall gets a history that lacks a stored turn");
+    agent->has_recalled = true;
 }
 
 static void on_recall_refused(tb_recall_t *recall, tb_status_t status, const char *cause) {
@@ -110,6 +119,9 @@ static void prepare(relay_agent_t *agent, const char *conversation) {
     agent->agent = (tb_agent_t){.refuse = on_refused, .logged = on_logged, .event = on_event};
     agent->recall = (tb_recall_t){
         .loaded = on_recalled, .refuse = on_recall_refused, .needs_whole_log = sim_chance(30)};
+    agent->engine = sim.engine;
+    agent->turns_before = agent->trespasses ? 0 : relay_last_turn(conversation);
+    agent->faults_before = sim.tallies[SIM_LOG_FAULTS] + sim.tallies[SIM_ERASURES];
     agent->relay = relay_new(conversation);
     agent->pool = tb_pool_new();
     const tb_str_t name = agent->relay->name;
@@ -126,6 +138,7 @@ static void prepare(relay_agent_t *agent, const char *conversation) {
 
 static void open_turn(relay_agent_t *agent) {
     agent->has_recalled = false;
+    agent->engine = sim.engine;
     tb_turn_open_relayed(tb_engine_turns(sim.engine), &agent->request, &agent->agent);
 }
 
@@ -195,12 +208,13 @@ bool relay_agents_resume(void) {
 void relay_agents_stop_trespassing(const char *conversation) {
     for (relay_agent_t *agent = agents; agent < agents + AGENTS; agent++)
         if (agent->trespasses && strcmp(agent->relay->conversation, conversation) == 0)
-            finish(agent, -1);
+            hang_up(agent);
 }
 
 void relay_agents_cut_off(void) {
     for (size_t i = 0; i < AGENTS; i++)
-        hang_up(&agents[i]);
+        if (agents[i].engine == sim.engine)
+            hang_up(&agents[i]);
 }
 
 bool relay_agents_are_waiting(void) {

@@ -28,7 +28,7 @@ relay_t *relay_named(tb_str_t name) {
     return relays.items[strtoul(tb_pool_copy(sim.pool, name).ptr + 1, NULL, 10)];
 }
 
-static relay_t *relay_of_turn(const char *conversation, uint64_t turn) {
+relay_t *relay_find(const char *conversation, uint64_t turn) {
     for (size_t i = relays.count; i-- > 0;)
         if (relays.items[i]->turn == turn && !strcmp(relays.items[i]->conversation, conversation))
             return relays.items[i];
@@ -85,6 +85,10 @@ static log_t *log_of(const char *conversation) {
     return &logs[conversation[strlen(conversation) - 1] - '0'];
 }
 
+uint64_t relay_last_turn(const char *conversation) {
+    return log_of(conversation)->last_turn;
+}
+
 void relay_erase(const char *conversation) {
     log_of(conversation)->last_turn = log_of(conversation)->piece_count = 0;
     for (size_t i = 0; i < relays.count; i++)
@@ -99,7 +103,7 @@ void relay_store(const char *conversation, const tb_record_t *record) {
         store_request(log, record);
         return;
     }
-    relay_t *relay = relay_of_turn(conversation, record->turn);
+    relay_t *relay = relay_find(conversation, record->turn);
     SIM_CHECK(!relay->ending, "a relayed turn goes on after its ending");
     if (record->type == TB_RECORD_FALLBACK) {
         SIM_CHECK(relay->texts + relay->calls == 0, "a relayed turn falls back after content");

@@ -2,19 +2,11 @@
 #include "parties.h"
 #include "points.h"
 #include "relay.h"
+#include "steps.h"
 
-#define STORM_STEPS_MAX 4000
-#define CALM_STEPS_MAX 20000
 #define PROBES_MAX 8 /* Each but the last must be refused by the provider. */
 
-typedef struct {
-    bool (*step)(void);
-    unsigned weight;
-    bool is_optional; /* A run may go without it. */
-    bool goes_on;     /* In the calm. */
-} kind_t;
-
-static const kind_t kinds[] = {
+static const sim_step_t kinds[] = {
     {disk_work, 60, .goes_on = true},
     {inbox_file_work, 20, .goes_on = true},
     {spending_work, 30, .goes_on = true},
@@ -48,41 +40,6 @@ static const kind_t kinds[] = {
     {server_crash, 1, .is_optional = true},
 };
 
-static bool take(bool (*step)(void)) {
-    if (!step())
-        return false;
-    sim.tallies[SIM_STEPS]++;
-    if (server_has_drained()) {
-        sim.tallies[SIM_DRAINS]++;
-        server_stop();
-        server_start();
-    }
-    return true;
-}
-
-/* Each run has weights of its own, so that in some the disk is slow, and in others the Jobs. */
-static void storm(void) {
-    size_t bounds[TB_COUNT(kinds)], total = 0;
-    for (size_t i = 0; i < TB_COUNT(kinds); i++) {
-        const bool is_left_out = kinds[i].is_optional && sim_chance(25);
-        bounds[i] = total += is_left_out ? 0 : (size_t)kinds[i].weight << sim_below(4);
-    }
-    for (size_t left = 1 + sim_below(STORM_STEPS_MAX); left > 0;) {
-        const size_t drawn = sim_below(total);
-        size_t i = 0;
-        while (drawn >= bounds[i])
-            i++;
-        left -= take(kinds[i].step);
-    }
-}
-
-static bool take_any(void) {
-    SIM_EACH (i, TB_COUNT(kinds))
-        if (kinds[i].goes_on && take(kinds[i].step))
-            return true;
-    return false;
-}
-
 static const char *unfinished(void) {
     if (agents_are_waiting() || relay_agents_are_waiting() ||
         tb_engine_stats(sim.engine).turns.open > 0)
@@ -94,23 +51,22 @@ static const char *unfinished(void) {
     return tb_engine_is_draining(sim.engine) ? "a drain" : chats_unfinished();
 }
 
-/* Time passes only when nothing else can happen, and with `to_the_end` until no deadline is left.
- */
-static void settle(bool to_the_end) {
-    for (size_t i = 0; i < CALM_STEPS_MAX; i++) {
-        if (take_any() || ((to_the_end || unfinished()) && take(server_sleep)))
-            continue;
-        SIM_CHECK(!unfinished(), "%s waits for ever", unfinished());
+static void restart_if_drained(void) {
+    if (!server_has_drained())
         return;
-    }
-    sim_fail("the engine does not come to rest");
+    sim.tallies[SIM_DRAINS]++;
+    server_stop();
+    server_start();
 }
+
+static const sim_world_t world = {kinds, TB_COUNT(kinds), server_sleep, unfinished,
+                                  restart_if_drained};
 
 static void probe(const char *conversation) {
     for (size_t i = 0; i < PROBES_MAX; i++) {
         tb_turn_error_t ending;
         agents_probe(conversation, &ending);
-        settle(false);
+        steps_settle(&world, false);
         if (ending.code == 0)
             return;
         SIM_CHECK(ending.code == 400, "%s fails with %d though faults have stopped", conversation,
@@ -123,7 +79,7 @@ static void probe(const char *conversation) {
 static void probe_relayed(size_t conversation) {
     int32_t code = -1;
     relay_agents_probe(conversation, &code);
-    settle(false);
+    steps_settle(&world, false);
     SIM_CHECK(code == 0 || code == TB_UNSUPPORTED_CODE,
               "a relayed turn fails with %d though faults have stopped", (int)code);
 }
@@ -135,19 +91,19 @@ void sim_run(void) {
     points_check_rare_states();
     operator_install();
     server_start();
-    storm();
+    steps_storm(&world);
 
     sim_trace("faults stop");
     sim.is_calm = true;
     sim.fault_rate = 0;
     operator_repair();
-    settle(false);
+    steps_settle(&world, false);
     /* Until a cancel's wait for the agent is over, its conversation refuses turns. And a model that
      * has been failing is still skipped, also for a fallback that cannot serve. */
     const tb_ms_t end = tb_host_deadline_in(tb_engine_host(sim.engine),
                                             TB_CANCEL_GRACE + sim.conf->turns.skip_time);
-    while (sim.now < end && take(server_sleep)) {
-        settle(false);
+    while (sim.now < end && steps_take(&world, server_sleep)) {
+        steps_settle(&world, false);
         if (sim.now < end)
             tb_host_wake_by(tb_engine_host(sim.engine), end);
     }
@@ -155,7 +111,7 @@ void sim_run(void) {
         probe(history_at(i)->name);
     for (size_t i = 0; i < SIM_RELAY_CONVERSATIONS; i++)
         probe_relayed(i);
-    settle(true);
+    steps_settle(&world, true);
     server_check_empty();
     server_stop();
 }

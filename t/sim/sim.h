@@ -28,6 +28,11 @@ typedef enum {
     SIM_ERASURES,
     SIM_POINTS,
     SIM_WHOLE_LOADS,
+    SIM_WAITS,
+    SIM_LOST_RACES,
+    SIM_LOST_HOLDS,
+    SIM_REPLACED,
+    SIM_OUTAGES,
     SIM_TALLIES
 } sim_tally_t;
 
@@ -43,6 +48,7 @@ typedef struct {
     bool is_calm;        /* No party fails, and none starts anything new. */
     bool is_dead;        /* The engine has crashed, and what it does while it is freed is void. */
     bool streams_public_text; /* A Job is handing over text that is not the router's. */
+    bool has_replicas;        /* `engine` is then the one that the present step is for. */
     bool traces;
 } sim_t;
 
@@ -64,6 +70,7 @@ TB_PRINTF(1) _Noreturn void sim_fail(const char *format, ...);
     for (size_t i##_left = (count), (i) = i##_left ? sim_below(i##_left) : 0; i##_left > 0;        \
          i##_left--, (i) = ((i) + 1) % (count))
 
-/* ---- run.c ---- */
+/* ---- run.c, and replicas/run.c. Each returns only if every promise held. ---- */
 
-void sim_run(void); /* Returns only if every promise held. */
+void sim_run(void);
+void sim_run_replicas(void);
