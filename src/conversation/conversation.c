@@ -198,10 +198,17 @@ bool tb_conversation_may_load(tb_conversation_t *conversation, size_t bytes) {
     return true;
 }
 
+/* Another replica has written this line of the main log, and perhaps a router's answer after it. An
+ * answer that was read before its turn has had no effect, so that log must then be read anew. */
+static void outdate_router_log(tb_conversation_t *conversation, const tb_record_t *record) {
+    conversation->sharing.is_router_log_behind = true;
+    if (record->turn <= tb_history_last_routed_turn(conversation->history))
+        close_log(conversation, TB_ROUTER_LOG);
+}
+
 void tb_conversation_record_loaded(tb_conversation_t *conversation, const tb_record_t *record) {
-    /* A router's answer always follows lines of the same turn in the main log. */
     if (conversation->busy_log == TB_MAIN_LOG && conversation->logs[TB_ROUTER_LOG])
-        conversation->sharing.is_router_log_behind = true;
+        outdate_router_log(conversation, record);
     apply(conversation, record);
 }
 

@@ -43,6 +43,7 @@ void tb_history_apply_router_record(tb_history_t *history, const tb_record_t *re
 
 bool tb_history_is_empty(const tb_history_t *history); /* It has no message but notes. */
 uint64_t tb_history_last_turn(const tb_history_t *history);
+uint64_t tb_history_last_routed_turn(const tb_history_t *history); /* That the router answered. */
 /* The `turn` record of the latest turn whose messages are all in the log, or NULL. */
 const tb_record_t *tb_history_latest_start(const tb_history_t *history);
 /* The model for a turn that names none. Empty if no agent's turn has had a model yet. */

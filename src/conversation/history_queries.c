@@ -15,6 +15,10 @@ uint64_t tb_history_last_turn(const tb_history_t *history) {
     return history->last_turn;
 }
 
+uint64_t tb_history_last_routed_turn(const tb_history_t *history) {
+    return history->router.answered_turn;
+}
+
 const tb_record_t *tb_history_latest_start(const tb_history_t *history) {
     return history->latest_start;
 }

@@ -29,7 +29,11 @@ static void forget_hold(tb_sharing_t *sharing) {
     sharing->is_held = sharing->is_held_elsewhere = false;
 }
 
+/* A read of the router's log must not take back a hold that was lost, since it would not bring what
+ * the main log has gained meanwhile. */
 tb_hold_t tb_conversation_hold(const tb_conversation_t *conversation) {
+    if (conversation->state == LOADING && conversation->busy_log == TB_ROUTER_LOG)
+        return (tb_hold_t){0};
     return conversation->sharing.hold;
 }
 
@@ -140,14 +144,13 @@ static void note_success(tb_conversation_t *conversation) {
     if (conversation->state == APPENDING) {
         if (sharing->hold.ends)
             forget_hold(sharing);
-        return;
-    }
-    sharing->is_held = sharing->hold.number != 0;
-    sharing->is_held_elsewhere = false;
-    if (conversation->busy_log == TB_MAIN_LOG)
-        sharing->last_read_done = sharing->reads_begun;
-    else
+    } else if (conversation->busy_log == TB_ROUTER_LOG) {
         sharing->is_router_log_behind = false;
+    } else {
+        sharing->is_held = sharing->hold.number != 0;
+        sharing->is_held_elsewhere = false;
+        sharing->last_read_done = sharing->reads_begun;
+    }
 }
 
 bool tb_sharing_note_status(tb_conversation_t *conversation, tb_log_status_t status,

@@ -173,6 +173,16 @@ static tb_log_status_t append_lines(open_log_t *open, log_t *log) {
     return TB_LOG_DONE;
 }
 
+/* A request that was stored but not acknowledged, and then erased, is new to the next log. */
+static void forget_if_erased(const open_log_t *open) {
+    if (open->status != TB_LOG_REPLACED || !open->is_append ||
+        open->records.items[0]->type != TB_RECORD_REQUEST)
+        return;
+    relay_t *relay = relay_named(open->records.items[0]->relayed->asked_model);
+    relay->turn = 0;
+    relay->conversation = log_of(open)->name;
+}
+
 static void carry_out(open_log_t *open) {
     log_t *log = log_of(open);
     open->state = CARRIED_OUT;
@@ -183,6 +193,7 @@ static void carry_out(open_log_t *open) {
     else
         open->status = open->is_append ? append_lines(open, log) : read_lines(open, log);
     open->found_id = log->id;
+    forget_if_erased(open);
     sim_trace("replica %zu %s %s after line %zu with hold %zu: %zu lines, status %d",
               replica_of(open)->number, open->is_append ? "appends to" : "reads", log->name,
               open->lines, (size_t)open->hold.number, open->records.count, (int)open->status);
