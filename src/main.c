@@ -28,6 +28,7 @@
 #include "query/worker.h"
 #include "server/standby.h"
 #include "server/worker.h"
+#include "store/postgres/worker.h"
 #include "store/worker.h"
 #include "trace/worker.h"
 
@@ -89,7 +90,8 @@ static int run_role(tb_str_t title) {
         return tb_job_child_main();
     for (size_t i = 0; i < TB_COUNT(workers); i++)
         if (tb_str_starts(tb_str_skip(title, strlen(TB_TITLE)), workers[i]->name))
-            return tb_worker_run(workers[i]);
+            return tb_worker_run(workers[i],
+                                 workers[i] == &tb_log_worker ? &tb_pg_log_worker : NULL);
     tb_die("no role is called \"%.*s\"", TB_FMT(title));
 }
 

@@ -119,17 +119,12 @@ static void protect(const filler_t *filler, const char *path) {
 static void add_instance(const filler_t *filler, const tb_exec_instance_t *instance) {
     const tb_conf_t *conf = instance->conf;
     const tb_control_path_t control = tb_control_path(conf->pid_file);
-    const char *const hidden[] = {conf->history.dir,
-                                  conf->pid_file,
-                                  control.text,
-                                  conf->grpc.token_file,
-                                  conf->grpc.tls_key,
-                                  conf->http.tls_key,
-                                  conf->sidecar.socket,
-                                  conf->sidecar.mcp_dir,
-                                  conf->kubernetes.account_dir,
-                                  conf->console.token_file,
-                                  conf->history.signing_key_file};
+    const char *const hidden[] = {conf->history.dir,        conf->history.postgres_file,
+                                  conf->pid_file,           control.text,
+                                  conf->grpc.token_file,    conf->grpc.tls_key,
+                                  conf->http.tls_key,       conf->sidecar.socket,
+                                  conf->sidecar.mcp_dir,    conf->kubernetes.account_dir,
+                                  conf->console.token_file, conf->history.signing_key_file};
     for (size_t i = 0; i < TB_COUNT(hidden); i++)
         hide(filler, hidden[i]);
     hide(filler, conf->tracing.headers_file);

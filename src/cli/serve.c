@@ -7,6 +7,7 @@
 #include "process/master.h"
 #include "process/process.h"
 #include "runtime/runtime.h"
+#include "store/postgres/connection_string.h"
 
 #include <ctype.h>
 #include <getopt.h>
@@ -99,6 +100,8 @@ static int run(const options_t *options) {
                                      : tb_conf_load_to_run(options->conf_path, &err);
     int status = 0;
     if (!conf ||
+        (options->check && tb_conf_has_database(conf) &&
+         !tb_pg_string_check(conf->history.postgres_file, &err)) ||
         (options->idle_timeout && !override_idle_timeout(conf, options->idle_timeout, &err))) {
         status = tb_screen_fail(&err);
     } else if (options->check) {

@@ -269,7 +269,7 @@ bool tb_confinement_enter(const tb_own_files_t *own, tb_err_t *err) {
     OPENSSL_init_ssl(OPENSSL_INIT_LOAD_CONFIG, NULL);
     const bool needs_unix_sockets = load_look_up_modules() || own->needs_unix_sockets;
     return (!state.has_landlock || keep_to_files(own, err)) &&
-           tb_sandbox_enter_as_caller(needs_unix_sockets, err);
+           tb_sandbox_enter_as_caller(needs_unix_sockets, own->accepts_connections, err);
 }
 
 /* ---- Noticing a change ---- */

@@ -14,8 +14,9 @@ typedef struct {
     const char *dir;          /* A credential directory, or NULL. */
     const char *const *names; /* The files that it may have. The list ends with NULL. */
     bool has_subdirs;         /* Those files are in each directory of `dir`, as for MCP servers. */
-    const char *files[2];     /* Further files. Each may be NULL or empty. */
+    const char *files[6];     /* Further files. Each may be NULL or empty. */
     bool needs_unix_sockets;
+    bool accepts_connections; /* On a listener that is open already. */
 } tb_own_files_t;
 
 /* Call it before the process starts a thread. */

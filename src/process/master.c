@@ -44,7 +44,7 @@ static struct {
     phase_t phase;
     tb_ms_t started;
     tb_timer_t *exit_deadline;
-    tb_history_lock_t *history_lock; /* NULL while it waits for that. */
+    tb_history_lock_t *history_lock; /* NULL while it waits for that, and with a database. */
     tb_timer_t *lock_check;
     int status;
 } master;
@@ -167,7 +167,9 @@ static bool may_start_late(tb_worker_id_t id) {
 static void on_starting(tb_worker_id_t id) {
     if (id == TB_WORKER_SERVER)
         tb_exec_tokens_send();
-    if (id == TB_WORKER_LOG)
+    if (id == TB_WORKER_LOG && tb_conf_has_database(master.conf))
+        tb_supervisor_send(id, &(tb_ipc_msg_t){.type = TB_IPC_USE_DATABASE});
+    else if (id == TB_WORKER_LOG)
         tb_supervisor_send(
             id, &(tb_ipc_msg_t){TB_IPC_HISTORY_LOCK, .has_fd = true,
                                 .fd = fcntl(master.history_lock->dir_fd, F_DUPFD_CLOEXEC, 0)});
@@ -421,7 +423,7 @@ static void reload(void *connection) {
     if (conf && adopt_with_keys(conf, &err)) {
         if (master.history_lock)
             tb_lock_history_describe(master.history_lock, master.conf);
-        else
+        else if (!tb_conf_has_database(master.conf))
             tb_control_notify(TB_IPC_RELOAD); /* No worker has to confirm it. */
         return;
     }
@@ -560,6 +562,8 @@ static bool is_stopping(void) {
 }
 
 static bool lock_history(tb_err_t *err) {
+    if (tb_conf_has_database(master.conf))
+        return true;
     master.history_lock = master.conf->launcher == TB_LAUNCHER_KUBERNETES
                               ? tb_lock_wait(master.conf, is_stopping, err)
                               : tb_lock_history(master.conf->history.dir, err);
@@ -577,11 +581,13 @@ static void check_lock_file(void *unused) {
 }
 
 static void supervise(void) {
-    tb_lock_history_describe(master.history_lock, master.conf);
-    master.lock_check = tb_timer_new(check_lock_file, NULL);
-    tb_timer_set(master.lock_check, LOCK_CHECK_INTERVAL);
+    if (master.history_lock) {
+        tb_lock_history_describe(master.history_lock, master.conf);
+        master.lock_check = tb_timer_new(check_lock_file, NULL);
+        tb_timer_set(master.lock_check, LOCK_CHECK_INTERVAL);
+    }
     tb_sandbox_warn();
-    tb_supervisor_start(&supervisor, master.history_lock->file_fd);
+    tb_supervisor_start(&supervisor, master.history_lock ? master.history_lock->file_fd : -1);
     tb_heap_trim();
     if (is_up(TB_WORKER_SERVER))
         tb_loop_run();
@@ -613,7 +619,7 @@ int tb_master_run(const char *conf_path, tb_conf_t *conf) {
     const bool has_failed = !has_control || (!lock_history(&err) && !is_stopping());
     if (has_failed)
         tb_log(TB_ERROR, "%s", err.text);
-    else if (master.history_lock)
+    else if (master.history_lock || tb_conf_has_database(master.conf))
         supervise();
     if (has_control)
         tb_control_close();

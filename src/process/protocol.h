@@ -56,6 +56,7 @@ typedef enum {
     TB_IPC_SIGNING_KEY,
     /* To the log worker, before its first CONF: the descriptor is the locked history directory. */
     TB_IPC_HISTORY_LOCK,
+    TB_IPC_USE_DATABASE, /* In its place, and first of all, if the history is in PostgreSQL. */
     /* To the server, also before its first CONF: every tb_exec_token_t. It answers with DONE. */
     TB_IPC_EXEC_TOKENS,
     TB_IPC_LINK,       /* The descriptor leads to the worker that the id names. */

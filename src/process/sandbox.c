@@ -184,19 +184,20 @@ static bool allow_files_and_threads(scmp_filter_ctx filter) {
 }
 
 static bool allow_reading(scmp_filter_ctx filter) {
-    return allow_files(filter) && allow(filter, reading_calls, 0, NULL) &&
-           allow(filter, console_calls, 0, NULL);
+    return allow_files(filter) && allow(filter, reading_calls, 0, NULL);
 }
 
 /* TSYNC puts the filter on every thread of the process, not only on this one. */
-static bool filter_calls(bool (*allow_own)(scmp_filter_ctx filter), tb_err_t *err) {
+static bool filter_calls(bool (*allow_own)(scmp_filter_ctx filter), const char *further_calls,
+                         tb_err_t *err) {
     if (!has_seccomp())
         return true;
     scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ERRNO(ENOSYS));
-    const bool ok = (filter && (errno = -seccomp_attr_set(filter, SCMP_FLTATR_CTL_TSYNC, 1)) == 0 &&
-                     allow(filter, common_calls, 0, NULL) && allow_in_part(filter) &&
-                     allow_own(filter) && (errno = -seccomp_load(filter)) == 0) ||
-                    tb_fail_errno(err, "cannot load a seccomp filter");
+    const bool ok =
+        (filter && (errno = -seccomp_attr_set(filter, SCMP_FLTATR_CTL_TSYNC, 1)) == 0 &&
+         allow(filter, common_calls, 0, NULL) && allow_in_part(filter) && allow_own(filter) &&
+         allow(filter, further_calls, 0, NULL) && (errno = -seccomp_load(filter)) == 0) ||
+        tb_fail_errno(err, "cannot load a seccomp filter");
     seccomp_release(filter);
     return ok;
 }
@@ -239,17 +240,18 @@ static bool prepare(tb_err_t *err) {
 }
 
 bool tb_sandbox_enter(tb_err_t *err) {
-    return prepare(err) && filter_calls(allow_serving, err);
+    return prepare(err) && filter_calls(allow_serving, "", err);
 }
 
 bool tb_sandbox_enter_with_files(const char *const *dirs, tb_err_t *err) {
     return prepare(err) && keep_to(dirs, (const char *[]){NULL}, err) &&
-           filter_calls(allow_files_and_threads, err);
+           filter_calls(allow_files_and_threads, "", err);
 }
 
 bool tb_sandbox_enter_as_reader(const char *const *dirs, const char *const *readable,
                                 tb_err_t *err) {
-    return prepare(err) && keep_to(dirs, readable, err) && filter_calls(allow_reading, err);
+    return prepare(err) && keep_to(dirs, readable, err) &&
+           filter_calls(allow_reading, console_calls, err);
 }
 
 /* The mark is a limit of 0 on something that we never use. Another process can read it, and the
@@ -259,10 +261,10 @@ static bool mark_as_confined(tb_err_t *err) {
            tb_fail_errno(err, "cannot lower the limit on message queues");
 }
 
-bool tb_sandbox_enter_as_caller(bool needs_unix_sockets, tb_err_t *err) {
-    if (!needs_unix_sockets)
-        return prepare(err) && filter_calls(allow_calling, err);
-    return prepare(err) && mark_as_confined(err) && filter_calls(allow_calling_locally, err);
+bool tb_sandbox_enter_as_caller(bool needs_unix_sockets, bool accepts_connections, tb_err_t *err) {
+    return prepare(err) && (!needs_unix_sockets || mark_as_confined(err)) &&
+           filter_calls(needs_unix_sockets ? allow_calling_locally : allow_calling,
+                        accepts_connections ? console_calls : "", err);
 }
 
 bool tb_sandbox_may_hold_peer(int fd) {

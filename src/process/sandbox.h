@@ -21,7 +21,7 @@ bool tb_sandbox_enter_as_reader(const char *const *dirs, const char *const *read
                                 tb_err_t *err);
 /* For confinement.h, which also limits the files. The process may open files for reading, start
  * threads, and use TCP and UDP as a client. */
-bool tb_sandbox_enter_as_caller(bool needs_unix_sockets, tb_err_t *err);
+bool tb_sandbox_enter_as_caller(bool needs_unix_sockets, bool accepts_connections, tb_err_t *err);
 /* Whether the process that connected this unix socket may be such a caller. That is also true of a
  * process that has ended, or is in another pid namespace. */
 bool tb_sandbox_may_hold_peer(int fd);

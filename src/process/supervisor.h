@@ -28,7 +28,7 @@ void tb_supervisor_configure(int conf_fd);
 void tb_supervisor_set_key_pair(int fd);
 /* Likewise for the signing key, which only the log worker gets. `fd` is -1 if there is none. */
 void tb_supervisor_set_signing_key(int fd);
-/* Keeps `owner`. Each worker holds `lock_fd` open. */
+/* Keeps `owner`. Each worker holds `lock_fd` open, unless it is -1. */
 void tb_supervisor_start(const tb_supervisor_t *owner, int lock_fd);
 /* Starts those that still wait for the others to be ready. */
 void tb_supervisor_start_late_workers(void);

@@ -10,7 +10,8 @@
 #include <string.h>
 
 static struct {
-    const tb_worker_t *worker;
+    const tb_worker_t *worker, *with_database;
+    tb_ipc_route_t routes[TB_IPC_COUNT];
     tb_ipc_t *master;
     tb_str_t conf;
     int exit_status;
@@ -74,19 +75,30 @@ static void on_link(void *unused, const tb_ipc_msg_t *msg) {
     self.worker->link((tb_worker_id_t)msg->id, msg->fd);
 }
 
-int tb_worker_run(const tb_worker_t *worker) {
-    static tb_ipc_route_t routes[TB_IPC_COUNT];
-    memcpy(routes, worker->routes, sizeof routes);
-    routes[TB_IPC_CONF] = (tb_ipc_route_t){on_conf, .has_fd = true};
-    routes[TB_IPC_LINK] = (tb_ipc_route_t){on_link, .has_fd = true};
+static void become(const tb_worker_t *worker) {
     self.worker = worker;
+    memcpy(self.routes, worker->routes, sizeof self.routes);
+    self.routes[TB_IPC_CONF] = (tb_ipc_route_t){on_conf, .has_fd = true};
+    self.routes[TB_IPC_LINK] = (tb_ipc_route_t){on_link, .has_fd = true};
+}
+
+static void on_use_database(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused, (void)msg;
+    become(self.with_database);
+}
+
+int tb_worker_run(const tb_worker_t *worker, const tb_worker_t *with_database) {
+    become(worker);
+    self.with_database = with_database;
+    if (with_database)
+        self.routes[TB_IPC_USE_DATABASE] = (tb_ipc_route_t){.handle = on_use_database};
     tb_log_set_name(worker->name);
     tb_log_output_join(TB_LOG_MEMORY_FD);
     tb_log_output_start();
     tb_heartbeat_start(TB_HEARTBEAT_FD);
-    tb_worker_link(&self.master, TB_MASTER_FD, routes);
+    tb_worker_link(&self.master, TB_MASTER_FD, self.routes);
     tb_loop_run();
-    if (self.conf.len > 0 && worker->finish)
-        worker->finish();
+    if (self.conf.len > 0 && self.worker->finish)
+        self.worker->finish();
     return self.exit_status;
 }

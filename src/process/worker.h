@@ -23,7 +23,9 @@ typedef struct {
     tb_ipc_route_t routes[TB_IPC_COUNT];
 } tb_worker_t;
 
-int tb_worker_run(const tb_worker_t *worker); /* Returns the exit status. */
+/* Returns the exit status. `with_database` takes the place of `worker` if the master says that the
+ * history is in PostgreSQL. It is NULL for all but the log worker. */
+int tb_worker_run(const tb_worker_t *worker, const tb_worker_t *with_database);
 void tb_worker_send_to_master(const tb_ipc_msg_t *msg);
 /* When this worker exits, the master will start another at once, and count no failure. */
 void tb_worker_ask_for_successor(void);

@@ -7,6 +7,7 @@ surviving child, a leaked descriptor, or a request that a fake refused.
 TB_TEST_BINARY names the binary (objs/tightbeam). TB_TEST_TINY_LLM, TB_TEST_GRPCURL,
 TB_TEST_NGINX, TB_TEST_PROMTOOL, TB_TEST_SDK_DIR, TB_TEST_AGENTS, TB_TEST_PYTHON_SDKS and
 TB_TEST_RELEASED_BINARY name outside tools; without them, their tests are skipped.
+With TB_TEST_STORE=postgres, each controller keeps its history in PostgreSQL.
 """
 
 import contextlib
@@ -33,6 +34,7 @@ from harness.http_api import HttpApi
 from harness.http_protocols import PROTOCOLS, Protocol
 from harness.kubernetes import FakeCluster
 from harness.outside_agents import OutsideAgents, loopback_only
+from harness.postgres import ON_POSTGRES, shared_server
 from harness.process import Process
 from harness.sandbox import Sandbox
 from harness.slack import SlackRig
@@ -43,6 +45,14 @@ from harness.socket_client import Runtime
 def pytest_itemcollected(item: Any) -> None:
     if "agents" in item.fixturenames:
         item.add_marker("agents")
+    if ON_POSTGRES and item.get_closest_marker("files_only"):
+        item.add_marker(pytest.mark.skip(reason="it looks at the history's files"))
+
+
+@pytest.fixture(scope="session", autouse=ON_POSTGRES)
+def shared_database_server() -> None:
+    """Starts it before any test has entered a network of its own."""
+    shared_server()
 
 
 @pytest.fixture
@@ -61,10 +71,10 @@ def landlock() -> None:
 
 
 @pytest.fixture
-def sandbox(network: None) -> Iterator[Sandbox]:
+def sandbox(request: Any, network: None) -> Iterator[Sandbox]:
     if not BINARY.exists():
         pytest.fail(f"{BINARY} is missing; run ./auto/configure && make", pytrace=False)
-    box = Sandbox()
+    box = Sandbox(has_network="agents" not in request.fixturenames)
     yield box
     problems = box.close()
     print(box.process_logs())  # pytest shows it only beside a failure.

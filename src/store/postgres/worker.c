@@ -1,7 +1,7 @@
 #include "store/postgres/worker.h"
 
 #include "conf/memory_default.h"
-#include "core/guard.h"
+#include "store/postgres/confinement.h"
 #include "store/postgres/mail.h"
 #include "store/postgres/session.h"
 #include "store/protocol.h"
@@ -18,6 +18,7 @@ static const tb_pg_part_t *const parts[] = {
 };
 
 static struct {
+    char postgres_file[TB_PATH_SIZE];
     tb_ipc_t *server, *query;
     tb_ipc_route_t server_routes[TB_IPC_COUNT], query_routes[TB_IPC_COUNT];
 } state;
@@ -79,7 +80,7 @@ static void add_routes(tb_ipc_route_t *all, const tb_pg_route_t *added) {
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     (void)err;
-    tb_guard_memory();
+    memcpy(state.postgres_file, conf->history.postgres_file, sizeof state.postgres_file);
     tb_pg_session_init(conf);
     for (size_t i = 0; i < TB_COUNT(parts); i++) {
         add_routes(state.server_routes, parts[i]->server_routes);
@@ -92,7 +93,8 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
 }
 
 static bool confine(tb_err_t *err) {
-    (void)err;
+    if (!tb_pg_confine(state.postgres_file, false, err))
+        return false;
     tb_pg_session_start();
     return true;
 }

@@ -1,11 +1,15 @@
-"""Reads a conversation's log."""
+"""Reads a conversation's log, from a file or from PostgreSQL."""
 
 import contextlib
 import fcntl
 import hashlib
+import itertools
 import json
+import re
 from pathlib import Path
 from typing import Any
+
+from .postgres import Database
 
 FIRST_PREV = "0" * 64
 
@@ -19,9 +23,16 @@ class History:
         name = "conversation" if conversation == "default" else f"conversations/{conversation}"
         self.path = directory / f"{name}.ndjson"
 
+    def exists(self) -> bool:
+        return self.path.exists()
+
+    def read(self) -> bytes:
+        """All of its bytes. Empty if there is no log."""
+        return self.path.read_bytes() if self.exists() else b""
+
     def lines(self) -> list[bytes]:
         """The whole lines, without their newlines."""
-        return self.path.read_bytes().split(b"\n")[:-1] if self.path.exists() else []
+        return self.read().split(b"\n")[:-1]
 
     def records(self) -> list[dict[str, Any]]:
         return [json.loads(line) for line in self.lines()]
@@ -62,3 +73,39 @@ class History:
         self.forget_checkpoints()
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self.path.write_bytes(data)
+
+
+class DatabaseHistory(History):
+    """It has no `path`. A test that needs one is marked files_only."""
+
+    def __init__(self, database: Database, conversation_id: str) -> None:
+        self.database, self.id = database, conversation_id
+
+    def exists(self) -> bool:
+        return self.database.has_tables() and self.database.value(
+            "SELECT EXISTS (SELECT FROM logs WHERE name = %s AND lines > 0)", self.id)
+
+    def read(self) -> bytes:
+        rows = self.database.has_tables() and self.database.query(
+            "SELECT lines.bytes FROM lines JOIN logs ON log = id WHERE name = %s ORDER BY number",
+            self.id)
+        return b"".join(line for line, in rows or [])
+
+    def forget_checkpoints(self) -> None:
+        if not self.database.live_replicas():
+            self.database.query("DELETE FROM checkpoints")
+
+    def write(self, data: bytes) -> None:
+        self.database.create_tables()
+        self.forget_checkpoints()
+        lines = re.findall(b"[^\n]*\n|[^\n]+", data)
+        records = [line.rstrip(b"\n") for line in lines if line.strip()]
+        starts = list(itertools.accumulate(map(len, lines), initial=0))
+        self.database.query(
+            "DELETE FROM logs WHERE name = %s; "
+            "WITH new AS (INSERT INTO logs (name, lines, bytes, seq, hash) "
+            "VALUES (%s, %s, %s, %s, %s) RETURNING id) "
+            "INSERT INTO lines (log, number, start, bytes) SELECT id, number, start, bytes "
+            "FROM new, unnest(%s::bigint[], %s::bytea[]) WITH ORDINALITY AS l(start, bytes, number)",
+            self.id, self.id, len(lines), starts.pop(), len(records),
+            line_hash(records[-1]) if records else "", starts, lines)

@@ -5,10 +5,11 @@ import os
 import signal
 import subprocess
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Optional, TypeVar
 
 from . import config, leaks
-from .history import History
+from .history import DatabaseHistory, History
+from .postgres import Database
 from .process import Environment, Process, run
 from .process_log import ProcessLog
 from .waiting import becomes_true
@@ -24,6 +25,7 @@ class Instance:
         self.runs: list[Process] = []
         self.env = dict(env or {})
         self.wrapper: tuple[str, ...] = ()  # A command that runs the master.
+        self.database: Optional[Database] = None  # None if the history is in files.
         self._clients: list[Any] = []
         self.configure({})
 
@@ -40,7 +42,20 @@ class Instance:
         self.settings = config.changed(self.settings, changes)
         self.config_path.write_text(config.render(self.settings))
 
+    @property
+    def postgres_file(self) -> Path:
+        return self.dir / "postgres-connection"
+
+    def use_database(self, database: Database, **options: Any) -> None:
+        """`options` change the connection string, as `port=cable.port` does."""
+        self.database = database
+        self.postgres_file.write_text(database.connection_string(**options) + "\n")
+        self.configure({"history.postgres_file": self.postgres_file.name})
+
     def history(self, conversation: str = "default", client: str = "default") -> History:
+        if self.database:
+            prefix = "" if client == "default" else f"{client}/"
+            return DatabaseHistory(self.database, prefix + conversation)
         top = self.dir / self.settings["history"]["dir"]
         return History(top if client == "default" else top / "clients" / client, conversation)
 

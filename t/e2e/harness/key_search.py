@@ -7,7 +7,7 @@ from . import procfs
 from .instance import Instance
 from .process import Process
 
-_KEY_FILES = ("api-key", "headers", "bot-token", "app-token")
+_KEY_FILES = ("api-key", "headers", "bot-token", "app-token", "postgres-connection")
 
 
 def traces(log: str, directory: Path, key: str) -> list[str]:

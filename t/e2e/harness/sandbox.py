@@ -15,6 +15,7 @@ from fakes.provider import FakeProvider
 from fakes.proxy import FakeProxy
 
 from . import config
+from .cable import Cable
 from .cgroup import Cgroup
 from .channels import SUBSCRIBED, Platform, channel
 from .controller import Controller
@@ -22,6 +23,7 @@ from .daemon import Daemon
 from .instance import Instance
 from .key_search import traces
 from .kubernetes import FakeCluster
+from .postgres import ON_POSTGRES, Database, Server, shared_server
 from .process import Environment, Process
 from .real_runtime import ALL_TOOLS, CONNECTED, PROMPT, Files, write_files
 
@@ -29,7 +31,8 @@ _Platform = TypeVar("_Platform", bound=Platform)
 
 
 class Sandbox:
-    def __init__(self) -> None:
+    def __init__(self, has_network: bool = True) -> None:
+        self._has_network = has_network
         # Not pytest's tmp_path, which can be too long for the address of a unix socket.
         self.dir = Path(tempfile.mkdtemp(prefix="tb-"))
         self._instances: list[Instance] = []
@@ -39,6 +42,37 @@ class Sandbox:
         self._platforms: list[Platform] = []
         self._ports: list[socket.socket] = []
         self._cgroups: list[Cgroup] = []
+        self._servers: list[Server] = []
+        self._databases: list[Database] = []
+        self._cables: list[Cable] = []
+
+    def database_server(self, settings: Optional[dict[str, Any]] = None) -> Server:
+        """A PostgreSQL of this test's own, which it may stop. Not yet started."""
+        self._servers.append(Server(settings))
+        return self._servers[-1]
+
+    def database(self, server: Optional[Server] = None) -> Database:
+        """An empty one, on `server` or else on the one that all tests share."""
+        self._databases.append(Database(server or shared_server()))
+        return self._databases[-1]
+
+    def cable(self, replica: Instance) -> Cable:
+        """Leads the replica's next connections to its database through a proxy."""
+        assert replica.database
+        self._cables.append(Cable(replica.database.server.port))
+        replica.use_database(replica.database, port=self._cables[-1].port)
+        return self._cables[-1]
+
+    def replicas(
+        self,
+        count: int,
+        provider: Optional[FakeProvider] = None,
+        changes: Optional[config.Settings] = None,
+        database: Optional[Database] = None,
+    ) -> list[Controller]:
+        """Controllers on one database, whatever TB_TEST_STORE is. Not yet started."""
+        database = database or self.database()
+        return [self.controller(provider, changes, database=database) for _ in range(count)]
 
     def cgroup(self, mib: int) -> Cgroup:
         self._cgroups.append(Cgroup(mib))
@@ -82,6 +116,7 @@ class Sandbox:
         provider: Optional[FakeProvider] = None,
         changes: Optional[config.Settings] = None,
         env: Environment = None,
+        database: Optional[Database] = None,
     ) -> Controller:
         """Not yet started. Its one model, "main", uses `provider`, or else `echo`."""
         directory = self.dir / f"controller{len(self._instances)}"
@@ -95,6 +130,10 @@ class Sandbox:
             "models": [model("main")],
         }
         controller = Controller(directory, config.changed(settings, changes or {}), env)
+        if database or ON_POSTGRES:
+            database = database or self.database()
+            options = {} if self._has_network else {"host": database.server.dir}
+            controller.use_database(database, **options)
         if provider:
             controller.credentials().point_at(provider)
         else:
@@ -209,6 +248,11 @@ class Sandbox:
             for token in platform.tokens:
                 found = traces(self.process_logs(), self.dir, token)
                 problems += [f"a token of {platform.name} is in {place}" for place in found]
+        for password in {database.server.password for database in self._databases}:
+            if password in self.process_logs():
+                problems.append("the database's password is in the process log")
+        for each in (*self._cables, *self._databases, *self._servers):
+            each.close()
         for holder in self._ports:
             holder.close()
         shutil.rmtree(self.dir)

@@ -228,7 +228,8 @@ int main(int argc, char **argv) {
     if (tb_str_starts(title, TB_TITLE))
         return tb_worker_run(tb_str_has(title, "server") ? &rogue
                              : tb_str_has(title, "log")  ? &tb_log_worker
-                                                         : &tb_launcher_worker);
+                                                         : &tb_launcher_worker,
+                             NULL);
     const struct CMUnitTest tests[] = {
         TB_TEST(test_the_master_kills_a_server_that_breaks_a_rule),
         TB_TEST(test_the_log_worker_takes_no_path_for_a_name),

@@ -1,11 +1,11 @@
 -- The files of this directory, in the order of their names, are version 1 of the schema.
 
 -- One row. A binary can use the schema if its own version is at least `compatible_from`.
-CREATE TABLE schema_version (
+CREATE TABLE tightbeam_schema (
     version bigint NOT NULL,
     compatible_from bigint NOT NULL
 );
-INSERT INTO schema_version VALUES (1, 1);
+INSERT INTO tightbeam_schema VALUES (1, 1);
 
 -- The database's clock, in milliseconds since 1970.
 CREATE FUNCTION now_ms() RETURNS bigint LANGUAGE sql VOLATILE

@@ -1,0 +1,83 @@
+"""A TCP proxy between a replica and its database, which a test can cut."""
+
+import contextlib
+import socket
+import struct
+import threading
+
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+
+
+class Cable:
+    """Passes connections to `port` on to `target_port`, both on loopback."""
+
+    def __init__(self, target_port: int) -> None:
+        self._target = ("127.0.0.1", target_port)
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.port: int = self._listener.getsockname()[1]
+        self._sockets: set[socket.socket] = set()
+        self._is_cut = False
+        self._requests_pass, self._replies_pass = threading.Event(), threading.Event()
+        self.mend()
+        self._acceptor = threading.Thread(target=self._accept, daemon=True)
+        self._acceptor.start()
+
+    def cut(self) -> None:
+        """Resets each connection, and each new one. Both ends notice at once."""
+        self._is_cut = True
+        for each in list(self._sockets):
+            with contextlib.suppress(OSError):
+                each.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+                each.shutdown(socket.SHUT_RD)
+        self._let_pass()
+
+    def silence(self) -> None:
+        """A black hole: nothing passes, not even the end of a connection, and nobody is told."""
+        self._requests_pass.clear()
+        self._replies_pass.clear()
+
+    def silence_replies(self) -> None:
+        """The database still gets statements and commits them, but the replica hears nothing."""
+        self._replies_pass.clear()
+
+    def mend(self) -> None:
+        """What was held up by a silence arrives now, as TCP would send it again."""
+        self._is_cut = False
+        self._let_pass()
+
+    def _let_pass(self) -> None:
+        self._requests_pass.set()
+        self._replies_pass.set()
+
+    def _accept(self) -> None:
+        with contextlib.suppress(OSError):
+            while True:
+                near, _ = self._listener.accept()
+                threading.Thread(target=self._serve, args=(near,), daemon=True).start()
+
+    def _serve(self, near: socket.socket) -> None:
+        self._requests_pass.wait()
+        with contextlib.suppress(OSError), near, socket.create_connection(self._target) as far:
+            self._sockets |= {near, far}
+            if not self._is_cut:
+                replies = threading.Thread(
+                    target=self._pump, args=(far, near, self._replies_pass), daemon=True)
+                replies.start()
+                self._pump(near, far, self._requests_pass)
+                replies.join()
+            self._sockets -= {near, far}
+
+    def _pump(self, source: socket.socket, sink: socket.socket, passes: threading.Event) -> None:
+        with contextlib.suppress(OSError):
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while (data := source.recv(1 << 16)) and passes.wait() and not self._is_cut:
+                sink.sendall(data)
+        passes.wait()
+        with contextlib.suppress(OSError):
+            sink.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._acceptor.join()
+        self._listener.close()
+        self.cut()
