@@ -78,10 +78,18 @@ static void add_routes(tb_ipc_route_t *all, const tb_pg_route_t *added) {
         all[added->type] = added->route;
 }
 
+static void on_unhandled(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_log(TB_WARN, "no part of the PostgreSQL store handles message %d yet", (int)msg->type);
+}
+
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     (void)err;
     memcpy(state.postgres_file, conf->history.postgres_file, sizeof state.postgres_file);
     tb_pg_session_init(conf);
+    for (size_t type = 0; type < TB_IPC_COUNT; type++)
+        state.server_routes[type] = state.query_routes[type] =
+            (tb_ipc_route_t){on_unhandled, .max_len = TB_LOG_MESSAGE_MAX};
     for (size_t i = 0; i < TB_COUNT(parts); i++) {
         add_routes(state.server_routes, parts[i]->server_routes);
         add_routes(state.query_routes, parts[i]->query_routes);
