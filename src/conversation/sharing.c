@@ -84,12 +84,13 @@ void tb_sharing_read_on(tb_conversation_t *conversation, tb_log_kind_t log) {
 
 bool tb_conversation_catch_up(tb_conversation_t *conversation, uint64_t moment, bool takes) {
     tb_sharing_t *sharing = &conversation->sharing;
-    if (conversation->state == READY &&
-        (sharing->is_held || (!takes && sharing->last_read_done > moment)))
+    /* A hold alone does not show that nothing is new, since it may have been lost unawares. */
+    if (conversation->state == READY && sharing->last_read_done > moment &&
+        (sharing->is_held || !takes))
         return true;
     if (is_busy(conversation) || sharing->retry_link.next)
         return false;
-    if (!takes)
+    if (!takes && !sharing->is_held)
         end_hold(conversation);
     else if (sharing->hold.number == 0)
         sharing->hold.number = new_hold_number(conversation->cache->host);

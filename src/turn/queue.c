@@ -75,10 +75,10 @@ static bool prepare_conversation(const queue_t *queue) {
     }
     if (queue->running)
         return tb_conversation_is_ready(conversation);
-    if (has_own_turn_to_start(queue) || queue->has_lost_race)
-        return tb_conversation_catch_up(conversation, 0, true);
-    const tb_queue_place_t *next = PLACE_OF(tb_list_first(&queue->waiting_side_by_side));
-    return tb_conversation_catch_up(conversation, next->joined, false);
+    const bool is_own = has_own_turn_to_start(queue);
+    const tb_link_t *first = tb_list_first(is_own ? &queue->waiting : &queue->waiting_side_by_side);
+    return tb_conversation_catch_up(conversation, PLACE_OF(first)->joined,
+                                    is_own || queue->has_lost_race);
 }
 
 /* Returns false if no turn can stop waiting now. */
