@@ -369,7 +369,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .fetch_keys = fetch_keys,
         .drained = on_drained,
     };
-    if ((conf))
+    if (tb_conf_has_database(conf))
         share_logs(&io.logs);
     /* It sees the agents' token and the Jobs' ids, and may have a TLS key. */
     tb_guard_memory();
