@@ -34,7 +34,7 @@ spec:
           "channel": ["tightbeam-channel-job:1.0.0"]
         }
 
-    # The key that signs the history, and the console's token.
+    # The key that signs the history, the console's token, and the database's password.
     - name: controllerSecrets
       expression: >-
         ["tightbeam-signing-key","tightbeam-console"]
@@ -67,7 +67,7 @@ spec:
         [
           variables.type == 'llm' ? 'tightbeam.dev/model' : 'tightbeam.dev/channel',
           'batch.kubernetes.io/controller-uid', 'batch.kubernetes.io/job-name',
-          'controller-uid', 'job-name'
+          'controller-uid', 'job-name', 'tightbeam.dev/replica'
         ]
     - name: envNames
       expression: >-

@@ -157,6 +157,7 @@ def test_schema_refuses_bad_values(api_cluster):
         "clients.enabled": "yes", "console.enabled": "yes", "signing.secretName": "My Key",
         "jobs.port": 9090, "jobs.podLabels.team": 1, "service.type": "ExternalName",
         "policy.allowedAnnotations.0": "*", "historyMaxMib": "1Gi", "clusterAssignsIds": "yes",
+        "replicas": "two", "database.key": "../x", "database.networkPolicy.port": 0,
     }
     settings = [
         f"--set-json={path.replace('.0', '[0]')}={json.dumps(value)}" for path, value in bad.items()
@@ -189,7 +190,7 @@ def test_values_of_a_release_from_before_the_http_api_still_render(api_cluster):
     absent = (
         "http", "maxMemoryMib", "clients", "signing", "console", "jobs", "service", "podLabels",
         "serviceAccount", "podSecurityContext", "securityContext", "clusterAssignsIds",
-        "policy.allowedAnnotations",
+        "policy.allowedAnnotations", "replicas", "database", "drainDelay",
     )
     assert render(*(f"--set={name}=null" for name in absent)) == render()
 
@@ -370,6 +371,75 @@ def test_the_key_and_the_consoles_token_are_made_once(api_cluster, plain):
     assert both() == (key, token)
     namespace.helm("uninstall", "tightbeam")
     assert stored("tightbeam-signing-key", "signing-key.pem") == key
+
+
+@pytest.mark.parametrize("settings, words", [
+    ("replicas=2", "replicas is 2, but a history in files can have only one controller; set data"),
+    ("database.caSecretName=ca", "need a database; set database.secretName too"),
+    ("database.secretName=db,tls.secretName=tls,jobs.port=0", "set jobs.port=9092"),
+])
+def test_values_that_replicas_cannot_have_are_refused(api_cluster, settings, words):
+    assert words in api_cluster.helm("template", CHART, f"--set={settings}", check=False).stderr
+
+
+def test_a_database_brings_a_rolling_update_a_budget_and_no_claim(api_cluster, plain):
+    namespace = api_cluster.namespace("database")
+    peers = [{"ipBlock": {"cidr": "10.1.2.3/32"}}]
+    install(namespace, {"replicas": 3, "database": {
+        "secretName": "db", "key": "uri", "caSecretName": "db-ca", "networkPolicy": {"to": peers},
+    }})
+    deployment = namespace.get("deployment", CONTROLLER)["spec"]
+    pod, labels = deployment["template"]["spec"], deployment["selector"]
+    assert deployment["replicas"] == 3
+    assert deployment["strategy"]["rollingUpdate"] == {"maxUnavailable": 0, "maxSurge": 1}
+    assert pod["topologySpreadConstraints"][0]["labelSelector"] == labels
+    assert pod["terminationGracePeriodSeconds"] == 10 + 3720 + 10
+    assert "drain_delay = 10;\n    drain_timeout = 3720;" in configuration(namespace)
+    (volume,) = (each for each in pod["volumes"] if each["name"] == "database")
+    assert [each["secret"] for each in volume["projected"]["sources"]] == [
+        {"name": "db", "items": [{"key": "uri", "path": "connection"}]},
+        {"name": "db-ca", "items": [{"key": "ca.crt", "path": "ca.crt"}]},
+    ]
+    assert namespace.items("pvc") == []
+    budget = namespace.get("pdb", CONTROLLER)["spec"]
+    assert (budget["maxUnavailable"], budget["selector"]) == (1, labels)
+    policy = namespace.get("networkpolicy", "tightbeam-database")["spec"]
+    assert policy["podSelector"] == labels
+    assert policy["egress"][0] == {"to": peers, "ports": [{"protocol": "TCP", "port": 5432}]}
+    wait_for_policy(namespace, "tightbeam-jobs.database")
+    mounting = changed(job(), {f"{SECRET}/secretName": "db"})
+    assert_refused(namespace, [(mounting, "no Job may mount it")], namespace.account())
+
+
+def test_a_move_to_a_database_keeps_the_claim_and_a_replaced_image_lasts_one_upgrade(
+    api_cluster, plain
+):
+    namespace = api_cluster.namespace("moved")
+
+    def upgrade(*settings):
+        flags = [f"--set={each}" for each in settings]
+        return namespace.helm("upgrade", "tightbeam", CHART, "--reuse-values", *flags).stdout
+
+    def strategy():
+        return namespace.get("deployment", CONTROLLER)["spec"]["strategy"]["type"]
+
+    def allowed():
+        policy = namespace.get("validatingadmissionpolicy", "tightbeam-jobs.moved")
+        return json.loads(policy["spec"]["variables"][0]["expression"])["llm"]
+
+    install(namespace, {"storage": {"keep": False}, "drainTimeout": 120})
+    notes = upgrade("database.secretName=db", "replicas=2")
+    assert "old-history -- tightbeam export" in notes and "set drainTimeout=auto" in notes
+    assert strategy() == "Recreate"
+    upgrade("images.llmJob=own/llm:2")
+    assert (strategy(), allowed()) == ("RollingUpdate", ["own/llm:2", IMAGES["llm"]])
+    upgrade("logLevel=warn")
+    assert allowed() == ["own/llm:2"]
+    upgrade("database.secretName=", "replicas=1")
+    assert strategy() == "Recreate"
+    upgrade("database.secretName=db")
+    namespace.helm("uninstall", "tightbeam")
+    assert "deletionTimestamp" not in namespace.get("pvc", "tightbeam-history")["metadata"]
 
 
 def test_account_has_exactly_the_roles_rights(plain, charted):

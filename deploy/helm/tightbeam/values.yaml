@@ -19,7 +19,26 @@ policy:
 # Further images that a resource may name. Each is trusted with every Secret of the namespace.
 allowedImages: []
 
-# The conversations' volume.
+# How many controllers serve side by side. More than one needs a database.
+replicas: 1
+
+# An existing PostgreSQL database for the history (history.postgres_file), in place of the volume.
+# With it, an upgrade replaces the controllers one by one, and refuses no turn.
+database:
+  secretName: "" # A Secret with a libpq connection string.
+  key: connection # Its key with that string.
+  # A Secret with the database's CA; it may be the same Secret. The connection string must then have
+  # sslmode=verify-full and sslrootcert=/run/secrets/database/ca.crt.
+  caSecretName: ""
+  caKey: ca.crt
+  # For a namespace that denies traffic by default. If `to` is set, a NetworkPolicy lets the
+  # controllers reach the database there, DNS, and ports 443 and 6443 for the API server. Anything
+  # else that they call, such as a collector of traces, then needs a policy of yours.
+  networkPolicy:
+    to: [] # [{ipBlock: {cidr: 10.1.2.3/32}}], or selectors of a namespace and its pods.
+    port: 5432
+
+# The conversations' volume, if there is no database.
 storage:
   existingClaim: "" # Used in place of a new claim, tightbeam-history.
   className: "" # Empty for the cluster's default.
@@ -32,7 +51,7 @@ resources:
 nodeSelector: {}
 tolerations: []
 affinity: {}
-topologySpreadConstraints: []
+topologySpreadConstraints: [] # If empty, replicas prefer different nodes.
 priorityClassName: ""
 runtimeClassName: ""
 podLabels: {}
@@ -77,10 +96,14 @@ logFormat: text # log_format; "json" is for the controller and its Jobs.
 defaultModel: "" # default_model
 hangTimeout: 30 # hang_timeout, in seconds
 maxMemoryMib: 0 # max_memory_mib; 0 means half of resources.limits.memory, or 2048 without that.
-drainTimeout: 120 # grpc.drain_timeout; the pod's grace period is 10 s longer.
+drainDelay: 10 # grpc.drain_delay; only with a database.
+# "auto" is 120, or with a database turnTimeout plus http.idleTimeout, so that no turn is cut. The
+# pod's grace period is 10 s longer than the whole drain.
+drainTimeout: auto # grpc.drain_timeout
 maxConnections: 8192 # grpc.max_connections
 historyIdleTimeout: 300 # history.idle_timeout
-# "auto" is 90% of the claim. The search index uses only the room that the logs leave.
+# "auto" is 90% of the claim, or 102400 with a database. On a volume, the search index uses only the
+# room that the logs leave.
 historyMaxMib: auto # history.max_mib
 historyRetentionDays: 0 # history.retention_days; 0 erases nothing
 historyMaxIdleMib: 512 # history.max_idle_mib

@@ -18,7 +18,10 @@ max_memory_mib = {{ int64 . }};
 {{- end }}
 grpc = {
     listen = "0.0.0.0:9090";
-    drain_timeout = {{ .Values.drainTimeout }};
+    {{- if include "tightbeam.databaseSecret" . }}
+    drain_delay = {{ include "tightbeam.drainDelay" . }};
+    {{- end }}
+    drain_timeout = {{ include "tightbeam.drainTimeout" . }};
     max_connections = {{ int64 .Values.maxConnections }};
     {{- if .Values.token.secretName }}
     token_file = "/run/secrets/token/token";
@@ -38,6 +41,9 @@ grpc = {
 {{- end }}
 history = {
     dir = "/var/log/tightbeam";
+    {{- if include "tightbeam.databaseSecret" . }}
+    postgres_file = "/run/secrets/database/connection";
+    {{- end }}
     {{- if include "tightbeam.signingSecret" . }}
     signing_key_file = "/run/secrets/signing/signing-key.pem";
     {{- end }}

@@ -5,6 +5,8 @@ to the logs. A claim that exists may have been enlarged, so its own size counts 
 {{- define "tightbeam.historyMaxMib" -}}
 {{- if ne (toString .Values.historyMaxMib) "auto" }}
 {{- int64 .Values.historyMaxMib }}
+{{- else if include "tightbeam.databaseSecret" . }}
+{{- 102400 }}
 {{- else }}
 {{- $name := .Values.storage.existingClaim | default "tightbeam-history" }}
 {{- $claim := lookup "v1" "PersistentVolumeClaim" .Release.Namespace $name }}
@@ -21,4 +23,11 @@ to the logs. A claim that exists may have been enlarged, so its own size counts 
 {{- $units := dict "" 1 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "P" 1e15 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 "Pi" 1125899906842624 "m" 0.001 }}
 {{- $number := regexFind "^[0-9.]+" (toString .) }}
 {{- divf (mulf $number (get $units (trimPrefix $number (toString .)))) 1048576 | int64 }}
+{{- end }}
+
+{{- /* "true" if the chart's own claim exists, and is not being deleted. */ -}}
+{{- define "tightbeam.hasOwnClaim" -}}
+{{- with lookup "v1" "PersistentVolumeClaim" .Release.Namespace "tightbeam-history" }}
+{{- if not .metadata.deletionTimestamp }}true{{ end }}
+{{- end }}
 {{- end }}

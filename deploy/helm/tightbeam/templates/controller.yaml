@@ -1,6 +1,7 @@
 {{- $hasHttp := (.Values.http).enabled }}
 {{- $signingSecret := include "tightbeam.signingSecret" . }}
 {{- $consoleSecret := include "tightbeam.consoleSecret" . }}
+{{- $databaseSecret := include "tightbeam.databaseSecret" . }}
 {{- $jobPod := include "tightbeam.jobPod" . }}
 {{- $jobsPort := include "tightbeam.jobsPort" . | int }}
 {{- $service := .Values.service | default dict }}
@@ -22,13 +23,14 @@ data:
   job-pod.json: |
     {{ . }}
   {{- end }}
-{{- if not .Values.storage.existingClaim }}
+{{- /* After a move to a database the old claim stays, since it may hold the only copy of a history. */}}
+{{- if and (not .Values.storage.existingClaim) (or (not $databaseSecret) (include "tightbeam.hasOwnClaim" .)) }}
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
   name: tightbeam-history
-  {{- if .Values.storage.keep }}
+  {{- if or .Values.storage.keep $databaseSecret }}
   annotations:
     helm.sh/resource-policy: keep
   {{- end }}
@@ -96,10 +98,18 @@ metadata:
   labels:
     app.kubernetes.io/name: tightbeam-controller
 spec:
+  {{- if not $databaseSecret }}
   # The history has one writer. A second pod waits, unready, until the first has ended.
-  replicas: 1
+  {{- end }}
+  replicas: {{ include "tightbeam.replicas" . }}
   strategy:
+    {{- /* A controller on files would delete the replicas' Jobs, so it has to end first. */}}
+    {{- if and $databaseSecret (not (include "tightbeam.runsOnFiles" .)) }}
+    type: RollingUpdate
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+    {{- else }}
     type: Recreate
+    {{- end }}
   selector:
     matchLabels:
       app.kubernetes.io/name: tightbeam-controller
@@ -119,8 +129,8 @@ spec:
     spec:
       serviceAccountName: tightbeam-controller
       enableServiceLinks: false
-      # Keep it above grpc.drain_timeout.
-      terminationGracePeriodSeconds: {{ add .Values.drainTimeout 10 }}
+      # Keep it above grpc.drain_timeout{{ if $databaseSecret }} plus grpc.drain_delay{{ end }}.
+      terminationGracePeriodSeconds: {{ add (include "tightbeam.drainDelay" .) (include "tightbeam.drainTimeout" .) 10 }}
       securityContext:
         {{- $own := merge (deepCopy (.Values.podSecurityContext | default dict)) (dict "fsGroupChangePolicy" "OnRootMismatch") }}
         {{- include "tightbeam.podSecurityContext" (list .Values (list "runAsUser" "runAsGroup" "fsGroup") $own) | fromJson | toYaml | nindent 8 }}
@@ -129,6 +139,16 @@ spec:
       {{ $key }}:
         {{- toYaml $value | nindent 8 }}
       {{- end }}
+      {{- end }}
+      {{- if and $databaseSecret (not .Values.topologySpreadConstraints) }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: tightbeam-controller
+          matchLabelKeys: [pod-template-hash]
       {{- end }}
       containers:
         - name: controller
@@ -165,6 +185,9 @@ spec:
             - {name: configuration, mountPath: /etc/tightbeam, readOnly: true}
             - {name: history, mountPath: /var/log/tightbeam}
             - {name: run, mountPath: /run/tightbeam}
+            {{- if $databaseSecret }}
+            - {name: database, mountPath: /run/secrets/database, readOnly: true}
+            {{- end }}
             {{- if .Values.token.secretName }}
             - {name: token, mountPath: /run/secrets/token, readOnly: true}
             {{- end }}
@@ -187,10 +210,29 @@ spec:
         - name: configuration
           configMap: {name: tightbeam-controller}
         - name: history
+          {{- if $databaseSecret }}
+          emptyDir: {}
+          {{- else }}
           persistentVolumeClaim:
             claimName: {{ .Values.storage.existingClaim | default "tightbeam-history" | quote }}
+          {{- end }}
         - name: run
           emptyDir: {medium: Memory, sizeLimit: 1Mi}
+        {{- if $databaseSecret }}
+        - name: database
+          projected:
+            sources:
+              - secret:
+                  name: {{ quote $databaseSecret }}
+                  items:
+                    - {key: {{ .Values.database.key | default "connection" | quote }}, path: connection}
+              {{- with .Values.database.caSecretName }}
+              - secret:
+                  name: {{ quote . }}
+                  items:
+                    - {key: {{ $.Values.database.caKey | default "ca.crt" | quote }}, path: ca.crt}
+              {{- end }}
+        {{- end }}
         {{- if .Values.token.secretName }}
         - name: token
           secret:

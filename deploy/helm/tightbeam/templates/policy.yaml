@@ -35,14 +35,14 @@ spec:
     - name: allowedImages
       expression: >-
         {
-          "llm": {{ prepend .Values.allowedImages .Values.images.llmJob | toJson }},
-          "channel": {{ prepend .Values.allowedImages .Values.images.channelJob | toJson }}
+          "llm": {{ include "tightbeam.allowedImages" (list . "llm") }},
+          "channel": {{ include "tightbeam.allowedImages" (list . "channel") }}
         }
 
-    # The key that signs the history, and the console's token.
+    # The key that signs the history, the console's token, and the database's password.
     - name: controllerSecrets
       expression: >-
-        {{ list "tightbeam-signing-key" "tightbeam-console" (.Values.signing).secretName (.Values.console).secretName | compact | uniq | toJson }}
+        {{ list "tightbeam-signing-key" "tightbeam-console" (.Values.signing).secretName (.Values.console).secretName (.Values.database).secretName (.Values.database).caSecretName | compact | uniq | toJson }}
 
     # What the chart's values add to each Job, and the annotations that a webhook may add.
     - name: addedLabels
@@ -72,7 +72,7 @@ spec:
         [
           variables.type == 'llm' ? 'tightbeam.dev/model' : 'tightbeam.dev/channel',
           'batch.kubernetes.io/controller-uid', 'batch.kubernetes.io/job-name',
-          'controller-uid', 'job-name'
+          'controller-uid', 'job-name', 'tightbeam.dev/replica'
         ]
     - name: envNames
       expression: >-
