@@ -79,6 +79,7 @@ typedef struct {
     char ca_file[TB_PATH_SIZE];
     tb_ms_t idle_timeout; /* 0 means never. */
     tb_ms_t stall_timeout;
+    tb_ms_t hang_timeout; /* 0 means never. */
     tb_ms_t tick;
     uint32_t capacity;
     uint32_t max_memory_mib; /* Never 0 once the configuration is loaded. */
@@ -102,6 +103,7 @@ typedef struct {
         char tls_cert[TB_PATH_SIZE];
         char tls_key[TB_PATH_SIZE];
         char tls_client_ca[TB_PATH_SIZE];
+        tb_ms_t drain_delay; /* Read it with tb_conf_drain_delay. */
         tb_ms_t drain_timeout;
         uint32_t max_connections;
         tb_listen_security_t security;
@@ -192,6 +194,9 @@ bool tb_conf_history_dir(const char *path, char dir[TB_PATH_SIZE], tb_err_t *err
 bool tb_conf_postgres_file(const char *path, char postgres_file[TB_PATH_SIZE], tb_err_t *err);
 static inline bool tb_conf_has_database(const tb_conf_t *conf) {
     return conf->history.postgres_file[0] != '\0';
+}
+static inline tb_ms_t tb_conf_drain_delay(const tb_conf_t *conf) {
+    return tb_conf_has_database(conf) ? conf->grpc.drain_delay : 0;
 }
 size_t tb_conf_size(const tb_conf_t *conf);
 const tb_model_t *tb_conf_model(const tb_conf_t *conf, tb_str_t name); /* NULL if there is none. */

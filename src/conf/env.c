@@ -167,6 +167,9 @@ static bool find_controller(tb_conf_t *conf, tb_err_t *err) {
     if (!kubernetes->controller[0] && kubernetes->pod_ip[0] && conf->grpc.security != TB_LISTEN_TLS)
         snprintf(kubernetes->controller, sizeof kubernetes->controller, "http://%s%s",
                  pod_host(kubernetes).host, strrchr(conf->grpc.listen, ':'));
+    if (!kubernetes->controller[0] && !kubernetes->jobs_address[0] && tb_conf_has_database(conf))
+        return tb_fail(err, "a replica's Jobs must call that replica, and not the Service; set "
+                            "kubernetes.jobs_port and TIGHTBEAM_POD_IP");
     if (!kubernetes->controller[0])
         snprintf(kubernetes->controller, sizeof kubernetes->controller,
                  "http%s://tightbeam-controller.%s.svc%s",

@@ -51,6 +51,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(grpc.tls_cert), PATH},
     {MAIN(grpc.tls_key), PATH},
     {MAIN(grpc.tls_client_ca), PATH},
+    {MAIN(grpc.drain_delay), SECONDS(0, TB_DAY_SECONDS), DEFAULT(10)},
     {MAIN(grpc.drain_timeout), SECONDS(0, TB_DAY_SECONDS), DEFAULT(120)},
     {MAIN(grpc.max_connections), COUNT(1, 1000000), DEFAULT(8192)},
 
@@ -131,6 +132,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(job.ca_file), PATH},
     {MAIN(job.idle_timeout), SECONDS(0, TB_IDLE_SECONDS_MAX), DEFAULT(300)},
     {MAIN(job.stall_timeout), SECONDS(0.001, TB_DAY_SECONDS), DEFAULT(300)},
+    {MAIN(job.hang_timeout), SECONDS(0, TB_DAY_SECONDS)},
     {MAIN(job.tick), SECONDS(0, 0.005), DEFAULT(0.001)},
     {MAIN(job.capacity), COUNT(1, 65536), DEFAULT(256)},
     {0},

@@ -117,12 +117,12 @@ static void on_turns_drained(void *ctx) {
     finish_drain_if_done(engine);
 }
 
-void tb_engine_drain(tb_engine_t *engine) {
+void tb_engine_drain(tb_engine_t *engine, tb_ms_t limit) {
     if (engine->phase != SERVING)
         return;
     engine->phase = DRAINING_TURNS;
     tb_inbox_note_clean_stop(engine->inbox, NULL);
-    engine->drain_deadline = tb_host_now(engine->host) + tb_engine_conf(engine)->grpc.drain_timeout;
+    engine->drain_deadline = tb_host_now(engine->host) + limit;
     tb_turns_drain(engine->turns, engine->drain_deadline, on_turns_drained, engine);
 }
 

@@ -51,8 +51,8 @@ void tb_engine_tick(tb_engine_t *engine);
 /* For the operator's command. The stored pauses must be set before any conversation has loaded. */
 void tb_engine_pause_client(tb_engine_t *engine, tb_str_t client, bool is_paused);
 
-/* Refuses new turns, and fails those that outlast grpc.drain_timeout. */
-void tb_engine_drain(tb_engine_t *engine);
+/* Refuses new turns, and fails those that are still open after `limit`. */
+void tb_engine_drain(tb_engine_t *engine, tb_ms_t limit);
 bool tb_engine_is_draining(const tb_engine_t *engine);
 
 /* ---- The launcher's reports ---- */

@@ -516,3 +516,12 @@ bool tb_calls_are_sending(const tb_calls_t *calls) {
     }
     return false;
 }
+
+bool tb_calls_are_writing(const tb_calls_t *calls) {
+    TB_LIST_EACH (link, &calls->list) {
+        const call_t *call = TB_OWNER(link, call_t, link);
+        if (call->out.op.is_pending || is_busy(&call->rpc))
+            return true;
+    }
+    return false;
+}

@@ -39,3 +39,5 @@ void tb_calls_fail(tb_calls_t *calls); /* They end with UNAVAILABLE. */
 void tb_calls_cancel(tb_calls_t *calls); /* Gives all of them up. */
 /* True while any has a message or a status that the library has not written yet. */
 bool tb_calls_are_sending(const tb_calls_t *calls);
+/* True while the library may be in the middle of writing for any, also for one that has ended. */
+bool tb_calls_are_writing(const tb_calls_t *calls);

@@ -18,6 +18,10 @@
 #define DELIVERY_POLL 10
 #define STRANGER_POLL TB_SECOND
 #define GOAWAY_WAIT 250
+/* In this time the library has written its SETTINGS, which must be a connection's first frame. */
+#define PREFACE_WAIT TB_SECOND
+/* For a client to act on GOAWAY, or to finish its TLS handshake. */
+#define MOVE_WAIT (5 * TB_SECOND)
 #define LIBRARY_WAIT (5 * TB_SECOND)
 
 /* It is freed when its socket has closed, its calls are gone and the library has finished with it.
@@ -31,7 +35,9 @@ struct tb_connection {
     bool has_client_certificate;
     tb_grpc_socket_t *socket; /* NULL once it has closed. */
     tb_ms_t keepalive;
-    grpc_server *server; /* NULL until the socket is ready. */
+    bool is_for_jobs;
+    tb_ms_t opened_at, ready_at, asked_to_move_at; /* Each is 0 until then. */
+    grpc_server *server;                           /* NULL until the socket is ready. */
     tb_calls_t calls;
     struct {
         tb_grpc_op_t op;
@@ -195,6 +201,7 @@ static grpc_server *new_server(const tb_buffer_quota_t *quota, tb_ms_t keepalive
 static void on_socket_ready(void *ctx, int fd) {
     tb_connection_t *connection = ctx;
     connection->has_client_certificate = tb_grpc_socket_has_client_certificate(connection->socket);
+    connection->ready_at = tb_clock_now();
     connection->calls.quota = tb_buffer_quota_new();
     connection->server = new_server(connection->calls.quota, connection->keepalive);
     ask_for_call(connection);
@@ -204,7 +211,8 @@ static void on_socket_ready(void *ctx, int fd) {
     grpc_server_credentials_release(plaintext);
 }
 
-void tb_connection_set_keepalive(tb_connection_t *connection, tb_ms_t keepalive) {
+void tb_connection_set_for_jobs(tb_connection_t *connection, tb_ms_t keepalive) {
+    connection->is_for_jobs = true;
     connection->keepalive = keepalive;
 }
 
@@ -216,6 +224,7 @@ tb_connection_t *tb_connection_open(int fd, bool is_tcp, SSL_CTX *tls,
     *connection = (tb_connection_t){
         .handlers = handlers,
         .keepalive = KEEPALIVE,
+        .opened_at = tb_clock_now(),
         .ctx = ctx,
         .socket = tb_grpc_socket_open(fd, tls, NULL, &socket_handlers, connection),
         .calls = {.emptied = on_last_call_freed, .uploads.socket = &connection->socket},
@@ -239,6 +248,43 @@ tb_connection_t *tb_connection_of_share(tb_connection_share_t *share) {
 
 bool tb_connection_is_of_job(const tb_connection_t *connection) {
     return connection->server && tb_buffer_quota_is_of_job(connection->calls.quota);
+}
+
+/* ---- Moving agents ---- */
+
+/* The library sends GOAWAY only as it shuts down, and from then on it cancels each call that was
+ * already on its way. So we write the frame ourselves, in the form that RFC 9113 has for a graceful
+ * shutdown: no error, and the highest stream id, which refuses no call.
+ *
+ * The frame must not land inside one of the library's. While no call is sending, the library writes
+ * only small frames such as pings, each in one piece. */
+static void ask_to_move(tb_connection_t *connection, tb_ms_t now) {
+    static const char goaway[] = {0,    0,      8,      7,      0, 0, 0, 0, 0,
+                                  0x7f, '\xff', '\xff', '\xff', 0, 0, 0, 0};
+    if (!connection->asked_to_move_at && now >= connection->ready_at + PREFACE_WAIT &&
+        !tb_calls_are_writing(&connection->calls) &&
+        tb_grpc_socket_insert(connection->socket, (tb_str_t){goaway, sizeof goaway}))
+        connection->asked_to_move_at = now;
+}
+
+static bool may_call(const tb_connection_t *connection, tb_ms_t now) {
+    if (!connection->server)
+        return now < connection->opened_at + MOVE_WAIT;
+    return !connection->asked_to_move_at || now < connection->asked_to_move_at + MOVE_WAIT;
+}
+
+bool tb_connections_move_agents(void) {
+    const tb_ms_t now = tb_clock_now();
+    bool any_may_call = false;
+    TB_LIST_EACH (link, &all) {
+        tb_connection_t *connection = TB_OWNER(link, tb_connection_t, link);
+        if (!connection->socket || connection->is_for_jobs || tb_connection_is_of_job(connection))
+            continue;
+        if (connection->server)
+            ask_to_move(connection, now);
+        any_may_call = any_may_call || may_call(connection, now);
+    }
+    return any_may_call;
 }
 
 /* ---- Stopping ---- */

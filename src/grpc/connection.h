@@ -23,8 +23,9 @@ typedef struct {
 TB_NOT_NULL tb_connection_t *tb_connection_open(int fd, bool is_tcp, SSL_CTX *tls,
                                                 const tb_connection_handlers_t *handlers,
                                                 void *ctx);
-/* For a connection with TLS, right after it is opened: see tb_grpc_args. */
-void tb_connection_set_keepalive(tb_connection_t *connection, tb_ms_t keepalive);
+/* For a connection to the Jobs' port, right after it is opened. For `keepalive`, see tb_grpc_args.
+ */
+void tb_connection_set_for_jobs(tb_connection_t *connection, tb_ms_t keepalive);
 /* Whose share of the limit a connection takes. Only grpc/fairness.c uses the members. */
 typedef struct {
     tb_holding_t holding;
@@ -37,6 +38,10 @@ tb_connection_t *tb_connection_of_share(tb_connection_share_t *share);
 bool tb_connection_is_of_job(const tb_connection_t *connection);
 /* Ends it at once, and runs `closed`. */
 void tb_connection_close(tb_connection_t *connection, const char *cause);
+
+/* Asks each agent to make its next calls on a new connection. Calls that are open or on their way
+ * are served as usual. Call it again and again: it returns true while an agent may still call. */
+bool tb_connections_move_agents(void);
 
 /* Outside the loop: runs it until all that was sent has reached the clients, or for `limit`. Then
  * sends GOAWAY and closes every connection. Each open call's `closed` handler has run by then. */

@@ -134,6 +134,15 @@ static void on_expiry(void *ctx) {
     refuse(call, TB_STATUS_UNAVAILABLE, EXPIRED_TEXT);
 }
 
+bool tb_inbox_service_move_subscribers(void) {
+    TB_LIST_EACH (link, &subscriptions) {
+        call_t *call = TB_OWNER(link, call_t, link);
+        if (!tb_inbox_waits_for(tb_engine_inbox(call->engine), &call->subscriber))
+            refuse(call, TB_STATUS_UNAVAILABLE, "this replica is stopping; subscribe again");
+    }
+    return tb_list_first(&subscriptions) != NULL;
+}
+
 static const char *pause_of(const call_t *call) {
     return tb_pauses_obstacle(tb_engine_pauses(call->engine), tb_str(call->client));
 }

@@ -262,7 +262,7 @@ static void on_accepted(void *ctx, int fd) {
     tb_connection_t *connection =
         tb_connection_open(fd, listener->is_tcp, listener->tls, &handlers, listener);
     if (listener == &server->jobs)
-        tb_connection_set_keepalive(connection, server->jobs_keepalive);
+        tb_connection_set_for_jobs(connection, server->jobs_keepalive);
     if (server->has_clients)
         tb_fairness_add_stranger(&server->fairness, connection, address);
 }
@@ -370,6 +370,12 @@ void tb_server_add(tb_server_t *server, const tb_method_t *methods, void *ctx) {
     server->services = tb_grow(server->services, server->service_count, &server->service_capacity,
                                sizeof *server->services);
     server->services[server->service_count++] = (service_t){methods, ctx};
+}
+
+void tb_server_stop_accepting(tb_server_t *server) {
+    tb_acceptor_take_waiting(server->main.acceptor);
+    tb_acceptor_close(server->main.acceptor);
+    server->main.acceptor = NULL;
 }
 
 void tb_server_close(tb_server_t *server, tb_ms_t deadline) {

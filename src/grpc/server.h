@@ -39,6 +39,7 @@ bool tb_server_set_key_pair(tb_server_t *server, tb_listener_t which, tb_str_t k
                             tb_err_t *err);
 /* Serves a child Job on its socket. Takes over `fd`. */
 void tb_server_adopt(tb_server_t *server, int fd);
+void tb_server_stop_accepting(tb_server_t *server); /* On grpc.listen. Open connections go on. */
 /* Lets the last replies leave, until about `deadline`, then ends every call, each with its `closed`
  * handler. Call it outside the loop. */
 void tb_server_close(tb_server_t *server, tb_ms_t deadline);

@@ -34,6 +34,10 @@ static void end_upload(call_t *call) {
     tb_buf_wipe(&call->token);
 }
 
+bool tb_service_has_uploads(void) {
+    return tb_list_first(&uploads) != NULL;
+}
+
 static call_t *new_call(tb_engine_t *engine, const tb_incoming_t *incoming) {
     call_t *call = tb_alloc(sizeof *call);
     call->engine = engine;

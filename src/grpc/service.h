@@ -15,3 +15,4 @@ void tb_service_refuse(tb_rpc_t *rpc, tb_status_t status, const char *cause);
 /* After a reload or a pause: refuses the calls of Turn whose request is still on its way, if their
  * token has been withdrawn or their client paused. */
 void tb_service_review_uploads(void);
+bool tb_service_has_uploads(void); /* Whether the request of any Turn is still on its way. */

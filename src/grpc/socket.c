@@ -8,6 +8,7 @@
 #include <fcntl.h>
 #include <linux/tcp.h>
 #include <netinet/in.h>
+#include <poll.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
 #include <unistd.h>
@@ -91,6 +92,14 @@ bool tb_grpc_socket_has_client_certificate(const tb_grpc_socket_t *sock) {
 bool tb_grpc_socket_is_sending(const tb_grpc_socket_t *sock) {
     return (sock->tunnel && tb_tls_tunnel_is_sending(sock->tunnel)) ||
            tb_socket_is_sending(sock->fd);
+}
+
+bool tb_grpc_socket_insert(tb_grpc_socket_t *sock, tb_str_t bytes) {
+    if (sock->tunnel)
+        return tb_tls_tunnel_insert(sock->tunnel, bytes);
+    /* A socket that is writable has room for kilobytes, so it takes them in one piece. */
+    return poll(&(struct pollfd){sock->fd, .events = POLLOUT}, 1, 0) == 1 &&
+           send(sock->fd, bytes.ptr, bytes.len, MSG_NOSIGNAL) > 0;
 }
 
 static struct tcp_info info_of(const tb_grpc_socket_t *sock) {

@@ -21,6 +21,9 @@ void tb_grpc_socket_close(tb_grpc_socket_t *sock);
 bool tb_grpc_socket_has_client_certificate(const tb_grpc_socket_t *sock);
 /* True while something that the library has written has not reached the peer's machine. */
 bool tb_grpc_socket_is_sending(const tb_grpc_socket_t *sock);
+/* Writes a few bytes of our own, after all that the library has written. Returns false, and writes
+ * nothing, while the peer is too far behind. */
+bool tb_grpc_socket_insert(tb_grpc_socket_t *sock, tb_str_t bytes);
 int64_t tb_grpc_socket_received(const tb_grpc_socket_t *sock); /* By TCP. 0 for a unix socket. */
 /* The bytes that TCP has received, less those that it has delivered. 0 for a unix socket. */
 int64_t tb_grpc_socket_net_input(const tb_grpc_socket_t *sock);

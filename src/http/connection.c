@@ -399,6 +399,15 @@ size_t tb_http_conns_busy(void) {
     return all.busy_count;
 }
 
+size_t tb_http_conns_in_use(void) {
+    if (all.count == 0)
+        return 0; /* Without a listener, the lists are not set up. */
+    size_t count = all.busy_count;
+    TB_LIST_EACH (link, &all.others)
+        count += CONN_AT(link)->state != CLOSING;
+    return count;
+}
+
 bool tb_http_conns_allow_busy(tb_str_t client, size_t limit) {
     return tb_shares_allow_one(&all.busy_by_holder, client, all.busy_count, limit);
 }

@@ -54,7 +54,8 @@ bool tb_http_conns_allow_busy(tb_str_t client, size_t limit); /* One more, by co
 /* Closes the one that has not been busy for the longest time. There must be one. Where there are
  * clients, it is of the client or the address that has most such connections. */
 void tb_http_conns_close_oldest(void);
-void tb_http_conns_drain(void); /* From now on, each closes after its next response. */
+size_t tb_http_conns_in_use(void); /* Those that are busy, or may bring another request. */
+void tb_http_conns_drain(void);    /* From now on, each closes after its next response. */
 /* Fails the open requests with `error`, lets the last bytes leave until `deadline`, and closes all.
  * Call it outside the loop. */
 void tb_http_conns_close(const tb_api_error_t *error, tb_ms_t deadline);

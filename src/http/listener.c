@@ -65,8 +65,14 @@ void tb_http_listener_drain(void) {
     tb_http_conns_drain();
 }
 
+void tb_http_listener_stop_accepting(void) {
+    tb_acceptor_take_waiting(listener.acceptor);
+    tb_acceptor_close(listener.acceptor);
+    listener.acceptor = NULL;
+}
+
 void tb_http_listener_close(tb_ms_t deadline) {
-    if (!listener.acceptor)
+    if (!listener.handlers)
         return;
     tb_acceptor_close(listener.acceptor);
     const tb_ms_t earliest = tb_clock_now() + LAST_BYTES_LEAST;

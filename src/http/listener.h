@@ -18,8 +18,9 @@ bool tb_http_listener_open(tb_engine_t *engine, tb_err_t *err);
 bool tb_http_listener_set_key_pair(tb_str_t key_pairs, tb_err_t *err);
 void tb_http_listener_reload(const tb_conf_t *conf);
 size_t tb_http_listener_connections(void); /* How many are open. */
-/* Each connection now closes after its response. New ones are still taken, to be told 503. */
+/* Each connection now closes after its response. New ones are still taken. */
 void tb_http_listener_drain(void);
+void tb_http_listener_stop_accepting(void); /* The open connections go on. */
 /* Once the engine has drained: lets the last bytes leave, until about `deadline`, and closes all.
  * Call it outside the loop. */
 void tb_http_listener_close(tb_ms_t deadline);

@@ -101,10 +101,17 @@ static void on_wanted(void *unused, const tb_ipc_msg_t *msg) {
         take_wanted(NULL);
 }
 
+static void on_live_replicas(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    if (state.launcher->see_replicas)
+        state.launcher->see_replicas(msg->body);
+}
+
 static void link_server(tb_worker_id_t peer, int fd) {
     (void)peer;
     static const tb_ipc_route_t routes[TB_IPC_COUNT] = {
         [TB_IPC_WANTED] = {on_wanted, .max_len = TB_JOBS_MAX * sizeof(tb_job_ref_t)},
+        [TB_IPC_LIVE_REPLICAS] = {on_live_replicas, .max_len = TB_LIVE_REPLICAS_MAX},
     };
     state.knows_wanted = state.has_next = false;
     tb_worker_link(&state.server, fd, routes);
@@ -124,11 +131,19 @@ static void reload(const tb_conf_t *conf) {
     reconcile();
 }
 
+static void drain(void) {
+    if (state.launcher->drain)
+        state.launcher->drain();
+    else
+        tb_loop_stop();
+}
+
 const tb_worker_t tb_launcher_worker = {
     .name = "launcher",
     .start = start,
     .reload = reload,
     .link = link_server,
+    .drain = drain,
     .routes = {[TB_IPC_JOBS] = {tb_process_on_jobs,
                                 .max_len = TB_JOBS_MAX * sizeof(tb_job_state_t)}},
 };

@@ -10,6 +10,10 @@ typedef struct {
     bool (*open)(const tb_conf_t *conf, tb_err_t *err); /* Optional. */
     void (*start)(const tb_conf_t *conf, const tb_job_ref_t *job);
     void (*stop)(const tb_job_ref_t *job); /* Also forgets a Job that has ended. */
+    /* These two are optional. The first gets the body of each TB_IPC_LIVE_REPLICAS. The second runs
+     * when the worker is to exit, and must stop the loop sooner or later. */
+    void (*see_replicas)(tb_str_t live);
+    void (*drain)(void);
 } tb_launcher_t;
 
 /* By tb_launcher_kind_t; main.c lists them. */

@@ -4,6 +4,7 @@
 #include "core/heartbeat.h"
 #include "core/log_output.h"
 #include "core/loop.h"
+#include "job/hang_timer.h"
 #include "job/standby.h"
 #include "job/stop_signals.h"
 #include "process/confinement.h"
@@ -25,7 +26,9 @@ int tb_job_run(const tb_job_conf_t *conf, tb_level_t log_level, int controller_f
         tb_die("%s; raise the limits on open files and processes", err.text);
     tb_log_output_start();
     tb_sandbox_warn();
+    tb_hang_timer_start(conf->hang_timeout);
     const int status = tb_job_runs[conf->type](conf, controller_fd);
+    tb_hang_timer_stop();
     if (status == TB_EXIT_OUTDATED)
         tb_standby_call_successor();
     return tb_standby_finish(status);

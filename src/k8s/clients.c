@@ -32,7 +32,7 @@ static void set_status(const char *name, const tb_condition_t *condition) {
 static void leave_out(const char *name, const char *reason, const tb_err_t *cause) {
     tb_standing_warn(&state.warnings, "TightbeamClient \"%s\" cannot be used: %s", name,
                      cause->text);
-    set_status(name, &(tb_condition_t){"False", reason, *cause});
+    set_status(name, &(tb_condition_t){"False", reason, .message = *cause});
 }
 
 static void add_if_valid(void *clients, const void *summary) {
@@ -58,8 +58,9 @@ static const char *find_conflict(const tb_conf_t *all, const tb_client_conf_t *c
 
 static void add_if_no_conflict(const tb_conf_t *all, const tb_client_conf_t *client,
                                tb_buf_t *out) {
-    static const tb_condition_t accepted = {"True", "Accepted", {"it is valid, and in use"}};
-    static const tb_condition_t paused = {"False", "Paused", {"spec.paused is true"}};
+    static const tb_condition_t accepted = {"True", "Accepted",
+                                            .message = {"it is valid, and in use"}};
+    static const tb_condition_t paused = {"False", "Paused", .message = {"spec.paused is true"}};
     const char *conflict = find_conflict(all, client);
     if (conflict) {
         tb_err_t cause;

@@ -64,13 +64,13 @@ bool tb_conditions_take_reports(tb_str_t reports) {
     return reports.len % sizeof *each == 0;
 }
 
-static tb_job_health_t find_health(tb_job_type_t type, const char *name, const char *revision) {
+static tb_health_report_t find_report(tb_job_type_t type, const char *name, const char *revision) {
     const tb_health_report_t *each = (const tb_health_report_t *)state.reports.data;
     for (size_t i = 0; i < state.reports.len / sizeof *each; i++)
         if (each[i].type == type && strncmp(each[i].revision, revision, TB_REVISION_SIZE) == 0 &&
             strncmp(each[i].name, name, TB_NAME_SIZE) == 0)
-            return (tb_job_health_t)each[i].health;
-    return TB_HEALTH_UNKNOWN;
+            return each[i];
+    return (tb_health_report_t){.health = TB_HEALTH_UNKNOWN};
 }
 
 static bool shows_a_jobs_health(const tb_shown_status_t *shown) {
@@ -82,9 +82,13 @@ static bool shows_a_jobs_health(const tb_shown_status_t *shown) {
 
 bool tb_condition_of_job(tb_job_type_t type, const char *name, const tb_launch_t *launch,
                          const tb_shown_status_t *shown, tb_condition_t *condition) {
-    tb_job_health_t health = find_health(type, name, launch->revision);
-    /* What a model's latest turn has shown is still the latest news after a restart. */
-    if (health == TB_HEALTH_UNKNOWN && (type == TB_JOB_LLM || !state.has_reports) &&
+    const tb_health_report_t report = find_report(type, name, launch->revision);
+    tb_job_health_t health = (tb_job_health_t)report.health;
+    memcpy(&condition->news_number, report.news_number, sizeof condition->news_number);
+    /* What a model's latest turn has shown is still the latest news after a restart. A channel's
+     * news may be that of another replica. */
+    if (health == TB_HEALTH_UNKNOWN &&
+        (type == TB_JOB_LLM || !state.has_reports || tb_status_is_shared()) &&
         shows_a_jobs_health(shown))
         return false;
     if (health == TB_HEALTH_UNKNOWN && type == TB_JOB_CHANNEL)

@@ -57,6 +57,8 @@ static void put_labels(tb_buf_t *out, const tb_conf_t *conf, const tb_job_ref_t 
         tb_json_add_cstring(out, subject,
                             strlen(ref->name) > LABEL_MAX ? shorten(ref->name, ref->name).text
                                                           : ref->name);
+        if (tb_conf_has_database(conf))
+            tb_json_add_cstring(out, PREFIX "replica", conf->history.replica);
         TB_JSON_EACH_MEMBER (label, tb_json_get(read_additions(pool, conf), "labels"))
             tb_json_add_member(out, label);
     }
@@ -280,6 +282,8 @@ void tb_job_spec_read(const tb_json_t *object, void *summary) {
         strcmp(tb_job_name(&result->ref).text, result->name.text) != 0)
         result->ref =
             tb_job_ref(type, result->ref.name, "", tb_sha256(tb_str(result->name.text)).hex);
+    tb_str_copy(result->replica, sizeof result->replica,
+                tb_json_get_string(tb_json_get(metadata, "labels"), PREFIX "replica"));
     result->phase = has_condition(object, "Failed")     ? TB_JOB_FAILED
                     : has_condition(object, "Complete") ? TB_JOB_COMPLETE
                                                         : TB_JOB_ACTIVE;

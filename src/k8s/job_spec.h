@@ -23,6 +23,7 @@ typedef struct {
     tb_job_name_t name;
     /* A Job that another program created has no revision, and its id is a hash of its name. */
     tb_job_ref_t ref;
+    char replica[TB_REPLICA_ID_SIZE]; /* That created it. Empty for a controller on files. */
     tb_job_phase_t phase;
     bool is_being_deleted;
     bool is_pod_terminating; /* Its pod has been evicted or deleted, and has not exited yet. */

@@ -1,7 +1,11 @@
 /* Compares the Jobs that the controller wants with the Jobs in the informer's cache, and creates
  * or deletes Jobs to remove the difference. A create request with an unknown outcome needs no
  * special handling: if the Job exists, it appears in the cache, and is then kept or deleted like
- * any other. */
+ * any other.
+ *
+ * With a database, each Job is labelled with its replica, and the server hears only of this
+ * replica's. Another's Job is deleted in two cases: its replica has had no session in the database
+ * for a while, or it serves a channel that this replica has taken over. */
 #include "k8s/launcher.h"
 
 #include "core/list.h"
@@ -17,6 +21,13 @@
 
 /* The most requests in progress at one time. Each request uses a connection. */
 #define REQUESTS_MAX 8
+/* A replica is gone once it has had no session for this many times history.postgres_timeout. */
+#define TIMEOUTS_UNTIL_GONE 3
+/* The list of live replicas comes each second. Of a longer gap, only this much counts towards a
+ * replica's absence, since the database may have been away for all of them. */
+#define REPLICA_LIST_GAP_MAX (2 * TB_SECOND)
+/* How long a replica that exits tries to delete its Jobs. The others remove what is left. */
+#define EXIT_WAIT (2 * TB_SECOND)
 
 typedef struct {
     tb_job_name_t name;
@@ -28,7 +39,10 @@ typedef struct {
     bool is_listed, was_listed;
     tb_job_phase_t phase;
     bool is_stopped, is_being_deleted;
-    bool is_busy; /* A request, or the backoff after a request, is in progress. */
+    bool is_busy;    /* A request, or the backoff after a request, is in progress. */
+    bool is_foreign; /* It is another replica's. The next two are only for such a Job. */
+    char replica[TB_REPLICA_ID_SIZE];
+    tb_ms_t replica_absent_for;
     tb_ms_t backoff;
     tb_timer_t *wait_timer;
 } job_t;
@@ -41,6 +55,9 @@ static struct {
     tb_map_t by_name;
     tb_timer_t *reconcile_timer;
     size_t requests;
+    char replica[TB_REPLICA_ID_SIZE]; /* Empty without a database. */
+    tb_ms_t absence_limit, replicas_listed_at;
+    tb_timer_t *exit_timer; /* NULL until the worker is to exit. */
 } state;
 
 static void reconcile_soon(void) {
@@ -77,7 +94,7 @@ static void mark_ended(job_t *job, bool failed, const tb_err_t *cause) {
     job->state.failed = failed;
     tb_str_copy(job->state.cause, sizeof job->state.cause,
                 tb_utf8_cut(tb_str(cause->text), sizeof job->state.cause - 1));
-    if (failed && !job->is_stopped)
+    if (failed && !job->is_stopped && !job->is_foreign)
         tb_log(TB_WARN, "Job %s %s", job->name.text, cause->text);
 }
 
@@ -196,8 +213,22 @@ static bool has_predecessor(const job_t *job) {
     return false;
 }
 
+static void stop_job(job_t *job) {
+    if (!job->is_stopped)
+        reconcile_soon();
+    job->is_stopped = true;
+}
+
+/* Only the replica that runs the channels wants a Channel Job, so any other's is left over. */
+static void stop_foreign_predecessors(const job_t *job) {
+    TB_LIST_EACH (link, &state.jobs)
+        if (JOB_OF(link)->is_foreign &&
+            tb_job_ref_same_subject(&JOB_OF(link)->state.ref, &job->state.ref))
+            stop_job(JOB_OF(link));
+}
+
 static void reconcile_job(job_t *job) {
-    if (job->is_stopped && !exists(job)) {
+    if ((job->is_stopped || job->is_foreign) && !exists(job)) {
         free_job(job);
     } else if (job->is_stopped) {
         /* A failed Job is not deleted before its TTL expires, so that the operator can read its
@@ -206,23 +237,38 @@ static void reconcile_job(job_t *job) {
             delete_job(job);
     } else if (job->manifest.len > 0 && !job->state.ended) {
         const tb_ms_t wait = job->wanted_at + TB_PREDECESSOR_LIMIT - tb_clock_now();
-        if (job->state.ref.type == TB_JOB_CHANNEL && wait > 0 && has_predecessor(job))
+        const bool is_channel = job->state.ref.type == TB_JOB_CHANNEL;
+        if (is_channel)
+            stop_foreign_predecessors(job);
+        if (is_channel && wait > 0 && has_predecessor(job))
             tb_timer_set(job->wait_timer, wait);
         else
             create_job(job);
     }
 }
 
+static bool has_own_jobs_to_delete(void) {
+    TB_LIST_EACH (link, &state.jobs) {
+        const job_t *job = JOB_OF(link);
+        if (!job->is_foreign && !job->is_being_deleted && job->phase != TB_JOB_FAILED)
+            return true;
+    }
+    return false;
+}
+
 static void reconcile(void *unused) {
     (void)unused;
     tb_buf_t states = {0};
     TB_LIST_EACH (link, &state.jobs) {
-        if (!JOB_OF(link)->is_stopped)
+        if (!JOB_OF(link)->is_stopped && !JOB_OF(link)->is_foreign)
             tb_buf_add(&states, TB_BYTES_OF(JOB_OF(link)->state));
         if (!JOB_OF(link)->is_busy)
             reconcile_job(JOB_OF(link));
     }
-    tb_launcher_observed(tb_buf_str(&states));
+    if (!state.exit_timer)
+        tb_launcher_observed(tb_buf_str(&states));
+    else if (!has_own_jobs_to_delete())
+        tb_loop_stop();
     tb_buf_free(&states);
 }
 
@@ -240,7 +286,7 @@ static void mark_deleted(job_t *job) {
 
 /* An eviction is routine, so it does not count as a failure. */
 static void mark_evicted(job_t *job) {
-    if (job->state.ended || job->is_stopped)
+    if (job->state.ended || job->is_stopped || job->is_foreign)
         return;
     tb_log(TB_INFO, "the pod of Job %s was evicted or deleted", job->name.text);
     job->state.lingers = true;
@@ -256,6 +302,8 @@ static void observe(void *unused, const void *summary) {
     tb_buf_free(&job->manifest);
     job->is_listed = job->was_listed = true;
     job->phase = observed->phase;
+    job->is_foreign = state.replica[0] && strcmp(observed->replica, state.replica) != 0;
+    memcpy(job->replica, observed->replica, sizeof job->replica);
     job->is_being_deleted = job->is_being_deleted || observed->is_being_deleted;
     if (observed->phase == TB_JOB_FAILED) {
         tb_err_t cause;
@@ -286,6 +334,52 @@ static void on_cache_changed(void) {
     reconcile_soon();
 }
 
+/* ---- Replicas ---- */
+
+static bool is_among(tb_str_t replicas, const char *replica) {
+    for (tb_str_t each; tb_str_take_until(&replicas, ' ', &each);)
+        if (tb_str_is(each, replica))
+            return true;
+    return tb_str_is(replicas, replica);
+}
+
+static void see_replicas(tb_str_t live) {
+    const tb_ms_t gap = tb_clock_now() - state.replicas_listed_at;
+    state.replicas_listed_at += gap;
+    TB_LIST_EACH (link, &state.jobs) {
+        job_t *job = JOB_OF(link);
+        if (!job->is_foreign || job->is_stopped)
+            continue;
+        if (is_among(live, job->replica))
+            job->replica_absent_for = 0;
+        else
+            job->replica_absent_for += gap < REPLICA_LIST_GAP_MAX ? gap : REPLICA_LIST_GAP_MAX;
+        if (job->replica_absent_for >= state.absence_limit) {
+            tb_log(TB_INFO, "the replica of Job %s is gone", job->name.text);
+            stop_job(job);
+        }
+    }
+}
+
+static void give_up_deleting(void *unused) {
+    (void)unused;
+    tb_loop_stop();
+}
+
+/* A controller on files leaves its Jobs to the next one, but no replica can adopt another's. */
+static void drain(void) {
+    if (!state.replica[0] || state.exit_timer) {
+        tb_loop_stop();
+        return;
+    }
+    state.exit_timer = tb_timer_new(give_up_deleting, NULL);
+    tb_timer_set(state.exit_timer, EXIT_WAIT);
+    TB_LIST_EACH (link, &state.jobs)
+        if (!JOB_OF(link)->is_foreign)
+            stop_job(JOB_OF(link));
+    reconcile_soon();
+}
+
 /* ---- The launcher ---- */
 
 static bool open_launcher(const tb_conf_t *conf, tb_err_t *err) {
@@ -294,6 +388,8 @@ static bool open_launcher(const tb_conf_t *conf, tb_err_t *err) {
                                             tb_job_spec_read, .changed = on_cache_changed};
     if (!tb_api_open(&conf->kubernetes, err))
         return false;
+    memcpy(state.replica, conf->history.replica, sizeof state.replica);
+    state.absence_limit = TIMEOUTS_UNTIL_GONE * conf->history.postgres_timeout;
     tb_list_init(&state.jobs);
     state.reconcile_timer = tb_timer_new(reconcile, NULL);
     state.informer = tb_informer_open(&jobs);
@@ -302,7 +398,7 @@ static bool open_launcher(const tb_conf_t *conf, tb_err_t *err) {
 
 static void start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
     tb_buf_t manifest = {0};
-    if (!tb_job_spec_put(&manifest, conf, ref))
+    if (state.exit_timer || !tb_job_spec_put(&manifest, conf, ref))
         return;
     const tb_job_name_t name = tb_job_name(ref);
     if (tb_map_get(&state.by_name, name.text)) {
@@ -318,11 +414,13 @@ static void start(const tb_conf_t *conf, const tb_job_ref_t *ref) {
 static void stop(const tb_job_ref_t *ref) {
     TB_LIST_EACH (link, &state.jobs) {
         job_t *job = JOB_OF(link);
-        if (!job->is_stopped && strcmp(job->state.ref.id, ref->id) == 0) {
-            job->is_stopped = true;
-            reconcile_soon();
-        }
+        if (!job->is_foreign && strcmp(job->state.ref.id, ref->id) == 0)
+            stop_job(job);
     }
 }
 
-const tb_launcher_t tb_kubernetes_launcher = {.open = open_launcher, .start = start, .stop = stop};
+const tb_launcher_t tb_kubernetes_launcher = {.open = open_launcher,
+                                              .start = start,
+                                              .stop = stop,
+                                              .see_replicas = see_replicas,
+                                              .drain = drain};

@@ -1,9 +1,11 @@
 #include "k8s/status.h"
 
 #include "core/loop.h"
+#include "core/map.h"
 #include "core/utf8.h"
 #include "k8s/api.h"
 
+#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -12,9 +14,17 @@
 #define LONGEST_DELAY (30 * TB_SECOND)
 /* A write also fails if its resource has just been deleted, so only repeated failures are told. */
 #define DELAY_WORTH_A_WARNING TB_SECOND
+/* Deleted resources leave their statements behind, so all are forgotten at this number. */
+#define STATEMENTS_MAX 32768
+
+/* What this replica has said of a resource. */
+typedef struct {
+    tb_hash_t resource, condition;
+} statement_t;
 
 const tb_condition_t tb_condition_too_many = {
-    "False", "TooMany", {"the namespace has too many resources of this kind; delete some"}};
+    "False", "TooMany",
+    .message = {"the namespace has too many resources of this kind; delete some"}};
 
 static struct {
     void (*changed)(void);
@@ -26,6 +36,9 @@ static struct {
     tb_ms_t delay;
     tb_timer_t *retry_timer;
     bool has_warned;
+    bool is_shared;
+    tb_map_t statements; /* The latest for each resource, if `is_shared`. */
+    size_t statement_count;
 } state;
 
 static void copy_member(char *field, size_t size, const tb_json_t *object, const char *key) {
@@ -48,6 +61,57 @@ void tb_status_read(const tb_json_t *object, tb_shown_status_t *shown) {
     }
 }
 
+/* ---- Among replicas ---- */
+
+static statement_t statement_of(const char *plural, const char *name,
+                                const tb_condition_t *condition) {
+    tb_buf_t resource = {0}, said = {0};
+    tb_buf_printf(&resource, "%s/%s", plural, name);
+    tb_buf_printf(&said, "%" PRIu32 " %s %s", condition->news_number, condition->reason,
+                  condition->message.text);
+    const statement_t statement = {tb_sha256(tb_buf_str(&resource)), tb_sha256(tb_buf_str(&said))};
+    tb_buf_free(&resource);
+    tb_buf_free(&said);
+    return statement;
+}
+
+static void forget_statements(void) {
+    for (statement_t *each; (each = tb_map_any(&state.statements)); free(each))
+        tb_map_remove(&state.statements, each);
+    state.statement_count = 0;
+}
+
+static void remember(const statement_t *statement) {
+    if (!state.is_shared)
+        return;
+    statement_t *known = tb_map_get(&state.statements, statement->resource.hex);
+    if (known) {
+        *known = *statement;
+        return;
+    }
+    if (state.statement_count == STATEMENTS_MAX)
+        forget_statements();
+    known = tb_alloc(sizeof *known);
+    *known = *statement;
+    tb_map_add(&state.statements, known);
+    state.statement_count++;
+}
+
+/* What this replica knows is said again if the resource shows that nothing is known. */
+static bool was_overruled(const statement_t *statement, const tb_shown_status_t *shown,
+                          const tb_condition_t *condition) {
+    const statement_t *known = tb_map_get(&state.statements, statement->resource.hex);
+    return known && strcmp(known->condition.hex, statement->condition.hex) == 0 &&
+           shown->observed_generation == shown->generation &&
+           (strcmp(shown->status, "Unknown") != 0 || strcmp(condition->status, "Unknown") == 0);
+}
+
+bool tb_status_is_shared(void) {
+    return state.is_shared;
+}
+
+/* ---- Writing ---- */
+
 static void retry(void *unused) {
     (void)unused;
     state.attempt++;
@@ -63,8 +127,10 @@ static void warn(const tb_api_reply_t *reply) {
            remedy);
 }
 
-static void on_written(void *unused, const tb_api_reply_t *reply) {
-    (void)unused;
+static void on_written(void *statement, const tb_api_reply_t *reply) {
+    if (tb_api_ok(reply))
+        remember(statement);
+    free(statement);
     state.writes--;
     if (state.has_skipped)
         state.changed();
@@ -130,7 +196,14 @@ void tb_status_set(const char *plural, const char *name, tb_shown_status_t *show
     /* A text that filled its buffer may end inside a character. */
     const tb_str_t message =
         tb_utf8_cut(tb_str(condition->message.text), sizeof condition->message.text - 2);
-    if (!state.changed || shown->written_in == state.attempt || is_shown(shown, condition, message))
+    if (!state.changed || shown->written_in == state.attempt)
+        return;
+    const statement_t statement = statement_of(plural, name, condition);
+    if (is_shown(shown, condition, message)) {
+        remember(&statement);
+        return;
+    }
+    if (was_overruled(&statement, shown, condition))
         return;
     if (state.writes == WRITES_MAX) {
         state.has_skipped = true;
@@ -141,13 +214,16 @@ void tb_status_set(const char *plural, const char *name, tb_shown_status_t *show
     tb_buf_t path = {0}, patch = {0};
     tb_buf_printf(&path, "%s/%s/status", plural, name);
     put_patch(&patch, shown, condition, message);
+    statement_t *sent = tb_alloc(sizeof *sent);
+    *sent = statement;
     tb_api_send(&(tb_api_request_t){"PATCH", "tightbeam.dev/v1", path.data, tb_buf_str(&patch),
-                                    .done = on_written});
+                                    .done = on_written, .ctx = sent});
     tb_buf_free(&path);
     tb_buf_free(&patch);
 }
 
-void tb_status_open(void (*changed)(void)) {
+void tb_status_open(const tb_conf_t *conf, void (*changed)(void)) {
+    state.is_shared = tb_conf_has_database(conf);
     state.changed = changed;
     state.attempt = 1;
     tb_log(TB_INFO, "keeping each resource's status up to date");

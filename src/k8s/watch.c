@@ -155,7 +155,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     for (size_t i = 0; i < TB_COUNT(kinds); i++)
         state.informers[i] = tb_informer_open(&kinds[i].informer);
     if (conf->kubernetes.status)
-        tb_status_open(on_changed);
+        tb_status_open(conf, on_changed);
     if (conf->kubernetes.clients)
         tb_clients_open(conf, on_changed);
     return true;

@@ -111,6 +111,15 @@ tb_acceptor_t *tb_acceptor_open(const tb_address_t *address, mode_t mode, tb_acc
     return acceptor;
 }
 
+void tb_acceptor_take_waiting(const tb_acceptor_t *acceptor) {
+    for (size_t i = 0; acceptor && i < acceptor->count; i++) {
+        const int listener = event_get_fd(acceptor->events[i]);
+        for (int left = SOMAXCONN, fd; left > 0 && (fd = accept_with_one_to_spare(listener)) >= 0;
+             left--)
+            acceptor->accepted(acceptor->ctx, fd);
+    }
+}
+
 void tb_acceptor_close(tb_acceptor_t *acceptor) {
     if (!acceptor)
         return;

@@ -23,4 +23,6 @@ mode_t tb_acceptor_usual_mode(void); /* All that the umask allows. */
 /* `mode` is for a socket's file. On failure returns NULL and fills `err`. */
 tb_acceptor_t *tb_acceptor_open(const tb_address_t *address, mode_t mode, tb_accepted_t *accepted,
                                 void *ctx, tb_err_t *err);
+/* Passes on the connections that wait in the backlog, which closing would reset. Accepts NULL. */
+void tb_acceptor_take_waiting(const tb_acceptor_t *acceptor);
 void tb_acceptor_close(tb_acceptor_t *acceptor); /* Leaves a socket's file. Accepts NULL. */

@@ -233,3 +233,10 @@ bool tb_tls_tunnel_is_sending(const tb_tls_tunnel_t *tunnel) {
     return tunnel->outer.unsent.len > 0 ||
            (tunnel->inner.fd >= 0 && ioctl(tunnel->inner.fd, FIONREAD, &unread) == 0 && unread > 0);
 }
+
+bool tb_tls_tunnel_insert(tb_tls_tunnel_t *tunnel, tb_str_t bytes) {
+    if (tb_tls_tunnel_is_sending(tunnel))
+        return false;
+    pass_on(tunnel, &tunnel->inner, &tunnel->outer, write_outer, bytes);
+    return true;
+}

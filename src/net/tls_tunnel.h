@@ -3,6 +3,7 @@
 #pragma once
 
 #include "core/mem.h"
+#include "core/str.h"
 
 #include <openssl/types.h>
 #include <stdbool.h>
@@ -25,3 +26,6 @@ void tb_tls_tunnel_close(tb_tls_tunnel_t *tunnel);
 bool tb_tls_tunnel_has_verified_peer(const tb_tls_tunnel_t *tunnel);
 /* True while plaintext waits to be written to the TLS socket. */
 bool tb_tls_tunnel_is_sending(const tb_tls_tunnel_t *tunnel);
+/* Sends `bytes` as if they had been written to the plaintext socket. Returns false, and sends
+ * nothing, while other plaintext waits. */
+bool tb_tls_tunnel_insert(tb_tls_tunnel_t *tunnel, tb_str_t bytes);

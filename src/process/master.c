@@ -123,7 +123,8 @@ static void quit(void *unused) {
     if (is_sidecar() && tb_supervisor_state(TB_WORKER_SERVER).ready)
         unlink(master.conf->sidecar.socket);
     tb_supervisor_signal(TB_WORKER_SERVER, SIGTERM);
-    tb_timer_set(master.exit_deadline, master.conf->grpc.drain_timeout + EXIT_LIMIT);
+    tb_timer_set(master.exit_deadline,
+                 tb_conf_drain_delay(master.conf) + master.conf->grpc.drain_timeout + EXIT_LIMIT);
     continue_shutdown();
 }
 

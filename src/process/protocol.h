@@ -90,6 +90,8 @@ typedef enum {
     TB_IPC_JOB_ENDED,
     /* Launcher to server, until the server has sent WANTED: a tb_job_state_t for each Job. */
     TB_IPC_FOUND,
+    /* Log worker to server, and on to the launcher: the replicas' ids, with spaces between. */
+    TB_IPC_LIVE_REPLICAS,
     /* Server to watch worker: a tb_health_report_t for each model and channel that has one. */
     TB_IPC_JOB_HEALTH,
 
@@ -213,6 +215,8 @@ typedef struct {
     bool lost;    /* For longer than hang_timeout, the master has been unable to replace it. */
 } tb_worker_state_t;
 
+#define TB_LIVE_REPLICAS_MAX TB_MIB /* Room for more replicas than a database has connections. */
+
 /* Each model may have a Job at work and others that are finishing. */
 #define TB_JOBS_MAX ((size_t)8 * TB_MODELS_MAX)
 /* The limit on the Jobs of one model or channel. */
@@ -271,6 +275,8 @@ typedef enum {
 typedef struct {
     uint8_t type;   /* A tb_job_type_t. */
     uint8_t health; /* A tb_job_health_t. */
+    /* With a database, a uint32_t that grows with each piece of news, even if that is the same. */
+    uint8_t news_number[sizeof(uint32_t)];
     char name[TB_NAME_SIZE];
     char revision[TB_REVISION_SIZE];
 } tb_health_report_t;

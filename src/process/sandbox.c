@@ -55,7 +55,8 @@ static const char calling_calls[] =
     "stat stat64 lstat lstat64 access faccessat faccessat2 readlink readlinkat getdents64 "
     "lseek _llseek pread64 pipe pipe2 eventfd2 epoll_create1 timerfd_create select pselect6 "
     "uname getrlimit getuid getuid32 geteuid geteuid32 getgid getgid32 getegid getegid32 "
-    "clock_getres membarrier sched_get_priority_min sched_get_priority_max ";
+    "clock_getres membarrier sched_get_priority_min sched_get_priority_max timer_settime "
+    "timer_settime64 ";
 
 /* Allows the named calls if (that argument & mask) == value. */
 typedef struct {

@@ -28,7 +28,7 @@ const tb_metric_t tb_metric_table[] = {
     {"server_start_time_seconds", TB_GAUGE, TB_OF_SERVER,
      "When the server worker started, and its counters with it, since 1970.",
      ONLY("server_start_time_seconds", start_time)},
-    {"draining", TB_GAUGE, TB_OF_SERVER, "1 once new turns are refused before an exit.",
+    {"draining", TB_GAUGE, TB_OF_SERVER, "1 once the instance has been told to exit.",
      ONLY(NULL, draining)},
     {"worker_ready", TB_GAUGE, TB_OF_WORKER, "1 while the worker is up and configured.",
      ONLY(NULL, up)},

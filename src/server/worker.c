@@ -15,6 +15,7 @@
 #include "process/sandbox.h"
 #include "process/shm.h"
 #include "server/commands.h"
+#include "server/departure.h"
 #include "server/health_reports.h"
 #include "server/liveness.h"
 #include "server/metrics.h"
@@ -26,6 +27,7 @@
 #include "store/health_client.h"
 #include "store/inbox_client.h"
 #include "store/pause_client.h"
+#include "store/replicas_client.h"
 #include "store/spending_client.h"
 #include "trace/link.h"
 
@@ -42,6 +44,7 @@ static struct {
         found; /* The Jobs that were running before this worker. Kept until the catalog has come. */
     bool knows_found;
     tb_buf_t exec_tokens; /* They may come before there is an engine. */
+    bool was_ever_ready;
     bool drained;
     tb_ms_t started; /* In UTC. */
     tb_ms_t drain_deadline;
@@ -190,7 +193,9 @@ static void on_job_ended(void *unused, const tb_ipc_msg_t *msg) {
 }
 
 static void tell_health(void) {
-    tb_health_set(state.health, !tb_readiness_obstacle(&state.server_state));
+    const bool is_ready = !tb_readiness_obstacle(&state.server_state);
+    state.was_ever_ready = state.was_ever_ready || is_ready;
+    tb_health_set(state.health, is_ready);
 }
 
 static void adopt_found(void) {
@@ -384,6 +389,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_pause_client_init(&pause_handlers);
     tb_store_init(conf->history.dir, &log_handlers);
     tb_spending_client_init(&spending_handlers);
+    tb_replicas_client_init(&state.launcher);
     tb_erase_client_init(&erase_handlers);
     tb_inbox_client_init(&inbox_handlers);
     if (conf->mode != TB_MODE_SIDECAR || conf->metrics.listen[0])
@@ -420,13 +426,24 @@ static void reload(const tb_conf_t *conf) {
     adopt_found();
 }
 
+static void drain_engine(tb_ms_t limit) {
+    tb_engine_drain(state.server_state.engine, limit);
+    tb_log(TB_INFO, "draining");
+}
+
 static void drain(void) {
+    tb_engine_t *engine = state.server_state.engine;
+    const tb_conf_t *conf = tb_engine_conf(engine);
+    if (state.server_state.draining)
+        return;
     state.server_state.draining = true;
     tell_health();
     tb_sidecar_drain();
     tb_http_listener_drain();
-    tb_engine_drain(state.server_state.engine);
-    tb_log(TB_INFO, "draining");
+    if (tb_conf_drain_delay(conf) > 0)
+        tb_departure_begin(engine, state.grpc, state.was_ever_ready, drain_engine);
+    else
+        drain_engine(conf->grpc.drain_timeout);
 }
 
 static void finish(void) {

@@ -13,6 +13,7 @@
 #include "store/pause_client.h"
 #include "store/point_message.h"
 #include "store/protocol.h"
+#include "store/replicas_client.h"
 #include "store/spending_client.h"
 
 #include <inttypes.h>
@@ -466,6 +467,7 @@ void tb_store_link(int fd) {
         [TB_IPC_PAUSED_CLIENTS] = {tb_pause_client_on_list,
                                    .max_len = (size_t)TB_CLIENTS_MAX * TB_CLIENT_NAME_SIZE},
         [TB_IPC_PROBE_REPLY] = {tb_health_client_on_reply, .max_len = sizeof(tb_err_t) - 1},
+        [TB_IPC_LIVE_REPLICAS] = {tb_replicas_client_on_list, .max_len = TB_LIVE_REPLICAS_MAX},
         [TB_IPC_PAUSE_REPLY] = {tb_pause_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_LOOKUP_REPLY] = {tb_lookup_on_reply, TB_ROUTE_OF(tb_lookup_reply_t)},
         [TB_IPC_LOGS_ERASED] = {tb_erase_client_on_reply, .max_len = sizeof(tb_err_t)},

@@ -165,7 +165,7 @@ bool operator_drain(void) {
         return false;
     sim_trace("the operator drains");
     chats_stopped_cleanly(NULL);
-    tb_engine_drain(sim.engine);
+    tb_engine_drain(sim.engine, tb_engine_conf(sim.engine)->grpc.drain_timeout);
     return true;
 }
 

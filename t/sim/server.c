@@ -92,7 +92,7 @@ void server_stop(void) {
     eraser_cut_off();
     launcher_cut_off();
     const tb_ms_t time = sim.now;
-    tb_engine_drain(sim.engine);
+    tb_engine_drain(sim.engine, tb_engine_conf(sim.engine)->grpc.drain_timeout);
     while (!server.has_drained)
         SIM_CHECK(disk_work() || server_tick() || server_sleep(), "a drain never ends");
     tb_engine_free(sim.engine);

@@ -2,6 +2,7 @@
 
 #include "conf/memory_default.h"
 #include "store/postgres/confinement.h"
+#include "store/postgres/live_replicas.h"
 #include "store/postgres/mail.h"
 #include "store/postgres/session.h"
 #include "store/protocol.h"
@@ -15,6 +16,7 @@ static const tb_pg_part_t health = {.server_routes = health_routes};
 static const tb_pg_part_t *const parts[] = {
     &health,
     &tb_pg_mail_part,
+    &tb_pg_live_replicas,
 };
 
 static struct {

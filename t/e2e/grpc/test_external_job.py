@@ -1,5 +1,6 @@
 """The real Job, started by the operator."""
 
+import os
 import signal
 
 import pytest
@@ -93,3 +94,12 @@ def test_a_job_that_never_starts_fails_the_turn(sandbox, controller, agent):
     controller.reload({"turns.start_timeout": None})
     sandbox.job(controller)
     assert agent.ask() == "OK"
+
+
+def test_a_job_that_stays_stopped_ends_itself_and_one_that_only_waits_does_not(sandbox, controller):
+    settings = {"job.hang_timeout": 2, "job.idle_timeout": 3}
+    stopped, waiting = sandbox.job(controller, settings), sandbox.job(controller, settings)
+    stopped.log.wait("info llm-job: ready")
+    os.killpg(stopped.pid, signal.SIGSTOP)
+    assert stopped.wait() == 124
+    assert waiting.wait() == 0

@@ -51,6 +51,8 @@ class Instance:
         self.database = database
         self.postgres_file.write_text(database.connection_string(**options) + "\n")
         self.configure({"history.postgres_file": self.postgres_file.name})
+        if "drain_delay" not in self.settings.get("grpc", {}):
+            self.configure({"grpc.drain_delay": 0})  # No load balancer has to notice its end.
 
     def history(self, conversation: str = "default", client: str = "default") -> History:
         if self.database:

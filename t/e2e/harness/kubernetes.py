@@ -55,11 +55,16 @@ class FakeCluster:
         (self.account / "namespace").write_text(NAMESPACE)
         self._tokens: list[str] = []
         self.rotate_token()
+        self._host = host
+        self.admit(controller)
+
+    def admit(self, controller: Controller) -> None:
+        """Makes it a controller of this cluster, as for a further replica."""
         controller.env |= {
-            "KUBERNETES_SERVICE_HOST": host, "KUBERNETES_SERVICE_PORT": str(self.api.port),
+            "KUBERNETES_SERVICE_HOST": self._host, "KUBERNETES_SERVICE_PORT": str(self.api.port),
         }
         controller.configure({"launcher": "kubernetes", "models": None, "kubernetes": {
-            "account_dir": "account", "controller": f"http://{controller.address}",
+            "account_dir": self.account, "controller": f"http://{controller.address}",
             "llm_job_image": LLM_IMAGE, "channel_job_image": CHANNEL_IMAGE,
         }})
 

@@ -417,7 +417,7 @@ static void test_a_drain_waits_for_replies_but_not_for_long(void **state) {
         tb_channel_stream_status(&world.stream, true, TB_STR(""));
         write_in("c", "1", "hi");
         settle();
-        tb_engine_drain(rig.engine);
+        tb_engine_drain(rig.engine, tb_engine_conf(rig.engine)->grpc.drain_timeout);
         serve("assistant:hello");
         if (is_posted)
             tb_channels_reply_sent(tb_engine_channels(rig.engine), &world.stream,

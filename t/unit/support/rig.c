@@ -429,7 +429,7 @@ static void stop_engine(void) {
     for (size_t i = world.agent_count; i-- > 0;)
         rig_hang_up(world.agents[i]);
     rig.store = NULL;
-    tb_engine_drain(rig.engine);
+    tb_engine_drain(rig.engine, tb_engine_conf(rig.engine)->grpc.drain_timeout);
     /* The engine's own turns have nobody to hang up, and the inbox's file gets no answer. */
     for (int round = 0; round < 3 && !rig.drained; round++) {
         rig_pass(round * rig.conf->grpc.drain_timeout);

@@ -344,7 +344,7 @@ static void test_a_drain_waits_and_then_ends_what_is_left(void **state) {
     (void)state;
     const rig_agent_t *active = ASK("user:1"), *queued = ASK("user:2");
     const rig_job_t *job = rig_take("alpha");
-    tb_engine_drain(rig.engine);
+    tb_engine_drain(rig.engine, tb_engine_conf(rig.engine)->grpc.drain_timeout);
     assert_refused(ASK("user:3"), TB_STATUS_UNAVAILABLE, "stopping");
     rig_pass(rig.conf->grpc.drain_timeout);
     assert_false(rig.drained);
