@@ -8,7 +8,7 @@
 #include <getopt.h>
 
 static bool print_newest(const tb_reader_t *reader, tb_err_t *err) {
-    tb_history_ask_for_checkpoint(tb_reader_place(reader));
+    tb_history_ask_for_checkpoint(reader);
     tb_buf_t line = {0};
     bool ok = tb_reader_last_checkpoint(reader, &line, err);
     if (ok && line.len == 0)

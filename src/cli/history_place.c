@@ -2,7 +2,6 @@
 
 #include "cli/admin.h"
 #include "history/files.h"
-#include "process/lock.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -32,9 +31,8 @@ bool tb_history_of_file(const char *path, char dir[PATH_MAX], char log[TB_LOG_NA
     return split_path(path, dir, log) || (realpath(path, real) && split_path(real, dir, log));
 }
 
-bool tb_history_ask_for_checkpoint(const char *dir) {
-    const tb_history_user_t user = tb_lock_history_user(dir);
-    return user.pid_file[0] && tb_lock_history_is_held(dir) &&
-           tb_admin_ask_log_worker(user.pid_file, TB_LOG_COMMAND_CHECKPOINT, "", NULL,
-                                   &(tb_err_t){0});
+bool tb_history_ask_for_checkpoint(const tb_reader_t *history) {
+    char pid_file[TB_PATH_SIZE];
+    return tb_reader_find_instance(history, pid_file) &&
+           tb_admin_ask_log_worker(pid_file, TB_LOG_COMMAND_CHECKPOINT, "", NULL, &(tb_err_t){0});
 }

@@ -26,9 +26,9 @@ typedef struct {
     tb_checkpoint_t *kept;
     tb_pool_t *pool;
     bool is_json;
-    tb_buf_t findings;         /* A JSON array that is still open. */
-    const char *dir;           /* Of the history that is being checked. */
-    const tb_export_t *export; /* What `export` has written of it. */
+    tb_buf_t findings;          /* A JSON array that is still open. */
+    const tb_reader_t *history; /* The one that is being checked. */
+    const tb_export_t *export;  /* What `export` has written of it. */
 } run_t;
 
 /* ---- The flags' files ---- */
@@ -130,8 +130,11 @@ static void print_json(run_t *run, const char *path, const tb_verify_result_t *r
 
 /* ---- Verifying ---- */
 
+/* If the snapshot fails, so do the reads after it, which report the cause. */
 static bool write_checkpoint(void *ctx) {
-    return tb_history_ask_for_checkpoint(((const run_t *)ctx)->dir);
+    const run_t *run = ctx;
+    const bool is_written = tb_history_ask_for_checkpoint(run->history);
+    return tb_reader_take_snapshot(run->history, &(tb_err_t){0}) && is_written;
 }
 
 static tb_verify_result_t fail(run_t *run, const tb_err_t *err) {
@@ -141,12 +144,13 @@ static tb_verify_result_t fail(run_t *run, const tb_err_t *err) {
 
 /* Closes `reader`. */
 static tb_verify_result_t verify_history(run_t *run, tb_reader_t *reader, const char *only_log) {
-    run->dir = tb_reader_place(reader);
+    run->history = reader;
     run->options.only_log = only_log;
     tb_verify_result_t result = tb_verify(reader, &run->options);
     if (result.logs + result.problems + result.checkpoints == 0) {
         tb_err_t err;
-        tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir", run->dir);
+        tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir",
+                   tb_reader_place(reader));
         result = fail(run, &err);
     }
     tb_reader_close(reader);
@@ -253,7 +257,7 @@ static bool is_exported(void *run, const char *log) {
 }
 
 bool tb_verify_exported(const tb_reader_t *history, const tb_export_t *export) {
-    run_t run = {.dir = tb_reader_place(history), .export = export};
+    run_t run = {.history = history, .export = export};
     run.options = (tb_verify_options_t){.wants_log = is_exported,
                                         .write_checkpoint = write_checkpoint,
                                         .found = on_problem,

@@ -27,13 +27,21 @@ static tb_str_t unread(const tb_line_reader_t *reader) {
     return tb_str_skip(tb_buf_str(&reader->bytes), reader->at);
 }
 
-static ssize_t read_more(tb_line_reader_t *reader) {
-    char *room = tb_buf_reserve(&reader->bytes, READ_SIZE);
-    if (reader->length == 0)
-        return read(reader->fd, room, READ_SIZE);
+/* Adds to `bytes`, unless the log has ended. */
+static bool read_more(tb_line_reader_t *reader, tb_err_t *err) {
     const off_t done = reader->offset + (off_t)unread(reader).len, left = reader->length - done;
-    return pread(reader->fd, room, left < (off_t)READ_SIZE ? (size_t)left : READ_SIZE,
-                 reader->start + done);
+    if (reader->source)
+        return reader->source(reader->source_ctx, done, &reader->bytes, err);
+    char *room = tb_buf_reserve(&reader->bytes, READ_SIZE);
+    const ssize_t got =
+        reader->length == 0
+            ? read(reader->fd, room, READ_SIZE)
+            : pread(reader->fd, room, left < (off_t)READ_SIZE ? (size_t)left : READ_SIZE,
+                    reader->start + done);
+    if (got < 0)
+        return tb_fail_errno(err, "cannot read %s", reader->path);
+    reader->bytes.len += (size_t)got;
+    return true;
 }
 
 /* Sets `len` to the next line's length. Reads a byte past it, to learn whether it is the last. */
@@ -57,13 +65,11 @@ static bool fill(tb_line_reader_t *reader, size_t *len, tb_err_t *err) {
                            most < TB_LINE_MAX ? "; raise max_memory_mib" : "");
         tb_buf_consume(&reader->bytes, reader->at);
         reader->at = 0;
-        const ssize_t got = read_more(reader);
-        if (got < 0)
-            return tb_fail_errno(err, "cannot read %s", reader->path);
+        if (!read_more(reader, err))
+            return false;
         *len = rest.len;
-        if (got == 0)
+        if (reader->bytes.len == rest.len)
             return true;
-        reader->bytes.len += (size_t)got;
         tb_heartbeat_progress();
     }
 }
@@ -86,6 +92,18 @@ static bool check_is_text(const tb_line_reader_t *reader, tb_str_t first_line, t
                               reader->path);
 }
 
+tb_line_t tb_line_at(tb_str_t raw, off_t offset) {
+    tb_str_t text = offset == 0 ? tb_str_skip_bom(raw) : raw;
+    const bool has_newline = text.len > 0 && text.ptr[text.len - 1] == '\n';
+    text.len -= has_newline;
+    text.len -= text.len > 0 && text.ptr[text.len - 1] == '\r';
+    return (tb_line_t){.text = text,
+                       .raw = raw,
+                       .offset = offset,
+                       .has_newline = has_newline,
+                       .is_blank = tb_str_trim(text).len == 0};
+}
+
 bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *err) {
     size_t len;
     if (!fill(reader, &len, err))
@@ -93,17 +111,9 @@ bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *er
     const tb_str_t raw = {unread(reader).ptr, len};
     if (reader->offset == 0 && !check_is_text(reader, raw, err))
         return false;
-    tb_str_t text = reader->offset == 0 ? tb_str_skip_bom(raw) : raw;
-    const bool has_newline = text.len > 0 && text.ptr[text.len - 1] == '\n';
-    text.len -= has_newline;
-    text.len -= text.len > 0 && text.ptr[text.len - 1] == '\r';
-    *line = (tb_line_t){.text = text,
-                        .raw = raw,
-                        .offset = reader->offset,
-                        .number = reader->number + 1,
-                        .has_newline = has_newline,
-                        .is_blank = tb_str_trim(text).len == 0,
-                        .is_last = len == unread(reader).len};
+    *line = tb_line_at(raw, reader->offset);
+    line->number = reader->number + 1;
+    line->is_last = len == unread(reader).len;
     reader->at += len;
     reader->offset += (off_t)len;
     reader->number += len > 0;
@@ -122,10 +132,8 @@ bool tb_line_reader_skip(tb_line_reader_t *reader) {
         }
         reader->offset += (off_t)rest.len;
         reader->bytes.len = reader->at = 0;
-        const ssize_t got = read_more(reader);
-        if (got <= 0)
+        if (!read_more(reader, &(tb_err_t){0}) || reader->bytes.len == 0)
             return false;
-        reader->bytes.len = (size_t)got;
     }
 }
 
@@ -136,7 +144,8 @@ void tb_line_reader_rest(tb_line_reader_t *reader) {
 }
 
 void tb_line_reader_unread(tb_line_reader_t *reader, const tb_line_t *line) {
-    lseek(reader->fd, line->offset, SEEK_SET);
+    if (!reader->source)
+        lseek(reader->fd, line->offset, SEEK_SET);
     reader->bytes.len = reader->at = 0;
     reader->offset = line->offset;
     reader->number = line->number - 1;

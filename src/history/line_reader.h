@@ -16,12 +16,17 @@
 void tb_line_limit_memory(size_t memory);
 size_t tb_line_max(void);
 
+/* Appends some of the log's bytes from `offset` on to `out`, or none at the log's end. */
+typedef bool tb_line_source_t(void *ctx, off_t offset, tb_buf_t *out, tb_err_t *err);
+
 /* The caller sets `fd` and `path`, which stay its own, and leaves `bytes` and the rest zero. */
 typedef struct {
     int fd;
     const char *path;
-    off_t start, length; /* If `length` is set, only that part of `fd` is the log. */
-    bool takes_any_line; /* Up to TB_LINE_MAX, whatever the process's limit is. */
+    off_t start, length;      /* If `length` is set, only that part of `fd` is the log. */
+    bool takes_any_line;      /* Up to TB_LINE_MAX, whatever the process's limit is. */
+    tb_line_source_t *source; /* If set, it is read in place of `fd`. */
+    void *source_ctx;
     tb_buf_t bytes;
     size_t at;       /* Where the next line starts in `bytes`. */
     off_t offset;    /* Where the next line starts in the file. */
@@ -38,6 +43,8 @@ typedef struct {
     bool is_last;
 } tb_line_t;
 
+/* Describes `raw`, which starts at `offset` in its log. The caller sets `number` and `is_last`. */
+tb_line_t tb_line_at(tb_str_t raw, off_t offset);
 /* If the file is not lines of UTF-8 text at all, this fails with errno set to EILSEQ.
  * For a line that is too long, errno is EFBIG. */
 bool tb_line_reader_next(tb_line_reader_t *reader, tb_line_t *line, tb_err_t *err);

@@ -1,6 +1,6 @@
 /* A read-only view of a history, for everything that reads it for people: the index, the pages of a
  * conversation, export and verify. A log is reached by its name (history/layout.h) and a byte
- * offset. No path or descriptor shows here, so that a database can stand behind the same calls.
+ * offset. No path or descriptor shows here, since a database may stand behind the same calls.
  *
  * A reader takes no lock and changes nothing, so the log worker may append at any time. The last
  * line may therefore be incomplete (`has_newline` is false), or not synced yet. All calls block. */
@@ -24,6 +24,11 @@ TB_NOT_NULL tb_reader_t *tb_reader_open_spool(tb_spool_t *spool, const char *pla
 /* Accepts NULL. Close its listings and its logs first. */
 void tb_reader_close(tb_reader_t *reader);
 const char *tb_reader_place(const tb_reader_t *reader); /* Names the history in a message. */
+/* From now on a database is read as it is at this moment, until this is called again. Files have no
+ * snapshot, and are read as before. */
+bool tb_reader_take_snapshot(const tb_reader_t *reader, tb_err_t *err);
+/* The pid file of the instance on this machine that may be using the history. False if none is. */
+bool tb_reader_find_instance(const tb_reader_t *reader, char pid_file[TB_PATH_SIZE]);
 
 /* ---- Listing the logs ---- */
 
@@ -70,6 +75,7 @@ typedef enum {
     TB_VIEW_GROWN,    /* The view has the new size, and reading can go on. */
     TB_VIEW_REPLACED, /* Repaired, rewritten or shortened. Open it again, and read from 0. */
     TB_VIEW_GONE,
+    TB_VIEW_UNKNOWN, /* The database cannot be reached. The view stays as it was. */
 } tb_view_change_t;
 
 /* Says what has become of the log. It reads none of its bytes. */

@@ -301,7 +301,7 @@ void tb_outline_free(tb_outline_t *outline) {
 /* The log worker cuts off what it could not sync, so a log may have shrunk and grown again. */
 bool tb_outline_is_current(tb_outline_t *outline) {
     const tb_view_change_t change = tb_log_view_refresh(outline->view);
-    if (change == TB_VIEW_REPLACED || change == TB_VIEW_GONE)
+    if (change != TB_VIEW_SAME && change != TB_VIEW_GROWN)
         return false;
     const tb_str_t tail = {outline->own->tail, outline->own->tail_len};
     tb_buf_t now = {0};

@@ -1,0 +1,243 @@
+#include "store/postgres/reader.h"
+
+#include "history/checkpoint.h"
+#include "history/files.h"
+#include "store/postgres/reader_parts.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define NAMES_PER_STATEMENT 1000
+
+typedef struct {
+    bool is_taken, is_lost;
+    tb_err_t cause; /* Of the loss. */
+} snapshot_t;
+
+typedef struct {
+    tb_reader_t reader;
+    tb_pg_t *pg;
+    snapshot_t *snapshot;
+    char pid_file[TB_PATH_SIZE];
+} database_t;
+
+/* ---- Statements ---- */
+
+/* After a failure the connection may be a new one, which must not be taken for the snapshot. */
+PGresult *tb_pg_reader_run(const tb_reader_t *reader, const tb_pg_statement_t *statement,
+                           const tb_pg_params_t *params, tb_err_t *err) {
+    const database_t *database = (const database_t *)reader;
+    snapshot_t *snapshot = database->snapshot;
+    PGresult *result =
+        snapshot->is_lost ? NULL : tb_pg_run(database->pg, statement, params, &snapshot->cause);
+    if (!result) {
+        snapshot->is_lost = snapshot->is_taken;
+        *err = snapshot->cause;
+        errno = EIO;
+    }
+    return result;
+}
+
+/* An export may wait long for whoever reads it. The SELECT is what takes the snapshot. */
+static bool take_snapshot(const tb_reader_t *reader, tb_err_t *err) {
+    const database_t *database = (const database_t *)reader;
+    snapshot_t *snapshot = database->snapshot;
+    snapshot->is_lost =
+        snapshot->is_lost ||
+        (snapshot->is_taken &&
+         !tb_pg_run_script(database->pg, "ROLLBACK", TB_PG_DEFAULT_TIME_LIMIT, &snapshot->cause)) ||
+        !tb_pg_run_script(database->pg,
+                          "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;"
+                          "SET LOCAL idle_in_transaction_session_timeout = '1h'; SELECT",
+                          TB_PG_DEFAULT_TIME_LIMIT, &snapshot->cause);
+    snapshot->is_taken = true;
+    if (snapshot->is_lost)
+        *err = snapshot->cause;
+    return !snapshot->is_lost;
+}
+
+/* ---- Listing ---- */
+
+typedef enum { LOGS, FILES, CHECKPOINTS, STAGE_COUNT } stage_t;
+
+typedef struct {
+    tb_log_listing_t base;
+    stage_t stage;
+    PGresult *names; /* The latest of this stage. */
+    int next;
+} listing_t;
+
+static tb_log_listing_t *list(const tb_reader_t *reader) {
+    listing_t *listing = tb_alloc(sizeof *listing);
+    listing->base.reader = reader;
+    return &listing->base;
+}
+
+/* Moves to the next row of `names`, in no stage after `last_stage`. A failure ends the listing. */
+static tb_listed_t advance(listing_t *listing, stage_t last_stage, tb_err_t *err) {
+    static const tb_pg_statement_t statements[STAGE_COUNT] = {
+        [LOGS] =
+            {.sql =
+                 "SELECT name, bytes, changed_ms FROM logs WHERE name > $1 ORDER BY name LIMIT $2"},
+        [FILES] = {.sql = "SELECT DISTINCT name FROM files WHERE name > $1 ORDER BY name LIMIT $2"},
+        [CHECKPOINTS] = {.sql = "SELECT '" TB_CHECKPOINTS_FILE "' FROM checkpoints LIMIT 1"},
+    };
+    while (listing->next == PQntuples(listing->names)) {
+        const bool goes_on = listing->next == NAMES_PER_STATEMENT;
+        listing->stage += listing->names && !goes_on;
+        PGresult *names = NULL;
+        tb_pg_params_t params = {0};
+        tb_pg_add_text(&params,
+                       goes_on ? tb_pg_str(listing->names, listing->next - 1, 0) : TB_STR(""));
+        tb_pg_add_int(&params, NAMES_PER_STATEMENT);
+        if (listing->stage <= last_stage)
+            names =
+                tb_pg_reader_run(listing->base.reader, &statements[listing->stage], &params, err);
+        PQclear(listing->names);
+        listing->names = names;
+        listing->next = 0;
+        if (listing->stage > last_stage)
+            return TB_LISTED_END;
+        if (!names) {
+            listing->stage = STAGE_COUNT;
+            return TB_LISTED_FAILURE;
+        }
+    }
+    listing->next++;
+    return TB_LISTED_LOG;
+}
+
+static bool describe_log(const PGresult *result, int row, tb_log_info_t *info, tb_err_t *err) {
+    const tb_str_t name = tb_pg_str(result, row, 0);
+    *info =
+        (tb_log_info_t){.size = tb_pg_int(result, row, 1), .changed = tb_pg_int(result, row, 2)};
+    tb_str_copy(info->name, sizeof info->name, name);
+    return tb_log_name_valid(name) ||
+           tb_fail(err,
+                   "the database has a log \"%s\", but no conversation can have that name; "
+                   "rename or delete its row of the table \"logs\"",
+                   info->name);
+}
+
+static tb_listed_t next_log(tb_log_listing_t *base, tb_log_info_t *info, tb_err_t *err) {
+    listing_t *listing = (listing_t *)base;
+    const tb_listed_t listed = advance(listing, LOGS, err);
+    return listed != TB_LISTED_LOG || describe_log(listing->names, listing->next - 1, info, err)
+               ? listed
+               : TB_LISTED_FAILURE;
+}
+
+static tb_listed_t next_file(tb_log_listing_t *base, char name[PATH_MAX], tb_err_t *err) {
+    listing_t *listing = (listing_t *)base;
+    const tb_listed_t listed = advance(listing, STAGE_COUNT - 1, err);
+    if (listed != TB_LISTED_LOG)
+        return listed;
+    tb_log_info_t log;
+    if (listing->stage != LOGS)
+        tb_str_copy(name, PATH_MAX, tb_pg_str(listing->names, listing->next - 1, 0));
+    else if (describe_log(listing->names, listing->next - 1, &log, err))
+        tb_file_of_log(name, log.name);
+    else
+        return TB_LISTED_FAILURE;
+    return TB_LISTED_LOG;
+}
+
+static void close_listing(tb_log_listing_t *listing) {
+    PQclear(((listing_t *)listing)->names);
+    free(listing);
+}
+
+static bool find_log(const tb_reader_t *reader, const char *name, tb_log_info_t *info,
+                     tb_err_t *err) {
+    static const tb_pg_statement_t find = {
+        .sql = "SELECT name, bytes, changed_ms FROM logs WHERE name = $1"};
+    tb_pg_params_t params = {0};
+    tb_pg_add_text(&params, tb_str(name));
+    PGresult *result = tb_pg_reader_run(reader, &find, &params, err);
+    if (!result)
+        return false;
+    const bool is_found = PQntuples(result) > 0 ? describe_log(result, 0, info, err)
+                                                : tb_fail(err, "there is no log \"%s\"", name);
+    PQclear(result);
+    errno = ENOENT;
+    return is_found;
+}
+
+/* ---- The history as a whole ---- */
+
+static bool last_checkpoint(const tb_reader_t *reader, tb_buf_t *line, tb_err_t *err) {
+    static const tb_pg_statement_t newest = {
+        .sql = "SELECT bytes FROM checkpoints ORDER BY number DESC LIMIT 3"};
+    PGresult *result = tb_pg_reader_run(reader, &newest, NULL, err);
+    if (!result)
+        return false;
+    tb_pool_t *pool = tb_pool_new();
+    for (int row = 0; row < PQntuples(result); row++) {
+        const tb_str_t text = tb_str_trim(tb_str_skip_bom(tb_pg_str(result, row, 0)));
+        if (tb_checkpoint_decode(pool, text, &(tb_checkpoint_t){0}, &(tb_err_t){0})) {
+            tb_buf_add(line, text);
+            break;
+        }
+    }
+    tb_pool_free(pool);
+    PQclear(result);
+    return true;
+}
+
+static tb_chain_t newest_checkpoint(const tb_reader_t *reader) {
+    (void)reader;
+    return (tb_chain_t){0};
+}
+
+static bool is_in_use(const tb_reader_t *reader) {
+    static const tb_pg_statement_t any = {.sql = "SELECT FROM sessions WHERE session_is_alive(id)"};
+    PGresult *result = tb_pg_reader_run(reader, &any, NULL, &(tb_err_t){0});
+    const bool is_used = !result || PQntuples(result) > 0;
+    PQclear(result);
+    return is_used;
+}
+
+static bool find_instance(const tb_reader_t *reader, char pid_file[TB_PATH_SIZE]) {
+    memcpy(pid_file, ((const database_t *)reader)->pid_file, TB_PATH_SIZE);
+    return pid_file[0] != '\0';
+}
+
+/* ---- Life ---- */
+
+static void close_reader(tb_reader_t *reader) {
+    database_t *database = (database_t *)reader;
+    tb_pg_free(database->pg);
+    free(database->snapshot);
+    free(database);
+}
+
+static const tb_reader_source_t source = {
+    .close = close_reader,
+    .list = list,
+    .next_file = next_file,
+    .next_log = next_log,
+    .close_listing = close_listing,
+    .find_log = find_log,
+    .open_file = tb_pg_view_open,
+    .close_view = tb_pg_view_close,
+    .refresh = tb_pg_view_refresh,
+    .read = tb_pg_view_read,
+    .last_checkpoint = last_checkpoint,
+    .newest_checkpoint = newest_checkpoint,
+    .is_in_use = is_in_use,
+    .find_instance = find_instance,
+    .take_snapshot = take_snapshot,
+};
+
+tb_reader_t *tb_pg_reader_open(const char *postgres_file, tb_pg_role_t role, const char *pid_file) {
+    database_t *database = tb_alloc(sizeof *database);
+    *database = (database_t){{&source, "database"},
+                             tb_pg_new(postgres_file, role),
+                             .snapshot = tb_alloc(sizeof(snapshot_t))};
+    tb_str_copy(database->pid_file, sizeof database->pid_file, tb_str(pid_file));
+    return &database->reader;
+}
+
+tb_pg_t *tb_pg_reader_connection(const tb_reader_t *reader) {
+    return reader->source == &source ? ((const database_t *)reader)->pg : NULL;
+}
