@@ -483,6 +483,7 @@ tb_conversation_cache_t *tb_conversation_cache_new(tb_host_t *host, const tb_log
     tb_list_init(&cache->unowned_loads);
     tb_list_init(&cache->large_loads);
     tb_list_init(&cache->retries);
+    tb_list_init(&cache->with_holds);
     tb_memory_on_shortage(make_room, cache);
     return cache;
 }

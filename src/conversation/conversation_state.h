@@ -17,7 +17,7 @@ struct tb_conversation_cache {
     size_t unowned_load_count;
     tb_list_t large_loads;               /* The oldest first. */
     const tb_conversation_t *past_limit; /* Was loaded without room, and is still in use. */
-    tb_list_t retries;                   /* Of a shared store. */
+    tb_list_t retries, with_holds;       /* Of a shared store. */
     void (*unloaded)(void *ctx, const char *name);
     void *unloaded_ctx;
     tb_conversation_cache_stats_t stats;
@@ -33,6 +33,7 @@ typedef enum {
 
 typedef struct {
     tb_hold_t hold;
+    tb_link_t hold_link;
     bool is_held;           /* The latest read has taken `hold`. */
     bool is_held_elsewhere; /* The latest read found it so, and `hold` is in line. */
     bool is_router_log_behind;

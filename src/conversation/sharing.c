@@ -19,12 +19,15 @@ uint64_t tb_conversation_log_id(const tb_conversation_t *conversation) {
 
 /* ---- The hold ---- */
 
-static uint64_t new_hold_number(const tb_host_t *host) {
-    const tb_id_t id = tb_host_new_id(host);
-    return 1 + strtoull(id.hex + strlen(id.hex) - HOLD_DIGITS, NULL, 16);
+static void draw_hold(tb_conversation_t *conversation) {
+    const tb_id_t id = tb_host_new_id(conversation->cache->host);
+    conversation->sharing.hold.number =
+        1 + strtoull(id.hex + strlen(id.hex) - HOLD_DIGITS, NULL, 16);
+    tb_list_append(&conversation->cache->with_holds, &conversation->sharing.hold_link);
 }
 
 static void forget_hold(tb_sharing_t *sharing) {
+    tb_list_remove(&sharing->hold_link);
     sharing->hold = (tb_hold_t){0};
     sharing->is_held = sharing->is_held_elsewhere = false;
 }
@@ -35,6 +38,20 @@ tb_hold_t tb_conversation_hold(const tb_conversation_t *conversation) {
     if (conversation->state == LOADING && conversation->busy_log == TB_ROUTER_LOG)
         return (tb_hold_t){0};
     return conversation->sharing.hold;
+}
+
+tb_named_hold_t *tb_conversation_cache_holds(const tb_conversation_cache_t *cache, size_t *count) {
+    tb_named_hold_t *holds = NULL;
+    size_t capacity = 0;
+    *count = 0;
+    TB_LIST_EACH (link, &cache->with_holds) {
+        const tb_conversation_t *conversation =
+            TB_OWNER(link, tb_conversation_t, sharing.hold_link);
+        holds = tb_grow(holds, *count, &capacity, sizeof *holds);
+        holds[(*count)++] =
+            (tb_named_hold_t){conversation->name, conversation->sharing.hold.number};
+    }
+    return holds;
 }
 
 bool tb_conversation_is_held(const tb_conversation_t *conversation) {
@@ -93,7 +110,7 @@ bool tb_conversation_catch_up(tb_conversation_t *conversation, uint64_t moment, 
     if (!takes && !sharing->is_held)
         end_hold(conversation);
     else if (sharing->hold.number == 0)
-        sharing->hold.number = new_hold_number(conversation->cache->host);
+        draw_hold(conversation);
     sharing->reads_begun++;
     if (conversation->state == STALE)
         tb_conversation_reload(conversation);
@@ -154,10 +171,23 @@ static void note_success(tb_conversation_t *conversation) {
     }
 }
 
+static void log_status(const tb_conversation_t *conversation, tb_log_status_t status) {
+    const char *name = conversation->name;
+    if (status == TB_LOG_HELD && !conversation->sharing.is_held_elsewhere)
+        tb_log(TB_DEBUG, "conversation \"%s\": waits for another replica", name);
+    else if (status == TB_LOG_BEHIND)
+        tb_log(TB_DEBUG, "conversation \"%s\": another replica came first", name);
+    else if (status == TB_LOG_REPLACED)
+        tb_log(TB_DEBUG, "conversation \"%s\": its log was erased or repaired elsewhere", name);
+    else if (status == TB_LOG_AWAY && conversation->state == APPENDING)
+        tb_log(TB_DEBUG, "conversation \"%s\": an append found the database away", name);
+}
+
 bool tb_sharing_note_status(tb_conversation_t *conversation, tb_log_status_t status,
                             const char *cause) {
     tb_sharing_t *sharing = &conversation->sharing;
     tb_list_remove(&sharing->retry_link);
+    log_status(conversation, status);
     if (status == TB_LOG_DONE) {
         note_success(conversation);
         return true;

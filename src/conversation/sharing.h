@@ -17,6 +17,9 @@
 tb_hold_t tb_conversation_hold(const tb_conversation_t *conversation);
 /* Another replica has given back the conversation that has the log of this name. */
 void tb_conversation_cache_hold_is_free(tb_conversation_cache_t *cache, const char *log_name);
+/* All holds, also those in line. The caller frees the array, whose names last until the next event.
+ */
+tb_named_hold_t *tb_conversation_cache_holds(const tb_conversation_cache_t *cache, size_t *count);
 
 /* ---- For the engine ---- */
 

@@ -15,6 +15,7 @@
 #include "process/sandbox.h"
 #include "process/shm.h"
 #include "server/commands.h"
+#include "server/conversation_logs.h"
 #include "server/departure.h"
 #include "server/health_reports.h"
 #include "server/liveness.h"
@@ -52,78 +53,6 @@ static struct {
 } state = {.key_pair_fd = -1};
 
 /* ---- The log worker ---- */
-
-static void *open_log(const char *name, tb_conversation_t *conversation) {
-    return tb_store_open(name, conversation);
-}
-
-static void *open_log_at_point(const char *name, tb_conversation_t *conversation) {
-    return tb_store_open_at_point(name, conversation);
-}
-
-static bool wants_point(void *log) {
-    return tb_store_wants_point(log);
-}
-
-static void save_point(void *log, const tb_saved_point_t *point) {
-    tb_store_save_point(log, point);
-}
-
-static bool on_point(void *conversation, const tb_saved_point_t *point, const tb_records_t *named) {
-    return tb_conversation_point_loaded(conversation, point, named);
-}
-
-static void append(void *log, const tb_records_t *records) {
-    tb_store_append(log, records);
-}
-
-static void close_log(void *log) {
-    tb_store_close(log);
-}
-
-static void catch_up(void *log) {
-    tb_store_catch_up(log);
-}
-
-static void append_again(void *log) {
-    tb_store_append_again(log);
-}
-
-static uint64_t log_id(void *log) {
-    return tb_store_log_id(log);
-}
-
-static void share_logs(tb_log_ops_t *logs) {
-    logs->catch_up = catch_up;
-    logs->append_again = append_again;
-    logs->give_back = tb_store_give_back;
-    logs->log_id = log_id;
-}
-
-static tb_hold_t hold_of(void *conversation) {
-    return tb_conversation_hold(conversation);
-}
-
-static void on_hold_free(const char *log_name) {
-    tb_conversation_cache_hold_is_free(tb_engine_conversations(state.server_state.engine),
-                                       log_name);
-}
-
-static void on_record(void *conversation, const tb_record_t *record) {
-    tb_conversation_record_loaded(conversation, record);
-}
-
-static bool has_room_to_load(void *conversation, size_t bytes) {
-    return tb_conversation_may_load(conversation, bytes);
-}
-
-static void on_log_done(void *conversation, tb_log_status_t status, const char *cause) {
-    tb_conversation_log_done(conversation, status, cause);
-}
-
-static void on_spent(const tb_spent_t *spent) {
-    tb_budgets_restore(tb_engine_budgets(state.server_state.engine), spent);
-}
 
 static void on_spending_restored(const tb_day_total_t *totals, size_t count) {
     tb_ledger_restore(tb_engine_ledger(state.server_state.engine), totals, count);
@@ -337,13 +266,6 @@ static bool take_key_pairs(const tb_conf_t *conf, tb_err_t *err) {
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
-    static const tb_store_handlers_t log_handlers = {.record = on_record,
-                                                     .point = on_point,
-                                                     .has_room = has_room_to_load,
-                                                     .done = on_log_done,
-                                                     .spent = on_spent,
-                                                     .hold = hold_of,
-                                                     .hold_is_free = on_hold_free};
     static const tb_inbox_client_handlers_t inbox_handlers = {
         .restored = on_inbox_restored, .fetched = on_inbox_fetched, .stored = on_inbox_synced};
     static const tb_spending_client_handlers_t spending_handlers = {.restored =
@@ -359,12 +281,6 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
                  .utc = tb_clock_utc,
                  .wake_at = wake_at,
                  .new_id = tb_random_id},
-        .logs = {.open = open_log,
-                 .append = append,
-                 .close = close_log,
-                 .open_at_point = open_log_at_point,
-                 .wants_point = wants_point,
-                 .save_point = save_point},
         .store_spent = tb_store_spend,
         .store_spending = tb_spending_client_write,
         .inbox_file = {.write = tb_inbox_client_write, .fetch = tb_inbox_client_fetch},
@@ -374,8 +290,6 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .fetch_keys = fetch_keys,
         .drained = on_drained,
     };
-    if (tb_conf_has_database(conf))
-        share_logs(&io.logs);
     /* It sees the agents' token and the Jobs' ids, and may have a TLS key. */
     tb_guard_memory();
     if (conf->kubernetes.clients)
@@ -387,7 +301,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.tick = tb_timer_new(on_tick, NULL);
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
     tb_pause_client_init(&pause_handlers);
-    tb_store_init(conf->history.dir, &log_handlers);
+    io.logs = tb_conversation_logs_init(conf, &state.server_state.engine);
     tb_spending_client_init(&spending_handlers);
     tb_replicas_client_init(&state.launcher);
     tb_erase_client_init(&erase_handlers);

@@ -87,6 +87,7 @@ static struct {
     bool is_newest_next;
     tb_timer_t *send_soon; /* NULL until it is needed. */
     uint64_t last_id;
+    uint32_t server_number;
 
     tb_shares_t unsent_by_client, sent_by_client;
     char last_client[TB_CLIENT_NAME_SIZE];
@@ -96,6 +97,7 @@ static struct {
 void tb_store_init(const char *dir, const tb_store_handlers_t *handlers) {
     tb_str_copy(state.dir, sizeof state.dir, tb_str(dir));
     state.handlers = handlers;
+    state.server_number = (uint32_t)tb_random_number();
     tb_list_init(&state.unsent);
     tb_list_init(&state.sent);
     tb_list_init(&state.held_reads);
@@ -356,7 +358,6 @@ static bool load_lines(tb_store_log_t *log, tb_str_t lines, tb_err_t *err) {
     log->bytes += lines.len;
     for (tb_str_t line; tb_str_next_line(&lines, &line);) {
         log->lines++;
-        log->last_append = (tb_append_id_t){0}; /* A writer's lines follow each other. */
         if (tb_str_trim(line).len == 0)
             continue;
         const tb_record_t *record = tb_record_decode(line, err);
@@ -383,8 +384,8 @@ static void take_status_of_sharing(tb_store_log_t *log, tb_log_status_t status) 
         tb_holding_drop(&request->holding);
         send_requests_soon();
     } else {
-        if (request->type == TB_IPC_APPEND)
-            log->last_append = (tb_append_id_t){0};
+        if (request->type == TB_IPC_APPEND && log->last_append.number > 0)
+            log->last_append.number--;
         end_request(log, request);
     }
     state.handlers->done(log->ctx, status, "");
@@ -531,7 +532,8 @@ void tb_store_append(tb_store_log_t *log, const tb_records_t *records) {
     if (records->count == 0 || !records->items[0]->relayed)
         log->last_append = (tb_append_id_t){0};
     else if (log->last_append.number++ == 0)
-        log->last_append.writer = tb_random_number();
+        log->last_append.writer =
+            (uint64_t)state.server_number << 32 | (uint32_t)tb_random_number();
     const tb_timestamp_t now = tb_clock_timestamp(tb_clock_utc());
     request_t *request = new_request(log, TB_IPC_APPEND);
     for (size_t i = 0; i < records->count; i++) {
@@ -564,10 +566,26 @@ void tb_store_append_again(tb_store_log_t *log) {
     send_requests(NULL);
 }
 
-void tb_store_give_back(const char *conversation_name, uint64_t hold) {
+static tb_log_request_t header_of_hold(const char *conversation_name, uint64_t hold) {
     tb_log_request_t header = {.hold = hold};
     tb_str_copy(header.name, sizeof header.name, tb_str(conversation_name));
+    return header;
+}
+
+void tb_store_give_back(const char *conversation_name, uint64_t hold) {
+    const tb_log_request_t header = header_of_hold(conversation_name, hold);
     tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_IPC_GIVE_BACK, .body = TB_BYTES_OF(header)});
+}
+
+void tb_store_say_serving(const tb_named_hold_t *holds, size_t count) {
+    tb_buf_t body = {0};
+    for (size_t i = 0; i < count; i++) {
+        const tb_log_request_t header = header_of_hold(holds[i].conversation_name, holds[i].number);
+        tb_buf_add(&body, TB_BYTES_OF(header));
+    }
+    tb_ipc_send(state.worker, &(tb_ipc_msg_t){TB_IPC_SERVING, .id = state.server_number,
+                                              .body = tb_buf_str(&body)});
+    tb_buf_free(&body);
 }
 
 uint64_t tb_store_log_id(const tb_store_log_t *log) {

@@ -74,4 +74,6 @@ void tb_store_catch_up(tb_store_log_t *log);
 /* After an append has ended in AWAY, the caller must call this or close the log. */
 void tb_store_append_again(tb_store_log_t *log);
 void tb_store_give_back(const char *conversation_name, uint64_t hold);
+/* For each new session of the worker: see SERVING in protocol.h. */
+void tb_store_say_serving(const tb_named_hold_t *holds, size_t count);
 uint64_t tb_store_log_id(const tb_store_log_t *log);

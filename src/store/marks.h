@@ -16,6 +16,11 @@ typedef struct {
     uint64_t number; /* Counts that writer's appends from 1. 0 is no append. */
 } tb_append_id_t;
 
+/* The first half of a writer is a number that its server has drawn at its start. */
+static inline uint32_t tb_writer_server(uint64_t writer) {
+    return (uint32_t)(writer >> 32);
+}
+
 /* Appends `record`, a JSON object, to `out` with the marks as its last members. */
 void tb_marks_add(tb_buf_t *out, tb_str_t record, tb_append_id_t id, uint64_t synced);
 /* The id of a line as we wrote it, or all 0. Looks only at the end of the line. */

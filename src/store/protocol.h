@@ -85,6 +85,11 @@
  *     the worker sees to it that the hold does not stay with a live session.
  *   - The worker's link to the server ends. It then gives back all holds of its session.
  *
+ * SERVING comes whenever the worker has a new session, as the server learns from its mailbox. Its
+ * id is the server's number (marks.h), by which readers tell whose turns may be open. Its body has
+ * a tb_log_request_t for each hold that the server has, and those that are not lost move to the new
+ * session. It gets no reply.
+ *
  * While the database is away, a READ or APPEND gets AWAY, with a cause, at once or when the
  * statement's time is up. `has_leftovers` then says that the APPEND may have been stored. The
  * server may send the same request again. The worker does not keep it. */

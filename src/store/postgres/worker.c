@@ -4,6 +4,7 @@
 #include "store/postgres/confinement.h"
 #include "store/postgres/live_replicas.h"
 #include "store/postgres/mail.h"
+#include "store/postgres/serving.h"
 #include "store/postgres/session.h"
 #include "store/protocol.h"
 
@@ -17,6 +18,7 @@ static const tb_pg_part_t *const parts[] = {
     &health,
     &tb_pg_mail_part,
     &tb_pg_live_replicas,
+    &tb_pg_serving_part,
 };
 
 static struct {

@@ -2,6 +2,7 @@
 CREATE TABLE sessions (
     id bigint PRIMARY KEY,
     replica text COLLATE "C" NOT NULL,
+    server bigint, -- The number of the replica's server: see store/marks.h.
     began_ms bigint NOT NULL DEFAULT now_ms()
 );
 
