@@ -143,10 +143,17 @@ void tb_query_page(tb_query_t *query) {
     subject_t subject;
     if (!get_spec(query, &spec) || !find_subject(query, &subject))
         return;
+    tb_err_t err;
+    if (!tb_log_view_activity(subject.outline->view, &spec.activity, &err)) {
+        tb_query_fail(query, TB_QUERY_UNAVAILABLE, "%s", err.text);
+        return;
+    }
     /* It depends on no other conversation, so it tells a client nothing about another's. */
     const tb_hash_t state = tb_outline_fingerprint(subject.outline);
     const tb_hash_t hash =
-        tb_sha256_joined((tb_str_t[]){tb_str(state.hex), TB_BYTES_OF(spec.serving_since)}, 2);
+        tb_sha256_joined((tb_str_t[]){tb_str(state.hex), TB_BYTES_OF(spec.serving_since),
+                                      TB_BYTES_OF(spec.activity)},
+                         3);
     const tb_str_t version = {hash.hex, 16};
     TB_JSON_DOCUMENT (&query->answer) {
         tb_json_add_string(&query->answer, "version", version);

@@ -109,6 +109,11 @@ tb_view_change_t tb_log_view_refresh(tb_log_view_t *view) {
     return view->source->refresh(view);
 }
 
+bool tb_log_view_activity(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err) {
+    memset(activity, 0, sizeof *activity);
+    return !view->source->activity || view->source->activity(view, activity, err);
+}
+
 void tb_log_view_seek(tb_log_view_t *view, off_t offset, uint64_t lines_before) {
     tb_line_reader_unread(&view->lines, &(tb_line_t){.offset = offset, .number = lines_before + 1});
 }

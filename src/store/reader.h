@@ -81,6 +81,18 @@ typedef enum {
 /* Says what has become of the log. It reads none of its bytes. */
 tb_view_change_t tb_log_view_refresh(tb_log_view_t *view);
 
+#define TB_ACTIVE_SERVERS_MAX 256
+
+/* What the replicas that share a log's store are doing. All 0 for any other store. */
+typedef struct {
+    bool is_shared;
+    bool may_run_own_turn; /* The conversation is held, or its log has grown beyond the view. */
+    size_t server_count;
+    uint32_t servers[TB_ACTIVE_SERVERS_MAX]; /* The numbers of those that run (marks.h). */
+} tb_log_activity_t;
+
+bool tb_log_view_activity(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err);
+
 /* The next line is read from `offset`, where a line must start, and gets the number
  * `lines_before` + 1. To wait for the rest of an incomplete line, seek back to its start. */
 void tb_log_view_seek(tb_log_view_t *view, off_t offset, uint64_t lines_before);

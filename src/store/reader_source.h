@@ -35,6 +35,8 @@ struct tb_reader_source {
     void (*close_view)(tb_log_view_t *view);
     tb_view_change_t (*refresh)(tb_log_view_t *view);
     bool (*read)(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err);
+    /* NULL unless replicas share the store. */
+    bool (*activity)(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err);
     bool (*last_checkpoint)(const tb_reader_t *reader, tb_buf_t *line, tb_err_t *err);
     tb_chain_t (*newest_checkpoint)(const tb_reader_t *reader);
     bool (*is_in_use)(const tb_reader_t *reader);

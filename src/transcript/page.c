@@ -2,6 +2,7 @@
 
 #include "history/limits.h"
 #include "history/rebuild.h"
+#include "store/marks.h"
 
 #include <stdlib.h>
 
@@ -59,15 +60,32 @@ static void collect(void *context, size_t turn, const tb_entry_t *entry) {
     tb_turn_json_take(&collector->turns[turn - collector->first], entry);
 }
 
+/* Each server has a latest writer of its own. */
+static bool is_of_active_writer(const tb_outline_t *outline, size_t at,
+                                const tb_log_activity_t *activity) {
+    const uint64_t writer = outline->turns[at].writer;
+    bool is_running = false;
+    for (size_t i = 0; i < activity->server_count; i++)
+        is_running |= activity->servers[i] == tb_writer_server(writer);
+    for (size_t i = outline->turn_count - 1; is_running && i > at; i--)
+        if (tb_writer_server(outline->turns[i].writer) == tb_writer_server(writer))
+            return outline->turns[i].writer == writer;
+    return is_running;
+}
+
 /* Own turns run one at a time, and the server draws a new writer only when no turn is open. */
 static bool may_be_open(const tb_outline_t *outline, size_t at, const tb_turn_json_t *turn,
-                        tb_ms_t serving_since) {
-    tb_ms_t started;
-    if (!turn->start || turn->ending || !tb_timestamp_parse(turn->start->time, &started) ||
-        started < serving_since)
+                        const tb_page_spec_t *spec) {
+    if (!turn->start || turn->ending)
         return false;
-    return turn->start->relayed ? outline->turns[at].writer == outline->latest_writer
-                                : at + 1 == outline->turn_count;
+    const bool is_last = at + 1 == outline->turn_count;
+    if (spec->activity.is_shared)
+        return turn->start->relayed ? is_of_active_writer(outline, at, &spec->activity)
+                                    : is_last && spec->activity.may_run_own_turn;
+    tb_ms_t started;
+    if (!tb_timestamp_parse(turn->start->time, &started) || started < spec->serving_since)
+        return false;
+    return turn->start->relayed ? outline->turns[at].writer == outline->latest_writer : is_last;
 }
 
 void tb_page_read(tb_outline_t *outline, const tb_page_spec_t *spec, tb_page_t *page) {
@@ -85,8 +103,7 @@ void tb_page_read(tb_outline_t *outline, const tb_page_spec_t *spec, tb_page_t *
     for (size_t i = 0; i < count; i++) {
         tb_turn_json_t *turn = &collector.turns[i];
         tb_turn_json_write(turn, outline->turns[range.first + i].number,
-                           may_be_open(outline, range.first + i, turn, spec->serving_since),
-                           &texts[i]);
+                           may_be_open(outline, range.first + i, turn, spec), &texts[i]);
         tb_turn_json_free(turn);
     }
     page->range = spec->is_whole ? range : choose(outline, spec, range, texts);

@@ -17,6 +17,7 @@ typedef struct {
     size_t limit;
     bool is_whole, omits_reasoning; /* See tb_turn_json_t. */
     tb_ms_t serving_since;          /* In UTC. No turn that began before this is open. */
+    tb_log_activity_t activity;     /* If the store is shared, this counts in its place. */
 } tb_page_spec_t;
 
 /* Starts as {0}. */

@@ -222,6 +222,7 @@ static const tb_reader_source_t source = {
     .close_view = tb_pg_view_close,
     .refresh = tb_pg_view_refresh,
     .read = tb_pg_view_read,
+    .activity = tb_pg_view_activity,
     .last_checkpoint = last_checkpoint,
     .newest_checkpoint = newest_checkpoint,
     .is_in_use = is_in_use,

@@ -13,3 +13,4 @@ tb_log_view_t *tb_pg_view_open(const tb_reader_t *reader, const char *name, tb_e
 void tb_pg_view_close(tb_log_view_t *view);
 tb_view_change_t tb_pg_view_refresh(tb_log_view_t *view);
 bool tb_pg_view_read(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err);
+bool tb_pg_view_activity(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err);

@@ -219,6 +219,25 @@ tb_log_view_t *tb_pg_view_open(const tb_reader_t *reader, const char *name, tb_e
     return NULL;
 }
 
+bool tb_pg_view_activity(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err) {
+    static const tb_pg_statement_t ask = {.sql = "SELECT * FROM log_activity($1) LIMIT $2"};
+    const rows_t *rows = (const rows_t *)view;
+    tb_pg_params_t params = {0};
+    tb_pg_add_text(&params, tb_str(rows->name));
+    tb_pg_add_int(&params, TB_ACTIVE_SERVERS_MAX);
+    PGresult *result = tb_pg_reader_run(rows->reader, &ask, &params, err);
+    if (!result)
+        return false;
+    activity->is_shared = true;
+    for (int row = 0; row < PQntuples(result); row++) {
+        activity->may_run_own_turn =
+            tb_pg_int(result, row, 0) > view->size || tb_pg_bool(result, row, 1);
+        activity->servers[activity->server_count++] = (uint32_t)tb_pg_int(result, row, 2);
+    }
+    PQclear(result);
+    return true;
+}
+
 void tb_pg_view_close(tb_log_view_t *view) {
     rows_t *rows = (rows_t *)view;
     free(rows->blocks);
