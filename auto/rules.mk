@@ -107,9 +107,9 @@ $(OUT)/driver: $(DRIVER)
 # auto/musl sets these three variables to its own values.
 STATIC_BINARY = objs/static/tightbeam
 # pkg-config does not name every library: libedit needs libmd, and gRPC needs the rest.
-STATIC_LIBS = objs/static/curl/libcurl.a -lyajl_s -lhttp_parser -larchive \
+STATIC_LIBS = objs/static/curl/libcurl.a objs/static/libpq/libpq.a -lyajl_s -lhttp_parser -larchive \
 	-lmd -lupb -laddress_sorting -lcares -lre2 -lz -lstdc++ -lm \
-	$(shell pkg-config --static --libs-only-l $(filter-out libcurl yajl,$(MODULES)))
+	$(shell pkg-config --static --libs-only-l $(filter-out libcurl libpq yajl,$(MODULES)))
 # Each process reads the whole table of relocations when it starts, so the table is packed.
 STATIC_FLAGS = -static-pie -Wl,-z,pack-relative-relocs
 

@@ -70,3 +70,13 @@ compile_curl() {
         CFLAGS="$hardened"
     make -C lib -j"$(nproc)"
 }
+
+# compile_libpq OPTION...: ./libpq.a, with TLS, and without Kerberos and LDAP.
+compile_libpq() {
+    ./configure "$@" --with-ssl=openssl --without-readline --without-zlib CFLAGS="$hardened"
+    make -C src/backend generated-headers
+    make -C src/port -j"$(nproc)" libpgport_shlib.a
+    make -C src/common -j"$(nproc)" libpgcommon_shlib.a
+    make -C src/interfaces/libpq -j"$(nproc)" libpq.a SHLIB_PREREQS=
+    ar rcs libpq.a src/interfaces/libpq/*.o src/common/*_shlib.o src/port/*_shlib.o
+}

@@ -126,12 +126,26 @@ static void print_table(const table_t *table, const tb_json_t *status) {
         tb_print_rows(table->columns, first);
 }
 
+static void print_replica(const tb_json_t *status) {
+    const tb_json_t *database = tb_json_get(status, "database");
+    const unsigned long long count = tb_json_get_count(database, "replicas");
+    printf("The history is in PostgreSQL. This is replica %s",
+           format_member(status, "replica", NULL).text);
+    if (count > 0)
+        printf("; %llu %s alive", count, count == 1 ? "replica is" : "replicas are");
+    else if (database)
+        printf("; it is not connected");
+    puts(".");
+}
+
 void tb_status_tables_print(const tb_json_t *status) {
     const unsigned long long seconds = tb_json_get_count(status, "uptime_seconds");
     printf("tightbeam %s (pid %s), up %llud %02llu:%02llu:%02llu%s\n",
            format_member(status, "version", NULL).text, format_member(status, "pid", NULL).text,
            seconds / 86400, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60,
            tb_json_get_bool(status, "draining") ? ", draining" : "");
+    if (tb_json_get_string(status, "replica").len > 0)
+        print_replica(status);
     if (tb_json_get_string(status, "incomplete").len > 0)
         printf("Some figures are missing: %s\n", format_member(status, "incomplete", NULL).text);
     for (size_t i = 0; i < TB_COUNT(tables); i++)

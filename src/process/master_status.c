@@ -65,6 +65,9 @@ void tb_master_status_put(tb_buf_t *out, const tb_master_status_t *report) {
         tb_json_add_cstring(out, "version", TB_VERSION);
         put_process(out, getpid(), report->started);
         tb_json_add_bool(out, "draining", report->draining);
+        tb_json_add_cstring(out, "store",
+                            tb_conf_has_database(report->conf) ? "postgres" : "files");
+        put_text_or_null(out, "replica", tb_str(report->conf->history.replica));
         put_text_or_null(out, "incomplete", report->incomplete);
         TB_JSON_IN_ARRAY (out, "workers")
             for (tb_worker_id_t id = 0; id < TB_WORKER_COUNT; id++)

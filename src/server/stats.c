@@ -6,6 +6,7 @@
 #include "history/layout.h"
 #include "http/listener.h"
 #include "server/stats_table.h"
+#include "store/health_client.h"
 #include "trace/link.h"
 #include "json/writer.h"
 
@@ -41,6 +42,14 @@ static tb_sample_t sample_client(tb_engine_t *engine, const tb_client_conf_t *cl
         .client_daily_tokens = client->daily_tokens};
 }
 
+static void sample_database(tb_sample_t *server) {
+    const tb_database_stats_t stats = tb_health_client_database();
+    server->database.up = (tb_limit_t){true, stats.replicas > 0};
+    server->database.replicas = (tb_limit_t){true, stats.replicas};
+    server->database.statements = (tb_limit_t){true, stats.statements};
+    server->database.losses = (tb_limit_t){true, stats.losses};
+}
+
 /* The caller frees the result. */
 static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *count) {
     const tb_conf_t *conf = tb_engine_conf(server_state->engine);
@@ -59,6 +68,8 @@ static tb_sample_t *take_samples(const tb_server_state_t *server_state, size_t *
                       .spans = tb_trace_link_counts(),
                       .http_connections = tb_http_listener_connections(),
                       .bad_tokens = tb_access_bad_tokens(tb_engine_access(server_state->engine))};
+    if (tb_conf_has_database(conf))
+        sample_database(next - 1);
     for (size_t id = 0; id < TB_WORKER_COUNT; id++)
         if (server_state->workers[id].starts > 0)
             *next++ = (tb_sample_t){TB_OF_WORKER, tb_worker_names[id],

@@ -24,6 +24,9 @@ typedef struct {
     uint64_t start_time, draining, http_connections, bad_tokens;
     uint64_t dropped_log_lines, job_hangs;
     tb_span_counts_t spans;
+    struct {
+        tb_limit_t up, replicas, statements, losses; /* Unset with a history in files. */
+    } database;
     /* The build, or a worker. */
     uint64_t up, restarts, hangs;
     /* A model. */

@@ -307,7 +307,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_erase_client_init(&erase_handlers);
     tb_inbox_client_init(&inbox_handlers);
     if (conf->mode != TB_MODE_SIDECAR || conf->metrics.listen[0])
-        tb_health_client_init(tell_health);
+        tb_health_client_init(tb_conf_has_database(conf), tell_health);
     state.server_state.engine = tb_engine_new(&io, conf);
     use_exec_tokens();
     tb_server_set_access(state.grpc, tb_engine_access(state.server_state.engine));

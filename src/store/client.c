@@ -467,6 +467,7 @@ void tb_store_link(int fd) {
         [TB_IPC_HOLD_FREE] = {on_hold_free, TB_ROUTE_OF(tb_log_request_t)},
         [TB_IPC_PAUSED_CLIENTS] = {tb_pause_client_on_list,
                                    .max_len = (size_t)TB_CLIENTS_MAX * TB_CLIENT_NAME_SIZE},
+        [TB_IPC_DATABASE_STATS] = {tb_health_client_on_stats, TB_ROUTE_OF(tb_database_stats_t)},
         [TB_IPC_PROBE_REPLY] = {tb_health_client_on_reply, .max_len = sizeof(tb_err_t) - 1},
         [TB_IPC_LIVE_REPLICAS] = {tb_replicas_client_on_list, .max_len = TB_LIVE_REPLICAS_MAX},
         [TB_IPC_PAUSE_REPLY] = {tb_pause_client_on_reply, .max_len = sizeof(tb_err_t)},

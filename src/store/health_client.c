@@ -1,7 +1,6 @@
 #include "store/health_client.h"
 
 #include "core/loop.h"
-#include "store/protocol.h"
 
 #define PROBE_INTERVAL TB_SECOND
 
@@ -11,7 +10,8 @@ static struct {
     tb_timer_t *timer;
     /* Counted in ticks, so that a pause of this process is not held against the worker. */
     unsigned unanswered_ticks;
-    bool awaits_reply;
+    bool awaits_reply, has_database;
+    tb_database_stats_t database;
     tb_err_t problem;
 } state;
 
@@ -42,19 +42,28 @@ static void on_tick(void *unused) {
     tb_timer_set(state.timer, PROBE_INTERVAL);
     if (*state.worker && ++state.unanswered_ticks == TB_STORE_STALL_LIMIT / PROBE_INTERVAL) {
         tb_err_t err;
-        tb_err_set(&err, "the log worker has not answered for %g s; check the history's volume",
-                   TB_SECONDS(TB_STORE_STALL_LIMIT));
+        tb_err_set(&err, "the log worker has not answered for %g s; check %s",
+                   TB_SECONDS(TB_STORE_STALL_LIMIT),
+                   state.has_database ? "the database" : "the history's volume");
         set_problem(tb_str(err.text));
     }
 }
 
-void tb_health_client_init(void (*changed)(void)) {
+void tb_health_client_init(bool has_database, void (*changed)(void)) {
+    state.has_database = has_database;
     state.changed = changed;
     state.timer = tb_timer_new(on_tick, NULL);
 }
 
 const char *tb_health_client_problem(void) {
     return state.problem.text[0] ? state.problem.text : NULL;
+}
+
+tb_database_stats_t tb_health_client_database(void) {
+    tb_database_stats_t stats = state.database;
+    if (!state.worker || !*state.worker)
+        stats.replicas = 0;
+    return stats;
 }
 
 void tb_health_client_link(tb_ipc_t *const *worker) {
@@ -67,4 +76,9 @@ void tb_health_client_on_reply(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     state.awaits_reply = false;
     set_problem(msg->body);
+}
+
+void tb_health_client_on_stats(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    memcpy(&state.database, msg->body.ptr, sizeof state.database);
 }

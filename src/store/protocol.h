@@ -16,7 +16,8 @@
  *
  * LOOKUP: an array of tb_answer_key_t. Gets a LOOKUP_REPLY with its id, and may be sent again.
  *
- * PROBE: gets PROBE_REPLY, whose body is empty or says why no turn could be stored now.
+ * PROBE: gets PROBE_REPLY, whose body is empty or says why no turn could be stored now. With a
+ * database, that may also come unasked, and follows DATABASE_STATS, a tb_database_stats_t.
  *
  * CLOSE: the worker may forget the log.
  *
@@ -136,6 +137,11 @@ typedef struct {
     bool has_failed;
     char conversation[TB_CONVERSATION_SIZE];
 } tb_lookup_reply_t;
+
+typedef struct {
+    uint64_t replicas;           /* With this one. 0 while it is not connected. */
+    uint64_t statements, losses; /* Since the log worker started. */
+} tb_database_stats_t;
 
 #define TB_STORE_REPLY_LIMIT (60 * TB_SECOND)
 /* A sync or a probe that takes longer than this makes the instance unready. */

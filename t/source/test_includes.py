@@ -31,10 +31,10 @@ def test_no_include_points_the_wrong_way():
     allowed = read_allowed()
     wrong = [
         f"{path.relative_to(ROOT)} includes {header}"
-        for path in sorted(SOURCE.glob("*/*.[ch]"))
+        for path in sorted(SOURCE.glob("*/**/*.[ch]"))
         for header in re.findall(r'^\s*#\s*include\s*"(.+?)"', path.read_text(), re.MULTILINE)
         if (SOURCE / header).exists() or (path.parent / header).exists()
-        if not allowed[path.parent.name] & {header, header.partition("/")[0]}
+        if not allowed[path.relative_to(SOURCE).parts[0]] & {header, header.partition("/")[0]}
     ]
     assert not wrong, "\n".join(wrong)
 

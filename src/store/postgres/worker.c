@@ -2,23 +2,20 @@
 
 #include "conf/memory_default.h"
 #include "store/postgres/confinement.h"
+#include "store/postgres/health.h"
 #include "store/postgres/live_replicas.h"
 #include "store/postgres/mail.h"
 #include "store/postgres/serving.h"
 #include "store/postgres/session.h"
 #include "store/protocol.h"
 
-static void on_probe(void *unused, const tb_ipc_msg_t *msg);
-
-static const tb_pg_route_t health_routes[] = {{TB_IPC_PROBE, {.handle = on_probe}}, {0}};
-static const tb_pg_part_t health = {.server_routes = health_routes};
-
-/* They start in this order, and finish in the opposite one. */
+/* They start in this order, and finish in the opposite one. Health is last, so that the others
+ * have begun their session when it reports that. */
 static const tb_pg_part_t *const parts[] = {
-    &health,
     &tb_pg_mail_part,
     &tb_pg_live_replicas,
     &tb_pg_serving_part,
+    &tb_pg_health_part,
 };
 
 static struct {
@@ -31,21 +28,13 @@ tb_ipc_t **tb_pg_worker_server(void) {
     return &state.server;
 }
 
-static bool check(tb_err_t *err) {
+bool tb_pg_worker_check(tb_err_t *err) {
     if (tb_pg_session_problem())
         return tb_fail(err, "%s", tb_pg_session_problem());
     for (size_t i = 0; i < TB_COUNT(parts); i++)
         if (parts[i]->check && !parts[i]->check(err))
             return false;
     return true;
-}
-
-static void on_probe(void *unused, const tb_ipc_msg_t *msg) {
-    (void)unused, (void)msg;
-    tb_err_t err;
-    const bool ok = check(&err);
-    tb_ipc_send(state.server,
-                &(tb_ipc_msg_t){TB_IPC_PROBE_REPLY, .body = tb_str(ok ? "" : err.text)});
 }
 
 static void link_server(int fd) {

@@ -28,3 +28,4 @@ extern const tb_worker_t tb_pg_log_worker;
 
 /* The link that this points to is NULL while the server is down, which tb_ipc_send accepts. */
 TB_NOT_NULL tb_ipc_t **tb_pg_worker_server(void);
+bool tb_pg_worker_check(tb_err_t *err); /* Fails if no turn could be stored now. */

@@ -56,14 +56,28 @@ BEGIN
         set_config('tightbeam.session', new_id::text, false),
         set_config('idle_session_timeout', timeout_ms::text, false),
         set_config('idle_in_transaction_session_timeout', timeout_ms::text, false),
-        set_config('tcp_user_timeout', timeout_ms::text, false);
+        set_config('tcp_user_timeout', timeout_ms::text, false),
+        set_config('tcp_keepalives_idle', (timeout_ms / 1000 + 1)::text, false);
     INSERT INTO sessions (id, replica) VALUES (new_id, its_replica);
     EXECUTE format('LISTEN %I', notification_channel());
     RETURN true;
 END $$;
 
--- Returns the number of live replicas.
+-- Returns the number of live replicas. It also ends the sessions of replicas that have stopped in
+-- the middle of a statement's messages, where none of the server's time limits applies.
 CREATE FUNCTION heartbeat() RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    stuck integer[] := ARRAY(
+        SELECT pid FROM pg_stat_get_activity(NULL)
+        WHERE state = 'active' AND wait_event IN ('ClientRead', 'ClientWrite')
+            AND query_start < now() - current_setting('idle_session_timeout')::interval);
 BEGIN
+    IF cardinality(stuck) > 0 THEN
+        BEGIN
+            PERFORM pg_terminate_backend(pid) FROM session_processes WHERE pid = ANY (stuck);
+        EXCEPTION WHEN insufficient_privilege THEN
+            NULL;
+        END;
+    END IF;
     RETURN (SELECT count(DISTINCT replica) FROM sessions WHERE session_is_alive(id));
 END $$;
