@@ -49,6 +49,7 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
                                                     .budgets = engine->budgets,
                                                     .ledger = engine->ledger,
                                                     .pauses = engine->pauses,
+                                                    .places = &io->places,
                                                     .scheduler = engine->scheduler,
                                                     .dispatcher = engine->dispatcher,
                                                     .send_span = io->send_span});
@@ -159,6 +160,12 @@ static void stop_paused_clients(tb_engine_t *engine) {
 
 void tb_engine_pause_client(tb_engine_t *engine, tb_str_t client, bool is_paused) {
     tb_pauses_set(engine->pauses, client, is_paused);
+    stop_paused_clients(engine);
+    tb_host_wake_soon(engine->host);
+}
+
+void tb_engine_replace_pauses(tb_engine_t *engine, tb_str_t names) {
+    tb_pauses_replace(engine->pauses, names);
     stop_paused_clients(engine);
     tb_host_wake_soon(engine->host);
 }

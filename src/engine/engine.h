@@ -34,6 +34,7 @@ typedef struct {
     tb_log_ops_t logs;
     void (*store_spent)(const tb_spent_t *spent);
     void (*store_spending)(const tb_spending_change_t *change); /* See tb_ledger_new. */
+    tb_place_ops_t places; /* Only with history.postgres_file. */
     tb_inbox_file_ops_t inbox_file;
     tb_erase_logs_t *erase_logs;
     void (*wanted_jobs_changed)(void); /* See tb_scheduler_wanted. */
@@ -50,6 +51,7 @@ const tb_conf_t *tb_engine_conf(const tb_engine_t *engine);
 void tb_engine_tick(tb_engine_t *engine);
 /* For the operator's command. The stored pauses must be set before any conversation has loaded. */
 void tb_engine_pause_client(tb_engine_t *engine, tb_str_t client, bool is_paused);
+void tb_engine_replace_pauses(tb_engine_t *engine, tb_str_t names); /* See tb_pauses_replace. */
 
 /* Refuses new turns, and fails those that are still open after `limit`. */
 void tb_engine_drain(tb_engine_t *engine, tb_ms_t limit);

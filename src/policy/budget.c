@@ -1,6 +1,7 @@
 #include "policy/budget.h"
 
 #include "core/map.h"
+#include "store/spending.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -82,7 +83,8 @@ void tb_budget_charge(tb_budgets_t *budgets, const char *model_name, uint64_t to
     const tb_model_t *model = tb_conf_model(tb_host_conf(budgets->host), tb_str(model_name));
     tb_spent_t *total = need_total(budgets, model_name, today(budgets));
     total->has_budget = model && model->daily_tokens > 0;
-    total->tokens += tokens;
+    total->tokens = tb_add_capped(total->tokens, tokens);
+    total->own_tokens += tokens;
     budgets->store(total);
 }
 
@@ -90,6 +92,9 @@ void tb_budgets_restore(tb_budgets_t *budgets, const tb_spent_t *spent) {
     tb_spent_t *total = need_total(budgets, spent->model, spent->day);
     if (spent->tokens > total->tokens)
         total->tokens = spent->tokens;
+    const uint64_t of_all = tb_add_capped(spent->others_tokens, total->own_tokens);
+    if (of_all > total->tokens)
+        total->tokens = of_all;
 }
 
 void tb_budgets_store_all(const tb_budgets_t *budgets) {

@@ -4,6 +4,7 @@
  * tb_budget_charge when it has ended, with the tokens that cost.h works out. So attempts that run
  * at the same time can pass a budget together; the next one is refused. Each model's total for the
  * UTC day is stored after every charge (store/budget_file.h), and restored when the server starts.
+ * Where replicas share the store, it adds up what each has spent, and tells each of the others.
  */
 #pragma once
 

@@ -11,6 +11,11 @@
  *
  * A worst case that does not fit gets a lower token limit. If other reservations leave too little
  * for a useful answer, it waits for them to settle, behind those of its client that came earlier.
+ *
+ * Where replicas share the store, the ledger knows of the others only what the store last told it,
+ * up to a second ago. So the store checks each reservation again, and may refuse it. It then sends
+ * the true totals, and the reservation goes back to WAITING. The ledger does not lower a limit or
+ * wait because of what others had reserved earlier: it asks for the whole, and so learns the truth.
  */
 #pragma once
 
@@ -22,6 +27,7 @@
  * waits for the second, if settling may free that many. */
 #define TB_LEAST_ANSWER_TOKENS 64
 #define TB_USEFUL_ANSWER_TOKENS 4096
+#define TB_RESERVATION_TRIES_MAX 1000 /* How often a shared store may refuse one reservation. */
 
 typedef struct tb_ledger tb_ledger_t;
 typedef struct tb_reservation tb_reservation_t;
@@ -37,6 +43,9 @@ void tb_ledger_tick(tb_ledger_t *ledger);
 void tb_ledger_restore(tb_ledger_t *ledger, const tb_day_total_t *totals, size_t count);
 void tb_ledger_stored(tb_ledger_t *ledger, uint64_t number);
 void tb_ledger_store_failed(tb_ledger_t *ledger, const char *cause);
+void tb_ledger_share(tb_ledger_t *ledger, const tb_shared_scope_t *scope,
+                     const tb_shared_total_t *totals, size_t count);
+void tb_ledger_store_refused(tb_ledger_t *ledger, uint64_t number);
 
 /* ---- For attempts ---- */
 

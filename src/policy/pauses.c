@@ -15,9 +15,13 @@ tb_pauses_t *tb_pauses_new(const tb_host_t *host) {
     return pauses;
 }
 
-void tb_pauses_free(tb_pauses_t *pauses) {
+static void resume_all(tb_pauses_t *pauses) {
     for (char *name; (name = tb_map_any(&pauses->names)); free(name))
         tb_map_remove(&pauses->names, name);
+}
+
+void tb_pauses_free(tb_pauses_t *pauses) {
+    resume_all(pauses);
     free(pauses);
 }
 
@@ -37,6 +41,12 @@ void tb_pauses_set(tb_pauses_t *pauses, tb_str_t client, bool is_paused) {
         tb_map_remove(&pauses->names, name);
         free(name);
     }
+}
+
+void tb_pauses_replace(tb_pauses_t *pauses, tb_str_t names) {
+    resume_all(pauses);
+    for (size_t at = 0; at + TB_CLIENT_NAME_SIZE <= names.len; at += TB_CLIENT_NAME_SIZE)
+        tb_pauses_set(pauses, tb_str(names.ptr + at), true);
 }
 
 bool tb_pauses_has(const tb_pauses_t *pauses, tb_str_t client) {

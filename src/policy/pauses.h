@@ -9,8 +9,9 @@ typedef struct tb_pauses tb_pauses_t;
 tb_pauses_t *tb_pauses_new(const tb_host_t *host);
 void tb_pauses_free(tb_pauses_t *pauses);
 
-/* These two are about the command's pauses only. */
+/* These three are about the command's pauses only. */
 void tb_pauses_set(tb_pauses_t *pauses, tb_str_t client, bool is_paused);
+void tb_pauses_replace(tb_pauses_t *pauses, tb_str_t names); /* Each of TB_CLIENT_NAME_SIZE. */
 bool tb_pauses_has(const tb_pauses_t *pauses, tb_str_t client);
 
 /* NULL if that client may work. Otherwise a constant text that tells its agent why not. */

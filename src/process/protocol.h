@@ -126,6 +126,14 @@ typedef enum {
     TB_IPC_SPENDING_TOTAL,
     TB_IPC_SPENDING_DONE,
     TB_IPC_SPENDING_FAILED,
+    TB_IPC_SPENDING_WRITER,
+    TB_IPC_SPENDING_SHARED,
+    TB_IPC_SPENDING_REFUSED,
+    TB_IPC_PLACES_OPEN,
+    TB_IPC_PLACE_TAKE,
+    TB_IPC_PLACE_VERDICT,
+    TB_IPC_PLACE_RELEASE,
+    TB_IPC_SHARED_PAUSES,
     TB_IPC_PAUSED_CLIENTS, /* First on a link, if any is: names of TB_CLIENT_NAME_SIZE. */
     TB_IPC_PAUSE_WRITE,    /* A tb_client_command_t. */
     TB_IPC_PAUSE_REPLY,    /* With the id of the write. The body is empty, or says why it failed. */

@@ -115,7 +115,12 @@ void tb_command_pause_stored(const tb_engine_t *engine, uint64_t id, tb_str_t na
                              tb_str_t failure) {
     const tb_client_conf_t *client = tb_conf_client(tb_engine_conf(engine), name);
     tb_err_t text;
-    if (failure.len > 0)
+    if (failure.len > 0 && tb_conf_has_database(tb_engine_conf(engine)))
+        tb_err_set(&text,
+                   "%.*s; the other replicas may not have got this change, and this one will "
+                   "forget it, so run this again once that is corrected",
+                   TB_FMT(failure));
+    else if (failure.len > 0)
         tb_err_set(
             &text,
             "%.*s; the change holds only until a restart, so check the volume and run this again",

@@ -28,6 +28,7 @@
 #include "store/health_client.h"
 #include "store/inbox_client.h"
 #include "store/pause_client.h"
+#include "store/place_client.h"
 #include "store/replicas_client.h"
 #include "store/spending_client.h"
 #include "trace/link.h"
@@ -66,6 +67,19 @@ static void on_spending_failed(const char *cause) {
     tb_ledger_store_failed(tb_engine_ledger(state.server_state.engine), cause);
 }
 
+static void on_spending_shared(const tb_shared_scope_t *scope, const tb_shared_total_t *totals,
+                               size_t count) {
+    tb_ledger_share(tb_engine_ledger(state.server_state.engine), scope, totals, count);
+}
+
+static void on_spending_refused(uint64_t number) {
+    tb_ledger_store_refused(tb_engine_ledger(state.server_state.engine), number);
+}
+
+static void on_place_decided(uint64_t number, const tb_place_verdict_t *verdict) {
+    tb_turns_place_decided(tb_engine_turns(state.server_state.engine), number, verdict);
+}
+
 static void on_inbox_restored(tb_str_t changes) {
     tb_channels_restore(tb_engine_channels(state.server_state.engine), changes);
 }
@@ -93,6 +107,11 @@ static void review_callers(void) {
 
 static void on_pause_changed(tb_str_t client, bool is_paused) {
     tb_engine_pause_client(state.server_state.engine, client, is_paused);
+    review_callers();
+}
+
+static void on_pauses_replaced(tb_str_t names) {
+    tb_engine_replace_pauses(state.server_state.engine, names);
     review_callers();
 }
 
@@ -271,9 +290,11 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_spending_client_handlers_t spending_handlers = {.restored =
                                                                         on_spending_restored,
                                                                     .stored = on_spending_stored,
-                                                                    .failed = on_spending_failed};
-    static const tb_pause_client_handlers_t pause_handlers = {.changed = on_pause_changed,
-                                                              .stored = on_pause_stored};
+                                                                    .failed = on_spending_failed,
+                                                                    .shared = on_spending_shared,
+                                                                    .refused = on_spending_refused};
+    static const tb_pause_client_handlers_t pause_handlers = {
+        .changed = on_pause_changed, .replaced = on_pauses_replaced, .stored = on_pause_stored};
     static const tb_erase_client_handlers_t erase_handlers = {.erased = tb_command_erased,
                                                               .found_idle = on_found_idle};
     static tb_engine_io_t io = {
@@ -283,6 +304,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
                  .new_id = tb_random_id},
         .store_spent = tb_store_spend,
         .store_spending = tb_spending_client_write,
+        .places = {.take = tb_place_client_take, .release = tb_place_client_release},
         .inbox_file = {.write = tb_inbox_client_write, .fetch = tb_inbox_client_fetch},
         .erase_logs = tb_erase_client_send,
         .wanted_jobs_changed = on_jobs_changed,
@@ -302,7 +324,9 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     state.jobs_changed = tb_timer_new(send_wanted, NULL);
     tb_pause_client_init(&pause_handlers);
     io.logs = tb_conversation_logs_init(conf, &state.server_state.engine);
-    tb_spending_client_init(&spending_handlers);
+    tb_spending_client_init(&spending_handlers, tb_conf_has_database(conf));
+    if (tb_conf_has_database(conf))
+        tb_place_client_init(on_place_decided);
     tb_replicas_client_init(&state.launcher);
     tb_erase_client_init(&erase_handlers);
     tb_inbox_client_init(&inbox_handlers);

@@ -103,7 +103,7 @@ const tb_spent_t *tb_budget_file_totals(const tb_budget_file_t *file, size_t *co
     return file->totals;
 }
 
-static void put_line(tb_buf_t *out, const tb_spent_t *spent) {
+void tb_spent_put_line(tb_buf_t *out, const tb_spent_t *spent) {
     TB_JSON_DOCUMENT (out) {
         tb_json_add_cstring(out, "day", tb_date_of_day(spent->day).text);
         tb_json_add_cstring(out, "model", spent->model);
@@ -115,25 +115,45 @@ static void put_line(tb_buf_t *out, const tb_spent_t *spent) {
 void tb_budget_file_put(tb_budget_file_t *file, const tb_spent_t *spent) {
     if (spent->day < 0 || spent->day > TB_LAST_DAY || !take(file, spent))
         return;
-    put_line(&file->unwritten, spent);
+    tb_spent_put_line(&file->unwritten, spent);
     file->must_sync |= spent->has_budget;
 }
 
+static bool can_be_stored(const tb_spent_t *spent) {
+    return tb_is_name(spent->model) && spent->day >= 0 && spent->day <= TB_LAST_DAY;
+}
+
+bool tb_spent_decode(tb_str_t body, tb_spent_t *spent) {
+    memcpy(spent, body.ptr, sizeof *spent);
+    spent->model[TB_NAME_SIZE - 1] = '\0';
+    spent->has_budget = body.ptr[offsetof(tb_spent_t, has_budget)] != 0;
+    return can_be_stored(spent);
+}
+
+tb_spent_t *tb_budget_file_parse(const char *name, tb_str_t lines, size_t *count) {
+    tb_budget_file_t file = {0};
+    take_lines(&file, name, lines);
+    *count = 0;
+    for (size_t i = 0; i < file.count; i++)
+        if (can_be_stored(&file.totals[i]))
+            file.totals[(*count)++] = file.totals[i];
+    return file.totals;
+}
+
 void tb_budget_file_import(tb_budget_file_t *file, const char *name, tb_str_t lines) {
-    tb_budget_file_t theirs = {0};
-    take_lines(&theirs, name, lines);
-    for (size_t i = 0; i < theirs.count; i++) {
-        theirs.totals[i].has_budget = true; /* So that it is synced. */
-        if (tb_is_name(theirs.totals[i].model))
-            tb_budget_file_put(file, &theirs.totals[i]);
+    size_t count;
+    tb_spent_t *totals = tb_budget_file_parse(name, lines, &count);
+    for (size_t i = 0; i < count; i++) {
+        totals[i].has_budget = true; /* So that it is synced. */
+        tb_budget_file_put(file, &totals[i]);
     }
-    free(theirs.totals);
+    free(totals);
 }
 
 static void rewrite(tb_budget_file_t *file) {
     file->unwritten.len = file->appended = 0;
     for (size_t i = 0; i < file->count; i++)
-        put_line(&file->unwritten, &file->totals[i]);
+        tb_spent_put_line(&file->unwritten, &file->totals[i]);
     file->can_append = tb_file_replace(file->path, tb_buf_str(&file->unwritten));
     if (!file->can_append)
         tb_log(TB_WARN, "cannot write %s: %s; until it can be, a restart forgets the latest tokens",

@@ -15,7 +15,16 @@ typedef struct {
     bool has_budget; /* The total is synced only if the model has a budget. */
     int64_t day;     /* In UTC, since 1970. */
     uint64_t tokens;
+    /* For a store that replicas share. The server sends the first: what it has spent itself since
+     * it started. The store sends the second: what all other servers have spent. */
+    uint64_t own_tokens, others_tokens;
 } tb_spent_t;
+
+/* Takes the body of a SPENT message. False if its model or its day cannot be stored. */
+bool tb_spent_decode(tb_str_t body, tb_spent_t *spent);
+void tb_spent_put_line(tb_buf_t *out, const tb_spent_t *spent);
+/* The totals of `lines`, the text of such a file, which `name` names. The caller frees them. */
+tb_spent_t *tb_budget_file_parse(const char *name, tb_str_t lines, size_t *count);
 
 typedef struct tb_budget_file tb_budget_file_t;
 

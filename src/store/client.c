@@ -11,6 +11,7 @@
 #include "store/lookup.h"
 #include "store/mail_client.h"
 #include "store/pause_client.h"
+#include "store/place_client.h"
 #include "store/point_message.h"
 #include "store/protocol.h"
 #include "store/replicas_client.h"
@@ -479,6 +480,12 @@ void tb_store_link(int fd) {
         [TB_IPC_SPENDING_TOTAL] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},
         [TB_IPC_SPENDING_IMPORTED] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},
         [TB_IPC_PAUSE_IMPORTED] = {tb_pause_client_on_imported, 1, TB_CLIENT_NAME_SIZE - 1},
+        [TB_IPC_SHARED_PAUSES] = {tb_pause_client_on_shared,
+                                  .max_len = (size_t)TB_CLIENTS_MAX * TB_CLIENT_NAME_SIZE},
+        [TB_IPC_PLACE_VERDICT] = {tb_place_client_on_verdict, TB_ROUTE_OF(tb_place_verdict_t)},
+        [TB_IPC_SPENDING_SHARED] = {tb_spending_client_on_reply, sizeof(tb_shared_scope_t),
+                                    TB_SHARED_TOTALS_SIZE},
+        [TB_IPC_SPENDING_REFUSED] = {tb_spending_client_on_reply},
         [TB_IPC_SPENDING_DONE] = {tb_spending_client_on_reply},
         [TB_IPC_SPENDING_FAILED] = {tb_spending_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_DONE] = {tb_inbox_client_on_reply, .max_len = TB_INBOX_PART_SIZE},
@@ -495,6 +502,7 @@ void tb_store_link(int fd) {
     tb_inbox_client_link(&state.worker);
     tb_mail_client_link(&state.worker);
     tb_spending_client_link(&state.worker);
+    tb_place_client_link(&state.worker);
     for (tb_link_t *link; (link = tb_list_last(&state.sent));) {
         tb_list_remove(link);
         tb_list_prepend(&state.unsent, link);

@@ -242,20 +242,31 @@ static bool commit(tb_importer_t *importer, tb_buf_t *answer, tb_err_t *err) {
 
 /* ---- What is merged ---- */
 
+tb_spending_table_t *tb_import_load_spending(tb_str_t body, tb_import_ids_t *ids, tb_err_t *err) {
+    if (body.len < sizeof *ids) {
+        fail_order(err);
+        return NULL;
+    }
+    memcpy(ids, body.ptr, sizeof *ids);
+    tb_spending_table_t *theirs = tb_spending_table_new();
+    if (!tb_spending_table_load(theirs, "the archive's " TB_SPENDING_FILE,
+                                tb_str_skip(body, sizeof *ids), err)) {
+        tb_spending_table_free(theirs);
+        return NULL;
+    }
+    /* In our own archive, they are of turns that we have settled since. */
+    if (ids->theirs != ids->ours)
+        tb_spending_table_charge_reservations(theirs);
+    return theirs;
+}
+
 static bool merge_spending(const tb_import_target_t *target, tb_str_t body, tb_buf_t *answer,
                            tb_err_t *err) {
     tb_import_ids_t ids;
-    if (body.len < sizeof ids)
-        return fail_order(err);
-    memcpy(&ids, body.ptr, sizeof ids);
-    tb_spending_table_t *theirs = tb_spending_table_new();
-    bool ok = tb_spending_table_load(theirs, "the archive's " TB_SPENDING_FILE,
-                                     tb_str_skip(body, sizeof ids), err);
-    /* In our own archive, they are of turns that we have settled since. */
-    if (ids.theirs != ids.ours)
-        tb_spending_table_charge_reservations(theirs);
+    tb_spending_table_t *theirs = tb_import_load_spending(body, &ids, err);
     size_t count = 0;
-    ok = ok && tb_spending_file_import(target->spending, ids.ours, theirs, ids.theirs, &count, err);
+    const bool ok = theirs && tb_spending_file_import(target->spending, ids.ours, theirs,
+                                                      ids.theirs, &count, err);
     tb_buf_add(answer, TB_BYTES_OF(count));
     tb_spending_table_free(theirs);
     return ok;

@@ -39,6 +39,9 @@ typedef struct {
     uint64_t ours, theirs; /* As for tb_spending_table_merge. */
 } tb_import_ids_t;
 
+/* Reads the body of TB_IMPORT_SPENDING. The caller frees the table. NULL after a failure. */
+tb_spending_table_t *tb_import_load_spending(tb_str_t body, tb_import_ids_t *ids, tb_err_t *err);
+
 /* All borrowed. */
 typedef struct {
     const char *dir;

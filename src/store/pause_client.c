@@ -1,6 +1,7 @@
 #include "store/pause_client.h"
 
 #include "core/list.h"
+#include "store/pause_file.h"
 
 #include <stdlib.h>
 
@@ -59,6 +60,20 @@ void tb_pause_client_on_list(void *unused, const tb_ipc_msg_t *msg) {
         state.handlers->changed(tb_str(msg->body.ptr + at), true);
     TB_LIST_EACH (link, &state.unstored)
         apply(UNSTORED_AT(link));
+}
+
+/* A client whose pause is still on its way must not run in between, and the other way round. */
+void tb_pause_client_on_shared(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_buf_t names = {0};
+    tb_buf_add(&names, msg->body);
+    TB_LIST_EACH (link, &state.unstored) {
+        const tb_client_command_t *command = &UNSTORED_AT(link)->command;
+        tb_pause_names_set(&names, tb_client_command_name(command),
+                           command->action == TB_CLIENT_PAUSE, &(tb_err_t){0});
+    }
+    state.handlers->replaced(tb_buf_str(&names));
+    tb_buf_free(&names);
 }
 
 void tb_pause_client_on_imported(void *unused, const tb_ipc_msg_t *msg) {

@@ -24,7 +24,13 @@ bool tb_pause_file_has(const tb_pause_file_t *file, tb_str_t client) {
     return find(&file->names, client) < file->names.len;
 }
 
-static bool change(tb_buf_t *names, tb_str_t client, bool is_paused, tb_err_t *err) {
+bool tb_pauses_fail_at_limit(tb_err_t *err) {
+    return tb_fail(err,
+                   "%d clients are paused, which is the limit; resume those that have been removed",
+                   TB_CLIENTS_MAX);
+}
+
+bool tb_pause_names_set(tb_buf_t *names, tb_str_t client, bool is_paused, tb_err_t *err) {
     if (!tb_client_name_valid(client))
         return tb_fail(err, "\"clients\" has something that is no client's name");
     const size_t at = find(names, client);
@@ -33,10 +39,7 @@ static bool change(tb_buf_t *names, tb_str_t client, bool is_paused, tb_err_t *e
         memmove(names->data + at, names->data + at + NAME_SIZE, names->len - at);
     } else if (is_paused && at == names->len) {
         if (names->len == TB_CLIENTS_MAX * NAME_SIZE)
-            return tb_fail(
-                err,
-                "%d clients are paused, which is the limit; resume those that have been removed",
-                TB_CLIENTS_MAX);
+            return tb_pauses_fail_at_limit(err);
         char name[TB_CLIENT_NAME_SIZE] = "";
         tb_str_copy(name, sizeof name, client);
         tb_buf_add(names, (tb_str_t){name, sizeof name});
@@ -51,7 +54,8 @@ static bool take_names(tb_buf_t *names, const tb_json_t *root, tb_err_t *err) {
     if (tb_json_get_count(root, "version") != VERSION || !tb_json_is(clients, TB_JSON_ARRAY))
         return tb_fail(err, "it lacks \"version\" or the list \"clients\"");
     TB_JSON_EACH_ITEM (item, clients)
-        if (!change(names, tb_json_is(item, TB_JSON_STRING) ? item->string : TB_STR(""), true, err))
+        if (!tb_pause_names_set(names, tb_json_is(item, TB_JSON_STRING) ? item->string : TB_STR(""),
+                                true, err))
             return false;
     return true;
 }
@@ -83,17 +87,21 @@ void tb_pause_file_close(tb_pause_file_t *file) {
     tb_buf_free(&file->names);
 }
 
+void tb_pause_file_put(tb_buf_t *out, tb_str_t names) {
+    TB_JSON_DOCUMENT (out) {
+        tb_json_add_uint(out, "version", VERSION);
+        TB_JSON_IN_ARRAY (out, "clients")
+            for (size_t at = 0; at < names.len; at += NAME_SIZE)
+                tb_json_add_cstring(out, NULL, names.ptr + at);
+    }
+    tb_buf_puts(out, "\n");
+}
+
 bool tb_pause_file_set(tb_pause_file_t *file, tb_str_t client, bool is_paused, tb_err_t *err) {
-    if (!change(&file->names, client, is_paused, err))
+    if (!tb_pause_names_set(&file->names, client, is_paused, err))
         return false;
     tb_buf_t text = {0};
-    TB_JSON_DOCUMENT (&text) {
-        tb_json_add_uint(&text, "version", VERSION);
-        TB_JSON_IN_ARRAY (&text, "clients")
-            for (size_t at = 0; at < file->names.len; at += NAME_SIZE)
-                tb_json_add_cstring(&text, NULL, file->names.data + at);
-    }
-    tb_buf_puts(&text, "\n");
+    tb_pause_file_put(&text, tb_buf_str(&file->names));
     const bool ok = tb_file_replace(file->path, tb_buf_str(&text)) ||
                     tb_fail_errno(err, "cannot write %s", file->path);
     tb_buf_free(&text);

@@ -35,6 +35,23 @@
  * SPENDING_WRITE: a tb_spending_change_t. SPENDING_DONE stands for all changes up to the number
  * that is its id. After SPENDING_FAILED, whose body says why, the server sends them again.
  *
+ * Where replicas share the store, there is more to spending and limits:
+ *
+ * SPENDING_WRITER comes first on a link, and has the server's writer (spending.h) as its id.
+ *
+ * SPENDING_SHARED, from the worker: a tb_shared_scope_t, and a tb_shared_total_t for all that it
+ * covers. It takes the place of SPENDING_TOTAL, and comes again whenever other replicas have
+ * changed something. So does SPENT.
+ *
+ * SPENDING_REFUSED, from the worker: the reservation whose number is its id would pass a budget,
+ * and is not stored. It comes after its client's SPENDING_SHARED, and before its SPENDING_DONE.
+ *
+ * PLACE_TAKE: a tb_place_request_t. Gets PLACE_VERDICT, with the request's number as its id.
+ * PLACE_RELEASE has that id too, and gets no reply. PLACES_OPEN comes once on a link, before those:
+ * it has a uint64_t for each place that has not been released.
+ *
+ * SHARED_PAUSES, from the worker: as PAUSED_CLIENTS, but each list replaces the one before.
+ *
  * INBOX_WRITE: changes, as in store/inbox_db.h. Gets DONE or REFUSED with its id.
  *
  * INBOX_FETCH: a key. Gets REFUSED, or INBOX_VALUE with its id and the key's whole value.
@@ -149,5 +166,6 @@ typedef struct {
 #define TB_LOG_MESSAGE_MAX (TB_LINE_MAX + 2 * TB_MIB)
 #define TB_POINT_MESSAGE_MAX (32 * TB_MIB)
 #define TB_ERASURE_TARGETS_SIZE (TB_ERASURE_BATCH_MAX * sizeof(tb_erasure_target_t))
+#define TB_SHARED_TOTALS_SIZE (32 * TB_MIB)
 #define TB_INBOX_PART_SIZE (4 * TB_MIB)
 #define TB_LOGS_KEPT_MAX 16384 /* Logs whose size and last hash the worker remembers. */

@@ -20,7 +20,7 @@ static struct {
     const tb_spending_client_handlers_t *handlers; /* NULL in a process that has no engine. */
     tb_ipc_t **worker;
     uint64_t writer;
-    bool is_restored;
+    bool is_shared, is_restored;
     tb_buf_t totals; /* Those that have come so far. */
     tb_list_t unstored;
     size_t unstored_count;
@@ -46,8 +46,9 @@ static void transmit_all(void *unused) {
         transmit(TB_OWNER(link, unstored_t, link));
 }
 
-void tb_spending_client_init(const tb_spending_client_handlers_t *handlers) {
+void tb_spending_client_init(const tb_spending_client_handlers_t *handlers, bool is_shared) {
     state.handlers = handlers;
+    state.is_shared = is_shared;
     /* So that every JSON reader can hold it. */
     state.writer = 1 + (tb_random_number() >> 12);
     state.retry = tb_timer_new(transmit_all, NULL);
@@ -59,6 +60,8 @@ void tb_spending_client_link(tb_ipc_t **worker) {
         return;
     state.worker = worker;
     tb_timer_clear(state.retry);
+    if (state.is_shared)
+        tb_ipc_send(*worker, &(tb_ipc_msg_t){TB_IPC_SPENDING_WRITER, .id = state.writer});
     transmit_all(NULL);
 }
 
@@ -67,8 +70,8 @@ void tb_spending_client_write(const tb_spending_change_t *change) {
         if (!state.has_dropped)
             tb_log(TB_ERROR,
                    "%d changes of spending could not be stored, so usage will lack those "
-                   "that follow; check the history's volume",
-                   UNSTORED_MAX);
+                   "that follow; check the history's %s",
+                   UNSTORED_MAX, state.is_shared ? "database" : "volume");
         state.has_dropped = true;
         return;
     }
@@ -114,6 +117,16 @@ static void on_stored(uint64_t number) {
     state.handlers->stored(number);
 }
 
+static void on_shared(tb_str_t body) {
+    tb_shared_scope_t scope;
+    memcpy(&scope, body.ptr, sizeof scope);
+    tb_buf_t totals = {0}; /* Aligned, which the body is not. */
+    tb_buf_add(&totals, tb_str_skip(body, sizeof scope));
+    state.handlers->shared(&scope, (const tb_shared_total_t *)totals.data,
+                           totals.len / sizeof(tb_shared_total_t));
+    tb_buf_free(&totals);
+}
+
 void tb_spending_client_on_reply(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     if (msg->type == TB_IPC_SPENDING_TOTAL) {
@@ -123,6 +136,10 @@ void tb_spending_client_on_reply(void *unused, const tb_ipc_msg_t *msg) {
         memcpy(&total, msg->body.ptr, sizeof total);
         if (state.is_restored) /* Otherwise the totals that are to come include it. */
             state.handlers->restored(&total, 1);
+    } else if (msg->type == TB_IPC_SPENDING_SHARED) {
+        on_shared(msg->body);
+    } else if (msg->type == TB_IPC_SPENDING_REFUSED) {
+        state.handlers->refused(msg->id);
     } else if (msg->type == TB_IPC_SPENDING_FAILED) {
         on_failed(msg->body);
     } else {

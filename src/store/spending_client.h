@@ -12,9 +12,12 @@ typedef struct {
     /* That change and all earlier ones are written. A reservation among them is synced. */
     void (*stored)(uint64_t number);
     void (*failed)(const char *cause); /* It has been written to the process log. */
+    /* Only where replicas share the store. See SPENDING_SHARED and SPENDING_REFUSED. */
+    void (*shared)(const tb_shared_scope_t *scope, const tb_shared_total_t *totals, size_t count);
+    void (*refused)(uint64_t number);
 } tb_spending_client_handlers_t;
 
-void tb_spending_client_init(const tb_spending_client_handlers_t *handlers);
+void tb_spending_client_init(const tb_spending_client_handlers_t *handlers, bool is_shared);
 /* Fills in the writer. The change reaches the worker before any later append to a log. */
 void tb_spending_client_write(const tb_spending_change_t *change);
 

@@ -143,6 +143,25 @@ bool tb_spending_table_apply(tb_spending_table_t *table, const tb_spending_chang
     return true;
 }
 
+void tb_spending_table_add(tb_spending_table_t *table, const tb_spending_row_t *row) {
+    if (!row->is_reservation) {
+        add_row(table, row);
+        return;
+    }
+    tb_spending_change_t change = {.writer = table->writer,
+                                   .number = ++table->number,
+                                   .is_reservation = true,
+                                   .day = row->day,
+                                   .spending = row->spending};
+    tb_str_copy(change.client, sizeof change.client, tb_str(row->client));
+    tb_str_copy(change.model, sizeof change.model, tb_str(row->model));
+    open_reservation(table, &change);
+}
+
+bool tb_spending_table_is_empty(const tb_spending_table_t *table) {
+    return table->row_count == 0;
+}
+
 static int compare_days(const void *a, const void *b) {
     const tb_spending_row_t *x = a, *y = b;
     return (x->day > y->day) - (x->day < y->day);
@@ -264,17 +283,21 @@ void tb_spending_table_merge(tb_spending_table_t *table, uint64_t our_id,
 
 /* ---- Lines ---- */
 
+void tb_spending_put_amounts(tb_buf_t *out, tb_spending_t spending) {
+    for (size_t i = 0; i < TB_COUNT(amounts); i++) {
+        const uint64_t amount = *amount_of(&spending, i);
+        if (amount > 0)
+            tb_json_add_uint(out, amounts[i].key, amount);
+    }
+}
+
 static void put_row(tb_buf_t *out, tb_spending_row_t row) {
     tb_json_add_cstring(out, "day", tb_date_of_day(row.day).text);
     tb_json_add_cstring(out, "client", row.client);
     tb_json_add_cstring(out, "model", row.model);
     if (row.origin > 0)
         tb_json_add_uint(out, "origin", row.origin);
-    for (size_t i = 0; i < TB_COUNT(amounts); i++) {
-        const uint64_t amount = *amount_of(&row.spending, i);
-        if (amount > 0)
-            tb_json_add_uint(out, amounts[i].key, amount);
-    }
+    tb_spending_put_amounts(out, row.spending);
 }
 
 static void open_line(tb_buf_t *out, const char *event) {

@@ -46,10 +46,16 @@ void tb_spending_table_merge(tb_spending_table_t *table, uint64_t our_id,
                              const tb_spending_table_t *theirs, uint64_t their_id,
                              void (*added)(void *ctx, const tb_spending_row_t *row), void *ctx);
 
+/* For a table that is filled from the database. Copies the names. */
+void tb_spending_table_add(tb_spending_table_t *table, const tb_spending_row_t *row);
+bool tb_spending_table_is_empty(const tb_spending_table_t *table);
+
 /* Applies a file's lines. A line that a crash has torn is left out, since it was never
  * acknowledged. Any other damage is an error, since a budget would forget what that line says. */
 bool tb_spending_table_load(tb_spending_table_t *table, const char *path, tb_str_t lines,
                             tb_err_t *err);
+/* Those that are not 0, as members of an object. */
+void tb_spending_put_amounts(tb_buf_t *out, tb_spending_t spending);
 void tb_spending_change_put(tb_buf_t *out, const tb_spending_change_t *change); /* One line. */
 /* The shortest file that loads as this table. */
 void tb_spending_table_put(tb_buf_t *out, const tb_spending_table_t *table);

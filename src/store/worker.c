@@ -79,10 +79,7 @@ static void on_found(uint64_t id, const char *conversation) {
 static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_spent_t spent;
-    memcpy(&spent, msg->body.ptr, sizeof spent);
-    spent.model[TB_NAME_SIZE - 1] = '\0';
-    spent.has_budget = msg->body.ptr[offsetof(tb_spent_t, has_budget)] != 0;
-    if (tb_is_name(spent.model))
+    if (tb_spent_decode(msg->body, &spent))
         tb_budget_file_put(state.budgets, &spent);
     tb_log_syncs_note_totals();
 }

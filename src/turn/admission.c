@@ -20,8 +20,9 @@ struct tb_admission {
     const tb_scheduler_t *scheduler;
     const tb_pauses_t *pauses;
     size_t open_turns;
-    tb_shares_t clients; /* Their open turns. */
-    tb_map_t rates;      /* Of the clients that have had a requests_per_minute. */
+    tb_shares_t clients;     /* Their open turns. */
+    tb_shares_t provisional; /* Those of them that wait for a place. */
+    tb_map_t rates;          /* Of the clients that have had a requests_per_minute. */
     bool is_closed;
 };
 
@@ -68,6 +69,32 @@ static bool is_zero(tb_limit_t limit) {
     return limit.is_set && limit.value == 0;
 }
 
+static tb_status_t over_rate(uint64_t limit, tb_ms_t wait, tb_ms_t *retry_after, tb_err_t *err) {
+    *retry_after = wait;
+    tb_err_set(err,
+               "this client is at its limit of %" PRIu64 " requests a minute; try again in %" PRId64
+               " s, or have the operator raise its requests_per_minute",
+               limit, (wait + TB_SECOND - 1) / TB_SECOND);
+    return TB_STATUS_OVER_RATE;
+}
+
+static tb_status_t over_concurrency(uint64_t limit, tb_ms_t *retry_after, tb_err_t *err) {
+    *retry_after = ROOM_RETRY_AFTER;
+    tb_err_set(err,
+               "this client is at its limit of %" PRIu64
+               " open turns; wait for one to end, or have the operator raise its concurrency",
+               limit);
+    return TB_STATUS_OVER_CONCURRENCY;
+}
+
+tb_status_t tb_admission_explain(const tb_place_request_t *request,
+                                 const tb_place_verdict_t *verdict, tb_ms_t *retry_after,
+                                 tb_err_t *err) {
+    if (verdict->outcome == TB_PLACE_OVER_RATE)
+        return over_rate(request->per_minute, verdict->wait, retry_after, err);
+    return over_concurrency(request->concurrency, retry_after, err);
+}
+
 static tb_status_t check_own_limits(const tb_admission_t *admission, const tb_client_conf_t *client,
                                     tb_ms_t *retry_after, tb_err_t *err) {
     if (is_zero(client->requests_per_minute) || is_zero(client->concurrency)) {
@@ -77,24 +104,16 @@ static tb_status_t check_own_limits(const tb_admission_t *admission, const tb_cl
     }
     const client_rate_t *recent =
         client->requests_per_minute.is_set ? tb_map_get(&admission->rates, client->name) : NULL;
-    if (recent && (*retry_after = tb_rate_wait(&recent->rate, tb_host_now(admission->host),
-                                               client->requests_per_minute.value)) > 0) {
-        tb_err_set(err,
-                   "this client is at its limit of %" PRIu64
-                   " requests a minute; try again in %" PRId64
-                   " s, or have the operator raise its requests_per_minute",
-                   client->requests_per_minute.value, (*retry_after + TB_SECOND - 1) / TB_SECOND);
-        return TB_STATUS_OVER_RATE;
-    }
-    if (client->concurrency.is_set &&
-        tb_admission_open_turns_of(admission, tb_str(client->name)) >= client->concurrency.value) {
-        *retry_after = ROOM_RETRY_AFTER;
-        tb_err_set(err,
-                   "this client is at its limit of %" PRIu64
-                   " open turns; wait for one to end, or have the operator raise its concurrency",
-                   client->concurrency.value);
-        return TB_STATUS_OVER_CONCURRENCY;
-    }
+    const tb_ms_t wait = recent ? tb_rate_wait(&recent->rate, tb_host_now(admission->host),
+                                               client->requests_per_minute.value)
+                                : 0;
+    if (wait > 0)
+        return over_rate(client->requests_per_minute.value, wait, retry_after, err);
+    const tb_str_t name = tb_str(client->name);
+    const size_t open = tb_admission_open_turns_of(admission, name) -
+                        tb_shares_held_by(&admission->provisional, name);
+    if (client->concurrency.is_set && open >= client->concurrency.value)
+        return over_concurrency(client->concurrency.value, retry_after, err);
     return TB_STATUS_ACCEPTED;
 }
 
@@ -190,7 +209,25 @@ void tb_admission_enter(tb_admission_t *admission, tb_holding_t *place, tb_str_t
     if (!conf->has_clients || !is_agents)
         return;
     tb_holding_set(place, &admission->clients, client, 1);
-    count_request(admission, tb_conf_client(conf, client));
+    if (!tb_conf_has_database(conf))
+        count_request(admission, tb_conf_client(conf, client));
+}
+
+bool tb_admission_needs_place(const tb_admission_t *admission, tb_str_t name,
+                              tb_place_request_t *request) {
+    const tb_conf_t *conf = tb_host_conf(admission->host);
+    const tb_client_conf_t *client = tb_conf_has_database(conf) ? tb_conf_client(conf, name) : NULL;
+    if (!client || !(client->requests_per_minute.is_set || client->concurrency.is_set))
+        return false;
+    *request = (tb_place_request_t){.per_minute = client->requests_per_minute.value,
+                                    .concurrency = client->concurrency.value};
+    memcpy(request->client, client->name, sizeof request->client);
+    return true;
+}
+
+void tb_admission_set_provisional(tb_admission_t *admission, tb_holding_t *holding,
+                                  tb_str_t client) {
+    tb_holding_set(holding, &admission->provisional, client, 1);
 }
 
 void tb_admission_leave(tb_admission_t *admission, tb_holding_t *place) {

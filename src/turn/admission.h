@@ -6,6 +6,7 @@
 #include "core/shares.h"
 #include "policy/pauses.h"
 #include "scheduler/scheduler.h"
+#include "store/place.h"
 #include "turn/status.h"
 
 typedef struct tb_admission tb_admission_t;
@@ -33,6 +34,20 @@ tb_status_t tb_admission_check(const tb_admission_t *admission, const tb_applica
 void tb_admission_enter(tb_admission_t *admission, tb_holding_t *place, tb_str_t client,
                         bool is_agents);
 void tb_admission_leave(tb_admission_t *admission, tb_holding_t *place);
+
+/* Whether replicas share this client's limits, so that its turn needs a place (store/place.h). If
+ * so, fills in all of `request` but its number. */
+bool tb_admission_needs_place(const tb_admission_t *admission, tb_str_t name,
+                              tb_place_request_t *request);
+/* Until `holding` is dropped, one of the client's open turns may still be refused its place, and
+ * so takes none from others. */
+void tb_admission_set_provisional(tb_admission_t *admission, tb_holding_t *holding,
+                                  tb_str_t client);
+/* Words a verdict of OVER_RATE or OVER_CONCURRENCY, as tb_admission_check would. */
+tb_status_t tb_admission_explain(const tb_place_request_t *request,
+                                 const tb_place_verdict_t *verdict, tb_ms_t *retry_after,
+                                 tb_err_t *err);
+
 size_t tb_admission_open_turns_of(const tb_admission_t *admission, tb_str_t client);
 size_t tb_admission_open_turns(const tb_admission_t *admission);
 

@@ -81,7 +81,9 @@ static tb_agent_t *close_turn(tb_turn_t *turn) {
         agent->turn = NULL;
     tb_turn_drop_early_bill(turn);
     tb_attempt_free(turn->attempt);
-    tb_queue_leave(&turn->place);
+    tb_turn_release_place(turn);
+    if (turn->place.queue) /* It may still have been waiting for its place. */
+        tb_queue_leave(&turn->place);
     tb_list_remove(&turn->link);
     tb_admission_leave(turns->admission, &turn->admitted);
     tb_turn_count_memory(turn, 0);
@@ -218,6 +220,8 @@ static void log_failure(const tb_turn_t *turn, const tb_turn_error_t *error) {
 
 void tb_turn_end(tb_turn_t *turn, const tb_record_t *ending) {
     tb_turn_drop_early_bill(turn);
+    /* Before the ending is stored, so that the agent finds the place free at any replica. */
+    tb_turn_release_place(turn);
     turn->ending = ending;
     turn->deadline = TB_NEVER;
     if (ending->type == TB_RECORD_FAILED)
@@ -447,5 +451,6 @@ void tb_turns_add(tb_turns_t *turns, const tb_turn_spec_t *spec) {
                        tb_turn_is_agents(turn));
     tb_memory_set_client(&turn->memory, tb_turn_client(turn));
     tb_turn_count_memory(turn, spec->bytes);
-    tb_queue_join(turns->queues, &turn->place);
+    if (!tb_turn_ask_for_place(turn))
+        tb_queue_join(turns->queues, &turn->place);
 }

@@ -18,6 +18,7 @@
 #include "policy/budget.h"
 #include "policy/ledger.h"
 #include "policy/pauses.h"
+#include "store/place.h"
 #include "turn/dispatcher.h"
 #include "turn/failure_log.h"
 #include "turn/span.h"
@@ -111,6 +112,7 @@ typedef struct {
     tb_budgets_t *budgets;
     tb_ledger_t *ledger;
     const tb_pauses_t *pauses;
+    const tb_place_ops_t *places; /* Used only with history.postgres_file. */
     const tb_scheduler_t *scheduler;
     tb_dispatcher_t *dispatcher;
     tb_span_sink_t *send_span; /* Used only if tracing.otlp_url is set. */
@@ -119,6 +121,7 @@ typedef struct {
 tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps);
 void tb_turns_free(tb_turns_t *turns); /* No turn may be open. */
 void tb_turns_tick(tb_turns_t *turns);
+void tb_turns_place_decided(tb_turns_t *turns, uint64_t number, const tb_place_verdict_t *verdict);
 const tb_pauses_t *tb_turns_pauses(const tb_turns_t *turns);
 /* Cancels the turns of each client that may not work now, and tells their agents why. */
 void tb_turns_stop_paused(tb_turns_t *turns);

@@ -17,6 +17,8 @@ struct tb_turns {
     const tb_turn_observer_t *observer;
     void *observer_ctx;
     tb_list_t open;
+    tb_list_t awaiting_place; /* See places.c. */
+    uint64_t last_place;
     tb_list_t erasing;
     tb_erasure_target_t *erased; /* The latest TB_ERASED_NAMES_KEPT, or NULL before the first. */
     uint64_t erasure_count;
@@ -38,6 +40,14 @@ typedef enum {
     LOGGING_ENDING,
 } tb_turn_state_t;
 
+typedef struct {
+    tb_place_request_t request; /* Its number is 0 unless the place is still to be released. */
+    /* While the turn waits for the verdict. */
+    tb_link_t link;
+    tb_holding_t provisional;
+    tb_ms_t deadline;
+} tb_shared_place_t;
+
 struct tb_turn {
     tb_link_t link;
     tb_turns_t *turns;
@@ -47,6 +57,7 @@ struct tb_turn {
     tb_agent_t *agent; /* NULL once it has hung up. */
     tb_memory_share_t memory;
     tb_holding_t admitted;
+    tb_shared_place_t shared_place;
     const char *pause_cause; /* Set if it was cancelled because its client may not work. */
 
     tb_turn_state_t state;
@@ -78,5 +89,12 @@ void tb_turn_end(tb_turn_t *turn, const tb_record_t *ending); /* Takes over `end
 void tb_turn_interrupt(tb_turn_t *turn, tb_record_t *ending);
 void tb_turn_end_without_log(tb_turn_t *turn); /* Frees a turn whose log is gone. */
 void tb_turn_drop_early_bill(tb_turn_t *turn);
+
+/* False if the turn needs no place. Otherwise it joins its queue once it has one. */
+bool tb_turn_ask_for_place(tb_turn_t *turn);
+void tb_turn_release_place(tb_turn_t *turn);           /* If it has one, or has asked for one. */
+void tb_turns_end_waits_for_places(tb_turns_t *turns); /* Those that are overdue. */
+size_t tb_turns_awaiting_place(const tb_turns_t *turns, const char *conversation_name);
+
 void tb_turns_check_emptied(
     tb_turns_t *turns); /* Ends a drain that has nothing left to wait for. */

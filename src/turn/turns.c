@@ -77,6 +77,7 @@ static void time_out(tb_turn_t *turn) {
 void tb_turns_tick(tb_turns_t *turns) {
     tb_host_t *host = turns->deps.host;
     const tb_ms_t now = tb_host_now(host);
+    tb_turns_end_waits_for_places(turns);
     if (now < turns->drain.deadline)
         tb_host_wake_by(host, turns->drain.deadline);
     TB_LIST_EACH (link, &turns->open) {
@@ -126,6 +127,7 @@ tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps) {
     turns->health = tb_model_health_new(deps->host);
     turns->drain.deadline = TB_NEVER;
     tb_list_init(&turns->open);
+    tb_list_init(&turns->awaiting_place);
     tb_list_init(&turns->erasing);
     return turns;
 }
@@ -154,7 +156,8 @@ tb_queues_t *tb_turns_queues(const tb_turns_t *turns) {
 }
 
 size_t tb_turns_in_conversation(const tb_turns_t *turns, const char *conversation_name) {
-    return tb_queue_length(turns->queues, conversation_name);
+    return tb_queue_length(turns->queues, conversation_name) +
+           tb_turns_awaiting_place(turns, conversation_name);
 }
 
 size_t tb_turns_list_open(const tb_turns_t *turns, tb_open_turn_t *list, size_t max) {
