@@ -121,6 +121,12 @@ static bool is_locked(const char *path) {
     return is_held;
 }
 
+bool tb_lock_history_was_used(const char *dir) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/" LOCK_FILE, dir);
+    return access(path, F_OK) == 0;
+}
+
 bool tb_lock_history_is_held(const char *dir) {
     char path[PATH_MAX];
     snprintf(path, sizeof path, "%s/" LOCK_FILE, dir);

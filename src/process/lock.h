@@ -24,7 +24,8 @@ void tb_lock_history_release(tb_history_lock_t *lock); /* Accepts NULL. */
 /* If ".lock" was deleted or replaced, locks a new one under the same `file_fd`, and returns true.
  */
 bool tb_lock_history_restore(const tb_history_lock_t *lock);
-bool tb_lock_history_is_held(const char *dir); /* Whether an instance is running on it. */
+bool tb_lock_history_was_used(const char *dir); /* Whether an instance has ever run on it. */
+bool tb_lock_history_is_held(const char *dir);  /* Whether an instance is running on it. */
 
 /* What the history's lock file says of the instance that holds it, or held it last. With that, a
  * command that is given only the history's path can find the instance, or sign in its place. */

@@ -586,6 +586,11 @@ static void supervise(void) {
         tb_lock_history_describe(master.history_lock, master.conf);
         master.lock_check = tb_timer_new(check_lock_file, NULL);
         tb_timer_set(master.lock_check, LOCK_CHECK_INTERVAL);
+    } else if (tb_lock_history_was_used(master.conf->history.dir)) {
+        tb_log(TB_WARN,
+               "%s holds a history, which is not used while history.postgres_file is set; "
+               "move it with \"tightbeam export\" and \"tightbeam import\", and then remove it",
+               master.conf->history.dir);
     }
     tb_sandbox_warn();
     tb_supervisor_start(&supervisor, master.history_lock ? master.history_lock->file_fd : -1);

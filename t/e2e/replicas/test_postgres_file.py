@@ -21,7 +21,6 @@ def uri(database):
 SAVED = {
     "a URI": lambda database: uri(database).encode(),
     "a URI with a BOM and CRLF": lambda database: f"\ufeff{uri(database)}\r\n\r\n".encode(),
-    "UTF-16": lambda database: f" {uri(database)}\r\n".encode("utf-16"),
     "an option on each line":
         lambda database: database.connection_string().replace(" ", "\r\n").encode() + b"\r\n",
 }
@@ -37,6 +36,7 @@ def test_the_file_works_as_people_save_it(replica, form):
 # Each part of a password has "s3c" in it.
 WRONG = [
     ("\n", "is empty"),
+    ("\0".join("password=s3cret"), "as UTF-16 does"),
     ("host=h password=s3c s3cret", "put a value with spaces in single quotes"),
     ("host=h password='s3cret", "single quote that is not closed"),
     ("host=h password=a s3c=ret", "an option that libpq does not know"),
@@ -97,3 +97,10 @@ def test_a_reload_cannot_change_the_store(replica):
 def test_a_sidecar_refuses_the_setting(sandbox):
     done = sandbox.daemon(changes={"history.postgres_file": "any"}).command("-t")
     assert done.returncode == 1 and "a sidecar keeps its history in files" in done.stderr
+
+
+def test_a_history_that_stays_behind_in_files_is_pointed_out(replica):
+    replica.configure({"history.postgres_file": None})
+    replica.start().quit()
+    replica.use_database(replica.database)
+    replica.start().log.wait("warn master: .*/log holds a history, which is not used.*export")
