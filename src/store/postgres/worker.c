@@ -14,10 +14,9 @@
 /* They start in this order, and finish in the opposite one. Health is last, so that the others
  * have begun their session when it reports that. */
 static const tb_pg_part_t *const parts[] = {
-    &tb_pg_mail_part,
-    &tb_pg_live_replicas,
-    &tb_pg_serving_part,
-    &tb_pg_health_part,
+    &tb_pg_pauses_part, /* First, so that no turn begins before the server knows them. */
+    &tb_pg_limits_part,  &tb_pg_mail_part,   &tb_pg_live_replicas,
+    &tb_pg_serving_part, &tb_pg_health_part,
 };
 
 static struct {
