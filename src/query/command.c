@@ -60,11 +60,14 @@ static void connect_to_worker(void) {
 }
 
 bool tb_query_command_open(const char *conf_path, tb_err_t *err) {
-    char dir[TB_PATH_SIZE];
+    char dir[TB_PATH_SIZE], postgres_file[TB_PATH_SIZE];
     if (!tb_conf_history_dir(conf_path, dir, err) ||
+        !tb_conf_postgres_file(conf_path, postgres_file, err) ||
         !tb_conf_pid_file(conf_path, state.pid_file, err))
         return false;
-    tb_query_configure(dir, NULL);
+    tb_query_configure(dir, postgres_file, NULL);
+    if (tb_query_has_database())
+        return true; /* Any number of processes can use that, and its index. */
     if (tb_lock_history_is_held(dir))
         connect_to_worker();
     return state.worker || tb_process_become_owner(dir, err);

@@ -1,7 +1,7 @@
 #include "query/index_feed.h"
 
 #include "history/checkpoint.h"
-#include "query/index_db.h"
+#include "query/index_sqlite.h"
 
 #define SCAN_INTERVAL (600 * TB_SECOND)
 #define QUICK_SCAN_LOGS 2000

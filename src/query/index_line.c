@@ -58,15 +58,16 @@ static void add_keys(line_t *line, const tb_searchable_t *item, int64_t key) {
     const bool is_call = item->kind == TB_SEARCHABLE_CALL;
     tb_key_kind_t kind = tb_item_kind(item) == TB_ITEM_USER ? TB_KEY_PERSON : TB_KEY_OTHER;
     if (item->role == TB_ASSISTANT && !is_from_model(line->record))
-        tb_index_add_carried(log, key);
+        tb_index()->add_carried(log, key);
     else if (item->role == TB_ASSISTANT)
         kind = !is_call && item->text.len >= TELLING_SIZE ? TB_KEY_ANSWER : TB_KEY_SHORT_ANSWER;
-    tb_index_add_key(log, key, kind, TB_STR(""));
+    tb_index()->add_key(log, key, kind, TB_STR(""));
     if (!is_call)
         return;
-    tb_index_add_key(log, key_of(line, "id", item->call_id, TB_STR("")), TB_KEY_OTHER, item->tool);
+    tb_index()->add_key(log, key_of(line, "id", item->call_id, TB_STR("")), TB_KEY_OTHER,
+                        item->tool);
     if (line->record->relayed && is_from_model(line->record))
-        tb_index_add_key(log, key_of_input(line, item), kind, TB_STR(""));
+        tb_index()->add_key(log, key_of_input(line, item), kind, TB_STR(""));
 }
 
 /* ---- Items ---- */
@@ -77,32 +78,32 @@ static void note_first_words(line_t *line, tb_str_t message) {
         return;
     line->scratch.len = 0;
     tb_words_snippet(&line->scratch, words, TB_STR(""));
-    tb_index_set_first_words(line->log, tb_buf_str(&line->scratch));
+    tb_index()->set_first_words(line->log, tb_buf_str(&line->scratch));
     line->log->has_first_words = true;
 }
 
 static void add_item(line_t *line, const tb_searchable_t *item) {
     const int64_t key = key_of_item(line, item);
     /* An agent of the HTTP API sends everything again, and not always in the same form. */
-    if (line->record->type == TB_RECORD_REQUEST && tb_index_find_key(line->log, key, NULL, NULL))
+    if (line->record->type == TB_RECORD_REQUEST && tb_index()->find_key(line->log, key, NULL, NULL))
         return;
     add_keys(line, item, key);
     line->item.kind = tb_item_kind(item);
     line->item.tool = item->tool;
     tb_pool_t *pool = NULL;
     if (item->kind == TB_SEARCHABLE_RESULT && item->tool.len == 0)
-        tb_index_find_key(line->log, key_of(line, "id", item->call_id, TB_STR("")),
-                          pool = tb_pool_new(), &line->item.tool);
+        tb_index()->find_key(line->log, key_of(line, "id", item->call_id, TB_STR("")),
+                             pool = tb_pool_new(), &line->item.tool);
     line->text.len = 0;
     tb_item_put_text(&line->text, item);
-    tb_index_add_item(line->log, &line->item, tb_buf_str(&line->text));
+    tb_index()->add_item(line->log, &line->item, tb_buf_str(&line->text));
     tb_pool_free(pool);
 }
 
 static void on_item(void *ctx, const tb_searchable_t *item) {
     line_t *line = ctx;
     const tb_searchable_t shortened = tb_item_shorten(item);
-    if (!item->is_system && tb_index_has_words())
+    if (!item->is_system && tb_index()->has_words())
         add_item(line, &shortened);
     if (!item->is_system && tb_item_kind(item) == TB_ITEM_USER && !line->log->has_first_words)
         note_first_words(line, shortened.text);
@@ -122,7 +123,7 @@ static tb_str_t model_of(const tb_record_t *record) {
 static void add_failure(const line_t *line) {
     const tb_turn_error_t *error = &line->record->ending.error;
     line->log->failed_turns++;
-    tb_index_add_failure(
+    tb_index()->add_failure(
         line->log,
         &(tb_index_failure_t){.offset = line->item.offset,
                               .turn = line->item.turn,
@@ -149,7 +150,7 @@ static void add_to_sums(const line_t *line) {
     const tb_str_t model = model_of(record);
     if (model.len > 0 && !tb_str_is(model, log->model)) {
         tb_str_copy(log->model, sizeof log->model, model);
-        tb_index_add_model(log, model);
+        tb_index()->add_model(log, model);
     }
     if (record->type == TB_RECORD_FAILED)
         add_failure(line);

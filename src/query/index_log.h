@@ -1,7 +1,7 @@
 /* Brings the index up to date with one log. */
 #pragma once
 
-#include "query/index_db.h"
+#include "query/index_sqlite.h"
 #include "store/reader.h"
 
 /* Reads on for about `budget` bytes, and returns how many it read. The log stays due if it has

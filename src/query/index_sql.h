@@ -1,8 +1,8 @@
-/* What the three files behind index_db.h share. */
+/* What the three files behind index_sqlite.h share. */
 #pragma once
 
 #include "core/buf.h"
-#include "query/index_db.h"
+#include "query/index_sqlite.h"
 
 #include <sqlite3.h>
 

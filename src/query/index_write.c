@@ -1,5 +1,4 @@
-/* The changes to the index. index_db.c has the tables that all shards share. */
-#include "core/crypto.h"
+/* The changes to the index. index_sqlite.c has the tables that all shards share. */
 #include "query/index_sql.h"
 #include "query/words.h"
 
@@ -40,12 +39,6 @@ static struct {
     tb_buf_t items, bytes;
     int64_t last_time, last_id;
 } pending;
-
-int64_t tb_index_hash(tb_str_t bytes) {
-    tb_hash_t hash = tb_sha256(bytes);
-    hash.hex[15] = '\0';
-    return strtoll(hash.hex, NULL, 16);
-}
 
 /* ---- Logs ---- */
 

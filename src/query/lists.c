@@ -4,7 +4,6 @@
 #include "query/indexer.h"
 #include "query/item_text.h"
 #include "query/words.h"
-#include "store/reader.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -17,13 +16,13 @@ typedef struct list list_t;
 
 typedef struct {
     const char *name;
-    tb_index_list_t *read;
     void (*put_row)(tb_buf_t *out, const tb_index_row_t *row, list_t *list);
     bool needs_words;
 } list_kind_t;
 
 struct list {
     const list_kind_t *kind;
+    tb_index_list_t *read;
     tb_index_filter_t filter;
     /* The line of the last match, since one long line may have many. */
     struct {
@@ -133,23 +132,6 @@ static void put_failure(tb_buf_t *out, const tb_index_row_t *row, list_t *list) 
     tb_json_add_string(out, "message", failure->message);
 }
 
-/* NULL if the log has just been changed or erased. */
-static const tb_record_t *read_record(const char *log_name, int64_t offset) {
-    tb_err_t unused;
-    tb_reader_t *reader = tb_reader_open_dir(tb_query_history_dir(), &unused);
-    tb_log_view_t *view = reader ? tb_reader_open_log(reader, log_name, &unused) : NULL;
-    const tb_record_t *record = NULL;
-    if (view) {
-        tb_line_t line;
-        tb_log_view_seek(view, offset, offset > 0);
-        if (tb_log_view_next_line(view, &line, &unused))
-            record = tb_record_decode(line.text, &unused);
-    }
-    tb_log_view_close(view);
-    tb_reader_close(reader);
-    return record;
-}
-
 typedef struct {
     int64_t items_before;
     tb_buf_t text;
@@ -167,7 +149,7 @@ static void put_snippet(tb_buf_t *out, const tb_index_row_t *row, list_t *list) 
         tb_record_free(list->line.record);
         list->line.log = row->log.id;
         list->line.offset = row->item.offset;
-        list->line.record = read_record(row->log.name, row->item.offset);
+        list->line.record = tb_index()->read_record(&row->log, row->item.offset);
     }
     item_finder_t finder = {.items_before = row->item.ordinal};
     if (list->line.record)
@@ -194,7 +176,7 @@ static void put_match(tb_buf_t *out, const tb_index_row_t *row, list_t *list) {
 
 static void put_note(tb_query_t *query, const char *lack) {
     char name[TB_LOG_NAME_SIZE];
-    const int64_t bad_logs = tb_index_bad_logs(name);
+    const int64_t bad_logs = tb_index()->bad_logs(name);
     tb_json_add_bool(&query->answer, "complete", !lack);
     if (lack)
         tb_json_add_cstring(&query->answer, "note", lack);
@@ -215,7 +197,7 @@ static bool answer(tb_query_t *query, const char *lack) {
                       "one of " TB_WORDS_SYMBOLS);
         return false;
     }
-    if (list->kind->needs_words && !tb_index_has_words())
+    if (list->kind->needs_words && !tb_index()->has_words())
         lack =
             "the disk is nearly full, so the index has given the room for its words to the logs; "
             "enlarge the disk, or erase old conversations";
@@ -223,7 +205,7 @@ static bool answer(tb_query_t *query, const char *lack) {
     tb_index_filter_t filter = list->filter;
     const size_t limit = filter.limit++;
     tb_index_row_t *rows = TB_NEW(query->pool, tb_index_row_t, filter.limit);
-    const size_t count = list->kind->read(query->pool, &filter, rows);
+    const size_t count = list->read(query->pool, &filter, rows);
     const tb_index_place_t last = rows[limit - 1].place;
     tb_buf_t *out = &query->answer;
     TB_JSON_DOCUMENT (out) {
@@ -247,9 +229,10 @@ static bool answer(tb_query_t *query, const char *lack) {
     return true;
 }
 
-static void start_list(tb_query_t *query, const list_kind_t *kind) {
+static void start_list(tb_query_t *query, const list_kind_t *kind, tb_index_list_t *read) {
     list_t *list = query->state = TB_NEW(query->pool, list_t, 1);
     list->kind = kind;
+    list->read = read;
     tb_err_t err;
     if (get_filter(query, &list->filter, &err))
         tb_indexer_answer(query, answer);
@@ -258,26 +241,25 @@ static void start_list(tb_query_t *query, const list_kind_t *kind) {
 }
 
 void tb_query_conversations(tb_query_t *query) {
-    static const list_kind_t kind = {"conversations", tb_index_conversations,
-                                     .put_row = put_conversation};
-    start_list(query, &kind);
+    static const list_kind_t kind = {"conversations", .put_row = put_conversation};
+    start_list(query, &kind, tb_index()->conversations);
 }
 
 void tb_query_search(tb_query_t *query) {
-    static const list_kind_t kind = {"matches", tb_index_search, put_match, .needs_words = true};
+    static const list_kind_t kind = {"matches", put_match, .needs_words = true};
     if (tb_json_get_string(query->params, "text").len == 0 &&
         tb_json_get_string(query->params, "tool").len == 0)
         tb_query_fail(query, TB_QUERY_INVALID, "a search needs a text or a tool's name");
     else
-        start_list(query, &kind);
+        start_list(query, &kind, tb_index()->search);
 }
 
 void tb_query_failures(tb_query_t *query) {
-    static const list_kind_t kind = {"failures", tb_index_failures, .put_row = put_failure};
-    start_list(query, &kind);
+    static const list_kind_t kind = {"failures", .put_row = put_failure};
+    start_list(query, &kind, tb_index()->failures);
 }
 
 void tb_query_forks(tb_query_t *query) {
-    static const list_kind_t kind = {"forks", tb_index_forks, .needs_words = true};
-    start_list(query, &kind);
+    static const list_kind_t kind = {"forks", .needs_words = true};
+    start_list(query, &kind, tb_index()->forks);
 }

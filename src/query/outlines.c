@@ -17,7 +17,6 @@ typedef struct {
 } cached_t;
 
 static struct {
-    tb_reader_t *reader;
     tb_timer_t *sweep;
     cached_t items[OUTLINES_MAX]; /* The one that was used last is first. */
     size_t count;
@@ -30,9 +29,7 @@ static void keep_only(size_t count) {
 
 void tb_outlines_forget(void) {
     keep_only(0);
-    tb_reader_close(cache.reader);
     tb_timer_free(cache.sweep);
-    cache.reader = NULL;
     cache.sweep = NULL;
 }
 
@@ -84,7 +81,8 @@ static void put_first(const char *name, tb_outline_t *outline) {
 }
 
 tb_query_status_t tb_outlines_get(const char *log_name, tb_outline_t **outline, tb_err_t *err) {
-    if (!cache.reader && !(cache.reader = tb_reader_open_dir(tb_query_history_dir(), err)))
+    const tb_reader_t *reader = tb_query_reader(err);
+    if (!reader)
         return TB_QUERY_FAILED;
     if (!cache.sweep)
         cache.sweep = tb_timer_new(sweep, NULL);
@@ -92,14 +90,14 @@ tb_query_status_t tb_outlines_get(const char *log_name, tb_outline_t **outline, 
         tb_timer_set(cache.sweep, SWEEP_INTERVAL);
     *outline = take(log_name);
     if (!*outline) {
-        tb_log_view_t *view = tb_reader_open_log(cache.reader, log_name, err);
+        tb_log_view_t *view = tb_reader_open_log(reader, log_name, err);
         if (!view)
-            return errno == ENOENT ? TB_QUERY_NOT_FOUND : TB_QUERY_FAILED;
+            return errno == ENOENT ? TB_QUERY_NOT_FOUND : tb_query_status_of_failure();
         *outline = tb_outline_new(view);
     }
     if (!tb_outline_update(*outline, err)) {
         tb_outline_free(*outline);
-        return TB_QUERY_FAILED;
+        return tb_query_status_of_failure();
     }
     put_first(log_name, *outline);
     return TB_QUERY_OK;

@@ -1,6 +1,8 @@
 #include "query/query.h"
 
 #include "query/outlines.h"
+#include "store/postgres/reader.h"
+
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -8,15 +10,34 @@
 #define OPEN_MAX 256
 
 static struct {
-    char history_dir[TB_PATH_SIZE];
+    char history_dir[TB_PATH_SIZE], postgres_file[TB_PATH_SIZE];
+    tb_reader_t *reader;
     const tb_conf_t *conf;
     tb_list_t open;
     size_t open_count;
 } state = {.open = {{&state.open.ends, &state.open.ends}}};
 
-void tb_query_configure(const char *history_dir, const tb_conf_t *conf) {
+void tb_query_configure(const char *history_dir, const char *postgres_file, const tb_conf_t *conf) {
+    tb_str_copy(state.postgres_file, sizeof state.postgres_file, tb_str(postgres_file));
     tb_str_copy(state.history_dir, sizeof state.history_dir, tb_str(history_dir));
     state.conf = conf;
+}
+
+bool tb_query_has_database(void) {
+    return state.postgres_file[0] != '\0';
+}
+
+const tb_reader_t *tb_query_reader(tb_err_t *err) {
+    const tb_pg_role_t role = state.conf ? TB_PG_QUERY_WORKER : TB_PG_READING_COMMAND;
+    if (!state.reader)
+        state.reader = tb_query_has_database() ? tb_pg_reader_open(state.postgres_file, role, "")
+                                               : tb_reader_open_dir(state.history_dir, err);
+    return state.reader;
+}
+
+tb_query_status_t tb_query_status_of_failure(void) {
+    const tb_pg_t *pg = state.reader ? tb_pg_reader_connection(state.reader) : NULL;
+    return pg && !tb_pg_is_connected(pg) ? TB_QUERY_UNAVAILABLE : TB_QUERY_FAILED;
 }
 
 const char *tb_query_history_dir(void) {
@@ -94,4 +115,6 @@ void tb_query_end_all(void) {
     for (tb_link_t *link; (link = tb_list_first(&state.open));)
         tb_query_fail(TB_OWNER(link, tb_query_t, link), TB_QUERY_UNAVAILABLE,
                       "tightbeam is stopping; try again");
+    tb_reader_close(state.reader);
+    state.reader = NULL;
 }

@@ -12,6 +12,7 @@
 #include "conf/conf.h"
 #include "core/list.h"
 #include "process/protocol.h"
+#include "store/reader.h"
 #include "json/json.h"
 
 /* `text` is the answer's JSON after TB_QUERY_OK, and otherwise a sentence that gives the cause. */
@@ -44,8 +45,9 @@ extern const tb_query_request_t tb_query_requests[]; /* Ends with a row that has
 
 /* ---- For the process that runs requests ---- */
 
-/* `conf` is NULL in a command. In the worker, this is called again at each reload. */
-void tb_query_configure(const char *history_dir, const tb_conf_t *conf);
+/* `postgres_file` is empty for a history in files, and `conf` is NULL in a command. In the worker,
+ * this is called again at each reload. */
+void tb_query_configure(const char *history_dir, const char *postgres_file, const tb_conf_t *conf);
 /* NULL if there is no such request, or if `asker` may not make it. */
 const tb_query_request_t *tb_query_find_request(tb_str_t name, tb_asker_t asker);
 /* Copies `request`. Calls `reply` once, perhaps before it returns. */
@@ -56,8 +58,14 @@ void tb_query_end_all(void); /* Fails the requests that are still open, before t
 
 /* ---- For handlers ---- */
 
-const char *tb_query_history_dir(void);
+bool tb_query_has_database(void);
+const char *tb_query_history_dir(void); /* Of a history in files. */
+/* All requests share it, until tb_query_end_all. It is NULL only if a directory cannot be read. */
+const tb_reader_t *tb_query_reader(tb_err_t *err);
 const tb_conf_t *tb_query_conf(void); /* NULL in a command. Valid until the next reload. */
+
+/* After the reader has failed: UNAVAILABLE if its database is away, and otherwise FAILED. */
+tb_query_status_t tb_query_status_of_failure(void);
 
 /* These two end the request, and free it. */
 void tb_query_finish(tb_query_t *query);

@@ -27,14 +27,13 @@ void tb_query_spending(tb_query_t *query) {
         tb_query_fail(query, TB_QUERY_INVALID, "%s", err.text);
         return;
     }
-    tb_reader_t *reader = tb_reader_open_dir(tb_query_history_dir(), &err);
+    const tb_reader_t *reader = tb_query_reader(&err);
     tb_spending_table_t *table = reader ? tb_reader_spending(reader, &err) : NULL;
     if (table) {
         tb_spending_report(table, &wanted, &query->answer);
         tb_query_finish(query);
     } else {
-        tb_query_fail(query, TB_QUERY_FAILED, "%s", err.text);
+        tb_query_fail(query, tb_query_status_of_failure(), "%s", err.text);
     }
     tb_spending_table_free(table);
-    tb_reader_close(reader);
 }

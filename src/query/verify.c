@@ -16,7 +16,7 @@ typedef struct {
     char log[TB_LOG_NAME_SIZE];
     off_t size; /* When the request came. */
     bool has_checkpoint;
-    tb_reader_t *reader;
+    const tb_reader_t *reader;
     tb_signing_key_t *key; /* NULL if the instance has none. */
     tb_verify_options_t options;
     tb_verifier_t *verifier;
@@ -76,7 +76,10 @@ static void answer(check_t *check) {
     tb_timer_free(check->timer);
     tb_verifier_free(check->verifier);
     tb_signing_key_free(check->key);
-    tb_reader_close(check->reader);
+    if (tb_query_status_of_failure() == TB_QUERY_UNAVAILABLE) {
+        tb_query_fail(query, TB_QUERY_UNAVAILABLE, "the database cannot be reached; try again");
+        return;
+    }
     if (!exists && !check->has_other_problem) {
         tb_query_fail(query, TB_QUERY_NOT_FOUND, "there is no such conversation, or it was erased");
         return;
@@ -126,7 +129,7 @@ void tb_query_verify(tb_query_t *query) {
     if (!tb_query_get_log_name(query, check->log))
         return;
     tb_err_t err;
-    check->reader = tb_reader_open_dir(tb_query_history_dir(), &err);
+    check->reader = tb_query_reader(&err);
     if (!check->reader) {
         tb_query_fail(query, TB_QUERY_FAILED, "%s", err.text);
         return;

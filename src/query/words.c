@@ -139,6 +139,24 @@ void tb_words_forget(void) {
     unicode61_state = NULL;
 }
 
+/* ---- For another index ---- */
+
+typedef struct {
+    tb_on_word_t *on_word;
+    void *ctx;
+} listener_t;
+
+static int tell_listener(void *ctx, int flags, const char *word, int len, int start, int end) {
+    (void)flags, (void)start, (void)end;
+    const listener_t *listener = ctx;
+    listener->on_word(listener->ctx, (tb_str_t){word, (size_t)len});
+    return SQLITE_OK;
+}
+
+void tb_words_each(tb_str_t text, tb_on_word_t *on_word, void *ctx) {
+    split(text, tell_listener, &(listener_t){on_word, ctx});
+}
+
 /* ---- Snippets ---- */
 
 typedef struct {

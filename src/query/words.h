@@ -14,7 +14,10 @@
 bool tb_words_register(sqlite3 *db); /* As the FTS5 tokenizer of that name. */
 void tb_words_forget(void);          /* Before that database is closed. */
 
-/* These two need a database that has the tokenizer. */
+typedef void tb_on_word_t(void *ctx, tb_str_t word);
+
+/* These three need a database that has the tokenizer. */
+void tb_words_each(tb_str_t text, tb_on_word_t *on_word, void *ctx); /* No word has a space. */
 size_t tb_words_count(tb_str_t text);
 /* Appends the part of `text` around the first place that has the words of `wanted`, or else its
  * start, as one line. */

@@ -20,7 +20,7 @@ static void configure(const tb_conf_t *conf) {
     const size_t memory = tb_memory_part(conf->max_memory_mib, TB_PART_QUERY_WORKER);
     tb_memory_set_limit(memory);
     tb_line_limit_memory(memory / 3); /* A line is read, decoded, and then passed on. */
-    tb_query_configure(conf->history.dir, conf);
+    tb_query_configure(conf->history.dir, conf->history.postgres_file, conf);
 }
 
 static bool start(const tb_conf_t *conf, tb_err_t *err) {

@@ -8,7 +8,7 @@
 
 #include <stdint.h>
 
-#define TB_PG_PARAMS_MAX 32
+#define TB_PG_PARAMS_MAX 40
 
 /* The numbers are PostgreSQL's own, from pg_type. */
 typedef enum { TB_PG_BOOL = 16, TB_PG_BYTES = 17, TB_PG_INT = 20, TB_PG_TEXT = 25 } tb_pg_type_t;
