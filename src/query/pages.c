@@ -22,6 +22,8 @@ void tb_query_serving(tb_query_t *query) {
 }
 
 static tb_ms_t serving_since(void) {
+    if (tb_query_has_database())
+        return 0;
     if (tb_query_conf())
         return server_start;
     return tb_lock_history_is_held(tb_query_history_dir()) ? 0 : INT64_MAX;
@@ -162,7 +164,8 @@ void tb_query_page(tb_query_t *query) {
         else
             put_page(&query->answer, &subject, &spec);
     }
-    tb_query_finish(query);
+    if (!tb_query_fail_if_database_is_lost(query))
+        tb_query_finish(query);
 }
 
 static void put_content(tb_buf_t *out, const tb_content_t *content, uint64_t offset,
@@ -191,7 +194,7 @@ void tb_query_content(tb_query_t *query) {
     if (tb_page_find_content(subject.outline, &content)) {
         put_content(&query->answer, &content, offset, max_bytes);
         tb_query_finish(query);
-    } else {
+    } else if (!tb_query_fail_if_database_is_lost(query)) {
         tb_query_fail(query, TB_QUERY_NOT_FOUND,
                       "the conversation has nothing with that \"ref\"; read its page again");
     }

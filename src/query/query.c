@@ -67,6 +67,14 @@ void tb_query_fail(tb_query_t *query, tb_query_status_t status, const char *form
     end(query, status, tb_str(cause.text));
 }
 
+bool tb_query_fail_if_database_is_lost(tb_query_t *query) {
+    if (tb_query_status_of_failure() != TB_QUERY_UNAVAILABLE)
+        return false;
+    tb_query_fail(query, TB_QUERY_UNAVAILABLE, "%s",
+                  tb_pg_problem(tb_pg_reader_connection(state.reader)));
+    return true;
+}
+
 void tb_query_finish(tb_query_t *query) {
     if (query->answer.len > TB_QUERY_ANSWER_MAX)
         tb_query_fail(query, TB_QUERY_FAILED, "the answer is over %zu MiB; ask for less at a time",

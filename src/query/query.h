@@ -67,6 +67,9 @@ const tb_conf_t *tb_query_conf(void); /* NULL in a command. Valid until the next
 /* After the reader has failed: UNAVAILABLE if its database is away, and otherwise FAILED. */
 tb_query_status_t tb_query_status_of_failure(void);
 
+/* For a handler whose reads pass over what they cannot get. True if it has ended the request. */
+bool tb_query_fail_if_database_is_lost(tb_query_t *query);
+
 /* These two end the request, and free it. */
 void tb_query_finish(tb_query_t *query);
 TB_PRINTF(3)

@@ -76,10 +76,8 @@ static void answer(check_t *check) {
     tb_timer_free(check->timer);
     tb_verifier_free(check->verifier);
     tb_signing_key_free(check->key);
-    if (tb_query_status_of_failure() == TB_QUERY_UNAVAILABLE) {
-        tb_query_fail(query, TB_QUERY_UNAVAILABLE, "the database cannot be reached; try again");
+    if (tb_query_fail_if_database_is_lost(query))
         return;
-    }
     if (!exists && !check->has_other_problem) {
         tb_query_fail(query, TB_QUERY_NOT_FOUND, "there is no such conversation, or it was erased");
         return;

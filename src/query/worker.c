@@ -11,6 +11,7 @@
 #include "query/console_master.h"
 #include "query/indexer.h"
 #include "query/log_link.h"
+#include "store/postgres/confinement.h"
 
 #include <signal.h>
 #include <stdio.h>
@@ -37,6 +38,11 @@ static void reload(const tb_conf_t *conf) {
 }
 
 static bool confine(tb_err_t *err) {
+    if (tb_query_has_database()) {
+        const tb_conf_t *conf = tb_query_conf();
+        tb_indexer_start();
+        return tb_pg_confine(conf->history.postgres_file, conf->console.listen[0] != '\0', err);
+    }
     const char *dir = tb_query_history_dir();
     char index[PATH_MAX], conversations[PATH_MAX], clients[PATH_MAX];
     snprintf(index, sizeof index, "%s/" TB_INDEX_DIR, dir);

@@ -6,7 +6,6 @@
 #include "store/torn.h"
 
 #include <errno.h>
-#include <stdio.h>
 
 tb_reader_t *tb_reader_open_conf_file(const char *conf_path, tb_err_t *err) {
     char dir[TB_PATH_SIZE], postgres_file[TB_PATH_SIZE], pid_file[TB_PATH_SIZE];
@@ -89,7 +88,7 @@ void tb_log_view_close(tb_log_view_t *view) {
         return;
     const int cause = errno;
     tb_line_reader_free(&view->lines);
-    view->source->close_view(view);
+    view->kind->close(view);
     errno = cause;
 }
 
@@ -106,12 +105,12 @@ tb_ms_t tb_log_view_changed(const tb_log_view_t *view) {
 }
 
 tb_view_change_t tb_log_view_refresh(tb_log_view_t *view) {
-    return view->source->refresh(view);
+    return view->kind->refresh(view);
 }
 
 bool tb_log_view_activity(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err) {
     memset(activity, 0, sizeof *activity);
-    return !view->source->activity || view->source->activity(view, activity, err);
+    return !view->kind->activity || view->kind->activity(view, activity, err);
 }
 
 void tb_log_view_seek(tb_log_view_t *view, off_t offset, uint64_t lines_before) {
@@ -142,7 +141,7 @@ bool tb_log_view_read_torn(tb_log_view_t *view, const tb_line_t *line, const tb_
 }
 
 bool tb_log_view_read(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err) {
-    return view->source->read(view, offset, len, out, err);
+    return view->kind->read(view, offset, len, out, err);
 }
 
 bool tb_reader_last_checkpoint(const tb_reader_t *reader, tb_buf_t *line, tb_err_t *err) {
@@ -151,6 +150,11 @@ bool tb_reader_last_checkpoint(const tb_reader_t *reader, tb_buf_t *line, tb_err
 
 tb_chain_t tb_reader_newest_checkpoint(const tb_reader_t *reader) {
     return reader->source->newest_checkpoint(reader);
+}
+
+tb_newer_lines_t tb_reader_newer_lines(const tb_reader_t *reader, const char *name) {
+    return reader->source->newer_lines ? reader->source->newer_lines(reader, name)
+                                       : TB_NEWER_LINES_UNKNOWN;
 }
 
 /* ---- Everything else ---- */
@@ -175,18 +179,5 @@ bool tb_reader_read_file(const tb_reader_t *reader, const char *name, size_t max
 /* ---- Spending ---- */
 
 tb_spending_table_t *tb_reader_spending(const tb_reader_t *reader, tb_err_t *err) {
-    char path[PATH_MAX];
-    snprintf(path, sizeof path, "%s/" TB_SPENDING_FILE, reader->place);
-    tb_spending_table_t *table = tb_spending_table_new();
-    tb_buf_t lines = {0};
-    const bool ok = tb_reader_read_file(reader, TB_SPENDING_FILE, SIZE_MAX, &lines, err) &&
-                    tb_spending_table_load(table, path, tb_buf_str(&lines), err);
-    tb_buf_free(&lines);
-    if (!ok) {
-        tb_spending_table_free(table);
-        return NULL;
-    }
-    if (!reader->source->is_in_use(reader))
-        tb_spending_table_charge_reservations(table);
-    return table;
+    return reader->source->spending(reader, err);
 }

@@ -115,6 +115,15 @@ bool tb_reader_last_checkpoint(const tb_reader_t *reader, tb_buf_t *line, tb_err
  * themselves. Its seq is 0 if it remembers none. */
 tb_chain_t tb_reader_newest_checkpoint(const tb_reader_t *reader);
 
+typedef enum {
+    TB_NEWER_LINES_UNKNOWN, /* Only the running instance knows, as with files. */
+    TB_NEWER_LINES_PENDING, /* Some replica has yet to write their checkpoint. */
+    TB_NEWER_LINES_FOREIGN,
+} tb_newer_lines_t;
+
+/* What to make of any lines that a log has now beyond its newest checkpoint. */
+tb_newer_lines_t tb_reader_newer_lines(const tb_reader_t *reader, const char *name);
+
 /* ---- Everything else, for a backup ---- */
 
 /* Gives, in place of the next log, the name that the next part of the history has in an archive

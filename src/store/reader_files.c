@@ -1,5 +1,6 @@
 /* Reads a history directory, or the files of an archive. */
 #include "core/file.h"
+#include "history/files.h"
 #include "process/lock.h"
 #include "store/checkpoint_file.h"
 #include "store/checkpoint_lookup.h"
@@ -181,21 +182,6 @@ static void take_status(file_t *file) {
     file->view.changed = time_of_change(&file->status);
 }
 
-static tb_log_view_t *open_file(const tb_reader_t *reader, const char *name, tb_err_t *err) {
-    const size_t size = strlen(reader->place) + strlen(name) + sizeof "/";
-    file_t *file = tb_alloc(sizeof *file + size);
-    snprintf(file->path, size, "%s/%s", reader->place, name);
-    file->view = (tb_log_view_t){reader->source, .lines.path = file->path};
-    if (!open_bytes(reader, file)) {
-        tb_err_set_errno(err, "cannot read %s", file->path);
-    } else if (check_is_file(&file->status, file->path, err)) {
-        take_status(file);
-        return &file->view;
-    }
-    tb_log_view_close(&file->view);
-    return NULL;
-}
-
 static void close_view(tb_log_view_t *view) {
     file_t *file = (file_t *)view;
     if (!file->is_spooled)
@@ -242,6 +228,22 @@ static bool read_bytes(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *
     return true;
 }
 
+static tb_log_view_t *open_file(const tb_reader_t *reader, const char *name, tb_err_t *err) {
+    static const tb_view_kind_t kind = {read_bytes, refresh, .close = close_view};
+    const size_t size = strlen(reader->place) + strlen(name) + sizeof "/";
+    file_t *file = tb_alloc(sizeof *file + size);
+    snprintf(file->path, size, "%s/%s", reader->place, name);
+    file->view = (tb_log_view_t){&kind, .lines.path = file->path};
+    if (!open_bytes(reader, file)) {
+        tb_err_set_errno(err, "cannot read %s", file->path);
+    } else if (check_is_file(&file->status, file->path, err)) {
+        take_status(file);
+        return &file->view;
+    }
+    tb_log_view_close(&file->view);
+    return NULL;
+}
+
 /* ---- The history as a whole ---- */
 
 static bool last_checkpoint(const tb_reader_t *reader, tb_buf_t *line, tb_err_t *err) {
@@ -268,6 +270,23 @@ static bool is_in_use(const tb_reader_t *reader) {
     return !spool_of(reader) && tb_lock_history_is_held(reader->place);
 }
 
+static tb_spending_table_t *spending(const tb_reader_t *reader, tb_err_t *err) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/" TB_SPENDING_FILE, reader->place);
+    tb_spending_table_t *table = tb_spending_table_new();
+    tb_buf_t lines = {0};
+    const bool ok = tb_reader_read_file(reader, TB_SPENDING_FILE, SIZE_MAX, &lines, err) &&
+                    tb_spending_table_load(table, path, tb_buf_str(&lines), err);
+    tb_buf_free(&lines);
+    if (!ok) {
+        tb_spending_table_free(table);
+        return NULL;
+    }
+    if (!is_in_use(reader))
+        tb_spending_table_charge_reservations(table);
+    return table;
+}
+
 static bool find_instance(const tb_reader_t *reader, char pid_file[TB_PATH_SIZE]) {
     const tb_history_user_t user = tb_lock_history_user(reader->place);
     memcpy(pid_file, user.pid_file, TB_PATH_SIZE);
@@ -287,12 +306,9 @@ static const tb_reader_source_t source = {
     .close_listing = close_listing,
     .find_log = find_log,
     .open_file = open_file,
-    .close_view = close_view,
-    .refresh = refresh,
-    .read = read_bytes,
     .last_checkpoint = last_checkpoint,
     .newest_checkpoint = newest_checkpoint,
-    .is_in_use = is_in_use,
+    .spending = spending,
     .find_instance = find_instance,
 };
 

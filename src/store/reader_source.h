@@ -15,8 +15,16 @@ struct tb_log_listing {
     const tb_reader_t *reader;
 };
 
+typedef struct {
+    bool (*read)(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err);
+    tb_view_change_t (*refresh)(tb_log_view_t *view);
+    void (*close)(tb_log_view_t *view);
+    /* NULL unless replicas share the store. */
+    bool (*activity)(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err);
+} tb_view_kind_t;
+
 struct tb_log_view {
-    const tb_reader_source_t *source;
+    const tb_view_kind_t *kind;
     tb_line_reader_t lines; /* Its path is the view's place. */
     off_t size;
     tb_ms_t changed;
@@ -32,14 +40,11 @@ struct tb_reader_source {
     bool (*find_log)(const tb_reader_t *reader, const char *name, tb_log_info_t *info,
                      tb_err_t *err);
     tb_log_view_t *(*open_file)(const tb_reader_t *reader, const char *name, tb_err_t *err);
-    void (*close_view)(tb_log_view_t *view);
-    tb_view_change_t (*refresh)(tb_log_view_t *view);
-    bool (*read)(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err);
-    /* NULL unless replicas share the store. */
-    bool (*activity)(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err);
     bool (*last_checkpoint)(const tb_reader_t *reader, tb_buf_t *line, tb_err_t *err);
     tb_chain_t (*newest_checkpoint)(const tb_reader_t *reader);
-    bool (*is_in_use)(const tb_reader_t *reader);
+    tb_spending_table_t *(*spending)(const tb_reader_t *reader, tb_err_t *err);
     bool (*find_instance)(const tb_reader_t *reader, char pid_file[TB_PATH_SIZE]);
-    bool (*take_snapshot)(const tb_reader_t *reader, tb_err_t *err); /* NULL if it has none. */
+    /* Only a database has these. */
+    bool (*take_snapshot)(const tb_reader_t *reader, tb_err_t *err);
+    tb_newer_lines_t (*newer_lines)(const tb_reader_t *reader, const char *name);
 };

@@ -117,7 +117,14 @@ static void check_logs(tb_verifier_t *v) {
     }
     if (!has_waiting || !options->write_checkpoint)
         return;
-    v->is_settled = options->write_checkpoint(options->ctx);
+    const bool is_written = options->write_checkpoint(options->ctx);
+    for (size_t i = 0; i < count; i++) {
+        if (v->logs[i]->lines_seen == 0)
+            continue;
+        const tb_newer_lines_t newer = tb_reader_newer_lines(v->reader, v->logs[i]->name);
+        v->logs[i]->is_settled =
+            newer == TB_NEWER_LINES_UNKNOWN ? is_written : newer == TB_NEWER_LINES_FOREIGN;
+    }
     tb_verifier_read_new_checkpoints(v);
     for (size_t i = 0; i < count; i++)
         if (v->logs[i]->lines_seen > 0)

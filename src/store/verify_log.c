@@ -164,7 +164,8 @@ static void report_mismatch(tb_verifier_t *v, const tb_known_log_t *log, const l
 /* Whether the lines beyond the log's newest entry cannot be Tightbeam's own. */
 static bool are_planted(const tb_verifier_t *v, const tb_known_log_t *log) {
     return v->state == TB_CHECKPOINT_STOPPED ||
-           (v->is_settled && v->state == TB_CHECKPOINT_RUNNING && log->lines_seen > log->tip.lines);
+           (log->is_settled && v->state == TB_CHECKPOINT_RUNNING &&
+            log->lines_seen > log->tip.lines);
 }
 
 static void report_further_lines(tb_verifier_t *v, const tb_known_log_t *log,

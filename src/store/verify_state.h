@@ -30,6 +30,7 @@ typedef struct {
     uint64_t seq;
     bool is_torn;
     uint64_t lines_seen; /* At a first look, if the checkpoints had fewer. */
+    bool is_settled;     /* Tightbeam has since written a checkpoint of all its own among those. */
 } tb_known_log_t;
 
 struct tb_verifier {
@@ -52,7 +53,6 @@ struct tb_verifier {
     bool follows_bad_line;
     tb_hash_t last_key;
     bool *has_met_kept;
-    bool is_settled; /* The running instance has written all that it had at the first look. */
 };
 
 /* Fills in the finding's text, counts it, and passes it on. */

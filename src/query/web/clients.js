@@ -97,7 +97,7 @@ export function showClients({root, signal}) {
   }
 
   async function refresh() {
-    const {clients, incomplete} = await api.status();
+    const {clients, incomplete, replica} = await api.status();
     if (incomplete) throw new api.ApiError(503, incomplete);
     update(
       area,
@@ -114,7 +114,10 @@ export function showClients({root, signal}) {
               {class: "grid"},
               clients.map(client => clientCard(client, () => toggle(client))),
             ),
-            muted("Days and months are in UTC. Turns are counted since the server started."),
+            muted(
+              "Days and months are in UTC. Turns are counted since the server started" +
+                (replica ? `, and are those of replica ${replica} alone.` : "."),
+            ),
           ],
     );
   }

@@ -124,7 +124,11 @@ export async function spendingViews(days, status) {
     ),
     status.incomplete
       ? tile("Open turns", "?", "Not known just now")
-      : tile("Open turns", compact(status.turns.open), `${status.turns.queued} queued`),
+      : tile(
+          "Open turns",
+          compact(status.turns.open),
+          `${status.turns.queued} queued${status.replica ? ", at this replica" : ""}`,
+        ),
   );
 
   if (!valueOf(total)) {

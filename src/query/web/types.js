@@ -38,6 +38,7 @@
  * @property {string} version
  * @property {number} uptime_seconds
  * @property {boolean} draining
+ * @property {string | null} replica Its id, if the history is in a database that others may share.
  * @property {string | null} incomplete
  * @property {{name: string, ready: boolean}[]} workers
  * @property {Client[]} clients

@@ -1,7 +1,7 @@
 #include "store/postgres/reader.h"
 
 #include "history/checkpoint.h"
-#include "history/files.h"
+#include "store/postgres/limit_files.h"
 #include "store/postgres/reader_parts.h"
 
 #include <errno.h>
@@ -23,18 +23,30 @@ typedef struct {
 
 /* ---- Statements ---- */
 
-/* After a failure the connection may be a new one, which must not be taken for the snapshot. */
-PGresult *tb_pg_reader_run(const tb_reader_t *reader, const tb_pg_statement_t *statement,
-                           const tb_pg_params_t *params, tb_err_t *err) {
+tb_pg_t *tb_pg_reader_begin(const tb_reader_t *reader, tb_err_t *err) {
     const database_t *database = (const database_t *)reader;
-    snapshot_t *snapshot = database->snapshot;
-    PGresult *result =
-        snapshot->is_lost ? NULL : tb_pg_run(database->pg, statement, params, &snapshot->cause);
-    if (!result) {
+    if (!database->snapshot->is_lost)
+        return database->pg;
+    *err = database->snapshot->cause;
+    return NULL;
+}
+
+/* After a failure the connection may be a new one, which must not be taken for the snapshot. */
+bool tb_pg_reader_end(const tb_reader_t *reader, bool ok, const tb_err_t *err) {
+    snapshot_t *snapshot = ((const database_t *)reader)->snapshot;
+    if (!ok) {
         snapshot->is_lost = snapshot->is_taken;
-        *err = snapshot->cause;
+        snapshot->cause = *err;
         errno = EIO;
     }
+    return ok;
+}
+
+PGresult *tb_pg_reader_run(const tb_reader_t *reader, const tb_pg_statement_t *statement,
+                           const tb_pg_params_t *params, tb_err_t *err) {
+    tb_pg_t *pg = tb_pg_reader_begin(reader, err);
+    PGresult *result = pg ? tb_pg_run(pg, statement, params, err) : NULL;
+    tb_pg_reader_end(reader, result != NULL, err);
     return result;
 }
 
@@ -65,6 +77,8 @@ typedef struct {
     stage_t stage;
     PGresult *names; /* The latest of this stage. */
     int next;
+    size_t text_parts; /* These follow all stages. One that is empty cannot be opened. */
+    bool has_failed;
 } listing_t;
 
 static tb_log_listing_t *list(const tb_reader_t *reader) {
@@ -100,6 +114,7 @@ static tb_listed_t advance(listing_t *listing, stage_t last_stage, tb_err_t *err
             return TB_LISTED_END;
         if (!names) {
             listing->stage = STAGE_COUNT;
+            listing->has_failed = true;
             return TB_LISTED_FAILURE;
         }
     }
@@ -130,6 +145,11 @@ static tb_listed_t next_log(tb_log_listing_t *base, tb_log_info_t *info, tb_err_
 static tb_listed_t next_file(tb_log_listing_t *base, char name[PATH_MAX], tb_err_t *err) {
     listing_t *listing = (listing_t *)base;
     const tb_listed_t listed = advance(listing, STAGE_COUNT - 1, err);
+    if (listed == TB_LISTED_END && !listing->has_failed &&
+        tb_pg_text_parts[listing->text_parts].name) {
+        tb_str_copy(name, PATH_MAX, tb_str(tb_pg_text_parts[listing->text_parts++].name));
+        return TB_LISTED_LOG;
+    }
     if (listed != TB_LISTED_LOG)
         return listed;
     tb_log_info_t log;
@@ -163,6 +183,13 @@ static bool find_log(const tb_reader_t *reader, const char *name, tb_log_info_t 
     return is_found;
 }
 
+static tb_log_view_t *open_file(const tb_reader_t *reader, const char *name, tb_err_t *err) {
+    for (const tb_pg_text_part_t *part = tb_pg_text_parts; part->name; part++)
+        if (strcmp(name, part->name) == 0)
+            return tb_pg_text_open(reader, part, err);
+    return tb_pg_rows_open(reader, name, err);
+}
+
 /* ---- The history as a whole ---- */
 
 static bool last_checkpoint(const tb_reader_t *reader, tb_buf_t *line, tb_err_t *err) {
@@ -185,16 +212,32 @@ static bool last_checkpoint(const tb_reader_t *reader, tb_buf_t *line, tb_err_t 
 }
 
 static tb_chain_t newest_checkpoint(const tb_reader_t *reader) {
-    (void)reader;
-    return (tb_chain_t){0};
+    static const tb_pg_statement_t head = {.sql = "SELECT seq, hash FROM checkpoint_head"};
+    PGresult *result = tb_pg_reader_run(reader, &head, NULL, &(tb_err_t){0});
+    tb_chain_t newest = {0};
+    if (PQntuples(result) > 0) {
+        newest.seq = (uint64_t)tb_pg_int(result, 0, 0);
+        tb_str_copy(newest.hash.hex, sizeof newest.hash.hex, tb_pg_str(result, 0, 1));
+    }
+    PQclear(result);
+    return newest;
 }
 
-static bool is_in_use(const tb_reader_t *reader) {
-    static const tb_pg_statement_t any = {.sql = "SELECT FROM sessions WHERE session_is_alive(id)"};
-    PGresult *result = tb_pg_reader_run(reader, &any, NULL, &(tb_err_t){0});
-    const bool is_used = !result || PQntuples(result) > 0;
+static tb_newer_lines_t newer_lines(const tb_reader_t *reader, const char *name) {
+    static const tb_pg_statement_t pending = {.sql = "SELECT FROM pending_logs WHERE name = $1"};
+    tb_pg_params_t params = {0};
+    tb_pg_add_text(&params, tb_str(name));
+    PGresult *result = tb_pg_reader_run(reader, &pending, &params, &(tb_err_t){0});
+    const bool is_foreign = result && PQntuples(result) == 0;
     PQclear(result);
-    return is_used;
+    return is_foreign ? TB_NEWER_LINES_FOREIGN : TB_NEWER_LINES_PENDING;
+}
+
+static tb_spending_table_t *spending(const tb_reader_t *reader, tb_err_t *err) {
+    tb_pg_t *pg = tb_pg_reader_begin(reader, err);
+    tb_spending_table_t *table = pg ? tb_pg_read_spending(pg, err) : NULL;
+    tb_pg_reader_end(reader, table != NULL, err);
+    return table;
 }
 
 static bool find_instance(const tb_reader_t *reader, char pid_file[TB_PATH_SIZE]) {
@@ -218,16 +261,13 @@ static const tb_reader_source_t source = {
     .next_log = next_log,
     .close_listing = close_listing,
     .find_log = find_log,
-    .open_file = tb_pg_view_open,
-    .close_view = tb_pg_view_close,
-    .refresh = tb_pg_view_refresh,
-    .read = tb_pg_view_read,
-    .activity = tb_pg_view_activity,
+    .open_file = open_file,
     .last_checkpoint = last_checkpoint,
     .newest_checkpoint = newest_checkpoint,
-    .is_in_use = is_in_use,
+    .spending = spending,
     .find_instance = find_instance,
     .take_snapshot = take_snapshot,
+    .newer_lines = newer_lines,
 };
 
 tb_reader_t *tb_pg_reader_open(const char *postgres_file, tb_pg_role_t role, const char *pid_file) {

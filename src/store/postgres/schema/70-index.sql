@@ -6,7 +6,7 @@
 -- so an append never waits for an indexer. The changes of one log have rising numbers.
 CREATE TABLE unindexed_changes (
     log bigint NOT NULL,
-    number bigint GENERATED ALWAYS AS IDENTITY (CACHE 1),
+    number bigint GENERATED ALWAYS AS IDENTITY,
     PRIMARY KEY (log, number)
 );
 
@@ -23,8 +23,20 @@ END $$;
 
 CREATE TRIGGER added AFTER INSERT ON logs
 FOR EACH ROW WHEN (NEW.lines > 0) EXECUTE FUNCTION note_unindexed_change();
-CREATE TRIGGER grown AFTER UPDATE OF lines ON logs
-FOR EACH ROW WHEN (NEW.lines <> OLD.lines) EXECUTE FUNCTION note_unindexed_change();
+CREATE TRIGGER grown AFTER UPDATE OF id, lines ON logs
+FOR EACH ROW WHEN (NEW.id <> OLD.id OR NEW.lines <> OLD.lines)
+EXECUTE FUNCTION note_unindexed_change();
+
+-- A log that gets a new id is read again from its start.
+CREATE FUNCTION unindex_log() RETURNS trigger LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+BEGIN
+    IF to_regclass('index_logs') IS NOT NULL THEN
+        DELETE FROM index_logs WHERE id = OLD.id;
+    END IF;
+    RETURN NEW;
+END $$;
+
+CREATE TRIGGER renewed BEFORE UPDATE OF id ON logs FOR EACH ROW EXECUTE FUNCTION unindex_log();
 
 -- One row: which process indexes while nobody asks for anything, so that the others need not. A
 -- process that has a request to answer takes no notice of it.

@@ -117,7 +117,7 @@ static tb_view_change_t measure(rows_t *rows, tb_err_t *err) {
     }
 }
 
-tb_view_change_t tb_pg_view_refresh(tb_log_view_t *view) {
+static tb_view_change_t refresh(tb_log_view_t *view) {
     return measure((rows_t *)view, &(tb_err_t){0});
 }
 
@@ -140,7 +140,8 @@ static bool fail_as_changed(const rows_t *rows, tb_err_t *err) {
     return tb_fail(err, "%s was changed or erased while it was read; try again", rows->place);
 }
 
-bool tb_pg_view_read(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out, tb_err_t *err) {
+static bool read_bytes(tb_log_view_t *view, off_t offset, size_t len, tb_buf_t *out,
+                       tb_err_t *err) {
     const rows_t *rows = (const rows_t *)view;
     if (len == 0)
         return true;
@@ -185,18 +186,43 @@ static bool read_for_lines(void *ctx, off_t offset, tb_buf_t *out, tb_err_t *err
     const off_t left = offset < rows->view.size ? rows->view.size - offset : 0;
     const off_t len = left < rows->read_ahead ? left : rows->read_ahead;
     rows->read_end = offset + len;
-    return tb_pg_view_read(&rows->view, offset, (size_t)len, out, err);
+    return read_bytes(&rows->view, offset, (size_t)len, out, err);
+}
+
+static bool find_activity(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err) {
+    static const tb_pg_statement_t ask = {.sql = "SELECT * FROM log_activity($1) LIMIT $2"};
+    const rows_t *rows = (const rows_t *)view;
+    tb_pg_params_t params = {0};
+    tb_pg_add_text(&params, tb_str(rows->name));
+    tb_pg_add_int(&params, TB_ACTIVE_SERVERS_MAX);
+    PGresult *result = tb_pg_reader_run(rows->reader, &ask, &params, err);
+    if (!result)
+        return false;
+    activity->is_shared = true;
+    for (int row = 0; row < PQntuples(result); row++) {
+        activity->may_run_own_turn =
+            tb_pg_int(result, row, 0) > view->size || tb_pg_bool(result, row, 1);
+        activity->servers[activity->server_count++] = (uint32_t)tb_pg_int(result, row, 2);
+    }
+    PQclear(result);
+    return true;
 }
 
 /* ---- Life ---- */
 
-tb_log_view_t *tb_pg_view_open(const tb_reader_t *reader, const char *name, tb_err_t *err) {
+static void close_view(tb_log_view_t *view) {
+    rows_t *rows = (rows_t *)view;
+    free(rows->blocks);
+    free(rows);
+}
+
+tb_log_view_t *tb_pg_rows_open(const tb_reader_t *reader, const char *name, tb_err_t *err) {
+    static const tb_view_kind_t kind = {read_bytes, refresh, close_view, find_activity};
     const size_t size = strlen(reader->place) + strlen(name) + sizeof "/";
     rows_t *rows = tb_alloc(sizeof *rows + size);
     snprintf(rows->place, size, "%s/%s", reader->place, name);
     rows->view = (tb_log_view_t){
-        reader->source,
-        .lines = {.path = rows->place, .source = read_for_lines, .source_ctx = rows}};
+        &kind, .lines = {.path = rows->place, .source = read_for_lines, .source_ctx = rows}};
     rows->reader = reader;
     char log[TB_LOG_NAME_SIZE];
     const bool is_log = tb_file_kind(tb_str(name), log) == TB_FILE_LOG;
@@ -217,29 +243,4 @@ tb_log_view_t *tb_pg_view_open(const tb_reader_t *reader, const char *name, tb_e
     }
     tb_log_view_close(&rows->view);
     return NULL;
-}
-
-bool tb_pg_view_activity(const tb_log_view_t *view, tb_log_activity_t *activity, tb_err_t *err) {
-    static const tb_pg_statement_t ask = {.sql = "SELECT * FROM log_activity($1) LIMIT $2"};
-    const rows_t *rows = (const rows_t *)view;
-    tb_pg_params_t params = {0};
-    tb_pg_add_text(&params, tb_str(rows->name));
-    tb_pg_add_int(&params, TB_ACTIVE_SERVERS_MAX);
-    PGresult *result = tb_pg_reader_run(rows->reader, &ask, &params, err);
-    if (!result)
-        return false;
-    activity->is_shared = true;
-    for (int row = 0; row < PQntuples(result); row++) {
-        activity->may_run_own_turn =
-            tb_pg_int(result, row, 0) > view->size || tb_pg_bool(result, row, 1);
-        activity->servers[activity->server_count++] = (uint32_t)tb_pg_int(result, row, 2);
-    }
-    PQclear(result);
-    return true;
-}
-
-void tb_pg_view_close(tb_log_view_t *view) {
-    rows_t *rows = (rows_t *)view;
-    free(rows->blocks);
-    free(rows);
 }
