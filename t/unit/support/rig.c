@@ -87,6 +87,15 @@ static void store_spending(const tb_spending_change_t *change) {
     (void)change;
 }
 
+static void take_place(const tb_place_request_t *request) {
+    assert_int_equal(request->number, ++rig.places_taken);
+}
+
+static void release_place(uint64_t number) {
+    assert_in_range(number, 1, rig.places_taken);
+    rig.places_released++;
+}
+
 static void store(uint64_t number, tb_str_t changes) {
     if (rig.store)
         rig.store(number, changes);
@@ -107,6 +116,7 @@ static void start_engine(void) {
         .logs = {.open = open_log, .append = append, .close = close_log},
         .store_spent = spend,
         .store_spending = store_spending,
+        .places = {.take = take_place, .release = release_place},
         .inbox_file = {.write = store, .fetch = fetch},
         .wanted_jobs_changed = ignore,
         .drained = drained,

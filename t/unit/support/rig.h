@@ -36,6 +36,7 @@ typedef struct {
     tb_usage_t usage;         /* What the next answers report. */
     tb_error_origin_t origin; /* Whose the Jobs say that their next errors are. */
     tb_spent_t spent;         /* The latest total that was stored. */
+    size_t places_taken, places_released;
     /* If set, it gets the changes for the inbox's file. */
     void (*store)(uint64_t number, tb_str_t changes);
     /* If set, it sees each assignment as a Job gets it. */
