@@ -58,8 +58,7 @@ static bool fill(tb_line_reader_t *reader, size_t *len, tb_err_t *err) {
         }
         errno = EFBIG;
         const size_t most = reader->takes_any_line ? TB_LINE_MAX : line_max;
-        /* The margin is for the members that the log worker adds to a record. */
-        if (rest.len > most + READ_SIZE)
+        if (rest.len > most + TB_LINE_MARGIN)
             return tb_fail(err, "%s:%" PRIu64 ": the line is longer than the limit of %zu MiB%s",
                            reader->path, reader->number + 1, most / TB_MIB,
                            most < TB_LINE_MAX ? "; raise max_memory_mib" : "");

@@ -15,6 +15,8 @@
  * always be read. */
 void tb_line_limit_memory(size_t memory);
 size_t tb_line_max(void);
+/* A stored line may be so much longer, for the members that the log worker adds to a record. */
+#define TB_LINE_MARGIN (64 * TB_KIB)
 
 /* Appends some of the log's bytes from `offset` on to `out`, or none at the log's end. */
 typedef bool tb_line_source_t(void *ctx, off_t offset, tb_buf_t *out, tb_err_t *err);

@@ -3,8 +3,8 @@
 #include "core/guard.h"
 #include "core/list.h"
 #include "core/loop.h"
-#include "process/shm.h"
 #include "store/checkpoint_sweep.h"
+#include "store/key_message.h"
 #include "store/point_file.h"
 
 #include <stdio.h>
@@ -189,12 +189,8 @@ void tb_checkpointer_on_key(void *link, const tb_ipc_msg_t *msg) {
     /* Once the worker has started, it has done this itself, and its sandbox forbids it. */
     if (!state.checkpoints)
         tb_guard_memory();
-    tb_str_t pem;
-    tb_err_t err;
     tb_signing_key_free(state.next_key);
-    if (!tb_shm_map(msg->fd, &pem, &err) || !(state.next_key = tb_signing_key_private(pem, &err)))
-        tb_die("cannot take the signing key: %s", err.text);
-    tb_shm_unmap(pem);
+    state.next_key = tb_key_message_read(msg);
 }
 
 void tb_checkpointer_configure(void) {

@@ -313,6 +313,7 @@ static void take_point_part(tb_store_log_t *log, const tb_log_reply_t *reply, tb
     }
     if (ok && state.handlers->point(log->ctx, point, &log->loading.named)) {
         log->lines = reply->file_lines;
+        log->chain = reply->chain;
         note_point(log, point);
     } else {
         tb_log(TB_INFO, "log \"%s\": its saved point cannot be used, so it is read whole",

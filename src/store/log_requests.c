@@ -5,6 +5,7 @@
 #include "core/map.h"
 #include "store/checkpointer.h"
 #include "store/granted_dirs.h"
+#include "store/log_message.h"
 #include "store/log_syncs.h"
 #include "store/point_file.h"
 #include "store/point_message.h"
@@ -279,18 +280,8 @@ static void make_room(void) {
     forget(tb_map_any(&state.logs));
 }
 
-/* The server parses what agents send, so the names that it gives are checked again here. */
-static tb_log_request_t read_request(const tb_ipc_msg_t *msg) {
-    tb_log_request_t request;
-    memcpy(&request, msg->body.ptr, sizeof request);
-    request.chain.hash.hex[sizeof request.chain.hash.hex - 1] = '\0';
-    if (!tb_log_name_valid((tb_str_t){request.name, strnlen(request.name, sizeof request.name)}))
-        tb_die("the server named a conversation that cannot exist");
-    return request;
-}
-
 static open_log_t *find_log(const tb_ipc_msg_t *msg) {
-    const tb_log_request_t request = read_request(msg);
+    const tb_log_request_t request = tb_log_request_read(msg);
     open_log_t *log = tb_map_get(&state.logs, request.name);
     if (!log) {
         make_room();
@@ -423,7 +414,7 @@ static bool serve_append(open_log_t *log, const tb_log_request_t *request,
 /* Returns false if the request must wait for the log's sync, which has begun or soon will. Only a
  * writer's next append may join those that wait for a sync, since they share one reply. */
 static bool serve(open_log_t *log, const tb_ipc_msg_t *msg) {
-    tb_log_request_t request = read_request(msg);
+    tb_log_request_t request = tb_log_request_read(msg);
     const bool may_join = msg->type == TB_IPC_APPEND && request.append.number > 0 &&
                           request.append.writer == log->writer;
     if (tb_log_sync_is_under_way(&log->sync) || (log->unsynced.next && !may_join))

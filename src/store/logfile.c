@@ -310,15 +310,15 @@ static bool open_for_append(tb_logfile_t *log, tb_err_t *err) {
     return (status.st_size == log->size && status.st_nlink > 0) || fail_changed(log, err);
 }
 
-static bool check_record(const tb_logfile_t *log, tb_str_t record, tb_err_t *err) {
+bool tb_log_check_record(const char *place, tb_str_t record, tb_err_t *err) {
     if (record.len > tb_line_max())
         return tb_fail(
             err,
             "a line for %s is longer than the limit of %zu MiB; send less, or raise max_memory_mib",
-            log->path, tb_line_max() / TB_MIB);
+            place, tb_line_max() / TB_MIB);
     return (tb_str_starts(record, "{\"") && record.ptr[record.len - 1] == '}' &&
             !memchr(record.ptr, '\n', record.len)) ||
-           tb_fail(err, "a record for %s is not a JSON object", log->path);
+           tb_fail(err, "a record for %s is not a JSON object", place);
 }
 
 /* Adds the chain links to the records that the file does not have yet. The file must end in the
@@ -334,7 +334,7 @@ static bool chain_records(tb_logfile_t *log, tb_chain_t chain, tb_str_t records,
     if (log->lacks_newline)
         tb_buf_puts(out, "\n");
     for (; tb_str_next_line(&records, &record); log->lines++) {
-        if (!check_record(log, record, err))
+        if (!tb_log_check_record(log->path, record, err))
             return false;
         tb_chain_extend(&log->chain, record, out);
         log->last_append = (tb_append_id_t){0};
@@ -354,7 +354,7 @@ static bool chain_marked(tb_logfile_t *log, tb_chain_t chain, tb_append_id_t id,
         tb_buf_puts(out, "\n");
     if (id.number <= stored)
         return true;
-    if (!check_record(log, record, err))
+    if (!tb_log_check_record(log->path, record, err))
         return false;
     tb_buf_t marked = {0};
     tb_marks_add(&marked, record, id, log->synced_seq);

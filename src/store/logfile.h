@@ -75,6 +75,8 @@ tb_log_tip_t tb_logfile_tip(const tb_logfile_t *log);    /* Of the lines that ar
 /* After a failure: whether the file still has bytes that were written but not synced. */
 bool tb_logfile_has_leftovers(const tb_logfile_t *log);
 
+/* Whether `record` can be made a line. `place` names the log in the error. */
+bool tb_log_check_record(const char *place, tb_str_t record, tb_err_t *err);
 /* Writes `records`, one JSON object a line, after the line that `chain` names. If the request is a
  * repeat, the records that the file has already are left out. The records are not safe until
  * tb_logfile_end_sync has succeeded. */

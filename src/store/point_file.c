@@ -126,7 +126,7 @@ static bool are_places_sound(const tb_point_file_t *point) {
     return line <= tip->lines;
 }
 
-static bool decode(tb_str_t bytes, tb_point_file_t *point) {
+bool tb_point_file_decode(tb_str_t bytes, tb_point_file_t *point) {
     header_t header;
     if (bytes.len < sizeof header + HASH_LEN || !tb_str_starts(bytes, FORMAT))
         return false;
@@ -174,7 +174,7 @@ tb_point_file_t tb_point_file_read(const char *log_path, const tb_log_tip_t *che
         return point;
     tb_buf_t bytes = {0};
     if (!tb_read_all(fd, path, TB_POINT_FILE_MAX, &bytes, &(tb_err_t){0}) ||
-        !decode(tb_buf_str(&bytes), &point) ||
+        !tb_point_file_decode(tb_buf_str(&bytes), &point) ||
         !fits_log(&point.position.tip, log_path, checkpoint)) {
         tb_log(TB_INFO, "%s does not fit its log, so the whole log is read", path);
         tb_point_file_free(&point);
@@ -206,7 +206,28 @@ void tb_point_file_put_message(const tb_point_file_t *point, tb_buf_t *out) {
 
 /* ---- Writing ---- */
 
-static void encode(const tb_point_file_t *point, tb_buf_t *out) {
+tb_point_file_t tb_point_file_begin(const tb_saved_point_t *saved) {
+    tb_point_file_t point = {.position.tip.lines = saved->lines,
+                             .places = tb_alloc((saved->named.count + 1) * sizeof(tb_line_place_t)),
+                             .place_count = saved->named.count};
+    for (size_t i = 0; i < saved->named.count; i++)
+        point.places[i].line = saved->named.items[i];
+    tb_buf_add(&point.state, saved->state);
+    return point;
+}
+
+bool tb_point_file_follow(tb_point_file_t *point, const tb_point_file_t *last, size_t *copied) {
+    size_t found = 0;
+    for (size_t i = 0; i < last->place_count && found < point->place_count; i++)
+        if (last->places[i].line == point->places[found].line)
+            point->places[found++] = last->places[i];
+    *copied = found;
+    const uint64_t lines = last->position.tip.lines;
+    return (found == point->place_count || point->places[found].line > lines) &&
+           lines < point->position.tip.lines;
+}
+
+void tb_point_file_encode(const tb_point_file_t *point, tb_buf_t *out) {
     const tb_log_position_t *position = &point->position;
     header_t header = {.bytes = position->tip.bytes,
                        .lines = position->tip.lines,
@@ -230,7 +251,7 @@ bool tb_point_file_write(const tb_point_file_t *point, const char *log_path) {
     snprintf(path, sizeof path, "%s" TB_POINT_SUFFIX, log_path);
     snprintf(next, sizeof next, "%s" TB_POINT_SUFFIX ".new", log_path);
     tb_buf_t bytes = {0};
-    encode(point, &bytes);
+    tb_point_file_encode(point, &bytes);
     unlink(next);
     errno = EFBIG;
     const bool ok = bytes.len <= TB_POINT_FILE_MAX &&

@@ -37,6 +37,14 @@ void tb_point_file_free(tb_point_file_t *point);                              /*
 /* Removes the point of a log, and that of its router's log, which depends on it. */
 void tb_point_file_remove(const char *log_path);
 
+/* A point that has only its numbers of lines so far. The caller finds the places. */
+tb_point_file_t tb_point_file_begin(const tb_saved_point_t *saved);
+/* Copies the first places from an earlier point. True if all others come after that point. */
+bool tb_point_file_follow(tb_point_file_t *point, const tb_point_file_t *last, size_t *copied);
+void tb_point_file_encode(const tb_point_file_t *point, tb_buf_t *out); /* `out` is empty. */
+/* `point` is {0}, and must be freed after a failure too. */
+bool tb_point_file_decode(tb_str_t bytes, tb_point_file_t *point);
+
 /* Appends the point as the server gets it (point_message.h). */
 void tb_point_file_put_message(const tb_point_file_t *point, tb_buf_t *out);
 /* Appends about a MiB of the named lines to `out`, each with one newline, leaving out the first

@@ -45,15 +45,10 @@ static void drop(size_t at) {
 
 /* The last point has the places of the older lines, unless the whole log was loaded since. */
 static void start_at_last_point(saving_t *saving) {
-    tb_point_file_t last = tb_point_file_read(saving->path, &saving->synced),
-                    *point = &saving->point;
+    tb_point_file_t last = tb_point_file_read(saving->path, &saving->synced);
     const tb_log_position_t *from = &last.position;
-    size_t found = 0;
-    for (size_t i = 0; i < last.place_count && found < point->place_count; i++)
-        if (last.places[i].line == point->places[found].line)
-            point->places[found++] = last.places[i];
-    const bool has_all = found == point->place_count || point->places[found].line > from->tip.lines;
-    if (has_all && from->tip.lines < point->position.tip.lines &&
+    size_t found;
+    if (tb_point_file_follow(&saving->point, &last, &found) &&
         lseek(saving->reader.fd, (off_t)from->tip.bytes, SEEK_SET) >= 0) {
         saving->places_found = found;
         saving->passed = from->tip;
@@ -198,12 +193,7 @@ void tb_point_saver_add(const char *log_path, const tb_saved_point_t *point,
     saving->synced = *synced;
     saving->synced_seq = synced_seq;
     saving->reader = (tb_line_reader_t){.fd = -1, .path = saving->path};
-    saving->point.position.tip.lines = point->lines;
-    saving->point.places = tb_alloc((point->named.count + 1) * sizeof(tb_line_place_t));
-    saving->point.place_count = point->named.count;
-    for (size_t i = 0; i < point->named.count; i++)
-        saving->point.places[i].line = point->named.items[i];
-    tb_buf_add(&saving->point.state, point->state);
+    saving->point = tb_point_file_begin(point);
     if (!state.timer)
         state.timer = tb_timer_new(on_timer, NULL);
     tb_timer_set(state.timer, 0);

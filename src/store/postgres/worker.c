@@ -1,12 +1,17 @@
 #include "store/postgres/worker.h"
 
 #include "conf/memory_default.h"
+#include "store/postgres/answers.h"
+#include "store/postgres/checkpointer.h"
 #include "store/postgres/confinement.h"
 #include "store/postgres/health.h"
 #include "store/postgres/limits.h"
 #include "store/postgres/live_replicas.h"
+#include "store/postgres/logs.h"
 #include "store/postgres/mail.h"
 #include "store/postgres/pauses.h"
+#include "store/postgres/points.h"
+#include "store/postgres/quota.h"
 #include "store/postgres/serving.h"
 #include "store/postgres/session.h"
 #include "store/protocol.h"
@@ -15,8 +20,11 @@
  * have begun their session when it reports that. */
 static const tb_pg_part_t *const parts[] = {
     &tb_pg_pauses_part, /* First, so that no turn begins before the server knows them. */
-    &tb_pg_limits_part,  &tb_pg_mail_part,   &tb_pg_live_replicas,
-    &tb_pg_serving_part, &tb_pg_health_part,
+    &tb_pg_limits_part,  &tb_pg_mail_part,         &tb_pg_live_replicas,
+    &tb_pg_serving_part, &tb_pg_checkpointer_part, /* Before these two, so that it signs their last
+                                                      work. */
+    &tb_pg_points_part,  &tb_pg_logs_part,         &tb_pg_answers_part,
+    &tb_pg_quota_part,   &tb_pg_health_part,
 };
 
 static struct {
@@ -115,4 +123,6 @@ const tb_worker_t tb_pg_log_worker = {
     .confine = confine,
     .link = link_peer,
     .finish = finish,
+    .routes[TB_IPC_SIGNING_KEY] = {tb_pg_checkpointer_on_key, .has_fd = true},
+    .routes[TB_IPC_LOG_COMMAND] = {tb_pg_checkpointer_on_command, TB_ROUTE_OF(tb_log_command_t)},
 };

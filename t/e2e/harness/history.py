@@ -93,11 +93,14 @@ class DatabaseHistory(History):
 
     def forget_checkpoints(self) -> None:
         if not self.database.live_replicas():
-            self.database.query("DELETE FROM checkpoints")
+            # Session 0 is dead, so the next replica adopts the logs, as after a crash.
+            self.database.query(
+                "DELETE FROM checkpoints; DELETE FROM log_checkpoints; "
+                "DELETE FROM checkpoint_head; INSERT INTO checkpoint_head DEFAULT VALUES; "
+                "DELETE FROM pending_logs; INSERT INTO pending_logs SELECT name, 0, id FROM logs")
 
     def write(self, data: bytes) -> None:
         self.database.create_tables()
-        self.forget_checkpoints()
         lines = re.findall(b"[^\n]*\n|[^\n]+", data)
         records = [line.rstrip(b"\n") for line in lines if line.strip()]
         starts = list(itertools.accumulate(map(len, lines), initial=0))
@@ -109,3 +112,4 @@ class DatabaseHistory(History):
             "FROM new, unnest(%s::bigint[], %s::bytea[]) WITH ORDINALITY AS l(start, bytes, number)",
             self.id, self.id, len(lines), starts.pop(), len(records),
             line_hash(records[-1]) if records else "", starts, lines)
+        self.forget_checkpoints()

@@ -38,7 +38,8 @@ CREATE TABLE checkpoint_writers (session bigint PRIMARY KEY);
 CREATE TABLE points (
     name text COLLATE "C" PRIMARY KEY,
     log bigint NOT NULL,
-    number bigint NOT NULL, -- Of the last row in `lines` that it stands for.
+    number bigint NOT NULL, -- This and `hash` are those of the last line that it stands for.
+    hash text NOT NULL,
     bytes bytea NOT NULL
 );
 
@@ -199,4 +200,28 @@ BEGIN
     UPDATE logs SET id = DEFAULT WHERE id = log_id AND starts_afresh;
     PERFORM add_checkpoints(new_lines);
     RETURN true;
+END $$;
+
+-- The logs that are pending at other sessions, in the order of their names, each with one of those
+-- sessions that is dead. Those of live sessions are left out, unless they are asked for and have
+-- lines beyond their entries.
+CREATE FUNCTION list_pending_logs(after text, takes_live_ones boolean, most bigint)
+RETURNS TABLE (log_name text, dead_session bigint) LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off AS $$
+BEGIN
+    RETURN QUERY
+    SELECT name COLLATE "default", dead
+    FROM (SELECT name, max(session) FILTER (WHERE NOT session_is_alive(session)) AS dead
+          FROM pending_logs WHERE name > after AND session <> this_session() GROUP BY name) AS pending
+    WHERE dead IS NOT NULL
+        OR (takes_live_ones AND (SELECT lines FROM logs WHERE name = pending.name)
+            > coalesce((SELECT number FROM log_checkpoints WHERE name = pending.name), 0))
+    ORDER BY pending.name LIMIT most;
+END $$;
+
+CREATE FUNCTION settle_pending_logs(names text[], sessions bigint[]) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM FROM checkpoint_head FOR UPDATE;
+    DELETE FROM pending_logs WHERE name = ANY (names) AND session = ANY (sessions);
 END $$;

@@ -44,7 +44,8 @@ BEGIN
             about.is_pending := EXISTS (SELECT FROM pending_logs WHERE name = names[i]);
         END IF;
         IF afters[i] = -2 THEN
-            SELECT bytes INTO about.bytes FROM points WHERE name = names[i] AND log = about.log;
+            SELECT bytes INTO about.bytes FROM points WHERE name = names[i] AND log = about.log
+                AND number <= about.entry_number AND hash = line_hash(log, number);
         END IF;
         given := 0;
         IF length(about.bytes) <= room + overdraft THEN
@@ -225,5 +226,23 @@ BEGIN
             END IF;
         END IF;
         RETURN NEXT;
+    END LOOP;
+END $$;
+
+-- About a MiB of these lines, for a saved point. One that is missing or too long is NULL.
+CREATE FUNCTION read_named_lines(of_log bigint, numbers bigint[], line_max bigint)
+RETURNS SETOF bytea LANGUAGE plpgsql STABLE
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off AS $$
+DECLARE
+    wanted bigint;
+    line bytea;
+    given bigint := 0;
+BEGIN
+    FOREACH wanted IN ARRAY numbers LOOP
+        SELECT bytes INTO line FROM lines
+        WHERE log = of_log AND number = wanted AND length(bytes) <= line_max;
+        RETURN NEXT line;
+        given := given + length(line);
+        EXIT WHEN line IS NULL OR given >= 1 << 20;
     END LOOP;
 END $$;
