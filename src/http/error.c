@@ -41,9 +41,10 @@ tb_api_error_t tb_http_error_of_turn(const tb_turn_error_t *failure) {
 }
 
 tb_api_error_t tb_http_error_of_lookup(void) {
-    return tb_http_error_of_refusal(TB_STATUS_UNAVAILABLE,
-                                    "the log worker could not look up which conversation this "
-                                    "request continues; try again, and check the history's disk");
+    return tb_http_error_of_refusal(
+        TB_STATUS_UNAVAILABLE,
+        "the log worker could not look up which conversation this "
+        "request continues; try again, and check the history's disk or database");
 }
 
 tb_status_t tb_http_error_status(const tb_api_error_t *error) {
