@@ -147,16 +147,22 @@ static bool wait_for(tb_pg_t *pg, short events, tb_ms_t limit, tb_err_t *err) {
 }
 
 static bool flush(tb_pg_t *pg, tb_ms_t limit, tb_err_t *err) {
-    for (int unsent; (unsent = PQflush(pg->conn)) != 0;)
-        if (unsent < 0 ? !fail_lost(pg, err) : !wait_for(pg, POLLIN | POLLOUT, limit, err))
+    int unsent;
+    while ((unsent = PQflush(pg->conn)) > 0) {
+        if (!wait_for(pg, POLLIN | POLLOUT, limit, err))
             return false;
-    return true;
+        tb_heartbeat_progress();
+    }
+    return unsent == 0 || fail_lost(pg, err);
 }
 
 static bool wait_for_result(tb_pg_t *pg, tb_ms_t limit, tb_err_t *err) {
-    while (PQisBusy(pg->conn))
+    for (bool is_long = false; PQisBusy(pg->conn); is_long = true) {
+        if (is_long)
+            tb_heartbeat_progress();
         if (!wait_for(pg, POLLIN, limit, err))
             return false;
+    }
     return true;
 }
 

@@ -104,9 +104,12 @@ static void schedule_heartbeat(void) {
 
 static bool beat(tb_err_t *err) {
     static const tb_pg_statement_t heartbeat = {
-        .sql = "SELECT heartbeat(), compatible_from FROM tightbeam_schema"};
+        .sql = "SELECT heartbeat(), compatible_from, "
+               "current_setting('transaction_read_only')::boolean FROM tightbeam_schema"};
     PGresult *result = tb_pg_run(state.pg, &heartbeat, NULL, err);
-    const bool ok = result && tb_pg_schema_check_compatible(tb_pg_int(result, 0, 1), err);
+    const bool ok =
+        result && tb_pg_schema_check_compatible(tb_pg_int(result, 0, 1), err) &&
+        (!tb_pg_bool(result, 0, 2) || tb_fail(err, "the database has become read-only"));
     if (ok)
         state.replica_count = (unsigned)tb_pg_int(result, 0, 0);
     PQclear(result);

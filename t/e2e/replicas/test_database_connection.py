@@ -81,6 +81,17 @@ def test_an_instance_outlasts_a_database_that_is_away(sandbox):
     assert replica.history().outline() == ["user", "assistant"] * 2
 
 
+def test_a_database_that_is_made_read_only_makes_the_instance_unready(sandbox):
+    """Managed services do that when the disk is nearly full."""
+    server = sandbox.database_server().start()
+    replica = replica_on(sandbox, sandbox.database(server), IMPATIENT).start()
+    reload = "SELECT pg_reload_conf()"
+    server.administer("ALTER SYSTEM SET default_transaction_read_only = on", reload)
+    wait_unready(replica, "read-only")
+    server.administer("ALTER SYSTEM RESET default_transaction_read_only", reload)
+    wait_working(replica)
+
+
 @pytest.mark.parametrize("fault", ["cut", "silence"])
 def test_a_replica_that_is_cut_off_loses_its_session_and_comes_back(sandbox, fault):
     replica = replica_on(sandbox, changes=IMPATIENT)
