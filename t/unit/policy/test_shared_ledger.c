@@ -282,6 +282,7 @@ static void test_a_store_that_always_refuses_ends_the_attempt(void **state) {
 #define LEDGER_TEST(function) cmocka_unit_test_setup_teardown(function, setup, teardown)
 
 int main(void) {
+    tb_log_set_level(TB_ERROR); /* Most runs pass 80% of the budget. */
     const struct CMUnitTest tests[] = {
         LEDGER_TEST(test_racing_ledgers_keep_to_the_budget_and_agree_in_the_end),
         LEDGER_TEST(test_refused_reservations_wait_in_their_order),
