@@ -10,11 +10,12 @@
 #include <stdlib.h>
 
 #define CHANGES_IN_BATCH_MAX 1024
+#define APPEND_WAIT 20 /* How long a charge waits for the append that can take it along, in ms. */
 #define TIDY_INTERVAL (3600 * TB_SECOND)
 
 static struct {
     const tb_conf_t *conf;
-    tb_timer_t *flush;
+    tb_timer_t *timer;
     uint64_t writer;      /* 0 until the server has said. */
     uint64_t last_number; /* Of the changes that have come. */
     tb_buf_t changes;     /* Of tb_spending_change_t. */
@@ -144,23 +145,29 @@ static bool end_batch(tb_str_t result, tb_err_t *err) {
     return true;
 }
 
-static bool store_batch(tb_err_t *err) {
-    static const tb_pg_statement_t store = {.sql = "SELECT store_limits($1::jsonb)"};
-    static const tb_pg_statement_t check = {.sql = "CALL check_limits($1::jsonb, NULL)"};
+/* The batch becomes the last parameter, and its outcome is the last column. */
+static PGresult *run_with_batch(const tb_pg_statement_t *statement, tb_pg_params_t *params,
+                                bool *is_stored, tb_err_t *err) {
     tb_buf_t batch = {0};
     TB_JSON_DOCUMENT (&batch)
         put_batch(&batch);
-    tb_pg_params_t params = {0};
-    tb_pg_add_text(&params, tb_buf_str(&batch));
-    PGresult *result = tb_pg_run(tb_pg_session(), needs_check() ? &check : &store, &params, err);
-    const bool ok = result && end_batch(tb_pg_str(result, 0, 0), err);
-    PQclear(result);
+    tb_pg_add_text(params, tb_buf_str(&batch));
+    PGresult *result = tb_pg_run(tb_pg_session(), statement, params, err);
     tb_buf_free(&batch);
-    return ok;
+    *is_stored = result && end_batch(tb_pg_str(result, 0, PQnfields(result) - 1), err);
+    return result;
 }
 
-void tb_pg_limits_flush(void) {
-    tb_timer_clear(state.flush);
+static bool store_batch(tb_err_t *err) {
+    static const tb_pg_statement_t store = {.sql = "SELECT store_limits($1::jsonb)"};
+    static const tb_pg_statement_t check = {.sql = "CALL check_limits($1::jsonb, NULL)"};
+    bool is_stored;
+    PQclear(run_with_batch(needs_check() ? &check : &store, &(tb_pg_params_t){0}, &is_stored, err));
+    return is_stored;
+}
+
+static void flush(void) {
+    tb_timer_clear(state.timer);
     tb_err_t err;
     while (has_batch()) {
         if (store_batch(&err))
@@ -172,14 +179,35 @@ void tb_pg_limits_flush(void) {
     }
 }
 
-static void on_flush(void *unused) {
-    (void)unused;
-    tb_pg_limits_flush();
+static bool needs_own_statement(void) {
+    return needs_check() || state.changes.len > CHANGES_IN_BATCH_MAX * sizeof(tb_spending_change_t);
 }
 
-static void flush_soon(void) {
-    if (!tb_timer_is_set(state.flush))
-        tb_timer_set(state.flush, 0);
+/* If the statement fails, the batch's timer is still set, and reports that. */
+PGresult *tb_pg_limits_run_with(const tb_pg_statement_t *statement, tb_pg_params_t *params,
+                                tb_err_t *err) {
+    if (needs_own_statement())
+        flush();
+    if (!has_batch() || needs_own_statement()) {
+        tb_pg_add_text(params, TB_STR("{}"));
+        return tb_pg_run(tb_pg_session(), statement, params, err);
+    }
+    bool is_stored;
+    PGresult *result = run_with_batch(statement, params, &is_stored, err);
+    if (is_stored)
+        tb_timer_clear(state.timer);
+    return result;
+}
+
+static void on_flush(void *unused) {
+    (void)unused;
+    flush();
+}
+
+/* What no turn waits for can go with an append. */
+static void flush_soon(bool is_awaited) {
+    if (is_awaited || !tb_timer_is_set(state.timer))
+        tb_timer_set(state.timer, is_awaited ? 0 : APPEND_WAIT);
 }
 
 /* ---- The server's messages ---- */
@@ -215,7 +243,7 @@ static void on_spending_write(void *unused, const tb_ipc_msg_t *msg) {
         state.last_number = change.number;
         tb_buf_add(&state.changes, TB_BYTES_OF(change));
     }
-    flush_soon();
+    flush_soon(change.is_reservation);
 }
 
 static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
@@ -223,7 +251,7 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     tb_spent_t spent;
     if (!tb_spent_decode(msg->body, &spent) || spent.own_tokens == 0)
         return;
-    flush_soon();
+    flush_soon(false);
     for (size_t at = 0; at < state.models.len; at += sizeof spent) {
         tb_spent_t *known = (tb_spent_t *)(state.models.data + at);
         if (known->day == spent.day && strcmp(known->model, spent.model) == 0) {
@@ -237,7 +265,8 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
 static void on_places(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_pg_places_receive(msg);
-    flush_soon();
+    /* A release that follows no charge is followed by no append either. */
+    flush_soon(msg->type != TB_IPC_PLACE_RELEASE || state.changes.len == 0);
 }
 
 /* ---- Life ---- */
@@ -256,7 +285,7 @@ static void tidy(void) {
 static void on_heartbeat(void) {
     if (state.writer == 0)
         return;
-    tb_pg_limits_flush();
+    flush();
     if (state.owes_totals)
         send_all_totals();
     else
@@ -281,7 +310,7 @@ static void start(const tb_conf_t *conf) {
     static const tb_pg_observer_t observer = {
         .began = on_began, .heartbeat = on_heartbeat, .topic = "spending", .notified = on_notified};
     (void)conf;
-    state.flush = tb_timer_new(on_flush, NULL);
+    state.timer = tb_timer_new(on_flush, NULL);
     tb_pg_session_observe(&observer);
 }
 
@@ -303,13 +332,13 @@ static void drop_writer(void) {
 static void on_server_linked(void) {
     tb_ipc_t **server = tb_pg_worker_server(), *new_server = *server;
     *server = NULL;
-    tb_pg_limits_flush();
+    flush();
     *server = new_server;
     drop_writer();
 }
 
 static void finish(void) {
-    tb_pg_limits_flush();
+    flush();
     drop_writer();
 }
 

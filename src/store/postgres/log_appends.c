@@ -138,7 +138,8 @@ static void fill_arrays(tb_pg_array_t arrays[ARRAY_COUNT]) {
 
 static PGresult *append_logs(tb_err_t *err) {
     static const tb_pg_statement_t statement = {
-        .sql = "SELECT * FROM append_logs($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)"};
+        .sql = "SELECT *, (SELECT store_limits($14::jsonb)) "
+               "FROM append_logs($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)"};
     tb_pg_array_t arrays[ARRAY_COUNT] = {
         [NAMES].type = TB_PG_TEXT,      [CONVERSATIONS].type = TB_PG_TEXT,
         [LOG_IDS].type = TB_PG_INT,     [AFTERS].type = TB_PG_INT,
@@ -151,7 +152,7 @@ static PGresult *append_logs(tb_err_t *err) {
     for (size_t i = 0; i < ARRAY_COUNT; i++)
         tb_pg_add_array(&params, &arrays[i]);
     tb_pg_add_bytes(&params, tb_buf_str(&batch.lines));
-    PGresult *result = tb_pg_run(tb_pg_session(), &statement, &params, err);
+    PGresult *result = tb_pg_limits_run_with(&statement, &params, err);
     for (size_t i = 0; i < ARRAY_COUNT; i++)
         tb_pg_array_free(&arrays[i]);
     return result;
@@ -187,7 +188,6 @@ static void take_outcome(const PGresult *result, int row) {
 void tb_pg_appends_store(void) {
     if (batch.count == 0)
         return;
-    tb_pg_limits_flush();
     tb_err_t err;
     const bool is_prepared = tb_pg_checkpointer_prepare(&err);
     PGresult *result = is_prepared ? append_logs(&err) : NULL;

@@ -1,6 +1,6 @@
 -- One batch of a server's spending and places. See limits.h.
 
--- Any member of `batch` but "writer" may be absent. Returns JSON with the numbers of the refused
+-- Any member of `batch` may be absent. Returns JSON with the numbers of the refused
 -- reservations, and the verdicts on places. Sending a batch again does no harm.
 -- The plans are made once, perhaps while the tables are empty, so they are told to use the indexes.
 CREATE FUNCTION store_limits(batch jsonb) RETURNS text LANGUAGE plpgsql
@@ -12,6 +12,9 @@ DECLARE
     refused jsonb := '[]';
     verdicts jsonb := '[]';
 BEGIN
+    IF its_writer IS NULL THEN
+        RETURN NULL;
+    END IF;
     SELECT * INTO state FROM writers WHERE id = its_writer;
     IF state.session IS DISTINCT FROM this_session() THEN
         PERFORM attach_writer(its_writer);
