@@ -1,0 +1,75 @@
+"""Several controllers on one database, for tests of turns that go to any of them."""
+
+import contextlib
+import json
+import os
+import signal
+from typing import Any, Iterator, Optional
+
+from . import config
+from .controller import Controller
+from .http_api import HttpApi
+from .http_protocols import Protocol
+from .instance import Instance
+from .postgres import Database
+from .sandbox import Sandbox
+
+WAITS = "waits for another replica"
+LOST_RACE = "another replica came first"
+
+
+def start_all(replicas: list[Controller]) -> list[Controller]:
+    """Returns once each has a session in the database."""
+    for replica in replicas:
+        replica.launch()
+    for replica in replicas:
+        replica.log.wait("info master: ready$")
+        replica.log.wait("connected to the database")
+    return replicas
+
+
+def http_replicas(
+    sandbox: Sandbox, protocol: Protocol, count: int = 2, changes: Optional[config.Settings] = None
+) -> list[HttpApi]:
+    """They run, and share one provider."""
+    database, provider = sandbox.database(), sandbox.provider(protocol.provider)
+    apis = [HttpApi(sandbox, protocol, changes, provider) for _ in range(count)]
+    for api in apis:
+        api.controller.use_database(database)
+    start_all([api.controller for api in apis])
+    return apis
+
+
+@contextlib.contextmanager
+def stopped(replica: Instance) -> Iterator[None]:
+    """As when its machine is paused."""
+    family = replica.master.family()
+    for pid in family:
+        os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for pid in reversed(family):
+            os.kill(pid, signal.SIGCONT)
+
+
+@contextlib.contextmanager
+def held(database: Database, conversation: str) -> Iterator[None]:
+    """Holds the conversation, as a further replica would."""
+    with contextlib.closing(database.connect()) as connection:
+        connection.cursor().execute(
+            "SELECT pg_advisory_lock(pg_backend_pid()); "
+            "INSERT INTO holds VALUES (%s, 1, pg_backend_pid(), false)", [conversation])
+        yield
+        connection.cursor().execute("SELECT end_hold(%s, 1)", [conversation])
+
+
+def logs(replica: Instance, conversation: str, *options: str) -> Any:
+    done = replica.command("logs", "--conversation", conversation, *options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def states(replica: Instance, conversation: str = "default") -> list[str]:
+    """Of each turn, as that replica shows it."""
+    return [turn["state"] for turn in logs(replica, conversation, "--json")["turns"]]
