@@ -33,6 +33,7 @@ False; fakes/script.py has the steps of its replies.
 
 import json
 import secrets
+from subprocess import CompletedProcess
 from typing import Any, Optional
 
 import pytest
@@ -95,20 +96,30 @@ class HttpApi(HttpClient):
         return self.controller.history(conversation)
 
     def conversations(self) -> list[str]:
+        if database := self.controller.database:
+            names = database.query("SELECT name FROM logs WHERE name !~ '/|^default$' ORDER BY 1")
+            return [name for name, in names]
         directory = self.history("any").path.parent
         return sorted(path.stem for path in directory.glob("*.ndjson"))
 
-    def _tool(self, conversation: str, *args: str) -> str:
-        done = run(*args, self.history(conversation).path)
+    def tool(self, command: str, conversation: str, *options: str) -> CompletedProcess[str]:
+        """Runs `logs`, `verify` or `repair` on the log. A database is verified as a whole."""
+        if not self.controller.database:
+            return run(command, *options, self.history(conversation).path)
+        which = [] if command == "verify" else ["--conversation", conversation]
+        return self.controller.command(command, *which, *options)
+
+    def _output(self, command: str, conversation: str, *options: str) -> str:
+        done = self.tool(command, conversation, *options)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
     def logs(self, conversation: str, *options: str) -> str:
         """What `tightbeam logs` prints; it must succeed, as must the next two."""
-        return self._tool(conversation, "logs", *options)
+        return self._output("logs", conversation, *options)
 
     def logged_request(self, conversation: str, turn: int) -> Any:
         return json.loads(self.logs(conversation, "--request", str(turn)))
 
     def verify(self, conversation: str) -> str:
-        return self._tool(conversation, "verify")
+        return self._output("verify", conversation)

@@ -2,11 +2,9 @@
 
 import contextlib
 import json
-import os
-import signal
-from typing import Any, Iterator, Optional
+from typing import Iterator, Optional
 
-from . import config
+from . import config, procfs
 from .controller import Controller
 from .http_api import HttpApi
 from .http_protocols import Protocol
@@ -43,14 +41,10 @@ def http_replicas(
 @contextlib.contextmanager
 def stopped(replica: Instance) -> Iterator[None]:
     """As when its machine is paused."""
-    family = replica.master.family()
-    for pid in family:
-        os.kill(pid, signal.SIGSTOP)
-    try:
+    with contextlib.ExitStack() as stack:
+        for pid in replica.master.family():
+            stack.enter_context(procfs.stopped(pid))
         yield
-    finally:
-        for pid in reversed(family):
-            os.kill(pid, signal.SIGCONT)
 
 
 @contextlib.contextmanager
@@ -64,12 +58,8 @@ def held(database: Database, conversation: str) -> Iterator[None]:
         connection.cursor().execute("SELECT end_hold(%s, 1)", [conversation])
 
 
-def logs(replica: Instance, conversation: str, *options: str) -> Any:
-    done = replica.command("logs", "--conversation", conversation, *options)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
-
-
 def states(replica: Instance, conversation: str = "default") -> list[str]:
     """Of each turn, as that replica shows it."""
-    return [turn["state"] for turn in logs(replica, conversation, "--json")["turns"]]
+    done = replica.command("logs", "--conversation", conversation, "--json")
+    assert done.returncode == 0, done.stderr
+    return [turn["state"] for turn in json.loads(done.stdout)["turns"]]

@@ -53,7 +53,7 @@ def test_the_token_is_taken_in_three_headers_and_goes_nowhere(api):
     ):
         assert api.ask("Hi", headers=headers, conversation="c").text == "OK"
         assert token not in str(api.provider.last.headers)
-    assert token not in api.controller.log.text + api.history("c").path.read_text()
+    assert token not in api.controller.log.text + api.history("c").read().decode()
 
 
 @every_protocol

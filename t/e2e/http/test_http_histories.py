@@ -129,7 +129,7 @@ def test_changing_histories_are_rebuilt_and_stay_within_the_bound(api):
     for _ in range(STEPS):
         session.step()
         if session.sent:
-            assert api.history("c").path.stat().st_size <= session.bound()
+            assert len(api.history("c").read()) <= session.bound()
 
     assert sorted(session.sent) == list(range(1, len(session.sent) + 1))
     for turn, body in session.sent.items():
@@ -154,7 +154,7 @@ def test_a_session_of_200_turns_that_ends_at_1_mb_leaves_under_4_mb(api, protoco
         history += [*answer.messages, protocol.result(answer.calls[0], draw.randbytes(400).hex())]
 
     assert len(exchange.sent) > 10**6
-    assert api.history("long").path.stat().st_size < 4 * 10**6
+    assert len(api.history("long").read()) < 4 * 10**6
     assert api.logged_request("long", 200) == json.loads(exchange.sent)
 
 

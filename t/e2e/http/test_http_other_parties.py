@@ -29,10 +29,10 @@ def test_a_routers_turn_is_refused_while_appends_are_under_way(api, protocol):
 
 def test_a_reset_is_refused_and_changes_nothing(api):
     assert api.ask("Hi", conversation="c").text == "OK"
-    before = api.history("c").path.read_bytes()
+    before = api.history("c").read()
     done = api.controller.command("reset", "--conversation", "c")
     assert done.returncode == 1 and REFUSAL in done.stderr
-    assert api.history("c").path.read_bytes() == before
+    assert api.history("c").read() == before
     assert api.post(api.protocol.request(), conversation="c").turn == 2
 
 

@@ -84,7 +84,7 @@ def test_a_hole_in_a_synced_line_stops_that_conversation_until_its_repair(api, h
     refused = api.post(api.protocol.request("next"), conversation="c")
     assert refused.status == 403 and "c.ndjson:2: " in refused.error()["message"]
     api.controller.log.expect(r"error .*c\.ndjson:2: .*tightbeam repair")
-    assert history.path.read_bytes() == damaged
+    assert history.read() == damaged
     assert api.ask("Hi", conversation="other").text == "OK"
 
     assert run("repair", history.path).returncode == 0
@@ -119,11 +119,11 @@ def test_a_repair_fails_only_the_turn_that_meets_it(api, history):
 
 @pytest.mark.parametrize("command", ["verify", "repair"])
 def test_a_later_format_is_refused_and_left_as_it_is(history, command):
-    later = history.path.read_bytes().replace(b'"v":2', b'"v":3')
+    later = history.read().replace(b'"v":2', b'"v":3')
     history.write(later)
     done = run(command, history.path)
     assert done.returncode == 1 and "written in format 3 by a later version" in done.stderr
-    assert history.path.read_bytes() == later
+    assert history.read() == later
 
 
 def test_a_call_that_the_agent_saw_closed_outlasts_a_crash(api, protocol):
@@ -150,11 +150,11 @@ def limit_file_size(api):
 
 
 def test_a_request_that_does_not_fit_is_not_sent(api, protocol, history, limit_file_size):
-    before = history.path.read_bytes()
+    before = history.read()
     limit_file_size(len(before) + 2000)
     refused = api.post(protocol.request("x" * 4000), conversation="c")
     assert refused.status == 503 and "make room" in refused.error()["message"]
-    assert len(api.provider.requests) == 2 and history.path.read_bytes() == before
+    assert len(api.provider.requests) == 2 and history.read() == before
 
     limit_file_size(None)
     exchange = api.post(protocol.request("x" * 4000), conversation="c")
@@ -163,12 +163,12 @@ def test_a_request_that_does_not_fit_is_not_sent(api, protocol, history, limit_f
 
 def test_no_stream_ends_well_whose_answer_does_not_fit(api, history, limit_file_size):
     replies, exchanges = start_side_by_side(api, 3)
-    before = history.path.read_bytes()
+    before = history.read()
     limit_file_size(len(before) + 100)
     for reply, exchange in zip(replies, exchanges):
         reply.finish()
         assert exchange.error() and not exchange.so_far().ended
-    assert history.path.read_bytes() == before
+    assert history.read() == before
 
     limit_file_size(None)
     assert_goes_on(api, history, turn=6)

@@ -125,7 +125,7 @@ def test_the_event_that_closes_a_call_waits_for_the_log(api, protocol):
         settle(other)
         assert closing not in exchange.received + peek(exchange)
     exchange.read_until(closing.decode())
-    assert "make clean" in api.history(exchange.conversation).path.read_text()
+    assert "make clean" in api.history(exchange.conversation).read().decode()
 
 
 def test_a_whole_answer_and_its_head_wait_for_the_log(api, protocol):

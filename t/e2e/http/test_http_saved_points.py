@@ -59,7 +59,7 @@ def test_old_pieces_that_come_back_after_each_load_do_not_fill_the_log(api, prot
             api.ask(f"Small {number}", conversation=NAME)
         api.ask(f"Round {rounds}".ljust(MIB // 4 + 9000, "n"), conversation=NAME)
         api.restart()
-    copies = api.history(NAME).path.read_bytes().count(text.encode())
+    copies = api.history(NAME).read().count(text.encode())
     assert 1 < copies <= 4
     assert all(api.logged_request(NAME, turn) == old for turn in turns)
     assert NAME in api.controller.command("search", "Zebrafinch").stdout

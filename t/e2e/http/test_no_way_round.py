@@ -78,7 +78,7 @@ def assert_provider_gets(api: HttpApi, sent: Json, expected: Json, note: str = "
             body.pop("store", None)
         assert got == wanted
         assert api.logged_request(done.conversation, done.turn) == json.loads(done.sent)
-        log = api.history(done.conversation).path.read_text()
+        log = api.history(done.conversation).read().decode()
         if note:
             assert f"removed the {note}" in log or f"removed the {spell(note)}" in log
         else:
@@ -374,7 +374,7 @@ def test_headers_that_choose_an_account_are_dropped(api, protocol):
     ]
     done = api.post(protocol.request(), headers=dict.fromkeys(names, "someone-else"))
     assert done.status == 200 and "someone-else" not in api.provider.last.headers.values()
-    log = api.history(done.conversation).path.read_text()
+    log = api.history(done.conversation).read().decode()
     assert [name for name in names if f"removed the header {name}" not in log] == []
 
 

@@ -38,7 +38,7 @@ def test_a_chain_of_responses_becomes_a_whole_history(api, protocol, stream):
     assert "instructions" not in api.provider.last.body
     assert first.conversation == second.conversation == third.conversation
     assert api.logged_request(third.conversation, third.turn) == json.loads(third.sent)
-    assert "filled in previous_response_id" in api.history(third.conversation).path.read_text()
+    assert "filled in previous_response_id" in api.history(third.conversation).read().decode()
 
 
 @pytest.mark.parametrize("kind", [{"type": "item_reference"}, {}], ids=["typed", "untyped"])

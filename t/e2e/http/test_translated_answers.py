@@ -249,7 +249,7 @@ def test_an_error_keeps_its_status_and_its_wait_but_not_the_key(api, protocol, s
     assert exchange.headers["x-tightbeam-origin"] == "provider"
     error = exchange.error()
     assert (error["type"], error["message"]) == ("rate_limit_error", "Slow down, [redacted]")
-    assert last_line(api)["code"] == 429 and key not in api.history("c").path.read_text()
+    assert last_line(api)["code"] == 429 and key not in api.history("c").read().decode()
 
 
 @translated_protocols

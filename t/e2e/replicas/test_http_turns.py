@@ -8,7 +8,7 @@ import pytest
 from fakes.script import HttpError, ToolCall
 from harness.erasure import erase
 from harness.http_api import HttpApi, every_protocol, protocols
-from harness.replicas import LOST_RACE, WAITS, held, http_replicas, logs, start_all, states
+from harness.replicas import LOST_RACE, WAITS, held, http_replicas, start_all, states
 from harness.sandbox import model
 from harness.waiting import becomes_true
 
@@ -23,7 +23,7 @@ def assert_logged(api, exchanges):
     assert sorted(each.turn for each in exchanges) == list(range(1, len(exchanges) + 1))
     assert api.history("c").chain_breaks() == []
     for each in exchanges:
-        assert logs(api.controller, "c", "--request", str(each.turn)) == json.loads(each.sent)
+        assert api.logged_request("c", each.turn) == json.loads(each.sent)
 
 
 def begin(api, text):
@@ -105,7 +105,7 @@ def test_no_busy_replica_starves_another(sandbox, protocol):
     assert len(apis[0].provider.requests) == 90 and len(apis[0].history("c").lines()) == 180
     assert sum(len(api.controller.log.find(LOST_RACE)) for api in apis) <= 180
     for each in exchanges[::15]:
-        assert logs(apis[0].controller, "c", "--request", str(each.turn)) == json.loads(each.sent)
+        assert apis[0].logged_request("c", each.turn) == json.loads(each.sent)
 
 
 @every_protocol
