@@ -106,6 +106,11 @@ class Instance:
     def wait_online(self, channel: str = "chat", since: int = 0) -> None:
         self.log.wait(f'info server: channel "{channel}" is online', since)
 
+    def wait_without_database(self, reason: str) -> None:
+        """Waits until it is unready for that reason, and lets the errors that follow pass."""
+        self.log.allow("error server: .*until spending can be stored")
+        self.log.wait(f"warn server: not ready: .*{reason}")
+
     def _job_pids(self, subject: str) -> list[int]:
         pattern = rf"master: started the Job of {subject} \(pid (\d+)\)"
         self.log.wait(pattern)

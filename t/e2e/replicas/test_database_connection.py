@@ -26,7 +26,7 @@ def replica_on(sandbox, database=None, changes=None, **options):
 
 
 def wait_unready(replica, reason):
-    replica.log.wait(f"warn server: not ready: .*{reason}")
+    replica.wait_without_database(reason)
     assert get(replica, "/readyz")[0] == 503 and get(replica, "/healthz")[0] == 200
 
 
@@ -78,7 +78,7 @@ def test_an_instance_outlasts_a_database_that_is_away(sandbox):
     replica.log.wait(CONNECTED, count=2)
     wait_working(replica)
     assert metrics(replica)["database_connections_lost_total"] == 1
-    assert replica.history().outline() == ["user", "assistant"] * 2
+    assert replica.history().outline() == ["turn", "user", "assistant"] * 2
 
 
 def test_a_database_that_is_made_read_only_makes_the_instance_unready(sandbox):
@@ -133,7 +133,8 @@ def test_a_new_session_ends_the_one_that_its_replica_left_behind(sandbox):
 
 def test_a_replica_that_stops_while_it_is_sent_rows_loses_its_session(sandbox):
     database = replica_on(sandbox, changes=IMPATIENT).start().database
-    stopped = database.connect()
+    stopped = pytest.importorskip("psycopg2").connect(**database.options(host=database.server.dir))
+    stopped.autocommit = True
     stopped.cursor().execute("SELECT begin_session(7, 'stopped', 3600000)")
     query = b"SELECT repeat('x', 1000000) FROM generate_series(1, 1000)\0"
     os.write(stopped.fileno(), b"Q" + (4 + len(query)).to_bytes(4, "big") + query)

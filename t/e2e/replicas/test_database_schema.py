@@ -31,9 +31,9 @@ def test_a_newer_schema_is_used_only_if_it_is_compatible(sandbox):
     assert "hello" in replica.start().agent().ask("hello")
     database.query("UPDATE tightbeam_schema SET version = 3, compatible_from = 2")
     too_new = "a newer Tightbeam has changed the database.*upgrade it"
-    replica.log.wait(f"not ready: {too_new}")
+    replica.wait_without_database(too_new)
     replica.quit()
-    replica.start().log.wait(f"not ready: {too_new}")
+    replica.start().wait_without_database(too_new)
     assert not database.live_replicas()
     assert database.query("SELECT * FROM tightbeam_schema") == [(3, 2)]
 
@@ -42,7 +42,7 @@ def test_the_tables_of_another_program_are_left_alone(sandbox):
     [replica] = sandbox.replicas(1)
     database = replica.database
     database.query("CREATE TABLE sessions (theirs text); INSERT INTO sessions VALUES ('kept')")
-    replica.start().log.wait('not ready: .*"sessions" already exists; give Tightbeam a database')
+    replica.start().wait_without_database('"sessions" already exists; give Tightbeam a database')
     tables = database.query("SELECT tablename FROM pg_tables WHERE schemaname = current_schema()")
     assert tables == [("sessions",)] and database.value("SELECT * FROM sessions") == "kept"
 
@@ -50,4 +50,4 @@ def test_the_tables_of_another_program_are_left_alone(sandbox):
 def test_a_missing_schema_is_named(sandbox):
     [replica] = sandbox.replicas(1)
     replica.use_database(replica.database, options="-csearch_path=absent")
-    replica.start().log.wait("not ready: the database has no schema that is in the search_path")
+    replica.start().wait_without_database("the database has no schema that is in the search_path")
