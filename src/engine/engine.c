@@ -28,6 +28,7 @@ struct tb_engine {
     tb_turns_t *turns;
     tb_inbox_t *inbox;
     tb_channels_t *channels;
+    tb_inbox_sharing_t sharing;
     tb_erasures_t *erasures;
 };
 
@@ -56,6 +57,10 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
     engine->inbox = tb_inbox_new(host, engine->conversations, engine->scheduler, engine->turns);
     engine->channels =
         tb_channels_new(host, engine->scheduler, engine->turns, engine->inbox, &io->inbox_file);
+    tb_inbox_sharing_init(
+        &engine->sharing,
+        (tb_inbox_proxy_deps_t){host, engine->turns, engine->inbox, .channels = engine->channels},
+        &io->shared_inbox);
     engine->erasures = tb_erasures_new(&(tb_erasures_deps_t){.host = host,
                                                              .conversations = engine->conversations,
                                                              .turns = engine->turns,
@@ -68,6 +73,7 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
 
 void tb_engine_free(tb_engine_t *engine) {
     tb_erasures_free(engine->erasures);
+    tb_inbox_sharing_free(&engine->sharing);
     tb_channels_free(engine->channels);
     tb_inbox_free(engine->inbox);
     tb_turns_free(engine->turns);
@@ -123,6 +129,8 @@ void tb_engine_drain(tb_engine_t *engine, tb_ms_t limit) {
         return;
     engine->phase = DRAINING_TURNS;
     tb_inbox_note_clean_stop(engine->inbox, NULL);
+    tb_inbox_proxy_stop_deliveries(engine->sharing.proxy);
+    tb_inbox_sharing_step_down(&engine->sharing);
     engine->drain_deadline = tb_host_now(engine->host) + limit;
     tb_turns_drain(engine->turns, engine->drain_deadline, on_turns_drained, engine);
 }
@@ -142,12 +150,14 @@ void tb_engine_tick(tb_engine_t *engine) {
     tb_dispatcher_tick(engine->dispatcher);
     tb_scheduler_tick(engine->scheduler);
     tb_conversation_cache_tick(engine->conversations);
+    tb_inbox_sharing_before_delivery(&engine->sharing);
     tb_inbox_end_overdue_tasks(engine->inbox);
     tb_erasures_tick(engine->erasures);
 
     tb_channels_before_delivery(engine->channels);
     tb_inbox_deliver(engine->inbox);
     tb_channels_after_delivery(engine->channels);
+    tb_inbox_sharing_after_delivery(&engine->sharing);
     tb_dispatcher_run(engine->dispatcher);
     finish_drain_if_done(engine);
 }
@@ -217,6 +227,14 @@ tb_dispatcher_t *tb_engine_dispatcher(const tb_engine_t *engine) {
 
 tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine) {
     return engine->inbox;
+}
+
+tb_inbox_proxy_t *tb_engine_inbox_proxy(const tb_engine_t *engine) {
+    return engine->sharing.proxy;
+}
+
+tb_inbox_sharing_t *tb_engine_inbox_sharing(tb_engine_t *engine) {
+    return &engine->sharing;
 }
 
 tb_channels_t *tb_engine_channels(const tb_engine_t *engine) {

@@ -20,7 +20,7 @@
 #pragma once
 
 #include "engine/erasures.h"
-#include "inbox/channels.h"
+#include "inbox/sharing.h"
 #include "policy/access.h"
 
 /* How long a drain waits, after its last turn, for replies to be posted. */
@@ -36,6 +36,7 @@ typedef struct {
     void (*store_spending)(const tb_spending_change_t *change); /* See tb_ledger_new. */
     tb_place_ops_t places; /* Only with history.postgres_file. */
     tb_inbox_file_ops_t inbox_file;
+    tb_inbox_sharing_ops_t shared_inbox;
     tb_erase_logs_t *erase_logs;
     void (*wanted_jobs_changed)(void); /* See tb_scheduler_wanted. */
     tb_span_sink_t *send_span;         /* Only with tracing.otlp_url. */
@@ -72,6 +73,8 @@ tb_conversation_cache_t *tb_engine_conversations(const tb_engine_t *engine);
 tb_turns_t *tb_engine_turns(const tb_engine_t *engine);
 tb_dispatcher_t *tb_engine_dispatcher(const tb_engine_t *engine);
 tb_inbox_t *tb_engine_inbox(const tb_engine_t *engine);
+tb_inbox_proxy_t *tb_engine_inbox_proxy(const tb_engine_t *engine);
+tb_inbox_sharing_t *tb_engine_inbox_sharing(tb_engine_t *engine);
 tb_channels_t *tb_engine_channels(const tb_engine_t *engine);
 tb_erasures_t *tb_engine_erasures(const tb_engine_t *engine);
 tb_access_t *tb_engine_access(const tb_engine_t *engine);

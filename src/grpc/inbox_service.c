@@ -25,9 +25,10 @@ typedef struct {
     bool has_exec_token;    /* Which ends with its command. */
     bool is_subscribed;
     tb_link_t link; /* In `subscriptions`. */
-    char subscription_id[TB_SUBSCRIPTION_ID_MAX + 1];
     bool takes_documents;
-    tb_subscriber_t subscriber;
+    tb_subscription_t subscription;
+    tb_cancel_waiter_t waiter; /* Of an Unsubscribe. */
+    bool is_unsubscribing;
     tb_channel_stream_t stream;
 } call_t;
 
@@ -37,8 +38,9 @@ static void release(call_t *call) {
     if (call->is_subscribed) {
         tb_log(TB_INFO, "an agent's subscription has ended");
         tb_list_remove(&call->link);
-        tb_inbox_unsubscribe(tb_engine_inbox(call->engine), &call->subscriber);
+        tb_inbox_proxy_unsubscribe(tb_engine_inbox_proxy(call->engine), &call->subscription);
     }
+    tb_cancel_waiter_leave(&call->waiter);
     tb_channel_stream_disconnect(&call->stream);
     tb_timer_free(call->expiry);
     free(call);
@@ -72,7 +74,7 @@ static void accept_call(tb_engine_t *engine, const tb_incoming_t *incoming,
 /* ---- Subscribe ---- */
 
 static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
-    call_t *call = TB_OWNER(subscriber, call_t, subscriber);
+    call_t *call = TB_OWNER(subscriber, call_t, subscription.subscriber);
     tb_pool_t *pool = tb_pool_new();
     Pb__InboundMessage out = PB__INBOUND_MESSAGE__INIT;
     tb_message_t msg = message->msg;
@@ -81,8 +83,7 @@ static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     out.content = tb_wire_from_blocks(pool, &msg, &out.n_content);
     out.sender = tb_wire_bytes(message->sender);
     out.id = tb_wire_bytes(tb_str(message->id.hex));
-    out.conversation =
-        tb_wire_bytes(tb_conversation_id_name(tb_str(tb_inbox_message_conversation(message))));
+    out.conversation = tb_wire_bytes(tb_conversation_id_name(tb_str(message->conversation)));
     tb_rpc_send(call->rpc, &out.base);
     tb_pool_free(pool);
 }
@@ -91,7 +92,7 @@ static void tell_cancel(tb_subscriber_t *subscriber, const tb_id_t *message_id) 
     Pb__InboundMessage out = PB__INBOUND_MESSAGE__INIT;
     out.id = tb_wire_bytes(tb_str(message_id->hex));
     out.cancel = true;
-    tb_rpc_send(TB_OWNER(subscriber, call_t, subscriber)->rpc, &out.base);
+    tb_rpc_send(TB_OWNER(subscriber, call_t, subscription.subscriber)->rpc, &out.base);
 }
 
 static bool has_lost_access(const call_t *call, const tb_conf_t *conf) {
@@ -115,7 +116,7 @@ void tb_inbox_service_reload(const tb_conf_t *conf) {
         call_t *call = TB_OWNER(link, call_t, link);
         if (!has_lost_access(call, conf))
             continue;
-        tb_inbox_note_clean_stop(tb_engine_inbox(call->engine), &call->subscriber);
+        tb_inbox_proxy_note_clean_stop(tb_engine_inbox_proxy(call->engine), &call->subscription);
         refuse_withdrawn_token(call);
     }
 }
@@ -124,20 +125,21 @@ void tb_inbox_service_reload(const tb_conf_t *conf) {
  * since the end of a subscription would have that work begin again. */
 static void on_expiry(void *ctx) {
     call_t *call = ctx;
-    tb_inbox_t *inbox = tb_engine_inbox(call->engine);
+    tb_inbox_proxy_t *proxy = tb_engine_inbox_proxy(call->engine);
     const tb_ms_t left = call->credential.not_after - tb_clock_utc();
-    if (left > 0 || (-left < EXPIRY_GRACE && tb_inbox_waits_for(inbox, &call->subscriber))) {
+    if (left > 0 ||
+        (-left < EXPIRY_GRACE && tb_inbox_proxy_waits_for(proxy, &call->subscription))) {
         tb_timer_set(call->expiry, left > 0 ? left : TB_SECOND);
         return;
     }
-    tb_inbox_note_clean_stop(inbox, &call->subscriber);
+    tb_inbox_proxy_note_clean_stop(proxy, &call->subscription);
     refuse(call, TB_STATUS_UNAVAILABLE, EXPIRED_TEXT);
 }
 
 bool tb_inbox_service_move_subscribers(void) {
     TB_LIST_EACH (link, &subscriptions) {
         call_t *call = TB_OWNER(link, call_t, link);
-        if (!tb_inbox_waits_for(tb_engine_inbox(call->engine), &call->subscriber))
+        if (!tb_inbox_proxy_waits_for(tb_engine_inbox_proxy(call->engine), &call->subscription))
             refuse(call, TB_STATUS_UNAVAILABLE, "this replica is stopping; subscribe again");
     }
     return tb_list_first(&subscriptions) != NULL;
@@ -155,6 +157,12 @@ void tb_inbox_service_end_paused(void) {
     }
 }
 
+static void end_subscription(tb_subscription_t *subscription) {
+    call_t *call = TB_OWNER(subscription, call_t, subscription);
+    tb_rpc_finish(call->rpc, NULL);
+    release(call);
+}
+
 static void on_subscribe(void *ctx, tb_str_t bytes) {
     call_t *call = ctx;
     if (call->is_subscribed)
@@ -164,7 +172,7 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
         tb_wire_unpack(pool, &pb__subscribe_request__descriptor, bytes);
     if (!request) {
         refuse(call, TB_STATUS_INVALID, "send one SubscribeRequest");
-    } else if (!tb_str_copy(call->subscription_id, sizeof call->subscription_id,
+    } else if (!tb_str_copy(call->subscription.id, sizeof call->subscription.id,
                             tb_wire_str(request->subscription_id))) {
         refuse(call, TB_STATUS_INVALID,
                "subscription_id is longer than " TB_TEXT_OF(
@@ -182,18 +190,19 @@ static void on_subscribe(void *ctx, tb_str_t bytes) {
         call->is_subscribed = true;
         call->takes_documents = request->documents;
         tb_list_append(&subscriptions, &call->link);
-        call->subscriber = (tb_subscriber_t){.deliver = deliver,
-                                             .cancel = request->cancels ? tell_cancel : NULL,
-                                             .keeps_chats_apart = request->conversations,
-                                             .retries = request->retries};
-        memcpy(call->subscriber.client, call->client, sizeof call->client);
+        tb_subscriber_t *subscriber = &call->subscription.subscriber;
+        *subscriber = (tb_subscriber_t){.deliver = deliver,
+                                        .cancel = request->cancels ? tell_cancel : NULL,
+                                        .keeps_chats_apart = request->conversations,
+                                        .retries = request->retries};
+        memcpy(subscriber->client, call->client, sizeof call->client);
+        call->subscription.end = end_subscription;
         if (call->credential.not_after != TB_NEVER) {
             call->expiry = tb_timer_new(on_expiry, call);
             tb_timer_set(call->expiry, call->credential.not_after - tb_clock_utc());
         }
         tb_rpc_confirm(call->rpc);
-        tb_channels_expect_agent(tb_engine_channels(call->engine), tb_str(call->client));
-        tb_inbox_subscribe(tb_engine_inbox(call->engine), &call->subscriber);
+        tb_inbox_proxy_subscribe(tb_engine_inbox_proxy(call->engine), &call->subscription);
         tb_log(TB_INFO, "an agent has subscribed");
     }
     tb_pool_free(pool);
@@ -212,32 +221,31 @@ static void open_subscribe(void *engine, const tb_incoming_t *incoming) {
 
 /* ---- Unsubscribe ---- */
 
-static void end_subscription(const char *client, tb_str_t id) {
-    TB_LIST_EACH (link, &subscriptions) {
-        call_t *call = TB_OWNER(link, call_t, link);
-        if (id.len == 0 || !tb_str_is(id, call->subscription_id) ||
-            strcmp(client, call->client) != 0)
-            continue;
-        tb_inbox_note_clean_stop(tb_engine_inbox(call->engine), &call->subscriber);
-        tb_rpc_finish(call->rpc, NULL);
-        release(call);
-    }
+static void on_unsubscribe_ended(void *call) {
+    if (!((call_t *)call)->is_unsubscribing)
+        refuse(call, TB_STATUS_INVALID, "send one UnsubscribeRequest");
 }
 
-static void on_unsubscribe_ended(void *call) {
-    refuse(call, TB_STATUS_INVALID, "send one UnsubscribeRequest");
+static void on_unsubscribed(tb_cancel_waiter_t *waiter, bool was_running, const char *failure) {
+    (void)was_running, (void)failure;
+    call_t *call = TB_OWNER(waiter, call_t, waiter);
+    const Pb__UnsubscribeResponse response = PB__UNSUBSCRIBE_RESPONSE__INIT;
+    tb_rpc_finish(call->rpc, &response.base);
+    release(call);
 }
 
 static void on_unsubscribe(void *ctx, tb_str_t bytes) {
     call_t *call = ctx;
+    if (call->is_unsubscribing)
+        return;
     tb_pool_t *pool = tb_pool_new();
     const Pb__UnsubscribeRequest *request =
         tb_wire_unpack(pool, &pb__unsubscribe_request__descriptor, bytes);
     if (request) {
-        end_subscription(call->client, tb_wire_str(request->subscription_id));
-        const Pb__UnsubscribeResponse response = PB__UNSUBSCRIBE_RESPONSE__INIT;
-        tb_rpc_finish(call->rpc, &response.base);
-        release(call);
+        call->is_unsubscribing = true;
+        call->waiter.done = on_unsubscribed;
+        tb_inbox_proxy_end_subscription(tb_engine_inbox_proxy(call->engine), call->client,
+                                        tb_wire_str(request->subscription_id), &call->waiter);
     } else {
         on_unsubscribe_ended(call);
     }

@@ -22,6 +22,7 @@ typedef struct {
     tb_buf_t token;
     tb_span_origin_t *span_origin; /* NULL unless turns are traced. */
     tb_agent_t agent;
+    tb_proxied_turn_t *proxied;
     tb_outbox_t outbox;
     tb_turn_poll_t poll;
     tb_result_stream_t stream;
@@ -113,6 +114,7 @@ static void on_closed(void *ctx, grpc_status_code status, tb_str_t detail) {
     (void)status, (void)detail;
     call_t *call = ctx;
     tb_turn_hang_up(&call->agent);
+    tb_proxied_turn_hang_up(call->proxied);
     tb_turn_poll_cancel(&call->poll);
     tb_result_stream_lost(&call->stream);
     free_call(call);
@@ -150,7 +152,8 @@ static void on_turn_request(void *ctx, tb_str_t bytes) {
     if (tb_wire_to_request(pool, bytes, &request)) {
         request.client = tb_str(call->client);
         call->has_reply_to = request.reply_to.len > 0;
-        tb_turn_open(tb_engine_turns(call->engine), &request, &call->agent);
+        tb_inbox_proxy_open_turn(tb_engine_inbox_proxy(call->engine), pool, &request, &call->agent,
+                                 &call->proxied);
     } else if (errno == E2BIG) {
         refuse_too_many_parts(call);
     } else {

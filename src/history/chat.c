@@ -5,6 +5,8 @@
 #include <ctype.h>
 #include <stdio.h>
 
+#define HASH_DIGITS 16 /* At the end of a conversation's name. */
+
 tb_id_t tb_chat_message_id(tb_str_t channel, tb_str_t chat, tb_str_t message_id) {
     tb_buf_t parts = {0};
     tb_json_quote(&parts, channel);
@@ -24,11 +26,19 @@ static tb_str_t at_most(tb_str_t text, size_t len) {
  */
 void tb_chat_conversation(char name[TB_CONVERSATION_NAME_MAX + 1], tb_str_t channel,
                           tb_str_t chat) {
-    snprintf(name, TB_CONVERSATION_NAME_MAX + 1, "%.*s-%.*s-%.16s", TB_FMT(at_most(channel, 40)),
-             TB_FMT(at_most(chat, 60)), tb_chat_message_id(channel, chat, TB_STR("")).hex);
+    snprintf(name, TB_CONVERSATION_NAME_MAX + 1, "%.*s-%.*s-%." TB_TEXT_OF(HASH_DIGITS) "s",
+             TB_FMT(at_most(channel, 40)), TB_FMT(at_most(chat, 60)),
+             tb_chat_message_id(channel, chat, TB_STR("")).hex);
     for (; *name; name++)
         if (!isalnum((unsigned char)*name) && *name != '_')
             *name = '-';
+}
+
+bool tb_chat_may_have_name(tb_str_t name) {
+    size_t digits = 0;
+    while (digits < name.len && isxdigit((unsigned char)name.ptr[name.len - 1 - digits]))
+        digits++;
+    return digits == HASH_DIGITS && name.len > digits && name.ptr[name.len - 1 - digits] == '-';
 }
 
 bool tb_chat_belongs_to(const tb_chat_origin_t *origin, tb_str_t id, bool is_sidecar) {

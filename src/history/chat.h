@@ -8,6 +8,8 @@
 tb_id_t tb_chat_message_id(tb_str_t channel, tb_str_t chat, tb_str_t message_id);
 /* The name of the chat's conversation, for an agent that keeps chats apart. */
 void tb_chat_conversation(char name[TB_CONVERSATION_NAME_MAX + 1], tb_str_t channel, tb_str_t chat);
+/* False if no chat's conversation has this name. */
+bool tb_chat_may_have_name(tb_str_t name);
 
 /* What is known of where a chat's message, or a reply, belongs. */
 typedef struct {

@@ -45,7 +45,7 @@ bool tb_record_is_answer(const tb_record_t *record) {
 }
 
 bool tb_turn_routes(const tb_record_t *start) {
-    return start && tb_str_is(start->start.agent, "router");
+    return start && tb_str_is(start->start.agent, TB_ROUTER_AGENT);
 }
 
 const tb_record_t *tb_turn_on_fallback(const tb_record_t *start, const tb_record_t *fallback) {

@@ -119,6 +119,7 @@ bool tb_record_is_answer(const tb_record_t *record);
 const char *tb_record_event_name(const tb_record_t *record); /* Its `event`, or "unknown". */
 /* Whether a `turn` record is the router's, which picks who speaks next. Accepts NULL. */
 bool tb_turn_routes(const tb_record_t *start);
+#define TB_ROUTER_AGENT "router"
 /* A copy of a `turn` record that names the model to which a `fallback` record goes on. */
 const tb_record_t *tb_turn_on_fallback(const tb_record_t *start, const tb_record_t *fallback);
 

@@ -188,6 +188,12 @@ bool tb_channel_jobs_are_handing_over(const tb_channel_jobs_t *jobs, const char 
     return false;
 }
 
+static void end_handover(tb_channel_job_t *job, const char *cause) {
+    tb_channel_stream_t *stream = job->stream;
+    tb_channel_job_disconnect(job);
+    stream->close(stream, TB_STATUS_UNAVAILABLE, cause);
+}
+
 void tb_channel_jobs_end_overdue_handovers(tb_channel_jobs_t *jobs) {
     TB_LIST_EACH (link, &jobs->leaving) {
         tb_channel_job_t *job = JOB_OF(link);
@@ -199,10 +205,13 @@ void tb_channel_jobs_end_overdue_handovers(tb_channel_jobs_t *jobs) {
                "channel \"%s\": its Job did not report its last posts within %g s, so those may "
                "be posted twice",
                job->name, TB_SECONDS(TB_HANDOVER_LIMIT));
-        tb_channel_stream_t *stream = job->stream;
-        tb_channel_job_disconnect(job);
-        stream->close(stream, TB_STATUS_UNAVAILABLE, "the handover took too long");
+        end_handover(job, "the handover took too long");
     }
+}
+
+void tb_channel_jobs_end_all_handovers(tb_channel_jobs_t *jobs) {
+    TB_LIST_EACH (link, &jobs->leaving)
+        end_handover(JOB_OF(link), "another replica runs the channels now");
 }
 
 /* The Job takes its platform from its credential. A Job that names no platform is let in. */

@@ -30,6 +30,7 @@ void tb_channel_jobs_stop(tb_channel_jobs_t *jobs);
 /* Whether a stream of that channel, or of any if `channel` is NULL, is being handed over. */
 bool tb_channel_jobs_are_handing_over(const tb_channel_jobs_t *jobs, const char *channel);
 void tb_channel_jobs_end_overdue_handovers(tb_channel_jobs_t *jobs);
+void tb_channel_jobs_end_all_handovers(tb_channel_jobs_t *jobs);
 
 const char *tb_channel_job_name(const tb_channel_job_t *job);
 /* NULL if the Job is not connected. Accepts NULL. */

@@ -299,7 +299,7 @@ bool tb_channel_messages_add(tb_channel_messages_t *messages, const tb_id_t *id,
 
 static message_t *find(const tb_channel_messages_t *messages, const tb_id_t *id) {
     TB_LIST_EACH (link, &messages->list)
-        if (strcmp(MESSAGE_OF(link)->posted.id.hex, id->hex) == 0)
+        if (!MESSAGE_OF(link)->is_over && strcmp(MESSAGE_OF(link)->posted.id.hex, id->hex) == 0)
             return MESSAGE_OF(link);
     return NULL;
 }
@@ -359,7 +359,7 @@ static bool restore_message(tb_channel_messages_t *messages, const tb_stored_ent
 bool tb_channel_messages_take_content(tb_channel_messages_t *messages,
                                       const tb_stored_entry_t *entry) {
     message_t *message = find(messages, &entry->id);
-    if (!message || message->is_over || !message->content.is_fetching)
+    if (!message || !message->content.is_fetching)
         return true;
     tb_message_t msg;
     if (tb_message_get(&entry->source, &msg) &&
@@ -492,10 +492,18 @@ tb_channel_messages_t *tb_channel_messages_new(const tb_channel_messages_deps_t 
     return messages;
 }
 
-void tb_channel_messages_free(tb_channel_messages_t *messages) {
-    TB_LIST_EACH (link, &messages->list)
-        forget(MESSAGE_OF(link));
+void tb_channel_messages_forget_all(tb_channel_messages_t *messages) {
+    TB_LIST_EACH (link, &messages->list) {
+        tb_inbox_withdraw(&MESSAGE_OF(link)->posted);
+        MESSAGE_OF(link)->is_over = true;
+    }
     for (char *client; (client = tb_map_any(&messages->subscribed)); free(client))
         tb_map_remove(&messages->subscribed, client);
+}
+
+void tb_channel_messages_free(tb_channel_messages_t *messages) {
+    tb_channel_messages_forget_all(messages);
+    TB_LIST_EACH (link, &messages->list)
+        forget(MESSAGE_OF(link));
     free(messages);
 }

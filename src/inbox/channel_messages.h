@@ -26,6 +26,8 @@ typedef struct {
 
 tb_channel_messages_t *tb_channel_messages_new(const tb_channel_messages_deps_t *deps);
 void tb_channel_messages_free(tb_channel_messages_t *messages);
+/* Only in memory. A responder's open turn goes on, so the next leader has its answer replayed. */
+void tb_channel_messages_forget_all(tb_channel_messages_t *messages);
 /* For an entry of the kind TB_STORED_MESSAGE, TB_STORED_PROGRESS or TB_STORED_AGENT. */
 bool tb_channel_messages_restore(tb_channel_messages_t *messages, const tb_stored_entry_t *entry);
 /* For an entry that was fetched. */

@@ -12,9 +12,9 @@
 
 struct tb_channels {
     tb_host_t *host;
-    const tb_scheduler_t *scheduler;
+    tb_scheduler_t *scheduler;
     tb_inbox_t *inbox;
-    bool is_restored;
+    bool is_restored, is_suspended;
 
     tb_inbox_file_t *file;
     tb_channel_jobs_t *jobs;
@@ -43,6 +43,11 @@ static void welcome(const tb_channels_t *channels, tb_channel_stream_t *stream) 
 
 void tb_channels_connect(tb_channels_t *channels, tb_str_t platform, tb_str_t channel,
                          tb_str_t job_id, tb_channel_stream_t *stream) {
+    if (channels->is_suspended) {
+        stream->close(stream, TB_STATUS_UNAVAILABLE,
+                      "this replica does not run the channels now; try again, or call another");
+        return;
+    }
     if (!channels->is_restored || tb_scheduler_awaits_adoption(channels->scheduler)) {
         stream->close(stream, TB_STATUS_UNAVAILABLE, "the controller is still starting; try again");
         return;
@@ -197,6 +202,25 @@ static bool take_fetched(void *messages, const tb_stored_entry_t *entry) {
 void tb_channels_fetched(tb_channels_t *channels, tb_str_t key, tb_str_t value) {
     tb_inbox_file_read_fetched(key, value, take_fetched, channels->messages);
     tb_host_wake_soon(channels->host);
+}
+
+/* ---- For the leader ---- */
+
+void tb_channels_set_running(tb_channels_t *channels, bool is_running) {
+    channels->is_suspended = !is_running;
+    tb_inbox_set_suspended(channels->inbox, !is_running);
+    tb_scheduler_want_channel_jobs(channels->scheduler, is_running);
+}
+
+/* The streams end first, or their messages would be acknowledged without having been stored. */
+void tb_channels_forget(tb_channels_t *channels) {
+    tb_channel_jobs_end_all_handovers(channels->jobs);
+    tb_channel_messages_forget_all(channels->messages);
+    tb_replies_forget_all(channels->replies);
+    tb_recent_forget_all(channels->seen);
+    tb_recent_forget_all(channels->chats);
+    tb_inbox_file_forget(channels->file);
+    channels->is_restored = false;
 }
 
 /* ---- For the engine ---- */

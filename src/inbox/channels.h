@@ -47,12 +47,19 @@ void tb_channels_expect_agent(tb_channels_t *channels, tb_str_t client);
 
 /* ---- For the host, which has the inbox's file ---- */
 
-/* Called once, with all that the file holds. No Job is let in before that. */
+/* Called with all that the file holds. No Job is let in before that. */
 void tb_channels_restore(tb_channels_t *channels, tb_str_t changes);
 /* The write with this number, and all earlier writes, are on disk. */
 void tb_channels_synced(tb_channels_t *channels, uint64_t number);
 /* The whole value of a key that was asked for, or null. */
 void tb_channels_fetched(tb_channels_t *channels, tb_str_t key, tb_str_t value);
+
+/* ---- For the leader (leader.h) ---- */
+
+/* Channels that do not run have no Jobs, and deliver nothing. Their streams are handed over. */
+void tb_channels_set_running(tb_channels_t *channels, bool is_running);
+/* For channels that do not run: drops all that is in memory, until the next tb_channels_restore. */
+void tb_channels_forget(tb_channels_t *channels);
 
 /* ---- For the engine ---- */
 

@@ -105,6 +105,13 @@ void tb_inbox_file_synced(tb_inbox_file_t *file, uint64_t number) {
     tb_host_wake_soon(file->host);
 }
 
+void tb_inbox_file_forget(tb_inbox_file_t *file) {
+    const uint64_t mark = tb_inbox_file_mark(file);
+    tb_inbox_file_synced(file, file->last_sent);
+    tb_buf_free(&file->changes);
+    file->last_sent = file->last_synced = mark;
+}
+
 uint64_t tb_inbox_file_mark(const tb_inbox_file_t *file) {
     return file->last_sent + (file->changes.len > 0);
 }

@@ -41,6 +41,9 @@ void tb_inbox_file_flush(tb_inbox_file_t *file);
 /* The write with this number, and all earlier writes, are on disk. */
 void tb_inbox_file_synced(tb_inbox_file_t *file, uint64_t number);
 
+/* Drops the changes that are not stored, which then count as synced. */
+void tb_inbox_file_forget(tb_inbox_file_t *file);
+
 /* A mark for all the changes so far. */
 uint64_t tb_inbox_file_mark(const tb_inbox_file_t *file);
 bool tb_inbox_file_has_synced(const tb_inbox_file_t *file, uint64_t mark);

@@ -16,13 +16,18 @@ void tb_inbox_deliver_soon(const tb_inbox_t *inbox) {
         tb_host_wake_soon(inbox->host);
 }
 
+/* One that is leaving comes last. */
 tb_subscriber_t *tb_inbox_first_subscriber(const tb_inbox_t *inbox, tb_str_t client) {
+    tb_subscriber_t *leaving = NULL;
     TB_LIST_EACH (link, &inbox->subscribers) {
         tb_subscriber_t *subscriber = TB_OWNER(link, tb_subscriber_t, link);
-        if (tb_str_eq(tb_client_or_default(tb_str(subscriber->client)), client))
+        if (!tb_str_eq(tb_client_or_default(tb_str(subscriber->client)), client))
+            continue;
+        if (!subscriber->is_leaving)
             return subscriber;
+        leaving = leaving ? leaving : subscriber;
     }
-    return NULL;
+    return leaving;
 }
 
 bool tb_inbox_client_is_paused(const tb_inbox_t *inbox, tb_str_t client) {
@@ -87,6 +92,15 @@ static void deliver(tb_task_t *task, tb_subscriber_t *recipient) {
         tb_task_begin(task);
 }
 
+/* tb_turns_in_conversation knows only this replica's turns. */
+static void note_remote_turns(round_t *round) {
+    TB_LIST_EACH (link, &round->inbox->agents_turns) {
+        const tb_watched_turn_t *turn = TB_OWNER(link, tb_watched_turn_t, inbox_link);
+        if (turn->remote)
+            take_conversation(round, turn->conversation);
+    }
+}
+
 static void note_delivered(round_t *round) {
     TB_LIST_EACH (link, &round->inbox->tasks) {
         const tb_task_t *task = TB_TASK_OF(link);
@@ -103,7 +117,8 @@ static bool try_to_deliver(round_t *round, tb_task_t *task) {
     const tb_inbox_message_t *message = task->message;
     addressee_t *addressee = addressee_of(round, message);
     tb_subscriber_t *recipient = addressee->subscriber ? addressee->subscriber : message->stand_in;
-    if (!recipient || addressee->is_paused || addressee->delivered == DELIVERED_MAX)
+    if (!recipient || recipient->is_leaving || addressee->is_paused ||
+        addressee->delivered == DELIVERED_MAX)
         return false;
     tb_conversation_id(task->conversation, tb_str(addressee->name),
                        tb_str(recipient->keeps_chats_apart ? message->own_conversation : ""));
@@ -121,11 +136,12 @@ static bool try_to_deliver(round_t *round, tb_task_t *task) {
 
 /* Returns true if the message `asked` has been delivered, or would be if it were complete. */
 static bool deliver_all(tb_inbox_t *inbox, const tb_inbox_message_t *asked) {
-    if (inbox->count == 0 || tb_turns_are_draining(inbox->turns) ||
+    if (inbox->count == 0 || inbox->is_suspended || tb_turns_are_draining(inbox->turns) ||
         tb_scheduler_awaits_adoption(inbox->scheduler))
         return false;
     round_t round = {inbox, .pool = tb_pool_new()};
     note_delivered(&round);
+    note_remote_turns(&round);
     bool is_asked_next = false;
     TB_LIST_EACH (link, &inbox->tasks) {
         tb_task_t *task = TB_TASK_OF(link);
@@ -266,6 +282,18 @@ void tb_inbox_reserve(tb_inbox_t *inbox, const tb_subscriber_t *subscriber,
                          tb_inbox_timeout(inbox));
 }
 
+void tb_inbox_note_delivered(tb_inbox_t *inbox, tb_subscriber_t *subscriber, tb_str_t message_id) {
+    tb_task_t *task = tb_task_find(inbox, tb_client_or_default(tb_str(subscriber->client)),
+                                   message_id, TB_STR(""));
+    if (!task || task->recipient || !task->message->conversation[0])
+        return;
+    task->recipient = subscriber;
+    memcpy(task->conversation, task->message->conversation, sizeof task->conversation);
+    task->message->handlers->delivered(task->message);
+    if (tb_list_first(&task->open_turns))
+        tb_task_begin(task);
+}
+
 bool tb_inbox_waits_for(const tb_inbox_t *inbox, const tb_subscriber_t *subscriber) {
     TB_LIST_EACH (link, &inbox->tasks)
         if (TB_TASK_OF(link)->recipient == subscriber)
@@ -304,4 +332,9 @@ void tb_inbox_free(tb_inbox_t *inbox) {
 
 void tb_inbox_set_restored(tb_inbox_t *inbox) {
     inbox->is_restored = true;
+}
+
+void tb_inbox_set_suspended(tb_inbox_t *inbox, bool is_suspended) {
+    inbox->is_suspended = is_suspended;
+    tb_inbox_deliver_soon(inbox);
 }

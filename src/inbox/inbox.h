@@ -44,8 +44,9 @@ struct tb_subscriber {
     void (*cancel)(tb_subscriber_t *subscriber, const tb_id_t *message_id); /* Optional. */
     char client[TB_CLIENT_NAME_SIZE]; /* Empty means "default". */
     bool keeps_chats_apart;           /* Otherwise all messages share the default conversation. */
-    bool is_busy; /* The front end is working for the agent, perhaps between two turns. */
-    bool retries; /* The agent waits out errors that may pass, as history/retry.h says. */
+    bool is_busy;    /* The front end is working for the agent, perhaps between two turns. */
+    bool is_leaving; /* It gets no further message, and those that wait go to the next agent. */
+    bool retries;    /* The agent waits out errors that may pass, as history/retry.h says. */
 
     /* Only the inbox uses these. */
     tb_link_t link;
@@ -60,8 +61,12 @@ void tb_inbox_note_clean_stop(const tb_inbox_t *inbox, const tb_subscriber_t *su
 /* For an agent that says, as it subscribes, that it is still running tools in that conversation. */
 void tb_inbox_reserve(tb_inbox_t *inbox, const tb_subscriber_t *subscriber,
                       const char *conversation);
+/* For an agent that got the message with this id from the replica that ran the inbox before. */
+void tb_inbox_note_delivered(tb_inbox_t *inbox, tb_subscriber_t *subscriber, tb_str_t message_id);
 /* Whether a message that was delivered to `subscriber` still waits for its answer. */
 bool tb_inbox_waits_for(const tb_inbox_t *inbox, const tb_subscriber_t *subscriber);
+/* The error with which a task fails if its agent gives up after this refusal. Borrows `cause`. */
+tb_turn_error_t tb_inbox_refusal_error(tb_status_t status, const char *cause);
 /* Reports an agent's request that the front end itself has refused. */
 void tb_inbox_request_refused(tb_inbox_t *inbox, const tb_request_t *request, tb_status_t status,
                               const char *cause);
@@ -169,6 +174,8 @@ void tb_inbox_free(tb_inbox_t *inbox); /* Every message must have been withdrawn
 /* The stored messages have all been posted again. Until then, a turn that names an unknown message
  * is refused, because its answer might belong in a chat. */
 void tb_inbox_set_restored(tb_inbox_t *inbox);
+/* While another replica may be running the inbox, nothing is delivered here. */
+void tb_inbox_set_suspended(tb_inbox_t *inbox, bool is_suspended);
 /* Takes back the messages of each client that may not work now. They wait, and nothing that becomes
  * of their open turns is held against them. */
 void tb_inbox_stop_paused(tb_inbox_t *inbox);

@@ -3,7 +3,8 @@
  *   inbox.c        the queue, the subscribers, and which message is delivered next
  *   task.c         when a task begins, how long it may wait, and its end
  *   task_turns.c   what each turn means for its task
- *   task_cancel.c  cancelling, also for an erasure */
+ *   task_cancel.c  cancelling, also for an erasure
+ *   remote_*.c     subscribers and turns that are known only by mail (followers.h) */
 #pragma once
 
 #include "history/retry.h"
@@ -23,7 +24,7 @@ struct tb_inbox {
     tb_list_t agents_turns; /* Those that are open. */
     tb_cancellations_t *cancellations;
     uint64_t last_subscriber_number;
-    bool is_restored;
+    bool is_restored, is_suspended;
 };
 
 /* A message's place in the inbox, and how far the agent has got with it. */
@@ -36,23 +37,30 @@ typedef struct tb_task {
     tb_list_t open_turns;
     bool has_begun; /* Until then a delivered message waits for the agent, with no deadline. */
     bool has_had_turn;
+    uint64_t turn_count;
     bool has_chosen_model; /* A turn that is not the router's has settled the model. */
     tb_ms_t deadline;      /* For the agent's next turn. */
     /* The task fails with this error at its deadline, unless the agent tries again. */
     bool has_last_error;
+    bool is_last_error_ours; /* It is then delivered again instead, and this does not count. */
     tb_turn_error_t last_error;
     tb_err_t last_error_text;
     tb_retries_t retries; /* Counted as the agent counts them, to know which error is the last. */
 } tb_task_t;
 
+typedef struct tb_remote_turn tb_remote_turn_t;
+
 /* What the inbox remembers of each open turn. */
 typedef struct {
     tb_link_t link, inbox_link;
     tb_inbox_t *inbox;
-    tb_turn_t *const *turn;
+    tb_turn_t *const *turn;   /* NULL if it is remote. */
+    tb_remote_turn_t *remote; /* Set if a proxy has opened it. */
     tb_turn_purpose_t purpose;
     tb_task_t *task; /* NULL if the turn works on no message. */
     char conversation[TB_CONVERSATION_SIZE];
+    uint64_t number_in_task;
+    bool has_new_message, takes_messages_model;
     bool asks_router, names_message, finishes;
     bool is_cancelled; /* Or, if it finishes, it is that of a cancelled task. */
     bool has_had_text;
@@ -68,8 +76,7 @@ typedef struct {
 tb_ms_t tb_inbox_timeout(const tb_inbox_t *inbox);
 void tb_inbox_deliver_soon(const tb_inbox_t *inbox);
 tb_subscriber_t *tb_inbox_first_subscriber(const tb_inbox_t *inbox, tb_str_t client);
-bool tb_inbox_client_is_paused(const tb_inbox_t *inbox, tb_str_t client);
-/* Or removed. */ /* Or NULL. */
+bool tb_inbox_client_is_paused(const tb_inbox_t *inbox, tb_str_t client); /* Or removed. */
 
 /* ---- task.c ---- */
 
@@ -93,3 +100,24 @@ void tb_task_abandon(const tb_task_t *task, const char *cause);
 /* ---- task_turns.c ---- */
 
 void tb_inbox_observe_turns(tb_inbox_t *inbox, tb_turns_t *turns);
+
+/* What the inbox needs to know of a turn's request. */
+typedef struct {
+    tb_turn_purpose_t purpose;
+    tb_str_t client, reply_to;
+    const char *conversation;
+    bool finishes, names_router, has_only_failed_results;
+} tb_turn_facts_t;
+
+/* Sets `watched`, or refuses the turn and fills `err`. */
+tb_status_t tb_inbox_watch_turn(tb_inbox_t *inbox, const tb_turn_facts_t *facts,
+                                tb_watched_turn_t **watched, tb_err_t *err);
+/* Each of these three frees the turn. */
+void tb_watched_turn_end(tb_watched_turn_t *turn, const tb_turn_result_t *result);
+void tb_watched_turn_refuse(tb_watched_turn_t *turn, tb_turn_error_t error);
+/* Its replica has gone, or could not go on with it. An answer may be in the log all the same. */
+void tb_watched_turn_interrupt(tb_watched_turn_t *turn);
+
+/* ---- remote_turns.c ---- */
+
+void tb_remote_turn_cancel(const tb_remote_turn_t *remote);

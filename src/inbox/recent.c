@@ -79,8 +79,12 @@ tb_recent_t *tb_recent_new(tb_inbox_file_t *file, tb_stored_kind_t kind, size_t 
     return recent;
 }
 
-void tb_recent_free(tb_recent_t *recent) {
+void tb_recent_forget_all(tb_recent_t *recent) {
     TB_LIST_EACH (link, &recent->items)
         forget(recent, ITEM_OF(link));
+}
+
+void tb_recent_free(tb_recent_t *recent) {
+    tb_recent_forget_all(recent);
     free(recent);
 }

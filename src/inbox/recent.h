@@ -9,6 +9,7 @@ typedef struct tb_recent tb_recent_t;
 
 tb_recent_t *tb_recent_new(tb_inbox_file_t *file, tb_stored_kind_t kind, size_t capacity);
 void tb_recent_free(tb_recent_t *recent);
+void tb_recent_forget_all(tb_recent_t *recent); /* Only in memory. */
 void tb_recent_restore(tb_recent_t *recent, const tb_stored_entry_t *entry);
 
 bool tb_recent_has(const tb_recent_t *recent, const tb_id_t *id);

@@ -192,8 +192,12 @@ tb_replies_t *tb_replies_new(tb_host_t *host, const tb_scheduler_t *scheduler,
     return replies;
 }
 
-void tb_replies_free(tb_replies_t *replies) {
+void tb_replies_forget_all(tb_replies_t *replies) {
     TB_LIST_EACH (link, &replies->list)
         forget(replies, REPLY_OF(link));
+}
+
+void tb_replies_free(tb_replies_t *replies) {
+    tb_replies_forget_all(replies);
     free(replies);
 }

@@ -10,6 +10,7 @@ typedef struct tb_replies tb_replies_t;
 tb_replies_t *tb_replies_new(tb_host_t *host, const tb_scheduler_t *scheduler,
                              tb_inbox_file_t *file, const tb_channel_jobs_t *jobs);
 void tb_replies_free(tb_replies_t *replies);
+void tb_replies_forget_all(tb_replies_t *replies); /* Only in memory. */
 /* For an entry of the kind TB_STORED_REPLY or TB_STORED_POSTED. */
 void tb_replies_restore(tb_replies_t *replies, const tb_stored_entry_t *entry);
 

@@ -91,6 +91,7 @@ void tb_inbox_stop_paused(tb_inbox_t *inbox) {
 
 void tb_task_await_retry(tb_task_t *task, tb_turn_error_t error, tb_ms_t wait) {
     task->has_last_error = true;
+    task->is_last_error_ours = false;
     task->last_error = (tb_turn_error_t){error.code, error.kind, .origin = error.origin};
     tb_err_set(&task->last_error_text, "%.*s", TB_FMT(error.message));
     tb_task_await_turn(task, wait + TB_RETRY_GRACE);
@@ -98,6 +99,12 @@ void tb_task_await_retry(tb_task_t *task, tb_turn_error_t error, tb_ms_t wait) {
 
 static void end_overdue_task(const tb_task_t *task) {
     tb_err_t cause = task->last_error_text; /* A copy, because the handler frees the task. */
+    if (task->has_last_error && task->is_last_error_ours) {
+        if (task->message->handlers->interrupted)
+            task->message->handlers->interrupted(task->message);
+        tb_task_abandon(task, cause.text);
+        return;
+    }
     if (task->has_last_error) {
         tb_turn_error_t error = task->last_error;
         error.message = tb_str(cause.text);

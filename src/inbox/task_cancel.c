@@ -12,7 +12,9 @@ static bool cancel_turns(const tb_inbox_t *inbox, const tb_task_t *task, const c
             (task ? turn->task != task : strcmp(turn->conversation, conversation) != 0))
             continue;
         has_any = turn->is_cancelled = true;
-        if (!turn->finishes) {
+        if (!turn->finishes && turn->remote) {
+            tb_remote_turn_cancel(turn->remote);
+        } else if (!turn->finishes) {
             tb_turn_cancel(*turn->turn); /* This may end other turns too. */
             link = tb_list_first(&inbox->agents_turns);
         }

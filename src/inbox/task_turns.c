@@ -11,9 +11,12 @@ static void on_turn_arriving(void *inbox, tb_request_t *request) {
         request->model = tb_str(task->message->model);
 }
 
-static void attach_turn(tb_task_t *task, tb_watched_turn_t *turn, tb_valid_request_t *request) {
-    request->has_new_message = !task->has_had_turn && !task->message->is_repeat;
-    memcpy(task->message->conversation, turn->conversation, sizeof turn->conversation);
+static void attach_turn(tb_task_t *task, tb_watched_turn_t *turn) {
+    turn->has_new_message = !task->has_had_turn && !task->message->is_repeat;
+    turn->takes_messages_model = !task->has_chosen_model;
+    turn->number_in_task = ++task->turn_count;
+    if (turn->conversation[0]) /* A proxy asks before the request is checked. */
+        memcpy(task->message->conversation, turn->conversation, sizeof turn->conversation);
     tb_task_begin(task);
     turn->task = task;
     tb_list_append(&task->open_turns, &turn->link);
@@ -29,42 +32,59 @@ static bool are_all_failed_results(const tb_records_t *messages) {
     return messages->count > 0;
 }
 
-static tb_status_t on_turn_opening(void *ctx, tb_valid_request_t *request,
-                                   tb_turn_t *const *opening, void **tag, tb_err_t *err) {
-    tb_inbox_t *inbox = ctx;
-    const tb_record_t *start = request->start;
-    const tb_str_t reply_to = start->start.reply_to;
-    const bool is_agents = request->purpose == TB_FOR_AGENT;
+tb_status_t tb_inbox_watch_turn(tb_inbox_t *inbox, const tb_turn_facts_t *facts,
+                                tb_watched_turn_t **watched, tb_err_t *err) {
+    const tb_str_t reply_to = facts->reply_to;
+    const bool is_agents = facts->purpose == TB_FOR_AGENT;
     const bool is_cancelled =
-        is_agents && tb_cancellations_cover(inbox->cancellations, request->conversation, reply_to);
-    if (is_cancelled && !start->start.finish) {
+        is_agents && tb_cancellations_cover(inbox->cancellations, facts->conversation, reply_to);
+    if (is_cancelled && !facts->finishes) {
         tb_err_set(err, TB_CANCELLED_TASK_ADVICE);
         return TB_STATUS_UNKNOWN;
     }
-    tb_task_t *task = is_agents ? tb_task_find(inbox, start->start.client, reply_to,
-                                               tb_str(request->conversation))
-                                : NULL;
+    tb_task_t *task =
+        is_agents ? tb_task_find(inbox, facts->client, reply_to, tb_str(facts->conversation))
+                  : NULL;
     if (!task && reply_to.len > 0 && !inbox->is_restored &&
         tb_host_conf(inbox->host)->channel_count > 0) {
         tb_err_set(err, "the controller has not read its inbox yet; try again");
         return TB_STATUS_UNAVAILABLE;
     }
-    tb_watched_turn_t *turn = tb_alloc(sizeof *turn);
+    tb_watched_turn_t *turn = *watched = tb_alloc(sizeof *turn);
     turn->inbox = inbox;
-    turn->turn = opening;
-    turn->purpose = request->purpose;
-    turn->finishes = start->start.finish;
+    turn->purpose = facts->purpose;
+    turn->finishes = facts->finishes;
     turn->is_cancelled = is_cancelled;
-    turn->asks_router = tb_turn_routes(start) && !start->start.finish;
-    turn->gives_up = start->start.finish && are_all_failed_results(&request->messages);
+    turn->asks_router = facts->names_router && !facts->finishes;
+    turn->gives_up = facts->finishes && facts->has_only_failed_results;
     turn->names_message = reply_to.len > 0;
-    memcpy(turn->conversation, request->conversation, sizeof turn->conversation);
+    tb_str_copy(turn->conversation, sizeof turn->conversation, tb_str(facts->conversation));
     if (task)
-        attach_turn(task, turn, request);
+        attach_turn(task, turn);
     if (is_agents)
         tb_list_append(&inbox->agents_turns, &turn->inbox_link);
-    *tag = turn;
     return TB_STATUS_ACCEPTED;
+}
+
+static tb_status_t on_turn_opening(void *inbox, tb_valid_request_t *request,
+                                   tb_turn_t *const *opening, void **tag, tb_err_t *err) {
+    const tb_record_t *start = request->start;
+    const tb_turn_facts_t facts = {.purpose = request->purpose,
+                                   .client = start->start.client,
+                                   .reply_to = start->start.reply_to,
+                                   .conversation = request->conversation,
+                                   .finishes = start->start.finish,
+                                   .names_router = tb_turn_routes(start),
+                                   .has_only_failed_results =
+                                       are_all_failed_results(&request->messages)};
+    tb_watched_turn_t *turn;
+    const tb_status_t status = tb_inbox_watch_turn(inbox, &facts, &turn, err);
+    if (status != TB_STATUS_ACCEPTED)
+        return status;
+    turn->turn = opening;
+    request->has_new_message = turn->has_new_message;
+    *tag = turn;
+    return status;
 }
 
 /* For a turn that has ended. If it is our own or a cancelled task's, frees it and returns true. */
@@ -95,7 +115,7 @@ static void on_turn_text(void *tag, tb_str_t text) {
     turn->task->message->handlers->text(turn->task->message, text);
 }
 
-static tb_turn_error_t error_for(tb_status_t status, const char *cause) {
+tb_turn_error_t tb_inbox_refusal_error(tb_status_t status, const char *cause) {
     switch (status) {
     case TB_STATUS_UNAVAILABLE:
         return tb_own_error(503, TB_ERROR_OTHER, cause);
@@ -114,10 +134,10 @@ static tb_turn_error_t error_for(tb_status_t status, const char *cause) {
 /* An agent whose turn was refused may well give up, so it gets only a short time to try again.
  * `task` may be NULL. */
 static void handle_refusal(tb_inbox_t *inbox, tb_task_t *task, const char *conversation,
-                           tb_status_t status, const char *cause) {
+                           tb_turn_error_t error) {
     if (task) {
         tb_task_begin(task);
-        tb_task_await_retry(task, error_for(status, cause), 0);
+        tb_task_await_retry(task, error, 0);
     }
     tb_tool_loop_set_duration(inbox->tool_loops, conversation, TB_RETRY_GRACE);
     tb_inbox_deliver_soon(inbox);
@@ -130,7 +150,7 @@ void tb_inbox_request_refused(tb_inbox_t *inbox, const tb_request_t *request, tb
     handle_refusal(inbox,
                    tb_task_find(inbox, tb_client_or_default(request->client), request->reply_to,
                                 tb_str(conversation)),
-                   conversation, status, cause);
+                   conversation, tb_inbox_refusal_error(status, cause));
 }
 
 static void on_turn_rejected(void *inbox, const tb_request_t *request, tb_status_t status,
@@ -138,15 +158,29 @@ static void on_turn_rejected(void *inbox, const tb_request_t *request, tb_status
     tb_inbox_request_refused(inbox, request, status, cause);
 }
 
-static void on_turn_refused(void *tag, tb_status_t status, const char *cause) {
-    tb_watched_turn_t *turn = tag;
+void tb_watched_turn_refuse(tb_watched_turn_t *turn, tb_turn_error_t error) {
     if (end_unless_agents_work(turn))
         return;
     if (turn->task)
         turn->task->has_chosen_model = false;
-    handle_refusal(turn->inbox, turn->task, turn->conversation, status, cause);
+    handle_refusal(turn->inbox, turn->task, turn->conversation, error);
     tb_task_detach_turn(turn);
     free(turn);
+}
+
+static void on_turn_refused(void *turn, tb_status_t status, const char *cause) {
+    tb_watched_turn_refuse(turn, tb_inbox_refusal_error(status, cause));
+}
+
+void tb_watched_turn_interrupt(tb_watched_turn_t *turn) {
+    tb_task_t *task = turn->is_cancelled ? NULL : turn->task;
+    if (task && turn->number_in_task != task->turn_count) {
+        tb_task_detach_turn(turn); /* The agent has gone on without it. */
+        task = NULL;
+    }
+    tb_watched_turn_refuse(turn, tb_own_error(503, TB_ERROR_OTHER, "the turn was interrupted"));
+    if (task)
+        task->is_last_error_ours = true;
 }
 
 static bool expects_another_turn(const tb_watched_turn_t *turn, const tb_event_t *event) {
@@ -224,8 +258,7 @@ static void tell_watchers(const tb_watched_turn_t *turn, const tb_event_t *event
         tb_watchers_task_ended(watchers, event->type == TB_EVENT_ERROR ? &event->error : NULL);
 }
 
-static void on_turn_ended(void *tag, const tb_turn_result_t *result) {
-    tb_watched_turn_t *turn = tag;
+void tb_watched_turn_end(tb_watched_turn_t *turn, const tb_turn_result_t *result) {
     if (end_unless_agents_work(turn))
         return;
     tell_watchers(turn, result->event);
@@ -246,6 +279,10 @@ static void on_turn_ended(void *tag, const tb_turn_result_t *result) {
     if (task)
         advance_task(task, turn, result);
     free(turn);
+}
+
+static void on_turn_ended(void *turn, const tb_turn_result_t *result) {
+    tb_watched_turn_end(turn, result);
 }
 
 void tb_inbox_observe_turns(tb_inbox_t *inbox, tb_turns_t *turns) {

@@ -40,7 +40,7 @@ struct tb_job {
 struct tb_scheduler {
     tb_host_t *host;
     void (*wanted_changed)(void);
-    bool awaits_adoption;
+    bool awaits_adoption, channels_run_elsewhere;
     tb_list_t jobs;
     struct {
         const tb_job_owner_t *owner;
@@ -176,6 +176,8 @@ tb_job_t *tb_scheduler_need(tb_scheduler_t *scheduler, tb_job_type_t type, const
 }
 
 static void need_permanent_jobs(tb_scheduler_t *scheduler) {
+    if (scheduler->channels_run_elsewhere)
+        return;
     const tb_conf_t *conf = conf_of(scheduler);
     const tb_channel_t *channels = tb_conf_channels(conf);
     for (size_t i = 0; i < conf->channel_count && !scheduler->awaits_adoption; i++)
@@ -184,6 +186,8 @@ static void need_permanent_jobs(tb_scheduler_t *scheduler) {
 }
 
 static bool adopt(tb_scheduler_t *scheduler, const tb_job_ref_t *ref) {
+    if (ref->type == TB_JOB_CHANNEL && scheduler->channels_run_elsewhere)
+        return false;
     const tb_launch_t *launch = tb_job_ref_launch(ref, conf_of(scheduler));
     if (!launch || !tb_launch_is_usable(launch) || strcmp(launch->revision, ref->revision) != 0)
         return false;
@@ -381,6 +385,16 @@ void tb_scheduler_configure(tb_scheduler_t *scheduler) {
         tb_job_t *job = JOB_OF(link);
         if (job->state != RETIRING && (!tb_job_ref_launch(&job->ref, conf_of(scheduler)) ||
                                        !owner_of(job)->still_fits(job->data)))
+            retire_outdated(job);
+    }
+    need_permanent_jobs(scheduler);
+}
+
+void tb_scheduler_want_channel_jobs(tb_scheduler_t *scheduler, bool are_wanted) {
+    scheduler->channels_run_elsewhere = !are_wanted;
+    TB_LIST_EACH (link, &scheduler->jobs) {
+        tb_job_t *job = JOB_OF(link);
+        if (!are_wanted && job->subject->type == TB_JOB_CHANNEL && job->state != RETIRING)
             retire_outdated(job);
     }
     need_permanent_jobs(scheduler);

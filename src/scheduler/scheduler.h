@@ -32,6 +32,9 @@ tb_scheduler_t *tb_scheduler_new(tb_host_t *host, void (*wanted_changed)(void));
 void tb_scheduler_free(tb_scheduler_t *scheduler); /* Tells no owner. */
 /* Retires the Jobs whose subjects have changed or gone, and gives each channel a Job. */
 void tb_scheduler_configure(tb_scheduler_t *scheduler);
+/* Only the replica that runs the channels wants their Jobs. The others retire theirs as outdated.
+ */
+void tb_scheduler_want_channel_jobs(tb_scheduler_t *scheduler, bool are_wanted);
 void tb_scheduler_tick(tb_scheduler_t *scheduler);
 
 /* True until tb_scheduler_adopt, if Jobs can outlive a server. No Job may be needed meanwhile. */

@@ -76,8 +76,8 @@ void tb_command_reset(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {
     if (is_runtimes(engine, conversation))
         tb_runtime_peer_cancel(engine, &reset->waiter);
     else
-        tb_inbox_cancel_delivered(tb_engine_inbox(engine), reset->conversation.data,
-                                  &reset->waiter);
+        tb_inbox_proxy_cancel_delivered(tb_engine_inbox_proxy(engine), reset->conversation.data,
+                                        &reset->waiter);
 }
 
 void tb_command_erase(tb_engine_t *engine, uint64_t id, tb_str_t conversation) {

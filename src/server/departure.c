@@ -21,12 +21,14 @@ static struct {
 } state;
 
 static bool has_work(void) {
+    tb_inbox_proxy_t *proxy = tb_engine_inbox_proxy(state.engine);
+    tb_inbox_proxy_stop_deliveries(proxy);
     const bool grpc_may_call = tb_connections_move_agents();
     const bool has_subscribers = tb_inbox_service_move_subscribers();
     const size_t http_connections =
         tb_clock_now() < state.idle_deadline ? tb_http_conns_in_use() : tb_http_conns_busy();
     return grpc_may_call || has_subscribers || http_connections > 0 || tb_service_has_uploads() ||
-           tb_engine_stats(state.engine).turns.open > 0;
+           tb_inbox_proxy_has_turns(proxy) || tb_engine_stats(state.engine).turns.open > 0;
 }
 
 static void move_clients(void *unused) {
@@ -57,6 +59,7 @@ static void end_delay(void *unused) {
 void tb_departure_begin(tb_engine_t *engine, tb_server_t *grpc, bool waits_for_balancer,
                         void (*ended)(tb_ms_t left)) {
     const tb_ms_t delay = waits_for_balancer ? tb_conf_drain_delay(tb_engine_conf(engine)) : 0;
+    tb_inbox_sharing_step_down(tb_engine_inbox_sharing(engine));
     state.engine = engine;
     state.grpc = grpc;
     state.ended = ended;

@@ -21,6 +21,7 @@
 #include "server/liveness.h"
 #include "server/metrics.h"
 #include "server/readiness.h"
+#include "server/shared_inbox.h"
 #include "sidecar/listener.h"
 #include "sidecar/mcp_link.h"
 #include "store/client.h"
@@ -332,7 +333,11 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     tb_inbox_client_init(&inbox_handlers);
     if (conf->mode != TB_MODE_SIDECAR || conf->metrics.listen[0])
         tb_health_client_init(tb_conf_has_database(conf), tell_health);
+    if (tb_conf_has_database(conf))
+        io.shared_inbox = tb_shared_inbox_ops;
     state.server_state.engine = tb_engine_new(&io, conf);
+    if (tb_conf_has_database(conf))
+        tb_shared_inbox_start(state.server_state.engine);
     use_exec_tokens();
     tb_server_set_access(state.grpc, tb_engine_access(state.server_state.engine));
     tb_service_add(state.grpc, state.server_state.engine);

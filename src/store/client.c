@@ -494,6 +494,7 @@ void tb_store_link(int fd) {
                          sizeof(tb_mail_header_t) + TB_MAIL_MAX},
         [TB_IPC_MAILBOX] = {tb_mail_client_on_message, TB_ROUTE_OF(tb_mail_header_t)},
         [TB_IPC_MAILBOX_GONE] = {tb_mail_client_on_message, TB_ROUTE_OF(tb_mail_header_t)},
+        [TB_IPC_INBOX_LOCK] = {tb_inbox_client_on_lock, TB_ROUTE_OF(tb_inbox_lock_t)},
         [TB_IPC_INBOX_VALUE] = {tb_inbox_client_on_value, 1, TB_INBOX_CHANGES_MAX},
         [TB_IPC_REFUSED] = {tb_inbox_client_on_reply, .max_len = sizeof(tb_err_t)},
     };

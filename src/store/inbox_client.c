@@ -33,6 +33,9 @@ static struct {
     uint64_t last_fetch_id;
     tb_timer_t *retry;
     tb_ms_t pause;
+    const tb_inbox_lock_handlers_t *lock_handlers; /* NULL with a history in files. */
+    bool wants_lock, lacks_lock;
+    int64_t term; /* In which the inbox is read, or 0. */
 } state;
 
 static void transmit(const unstored_t *each) {
@@ -47,7 +50,7 @@ static fetch_t *first_fetch(void) {
 
 static void transmit_fetch(void) {
     const fetch_t *fetch = first_fetch();
-    if (fetch)
+    if (fetch && !state.lacks_lock)
         tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_IPC_INBOX_FETCH, .id = fetch->id,
                                                    .body = tb_str(fetch->key)});
 }
@@ -57,6 +60,8 @@ static void transmit_fetch(void) {
 static void transmit_all(void *unused) {
     (void)unused;
     state.is_pausing = false;
+    if (state.lacks_lock)
+        return;
     if (!state.is_restored) {
         state.contents.len = 0;
         tb_ipc_send(*state.worker, &(tb_ipc_msg_t){.type = TB_IPC_INBOX_READ});
@@ -74,9 +79,69 @@ void tb_inbox_client_init(const tb_inbox_client_handlers_t *handlers) {
     tb_list_init(&state.fetches);
 }
 
+/* ---- The lock ---- */
+
+static void forget_inbox(void) {
+    TB_LIST_EACH (link, &state.unstored)
+        free(TB_OWNER(link, unstored_t, link));
+    TB_LIST_EACH (link, &state.fetches)
+        free(TB_OWNER(link, fetch_t, link));
+    tb_list_init(&state.unstored);
+    tb_list_init(&state.fetches);
+    tb_buf_free(&state.contents);
+    state.is_restored = false;
+    state.term = 0;
+    state.lock_handlers->outdated();
+}
+
+static void ask_for_lock(void) {
+    state.lacks_lock = true;
+    state.lock_handlers->leased(0, 0);
+    if (state.wants_lock)
+        tb_ipc_send(*state.worker,
+                    &(tb_ipc_msg_t){TB_IPC_INBOX_LOCK, .body = TB_BYTES_OF(state.term)});
+}
+
+void tb_inbox_client_on_lock(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    tb_inbox_lock_t lock;
+    memcpy(&lock, msg->body.ptr, sizeof lock);
+    if (!state.wants_lock)
+        return;
+    if (lock.lease_end == 0) {
+        if (lock.term != 0 && lock.term != state.term)
+            forget_inbox();
+        ask_for_lock();
+        return;
+    }
+    state.term = lock.term;
+    if (state.lacks_lock) {
+        state.lacks_lock = false;
+        transmit_all(NULL);
+    }
+    state.lock_handlers->leased(lock.term, lock.lease_end);
+}
+
+void tb_inbox_client_want_lock(const tb_inbox_lock_handlers_t *handlers) {
+    state.lock_handlers = handlers;
+    state.wants_lock = state.lacks_lock = true;
+}
+
+void tb_inbox_client_give_up_lock(void) {
+    state.wants_lock = false;
+    state.lacks_lock = true;
+    if (state.worker)
+        tb_ipc_send(*state.worker, &(tb_ipc_msg_t){.type = TB_IPC_INBOX_LOCK});
+    forget_inbox();
+}
+
+/* ---- Requests ---- */
+
 void tb_inbox_client_link(tb_ipc_t **worker) {
     state.worker = worker;
     tb_timer_clear(state.retry);
+    if (state.lock_handlers)
+        ask_for_lock();
     transmit_all(NULL);
 }
 
@@ -86,7 +151,7 @@ void tb_inbox_client_write(uint64_t number, tb_str_t changes) {
     each->len = changes.len;
     memcpy(each->changes, changes.ptr, changes.len);
     tb_list_append(&state.unstored, &each->link);
-    if (state.is_restored && !state.is_pausing)
+    if (state.is_restored && !state.is_pausing && !state.lacks_lock)
         transmit(each);
 }
 
@@ -136,6 +201,8 @@ static void on_part_read(tb_str_t part) {
 
 void tb_inbox_client_on_reply(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
+    if (state.lacks_lock)
+        return;
     if (msg->type == TB_IPC_REFUSED) {
         on_failed(msg->body);
         return;

@@ -56,6 +56,11 @@
  *
  * INBOX_FETCH: a key. Gets REFUSED, or INBOX_VALUE with its id and the key's whole value.
  *
+ * INBOX_LOCK, only with a database: the int64_t term in which the server has read the inbox, or 0;
+ * or no body, to give the lock up. The worker sends INBOX_LOCK with a tb_inbox_lock_t once it has
+ * the lock, and again at each heartbeat. If it loses the lock, or that term has ended, it sends one
+ * with no lease, drops the inbox's requests, and waits to be asked again.
+ *
  * INBOX_READ: gets REFUSED, or DONE with a part of the inbox's contents; the id is 0. The contents
  * come in parts, since they may be larger than any one message. The request's body is the offset of
  * the part as a uint64_t, or is empty for the first part. A part of less than TB_INBOX_PART_SIZE is
@@ -159,6 +164,11 @@ typedef struct {
     uint64_t replicas;           /* With this one. 0 while it is not connected. */
     uint64_t statements, losses; /* Since the log worker started. */
 } tb_database_stats_t;
+
+typedef struct {
+    int64_t term;      /* 0 if the worker does not know the present one. */
+    tb_ms_t lease_end; /* By the monotonic clock. 0 if this replica does not have the lock. */
+} tb_inbox_lock_t;
 
 #define TB_STORE_REPLY_LIMIT (60 * TB_SECOND)
 /* A sync or a probe that takes longer than this makes the instance unready. */

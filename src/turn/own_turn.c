@@ -15,7 +15,7 @@ typedef struct {
     tb_turn_t *turn;
     tb_valid_request_t request;
     const tb_turn_observer_t *observer;
-    void *observer_tag;
+    void *observer_tag;     /* The observer's context, until the turn is admitted. */
     tb_records_t omissions; /* The records by which this turn leaves something out. */
     bool has_waited;        /* See tb_turn_error_t. */
     bool was_running;       /* See tb_turn_open_cancel. */
@@ -321,12 +321,10 @@ static tb_status_t admit(tb_turns_t *turns, own_turn_t *own, tb_agent_t *agent, 
     const tb_status_t status = tb_turns_admit(turns, &applicant, &agent->retry_after, err);
     if (status != TB_STATUS_ACCEPTED)
         return status;
-    void *ctx;
-    own->observer = tb_turns_observer(turns, &ctx);
-    return own->observer->opening(ctx, request, &own->turn, &own->observer_tag, err);
+    return own->observer->opening(own->observer_tag, request, &own->turn, &own->observer_tag, err);
 }
 
-/* Takes over `own`, in which only the purpose and what goes with it are set. */
+/* Takes over `own`, in which only the observer, the purpose and what goes with it are set. */
 static tb_status_t try_open(tb_turns_t *turns, own_turn_t *own, const tb_request_t *request,
                             tb_agent_t *agent, tb_err_t *err) {
     const tb_turn_purpose_t purpose = own->request.purpose;
@@ -358,22 +356,32 @@ static own_turn_t *new_content(tb_turn_purpose_t purpose) {
     return own;
 }
 
-void tb_turn_open(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *agent) {
-    void *ctx;
-    const tb_turn_observer_t *observer = tb_turns_observer(turns, &ctx);
+void tb_turn_open_observed(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *agent,
+                           const tb_turn_observer_t *observer, void *ctx) {
     tb_request_t completed = *request;
-    observer->arriving(ctx, &completed);
+    if (observer->arriving)
+        observer->arriving(ctx, &completed);
+    own_turn_t *own = new_content(TB_FOR_AGENT);
+    own->observer = observer;
+    own->observer_tag = ctx;
     tb_err_t err;
-    const tb_status_t status = try_open(turns, new_content(TB_FOR_AGENT), &completed, agent, &err);
+    const tb_status_t status = try_open(turns, own, &completed, agent, &err);
     if (status == TB_STATUS_ACCEPTED)
         return;
     observer->rejected(ctx, request, status, err.text);
     agent->refuse(agent, status, err.text);
 }
 
+void tb_turn_open(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *agent) {
+    void *ctx;
+    const tb_turn_observer_t *observer = tb_turns_observer(turns, &ctx);
+    tb_turn_open_observed(turns, request, agent, observer, ctx);
+}
+
 static void open_without_model(tb_turns_t *turns, own_turn_t *own, tb_request_t request,
                                tb_agent_t *agent) {
     request.finish = true;
+    own->observer = tb_turns_observer(turns, &own->observer_tag);
     tb_err_t err;
     const tb_status_t status = try_open(turns, own, &request, agent, &err);
     if (status != TB_STATUS_ACCEPTED)

@@ -83,7 +83,7 @@ typedef struct {
 
 /* Each callback runs before the agent's. `tag` is what `opening` gave for the turn. */
 typedef struct {
-    /* May fill in what an agent's request leaves open, before the request is checked. */
+    /* Optional. May fill in what an agent's request leaves open, before it is checked. */
     void (*arriving)(void *ctx, tb_request_t *request);
     /* The turn has been admitted. Sets `tag`, or refuses the turn and fills `err`. `turn` is set
      * once this returns, and lasts until the tag's last callback. */
@@ -97,6 +97,9 @@ typedef struct {
     void (*ended)(void *tag, const tb_turn_result_t *result);
 } tb_turn_observer_t;
 
+/* As tb_turn_open, with an observer of its own in place of that of all turns. */
+void tb_turn_open_observed(tb_turns_t *turns, const tb_request_t *request, tb_agent_t *agent,
+                           const tb_turn_observer_t *observer, void *ctx);
 /* Stops an agent's turn, as part of a task that is cancelled. The agent gets a refusal or the error
  * TB_CANCELLED_CODE, also if the answer is already on its way to the log. */
 void tb_turn_cancel(tb_turn_t *turn);
