@@ -10,7 +10,8 @@ from .instance import Instance
 from .waiting import becomes_true
 
 SUBSCRIBED = "info server: an agent has subscribed"
-REFUSING = r"error server: cannot write .*inbox\.jsonl.*; check the volume"
+REFUSING = (r"error server: cannot write .*inbox\.jsonl.*; check the volume"
+            r"|error log: cannot store the inbox: .*; chat messages wait")
 
 
 class Platform(Protocol):
@@ -42,8 +43,12 @@ def inbox_entries(instance: Instance) -> list[dict[str, Any]]:
 
 
 def inbox(instance: Instance, kind: str = "") -> dict[str, Any]:
-    """What the journal holds now, under the keys that start with `kind`."""
-    values = dict(pair for line in inbox_entries(instance) for pair in line["changes"])
+    """What the store holds now, under the keys that start with `kind`."""
+    if instance.database:
+        rows = instance.database.query("SELECT key, value FROM inbox ORDER BY position")
+        values = {key: json.loads(value) for key, value in rows}
+    else:
+        values = dict(pair for line in inbox_entries(instance) for pair in line["changes"])
     return {key: value for key, value in values.items() if value and key.startswith(kind)}
 
 
@@ -58,6 +63,12 @@ def wait_settled(instance: Instance) -> None:
 @contextlib.contextmanager
 def inbox_refusing(instance: Instance) -> Iterator[None]:
     """The journal can be neither added to nor replaced. Conversations' logs still work."""
+    if instance.database:
+        instance.log.allow(REFUSING)
+        instance.database.query("REVOKE INSERT, DELETE ON inbox FROM CURRENT_USER")
+        yield
+        instance.database.query("GRANT INSERT, DELETE ON inbox TO CURRENT_USER")
+        return
     path = _inbox_path(instance)
     aside, obstacle = path.with_suffix(".aside"), path.with_suffix(".jsonl.new")
     instance.log.allow(REFUSING)
