@@ -11,6 +11,7 @@
 #define WAIT_SLICE 50 /* In ms. The watchdog is fed after each. */
 #define FIRST_BACKOFF 50
 #define LONGEST_BACKOFF TB_SECOND
+#define LARGE_RESULT (8 * TB_MIB)
 #define OLDEST_SERVER 140000 /* The first with idle_session_timeout. */
 
 struct tb_pg {
@@ -324,6 +325,10 @@ static PGresult *finish_statement(tb_pg_t *pg, bool was_begun, tb_ms_t limit, tb
     pg->statement_count++;
     PGresult *result = finish(pg, was_begun, limit, err);
     pg->outcome_is_unknown = !result && !pg->conn;
+    /* libpq's buffers never shrink. The next statement connects again. */
+    if (result && pg->role == TB_PG_QUERY_WORKER && PQresultMemorySize(result) > LARGE_RESULT &&
+        PQtransactionStatus(pg->conn) == PQTRANS_IDLE)
+        tb_pg_disconnect(pg, &pg->problem);
     return result;
 }
 
