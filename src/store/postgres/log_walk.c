@@ -1,6 +1,8 @@
 #include "store/postgres/log_walk.h"
 
 #include "store/postgres/session.h"
+#include "store/postgres/torn.h"
+#include "store/torn.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -100,9 +102,28 @@ static tb_log_status_t check_end(tb_pg_walk_t *walk) {
     return TB_LOG_LOST;
 }
 
+/* A last line with our chain link and its newline is spared the parsing. */
+static bool may_be_torn(const tb_pg_walk_t *walk, const PGresult *result, int row) {
+    const uint64_t number = walk->at.number + 1;
+    if (number < walk->entry.number || (uint64_t)tb_pg_int(result, row, NUMBER) != number)
+        return false;
+    tb_line_t line = tb_line_at(tb_pg_str(result, row, BYTES), (off_t)walk->at.tip.bytes);
+    line.is_last = number == walk->last_number &&
+                   !(line.has_newline && tb_chain_link_find(line.text).is_present);
+    return tb_torn_may_start(&line);
+}
+
 static tb_log_status_t pass_lines(tb_pg_walk_t *walk, const PGresult *result, int row, int end) {
     bool was_rewritten = contradicts_entry(walk);
-    for (; row < end; row++) {
+    for (bool is_damaged = false; row < end; row++) {
+        if (!is_damaged && !was_rewritten && may_be_torn(walk, result, row)) {
+            bool was_torn;
+            if (!tb_pg_torn_set_aside(walk, &was_torn, &walk->cause))
+                return tb_pg_failure_status();
+            if (was_torn)
+                return TB_LOG_MORE;
+            is_damaged = true;
+        }
         const tb_log_status_t status = pass_line(walk, result, row);
         if (status != TB_LOG_MORE)
             return status;

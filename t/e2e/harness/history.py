@@ -1,13 +1,14 @@
 """Reads a conversation's log, from a file or from PostgreSQL."""
 
 import contextlib
+import copy
 import fcntl
 import hashlib
 import itertools
 import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, Optional
 
 from .postgres import Database
 
@@ -69,10 +70,32 @@ class History:
 
     def write(self, data: bytes) -> None:
         """While no instance runs, this stands for what a crash or an older version has left, and
-        no checkpoint contradicts it. To tamper with a log, write to its path."""
+        no checkpoint contradicts it. See also `tamper`."""
         self.forget_checkpoints()
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self.path.write_bytes(data)
+
+    def tamper(self, data: bytes) -> None:
+        """Changes the log in its place, as another program would. The checkpoints stay."""
+        self.path.write_bytes(data)
+
+    def beside(self, suffix: str) -> bytes:
+        """What is kept beside the log, as under ".torn" or ".point". Empty if there is none."""
+        path = self.path.with_name(self.path.name + suffix)
+        return path.read_bytes() if path.exists() else b""
+
+    def set_point(self, point: Optional[bytes]) -> None:
+        """Replaces the saved point, or with None removes it."""
+        path = self.path.with_name(self.path.name + ".point")
+        path.unlink() if point is None else path.write_bytes(point)
+
+    def router(self) -> "History":
+        """The log of the router's answers."""
+        router = copy.copy(self)
+        is_default = self.path.parent.name != "conversations"
+        name = "router" if is_default else f"{self.path.stem}.router"
+        router.path = self.path.with_name(f"{name}.ndjson")
+        return router
 
 
 class DatabaseHistory(History):
@@ -109,7 +132,36 @@ class DatabaseHistory(History):
             "WITH new AS (INSERT INTO logs (name, lines, bytes, seq, hash) "
             "VALUES (%s, %s, %s, %s, %s) RETURNING id) "
             "INSERT INTO lines (log, number, start, bytes) SELECT id, number, start, bytes "
-            "FROM new, unnest(%s::bigint[], %s::bytea[]) WITH ORDINALITY AS l(start, bytes, number)",
+            "FROM new, unnest(%s::bigint[], %s::bytea[]) "
+            "WITH ORDINALITY AS l(start, bytes, number)",
             self.id, self.id, len(lines), starts.pop(), len(records),
             line_hash(records[-1]) if records else "", starts, lines)
         self.forget_checkpoints()
+
+    def tamper(self, data: bytes) -> None:
+        lines = re.findall(b"[^\n]*\n|[^\n]+", data)
+        starts = list(itertools.accumulate(map(len, lines), initial=0))[:-1]
+        self.database.query(
+            "DELETE FROM lines USING logs WHERE log = id AND name = %s; "
+            "INSERT INTO lines SELECT id, number, start, l.bytes FROM logs, "
+            "unnest(%s::bigint[], %s::bytea[]) WITH ORDINALITY AS l(start, bytes, number) "
+            "WHERE name = %s", self.id, starts, lines, self.id)
+
+    def beside(self, suffix: str) -> bytes:
+        if suffix == ".point":
+            rows = self.database.query("SELECT bytes FROM points WHERE name = %s", self.id)
+        else:
+            client, _, name = self.id.rpartition("/")
+            path = History(Path("clients", client) if client else Path(), name).path
+            rows = self.database.query(
+                "SELECT bytes FROM files WHERE name = %s ORDER BY position", f"{path}{suffix}")
+        return b"".join(piece for piece, in rows)
+
+    def set_point(self, point: Optional[bytes]) -> None:
+        if point is None:
+            self.database.query("DELETE FROM points WHERE name = %s", self.id)
+        else:
+            self.database.query("UPDATE points SET bytes = %s WHERE name = %s", point, self.id)
+
+    def router(self) -> History:
+        return DatabaseHistory(self.database, f"{self.id}.router")

@@ -21,6 +21,12 @@ def wait_for_point(log: Path) -> bytes:
     return point_of(log).read_bytes()
 
 
+def saved_point(history: History) -> bytes:
+    """Waits until there is one."""
+    assert becomes_true(lambda: history.beside(".point") != b"")
+    return history.beside(".point")
+
+
 def write_long_log(history: History, turns: int, size: int = 4000, keeps: int = 5) -> None:
     """Turn N has the id rN if it is among the last 50, and says "Question N." and "Answer N."."""
     lines, prev = [], FIRST_PREV

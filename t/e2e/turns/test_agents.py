@@ -5,7 +5,6 @@ import pytest
 from fakes.script import HttpError, ToolCall
 from harness import every_provider
 from harness.contract import blocks, pb, result, tool
-from harness.history import History
 from harness.notes import REMOVED_NOTE
 from harness.sandbox import model
 
@@ -18,12 +17,6 @@ def say(agent, provider, name, answer, *messages, **fields):
 
 def answers_sent(provider):
     return [item[1] for item in provider.last.dialogue if item[0] == "assistant"]
-
-
-def router_log(controller, file="router.ndjson"):
-    history = History(controller.dir)
-    history.path = controller.dir / "log" / file
-    return history
 
 
 @every_provider
@@ -91,10 +84,11 @@ def test_the_routers_answer_stays_out_of_the_history(
     assert asked == [("user", "one"), ("assistant", "A"), ("user", "two")]
     assert controller.history(conversation).texts() == ["one", "A", "two", "B"]
 
-    picks = router_log(controller, file)
+    picks = controller.history(conversation).router()
     assert picks.texts() == ["Coder\n", "coder"] and picks.chain_breaks() == []
     assert [(r["agent"], r["turn"]) for r in picks.records()] == [("router", 1), ("router", 3)]
-    assert list((controller.dir / "log").rglob("*router*")) == [picks.path]
+    if not controller.database:
+        assert list((controller.dir / "log").rglob("*router*")) == [controller.dir / "log" / file]
 
 
 def test_the_routers_prompt_tools_and_model_are_its_own(sandbox, provider):
@@ -125,7 +119,7 @@ def test_the_routers_prompt_tools_and_model_are_its_own(sandbox, provider):
 def test_a_call_of_the_routers_leaves_none_open(controller, agent, provider):
     provider.reply(ToolCall("pick", {"agent": "coder"}))
     (call,) = agent.start("one", agent="router", tools=[tool("pick")]).complete().tool_calls
-    assert router_log(controller).records()[0]["tool_calls"][0]["id"] == call.id
+    assert controller.history().router().records()[0]["tool_calls"][0]["id"] == call.id
     agent.ask(agent="coder")
     assert (provider.last.dialogue, provider.last.tools) == ([("user", "one")], [])
 
@@ -153,7 +147,7 @@ def test_a_failed_turn_of_the_router_runs_again_with_its_message_once(
     assert agent.start("one", agent="router", request_id=request_id).error().code == 529
     say(controller.restart(), provider, "router", "coder", "one", request_id=request_id)
     assert provider.last.dialogue == [("user", "one")]
-    assert router_log(controller).texts() == ["coder"]
+    assert controller.history().router().texts() == ["coder"]
 
 
 def test_the_same_message_after_the_routers_answer_is_a_new_one(controller, agent, provider):

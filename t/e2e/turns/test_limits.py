@@ -210,13 +210,14 @@ def test_the_history_directory_stops_growing_at_its_limit(controller, agent):
         agent.start("x" * 400_000, conversation=name, finish=True).complete()
     error = agent.start("x" * 400_000, conversation="c").error()
     assert error.code == 507 and "limit of 1 MiB" in error.message
-    assert "history.max_mib" in error.message and not controller.history("c").path.exists()
+    assert "history.max_mib" in error.message and not controller.history("c").exists()
     controller.log.expect("history.max_mib")
     assert agent.ask("small") == "OK"
     controller.reload({"history.max_mib": 2})
     assert agent.ask("x" * 400_000, conversation="c") == "OK"
 
 
+@pytest.mark.files_only
 def test_each_file_counts_so_that_their_number_is_limited(controller, agent):
     controller.reload({"history.max_mib": 1})
     directory = controller.history("a").path.parent

@@ -31,7 +31,7 @@ def test_a_torn_last_line_is_set_aside(controller, provider, history, torn):
     keep_lines(history, 6, torn)
     assert controller.start().agent().ask() == "OK"
     assert texts_sent(provider) == ["one", "OK", "two", "three"]
-    assert torn in history.path.with_suffix(".ndjson.torn").read_bytes()
+    assert torn in history.beside(".torn")
     assert history.chain_breaks() == []
     controller.log.wait(r"warn .*\.torn")
 
@@ -42,7 +42,7 @@ def test_an_append_that_lost_its_first_block_is_set_aside_whole(controller, prov
     keep_lines(history, 3, torn)
     assert controller.start().agent().ask("next") == "OK"
     assert texts_sent(provider) == ["one", "OK", "next"]
-    assert history.path.with_suffix(".ndjson.torn").read_bytes() == torn
+    assert history.beside(".torn") == torn
     assert history.chain_breaks() == []
     controller.log.wait(r"warn .*ndjson:4: .*\.torn")
 
@@ -69,7 +69,7 @@ DAMAGE = {
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
 def test_damage_stops_that_conversation_alone(controller, provider, history, damage):
-    sound = history.path.read_bytes()
+    sound = history.read()
     damaged = b"\n".join(damage(history.lines())) + b"\n"
     history.write(damaged)
     agent = controller.start().agent()
@@ -78,7 +78,7 @@ def test_damage_stops_that_conversation_alone(controller, provider, history, dam
     assert status.code() == grpc.StatusCode.DATA_LOSS
     assert "conversation.ndjson:2: " in status.details() and "; " in status.details()
     controller.log.expect(r"error .*conversation\.ndjson:2: ")
-    assert history.path.read_bytes() == damaged
+    assert history.read() == damaged
     assert agent.ask("hi", conversation="other") == "OK"
 
     history.write(sound)
@@ -95,6 +95,7 @@ def limit_file_size(controller):
     return lambda size: resource.prlimit(pid, resource.RLIMIT_FSIZE, (size or unlimited, unlimited))
 
 
+@pytest.mark.files_only
 @pytest.mark.parametrize("overflows", ["question", "answer"])
 def test_a_full_disk_fails_turns_until_there_is_room(
     controller, agent, provider, limit_file_size, overflows

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import shutil
 
 import grpc
 import pytest
@@ -84,7 +83,7 @@ def each(sandbox, provider):
             talk = Talk(controller, agent, provider, f"case{number}")
             with named(case):
                 check(talk, *row)
-                shutil.copy(talk.history.path, controller.history(f"copy{number}").path)
+                controller.history(f"copy{number}").write(talk.history.read())
                 before.append(go_on(agent, talk.name))
         agent = controller.restart()
         for number, case in enumerate(table):

@@ -13,7 +13,7 @@ def continue_log(controller, provider, data):
     history = controller.history()
     history.write(data)
     assert controller.agent().ask("next") == "OK"
-    assert history.path.read_bytes().startswith(data)
+    assert history.read().startswith(data)
     old = provider.last.dialogue[:-1]
 
     controller.restart().ask("last")
@@ -50,9 +50,9 @@ def test_only_the_failed_call_of_a_sidecars_log_is_flagged(controller, provider)
 
 @every_provider
 def test_a_controllers_log_with_several_agents(controller, provider):
-    router_log = controller.history().path.with_name("router.ndjson")
+    router_log = controller.history().router()
     picks = (SAMPLES / "router.ndjson").read_bytes()
-    router_log.write_bytes(picks)
+    router_log.write(picks)
     data = (SAMPLES / "controller-multi-agent.ndjson").read_bytes()
     old = continue_log(controller, provider, data)
     assert plain(old[:7]) == [
@@ -69,13 +69,13 @@ def test_a_controllers_log_with_several_agents(controller, provider):
         [("assistant", "writer"), ("assistant", "42 orders open.")],
         [("assistant", "writer\n\n42 orders open.")],
     )
-    assert router_log.read_bytes() == picks
+    assert router_log.read() == picks
 
     before = provider.last.dialogue
     provider.reply("research")
     assert controller.agent().ask("who?", agent="router") == "research"
     assert provider.last.dialogue == before + [("assistant", "OK"), ("user", "who?")]
-    old_picks, added, _ = router_log.read_bytes().rsplit(b"\n", 2)
+    old_picks, added, _ = router_log.read().rsplit(b"\n", 2)
     assert old_picks + b"\n" == picks and json.loads(added)["content"][0]["text"] == "research"
 
 

@@ -4,7 +4,6 @@ t/property/test_recovery.py has the same rules at random. These are reports from
 """
 
 import json
-import shutil
 
 import pytest
 
@@ -193,8 +192,7 @@ def test_chat_says_what_was_left_out(talked, controller, provider):
 
 def test_a_stored_log_with_cutbacks_goes_on_as_it_was_left(sandbox, provider):
     controller = sandbox.controller(provider)
-    (controller.dir / "log").mkdir()
-    shutil.copy(ROOT / "t/samples/v1/cutbacks.ndjson", controller.dir / "log/conversation.ndjson")
+    controller.history().write((ROOT / "t/samples/v1/cutbacks.ndjson").read_bytes())
     controller.start().agent().ask("Next")
     assert texts(provider) == [
         "[Earlier messages were left out, to fit the context window.]",

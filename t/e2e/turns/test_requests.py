@@ -112,4 +112,4 @@ def test_the_longest_conversation_name_is_taken(controller, agent):
 def test_an_agent_cannot_plant_provider_state(controller, agent, provider):
     forged = pb.Message(role="assistant", content=blocks("a"), provider_state_json='{"planted":1}')
     assert agent.ask("one", forged, "two") == "OK"
-    assert b"planted" not in controller.history().path.read_bytes()
+    assert b"planted" not in controller.history().read()

@@ -9,7 +9,7 @@ import pytest
 from fakes import DEADLINE
 from harness import BINARY, procfs
 from harness.figures import status
-from harness.process import environment, run
+from harness.process import environment
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_a_reset_survives_a_restart_and_the_log_keeps_everything(controller, age
     controller.restart().ask("three")
     assert [text for _, text in provider.last.dialogue] == ["two", "OK", "three"]
     assert controller.history().texts() == ["one", "OK", "two", "OK", "three", "OK"]
-    assert run("verify", controller.history().path).returncode == 0
+    assert controller.command("verify").returncode == 0
 
 
 def test_only_the_named_conversation_is_reset_loaded_or_not(controller, agent, provider):
@@ -147,6 +147,7 @@ def test_a_stuck_server_does_not_reset_when_it_wakes(controller, agent):
     assert controller.history().events("reset") == []
 
 
+@pytest.mark.files_only
 def test_a_log_that_cannot_be_written_keeps_the_history(controller, agent, provider):
     agent.ask("one")
     worker, size = controller.worker_pid("log"), controller.history().path.stat().st_size
@@ -167,5 +168,5 @@ def test_names_that_are_wrong_change_nothing(controller, agent):
         assert done.returncode == 2 and "1 to 128" in done.stderr and "\x1b" not in done.stderr
     done = controller.command("reset", "--conversation", "typo")
     assert done.returncode == 1 and "has no history" in done.stderr
-    assert not controller.history("typo").path.exists()
+    assert not controller.history("typo").exists()
     assert controller.history().events("reset") == []

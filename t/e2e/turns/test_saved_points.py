@@ -1,7 +1,6 @@
 """A long log loads from its saved point, which can be lost or spoiled with no wrong result."""
 
 import hashlib
-import shutil
 
 import grpc
 import pytest
@@ -11,7 +10,7 @@ from harness.archives import members, try_export
 from harness.erasure import assert_verifies, erase
 from harness.history import History
 from harness.process import run
-from harness.saved_points import MIB, bytes_loaded, point_of, wait_for_point, write_long_log
+from harness.saved_points import MIB, bytes_loaded, point_of, saved_point, write_long_log
 
 TURNS = 700
 WINDOW = ["Question 698.", "Answer 698.", "Question 699.", "Answer 699.", "Question 700.",
@@ -30,7 +29,7 @@ def stopped(sandbox, provider):
     controller = sandbox.controller(provider)
     write_long_log(controller.history(), TURNS)
     controller.start().agent().ask("First")
-    wait_for_point(controller.history().path)
+    saved_point(controller.history())
     controller.quit()
     return controller
 
@@ -57,7 +56,7 @@ def test_a_small_log_has_no_point(controller, agent):
     agent.ask("x" * (MIB // 2))
     assert controller.command("reset").returncode == 0
     controller.quit()
-    assert not point_of(controller.history().path).exists()
+    assert not controller.history().beside(".point")
 
 
 def with_new_hash(point):
@@ -83,11 +82,7 @@ SPOILERS = {
 
 @pytest.mark.parametrize("spoil", [None, *SPOILERS.values()], ids=["deleted", *SPOILERS])
 def test_a_spoiled_point_is_made_again(stopped, provider, spoil):
-    point = point_of(stopped.history().path)
-    if spoil:
-        point.write_bytes(spoil(point.read_bytes()))
-    else:
-        point.unlink()
+    stopped.history().set_point(spoil(saved_point(stopped.history())) if spoil else None)
     assert_verifies(stopped)
     assert load(stopped, provider) > 2 * MIB
     stopped.quit()
@@ -98,22 +93,22 @@ def test_the_point_of_another_log_is_not_used(stopped, provider):
     other = stopped.history("other")
     write_long_log(other, TURNS + 50)
     stopped.start().agent().ask("Hi", conversation="other")
-    foreign = wait_for_point(other.path)
+    foreign = saved_point(other)
     stopped.quit()
-    shutil.copy(point_of(stopped.history().path), point_of(other.path))
-    point_of(stopped.history().path).write_bytes(foreign)
+    other.set_point(saved_point(stopped.history()))
+    stopped.history().set_point(foreign)
     assert load(stopped, provider) > 2 * MIB
     stopped.agent().ask("Again", conversation="other")
     assert sent(provider)[0] == "Question 748."
 
 
 def test_points_are_saved_in_a_life_that_ends_in_a_crash(controller, agent, provider):
-    log = controller.history().path
+    log = controller.history()
     agent.ask("Hi")
     for _ in range(5):
         assert controller.command("reset").returncode == 0
         agent.ask("x" * (MIB // 4))
-    stale = wait_for_point(log)
+    stale = saved_point(log)
     assert controller.command("reset").returncode == 0
     controller.log.wait(f"saved a point at line {len(controller.history().lines())}$")
     agent.ask("After")
@@ -124,7 +119,7 @@ def test_points_are_saved_in_a_life_that_ends_in_a_crash(controller, agent, prov
     assert sent(provider)[::2] == ["After", "Next"]
 
     controller.quit()
-    point_of(log).write_bytes(stale)
+    log.set_point(stale)
     controller.start().agent().ask("Last")
     assert sent(provider)[::2] == ["After", "Next", "Last"]
 
@@ -138,7 +133,7 @@ def test_the_routers_log_has_a_point_of_its_own(controller, agent, provider):
     provider.reply("b" * (MIB // 3))
     agent.ask("And now?", agent="router")
     agent = controller.restart()
-    assert point_of(controller.history().path.with_name("router.ndjson")).exists()
+    assert controller.history().router().beside(".point")
     answers = []
     loaded = bytes_loaded(
         controller, lambda: answers.append(agent.ask("Who?", agent="router", request_id="who")))
@@ -158,7 +153,7 @@ def test_a_log_with_crlf_a_bom_and_blank_lines_gets_a_point(sandbox, provider):
     controller = sandbox.controller(provider)
     history = controller.history()
     write_long_log(history, TURNS)
-    history.write(b"\xef\xbb\xbf" + history.path.read_bytes().replace(b"\n", b"\r\n\r\n"))
+    history.write(b"\xef\xbb\xbf" + history.read().replace(b"\n", b"\r\n\r\n"))
     controller.start().agent().ask("First")
     controller.quit()
     assert load(controller, provider) < MIB / 8
@@ -176,7 +171,7 @@ def test_a_log_of_the_original_gets_a_point(sandbox, provider):
 
 
 def edit(history: History, old: bytes, new: bytes):
-    history.path.write_bytes(history.path.read_bytes().replace(old, new, 1))
+    history.tamper(history.read().replace(old, new, 1))
 
 
 def test_an_edit_before_the_point_is_for_verify_to_find(stopped, provider):
@@ -184,8 +179,9 @@ def test_an_edit_before_the_point_is_for_verify_to_find(stopped, provider):
     assert load(stopped, provider) < MIB / 8
     stopped.quit()
     assert stopped.command("verify").returncode != 0
-    assert run("repair", stopped.history().path).returncode == 0
-    assert not point_of(stopped.history().path).exists()
+    done = stopped.command("repair") if stopped.database else run("repair", stopped.history().path)
+    assert done.returncode == 0
+    assert not stopped.history().beside(".point")
     load(stopped, provider)
 
 
@@ -195,7 +191,7 @@ def test_a_load_notices_what_touches_the_window_or_the_checkpoint(stopped, chang
     if change == "window":
         edit(history, b"Answer 699.", b"Answer 666.")
     else:
-        history.path.write_bytes(b"\n".join(history.lines()[:4 * TURNS]) + b"\n")
+        history.tamper(b"\n".join(history.lines()[:4 * TURNS]) + b"\n")
     agent = stopped.start().agent()
     assert agent.start("Next").status().code() == grpc.StatusCode.DATA_LOSS
     stopped.log.expect("hash chain is broken|has shrunk")
@@ -216,8 +212,8 @@ def test_no_point_vouches_for_a_line_that_was_edited_after_its_load(sandbox, pro
     provider.reply("x" * MIB)
     controller.agent().ask("More")
     controller.quit()
-    controller.log.expect("cannot save a point of .*: it has been changed")
-    assert not point_of(history.path).exists()
+    controller.log.expect("cannot save a point of .*(been|was) changed")
+    assert not history.beside(".point")
     assert controller.start().agent().start("Next").status().code() == grpc.StatusCode.DATA_LOSS
     controller.log.expect("hash chain is broken|differs from its last checkpoint")
 
@@ -234,9 +230,10 @@ def test_export_leaves_it_out_and_erase_removes_it(stopped):
     assert done.status == 0 and ".point" not in done.errors
     assert not [name for name in members(done.output) if ".point" in name]
     erase(stopped, "default")
-    assert not list(stopped.history().path.parent.glob("*.point*"))
+    assert not stopped.history().beside(".point") and not list(stopped.dir.rglob("*.point*"))
 
 
+@pytest.mark.files_only
 def test_a_point_that_cannot_be_written_stops_no_turn(stopped, provider):
     point = point_of(stopped.history().path)
     point.unlink()
@@ -254,7 +251,7 @@ def test_a_load_goes_on_when_its_caller_gives_up(sandbox, provider):
         controller.wait_queued(1)
         turn.hang_up()
         controller.log.wait('"default": its load goes on')
-    wait_for_point(controller.history().path)
+    saved_point(controller.history())
     assert bytes_loaded(controller, lambda: agent.ask("Next")) < MIB / 8
     assert sent(provider) == WINDOW + ["Next"]
 

@@ -25,12 +25,6 @@ INPUTS = {
 }
 
 
-def side_files(history):
-    """But for the saved point, which a long log has."""
-    files = history.path.parent.glob("conversation.ndjson.*")
-    return [path.name for path in files if ".point" not in path.name]
-
-
 @openai_only
 @pytest.mark.parametrize("arguments", INPUTS.values(), ids=INPUTS.keys())
 def test_the_last_answer_outlasts_a_restart(controller, agent, provider, arguments):
@@ -45,11 +39,13 @@ def test_the_last_answer_outlasts_a_restart(controller, agent, provider, argumen
 
     controller.quit()
     for command in "verify", "logs", "repair":
-        done = run(command, history.path)
+        done = controller.command(command) if controller.database else run(command, history.path)
         assert done.returncode == 0 and "torn" not in done.stderr, done.stderr
-    assert history.lines() == stored and side_files(history) == []
+    assert history.lines() == stored
+    assert history.beside(".torn") == history.beside(".damaged") == b""
 
 
+@pytest.mark.files_only
 def test_a_total_of_tokens_past_2_to_the_53_loads_exactly(sandbox, provider):
     if -time.time() % 86400 < 60:
         pytest.skip("the count would start afresh in the middle of the test")
@@ -69,6 +65,7 @@ def unsent_replies(controller):
     return status(controller)["channels"][0].get("replies", {}).get("unsent")
 
 
+@pytest.mark.files_only
 def test_an_inbox_that_needs_several_messages_between_the_workers_loads(sandbox):
     """Each control character takes six bytes, so the file has 18 MB."""
     texts = [str(number) + "\x01" * 1_000_000 for number in range(3)]

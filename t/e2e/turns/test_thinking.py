@@ -124,7 +124,7 @@ def test_chat_gets_past_a_signature_that_is_no_longer_valid(controller, agent, p
     think(agent, provider, "a plan", "one")
     controller.quit()
     history = controller.history()
-    history.write(history.path.read_bytes().replace(b"a plan", b"a plot"))
+    history.write(history.read().replace(b"a plan", b"a plot"))
     done = run("chat", "--controller", controller.start().address, "two")
     assert (done.returncode, done.stdout, done.stderr) == (0, "OK\n", "")
     assert "Invalid `signature`" in provider.refusals.pop().message

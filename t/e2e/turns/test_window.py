@@ -187,7 +187,7 @@ def test_a_history_past_32_mb_is_never_sent(controller, agent, provider):
     picture = png(2600, 2600)  # 9 MB in base64.
     for number in "1234":
         agent.ask(user(number, image(picture)))
-    assert controller.history().path.stat().st_size > 32 << 20
+    assert len(controller.history().read()) > 32 << 20
     assert [len(request.dialogue) for request in provider.requests] == [2, 5, 8, 3]
     controller.restart().ask("5")
     assert texts(provider) == [NOTE, "4", "5"] and texts(provider, "image") == [picture]

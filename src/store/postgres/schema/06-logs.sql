@@ -246,3 +246,39 @@ BEGIN
         EXIT WHEN line IS NULL OR given >= 1 << 20;
     END LOOP;
 END $$;
+
+-- All that follows line `after`, or NULL if that is more than `most` bytes.
+CREATE FUNCTION rest_of_log(of_log bigint, after bigint, most bigint) RETURNS bytea
+LANGUAGE sql STABLE
+RETURN (SELECT coalesce((SELECT string_agg(bytes, ''::bytea ORDER BY number)
+                         FROM lines WHERE log = of_log AND number > after), '')
+        WHERE (SELECT coalesce(sum(length(bytes)), 0)
+               FROM lines WHERE log = of_log AND number > after) <= most);
+
+-- Moves `torn` from the end of a log to a file, but for its first `kept` bytes: see torn.h.
+-- Returns false if another replica has done that first.
+CREATE FUNCTION set_torn_aside(of_log bigint, after bigint, torn bytea, kept bigint,
+                               last_seq bigint, last_hash text, file text)
+RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+    size bigint;
+    moved bytea := substr(torn, kept::integer + 1);
+BEGIN
+    PERFORM FROM logs WHERE id = of_log FOR UPDATE;
+    IF rest_of_log(of_log, after, length(torn)) IS DISTINCT FROM torn THEN
+        RETURN false;
+    END IF;
+    SELECT start INTO size FROM lines WHERE log = of_log AND number = after + 1;
+    DELETE FROM lines WHERE log = of_log AND number > after;
+    INSERT INTO lines SELECT of_log, after + 1, size, substr(torn, 1, kept::integer) WHERE kept > 0;
+    UPDATE logs SET lines = after + (kept > 0)::integer, bytes = size + kept, seq = last_seq,
+        hash = last_hash, was_appended_to = false
+    WHERE id = of_log;
+    IF substr(moved, length(moved)) <> '\x0a'::bytea THEN
+        moved := moved || '\x0a'::bytea;
+    END IF;
+    DELETE FROM files WHERE name = file AND bytes = '';
+    INSERT INTO files
+    SELECT file, coalesce(max(position + length(bytes)), 0), moved FROM files WHERE name = file;
+    RETURN true;
+END $$;
