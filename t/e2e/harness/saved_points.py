@@ -1,6 +1,8 @@
 """Long logs, and their saved points."""
 
 import json
+import re
+import subprocess
 from pathlib import Path
 from typing import Any, Callable
 
@@ -47,13 +49,23 @@ def write_long_log(history: History, turns: int, size: int = 4000, keeps: int = 
     history.write(b"\n".join(lines) + b"\n")
 
 
+def _received_from_database(instance: Instance, pid: int) -> int:
+    """libpq calls recv, which /proc does not count as reading."""
+    if not instance.database:
+        return 0
+    command = ["ss", "-tinpHO", "dst", f"127.0.0.1:{instance.database.server.port}"]
+    sockets = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    [received] = re.findall(f"pid={pid},.* bytes_received:([0-9]+)", sockets)
+    return int(received)
+
+
 def bytes_loaded(instance: Instance, action: Callable[[], object]) -> int:
     """How much the log worker reads, from files and sockets, while `action` runs."""
     pid = instance.worker_pid("log")
     procfs.require_access(pid)
 
     def read_so_far() -> int:
-        return int(procfs.read(pid, "io").split()[1])
+        return int(procfs.read(pid, "io").split()[1]) + _received_from_database(instance, pid)
 
     before = read_so_far()
     action()
