@@ -139,8 +139,12 @@ static void on_expiry(void *ctx) {
 bool tb_inbox_service_move_subscribers(void) {
     TB_LIST_EACH (link, &subscriptions) {
         call_t *call = TB_OWNER(link, call_t, link);
-        if (!tb_inbox_proxy_waits_for(tb_engine_inbox_proxy(call->engine), &call->subscription))
-            refuse(call, TB_STATUS_UNAVAILABLE, "this replica is stopping; subscribe again");
+        tb_inbox_proxy_t *proxy = tb_engine_inbox_proxy(call->engine);
+        if (tb_inbox_proxy_waits_for(proxy, &call->subscription))
+            continue;
+        /* A message may be on its way here from the replica that runs the inbox. */
+        tb_inbox_proxy_note_clean_stop(proxy, &call->subscription);
+        refuse(call, TB_STATUS_UNAVAILABLE, "this replica is stopping; subscribe again");
     }
     return tb_list_first(&subscriptions) != NULL;
 }

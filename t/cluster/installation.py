@@ -91,7 +91,9 @@ def _was_refused(event: Object) -> bool:
     if status["code"] == 429 and status["message"] == "storage is (re)initializing":
         return False
     # A Job's TTL may remove it just before the controller does.
-    return status["code"] >= 400 and (event["verb"], status["code"]) != ("delete", 404)
+    # And one replica may write a resource's status just before another does.
+    is_routine = (event["verb"], status["code"]) in (("delete", 404), ("patch", 409))
+    return status["code"] >= 400 and not is_routine
 
 
 class Installation:

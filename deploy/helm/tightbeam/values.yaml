@@ -31,6 +31,7 @@ database:
   # sslmode=verify-full and sslrootcert=/run/secrets/database/ca.crt.
   caSecretName: ""
   caKey: ca.crt
+  timeout: 10 # history.postgres_timeout
   # For a namespace that denies traffic by default. If `to` is set, a NetworkPolicy lets the
   # controllers reach the database there, DNS, and ports 443 and 6443 for the API server. Anything
   # else that they call, such as a collector of traces, then needs a policy of yours.

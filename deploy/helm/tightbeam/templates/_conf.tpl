@@ -43,6 +43,7 @@ history = {
     dir = "/var/log/tightbeam";
     {{- if include "tightbeam.databaseSecret" . }}
     postgres_file = "/run/secrets/database/connection";
+    postgres_timeout = {{ .Values.database.timeout | default 10 }};
     {{- end }}
     {{- if include "tightbeam.signingSecret" . }}
     signing_key_file = "/run/secrets/signing/signing-key.pem";
