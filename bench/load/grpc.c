@@ -1,4 +1,4 @@
-/* load grpc PORT [CA_FILE]: Turn calls, each stream on a connection of its own. With a CA_FILE the
+/* load grpc PORTS [CA_FILE]: Turn calls, each stream on a connection of its own. With a CA_FILE the
  * connections use TLS. */
 #include "http2.h"
 #include "load.h"
@@ -13,12 +13,10 @@
 #include <tightbeam.pb-c.h>
 
 typedef struct {
-    http2_t *connection;
+    http2_t *connections[PORTS_MAX];
     char conversation[64];
     bool is_complete;
 } link_t;
-
-static uint16_t port;
 
 /* What each turn sends: the user's message, and for a turn that calls no model, the answer too. */
 static Pb__ImageBlock image = PB__IMAGE_BLOCK__INIT;
@@ -50,7 +48,7 @@ static void attach_image(size_t size) {
 }
 
 static void prepare(char **arguments, int count) {
-    port = (uint16_t)strtol(arguments[0], NULL, 10);
+    read_ports(arguments[0]);
     if (count > 1)
         http2_trust(arguments[1]);
     text.text = to_field(work.message);
@@ -103,8 +101,9 @@ static void begin_turn(stream_t *stream) {
     if (!stream->link)
         stream->link = tb_alloc(sizeof(link_t));
     link_t *link = stream->link;
-    if (!link->connection)
-        link->connection = http2_open(port, &handlers, stream);
+    const size_t at = stream_port_index(stream);
+    if (!link->connections[at])
+        link->connections[at] = http2_open(ports[at], &handlers, stream);
     link->is_complete = false;
 
     Pb__TurnRequest request = PB__TURN_REQUEST__INIT;
@@ -121,7 +120,8 @@ static void begin_turn(stream_t *stream) {
     const size_t size = pb__turn_request__get_packed_size(&request);
     char *bytes = tb_buf_reserve(&packed, size);
     pb__turn_request__pack(&request, (uint8_t *)bytes);
-    http2_call(link->connection, "/tightbeam.v1.TightbeamController/Turn", (tb_str_t){bytes, size});
+    http2_call(link->connections[at], "/tightbeam.v1.TightbeamController/Turn",
+               (tb_str_t){bytes, size});
 }
 
 const protocol_t grpc_protocol = {.name = "grpc", .prepare = prepare, .begin_turn = begin_turn};

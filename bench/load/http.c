@@ -1,4 +1,4 @@
-/* load http PORT [HEADER]...: OpenAI's protocol, on a kept-alive connection for each stream. As
+/* load http PORTS [HEADER]...: OpenAI's protocol, on a kept-alive connection for each stream. As
  * an agent does, it sends the whole conversation each time. */
 #include "load.h"
 
@@ -15,8 +15,7 @@
 #define READ_SIZE (64 * TB_KIB)
 
 typedef struct {
-    int fd;
-    struct event *readable;
+    struct event *readable[PORTS_MAX]; /* Of each connection that has been opened. */
     tb_buf_t in;
     tb_sse_t sse;
     long conversation;
@@ -26,15 +25,14 @@ typedef struct {
     bool has_head, has_stopped, is_done;
 } link_t;
 
-static uint16_t port;
 static tb_buf_t head; /* The lines that all requests share. */
 
 static void prepare(char **arguments, int count) {
-    port = (uint16_t)strtol(arguments[0], NULL, 10);
+    read_ports(arguments[0]);
     tb_buf_printf(&head,
                   "POST /v1/chat/completions HTTP/1.1\r\nHost: 127.0.0.1:%u\r\n"
                   "Authorization: %s\r\nContent-Type: application/json\r\n",
-                  port, authorization());
+                  ports[0], authorization());
     for (int i = 1; i < count; i++)
         tb_buf_printf(&head, "%s\r\n", arguments[i]);
 }
@@ -99,7 +97,9 @@ static void on_readable(int fd, short what, void *ctx) {
     if (count <= 0) {
         if (link->is_open)
             tb_die("broken answer: the connection closed");
-        event_del(link->readable);
+        for (size_t i = 0; i < PORTS_MAX; i++)
+            if (link->readable[i] && event_get_fd(link->readable[i]) == fd)
+                event_del(link->readable[i]);
         return;
     }
     link->in.len += (size_t)count;
@@ -114,12 +114,15 @@ static void on_readable(int fd, short what, void *ctx) {
     stream_end_turn(stream);
 }
 
-static void open_link(stream_t *stream) {
-    const int fd = connect_to_port(port);
-    link_t *link = stream->link = tb_alloc(sizeof *link);
-    link->fd = fd;
-    link->readable = tb_loop_event(fd, EV_READ | EV_PERSIST, on_readable, stream);
-    event_add(link->readable, NULL);
+static int socket_for_turn(stream_t *stream) {
+    const size_t at = stream_port_index(stream);
+    struct event **readable = &((link_t *)stream->link)->readable[at];
+    if (!*readable) {
+        const int fd = connect_to_port(ports[at]);
+        *readable = tb_loop_event(fd, EV_READ | EV_PERSIST, on_readable, stream);
+        event_add(*readable, NULL);
+    }
+    return event_get_fd(*readable);
 }
 
 static void begin_conversation(link_t *link) {
@@ -149,7 +152,7 @@ static void begin_turn(stream_t *stream) {
     static tb_buf_t request;
     const tb_str_t body_end = TB_STR("]}");
     if (!stream->link)
-        open_link(stream);
+        stream->link = tb_alloc(sizeof(link_t));
     link_t *link = stream->link;
     link->is_open = true;
     add_question(stream);
@@ -159,7 +162,7 @@ static void begin_turn(stream_t *stream) {
                   work.name, link->conversation, link->body.len + body_end.len);
     tb_buf_add(&request, tb_buf_str(&link->body));
     tb_buf_add(&request, body_end);
-    if (!tb_write_all(link->fd, tb_buf_str(&request)))
+    if (!tb_write_all(socket_for_turn(stream), tb_buf_str(&request)))
         tb_die("cannot send a request: %s", strerror(errno));
 }
 

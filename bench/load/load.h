@@ -23,6 +23,9 @@ typedef struct {
 
 extern work_t work;
 
+#define PORTS_MAX 8
+extern uint16_t ports[PORTS_MAX];
+
 typedef struct {
     long index;
     long turns; /* That have ended. */
@@ -42,8 +45,12 @@ typedef struct {
 
 extern const protocol_t http_protocol, grpc_protocol, socket_protocol;
 
-const char *authorization(void);    /* That header's value. */
-int connect_to_port(uint16_t port); /* Of 127.0.0.1. The socket blocks. */
+const char *authorization(void); /* That header's value. */
+/* For a protocol's first argument. Given several, as "9002,9004", each stream takes its turns at
+ * one port after another, as behind a load balancer. */
+void read_ports(const char *list);
+size_t stream_port_index(const stream_t *stream); /* For its next turn. */
+int connect_to_port(uint16_t port);               /* Of 127.0.0.1. The socket blocks. */
 
 bool stream_starts_conversation(const stream_t *stream); /* With its next turn. */
 void stream_take_text(stream_t *stream, tb_str_t text);

@@ -40,6 +40,8 @@ static const struct {
 };
 static const protocol_t *const protocols[] = {&http_protocol, &grpc_protocol, &socket_protocol};
 
+uint16_t ports[PORTS_MAX];
+static size_t port_count;
 static const protocol_t *protocol;
 static int64_t started;
 static long opened, finished;
@@ -50,6 +52,15 @@ const char *authorization(void) {
     if (!value[0])
         snprintf(value, sizeof value, "Bearer client-%ld", work.client);
     return work.client ? value : "Bearer fake";
+}
+
+void read_ports(const char *list) {
+    for (char *end; *list && port_count < PORTS_MAX; list = end + (*end == ','))
+        ports[port_count++] = (uint16_t)strtol(list, &end, 10);
+}
+
+size_t stream_port_index(const stream_t *stream) {
+    return (size_t)(stream->index + stream->turns) % port_count;
 }
 
 int connect_to_port(uint16_t port) {

@@ -2,7 +2,6 @@
 
 import argparse
 import hashlib
-import statistics
 import sys
 import tempfile
 from dataclasses import replace
@@ -13,6 +12,7 @@ from .flood import flooding
 from .isolation import isolated_scratch
 from .load import UNLIMITED, Load, Work, new_name
 from .process import Failure
+from .report import median_and_range
 from .tightbeam import GRPC_PORT, HTTP_PORT, WithClients
 
 MAX_OPEN = 200
@@ -82,10 +82,6 @@ def _run(protocol: str, scratch: Path, shrink: int) -> dict[str, float]:
     return figures
 
 
-def _cell(samples: list[float]) -> str:
-    return f"{statistics.median(samples):.3g} ({min(samples):.3g} to {max(samples):.3g})"
-
-
 def _measure(runs: int, shrink: int) -> None:
     with isolated_scratch() as scratch:
         print(f"{machine.describe([], scratch)}\nMedian (range) of {runs}.\n")
@@ -95,7 +91,7 @@ def _measure(runs: int, shrink: int) -> None:
             ]
     print("|  | HTTP | gRPC |\n|---|---|---|")
     for row, title in ROWS.items():
-        cells = [_cell([figures[row] for figures in column]) for column in columns]
+        cells = [median_and_range([figures[row] for figures in column]) for column in columns]
         print(f"| {title} | {' | '.join(cells)} |")
 
 

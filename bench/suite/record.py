@@ -22,6 +22,7 @@ from .isolation import isolated_scratch
 from .large_history import COMMON_WORD, LONG_CONVERSATION, LONG_TURNS, RARE_WORD
 from .load import Work, new_name
 from .process import Failure
+from .report import median_and_range
 from .tightbeam import BINARY, HTTP_PORT, WithClients
 from .usage import CpuMeter
 
@@ -62,17 +63,13 @@ class _Instance(WithClients):
                 raise Failure(answer["note"])
 
 
-def _cell(samples: list[float]) -> str:
-    return f"{statistics.median(samples):.3g} ({min(samples):.3g} to {max(samples):.3g})"
-
-
 def _time(action: Callable[[], None]) -> str:
     samples = []
     for _ in range(TRIES):
         began = time.monotonic()
         action()
         samples.append(1000 * (time.monotonic() - began))
-    return _cell(samples)
+    return median_and_range(samples)
 
 
 def _command(instance: _Instance, command: list[str]) -> None:
@@ -134,7 +131,7 @@ def _compare(title: str, measure: Callable[[Path], float], baseline: Path, runs:
     pairs = [(measure(baseline), measure(BINARY)) for _ in range(runs)]
     before, after = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
     added = statistics.median(after) / statistics.median(before) - 1
-    print(f"| {title} | {_cell(before)} | {_cell(after)} | {added:+.0%} |", flush=True)
+    print(f"| {title} | {median_and_range(before)} | {median_and_range(after)} | {added:+.0%} |", flush=True)
 
 
 def _measure(baseline: Path, shrink: int) -> None:

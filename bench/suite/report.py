@@ -1,9 +1,14 @@
 """Results as Markdown."""
 
+import statistics
 from typing import Optional
 
 from .goals import ADDED, FIGURES, GROWTH, GROWTH_COLUMNS, OWN_GOALS, Line
 from .results import OURS, PEER_TITLES, TENFOLD, USUAL, Results, number
+
+
+def median_and_range(samples: list[float]) -> str:
+    return f"{statistics.median(samples):.3g} ({min(samples):.3g} to {max(samples):.3g})"
 
 
 def _table(head: list[str], rows: list[list[str]]) -> str:

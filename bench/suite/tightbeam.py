@@ -89,6 +89,32 @@ class WithClients(_Tightbeam):
         return [self._protocol, str(GRPC_PORT if self._protocol == "grpc" else HTTP_PORT)]
 
 
+class Replicas(_Tightbeam):
+    """Controllers on one database. A conversation's turns go to one after another."""
+
+    def __init__(self, home: Path, protocol: str, count: int, connection: str) -> None:
+        super().__init__(home)
+        self._protocol = protocol
+        self._ports = [{"grpc": GRPC_PORT + 2 * n, "http": HTTP_PORT + 2 * n} for n in range(count)]
+        (home / "postgres").write_text(connection)
+
+    def launch(self) -> None:
+        for ports in self._ports:
+            front = " ".join(
+                f'{name} = {{ listen = "127.0.0.1:{port}"; }};' for name, port in ports.items())
+            self.add_instance(f'{front} history = {{ postgres_file = "../postgres"; }};',
+                              f'{_SECRET_DIR} aliases = ("gpt-4o-mini");')
+            self.servers[-1].wait_listening(ports["http"])
+
+    def target(self, streams: int) -> list[str]:
+        return [self._protocol, ",".join(str(ports[self._protocol]) for ports in self._ports)]
+
+    def finish_indexing(self) -> None:
+        """A list is answered only once the index has every line."""
+        command = [str(self.binary), "conversations", "-c", "0/tightbeam.conf"]
+        subprocess.run(command, cwd=self.home, check=True, capture_output=True)
+
+
 class Pod(Controller):
     """The path of a turn in a cluster: the Job is a process of its own, which calls the controller
     over TLS. The controller has one listener, so the agents use TLS too."""

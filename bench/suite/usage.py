@@ -41,6 +41,13 @@ class CpuMeter:
         return (sum(after.values()) - sum(self._before.values())) / 1000
 
 
+def cpu_microseconds_so_far(root: int) -> float:
+    """For a server whose children come and go. Those that have ended are counted too."""
+    fields = Path(f"/proc/{root}/stat").read_bytes().rpartition(b")")[2].split()
+    of_ended = (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+    return of_ended * 1e6 + sum(_cpu_clocks([root]).values()) / 1000
+
+
 def pss_mib(roots: list[int]) -> float:
     rollups = (Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in _family(roots))
     return sum(int(rollup.partition("\nPss:")[2].split()[0]) for rollup in rollups) / 1024
