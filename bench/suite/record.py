@@ -131,7 +131,8 @@ def _compare(title: str, measure: Callable[[Path], float], baseline: Path, runs:
     pairs = [(measure(baseline), measure(BINARY)) for _ in range(runs)]
     before, after = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
     added = statistics.median(after) / statistics.median(before) - 1
-    print(f"| {title} | {median_and_range(before)} | {median_and_range(after)} | {added:+.0%} |", flush=True)
+    cells = [title, median_and_range(before), median_and_range(after), f"{added:+.0%}"]
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def _measure(baseline: Path, shrink: int) -> None:

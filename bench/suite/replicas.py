@@ -16,7 +16,12 @@ from .report import median_and_range
 from .tightbeam import Replicas
 from .usage import CpuMeter
 
-TURNS = 4800
+# How many agents work at once with one replica and with three, and their turns in all.
+LOADS = {
+    "one agent": (1, 1, 1200),
+    "16 agents for each replica": (16, 48, 4800),
+    "48 agents in all": (48, 48, 4800),
+}
 GROWTH_MAX = 1.25
 ROWS = {
     "ours": "CPU in Tightbeam, ms",
@@ -59,11 +64,11 @@ def _measure(runs: int, shrink: int) -> None:
         print(f"{machine.describe([], scratch)}\nMedian (range) of {runs}.\n")
         print("| For each short turn | One replica | Three | Growth |\n|---|---|---|---|")
         for protocol, name in ("http", "HTTP"), ("grpc", "gRPC"):
-            for agents, turns in (1, TURNS // 4), (48, TURNS // 48):
-                print(f"| **{name}, {agents} at a time** |  |  |  |")
-                work = Work(streams=agents, turns=turns // shrink)
-                pairs = [[_run(scratch, protocol, count, work) for count in (1, 3)]
-                         for _ in range(runs)]
+            for load, (few, many, turns) in LOADS.items():
+                print(f"| **{name}, {load}** |  |  |  |")
+                pairs = [[_run(scratch, protocol, count,
+                               Work(streams=agents, turns=turns // agents // shrink))
+                          for count, agents in ((1, few), (3, many))] for _ in range(runs)]
                 _print_rows([one for one, _ in pairs], [three for _, three in pairs])
 
 
