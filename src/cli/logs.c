@@ -267,8 +267,12 @@ static bool show_conversation(viewer_t *viewer) {
     tb_str_copy(viewer->path, sizeof viewer->path, tb_str(tb_log_view_place(viewer->log)));
     start_transcript(viewer);
     struct pollfd output = {.fd = STDOUT_FILENO};
+    tb_view_change_t change = TB_VIEW_SAME;
     while (show_new_lines(viewer) && viewer->follows && poll(&output, 1, TB_FOLLOW_INTERVAL) <= 0) {
-        const tb_view_change_t change = tb_log_view_refresh(viewer->log);
+        const tb_view_change_t before = change;
+        change = tb_log_view_refresh(viewer->log);
+        if (change == TB_VIEW_UNKNOWN && before != change)
+            tb_screen_note("the database cannot be reached; waiting for it");
         if (change == TB_VIEW_REPLACED)
             tb_screen_note("%s was replaced or shortened; showing it afresh", viewer->path);
         if (change == TB_VIEW_REPLACED || change == TB_VIEW_GONE)

@@ -2,6 +2,7 @@
 
 #include "cli/screen.h"
 #include "query/command.h"
+#include "query/query.h"
 #include "transcript/page.h"
 
 #include <errno.h>
@@ -37,13 +38,26 @@ static void put_subject(tb_buf_t *out, const tb_logs_options_t *options) {
 }
 
 /* Frees `request`. */
+/* After a failure: true if the request is to be made again, since -f outlasts an outage. */
+static bool wait_for_database(printer_t *printer, bool *has_waited) {
+    if (!printer->options->follows || tb_query_status_of_failure() != TB_QUERY_UNAVAILABLE)
+        return false;
+    if (!*has_waited)
+        tb_screen_note("%s; waiting for it", printer->err.text);
+    *has_waited = true;
+    printer->err.text[0] = '\0';
+    return poll(&(struct pollfd){.fd = STDOUT_FILENO}, 1, TB_FOLLOW_INTERVAL) <= 0;
+}
+
 static const tb_json_t *ask(printer_t *printer, tb_buf_t *request) {
     const tb_json_t *answer;
+    bool has_waited = false;
     do {
         tb_pool_free(printer->pool);
         printer->pool = tb_pool_new();
         answer = tb_query_command_ask(printer->pool, tb_buf_str(request), &printer->err);
-    } while (tb_json_get_bool(answer, "loading"));
+    } while (answer ? tb_json_get_bool(answer, "loading")
+                    : wait_for_database(printer, &has_waited));
     tb_buf_free(request);
     return answer;
 }

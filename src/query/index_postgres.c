@@ -121,7 +121,8 @@ static void read_line(tb_index_log_t *log, const PGresult *lines, int row, bool 
                "line %" PRId64 " of the log \"%s\" is too long to be searched; raise "
                "max_memory_mib, and empty the index",
                number, log->name);
-    if (is_too_long || (!line.is_blank && !tb_index_line(log, &line)))
+    /* A line without its end was torn by a crash, before the log was imported. */
+    if (is_too_long || (!line.is_blank && !tb_index_line(log, &line) && line.has_newline))
         log->bad_lines++;
     log->offset = number;
 }

@@ -144,7 +144,7 @@ size_t tb_pg_index_search(tb_pool_t *pool, const tb_index_filter_t *filter, tb_i
     tb_pg_add_bytes(&params, filter->tool);
     tb_pg_add_text(&params, filter->client);
     tb_pg_add_text(&params, tb_str(log));
-    tb_pg_add_int(&params, filter->since);
+    tb_pg_add_int(&params, filter->since > 0 ? filter->since : 0); /* No period is earlier. */
     tb_pg_add_int(&params, filter->after.major);
     tb_pg_add_int(&params, filter->after.minor);
     tb_pg_add_text(&params, tb_buf_str(&array));

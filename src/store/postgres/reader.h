@@ -1,5 +1,5 @@
-/* store/reader.h for a history in PostgreSQL. A place is named as in an archive, under "database":
- * database/conversations/NAME.ndjson. If the database fails or is away, errno is EIO. */
+/* store/reader.h for a history in PostgreSQL. A place is named as in an archive, under "postgres":
+ * postgres/conversations/NAME.ndjson. If the database fails or is away, errno is EIO. */
 #pragma once
 
 #include "store/postgres/connection.h"

@@ -7,6 +7,7 @@ from typing import Any, Union
 
 from harness.history import FIRST_PREV, line_hash
 from harness.process import run
+from harness.stored import Part
 
 
 def make_key(directory: Path, name: str = "key") -> tuple[Path, Path]:
@@ -21,12 +22,12 @@ def compact(value: Any) -> bytes:
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False).encode()
 
 
-def read_lines(path: Path) -> list[dict[str, Any]]:
+def read_lines(path: Part) -> list[dict[str, Any]]:
     """Leaves out a line that is still being written."""
     return [json.loads(line) for line in path.read_bytes().split(b"\n")[:-1]]
 
 
-def write_lines(path: Path, values: list[dict[str, Any]]) -> None:
+def write_lines(path: Part, values: list[dict[str, Any]]) -> None:
     path.write_bytes(b"".join(compact(value) + b"\n" for value in values))
 
 

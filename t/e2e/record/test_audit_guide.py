@@ -50,7 +50,7 @@ def test_the_guide_can_be_followed(sandbox):
             stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8",
         )
         assert done.returncode == 0, f"{script}: {done.stdout}"
-        return done.stdout.replace(f"{directory}/", "")
+        return done.stdout.replace(f"{directory}/", "").replace("postgres/", "log/")
 
     transcript = markdown.transcript(GUIDE)
     assert len(transcript) == 5

@@ -20,6 +20,7 @@ from harness.http_api import HttpApi
 from harness.kubernetes_clients import ClientsCluster, sha256
 from harness.proof import make_key, read_lines, write_lines
 from harness.spending import PRICED
+from harness.stored import Stored
 from harness.waiting import becomes_true
 
 ROUTES = [
@@ -313,15 +314,15 @@ def test_a_conversation_that_was_tampered_with_does_not_verify(console, tamperin
     sound = {"verified": True, "problem": None, "signatures_checked": False}
     assert console.query("verify", conversation="touched") == sound
 
-    path = console.instance.history("touched").path
-    *earlier, last = path.read_text().splitlines(keepends=True)
+    path = Stored(console.instance).log("touched")
+    *earlier, last = path.read_bytes().decode().splitlines(keepends=True)
     if tampering == "delete":
         path.unlink()
     else:
         link = {"seq": len(earlier) + 2, "prev": hashlib.sha256(last[:-1].encode()).hexdigest()}
         planted = json.dumps(json.loads(last) | link, separators=(",", ":")) + "\n"
         endings = {"edit": last.replace("OK", "NO"), "cut": "", "plant": last + planted}
-        path.write_text("".join(earlier) + endings[tampering])
+        path.write_bytes(("".join(earlier) + endings[tampering]).encode())
 
     found = console.query("verify", client="default", conversation="touched")
     assert not found["verified"] and "touched.ndjson" in found["problem"]

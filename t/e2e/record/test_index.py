@@ -1,4 +1,4 @@
-"""The index's files: they may be lost or damaged, and must follow the logs."""
+"""The index may be lost or damaged, and must follow the logs. For a database, see also replicas/."""
 
 import json
 import os
@@ -12,6 +12,7 @@ import pytest
 from harness import ROOT
 from harness.lists import found, listed, names
 from harness.small_volume import small_volume
+from harness.stored import Stored
 
 
 def index_dir(instance):
@@ -23,11 +24,14 @@ def index_bytes(instance):
 
 
 def write_log(instance, name, *texts, time="2026-01-02T03:04:05Z"):
-    path = instance.history(name).path
-    path.parent.mkdir(parents=True, exist_ok=True)
     lines = [{"ts": time, "role": "user", "content": [{"type": "text", "text": t}]} for t in texts]
-    path.write_text("".join(json.dumps(line) + "\n" for line in lines))
-    return path
+    data = "".join(json.dumps(line) + "\n" for line in lines).encode()
+    if instance.database:
+        instance.history(name).write(data)
+    else:
+        instance.history(name).path.parent.mkdir(parents=True, exist_ok=True)
+        instance.history(name).path.write_bytes(data)
+    return Stored(instance).log(name)
 
 
 def change_a_word(database):
@@ -46,6 +50,7 @@ DAMAGE = {
 
 @pytest.mark.parametrize("is_running", [True, False])
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.files_only
 def test_a_damaged_index_is_built_again(controller, agent, damage, is_running):
     controller.log.allow("query worker .* exited with status 0")
     agent.ask("A zebra")
@@ -57,6 +62,7 @@ def test_a_damaged_index_is_built_again(controller, agent, damage, is_running):
     assert found(controller, "zebra") == before != []
 
 
+@pytest.mark.files_only
 def test_damage_after_a_crash_is_noticed(controller, agent):
     agent.ask("A zebra")
     before = found(controller, "zebra")
@@ -66,6 +72,7 @@ def test_damage_after_a_crash_is_noticed(controller, agent):
     assert found(controller, "zebra") == before
 
 
+@pytest.mark.files_only
 def test_logs_that_come_change_and_go_by_hand(controller):
     write_log(controller, "kept", "A quagga")
     path = write_log(controller, "c", *(f"A zebra {n}" for n in range(3000)))
@@ -78,6 +85,7 @@ def test_logs_that_come_change_and_go_by_hand(controller):
 
 
 @pytest.mark.parametrize("moment", ["adding", "removing"])
+@pytest.mark.files_only
 def test_a_crash_in_a_transaction_leaves_no_text_of_a_removed_log(controller, moment):
     write_log(controller, "kept", "A quagga")
     listed(controller)
@@ -96,6 +104,7 @@ def test_a_crash_in_a_transaction_leaves_no_text_of_a_removed_log(controller, mo
     assert names(listed(controller)) == ["kept"] and b"zebra" not in index_bytes(controller)
 
 
+@pytest.mark.files_only
 def test_a_large_history_is_followed_through_the_checkpoints(controller, agent):
     """It has too many logs to be scanned for each request."""
     for number in range(2001):
@@ -119,19 +128,19 @@ def test_a_history_of_several_shards_is_searched_in_order(controller):
 def test_bad_lines_are_passed_over_with_a_note(controller):
     path = write_log(controller, "c", "one zebra", "two zebra", "three zebra")
     first, second, third = path.read_bytes().splitlines()
-    path.write_bytes(b"\xef\xbb\xbf" + first + b"\r\n{oops\n\n" + second + b"\n" + third[:20])
+    whole = b"\xef\xbb\xbf" + first + b"\r\n{oops\n\n" + second + b"\n"
+    controller.history("c").write(whole + third[:20])
     done = controller.command("search", "zebra")
     assert done.stdout.count("zebra") == 2 and 'in the log of "c"' in done.stderr
-    with path.open("ab") as log:
-        log.write(third[20:])
+    controller.history("c").write(whole + third)
     assert [m["snippet"] for m in found(controller, "zebra")] == [
         "three zebra", "two zebra", "one zebra"]
 
 
 def test_the_stored_samples(controller):
-    top = controller.history().path.parent
-    shutil.copytree(ROOT / "t/samples/v2/history", top, dirs_exist_ok=True)
-    shutil.copy(ROOT / "t/samples/original/sidecar.ndjson", controller.history().path)
+    for sample in (ROOT / "t/samples/v2/history/conversations").glob("*.ndjson"):
+        controller.history(sample.stem).write(sample.read_bytes())
+    controller.history().write((ROOT / "t/samples/original/sidecar.ndjson").read_bytes())
     rows = {row["conversation"]: row for row in listed(controller)}
     assert len(rows) > 1 and all(row["first_words"] and row["turns"] for row in rows.values())
     assert rows["default"]["first_used"] == "2026-03-27T09:15:02.123Z"
@@ -139,6 +148,7 @@ def test_the_stored_samples(controller):
     assert (match["kind"], match["tool"]) == ("result", "bash")
 
 
+@pytest.mark.files_only
 def test_a_full_disk_gives_an_answer_that_says_so(controller, agent):
     agent.ask("A zebra")
     assert len(found(controller, "zebra")) == 1
@@ -151,6 +161,7 @@ def test_a_full_disk_gives_an_answer_that_says_so(controller, agent):
     assert len(found(controller, "zebra")) == 2
 
 
+@pytest.mark.files_only
 def test_the_index_gives_its_room_to_the_logs(sandbox, provider, monkeypatch):
     controller = sandbox.controller(provider)
     with small_volume(controller, monkeypatch, mib=8) as run:
@@ -177,6 +188,7 @@ def test_the_index_gives_its_room_to_the_logs(sandbox, provider, monkeypatch):
         assert sorted(names(found(controller, "zebra"))) == ["big", "default"]
 
 
+@pytest.mark.files_only
 def test_the_index_keeps_to_max_mib_and_fails_no_turn(sandbox, provider):
     controller = sandbox.controller(provider, changes={"history.max_mib": 1}).start()
     big = write_log(controller, "big", *(f"w{n}" for n in range(30000)))
@@ -196,6 +208,7 @@ def test_turns_go_on_while_the_query_worker_hangs(controller, agent):
     assert len(found(controller, "zebra")) == 1
 
 
+@pytest.mark.files_only
 def test_a_command_answers_if_it_cannot_write_the_index(sandbox, provider):
     controller = sandbox.controller(provider)
     write_log(controller, "c", "A zebra")
@@ -204,6 +217,7 @@ def test_a_command_answers_if_it_cannot_write_the_index(sandbox, provider):
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
+@pytest.mark.files_only
 def test_roots_command_leaves_files_to_the_historys_owner(sandbox, provider):
     controller = sandbox.controller(provider)
     write_log(controller, "c", "A zebra")

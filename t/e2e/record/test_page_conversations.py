@@ -15,8 +15,9 @@ from harness.outside_agents import (
     ANY_MODEL, CLIENTS, FILES, FIRST_ANSWER, FOLLOW_UP, LAST_ANSWER, PROMPT, OutsideAgents,
     loopback_only,
 )
-from harness.proof import write_lines
+from harness.proof import compact
 from harness.spending import PRICED
+from harness.stored import Stored
 
 
 def turns_shown(page):
@@ -180,13 +181,11 @@ def test_a_long_input_is_shown_as_a_command(page, console, provider):
 def test_a_match_in_a_log_of_the_original_is_opened(page, sandbox, provider):
     controller = sandbox.controller(provider)
     console = Console(sandbox, controller)
-    path = controller.history("old").path
-    path.parent.mkdir(parents=True)
-    write_lines(path, [
-        {"ts": "2025-01-01T00:00:00Z", "role": role,
-         "content": [{"type": "text", "text": f"{role}{number}x"}]}
+    controller.history("old").write(b"".join(
+        compact({"ts": "2025-01-01T00:00:00Z", "role": role,
+                 "content": [{"type": "text", "text": f"{role}{number}x"}]}) + b"\n"
         for number in range(1, 61) for role in ("user", "assistant")
-    ])
+    ))
     controller.start()
     page.sign_in(console, "/conversations")
     for word in "user7x", "assistant31x":
@@ -209,7 +208,7 @@ def test_an_edited_log_does_not_verify_and_an_erased_one_disappears(page, consol
     page.sign_in(console, "/conversations/default/pay")
     page.wait_text("Verified, signatures not checked", ".heading")
 
-    path = console.instance.history("pay").path
+    path = Stored(console.instance).log("pay")
     path.write_bytes(path.read_bytes().replace(b'"OK"', b'"NO"'))
     page.driver.refresh()
     page.wait_text("Does not verify", ".heading")

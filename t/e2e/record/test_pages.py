@@ -1,9 +1,9 @@
 """Pages of a conversation, what they refer to, and `logs --conversation`."""
 
 import base64
+import io
 import json
 import os
-import shutil
 import subprocess
 import time
 
@@ -16,6 +16,7 @@ from harness.console import Console
 from harness.contract import image, options, result, tool, user
 from harness.http_api import HttpApi, every_protocol, protocols, whole_and_streamed
 from harness.process import run
+from harness.stored import Stored
 from harness.waiting import becomes_true
 
 SAMPLES = ROOT / "t/samples"
@@ -205,10 +206,8 @@ def test_a_relayed_image_has_the_type_of_its_bytes(relay):
 
 def test_every_sample_reads_alike_by_path_by_name_and_in_pages(console):
     history = console.instance.history("c")
-    history.path.parent.mkdir(exist_ok=True)
     for sample in sorted({*SAMPLES.rglob("*.ndjson")} - {*SAMPLES.rglob("checkpoint*.ndjson")}):
-        history.path.unlink(missing_ok=True)
-        shutil.copy(sample, history.path)
+        history.write(sample.read_bytes())
         assert logs(console.instance, conversation="c") == run("logs", sample).stdout
         whole = json.loads(logs(console.instance, "--json", "--reasoning", conversation="c"))
         assert whole["turns"] and "loss" not in str([types(turn) for turn in whole["turns"]])
@@ -223,11 +222,11 @@ def test_a_torn_a_damaged_and_a_removed_log(console):
     lines = (SAMPLES / "original/sidecar.ndjson").read_bytes().splitlines()
     history.write(b"\xef\xbb\xbf" + lines[0] + b"\r\n\r\n" + lines[1][:20])
     assert types(console.query("page", conversation="c")["turns"][0]) == ["message"]
-    with history.path.open("ab") as file:
-        file.write(b"\n" + lines[1] + b"\n")
+    stored = Stored(console.instance).log("c")
+    stored.write_bytes(stored.read_bytes() + b"\n" + lines[1] + b"\n")
     assert types(console.query("page", conversation="c")["turns"][0]) == [
         "message", "loss", "answer"]
-    history.path.unlink()
+    stored.unlink()
     assert console.send("POST", "/api/query/page", {"conversation": "c"}).status == 404
 
 
@@ -250,12 +249,12 @@ def test_following_a_conversation(controller, agent, provider, flags, tmp_path):
         assert [json.loads(line)["turn"] for line in output.read_text().splitlines()] == [1, 2]
 
 
-def write_long_log(path, turns, is_forged):
+def write_long_log(history, turns, is_forged):
     """A coding agent's: 60 KB of tools, and 25 KB of new result in each turn. The forged one is
     the hard case: each list copies from the one before, and no answer comes back as it was."""
     tools = [{"name": f"tool{i}", "description": "Does a thing. " * 210} for i in range(20)]
     code = 'if (name == "main")\n    return print("Hello, world", count);\n' * 380
-    with path.open("w") as file:
+    with io.StringIO() as file:
         for turn in range(1, turns + 1):
             use = {"type": "tool_use", "id": f"c{turn - 1}", "name": "tool0", "input": {}}
             done = {"type": "tool_result", "tool_use_id": use["id"], "content": code}
@@ -276,14 +275,13 @@ def write_long_log(path, turns, is_forged):
                 "tool_calls": [{"id": f"c{turn}", "name": "tool0", "input": {}}]}
             for line in request, answer:
                 file.write(json.dumps(line | {"v": 2, "turn": turn}, separators=",:") + "\n")
+        history.write(file.getvalue().encode())
 
 
 @pytest.mark.parametrize("is_forged", [False, True])
 def test_a_page_of_a_long_conversation(console, is_forged):
     turns = int(os.environ.get("TB_TEST_PAGE_TURNS", 2000))
-    path = console.instance.history("c").path
-    path.parent.mkdir(exist_ok=True)
-    write_long_log(path, turns, is_forged)
+    write_long_log(console.instance.history("c"), turns, is_forged)
 
     def timed(**members):
         began = time.monotonic()

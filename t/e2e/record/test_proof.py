@@ -1,4 +1,4 @@
-"""Checkpoints, and `verify` against them. These tests examine the files themselves."""
+"""Checkpoints, and `verify` against them. Tests tamper with files, or with rows."""
 
 import json
 import re
@@ -11,8 +11,10 @@ import pytest
 
 from harness import BINARY
 from harness.history import FIRST_PREV, History, line_hash
+from harness.postgres import ON_POSTGRES
 from harness.process import run
 from harness.proof import compact, findings, make_key, read_lines, rechained, write_lines
+from harness.stored import Stored
 from harness.waiting import becomes_true
 
 ROOT = Path(__file__).parents[3]
@@ -33,7 +35,7 @@ def signing(sandbox, keys):
 
 @pytest.fixture
 def top(signing):
-    return signing.history().path.parent
+    return Stored(signing)
 
 
 @pytest.fixture
@@ -42,12 +44,28 @@ def copy(tmp_path):
     return Path(shutil.copytree(SAMPLE / "history", tmp_path / "history"))
 
 
-def log(top, name):
-    return History(top, name).path
+@pytest.fixture
+def sample(sandbox, copy):
+    """The same, in this run's store."""
+    if not ON_POSTGRES:
+        return Stored(copy)
+    controller = sandbox.controller()
+    for name in "ab":
+        controller.history(name).write(History(copy, name).read())
+    Stored(controller).checkpoints.write_bytes((copy / "checkpoints.ndjson").read_bytes())
+    return Stored(controller)
+
+
+def check(top, *args):
+    return findings(*args, *top.verify_args)
+
+
+def append(part, data):
+    part.write_bytes(part.read_bytes() + data)
 
 
 def entries(top, name):
-    lines = read_lines(top / "checkpoints.ndjson")
+    lines = read_lines(top.checkpoints)
     return [entry for line in lines for entry in line["logs"] if entry["log"] == name]
 
 
@@ -72,46 +90,46 @@ def add_line(path):
 
 
 def swap(top):
-    a, b = log(top, "a").read_bytes(), log(top, "b").read_bytes()
-    log(top, "a").write_bytes(b)
-    log(top, "b").write_bytes(a)
+    a, b = top.log("a").read_bytes(), top.log("b").read_bytes()
+    top.log("a").write_bytes(b)
+    top.log("b").write_bytes(a)
 
 
 def forge_checkpoints(top):
     """Edits a last line, and makes all checkpoints fit, as far as that goes without the key."""
-    old = line_hash(log(top, "a").read_bytes().splitlines()[-1])
-    edit_last_line(log(top, "a"))
-    new = line_hash(log(top, "a").read_bytes().splitlines()[-1])
-    lines, prev = read_lines(top / "checkpoints.ndjson"), FIRST_PREV
+    old = line_hash(top.log("a").read_bytes().splitlines()[-1])
+    edit_last_line(top.log("a"))
+    new = line_hash(top.log("a").read_bytes().splitlines()[-1])
+    lines, prev = read_lines(top.checkpoints), FIRST_PREV
     for line in lines:
         line["logs"] = json.loads(json.dumps(line["logs"]).replace(old, new))
         hashes = "".join(line_hash(compact(entry)) for entry in line["logs"])
         line["head"].update(prev=prev, logs_hash=line_hash(hashes.encode()))
         prev = line_hash(compact(line["head"]))
-    write_lines(top / "checkpoints.ndjson", lines)
+    write_lines(top.checkpoints, lines)
 
 
 def hide_deleted_log(top):
-    log(top, "a").unlink()
-    change(top / "checkpoints.ndjson", lambda lines: [
+    top.log("a").unlink()
+    change(top.checkpoints, lambda lines: [
         {**line, "logs": [line_hash(compact(entry)) if entry["log"] == "a" else entry
                           for entry in line["logs"]]} for line in lines])
 
 
 def in_checkpoints(edit):
-    return lambda top: change(top / "checkpoints.ndjson", edit)
+    return lambda top: change(top.checkpoints, edit)
 
 
 TAMPERING = {
-    "last line edited": (lambda top: edit_last_line(log(top, "a")), "changed"),
-    "tail cut": (lambda top: cut(log(top, "a"), 3), "cut"),
-    "emptied": (lambda top: log(top, "a").write_bytes(b""), "cut"),
-    "deleted": (lambda top: log(top, "a").unlink(), "deleted"),
-    "directory deleted": (lambda top: shutil.rmtree(top / "conversations"), "deleted"),
+    "last line edited": (lambda top: edit_last_line(top.log("a")), "changed"),
+    "tail cut": (lambda top: cut(top.log("a"), 3), "cut"),
+    "emptied": (lambda top: top.log("a").write_bytes(b""), "cut"),
+    "deleted": (lambda top: top.log("a").unlink(), "deleted"),
+    "all deleted": (lambda top: [top.log(name).unlink() for name in "ab"], "deleted"),
     "swapped": (swap, "swapped"),
-    "chain rewritten": (lambda top: rewrite(log(top, "a")), "changed"),
-    "line added": (lambda top: add_line(log(top, "a")), "planted"),
-    "log planted": (lambda top: shutil.copy(log(top, "a"), log(top, "c")), "planted"),
+    "chain rewritten": (lambda top: rewrite(top.log("a")), "changed"),
+    "line added": (lambda top: add_line(top.log("a")), "planted"),
+    "log planted": (lambda top: top.log("c").write_bytes(top.log("a").read_bytes()), "planted"),
     "checkpoints forged": (forge_checkpoints, "bad_signature"),
     "entry hidden": (hide_deleted_log, "checkpoint_changed"),
     "checkpoint removed": (in_checkpoints(lambda all: all[:1] + all[2:]), "checkpoints_cut"),
@@ -119,7 +137,7 @@ TAMPERING = {
     "signatures stripped": (
         in_checkpoints(lambda all: [{"head": c["head"], "logs": c["logs"]} for c in all]),
         "unsigned"),
-    "checkpoints deleted": (lambda top: (top / "checkpoints.ndjson").unlink(), "no_checkpoints"),
+    "checkpoints deleted": (lambda top: top.checkpoints.unlink(), "no_checkpoints"),
 }
 
 
@@ -132,43 +150,46 @@ def test_the_sample_verifies_also_as_windows_saves_it(copy):
 
 
 @pytest.mark.parametrize("tamper, kind", TAMPERING.values(), ids=TAMPERING)
-def test_verify_names_the_tampering(copy, tamper, kind):
-    tamper(copy)
-    assert findings("--key", KEY, copy)[0] == {kind}
+def test_verify_names_the_tampering(sample, tamper, kind):
+    assert check(sample, "--key", KEY)[0] == set()
+    tamper(sample)
+    assert check(sample, "--key", KEY)[0] == {kind}
 
 
 @pytest.mark.parametrize("name", ["conversations/a.ndjson", "checkpoints.ndjson"])
-def test_an_edit_of_any_line_shows(copy, name):
-    lines = (copy / name).read_bytes().splitlines(keepends=True)
+def test_an_edit_of_any_line_shows(sample, name):
+    part = sample.checkpoints if name.startswith("checkpoints") else sample.log("a")
+    lines = part.read_bytes().splitlines(keepends=True)
     for at, line in enumerate(lines):
         edited = line.replace(b'"ts":"2', b'"ts":"1')
-        (copy / name).write_bytes(b"".join(lines[:at] + [edited] + lines[at + 1:]))
-        done = run("verify", "--key", KEY, copy)
+        part.write_bytes(b"".join(lines[:at] + [edited] + lines[at + 1:]))
+        done = run("verify", "--key", KEY, *sample.verify_args)
         assert done.returncode == 1 and f"{name}:{at + 1}: " in done.stderr
 
 
 def test_one_file_is_verified_against_its_history(copy):
-    cut(log(copy, "a"), 1)
-    assert findings(log(copy, "a"))[0] == {"cut"}
-    assert findings(log(copy, "b"))[0] == set()
+    cut(History(copy, "a").path, 1)
+    assert findings(History(copy, "a").path)[0] == {"cut"}
+    assert findings(History(copy, "b").path)[0] == set()
 
 
 @pytest.mark.parametrize("tail", [b'{"head":{"v":1,"se', bytes(300), b"\x01junk\n7\nmore"])
+@pytest.mark.files_only
 def test_a_torn_checkpoint_is_no_alarm(signing, top, keys, tail):
     signing.start().agent().ask("one")
     signing.quit()
-    with (top / "checkpoints.ndjson").open("ab") as file:
-        file.write(tail)
-    assert findings("--key", keys[1], top)[0] == set()
+    append(top.checkpoints, tail)
+    assert check(top, "--key", keys[1])[0] == set()
     signing.start().log.expect("warn log: .*the last checkpoint was torn")
     signing.agent().ask("two")
-    assert findings("--key", keys[1], top)[0] == set()
+    assert check(top, "--key", keys[1])[0] == set()
 
 
+@pytest.mark.files_only
 def test_a_kept_checkpoint_shows_what_the_keys_holder_rolled_back(signing, top, keys, tmp_path):
     signing.start().agent().ask("one")
     signing.quit()
-    shutil.copytree(top, tmp_path / "earlier")
+    shutil.copytree(top.dir, tmp_path / "earlier")
     signing.start().agent().ask("two")
     kept = tmp_path / "kept"
     kept.write_text(signing.command("checkpoint").stdout)
@@ -176,30 +197,30 @@ def test_a_kept_checkpoint_shows_what_the_keys_holder_rolled_back(signing, top, 
     assert findings("--checkpoint", kept, "-c", signing.config_path)[0] == set()
     signing.quit()
 
-    shutil.rmtree(top)
-    shutil.copytree(tmp_path / "earlier", top)
-    assert findings("--key", keys[1], top)[0] == set()
-    assert findings("--checkpoint", kept, top)[0] == {"rolled_back"}
+    shutil.rmtree(top.dir)
+    shutil.copytree(tmp_path / "earlier", top.dir)
+    assert check(top, "--key", keys[1])[0] == set()
+    assert check(top, "--checkpoint", kept)[0] == {"rolled_back"}
     for _ in range(2):
         signing.start().agent().ask("something else")
         signing.quit()
-    assert findings("--checkpoint", kept, top)[0] == {"rewritten"}
+    assert check(top, "--checkpoint", kept)[0] == {"rewritten"}
 
 
 @pytest.mark.parametrize("harm, kind", [
-    (lambda path: cut(path, 1), "checkpoints_cut"), (Path.unlink, "checkpoints_deleted")])
+    (lambda path: cut(path, 1), "checkpoints_cut"), (lambda path: path.unlink(), "checkpoints_deleted")])
 def test_lost_checkpoints_stay_visible_after_a_restart(signing, top, keys, harm, kind):
     signing.start().agent().ask("one")
     signing.quit()
-    harm(top / "checkpoints.ndjson")
-    assert findings(top)[0] == {kind}
+    harm(top.checkpoints)
+    assert check(top)[0] == {kind}
     signing.start().log.expect("warn log: .*no longer ends with checkpoint")
     signing.agent().ask("two")
-    assert findings("--key", keys[1], top)[0] == {"checkpoints_cut"}
+    assert check(top, "--key", keys[1])[0] == {"checkpoints_cut"}
 
 
 LOSSES = {
-    "moved": (lambda path: path.rename(path.with_suffix(".1")), "is missing", "deleted"),
+    "deleted": (lambda path: path.unlink(), "is missing", "deleted"),
     "copytruncate": (lambda path: path.write_bytes(b""), "has shrunk from 3 lines to 0", "cut"),
     "cut in a line": (
         lambda path: path.write_bytes(path.read_bytes()[:-9]), "has shrunk", "damaged"),
@@ -207,18 +228,20 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize("when", ["open", "between runs", "without the lookup file"])
+@pytest.mark.parametrize("when", [
+    "open", "between runs",
+    pytest.param("without the lookup file", marks=pytest.mark.files_only)])
 @pytest.mark.parametrize("harm, cause, kind", LOSSES.values(), ids=LOSSES)
 def test_a_lost_log_fails_its_turns_until_it_is_restored(signing, top, when, harm, cause, kind):
     agent = signing.start().agent()
     agent.ask("one", conversation="a")
-    path = log(top, "a")
+    path = top.log("a")
     sound = path.read_bytes()
     if when != "open":
         signing.quit()
     harm(path)
     if when == "without the lookup file":
-        (top / "checkpoints.lookup").unlink()
+        (top.dir / "checkpoints.lookup").unlink()
     if when != "open":
         agent = signing.start().agent()
     signing.log.allow(r"(error|warn) server: .*a\.ndjson")
@@ -226,17 +249,17 @@ def test_a_lost_log_fails_its_turns_until_it_is_restored(signing, top, when, har
         refusal = agent.start("two", conversation="a").status()
         assert refusal.code() == grpc.StatusCode.DATA_LOSS and cause in refusal.details()
     assert agent.ask("hi", conversation="b")
-    assert findings(top)[0] == {kind}
+    assert check(top)[0] == {kind}
     assert [entry["lines"] for entry in entries(top, "a")][-1] == 3
 
     path.write_bytes(sound)
     assert agent.ask("two", conversation="a")
-    assert findings(top)[0] == set()
+    assert check(top)[0] == set()
 
 
 def test_a_lost_log_fails_turns_over_http_until_its_reset(api):
     api.ask("one", conversation="c")
-    api.history("c").path.unlink()
+    Stored(api.controller).log("c").unlink()
     api.controller.log.allow(r"(error|warn) server: .*c\.ndjson")
     refused = api.post(api.protocol.request("one", "two"), conversation="c")
     assert refused.status == 403 and "is missing" in refused.error()["message"]
@@ -244,96 +267,99 @@ def test_a_lost_log_fails_turns_over_http_until_its_reset(api):
     assert api.ask("Hi", conversation="c").text == "OK"
 
 
-@pytest.mark.parametrize("harm", [Path.unlink, lambda path: cut(path, 1)], ids=["gone", "cut"])
+@pytest.mark.parametrize("harm", [lambda path: path.unlink(), lambda path: cut(path, 1)],
+                         ids=["gone", "cut"])
 def test_a_reset_lets_turns_go_on_but_hides_nothing(signing, top, keys, harm):
     agent = signing.start().agent()
     agent.ask("one")
     signing.log.allow(r"(error|warn) server: .*conversation")
-    harm(log(top, "default"))
+    harm(top.log("default"))
     assert "had lost lines" in signing.command("reset").stdout
     assert agent.ask("two")
-    assert findings("--key", keys[1], top)[0] == {"lost"}
-    assert run("repair", log(top, "default")).returncode == 0
-    problems, notes = findings("--key", keys[1], top)
+    assert check(top, "--key", keys[1])[0] == {"lost"}
+    assert run("repair", top.log("default")).returncode == 0
+    problems, notes = check(top, "--key", keys[1])
     assert not problems and "repaired" in notes
 
 
+@pytest.mark.files_only
 def test_a_repair_of_a_stopped_history_is_signed_or_not_made(signing, top, keys):
     signing.start().agent().ask("swordfish")
     signing.quit()
-    path = log(top, "default")
+    path = top.log("default")
     path.write_bytes(edited := path.read_bytes().replace(b"swordfish", b"XXX", 1))
     away = keys[0].rename(keys[0].with_suffix(".away"))
     assert "could not be recorded" in run("repair", path).stderr
     assert path.read_bytes() == edited
     away.rename(keys[0])
     assert run("repair", path).returncode == 0
-    problems, notes = findings("--key", keys[1], top)
+    problems, notes = check(top, "--key", keys[1])
     assert not problems and "repaired" in notes
     assert signing.start().agent().ask("two")
 
 
 def test_planted_lines_are_not_made_good_by_a_restart(signing, top, keys):
     signing.start().agent().ask("one", conversation="a")
-    shutil.copy(log(top, "a"), log(top, "b"))
-    assert findings(top)[0] == {"planted"}
+    top.log("b").write_bytes(top.log("a").read_bytes())
+    assert check(top)[0] == {"planted"}
     signing.quit()
-    add_line(log(top, "a"))
+    add_line(top.log("a"))
     assert signing.start().agent().ask("two", conversation="a")
-    assert run("verify", "--key", keys[1], top).stderr.count("had planted lines") == 2
+    assert run("verify", "--key", keys[1], *top.verify_args).stderr.count("had planted lines") == 2
 
 
+@pytest.mark.files_only
 def test_lines_from_before_a_crash_get_their_checkpoint_unasked(signing, top, keys):
     signing.start().agent().ask("one", conversation="a")
     assert becomes_true(lambda: entries(top, "a"))
     signing.crash()
-    add_line(log(top, "a"))  # As if it had been synced just before.
-    with log(top, "a").open("ab") as file:
-        file.write(b'{"ts":"torn')
-    problems, notes = findings("--key", keys[1], top)
+    add_line(top.log("a"))  # As if it had been synced just before.
+    append(top.log("a"), b'{"ts":"torn')
+    problems, notes = check(top, "--key", keys[1])
     assert not problems and {"too_new", "torn"} <= notes
     signing.start()
     assert becomes_true(lambda: entries(top, "a")[-1]["lines"] == 4)
     signing.quit()
-    problems, notes = findings("--key", keys[1], top)
+    problems, notes = check(top, "--key", keys[1])
     assert not problems and "too_new" not in notes
 
 
+@pytest.mark.files_only
 def test_an_older_history_is_adopted_unchanged(signing, top, keys):
-    shutil.copytree(ROOT / "t/samples/1.0.0/history", top)
+    shutil.copytree(ROOT / "t/samples/1.0.0/history", top.dir)
     original = (ROOT / "t/samples/original/sidecar.ndjson").read_bytes()
     names = [f"rust-{number}" for number in range(1100)]  # More than one checkpoint takes.
     for name in names:
-        History(top, name).write(original)
-    before = {path: path.read_bytes() for path in top.rglob("*.ndjson")}
+        History(top.dir, name).write(original)
+    before = {path: path.read_bytes() for path in top.dir.rglob("*.ndjson")}
     assert signing.start().command("checkpoint").returncode == 0
     signing.quit()
     assert {path: path.read_bytes() for path in before} == before
-    assert findings("--key", keys[1], top)[0] == set()
+    assert check(top, "--key", keys[1])[0] == set()
 
     # No chain covers this line. And damage to the lookup file must hide nothing.
-    log(top, "rust-7").write_bytes(original.replace(b'"user"', b'"user" ', 1))
-    lookup = (top / "checkpoints.lookup").read_bytes()
-    (top / "checkpoints.lookup").write_bytes(lookup[:256] + bytes(len(lookup) - 256))
+    top.log("rust-7").write_bytes(original.replace(b'"user"', b'"user" ', 1))
+    lookup = (top.dir / "checkpoints.lookup").read_bytes()
+    (top.dir / "checkpoints.lookup").write_bytes(lookup[:256] + bytes(len(lookup) - 256))
     agent = signing.start().agent()
     signing.log.allow("error server: .*rust-7")
     assert "was changed" in agent.start("hi", conversation="rust-7").status().details()
     assert agent.ask("hi", conversation="rust-8")
-    assert findings("--key", keys[1], top)[0] == {"changed"}
+    assert check(top, "--key", keys[1])[0] == {"changed"}
 
 
 def test_a_key_that_is_added_changed_and_taken_away(sandbox, keys):
     controller, other = sandbox.controller().start(), make_key(sandbox.dir, "other")
-    agent, top = controller.agent(), controller.history().path.parent
+    agent, top = controller.agent(), Stored(controller)
 
     def problems_after(private, *publics):
         controller.reload({"history.signing_key_file": private and str(private)})
         agent.ask("hi")
-        return findings(*(part for key in publics for part in ("--key", key)), top)[0]
+        return check(top, *(part for key in publics for part in ("--key", key)))[0]
 
     assert problems_after(None, keys[1]) == {"unsigned"}
     assert problems_after(keys[0], keys[1]) == set()
-    assert "signed_later" in findings("--key", keys[1], top)[1]
+    assert "signed_later" in check(top, "--key", keys[1])[1]
     assert problems_after(other[0], other[1]) == {"unknown_key"}
     assert problems_after(other[0], keys[1], other[1]) == set()
     assert problems_after(None, keys[1], other[1]) == {"unsigned"}

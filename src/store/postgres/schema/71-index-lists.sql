@@ -78,6 +78,16 @@ BEGIN
         LIMIT most);
 END $$;
 
+-- The newest items that are in the range of time that is wanted.
+CREATE FUNCTION index_newest(wanted index_wanted, most bigint) RETURNS bigint[] LANGUAGE plpgsql
+STABLE SET enable_bitmapscan = off SET enable_sort = off AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT id FROM index_items
+        WHERE time_ms >= wanted.since AND (time_ms, id) < (wanted.after_time, wanted.after_id)
+        ORDER BY time_ms DESC, id DESC LIMIT most);
+END $$;
+
 -- The index on `terms` gives its rows in no order, so a common word would bring up most of the
 -- history. So this tries the newest items first, which is enough for a very common word. Then it
 -- asks the index, unless that has too many. Then it goes back one period at a time.
@@ -95,10 +105,7 @@ DECLARE
     huge bigint[] := index_matches(
         ARRAY(SELECT id FROM index_items WHERE terms @> '{0}'), wanted, most);
 BEGIN
-    candidates := ARRAY(
-        SELECT id FROM index_items
-        WHERE time_ms >= wanted.since AND (time_ms, id) < (wanted.after_time, wanted.after_id)
-        ORDER BY time_ms DESC, id DESC LIMIT newest);
+    candidates := index_newest(wanted, newest);
     matches := index_matches(ARRAY(
         SELECT id FROM (SELECT id, terms FROM index_items WHERE id = ANY (candidates) OFFSET 0) AS i
         WHERE terms @> wanted_terms), wanted, most);
@@ -114,10 +121,8 @@ BEGIN
     END IF;
 
     WHILE cardinality(matches) < most LOOP
-        SELECT time_ms / period_ms INTO period FROM index_items
-        WHERE time_ms >= greatest(wanted.since, 0)
-            AND (time_ms, id) < (wanted.after_time, wanted.after_id)
-        ORDER BY time_ms DESC, id DESC LIMIT 1;
+        candidates := index_newest(wanted, 1);
+        SELECT time_ms / period_ms INTO period FROM index_items WHERE id = candidates[1];
         EXIT WHEN NOT FOUND;
         matches := matches || index_matches(
             ARRAY(SELECT id FROM index_items WHERE terms @> (wanted_terms || (-1 - period))),
