@@ -1,5 +1,6 @@
 /* The lists of the index in PostgreSQL. A function of the schema chooses each list's rows, and the
- * statement around it looks up their columns. */
+ * statement around it looks up their columns. The call is a subquery, since the planner would
+ * otherwise run it an extra time, to count its rows. */
 #include "history/line_reader.h"
 #include "query/index_postgres.h"
 #include "query/index_terms.h"
@@ -52,8 +53,8 @@ size_t tb_pg_index_conversations(tb_pool_t *pool, const tb_index_filter_t *filte
     static const tb_pg_statement_t list = {
         "SELECT " TB_PG_LOG_COLUMNS ","
         " (SELECT cost FROM index_logs WHERE name = l.name || '" TB_ROUTER_SUFFIX "'), first_words "
-        "FROM unnest(index_conversations($1, $2, $3, $4, $5, $6, $7, $8)) AS chosen" LOOK_UP(
-            "index_logs", "chosen", "l") " ORDER BY l.last_used DESC, l.id DESC",
+        "FROM unnest((SELECT index_conversations($1, $2, $3, $4, $5, $6, $7, $8))) AS "
+        "chosen" LOOK_UP("index_logs", "chosen", "l") " ORDER BY l.last_used DESC, l.id DESC",
         LIST_TIME_LIMIT};
     tb_pg_params_t params = {0};
     tb_pg_add_int(&params, filter->since);
@@ -80,8 +81,8 @@ size_t tb_pg_index_failures(tb_pool_t *pool, const tb_index_filter_t *filter,
                             tb_index_row_t *rows) {
     static const tb_pg_statement_t list = {
         "SELECT " TB_PG_LOG_COLUMNS ", f.id, time_ms, turn, code, f.model, kind, message "
-        "FROM unnest(index_failures($1, $2, $3, $4, $5)) AS chosen" LOOK_UP("index_failures",
-                                                                            "chosen", "f")
+        "FROM unnest((SELECT index_failures($1, $2, $3, $4, $5))) AS chosen" LOOK_UP(
+            "index_failures", "chosen", "f")
             LOOK_UP("index_logs", "f.log", "l") " ORDER BY time_ms DESC, f.id DESC",
         LIST_TIME_LIMIT};
     tb_pg_params_t params = {0};
@@ -100,7 +101,7 @@ static void take_fork(columns_t *columns, tb_index_row_t *row) {
 size_t tb_pg_index_forks(tb_pool_t *pool, const tb_index_filter_t *filter, tb_index_row_t *rows) {
     static const tb_pg_statement_t list = {
         "SELECT " TB_PG_LOG_COLUMNS
-        " FROM unnest(index_forks($1, $2, $3, $4, $5, $6)) AS chosen" LOOK_UP(
+        " FROM unnest((SELECT index_forks($1, $2, $3, $4, $5, $6))) AS chosen" LOOK_UP(
             "index_logs", "chosen", "l") " ORDER BY l.id DESC",
         LIST_TIME_LIMIT};
     char id[TB_CONVERSATION_SIZE];
@@ -127,8 +128,8 @@ static void take_match(columns_t *columns, tb_index_row_t *row) {
 size_t tb_pg_index_search(tb_pool_t *pool, const tb_index_filter_t *filter, tb_index_row_t *rows) {
     static const tb_pg_statement_t list = {
         "SELECT " TB_PG_LOG_COLUMNS ", i.id, time_ms, line, ordinal, turn, kind, tool "
-        "FROM unnest(index_search(($1, $2, $3, $4, $5, $6, $7), $8::integer[], $9, $10)) AS "
-        "chosen" LOOK_UP("index_items", "chosen", "i")
+        "FROM unnest((SELECT index_search(($1, $2, $3, $4, $5, $6, $7), $8::integer[], $9, $10))) "
+        "AS chosen" LOOK_UP("index_items", "chosen", "i")
             LOOK_UP("index_logs", "i.log", "l") " ORDER BY time_ms DESC, i.id DESC",
         LIST_TIME_LIMIT};
     char log[TB_CONVERSATION_SIZE] = "";

@@ -164,7 +164,7 @@ void tb_query_page(tb_query_t *query) {
         else
             put_page(&query->answer, &subject, &spec);
     }
-    if (!tb_query_fail_if_database_is_lost(query))
+    if (!tb_query_fail_if_database_failed(query))
         tb_query_finish(query);
 }
 
@@ -194,7 +194,7 @@ void tb_query_content(tb_query_t *query) {
     if (tb_page_find_content(subject.outline, &content)) {
         put_content(&query->answer, &content, offset, max_bytes);
         tb_query_finish(query);
-    } else if (!tb_query_fail_if_database_is_lost(query)) {
+    } else if (!tb_query_fail_if_database_failed(query)) {
         tb_query_fail(query, TB_QUERY_NOT_FOUND,
                       "the conversation has nothing with that \"ref\"; read its page again");
     }
@@ -223,7 +223,7 @@ void tb_query_turn_request(tb_query_t *query) {
             tb_json_add_string(&query->answer, "text", tb_buf_str(&body));
         }
         tb_query_finish(query);
-    } else {
+    } else if (!tb_query_fail_if_database_failed(query)) {
         tb_query_fail(query, TB_QUERY_FAILED, "cannot rebuild the request of turn %" PRIu64 ": %s",
                       number, err.text);
     }

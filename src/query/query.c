@@ -67,11 +67,11 @@ void tb_query_fail(tb_query_t *query, tb_query_status_t status, const char *form
     end(query, status, tb_str(cause.text));
 }
 
-bool tb_query_fail_if_database_is_lost(tb_query_t *query) {
-    if (tb_query_status_of_failure() != TB_QUERY_UNAVAILABLE)
+bool tb_query_fail_if_database_failed(tb_query_t *query) {
+    tb_err_t cause;
+    if (tb_pg_reader_failures(state.reader, &cause) == query->earlier_failures)
         return false;
-    tb_query_fail(query, TB_QUERY_UNAVAILABLE, "%s",
-                  tb_pg_problem(tb_pg_reader_connection(state.reader)));
+    tb_query_fail(query, TB_QUERY_UNAVAILABLE, "%s", cause.text);
     return true;
 }
 
@@ -92,7 +92,10 @@ const tb_query_request_t *tb_query_find_request(tb_str_t name, tb_asker_t asker)
 
 void tb_query_start(tb_asker_t asker, tb_str_t request, tb_query_reply_t *reply, void *ctx) {
     tb_query_t *query = tb_alloc(sizeof *query);
-    *query = (tb_query_t){.pool = tb_pool_new(), .reply = reply, .reply_ctx = ctx};
+    *query = (tb_query_t){.pool = tb_pool_new(),
+                          .reply = reply,
+                          .reply_ctx = ctx,
+                          .earlier_failures = tb_pg_reader_failures(state.reader, NULL)};
     tb_list_append(&state.open, &query->link);
     state.open_count++;
     tb_err_t err;

@@ -25,6 +25,7 @@ typedef struct {
     void *state;             /* For the handler. */
     tb_query_reply_t *reply; /* NULL once nobody waits for the answer. */
     void *reply_ctx;
+    uint64_t earlier_failures; /* Of the database's reader. */
     tb_link_t link;
 } tb_query_t;
 
@@ -68,7 +69,7 @@ const tb_conf_t *tb_query_conf(void); /* NULL in a command. Valid until the next
 tb_query_status_t tb_query_status_of_failure(void);
 
 /* For a handler whose reads pass over what they cannot get. True if it has ended the request. */
-bool tb_query_fail_if_database_is_lost(tb_query_t *query);
+bool tb_query_fail_if_database_failed(tb_query_t *query);
 
 /* These two end the request, and free it. */
 void tb_query_finish(tb_query_t *query);

@@ -76,7 +76,7 @@ static void answer(check_t *check) {
     tb_timer_free(check->timer);
     tb_verifier_free(check->verifier);
     tb_signing_key_free(check->key);
-    if (tb_query_fail_if_database_is_lost(query))
+    if (tb_query_fail_if_database_failed(query))
         return;
     if (!exists && !check->has_other_problem) {
         tb_query_fail(query, TB_QUERY_NOT_FOUND, "there is no such conversation, or it was erased");

@@ -122,8 +122,11 @@ static void check_logs(tb_verifier_t *v) {
         if (v->logs[i]->lines_seen == 0)
             continue;
         const tb_newer_lines_t newer = tb_reader_newer_lines(v->reader, v->logs[i]->name);
+        /* Checkpoints that have been cut off may have had those lines. */
         v->logs[i]->is_settled =
-            newer == TB_NEWER_LINES_UNKNOWN ? is_written : newer == TB_NEWER_LINES_FOREIGN;
+            newer == TB_NEWER_LINES_UNKNOWN
+                ? is_written
+                : newer == TB_NEWER_LINES_FOREIGN && v->remembered.seq <= v->chain.seq;
     }
     tb_verifier_read_new_checkpoints(v);
     for (size_t i = 0; i < count; i++)

@@ -133,23 +133,19 @@ export function showOverview({root, params, signal}) {
       spendingViews(days, status),
       failures(days).catch(errorNotice),
     ]);
-    const scope = status.replica ? " at this replica" : "";
+    const scope = () => status.replica && muted(`Only at this replica, ${status.replica}.`);
     update(
       area,
       el("div", {class: "warnings"}, warnings(status)),
       tiles,
       charts,
-      !status.incomplete && card(`Open turns${scope}`, openTurns(status)),
+      !status.incomplete && card("Open turns", openTurns(status), scope()),
       card("Recent failures", failed),
-      !status.incomplete && card(`Models${scope}`, modelTable(status)),
+      !status.incomplete && card("Models", modelTable(status), scope()),
       muted(
         `Tightbeam ${status.version}, up for ${duration(status.uptime_seconds)}. Days are in UTC.`,
       ),
-      status.replica &&
-        muted(
-          `This is replica ${status.replica}. Open turns, Jobs and counts of turns are its own. ` +
-            "Spending, failures and conversations are those of all replicas.",
-        ),
+      status.replica && muted("Spending, failures and conversations are those of all replicas."),
     );
   }
 

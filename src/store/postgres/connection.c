@@ -23,6 +23,7 @@ struct tb_pg {
     tb_err_t farewell; /* Why the server says that it is closing the connection. */
     tb_ms_t backoff, next_attempt;
     bool outcome_is_unknown, is_connecting;
+    bool is_resting; /* It was closed to free memory, and nothing has failed. */
     uint64_t statement_count;
     const tb_pg_statement_t **prepared; /* Each one's name is its position. */
     size_t prepared_count, prepared_capacity;
@@ -55,7 +56,7 @@ bool tb_pg_outcome_is_unknown(const tb_pg_t *pg) {
 }
 
 bool tb_pg_is_connected(const tb_pg_t *pg) {
-    return pg->conn != NULL;
+    return pg->conn != NULL || pg->is_resting;
 }
 
 uint64_t tb_pg_statement_count(const tb_pg_t *pg) {
@@ -271,6 +272,7 @@ static bool apply_settings(tb_pg_t *pg, tb_err_t *err) {
 
 bool tb_pg_connect(tb_pg_t *pg, tb_err_t *err) {
     pg->is_connecting = true;
+    pg->is_resting = false;
     bool ok = dial(pg, err);
     if (ok)
         PQsetNoticeReceiver(pg->conn, note_farewell, pg);
@@ -327,8 +329,10 @@ static PGresult *finish_statement(tb_pg_t *pg, bool was_begun, tb_ms_t limit, tb
     pg->outcome_is_unknown = !result && !pg->conn;
     /* libpq's buffers never shrink. The next statement connects again. */
     if (result && pg->role == TB_PG_QUERY_WORKER && PQresultMemorySize(result) > LARGE_RESULT &&
-        PQtransactionStatus(pg->conn) == PQTRANS_IDLE)
+        PQtransactionStatus(pg->conn) == PQTRANS_IDLE) {
         tb_pg_disconnect(pg, &pg->problem);
+        pg->is_resting = true;
+    }
     return result;
 }
 

@@ -10,14 +10,15 @@
 #define NAMES_PER_STATEMENT 1000
 
 typedef struct {
-    bool is_taken, is_lost;
-    tb_err_t cause; /* Of the loss. */
-} snapshot_t;
+    bool has_snapshot, has_lost_snapshot;
+    uint64_t failures;
+    tb_err_t cause; /* Of the latest. */
+} status_t;
 
 typedef struct {
     tb_reader_t reader;
     tb_pg_t *pg;
-    snapshot_t *snapshot;
+    status_t *status;
     char pid_file[TB_PATH_SIZE];
 } database_t;
 
@@ -25,18 +26,19 @@ typedef struct {
 
 tb_pg_t *tb_pg_reader_begin(const tb_reader_t *reader, tb_err_t *err) {
     const database_t *database = (const database_t *)reader;
-    if (!database->snapshot->is_lost)
+    if (!database->status->has_lost_snapshot)
         return database->pg;
-    *err = database->snapshot->cause;
+    *err = database->status->cause;
     return NULL;
 }
 
 /* After a failure the connection may be a new one, which must not be taken for the snapshot. */
 bool tb_pg_reader_end(const tb_reader_t *reader, bool ok, const tb_err_t *err) {
-    snapshot_t *snapshot = ((const database_t *)reader)->snapshot;
+    status_t *status = ((const database_t *)reader)->status;
     if (!ok) {
-        snapshot->is_lost = snapshot->is_taken;
-        snapshot->cause = *err;
+        status->has_lost_snapshot = status->has_snapshot;
+        status->failures++;
+        status->cause = *err;
         errno = EIO;
     }
     return ok;
@@ -53,19 +55,19 @@ PGresult *tb_pg_reader_run(const tb_reader_t *reader, const tb_pg_statement_t *s
 /* An export may wait long for whoever reads it. The SELECT is what takes the snapshot. */
 static bool take_snapshot(const tb_reader_t *reader, tb_err_t *err) {
     const database_t *database = (const database_t *)reader;
-    snapshot_t *snapshot = database->snapshot;
-    snapshot->is_lost =
-        snapshot->is_lost ||
-        (snapshot->is_taken &&
-         !tb_pg_run_script(database->pg, "ROLLBACK", TB_PG_DEFAULT_TIME_LIMIT, &snapshot->cause)) ||
+    status_t *status = database->status;
+    status->has_lost_snapshot =
+        status->has_lost_snapshot ||
+        (status->has_snapshot &&
+         !tb_pg_run_script(database->pg, "ROLLBACK", TB_PG_DEFAULT_TIME_LIMIT, &status->cause)) ||
         !tb_pg_run_script(database->pg,
                           "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;"
                           "SET LOCAL idle_in_transaction_session_timeout = '1h'; SELECT",
-                          TB_PG_DEFAULT_TIME_LIMIT, &snapshot->cause);
-    snapshot->is_taken = true;
-    if (snapshot->is_lost)
-        *err = snapshot->cause;
-    return !snapshot->is_lost;
+                          TB_PG_DEFAULT_TIME_LIMIT, &status->cause);
+    status->has_snapshot = true;
+    if (status->has_lost_snapshot)
+        *err = status->cause;
+    return !status->has_lost_snapshot;
 }
 
 /* ---- Listing ---- */
@@ -250,7 +252,7 @@ static bool find_instance(const tb_reader_t *reader, char pid_file[TB_PATH_SIZE]
 static void close_reader(tb_reader_t *reader) {
     database_t *database = (database_t *)reader;
     tb_pg_free(database->pg);
-    free(database->snapshot);
+    free(database->status);
     free(database);
 }
 
@@ -274,11 +276,20 @@ tb_reader_t *tb_pg_reader_open(const char *postgres_file, tb_pg_role_t role, con
     database_t *database = tb_alloc(sizeof *database);
     *database = (database_t){{&source, "postgres"},
                              tb_pg_new(postgres_file, role),
-                             .snapshot = tb_alloc(sizeof(snapshot_t))};
+                             .status = tb_alloc(sizeof(status_t))};
     tb_str_copy(database->pid_file, sizeof database->pid_file, tb_str(pid_file));
     return &database->reader;
 }
 
 tb_pg_t *tb_pg_reader_connection(const tb_reader_t *reader) {
     return reader->source == &source ? ((const database_t *)reader)->pg : NULL;
+}
+
+uint64_t tb_pg_reader_failures(const tb_reader_t *reader, tb_err_t *latest) {
+    if (!reader || reader->source != &source)
+        return 0;
+    const status_t *status = ((const database_t *)reader)->status;
+    if (latest)
+        *latest = status->cause;
+    return status->failures;
 }

@@ -335,7 +335,7 @@ def test_signatures_are_checked_with_the_instances_key(console):
     instance = console.instance
 
     def use_new_key(name):
-        instance.reload({"history": {"signing_key_file": str(make_key(instance.dir, name)[0])}})
+        instance.reload({"history.signing_key_file": str(make_key(instance.dir, name)[0])})
 
     def verdict():
         found = console.query("verify", conversation="work")
@@ -351,7 +351,7 @@ def test_signatures_are_checked_with_the_instances_key(console):
     assert verdict() == (None, False)
 
     instance.quit()
-    path = instance.dir / "log/checkpoints.ndjson"
+    path = Stored(instance).checkpoints
     checkpoints = read_lines(path)
     checkpoints[-2]["signature"] = checkpoints[-1]["signature"]
     write_lines(path, checkpoints)

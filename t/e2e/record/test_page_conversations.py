@@ -225,6 +225,8 @@ def test_a_session_of_claude_code_reads_like_a_chat(page, sandbox, protocol):
     agents = OutsideAgents(sandbox.dir / "work")
     api = HttpApi(sandbox, protocol, ANY_MODEL)
     console = Console(sandbox, api.controller)
+    if database := api.controller.database:
+        api.controller.use_database(database, host=database.server.dir)
     # The browser is outside the agent's network, so the instance is started once in each.
     with loopback_only():
         provider = sandbox.provider()

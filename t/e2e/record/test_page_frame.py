@@ -4,6 +4,7 @@ from fakes.script import HttpError, Usage
 from harness.browser import ENTER, NARROW, TAB
 from harness.clients import ClientsRig
 from harness.console import Console
+from harness.postgres import ON_POSTGRES
 from harness.spending import PRICED, not_near_midnight
 
 
@@ -80,6 +81,8 @@ def test_the_overview_has_spending_budgets_open_turns_and_failures(page, sandbox
     assert page.texts(".meter.warn") == ["ci today\n$4.50 of $5.00 (90%)"]
     assert page.texts("[data-key='Open turns'] td > div")[:4] == ["slow", "ann", "main", "Running"]
     assert "1 ready" in page.text("[data-key=Models]")
+    for card in "Open turns", "Models":
+        assert ("Only at this replica" in page.text(f"[data-key='{card}']")) == ON_POSTGRES
     page.wait_text("The key may not use this model", "[data-key='Recent failures']")
     page.look(NARROW, "dark")
     assert page.run("return document.documentElement.scrollWidth") <= NARROW[0]

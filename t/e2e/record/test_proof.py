@@ -214,7 +214,9 @@ def test_lost_checkpoints_stay_visible_after_a_restart(signing, top, keys, harm,
     signing.quit()
     harm(top.checkpoints)
     assert check(top)[0] == {kind}
-    signing.start().log.expect("warn log: .*no longer ends with checkpoint")
+    signing.start()
+    if not signing.database:  # That numbers the next checkpoint without reading the last.
+        signing.log.expect("warn log: .*no longer ends with checkpoint")
     signing.agent().ask("two")
     assert check(top, "--key", keys[1])[0] == {"checkpoints_cut"}
 
@@ -223,7 +225,8 @@ LOSSES = {
     "deleted": (lambda path: path.unlink(), "is missing", "deleted"),
     "copytruncate": (lambda path: path.write_bytes(b""), "has shrunk from 3 lines to 0", "cut"),
     "cut in a line": (
-        lambda path: path.write_bytes(path.read_bytes()[:-9]), "has shrunk", "damaged"),
+        lambda path: path.write_bytes(path.read_bytes()[:-9]),
+        "not valid JSON" if ON_POSTGRES else "has shrunk", "damaged"),
     "rewritten": (rewrite, "was changed or replaced", "changed"),
 }
 
@@ -277,7 +280,8 @@ def test_a_reset_lets_turns_go_on_but_hides_nothing(signing, top, keys, harm):
     assert "had lost lines" in signing.command("reset").stdout
     assert agent.ask("two")
     assert check(top, "--key", keys[1])[0] == {"lost"}
-    assert run("repair", top.log("default")).returncode == 0
+    named = ["-c", signing.config_path, "--conversation", "default"]
+    assert run("repair", *(named if signing.database else [top.log("default")])).returncode == 0
     problems, notes = check(top, "--key", keys[1])
     assert not problems and "repaired" in notes
 
@@ -305,7 +309,10 @@ def test_planted_lines_are_not_made_good_by_a_restart(signing, top, keys):
     signing.quit()
     add_line(top.log("a"))
     assert signing.start().agent().ask("two", conversation="a")
-    assert run("verify", "--key", keys[1], *top.verify_args).stderr.count("had planted lines") == 2
+    said = run("verify", "--key", keys[1], *top.verify_args).stderr
+    # A database has no sweep at the start, so "b" is still not in any checkpoint.
+    assert (said.count("had planted lines"), said.count("was planted")) == (
+        (1, 1) if signing.database else (2, 0))
 
 
 @pytest.mark.files_only

@@ -7,7 +7,8 @@ import pytest
 
 from harness import BINARY, ROOT
 from harness.console import Console
-from harness.proof import findings
+from harness.lists import found
+from harness.proof import compact, findings
 from harness.stored import Stored
 from harness.waiting import becomes_true
 
@@ -59,7 +60,7 @@ def test_readers_say_that_the_database_is_away_and_then_go_on(sandbox, tmp_path,
     writer, reader = sandbox.replicas(2)
     console, cable = Console(sandbox, reader), sandbox.cable(reader)
     agent = writer.start().agent()
-    reader.start().log.allow("(warn|error) .*database")
+    reader.start().log.allow("(warn|error) .*(database|spending)")
     agent.ask("A zebra")
     output = tmp_path / "output"
     command = [BINARY, "logs", "-f", *flags, "--conversation", "default", "-c", reader.config_path]
@@ -82,3 +83,18 @@ def test_readers_say_that_the_database_is_away_and_then_go_on(sandbox, tmp_path,
             follower.terminate()
     assert becomes_true(lambda: console.send("POST", "/api/query/page", {}).status == 200)
     assert console.query("search", text="quagga")["matches"]
+
+
+def test_huge_lines_are_read_in_pieces(sandbox):
+    [replica] = sandbox.replicas(1)
+    console = Console(sandbox, replica)
+    texts = [f"{'zebra ' * size}end{size}" for size in (1, 3000, 2_000_000, 2, 1_600_000)]
+    replica.history().write(b"".join(
+        compact({"role": "user", "content": [{"type": "text", "text": text}]}) + b"\n"
+        for text in texts))
+    shown = replica.start().command("logs", "--conversation", "default").stdout
+    assert all(text in shown for text in texts)
+    [turn] = console.query("page", whole=True)["turns"]
+    assert [entry["content"][0]["text"] for entry in turn["entries"]] == texts
+    assert found(replica, "zebra end2000000")[0]["snippet"].endswith("zebra end2000000")
+    assert console.query("search", text="zebra end1600000")["matches"]
