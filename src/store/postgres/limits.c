@@ -204,6 +204,11 @@ static void on_flush(void *unused) {
     flush();
 }
 
+/* A turn's charge comes first, then its model's total and its place, and then its ending. */
+static bool expects_append(void) {
+    return state.changes.len > 0;
+}
+
 /* What no turn waits for can go with an append. */
 static void flush_soon(bool is_awaited) {
     if (is_awaited || !tb_timer_is_set(state.timer))
@@ -251,7 +256,7 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
     tb_spent_t spent;
     if (!tb_spent_decode(msg->body, &spent) || spent.own_tokens == 0)
         return;
-    flush_soon(false);
+    flush_soon(!expects_append());
     for (size_t at = 0; at < state.models.len; at += sizeof spent) {
         tb_spent_t *known = (tb_spent_t *)(state.models.data + at);
         if (known->day == spent.day && strcmp(known->model, spent.model) == 0) {
@@ -265,8 +270,7 @@ static void on_spent(void *unused, const tb_ipc_msg_t *msg) {
 static void on_places(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     tb_pg_places_receive(msg);
-    /* A release that follows no charge is followed by no append either. */
-    flush_soon(msg->type != TB_IPC_PLACE_RELEASE || state.changes.len == 0);
+    flush_soon(msg->type != TB_IPC_PLACE_RELEASE || !expects_append());
 }
 
 /* ---- Life ---- */

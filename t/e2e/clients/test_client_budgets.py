@@ -271,6 +271,7 @@ def test_a_job_that_is_too_old_serves_only_clients_without_a_budget(sandbox):
     assert poll.result().budget_limit == 0
 
 
+@pytest.mark.files_only
 def test_a_budgeted_turn_does_not_go_out_while_spending_cannot_be_stored(sandbox):
     rig = start(sandbox, {"daily_usd": 5.0})
     rig.controller.log.allow("spending cannot be stored|until spending can be stored")
@@ -286,6 +287,7 @@ def test_a_budgeted_turn_does_not_go_out_while_spending_cannot_be_stored(sandbox
     assert total(rig.controller)["cost_usd"] == 3 * cost_of(Usage())
 
 
+@pytest.mark.files_only
 def test_a_damaged_file_stops_budgets_until_it_is_corrected(sandbox):
     rig = start(sandbox, {"daily_usd": 5.0})
     rig.agent("ci").ask("Hi")
@@ -457,7 +459,7 @@ def test_a_turn_waits_for_open_ones_in_order_and_holds_up_no_other_client(sandbo
     for name in "one", "two", "three":
         body = MESSAGES.request(name, max_tokens=9000)
         waiting.append(rig.http("ci").send(body, conversation=name))
-        assert becomes_true(rig.history("ci", name).path.exists)
+        assert becomes_true(rig.history("ci", name).exists)
     rig.http("web").ask("other")
     reply.finish()
     assert all(exchange.answer().text == "OK" for exchange in waiting)

@@ -82,9 +82,9 @@ def test_the_controllers_own_turns_are_the_clients_until_it_has_an_agent(rig):
     channel.write("Hello")
     assert channel.post() == "OK"
     wait_settled(rig.controller)
-    top = rig.controller.dir / "log"
-    [log] = set(top.rglob("*.ndjson")) - {top / "checkpoints.ndjson"}
-    assert rig.history("ci", log.stem).events("turn")[0]["client"] == "ci"
+    [log] = rig.controller.histories("ci").values()
+    assert log.events("turn")[0]["client"] == "ci"
+    assert not rig.controller.histories("web") and not rig.controller.histories()
 
     assert rest_of(rig, "ci", subscribe(rig, "ci")) == []
     rig.restart()
@@ -131,6 +131,7 @@ def test_a_subscription_ends_with_its_own_token_only(rig):
 
 
 @protocols("responses")
+@pytest.mark.files_only
 def test_the_stored_sample_still_loads(rig, protocol, sandbox):
     rig.controller.quit()
     sample = ROOT / "t/samples/with-clients"

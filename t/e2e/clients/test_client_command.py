@@ -129,6 +129,7 @@ def test_no_turn_slips_in_before_the_pauses_are_read(rig):
     assert "paused" in turn.status().details() and not rig.provider.requests
 
 
+@pytest.mark.files_only
 def test_a_pause_that_cannot_be_stored_holds_and_says_so(rig):
     (rig.controller.dir / "log/paused.json").mkdir()
     done = rig.controller.command("client", "pause", "ci")
@@ -136,6 +137,7 @@ def test_a_pause_that_cannot_be_stored_holds_and_says_so(rig):
     rig.controller.log.expect("cannot write .*paused.json")
 
 
+@pytest.mark.files_only
 def test_the_stored_sample_is_read_and_written(rig):
     sample, path = ROOT / "t/samples/v1/paused.json", rig.controller.dir / "log/paused.json"
     rig.controller.quit()
@@ -149,6 +151,7 @@ def test_the_stored_sample_is_read_and_written(rig):
 
 @pytest.mark.parametrize("text", [
     "", '{"version":1,"clients":["c', '{"version":2,"clients":[]}', '{"version":1,"clients":[1]}'])
+@pytest.mark.files_only
 def test_a_damaged_list_of_pauses_stops_the_start(rig, text):
     rig.controller.quit()
     (rig.controller.dir / "log/paused.json").write_text(text)

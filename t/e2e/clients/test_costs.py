@@ -64,8 +64,8 @@ def test_usage_is_the_sum_of_the_providers_counts(sandbox, protocol):
     check()
     rig.controller.quit()
     check()
-    logs = (rig.controller.dir / "log/clients").rglob("*.ndjson")
-    lines = [json.loads(line, parse_float=Decimal) for log in logs for line in log.open()]
+    logs = [log for client in ("ci", "web") for log in rig.controller.histories(client).values()]
+    lines = [json.loads(line, parse_float=Decimal) for log in logs for line in log.lines()]
     assert sum(line.get("cost_usd", 0) for line in lines) == sum(expected.values())
 
 
@@ -213,6 +213,7 @@ def stored(sandbox, provider):
     return controller
 
 
+@pytest.mark.files_only
 def test_the_stored_sample_adds_up(stored):
     def costs_by(*options):
         rows = usage_report(stored, *options)["rows"]
@@ -229,6 +230,7 @@ def test_the_stored_sample_adds_up(stored):
     assert total(stored)["attempts"] == before["attempts"] + 1
 
 
+@pytest.mark.files_only
 def test_a_torn_line_is_left_out_and_a_damaged_one_is_named(stored):
     path = stored.dir / "log/spending.jsonl"
     whole, before = path.read_bytes(), total(stored)
@@ -243,6 +245,7 @@ def test_a_torn_line_is_left_out_and_a_damaged_one_is_named(stored):
     assert done.returncode == 1 and "spending.jsonl:1: the line is damaged" in done.stderr
 
 
+@pytest.mark.files_only
 def test_the_earliest_days_are_merged_once_there_are_too_many_sums(stored):
     first, clients = datetime.date(2025, 1, 1), 500
     days = [str(first + datetime.timedelta(number)) for number in range(203)]

@@ -57,8 +57,8 @@ def status(rig, token):
 def test_the_command_is_that_client(rig, shell, flags, protocol):
     done = shell.run(*flags, *post_with_curl(protocol))
     assert protocol.read_whole(json.loads(done.stdout)).text == "OK"
-    [record] = rig.controller.dir.glob("log/**/conversations/*.ndjson")
-    assert record.parent == rig.history("ci", "any").path.parent
+    assert {name: len(rig.controller.histories(name)) for name in rig.tokens} == {
+        name: int(name == "ci") for name in rig.tokens}
     settings = json.loads(shell.run(*flags, "printenv", "OPENCODE_CONFIG_CONTENT").stdout)
     assert list(settings["provider"]["tightbeam"]["models"]) == ["main"]
 

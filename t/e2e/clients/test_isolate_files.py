@@ -63,6 +63,7 @@ def test_flags_share_and_hide_further_paths(shell):
     assert (done.returncode, done.stdout) == (2, "") and "without --isolate" in done.stderr
 
 
+@pytest.mark.files_only
 def test_what_must_stay_hidden_cannot_be_shared_or_worked_in(api, shell):
     api.ask("Hi")
     log, project = api.controller.dir / "log", shell.cwd
@@ -73,6 +74,7 @@ def test_what_must_stay_hidden_cannot_be_shared_or_worked_in(api, shell):
         check_refused(shell, f"cannot share {path}, since ", "--share-read-only", path)
 
 
+@pytest.mark.files_only
 def test_the_instances_files_in_the_working_directory_stay_in_place(api, shell):
     api.ask("Hi")
     shell.cwd = api.controller.dir

@@ -10,6 +10,7 @@ from fakes.script import ToolCall
 from harness import ROOT
 from harness.clients import ClientsRig
 from harness.http_api import every_protocol, protocols
+from harness.postgres import ON_POSTGRES
 from harness.process import run
 from harness.stored_sample import conversations
 
@@ -93,7 +94,7 @@ def test_a_carried_answer_leads_only_to_the_callers_own_conversation(rig, protoc
         for name in NAMES:
             exchange = post(name, *following)
             assert (exchange.conversation, exchange.turn) == (own[name], turn)
-        (rig.controller.dir / "log/answers.jsonl").unlink()
+        (rig.controller.dir / "log/answers.jsonl").unlink(missing_ok=ON_POSTGRES)
         rig.restart()
 
 
@@ -120,7 +121,7 @@ def test_another_clients_id_is_refused_as_an_unknown_one_is(rig, protocol, kind,
                 assert theirs.received.replace(real.encode(), unknown.encode()) == nobodys.received
                 assert theirs.headers.keys() == nobodys.headers.keys()
         assert refer(owner, real).conversation == "default" and b"Secret" in rig.provider.last.raw
-        (rig.controller.dir / "log/answers.jsonl").unlink()
+        (rig.controller.dir / "log/answers.jsonl").unlink(missing_ok=ON_POSTGRES)
         rig.restart()
 
 
@@ -129,29 +130,34 @@ def test_an_error_has_the_conversations_name_but_no_id_and_no_path(rig, protocol
     agent.ask("Hi", conversation="own")
     http.post(protocol.request(), conversation="relayed")
     rig.history("ci", "bad").write(b"no JSON\nnor this\n{}\n")
-    rig.history("ci", "folder").path.mkdir()
+    unreadable = ["bad"]
+    if not ON_POSTGRES:
+        rig.history("ci", "folder").path.mkdir()
+        unreadable.append("folder")
     rig.controller.log.allow(r"error server: .*clients/ci/conversations/(bad|folder)\.ndjson")
     rig.reload({}, {"turns.max_queued": 0})
     rig.provider.hold("Wait")
     running = agent.start("Hi", conversation="busy")
     assert running.next_delta() == "Wait"
     errors = [(name, agent.start("Hi", conversation=name).status().details())
-              for name in ("relayed", "bad", "folder", "busy")]
+              for name in ("relayed", *unreadable, "busy")]
     errors += [(name, http.post(protocol.request(), conversation=name).error()["message"])
-               for name in ("own", "bad", "folder")]
+               for name in ("own", *unreadable)]
     for name, text in errors:
         assert f'conversation "{name}"' in text and "/" not in text, text
     rig.controller.log.wait(r"error server: .*clients/ci/conversations/bad\.ndjson:1: ")
 
 
 def test_the_quota_counts_every_clients_logs(rig):
-    rig.history("ci", "large").write(b"x" * 600_000)
-    rig.history("web").write(b"x" * 600_000)
+    rig.agent("ci").ask("x" * 600_000, conversation="large")
+    rig.agent("web").ask("x" * 600_000)
+    rig.restart()
     rig.reload({}, {"history.max_mib": 1})
     assert "cannot be written" in rig.agent("ci").start("x" * 5000).error().message
     rig.controller.log.expect("error server: .* would pass the limit of 1 MiB")
 
 
+@pytest.mark.files_only
 def test_a_torn_log_is_set_aside_in_its_clients_directory(rig):
     rig.agent("ci").ask("One")
     rig.controller.quit()
@@ -162,6 +168,7 @@ def test_a_torn_log_is_set_aside_in_its_clients_directory(rig):
     assert history.path.with_suffix(".ndjson.torn").read_bytes() == b'{"ts":"torn\n'
 
 
+@pytest.mark.files_only
 def test_the_directories_are_private_and_are_made_again(rig):
     top = rig.controller.dir / "log/clients"
     for conversation in ("one", "two"):
@@ -170,6 +177,7 @@ def test_the_directories_are_private_and_are_made_again(rig):
         shutil.rmtree(top)
 
 
+@pytest.mark.files_only
 def test_the_clients_directory_may_be_a_link_to_another_volume(sandbox):
     rig = ClientsRig(sandbox, {"ci": {}})
     for directory in (sandbox.dir / "volume", rig.controller.dir / "log"):
@@ -186,6 +194,14 @@ def test_the_operators_commands_reach_a_clients_conversations(rig):
     assert ["reset" in rig.history(name).outline() for name in NAMES] == [True, False, False]
     assert rig.controller.command("reset", "--client", "nobody").returncode == 1
     assert rig.controller.command("reset", "--client", "../ci").returncode == 2
+    logs = rig.controller.command("logs", "--client", "web", "--conversation", "default")
+    assert "I am web" in logs.stdout and "I am ci" not in logs.stdout
+
+
+@pytest.mark.files_only
+def test_verify_and_repair_reach_a_clients_files(rig):
+    for name in NAMES:
+        rig.agent(name).ask(f"I am {name}")
     top, web = rig.controller.dir / "log", rig.history("web").path
     assert "I am web" in run("logs", web.parent).stdout
     rig.agent("ci").ask("Hi", conversation="work")
@@ -197,6 +213,7 @@ def test_the_operators_commands_reach_a_clients_conversations(rig):
     assert run("repair", web).returncode == run("verify", top).returncode == 0
 
 
+@pytest.mark.files_only
 def test_the_releases_history_belongs_to_default(sandbox):
     rig = ClientsRig(sandbox, {"ci": {}, "default": {}})
     sample = ROOT / "t/samples/1.0.0"

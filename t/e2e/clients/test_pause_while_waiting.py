@@ -39,7 +39,7 @@ def test_turns_that_wait_for_the_budget(sandbox, protocol, stop_ci):
     for name in "one", "two":
         body = protocol.request(name, max_tokens=9000)
         waiting.append(rig.http("ci").send(body, conversation=name))
-        assert becomes_true(rig.history("ci", name).path.exists)
+        assert becomes_true(rig.history("ci", name).exists)
     stop_ci(rig)
     for exchange in waiting:
         assert_stopped(exchange)
@@ -57,7 +57,7 @@ def test_a_turn_that_waits_for_its_fallback(sandbox, protocol, stop_ci):
     rig.provider.reply(HttpError(529, "Overloaded"))
     waiting = rig.http("ci").send(protocol.request("Hi"), conversation="c")
     history = rig.history("ci", "c")
-    assert becomes_true(lambda: history.path.exists() and logged_fallbacks(history))
+    assert becomes_true(lambda: history.exists() and logged_fallbacks(history))
     stop_ci(rig)
     assert_stopped(waiting)
     reply.finish()

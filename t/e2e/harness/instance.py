@@ -61,6 +61,16 @@ class Instance:
         top = self.dir / self.settings["history"]["dir"]
         return History(top if client == "default" else top / "clients" / client, conversation)
 
+    def histories(self, client: str = "default") -> dict[str, History]:
+        """The client's conversations, by their names."""
+        if self.database:
+            ids = [name.rpartition("/") for name, in self.database.query("SELECT name FROM logs")]
+            names = [name for owner, _, name in ids if (owner or "default") == client]
+        else:
+            names = [path.stem for path in self.history("any", client).path.parent.glob("*.ndjson")]
+            names += ["default"] * self.history("default", client).exists()
+        return {name: self.history(name, client) for name in names}
+
     def launch(self) -> Process:
         """Starts the master without waiting for it."""
         self.runs.append(Process(self.config_path, env=self.env, wrapper=self.wrapper))

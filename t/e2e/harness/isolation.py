@@ -43,9 +43,13 @@ def main_probes(
     controller: Controller, server: socket.socket, model: str = "main"
 ) -> dict[str, str]:
     """The controller must have logged a turn by the time they run."""
+    if controller.database:
+        log = f"grep -q password {controller.postgres_file}"
+    else:
+        log = f"grep -rq seq {controller.dir}/log"
     return {
         "key": f"grep -q . {controller.dir}/secrets/{model}/api-key",
-        "log": f"grep -rq seq {controller.dir}/log",
+        "log": log,
         "signal": f"kill -CONT {controller.master.pid}",
         "server": python(f"socket.create_connection({server.getsockname()})"),
     }

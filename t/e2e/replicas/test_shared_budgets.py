@@ -177,3 +177,12 @@ def test_old_rows_are_merged_and_no_total_changes(sandbox):
     assert database.query("SELECT writer, attempts FROM spending ORDER BY day") == [(0, 2), (0, 1)]
     assert database.query("SELECT id FROM writers") == [(0,)]
     assert total(rig.controller) == before and before["cost_usd"] == Decimal("0.07")
+
+
+def test_an_answer_and_its_cost_are_one_commit(sandbox):
+    [rig] = start_all(client_replicas(sandbox, 1, {}, PRICES))
+    is_one_commit = ("SELECT lines.xmin = spending.xmin AND lines.xmin = model_tokens.xmin "
+                     "FROM lines, spending, model_tokens ORDER BY log DESC, number DESC LIMIT 1")
+    # A charge waits only briefly for its append, so on a busy machine one may go alone.
+    database = rig.controller.database
+    assert becomes_true(lambda: ask(rig, 10).answer() and database.value(is_one_commit))

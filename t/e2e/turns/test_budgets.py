@@ -140,9 +140,12 @@ def test_tokens_that_a_dying_log_worker_missed_are_stored_by_the_next(controller
 def test_yesterdays_count_is_over(controller, agent, provider):
     spend(agent, provider, BUDGET)
     controller.quit()
-    ledger = controller.dir / "log/budgets.jsonl"
-    total = json.loads(ledger.read_text())
-    yesterday = datetime.date.fromisoformat(total["day"]) - datetime.timedelta(days=1)
-    ledger.write_text(json.dumps(total | {"day": str(yesterday)}) + "\n")
+    if controller.database:
+        controller.database.query("UPDATE model_tokens SET day = day - 1")
+    else:
+        ledger = controller.dir / "log/budgets.jsonl"
+        total = json.loads(ledger.read_text())
+        yesterday = datetime.date.fromisoformat(total["day"]) - datetime.timedelta(days=1)
+        ledger.write_text(json.dumps(total | {"day": str(yesterday)}) + "\n")
     spend(controller.start().agent(), provider, 10)
     assert used(controller) == 10
