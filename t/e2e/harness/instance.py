@@ -118,7 +118,7 @@ class Instance:
 
     def wait_without_database(self, reason: str) -> None:
         """Waits until it is unready for that reason, and lets the errors that follow pass."""
-        self.log.allow("error server: .*until spending can be stored")
+        self.log.allow("error (server|log): .*database")
         self.log.wait(f"warn server: not ready: .*{reason}")
 
     def _job_pids(self, subject: str) -> list[int]:

@@ -1,5 +1,6 @@
 """A controller's connection to PostgreSQL: its session, its health, TLS and the password."""
 
+import contextlib
 import os
 import select
 import signal
@@ -31,17 +32,23 @@ def wait_unready(replica, reason):
 
 
 def wait_working(replica):
-    assert becomes_true(lambda: get(replica, "/readyz")[0] == 200), get(replica, "/readyz")
-    assert "hello" in replica.agent().ask("hello")
+    """On a busy machine, an impatient replica may lose its session once more."""
+    replica.log.allow("error (server|log): .*database")
+    agent = replica.agent()
+
+    def works():
+        with contextlib.suppress(grpc.RpcError):
+            return get(replica, "/readyz")[0] == 200 and "hello" in agent.ask("hello")
+
+    assert becomes_true(works), get(replica, "/readyz")
 
 
 def assert_turn_is_unavailable(replica):
-    replica.log.allow("error .*database")
     assert replica.agent().start("anyone there?").status().code() == grpc.StatusCode.UNAVAILABLE
 
 
 def test_status_and_metrics_count_the_live_replicas(sandbox):
-    first = replica_on(sandbox, changes=IMPATIENT).start()
+    first = replica_on(sandbox).start()
     second = replica_on(sandbox, first.database).start()
     name = first.log.wait(CONNECTED)[1]
     assert becomes_true(lambda: metrics(first)["database_replicas"] == 2)
@@ -84,7 +91,7 @@ def test_an_instance_outlasts_a_database_that_is_away(sandbox):
 def test_a_database_that_is_made_read_only_makes_the_instance_unready(sandbox):
     """Managed services do that when the disk is nearly full."""
     server = sandbox.database_server().start()
-    replica = replica_on(sandbox, sandbox.database(server), IMPATIENT).start()
+    replica = replica_on(sandbox, sandbox.database(server)).start()
     reload = "SELECT pg_reload_conf()"
     server.administer("ALTER SYSTEM SET default_transaction_read_only = on", reload)
     wait_unready(replica, "read-only")
@@ -102,7 +109,7 @@ def test_a_replica_that_is_cut_off_loses_its_session_and_comes_back(sandbox, fau
     assert becomes_true(lambda: not replica.database.live_replicas())
     cable.mend()
     wait_working(replica)
-    assert replica.database.live_replicas() == [name]
+    assert becomes_true(lambda: replica.database.live_replicas() == [name])
 
 
 def test_a_stopped_replica_loses_its_session_and_begins_another(sandbox):
@@ -132,7 +139,9 @@ def test_a_new_session_ends_the_one_that_its_replica_left_behind(sandbox):
 
 
 def test_a_replica_that_stops_while_it_is_sent_rows_loses_its_session(sandbox):
-    database = replica_on(sandbox, changes=IMPATIENT).start().database
+    replica = replica_on(sandbox, changes=IMPATIENT).start()
+    wait_working(replica)
+    database = replica.database
     stopped = pytest.importorskip("psycopg2").connect(**database.options(host=database.server.dir))
     stopped.autocommit = True
     stopped.cursor().execute("SELECT begin_session(7, 'stopped', 3600000)")

@@ -24,7 +24,7 @@ def test_replicas_that_start_together_make_one_schema(sandbox):
 
 
 def test_a_newer_schema_is_used_only_if_it_is_compatible(sandbox):
-    [replica] = sandbox.replicas(1, changes={"history.postgres_timeout": 2})
+    [replica] = sandbox.replicas(1)
     database = replica.database
     database.create_tables()
     database.query("UPDATE tightbeam_schema SET version = 2; ALTER TABLE logs ADD later text")
