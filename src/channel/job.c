@@ -4,6 +4,7 @@
 #include "channel/outgoing.h"
 #include "core/file.h"
 #include "core/loop.h"
+#include "inbox/channel_stream.h"
 #include "job/confinement.h"
 #include "job/controller_link.h"
 #include "job/stop_signals.h"
@@ -16,6 +17,10 @@
 #define BACKOFF_MIN 20
 #define BACKOFF_MAX (2 * TB_SECOND)
 #define CREDENTIAL_INTERVAL TB_SECOND
+/* A check of the credential that is this late shows that the Job was stopped. Another replica may
+ * have taken over its replies since, so it posts nothing until the next check, by which time its
+ * controller has told it so. */
+#define LONG_PAUSE TB_SECOND
 /* How long a shutdown waits for the posts in progress, and for their results to reach the
  * controller. */
 #define SHUTDOWN_TIMEOUT (4 * TB_SECOND)
@@ -38,6 +43,8 @@ static struct {
     bool is_online, is_stopping, is_handing_over, has_sent_last_message;
     tb_ms_t finishing_deadline;
     tb_ms_t switch_deadline; /* 0 unless a changed credential directory waits to be used. */
+    tb_ms_t next_check;
+    bool was_paused; /* Before the last check. */
     bool is_bot_valid;
     bool is_starved; /* The last reading of the credential directory got no file descriptor. */
     tb_err_t error;  /* Why the platform is not started, or empty. */
@@ -83,13 +90,17 @@ bool tb_channel_has_allow_from(void) {
     return job.welcome->limited;
 }
 
+static bool is_check_late(void) {
+    return job.next_check > 0 && tb_clock_now() > job.next_check + LONG_PAUSE;
+}
+
 bool tb_channel_job_may_post(const tb_reply_part_t *part) {
     if (!job.driver || job.error.text[0] || job.is_handing_over || job.switch_deadline)
         return false;
     /* With a controller that stores no progress, the next Job would start the reply over. */
     if (!job.welcome->stores_progress)
         return !job.is_stopping || part->number > 0;
-    return job.is_welcomed &&
+    return job.is_welcomed && !job.was_paused && !is_check_late() &&
            (!job.is_stopping || (part->number > 0 && tb_clock_now() < job.finishing_deadline));
 }
 
@@ -301,6 +312,9 @@ static void on_closed(void *unused, grpc_status_code status, tb_str_t detail) {
         stop_platform();
         tb_timer_set(job.reconnect_timer, job.backoff = BACKOFF_MAX);
     } else {
+        /* The platform is to send its events to the Job of the replica that can take them. */
+        if (tb_str_is(detail, TB_CHANNELS_ELSEWHERE_TEXT))
+            stop_platform();
         if (job.backoff == 0)
             tb_log(TB_INFO, "no stream to the controller (status %d: %.*s); trying again", status,
                    TB_FMT(detail));
@@ -346,9 +360,17 @@ static bool must_delay_switch(void) {
     return tb_outgoing_is_posting() && tb_clock_now() < job.switch_deadline;
 }
 
+static void watch_for_pause(void) {
+    if (job.was_paused)
+        tb_outgoing_resume();
+    job.was_paused = is_check_late();
+    job.next_check = tb_clock_now() + CREDENTIAL_INTERVAL;
+}
+
 /* Restarts the platform if the credential directory has changed. The stream is reopened too,
  * because the restarted platform needs the welcome message's list of each chat's newest message. */
 static void check_credential(void *unused) {
+    watch_for_pause();
     /* The first check runs before the loop, which therefore could not be stopped. */
     if (job.bot.pool && tb_job_is_outdated()) {
         begin_shutdown(unused);

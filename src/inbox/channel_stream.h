@@ -6,6 +6,9 @@
 #include "inbox/message_ref.h"
 #include "turn/status.h"
 
+/* Why a replica refuses a stream. The Job knows this text. */
+#define TB_CHANNELS_ELSEWHERE_TEXT "this replica does not run the channels now; try again later"
+
 typedef struct {
     tb_message_ref_t ref; /* The message that it answers. */
     tb_str_t id, text;

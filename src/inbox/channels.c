@@ -44,8 +44,7 @@ static void welcome(const tb_channels_t *channels, tb_channel_stream_t *stream) 
 void tb_channels_connect(tb_channels_t *channels, tb_str_t platform, tb_str_t channel,
                          tb_str_t job_id, tb_channel_stream_t *stream) {
     if (channels->is_suspended) {
-        stream->close(stream, TB_STATUS_UNAVAILABLE,
-                      "this replica does not run the channels now; try again, or call another");
+        stream->close(stream, TB_STATUS_UNAVAILABLE, TB_CHANNELS_ELSEWHERE_TEXT);
         return;
     }
     if (!channels->is_restored || tb_scheduler_awaits_adoption(channels->scheduler)) {
@@ -182,7 +181,7 @@ static bool restore_entry(void *ctx, const tb_stored_entry_t *entry) {
 }
 
 void tb_channels_restore(tb_channels_t *channels, tb_str_t changes) {
-    tb_inbox_file_read(changes, restore_entry, channels);
+    tb_inbox_file_read(channels->file, changes, restore_entry, channels);
     channels->is_restored = true;
     tb_inbox_set_restored(channels->inbox);
     /* A turn may name one of the messages before the next tick, and needs its model then. */
@@ -200,7 +199,7 @@ static bool take_fetched(void *messages, const tb_stored_entry_t *entry) {
 }
 
 void tb_channels_fetched(tb_channels_t *channels, tb_str_t key, tb_str_t value) {
-    tb_inbox_file_read_fetched(key, value, take_fetched, channels->messages);
+    tb_inbox_file_read_fetched(channels->file, key, value, take_fetched, channels->messages);
     tb_host_wake_soon(channels->host);
 }
 

@@ -137,7 +137,7 @@ static tb_arrival_t read_arrival(const tb_source_t *source) {
 }
 
 /* An entry of a kind that a later version wrote is passed over, and stays in the file. */
-static void read_entry(tb_str_t key, const tb_json_t *value,
+static void read_entry(const tb_inbox_file_t *file, tb_str_t key, const tb_json_t *value,
                        bool (*restore)(void *ctx, const tb_stored_entry_t *entry), void *ctx) {
     size_t kind = 0;
     while (kind < TB_COUNT(key_prefixes) && !tb_str_starts(key, key_prefixes[kind]))
@@ -149,16 +149,17 @@ static void read_entry(tb_str_t key, const tb_json_t *value,
     entry.arrival = read_arrival(&entry.source);
     const tb_str_t id = tb_str_skip(key, strlen(key_prefixes[kind]));
     if (!tb_str_copy(entry.id.hex, sizeof entry.id.hex, id) || !restore(ctx, &entry))
-        tb_log(TB_ERROR, "inbox.jsonl: %.*s cannot be used: %s; correct or remove that entry",
+        tb_log(TB_ERROR, "%s: %.*s cannot be used: %s; correct or remove that entry",
+               tb_conf_has_database(tb_host_conf(file->host)) ? "the table inbox" : "inbox.jsonl",
                TB_FMT(key), err.text);
     tb_pool_free(entry.source.pool);
 }
 
-void tb_inbox_file_read(tb_str_t changes,
+void tb_inbox_file_read(const tb_inbox_file_t *file, tb_str_t changes,
                         bool (*restore)(void *ctx, const tb_stored_entry_t *entry), void *ctx) {
     tb_pool_t *pool = tb_pool_new();
     TB_JSON_EACH_ITEM (pair, tb_json_read_stored(pool, changes, CHANGES_DEPTH, &(tb_err_t){0}))
-        read_entry(pair->first->string, pair->first->next, restore, ctx);
+        read_entry(file, pair->first->string, pair->first->next, restore, ctx);
     tb_pool_free(pool);
 }
 
@@ -167,10 +168,11 @@ void tb_inbox_file_fetch(const tb_inbox_file_t *file, tb_stored_kind_t kind, con
     file->ops->fetch(tb_str(key.text));
 }
 
-void tb_inbox_file_read_fetched(tb_str_t key, tb_str_t value,
+void tb_inbox_file_read_fetched(const tb_inbox_file_t *file, tb_str_t key, tb_str_t value,
                                 bool (*take)(void *ctx, const tb_stored_entry_t *entry),
                                 void *ctx) {
     tb_pool_t *pool = tb_pool_new();
-    read_entry(key, tb_json_read_stored(pool, value, CHANGES_DEPTH - 2, &(tb_err_t){0}), take, ctx);
+    read_entry(file, key, tb_json_read_stored(pool, value, CHANGES_DEPTH - 2, &(tb_err_t){0}), take,
+               ctx);
     tb_pool_free(pool);
 }

@@ -62,10 +62,10 @@ typedef struct {
 
 /* Calls `restore` for each entry of a known kind. If that returns false, having filled
  * `source.err`, the entry is reported in the process log. */
-void tb_inbox_file_read(tb_str_t changes,
+void tb_inbox_file_read(const tb_inbox_file_t *file, tb_str_t changes,
                         bool (*restore)(void *ctx, const tb_stored_entry_t *entry), void *ctx);
 /* For an entry that came without its large content, or whose content was not kept. */
 void tb_inbox_file_fetch(const tb_inbox_file_t *file, tb_stored_kind_t kind, const tb_id_t *id);
 /* As tb_inbox_file_read, for the one entry that was fetched. */
-void tb_inbox_file_read_fetched(tb_str_t key, tb_str_t value,
+void tb_inbox_file_read_fetched(const tb_inbox_file_t *file, tb_str_t key, tb_str_t value,
                                 bool (*take)(void *ctx, const tb_stored_entry_t *entry), void *ctx);

@@ -64,7 +64,8 @@ static void end_subscription(tb_follower_t *follower, const tb_json_t *json) {
 
 static void end_turn(tb_follower_t *follower, const tb_json_t *json) {
     tb_remote_turn_end(follower, json);
-    add_request(follower, json);
+    if (tb_json_get_bool(json, "waits"))
+        add_request(follower, json);
 }
 
 static void answer_requests(const tb_follower_t *follower) {

@@ -13,7 +13,7 @@
  *   leaving           number: it takes no further message
  *   unsubscribe       number, clean
  *   open_turn         number, client, conversation, reply_to, flags go_ahead, and later cancel_turn
- *   end_turn          number, report, sent_again                    done, once that is stored
+ *   end_turn          number, report, waits, sent_again             done, once that is stored
  *   end_subscription  number, client, id                            done
  *   cancel_task       number, conversation                          done
  *

@@ -63,6 +63,7 @@ static void send_open(const tb_proxied_turn_t *turn) {
 
 static void send_end(const tb_proxied_turn_t *turn, bool is_sent_again) {
     tb_buf_t *out = tb_proxy_begin_mail(turn->proxy, "end_turn", turn->number);
+    tb_json_add_flag(out, "waits", turn->state == REPORTING);
     tb_json_add_flag(out, "sent_again", is_sent_again);
     tb_json_add_raw(out, "report", tb_buf_str(&turn->report));
     tb_proxy_send_mail(turn->proxy);

@@ -23,6 +23,9 @@ def wait_accepted(controller, count):
 
 
 def logs(controller):
+    if controller.database:
+        return b"".join(line for line, in controller.database.query(
+            "SELECT bytes FROM lines ORDER BY log, number")).decode()
     return "".join(path.read_text() for path in controller.dir.glob("log/conversations/*.ndjson"))
 
 
@@ -202,6 +205,7 @@ def test_messages_wait_unacknowledged_while_the_disk_refuses(chatting, platform,
     assert len(chatting.log.find(REFUSING)) == 1
 
 
+@pytest.mark.files_only
 def test_a_disk_that_fills_in_mid_turn_only_delays_the_answer(chatting, platform, provider, dm):
     reply = provider.hold()
     platform.write(dm, "Question")

@@ -2,13 +2,12 @@
 
 import re
 import secrets
-import shutil
 
 import pytest
 
 from fakes.images import png
 from harness import ROOT, figures, procfs
-from harness.channels import channel, inbox, wait_settled
+from harness.channels import channel, inbox, wait_settled, write_inbox
 from harness.contract import pb, text_of
 from harness.stand_in_channel import StandInChannel, controller_with_channel
 from harness.waiting import becomes_true
@@ -150,8 +149,7 @@ def test_an_inbox_of_the_first_format_opens_whole(sandbox):
     """The test plays the Job, since the sample's chat is on no platform."""
     controller = controller_with_channel(sandbox)
     controller.configure({"channels.0.type": "discord"})
-    (controller.dir / "log").mkdir()
-    shutil.copy(ROOT / "t/samples/v1/inbox.jsonl", controller.dir / "log")
+    write_inbox(controller, (ROOT / "t/samples/v1/inbox.jsonl").read_text().splitlines(True))
     stored = inbox(controller)
     kinds = {key.partition("/")[0] for key in stored}
     assert kinds == {"agent", "chat", "message", "progress", "reply", "seen"}

@@ -8,7 +8,7 @@ import pytest
 from fakes.images import png
 from fakes.slack import FakeSlack
 from harness import procfs
-from harness.channels import inbox_refusing
+from harness.channels import inbox, inbox_refusing, inbox_size, write_inbox
 from harness.contract import pb, text_of
 from harness.stand_in_channel import connect, controller_with_channel
 from harness.waiting import becomes_true
@@ -41,12 +41,12 @@ def peak(controller, role):
 
 def write_as_released(controller, contents):
     """Version 1.0.0 kept all of this in memory."""
-    inbox_path(controller).parent.mkdir(exist_ok=True)
-    with inbox_path(controller).open("w") as file:
-        for number, content in enumerate(contents):
-            value = {"time": 1, "channel": "chat", "chat": f"D{number}", "message_id": "1",
-                     "sender": "U1", "content": content}
-            file.write(json.dumps({"v": 1, "changes": [[f"message/{number:032x}", value]]}) + "\n")
+    def line(number, content):
+        value = {"time": 1, "channel": "chat", "chat": f"D{number}", "message_id": "1",
+                 "sender": "U1", "content": content}
+        return json.dumps({"v": 1, "changes": [[f"message/{number:032x}", value]]}) + "\n"
+
+    write_inbox(controller, (line(*each) for each in enumerate(contents)))
 
 
 def stored(data):
@@ -82,20 +82,25 @@ def test_photos_from_slack_pass_through_a_small_job_and_wait_on_disk(sandbox):
         slack.write(slack.dm(number % 5), str(number))
         for event in slack.compose(slack.dm(number % 5), "", subtype="file_share", files=[file]):
             slack.emit(event)
-    assert becomes_true(lambda: inbox_path(controller).exists() and
-                        inbox_path(controller).stat().st_size > PHOTOS * 4 * MIB * 4 // 3)
+    assert becomes_true(lambda: inbox_size(controller) > PHOTOS * 4 * MIB * 4 // 3)
     job = procfs.peak_memory(controller.channel_job_pids()[0])
     assert max(job, peak(controller, "server")) < 56 * MIB
     assert peak(controller, "log") < 40 * MIB
 
 
-@pytest.mark.parametrize("event", ["the log worker is killed", "the file is removed", "a restart"])
+@pytest.mark.parametrize("event", [
+    "the log worker is killed", pytest.param("the file is removed", marks=pytest.mark.files_only),
+    "a restart",
+])
 def test_content_on_disk_outlasts(sandbox, event):
     controller = controller_with_channel(sandbox).start()
     channel = connect(controller)
     channel.write("Look", block(photo(1, MIB)))
     if event == "the log worker is killed":
         controller.kill(controller.worker_pid("log"))
+        if controller.database:  # The lock on the channels has gone with the worker.
+            channel.status()
+            channel = connect(controller)
     elif event == "the file is removed":
         inbox_path(controller).unlink()
     channel.write("and then")
@@ -112,10 +117,10 @@ def test_content_that_cannot_be_read_holds_up_nothing_and_stays_in_the_file(sand
     broken = [{"type": "image", "media_type": "image/png", "data": "?" * 9000}]
     write_as_released(controller, [broken, [{"type": "text", "text": "x" * 9000}]])
     connect(controller.start())
-    controller.log.allow("error server: inbox.jsonl: message/0+ cannot be used: .* not base64")
+    controller.log.allow("error server: .*inbox.*: message/0+ cannot be used: .* not base64")
     assert text_of(next(subscribe(controller))) == "x" * 9000
     controller.log.wait("cannot be used")
-    assert "?" * 9000 in inbox_path(controller).read_text()
+    assert "?" * 9000 in str(inbox(controller))
 
 
 def test_a_job_is_made_to_wait_while_the_disk_takes_nothing(sandbox):
@@ -131,6 +136,6 @@ def test_a_job_is_made_to_wait_while_the_disk_takes_nothing(sandbox):
         controller.log.wait("all are sent")
         controller.log.wait("a large message waits in its Job")
     channel.take("ack", chat="D1", message_id="photo")
-    assert inbox_path(controller).stat().st_size < 20 * MIB
+    assert inbox_size(controller) < 20 * MIB
     channel.write(block(photo(19)), chat="D19", message_id="photo")
     assert peak(controller, "server") < 96 * MIB

@@ -3,7 +3,7 @@
 import contextlib
 import json
 from pathlib import Path
-from typing import Any, Iterator, Protocol
+from typing import Any, Iterable, Iterator, Protocol
 
 from . import config
 from .instance import Instance
@@ -36,7 +36,10 @@ def _inbox_path(instance: Instance) -> Path:
 
 
 def inbox_entries(instance: Instance) -> list[dict[str, Any]]:
-    """The whole lines of the inbox's journal."""
+    """The whole lines of the inbox's journal. A database has one for each key."""
+    if instance.database:
+        rows = instance.database.query("SELECT key, value FROM inbox ORDER BY position")
+        return [{"changes": [[key, json.loads(value)]]} for key, value in rows]
     path = _inbox_path(instance)
     lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
     return [json.loads(line) for line in lines]
@@ -44,12 +47,30 @@ def inbox_entries(instance: Instance) -> list[dict[str, Any]]:
 
 def inbox(instance: Instance, kind: str = "") -> dict[str, Any]:
     """What the store holds now, under the keys that start with `kind`."""
-    if instance.database:
-        rows = instance.database.query("SELECT key, value FROM inbox ORDER BY position")
-        values = {key: json.loads(value) for key, value in rows}
-    else:
-        values = dict(pair for line in inbox_entries(instance) for pair in line["changes"])
+    values = dict(pair for line in inbox_entries(instance) for pair in line["changes"])
     return {key: value for key, value in values.items() if value and key.startswith(kind)}
+
+
+def inbox_size(instance: Instance) -> int:
+    if instance.database:
+        return instance.database.value("SELECT coalesce(sum(length(value)), 0) FROM inbox")
+    return _inbox_path(instance).stat().st_size if _inbox_path(instance).exists() else 0
+
+
+def write_inbox(instance: Instance, lines: Iterable[str]) -> None:
+    """Stores the lines of a journal, for an instance that has not started."""
+    if not instance.database:
+        _inbox_path(instance).parent.mkdir(exist_ok=True)
+        with _inbox_path(instance).open("w") as file:
+            file.writelines(lines)
+        return
+    instance.database.create_tables()
+    for key, value in (pair for line in lines for pair in json.loads(line)["changes"]):
+        size = len(json.dumps((value or {}).get("content")))
+        summary = {k: v for k, v in (value or {}).items() if k != "content"}
+        instance.database.query(
+            "SELECT put_in_inbox(%s, %s, %s)", key, value and json.dumps(value).encode(),
+            json.dumps(summary | {"content_size": size}).encode() if size > 4096 else None)
 
 
 def wait_settled(instance: Instance) -> None:
