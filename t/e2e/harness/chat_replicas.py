@@ -36,9 +36,9 @@ class ChatReplicas:
         start_all(self.others)
 
     def write(self, text: str) -> None:
-        """Returns once it is stored. Slack sends an event again until it is acknowledged."""
-        self.slack.write(self.chat, text)
-        self.slack.wait_acked()
+        """Returns once it is stored."""
+        (event,) = self.slack.compose(self.chat, text)
+        self.slack.wait_acked(self.slack.emit(event))
 
     def subscribe(self, replica: Controller, **fields: Any) -> "Subscription":
         """Returns once the leader knows of an agent, and so no longer answers by itself."""

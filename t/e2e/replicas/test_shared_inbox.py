@@ -45,7 +45,8 @@ def test_each_turn_of_a_task_may_run_at_another_replica(rig, provider):
 
 def test_a_turn_that_can_have_no_task_causes_no_mail(rig):
     rig.database.query(
-        "CREATE TABLE sent (body text); CREATE FUNCTION copy_mail() RETURNS trigger LANGUAGE plpgsql "
+        "CREATE TABLE sent (body text); "
+        "CREATE FUNCTION copy_mail() RETURNS trigger LANGUAGE plpgsql "
         "AS $$BEGIN INSERT INTO sent VALUES (convert_from(NEW.body, 'UTF8')); RETURN NEW; END$$; "
         "CREATE TRIGGER copy BEFORE INSERT ON mail FOR EACH ROW EXECUTE FUNCTION copy_mail()")
     agent = rig.others[0].agent()
@@ -92,8 +93,7 @@ def test_stop_and_reset_reach_a_task_at_another_replica(sandbox, rig, provider):
 
     rig.write("three")
     assert rig.posts(2) == ["Stopped.", "OK"]
-    assert [item[-1] for item in provider.last.dialogue if item[0] != "system"][-1:] == ["three"]
-    assert b"two" not in provider.last.raw
+    assert provider.last.dialogue == [("user", "three")]
 
 
 def test_the_next_turn_of_a_stopped_task_is_refused_at_any_replica(rig, provider):
